@@ -1,0 +1,39 @@
+"""Constrained maximum-entropy sampling in Pyomo.
+
+>>> import numpy as np
+>>> from pyomo_mesp import Problem, solve
+>>> solve(Problem(np.diag([1.0, 4.0, 3.0]), s=2)).selected
+[1, 2]
+
+The names in ``__all__`` are the public interface. Every submodule is private.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that the command's help and the workers start without Pyomo.
+_HOMES = {
+    "MESPError": "errors",
+    "InvalidInputError": "errors",
+    "SolverUnavailableError": "errors",
+    "Bound": "results",
+    "Cut": "results",
+    "Fixing": "results",
+    "Solution": "results",
+    "Status": "results",
+}
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,17 @@
+"""The exceptions that the package raises."""
+
+
+class MESPError(Exception):
+    """Base class of every error that this package raises on purpose."""
+
+
+class InvalidInputError(MESPError, ValueError):
+    """Input that cannot be used. The message names the cause and the mend."""
+
+
+class SolverUnavailableError(MESPError, ImportError):
+    """A solver or an optional package is missing. The message says how to install it."""
+
+
+class DomainError(MESPError, ArithmeticError):
+    """A relaxation was evaluated where it is undefined. Solvers catch this and step back."""

@@ -1,0 +1,1 @@
+"""Validated data: the covariance, the constraints, and what linear programming says of them."""

@@ -1,0 +1,246 @@
+"""A validated covariance matrix, and the entropy of its subsets."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.runtime import blas_threads
+
+EPS = float(np.finfo(float).eps)
+MAX_ORDER = 30_000
+# Squares of the entries must stay finite and normal.
+_SMALLEST, _LARGEST = 1e-140, 1e140
+# Rows handled at once, so that no check needs a second copy of a large matrix.
+_BLOCK = 128
+
+
+class Covariance:
+    """A symmetric matrix that is positive semidefinite up to rounding, with its labels.
+
+    Bounds are computed on ``matrix + Diag(ridge)``. The ridge is at rounding level, yet large
+    enough that this sum is positive definite and that its computed Cholesky factors and Schur
+    complements dominate the exact ones of ``matrix``. So rounding can only raise a bound.
+    """
+
+    def __init__(self, data: Any) -> None:
+        values, self.labels = _unpack(data)
+        precision = _precision(values)
+        self.matrix: Array = np.array(values, dtype=float, order="C")
+        self.n = len(self.matrix)
+        self._check_finite()
+        self._symmetrise(precision)
+        with blas_threads(self.n):
+            self.ridge = self._find_ridge(precision)
+        # A conditional variance at or below this is indistinguishable from zero.
+        self.noise: Array = np.maximum(self.ridge - _margin(self.n) * self.variances, 0.0)
+        self.noise += 8 * EPS * self.variances
+        self._rank_reached, self._rank_complete = 0, False
+        self.matrix.flags.writeable = False
+
+    @property
+    def variances(self) -> Array:
+        return self.matrix.diagonal()
+
+    def dominant(self, rows: Indices | None = None) -> Array:
+        """A new positive definite array: the principal submatrix on ``rows``, plus its ridge."""
+        if rows is None:
+            block, ridge = self.matrix.copy(), self.ridge
+        else:
+            block, ridge = self.matrix[np.ix_(rows, rows)], self.ridge[rows]
+        block.flat[:: len(block) + 1] += ridge
+        return block
+
+    def entropy(self, subset: Indices) -> float:
+        """``ldet C[S,S]``, or -inf where that submatrix is singular to working precision."""
+        variances = self.variances[subset]
+        if not variances.all():
+            return -np.inf
+        root = np.sqrt(variances)
+        correlation = self.matrix[np.ix_(subset, subset)] / root / root[:, None]
+        factor, order, _, info = lapack.dpstrf(correlation.T, tol=0.0, overwrite_a=1)
+        pivots = factor.diagonal() ** 2
+        if info or (pivots <= (self.noise[subset] / variances)[order - 1]).any():
+            return -np.inf
+        return float(np.log(pivots).sum() + np.log(variances).sum())
+
+    def rank(self, up_to: int) -> int:
+        """The numerical rank, or ``up_to`` if that is smaller. It does not depend on units."""
+        if self._rank_reached < up_to and not self._rank_complete:
+            with blas_threads(self.n):
+                self._rank_reached = self._count_pivots(up_to)
+            self._rank_complete = self._rank_reached < up_to
+        return min(self._rank_reached, up_to)
+
+    def check_size(self, s: Any) -> int:
+        """Return s as an int, or refuse it."""
+        whole = isinstance(s, Integral) or (isinstance(s, float) and s.is_integer())
+        if isinstance(s, bool) or not whole:
+            raise InvalidInputError(f"s must be a whole number, not {s!r}.")
+        size = int(s)
+        if not 1 <= size < self.n:
+            raise InvalidInputError(
+                f"s = {size} is out of range: choose between 1 and {self.n - 1} of the "
+                f"{self.n} variables."
+            )
+        if (rank := self.rank(size)) < size:
+            raise InvalidInputError(
+                f"s = {size} is above the rank of the covariance, {rank}, so every subset has "
+                "determinant zero. Lower s, or add a nugget to the diagonal."
+            )
+        return size
+
+    def _count_pivots(self, limit: int) -> int:
+        """Steps of pivoted Cholesky on the correlations, stopped at ``limit`` or at noise."""
+        variances = np.where(self.variances > 0, self.variances, np.inf)
+        # Rounding in a long elimination adds up beyond the noise of a single entry.
+        floor = self.noise + 2 * self.n * EPS * self.variances
+        left = self.variances.copy()
+        factor = np.empty((limit, self.n))
+        for k in range(limit):
+            i = int(((left - floor) / variances).argmax())
+            if left[i] <= floor[i]:
+                return k
+            factor[k] = (self.matrix[i] - factor[:k, i] @ factor[:k]) / np.sqrt(left[i])
+            left -= factor[k] ** 2
+            left[i] = 0.0
+        return limit
+
+    def _entry(self, i: int, j: int) -> str:
+        return f"[{self.labels[i]!r}, {self.labels[j]!r}] is {self.matrix[i, j]:.10g}"
+
+    def _check_finite(self) -> None:
+        largest = max(self.matrix.max(), -self.matrix.min())
+        if not np.isfinite(largest):
+            i, j = np.argwhere(~np.isfinite(self.matrix))[0]
+            raise InvalidInputError(
+                f"The covariance must be finite, with no NaN or inf, but {self._entry(i, j)}. "
+                "Fill it in, or drop that variable."
+            )
+        if largest > _LARGEST or 0 < largest < _SMALLEST:
+            raise InvalidInputError(
+                f"The covariance's largest entry, {largest:.3g}, is outside {_SMALLEST:g} to "
+                f"{_LARGEST:g}. Change its units."
+            )
+
+    def _symmetrise(self, precision: float) -> None:
+        C = self.matrix
+        root = np.sqrt(np.abs(self.variances))
+        relative, absolute = max(1e-9, 64 * precision), 64 * EPS * root.max() ** 2
+        for start in range(0, self.n, _BLOCK):
+            rows = slice(start, start + _BLOCK)
+            upper, lower = C[rows, start:], C[start:, rows].T
+            if np.array_equal(upper, lower):
+                continue
+            wrong = np.abs(upper - lower) > relative * np.outer(root[rows], root[start:]) + absolute
+            if wrong.any():
+                i, j = np.argwhere(wrong)[0] + start
+                raise InvalidInputError(
+                    f"The covariance is not symmetric: {self._entry(i, j)} but "
+                    f"{self._entry(j, i)}. If that is only rounding, pass (C + C.T) / 2."
+                )
+            upper[:] = lower[:] = (upper + lower) / 2
+
+    def _find_ridge(self, precision: float) -> Array:
+        """The smallest of a ladder of ridges that lets Cholesky succeed, plus a margin."""
+        C, n = self.matrix, self.n
+        largest = max(float(self.variances.max()), 0.0)
+        absolute = 8 * n * precision * largest
+        for i in (self.variances <= _SMALLEST**2).nonzero()[0]:
+            if np.abs(C[i]).max() > absolute:
+                raise _indefinite(f"{self._entry(i, i)} on the diagonal")
+            C[i] = C[:, i] = 0.0
+        positive = self.variances[self.variances > 0]
+        # A zero row stands in as a variable far less informative than any other.
+        base = np.where(self.variances > 0, self.variances, positive.min(initial=1.0))
+        ceiling = max(1e-10, 8 * n * precision)
+        ladder = np.geomspace(_margin(n) / 4, ceiling, 6 if n <= 4000 else 2)
+        # Noise relative to the largest entry, as an eigendecomposition leaves it, comes last.
+        trials = [step * base for step in ladder]
+        trials += [ladder[0] * base + absolute * step for step in (1 / 256, 1.0)]
+        work = np.empty_like(C)
+        for trial in trials:
+            work[:] = C
+            work.flat[:: n + 1] += trial
+            if not (info := lapack.dpotrf(work.T, lower=1, overwrite_a=1, clean=0)[1]):
+                return _margin(n) * base + (0.0 if trial is trials[0] else trial)
+        lowest = np.linalg.eigvalsh(C[:info, :info])[0] if info <= 4000 else np.nan
+        size = f"of {lowest:.3g} or less" if lowest < 0 else "below zero"
+        raise _indefinite(f"it has an eigenvalue {size}")
+
+
+def _margin(n: int) -> float:
+    return 4 * (n + 4) * EPS
+
+
+def _indefinite(cause: str) -> InvalidInputError:
+    return InvalidInputError(
+        f"The covariance is not positive semidefinite: {cause}. If printed rounding did that, "
+        "read the file with repair=True (--repair on the command line)."
+    )
+
+
+def _precision(values: np.ndarray) -> float:
+    """The rounding unit of the data as given."""
+    return max(float(np.finfo(values.dtype).eps), EPS) if values.dtype.kind == "f" else EPS
+
+
+def _unpack(data: Any) -> tuple[np.ndarray, list[Hashable]]:
+    labels = None
+    if hasattr(data, "columns") and hasattr(data, "index"):
+        data, labels = _align(data)
+    elif hasattr(data, "toarray"):
+        _check_shape(data.shape)
+        data = data.toarray()
+    if np.ma.is_masked(data):
+        raise InvalidInputError("The covariance has masked entries. Fill them in.")
+    try:
+        values = np.asarray(data)
+        if values.dtype.kind in "OUS":
+            values = values.astype(float)
+    except (TypeError, ValueError) as error:
+        raise InvalidInputError(
+            f"The covariance must be a square matrix of numbers: {error}"
+        ) from None
+    if values.dtype.kind not in "fiub":
+        raise InvalidInputError(f"The covariance must hold real numbers, not {values.dtype}.")
+    _check_shape(values.shape)
+    return values, list(range(len(values))) if labels is None else labels
+
+
+def _check_shape(shape: tuple[int, ...]) -> None:
+    if len(shape) != 2 or shape[0] != shape[1] or shape[0] < 2:
+        raise InvalidInputError(
+            f"The covariance must be a square matrix of order 2 or more, but its shape is {shape}."
+        )
+    if shape[0] > MAX_ORDER:
+        raise InvalidInputError(
+            f"The covariance has order {shape[0]:,}, above the limit of {MAX_ORDER:,}. "
+            "Thin out the candidates."
+        )
+
+
+def _align(frame: Any) -> tuple[np.ndarray, list[Hashable]]:
+    """A DataFrame's values with the columns in the order of the rows, and the labels."""
+    _check_shape(frame.shape)
+    rows, columns = frame.index.tolist(), frame.columns.tolist()
+    for axis in (frame.index, frame.columns):
+        if axis.has_duplicates:
+            raise InvalidInputError(
+                f"The covariance has the duplicate label {axis[axis.duplicated()][0]!r}. "
+                "Labels must be unique."
+            )
+    if rows != columns:
+        if stray := set(rows) - set(columns):
+            raise InvalidInputError(
+                "The covariance's row and column labels do not match: no column is called "
+                f"{next(label for label in rows if label in stray)!r}. Give both the same labels."
+            )
+        frame = frame[rows]
+    return frame.to_numpy(), rows

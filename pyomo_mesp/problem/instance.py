@@ -1,0 +1,38 @@
+"""One whole problem as plain data, whether it came from arrays or from a Pyomo model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from pyomo_mesp.problem.covariance import Covariance
+from pyomo_mesp.problem.region import Region
+
+if TYPE_CHECKING:
+    from pyomo_mesp.problem.nonlinear import NonlinearRow
+
+
+@dataclass(frozen=True, eq=False)
+class Instance:
+    """Maximise ``ldet C[S,S] + region.gain @ z + region.offset`` over the constraints.
+
+    Attributes:
+        covariance: The matrix and its labels.
+        region: The linear constraints and objective terms.
+        nonlinear: The other constraints, on the same z.
+        weight: The user's objective is this times ours. Negative when they minimise.
+        extra_names: The name of each entry of y.
+        entropy_column: The entry of z that must equal ``ldet C[S,S]``, if any constraint or
+            bound speaks of the entropy. Its gain is zero.
+    """
+
+    covariance: Covariance
+    region: Region
+    nonlinear: tuple[NonlinearRow, ...] = ()
+    weight: float = 1.0
+    extra_names: tuple[str, ...] = ()
+    entropy_column: int | None = None
+
+    @property
+    def sense(self) -> str:
+        return "maximize" if self.weight > 0 else "minimize"

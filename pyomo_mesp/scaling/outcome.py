@@ -1,0 +1,39 @@
+"""What a solved relaxation hands to the scaling optimisers, and what they hand on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from pyomo_mesp.results import Array, Cut
+from pyomo_mesp.runtime import Limits
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A certified bound on the maximised objective, linear terms included.
+
+    Attributes:
+        bound: The maximum of ``cut`` over the region; -inf if the region is empty.
+        value: The relaxation's objective at ``z``, which estimates its maximum from below.
+        cut: Valid for every subset of size s.
+        z: The solution, x first.
+        psi: The log-scaling at which the cut was taken.
+        converged: Whether the tolerance was met.
+        weights: For a mix, the weight of each part.
+    """
+
+    bound: float
+    value: float
+    cut: Cut
+    z: Array
+    psi: Array
+    converged: bool
+    weights: tuple[float, ...] = field(default=(1.0,))
+
+
+class Subproblem(Protocol):
+    """A relaxation over a region, which warm-starts each solve from the one before."""
+
+    def solve(self, psi: Array, limits: Limits) -> tuple[Outcome, Array]:
+        """Maximise at a fixed scaling. Also returns the objective's gradient in psi."""
