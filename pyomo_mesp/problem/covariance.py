@@ -39,7 +39,7 @@ class Covariance:
         with blas_threads(self.n):
             self.ridge = self._find_ridge(precision)
         # A conditional variance at or below this is indistinguishable from zero.
-        self.noise: Array = np.maximum(self.ridge - _margin(self.n) * self.variances, 0.0)
+        self.noise: Array = np.maximum(self.ridge - rounding_margin(self.n) * self.variances, 0.0)
         self.noise += 8 * EPS * self.variances
         self._rank_reached, self._rank_complete = 0, False
         self.matrix.flags.writeable = False
@@ -160,7 +160,7 @@ class Covariance:
         # A zero row stands in as a variable far less informative than any other.
         base = np.where(self.variances > 0, self.variances, positive.min(initial=1.0))
         ceiling = max(1e-10, 8 * n * precision)
-        ladder = np.geomspace(_margin(n) / 4, ceiling, 6 if n <= 4000 else 2)
+        ladder = np.geomspace(rounding_margin(n) / 4, ceiling, 6 if n <= 4000 else 2)
         # Noise relative to the largest entry, as an eigendecomposition leaves it, comes last.
         trials = [step * base for step in ladder]
         trials += [ladder[0] * base + absolute * step for step in (1 / 256, 1.0)]
@@ -169,13 +169,14 @@ class Covariance:
             work[:] = C
             work.flat[:: n + 1] += trial
             if not (info := lapack.dpotrf(work.T, lower=1, overwrite_a=1, clean=0)[1]):
-                return _margin(n) * base + (0.0 if trial is trials[0] else trial)
+                return rounding_margin(n) * base + (0.0 if trial is trials[0] else trial)
         lowest = np.linalg.eigvalsh(C[:info, :info])[0] if info <= 4000 else np.nan
         size = f"of {lowest:.3g} or less" if lowest < 0 else "below zero"
         raise _indefinite(f"it has an eigenvalue {size}")
 
 
-def _margin(n: int) -> float:
+def rounding_margin(n: int) -> float:
+    """The relative ridge that outweighs the backward error of Cholesky at order n."""
     return 4 * (n + 4) * EPS
 
 

@@ -3,10 +3,23 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_mesp.results import Array, Cut
+
+
+class Probe(NamedTuple):
+    """A cut, and sharper ones for the subsets that do or do not contain each variable.
+
+    ``inside`` is (constants, slopes): row i is a cut for the subsets that contain i.
+    ``outside`` is the same for those that do not. None means nothing sharper than ``cut``.
+    """
+
+    cut: Cut
+    inside: tuple[Array, Array] | None = None
+    outside: tuple[Array, Array] | None = None
 
 
 class Point(ABC):
@@ -30,12 +43,27 @@ class Point(ABC):
     def cut(self) -> Cut:
         """The tangent plane, raised enough to stay valid under rounding."""
 
+    def curvature(self) -> Array:
+        """Minus the Hessian in x, as a new array, to the accuracy that Newton's method needs."""
+        return -self.hessian()
+
+    def scale_hessians(self) -> tuple[Array, Array]:
+        """The second derivatives in (psi, psi) and (psi, x), for the saddle-point method."""
+        raise NotImplementedError
+
+    def probe(self) -> Probe:
+        """The strongest cuts that this point offers, for the problem and for its children."""
+        return Probe(self.cut())
+
 
 class Relaxation(ABC):
     """A function, concave in x on [0, 1]^n, that equals ldet C[S,S] at every subset of size s.
 
     ``C`` must be positive definite: pass ``Covariance.dominant()``.
     """
+
+    # Whether adding a constant to psi leaves f unchanged, so that ordinary scaling is no gain.
+    invariant = False
 
     def __init__(self, C: Array, s: int) -> None:
         self.C, self.n, self.s = C, len(C), s

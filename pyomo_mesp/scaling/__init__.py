@@ -1,0 +1,1 @@
+"""The outer optimisers, which tune a relaxation's scaling and certify its bound."""

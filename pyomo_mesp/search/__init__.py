@@ -1,0 +1,1 @@
+"""Heuristics, variable fixing, and the branch-and-bound tree with its workers and checkpoints."""

@@ -1,0 +1,92 @@
+"""The augmented factorization bound (Li), g-scaled.
+
+With C^ = Diag(sqrt(Upsilon)) C Diag(sqrt(Upsilon)) and 0 <= t <= lambda_min(C^), it factors
+C^ - t I and adds t back to the s largest eigenvalues. Scaling helps because it raises t.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pyomo_mesp.errors import DomainError
+from pyomo_mesp.relaxations.base import Relaxation
+from pyomo_mesp.relaxations.ddfact import FactorPoint, cholesky
+from pyomo_mesp.results import Array
+
+
+class Augmented(Relaxation):
+    invariant = True
+
+    def __init__(self, C: Array, s: int) -> None:
+        super().__init__(C, s)
+        self._last: tuple[Array, Array, float, Array] | None = None
+
+    def scaled(self, psi: Array, t: float = 0.0) -> Array:
+        """C^ - t I."""
+        root = np.exp(psi / 2)
+        G = self.C * root * root[:, None]
+        G.flat[:: self.n + 1] -= t
+        return G
+
+    def lowest(self, psi: Array) -> tuple[float, Array]:
+        """lambda_min(C^) and its eigenvector, from the inverse, to full relative accuracy."""
+        inverse = lapack.dpotri(cholesky(self.scaled(psi)), lower=1, overwrite_c=1)[0]
+        top, vector, _, _, failed = lapack.dsyevr(inverse, range="I", lower=1, il=self.n, iu=self.n)
+        if failed or not top[0] > 0:
+            raise DomainError("the scaled covariance has no computable least eigenvalue")
+        return 1.0 / float(top[0]), vector[:, 0]
+
+    def at(self, x: Array, psi: Array) -> ShiftedPoint:
+        """Evaluate with the largest shift that can be factored."""
+        if self._last is None or not np.array_equal(self._last[0], psi):
+            t, vector = self.lowest(psi)
+            self._last = (psi.copy(), *self._largest_shift(psi, t), vector)
+        _, F, t, vector = self._last
+        return ShiftedPoint(F, x, self.s, psi, t, vector)
+
+    def _largest_shift(self, psi: Array, t: float) -> tuple[Array, float]:
+        for short in (1e-12, 1e-9, 1e-6, 1e-3, 0.5):
+            try:
+                return cholesky(self.scaled(psi, t * (1 - short))), t * (1 - short)
+            except DomainError:
+                continue
+        return cholesky(self.scaled(psi)), 0.0
+
+
+class ShiftedPoint(FactorPoint):
+    """If ``vector`` is given, t is the least eigenvalue and follows psi; else it is held."""
+
+    def __init__(
+        self, F: Array, x: Array, s: int, psi: Array, t: float, vector: Array | None = None
+    ) -> None:
+        super().__init__(F, x, s, psi, t)
+        self.vector = vector
+
+    @cached_property
+    def _shift(self) -> tuple[Array, Array, Array]:
+        self._curvature, gradient, curvature, mixed = self.spectrum.shift_curvatures()
+        return gradient, curvature, mixed
+
+    def scale_gradient(self) -> Array:
+        at = self.spectrum
+        held = self.x * at.t * self._shift[0]
+        gradient = super().scale_gradient() + held
+        if self.vector is not None:
+            gradient += (at.t * at.beta[: at.s].sum() - held.sum()) * self.vector**2
+        return gradient
+
+    def scale_hessians(self) -> tuple[Array, Array]:
+        """With t held, moving psi by p also adds t x (1 - e^-p) to the factored diagonal."""
+        b, curvature, mixed = self._shift
+        H, cross = super().scale_hessians()
+        x, diagonal = self.x, slice(None, None, len(self.x) + 1)
+        tx = self.spectrum.t * x
+        coupling = mixed * -tx[:, None]
+        coupling.flat[diagonal] += tx * b
+        H += coupling + coupling.T - curvature * np.outer(tx, tx)
+        H.flat[diagonal] -= tx * b
+        cross += coupling / np.maximum(x, 1e-300)
+        return H, cross

@@ -1,0 +1,176 @@
+"""The linx bound (Anstreicher), under ordinary, generalized and double scaling.
+
+With V = [C, I], w = (x, 1 - x) and M = V Diag(w e^theta) V',
+
+    2 f = ldet M - w . theta,       theta = -2 psi.
+
+A psi of length n is the paper's log(Upsilon), and scales the columns of I. A psi of length 2n
+scales those of C first: that is double scaling (Shen and Kilinc-Karzan).
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from pyomo_mesp.errors import DomainError
+from pyomo_mesp.problem.covariance import EPS
+from pyomo_mesp.relaxations.base import Point, Probe, Relaxation
+from pyomo_mesp.results import Array, Cut
+
+# A tangent steeper than this would lose the cut's digits to cancellation.
+_STEEP = 1e4
+
+
+class Linx(Relaxation):
+    def at(self, x: Array, psi: Array) -> LinxPoint:
+        return LinxPoint(self, x, psi)
+
+    def initial_scale(self) -> Array:
+        """Upsilon^-2 = lambda_s lambda_(s+1), which is optimal for a diagonal C."""
+        pivots = _greedy_pivots(self.C, self.s + 1)
+        return np.full(self.n, -0.5 * np.log(pivots[-2:]).sum())
+
+    @cached_property
+    def magnitudes(self) -> Array:
+        return np.abs(self.C)
+
+
+class DoubleLinx(Linx):
+    def initial_scale(self) -> Array:
+        """The ordinary start for the correlation matrix, which double scaling reaches freely."""
+        root = np.sqrt(self.C.diagonal())
+        shift = Linx(self.C / root / root[:, None], self.s).initial_scale()
+        return np.concatenate((np.log(root), shift - np.log(root)))
+
+
+class LinxPoint(Point):
+    """With T'T = M^-1 and U = T V Diag(e^(theta/2)): K = U'U, d = diag K and Q = K o K."""
+
+    def __init__(self, linx: Linx, x: Array, psi: Array) -> None:
+        n = self.n = linx.n
+        self.linx, self.double = linx, len(psi) > n
+        w = self.w = np.concatenate((x, 1.0 - x))
+        theta = self.theta = -2.0 * (psi if self.double else np.concatenate((np.zeros(n), psi)))
+        scale = self.scale = np.exp(theta)
+        y = w * scale
+        if y.min() < 0:
+            raise DomainError("linx needs 0 <= x <= 1")
+        B = linx.C.T * np.sqrt(y[:n])
+        M = blas.dsyrk(1.0, B, lower=1)
+        M.flat[:: n + 1] += y[n:]
+        L, failed = lapack.dpotrf(M, lower=1, overwrite_a=1)
+        # The leverages w o d sum to n. If they don't, forming M lost too many digits.
+        if failed or not self._invert(L) or abs(w @ self.d - n) > 1e-9:
+            stacked = np.vstack((B.T, np.diag(np.sqrt(y[n:]))))
+            stacked = stacked[np.argsort(-np.abs(stacked).max(axis=1))]
+            if not self._invert(np.linalg.qr(stacked, mode="r").T):
+                raise DomainError("the linx matrix is singular")
+        self.value = 0.5 * (self.ldet - float(w @ theta))
+        slope = self.d - theta
+        self.gradient = 0.5 * (slope[:n] - slope[n:])
+
+    def _invert(self, L: Array) -> bool:
+        T, failed = lapack.dtrtri(L, lower=1, overwrite_c=1)
+        if failed:
+            return False
+        self.T, self.TC = T, blas.dtrmm(1.0, T, self.linx.C.T, lower=1)
+        self.squares = np.concatenate((np.vecdot(self.TC.T, self.TC.T), np.vecdot(T.T, T.T)))
+        self.d = self.squares * self.scale
+        self.ldet = -2.0 * float(np.log(np.abs(T.diagonal())).sum())
+        return bool(np.isfinite(self.ldet + self.d.sum()))
+
+    @cached_property
+    def cosines(self) -> Array:
+        """Q_jl / (d_j d_l): the squared cosines between the columns of U."""
+        n = self.n
+        norms = np.sqrt(self.squares)
+        U = np.empty((n, 2 * n), order="F")
+        np.divide(self.TC, norms[:n], out=U[:, :n])
+        np.divide(self.T, norms[n:], out=U[:, n:])
+        K = U.T @ U
+        K *= K
+        return K
+
+    @cached_property
+    def _QJ(self) -> Array:
+        """Q [I; -I], as w moves along [I; -I] with x."""
+        n, d = self.n, self.d
+        QJ = self.cosines[:, :n] * d[:n]
+        QJ -= self.cosines[:, n:] * d[n:]
+        QJ *= d[:, None]
+        return QJ
+
+    def curvature(self) -> Array:
+        H = self._QJ[: self.n] - self._QJ[self.n :]
+        H *= 0.5
+        return H
+
+    def hessian(self) -> Array:
+        return -self.curvature()
+
+    def scale_gradient(self) -> Array:
+        return (self.w * (1.0 - self.d))[0 if self.double else self.n :]
+
+    def scale_hessians(self) -> tuple[Array, Array]:
+        """From d2(2f)/dtheta2 = Diag(w o d) - W Q W and d2(2f)/dtheta dw = Diag(d - 1) - W Q."""
+        n = self.n
+        free = slice(0 if self.double else n, None)
+        leverage = (self.w * self.d)[free]
+        H = self.cosines[free, free] * leverage
+        H *= -2.0 * leverage[:, None]
+        H.flat[:: len(H) + 1] += 2.0 * leverage
+        cross = self._QJ[free] * self.w[free, None]
+        cross[-n:].flat[:: n + 1] += self.d[n:] - 1.0
+        if self.double:
+            cross[:n].flat[:: n + 1] -= self.d[:n] - 1.0
+        return H, cross
+
+    @cached_property
+    def _errors(self) -> Array:
+        """Bounds on the relative rounding error of each column norm of T V."""
+        n = self.n
+        norms = np.sqrt(self.squares)
+        errors = np.full(2 * n, (n + 2) * EPS)
+        errors[:n] *= 1.0 + (norms[n:] @ self.linx.magnitudes) / norms[:n]
+        return errors
+
+    @cached_property
+    def logs(self) -> Array:
+        """a_j = log(v_j' M^-1 v_j), rounded up."""
+        return np.log(self.squares) + 2.0 * self._errors
+
+    def _as_cut(self, a: Array) -> Cut:
+        n = self.n
+        rounding = 8 * EPS * (float(np.abs(a).sum()) + abs(self.ldet) + n)
+        return Cut(0.5 * (self.ldet + float(a[n:].sum())) + rounding, 0.5 * (a[:n] - a[n:]))
+
+    def cut(self) -> Cut:
+        """Hadamard's inequality holds for any nonsingular T, and log d <= d - 1 weakens it."""
+        log_d = self.logs + self.theta
+        gentle = np.minimum(log_d, np.log(_STEEP))
+        return self._as_cut(np.expm1(gentle) + (log_d - gentle) - self.theta)
+
+    def hadamard(self) -> Cut:
+        """2 ldet C[S,S] <= ldet M + (sum of a_i over S) + (sum of a_(n+i) over the rest)."""
+        return self._as_cut(self.logs)
+
+    def probe(self) -> Probe:
+        """Projecting out the column that a child must use shortens all the others."""
+        n, cut = self.n, self.hadamard()
+        drops = np.subtract(1.0 + 16.0 * self._errors.max(), self.cosines)
+        drops.flat[:: 2 * n + 1] = 1.0
+        np.log(drops, out=drops)
+        slopes = drops[:, :n] - drops[:, n:]
+        slopes *= 0.5
+        slopes += cut.slope
+        constants = cut.constant + 0.5 * drops[:, n:].sum(axis=1)
+        return Probe(cut, (constants[:n], slopes[:n]), (constants[n:], slopes[n:]))
+
+
+def _greedy_pivots(C: Array, count: int) -> Array:
+    """The first pivots of pivoted Cholesky: a cheap stand-in for the top eigenvalues."""
+    factor, _, rank, _ = lapack.dpstrf(C.T, tol=0.0, lower=1)
+    return factor.diagonal()[: max(min(count, rank), 1)] ** 2

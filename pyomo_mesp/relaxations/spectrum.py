@@ -1,0 +1,131 @@
+"""The spectral function behind the factorization bounds, with its derivatives.
+
+For a factor F and a shift t >= 0, let lambda be the eigenvalues of F' Diag(x) F in descending
+order, Q its eigenvectors and U = F Q. With Nikolov's index iota,
+
+    delta = t + (sum of lambda_b over b > iota) / (s - iota),
+    beta_a = 1 / (lambda_a + t) for a <= iota, and 1 / delta after that,
+    Phi = -(sum of log beta_a over a <= s).
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pyomo_mesp.errors import DomainError
+from pyomo_mesp.problem.covariance import EPS
+from pyomo_mesp.results import Array
+
+EXACT, ROUGH = 1e-14, 2e-2
+
+
+class Spectrum:
+    """Phi at one x. ``prices`` is its generalized gradient, diag(U Diag(beta) U')."""
+
+    def __init__(self, F: Array, x: Array, s: int, t: float = 0.0) -> None:
+        if x.min() < 0:
+            raise DomainError("the factorization bound needs x >= 0")
+        self.x, self.s, self.t = x, s, t
+        B = F * np.sqrt(x)[:, None]
+        lam, Q, failed = lapack.dsyevd((B.T @ B).T, lower=1, overwrite_a=1)
+        lam, Q = lam[::-1], Q[:, ::-1]
+        if failed or not lam[s - 1] + t > 1e-6 * lam[0]:
+            # The Gram matrix has lost the small eigenvalues that matter here.
+            try:
+                _, sigma, Qt = np.linalg.svd(B)
+            except np.linalg.LinAlgError as error:
+                raise DomainError(str(error)) from None
+            lam, Q = sigma**2, Qt.T
+        lam = self.lam = np.maximum(lam, 0.0)
+        means = lam[::-1].cumsum()[::-1][:s] / np.arange(s, 0, -1)
+        iota = self.iota = int((means >= lam[:s]).argmax())
+        self.delta = float(means[iota]) + t
+        if not self.delta > 1e-290:
+            raise DomainError("x has too few positive entries for the factorization bound")
+        self.beta = 1.0 / np.maximum(lam + t, self.delta)
+        self.U = F @ Q
+        self.squares = self.U * self.U
+        self.prices = self.squares @ self.beta
+        self.value = -float(np.log(self.beta[:s]).sum())
+
+    @cached_property
+    def safe_prices(self) -> Array:
+        """The prices, rounded up for the error in U and in Q's orthogonality."""
+        noise = 4 * len(self.lam) * EPS * np.sqrt(self.squares.sum(axis=1) / self.delta)
+        return (np.sqrt(self.prices) + noise) ** 2
+
+    @property
+    def intercept(self) -> float:
+        """ldet (F F' + t I)[S,S] <= intercept + prices[S].sum(), for any orthogonal Q."""
+        s = self.s
+        rounding = 8 * EPS * (abs(self.value) + s * len(self.lam))
+        return self.value - s + self.t * float(self.beta[:s].sum()) + rounding
+
+    def couplings(self, tol: float) -> list[tuple[Array, Array]]:
+        """(1/delta - beta_a) / (lambda_a - lambda_b), a <= iota < b, as a few outer products.
+
+        It is a Cauchy matrix up to scaling, so cross approximation converges geometrically.
+        """
+        iota = self.iota
+        if not iota:
+            return []
+        top, tail = self.lam[:iota, None], self.lam[iota:]
+        rest = np.clip((top + self.t - self.delta) / np.maximum(top - tail, 1e-300), 0.0, 1.0)
+        weight = self.beta[:iota] / self.delta
+        terms = []
+        for _ in range(min(rest.shape)):
+            a, b = divmod(int(np.abs(rest).argmax()), rest.shape[1])
+            if abs(rest[a, b]) <= tol:
+                break
+            left, right = rest[:, b] / rest[a, b], rest[a].copy()
+            rest -= left[:, None] * right
+            terms.append((left * weight, right))
+        return terms
+
+    def curvature(self, tol: float) -> Array:
+        """Minus the Hessian of Phi in x."""
+        return self._quadratic(self._grams(self.U, self.couplings(tol)), self._tail(self.U))
+
+    def shift_curvatures(self) -> tuple[Array, Array, Array, Array]:
+        """Derivatives in q of Phi(X^(1/2) F F' X^(1/2) + Diag(q)), which scaling needs.
+
+        Returns minus the Hessian in x, the gradient in q, minus the Hessian in q, and minus
+        the (q, log x) derivative without its diagonal term Diag(gradient in q).
+        """
+        root = np.sqrt(self.x)
+        # The columns of X^(1/2) U are the eigenvectors, but those of tiny eigenvalues are noise.
+        Z = np.linalg.qr(self.U * root[:, None])[0]
+        terms = self.couplings(ROUGH / 4)
+        of_u, of_z = self._grams(self.U, terms), self._grams(Z, terms)
+        tail_u, tail_z = self._tail(self.U), self._tail(Z)
+        mixed = of_u[0] * of_z[0]
+        for k in range(1, len(of_u), 2):
+            mixed += of_u[k] * of_z[k + 1] + of_z[k] * of_u[k + 1]
+        mixed *= np.outer(root, root)
+        mixed += np.outer(tail_z, tail_u * self.x)
+        in_x, in_q = self._quadratic(of_u, tail_u), self._quadratic(of_z, tail_z)
+        return in_x, (Z * Z) @ self.beta, in_q, mixed
+
+    def _tail(self, U: Array) -> Array:
+        tail = U[:, self.iota :]
+        return np.vecdot(tail, tail) / (self.delta * np.sqrt(self.s - self.iota))
+
+    def _grams(self, U: Array, terms: list[tuple[Array, Array]]) -> list[Array]:
+        """P = sum of beta_a u_a u_a', then the two weighted Gram matrices of each coupling."""
+        top, tail = U[:, : self.iota], U[:, self.iota :]
+        grams = [(top * self.beta[: self.iota]) @ top.T]
+        for left, right in terms:
+            grams += [(top * left) @ top.T, (tail * right) @ tail.T]
+        return grams
+
+    @staticmethod
+    def _quadratic(grams: list[Array], tail: Array) -> Array:
+        """P o P + t t' + 2 sum of coupling_ab (u_a o u_b)(u_a o u_b)'."""
+        H = grams[0] * grams[0]
+        H += tail[:, None] * tail
+        for k in range(1, len(grams), 2):
+            H += 2.0 * grams[k] * grams[k + 1]
+        return H

@@ -1,0 +1,86 @@
+"""Optimal g-scaling of the augmented bound, whose shift lambda_min is not smooth.
+
+The bound does not change when psi moves along e, so the shift can be held at 1. What is left
+is the semidefinite constraint G = C^ - I >= 0, which is linear in e^-psi. It joins the
+primal-dual iteration with a dual matrix Z and the direction of Helmberg, Kojima and Monteiro.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pyomo_mesp.errors import DomainError
+from pyomo_mesp.relaxations.augmented import Augmented, ShiftedPoint
+from pyomo_mesp.relaxations.base import Point
+from pyomo_mesp.relaxations.complement import Complement, Mirrored
+from pyomo_mesp.relaxations.ddfact import cholesky
+from pyomo_mesp.results import Array
+from pyomo_mesp.scaling.saddle import Saddle
+
+
+class ShiftSaddle(Saddle):
+    """``room`` is how far inside the semidefinite constraint to start, between 0 and 1."""
+
+    def __init__(self, relaxation: Augmented | Complement, psi: Array, room: float = 0.3) -> None:
+        inner = relaxation.inner if isinstance(relaxation, Complement) else relaxation
+        assert isinstance(inner, Augmented)
+        self.augmented = inner
+        super().__init__(relaxation, psi - np.log(inner.lowest(psi)[0] * (1.0 - room)))
+        self.Z: Array | None = None
+        self._centring = 0.5
+
+    def _at(self, x: Array, psi: Array) -> Point:
+        self._factor = cholesky(self.augmented.scaled(psi, 1.0))
+        if isinstance(self.relaxation, Complement):
+            inner = ShiftedPoint(self._factor, 1.0 - x, self.augmented.s, psi, 1.0)
+            return Mirrored(inner, self.relaxation.constant)
+        return ShiftedPoint(self._factor, x, self.augmented.s, psi, 1.0)
+
+    def start(self, x: Array) -> None:
+        self.point = self._at(x, self.psi)
+
+    def _system(self, gap: float) -> tuple[Array, Array, Array, float]:
+        slope, H, cross, _ = super()._system(gap)
+        n = len(slope)
+        T = lapack.dtrtri(self._factor, lower=1)[0]
+        inverse = self._inverse = T.T @ T
+        self._G = self.augmented.scaled(self.psi, 1.0)
+        if self.Z is None:
+            self.Z = inverse * (max(gap, float(np.abs(slope).sum())) / n)
+        duality = float(np.vdot(self.Z, self._G))
+        self._mu = max(self._centring * duality, min(0.1 * gap, duality)) / n
+        H += self.Z * inverse
+        H.flat[:: n + 1] += self.Z.diagonal()
+        return slope - self._mu * inverse.diagonal(), H, cross, duality
+
+    def aim(self, dx: Array) -> float:
+        super().aim(dx)
+        # e^-psi changes by the factor 1 - move, so G gains Diag(move) before it is rescaled.
+        longest = 0.5 / max(float(self._move.max()), 0.5)
+        return _inside(self._G, np.diag(self._move), longest)
+
+    def _evaluate(self, x: Array, step: float) -> tuple[Array, Point]:
+        self._step = step
+        psi = self.psi - np.log1p(-step * self._move)
+        return psi, self._at(x, psi)
+
+    def accept(self) -> None:
+        assert self.Z is not None
+        push = (self.Z * self._move) @ self._inverse
+        change = self._mu * self._inverse - self.Z - (push + push.T) / 2
+        step = _inside(self.Z, change, 1.0)
+        root = np.sqrt(1.0 - self._step * self._move)
+        self.Z = (self.Z + step * change) * root * root[:, None]
+        self._centring = max((1.0 - min(step, self._step)) ** 2, 0.1)
+        super().accept()
+
+
+def _inside(A: Array, change: Array, longest: float) -> float:
+    """A step, at most ``longest``, that keeps A + step * change well inside the cone."""
+    step = longest
+    for _ in range(40):
+        if not lapack.dpotrf((A + 1.1 * step * change).T, lower=1, overwrite_a=1, clean=0)[1]:
+            return step
+        step *= 0.75
+    raise DomainError("no step keeps the shift valid")
