@@ -23,6 +23,9 @@ _HOMES = {
     "Fixing": "results",
     "Solution": "results",
     "Status": "results",
+    "read_covariance": "io.covariance",
+    "covariance_from_observations": "io.observations",
+    "covariance_from_coordinates": "io.kernels",
 }
 
 __all__ = sorted(_HOMES)

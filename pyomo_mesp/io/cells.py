@@ -1,0 +1,106 @@
+"""What one cell holds: a number, a gap or a label."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
+
+from pyomo_mesp.errors import InvalidInputError
+
+FORMULA_STARTS = ("=", "+", "-", "@")
+MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "-", "--", "."])
+
+_NUMBER = {
+    point: re.compile(
+        rf"[-+]?(?:[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+(?:[{point}]\d*)?"
+        rf"|(?:\d+(?:[{point}]\d*)?|[{point}]\d+)(?:[eE][-+]?\d+|[dD][-+]\d+)?)"
+    )
+    for point, group in (".,", ",.")
+}
+_PLAIN = {
+    point: str.maketrans({point: ".", "d": "e", "D": "e"} | dict.fromkeys(group + " '’"))
+    for point, group in (".,", ",.")
+}
+_INDEX = re.compile(
+    r"|#|unnamed: \d+|\.\.\.1|index|id|row|obs|observation|sample|rownames|date|datum|fecha|"
+    r"date.?time|time|timestamp|year|month|week|day|doy|hour|minute"
+)
+
+
+def clean(cell: str) -> str:
+    """A cell without padding, in composed Unicode, and without the quote that guards a formula."""
+    cell = unicodedata.normalize("NFC", cell).strip().strip("\0\ufeff\u200b")
+    return cell[1:] if cell[:1] == "'" and cell[1:2] in FORMULA_STARTS else cell
+
+
+def number(cell: str, decimal: str) -> float | None:
+    """The finite number in a cell, NaN if it marks a gap, and None for anything else."""
+    if cell.lower() in MISSING:
+        return math.nan
+    if not cell.isascii():
+        # NFKC would also turn the footnote mark in 12² into a digit.
+        cell = re.sub(r"[\xa0\u2009\u202f]", " ", cell).replace("−", "-")
+        cell = re.sub("[！-～]", lambda wide: unicodedata.normalize("NFKC", wide[0]), cell)
+    if not _NUMBER[decimal].fullmatch(cell):
+        return None
+    value = float(cell.translate(_PLAIN[decimal]))
+    return value if math.isfinite(value) else None
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number with either decimal mark."""
+    return not is_missing(cell) and any(number(cell, mark) is not None for mark in ".,")
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING
+
+
+def is_text(cell: str) -> bool:
+    return not is_missing(cell) and not is_number(cell)
+
+
+def are_codes(cells: Sequence[str]) -> bool:
+    """Whether cells could be station numbers: all digits, and all different."""
+    return all(cell.isdecimal() for cell in cells) and len(set(cells)) == len(cells)
+
+
+def are_names(cells: Sequence[str]) -> bool:
+    """Whether cells read as a header: some text, and no numbers but station numbers."""
+    return any(map(is_text, cells)) and all(c.isdecimal() or not is_number(c) for c in cells)
+
+
+def is_counter(cells: Sequence[str]) -> bool:
+    """Whether cells are the row numbers that pandas or R write."""
+    return any(all(c == str(i) for i, c in enumerate(cells, first)) for first in (0, 1))
+
+
+def is_index_name(name: Hashable) -> bool:
+    """Whether a column of this name counts or dates the rows."""
+    return bool(_INDEX.fullmatch(str(name).lower()))
+
+
+def match(names: Iterable[Hashable], labels: Sequence[Hashable]) -> list[int | None]:
+    """The position of each name among the labels, forgiving case and R's ``make.names``."""
+    exact = {clean(str(label)): i for i, label in enumerate(labels)}
+    loose: dict[str, int | None] = {}
+    for label, i in exact.items():
+        for key in {
+            label.casefold(),
+            re.sub(r"^(?=\d)", "x", re.sub(r"\W", ".", label.casefold())),
+        }:
+            loose[key] = None if key in loose else i
+    return [exact.get(str(name), loose.get(str(name).casefold())) for name in names]
+
+
+def check_labels(labels: Sequence[Hashable]) -> list[Hashable]:
+    for i, label in enumerate(labels, 1):
+        if str(label) == "" or (not isinstance(label, str) and is_missing(str(label))):
+            raise InvalidInputError(f"Variable {i} of {len(labels)} has no label. Give it one.")
+    for label, count in Counter(labels).items():
+        if count > 1:
+            raise InvalidInputError(f"There is a duplicate label, {label!r}. Make them unique.")
+    return list(labels)

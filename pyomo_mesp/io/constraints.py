@@ -1,0 +1,150 @@
+"""Side constraints from a labelled table, or from a file with the arrays A and b."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Hashable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.io import arrays, cells
+from pyomo_mesp.io.files import FilePath, check_shape, identify, listing, reading
+from pyomo_mesp.io.grid import Grid
+from pyomo_mesp.io.table import Dialect
+from pyomo_mesp.results import Array
+
+# The signs of the <= rows that each sense stands for. The words suit a spreadsheet, where a cell
+# that starts with = is a formula.
+_SENSES = {
+    **dict.fromkeys(["<=", "=<", "≤", "le", "at most", "max"], (1,)),
+    **dict.fromkeys([">=", "=>", "≥", "ge", "at least", "min"], (-1,)),
+    **dict.fromkeys(["=", "==", "eq", "exactly"], (1, -1)),
+}
+_RHS = re.compile(r"rhs|limit|bound|b|value|right.hand.side")
+_TITLE = re.compile(r"name|constraint|rule|notes?|comments?|description")
+_FORM = "Write a header such as name,A,B,sense,rhs and rows such as budget,3,5,<=,10."
+
+
+def read_constraints(
+    path: FilePath,
+    labels: Sequence[Hashable],
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> tuple[Array, Array]:
+    """``A`` and ``b`` of ``A x <= b``, with the columns of A in the order of ``labels``."""
+    dialect = Dialect(encoding, decimal, sheet)
+    with reading(path) as file:
+        if (kind := identify(file)) in ("text", "xlsx"):
+            return _from_grid(dialect.read(file, kind), list(labels))
+        return _from_arrays(file, kind, len(labels))
+
+
+def _from_arrays(path: Path, kind: str, n: int) -> tuple[Array, Array]:
+    shapes = arrays.shapes(path, kind)
+    if not {"A", "b"} <= shapes.keys():
+        raise InvalidInputError(f"Expected the arrays A and b, but found {listing(shapes)}.")
+    if extra := sorted({"Aeq", "beq", "A_eq", "b_eq"} & shapes.keys()):
+        raise InvalidInputError(f"{extra[0]} is not read. Put each equality in A as two rows.")
+    m = shapes["A"][0] if len(shapes["A"]) == 2 else 1
+    if shapes["A"] not in ((m, n), (n,)) or shapes["b"] not in ((m,), (m, 1), (1, m), ()):
+        raise InvalidInputError(
+            f"A has shape {shapes['A']} and b {shapes['b']}. A needs a column for each of the {n} "
+            "variables, and b an entry for each row of A."
+        )
+    A, b = (arrays.load(path, kind, name, shapes[name]) for name in "Ab")
+    if any(v.dtype.kind not in "fiub" or not np.isfinite(v).all() for v in (A, b)):
+        raise InvalidInputError("A and b must hold finite real numbers.")
+    return A.astype(float).reshape(m, n), np.broadcast_to(b.ravel(), m).astype(float)
+
+
+def _sense_column(rows: list[list[str]]) -> int | None:
+    """The column that is called sense, or holds nothing but senses."""
+    columns = list(zip(*rows, strict=True))
+    found = [j for j, c in enumerate(columns) if c[1:] and all(v.lower() in _SENSES for v in c[1:])]
+    named = [j for j, c in enumerate(columns) if c[0].lower() == "sense"]
+    return next(iter([j for j in found if j in named] or named or found[-1:]), None)
+
+
+def _from_grid(grid: Grid, labels: list[Hashable]) -> tuple[Array, Array]:
+    check_shape(max(len(grid), grid.width), min(len(grid), grid.width))
+    rows = [grid.row(i, grid.width) for i in range(len(grid))]
+    if grid.widths[0] < grid.width:
+        raise InvalidInputError(
+            f"{grid.place(grid.widths.index(grid.width))} has more cells than the header. {_FORM}"
+        )
+    turned = [list(column) for column in zip(*rows, strict=True)]
+    across, down = _sense_column(rows), _sense_column(turned)
+    if across is not None and (down is None or down == across == 0):
+        return _parse(rows, across, labels, grid.place, grid.number)
+    if down is not None and across is None:
+        return _parse(
+            turned,
+            down,
+            labels,
+            lambda i, j: grid.place(j, i),
+            lambda i, j, cell: grid.number(j, i, cell),
+        )
+    raise InvalidInputError(f"Expected one column, or one row, of senses (<=, >= or =). {_FORM}")
+
+
+def _parse(
+    rows: list[list[str]],
+    sense: int,
+    labels: list[Hashable],
+    place: Callable[[int, int], str],
+    number: Callable[[int, int, str], float],
+) -> tuple[Array, Array]:
+    """The rows of a table that has one constraint on each."""
+    header, body = rows[0], rows[1:]
+    if not body:
+        raise InvalidInputError(f"There are no constraints below the header. {_FORM}")
+    found = cells.match(header, labels)
+    named = [
+        j for j, name in enumerate(header) if _RHS.fullmatch(name.lower()) and found[j] is None
+    ]
+    rhs = named[0] if named else sense + 1
+    if rhs == len(header) or (found[rhs] is not None and not _RHS.fullmatch(header[rhs].lower())):
+        raise InvalidInputError(f"There is no right-hand side, called rhs. {_FORM}")
+    columns: dict[int, int] = {}
+    for j, (name, k) in enumerate(zip(header, found, strict=True)):
+        if j in (sense, rhs):
+            continue
+        if k in columns:
+            raise InvalidInputError(f"{place(0, j)}: {name!r} is listed twice. Delete one.")
+        if k is not None:
+            columns[k] = j
+        elif any(cells.is_number(row[j]) for row in body) and not (
+            _TITLE.fullmatch(name.lower()) or (j == 0 and cells.is_index_name(name))
+        ):
+            raise InvalidInputError(
+                f"{place(0, j)}: the covariance has no variable {name!r}. Its labels are "
+                f"{listing(labels)}."
+            )
+    if not columns:
+        raise InvalidInputError(f"None of the labels {listing(labels)} is in the table. {_FORM}")
+    check_shape(2 * len(body), len(labels))
+
+    def value(i: int, j: int) -> float:
+        if np.isnan(result := number(i, j, rows[i][j])):
+            raise InvalidInputError(f"{place(i, j)} needs a number, not {rows[i][j]!r}.")
+        return result
+
+    A, b = [], []
+    for i, row in enumerate(body, 1):
+        if row[sense].lower() not in _SENSES:
+            raise InvalidInputError(
+                f"{place(i, sense)}: {row[sense]!r} is not a sense. Write <=, >= or =, or "
+                "'at most', 'at least' or 'exactly'."
+            )
+        coefficients = np.zeros(len(labels))
+        for k, j in columns.items():
+            coefficients[k] = value(i, j) if row[j] else 0.0
+        for sign in _SENSES[row[sense].lower()]:
+            A.append(sign * coefficients)
+            b.append(sign * value(i, rhs))
+    # Adding zero turns -0.0 into 0.0.
+    return np.array(A) + 0.0, np.array(b) + 0.0

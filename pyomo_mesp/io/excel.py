@@ -1,0 +1,84 @@
+"""Excel workbooks: which sheet, and its cells as text."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.io.cells import is_number
+from pyomo_mesp.io.files import listing, option, parsing, require_openpyxl
+from pyomo_mesp.io.grid import NATIVE_POINT, Grid
+
+
+def read_sheet(path: Path, sheet: str | None, decimal: str | None) -> Grid:
+    load = require_openpyxl().load_workbook
+    # An open file spares openpyxl's check of the suffix. Its warnings are about styles.
+    with path.open("rb") as file, parsing("workbook"), warnings.catch_warnings(action="ignore"):
+        book = load(file, read_only=True, data_only=True)
+        chosen = _choose(book.worksheets, sheet)
+        blanks: set[tuple[int, int]] = set()
+        grid = Grid(_rows(chosen, blanks), None, decimal)
+        if blanks:
+            _refuse_uncomputed(load(file, read_only=True)[chosen.title], blanks)
+    if sheet is None and len(book.worksheets) > 1:
+        grid.notes.insert(0, f"Read the sheet {chosen.title!r}.")
+    return grid
+
+
+def _choose(sheets: list[Any], name: str | None) -> Any:
+    if name is not None:
+        found = [sheet for sheet in sheets if sheet.title.casefold() == str(name).casefold()]
+    else:
+        found = [sheet for sheet in sheets if len(sheets) == 1 or _holds_numbers(sheet)]
+    if len(found) == 1:
+        return found[0]
+    titles = [sheet.title for sheet in found or sheets]
+    cause = "The sheet to read is unclear" if name is None else f"No sheet is called {name!r}"
+    raise InvalidInputError(
+        f"{cause}. Choose among {listing(titles)}, as in {option('sheet', titles[0])}."
+    )
+
+
+def _holds_numbers(sheet: Any) -> bool:
+    rows = islice(_rows(sheet, set()), 60)
+    cells = (cell for _, row in rows for cell in row[:60])
+    return sum(NATIVE_POINT in cell or is_number(cell) for cell in cells) > 2
+
+
+def _rows(sheet: Any, blanks: set[tuple[int, int]]) -> Iterator[tuple[int, list[str]]]:
+    """Each row as text. ``blanks`` collects the cells that are stored, yet have no value."""
+    # Some programs declare a wrong range, and openpyxl would cut the table to it.
+    sheet.reset_dimensions()
+    for i, row in enumerate(sheet.iter_rows(), 1):
+        blanks.update(
+            (i, cell.column)
+            for cell in row
+            if cell.value is None and cell.data_type == "n" and hasattr(cell, "column")
+        )
+        yield i, [_text(cell) for cell in row]
+
+
+def _text(cell: Any) -> str:
+    value = cell.value
+    if type(value) is float:
+        return repr(value).removesuffix(".0").replace(".", NATIVE_POINT)
+    if type(value) is int and not cell.number_format.strip("0"):
+        # The format 000 is how a spreadsheet shows the label 007.
+        return str(value).zfill(len(cell.number_format))
+    return "" if value is None else str(value)
+
+
+def _refuse_uncomputed(sheet: Any, blanks: set[tuple[int, int]]) -> None:
+    """A formula that was never calculated would otherwise pass for an empty cell."""
+    sheet.reset_dimensions()
+    for row in sheet.iter_rows(max_row=max(blanks)[0]):
+        for cell in row:
+            if cell.data_type == "f" and (cell.row, cell.column) in blanks:
+                raise InvalidInputError(
+                    f"Cell {cell.coordinate} has a formula with no stored result. Open the "
+                    "workbook in a spreadsheet and save it."
+                )

@@ -1,0 +1,167 @@
+"""The cells of a text file or a worksheet, with the place of each for messages."""
+
+from __future__ import annotations
+
+import re
+from array import array
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.io.cells import are_names, clean, is_number, is_text, number
+from pyomo_mesp.io.files import MAX_ROWS, check_shape, option
+from pyomo_mesp.results import Array
+
+# Rows are stored joined: a Python string for each cell would take several times the file's size.
+_JOIN = "\x1f"
+# Stands for the point of a number that a workbook stores as one, and so says nothing of its text.
+NATIVE_POINT = "\ue000"
+_UNTIDY = re.compile(r"[^!-&(-~]")
+_TOTALS = re.compile(r"(grand )?totals?|sum|summe|gesamt|mean|average")
+_HEAD = 50
+
+
+class Grid:
+    """The rows that are not empty, from the header on, each without its trailing empty cells."""
+
+    def __init__(
+        self, rows: Iterable[tuple[int, list[str]]], separator: str | None, decimal: str | None
+    ) -> None:
+        self.notes: list[str] = []
+        self._unit = "Line" if separator else "Row"
+        self._texts: list[str] = []
+        self._lines, self.widths = array("l"), array("l")
+        for line, cells in rows:
+            self._append(line, cells)
+        if not self._texts:
+            raise InvalidInputError("The file is empty.")
+        self._margin = min(len(text) - len(text.lstrip(_JOIN)) for text in self._texts)
+        if self._margin:
+            self._texts = [text[self._margin :] for text in self._texts]
+            self.widths = array("l", (width - self._margin for width in self.widths))
+        self._drop_title(spaced=separator == " ")
+        self.width = max(self.widths)
+        self.decimal = decimal or self._find_decimal(separator)
+        if separator is None:
+            self._texts = [text.replace(NATIVE_POINT, self.decimal) for text in self._texts]
+
+    def __len__(self) -> int:
+        return len(self._texts)
+
+    def row(self, i: int, width: int = 0) -> list[str]:
+        """The cells of a row, padded to ``width``."""
+        cells = self._texts[i].split(_JOIN)
+        return cells + [""] * (width - len(cells))
+
+    def column(self, j: int, start: int = 0) -> list[str]:
+        rows = (text.split(_JOIN, j + 1) for text in self._texts[start:])
+        return [cells[j] if j < len(cells) else "" for cells in rows]
+
+    def place(self, i: int, j: int | None = None) -> str:
+        where = f"{self._unit} {self._lines[i]}"
+        return where if j is None else f"{where}, column {j + self._margin + 1}"
+
+    def numbers(self, i: int, columns: Sequence[int]) -> Array:
+        """The numbers in some columns of a row, with NaN for gaps."""
+        row = self.row(i, self.width)
+        cells = [row[j] or "nan" for j in columns]
+        if (values := self._quickly(_JOIN.join(cells))) is not None:
+            return values
+        return np.array([self.number(i, j, row[j]) for j in columns])
+
+    def number(self, i: int, j: int, cell: str) -> float:
+        if (value := number(cell, self.decimal)) is not None:
+            return value
+        mend = "Correct it, or delete the row if it holds units or notes"
+        if is_number(cell):
+            other = option("decimal", "," if self.decimal == "." else ".")
+            mend = f"The decimal mark was taken to be {self.decimal!r}: correct it, or pass {other}"
+        raise InvalidInputError(f"{self.place(i, j)}: {cell[:40]!r} is not a number. {mend}.")
+
+    def stream(self) -> Array:
+        """All the cells as numbers, in reading order."""
+        parts = []
+        step = max(100_000 // self.width, 1)
+        for start in range(0, len(self), step):
+            if (values := self._quickly(_JOIN.join(self._texts[start : start + step]))) is None:
+                rows = range(start, min(start + step, len(self)))
+                values = np.concatenate([self.numbers(i, range(self.widths[i])) for i in rows])
+            parts.append(values)
+        return np.concatenate(parts)
+
+    def refuse_totals(self) -> None:
+        last = self.row(-1)[0]
+        if _TOTALS.fullmatch(last.lower().rstrip(":")) and last not in self.row(0):
+            raise InvalidInputError(f"{self.place(-1)} is a summary, {last!r}. Delete that row.")
+
+    def _quickly(self, text: str) -> Array | None:
+        # Python's float accepts 1_000 and inf, which the cell-by-cell reading refuses.
+        if "_" not in text and (self.decimal == "." or "." not in text):
+            with suppress(ValueError):
+                values = np.array(text.replace(self.decimal, ".").split(_JOIN), dtype=float)
+                return None if np.isinf(values).any() else values
+        return None
+
+    def _append(self, line: int, cells: list[str]) -> None:
+        if _UNTIDY.search("".join(cells)):
+            cells = [clean(cell).replace(_JOIN, " ") for cell in cells]
+        if text := _JOIN.join(cells).rstrip(_JOIN):
+            self._texts.append(text)
+            self._lines.append(line)
+            self.widths.append(text.count(_JOIN) + 1)
+            if len(self._texts) > MAX_ROWS:
+                check_shape(len(self._texts), 1)
+
+    def _drop_title(self, spaced: bool) -> None:
+        """Remove titles and export details, which do not have the shape of the table."""
+        widths = self.widths
+        head = [
+            text.replace(NATIVE_POINT, ".").split(_JOIN, _HEAD)[:_HEAD]
+            for text in self._texts[:_HEAD]
+        ]
+        start = 0
+        # A row of names that is wider than all above it is the header.
+        for i, cells in enumerate(head[:-1]):
+            if not any(map(is_text, cells)) and len(cells) > 1:
+                break
+            if i and widths[i] > max(widths[:i]) and are_names(cells[1:]) and all(cells[1:]):
+                start = i
+        while start < len(head) - 1 and any(map(is_text, cells := head[start])):
+            width, below = widths[start], widths[start + 1 :]
+            alone = sum(map(bool, cells)) == 1 and (bool(cells[0]) or width < max(below))
+            stairs = all(w == width + k for k, w in enumerate(below, 1)) and is_number(cells[-1])
+            # Split at spaces, a title has any width: the header or a gap below gives it away.
+            prose = spaced and (width > max(below) + 1 or are_names(head[start + 1][1:]))
+            if not (alone or prose or (width < max(below) - 1 and not stairs)):
+                break
+            start += 1
+        if start:
+            self.notes.append(f"Skipped the text above {self.place(start).lower()}.")
+            del self._texts[:start], self._lines[:start], widths[:start]
+
+    def _find_decimal(self, separator: str | None) -> str:
+        """The decimal mark, from the cells that are numbers with only one of the two."""
+        votes: Counter[str] = Counter()
+        doubtful = None
+        # Where cells end in semicolons, 1.234 is as likely to be 1234.
+        marks = ",." if separator == ";" else ","
+        if separator != ";" and not any("," in text for text in self._texts):
+            return "."
+        for i, text in enumerate(self._texts):
+            for j, cell in enumerate(text.split(_JOIN) if "," in text or "." in text else ()):
+                fits = [mark for mark in ".," if number(cell, mark) is not None]
+                if len(fits) == 1:
+                    votes[fits[0]] += 1
+                elif fits and len(cell) > 1 and any(mark in cell for mark in marks):
+                    doubtful = doubtful or f"{self.place(i, j)}: {cell!r}"
+            if i > _HEAD and votes.total() > _HEAD:
+                break
+        if doubtful and not votes:
+            raise InvalidInputError(
+                f"{doubtful} may have a decimal mark or a thousands separator. Pass "
+                f"{option('decimal', ',')} or {option('decimal', '.')}."
+            )
+        return "," if votes[","] > votes["."] else "."

@@ -1,0 +1,116 @@
+"""A covariance from the coordinates of sites and a stationary kernel."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+from scipy.special import kv
+
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.io.building import check_number, labelled, symmetric
+from pyomo_mesp.io.sites import read_sites
+from pyomo_mesp.results import Array
+
+EARTH_RADIUS_KM = 6371.0088
+# Beyond this the Bessel function overflows where the kernel still differs from 1.
+_MAX_NU = 30
+
+
+def covariance_from_coordinates(
+    coordinates: Any,
+    *,
+    length_scale: float,
+    kernel: str = "matern",
+    nu: float = 1.5,
+    variance: float = 1.0,
+    nugget: float = 0.0,
+    geographic: bool | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> pd.DataFrame:
+    """Build ``variance * k(distance / length_scale) + nugget * I``, labelled by site.
+
+    :param coordinates: a DataFrame, an array or the path of a table, with one row for each site.
+    :param length_scale: in the units of the coordinates, or in kilometres if they are geographic.
+    :param kernel: ``"matern"``, ``"exponential"`` or ``"gaussian"``.
+    :param nu: the smoothness of the Matérn kernel.
+    :param nugget: the variance of independent noise at each site.
+    :param geographic: whether the coordinates are latitude and longitude, in degrees. By default
+        the names of the columns decide.
+
+    ``sheet``, ``encoding`` and ``decimal`` are as in :func:`read_covariance`.
+    ``attrs["notes"]`` says what was done.
+    """
+    length_scale = check_number("length_scale", length_scale)
+    variance = check_number("variance", variance)
+    nugget = check_number("nugget", nugget, zero=True)
+    nu = check_number("nu", nu, most=_MAX_NU)
+    name = str(kernel).lower().replace("é", "e")
+    smoothness = {"matern": nu, "exponential": 0.5, "gaussian": math.inf}.get(name)
+    if smoothness is None:
+        raise InvalidInputError(
+            f"kernel (--kernel) must be 'matern', 'exponential' or 'gaussian', not {kernel!r}."
+        )
+    sites = read_sites(
+        coordinates, geographic=geographic, sheet=sheet, encoding=encoding, decimal=decimal
+    )
+    points, notes = sites.points, sites.notes
+    if sites.geographic:
+        points = _on_sphere(points)
+        notes.append("Distances are chords through the Earth, in kilometres.")
+    nearest = math.inf
+
+    def block(rows: slice, columns: slice) -> Array:
+        nonlocal nearest
+        distance = cdist(points[rows], points[columns])
+        nearest = min(nearest, distance.min(initial=math.inf, where=distance > 0))
+        # The cap keeps infinity out. Every kernel has long since vanished there.
+        return variance * _matern(
+            np.minimum(distance, 1e9 * length_scale) / length_scale, smoothness
+        )
+
+    C = symmetric(len(points), block)
+    np.fill_diagonal(C, variance + nugget)
+    shape = f"Matérn kernel with nu = {nu:g}" if name == "matern" else f"{name.title()} kernel"
+    notes.append(
+        f"{shape}, length scale {length_scale:g}, variance {variance:g} and nugget {nugget:g}."
+    )
+    if not nugget and (repeats := len(points) - len(np.unique(points, axis=0))):
+        notes.append(
+            f"Sites at the same place as another: {repeats}. Without a nugget, only one site in "
+            "each place can be chosen."
+        )
+    if 10 * length_scale < nearest < math.inf:
+        notes.append(
+            f"The closest sites are {nearest:.3g} apart, so all are nearly independent. Check the "
+            "units of the length scale."
+        )
+    return labelled(C, sites.labels, notes)
+
+
+def _on_sphere(degrees: Array) -> Array:
+    """Points in space. On great-circle distances, a kernel with nu > 1/2 can be indefinite."""
+    lon, lat = np.radians(degrees).T
+    unit = np.column_stack((np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)))
+    return EARTH_RADIUS_KM * unit
+
+
+def _matern(d: Array, nu: float) -> Array:
+    """``2^(1-nu) / Gamma(nu) r^nu K_nu(r)`` at ``r = sqrt(2 nu) d``, and its Gaussian limit."""
+    if nu == math.inf:
+        return np.exp(-0.5 * d**2)
+    r = math.sqrt(2 * nu) * d
+    if nu == 0.5:
+        return np.exp(-r)
+    if nu == 1.5:
+        return (1 + r) * np.exp(-r)
+    if nu == 2.5:
+        return (1 + r + r**2 / 3) * np.exp(-r)
+    with np.errstate(all="ignore"):
+        k = r**nu * kv(nu, r) * (2 ** (1 - nu) / math.gamma(nu))
+    return np.where(np.isfinite(k), np.minimum(k, 1.0), r < 1)

@@ -1,0 +1,202 @@
+"""How a symmetric matrix is laid out: labels around it, triangles and flat streams."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from math import isqrt
+
+import numpy as np
+import pandas as pd
+
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.io import cells
+from pyomo_mesp.io.files import check_shape, option
+from pyomo_mesp.io.grid import Grid
+
+_TRIANGLES = f"{option('triangle', 'lower')} or {option('triangle', 'upper')}"
+
+
+def from_grid(grid: Grid, triangle: str | None) -> pd.DataFrame:
+    """The matrix in a grid of cells, with its labels."""
+    grid.refuse_totals()
+    start = int(_has_header(grid))
+    n = len(grid) - start
+    aside = _label_columns(grid, start, n)
+    if not start and not aside and grid.width != n:
+        return pd.DataFrame(_from_stream(grid.stream(), triangle, (n, grid.width)), copy=False)
+    if n < 2 or grid.width - len(aside) != n:
+        _refuse_text(grid, start)
+        raise _not_square(n, grid.width - len(aside))
+    check_shape(n, n)
+    columns = [j for j in range(grid.width) if j not in aside]
+    # An upper triangle may be written with nothing in place of the lower one.
+    ragged = all(width == grid.width - i for i, width in enumerate(grid.widths[start:]))
+    values = np.full((n, n), np.nan)
+    for i in range(n):
+        shift = i * ragged
+        values[i, shift:] = grid.numbers(start + i, columns[: n - shift])
+    labels, order = _labels(grid, start, aside, columns)
+    if order != list(range(n)):
+        values, columns = values[:, order], [columns[k] for k in order]
+    values = from_array(values, triangle)
+    if (gaps := np.isnan(values)).any():
+        i, j = divmod(int(gaps.argmax()), n)
+        raise InvalidInputError(
+            f"{grid.place(start + i, columns[j])} has no number. Fill it in: only a whole "
+            "triangle may be left out."
+        )
+    return pd.DataFrame(values, labels, labels, copy=False)
+
+
+def from_array(values: np.ndarray, triangle: str | None) -> np.ndarray:
+    """The full matrix, from a square that may hold one triangle, or from a vector."""
+    if values.dtype.kind not in "fiub":
+        raise InvalidInputError(f"The covariance must hold real numbers, not {values.dtype}.")
+    if values.ndim == 1 or (values.ndim == 2 and 1 in values.shape):
+        return _from_stream(values.ravel(), triangle, (values.size, 1))
+    if values.ndim != 2 or len(values) != values.shape[1]:
+        raise InvalidInputError(f"The covariance must be square, but its shape is {values.shape}.")
+    sides = {"lower": values, "upper": values.T}
+    if triangle is None:
+        given = [k for k, v in sides.items() if all(np.isnan(r).all() for r in _above(v))]
+        triangle = given[0] if given else None
+    filled = [k for k, v in sides.items() if any(np.nan_to_num(r).any() for r in _above(v.T))]
+    if len(filled) == 1 and filled != [triangle] and (triangle or not np.isnan(values).any()):
+        # Mirroring unasked would take a Cholesky factor for a covariance.
+        raise InvalidInputError(
+            f"The matrix is not symmetric: only its {filled[0]} triangle is filled. If that is "
+            f"half of the covariance, pass {option('triangle', filled[0])}."
+        )
+    return _mirror(sides[triangle].copy()) if triangle else values
+
+
+def _above(values: np.ndarray) -> list[np.ndarray]:
+    return [row[i + 1 :] for i, row in enumerate(values)]
+
+
+def _mirror(lower: np.ndarray) -> np.ndarray:
+    for i in range(len(lower)):
+        lower[:i, i] = lower[i, :i]
+    return lower
+
+
+def _from_stream(values: np.ndarray, triangle: str | None, shape: tuple[int, int]) -> np.ndarray:
+    """n² numbers, perhaps after n itself, or a triangle row by row, wrapped at any width."""
+    count = len(values)
+    n, packed = isqrt(count), isqrt(2 * count)
+    check_shape(1, n)
+    if count > 1 and packed * (packed + 1) == 2 * count:
+        if triangle:
+            check_shape(packed, packed)
+            full = np.zeros((packed, packed), values.dtype)
+            half = np.tri(packed, dtype=bool)
+            full[half if triangle == "lower" else half.T] = values
+            return _mirror(full if triangle == "lower" else full.T)
+        hint = f" If they are one triangle, row by row, pass {_TRIANGLES}."
+    else:
+        hint = ""
+    if n > 1 and (count == n * n or (count == n * n + 1 and values[0] == n)):
+        square = values[-n * n :].reshape(n, n)
+        # Any table whose size happens to be a square gets this far.
+        slack = 0.01 * np.abs(square[0]).max() + 0.01 * np.abs(square.diagonal()).max()
+        lopsided = (np.abs(1.0 * square[0] - square[:, 0]) > slack).any()
+        if triangle or not lopsided:
+            return from_array(square, triangle)
+    if hint or shape[1] == 1:
+        raise InvalidInputError(f"The {count:,} numbers do not form a symmetric square.{hint}")
+    raise _not_square(*shape)
+
+
+def _not_square(rows: int, columns: int) -> InvalidInputError:
+    return InvalidInputError(
+        f"The covariance must be square, of order 2 or more, but there are {rows} rows and "
+        f"{columns} columns of numbers. For a table of readings, use "
+        "covariance_from_observations (--observations)."
+    )
+
+
+def _refuse_text(grid: Grid, start: int) -> None:
+    """A row of units or notes spoils the shape, and is the better thing to name."""
+    for i in {start, len(grid) - 1} if start < len(grid) else ():
+        if not any(map(cells.is_number, row := grid.row(i))):
+            raise InvalidInputError(f"{grid.place(i)} has no numbers ({row[-1]!r}). Delete it.")
+
+
+def _has_header(grid: Grid) -> bool:
+    first, rows = grid.row(0), len(grid)
+    if cells.are_names(first[1:]) or (rows > grid.width and cells.are_names(first)):
+        return True
+    if rows == grid.width + 1:
+        return len(first) == grid.width > 1 and cells.are_codes(first)
+    if rows != grid.width or len(first) < rows - 1 or rows < 3:
+        return False
+    # Numbers as labels. The corner above the row labels is empty, a word or left out.
+    if len(first) < rows:
+        return cells.are_codes(first) and min(grid.widths[1:]) == rows
+    if first[0] == "":
+        return cells.are_codes(first[1:]) or cells.is_text(grid.row(1)[0])
+    return cells.is_text(first[0]) and (
+        cells.are_codes(first[1:]) or (first[0].isidentifier() and first[0].lower() != "inf")
+    )
+
+
+def _label_columns(grid: Grid, start: int, n: int) -> list[int]:
+    """The columns of row labels, row numbers and notes."""
+    spare = grid.width - n
+    if not n:
+        return []
+    if not start:
+        if n > 10 * grid.width:
+            return []
+        first = grid.column(0)
+        codes = spare == 1 and n > 1 and min(grid.widths) > 1 and cells.are_codes(first)
+        return [0] if codes or (cells.are_names(first) and spare > 0) else []
+    ends = zip(grid.row(1, grid.width), grid.row(-1, grid.width), strict=True)
+    aside = [
+        j
+        for j, pair in enumerate(ends)
+        if (j == 0 or spare > 0)
+        and not any(map(cells.is_number, pair))
+        and (any(pair) or spare > 0)
+    ]
+    for j in (0, 1, grid.width - 1):
+        if len(aside) < spare and j not in aside:
+            column = grid.column(j, 1)
+            header = grid.row(0, grid.width)
+            named = None not in cells.match(column, header)
+            if named or cells.are_names(column) or (j == 0 and cells.are_codes(column)):
+                aside.append(j)
+    return sorted(aside)
+
+
+def _labels(
+    grid: Grid, start: int, aside: list[int], columns: list[int]
+) -> tuple[list[Hashable] | None, list[int]]:
+    """The labels in the order of the rows, and the position of each one's column."""
+    in_place = list(range(len(columns)))
+    sides = [grid.column(j, start) for j in aside]
+    if not start:
+        return (cells.check_labels(sides[0]) if sides else None), in_place
+    header = grid.row(0)
+    if len(header) == len(columns) and aside[:1] == [0] and header[0]:
+        header.insert(0, "")
+    header += [""] * (grid.width - len(header))
+    names = cells.check_labels([header[j] for j in columns])
+    for side in sides:
+        order = [k for k in cells.match(side, names) if k is not None]
+        if sorted(order) == in_place:
+            return cells.check_labels(side), order
+    for j, side in zip(aside, sides, strict=True):
+        if j < columns[0] and any(side) and not cells.is_counter(side):
+            # Where only rows have names, R calls the columns V1, V2, ... and pandas 0, 1, ...
+            if cells.is_counter([str(name).removeprefix("V") for name in names]) and not any(
+                k is not None for k in cells.match(side, names)
+            ):
+                return cells.check_labels(side), in_place
+            cells.check_labels(side)
+            i = (cells.match(side, names) + [None]).index(None) % len(side)
+            raise InvalidInputError(
+                f"{grid.place(start + i)}: the row and column labels do not match, as no column "
+                f"is called {side[i]!r}. Give both the same labels."
+            )
+    return names, in_place

@@ -1,0 +1,68 @@
+"""Undoing the damage that printed rounding does to a covariance, and nothing more."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.results import Array
+
+MAX_REPAIR_ORDER = 10_000
+# Digits beyond single precision are given no credit: the matrix may have passed through it.
+_MOST_DIGITS = 7
+
+
+def undo_rounding(C: Array) -> tuple[Array, str]:
+    """A covariance near C and a sentence on the change. Refuses what rounding cannot explain.
+
+    If C = C0 + E with C0 semidefinite and ``|E| <= U``, every eigenpair of C has
+    ``-lambda <= |v|' U |v|``. An eigenpair that breaks this proves that there is no such C0.
+    """
+    if len(C) > MAX_REPAIR_ORDER:
+        raise InvalidInputError(
+            f"Order {len(C):,} is above the limit of {MAX_REPAIR_ORDER:,} for a repair. Save the "
+            "matrix with all its digits."
+        )
+    U = _half_units(C)
+    if (np.abs(C - C.T) > 1.001 * (U + U.T)).any():
+        raise InvalidInputError("Rounding cannot explain that, so check the matrix.")
+    # In these units the rounding is about even, and large variances do not swamp small ones.
+    root = np.sqrt(U.diagonal())
+    scale = np.outer(root, root)
+    mended = (C + C.T) / 2
+    eigenvalues, V = scipy.linalg.eigh(mended / scale, subset_by_value=(-np.inf, 0.0))
+    if (-eigenvalues > 1.001 * (np.abs(V) * ((U / scale) @ np.abs(V))).sum(axis=0)).any():
+        raise InvalidInputError(
+            "That is far beyond the rounding of its digits, so it cannot be repaired. Check the "
+            "entries, or estimate it with covariance_from_observations (--observations)."
+        )
+    lift = V * np.sqrt(-eigenvalues) * root[:, None]
+    mended += lift @ lift.T
+    steps = [] if np.array_equal(C, C.T) else ["averaged the two triangles"]
+    if count := len(eigenvalues):
+        steps.append(f"raised {count} negative eigenvalue{'s' * (count > 1)} to zero")
+    change = np.abs(mended - C).max()
+    return mended, f"Repaired rounding: {' and '.join(steps)}. No entry moved by over {change:.2g}."
+
+
+def _half_units(C: Array) -> Array:
+    """Half a unit in the last printed place of each entry.
+
+    The values show whether they were cut to some decimals or to some significant digits. The
+    format that was not used gives the smaller unit, so the larger of the two is right.
+    """
+    size = np.abs(C)
+    decade = 10.0 ** np.floor(np.log10(np.where(size > 0, size, size[size > 0].min())))
+
+    def multiples(units: Array) -> bool:
+        ratios = (row / unit for row, unit in zip(size, units, strict=True))
+        return all((np.abs(r - r.round()) <= 1e-14 * r).all() for r in ratios)
+
+    # Whole numbers such as 1 and 2 are taken to be exact to two digits, not to be 1.5.
+    digits = next((k for k in range(1, _MOST_DIGITS) if multiples(decade / 10**k)), _MOST_DIGITS)
+    places = (decade.max() / 10**k for k in range(1, 13))
+    fixed = next((unit for unit in places if multiples(np.full(len(C), unit))), 0.0)
+    root = np.sqrt(size.diagonal())
+    single = np.outer(root, root) * 10.0 ** (1 - _MOST_DIGITS)
+    return np.maximum(np.maximum(decade / 10**digits, fixed), single) / 2

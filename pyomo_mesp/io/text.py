@@ -1,0 +1,132 @@
+"""Text files: their encoding and their separator."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+from pathlib import Path
+
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.io.cells import is_number
+from pyomo_mesp.io.files import option
+from pyomo_mesp.io.grid import Grid
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+# Western text has its accents singly or in pairs within Latin words. Other code pages do not.
+_WESTERN = re.compile(
+    rb"(?<=[A-Za-z])[\xc0-\xff]{1,2}(?![\x80-\xff])|(?<![\x80-\xff])[\xc0-\xff]{1,2}(?=[A-Za-z])"
+    rb"|(?<![\x80-\xff])[\x92\x96\xa0\xb0\xb2\xb3\xb5](?![\x80-\xff])"
+)
+_PREAMBLE = re.compile(r"\s*$|[#%]+(\s|$)|[#%][^,;\t]*$|```")
+
+
+def read_text(path: Path, encoding: str | None, decimal: str | None) -> Grid:
+    data = path.read_bytes()
+    notes: list[str] = []
+    encoding = _find_encoding(data, encoding, notes)
+    try:
+        lines = io.TextIOWrapper(io.BytesIO(data), encoding)
+        skipped, first = next(
+            ((i, line) for i, line in enumerate(lines) if not _PREAMBLE.match(line)), (0, "")
+        )
+        head = [first, *islice(lines, 60)]
+        if declared := re.fullmatch(r'"?sep=([^"\n])"?\s*', first):
+            separator, head[0] = declared[1], "\n"
+        else:
+            separator = _find_separator(head, decimal)
+        grid = Grid(_split(chain(head, lines), separator, skipped), separator, decimal)
+    except (LookupError, UnicodeError) as error:
+        raise InvalidInputError(
+            f"Cannot read the text as {encoding!r} ({error}). Name its encoding, as in "
+            f"{option('encoding', 'cp1252')}."
+        ) from None
+    grid.notes[:0] = notes
+    return grid
+
+
+def _find_encoding(data: bytes, given: str | None, notes: list[str]) -> str:
+    for mark, name in _MARKS.items():
+        if data.startswith(mark):
+            return name
+    if given is not None:
+        return str(given)
+    start = data[:1000]
+    for name, high in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if high.count(0) > 0.4 * len(start) and start.count(0) < 0.6 * len(start):
+            return name
+    if re.search(rb"[\x01-\x08\x0e-\x19]|^\0", start):
+        raise InvalidInputError("This is a binary file of an unknown format. Save it as CSV.")
+    try:
+        if not data.isascii():
+            data.decode()
+    except UnicodeDecodeError as error:
+        if data.decode(errors="ignore").isascii() and _WESTERN.sub(b"", data).isascii():
+            notes.append(
+                "The file is not UTF-8, and was read as Western European (cp1252). If its labels "
+                f"look wrong, name the encoding, as in {option('encoding', 'cp1250')}."
+            )
+            return "cp1252"
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InvalidInputError(
+            f"Line {line} is not UTF-8 text. Name the file's encoding, as in "
+            f"{option('encoding', 'cp1251')}, or save it as UTF-8."
+        ) from None
+    return "utf-8"
+
+
+def _find_separator(head: list[str], decimal: str | None) -> str:
+    """The separator that leaves most digits inside numbers. A space stands for any whitespace."""
+    lines = [re.sub(r'"[^"]*"', "q", line[:2000]).strip("\n") for line in head if line.strip()]
+    # The later lines are past any title.
+    lines = lines[len(lines) // 2 :]
+
+    def digits(separator: str) -> int:
+        cells = (cell.strip() for line in lines for cell in line.split(separator))
+        return sum(sum(map(str.isdecimal, cell)) for cell in cells if is_number(cell))
+
+    def spaced(line: str) -> bool:
+        words = line.split()[: 20 if len(line) == 2000 else None]
+        return sum(map(is_number, words)) > 1 and all(map(is_number, words[1:]))
+
+    found = [mark for mark in "\t;|," if 2 * sum(mark in line for line in lines) >= len(lines)]
+    if found == [","] and (
+        all(map(spaced, lines)) or (decimal == "," and not any('"' in line for line in head))
+    ):
+        return " "
+    return max(found, key=digits, default=" ")
+
+
+def _split(lines: Iterable[str], separator: str, skipped: int) -> Iterator[tuple[int, list[str]]]:
+    # A code fence comes along when a table is copied from a page, and DOS ended files with ^Z.
+    lines = ("\n" if line.startswith(("```", "\x1a")) else line for line in lines)
+    if separator == " ":
+        for i, line in enumerate(lines, skipped + 1):
+            if '"' in line:
+                yield i, [a or b for a, b in re.findall(r'"([^"]*)"|(\S+)', line)]
+            else:
+                yield i, line.split()
+        return
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    start = skipped + 1
+    try:
+        for cells in reader:
+            # An open quote swallows the rows below it.
+            if skipped + reader.line_num > start and any(
+                separator in cell.partition("\n")[2] for cell in cells
+            ):
+                raise csv.Error("a cell runs on into the next row")
+            yield start, cells
+            start = skipped + reader.line_num + 1
+    except csv.Error as error:
+        raise InvalidInputError(f"Line {start}: {error}. Look for an unclosed quote.") from None

@@ -1,0 +1,119 @@
+"""Writing results: all or nothing, and never over an input."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import shutil
+import uuid
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.io.cells import FORMULA_STARTS
+from pyomo_mesp.io.files import FilePath, require_openpyxl
+
+Inputs = Iterable[FilePath | None]
+
+
+def check_output(path: FilePath, inputs: Inputs = ()) -> Path:
+    """Where a write would land. Call it before a long computation, too."""
+    target = Path(os.path.realpath(os.path.expanduser(path)))
+    sources = [os.path.expanduser(source) for source in inputs if source is not None]
+    cause = None
+    if not os.path.isdir(target.parent):
+        cause = "its folder does not exist"
+    elif os.path.exists(target) and not target.is_file():
+        cause = "it is not a regular file"
+    elif os.path.exists(target) and any(os.path.exists(s) and target.samefile(s) for s in sources):
+        cause = "it is an input, and inputs are never overwritten"
+    elif not all(os.access(p, os.W_OK) for p in (target.parent, target) if os.path.exists(p)):
+        cause = "permission is denied"
+    if cause:
+        raise InvalidInputError(f"Cannot write {path}: {cause}. Choose another name.")
+    if Path(path).suffix.lower() == ".xlsx":
+        require_openpyxl()
+    return target
+
+
+@contextmanager
+def atomic(path: FilePath, inputs: Inputs = ()) -> Iterator[Path]:
+    """Yield a temporary path with the same suffix, which replaces ``path`` if all goes well."""
+    target = check_output(path, inputs)
+    draft = target.with_name(f".{uuid.uuid4().hex}{Path(path).suffix.lower()}")
+    try:
+        yield draft
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    except OSError as error:
+        raise InvalidInputError(f"Cannot write {path}: {error.strerror or error}.") from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_text(path: FilePath, text: str, inputs: Inputs = ()) -> None:
+    with atomic(path, inputs) as draft:
+        draft.write_text(text, encoding="utf-8")
+
+
+def to_json(data: Any) -> str:
+    """Strict JSON, in which infinities and NaN are null."""
+    return json.dumps(_plain(data), indent=2, allow_nan=False, default=str) + "\n"
+
+
+def write_json(path: FilePath, data: Any, inputs: Inputs = ()) -> None:
+    write_text(path, to_json(data), inputs)
+
+
+def write_table(path: FilePath, table: pd.DataFrame, inputs: Inputs = ()) -> None:
+    """Write the columns, not the index, as ``.xlsx``, ``.tsv`` or else CSV, by the suffix."""
+    with atomic(path, inputs) as draft:
+        if draft.suffix == ".xlsx":
+            _write_workbook(draft, table)
+            return
+        guarded = table.map(_guard).rename(columns=_guard)
+        text = guarded.to_csv(index=False, sep="\t" if draft.suffix == ".tsv" else ",")
+        # Without a byte-order mark, Excel reads UTF-8 as a Windows code page.
+        draft.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+
+
+def _plain(data: Any) -> Any:
+    if isinstance(data, np.ndarray | np.generic):
+        return _plain(data.tolist())
+    if isinstance(data, Mapping):
+        return {str(key): _plain(value) for key, value in data.items()}
+    if isinstance(data, list | tuple):
+        return [_plain(value) for value in data]
+    return None if isinstance(data, float) and not math.isfinite(data) else data
+
+
+def _guard(cell: Any) -> Any:
+    """A leading apostrophe keeps a spreadsheet from running a label as a formula."""
+    risky = isinstance(cell, str) and cell.lstrip().startswith(FORMULA_STARTS)
+    return f"'{cell}" if risky else cell
+
+
+def _write_workbook(path: Path, table: pd.DataFrame) -> None:
+    openpyxl = require_openpyxl()
+    book = openpyxl.Workbook()
+    for i, row in enumerate([table.columns, *table.itertuples(index=False)], 1):
+        for j, value in enumerate(row, 1):
+            cell = book.active.cell(i, j)
+            if pd.api.types.is_scalar(value) and pd.isna(value):
+                continue
+            if isinstance(value, int | float | np.number | np.bool_) and math.isfinite(value):
+                cell.value = _plain(value)
+                continue
+            cell.value = openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value))
+            # The prefix keeps it text even after the cell is edited.
+            cell.data_type, cell.quotePrefix = "s", cell.value.startswith(FORMULA_STARTS)
+    book.save(path)
