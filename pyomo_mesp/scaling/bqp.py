@@ -1,0 +1,252 @@
+"""The BQP bound and its complement: certified solves, and the choice of their scaling."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import islice
+from typing import Protocol
+
+import numpy as np
+
+from pyomo_mesp.errors import DomainError, InvalidInputError
+from pyomo_mesp.problem.covariance import EPS
+from pyomo_mesp.problem.linear import maximise
+from pyomo_mesp.problem.region import Region
+from pyomo_mesp.relaxations.bqp import BQP, Dual, Iterate, fixed_and_free
+from pyomo_mesp.relaxations.complement import invert
+from pyomo_mesp.results import Array, Cut
+from pyomo_mesp.runtime import Limits
+from pyomo_mesp.scaling.outcome import Outcome
+from pyomo_mesp.scaling.resolve import resolve
+from pyomo_mesp.solvers.admm import ADMM
+from pyomo_mesp.solvers.scs import SCS
+
+Report = Callable[[float], None]
+
+
+class Engine(Protocol):
+    """A solver of the BQP relaxation. Nothing it says is trusted until a cut confirms it."""
+
+    def __init__(self, bqp: BQP, region: Region) -> None: ...
+
+    def iterates(self, psi: Array, gain: Array, limits: Limits) -> Iterator[Iterate]:
+        """Ever better points, starting from where the last solve ended."""
+
+
+# Each solver, and the largest n that it takes.
+_ENGINES: dict[str, tuple[type[Engine], int]] = {"auto": (ADMM, 500), "scs": (SCS, 200)}
+# Both solvers hold dense rows over all the variables.
+_MAX_EXTRAS = 3000
+
+
+class BQPSubproblem:
+    """BQP over a region. Assign to ``gain`` to change the objective between warm-started solves.
+
+    Outcomes speak of the original x, also for the complement, whose psi scales the inverse.
+    """
+
+    def __init__(
+        self,
+        C: Array,
+        region: Region,
+        complement: bool = False,
+        solver: str | tuple[type[Engine], int] = "auto",
+    ) -> None:
+        if isinstance(solver, str) and solver not in _ENGINES:
+            raise InvalidInputError(
+                f"The BQP bound cannot use solver={solver!r}. Choose 'auto', 'scs' or 'cyipopt'."
+            )
+        engine, limit = _ENGINES[solver] if isinstance(solver, str) else solver
+        _check_size(region, engine.__name__, limit)
+        self.region, self.gain, self._complement = region, region.gain, complement
+        C, self._constant = invert(C) if complement else (C, 0.0)
+        inner = _mirror(region) if complement else region
+        self._sign = np.where(np.arange(region.size) < region.n, -1.0 if complement else 1.0, 1.0)
+        self._bqp, self._masks = BQP(C, inner.s), fixed_and_free(inner)
+        self._engine = engine(self._bqp, inner) if self._masks[1].any() else None
+        self._last: Iterate | None = None
+
+    @property
+    def adapts(self) -> bool:
+        """Whether `solve_saddle` is available."""
+        return isinstance(self._engine, ADMM)
+
+    def initial_scale(self) -> Array:
+        """A good psi to start from, with equal entries."""
+        return self._bqp.initial_scale()
+
+    def solve(self, psi: Array, limits: Limits) -> tuple[Outcome, Array]:
+        """Maximise at a fixed scaling. Also returns the objective's gradient in psi."""
+        gain = self._sign * self.gain
+        iterates = self._engine.iterates(psi, gain, limits) if self._engine else iter(())
+        outcome, slope = self._certify(iterates, psi, limits, None)
+        return replace(outcome, psi=psi), slope
+
+    def solve_saddle(self, psi: Array, limits: Limits, report: Report) -> Outcome:
+        """Maximise in (z, X) and minimise in psi together, starting from ``psi``."""
+        assert isinstance(self._engine, ADMM)
+        iterates = self._engine.iterates(psi, self._sign * self.gain, limits, adapt=True)
+        return self._certify(iterates, psi, limits, report)[0]
+
+    def floor(self, psi: Array) -> float:
+        """The objective at the last solution and another scaling: no bound there is lower."""
+        return -np.inf if self._last is None else self._evaluate(self._last, psi)[0]
+
+    def _certify(
+        self, iterates: Iterator[Iterate], psi: Array, limits: Limits, saddle: Report | None
+    ) -> tuple[Outcome, Array]:
+        """Follow the iterates until the best cut meets the objective, or a limit is reached."""
+        region = replace(self.region, gain=self.gain)
+        best: Outcome | None = None
+        count = None if limits.max_iter is None else max(limits.max_iter, 1)
+        for point in _or_else(islice(iterates, count), lambda: self._centre(psi)):
+            cut = self._outer(self._bqp.cut(point.dual, point.psi, *self._masks))
+            top = maximise(region, cut)
+            if self._engine is None and top.z is not None:
+                point = point._replace(z=self._flip(top.z))
+            value, slope, scope = self._evaluate(point, point.psi)
+            z = np.clip(self._flip(point.z), region.lower, region.upper)
+            if best is None or top.bound < best.bound:
+                best = Outcome(top.bound, value, cut, z, point.psi, False)
+            # A point that is not yet feasible can reach the bound by chance.
+            gap = abs(best.bound - value) + (scope if saddle else 0.0)
+            done = gap <= limits.tol and point.residual <= 10 * limits.tol
+            best, self._last = replace(best, value=value, z=z, converged=bool(done)), point
+            if saddle:
+                saddle(best.bound)
+            if done or limits.expired or best.bound == -np.inf:
+                break
+        assert best is not None
+        return best, slope
+
+    def _centre(self, psi: Array) -> Iterate:
+        """The mean subset: the solution if every x is fixed, and otherwise a last resort."""
+        n, (x, X) = self._bqp.n, self._bqp.centre(*self._masks)
+        try:
+            Phi = self._bqp.at(x, X, psi).Phi
+        except DomainError:
+            Phi = np.zeros((n, n))
+        z = np.append(x, np.zeros(self.region.extras))
+        residual = np.inf if self._engine else 0.0
+        return Iterate(z, X, psi, Dual(Phi, np.zeros(n), x, np.ones(n)), residual)
+
+    def _evaluate(self, point: Iterate, psi: Array) -> tuple[float, Array, float]:
+        """The objective, its gradient in psi, and about how much a better psi would lower it."""
+        try:
+            at = self._bqp.at(point.z[: self._bqp.n], point.X, psi)
+        except DomainError:
+            return -np.inf, np.zeros(len(psi)), np.inf
+        value = at.value + self._constant + self.gain @ self._flip(point.z) + self.region.offset
+        slope = at.scale_gradient()
+        return float(value), slope, abs(float(slope @ (at.balanced_scale() - psi)))
+
+    def _flip(self, z: Array) -> Array:
+        return np.where(self._sign < 0, 1 - z, z)
+
+    def _outer(self, cut: Cut) -> Cut:
+        """The cut in the original x."""
+        if not self._complement:
+            return cut
+        terms = np.append(cut.slope, (cut.constant, self._constant))
+        return Cut(float(terms.sum() + len(terms) * EPS * np.abs(terms).sum()), -cut.slope)
+
+
+def bqp_bound(
+    C: Array,
+    region: Region,
+    *,
+    complement: bool,
+    scaling: str | Array,
+    solver: str | tuple[type[Engine], int],
+    limits: Limits,
+    report: Report,
+) -> Outcome:
+    """The certified BQP bound, with generalized <= ordinary <= none.
+
+    ``scaling`` is "none", "ordinary", "generalized" or a fixed psi. ``report`` hears the best
+    bound so far after each outer iteration.
+    """
+    lowest, zero = np.inf, np.zeros(region.n)
+
+    def record(bound: float) -> None:
+        nonlocal lowest
+        lowest = min(lowest, bound)
+        report(lowest)
+
+    def run(kind: str) -> Outcome:
+        # A fresh start makes each kind's result the same as when it is asked for by name.
+        problem = BQPSubproblem(C, region, complement, solver)
+        if kind == "none":
+            return resolve(problem, kind, zero, limits, record)
+        psi = problem.initial_scale()
+        if kind == "generalized" and problem.adapts:
+            found = problem.solve_saddle(psi, limits, record)
+        else:
+            found = resolve(problem, kind, psi, limits, record)
+        if limits.expired or found.bound == -np.inf:
+            return found
+        simpler = "ordinary" if kind == "generalized" else "none"
+        floor = problem.floor(zero) if simpler == "none" else _least_along_e(problem, psi)
+        # The floor comes from a nearly feasible point, so it needs a margin.
+        near = abs(found.bound - found.value)
+        if (limits.max_iter is None or found.converged) and floor - found.bound > 10 * (
+            near + limits.tol
+        ):
+            return found
+        other = run(simpler)
+        return replace(other, converged=found.converged) if other.bound < found.bound else found
+
+    if not isinstance(scaling, str):
+        fixed = BQPSubproblem(C, region, complement, solver)
+        return resolve(fixed, "fixed", scaling, limits, record)
+    if scaling not in ("none", "ordinary", "generalized"):
+        raise InvalidInputError(
+            f"The BQP bound has no scaling {scaling!r}. Choose 'none', 'ordinary' or 'generalized'."
+        )
+    return run(scaling)
+
+
+def _least_along_e(problem: BQPSubproblem, psi: Array) -> float:
+    """A floor under every ordinary scaling, by golden section on a convex function."""
+    low, high = -20.0, 20.0
+    for _ in range(40):
+        a, b = low + 0.382 * (high - low), low + 0.618 * (high - low)
+        low, high = (low, b) if problem.floor(psi + a) < problem.floor(psi + b) else (a, high)
+    return problem.floor(psi + low) if abs(low) < 19 else -np.inf
+
+
+def _or_else(iterates: Iterator[Iterate], last_resort: Callable[[], Iterate]) -> Iterator[Iterate]:
+    yield next(iterates, None) or last_resort()
+    yield from iterates
+
+
+def _mirror(region: Region) -> Region:
+    """The same constraints on (e - x, y). The objective is left to the caller."""
+    n = region.n
+    sign = np.where(np.arange(region.size) < n, -1.0, 1.0)
+    return replace(
+        region,
+        s=n - region.s,
+        A=region.A * sign,
+        b=region.b - region.A[:, :n].sum(axis=1),
+        A_eq=region.A_eq * sign,
+        b_eq=region.b_eq - region.A_eq[:, :n].sum(axis=1),
+        lower=np.append(region.upper[:n] <= 0, region.lower[n:]),
+        upper=np.append(region.lower[:n] <= 0, region.upper[n:]),
+    )
+
+
+def _check_size(region: Region, name: str, limit: int) -> None:
+    if region.n > limit:
+        most = _ENGINES["auto"][1]
+        other = f"solver='auto' (up to n = {most}), or " if region.n <= most else ""
+        raise InvalidInputError(
+            f"The BQP bound with {name} is limited to n = {limit}, but n = {region.n}. "
+            f"Use {other}relaxation='linx' or 'ddfact'."
+        )
+    if region.extras > _MAX_EXTRAS:
+        raise InvalidInputError(
+            f"The BQP bound is limited to {_MAX_EXTRAS} other variables, but the model has "
+            f"{region.extras}. Use relaxation='linx' or 'ddfact'."
+        )
