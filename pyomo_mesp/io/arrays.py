@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import math
 import re
 import zipfile
@@ -29,16 +30,16 @@ def shapes(path: Path, kind: str) -> dict[str, Shape]:
             found = scipy.io.whosmat(str(path), appendmat=False)
             return {name: shape for name, shape, of in found if _MATLAB_NUMBERS.fullmatch(of)}
         if kind == "mtx":
-            return {_ONLY: scipy.io.mminfo(path)[:2]}
+            return {_ONLY: scipy.io.mminfo(io.BytesIO(_plain_text(path, 2**20)))[:2]}
         if kind == "npy":
             with path.open("rb") as file:
                 return {_ONLY: _npy_shape(file, path.stat().st_size)}
         with zipfile.ZipFile(path) as archive:
-            members = {
-                item.filename[:-4]: _npy_shape(archive.open(item), item.file_size)
-                for item in archive.infolist()
-                if item.filename.endswith(".npy")
-            }
+            members = {}
+            for item in archive.infolist():
+                if item.filename.endswith(".npy"):
+                    with archive.open(item) as member:
+                        members[item.filename[:-4]] = _npy_shape(member, item.file_size)
         if {"format", "data"} <= members.keys() and members.get("shape") == (2,):
             with np.load(path, allow_pickle=False) as sparse:
                 return {_ONLY: tuple(sparse["shape"].tolist())}
@@ -86,24 +87,32 @@ def _npy_shape(file: IO[bytes], size: int) -> Shape:
         )
     if len(shape) == 2:
         check_shape(1, min(shape))
-    if math.prod(shape) * dtype.itemsize > size:
+    if math.prod(shape) * dtype.itemsize > size - file.tell():
         raise ValueError(f"too short for the shape {shape}")
     return shape
 
 
+def _plain_text(path: Path, size: int = -1) -> bytes:
+    """Matrix Market is ASCII, so the byte-order marks and zeros that an editor adds can go."""
+    with path.open("rb") as file:
+        data = file.read(size).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xfe\xff")
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n").replace(b"\xc2\xa0", b" ")
+
+
 def _matrix_market(path: Path) -> Any:
-    rows, columns, entries, layout, field, _ = scipy.io.mminfo(path)
+    data = _plain_text(path)
+    rows, columns, entries, layout, field, _ = scipy.io.mminfo(io.BytesIO(data))
     if field == "pattern":
         raise InvalidInputError("This Matrix Market file has a pattern, and no values.")
-    if entries > min(rows * columns, 2 * path.stat().st_size):
+    if entries > min(rows * columns, 2 * len(data)):
         raise ValueError(f"it cannot hold the {entries:,} entries that it declares")
     # SciPy stops at the first character that it does not expect, and so reads 1,5 as 1.
     stray = re.compile(rb"[^-+\d\s]" if field == "integer" else rb"[^-+.\deE\s]")
-    with path.open("rb") as file:
-        for i, line in enumerate(file, 1):
-            if not line.startswith(b"%") and stray.search(line):
-                raise InvalidInputError(f"Line {i} is not plain {field} numbers. Correct it.")
-    matrix = scipy.io.mmread(path)
+    body = re.search(rb"^[ \t]*\d", data, re.MULTILINE)
+    if body and (found := stray.search(data, body.start())):
+        line = data.count(b"\n", 0, found.start()) + 1
+        raise InvalidInputError(f"Line {line} is not plain real numbers. Correct it.")
+    matrix = scipy.io.mmread(io.BytesIO(data))
     if layout == "coordinate" and matrix.tocsr().nnz < matrix.nnz:
         raise InvalidInputError(
             "An entry is listed twice. A symmetric Matrix Market file lists one triangle only."

@@ -11,7 +11,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from pyomo_mesp.errors import InvalidInputError
 
 FORMULA_STARTS = ("=", "+", "-", "@")
-MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "-", "--", "."])
+MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "<na>", "nat", "null", "none", "-", "--", "."])
 
 _NUMBER = {
     point: re.compile(

@@ -75,7 +75,7 @@ def identify(path: Path) -> str:
         kind = "npy"
     elif magic.startswith(b"MATLAB 5") or (path.suffix.lower() == ".mat" and b"\0" in magic[:4]):
         kind = "mat"
-    elif b"%%matrixmarket" in magic[:20].lower():
+    elif b"%%matrixmarket" in magic[:40].lower().replace(b"\0", b""):
         kind = "mtx"
     if size > (limit := MAX_BYTES.get(kind, MAX_BINARY_BYTES)):
         raise InvalidInputError(

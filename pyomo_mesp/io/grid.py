@@ -31,6 +31,9 @@ class Grid:
         self, rows: Iterable[tuple[int, list[str]]], separator: str | None, decimal: str | None
     ) -> None:
         self.notes: list[str] = []
+        self.spaced = separator == " "
+        # A skipped row of several cells, right above the table: it may be a header that is short.
+        self.doubtful_title: str | None = None
         self._unit = "Line" if separator else "Row"
         self._texts: list[str] = []
         self._lines, self.widths = array("l"), array("l")
@@ -42,7 +45,7 @@ class Grid:
         if self._margin:
             self._texts = [text[self._margin :] for text in self._texts]
             self.widths = array("l", (width - self._margin for width in self.widths))
-        self._drop_title(spaced=separator == " ")
+        self._drop_title()
         self.width = max(self.widths)
         self.decimal = decimal or self._find_decimal(separator)
         if separator is None:
@@ -115,7 +118,7 @@ class Grid:
             if len(self._texts) > MAX_ROWS:
                 check_shape(len(self._texts), 1)
 
-    def _drop_title(self, spaced: bool) -> None:
+    def _drop_title(self) -> None:
         """Remove titles and export details, which do not have the shape of the table."""
         widths = self.widths
         head = [
@@ -127,18 +130,20 @@ class Grid:
         for i, cells in enumerate(head[:-1]):
             if not any(map(is_text, cells)) and len(cells) > 1:
                 break
-            if i and widths[i] > max(widths[:i]) and are_names(cells[1:]) and all(cells[1:]):
+            if i and widths[i] > max(widths[:i]) and _surely_names(cells) and all(cells[1:]):
                 start = i
         while start < len(head) - 1 and any(map(is_text, cells := head[start])):
             width, below = widths[start], widths[start + 1 :]
             alone = sum(map(bool, cells)) == 1 and (bool(cells[0]) or width < max(below))
             stairs = all(w == width + k for k, w in enumerate(below, 1)) and is_number(cells[-1])
-            # Split at spaces, a title has any width: the header or a gap below gives it away.
-            prose = spaced and (width > max(below) + 1 or are_names(head[start + 1][1:]))
+            # Split at spaces, a title has any width: its length or a header below gives it away.
+            prose = self.spaced and (width > max(below) + 1 or _surely_names(head[start + 1]))
             if not (alone or prose or (width < max(below) - 1 and not stairs)):
                 break
             start += 1
         if start:
+            if widths[start - 1] > 1 and self._lines[start - 1] + 1 == self._lines[start]:
+                self.doubtful_title = self.place(start - 1)
             self.notes.append(f"Skipped the text above {self.place(start).lower()}.")
             del self._texts[:start], self._lines[:start], widths[:start]
 
@@ -165,3 +170,8 @@ class Grid:
                 f"{option('decimal', ',')} or {option('decimal', '.')}."
             )
         return "," if votes[","] > votes["."] else "."
+
+
+def _surely_names(cells: list[str]) -> bool:
+    """Mostly text, unlike a row of whole numbers with a time or a remark."""
+    return are_names(cells[1:]) and 2 * sum(map(is_text, cells[1:])) > len(cells) - 1

@@ -163,7 +163,7 @@ def _label_columns(grid: Grid, start: int, n: int) -> list[int]:
         if len(aside) < spare and j not in aside:
             column = grid.column(j, 1)
             header = grid.row(0, grid.width)
-            named = None not in cells.match(column, header)
+            named = len(set(cells.match(header, column)) - {None}) == n
             if named or cells.are_names(column) or (j == 0 and cells.are_codes(column)):
                 aside.append(j)
     return sorted(aside)
@@ -183,9 +183,10 @@ def _labels(
     header += [""] * (grid.width - len(header))
     names = cells.check_labels([header[j] for j in columns])
     for side in sides:
-        order = [k for k in cells.match(side, names) if k is not None]
-        if sorted(order) == in_place:
-            return cells.check_labels(side), order
+        # R alters the names of columns, and not those of rows.
+        places = [k for k in cells.match(names, side) if k is not None]
+        if sorted(places) == in_place:
+            return cells.check_labels(side), np.argsort(places).tolist()
     for j, side in zip(aside, sides, strict=True):
         if j < columns[0] and any(side) and not cells.is_counter(side):
             # Where only rows have names, R calls the columns V1, V2, ... and pandas 0, 1, ...

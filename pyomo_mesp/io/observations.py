@@ -166,9 +166,11 @@ def _default_columns(table: Table) -> list[int]:
         raise InvalidInputError(
             "The columns are dates. Transpose the table, so that each variable has a column."
         )
-    # An unnamed column is an index only at the left edge.
+    # Away from the left edge, ID may be Idaho, and a column with no name is a mistake.
     columns = [
-        j for j in table.numeric() if not cells.is_index_name(names[j]) or (j and names[j] == "")
+        j
+        for j in table.numeric()
+        if not cells.is_index_name(names[j]) or (j and str(names[j]).lower() in ("", "id"))
     ]
     if others := [names[j] for j in sorted(set(range(len(names))) - set(columns))]:
         table.notes.append(f"Left out as dates, row numbers, text or empty: {listing(others, 20)}.")

@@ -66,7 +66,7 @@ def read_sites(
         limits = [360, 90] if geographic else 1e140
         for i, k in np.argwhere(~(np.abs(points) <= limits)):
             axis = ("longitude", "latitude")[k] if geographic else "coordinate"
-            found = "an empty cell" if np.isnan(points[i, k]) else f"{points[i, k]:g}"
+            found = "a missing value" if np.isnan(points[i, k]) else f"{points[i, k]:g}"
             raise InvalidInputError(
                 f"{table.place(i, columns[k])}: {found} is not a {axis}"
                 f"{' in degrees' * geographic}. Correct it."
@@ -99,21 +99,22 @@ def _coordinate_columns(table: Table, geographic: bool | None) -> tuple[list[int
     if plane:
         used = "xy" if geographic else "xyz"
         return [_only(axes[axis], names) for axis in used if axis in axes], geographic
-    columns = [j for j in table.numeric() if not (table.named and _names_labels(names[j]))]
+    aside = {j for j, name in enumerate(names) if _names_labels(name) or cells.is_index_name(name)}
+    columns = [j for j in table.numeric() if j not in aside]
     if not table.named and len(columns) > 2 and table.length > 2:
         first = [str(cell) for cell in table.labels(0)]
         if isinstance(table.labels(0)[0], str) and cells.are_codes(first):
             raise InvalidInputError(
                 "The first column may hold labels or a coordinate. Add a header such as site,x,y."
             )
-    stray = axes.keys() - {"x"} or (axes and len(columns) > 1 and len(axes["x"]) < len(columns))
-    fits = (
-        len(columns) == 2
-        if geographic
-        else len(columns) > 0
-        and (not table.named or len(columns) <= 2 or len(axes.get("x", ())) == len(columns))
-    )
-    if stray or not fits:
+    if geographic:
+        fits = len(columns) == 2 and not axes
+    elif axes:
+        # x alone, or x1, x2, ...
+        fits = axes == {"x": columns}
+    else:
+        fits = bool(columns) and (len(columns) == 2 or not table.named)
+    if not fits:
         raise InvalidInputError(
             f"Cannot tell the coordinates among the columns {listing(names)}. Call them x and y, "
             "or latitude and longitude."
@@ -132,14 +133,16 @@ def _only(columns: list[int], names: list[Hashable]) -> int:
 
 
 def _names_labels(name: Hashable) -> bool:
-    return cells.is_index_name(name) or bool(_LABEL_WORDS.intersection(_words(name)))
+    """True of "Station ID", and not of "site cost"."""
+    words = set(_words(name)) - {"no", "number"}
+    return bool(words) and words <= _LABEL_WORDS
 
 
 def _labels(table: Table, coordinates: list[int]) -> Sequence[Hashable]:
     """The column named for labels, else a DataFrame's index, else the first column of text."""
     names, numeric = table.names, set(table.numeric())
     others = [j for j in range(len(names)) if j not in coordinates]
-    named = [j for j in others if _LABEL_WORDS.intersection(_words(names[j]))]
+    named = [j for j in others if _names_labels(names[j])]
     text = [j for j in others if j not in numeric or (j == 0 and _could_label(table.labels(0)))]
     # Row numbers come last: pandas and R add them to a table that has labels of its own.
     text.sort(key=lambda j: j in numeric and cells.is_index_name(names[j]))

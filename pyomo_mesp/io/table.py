@@ -53,16 +53,19 @@ class FileTable:
             raise InvalidInputError("There are no rows below the header.")
         self.names: list[Hashable] = list(range(grid.width))
         if not self.named:
+            if grid.doubtful_title:
+                raise InvalidInputError(
+                    f"{grid.doubtful_title} does not match the {grid.width} columns below it. Name "
+                    "every column, and quote any cell that holds the separator."
+                )
             self.notes.append("The table has no header, so its first row was read as data.")
             return
         header = grid.row(0)
         # R's write.table has no name above the row names.
-        if (
-            len(header) + 1 == min(grid.widths[1:]) == grid.width
-            and (cells.are_codes(first := grid.column(0, 1)) or all(map(cells.is_text, first)))
-            and not cells.is_index_name(header[0])
-        ):
-            header.insert(0, "")
+        if len(header) + 1 == min(grid.widths[1:]) and not cells.is_index_name(header[0]):
+            first = grid.column(0, 1)
+            if cells.is_counter(first) or (grid.spaced and cells.are_names(first)):
+                header.insert(0, "")
         if len(header) < grid.width:
             raise InvalidInputError(
                 f"{grid.place(grid.widths.index(grid.width))} has {grid.width} cells, but the "
