@@ -1,0 +1,129 @@
+"""Building expressions over the columns of z, with their linear and quadratic parts collected."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyomo_mesp.problem.covariance import EPS
+
+# A product of two sums is multiplied out only up to this many terms.
+_EXPANSION = 250_000
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """An operation that is not polynomial. See ``tape.Call`` for the names."""
+
+    name: str
+    args: tuple[Form, ...]
+    exponent: float = 0.0
+
+
+@dataclass(eq=False, slots=True)
+class Form:
+    """A constant, plus weighted columns, products of two columns, and other terms.
+
+    ``bulk`` is the size of the numbers that were added up to give the constant.
+    """
+
+    constant: float = 0.0
+    linear: dict[int, float] = field(default_factory=dict)
+    quadratic: dict[tuple[int, int], float] = field(default_factory=dict)
+    terms: dict[Term, float] = field(default_factory=dict)
+    bulk: float = 0.0
+
+    @property
+    def is_affine(self) -> bool:
+        return not (self.quadratic or self.terms)
+
+    @property
+    def is_constant(self) -> bool:
+        return not (self.linear or self.quadratic or self.terms)
+
+
+def number(value: float) -> Form:
+    return Form(value, bulk=abs(value))
+
+
+def accumulate(weights: dict[Any, float], key: Any, value: float) -> None:
+    """Add to one weight. What cancels to rounding is dropped, lest scaling blow it up."""
+    if key in weights:
+        size, value = abs(value), value + weights[key]
+        if abs(value) < 4 * EPS * size:
+            del weights[key]
+            return
+    if value:
+        weights[key] = value
+
+
+def combine(parts: Iterable[tuple[float, Form]]) -> Form:
+    """The weighted sum."""
+    total = Form()
+    for weight, form in parts:
+        total.constant += weight * form.constant
+        total.bulk += abs(weight) * form.bulk
+        for column, value in form.linear.items():
+            accumulate(total.linear, column, weight * value)
+        for pair, value in form.quadratic.items():
+            accumulate(total.quadratic, pair, weight * value)
+        for term, value in form.terms.items():
+            accumulate(total.terms, term, weight * value)
+    return total
+
+
+def scale(weight: float, form: Form) -> Form:
+    return combine([(weight, form)])
+
+
+def subtract(a: Form, b: Form) -> Form:
+    return combine([(1.0, a), (-1.0, b)])
+
+
+def call(name: str, *args: Form, exponent: float = 0.0) -> Form:
+    return Form(terms={Term(name, args, exponent): 1.0})
+
+
+def multiply(a: Form, b: Form) -> Form:
+    if a.is_constant or b.is_constant:
+        factor, other = (a, b) if a.is_constant else (b, a)
+        product = scale(factor.constant, other)
+        product.bulk = max(factor.bulk * abs(other.constant), product.bulk)
+        return product
+    if a is b:
+        return power(a, number(2.0))
+    if not (a.is_affine and b.is_affine) or len(a.linear) * len(b.linear) > _EXPANSION:
+        return call("mul", a, b)
+    if a.constant == b.constant and a.linear == b.linear:
+        return power(a, number(2.0))
+    return expand(a, b)
+
+
+def expand(a: Form, b: Form) -> Form:
+    """The product of two affine forms, multiplied out."""
+    product = combine([(a.constant, b), (b.constant, Form(linear=a.linear))])
+    for i, u in a.linear.items():
+        for j, v in b.linear.items():
+            accumulate(product.quadratic, (i, j) if i <= j else (j, i), u * v)
+    return product
+
+
+def power(base: Form, exponent: Form) -> Form:
+    """Raises ``ValueError`` or ``OverflowError`` if both are constant and it is undefined."""
+    p = exponent.constant
+    if not exponent.is_constant:
+        if base.is_constant and base.constant > 0:
+            return call("exp", scale(math.log(base.constant), exponent))
+        return call("power", base, exponent)
+    if base.is_constant:
+        return number(math.pow(base.constant, p))
+    if not math.isfinite(p):
+        raise ValueError(f"the exponent is {p}")
+    if p in (0, 1):
+        return base if p else number(1.0)
+    # The square of a sum stays whole: multiplying it out would cost accuracy.
+    if p == 2 and base.is_affine and len(base.linear) == 1 and not base.constant:
+        return expand(base, base)
+    return call("pow", base, exponent=p)

@@ -1,0 +1,161 @@
+"""McCormick's propagation: planes below and above every node of a tape, on a box.
+
+Each plane holds wherever its node is defined, convex or not. Of several valid planes, the one
+that is tightest at the box's z is passed on.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyomo_mesp.problem.algebra import Form, combine, expand
+from pyomo_mesp.problem.functions import FUNCTIONS, ROUNDING, Interval, function, lines
+from pyomo_mesp.problem.quadratic import Box, as_norm, below_polynomial
+from pyomo_mesp.problem.tape import Call, Sum, Tape, as_sum, branches, ranges
+from pyomo_mesp.results import Array
+
+
+class Envelope:
+    """The planes of one tape. ``nudge`` is how far a tangent keeps from a vertical one."""
+
+    def __init__(self, tape: Tape, box: Box, nudge: float) -> None:
+        self.tape, self.box, self.nudge = tape, box, nudge
+        self.spans = ranges(tape, box.lower, box.upper)
+        self._planes: dict[tuple[int, float], Array] = {}
+        for k in range(len(tape) - 1):
+            self.below(k, 1.0)
+            self.below(k, -1.0)
+
+    def below(self, k: int, sign: float) -> Array:
+        """A plane below ``sign`` (1 or -1) times node k."""
+        if (k, sign) not in self._planes:
+            node, span = self.tape[k], self.spans[k]
+            planes: list[Array] = []
+            if span is not None:
+                planes += self._sum(node, sign) if isinstance(node, Sum) else self._call(node, sign)
+            # An affine node keeps its exact plane, even where z is on the edge of its range.
+            if span is None or isinstance(node, Call) or node.args or len(node.quadratic):
+                floor = -np.inf if span is None else min(sign * span[0], sign * span[1])
+                if not planes or self.box.height(self.box.best(planes)) < floor - 1e-9 * abs(floor):
+                    planes = [self.box.constant(floor)]
+            self._planes[k, sign] = self.box.best(planes)
+        return self._planes[k, sign]
+
+    def domain(self) -> Iterator[Array]:
+        """Planes that are at most zero wherever the whole expression is defined."""
+        needed = {len(self.tape) - 1}
+        for k, node in reversed(list(enumerate(self.tape))):
+            if k not in needed:
+                continue
+            name = node.name if isinstance(node, Call) else ""
+            needed.update(node.args[:1] if name == "if" else node.args)
+            if isinstance(node, Call) and (name in FUNCTIONS or name == "pow"):
+                low, high = function(name, node.exponent).domain
+                yield self._mix(low, (-1.0, node.args[0]))
+                yield self._mix(-high, (1.0, node.args[0]))
+
+    def _mix(self, constant: float, *parts: tuple[float, int]) -> Array:
+        """A plane below the constant plus a weighted sum of nodes."""
+        plane, size = self.box.constant(constant), abs(constant)
+        for weight, k in parts:
+            if weight:
+                part = abs(weight) * self.below(k, 1.0 if weight > 0 else -1.0)
+                plane += part
+                size += float(np.abs(part) @ self.box.reach)
+        plane[-1] -= ROUNDING * size
+        return plane
+
+    def _estimates(self, k: int) -> set[float]:
+        """The values that node k's planes give it at z."""
+        found = {sign * self.box.height(self.below(k, sign)) for sign in (1.0, -1.0)}
+        return {value for value in found if np.isfinite(value)} or {0.0}
+
+    def _span(self, k: int) -> Interval:
+        return self.spans[k] or (-np.inf, np.inf)
+
+    def _sum(self, node: Sum, sign: float) -> Iterator[Array]:
+        parts = [(sign * weight, k) for weight, k in zip(node.weights, node.args, strict=True)]
+        yield below_polynomial(node, sign, self.box) + self._mix(0.0, *parts)
+        # Squares that are not convex one by one may be so together, as in a variance.
+        squares = {k: base for _, k in parts if (base := self._affine_base(k)) is not None}
+        mixed = len(node.quadratic) or any(weight < 0 for weight, k in parts if k in squares)
+        if squares and mixed and sum(len(f.linear) ** 2 for f in squares.values()) < 50_000:
+            whole = combine(
+                [(sign, _polynomial(node))]
+                + [(weight, expand(squares[k], squares[k])) for weight, k in parts if k in squares]
+            )
+            rest = [part for part in parts if part[1] not in squares]
+            margin = ROUNDING * whole.bulk
+            yield below_polynomial(as_sum(whole), 1.0, self.box) + self._mix(-margin, *rest)
+
+    def _base(self, k: int) -> int | None:
+        """The node of which node k is the square."""
+        node = self.tape[k]
+        square = isinstance(node, Call) and node.name == "pow" and node.exponent == 2
+        return node.args[0] if square else None
+
+    def _affine_base(self, k: int) -> Form | None:
+        base = None if (place := self._base(k)) is None else self.tape[place]
+        affine = isinstance(base, Sum) and not base.args and not len(base.quadratic)
+        return _polynomial(base) if isinstance(base, Sum) and affine else None
+
+    def _call(self, node: Call, sign: float) -> Iterator[Array]:
+        first = node.args[0]
+        if node.name == "mul":
+            (a0, a1), (b0, b1) = self._span(first), self._span(node.args[1])
+            for a, b in ((a0, b0), (a1, b1)) if sign > 0 else ((a0, b1), (a1, b0)):
+                # A fixed factor makes the product linear, whatever the other's range.
+                a, b = (a0, 0.0) if a0 == a1 else (0.0, b0) if b0 == b1 else (a, b)
+                yield self._mix(-sign * a * b, (sign * b, first), (sign * a, node.args[1]))
+        elif node.name == "if":
+            if len(taken := branches(self.spans[first])) == 1:
+                yield self.below(node.args[taken[0]], sign)
+        elif node.name == "max":
+            for k in node.args:
+                if sign > 0:
+                    yield self.below(k, sign)
+                else:
+                    lead = max(self._span(j)[1] for j in node.args if j != k) - self._span(k)[0]
+                    yield self._mix(-max(lead, 0.0), (sign, k))
+        elif node.name == "floor":
+            yield self._mix(-1.0 if sign > 0 else 0.0, (sign, first))
+        elif node.name in FUNCTIONS or node.name == "pow":
+            g, near = function(node.name, node.exponent), self._estimates(first)
+            for slope, intercept in lines(g, sign, self._span(first), near, self.nudge):
+                yield self._mix(intercept, (slope, first))
+            if node.name == "pow" and node.exponent == 0.5 and sign > 0:
+                yield from self._norm(first)
+
+    def _norm(self, k: int) -> Iterator[Array]:
+        """If node k is a sum of squares, the Cauchy-Schwarz plane below its square root."""
+        node = self.tape[k]
+        if isinstance(node, Call):
+            node = as_sum(Form())._replace(args=(k,), weights=(1.0,))
+        bases = [base for j in node.args if (base := self._base(j)) is not None]
+        if len(bases) < len(node.args) or min(node.weights, default=0) < 0:
+            return
+        if (found := as_norm(node, self.box)) is None:
+            return
+        plane, square, allowance = found
+        parts = []
+        for weight, base in zip(node.weights, bases, strict=True):
+            value = min(self._estimates(base), key=abs)
+            square += weight * value * value
+            parts.append((weight * value, base))
+        if square > 0:
+            margin = ROUNDING * float(np.abs(plane) @ self.box.reach)
+            plane = (plane + self._mix(-margin, *parts)) / np.sqrt(square)
+            plane[-1] -= allowance
+            yield plane
+
+
+def _polynomial(node: Sum) -> Form:
+    pairs = zip(node.left.tolist(), node.right.tolist(), strict=True)
+    return Form(
+        node.constant,
+        dict(zip(node.columns.tolist(), node.linear.tolist(), strict=True)),
+        dict(zip(pairs, node.quadratic.tolist(), strict=True)),
+        bulk=abs(node.constant),
+    )

@@ -1,0 +1,167 @@
+"""Functions of one variable: their ranges over an interval, and lines that lie below them.
+
+Callers silence NumPy's floating-point warnings: infinities are meaningful here.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# The relative error allowed for in one operation, with a wide margin.
+ROUNDING = 1e-14
+INF = math.inf
+_HUGE = 1e308
+
+Interval = tuple[float, float]
+
+
+class Function(NamedTuple):
+    """Monotone, and convex or concave, between its breaks: 0, or all multiples of pi/2."""
+
+    f: Callable[[Any], Any]
+    slope: Callable[[Any], Any]
+    bend: Callable[[Any], Any]  # has the sign of the second derivative
+    domain: Interval = (-INF, INF)
+    poles: tuple[float, ...] = ()
+    periodic: bool = False
+
+
+FUNCTIONS = {
+    "exp": Function(np.exp, np.exp, lambda u: 1),
+    "log": Function(np.log, np.reciprocal, lambda u: -1, (0.0, INF), (0.0,)),
+    "abs": Function(np.abs, np.sign, lambda u: 1),
+    "sin": Function(np.sin, np.cos, lambda u: -np.sin(u), periodic=True),
+    "cos": Function(np.cos, lambda u: -np.sin(u), lambda u: -np.cos(u), periodic=True),
+    "tan": Function(np.tan, lambda u: np.cos(u) ** -2, np.tan, periodic=True),
+    "sinh": Function(np.sinh, np.cosh, np.sign),
+    "cosh": Function(np.cosh, np.sinh, lambda u: 1),
+    "tanh": Function(np.tanh, lambda u: np.cosh(u) ** -2, np.negative),
+    "asin": Function(np.arcsin, lambda u: 1 / np.sqrt(1 - u * u), np.sign, (-1.0, 1.0)),
+    "acos": Function(np.arccos, lambda u: -1 / np.sqrt(1 - u * u), np.negative, (-1.0, 1.0)),
+    "atan": Function(np.arctan, lambda u: 1 / (1 + u * u), np.negative),
+    "asinh": Function(np.arcsinh, lambda u: 1 / np.sqrt(u * u + 1), np.negative),
+    "acosh": Function(np.arccosh, lambda u: 1 / np.sqrt(u * u - 1), lambda u: -1, (1.0, INF)),
+    "atanh": Function(
+        np.arctanh, lambda u: np.reciprocal(1 - u * u), np.sign, (-1.0, 1.0), (-1.0, 1.0)
+    ),
+}
+
+
+def function(name: str, p: float = 0.0) -> Function:
+    """The function of that name, where ``"pow"`` raises to the power p."""
+    if name != "pow":
+        return FUNCTIONS[name]
+    return Function(
+        lambda u: np.power(u, p),
+        lambda u: p * np.power(u, p - 1),
+        lambda u: p * (p - 1) * np.sign(u) ** p,
+        (-INF if p.is_integer() else 0.0, INF),
+        (0.0,) if p < 0 else (),
+    )
+
+
+def hull(values: Iterable[float]) -> Interval:
+    """The range of some rounded values, widened to hold the exact ones."""
+    ends = [float(value) for value in values]
+    low, high = min(*ends, _HUGE), max(*ends, -_HUGE)
+    return low - _error(low), high + _error(high)
+
+
+def _error(value: float) -> float:
+    # Small whole numbers stay exact, so that tests on binaries can be decided.
+    return 0.0 if abs(value) < 1e9 and value.is_integer() else ROUNDING * abs(value)
+
+
+def pieces(g: Function, span: Interval) -> list[Interval] | None:
+    """The part of the span within the domain, split at the breaks. None if it is too wild."""
+    low, high = max(span[0], g.domain[0]), min(span[1], g.domain[1])
+    if low > high or (low == high and low in g.poles):
+        return []
+    breaks = [0.0]
+    if g.periodic:
+        if not (high - low < 4 * math.pi and abs(low) < 1e6):
+            return None
+        first, last = low / math.pi * 2 - 1e-9, high / math.pi * 2 + 1e-9
+        turns = range(math.ceil(first), math.floor(last) + 1)
+        if g.f is np.tan and any(k % 2 for k in turns):
+            return None
+        breaks = [k * math.pi / 2 for k in turns]
+    ends = [low, *(u for u in breaks if low < u < high), high]
+    # The sign of a zero tells from which side a pole is approached.
+    return [(a + 0.0, -0.0 if a < 0 == b else b + 0.0) for a, b in pairwise(ends)]
+
+
+def image(g: Function, span: Interval, point: bool) -> Interval | None:
+    """The range of g over the span, or None if it is undefined throughout.
+
+    With ``point``, the span is one number and its rounding error, so a pole in it counts as hit.
+    """
+    parts = pieces(g, span)
+    if parts is None:
+        if g.f is np.tan:
+            return None if point else (-INF, INF)
+        if not point:
+            return -1.0, 1.0
+        value, error = float(g.f(span[0])), span[1] - span[0] + ROUNDING
+        return (value - error, value + error) if error < 1e-3 else None
+    if not parts or (point and any(span[0] <= pole <= span[1] for pole in g.poles)):
+        return None
+    return hull(g.f(u) for part in parts for u in part)
+
+
+def lines(
+    g: Function, sign: float, span: Interval, near: Iterable[float], nudge: float
+) -> Iterator[tuple[float, float]]:
+    """Slopes m and intercepts c with ``sign * g(u) >= m u + c`` wherever g is defined on the span.
+
+    The slopes are the chord's and the tangents' at ``near``. Where a tangent is vertical, it is
+    taken ``nudge`` further in.
+    """
+    parts = pieces(g, span)
+    if not parts:
+        return
+    low, high = parts[0][0], parts[-1][1]
+    convex = [sign * g.bend(_inside(a, b)) > 0 for a, b in parts]
+
+    def touch(u: float, a: float, b: float) -> float:
+        t = min(max(u, a), b)
+        step = nudge * min(b - a, 1.0)
+        if t < a + step and not np.isfinite(g.slope(a)) and np.isfinite(a):
+            return a + step
+        return b - step if t > b - step and not np.isfinite(g.slope(b)) and np.isfinite(b) else t
+
+    for u in near:
+        tangents = [touch(u, a, b) for a, b in parts]
+        slopes = {sign * g.slope(t) for t, bent in zip(tangents, convex, strict=True) if bent}
+        if low < high and not all(convex):
+            slopes.add(sign * (g.f(high) - g.f(low)) / (high - low))
+        for m in filter(np.isfinite, slopes):
+            # On a convex piece, g lies above its tangent; on a concave one, above its chord.
+            anchor = next((t for t in tangents if sign * g.slope(t) == m), None)
+            if all(convex) and anchor is not None and not (low < 0 < high and g.poles == (0.0,)):
+                floors = [_sum_down(sign * g.f(anchor), -m * anchor)]
+            else:
+                floors = []
+                for part, t, bent in zip(parts, tangents, convex, strict=True):
+                    for end in part:
+                        at = t if bent else end
+                        rise = sign * g.slope(t) - m if bent else 0.0
+                        floors.append(_sum_down(sign * g.f(at), -m * at, rise and rise * (end - t)))
+            if np.isfinite(c := np.min(floors)):
+                yield float(m), float(c)
+
+
+def _sum_down(*terms: float) -> float:
+    total = sum(terms)
+    return total if total == INF else total - ROUNDING * sum(map(abs, terms))
+
+
+def _inside(a: float, b: float) -> float:
+    """A point well inside the interval, and no further than 1 from a finite end."""
+    step = min((b - a) / 2, 1.0)
+    return a + step if abs(a) <= abs(b) else b - step
