@@ -1,0 +1,1 @@
+"""All that knows Pyomo: the block, the grey boxes, and reading and writing models."""

@@ -1,0 +1,164 @@
+"""From Pyomo expressions to plain forms over the columns of z."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from pyomo.common.numeric_types import native_types
+from pyomo.core import expr as ops
+from pyomo.core.expr import numeric_expr, value
+from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
+
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.problem.algebra import (
+    Form,
+    accumulate,
+    call,
+    combine,
+    multiply,
+    number,
+    power,
+    scale,
+    subtract,
+)
+from pyomo_mesp.problem.functions import FUNCTIONS
+
+
+class Unreadable(Exception):
+    """An expression that cannot be used. The reader says where it was found."""
+
+
+class Translator(StreamBasedExpressionVisitor):
+    """Collects an expression into a ``Form``, with Params and fixed variables at their values.
+
+    Args:
+        columns: The column of each variable met so far, by ``id``.
+        admit: Called on any other variable. Returns its new column, or None if it is fixed.
+    """
+
+    def __init__(self, columns: dict[int, int], admit: Callable[[Any], int | None]) -> None:
+        super().__init__()
+        self.columns, self.admit = columns, admit
+        self._named: dict[int, Form] = {}
+
+    def read(self, expression: Any) -> Form:
+        try:
+            descend, form = self.beforeChild(None, expression, 0)
+            return self.walk_expression(expression) if descend else form
+        except InvalidInputError:
+            raise
+        except (ArithmeticError, ValueError, TypeError) as error:
+            raise Unreadable(f"cannot be evaluated: {error}") from None
+
+    def beforeChild(self, parent: Any, node: Any, place: int) -> tuple[bool, Any]:
+        if node.__class__ in native_types:
+            return False, number(_finite(node))
+        if node.is_named_expression_type():
+            return id(node) not in self._named, self._named.get(id(node))
+        if node.is_variable_type() or node.__class__ is ops.MonomialTermExpression:
+            return False, self._linear([node])
+        if node.__class__ is ops.LinearExpression:
+            return False, self._linear(node.args)
+        if not node.is_potentially_variable():
+            return False, number(_finite(node))
+        if not node.is_expression_type():
+            raise Unreadable(f"uses {node}, which is not a numeric variable")
+        return True, None
+
+    def _linear(self, terms: list[Any]) -> Form:
+        form, columns = Form(), self.columns
+        for term in terms:
+            if term.__class__ is ops.MonomialTermExpression:
+                weight, variable = term.args
+                weight = _finite(weight)
+            elif term.__class__ not in native_types and term.is_variable_type():
+                weight, variable = 1.0, term
+            else:
+                form.constant += (constant := _finite(term))
+                form.bulk += abs(constant)
+                continue
+            column = columns.get(id(variable))
+            if column is None and weight:
+                column = self.admit(variable)
+            if column is not None:
+                accumulate(form.linear, column, weight)
+            elif weight:
+                form.constant += weight * (constant := _finite(variable))
+                # It may have been fixed where a solver left it, with that solver's error.
+                form.bulk += abs(weight) * max(abs(constant), 1.0)
+        return form
+
+    def exitNode(self, node: Any, args: list[Form]) -> Form:
+        if node.is_named_expression_type():
+            self._named[id(node)] = args[0]
+            return args[0]
+        if isinstance(node, ops.SumExpression):
+            return combine((1.0, arg) for arg in args)
+        if isinstance(node, ops.ProductExpression):
+            return multiply(*args)
+        if isinstance(node, ops.NegationExpression):
+            return scale(-1.0, args[0])
+        if isinstance(node, ops.ExternalFunctionExpression):
+            raise Unreadable(
+                f"calls the external function {node.getname()}, which cannot be bounded. "
+                "Write it with Pyomo's own operators"
+            )
+        if isinstance(node, ops.Expr_ifExpression):
+            if args[0].is_constant:
+                return args[1] if args[0].constant else args[2]
+            return call("if", *args)
+        if all(arg.is_constant for arg in args):
+            try:
+                return number(_finite(node._apply_operation([arg.constant for arg in args])))
+            except (ArithmeticError, ValueError, TypeError):
+                # Undefined at the fixed values, which only matters if its branch is taken.
+                return call("log", number(-1.0))
+        return _nonlinear(node, args)
+
+
+def _finite(item: Any) -> float:
+    if isinstance(item, complex):
+        raise ValueError(f"{item} is not real")
+    found = item if item.__class__ in native_types else value(item, exception=False)
+    if found is None:
+        raise Unreadable(f"uses {item}, which has no value")
+    if not math.isfinite(found):
+        raise Unreadable(f"has a number that is NaN or inf ({item}). Fill it in")
+    return float(found)
+
+
+def _nonlinear(node: Any, args: list[Form]) -> Form:
+    first = args[0]
+    if isinstance(node, ops.DivisionExpression):
+        if args[1].is_constant and not args[1].constant:
+            return call("log", number(-1.0))
+        return multiply(first, power(args[1], number(-1.0)))
+    if isinstance(node, ops.PowExpression):
+        return power(*args)
+    if isinstance(node, numeric_expr.MaxExpression):
+        return call("max", *args) if len(args) > 1 else first
+    if isinstance(node, numeric_expr.MinExpression):
+        negated = [scale(-1.0, arg) for arg in args]
+        return scale(-1.0, call("max", *negated)) if len(args) > 1 else first
+    if isinstance(node, ops.InequalityExpression):
+        return call("lt" if node.strict else "le", subtract(*args))
+    if isinstance(node, ops.RangedExpression):
+        sides = zip(node.strict, (subtract(*args[:2]), subtract(*args[1:])), strict=True)
+        return multiply(*(call("lt" if strict else "le", side) for strict, side in sides))
+    if isinstance(node, ops.EqualityExpression):
+        return call("eq", subtract(*args))
+    if isinstance(node, ops.NotEqualExpression):
+        return subtract(number(1.0), call("eq", subtract(*args)))
+    name = node.getname()
+    if isinstance(node, ops.UnaryFunctionExpression):
+        if name in FUNCTIONS or name == "floor":
+            return call(name, first)
+        if name == "ceil":
+            return scale(-1.0, call("floor", scale(-1.0, first)))
+        if name == "sqrt":
+            return power(first, number(0.5))
+        if name == "log10":
+            return scale(1 / math.log(10), call("log", first))
+    raise Unreadable(f"uses the operator {name!r}, which is not supported")

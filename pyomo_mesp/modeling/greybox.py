@@ -1,0 +1,168 @@
+"""The relaxations as Pyomo grey boxes: inputs x, and one output, the relaxed entropy."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from pyomo.contrib.pynumero.exceptions import PyNumeroEvaluationError
+from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxModel
+from scipy.sparse import coo_matrix
+
+from pyomo_mesp.errors import DomainError, InvalidInputError
+from pyomo_mesp.problem.covariance import Covariance
+from pyomo_mesp.relaxations import registry
+from pyomo_mesp.relaxations.base import Point, Relaxation
+from pyomo_mesp.results import Array
+
+
+class _Undefined(DomainError, PyNumeroEvaluationError):
+    """Both our solvers and PyNumero's take this as a sign to step back."""
+
+
+class GreyBox(ExternalGreyBoxModel):
+    """Any relaxation as a grey box, at a log-scaling ``psi`` that can change between solves."""
+
+    def __init__(self, relaxation: Relaxation, psi: Array | None = None) -> None:
+        self._relaxation = relaxation
+        self._begin(relaxation.n, relaxation.s, psi)
+
+    def _begin(self, n: int, s: int, psi: Array | None) -> None:
+        self._x, self._psi, self._multiplier = np.full(n, s / n), psi, 1.0
+        self._last: Point | None = None
+
+    def _current(self) -> Relaxation:
+        return self._relaxation
+
+    def _log_scale(self) -> Array:
+        if self._psi is None:
+            self._psi = self._current().initial_scale()
+        return self._psi
+
+    def _set_log_scale(self, psi: Array) -> None:
+        self._psi, self._last = psi.copy(), None
+
+    def _point(self) -> Point:
+        relaxation = self._current()
+        if self._last is None:
+            try:
+                if not np.isfinite(self._x).all():
+                    raise DomainError("x is not finite")
+                self._last = relaxation.at(self._x, self._log_scale())
+            except DomainError as error:
+                raise _Undefined(f"The relaxation is undefined at these inputs: {error}") from None
+        return self._last
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_last": None}
+
+    @property
+    def scale(self) -> Array:
+        """The scaling vector Upsilon, as a new array."""
+        return np.exp(self._log_scale())
+
+    def set_scale(self, scale: Any) -> None:
+        """Change Upsilon in place, to one positive number for each variable or one for all."""
+        n = len(self._x)
+        try:
+            values = np.asarray(scale, dtype=float)
+        except (TypeError, ValueError):
+            raise InvalidInputError(f"The scale must be numbers, not {scale!r}.") from None
+        if values.shape not in ((), (n,)):
+            raise InvalidInputError(
+                f"The scale has shape {values.shape}. Give one number, or one for each of the "
+                f"{n} variables."
+            )
+        if not (np.isfinite(values) & (values > 0)).all():
+            raise InvalidInputError("Every entry of the scale must be positive and finite.")
+        self._set_log_scale(np.log(np.broadcast_to(values, n)))
+
+    def evaluate_scale_gradient(self) -> Array:
+        """The gradient of the output in log(Upsilon), at the current inputs."""
+        return self._point().scale_gradient()
+
+    def input_names(self) -> list[str]:
+        return [f"x{i}" for i in range(len(self._x))]
+
+    def output_names(self) -> list[str]:
+        return ["entropy"]
+
+    def finalize_block_construction(self, pyomo_block: Any) -> None:
+        for variable, start in zip(pyomo_block.inputs.values(), self._x.tolist(), strict=True):
+            # Inputs that the user supplied may be binary, or have tighter bounds.
+            if variable.lb is None:
+                variable.setlb(0)
+            if variable.ub is None:
+                variable.setub(1)
+            if variable.value is None and variable.is_continuous():
+                variable.set_value(start, skip_validation=True)
+
+    def set_input_values(self, input_values: Any) -> None:
+        # Ipopt relaxes bounds by about 1e-8, and square roots need x >= 0.
+        x = np.clip(np.asarray(input_values, dtype=float), 0.0, 1.0)
+        if x.shape != self._x.shape:
+            raise InvalidInputError(f"The grey box has {len(self._x)} inputs, not {x.shape}.")
+        if not np.array_equal(x, self._x):
+            self._x, self._last = x, None
+
+    def set_output_constraint_multipliers(self, output_con_multiplier_values: Any) -> None:
+        (self._multiplier,) = output_con_multiplier_values
+
+    def evaluate_outputs(self) -> Array:
+        return np.array([self._point().value])
+
+    def evaluate_jacobian_outputs(self) -> coo_matrix:
+        # PyNumero needs the same pattern at every point, so zeros are stored too.
+        n = len(self._x)
+        pattern = np.zeros(n, int), np.arange(n)
+        return coo_matrix((self._point().gradient.copy(), pattern), shape=(1, n))
+
+    def evaluate_hessian_outputs(self) -> coo_matrix:
+        values = self._multiplier * self._point().hessian()[self._triangle]
+        return coo_matrix((values, self._triangle), shape=(len(self._x),) * 2)
+
+    @cached_property
+    def _triangle(self) -> tuple[np.ndarray, ...]:
+        return np.tril_indices(len(self._x))
+
+
+class _NamedGreyBox(GreyBox):
+    _name: ClassVar[str]
+
+    def __init__(self, covariance: Any, s: int, scale: Any = None) -> None:
+        if not isinstance(covariance, Covariance):
+            covariance = Covariance(covariance)
+        super().__init__(registry.build(self._name, covariance, covariance.check_size(s)))
+        if scale is not None:
+            self.set_scale(scale)
+
+
+class LinxGreyBox(_NamedGreyBox):
+    """The g-scaled linx bound. ``scale`` is Upsilon; by default, a good uniform one."""
+
+    _name = "linx"
+
+
+class DDFactGreyBox(_NamedGreyBox):
+    """The g-scaled factorization bound. ``scale`` is Upsilon; by default, all ones."""
+
+    _name = "ddfact"
+
+
+class ComplementaryDDFactGreyBox(_NamedGreyBox):
+    """The g-scaled factorization bound of the complement. The covariance must be nonsingular."""
+
+    _name = "ddfact-comp"
+
+
+class AugmentedGreyBox(_NamedGreyBox):
+    """The g-scaled augmented factorization bound."""
+
+    _name = "augmented"
+
+
+class ComplementaryAugmentedGreyBox(_NamedGreyBox):
+    """The g-scaled augmented bound of the complement. The covariance must be nonsingular."""
+
+    _name = "augmented-comp"

@@ -1,0 +1,258 @@
+"""Reading a Pyomo model as plain data, and loading a solution back into it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.modeling.block import EntropyBlockData
+from pyomo_mesp.modeling.expressions import Translator, Unreadable
+from pyomo_mesp.modeling.survey import survey, within
+from pyomo_mesp.problem.algebra import Form
+from pyomo_mesp.problem.functions import ROUNDING
+from pyomo_mesp.problem.instance import Instance
+from pyomo_mesp.problem.nonlinear import NonlinearRow
+from pyomo_mesp.problem.region import FEASIBILITY
+from pyomo_mesp.problem.rows import build_region
+from pyomo_mesp.problem.tape import Sum
+from pyomo_mesp.results import Array
+
+MAX_ENTRIES = 200_000_000
+# How far from a whole number other solvers leave an integer variable.
+_INTEGRALITY = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class ReadModel:
+    """A model as an ``Instance``, with the variable behind each column of y."""
+
+    instance: Instance
+    block: EntropyBlockData
+    extras: tuple[Any, ...]
+
+    def load(self, z: Array, entropy: float) -> None:
+        """Set x, entropy, the extras and the grey box's variables. Fixed ones stay as they are."""
+        block, region = self.block, self.instance.region
+        whole = region.integer & (np.abs(z - np.rint(z)) <= FEASIBILITY)
+        values = (np.where(whole, np.rint(z), z) + 0.0).tolist()
+        pairs = list(zip((*block.x.values(), *self.extras), values, strict=True))
+        pairs += [
+            (variable, entropy) for variable in (block.entropy, *block.greybox.outputs.values())
+        ]
+        inputs = values[: region.n]
+        if lift := getattr(block.greybox.get_external_model(), "lift", None):
+            inputs = lift(np.array(inputs))
+        pairs += zip(block.greybox.inputs.values(), inputs, strict=False)
+        for variable, value in pairs:
+            if not variable.fixed:
+                variable.set_value(float(value), skip_validation=True)
+
+
+def read_model(model: Any) -> ReadModel:
+    """The model as plain data. Whatever cannot be read faithfully is refused by name."""
+    block, constraints, objective = survey(model)
+    reader = _Reader(block)
+    cardinality = block.component("cardinality")
+    if not any(row is cardinality for row in constraints):
+        raise reader.altered("deactivated or removed")
+    for row in constraints:
+        try:
+            if row is cardinality:
+                reader.check_cardinality(row)
+            else:
+                reader.add(row)
+        except Unreadable as error:
+            raise InvalidInputError(f"The constraint {row.name} {error}.") from None
+    try:
+        return reader.finish(objective)
+    except Unreadable as error:
+        raise InvalidInputError(f"The objective {objective.name} {error}.") from None
+
+
+class _Reader:
+    def __init__(self, block: EntropyBlockData) -> None:
+        self.block, self.covariance, self.s = block, block._design.covariance, block.s
+        x = list(block.x.values())
+        if len(x) != self.covariance.n:
+            raise InvalidInputError(f"{block.x.name} no longer matches the covariance's labels.")
+        self.columns = {id(variable): i for i, variable in enumerate(x)}
+        self.ranges = [_binary_range(variable) for variable in x]
+        self.extras: list[Any] = []
+        self.rows: list[tuple[dict[int, float], float, float]] = []
+        self.nonlinear: list[NonlinearRow] = []
+        self.translator = Translator(self.columns, self.admit)
+        if _range(block.entropy) != (-math.inf, math.inf, False):
+            self.admit(block.entropy)
+
+    def admit(self, variable: Any) -> int | None:
+        """Give a variable its column, unless it is fixed and so a constant."""
+        self._check_public(variable)
+        if variable.fixed and variable is not self.block.entropy:
+            low, high = _bounds(variable)
+            value = _fixed_value(variable)
+            if not low - _INTEGRALITY <= value <= high + _INTEGRALITY:
+                self.rows.append(({}, 1.0, 1.0))
+            return None
+        column = self.columns[id(variable)] = len(self.ranges)
+        self.ranges.append(_range(variable))
+        self.extras.append(variable)
+        return column
+
+    def _check_public(self, variable: Any) -> None:
+        block, owner = self.block, variable.parent_block()
+        if variable is block.entropy and not variable.is_continuous():
+            raise InvalidInputError(f"{variable.name} must stay continuous.")
+        if within(variable, block.greybox) or within(variable, block.link):
+            raise Unreadable(
+                f"uses {variable.name}, which is private to the grey box. Use {block.x.name} "
+                f"or {block.entropy.name}"
+            )
+        if isinstance(owner, EntropyBlockData) and owner is not block and not variable.fixed:
+            component = variable.parent_component()
+            if component is owner.x or component is owner.entropy:
+                raise Unreadable(
+                    f"uses {variable.name} of another EntropyBlock, which is deactivated or in "
+                    "another model. Fix that variable, or remove it"
+                )
+        if variable.ctype is not pyo.Var:
+            raise Unreadable(f"uses the {variable.ctype.__name__} {variable.name}. Transform it")
+
+    def _sides(self, row: Any) -> tuple[Form, float, float]:
+        try:
+            low, body, high = row.to_bounded_expression(evaluate_bounds=True)
+        except (ValueError, TypeError, ArithmeticError) as error:
+            raise Unreadable(f"has a side that cannot be used: {error}") from None
+        low, high = -math.inf if low is None else low, math.inf if high is None else high
+        if math.isnan(low) or math.isnan(high):
+            raise Unreadable("has a side that is NaN. Fill it in")
+        return self.translator.read(body), float(low), float(high)
+
+    def add(self, row: Any) -> None:
+        form, low, high = self._sides(row)
+        if not form.is_affine:
+            nonlinear = NonlinearRow(row.name, form, low, high)
+            for node in nonlinear.tape:
+                if isinstance(node, Sum):
+                    _check_finite(node.constant, *node.linear, *node.quadratic, *node.weights)
+            self.nonlinear.append(nonlinear)
+            return
+        _check_finite(form.constant, *form.linear.values())
+        # A side that cancels against the constant is zero, not a tiny number of either sign.
+        noise = (ROUNDING if form.linear else FEASIBILITY) * form.bulk
+        low, high = (
+            0.0 if abs(side - form.constant) <= noise else side - form.constant
+            for side in (low, high)
+        )
+        self.rows.append((form.linear, low, high))
+
+    def altered(self, how: str) -> InvalidInputError:
+        return InvalidInputError(
+            f"{self.block.name}.cardinality was {how}, but the bounds need exactly s variables "
+            "to be chosen. To change s, give it as a mutable Param."
+        )
+
+    def check_cardinality(self, row: Any) -> None:
+        form, low, high = self._sides(row)
+        ones = dict.fromkeys(range(self.covariance.n), 1.0)
+        if not (form.is_affine and form.linear == ones and low == high == self.s + form.constant):
+            raise self.altered("altered")
+
+    def _goal(self, objective: Any) -> tuple[Form, float]:
+        """The objective without its entropy, and the entropy's weight."""
+        entropy = self.block.entropy
+        if objective is None:
+            return Form(), 1.0
+        # Unless something else speaks of the entropy, it needs no column.
+        column = self.columns.setdefault(id(entropy), -1)
+        form = self.translator.read(objective.expr)
+        if not form.is_affine:
+            raise Unreadable(
+                "is nonlinear. Move its nonlinear part to a constraint on a new variable"
+            )
+        weight = form.linear.pop(column, 0.0)
+        _check_finite(weight, form.constant, *form.linear.values())
+        if weight * (1 if objective.sense == pyo.maximize else -1) <= 0:
+            raise Unreadable(
+                f"does not reward {entropy.name}. Maximise a positive multiple of it, or minimise "
+                "a negative one, plus linear terms (Pyomo minimises unless sense=maximize)"
+            )
+        return form, weight
+
+    def finish(self, objective: Any) -> ReadModel:
+        entropy_column = self.columns.get(id(self.block.entropy))
+        goal, weight = self._goal(objective)
+        shape = len(self.rows), len(self.ranges)
+        lower, upper, integer = map(np.array, zip(*self.ranges, strict=True))
+        if shape[0] * shape[1] > MAX_ENTRIES:
+            raise InvalidInputError(
+                f"The model has {shape[0]:,} linear constraints on {shape[1]:,} variables. They "
+                f"are held as a dense matrix, which is limited to {MAX_ENTRIES:,} entries."
+            )
+        matrix, sides, gain = np.zeros(shape), np.zeros((2, shape[0])), np.zeros(shape[1])
+        for i, (linear, *ends) in enumerate(self.rows):
+            matrix[i, list(linear)], sides[:, i] = list(linear.values()), ends
+        gain[list(goal.linear)] = [value / weight for value in goal.linear.values()]
+        n, offset = self.covariance.n, goal.constant / weight
+        region = build_region(
+            n, self.s, matrix, sides[0], sides[1], lower, upper, integer, gain, offset
+        )
+        names = tuple(variable.name for variable in self.extras)
+        instance = Instance(
+            self.covariance, region, tuple(self.nonlinear), weight, names, entropy_column
+        )
+        return ReadModel(instance, self.block, tuple(self.extras))
+
+
+def _check_finite(*numbers: float) -> None:
+    if not all(map(math.isfinite, numbers)):
+        raise Unreadable("has a coefficient that overflows. Change its units")
+
+
+def _bounds(variable: Any) -> tuple[float, float]:
+    try:
+        low, high = variable.bounds
+    except (ValueError, TypeError, ArithmeticError) as error:
+        raise InvalidInputError(f"A bound of {variable.name} cannot be used: {error}") from None
+    low, high = -math.inf if low is None else float(low), math.inf if high is None else float(high)
+    if math.isnan(low) or math.isnan(high):
+        raise InvalidInputError(f"A bound of {variable.name} is NaN.")
+    return low, high
+
+
+def _fixed_value(variable: Any) -> float:
+    if variable.value is None or not math.isfinite(variable.value):
+        raise InvalidInputError(f"{variable.name} is fixed at {variable.value}. Give it a number.")
+    return float(variable.value)
+
+
+def _range(variable: Any) -> tuple[float, float, bool]:
+    """The bounds of an extra variable, and whether it is an integer."""
+    low, high = _bounds(variable)
+    start, _, step = variable.domain.get_interval()
+    if step != 0 and (step != 1 or (start or 0) % 1):
+        raise InvalidInputError(
+            f"The domain of {variable.name}, {variable.domain}, is neither an interval nor a run "
+            "of whole numbers. Model its values with binary variables."
+        )
+    if variable.fixed:
+        value = _fixed_value(variable)
+        low, high = max(low, value), min(high, value)
+    return low, high, step == 1
+
+
+def _binary_range(variable: Any) -> tuple[float, float, bool]:
+    """The bounds of an entry of x, which is 0 or 1 whatever its domain allows besides."""
+    low, high = _bounds(variable)
+    if variable.domain is not pyo.Binary:
+        low = low if 0 in variable.domain else max(low, 1.0)
+        high = high if 1 in variable.domain else min(high, 0.0)
+    if variable.fixed:
+        value = _fixed_value(variable)
+        value = round(value) if abs(value - round(value)) <= _INTEGRALITY else value
+        low, high = max(low, value), min(high, value)
+    return low, high, True

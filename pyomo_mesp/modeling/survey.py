@@ -1,0 +1,113 @@
+"""Finding a model's active parts, and refusing those that would otherwise be ignored."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ActiveComponent
+from pyomo.core.expr.visitor import identify_variables
+
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.modeling.block import EntropyBlockData
+
+_GDP = "Apply TransformationFactory('gdp.bigm') or 'gdp.hull' first."
+_MENDS = {
+    "Disjunct": _GDP,
+    "Disjunction": _GDP,
+    "LogicalConstraint": "Apply TransformationFactory('core.logical_to_linear') first.",
+    "SOSConstraint": "Write it with binary variables (in a Piecewise, use pw_repn='CC').",
+    "ExternalGreyBoxBlock": "The only grey box allowed is the EntropyBlock's own.",
+    "Arc": "Apply TransformationFactory('network.expand_arcs') first.",
+}
+
+
+class Parts(NamedTuple):
+    """The design, every active constraint outside its private parts, and any objective."""
+
+    block: EntropyBlockData
+    constraints: list[Any]
+    objective: Any
+
+
+def survey(model: Any) -> Parts:
+    if not isinstance(model, BlockData):
+        raise InvalidInputError(
+            f"Expected a Problem, or a Pyomo model or block, not {type(model).__name__}."
+        )
+    if not model.parent_component().is_constructed():
+        raise InvalidInputError("The model is abstract. Pass the result of its create_instance().")
+    # By id, since a Reference shows the same component in a second place.
+    found: dict[Any, dict[int, Any]] = {pyo.Block: {}, pyo.Constraint: {}, pyo.Objective: {}}
+    blocks, designs = [model] if model.active else [], []
+    for block in blocks:
+        private: tuple[Any, ...] = ()
+        if isinstance(block, EntropyBlockData):
+            _check_design(block)
+            designs.append(block)
+            private = block.greybox, block.link
+        for component in block.component_objects(descend_into=False):
+            ctype = component.ctype
+            if not isinstance(component, ActiveComponent) or ctype is pyo.Suffix:
+                continue
+            if any(component is part for part in private) or not component.active:
+                continue
+            if not component.is_constructed():
+                raise InvalidInputError(f"{component.name} is not constructed.")
+            for data in component.values():
+                if not data.active:
+                    continue
+                if ctype not in found:
+                    mend = _MENDS.get(ctype.__name__, "Transform it into plain constraints.")
+                    raise InvalidInputError(
+                        f"The {ctype.__name__} {data.name} is not supported. {mend}"
+                    )
+                if ctype is pyo.Block and id(data) not in found[ctype]:
+                    blocks.append(data)
+                found[ctype][id(data)] = data
+    objectives = list(found[pyo.Objective].values())
+    if not designs:
+        raise InvalidInputError("The model has no active EntropyBlock. Add one.")
+    for kind, several in (("EntropyBlocks", designs), ("objectives", objectives)):
+        if len(several) > 1:
+            raise InvalidInputError(
+                f"The model has several active {kind}: {several[0].name} and {several[1].name}. "
+                "Deactivate all but one."
+            )
+    if designs[0] is model:
+        _check_alone(model)
+    return Parts(designs[0], list(found[pyo.Constraint].values()), next(iter(objectives), None))
+
+
+def within(item: Any, block: Any) -> bool:
+    while item is not None and item is not block:
+        item = item.parent_block()
+    return item is not None
+
+
+def _check_design(block: EntropyBlockData) -> None:
+    if not hasattr(block, "_as_built"):
+        raise InvalidInputError(f"The EntropyBlock {block.name} was not built. Declare it again.")
+    if block._private_state() != block._as_built:
+        raise InvalidInputError(
+            f"{block.name}.greybox or {block.name}.link was changed: something in it was fixed, "
+            "bounded, deactivated, added or transformed. They are private; constrain x and "
+            "entropy instead."
+        )
+    if (source := block._design.source) and source[0].extract_values() != source[1]:
+        raise InvalidInputError(
+            f"The covariance {source[0].name} changed after {block.name} copied it. "
+            "Build the block again."
+        )
+
+
+def _check_alone(block: EntropyBlockData) -> None:
+    """A bare EntropyBlock was passed: the constraints around it were surely meant to count."""
+    root = block.model()
+    for row in root.component_data_objects(pyo.Constraint, active=True) if root else ():
+        if not within(row, block) and any(within(v, block) for v in identify_variables(row.expr)):
+            raise InvalidInputError(
+                f"The constraint {row.name} lies outside {block.name}, and would be ignored. "
+                "Pass the whole model."
+            )
