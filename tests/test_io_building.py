@@ -53,6 +53,11 @@ def test_headers_of_numbers_and_none(file):
             np.testing.assert_allclose(frame, READINGS.cov())
 
 
+def test_station_numbers_beside_dates(file):
+    frame = from_readings(file("Tag,101,102\n1/1,1,2\n1/2,3,6"))
+    assert frame.loc["101", "102"] == pytest.approx(4)
+
+
 def test_frames_arrays_and_options():
     before = DATED.copy()
     pd.testing.assert_frame_equal(from_readings(DATED.reset_index()), READINGS.cov())
@@ -111,9 +116,11 @@ def test_constant_and_empty_variables():
         ("date,A,B\n1/1,1,2\n1/2,2,3\nMean,1.5,2.5", "summary"),
         ("date,site,value\n1/1,A,2\n1/1,B,3", "each variable a column"),
         ("site,2024-01-01,2024-01-02\nA,1,2\nB,2,3", "Transpose"),
+        ("A B C\n1 2 3\n2 5\n4 1 7", "Line 3 has 2 of 3 cells"),
+        ("101,102\n1,2\n2,5\n4,1", "labels or data"),
         (READINGS.to_csv(index_label="Tag"), "'Tag' rises.*--columns"),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_refused_readings(file, text, cause):
     with pytest.raises(InvalidInputError, match=cause):

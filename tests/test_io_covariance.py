@@ -156,6 +156,7 @@ def zipped(file, name, data):
         (CSV.replace("B", "007"), "duplicate label, '007'"),
         (CSV.replace("\n007", '\n"007'), "unclosed quote"),
         (CSV.rsplit("\n", 2)[0], "2 rows and 3 columns"),
+        ("A,B,C\n1,2,0\n2,9,1", "2 rows and 3 columns"),
         (CSV + "Total,1,2,3", "summary"),
         (CSV.replace("0.25", "0.75", 1), "not symmetric.*cannot explain"),
         (CSV.replace("Zürich", "Москва").encode("cp1251"), "--encoding"),

@@ -41,10 +41,10 @@ def from_grid(grid: Grid, triangle: str | None) -> pd.DataFrame:
     values = from_array(values, triangle)
     if (gaps := np.isnan(values)).any():
         i, j = divmod(int(gaps.argmax()), n)
-        raise InvalidInputError(
-            f"{grid.place(start + i, columns[j])} has no number. Fill it in: only a whole "
-            "triangle may be left out."
-        )
+        mend = "Fill it in: only a whole triangle may be left out"
+        if not start + i + columns[j]:
+            mend = "Fill it in or, if that row holds the labels, write a word such as site there"
+        raise InvalidInputError(f"{grid.place(start + i, columns[j])} has no number. {mend}.")
     return pd.DataFrame(values, labels, labels, copy=False)
 
 
@@ -164,7 +164,10 @@ def _label_columns(grid: Grid, start: int, n: int) -> list[int]:
             column = grid.column(j, 1)
             header = grid.row(0, grid.width)
             named = len(set(cells.match(header, column)) - {None}) == n
-            if named or cells.are_names(column) or (j == 0 and cells.are_codes(column)):
+            # Under a variable's name, 1, 2, ... are its covariances, and a row is missing.
+            indexed = cells.is_index_name(header[0]) or grid.widths[0] < grid.width
+            coded = j == 0 and cells.are_codes(column) and (indexed or not cells.is_counter(column))
+            if named or coded or cells.are_names(column):
                 aside.append(j)
     return sorted(aside)
 

@@ -101,7 +101,7 @@ def _coordinate_columns(table: Table, geographic: bool | None) -> tuple[list[int
         return [_only(axes[axis], names) for axis in used if axis in axes], geographic
     aside = {j for j, name in enumerate(names) if _names_labels(name) or cells.is_index_name(name)}
     columns = [j for j in table.numeric() if j not in aside]
-    if not table.named and len(columns) > 2 and table.length > 2:
+    if not table.named and len(columns) > 2 and table.length:
         first = [str(cell) for cell in table.labels(0)]
         if isinstance(table.labels(0)[0], str) and cells.are_codes(first):
             raise InvalidInputError(
@@ -143,7 +143,7 @@ def _labels(table: Table, coordinates: list[int]) -> Sequence[Hashable]:
     names, numeric = table.names, set(table.numeric())
     others = [j for j in range(len(names)) if j not in coordinates]
     named = [j for j in others if _names_labels(names[j])]
-    text = [j for j in others if j not in numeric or (j == 0 and _could_label(table.labels(0)))]
+    text = [j for j in others if _could_label(table.labels(j), j == 0, j in numeric)]
     # Row numbers come last: pandas and R add them to a table that has labels of its own.
     text.sort(key=lambda j: j in numeric and cells.is_index_name(names[j]))
     if table.index is not None and not (named and table.index.dtype.kind in "iu"):
@@ -154,6 +154,9 @@ def _labels(table: Table, coordinates: list[int]) -> Sequence[Hashable]:
     return range(table.length)
 
 
-def _could_label(column: list[Hashable]) -> bool:
+def _could_label(column: list[Hashable], first: bool, numeric: bool) -> bool:
+    """Further right, repeated text is a category, and numbers are a cost or a height."""
     text = [cell for cell in column if isinstance(cell, str)]
-    return bool(text) and (cells.are_codes(text) or cells.are_names(text))
+    if first:
+        return bool(text) and (cells.are_codes(text) or cells.are_names(text))
+    return not numeric and len(set(text)) == len(column)

@@ -51,6 +51,11 @@ class FileTable:
         self.length, self.index = len(grid) - self._start, None
         if not self.length:
             raise InvalidInputError("There are no rows below the header.")
+        if grid.spaced and (fewest := min(grid.widths[self._start :])) < grid.width:
+            raise InvalidInputError(
+                f"{grid.place(grid.widths.index(fewest, self._start))} has {fewest} of "
+                f"{grid.width} cells, and spaces do not show which are missing. Write NA in gaps."
+            )
         self.names: list[Hashable] = list(range(grid.width))
         if not self.named:
             if grid.doubtful_title:
@@ -61,6 +66,8 @@ class FileTable:
             self.notes.append("The table has no header, so its first row was read as data.")
             return
         header = grid.row(0)
+        if not any(map(cells.is_text, header)):
+            self.notes.append(f"Took the numbers on {grid.place(0).lower()} as labels.")
         # R's write.table has no name above the row names.
         if len(header) + 1 == min(grid.widths[1:]) and not cells.is_index_name(header[0]):
             first = grid.column(0, 1)
@@ -179,12 +186,22 @@ def _has_header(grid: Grid) -> bool:
         return not any(map(cells.is_number, first))
     if any(len(code) > 1 and code[0] == "0" for code in codes):
         return True
+    # A word above dates.
+    if start and first[0].isalpha() and not any(cell.isalpha() for cell in below[0]):
+        return True
     # Numbers alone: station numbers, unless they resemble the readings below them.
     values = np.array([[cells.number(c, grid.decimal) for c in b] for b in below[start:]], float)
     known = values[np.isfinite(values)]
-    if len(known) < 10:
+    if len(known) < 4:
         return False
     spread, top = np.ptp(known), np.array(codes[:50], float)
-    apart = (top > known.max() + spread) | (top < known.min() - spread)
-    fractional = (known % 1 != 0).mean() > 0.8
-    return len(codes) > 2 and bool(apart.all() or fractional or cells.is_counter(codes))
+    apart = ((top > known.max() + spread) | (top < known.min() - spread)).all()
+    whole = (known % 1 == 0).mean() > 0.2
+    if len(codes) > 2 and not whole:
+        return True
+    if apart or (len(codes) > 2 and cells.is_counter(codes)):
+        raise InvalidInputError(
+            f"{grid.place(0)} may hold labels or data. Start the table with a row of names, or "
+            "with a column called index."
+        )
+    return False
