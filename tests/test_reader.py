@@ -6,6 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
+from pyomo.core.expr import LinearExpression
 from pyomo.gdp import Disjunct, Disjunction
 from pyomo.mpec import Complementarity, complements
 from reference import random_covariance, subsets
@@ -244,6 +245,7 @@ def _other_design(m):
         _row(lambda m: m.nan * m.design.x[0] * m.y <= 1),
         _row(lambda m: m.design.x[0] <= m.nan),
         _row(lambda m: m.unset * m.design.x[0] <= 1),
+        _row(lambda m: LinearExpression([m.design.x[0], m.y**2]) <= 1),
         _row(lambda m: m.design.x[0] <= m.unset),
         _goal(lambda m: m.design.entropy, pyo.minimize),
         _goal(lambda m: m.y),
@@ -256,7 +258,7 @@ def _other_design(m):
     ],
 )
 def test_refused_by_name(m, change):
-    m.y, m.truth, m.f = pyo.Var(), pyo.BooleanVar(), pyo.ExternalFunction(abs)
+    m.y, m.truth, m.f = pyo.Var(initialize=0), pyo.BooleanVar(), pyo.ExternalFunction(abs)
     m.nan, m.unset = pyo.Param(initialize=np.nan, mutable=True), pyo.Param(mutable=True)
     change(m)
     with pytest.raises(InvalidInputError, match="culprit"):

@@ -11,7 +11,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -112,7 +111,8 @@ class EntropyBlockData(BlockData):
         elif chosen == "best":
             chosen = "linx"
         if isinstance(chosen, str) and registry.is_lifted(chosen):
-            bqp = import_module("pyomo_mesp.modeling.bqp")
+            from pyomo_mesp.modeling import bqp
+
             bqp.attach(self, covariance, s, registry.is_complement(chosen))
         else:
             model = _BlockGreyBox(chosen, design) if isinstance(chosen, str) else chosen
@@ -205,6 +205,7 @@ class IndexedEntropyBlock(EntropyBlock):
 
 def _construct(block: EntropyBlockData, *index: Any) -> None:
     given = block.parent_component()._arguments
+    index = index if block.parent_component().is_indexed() else ()
     covariance, s = (
         part(block.parent_block(), *index) if _is_rule(part) else part
         for part in (given.covariance, given.s)

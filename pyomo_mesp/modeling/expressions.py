@@ -121,7 +121,11 @@ class Translator(StreamBasedExpressionVisitor):
 def _finite(item: Any) -> float:
     if isinstance(item, complex):
         raise ValueError(f"{item} is not real")
-    found = item if item.__class__ in native_types else value(item, exception=False)
+    found = item
+    if item.__class__ not in native_types:
+        if item.is_potentially_variable() and not item.is_fixed():
+            raise Unreadable(f"has {item} where a LinearExpression needs a constant")
+        found = value(item, exception=False)
     if found is None:
         raise Unreadable(f"uses {item}, which has no value")
     if not math.isfinite(found):

@@ -35,6 +35,10 @@ class GreyBox(ExternalGreyBoxModel):
     def _current(self) -> Relaxation:
         return self._relaxation
 
+    def _is_for(self, covariance: Covariance, s: int) -> bool:
+        own = self._current()
+        return own.s == s and np.allclose(own.C, covariance.dominant(), rtol=1e-9, atol=0.0)
+
     def _log_scale(self) -> Array:
         if self._psi is None:
             self._psi = self._current().initial_scale()

@@ -44,10 +44,13 @@ class ReadModel:
         pairs += [
             (variable, entropy) for variable in (block.entropy, *block.greybox.outputs.values())
         ]
-        inputs = values[: region.n]
-        if lift := getattr(block.greybox.get_external_model(), "lift", None):
-            inputs = lift(np.array(inputs))
-        pairs += zip(block.greybox.inputs.values(), inputs, strict=False)
+        x = np.array(values[: region.n])
+        if (factor := block.link.component("factor")) is not None:
+            # BQP's further inputs are the lower triangles of X = x x' and of a factor of it.
+            triangle, first = np.tril_indices(region.n), np.arange(region.n) == (x > 0).argmax()
+            pairs += zip(factor.inputs.values(), np.outer(x, first)[triangle], strict=True)
+            x = np.append(x, np.outer(x, x)[triangle])
+        pairs += zip(block.greybox.inputs.values(), x.tolist(), strict=True)
         for variable, value in pairs:
             if not variable.fixed:
                 variable.set_value(float(value), skip_validation=True)

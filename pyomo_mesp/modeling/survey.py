@@ -11,6 +11,7 @@ from pyomo.core.expr.visitor import identify_variables
 
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.modeling.block import EntropyBlockData
+from pyomo_mesp.modeling.greybox import GreyBox
 
 _GDP = "Apply TransformationFactory('gdp.bigm') or 'gdp.hull' first."
 _MENDS = {
@@ -94,6 +95,12 @@ def _check_design(block: EntropyBlockData) -> None:
             f"{block.name}.greybox or {block.name}.link was changed: something in it was fixed, "
             "bounded, deactivated, added or transformed. They are private; constrain x and "
             "entropy instead."
+        )
+    box, covariance = block.relaxation, block._design.covariance
+    if isinstance(box, GreyBox) and not box._is_for(covariance, block.s):
+        raise InvalidInputError(
+            f"The grey box of {block.name} was made for another covariance or another s. "
+            "Give both the same."
         )
     if (source := block._design.source) and source[0].extract_values() != source[1]:
         raise InvalidInputError(

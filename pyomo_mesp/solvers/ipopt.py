@@ -1,0 +1,124 @@
+"""Ipopt, through cyipopt's own interface, which needs nothing that pip does not install."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pyomo_mesp.errors import DomainError, SolverUnavailableError
+from pyomo_mesp.problem.region import Region
+from pyomo_mesp.relaxations.base import Relaxation
+from pyomo_mesp.results import Array
+from pyomo_mesp.runtime import Limits
+from pyomo_mesp.solvers.program import Program
+
+
+def require() -> Any:
+    """The cyipopt module, or an error that says how to get it."""
+    try:
+        import cyipopt
+    except ImportError as error:
+        raise SolverUnavailableError(
+            f"cyipopt cannot be imported ({error}). Run pip install 'pyomo-mesp[ipopt]', which "
+            "compiles against an Ipopt from conda or your system, or pip install "
+            "'pyomo-mesp[ipopt-wheels]', a third party's build that needs no compiler. "
+            "Or use solver='newton', which is built in."
+        ) from error
+    return cyipopt
+
+
+def options(limits: Limits) -> dict[str, Any]:
+    """Silence, a start near the given point, and enough digits of x for a tight cut."""
+    return {
+        "print_level": 0,
+        "sb": "yes",
+        "tol": float(np.clip(limits.tol / 1000, 1e-11, 1e-6)),
+        "max_iter": int(limits.iterations(300)),
+        "mu_strategy": "adaptive",
+        "bound_push": 1e-4,
+        "bound_frac": 1e-4,
+        "bound_relax_factor": 1e-10,
+    }
+
+
+class _Callbacks:
+    """The methods that ``cyipopt.Problem`` looks for."""
+
+    def __init__(self, program: Program, limits: Limits, undefined: type[Exception]) -> None:
+        self.program, self.limits, self.undefined = program, limits, undefined
+        self.rows = np.vstack((program.E, program.A))
+        self.pattern = self.rows.nonzero()
+        self.triangle = np.tril_indices(max(len(program.chosen), 1))
+        self.latest = program.v
+
+    def _call(self, function: Callable[[Array], Any], v: Array) -> Any:
+        try:
+            return function(v)
+        except DomainError:
+            raise self.undefined from None
+
+    def objective(self, v: Array) -> float:
+        return self._call(self.program.value, v)
+
+    def gradient(self, v: Array) -> Array:
+        # Ipopt asks for gradients only at the points that it accepts.
+        self.latest = v.copy()
+        return self._call(self.program.gradient, v)
+
+    def constraints(self, v: Array) -> Array:
+        return self.rows @ v
+
+    def jacobianstructure(self) -> tuple[np.ndarray, ...]:
+        return self.pattern
+
+    def jacobian(self, v: Array) -> Array:
+        return self.rows[self.pattern]
+
+    def hessianstructure(self) -> tuple[np.ndarray, ...]:
+        return self.triangle
+
+    def hessian(self, v: Array, multipliers: Array, factor: float) -> Array:
+        if not (factor and len(self.program.chosen)):
+            return np.zeros(len(self.triangle[0]))
+        return factor * self._call(self.program.hessian, v)[self.triangle]
+
+    def intermediate(self, mode: int, iteration: int, *statistics: Any) -> bool:
+        if iteration:
+            self.program.accept(self.latest)
+        return not self.limits.expired
+
+
+def maximise(
+    relaxation: Relaxation,
+    psi: Array,
+    region: Region,
+    start: Array,
+    limits: Limits,
+    on_iterate: Callable[[Array], None] | None = None,
+) -> Array:
+    """Solve at a fixed scaling; see ``solvers.base.Solver``."""
+    cyipopt = require()
+    program = Program(relaxation, psi, region, start, on_iterate)
+    if program.settle() or limits.expired or limits.max_iter == 0:
+        return program.z
+    callbacks = _Callbacks(program, limits, cyipopt.CyIpoptEvaluationError)
+    problem = cyipopt.Problem(
+        n=len(program.lower),
+        m=len(callbacks.rows),
+        problem_obj=callbacks,
+        lb=program.lower,
+        ub=program.upper,
+        cl=np.append(program.e, np.full(len(program.b), -np.inf)),
+        cu=np.append(program.e, program.b),
+    )
+    try:
+        for name, value in options(limits).items():
+            problem.add_option(name, value)
+        for name in ("jac_c_constant", "jac_d_constant"):
+            problem.add_option(name, "yes")
+        program.accept(problem.solve(program.v)[0])
+    finally:
+        problem.close()
+    return program.z
