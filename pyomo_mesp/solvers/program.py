@@ -68,7 +68,7 @@ class Program:
         if len(self.e) < len(self.lower):
             return False
         if len(self.e):
-            self.accept(np.linalg.solve(self.E, self.e))
+            self.accept(np.linalg.solve(self.E, self.e).astype(float))
         return True
 
     def expand(self, v: Array) -> Array:

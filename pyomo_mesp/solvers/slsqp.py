@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from pyomo_mesp.problem.region import Region
