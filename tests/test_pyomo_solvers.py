@@ -193,7 +193,7 @@ def test_pyomos_cyipopt_solves_the_relaxation(name):
 @pytest.mark.parametrize("relaxation", ["linx", LinxGreyBox(C, S, 0.5)], ids=["name", "own"])
 def test_mindtpy_finds_the_optimum(relaxation):
     m = design(relaxation)
-    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT_EXPORT)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     pyo.SolverFactory("mindtpy").solve(
         m,
         strategy="OA",

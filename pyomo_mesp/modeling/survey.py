@@ -17,7 +17,7 @@ _GDP = "Apply TransformationFactory('gdp.bigm') or 'gdp.hull' first."
 _MENDS = {
     "Disjunct": _GDP,
     "Disjunction": _GDP,
-    "LogicalConstraint": "Apply TransformationFactory('core.logical_to_linear') first.",
+    "LogicalConstraint": "Apply 'contrib.logical_to_disjunctive', then 'gdp.bigm'.",
     "SOSConstraint": "Write it with binary variables (in a Piecewise, use pw_repn='CC').",
     "ExternalGreyBoxBlock": "The only grey box allowed is the EntropyBlock's own.",
     "Arc": "Apply TransformationFactory('network.expand_arcs') first.",
