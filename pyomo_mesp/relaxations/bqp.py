@@ -61,6 +61,7 @@ class BQP:
         self.R: Array = C / root / root[:, None]
         np.fill_diagonal(self.R, 1.0)
         self.log_c: Array = np.log(C.diagonal())
+        self._log_c_above = self.log_c + 2 * (self.n + 8) * EPS * (1 + np.abs(self.log_c))
 
     def log_tau(self, psi: Array) -> Array:
         return np.clip(-2 * psi - self.log_c, -_LOG_TAU, _LOG_TAU)
@@ -72,27 +73,20 @@ class BQP:
         """Evaluate where F is positive definite, or raise ``DomainError``."""
         return BQPPoint(self, x, X, psi)
 
-    def centre(self, ones: Mask, free: Mask) -> tuple[Array, Array]:
-        """The mean of (x, x x') over the subsets that hold ``ones`` and otherwise only ``free``."""
-        k, left = int(free.sum()), self.s - int(ones.sum())
-        x = np.where(free, left / max(k, 1), ones)
-        X = np.outer(x, x)
-        X[np.ix_(free, free)] = left * (left - 1) / max(k * (k - 1), 1)
-        np.fill_diagonal(X, x)
-        return x, X
-
     def initial_scale(self) -> Array:
         """Equal entries that bring the s-th largest conditional variance to one."""
         everything = np.ones(self.n, bool)
-        x, X = self.centre(~everything, everything)
+        x, X = mean_subset(self.s, ~everything, everything)
         psi = self.psi(np.zeros(self.n))
         for _ in range(3):
             psi = self.at(x, X, psi).balanced_scale()
         return np.full(self.n, np.sort(psi)[self.s - 1 : self.s + 1].mean())
 
-    def diagonal_cut(self) -> Cut:
-        """Hadamard's inequality, for when nothing better is known."""
-        return Cut(0.0, self.log_c + 2 * (self.n + 8) * EPS * (1 + np.abs(self.log_c)))
+    def plain_dual(self, psi: Array, ones: Mask, free: Mask) -> Dual:
+        """A diagonal certificate, for when a solver offers nothing usable."""
+        x = mean_subset(self.s, ones, free)[0]
+        Phi = np.diag(1 / (x + (1 - x) * np.exp(self.log_tau(psi))))
+        return Dual(Phi, np.zeros(self.n), x, np.ones(self.n))
 
     def cut(self, dual: Dual, psi: Array, ones: Mask, free: Mask) -> Cut:
         """A cut for every subset of size s, tight only on those that respect the fixed x.
@@ -100,14 +94,15 @@ class BQP:
         For any Phi > 0, ldet F <= <Phi, F> - ldet Phi - n. At a subset, X = x x', so the right
         side is linear in x but for x'Qx, where Q is Phi o R without its diagonal.
         """
+        psi = psi if np.isfinite(psi).all() else np.nan_to_num(psi, posinf=1e3, neginf=-1e3)
         Phi = np.tril(dual.Phi) + np.tril(dual.Phi, -1).T
         factor, info = lapack.dpotrf(Phi, lower=1)
         if info or not all(np.abs(part).max() < 1e100 for part in dual):
-            return self.diagonal_cut()
+            return self.cut(self.plain_dual(psi, ones, free), psi, ones, free)
         unit = 2 * (self.n + 8) * EPS
         log_tau, pivots, diagonal = self.log_tau(psi), 2 * np.log(factor.diagonal()), Phi.diagonal()
         # The factor is exact for a matrix within unit * sqrt(Phi_ii Phi_jj) of Phi.
-        inside = diagonal * (1 + unit * (self.s + 2)) + self.diagonal_cut().slope
+        inside = diagonal * (1 + unit * (self.s + 2)) + self._log_c_above
         outside = diagonal * np.exp(log_tau) * (1 + 2 * unit) - log_tau + unit * np.abs(log_tau)
         Q = Phi * self.R
         np.fill_diagonal(Q, 0.0)
@@ -131,7 +126,7 @@ class BQP:
         """Raise the cut above Hadamard's bound on the subsets that break a fixing."""
         if free.all():
             return cut
-        ceiling = top_sum(self.diagonal_cut().slope, self.s)
+        ceiling = top_sum(self._log_c_above, self.s)
         floor = cut.constant + np.minimum(cut.slope, 0.0).sum()
         jump = max(ceiling - floor, 0.0) + 1e-6 * (1 + abs(ceiling) + abs(floor))
         constant = cut.constant + jump * ones.sum() * (1 + 2 * (self.n + 8) * EPS)
@@ -155,6 +150,16 @@ def _curvature_cut(Q: Array, u: Array, m: Array, width: Array, count: int) -> Cu
     size = unit * (np.abs(u) + np.abs(raised) + np.abs(tilt))
     constant = raised @ m**2 - tilt @ m + size @ m
     return Cut(float(constant), raised * (1 - 2 * m) + tilt + size)
+
+
+def mean_subset(s: int, ones: Mask, free: Mask) -> tuple[Array, Array]:
+    """The mean of (x, x x') over the subsets that hold ``ones`` and otherwise only ``free``."""
+    k, left = int(free.sum()), s - int(ones.sum())
+    x = np.where(free, left / max(k, 1), ones)
+    X = np.outer(x, x)
+    X[np.ix_(free, free)] = left * (left - 1) / max(k * (k - 1), 1)
+    np.fill_diagonal(X, x)
+    return x, X
 
 
 def fixed_and_free(region: Region) -> tuple[Mask, Mask]:

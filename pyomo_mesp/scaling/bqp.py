@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 from typing import Protocol
 
 import numpy as np
+from scipy.optimize import linprog
 
 from pyomo_mesp.errors import DomainError, InvalidInputError
 from pyomo_mesp.problem.covariance import EPS
 from pyomo_mesp.problem.linear import maximise
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.relaxations.bqp import BQP, Dual, Iterate, fixed_and_free
+from pyomo_mesp.relaxations.bqp import BQP, Dual, Iterate, fixed_and_free, mean_subset
 from pyomo_mesp.relaxations.complement import invert
 from pyomo_mesp.results import Array, Cut
 from pyomo_mesp.runtime import Limits
@@ -34,10 +35,13 @@ class Engine(Protocol):
         """Ever better points, starting from where the last solve ended."""
 
 
+MAX_ORDER = 500
 # Each solver, and the largest n that it takes.
-_ENGINES: dict[str, tuple[type[Engine], int]] = {"auto": (ADMM, 500), "scs": (SCS, 200)}
+_ENGINES: dict[str, tuple[type[Engine], int]] = {"auto": (ADMM, MAX_ORDER), "scs": (SCS, 200)}
 # Both solvers hold dense rows over all the variables.
 _MAX_EXTRAS = 3000
+# Iterations without progress, after which the tolerance is taken to be out of reach.
+_PATIENCE = 30
 
 
 class BQPSubproblem:
@@ -61,7 +65,7 @@ class BQPSubproblem:
         _check_size(region, engine.__name__, limit)
         self.region, self.gain, self._complement = region, region.gain, complement
         C, self._constant = invert(C) if complement else (C, 0.0)
-        inner = _mirror(region) if complement else region
+        inner = _pin(_mirror(region) if complement else region)
         self._sign = np.where(np.arange(region.size) < region.n, -1.0 if complement else 1.0, 1.0)
         self._bqp, self._masks = BQP(C, inner.s), fixed_and_free(inner)
         self._engine = engine(self._bqp, inner) if self._masks[1].any() else None
@@ -98,31 +102,37 @@ class BQPSubproblem:
     ) -> tuple[Outcome, Array]:
         """Follow the iterates until the best cut meets the objective, or a limit is reached."""
         region = replace(self.region, gain=self.gain)
-        best: Outcome | None = None
         count = None if limits.max_iter is None else max(limits.max_iter, 1)
-        for point in _or_else(islice(iterates, count), lambda: self._centre(psi)):
+        points = islice(iterates, count)
+        first = next(points, None) or self._centre(psi)
+        bound, error, idle = np.inf, np.inf, 0
+        for point in chain([first], points):
             cut = self._outer(self._bqp.cut(point.dual, point.psi, *self._masks))
             top = maximise(region, cut)
             if self._engine is None and top.z is not None:
                 point = point._replace(z=self._flip(top.z))
             value, slope, scope = self._evaluate(point, point.psi)
-            z = np.clip(self._flip(point.z), region.lower, region.upper)
-            if best is None or top.bound < best.bound:
-                best = Outcome(top.bound, value, cut, z, point.psi, False)
+            idle = 0 if top.bound < bound - limits.tol / 10 else idle + 1
+            if point is first or top.bound < bound or self._engine is None:
+                bound, proof = top.bound, (cut, point.psi)
             # A point that is not yet feasible can reach the bound by chance.
-            gap = abs(best.bound - value) + (scope if saddle else 0.0)
-            done = gap <= limits.tol and point.residual <= 10 * limits.tol
-            best, self._last = replace(best, value=value, z=z, converged=bool(done)), point
+            miss = abs(bound - value) + (scope if saddle else 0.0) if value > -np.inf else np.inf
+            miss = max(miss, point.residual / 10)
+            if point is first or miss <= error or idle == 0:
+                idle = 0 if miss < error / 2 else idle
+                error, self._last, reached = miss, point, (value, slope)
             if saddle:
-                saddle(best.bound)
-            if done or limits.expired or best.bound == -np.inf:
+                saddle(bound)
+            if error <= limits.tol or limits.expired or bound == -np.inf or idle >= _PATIENCE:
                 break
-        assert best is not None
-        return best, slope
+        assert self._last is not None
+        z = np.clip(self._flip(self._last.z), region.lower, region.upper)
+        converged = bool(error <= limits.tol)
+        return Outcome(bound, reached[0], proof[0], z, proof[1], converged), reached[1]
 
     def _centre(self, psi: Array) -> Iterate:
         """The mean subset: the solution if every x is fixed, and otherwise a last resort."""
-        n, (x, X) = self._bqp.n, self._bqp.centre(*self._masks)
+        n, (x, X) = self._bqp.n, mean_subset(self._bqp.s, *self._masks)
         try:
             Phi = self._bqp.at(x, X, psi).Phi
         except DomainError:
@@ -216,11 +226,6 @@ def _least_along_e(problem: BQPSubproblem, psi: Array) -> float:
     return problem.floor(psi + low) if abs(low) < 19 else -np.inf
 
 
-def _or_else(iterates: Iterator[Iterate], last_resort: Callable[[], Iterate]) -> Iterator[Iterate]:
-    yield next(iterates, None) or last_resort()
-    yield from iterates
-
-
 def _mirror(region: Region) -> Region:
     """The same constraints on (e - x, y). The objective is left to the caller."""
     n = region.n
@@ -237,10 +242,35 @@ def _mirror(region: Region) -> Region:
     )
 
 
+def _pin(region: Region) -> Region:
+    """Fix each x that the rows hold at 0 or 1, because solvers crawl without an interior.
+
+    One LP keeps as many x as it can off both ends. A wrong guess can only loosen the cut.
+    """
+    if not region.rows:
+        return region
+    n, (E, e) = region.n, region.equalities()
+    x, t = np.eye(n, region.size), np.eye(n)
+    found = linprog(
+        np.append(np.zeros(region.size), -np.ones(n)),
+        np.block([[region.A, np.zeros((len(region.b), n))], [-x, t], [x, t]]),
+        np.concatenate((region.b, np.zeros(n), np.ones(n))),
+        np.hstack((E, np.zeros((len(e), n)))),
+        e,
+        [*zip(region.lower, region.upper, strict=True), *[(0.0, 1e-6)] * n],
+        options={"primal_feasibility_tolerance": 1e-10},
+    )
+    if found.status:
+        return region
+    held = (found.x[region.size :] < 1e-10).nonzero()[0]
+    lower, upper = region.lower.copy(), region.upper.copy()
+    lower[held] = upper[held] = found.x[held].round()
+    return replace(region, lower=lower, upper=upper)
+
+
 def _check_size(region: Region, name: str, limit: int) -> None:
     if region.n > limit:
-        most = _ENGINES["auto"][1]
-        other = f"solver='auto' (up to n = {most}), or " if region.n <= most else ""
+        other = f"solver='auto' (up to n = {MAX_ORDER}), or " if region.n <= MAX_ORDER else ""
         raise InvalidInputError(
             f"The BQP bound with {name} is limited to n = {limit}, but n = {region.n}. "
             f"Use {other}relaxation='linx' or 'ddfact'."

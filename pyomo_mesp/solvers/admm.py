@@ -21,7 +21,7 @@ from scipy.linalg import lapack
 
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.relaxations.bqp import BQP, Dual, Iterate, fixed_and_free
+from pyomo_mesp.relaxations.bqp import BQP, Dual, Iterate, fixed_and_free, mean_subset
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits
 
@@ -86,7 +86,7 @@ class ADMM:
 
     def _start(self, psi: Array) -> None:
         bqp, free = self._bqp, self._free
-        x, X = bqp.centre(self._ones, free)
+        x, X = mean_subset(bqp.s, self._ones, free)
         F = bqp.R * X + np.diag((1 - x) * np.exp(bqp.log_tau(psi)))
         Phi = bqp.at(x, X, psi).Phi
         Y = np.zeros((bqp.n + 1, bqp.n + 1))
@@ -102,7 +102,7 @@ class ADMM:
         Theta, S, prices = self._split(self._proximal - self._state)
         primal = np.linalg.norm((ZB - self._anchor[0])[1:], axis=1) + 1e-14
         dual = np.linalg.norm(self._on_face(S - self._anchor[1])[1:], axis=1) + 1e-14
-        self._weight = np.clip(self._weight * np.clip(dual / primal, 0.25, 4), 1e-4, 1e4)
+        self._weight = np.clip(self._weight * np.clip(dual / primal, 0.25, 4), 1e-2, 1e4)
 
         DD, EE = np.outer(self._D, self._D), np.outer(self._E, self._E)
         x = np.clip(self._z[: self._bqp.n], 0.0, 1.0)
@@ -125,7 +125,7 @@ class ADMM:
         # The part of S normal to the face is arbitrary, so it must not count.
         pull = S[1:, 1:] @ share
         stiffness = np.abs(S.diagonal()[1:] - 2 * pull + share @ pull)
-        stiffness = np.maximum(stiffness, 1e-2 * (stiffness @ share) + 1e-6)
+        stiffness = np.maximum(stiffness, 1e-2 * (stiffness @ share) + 1e-2)
         E = np.where(free, (self._weight * stiffness / spread) ** 0.25, 1.0)
         self._E = np.append(2 * np.sqrt((E**2 * spread) @ share), E)
         null = np.append((m.sum() - self._bqp.s) / self._E[0], free / E)

@@ -19,12 +19,14 @@ import scs
 from scipy import sparse
 
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.relaxations.bqp import BQP, Dual, Iterate, fixed_and_free
+from pyomo_mesp.relaxations.bqp import BQP, Dual, Iterate, fixed_and_free, mean_subset
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.runtime import Limits
 
 # SCS steps in what a caller counts as one iteration, and the most such rounds in a solve.
-_STEPS, _ROUNDS = 500, 10
+_STEPS, _ROUNDS = 250, 16
+# In units of its own width, U is about a hundred times as large as its multiplier.
+_BALANCE = 0.1
 
 
 class SCS:
@@ -33,7 +35,7 @@ class SCS:
     def __init__(self, bqp: BQP, region: Region) -> None:
         self._bqp, self._region, n = bqp, region, bqp.n
         ones, self._free = fixed_and_free(region)
-        self._centre = x, _ = bqp.centre(ones, self._free)
+        self._centre = x, _ = mean_subset(bqp.s, ones, self._free)
         k, share = int(self._free.sum()), float(x[self._free][0])
         self._width = np.sqrt(share * (1 - share))
         self._m = m = x - self._free * self._width / np.sqrt(k)
@@ -84,7 +86,7 @@ class SCS:
         bqp, n, free = self._bqp, self._bqp.n, self._free.nonzero()[0]
         zero, positive = self._linear_rows()
         i, j, weight = _packing(len(free))
-        lifted = self._affine(weight / self._width**2, self._U[free[i] * n + free[j]], 0)
+        lifted = self._affine(weight * _BALANCE / self._width**2, self._U[free[i] * n + free[j]], 0)
 
         i, j = np.triu_indices(n)
         tau, on = np.exp(log_tau)[i] * (i == j), (i == j).nonzero()[0]
@@ -137,7 +139,7 @@ class SCS:
         n, free, k = self._bqp.n, self._free, int(self._free.sum())
         point, y = np.append(found["x"], 1.0), found["y"][offset:]
         Phi = _unpack(y, 2 * n)[:n, :n] * np.outer(D, D)
-        S = _unpack(y[n * (2 * n + 1) :], k) / self._width**2
+        S = _unpack(y[n * (2 * n + 1) :], k) * _BALANCE / self._width**2
         # Off the diagonal, stationarity says that Phi o R + S = a e' + e a'.
         N = (Phi * self._bqp.R)[np.ix_(free, free)] + S
         sums = N.sum(axis=1) - N.diagonal()
