@@ -2,8 +2,9 @@
 
     python benchmarks/bqp.py [--data FOLDER] [--budget SECONDS]
 
-The baseline is BFGS on log(Upsilon) around CVXPY with SCS, from the same initial scaling. It
-stops once its (uncertified) value is within 1e-4 of our certified bound, or its budget is spent.
+The baseline is BFGS on log(Upsilon) around CVXPY with SCS, facially reduced and warm-started,
+from the same initial scaling. The goal for both is the best bound plus 1e-4, which is as much
+as SCS's defaults can tell. Ours must certify that; the baseline's own value is taken on trust.
 """
 
 from __future__ import annotations
@@ -27,7 +28,7 @@ from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.scaling.bqp import bqp_bound
 
-TARGET = 5.0
+TARGET, ACCURACY = 5.0, 1e-4
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
@@ -39,7 +40,7 @@ def load(folder: Path, n: int, s: int, constrained: bool) -> tuple[Array, Region
     return C, region
 
 
-def ours(C: Array, region: Region, complement: bool) -> tuple[float, float]:
+def ours(C: Array, region: Region, complement: bool, tol: float = 1e-6) -> tuple[float, float]:
     """The bound and the seconds it took."""
     start = time.process_time()
     found = bqp_bound(
@@ -48,7 +49,7 @@ def ours(C: Array, region: Region, complement: bool) -> tuple[float, float]:
         complement=complement,
         scaling="generalized",
         solver="auto",
-        limits=Limits(),
+        limits=Limits(tol),
         report=lambda _: None,
     )
     if not found.converged:
@@ -102,13 +103,16 @@ def main() -> int:
     ratios = []
     for s, constrained, complement in ((10, False, False), (20, True, False), (45, False, True)):
         C, region = load(options.data, 63, s, constrained)
-        bound, seconds = ours(C, region, complement)
-        value, solves, slow = baseline(C, region, complement, bound + 1e-4, options.budget)
-        ratios.append(slow / seconds)
+        best, thorough = ours(C, region, complement)
+        goal = best + ACCURACY
+        bound, seconds = ours(C, region, complement, ACCURACY)
+        value, solves, slow = baseline(C, region, complement, goal, options.budget)
+        ratios.append(slow / (seconds if bound <= goal else thorough))
         print(
-            f"n=63 {s=} {constrained=} {complement=}: {bound:.5f} in {seconds:.2f} s; "
-            f"CVXPY {value:.5f} in {slow:.1f} s ({solves} solves); "
-            f"ratio {'' if value <= bound + 1e-4 else 'at least '}{ratios[-1]:.0f}"
+            f"n=63 {s=} {constrained=} {complement=}: {bound:.5f} in {seconds:.2f} s "
+            f"({best:.5f} in {thorough:.2f} s at the default tolerance); "
+            f"CVXPY {value:.5f} in {slow:.1f} s, {solves} solves; "
+            f"ratio {'' if value <= goal else 'at least '}{ratios[-1]:.1f}"
         )
     return int(min(ratios) < TARGET)
 

@@ -19,7 +19,7 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import (
 )
 from scipy import sparse
 
-from pyomo_mesp.errors import DomainError, InvalidInputError, SolverUnavailableError
+from pyomo_mesp.errors import DomainError, InvalidInputError
 from pyomo_mesp.modeling.greybox import GreyBox, _Undefined
 from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.problem.region import Region
@@ -29,6 +29,7 @@ from pyomo_mesp.relaxations.complement import invert
 from pyomo_mesp.results import Array, Indices, Mask
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.scaling.bqp import MAX_ORDER
+from pyomo_mesp.solvers import ipopt
 
 # The Hessian is dense, with about n^4 / 4 entries.
 _MAX_HESSIAN_ORDER = 90
@@ -250,31 +251,31 @@ class Ipopt:
         block = rows[_symmetric(np.arange(len(i)), n)[np.ix_(free, free)]]
         diagonal = block.diagonal().T - unit[:n][free]
         face = block.sum(axis=1) - (region.s - ones.sum()) * unit[:n][free]
+        # With two free x, both rows say that their product is zero.
+        face = face[:1] if len(face) == 2 else face
         E, e = _independent_equalities(region, free)
         self._rows = np.vstack((diagonal, face, np.vstack((E, region.A)) @ unit[: region.size]))
-        self._high = np.concatenate((np.zeros(2 * len(face)), e, region.b))
+        self._high = np.concatenate((np.zeros(len(diagonal) + len(face)), e, region.b))
         self._low = np.append(self._high[: len(self._rows) - len(region.b)], -np.inf + region.b)
 
     def iterates(self, psi: Array, gain: Array, limits: Limits) -> Iterator[Iterate]:
-        """A solve from near the last solution, then, if that is not enough, from the centre."""
-        try:
-            import cyipopt
-        except ImportError:
-            raise SolverUnavailableError(
-                "solver='cyipopt' needs cyipopt: pip install 'pyomo-mesp[ipopt]'. "
-                "Or use solver='auto'."
-            ) from None
+        """A solve from near the last solution, then, if that is not enough, two others."""
+        cyipopt = ipopt.require()
         region, n, free = self._region, self._region.n, self._free
         self._box._set_log_scale(psi)
         self._gain, self._limits = gain, limits
-        for kept in (0.0,) if self._last is self._centre else (0.95, 0.0):
+        # The factor keeps a free x in [0, 1]. Saying so again is slower, but steadier.
+        attempts = (0.95, np.inf), (0.0, 0.0), (0.5, 1.0)
+        for kept, room in attempts:
             z, X = (
                 kept * a + (1 - kept) * b for a, b in zip(self._last, self._centre, strict=True)
             )
             self._gram = Gram(X)
             endless = np.full(len(self._gram.inputs), np.inf)
-            lower = np.concatenate((self._ones, region.lower[n:], -endless))
-            upper = np.concatenate((self._ones | free, region.upper[n:], endless))
+            lower = np.concatenate((np.where(free, -room, self._ones), region.lower[n:], -endless))
+            upper = np.concatenate(
+                (np.where(free, 1 + room, self._ones), region.upper[n:], endless)
+            )
             problem = cyipopt.Problem(
                 len(lower), len(self._rows), self, lower, upper, self._low, self._high
             )

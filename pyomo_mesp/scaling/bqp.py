@@ -8,7 +8,7 @@ from itertools import chain, islice
 from typing import Protocol
 
 import numpy as np
-from scipy.optimize import linprog
+from scipy.optimize import linprog, minimize_scalar
 
 from pyomo_mesp.errors import DomainError, InvalidInputError
 from pyomo_mesp.problem.covariance import EPS
@@ -218,12 +218,17 @@ def bqp_bound(
 
 
 def _least_along_e(problem: BQPSubproblem, psi: Array) -> float:
-    """A floor under every ordinary scaling, by golden section on a convex function."""
-    low, high = -20.0, 20.0
-    for _ in range(40):
-        a, b = low + 0.382 * (high - low), low + 0.618 * (high - low)
-        low, high = (low, b) if problem.floor(psi + a) < problem.floor(psi + b) else (a, high)
-    return problem.floor(psi + low) if abs(low) < 19 else -np.inf
+    """A floor under every ordinary scaling: the minimum of a convex function, or -inf."""
+
+    def floor(t: float) -> float:
+        return max(problem.floor(psi + t), -1e30)
+
+    # Far from psi, the slightest infeasibility leaves the domain. So look nearby first.
+    for reach in (1.0, 4.0, 16.0):
+        found = minimize_scalar(floor, bounds=(-reach, reach), method="bounded")
+        if abs(found.x) < 0.99 * reach:
+            return float(found.fun)
+    return -np.inf
 
 
 def _mirror(region: Region) -> Region:

@@ -28,7 +28,7 @@ from pyomo_mesp.runtime import Limits
 _STEPS = 2000
 # Steps in what a caller counts as one iteration: a certificate costs about as much as one step.
 _REPORT_EVERY = 10
-_RESCALE_EVERY = 50
+_RESCALE_EVERY = 30
 _OVER_RELAXATION = 1.6
 # The share of its best response that log tau takes in each step.
 _SCALE_STEP = 0.2
@@ -102,7 +102,7 @@ class ADMM:
         Theta, S, prices = self._split(self._proximal - self._state)
         primal = np.linalg.norm((ZB - self._anchor[0])[1:], axis=1) + 1e-14
         dual = np.linalg.norm(self._on_face(S - self._anchor[1])[1:], axis=1) + 1e-14
-        self._weight = np.clip(self._weight * np.clip(dual / primal, 0.25, 4), 1e-2, 1e4)
+        self._weight = np.clip(self._weight * np.clip(0.7 * dual / primal, 0.2, 5), 3e-3, 1e4)
 
         DD, EE = np.outer(self._D, self._D), np.outer(self._E, self._E)
         x = np.clip(self._z[: self._bqp.n], 0.0, 1.0)
@@ -125,7 +125,7 @@ class ADMM:
         # The part of S normal to the face is arbitrary, so it must not count.
         pull = S[1:, 1:] @ share
         stiffness = np.abs(S.diagonal()[1:] - 2 * pull + share @ pull)
-        stiffness = np.maximum(stiffness, 1e-2 * (stiffness @ share) + 1e-2)
+        stiffness = np.maximum(stiffness, 1e-2 * (stiffness @ share) + 3e-3)
         E = np.where(free, (self._weight * stiffness / spread) ** 0.25, 1.0)
         self._E = np.append(2 * np.sqrt((E**2 * spread) @ share), E)
         null = np.append((m.sum() - self._bqp.s) / self._E[0], free / E)
@@ -231,8 +231,10 @@ class ADMM:
         n, E = self._bqp.n, self._E[1:]
         Theta, S, _ = self._split(self._proximal - v[:-n] - step[:-n])
         Phi = Theta * np.outer(self._D, self._D)
-        dual = Dual(Phi, S.diagonal()[1:] * E**2, self._z[:n], 1 / E)
-        residual = float(np.abs(step[:-n]).max())
+        x, residual = self._z[:n], float(np.abs(step[:-n]).max())
+        # An x at 0 or 1 has curvature to spare. Spending some tilts its slope the safe way.
+        spare = 10 * residual * (x * (1 - x) < _LEAST_SPREAD / 2)
+        dual = Dual(Phi, (S.diagonal()[1:] - spare) * E**2, x, 1 / E)
         return Iterate(self._z, self._X, self._bqp.psi(v[-n:]), dual, residual)
 
 
