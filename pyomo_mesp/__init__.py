@@ -23,6 +23,8 @@ _HOMES = {
     "Fixing": "results",
     "Solution": "results",
     "Status": "results",
+    "Problem": "api.problem",
+    "bound": "api.bounding",
     "EntropyBlock": "modeling.block",
     "LinxGreyBox": "modeling.greybox",
     "DDFactGreyBox": "modeling.greybox",

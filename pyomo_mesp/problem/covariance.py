@@ -53,9 +53,14 @@ class Covariance:
         if rows is None:
             block, ridge = self.matrix.copy(), self.ridge
         else:
-            block, ridge = self.matrix[np.ix_(rows, rows)], self.ridge[rows]
+            block, ridge = self._block(rows), self.ridge[rows]
         block.flat[:: len(block) + 1] += ridge
         return block
+
+    def _block(self, rows: Indices) -> Array:
+        if self.n > 8 * len(rows):
+            return self.matrix[np.ix_(rows, rows)]
+        return self.matrix.take(rows, axis=0).take(rows, axis=1)
 
     def entropy(self, subset: Indices) -> float:
         """``ldet C[S,S]``, or -inf where that submatrix is singular to working precision."""
@@ -63,7 +68,7 @@ class Covariance:
         if not variances.all():
             return -np.inf
         root = np.sqrt(variances)
-        correlation = self.matrix[np.ix_(subset, subset)] / root / root[:, None]
+        correlation = self._block(subset) / root / root[:, None]
         factor, order, _, info = lapack.dpstrf(correlation.T, tol=0.0, overwrite_a=1)
         pivots = factor.diagonal() ** 2
         if info or (pivots <= (self.noise[subset] / variances)[order - 1]).any():
@@ -77,6 +82,10 @@ class Covariance:
                 self._rank_reached = self._count_pivots(up_to)
             self._rank_complete = self._rank_reached < up_to
         return min(self._rank_reached, up_to)
+
+    @property
+    def invertible(self) -> bool:
+        return self.rank(self.n) == self.n
 
     def check_size(self, s: Any) -> int:
         """Return s as an int, or refuse it."""

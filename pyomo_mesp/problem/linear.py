@@ -6,6 +6,7 @@ which holds for any multipliers. The solver merely proposes good ones.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -80,39 +81,79 @@ def maximise(region: Region, cut: Cut) -> Maximum:
     plain = lagrangian(region, cut, multipliers)
     if plain == -np.inf or not (region.rows or region.extras):
         return Maximum(plain, None, multipliers)
-
-    from scipy.optimize import linprog
-
     linear, _ = region.objective(cut)
     # HiGHS takes 1e20 for infinity, and its tolerances are absolute.
     unit = max(float(np.abs(linear).max()) / 1e4, 1.0)
-    E, e = region.equalities()
     bounds = np.column_stack((region.lower, region.upper))
     for presolve in (False, True):
-        options = {**_LP_OPTIONS, "presolve": presolve}
-        found = linprog(-linear / unit, region.A, region.b, E, e, bounds, options=options)
-        if found.status == 0:
-            multipliers = -unit * np.concatenate(
-                (found.ineqlin.marginals, found.eqlin.marginals[1:])
-            )
-            return Maximum(min(plain, lagrangian(region, cut, multipliers)), found.x, multipliers)
-        if found.status == 2 and _violation(region) > FEASIBILITY:
+        found = _linprog(-linear / unit, region.A, region.b, *region.equalities(), bounds, presolve)
+        if found is not None:
+            multipliers = unit * np.concatenate((found[1], found[2][1:]))
+            return Maximum(min(plain, lagrangian(region, cut, multipliers)), found[0], multipliers)
+        if not presolve and is_empty(region):
             return Maximum(-np.inf, None, multipliers)
     return Maximum(plain, None, multipliers)
 
 
-def _violation(region: Region) -> float:
-    """The least, over z, of the worst row violation. It confirms a verdict of infeasibility."""
+def flat_cut(n: int) -> Cut:
+    """The cut that leaves only the linear terms of the objective."""
+    return Cut(0.0, np.zeros(n))
+
+
+def is_empty(region: Region) -> bool:
+    """Whether a Farkas certificate, checked on the exact data, shows that no z is feasible."""
+    m, k = len(region.b), len(region.b_eq)
+    rows = np.vstack((region.A, region.A_eq, -region.A_eq))
+    sides = np.concatenate((region.b, region.b_eq, -region.b_eq))
+    factor = row_factors(rows)
+    found = _linprog(
+        np.append(np.zeros(region.size), 1.0),
+        np.column_stack((rows, -1.0 / factor)),
+        sides,
+        np.append(region.equalities()[0][0], 0.0)[None],
+        np.array([region.s]),
+        np.vstack((np.column_stack((region.lower, region.upper)), [0.0, np.inf])),
+    )
+    if found is None:
+        return False
+    ray = found[1]
+    ray = np.concatenate((ray[:m], ray[m : m + k] - ray[m + k :]))
+    aimless = replace(region, gain=np.zeros(region.size), offset=0.0)
+    return lagrangian(aimless, flat_cut(region.n), ray) < -FEASIBILITY
+
+
+def row_factors(rows: Array) -> Array:
+    """Factors that lift each row's small coefficients, which HiGHS would drop below 1e-9."""
+    sizes = np.abs(rows)
+    largest = sizes.max(axis=1, initial=0.0)
+    largest[largest == 0] = 1.0
+    smallest = np.where(sizes > 0, sizes, np.inf).min(axis=1, initial=np.inf)
+    return np.clip(1e-3 * largest / smallest, 1.0, 1e7) / largest
+
+
+def tie_entropy(region: Region, column: int, cut: Cut) -> Region:
+    """The region in which the entropy's own variable is held below the cut."""
+    row = np.zeros(region.size)
+    row[: region.n], row[column] = -cut.slope, 1.0
+    return region.with_rows(row[None], np.array([cut.constant]))
+
+
+def maximise_tied(region: Region, column: int, cut: Cut) -> float:
+    """A bound on the objective when constraints speak of the entropy."""
+    gain = region.gain.copy()
+    gain[column] = 1.0
+    return maximise(replace(tie_entropy(region, column, cut), gain=gain), flat_cut(region.n)).bound
+
+
+def _linprog(
+    cost: Array, A: Array, b: Array, E: Array, e: Array, bounds: Array, presolve: bool = False
+) -> tuple[Array, Array, Array] | None:
+    """A minimiser, with the multipliers of A z <= b and of E z = e. None if HiGHS finds none."""
     from scipy.optimize import linprog
 
-    E, e = region.equalities()
-    rows = np.vstack((region.A, E, -E))
-    bounds = np.vstack((np.column_stack((region.lower, region.upper)), [0.0, np.inf]))
-    found = linprog(
-        np.append(np.zeros(region.size), 1.0),
-        np.column_stack((rows, -np.ones(len(rows)))),
-        np.concatenate((region.b, e, -e)),
-        bounds=bounds,
-        options=_LP_OPTIONS,
-    )
-    return float(found.fun) if found.status == 0 else 0.0
+    f, g = row_factors(A), row_factors(E)
+    options = {**_LP_OPTIONS, "presolve": presolve}
+    found = linprog(cost, A * f[:, None], b * f, E * g[:, None], e * g, bounds, options=options)
+    if found.status:
+        return None
+    return found.x, -f * found.ineqlin.marginals, -g * found.eqlin.marginals

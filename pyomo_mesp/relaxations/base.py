@@ -51,9 +51,13 @@ class Point(ABC):
         """The second derivatives in (psi, psi) and (psi, x), for the saddle-point method."""
         raise NotImplementedError
 
+    def strongest(self) -> Cut:
+        """The best cut that this point offers. It may stand for a better scaling than psi."""
+        return self.cut()
+
     def probe(self) -> Probe:
-        """The strongest cuts that this point offers, for the problem and for its children."""
-        return Probe(self.cut())
+        """The strongest cuts for the problem and for its children."""
+        return Probe(self.strongest())
 
 
 class Relaxation(ABC):

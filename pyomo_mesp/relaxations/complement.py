@@ -63,6 +63,9 @@ class Mirrored(Point):
     def cut(self) -> Cut:
         return self._cut(self.inner.cut())
 
+    def strongest(self) -> Cut:
+        return self._cut(self.inner.strongest())
+
     def probe(self) -> Probe:
         cut, inside, outside = self.inner.probe()
         return Probe(self._cut(cut), self._children(outside), self._children(inside))

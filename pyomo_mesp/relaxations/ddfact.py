@@ -87,11 +87,16 @@ class FactorPoint(Point):
         noise = 4 * len(self.x) * EPS * (1.0 + at.lam[0] / at.delta)
         return variances * ((1.0 + noise) / at.delta) - U**2 @ (1.0 / at.delta - at.beta[:iota])
 
+    def strongest(self) -> Cut:
+        """With no shift, Hadamard's inequality allows the logarithms of the prices."""
+        at = self.spectrum
+        return self.cut() if at.t else Cut(self._intercept + at.s, np.log(at.safe_prices) - self.psi)
+
     def probe(self) -> Probe:
         """Forcing i in is a Schur complement, under which the dual solution changes by rank one.
 
         With K = U Diag(beta) U' and k = diag K + t/delta, the prices of the child are
-        K_ll - K_il^2 / k_i. With no shift, Hadamard's inequality allows their logarithms.
+        K_ll - K_il^2 / k_i.
         """
         at, n = self.spectrum, len(self.x)
         W = at.U * np.sqrt(at.beta)
@@ -106,10 +111,9 @@ class FactorPoint(Point):
             spread = prices / at.delta - at.squares @ at.beta**2
             own = np.log(pivots) + 1.0 - at.t / at.delta + at.t * spread / pivots
             K.flat[:: n + 1] = own
-            cut = self.cut()
         else:
             K.flat[:: n + 1] = pivots
             np.log(np.maximum(K, 1e-300, out=K), out=K)
-            cut = Cut(self._intercept + at.s, np.log(prices) - self.psi)
         K -= self.psi
+        cut = self.strongest()
         return Probe(cut, (np.full(n, cut.constant), K))

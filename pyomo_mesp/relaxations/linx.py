@@ -153,13 +153,13 @@ class LinxPoint(Point):
         gentle = np.minimum(log_d, np.log(_STEEP))
         return self._as_cut(np.expm1(gentle) + (log_d - gentle) - self.theta)
 
-    def hadamard(self) -> Cut:
-        """2 ldet C[S,S] <= ldet M + (sum of a_i over S) + (sum of a_(n+i) over the rest)."""
+    def strongest(self) -> Cut:
+        """Hadamard: 2 ldet C[S,S] <= ldet M + (sum of a_i over S) + (a_(n+i) over the rest)."""
         return self._as_cut(self.logs)
 
     def probe(self) -> Probe:
         """Projecting out the column that a child must use shortens all the others."""
-        n, cut = self.n, self.hadamard()
+        n, cut = self.n, self.strongest()
         drops = np.subtract(1.0 + 16.0 * self._errors.max(), self.cosines)
         drops.flat[:: 2 * n + 1] = 1.0
         np.log(drops, out=drops)

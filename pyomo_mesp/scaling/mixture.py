@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyomo_mesp.relaxations.base import Point, Probe
+from pyomo_mesp.relaxations.base import Point
 from pyomo_mesp.results import Array, Cut
 from pyomo_mesp.solvers.objective import Model, Objective
 
@@ -36,18 +36,6 @@ class MixedPoint(Point):
 
     def cut(self) -> Cut:
         return mix_cuts([point.cut() for point in self.points], self.weights)
-
-    def probe(self) -> Probe:
-        probes = [point.probe() for point in self.points]
-        sides = []
-        for side in (1, 2):
-            constants, slopes = np.zeros(len(self.gradient)), np.zeros((len(self.gradient),) * 2)
-            for weight, probe in zip(self.weights, probes, strict=True):
-                constant, slope = probe[side] or (probe.cut.constant, probe.cut.slope)
-                constants += weight * constant
-                slopes += weight * slope
-            sides.append((constants, slopes))
-        return Probe(mix_cuts([probe.cut for probe in probes], self.weights), *sides)
 
 
 class Mixture(Objective):

@@ -2,11 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Protocol
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
+from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.results import Array, Cut
 from pyomo_mesp.runtime import Limits
+
+
+class Part(NamedTuple):
+    """A relaxation, and its scaling: "fixed" at psi, or "ordinary" or "generalized" from psi."""
+
+    relaxation: Relaxation
+    scaling: str
+    psi: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +30,7 @@ class Outcome:
         psi: The log-scaling at which the cut was taken.
         converged: Whether the tolerance was met.
         weights: For a mix, the weight of each part.
+        names: The parts, if the optimiser chose them.
     """
 
     bound: float
@@ -29,7 +39,8 @@ class Outcome:
     z: Array
     psi: Array
     converged: bool
-    weights: tuple[float, ...] = field(default=(1.0,))
+    weights: tuple[float, ...] = (1.0,)
+    names: tuple[str, ...] = ()
 
 
 class Subproblem(Protocol):

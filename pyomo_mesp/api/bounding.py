@@ -1,0 +1,265 @@
+"""``bound``: a certified bound from any relaxation, scaling and solver."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import replace
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from pyomo_mesp.api import options
+from pyomo_mesp.api.problem import open_target
+from pyomo_mesp.api.progress import bar
+from pyomo_mesp.errors import DomainError, InvalidInputError, MESPError
+from pyomo_mesp.problem.instance import Instance
+from pyomo_mesp.problem.linear import maximise
+from pyomo_mesp.problem.region import Region
+from pyomo_mesp.relaxations import registry
+from pyomo_mesp.results import Array, Bound, Cut, Status, Step
+from pyomo_mesp.runtime import Limits, blas_threads
+from pyomo_mesp.scaling import mixing, outer
+from pyomo_mesp.scaling.bounds import Job, optimise, single
+from pyomo_mesp.scaling.outcome import Outcome, Part
+from pyomo_mesp.solvers.base import Solver
+
+# Each solver's module and function, imported only when it is asked for.
+_SOLVERS = {
+    "newton": ("solvers.newton", "maximise"),
+    "cyipopt": ("modeling.solvers", "cyipopt_solver"),
+    "slsqp": ("solvers.slsqp", "maximise"),
+    "trust-constr": ("solvers.trust_constr", "maximise"),
+}
+_LIFTED_SOLVERS = ("auto", "scs", "cyipopt")
+# linx and the other dense bounds hold about twenty matrices of this order.
+MAX_DENSE_ORDER = 6000
+
+
+def bound(
+    target: Any,
+    relaxation: Any = None,
+    scaling: Any = "generalized",
+    *,
+    solver: Any = "auto",
+    method: str = "auto",
+    tol: float = 1e-6,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> Bound:
+    """Bound the best objective value. The bound is valid even if a limit stops it early.
+
+    Args:
+        target: A ``Problem``, or a Pyomo model with an ``EntropyBlock``. It is not changed.
+        relaxation: ``"linx"``, ``"ddfact"``, ``"ddfact-comp"``, ``"bqp"``, ``"bqp-comp"``,
+            ``"augmented"``, ``"augmented-comp"``, a list of them to mix, or ``"best"``.
+            None means the block's, or linx.
+        scaling: ``"none"``, ``"ordinary"``, ``"generalized"``, ``"double"`` (linx), or the
+            vector Upsilon, which is then held fixed.
+        solver: ``"newton"``, ``"cyipopt"``, ``"slsqp"``, ``"trust-constr"``, ``"scs"`` (BQP),
+            or a Pyomo solver object that understands grey boxes.
+        method: ``"resolve"`` tunes the scaling by re-solving, around any solver. ``"saddle"``
+            moves it inside the built-in solver, which is much faster.
+        tol: The absolute accuracy to aim for.
+        max_iter: The most iterations, of the outer loop and of each solve.
+        time_limit: Seconds, after which the best bound so far is returned.
+        progress: Whether to show a progress bar. By default, long runs do on a terminal.
+    """
+    limits = Limits(
+        options.amount("tol", tol, positive=True),
+        None if max_iter is None else options.count("max_iter", max_iter),
+        options.deadline(time_limit),
+    )
+    instance, default = open_target(target)
+    chosen = default if relaxation is None else relaxation
+    return Bounder(instance, chosen, scaling, solver, method).run(instance, limits, progress)
+
+
+class Bounder:
+    """Checked choices of relaxation, scaling and solver. Each run warm-starts from the last."""
+
+    def __init__(
+        self, instance: Instance, relaxation: Any, scaling: Any, solver: Any, method: str
+    ) -> None:
+        self.greybox = relaxation if hasattr(relaxation, "evaluate_outputs") else None
+        self.names = ["greybox"] if self.greybox else _names(relaxation, instance)
+        self.scaling = self._scaling(scaling, instance.region.n)
+        self.method = options.choice("method", method, ("auto", "resolve", "saddle"))
+        if isinstance(solver, str):
+            options.choice("solver", solver, ("auto", *_SOLVERS, "scs"))
+        lifted = [name for name in self.names if name in registry.NAMES and registry.is_lifted(name)]
+        self.lifted_solver = solver
+        if lifted and not (isinstance(solver, str) and solver in _LIFTED_SOLVERS):
+            raise InvalidInputError(
+                f"{lifted[0]!r} cannot use solver={solver!r}. Choose {', '.join(_LIFTED_SOLVERS)}."
+            )
+        self.solver = None if lifted else self._solver(solver)
+        self.lifted = bool(lifted)
+        self.warm: Outcome | None = None
+
+    def _scaling(self, scaling: Any, n: int) -> str | Array:
+        if not isinstance(scaling, str):
+            if self.names in (["best"], ["greybox"]):
+                raise InvalidInputError("A scaling vector needs a named relaxation to apply to.")
+            return options.log_scale(scaling, n, self.names)
+        if scaling == "double" and not {"linx", "best"} & set(self.names):
+            raise InvalidInputError("Only linx has double scaling. Use scaling='generalized'.")
+        return options.choice("scaling", scaling, options.SCALINGS)
+
+    def _solver(self, solver: Any) -> Solver | None:
+        if solver == "scs":
+            raise InvalidInputError("solver='scs' serves only the BQP bound. Use solver='newton'.")
+        if solver in ("auto", "newton"):
+            if self.method != "resolve":
+                return None
+            solver = "newton"
+        elif self.method == "saddle":
+            raise InvalidInputError(
+                "method='saddle' needs the built-in solver. Use solver='newton' or "
+                "method='resolve'."
+            )
+        if not isinstance(solver, str):
+            from pyomo_mesp.modeling.solvers import PyomoSolver
+
+            return PyomoSolver(solver)
+        module, function = _SOLVERS[solver]
+        found: Solver = getattr(import_module(f"pyomo_mesp.{module}"), function)
+        return found
+
+    def run(self, instance: Instance, limits: Limits, progress: bool | None) -> Bound:
+        began, history = time.monotonic(), list[Step]()
+        self._check_order(instance.region)
+        first = outer.first_region(instance)
+        found = None
+        with bar("bound", progress, unit=" steps") as shown:
+
+            def report(value: float) -> None:
+                if history:
+                    value = min(value, history[-1].value / instance.weight)
+                history.append(Step(len(history), value * instance.weight, time.monotonic() - began))
+                shown.set_postfix_str(f"bound {history[-1].value:.6f}", refresh=False)
+                shown.update()
+
+            if first is not None:
+                job = Job(
+                    instance.covariance, first[0], self.scaling, self.solver, first[1], limits, report
+                )
+                found, _ = outer.enforce(instance, first[0], lambda r: self._solve(job, r), limits)
+            if found is not None and not (history and history[-1].value == found.bound):
+                report(found.bound)
+        return self._result(instance, found, tuple(history), time.monotonic() - began)
+
+    def _check_order(self, region: Region) -> None:
+        sparse = self.names in (["ddfact"], ["best"]) and self.solver is None
+        if region.n > MAX_DENSE_ORDER and not (sparse and 4 * region.s < MAX_DENSE_ORDER):
+            raise InvalidInputError(
+                f"n = {region.n:,} is above this bound's limit of {MAX_DENSE_ORDER:,}. Use "
+                f"relaxation='ddfact' with the default solver and s < {MAX_DENSE_ORDER // 4:,}."
+            )
+
+    def _solve(self, job: Job, region: Region) -> Outcome:
+        job = replace(job, region=region, warm=self.warm)
+        try:
+            found = self._dispatch(job)
+        except DomainError as error:
+            if self.greybox:
+                raise MESPError(f"The grey box failed at the starting point: {error}") from error
+            found = _diagonal_bound(job, len(self.names))
+        self.warm = found if found.converged else None
+        return found
+
+    def _dispatch(self, job: Job) -> Outcome:
+        names = self.names
+        if self.greybox:
+            from pyomo_mesp.modeling.adapter import GreyBoxRelaxation
+
+            own = GreyBoxRelaxation(self.greybox, job.covariance.matrix, job.region.s)
+            return optimise([Part(own, "fixed", np.zeros(own.n))], job)
+        if names == ["best"]:
+            return mixing.best(job)
+        if len(names) == 1:
+            return (self._lifted if self.lifted else single)(names[0], job)
+        return mixing.mix_lifted(names, job, self._lifted) if self.lifted else mixing.mix(names, job)
+
+    def _lifted(self, name: str, job: Job) -> Outcome:
+        from pyomo_mesp.scaling.bqp import bqp_bound
+
+        solver = self.lifted_solver
+        if solver == "cyipopt":
+            from pyomo_mesp.modeling.bqp import CYIPOPT as solver
+        double = isinstance(job.scaling, str) and job.scaling == "double"
+        with blas_threads(job.region.n):
+            return bqp_bound(
+                job.covariance.dominant(),
+                job.region,
+                complement=registry.is_complement(name),
+                scaling="generalized" if double else job.scaling,
+                solver=solver,
+                limits=job.limits,
+                report=job.report,
+            )
+
+    def _result(
+        self, instance: Instance, found: Outcome | None, history: tuple[Step, ...], seconds: float
+    ) -> Bound:
+        n, status, certified = instance.region.n, Status.INFEASIBLE, True
+        message = "No subset meets the constraints."
+        if found is None:
+            cut, weights = _diagonal_cut(instance), (1 / len(self.names),) * len(self.names)
+            found = Outcome(-np.inf, -np.inf, cut, np.full(n, np.nan), np.zeros(n), True, weights)
+        else:
+            status = Status.OPTIMAL if found.converged else Status.FEASIBLE
+            message = "" if found.converged else "Valid, but short of the tolerance."
+            loose = [row.name for row in instance.nonlinear if not row.satisfied(found.z, 1e-3)]
+            if loose:
+                message += f" Relaxed to valid linear cuts, so x may violate: {', '.join(loose[:5])}."
+        if self.greybox and not self._vouched(instance):
+            certified = False
+            message += (
+                " Not certified: the bound holds only if the grey box is concave and at least "
+                "the entropy at every subset."
+            )
+        names = found.names or self.names
+        return Bound(
+            value=instance.weight * found.bound,
+            certified=certified,
+            status=status,
+            x=found.z[:n],
+            scale=np.exp(found.psi),
+            history=history,
+            cut=found.cut,
+            labels=list(instance.covariance.labels),
+            relaxation="+".join(names),
+            weights=dict(zip(names, found.weights, strict=True)),
+            sense=instance.sense,
+            seconds=seconds,
+            message=message.strip(),
+        )
+
+    def _vouched(self, instance: Instance) -> bool:
+        """Whether the grey box is one of ours, unaltered, and made for this very problem."""
+        ours = type(self.greybox).__module__ == "pyomo_mesp.modeling.greybox"
+        return ours and self.greybox._is_for(instance.covariance, instance.region.s)  # type: ignore[union-attr]
+
+
+def _names(relaxation: Any, instance: Instance) -> list[str]:
+    if isinstance(relaxation, str) and relaxation == "best":
+        return ["best"]
+    names = list(relaxation) if isinstance(relaxation, list | tuple) else [relaxation]
+    if not names:
+        raise InvalidInputError("The list of relaxations is empty. Name at least one.")
+    for name in names:
+        registry.check(name, instance.covariance)
+    return list(dict.fromkeys(names))
+
+
+def _diagonal_cut(source: Instance | Job) -> Cut:
+    """Hadamard's inequality, which needs no factorisation and so cannot fail."""
+    return Cut(0.0, np.log(source.covariance.variances + source.covariance.ridge))
+
+
+def _diagonal_bound(job: Job, parts: int) -> Outcome:
+    cut = _diagonal_cut(job)
+    top, psi = maximise(job.region, cut).bound, np.zeros(job.region.n * parts)
+    return Outcome(top, -np.inf, cut, job.start, psi, False, (1 / parts,) * parts)

@@ -1,0 +1,33 @@
+"""A cut as a relaxation of its own, which lets any bound take part in a mix."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_mesp.relaxations.base import Point, Relaxation
+from pyomo_mesp.results import Array, Cut
+
+
+class Affine(Relaxation):
+    invariant = True
+
+    def __init__(self, C: Array, s: int, cut: Cut) -> None:
+        super().__init__(C, s)
+        self.cut = cut
+
+    def at(self, x: Array, psi: Array) -> Point:
+        return _AffinePoint(self.cut, x)
+
+
+class _AffinePoint(Point):
+    def __init__(self, cut: Cut, x: Array) -> None:
+        self._cut, self.value, self.gradient = cut, cut.constant + float(cut.slope @ x), cut.slope
+
+    def hessian(self) -> Array:
+        return np.zeros((len(self.gradient),) * 2)
+
+    def scale_gradient(self) -> Array:
+        return np.zeros(len(self.gradient))
+
+    def cut(self) -> Cut:
+        return self._cut

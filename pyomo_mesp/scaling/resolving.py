@@ -1,0 +1,99 @@
+"""Any continuous solver as a subproblem of the outer loop, with each answer certified."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import softmax
+
+from pyomo_mesp.errors import DomainError
+from pyomo_mesp.problem.linear import maximise
+from pyomo_mesp.problem.region import Region
+from pyomo_mesp.relaxations.base import Point, Relaxation
+from pyomo_mesp.results import Array
+from pyomo_mesp.runtime import Limits
+from pyomo_mesp.scaling.mixture import MixedPoint
+from pyomo_mesp.scaling.outcome import Outcome, Part
+from pyomo_mesp.scaling.resolve import resolve
+from pyomo_mesp.solvers.base import Solver
+
+
+class Certified:
+    """A ``Subproblem``. Only the solver's x is used; the bound is the tangent's maximum."""
+
+    def __init__(self, relaxation: Relaxation, region: Region, solver: Solver, start: Array):
+        self.relaxation, self.region, self.solver = relaxation, region, solver
+        self.centre = self.start = start
+
+    def solve(self, psi: Array, limits: Limits) -> tuple[Outcome, Array]:
+        region = self.region
+        try:
+            z = self.solver(self.relaxation, psi, region, self.start, limits)
+            z = np.clip(z, region.lower, region.upper)
+            point = self.relaxation.at(z[: region.n], psi)
+        except DomainError:
+            z, point = self.centre, self.relaxation.at(self.centre[: region.n], psi)
+        self.start, cut = z, point.cut()
+        bound = maximise(region, cut).bound
+        value = point.value + float(region.gain @ z) + region.offset
+        converged = abs(bound - value) <= limits.tol
+        return Outcome(bound, value, cut, z, psi, converged), point.scale_gradient()
+
+
+class Blend(Relaxation):
+    """A mix as one relaxation, whose parameters are the free scalings and the weights' logits."""
+
+    def __init__(self, parts: Sequence[Part]) -> None:
+        super().__init__(parts[0].relaxation.C, parts[0].relaxation.s)
+        self.parts = parts
+        sizes = [{"fixed": 0, "ordinary": 1}.get(p.scaling, len(p.psi)) for p in parts]
+        self.ends = np.cumsum(sizes)
+
+    def initial_scale(self) -> Array:
+        return np.zeros(self.ends[-1] + len(self.parts))
+
+    def unpack(self, parameters: Array) -> tuple[list[Array], Array]:
+        *moves, logits = np.split(parameters, self.ends)
+        pairs = zip(self.parts, moves, strict=True)
+        return [p.psi + move if len(move) else p.psi for p, move in pairs], softmax(logits)
+
+    def at(self, x: Array, psi: Array) -> Point:
+        scales, weights = self.unpack(psi)
+        points = [p.relaxation.at(x, q) for p, q in zip(self.parts, scales, strict=True)]
+        return _BlendPoint(points, weights, [part.scaling for part in self.parts])
+
+
+class _BlendPoint(MixedPoint):
+    def __init__(self, points: Sequence[Point], weights: Array, scalings: list[str]) -> None:
+        super().__init__(points, weights)
+        self.scalings = scalings
+
+    def scale_gradient(self) -> Array:
+        slopes = []
+        for point, weight, scaling in zip(self.points, self.weights, self.scalings, strict=True):
+            if scaling != "fixed":
+                slope = weight * point.scale_gradient()
+                slopes.append(slope.sum(keepdims=True) if scaling == "ordinary" else slope)
+        values = np.array([point.value for point in self.points])
+        return np.concatenate((*slopes, self.weights * (values - self.value)))
+
+
+def retune(
+    parts: Sequence[Part],
+    region: Region,
+    solver: Solver,
+    start: Array,
+    limits: Limits,
+    report: Callable[[float], None],
+) -> Outcome:
+    """Optimise the scalings, and the weights of a mix, by re-solving with this solver."""
+    if len(parts) == 1:
+        relaxation, scaling, psi = parts[0]
+        return resolve(Certified(relaxation, region, solver, start), scaling, psi, limits, report)
+    blend = Blend(parts)
+    subproblem = Certified(blend, region, solver, start)
+    found = resolve(subproblem, "generalized", blend.initial_scale(), limits, report)
+    scales, weights = blend.unpack(found.psi)
+    return replace(found, psi=np.concatenate(scales), weights=tuple(weights.tolist()))

@@ -1,0 +1,115 @@
+"""The tuned path: one interior-point run that moves x, the scalings and the weights together."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_mesp.errors import DomainError
+from pyomo_mesp.problem.linear import maximise
+from pyomo_mesp.problem.region import Region
+from pyomo_mesp.relaxations.augmented import Augmented
+from pyomo_mesp.relaxations.base import Relaxation
+from pyomo_mesp.relaxations.complement import Complement
+from pyomo_mesp.results import Array
+from pyomo_mesp.runtime import Limits
+from pyomo_mesp.scaling.mixture import Mixture
+from pyomo_mesp.scaling.outcome import Outcome, Part
+from pyomo_mesp.scaling.saddle import Saddle
+from pyomo_mesp.scaling.shift import ShiftSaddle
+from pyomo_mesp.solvers.newton import Newton
+from pyomo_mesp.solvers.objective import Objective
+
+# Iterations without progress after which a run counts as stalled.
+_PATIENCE = 12
+
+
+def tuner(part: Part) -> Objective:
+    """The objective that optimises this part's scaling as Newton's method goes."""
+    relaxation, scaling, psi = part
+    if scaling == "fixed":
+        return Objective(relaxation, psi)
+    if has_shift(relaxation):
+        assert isinstance(relaxation, Augmented | Complement)
+        return ShiftSaddle(relaxation, psi)
+    return Saddle(relaxation, psi, tied=scaling == "ordinary")
+
+
+def has_shift(relaxation: Relaxation) -> bool:
+    inner = relaxation.inner if isinstance(relaxation, Complement) else relaxation
+    return isinstance(inner, Augmented)
+
+
+def tune(
+    parts: Sequence[Part],
+    region: Region,
+    start: Array,
+    limits: Limits,
+    report: Callable[[float], None] = lambda _: None,
+    gap: float | None = None,
+) -> Outcome:
+    """The best cut met on the way. A run that stalls starts afresh from its best scalings.
+
+    ``gap`` guesses how far ``start`` is from optimal; by default it is a cold start.
+    """
+    gap = region.n / 4 if gap is None else gap
+    left, best = limits.iterations(250), None
+    for _ in range(3):
+        objectives = [tuner(part) for part in parts]
+        objective = objectives[0] if len(parts) == 1 else Mixture(objectives)
+        try:
+            newton = Newton(objective, region, start, gap)
+        except DomainError:
+            if best is None:
+                raise
+            break
+        best, steps = _run(newton, best, replace(limits, max_iter=left), report)
+        left -= steps
+        if best.converged or left <= 0 or limits.expired:
+            break
+        ends = np.cumsum([len(part.psi) for part in parts])[:-1]
+        parts = [p._replace(psi=q) for p, q in zip(parts, np.split(best.psi, ends), strict=True)]
+        start, gap = best.z, min(max(abs(best.bound - best.value), 100 * limits.tol), 1.0)
+    assert best is not None
+    if region.extras or (region.rows and not best.converged):
+        bound = min(best.bound, maximise(region, best.cut).bound)
+        met = best.converged and bound - best.value <= limits.tol
+        best = replace(best, bound=bound, converged=met)
+        report(bound)
+    return best
+
+
+def _run(
+    newton: Newton, best: Outcome | None, limits: Limits, report: Callable[[float], None]
+) -> tuple[Outcome, int]:
+    # Half the tolerance, as the distance to the best scaling is only an estimate.
+    tol = limits.tol / 2
+    steps, idle, lowest = 0, 0, np.inf
+    while True:
+        if best is None or newton.bound <= best.bound + tol / 10 or newton.gap <= tol:
+            best = _keep(best, newton)
+        report(best.bound)
+        if steps >= limits.iterations(0) or idle >= _PATIENCE or limits.expired:
+            return best, steps
+        try:
+            moved = newton.step(tol)
+        except DomainError:
+            return best, max(steps, 1)
+        error = newton.gap + newton.slack
+        if not moved:
+            return replace(best, converged=error <= limits.tol), max(steps, 1)
+        improved = error < 0.9 * lowest or newton.bound < best.bound - max(tol, 0.01 * error)
+        steps, idle, lowest = steps + 1, 0 if improved else idle + 1, min(lowest, error)
+
+
+def _keep(best: Outcome | None, newton: Newton) -> Outcome:
+    objective = newton.objective
+    new = Outcome(
+        newton.bound, newton.value, newton.cut, newton.solution, objective.psi, False,
+        objective.weights,
+    )  # fmt: skip
+    if best is not None and best.bound < new.bound and not newton.region.extras:
+        return replace(best, z=new.z, value=new.value)
+    return new

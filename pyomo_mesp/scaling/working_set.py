@@ -1,0 +1,99 @@
+"""DDFact for large n: its optimal x is sparse, so solve on a few variables and price the rest."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_mesp.problem.covariance import Covariance
+from pyomo_mesp.problem.linear import maximise, price
+from pyomo_mesp.problem.region import Region
+from pyomo_mesp.problem.selection import greedy
+from pyomo_mesp.relaxations.ddfact import DDFact
+from pyomo_mesp.results import Array, Cut, Indices
+from pyomo_mesp.runtime import Limits, blas_threads
+from pyomo_mesp.scaling.outcome import Outcome, Part
+from pyomo_mesp.scaling.tuned import tune
+
+
+def pays(n: int, s: int) -> bool:
+    """Whether a few solves on a working set cost less than one on all n variables."""
+    return n > 3 * s + 100
+
+
+def solve_sparse(
+    covariance: Covariance,
+    region: Region,
+    psi: Array | None,
+    start: Array,
+    limits: Limits,
+    report: Callable[[float], None] = lambda _: None,
+) -> Outcome:
+    """The DDFact bound at the scaling ``psi``, or g-scaled if that is None."""
+    n, s = region.n, region.s
+    variances = covariance.variances + covariance.ridge
+    allowed = region.upper[:n] > 0
+    chosen = region.lower[:n] > 0
+    chosen[greedy(covariance, s + s // 4 + 5, region.gain[:n], allowed)] = True
+    if (vertex := maximise(region, Cut(0.0, np.log(variances))).z) is not None:
+        chosen |= vertex[:n] > 0
+    scale = np.zeros(n) if psi is None else psi
+    z, best, left = start.copy(), None, limits.iterations(2000)
+    tol, gap = max(1e-2, limits.tol), None
+    while True:
+        inside = chosen.nonzero()[0]
+        columns = np.concatenate((inside, np.arange(n, region.size)))
+        relaxation, steps = DDFact(covariance.dominant(inside), s), [0.0]
+        part = Part(relaxation, "generalized" if psi is None else "fixed", scale[inside])
+        small = region.fix(np.zeros(n, bool), ~chosen)
+        with blas_threads(len(inside)):
+            inner = replace(limits, tol=tol / 2, max_iter=left)
+            found = tune([part], small, z[columns], inner, steps.append, gap)
+        left -= len(steps)
+        z = np.zeros(region.size)
+        z[columns] = found.z
+        cut, scale = _extend(covariance, relaxation, found, inside, psi)
+        top = maximise(region, cut)
+        if best is None or top.bound < best.bound:
+            best = Outcome(top.bound, found.value, cut, z, scale, False)
+        report(best.bound)
+        if best.bound - found.value <= limits.tol:
+            return replace(best, z=z, value=found.value, converged=found.converged)
+        reduced = cut.slope + price(region, top.multipliers)[0]
+        free = region.lower[:n] < region.upper[:n]
+        entering = _entering(reduced, chosen, free, s - int(region.lower[:n].sum()), s // 2 + 10)
+        if left <= 0 or limits.expired or (not len(entering) and tol <= limits.tol):
+            return best
+        chosen[entering] = True
+        gap = min(max(top.bound - found.value, 1e-3), 10.0)
+        tol = limits.tol if len(entering) < 10 else tol
+
+
+def _entering(reduced: Array, chosen: Array, free: Array, count: int, most: int) -> Indices:
+    """The best variables outside the set, if any of them would displace one inside it."""
+    levels = np.sort(reduced[chosen & free])[::-1]
+    level = levels[min(count, len(levels)) - 1] if len(levels) and count > 0 else np.inf
+    outside = (free & ~chosen).nonzero()[0]
+    outside = outside[np.argsort(-reduced[outside], kind="stable")[:most]]
+    if not (reduced[outside] > level).any():
+        return outside[:0]
+    # Those that nearly qualify usually do in the next round.
+    return outside[reduced[outside] > level - 0.02]
+
+
+def _extend(
+    covariance: Covariance, relaxation: DDFact, found: Outcome, inside: Indices, psi: Array | None
+) -> tuple[Cut, Array]:
+    """The working set's cut on all variables, and the scaling that it stands for."""
+    point = relaxation.at(found.z[: len(inside)], found.psi)
+    variances = covariance.variances + covariance.ridge
+    prices = point.outside_prices(covariance.matrix[inside].T, variances)
+    prices = np.maximum(prices, 1e-12 * variances / point.spectrum.delta)
+    # A free scaling is best where it makes the price 1.
+    scale = -np.log(prices) if psi is None else psi.copy()
+    slope = np.exp(scale) * prices - scale
+    cut = point.cut()
+    slope[inside], scale[inside] = cut.slope, found.psi
+    return Cut(cut.constant, slope), scale

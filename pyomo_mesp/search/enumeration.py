@@ -1,0 +1,58 @@
+"""Tiny nodes, where listing every subset is quicker than one bound."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from itertools import combinations
+from math import comb
+
+import numpy as np
+
+from pyomo_mesp.problem.reduction import Reduced
+from pyomo_mesp.problem.region import FEASIBILITY, Region
+from pyomo_mesp.relaxations.complement import invert
+from pyomo_mesp.results import Array, Indices
+
+
+def is_tiny(region: Region) -> bool:
+    """With other variables, each subset costs a linear program, so far fewer will do."""
+    k = min(region.s, region.n - region.s)
+    if region.extras:
+        return k == 1 and region.n <= 3
+    return k == 1 or (k <= 5 and comb(region.n, k) <= 500)
+
+
+@lru_cache(maxsize=256)
+def _choices(n: int, k: int) -> Indices:
+    return np.array(list(combinations(range(n), k)))
+
+
+def ranked(reduced: Reduced) -> tuple[Array, Indices, bool]:
+    """Over-estimates of the subsets that meet the rows, best first, and each one's variables.
+
+    The flag says whether those are the variables left out, which it is when they are fewer.
+    """
+    _, C, region = reduced
+    n, flipped = region.n, 2 * region.s > region.n
+    picks = _choices(n, n - region.s if flipped else region.s)
+    if region.extras:
+        return np.full(len(picks), np.inf), picks, flipped
+
+    def totals(rows: Array) -> Array:
+        picked = rows[..., picks].sum(axis=-1)
+        return rows.sum(axis=-1, keepdims=True) - picked if flipped else picked
+
+    C, constant = invert(C) if flipped else (C, 0.0)
+    # Pivoting in LU is only stable on a matrix whose variances are alike.
+    root = np.sqrt(C.diagonal())
+    scales = root[picks]
+    blocks = C[picks[:, :, None], picks[:, None]] / scales[:, None] / scales[:, :, None]
+    values = np.linalg.slogdet(blocks)[1] + 2.0 * np.log(scales).sum(axis=1)
+    values += totals(region.gain) + (constant + region.offset + 1e-10)
+    if region.rows:
+        excess = np.vstack(
+            (totals(region.A) - region.b[:, None], abs(totals(region.A_eq) - region.b_eq[:, None]))
+        )
+        values[excess.max(axis=0) > FEASIBILITY] = -np.inf
+    order = np.argsort(-values, kind="stable")
+    return values[order], picks[order], flipped

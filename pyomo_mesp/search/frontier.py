@@ -1,0 +1,123 @@
+"""The open nodes of the tree, and all else that a search must keep to go on."""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_mesp.problem.reduction import State
+from pyomo_mesp.results import Array
+from pyomo_mesp.search.leaves import Candidate, value_of
+from pyomo_mesp.search.nodes.base import Warm
+
+# Once the open nodes take this much memory, the search goes depth first and adds no more.
+MEMORY = 256 * 2**20
+
+
+class Node(NamedTuple):
+    """The subsets that agree with ``state``.
+
+    Attributes:
+        box: Lower and upper bounds on the other variables, as two rows.
+        warm: Where to start. None if the relaxation is yet to be chosen.
+        tuned: How many levels the subtree was expected to have when the scaling was last tuned.
+    """
+
+    bound: float
+    state: State
+    box: Array
+    warm: Warm | None = None
+    tuned: float = np.inf
+
+
+class Frontier:
+    """Best bound first, diving from each node that it picks.
+
+    A node stays in the frontier until its children have replaced it, so an interrupt at any
+    moment can repeat a node but never lose one.
+    """
+
+    def __init__(self, nodes: Iterable[Node] = ()) -> None:
+        self._heap: list[tuple[float, int, Node]] = []
+        self._dive: list[Node] = []
+        self._ticket = count()
+        self.extend(nodes)
+
+    def __len__(self) -> int:
+        return len(self._heap) + len(self._dive)
+
+    def __iter__(self) -> Iterator[Node]:
+        yield from (entry[2] for entry in self._heap)
+        yield from self._dive
+
+    @property
+    def bound(self) -> float:
+        top = -self._heap[0][0] if self._heap else -np.inf
+        return max([top, *(node.bound for node in self._dive)])
+
+    def extend(self, nodes: Iterable[Node]) -> None:
+        """Add nodes. Those that find no room are taken next, so they cannot pile up."""
+        for node in nodes:
+            size = 1000 + node.state.nbytes + node.box.nbytes
+            if node.warm is not None:
+                size += 3 * node.warm.x.nbytes + node.warm.multipliers.nbytes
+            if len(self._heap) * size < MEMORY:
+                heapq.heappush(self._heap, (-node.bound, next(self._ticket), node))
+            else:
+                self._dive.append(node)
+
+    def peek(self) -> Node:
+        if not self._dive:
+            self._dive.append(self._heap[0][2])
+            heapq.heappop(self._heap)
+        return self._dive[-1]
+
+    def replace(self, children: list[Node]) -> None:
+        """Replace the node that ``peek`` gave. The dive goes on with the last child."""
+        position = len(self._dive) - 1
+        self.extend(children[:-1])
+        self._dive += children[-1:]
+        del self._dive[position]
+
+
+@dataclass
+class Tally:
+    """What a search has settled.
+
+    Attributes:
+        closed: The highest bound of any part of the tree that is no longer open.
+        doubts: Subsets whose value could not be pinned down; their bounds count as closed.
+    """
+
+    best: Candidate | None = None
+    closed: float = -np.inf
+    nodes: int = 0
+    doubts: int = 0
+
+    def merge(self, other: Tally) -> None:
+        self.best = max(self.best, other.best, key=value_of)
+        self.closed = max(self.closed, other.closed)
+        self.nodes += other.nodes
+        self.doubts += other.doubts
+
+
+@dataclass
+class Search:
+    """A search under way. ``lent`` holds the nodes that workers have, by task."""
+
+    frontier: Frontier
+    tally: Tally = field(default_factory=Tally)
+    lent: dict[object, list[Node]] = field(default_factory=dict)
+
+    def open_nodes(self) -> list[Node]:
+        return [*self.frontier, *(node for nodes in self.lent.values() for node in nodes)]
+
+    @property
+    def bound(self) -> float:
+        lent = [node.bound for nodes in self.lent.values() for node in nodes]
+        return max(value_of(self.tally.best), self.tally.closed, self.frontier.bound, *lent)

@@ -1,0 +1,65 @@
+"""What the node solvers share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_mesp.problem.linear import price, top_sum
+from pyomo_mesp.problem.region import Region
+from pyomo_mesp.relaxations.base import Point
+from pyomo_mesp.results import Array, Cut, Mask
+import os
+P=lambda k,d: float(os.environ.get(k,d))
+import collections
+ST=collections.Counter()
+
+
+class Warm(NamedTuple):
+    """A start on the free variables. ``psi`` has one row, or two under double scaling."""
+
+    name: str
+    x: Array
+    psi: Array
+    multipliers: Array
+
+    def keep(self, kept: Mask) -> Warm:
+        return Warm(self.name, self.x[kept], self.psi[:, kept], self.multipliers)
+
+
+class Relaxed(NamedTuple):
+    """A node that its bound did not prune.
+
+    Attributes:
+        estimate: Where the bound would end up if the solve went on.
+        point: Where to probe.
+        inside: The predicted fall of the bound when each variable is forced in.
+        outside: The same when it is forced out.
+        towards: The predicted solution once the variable with this index has this value.
+        y: The other variables.
+    """
+
+    bound: float
+    estimate: float
+    point: Point
+    warm: Warm
+    inside: Array
+    outside: Array
+    towards: Callable[[int, int], Warm]
+    y: Array = np.zeros(0)
+
+
+def free_bound(region: Region, cut: Cut, multipliers: Array) -> float:
+    """The Lagrangian bound when every x is free."""
+    tilt, constant = price(region, multipliers)
+    return cut.constant + constant + top_sum(cut.slope + tilt, region.s)
+
+
+def all_rows(region: Region) -> tuple[Array, Array]:
+    """The inequality rows, the equality rows and the cardinality row, with their sides."""
+    if not region.rows:
+        return np.ones((1, region.n)), np.array([float(region.s)])
+    rows = np.vstack((region.A, region.A_eq, np.ones(region.n)))
+    return rows, np.concatenate((region.b, region.b_eq, [region.s]))

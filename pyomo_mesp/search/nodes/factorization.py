@@ -1,0 +1,134 @@
+"""A factorization bound at a node, with its scaling inherited, by active-set Newton steps.
+
+An eigendecomposition costs many Cholesky factorisations, so each quadratic model is solved
+exactly before the next is built.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pyomo_mesp.problem.region import Region
+from pyomo_mesp.relaxations import registry
+from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.search.nodes.base import Relaxed, Warm, all_rows, free_bound,P,ST
+from pyomo_mesp.solvers.newton import factorise
+
+_STEPS = 8
+MARG=P('FMARG',.5);PROX=P('PROX',.02);KAP=P('KAP',0.1);RULE=P('RULE',0);MINIT=P('MINIT',0);EX=P('EX',1)
+
+
+def solve(C: Array, region: Region, warm: Warm, target: float) -> Relaxed | float | None:
+    """A bound at or below the target, or what branching needs. None if the steps don't settle."""
+    relaxation, psi = registry.create(warm.name, C, region.s), warm.psi[0]
+    x, multipliers, best = _onto_simplex(warm.x, region.s), warm.multipliers, np.inf
+    rows, sides = all_rows(region)
+    for it in range(_STEPS):
+        point = relaxation.at(x, psi)
+        ST['ev']+=1;ST['n']+=len(x);ST['supp']+=int((x>0).sum())
+        cut = point.strongest()
+        bound = free_bound(region, cut, multipliers)
+        if bound <= target:
+            return bound
+        H, g = point.curvature(), point.gradient + region.gain
+        ST['K']+=1
+        H.flat[:: len(x) + 1] += PROX
+        step = _quadratic_step(H, g, x, rows, sides, len(region.b), multipliers)
+        if step is None:
+            ST['qpfail']+=1
+            return None
+        multipliers = step.duals[:-1]
+        if region.rows and (bound := free_bound(region, cut, multipliers)) <= target:
+            return bound
+        best, d = min(best, bound), step.x - x
+        estimate = point.value + region.offset + float(region.gain @ x + d @ (g - 0.5 * H @ d))
+        x = step.x
+        if (it>=MINIT and estimate - target > MARG * abs(best - estimate)) or abs(best - estimate) < 1e-7:
+            break
+    else:
+        return None
+    solved = Warm(warm.name, x, warm.psi, multipliers)
+    inside, outside, towards = predict(H, rows[step.active], solved)
+    return Relaxed(best, estimate, point, solved, inside, outside, towards)
+
+
+def predict(H, rows, solved):
+    x=solved.x
+    w = np.maximum(x * (1.0 - x), 1e-6)
+    H.flat[:: len(x) + 1] += KAP/w
+    T = np.tril(lapack.dtrtri(factorise(H), lower=1)[0])
+    Q = np.linalg.qr(T @ rows.T)[0] if len(rows)>1 else T.sum(axis=1,keepdims=True)/np.linalg.norm(T.sum(axis=1))
+    T -= Q @ (Q.T @ T)
+    variance = np.maximum(np.vecdot(T.T, T.T), 1e-12)
+
+    def towards(j: int, value: int) -> Warm:
+        return solved._replace(x=x + (T[:, j] @ T) * ((value - x[j]) / variance[j]))
+    soft=np.maximum(1/variance-KAP/w,1e-3)**EX
+    if RULE==0: return 0.5*(1-x)**2*soft, 0.5*x*x*soft, towards
+    xx=np.clip(x,1e-6,1-1e-6)
+    if RULE==1: return -np.log(xx)*soft*w,-np.log(1-xx)*soft*w,towards
+    if RULE==2: return (1-x)*soft/4,x*soft/4,towards
+    if RULE==3: return 0.5*(1-x)*soft, 0.5*x*x*soft, towards
+    if RULE==4: return 0.5*(1-x)**.5*soft, 0.5*x*x*soft, towards
+
+
+def _onto_simplex(x: Array, s: int) -> Array:
+    """A nearby x in [0, 1] that sums to s, and that keeps its zeros and ones if it can."""
+    x = np.minimum(np.maximum(x, 0.0), 1.0)
+    short, w = s - float(x.sum()), x * (1.0 - x)
+    if abs(short) < 0.9 * w.sum():
+        return x + w * (short / w.sum())
+    return x * (s / x.sum()) if short <= 0 else x + (1.0 - x) * (short / (len(x) - x.sum()))
+
+
+class _Quadratic(NamedTuple):
+    x: Array
+    duals: Array
+    active: Indices
+
+
+def _quadratic_step(
+    H: Array, g: Array, x: Array, rows: Array, sides: Array, m: int, multipliers: Array
+) -> _Quadratic | None:
+    """Maximise g.d - d.H d / 2 over the rows and the box, by primal-dual active sets."""
+    low, high = x <= 1e-6, x >= 1.0 - 1e-6
+    active = np.append(multipliers > 0, True)
+    active[m:] = True
+    linear = g + H @ x
+    for attempt in range(25):
+        ST['qp']+=1
+        free = (~(low | high)).nonzero()[0]
+        new, duals = high.astype(float), np.zeros(len(sides))
+        if not len(free):
+            low[np.where(low, g, -np.inf).argmax()] = high[np.where(high, g, np.inf).argmin()] = False
+            continue
+        R, Hf = rows[active], H.take(free, axis=0)
+        Rf = R[:, free]
+        right = np.vstack((linear[free] - Hf @ new, Rf))
+        _, solved, failed = lapack.dposv(Hf.take(free, axis=1).T, right.T, lower=1, overwrite_a=1)
+        if failed:
+            H.flat[:: len(x) + 1] += 0.1 * H.diagonal().mean()
+            linear = g + H @ x
+            continue
+        products = Rf @ solved
+        excess = products[:, 0] + R @ new - sides[active]
+        schur = products[:, 1:]
+        schur.flat[:: len(schur) + 1] += 1e-7
+        duals[active] = lapack.dgesv(schur, excess)[2]
+        new[free] = solved[:, 0] - solved[:, 1:] @ duals[active]
+        pull = linear - H @ new - duals @ rows
+        below, above = new < -1e-9, new > 1.0 + 1e-9
+        release = (low & (pull > 1e-7)) | (high & (pull < -1e-7))
+        flip = np.where(active, duals < 0, rows @ new > sides + 1e-9)[:m]
+        outside = below.any() or above.any() or (flip & ~active[:m]).any()
+        if not (outside or release.any() or flip.any()):
+            return _Quadratic(np.minimum(np.maximum(new, 0.0), 1.0), duals, active.nonzero()[0])
+        # Changing everything at once can cycle, so later rounds restore feasibility first.
+        if attempt >= 5 and outside:
+            release, flip = release & False, flip & ~active[:m]
+        low, high = (low & ~release) | below, (high & ~release) | above
+        active[:m] ^= flip
+    return None

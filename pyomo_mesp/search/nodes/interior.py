@@ -1,0 +1,53 @@
+"""Any relaxation on any region, by the interior-point method: slower, but it always applies."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_mesp.problem.linear import maximise
+from pyomo_mesp.problem.region import Region
+from pyomo_mesp.results import Array
+from pyomo_mesp.scaling.bounds import part_for
+from pyomo_mesp.scaling.tuned import tuner
+from pyomo_mesp.search.nodes.base import Relaxed, Warm, free_bound,ST
+from pyomo_mesp.search.nodes.factorization import predict
+from pyomo_mesp.solvers.newton import Newton
+
+_STEPS = 25
+
+
+def solve(
+    C: Array, region: Region, warm: Warm, target: float, rescale: bool = False
+) -> Relaxed | float:
+    """A bound at or below the target, or what branching needs.
+
+    linx always tunes its scaling; the others do if ``rescale`` is set.
+    """
+    n, psi = region.n, warm.psi.ravel()
+    ST['ipm']+=1
+    if warm.name == "linx" or rescale:
+        part = part_for(warm.name, C, region, "double")._replace(psi=psi)
+    else:
+        part = part_for(warm.name, C, region, psi)
+    start = np.clip(np.append(warm.x, np.zeros(region.extras)), region.lower, region.upper)
+    newton = Newton(tuner(part), region, start, gap=1.0)
+    for _ in range(_STEPS):
+        ST['ipmit']+=1
+        if newton.bound <= target:
+            return newton.bound
+        error = newton.gap + newton.slack
+        if error < (0.05 if rescale else 0.3) * min(newton.value - target, 1.0) or not newton.step(1e-7):
+            break
+    point, multipliers = newton.objective.point, newton.multipliers
+    cut = point.strongest()
+    bound = free_bound(region, cut, multipliers)
+    if region.rows or region.extras:
+        top = maximise(region, cut)
+        if top.bound < bound:
+            bound, multipliers = top.bound, top.multipliers
+    if (bound := min(bound, newton.bound)) <= target:
+        return bound
+    solved = Warm(warm.name, newton.x, newton.objective.psi.reshape(-1, n), multipliers)
+    inside, outside, towards = predict(point.curvature(), np.ones((1, n)), solved)
+    estimate = min(newton.value, bound)
+    return Relaxed(bound, estimate, point, solved, inside, outside, towards, newton.solution[n:])

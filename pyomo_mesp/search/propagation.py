@@ -1,0 +1,92 @@
+"""What follows from the constraints alone: forced variables, and interchangeable ones."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_mesp.problem.covariance import EPS
+from pyomo_mesp.problem.instance import Instance
+from pyomo_mesp.problem.reduction import FREE, State
+from pyomo_mesp.problem.region import FEASIBILITY, Region
+from pyomo_mesp.results import Indices, Mask
+
+
+def propagate(region: Region, state: State) -> Region | None:
+    """Fix, in place, what the rows force. Returns the region left, or None if it is empty."""
+    while True:
+        left, free = region.fix(state == 1, state == 0), (state == FREE).nonzero()[0]
+        if not 0 <= left.s <= left.n:
+            return None
+        if left.n and left.s in (0, left.n):
+            state[free] = left.s > 0
+            continue
+        if not (left.n and left.rows):
+            return left
+        if (forced := _forced(left)) is None:
+            return None
+        if not (forced[0].any() or forced[1].any()):
+            return left
+        state[free[forced[0]]], state[free[forced[1]]] = 1, 0
+
+
+def _forced(region: Region) -> tuple[Mask, Mask] | None:
+    """The ones and zeros without which some row's least activity exceeds its side."""
+    n, s, A, b = region.n, region.s, region.A, region.b
+    if len(region.b_eq):
+        A = np.vstack((A, region.A_eq, -region.A_eq))
+        b = np.concatenate((b, region.b_eq, -region.b_eq))
+    ranked = np.sort(A[:, :n], axis=1)
+    room = b + FEASIBILITY * (1.0 + np.abs(b)) - ranked[:, :s].sum(axis=1)
+    if region.extras:
+        rest = A[:, n:]
+        ends = np.where(rest > 0, region.lower[n:], np.where(rest < 0, region.upper[n:], 0.0))
+        room -= (rest * ends).sum(axis=1)
+    if (room < 0).any():
+        return None
+    ones = (A[:, :n] < (ranked[:, s] - room)[:, None]).any(axis=0)
+    zeros = (A[:, :n] > (ranked[:, s - 1] + room)[:, None]).any(axis=0)
+    return None if (ones & zeros).any() else (ones, zeros)
+
+
+def twins(instance: Instance, state: State) -> list[Indices]:
+    """Classes of free variables that can be exchanged without changing anything, to rounding."""
+    covariance, region = instance.covariance, instance.region
+    eligible = state == FREE
+    for row in instance.nonlinear:
+        eligible[[j for j in row.columns if j < region.n]] = False
+    C, columns = covariance.matrix, np.vstack((region.A, region.A_eq, region.gain))
+    root, key = np.sqrt(covariance.variances), np.sqrt(np.vecdot(C, C))
+    order = eligible.nonzero()[0][np.argsort(key[eligible], kind="stable")]
+    breaks = np.diff(key[order]) > 4 * region.n * EPS * key[order][1:]
+    classes = []
+    for group in np.split(order, breaks.nonzero()[0] + 1):
+        while len(group) > 1:
+            i, rest = group[0], group[1:]
+            same = (columns[:, rest] == columns[:, [i]]).all(axis=0)
+            same &= np.abs(root[rest] - root[i]) <= 4 * EPS * root[i]
+            # One column rules out most pairs, as on a regular grid, before whole rows are read.
+            k = int(np.where(np.arange(region.n) == i, 0.0, np.abs(C[i])).argmax())
+            same &= (np.abs(C[k, rest] - C[k, i]) <= 4 * EPS * root[i] * root[k]) | (rest == k)
+            for position in same.nonzero()[0]:
+                equal = np.abs(C[rest[position]] - C[i]) <= 4 * EPS * root[i] * root
+                equal[[i, rest[position]]] = True
+                same[position] = equal.all()
+            if same.any():
+                classes.append(np.sort(np.append(i, rest[same])))
+            group = rest[~same]
+    return classes
+
+
+def order_twins(classes: list[Indices], state: State) -> None:
+    """Keep, of all equivalent subsets, the one that takes the first members of each class.
+
+    The tree only ever needs one optimum, so a member is in only if all before it are.
+    """
+    for members in classes:
+        values = state[members]
+        ones, zeros = (values == 1).nonzero()[0], (values == 0).nonzero()[0]
+        if len(ones):
+            values[: ones[-1]][values[: ones[-1]] == FREE] = 1
+        if len(zeros):
+            values[zeros[0] :][values[zeros[0] :] == FREE] = 0
+        state[members] = values
