@@ -11,6 +11,8 @@ The names in ``__all__`` are the public interface. Every submodule is private.
 from importlib import import_module
 from typing import Any
 
+from pyomo_mesp.api.registration import register_with_pyomo
+
 __version__ = "0.1.0"
 
 # Names load on first use, so that the command's help and the workers start without Pyomo.
@@ -25,6 +27,10 @@ _HOMES = {
     "Status": "results",
     "Problem": "api.problem",
     "bound": "api.bounding",
+    "heuristic": "api.solving",
+    "solve": "api.solving",
+    "fix_variables": "api.fixing",
+    "sweep": "api.sweeping",
     "EntropyBlock": "modeling.block",
     "LinxGreyBox": "modeling.greybox",
     "DDFactGreyBox": "modeling.greybox",
@@ -48,3 +54,6 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
+
+
+register_with_pyomo()

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import NamedTuple
+from html import escape
+from textwrap import TextWrapper
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from pyomo_mesp.errors import InvalidInputError
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -49,8 +54,31 @@ class Progress(NamedTuple):
     bound: float
 
 
-@dataclass(frozen=True, eq=False)
-class Bound:
+class _Report(ABC):
+    """A title and a few rows, as text in a terminal and as a table in a notebook."""
+
+    @abstractmethod
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]: ...
+
+    def __repr__(self) -> str:
+        title, rows = self._summary()
+        wrapper = TextWrapper(100, subsequent_indent=" " * 14, break_on_hyphens=False)
+        return "\n".join([title, *(wrapper.fill(f"  {k:<12}{text}") for k, text in rows if text)])
+
+    def _repr_html_(self) -> str:
+        title, rows = self._summary()
+        left = 'style="text-align:left"'
+        body = (f"<tr><th {left}>{k}</th><td {left}>{escape(v)}</td></tr>" for k, v in rows if v)
+        return f"<b>{escape(title)}</b><table>{''.join(body)}</table>"
+
+
+def _listing(items: Sequence[object], most: int = 250) -> str:
+    more = f", and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(map(str, items[:most])) + more
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bound(_Report):
     """A bound on the objective: from above when maximising, from below when minimising.
 
     Attributes:
@@ -85,9 +113,19 @@ class Bound:
     seconds: float = 0.0
     message: str = ""
 
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        side = "Upper" if self.sense == "maximize" else "Lower"
+        mix = " + ".join(f"{weight:.3g} {name}" for name, weight in self.weights.items())
+        return f"{side} bound: {self.value:.6f}", [
+            ("status", f"{self.status}, {'certified' if self.certified else 'NOT certified'}"),
+            ("relaxation", mix if len(self.weights) > 1 else self.relaxation),
+            ("work", f"{len(self.history)} iterations, {self.seconds:.2f} s"),
+            ("note", self.message),
+        ]
 
-@dataclass(frozen=True, eq=False)
-class Solution:
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution(_Report):
     """A subset, and how far from the best it can be.
 
     Attributes:
@@ -118,9 +156,27 @@ class Solution:
     seconds: float = 0.0
     message: str = ""
 
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        rows = []
+        if self.selected:
+            rows += [("selected", _listing(self.selected)), ("value", f"{self.value:.6f}")]
+            if abs(self.value - self.entropy) > 1e-9:
+                rows.append(("entropy", f"{self.entropy:.6f}"))
+        if self.status != Status.INFEASIBLE:
+            rows += [("bound", f"{self.bound:.6f}"), ("gap", self._gap_in_words())]
+        rows.append(("others", _listing([f"{k} = {v:.6g}" for k, v in self.extras.items()])))
+        rows.append(("work", f"{self.nodes:,} nodes, {self.seconds:.2f} s"))
+        return f"Solution: {self.status}", [*rows, ("note", self.message)]
 
-@dataclass(frozen=True, eq=False)
-class Fixing:
+    def _gap_in_words(self) -> str:
+        if not self.gap < 700 or abs(self.value - self.entropy) > 1e-9:
+            return f"{self.gap:.3g}"
+        factor = f"{np.exp(self.gap):.{7 if self.gap < 1e-2 else 3}g}"
+        return f"{self.gap:.3g}: the determinant is within a factor of {factor} of the best"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fixing(_Report):
     """Variables that take the same value in every optimal subset.
 
     Attributes:
@@ -137,3 +193,27 @@ class Fixing:
     status: Status
     incumbent: float
     rounds: int
+
+    def apply(self, target: Any) -> None:
+        """Fix these variables in a Pyomo model, or in its ``EntropyBlock``."""
+        if not hasattr(target, "block_data_objects"):
+            raise InvalidInputError(
+                "Fixings apply to a Pyomo model. For a Problem, use its to_pyomo() first."
+            )
+        blocks = [b for b in target.block_data_objects(active=True) if hasattr(b, "_design")]
+        if len(blocks) != 1:
+            raise InvalidInputError(f"The model has {len(blocks)} active EntropyBlocks, not one.")
+        x, values = blocks[0].x, dict.fromkeys(self.ones, 1) | dict.fromkeys(self.zeros, 0)
+        if stray := [label for label in values if label not in x]:
+            raise InvalidInputError(f"The model has no variable labelled {stray[0]!r}.")
+        for label, value in values.items():
+            x[label].fix(value)
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        return f"Fixed: {len(self.ones)} in, {len(self.zeros)} out", [
+            ("status", self.status),
+            ("in", _listing(self.ones)),
+            ("out", _listing(self.zeros)),
+            ("incumbent", f"{self.incumbent:.6f}"),
+            ("rounds", str(self.rounds)),
+        ]

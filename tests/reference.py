@@ -71,3 +71,9 @@ def derivative(function, point, step=1e-6):
     """Central differences; row i is the derivative along coordinate i."""
     moves = step * np.eye(len(point))
     return np.array([(function(point + d) - function(point - d)) / (2 * step) for d in moves])
+
+
+def load(read, z, entropy):
+    """Put a point into a model that has been read."""
+    for variable, value in read.values(z, entropy):
+        variable.set_value(value, skip_validation=True)

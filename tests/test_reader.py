@@ -9,7 +9,7 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxB
 from pyomo.core.expr import LinearExpression
 from pyomo.gdp import Disjunct, Disjunction
 from pyomo.mpec import Complementarity, complements
-from reference import random_covariance, subsets
+from reference import random_covariance, subsets, load
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from pyomo_mesp import EntropyBlock, InvalidInputError, LinxGreyBox
@@ -181,12 +181,12 @@ def test_objective_entropy_and_loading(m, weight, sense, use):
     assert (column is None) == (use is None) == (again.entropy_column is None)
     assert region.extras == len(read.extras) == 2 - (use is None)
     z = np.array([1, 1, 0, 1, 0, 0, *[1.5] * region.extras])
-    read.load(z, 1.5)
+    load(read, z, 1.5)
     for found in (read.instance, again):
         ours = 1.5 + found.region.gain @ z + found.region.offset
         assert found.weight * ours == pytest.approx(pyo.value(m.goal))
     assert all(row.slack() == 0 for row in block.component_data_objects(pyo.Constraint))
-    read.load(0 * z, 0.0)
+    load(read, 0 * z, 0.0)
     assert block.x[0].value == 1
 
 

@@ -17,7 +17,7 @@ from pyomo_mesp.problem.instance import Instance
 from pyomo_mesp.problem.linear import maximise
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations import registry
-from pyomo_mesp.results import Array, Bound, Cut, Status, Step
+from pyomo_mesp.results import Array, Bound, Status, Step
 from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.scaling import mixing, outer
 from pyomo_mesp.scaling.bounds import Job, optimise, single
@@ -206,7 +206,7 @@ class Bounder:
         n, status, certified = instance.region.n, Status.INFEASIBLE, True
         message = "No subset meets the constraints."
         if found is None:
-            cut, weights = _diagonal_cut(instance), (1 / len(self.names),) * len(self.names)
+            cut, weights = instance.covariance.diagonal_cut(), (1 / len(self.names),) * len(self.names)
             found = Outcome(-np.inf, -np.inf, cut, np.full(n, np.nan), np.zeros(n), True, weights)
         else:
             status = Status.OPTIMAL if found.converged else Status.FEASIBLE
@@ -254,12 +254,7 @@ def _names(relaxation: Any, instance: Instance) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def _diagonal_cut(source: Instance | Job) -> Cut:
-    """Hadamard's inequality, which needs no factorisation and so cannot fail."""
-    return Cut(0.0, np.log(source.covariance.variances + source.covariance.ridge))
-
-
 def _diagonal_bound(job: Job, parts: int) -> Outcome:
-    cut = _diagonal_cut(job)
+    cut = job.covariance.diagonal_cut()
     top, psi = maximise(job.region, cut).bound, np.zeros(job.region.n * parts)
     return Outcome(top, -np.inf, cut, job.start, psi, False, (1 / parts,) * parts)

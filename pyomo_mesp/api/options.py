@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
+import os
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Hashable, Iterable
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.results import Array
+from pyomo_mesp.problem.instance import Instance
+from pyomo_mesp.results import Array, Mask
 
 SCALINGS = ("none", "ordinary", "generalized", "double")
 
@@ -60,3 +62,27 @@ def log_scale(scaling: Any, n: int, names: list[str]) -> Array:
             "variables."
         )
     return np.log(values)
+
+
+def path(name: str, value: Any) -> Any:
+    if value is not None and not (isinstance(value, str | os.PathLike) and os.fspath(value)):
+        raise InvalidInputError(f"{name} must be the path of a file, not {value!r}.")
+    return value
+
+
+def subset(name: str, value: Any, instance: Instance) -> Mask:
+    """The mask of a solution's subset, or of a collection of s labels."""
+    labels = getattr(value, "selected", value)
+    if isinstance(labels, str) or not isinstance(labels, Iterable):
+        raise InvalidInputError(f"{name} must be a solution or a list of labels, not {value!r}.")
+    place = {label: i for i, label in enumerate(instance.covariance.labels)}
+    chosen = np.zeros(len(place), bool)
+    for label in labels:
+        if not isinstance(label, Hashable) or label not in place:
+            raise InvalidInputError(f"{name} has {label!r}, which is not among the labels.")
+        chosen[place[label]] = True
+    if chosen.sum() != instance.region.s:
+        raise InvalidInputError(
+            f"{name} has {chosen.sum()} different labels, but s = {instance.region.s}."
+        )
+    return chosen

@@ -5,10 +5,8 @@ from __future__ import annotations
 import json
 import math
 import os
-import shutil
-import uuid
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +16,7 @@ import pandas as pd
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.cells import FORMULA_STARTS
 from pyomo_mesp.io.files import FilePath, require_openpyxl
+from pyomo_mesp.runtime import replacing
 
 Inputs = Iterable[FilePath | None]
 
@@ -42,22 +41,10 @@ def check_output(path: FilePath, inputs: Inputs = ()) -> Path:
     return target
 
 
-@contextmanager
-def atomic(path: FilePath, inputs: Inputs = ()) -> Iterator[Path]:
-    """Yield a temporary path with the same suffix, which replaces ``path`` if all goes well."""
-    target = check_output(path, inputs)
-    draft = target.with_name(f".{uuid.uuid4().hex}{Path(path).suffix.lower()}")
-    try:
-        yield draft
-        with draft.open("rb+") as file:
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
-    except OSError as error:
-        raise InvalidInputError(f"Cannot write {path}: {error.strerror or error}.") from None
-    finally:
-        draft.unlink(missing_ok=True)
+def atomic(path: FilePath, inputs: Inputs = ()) -> AbstractContextManager[Path]:
+    """A temporary path to write to, which then replaces ``path`` unless that is an input."""
+    check_output(path, inputs)
+    return replacing(Path(path).expanduser())
 
 
 def write_text(path: FilePath, text: str, inputs: Inputs = ()) -> None:

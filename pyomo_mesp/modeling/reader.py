@@ -35,8 +35,8 @@ class ReadModel:
     block: EntropyBlockData
     extras: tuple[Any, ...]
 
-    def load(self, z: Array, entropy: float) -> None:
-        """Set x, entropy, the extras and the grey box's variables. Fixed ones stay as they are."""
+    def values(self, z: Array, entropy: float) -> list[tuple[Any, float]]:
+        """The value of x, entropy, the extras and the grey box's variables, unless fixed."""
         block, region = self.block, self.instance.region
         whole = region.integer & (np.abs(z - np.rint(z)) <= FEASIBILITY)
         values = (np.where(whole, np.rint(z), z) + 0.0).tolist()
@@ -51,9 +51,7 @@ class ReadModel:
             pairs += zip(factor.inputs.values(), np.outer(x, first)[triangle], strict=True)
             x = np.append(x, np.outer(x, x)[triangle])
         pairs += zip(block.greybox.inputs.values(), x.tolist(), strict=True)
-        for variable, value in pairs:
-            if not variable.fixed:
-                variable.set_value(float(value), skip_validation=True)
+        return [(variable, float(value)) for variable, value in pairs if not variable.fixed]
 
 
 def read_model(model: Any) -> ReadModel:
@@ -75,6 +73,21 @@ def read_model(model: Any) -> ReadModel:
         return reader.finish(objective)
     except Unreadable as error:
         raise InvalidInputError(f"The objective {objective.name} {error}.") from None
+
+
+def read_sizes(model: Any, sizes: list[int]) -> list[Instance] | None:
+    """The model at each value of its s, if that is a mutable Param. It gets its value back."""
+    s = survey(model)[0]._design.s
+    if not (hasattr(s, "set_value") and s.is_parameter_type() and not s.is_constant()):
+        return None
+    before, instances = s.value, []
+    try:
+        for size in sizes:
+            s.set_value(size)
+            instances.append(read_model(model).instance)
+    finally:
+        s.set_value(before)
+    return instances
 
 
 class _Reader:

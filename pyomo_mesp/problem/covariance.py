@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.results import Array, Cut, Indices
 from pyomo_mesp.runtime import blas_threads
 
 EPS = float(np.finfo(float).eps)
@@ -74,6 +74,10 @@ class Covariance:
         if info or (pivots <= (self.noise[subset] / variances)[order - 1]).any():
             return -np.inf
         return float(np.log(pivots).sum() + np.log(variances).sum())
+
+    def diagonal_cut(self) -> Cut:
+        """Hadamard's inequality, which needs no factorisation and so cannot fail."""
+        return Cut(0.0, np.log(self.variances + self.ridge) + 1e-13)
 
     def rank(self, up_to: int) -> int:
         """The numerical rank, or ``up_to`` if that is smaller. It does not depend on units."""

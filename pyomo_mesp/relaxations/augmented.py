@@ -13,6 +13,7 @@ from scipy.linalg import lapack
 
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.relaxations.base import Relaxation
+from pyomo_mesp.relaxations.complement import Complement
 from pyomo_mesp.relaxations.ddfact import FactorPoint, cholesky
 from pyomo_mesp.results import Array
 
@@ -22,7 +23,7 @@ class Augmented(Relaxation):
 
     def __init__(self, C: Array, s: int) -> None:
         super().__init__(C, s)
-        self._last: tuple[Array, Array, float, Array] | None = None
+        self._last: tuple[Array, Array, float, Array | None] | None = None
 
     def scaled(self, psi: Array, t: float = 0.0) -> Array:
         """C^ - t I."""
@@ -54,6 +55,27 @@ class Augmented(Relaxation):
             except DomainError:
                 continue
         return cholesky(self.scaled(psi)), 0.0
+
+
+class HeldShift(Augmented):
+    """The same with t = 1, for a psi that makes C^ - I positive definite. It needs no eigenvalue."""
+
+    def factor(self, psi: Array) -> Array:
+        if self._last is None or not np.array_equal(self._last[0], psi):
+            self._last = psi.copy(), cholesky(self.scaled(psi, 1.0)), 1.0, None
+        return self._last[1]
+
+    def at(self, x: Array, psi: Array) -> ShiftedPoint:
+        return ShiftedPoint(self.factor(psi), x, self.s, psi, 1.0)
+
+
+def holding(relaxation: Relaxation) -> tuple[Relaxation, HeldShift | None]:
+    """The relaxation with its shift held at 1, and the part that holds it, if it has a shift."""
+    inner = relaxation.inner if isinstance(relaxation, Complement) else relaxation
+    if not isinstance(inner, Augmented):
+        return relaxation, None
+    held = HeldShift(inner.C, inner.s)
+    return relaxation.around(held) if isinstance(relaxation, Complement) else held, held
 
 
 class ShiftedPoint(FactorPoint):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from copy import copy
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -35,6 +37,12 @@ class Complement(Relaxation):
 
     def at(self, x: Array, psi: Array) -> Point:
         return Mirrored(self.inner.at(1.0 - x, psi), self.constant)
+
+    def around(self, inner: Relaxation) -> Complement:
+        """The same complement, with another relaxation of the inverse."""
+        other = copy(self)
+        other.inner = inner
+        return other
 
     def initial_scale(self) -> Array:
         return self.inner.initial_scale()

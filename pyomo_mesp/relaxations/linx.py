@@ -22,6 +22,8 @@ from pyomo_mesp.results import Array, Cut
 
 # A tangent steeper than this would lose the cut's digits to cancellation.
 _STEEP = 1e4
+# The unit roundoff of single precision.
+_SINGLE = 2.0**-24
 
 
 class Linx(Relaxation):
@@ -82,24 +84,31 @@ class LinxPoint(Point):
         self.ldet = -2.0 * float(np.log(np.abs(T.diagonal())).sum())
         return bool(np.isfinite(self.ldet + self.d.sum()))
 
+    def _cosines(self, precision: type[np.floating]) -> Array:
+        """K_jl / sqrt(d_j d_l): the cosines between the columns of U."""
+        n, shrink = self.n, self.squares**-0.5
+        U = np.empty((n, 2 * n), precision, order="F")
+        np.multiply(self.TC, shrink[:n], out=U[:, :n], casting="same_kind")
+        np.multiply(self.T, shrink[n:], out=U[:, n:], casting="same_kind")
+        return U.T @ U
+
     @cached_property
-    def cosines(self) -> Array:
-        """Q_jl / (d_j d_l): the squared cosines between the columns of U."""
-        n = self.n
-        norms = np.sqrt(self.squares)
-        U = np.empty((n, 2 * n), order="F")
-        np.divide(self.TC, norms[:n], out=U[:, :n])
-        np.divide(self.T, norms[n:], out=U[:, n:])
-        K = U.T @ U
+    def _squared(self) -> Array:
+        K = self._cosines(np.float64)
         K *= K
         return K
+
+    @cached_property
+    def rough_cosines(self) -> Array:
+        """The cosines in single precision, which is twice as fast and enough for a tree."""
+        return self._cosines(np.float32)
 
     @cached_property
     def _QJ(self) -> Array:
         """Q [I; -I], as w moves along [I; -I] with x."""
         n, d = self.n, self.d
-        QJ = self.cosines[:, :n] * d[:n]
-        QJ -= self.cosines[:, n:] * d[n:]
+        QJ = self._squared[:, :n] * d[:n]
+        QJ -= self._squared[:, n:] * d[n:]
         QJ *= d[:, None]
         return QJ
 
@@ -119,7 +128,7 @@ class LinxPoint(Point):
         n = self.n
         free = slice(0 if self.double else n, None)
         leverage = (self.w * self.d)[free]
-        H = self.cosines[free, free] * leverage
+        H = self._squared[free, free] * leverage
         H *= -2.0 * leverage[:, None]
         H.flat[:: len(H) + 1] += 2.0 * leverage
         cross = self._QJ[free] * self.w[free, None]
@@ -158,15 +167,36 @@ class LinxPoint(Point):
         return self._as_cut(self.logs)
 
     def probe(self) -> Probe:
-        """Projecting out the column that a child must use shortens all the others."""
+        """Each child's own M, by two rank-one changes, in Hadamard's inequality.
+
+        A child must use column j, so that is projected out, and cannot use its partner k, so
+        that is taken out of M. With c the cosines and l = w_k d_k, every other a_i changes by
+
+            log(1 - c_ji^2 + l (c_ki - c_jk c_ji)^2 / r),    r = 1 - l (1 - c_jk^2),
+
+        and ldet M by log r. Any other l with r > 0 is valid too.
+        """
         n, cut = self.n, self.strongest()
-        drops = np.subtract(1.0 + 16.0 * self._errors.max(), self.cosines)
-        drops.flat[:: 2 * n + 1] = 1.0
-        np.log(drops, out=drops)
-        slopes = drops[:, :n] - drops[:, n:]
+        c = self.rough_cosines.reshape(2, n, 2 * n)
+        between = c[0].diagonal(n).astype(float)
+        leverage = np.minimum((self.w * self.d).reshape(2, n)[::-1], 0.95)
+        left = 1.0 - leverage * (1.0 - between**2)
+        weight = leverage / left
+        error = (n + 8) * _SINGLE + 2.0 * self._errors.max()
+        ratios = c * between.astype(np.float32)[:, None]
+        ratios -= c[::-1]
+        ratios *= ratios
+        ratios *= weight.astype(np.float32)[:, :, None]
+        ratios -= c * c
+        ratios += (1.0 + error * (3.0 + 8.0 * weight + 2.0 * weight**2)).astype(np.float32)[:, :, None]
+        ratios = ratios.reshape(2 * n, 2 * n)
+        ratios.flat[:: 2 * n + 1] = 1.0
+        changes = np.log(ratios, out=ratios).astype(float)
+        slopes = changes[:, :n] - changes[:, n:]
         slopes *= 0.5
         slopes += cut.slope
-        constants = cut.constant + 0.5 * drops[:, n:].sum(axis=1)
+        shift = changes[:, n:].sum(axis=1) + np.log(left).ravel() + 128 * n * _SINGLE
+        constants = cut.constant + 0.5 * shift
         return Probe(cut, (constants[:n], slopes[:n]), (constants[n:], slopes[n:]))
 
 

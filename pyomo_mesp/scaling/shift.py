@@ -11,39 +11,29 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pyomo_mesp.errors import DomainError
-from pyomo_mesp.relaxations.augmented import Augmented, ShiftedPoint
-from pyomo_mesp.relaxations.base import Point
-from pyomo_mesp.relaxations.complement import Complement, Mirrored
-from pyomo_mesp.relaxations.ddfact import cholesky
+from pyomo_mesp.relaxations.augmented import HeldShift
+from pyomo_mesp.relaxations.base import Point, Relaxation
 from pyomo_mesp.results import Array
 from pyomo_mesp.scaling.saddle import Saddle
 
 
-class ShiftSaddle(Saddle):
-    """``room`` is how far inside the semidefinite constraint to start, between 0 and 1."""
+# How far inside the semidefinite constraint to start.
+_ROOM = 0.3
 
-    def __init__(self, relaxation: Augmented | Complement, psi: Array, room: float = 0.3) -> None:
-        inner = relaxation.inner if isinstance(relaxation, Complement) else relaxation
-        assert isinstance(inner, Augmented)
-        self.augmented = inner
-        super().__init__(relaxation, psi - np.log(inner.lowest(psi)[0] * (1.0 - room)))
+
+class ShiftSaddle(Saddle):
+    """``relaxation`` and ``augmented`` are the pair that ``holding`` returns."""
+
+    def __init__(self, relaxation: Relaxation, augmented: HeldShift, psi: Array) -> None:
+        super().__init__(relaxation, psi - np.log(augmented.lowest(psi)[0] * (1.0 - _ROOM)))
+        self.augmented = augmented
         self.Z: Array | None = None
         self._centring = 0.5
-
-    def _at(self, x: Array, psi: Array) -> Point:
-        self._factor = cholesky(self.augmented.scaled(psi, 1.0))
-        if isinstance(self.relaxation, Complement):
-            inner = ShiftedPoint(self._factor, 1.0 - x, self.augmented.s, psi, 1.0)
-            return Mirrored(inner, self.relaxation.constant)
-        return ShiftedPoint(self._factor, x, self.augmented.s, psi, 1.0)
-
-    def start(self, x: Array) -> None:
-        self.point = self._at(x, self.psi)
 
     def _system(self, gap: float) -> tuple[Array, Array, Array, float]:
         slope, H, cross, _ = super()._system(gap)
         n = len(slope)
-        T = lapack.dtrtri(self._factor, lower=1)[0]
+        T = lapack.dtrtri(self.augmented.factor(self.psi), lower=1)[0]
         inverse = self._inverse = T.T @ T
         self._G = self.augmented.scaled(self.psi, 1.0)
         if self.Z is None:
@@ -63,7 +53,7 @@ class ShiftSaddle(Saddle):
     def _evaluate(self, x: Array, step: float) -> tuple[Array, Point]:
         self._step = step
         psi = self.psi - np.log1p(-step * self._move)
-        return psi, self._at(x, psi)
+        return psi, self.relaxation.at(x, psi)
 
     def accept(self) -> None:
         assert self.Z is not None

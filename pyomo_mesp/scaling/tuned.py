@@ -10,9 +10,8 @@ import numpy as np
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.linear import maximise
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.relaxations.augmented import Augmented
+from pyomo_mesp.relaxations.augmented import holding
 from pyomo_mesp.relaxations.base import Relaxation
-from pyomo_mesp.relaxations.complement import Complement
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.scaling.mixture import Mixture
@@ -31,15 +30,14 @@ def tuner(part: Part) -> Objective:
     relaxation, scaling, psi = part
     if scaling == "fixed":
         return Objective(relaxation, psi)
-    if has_shift(relaxation):
-        assert isinstance(relaxation, Augmented | Complement)
-        return ShiftSaddle(relaxation, psi)
+    held, augmented = holding(relaxation)
+    if augmented is not None:
+        return ShiftSaddle(held, augmented, psi)
     return Saddle(relaxation, psi, tied=scaling == "ordinary")
 
 
 def has_shift(relaxation: Relaxation) -> bool:
-    inner = relaxation.inner if isinstance(relaxation, Complement) else relaxation
-    return isinstance(inner, Augmented)
+    return holding(relaxation)[1] is not None
 
 
 def tune(

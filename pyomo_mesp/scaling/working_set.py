@@ -33,11 +33,10 @@ def solve_sparse(
 ) -> Outcome:
     """The DDFact bound at the scaling ``psi``, or g-scaled if that is None."""
     n, s = region.n, region.s
-    variances = covariance.variances + covariance.ridge
     allowed = region.upper[:n] > 0
     chosen = region.lower[:n] > 0
     chosen[greedy(covariance, s + s // 4 + 5, region.gain[:n], allowed)] = True
-    if (vertex := maximise(region, Cut(0.0, np.log(variances))).z) is not None:
+    if (vertex := maximise(region, covariance.diagonal_cut()).z) is not None:
         chosen |= vertex[:n] > 0
     scale = np.zeros(n) if psi is None else psi
     z, best, left = start.copy(), None, limits.iterations(2000)

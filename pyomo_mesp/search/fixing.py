@@ -13,7 +13,7 @@ from pyomo_mesp.problem.linear import flat_cut, maximise
 from pyomo_mesp.problem.reduction import FREE, Reduced, State, reduce
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Probe
-from pyomo_mesp.results import Array, Cut
+from pyomo_mesp.results import Array, Cut, Indices
 from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.scaling import working_set
 from pyomo_mesp.scaling.bounds import part_for
@@ -34,24 +34,23 @@ class Fixer:
     """
 
     covariance: Covariance
-    region: Region
     scaling: str
     probing: bool
     limits: Limits = field(default_factory=Limits)
     discarded: float = -np.inf
     rounds: int = 0
 
-    def run(self, state: State, names: Sequence[str], target: float) -> bool:
+    def run(self, region: Region, state: State, names: Sequence[str], target: float) -> bool:
         """Go round until nothing moves. False if no subset at all can exceed the target."""
         while not self.limits.expired:
-            if (left := propagate(self.region, state)) is None:
+            if (left := propagate(region, state)) is None:
                 return False
             if not left.n:
                 break
             self.rounds += 1
             before = state.copy()
             if left.n > DENSE_ORDER and working_set.pays(left.n, left.s):
-                alive = self.sparse(state, target)[1]
+                alive = self.sparse(region, state, target)[1]
             else:
                 reduced = reduce(self.covariance, left, state)
                 alive = all(self.dense(name, reduced, state, target)[1] for name in names)
@@ -81,12 +80,12 @@ class Fixer:
             inside, outside = np.minimum((inside, outside), _children(region, Probe(found.cut)))
         return found, self.apply(state, reduced.free, inside, outside, target)
 
-    def sparse(self, state: State, target: float) -> tuple[Outcome, bool]:
+    def sparse(self, region: Region, state: State, target: float) -> tuple[Outcome, bool]:
         """Bound a large problem by DDFact on a working set, and fix by its reduced costs."""
-        n, free = self.region.n, (state == FREE).nonzero()[0]
-        lower, upper = self.region.lower.copy(), self.region.upper.copy()
+        n, free = region.n, (state == FREE).nonzero()[0]
+        lower, upper = region.lower.copy(), region.upper.copy()
         lower[:n], upper[:n] = state == 1, state != 0
-        region = replace(self.region, lower=lower, upper=upper)
+        region = replace(region, lower=lower, upper=upper)
         psi = None if self.probing or self.scaling in ("generalized", "double") else np.zeros(n)
         start = centre(region, maximise(region, flat_cut(n)).z)
         found = working_set.solve_sparse(self.covariance, region, psi, start, self.limits)
@@ -95,7 +94,7 @@ class Fixer:
         inside, outside = _children(region.fix(state == 1, state == 0), Probe(cut))
         return found, self.apply(state, free, inside, outside, target)
 
-    def apply(self, state: State, free: Array, inside: Array, outside: Array, target: float) -> bool:
+    def apply(self, state: State, free: Indices, inside: Array, outside: Array, target: float) -> bool:
         """Fix by the children's bounds. False if some variable can be neither in nor out."""
         alive = True
         for bounds, value in ((inside, 0), (outside, 1)):

@@ -25,14 +25,14 @@ class Node(NamedTuple):
     Attributes:
         box: Lower and upper bounds on the other variables, as two rows.
         warm: Where to start. None if the relaxation is yet to be chosen.
-        tuned: How many levels the subtree was expected to have when the scaling was last tuned.
+        tuned: How many branchings ago the scaling was last tuned.
     """
 
     bound: float
     state: State
     box: Array
     warm: Warm | None = None
-    tuned: float = np.inf
+    tuned: int = 0
 
 
 class Frontier:
@@ -76,6 +76,12 @@ class Frontier:
             self._dive.append(self._heap[0][2])
             heapq.heappop(self._heap)
         return self._dive[-1]
+
+    def lend(self, count: int, into: list[Node]) -> None:
+        """Move up to ``count`` of the next nodes into the list."""
+        while self and len(into) < count:
+            into.append(self.peek())
+            self.replace([])
 
     def replace(self, children: list[Node]) -> None:
         """Replace the node that ``peek`` gave. The dive goes on with the last child."""

@@ -65,7 +65,7 @@ class Finder:
             dropped = greedy(inverse, n - region.s, -gain, ~ones, zeros)
             self.improve(np.setdiff1d(np.arange(n), dropped), patience)
         if self.best is None or region.extras:
-            self.from_program(np.log(covariance.variances + covariance.ridge), patience)
+            self.from_program(covariance.diagonal_cut().slope, patience)
 
     def from_program(self, slope: Array, patience: int) -> None:
         """Start from a subset that HiGHS finds for a linear stand-in of the entropy."""

@@ -70,6 +70,17 @@ class Judge:
             return Candidate(value, z, entropy)
         return None
 
+    def rounding_loss(self, z: Array, box: Array) -> tuple[float, Array]:
+        """What making y whole would cost at this fractional z, and each entry's share of blame."""
+        n, unknown = self.instance.region.n, self.unknown
+        program = self._program(np.where(unknown, 0.0, z))
+        lower, upper = box[:, unknown[n:]]
+        program = program._replace(lower=lower, upper=upper)
+        y, blame = z[unknown], np.zeros(len(z))
+        rounded = np.where(program.integer, np.rint(y), y)
+        blame[unknown] = (_excess(program, rounded) > 0) @ (program.A != 0) + np.abs(program.gain)
+        return float(program.gain @ y) - integer.solve(program, seconds=1.0)[1], blame[n:]
+
     def _program(self, z: Array) -> Program:
         """The problem in the unknown y, without the rows that are nonlinear in them."""
         region, unknown = self.instance.region, self.unknown

@@ -52,12 +52,17 @@ class _Callbacks:
         self.pattern = self.rows.nonzero()
         self.triangle = np.tril_indices(max(len(program.chosen), 1))
         self.latest = program.v
+        self.raised: BaseException | None = None
 
     def _call(self, function: Callable[[Array], Any], v: Array) -> Any:
         try:
             return function(v)
         except DomainError:
             raise self.undefined from None
+        except BaseException as error:
+            # cyipopt drops what its Hessian callback raises, Ctrl-C included.
+            self.raised = error
+            raise
 
     def objective(self, v: Array) -> float:
         return self._call(self.program.value, v)
@@ -87,7 +92,7 @@ class _Callbacks:
     def intermediate(self, mode: int, iteration: int, *statistics: Any) -> bool:
         if iteration:
             self.program.accept(self.latest)
-        return not self.limits.expired
+        return not (self.limits.expired or self.raised)
 
 
 def maximise(
@@ -121,4 +126,6 @@ def maximise(
         program.accept(problem.solve(program.v)[0])
     finally:
         problem.close()
+    if callbacks.raised:
+        raise callbacks.raised
     return program.z

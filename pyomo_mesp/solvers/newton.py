@@ -20,12 +20,13 @@ _TO_BOUNDARY = 0.995
 
 def factorise(H: Array) -> Array:
     """Cholesky of a symmetric matrix, with as little added to its diagonal as it takes."""
-    L, failed = lapack.dpotrf(H.T, lower=1, clean=0)
+    potrf = lapack.spotrf if H.dtype == np.float32 else lapack.dpotrf
+    L, failed = potrf(H.T, lower=1)
     if failed:
         diagonal = np.abs(H.diagonal())
-        floor = diagonal + 1e-8 * np.median(diagonal) + 1e-300
+        floor = diagonal + 1e-8 * np.median(diagonal) + 1e-30
         for shift in (1e-14, 1e-11, 1e-8, 1e-5, 1e-3, 1e-2, 1e-1, 1.0, 1e2, 1e4):
-            L, failed = lapack.dpotrf((H + np.diag(shift * floor)).T, lower=1, clean=0)
+            L, failed = potrf((H + np.diag(shift * floor)).T, lower=1)
             if not failed:
                 return L
         raise DomainError("the Newton system is not positive definite")

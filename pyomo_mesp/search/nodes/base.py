@@ -35,8 +35,8 @@ class Relaxed(NamedTuple):
     Attributes:
         estimate: Where the bound would end up if the solve went on.
         point: Where to probe.
-        inside: The predicted fall of the bound when each variable is forced in.
-        outside: The same when it is forced out.
+        scores: How good each variable is to branch on.
+        drop: About how far one good branching lowers the bound.
         towards: The predicted solution once the variable with this index has this value.
         y: The other variables.
     """
@@ -45,8 +45,8 @@ class Relaxed(NamedTuple):
     estimate: float
     point: Point
     warm: Warm
-    inside: Array
-    outside: Array
+    scores: Array
+    drop: float
     towards: Callable[[int, int], Warm]
     y: Array = np.zeros(0)
 

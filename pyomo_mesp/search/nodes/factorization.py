@@ -6,6 +6,7 @@ exactly before the next is built.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,17 +14,18 @@ from scipy.linalg import lapack
 
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations import registry
+from pyomo_mesp.relaxations.augmented import holding
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.search.nodes.base import Relaxed, Warm, all_rows, free_bound,P,ST
 from pyomo_mesp.solvers.newton import factorise
 
 _STEPS = 8
-MARG=P('FMARG',.5);PROX=P('PROX',.02);KAP=P('KAP',0.1);RULE=P('RULE',0);MINIT=P('MINIT',0);EX=P('EX',1)
+MARG=P('FMARG',.5);PROX=P('PROX',.008);_SOFTNESS=P('KAP',0.003);RULE=P('RULE',0);MINIT=P('MINIT',0);EX=P('EX',1)
 
 
 def solve(C: Array, region: Region, warm: Warm, target: float) -> Relaxed | float | None:
     """A bound at or below the target, or what branching needs. None if the steps don't settle."""
-    relaxation, psi = registry.create(warm.name, C, region.s), warm.psi[0]
+    relaxation, psi = holding(registry.create(warm.name, C, region.s))[0], warm.psi[0]
     x, multipliers, best = _onto_simplex(warm.x, region.s), warm.multipliers, np.inf
     rows, sides = all_rows(region)
     for it in range(_STEPS):
@@ -51,28 +53,41 @@ def solve(C: Array, region: Region, warm: Warm, target: float) -> Relaxed | floa
     else:
         return None
     solved = Warm(warm.name, x, warm.psi, multipliers)
-    inside, outside, towards = predict(H, rows[step.active], solved)
-    return Relaxed(best, estimate, point, solved, inside, outside, towards)
+    return Relaxed(best, estimate, point, solved, *predict(C, H, rows[step.active], solved))
 
 
-def predict(H, rows, solved):
-    x=solved.x
+def predict(
+    C: Array, H: Array, rows: Array, solved: Warm
+) -> tuple[Array, float, Callable[[int, int], Warm]]:
+    """Branching scores, a typical drop, and the children's starts. H is overwritten.
+
+    A variable's stiffness is the curvature left when all others adjust to it, within the active
+    rows and a soft version of their bounds. Stiff variables lower the bound at once. Those that
+    are strongly correlated with other undecided ones go on doing so further down.
+    """
+    x, diagonal = solved.x, slice(None, None, len(H) + 1)
     w = np.maximum(x * (1.0 - x), 1e-6)
-    H.flat[:: len(x) + 1] += KAP/w
-    T = np.tril(lapack.dtrtri(factorise(H), lower=1)[0])
-    Q = np.linalg.qr(T @ rows.T)[0] if len(rows)>1 else T.sum(axis=1,keepdims=True)/np.linalg.norm(T.sum(axis=1))
-    T -= Q @ (Q.T @ T)
+    own, coupled = H.diagonal().copy(), (H * H) @ w
+    H.flat[diagonal] += _SOFTNESS / w
+    T = lapack.dtrtri(factorise(H), lower=1)[0]
+    for direction in _orthonormal(rows @ T.T):
+        T -= direction[:, None] * (direction @ T)
     variance = np.maximum(np.vecdot(T.T, T.T), 1e-12)
+    stiffness = np.maximum(1.0 / variance - _SOFTNESS / w, 1e-3)
+    correlated = (C * C) @ (w / C.diagonal()) / C.diagonal() - w + 0.01
+    coupled = np.abs(coupled - own**2 * w) + 1e-4
+    scores = x**3 * (1-x)**1.2 * stiffness**3 * correlated**.9 / own / coupled**.7
 
     def towards(j: int, value: int) -> Warm:
         return solved._replace(x=x + (T[:, j] @ T) * ((value - x[j]) / variance[j]))
-    soft=np.maximum(1/variance-KAP/w,1e-3)**EX
-    if RULE==0: return 0.5*(1-x)**2*soft, 0.5*x*x*soft, towards
-    xx=np.clip(x,1e-6,1-1e-6)
-    if RULE==1: return -np.log(xx)*soft*w,-np.log(1-xx)*soft*w,towards
-    if RULE==2: return (1-x)*soft/4,x*soft/4,towards
-    if RULE==3: return 0.5*(1-x)*soft, 0.5*x*x*soft, towards
-    if RULE==4: return 0.5*(1-x)**.5*soft, 0.5*x*x*soft, towards
+
+    return scores, 0.5 * float((w * stiffness).max()), towards
+
+
+def _orthonormal(rows: Array) -> Array:
+    if len(rows) == 1:
+        return rows / np.sqrt(rows[0] @ rows[0])
+    return np.linalg.qr(rows.T)[0].T
 
 
 def _onto_simplex(x: Array, s: int) -> Array:

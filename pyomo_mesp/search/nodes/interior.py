@@ -48,6 +48,10 @@ def solve(
     if (bound := min(bound, newton.bound)) <= target:
         return bound
     solved = Warm(warm.name, newton.x, newton.objective.psi.reshape(-1, n), multipliers)
-    inside, outside, towards = predict(point.curvature(), np.ones((1, n)), solved)
+    H = point.curvature()
+    H.flat[:: n + 1] += 1e-3
+    scores, drop, towards = predict(C, H, np.ones((1, n)), solved)
+    if warm.name == "linx":
+        scores = newton.x * (1.0 - newton.x)
     estimate = min(newton.value, bound)
-    return Relaxed(bound, estimate, point, solved, inside, outside, towards, newton.solution[n:])
+    return Relaxed(bound, estimate, point, solved, scores, drop, towards, newton.solution[n:])

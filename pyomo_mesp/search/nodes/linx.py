@@ -30,13 +30,15 @@ def solve(C: Array, region: Region, warm: Warm, target: float) -> Relaxed | floa
     eta = np.log((x, 1.0 - x)) - 2.0 * warm.psi
     half, multipliers, best = np.full(n, 0.5), warm.multipliers, np.inf
     rows, sides = all_rows(region)
-    for _ in range(_STEPS):
+    for it in range(_STEPS):
         point = linx.at(half, -0.5 * eta.ravel())
         ST['ev']+=1;ST['n']+=n
         cut = point.strongest()
         bound = free_bound(region, cut, multipliers)
         if bound <= target:
             return bound
+        if bound > best + 1.0:
+            return None
         ST['K']+=1
         step = _Step(point, 2.0 * (cut.slope + region.gain), rows, sides, len(region.b), multipliers)
         multipliers = step.multipliers
@@ -44,7 +46,8 @@ def solve(C: Array, region: Region, warm: Warm, target: float) -> Relaxed | floa
             return bound
         best, eta = min(best, bound), eta + step.move
         estimate = cut.constant + region.offset + step.estimate
-        if estimate - target > MARG * abs(bound - estimate) or abs(bound - estimate) < 1e-7:
+        error = abs(bound - estimate)
+        if error < 1e-7 or error < min((estimate - target) / MARG, P('TRUST',.5)):
             return step.relaxed(best, estimate, eta)
     return None
 
@@ -64,18 +67,20 @@ class _Step:
         v, w, log_total = x * l2, x * (l2 / total), np.log(total)
         misfit = -total * log_total
         # R = P o P for the projection P whose diagonal is the leverages.
-        R = point.cosines * leverage
-        R *= leverage[:, None]
+        root = np.sqrt(leverage, dtype=np.float32)
+        R = point.rough_cosines * root
+        R *= root[:, None]
+        R *= R
         cross = R[:n, :n] + R[:n, n:]
         H = R[n:, n:] + R[n:, :n]
         H += cross
         np.negative(H, out=H)
-        H.flat[diagonal] += total * (1.0 + 1e-7) + np.abs(misfit) / _REACH
+        H.flat[diagonal] += total * (1.0 + 1e-4) + np.abs(misfit) / _REACH
         cross.flat[diagonal] -= l1
         L = self.L = factorise(H)
-        # cross' is in Fortran order, so this is W = -L^-1 H_mD without a copy.
-        W = self.W = blas.dtrsm(1.0, L, cross.T, lower=1, overwrite_b=1)
-        q = blas.dtrsv(L, misfit, lower=1)
+        # W' = -H_Dm L^-T, so that eliminating m adds W'W.
+        W = self.W = blas.strsm(1.0, L, cross, side=1, lower=1, trans_a=1).T
+        q = blas.strsv(L, misfit, lower=1)
         known = 2.0 * multipliers @ rows[:-1]
         level = float(w @ (g - known)) / float(w.sum())
         rest = g - known - level
@@ -84,7 +89,7 @@ class _Step:
         N.flat[diagonal] += v * (1.01 + np.abs(rest) / _REACH) - l1
         self.N = factorise(N)
         # A tilt t of the slope moves D by N^-1 (v t), and x by w (that - t).
-        drift = lapack.dpotrs(self.N, v * rest - x * misfit - q @ W, lower=1)[0]
+        drift = lapack.spotrs(self.N, v * rest - x * misfit - q @ W, lower=1)[0]
         free_x = x + w * (drift - rest)
         duals = np.append(2.0 * multipliers, 0.0)
         change, self.pushes, self.responses, self.active = _balance(
@@ -94,7 +99,7 @@ class _Step:
         rest -= change @ rows
         duals += change
         duals[-1] += level
-        dm = blas.dtrsv(L, q + W @ dD, lower=1, trans=1)
+        dm = blas.strsv(L, q + blas.sgemv(1.0, W.T, dD, trans=1), lower=1, trans=1)
         dx = w * (dD - rest)
         self.move = np.minimum(np.maximum((dm + dD, dm), -3.0), 3.0)
         self.x = np.minimum(np.maximum(x + dx, x / 4), 0.75 + x / 4)
@@ -105,30 +110,32 @@ class _Step:
     def relaxed(self, bound: float, estimate: float, eta: Array) -> Relaxed:
         """Forcing x_i to a value costs about its log-likelihood, over how freely x_i moves."""
         x, v, w = np.minimum(np.maximum(self.x, _EDGE), 1.0 - _EDGE), self.v, self.w
-        T = lapack.dtrtri(self.N, lower=1)[0]
-        T = np.tril(T)
+        T = lapack.strtri(self.N, lower=1)[0]
         stiffness = 0.8 / np.maximum(np.vecdot(T.T, T.T) * v, 1.0)
         logs = np.log((x, 1.0 - x))
 
         def towards(j: int, value: int) -> Warm:
-            dD = (T[:, j] * v[j]) @ T
+            dD = (T[:, j] @ T) * v[j]
             dx = w * dD
             dx[j] -= w[j]
             rows = self.rows[self.active]
             shift = _small_solve(rows @ self.responses, rows @ dx)
             dD -= self.pushes @ shift
             dx -= self.responses @ shift
-            dm = blas.dtrsv(self.L, self.W @ dD, lower=1, trans=1)
+            dm = blas.strsv(self.L, blas.sgemv(1.0, self.W.T, dD, trans=1), lower=1, trans=1)
             length = (value - x[j]) / max(dx[j], 0.1 * w[j])
             moved = eta + np.minimum(np.maximum(length * np.array((dm + dD, dm)), -2.0), 2.0)
-            multipliers = np.append(self.multipliers, 0.0)
-            multipliers[self.active] += 0.5 * length * shift
-            multipliers = np.where(self.multipliers > 0, np.maximum(multipliers[:-1], 0), self.multipliers)
+            multipliers = self.multipliers
+            if len(shift) > 1:
+                change = np.zeros(len(self.active))
+                change[self.active] = np.minimum(np.maximum(0.5 * length * shift, -0.2), 0.2)
+                moved_to = multipliers + change[:-1]
+                multipliers = np.where(moved_to * multipliers > 0, moved_to, 0.0)
             return Warm("linx", x, 0.5 * (logs - moved), multipliers)
 
         warm = Warm("linx", x, 0.5 * (logs - eta), self.multipliers)
-        inside, outside = -stiffness * logs
-        return Relaxed(bound, estimate, self.point, warm, inside, outside, towards)
+        scores = stiffness**2 * logs[0] * logs[1]
+        return Relaxed(bound, estimate, self.point, warm, scores, scores.max() ** 0.5, towards)
 
 
 def _small_solve(A: Array, b: Array) -> Array:
@@ -145,7 +152,7 @@ def _balance(
 
     Also returns, for the active rows, the response of D and of x to each, and which they are.
     """
-    pushes = lapack.dpotrs(N, (rows * v).T, lower=1)[0]
+    pushes = lapack.spotrs(N, (rows * v).T, lower=1)[0]
     responses = (pushes - rows.T) * w[:, None]
     active = (duals > 0) | (excess > 0)
     active[m:] = True

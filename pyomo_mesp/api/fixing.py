@@ -1,0 +1,87 @@
+"""``fix_variables``: what is certainly in or out of an optimal subset."""
+
+from __future__ import annotations
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pyomo_mesp.api import options
+from pyomo_mesp.api.problem import open_target
+from pyomo_mesp.api.solving import HEURISTIC_EFFORT, quick
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.problem.instance import Instance
+from pyomo_mesp.problem.reduction import FREE, initial_state
+from pyomo_mesp.results import Fixing, Status
+from pyomo_mesp.runtime import Limits
+from pyomo_mesp.search import root
+from pyomo_mesp.search.driver import Settings
+from pyomo_mesp.search.fixing import Fixer
+from pyomo_mesp.search.leaves import Judge
+
+# A value copied from a table with six decimals may lie this far above the true one.
+_MARGIN = 1e-6
+
+
+def fix_variables(
+    target: Any,
+    scaling: str = "generalized",
+    *,
+    incumbent: Any = None,
+    probing: bool = True,
+    time_limit: float | None = None,
+) -> Fixing:
+    """Find variables that have the same value in every optimal subset.
+
+    It bounds, fixes what cannot reach the incumbent, reduces the matrix, and repeats with fresh
+    scalings until nothing moves. The target is not changed; see ``Fixing.apply``.
+
+    Args:
+        target: A ``Problem``, or a Pyomo model with an ``EntropyBlock``.
+        scaling: ``"none"``, ``"ordinary"``, ``"generalized"`` or ``"double"``.
+        incumbent: A solution, its labels, or an objective value that some feasible subset
+            attains. By default, the heuristic's.
+        probing: False gives the procedure of Chen, Fampa and Lee: the reduced costs of linx,
+            DDFact and its complement. True also bounds both children of every variable, and
+            uses the augmented bounds.
+        time_limit: Seconds, after which what is fixed so far is returned.
+    """
+    options.choice("scaling", scaling, options.SCALINGS)
+    limits = Limits(1e-7, deadline=options.deadline(time_limit))
+    instance, _ = open_target(target)
+    value = _incumbent(instance, incumbent, limits)
+    first = None if value is None else root.linear_region(instance, limits)
+    if value is None or first is None:
+        return Fixing([], [], Status.INFEASIBLE, -np.inf * instance.weight, 0)
+    covariance, state = instance.covariance, initial_state(instance.covariance, instance.region)
+    family = "augmented" if probing and covariance.invertible else "ddfact"
+    names = ["linx", family] + [f"{family}-comp"] * covariance.invertible
+    fixer = Fixer(covariance, scaling, bool(probing), limits)
+    floor = value - _MARGIN / min(abs(instance.weight), 1.0)
+    alive = fixer.run(first[0], state, names, floor)
+    settled = not (state == FREE).any()
+    if not alive or (settled and Judge(instance)(state == 1, floor) is None):
+        if value == -np.inf:
+            return Fixing([], [], Status.INFEASIBLE, value * instance.weight, fixer.rounds)
+        raise InvalidInputError(
+            f"No feasible subset attains the incumbent, {value * instance.weight:.10g}. Give the "
+            "value of a real solution, or leave it out."
+        )
+    status = Status.OPTIMAL if settled else Status.FEASIBLE if value > -np.inf else Status.UNKNOWN
+    ones, zeros = ([covariance.labels[i] for i in (state == v).nonzero()[0]] for v in (1, 0))
+    return Fixing(ones, zeros, status, value * instance.weight, fixer.rounds)
+
+
+def _incumbent(instance: Instance, incumbent: Any, limits: Limits) -> float | None:
+    """The value to beat, as maximised. None if the problem is infeasible."""
+    if incumbent is None or getattr(incumbent, "selected", None) == []:
+        found = quick(instance, Settings(deadline=limits.deadline, effort=HEURISTIC_EFFORT, first=True))
+        return None if found.status == Status.INFEASIBLE else found.value / instance.weight
+    if isinstance(incumbent, Real) and not isinstance(incumbent, bool):
+        if not (value := float(incumbent) / instance.weight) < np.inf:
+            raise InvalidInputError(f"The incumbent must be a value attained, not {incumbent}.")
+        return value
+    if (judged := Judge(instance)(options.subset("incumbent", incumbent, instance))) is None:
+        raise InvalidInputError("The incumbent is singular, or violates a constraint.")
+    return judged.value

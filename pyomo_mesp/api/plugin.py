@@ -1,0 +1,193 @@
+"""``SolverFactory("mesp")``, on Pyomo's current solver interface and on the legacy one."""
+
+from __future__ import annotations
+
+import datetime
+import io
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pyomo.common.collections import ComponentMap
+from pyomo.common.config import Bool, ConfigValue, NonNegativeFloat, NonNegativeInt, PositiveInt
+from pyomo.common.tee import TeeStream
+from pyomo.common.timing import HierarchicalTimer
+from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, SolverBase
+from pyomo.contrib.solver.common.config import BranchAndBoundConfig
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.solution_loader import SolutionLoader
+from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
+
+from pyomo_mesp import __version__
+from pyomo_mesp.api import options
+from pyomo_mesp.api.solving import run
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.results import Progress, Status
+from pyomo_mesp.search import driver
+from pyomo_mesp.search.driver import Settings
+from pyomo_mesp.search.tree import Gap
+
+_ALIASES = {"gap": "abs_gap", "timelimit": "time_limit"}
+
+
+class MESPConfig(BranchAndBoundConfig):
+    """The options of ``SolverFactory("mesp")``. ``threads`` is the number of processes."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        for name, default, domain, description in (
+            ("node_limit", None, NonNegativeInt, "The most nodes to process."),
+            ("warmstart", True, Bool, "Try the values in x first, if they form a subset."),
+            ("heuristics", True, Bool, "Look for good subsets other than by branching."),
+            ("seed", 0, NonNegativeInt, "The heuristics' seed."),
+            ("executor", None, None, "A Dask client or concurrent.futures executor to search on."),
+            ("checkpoint", None, None, "A file to save the search to, and to resume from."),
+            ("checkpoint_interval", 10.0, NonNegativeFloat, "Seconds between saves."),
+            ("workers", None, PositiveInt, "Another name for threads."),
+        ):
+            self.declare(name, ConfigValue(default, domain, description))
+
+
+class _Loader(SolutionLoader):
+    def __init__(self, pairs: list[tuple[Any, float]]) -> None:
+        self._values = ComponentMap(pairs)
+
+    def get_number_of_solutions(self) -> int:
+        return int(bool(self._values))
+
+    def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Any:
+        if not self._values:
+            raise NoSolutionError()
+        wanted = self._values if vars_to_load is None else vars_to_load
+        return ComponentMap((v, self._values.get(v, v.value)) for v in wanted)
+
+    def load_import_suffixes(self) -> None:
+        """An integer program has no duals to import."""
+
+
+class _Log:
+    """A MIP-style log: a line for each new incumbent, and one every so often."""
+
+    def __init__(self, stream: Any) -> None:
+        self.stream, self.last = stream, Progress(-np.inf, 0, np.nan, np.nan)
+        print(f"pyomo-mesp {__version__}", file=stream)
+        print(f"{'Nodes':>10}{'Open':>9}{'Incumbent':>16}{'Bound':>16}{'Gap':>11}{'Time':>9}", file=stream)
+
+    def __call__(self, now: Progress, open_nodes: int, force: bool = False) -> None:
+        if force or now.value != self.last.value or now.seconds >= 1.1 * self.last.seconds + 1.0:
+            self.last, gap = now, 0.0 if now.bound == now.value else abs(now.bound - now.value)
+            line = f"{now.nodes:>10}{open_nodes:>9}{now.value:>16.6f}{now.bound:>16.6f}{gap:>11.3g}"
+            print(f"{line}{now.seconds:>8.1f}s", file=self.stream, flush=True)
+
+
+class MESPSolver(SolverBase):
+    """Solves a model with an ``EntropyBlock`` to proven optimality."""
+
+    CONFIG = MESPConfig()
+
+    def available(self) -> Availability:
+        return Availability.FullLicense
+
+    def version(self) -> tuple[int, ...]:
+        return tuple(map(int, __version__.split(".")))
+
+    def _configure(self, given: dict[str, Any]) -> Any:
+        """``solver_options`` are further values for the same options."""
+        try:
+            config = self.config(value=given, preserve_implicit=True)
+            for name, value in config.solver_options.items():
+                config[_ALIASES.get(name, name)] = value
+        except ValueError as error:
+            raise InvalidInputError(f"Bad option for the mesp solver: {error}") from None
+        return config
+
+    def solve(self, model: Any, **kwargs: Any) -> Results:
+        # The modelling layer's own import of Pyomo may be what is loading this module.
+        from pyomo_mesp.modeling.reader import read_model
+
+        began, config = datetime.datetime.now(datetime.UTC), self._configure(kwargs)
+        read, log = read_model(model), io.StringIO()
+        with TeeStream(log, *config.tee) as tee:
+            show = _Log(tee.STDOUT)
+            solution, finished = run(read.instance, _settings(config, read.block), show)
+            show(solution.history[-1], len(finished.search.frontier), force=True)
+            print(f"{solution.status}. {solution.message}".strip(), file=tee.STDOUT)
+        results, best = Results(), finished.search.tally.best
+        results.solver_name, results.solver_version = self.name, self.version()
+        results.solver_config, results.solver_log = config, log.getvalue()
+        results.termination_condition = _termination(solution.status, finished.reason)
+        results.solution_status = {
+            Status.OPTIMAL: SolutionStatus.optimal,
+            Status.FEASIBLE: SolutionStatus.feasible,
+        }.get(solution.status, SolutionStatus.noSolution)
+        results.incumbent_objective = None if best is None else solution.value
+        results.objective_bound = solution.bound
+        results.solution_loader = _Loader([] if best is None else read.values(best.z, best.entropy))
+        results.extra_info.nodes, results.extra_info.solution = solution.nodes, solution
+        results.timing_info.start_timestamp, results.timing_info.wall_time = began, solution.seconds
+        results.timing_info.timer = config.timer or HierarchicalTimer()
+        if config.raise_exception_on_nonoptimal_result and solution.status != Status.OPTIMAL:
+            raise NoOptimalSolutionError()
+        if config.load_solutions and (best is not None or not isinstance(self, LegacySolverWrapper)):
+            results.solution_loader.load_solution()
+        return results
+
+
+class LegacyMESPSolver(LegacySolverWrapper, MESPSolver):
+    """The same for ``pyomo.environ.SolverFactory``. A model with no solution raises nothing."""
+
+    def solve(self, model: Any, *args: Any, **kwargs: Any) -> Any:
+        # The wrapper writes each call's keywords into the configuration, where they would stay.
+        config, copy = self.config, self.config(preserve_implicit=True)
+        self.__dict__["config"] = copy
+        try:
+            shared = LegacySolverWrapper.solve.__code__.co_varnames
+            given = {**self.options.value(), **(kwargs.pop("options", None) or {})}
+            given |= kwargs.pop("solver_options", None) or {}
+            given |= {name: kwargs.pop(name) for name in list(kwargs) if name not in shared}
+            return super().solve(model, *args, options=given, **kwargs)
+        finally:
+            self.__dict__["config"] = config
+
+    def _map_results(self, model: Any, results: Results) -> tuple[Any, Any]:
+        legacy, solution = super()._map_results(model, results)
+        found = results.extra_info.solution
+        legacy.problem.sense = -1 if found.sense == "maximize" else 1
+        legacy.problem.lower_bound, legacy.problem.upper_bound = sorted((found.value, found.bound))
+        legacy.solver.statistics.branch_and_bound.number_of_bounded_subproblems = found.nodes
+        return legacy, solution
+
+    def warm_start_capable(self) -> bool:
+        return True
+
+
+def _settings(config: Any, block: Any) -> Settings:
+    x = np.array([variable.value or 0.0 for variable in block.x.values()], float)
+    return Settings(
+        gap=Gap(1e-6 if config.abs_gap is None else config.abs_gap, config.rel_gap or 0.0),
+        deadline=options.deadline(config.time_limit),
+        node_limit=np.inf if config.node_limit is None else config.node_limit,
+        workers=config.workers or config.threads or 1,
+        executor=config.executor,
+        checkpoint=options.path("checkpoint", config.checkpoint),
+        checkpoint_interval=config.checkpoint_interval,
+        seed=config.seed,
+        effort=0 if config.heuristics else None,
+        start=x > 0.5 if config.warmstart else None,
+    )
+
+
+def _termination(status: Status, reason: str) -> TerminationCondition:
+    return {
+        Status.OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,
+        Status.INFEASIBLE: TerminationCondition.provenInfeasible,
+        driver.TIME: TerminationCondition.maxTimeLimit,
+        driver.NODES: TerminationCondition.iterationLimit,
+        driver.INTERRUPT: TerminationCondition.interrupted,
+    }.get(status if status in (Status.OPTIMAL, Status.INFEASIBLE) else reason, TerminationCondition.unknown)
+
+
+SolverFactory.register("mesp", doc="Maximum-entropy sampling by branch and bound")(
+    MESPSolver, LegacyMESPSolver
+)

@@ -1,0 +1,41 @@
+"""Registering ``SolverFactory("mesp")``, whichever of Pyomo and this package is imported first.
+
+Importing Pyomo here would cost the command line and every worker process a second.
+"""
+
+from __future__ import annotations
+
+import sys
+from importlib import import_module
+from importlib.machinery import ModuleSpec, PathFinder
+from types import ModuleType
+from typing import Any
+
+_TRIGGER = "pyomo.environ"
+
+
+def register_with_pyomo() -> None:
+    if _TRIGGER in sys.modules:
+        _register()
+    else:
+        sys.meta_path.insert(0, _Watcher())
+
+
+def _register() -> None:
+    import_module("pyomo_mesp.api.plugin")
+
+
+class _Watcher:
+    """An import hook that registers the solver as soon as Pyomo has loaded."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        spec = PathFinder.find_spec(name, path) if name == _TRIGGER else None
+        if spec is not None and (loader := spec.loader) is not None:
+            load = loader.exec_module
+
+            def load_then_register(module: ModuleType) -> None:
+                load(module)
+                _register()
+
+            loader.exec_module = load_then_register  # type: ignore[method-assign]
+        return spec
