@@ -40,6 +40,12 @@ _HOMES = {
     "read_covariance": "io.covariance",
     "covariance_from_observations": "io.observations",
     "covariance_from_coordinates": "io.kernels",
+    "plot_sites": "plots",
+    "plot_entropy": "plots",
+    "plot_gaps": "plots",
+    "plot_gap_decrease": "plots",
+    "plot_scaling": "plots",
+    "plot_search": "plots",
 }
 
 __all__ = sorted(_HOMES)

@@ -1,0 +1,8 @@
+"""``python -m pyomo_mesp`` is the ``pyomo-mesp`` command."""
+
+import sys
+
+from pyomo_mesp.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

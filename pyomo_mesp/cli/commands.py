@@ -1,0 +1,65 @@
+"""Each command as one call of the library."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import chain
+from typing import Any
+
+import pyomo_mesp as mesp
+from pyomo_mesp.cli import inputs, outputs, terminal
+from pyomo_mesp.cli.formats import Result
+from pyomo_mesp.cli.parser import BOUNDING, SEARCH, Arguments
+from pyomo_mesp.errors import InvalidInputError, SolverUnavailableError
+
+_CONNECT_SECONDS = 10
+
+
+def run(args: Arguments) -> None:
+    outputs.check(args)
+    if args.command == "demo":
+        from pyomo_mesp.cli import demo
+
+        demo.run(args)
+        return
+    problem, sites, notes = inputs.load(args, args.s[0][0] if args.command == "sweep" else args.s)
+    for note in notes:
+        terminal.tell("note", note)
+    with _cluster(args.scheduler) as executor:
+        outputs.deliver(args, _compute(args, problem, executor), problem.labels, sites)
+
+
+def _compute(args: Arguments, problem: Any, executor: Any) -> Result:
+    if args.command == "bound":
+        options = args.given(*BOUNDING, "tol", "max_iter", "time_limit", "progress")
+        return mesp.bound(problem, **options)
+    if args.command == "fix":
+        options = args.given("scaling", "incumbent", "probing", "time_limit")
+        return mesp.fix_variables(problem, **options)
+    if args.command == "sweep":
+        options = args.given(*BOUNDING, "exact", "tol", "time_limit", "seed", "workers", "progress")
+        return mesp.sweep(problem, chain(*args.s), executor=executor, **options)
+    if args.heuristic:
+        return mesp.heuristic(problem, **args.given("seed", "time_limit"))
+    return mesp.solve(problem, executor=executor, **args.given(*SEARCH, "seed", "time_limit"))
+
+
+@contextmanager
+def _cluster(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise SolverUnavailableError('--scheduler needs Dask: pip install ".[dask]".') from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InvalidInputError(
+            f"Cannot reach a Dask scheduler at {address} ({error}). Give the address that it "
+            "printed when it started."
+        ) from None
+    with client:
+        yield client

@@ -1,0 +1,62 @@
+"""A result as text, as JSON data and as a table."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import fields
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from pyomo_mesp.io.sites import Sites
+from pyomo_mesp.results import Bound, Fixing, Solution
+
+Result: TypeAlias = Solution | Bound | Fixing | pd.DataFrame
+
+# Raise it when a key is removed or changes its meaning. New keys do not count.
+FORMAT_VERSION = 1
+
+
+def as_text(result: Result) -> str:
+    if not isinstance(result, pd.DataFrame):
+        return f"{result!r}\n"
+    table = as_table(result, [], None)
+    styles = {"value": "{:.6f}", "bound": "{:.6f}", "gap": "{:.3g}", "seconds": "{:.2f}"}
+    formatters = {name: style.format for name, style in styles.items()}
+    lines = table.drop(columns="selected").to_string(index=False, formatters=formatters)
+    pairs = zip(lines.splitlines(), ["selected", *table["selected"]], strict=True)
+    return "".join(f"{line}  {selected}".rstrip() + "\n" for line, selected in pairs)
+
+
+def as_data(result: Result) -> Any:
+    if isinstance(result, pd.DataFrame):
+        return result.to_dict("records")
+    data = {"format_version": FORMAT_VERSION, **_fields(result)}
+    if "history" in data:
+        data["history"] = [entry._asdict() for entry in data["history"]]
+    if "cut" in data:
+        data["cut"] = _fields(data["cut"])
+    return data
+
+
+def _fields(result: Any) -> dict[str, Any]:
+    return {field.name: getattr(result, field.name) for field in fields(result)}
+
+
+def as_table(result: Result, labels: list[Hashable], sites: Sites | None) -> pd.DataFrame:
+    """A row for each size of a sweep, or else for each variable."""
+    if isinstance(result, pd.DataFrame):
+        return result.assign(selected=[", ".join(map(str, row)) for row in result["selected"]])
+    table = pd.DataFrame({"label": labels})
+    if isinstance(result, Solution):
+        table["selected"] = table["label"].isin(result.selected).astype(int)
+    elif isinstance(result, Fixing):
+        state = dict.fromkeys(result.ones, "in") | dict.fromkeys(result.zeros, "out")
+        table["fixed"] = [state.get(label, "free") for label in labels]
+    else:
+        # Plain x is a coordinate.
+        table["relaxed"], table["slope"] = result.x, result.cut.slope
+    if sites is not None:
+        axes = ("longitude", "latitude") if sites.geographic else "xyz"
+        table = table.assign(**dict(zip(axes, sites.points.T, strict=False)))
+    return table

@@ -1,0 +1,268 @@
+"""The flags. Those that are not given stay None, so that the library's defaults apply."""
+
+from __future__ import annotations
+
+import math
+import re
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, NoReturn
+
+from pyomo_mesp import __version__
+from pyomo_mesp.errors import InvalidInputError
+
+DIALECT = ("sheet", "encoding", "decimal")
+MATRIX = ("repair", "triangle", "variable")
+OBSERVATIONS = ("columns", "standardize", "shrinkage")
+KERNEL = ("kernel", "length_scale", "nu", "variance", "nugget")
+BOUNDING = ("relaxation", "scaling", "solver", "method")
+SEARCH = ("gap", "node_limit", "workers", "checkpoint", "checkpoint_interval", "progress")
+
+_SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
+_LIST: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "LABEL"}
+
+
+class _Parser(ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(**settings, allow_abbrev=False)
+
+    def error(self, message: str) -> NoReturn:
+        raise InvalidInputError(f"{message[:1].upper()}{message[1:]}. See {self.prog} --help.")
+
+
+class Arguments(Namespace):
+    """The parsed flags. A flag that the command does not have counts as not given."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return None
+
+    def __init__(self, parsed: Namespace) -> None:
+        super().__init__(**vars(parsed))
+
+    def given(self, *names: str, prefix: str = "") -> dict[str, Any]:
+        """These flags as keyword arguments, without the absent ones."""
+        found = {name: getattr(self, prefix + name) for name in names}
+        return {name: value for name, value in found.items() if value is not None}
+
+
+def parse(argv: Sequence[str] | None) -> Arguments:
+    args = Arguments(_build().parse_args(argv))
+    _check(args)
+    return args
+
+
+def _check(args: Arguments) -> None:
+    """Refuse flags that would be ignored."""
+    placed = args.coordinates or args.sites
+    for names, usable, cause in (
+        (MATRIX, not (args.observations or args.coordinates), "is only for a covariance matrix"),
+        (OBSERVATIONS, args.observations, "needs --observations"),
+        (KERNEL, args.coordinates, "needs --coordinates"),
+        (["nu"], (args.kernel or "matern").lower().startswith("mat"), "needs --kernel matern"),
+        (["coordinates"], args.length_scale is not None, "needs --length-scale"),
+        (["geographic"], placed, "needs --coordinates or --sites"),
+        (["plot"], placed or args.command != "fix", "needs --coordinates or --sites for its map"),
+        ([f"constraints_{name}" for name in DIALECT], args.constraints, "needs --constraints"),
+        ([f"sites_{name}" for name in DIALECT], args.sites, "needs --sites"),
+        (["checkpoint_interval"], args.checkpoint, "needs --checkpoint"),
+        (["workers"], not args.scheduler, "does not go with --scheduler"),
+        ([*SEARCH[:-1], "scheduler"], not args.heuristic, "does not go with --heuristic"),
+        (BOUNDING, not args.exact, "does not go with --exact"),
+    ):
+        if not usable and (name := next(iter(args.given(*names)), None)):
+            raise InvalidInputError(f"--{name.replace('_', '-')} {cause}.")
+
+
+def _number(kind: type, least: float, wanted: str) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        with suppress(ValueError):
+            if least <= (value := kind(text)) < math.inf:
+                return value
+        raise ArgumentTypeError(f"expected {wanted}, not {text!r}")
+
+    return convert
+
+
+_count = _number(int, 0, "a whole number, 0 or more")
+_natural = _number(int, 1, "a whole number, 1 or more")
+_amount = _number(float, 0, "a number, 0 or more")
+_positive = _number(float, math.ulp(0), "a positive number")
+_fraction = _number(float, 0, "auto, or a number from 0 to 1")
+
+
+def _word(text: str) -> str:
+    # An unset shell variable gives an empty one, which must not pass for "not given".
+    if not text.strip():
+        raise ArgumentTypeError("it is empty")
+    return text
+
+
+def _sizes(text: str) -> list[range]:
+    """``3,5,8`` or ``5:40:5``, which includes 40. Ranges stay lazy, as they may be huge."""
+    ranges = []
+    for part in text.split(","):
+        found = re.fullmatch(r"(\d{1,18})(?::(\d{1,18})(?::(0*[1-9]\d{0,17}))?)?", part.strip())
+        if not found or int(found[2] or found[1]) < int(found[1]):
+            raise ArgumentTypeError(f"expected sizes such as 3,5,8 or 5:40:5, not {text!r}")
+        ranges.append(range(int(found[1]), int(found[2] or found[1]) + 1, int(found[3] or 1)))
+    return ranges
+
+
+def _relaxation(text: str) -> str | list[str]:
+    return re.split("[,+]", text) if re.search("[,+]", text) else text
+
+
+def _build() -> ArgumentParser:
+    parser = _Parser(
+        prog="pyomo-mesp",
+        description="Choose the s variables whose covariance has the largest determinant.",
+        epilog="Try: pyomo-mesp demo. Each command has its own --help.",
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, purpose, declare in (
+        ("solve", "find the best subset, and prove it", _solve),
+        ("bound", "bound the best entropy from above", _bound),
+        ("fix", "find variables that are certainly in or out", _fix),
+        ("sweep", "find a subset and a bound for each of many sizes", _sweep),
+    ):
+        usage = f"%(prog)s FILE -s {'SIZES' if name == 'sweep' else 'N'} [options]"
+        command = commands.add_parser(name, help=purpose, description=purpose, usage=usage)
+        command.add_argument("file", type=_word, metavar="FILE", help="a covariance, by default")
+        declare(command.add_argument)
+        command.add_argument("--time-limit", type=_amount, metavar="SECONDS", help=_limit(name))
+        _results(command, name)
+        _constraints(command)
+        _sources(command, name)
+    demo = commands.add_parser("demo", help="design a synthetic monitoring network")
+    demo.add_argument("--plot", type=_word, metavar="FILE", help="draw it: .png, .pdf or .svg")
+    return parser
+
+
+def _limit(command: str) -> str:
+    return "for each size" if command == "sweep" else "then report what is known so far"
+
+
+Add = Callable[..., Any]
+
+
+def _size(add: Add) -> None:
+    add("-s", type=_natural, required=True, metavar="N", help="how many variables to choose")
+
+
+def _scaling(add: Add) -> None:
+    names = ("none", "ordinary", "generalized", "double")
+    add("--scaling", choices=names, help="default: generalized")
+
+
+def _bounding(add: Add) -> None:
+    add(
+        "--relaxation",
+        type=_relaxation,
+        metavar="NAME",
+        help="linx (default), ddfact, augmented or bqp; those three with -comp; several joined "
+        "by commas, to mix them; or best",
+    )
+    _scaling(add)
+    add("--solver", metavar="NAME", help="newton, cyipopt, slsqp, trust-constr or scs")
+    add("--method", choices=("auto", "resolve", "saddle"), help="how the scaling is optimised")
+    add("--tol", type=_positive, help="absolute accuracy (default: 1e-6)")
+
+
+def _searching(add: Add) -> None:
+    add("--workers", type=_natural, metavar="N", help="local processes (default: 1)")
+    add("--scheduler", type=_word, metavar="ADDRESS", help="a Dask scheduler to work on instead")
+    add("--seed", type=_count, help="for the heuristics (default: 0)")
+
+
+def _solve(add: Add) -> None:
+    _size(add)
+    add("--heuristic", **_SWITCH, help="find a good subset quickly, without a proof")
+    add("--gap", type=_amount, help="the absolute gap that counts as optimal (default: 1e-6)")
+    _searching(add)
+    add("--checkpoint", type=_word, metavar="FILE", help="save the search here, and resume it")
+    add("--checkpoint-interval", type=_amount, metavar="SECONDS", help="default: 10")
+    add("--node-limit", type=_count, metavar="N", help="the most nodes to process")
+
+
+def _bound(add: Add) -> None:
+    _size(add)
+    _bounding(add)
+    add("--max-iter", type=_count, metavar="N", help="the most iterations")
+
+
+def _fix(add: Add) -> None:
+    _size(add)
+    _scaling(add)
+    add("--incumbent", type=float, metavar="VALUE", help="an entropy that some subset attains")
+    add("--probing", action=BooleanOptionalAction, help="bound both values of each variable")
+
+
+def _sweep(add: Add) -> None:
+    add("-s", type=_sizes, required=True, metavar="SIZES", help="3,5,8 or FIRST:LAST[:STEP]")
+    add("--exact", **_SWITCH, help="prove each optimum")
+    _bounding(add)
+    _searching(add)
+
+
+def _results(command: ArgumentParser, name: str) -> None:
+    add = command.add_argument_group("results").add_argument
+    add("--json", **_SWITCH, help="print JSON instead of text")
+    add("--output", type=_word, metavar="FILE", help="also save: .json, .csv, .tsv, .xlsx or .txt")
+    add("--plot", type=_word, metavar="FILE", help="draw: .png, .pdf or .svg")
+    if name != "fix":
+        add("--progress", action=BooleanOptionalAction, help="default: long runs on a terminal")
+
+
+def _dialect(add: Add, prefix: str = "") -> None:
+    add(f"--{prefix}sheet", metavar="NAME", help="its worksheet")
+    add(f"--{prefix}encoding", type=_word, metavar="NAME", help="its encoding, such as cp1252")
+    add(f"--{prefix}decimal", choices=(".", ","), metavar="MARK", help="its decimal mark: . or ,")
+
+
+def _constraints(command: ArgumentParser) -> None:
+    add = command.add_argument_group("side constraints").add_argument
+    add("--include", **_LIST, help="variables that must be chosen")
+    add("--exclude", **_LIST, help="variables that must not be chosen")
+    add("--constraints", type=_word, metavar="FILE", help="a table, or a .mat or .npz of A and b")
+    _dialect(add, "constraints-")
+
+
+def _sources(command: ArgumentParser, name: str) -> None:
+    group = command.add_argument_group("reading FILE")
+    either = group.add_mutually_exclusive_group().add_argument
+    either("--observations", **_SWITCH, help="it has readings, with a column for each variable")
+    either("--coordinates", **_SWITCH, help="it has coordinates, with a row for each site")
+    _dialect(group.add_argument)
+
+    add = command.add_argument_group("for a covariance matrix").add_argument
+    add("--repair", **_SWITCH, help="mend what printed rounding did to it")
+    add("--triangle", choices=("lower", "upper"), help="only this half is given")
+    add("--variable", metavar="NAME", help="the array in a .mat or .npz file")
+
+    add = command.add_argument_group("with --observations").add_argument
+    add("--columns", **_LIST, help="the variables (default: all but dates and text)")
+    add("--standardize", **_SWITCH, help="use correlations")
+    add(
+        "--shrinkage",
+        type=lambda text: text if text == "auto" else _fraction(text),
+        metavar="WEIGHT",
+        help="from 0 to 1, or auto",
+    )
+
+    add = command.add_argument_group("with --coordinates").add_argument
+    add("--length-scale", type=float, metavar="LENGTH", help="required; in km if geographic")
+    add("--kernel", metavar="NAME", help="matern (default), exponential or gaussian")
+    add("--nu", type=float, help="the Matern kernel's smoothness (default: 1.5)")
+    add("--variance", type=float, help="default: 1")
+    add("--nugget", type=float, help="the variance of independent noise (default: 0)")
+    add("--geographic", action=BooleanOptionalAction, help="degrees? By default, names decide")
+
+    if name != "sweep":
+        add = command.add_argument_group("coordinates for the map and the table").add_argument
+        add("--sites", type=_word, metavar="FILE", help="a table with a row for each variable")
+        _dialect(add, "sites-")

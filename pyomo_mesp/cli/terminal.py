@@ -1,0 +1,45 @@
+"""Results on standard output, and one-line messages on standard error."""
+
+from __future__ import annotations
+
+import os
+import re
+import sys
+from contextlib import suppress
+from typing import TextIO
+
+from pyomo_mesp.errors import InvalidInputError
+
+# The library names an option as ``sheet='a' (--sheet a)`` or as ``solver='newton'``.
+_BOTH = re.compile(r"\w+(?:='[^']*'|=\S+)? \((--[\w-]+(?: '[^']*'| \w+)?)\)")
+_KEYWORD = re.compile(r"\b(relaxation|scaling|solver|method)='([\w-]+)'")
+
+
+def show(text: str) -> None:
+    try:
+        _write(sys.stdout, text)
+    except BrokenPipeError:
+        pass
+    except OSError as error:
+        raise InvalidInputError(f"Cannot print the result: {error.strerror}.") from None
+
+
+def tell(kind: str, message: object) -> None:
+    text = _KEYWORD.sub(r"--\1 \2", _BOTH.sub(r"\1", " ".join(str(message).splitlines())))
+    with suppress(OSError):
+        _write(sys.stderr, f"pyomo-mesp: {kind}: {text}\n")
+
+
+def _write(stream: TextIO | None, text: str) -> None:
+    if stream is None:
+        return
+    # A label that the terminal cannot show must not cost the user the result.
+    encoding = stream.encoding or "utf-8"
+    try:
+        stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
+        stream.flush()
+    except OSError:
+        # Python flushes again at exit, and would complain then.
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+        raise

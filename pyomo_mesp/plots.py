@@ -1,0 +1,215 @@
+"""Pictures of results. Each draws on ``ax``, or on a new pyplot figure, and returns the Axes."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping
+from importlib import import_module
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_mesp.errors import InvalidInputError, SolverUnavailableError
+from pyomo_mesp.io.cells import match
+from pyomo_mesp.io.sites import Sites, read_sites
+from pyomo_mesp.results import Array, Bound, Fixing, Solution
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# From Okabe and Ito's palette, which suits colour-blind readers.
+_FOUND, _BOUND, _REST = "#0072B2", "#D55E00", "#999999"
+_MOST_NAMES = 40
+# Gaps below the solvers' default tolerance are noise, and so is any ratio of them.
+_CLOSED = 1e-5
+
+
+def require(module: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        raise SolverUnavailableError('Plots need matplotlib: pip install ".[plot]".') from None
+
+
+def plot_sites(
+    coordinates: Any,
+    selected: Solution | Fixing | Bound | Iterable[Hashable],
+    *,
+    geographic: bool | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A map of the candidates. Up to 40 chosen sites are named.
+
+    Args:
+        coordinates: A DataFrame, an array or a path, as for ``covariance_from_coordinates``.
+        selected: A solution or its labels. A ``Fixing`` shows what is in and out, and a
+            ``Bound`` shows its x as the markers' area.
+        geographic: Whether the coordinates are degrees. By default the columns' names decide.
+    """
+    sites = coordinates
+    if not isinstance(sites, Sites):
+        sites = read_sites(coordinates, geographic=geographic)
+    groups = _groups(selected)
+    places = {name: _locate(sites, labels) for name, labels in groups.items()}
+    names = ("longitude", "latitude") if sites.geographic else ("x", "y")
+    ax = _axes(ax, *names)
+    x, y = _plane(sites).T
+    area = float(np.clip(4000 / len(x), 1, 22))
+    ax.scatter(x, y, s=area, color=_REST, linewidths=0, label="candidate")
+    for name, rows in places.items():
+        style: dict[str, Any] = {"color": _FOUND, "edgecolors": "white", "linewidths": 0.6}
+        size: Any = max(3.5 * area, 16)
+        if name == "out":
+            style = {"color": _BOUND, "marker": "x", "linewidths": 1}
+            size = 1.5 * area
+        elif isinstance(selected, Bound):
+            size = 2 * size * np.nan_to_num(selected.x).clip(0, 1)
+        ax.scatter(x[rows], y[rows], s=size, label=name, zorder=3, **style)
+        if name in ("chosen", "in") and len(rows) <= _MOST_NAMES:
+            for i in rows:
+                text, place = _verbatim(sites.labels[i]), (x[i], y[i])
+                ax.annotate(text, place, (4, 5), textcoords="offset points", size=8)
+    # A degree of longitude shrinks towards the poles.
+    latitude = min(abs(y.min() + y.max()) / 2, 80) * sites.geographic
+    ax.set_aspect(1 / np.cos(np.radians(latitude)), adjustable="datalim")
+    ax.margins(0.08)
+    # Above the frame, where it can hide no site.
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderaxespad=0)
+    return ax
+
+
+def _groups(selected: Any) -> dict[str, list[Hashable]]:
+    if isinstance(selected, Fixing):
+        return {"in": selected.ones, "out": selected.zeros}
+    if isinstance(selected, Bound):
+        return {"relaxed x": selected.labels}
+    labels = getattr(selected, "selected", selected)
+    if isinstance(labels, str) or not isinstance(labels, Iterable):
+        raise InvalidInputError(f"selected must be a result or a list of labels, not {labels!r}.")
+    return {"chosen": list(labels)}
+
+
+def _locate(sites: Sites, labels: list[Hashable]) -> list[int]:
+    found = match(labels, sites.labels)
+    if None in found:
+        missing = labels[found.index(None)]
+        raise InvalidInputError(f"There are no coordinates for {missing!r}. Add that site.")
+    return [i for i in found if i is not None]
+
+
+def _plane(sites: Sites) -> Array:
+    """The first two coordinates. Sites on a line get y = 0."""
+    points = np.pad(sites.points, ((0, 0), (0, 1)))[:, :2]
+    # A network that straddles the date line stays in one piece.
+    if sites.geographic and np.ptp(points[:, 0] % 360) < np.ptp(points[:, 0]) - 90:
+        points[:, 0] %= 360
+    return points
+
+
+def plot_entropy(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """The best value found and its bound against s, from a ``sweep``."""
+    value, bound = _by_size(table, "value"), _by_size(table, "bound")
+    ax = _axes(ax, "s", "entropy", whole=True)
+    ax.fill_between(value.index, value, bound, color=_BOUND, alpha=0.15, linewidth=0)
+    ax.plot(bound, "_--", color=_BOUND, label="bound")
+    ax.plot(value, "o-", color=_FOUND, markersize=4, label="best subset found")
+    return _finish(ax, value)
+
+
+def plot_gaps(tables: pd.DataFrame | Mapping[str, pd.DataFrame], *, ax: Axes | None = None) -> Axes:
+    """The gap against s, from a ``sweep`` or from several in a dictionary by name."""
+    named = tables if isinstance(tables, Mapping) else {"": tables}
+    gaps = {name: _by_size(table, "gap") for name, table in named.items()}
+    ax = _axes(ax, "s", "gap between bound and best subset", whole=True)
+    for (name, gap), marker in zip(gaps.items(), cycle("os^vD")):
+        ax.plot(gap, marker=marker, markersize=3, linewidth=1.2, label=_verbatim(name))
+    return _finish(ax, *gaps.values())
+
+
+def plot_gap_decrease(
+    before: pd.DataFrame, after: pd.DataFrame, *, label: str = "", ax: Axes | None = None
+) -> Axes:
+    """``(gap before - gap after) / gap before`` against s, from two sweeps.
+
+    Sizes that one sweep lacks, or whose gap was closed before, are left out. Call it again on the
+    same ``ax``, with another ``label``, to compare.
+    """
+    old, new = _by_size(before, "gap").align(_by_size(after, "gap"), join="inner")
+    if old.empty:
+        raise InvalidInputError("The two sweeps have no size in common.")
+    ratio = (old - new) / old.where(old > _CLOSED)
+    ax = _axes(ax, "s", "gap decrease ratio", whole=True)
+    ax.plot(ratio, marker="o", markersize=3, linewidth=1.2, label=_verbatim(label))
+    return _finish(ax, ratio)
+
+
+def plot_scaling(bound: Bound, *, label: str = "", ax: Axes | None = None) -> Axes:
+    """How the scaling converged: each iteration's distance from the final bound, on a log scale."""
+    _expect(bound, Bound, "bound")
+    ax = _axes(ax, "iteration", "distance from the final bound", whole=True)
+    steps = pd.Series({step.iteration: abs(step.value - bound.value) for step in bound.history})
+    steps = _finite(steps).loc[lambda distance: distance > 0]
+    name = label or f"{bound.relaxation}, final bound {bound.value:.6f}"
+    ax.plot(steps, marker="o", markersize=4, label=_verbatim(name))
+    if len(steps):
+        ax.set_yscale("log")
+    return _finish(ax, steps, empty="No iteration improved the bound")
+
+
+def plot_search(solution: Solution, *, ax: Axes | None = None) -> Axes:
+    """The incumbent and the bound against time, from ``solve``."""
+    _expect(solution, Solution, "solve")
+    history = pd.DataFrame(solution.history, columns=["seconds", "nodes", "value", "bound"])
+    history = history.set_index("seconds")
+    value, bound = _finite(history["value"]), _finite(history["bound"])
+    ax = _axes(ax, "seconds", "objective")
+    for line, colour, name in ((bound, _BOUND, "bound"), (value, _FOUND, "best subset found")):
+        ax.plot(line, "o-", drawstyle="steps-post", markevery=[-1], color=colour, label=name)
+    ax.fill_between(value.index, value, bound, step="post", color=_BOUND, alpha=0.12, linewidth=0)
+    ax.set_xlim(left=0)
+    return _finish(ax, value, bound)
+
+
+def _expect(result: Any, kind: type, function: str) -> None:
+    if not isinstance(result, kind):
+        raise InvalidInputError(f"Expected the result of {function}, not {type(result).__name__}.")
+
+
+def _finite(values: pd.Series) -> pd.Series:
+    """Infinities become breaks in the line."""
+    return values.astype(float).replace([np.inf, -np.inf], np.nan)
+
+
+def _by_size(table: Any, column: str) -> pd.Series:
+    if not isinstance(table, pd.DataFrame) or not {"s", column} <= set(table.columns):
+        raise InvalidInputError(f"Expected the result of sweep, with the columns s and {column}.")
+    rows = table.drop_duplicates("s").set_index("s").sort_index()
+    # An infeasible size has a gap of zero, which would read as solved.
+    return _finite(rows[column]).where(rows.get("status", rows[column]) != "infeasible")
+
+
+def _verbatim(label: object) -> str:
+    """Text that matplotlib takes neither for a formula nor, by its underscore, for hidden."""
+    text = str(label).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def _axes(ax: Axes | None, across: str, up: str, whole: bool = False) -> Axes:
+    if ax is None:
+        ax = require("matplotlib.pyplot").subplots(layout="constrained")[1]
+    ax.set(xlabel=across, ylabel=up, axisbelow=True)
+    ax.grid(True, color="0.92")
+    ax.spines[["top", "right"]].set_visible(False)
+    if whole:
+        ticks = require("matplotlib.ticker").MaxNLocator
+        ax.xaxis.set_major_locator(ticks("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+    return ax
+
+
+def _finish(ax: Axes, *lines: pd.Series, empty: str = "No feasible subset is known") -> Axes:
+    if not any(line.notna().any() for line in lines) and not np.isfinite(ax.dataLim.y0):
+        ax.text(0.5, 0.5, empty, ha="center", transform=ax.transAxes, color="0.4")
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False)
+    return ax
