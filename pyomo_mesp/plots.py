@@ -114,7 +114,7 @@ def plot_entropy(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax.fill_between(value.index, value, bound, color=_BOUND, alpha=0.15, linewidth=0)
     ax.plot(bound, "_--", color=_BOUND, label="bound")
     ax.plot(value, "o-", color=_FOUND, markersize=4, label="best subset found")
-    return _finish(ax, value)
+    return _finish(ax)
 
 
 def plot_gaps(tables: pd.DataFrame | Mapping[str, pd.DataFrame], *, ax: Axes | None = None) -> Axes:
@@ -124,7 +124,9 @@ def plot_gaps(tables: pd.DataFrame | Mapping[str, pd.DataFrame], *, ax: Axes | N
     ax = _axes(ax, "s", "gap between bound and best subset", whole=True)
     for (name, gap), marker in zip(gaps.items(), cycle("os^vD")):
         ax.plot(gap, marker=marker, markersize=3, linewidth=1.2, label=_verbatim(name))
-    return _finish(ax, *gaps.values())
+    ax.update_datalim([(0, 0)], updatex=False)
+    ax.autoscale_view()
+    return _finish(ax)
 
 
 def plot_gap_decrease(
@@ -141,7 +143,7 @@ def plot_gap_decrease(
     ratio = (old - new) / old.where(old > _CLOSED)
     ax = _axes(ax, "s", "gap decrease ratio", whole=True)
     ax.plot(ratio, marker="o", markersize=3, linewidth=1.2, label=_verbatim(label))
-    return _finish(ax, ratio)
+    return _finish(ax, "No gap to decrease")
 
 
 def plot_scaling(bound: Bound, *, label: str = "", ax: Axes | None = None) -> Axes:
@@ -154,7 +156,7 @@ def plot_scaling(bound: Bound, *, label: str = "", ax: Axes | None = None) -> Ax
     ax.plot(steps, marker="o", markersize=4, label=_verbatim(name))
     if len(steps):
         ax.set_yscale("log")
-    return _finish(ax, steps, empty="No iteration improved the bound")
+    return _finish(ax, "No iteration improved the bound")
 
 
 def plot_search(solution: Solution, *, ax: Axes | None = None) -> Axes:
@@ -167,8 +169,8 @@ def plot_search(solution: Solution, *, ax: Axes | None = None) -> Axes:
     for line, colour, name in ((bound, _BOUND, "bound"), (value, _FOUND, "best subset found")):
         ax.plot(line, "o-", drawstyle="steps-post", markevery=[-1], color=colour, label=name)
     ax.fill_between(value.index, value, bound, step="post", color=_BOUND, alpha=0.12, linewidth=0)
-    ax.set_xlim(left=0)
-    return _finish(ax, value, bound)
+    ax.set_xlim(0, 1.04 * solution.seconds or None)
+    return _finish(ax)
 
 
 def _expect(result: Any, kind: type, function: str) -> None:
@@ -207,8 +209,8 @@ def _axes(ax: Axes | None, across: str, up: str, whole: bool = False) -> Axes:
     return ax
 
 
-def _finish(ax: Axes, *lines: pd.Series, empty: str = "No feasible subset is known") -> Axes:
-    if not any(line.notna().any() for line in lines) and not np.isfinite(ax.dataLim.y0):
+def _finish(ax: Axes, empty: str = "No feasible subset is known") -> Axes:
+    if not np.isfinite(ax.dataLim.x0):
         ax.text(0.5, 0.5, empty, ha="center", transform=ax.transAxes, color="0.4")
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False)

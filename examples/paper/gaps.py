@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from pyomo_mesp import bound, plot_gap_decrease, plot_gaps
 
 SCALINGS = ("ordinary", "generalized")
+COLOURS = {"linx": "C0", "ddfact": "C1", "ddfact-comp": "C2", "bqp": "C3", "bqp-comp": "C4"}
 
 
 def relaxations(problem, thin):
@@ -47,15 +48,15 @@ def report(rows, folder):
 def draw(kind, rows):
     figure = Figure((11, 0.7 + 2.9 * rows.n.nunique()), layout="constrained")
     panels = figure.subplots(rows.n.nunique(), 2, squeeze=False)
-    colours = {name: f"C{k}" for k, name in enumerate(rows.relaxation.unique())}
     for (n, part), (left, right) in zip(rows.groupby("n"), panels, strict=True):
         for name, both in part.groupby("relaxation", sort=False):
             before, after = (both[both.scaling == scaling] for scaling in SCALINGS)
-            plot_gap_decrease(before, after, ax=left).lines[-1].set(color=colours[name])
+            plot_gap_decrease(before, after, ax=left).lines[-1].set(color=COLOURS[name])
             for table, style in ((before, ":"), (after, "-")):
                 line = plot_gaps(table, ax=right).lines[-1]
-                line.set(color=colours[name], linestyle=style, marker="")
+                line.set(color=COLOURS[name], linestyle=style, marker="")
         left.set_title(f"{kind}, n = {n}")
         right.set(title="dotted: ordinary scaling; solid: generalized", ylabel="gap")
-    figure.legend(panels[0, 0].lines, colours, loc="outside lower center", ncols=5, frameon=False)
+    lines, names = panels[0, 0].lines, rows.relaxation.unique().tolist()
+    figure.legend(lines, names, loc="outside lower center", ncols=5, frameon=False)
     return figure
