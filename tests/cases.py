@@ -47,10 +47,20 @@ def awkward(kind, seed, n=9):
     return C * {"tiny": 1e-12, "huge": 1e12}.get(kind, 1), n - 1
 
 
+def kernel(n, seed, nugget=0.01):
+    """A Matern covariance on random sites."""
+    sites = np.random.default_rng(seed).random((n, 2))
+    r = np.sqrt(3) * np.linalg.norm(sites[:, None] - sites, axis=2) / 0.3
+    return (1 + r) * np.exp(-r) + nugget * np.eye(n)
+
+
 def exact_ldet(C, x):
     """The log-determinant in rational arithmetic, which no condition number can spoil."""
     chosen = np.flatnonzero(x)
-    rows = [[Fraction(float(C[i, j])) / 2 + Fraction(float(C[j, i])) / 2 for j in chosen] for i in chosen]
+    rows = [
+        [Fraction(float(C[i, j])) / 2 + Fraction(float(C[j, i])) / 2 for j in chosen]
+        for i in chosen
+    ]
     total = 0.0
     for k, row in enumerate(rows):
         if row[k] <= 0:
@@ -95,7 +105,7 @@ def random_model(feature, seed, n=9, s=4):
         A, b = random_rows(n, s, seed)
         for row, side in zip(A, b - seed % 2, strict=True):
             m.rules.add(row @ x <= side)
-        ok = (X @ A.T <= b - seed % 2).all(axis=1)
+        ok = (b - seed % 2 >= X @ A.T).all(axis=1)
     elif feature == "equality":
         m.rules.add(a @ x == a @ best - 2)
         m.rules.add(2 * a @ x == 2 * (a @ best - 2))
@@ -117,7 +127,9 @@ def random_model(feature, seed, n=9, s=4):
         m.rules.add(a @ x - m.y[0] - 2 * m.y[1] <= 8)
         m.rules.add(m.y[1] <= w @ x)
         goal -= 0.1 * m.y[0] + 0.15 * m.y[1]
-        plans = [linprog([0.1, 0.15], [[-1, -2], [0, 1]], [8 - a @ z, w @ z], bounds=(0, 3)) for z in X]
+        plans = [
+            linprog([0.1, 0.15], [[-1, -2], [0, 1]], [8 - a @ z, w @ z], bounds=(0, 3)) for z in X
+        ]
         ok = np.array([plan.success for plan in plans])
         value = value - [plan.fun or 0 for plan in plans]
     elif feature == "free":

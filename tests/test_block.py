@@ -9,7 +9,7 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
-from reference import ldet, random_covariance, load
+from reference import ldet, load, random_covariance
 
 from pyomo_mesp import DDFactGreyBox, EntropyBlock, InvalidInputError
 from pyomo_mesp.modeling.reader import read_model

@@ -51,7 +51,7 @@ def test_never_below_exact_brute_force(kind, seed):
     s = (1, largest, largest // 2 + 1)[seed]
     X, values = entropies(C, s)
     A, b = random_rows(len(C), s, seed) if seed == 2 else (np.zeros((0, len(C))), np.zeros(0))
-    best, problem = values[(X @ A.T <= b).all(axis=1)].max(), Problem(C, s, A, b)
+    best, problem = values[(b >= X @ A.T).all(axis=1)].max(), Problem(C, s, A, b)
     for name in BOUNDS[: 3 if kind in SINGULAR else 5]:
         previous = np.inf
         for scaling in ["none", "ordinary", "generalized"] + ["double"] * (name == "linx"):

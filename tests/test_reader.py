@@ -9,7 +9,7 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxB
 from pyomo.core.expr import LinearExpression
 from pyomo.gdp import Disjunct, Disjunction
 from pyomo.mpec import Complementarity, complements
-from reference import random_covariance, subsets, load
+from reference import load, random_covariance, subsets
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from pyomo_mesp import EntropyBlock, InvalidInputError, LinxGreyBox

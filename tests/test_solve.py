@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from cases import FEATURES, KINDS, awkward, entropies, optimum, random_model, random_rows
+from cases import FEATURES, KINDS, awkward, entropies, kernel, optimum, random_model, random_rows
 from pyomo.gdp import Disjunction
 from reference import APPENDIX, brute_force, ldet, random_covariance, subsets
 
@@ -30,7 +30,7 @@ def awkward_problem(kind, seed):
     s = (largest // 2 + 1, largest, 2, 1)[seed % 4]
     A, b = random_rows(10, s, seed, count=3 * (seed % 2 == 0))
     X, values = entropies(C, s)
-    return Problem(C, s, A, b), X, np.where((X @ A.T <= b).all(axis=1), values, -np.inf)
+    return Problem(C, s, A, b), X, np.where((b >= X @ A.T).all(axis=1), values, -np.inf)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -77,12 +77,6 @@ def test_models(feature, seed, request):
     if seed < 2:
         fixed, optima = fix_variables(model), X[np.abs(values - best) < 1e-9]
         assert optima[:, fixed.ones].all() and not optima[:, fixed.zeros].any()
-
-
-def kernel(n, seed, nugget=0.01):
-    sites = np.random.default_rng(seed).random((n, 2))
-    r = np.sqrt(3) * np.linalg.norm(sites[:, None] - sites, axis=2) / 0.3
-    return (1 + r) * np.exp(-r) + nugget * np.eye(n)
 
 
 def all_values(C, s):
@@ -164,7 +158,9 @@ def test_products_of_other_binaries_are_exact():
     C = random_covariance(7, 1)
     model = Problem(C, 3).to_pyomo()
     model.y = pyo.Var(range(2), domain=pyo.Binary)
-    model.permit = pyo.Constraint(expr=model.design.x[1] + model.design.x[4] <= 2 * model.y[0] * model.y[1])
+    model.permit = pyo.Constraint(
+        expr=model.design.x[1] + model.design.x[4] <= 2 * model.y[0] * model.y[1]
+    )
     model.objective.expr -= 0.1 * model.y[0] + 0.2 * model.y[1]
     found = solve(model)
     assert found.status == "optimal"
@@ -224,7 +220,9 @@ def test_open_nodes_are_bounded(monkeypatch):
     best = solve(problem).value
     monkeypatch.setattr(frontier, "MEMORY", 5000)
     monkeypatch.setattr(
-        frontier.Frontier, "replace", lambda self, new: (replace(self, new), sizes.append(len(self)))
+        frontier.Frontier,
+        "replace",
+        lambda self, new: (replace(self, new), sizes.append(len(self))),
     )
     assert solve(problem).value == pytest.approx(best, abs=1e-9)
     assert max(sizes) <= 5 + 40

@@ -1,1 +1,1 @@
-"""The public functions: each chooses a method, calls it, and puts the result in the user's terms."""
+"""The public functions: each chooses a method, calls it, and reports in the user's terms."""

@@ -88,7 +88,9 @@ class Bounder:
         self.method = options.choice("method", method, ("auto", "resolve", "saddle"))
         if isinstance(solver, str):
             options.choice("solver", solver, ("auto", *_SOLVERS, "scs"))
-        lifted = [name for name in self.names if name in registry.NAMES and registry.is_lifted(name)]
+        lifted = [
+            name for name in self.names if name in registry.NAMES and registry.is_lifted(name)
+        ]
         self.lifted_solver = solver
         if lifted and not (isinstance(solver, str) and solver in _LIFTED_SOLVERS):
             raise InvalidInputError(
@@ -137,13 +139,21 @@ class Bounder:
             def report(value: float) -> None:
                 if history:
                     value = min(value, history[-1].value / instance.weight)
-                history.append(Step(len(history), value * instance.weight, time.monotonic() - began))
+                history.append(
+                    Step(len(history), value * instance.weight, time.monotonic() - began)
+                )
                 shown.set_postfix_str(f"bound {history[-1].value:.6f}", refresh=False)
                 shown.update()
 
             if first is not None:
                 job = Job(
-                    instance.covariance, first[0], self.scaling, self.solver, first[1], limits, report
+                    instance.covariance,
+                    first[0],
+                    self.scaling,
+                    self.solver,
+                    first[1],
+                    limits,
+                    report,
                 )
                 found, _ = outer.enforce(instance, first[0], lambda r: self._solve(job, r), limits)
             if found is not None and not (history and history[-1].value == found.bound):
@@ -180,7 +190,9 @@ class Bounder:
             return mixing.best(job)
         if len(names) == 1:
             return (self._lifted if self.lifted else single)(names[0], job)
-        return mixing.mix_lifted(names, job, self._lifted) if self.lifted else mixing.mix(names, job)
+        return (
+            mixing.mix_lifted(names, job, self._lifted) if self.lifted else mixing.mix(names, job)
+        )
 
     def _lifted(self, name: str, job: Job) -> Outcome:
         from pyomo_mesp.scaling.bqp import bqp_bound
@@ -206,14 +218,19 @@ class Bounder:
         n, status, certified = instance.region.n, Status.INFEASIBLE, True
         message = "No subset meets the constraints."
         if found is None:
-            cut, weights = instance.covariance.diagonal_cut(), (1 / len(self.names),) * len(self.names)
+            cut, weights = (
+                instance.covariance.diagonal_cut(),
+                (1 / len(self.names),) * len(self.names),
+            )
             found = Outcome(-np.inf, -np.inf, cut, np.full(n, np.nan), np.zeros(n), True, weights)
         else:
             status = Status.OPTIMAL if found.converged else Status.FEASIBLE
             message = "" if found.converged else "Valid, but short of the tolerance."
             loose = [row.name for row in instance.nonlinear if not row.satisfied(found.z, 1e-3)]
             if loose:
-                message += f" Relaxed to valid linear cuts, so x may violate: {', '.join(loose[:5])}."
+                message += (
+                    f" Relaxed to valid linear cuts, so x may violate: {', '.join(loose[:5])}."
+                )
         if self.greybox and not self._vouched(instance):
             certified = False
             message += (

@@ -76,7 +76,9 @@ def fix_variables(
 def _incumbent(instance: Instance, incumbent: Any, limits: Limits) -> float | None:
     """The value to beat, as maximised. None if the problem is infeasible."""
     if incumbent is None or getattr(incumbent, "selected", None) == []:
-        found = quick(instance, Settings(deadline=limits.deadline, effort=HEURISTIC_EFFORT, first=True))
+        found = quick(
+            instance, Settings(deadline=limits.deadline, effort=HEURISTIC_EFFORT, first=True)
+        )
         return None if found.status == Status.INFEASIBLE else found.value / instance.weight
     if isinstance(incumbent, Real) and not isinstance(incumbent, bool):
         if not (value := float(incumbent) / instance.weight) < np.inf:

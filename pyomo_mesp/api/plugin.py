@@ -72,7 +72,10 @@ class _Log:
     def __init__(self, stream: Any) -> None:
         self.stream, self.last = stream, Progress(-np.inf, 0, np.nan, np.nan)
         print(f"pyomo-mesp {__version__}", file=stream)
-        print(f"{'Nodes':>10}{'Open':>9}{'Incumbent':>16}{'Bound':>16}{'Gap':>11}{'Time':>9}", file=stream)
+        print(
+            f"{'Nodes':>10}{'Open':>9}{'Incumbent':>16}{'Bound':>16}{'Gap':>11}{'Time':>9}",
+            file=stream,
+        )
 
     def __call__(self, now: Progress, open_nodes: int, force: bool = False) -> None:
         if force or now.value != self.last.value or now.seconds >= 1.1 * self.last.seconds + 1.0:
@@ -129,7 +132,9 @@ class MESPSolver(SolverBase):
         results.timing_info.timer = config.timer or HierarchicalTimer()
         if config.raise_exception_on_nonoptimal_result and solution.status != Status.OPTIMAL:
             raise NoOptimalSolutionError()
-        if config.load_solutions and (best is not None or not isinstance(self, LegacySolverWrapper)):
+        if config.load_solutions and (
+            best is not None or not isinstance(self, LegacySolverWrapper)
+        ):
             results.solution_loader.load_solution()
         return results
 
@@ -185,7 +190,10 @@ def _termination(status: Status, reason: str) -> TerminationCondition:
         driver.TIME: TerminationCondition.maxTimeLimit,
         driver.NODES: TerminationCondition.iterationLimit,
         driver.INTERRUPT: TerminationCondition.interrupted,
-    }.get(status if status in (Status.OPTIMAL, Status.INFEASIBLE) else reason, TerminationCondition.unknown)
+    }.get(
+        status if status in (Status.OPTIMAL, Status.INFEASIBLE) else reason,
+        TerminationCondition.unknown,
+    )
 
 
 SolverFactory.register("mesp", doc="Maximum-entropy sampling by branch and bound")(

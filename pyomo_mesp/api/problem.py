@@ -77,7 +77,9 @@ class Problem:
 
 def _side_constraints(A: Any, b: Any, labels: list[Hashable]) -> tuple[Array, Array]:
     if (A is None) != (b is None):
-        raise InvalidInputError("Give both A and b for the side constraints A @ x <= b, or neither.")
+        raise InvalidInputError(
+            "Give both A and b for the side constraints A @ x <= b, or neither."
+        )
     if A is None:
         A, b = np.zeros((0, len(labels))), np.zeros(0)
     if hasattr(A, "loc"):

@@ -74,7 +74,9 @@ def solve(
     with bar("solve", progress, unit=" nodes") as shown:
 
         def show(now: Progress, open_nodes: int) -> None:
-            text = f"best {now.value:.6f}, bound {now.bound:.6f}, gap {abs(now.bound - now.value):.2g}"
+            text = (
+                f"best {now.value:.6f}, bound {now.bound:.6f}, gap {abs(now.bound - now.value):.2g}"
+            )
             shown.set_postfix_str(f"{text}, {open_nodes} open", refresh=False)
             shown.update(now.nodes - shown.n)
 
@@ -109,15 +111,18 @@ def run(
 ) -> tuple[Solution, Driver]:
     """Search with gaps in the user's units. ``show`` hears the progress, and the open nodes."""
     weight = instance.weight
-    settings = settings._replace(gap=settings.gap._replace(absolute=settings.gap.absolute / abs(weight)))
+    settings = settings._replace(
+        gap=settings.gap._replace(absolute=settings.gap.absolute / abs(weight))
+    )
     began, history = time.monotonic(), list[Progress]()
 
     def watch(search: Search, last: bool = False) -> None:
         seconds, value = time.monotonic() - began, weight * value_of(search.tally.best)
-        if history and not last and value == history[-1].value:
-            # Entries thin out as the run goes on, so that a long one keeps a short history.
-            if seconds < history[-1].seconds + min(0.01 + seconds / 50, 1.0 + seconds / 1000):
-                return
+        # Entries thin out as the run goes on, so that a long one keeps a short history.
+        pause = min(0.01 + seconds / 50, 1.0 + seconds / 1000)
+        recent = history and value == history[-1].value and seconds < history[-1].seconds + pause
+        if recent and not last:
+            return
         history.append(Progress(seconds, search.tally.nodes, value, weight * search.bound))
         if show:
             show(history[-1], len(search.frontier))

@@ -153,7 +153,7 @@ class Covariance:
                 continue
             wrong = np.abs(upper - lower) > relative * np.outer(root[rows], root[start:]) + absolute
             if wrong.any():
-                i, j = np.argwhere(wrong)[0] + start
+                i, j = (np.argwhere(wrong)[0] + start).tolist()
                 raise InvalidInputError(
                     f"The covariance is not symmetric: {self._entry(i, j)} but "
                     f"{self._entry(j, i)}. If that is only rounding, pass (C + C.T) / 2."

@@ -25,7 +25,9 @@ class Program(NamedTuple):
     integer: Mask
 
 
-def solve(program: Program, gap: float = 0.0, seconds: float = np.inf) -> tuple[Array | None, float]:
+def solve(
+    program: Program, gap: float = 0.0, seconds: float = np.inf
+) -> tuple[Array | None, float]:
     """A solution if one was found, and a bound: -inf if infeasible, inf if there is none."""
     from scipy.optimize import milp
 

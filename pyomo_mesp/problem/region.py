@@ -74,17 +74,18 @@ class Region:
         """The region over the x that remain when these are set. Row order is kept."""
         keep = np.ones(self.size, bool)
         keep[: self.n] = ~(ones | zeros)
-        chosen = ones.nonzero()[0]
+        kept, chosen = keep.nonzero()[0], np.zeros(self.size)
+        chosen[: self.n] = ones
         return Region(
-            int(np.count_nonzero(keep)) - self.extras,
-            self.s - len(chosen),
-            self.A[:, keep],
-            self.b - self.A[:, chosen].sum(axis=1),
-            self.A_eq[:, keep],
-            self.b_eq - self.A_eq[:, chosen].sum(axis=1),
-            self.lower[keep],
-            self.upper[keep],
-            self.integer[keep],
-            self.gain[keep],
-            self.offset + float(self.gain[chosen].sum()),
+            len(kept) - self.extras,
+            self.s - int(np.count_nonzero(ones)),
+            self.A.take(kept, axis=1),
+            self.b - self.A @ chosen,
+            self.A_eq.take(kept, axis=1),
+            self.b_eq - self.A_eq @ chosen,
+            self.lower[kept],
+            self.upper[kept],
+            self.integer[kept],
+            self.gain[kept],
+            self.offset + float(self.gain @ chosen),
         )

@@ -45,8 +45,7 @@ class Augmented(Relaxation):
         if self._last is None or not np.array_equal(self._last[0], psi):
             t, vector = self.lowest(psi)
             self._last = (psi.copy(), *self._largest_shift(psi, t), vector)
-        _, F, t, vector = self._last
-        return ShiftedPoint(F, x, self.s, psi, t, vector)
+        return ShiftedPoint(self._last[1], x, self.s, psi, *self._last[2:])
 
     def _largest_shift(self, psi: Array, t: float) -> tuple[Array, float]:
         for short in (1e-12, 1e-9, 1e-6, 1e-3, 0.5):
@@ -58,7 +57,7 @@ class Augmented(Relaxation):
 
 
 class HeldShift(Augmented):
-    """The same with t = 1, for a psi that makes C^ - I positive definite. It needs no eigenvalue."""
+    """The same with t = 1, for a psi that makes C^ - I positive definite."""
 
     def factor(self, psi: Array) -> Array:
         if self._last is None or not np.array_equal(self._last[0], psi):

@@ -90,7 +90,9 @@ class FactorPoint(Point):
     def strongest(self) -> Cut:
         """With no shift, Hadamard's inequality allows the logarithms of the prices."""
         at = self.spectrum
-        return self.cut() if at.t else Cut(self._intercept + at.s, np.log(at.safe_prices) - self.psi)
+        return (
+            self.cut() if at.t else Cut(self._intercept + at.s, np.log(at.safe_prices) - self.psi)
+        )
 
     def probe(self) -> Probe:
         """Forcing i in is a Schur complement, under which the dual solution changes by rank one.

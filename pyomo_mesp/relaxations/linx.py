@@ -13,7 +13,7 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas, lapack, qr
 
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.covariance import EPS
@@ -41,6 +41,11 @@ class Linx(Relaxation):
 
 
 class DoubleLinx(Linx):
+    """For when all 2n scalings are free, so that each cut may as well take the best ones."""
+
+    def at(self, x: Array, psi: Array) -> LinxPoint:
+        return _HadamardPoint(self, x, psi)
+
     def initial_scale(self) -> Array:
         """The ordinary start for the correlation matrix, which double scaling reaches freely."""
         root = np.sqrt(self.C.diagonal())
@@ -68,7 +73,7 @@ class LinxPoint(Point):
         if failed or not self._invert(L) or abs(w @ self.d - n) > 1e-9:
             stacked = np.vstack((B.T, np.diag(np.sqrt(y[n:]))))
             stacked = stacked[np.argsort(-np.abs(stacked).max(axis=1))]
-            if not self._invert(np.linalg.qr(stacked, mode="r").T):
+            if not self._invert(qr(stacked, mode="r", check_finite=False)[0][:n].T):
                 raise DomainError("the linx matrix is singular")
         self.value = 0.5 * (self.ldet - float(w @ theta))
         slope = self.d - theta
@@ -188,7 +193,9 @@ class LinxPoint(Point):
         ratios *= ratios
         ratios *= weight.astype(np.float32)[:, :, None]
         ratios -= c * c
-        ratios += (1.0 + error * (3.0 + 8.0 * weight + 2.0 * weight**2)).astype(np.float32)[:, :, None]
+        ratios += (1.0 + error * (3.0 + 8.0 * weight + 2.0 * weight**2)).astype(np.float32)[
+            :, :, None
+        ]
         ratios = ratios.reshape(2 * n, 2 * n)
         ratios.flat[:: 2 * n + 1] = 1.0
         changes = np.log(ratios, out=ratios).astype(float)
@@ -198,6 +205,11 @@ class LinxPoint(Point):
         shift = changes[:, n:].sum(axis=1) + np.log(left).ravel() + 128 * n * _SINGLE
         constants = cut.constant + 0.5 * shift
         return Probe(cut, (constants[:n], slopes[:n]), (constants[n:], slopes[n:]))
+
+
+class _HadamardPoint(LinxPoint):
+    def cut(self) -> Cut:
+        return self.strongest()
 
 
 def _greedy_pivots(C: Array, count: int) -> Array:

@@ -72,15 +72,15 @@ def _is_plain(region: Region) -> bool:
 def single(name: str, job: Job) -> Outcome:
     """The bound of one relaxation other than BQP."""
     covariance, region, scaling = job.covariance, job.region, job.scaling
-    if job.solver is None and working_set.pays(region.n, region.s):
-        # A singular matrix leaves the augmented bound no shift.
-        if name == "ddfact" or (name == "augmented" and not covariance.invertible):
-            psi = np.zeros(region.n) if isinstance(scaling, str) else scaling
-            free = isinstance(scaling, str) and scaling in ("generalized", "double")
-            scale = None if free and not _is_plain(region) else psi
-            return working_set.solve_sparse(
-                covariance, region, scale, job.start, job.limits, job.report
-            )
+    sparse = job.solver is None and working_set.pays(region.n, region.s)
+    # A singular matrix leaves the augmented bound no shift.
+    if sparse and (name == "ddfact" or (name == "augmented" and not covariance.invertible)):
+        psi = np.zeros(region.n) if isinstance(scaling, str) else scaling
+        free = isinstance(scaling, str) and scaling in ("generalized", "double")
+        scale = None if free and not _is_plain(region) else psi
+        return working_set.solve_sparse(
+            covariance, region, scale, job.start, job.limits, job.report
+        )
     part = part_for(name, covariance.dominant(), region, scaling)
     found = optimise([part], job)
     if has_shift(part.relaxation) and part.scaling != "fixed" and not job.limits.expired:

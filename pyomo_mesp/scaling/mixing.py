@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_mesp.relaxations import registry
 from pyomo_mesp.relaxations.affine import Affine
-from pyomo_mesp.results import Array
+from pyomo_mesp.results import Array, Mask
 from pyomo_mesp.scaling.bounds import Job, better, optimise, part_for, single
 from pyomo_mesp.scaling.mixture import mix_cuts
 from pyomo_mesp.scaling.outcome import Outcome, Part
@@ -122,9 +122,11 @@ def mix_lifted(
     return found
 
 
-def _tilt(parts: Sequence[Part], alpha: Array, mine: Array, mixed: Outcome, job: Job) -> Array:
+def _tilt(parts: Sequence[Part], alpha: Array, mine: Mask, mixed: Outcome, job: Job) -> Array:
     """The linear objective that one BQP faces, once the other parts are held at their cuts."""
-    cuts = [p.relaxation.cut for p, own in zip(parts, mine, strict=True) if own]  # type: ignore[attr-defined]
+    cuts = [
+        parts[k].relaxation.at(mixed.z[: job.region.n], mixed.psi).cut() for k in mine.nonzero()[0]
+    ]
     gain = job.region.gain.copy()
     gain[: job.region.n] += mixed.cut.slope - mix_cuts(cuts, alpha[mine]).slope
     return gain / alpha[mine].sum()

@@ -16,7 +16,6 @@ from pyomo_mesp.relaxations.base import Point, Relaxation
 from pyomo_mesp.results import Array
 from pyomo_mesp.scaling.saddle import Saddle
 
-
 # How far inside the semidefinite constraint to start.
 _ROOM = 0.3
 

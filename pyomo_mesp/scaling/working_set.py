@@ -12,7 +12,7 @@ from pyomo_mesp.problem.linear import maximise, price
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.problem.selection import greedy
 from pyomo_mesp.relaxations.ddfact import DDFact
-from pyomo_mesp.results import Array, Cut, Indices
+from pyomo_mesp.results import Array, Cut, Indices, Mask
 from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.scaling.outcome import Outcome, Part
 from pyomo_mesp.scaling.tuned import tune
@@ -70,7 +70,7 @@ def solve_sparse(
         tol = limits.tol if len(entering) < 10 else tol
 
 
-def _entering(reduced: Array, chosen: Array, free: Array, count: int, most: int) -> Indices:
+def _entering(reduced: Array, chosen: Mask, free: Mask, count: int, most: int) -> Indices:
     """The best variables outside the set, if any of them would displace one inside it."""
     levels = np.sort(reduced[chosen & free])[::-1]
     level = levels[min(count, len(levels)) - 1] if len(levels) and count > 0 else np.inf

@@ -32,13 +32,15 @@ def on_x(
     if urgent is not None:
         scores = scores + urgent[reduced.free] * (3.0 * scores + 1e-4 * relaxed.warm.x)
     j = int(np.where(kept, scores, -1.0).argmax())
-    kept[j] = False
     children = []
     for value in (0, 1) if relaxed.warm.x[j] > 0.5 else (1, 0):
         state = node.state.copy()
         state[reduced.free[j]] = value
-        bound, warm = min(node.bound, float(bounds[value][j])), relaxed.towards(j, value)
-        children.append(Node(bound, state, node.box, warm.keep(kept), node.tuned + 1))
+        bound, warm = (
+            min(node.bound, float(bounds[value][j])),
+            relaxed.start_for(state[reduced.free]),
+        )
+        children.append(Node(bound, state, node.box, warm, node.tuned + 1))
     return children
 
 

@@ -46,12 +46,17 @@ class Checkpoint:
     """The file that holds one problem's search."""
 
     def __init__(self, path: str | os.PathLike[str], instance: Instance) -> None:
-        self.path, self.instance, self.problem = Path(path).expanduser(), instance, fingerprint(instance)
+        self.path, self.instance, self.problem = (
+            Path(path).expanduser(),
+            instance,
+            fingerprint(instance),
+        )
 
     def save(self, search: Search) -> None:
         nodes, tally, region = search.open_nodes(), search.tally, self.instance.region
         names = sorted({node.warm.name for node in nodes if node.warm})
-        parts = [(w.x, w.psi.ravel(), w.multipliers) if (w := n.warm) else ([],) * 3 for n in nodes]
+        none = (np.zeros(0),) * 3
+        parts = [(w.x, w.psi.ravel(), w.multipliers) if (w := n.warm) else none for n in nodes]
         header = {
             "format": FORMAT, "version": VERSION, "problem": self.problem,
             "nodes": tally.nodes, "doubts": tally.doubts, "names": names,
@@ -67,7 +72,9 @@ class Checkpoint:
                 box=np.array([n.box for n in nodes]).reshape(len(nodes), 2, region.extras),
                 tuned=np.array([node.tuned for node in nodes], int),
                 name=np.array([names.index(n.warm.name) if n.warm else -1 for n in nodes], int),
-                lengths=np.array([list(map(len, part)) for part in parts], int).reshape(-1, 3),
+                lengths=np.array([len(array) for part in parts for array in part], int).reshape(
+                    -1, 3
+                ),
                 starts=np.concatenate([[], *(array for part in parts for array in part)]),
             )
 

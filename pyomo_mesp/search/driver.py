@@ -57,7 +57,9 @@ class Driver:
     ) -> None:
         self.instance, self.settings, self.watch = instance, settings, watch
         self.limits, self.reason = Limits(deadline=settings.deadline), ""
-        self.store = None if settings.checkpoint is None else Checkpoint(settings.checkpoint, instance)
+        self.store = (
+            None if settings.checkpoint is None else Checkpoint(settings.checkpoint, instance)
+        )
         # Until there is a root, this node stands for all that is unexplored.
         unexplored = Node(np.inf, np.zeros(0, np.int8), np.zeros((2, 0)))
         self.search, self._rooted = Search(Frontier([unexplored])), False

@@ -94,7 +94,9 @@ class Fixer:
         inside, outside = _children(region.fix(state == 1, state == 0), Probe(cut))
         return found, self.apply(state, free, inside, outside, target)
 
-    def apply(self, state: State, free: Indices, inside: Array, outside: Array, target: float) -> bool:
+    def apply(
+        self, state: State, free: Indices, inside: Array, outside: Array, target: float
+    ) -> bool:
         """Fix by the children's bounds. False if some variable can be neither in nor out."""
         alive = True
         for bounds, value in ((inside, 0), (outside, 1)):

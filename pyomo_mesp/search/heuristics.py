@@ -82,7 +82,7 @@ class Finder:
             if self.best is not None:
                 return
             region = region.with_rows(*separate(self.instance, z, region.lower, region.upper))
-            other = np.append(chosen, np.zeros(region.extras))
+            other = np.pad(chosen.astype(float), (0, region.extras))
             region = region.with_rows(other[None], np.array([region.s - 1.0]))
 
     def _program(self, region: Region, slope: Array) -> integer.Program:
@@ -137,9 +137,13 @@ class Finder:
                 return value
             return value if self.offer(self._mask(subset)) else self.value - constant
 
-        walk = Walk(self.instance.covariance, region.gain[:n], rows, self.state == FREE, visit, self.rng)
+        walk = Walk(
+            self.instance.covariance, region.gain[:n], rows, self.state == FREE, visit, self.rng
+        )
         try:
-            walk.run(members, self.value - constant, patience if simple else patience // 4, self.limits)
+            walk.run(
+                members, self.value - constant, patience if simple else patience // 4, self.limits
+            )
         finally:
             any(self.offer(self._mask(subset)) for subset in reversed(seen))
 
@@ -155,5 +159,7 @@ class Finder:
             scores = np.log(ratios + 1e-300) + gain - gain[members, None]
             for move in np.argsort(-scores, axis=None)[: min(tries, np.count_nonzero(ratios))]:
                 p, j = divmod(int(move), n)
-                if self.limits.expired or self.offer(self._mask(np.append(np.delete(members, p), j))):
+                if self.limits.expired or self.offer(
+                    self._mask(np.append(np.delete(members, p), j))
+                ):
                     break

@@ -58,7 +58,9 @@ def distribute(
                     break
                 seconds = stretch * (_LONG if len(frontier) >= 8 * slots else _SHORT)
                 key, share = object(), max(min(spare, 1e9) // idle, 1)
-                frontier.lend(min(len(frontier) // (idle + 1) + 1, _BATCH), search.lent.setdefault(key, []))
+                frontier.lend(
+                    min(len(frontier) // (idle + 1) + 1, _BATCH), search.lent.setdefault(key, [])
+                )
                 arguments = shared, search.lent[key], tally.best, seconds, share, tally.nodes
                 running[workers.submit(explore, *arguments)] = key, share, time.monotonic()
             wait(running, 0.1, FIRST_COMPLETED)

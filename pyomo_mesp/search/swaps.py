@@ -52,7 +52,9 @@ class Tableau:
         down, row, pivot = B[p] / B[p, p], W[p].copy(), B[p, p]
         up = W[:, j] - down * row[j]
         # The covariances with j, given S without its member at p.
-        given = covariance.matrix[j] - covariance.matrix[j, self.members] @ W + row * (row[j] / pivot)
+        given = (
+            covariance.matrix[j] - covariance.matrix[j, self.members] @ W + row * (row[j] / pivot)
+        )
         given[j] += covariance.ridge[j]
         if not given[j] > 0:
             raise DomainError("the swap makes the subset singular")

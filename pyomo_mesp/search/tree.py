@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-import os
 from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.problem.instance import Instance
 from pyomo_mesp.problem.linear import maximise_tied
@@ -23,12 +22,12 @@ from pyomo_mesp.search.fixing import Fixer
 from pyomo_mesp.search.frontier import Node, Tally
 from pyomo_mesp.search.heuristics import Finder
 from pyomo_mesp.search.nodes import choice
-from pyomo_mesp.search.nodes.base import Relaxed,P,ST
+from pyomo_mesp.search.nodes.base import Relaxed
 from pyomo_mesp.search.probing import child_bounds
 from pyomo_mesp.search.propagation import order_twins, propagate
 
 # If probing moves x by more than this, the node is solved again before it branches.
-_MOVED = P('REFIX',.3)
+_MOVED = 0.05
 # Rounds of cuts for nonlinear rows at one node.
 _CUT_ROUNDS = 2
 # Nodes between two local searches.
@@ -95,7 +94,6 @@ class Tree:
                     result = self._advance(result)
             return result
         except choice.NUMERICAL:
-            ST['fail']+=1
             # No new bound is slower, but never wrong.
             if (node.state == FREE).any():
                 return branching.blindly(node, int((node.state == FREE).argmax()))
@@ -147,9 +145,10 @@ class Tree:
 
     def _possible(self, node: Node) -> bool:
         # With no incumbent to prune against, nothing else would stop at a singular set.
-        ones = (node.state == 1).nonzero()[0] if self.finder.best is None else ()
-        if len(ones) and self.instance.covariance.entropy(ones) == -np.inf:
-            return False
+        if self.finder.best is None:
+            ones = (node.state == 1).nonzero()[0]
+            if len(ones) and self.instance.covariance.entropy(ones) == -np.inf:
+                return False
         return all(row.possible(*_box(node)) for row in self.instance.nonlinear)
 
     def _enumerate(self, state: State, reduced: Reduced) -> list[Node]:
@@ -195,7 +194,6 @@ class Tree:
             if np.count_nonzero(state == FREE) < 0.7 * n:
                 return node
         warm = choice.pick(outcomes, reduced, self.target)
-        if 'V' in os.environ: print(warm.name,n,{k:round(o.bound-self.target,3) for k,o in outcomes.items()},(state==FREE).sum())
         return _narrowed(node._replace(warm=warm, tuned=0), was_free)
 
     def _tied_bound(self, left: Region, reduced: Reduced, relaxed: Relaxed) -> float:
@@ -216,14 +214,15 @@ class Tree:
             self._search_near(z[: len(state)], 30)
         if node.bound <= self.target:
             return self._close(node.bound)
-        inside, outside = child_bounds(reduced.region, relaxed.point.probe(), relaxed.warm.multipliers)
+        inside, outside = child_bounds(
+            reduced.region, relaxed.point.probe(), relaxed.warm.multipliers
+        )
         if not self.fixer.apply(state, reduced.free, inside, outside, self.target):
             return []
         values = state[reduced.free]
         fixed = values != FREE
         if fixed.all() or np.abs(values - x)[fixed].sum() > _MOVED or self._cut_off(node, z):
-            ST['refix']+=1
-            return _narrowed(node, was_free)
+            return node._replace(warm=relaxed.start_for(values))
         if self._whole.extras:
             children = branching.on_y(_narrowed(node, was_free), z, self.finder.judge)
             if children:
@@ -253,7 +252,6 @@ class Tree:
 
 
 def _families(covariance: Covariance, n: int) -> list[str]:
-    if 'NAMES' in os.environ: return os.environ['NAMES'].split(',')
     if n <= DENSE_ORDER and covariance.invertible:
         return ["linx", "augmented", "augmented-comp"]
     return ["linx", "ddfact"]

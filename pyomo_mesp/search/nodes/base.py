@@ -8,13 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_mesp.problem.linear import price, top_sum
+from pyomo_mesp.problem.reduction import FREE, State
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Point
 from pyomo_mesp.results import Array, Cut, Mask
-import os
-P=lambda k,d: float(os.environ.get(k,d))
-import collections
-ST=collections.Counter()
 
 
 class Warm(NamedTuple):
@@ -37,7 +34,7 @@ class Relaxed(NamedTuple):
         point: Where to probe.
         scores: How good each variable is to branch on.
         drop: About how far one good branching lowers the bound.
-        towards: The predicted solution once the variable with this index has this value.
+        towards: The predicted solution once fixing has changed some entries of x by this much.
         y: The other variables.
     """
 
@@ -47,8 +44,19 @@ class Relaxed(NamedTuple):
     warm: Warm
     scores: Array
     drop: float
-    towards: Callable[[int, int], Warm]
+    towards: Callable[[Array], Warm]
     y: Array = np.zeros(0)
+
+    def start_for(self, values: State) -> Warm:
+        """The start for a descendant in which the node's free variables have these values."""
+        kept = values == FREE
+        return self.towards(np.where(kept, 0.0, values - self.warm.x)).keep(kept)
+
+
+def is_settled(bound: float, estimate: float, target: float) -> bool:
+    """Whether more steps would be wasted: they have converged, or plainly will not prune."""
+    error = abs(bound - estimate)
+    return error < 1e-7 or error < min(3.0 * (estimate - target), 0.4)
 
 
 def free_bound(region: Region, cut: Cut, multipliers: Array) -> float:

@@ -10,13 +10,13 @@ from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.reduction import Reduced
 from pyomo_mesp.scaling.outcome import Outcome
 from pyomo_mesp.search.nodes import factorization, interior, linx
-from pyomo_mesp.search.nodes.base import Relaxed, Warm,P,ST
+from pyomo_mesp.search.nodes.base import Relaxed, Warm
 
 NUMERICAL = (DomainError, np.linalg.LinAlgError, FloatingPointError)
 # linx falls faster with depth and probes better, so it wins unless its gap is this much wider.
 _LINX_ADVANTAGE = 2.5
 # Tuning a shift costs about ten nodes, which a subtree this deep and this stale repays.
-_RETUNE_LEVELS, _RETUNE_AFTER = P('RL',6.0), P('RD',3)
+_RETUNE_LEVELS, _RETUNE_AFTER = 3.0, 3
 
 
 def pick(outcomes: dict[str, Outcome], reduced: Reduced, target: float) -> Warm:
@@ -35,7 +35,9 @@ def _settled(warm: Warm) -> Warm:
     """An interior point, with a guess at its active set for the solver that wants one."""
     if warm.name == "linx":
         return warm
-    return warm._replace(x=np.where(np.minimum(warm.x, 1.0 - warm.x) < 0.01, warm.x.round(), warm.x))
+    return warm._replace(
+        x=np.where(np.minimum(warm.x, 1.0 - warm.x) < 0.01, warm.x.round(), warm.x)
+    )
 
 
 def relax(reduced: Reduced, warm: Warm, target: float) -> Relaxed | float:
@@ -59,7 +61,6 @@ def is_stale(relaxed: Relaxed, age: float, target: float) -> bool:
 
 
 def retune(reduced: Reduced, relaxed: Relaxed, target: float) -> Relaxed | float:
-    ST['retune']+=1
     try:
         tuned = interior.solve(reduced.C, reduced.region, relaxed.warm, target, rescale=True)
     except NUMERICAL:

@@ -16,11 +16,14 @@ from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations import registry
 from pyomo_mesp.relaxations.augmented import holding
 from pyomo_mesp.results import Array, Indices
-from pyomo_mesp.search.nodes.base import Relaxed, Warm, all_rows, free_bound,P,ST
+from pyomo_mesp.search.nodes.base import Relaxed, Warm, all_rows, free_bound, is_settled
 from pyomo_mesp.solvers.newton import factorise
 
 _STEPS = 8
-MARG=P('FMARG',.5);PROX=P('PROX',.008);_SOFTNESS=P('KAP',0.003);RULE=P('RULE',0);MINIT=P('MINIT',0);EX=P('EX',1)
+# Curvature added in every direction, since the Hessian can have rank one.
+_PROXIMAL = 0.02
+# The weight of the barrier that stands for the bounds when children are predicted.
+_SOFTNESS = 0.003
 
 
 def solve(C: Array, region: Region, warm: Warm, target: float) -> Relaxed | float | None:
@@ -28,19 +31,16 @@ def solve(C: Array, region: Region, warm: Warm, target: float) -> Relaxed | floa
     relaxation, psi = holding(registry.create(warm.name, C, region.s))[0], warm.psi[0]
     x, multipliers, best = _onto_simplex(warm.x, region.s), warm.multipliers, np.inf
     rows, sides = all_rows(region)
-    for it in range(_STEPS):
+    for _ in range(_STEPS):
         point = relaxation.at(x, psi)
-        ST['ev']+=1;ST['n']+=len(x);ST['supp']+=int((x>0).sum())
         cut = point.strongest()
         bound = free_bound(region, cut, multipliers)
         if bound <= target:
             return bound
         H, g = point.curvature(), point.gradient + region.gain
-        ST['K']+=1
-        H.flat[:: len(x) + 1] += PROX
+        H.flat[:: len(x) + 1] += _PROXIMAL
         step = _quadratic_step(H, g, x, rows, sides, len(region.b), multipliers)
         if step is None:
-            ST['qpfail']+=1
             return None
         multipliers = step.duals[:-1]
         if region.rows and (bound := free_bound(region, cut, multipliers)) <= target:
@@ -48,7 +48,7 @@ def solve(C: Array, region: Region, warm: Warm, target: float) -> Relaxed | floa
         best, d = min(best, bound), step.x - x
         estimate = point.value + region.offset + float(region.gain @ x + d @ (g - 0.5 * H @ d))
         x = step.x
-        if (it>=MINIT and estimate - target > MARG * abs(best - estimate)) or abs(best - estimate) < 1e-7:
+        if is_settled(best, estimate, target):
             break
     else:
         return None
@@ -58,7 +58,7 @@ def solve(C: Array, region: Region, warm: Warm, target: float) -> Relaxed | floa
 
 def predict(
     C: Array, H: Array, rows: Array, solved: Warm
-) -> tuple[Array, float, Callable[[int, int], Warm]]:
+) -> tuple[Array, float, Callable[[Array], Warm]]:
     """Branching scores, a typical drop, and the children's starts. H is overwritten.
 
     A variable's stiffness is the curvature left when all others adjust to it, within the active
@@ -74,12 +74,12 @@ def predict(
         T -= direction[:, None] * (direction @ T)
     variance = np.maximum(np.vecdot(T.T, T.T), 1e-12)
     stiffness = np.maximum(1.0 / variance - _SOFTNESS / w, 1e-3)
-    correlated = (C * C) @ (w / C.diagonal()) / C.diagonal() - w + 0.01
+    correlated = (C * C) @ ((x + w) / C.diagonal()) / C.diagonal() - (x + w) + 0.02
     coupled = np.abs(coupled - own**2 * w) + 1e-4
-    scores = x**3 * (1-x)**1.2 * stiffness**3 * correlated**.9 / own / coupled**.7
+    scores = w * x * x * stiffness**3 * correlated / (own * np.sqrt(coupled))
 
-    def towards(j: int, value: int) -> Warm:
-        return solved._replace(x=x + (T[:, j] @ T) * ((value - x[j]) / variance[j]))
+    def towards(change: Array) -> Warm:
+        return solved._replace(x=x + (T @ (change / variance)) @ T)
 
     return scores, 0.5 * float((w * stiffness).max()), towards
 
@@ -114,11 +114,12 @@ def _quadratic_step(
     active[m:] = True
     linear = g + H @ x
     for attempt in range(25):
-        ST['qp']+=1
         free = (~(low | high)).nonzero()[0]
         new, duals = high.astype(float), np.zeros(len(sides))
         if not len(free):
-            low[np.where(low, g, -np.inf).argmax()] = high[np.where(high, g, np.inf).argmin()] = False
+            low[np.where(low, g, -np.inf).argmax()] = high[np.where(high, g, np.inf).argmin()] = (
+                False
+            )
             continue
         R, Hf = rows[active], H.take(free, axis=0)
         Rf = R[:, free]

@@ -9,7 +9,7 @@ from pyomo_mesp.problem.region import Region
 from pyomo_mesp.results import Array
 from pyomo_mesp.scaling.bounds import part_for
 from pyomo_mesp.scaling.tuned import tuner
-from pyomo_mesp.search.nodes.base import Relaxed, Warm, free_bound,ST
+from pyomo_mesp.search.nodes.base import Relaxed, Warm, free_bound
 from pyomo_mesp.search.nodes.factorization import predict
 from pyomo_mesp.solvers.newton import Newton
 
@@ -24,7 +24,6 @@ def solve(
     linx always tunes its scaling; the others do if ``rescale`` is set.
     """
     n, psi = region.n, warm.psi.ravel()
-    ST['ipm']+=1
     if warm.name == "linx" or rescale:
         part = part_for(warm.name, C, region, "double")._replace(psi=psi)
     else:
@@ -32,11 +31,12 @@ def solve(
     start = np.clip(np.append(warm.x, np.zeros(region.extras)), region.lower, region.upper)
     newton = Newton(tuner(part), region, start, gap=1.0)
     for _ in range(_STEPS):
-        ST['ipmit']+=1
         if newton.bound <= target:
             return newton.bound
         error = newton.gap + newton.slack
-        if error < (0.05 if rescale else 0.3) * min(newton.value - target, 1.0) or not newton.step(1e-7):
+        if error < (0.05 if rescale else 0.3) * min(newton.value - target, 1.0) or not newton.step(
+            1e-7
+        ):
             break
     point, multipliers = newton.objective.point, newton.multipliers
     cut = point.strongest()

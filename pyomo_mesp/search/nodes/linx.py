@@ -14,12 +14,13 @@ from scipy.linalg import blas, lapack
 
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.linx import Linx, LinxPoint
-from pyomo_mesp.results import Array
-from pyomo_mesp.search.nodes.base import Relaxed, Warm, all_rows, free_bound,P,ST
+from pyomo_mesp.results import Array, Mask
+from pyomo_mesp.search.nodes.base import Relaxed, Warm, all_rows, free_bound, is_settled
 from pyomo_mesp.solvers.newton import factorise
 
-_STEPS, _REACH = 8, P('REACH',2.0)
-MARG=P('MARG',.5)
+_STEPS = 8
+# About the largest move of a log-weight in one step.
+_REACH = 3.0
 _EDGE = 1e-9
 
 
@@ -30,24 +31,23 @@ def solve(C: Array, region: Region, warm: Warm, target: float) -> Relaxed | floa
     eta = np.log((x, 1.0 - x)) - 2.0 * warm.psi
     half, multipliers, best = np.full(n, 0.5), warm.multipliers, np.inf
     rows, sides = all_rows(region)
-    for it in range(_STEPS):
+    for _ in range(_STEPS):
         point = linx.at(half, -0.5 * eta.ravel())
-        ST['ev']+=1;ST['n']+=n
         cut = point.strongest()
         bound = free_bound(region, cut, multipliers)
         if bound <= target:
             return bound
         if bound > best + 1.0:
             return None
-        ST['K']+=1
-        step = _Step(point, 2.0 * (cut.slope + region.gain), rows, sides, len(region.b), multipliers)
+        step = _Step(
+            point, 2.0 * (cut.slope + region.gain), rows, sides, len(region.b), multipliers
+        )
         multipliers = step.multipliers
         if region.rows and (bound := free_bound(region, cut, multipliers)) <= target:
             return bound
         best, eta = min(best, bound), eta + step.move
         estimate = cut.constant + region.offset + step.estimate
-        error = abs(bound - estimate)
-        if error < 1e-7 or error < min((estimate - target) / MARG, P('TRUST',.5)):
+        if is_settled(bound, estimate, target):
             return step.relaxed(best, estimate, eta)
     return None
 
@@ -111,30 +111,27 @@ class _Step:
         """Forcing x_i to a value costs about its log-likelihood, over how freely x_i moves."""
         x, v, w = np.minimum(np.maximum(self.x, _EDGE), 1.0 - _EDGE), self.v, self.w
         T = lapack.strtri(self.N, lower=1)[0]
-        stiffness = 0.8 / np.maximum(np.vecdot(T.T, T.T) * v, 1.0)
+        freedom = np.maximum(np.vecdot(T.T, T.T) * v, 1.2)
         logs = np.log((x, 1.0 - x))
+        psi, rows = 0.5 * (logs - eta), self.rows[self.active]
 
-        def towards(j: int, value: int) -> Warm:
-            dD = (T[:, j] @ T) * v[j]
-            dx = w * dD
-            dx[j] -= w[j]
-            rows = self.rows[self.active]
-            shift = _small_solve(rows @ self.responses, rows @ dx)
-            dD -= self.pushes @ shift
-            dx -= self.responses @ shift
+        def towards(change: Array) -> Warm:
+            # The tilt that would bring this change about, were each variable moved on its own.
+            tilt = change / ((freedom - 1.0) * w)
+            dD = lapack.spotrs(self.N, tilt * v, lower=1)[0]
+            shift = _small_solve(rows @ self.responses, rows @ (w * (dD - tilt)))
+            dD = dD - self.pushes @ shift
             dm = blas.strsv(self.L, blas.sgemv(1.0, self.W.T, dD, trans=1), lower=1, trans=1)
-            length = (value - x[j]) / max(dx[j], 0.1 * w[j])
-            moved = eta + np.minimum(np.maximum(length * np.array((dm + dD, dm)), -2.0), 2.0)
             multipliers = self.multipliers
             if len(shift) > 1:
-                change = np.zeros(len(self.active))
-                change[self.active] = np.minimum(np.maximum(0.5 * length * shift, -0.2), 0.2)
-                moved_to = multipliers + change[:-1]
-                multipliers = np.where(moved_to * multipliers > 0, moved_to, 0.0)
-            return Warm("linx", x, 0.5 * (logs - moved), multipliers)
+                moved = np.append(multipliers, 0.0)
+                moved[self.active] += np.minimum(np.maximum(0.5 * shift, -0.2), 0.2)
+                multipliers = np.where(moved[:-1] * multipliers > 0, moved[:-1], 0.0)
+            move = np.minimum(np.maximum((dm + dD, dm), -2.0), 2.0)
+            return Warm("linx", x, psi - 0.5 * move, multipliers)
 
-        warm = Warm("linx", x, 0.5 * (logs - eta), self.multipliers)
-        scores = stiffness**2 * logs[0] * logs[1]
+        scores = logs[0] * logs[1] / freedom**2
+        warm = Warm("linx", x, psi, self.multipliers)
         return Relaxed(bound, estimate, self.point, warm, scores, scores.max() ** 0.5, towards)
 
 
@@ -147,7 +144,7 @@ def _small_solve(A: Array, b: Array) -> Array:
 
 def _balance(
     N: Array, v: Array, w: Array, rows: Array, excess: Array, duals: Array, m: int
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[Array, Array, Array, Mask]:
     """The change of multipliers that makes the linearised x meet the rows, by active sets.
 
     Also returns, for the active rows, the response of D and of x to each, and which they are.

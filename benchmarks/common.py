@@ -1,0 +1,66 @@
+"""Data, timing and printing for the benchmarks."""
+
+import os
+import resource
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from scipy.io import loadmat
+
+from pyomo_mesp import Problem
+
+DATA = Path(os.environ.get("MESP_BENCHMARK_DATA", Path(__file__).parents[2] / "shared" / "data"))
+# The sizes at which the side constraints admit a subset.
+FEASIBLE = {63: range(3, 53), 90: range(4, 88), 124: range(11, 111)}
+
+
+def matrix(n):
+    if not (DATA / f"data{n}.mat").exists():
+        sys.exit(f"data{n}.mat is not in {DATA}. Set MESP_BENCHMARK_DATA to its folder.")
+    return loadmat(DATA / f"data{n}.mat")["C"]
+
+
+def side_constraints(n):
+    found = loadmat(DATA / f"linconstr{n}.mat")
+    return found["A"].astype(float), found["b"].astype(float).ravel()
+
+
+def problem(n, s, constrained=False):
+    return Problem(matrix(n), s, *(side_constraints(n) if constrained else ()))
+
+
+def kernel(n):
+    """A synthetic Matern 3/2 covariance on random sites in the unit square."""
+    sites = np.random.default_rng(11).random((n, 2))
+    r = np.sqrt(3) * np.linalg.norm(sites[:, None] - sites, axis=2) / 0.15
+    return (1 + r) * np.exp(-r) + 0.01 * np.eye(n)
+
+
+def timed(function, *arguments, repeat=1, **settings):
+    """The result, and the least wall-clock time over the repeats."""
+    best = np.inf
+    for _ in range(repeat):
+        began = time.perf_counter()
+        result = function(*arguments, **settings)
+        best = min(best, time.perf_counter() - began)
+    return result, best
+
+
+def peak_megabytes():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def main(sections, optional=()):
+    """Run the sections named on the command line, or all but the optional ones, on one thread."""
+    from threadpoolctl import threadpool_limits
+
+    named = {section.__name__: section for section in (*sections, *optional)}
+    if unknown := set(sys.argv[1:]) - set(named):
+        sys.exit(f"Unknown section {unknown.pop()}. Choose from {', '.join(named)}.")
+    for section in [named[name] for name in sys.argv[1:]] or sections:
+        print(f"\n{section.__name__}: {section.__doc__}", flush=True)
+        with threadpool_limits(1):
+            section()

@@ -1,0 +1,104 @@
+"""``SolverFactory("mesp")`` on both of Pyomo's solver interfaces."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from cases import kernel, optimum, random_model
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
+from reference import APPENDIX, ldet
+
+from pyomo_mesp import InvalidInputError, Problem
+
+FACTORIES = [pyo.SolverFactory, SolverFactory]
+
+
+@pytest.mark.parametrize("order", ["pyomo_mesp, pyomo.environ", "pyomo.environ, pyomo_mesp"])
+def test_registered_in_either_import_order(order):
+    code = f"import {order}; assert pyomo.environ.SolverFactory('mesp').available() is True"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_registered_by_importing_the_block():
+    code = "from pyomo_mesp import EntropyBlock; from pyomo.opt import SolverFactory as f"
+    subprocess.run([sys.executable, "-c", f"{code}; assert f('mesp').available()"], check=True)
+
+
+@pytest.mark.parametrize("factory", FACTORIES)
+@pytest.mark.parametrize("feature", ["minimise", "continuous", "integer", "fixed", "entropy-floor"])
+def test_loads_the_optimum(factory, feature):
+    model, _, values = random_model(feature, 0)
+    results = factory("mesp").solve(model)
+    pyo.assert_optimal_termination(results)
+    best = optimum(values, feature)[0]
+    assert pyo.value(model.goal) == pytest.approx(best, abs=1e-6)
+    for row in model.component_data_objects(pyo.Constraint, active=True):
+        assert row.slack() >= -1e-7, row.name
+    if factory is SolverFactory:
+        ends = results.incumbent_objective, results.objective_bound
+    else:
+        ends = results.problem.lower_bound, results.problem.upper_bound
+    assert ends == pytest.approx((best, best), abs=1e-6)
+
+
+def test_load_solutions_false():
+    model = Problem(APPENDIX, 2).to_pyomo()
+    new = SolverFactory("mesp").solve(model, load_solutions=False)
+    old = pyo.SolverFactory("mesp").solve(model, load_solutions=False)
+    assert model.design.entropy.value is None
+    assert new.solution_loader.get_vars([model.design.x[2]])[model.design.x[2]] == 1
+    model.solutions.load_from(old)
+    assert [v.value for v in model.design.x.values()] == [1, 0, 1, 0]
+    assert model.design.entropy.value == pytest.approx(3.0079, abs=1e-4)
+
+
+def test_infeasible():
+    model = Problem(APPENDIX, 2, [[1, 1, 1, 0]], [0.5]).to_pyomo()
+    old = pyo.SolverFactory("mesp").solve(model)
+    assert old.solver.termination_condition == pyo.TerminationCondition.infeasible
+    with pytest.raises(NoOptimalSolutionError):
+        SolverFactory("mesp").solve(model)
+    lenient = SolverFactory("mesp", raise_exception_on_nonoptimal_result=False)
+    with pytest.raises(NoSolutionError):
+        lenient.solve(model)
+    new = lenient.solve(model, load_solutions=False)
+    assert new.termination_condition == TerminationCondition.provenInfeasible
+
+
+def test_limits_gaps_and_the_log(capsys):
+    model = Problem(kernel(40, 0), 14).to_pyomo()
+    solver = SolverFactory("mesp", raise_exception_on_nonoptimal_result=False)
+    stopped = solver.solve(model, time_limit=0, tee=True)
+    assert stopped.termination_condition == TerminationCondition.maxTimeLimit
+    assert stopped.solution_status == SolutionStatus.feasible
+    assert stopped.objective_bound > stopped.incumbent_objective == pyo.value(model.objective)
+    assert "Incumbent" in capsys.readouterr().out and "time limit" in stopped.solver_log
+    assert solver.solve(model, node_limit=1).termination_condition.name == "iterationLimit"
+    loose = solver.solve(model, rel_gap=0.2)
+    assert loose.solution_status == SolutionStatus.optimal
+    assert (
+        1e-3 < loose.objective_bound - loose.incumbent_objective <= -0.2 * loose.incumbent_objective
+    )
+
+
+def test_legacy_options_do_not_leak_into_the_next_call():
+    model, solver = Problem(kernel(30, 0), 10).to_pyomo(), pyo.SolverFactory("mesp")
+    for settings in ({"timelimit": 0}, {"options": {"time_limit": 0}}, {"time_limit": 0}):
+        stopped = solver.solve(model, warmstart=True, **settings)
+        assert stopped.solver.termination_condition == pyo.TerminationCondition.maxTimeLimit
+    assert pyo.check_optimal_termination(solver.solve(model))
+    solver.options["node_limit"] = 0
+    assert not pyo.check_optimal_termination(solver.solve(model))
+    with pytest.raises(InvalidInputError, match="mipgapp"):
+        solver.solve(model, options={"mipgapp": 1})
+
+
+def test_warm_start():
+    model = Problem(APPENDIX, 2).to_pyomo()
+    model.design.x.set_values({0: 0, 1: 1, 2: 0, 3: 1})
+    pyo.SolverFactory("mesp").solve(model, options={"node_limit": 0, "heuristics": False})
+    assert model.design.entropy.value == pytest.approx(ldet(APPENDIX, np.array([0, 1, 0, 1])))

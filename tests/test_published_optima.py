@@ -1,0 +1,53 @@
+"""Subsets and fixings against the published values."""
+
+import pytest
+from reference import benchmark, needs_data, side_constraints, table
+
+from pyomo_mesp import Problem, fix_variables, heuristic, solve
+
+pytestmark = needs_data
+
+
+def optima(n):
+    for row in table("optima").query(f"n == {n}").itertuples():
+        rows = side_constraints(n) if row.constrained else ()
+        yield Problem(benchmark(n), row.s, *rows), row.optimum
+
+
+@pytest.mark.parametrize("n", [63, 90, 124])
+def test_every_known_optimum_is_proven(n):
+    for problem, optimum in optima(n):
+        found = solve(problem)
+        assert found.status == "optimal", problem
+        assert found.value == pytest.approx(optimum, abs=1e-5), problem
+
+
+def test_order_2000_is_proven():
+    for row in table("published_bounds").query("n == 2000 and s <= 80").itertuples():
+        found = solve(Problem(benchmark(2000), row.s))
+        assert found.status == "optimal" and row.heuristic - 1e-6 <= found.value <= row.ddfact
+
+
+@pytest.mark.parametrize("n", [63, 90, 124, 2000])
+def test_the_heuristic_matches_the_published_one(n):
+    C = benchmark(n)
+    for row in table("published_bounds").query(f"n == {n}").itertuples():
+        assert heuristic(Problem(C, row.s)).value >= row.heuristic - 1e-6, row.s
+
+
+def test_the_heuristic_is_nearly_always_optimal():
+    hits = [heuristic(p).value >= best - 1e-5 for n in (63, 90, 124) for p, best in optima(n)]
+    assert sum(hits) >= 0.95 * len(hits)
+
+
+@pytest.mark.parametrize(
+    "settings, instances, variables",
+    [({"scaling": "ordinary", "probing": False}, 41, 1123), ({}, 59, 1421)],
+)
+def test_fixing_at_order_63(settings, instances, variables):
+    """The first row is the paper's; the second beats the reference run with probing."""
+    C, counts = benchmark(63), []
+    for s in range(2, 63):
+        found = fix_variables(Problem(C, s), **settings)
+        counts.append(len(found.ones) + len(found.zeros))
+    assert sum(map(bool, counts)) >= instances and sum(counts) >= variables
