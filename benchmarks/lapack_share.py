@@ -71,7 +71,8 @@ def _matmuls(file):
 def _note_product(note, left, right, frame):
     try:
         a, b = (eval(code, frame.f_globals, frame.f_locals) for code in (left, right))
-    except NameError:
+    except (NameError, AttributeError):
+        # The line itself makes an operand. Those are products of vectors, which are not counted.
         return
     if np.ndim(a) == np.ndim(b) == 2:
         # NumPy spots a product with a transpose, and does half the work.

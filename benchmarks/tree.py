@@ -96,7 +96,7 @@ def mindtpy():
     for n in range(int(os.environ.get("MESP_FIRST_ORDER", 12)), 125, 4):
         model = Problem(matrix(124)[:n, :n], n // 2).to_pyomo()
         ours, fast = timed(solve, model, repeat=3)
-        model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT_EXPORT)
+        model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
         settings = {"nlp_solver": "cyipopt", "mip_solver": "appsi_highs", "time_limit": 300}
         settings |= {"strategy": "OA", "calculate_dual_at_solution": True, "iteration_limit": 10**6}
         results, slow = timed(

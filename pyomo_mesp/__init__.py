@@ -37,6 +37,7 @@ _HOMES = {
     "ComplementaryDDFactGreyBox": "modeling.greybox",
     "AugmentedGreyBox": "modeling.greybox",
     "ComplementaryAugmentedGreyBox": "modeling.greybox",
+    "BQPGreyBox": "modeling.bqp",
     "read_covariance": "io.covariance",
     "covariance_from_observations": "io.observations",
     "covariance_from_coordinates": "io.kernels",

@@ -171,7 +171,7 @@ class Solution(_Report):
     def _gap_in_words(self) -> str:
         if not self.gap < 700 or abs(self.value - self.entropy) > 1e-9:
             return f"{self.gap:.3g}"
-        factor = f"{np.exp(self.gap):.{7 if self.gap < 1e-2 else 3}g}"
+        factor = f"{max(np.exp(self.gap), 1.000001):.{7 if self.gap < 1e-2 else 3}g}"
         return f"{self.gap:.3g}: the determinant is within a factor of {factor} of the best"
 
 

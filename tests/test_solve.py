@@ -89,7 +89,7 @@ def all_values(C, s):
 def test_a_real_tree_on_each_relaxation(name, seed, monkeypatch, deep):
     pick = choice.pick
     monkeypatch.setattr(choice, "pick", lambda found, *rest: pick({name: found[name]}, *rest))
-    monkeypatch.setattr("pyomo_mesp.search.tree._families", lambda *_: [name])
+    monkeypatch.setattr("pyomo_mesp.search.tree.candidates", lambda *_: [name])
     C, s = kernel(17, seed), 6 + seed
     A, b = random_rows(17, s, seed, count=3 * (seed % 2))
     picks, values = all_values(C, s)
@@ -222,7 +222,7 @@ def test_open_nodes_are_bounded(monkeypatch):
     monkeypatch.setattr(
         frontier.Frontier,
         "replace",
-        lambda self, new: (replace(self, new), sizes.append(len(self))),
+        lambda self, new, dive: (replace(self, new, dive), sizes.append(len(self))),
     )
     assert solve(problem).value == pytest.approx(best, abs=1e-9)
     assert max(sizes) <= 5 + 40

@@ -15,6 +15,7 @@ from pyomo_mesp.problem.instance import Instance
 from pyomo_mesp.problem.reduction import FREE, initial_state
 from pyomo_mesp.results import Fixing, Status
 from pyomo_mesp.runtime import Limits
+from pyomo_mesp.scaling.mixing import candidates
 from pyomo_mesp.search import root
 from pyomo_mesp.search.driver import Settings
 from pyomo_mesp.search.fixing import Fixer
@@ -50,13 +51,13 @@ def fix_variables(
     options.choice("scaling", scaling, options.SCALINGS)
     limits = Limits(1e-7, deadline=options.deadline(time_limit))
     instance, _ = open_target(target)
+    options.check_order(instance, sparse=True)
     value = _incumbent(instance, incumbent, limits)
     first = None if value is None else root.linear_region(instance, limits)
     if value is None or first is None:
         return Fixing([], [], Status.INFEASIBLE, -np.inf * instance.weight, 0)
     covariance, state = instance.covariance, initial_state(instance.covariance, instance.region)
-    family = "augmented" if probing and covariance.invertible else "ddfact"
-    names = ["linx", family] + [f"{family}-comp"] * covariance.invertible
+    names = candidates(covariance, covariance.n, augmented=bool(probing))
     fixer = Fixer(covariance, scaling, bool(probing), limits)
     floor = value - _MARGIN / min(abs(instance.weight), 1.0)
     alive = fixer.run(first[0], state, names, floor)

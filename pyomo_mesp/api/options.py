@@ -16,6 +16,8 @@ from pyomo_mesp.problem.instance import Instance
 from pyomo_mesp.results import Array, Mask
 
 SCALINGS = ("none", "ordinary", "generalized", "double")
+# linx and the other dense bounds hold about twenty matrices of this order.
+MAX_DENSE_ORDER = 6000
 
 
 def choice(name: str, value: Any, allowed: Collection[str]) -> str:
@@ -86,3 +88,14 @@ def subset(name: str, value: Any, instance: Instance) -> Mask:
             f"{name} has {chosen.sum()} different labels, but s = {instance.region.s}."
         )
     return chosen
+
+
+def check_order(instance: Instance, sparse: bool) -> None:
+    """Refuse a size that needs too much memory. ``sparse``: the method can use a working set."""
+    n, s = instance.region.n, instance.region.s
+    if n > MAX_DENSE_ORDER and not (sparse and 4 * s < MAX_DENSE_ORDER):
+        raise InvalidInputError(
+            f"n = {n:,} with s = {s:,} is too large for this method. Above n = "
+            f"{MAX_DENSE_ORDER:,}, keep s below {MAX_DENSE_ORDER // 4:,} and use "
+            "relaxation='ddfact' with the default solver, or use the heuristic."
+        )

@@ -110,6 +110,8 @@ def run(
     instance: Instance, settings: Settings, show: Callable[[Progress, int], None] | None = None
 ) -> tuple[Solution, Driver]:
     """Search with gaps in the user's units. ``show`` hears the progress, and the open nodes."""
+    if not settings.first:
+        options.check_order(instance, sparse=True)
     weight = instance.weight
     settings = settings._replace(
         gap=settings.gap._replace(absolute=settings.gap.absolute / abs(weight))

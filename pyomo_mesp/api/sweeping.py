@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_mesp.api import options
-from pyomo_mesp.api.bounding import Bounder
+from pyomo_mesp.api.bounder import Bounder
 from pyomo_mesp.api.problem import Problem, open_target
 from pyomo_mesp.api.progress import bar
 from pyomo_mesp.api.solving import HEURISTIC_EFFORT, quick

@@ -125,7 +125,7 @@ class Covariance:
             left[i] = 0.0
         return limit
 
-    def _entry(self, i: int, j: int) -> str:
+    def _entry(self, i: int | np.integer, j: int | np.integer) -> str:
         return f"[{self.labels[i]!r}, {self.labels[j]!r}] is {self.matrix[i, j]:.10g}"
 
     def _check_finite(self) -> None:
@@ -153,7 +153,7 @@ class Covariance:
                 continue
             wrong = np.abs(upper - lower) > relative * np.outer(root[rows], root[start:]) + absolute
             if wrong.any():
-                i, j = (np.argwhere(wrong)[0] + start).tolist()
+                i, j = np.argwhere(wrong)[0] + start
                 raise InvalidInputError(
                     f"The covariance is not symmetric: {self._entry(i, j)} but "
                     f"{self._entry(j, i)}. If that is only rounding, pass (C + C.T) / 2."
@@ -173,7 +173,9 @@ class Covariance:
         # A zero row stands in as a variable far less informative than any other.
         base = np.where(self.variances > 0, self.variances, positive.min(initial=1.0))
         ceiling = max(1e-10, 8 * n * precision)
-        ladder = np.geomspace(rounding_margin(n) / 4, ceiling, 6 if n <= 4000 else 2)
+        ladder = np.geomspace(
+            rounding_margin(n) / 4, ceiling, 24 if n <= 400 else 6 if n <= 4000 else 2
+        )
         # Noise relative to the largest entry, as an eigendecomposition leaves it, comes last.
         trials = [step * base for step in ladder]
         trials += [ladder[0] * base + absolute * step for step in (1 / 256, 1.0)]

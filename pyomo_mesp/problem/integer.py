@@ -26,7 +26,7 @@ class Program(NamedTuple):
 
 
 def solve(
-    program: Program, gap: float = 0.0, seconds: float = np.inf
+    program: Program, gap: float = 0.0, seconds: float = np.inf, nodes: int | None = None
 ) -> tuple[Array | None, float]:
     """A solution if one was found, and a bound: -inf if infeasible, inf if there is none."""
     from scipy.optimize import milp
@@ -34,6 +34,7 @@ def solve(
     factor = row_factors(program.A)
     rows = (program.A * factor[:, None], program.low * factor, program.high * factor)
     unit = _MAGNIFY / max(float(np.abs(program.gain).max()) / 1e3, 1.0)
+    limits = {"mip_rel_gap": gap, "time_limit": min(seconds, 1e9), "node_limit": nodes}
     # Presolve has been known to call a feasible model infeasible, so that verdict is checked.
     for presolve in (True, False):
         found = milp(
@@ -41,7 +42,7 @@ def solve(
             integrality=program.integer,
             bounds=(program.lower, program.upper),
             constraints=[rows] if len(factor) else [],
-            options={"mip_rel_gap": gap, "time_limit": min(seconds, 1e9), "presolve": presolve},
+            options={**limits, "presolve": presolve},
         )
         if found.x is not None:
             least = found.mip_dual_bound if program.integer.any() else found.fun

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
+from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.relaxations import registry
 from pyomo_mesp.relaxations.affine import Affine
 from pyomo_mesp.results import Array, Mask
@@ -52,24 +54,23 @@ def _as_mix(alone: Outcome, k: int, parts: Sequence[Part]) -> Outcome:
     return replace(alone, psi=np.concatenate(scales), weights=tuple(np.eye(len(parts))[k].tolist()))
 
 
-def candidates(job: Job) -> list[str]:
-    """The strongest member of each family that this problem can afford."""
-    n, s = job.region.n, job.region.s
-    if n > DENSE_ORDER:
-        return ["ddfact" if 2 * s <= n else "linx"]
-    if job.covariance.invertible:
-        return ["linx", "augmented", "augmented-comp"]
-    return ["linx", "ddfact"]
+def candidates(covariance: Covariance, n: int, augmented: bool = True) -> list[str]:
+    """One relaxation of each family that applies, when n variables are free."""
+    if n > DENSE_ORDER or covariance.n > 4 * DENSE_ORDER or not covariance.invertible:
+        return ["linx", "ddfact"]
+    family = "augmented" if augmented else "ddfact"
+    return ["linx", family, f"{family}-comp"]
 
 
 def best(job: Job) -> Outcome:
     """Mix the candidates roughly, then solve accurately with those that carry weight."""
-    names = candidates(job)
+    n, s = job.region.n, job.region.s
     if isinstance(job.scaling, str) and job.scaling == "generalized":
         job = replace(job, scaling="double")
-    if len(names) == 1:
-        return replace(single(names[0], job), names=tuple(names))
-    job = replace(job, warm=None)
+    if n > DENSE_ORDER:
+        name = "ddfact" if 2 * s <= n else "linx"
+        return replace(single(name, job), names=(name,))
+    names, job = candidates(job.covariance, n), replace(job, warm=None)
     loose = replace(job.limits, tol=max(job.limits.tol, 3e-4))
     rough = optimise(_parts(names, job), replace(job, limits=loose))
     if job.limits.expired or loose == job.limits:
@@ -124,9 +125,8 @@ def mix_lifted(
 
 def _tilt(parts: Sequence[Part], alpha: Array, mine: Mask, mixed: Outcome, job: Job) -> Array:
     """The linear objective that one BQP faces, once the other parts are held at their cuts."""
-    cuts = [
-        parts[k].relaxation.at(mixed.z[: job.region.n], mixed.psi).cut() for k in mine.nonzero()[0]
-    ]
+    x = mixed.z[: job.region.n]
+    cuts = [p.relaxation.at(x, p.psi).cut() for p in compress(parts, mine)]
     gain = job.region.gain.copy()
     gain[: job.region.n] += mixed.cut.slope - mix_cuts(cuts, alpha[mine]).slope
     return gain / alpha[mine].sum()

@@ -121,7 +121,7 @@ class Driver:
                 distribute(tree.plan, self.search, workers, self._budget, self._go_on)
                 workers = None
             else:
-                frontier.replace(tree.expand(frontier.peek()))
+                tree.step(frontier)
 
     def _go_on(self) -> bool:
         tally = self.search.tally

@@ -17,6 +17,7 @@ from pyomo_mesp.search.nodes.base import Warm
 
 # Once the open nodes take this much memory, the search goes depth first and adds no more.
 MEMORY = 256 * 2**20
+_DIVE_EVERY = 16
 
 
 class Node(NamedTuple):
@@ -36,7 +37,7 @@ class Node(NamedTuple):
 
 
 class Frontier:
-    """Best bound first, diving from each node that it picks.
+    """Best bound first, with a dive now and then to find better subsets.
 
     A node stays in the frontier until its children have replaced it, so an interrupt at any
     moment can repeat a node but never lose one.
@@ -45,7 +46,7 @@ class Frontier:
     def __init__(self, nodes: Iterable[Node] = ()) -> None:
         self._heap: list[tuple[float, int, Node]] = []
         self._dive: list[Node] = []
-        self._ticket = count()
+        self._ticket, self._picks = count(), 0
         self.extend(nodes)
 
     def __len__(self) -> int:
@@ -75,6 +76,7 @@ class Frontier:
         if not self._dive:
             self._dive.append(self._heap[0][2])
             heapq.heappop(self._heap)
+            self._picks += 1
         return self._dive[-1]
 
     def lend(self, count: int, into: list[Node]) -> None:
@@ -83,11 +85,14 @@ class Frontier:
             into.append(self.peek())
             self.replace([])
 
-    def replace(self, children: list[Node]) -> None:
-        """Replace the node that ``peek`` gave. The dive goes on with the last child."""
+    def replace(self, children: list[Node], dive: bool = False) -> None:
+        """Replace the node that ``peek`` gave. A dive goes on with the last child."""
         position = len(self._dive) - 1
-        self.extend(children[:-1])
-        self._dive += children[-1:]
+        if dive or self._picks % _DIVE_EVERY == 0:
+            self.extend(children[:-1])
+            self._dive += children[-1:]
+        else:
+            self.extend(children)
         del self._dive[position]
 
 

@@ -73,7 +73,9 @@ class Finder:
         for attempt in range(20):
             if self.limits.expired:
                 return
-            z, top = integer.solve(self._program(region, slope), 1.0, self.limits.remaining)
+            # A second opinion is not worth a long search.
+            nodes = None if self.best is None else 50
+            z, top = integer.solve(self._program(region, slope), 1.0, self.limits.remaining, nodes)
             if z is None:
                 self.impossible = top == -np.inf and not attempt and self.best is None
                 return

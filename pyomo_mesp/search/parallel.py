@@ -33,7 +33,7 @@ def explore(
     tree = Tree(plan, tally, Limits(), seed)
     with blas_threads():
         while frontier and tally.nodes < budget:
-            frontier.replace(tree.expand(frontier.peek()))
+            tree.step(frontier)
             if time.monotonic() - began >= seconds:
                 break
     return list(frontier), tally

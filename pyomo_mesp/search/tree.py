@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.problem.instance import Instance
 from pyomo_mesp.problem.linear import maximise_tied
 from pyomo_mesp.problem.reduction import FREE, Reduced, State, reduce
@@ -15,11 +14,11 @@ from pyomo_mesp.problem.region import Region
 from pyomo_mesp.results import Array, Cut, Indices, Mask
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.scaling import working_set
-from pyomo_mesp.scaling.mixing import DENSE_ORDER
+from pyomo_mesp.scaling.mixing import DENSE_ORDER, candidates
 from pyomo_mesp.scaling.outer import separate
 from pyomo_mesp.search import branching, enumeration
 from pyomo_mesp.search.fixing import Fixer
-from pyomo_mesp.search.frontier import Node, Tally
+from pyomo_mesp.search.frontier import Frontier, Node, Tally
 from pyomo_mesp.search.heuristics import Finder
 from pyomo_mesp.search.nodes import choice
 from pyomo_mesp.search.nodes.base import Relaxed
@@ -78,6 +77,10 @@ class Tree:
     @property
     def target(self) -> float:
         return self.plan.gap.target(self.finder.value)
+
+    def step(self, frontier: Frontier) -> None:
+        """Process the frontier's next node."""
+        frontier.replace(self.expand(frontier.peek()), dive=self.tally.best is None)
 
     def expand(self, node: Node) -> list[Node]:
         """The node's children, the more promising last."""
@@ -178,7 +181,7 @@ class Tree:
         """Try each family of bounds, fixing by all, and start the node on the best."""
         state, n, outcomes = node.state, reduced.region.n, {}
         was_free = state == FREE
-        for name in _families(self.instance.covariance, n):
+        for name in candidates(self.instance.covariance, n):
             found, alive = self.fixer.dense(name, reduced, state, self.target)
             if not alive:
                 return []
@@ -249,12 +252,6 @@ class Tree:
     def _search_near(self, x: Array, patience: int) -> None:
         if self.plan.heuristics:
             self.finder.improve(self.finder.rounded(x), patience)
-
-
-def _families(covariance: Covariance, n: int) -> list[str]:
-    if n <= DENSE_ORDER and covariance.invertible:
-        return ["linx", "augmented", "augmented-comp"]
-    return ["linx", "ddfact"]
 
 
 def _narrowed(node: Node, was_free: Mask) -> Node:

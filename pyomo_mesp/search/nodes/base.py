@@ -56,7 +56,7 @@ class Relaxed(NamedTuple):
 def is_settled(bound: float, estimate: float, target: float) -> bool:
     """Whether more steps would be wasted: they have converged, or plainly will not prune."""
     error = abs(bound - estimate)
-    return error < 1e-7 or error < min(3.0 * (estimate - target), 0.4)
+    return error < 1e-7 or error < min(3.0 * (estimate - target), 0.2)
 
 
 def free_bound(region: Region, cut: Cut, multipliers: Array) -> float:

@@ -1,0 +1,44 @@
+# Each target sets up what it needs in .venv. PYTHON must be 3.11 or later.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+# PyNumero's ASL library is built here, so that nothing outside the checkout changes.
+export PYOMO_CONFIG_DIR ?= $(abspath $(VENV))/pyomo
+
+.PHONY: demo test lint docs asl benchmarks clean
+
+demo: $(VENV)/.core
+	$(BIN)/pyomo-mesp demo
+
+test: $(VENV)/.dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.dev
+	$(BIN)/sphinx-build -q -W docs docs/_build
+
+# Needs g++ and Debian's libamplsolver-dev, and installs them if they are missing.
+asl: $(VENV)/.dev
+	PYTHON=$(BIN)/python sh .ci/build-asl
+
+benchmarks: $(VENV)/.dev
+	$(BIN)/python benchmarks/bounds.py
+	$(BIN)/python benchmarks/bqp.py
+	$(BIN)/python benchmarks/tree.py
+
+clean:
+	rm -rf $(VENV) build dist docs/_build *.egg-info
+
+$(VENV)/.core: setup.cfg
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q -e .
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.core
+	$(BIN)/pip install -q -e ".[dev,ipopt-wheels,plot,excel,dask]"
+	touch $@
