@@ -34,7 +34,7 @@ class Relaxed(NamedTuple):
         point: Where to probe.
         scores: How good each variable is to branch on.
         drop: About how far one good branching lowers the bound.
-        towards: The predicted solution once fixing has changed some entries of x by this much.
+        towards: The predicted solution on the kept variables, once the others have so changed.
         y: The other variables.
     """
 
@@ -44,19 +44,19 @@ class Relaxed(NamedTuple):
     warm: Warm
     scores: Array
     drop: float
-    towards: Callable[[Array], Warm]
+    towards: Callable[[Array, Mask], Warm]
     y: Array = np.zeros(0)
 
     def start_for(self, values: State) -> Warm:
         """The start for a descendant in which the node's free variables have these values."""
         kept = values == FREE
-        return self.towards(np.where(kept, 0.0, values - self.warm.x)).keep(kept)
+        return self.towards(np.where(kept, 0.0, values - self.warm.x), kept)
 
 
 def is_settled(bound: float, estimate: float, target: float) -> bool:
     """Whether more steps would be wasted: they have converged, or plainly will not prune."""
     error = abs(bound - estimate)
-    return error < 1e-7 or error < min(3.0 * (estimate - target), 0.2)
+    return error < 1e-7 or error < min(5.0 * (estimate - target), 0.25)
 
 
 def free_bound(region: Region, cut: Cut, multipliers: Array) -> float:

@@ -1,10 +1,12 @@
 """Double-scaled linx at a node, by Newton's method in the column weights alone.
 
-With weights e^eta on the columns of [C, I], let l1 and l2 be the leverages of the two columns
-of each variable. At the saddle point l1 + l2 = 1 and x = l1, and the Hadamard cut's slope lies
-in the span of the active rows. The solution is interior, so there is no barrier. Writing
-eta = (m + D, m), the system is convex in m and, with m eliminated, concave in D: a step takes
-two Cholesky factorisations of order n.
+With weights e^eta on the columns of [C, I], each variable has two columns and their two
+leverages. At the saddle point these are x and 1 - x, and the Hadamard cut's slope lies in the
+span of the active rows. The solution is interior, so there is no barrier.
+
+Move both columns of a variable by m, and the one with the smaller leverage by D more. The system
+is convex in m and, with m eliminated, concave in D, so a step takes two Cholesky factorisations
+of order n. They only steer, so they are in single precision.
 """
 
 from __future__ import annotations
@@ -27,21 +29,19 @@ _EDGE = 1e-9
 def solve(C: Array, region: Region, warm: Warm, target: float) -> Relaxed | float | None:
     """A bound at or below the target, or what branching needs. None if the steps don't settle."""
     n, linx = region.n, Linx(C, region.s)
-    x = np.minimum(np.maximum(warm.x, _EDGE), 1.0 - _EDGE)
-    eta = np.log((x, 1.0 - x)) - 2.0 * warm.psi
+    eta = (_logs(warm.x) - 2.0 * warm.psi).ravel()
     half, multipliers, best = np.full(n, 0.5), warm.multipliers, np.inf
     rows, sides = all_rows(region)
     for _ in range(_STEPS):
-        point = linx.at(half, -0.5 * eta.ravel())
+        point = linx.at(half, -0.5 * eta)
         cut = point.strongest()
         bound = free_bound(region, cut, multipliers)
         if bound <= target:
             return bound
         if bound > best + 1.0:
             return None
-        step = _Step(
-            point, 2.0 * (cut.slope + region.gain), rows, sides, len(region.b), multipliers
-        )
+        g = 2.0 * (cut.slope + region.gain)
+        step = _Step(point, g, rows, sides, len(region.b), multipliers)
         multipliers = step.multipliers
         if region.rows and (bound := free_bound(region, cut, multipliers)) <= target:
             return bound
@@ -52,83 +52,142 @@ def solve(C: Array, region: Region, warm: Warm, target: float) -> Relaxed | floa
     return None
 
 
+def _clip(values: Array, limit: float) -> Array:
+    # np.clip costs several times as much on short vectors.
+    return np.minimum(np.maximum(values, -limit), limit)
+
+
+def _logs(x: Array) -> Array:
+    return np.log(np.maximum((x, 1.0 - x), _EDGE))
+
+
 class _Step:
-    """One Newton step. All is in units of twice the objective, as g is."""
+    """One Newton step, in units of twice the objective, as the slope g is.
+
+    p is the smaller leverage's share, which is x or 1 - x, and ``sign`` is dx/dp.
+    """
 
     def __init__(
         self, point: LinxPoint, g: Array, rows: Array, sides: Array, m: int, multipliers: Array
     ) -> None:
         n, self.point = len(g), point
-        diagonal = slice(None, None, n + 1)
-        leverage = 0.5 * point.d
-        l1, l2 = leverage[:n], leverage[n:]
-        total = l1 + l2
-        x = l1 / total
-        v, w, log_total = x * l2, x * (l2 / total), np.log(total)
-        misfit = -total * log_total
-        # R = P o P for the projection P whose diagonal is the leverages.
+        flip = point.d[:n] > point.d[n:]
+        sign = self.sign = 1.0 - 2.0 * flip
+        index = np.arange(n)
+        self.order = np.concatenate((index + n * flip, index + n * ~flip))
+        leverage = 0.5 * point.d[self.order]
+        total = leverage[:n] + leverage[n:]
+        p, log_total = leverage[:n] / total, np.log(total)
+        x, w, misfit = flip + sign * p, p * (1.0 - p), -total * log_total
+        v = w * total
+        self.v, self.w, self.rows = v, w, rows * sign
+        rest = g - 2.0 * multipliers @ rows[:-1]
+        duals = np.append(2.0 * multipliers, float(w @ rest) / float(w.sum()))
+        rest = sign * (rest - duals[-1])
+        self._factorise(leverage, np.abs(misfit) / _REACH, v * (1.01 + np.abs(rest) / _REACH))
+        q = blas.strsv(self.L, misfit, lower=1)
+        # A tilt t of the slope moves D by N^-1 (v t), and p by w (that - t).
+        drift = lapack.spotrs(self.N, v * rest - p * misfit - self.W @ q, lower=1)[0]
+        change = self._balance(rows @ (x + sign * w * (drift - rest)) - sides, duals, m)
+        dD = drift - self.pushes @ change[self.active]
+        rest -= change @ self.rows
+        duals += change
+        dm, dp = self._follow(dD, q), w * (dD - rest)
+        self.move = self._spread(dm, dD, 3.0)
+        self.x = np.minimum(np.maximum(x + sign * dp, x / 4), 0.75 + x / 4)
+        self.multipliers = duals[:-1] / 2
+        second = float(rest @ dp + (total - 1.0) @ (dm + p * dD + log_total))
+        self.estimate = 0.5 * (float(rest @ (sign * x) + duals @ sides) + 0.5 * second)
+
+    def _factorise(self, leverage: Array, damping: Array, pairs: Array) -> None:
+        """H_mm = L L', W = -H_Dm L^-T, and N N' = W W' - H_DD.
+
+        The Hessian of ldet M is the Laplacian of R = P o P, where P is the projection whose
+        diagonal is the leverages. Summing its rows avoids the cancellation in l - l^2.
+        """
+        n, diagonal = len(pairs), slice(None, None, len(pairs) + 1)
         root = np.sqrt(leverage, dtype=np.float32)
-        R = point.rough_cosines * root
+        R = self.point.rough_cosines.take(self.order, axis=0).take(self.order, axis=1)
+        R *= root
         R *= root[:, None]
         R *= R
         cross = R[:n, :n] + R[:n, n:]
+        cross.flat[diagonal] = 0.0
         H = R[n:, n:] + R[n:, :n]
         H += cross
+        H.flat[diagonal] = 0.0
+        degrees = H.sum(axis=1)
         np.negative(H, out=H)
-        H.flat[diagonal] += total * (1.0 + 1e-4) + np.abs(misfit) / _REACH
-        cross.flat[diagonal] -= l1
-        L = self.L = factorise(H)
-        # W' = -H_Dm L^-T, so that eliminating m adds W'W.
-        W = self.W = blas.strsm(1.0, L, cross, side=1, lower=1, trans_a=1).T
-        q = blas.strsv(L, misfit, lower=1)
-        known = 2.0 * multipliers @ rows[:-1]
-        level = float(w @ (g - known)) / float(w.sum())
-        rest = g - known - level
-        N = W.T @ W
+        H.flat[diagonal] = degrees * (1.0 + 1e-4) + (damping + 1e-10)
+        cross.flat[diagonal] = -cross.sum(axis=1)
+        self.L = factorise(H)
+        self.W = blas.strsm(1.0, self.L, cross, side=1, lower=1, trans_a=1)
+        N = self.W @ self.W.T
         N += R[:n, :n]
-        N.flat[diagonal] += v * (1.01 + np.abs(rest) / _REACH) - l1
+        N.flat[diagonal] += pairs - leverage[:n]
         self.N = factorise(N)
-        # A tilt t of the slope moves D by N^-1 (v t), and x by w (that - t).
-        drift = lapack.spotrs(self.N, v * rest - x * misfit - q @ W, lower=1)[0]
-        free_x = x + w * (drift - rest)
-        duals = np.append(2.0 * multipliers, 0.0)
-        change, self.pushes, self.responses, self.active = _balance(
-            self.N, v, w, rows, rows @ free_x - sides, duals, m
-        )
-        dD = drift - self.pushes @ change[self.active]
-        rest -= change @ rows
-        duals += change
-        duals[-1] += level
-        dm = blas.strsv(L, q + blas.sgemv(1.0, W.T, dD, trans=1), lower=1, trans=1)
-        dx = w * (dD - rest)
-        self.move = np.minimum(np.maximum((dm + dD, dm), -3.0), 3.0)
-        self.x = np.minimum(np.maximum(x + dx, x / 4), 0.75 + x / 4)
-        self.multipliers, self.v, self.w, self.rows = duals[:-1] / 2, v, w, rows
-        second = float(rest @ dx + (total - 1.0) @ (dm + x * dD + log_total))
-        self.estimate = 0.5 * (float(rest @ x + duals @ sides) + 0.5 * second)
+
+    def _follow(self, dD: Array, offset: Array | float = 0.0) -> Array:
+        """The move of m that goes with this move of D."""
+        pushed = offset + blas.sgemv(1.0, self.W, dD, trans=1)
+        return blas.strsv(self.L, pushed, lower=1, trans=1)
+
+    def _spread(self, dm: Array, dD: Array, limit: float) -> Array:
+        """The move of eta."""
+        move = np.empty(len(self.order))
+        move[self.order] = _clip(np.concatenate((dm + dD, dm)), limit)
+        return move
+
+    def _balance(self, excess: Array, duals: Array, m: int) -> Array:
+        """The change of multipliers that makes the linearised x meet the rows, by active sets.
+
+        It keeps which rows are active, how each pushes D, and how p responds to each.
+        """
+        rows = self.rows
+        pushes = lapack.spotrs(self.N, (rows * self.v).T, lower=1)[0]
+        responses = (pushes - rows.T) * self.w[:, None]
+        active = (duals > 0) | (excess > 0)
+        active[m:] = True
+        if not m:
+            self.active, self.pushes, self.responses = active, pushes, responses
+            return _small_solve(rows @ responses, excess)
+        for attempt in range(12):
+            change = np.where(active, 0.0, -duals)
+            left = excess - rows @ (responses @ change)
+            change[active] = _small_solve(rows[active] @ responses[:, active], left[active])
+            negative = (duals + change)[:m] < 0
+            violated = (excess - rows @ (responses @ change) > 1e-9) & ~active
+            if attempt == 11 or not (negative.any() or violated.any()):
+                break
+            if negative.any():
+                active[:m] &= ~negative
+            else:
+                active |= violated
+        self.active, self.pushes, self.responses = active, pushes[:, active], responses[:, active]
+        change[:m] = np.maximum(change[:m], -duals[:m])
+        # Rows that the linearised x can hardly meet ask for more than one step can use.
+        return change * (3.0 * _REACH / max(float(np.abs(change @ rows).max()), 3.0 * _REACH))
 
     def relaxed(self, bound: float, estimate: float, eta: Array) -> Relaxed:
         """Forcing x_i to a value costs about its log-likelihood, over how freely x_i moves."""
-        x, v, w = np.minimum(np.maximum(self.x, _EDGE), 1.0 - _EDGE), self.v, self.w
+        x, v, w, logs = self.x, self.v, self.w, _logs(self.x)
         T = lapack.strtri(self.N, lower=1)[0]
         freedom = np.maximum(np.vecdot(T.T, T.T) * v, 1.2)
-        logs = np.log((x, 1.0 - x))
-        psi, rows = 0.5 * (logs - eta), self.rows[self.active]
+        psi, rows = 0.5 * (logs - eta.reshape(2, -1)), self.rows[self.active]
 
-        def towards(change: Array) -> Warm:
+        def towards(change: Array, kept: Mask) -> Warm:
             # The tilt that would bring this change about, were each variable moved on its own.
-            tilt = change / ((freedom - 1.0) * w)
+            tilt = self.sign * change / ((freedom - 1.0) * w)
             dD = lapack.spotrs(self.N, tilt * v, lower=1)[0]
             shift = _small_solve(rows @ self.responses, rows @ (w * (dD - tilt)))
             dD = dD - self.pushes @ shift
-            dm = blas.strsv(self.L, blas.sgemv(1.0, self.W.T, dD, trans=1), lower=1, trans=1)
             multipliers = self.multipliers
             if len(shift) > 1:
                 moved = np.append(multipliers, 0.0)
-                moved[self.active] += np.minimum(np.maximum(0.5 * shift, -0.2), 0.2)
+                moved[self.active] += _clip(0.5 * shift, 0.2)
                 multipliers = np.where(moved[:-1] * multipliers > 0, moved[:-1], 0.0)
-            move = np.minimum(np.maximum((dm + dD, dm), -2.0), 2.0)
-            return Warm("linx", x, psi - 0.5 * move, multipliers)
+            move = self._spread(self._follow(dD), dD, 2.0).reshape(2, -1)
+            return Warm("linx", x, psi - 0.5 * move, multipliers).keep(kept)
 
         scores = logs[0] * logs[1] / freedom**2
         warm = Warm("linx", x, psi, self.multipliers)
@@ -140,34 +199,3 @@ def _small_solve(A: Array, b: Array) -> Array:
         return b / max(A[0, 0], 1e-12)
     A.flat[:: len(b) + 1] = A.diagonal() * (1.0 + 1e-8) + 1e-9
     return lapack.dgesv(A, b)[2]
-
-
-def _balance(
-    N: Array, v: Array, w: Array, rows: Array, excess: Array, duals: Array, m: int
-) -> tuple[Array, Array, Array, Mask]:
-    """The change of multipliers that makes the linearised x meet the rows, by active sets.
-
-    Also returns, for the active rows, the response of D and of x to each, and which they are.
-    """
-    pushes = lapack.spotrs(N, (rows * v).T, lower=1)[0]
-    responses = (pushes - rows.T) * w[:, None]
-    active = (duals > 0) | (excess > 0)
-    active[m:] = True
-    if not m:
-        return _small_solve(rows @ responses, excess), pushes, responses, active
-    for attempt in range(12):
-        change = np.where(active, 0.0, -duals)
-        left = excess - rows @ (responses @ change)
-        change[active] = _small_solve(rows[active] @ responses[:, active], left[active])
-        negative = (duals + change)[:m] < 0
-        violated = (excess - rows @ (responses @ change) > 1e-9) & ~active
-        if attempt == 11 or not (negative.any() or violated.any()):
-            break
-        if negative.any():
-            active[:m] &= ~negative
-        else:
-            active |= violated
-    change[:m] = np.maximum(change[:m], -duals[:m])
-    # Rows that the linearised x can hardly meet ask for more than one step can use.
-    change *= min(1.0, 3.0 * _REACH / max(float(np.abs(change @ rows).max()), 1e-300))
-    return change, pushes[:, active], responses[:, active], active
