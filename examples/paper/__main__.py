@@ -1,6 +1,6 @@
 """Redo the experiments of Chen, Fampa and Lee on generalized scaling.
 
-python examples/paper DATA [--only gaps fixing solvers] [--output FOLDER] [--quick]
+python examples/paper DATA [--only fixing gaps solvers large] [--output FOLDER] [--quick]
 """
 
 import argparse
@@ -9,11 +9,12 @@ from pathlib import Path
 
 import fixing
 import gaps
+import large
 import solvers
 from instances import Benchmarks
 from threadpoolctl import threadpool_limits
 
-EXPERIMENTS = {"fixing": fixing, "gaps": gaps, "solvers": solvers}
+EXPERIMENTS = {"fixing": fixing, "gaps": gaps, "solvers": solvers, "large": large}
 
 parser = argparse.ArgumentParser("python examples/paper", description=__doc__.splitlines()[0])
 add = parser.add_argument

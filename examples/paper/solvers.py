@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from pyomo_mesp import Problem, bound
 from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations import registry
@@ -60,19 +59,7 @@ def run(benchmarks):
             for name in names:
                 found = measure(SOLVERS[name], registry.build("ddfact", covariance, s), limit)
                 rows.append({"n": n, "s": s, "solver": name} | found)
-    return pd.DataFrame(rows + ([] if benchmarks.quick else list(large(benchmarks))))
-
-
-def large(benchmarks):
-    """At n = 2000: Newton on all the variables, against the default, which holds most at zero."""
-    covariance = Covariance(benchmarks.covariance(2000))
-    for s in range(20, 101, 20)[:: benchmarks.thin]:
-        row = {"n": 2000, "s": s}
-        dense = measure(newton, registry.build("ddfact", covariance, s), 300.0)
-        yield row | {"solver": "newton"} | dense
-        found = bound(Problem(covariance, s), "ddfact", "none", progress=False)
-        converged = found.status == "optimal"
-        yield row | {"solver": "working set", "seconds": found.seconds, "converged": converged}
+    return pd.DataFrame(rows)
 
 
 def report(rows, folder):
