@@ -87,7 +87,12 @@ def test_limits_gaps_and_the_log(capsys):
 
 def test_legacy_options_do_not_leak_into_the_next_call():
     model, solver = Problem(kernel(30, 0), 10).to_pyomo(), pyo.SolverFactory("mesp")
-    for settings in ({"timelimit": 0}, {"options": {"time_limit": 0}}, {"time_limit": 0}):
+    for settings in (
+        {"timelimit": 0},
+        {"options_string": "time_limit=0"},
+        {"options": {"time_limit": 0}},
+        {"time_limit": 0},
+    ):
         stopped = solver.solve(model, warmstart=True, **settings)
         assert stopped.solver.termination_condition == pyo.TerminationCondition.maxTimeLimit
     assert pyo.check_optimal_termination(solver.solve(model))

@@ -12,6 +12,7 @@ from pyomo_mesp.api.problem import open_target
 from pyomo_mesp.api.solving import HEURISTIC_EFFORT, quick
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.instance import Instance
+from pyomo_mesp.problem.linear import objective_rounding
 from pyomo_mesp.problem.reduction import FREE, initial_state
 from pyomo_mesp.results import Fixing, Status
 from pyomo_mesp.runtime import Limits
@@ -59,7 +60,8 @@ def fix_variables(
     covariance, state = instance.covariance, initial_state(instance.covariance, instance.region)
     names = candidates(covariance, covariance.n, augmented=bool(probing))
     fixer = Fixer(covariance, scaling, bool(probing), limits)
-    floor = value - _MARGIN / min(abs(instance.weight), 1.0)
+    floor = value - _MARGIN / min(abs(instance.weight), 1.0) - 1e-13 * abs(value)
+    floor -= 4 * objective_rounding(instance.region)
     alive = fixer.run(first[0], state, names, floor)
     settled = not (state == FREE).any()
     if not alive or (settled and Judge(instance)(state == 1, floor) is None):

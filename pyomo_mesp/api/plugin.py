@@ -18,6 +18,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
+from pyomo.opt import OptSolver
 
 from pyomo_mesp import __version__
 from pyomo_mesp.api import options
@@ -98,8 +99,15 @@ class MESPSolver(SolverBase):
     def _configure(self, given: dict[str, Any]) -> Any:
         """``solver_options`` are further values for the same options."""
         try:
+            options_given = {
+                **self.config.solver_options.value(),
+                **given.get("solver_options", {}),
+            }
+            for name in (*given, *options_given):
+                if _ALIASES.get(name, name) not in self.config:
+                    raise ValueError(f"{name!r} is not one of {', '.join(self.CONFIG)}.")
             config = self.config(value=given, preserve_implicit=True)
-            for name, value in config.solver_options.items():
+            for name, value in options_given.items():
                 config[_ALIASES.get(name, name)] = value
         except ValueError as error:
             raise InvalidInputError(f"Bad option for the mesp solver: {error}") from None
@@ -150,6 +158,7 @@ class LegacyMESPSolver(LegacySolverWrapper, MESPSolver):
             shared = LegacySolverWrapper.solve.__code__.co_varnames
             given = {**self.options.value(), **(kwargs.pop("options", None) or {})}
             given |= kwargs.pop("solver_options", None) or {}
+            given |= OptSolver._options_string_to_dict(kwargs.pop("options_string", ""))
             given |= {name: kwargs.pop(name) for name in list(kwargs) if name not in shared}
             return super().solve(model, *args, options=given, **kwargs)
         finally:

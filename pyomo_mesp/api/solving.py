@@ -145,7 +145,9 @@ def _solution(finished: Driver, history: tuple[Progress, ...]) -> Solution:
         proven = bound <= finished.settings.gap.target(best.value)
         status, gap = Status.OPTIMAL if proven else Status.FEASIBLE, abs(last.bound - last.value)
         selected = [instance.covariance.labels[i] for i in best.z[:n].nonzero()[0]]
-        extras = dict(zip(instance.extra_names, best.z[n:].tolist(), strict=True))
+        extras = dict(
+            zip(instance.extra_names, instance.in_user_units(best.z)[n:].tolist(), strict=True)
+        )
     return Solution(
         status=status,
         selected=selected,

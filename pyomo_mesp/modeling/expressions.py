@@ -38,7 +38,10 @@ class Translator(StreamBasedExpressionVisitor):
         admit: Called on any other variable. Returns its new column, or None if it is fixed.
     """
 
-    def __init__(self, columns: dict[int, int], admit: Callable[[Any], int | None]) -> None:
+    def __init__(
+        self, columns: dict[int, int], admit: Callable[[Any], int | None], units: dict[int, float]
+    ) -> None:
+        self.units = units
         super().__init__()
         self.columns, self.admit = columns, admit
         self._named: dict[int, Form] = {}
@@ -83,7 +86,7 @@ class Translator(StreamBasedExpressionVisitor):
             if column is None and weight:
                 column = self.admit(variable)
             if column is not None:
-                accumulate(form.linear, column, weight)
+                accumulate(form.linear, column, weight * self.units.get(column, 1.0))
             elif weight:
                 form.constant += weight * (constant := _finite(variable))
                 # It may have been fixed where a solver left it, with that solver's error.

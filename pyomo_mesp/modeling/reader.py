@@ -18,7 +18,7 @@ from pyomo_mesp.problem.functions import ROUNDING
 from pyomo_mesp.problem.instance import Instance
 from pyomo_mesp.problem.nonlinear import NonlinearRow
 from pyomo_mesp.problem.region import FEASIBILITY
-from pyomo_mesp.problem.rows import build_region
+from pyomo_mesp.problem.rows import build_region, column_units
 from pyomo_mesp.problem.tape import Sum
 from pyomo_mesp.results import Array
 
@@ -37,7 +37,7 @@ class ReadModel:
 
     def values(self, z: Array, entropy: float) -> list[tuple[Any, float]]:
         """The value of x, entropy, the extras and the grey box's variables, unless fixed."""
-        block, region = self.block, self.instance.region
+        block, region, z = self.block, self.instance.region, self.instance.in_user_units(z)
         whole = region.integer & (np.abs(z - np.rint(z)) <= FEASIBILITY)
         values = (np.where(whole, np.rint(z), z) + 0.0).tolist()
         pairs = list(zip((*block.x.values(), *self.extras), values, strict=True))
@@ -56,8 +56,17 @@ class ReadModel:
 
 def read_model(model: Any) -> ReadModel:
     """The model as plain data. Whatever cannot be read faithfully is refused by name."""
-    block, constraints, objective = survey(model)
-    reader = _Reader(block)
+    parts = survey(model)
+    read, units = _read(*parts, {})
+    # Only a first reading shows which variables are in awkward units.
+    return _read(*parts, units)[0] if units else read
+
+
+def _read(
+    block: EntropyBlockData, constraints: list[Any], objective: Any, units: dict[int, float]
+) -> tuple[ReadModel, dict[int, float]]:
+    """The model with these units for some columns, and the units that others would want."""
+    reader = _Reader(block, units)
     cardinality = block.component("cardinality")
     if not any(row is cardinality for row in constraints):
         raise reader.altered("deactivated or removed")
@@ -91,7 +100,8 @@ def read_sizes(model: Any, sizes: list[int]) -> list[Instance] | None:
 
 
 class _Reader:
-    def __init__(self, block: EntropyBlockData) -> None:
+    def __init__(self, block: EntropyBlockData, units: dict[int, float]) -> None:
+        self.units = units
         self.block, self.covariance, self.s = block, block._design.covariance, block.s
         x = list(block.x.values())
         if len(x) != self.covariance.n:
@@ -101,7 +111,7 @@ class _Reader:
         self.extras: list[Any] = []
         self.rows: list[tuple[dict[int, float], float, float]] = []
         self.nonlinear: list[NonlinearRow] = []
-        self.translator = Translator(self.columns, self.admit)
+        self.translator = Translator(self.columns, self.admit, units)
         if _range(block.entropy) != (-math.inf, math.inf, False):
             self.admit(block.entropy)
 
@@ -115,7 +125,8 @@ class _Reader:
                 self.rows.append(({}, 1.0, 1.0))
             return None
         column = self.columns[id(variable)] = len(self.ranges)
-        self.ranges.append(_range(variable))
+        (low, high, integer), unit = _range(variable), self.units.get(column, 1.0)
+        self.ranges.append((low / unit, high / unit, integer))
         self.extras.append(variable)
         return column
 
@@ -199,7 +210,7 @@ class _Reader:
             )
         return form, weight
 
-    def finish(self, objective: Any) -> ReadModel:
+    def finish(self, objective: Any) -> tuple[ReadModel, dict[int, float]]:
         entropy_column = self.columns.get(id(self.block.entropy))
         goal, weight = self._goal(objective)
         shape = len(self.rows), len(self.ranges)
@@ -218,10 +229,14 @@ class _Reader:
             n, self.s, matrix, sides[0], sides[1], lower, upper, integer, gain, offset
         )
         names = tuple(variable.name for variable in self.extras)
+        units = tuple(self.units.get(j, 1.0) for j in range(n, shape[1]))
         instance = Instance(
-            self.covariance, region, tuple(self.nonlinear), weight, names, entropy_column
+            self.covariance, region, tuple(self.nonlinear), weight, names, entropy_column, units
         )
-        return ReadModel(instance, self.block, tuple(self.extras))
+        continuous = ~integer & (np.arange(shape[1]) != entropy_column)
+        wanted = column_units(matrix, sides, np.array((lower, upper)), continuous, gain)
+        better = {j: float(unit) for j, unit in enumerate(wanted) if unit != 1}
+        return ReadModel(instance, self.block, tuple(self.extras)), better
 
 
 def _check_finite(*numbers: float) -> None:

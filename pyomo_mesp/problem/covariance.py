@@ -40,7 +40,7 @@ class Covariance:
             self.ridge = self._find_ridge(precision)
         # A conditional variance at or below this is indistinguishable from zero.
         self.noise: Array = np.maximum(self.ridge - rounding_margin(self.n) * self.variances, 0.0)
-        self.noise += 8 * EPS * self.variances
+        self.noise += (2 * self.n + 16) * EPS * self.variances
         self._rank_reached, self._rank_complete = 0, False
         self.matrix.flags.writeable = False
 
@@ -112,8 +112,7 @@ class Covariance:
     def _count_pivots(self, limit: int) -> int:
         """Steps of pivoted Cholesky on the correlations, stopped at ``limit`` or at noise."""
         variances = np.where(self.variances > 0, self.variances, np.inf)
-        # Rounding in a long elimination adds up beyond the noise of a single entry.
-        floor = self.noise + 2 * self.n * EPS * self.variances
+        floor = self.noise
         left = self.variances.copy()
         factor = np.empty((limit, self.n))
         for k in range(limit):

@@ -5,8 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.problem.region import Region
+from pyomo_mesp.results import Array
 
 if TYPE_CHECKING:
     from pyomo_mesp.problem.nonlinear import NonlinearRow
@@ -24,6 +27,7 @@ class Instance:
         extra_names: The name of each entry of y.
         entropy_column: The entry of z that must equal ``ldet C[S,S]``, if any constraint or
             bound speaks of the entropy. Its gain is zero.
+        extra_units: The user's variables are the entries of y times these.
     """
 
     covariance: Covariance
@@ -32,7 +36,11 @@ class Instance:
     weight: float = 1.0
     extra_names: tuple[str, ...] = ()
     entropy_column: int | None = None
+    extra_units: tuple[float, ...] = ()
 
     @property
     def sense(self) -> str:
         return "maximize" if self.weight > 0 else "minimize"
+
+    def in_user_units(self, z: Array) -> Array:
+        return z * np.append(np.ones(self.region.n), self.extra_units)

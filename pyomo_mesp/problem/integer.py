@@ -33,7 +33,9 @@ def solve(
 
     factor = row_factors(program.A)
     rows = (program.A * factor[:, None], program.low * factor, program.high * factor)
-    unit = _MAGNIFY / max(float(np.abs(program.gain).max()) / 1e3, 1.0)
+    # It also ignores costs below 1e-7, which add up if their variables are large.
+    costs = np.abs(program.gain[program.gain != 0]) if program.gain.any() else np.ones(1)
+    unit = min(max(_MAGNIFY, 1e-3 / costs.min()), 1e9 / costs.max())
     limits = {"mip_rel_gap": gap, "time_limit": min(seconds, 1e9), "node_limit": nodes}
     # Presolve has been known to call a feasible model infeasible, so that verdict is checked.
     for presolve in (True, False):

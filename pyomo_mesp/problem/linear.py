@@ -33,6 +33,11 @@ def top_sum(values: Array, count: int) -> float:
     return float(np.partition(values, -count)[-count:].sum())
 
 
+def objective_rounding(region: Region) -> float:
+    """How much rounding the linear terms in x can add to the objective."""
+    return 4 * EPS * (abs(region.offset) + float(np.abs(region.gain[: region.n]).sum()))
+
+
 def price(region: Region, multipliers: Array) -> tuple[Array, float]:
     """Slope in x and constant of an over-estimate of ``gain @ z + offset`` on the region.
 
@@ -40,7 +45,7 @@ def price(region: Region, multipliers: Array) -> tuple[Array, float]:
     """
     n, m = region.n, len(region.b)
     if not region.rows and not region.extras:
-        return region.gain, region.offset
+        return region.gain, region.offset + objective_rounding(region)
     pi, nu = np.maximum(multipliers[:m], 0.0), multipliers[m:]
     reduced = region.gain - pi @ region.A
     constant = region.offset + float(pi @ region.b)
@@ -58,7 +63,7 @@ def price(region: Region, multipliers: Array) -> tuple[Array, float]:
         counts = np.isfinite(end) | (np.abs(cost) > 1e-12 * terms)
         constant += float(cost[counts] @ end[counts])
     # Huge multipliers on opposing rows cancel, and leave their rounding behind.
-    return reduced[:n], constant + 8 * (region.s + 1) * EPS * size
+    return reduced[:n], constant + 8 * (region.s + 1) * EPS * size + objective_rounding(region)
 
 
 def lagrangian(region: Region, cut: Cut, multipliers: Array) -> float:

@@ -72,6 +72,30 @@ def build_region(
     )
 
 
+def column_units(
+    matrix: Array, sides: Array, bounds: Array, continuous: Mask, gain: Array
+) -> Array:
+    """Powers of two in which to measure the continuous variables, so that their values are near 1.
+
+    Linear solvers have absolute tolerances. Each row, and the objective, hints at a variable's
+    size; it is rescaled only as far as all its hints agree, and never beyond its bounds.
+    """
+    units, sizes, pending = np.where(continuous, 0.0, 1.0), np.abs(matrix), continuous.copy()
+    constants = np.where(np.isfinite(sides), np.abs(sides), 0.0).max(axis=0)
+    while pending.any():
+        known = np.maximum((sizes * units).max(axis=1), constants)
+        # A variable that only shares rows with other continuous ones waits for their units.
+        ready = pending & ((known > 0) @ (sizes > 0))
+        for j in (ready if ready.any() else pending).nonzero()[0]:
+            rows = (sizes[:, j] > 0) & (known > 0)
+            hints = [*(known[rows] / sizes[rows, j]), *([1 / abs(gain[j])] if gain[j] else [])]
+            size = np.clip(1.0, min(hints, default=1.0), max(hints, default=1.0))
+            size = min(size, np.abs(bounds[:, j]).max() or 1.0)
+            units[j] = 1.0 if 2**-8 < size < 2**8 else np.ldexp(1.0, -unit_exponent(size))
+            pending[j] = False
+    return units
+
+
 def _settle(low: Array, high: Array, integer: Mask) -> bool:
     """Round integer ranges inwards and close crossed ones, in place. True if one was empty."""
     empty = (low == np.inf) | (high == -np.inf)

@@ -15,8 +15,6 @@ from pyomo_mesp.problem.algebra import Form, Term
 from pyomo_mesp.problem.functions import INF, ROUNDING, Interval, function, hull, image
 from pyomo_mesp.results import Array, Indices
 
-COMPARISONS = ("le", "lt", "eq")
-
 
 class Sum(NamedTuple):
     """``constant + linear @ z[columns] + quadratic @ (z[left] * z[right]) + weights @ args``."""
@@ -39,7 +37,7 @@ class Call(NamedTuple):
     """Any other operation.
 
     The names are those of ``functions.function``; ``mul``, ``power`` (a variable exponent),
-    ``max``, ``floor`` and ``if`` (condition, then, else); and the ``COMPARISONS`` of the argument
+    ``max``, ``floor`` and ``if`` (condition, then, else); and ``le``, ``lt`` and ``eq`` of the argument
     with zero, which give 0 or 1.
     """
 

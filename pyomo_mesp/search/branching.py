@@ -12,6 +12,7 @@ from pyomo_mesp.search.nodes.base import Relaxed
 
 # A fall in the bound that is worth a branch on another variable rather than on x.
 _WORTH = 0.05
+_NARROW = 4
 
 
 def whole_point(state: State, reduced: Reduced, relaxed: Relaxed) -> Array:
@@ -53,8 +54,8 @@ def on_y(node: Node, z: Array, judge: Judge) -> list[Node]:
         return []
     loss, blame = judge.rounding_loss(z, node.box)
     if loss == np.inf:
-        # Splitting an endless range need never make it feasible.
-        fraction *= np.isfinite(node.box).all(axis=0)
+        # A fractional x may leave no whole value at all, however finely a wide range is split.
+        fraction *= node.box[1] - node.box[0] <= _NARROW
     scores = fraction * blame
     if loss < _WORTH or not (scores > 0).any():
         return []

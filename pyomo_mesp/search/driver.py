@@ -118,7 +118,7 @@ class Driver:
         frontier = self.search.frontier
         while frontier and self._go_on():
             if workers is not None and len(frontier) > 2:
-                distribute(tree.plan, self.search, workers, self._budget, self._go_on)
+                distribute(tree.plan, self.search, workers, self.limits, self._budget, self._go_on)
                 workers = None
             else:
                 tree.step(frontier)

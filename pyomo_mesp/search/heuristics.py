@@ -31,7 +31,7 @@ class Finder:
 
     def __init__(self, instance: Instance, seed: int = 0, limits: Limits | None = None) -> None:
         self.instance, self.limits = instance, limits or Limits()
-        self.judge, self.rng = Judge(instance), np.random.default_rng(seed)
+        self.judge, self.rng = Judge(instance, self.limits), np.random.default_rng(seed)
         self.state = initial_state(instance.covariance, instance.region)
         self.best: Candidate | None = None
         self.impossible = False
@@ -107,7 +107,8 @@ class Finder:
         """Offer this subset, and the best of those that swaps lead to."""
         region = self.instance.region
         self.offer(self._mask(members))
-        with suppress(DomainError):
+        # Updates through a singular subset break down, and that only ends the walk.
+        with suppress(DomainError, FloatingPointError), np.errstate(all="raise", under="ignore"):
             self._walk(members, patience)
             if region.extras or self.instance.nonlinear:
                 self._descend(patience)

@@ -10,11 +10,14 @@ from pyomo_mesp.problem import integer
 from pyomo_mesp.problem.instance import Instance
 from pyomo_mesp.problem.integer import Program
 from pyomo_mesp.results import Array, Mask
+from pyomo_mesp.runtime import Limits
 from pyomo_mesp.scaling.outer import separate
 
 # Relative to a row's terms: rounding for the data, and a solver's tolerance for its answers.
 ROW_ROUNDING, _SOLVED = 1e-12, 1e-8
-_MOST_PROGRAMS = 200
+_MOST_PROGRAMS, _MOST_REMEMBERED = 200, 50_000
+# Seconds that HiGHS gets even when time is up, so that a run can still return a subset.
+_GRACE = 0.2
 
 
 class Candidate(NamedTuple):
@@ -37,7 +40,10 @@ class Judge:
         doubts: How many of those there were.
     """
 
-    def __init__(self, instance: Instance) -> None:
+    def __init__(self, instance: Instance, limits: Limits | None = None) -> None:
+        self.limits = limits or Limits()
+        # For subsets whose y has been solved for, a value that they do not exceed.
+        self._ceilings: dict[bytes, float] = {}
         self.instance, region = instance, instance.region
         self.A = np.vstack((region.A, region.A_eq))
         self.low = np.concatenate((np.full(len(region.b), -np.inf), region.b_eq))
@@ -65,7 +71,13 @@ class Judge:
             return None
         value = entropy + float(region.gain @ z) + region.offset
         if self.unknown.any():
-            return self._complete(Candidate(value, z, entropy), above)
+            key, doubts = subset.tobytes(), self.doubts
+            if self._ceilings.get(key, np.inf) <= above:
+                return None
+            best = self._complete(Candidate(value, z, entropy), above)
+            if self.doubts == doubts and len(self._ceilings) < _MOST_REMEMBERED:
+                self._ceilings[key] = max(above, value_of(best))
+            return best
         if value > above and all(row.satisfied(z) for row in instance.nonlinear):
             return Candidate(value, z, entropy)
         return None
@@ -101,7 +113,7 @@ class Judge:
             if not pending:
                 return best
             program, _ = pending.pop()
-            y, top = _solve_checked(program)
+            y, top = _solve_checked(program, self.limits.remaining + _GRACE)
             if (top := top + base.value) <= above:
                 continue
             if y is None:
@@ -114,7 +126,7 @@ class Judge:
             if good and value > above:
                 best, above = Candidate(value, z, base.entropy), value
             if not (good and top <= value + 1e-8 * (1.0 + 1e-3 * abs(value))):
-                refined = self._refine(program, z)
+                refined = [] if self.limits.expired else self._refine(program, z)
                 pending += [(part, top) for part in refined]
                 if not refined:
                     self._doubt(top)
@@ -165,7 +177,7 @@ def _holds(program: Program, y: Array) -> bool:
     return not _excess(program, y).any()
 
 
-def _solve_checked(program: Program) -> tuple[Array | None, float]:
+def _solve_checked(program: Program, seconds: float) -> tuple[Array | None, float]:
     """A y with exactly whole integers, and a bound. Fixed columns never reach HiGHS."""
     fixed = program.lower == program.upper
     y = np.where(fixed, program.lower, 0.0)
@@ -178,12 +190,12 @@ def _solve_checked(program: Program) -> tuple[Array | None, float]:
     used = program.A[live] @ y
     box = program.lower[~fixed], program.upper[~fixed], program.integer[~fixed]
     rows = program.A[np.ix_(live, ~fixed)], program.low[live] - used, program.high[live] - used
-    found, rest = integer.solve(Program(program.gain[~fixed], *rows, *box))
+    found, rest = integer.solve(Program(program.gain[~fixed], *rows, *box), seconds=seconds)
     if found is None:
         return None, rest
     y[~fixed] = np.clip(np.where(box[2], np.rint(found), found), box[0], box[1])
     if box[2].any() and not box[2].all():
         lower, upper = (np.where(program.integer, y, end) for end in (program.lower, program.upper))
-        polished, _ = _solve_checked(program._replace(lower=lower, upper=upper))
+        polished, _ = _solve_checked(program._replace(lower=lower, upper=upper), seconds)
         y = y if polished is None else polished
     return y, top + rest

@@ -11,6 +11,7 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from typing import NamedTuple
 
 from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.search.frontier import Frontier, Node, Search, Tally
@@ -25,22 +26,36 @@ _BATCH = 48
 _OVERDUE = 120.0
 
 
+class Share(NamedTuple):
+    """A task's part of the work: the ``seconds`` that it aims for, and its hard limits."""
+
+    seconds: float
+    remaining: float
+    nodes: float
+    seed: int
+
+
 def explore(
-    plan: Plan, nodes: list[Node], best: Candidate | None, seconds: float, budget: float, seed: int
+    plan: Plan, nodes: list[Node], best: Candidate | None, share: Share
 ) -> tuple[list[Node], Tally]:
     """One task: the nodes that are still open, and what was settled."""
     frontier, tally, began = Frontier(nodes), Tally(best), time.monotonic()
-    tree = Tree(plan, tally, Limits(), seed)
+    tree = Tree(plan, tally, Limits(deadline=began + share.remaining), share.seed)
     with blas_threads():
-        while frontier and tally.nodes < budget:
+        while frontier and tally.nodes < share.nodes:
             tree.step(frontier)
-            if time.monotonic() - began >= seconds:
+            if time.monotonic() - began >= min(share.seconds, share.remaining):
                 break
     return list(frontier), tally
 
 
 def distribute(
-    plan: Plan, search: Search, workers: Workers, budget: float, go_on: Callable[[], bool]
+    plan: Plan,
+    search: Search,
+    workers: Workers,
+    limits: Limits,
+    budget: float,
+    go_on: Callable[[], bool],
 ) -> None:
     """Search until ``go_on`` says no, the tree is done, or the workers keep failing."""
     shared, frontier, tally = workers.share(plan), search.frontier, search.tally
@@ -57,12 +72,13 @@ def distribute(
                 if spare < 1:
                     break
                 seconds = stretch * (_LONG if len(frontier) >= 8 * slots else _SHORT)
-                key, share = object(), max(min(spare, 1e9) // idle, 1)
+                key, most = object(), max(min(spare, 1e9) // idle, 1)
+                share = Share(seconds, limits.remaining, most, tally.nodes)
                 frontier.lend(
                     min(len(frontier) // (idle + 1) + 1, _BATCH), search.lent.setdefault(key, [])
                 )
-                arguments = shared, search.lent[key], tally.best, seconds, share, tally.nodes
-                running[workers.submit(explore, *arguments)] = key, share, time.monotonic()
+                future = workers.submit(explore, shared, search.lent[key], tally.best, share)
+                running[future] = key, most, time.monotonic()
             wait(running, 0.1, FIRST_COMPLETED)
             for future, (key, _, began) in list(running.items()):
                 if not future.done() and time.monotonic() < began + _OVERDUE * stretch:

@@ -95,6 +95,10 @@ class Tree:
                 result: Node | list[Node] = node._replace(state=node.state.copy())
                 while isinstance(result, Node):
                     result = self._advance(result)
+            if judge.doubts and finder.limits.expired:
+                # It was only the clock that left a subset undecided, so the node stays open.
+                judge.undecided, judge.doubts = -np.inf, 0
+                return [node]
             return result
         except choice.NUMERICAL:
             # No new bound is slower, but never wrong.
