@@ -21,7 +21,8 @@ from reference import (
 
 from pyomo_mesp.errors import DomainError, InvalidInputError
 from pyomo_mesp.modeling.block import EntropyBlock
-from pyomo_mesp.modeling.bqp import CYIPOPT, BQPGreyBox, Gram
+from pyomo_mesp.modeling.bqp import BQPGreyBox, Gram
+from pyomo_mesp.modeling.bqp_ipopt import CYIPOPT
 from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.problem.linear import maximise
 from pyomo_mesp.problem.region import Region

@@ -18,7 +18,7 @@ from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations import registry
 from pyomo_mesp.results import Array, Bound, Status, Step
 from pyomo_mesp.runtime import Limits, blas_threads
-from pyomo_mesp.scaling import mixing, outer
+from pyomo_mesp.scaling import cutting, mixing
 from pyomo_mesp.scaling.bounds import Job, optimise, single
 from pyomo_mesp.scaling.outcome import Outcome, Part
 from pyomo_mesp.solvers.base import Solver
@@ -90,7 +90,7 @@ class Bounder:
         began, history = time.monotonic(), list[Step]()
         sparse = self.names in (["ddfact"], ["best"]) and self.solver is None
         options.check_order(instance, sparse)
-        first = outer.first_region(instance)
+        first = cutting.first_region(instance)
         found = None
         with bar("bound", progress, unit=" steps") as shown:
 
@@ -113,7 +113,9 @@ class Bounder:
                     limits,
                     report,
                 )
-                found, _ = outer.enforce(instance, first[0], lambda r: self._solve(job, r), limits)
+                found, _ = cutting.enforce(
+                    instance, first[0], lambda r: self._solve(job, r), limits
+                )
             if found is not None and not (history and history[-1].value == found.bound):
                 report(found.bound)
         return self._result(instance, found, tuple(history), time.monotonic() - began)
@@ -153,7 +155,7 @@ class Bounder:
 
         solver = self.lifted_solver
         if solver == "cyipopt":
-            from pyomo_mesp.modeling.bqp import CYIPOPT as solver
+            from pyomo_mesp.modeling.bqp_ipopt import CYIPOPT as solver
         double = isinstance(job.scaling, str) and job.scaling == "double"
         with blas_threads(job.region.n):
             return bqp_bound(

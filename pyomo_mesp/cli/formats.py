@@ -30,7 +30,7 @@ def as_text(result: Result) -> str:
 
 def as_data(result: Result) -> Any:
     if isinstance(result, pd.DataFrame):
-        return result.to_dict("records")
+        return result.assign(format_version=FORMAT_VERSION).to_dict("records")
     data = {"format_version": FORMAT_VERSION, **_fields(result)}
     if "history" in data:
         data["history"] = [entry._asdict() for entry in data["history"]]

@@ -12,7 +12,7 @@ from pyomo.core.expr import numeric_expr, value
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.problem.algebra import (
+from pyomo_mesp.problem.nonlinear.algebra import (
     Form,
     accumulate,
     call,
@@ -23,7 +23,7 @@ from pyomo_mesp.problem.algebra import (
     scale,
     subtract,
 )
-from pyomo_mesp.problem.functions import FUNCTIONS
+from pyomo_mesp.problem.nonlinear.functions import FUNCTIONS
 
 
 class Unreadable(Exception):

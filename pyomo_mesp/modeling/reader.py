@@ -13,13 +13,13 @@ from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.modeling.block import EntropyBlockData
 from pyomo_mesp.modeling.expressions import Translator, Unreadable
 from pyomo_mesp.modeling.survey import survey, within
-from pyomo_mesp.problem.algebra import Form
-from pyomo_mesp.problem.functions import ROUNDING
 from pyomo_mesp.problem.instance import Instance
-from pyomo_mesp.problem.nonlinear import NonlinearRow
+from pyomo_mesp.problem.nonlinear.algebra import Form
+from pyomo_mesp.problem.nonlinear.functions import ROUNDING
+from pyomo_mesp.problem.nonlinear.row import NonlinearRow
+from pyomo_mesp.problem.nonlinear.tape import Sum
 from pyomo_mesp.problem.region import FEASIBILITY
 from pyomo_mesp.problem.rows import build_region, column_units
-from pyomo_mesp.problem.tape import Sum
 from pyomo_mesp.results import Array
 
 MAX_ENTRIES = 200_000_000

@@ -12,7 +12,7 @@ from pyomo_mesp.problem.region import Region
 from pyomo_mesp.results import Array
 
 if TYPE_CHECKING:
-    from pyomo_mesp.problem.nonlinear import NonlinearRow
+    from pyomo_mesp.problem.nonlinear.row import NonlinearRow
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.covariance import EPS
 from pyomo_mesp.relaxations.base import Point, Probe, Relaxation
-from pyomo_mesp.relaxations.spectrum import EXACT, ROUGH, Spectrum
+from pyomo_mesp.relaxations.spectrum import EXACT, FINE, ROUGH, Spectrum
 from pyomo_mesp.results import Array, Cut
 
 
@@ -44,18 +44,16 @@ class FactorPoint(Point):
     def __init__(self, F: Array, x: Array, s: int, psi: Array, t: float = 0.0) -> None:
         self.x, self.psi = x, psi
         self.spectrum = Spectrum(F, x, s, t)
+        # Left by scale_hessians, which needs it more accurately than a step in x does.
+        self._curvature: Array | None = None
         self.value = self.spectrum.value - float(x @ psi)
         self.gradient = self.spectrum.prices - psi
 
     def hessian(self) -> Array:
         return -self.spectrum.curvature(EXACT)
 
-    @cached_property
-    def _curvature(self) -> Array:
-        return self.spectrum.curvature(ROUGH)
-
     def curvature(self) -> Array:
-        return self._curvature.copy()
+        return self.spectrum.curvature(ROUGH) if self._curvature is None else self._curvature.copy()
 
     def scale_gradient(self) -> Array:
         return self.x * (self.spectrum.prices - 1.0)
@@ -63,6 +61,8 @@ class FactorPoint(Point):
     def scale_hessians(self) -> tuple[Array, Array]:
         """Phi depends on x o Upsilon alone, so these follow from the Hessian in x."""
         x, prices, diagonal = self.x, self.spectrum.prices, slice(None, None, len(self.x) + 1)
+        if self._curvature is None:
+            self._curvature = self.spectrum.curvature(FINE)
         cross = self._curvature * -x[:, None]
         H = cross * x
         H.flat[diagonal] += x * prices

@@ -19,7 +19,8 @@ from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.covariance import EPS
 from pyomo_mesp.results import Array
 
-EXACT, ROUGH = 1e-14, 2e-2
+# Accuracies of the Hessian: for the user, for a saddle-point step, and for a step in x alone.
+EXACT, FINE, ROUGH = 1e-14, 1e-3, 2e-2
 
 
 class Spectrum:
@@ -98,7 +99,7 @@ class Spectrum:
         root = np.sqrt(self.x)
         # The columns of X^(1/2) U are the eigenvectors, but those of tiny eigenvalues are noise.
         Z = np.linalg.qr(self.U * root[:, None])[0]
-        terms = self.couplings(ROUGH / 4)
+        terms = self.couplings(FINE)
         of_u, of_z = self._grams(self.U, terms), self._grams(Z, terms)
         tail_u, tail_z = self._tail(self.U), self._tail(Z)
         mixed = of_u[0] * of_z[0]

@@ -15,8 +15,8 @@ from pyomo_mesp.relaxations.linx import DoubleLinx
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.scaling import working_set
-from pyomo_mesp.scaling.outcome import Outcome, Part
-from pyomo_mesp.scaling.resolving import retune
+from pyomo_mesp.scaling.certified import retune
+from pyomo_mesp.scaling.outcome import Outcome, Part, restarted
 from pyomo_mesp.scaling.tuned import has_shift, tune
 from pyomo_mesp.solvers import newton
 from pyomo_mesp.solvers.base import Solver
@@ -99,7 +99,7 @@ def optimise(parts: Sequence[Part], job: Job) -> Outcome:
     """The best scalings and weights of these parts."""
     region, limits, start, gap = job.region, job.limits, job.start, None
     if job.warm is not None and len(job.warm.psi) == sum(len(part.psi) for part in parts):
-        parts = _restarted(parts, job.warm.psi)
+        parts = restarted(parts, job.warm.psi)
         start, gap = job.warm.z, 1.0
     with blas_threads(region.n):
         if job.solver is not None:
@@ -108,14 +108,8 @@ def optimise(parts: Sequence[Part], job: Job) -> Outcome:
         if found.converged or limits.expired or limits.max_iter is not None or len(parts) > 1:
             return found
         # The slower outer loop needs no more than a concave solve at each scaling.
-        parts, brief = _restarted(parts, found.psi), replace(limits, max_iter=30)
+        parts, brief = restarted(parts, found.psi), replace(limits, max_iter=30)
         return better(found, retune(parts, region, newton.maximise, found.z, brief, job.report))
-
-
-def _restarted(parts: Sequence[Part], psi: Array) -> list[Part]:
-    scales = np.split(psi, np.cumsum([len(part.psi) for part in parts])[:-1])
-    pairs = zip(parts, scales, strict=True)
-    return [part if part.scaling == "fixed" else part._replace(psi=new) for part, new in pairs]
 
 
 def better(first: Outcome, second: Outcome) -> Outcome:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.results import Array, Cut
@@ -16,6 +19,13 @@ class Part(NamedTuple):
     relaxation: Relaxation
     scaling: str
     psi: Array
+
+
+def restarted(parts: Sequence[Part], psi: Array) -> list[Part]:
+    """The parts, those that tune their scaling starting from their share of this joined one."""
+    scales = np.split(psi, np.cumsum([len(part.psi) for part in parts])[:-1])
+    pairs = zip(parts, scales, strict=True)
+    return [part if part.scaling == "fixed" else part._replace(psi=new) for part, new in pairs]
 
 
 @dataclass(frozen=True, eq=False)

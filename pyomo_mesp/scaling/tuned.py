@@ -15,7 +15,7 @@ from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.scaling.mixture import Mixture
-from pyomo_mesp.scaling.outcome import Outcome, Part
+from pyomo_mesp.scaling.outcome import Outcome, Part, restarted
 from pyomo_mesp.scaling.saddle import Saddle
 from pyomo_mesp.scaling.shift import ShiftSaddle
 from pyomo_mesp.solvers.newton import Newton
@@ -67,8 +67,7 @@ def tune(
         left -= steps
         if best.converged or left <= 0 or limits.expired:
             break
-        ends = np.cumsum([len(part.psi) for part in parts])[:-1]
-        parts = [p._replace(psi=q) for p, q in zip(parts, np.split(best.psi, ends), strict=True)]
+        parts = restarted(parts, best.psi)
         start, gap = best.z, min(max(abs(best.bound - best.value), 100 * limits.tol), 1.0)
     assert best is not None
     if region.extras or (region.rows and not best.converged):

@@ -17,9 +17,9 @@ from pyomo_mesp.results import Array, Cut, Indices
 from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.scaling import working_set
 from pyomo_mesp.scaling.bounds import part_for
+from pyomo_mesp.scaling.cutting import centre
 from pyomo_mesp.scaling.mixing import DENSE_ORDER
 from pyomo_mesp.scaling.outcome import Outcome
-from pyomo_mesp.scaling.outer import centre
 from pyomo_mesp.scaling.tuned import tune
 from pyomo_mesp.search.probing import child_bounds
 from pyomo_mesp.search.propagation import propagate

@@ -16,8 +16,8 @@ from pyomo_mesp.problem.selection import greedy
 from pyomo_mesp.relaxations.complement import invert
 from pyomo_mesp.results import Array, Indices, Mask
 from pyomo_mesp.runtime import Limits
+from pyomo_mesp.scaling.cutting import separate
 from pyomo_mesp.scaling.mixing import DENSE_ORDER
-from pyomo_mesp.scaling.outer import separate
 from pyomo_mesp.search.leaves import Candidate, Judge, value_of
 from pyomo_mesp.search.swaps import Tableau, Walk
 

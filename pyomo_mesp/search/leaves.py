@@ -11,7 +11,7 @@ from pyomo_mesp.problem.instance import Instance
 from pyomo_mesp.problem.integer import Program
 from pyomo_mesp.results import Array, Mask
 from pyomo_mesp.runtime import Limits
-from pyomo_mesp.scaling.outer import separate
+from pyomo_mesp.scaling.cutting import separate
 
 # Relative to a row's terms: rounding for the data, and a solver's tolerance for its answers.
 ROW_ROUNDING, _SOLVED = 1e-12, 1e-8

@@ -12,7 +12,7 @@ from pyomo_mesp.problem.reduction import State, initial_state
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.runtime import Limits
-from pyomo_mesp.scaling import outer
+from pyomo_mesp.scaling import cutting
 from pyomo_mesp.scaling.bounds import Job, single
 from pyomo_mesp.search.frontier import Node
 from pyomo_mesp.search.heuristics import Finder
@@ -23,11 +23,11 @@ _ROOT_ROUNDS = 12
 
 def linear_region(instance: Instance, limits: Limits) -> tuple[Region, Array] | None:
     """The region with cuts for its nonlinear rows, and a start. None if it is empty."""
-    first = outer.first_region(instance)
+    first = cutting.first_region(instance)
     if first is None or not instance.nonlinear or limits.expired:
         return first
     job = Job(instance.covariance, first[0], "none", None, first[1], replace(limits, tol=1e-3))
-    found, region = outer.enforce(
+    found, region = cutting.enforce(
         instance, first[0], lambda r: single("ddfact", replace(job, region=r)), limits, _ROOT_ROUNDS
     )
     return None if found is None else (region, found.z)

@@ -14,8 +14,8 @@ from pyomo_mesp.problem.region import Region
 from pyomo_mesp.results import Array, Cut, Indices, Mask
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.scaling import working_set
+from pyomo_mesp.scaling.cutting import separate
 from pyomo_mesp.scaling.mixing import DENSE_ORDER, candidates
-from pyomo_mesp.scaling.outer import separate
 from pyomo_mesp.search import branching, enumeration
 from pyomo_mesp.search.fixing import Fixer
 from pyomo_mesp.search.frontier import Frontier, Node, Tally

@@ -6,13 +6,13 @@ import hashlib
 
 import numpy as np
 
-from pyomo_mesp.problem.algebra import Form
-from pyomo_mesp.problem.envelope import Envelope
-from pyomo_mesp.problem.functions import INF, ROUNDING, Interval
-from pyomo_mesp.problem.quadratic import Box
+from pyomo_mesp.problem.nonlinear.algebra import Form
+from pyomo_mesp.problem.nonlinear.envelope import Envelope
+from pyomo_mesp.problem.nonlinear.functions import INF, ROUNDING, Interval
+from pyomo_mesp.problem.nonlinear.quadratic import Box
+from pyomo_mesp.problem.nonlinear.tape import Call, Sum, branches, flatten, ranges
 from pyomo_mesp.problem.region import FEASIBILITY
 from pyomo_mesp.problem.rows import unit_exponent
-from pyomo_mesp.problem.tape import Call, Sum, branches, flatten, ranges
 from pyomo_mesp.results import Array, Mask
 
 # A cut must be violated by this much, once normalised, to be worth adding.

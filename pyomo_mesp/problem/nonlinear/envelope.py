@@ -10,10 +10,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyomo_mesp.problem.algebra import Form, combine, expand
-from pyomo_mesp.problem.functions import FUNCTIONS, ROUNDING, Interval, function, lines
-from pyomo_mesp.problem.quadratic import Box, as_norm, below_polynomial
-from pyomo_mesp.problem.tape import Call, Sum, Tape, as_sum, branches, ranges
+from pyomo_mesp.problem.nonlinear.algebra import Form, combine, expand
+from pyomo_mesp.problem.nonlinear.functions import FUNCTIONS, ROUNDING, Interval, function, lines
+from pyomo_mesp.problem.nonlinear.quadratic import Box, as_norm, below_polynomial
+from pyomo_mesp.problem.nonlinear.tape import Call, Sum, Tape, as_sum, branches, ranges
 from pyomo_mesp.results import Array
 
 

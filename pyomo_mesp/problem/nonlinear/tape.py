@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.problem.algebra import Form, Term
-from pyomo_mesp.problem.functions import INF, ROUNDING, Interval, function, hull, image
+from pyomo_mesp.problem.nonlinear.algebra import Form, Term
+from pyomo_mesp.problem.nonlinear.functions import INF, ROUNDING, Interval, function, hull, image
 from pyomo_mesp.results import Array, Indices
 
 
@@ -37,8 +37,8 @@ class Call(NamedTuple):
     """Any other operation.
 
     The names are those of ``functions.function``; ``mul``, ``power`` (a variable exponent),
-    ``max``, ``floor`` and ``if`` (condition, then, else); and ``le``, ``lt`` and ``eq`` of the argument
-    with zero, which give 0 or 1.
+    ``max``, ``floor`` and ``if`` (condition, then, else); and ``le``, ``lt`` and ``eq`` of the
+    argument with zero, which give 0 or 1.
     """
 
     name: str

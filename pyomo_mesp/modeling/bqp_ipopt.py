@@ -1,0 +1,159 @@
+"""Ipopt on the BQP grey box, for small n."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from pyomo_mesp.errors import DomainError
+from pyomo_mesp.modeling.bqp import BQPGreyBox, Gram, symmetric
+from pyomo_mesp.problem.region import Region
+from pyomo_mesp.relaxations.bqp import BQP, Dual, Iterate, fixed_and_free, mean_subset
+from pyomo_mesp.results import Array, Mask
+from pyomo_mesp.runtime import Limits
+from pyomo_mesp.solvers import ipopt
+
+_MAX_IPOPT_ORDER = 24
+
+
+class Ipopt:
+    """Solves the relaxation through its grey box, with X = L L' on the free x substituted in.
+
+    The unknowns are (z, L). Every L gives a semidefinite X, so the objective is always defined.
+    """
+
+    def __init__(self, bqp: BQP, region: Region) -> None:
+        self._box, self._region, n = BQPGreyBox.wrap(bqp), region, bqp.n
+        ones, free = fixed_and_free(region)
+        self._ones, self._free = ones, free
+        x, X = mean_subset(region.s, ones, free)
+        self._centre = np.append(x, np.zeros(region.extras)), X[np.ix_(free, free)]
+        self._last = self._centre
+
+        # The grey box's inputs, and the constraints, are affine in w = (z, X on the free x).
+        i, j = np.tril_indices(n)
+        unit = np.eye(region.size + free.sum() * (free.sum() + 1) // 2)
+        rows = ones[i, None] * unit[j] + ones[j, None] * unit[i]
+        rows[free[i] & free[j]] = unit[region.size :]
+        self._lift = np.vstack((unit[:n], rows))
+        self._shift = np.append(np.zeros(n), -1.0 * (ones[i] & ones[j]))
+        block = rows[symmetric(np.arange(len(i)), n)[np.ix_(free, free)]]
+        diagonal = block.diagonal().T - unit[:n][free]
+        face = block.sum(axis=1) - (region.s - ones.sum()) * unit[:n][free]
+        # With two free x, both rows say that their product is zero.
+        face = face[:1] if len(face) == 2 else face
+        E, e = _independent_equalities(region, free)
+        self._rows = np.vstack((diagonal, face, np.vstack((E, region.A)) @ unit[: region.size]))
+        self._high = np.concatenate((np.zeros(len(diagonal) + len(face)), e, region.b))
+        self._low = np.append(self._high[: len(self._rows) - len(region.b)], -np.inf + region.b)
+
+    def iterates(self, psi: Array, gain: Array, limits: Limits) -> Iterator[Iterate]:
+        """A solve from near the last solution, then, if that is not enough, two others."""
+        cyipopt = ipopt.require()
+        region, n, free = self._region, self._region.n, self._free
+        self._box._set_log_scale(psi)
+        self._gain, self._limits = gain, limits
+        # The factor keeps a free x in [0, 1]. Saying so again is slower, but steadier.
+        attempts = (0.95, np.inf), (0.0, 0.0), (0.5, 1.0)
+        for kept, room in attempts:
+            z, X = (
+                kept * a + (1 - kept) * b for a, b in zip(self._last, self._centre, strict=True)
+            )
+            self._gram = Gram(X)
+            endless = np.full(len(self._gram.inputs), np.inf)
+            lower = np.concatenate((np.where(free, -room, self._ones), region.lower[n:], -endless))
+            upper = np.concatenate(
+                (np.where(free, 1 + room, self._ones), region.upper[n:], endless)
+            )
+            problem = cyipopt.Problem(
+                len(lower), len(self._rows), self, lower, upper, self._low, self._high
+            )
+            options = {"print_level": 0, "sb": "yes", "max_iter": 300, "bound_relax_factor": 0.0}
+            options |= {"tol": max(limits.tol / 1000, 1e-12), "acceptable_iter": 0}
+            for option in options.items():
+                problem.add_option(*option)
+            v, info = problem.solve(np.append(z, self._gram.inputs))
+            try:
+                w = self._load(v)
+                Phi = self._box.point().Phi
+            except DomainError:
+                continue
+            z, k = w[: region.size], int(free.sum())
+            self._last = z, symmetric(w[region.size :], k)
+            u = np.zeros(n)
+            u[free] = info["mult_g"][:k] - Phi.diagonal()[free]
+            X = symmetric((self._lift @ w + self._shift)[n:], n)
+            residual = np.abs(info["g"] - np.clip(info["g"], self._low, self._high)).max()
+            yield Iterate(z, X, psi, Dual(Phi, u, z[:n], np.ones(n)), float(residual))
+
+    def _load(self, v: Array) -> Array:
+        """Set both grey boxes to v = (z, L), and return w."""
+        self._gram.set_input_values(v[self._region.size :])
+        w = np.append(v[: self._region.size], self._gram.evaluate_outputs())
+        self._box.set_input_values(self._lift @ w + self._shift)
+        return w
+
+    def _chain(self, v: Array) -> Array:
+        """The Jacobian of w in v."""
+        self._load(v)
+        J, size = np.eye(len(v)), self._region.size
+        J[size:, size:] = self._gram.evaluate_jacobian_outputs().toarray()
+        return J
+
+    def _ascent(self) -> Array:
+        """The gradient in w of what is maximised."""
+        gradient = self._box.evaluate_jacobian_outputs().data @ self._lift
+        gradient[: self._region.size] += self._gain
+        return gradient
+
+    # What follows is cyipopt's callback interface, which minimises.
+
+    def objective(self, v: Array) -> float:
+        z = self._load(v)[: self._region.size]
+        try:
+            return -float(self._box.evaluate_outputs()[0] + self._gain @ z)
+        except DomainError:
+            return np.inf
+
+    def gradient(self, v: Array) -> Array:
+        J = self._chain(v)
+        try:
+            return -self._ascent() @ J
+        except DomainError:
+            return np.full(len(v), np.nan)
+
+    def constraints(self, v: Array) -> Array:
+        return self._rows @ self._load(v)
+
+    def jacobian(self, v: Array) -> Array:
+        return (self._rows @ self._chain(v)).ravel()
+
+    def hessian(self, v: Array, multipliers: Array, factor: float) -> Array:
+        J, size = self._lift @ self._chain(v), self._region.size
+        self._box.set_output_constraint_multipliers([-factor])
+        lower = self._box.evaluate_hessian_outputs().toarray()
+        H = J.T @ (lower + np.tril(lower, -1).T) @ J
+        pull = multipliers @ self._rows - factor * self._ascent()
+        self._gram.set_output_constraint_multipliers(pull[size:])
+        H[size:, size:] += self._gram.evaluate_hessian_outputs().toarray()
+        return H[np.tril_indices(len(v))]
+
+    def intermediate(self, *_: Any) -> bool:
+        return not self._limits.expired
+
+
+# Pass this as the ``solver`` of `bqp_bound` or `BQPSubproblem`.
+CYIPOPT = (Ipopt, _MAX_IPOPT_ORDER)
+
+
+def _independent_equalities(region: Region, free: Mask) -> tuple[Array, Array]:
+    """The equality rows without those that repeat others, which Ipopt cannot abide."""
+    E, e = region.equalities()
+    moving = E[:, np.append(free, np.ones(region.extras, bool))]
+    keep: list[int] = []
+    for row in range(len(E)):
+        if np.linalg.matrix_rank(moving[[*keep, row]]) > len(keep):
+            keep.append(row)
+    return E[keep], e[keep]
