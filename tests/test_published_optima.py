@@ -1,11 +1,18 @@
 """Subsets and fixings against the published values."""
 
+from functools import cache
+
 import pytest
 from reference import benchmark, needs_data, side_constraints, table
 
 from pyomo_mesp import Problem, fix_variables, heuristic, solve
 
 pytestmark = needs_data
+
+
+@cache
+def heuristic_value(n, s, constrained):
+    return heuristic(Problem(benchmark(n), s, *(side_constraints(n) if constrained else ()))).value
 
 
 def optima(n):
@@ -30,13 +37,13 @@ def test_order_2000_is_proven():
 
 @pytest.mark.parametrize("n", [63, 90, 124, 2000])
 def test_the_heuristic_matches_the_published_one(n):
-    C = benchmark(n)
     for row in table("published_bounds").query(f"n == {n}").itertuples():
-        assert heuristic(Problem(C, row.s)).value >= row.heuristic - 1e-6, row.s
+        assert heuristic_value(n, row.s, False) >= row.heuristic - 1e-6, row.s
 
 
 def test_the_heuristic_is_nearly_always_optimal():
-    hits = [heuristic(p).value >= best - 1e-5 for n in (63, 90, 124) for p, best in optima(n)]
+    rows = table("optima").itertuples()
+    hits = [heuristic_value(r.n, r.s, bool(r.constrained)) >= r.optimum - 1e-5 for r in rows]
     assert sum(hits) >= 0.95 * len(hits)
 
 
@@ -48,6 +55,6 @@ def test_fixing_at_order_63(settings, instances, variables):
     """The first row is the paper's; the second beats the reference run with probing."""
     C, counts = benchmark(63), []
     for s in range(2, 63):
-        found = fix_variables(Problem(C, s), **settings)
+        found = fix_variables(Problem(C, s), incumbent=heuristic_value(63, s, False), **settings)
         counts.append(len(found.ones) + len(found.zeros))
     assert sum(map(bool, counts)) >= instances and sum(counts) >= variables

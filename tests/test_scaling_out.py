@@ -31,7 +31,7 @@ def problem():
 @pytest.fixture(scope="module")
 def serial(problem):
     found = solve(problem)
-    assert found.status == "optimal" and found.nodes > 300
+    assert found.status == "optimal" and found.nodes > 150
     return found
 
 

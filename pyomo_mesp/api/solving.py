@@ -20,7 +20,8 @@ from pyomo_mesp.search.frontier import Search
 from pyomo_mesp.search.leaves import value_of
 from pyomo_mesp.search.tree import Gap
 
-HEURISTIC_EFFORT = 12
+# Random restarts.
+HEURISTIC_EFFORT = 4
 
 
 def solve(

@@ -90,7 +90,8 @@ def column_units(
             rows = (sizes[:, j] > 0) & (known > 0)
             hints = [*(known[rows] / sizes[rows, j]), *([1 / abs(gain[j])] if gain[j] else [])]
             size = np.clip(1.0, min(hints, default=1.0), max(hints, default=1.0))
-            size = min(size, np.abs(bounds[:, j]).max() or 1.0)
+            # Loose caps and big-M rows also look large, so only a small cost may confirm that.
+            size = min(size, np.abs(bounds[:, j]).max() or 1.0, np.inf if gain[j] else 1.0)
             units[j] = 1.0 if 2**-8 < size < 2**8 else np.ldexp(1.0, -unit_exponent(size))
             pending[j] = False
     return units

@@ -147,7 +147,7 @@ class LinxPoint(Point):
         """Bounds on the relative rounding error of each column norm of T V."""
         n = self.n
         norms = np.sqrt(self.squares)
-        errors = np.full(2 * n, (n + 2) * EPS)
+        errors = np.full(2 * n, (n + 4) * EPS / 2)
         errors[:n] *= 1.0 + (norms[n:] @ self.linx.magnitudes) / norms[:n]
         return errors
 

@@ -16,6 +16,8 @@ from pyomo_mesp.runtime import Limits
 from pyomo_mesp.solvers.objective import Model, Objective
 
 _TO_BOUNDARY = 0.995
+# A cut that pays more than this for rounding does not count as converged.
+_MOST_ROUNDING = 1e-4
 
 
 def factorise(H: Array) -> Array:
@@ -83,7 +85,10 @@ class Newton:
     def _measure(self) -> None:
         region, k = self.region, self.k
         self.cut = self.objective.point.cut()
-        self.value = self.objective.point.value + float(region.gain @ self.solution) + region.offset
+        # The cut lies above the function by its allowance for rounding, which no step can remove.
+        value, raised = self.objective.point.value, self.cut.constant + self.cut.slope @ self.x
+        self.value = float(min(max(raised, value), value + _MOST_ROUNDING))
+        self.value += float(region.gain @ self.solution) + region.offset
         self.bound = lagrangian(region, self.cut, self.multipliers)
         self.row_residual = self.h - self.G @ self.z - self.slacks[2 * k :]
         self.residual = self.e - self.E @ self.z
