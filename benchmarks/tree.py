@@ -43,7 +43,7 @@ def fifths():
 def nodes():
     """single instances, with the time of a node beside that of its BLAS and LAPACK calls"""
     for n, s in ((90, 20), (90, 40), (124, 60)):
-        found, seconds = show(f"({n}, {s})", problem(n, s))
+        found, seconds = show(f"({n}, {s})", problem(n, s), repeat=3)
         bare = lapack_share(solve, problem(n, s))
         print(f"  {seconds / found.nodes * 1e3:.2f} ms a node, bare {bare / found.nodes * 1e3:.2f}")
     for n, s in ((90, 60), (124, 60), (124, 80), (124, 100)):
@@ -64,9 +64,9 @@ def large():
 
 
 def workers():
-    """two local processes against one, start-up included"""
-    for title, target in (("(124, 60)", problem(124, 60)), ("kernel", Problem(kernel(70), 28))):
-        seconds = [show(f"{title} on {k}", target, workers=k)[1] for k in (1, 2)]
+    """two local processes against one, start-up included, best of three"""
+    for title, target in (("(124, 60)", problem(124, 60)), ("kernel", Problem(kernel(60), 25))):
+        seconds = [show(f"{title} on {k}", target, workers=k, repeat=3)[1] for k in (1, 2)]
         print(f"  speed-up {seconds[0] / seconds[1]:.2f} (target: 1.7)")
 
 

@@ -6,7 +6,6 @@ import os
 import signal
 import subprocess
 import sys
-import threading
 import time
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
@@ -18,7 +17,7 @@ from cases import kernel, optimum, random_model
 from reference import APPENDIX, brute_force, random_covariance
 
 from pyomo_mesp import EntropyBlock, InvalidInputError, Problem, bound, solve, sweep
-from pyomo_mesp.search import parallel
+from pyomo_mesp.search.workers import Workers
 
 HERE = Path(__file__).parent
 
@@ -130,15 +129,17 @@ def test_local_workers_need_no_main_guard(serial, tmp_path):
     assert (done.stdout, done.stderr) == (f"optimal {serial.selected}\n", "")
 
 
-def after_some_tasks(monkeypatch, action):
-    """Run the action once, as soon as work is out on loan and some has come back."""
-    wait, calls = parallel.wait, itertools.count()
+def after_some_tasks(monkeypatch, after, action):
+    """Run the action once, just as more work has gone out on loan."""
+    submit, calls = Workers.submit, itertools.count()
 
-    def waiting(running, *arguments):
-        if any(future.done() for future in wait(running, *arguments)[0]) and next(calls) == 2:
-            threading.Timer(0.01, action).start()
+    def submitting(*arguments):
+        future = submit(*arguments)
+        if next(calls) == after:
+            action()
+        return future
 
-    monkeypatch.setattr(parallel, "wait", waiting)
+    monkeypatch.setattr(Workers, "submit", submitting)
 
 
 def test_a_killed_local_worker_loses_no_subtree(problem, serial, monkeypatch):
@@ -148,7 +149,7 @@ def test_a_killed_local_worker_loses_no_subtree(problem, serial, monkeypatch):
         killed.append((set(multiprocessing.active_children()) - before).pop())
         killed[0].kill()
 
-    after_some_tasks(monkeypatch, kill)
+    after_some_tasks(monkeypatch, 0, kill)
     assert_same(solve(problem, workers=2, heuristics=False), serial)
     assert killed and set(multiprocessing.active_children()) == before
 
@@ -164,7 +165,7 @@ def test_dask_with_a_worker_killed(problem, serial, monkeypatch):
         frame = sweep(Problem(APPENDIX, 2), [1, 2, 3], exact=True, executor=client)
         assert list(frame["value"]) == pytest.approx([brute_force(APPENDIX, s) for s in (1, 2, 3)])
         victims = list(client.run(os.getpid).values())
-        after_some_tasks(monkeypatch, lambda: os.kill(victims.pop(), signal.SIGKILL))
+        after_some_tasks(monkeypatch, 5, lambda: os.kill(victims.pop(), signal.SIGKILL))
         assert_same(solve(problem, executor=client, heuristics=False), serial)
         assert len(victims) == 1 and client.status == "running"
 

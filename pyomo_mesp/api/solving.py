@@ -49,7 +49,7 @@ def solve(
         gap: The absolute gap at which a subset counts as optimal.
         time_limit: Seconds.
         node_limit: The most nodes to process in this call.
-        workers: How many local processes to search with.
+        workers: How many local processes to search with, this one included.
         executor: A ``dask.distributed.Client`` or a ``concurrent.futures`` executor to use instead.
         checkpoint: A file to save the search to, and to resume from if it exists.
         checkpoint_interval: Seconds between saves.

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import softmax
 
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.linear import maximise
@@ -56,8 +55,9 @@ class Blend(Relaxation):
 
     def unpack(self, parameters: Array) -> tuple[list[Array], Array]:
         *moves, logits = np.split(parameters, self.ends)
+        weights = np.exp(logits - logits.max())
         pairs = zip(self.parts, moves, strict=True)
-        return [p.psi + move if len(move) else p.psi for p, move in pairs], softmax(logits)
+        return [p.psi + move if len(move) else p.psi for p, move in pairs], weights / weights.sum()
 
     def at(self, x: Array, psi: Array) -> Point:
         scales, weights = self.unpack(psi)

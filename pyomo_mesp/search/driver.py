@@ -18,7 +18,7 @@ from pyomo_mesp.search import root
 from pyomo_mesp.search.checkpoint import Checkpoint
 from pyomo_mesp.search.frontier import Frontier, Node, Search, Tally
 from pyomo_mesp.search.leaves import value_of
-from pyomo_mesp.search.parallel import distribute
+from pyomo_mesp.search.parallel import Distributor
 from pyomo_mesp.search.tree import Gap, Plan, Tree
 from pyomo_mesp.search.workers import Workers
 
@@ -74,7 +74,8 @@ class Driver:
                 workers = None
                 if settings.workers > 1 or settings.executor is not None:
                     # Started now, processes load their libraries while the root is solved.
-                    workers = Workers(settings.workers, settings.executor)
+                    count = settings.workers - (settings.executor is None)
+                    workers = Workers(count, settings.executor)
                     stack.callback(workers.close)
                 if (tree := self._plant(saved)) is not None:
                     self._grow(tree, workers)
@@ -118,7 +119,7 @@ class Driver:
         frontier = self.search.frontier
         while frontier and self._go_on():
             if workers is not None and len(frontier) > 2:
-                distribute(tree.plan, self.search, workers, self.limits, self._budget, self._go_on)
+                Distributor(tree, self.search, workers, self._budget).run(self._go_on)
                 workers = None
             else:
                 tree.step(frontier)

@@ -13,6 +13,8 @@ from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import NamedTuple
 
+import numpy as np
+
 from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.search.frontier import Frontier, Node, Search, Tally
 from pyomo_mesp.search.leaves import Candidate
@@ -49,56 +51,73 @@ def explore(
     return list(frontier), tally
 
 
-def distribute(
-    plan: Plan,
-    search: Search,
-    workers: Workers,
-    limits: Limits,
-    budget: float,
-    go_on: Callable[[], bool],
-) -> None:
-    """Search until ``go_on`` says no, the tree is done, or the workers keep failing."""
-    shared, frontier, tally = workers.share(plan), search.frontier, search.tally
-    # Each task carries the matrix, so a large one needs longer tasks to pay for it.
-    stretch = max(1.0, plan.instance.covariance.matrix.nbytes / 4e6)
-    running: dict[Future, tuple[object, float, float]] = {}
-    failures, slots, counted = 0, 0, -_OVERDUE
-    try:
-        while (frontier or running) and go_on():
-            if time.monotonic() > counted + 2.0:
-                slots, counted = workers.slots, time.monotonic()
-            while frontier and (idle := slots - len(running)) > 0:
-                spare = budget - tally.nodes - sum(task[1] for task in running.values())
-                if spare < 1:
-                    break
-                seconds = stretch * (_LONG if len(frontier) >= 8 * slots else _SHORT)
-                key, most = object(), max(min(spare, 1e9) // idle, 1)
-                share = Share(seconds, limits.remaining, most, tally.nodes)
-                frontier.lend(
-                    min(len(frontier) // (idle + 1) + 1, _BATCH), search.lent.setdefault(key, [])
-                )
-                future = workers.submit(explore, shared, search.lent[key], tally.best, share)
-                running[future] = key, most, time.monotonic()
-            wait(running, 0.1, FIRST_COMPLETED)
-            for future, (key, _, began) in list(running.items()):
-                if not future.done() and time.monotonic() < began + _OVERDUE * stretch:
-                    continue
-                try:
-                    nodes, settled = future.result(0)
-                    failures = 0
-                except Exception as error:
-                    future.cancel()
-                    nodes, settled, failures, cause = search.lent[key], Tally(), failures + 1, error
-                tally.merge(settled)
-                frontier.extend(nodes)
-                del search.lent[key], running[future]
-            if failures > 2 * slots:
-                message = f"The workers keep failing ({cause!r}), so this process goes on alone."
-                warnings.warn(message, RuntimeWarning, stacklevel=2)
-                return
-    finally:
-        for future in running:
-            future.cancel()
-        for key in list(search.lent):
-            frontier.extend(search.lent[key])
-            del search.lent[key]
+class Distributor:
+    """Lends nodes to the workers. With processes of our own, this one searches as well.
+
+    Args:
+        budget: The node count at which to stop.
+    """
+
+    def __init__(self, tree: Tree, search: Search, workers: Workers, budget: float) -> None:
+        self.tree, self.search, self.workers, self.budget = tree, search, workers, budget
+        self.plan = workers.share(tree.plan)
+        # Each task carries the matrix, so a large one needs longer tasks to pay for it.
+        self.stretch = max(1.0, tree.instance.covariance.matrix.nbytes / 4e6)
+        # For each task: the key of its nodes in search.lent, its node limit, and when it began.
+        self.running: dict[Future, tuple[object, float, float]] = {}
+        self.errors: list[Exception] = []
+
+    def run(self, go_on: Callable[[], bool]) -> None:
+        """Search until ``go_on`` says no, the tree is done, or the workers keep failing."""
+        search, slots, counted = self.search, 0, -np.inf
+        try:
+            while (search.frontier or self.running) and go_on():
+                if time.monotonic() > counted + 2.0:
+                    slots, counted = self.workers.slots, time.monotonic()
+                self._lend(slots)
+                if self.workers.own and search.frontier and self._spare() >= 1:
+                    self.tree.step(search.frontier)
+                else:
+                    wait(self.running, 0.1, FIRST_COMPLETED)
+                self._collect()
+                if len(self.errors) > 2 * slots:
+                    cause = f"The workers keep failing ({self.errors[-1]!r})"
+                    warnings.warn(f"{cause}, so this process goes on alone.", RuntimeWarning, 2)
+                    return
+        finally:
+            for future in self.running:
+                future.cancel()
+            for key in list(search.lent):
+                search.frontier.extend(search.lent[key])
+                del search.lent[key]
+
+    def _spare(self) -> float:
+        promised = sum(task[1] for task in self.running.values())
+        return self.budget - self.search.tally.nodes - promised
+
+    def _lend(self, slots: int) -> None:
+        search, frontier, tally = self.search, self.search.frontier, self.search.tally
+        while frontier and (idle := slots - len(self.running)) > 0 and self._spare() >= 1:
+            seconds = self.stretch * (_LONG if len(frontier) >= 8 * slots else _SHORT)
+            key, most = object(), max(min(self._spare(), 1e9) // (idle + 1), 1)
+            share = Share(seconds, self.tree.finder.limits.remaining, most, tally.nodes)
+            count = min(max(len(frontier) // (idle + 1), 1), _BATCH)
+            frontier.lend(count, search.lent.setdefault(key, []))
+            future = self.workers.submit(explore, self.plan, search.lent[key], tally.best, share)
+            self.running[future] = key, most, time.monotonic()
+
+    def _collect(self) -> None:
+        search = self.search
+        for future, (key, _, began) in list(self.running.items()):
+            if not future.done() and time.monotonic() < began + _OVERDUE * self.stretch:
+                continue
+            try:
+                nodes, settled = future.result(0)
+                self.errors.clear()
+            except Exception as error:
+                future.cancel()
+                nodes, settled = search.lent[key], Tally()
+                self.errors.append(error)
+            search.tally.merge(settled)
+            search.frontier.extend(nodes)
+            del search.lent[key], self.running[future]

@@ -20,16 +20,16 @@ class Workers:
     """``executor`` is the user's and is left running; without one, ``count`` processes are ours."""
 
     def __init__(self, count: int, executor: Any = None) -> None:
-        self._count, self._own = count, executor is None
+        self._count, self.own = count, executor is None
         self._client: Any = executor if hasattr(executor, "get_executor") else None
         if self._client is not None:
             executor = self._client.get_executor(pure=False)
-        elif not self._own and (isinstance(executor, type) or not hasattr(executor, "submit")):
+        elif not self.own and (isinstance(executor, type) or not hasattr(executor, "submit")):
             raise InvalidInputError(
                 "executor must be a dask.distributed.Client or a concurrent.futures executor, "
                 f"not {executor!r}."
             )
-        self._executor = self._start() if self._own else executor
+        self._executor = self._start() if self.own else executor
 
     def _start(self) -> ProcessPoolExecutor:
         context = multiprocessing.get_context("spawn")
@@ -48,7 +48,7 @@ class Workers:
         """How many tasks can run at once. A cluster may grow or shrink."""
         if self._client is not None:
             return max(sum(self._client.nthreads().values()), 1)
-        if self._count > 1:
+        if self.own or self._count > 1:
             return self._count
         return getattr(self._executor, "_max_workers", None) or os.cpu_count() or 1
 
@@ -63,7 +63,7 @@ class Workers:
             try:
                 return self._executor.submit(function, *arguments)
             except BrokenExecutor:
-                if not self._own:
+                if not self.own:
                     raise
                 self.close()
                 self._executor = self._start()
@@ -74,7 +74,7 @@ class Workers:
             return failed
 
     def close(self) -> None:
-        if self._own:
+        if self.own:
             # Whatever they are still doing is of no use now.
             for process in list((self._executor._processes or {}).values()):
                 process.terminate()
@@ -90,7 +90,7 @@ def _serve() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_follow_parent, daemon=True).start()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    import_module("pyomo_mesp.search.tree")
+    import_module("pyomo_mesp.search.parallel")
 
 
 def _follow_parent() -> None:
