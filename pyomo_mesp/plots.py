@@ -160,7 +160,10 @@ def plot_scaling(bound: Bound, *, label: str = "", ax: Axes | None = None) -> Ax
 
 
 def plot_search(solution: Solution, *, ax: Axes | None = None) -> Axes:
-    """The incumbent and the bound against time, from ``solve``."""
+    """The incumbent and the bound against time, from ``solve``.
+
+    A first bound that would flatten the rest lies beyond the axis.
+    """
     _expect(solution, Solution, "solve")
     history = pd.DataFrame(solution.history, columns=["seconds", "nodes", "value", "bound"])
     history = history.set_index("seconds")
@@ -170,6 +173,15 @@ def plot_search(solution: Solution, *, ax: Axes | None = None) -> Axes:
         ax.plot(line, "o-", drawstyle="steps-post", markevery=[-1], color=colour, label=name)
     ax.fill_between(value.index, value, bound, step="post", color=_BOUND, alpha=0.12, linewidth=0)
     ax.set_xlim(0, 1.04 * solution.seconds or None)
+    if len(known := bound.dropna()):
+        first = known.iloc[0]
+        rest = pd.concat([known[known != first], value.dropna()])
+        low, high = rest.min(), rest.max()
+        span = high - low
+        if (known != first).any() and _CLOSED < span < max(first - high, low - first):
+            # More room on the side from which the bound comes in.
+            below, above = (0.05, 0.25) if first > high else (0.25, 0.05)
+            ax.set_ylim(low - below * span, high + above * span)
     return _finish(ax)
 
 

@@ -120,6 +120,38 @@ def test_the_table_has_safe_labels_and_matching_coordinates(run):
     assert np.allclose(table[["x", "y"]], POINTS)
 
 
+def test_an_infeasible_solve_names_the_cause(run):
+    run("solve c.csv -s 3 --constraints rules.csv")
+    assert run.err == "pyomo-mesp: note: rules.csv: Read 1 constraint.\n"
+    run("solve c.csv -s 5 --constraints rules.csv")
+    assert "constraint 1: the total is at least 15, and must be at most 9." in run.err
+    run("solve c.csv -s 2 --include e,f,g")
+    assert "--include names 3 variables" in run.err
+    run("solve c.csv -s 6 --exclude e,f,g")
+    assert "--exclude leaves 5" in run.err
+
+
+def test_notes_on_counting_and_resuming(run):
+    np.save("bare.npy", random_covariance(20, 1))
+    run("solve bare.npy -s 10 --checkpoint run.npz --node-limit 0")
+    assert "count from 0 to 19" in run.err and "same command resumes" in run.err
+    run("solve bare.npy -s 10 --checkpoint run.npz")
+    assert "resumes" not in run.err
+
+
+def test_panels(run):
+    pytest.importorskip("matplotlib")
+    for line, panels in [
+        ("solve c.csv -s 3", 1),
+        ("solve c.csv -s 3 --sites sites.csv", 2),
+        ("sweep c.csv -s 2:3 --exact", 1),
+        ("sweep c.csv -s 2:3", 2),
+    ]:
+        run(f"{line} --plot out.svg")
+        assert Path("out.svg").read_text().count('id="axes_') == panels
+        assert ("--sites FILE" in run.err) == (line == "solve c.csv -s 3")
+
+
 def test_coordinates(run):
     kernel = "--kernel exponential --length-scale 4 --variance 2 --nugget 0.1 --no-geographic"
     found = run(f"solve sites.csv -s 3 --coordinates {kernel} --json")
@@ -170,6 +202,7 @@ def test_each_file_has_its_own_sheet(run):
         ("bound c.csv -s 3 --relaxation best,nope", "Unknown relaxation"),
         ("bound c.csv -s 3 --solver scs", "Use --solver newton"),
         ("solve c.csv -s 3 --include nope", "no variable 'nope'"),
+        ("solve c.csv -s 3 --include Zurich", "Did you mean 'Zürich'?"),
         ("solve c.csv -s 3 --include e --exclude e", "both"),
         ("solve c.csv -s 3 --nugget 0", "--nugget needs --coordinates"),
         ("solve sites.csv -s 3 --coordinates", "needs --length-scale"),

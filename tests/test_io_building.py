@@ -217,3 +217,24 @@ def test_one_array_is_enough():
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         assert peak < 1.5 * C.nbytes and np.array_equal(C, C.T)
+
+
+@pytest.mark.parametrize("code", [-9, -99, -888, 999, 9999])
+def test_gap_codes_are_refused_only_where_implausible(code):
+    noise = np.random.default_rng(1).normal(size=(40, 3))
+    far, near = 60 + 10 * noise, abs(code) / 2 * noise.clip(-1.9, 1.9)
+    far[3, 1] = near[3, 1] = code
+    with pytest.raises(InvalidInputError, match=f"Row 3, column 1: {code} looks like a code"):
+        from_readings(far)
+    np.testing.assert_allclose(from_readings(near), np.cov(near.T))
+
+
+def test_summary_columns(file):
+    path = file(READINGS.assign(Mean=READINGS.mean(axis=1), Max=READINGS.max(axis=1)).to_csv())
+    with pytest.raises(InvalidInputError, match=r"summaries.*'Mean', 'Max'.*--columns"):
+        from_readings(path)
+    assert list(from_readings(path, columns=["A", "Max"])) == ["A", "Max"]
+
+
+def test_n_a_is_a_gap(file):
+    assert "1 of 8 readings" in notes(from_readings(file("A,B\n1.5,n.a.\n2,3\n1,1\n4,2")))

@@ -14,11 +14,15 @@ B = [10, -1, 1, -1]
 TABLE = "name,007,A,b,sense,rhs\nbudget,5.5,3,2,<=,10\nnorth,,1,1,>=,1\n% one,1,0,1,=,1"
 
 
+def lists(rules):
+    return [rules.A.tolist(), rules.b.tolist()]
+
+
 @pytest.fixture
 def read(tmp_path):
     def read(text, labels=LABELS):
         (path := tmp_path / "rules.csv").write_text(text, encoding="utf-8")
-        return [part.tolist() for part in read_constraints(path, labels)]
+        return lists(read_constraints(path, labels))
 
     return read
 
@@ -50,6 +54,9 @@ def test_positions_as_labels(read):
         ("<=", "<", "Line 2, column 5: '<' is not a sense"),
         (",10", ",", "Line 2, column 6 needs a number"),
         ("5.5", "x", "Line 2, column 2: 'x'"),
+        ("5.5", "$5.5", r"Remove the currency sign \$"),
+        ("5.5", "5.5 €", "Remove the currency sign €"),
+        ("007", "unsued", "Did you mean 'unused'"),
         ("5.5", "NA", "needs a number"),
         (TABLE, "A,b,rhs\n1,1,1", "senses"),
         (TABLE, "A,b,sense\n1,1,<=", "right-hand side"),
@@ -62,7 +69,7 @@ def test_refusals(read, old, new, cause):
 
 def test_arrays(tmp_path):
     savemat(path := tmp_path / "rules.mat", {"A": A, "b": B})
-    assert [part.tolist() for part in read_constraints(path, LABELS)] == [A, B]
+    assert lists(read_constraints(path, LABELS)) == [A, B]
     with pytest.raises(InvalidInputError, match="each of the 3 variables"):
         read_constraints(path, range(3))
     for content, cause in [
@@ -78,5 +85,24 @@ def test_arrays(tmp_path):
 @needs_data
 def test_benchmark():
     stored = loadmat(DATA / "linconstr63.mat")
-    matrix, rhs = read_constraints(DATA / "linconstr63.mat", range(63))
+    matrix, rhs = map(np.array, lists(read_constraints(DATA / "linconstr63.mat", range(63))))
     assert np.array_equal(matrix, stored["A"]) and np.array_equal(rhs, stored["b"].ravel())
+
+
+def test_notes_on_what_may_be_forgotten(tmp_path):
+    (path := tmp_path / "rules.csv").write_text(
+        "name,a,b,c,d,sense,rhs\ncost,3,,2,4,<=,5\ngroup,1,1,1,,=,1\nfew,2,,,,<=,1"
+    )
+    assert read_constraints(path, "abcde").notes == [
+        "Read 3 constraints.",
+        "Not in the table, so 0 in every constraint: 'e'.",
+        "Blank in constraint 'cost', so 0: 'b'.",
+    ]
+    assert "Not in" not in " ".join(read_constraints(path, "abcdefghij").notes)
+
+
+def test_impossible_rows(tmp_path):
+    (path := tmp_path / "rules.csv").write_text("a,b,c,sense,rhs\n.1,.2,1,<=,.3\n1,1,1,=,3")
+    assert read_constraints(path, "abc").impossible(2) == [
+        "No subset of size 2 meets constraint 2: the total is at most 2, and must be at least 3."
+    ]

@@ -2,6 +2,7 @@
 
 import io
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -77,6 +78,16 @@ def test_search(ax):
     found = mesp.solve(PROBLEM)
     bound, value = mesp.plot_search(found, ax=ax).lines
     assert (bound.get_ydata()[-1], value.get_ydata()[-1]) == (found.bound, found.value)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(("first", "shown"), [(100, False), (3.5, True)])
+def test_a_rough_first_bound_is_off_the_axis(ax, sign, first, shown):
+    steps = [(-np.inf, first), (1, first), (1, 3), (2, 2)]
+    history = tuple((t, t, sign * value, sign * bound) for t, (value, bound) in enumerate(steps))
+    found = replace(mesp.Solution("optimal", [0], 2, 2, 0), history=history, seconds=3)
+    low, high = mesp.plot_search(found, ax=ax).get_ylim()
+    assert low < sign < high and low < 3 * sign < high and (low < sign * first < high) == shown
 
 
 def test_refusals(monkeypatch):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import pyomo_mesp as mesp
@@ -12,6 +13,7 @@ from pyomo_mesp.cli import inputs, outputs, terminal
 from pyomo_mesp.cli.formats import Result
 from pyomo_mesp.cli.parser import BOUNDING, SEARCH, Arguments
 from pyomo_mesp.errors import InvalidInputError, SolverUnavailableError
+from pyomo_mesp.results import Solution, Status
 
 _CONNECT_SECONDS = 10
 
@@ -23,11 +25,22 @@ def run(args: Arguments) -> None:
 
         demo.run(args)
         return
-    problem, sites, notes = inputs.load(args, args.s[0][0] if args.command == "sweep" else args.s)
+    s = args.s[0][0] if args.command == "sweep" else args.s
+    problem, sites, rules, notes = inputs.load(args, s)
     for note in notes:
         terminal.tell("note", note)
     with _cluster(args.scheduler) as executor:
-        outputs.deliver(args, _compute(args, problem, executor), problem.labels, sites)
+        result = _compute(args, problem, executor)
+        outputs.deliver(args, result, problem.labels, sites)
+    if not isinstance(result, Solution):
+        return
+    if result.status == Status.INFEASIBLE:
+        for note in inputs.impossible(args, problem, rules):
+            terminal.tell("note", note)
+    elif result.status != Status.OPTIMAL and args.checkpoint and Path(args.checkpoint).exists():
+        terminal.tell("note", f"The same command resumes the search from {args.checkpoint}.")
+    if args.plot and sites is None:
+        terminal.tell("note", "--sites FILE, with coordinates, adds a map to the picture.")
 
 
 def _compute(args: Arguments, problem: Any, executor: Any) -> Result:

@@ -13,25 +13,28 @@ from pyomo_mesp.api.problem import Problem
 from pyomo_mesp.cli.parser import DIALECT, KERNEL, MATRIX, OBSERVATIONS, Arguments
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells
-from pyomo_mesp.io.constraints import read_constraints
+from pyomo_mesp.io.constraints import Rules, read_constraints
 from pyomo_mesp.io.covariance import read_covariance
-from pyomo_mesp.io.files import listing
 from pyomo_mesp.io.kernels import covariance_from_coordinates
 from pyomo_mesp.io.observations import covariance_from_observations
 from pyomo_mesp.io.sites import Sites, read_sites
 from pyomo_mesp.results import Array
 
 
-def load(args: Arguments, s: int) -> tuple[Problem, Sites | None, list[str]]:
-    """The problem, where its variables are, and the readers' notes."""
+def load(args: Arguments, s: int) -> tuple[Problem, Sites | None, Rules | None, list[str]]:
+    """The problem, where its variables are, the constraints from a file, and the readers' notes."""
     frame = _covariance(args)
     labels, notes = frame.index.tolist(), list(frame.attrs["notes"])
+    if labels == list(range(len(labels))):
+        notes.append(f"There are no labels, so the variables count from 0 to {len(labels) - 1}.")
     A, b = _forced(args, labels)
+    rules = None
     if args.constraints:
         with _own_flags("constraints"):
             dialect = args.given(*DIALECT, prefix="constraints_")
-            rows, sides = read_constraints(args.constraints, labels, **dialect)
-        A, b = np.vstack((rows, A)), np.concatenate((sides, b))
+            rules = read_constraints(args.constraints, labels, **dialect)
+        A, b = np.vstack((rules.A, A)), np.concatenate((rules.b, b))
+        notes += [f"{args.constraints}: {note}" for note in rules.notes]
     sites = None
     if args.sites:
         with _own_flags("sites"):
@@ -41,11 +44,22 @@ def load(args: Arguments, s: int) -> tuple[Problem, Sites | None, list[str]]:
     elif args.coordinates:
         sites = read_sites(args.file, **args.given("geographic", *DIALECT))
     try:
-        return Problem(frame, s, A, b), sites, notes
+        return Problem(frame, s, A, b), sites, rules, notes
     except InvalidInputError as error:
         # A refusal is one line, so the note that has the mend for a low rank joins it.
         mends = [note for note in notes if "rank" in str(error) and note.startswith("The rank")]
         raise InvalidInputError(" ".join([str(error), *mends])) from None
+
+
+def impossible(args: Arguments, problem: Problem, rules: Rules | None) -> list[str]:
+    """A sentence for each constraint or flag that rules out every subset by itself."""
+    s, labels = problem.s, problem.labels
+    found = rules.impossible(s) if rules else []
+    if (ones := len(_positions("--include", args.include or [], labels))) > s:
+        found.append(f"--include names {ones} variables, but s is {s}.")
+    if (left := problem.n - len(_positions("--exclude", args.exclude or [], labels))) < s:
+        found.append(f"--exclude leaves {left} of the variables, but s is {s}.")
+    return found
 
 
 def _covariance(args: Arguments) -> pd.DataFrame:
@@ -83,9 +97,9 @@ def _positions(flag: str, words: list[str], labels: list[Hashable]) -> list[int]
         names += (place is None and _split(word)) or [word]
     found = cells.match(names, labels)
     if None in found:
+        name = names[found.index(None)]
         raise InvalidInputError(
-            f"{flag}: the covariance has no variable {names[found.index(None)]!r}. Its labels are "
-            f"{listing(labels)}."
+            f"{flag}: the covariance has no variable {name!r}. {cells.suggest(name, labels)}"
         )
     return sorted({place for place in found if place is not None})
 

@@ -14,7 +14,7 @@ from pyomo_mesp.cli.parser import Arguments
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import writing
 from pyomo_mesp.io.sites import Sites
-from pyomo_mesp.results import Bound, Fixing
+from pyomo_mesp.results import Bound, Fixing, Status
 
 _SUFFIXES = {
     "output": (".json", ".csv", ".tsv", ".xlsx", ".txt"),
@@ -62,12 +62,17 @@ def deliver(args: Arguments, result: Result, labels: list[Hashable], sites: Site
 def draw(args: Arguments, result: Result, sites: Sites | None) -> None:
     # A bare Figure needs no backend, and so no display.
     figure = plots.require("matplotlib.figure").Figure(layout="constrained")
-    panels = 1 if isinstance(result, Fixing) else 1 + (sites is not None or args.command == "sweep")
+    if isinstance(result, pd.DataFrame):
+        proven = args.exact and result["status"].isin([Status.OPTIMAL, Status.INFEASIBLE]).all()
+        panels = 1 if proven else 2
+    else:
+        panels = 1 if isinstance(result, Fixing) or sites is None else 2
     figure.set_size_inches(6 * panels, 5)
     axes = figure.subplots(1, panels, squeeze=False)[0]
     if isinstance(result, pd.DataFrame):
         plots.plot_entropy(result, ax=axes[0])
-        plots.plot_gaps(result, ax=axes[1])
+        if panels == 2:
+            plots.plot_gaps(result, ax=axes[1])
     elif isinstance(result, Fixing):
         plots.plot_sites(sites, result, ax=axes[0])
     else:

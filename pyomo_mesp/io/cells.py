@@ -7,11 +7,15 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
+from difflib import get_close_matches
 
 from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.io.files import listing
 
 FORMULA_STARTS = ("=", "+", "-", "@")
-MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "<na>", "nat", "null", "none", "-", "--", "."])
+MISSING = frozenset(
+    ["", "na", "n.a.", "n.a", "n/a", "#n/a", "nan", "<na>", "nat", "null", "none", "-", "--", "."]
+)
 
 _NUMBER = {
     point: re.compile(
@@ -27,6 +31,10 @@ _PLAIN = {
 _INDEX = re.compile(
     r"|#|unnamed: \d+|\.\.\.1|index|id|row|obs|observation|sample|rownames|date|datum|fecha|"
     r"date.?time|time|timestamp|year|month|week|day|doy|hour|minute"
+)
+_SUMMARY = re.compile(
+    r"(grand )?totals?|sum|summe|gesamt|mean|average|avg|mittelwert|median|(max|min)(imum)?|"
+    r"std|st(d[. ]?)?dev"
 )
 
 
@@ -83,6 +91,11 @@ def is_index_name(name: Hashable) -> bool:
     return bool(_INDEX.fullmatch(str(name).lower()))
 
 
+def is_summary_name(name: Hashable) -> bool:
+    """Whether a row or column of this name is computed from the others."""
+    return bool(_SUMMARY.fullmatch(str(name).lower().rstrip(":.")))
+
+
 def match(names: Iterable[Hashable], labels: Sequence[Hashable]) -> list[int | None]:
     """The position of each name among the labels, forgiving case and R's ``make.names``."""
     exact = {clean(str(label)): i for i, label in enumerate(labels)}
@@ -94,6 +107,24 @@ def match(names: Iterable[Hashable], labels: Sequence[Hashable]) -> list[int | N
         }:
             loose[key] = None if key in loose else i
     return [exact.get(str(name), loose.get(str(name).casefold())) for name in names]
+
+
+def suggest(name: Hashable, labels: Sequence[Hashable]) -> str:
+    """A sentence for a name that is no label: the closest label, or else the first few."""
+    folded = {str(label).casefold(): label for label in labels}
+    # One number is no misspelling of another, unless zeros lead it.
+    if (text := str(name).casefold()).isdecimal():
+        close = [key for key in folded if key.lstrip("0") == text.lstrip("0")]
+    else:
+        close = get_close_matches(text, list(folded), n=1)
+    return f"Did you mean {folded[close[0]]!r}?" if close else f"Its labels are {listing(labels)}."
+
+
+def currency_sign(cell: str) -> str | None:
+    """The sign in an amount such as $3,500."""
+    signs = (c for c in cell if unicodedata.category(c) == "Sc")
+    sign = next(signs, None)
+    return sign if sign and is_number(cell.replace(sign, "").strip()) else None
 
 
 def check_labels(labels: Sequence[Hashable]) -> list[Hashable]:

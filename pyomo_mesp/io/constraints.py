@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +28,31 @@ _TITLE = re.compile(r"name|constraint|rule|notes?|comments?|description")
 _FORM = "Write a header such as name,A,B,sense,rhs and rows such as budget,3,5,<=,10."
 
 
+@dataclass(frozen=True, eq=False)
+class Rules:
+    """``A x <= b``. Each row has a name, and a sign that is -1 if it was written with ``>=``."""
+
+    A: Array
+    b: Array
+    names: list[str]
+    signs: list[int]
+    notes: list[str]
+
+    def impossible(self, s: int) -> list[str]:
+        """A sentence for each row that no s variables meet, even with no other row."""
+        found = []
+        for row, side, name, sign in zip(self.A, self.b, self.names, self.signs, strict=True):
+            least = np.sort(row)[:s]
+            if least.sum() - side > 1e-9 * np.abs(least).sum():
+                reach, limit = ("least", "most")[::sign]
+                found.append(
+                    f"No subset of size {s} meets {name}: the total is at {reach} "
+                    f"{sign * least.sum() + 0.0:.12g}, and must be at {limit} "
+                    f"{sign * side + 0.0:.12g}."
+                )
+        return found
+
+
 def read_constraints(
     path: FilePath,
     labels: Sequence[Hashable],
@@ -34,8 +60,8 @@ def read_constraints(
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
-) -> tuple[Array, Array]:
-    """``A`` and ``b`` of ``A x <= b``, with the columns of A in the order of ``labels``."""
+) -> Rules:
+    """The constraints in a file, with the columns of A in the order of ``labels``."""
     dialect = Dialect(encoding, decimal, sheet)
     with reading(path) as file:
         if (kind := identify(file)) in ("text", "xlsx"):
@@ -43,7 +69,7 @@ def read_constraints(
         return _from_arrays(file, kind, len(labels))
 
 
-def _from_arrays(path: Path, kind: str, n: int) -> tuple[Array, Array]:
+def _from_arrays(path: Path, kind: str, n: int) -> Rules:
     shapes = arrays.shapes(path, kind)
     if not {"A", "b"} <= shapes.keys():
         raise InvalidInputError(f"Expected the arrays A and b, but found {listing(shapes)}.")
@@ -58,7 +84,12 @@ def _from_arrays(path: Path, kind: str, n: int) -> tuple[Array, Array]:
     A, b = (arrays.load(path, kind, name, shapes[name]) for name in "Ab")
     if any(v.dtype.kind not in "fiub" or not np.isfinite(v).all() for v in (A, b)):
         raise InvalidInputError("A and b must hold finite real numbers.")
-    return A.astype(float).reshape(m, n), np.broadcast_to(b.ravel(), m).astype(float)
+    A, b = A.astype(float).reshape(m, n), np.broadcast_to(b.ravel(), m).astype(float)
+    return Rules(A, b, [f"constraint {i + 1}" for i in range(m)], [1] * m, [_count(m)])
+
+
+def _count(m: int) -> str:
+    return f"Read {m:,} constraint{'s' * (m != 1)}."
 
 
 def _sense_column(rows: list[list[str]]) -> int | None:
@@ -69,7 +100,7 @@ def _sense_column(rows: list[list[str]]) -> int | None:
     return next(iter([j for j in found if j in named] or named or found[-1:]), None)
 
 
-def _from_grid(grid: Grid, labels: list[Hashable]) -> tuple[Array, Array]:
+def _from_grid(grid: Grid, labels: list[Hashable]) -> Rules:
     check_shape(max(len(grid), grid.width), min(len(grid), grid.width))
     rows = [grid.row(i, grid.width) for i in range(len(grid))]
     if grid.widths[0] < grid.width:
@@ -97,7 +128,7 @@ def _parse(
     labels: list[Hashable],
     place: Callable[[int, int], str],
     number: Callable[[int, int, str], float],
-) -> tuple[Array, Array]:
+) -> Rules:
     """The rows of a table that has one constraint on each."""
     header, body = rows[0], rows[1:]
     if not body:
@@ -121,8 +152,8 @@ def _parse(
             _TITLE.fullmatch(name.lower()) or (j == 0 and cells.is_index_name(name))
         ):
             raise InvalidInputError(
-                f"{place(0, j)}: the covariance has no variable {name!r}. Its labels are "
-                f"{listing(labels)}."
+                f"{place(0, j)}: the covariance has no variable {name!r}. "
+                f"{cells.suggest(name, labels)}"
             )
     if not columns:
         raise InvalidInputError(f"None of the labels {listing(labels)} is in the table. {_FORM}")
@@ -133,7 +164,13 @@ def _parse(
             raise InvalidInputError(f"{place(i, j)} needs a number, not {rows[i][j]!r}.")
         return result
 
-    A, b = [], []
+    notes = [_count(len(body))]
+    absent = [label for k, label in enumerate(labels) if k not in columns]
+    if 0 < len(absent) < len(columns):
+        notes.append(f"Not in the table, so 0 in every constraint: {listing(absent, 20)}.")
+    spare = [j for j, k in enumerate(found) if k is None and j not in (sense, rhs)]
+    titles = [j for j in spare if _TITLE.fullmatch(header[j].lower()) or j == 0]
+    A, b, names, signs = [], [], [], []
     for i, row in enumerate(body, 1):
         if row[sense].lower() not in _SENSES:
             raise InvalidInputError(
@@ -143,8 +180,15 @@ def _parse(
         coefficients = np.zeros(len(labels))
         for k, j in columns.items():
             coefficients[k] = value(i, j) if row[j] else 0.0
+        title = next((repr(row[j]) for j in titles if cells.is_text(row[j])), i)
+        blank = [labels[k] for k, j in columns.items() if not row[j]]
+        # In a row of ones, a blank is the usual way to leave a variable out of a group.
+        if 0 < 4 * len(blank) <= len(columns) and set(coefficients) != {0, 1}:
+            notes.append(f"Blank in constraint {title}, so 0: {listing(blank, 20)}.")
         for sign in _SENSES[row[sense].lower()]:
+            names.append(f"constraint {title}")
+            signs.append(sign)
             A.append(sign * coefficients)
             b.append(sign * value(i, rhs))
     # Adding zero turns -0.0 into 0.0.
-    return np.array(A) + 0.0, np.array(b) + 0.0
+    return Rules(np.array(A) + 0.0, np.array(b) + 0.0, names, signs, notes)

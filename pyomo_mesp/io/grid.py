@@ -11,7 +11,15 @@ from contextlib import suppress
 import numpy as np
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.io.cells import are_names, clean, is_number, is_text, number
+from pyomo_mesp.io.cells import (
+    are_names,
+    clean,
+    currency_sign,
+    is_number,
+    is_summary_name,
+    is_text,
+    number,
+)
 from pyomo_mesp.io.files import MAX_ROWS, check_shape, option
 from pyomo_mesp.results import Array
 
@@ -20,7 +28,6 @@ _JOIN = "\x1f"
 # Stands for the point of a number that a workbook stores as one, and so says nothing of its text.
 NATIVE_POINT = "\ue000"
 _UNTIDY = re.compile(r"[^!-&(-~]")
-_TOTALS = re.compile(r"(grand )?totals?|sum|summe|gesamt|mean|average")
 _HEAD = 50
 
 
@@ -82,6 +89,8 @@ class Grid:
         if is_number(cell):
             other = option("decimal", "," if self.decimal == "." else ".")
             mend = f"The decimal mark was taken to be {self.decimal!r}: correct it, or pass {other}"
+        elif sign := currency_sign(cell):
+            mend = f"Remove the currency sign {sign}"
         raise InvalidInputError(f"{self.place(i, j)}: {cell[:40]!r} is not a number. {mend}.")
 
     def stream(self) -> Array:
@@ -97,7 +106,7 @@ class Grid:
 
     def refuse_totals(self) -> None:
         last = self.row(-1)[0]
-        if _TOTALS.fullmatch(last.lower().rstrip(":")) and last not in self.row(0):
+        if is_summary_name(last) and last not in self.row(0):
             raise InvalidInputError(f"{self.place(-1)} is a summary, {last!r}. Delete that row.")
 
     def _quickly(self, text: str) -> Array | None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,9 @@ from pyomo_mesp.results import Array, Mask
 # The pairwise estimate needs several n-by-n arrays and a factorization.
 _PAIRWISE_ORDER = 4000
 _GAP_CODES = (-99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0)
+# These can be true readings too, so they count as codes only far from all the others.
+_DOUBTFUL_CODES = (-9.0, -9.99, -77.0, -88.0, -99.0, -777.0, -888.0, -7777.0, -8888.0, -32768.0)
+_DOUBTFUL_CODES_ABOVE = (999.0, 999.9, 999.99, 9999.0, 9999.9, 99999.0, 32767.0)
 _DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}")
 _COLUMNS = "columns=[...] (--columns)"
 
@@ -172,6 +175,11 @@ def _default_columns(table: Table) -> list[int]:
         for j in table.numeric()
         if not cells.is_index_name(names[j]) or (j and str(names[j]).lower() in ("", "id"))
     ]
+    if summaries := [names[j] for j in columns if cells.is_summary_name(names[j])]:
+        raise InvalidInputError(
+            f"These columns look like summaries of the others: {listing(summaries)}. Delete them, "
+            f"or name the variables with {_COLUMNS}."
+        )
     if others := [names[j] for j in sorted(set(range(len(names))) - set(columns))]:
         table.notes.append(f"Left out as dates, row numbers, text or empty: {listing(others, 20)}.")
     return columns
@@ -194,12 +202,31 @@ def _named_columns(names: list[Hashable], wanted: Iterable[Hashable]) -> list[in
 
 def _refuse_codes(table: Table, X: Array, columns: list[int]) -> None:
     """One -9999 among ordinary readings would make its variable the first choice."""
-    lowest = np.nanmin(X, axis=0)
+    if (largest := max(np.nanmax(X), -np.nanmin(X))) > 1e70:
+        raise InvalidInputError(f"A reading of size {largest:.3g} is too large. Change the units.")
+    for k, code in _codes(X):
+        raise InvalidInputError(
+            f"{table.place(int(np.argmax(X[:, k] == code)), columns[k])}: {code:g} looks like "
+            "a code for a missing reading. Leave such cells empty, or write NA."
+        )
+
+
+def _codes(X: Array) -> Iterator[tuple[int, float]]:
+    """The columns whose extreme reading is a code for a gap, each with that code."""
+    lowest, highest = np.nanmin(X, axis=0), np.nanmax(X, axis=0)
     for k in np.flatnonzero(np.isin(lowest, _GAP_CODES)):
         if not ((X[:, k] > lowest[k]) & (X[:, k] < lowest[k] / 2)).any():
-            raise InvalidInputError(
-                f"{table.place(int(np.nanargmin(X[:, k])), columns[k])}: {lowest[k]:g} looks like "
-                "a code for a missing reading. Leave such cells empty, or write NA."
-            )
-    if (largest := max(np.nanmax(X), -lowest.min())) > 1e70:
-        raise InvalidInputError(f"A reading of size {largest:.3g} is too large. Change the units.")
+            yield int(k), lowest[k]
+    for code in _DOUBTFUL_CODES + _DOUBTFUL_CODES_ABOVE:
+        suspects = np.flatnonzero((lowest if code < 0 else highest) == code)
+        low, high = sorted((code / 2, code * 2))
+        if not len(suspects) or ((low < X) & (high > X) & (code != X)).any():
+            continue
+        for k in suspects:
+            rest = X[(X[:, k] != code) & ~np.isnan(X[:, k]), k]
+            if len(rest) < 5:
+                continue
+            # A lone negative reading needs the least evidence, and a high one may be a true peak.
+            deviations = 20 if code > 0 else 3 if rest.min() >= 0 else 6
+            if np.abs(rest - code).min() > deviations * rest.std() > 0:
+                yield int(k), code
