@@ -1,11 +1,16 @@
-"""Speed and strength of the bounds: python benchmarks/bounds.py [SECTION ...]"""
+"""Speed and strength of the bounds: python benchmarks/bounds.py [SECTION ...]
+
+The section huge needs 10 GB, and runs only when named.
+"""
+
+import time
 
 import numpy as np
 import pandas as pd
 from common import DATA, main, matrix, peak_megabytes, problem, side_constraints, timed
 from lapack_share import lapack_share
 
-from pyomo_mesp import Problem, bound, heuristic
+from pyomo_mesp import Problem, bound, covariance_from_coordinates, heuristic
 
 
 def saddle():
@@ -53,6 +58,18 @@ def large():
     print(f"peak memory {peak_megabytes():.0f} MB (target: 1500)")
 
 
+def huge():
+    """n = 20,000 synthetic sites, s = 100, in seconds of processor time"""
+    sites = np.random.default_rng(0).random((20_000, 2))
+    began = time.process_time()
+    target = Problem(covariance_from_coordinates(sites, length_scale=0.15, nugget=0.01), 100)
+    print(f"built and validated after {time.process_time() - began:.0f} s", flush=True)
+    for name, step in (("heuristic", heuristic), ("DDFact", lambda p: bound(p, "ddfact"))):
+        began, found = time.process_time(), step(target)
+        print(f"{name}: {found.status}, {found.value:.3f}, {time.process_time() - began:.0f} s")
+    print(f"peak memory {peak_megabytes():.0f} MB")
+
+
 def steps():
     """time of a g-scaled linx Newton step, over that of its BLAS and LAPACK calls"""
     tiled = np.kron(np.eye(10) + 0.3 * np.eye(10, k=1) + 0.3 * np.eye(10, k=-1), matrix(124))
@@ -83,4 +100,4 @@ def best():
 
 
 if __name__ == "__main__":
-    main([saddle, conic, large, steps, best])
+    main([saddle, conic, large, steps, best], [huge])

@@ -165,7 +165,7 @@ class Solution(_Report):
         if self.status != Status.INFEASIBLE:
             rows += [("bound", f"{self.bound:.6f}"), ("gap", self._gap_in_words())]
         rows.append(("others", _listing([f"{k} = {v:.6g}" for k, v in self.extras.items()])))
-        rows.append(("work", f"{self.nodes:,} nodes, {self.seconds:.2f} s"))
+        rows.append(("work", f"{self.nodes:,} node{'s' * (self.nodes != 1)}, {self.seconds:.2f} s"))
         return f"Solution: {self.status}", [*rows, ("note", self.message)]
 
     def _gap_in_words(self) -> str:

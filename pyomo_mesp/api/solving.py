@@ -167,7 +167,7 @@ def _solution(finished: Driver, history: tuple[Progress, ...]) -> Solution:
 
 def _message(finished: Driver, status: Status) -> str:
     if status == Status.INFEASIBLE:
-        return "No subset with a nonsingular covariance meets the constraints."
+        return "No subset meets the constraints, or only singular ones do."
     if status == Status.OPTIMAL or finished.reason == driver.FOUND:
         return ""
     if finished.reason in (driver.TIME, driver.NODES, driver.INTERRUPT):

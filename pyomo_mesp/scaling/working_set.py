@@ -18,6 +18,10 @@ from pyomo_mesp.scaling.outcome import Outcome, Part
 from pyomo_mesp.scaling.tuned import tune
 
 
+# On a larger set, each Newton step takes many seconds and the bound gains little.
+_LARGEST = 1500
+
+
 def pays(n: int, s: int) -> bool:
     """Whether a few solves on a working set cost less than one on all n variables."""
     return n > 3 * s + 100
@@ -40,6 +44,7 @@ def solve_sparse(
         chosen |= vertex[:n] > 0
     scale = np.zeros(n) if psi is None else psi
     z, best, left = start.copy(), None, limits.iterations(2000)
+    largest = n if n <= 2 * _LARGEST else max(_LARGEST, 3 * s)
     tol, gap = max(1e-2, limits.tol), None
     while True:
         inside = chosen.nonzero()[0]
@@ -62,8 +67,10 @@ def solve_sparse(
             return replace(best, z=z, value=found.value, converged=found.converged)
         reduced = cut.slope + price(region, top.multipliers)[0]
         free = region.lower[:n] < region.upper[:n]
-        entering = _entering(reduced, chosen, free, s - int(region.lower[:n].sum()), s // 2 + 10)
-        if left <= 0 or limits.expired or (not len(entering) and tol <= limits.tol):
+        # Smooth kernels spread x widely, so the set grows geometrically, as far as it may.
+        most = min(max(s // 2 + 10, len(inside) // 2), largest - len(inside))
+        entering = _entering(reduced, chosen, free, s - int(region.lower[:n].sum()), most)
+        if left <= 0 or limits.expired or (not len(entering) and (tol <= limits.tol or most <= 0)):
             return best
         chosen[entering] = True
         gap = min(max(top.bound - found.value, 1e-3), 10.0)
@@ -75,11 +82,17 @@ def _entering(reduced: Array, chosen: Mask, free: Mask, count: int, most: int) -
     levels = np.sort(reduced[chosen & free])[::-1]
     level = levels[min(count, len(levels)) - 1] if len(levels) and count > 0 else np.inf
     outside = (free & ~chosen).nonzero()[0]
-    outside = outside[np.argsort(-reduced[outside], kind="stable")[:most]]
-    if not (reduced[outside] > level).any():
+    outside = outside[np.argsort(-reduced[outside], kind="stable")]
+    wanted = int(np.count_nonzero(reduced[outside] > level))
+    if not wanted or most <= 0:
         return outside[:0]
+    if wanted > 4 * most:
+        # The very best are often neighbours that stand in for one another, so spread the choice.
+        return outside[
+            np.arange(most) + (np.linspace(0, 1, most) ** 2 * (wanted - most)).astype(int)
+        ]
     # Those that nearly qualify usually do in the next round.
-    return outside[reduced[outside] > level - 0.02]
+    return outside[:most][reduced[outside[:most]] > level - 0.02]
 
 
 def _extend(
