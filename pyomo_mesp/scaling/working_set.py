@@ -17,7 +17,6 @@ from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.scaling.outcome import Outcome, Part
 from pyomo_mesp.scaling.tuned import tune
 
-
 # On a larger set, each Newton step takes many seconds and the bound gains little.
 _LARGEST = 1500
 
