@@ -14,6 +14,7 @@ from pyomo_mesp.relaxations.bqp import BQP, Dual, Iterate, fixed_and_free, mean_
 from pyomo_mesp.results import Array, Mask
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.solvers import ipopt
+from pyomo_mesp.solvers.program import independent
 
 _MAX_IPOPT_ORDER = 24
 
@@ -151,9 +152,5 @@ CYIPOPT = (Ipopt, _MAX_IPOPT_ORDER)
 def _independent_equalities(region: Region, free: Mask) -> tuple[Array, Array]:
     """The equality rows without those that repeat others, which Ipopt cannot abide."""
     E, e = region.equalities()
-    moving = E[:, np.append(free, np.ones(region.extras, bool))]
-    keep: list[int] = []
-    for row in range(len(E)):
-        if np.linalg.matrix_rank(moving[[*keep, row]]) > len(keep):
-            keep.append(row)
+    keep = independent(E[:, np.append(free, np.ones(region.extras, bool))])
     return E[keep], e[keep]

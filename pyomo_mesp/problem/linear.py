@@ -108,8 +108,7 @@ def flat_cut(n: int) -> Cut:
 def is_empty(region: Region) -> bool:
     """Whether a Farkas certificate, checked on the exact data, shows that no z is feasible."""
     m, k = len(region.b), len(region.b_eq)
-    rows = np.vstack((region.A, region.A_eq, -region.A_eq))
-    sides = np.concatenate((region.b, region.b_eq, -region.b_eq))
+    rows, sides = region.inequalities()
     factor = row_factors(rows)
     found = _linprog(
         np.append(np.zeros(region.size), 1.0),

@@ -61,6 +61,13 @@ class Region:
         rows[1:] = self.A_eq
         return rows, np.concatenate(([self.s], self.b_eq))
 
+    def inequalities(self) -> tuple[Array, Array]:
+        """The side constraints as ``<=`` rows: A, then the equalities, then their negatives."""
+        if not len(self.b_eq):
+            return self.A, self.b
+        rows = np.vstack((self.A, self.A_eq, -self.A_eq))
+        return rows, np.concatenate((self.b, self.b_eq, -self.b_eq))
+
     def with_rows(self, A: Array, b: Array) -> Region:
         return replace(self, A=np.vstack((self.A, A)), b=np.concatenate((self.b, b)))
 

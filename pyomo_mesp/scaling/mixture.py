@@ -39,9 +39,9 @@ class MixedPoint(Point):
 
 
 class Mixture(Objective):
-    def __init__(self, parts: Sequence[Objective], weights: Array | None = None) -> None:
+    def __init__(self, parts: Sequence[Objective]) -> None:
         self.parts = parts
-        self.alpha = np.full(len(parts), 1.0 / len(parts)) if weights is None else weights
+        self.alpha = np.full(len(parts), 1.0 / len(parts))
         self.room: Array | None = None
         self._centring = 0.3
 

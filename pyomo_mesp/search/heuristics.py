@@ -121,8 +121,7 @@ class Finder:
     def _walk(self, members: Indices, patience: int) -> None:
         """Tabu search, with the other variables held where the best candidate has them."""
         region, n = self.instance.region, len(self.state)
-        A = np.vstack((region.A, region.A_eq, -region.A_eq))
-        b = np.concatenate((region.b, region.b_eq, -region.b_eq))
+        A, b = region.inequalities()
         if self.best is None:
             usable, y = ~A[:, n:].any(axis=1), np.zeros(region.extras)
         else:

@@ -31,10 +31,7 @@ def propagate(region: Region, state: State) -> Region | None:
 
 def _forced(region: Region) -> tuple[Mask, Mask] | None:
     """The ones and zeros without which some row's least activity exceeds its side."""
-    n, s, A, b = region.n, region.s, region.A, region.b
-    if len(region.b_eq):
-        A = np.vstack((A, region.A_eq, -region.A_eq))
-        b = np.concatenate((b, region.b_eq, -region.b_eq))
+    n, s, (A, b) = region.n, region.s, region.inequalities()
     ranked = np.sort(A[:, :n], axis=1)
     room = b + FEASIBILITY * (1.0 + np.abs(b)) - ranked[:, :s].sum(axis=1)
     if region.extras:
