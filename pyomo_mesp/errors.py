@@ -13,5 +13,9 @@ class SolverUnavailableError(MESPError, ImportError):
     """A solver or an optional package is missing. The message says how to install it."""
 
 
+class Overdue(MESPError):
+    """The time limit passed before there was anything to report. The public functions catch it."""
+
+
 class DomainError(MESPError, ArithmeticError):
     """A relaxation was evaluated where it is undefined. Solvers catch this and step back."""

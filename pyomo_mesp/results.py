@@ -140,7 +140,8 @@ class Solution(_Report):
         history: Incumbent and bound against time.
         sense: ``"maximize"`` or ``"minimize"``.
         seconds: Wall-clock time.
-        message: Why the run ended, if not by proof.
+        message: Why the run ended, if not by proof, and why it is not certified.
+        certified: False if the bound rests on a verdict that could not be checked.
     """
 
     status: Status
@@ -155,6 +156,7 @@ class Solution(_Report):
     sense: str = "maximize"
     seconds: float = 0.0
     message: str = ""
+    certified: bool = True
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         rows = []
@@ -203,7 +205,10 @@ class Fixing(_Report):
         blocks = [b for b in target.block_data_objects(active=True) if hasattr(b, "_design")]
         if len(blocks) != 1:
             raise InvalidInputError(f"The model has {len(blocks)} active EntropyBlocks, not one.")
-        x, values = blocks[0].x, dict.fromkeys(self.ones, 1) | dict.fromkeys(self.zeros, 0)
+        x, values = (
+            blocks[0]._member("x"),
+            dict.fromkeys(self.ones, 1) | dict.fromkeys(self.zeros, 0),
+        )
         if stray := [label for label in values if label not in x]:
             raise InvalidInputError(f"The model has no variable labelled {stray[0]!r}.")
         for label, value in values.items():

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import os
 import shutil
+import threading
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -19,6 +20,8 @@ from pyomo_mesp.errors import InvalidInputError
 
 # Below this order, waking a second BLAS thread costs more than it saves.
 _THREADED_ORDER = 800
+# Seconds past a time limit in which a first subset and a first bound may still be finished.
+_GRACE = 0.5
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,15 @@ class Limits:
     def expired(self) -> bool:
         return time.monotonic() >= self.deadline
 
+    @property
+    def grace(self) -> float:
+        """Seconds left for work without which there would be no result at all."""
+        return max(self.deadline + _GRACE - time.monotonic(), 0.0)
+
+    @property
+    def overdue(self) -> bool:
+        return not self.grace
+
     def iterations(self, default: int) -> int:
         return default if self.max_iter is None else self.max_iter
 
@@ -53,11 +65,31 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-@contextmanager
-def blas_threads(order: int = 0) -> Iterator[None]:
+class _Pin:
+    """BLAS has one thread count for the process: the first user in sets it, the last restores."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limiter = _controller().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limiter.restore_original_limits()
+
+
+_PIN = _Pin()
+
+
+def blas_threads(order: int = 0) -> AbstractContextManager[None]:
     """Pin BLAS to one thread for matrices of a small order, and restore it afterwards."""
-    with _controller().limit(limits=1 if order < _THREADED_ORDER else None, user_api="blas"):
-        yield
+    return _PIN if order < _THREADED_ORDER else nullcontext()
 
 
 @contextmanager

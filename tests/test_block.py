@@ -70,7 +70,7 @@ def test_labels(labels):
     m = model(covariance=pd.DataFrame(C, index, index))
     assert list(m.design.x) == m.design.labels == labels
     m.design.x[labels[3]].fix(1)
-    assert read_model(m.clone()).instance.region.lower.tolist() == [0, 0, 0, 1, 0]
+    assert read_model(m.clone()).instance.program.lower.tolist() == [0, 0, 0, 1, 0]
 
 
 def test_a_mutable_size_is_followed_also_in_a_clone():
@@ -82,7 +82,7 @@ def test_a_mutable_size_is_followed_also_in_a_clone():
     twin.s = 3
     assert (m.design.s, twin.design.s) == (2, 3)
     assert_consistent(twin, [1, 1, 0, 1, 0])
-    m.s = 5
+    m.s = 6
     with pytest.raises(InvalidInputError, match="range"):
         read_model(m)
 
@@ -125,7 +125,7 @@ def test_nothing_is_factorised_until_it_is_needed(monkeypatch):
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        ({"s": 5}, "range"),
+        ({"s": 6}, "range"),
         ({"s": 1.5}, "whole"),
         ({"covariance": -C}, "semidefinite"),
         ({"relaxation": "spectral"}, "Unknown"),

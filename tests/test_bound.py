@@ -180,7 +180,7 @@ def test_a_users_grey_box_is_not_certified():
 
 @pytest.mark.parametrize("solver", ["auto", "cyipopt"])
 def test_the_model_is_left_as_it_was_even_after_an_interrupt(solver, monkeypatch):
-    model, _, _ = random_model("continuous", 0)
+    model, _, values = random_model("continuous", 0)
 
     def state():
         model.pprint(text := io.StringIO())
@@ -192,8 +192,9 @@ def test_the_model_is_left_as_it_was_even_after_an_interrupt(solver, monkeypatch
     before = state()
     bound(model, scaling="ordinary", solver=solver)
     monkeypatch.setattr("pyomo_mesp.relaxations.linx.LinxPoint.curvature", interrupt)
-    with pytest.raises(KeyboardInterrupt):
-        bound(model, solver=solver)
+    stopped = bound(model, solver=solver)
+    assert stopped.status == "feasible" and "interrupt" in stopped.message
+    assert np.nanmax(values) <= stopped.value < np.inf
     assert state() == before
 
 

@@ -19,12 +19,12 @@ from reference import (
     subsets,
 )
 
+from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.errors import DomainError, InvalidInputError
 from pyomo_mesp.modeling.block import EntropyBlock
 from pyomo_mesp.modeling.bqp import BQPGreyBox, Gram
 from pyomo_mesp.modeling.bqp_ipopt import CYIPOPT
 from pyomo_mesp.problem.covariance import Covariance
-from pyomo_mesp.problem.linear import maximise
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.bqp import BQP, Dual, fixed_and_free
 from pyomo_mesp.runtime import Limits, blas_threads
@@ -47,7 +47,7 @@ def run(C, region, scaling, solver="auto", complement=False, report=lambda _: No
             scaling=scaling,
             solver=solver,
             limits=Limits(**limits),
-            report=report,
+            report=lambda found: report(found.bound),
         )
 
 

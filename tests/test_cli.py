@@ -195,7 +195,7 @@ def test_each_file_has_its_own_sheet(run):
         ("solve c.csv -s 3 --time-limit nan", "--time-limit"),
         ("solve c.csv -s 3 --what", "--what"),
         ("solve absent.csv -s 3", "No such file"),
-        ("solve c.csv -s 8", "out of range"),
+        ("solve c.csv -s 9", "out of range"),
         ("sweep c.csv -s 5:2", "such as"),
         ("sweep c.csv -s 2:5:0", "such as"),
         ("sweep c.csv -s 1:999999999999", "out of range"),

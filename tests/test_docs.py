@@ -14,8 +14,8 @@ import pyomo_mesp
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    "errors", "results", "runtime", "problem", "relaxations", "solvers", "scaling", "search",
-    "modeling", "api", "io", "plots", "cli", "__main__", "__init__",
+    "errors", "results", "runtime", "problem", "constraints", "relaxations", "solvers", "scaling",
+    "search", "modeling", "api", "io", "plots", "cli", "__main__", "__init__",
 ]  # fmt: skip
 
 

@@ -76,7 +76,7 @@ def test_refusals():
     with pytest.raises(InvalidInputError, match="singular"):
         pyomo_mesp.ComplementaryDDFactGreyBox(random_covariance(N, 0, rank=4), S)
     with pytest.raises(InvalidInputError, match="range"):
-        LinxGreyBox(C, N)
+        LinxGreyBox(C, N + 1)
     with pytest.raises(PyNumeroEvaluationError):
         output(pyomo_mesp.DDFactGreyBox(C, S), np.zeros(N))
     with pytest.raises(InvalidInputError, match="inputs"):

@@ -47,7 +47,7 @@ class Case:
 
     @property
     def row(self):
-        (row,) = read_model(self.model).instance.nonlinear
+        (row,) = read_model(self.model).instance.program.nonlinear
         return row
 
     def value(self, z):
@@ -104,7 +104,7 @@ def check_random_row(seed):
     side = float(rng.choice(values[np.isfinite(values)])) if np.isfinite(values).any() else 0.0
     low, high = [(-np.inf, side), (side, np.inf), (side, side)][rng.integers(3)]
     case.model.row.set_value((low, case.model.row.body, high))
-    if not read_model(case.model).instance.nonlinear:
+    if not read_model(case.model).instance.program.nonlinear:
         return 0
     row, met = case.row, (low <= values) & (values <= high)
     for z, value, inside in zip(points[:12], values, met, strict=False):
@@ -113,11 +113,11 @@ def check_random_row(seed):
         assert row.possible(z, z) or not inside
         free = rng.random(N + 3) < 0.3
         if (linear := row.linear_in(np.where(free, np.nan, z), free)) is not None:
-            a, first, last = linear
+            a, first, last, _ = linear
             assert not a[~free].any()
             if not abs(value - side) <= 1e-7 * (1 + abs(side)):
                 assert (first <= a @ z <= last) == inside
-        if not row.nonlinear_extras(N):
+        if not row.nonlinear_columns(np.arange(N + 3) >= N):
             assert row.linear_in(z, np.arange(N + 3) >= N) is not None
     assert row.possible(lower, upper) or not met.any()
     count = 0
@@ -204,7 +204,7 @@ def test_rounding_and_undefined_points(body, low, high, met):
     row, z = Case(body, low, high).row, np.array([1.0, 1, 1, 0, 0, 0, 0])
     assert row.satisfied(z) == met
     assert row.possible(*box()) or not met
-    a, first, last = row.linear_in(z, np.arange(7) >= N)
+    a, first, last, _ = row.linear_in(z, np.arange(7) >= N)
     assert (first <= a @ z <= last) == met
 
 
@@ -214,7 +214,7 @@ def test_structure_and_pickling():
 
     row = Case(body, high=1).row
     assert row.name == "row" and row.columns == [0, 1, 4, 5, 6]
-    assert row.nonlinear_extras(N) == [5, 6]
+    assert row.nonlinear_columns(np.arange(N + 3) >= N) == [5, 6]
     assert repr(pickle.loads(pickle.dumps(row))) == repr(Case(body, high=1).row) == repr(row)
     assert repr(Case(lambda z: body(z) + 1e-15 * z[0], high=1).row) != repr(row)
 

@@ -13,11 +13,11 @@ from pyomo.contrib.pynumero.asl import AmplInterface
 from reference import APPENDIX, brute_force, ldet, random_covariance
 
 from pyomo_mesp import EntropyBlock, InvalidInputError, LinxGreyBox, SolverUnavailableError
+from pyomo_mesp.constraints import linear
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.modeling.solvers import PyomoSolver, cyipopt_solver
-from pyomo_mesp.problem import linear
 from pyomo_mesp.problem.covariance import Covariance
-from pyomo_mesp.problem.rows import build_region
+from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations import registry
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.solvers import newton, slsqp, trust_constr
@@ -51,9 +51,14 @@ def region(rows=(), fixed=(), extras=(), n=N, s=S):
     lower, upper, gain = np.array([*[(0.0, 1.0, 0.0)] * n, *extras]).T
     for j, value in dict(fixed).items():
         lower[j] = upper[j] = value
-    matrix = np.array([np.pad(a, (0, len(gain) - len(a))) for _, a, _ in rows])
-    low, high = [row[0] for row in rows], [row[2] for row in rows]
-    return build_region(n, s, matrix, low, high, lower, upper, np.zeros(len(gain), bool), gain)
+    matrix = np.array([np.pad(a, (0, len(gain) - len(a))) for _, a, _ in rows], float)
+    matrix = matrix.reshape(len(rows), len(gain))
+    low, high = np.array([row[0] for row in rows]), np.array([row[2] for row in rows])
+    equal = low == high
+    above, below = ~equal & (high < INF), ~equal & (low > -INF)
+    A, b = np.vstack((matrix[above], -matrix[below])), np.append(high[above], -low[below])
+    integer = np.arange(len(gain)) < n
+    return Region(n, s, A, b, matrix[equal], 1.0 * high[equal], lower, upper, integer, gain)
 
 
 REGIONS = {

@@ -13,10 +13,11 @@ from reference import load, random_covariance, subsets
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from pyomo_mesp import EntropyBlock, InvalidInputError, LinxGreyBox
-from pyomo_mesp.modeling import reader
+from pyomo_mesp.constraints.presolve import presolve
+from pyomo_mesp.constraints.presolve.cleanup import absorb_singletons
+from pyomo_mesp.constraints.rows import Columns, Rows, build_program
 from pyomo_mesp.modeling.reader import read_model
-from pyomo_mesp.modeling.writer import to_model
-from pyomo_mesp.problem.rows import build_region
+from pyomo_mesp.runtime import Limits
 
 N, S = 6, 3
 C = random_covariance(N, 0)
@@ -29,23 +30,22 @@ def m():
     return model
 
 
-def admits(region, x):
+def admits(program, x):
     """Whether some y completes x."""
-    lower, upper = region.lower.copy(), region.upper.copy()
+    lower, upper = program.lower.copy(), program.upper.copy()
     if (lower > upper).any() or (x < lower[:N]).any() or (x > upper[:N]).any():
         return False
-    if not region.extras:
-        return (region.A @ x <= region.b + 1e-9).all() and np.allclose(region.A_eq @ x, region.b_eq)
+    if program.size == N:
+        return program.blame(x) is None
     lower[:N] = upper[:N] = x
-    E, e = region.equalities()
-    rows = [LinearConstraint(region.A, -np.inf, region.b), LinearConstraint(E, e, e)]
+    rows = LinearConstraint(program.A, np.where(program.equal, program.b, -np.inf), program.b)
     bounds = Bounds(lower, upper)
-    return milp(0 * lower, constraints=rows, bounds=bounds, integrality=region.integer).success
+    return milp(0 * lower, constraints=rows, bounds=bounds, integrality=program.integer).success
 
 
 def assert_feasible_set(model, expected):
-    region = read_model(model).instance.region
-    assert [admits(region, x) for x in subsets(N, S)] == [expected(x) for x in subsets(N, S)]
+    program = read_model(model).instance.program
+    assert [admits(program, x) for x in subsets(N, S)] == [expected(x) for x in subsets(N, S)]
 
 
 def printed(model):
@@ -73,9 +73,9 @@ def test_random_rows_match_pyomo(m, seed):
         return all(min(row.lslack(), row.uslack()) >= 0 for row in m.rows.values())
 
     assert_feasible_set(m, holds)
-    region = read_model(m).instance.region
-    largest = np.abs(np.vstack((region.A, region.A_eq))).max(axis=1)
-    assert ((largest >= 1) & (largest < 2)).all()
+    if (presolved := presolve(read_model(m).instance.program, Limits())) is not None:
+        largest = np.abs(presolved.program.A.toarray()).max(axis=1)
+        assert ((largest >= 1) & (largest < 2)).all()
 
 
 def test_bounds_domains_and_single_rows(m):
@@ -87,10 +87,10 @@ def test_bounds_domains_and_single_rows(m):
     m.y = pyo.Var(domain=pyo.Integers)
     m.a = pyo.Constraint(expr=-3 * x[4] >= -2.9)
     m.b = pyo.Constraint(expr=(-0.25, 0.1 * m.y, 0.3))
-    region = read_model(m).instance.region
-    assert region.rows == 0
-    assert region.lower.tolist() == [1, 0, 1, 0, 0, 0, -2]
-    assert region.upper.tolist() == [1, 0, 1, 1, 0, 1, 3]
+    program = absorb_singletons(read_model(m).instance.program)
+    assert program.rows == 0
+    assert program.lower.tolist() == [1, 0, 1, 0, 0, 0, -2]
+    assert program.upper.tolist() == [1, 0, 1, 1, 0, 1, 3]
 
 
 @pytest.mark.parametrize(
@@ -176,15 +176,13 @@ def test_objective_entropy_and_loading(m, weight, sense, use):
     elif use == "fixed":
         block.entropy.fix(1.5)
     read = read_model(m)
-    again = read_model(to_model(read.instance)).instance
-    region, column = read.instance.region, read.instance.entropy_column
-    assert (column is None) == (use is None) == (again.entropy_column is None)
-    assert region.extras == len(read.extras) == 2 - (use is None)
-    z = np.array([1, 1, 0, 1, 0, 0, *[1.5] * region.extras])
+    program = read.instance.program
+    assert (program.entropy_column is None) == (use is None)
+    assert program.size - N == len(read.extras) == 2 - (use is None)
+    z = np.array([1, 1, 0, 1, 0, 0, *[1.5] * len(read.extras)])
     load(read, z, 1.5)
-    for found in (read.instance, again):
-        ours = 1.5 + found.region.gain @ z + found.region.offset
-        assert found.weight * ours == pytest.approx(pyo.value(m.goal))
+    ours = 1.5 * (use is None) + program.gain @ z + program.offset
+    assert read.instance.weight * ours == pytest.approx(pyo.value(m.goal))
     assert all(row.slack() == 0 for row in block.component_data_objects(pyo.Constraint))
     load(read, 0 * z, 0.0)
     assert block.x[0].value == 1
@@ -235,7 +233,9 @@ def _other_design(m):
         _add(lambda m: Disjunct()),
         _add(lambda m: Disjunction(expr=[[m.design.x[0] == 1], [m.design.x[1] == 1]])),
         _add(lambda m: pyo.LogicalConstraint(expr=m.truth)),
-        _add(lambda m: pyo.SOSConstraint(var=m.design.x, sos=1)),
+        _add(
+            lambda m: pyo.SOSConstraint(var=m.design.x, weights=dict.fromkeys(range(N), 1), sos=2)
+        ),
         _add(lambda m: Complementarity(expr=complements(m.y >= 0, m.design.x[0] >= 0))),
         _add(lambda m: ExternalGreyBoxBlock(external_model=LinxGreyBox(C, S))),
         _add(lambda m: EntropyBlock(covariance=C, s=S)),
@@ -295,18 +295,14 @@ def test_not_a_concrete_model():
         read_model(C)
 
 
-def test_too_large(m, monkeypatch):
-    monkeypatch.setattr(reader, "MAX_ENTRIES", N - 1)
-    m.row = pyo.Constraint(expr=m.design.x[0] <= m.design.x[1])
-    with pytest.raises(InvalidInputError, match="dense"):
-        read_model(m)
+def test_build_program():
+    def build(A, low, high):
+        return build_program(N, S, Rows.plain(A, low, high), columns)
 
-
-def test_build_region():
-    box = np.zeros(N), np.ones(N), np.ones(N, bool), np.zeros(N), 0.0
-    assert build_region(N, S, np.zeros((0, N)), [], [], *box).rows == 0
-    region = build_region(N, S, np.ones((1, N)), [-np.inf], [-np.inf], *box)
-    assert (region.lower > region.upper).any()
-    assert not box[0].any()
+    columns = Columns.binary(N)
+    assert build(np.zeros((0, N)), [], []).rows == 0
+    program = build(np.ones((1, N)), [-np.inf], [-np.inf])
+    assert (program.lower > program.upper).any()
+    assert not columns.lower.any()
     with pytest.raises(InvalidInputError, match="NaN"):
-        build_region(N, S, np.full((1, N), np.nan), [0], [1], *box)
+        build(np.full((1, N), np.nan), [0], [1])

@@ -6,7 +6,8 @@ from typing import Any
 
 from pyomo_mesp.api import options
 from pyomo_mesp.api.bounder import Bounder
-from pyomo_mesp.api.problem import open_target
+from pyomo_mesp.api.problem import open_target, outline
+from pyomo_mesp.errors import Overdue
 from pyomo_mesp.results import Bound
 from pyomo_mesp.runtime import Limits
 
@@ -23,7 +24,7 @@ def bound(
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> Bound:
-    """Bound the best objective value. The bound is valid even if a limit stops it early.
+    """Bound the best objective value. It is valid even if a limit or Ctrl-C stops it early.
 
     Args:
         target: A ``Problem``, or a Pyomo model with an ``EntropyBlock``. It is not changed.
@@ -46,6 +47,12 @@ def bound(
         None if max_iter is None else options.count("max_iter", max_iter),
         options.deadline(time_limit),
     )
-    instance, default = open_target(target)
+    try:
+        instance, default = open_target(target, limits)
+    except (Overdue, KeyboardInterrupt) as stop:
+        instance = outline(target)
+        return Bounder(instance, relaxation or "linx", "none", "auto", "auto").unread(
+            instance, stop
+        )
     chosen = default if relaxation is None else relaxation
     return Bounder(instance, chosen, scaling, solver, method).run(instance, limits, progress)

@@ -8,19 +8,21 @@ from typing import Any
 import numpy as np
 
 from pyomo_mesp.api import options
-from pyomo_mesp.api.problem import open_target
+from pyomo_mesp.api.problem import open_target, outline
 from pyomo_mesp.api.solving import HEURISTIC_EFFORT, quick
-from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.problem.instance import Instance
-from pyomo_mesp.problem.linear import objective_rounding
+from pyomo_mesp.constraints.completion import Completer, value_of
+from pyomo_mesp.constraints.instance import Instance
+from pyomo_mesp.constraints.linear import objective_rounding
+from pyomo_mesp.constraints.master import prepare
+from pyomo_mesp.errors import InvalidInputError, Overdue
 from pyomo_mesp.problem.reduction import FREE, initial_state
 from pyomo_mesp.results import Fixing, Status
 from pyomo_mesp.runtime import Limits
+from pyomo_mesp.scaling import cutting
 from pyomo_mesp.scaling.mixing import candidates
 from pyomo_mesp.search import root
 from pyomo_mesp.search.driver import Settings
 from pyomo_mesp.search.fixing import Fixer
-from pyomo_mesp.search.leaves import Judge
 
 # A value copied from a table with six decimals may lie this far above the true one.
 _MARGIN = 1e-6
@@ -51,20 +53,36 @@ def fix_variables(
     """
     options.choice("scaling", scaling, options.SCALINGS)
     limits = Limits(1e-7, deadline=options.deadline(time_limit))
-    instance, _ = open_target(target)
+    try:
+        return _fix(open_target(target, limits)[0], scaling, incumbent, bool(probing), limits)
+    except Overdue:
+        return Fixing([], [], Status.UNKNOWN, -np.inf * outline(target).weight, 0)
+
+
+def _fix(instance: Instance, scaling: str, incumbent: Any, probing: bool, limits: Limits) -> Fixing:
     options.check_order(instance, sparse=True)
     value = _incumbent(instance, incumbent, limits)
-    first = None if value is None else root.linear_region(instance, limits)
-    if value is None or first is None:
+    # Without probing, the paper's procedure sees its rows as they are.
+    master = None if value is None else prepare(instance, limits, for_tree=probing)
+    if value is None or master is None or (top := cutting.first_bound(master, limits)) == -np.inf:
         return Fixing([], [], Status.INFEASIBLE, -np.inf * instance.weight, 0)
-    covariance, state = instance.covariance, initial_state(instance.covariance, instance.region)
-    names = candidates(covariance, covariance.n, augmented=bool(probing))
-    fixer = Fixer(covariance, scaling, bool(probing), limits)
+    covariance, rows, alive = instance.covariance, master.eager, True
+    state = initial_state(covariance, master.program.lower, master.program.upper)
+    if master.lazy or master.nonlinear:
+        found, rows = root.rough_bound(master, top, limits)
+        alive = found is not None
+    region = master.region(rows)
     floor = value - _MARGIN / min(abs(instance.weight), 1.0) - 1e-13 * abs(value)
-    floor -= 4 * objective_rounding(instance.region)
-    alive = fixer.run(first[0], state, names, floor)
+    floor -= 4 * objective_rounding(region)
+    view = master.objective.view(region, master.objective.level(floor))
+    fixer = Fixer(covariance, scaling, probing, limits)
+    names = candidates(covariance, covariance.n, augmented=probing)
+    alive = alive and fixer.run(view.region, state, names, view.target(floor))
     settled = not (state == FREE).any()
-    if not alive or (settled and Judge(instance)(state == 1, floor) is None):
+    if alive and settled:
+        verdict = Completer(instance, limits)(state == 1, floor, proof=False)
+        alive = verdict.candidate is not None or verdict.ceiling > floor
+    if not alive:
         if value == -np.inf:
             return Fixing([], [], Status.INFEASIBLE, value * instance.weight, fixer.rounds)
         raise InvalidInputError(
@@ -82,11 +100,14 @@ def _incumbent(instance: Instance, incumbent: Any, limits: Limits) -> float | No
         found = quick(
             instance, Settings(deadline=limits.deadline, effort=HEURISTIC_EFFORT, first=True)
         )
-        return None if found.status == Status.INFEASIBLE else found.value / instance.weight
+        proven = found.status == Status.INFEASIBLE and found.certified
+        return None if proven else found.value / instance.weight
     if isinstance(incumbent, Real) and not isinstance(incumbent, bool):
         if not (value := float(incumbent) / instance.weight) < np.inf:
             raise InvalidInputError(f"The incumbent must be a value attained, not {incumbent}.")
         return value
-    if (judged := Judge(instance)(options.subset("incumbent", incumbent, instance))) is None:
+    chosen = options.subset("incumbent", incumbent, instance)
+    verdict = Completer(instance, limits)(chosen, proof=False)
+    if verdict.candidate is None and verdict.ceiling == -np.inf:
         raise InvalidInputError("The incumbent is singular, or violates a constraint.")
-    return judged.value
+    return value_of(verdict.candidate)

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.problem.instance import Instance
 from pyomo_mesp.results import Array, Mask
 
 SCALINGS = ("none", "ordinary", "generalized", "double")
@@ -83,16 +83,16 @@ def subset(name: str, value: Any, instance: Instance) -> Mask:
         if not isinstance(label, Hashable) or label not in place:
             raise InvalidInputError(f"{name} has {label!r}, which is not among the labels.")
         chosen[place[label]] = True
-    if chosen.sum() != instance.region.s:
+    if chosen.sum() != instance.s:
         raise InvalidInputError(
-            f"{name} has {chosen.sum()} different labels, but s = {instance.region.s}."
+            f"{name} has {chosen.sum()} different labels, but s = {instance.s}."
         )
     return chosen
 
 
 def check_order(instance: Instance, sparse: bool) -> None:
     """Refuse a size that needs too much memory. ``sparse``: the method can use a working set."""
-    n, s = instance.region.n, instance.region.s
+    n, s = instance.n, instance.s
     if n > MAX_DENSE_ORDER and not (sparse and 4 * s < MAX_DENSE_ORDER):
         raise InvalidInputError(
             f"n = {n:,} with s = {s:,} is too large for this method. Above n = "

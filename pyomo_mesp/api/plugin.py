@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import io
 from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -18,13 +19,15 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
+from pyomo.core import Suffix, maximize, minimize
 from pyomo.opt import OptSolver
 
 from pyomo_mesp import __version__
 from pyomo_mesp.api import options
-from pyomo_mesp.api.solving import run
-from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.api.solving import run, stopped_by, unread
+from pyomo_mesp.errors import InvalidInputError, Overdue
 from pyomo_mesp.results import Progress, Status
+from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search import driver
 from pyomo_mesp.search.driver import Settings
 from pyomo_mesp.search.tree import Gap
@@ -45,14 +48,15 @@ class MESPConfig(BranchAndBoundConfig):
             ("executor", None, None, "A Dask client or concurrent.futures executor to search on."),
             ("checkpoint", None, None, "A file to save the search to, and to resume from."),
             ("checkpoint_interval", 10.0, NonNegativeFloat, "Seconds between saves."),
+            ("logfile", None, None, "A file to write the log to."),
             ("workers", None, PositiveInt, "Another name for threads."),
         ):
             self.declare(name, ConfigValue(default, domain, description))
 
 
 class _Loader(SolutionLoader):
-    def __init__(self, pairs: list[tuple[Any, float]]) -> None:
-        self._values = ComponentMap(pairs)
+    def __init__(self, model: Any, pairs: list[tuple[Any, float]]) -> None:
+        self._pyomo_model, self._values = model, ComponentMap(pairs)
 
     def get_number_of_solutions(self) -> int:
         return int(bool(self._values))
@@ -63,8 +67,20 @@ class _Loader(SolutionLoader):
         wanted = self._values if vars_to_load is None else vars_to_load
         return ComponentMap((v, self._values.get(v, v.value)) for v in wanted)
 
+    def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
+        """An integer program has none."""
+        return {}
+
+    def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Any:
+        return ComponentMap()
+
     def load_import_suffixes(self) -> None:
-        """An integer program has no duals to import."""
+        """There is nothing to import, and what an earlier solver left no longer holds."""
+        for suffix in self._pyomo_model.component_objects(Suffix, active=True):
+            # A suffix that goes both ways is the user's own data, unless it holds duals.
+            dual = suffix.import_enabled() and suffix.local_name in ("dual", "rc")
+            if self._values and (dual or suffix.direction == Suffix.IMPORT):
+                suffix.clear()
 
 
 class _Log:
@@ -118,31 +134,39 @@ class MESPSolver(SolverBase):
         from pyomo_mesp.modeling.reader import read_model
 
         began, config = datetime.datetime.now(datetime.UTC), self._configure(kwargs)
-        read, log = read_model(model), io.StringIO()
-        with TeeStream(log, *config.tee) as tee:
-            show = _Log(tee.STDOUT)
-            solution, finished = run(read.instance, _settings(config, read.block), show)
-            show(solution.history[-1], len(finished.search.frontier), force=True)
+        deadline, log = options.deadline(config.time_limit), io.StringIO()
+        with ExitStack() as stack:
+            files = [] if config.logfile is None else [stack.enter_context(_opened(config.logfile))]
+            tee = stack.enter_context(TeeStream(log, *config.tee, *files))
+            show, pairs, open_nodes = _Log(tee.STDOUT), [], 1
+            try:
+                read = read_model(model, Limits(deadline=deadline))
+            except (Overdue, KeyboardInterrupt) as stop:
+                solution, reason = unread(model, stop), stopped_by(stop)
+            else:
+                solution, finished = run(read.instance, _settings(config, read.x, deadline), show)
+                reason, open_nodes = finished.reason, len(finished.search.frontier)
+                if (best := finished.search.tally.best) is not None:
+                    pairs = read.values(best.z, best.entropy)
+            show(solution.history[-1], open_nodes, force=True)
             print(f"{solution.status}. {solution.message}".strip(), file=tee.STDOUT)
-        results, best = Results(), finished.search.tally.best
+        results, found = Results(), bool(solution.selected)
         results.solver_name, results.solver_version = self.name, self.version()
         results.solver_config, results.solver_log = config, log.getvalue()
-        results.termination_condition = _termination(solution.status, finished.reason)
+        results.termination_condition = _termination(solution.status, reason)
         results.solution_status = {
             Status.OPTIMAL: SolutionStatus.optimal,
             Status.FEASIBLE: SolutionStatus.feasible,
         }.get(solution.status, SolutionStatus.noSolution)
-        results.incumbent_objective = None if best is None else solution.value
+        results.incumbent_objective = solution.value if found else None
         results.objective_bound = solution.bound
-        results.solution_loader = _Loader([] if best is None else read.values(best.z, best.entropy))
+        results.solution_loader = _Loader(model, pairs)
         results.extra_info.nodes, results.extra_info.solution = solution.nodes, solution
         results.timing_info.start_timestamp, results.timing_info.wall_time = began, solution.seconds
         results.timing_info.timer = config.timer or HierarchicalTimer()
         if config.raise_exception_on_nonoptimal_result and solution.status != Status.OPTIMAL:
             raise NoOptimalSolutionError()
-        if config.load_solutions and (
-            best is not None or not isinstance(self, LegacySolverWrapper)
-        ):
+        if config.load_solutions and (found or not isinstance(self, LegacySolverWrapper)):
             results.solution_loader.load_solution()
         return results
 
@@ -160,6 +184,10 @@ class LegacyMESPSolver(LegacySolverWrapper, MESPSolver):
             given |= kwargs.pop("solver_options", None) or {}
             given |= OptSolver._options_string_to_dict(kwargs.pop("options_string", ""))
             given |= {name: kwargs.pop(name) for name in list(kwargs) if name not in shared}
+            # The wrapper refuses both. No suffix has anything to import.
+            kwargs.pop("suffixes", None)
+            if (logfile := kwargs.pop("logfile", None)) is not None:
+                given["logfile"] = logfile
             return super().solve(model, *args, options=given, **kwargs)
         finally:
             self.__dict__["config"] = config
@@ -167,7 +195,7 @@ class LegacyMESPSolver(LegacySolverWrapper, MESPSolver):
     def _map_results(self, model: Any, results: Results) -> tuple[Any, Any]:
         legacy, solution = super()._map_results(model, results)
         found = results.extra_info.solution
-        legacy.problem.sense = -1 if found.sense == "maximize" else 1
+        legacy.problem.sense = maximize if found.sense == "maximize" else minimize
         legacy.problem.lower_bound, legacy.problem.upper_bound = sorted((found.value, found.bound))
         legacy.solver.statistics.branch_and_bound.number_of_bounded_subproblems = found.nodes
         return legacy, solution
@@ -176,11 +204,18 @@ class LegacyMESPSolver(LegacySolverWrapper, MESPSolver):
         return True
 
 
-def _settings(config: Any, block: Any) -> Settings:
-    x = np.array([variable.value or 0.0 for variable in block.x.values()], float)
+def _opened(path: Any) -> Any:
+    try:
+        return open(options.path("logfile", path), "w", encoding="utf-8")
+    except OSError as error:
+        raise InvalidInputError(f"Cannot write {path}: {error.strerror or error}.") from None
+
+
+def _settings(config: Any, variables: list[Any], deadline: float) -> Settings:
+    x = np.array([variable.value or 0.0 for variable in variables], float)
     return Settings(
         gap=Gap(1e-6 if config.abs_gap is None else config.abs_gap, config.rel_gap or 0.0),
-        deadline=options.deadline(config.time_limit),
+        deadline=deadline,
         node_limit=np.inf if config.node_limit is None else config.node_limit,
         workers=config.workers or config.threads or 1,
         executor=config.executor,

@@ -7,12 +7,13 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.covariance import Covariance
-from pyomo_mesp.problem.instance import Instance
-from pyomo_mesp.problem.rows import build_region
 from pyomo_mesp.results import Array
+from pyomo_mesp.runtime import Limits
 
 
 class Problem:
@@ -21,19 +22,23 @@ class Problem:
     Args:
         covariance: A symmetric positive semidefinite array, or a labelled DataFrame.
         s: How many variables to choose.
-        A: One row for each side constraint. A DataFrame's columns are matched to the labels.
+        A: One row for each side constraint, dense or sparse. A DataFrame's columns are matched to
+            the labels.
         b: The right-hand sides.
     """
 
     def __init__(self, covariance: Any, s: int, A: Any = None, b: Any = None) -> None:
         matrix = covariance if isinstance(covariance, Covariance) else Covariance(covariance)
-        n, size = matrix.n, matrix.check_size(s)
-        self._A, self._b = _side_constraints(A, b, matrix.labels)
-        unit, below = np.ones(n), np.full(len(self._b), -np.inf)
-        region = build_region(
-            n, size, self._A, below, self._b, 0 * unit, unit, unit > 0, np.zeros(n)
-        )
-        self._instance = Instance(matrix, region)
+        size, (rows, sides) = matrix.check_size(s), _side_constraints(A, b, matrix.labels)
+        self._instance = Instance.plain(matrix, size, rows, sides)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        instance = state["_instance"]
+        if "_A" in state:
+            # Release 0.1.0 kept the rows beside a dense, normalised region.
+            parts = instance.covariance, instance.region.s, state["_A"], state["_b"]
+            instance = Instance.plain(*parts)
+        self._instance = instance
 
     @property
     def covariance(self) -> Array:
@@ -48,22 +53,22 @@ class Problem:
     @property
     def n(self) -> int:
         """How many variables there are."""
-        return self._instance.region.n
+        return self._instance.n
 
     @property
     def s(self) -> int:
         """How many variables to choose."""
-        return self._instance.region.s
+        return self._instance.s
 
     @property
     def A(self) -> Array:
         """The side constraints' coefficients, read-only, in the order of ``labels``."""
-        return self._A
+        return _read_only(self._instance.rows.A.toarray())
 
     @property
     def b(self) -> Array:
         """The side constraints' right-hand sides, read-only."""
-        return self._b
+        return _read_only(self._instance.rows.high.copy())
 
     def to_pyomo(self, relaxation: Any = "linx") -> Any:
         """The same problem as a ``ConcreteModel``, with its ``EntropyBlock`` at ``design``."""
@@ -72,10 +77,15 @@ class Problem:
         return to_model(self._instance, relaxation)
 
     def __repr__(self) -> str:
-        return f"Problem(n={self.n}, s={self.s}, constraints={len(self._b)})"
+        return f"Problem(n={self.n}, s={self.s}, constraints={len(self.b)})"
 
 
-def _side_constraints(A: Any, b: Any, labels: list[Hashable]) -> tuple[Array, Array]:
+def _read_only(values: Array) -> Array:
+    values.flags.writeable = False
+    return values
+
+
+def _side_constraints(A: Any, b: Any, labels: list[Hashable]) -> tuple[Any, Array]:
     if (A is None) != (b is None):
         raise InvalidInputError(
             "Give both A and b for the side constraints A @ x <= b, or neither."
@@ -84,20 +94,24 @@ def _side_constraints(A: Any, b: Any, labels: list[Hashable]) -> tuple[Array, Ar
         A, b = np.zeros((0, len(labels))), np.zeros(0)
     if hasattr(A, "loc"):
         A, b = _by_label(A.to_frame().T if A.ndim == 1 else A, b, labels)
-    rows, sides = _numbers(A, "A"), _numbers(b, "b")
-    rows = np.atleast_2d(rows) if rows.size else rows.reshape(0, len(labels))
+    sides = _numbers(b, "b")
+    if sparse.issparse(A) and A.ndim == 2:
+        rows = sparse.csr_array(A)
+        _numbers(rows.data, "A")
+    else:
+        rows = _numbers(A, "A")
+        rows = np.atleast_2d(rows) if rows.size else rows.reshape(0, len(labels))
     if rows.ndim != 2 or rows.shape[1] != len(labels):
         raise InvalidInputError(
             f"A has shape {rows.shape}, but needs one column for each of the {len(labels)} "
             "variables."
         )
-    if sides.size != len(rows) or sides.squeeze().ndim > 1:
+    if sides.size != rows.shape[0] or sides.squeeze().ndim > 1:
         raise InvalidInputError(
-            f"b has shape {sides.shape}, but needs one entry for each of the {len(rows)} rows of A."
+            f"b has shape {sides.shape}, but needs one entry for each of the {rows.shape[0]} rows "
+            "of A."
         )
-    sides = sides.ravel()
-    rows.flags.writeable = sides.flags.writeable = False
-    return rows, sides
+    return rows, sides.ravel()
 
 
 def _by_label(A: Any, b: Any, labels: list[Hashable]) -> tuple[Any, Any]:
@@ -129,7 +143,7 @@ def _numbers(data: Any, name: str) -> Array:
     return values
 
 
-def open_target(target: Any) -> tuple[Instance, Any]:
+def open_target(target: Any, limits: Limits | None = None) -> tuple[Instance, Any]:
     """The target's instance, and its default relaxation."""
     if isinstance(target, Problem):
         return target._instance, "linx"
@@ -140,5 +154,14 @@ def open_target(target: Any) -> tuple[Instance, Any]:
         )
     from pyomo_mesp.modeling.reader import read_model
 
-    read = read_model(target)
+    read = read_model(target, limits)
     return read.instance, read.block.relaxation
+
+
+def outline(target: Any) -> Instance:
+    """What can be said of a target whose reading was stopped by a limit or by Ctrl-C."""
+    if isinstance(target, Problem):
+        return target._instance
+    from pyomo_mesp.modeling.reader import read_outline
+
+    return read_outline(target)

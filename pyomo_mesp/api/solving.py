@@ -10,14 +10,16 @@ from typing import Any
 import numpy as np
 
 from pyomo_mesp.api import options
-from pyomo_mesp.api.problem import open_target
+from pyomo_mesp.api.problem import open_target, outline
 from pyomo_mesp.api.progress import bar
-from pyomo_mesp.problem.instance import Instance
+from pyomo_mesp.constraints.completion import value_of
+from pyomo_mesp.constraints.instance import Instance
+from pyomo_mesp.errors import Overdue
 from pyomo_mesp.results import Progress, Solution, Status
+from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search import driver
 from pyomo_mesp.search.driver import Driver, Settings
-from pyomo_mesp.search.frontier import Search
-from pyomo_mesp.search.leaves import value_of
+from pyomo_mesp.search.frontier import Search, Tally
 from pyomo_mesp.search.tree import Gap
 
 # Random restarts.
@@ -69,7 +71,10 @@ def solve(
         seed=options.count("seed", seed),
         effort=0 if heuristics else None,
     )
-    instance, _ = open_target(target)
+    try:
+        instance, _ = open_target(target, Limits(deadline=settings.deadline))
+    except (Overdue, KeyboardInterrupt) as stop:
+        return unread(target, stop)
     if start is not None:
         settings = settings._replace(start=options.subset("start", start, instance))
     with bar("solve", progress, unit=" nodes") as shown:
@@ -96,7 +101,25 @@ def heuristic(target: Any, *, seed: int = 0, time_limit: float | None = None) ->
         effort=HEURISTIC_EFFORT,
         first=True,
     )
-    return quick(open_target(target)[0], settings)
+    try:
+        instance, _ = open_target(target, Limits(deadline=settings.deadline))
+    except Overdue as stop:
+        return unread(target, stop)
+    return quick(instance, settings)
+
+
+def unread(target: Any, stop: BaseException) -> Solution:
+    """The result of a run that ended while its model was still being read."""
+    instance = outline(target)
+    value, reason = -np.inf * instance.weight, stopped_by(stop)
+    return Solution(
+        Status.UNKNOWN, [], value, -value, np.inf, history=(Progress(0.0, 0, value, -value),),
+        sense=instance.sense, message=f"Stopped by the {reason} while the model was being read.",
+    )  # fmt: skip
+
+
+def stopped_by(stop: BaseException) -> str:
+    return driver.TIME if isinstance(stop, Overdue) else driver.INTERRUPT
 
 
 def quick(instance: Instance, settings: Settings) -> Solution:
@@ -138,17 +161,18 @@ def run(
 
 def _solution(finished: Driver, history: tuple[Progress, ...]) -> Solution:
     instance, tally, bound = finished.instance, finished.search.tally, finished.search.bound
-    best, n, last = tally.best, instance.region.n, history[-1]
+    best, n, last = tally.best, instance.n, history[-1]
     if best is None:
         status = Status.INFEASIBLE if bound == -np.inf else Status.UNKNOWN
         selected, extras, gap = [], {}, 0.0 if bound == -np.inf else np.inf
     else:
-        proven = bound <= finished.settings.gap.target(best.value)
+        proven = bound <= finished.settings.gap.target(best.value) and not tally.inherited
         status, gap = Status.OPTIMAL if proven else Status.FEASIBLE, abs(last.bound - last.value)
         selected = [instance.covariance.labels[i] for i in best.z[:n].nonzero()[0]]
-        extras = dict(
-            zip(instance.extra_names, instance.in_user_units(best.z)[n:].tolist(), strict=True)
-        )
+        z = best.z.copy()
+        if (column := instance.program.entropy_column) is not None:
+            z[column] *= instance.entropy_unit
+        extras = dict(zip(instance.extra_names, z[n:].tolist(), strict=False))
     return Solution(
         status=status,
         selected=selected,
@@ -161,7 +185,22 @@ def _solution(finished: Driver, history: tuple[Progress, ...]) -> Solution:
         history=history,
         sense=instance.sense,
         seconds=last.seconds,
-        message=_message(finished, status),
+        message=f"{_message(finished, status)} {_caveat(tally)}".strip(),
+        certified=not _caveat(tally),
+    )
+
+
+def _caveat(tally: Tally) -> str:
+    if tally.inherited:
+        return (
+            "Not certified: the checkpoint is from release 0.1.0, which took HiGHS's word. The "
+            "proof is made again once its open nodes are done."
+        )
+    if tally.certified:
+        return ""
+    return (
+        "Not certified: an integer problem was too large for checked branching, so this rests on "
+        "two runs of HiGHS that agree."
     )
 
 
@@ -173,6 +212,7 @@ def _message(finished: Driver, status: Status) -> str:
     if finished.reason in (driver.TIME, driver.NODES, driver.INTERRUPT):
         return f"Stopped by the {finished.reason}."
     instance = finished.instance
-    names = [row.name for row in instance.nonlinear if row.nonlinear_extras(instance.region.n)]
+    others = np.arange(instance.program.size) >= instance.n
+    names = [row.name for row in instance.program.nonlinear if row.nonlinear_columns(others)]
     cause = f"of the nonlinear {', '.join(names[:5])}" if names else "of badly scaled constraints"
     return f"The other variables could not be solved for exactly, because {cause}."

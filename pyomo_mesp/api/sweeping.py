@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from concurrent.futures import as_completed
+import time
+from collections.abc import Generator, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, wait
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,16 +16,18 @@ from pyomo_mesp.api import options
 from pyomo_mesp.api.bounder import Bounder
 from pyomo_mesp.api.problem import Problem, open_target
 from pyomo_mesp.api.progress import bar
-from pyomo_mesp.api.solving import HEURISTIC_EFFORT, quick
+from pyomo_mesp.api.solving import HEURISTIC_EFFORT, run
+from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.problem.instance import Instance
 from pyomo_mesp.results import Status
 from pyomo_mesp.runtime import Limits, blas_threads
-from pyomo_mesp.search.driver import Settings
+from pyomo_mesp.search.driver import INTERRUPT, Settings
 from pyomo_mesp.search.tree import Gap
 from pyomo_mesp.search.workers import Workers
 
 _COLUMNS = ["s", "status", "value", "bound", "gap", "nodes", "seconds", "selected"]
+# Seconds to wait for a cluster that has no workers, and for a worker to load its libraries.
+_NO_WORKERS, _START_UP = 0.5, 1.0
 
 
 def sweep(
@@ -47,6 +50,8 @@ def sweep(
 
     The columns are ``s``, ``status``, ``value``, ``bound``, ``gap``, ``nodes``, ``seconds`` and
     ``selected``, as in a solution. The status is ``"optimal"`` where the gap is within ``tol``.
+    Ctrl-C returns the sizes reached so far, and sets ``attrs["interrupted"]``.
+    ``attrs["uncertified"]`` lists the sizes whose bounds are not certified.
 
     Args:
         target: A ``Problem`` or a Pyomo model. If its s is a mutable Param, constraints that use
@@ -59,31 +64,39 @@ def sweep(
         workers: How many local processes to use.
         executor: A ``dask.distributed.Client`` or a ``concurrent.futures`` executor instead.
     """
-    instance, default = open_target(target)
     if isinstance(sizes, str) or not isinstance(sizes, Iterable):
         raise InvalidInputError(f"sizes must be a list or a range of values of s, not {sizes!r}.")
-    instances = _resized(target, instance, [instance.covariance.check_size(s) for s in sizes])
-    job = _Sweep(
-        (default if relaxation is None else relaxation, scaling, solver, method),
-        bool(exact),
-        options.amount("tol", tol, positive=True),
-        None if time_limit is None else options.amount("time_limit", time_limit),
-        options.count("seed", seed),
-    )
-    # Bad choices are refused here, not inside a worker.
-    Bounder(instance, *job.choices)
     rows: dict[int, tuple[Any, ...]] = {}
-    with ExitStack() as stack:
-        shown = stack.enter_context(bar("sweep", progress, total=len(instances), unit=" sizes"))
-        found: Iterable[tuple[int, tuple[Any, ...]]] = enumerate(job.rows(instances))
-        if options.count("workers", workers, 1) > 1 or executor is not None:
-            stack.enter_context(blas_threads())
-            pool = stack.enter_context(closing(Workers(workers, executor)))
-            found = _distributed(job, instances, pool)
-        for k, row in found:
-            rows[k] = row
-            shown.update()
-    return pd.DataFrame([rows[k] for k in range(len(rows))], columns=_COLUMNS)
+    try:
+        instance, default = open_target(target)
+        instances = _resized(target, instance, [instance.covariance.check_size(s) for s in sizes])
+        job = _Sweep(
+            (default if relaxation is None else relaxation, scaling, solver, method),
+            bool(exact),
+            options.amount("tol", tol, positive=True),
+            None if time_limit is None else options.amount("time_limit", time_limit),
+            options.count("seed", seed),
+        )
+        # Bad choices are refused here, not inside a worker.
+        Bounder(instance, *job.choices)
+        with ExitStack() as stack:
+            shown = stack.enter_context(bar("sweep", progress, total=len(instances), unit=" sizes"))
+            found: Iterable[tuple[int, tuple[Any, ...]]] = enumerate(job.rows(instances))
+            if options.count("workers", workers, 1) > 1 or executor is not None:
+                stack.enter_context(blas_threads())
+                pool = stack.enter_context(closing(Workers(workers, executor)))
+                found = stack.enter_context(closing(_distributed(job, instances, pool)))
+            for k, row in found:
+                rows[k] = row
+                shown.update()
+    except KeyboardInterrupt:
+        interrupted = True
+    else:
+        interrupted = False
+    table = pd.DataFrame([rows[k] for k in sorted(rows)], columns=[*_COLUMNS, "certified"])
+    uncertified = table["s"][~table.pop("certified").astype(bool)].tolist()
+    table.attrs |= {"interrupted": interrupted, "uncertified": uncertified}
+    return table
 
 
 def _resized(target: Any, instance: Instance, sizes: list[int]) -> list[Instance]:
@@ -92,7 +105,7 @@ def _resized(target: Any, instance: Instance, sizes: list[int]) -> list[Instance
 
         if (instances := read_sizes(target, sizes)) is not None:
             return instances
-    return [replace(instance, region=replace(instance.region, s=s)) for s in sizes]
+    return [instance.resized(s) for s in sizes]
 
 
 @dataclass(frozen=True)
@@ -104,23 +117,36 @@ class _Sweep:
     seed: int
 
     def rows(self, instances: list[Instance]) -> Iterator[tuple[Any, ...]]:
-        bounder = Bounder(instances[0], *self.choices) if instances else None
+        """After Ctrl-C, the row that was under way is given before the interrupt is passed on."""
+        if not instances:
+            return
+        bounder = Bounder(instances[0], *self.choices)
         for instance in instances:
-            deadline = options.deadline(self.time_limit)
-            settings = Settings(Gap(self.tol), deadline, seed=self.seed)
-            if not self.exact:
-                settings = settings._replace(effort=HEURISTIC_EFFORT, first=True)
-            found = quick(instance, settings)
-            status, bound, gap, seconds = found.status, found.bound, found.gap, found.seconds
-            if bounder and not self.exact and status != Status.INFEASIBLE:
-                relaxed = bounder.run(instance, Limits(self.tol, deadline=deadline), False)
-                bound, seconds = relaxed.value, seconds + relaxed.seconds
-                if found.selected:
-                    gap = abs(bound - found.value)
-                    proven = relaxed.certified and gap <= self.tol
-                    status = Status.OPTIMAL if proven else Status.FEASIBLE
-            s, selected = instance.region.s, found.selected
-            yield s, str(status), found.value, bound, gap, found.nodes, seconds, selected
+            # A size's time starts when it has its turn.
+            with bounder.turn:
+                row, interrupted = self._row(instance, bounder)
+            yield row
+            if interrupted:
+                raise KeyboardInterrupt
+
+    def _row(self, instance: Instance, bounder: Bounder) -> tuple[tuple[Any, ...], bool]:
+        deadline = options.deadline(self.time_limit)
+        settings = Settings(Gap(self.tol), deadline, seed=self.seed)
+        if not self.exact:
+            settings = settings._replace(effort=HEURISTIC_EFFORT, first=True)
+        found, finished = run(instance, settings)
+        status, bound, gap, seconds = found.status, found.bound, found.gap, found.seconds
+        interrupted, certified = finished.reason == INTERRUPT, found.certified
+        if not (self.exact or interrupted or status == Status.INFEASIBLE):
+            relaxed = bounder.run(instance, Limits(self.tol, deadline=deadline), False)
+            seconds, interrupted = seconds + relaxed.seconds, bounder.interrupted
+            if relaxed.history or relaxed.status == Status.INFEASIBLE:
+                bound, certified = relaxed.value, relaxed.certified
+            if found.selected:
+                gap = abs(bound - found.value)
+                status = Status.OPTIMAL if certified and gap <= self.tol else Status.FEASIBLE
+        row = instance.s, str(status), found.value, bound, gap, found.nodes, seconds, found.selected
+        return (*row, certified), interrupted
 
     def __call__(self, instances: list[Instance]) -> list[tuple[Any, ...]]:
         with blas_threads():
@@ -129,17 +155,27 @@ class _Sweep:
 
 def _distributed(
     job: _Sweep, instances: list[Instance], pool: Workers
-) -> Iterator[tuple[int, tuple[Any, ...]]]:
-    """Runs of neighbouring sizes as tasks. One that fails is done here instead."""
-    length = 1 if job.exact else int(np.ceil(len(instances) / (4 * pool.slots))) or 1
+) -> Generator[tuple[int, tuple[Any, ...]], None, None]:
+    """Runs of neighbouring sizes as tasks. One that fails or is not taken is done here."""
+    length = 1 if job.exact else int(np.ceil(len(instances) / (4 * max(pool.slots, 1)))) or 1
     futures = {
         pool.submit(job, instances[k : k + length]): k for k in range(0, len(instances), length)
     }
+    patience = np.inf if job.time_limit is None else 1.1 * length * job.time_limit + _START_UP
+    heard = time.monotonic()
     try:
-        for future in as_completed(futures):
-            k = futures[future]
-            failed = future.cancelled() or future.exception() is not None
-            yield from enumerate(job(instances[k : k + length]) if failed else future.result(), k)
+        while futures:
+            done = wait(futures, 0.05, FIRST_COMPLETED).done
+            silence = time.monotonic() - heard
+            if not done and silence < (_NO_WORKERS if pool.absent else patience):
+                continue
+            future = done.pop() if done else next(reversed(futures))
+            k = futures.pop(future)
+            if future.done() and not future.cancelled() and future.exception() is None:
+                heard = time.monotonic()
+                yield from enumerate(future.result(), k)
+            else:
+                pool.cancel([future])
+                yield from enumerate(job.rows(instances[k : k + length]), k)
     finally:
-        for future in futures:
-            future.cancel()
+        pool.cancel(futures)

@@ -119,6 +119,13 @@ class EntropyBlockData(BlockData):
             attach(self, model, x)
         self._as_built = self._private_state()
 
+    def _member(self, name: str, owner: Any = None) -> Any:
+        """A component of the block or of its ``link``, even as ``core.scale_model`` names it."""
+        for prefix in ("", "scaled_", "scaled_scaled_"):
+            if (found := (self if owner is None else owner).component(prefix + name)) is not None:
+                return found
+        raise InvalidInputError(f"{self.name} has lost its {name}. Declare the block again.")
+
     def _private_state(self) -> list[Any]:
         """What a user could change in the parts that ``bound`` and ``solve`` do not read."""
         state: list[Any] = []

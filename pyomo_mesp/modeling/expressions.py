@@ -11,8 +11,8 @@ from pyomo.core import expr as ops
 from pyomo.core.expr import numeric_expr, value
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
-from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.problem.nonlinear.algebra import (
+from pyomo_mesp.constraints.arithmetic import inexact_number
+from pyomo_mesp.constraints.nonlinear.algebra import (
     Form,
     accumulate,
     call,
@@ -23,7 +23,8 @@ from pyomo_mesp.problem.nonlinear.algebra import (
     scale,
     subtract,
 )
-from pyomo_mesp.problem.nonlinear.functions import FUNCTIONS
+from pyomo_mesp.constraints.nonlinear.functions import FUNCTIONS
+from pyomo_mesp.errors import InvalidInputError
 
 
 class Unreadable(Exception):
@@ -36,6 +37,7 @@ class Translator(StreamBasedExpressionVisitor):
     Args:
         columns: The column of each variable met so far, by ``id``.
         admit: Called on any other variable. Returns its new column, or None if it is fixed.
+        units: For some columns, what the variable is when the column is 1.
     """
 
     def __init__(
@@ -79,8 +81,9 @@ class Translator(StreamBasedExpressionVisitor):
             elif term.__class__ not in native_types and term.is_variable_type():
                 weight, variable = 1.0, term
             else:
-                form.constant += (constant := _finite(term))
+                form.add(constant := _finite(term))
                 form.bulk += abs(constant)
+                form.fuzz += inexact_number(constant)
                 continue
             column = columns.get(id(variable))
             if column is None and weight:
@@ -88,7 +91,8 @@ class Translator(StreamBasedExpressionVisitor):
             if column is not None:
                 accumulate(form.linear, column, weight * self.units.get(column, 1.0))
             elif weight:
-                form.constant += weight * (constant := _finite(variable))
+                form.add(weight * (constant := _finite(variable)))
+                form.fuzz += inexact_number(weight * constant)
                 # It may have been fixed where a solver left it, with that solver's error.
                 form.bulk += abs(weight) * max(abs(constant), 1.0)
         return form

@@ -18,7 +18,6 @@ _MENDS = {
     "Disjunct": _GDP,
     "Disjunction": _GDP,
     "LogicalConstraint": "Apply 'contrib.logical_to_disjunctive', then 'gdp.bigm'.",
-    "SOSConstraint": "Write it with binary variables (in a Piecewise, use pw_repn='CC').",
     "ExternalGreyBoxBlock": "The only grey box allowed is the EntropyBlock's own.",
     "Arc": "Apply TransformationFactory('network.expand_arcs') first.",
 }
@@ -29,6 +28,7 @@ class Parts(NamedTuple):
 
     block: EntropyBlockData
     constraints: list[Any]
+    ordered_sets: list[Any]
     objective: Any
 
 
@@ -40,7 +40,8 @@ def survey(model: Any) -> Parts:
     if not model.parent_component().is_constructed():
         raise InvalidInputError("The model is abstract. Pass the result of its create_instance().")
     # By id, since a Reference shows the same component in a second place.
-    found: dict[Any, dict[int, Any]] = {pyo.Block: {}, pyo.Constraint: {}, pyo.Objective: {}}
+    kinds = pyo.Block, pyo.Constraint, pyo.SOSConstraint, pyo.Objective
+    found: dict[Any, dict[int, Any]] = {kind: {} for kind in kinds}
     blocks, designs = [model] if model.active else [], []
     for block in blocks:
         private: tuple[Any, ...] = ()
@@ -78,7 +79,8 @@ def survey(model: Any) -> Parts:
             )
     if designs[0] is model:
         _check_alone(model)
-    return Parts(designs[0], list(found[pyo.Constraint].values()), next(iter(objectives), None))
+    constraints, sets = (list(found[kind].values()) for kind in (pyo.Constraint, pyo.SOSConstraint))
+    return Parts(designs[0], constraints, sets, next(iter(objectives), None))
 
 
 def within(item: Any, block: Any) -> bool:
@@ -112,8 +114,10 @@ def _check_design(block: EntropyBlockData) -> None:
 def _check_alone(block: EntropyBlockData) -> None:
     """A bare EntropyBlock was passed: the constraints around it were surely meant to count."""
     root = block.model()
-    for row in root.component_data_objects(pyo.Constraint, active=True) if root else ():
-        if not within(row, block) and any(within(v, block) for v in identify_variables(row.expr)):
+    kinds = pyo.Constraint, pyo.SOSConstraint
+    for row in root.component_data_objects(kinds, active=True) if root else ():
+        used = row.get_variables() if row.ctype is kinds[1] else identify_variables(row.expr)
+        if not within(row, block) and any(within(v, block) for v in used):
             raise InvalidInputError(
                 f"The constraint {row.name} lies outside {block.name}, and would be ignored. "
                 "Pass the whole model."

@@ -7,47 +7,23 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.modeling.block import EntropyBlock
-from pyomo_mesp.problem.instance import Instance
-from pyomo_mesp.problem.region import Region
 from pyomo_mesp.results import Array
 
 
 def to_model(instance: Instance, relaxation: Any = "linx") -> pyo.ConcreteModel:
-    """A model with the block at ``design``, the extras in ``y``, ``rows`` and ``objective``."""
-    if instance.nonlinear:
-        raise InvalidInputError(
-            f"The nonlinear constraint {instance.nonlinear[0].name} cannot be written back."
-        )
-    region = instance.region
-    model = pyo.ConcreteModel()
-    model.design = EntropyBlock(covariance=instance.covariance, s=region.s, relaxation=relaxation)
-    z = list(model.design.x.values())
-    others = [j for j in range(region.n, region.size) if j != instance.entropy_column]
-    if others:
-        model.y = pyo.Var([j - region.n for j in others])
-    for j in range(region.n, region.size):
-        z.append(model.design.entropy if j == instance.entropy_column else model.y[j - region.n])
-        z[j].domain = pyo.Integers if region.integer[j] else pyo.Reals
-    write_region(model, region, z)
-    goal = model.design.entropy + dot(region.gain, z) + region.offset
-    sense = pyo.maximize if instance.weight > 0 else pyo.minimize
-    model.objective = pyo.Objective(expr=instance.weight * goal, sense=sense)
-    return model
-
-
-def write_region(model: Any, region: Region, z: list[Any]) -> None:
-    """Bound the variables z, and add the region's side constraints as ``model.rows``."""
-    for variable, low, high in zip(z, region.lower.tolist(), region.upper.tolist(), strict=True):
-        if not (variable.is_binary() and (low, high) == (0, 1)):
-            variable.bounds = low, high
+    """A ``Problem``'s instance as a model: the block at ``design``, ``rows`` and ``objective``."""
+    model, A = pyo.ConcreteModel(), instance.rows.A
+    model.design = EntropyBlock(covariance=instance.covariance, s=instance.s, relaxation=relaxation)
+    x = list(model.design.x.values())
     model.rows = pyo.ConstraintList()
-    for A, b, equal in ((region.A, region.b, False), (region.A_eq, region.b_eq, True)):
-        for row, side in zip(A, b.tolist(), strict=True):
-            # Pyomo refuses a row with no variable in it.
-            body = dot(row, z) if row.any() else 0 * z[0]
-            model.rows.add(body == side if equal else body <= side)
+    for first, last, side in zip(A.indptr, A.indptr[1:], instance.rows.high.tolist(), strict=False):
+        # Pyomo refuses a row with no variable in it.
+        body = dot(A.data[first:last], [x[j] for j in A.indices[first:last]])
+        model.rows.add((body if first < last else 0 * x[0]) <= side)
+    model.objective = pyo.Objective(expr=model.design.entropy, sense=pyo.maximize)
+    return model
 
 
 def dot(weights: Array, z: list[Any]) -> Any:

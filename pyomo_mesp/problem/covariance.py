@@ -97,9 +97,9 @@ class Covariance:
         if isinstance(s, bool) or not whole:
             raise InvalidInputError(f"s must be a whole number, not {s!r}.")
         size = int(s)
-        if not 1 <= size < self.n:
+        if not 1 <= size <= self.n:
             raise InvalidInputError(
-                f"s = {size} is out of range: choose between 1 and {self.n - 1} of the "
+                f"s = {size} is out of range: choose between 1 and {self.n} of the "
                 f"{self.n} variables."
             )
         if (rank := self.rank(size)) < size:

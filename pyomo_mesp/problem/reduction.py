@@ -27,11 +27,11 @@ class Reduced(NamedTuple):
     region: Region
 
 
-def initial_state(covariance: Covariance, region: Region) -> State:
+def initial_state(covariance: Covariance, lower: Array, upper: Array) -> State:
     """What the bounds fix. A variable with no variance would make any subset singular."""
-    state = np.full(region.n, FREE, np.int8)
-    state[(region.upper[: region.n] < 1) | (covariance.variances == 0)] = 0
-    state[region.lower[: region.n] > 0] = 1
+    state = np.full(covariance.n, FREE, np.int8)
+    state[(upper[: covariance.n] < 1) | (covariance.variances == 0)] = 0
+    state[lower[: covariance.n] > 0] = 1
     return state
 
 

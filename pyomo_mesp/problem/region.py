@@ -1,4 +1,4 @@
-"""The linear part of a problem: rows, variable bounds and linear objective terms."""
+"""The few dense rows, the bounds and the linear objective that a continuous solver sees."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ class Region:
     """Points z = (x, y) with sum(x) = s, A z <= b, A_eq z = b_eq and lower <= z <= upper.
 
     x is the n binary choices and y the user's other variables. The objective is always
-    to maximise ``entropy + gain @ z + offset``.
+    to maximise ``entropy + gain @ z + offset``. An equality may be missed by ``noise``.
     """
 
     n: int
@@ -31,6 +31,7 @@ class Region:
     integer: Mask
     gain: Array
     offset: float = 0.0
+    noise: float = 0.0
 
     @classmethod
     def free(cls, n: int, s: int) -> Region:
@@ -66,7 +67,7 @@ class Region:
         if not len(self.b_eq):
             return self.A, self.b
         rows = np.vstack((self.A, self.A_eq, -self.A_eq))
-        return rows, np.concatenate((self.b, self.b_eq, -self.b_eq))
+        return rows, np.concatenate((self.b, self.noise + self.b_eq, self.noise - self.b_eq))
 
     def with_rows(self, A: Array, b: Array) -> Region:
         return replace(self, A=np.vstack((self.A, A)), b=np.concatenate((self.b, b)))
@@ -79,20 +80,24 @@ class Region:
 
     def fix(self, ones: Mask, zeros: Mask) -> Region:
         """The region over the x that remain when these are set. Row order is kept."""
-        keep = np.ones(self.size, bool)
-        keep[: self.n] = ~(ones | zeros)
-        kept, chosen = keep.nonzero()[0], np.zeros(self.size)
-        chosen[: self.n] = ones
+        keep, values = np.ones(self.size, bool), np.zeros(self.size)
+        keep[: self.n], values[: self.n] = ~(ones | zeros), ones
+        return self.restrict(keep, values)
+
+    def restrict(self, keep: Mask, values: Array) -> Region:
+        """The region over the kept columns. ``values`` sets the others, and is zero for these."""
+        kept = keep.nonzero()[0]
         return Region(
-            len(kept) - self.extras,
-            self.s - int(np.count_nonzero(ones)),
+            int(kept.searchsorted(self.n)),
+            self.s - int(np.count_nonzero(values[: self.n])),
             self.A.take(kept, axis=1),
-            self.b - self.A @ chosen,
+            self.b - self.A @ values,
             self.A_eq.take(kept, axis=1),
-            self.b_eq - self.A_eq @ chosen,
+            self.b_eq - self.A_eq @ values,
             self.lower[kept],
             self.upper[kept],
             self.integer[kept],
             self.gain[kept],
-            self.offset + float(self.gain @ chosen),
+            self.offset + float(self.gain @ values),
+            self.noise,
         )

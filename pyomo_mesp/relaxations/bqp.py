@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from pyomo_mesp.constraints.linear import top_sum
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.covariance import EPS
-from pyomo_mesp.problem.linear import top_sum
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.results import Array, Cut, Mask
 

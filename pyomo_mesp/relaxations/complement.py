@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 from pyomo_mesp.problem.covariance import EPS, rounding_margin
 from pyomo_mesp.relaxations.base import Point, Probe, Relaxation
 from pyomo_mesp.relaxations.ddfact import cholesky
+from pyomo_mesp.relaxations.linx import Linx
 from pyomo_mesp.results import Array, Cut
 
 
@@ -32,7 +33,8 @@ class Complement(Relaxation):
     def __init__(self, kind: type[Relaxation], C: Array, s: int) -> None:
         super().__init__(C, s)
         inverse, self.constant = invert(C)
-        self.inner = kind(inverse, self.n - s)
+        # With s = n nothing is left out, and only linx is defined for an empty choice.
+        self.inner = (kind if s < self.n else Linx)(inverse, self.n - s)
         self.invariant = kind.invariant
 
     def at(self, x: Array, psi: Array) -> Point:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,12 +16,10 @@ from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.scaling import working_set
 from pyomo_mesp.scaling.certified import retune
-from pyomo_mesp.scaling.outcome import Outcome, Part, restarted
+from pyomo_mesp.scaling.outcome import Outcome, Part, Report, restarted
 from pyomo_mesp.scaling.tuned import has_shift, tune
 from pyomo_mesp.solvers import newton
 from pyomo_mesp.solvers.base import Solver
-
-Report = Callable[[float], None]
 
 
 @dataclass(frozen=True)
@@ -33,7 +31,7 @@ class Job:
         solver: The solver to re-solve with. None takes the tuned path.
         start: A z at which every relaxation is defined.
         warm: An earlier outcome of the same relaxations on a similar problem.
-        report: Hears each bound on the way.
+        report: Hears each outcome on the way.
     """
 
     covariance: Covariance
@@ -100,7 +98,9 @@ def optimise(parts: Sequence[Part], job: Job) -> Outcome:
     region, limits, start, gap = job.region, job.limits, job.start, None
     if job.warm is not None and len(job.warm.psi) == sum(len(part.psi) for part in parts):
         parts = restarted(parts, job.warm.psi)
-        start, gap = job.warm.z, 1.0
+        # Presolve may have left the earlier problem other columns after x.
+        shared = region.size if len(job.warm.z) == region.size else region.n
+        start, gap = np.append(job.warm.z[:shared], start[shared:]), 1.0
     with blas_threads(region.n):
         if job.solver is not None:
             return retune(parts, region, job.solver, job.start, limits, job.report)

@@ -2,28 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain, islice
 from typing import Protocol
 
 import numpy as np
-from scipy.optimize import linprog, minimize_scalar
+from scipy.optimize import minimize_scalar
 
+from pyomo_mesp.constraints.highs import Highs
+from pyomo_mesp.constraints.linear import dense_entries, maximise
 from pyomo_mesp.errors import DomainError, InvalidInputError
 from pyomo_mesp.problem.covariance import EPS
-from pyomo_mesp.problem.linear import maximise
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.bqp import BQP, Dual, Iterate, fixed_and_free, mean_subset
 from pyomo_mesp.relaxations.complement import invert
 from pyomo_mesp.results import Array, Cut
 from pyomo_mesp.runtime import Limits
-from pyomo_mesp.scaling.outcome import Outcome
+from pyomo_mesp.scaling.outcome import Outcome, Report
 from pyomo_mesp.scaling.resolve import resolve
 from pyomo_mesp.solvers.admm import ADMM
 from pyomo_mesp.solvers.scs import SCS
-
-Report = Callable[[float], None]
 
 
 class Engine(Protocol):
@@ -56,6 +55,7 @@ class BQPSubproblem:
         region: Region,
         complement: bool = False,
         solver: str | tuple[type[Engine], int] = "auto",
+        limits: Limits | None = None,
     ) -> None:
         if isinstance(solver, str) and solver not in _ENGINES:
             raise InvalidInputError(
@@ -65,7 +65,7 @@ class BQPSubproblem:
         _check_size(region, engine.__name__, limit)
         self.region, self.gain, self._complement = region, region.gain, complement
         C, self._constant = invert(C) if complement else (C, 0.0)
-        inner = _pin(_mirror(region) if complement else region)
+        inner = _pin(_mirror(region) if complement else region, limits or Limits())
         self._sign = np.where(np.arange(region.size) < region.n, -1.0 if complement else 1.0, 1.0)
         self._bqp, self._masks = BQP(C, inner.s), fixed_and_free(inner)
         self._engine = engine(self._bqp, inner) if self._masks[1].any() else None
@@ -108,7 +108,7 @@ class BQPSubproblem:
         bound, error, idle = np.inf, np.inf, 0
         for point in chain([first], points):
             cut = self._outer(self._bqp.cut(point.dual, point.psi, *self._masks))
-            top = maximise(region, cut)
+            top = maximise(region, cut, limits)
             if self._engine is None and top.z is not None:
                 point = point._replace(z=self._flip(top.z))
             value, slope, scope = self._evaluate(point, point.psi)
@@ -122,7 +122,7 @@ class BQPSubproblem:
                 idle = 0 if miss < error / 2 else idle
                 error, self._last, reached = miss, point, (value, slope)
             if saddle:
-                saddle(bound)
+                saddle(Outcome(bound, value, proof[0], self._flip(point.z), proof[1], False))
             if error <= limits.tol or limits.expired or bound == -np.inf or idle >= _PATIENCE:
                 break
         assert self._last is not None
@@ -175,18 +175,17 @@ def bqp_bound(
     """The certified BQP bound, with generalized <= ordinary <= none.
 
     ``scaling`` is "none", "ordinary", "generalized" or a fixed psi. ``report`` hears the best
-    bound so far after each outer iteration.
+    outcome so far after each outer iteration.
     """
-    lowest, zero = np.inf, np.zeros(region.n)
+    lowest, zero = list[Outcome](), np.zeros(region.n)
 
-    def record(bound: float) -> None:
-        nonlocal lowest
-        lowest = min(lowest, bound)
-        report(lowest)
+    def record(found: Outcome) -> None:
+        lowest[:] = [min([*lowest, found], key=lambda outcome: outcome.bound)]
+        report(lowest[0])
 
     def run(kind: str) -> Outcome:
         # A fresh start makes each kind's result the same as when it is asked for by name.
-        problem = BQPSubproblem(C, region, complement, solver)
+        problem = BQPSubproblem(C, region, complement, solver, limits)
         if kind == "none":
             return resolve(problem, kind, zero, limits, record)
         psi = problem.initial_scale()
@@ -208,7 +207,7 @@ def bqp_bound(
         return replace(other, converged=found.converged) if other.bound < found.bound else found
 
     if not isinstance(scaling, str):
-        fixed = BQPSubproblem(C, region, complement, solver)
+        fixed = BQPSubproblem(C, region, complement, solver, limits)
         return resolve(fixed, "fixed", scaling, limits, record)
     if scaling not in ("none", "ordinary", "generalized"):
         raise InvalidInputError(
@@ -247,7 +246,7 @@ def _mirror(region: Region) -> Region:
     )
 
 
-def _pin(region: Region) -> Region:
+def _pin(region: Region, limits: Limits) -> Region:
     """Fix each x that the rows hold at 0 or 1, because solvers crawl without an interior.
 
     One LP keeps as many x as it can off both ends. A wrong guess can only loosen the cut.
@@ -256,20 +255,19 @@ def _pin(region: Region) -> Region:
         return region
     n, (E, e) = region.n, region.equalities()
     x, t = np.eye(n, region.size), np.eye(n)
-    found = linprog(
-        np.append(np.zeros(region.size), -np.ones(n)),
-        np.block([[region.A, np.zeros((len(region.b), n))], [-x, t], [x, t]]),
-        np.concatenate((region.b, np.zeros(n), np.ones(n))),
-        np.hstack((E, np.zeros((len(e), n)))),
-        e,
-        [*zip(region.lower, region.upper, strict=True), *[(0.0, 1e-6)] * n],
-        options={"primal_feasibility_tolerance": 1e-10},
+    rows = np.vstack(
+        (np.pad(np.vstack((E, region.A)), ((0, 0), (0, n))), np.block([[-x, t], [x, t]]))
     )
-    if found.status:
+    high = np.concatenate((e, region.b, np.zeros(n), np.ones(n)))
+    sides = np.where(np.arange(len(high)) < len(e), high, -np.inf), high
+    bounds = np.append(region.lower, np.zeros(n)), np.append(region.upper, np.full(n, 1e-6))
+    gain = np.append(np.zeros(region.size), np.ones(n))
+    highs = Highs(gain, dense_entries(rows), sides, bounds, primal_feasibility_tolerance=1e-10)
+    if (z := highs.run(limits.remaining).z) is None:
         return region
-    held = (found.x[region.size :] < 1e-10).nonzero()[0]
+    held = (z[region.size :] < 1e-10).nonzero()[0]
     lower, upper = region.lower.copy(), region.upper.copy()
-    lower[held] = upper[held] = found.x[held].round()
+    lower[held] = upper[held] = z[held].round()
     return replace(region, lower=lower, upper=upper)
 
 

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.errors import DomainError
-from pyomo_mesp.problem.linear import maximise
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Point, Relaxation
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.scaling.mixture import MixedPoint
-from pyomo_mesp.scaling.outcome import Outcome, Part
+from pyomo_mesp.scaling.outcome import Outcome, Part, Report
 from pyomo_mesp.scaling.resolve import resolve
 from pyomo_mesp.solvers.base import Solver
 
@@ -35,7 +35,7 @@ class Certified:
         except DomainError:
             z, point = self.centre, self.relaxation.at(self.centre[: region.n], psi)
         self.start, cut = z, point.cut()
-        bound = maximise(region, cut).bound
+        bound = maximise(region, cut, limits).bound
         value = point.value + float(region.gain @ z) + region.offset
         converged = abs(bound - value) <= limits.tol
         return Outcome(bound, value, cut, z, psi, converged), point.scale_gradient()
@@ -86,7 +86,7 @@ def retune(
     solver: Solver,
     start: Array,
     limits: Limits,
-    report: Callable[[float], None],
+    report: Report,
 ) -> Outcome:
     """Optimise the scalings, and the weights of a mix, by re-solving with this solver."""
     if len(parts) == 1:
@@ -94,6 +94,10 @@ def retune(
         return resolve(Certified(relaxation, region, solver, start), scaling, psi, limits, report)
     blend = Blend(parts)
     subproblem = Certified(blend, region, solver, start)
-    found = resolve(subproblem, "generalized", blend.initial_scale(), limits, report)
-    scales, weights = blend.unpack(found.psi)
-    return replace(found, psi=np.concatenate(scales), weights=tuple(weights.tolist()))
+
+    def unpacked(found: Outcome) -> Outcome:
+        scales, weights = blend.unpack(found.psi)
+        return replace(found, psi=np.concatenate(scales), weights=tuple(weights.tolist()))
+
+    psi = blend.initial_scale()
+    return unpacked(resolve(subproblem, "generalized", psi, limits, lambda o: report(unpacked(o))))

@@ -1,4 +1,7 @@
-"""Nonlinear constraints, replaced by linear cuts that hold whether or not they are convex."""
+"""From a master problem to a bound: rows are added as they are violated, and levels are lowered.
+
+Cuts for nonlinear constraints hold whether or not those are convex.
+"""
 
 from __future__ import annotations
 
@@ -7,22 +10,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.problem.instance import Instance
-from pyomo_mesp.problem.linear import flat_cut, maximise, maximise_tied, tie_entropy
+from pyomo_mesp.constraints.linear import flat_cut, maximise
+from pyomo_mesp.constraints.master import Master
+from pyomo_mesp.constraints.objective import View
+from pyomo_mesp.errors import InvalidInputError, Overdue
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.results import Array
+from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.runtime import Limits
-from pyomo_mesp.scaling.outcome import Outcome
+from pyomo_mesp.scaling.outcome import Outcome, Report
 
-_ROUNDS = 60
-
-
-def separate(instance: Instance, z: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """Rows A z <= b that z violates, valid for the feasible points between the bounds."""
-    integer = instance.region.integer
-    cuts = [cut for row in instance.nonlinear for cut in row.cuts(z, lower, upper, integer)]
-    return np.array([a for a, _ in cuts]).reshape(-1, len(z)), np.array([b for _, b in cuts])
+_ROUNDS = 100
+# Rows that one round may add from the pool.
+_BATCH = 200
 
 
 def centre(region: Region, vertex: Array | None = None) -> Array:
@@ -34,65 +33,116 @@ def centre(region: Region, vertex: Array | None = None) -> Array:
     return z
 
 
-def first_region(instance: Instance) -> tuple[Region, Array] | None:
-    """A linear region on which the objective is bounded, and a start. None if it is empty."""
-    region, flat = instance.region, flat_cut(instance.region.n)
+def separate(master: Master, z: Array, rows: Indices, depth: float, limits: Limits) -> Indices:
+    """The numbers of further rows that z violates."""
+    waiting = master.pool.violated(z, rows, depth, _BATCH)
+    return np.append(waiting, master.learn(z, depth, limits.grace))
+
+
+def first_bound(master: Master, limits: Limits) -> float:
+    """A rough bound, or -inf. The master gets eager rows until they hold its objective down."""
+    diagonal, flat = master.instance.covariance.diagonal_cut(), flat_cut(master.n)
     for _ in range(_ROUNDS):
-        top = maximise(region, flat)
-        if top.bound == -np.inf:
-            return None
-        if top.bound < np.inf:
-            return region, centre(region, top.z)
-        # Only a nonlinear row can still hold the objective down. Find out far along the ray.
+        region = master.region(master.eager)
+        if (bound := master.objective.tied_bound(region, diagonal, limits)) < np.inf:
+            return bound
+        if limits.overdue:
+            raise Overdue
+        # Find out far along the ray which row is missing.
         finite = np.concatenate((region.lower, region.upper, region.b))
         reach = 1e3 * (1.0 + np.abs(finite[np.isfinite(finite)]).max())
         lower, upper = np.maximum(region.lower, -reach), np.minimum(region.upper, reach)
-        far = maximise(replace(region, lower=lower, upper=upper), flat).z
-        if far is None:
+        if (far := maximise(replace(region, lower=lower, upper=upper), flat, limits).z) is None:
             break
-        A, b = separate(instance, centre(region, far), region.lower, region.upper)
-        if not len(b):
+        new = separate(master, centre(region, far), master.eager, 1e-9, limits)
+        if not len(new) and not len(new := separate(master, far, master.eager, 1e-9, limits)):
             break
-        region = region.with_rows(A, b)
-    gaining = region.gain[region.n :].nonzero()[0]
-    names = ", ".join(instance.extra_names[j] for j in gaining[:5])
+        master.insist(new)
+    if limits.overdue:
+        raise Overdue
+    program, names = master.instance.program, master.instance.extra_names
+    open_ = np.isinf(np.where(program.gain > 0, program.upper, program.lower)) & (program.gain != 0)
+    if program.entropy_column is not None:
+        open_[program.entropy_column] = False
+    listed = ", ".join([name for j, name in enumerate(names, master.n) if open_[j]][:5])
     raise InvalidInputError(
-        f"The objective is unbounded, or cannot be shown to be bounded. Give bounds to {names}."
+        f"The objective is unbounded, or cannot be shown to be bounded. Give bounds to {listed}."
     )
 
 
 def enforce(
-    instance: Instance,
-    region: Region,
-    solve: Callable[[Region], Outcome],
+    master: Master,
+    ceiling: float,
+    solve: Callable[[Region, Array, Report], Outcome],
     limits: Limits,
+    report: Report = lambda _: None,
     rounds: int = _ROUNDS,
-) -> tuple[Outcome | None, Region]:
-    """Solve, cut off the solution, and repeat. Returns the best outcome and the last region.
+) -> tuple[Outcome | None, Indices]:
+    """Solve, cut off the solution, and repeat. Returns the best outcome and the rows that matter.
 
-    The outcome is None if the cuts prove that nothing is feasible.
+    ``solve`` is given a region and a start, and ``ceiling`` is ``first_bound``. Outcomes speak of
+    the master's objective and columns. The result is None if nothing is feasible.
     """
-    best = found = solve(region)
-    column, bounds = instance.entropy_column, [best.bound]
+    goal, rows, depth = master.objective, master.eager, min(limits.tol / 10, 1e-3)
+    best, bounds = None, [np.inf]
     for left in range(min(rounds, limits.iterations(rounds)), -1, -1):
-        size = region.rows
-        if column is not None:
-            tied = maximise_tied(region, column, found.cut)
-            best = replace(found, bound=tied) if tied < best.bound else best
-            if len(bounds) == 1:
-                region = tie_entropy(region, column, found.cut)
-        if best.bound == -np.inf:
-            return None, region
-        region = region.with_rows(*separate(instance, found.z, region.lower, region.upper))
-        if region.rows == size:
+        level = None
+        if goal.tied and (best is not None or goal.weight <= 0):
+            level = ceiling - max(limits.tol / 2, 1e-12 * abs(ceiling))
+        view = goal.view(master.region(rows), level)
+        top = maximise(view.region, flat_cut(master.n), limits)
+        if top.bound == -np.inf and level is not None:
+            # The rows added since have put the level out of reach.
+            cut = master.instance.covariance.diagonal_cut() if best is None else best.cut
+            ceiling = min(level, goal.tied_bound(view.stated, cut, limits))
+            view = goal.view(view.stated, -np.inf if ceiling == level else ceiling - limits.tol / 2)
+            top = maximise(view.region, flat_cut(master.n), limits)
+        if top.bound == -np.inf or ceiling == -np.inf:
+            return None, rows
+
+        def tell(found: Outcome, view: View = view) -> None:
+            if view.level is None:
+                report(_restated(found, view))
+
+        raw = solve(view.region, centre(view.region, top.z), tell)
+        found = _restated(raw, view)
+        if goal.tied:
+            tied = goal.tied_bound(view.stated, found.cut, limits)
+            found = replace(found, bound=min(found.bound, tied, ceiling))
+        if found.bound == -np.inf:
+            return None, rows
+        # On a tie the later one is better, as its point meets more rows.
+        if best is None or found.bound <= best.bound + limits.tol / 10:
+            best = found if best is None or found.bound <= best.bound else _moved(best, found)
+        report(best)
+        ceiling = min(ceiling, best.bound)
+        bounds.append(best.bound)
+        new = separate(master, found.z, rows, depth, limits)
+        reached = not goal.tied or (view.level is not None and raw.bound >= -limits.tol / 100)
+        if reached and not len(new):
             break
-        if maximise(region, flat_cut(region.n)).bound == -np.inf:
-            return None, region
-        if len(bounds) > 4 and bounds[-5] - best.bound <= limits.tol:
+        # While linear rows are still violated, a level stretch need not be the end.
+        patience = 20 if len(new) and not master.nonlinear else 5
+        if len(bounds) > patience and bounds[-patience] - best.bound <= limits.tol:
             break
         if not left or limits.expired:
-            return replace(best, converged=False), region
-        found = solve(region)
-        best = found if found.bound <= best.bound else best
-        bounds.append(best.bound)
-    return best, region
+            return replace(best, converged=False), rows
+        if len(rows) > len(master.eager) + 4 * view.stated.size:
+            rows = near(master, rows, found.z)
+        rows = np.append(rows, new)
+    return best, rows
+
+
+def near(master: Master, rows: Indices, z: Array) -> Indices:
+    """The eager rows, and those of the others that are nearly tight at z."""
+    A, b = master.pool.dense(rows)
+    return np.union1d(master.eager, rows[b - A @ z < 0.02])
+
+
+def _restated(found: Outcome, view: View) -> Outcome:
+    bound = np.inf if view.level is not None else float(view.bound(found.bound))
+    return replace(found, bound=bound, value=view.weight * found.value, z=view.lift(found.z))
+
+
+def _moved(best: Outcome, found: Outcome) -> Outcome:
+    return replace(best, z=found.z, converged=found.converged)

@@ -31,9 +31,15 @@ def mix(names: Sequence[str], job: Job) -> Outcome:
     # Short of the optimum, or at a local one, a part on its own may still be lower.
     for k, name in enumerate(names):
         if found.weights[k] > _NEGLIGIBLE and not job.limits.expired:
-            alone = single(name, replace(job, scaling=_scaling_of(job, k, names), warm=None))
+            own = replace(_naming(job, [name]), scaling=_scaling_of(job, k, names), warm=None)
+            alone = single(name, own)
             found = better(found, _as_mix(alone, k, parts))
     return found
+
+
+def _naming(job: Job, names: Sequence[str]) -> Job:
+    """The job, with its reports saying which relaxations they come from."""
+    return replace(job, report=lambda found: job.report(replace(found, names=tuple(names))))
 
 
 def _scaling_of(job: Job, k: int, names: Sequence[str]) -> str | Array:
@@ -69,16 +75,17 @@ def best(job: Job) -> Outcome:
         job = replace(job, scaling="double")
     if n > DENSE_ORDER:
         name = "ddfact" if 2 * s <= n else "linx"
-        return replace(single(name, job), names=(name,))
+        return replace(single(name, _naming(job, [name])), names=(name,))
     names, job = candidates(job.covariance, n), replace(job, warm=None)
     loose = replace(job.limits, tol=max(job.limits.tol, 3e-4))
-    rough = optimise(_parts(names, job), replace(job, limits=loose))
+    rough = optimise(_parts(names, job), replace(_naming(job, names), limits=loose))
     if job.limits.expired or loose == job.limits:
         return replace(rough, names=tuple(names))
     kept = [name for name, weight in zip(names, rough.weights, strict=True) if weight > _NEGLIGIBLE]
-    found = single(kept[0], job) if len(kept) == 1 else optimise(_parts(kept, job), job)
+    fine = _naming(job, kept)
+    found = single(kept[0], fine) if len(kept) == 1 else optimise(_parts(kept, job), fine)
     if rough.bound < found.bound:
-        kept, found = names, better(rough, optimise(_parts(names, job), job))
+        kept, found = names, better(rough, optimise(_parts(names, job), _naming(job, names)))
     return replace(found, names=tuple(kept))
 
 
@@ -103,7 +110,7 @@ def mix_lifted(
             parts.append(Part(Affine(C, region.s, answer.cut), "fixed", answer.psi))
             owners.append(k)
             scales[k] = answer.psi
-        mixed = optimise(parts, start)
+        mixed = optimise(parts, _naming(start, [names[k] for k in owners]))
         alpha, own = np.array(mixed.weights), np.array(owners)
         ends = np.cumsum([len(part.psi) for part in parts])
         scales.update(zip(smooth, np.split(mixed.psi, ends), strict=False))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -51,6 +51,10 @@ class Outcome:
     converged: bool
     weights: tuple[float, ...] = (1.0,)
     names: tuple[str, ...] = ()
+
+
+# Hears the best outcome so far, so that Ctrl-C loses nothing.
+Report = Callable[[Outcome], None]
 
 
 class Subproblem(Protocol):

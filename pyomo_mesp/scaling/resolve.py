@@ -7,7 +7,6 @@ derivative from successive slopes. Generalized scaling goes on from there with B
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +14,7 @@ import numpy as np
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits
-from pyomo_mesp.scaling.outcome import Outcome, Subproblem
+from pyomo_mesp.scaling.outcome import Outcome, Report, Subproblem
 
 # The largest move of any entry of psi in one step.
 _REACH = 2.0
@@ -28,15 +27,13 @@ class _Stop(Exception):
 class _Run:
     """Counts the solves and keeps the best bound."""
 
-    def __init__(
-        self, subproblem: Subproblem, psi: Array, limits: Limits, report: Callable[[float], None]
-    ) -> None:
+    def __init__(self, subproblem: Subproblem, psi: Array, limits: Limits, report: Report) -> None:
         self.subproblem, self.limits, self.report = subproblem, limits, report
         self.inner = replace(limits, tol=limits.tol / 10)
         self.left = limits.iterations(1000)
         self.best, slope = subproblem.solve(psi, self.inner)
         self.psi, self.value, self.slope = psi, self.best.value, slope
-        report(self.best.bound)
+        report(self.best)
 
     def solve(self, psi: Array) -> tuple[float, Array]:
         if self.left <= 0 or self.limits.expired:
@@ -48,7 +45,7 @@ class _Run:
             return np.inf, self.slope
         if outcome.bound < self.best.bound:
             self.best = outcome
-        self.report(self.best.bound)
+        self.report(self.best)
         return outcome.value, slope
 
 
@@ -57,7 +54,7 @@ def resolve(
     scaling: str,
     psi: Array,
     limits: Limits,
-    report: Callable[[float], None],
+    report: Report,
 ) -> Outcome:
     """The best bound met on the way from ``psi``, so never worse than the bound at ``psi``.
 
@@ -65,7 +62,7 @@ def resolve(
     """
     if scaling not in ("ordinary", "generalized", "double"):
         outcome, _ = subproblem.solve(psi, limits)
-        report(outcome.bound)
+        report(outcome)
         return outcome
     run = _Run(subproblem, psi, limits, report)
     if not np.isfinite(run.value):

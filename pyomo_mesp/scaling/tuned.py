@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.errors import DomainError
-from pyomo_mesp.problem.linear import maximise
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.augmented import holding
 from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.scaling.mixture import Mixture
-from pyomo_mesp.scaling.outcome import Outcome, Part, restarted
+from pyomo_mesp.scaling.outcome import Outcome, Part, Report, restarted
 from pyomo_mesp.scaling.saddle import Saddle
 from pyomo_mesp.scaling.shift import ShiftSaddle
 from pyomo_mesp.solvers.newton import Newton
@@ -45,7 +45,7 @@ def tune(
     region: Region,
     start: Array,
     limits: Limits,
-    report: Callable[[float], None] = lambda _: None,
+    report: Report = lambda _: None,
     gap: float | None = None,
 ) -> Outcome:
     """The best cut met on the way. A run that stalls starts afresh from its best scalings.
@@ -71,15 +71,15 @@ def tune(
         start, gap = best.z, min(max(abs(best.bound - best.value), 100 * limits.tol), 1.0)
     assert best is not None
     if region.extras or (region.rows and not best.converged):
-        bound = min(best.bound, maximise(region, best.cut).bound)
+        bound = min(best.bound, maximise(region, best.cut, limits).bound)
         met = best.converged and bound - best.value <= limits.tol
         best = replace(best, bound=bound, converged=met)
-        report(bound)
+        report(best)
     return best
 
 
 def _run(
-    newton: Newton, best: Outcome | None, limits: Limits, report: Callable[[float], None]
+    newton: Newton, best: Outcome | None, limits: Limits, report: Report
 ) -> tuple[Outcome, int]:
     # Half the tolerance, as the distance to the best scaling is only an estimate.
     tol = limits.tol / 2
@@ -87,7 +87,7 @@ def _run(
     while True:
         if best is None or newton.bound <= best.bound + tol / 10 or newton.gap <= tol:
             best = _keep(best, newton)
-        report(best.bound)
+        report(best)
         if steps >= limits.iterations(0) or idle >= _PATIENCE or limits.expired:
             return best, steps
         try:

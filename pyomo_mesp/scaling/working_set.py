@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from pyomo_mesp.constraints.linear import maximise, price
 from pyomo_mesp.problem.covariance import Covariance
-from pyomo_mesp.problem.linear import maximise, price
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.problem.selection import greedy
 from pyomo_mesp.relaxations.ddfact import DDFact
 from pyomo_mesp.results import Array, Cut, Indices, Mask
 from pyomo_mesp.runtime import Limits, blas_threads
-from pyomo_mesp.scaling.outcome import Outcome, Part
+from pyomo_mesp.scaling.outcome import Outcome, Part, Report
 from pyomo_mesp.scaling.tuned import tune
 
 # On a larger set, each Newton step takes many seconds and the bound gains little.
@@ -32,14 +31,14 @@ def solve_sparse(
     psi: Array | None,
     start: Array,
     limits: Limits,
-    report: Callable[[float], None] = lambda _: None,
+    report: Report = lambda _: None,
 ) -> Outcome:
     """The DDFact bound at the scaling ``psi``, or g-scaled if that is None."""
     n, s = region.n, region.s
     allowed = region.upper[:n] > 0
     chosen = region.lower[:n] > 0
     chosen[greedy(covariance, s + s // 4 + 5, region.gain[:n], allowed)] = True
-    if (vertex := maximise(region, covariance.diagonal_cut()).z) is not None:
+    if (vertex := maximise(region, covariance.diagonal_cut(), limits).z) is not None:
         chosen |= vertex[:n] > 0
     scale = np.zeros(n) if psi is None else psi
     z, best, left = start.copy(), None, limits.iterations(2000)
@@ -48,20 +47,20 @@ def solve_sparse(
     while True:
         inside = chosen.nonzero()[0]
         columns = np.concatenate((inside, np.arange(n, region.size)))
-        relaxation, steps = DDFact(covariance.dominant(inside), s), [0.0]
+        relaxation, steps = DDFact(covariance.dominant(inside), s), list[Outcome]()
         part = Part(relaxation, "generalized" if psi is None else "fixed", scale[inside])
         small = region.fix(np.zeros(n, bool), ~chosen)
         with blas_threads(len(inside)):
             inner = replace(limits, tol=tol / 2, max_iter=left)
             found = tune([part], small, z[columns], inner, steps.append, gap)
-        left -= len(steps)
+        left -= len(steps) + 1
         z = np.zeros(region.size)
         z[columns] = found.z
         cut, scale = _extend(covariance, relaxation, found, inside, psi)
-        top = maximise(region, cut)
+        top = maximise(region, cut, limits)
         if best is None or top.bound < best.bound:
             best = Outcome(top.bound, found.value, cut, z, scale, False)
-        report(best.bound)
+        report(best)
         if best.bound - found.value <= limits.tol:
             return replace(best, z=z, value=found.value, converged=found.converged)
         reduced = cut.slope + price(region, top.multipliers)[0]

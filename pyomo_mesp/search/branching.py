@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_mesp.constraints.highs import Highs
+from pyomo_mesp.constraints.linear import dense_entries
+from pyomo_mesp.constraints.objective import View
 from pyomo_mesp.problem.reduction import FREE, Reduced, State
+from pyomo_mesp.problem.region import Region
 from pyomo_mesp.results import Array, Mask
 from pyomo_mesp.search.frontier import Node
-from pyomo_mesp.search.leaves import Judge
 from pyomo_mesp.search.nodes.base import Relaxed
 
 # A fall in the bound that is worth a branch on another variable rather than on x.
 _WORTH = 0.05
 _NARROW = 4
+_FRACTIONAL = 1e-6
 
 
 def whole_point(state: State, reduced: Reduced, relaxed: Relaxed) -> Array:
@@ -41,22 +45,23 @@ def on_x(
             min(node.bound, float(bounds[value][j])),
             relaxed.start_for(state[reduced.free]),
         )
-        children.append(Node(bound, state, node.box, warm, node.tuned + 1))
+        children.append(Node(bound, state, node.box, warm, node.tuned + 1, node.rows))
     return children
 
 
-def on_y(node: Node, z: Array, judge: Judge) -> list[Node]:
+def on_y(node: Node, z: Array, view: View, seconds: float) -> list[Node]:
     """Two children if making the other integer variables whole would cost much, else none."""
-    n, region = len(node.state), judge.instance.region
-    y, whole = z[n:], region.integer[n:] & (node.box[0] < node.box[1])
+    n = len(node.state)
+    y, whole = z[n:], view.stated.integer[n:] & (node.box[0] < node.box[1])
     fraction = np.where(whole, np.abs(y - np.rint(y)), 0.0)
-    if not (fraction > 1e-6).any():
+    if not (fraction > _FRACTIONAL).any():
         return []
-    loss, blame = judge.rounding_loss(z, node.box)
+    blame = np.zeros(len(y))
+    loss, blame[view.live[n:]] = _rounding_loss(view.region, z[view.live], seconds)
     if loss == np.inf:
         # A fractional x may leave no whole value at all, however finely a wide range is split.
         fraction *= node.box[1] - node.box[0] <= _NARROW
-    scores = fraction * blame
+    scores = np.where(fraction > _FRACTIONAL, fraction * blame, 0.0)
     if loss < _WORTH or not (scores > 0).any():
         return []
     j = int(scores.argmax())
@@ -66,11 +71,28 @@ def on_y(node: Node, z: Array, judge: Judge) -> list[Node]:
     return [node._replace(box=box) for box in ((down, up) if y[j] % 1 > 0.5 else (up, down))]
 
 
+def _rounding_loss(region: Region, z: Array, seconds: float) -> tuple[float, Array]:
+    """About what making y whole would cost at this fractional z, and each entry's blame."""
+    n, (A, b) = region.n, region.inequalities()
+    used = A[:, n:].any(axis=1)
+    # A node is solved only roughly, so each row gets the room that z itself needs.
+    Y, sides = A[used, n:], (np.maximum(b, A @ z) + 1e-7 - A[:, :n] @ z[:n])[used]
+    y, gain, whole = z[n:], region.gain[n:], region.integer[n:]
+    rounded = np.where(whole, np.rint(y), y)
+    missed = Y @ rounded > sides
+    blame = missed @ (Y != 0) + np.abs(gain)
+    if not missed.any() and gain @ (y - rounded) < _WORTH:
+        return 0.0, blame
+    ends, bounds = (np.full(len(sides), -np.inf), sides), (region.lower[n:], region.upper[n:])
+    highs = Highs(gain, dense_entries(Y), ends, bounds, whole, presolve="on", mip_max_nodes=20)
+    return float(gain @ y) - highs.run(min(seconds, 1.0)).bound, blame
+
+
 def blindly(node: Node, j: int) -> list[Node]:
     """Two children with their parent's bound and no start."""
     children = []
     for value in (0, 1):
         state = node.state.copy()
         state[j] = value
-        children.append(Node(node.bound, state, node.box))
+        children.append(Node(node.bound, state, node.box, rows=node.rows))
     return children

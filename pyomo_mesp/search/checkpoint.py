@@ -1,10 +1,14 @@
 """Saving a search and taking it up again.
 
-Format 1 is a NumPy ``.npz`` archive of plain arrays, never pickled. ``header`` holds UTF-8 JSON
-with ``format``, ``version``, ``problem`` (a fingerprint), ``nodes``, ``doubts`` and ``names``.
-``closed`` is the bound on what is no longer open, and ``incumbent`` the best z, or empty.
-Each open node has a row of ``bound``, ``state``, ``box``, ``tuned``, ``name`` (an index into
-``names``, or -1 for no start) and ``lengths`` (of its x, psi and multipliers within ``starts``).
+Format 2 is a NumPy ``.npz`` archive of plain arrays, never pickled. It speaks of the problem as the
+user stated it, so it does not depend on presolve. ``header`` holds UTF-8 JSON with ``format``,
+``version``, ``problem`` (a fingerprint), ``nodes``, ``doubts``, ``certified``, ``inherited`` and
+``names``. ``closed`` is the bound on what is no longer open, ``incumbent`` the best z or empty, and
+``columns`` the integer variables that ``box`` bounds. Each open node has a row of ``bound``,
+``state``, ``box``, ``tuned``, ``name`` (an index into ``names``, or -1 for no start) and
+``lengths`` (of its x, psi, multipliers and rows within ``starts``, which are only hints).
+
+Format 1 has no ``certified``, ``inherited``, ``columns`` or rows, and its box covers all of y.
 """
 
 from __future__ import annotations
@@ -14,52 +18,88 @@ import json
 import os
 import zipfile
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_mesp.constraints.completion import Candidate, Completer
+from pyomo_mesp.constraints.instance import Instance
+from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.problem.instance import Instance
-from pyomo_mesp.runtime import replacing
+from pyomo_mesp.problem.reduction import FREE, initial_state
+from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.runtime import Limits, replacing
+from pyomo_mesp.search import checkpoint_1
 from pyomo_mesp.search.frontier import Frontier, Node, Search, Tally
-from pyomo_mesp.search.leaves import Candidate
 from pyomo_mesp.search.nodes.base import Warm
 
-FORMAT, VERSION = "pyomo-mesp checkpoint", 1
+FORMAT, VERSION = "pyomo-mesp checkpoint", 2
 
 
 def fingerprint(instance: Instance) -> str:
     """A digest of all that decides the answer. Labels and units of the objective don't."""
-    region, digest = instance.region, hashlib.sha256()
+    rows, digest = instance.rows, hashlib.sha256()
+    A, program = rows.A.sorted_indices(), instance.program
     for part in (
-        instance.covariance.matrix, region.A, region.b, region.A_eq, region.b_eq, region.lower,
-        region.upper, region.integer, region.gain, np.array([region.s, region.offset]),
+        instance.covariance.matrix, A.indptr, A.indices, A.data, rows.low, rows.high, rows.constant,
+        *instance.columns, program.switches, np.array([program.s, program.offset]),
     ):  # fmt: skip
         digest.update(repr(part.shape).encode())
         for row in np.atleast_2d(part):
             # Adding zero turns -0.0 into 0.0.
             digest.update((row + 0.0).astype("<f8").tobytes())
-    digest.update(repr((instance.nonlinear, instance.entropy_column)).encode())
+    digest.update(repr((program.nonlinear, program.entropy_column)).encode())
     return digest.hexdigest()
+
+
+class Saved(NamedTuple):
+    """A search as it was stored. Its nodes' boxes bound these columns of the stated problem."""
+
+    nodes: list[Node]
+    columns: Indices
+    tally: Tally
+
+    def onto(self, master: Master) -> Search:
+        """The search on a master's columns, without the nodes that presolve has ruled out."""
+        program, own = master.program, _integer_columns(master)
+        fixed = initial_state(master.instance.covariance, program.lower, program.upper)
+        _, here, there = np.intersect1d(master.columns[own], self.columns, return_indices=True)
+        here, nodes = own[here] - master.n, []
+        for node in self.nodes:
+            box, state = master.box, np.where(node.state == FREE, fixed, node.state)
+            box[0, here] = np.maximum(box[0, here], node.box[0, there])
+            box[1, here] = np.minimum(box[1, here], node.box[1, there])
+            if (box[0] <= box[1]).all() and (state == fixed)[fixed != FREE].all():
+                warm = node.warm and node.warm.keep(state[node.state == FREE] == FREE)
+                nodes.append(node._replace(state=state, box=box, warm=warm))
+        return Search(Frontier(nodes), self.tally)
+
+
+def _integer_columns(master: Master) -> Indices:
+    return master.n + master.program.integer[master.n :].nonzero()[0]
 
 
 class Checkpoint:
     """The file that holds one problem's search."""
 
     def __init__(self, path: str | os.PathLike[str], instance: Instance) -> None:
-        self.path, self.instance, self.problem = (
-            Path(path).expanduser(),
-            instance,
-            fingerprint(instance),
-        )
+        self.path, self.instance = Path(path).expanduser(), instance
+        self.problem = fingerprint(instance)
 
-    def save(self, search: Search) -> None:
-        nodes, tally, region = search.open_nodes(), search.tally, self.instance.region
+    def save(self, search: Search, master: Master | None) -> None:
+        """Without a master, there must be no open nodes."""
+        nodes, tally, n = search.open_nodes(), search.tally, self.instance.n
+        own = np.zeros(0, np.intp) if master is None else _integer_columns(master)
         names = sorted({node.warm.name for node in nodes if node.warm})
-        none = (np.zeros(0),) * 3
-        parts = [(w.x, w.psi.ravel(), w.multipliers) if (w := n.warm) else none for n in nodes]
+        parts: list[np.ndarray] = []
+        for node in nodes:
+            warm, none = node.warm, np.zeros(0)
+            parts += [warm.x, warm.psi.ravel(), warm.multipliers] if warm else [none] * 3
+            parts.append(node.rows)
         header = {
-            "format": FORMAT, "version": VERSION, "problem": self.problem,
-            "nodes": tally.nodes, "doubts": tally.doubts, "names": names,
+            "format": FORMAT, "version": VERSION, "problem": self.problem, "nodes": tally.nodes,
+            "doubts": tally.doubts, "certified": tally.certified, "inherited": tally.inherited,
+            "names": names,
         }  # fmt: skip
         with replacing(self.path) as temporary, temporary.open("wb") as file:
             np.savez(
@@ -67,18 +107,17 @@ class Checkpoint:
                 header=np.frombuffer(json.dumps(header).encode(), np.uint8),
                 closed=tally.closed,
                 incumbent=np.zeros(0) if tally.best is None else tally.best.z,
+                columns=own if master is None else master.columns[own],
                 bound=np.array([node.bound for node in nodes]),
-                state=np.array([n.state for n in nodes], np.int8).reshape(-1, region.n),
-                box=np.array([n.box for n in nodes]).reshape(len(nodes), 2, region.extras),
+                state=np.array([node.state for node in nodes], np.int8).reshape(-1, n),
+                box=np.array([k.box[:, own - n] for k in nodes]).reshape(len(nodes), 2, len(own)),
                 tuned=np.array([node.tuned for node in nodes], int),
-                name=np.array([names.index(n.warm.name) if n.warm else -1 for n in nodes], int),
-                lengths=np.array([len(array) for part in parts for array in part], int).reshape(
-                    -1, 3
-                ),
-                starts=np.concatenate([[], *(array for part in parts for array in part)]),
+                name=np.array([names.index(k.warm.name) if k.warm else -1 for k in nodes], int),
+                lengths=np.array([len(part) for part in parts], int).reshape(-1, 4),
+                starts=np.concatenate([[], *parts]),
             )
 
-    def load(self) -> Search | None:
+    def load(self) -> Saved | None:
         """The saved search, or None if there is no file. A file that won't do is not touched."""
         if not self.path.exists():
             return None
@@ -91,10 +130,13 @@ class Checkpoint:
             header = json.loads(arrays["header"].tobytes())
             if header["format"] != FORMAT:
                 raise ValueError("it is another kind of file")
-            if header["version"] != VERSION:
-                raise self._refusal(f"has format {header['version']}, from a later release")
-            if header["problem"] != self.problem:
+            if (version := header["version"]) not in (1, VERSION):
+                raise self._refusal(f"has format {version}, from a later release")
+            ours = self.problem if version == VERSION else checkpoint_1.fingerprint(self.instance)
+            if header["problem"] != ours:
                 raise self._refusal("belongs to another problem")
+            if version == 1:
+                self._migrate(header, arrays)
             return self._restore(header, arrays)
         except InvalidInputError:
             raise
@@ -107,19 +149,43 @@ class Checkpoint:
             f"The checkpoint {self.path} {cause}. It is untouched; give another path to start anew."
         )
 
-    def _restore(self, header: dict, arrays: dict[str, np.ndarray]) -> Search:
-        region, best, z = self.instance.region, None, arrays["incumbent"]
-        if len(z):
-            entropy = self.instance.covariance.entropy(z[: region.n].nonzero()[0])
-            best = Candidate(entropy + float(region.gain @ z) + region.offset, z, entropy)
+    def _migrate(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        """From format 1 to format 2, in place."""
+        instance, program = self.instance, self.instance.program
+        arrays["columns"] = np.arange(program.n, program.size)
+        arrays["lengths"] = np.pad(arrays["lengths"], ((0, 0), (0, 1)))
+        completer, z = Completer(instance, Limits(), nodes=0), arrays["incumbent"]
+        # That release took HiGHS's word for the best y, and for there being no subset at all.
+        unproven = completer.unknown.any() or not (len(z) or len(arrays["bound"]))
+        header |= {"certified": True, "inherited": bool(unproven)}
+        if not len(z):
+            return
+        units = checkpoint_1.units(instance)
+        old = self._candidate(z * units)
+        arrays["incumbent"] = old.z
+        if program.blame(old.z, units * ~program.integer) is not None:
+            # It met the constraints too loosely, and nothing may stay pruned by its value.
+            new = completer(z[: program.n] > 0, proof=False).candidate
+            arrays["incumbent"] = z[:0] if new is None else new.z
+            arrays["closed"] = np.maximum(arrays["closed"], old.value)
+
+    def _candidate(self, z: Array) -> Candidate:
+        program = self.instance.program
+        entropy = self.instance.covariance.entropy(z[: program.n].nonzero()[0])
+        linear = float(program.gain @ z) + program.offset
+        return Candidate(linear + entropy * (program.entropy_column is None), z, entropy)
+
+    def _restore(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Saved:
+        best = self._candidate(arrays["incumbent"]) if len(arrays["incumbent"]) else None
         pieces = iter(np.split(arrays["starts"], arrays["lengths"].cumsum()))
         nodes = []
         columns = (arrays[key] for key in ("bound", "state", "box", "tuned", "name"))
         for bound, state, box, tuned, name in zip(*columns, strict=True):
-            x, psi, multipliers = next(pieces), next(pieces), next(pieces)
+            x, psi, multipliers, rows = (next(pieces) for _ in range(4))
             warm = None
             if name >= 0 and len(x):
                 warm = Warm(header["names"][name], x, psi.reshape(-1, len(x)), multipliers)
-            nodes.append(Node(float(bound), state, box, warm, int(tuned)))
+            nodes.append(Node(float(bound), state, box, warm, int(tuned), rows.astype(np.intp)))
         tally = Tally(best, float(arrays["closed"]), header["nodes"], header["doubts"])
-        return Search(Frontier(nodes), tally)
+        tally.certified, tally.inherited = header["certified"], header["inherited"]
+        return Saved(nodes, arrays["columns"], tally)

@@ -4,20 +4,26 @@ from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.problem.instance import Instance
+from pyomo_mesp.constraints.completion import value_of
+from pyomo_mesp.constraints.instance import Instance
+from pyomo_mesp.constraints.master import Master, prepare
+from pyomo_mesp.errors import InvalidInputError, Overdue
 from pyomo_mesp.results import Mask
 from pyomo_mesp.runtime import Limits, blas_threads
+from pyomo_mesp.scaling import cutting
+from pyomo_mesp.scaling.outcome import Outcome
 from pyomo_mesp.search import root
-from pyomo_mesp.search.checkpoint import Checkpoint
+from pyomo_mesp.search.checkpoint import Checkpoint, Saved
 from pyomo_mesp.search.frontier import Frontier, Node, Search, Tally
-from pyomo_mesp.search.leaves import value_of
+from pyomo_mesp.search.heuristics import Finder
 from pyomo_mesp.search.parallel import Distributor
 from pyomo_mesp.search.tree import Gap, Plan, Tree
 from pyomo_mesp.search.workers import Workers
@@ -25,6 +31,11 @@ from pyomo_mesp.search.workers import Workers
 TIME, NODES, INTERRUPT, DOUBT, FOUND = "time limit", "node limit", "interrupt", "doubt", "found"
 # After this many subsets that cannot be decided, no proof is in sight.
 _MOST_DOUBTS = 25
+# A node of HiGHS's costs about this many times less than one of ours. Under a node limit, any one
+# call of it gets that many times the limit.
+_HIGHS_NODES = 20
+# With no subset in hand, HiGHS tries again after this many nodes, and at each doubling.
+_FIRST_RETRY = 64
 
 
 class Settings(NamedTuple):
@@ -64,12 +75,17 @@ class Driver:
         unexplored = Node(np.inf, np.zeros(0, np.int8), np.zeros((2, 0)))
         self.search, self._rooted = Search(Frontier([unexplored])), False
         self._next_save, self._budget = 0.0, settings.node_limit
+        self._inner_nodes = _HIGHS_NODES * max(settings.node_limit, 1)
+        self._master: Master | None = None
+        self._next_retry, self._refuted = float(_FIRST_RETRY), False
 
     def run(self) -> None:
         settings = self.settings
-        saved = self.store.load() if self.store else None
         try:
             with ExitStack() as stack:
+                saved = self.store.load() if self.store else None
+                if saved is not None:
+                    self.search.tally = replace(saved.tally)
                 stack.enter_context(blas_threads())
                 workers = None
                 if settings.workers > 1 or settings.executor is not None:
@@ -77,62 +93,114 @@ class Driver:
                     count = settings.workers - (settings.executor is None)
                     workers = Workers(count, settings.executor)
                     stack.callback(workers.close)
-                if (tree := self._plant(saved)) is not None:
-                    self._grow(tree, workers)
+                if (planted := self._plant(saved)) is not None:
+                    self._grow(*planted, workers)
         except KeyboardInterrupt:
             self.reason = INTERRUPT
+        except Overdue:
+            self.reason = TIME
         finally:
             if self._rooted:
                 self._save()
 
-    def _plant(self, saved: Search | None) -> Tree | None:
-        instance, settings = self.instance, self.settings
-        first = root.linear_region(instance, self.limits)
-        if first is None:
-            self.search, self._rooted = Search(Frontier()), True
+    def _plant(self, saved: Saved | None) -> tuple[Tree, Node] | None:
+        """The tree and its root, with the heuristics run. None if nothing is feasible."""
+        settings = self.settings
+        master = self._master = prepare(self.instance, self.limits)
+        if master is None or (ceiling := cutting.first_bound(master, self.limits)) == -np.inf:
+            self.search, self._rooted = (
+                Search(Frontier(), Tally(nodes=self.search.tally.nodes)),
+                True,
+            )
             return None
-        node, classes = root.root_node(instance, first[0])
-        search = saved or Search(Frontier([node]))
-        if saved and saved.tally.closed > settings.gap.target(value_of(saved.tally.best)):
-            # It pruned by a wider gap than is asked for now, so only its incumbent is of use.
-            search = Search(Frontier([node]), Tally(saved.tally.best, nodes=saved.tally.nodes))
-        self.search = search
+        node, classes = root.root_node(master, ceiling)
+        fresh = saved is None or saved.tally.closed > settings.gap.target(
+            value_of(saved.tally.best)
+        )
+        # A search that pruned by a wider gap than is asked for now leaves only its incumbent.
+        before = self.search.tally
+        search = Search(Frontier([node]), Tally(before.best, nodes=before.nodes))
+        search = self.search = search if saved is None or fresh else saved.onto(master)
         if self.store:
-            self.store.save(search)
+            self.store.save(search, master)
         self._rooted, self._budget = True, search.tally.nodes + settings.node_limit
-        plan = Plan(instance, first[0], settings.gap, classes, settings.effort is not None)
+        self._next_retry += search.tally.nodes
+        plan = Plan(master, settings.gap, classes, settings.effort is not None, self._inner_nodes)
         tree = Tree(plan, search.tally, self.limits, settings.seed)
-        finder = tree.finder
-        finder.best = search.tally.best
-        try:
+        with self._finding(tree) as finder:
             if settings.start is not None:
                 finder.offer(settings.start)
             if settings.effort is not None and search.frontier and not (saved and finder.best):
-                root.explore_starts(finder, *first, settings.effort)
+                root.first_subsets(finder, self._inner_nodes)
+                if settings.effort and not (finder.hopeless or self.limits.expired):
+                    root.more_subsets(finder, ceiling, settings.effort)
+        if fresh and (master.lazy or master.nonlinear) and self._go_on(tree):
+            self._sharpen(tree.master, node)
+        return tree, node
+
+    @contextmanager
+    def _finding(self, tree: Tree) -> Iterator[Finder]:
+        """Run heuristics outside a node. If HiGHS sees no subset at all, try to prove that."""
+        finder, tally = tree.finder, self.search.tally
+        finder.best = tally.best
+        try:
+            yield finder
+            if finder.hopeless:
+                finder.hopeless, self._next_retry = False, np.inf
+                found = root.refute(self.instance, self._inner_nodes, self.limits)
+                if found.z is not None:
+                    finder.offer(found.z[: self.instance.n] > 0)
+                elif found.ceiling == -np.inf:
+                    self._refuted, tally.certified = True, found.certified
         finally:
-            search.tally.best = finder.best
-        if finder.impossible:
-            search.frontier = Frontier()
-        return tree
+            tally.best = finder.best
 
-    def _grow(self, tree: Tree, workers: Workers | None) -> None:
-        frontier = self.search.frontier
-        while frontier and self._go_on():
-            if workers is not None and len(frontier) > 2:
-                Distributor(tree, self.search, workers, self._budget).run(self._go_on)
-                workers = None
+    def _sharpen(self, master: Master, node: Node) -> None:
+        """Give the root the rows that matter, and the bound that finding them yields."""
+
+        def keep(found: Outcome) -> None:
+            nonlocal node
+            node = node._replace(bound=min(node.bound, master.objective.round_down(found.bound)))
+            self.search.frontier = Frontier([node])
+            self.watch(self.search)
+
+        found, rows = root.rough_bound(master, node.bound, self.limits, keep)
+        self.search.frontier = Frontier([] if found is None else [node._replace(rows=rows)])
+
+    def _grow(self, tree: Tree, first: Node, workers: Workers | None) -> None:
+        search, go_on = self.search, partial(self._go_on, tree)
+        while not self._refuted:
+            if search.tally.inherited and not search.frontier:
+                search.frontier.extend([first])
+                search.tally.closed, search.tally.inherited = -np.inf, False
+            if not (search.frontier and go_on()):
+                break
+            if workers is not None and len(search.frontier) > 2:
+                Distributor(tree, search, workers, self._budget).run(go_on)
+                workers = workers if not search.frontier else None
             else:
-                tree.step(frontier)
+                tree.step(search.frontier)
+        if self._refuted:
+            search.frontier, search.tally.closed, search.tally.inherited = (
+                Frontier(),
+                -np.inf,
+                False,
+            )
 
-    def _go_on(self) -> bool:
+    def _go_on(self, tree: Tree) -> bool:
         tally = self.search.tally
+        if tally.best is None and tree.plan.heuristics and self._next_retry <= tally.nodes:
+            self._next_retry = 2 * tally.nodes
+            with self._finding(tree) as finder:
+                root.from_highs(finder, min(_HIGHS_NODES * tally.nodes, self._inner_nodes))
         self.watch(self.search)
         if self.store and time.monotonic() >= self._next_save:
             self._save()
         for reason, reached in (
+            ("", self._refuted),
             (FOUND, self.settings.first and tally.best is not None),
             (TIME, self.limits.expired),
-            (NODES, tally.nodes >= self._budget),
+            (NODES, tally.nodes >= self._budget or tally.stalled),
             (DOUBT, tally.doubts >= _MOST_DOUBTS),
         ):
             if reached:
@@ -145,7 +213,7 @@ class Driver:
             return
         began = time.monotonic()
         try:
-            self.store.save(self.search)
+            self.store.save(self.search, self._master)
         except InvalidInputError as error:
             # A disk that fills up mid-run must not cost the user the result.
             warnings.warn(str(error), RuntimeWarning, stacklevel=2)

@@ -53,6 +53,6 @@ def ranked(reduced: Reduced) -> tuple[Array, Indices, bool]:
         excess = np.vstack(
             (totals(region.A) - region.b[:, None], abs(totals(region.A_eq) - region.b_eq[:, None]))
         )
-        values[excess.max(axis=0) > FEASIBILITY] = -np.inf
+        values[excess.max(axis=0) > FEASIBILITY + region.noise] = -np.inf
     order = np.argsort(-values, kind="stable")
     return values[order], picks[order], flipped

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pyomo_mesp.constraints.linear import flat_cut, maximise
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.covariance import Covariance
-from pyomo_mesp.problem.linear import flat_cut, maximise
 from pyomo_mesp.problem.reduction import FREE, Reduced, State, reduce
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Probe
@@ -63,7 +63,7 @@ class Fixer:
     ) -> tuple[Outcome | None, bool]:
         """Bound the reduced problem with one relaxation, and fix by it."""
         region = reduced.region
-        top = maximise(region, flat_cut(region.n))
+        top = maximise(region, flat_cut(region.n), self.limits)
         if top.bound == -np.inf:
             return None, False
         try:
@@ -75,9 +75,11 @@ class Fixer:
                     probe = part.relaxation.at(found.z[: region.n], found.psi).probe()
         except DomainError:
             return None, True
-        inside, outside = _children(region, probe)
+        inside, outside = self._children(region, probe)
         if self.probing:
-            inside, outside = np.minimum((inside, outside), _children(region, Probe(found.cut)))
+            inside, outside = np.minimum(
+                (inside, outside), self._children(region, Probe(found.cut))
+            )
         return found, self.apply(state, reduced.free, inside, outside, target)
 
     def sparse(self, region: Region, state: State, target: float) -> tuple[Outcome, bool]:
@@ -87,11 +89,11 @@ class Fixer:
         lower[:n], upper[:n] = state == 1, state != 0
         region = replace(region, lower=lower, upper=upper)
         psi = None if self.probing or self.scaling in ("generalized", "double") else np.zeros(n)
-        start = centre(region, maximise(region, flat_cut(n)).z)
+        start = centre(region, maximise(region, flat_cut(n), self.limits).z)
         found = working_set.solve_sparse(self.covariance, region, psi, start, self.limits)
         slope = found.cut.slope
         cut = Cut(found.cut.constant + float(slope[state == 1].sum()), slope[free])
-        inside, outside = _children(region.fix(state == 1, state == 0), Probe(cut))
+        inside, outside = self._children(region.fix(state == 1, state == 0), Probe(cut))
         return found, self.apply(state, free, inside, outside, target)
 
     def apply(
@@ -106,6 +108,5 @@ class Fixer:
                 state[free[ruled]] = value
         return alive
 
-
-def _children(region: Region, probe: Probe) -> tuple[Array, Array]:
-    return child_bounds(region, probe, maximise(region, probe.cut).multipliers)
+    def _children(self, region: Region, probe: Probe) -> tuple[Array, Array]:
+        return child_bounds(region, probe, maximise(region, probe.cut, self.limits).multipliers)

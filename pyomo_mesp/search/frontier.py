@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_mesp.constraints.completion import Candidate, value_of
 from pyomo_mesp.problem.reduction import State
-from pyomo_mesp.results import Array
-from pyomo_mesp.search.leaves import Candidate, value_of
+from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.search.nodes.base import Warm
 
 # Once the open nodes take this much memory, the search goes depth first and adds no more.
@@ -27,6 +27,7 @@ class Node(NamedTuple):
         box: Lower and upper bounds on the other variables, as two rows.
         warm: Where to start. None if the relaxation is yet to be chosen.
         tuned: How many branchings ago the scaling was last tuned.
+        rows: The number in the pool of each inequality that the start has a multiplier for.
     """
 
     bound: float
@@ -34,6 +35,7 @@ class Node(NamedTuple):
     box: Array
     warm: Warm | None = None
     tuned: int = 0
+    rows: Indices = np.zeros(0, np.intp)
 
 
 class Frontier:
@@ -64,7 +66,7 @@ class Frontier:
     def extend(self, nodes: Iterable[Node]) -> None:
         """Add nodes. Those that find no room are taken next, so they cannot pile up."""
         for node in nodes:
-            size = 1000 + node.state.nbytes + node.box.nbytes
+            size = 1000 + node.state.nbytes + node.box.nbytes + node.rows.nbytes
             if node.warm is not None:
                 size += 3 * node.warm.x.nbytes + node.warm.multipliers.nbytes
             if len(self._heap) * size < MEMORY:
@@ -103,18 +105,27 @@ class Tally:
     Attributes:
         closed: The highest bound of any part of the tree that is no longer open.
         doubts: Subsets whose value could not be pinned down; their bounds count as closed.
+        certified: False once a part has been closed on HiGHS's word.
+        stalled: Whether the node limit ran out within one subset's problem in y.
+        inherited: Whether parts were closed by release 0.1.0 on HiGHS's word, which was not always
+            good. The proof is then made again once the open nodes are done.
     """
 
     best: Candidate | None = None
     closed: float = -np.inf
     nodes: int = 0
     doubts: int = 0
+    certified: bool = True
+    stalled: bool = False
+    inherited: bool = False
 
     def merge(self, other: Tally) -> None:
         self.best = max(self.best, other.best, key=value_of)
         self.closed = max(self.closed, other.closed)
         self.nodes += other.nodes
         self.doubts += other.doubts
+        self.certified &= other.certified
+        self.stalled |= other.stalled
 
 
 @dataclass

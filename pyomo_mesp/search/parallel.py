@@ -11,20 +11,19 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
+from pyomo_mesp.constraints.completion import Candidate
 from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.search.frontier import Frontier, Node, Search, Tally
-from pyomo_mesp.search.leaves import Candidate
 from pyomo_mesp.search.tree import Plan, Tree
 from pyomo_mesp.search.workers import Workers
 
 # Seconds for a task: short while workers wait for nodes, and longer once there are plenty.
 _SHORT, _LONG = 0.04, 0.4
 _BATCH = 48
-# A task this late is taken for lost, as when a cluster has no workers left.
+# A task this late is taken for lost.
 _OVERDUE = 120.0
 
 
@@ -44,7 +43,7 @@ def explore(
     frontier, tally, began = Frontier(nodes), Tally(best), time.monotonic()
     tree = Tree(plan, tally, Limits(deadline=began + share.remaining), share.seed)
     with blas_threads():
-        while frontier and tally.nodes < share.nodes:
+        while frontier and tally.nodes < share.nodes and not tally.stalled:
             tree.step(frontier)
             if time.monotonic() - began >= min(share.seconds, share.remaining):
                 break
@@ -60,22 +59,28 @@ class Distributor:
 
     def __init__(self, tree: Tree, search: Search, workers: Workers, budget: float) -> None:
         self.tree, self.search, self.workers, self.budget = tree, search, workers, budget
-        self.plan = workers.share(tree.plan)
-        # Each task carries the matrix, so a large one needs longer tasks to pay for it.
-        self.stretch = max(1.0, tree.instance.covariance.matrix.nbytes / 4e6)
+        self.plan = workers.share(replace(tree.plan, master=tree.master.fork()))
+        # Each task carries the problem, so a large one needs longer tasks to pay for it.
+        size = tree.instance.covariance.matrix.nbytes + 200 * tree.instance.rows.A.nnz
+        self.stretch = max(1.0, size / 4e6)
         # For each task: the key of its nodes in search.lent, its node limit, and when it began.
         self.running: dict[Future, tuple[object, float, float]] = {}
         self.errors: list[Exception] = []
+        self._recalled = False
 
     def run(self, go_on: Callable[[], bool]) -> None:
         """Search until ``go_on`` says no, the tree is done, or the workers keep failing."""
-        search, slots, counted = self.search, 0, -np.inf
+        search, workers = self.search, self.workers
         try:
             while (search.frontier or self.running) and go_on():
-                if time.monotonic() > counted + 2.0:
-                    slots, counted = self.workers.slots, time.monotonic()
-                self._lend(slots)
-                if self.workers.own and search.frontier and self._spare() >= 1:
+                # A cluster with no workers is offered one task, which may make it grow.
+                absent, slots = workers.absent, max(workers.slots, 1)
+                if not absent or (len(search.frontier) > 2 and not self._recalled):
+                    self._lend(slots)
+                if absent and not (search.frontier and self._spare() >= 1):
+                    self._recall()
+                    self._recalled = True
+                elif (workers.own or absent) and search.frontier and self._spare() >= 1:
                     self.tree.step(search.frontier)
                 else:
                     wait(self.running, 0.1, FIRST_COMPLETED)
@@ -85,11 +90,15 @@ class Distributor:
                     warnings.warn(f"{cause}, so this process goes on alone.", RuntimeWarning, 2)
                     return
         finally:
-            for future in self.running:
-                future.cancel()
-            for key in list(search.lent):
-                search.frontier.extend(search.lent[key])
-                del search.lent[key]
+            self._recall()
+
+    def _recall(self) -> None:
+        """Take back every node that is on loan."""
+        search, running, self.running = self.search, self.running, {}
+        for key in list(search.lent):
+            search.frontier.extend(search.lent[key])
+            del search.lent[key]
+        self.workers.cancel(running)
 
     def _spare(self) -> float:
         promised = sum(task[1] for task in self.running.values())
@@ -100,7 +109,7 @@ class Distributor:
         while frontier and (idle := slots - len(self.running)) > 0 and self._spare() >= 1:
             seconds = self.stretch * (_LONG if len(frontier) >= 8 * slots else _SHORT)
             key, most = object(), max(min(self._spare(), 1e9) // (idle + 1), 1)
-            share = Share(seconds, self.tree.finder.limits.remaining, most, tally.nodes)
+            share = Share(seconds, self.tree.limits.remaining, most, tally.nodes)
             count = min(max(len(frontier) // (idle + 1), 1), _BATCH)
             frontier.lend(count, search.lent.setdefault(key, []))
             future = self.workers.submit(explore, self.plan, search.lent[key], tally.best, share)
@@ -115,7 +124,7 @@ class Distributor:
                 nodes, settled = future.result(0)
                 self.errors.clear()
             except Exception as error:
-                future.cancel()
+                self.workers.cancel([future])
                 nodes, settled = search.lent[key], Tally()
                 self.errors.append(error)
             search.tally.merge(settled)

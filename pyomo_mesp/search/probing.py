@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_mesp.problem.linear import price
+from pyomo_mesp.constraints.linear import price
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Probe
 from pyomo_mesp.results import Array

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_mesp.constraints.instance import Instance
+from pyomo_mesp.constraints.program import Program
 from pyomo_mesp.problem.covariance import EPS
-from pyomo_mesp.problem.instance import Instance
 from pyomo_mesp.problem.reduction import FREE, State
 from pyomo_mesp.problem.region import FEASIBILITY, Region
 from pyomo_mesp.results import Indices, Mask
@@ -37,7 +38,8 @@ def _forced(region: Region) -> tuple[Mask, Mask] | None:
     if region.extras:
         rest = A[:, n:]
         ends = np.where(rest > 0, region.lower[n:], np.where(rest < 0, region.upper[n:], 0.0))
-        room -= (rest * ends).sum(axis=1)
+        terms = rest * ends
+        room -= (terms - 64 * EPS * np.abs(terms)).sum(axis=1)
     if (room < 0).any():
         return None
     ones = (A[:, :n] < (ranked[:, s] - room)[:, None]).any(axis=0)
@@ -47,22 +49,22 @@ def _forced(region: Region) -> tuple[Mask, Mask] | None:
 
 def twins(instance: Instance, state: State) -> list[Indices]:
     """Classes of free variables that can be exchanged without changing anything, to rounding."""
-    covariance, region = instance.covariance, instance.region
-    eligible = state == FREE
-    for row in instance.nonlinear:
-        eligible[[j for j in row.columns if j < region.n]] = False
-    C, columns = covariance.matrix, np.vstack((region.A, region.A_eq, region.gain))
+    covariance, program = instance.covariance, instance.program
+    eligible, n = state == FREE, program.n
+    for columns in (program.switches[:, 0].tolist(), *(row.columns for row in program.nonlinear)):
+        eligible[[j for j in columns if j < n]] = False
+    C, kinds = covariance.matrix, _column_kinds(program)
     root, key = np.sqrt(covariance.variances), np.sqrt(np.vecdot(C, C))
     order = eligible.nonzero()[0][np.argsort(key[eligible], kind="stable")]
-    breaks = np.diff(key[order]) > 4 * region.n * EPS * key[order][1:]
+    breaks = np.diff(key[order]) > 4 * n * EPS * key[order][1:]
     classes = []
     for group in np.split(order, breaks.nonzero()[0] + 1):
         while len(group) > 1:
             i, rest = group[0], group[1:]
-            same = (columns[:, rest] == columns[:, [i]]).all(axis=0)
+            same = kinds[rest] == kinds[i]
             same &= np.abs(root[rest] - root[i]) <= 4 * EPS * root[i]
             # One column rules out most pairs, as on a regular grid, before whole rows are read.
-            k = int(np.where(np.arange(region.n) == i, 0.0, np.abs(C[i])).argmax())
+            k = int(np.where(np.arange(n) == i, 0.0, np.abs(C[i])).argmax())
             same &= (np.abs(C[k, rest] - C[k, i]) <= 4 * EPS * root[i] * root[k]) | (rest == k)
             for position in same.nonzero()[0]:
                 equal = np.abs(C[rest[position]] - C[i]) <= 4 * EPS * root[i] * root
@@ -72,6 +74,14 @@ def twins(instance: Instance, state: State) -> list[Indices]:
                 classes.append(np.sort(np.append(i, rest[same])))
             group = rest[~same]
     return classes
+
+
+def _column_kinds(program: Program) -> Indices:
+    """A number for each x, shared by those with the same rows and the same gain."""
+    A, kinds = program.A[:, : program.n].tocsc(), dict[tuple[bytes, bytes, float], int]()
+    spans = zip(A.indptr, A.indptr[1:], program.gain.tolist(), strict=False)
+    keys = [(A.indices[i:j].tobytes(), A.data[i:j].tobytes(), gain) for i, j, gain in spans]
+    return np.array([kinds.setdefault(key, len(kinds)) for key in keys])
 
 
 def order_twins(classes: list[Indices], state: State) -> None:

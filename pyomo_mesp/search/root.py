@@ -1,4 +1,4 @@
-"""Before the tree: cuts for the nonlinear rows, symmetry, and a first incumbent."""
+"""Before the tree: the rows that matter, symmetry, and a first incumbent or proof of none."""
 
 from __future__ import annotations
 
@@ -6,40 +6,35 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_mesp.problem.instance import Instance
-from pyomo_mesp.problem.linear import maximise
+from pyomo_mesp.constraints import integer, opinions
+from pyomo_mesp.constraints.instance import Instance
+from pyomo_mesp.constraints.integer import Best
+from pyomo_mesp.constraints.master import Master
+from pyomo_mesp.constraints.objective import with_entropy_range
 from pyomo_mesp.problem.reduction import State, initial_state
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.scaling import cutting
 from pyomo_mesp.scaling.bounds import Job, single
+from pyomo_mesp.scaling.outcome import Outcome, Report
 from pyomo_mesp.search.frontier import Node
 from pyomo_mesp.search.heuristics import Finder
 from pyomo_mesp.search.propagation import twins
 
-_ROOT_ROUNDS = 12
+_ROOT_ROUNDS = 25
+# Nodes for HiGHS to find a first subset in, or a better one, and for us to prove that none exists.
+_FIRST, _ANOTHER, _REFUTING = 200, 50, 3000
+# A program with more entries is not worth HiGHS's time once a subset is in hand.
+_SMALL_PROGRAM = 5000
 
 
-def linear_region(instance: Instance, limits: Limits) -> tuple[Region, Array] | None:
-    """The region with cuts for its nonlinear rows, and a start. None if it is empty."""
-    first = cutting.first_region(instance)
-    if first is None or not instance.nonlinear or limits.expired:
-        return first
-    job = Job(instance.covariance, first[0], "none", None, first[1], replace(limits, tol=1e-3))
-    found, region = cutting.enforce(
-        instance, first[0], lambda r: single("ddfact", replace(job, region=r)), limits, _ROOT_ROUNDS
-    )
-    return None if found is None else (region, found.z)
-
-
-def root_node(instance: Instance, region: Region) -> tuple[Node, list[Indices]]:
+def root_node(master: Master, bound: float) -> tuple[Node, list[Indices]]:
     """The whole problem as a node, and the classes of twins that remain in it."""
-    covariance = instance.covariance
-    state = initial_state(covariance, region)
-    box = np.array((region.lower[region.n :], region.upper[region.n :]))
+    instance = master.instance
+    state = initial_state(instance.covariance, master.program.lower, master.program.upper)
     classes = [members for members in twins(instance, state) if not _drop(instance, members, state)]
-    return Node(maximise(region, covariance.diagonal_cut()).bound, state, box), classes
+    return Node(master.objective.round_down(bound), state, master.box), classes
 
 
 def _drop(instance: Instance, members: Indices, state: State) -> bool:
@@ -50,20 +45,62 @@ def _drop(instance: Instance, members: Indices, state: State) -> bool:
     return True
 
 
-def explore_starts(finder: Finder, region: Region, start: Array, effort: int) -> None:
-    """Greedy starts, a rounded relaxation, then random restarts. ``effort`` counts the last."""
-    instance, limits = finder.instance, finder.limits
+def rough_bound(
+    master: Master, ceiling: float, limits: Limits, report: Report = lambda _: None
+) -> tuple[Outcome | None, Indices]:
+    """DDFact with the rows that it violates, roughly, and which of them matter at its solution."""
+
+    def solve(region: Region, start: Array, tell: Report) -> Outcome:
+        return single(
+            "ddfact", Job(master.instance.covariance, region, "none", None, start, loose, tell)
+        )
+
+    loose = replace(limits, tol=1e-3 if master.nonlinear or master.lazy else 0.05)
+    found, rows = cutting.enforce(master, ceiling, solve, loose, report, _ROOT_ROUNDS)
+    return found, rows if found is None else cutting.near(master, rows, found.z)
+
+
+def patience_for(instance: Instance) -> tuple[int, float]:
+    """Idle steps that end a walk, and the share of the usual restarts that is affordable."""
     # A step costs s * n, so on a large problem the walks are fewer and shorter.
-    thrift = min(1.0, 3e4 / (region.s * region.n))
-    patience = min(int(100 * thrift) + 50, 10 + 4 * region.n)
+    thrift = min(1.0, 3e4 / (instance.s * instance.n))
+    return min(int(100 * thrift) + 50, 10 + 4 * instance.n), thrift
+
+
+def first_subsets(finder: Finder, nodes: float) -> None:
+    """Greedy and grown starts, then HiGHS's, with at most this many nodes."""
+    master, patience = finder.master, patience_for(finder.master.instance)[0]
     finder.begin(patience)
-    if finder.impossible or limits.expired or not effort:
-        return
-    if thrift > 0.1:
-        job = Job(instance.covariance, region, "none", None, start, replace(limits, tol=0.05))
-        found = single("ddfact", job)
-        finder.improve(finder.rounded(found.z[: region.n]), patience)
-        if region.rows:
-            finder.from_program(found.z[: region.n], patience)
-    for _ in range(int(np.ceil(effort * thrift))):
-        finder.shake(patience)
+    small = len(master.presolved.program.entries.row) <= _SMALL_PROGRAM
+    if finder.best is None or (small and master.program.integer[master.n :].any()):
+        from_highs(finder, min(_FIRST if finder.best is None else _ANOTHER, nodes))
+
+
+def from_highs(finder: Finder, nodes: float) -> None:
+    patience = patience_for(finder.master.instance)[0]
+    finder.from_program(finder.covariance.diagonal_cut().slope, patience, nodes)
+
+
+def more_subsets(finder: Finder, ceiling: float, effort: int) -> None:
+    """A rounded relaxation, then random restarts. ``effort`` counts the last."""
+    master = finder.master
+    patience, thrift = patience_for(master.instance)
+    if thrift > 0.1 and (found := rough_bound(master, ceiling, finder.limits)[0]) is not None:
+        finder.improve(finder.rounded(found.z[: master.n]), patience)
+        if 0 < len(master.presolved.program.entries.row) <= _SMALL_PROGRAM:
+            finder.from_program(found.z[: master.n], patience, _ANOTHER)
+    for _ in range(int(np.ceil(effort * thrift)) * (3 if master.lazy else 1)):
+        if not finder.limits.expired:
+            finder.shake(patience)
+
+
+def refute(instance: Instance, nodes: float, limits: Limits) -> Best:
+    """Whether any x meets the linear constraints: our own branching, or else two opinions."""
+    program = with_entropy_range(instance).with_cardinality()
+    upper = program.upper.copy()
+    upper[: program.n] *= instance.covariance.variances > 0
+    program = replace(program, upper=upper, gain=0 * program.gain, offset=0.0, nonlinear=())
+    found = integer.maximise(program, -np.inf, 1e-8, min(_REFUTING, nodes), limits)
+    if found.finished or found.z is not None:
+        return found
+    return opinions.consult(program, found, -np.inf, 1e-8, nodes, limits)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from pyomo_mesp.constraints.outlook import Outlook
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.results import Array, Indices, Mask
@@ -69,48 +70,44 @@ class Tableau:
 
 
 class Walk:
-    """Maximises entropy + gain @ x over A x <= b, crossing infeasible ground at a price.
+    """Maximises the outlook's estimate of the objective, crossing infeasible ground at a price.
 
     Args:
         movable: The variables that may enter or leave.
-        visit: Told each subset that meets the rows and beats ``above``; returns the new
-            ``above``, so that it can reject one for reasons of its own.
     """
 
     def __init__(
-        self,
-        covariance: Covariance,
-        gain: Array,
-        rows: tuple[Array, Array],
-        movable: Mask,
-        visit: Callable[[Indices, float], float],
-        rng: np.random.Generator,
+        self, covariance: Covariance, outlook: Outlook, movable: Mask, rng: np.random.Generator
     ) -> None:
-        self.covariance, self.gain, (self.A, self.b) = covariance, gain, rows
-        self.movable, self.visit, self.rng = movable, visit, rng
+        self.covariance, self.outlook, self.movable, self.rng = covariance, outlook, movable, rng
 
-    def run(self, members: Indices, above: float, patience: int, limits: Limits) -> None:
-        """Walk until ``patience`` steps in a row bring nothing better than this walk has seen."""
-        tableau, n = Tableau(self.covariance, members), self.covariance.n
+    def run(
+        self, members: Indices, above: float, patience: int, limits: Limits
+    ) -> Iterator[Indices]:
+        """Ever better subsets that seem to meet the rows and to beat ``above``.
+
+        It ends when ``patience`` steps in a row bring nothing better than this walk has seen.
+        """
+        tableau, n, outlook = Tableau(self.covariance, members), self.covariance.n, self.outlook
         inside = int(self.movable[members].sum())
         outside = int(self.movable.sum()) - inside
         # The step until which each variable must stay where it is.
         frozen = np.where(self.movable, 0, np.iinfo(int).max)
         best, idle, penalty = -np.inf, 0, 1.0
         for step in range(1, 50 * (patience + len(members))):
-            members = tableau.members
-            value = tableau.entropy + float(self.gain[members].sum())
-            excess = self.A[:, members].sum(axis=1) - self.b
-            feasible = not (excess > 1e-9).any()
-            if feasible and value > best + 1e-10:
+            members, excess = tableau.members, outlook.excess(tableau.members)
+            bonus, violation = outlook.assess(excess[:, None], np.array([tableau.entropy]))
+            value = outlook.weight * tableau.entropy + float(outlook.gain[members].sum() + bonus[0])
+            feasible, rise = violation[0] <= 1e-9, 1e-10 * outlook.scale
+            if feasible and value > best + rise:
                 best, idle = value, 0
-            if feasible and value > above + 1e-10:
-                above = self.visit(members, value)
+                if value + outlook.offset > above + rise:
+                    yield members.copy()
             idle += 1
             if idle > patience or not (inside and outside) or limits.expired:
                 return
             penalty = max(penalty / 1.2, 1e-3) if feasible else min(penalty * 1.3, 1e6)
-            move = self._choose(tableau, frozen > step, excess, penalty)
+            move = self._choose(tableau, frozen > step, excess, penalty * outlook.scale)
             if move is None:
                 continue
             p, j = divmod(move, n)
@@ -122,21 +119,36 @@ class Walk:
                 tableau.refresh()
 
     def _choose(self, tableau: Tableau, frozen: Mask, excess: Array, penalty: float) -> int | None:
-        members, scores = tableau.members, tableau.ratios()
-        scores[frozen[members]] = 0.0
-        scores[:, frozen] = 0.0
-        if not (len(excess) or self.gain.any()):
-            move = int(scores.argmax())
-            return move if scores.flat[move] > 1e-6 else None
+        members, ratios, outlook = tableau.members, tableau.ratios(), self.outlook
+        ratios[frozen[members]] = 0.0
+        ratios[:, frozen] = 0.0
+        if outlook.simple and not (len(excess) or outlook.gain.any()):
+            move = int(ratios.argmax())
+            return move if ratios.flat[move] > 1e-6 else None
         # Steer by the violated rows' slope, then price the best few moves exactly.
-        tilt = self.gain - penalty * ((excess > 1e-9) @ self.A)
-        steer = np.exp(np.clip(tilt - np.median(tilt), -150, 150))
-        rough = (scores * steer / steer[members, None]).ravel()
-        moves = np.argpartition(rough, -min(_SHORTLIST, len(rough)))[-_SHORTLIST:]
-        moves = moves[scores.flat[moves] > 1e-6]
+        weight = outlook.entropy_weight(penalty)
+        moves = _shortlist(
+            ratios, members, (outlook.gain - penalty * outlook.slope(excess)) / weight
+        )
+        if not outlook.simple:
+            # Among many rows, the moves that break none are seldom the ones of most entropy.
+            signs = np.ones(len(frozen))
+            signs[members] = -1.0
+            bonus, violation = outlook.effects(excess, tableau.entropy, signs)
+            tilt = outlook.gain + signs * (bonus - penalty * violation)
+            moves = np.union1d(moves, _shortlist(ratios, members, tilt / weight))
         if not len(moves):
             return None
-        p, j = np.divmod(moves, scores.shape[1])
-        after = np.maximum(excess[:, None] + self.A[:, j] - self.A[:, members[p]], 0.0).sum(axis=0)
-        exact = np.log(scores.flat[moves]) + self.gain[j] - self.gain[members[p]] - penalty * after
-        return int(moves[exact.argmax()])
+        (p, j), rise = np.divmod(moves, ratios.shape[1]), np.log(ratios.flat[moves])
+        after = excess[:, None] + outlook.columns(j) - outlook.columns(members[p])
+        bonus, violation = outlook.assess(after, tableau.entropy + rise)
+        exact = outlook.weight * rise + outlook.gain[j] - outlook.gain[members[p]]
+        return int(moves[(exact + bonus - penalty * violation).argmax()])
+
+
+def _shortlist(ratios: Array, members: Indices, tilt: Array) -> Indices:
+    """The best swaps by their change of entropy and of the tilt's total."""
+    steer = np.exp(np.clip(tilt - np.median(tilt), -150, 150))
+    rough = (ratios * steer / steer[members, None]).ravel()
+    moves = np.argpartition(rough, -min(_SHORTLIST, len(rough)))[-_SHORTLIST:]
+    return moves[ratios.flat[moves] > 1e-6]

@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.problem.instance import Instance
-from pyomo_mesp.problem.linear import maximise_tied
+from pyomo_mesp.constraints.completion import Completer
+from pyomo_mesp.constraints.instance import Instance
+from pyomo_mesp.constraints.master import Master
+from pyomo_mesp.constraints.objective import View
 from pyomo_mesp.problem.reduction import FREE, Reduced, State, reduce
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.results import Array, Cut, Indices, Mask
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.scaling import working_set
-from pyomo_mesp.scaling.cutting import separate
 from pyomo_mesp.scaling.mixing import DENSE_ORDER, candidates
 from pyomo_mesp.search import branching, enumeration
 from pyomo_mesp.search.fixing import Fixer
@@ -24,13 +25,13 @@ from pyomo_mesp.search.nodes import choice
 from pyomo_mesp.search.nodes.base import Relaxed
 from pyomo_mesp.search.probing import child_bounds
 from pyomo_mesp.search.propagation import order_twins, propagate
+from pyomo_mesp.search.rows import NodeRows
 
 # If probing moves x by more than this, the node is solved again before it branches.
 _MOVED = 0.05
-# Rounds of cuts for nonlinear rows at one node.
-_CUT_ROUNDS = 2
-# Nodes between two local searches.
-_SEARCH_EVERY = 128
+# Nodes between two local searches. Where rows are many, bounds are weak and nodes are dear, so
+# the incumbent is worth a larger share of the time.
+_SEARCH_EVERY, _SEARCH_EVERY_PROJECTED = 128, 4
 
 
 class Gap(NamedTuple):
@@ -51,28 +52,39 @@ class Plan:
     """All that a tree needs to know, in any process.
 
     Attributes:
-        region: The instance's region, with the root's cuts for its nonlinear rows.
         gap: A node is pruned when its bound is within this of the incumbent.
         twins: Classes of interchangeable variables.
+        inner_nodes: The most nodes for HiGHS in one subset's problem in y.
     """
 
-    instance: Instance
-    region: Region
+    master: Master
     gap: Gap
     twins: list[Indices]
     heuristics: bool = True
+    inner_nodes: float = np.inf
+
+    @property
+    def instance(self) -> Instance:
+        return self.master.instance
+
+
+class _CutShort(Exception):
+    """A limit ended the work on a subset, so its node must stay open."""
 
 
 class Tree:
-    """Expands nodes, and records in ``tally`` what that settles."""
+    """Expands nodes, and records in ``tally`` what that settles.
+
+    Node bounds speak of the objective. Those of a relaxation speak of the node's ``View``.
+    """
 
     def __init__(self, plan: Plan, tally: Tally, limits: Limits, seed: int = 0) -> None:
-        self.plan, self.tally, self.instance = plan, tally, plan.instance
-        self.finder = Finder(plan.instance, seed, limits)
-        loose = replace(limits, tol=3e-3)
-        self.fixer = Fixer(plan.instance.covariance, "double", True, loose)
-        # The current node's region, and the rounds of cuts that it has had.
-        self._whole, self._rounds = plan.region, 0
+        self.plan, self.tally, self.instance, self.limits = plan, tally, plan.instance, limits
+        self.master = master = plan.master.fork()
+        self.completer = Completer(self.instance, limits, master.presolved, plan.inner_nodes)
+        self.finder, self.rows = Finder(master, self.completer, seed), NodeRows(master, limits)
+        self.fixer = Fixer(self.instance.covariance, "double", True, replace(limits, tol=3e-3))
+        self._searched = -1
 
     @property
     def target(self) -> float:
@@ -84,185 +96,235 @@ class Tree:
 
     def expand(self, node: Node) -> list[Node]:
         """The node's children, the more promising last."""
-        finder, tally, judge = self.finder, self.tally, self.finder.judge
-        finder.best, judge.undecided, judge.doubts = tally.best, -np.inf, 0
+        self.finder.best = self.tally.best
         try:
             if node.bound <= self.target:
                 return self._close(node.bound)
-            tally.nodes += 1
-            self._whole, self._rounds = self._region(node), 0
+            self.tally.nodes += 1
+            self.rows.begin(node)
+            return self._process(node)
+        except _CutShort:
+            self.tally.stalled = not self.limits.expired
+            return [node]
+        finally:
+            self.tally.best = self.finder.best
+
+    def _process(self, node: Node) -> list[Node]:
+        try:
             with np.errstate(over="raise", invalid="raise", divide="raise"):
                 result: Node | list[Node] = node._replace(state=node.state.copy())
                 while isinstance(result, Node):
                     result = self._advance(result)
-            if judge.doubts and finder.limits.expired:
-                # It was only the clock that left a subset undecided, so the node stays open.
-                judge.undecided, judge.doubts = -np.inf, 0
-                return [node]
+                    if isinstance(result, Node) and self.limits.expired:
+                        return [result._replace(warm=None)]
             return result
         except choice.NUMERICAL:
             # No new bound is slower, but never wrong.
             if (node.state == FREE).any():
                 return branching.blindly(node, int((node.state == FREE).argmax()))
-            return self._leaf(node.state)
-        finally:
-            tally.best, tally.doubts = finder.best, tally.doubts + judge.doubts
-            tally.closed = max(tally.closed, self.fixer.discarded, min(judge.undecided, node.bound))
+            return self._leaf(node.state, node.bound)
 
     def _close(self, bound: float) -> list[Node]:
         self.tally.closed = max(self.tally.closed, bound)
         return []
 
-    def _leaf(self, state: State) -> list[Node]:
-        self.finder.offer(state == 1)
-        return []
-
-    def _region(self, node: Node) -> Region:
-        """The whole region, with the node's bounds on the other variables."""
-        region = self.plan.region
-        if not region.extras:
-            return region
-        lower, upper = np.hstack(((region.lower[: region.n], region.upper[: region.n]), node.box))
-        return replace(region, lower=lower, upper=upper)
+    def _leaf(self, state: State, bound: float) -> list[Node]:
+        with np.errstate(all="ignore"):
+            verdict = self.completer(state == 1, self.finder.value)
+        self.finder.best = verdict.candidate or self.finder.best
+        ceiling = min(verdict.ceiling, bound)
+        if ceiling > self.target:
+            if not verdict.finished and (self.limits.expired or self.plan.inner_nodes < np.inf):
+                raise _CutShort
+            self.tally.doubts += 1
+        self.tally.certified &= verdict.certified
+        return self._close(ceiling)
 
     def _advance(self, node: Node) -> Node | list[Node]:
         """The node's children, or the node again if it has changed enough for another look."""
-        state, was_free = node.state, node.state == FREE
+        state, was_free, goal = node.state, node.state == FREE, self.master.objective
         order_twins(self.plan.twins, state)
-        left = propagate(self._whole, state)
-        if left is None or not self._possible(node):
+        if (hull := self._propagate(node)) is None:
+            return []
+        if node.box.size:
+            # An implied range is loose on purpose, and only a point is of use to the solvers.
+            firm = (self.master.program.integer | (hull[0] == hull[1]))[len(state) :]
+            node = node._replace(box=np.where(firm, np.array(hull)[:, len(state) :], node.box))
+        elif self.master.lazy and node.warm is not None:
+            z = state.astype(float)
+            z[was_free] = np.where(state[was_free] == FREE, node.warm.x, state[was_free])
+            self.rows.anticipate(np.clip(z, 0.0, 1.0))
+        node, view = self.rows.view(node, goal.level(self.target))
+        if view.level is not None:
+            # From here on, whatever falls short of the level is out of sight.
+            self._close(min(node.bound, goal.round_down(self.target)))
+        left = propagate(view.region, state)
+        if left is None or not self._possible(state, hull):
             return []
         if not left.n:
-            return self._leaf(state)
-        node = _narrowed(node, was_free)
-        if node.warm is None and left.n > DENSE_ORDER and working_set.pays(left.n, left.s):
-            return self._thin_out(node)
-        reduced = reduce(self.instance.covariance, left, state)
-        if enumeration.is_tiny(left):
-            return self._enumerate(state, reduced)
-        if node.warm is None:
-            return self._choose(node, reduced)
-        relaxed = choice.relax(reduced, node.warm, self.target)
-        if isinstance(relaxed, Relaxed) and choice.is_stale(relaxed, node.tuned, self.target):
-            relaxed, node = choice.retune(reduced, relaxed, self.target), node._replace(tuned=0)
-        if not isinstance(relaxed, Relaxed):
-            return self._close(relaxed)
-        bound = min(node.bound, relaxed.bound, self._tied_bound(left, reduced, relaxed))
-        return self._refine(node._replace(bound=bound, warm=relaxed.warm), reduced, relaxed)
+            return self._leaf(state, node.bound)
+        self.fixer.discarded = -np.inf
+        result = self._bound(_narrowed(node, was_free), view, left, hull)
+        self._close(min(node.bound, float(view.bound(self.fixer.discarded))))
+        return result
 
-    def _possible(self, node: Node) -> bool:
+    def _propagate(self, node: Node) -> tuple[Array, Array] | None:
+        """Bounds on all the master's columns, with the state updated in place."""
+        state, n = node.state, len(node.state)
+        hull = np.append(state == 1, node.box[0]), np.append(state != 0, node.box[1])
+        # Otherwise every row is in the view, whose own propagation is sharper.
+        if not (self.master.lazy or node.box.size):
+            return hull
+        if (tight := self.master.tighten(*hull)) is not None:
+            state[tight[0][:n] > 0], state[tight[1][:n] < 1] = 1, 0
+        return tight
+
+    def _possible(self, state: State, hull: tuple[Array, Array]) -> bool:
         # With no incumbent to prune against, nothing else would stop at a singular set.
         if self.finder.best is None:
-            ones = (node.state == 1).nonzero()[0]
+            ones = (state == 1).nonzero()[0]
             if len(ones) and self.instance.covariance.entropy(ones) == -np.inf:
                 return False
-        return all(row.possible(*_box(node)) for row in self.instance.nonlinear)
+        if not self.master.nonlinear:
+            return True
+        lower, upper = (self.master.expand(end) for end in hull)
+        return all(row.possible(lower, upper) for row in self.master.nonlinear)
 
-    def _enumerate(self, state: State, reduced: Reduced) -> list[Node]:
-        values, picks, flipped = enumeration.ranked(reduced)
-        for value, pick in zip(values, picks, strict=True):
+    def _bound(
+        self, node: Node, view: View, left: Region, hull: tuple[Array, Array]
+    ) -> Node | list[Node]:
+        if node.warm is None and left.n > DENSE_ORDER and working_set.pays(left.n, left.s):
+            return self._thin_out(node, view, hull)
+        reduced = reduce(self.instance.covariance, left, node.state)
+        if enumeration.is_tiny(left):
+            return self._enumerate(node, view, reduced)
+        if node.warm is None:
+            return self._choose(node, view, reduced)
+        target = view.target(self.target)
+        relaxed = choice.relax(reduced, node.warm, target, self.limits)
+        if isinstance(relaxed, Relaxed) and choice.is_stale(relaxed, node.tuned, target):
+            relaxed = choice.retune(reduced, relaxed, target, self.limits)
+            node = node._replace(tuned=0)
+        if not isinstance(relaxed, Relaxed):
+            return self._close(min(float(view.bound(relaxed)), self.target))
+        node = self._lowered(node, view, relaxed.bound)._replace(warm=relaxed.warm)
+        if view.level is not None:
+            tied = self._tied_bound(node, view, reduced.region.offset - left.offset, relaxed)
+            node = node._replace(bound=min(node.bound, tied))
+        return self._refine(node, view, reduced, relaxed, hull)
+
+    def _lowered(self, node: Node, view: View, bound: float) -> Node:
+        return node._replace(bound=min(node.bound, float(view.bound(bound))))
+
+    def _enumerate(self, node: Node, view: View, reduced: Reduced) -> list[Node]:
+        (values, picks, flipped), state = enumeration.ranked(reduced), node.state
+        for value, pick in zip(view.bound(values).tolist(), picks, strict=True):
             if value <= self.target:
-                return self._close(float(value))
+                return self._close(value)
             state[reduced.free], state[reduced.free[pick]] = flipped, not flipped
-            self._leaf(state)
+            self._leaf(state, min(value, node.bound))
         return []
 
-    def _thin_out(self, node: Node) -> Node | list[Node]:
+    def _thin_out(self, node: Node, view: View, hull: tuple[Array, Array]) -> Node | list[Node]:
         """Too many variables for a dense step: fix by DDFact on a working set."""
         state, before = node.state, np.count_nonzero(node.state == FREE)
-        found, alive = self.fixer.sparse(self._whole, state, self.target)
-        node, x = node._replace(bound=min(node.bound, found.bound)), found.z[: len(state)]
+        found, alive = self.fixer.sparse(view.region, state, view.target(self.target))
+        node, x = self._lowered(node, view, found.bound), found.z[: len(state)]
         self._search_near(x, 40)
         if node.bound <= self.target or not alive:
             return self._close(node.bound) if alive else []
-        if self.fixer.limits.expired:
-            return [node]
-        if np.count_nonzero(state == FREE) < 0.9 * before:
+        if self.limits.expired or np.count_nonzero(state == FREE) < 0.9 * before:
+            return node
+        if self.rows.separate(view.lift(found.z), *hull):
             return node
         return branching.blindly(node, int(np.where(state == FREE, x * (1 - x), -1).argmax()))
 
-    def _choose(self, node: Node, reduced: Reduced) -> Node | list[Node]:
+    def _choose(self, node: Node, view: View, reduced: Reduced) -> Node | list[Node]:
         """Try each family of bounds, fixing by all, and start the node on the best."""
         state, n, outcomes = node.state, reduced.region.n, {}
         was_free = state == FREE
         for name in candidates(self.instance.covariance, n):
-            found, alive = self.fixer.dense(name, reduced, state, self.target)
+            found, alive = self.fixer.dense(name, reduced, state, view.target(self.target))
             if not alive:
                 return []
             if found is not None:
                 outcomes[name], x = found, state.astype(float)
                 x[reduced.free] = found.z[:n]
                 self._search_near(x, 20)
-                node = node._replace(bound=min(node.bound, found.bound))
+                node = self._lowered(node, view, found.bound)
                 if node.bound <= self.target:
                     return self._close(node.bound)
-            if self.fixer.limits.expired:
-                return [node]
-            if np.count_nonzero(state == FREE) < 0.7 * n:
+            if self.limits.expired or np.count_nonzero(state == FREE) < 0.7 * n:
                 return node
-        warm = choice.pick(outcomes, reduced, self.target)
+        warm = choice.pick(outcomes, reduced, view.target(self.target))
         return _narrowed(node._replace(warm=warm, tuned=0), was_free)
 
-    def _tied_bound(self, left: Region, reduced: Reduced, relaxed: Relaxed) -> float:
-        """The bound that takes account of constraints on the entropy, if there are any."""
-        if (column := self.instance.entropy_column) is None:
-            return np.inf
-        cut = relaxed.point.strongest()
-        cut = Cut(cut.constant + reduced.region.offset - left.offset, cut.slope)
-        return maximise_tied(left, column - self._whole.n + left.n, cut)
+    def _tied_bound(self, node: Node, view: View, fixed: float, relaxed: Relaxed) -> float:
+        """The objective's bound under the node's cut. ``fixed`` is the entropy of the ones."""
+        state, stated, cut = node.state, view.stated, relaxed.point.strongest()
+        slope = np.zeros(len(state))
+        slope[state == FREE] = cut.slope
+        lower, upper = np.hstack(((state == 1, state != 0), node.box))
+        goal, stated = self.master.objective, replace(stated, lower=lower, upper=upper)
+        return goal.round_down(
+            goal.tied_bound(stated, Cut(cut.constant + fixed, slope), self.limits)
+        )
 
-    def _refine(self, node: Node, reduced: Reduced, relaxed: Relaxed) -> Node | list[Node]:
+    def _refine(
+        self, node: Node, view: View, reduced: Reduced, relaxed: Relaxed, hull: tuple[Array, Array]
+    ) -> Node | list[Node]:
         """Round, probe and cut; then branch, unless one of those has changed the node."""
         state, x, was_free = node.state, relaxed.warm.x, node.state == FREE
-        z = branching.whole_point(state, reduced, relaxed)
-        if float(x @ (1.0 - x)) < 0.3:
-            self.finder.offer(z[: len(state)] > 0.5)
-        elif self.tally.nodes % _SEARCH_EVERY == 0:
-            self._search_near(z[: len(state)], 30)
+        z = view.lift(branching.whole_point(state, reduced, relaxed))
+        self._round(z[: len(state)], nearly_whole=float(x @ (1.0 - x)) < 0.3)
         if node.bound <= self.target:
             return self._close(node.bound)
         inside, outside = child_bounds(
             reduced.region, relaxed.point.probe(), relaxed.warm.multipliers
         )
-        if not self.fixer.apply(state, reduced.free, inside, outside, self.target):
+        if not self.fixer.apply(state, reduced.free, inside, outside, view.target(self.target)):
             return []
         values = state[reduced.free]
         fixed = values != FREE
-        if fixed.all() or np.abs(values - x)[fixed].sum() > _MOVED or self._cut_off(node, z):
+        cut = self.rows.separate(z, *hull)
+        if cut or fixed.all() or np.abs(values - x)[fixed].sum() > _MOVED:
             return node._replace(warm=relaxed.start_for(values))
-        if self._whole.extras:
-            children = branching.on_y(_narrowed(node, was_free), z, self.finder.judge)
+        node = self.rows.handed_down(node, view, z)
+        if view.region.extras:
+            children = branching.on_y(_narrowed(node, was_free), z, view, self.limits.remaining)
             if children:
                 return children
-        return branching.on_x(node, reduced, relaxed, (outside, inside), self._violated(z))
-
-    def _cut_off(self, node: Node, z: Array) -> bool:
-        """Add the cuts that z violates. They hold only within this node."""
-        if not self.instance.nonlinear or self._rounds >= _CUT_ROUNDS:
-            return False
-        A, b = separate(self.instance, z, *_box(node))
-        deep = A @ z - b > 1e-4
-        self._whole, self._rounds = self._whole.with_rows(A[deep], b[deep]), self._rounds + 1
-        return bool(deep.any())
+        bounds = view.bound(outside), view.bound(inside)
+        return branching.on_x(node, reduced, relaxed, bounds, self._violated(z))
 
     def _violated(self, z: Array) -> Mask | None:
-        if not self.instance.nonlinear:
+        if not self.master.nonlinear:
             return None
-        urgent, rounded = np.zeros(len(z), bool), np.where(self._whole.integer, np.rint(z), z)
-        for row in self.instance.nonlinear:
+        rounded = self.master.expand(np.where(self.master.program.integer, np.rint(z), z))
+        urgent = np.zeros(len(rounded), bool)
+        for row in self.master.nonlinear:
             urgent[row.columns] |= not row.satisfied(rounded)
         return urgent
 
+    def _round(self, x: Array, nearly_whole: bool) -> None:
+        nodes, projected = self.tally.nodes, self.master.projection is not None
+        with np.errstate(all="ignore"):
+            if nearly_whole:
+                self.finder.offer(x > 0.5)
+            elif nodes % _SEARCH_EVERY == 0:
+                self._search_near(x, 30)
+            if self.plan.heuristics and nodes != self._searched and self.master.lazy:
+                self._searched = nodes
+                if nodes % (_SEARCH_EVERY_PROJECTED if projected else _SEARCH_EVERY) == 0:
+                    self.finder.shake(30)
+
     def _search_near(self, x: Array, patience: int) -> None:
-        if self.plan.heuristics:
-            self.finder.improve(self.finder.rounded(x), patience)
+        if self.plan.heuristics and not self.limits.expired:
+            with np.errstate(all="ignore"):
+                self.finder.improve(self.finder.rounded(x), patience)
 
 
 def _narrowed(node: Node, was_free: Mask) -> Node:
     """The node, its start cut down to the variables that are still free."""
     kept = node.state[was_free] == FREE
     return node if node.warm is None or kept.all() else node._replace(warm=node.warm.keep(kept))
-
-
-def _box(node: Node) -> tuple[Array, Array]:
-    return np.append(node.state == 1, node.box[0]), np.append(node.state != 0, node.box[1])

@@ -1,99 +1,99 @@
-"""Local processes, a Dask client or any executor, behind one way to submit tasks."""
+"""Local processes, a Dask client or any executor, behind one way to submit tasks.
+
+Nothing here raises or waits because a cluster has gone: the search must outlive it.
+"""
 
 from __future__ import annotations
 
-import multiprocessing
 import os
-import signal
-import sys
 import threading
-from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
-from importlib import import_module
-from types import ModuleType
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future
+from contextlib import suppress
 from typing import Any
 
 from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.search.processes import Processes
+
+# Seconds between two counts of a cluster's threads.
+_RECOUNT = 1.0
 
 
 class Workers:
-    """``executor`` is the user's and is left running; without one, ``count`` processes are ours."""
+    """``executor`` is the user's and is left running; without one, ``count`` processes are ours.
+
+    Attributes:
+        slots: How many tasks can run at once. A cluster may grow, or shrink to none.
+    """
 
     def __init__(self, count: int, executor: Any = None) -> None:
-        self._count, self.own = count, executor is None
+        self.own, self.slots = executor is None, count
         self._client: Any = executor if hasattr(executor, "get_executor") else None
+        self._closed, counted = threading.Event(), threading.Event()
         if self._client is not None:
-            executor = self._client.get_executor(pure=False)
-        elif not self.own and (isinstance(executor, type) or not hasattr(executor, "submit")):
-            raise InvalidInputError(
-                "executor must be a dask.distributed.Client or a concurrent.futures executor, "
-                f"not {executor!r}."
-            )
-        self._executor = self._start() if self.own else executor
+            executor, self.slots = self._client.get_executor(pure=False), 0
+            threading.Thread(target=self._count_threads, args=(counted,), daemon=True).start()
+            counted.wait(_RECOUNT / 2)
+        elif not self.own:
+            if isinstance(executor, type) or not hasattr(executor, "submit"):
+                raise InvalidInputError(
+                    "executor must be a dask.distributed.Client or a concurrent.futures executor, "
+                    f"not {executor!r}."
+                )
+            if count <= 1:
+                self.slots = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+        self._executor = Processes(count) if self.own else executor
 
-    def _start(self) -> ProcessPoolExecutor:
-        context = multiprocessing.get_context("spawn")
-        pool = ProcessPoolExecutor(self._count, context, initializer=_serve)
-        # A spawned process would run the user's script again, unless it sees no script.
-        main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
-        try:
-            for _ in range(self._count):
-                pool.submit(int)
-        finally:
-            sys.modules["__main__"] = main
-        return pool
+    def _count_threads(self, counted: threading.Event) -> None:
+        while not (counted.is_set() and self._closed.wait(_RECOUNT)):
+            try:
+                self.slots = sum(self._client.nthreads().values())
+            except Exception:
+                self.slots = 0
+            counted.set()
 
     @property
-    def slots(self) -> int:
-        """How many tasks can run at once. A cluster may grow or shrink."""
-        if self._client is not None:
-            return max(sum(self._client.nthreads().values()), 1)
-        if self.own or self._count > 1:
-            return self._count
-        return getattr(self._executor, "_max_workers", None) or os.cpu_count() or 1
+    def absent(self) -> bool:
+        """Whether no task can be expected to run just now."""
+        return not self.slots or getattr(self._client, "status", "running") != "running"
 
     def share(self, data: Any) -> Any:
         """A task argument that stands for the data. Dask sends it to each worker only once."""
-        # Unlike scattered data, a task's result survives the loss of the worker that held it.
-        return data if self._client is None else self._client.submit(_same, data, pure=False)
+        if self._client is not None:
+            # Unlike scattered data, a task's result survives the loss of the worker that held it.
+            with suppress(Exception):
+                return self._client.submit(_same, data, pure=False)
+        return data
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future:
         """Failures to submit come back in the future, like any other failure."""
         try:
-            try:
-                return self._executor.submit(function, *arguments)
-            except BrokenExecutor:
-                if not self.own:
-                    raise
-                self.close()
-                self._executor = self._start()
-                return self._executor.submit(function, *arguments)
+            return self._executor.submit(function, *arguments)
         except Exception as error:
             failed: Future = Future()
             failed.set_exception(error)
             return failed
 
+    def cancel(self, futures: Iterable[Future]) -> None:
+        """Dask waits for its scheduler to confirm, so that is left to another thread."""
+        pending = list(futures)
+        if self._client is None:
+            _cancel(pending)
+        elif pending:
+            thread = threading.Thread(target=_cancel, args=(pending,), daemon=True)
+            thread.start()
+            thread.join(0.1)
+
     def close(self) -> None:
+        self._closed.set()
         if self.own:
-            # Whatever they are still doing is of no use now.
-            for process in list((self._executor._processes or {}).values()):
-                process.terminate()
-            self._executor.shutdown(cancel_futures=True)
+            self._executor.close()
+
+
+def _cancel(futures: list[Future]) -> None:
+    for future in futures:
+        future.cancel()
 
 
 def _same(data: Any) -> Any:
     return data
-
-
-def _serve() -> None:
-    """Leave Ctrl-C to the parent, and don't outlive it."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=_follow_parent, daemon=True).start()
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    import_module("pyomo_mesp.search.parallel")
-
-
-def _follow_parent() -> None:
-    if (parent := multiprocessing.parent_process()) is not None:
-        parent.join()
-        os._exit(1)

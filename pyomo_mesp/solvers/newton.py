@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
+from pyomo_mesp.constraints.linear import lagrangian
 from pyomo_mesp.errors import DomainError
-from pyomo_mesp.problem.linear import lagrangian
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.results import Array

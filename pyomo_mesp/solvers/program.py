@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import qr
 
+from pyomo_mesp.constraints import linear
 from pyomo_mesp.errors import DomainError
-from pyomo_mesp.problem import linear
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Point, Relaxation
 from pyomo_mesp.results import Array, Indices

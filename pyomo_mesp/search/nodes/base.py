@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.problem.linear import price, top_sum
+from pyomo_mesp.constraints.linear import price, top_sum
 from pyomo_mesp.problem.reduction import FREE, State
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Point

@@ -8,6 +8,7 @@ import numpy as np
 
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.reduction import Reduced
+from pyomo_mesp.runtime import Limits
 from pyomo_mesp.scaling.outcome import Outcome
 from pyomo_mesp.search.nodes import factorization, interior, linx
 from pyomo_mesp.search.nodes.base import Relaxed, Warm
@@ -40,7 +41,7 @@ def _settled(warm: Warm) -> Warm:
     )
 
 
-def relax(reduced: Reduced, warm: Warm, target: float) -> Relaxed | float:
+def relax(reduced: Reduced, warm: Warm, target: float, limits: Limits) -> Relaxed | float:
     """The quick solver for this relaxation, or the interior-point one where that falls short."""
     _, C, region = reduced
     if len(warm.multipliers) != region.rows:
@@ -50,7 +51,7 @@ def relax(reduced: Reduced, warm: Warm, target: float) -> Relaxed | float:
         with suppress(*NUMERICAL):
             if (relaxed := quick(C, region, warm, target)) is not None:
                 return relaxed
-    return interior.solve(C, region, warm, target)
+    return interior.solve(C, region, warm, target, limits)
 
 
 def is_stale(relaxed: Relaxed, age: float, target: float) -> bool:
@@ -60,11 +61,17 @@ def is_stale(relaxed: Relaxed, age: float, target: float) -> bool:
     return relaxed.estimate - target > _RETUNE_LEVELS * relaxed.drop
 
 
-def retune(reduced: Reduced, relaxed: Relaxed, target: float) -> Relaxed | float:
+def retune(reduced: Reduced, relaxed: Relaxed, target: float, limits: Limits) -> Relaxed | float:
     try:
-        tuned = interior.solve(reduced.C, reduced.region, relaxed.warm, target, rescale=True)
+        tuned = interior.solve(
+            reduced.C, reduced.region, relaxed.warm, target, limits, rescale=True
+        )
     except NUMERICAL:
         return relaxed
     if not isinstance(tuned, Relaxed):
         return tuned
-    return relax(reduced, _settled(tuned.warm), target) if tuned.bound < relaxed.bound else relaxed
+    return (
+        relax(reduced, _settled(tuned.warm), target, limits)
+        if tuned.bound < relaxed.bound
+        else relaxed
+    )

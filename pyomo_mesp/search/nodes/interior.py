@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_mesp.problem.linear import maximise
+from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.results import Array
+from pyomo_mesp.runtime import Limits
 from pyomo_mesp.scaling.bounds import part_for
 from pyomo_mesp.scaling.tuned import tuner
 from pyomo_mesp.search.nodes.base import Relaxed, Warm, free_bound
@@ -17,7 +18,7 @@ _STEPS = 25
 
 
 def solve(
-    C: Array, region: Region, warm: Warm, target: float, rescale: bool = False
+    C: Array, region: Region, warm: Warm, target: float, limits: Limits, rescale: bool = False
 ) -> Relaxed | float:
     """A bound at or below the target, or what branching needs.
 
@@ -34,15 +35,14 @@ def solve(
         if newton.bound <= target:
             return newton.bound
         error = newton.gap + newton.slack
-        if error < (0.05 if rescale else 0.3) * min(newton.value - target, 1.0) or not newton.step(
-            1e-7
-        ):
+        enough = (0.05 if rescale else 0.3) * min(newton.value - target, 1.0)
+        if error < enough or limits.expired or not newton.step(1e-7):
             break
     point, multipliers = newton.objective.point, newton.multipliers
     cut = point.strongest()
     bound = free_bound(region, cut, multipliers)
     if region.rows or region.extras:
-        top = maximise(region, cut)
+        top = maximise(region, cut, limits)
         if top.bound < bound:
             bound, multipliers = top.bound, top.multipliers
     if (bound := min(bound, newton.bound)) <= target:

@@ -11,8 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.problem.nonlinear.algebra import Form, Term
-from pyomo_mesp.problem.nonlinear.functions import INF, ROUNDING, Interval, function, hull, image
+from pyomo_mesp.constraints.nonlinear.algebra import Form, Term, call, combine
+from pyomo_mesp.constraints.nonlinear.functions import (
+    INF,
+    ROUNDING,
+    Interval,
+    function,
+    hull,
+    image,
+)
 from pyomo_mesp.results import Array, Indices
 
 
@@ -73,6 +80,29 @@ def flatten(root: Form) -> Tape:
             tape.append(as_sum(item, args))
         place[item] = len(tape) - 1
     return tuple(tape)
+
+
+def unflatten(tape: Tape) -> Form:
+    """The expression of a tape."""
+    forms: list[Form] = []
+    for node in tape:
+        args = [forms[k] for k in node.args]
+        if isinstance(node, Call):
+            forms.append(call(node.name, *args, exponent=node.exponent))
+        else:
+            forms.append(combine([(1.0, polynomial(node)), *zip(node.weights, args, strict=True)]))
+    return forms[-1]
+
+
+def polynomial(node: Sum) -> Form:
+    """The node without its arguments."""
+    pairs = zip(node.left.tolist(), node.right.tolist(), strict=True)
+    return Form(
+        node.constant,
+        dict(zip(node.columns.tolist(), node.linear.tolist(), strict=True)),
+        dict(zip(pairs, node.quadratic.tolist(), strict=True)),
+        bulk=abs(node.constant),
+    )
 
 
 def as_sum(form: Form, args: tuple[int, ...] = ()) -> Sum:

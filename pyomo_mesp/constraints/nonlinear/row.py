@@ -3,20 +3,35 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Sequence
+from copy import copy
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.problem.nonlinear.algebra import Form
-from pyomo_mesp.problem.nonlinear.envelope import Envelope
-from pyomo_mesp.problem.nonlinear.functions import INF, ROUNDING, Interval
-from pyomo_mesp.problem.nonlinear.quadratic import Box
-from pyomo_mesp.problem.nonlinear.tape import Call, Sum, branches, flatten, ranges
+from pyomo_mesp.constraints.arithmetic import DATA_ROUNDING, inexact_number, unit_exponent
+from pyomo_mesp.constraints.nonlinear.algebra import Form
+from pyomo_mesp.constraints.nonlinear.envelope import Envelope
+from pyomo_mesp.constraints.nonlinear.functions import INF, ROUNDING, Interval
+from pyomo_mesp.constraints.nonlinear.quadratic import Box
+from pyomo_mesp.constraints.nonlinear.tape import Call, Sum, branches, flatten, ranges
+from pyomo_mesp.constraints.program import MOST_MISSED
 from pyomo_mesp.problem.region import FEASIBILITY
-from pyomo_mesp.problem.rows import unit_exponent
 from pyomo_mesp.results import Array, Mask
 
 # A cut must be violated by this much, once normalised, to be worth adding.
 _VIOLATION = 1e-11
+# The relative accuracy of variables that were found by cutting planes.
+_CUT_OUT = 1e-7
+
+
+class Linear(NamedTuple):
+    """``low <= a @ z <= high``, with sides that may be off by ``noise``."""
+
+    a: Array
+    low: float
+    high: float
+    noise: float = 0.0
 
 
 class NonlinearRow:
@@ -38,8 +53,34 @@ class NonlinearRow:
         digest = hashlib.sha256(repr(nodes).encode()).hexdigest()
         return f"NonlinearRow({self.name!r}, {self.low!r} <= {digest} <= {self.high!r})"
 
+    def in_units(self, units: Array) -> NonlinearRow:
+        """The same row on ``z / units``."""
+        scaled = copy(self)
+        scaled.tape = tuple(
+            node._replace(
+                linear=node.linear * units[node.columns],
+                quadratic=node.quadratic * units[node.left] * units[node.right],
+            )
+            if isinstance(node, Sum)
+            else node
+            for node in self.tape
+        )
+        return scaled
+
     @np.errstate(all="ignore")
-    def satisfied(self, z: Array, tol: float = FEASIBILITY) -> bool:
+    def accepts(self, z: Array, units: Array | None = None) -> bool:
+        """Whether z meets the row well enough to be returned. See ``Program.excess`` for units."""
+        solved = units is not None and bool(units[self.columns].any())
+        if not (self.satisfied(z, _CUT_OUT, units) if solved else self.satisfied(z)):
+            return False
+        if (span := ranges(self.tape, z, z, point=True)[-1]) is None:
+            return False
+        # The span allows ten times the few units in the last place that a user may see.
+        value, allowed = (span[0] + span[1]) / 2, max(MOST_MISSED, (span[1] - span[0]) / 20)
+        return not (value < self.low - allowed or value > self.high + allowed)
+
+    @np.errstate(all="ignore")
+    def satisfied(self, z: Array, tol: float = FEASIBILITY, units: Array | None = None) -> bool:
         """Whether the row holds at z, up to rounding and a change of ``tol`` in its fractions.
 
         Whole entries are taken as exact. The others come from a solver, so they are not.
@@ -49,7 +90,8 @@ class NonlinearRow:
             return False
         if self._holds(ranges(self.tape, z, z, point=True)[-1]):
             return True
-        radius = np.where(z == np.rint(z), 0.0, tol * np.maximum(np.abs(z), 1.0))
+        floor = 1.0 if units is None else units
+        radius = np.where(z == np.rint(z), 0.0, tol * np.maximum(np.abs(z), floor))
         return bool(radius[self.columns].any()) and self._holds(
             ranges(self.tape, z - radius, z + radius, point=True)[-1]
         )
@@ -90,7 +132,7 @@ class NonlinearRow:
         return found
 
     @np.errstate(all="ignore")
-    def linear_in(self, z: Array, free: Mask) -> tuple[Array, float, float] | None:
+    def linear_in(self, z: Array, free: Mask) -> Linear | None:
         """The row as ``low <= a @ z <= high``, with the columns that are not free set as in z.
 
         ``a`` is as long as z, zero outside ``free``, and normalised. None if it is not linear.
@@ -119,21 +161,25 @@ class NonlinearRow:
             return None
         if isinstance(plane, float) or not plane[:-1].any() or not np.isfinite(plane).all():
             met = self._holds(spans[-1]) and bool(np.isfinite(plane).all())
-            return (np.zeros(len(z)), -INF, INF) if met else (np.zeros(len(z)), 1.0, 1.0)
+            return Linear(np.zeros(len(z)), *((-INF, INF) if met else (1.0, 1.0)))
         exponent = unit_exponent(np.abs(plane[:-1]).max())
         low, high = np.ldexp(np.array([self.low, self.high]) - plane[-1], exponent)
-        return np.ldexp(plane[:-1], exponent), float(low), float(high)
+        # With the free columns at zero, the body is the constant, and its span that one's error.
+        first, last = spans[-1] or (0.0, 0.0)
+        side = max((abs(end) for end in (self.low, self.high) if abs(end) < INF), default=0.0)
+        noise = np.ldexp((last - first) / 2 + DATA_ROUNDING * inexact_number(side), exponent)
+        return Linear(np.ldexp(plane[:-1], exponent), float(low), float(high), float(noise))
 
-    def nonlinear_extras(self, n: int) -> list[int]:
-        """The columns from n on in which the row stays nonlinear once the first n are set."""
+    def nonlinear_columns(self, free: Mask) -> list[int]:
+        """The free columns in which the row stays nonlinear once the others are set."""
         inside: list[set[int]] = []
         found: set[int] = set()
         for node in self.tape:
             args = [inside[k] for k in node.args]
             inside.append(set().union(*args))
             if isinstance(node, Sum):
-                inside[-1].update(node.used[node.used >= n].tolist())
-                both = (node.left >= n) & (node.right >= n)
+                inside[-1].update(node.used[free[node.used]].tolist())
+                both = free[node.left] & free[node.right]
                 found.update(node.left[both].tolist(), node.right[both].tolist())
             elif node.name == "if":
                 # Once its condition is set, a choice is as linear as its branches.
@@ -153,6 +199,14 @@ class NonlinearRow:
             # After an overflow, only a verdict on the whole range can be trusted.
             return self.low <= span[0] and span[1] <= self.high
         return self._meets(span)
+
+
+def separate(
+    rows: Sequence[NonlinearRow], z: Array, lower: Array, upper: Array, integer: Mask
+) -> tuple[Array, Array]:
+    """Rows A z <= b that z violates, valid for the feasible points between the bounds."""
+    cuts = [cut for row in rows for cut in row.cuts(z, lower, upper, integer)]
+    return np.array([a for a, _ in cuts]).reshape(-1, len(z)), np.array([b for _, b in cuts])
 
 
 def _middle(span: Interval | None) -> float:

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+from pyomo_mesp.constraints.arithmetic import inexact_number, two_sum
 from pyomo_mesp.problem.covariance import EPS
 
 # A product of two sums is multiplied out only up to this many terms.
@@ -26,7 +27,8 @@ class Term:
 class Form:
     """A constant, plus weighted columns, products of two columns, and other terms.
 
-    ``bulk`` is the size of the numbers that were added up to give the constant.
+    ``bulk`` is the size of the numbers that were added up to give the constant, and ``fuzz``
+    that of those among them that may have been rounded. ``residue`` is what adding them lost.
     """
 
     constant: float = 0.0
@@ -34,6 +36,13 @@ class Form:
     quadratic: dict[tuple[int, int], float] = field(default_factory=dict)
     terms: dict[Term, float] = field(default_factory=dict)
     bulk: float = 0.0
+    fuzz: float = 0.0
+    residue: float = 0.0
+
+    def add(self, value: float) -> None:
+        """Add to the constant."""
+        self.constant, lost = two_sum(self.constant, value)
+        self.residue += lost
 
     @property
     def is_affine(self) -> bool:
@@ -45,7 +54,7 @@ class Form:
 
 
 def number(value: float) -> Form:
-    return Form(value, bulk=abs(value))
+    return Form(value, bulk=abs(value), fuzz=inexact_number(value))
 
 
 def accumulate(weights: dict[Any, float], key: Any, value: float) -> None:
@@ -63,8 +72,11 @@ def combine(parts: Iterable[tuple[float, Form]]) -> Form:
     """The weighted sum."""
     total = Form()
     for weight, form in parts:
-        total.constant += weight * form.constant
-        total.bulk += abs(weight) * form.bulk
+        if form.bulk or form.constant:
+            total.add(product := weight * form.constant)
+            total.residue += weight * form.residue
+            total.bulk += abs(weight) * form.bulk
+            total.fuzz += abs(weight) * form.fuzz + (abs(weight) != 1) * inexact_number(product)
         for column, value in form.linear.items():
             accumulate(total.linear, column, weight * value)
         for pair, value in form.quadratic.items():
@@ -91,6 +103,7 @@ def multiply(a: Form, b: Form) -> Form:
         factor, other = (a, b) if a.is_constant else (b, a)
         product = scale(factor.constant, other)
         product.bulk = max(factor.bulk * abs(other.constant), product.bulk)
+        product.fuzz += factor.fuzz * abs(other.constant)
         return product
     if a is b:
         return power(a, number(2.0))

@@ -10,10 +10,24 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyomo_mesp.problem.nonlinear.algebra import Form, combine, expand
-from pyomo_mesp.problem.nonlinear.functions import FUNCTIONS, ROUNDING, Interval, function, lines
-from pyomo_mesp.problem.nonlinear.quadratic import Box, as_norm, below_polynomial
-from pyomo_mesp.problem.nonlinear.tape import Call, Sum, Tape, as_sum, branches, ranges
+from pyomo_mesp.constraints.nonlinear.algebra import Form, combine, expand
+from pyomo_mesp.constraints.nonlinear.functions import (
+    FUNCTIONS,
+    ROUNDING,
+    Interval,
+    function,
+    lines,
+)
+from pyomo_mesp.constraints.nonlinear.quadratic import Box, as_norm, below_polynomial
+from pyomo_mesp.constraints.nonlinear.tape import (
+    Call,
+    Sum,
+    Tape,
+    as_sum,
+    branches,
+    polynomial,
+    ranges,
+)
 from pyomo_mesp.results import Array
 
 
@@ -83,7 +97,7 @@ class Envelope:
         mixed = len(node.quadratic) or any(weight < 0 for weight, k in parts if k in squares)
         if squares and mixed and sum(len(f.linear) ** 2 for f in squares.values()) < 50_000:
             whole = combine(
-                [(sign, _polynomial(node))]
+                [(sign, polynomial(node))]
                 + [(weight, expand(squares[k], squares[k])) for weight, k in parts if k in squares]
             )
             rest = [part for part in parts if part[1] not in squares]
@@ -99,7 +113,7 @@ class Envelope:
     def _affine_base(self, k: int) -> Form | None:
         base = None if (place := self._base(k)) is None else self.tape[place]
         affine = isinstance(base, Sum) and not base.args and not len(base.quadratic)
-        return _polynomial(base) if isinstance(base, Sum) and affine else None
+        return polynomial(base) if isinstance(base, Sum) and affine else None
 
     def _call(self, node: Call, sign: float) -> Iterator[Array]:
         first = node.args[0]
@@ -149,13 +163,3 @@ class Envelope:
             plane = (plane + self._mix(-margin, *parts)) / np.sqrt(square)
             plane[-1] -= allowance
             yield plane
-
-
-def _polynomial(node: Sum) -> Form:
-    pairs = zip(node.left.tolist(), node.right.tolist(), strict=True)
-    return Form(
-        node.constant,
-        dict(zip(node.columns.tolist(), node.linear.tolist(), strict=True)),
-        dict(zip(pairs, node.quadratic.tolist(), strict=True)),
-        bulk=abs(node.constant),
-    )

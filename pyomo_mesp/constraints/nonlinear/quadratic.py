@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_mesp.constraints.nonlinear.functions import ROUNDING
+from pyomo_mesp.constraints.nonlinear.tape import Sum, times
 from pyomo_mesp.problem.covariance import EPS
-from pyomo_mesp.problem.nonlinear.functions import ROUNDING
-from pyomo_mesp.problem.nonlinear.tape import Sum, times
 from pyomo_mesp.results import Array, Indices, Mask
 
 # Above this order, an eigenvalue costs more than its cut is worth.

@@ -1,0 +1,202 @@
+"""The exact value of one subset: its entropy, its constraints, and the best other variables."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_mesp.constraints import integer, opinions
+from pyomo_mesp.constraints.components import components
+from pyomo_mesp.constraints.instance import Instance
+from pyomo_mesp.constraints.integer import Best
+from pyomo_mesp.constraints.presolve import Presolved
+from pyomo_mesp.constraints.program import MOST_MISSED, Program
+from pyomo_mesp.results import Array, Mask
+from pyomo_mesp.runtime import Limits
+
+# The error of a computed entropy, relative to its size plus one.
+_ENTROPY_ROUNDING = 1e-12
+# Nodes of our own branching: before the problem is split up, and for a proof.
+_BRIEF, _THOROUGH = 40, 3000
+# Nodes that HiGHS gets when only a good point is wanted.
+_GLANCE = 50
+_MOST_REMEMBERED = 50_000
+
+
+class Candidate(NamedTuple):
+    """A feasible point z = (x, y) in the user's units, with its objective value."""
+
+    value: float
+    z: Array
+    entropy: float
+
+
+def value_of(candidate: Candidate | None) -> float:
+    return -np.inf if candidate is None else candidate.value
+
+
+class Verdict(NamedTuple):
+    """What is known of a subset.
+
+    Attributes:
+        candidate: Its best point, if that is better than was asked for.
+        ceiling: The most that it may be worth, if that is more than the candidate, or than what
+            was asked for. Else -inf.
+        finished: False if a limit cut the work short.
+        certified: False if the verdict rests on HiGHS's word.
+    """
+
+    candidate: Candidate | None = None
+    ceiling: float = -np.inf
+    finished: bool = True
+    certified: bool = True
+
+
+class Completer:
+    """Judges subsets against the user's own constraints.
+
+    Args:
+        presolved: The instance's presolved program, which may spare solving for y at all.
+        nodes: The most nodes for HiGHS in one proof.
+    """
+
+    def __init__(
+        self,
+        instance: Instance,
+        limits: Limits,
+        presolved: Presolved | None = None,
+        nodes: float = np.inf,
+    ) -> None:
+        self.instance, self.limits, self.nodes = instance, limits, nodes
+        program = self.program = instance.program
+        self.unknown = np.arange(program.size) >= program.n
+        if program.entropy_column is not None:
+            self.unknown[program.entropy_column] = False
+        self.shortcut = presolved
+        if presolved is not None and (presolved.program.free & self.unknown).any():
+            self.shortcut = None
+        self.tolerance = 1e-8 / max(abs(instance.weight), 1.0)
+        # For subsets whose y has been solved for: their ceiling, and the verdict's two flags.
+        self._known: dict[bytes, tuple[float, bool, bool]] = {}
+
+    def __call__(self, chosen: Mask, above: float = -np.inf, proof: bool = True) -> Verdict:
+        """Without ``proof``, only a quick look is taken at a hard problem in y."""
+        subset = chosen.nonzero()[0]
+        if len(subset) != self.program.s:
+            return Verdict()
+        ceiling, finished, certified = self._known.get(subset.tobytes(), (np.inf, False, True))
+        if ceiling <= above or not (proof or ceiling == np.inf):
+            return Verdict(None, ceiling if ceiling > above else -np.inf, finished, certified)
+        entropy = self.instance.covariance.entropy(subset)
+        if entropy == -np.inf or (leaf := self._leaf(chosen, entropy)) is None:
+            return Verdict()
+        if (best := self._directly(leaf)) is None:
+            best = self._search(leaf, above, proof)
+            if len(self._known) < _MOST_REMEMBERED:
+                self._known[subset.tobytes()] = best.ceiling, best.finished, best.certified
+        found = None
+        if best.z is not None and best.value > above:
+            found = Candidate(best.value, best.z, entropy)
+        ceiling = best.ceiling if best.ceiling > max(above, best.value) else -np.inf
+        return Verdict(found, ceiling, best.finished, best.certified)
+
+    def _leaf(self, chosen: Mask, entropy: float) -> Program | None:
+        """The program with the subset and its entropy set, unless their bounds forbid that."""
+        program, n, column = self.program, self.program.n, self.program.entropy_column
+        if ((chosen < program.lower[:n]) | (chosen > program.upper[:n])).any():
+            return None
+        lower, upper = program.lower.copy(), program.upper.copy()
+        lower[:n] = upper[:n] = chosen
+        if column is None:
+            return replace(program, lower=lower, upper=upper, offset=program.offset + entropy)
+        play = _ENTROPY_ROUNDING * (1.0 + abs(entropy))
+        if not lower[column] - play <= entropy <= upper[column] + play:
+            return None
+        lower[column] = upper[column] = entropy
+        weights = program.total(np.abs(program.entries.value) * (program.entries.column == column))
+        noise = program.noise + np.minimum(play * weights, MOST_MISSED)
+        return replace(program, lower=lower, upper=upper, noise=noise)
+
+    def _directly(self, leaf: Program) -> Best | None:
+        """The verdict, if no variable has to be solved for."""
+        z, units = leaf.lower, None
+        if leaf.free.any():
+            if self.shortcut is None:
+                return None
+            z = np.where(self.unknown, self.shortcut.program.lower, z)
+            z, units = (
+                replace(self.shortcut, source=leaf).restore(z),
+                np.where(leaf.free, 1e-300, 0.0),
+            )
+        if (leaf.lower > leaf.upper).any() or leaf.blame(z, units) is not None:
+            return None if leaf.free.any() else Best(None, -np.inf, -np.inf)
+        value = float(leaf.gain @ z) + leaf.offset
+        return Best(z, value, value)
+
+    def _search(self, leaf: Program, above: float, proof: bool) -> Best:
+        best = integer.maximise(leaf, above, self.tolerance, _BRIEF, self.limits)
+        if best.finished or self.limits.overdue:
+            return best
+        parts = _independent_parts(leaf)
+        if len(parts) == 1:
+            return self._solve(leaf, best, above, proof)
+        z, ceiling, results = leaf.lower.copy(), float(leaf.offset), list[Best]()
+        ceiling += float(leaf.gain @ np.where(leaf.free, 0.0, z))
+        for part in parts:
+            found = self._solve(part, Best(None, -np.inf, np.inf), -np.inf, proof)
+            if found.ceiling == -np.inf:
+                return found
+            z = z if found.z is None else np.where(part.free, found.z, z)
+            ceiling += found.ceiling
+            results.append(found)
+        if all(found.z is not None for found in results):
+            value = float(leaf.gain @ z) + leaf.offset
+            best = best._replace(z=z, value=value) if value > best.value else best
+            ceiling = value + sum(found.ceiling - found.value for found in results)
+        return best._replace(
+            ceiling=min(best.ceiling, max(ceiling, best.value)),
+            finished=all(found.finished for found in results),
+            certified=all(found.certified for found in results),
+        )
+
+    def _solve(self, program: Program, known: Best, above: float, proof: bool) -> Best:
+        best = known
+        if proof or known.ceiling == np.inf:
+            floor, nodes = max(above, known.value), _THOROUGH if proof else _BRIEF
+            best = integer.maximise(program, floor, self.tolerance, nodes, self.limits)
+            if best.z is None:
+                best = best._replace(z=known.z, value=known.value)
+            best = best._replace(ceiling=min(best.ceiling, known.ceiling))
+        if best.finished:
+            return best
+        most = self.nodes if proof else min(_GLANCE, self.nodes)
+        return opinions.consult(program, best, above, self.tolerance, most, self.limits, proof)
+
+
+def _independent_parts(leaf: Program) -> list[Program]:
+    """Programs that share no free column, each with only its own objective terms.
+
+    Those with no integer are kept together, since one linear program solves them all.
+    """
+    of_column, of_row = components(leaf, leaf.free)
+    branching = np.unique(of_column[leaf.free & leaf.integer])
+    of_column, of_row = (np.where(np.isin(of, branching), of, -1) for of in (of_column, of_row))
+    parts = []
+    for label in np.unique(np.append(of_column[leaf.free], of_row)):
+        own = leaf.free & (of_column == label)
+        others = leaf.free & ~own
+        rest = np.clip(0.0, leaf.lower, leaf.upper)
+        parts.append(
+            replace(
+                leaf.keeping(of_row == label),
+                lower=np.where(others, rest, leaf.lower),
+                upper=np.where(others, rest, leaf.upper),
+                gain=leaf.gain * own,
+                offset=0.0,
+                nonlinear=tuple(row for row in leaf.nonlinear if not others[row.columns].any()),
+                switches=leaf.switches[~others[leaf.switches].any(axis=1)],
+            )
+        )
+    return parts

@@ -1,0 +1,170 @@
+"""HiGHS, which proposes points, multipliers and rays. Nothing that it says is taken on trust."""
+
+from __future__ import annotations
+
+import threading
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_mesp.constraints.arithmetic import unit_exponent
+from pyomo_mesp.constraints.program import Entries
+from pyomo_mesp.results import Array, Mask
+
+# A linear program with fewer entries ends before anyone could notice Ctrl-C waiting for it.
+_INSTANT = 20_000
+_OPTIONS = {
+    "output_flag": False,
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,
+}
+
+
+class Answer(NamedTuple):
+    """What HiGHS claims.
+
+    Attributes:
+        status: ``"optimal"``, ``"infeasible"``, ``"unbounded"`` or ``"stopped"``.
+        z: Its best point, if it has one.
+        multipliers: Those of the rows, positive where the upper side holds the objective down.
+        bound: For an integer program, the most that it says the objective can be.
+    """
+
+    status: str
+    z: Array | None = None
+    multipliers: Array | None = None
+    bound: float = np.inf
+
+
+class Highs:
+    """Maximise ``gain @ z`` over ``low <= A z <= high`` and ``lower <= z <= upper``.
+
+    Each run starts from the last one's basis.
+    """
+
+    def __init__(
+        self,
+        gain: Array,
+        entries: Entries,
+        sides: tuple[Array, Array],
+        bounds: tuple[Array, Array],
+        integer: Mask | None = None,
+        **options: Any,
+    ) -> None:
+        import highspy
+
+        self._solver: Any = highspy.Highs()
+        self._integer = integer is not None and bool(integer.any())
+        self._columns, self._entries = np.arange(len(gain), dtype=np.int32), len(entries.row)
+        for name, value in {**_OPTIONS, "presolve": "off", **options}.items():
+            self._solver.setOptionValue(name, value)
+        self._gain, self._unit = gain, _objective_unit(gain)
+        self._factors, starts, columns, values = _lifted(entries, len(sides[0]))
+        kinds = np.zeros(len(gain), np.int32) if integer is None else integer.astype(np.int32)
+        rowwise, minimise = 2, 1
+        self._solver.passModel(
+            len(gain), len(self._factors), len(values), rowwise, minimise, 0.0,
+            -self._unit * gain, *bounds, sides[0] * self._factors, sides[1] * self._factors,
+            starts, columns, values, kinds,
+        )  # fmt: skip
+
+    def set_bounds(self, lower: Array, upper: Array) -> None:
+        self._solver.changeColsBounds(len(lower), self._columns, lower, upper)
+
+    def set_sides(self, low: Array, high: Array) -> None:
+        rows = np.arange(len(low), dtype=np.int32)
+        self._solver.changeRowsBounds(len(low), rows, low * self._factors, high * self._factors)
+
+    def add_rows(self, entries: Entries, high: Array) -> None:
+        factors, starts, columns, values = _lifted(entries, len(high))
+        self._factors, low = np.append(self._factors, factors), np.full(len(high), -np.inf)
+        self._solver.addRows(len(high), low, high * factors, len(values), starts, columns, values)
+
+    def magnify(self, factor: float) -> None:
+        """Scale the objective, and so ask for multipliers that are this much more accurate."""
+        self._unit *= factor
+        self._solver.changeColsCost(len(self._gain), self._columns, -self._unit * self._gain)
+
+    def restart(self, presolve: bool = False) -> None:
+        self._solver.clearSolver()
+        self._solver.setOptionValue("presolve", "on" if presolve else "off")
+
+    def run(self, seconds: float) -> Answer:
+        """After Ctrl-C, this object must not be used again."""
+        solver = self._solver
+        if seconds <= 0:
+            return Answer("stopped")
+        solver.setOptionValue("time_limit", solver.getRunTime() + seconds)
+        if self._integer or self._entries > _INSTANT:
+            self._run_aside()
+        else:
+            solver.run()
+        status = {
+            "kOptimal": "optimal",
+            "kInfeasible": "infeasible",
+            "kUnbounded": "unbounded",
+            "kUnboundedOrInfeasible": "unbounded",
+        }.get(solver.getModelStatus().name, "stopped")
+        if self._integer:
+            info, feasible = solver.getInfo(), 2
+            found = info.primal_solution_status == feasible
+            bound = -np.inf if status == "infeasible" else -info.mip_dual_bound / self._unit
+            z = np.array(solver.getSolution().col_value) if found else None
+            return Answer(status, z, None, bound if found or status != "unbounded" else np.inf)
+        if status != "optimal":
+            return Answer(status)
+        solution = solver.getSolution()
+        multipliers = np.array(solution.row_dual) * self._factors / -self._unit
+        return Answer(status, np.array(solution.col_value), multipliers)
+
+    def ray(self) -> Array | None:
+        """After "infeasible", multipliers that may prove it."""
+        if not self._solver.getDualRayExist()[1]:
+            return None
+        return -np.array(self._solver.getDualRay()[2]) * self._factors
+
+    def _run_aside(self) -> None:
+        """Run on another thread, so that this one hears Ctrl-C at once."""
+        solver, stop, done = self._solver, threading.Event(), threading.Event()
+        callbacks = solver.cbMipInterrupt if self._integer else solver.cbSimplexInterrupt
+
+        def check(event: Any) -> None:
+            if stop.is_set():
+                event.interrupt()
+
+        def work() -> None:
+            callbacks.subscribe(check)
+            try:
+                solver.run()
+            finally:
+                callbacks.unsubscribe(check)
+                done.set()
+
+        try:
+            threading.Thread(target=work, name="HiGHS").start()
+            while not done.wait(0.05):
+                pass
+        finally:
+            stop.set()
+
+
+def _objective_unit(gain: Array) -> float:
+    """A power of two that lifts the costs clear of the absolute tolerances."""
+    sizes = np.abs(gain[gain != 0])
+    if not len(sizes):
+        return 1.0
+    largest = np.clip(1e-3 * sizes.max() / sizes.min(), 1e2, 1e5)
+    return float(np.ldexp(1.0, unit_exponent(sizes.max() / largest)))
+
+
+def _lifted(entries: Entries, rows: int) -> tuple[Array, np.ndarray, np.ndarray, Array]:
+    """Row factors that keep small coefficients from being dropped, and the rows times them."""
+    row, column, value = entries
+    largest, smallest = np.zeros(rows), np.full(rows, np.inf)
+    np.maximum.at(largest, row, np.abs(value))
+    np.minimum.at(smallest, row, np.abs(value))
+    largest[largest == 0] = 1.0
+    factors = np.ldexp(1.0, unit_exponent(largest / np.clip(1e-3 * largest / smallest, 1.0, 1e7)))
+    starts = np.searchsorted(row, np.arange(rows)).astype(np.int32)
+    return factors, starts, column.astype(np.int32), value * factors[row]

@@ -1,0 +1,268 @@
+"""The best values of a program's free variables, by our own branching on checked bounds.
+
+A point counts only if it meets the program as it was given. Where a relaxation's point does not,
+as when a big M hides within HiGHS's tolerance, the variable to blame is split and each part is
+presolved afresh, which takes the large numbers out.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_mesp.constraints.duality import LinearProgram
+from pyomo_mesp.constraints.linear import dense_entries
+from pyomo_mesp.constraints.nonlinear.row import separate
+from pyomo_mesp.constraints.presolve import Presolved, presolve
+from pyomo_mesp.constraints.program import Program
+from pyomo_mesp.constraints.propagation import Infeasible, propagate
+from pyomo_mesp.results import Array
+from pyomo_mesp.runtime import Limits
+
+_WHOLE = 1e-6
+# Rounds of cuts for the nonlinear rows at one point of the search.
+_CUT_ROUNDS = 200
+# A presolve costs about this many warm linear programs, and counts as that many nodes.
+_PRESOLVE_COST = 10
+
+
+class Best(NamedTuple):
+    """The result of a search.
+
+    Attributes:
+        z: The best point found, if any was better than was asked for.
+        ceiling: No point is better than this, to within the tolerance.
+        finished: False if the search ran out of nodes or time.
+        certified: False if the ceiling rests on HiGHS's word.
+    """
+
+    z: Array | None
+    value: float
+    ceiling: float
+    finished: bool = True
+    certified: bool = True
+
+
+@dataclass
+class _Stage:
+    """A presolved part of the problem, and its linear relaxation."""
+
+    presolved: Presolved
+    relaxation: LinearProgram
+
+
+class _Node(NamedTuple):
+    """Bounds on a stage's columns or, with no stage yet, on the source's."""
+
+    bound: float
+    lower: Array
+    upper: Array
+    stage: _Stage | None = None
+
+
+def maximise(
+    program: Program, above: float, tolerance: float, nodes: float, limits: Limits
+) -> Best:
+    """Search, depth first, for points better than ``above``."""
+    return _Search(program, above, tolerance, limits).run(nodes)
+
+
+class _Search:
+    def __init__(self, source: Program, above: float, tolerance: float, limits: Limits) -> None:
+        self.source, self.tolerance, self.limits = source, tolerance, limits
+        self.z: Array | None = None
+        self.value, self.ceiling, self.nodes = above, above, 0
+
+    def run(self, budget: float) -> Best:
+        stack = [_Node(np.inf, self.source.lower, self.source.upper)]
+        while stack and self.nodes < budget and not self.limits.overdue:
+            node = stack.pop()
+            if not self._prunes(node.bound):
+                stack += self._enter(node) if node.stage is None else self._expand(node, node.stage)
+        ceiling = max(self.value, self.ceiling, *(node.bound for node in stack))
+        finished = not stack and not (self.limits.overdue and ceiling > self.value)
+        return Best(self.z, self.value if self.z is not None else -np.inf, ceiling, finished)
+
+    def _prunes(self, bound: float) -> bool:
+        """Whether nothing better is left below this bound, or too little to be worth the work."""
+        if self.value == -np.inf:
+            return bound == -np.inf
+        tolerance = self.tolerance + 1e-13 * abs(self.value)
+        if tolerance < bound - self.value <= 10 * tolerance:
+            self.ceiling = max(self.ceiling, bound)
+        return bound - self.value <= 10 * tolerance
+
+    def _offer(self, presolved: Presolved, point: Array) -> tuple[Array, Array | None]:
+        """The source's point, and who is to blame if it is not feasible."""
+        z = presolved.restore(point)
+        blame, value = presolved.blame(z), float(self.source.gain @ z) + self.source.offset
+        if blame is None and value > self.value:
+            self.z, self.value = z, value
+        return z, blame
+
+    def _enter(self, node: _Node) -> list[_Node]:
+        self.nodes += _PRESOLVE_COST
+        part = replace(self.source, lower=node.lower, upper=node.upper)
+        if (presolved := presolve(part, self.limits)) is None:
+            return []
+        program = presolved.program
+        if program.free.any():
+            stage = _Stage(presolved, LinearProgram(program, self.limits))
+            return self._expand(_Node(node.bound, program.lower, program.upper, stage), stage)
+        bound = min(node.bound, float(program.gain @ program.lower) + program.offset)
+        if self._prunes(bound):
+            return []
+        z, blame = self._offer(presolved, program.lower)
+        if blame is None:
+            return []
+        # With one point left and no integer to blame, it is the rows that are not met.
+        parts = _split(node._replace(bound=bound), part, z, blame)
+        if not parts and not _is_determined(presolved):
+            self.ceiling = max(self.ceiling, bound)
+        return parts
+
+    def _expand(self, node: _Node, stage: _Stage) -> list[_Node]:
+        self.nodes += 1
+        program, z, bound = stage.presolved.program, None, node.bound
+        for attempt in range(_CUT_ROUNDS):
+            relaxed = stage.relaxation.solve(node.lower, node.upper)
+            bound, z = min(bound, relaxed.bound), relaxed.z
+            if self._prunes(bound):
+                return []
+            if z is None:
+                break
+            fraction = np.where(program.integer, np.abs(z - np.rint(z)), 0.0)
+            if fraction.max() > _WHOLE:
+                if attempt < 3 and self._cut(stage, z):
+                    continue
+                return _branch(node._replace(bound=bound), program, z, int(fraction.argmax()))
+            if self._offer(stage.presolved, z)[1] is None and self._prunes(bound):
+                return []
+            if not self._cut(stage, z):
+                break
+        return self._mend(node._replace(bound=bound), stage, z)
+
+    def _cut(self, stage: _Stage, z: Array) -> bool:
+        """Add the nonlinear rows' cuts for z. They hold throughout the stage."""
+        program = stage.presolved.program
+        A, b = separate(program.nonlinear, z, program.lower, program.upper, program.integer)
+        deep = A @ z - b > 2e-9
+        if deep.any():
+            fixed = np.where(program.free, 0.0, program.lower)
+            stage.relaxation.add_rows(dense_entries(A[deep] * program.free), (b - A @ fixed)[deep])
+        return bool(deep.any())
+
+    def _mend(self, node: _Node, stage: _Stage, point: Array | None) -> list[_Node]:
+        """The relaxation has no fraction to branch on, yet has not settled the node."""
+        presolved, program = stage.presolved, stage.presolved.program
+        # Only our own branchings carry over to the source, where integers have the same units.
+        source = presolved.source
+        lower = np.where(node.lower > program.lower, node.lower * presolved.units, source.lower)
+        upper = np.where(node.upper < program.upper, node.upper * presolved.units, source.upper)
+        z, blame = self._offer(presolved, np.clip(0.0 if point is None else point, *node[1:3]))
+        if self._prunes(node.bound):
+            return []
+        bound, suspects = node.bound, source.integer & (lower < upper)
+        if point is not None and (blame is None or not blame[suspects].any()):
+            bound = self._polish(node, stage, point)
+        if self._prunes(bound):
+            return []
+        part = _Node(bound, lower, upper)
+        blame = np.abs(source.gain) if blame is None else blame
+        parts = _split(part, source, z, blame) or _bisect(part, presolved)
+        if not parts:
+            self.ceiling = max(self.ceiling, bound)
+        return parts
+
+    def _polish(self, node: _Node, stage: _Stage, point: Array) -> float:
+        """Work on the continuous variables' last digits. Returns the bound."""
+        presolved, relaxation, bound = stage.presolved, stage.relaxation, node.bound
+        for zoom in (2.0**14, 2.0**24):
+            refined = relaxation.refine(point, node.lower, node.upper, zoom)
+            bound = min(bound, refined.bound)
+            if refined.z is not None:
+                self._offer(presolved, point := refined.z)
+            if self._prunes(bound):
+                return bound
+        if not presolved.program.nonlinear:
+            return bound
+        # Hold the nonlinear variables still, and let those that the rows are linear in follow.
+        source, z = presolved.source, presolved.restore(point)
+        still = np.zeros(source.size, bool)
+        for row in source.nonlinear:
+            still[row.nonlinear_columns(source.free)] = True
+        lower, upper = np.where(still, z, source.lower), np.where(still, z, source.upper)
+        if still.any():
+            rest = replace(source, lower=lower, upper=upper)
+            found = maximise(rest, self.value, self.tolerance, 2 * _PRESOLVE_COST, self.limits)
+            if found.z is not None:
+                self.z, self.value = found.z, found.value
+        for depth in np.geomspace(4e-9, 1e-6, 12):
+            if self._prunes(bound):
+                break
+            inner = relaxation.inside(presolved.program.rows, depth, node.lower, node.upper)
+            if inner is None or self._offer(presolved, inner)[1] is None:
+                break
+            self._cut(stage, inner)
+        return bound
+
+
+def _branch(node: _Node, program: Program, z: Array, j: int) -> list[_Node]:
+    """Two children, the nearer last."""
+    children, down = [], np.floor(z[j])
+    for low, high in ((node.lower[j], down), (down + 1, node.upper[j])):
+        lower, upper = node.lower.copy(), node.upper.copy()
+        lower[j], upper[j] = low, high
+        try:
+            tight = propagate(program, lower, upper, rounds=2)
+        except Infeasible:
+            continue
+        lower, upper = np.where(program.integer, tight, (lower, upper))
+        children.append(node._replace(lower=lower, upper=upper))
+    return children if z[j] - down > 0.5 else children[::-1]
+
+
+def _split(node: _Node, source: Program, z: Array, blame: Array) -> list[_Node]:
+    """Parts below, above and at the value of the integer that is most to blame, if one is free."""
+    free = source.integer & (node.lower < node.upper)
+    if not free.any():
+        return []
+    j = int(np.where(free, blame, -1.0).argmax())
+    at, parts = np.clip(z[j], node.lower[j], node.upper[j]), []
+    for low, high in ((node.lower[j], at - 1), (at + 1, node.upper[j]), (at, at)):
+        if low <= high:
+            lower, upper = node.lower.copy(), node.upper.copy()
+            lower[j], upper[j] = low, high
+            parts.append(_Node(node.bound, lower, upper))
+    return parts
+
+
+def _bisect(node: _Node, presolved: Presolved) -> list[_Node]:
+    """Two halves, if an equality leaves its one variable several roots."""
+    program = presolved.program
+    for row in program.nonlinear:
+        left = [j for j in row.columns if program.free[j]]
+        if row.low == row.high and len(left) == 1:
+            j = left[0]
+            low, high = program.lower[j] * presolved.units[j], program.upper[j] * presolved.units[j]
+            if np.isfinite(high - low) and high - low > 1e-6 * max(-low, high):
+                first, second = node.upper.copy(), node.lower.copy()
+                first[j] = second[j] = (low + high) / 2
+                return [node._replace(upper=first), node._replace(lower=second)]
+    return []
+
+
+def _is_determined(presolved: Presolved) -> bool:
+    """Whether the equalities left the source no other point than the one presolve arrived at."""
+    source = presolved.source
+    rows = source.keeping(source.equal)
+    free = source.free
+    while free.any():
+        row, column, _ = rows.entries.where(free[rows.entries.column])
+        alone = np.bincount(row, minlength=rows.rows)[row] == 1
+        if not alone.any():
+            return False
+        free[column[alone]] = False
+    return True

@@ -1,0 +1,92 @@
+"""Second-order cones that are written with squares, restated with a square root.
+
+``P <= t**2`` is not convex as it stands. Where t keeps one sign it says ``sqrt(P) <= |t|``, which
+is. Likewise ``P <= t * r`` says ``sqrt(P + ((t - r) / 2)**2) <= (t + r) / 2``.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from pyomo_mesp.constraints.nonlinear import algebra
+from pyomo_mesp.constraints.nonlinear.algebra import Form, Term
+from pyomo_mesp.constraints.nonlinear.functions import INF
+from pyomo_mesp.constraints.nonlinear.quadratic import Box
+from pyomo_mesp.constraints.nonlinear.quadratic import as_norm as norm_plane
+from pyomo_mesp.constraints.nonlinear.row import NonlinearRow
+from pyomo_mesp.constraints.nonlinear.tape import as_sum, unflatten
+from pyomo_mesp.results import Array
+
+
+def as_norm(row: NonlinearRow, lower: Array, upper: Array) -> NonlinearRow:
+    """A row that means the same within the bounds: its norm form, or else the row itself."""
+    if (row.low > -INF) == (row.high < INF):
+        return row
+    sign, side = (1.0, row.high) if row.high < INF else (-1.0, -row.low)
+    body = algebra.combine([(sign, unflatten(row.tape)), (-1.0, algebra.number(side))])
+    found = _take_square(body, lower, upper) or _take_product(body, lower, upper)
+    if found is None:
+        return row
+    if not _is_sum_of_squares(body, lower, upper):
+        body = algebra.call("max", body, Form())
+    root = algebra.power(body, algebra.number(0.5))
+    return NonlinearRow(row.name, algebra.subtract(root, found), high=0.0)
+
+
+def _take_square(body: Form, lower: Array, upper: Array) -> Form | None:
+    """Remove the body's one negative square, and return its root."""
+    uses = Counter(column for pair in body.quadratic for column in {*pair})
+    pairs = [(i, j) for (i, j), q in body.quadratic.items() if i == j and q < 0 and uses[i] == 1]
+    terms = [term for term, weight in body.terms.items() if weight < 0]
+    if len(pairs) + len(terms) != 1 or not all(map(_is_square, terms)):
+        return None
+    base = terms[0].args[0] if terms else Form(linear={pairs[0][0]: 1.0})
+    if not (sign := _sign(base, lower, upper)):
+        return None
+    weight = body.terms.pop(terms[0]) if terms else body.quadratic.pop(pairs[0])
+    return algebra.scale(sign * math.sqrt(-weight), base)
+
+
+def _take_product(body: Form, lower: Array, upper: Array) -> Form | None:
+    """Replace the body's one product of two variables by a square, and return the right side."""
+    uses = Counter(column for pair in body.quadratic for column in {*pair})
+    pairs = [(i, j) for i, j in body.quadratic if i != j and uses[i] == uses[j] == 1]
+    if len(pairs) != 1 or not _is_sum_of_squares(_without(body, pairs[0]), lower, upper):
+        return None
+    t, r = (Form(linear={column: 1.0}) for column in pairs[0])
+    first, second = _sign(t, lower, upper), _sign(r, lower, upper)
+    if body.quadratic[pairs[0]] * first * second >= 0:
+        return None
+    half = math.sqrt(abs(body.quadratic.pop(pairs[0]))) / 2
+    difference = algebra.combine([(half * first, t), (-half * second, r)])
+    body.terms[Term("pow", (difference,), 2.0)] = 1.0
+    return algebra.combine([(half * first, t), (half * second, r)])
+
+
+def _without(body: Form, pair: tuple[int, int]) -> Form:
+    rest = algebra.scale(1.0, body)
+    del rest.quadratic[pair]
+    return rest
+
+
+def _is_square(term: Term) -> bool:
+    return term.name == "pow" and term.exponent == 2 and term.args[0].is_affine
+
+
+def _sign(base: Form, lower: Array, upper: Array) -> float:
+    """The sign that an affine form keeps within the bounds, or 0."""
+    for sign in (1.0, -1.0):
+        terms = [sign * a * (lower if sign * a > 0 else upper)[j] for j, a in base.linear.items()]
+        if sign * base.constant + sum(terms) >= 0:
+            return sign
+    return 0.0
+
+
+def _is_sum_of_squares(body: Form, lower: Array, upper: Array) -> bool:
+    if not all(weight > 0 and _is_square(term) for term, weight in body.terms.items()):
+        return False
+    box = Box(np.clip(0.0, lower, upper), lower, upper, np.zeros(len(lower), bool))
+    return norm_plane(as_sum(body), box) is not None

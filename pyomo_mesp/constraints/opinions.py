@@ -1,0 +1,68 @@
+"""Integer programs too large for our own branching: HiGHS proposes points, and has the last word.
+
+It sees the program presolved and scaled. Its points are checked like any other. Its bound counts
+only if a second run, on another path, agrees, and even then the result is not certified.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_mesp.constraints import integer
+from pyomo_mesp.constraints.highs import Answer, Highs
+from pyomo_mesp.constraints.integer import Best
+from pyomo_mesp.constraints.presolve import presolve
+from pyomo_mesp.constraints.program import Program
+from pyomo_mesp.runtime import Limits
+
+_EXACT = {"mip_rel_gap": 0.0, "mip_abs_gap": 1e-7, "mip_feasibility_tolerance": 1e-8}
+_PATHS = ({"presolve": "on"}, {"presolve": "off", "random_seed": 1})
+# Enough for a presolve and the linear programs that are left once the integers are set.
+_COMPLETING = 100
+
+
+def propose(program: Program, seconds: float, nodes: float, **options: Any) -> Answer:
+    """HiGHS's answer for the linear rows. It proves nothing."""
+    sides = np.where(program.equal, program.b - program.noise, -np.inf), program.b + program.noise
+    settings = {"presolve": "on", "mip_max_nodes": int(min(nodes, 2**31 - 1)), **options}
+    bounds = program.lower, program.upper
+    highs = Highs(program.gain, program.entries, sides, bounds, program.integer, **settings)
+    answer = highs.run(seconds)
+    return answer._replace(bound=answer.bound + program.offset)
+
+
+def consult(
+    program: Program, known: Best, above: float, tolerance: float, nodes: float, limits: Limits,
+    proof: bool = True,
+) -> Best:  # fmt: skip
+    """Improve on an unfinished search. Without ``proof``, only a better point is wanted."""
+    if (presolved := presolve(program, limits)) is None:
+        return known
+    small, claims = presolved.program, []
+    for path in _PATHS if proof else _PATHS[:1]:
+        # With nothing in hand yet, a late first point is still worth having.
+        seconds = limits.grace / 2 if max(known.value, above) == -np.inf else limits.remaining
+        answer = propose(small, seconds, nodes, **_EXACT, **path)
+        if answer.z is not None:
+            z = presolved.restore(answer.z)
+            lower, upper = np.where(program.integer, z, (program.lower, program.upper))
+            rest = replace(program, lower=lower, upper=upper)
+            found = integer.maximise(rest, max(known.value, above), tolerance, _COMPLETING, limits)
+            if found.z is not None:
+                known = known._replace(z=found.z, value=found.value)
+        if answer.status not in ("optimal", "infeasible"):
+            return known
+        claims.append(answer.bound)
+    if not proof:
+        return known
+    best = max(known.value, above)
+    # A claim that our own point contradicts is worthless.
+    if min(claims) < known.value - 1e-6 * (1.0 + abs(known.value)):
+        return known._replace(finished=True)
+    ceiling = best if max(claims) <= best + 10 * tolerance else max(claims)
+    if ceiling >= known.ceiling:
+        return known._replace(finished=True)
+    return known._replace(ceiling=ceiling, finished=True, certified=False)

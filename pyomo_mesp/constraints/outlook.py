@@ -1,0 +1,136 @@
+"""What the rows say of many subsets at once, with no linear program solved.
+
+Each other variable is given the range that its own rows and the Benders cuts so far leave it, and
+takes the end that the objective likes. So the estimate is never too low, and it is exact where no
+row holds two such variables.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_mesp.constraints.arithmetic import totals
+from pyomo_mesp.constraints.master import Master
+from pyomo_mesp.constraints.program import Program, entries_of
+from pyomo_mesp.results import Array, Indices
+
+# Of the cuts that have been learnt, only the latest count.
+_RECENT = 800
+# Beyond this many entries, a block of rows is not made dense.
+_DENSE = 1_000_000
+_FEW_ROWS = 24
+
+
+class Outlook:
+    """Works on *excesses*: each row's terms in x, less its side, with a column for each subset.
+
+    Attributes:
+        weight: The entropy's coefficient in the objective.
+        scale: What violating a row by one unit should cost, at first.
+        simple: Whether there are only a few rows, all on x alone.
+    """
+
+    def __init__(self, master: Master) -> None:
+        program, pool, n, goal = master.program, master.pool, master.n, master.objective
+        self.gain, self.offset, self.weight = program.gain[:n], program.offset, goal.weight
+        recent = np.r_[: pool.kept, max(pool.kept, len(pool) - _RECENT) : len(pool)]
+        dense = master.region(recent[:0])
+        A, b = pool.A[recent], pool.b[recent]
+        if len(dense.b_eq):
+            E, e = dense.inequalities()
+            A, b = sparse.vstack((A, sparse.csr_array(E)), "csr"), np.append(b, e)
+        self.b, X = b, sparse.csr_array(A[:, :n])
+        self._X = X.toarray() if len(b) * n <= _DENSE else X.tocsc()
+        self._entries = entries_of(X)
+        self._tied, self._range, self._pull = goal.tied, (-np.inf, np.inf), np.zeros((len(b), 1))
+        others = np.arange(n, program.size)
+        if goal.column is not None:
+            others = others[others != goal.column]
+            self._range = program.lower[goal.column], program.upper[goal.column]
+            self._pull = A[:, [goal.column]].toarray()
+        self.scale = max(abs(self.weight), goal.tied * np.abs(program.gain).max()) or 1.0
+
+        self._columns, self._covariance = others, master.instance.covariance
+        Y = sparse.csr_array(A[:, others])
+        self._coupled = np.diff(Y.indptr) > 0
+        self._exact = self._coupled | (self._pull[:, 0] != 0)
+        self._Y = Y[self._coupled]
+        self._rising, self._falling = self._Y.maximum(0), self._Y.minimum(0)
+        self._box = np.clip((program.lower[others], program.upper[others]), -1e30, 1e30)
+        self._worth, self._whole = program.gain[others], program.integer[others]
+        self.simple = len(b) <= _FEW_ROWS and not (len(others) or goal.tied)
+        # For each sign: the entries that bound their variable, sorted by it, and where each starts.
+        self._ends = []
+        row, _, value = entries = entries_of(self._Y)
+        for sign in (-1.0, 1.0):
+            mine = entries.where((sign * value > 0) & (np.diff(self._Y.indptr)[row] == 1))
+            order = np.argsort(mine.column, kind="stable")
+            columns, starts = np.unique(mine.column[order], return_index=True)
+            self._ends.append((mine.row[order], mine.value[order, None], columns, starts))
+
+    def columns(self, variables: Indices) -> Array:
+        block = self._X[:, variables]
+        return block if isinstance(block, np.ndarray) else block.toarray()
+
+    def excess(self, members: Indices) -> Array:
+        return self._X[:, members].sum(axis=1) - self.b
+
+    def entropy_weight(self, penalty: float) -> float:
+        """What entropy is worth to a search that pays this for violations."""
+        return max(self.weight, 0.0) + penalty * self._tied
+
+    def slope(self, excess: Array) -> Array:
+        """The gradient in x of the violation of the rows on x alone."""
+        return ((excess > 1e-9) & ~self._exact) @ self._X
+
+    def assess(self, excess: Array, entropy: Array) -> tuple[Array, Array]:
+        """What the other variables add to each subset's objective, and its total violation."""
+        if self.simple:
+            return np.zeros(len(entropy)), np.maximum(excess, 0.0).sum(axis=0)
+        excess = excess + self._pull * entropy
+        violation = np.maximum(excess[~self._coupled], 0.0).sum(axis=0)
+        violation += np.abs(entropy - np.clip(entropy, *self._range))
+        bonus, more = self._others(excess[self._coupled])
+        return bonus, violation + more
+
+    def point(self, members: Indices, program: Program) -> Array:
+        """The subset as a point of the master, with the other variables as they are hoped to be."""
+        z = np.clip(0.0, program.lower, program.upper)
+        z[: program.n] = np.isin(np.arange(program.n), members)
+        excess = self.excess(members)[:, None]
+        if (column := program.entropy_column) is not None:
+            z[column] = np.clip(self._covariance.entropy(members), *self._range)
+            excess = excess + self._pull * z[column]
+        lower, upper = (end[:, 0] for end in self._ranges(excess[self._coupled]))
+        liked = np.where(self._worth > 0, upper, np.where(self._worth < 0, lower, 0.0))
+        z[self._columns] = np.clip(np.clip(np.clip(liked, -1e6, 1e6), lower, upper), *self._box)
+        return z
+
+    def _ranges(self, excess: Array) -> tuple[Array, Array]:
+        lower, upper = (np.repeat(end[:, None], excess.shape[1], axis=1) for end in self._box)
+        for end, pick, (rows, values, columns, starts) in zip(
+            (lower, upper), (np.maximum, np.minimum), self._ends, strict=True
+        ):
+            if len(rows):
+                end[columns] = pick(end[columns], pick.reduceat(-excess[rows] / values, starts))
+        lower[self._whole] = np.ceil(lower[self._whole] - 1e-9)
+        upper[self._whole] = np.floor(upper[self._whole] + 1e-9)
+        return lower, upper
+
+    def _others(self, excess: Array) -> tuple[Array, Array]:
+        lower, upper = self._ranges(excess)
+        least = excess + self._rising @ lower + self._falling @ upper
+        bonus = np.maximum(self._worth, 0.0) @ upper + np.minimum(self._worth, 0.0) @ lower
+        return bonus, np.maximum(least, 0.0).sum(axis=0)
+
+    def effects(self, excess: Array, entropy: float, moves: Array) -> tuple[Array, Array]:
+        """How ``assess`` changes if one x alone moves by its entry of ``moves``, for each x."""
+        row, column, value = self._entries.where(~self._exact[self._entries.row])
+        change = np.maximum(excess[row] + value * moves[column], 0.0) - np.maximum(excess[row], 0.0)
+        bonus, violation = np.zeros(len(moves)), totals(column, change, len(moves))
+        if self._coupled.any() and isinstance(self._X, np.ndarray):
+            now = (excess + self._pull[:, 0] * entropy)[self._coupled, None]
+            bonus, more = self._others(np.hstack((now + self._X[self._coupled] * moves, now)))
+            bonus, violation = bonus[:-1] - bonus[-1], violation + more[:-1] - more[-1]
+        return bonus, violation

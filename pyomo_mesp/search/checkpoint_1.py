@@ -1,0 +1,120 @@
+"""What it takes to recognise a checkpoint of format 1, and to read its variables.
+
+That format describes the problem as release 0.1.0 normalised it: continuous variables in units of
+its own choosing, and dense rows. Both are worked out again here, to the last bit, so nothing in
+this file may change with the rest of the package. Only one row is dense at a time.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_mesp.constraints.instance import Instance
+from pyomo_mesp.results import Array, Mask
+
+_EPS, _FEASIBILITY, _ROUNDING = 2.0**-52, 1e-9, 1e-14
+
+
+def _sides(instance: Instance) -> Array:
+    rows = instance.rows
+    noise = np.where(np.diff(rows.A.indptr) > 0, _ROUNDING, _FEASIBILITY) * rows.bulk
+    sides = np.array((rows.low, rows.high)) - rows.constant
+    return np.where(np.abs(sides) <= noise, 0.0, sides)
+
+
+def _gain(instance: Instance) -> Array:
+    gain = instance.columns.gain
+    return np.where(np.arange(len(gain)) == instance.program.entropy_column, 0.0, gain)
+
+
+def _row_maxima(A: sparse.csr_array) -> Array:
+    largest = np.zeros(A.shape[0])
+    np.maximum.at(largest, np.repeat(np.arange(A.shape[0]), np.diff(A.indptr)), np.abs(A.data))
+    return largest
+
+
+def units(instance: Instance) -> Array:
+    """The user's variables are the file's times these."""
+    (lower, upper, integer, _), gain, sides = instance.columns, _gain(instance), _sides(instance)
+    pending = ~integer & (np.arange(len(gain)) != instance.program.entropy_column)
+    found, sizes = np.where(pending, 0.0, 1.0), abs(instance.rows.A)
+    constants, by_column = (
+        np.where(np.isfinite(sides), np.abs(sides), 0.0).max(axis=0),
+        sizes.tocsc(),
+    )
+    while pending.any():
+        known = np.maximum(_row_maxima(sparse.csr_array(sizes * found)), constants)
+        ready = pending & (sizes.T @ (1.0 * (known > 0)) > 0)
+        for j in (ready if ready.any() else pending).nonzero()[0]:
+            span = slice(by_column.indptr[j], by_column.indptr[j + 1])
+            others = known[by_column.indices[span]]
+            hints = [*(others / by_column.data[span])[others > 0]]
+            hints += [1 / abs(gain[j])] if gain[j] else []
+            size = np.clip(1.0, min(hints, default=1.0), max(hints, default=1.0))
+            size = min(size, max(abs(lower[j]), abs(upper[j])) or 1.0, np.inf if gain[j] else 1.0)
+            found[j] = 1.0 if 2**-8 < size < 2**8 else np.ldexp(1.0, np.frexp(size)[1] - 1)
+            pending[j] = False
+    return found
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def fingerprint(instance: Instance) -> str:
+    program, n, unit = instance.program, instance.n, units(instance)
+    A, (low, high) = sparse.csr_array(instance.rows.A * unit), _sides(instance)
+    lower, upper = instance.columns.lower / unit, instance.columns.upper / unit
+    lower[:n], upper[:n] = np.maximum(lower[:n], 0.0), np.minimum(upper[:n], 1.0)
+    counts = np.diff(A.indptr)
+    for i in (counts == 1).nonzero()[0]:
+        j, a = A.indices[A.indptr[i]], A.data[A.indptr[i]]
+        first, last = np.array([low[i], high[i]])[:: int(np.sign(a))] / a
+        lower[j], upper[j] = max(lower[j], first), min(upper[j], last)
+    empty = ((counts == 0) & ((low > 0) | (high < 0))).any()
+    empty |= _settle(lower, upper, program.integer)
+    A = A[counts > 1]
+    power = 1 - np.frexp(_row_maxima(A))[1]
+    low, high = np.ldexp(low[counts > 1], power), np.ldexp(high[counts > 1], power)
+    if _settle(low, high, np.zeros(len(low), bool)) or empty:
+        lower[0], upper[0] = 1.0, 0.0
+    equal = low == high
+    above, below = ~equal & np.isfinite(high), ~equal & np.isfinite(low)
+    digest = hashlib.sha256()
+
+    def take(shape: tuple[int, ...], rows: Iterable[np.ndarray]) -> None:
+        digest.update(repr(tuple(map(int, shape))).encode())
+        for row in rows:
+            # Adding zero turns -0.0 into 0.0.
+            digest.update((row + 0.0).astype("<f8").tobytes())
+
+    def dense(kept: Mask, sign: float) -> Iterable[Array]:
+        for i in kept.nonzero()[0]:
+            row, span = np.zeros(program.size), slice(A.indptr[i], A.indptr[i + 1])
+            row[A.indices[span]] = sign * np.ldexp(A.data[span], power[i])
+            yield row
+
+    take((n, n), instance.covariance.matrix)
+    b = np.concatenate((high[above], -low[below]))
+    take(
+        (len(b), program.size), (row for part in ((above, 1), (below, -1)) for row in dense(*part))
+    )
+    take(b.shape, [b])
+    take((equal.sum(), program.size), dense(equal, 1))
+    size = np.array([program.s, program.offset])
+    for part in (high[equal], lower, upper, program.integer, _gain(instance) * unit, size):
+        take(part.shape, [part])
+    nonlinear = tuple(row.in_units(unit) for row in program.nonlinear)
+    digest.update(repr((nonlinear, program.entropy_column)).encode())
+    return digest.hexdigest()
+
+
+def _settle(low: Array, high: Array, integer: Mask) -> bool:
+    empty = (low == np.inf) | (high == -np.inf)
+    low[empty] = high[empty] = 0.0
+    low[integer] = np.ceil(low - _FEASIBILITY - 4 * _EPS * np.abs(low))[integer] + 0.0
+    high[integer] = np.floor(high + _FEASIBILITY + 4 * _EPS * np.abs(high))[integer]
+    empty |= low - high > np.where(integer, 0.0, _FEASIBILITY * np.maximum(np.abs(high), 1e-3))
+    np.minimum(low, high, out=low)
+    return bool(empty.any())

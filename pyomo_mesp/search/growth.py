@@ -1,0 +1,74 @@
+"""Growing a subset one variable at a time, so that it keeps within the rows as it goes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_mesp.constraints.master import Master
+from pyomo_mesp.constraints.outlook import Outlook
+from pyomo_mesp.results import Array, Indices, Mask
+from pyomo_mesp.runtime import Limits
+
+# Breaking a row that holds costs this, which outweighs any entropy.
+_FORBIDDEN = 1e3
+
+
+def grow(
+    master: Master,
+    outlook: Outlook,
+    allowed: Mask,
+    tastes: Array,
+    urgency: float,
+    limits: Limits,
+) -> Indices | None:
+    """Greedy selection, with each choice propagated. None if time runs out.
+
+    A partial subset is judged as if nothing were to follow. So a row that needs a chosen neighbour
+    makes the subset grow along edges, and one that needs cover draws it to what is uncovered.
+
+    Args:
+        tastes: For each step, a row that is added to the variables' scores.
+        urgency: What mending a row by one unit is worth, beside entropy.
+    """
+    covariance, program, n = master.instance.covariance, master.program, master.n
+    box: tuple[Array, Array] | None = program.lower, program.upper.copy()
+    if box is not None:
+        box[1][:n] *= allowed
+    left, factor = covariance.variances + covariance.ridge, np.empty((program.s, n))
+    members, open_ = list[int](), allowed.copy()
+    weight, column = outlook.entropy_weight(outlook.scale), master.objective.column
+    entropy = 0.0 if column is None else program.upper[column]
+    for k in range(program.s):
+        if limits.overdue:
+            return None
+        excess = outlook.excess(np.array(members, np.intp))
+        bonus, violation = outlook.effects(excess, entropy, np.ones(n))
+        scores = np.log(left) + (outlook.gain + bonus) / weight + tastes[k]
+        scores -= np.where(violation > 1e-9, _FORBIDDEN, urgency) * violation
+        i, box = _pick(master, np.where(open_, scores, -np.inf), box)
+        factor[k] = (covariance.matrix[i] - factor[:k, i] @ factor[:k]) / np.sqrt(left[i])
+        left, open_[i] = np.maximum(left - factor[k] ** 2, covariance.ridge), False
+        members.append(i)
+    return np.array(members)
+
+
+def _pick(
+    master: Master, scores: Array, box: tuple[Array, Array] | None
+) -> tuple[int, tuple[Array, Array] | None]:
+    """The best variable that propagation lets in. After a dead end there is no box to keep to."""
+    while box is not None:
+        lower, upper = box[0].copy(), box[1].copy()
+        forced = (lower[: master.n] > 0) & (scores > -np.inf)
+        i = int(
+            np.where(forced if forced.any() else upper[: master.n] > 0, scores, -np.inf).argmax()
+        )
+        if forced.any():
+            return i, box
+        if not upper[i] or scores[i] == -np.inf:
+            break
+        lower[i] = 1.0
+        if (tight := master.tighten(lower, upper)) is not None:
+            return i, tight
+        lower[i] = upper[i] = 0.0
+        box = master.tighten(lower, upper)
+    return int(scores.argmax()), None
