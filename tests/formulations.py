@@ -306,7 +306,7 @@ def violations(model):
         if v.value is not None and v.is_integer() and v.value % 1:
             missed.append(v.name)
     for members in model.component_data_objects(pyo.SOSConstraint, active=True):
-        used = np.flatnonzero([v.value for v in members.get_variables()])
+        used = np.flatnonzero([v.value for v, _ in sorted(members.get_items(), key=lambda p: p[1])])
         if len(used) and np.ptp(used) >= members.level:
             missed.append(members.name)
     return missed

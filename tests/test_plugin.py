@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
@@ -107,3 +108,37 @@ def test_warm_start():
     model.design.x.set_values({0: 0, 1: 1, 2: 0, 3: 1})
     pyo.SolverFactory("mesp").solve(model, options={"node_limit": 0, "heuristics": False})
     assert model.design.entropy.value == pytest.approx(ldet(APPENDIX, np.array([0, 1, 0, 1])))
+
+
+def test_the_pyomo_command_finds_the_solver(tmp_path):
+    (tmp_path / "model.py").write_text(
+        "import numpy as np\nfrom pyomo_mesp import Problem\n"
+        "model = Problem(np.diag([1.0, 4.0, 3.0]), 2).to_pyomo()\n"
+    )
+    command = [Path(sys.executable).with_name("pyomo"), "solve", "--solver=mesp", "model.py"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    (results,) = tmp_path.glob("results.*")
+    assert "optimal" in results.read_text() and "2.4849" in results.read_text()
+
+
+@pytest.mark.parametrize("factory", FACTORIES)
+def test_import_suffixes_are_cleared(factory):
+    model = Problem(APPENDIX, 2, [[1, 1, 0, 0]], [1]).to_pyomo()
+    model.dual, model.rc = pyo.Suffix(direction="IMPORT_EXPORT"), pyo.Suffix(direction="IMPORT")
+    model.priority = pyo.Suffix(direction="EXPORT")
+    model.dual[model.rows[1]] = model.rc[model.design.x[0]] = model.priority[model.design.x[0]] = 5
+    factory("mesp").solve(model, load_solutions=False)
+    assert len(model.dual) == len(model.rc) == 1
+    factory("mesp").solve(model)
+    assert (len(model.dual), len(model.rc), len(model.priority)) == (0, 0, 1)
+
+
+def test_a_log_file_and_written_results(tmp_path, capfd):
+    model, log = random_model("integer", 0)[0], tmp_path / "run.log"
+    results = pyo.SolverFactory("mesp").solve(model, logfile=log, suffixes=["dual"])
+    assert capfd.readouterr() == ("", "") and "optimal" in log.read_text()
+    results.write()
+    assert "Sense: maximize" in capfd.readouterr().out
+    with pytest.raises(InvalidInputError, match="Cannot write"):
+        pyo.SolverFactory("mesp").solve(model, logfile=tmp_path / "missing" / "run.log")

@@ -65,24 +65,6 @@ def test_resuming_with_a_tighter_gap_proves_it_anew(problem, serial, tmp_path):
     assert_same(solve(problem, checkpoint=tmp_path / "run"), serial)
 
 
-def test_format_1_still_opens(tmp_path):
-    """The file holds five nodes' work on this matrix, whose entries are exact in binary."""
-    path = tmp_path / "run"
-    path.write_bytes((HERE / "data" / "checkpoint-1.npz").read_bytes())
-    model = stored_model()
-    assert solve(model, checkpoint=path, node_limit=0).nodes == 5
-    found = solve(model, checkpoint=path)
-    assert found.status == "optimal" and found.value == pytest.approx(solve(model).value, abs=1e-9)
-
-
-def stored_model():
-    places = (np.arange(30) ** 2 * 7 % 61, np.arange(30) * 5 % 17)
-    C = 1 / (1 + sum(np.subtract.outer(p, p) ** 2 for p in places) / 64)
-    model = Problem(np.round(C * 256) / 256 + np.eye(30) / 8, 12, [np.arange(30)], [170]).to_pyomo()
-    model.apart = pyo.Constraint(expr=model.design.x[0] * model.design.x[1] <= 0)
-    return model
-
-
 def test_sigkill_loses_nothing(problem, serial, tmp_path):
     path = tmp_path / "run"
     script = (

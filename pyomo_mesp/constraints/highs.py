@@ -55,6 +55,10 @@ class Highs:
         import highspy
 
         self._solver: Any = highspy.Highs()
+        # Its Python callbacks refer back to it, which would keep each model in memory for long.
+        self._solver.disableCallbacks()
+        self._solver.callbacks = []
+        self._bounds = np.array(bounds)
         self._integer = integer is not None and bool(integer.any())
         self._columns, self._entries = np.arange(len(gain), dtype=np.int32), len(entries.row)
         for name, value in {**_OPTIONS, "presolve": "off", **options}.items():
@@ -70,7 +74,11 @@ class Highs:
         )  # fmt: skip
 
     def set_bounds(self, lower: Array, upper: Array) -> None:
-        self._solver.changeColsBounds(len(lower), self._columns, lower, upper)
+        """For the first columns, as many as are given."""
+        known = self._bounds[:, : len(lower)]
+        moved = ((lower != known[0]) | (upper != known[1])).nonzero()[0]
+        known[:] = lower, upper
+        self._solver.changeColsBounds(len(moved), self._columns[moved], lower[moved], upper[moved])
 
     def set_sides(self, low: Array, high: Array) -> None:
         rows = np.arange(len(low), dtype=np.int32)
@@ -126,19 +134,21 @@ class Highs:
 
     def _run_aside(self) -> None:
         """Run on another thread, so that this one hears Ctrl-C at once."""
-        solver, stop, done = self._solver, threading.Event(), threading.Event()
-        callbacks = solver.cbMipInterrupt if self._integer else solver.cbSimplexInterrupt
+        from highspy import cb
 
-        def check(event: Any) -> None:
-            if stop.is_set():
-                event.interrupt()
+        kinds = cb.HighsCallbackType
+        kind = kinds.kCallbackMipInterrupt if self._integer else kinds.kCallbackSimplexInterrupt
+        solver, stop, done = self._solver, threading.Event(), threading.Event()
+
+        def check(_kind: Any, _message: Any, _state: Any, orders: Any, _data: Any) -> None:
+            orders.user_interrupt = stop.is_set()
 
         def work() -> None:
-            callbacks.subscribe(check)
             try:
+                solver.setCallback(check, None)
+                solver.startCallback(kind)
                 solver.run()
             finally:
-                callbacks.unsubscribe(check)
                 done.set()
 
         try:

@@ -173,8 +173,9 @@ class Program:
         over = np.where(self.equal, np.abs(over), over)
         if not (over > 0).any():
             return np.zeros(self.rows)
-        # A fractional variable's term is rounded even if it comes out whole.
-        size = self.total(np.where(z[column] % 1, np.abs(terms), inexact(terms)))
+        # The term of a variable that was solved for is rounded even if it comes out whole.
+        rounded = (z % 1 > 0) | (units is not None and units > 0)
+        size = self.total(np.where(rounded[column], np.abs(terms), inexact(terms)))
         # The side may have been added up from the same terms, in any order.
         lenient = (16 + self.lengths) * EPS * (size + inexact(self.b))
         if units is not None:

@@ -17,12 +17,13 @@ import hashlib
 import json
 import os
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.constraints.completion import Candidate, Completer
+from pyomo_mesp.constraints.completion import Candidate, Completer, value_of
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.errors import InvalidInputError
@@ -165,7 +166,10 @@ class Checkpoint:
         arrays["incumbent"] = old.z
         if program.blame(old.z, units * ~program.integer) is not None:
             # It met the constraints too loosely, and nothing may stay pruned by its value.
-            new = completer(z[: program.n] > 0, proof=False).candidate
+            lower, upper = np.where(program.integer, z, (program.lower, program.upper))
+            pinned = replace(instance, program=replace(program, lower=lower, upper=upper))
+            judges, chosen = (completer, Completer(pinned, Limits())), z[: program.n] > 0
+            new = max((judge(chosen, proof=False).candidate for judge in judges), key=value_of)
             arrays["incumbent"] = z[:0] if new is None else new.z
             arrays["closed"] = np.maximum(arrays["closed"], old.value)
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.constraints.completion import value_of
+from pyomo_mesp.constraints.completion import Candidate, value_of
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.master import Master, prepare
 from pyomo_mesp.errors import InvalidInputError, Overdue
@@ -127,6 +127,7 @@ class Driver:
         self._next_retry += search.tally.nodes
         plan = Plan(master, settings.gap, classes, settings.effort is not None, self._inner_nodes)
         tree = Tree(plan, search.tally, self.limits, settings.seed)
+        tree.finder.announce = self._announce
         with self._finding(tree) as finder:
             if settings.start is not None:
                 finder.offer(settings.start)
@@ -138,22 +139,23 @@ class Driver:
             self._sharpen(tree.master, node)
         return tree, node
 
+    def _announce(self, best: Candidate) -> None:
+        self.search.tally.best = best
+        self.watch(self.search)
+
     @contextmanager
     def _finding(self, tree: Tree) -> Iterator[Finder]:
         """Run heuristics outside a node. If HiGHS sees no subset at all, try to prove that."""
         finder, tally = tree.finder, self.search.tally
         finder.best = tally.best
-        try:
-            yield finder
-            if finder.hopeless:
-                finder.hopeless, self._next_retry = False, np.inf
-                found = root.refute(self.instance, self._inner_nodes, self.limits)
-                if found.z is not None:
-                    finder.offer(found.z[: self.instance.n] > 0)
-                elif found.ceiling == -np.inf:
-                    self._refuted, tally.certified = True, found.certified
-        finally:
-            tally.best = finder.best
+        yield finder
+        if finder.hopeless:
+            finder.hopeless, self._next_retry = False, np.inf
+            found = root.refute(self.instance, self._inner_nodes, self.limits)
+            if found.z is not None:
+                finder.offer(found.z[: self.instance.n] > 0)
+            elif found.ceiling == -np.inf:
+                self._refuted, tally.certified = True, found.certified
 
     def _sharpen(self, master: Master, node: Node) -> None:
         """Give the root the rows that matter, and the bound that finding them yields."""

@@ -6,6 +6,7 @@ and where that disappoints, its cuts correct the outlook for the next walk.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -38,6 +39,7 @@ class Finder:
 
     Attributes:
         hopeless: Whether HiGHS has said that the linear constraints admit no subset.
+        announce: Hears each new best.
     """
 
     def __init__(self, master: Master, completer: Completer, seed: int = 0) -> None:
@@ -47,6 +49,7 @@ class Finder:
         self.rng = np.random.default_rng(seed)
         self.best: Candidate | None = None
         self.hopeless = False
+        self.announce: Callable[[Candidate], None] = lambda _: None
         self._outlook: tuple[object, Outlook] | None = None
         self._learns = master.projection is not None or bool(master.nonlinear)
 
@@ -63,7 +66,9 @@ class Finder:
     def offer(self, chosen: Mask) -> bool:
         """Judge a subset. True if it is the new best."""
         found = self.completer(chosen, self.value, proof=False).candidate
-        self.best = found or self.best
+        if found is not None:
+            self.best = found
+            self.announce(found)
         return found is not None
 
     def rounded(self, x: Array) -> Indices:

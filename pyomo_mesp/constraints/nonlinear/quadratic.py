@@ -35,9 +35,14 @@ class Box:
 
     @cached_property
     def reach(self) -> Array:
-        """How large each entry of (z, 1) gets, for allowances on rounding."""
+        """How large each entry of (z, 1) gets, for allowances on rounding.
+
+        A loose bound counts for little more than none. Out there, the allowance that is saved is
+        no more than the rounding of the row's own terms.
+        """
         sizes = np.abs([self.lower, self.upper, self.z])
-        return np.append(np.where(sizes < 1e15, sizes, 1.0).max(axis=0), 1.0)
+        reach = np.where(sizes < 1e15, sizes, 1.0).max(axis=0)
+        return np.append(np.minimum(reach, 1e3 * (1.0 + sizes[2])), 1.0)
 
     def constant(self, value: float) -> Array:
         plane = np.zeros(len(self.z) + 1)

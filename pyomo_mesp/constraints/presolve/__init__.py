@@ -41,6 +41,7 @@ _SIMPLIFY: tuple[Step, ...] = (
     big_m.clip,
     big_m.round_sides,
     nonlinear.apply_switches,
+    nonlinear.take_roots,
     nonlinear.linearise,
     nonlinear.isolate_roots,
 )
@@ -103,7 +104,7 @@ def presolve(source: Program, limits: Limits, strengthen: bool = False) -> Preso
                     break
             if strengthen:
                 program = _run(_STRENGTHEN, program, limits)
-            program, units = scaling.scale(nonlinear.take_roots(cleanup.remove_fixed(program)))
+            program, units = scaling.scale(cleanup.remove_fixed(program))
     except Infeasible:
         return None
     return Presolved(source, program, units, tuple(substitutions))

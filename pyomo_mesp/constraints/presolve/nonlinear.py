@@ -59,7 +59,7 @@ def isolate_roots(program: Program) -> Program:
 def take_roots(program: Program) -> Program:
     """Write each squared cone as a norm, which is convex and so has tight cuts."""
     rows = tuple(cones.as_norm(row, program.lower, program.upper) for row in program.nonlinear)
-    return replace(program, nonlinear=rows) if rows else program
+    return replace(program, nonlinear=rows) if rows != program.nonlinear else program
 
 
 def apply_switches(program: Program) -> Program:

@@ -78,7 +78,9 @@ def _choose(program: Program) -> Indices:
     soft = ~program.integer & ~program.held
     unbounded = (program.lower == -np.inf) & (program.upper == np.inf)
     # A flow or an assignment is better left as it is: its bounds would become dense rows.
-    defined = (program.total(soft[column]) == 1)[row] | (length == 2) | (counts == 1)
+    lone = soft[column] & (counts == 1)
+    defined = (program.total(soft[column]) == 1)[row] | (lone & (program.total(lone) == 1)[row])
+    defined |= length == 2
     possible = soft[column] & (defined | unbounded[column])
     # A general integer that totals whole terms is whole of itself.
     whole = program.integer[column] & (value == np.rint(value))

@@ -1,0 +1,145 @@
+"""Workers and clusters at awkward moments, and state that threads must not share."""
+
+import multiprocessing
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import Future, ThreadPoolExecutor
+
+import networks
+import numpy as np
+import pytest
+from cases import kernel
+from reference import APPENDIX, brute_force
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from pyomo_mesp import LinxGreyBox, Problem, solve, sweep
+from pyomo_mesp.runtime import blas_threads
+from pyomo_mesp.search.workers import Workers
+
+CLUSTER = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
+
+
+def test_closing_while_a_result_is_in_the_pipe():
+    before = set(multiprocessing.active_children())
+    for pause in (0.0, 0.01, 0.03):
+        workers = Workers(1)
+        assert workers.submit(int).result(120) == 0
+        for _ in range(3):
+            workers.submit(bytes, 30_000_000)
+        time.sleep(pause)
+        closing = threading.Thread(target=workers.close, daemon=True)
+        closing.start()
+        closing.join(60)
+        assert not closing.is_alive()
+    assert set(multiprocessing.active_children()) == before
+
+
+def test_a_worker_that_starts_late_does_not_run_the_script(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import os\nfrom pyomo_mesp.search.workers import Workers\nprint('ran', flush=True)\n"
+        "workers = Workers(2)\nassert workers.submit(os._exit, 1).exception(120)\n"
+        "assert [f.result(120) for f in [workers.submit(int) for _ in range(6)]] == [0] * 6\n"
+        "workers.close()\n"
+    )
+    done = subprocess.run(
+        [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert (done.stdout, done.stderr) == ("ran\n", "")
+
+
+def test_workers_inside_a_pool():
+    problem = Problem(kernel(30, 0), 10)
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        found = pool.apply(solve, [problem], {"workers": 2})
+    assert found.status == "optimal" and found.selected == solve(problem).selected
+
+
+@pytest.mark.parametrize(
+    "build", [lambda: networks.conflicts(40, 9), lambda: networks.connected(40, 9, 0.3)]
+)
+def test_rows_on_demand_on_workers(build):
+    serial = solve(build())
+    with ThreadPoolExecutor(2) as pool:
+        shared = solve(build(), executor=pool, heuristics=False)
+    assert shared.status == "optimal" and shared.value == pytest.approx(serial.value, abs=1e-6)
+
+
+def test_a_cluster_with_no_workers():
+    from distributed import Client, LocalCluster
+
+    problem = Problem(kernel(30, 0), 10)
+    with LocalCluster(n_workers=0, **CLUSTER) as cluster, Client(cluster) as client:
+        for limit in (None, 5):
+            frame = sweep(Problem(APPENDIX, 2), [1, 2], executor=client, time_limit=limit)
+            assert list(frame["value"]) == pytest.approx([brute_force(APPENDIX, s) for s in (1, 2)])
+        assert solve(problem, executor=client).selected == solve(problem).selected
+
+
+def test_an_executor_that_never_starts_a_task():
+    class Full:
+        def submit(self, *_):
+            return Future()
+
+    frame = sweep(Problem(APPENDIX, 2), [1, 2], executor=Full(), time_limit=0.2)
+    assert list(frame["value"]) == pytest.approx([brute_force(APPENDIX, s) for s in (1, 2)])
+
+
+@pytest.mark.filterwarnings("ignore:The workers keep failing")
+def test_a_lost_scheduler_loses_nothing(monkeypatch):
+    from distributed import Client, LocalCluster
+
+    problem, submit, tasks = Problem(kernel(38, 0), 14), Workers.submit, []
+    cluster = LocalCluster(
+        n_workers=1, threads_per_worker=1, processes=False, protocol="tcp", **CLUSTER
+    )
+
+    def submitting(*arguments):
+        tasks.append(submit(*arguments))
+        if len(tasks) == 2:
+            cluster.close()
+        return tasks[-1]
+
+    monkeypatch.setattr(Workers, "submit", submitting)
+    with cluster, Client(cluster.scheduler_address, timeout=2) as client:
+        found = solve(problem, executor=client)
+    assert (
+        len(tasks) >= 2 and found.status == "optimal" and found.selected == solve(problem).selected
+    )
+
+
+def test_threads_take_turns_with_a_grey_box():
+    class Slow(LinxGreyBox):
+        """Its output is for whichever inputs were set last, by any thread."""
+
+        def set_input_values(self, values):
+            super().set_input_values(values)
+            self.setter = threading.get_ident()
+            time.sleep(0.001)
+
+        def evaluate_outputs(self):
+            clashes.append(self.setter != threading.get_ident())
+            return super().evaluate_outputs()
+
+    C, clashes = kernel(10, 1), []
+    model = Problem(C, 4).to_pyomo(Slow(C, 4))
+    with ThreadPoolExecutor(4) as pool:
+        frame = sweep(model, range(2, 9), executor=pool)
+    assert clashes and not any(clashes)
+    assert (frame["bound"] >= np.array([brute_force(C, s) for s in range(2, 9)])).all()
+
+
+def test_overlapping_solves_give_blas_its_threads_back():
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    solve(Problem(APPENDIX, 2))
+    with threadpool_limits(2, "blas"):
+        before, first, second = counts(), blas_threads(), blas_threads()
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        assert 1 in counts()
+        second.__exit__(None, None, None)
+        assert counts() == before
