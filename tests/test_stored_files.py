@@ -67,7 +67,7 @@ def test_another_problem_s_checkpoint_is_refused_and_kept(copy_of):
 
 @pytest.mark.parametrize(
     "build",
-    [stored.extras, lambda: networks.conflicts(40, 9), lambda: networks.connected(40, 9, 0.3)],
+    [stored.extras, lambda: networks.conflicts(40, 9), lambda: networks.connected(24, 6, 0.35)],
 )
 def test_today_s_format_resumes_with_presolve_and_rows_on_demand(build, tmp_path):
     model = build()

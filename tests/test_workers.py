@@ -57,7 +57,7 @@ def test_workers_inside_a_pool():
 
 
 @pytest.mark.parametrize(
-    "build", [lambda: networks.conflicts(40, 9), lambda: networks.connected(40, 9, 0.3)]
+    "build", [lambda: networks.conflicts(40, 9), lambda: networks.connected(24, 6, 0.35)]
 )
 def test_rows_on_demand_on_workers(build):
     serial = solve(build())

@@ -12,7 +12,14 @@ from pyomo_mesp.constraints import objective
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.nonlinear.row import separate
 from pyomo_mesp.constraints.pool import Pool
-from pyomo_mesp.constraints.presolve import Presolved, big_m, cleanup, presolve, scaling
+from pyomo_mesp.constraints.presolve import (
+    Presolved,
+    big_m,
+    cleanup,
+    implications,
+    presolve,
+    scaling,
+)
 from pyomo_mesp.constraints.program import Entries, Program, entries_of
 from pyomo_mesp.constraints.projection import Projection
 from pyomo_mesp.constraints.propagation import Infeasible, propagate
@@ -164,9 +171,10 @@ class Master:
         cuts = program.keeping(np.zeros(program.rows, bool)).adding(entries_of(A), b)
         try:
             with np.errstate(all="ignore"):
-                return scaling.normalise(big_m.clip(cleanup.remove_fixed(cuts)))
+                cuts = scaling.normalise(big_m.clip(cleanup.remove_fixed(cuts)))
         except Infeasible:
             return cuts
+        return implications.supports(cuts, z)
 
 
 def _kept_columns(program: Program, most: int) -> np.ndarray:

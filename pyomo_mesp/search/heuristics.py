@@ -139,6 +139,7 @@ class Finder:
     def improve(self, members: Indices, patience: int) -> None:
         """Offer this subset, and the best of those that swaps lead to."""
         self._judge(members)
+        fruitless = 0
         for _ in range(_WALKS):
             cuts, seen = self.master.pool.b, self._walk(members, patience)
             # The last are the most promising, and the first the least likely to be illusions.
@@ -146,7 +147,9 @@ class Finder:
                 if self._judge(subset):
                     members = subset
                     break
-            if self.master.pool.b is cuts or self.limits.expired:
+            else:
+                fruitless += 1
+            if self.master.pool.b is cuts or fruitless == 2 or self.limits.expired:
                 return
 
     def _walk(self, members: Indices, patience: int) -> list[Indices]:

@@ -28,12 +28,15 @@ _OVERDUE = 120.0
 
 
 class Share(NamedTuple):
-    """A task's part of the work: the ``seconds`` that it aims for, and its hard limits."""
+    """A task's part of the work: the ``seconds`` that it aims for, and its hard limits.
+
+    ``done`` counts the nodes of the whole search so far, and seeds the heuristics.
+    """
 
     seconds: float
     remaining: float
     nodes: float
-    seed: int
+    done: int
 
 
 def explore(
@@ -41,7 +44,7 @@ def explore(
 ) -> tuple[list[Node], Tally]:
     """One task: the nodes that are still open, and what was settled."""
     frontier, tally, began = Frontier(nodes), Tally(best), time.monotonic()
-    tree = Tree(plan, tally, Limits(deadline=began + share.remaining), share.seed)
+    tree = Tree(plan, tally, Limits(deadline=began + share.remaining), share.done, share.done)
     with blas_threads():
         while frontier and tally.nodes < share.nodes and not tally.stalled:
             tree.step(frontier)

@@ -22,6 +22,7 @@ _POOL_ROUNDS, _CUT_ROUNDS = 6, 2
 _BATCH = 12
 # A row with more slack, and no multiplier to speak of, is not handed down.
 _SLACK = 0.05
+_SLIVER = 0.3
 
 
 class NodeRows:
@@ -82,10 +83,20 @@ class NodeRows:
                 self._cuts = np.vstack((self._cuts[0], A[deep])), np.append(self._cuts[1], b[deep])
                 cut = bool(deep.any())
             if master.projection is not None:
-                new = np.append(new, master.learn(z, _DEEP, self.limits.remaining, nonlinear=False))
+                new = np.append(new, self._benders(z))
         self._rounds = [self._rounds[0] + 1, self._rounds[1] + 1]
         self._add(new)
         return cut or len(new) > 0
+
+    def _benders(self, z: Array) -> Indices:
+        master, seconds = self.master, self.limits.remaining
+        if len(new := master.learn(z, _DEEP, seconds, nonlinear=False)):
+            return new
+        # Behind a big M, a sliver of x opens everything. Cuts show up once the slivers are gone.
+        cleaned = np.where((np.arange(len(z)) < master.n) & (z < _SLIVER), 0.0, z)
+        new = master.learn(cleaned, _DEEP, seconds, nonlinear=False)
+        A, b = master.pool.dense(new)
+        return new[A @ z - b > _DEEP]
 
     def _add(self, new: Indices) -> None:
         self._numbers = np.append(self._numbers, new) if len(new) else self._numbers

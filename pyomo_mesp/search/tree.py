@@ -29,9 +29,9 @@ from pyomo_mesp.search.rows import NodeRows
 
 # If probing moves x by more than this, the node is solved again before it branches.
 _MOVED = 0.05
-# Nodes between two local searches. Where rows are many, bounds are weak and nodes are dear, so
-# the incumbent is worth a larger share of the time.
-_SEARCH_EVERY, _SEARCH_EVERY_PROJECTED = 128, 4
+# Nodes between two local searches. With rows on demand, nodes are dear and rounding is poor, so
+# the incumbent is shaken too: soon after it improves, and ever less often while it does not.
+_SEARCH_EVERY, _SHAKE_AFTER = 128, 4
 
 
 class Gap(NamedTuple):
@@ -76,15 +76,20 @@ class Tree:
     """Expands nodes, and records in ``tally`` what that settles.
 
     Node bounds speak of the objective. Those of a relaxation speak of the node's ``View``.
+
+    Args:
+        earlier: Nodes that the search has had besides those in the tally.
     """
 
-    def __init__(self, plan: Plan, tally: Tally, limits: Limits, seed: int = 0) -> None:
+    def __init__(
+        self, plan: Plan, tally: Tally, limits: Limits, seed: int = 0, earlier: int = 0
+    ) -> None:
         self.plan, self.tally, self.instance, self.limits = plan, tally, plan.instance, limits
         self.master = master = plan.master.fork()
         self.completer = Completer(self.instance, limits, master.presolved, plan.inner_nodes)
         self.finder, self.rows = Finder(master, self.completer, seed), NodeRows(master, limits)
         self.fixer = Fixer(self.instance.covariance, "double", True, replace(limits, tol=3e-3))
-        self._searched = -1
+        self._earlier, self._improved, self._next_shake = earlier, 0, earlier + _pause(earlier)
 
     @property
     def target(self) -> float:
@@ -307,21 +312,26 @@ class Tree:
         return urgent
 
     def _round(self, x: Array, nearly_whole: bool) -> None:
-        nodes, projected = self.tally.nodes, self.master.projection is not None
+        nodes = self._earlier + self.tally.nodes
         with np.errstate(all="ignore"):
             if nearly_whole:
                 self.finder.offer(x > 0.5)
-            elif nodes % _SEARCH_EVERY == 0:
+            elif self.tally.nodes % _SEARCH_EVERY == 0:
                 self._search_near(x, 30)
-            if self.plan.heuristics and nodes != self._searched and self.master.lazy:
-                self._searched = nodes
-                if nodes % (_SEARCH_EVERY_PROJECTED if projected else _SEARCH_EVERY) == 0:
-                    self.finder.shake(30)
+            if self.plan.heuristics and self.master.lazy and nodes >= self._next_shake:
+                before = self.finder.value
+                self.finder.shake(30)
+                self._improved = nodes if self.finder.value > before else self._improved
+                self._next_shake = nodes + _pause(nodes - self._improved)
 
     def _search_near(self, x: Array, patience: int) -> None:
         if self.plan.heuristics and not self.limits.expired:
             with np.errstate(all="ignore"):
                 self.finder.improve(self.finder.rounded(x), patience)
+
+
+def _pause(idle: int) -> int:
+    return min(max(idle // 2, _SHAKE_AFTER), 2 * _SEARCH_EVERY)
 
 
 def _narrowed(node: Node, was_free: Mask) -> Node:

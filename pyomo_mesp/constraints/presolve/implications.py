@@ -10,6 +10,8 @@ from pyomo_mesp.constraints.program import Entries, Program, entries_of
 from pyomo_mesp.problem.covariance import EPS
 from pyomo_mesp.results import Array, Indices, Mask
 
+_MOST_SUPPORTS = 8
+
 
 def _openings(program: Program) -> tuple[Mask, Indices, Array]:
     """The entries y of rows ``sum(a y) <= M * binary`` with y >= 0; the binary; and y's most."""
@@ -73,3 +75,21 @@ def project(program: Program) -> Program:
     size = rows.total(np.abs(constant))[wanted] + totals(places[0], np.abs(values), wanted.sum())
     noise = rows.noise[wanted] + (4 + rows.lengths[wanted]) * EPS * size
     return program.adding(entries_of(matrix), b[wanted], noise)
+
+
+def supports(program: Program, z: Array) -> Program:
+    """For rows ``sum(a x) <= sum(M x')`` in binaries, add ``x <= sum(x')`` for x that z favours."""
+    row, column, value = program.entries
+    binary = (program.total(~program.binary[column]) == 0) & ~program.equal
+    needy = binary[row] & (value > np.maximum(program.b + program.noise, 0.0)[row] + 1e-9)
+    needy &= z[column] > program.total(np.where(value < 0, z[column], 0.0))[row] + 0.01
+    picks = needy.nonzero()[0]
+    picks = picks[np.argsort(-z[column[picks]], kind="stable")[:_MOST_SUPPORTS]]
+    if not len(picks):
+        return program
+    helpers = Entries(row, column, -np.ones(len(row))).where(value < 0)
+    own = Entries(np.arange(len(picks)), column[picks], np.ones(len(picks)))
+    A = helpers.matrix(program.rows, program.size)[row[picks]] + own.matrix(
+        len(picks), program.size
+    )
+    return program.adding(entries_of(A), np.zeros(len(picks)))
