@@ -30,6 +30,7 @@ benchmarks: $(VENV)/.dev
 	$(BIN)/python benchmarks/bounds.py
 	$(BIN)/python benchmarks/bqp.py
 	$(BIN)/python benchmarks/tree.py
+	$(BIN)/python benchmarks/constraints.py
 
 clean:
 	rm -rf $(VENV) build dist docs/_build *.egg-info
