@@ -68,4 +68,5 @@ def limits():
 
 
 if __name__ == "__main__":
-    main([proofs, limits, gaps])
+    # A child starts from its parent's peak memory, so those that measure it go first.
+    main([gaps, proofs, limits])
