@@ -31,6 +31,7 @@ benchmarks: $(VENV)/.dev
 	$(BIN)/python benchmarks/bqp.py
 	$(BIN)/python benchmarks/tree.py
 	$(BIN)/python benchmarks/constraints.py
+	$(BIN)/python benchmarks/files.py
 
 clean:
 	rm -rf $(VENV) build dist docs/_build *.egg-info
@@ -41,5 +42,5 @@ $(VENV)/.core: setup.cfg
 	touch $@
 
 $(VENV)/.dev: $(VENV)/.core
-	$(BIN)/pip install -q -e ".[dev,ipopt-wheels,plot,excel,dask]"
+	$(BIN)/pip install -q -e ".[dev,ipopt-wheels,plot,excel,parquet,netcdf,dask]"
 	touch $@

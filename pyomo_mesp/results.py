@@ -19,6 +19,9 @@ Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
+# A printed solution lists no more constraints than this.
+_MOST_TOTALS = 30
+
 
 class Status(StrEnum):
     """How a computation ended. Each member equals its lower-case name."""
@@ -52,6 +55,34 @@ class Progress(NamedTuple):
     nodes: int
     value: float
     bound: float
+
+
+class Total(NamedTuple):
+    """One of :attr:`Solution.constraints`: ``lower <= total <= upper``, by ``slack``."""
+
+    name: str
+    total: float
+    lower: float
+    upper: float
+    slack: float
+
+    @classmethod
+    def of(cls, name: str, total: float, lower: float, upper: float) -> Total:
+        slack = max(
+            min(
+                total - lower if lower > -np.inf else np.inf,
+                upper - total if upper < np.inf else np.inf,
+            ),
+            0.0,
+        )
+        return cls(name, float(total), float(lower), float(upper), float(slack))
+
+    def __str__(self) -> str:
+        sides = [f"at least {self.lower:.10g}"] * (self.lower > -np.inf)
+        sides += [f"at most {self.upper:.10g}"] * (self.upper < np.inf)
+        wanted = f"exactly {self.lower:.10g}" if self.lower == self.upper else " and ".join(sides)
+        slack = 0.0 if self.slack < 1e-12 * abs(self.total) else self.slack
+        return f"{self.name}: {self.total:.10g}, {wanted or 'free'}, slack {slack:.6g}"
 
 
 class _Report(ABC):
@@ -142,6 +173,7 @@ class Solution(_Report):
         seconds: Wall-clock time.
         message: Why the run ended, if not by proof, and why it is not certified.
         certified: False if the bound rests on a verdict that could not be checked.
+        constraints: Each side constraint's ``name``, ``total``, ``lower``, ``upper`` and ``slack``.
     """
 
     status: Status
@@ -157,6 +189,7 @@ class Solution(_Report):
     seconds: float = 0.0
     message: str = ""
     certified: bool = True
+    constraints: tuple[Total, ...] = ()
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         rows = []
@@ -167,6 +200,10 @@ class Solution(_Report):
         if self.status != Status.INFEASIBLE:
             rows += [("bound", f"{self.bound:.6f}"), ("gap", self._gap_in_words())]
         rows.append(("others", _listing([f"{k} = {v:.6g}" for k, v in self.extras.items()])))
+        shown = [*map(str, self.constraints[:_MOST_TOTALS])]
+        if (more := len(self.constraints) - _MOST_TOTALS) > 0:
+            shown.append(f"and {more:,} more")
+        rows += [("" if k else "constraints", line) for k, line in enumerate(shown)]
         rows.append(("work", f"{self.nodes:,} node{'s' * (self.nodes != 1)}, {self.seconds:.2f} s"))
         return f"Solution: {self.status}", [*rows, ("note", self.message)]
 

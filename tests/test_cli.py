@@ -122,7 +122,7 @@ def test_the_table_has_safe_labels_and_matching_coordinates(run):
 
 def test_an_infeasible_solve_names_the_cause(run):
     run("solve c.csv -s 3 --constraints rules.csv")
-    assert run.err == "pyomo-mesp: note: rules.csv: Read 1 constraint.\n"
+    assert run.err.splitlines()[1:] == ["pyomo-mesp: note: rules.csv: Read 1 constraint."]
     run("solve c.csv -s 5 --constraints rules.csv")
     assert "constraint 1: the total is at least 15, and must be at most 9." in run.err
     run("solve c.csv -s 2 --include e,f,g")
@@ -204,7 +204,9 @@ def test_each_file_has_its_own_sheet(run):
         ("solve c.csv -s 3 --include nope", "no variable 'nope'"),
         ("solve c.csv -s 3 --include Zurich", "Did you mean 'Zürich'?"),
         ("solve c.csv -s 3 --include e --exclude e", "both"),
-        ("solve c.csv -s 3 --nugget 0", "--nugget needs --coordinates"),
+        ("solve c.csv -s 3 --variance 1", "--variance needs --coordinates"),
+        ("solve c.csv -s 3 --min-distance 1", "needs --coordinates or --sites"),
+        ("solve c.csv -s 3 --gaps mean", "needs --observations"),
         ("solve sites.csv -s 3 --coordinates", "needs --length-scale"),
         ("solve c.csv -s 3 --heuristic --workers 2", "does not go with"),
         ("solve c.csv -s 3 --constraints doubtful.csv", "Pass --constraints-decimal ','"),
@@ -223,7 +225,8 @@ def test_bad_input_is_one_line_and_touches_nothing(line, cause, capsys):
     before = {path: path.read_bytes() for path in Path().iterdir()}
     assert main(line.split()) == 2
     out, err = capsys.readouterr()
-    assert out == "" and err.count("\n") == 1 and cause in err
+    *notes, error = err.splitlines()
+    assert out == "" and cause in error and all(": note: Took 8 " in note for note in notes)
     assert before == {path: path.read_bytes() for path in Path().iterdir()}
 
 
@@ -289,7 +292,7 @@ def test_a_closed_pipe_is_quiet(line):
     os.close(reader)
     done = subprocess.run([*COMMAND, *line.split()], stdout=writer, stderr=subprocess.PIPE)
     os.close(writer)
-    assert (done.returncode, done.stderr) == (0, b"")
+    assert done.returncode == 0 and all(b": note: Took" in k for k in done.stderr.splitlines())
     assert Path("out.json").exists() == ("output" in line)
 
 

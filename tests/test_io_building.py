@@ -37,9 +37,12 @@ def notes(frame):
         DATED.reset_index().to_csv(),
         "Ozone\n\n" + DATED.to_csv(sep=";", decimal=",", date_format="%d.%m.%Y"),
         READINGS.to_csv(sep=" ", index_label=False),
+        READINGS.to_csv(index_label="Tag"),
+        DATED.to_csv().replace("\n", "\n,ppb,ppb,ppb\n", 1),
+        DATED.T.to_csv(),
         READINGS.assign(year=2024, remark="ok").to_csv(index=False),
     ],
-    ids=range(5),
+    ids=range(8),
 )
 def test_saved_readings(file, text):
     pd.testing.assert_frame_equal(from_readings(file(text)), READINGS.cov())
@@ -85,14 +88,14 @@ def test_automatic_shrinkage(shape):
 def test_gaps():
     table = READINGS.copy()
     table.iloc[3, 0] = table.iloc[7, 1] = np.nan
-    frame = from_readings(table.convert_dtypes())
+    frame = from_readings(table.convert_dtypes(), gaps="pairwise")
     pd.testing.assert_frame_equal(frame, table.cov())
     assert "2 of 120 readings are missing" in notes(frame)
 
     rng = np.random.default_rng(2)
     table = pd.DataFrame(rng.normal(size=(12, 10))).mask(rng.random((12, 10)) < 0.3)
     assert np.linalg.eigvalsh(table.cov())[0] < -0.01
-    frame = from_readings(table)
+    frame = from_readings(table, gaps="pairwise")
     Covariance(frame)
     np.testing.assert_allclose(np.diag(frame), table.var())
     assert "filled with its variable's mean" in notes(frame)
@@ -112,15 +115,12 @@ def test_constant_and_empty_variables():
         ("date,A,B\n1/1,1,5,2,5\n1/2,2,5,3,5\n1/3,1,5,1,5", "Line 1 does not match"),
         ("date,A,B\n1/1,1,2,odd\n1/2,2,3\n1/3,1,1", "Line 2 has 4 cells"),
         ("date,A,A\n1/1,1,2\n1/2,2,3", "duplicate"),
-        ("date,A,B\n,ppb,ppb\n1/1,1,2\n1/2,2,3", "'ppb'"),
         ("date,A,B\n1/1,1,2\n1/2,2,3\nMean,1.5,2.5", "summary"),
         ("date,site,value\n1/1,A,2\n1/1,B,3", "each variable a column"),
-        ("site,2024-01-01,2024-01-02\nA,1,2\nB,2,3", "Transpose"),
         ("A B C\n1 2 3\n2 5\n4 1 7", "Line 3 has 2 of 3 cells"),
         ("101,102\n1,2\n2,5\n4,1", "labels or data"),
-        (READINGS.to_csv(index_label="Tag"), "'Tag' rises.*--columns"),
     ],
-    ids=range(12),
+    ids=range(9),
 )
 def test_refused_readings(file, text, cause):
     with pytest.raises(InvalidInputError, match=cause):

@@ -187,6 +187,7 @@ def _solution(finished: Driver, history: tuple[Progress, ...]) -> Solution:
         seconds=last.seconds,
         message=f"{_message(finished, status)} {_caveat(tally)}".strip(),
         certified=not _caveat(tally),
+        constraints=() if best is None else instance.totals(best.z),
     )
 
 

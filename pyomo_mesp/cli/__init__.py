@@ -1,7 +1,7 @@
 """The ``pyomo-mesp`` command.
 
-``parser`` declares the flags, ``inputs`` reads the problem, ``commands`` and ``demo`` compute,
-``outputs`` stores the result, and ``terminal`` prints.
+``parser`` declares the flags, ``inputs`` and ``rules`` read the problem, ``commands`` and ``demo``
+compute, ``outputs`` stores the result, and ``terminal`` prints.
 """
 
 from __future__ import annotations

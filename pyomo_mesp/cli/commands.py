@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -31,11 +32,13 @@ def run(args: Arguments) -> None:
         terminal.tell("note", note)
     with _cluster(args.scheduler) as executor:
         result = _compute(args, problem, executor)
+        if isinstance(result, Solution) and result.selected:
+            result = replace(result, constraints=rules.totals(result.selected))
         outputs.deliver(args, result, problem.labels, sites)
     if not isinstance(result, Solution):
         return
     if result.status == Status.INFEASIBLE:
-        for note in inputs.impossible(args, problem, rules):
+        for note in rules.impossible(problem.s):
             terminal.tell("note", note)
     elif result.status != Status.OPTIMAL and args.checkpoint and Path(args.checkpoint).exists():
         terminal.tell("note", f"The same command resumes the search from {args.checkpoint}.")

@@ -32,8 +32,8 @@ def as_data(result: Result) -> Any:
     if isinstance(result, pd.DataFrame):
         return result.assign(format_version=FORMAT_VERSION).to_dict("records")
     data = {"format_version": FORMAT_VERSION, **_fields(result)}
-    if "history" in data:
-        data["history"] = [entry._asdict() for entry in data["history"]]
+    for key in {"history", "constraints"} & data.keys():
+        data[key] = [entry._asdict() for entry in data[key]]
     if "cut" in data:
         data["cut"] = _fields(data["cut"])
     return data

@@ -3,109 +3,89 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pyomo_mesp.api.problem import Problem
-from pyomo_mesp.cli.parser import DIALECT, KERNEL, MATRIX, OBSERVATIONS, Arguments
+from pyomo_mesp.cli.parser import DIALECT, KERNEL, MATRIX, OBSERVATIONS, TABLE, Arguments
+from pyomo_mesp.cli.rules import SideConstraints, split
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells
-from pyomo_mesp.io.constraints import Rules, read_constraints
+from pyomo_mesp.io.constraints import read_constraints
 from pyomo_mesp.io.covariance import read_covariance
+from pyomo_mesp.io.files import listing
 from pyomo_mesp.io.kernels import covariance_from_coordinates
 from pyomo_mesp.io.observations import covariance_from_observations
 from pyomo_mesp.io.sites import Sites, read_sites
-from pyomo_mesp.results import Array
 
 
-def load(args: Arguments, s: int) -> tuple[Problem, Sites | None, Rules | None, list[str]]:
-    """The problem, where its variables are, the constraints from a file, and the readers' notes."""
+def load(args: Arguments, s: int) -> tuple[Problem, Sites | None, SideConstraints, list[str]]:
+    """The problem, where its variables are, its side constraints, and the readers' notes."""
     frame = _covariance(args)
     labels, notes = frame.index.tolist(), list(frame.attrs["notes"])
-    if labels == list(range(len(labels))):
-        notes.append(f"There are no labels, so the variables count from 0 to {len(labels) - 1}.")
-    A, b = _forced(args, labels)
+    if not (args.observations or args.coordinates):
+        notes.insert(0, f"Took {len(labels):,} stations from the matrix: {listing(labels, 12)}.")
+    if all(isinstance(label, int) for label in labels):
+        last = frame.attrs.get("columns", len(labels)) - 1
+        if labels == sorted(labels) and labels[-1] <= last:
+            notes.append(f"There are no labels, so the variables count from 0 to {last}.")
     rules = None
     if args.constraints:
         with _own_flags("constraints"):
             dialect = args.given(*DIALECT, prefix="constraints_")
             rules = read_constraints(args.constraints, labels, **dialect)
-        A, b = np.vstack((rules.A, A)), np.concatenate((rules.b, b))
         notes += [f"{args.constraints}: {note}" for note in rules.notes]
     sites = None
     if args.sites:
         with _own_flags("sites"):
-            dialect = args.given(*DIALECT, prefix="sites_")
-            sites = read_sites(args.sites, geographic=args.geographic, **dialect).ordered(labels)
+            options = _table_options(args, "sites_")
+            sites = read_sites(args.sites, geographic=args.geographic, wanted=labels, **options)
+            sites = sites.ordered(labels, frame.attrs.get("columns"))
         notes += [f"{args.sites}: {_prefixed(note, 'sites')}" for note in sites.notes]
     elif args.coordinates:
-        sites = read_sites(args.file, **args.given("geographic", *DIALECT))
+        sites = read_sites(args.file, geographic=args.geographic, **_table_options(args))
+    constraints = SideConstraints(args, labels, rules, sites)
     try:
-        return Problem(frame, s, A, b), sites, rules, notes
+        return Problem(frame, s, *constraints.rows()), sites, constraints, notes + constraints.notes
     except InvalidInputError as error:
+        if "rank" not in str(error):
+            raise
         # A refusal is one line, so the note that has the mend for a low rank joins it.
-        mends = [note for note in notes if "rank" in str(error) and note.startswith("The rank")]
-        raise InvalidInputError(" ".join([str(error), *mends])) from None
-
-
-def impossible(args: Arguments, problem: Problem, rules: Rules | None) -> list[str]:
-    """A sentence for each constraint or flag that rules out every subset by itself."""
-    s, labels = problem.s, problem.labels
-    found = rules.impossible(s) if rules else []
-    if (ones := len(_positions("--include", args.include or [], labels))) > s:
-        found.append(f"--include names {ones} variables, but s is {s}.")
-    if (left := problem.n - len(_positions("--exclude", args.exclude or [], labels))) < s:
-        found.append(f"--exclude leaves {left} of the variables, but s is {s}.")
-    return found
+        mends = [note for note in notes if note.startswith("The rank")]
+        nugget = (
+            f"For noise of 1% of the mean variance, pass --nugget {np.diag(frame).mean() / 100:.2g}"
+        )
+        raise InvalidInputError(" ".join([str(error), *(mends or [nugget])])) from None
 
 
 def _covariance(args: Arguments) -> pd.DataFrame:
     if args.coordinates:
-        return covariance_from_coordinates(args.file, **args.given(*KERNEL, "geographic", *DIALECT))
+        options = args.given(*KERNEL, "nugget", "geographic")
+        return covariance_from_coordinates(args.file, **options, **_table_options(args))
     if not args.observations:
-        return read_covariance(args.file, **args.given(*MATRIX, *DIALECT))
-    options = args.given(*OBSERVATIONS, *DIALECT)
+        return read_covariance(args.file, **args.given(*MATRIX, "variable", "nugget", *DIALECT))
+    options = args.given(*OBSERVATIONS, "variable", "nugget")
+    if args.missing:
+        # A comma joins codes, unless it is one number's decimal mark.
+        parts = ([word] if cells.is_number(word) else [word, *split(word)] for word in args.missing)
+        options["missing"] = list(dict.fromkeys(code for part in parts for code in part))
+    return covariance_from_observations(args.file, **options, **_table_options(args))
+
+
+def _table_options(args: Arguments, prefix: str = "") -> dict[str, Any]:
+    options = args.given(*DIALECT, *TABLE, prefix=prefix)
     # Several arguments are names as they stand, which lets a name hold a comma.
     if len(options.get("columns", ())) == 1:
-        options["columns"] = _split(args.columns[0])
-    return covariance_from_observations(args.file, **options)
-
-
-def _split(text: str) -> list[str]:
-    return [cells.clean(name) for name in text.split(",") if name.strip()]
-
-
-def _forced(args: Arguments, labels: list[Hashable]) -> tuple[Array, Array]:
-    """``-x_i <= -1`` for each variable included, and ``x_i <= 0`` for each excluded."""
-    ones = _positions("--include", args.include or [], labels)
-    zeros = _positions("--exclude", args.exclude or [], labels)
-    if both := sorted(set(ones) & set(zeros)):
-        raise InvalidInputError(f"{labels[both[0]]!r} is in both --include and --exclude.")
-    signs = np.repeat([-1.0, 1.0], [len(ones), len(zeros)])
-    A = np.zeros((len(signs), len(labels)))
-    A[range(len(signs)), ones + zeros] = signs
-    return A, np.minimum(signs, 0.0)
-
-
-def _positions(flag: str, words: list[str], labels: list[Hashable]) -> list[int]:
-    """A word is a label, or else labels joined by commas."""
-    words, names = [cells.clean(word) for word in words], list[str]()
-    for word, place in zip(words, cells.match(words, labels), strict=True):
-        names += (place is None and _split(word)) or [word]
-    found = cells.match(names, labels)
-    if None in found:
-        name = names[found.index(None)]
-        raise InvalidInputError(
-            f"{flag}: the covariance has no variable {name!r}. {cells.suggest(name, labels)}"
-        )
-    return sorted({place for place in found if place is not None})
+        options["columns"] = split(options["columns"][0])
+    return options
 
 
 def _prefixed(message: str, prefix: str) -> str:
-    return re.sub(rf"\(--(?={'|'.join(DIALECT)})", f"(--{prefix}-", message)
+    return re.sub(rf"\(--(no-)?(?={'|'.join((*DIALECT, *TABLE))})", rf"(--\1{prefix}-", message)
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import csv
 import math
 import re
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
@@ -12,10 +13,11 @@ from typing import Any, NoReturn
 from pyomo_mesp import __version__
 from pyomo_mesp.errors import InvalidInputError
 
-DIALECT = ("sheet", "encoding", "decimal")
-MATRIX = ("repair", "triangle", "variable")
-OBSERVATIONS = ("columns", "standardize", "shrinkage")
-KERNEL = ("kernel", "length_scale", "nu", "variance", "nugget")
+DIALECT = ("member", "sheet", "encoding", "decimal")
+TABLE = ("header", "table", "columns", "label")
+MATRIX = ("repair", "nearest", "triangle")
+OBSERVATIONS = ("standardize", "shrinkage", "gaps", "missing", "long", "transpose")
+KERNEL = ("kernel", "length_scale", "nu", "variance")
 BOUNDING = ("relaxation", "scaling", "solver", "method")
 SEARCH = ("gap", "node_limit", "workers", "checkpoint", "checkpoint_interval", "progress")
 
@@ -61,13 +63,21 @@ def _check(args: Arguments) -> None:
     for names, usable, cause in (
         (MATRIX, not (args.observations or args.coordinates), "is only for a covariance matrix"),
         (OBSERVATIONS, args.observations, "needs --observations"),
+        (TABLE, args.observations or args.coordinates, "needs --observations or --coordinates"),
+        (["variable"], not args.coordinates, "does not go with --coordinates"),
+        (["min_distance"], placed, "needs --coordinates or --sites"),
         (KERNEL, args.coordinates, "needs --coordinates"),
         (["nu"], (args.kernel or "matern").lower().startswith("mat"), "needs --kernel matern"),
         (["coordinates"], args.length_scale is not None, "needs --length-scale"),
         (["geographic"], placed, "needs --coordinates or --sites"),
         (["plot"], placed or args.command != "fix", "needs --coordinates or --sites for its map"),
         ([f"constraints_{name}" for name in DIALECT], args.constraints, "needs --constraints"),
-        ([f"sites_{name}" for name in DIALECT], args.sites, "needs --sites"),
+        ([f"sites_{name}" for name in (*DIALECT, *TABLE)], args.sites, "needs --sites"),
+        (
+            ["sites"],
+            args.command != "sweep" or args.min_distance is not None,
+            "needs --min-distance",
+        ),
         (["checkpoint_interval"], args.checkpoint, "needs --checkpoint"),
         (["workers"], not args.scheduler, "does not go with --scheduler"),
         ([*SEARCH[:-1], "scheduler"], not args.heuristic, "does not go with --heuristic"),
@@ -112,6 +122,11 @@ def _sizes(text: str) -> list[range]:
     return ranges
 
 
+def _names(text: str) -> list[str]:
+    """Joined by commas. One that holds a comma is in double quotes."""
+    return [name.strip() for name in next(csv.reader([text], skipinitialspace=True), [])]
+
+
 def _relaxation(text: str) -> str | list[str]:
     return re.split("[,+]", text) if re.search("[,+]", text) else text
 
@@ -137,7 +152,7 @@ def _build() -> ArgumentParser:
         command.add_argument("--time-limit", type=_amount, metavar="SECONDS", help=_limit(name))
         _results(command, name)
         _constraints(command)
-        _sources(command, name)
+        _sources(command)
     demo = commands.add_parser("demo", help="design a synthetic monitoring network")
     demo.add_argument("--plot", type=_word, metavar="FILE", help="draw it: .png, .pdf or .svg")
     return parser
@@ -219,33 +234,52 @@ def _results(command: ArgumentParser, name: str) -> None:
 
 
 def _dialect(add: Add, prefix: str = "") -> None:
+    add(f"--{prefix}member", type=_word, metavar="NAME", help="the file within a zip archive")
     add(f"--{prefix}sheet", metavar="NAME", help="its worksheet")
     add(f"--{prefix}encoding", type=_word, metavar="NAME", help="its encoding, such as cp1252")
     add(f"--{prefix}decimal", choices=(".", ","), metavar="MARK", help="its decimal mark: . or ,")
+
+
+def _table(add: Add, prefix: str = "") -> None:
+    add(f"--{prefix}columns", **_LIST, help="those with the readings, or with the coordinates")
+    add(
+        f"--{prefix}label", metavar="COLUMN", help="the one with the labels, if each site has a row"
+    )
+    add(f"--{prefix}header", action=BooleanOptionalAction, help="is the first row one?")
+    add(f"--{prefix}table", type=_natural, metavar="N", help="which of several, one below another")
 
 
 def _constraints(command: ArgumentParser) -> None:
     add = command.add_argument_group("side constraints").add_argument
     add("--include", **_LIST, help="variables that must be chosen")
     add("--exclude", **_LIST, help="variables that must not be chosen")
+    add("--min-distance", type=_amount, metavar="D", help="between chosen sites; km if geographic")
     add("--constraints", type=_word, metavar="FILE", help="a table, or a .mat or .npz of A and b")
     _dialect(add, "constraints-")
 
 
-def _sources(command: ArgumentParser, name: str) -> None:
+def _sources(command: ArgumentParser) -> None:
     group = command.add_argument_group("reading FILE")
     either = group.add_mutually_exclusive_group().add_argument
     either("--observations", **_SWITCH, help="it has readings, with a column for each variable")
     either("--coordinates", **_SWITCH, help="it has coordinates, with a row for each site")
     _dialect(group.add_argument)
+    add = group.add_argument
+    add("--variable", metavar="NAME", help="the array in a .mat, .npz or netCDF file")
+    add("--nugget", type=float, help="the variance of independent noise (default: 0)")
 
     add = command.add_argument_group("for a covariance matrix").add_argument
     add("--repair", **_SWITCH, help="mend what printed rounding did to it")
+    add("--nearest", **_SWITCH, help="if it is indefinite, take the nearest covariance")
     add("--triangle", choices=("lower", "upper"), help="only this half is given")
-    add("--variable", metavar="NAME", help="the array in a .mat or .npz file")
+
+    _table(command.add_argument_group("with --observations or --coordinates").add_argument)
 
     add = command.add_argument_group("with --observations").add_argument
-    add("--columns", **_LIST, help="the variables (default: all but dates and text)")
+    add("--long", type=_names, metavar="TIME,SITE,VALUE", help="the columns of a long table")
+    add("--transpose", action=BooleanOptionalAction, help="does each station have a row?")
+    add("--missing", nargs="+", action="extend", metavar="CODE", help="numbers and words for gaps")
+    add("--gaps", choices=("em", "complete", "pairwise", "mean"), help="default: em")
     add("--standardize", **_SWITCH, help="use correlations")
     add(
         "--shrinkage",
@@ -259,10 +293,11 @@ def _sources(command: ArgumentParser, name: str) -> None:
     add("--kernel", metavar="NAME", help="matern (default), exponential or gaussian")
     add("--nu", type=float, help="the Matern kernel's smoothness (default: 1.5)")
     add("--variance", type=float, help="default: 1")
-    add("--nugget", type=float, help="the variance of independent noise (default: 0)")
     add("--geographic", action=BooleanOptionalAction, help="degrees? By default, names decide")
 
-    if name != "sweep":
-        add = command.add_argument_group("coordinates for the map and the table").add_argument
-        add("--sites", type=_word, metavar="FILE", help="a table with a row for each variable")
-        _dialect(add, "sites-")
+    add = command.add_argument_group(
+        "coordinates for --min-distance, the map and the table"
+    ).add_argument
+    add("--sites", type=_word, metavar="FILE", help="a table with a row for each variable")
+    _dialect(add, "sites-")
+    _table(add, "sites-")

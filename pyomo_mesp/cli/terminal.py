@@ -11,7 +11,11 @@ from typing import TextIO
 from pyomo_mesp.errors import InvalidInputError
 
 # The library names an option as ``sheet='a' (--sheet a)`` or as ``solver='newton'``.
-_BOTH = re.compile(r"\w+(?:='[^']*'|=\S+)? \((--[\w-]+(?: '[^']*'| \w+)?)\)")
+_QUOTED = r"""'(?:[^'\\]|\\.)*'|"[^"]*\""""
+_PYTHON = rf"""\w+(?:=(?:{_QUOTED}|[\[(](?:{_QUOTED}|[^'"\])])*[\])]|\S+))?"""
+_FLAG = r"""--[\w-]+(?:'[^']*'|"'"|[^'()])*"""
+# A full stop after a flag's value would be copied along with it.
+_BOTH = re.compile(rf"{_PYTHON} \(({_FLAG})\)(?:\.$)?")
 _KEYWORD = re.compile(r"\b(relaxation|scaling|solver|method)='([\w-]+)'")
 
 

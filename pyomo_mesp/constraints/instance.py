@@ -10,6 +10,7 @@ import numpy as np
 from pyomo_mesp.constraints.program import Program
 from pyomo_mesp.constraints.rows import Columns, Rows, build_program
 from pyomo_mesp.problem.covariance import Covariance
+from pyomo_mesp.results import Array, Total
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,7 @@ class Instance:
         weight: The user's objective is this times ours. Negative when they minimise.
         extra_names: The names of the first entries of y. Any after them are ours.
         entropy_unit: The user's variable for the entropy is this times ``ldet C[S,S]``.
+        row_names: The name of each of ``rows``, empty for one that is ours. None numbers them.
     """
 
     covariance: Covariance
@@ -33,6 +35,7 @@ class Instance:
     weight: float = 1.0
     extra_names: tuple[str, ...] = ()
     entropy_unit: float = 1.0
+    row_names: tuple[str, ...] | None = None
 
     @classmethod
     def plain(cls, covariance: Covariance, s: int, A: Any = None, b: Any = ()) -> Instance:
@@ -52,6 +55,15 @@ class Instance:
     @property
     def sense(self) -> str:
         return "maximize" if self.weight > 0 else "minimize"
+
+    def totals(self, z: Array) -> tuple[Total, ...]:
+        """The user's constraints at a point, the linear ones first."""
+        rows = self.rows
+        names = self.row_names or [f"row {i}" for i in range(len(rows.low))]
+        numbers = (part.tolist() for part in (rows.A @ z + rows.constant, rows.low, rows.high))
+        found = [Total.of(*row) for row in zip(names, *numbers, strict=True) if row[0]]
+        found += [Total.of(r.name, r.value(z), r.low, r.high) for r in self.program.nonlinear]
+        return tuple(found)
 
     def resized(self, s: int) -> Instance:
         return replace(self, program=replace(self.program, s=s))

@@ -14,7 +14,7 @@ import scipy.io
 import scipy.sparse
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.io.files import check_shape, listing, parsing
+from pyomo_mesp.io.files import check_shape, listing, option, parsing
 
 Shape = tuple[int, ...]
 _FORMATS = {"npy": ".npy file", "npz": ".npz file", "mat": ".mat file", "mtx": "Matrix Market file"}
@@ -66,14 +66,20 @@ def load(path: Path, kind: str, name: str, shape: Shape) -> np.ndarray:
         return values.toarray() if scipy.sparse.issparse(values) else np.asarray(values)
 
 
-def read_only_array(path: Path, kind: str) -> np.ndarray:
-    """The one table in a file."""
-    found = {k: v for k, v in shapes(path, kind).items() if len(v) == 2 and min(v) > 1}
+def read_only_array(path: Path, kind: str, name: str | None = None) -> np.ndarray:
+    """The one table in a file, or the one of this name."""
+    tables = {k: v for k, v in shapes(path, kind).items() if len(v) == 2 and min(v) > 1}
+    found = [k for k in tables if name in (None, k) or kind in ("npy", "mtx")]
     if len(found) != 1:
-        raise InvalidInputError(
-            f"Expected one two-way array, but found {listing(found) or 'none'}. Save it alone."
+        mend = (
+            f"Choose one, as in {option('variable', next(iter(tables)))}"
+            if tables
+            else "Save it alone"
         )
-    return load(path, kind, *found.popitem())
+        raise InvalidInputError(
+            f"Expected one two-way array, but found {listing(tables) or 'none'}. {mend}."
+        )
+    return load(path, kind, found[0], tables[found[0]])
 
 
 def _npy_shape(file: IO[bytes], size: int) -> Shape:

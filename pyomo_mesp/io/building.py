@@ -1,4 +1,4 @@
-"""What the two builders of a covariance share."""
+"""What the readers and builders of a covariance share."""
 
 from __future__ import annotations
 
@@ -44,3 +44,9 @@ def check_number(name: str, value: Any, *, zero: bool = False, most: float = 1e1
             f"{'of at least' if zero else 'above'} 0{limit}, not {value!r}."
         )
     return number
+
+
+def add_nugget(C: Array, nugget: float, notes: list[str]) -> None:
+    if nugget:
+        C[np.diag_indices(len(C))] += nugget
+        notes.append(f"Added a nugget of {nugget:g} to every variance.")

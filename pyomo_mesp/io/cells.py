@@ -7,10 +7,14 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
+from contextlib import suppress
 from difflib import get_close_matches
 
+import numpy as np
+
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.io.files import listing
+from pyomo_mesp.io.files import listing, option
+from pyomo_mesp.results import Array
 
 FORMULA_STARTS = ("=", "+", "-", "@")
 MISSING = frozenset(
@@ -28,14 +32,8 @@ _PLAIN = {
     point: str.maketrans({point: ".", "d": "e", "D": "e"} | dict.fromkeys(group + " '’"))
     for point, group in (".,", ",.")
 }
-_INDEX = re.compile(
-    r"|#|unnamed: \d+|\.\.\.1|index|id|row|obs|observation|sample|rownames|date|datum|fecha|"
-    r"date.?time|time|timestamp|year|month|week|day|doy|hour|minute"
-)
-_SUMMARY = re.compile(
-    r"(grand )?totals?|sum|summe|gesamt|mean|average|avg|mittelwert|median|(max|min)(imum)?|"
-    r"std|st(d[. ]?)?dev"
-)
+# Words for a reading that was taken, and was too small or too large to be given.
+_CENSORED = re.compile(r"t|tr|trace|bdl|b?ql|[bl]?lo[dq]|n\.?d\.?|calm|inf(inity)?|true|false")
 
 
 def clean(cell: str) -> str:
@@ -86,14 +84,38 @@ def is_counter(cells: Sequence[str]) -> bool:
     return any(all(c == str(i) for i, c in enumerate(cells, first)) for first in (0, 1))
 
 
-def is_index_name(name: Hashable) -> bool:
-    """Whether a column of this name counts or dates the rows."""
-    return bool(_INDEX.fullmatch(str(name).lower()))
+def is_padded(cell: str) -> bool:
+    """Whether zeros lead a whole number, as they do a code or a part of a date."""
+    return cell.isdecimal() and len(cell) > 1 and cell[0] == "0"
 
 
-def is_summary_name(name: Hashable) -> bool:
-    """Whether a row or column of this name is computed from the others."""
-    return bool(_SUMMARY.fullmatch(str(name).lower().rstrip(":.")))
+def may_mark_gap(cell: Hashable) -> bool:
+    """Whether a cell that is no number could stand for none, unlike <0.1, 12* or "trace"."""
+    if not isinstance(cell, str) or _CENSORED.fullmatch(cell.lower().lstrip("+-")):
+        return False
+    return len(cell) <= 40 and not re.search(r"[<>≤≥\d]", cell.replace("#DIV/0!", ""))
+
+
+def quickly(cells: list[str], decimal: str) -> Array | None:
+    """The cells' numbers, if all are plain ones or empty."""
+    # Python's float accepts 1_000 and inf, which ``number`` refuses.
+    text = "\x1f".join(cell or "nan" for cell in cells)
+    if "_" not in text and (decimal == "." or "." not in text):
+        with suppress(ValueError):
+            values = np.array(text.replace(decimal, ".").split("\x1f"), dtype=float)
+            return None if np.isinf(values).any() else values
+    return None
+
+
+def refusal(cell: str, decimal: str) -> str:
+    """Why a cell is not a number, and the mend."""
+    mend = "Correct it, or delete the row if it holds units or notes"
+    if is_number(cell):
+        other = option("decimal", "," if decimal == "." else ".")
+        mend = f"The decimal mark was taken to be {decimal!r}: correct it, or pass {other}"
+    elif sign := currency_sign(cell):
+        mend = f"Remove the currency sign {sign}"
+    return f"{cell[:40]!r} is not a number. {mend}."
 
 
 def match(names: Iterable[Hashable], labels: Sequence[Hashable]) -> list[int | None]:

@@ -10,11 +10,12 @@ from pathlib import Path
 import numpy as np
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.io import arrays, cells
-from pyomo_mesp.io.files import FilePath, check_shape, identify, listing, reading
+from pyomo_mesp.io import arrays, cells, vocabulary
+from pyomo_mesp.io.files import FilePath, check_shape, listing
 from pyomo_mesp.io.grid import Grid
-from pyomo_mesp.io.table import Dialect
-from pyomo_mesp.results import Array
+from pyomo_mesp.io.sources import Dialect
+from pyomo_mesp.io.unpacking import opened
+from pyomo_mesp.results import Array, Mask, Total
 
 # The signs of the <= rows that each sense stands for. The words suit a spreadsheet, where a cell
 # that starts with = is a formula.
@@ -38,6 +39,22 @@ class Rules:
     signs: list[int]
     notes: list[str]
 
+    def totals(self, chosen: Mask) -> list[Total]:
+        """Each constraint as it was written, at a subset."""
+        found: list[Total] = []
+        for k, (total, side) in enumerate(zip(self.A @ chosen, self.b, strict=True)):
+            name, sign = self.names[k], self.signs[k]
+            sides = (-np.inf, side) if sign > 0 else (0.0 - side, np.inf)
+            # An equality is two rows.
+            if sign < 0 and k and self.names[k - 1] == name and (self.A[k] == -self.A[k - 1]).all():
+                sides = sides[0], found.pop().upper
+            found.append(
+                Total.of(
+                    re.sub(r"^constraint (['\"])(.*)\1$", r"\2", name), 0.0 + sign * total, *sides
+                )
+            )
+        return found
+
     def impossible(self, s: int) -> list[str]:
         """A sentence for each row that no s variables meet, even with no other row."""
         found = []
@@ -57,15 +74,19 @@ def read_constraints(
     path: FilePath,
     labels: Sequence[Hashable],
     *,
+    member: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Rules:
     """The constraints in a file, with the columns of A in the order of ``labels``."""
     dialect = Dialect(encoding, decimal, sheet)
-    with reading(path) as file:
-        if (kind := identify(file)) in ("text", "xlsx"):
+    with opened(path, member, []) as (file, kind):
+        if kind in ("text", "xlsx"):
             return _from_grid(dialect.read(file, kind), list(labels))
+        if kind in ("json", "parquet", "netcdf"):
+            name = {"json": "JSON", "parquet": "Parquet", "netcdf": "netCDF"}[kind]
+            raise InvalidInputError(f"Constraints are not read from {name}. Save them as CSV.")
         return _from_arrays(file, kind, len(labels))
 
 
@@ -149,7 +170,7 @@ def _parse(
         if k is not None:
             columns[k] = j
         elif any(cells.is_number(row[j]) for row in body) and not (
-            _TITLE.fullmatch(name.lower()) or (j == 0 and cells.is_index_name(name))
+            _TITLE.fullmatch(name.lower()) or (j == 0 and vocabulary.is_index_name(name))
         ):
             raise InvalidInputError(
                 f"{place(0, j)}: the covariance has no variable {name!r}. "

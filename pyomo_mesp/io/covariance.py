@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.io import arrays, layout
-from pyomo_mesp.io.files import FilePath, identify, listing, option, reading
-from pyomo_mesp.io.repair import undo_rounding
-from pyomo_mesp.io.table import Dialect
+from pyomo_mesp.io import arrays, datasets, layout
+from pyomo_mesp.io.building import add_nugget, check_number
+from pyomo_mesp.io.files import FilePath, listing, option
+from pyomo_mesp.io.grid import Grid
+from pyomo_mesp.io.repair import could_be_estimate, nearest_covariance, undo_rounding
+from pyomo_mesp.io.sources import Dialect, refuse_json
+from pyomo_mesp.io.unpacking import opened
 from pyomo_mesp.problem.covariance import Covariance
 
 # Above this order, finding out whether a repair would work takes too long to do unasked.
@@ -22,21 +26,27 @@ def read_covariance(
     path: FilePath,
     *,
     repair: bool = False,
+    nearest: bool = False,
+    nugget: float = 0.0,
     triangle: str | None = None,
     variable: str | None = None,
+    member: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> pd.DataFrame:
-    """Read a covariance from text, ``.xlsx``, ``.mat``, ``.npy``, ``.npz`` or Matrix Market.
+    """Read a covariance from text, a workbook, or an array or table format. It may be compressed.
 
     Labels in the file stay text. A file without labels gets 0..n-1. ``attrs["notes"]`` lists
     what was skipped, chosen or repaired. An error names any option that a file needs.
 
     :param repair: mend a matrix that is indefinite or asymmetric only through printed rounding.
+    :param nearest: replace any indefinite matrix by the nearest covariance.
+    :param nugget: a variance to add to every variable's, last of all.
     :param triangle: ``"lower"`` or ``"upper"``, for a triangle that is padded with zeros or
         written row by row as a flat stream.
-    :param variable: the array to read from a ``.mat`` or ``.npz`` file.
+    :param variable: the array to read from a ``.mat``, ``.npz`` or netCDF file.
+    :param member: the file to read from a zip archive.
     :param sheet: the name of the worksheet to read.
     :param encoding: the encoding of text that has no byte-order mark.
     :param decimal: the decimal mark, ``"."`` or ``","``.
@@ -44,23 +54,38 @@ def read_covariance(
     dialect = Dialect(encoding, decimal, sheet)
     if triangle not in (None, "lower", "upper"):
         raise InvalidInputError(f"triangle must be 'lower' or 'upper', not {triangle!r}.")
-    with reading(path) as file:
-        if (kind := identify(file)) in ("text", "xlsx"):
-            grid = dialect.read(file, kind)
-            frame, notes = layout.from_grid(grid, triangle), grid.notes
+    nugget, notes = check_number("nugget", nugget, zero=True), list[str]()
+    with opened(path, member, notes) as (file, kind):
+        if kind in ("text", "xlsx", "parquet"):
+            grid = _as_grid(file) if kind == "parquet" else dialect.read(file, kind)
+            frame = layout.from_grid(grid, triangle)
+            notes += grid.notes
             del grid
+        elif kind == "json":
+            raise refuse_json(file)
+        elif kind == "netcdf":
+            frame = datasets.netcdf_matrix(file, variable)
         else:
-            frame, notes = _from_arrays(file, kind, variable, triangle)
-        matrix = _validated(frame, repair, notes)
-    result = pd.DataFrame(matrix, frame.index, frame.columns, copy=False)
+            frame = _from_arrays(file, kind, variable, triangle, notes)
+        matrix = _validated(frame, repair, nearest, notes)
+    add_nugget(matrix, nugget, notes)
+    result = pd.DataFrame(matrix, frame.index, frame.index, copy=False)
     result.attrs["notes"] = notes
     return result
 
 
+def _as_grid(path: Path) -> Grid:
+    """A Parquet table as cells, whose labels can then stand wherever they may in a text file."""
+    frame = datasets.read_parquet(path)
+    frame = frame if frame.index.equals(pd.RangeIndex(len(frame))) else frame.reset_index(names="")
+    rows = chain([frame.columns], frame.itertuples(index=False))
+    return Grid(((i, [str(cell) for cell in row]) for i, row in enumerate(rows)), None, ".")
+
+
 def _from_arrays(
-    path: Path, kind: str, name: str | None, triangle: str | None
-) -> tuple[pd.DataFrame, list[str]]:
-    shapes, notes = arrays.shapes(path, kind), []
+    path: Path, kind: str, name: str | None, triangle: str | None, notes: list[str]
+) -> pd.DataFrame:
+    shapes = arrays.shapes(path, kind)
     if name is None or kind in ("npy", "mtx"):
         square = [k for k, shape in shapes.items() if len(shape) == 2 and shape[0] == shape[1] > 1]
         # C is what the field calls it.
@@ -82,28 +107,48 @@ def _from_arrays(
     if kind == "npz" and shapes.get("labels") == (len(values),):
         labels = arrays.load(path, kind, "labels", shapes["labels"]).astype(str).tolist()
     native = values.astype(values.dtype.newbyteorder("="), copy=False)
-    return pd.DataFrame(native, labels, labels, copy=False), notes
+    return pd.DataFrame(native, labels, labels, copy=False)
 
 
-def _validated(frame: pd.DataFrame, repair: bool, notes: list[str]) -> np.ndarray:
+def _mended(C: np.ndarray, cause: str, repair: bool, nearest: bool) -> tuple[np.ndarray, str]:
+    """What was asked for, or else an error that advises only what would work on this matrix."""
+    if nearest and (found := nearest_covariance(C)) is not None:
+        return found
+    if not (repair or nearest or len(C) <= _DIAGNOSED_ORDER):
+        raise InvalidInputError(
+            f"{cause} If printed rounding did that, pass repair=True (--repair)."
+        )
+    try:
+        found = undo_rounding(C)
+    except InvalidInputError as refusal:
+        mend = "Check the entries."
+        if could_be_estimate(C):
+            mend = (
+                "Estimating each pair from different rows can do that. To take the nearest "
+                f"covariance, pass {option('nearest', True)}."
+            )
+        raise InvalidInputError(f"{cause} {refusal} {mend}") from None
+    if not (repair or nearest):
+        raise InvalidInputError(
+            f"{cause} The rounding of its digits explains that: pass repair=True (--repair)."
+        )
+    return found
+
+
+def _validated(frame: pd.DataFrame, repair: bool, nearest: bool, notes: list[str]) -> np.ndarray:
     try:
         matrix = Covariance(frame).matrix
     except InvalidInputError as error:
-        # The validator's advice is a guess. Here the digits can tell whether it is right.
-        cause, guess, _ = str(error).partition(" If ")
-        if not guess or not (repair or len(frame) <= _DIAGNOSED_ORDER):
+        # The validator's advice is for an array in hand. A file has better options.
+        cause, mendable, _ = str(error).partition(" If ")
+        if not mendable:
             raise
         try:
-            mended, note = undo_rounding(frame.to_numpy(dtype=float))
+            mended, note = _mended(frame[frame.index].to_numpy(dtype=float), cause, repair, nearest)
         except InvalidInputError as refusal:
-            raise InvalidInputError(f"{cause} {refusal}") from None
-        if not repair:
-            raise InvalidInputError(
-                f"{cause} The rounding of its printed digits explains that: pass repair=True "
-                "(--repair)."
-            ) from None
+            raise refusal from None
         notes.append(note)
-        return _validated(pd.DataFrame(mended, frame.index, frame.columns), False, notes)
+        return _validated(pd.DataFrame(mended, frame.index, frame.index), False, False, notes)
     matrix.flags.writeable = True
     # Single precision stays single, so that later checks allow for its rounding as this one did.
     dtype = frame.dtypes.iloc[0]

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import os
+import re
+import shlex
 import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from itertools import islice
 from pathlib import Path
 from types import ModuleType
@@ -17,22 +20,32 @@ from pyomo_mesp.problem.covariance import MAX_ORDER
 FilePath = str | os.PathLike[str]
 
 GIB = 2**30
-MAX_BYTES = {"text": 2 * GIB, "mtx": 2 * GIB, "xlsx": GIB}
+MAX_BYTES = {"text": 2 * GIB, "mtx": 2 * GIB, "xlsx": GIB, "json": GIB}
 MAX_BINARY_BYTES = 8 * GIB
+MAX_UNPACKED_BYTES = 2 * GIB
 MAX_ROWS = 30_000_000
 MAX_CELLS = MAX_ORDER**2
 
 _REFUSED = {
     b"\xd0\xcf\x11\xe0": "This is an old or encrypted Excel workbook. Save it as .xlsx or CSV.",
-    b"\x89HDF": "This is an HDF5 or netCDF file. Save the numbers as .npy or CSV.",
     b"MATLAB 7.3": "This is a MATLAB 7.3 file. Save it again with save(..., '-v7').",
-    b"\x1f\x8b": "This file is compressed with gzip. Unpack it first.",
-    b"PAR1": "This is a Parquet file. Save it as CSV.",
     **{
         bytes([0x80, protocol]): "This is a pickle, which can run code. Save it as .npy or CSV."
         for protocol in range(2, 6)
     },
 }
+_KINDS = {
+    b"\x93NUMPY": "npy",
+    b"MATLAB 5": "mat",
+    b"\x1f\x8b": "gzip",
+    b"\xfd7zXZ": "xz",
+    b"PAR1": "parquet",
+    **dict.fromkeys([b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05"], "netcdf"),
+}
+# An object's first key, or an array of arrays or objects. A title in brackets is neither.
+_JSON = re.compile(
+    rb"""\s*(\{\s*["}]|\[\s*[\[{\]]|\[[-+.,\deE\s]+,[-+.,\deE\s]+(\]\s*)?$|\[\s*")"""
+)
 
 
 @contextmanager
@@ -62,7 +75,7 @@ def parsing(what: str) -> Iterator[None]:
 
 
 def identify(path: Path) -> str:
-    """``text``, ``xlsx``, ``npy``, ``npz``, ``mat`` or ``mtx``, by content. Checks the size."""
+    """The kind of file, by its content: ``text`` if no other. Checks the size."""
     with path.open("rb") as file:
         magic = file.read(128)
     for start, message in _REFUSED.items():
@@ -71,10 +84,14 @@ def identify(path: Path) -> str:
     size, kind = path.stat().st_size, "text"
     if magic.startswith(b"PK\x03\x04"):
         kind, size = _identify_archive(path)
-    elif magic.startswith(b"\x93NUMPY"):
-        kind = "npy"
-    elif magic.startswith(b"MATLAB 5") or (path.suffix.lower() == ".mat" and b"\0" in magic[:4]):
+    elif known := [name for start, name in _KINDS.items() if magic.startswith(start)]:
+        kind = known[0]
+    elif re.match(rb"BZh\d1AY", magic):
+        kind = "bzip2"
+    elif path.suffix.lower() == ".mat" and b"\0" in magic[:4]:
         kind = "mat"
+    elif _JSON.match(magic.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xfe\xff")):
+        kind = "json"
     elif b"%%matrixmarket" in magic[:40].lower().replace(b"\0", b""):
         kind = "mtx"
     if size > (limit := MAX_BYTES.get(kind, MAX_BINARY_BYTES)):
@@ -91,9 +108,11 @@ def _identify_archive(path: Path) -> tuple[str, int]:
         names, size = archive.namelist(), sum(item.file_size for item in archive.infolist())
     if "xl/workbook.xml" in names:
         return "xlsx", size
-    if any(name.endswith(".npy") for name in names):
+    if names and all(name.endswith(".npy") for name in names):
         return "npz", size
-    raise InvalidInputError("This archive is neither .xlsx nor .npz. Unpack it, or save as CSV.")
+    if {"[Content_Types].xml", "mimetype"} & set(names):
+        raise InvalidInputError("This office document is not .xlsx. Save it as that, or as CSV.")
+    return "zip", 0
 
 
 def check_shape(rows: int, variables: int) -> None:
@@ -110,21 +129,36 @@ def check_shape(rows: int, variables: int) -> None:
         )
 
 
-def option(name: str, value: str) -> str:
-    """An option in both spellings, for a message."""
-    return f"{name}={value!r} (--{name} {value if value.isalnum() else repr(value)})"
+def option(name: str, value: Any) -> str:
+    """An option in both spellings, for a message. The flag can be pasted into a shell."""
+    if isinstance(value, bool):
+        return f"{name}={value} (--{'' if value else 'no-'}{name})"
+    words = [str(part) for part in value] if isinstance(value, list | tuple) else [str(value)]
+    if name == "long":
+        words = [",".join(f'"{word}"' if "," in word else word for word in words)]
+    elif name == "columns" and not any("," in word for word in words):
+        words = [",".join(words)]
+    quoted = [shlex.quote(word) if word.strip(",.") else f"'{word}'" for word in words]
+    # Any other word that starts with a dash would be taken for a flag.
+    if any(word[0] == "-" and not re.fullmatch(r"-\d+|-\d*\.\d+", word) for word in words if word):
+        return f"{name}={value!r} ({' '.join(f'--{name}={word}' for word in quoted)})"
+    return f"{name}={value!r} (--{name} {' '.join(quoted)})"
 
 
 def listing(items: Iterable[Any], most: int = 6) -> str:
     shown = [repr(item) for item in islice(items, most + 1)]
-    return ", ".join(shown[:most] + ["..."] * (len(shown) > most))
+    return ", ".join(shown[:most]) + " and more" * (len(shown) > most)
+
+
+def require(module: str, what: str, extra: str) -> ModuleType:
+    """An optional package."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise SolverUnavailableError(
+            f'{what} need {module.partition(".")[0]}: pip install ".[{extra}]". Or use CSV.'
+        ) from None
 
 
 def require_openpyxl() -> ModuleType:
-    try:
-        import openpyxl
-    except ImportError:
-        raise SolverUnavailableError(
-            'Excel workbooks need openpyxl: pip install ".[excel]". Or use CSV.'
-        ) from None
-    return openpyxl
+    return require("openpyxl", "Excel workbooks", "excel")

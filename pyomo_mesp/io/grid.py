@@ -6,21 +6,13 @@ import re
 from array import array
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 
 import numpy as np
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.io.cells import (
-    are_names,
-    clean,
-    currency_sign,
-    is_number,
-    is_summary_name,
-    is_text,
-    number,
-)
+from pyomo_mesp.io.cells import are_names, clean, is_number, is_text, number, quickly, refusal
 from pyomo_mesp.io.files import MAX_ROWS, check_shape, option
+from pyomo_mesp.io.vocabulary import is_summary_name
 from pyomo_mesp.results import Array
 
 # Rows are stored joined: a Python string for each cell would take several times the file's size.
@@ -38,7 +30,7 @@ class Grid:
         self, rows: Iterable[tuple[int, list[str]]], separator: str | None, decimal: str | None
     ) -> None:
         self.notes: list[str] = []
-        self.spaced = separator == " "
+        self.separator, self.spaced, self.encoding = separator, separator == " ", ""
         # A skipped row of several cells, right above the table: it may be a header that is short.
         self.doubtful_title: str | None = None
         self._unit = "Line" if separator else "Row"
@@ -48,10 +40,10 @@ class Grid:
             self._append(line, cells)
         if not self._texts:
             raise InvalidInputError("The file is empty.")
-        self._margin = min(len(text) - len(text.lstrip(_JOIN)) for text in self._texts)
-        if self._margin:
-            self._texts = [text[self._margin :] for text in self._texts]
-            self.widths = array("l", (width - self._margin for width in self.widths))
+        self.margin = min(len(text) - len(text.lstrip(_JOIN)) for text in self._texts)
+        if self.margin:
+            self._texts = [text[self.margin :] for text in self._texts]
+            self.widths = array("l", (width - self.margin for width in self.widths))
         self._drop_title()
         self.width = max(self.widths)
         self.decimal = decimal or self._find_decimal(separator)
@@ -70,52 +62,47 @@ class Grid:
         rows = (text.split(_JOIN, j + 1) for text in self._texts[start:])
         return [cells[j] if j < len(cells) else "" for cells in rows]
 
+    def line(self, i: int) -> int:
+        return self._lines[i]
+
     def place(self, i: int, j: int | None = None) -> str:
         where = f"{self._unit} {self._lines[i]}"
-        return where if j is None else f"{where}, column {j + self._margin + 1}"
+        return where if j is None else f"{where}, column {j + self.margin + 1}"
 
     def numbers(self, i: int, columns: Sequence[int]) -> Array:
         """The numbers in some columns of a row, with NaN for gaps."""
         row = self.row(i, self.width)
-        cells = [row[j] or "nan" for j in columns]
-        if (values := self._quickly(_JOIN.join(cells))) is not None:
+        if (values := quickly([row[j] for j in columns], self.decimal)) is not None:
             return values
         return np.array([self.number(i, j, row[j]) for j in columns])
 
     def number(self, i: int, j: int, cell: str) -> float:
-        if (value := number(cell, self.decimal)) is not None:
-            return value
-        mend = "Correct it, or delete the row if it holds units or notes"
-        if is_number(cell):
-            other = option("decimal", "," if self.decimal == "." else ".")
-            mend = f"The decimal mark was taken to be {self.decimal!r}: correct it, or pass {other}"
-        elif sign := currency_sign(cell):
-            mend = f"Remove the currency sign {sign}"
-        raise InvalidInputError(f"{self.place(i, j)}: {cell[:40]!r} is not a number. {mend}.")
+        if (value := number(cell, self.decimal)) is None:
+            raise InvalidInputError(f"{self.place(i, j)}: {refusal(cell, self.decimal)}")
+        return value
 
     def stream(self) -> Array:
         """All the cells as numbers, in reading order."""
         parts = []
         step = max(100_000 // self.width, 1)
         for start in range(0, len(self), step):
-            if (values := self._quickly(_JOIN.join(self._texts[start : start + step]))) is None:
+            cells = _JOIN.join(self._texts[start : start + step]).split(_JOIN)
+            if (values := quickly(cells, self.decimal)) is None:
                 rows = range(start, min(start + step, len(self)))
                 values = np.concatenate([self.numbers(i, range(self.widths[i])) for i in rows])
             parts.append(values)
         return np.concatenate(parts)
 
+    def keep(self, rows: Sequence[int]) -> None:
+        self._texts = [self._texts[i] for i in rows]
+        self._lines = array("l", (self._lines[i] for i in rows))
+        self.widths = array("l", (self.widths[i] for i in rows))
+        self.width = max(self.widths)
+
     def refuse_totals(self) -> None:
         last = self.row(-1)[0]
         if is_summary_name(last) and last not in self.row(0):
             raise InvalidInputError(f"{self.place(-1)} is a summary, {last!r}. Delete that row.")
-
-    def _quickly(self, text: str) -> Array | None:
-        # Python's float accepts 1_000 and inf, which the cell-by-cell reading refuses.
-        if "_" not in text and (self.decimal == "." or "." not in text):
-            with suppress(ValueError):
-                values = np.array(text.replace(self.decimal, ".").split(_JOIN), dtype=float)
-                return None if np.isinf(values).any() else values
-        return None
 
     def _append(self, line: int, cells: list[str]) -> None:
         if _UNTIDY.search("".join(cells)):
@@ -134,10 +121,12 @@ class Grid:
             text.replace(NATIVE_POINT, ".").split(_JOIN, _HEAD)[:_HEAD]
             for text in self._texts[:_HEAD]
         ]
-        start = 0
+        start = figures = 0
         # A row of names that is wider than all above it is the header.
         for i, cells in enumerate(head[:-1]):
-            if not any(map(is_text, cells)) and len(cells) > 1:
+            # A few rows of figures may be details of the export. More are a table of their own.
+            figures += sum(map(is_number, cells)) > max(len(cells) / 2, 1)
+            if figures > 3 or (not any(map(is_text, cells)) and len(cells) > 1):
                 break
             if i and widths[i] > max(widths[:i]) and _surely_names(cells) and all(cells[1:]):
                 start = i
@@ -146,7 +135,8 @@ class Grid:
             alone = sum(map(bool, cells)) == 1 and (bool(cells[0]) or width < max(below))
             stairs = all(w == width + k for k, w in enumerate(below, 1)) and is_number(cells[-1])
             # Split at spaces, a title has any width: its length or a header below gives it away.
-            prose = self.spaced and (width > max(below) + 1 or _surely_names(head[start + 1]))
+            header = _surely_names(head[start + 1]) and not _seem_units(head[start + 1])
+            prose = self.spaced and (width > max(below) + 1 or header)
             if not (alone or prose or (width < max(below) - 1 and not stairs)):
                 break
             start += 1
@@ -179,6 +169,12 @@ class Grid:
                 f"{option('decimal', ',')} or {option('decimal', '.')}."
             )
         return "," if votes[","] > votes["."] else "."
+
+
+def _seem_units(cells: list[str]) -> bool:
+    """Names differ, and units repeat, or have brackets and slashes."""
+    marked = sum(bool(re.search(r"[][()/%°^]", cell)) for cell in cells)
+    return len(set(cells)) < len(cells) or 2 * marked > len(cells)
 
 
 def _surely_names(cells: list[str]) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,10 @@ from scipy.special import kv
 
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.building import check_number, labelled, symmetric
+from pyomo_mesp.io.files import option
 from pyomo_mesp.io.sites import read_sites
 from pyomo_mesp.results import Array
 
-EARTH_RADIUS_KM = 6371.0088
 # Beyond this the Bessel function overflows where the kernel still differs from 1.
 _MAX_NU = 30
 
@@ -29,6 +30,11 @@ def covariance_from_coordinates(
     variance: float = 1.0,
     nugget: float = 0.0,
     geographic: bool | None = None,
+    label: Hashable | None = None,
+    columns: Iterable[Hashable] | None = None,
+    header: bool | None = None,
+    table: int | None = None,
+    member: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -42,8 +48,11 @@ def covariance_from_coordinates(
     :param nugget: the variance of independent noise at each site.
     :param geographic: whether the coordinates are latitude and longitude, in degrees. By default
         the names of the columns decide.
+    :param label: the column of labels. Without a header, columns count from 0.
+    :param columns: the columns of coordinates, latitude first if their names do not tell.
 
-    ``sheet``, ``encoding`` and ``decimal`` are as in :func:`read_covariance`.
+    ``header`` and ``table`` are as in :func:`covariance_from_observations`, and ``member``,
+    ``sheet``, ``encoding`` and ``decimal`` as in :func:`read_covariance`.
     ``attrs["notes"]`` says what was done.
     """
     length_scale = check_number("length_scale", length_scale)
@@ -57,11 +66,19 @@ def covariance_from_coordinates(
             f"kernel (--kernel) must be 'matern', 'exponential' or 'gaussian', not {kernel!r}."
         )
     sites = read_sites(
-        coordinates, geographic=geographic, sheet=sheet, encoding=encoding, decimal=decimal
-    )
-    points, notes = sites.points, sites.notes
+        coordinates, geographic=geographic, label=label, columns=columns, header=header,
+        table=table, member=member, sheet=sheet, encoding=encoding, decimal=decimal,
+    )  # fmt: skip
+    points, notes = sites.positions, sites.notes
+    if sites.maybe_degrees and length_scale > 2 * np.ptp(points, axis=0).max():
+        raise InvalidInputError(
+            "The length scale is far longer than the whole network, whose coordinates may be "
+            f"degrees. If they are latitude and longitude, pass {option('geographic', True)}. If "
+            f"they are planar, pass {option('geographic', False)}."
+        )
+    if sites.maybe_degrees:
+        notes.append(f"If those are latitude and longitude, pass {option('geographic', True)}.")
     if sites.geographic:
-        points = _on_sphere(points)
         notes.append("Distances are chords through the Earth, in kilometres.")
     nearest = math.inf
 
@@ -91,13 +108,6 @@ def covariance_from_coordinates(
             "units of the length scale."
         )
     return labelled(C, sites.labels, notes)
-
-
-def _on_sphere(degrees: Array) -> Array:
-    """Points in space. On great-circle distances, a kernel with nu > 1/2 can be indefinite."""
-    lon, lat = np.radians(degrees).T
-    unit = np.column_stack((np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)))
-    return EARTH_RADIUS_KM * unit
 
 
 def _matern(d: Array, nu: float) -> Array:

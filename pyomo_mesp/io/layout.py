@@ -9,24 +9,29 @@ import numpy as np
 import pandas as pd
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.io import cells
+from pyomo_mesp.io import cells, dates, vocabulary
 from pyomo_mesp.io.files import check_shape, option
 from pyomo_mesp.io.grid import Grid
+from pyomo_mesp.io.listings import from_listing
 
-_TRIANGLES = f"{option('triangle', 'lower')} or {option('triangle', 'upper')}"
+# Above this order, a stream's two readings as a triangle are both offered untried.
+_TRIED_ORDER = 3000
 
 
 def from_grid(grid: Grid, triangle: str | None) -> pd.DataFrame:
     """The matrix in a grid of cells, with its labels."""
     grid.refuse_totals()
+    if (listed := from_listing(grid)) is not None:
+        return listed
     start = int(_has_header(grid))
     n = len(grid) - start
     aside = _label_columns(grid, start, n)
     if not start and not aside and grid.width != n:
-        return pd.DataFrame(_from_stream(grid.stream(), triangle, (n, grid.width)), copy=False)
+        refusal = _not_square(grid, start, grid.width)
+        return pd.DataFrame(_from_stream(grid.stream(), triangle, refusal), copy=False)
     if n < 2 or grid.width - len(aside) != n:
         _refuse_text(grid, start)
-        raise _not_square(n, grid.width - len(aside))
+        raise _not_square(grid, start, grid.width - len(aside))
     check_shape(n, n)
     columns = [j for j in range(grid.width) if j not in aside]
     # An upper triangle may be written with nothing in place of the lower one.
@@ -53,9 +58,13 @@ def from_array(values: np.ndarray, triangle: str | None) -> np.ndarray:
     if values.dtype.kind not in "fiub":
         raise InvalidInputError(f"The covariance must hold real numbers, not {values.dtype}.")
     if values.ndim == 1 or (values.ndim == 2 and 1 in values.shape):
-        return _from_stream(values.ravel(), triangle, (values.size, 1))
+        return _from_stream(values.ravel(), triangle, None)
     if values.ndim != 2 or len(values) != values.shape[1]:
-        raise InvalidInputError(f"The covariance must be square, but its shape is {values.shape}.")
+        tall = values.ndim == 2 and len(values) > values.shape[1] + 1
+        raise InvalidInputError(
+            f"The covariance must be square, but its shape is {values.shape}."
+            + _advice(values.shape[-1] <= 3, True) * tall
+        )
     sides = {"lower": values, "upper": values.T}
     if triangle is None:
         given = [k for k, v in sides.items() if all(np.isnan(r).all() for r in _above(v))]
@@ -80,21 +89,22 @@ def _mirror(lower: np.ndarray) -> np.ndarray:
     return lower
 
 
-def _from_stream(values: np.ndarray, triangle: str | None, shape: tuple[int, int]) -> np.ndarray:
+def _from_stream(
+    values: np.ndarray, triangle: str | None, refusal: InvalidInputError | None
+) -> np.ndarray:
     """n² numbers, perhaps after n itself, or a triangle row by row, wrapped at any width."""
     count = len(values)
     n, packed = isqrt(count), isqrt(2 * count)
     check_shape(1, n)
+    hint = ""
     if count > 1 and packed * (packed + 1) == 2 * count:
+        check_shape(packed, packed)
         if triangle:
-            check_shape(packed, packed)
-            full = np.zeros((packed, packed), values.dtype)
-            half = np.tri(packed, dtype=bool)
-            full[half if triangle == "lower" else half.T] = values
-            return _mirror(full if triangle == "lower" else full.T)
-        hint = f" If they are one triangle, row by row, pass {_TRIANGLES}."
-    else:
-        hint = ""
+            return _unpacked(values, packed, triangle)
+        # Any table whose size happens to be a triangle's gets this far.
+        if halves := [k for k in ("lower", "upper") if _could_be(values, packed, k)]:
+            options = " or ".join(option("triangle", half) for half in halves)
+            hint = f" If they are one triangle, row by row, pass {options}."
     if n > 1 and (count == n * n or (count == n * n + 1 and values[0] == n)):
         square = values[-n * n :].reshape(n, n)
         # Any table whose size happens to be a square gets this far.
@@ -102,16 +112,62 @@ def _from_stream(values: np.ndarray, triangle: str | None, shape: tuple[int, int
         lopsided = (np.abs(1.0 * square[0] - square[:, 0]) > slack).any()
         if triangle or not lopsided:
             return from_array(square, triangle)
-    if hint or shape[1] == 1:
+    if hint or refusal is None:
         raise InvalidInputError(f"The {count:,} numbers do not form a symmetric square.{hint}")
-    raise _not_square(*shape)
+    raise refusal
 
 
-def _not_square(rows: int, columns: int) -> InvalidInputError:
-    return InvalidInputError(
+def _unpacked(values: np.ndarray, n: int, triangle: str) -> np.ndarray:
+    full, half = np.zeros((n, n), values.dtype), np.tri(n, dtype=bool)
+    full[half if triangle == "lower" else half.T] = values
+    return _mirror(full if triangle == "lower" else full.T)
+
+
+def _could_be(values: np.ndarray, n: int, triangle: str) -> bool:
+    """Whether that triangle gives a covariance, or does but for rounding."""
+    if n > _TRIED_ORDER:
+        return True
+    C = _unpacked(values, n, triangle).astype(float)
+    if not (np.isfinite(C).all() and (C.diagonal() >= 0).all()):
+        return False
+    root = np.sqrt(np.where(C.diagonal() > 0, C.diagonal(), 1.0))
+    return bool(np.linalg.eigvalsh(C / root / root[:, None])[0] > -0.01)
+
+
+def _not_square(grid: Grid, start: int, columns: int) -> InvalidInputError:
+    """With advice only where another reader could make sense of the table."""
+    rows, header = len(grid) - start, grid.row(0) if start else []
+    error = (
         f"The covariance must be square, of order 2 or more, but there are {rows} rows and "
-        f"{columns} columns of numbers. For a table of readings, use "
-        "covariance_from_observations (--observations)."
+        f"{columns} columns of numbers."
+    )
+    ragged = grid.spaced and len(set(grid.widths[start:])) > 1
+    # Labels on both sides belong to a matrix that has lost a row or a column.
+    labelled = len(set(cells.match(grid.column(0, start)[:50], header)) - {None}) > 1
+    if (
+        ragged
+        or labelled
+        or min(rows, grid.width) < 2
+        or (abs(rows - columns) == 1 and _is_mirrored(grid, start, columns))
+    ):
+        return InvalidInputError(error)
+    axes = {vocabulary.AXES.get(word) for name in header for word in vocabulary.words(name)}
+    placed = {"lat", "lon"} <= axes or {"x", "y"} <= axes
+    timed = any(map(dates.is_date, grid.row(start)[:1] + header))
+    return InvalidInputError(
+        error + _advice((placed or not header and columns <= 3) and not timed, timed or not placed)
+    )
+
+
+def _is_mirrored(grid: Grid, start: int, columns: int) -> bool:
+    first, second = (grid.row(start + i, grid.width)[grid.width - columns :] for i in (0, 1))
+    return columns > 1 and first[1] == second[0]
+
+
+def _advice(coordinates: bool, readings: bool) -> str:
+    return (
+        " For coordinates of sites, use covariance_from_coordinates (--coordinates)." * coordinates
+        + " For a table of readings, use covariance_from_observations (--observations)." * readings
     )
 
 
@@ -165,7 +221,7 @@ def _label_columns(grid: Grid, start: int, n: int) -> list[int]:
             header = grid.row(0, grid.width)
             named = len(set(cells.match(header, column)) - {None}) == n
             # Under a variable's name, 1, 2, ... are its covariances, and a row is missing.
-            indexed = cells.is_index_name(header[0]) or grid.widths[0] < grid.width
+            indexed = vocabulary.is_index_name(header[0]) or grid.widths[0] < grid.width
             coded = j == 0 and cells.are_codes(column) and (indexed or not cells.is_counter(column))
             if named or coded or cells.are_names(column):
                 aside.append(j)

@@ -1,4 +1,4 @@
-"""Undoing the damage that printed rounding does to a covariance, and nothing more."""
+"""Mending a matrix that is not quite a covariance: its rounding alone or, on request, more."""
 
 from __future__ import annotations
 
@@ -11,6 +11,8 @@ from pyomo_mesp.results import Array
 MAX_REPAIR_ORDER = 10_000
 # Digits beyond single precision are given no credit: the matrix may have passed through it.
 _MOST_DIGITS = 7
+# Pairwise estimates can put a correlation beyond 1, but not by much.
+_MOST_CORRELATION = 2.0
 
 
 def undo_rounding(C: Array) -> tuple[Array, str]:
@@ -26,17 +28,14 @@ def undo_rounding(C: Array) -> tuple[Array, str]:
         )
     U = _half_units(C)
     if (np.abs(C - C.T) > 1.001 * (U + U.T)).any():
-        raise InvalidInputError("Rounding cannot explain that, so check the matrix.")
+        raise InvalidInputError("Rounding cannot explain that.")
     # In these units the rounding is about even, and large variances do not swamp small ones.
     root = np.sqrt(U.diagonal())
     scale = np.outer(root, root)
     mended = (C + C.T) / 2
     eigenvalues, V = scipy.linalg.eigh(mended / scale, subset_by_value=(-np.inf, 0.0))
     if (-eigenvalues > 1.001 * (np.abs(V) * ((U / scale) @ np.abs(V))).sum(axis=0)).any():
-        raise InvalidInputError(
-            "That is far beyond the rounding of its digits, so it cannot be repaired. Check the "
-            "entries, or estimate it with covariance_from_observations (--observations)."
-        )
+        raise InvalidInputError("That is far beyond the rounding of its digits.")
     lift = V * np.sqrt(-eigenvalues) * root[:, None]
     mended += lift @ lift.T
     steps = [] if np.array_equal(C, C.T) else ["averaged the two triangles"]
@@ -44,6 +43,36 @@ def undo_rounding(C: Array) -> tuple[Array, str]:
         steps.append(f"raised {count} negative eigenvalue{'s' * (count > 1)} to zero")
     change = np.abs(mended - C).max()
     return mended, f"Repaired rounding: {' and '.join(steps)}. No entry moved by over {change:.2g}."
+
+
+def _is_symmetric(C: Array) -> bool:
+    """To within four digits, as a printed matrix is."""
+    return bool((np.abs(C - C.T) <= 1e-4 * np.abs(C).max()).all())
+
+
+def could_be_estimate(C: Array) -> bool:
+    """Whether C resembles a covariance, unlike distances or a matrix with a slipped digit."""
+    if len(C) > MAX_REPAIR_ORDER or (C.diagonal() <= 0).any() or not _is_symmetric(C):
+        return False
+    root = np.sqrt(C.diagonal())
+    return bool((np.abs(C) <= _MOST_CORRELATION * np.outer(root, root)).all())
+
+
+def nearest_covariance(C: Array) -> tuple[Array, str] | None:
+    """The nearest in the Frobenius norm, and a sentence on how far. None if C is not symmetric."""
+    if len(C) > MAX_REPAIR_ORDER or not _is_symmetric(C):
+        return None
+    eigenvalues, V = scipy.linalg.eigh((C + C.T) / 2)
+    factor = V[:, eigenvalues > 0] * np.sqrt(eigenvalues[eigenvalues > 0])
+    mended = factor @ factor.T
+    distance, count = np.linalg.norm(mended - C), int((eigenvalues < 0).sum())
+    return mended, (
+        f"Took the nearest covariance, which moved it by {distance:.3g} in the Frobenius norm "
+        f"({distance / np.linalg.norm(C):.2%}), and no entry by over "
+        f"{np.abs(mended - C).max():.3g}. That raised {count} negative "
+        f"eigenvalue{'s' * (count != 1)} to zero, so the rank, and so s, is at most "
+        f"{factor.shape[1]}."
+    )
 
 
 def _half_units(C: Array) -> Array:

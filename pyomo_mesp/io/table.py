@@ -1,12 +1,11 @@
-"""Tables with one named column for each quantity, from a file, a DataFrame or an array."""
+"""A table as named columns, each of which can be seen as numbers or as labels."""
 
 from __future__ import annotations
 
-import os
-from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
+import math
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,194 +13,200 @@ import pandas as pd
 
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells
-from pyomo_mesp.io.arrays import read_only_array
-from pyomo_mesp.io.excel import read_sheet
-from pyomo_mesp.io.files import check_shape, identify, reading
-from pyomo_mesp.io.grid import Grid
-from pyomo_mesp.io.text import read_text
-from pyomo_mesp.results import Array
+from pyomo_mesp.io.files import check_shape, listing
+from pyomo_mesp.io.missing import Codes
+from pyomo_mesp.results import Array, Indices, Mask
 
 
-@dataclass(frozen=True)
-class Dialect:
-    """What a file may leave ambiguous. None means that the file decides."""
+class Column:
+    """Each distinct cell is looked at only once.
 
-    encoding: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
+    Args:
+        decimal: The decimal mark of a file's text. None for cells that were never written down.
+        is_index: Whether it is a DataFrame's index, and so never holds readings.
+    """
 
-    def __post_init__(self) -> None:
-        if self.decimal not in (None, ".", ","):
-            raise InvalidInputError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+    def __init__(
+        self, name: Hashable, data: Any, decimal: str | None, missing: Codes, is_index: bool = False
+    ) -> None:
+        self.name, self.decimal, self.is_index = name, decimal, is_index
+        self._data, self._missing = data, missing
+        self.stored_as_numbers, self.stored_as_times = (
+            data.dtype.kind in k for k in ("fiub", "mM")
+        )
 
-    def read(self, path: Path, kind: str) -> Grid:
-        if kind == "xlsx":
-            return read_sheet(path, self.sheet, self.decimal)
-        return read_text(path, self.encoding, self.decimal)
-
-
-class FileTable:
-    """Columns of a grid. Without a header they are named 0, 1, ..."""
-
-    def __init__(self, grid: Grid) -> None:
-        grid.refuse_totals()
-        self._grid, self.notes = grid, grid.notes
-        self.named = _has_header(grid)
-        self._start = int(self.named)
-        self.length, self.index = len(grid) - self._start, None
-        if not self.length:
-            raise InvalidInputError("There are no rows below the header.")
-        if grid.spaced and (fewest := min(grid.widths[self._start :])) < grid.width:
-            raise InvalidInputError(
-                f"{grid.place(grid.widths.index(fewest, self._start))} has {fewest} of "
-                f"{grid.width} cells, and spaces do not show which are missing. Write NA in gaps."
-            )
-        self.names: list[Hashable] = list(range(grid.width))
-        if not self.named:
-            if grid.doubtful_title:
-                raise InvalidInputError(
-                    f"{grid.doubtful_title} does not match the {grid.width} columns below it. Name "
-                    "every column, and quote any cell that holds the separator."
-                )
-            self.notes.append("The table has no header, so its first row was read as data.")
-            return
-        header = grid.row(0)
-        if not any(map(cells.is_text, header)):
-            self.notes.append(f"Took the numbers on {grid.place(0).lower()} as labels.")
-        # R's write.table has no name above the row names.
-        if len(header) + 1 == min(grid.widths[1:]) and not cells.is_index_name(header[0]):
-            first = grid.column(0, 1)
-            if cells.is_counter(first) or (grid.spaced and cells.are_names(first)):
-                header.insert(0, "")
-        if len(header) < grid.width:
-            raise InvalidInputError(
-                f"{grid.place(grid.widths.index(grid.width))} has {grid.width} cells, but the "
-                f"header has {len(header)}. Name every column, and quote any cell that holds the "
-                "separator."
-            )
-        self.names = list(header)
-
-    def labels(self, j: int) -> list[Hashable]:
-        return list(self._grid.column(j, self._start))
-
-    def numeric(self) -> list[int]:
-        """The columns with any number in them."""
-        pending = set(range(len(self.names)))
-        for i in range(self._start, len(self._grid)):
-            row = self._grid.row(i, len(self.names))
-            pending -= {j for j in pending if cells.is_number(row[j])}
-            if not pending:
-                break
-        return [j for j in range(len(self.names)) if j not in pending]
-
-    def numbers(self, columns: list[int]) -> Array:
-        check_shape(self.length, len(columns))
-        values = np.empty((self.length, len(columns)))
-        for i in range(self.length):
-            values[i] = self._grid.numbers(i + self._start, columns)
-        return values
-
-    def place(self, i: int, j: int) -> str:
-        return self._grid.place(i + self._start, j)
-
-
-class FrameTable:
-    """The same view of a DataFrame, or of whatever makes one."""
-
-    def __init__(self, data: Any) -> None:
+    @cached_property
+    def _factors(self) -> tuple[Indices, Any]:
         try:
-            self._frame = frame = pd.DataFrame(data, copy=False)
+            codes, distinct = pd.factorize(self._data, use_na_sentinel=False)
+        except TypeError:
+            codes, distinct = pd.factorize(self._data.astype(str), use_na_sentinel=False)
+        return codes, distinct
+
+    @property
+    def codes(self) -> Indices:
+        """For each row, the place of its cell in ``distinct``."""
+        return self._factors[0]
+
+    @cached_property
+    def distinct(self) -> list[Any]:
+        return self._factors[1].tolist()
+
+    @property
+    def levels(self) -> int:
+        return len(self._factors[1])
+
+    def labels(self) -> list[Hashable]:
+        return [self.distinct[k] for k in self.codes.tolist()]
+
+    @cached_property
+    def _parsed(self) -> tuple[Array, Mask]:
+        if self.stored_as_numbers:
+            values = pd.Series(self._data, copy=False).to_numpy(float, na_value=np.nan)
+            odd = np.isinf(values)
+        elif self.stored_as_times:
+            values, odd = np.full(len(self._data), np.nan), np.asarray(pd.notna(self._data))
+        else:
+            found = cells.quickly(self.distinct, self.decimal) if self.decimal else None
+            found = np.array([self._number(c) for c in self.distinct]) if found is None else found
+            values, odd = found[self.codes], np.isinf(found)[self.codes]
+        blank = odd | self._missing.among(values)
+        return np.where(blank, np.nan, values) if blank.any() else values, odd
+
+    def _number(self, cell: Any) -> float:
+        """Infinite if the cell is neither a number nor a gap."""
+        text = str(cell).strip()
+        if text.casefold() in self._missing.words:
+            return math.nan
+        if isinstance(cell, bool):
+            return float(cell)
+        value = cells.number(text, self.decimal or ".")
+        return math.inf if value is None or (not self.decimal and "," in text) else value
+
+    @property
+    def values(self) -> Array:
+        """NaN for gaps, and for the cells that are ``odd``."""
+        return self._parsed[0]
+
+    @property
+    def odd(self) -> Mask:
+        """The cells that are neither numbers nor gaps."""
+        return self._parsed[1]
+
+    @cached_property
+    def numeric(self) -> bool:
+        """Whether it holds a number, with either decimal mark."""
+        if self.stored_as_numbers or self.stored_as_times:
+            return self.stored_as_numbers
+        return any(cells.is_number(str(cell).strip()) for cell in self.distinct)
+
+    @cached_property
+    def full(self) -> bool:
+        """Whether every cell is a number."""
+        return self.numeric and not np.isnan(self.values).any()
+
+    @cached_property
+    def whole(self) -> bool:
+        """Whether it holds whole numbers, and otherwise at most gaps."""
+        return self.numeric and not (self.odd.any() or (self.values % 1 > 0).any())
+
+
+@dataclass(eq=False)
+class Table:
+    """Columns of one length. Without a header they are named 0, 1, ...
+
+    Attributes:
+        place: Where a row and a column are, in words for a message.
+        axes: The columns of coordinates, and whether they are degrees, if the format says so.
+        settled: Whether the source leaves no doubt that each column is a variable.
+    """
+
+    columns: list[Column]
+    length: int
+    named: bool
+    place: Callable[[int, int], str]
+    notes: list[str] = field(default_factory=list)
+    missing: Codes = Codes()
+    axes: tuple[list[int], bool] | None = None
+    settled: bool = False
+
+    @classmethod
+    def of_frame(cls, data: Any, missing: Codes) -> Table:
+        """From a DataFrame, or whatever makes one. Its index, if it says anything, comes first."""
+        try:
+            frame = pd.DataFrame(data, copy=False)
         except (TypeError, ValueError) as error:
             raise InvalidInputError(f"Expected a path or a two-way table: {error}") from None
-        self.notes: list[str] = []
-        self.names: list[Hashable] = frame.columns.tolist()
-        self.named = self.names != list(range(len(self.names)))
-        self.length = len(frame)
-        self.index = None if frame.index.equals(pd.RangeIndex(len(frame))) else frame.index
+        check_shape(1, frame.shape[1])
+        columns = [Column(name, cells_, None, missing) for name, cells_ in frame.items()]
+        named = [column.name for column in columns] != list(range(len(columns)))
+        if not frame.index.equals(pd.RangeIndex(len(frame))):
+            levels = map(frame.index.get_level_values, range(frame.index.nlevels))
+            columns[:0] = [Column(level.name or "", level, None, missing, True) for level in levels]
 
-    def labels(self, j: int) -> list[Hashable]:
-        return self._frame.iloc[:, j].tolist()
+        def place(i: int, j: int) -> str:
+            return f"Row {frame.index[i]}, column {columns[j].name!r}"
+
+        plain = all(column.stored_as_numbers or column.is_index for column in columns)
+        return cls(columns, len(frame), named, place, missing=missing, settled=plain and not named)
+
+    @property
+    def names(self) -> list[Hashable]:
+        return [column.name for column in self.columns]
 
     def numeric(self) -> list[int]:
-        return [
-            j
-            for j, dtype in enumerate(self._frame.dtypes)
-            if dtype.kind in "fiubc"
-            or (dtype.kind == "O" and any(cells.is_number(str(v)) for v in self.labels(j)))
-        ]
+        """The columns with any number in them, other than an index."""
+        return [j for j, c in enumerate(self.columns) if c.numeric and not c.is_index]
 
-    def numbers(self, columns: list[int]) -> Array:
+    def find(self, wanted: Iterable[Hashable]) -> list[int]:
+        """The columns of these names."""
+        wanted, names = list(wanted), self.names
+        found = cells.match(wanted, names)
+        if None in found:
+            raise InvalidInputError(
+                f"No column is called {wanted[found.index(None)]!r}. "
+                f"There are {listing(names, 20)}."
+            )
+        chosen = {names[j] for j in found if j is not None}
+        cells.check_labels([name for name in names if name in chosen and name != ""])
+        return [j for j in found if j is not None]
+
+    def numbers(self, columns: Sequence[int], strict: bool = True) -> Array:
+        """NaN for gaps. Any other text is an error or, without ``strict``, NaN too."""
         check_shape(self.length, len(columns))
-        part = self._frame.iloc[:, columns]
-        if all(dtype.kind in "fiub" for dtype in part.dtypes):
-            values = part.to_numpy(dtype=float, na_value=np.nan, copy=True)
-            if not np.isinf(values).any():
-                return values
-        values = np.empty(part.shape)
-        for (i, k), cell in np.ndenumerate(part.to_numpy(dtype=object)):
-            value = float(cell) if isinstance(cell, bool) else cells.number(str(cell).strip(), ".")
-            if value is None or "," in str(cell):
-                raise InvalidInputError(
-                    f"{self.place(i, columns[k])}: {cell!r} is not a finite number. Correct it."
-                )
-            values[i, k] = value
+        if strict and (cell := self.first_odd(columns)) is not None:
+            raise self.not_a_number(*cell)
+        written = any(self.columns[j].decimal for j in columns)
+        values = np.empty((self.length, len(columns)), order="C" if written else "F")
+        for k, j in enumerate(columns):
+            values[:, k] = self.columns[j].values
         return values
 
-    def place(self, i: int, j: int) -> str:
-        return f"Row {self._frame.index[i]}, column {self.names[j]!r}"
+    def first_odd(self, columns: Sequence[int]) -> tuple[int, int] | None:
+        odd = [(int(self.columns[j].odd.argmax()), j) for j in columns if self.columns[j].odd.any()]
+        return min(odd, default=None)
 
-
-Table = FileTable | FrameTable
-
-
-@contextmanager
-def open_table(source: Any, dialect: Dialect) -> Iterator[Table]:
-    if not isinstance(source, str | os.PathLike):
-        yield FrameTable(source)
-        return
-    with reading(source) as path:
-        if (kind := identify(path)) in ("text", "xlsx"):
-            yield FileTable(dialect.read(path, kind))
-        else:
-            yield FrameTable(read_only_array(path, kind))
-
-
-def _has_header(grid: Grid) -> bool:
-    """Whether the first row names the columns, which may be station numbers."""
-    first, *rows = (grid.row(i, grid.width) for i in range(min(len(grid), 30)))
-    below = [[row[j] for row in rows] for j in range(min(grid.width, 50))]
-    if not rows or (first[0] and cells.is_index_name(first[0])):
-        return True
-    if not first[0] and (cells.is_counter(below[0]) or all(map(cells.is_text, below[0]))):
-        return True
-    # Text above numbers is a name. Text above text may be the first date or site.
-    if any(
-        cells.is_text(c) and any(map(cells.is_number, b))
-        for c, b in zip(first, below, strict=False)
-    ):
-        return cells.are_names(first) or not any(map(cells.is_number, first[:1]))
-    start = int(not cells.is_number(first[0]))
-    codes = grid.row(0)[start:]
-    if len(codes) < 2 or not cells.are_codes(codes):
-        return not any(map(cells.is_number, first))
-    if any(len(code) > 1 and code[0] == "0" for code in codes):
-        return True
-    # A word above dates.
-    if start and first[0].isalpha() and not any(cell.isalpha() for cell in below[0]):
-        return True
-    # Numbers alone: station numbers, unless they resemble the readings below them.
-    values = np.array([[cells.number(c, grid.decimal) for c in b] for b in below[start:]], float)
-    known = values[np.isfinite(values)]
-    if len(known) < 4:
-        return False
-    spread, top = np.ptp(known), np.array(codes[:50], float)
-    apart = ((top > known.max() + spread) | (top < known.min() - spread)).all()
-    whole = (known % 1 == 0).mean() > 0.2
-    if len(codes) > 2 and not whole:
-        return True
-    if apart or (len(codes) > 2 and cells.is_counter(codes)):
-        raise InvalidInputError(
-            f"{grid.place(0)} may hold labels or data. Start the table with a row of names, or "
-            "with a column called index."
+    def not_a_number(self, i: int, j: int) -> InvalidInputError:
+        column = self.columns[j]
+        cell = column.distinct[column.codes[i]]
+        if column.decimal:
+            return InvalidInputError(f"{self.place(i, j)}: {cells.refusal(cell, column.decimal)}")
+        return InvalidInputError(
+            f"{self.place(i, j)}: {cell!r} is not a finite number. Correct it."
         )
-    return False
+
+
+def joint_codes(columns: Sequence[Column]) -> tuple[Indices, int]:
+    """A number for each row, shared by the rows that agree in these columns; and how many."""
+    codes, count = columns[0].codes, columns[0].levels
+    for column in columns[1:]:
+        codes, distinct = pd.factorize(codes * column.levels + column.codes)
+        count = len(distinct)
+    return codes, count
+
+
+def determines(codes: Indices, count: int, column: Column) -> bool:
+    """Whether rows with the same code have the same cell in this column."""
+    some = np.zeros(count, np.intp)
+    some[codes] = column.codes
+    return bool((some[codes] == column.codes).all())

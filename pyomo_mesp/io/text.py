@@ -31,7 +31,10 @@ _WESTERN = re.compile(
 _PREAMBLE = re.compile(r"\s*$|[#%]+(\s|$)|[#%][^,;\t]*$|```")
 
 
-def read_text(path: Path, encoding: str | None, decimal: str | None) -> Grid:
+def read_text(
+    path: Path, encoding: str | None, decimal: str | None, rows: int | None = None
+) -> Grid:
+    """All of a file, or only its first rows."""
     data = path.read_bytes()
     notes: list[str] = []
     encoding = _find_encoding(data, encoding, notes)
@@ -45,13 +48,15 @@ def read_text(path: Path, encoding: str | None, decimal: str | None) -> Grid:
             separator, head[0] = declared[1], "\n"
         else:
             separator = _find_separator(head, decimal)
-        grid = Grid(_split(chain(head, lines), separator, skipped), separator, decimal)
+        grid = Grid(
+            islice(_split(chain(head, lines), separator, skipped), rows), separator, decimal
+        )
     except (LookupError, UnicodeError) as error:
         raise InvalidInputError(
             f"Cannot read the text as {encoding!r} ({error}). Name its encoding, as in "
             f"{option('encoding', 'cp1252')}."
         ) from None
-    grid.notes[:0] = notes
+    grid.notes[:0], grid.encoding = notes, encoding
     return grid
 
 

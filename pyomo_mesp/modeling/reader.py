@@ -119,6 +119,7 @@ class _Reader:
         self.extras: list[Any] = []
         # The linear rows: their entries, where each ends, and the numbers that ``Rows`` lists.
         self.indices, self.data, self.ends, self.numbers = array("q"), array("d"), [0], array("d")
+        self.row_names: list[str] = []
         self.nonlinear: list[NonlinearRow] = []
         self.sets: list[tuple[int, list[int | bool]]] = []
         # Column -1 is the entropy when only the objective speaks of it.
@@ -186,9 +187,10 @@ class _Reader:
             self.nonlinear.append(nonlinear)
             return
         _check_finite(form.constant, *form.linear.values())
-        self._append(form, low, high)
+        self._append(form, low, high, row.name)
 
-    def _append(self, form: Form, low: float, high: float) -> None:
+    def _append(self, form: Form, low: float, high: float, name: str = "") -> None:
+        self.row_names.append(name)
         self.indices.extend(form.linear)
         self.data.extend(form.linear.values())
         self.ends.append(len(self.data))
@@ -260,7 +262,14 @@ class _Reader:
         )
         names = tuple(variable.name for variable in self.extras)
         instance = Instance(
-            self.covariance, program, rows, columns, weight, names, self.entropy_unit
+            self.covariance,
+            program,
+            rows,
+            columns,
+            weight,
+            names,
+            self.entropy_unit,
+            tuple(self.row_names),
         )
         return ReadModel(instance, self.block, tuple(self.extras))
 

@@ -105,7 +105,7 @@ class Covariance:
         if (rank := self.rank(size)) < size:
             raise InvalidInputError(
                 f"s = {size} is above the rank of the covariance, {rank}, so every subset has "
-                "determinant zero. Lower s, or add a nugget to the diagonal."
+                "determinant zero. Lower s, or add the variance of the noise to the diagonal."
             )
         return size
 
@@ -196,8 +196,8 @@ def rounding_margin(n: int) -> float:
 
 def _indefinite(cause: str) -> InvalidInputError:
     return InvalidInputError(
-        f"The covariance is not positive semidefinite: {cause}. If printed rounding did that, "
-        "read the file with repair=True (--repair on the command line)."
+        f"The covariance is not positive semidefinite: {cause}. If it is an estimate or was "
+        "rounded, raise its negative eigenvalues to zero."
     )
 
 

@@ -68,6 +68,10 @@ class NonlinearRow:
         return scaled
 
     @np.errstate(all="ignore")
+    def value(self, z: Array) -> float:
+        return _middle(ranges(self.tape, z, z, point=True)[-1])
+
+    @np.errstate(all="ignore")
     def accepts(self, z: Array, units: Array | None = None) -> bool:
         """Whether z meets the row well enough to be returned. See ``Program.excess`` for units."""
         solved = units is not None and bool(units[self.columns].any())

@@ -1,0 +1,61 @@
+"""Whether a cell is a date or a time of day. It is never parsed, so its order does not matter."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+
+# The start of a month's name in English, and in the Romance and Germanic languages.
+_MONTH = re.compile(
+    r"(jan|ene|gen|fe[bv]|ma[ra]|mrt|mrz|a[pbv]r|ma[iyjg]|mei|ju[nl]|jui|giu|lug|a[uog][gsuo]|"
+    r"se[pt]|o[ckut]t|nov|d[ei][czs])(uary?|vier|e?i?ro|naio|uari|ruary?|ruari|rier|rero|ereiro|braio|"
+    r"ch|[zc]o?|s|rt|ile?|o|gio|[eiy]|io|n|ho|gno|llet|lio|u?sto?|ustus|t|"
+    r"t?i?emb[er][reo]|ob[er][reo]|ub?r[eo])?\.?"
+)
+# All that may stand between the numbers of a date that has no month's name.
+_FILLERS = re.compile(r"[-/.:,+_\s]|[ap]\.?m|utc|gmt|[tzhqwm]|[年月日時时分秒년월일]|г")
+
+
+def _plain(cell: str) -> str:
+    decomposed = unicodedata.normalize("NFKD", cell.casefold())
+    return unicodedata.normalize("NFC", re.sub("[\u0300-\u036f]", "", decomposed))
+
+
+def is_month(cell: str) -> bool:
+    return bool(_MONTH.fullmatch(_plain(cell)))
+
+
+def is_packed_date(digits: str) -> bool:
+    """A year and a month, and then perhaps a day, an hour, minutes and seconds."""
+    found = re.fullmatch(
+        r"(1[7-9]|2[01])\d\d(\d\d)(\d\d)?(\d\d)?(?:[0-5]\d){0,2}", digits, re.ASCII
+    )
+    if not found:
+        return False
+    return 1 <= int(found[2]) <= 12 and 1 <= int(found[3] or 1) <= 31 and int(found[4] or 0) <= 24
+
+
+def is_date(cell: str) -> bool:
+    """True of 3/2/01, 2 März 2001, 2001Q1 and 14:30. False of 12.5, S01-02 and 24-005-1007."""
+    if len(cell) > 60 or re.fullmatch(r"[-+]?[\d]*[.,]?\d*(e[-+]?\d+)?", cell, re.IGNORECASE):
+        return False
+    # Fractions of a second, and the offset from UTC.
+    text = re.sub(r"(:\d\d)[.,]\d+", r"\1", _plain(cell))
+    text = re.sub(r"(:\d\d)\s?[-+]\d{4}$", r"\1", text)
+    numbers, words = re.findall(r"[0-9]+", text), re.findall(r"[^\W\d_]{3,}", text)
+    if numbers and is_packed_date(numbers[0]):
+        return text[0].isdecimal() and not words and len(numbers[0]) >= 8
+    long = [int(number) for number in numbers if len(number) > 2]
+    dated = any(1700 <= number <= 2200 for number in long)
+    if not numbers or len(long) > 1 + dated or sorted(long)[:-1] > [366] or (long and not dated):
+        return False
+    if any(map(is_month, words)):
+        return True
+    if len(numbers) < 2:
+        return False
+    if not _FILLERS.sub("", re.sub("[0-9]", "", text)):
+        return text[0].isdecimal() or dated
+    # A month's name in some other language, or a weekday's.
+    return (
+        ":" in text or (dated and bool(words)) or bool(re.fullmatch(r"\d\d?\W\w{3,4}\W\d\d", text))
+    )

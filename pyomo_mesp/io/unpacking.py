@@ -1,0 +1,89 @@
+"""Compressed files and archives, unpacked to a temporary file once their size is checked."""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import lzma
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.io import files
+from pyomo_mesp.io.files import GIB, identify, listing, option, parsing, reading
+
+_OPENERS: dict[str, Callable[..., Any]] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
+# What an archive may hold beside its data.
+_EXTRAS = {".md", ".pdf", ".html", ".htm", ".xml", ".png", ".jpg", ".doc", ".docx"}
+
+
+@contextmanager
+def opened(source: Any, member: str | None, notes: list[str]) -> Iterator[tuple[Path, str]]:
+    """The path of a plain file, and its kind. Complaints name the file that the user gave."""
+    with reading(source) as path, ExitStack() as stack:
+        kind = identify(path)
+        if member is not None and kind != "zip":
+            raise InvalidInputError("This is not a zip archive, so it has no members to choose.")
+        if kind == "zip" or kind in _OPENERS:
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            with parsing(f"{kind} file"):
+                path = _unpack(path, kind, member, folder, notes)
+            if (kind := identify(path)) == "zip" or kind in _OPENERS:
+                raise InvalidInputError("It holds another compressed file. Unpack it first.")
+        yield path, kind
+
+
+def _unpack(path: Path, kind: str, member: str | None, folder: Path, notes: list[str]) -> Path:
+    with ExitStack() as stack:
+        file: IO[bytes]
+        if kind == "zip":
+            archive = stack.enter_context(zipfile.ZipFile(path))
+            item = _choose(archive, member, notes)
+            # zipfile stops at the declared size.
+            _check_size(item.file_size)
+            file, name = stack.enter_context(archive.open(item)), item.filename
+        else:
+            file, name, size = stack.enter_context(_OPENERS[kind](path)), path.stem, 0
+            # These declare no size that can be trusted, so it is counted before anything is stored.
+            while chunk := file.read(2**22):
+                _check_size(size := size + len(chunk))
+            file.seek(0)
+        # Only the suffix is kept, so no name can lead out of the folder.
+        target = folder / ("data.mat" if name.lower().endswith(".mat") else "data")
+        with target.open("wb") as copy:
+            shutil.copyfileobj(file, copy)
+    return target
+
+
+def _check_size(size: int) -> None:
+    if size > (limit := files.MAX_UNPACKED_BYTES):
+        raise InvalidInputError(
+            f"Unpacked, it is above the limit of {limit / GIB:g} GiB. Unpack it yourself, if you "
+            "trust it."
+        )
+
+
+def _choose(archive: zipfile.ZipFile, member: str | None, notes: list[str]) -> zipfile.ZipInfo:
+    paths = {item: PurePosixPath(item.filename) for item in archive.infolist() if not item.is_dir()}
+    items = [k for k, p in paths.items() if "__MACOSX" not in p.parts and p.name[:1] != "."]
+    if not items:
+        raise InvalidInputError("The archive is empty.")
+    data = [k for k in items if paths[k].suffix.lower() not in _EXTRAS]
+    data = [
+        k for k in data if paths[k].stem.lower() not in ("readme", "license", "licence")
+    ] or items
+    found = data if member is None else [k for k in items if member in (k.filename, paths[k].name)]
+    if len(found) != 1:
+        names = [item.filename for item in found or data]
+        cause = "The file to read is unclear" if found else f"It holds no {member!r}"
+        raise InvalidInputError(
+            f"{cause}. Choose among {listing(names)}, as in {option('member', names[0])}."
+        )
+    if len(items) > 1:
+        notes.append(f"Read {found[0].filename!r} from the archive.")
+    return found[0]
