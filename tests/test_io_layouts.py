@@ -141,6 +141,7 @@ def test_repeats_are_averaged_but_pollutants_are_not(read):
     same(found := read(twice.to_csv()), table)
     assert any("Averaged the repeated readings at 600" in note for note in found.attrs["notes"])
     same(from_readings(twice.reset_index(), long=("date", "site", "value")), table)
+    same(read(long.to_csv().replace("Brenz", "BRENZ.", 30)), table)
     mixed = pd.concat([long.assign(gas="O3"), long.assign(gas="CO", value=long["value"] / 50)])
     with pytest.raises(InvalidInputError, match="'gas' shows values of different kinds"):
         read(mixed.to_csv())
@@ -169,6 +170,9 @@ def test_headers(read):
     table = readings(DAYS, decimals=0).astype(int)
     numbered = table.set_axis([10384, 10385, 10410, 10637, 10865], axis=1)
     same(read(numbered.to_csv(index=False)), numbered)
+    same(read(numbered.to_csv(index=False).replace(",", ", ")), numbered)
+    floats = numbered.rename(columns=float)
+    same(advised(read, floats.to_csv(index=False))[0], floats)
     units = table.to_csv(index_label="Datum").replace("\n", "\nTS" + ",µg/m³" * 5 + "\n", 1)
     same(read(units), table)
     for first in ("month", "Aare", "id"):

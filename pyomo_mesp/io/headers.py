@@ -14,6 +14,7 @@ from pyomo_mesp.io.files import option
 from pyomo_mesp.io.grid import Grid
 from pyomo_mesp.io.missing import Codes
 from pyomo_mesp.io.table import Column, Table
+from pyomo_mesp.results import Array, Mask
 
 # Loggers write up to this many rows of units and methods below the names.
 _MOST_UNIT_ROWS = 3
@@ -130,6 +131,11 @@ def _has_header(grid: Grid) -> bool:
     start = int(not cells.is_number(first[0]))
     codes = grid.row(0)[start:]
     if len(codes) < 2 or not cells.are_codes(codes):
+        # A spreadsheet may have given station numbers the format of the readings.
+        top = np.array([cells.number(code, grid.decimal) for code in codes], float)
+        whole = len(set(top)) == len(top) > 1 and (top % 1 == 0).all()
+        if whole and len(rows) >= _ENOUGH_ROWS and _apart(top, _values(grid, below[start:])).all():
+            raise _doubtful(grid)
         return not any(map(cells.is_number, first))
     # A word above dates.
     if start and first[0].isalpha() and not any(cell.isalpha() for cell in below[0]):
@@ -142,28 +148,43 @@ def _are_station_numbers(grid: Grid, codes: list[str], below: list[list[str]]) -
     pairs = list(zip(codes, below, strict=False))
     if any(cells.is_padded(c) and not all(len(b) == len(c) for b in cs) for c, cs in pairs):
         return True
-    values = np.array([[cells.number(c, grid.decimal) for c in b] for b in below], float)
+    values = _values(grid, below)
     known = values[np.isfinite(values)]
     if len(known) < 4:
         return any(map(cells.is_padded, codes))
     if len(codes) > 2 and (known % 1 == 0).mean() <= 0.2:
         return True
     top = np.array(codes[:50], float)[: len(values)]
-    # Quartiles, since a code such as -9999 would stretch the range.
-    low, high = np.quantile(known, [0.25, 0.75])
-    usual = known[np.abs(known - (low + high) / 2) <= 20 * (high - low)]
-    apart = (top > usual.max() + np.ptp(usual)) | (top < usual.min() - np.ptp(usual))
+    apart = _apart(top, values)
     if apart.all() and values.shape[1] >= _ENOUGH_ROWS:
         return True
     # Below, a row is hardly ever in order, if it has more than a few readings.
     in_order = (np.diff(np.column_stack((top, values)), axis=0) > 0).all(axis=0)
     ordered = len(top) > 5 and in_order[0] and not in_order[1:].any()
     if apart.mean() > 0.5 or ordered or (len(codes) > 2 and cells.is_counter(codes)):
-        raise InvalidInputError(
-            f"{grid.place(0)} may hold labels or data. If labels, pass {option('header', True)}. "
-            f"If data, pass {option('header', False)}."
-        )
-    return any(map(cells.is_padded, codes)) and apart.any()
+        raise _doubtful(grid)
+    return any(map(cells.is_padded, codes)) and bool(apart.any())
+
+
+def _values(grid: Grid, columns: list[list[str]]) -> Array:
+    return np.array([[cells.number(c, grid.decimal) for c in column] for column in columns], float)
+
+
+def _apart(top: Array, values: Array) -> Mask:
+    """Which of ``top`` lie far outside the range of the values."""
+    if not len(known := values[np.isfinite(values)]):
+        return np.zeros(len(top), bool)
+    # Quartiles, since a code such as -9999 would stretch the range.
+    low, high = np.quantile(known, [0.25, 0.75], method="nearest")
+    usual = known[np.abs(known - (low + high) / 2) <= 20 * (high - low)]
+    return (top > usual.max() + np.ptp(usual)) | (top < usual.min() - np.ptp(usual))
+
+
+def _doubtful(grid: Grid) -> InvalidInputError:
+    return InvalidInputError(
+        f"{grid.place(0)} may hold labels or data. If labels, pass {option('header', True)}. "
+        f"If data, pass {option('header', False)}."
+    )
 
 
 def _keep_one_table(grid: Grid, number: int | None, missing: Codes) -> None:

@@ -6,6 +6,7 @@ the option that settles it.
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -310,5 +311,20 @@ def _from_long(table: Table, long: Long) -> tuple[Array, list[Hashable], str]:
             table.notes.append(
                 f"Those differ with {names[kinds]!r}, and may be of different kinds."
             )
-    used = [k for k, name in enumerate(site.distinct) if str(name).lower() not in ("", "nan")]
+    used = _join_spellings(X, site.distinct, table.notes)
     return X[:, used], [site.distinct[k] for k in used], f"the column {names[long.site]!r}"
+
+
+def _join_spellings(X: Array, sites: list[Hashable], notes: list[str]) -> list[int]:
+    """The columns to keep, once ALDER is moved into Alder. Two that share a time are two sites."""
+    kept, first = [], dict[str, int]()
+    for k in np.argsort(np.isnan(X).sum(axis=0), kind="stable").tolist():
+        if (key := unicodedata.normalize("NFKC", str(sites[k])).casefold()) in ("", "nan"):
+            continue
+        j, known = first.setdefault(" ".join(key.rstrip(".,;").split()), k), ~np.isnan(X[:, k])
+        if j != k and np.isnan(X[known, j]).all():
+            X[known, j] = X[known, k]
+            notes.append(f"Took {sites[k]!r} to be {sites[j]!r}.")
+        else:
+            kept.append(k)
+    return sorted(kept)

@@ -102,7 +102,8 @@ def _find_separator(head: list[str], decimal: str | None) -> str:
 
     def spaced(line: str) -> bool:
         words = line.split()[: 20 if len(line) == 2000 else None]
-        return sum(map(is_number, words)) > 1 and all(map(is_number, words[1:]))
+        numbers = [is_number(word) and not word.endswith(",") for word in words]
+        return sum(numbers) > 1 and all(numbers[1:])
 
     found = [mark for mark in "\t;|," if 2 * sum(mark in line for line in lines) >= len(lines)]
     if found == [","] and (
