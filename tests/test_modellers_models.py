@@ -256,6 +256,19 @@ def test_the_least_cost_bound_is_the_relaxation_s_optimum():
     assert_proven(m, min(cost @ z for z in subsets(12, 5) if ldet(C, z) >= floor))
 
 
+@pytest.mark.parametrize("unit", [0.01, 10, 1e5])
+@pytest.mark.parametrize("seed", range(3))
+def test_fixing_keeps_every_cheapest_subset_when_costs_are_round(seed, unit):
+    C, cost = random_covariance(11, seed), unit * np.random.default_rng(seed).integers(1, 9, 11)
+    floor, X = solve(Problem(C, 4)).value - 0.6, np.array(list(subsets(11, 4)))
+    m, x, require = design(C, 4)
+    require(m.design.entropy >= floor)
+    m.objective.expr, m.objective.sense = cost @ x, pyo.minimize
+    costs = np.where([ldet(C, z) >= floor for z in X], X @ cost, np.inf)
+    fixed, optima = fix_variables(m), X[costs <= costs.min() + unit / 2]
+    assert optima[:, fixed.ones].all() and not optima[:, fixed.zeros].any()
+
+
 def knapsack_model():
     C, rng = random_covariance(5, 8), np.random.default_rng(8)
     m, x, require = design(C, 2)

@@ -131,7 +131,11 @@ class Objective:
         only_floor = self.weight > 0 and not (self.in_rows or self.capped)
         if only_floor and target - self._most_linear >= self.weight * self.floor:
             return None
-        return self.round_down(target) + self.step * (1.0 - _ON_GRID)
+        if not (self.step and np.isfinite(target)):
+            return target
+        # The next value on the grid. One that is above the target by more than rounding counts.
+        above = target - self.offset + 1e-14 * (abs(target) + abs(self.offset))
+        return float(self.offset + self.step * (np.floor(above / self.step) + 1.0 - _ON_GRID))
 
     def view(self, stated: Region, level: float | None) -> View:
         live = (stated.lower < stated.upper) | (np.arange(stated.size) < stated.n)
