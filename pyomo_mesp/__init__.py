@@ -11,7 +11,7 @@ The names in ``__all__`` are the public interface. Every submodule is private.
 from importlib import import_module
 from typing import Any
 
-from pyomo_mesp.api.registration import register_with_pyomo
+from pyomo_mesp.modeling.registration import register_with_pyomo
 
 __version__ = "0.1.0"
 
@@ -26,11 +26,11 @@ _HOMES = {
     "Solution": "results",
     "Status": "results",
     "Problem": "api.problem",
-    "bound": "api.bounding",
-    "heuristic": "api.solving",
-    "solve": "api.solving",
-    "fix_variables": "api.fixing",
-    "sweep": "api.sweeping",
+    "bound": "api.bound",
+    "heuristic": "api.solve",
+    "solve": "api.solve",
+    "fix_variables": "api.fix_variables",
+    "sweep": "api.sweep",
     "EntropyBlock": "modeling.block",
     "LinxGreyBox": "modeling.greybox",
     "DDFactGreyBox": "modeling.greybox",

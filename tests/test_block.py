@@ -12,8 +12,8 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxB
 from reference import ldet, load, random_covariance
 
 from pyomo_mesp import DDFactGreyBox, EntropyBlock, InvalidInputError
+from pyomo_mesp.bounding import registry
 from pyomo_mesp.modeling.reader import read_model
-from pyomo_mesp.relaxations import registry
 
 C = random_covariance(5, 0)
 

@@ -133,7 +133,7 @@ def test_the_working_set_matches_the_dense_solve(constrained, rank, monkeypatch)
     C = random_covariance(160, 4, rank)
     rows = random_rows(160, 8, 4) if constrained else ()
     found = [bound(Problem(C, 8, *rows), "ddfact", k) for k in ("none", "generalized")]
-    monkeypatch.setattr("pyomo_mesp.scaling.working_set.pays", lambda n, s: False)
+    monkeypatch.setattr("pyomo_mesp.bounding.working_set.pays", lambda n, s: False)
     for sparse, scaling in zip(found, ("none", "generalized"), strict=True):
         assert sparse.status == "optimal"
         dense = bound(Problem(C, 8, *rows), "ddfact", scaling)
@@ -142,7 +142,7 @@ def test_the_working_set_matches_the_dense_solve(constrained, rank, monkeypatch)
 
 @pytest.mark.parametrize("kind", ["plain", "duplicates", "graded", "zero-rows"])
 def test_the_working_set_cut_holds_outside_the_set(kind, monkeypatch):
-    monkeypatch.setattr("pyomo_mesp.scaling.working_set.pays", lambda n, s: True)
+    monkeypatch.setattr("pyomo_mesp.bounding.working_set.pays", lambda n, s: True)
     C, _ = awkward(kind, 0, n=16)
     for limit in (0, 3, None):
         found = bound(Problem(C, 3, *random_rows(16, 3, 0)), "ddfact", max_iter=limit)

@@ -19,6 +19,8 @@ from reference import (
     subsets,
 )
 
+from pyomo_mesp.bqp.bound import BQPSubproblem, bqp_bound
+from pyomo_mesp.bqp.relaxation import BQP, Dual, fixed_and_free
 from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.errors import DomainError, InvalidInputError
 from pyomo_mesp.modeling.block import EntropyBlock
@@ -26,9 +28,7 @@ from pyomo_mesp.modeling.bqp import BQPGreyBox, Gram
 from pyomo_mesp.modeling.bqp_ipopt import CYIPOPT
 from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.relaxations.bqp import BQP, Dual, fixed_and_free
 from pyomo_mesp.runtime import Limits, blas_threads
-from pyomo_mesp.scaling.bqp import BQPSubproblem, bqp_bound
 
 MATRICES = ("plain", "singular", "tiny", "huge", "uneven", "ties", "duplicates")
 REGIONS = ("free", "rows", "fixed", "equality", "extra")

@@ -14,8 +14,8 @@ from reference import brute_force, ldet, needs_data, random_covariance, subsets
 from scipy import sparse
 
 from pyomo_mesp import InvalidInputError, Problem, bound, fix_variables, heuristic, solve, sweep
+from pyomo_mesp.bounding.registry import NAMES
 from pyomo_mesp.constraints import completion
-from pyomo_mesp.relaxations.registry import NAMES
 from pyomo_mesp.search import root
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -337,7 +337,7 @@ def test_a_heuristic_s_verdict_proves_nothing(monkeypatch):
     monkeypatch.setattr(
         opinions, "propose", lambda *_, **__: highs.Answer("infeasible", bound=-np.inf)
     )
-    monkeypatch.setattr("pyomo_mesp.search.heuristics.Finder.begin", lambda *_: None)
+    monkeypatch.setattr("pyomo_mesp.heuristics.primal.Finder.begin", lambda *_: None)
     C, row = random_covariance(9, 1), np.arange(9)
     found = solve(Problem(C, 4, [row, -row], [13, -13]))
     assert found.certified and found.value == pytest.approx(

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from reference import cut_slack, derivative, ldet, random_covariance, subsets
 
+from pyomo_mesp.bounding.registry import build
 from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.relaxations.augmented import ShiftedPoint
 from pyomo_mesp.relaxations.ddfact import cholesky
-from pyomo_mesp.relaxations.registry import build
 
 SMOOTH = ["linx", "double", "ddfact", "ddfact-comp", "augmented", "augmented-comp"]
 

@@ -17,7 +17,7 @@ from cases import kernel, optimum, random_model
 from reference import APPENDIX, brute_force, random_covariance
 
 from pyomo_mesp import EntropyBlock, InvalidInputError, Problem, bound, solve, sweep
-from pyomo_mesp.search.workers import Workers
+from pyomo_mesp.search.parallel.workers import Workers
 
 HERE = Path(__file__).parent
 

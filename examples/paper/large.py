@@ -4,8 +4,8 @@ import pandas as pd
 from solvers import measure, report
 
 from pyomo_mesp import Problem, bound
+from pyomo_mesp.bounding import registry
 from pyomo_mesp.problem.covariance import Covariance
-from pyomo_mesp.relaxations import registry
 from pyomo_mesp.solvers import newton
 
 __all__ = ["report", "run"]

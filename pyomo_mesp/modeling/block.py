@@ -24,11 +24,11 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.global_set import UnindexedComponent_index
 from pyomo.core.expr.numvalue import NumericValue, is_potentially_variable
 
+from pyomo_mesp.bounding import registry
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.modeling.adapter import check_shape
 from pyomo_mesp.modeling.greybox import GreyBox
 from pyomo_mesp.problem.covariance import Covariance
-from pyomo_mesp.relaxations import registry
 from pyomo_mesp.relaxations.base import Relaxation
 
 

@@ -18,14 +18,14 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import (
 )
 from scipy import sparse
 
+from pyomo_mesp.bounding import registry
+from pyomo_mesp.bqp.bound import MAX_ORDER
+from pyomo_mesp.bqp.relaxation import BQP, BQPPoint, mean_subset
 from pyomo_mesp.errors import DomainError, InvalidInputError
 from pyomo_mesp.modeling.greybox import GreyBox, _Undefined
 from pyomo_mesp.problem.covariance import Covariance
-from pyomo_mesp.relaxations import registry
-from pyomo_mesp.relaxations.bqp import BQP, BQPPoint, mean_subset
 from pyomo_mesp.relaxations.complement import invert
 from pyomo_mesp.results import Array, Indices
-from pyomo_mesp.scaling.bqp import MAX_ORDER
 
 # The Hessian is dense, with about n^4 / 4 entries.
 _MAX_HESSIAN_ORDER = 90

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_mesp.bqp.relaxation import BQP, Dual, Iterate, fixed_and_free, mean_subset
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.modeling.bqp import BQPGreyBox, Gram, symmetric
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.relaxations.bqp import BQP, Dual, Iterate, fixed_and_free, mean_subset
 from pyomo_mesp.results import Array, Mask
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.solvers import ipopt
-from pyomo_mesp.solvers.program import independent
+from pyomo_mesp.solvers.nlp import independent
 
 _MAX_IPOPT_ORDER = 24
 

@@ -10,9 +10,9 @@ from pyomo.contrib.pynumero.exceptions import PyNumeroEvaluationError
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxModel
 from scipy.sparse import coo_matrix
 
+from pyomo_mesp.bounding import registry
 from pyomo_mesp.errors import DomainError, InvalidInputError
 from pyomo_mesp.problem.covariance import Covariance
-from pyomo_mesp.relaxations import registry
 from pyomo_mesp.relaxations.base import Point, Relaxation
 from pyomo_mesp.results import Array
 

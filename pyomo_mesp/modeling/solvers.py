@@ -22,7 +22,7 @@ from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.solvers import ipopt
-from pyomo_mesp.solvers.program import Program
+from pyomo_mesp.solvers.nlp import Program
 
 
 def cyipopt_solver(

@@ -12,9 +12,9 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_mesp.errors import DomainError
+from pyomo_mesp.relaxations.protocol import Outcome, Report, Subproblem
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits
-from pyomo_mesp.scaling.outcome import Outcome, Report, Subproblem
 
 # The largest move of any entry of psi in one step.
 _REACH = 2.0

@@ -12,21 +12,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_mesp.bounding import cutting_planes as cutting
 from pyomo_mesp.constraints.completion import Candidate, value_of
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.master import Master, prepare
 from pyomo_mesp.errors import InvalidInputError, Overdue
+from pyomo_mesp.heuristics.primal import Finder
+from pyomo_mesp.relaxations.protocol import Outcome
 from pyomo_mesp.results import Mask
 from pyomo_mesp.runtime import Limits, blas_threads
-from pyomo_mesp.scaling import cutting
-from pyomo_mesp.scaling.outcome import Outcome
 from pyomo_mesp.search import root
 from pyomo_mesp.search.checkpoint import Checkpoint, Saved
 from pyomo_mesp.search.frontier import Frontier, Node, Search, Tally
-from pyomo_mesp.search.heuristics import Finder
-from pyomo_mesp.search.parallel import Distributor
+from pyomo_mesp.search.parallel.distributor import Distributor
+from pyomo_mesp.search.parallel.workers import Workers
 from pyomo_mesp.search.tree import Gap, Plan, Tree
-from pyomo_mesp.search.workers import Workers
 
 TIME, NODES, INTERRUPT, DOUBT, FOUND = "time limit", "node limit", "interrupt", "doubt", "found"
 # After this many subsets that cannot be decided, no proof is in sight.

@@ -7,22 +7,22 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pyomo_mesp.bounding import working_set
+from pyomo_mesp.bounding.cutting_planes import centre
+from pyomo_mesp.bounding.joint import tune
+from pyomo_mesp.bounding.mix import DENSE_ORDER
+from pyomo_mesp.bounding.smooth import part_for
 from pyomo_mesp.constraints.linear import flat_cut, maximise
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.problem.reduction import FREE, Reduced, State, reduce
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Probe
+from pyomo_mesp.relaxations.protocol import Outcome
 from pyomo_mesp.results import Array, Cut, Indices
 from pyomo_mesp.runtime import Limits, blas_threads
-from pyomo_mesp.scaling import working_set
-from pyomo_mesp.scaling.bounds import part_for
-from pyomo_mesp.scaling.cutting import centre
-from pyomo_mesp.scaling.mixing import DENSE_ORDER
-from pyomo_mesp.scaling.outcome import Outcome
-from pyomo_mesp.scaling.tuned import tune
-from pyomo_mesp.search.probing import child_bounds
-from pyomo_mesp.search.propagation import propagate
+from pyomo_mesp.search.nodes.probing import child_bounds
+from pyomo_mesp.search.symmetry import propagate
 
 
 @dataclass

@@ -6,21 +6,21 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_mesp.bounding import cutting_planes as cutting
+from pyomo_mesp.bounding.smooth import Job, single
 from pyomo_mesp.constraints import integer, opinions
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.integer import Best
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.objective import with_entropy_range
+from pyomo_mesp.heuristics.primal import Finder
 from pyomo_mesp.problem.reduction import State, initial_state
 from pyomo_mesp.problem.region import Region
+from pyomo_mesp.relaxations.protocol import Outcome, Report
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.runtime import Limits
-from pyomo_mesp.scaling import cutting
-from pyomo_mesp.scaling.bounds import Job, single
-from pyomo_mesp.scaling.outcome import Outcome, Report
 from pyomo_mesp.search.frontier import Node
-from pyomo_mesp.search.heuristics import Finder
-from pyomo_mesp.search.propagation import twins
+from pyomo_mesp.search.symmetry import twins
 
 _ROOT_ROUNDS = 25
 # Nodes for HiGHS to find a first subset in, or a better one, and for us to prove that none exists.

@@ -7,25 +7,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_mesp.bounding import working_set
+from pyomo_mesp.bounding.mix import DENSE_ORDER, candidates
 from pyomo_mesp.constraints.completion import Completer
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.objective import View
+from pyomo_mesp.heuristics.primal import Finder
 from pyomo_mesp.problem.reduction import FREE, Reduced, State, reduce
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.results import Array, Cut, Indices, Mask
 from pyomo_mesp.runtime import Limits
-from pyomo_mesp.scaling import working_set
-from pyomo_mesp.scaling.mixing import DENSE_ORDER, candidates
-from pyomo_mesp.search import branching, enumeration
+from pyomo_mesp.search import branching
+from pyomo_mesp.search.exact import enumeration
 from pyomo_mesp.search.fixing import Fixer
 from pyomo_mesp.search.frontier import Frontier, Node, Tally
-from pyomo_mesp.search.heuristics import Finder
 from pyomo_mesp.search.nodes import choice
 from pyomo_mesp.search.nodes.base import Relaxed
-from pyomo_mesp.search.probing import child_bounds
-from pyomo_mesp.search.propagation import order_twins, propagate
-from pyomo_mesp.search.rows import NodeRows
+from pyomo_mesp.search.nodes.probing import child_bounds
+from pyomo_mesp.search.nodes.rows import NodeRows
+from pyomo_mesp.search.symmetry import order_twins, propagate
 
 # If probing moves x by more than this, the node is solved again before it branches.
 _MOVED = 0.05

@@ -12,7 +12,7 @@ from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits
-from pyomo_mesp.solvers.program import Program
+from pyomo_mesp.solvers.nlp import Program
 
 
 def require() -> Any:

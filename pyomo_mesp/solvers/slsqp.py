@@ -10,7 +10,7 @@ from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits
-from pyomo_mesp.solvers.program import Program
+from pyomo_mesp.solvers.nlp import Program
 
 # Rows are loosened by this, as rounding can make a region with no interior look empty.
 _ROOM = 1e-12

@@ -14,7 +14,7 @@ from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits
-from pyomo_mesp.solvers.program import Program
+from pyomo_mesp.solvers.nlp import Program
 
 # Inequalities are loosened by this, so that the barrier always has an interior.
 _ROOM = 1e-9

@@ -8,8 +8,8 @@ import numpy as np
 
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.reduction import Reduced
+from pyomo_mesp.relaxations.protocol import Outcome
 from pyomo_mesp.runtime import Limits
-from pyomo_mesp.scaling.outcome import Outcome
 from pyomo_mesp.search.nodes import factorization, interior, linx
 from pyomo_mesp.search.nodes.base import Relaxed, Warm
 

@@ -11,8 +11,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
+from pyomo_mesp.bounding import registry
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.relaxations import registry
 from pyomo_mesp.relaxations.augmented import holding
 from pyomo_mesp.results import Array, Mask
 from pyomo_mesp.search.nodes.base import Relaxed, Warm, all_rows, free_bound, is_settled

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_mesp.bounding.joint import tuner
+from pyomo_mesp.bounding.smooth import part_for
 from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits
-from pyomo_mesp.scaling.bounds import part_for
-from pyomo_mesp.scaling.tuned import tuner
 from pyomo_mesp.search.nodes.base import Relaxed, Warm, free_bound
 from pyomo_mesp.search.nodes.factorization import predict
 from pyomo_mesp.solvers.newton import Newton

@@ -7,14 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_mesp.bounding.weights import MixedPoint
 from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Point, Relaxation
+from pyomo_mesp.relaxations.protocol import Outcome, Part, Report
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits
-from pyomo_mesp.scaling.mixture import MixedPoint
-from pyomo_mesp.scaling.outcome import Outcome, Part, Report
 from pyomo_mesp.scaling.resolve import resolve
 from pyomo_mesp.solvers.base import Solver
 

@@ -15,9 +15,9 @@ from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.objective import View
 from pyomo_mesp.errors import InvalidInputError, Overdue
 from pyomo_mesp.problem.region import Region
+from pyomo_mesp.relaxations.protocol import Outcome, Report
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.runtime import Limits
-from pyomo_mesp.scaling.outcome import Outcome, Report
 
 _ROUNDS = 100
 # Rows that one round may add from the pool.

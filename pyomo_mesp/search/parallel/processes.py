@@ -100,7 +100,7 @@ def _serve(pipe: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_follow_parent, daemon=True).start()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    import_module("pyomo_mesp.search.parallel")
+    import_module("pyomo_mesp.search.parallel.distributor")
     while True:
         try:
             message = pipe.recv_bytes()

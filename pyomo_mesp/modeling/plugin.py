@@ -22,9 +22,8 @@ from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionE
 from pyomo.core import Suffix, maximize, minimize
 from pyomo.opt import OptSolver
 
-from pyomo_mesp import __version__
-from pyomo_mesp.api import options
-from pyomo_mesp.api.solving import run, stopped_by, unread
+from pyomo_mesp import __version__, options
+from pyomo_mesp.api.solve import run, stopped_by, unread
 from pyomo_mesp.errors import InvalidInputError, Overdue
 from pyomo_mesp.results import Progress, Status
 from pyomo_mesp.runtime import Limits

@@ -22,7 +22,7 @@ def register_with_pyomo() -> None:
 
 
 def _register() -> None:
-    import_module("pyomo_mesp.api.plugin")
+    import_module("pyomo_mesp.modeling.plugin")
 
 
 class _Watcher:

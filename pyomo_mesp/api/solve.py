@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mesp.api import options
+from pyomo_mesp import options
 from pyomo_mesp.api.problem import open_target, outline
 from pyomo_mesp.api.progress import bar
 from pyomo_mesp.constraints.completion import value_of

@@ -12,18 +12,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_mesp.api import options
-from pyomo_mesp.api.bounder import Bounder
+from pyomo_mesp import options
 from pyomo_mesp.api.problem import Problem, open_target
 from pyomo_mesp.api.progress import bar
-from pyomo_mesp.api.solving import HEURISTIC_EFFORT, run
+from pyomo_mesp.api.solve import HEURISTIC_EFFORT, run
+from pyomo_mesp.bounding.computation import Bounder
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.results import Status
 from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.search.driver import INTERRUPT, Settings
+from pyomo_mesp.search.parallel.workers import Workers
 from pyomo_mesp.search.tree import Gap
-from pyomo_mesp.search.workers import Workers
 
 _COLUMNS = ["s", "status", "value", "bound", "gap", "nodes", "seconds", "selected"]
 # Seconds to wait for a cluster that has no workers, and for a worker to load its libraries.

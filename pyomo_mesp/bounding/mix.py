@@ -8,13 +8,13 @@ from itertools import compress
 
 import numpy as np
 
+from pyomo_mesp.bounding import registry
+from pyomo_mesp.bounding.smooth import Job, better, optimise, part_for, single
+from pyomo_mesp.bounding.weights import mix_cuts
 from pyomo_mesp.problem.covariance import Covariance
-from pyomo_mesp.relaxations import registry
 from pyomo_mesp.relaxations.affine import Affine
+from pyomo_mesp.relaxations.protocol import Outcome, Part
 from pyomo_mesp.results import Array, Mask
-from pyomo_mesp.scaling.bounds import Job, better, optimise, part_for, single
-from pyomo_mesp.scaling.mixture import mix_cuts
-from pyomo_mesp.scaling.outcome import Outcome, Part
 
 # Beyond this order, a dense Newton step takes too long for a bound that may not even be used.
 DENSE_ORDER = 500

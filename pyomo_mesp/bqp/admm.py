@@ -19,9 +19,9 @@ from contextlib import suppress
 import numpy as np
 from scipy.linalg import lapack
 
+from pyomo_mesp.bqp.relaxation import BQP, Dual, Iterate, fixed_and_free, mean_subset
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.relaxations.bqp import BQP, Dual, Iterate, fixed_and_free, mean_subset
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits
 

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mesp.api import options
+from pyomo_mesp import options
 from pyomo_mesp.api.problem import open_target, outline
-from pyomo_mesp.api.solving import HEURISTIC_EFFORT, quick
+from pyomo_mesp.api.solve import HEURISTIC_EFFORT, quick
+from pyomo_mesp.bounding import cutting_planes as cutting
+from pyomo_mesp.bounding.mix import candidates
 from pyomo_mesp.constraints.completion import Completer, value_of
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.linear import objective_rounding
@@ -18,8 +20,6 @@ from pyomo_mesp.errors import InvalidInputError, Overdue
 from pyomo_mesp.problem.reduction import FREE, initial_state
 from pyomo_mesp.results import Fixing, Status
 from pyomo_mesp.runtime import Limits
-from pyomo_mesp.scaling import cutting
-from pyomo_mesp.scaling.mixing import candidates
 from pyomo_mesp.search import root
 from pyomo_mesp.search.driver import Settings
 from pyomo_mesp.search.fixing import Fixer

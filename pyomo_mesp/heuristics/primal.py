@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_mesp.bounding.mix import DENSE_ORDER
 from pyomo_mesp.constraints import opinions
 from pyomo_mesp.constraints.completion import Candidate, Completer, value_of
 from pyomo_mesp.constraints.linear import dense_entries
@@ -19,14 +20,13 @@ from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.nonlinear.row import separate
 from pyomo_mesp.constraints.outlook import Outlook
 from pyomo_mesp.errors import DomainError
+from pyomo_mesp.heuristics.greedy import grow
+from pyomo_mesp.heuristics.swaps import Walk
 from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.problem.reduction import FREE, initial_state
 from pyomo_mesp.problem.selection import greedy
 from pyomo_mesp.relaxations.complement import invert
 from pyomo_mesp.results import Array, Indices, Mask
-from pyomo_mesp.scaling.mixing import DENSE_ORDER
-from pyomo_mesp.search.growth import grow
-from pyomo_mesp.search.swaps import Walk
 
 # Walks from one start, each with the cuts that the last one earned.
 _WALKS = 4

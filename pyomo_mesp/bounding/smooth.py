@@ -7,17 +7,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pyomo_mesp.bounding import registry, working_set
+from pyomo_mesp.bounding.joint import has_shift, tune
+from pyomo_mesp.bounding.subproblem import retune
 from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.relaxations import registry
 from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.relaxations.linx import DoubleLinx
+from pyomo_mesp.relaxations.protocol import Outcome, Part, Report, restarted
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits, blas_threads
-from pyomo_mesp.scaling import working_set
-from pyomo_mesp.scaling.certified import retune
-from pyomo_mesp.scaling.outcome import Outcome, Part, Report, restarted
-from pyomo_mesp.scaling.tuned import has_shift, tune
 from pyomo_mesp.solvers import newton
 from pyomo_mesp.solvers.base import Solver
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from pyomo_mesp.api import options
-from pyomo_mesp.api.bounder import Bounder
+from pyomo_mesp import options
 from pyomo_mesp.api.problem import open_target, outline
+from pyomo_mesp.bounding.computation import Bounder
 from pyomo_mesp.errors import Overdue
 from pyomo_mesp.results import Bound
 from pyomo_mesp.runtime import Limits

@@ -7,15 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_mesp.bounding.weights import Mixture
 from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.augmented import holding
 from pyomo_mesp.relaxations.base import Relaxation
+from pyomo_mesp.relaxations.protocol import Outcome, Part, Report, restarted
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits
-from pyomo_mesp.scaling.mixture import Mixture
-from pyomo_mesp.scaling.outcome import Outcome, Part, Report, restarted
 from pyomo_mesp.scaling.saddle import Saddle
 from pyomo_mesp.scaling.shift import ShiftSaddle
 from pyomo_mesp.solvers.newton import Newton

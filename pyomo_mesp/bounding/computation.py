@@ -12,22 +12,23 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mesp.api import options
+from pyomo_mesp import options
 from pyomo_mesp.api.progress import bar
-from pyomo_mesp.api.solving import stopped_by
+from pyomo_mesp.api.solve import stopped_by
+from pyomo_mesp.bounding import cutting_planes as cutting
+from pyomo_mesp.bounding import mix as mixing
+from pyomo_mesp.bounding import registry
+from pyomo_mesp.bounding.smooth import Job, optimise, single
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.constraints.master import Master, prepare
 from pyomo_mesp.errors import DomainError, InvalidInputError, MESPError, Overdue
 from pyomo_mesp.problem.covariance import EPS, Covariance
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.relaxations import registry
 from pyomo_mesp.relaxations.ddfact import cholesky
+from pyomo_mesp.relaxations.protocol import Outcome, Part, Report
 from pyomo_mesp.results import Array, Bound, Cut, Status, Step
 from pyomo_mesp.runtime import Limits, blas_threads
-from pyomo_mesp.scaling import cutting, mixing
-from pyomo_mesp.scaling.bounds import Job, optimise, single
-from pyomo_mesp.scaling.outcome import Outcome, Part, Report
 from pyomo_mesp.solvers.base import Solver
 
 # Each solver's module and function, imported only when it is asked for.
@@ -186,7 +187,7 @@ class Bounder:
         )
 
     def _lifted(self, name: str, job: Job) -> Outcome:
-        from pyomo_mesp.scaling.bqp import bqp_bound
+        from pyomo_mesp.bqp.bound import bqp_bound
 
         solver = self.lifted_solver
         if solver == "cyipopt":

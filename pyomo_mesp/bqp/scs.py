@@ -18,8 +18,8 @@ import numpy as np
 import scs
 from scipy import sparse
 
+from pyomo_mesp.bqp.relaxation import BQP, Dual, Iterate, fixed_and_free, mean_subset
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.relaxations.bqp import BQP, Dual, Iterate, fixed_and_free, mean_subset
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.runtime import Limits
 

@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_mesp.bounding.joint import tune
 from pyomo_mesp.constraints.linear import maximise, price
 from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.problem.selection import greedy
 from pyomo_mesp.relaxations.ddfact import DDFact
+from pyomo_mesp.relaxations.protocol import Outcome, Part, Report
 from pyomo_mesp.results import Array, Cut, Indices, Mask
 from pyomo_mesp.runtime import Limits, blas_threads
-from pyomo_mesp.scaling.outcome import Outcome, Part, Report
-from pyomo_mesp.scaling.tuned import tune
 
 # On a larger set, each Newton step takes many seconds and the bound gains little.
 _LARGEST = 1500

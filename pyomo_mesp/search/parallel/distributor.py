@@ -17,8 +17,8 @@ from typing import NamedTuple
 from pyomo_mesp.constraints.completion import Candidate
 from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.search.frontier import Frontier, Node, Search, Tally
+from pyomo_mesp.search.parallel.workers import Workers
 from pyomo_mesp.search.tree import Plan, Tree
-from pyomo_mesp.search.workers import Workers
 
 # Seconds for a task: short while workers wait for nodes, and longer once there are plenty.
 _SHORT, _LONG = 0.04, 0.4

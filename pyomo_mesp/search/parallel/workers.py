@@ -13,7 +13,7 @@ from contextlib import suppress
 from typing import Any
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.search.processes import Processes
+from pyomo_mesp.search.parallel.processes import Processes
 
 # Seconds between two counts of a cluster's threads.
 _RECOUNT = 1.0

@@ -10,19 +10,19 @@ from typing import Protocol
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from pyomo_mesp.bqp.admm import ADMM
+from pyomo_mesp.bqp.relaxation import BQP, Dual, Iterate, fixed_and_free, mean_subset
+from pyomo_mesp.bqp.scs import SCS
 from pyomo_mesp.constraints.highs import Highs
 from pyomo_mesp.constraints.linear import dense_entries, maximise
 from pyomo_mesp.errors import DomainError, InvalidInputError
 from pyomo_mesp.problem.covariance import EPS
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.relaxations.bqp import BQP, Dual, Iterate, fixed_and_free, mean_subset
 from pyomo_mesp.relaxations.complement import invert
+from pyomo_mesp.relaxations.protocol import Outcome, Report
 from pyomo_mesp.results import Array, Cut
 from pyomo_mesp.runtime import Limits
-from pyomo_mesp.scaling.outcome import Outcome, Report
 from pyomo_mesp.scaling.resolve import resolve
-from pyomo_mesp.solvers.admm import ADMM
-from pyomo_mesp.solvers.scs import SCS
 
 
 class Engine(Protocol):

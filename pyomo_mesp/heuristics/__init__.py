@@ -1,0 +1,1 @@
+"""Good subsets without a proof: greedy choices, swaps and repair."""

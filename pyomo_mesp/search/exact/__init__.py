@@ -1,0 +1,1 @@
+"""Ways to finish a node without branching."""

@@ -1,0 +1,1 @@
+"""The tree on many processes or machines."""
