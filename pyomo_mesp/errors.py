@@ -19,3 +19,8 @@ class Overdue(MESPError):
 
 class DomainError(MESPError, ArithmeticError):
     """A relaxation was evaluated where it is undefined. Solvers catch this and step back."""
+
+
+def stopped_by(stop: BaseException) -> str:
+    """The words for ``Overdue`` or Ctrl-C."""
+    return "time limit" if isinstance(stop, Overdue) else "interrupt"

@@ -11,7 +11,9 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -52,6 +54,12 @@ class Limits:
 
     def iterations(self, default: int) -> int:
         return default if self.max_iter is None else self.max_iter
+
+
+def load(name: str) -> Any:
+    """What ``"folder.module:member"`` names. Registries import only what is asked for."""
+    module, member = name.split(":")
+    return getattr(import_module(f"pyomo_mesp.{module}"), member)
 
 
 @cache

@@ -199,7 +199,7 @@ def test_the_model_is_left_as_it_was_even_after_an_interrupt(solver, monkeypatch
 
 
 def test_a_failing_solver_still_leaves_a_valid_bound(monkeypatch):
-    monkeypatch.setattr("pyomo_mesp.solvers.slsqp.maximise", lambda f, psi, region, z, _: z * 0 + 1)
+    monkeypatch.setattr("pyomo_mesp.solvers.slsqp.maximise", lambda nlp, _: nlp.z * 0 + 1)
     found = bound(Problem(APPENDIX, 2), solver="slsqp")
     assert found.status == "feasible" and found.value >= 3.0079
 

@@ -19,16 +19,18 @@ from reference import (
     subsets,
 )
 
-from pyomo_mesp.bqp.bound import BQPSubproblem, bqp_bound
+from pyomo_mesp.bounding.registry import METHODS
+from pyomo_mesp.bqp.admm import ADMM
 from pyomo_mesp.bqp.relaxation import BQP, Dual, fixed_and_free
+from pyomo_mesp.bqp.subproblem import BQPSubproblem
 from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.errors import DomainError, InvalidInputError
 from pyomo_mesp.modeling.block import EntropyBlock
 from pyomo_mesp.modeling.bqp import BQPGreyBox, Gram
-from pyomo_mesp.modeling.bqp_ipopt import CYIPOPT
 from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.runtime import Limits, blas_threads
+from pyomo_mesp.relaxations.protocol import Request
+from pyomo_mesp.runtime import Limits
 
 MATRICES = ("plain", "singular", "tiny", "huge", "uneven", "ties", "duplicates")
 REGIONS = ("free", "rows", "fixed", "equality", "extra")
@@ -38,17 +40,9 @@ SOLVERS = ("auto", "scs", "cyipopt")
 def run(C, region, scaling, solver="auto", complement=False, report=lambda _: None, **limits):
     if solver == "cyipopt":
         pytest.importorskip("cyipopt")
-        solver = CYIPOPT
-    with blas_threads():
-        return bqp_bound(
-            Covariance(C).dominant(),
-            region,
-            complement=complement,
-            scaling=scaling,
-            solver=solver,
-            limits=Limits(**limits),
-            report=lambda found: report(found.bound),
-        )
+    start, tell = np.zeros(region.size), lambda found: report(found.bound)
+    request = Request(Covariance(C), region, scaling, start, Limits(**limits), tell, solver)
+    return METHODS["bqp-comp" if complement else "bqp"].certify(request)
 
 
 def matrix(kind, n, s, rng):
@@ -235,7 +229,7 @@ def test_the_outer_loop_agrees_with_the_saddle_iteration(solver):
 @pytest.mark.parametrize("complement", [False, True])
 def test_subproblem_slope_and_gain(complement):
     C, region, limits = random_covariance(6, 5), Region.free(6, 2), Limits(tol=1e-10)
-    problem = BQPSubproblem(C, region, complement)
+    problem = BQPSubproblem(C, region, complement, ADMM, Limits())
     psi = problem.initial_scale()
     slope = derivative(lambda at: problem.solve(at, limits)[0].bound, psi, 1e-3)
     np.testing.assert_allclose(problem.solve(psi, limits)[1], slope, atol=1e-5)

@@ -14,7 +14,7 @@ from reference import brute_force, ldet, needs_data, random_covariance, subsets
 from scipy import sparse
 
 from pyomo_mesp import InvalidInputError, Problem, bound, fix_variables, heuristic, solve, sweep
-from pyomo_mesp.bounding.registry import NAMES
+from pyomo_mesp.bounding.registry import METHODS
 from pyomo_mesp.constraints import completion
 from pyomo_mesp.search import root
 
@@ -219,14 +219,14 @@ def test_sparse_rows_in_a_problem():
     assert solve(problem).value == pytest.approx(brute_force(C, 3, lambda z: (A @ z <= 1).all()))
 
 
-@pytest.mark.parametrize("relaxation", [*NAMES, "best", ["linx", "bqp"]])
+@pytest.mark.parametrize("relaxation", [*METHODS, "best", ["linx", "bqp"]])
 def test_choosing_everything(relaxation):
     C = random_covariance(5, 6)
     whole, (model, x, require) = ldet(C, np.ones(5)), design(C, 5, relaxation)
     assert bound(model).status == "optimal" and bound(model).value == pytest.approx(whole)
     assert solve(model).selected == heuristic(model).selected == fix_variables(model).ones
     assert sweep(model, [4, 5])["value"][1] == solve(model).value == pytest.approx(whole)
-    if relaxation in NAMES and "bqp" not in relaxation:
+    if relaxation in METHODS and "bqp" not in relaxation:
         box = model.design.greybox.get_external_model()
         assert box.evaluate_outputs()[0] == pytest.approx(whole)
     require(x[0] + x[1] <= 1)
@@ -337,7 +337,7 @@ def test_a_heuristic_s_verdict_proves_nothing(monkeypatch):
     monkeypatch.setattr(
         opinions, "propose", lambda *_, **__: highs.Answer("infeasible", bound=-np.inf)
     )
-    monkeypatch.setattr("pyomo_mesp.heuristics.primal.Finder.begin", lambda *_: None)
+    monkeypatch.setattr("pyomo_mesp.heuristics.primal.PrimalHeuristics.begin", lambda *_: None)
     C, row = random_covariance(9, 1), np.arange(9)
     found = solve(Problem(C, 4, [row, -row], [13, -13]))
     assert found.certified and found.value == pytest.approx(

@@ -21,6 +21,8 @@ from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.solvers import newton, slsqp, trust_constr
+from pyomo_mesp.solvers.base import run
+from pyomo_mesp.solvers.nlp import NLP
 
 OPTIONAL = "CI" not in os.environ
 needs_ipopt = pytest.mark.skipif(OPTIONAL and not find_spec("cyipopt"), reason="needs cyipopt")
@@ -43,7 +45,15 @@ C, W = random_covariance(N, 1), np.arange(8.0)
     ]
 )
 def solver(request):
-    return request.param()
+    return Called(request.param())
+
+
+class Called:
+    def __init__(self, own):
+        self.own = own
+
+    def __call__(self, relaxation, psi, where, start, limits, on_iterate=None):
+        return run(self.own, NLP(relaxation, psi, where, start, on_iterate), limits)
 
 
 def region(rows=(), fixed=(), extras=(), n=N, s=S):
@@ -95,10 +105,10 @@ def test_the_cut_is_tight(solver, case, name):
 def test_the_scale_changes_between_solves(solver):
     where, relaxation = region(n=4, s=2), registry.build("linx", Covariance(APPENDIX), 2)
     z = solver(relaxation, np.zeros(4), where, centre(where), Limits())
-    model, psi = getattr(solver, "model", None), np.full(4, np.log(0.3103))
+    model, psi = getattr(solver.own, "model", None), np.full(4, np.log(0.3103))
     z = solver(relaxation, psi, where, z, Limits())
     assert cut_bound(relaxation, psi, where, z) == pytest.approx(3.0210, abs=5e-5)
-    assert getattr(solver, "model", None) is model
+    assert getattr(solver.own, "model", None) is model
 
 
 class Hindered:
@@ -121,7 +131,7 @@ def test_steps_back_from_an_undefined_point(solver):
 
     where, psi, relaxation = REGIONS["extras"], np.zeros(N), Hindered(hook)
     z = solver(relaxation, psi, where, centre(where), Limits())
-    best = newton.maximise(relaxation.linx, psi, where, centre(where), Limits(1e-8))
+    best = Called(newton.maximise)(relaxation.linx, psi, where, centre(where), Limits(1e-8))
     found, expected = (cut_bound(relaxation.linx, psi, where, point) for point in (z, best))
     assert found == pytest.approx(expected, abs=1e-6)
 
@@ -155,7 +165,7 @@ def test_missing_software(monkeypatch):
         PyomoSolver(3)
     monkeypatch.setitem(sys.modules, "cyipopt", None)
     with pytest.raises(SolverUnavailableError, match=r"\[ipopt\].*\[ipopt-wheels\]"):
-        cyipopt_solver(Hindered(print), np.zeros(N), region(), centre(region()), Limits())
+        Called(cyipopt_solver)(Hindered(print), np.zeros(N), region(), centre(region()), Limits())
 
 
 @needs_ipopt

@@ -11,6 +11,7 @@ from pyomo.gdp import Disjunction
 from reference import APPENDIX, brute_force, ldet, random_covariance, subsets
 
 from pyomo_mesp import InvalidInputError, Problem, fix_variables, heuristic, solve
+from pyomo_mesp.bounding.registry import METHODS
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.search.nodes import choice
 
@@ -87,9 +88,7 @@ def all_values(C, s):
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("name", ["linx", "ddfact", "augmented", "augmented-comp"])
 def test_a_real_tree_on_each_relaxation(name, seed, monkeypatch, deep):
-    pick = choice.pick
-    monkeypatch.setattr(choice, "pick", lambda found, *rest: pick({name: found[name]}, *rest))
-    monkeypatch.setattr("pyomo_mesp.search.tree.candidates", lambda *_: [name])
+    monkeypatch.setattr("pyomo_mesp.search.tree.competitors", lambda *_: [METHODS[name]])
     C, s = kernel(17, seed), 6 + seed
     A, b = random_rows(17, s, seed, count=3 * (seed % 2))
     picks, values = all_values(C, s)

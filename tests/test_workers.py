@@ -38,7 +38,8 @@ def test_closing_while_a_result_is_in_the_pipe():
 
 def test_a_worker_that_starts_late_does_not_run_the_script(tmp_path):
     (tmp_path / "script.py").write_text(
-        "import os\nfrom pyomo_mesp.search.parallel.workers import Workers\nprint('ran', flush=True)\n"
+        "import os\nfrom pyomo_mesp.search.parallel.workers import Workers\n"
+        "print('ran', flush=True)\n"
         "workers = Workers(2)\nassert workers.submit(os._exit, 1).exception(120)\n"
         "assert [f.result(120) for f in [workers.submit(int) for _ in range(6)]] == [0] * 6\n"
         "workers.close()\n"

@@ -15,6 +15,7 @@ from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.solvers import ipopt, newton, slsqp, trust_constr
+from pyomo_mesp.solvers.nlp import NLP
 
 # The first three are interior-point methods, and SLSQP is an active-set method.
 SOLVERS = {"newton": newton, "cyipopt": ipopt, "trust-constr": trust_constr, "slsqp": slsqp}
@@ -25,14 +26,12 @@ ACCURACY = 1e-4
 def measure(solver, relaxation, seconds):
     n, s = relaxation.n, relaxation.s
     psi, iterates, began = np.zeros(n), [], time.monotonic()
-    solver.maximise(
-        relaxation,
-        psi,
-        Region.free(n, s),
-        np.full(n, s / n),
-        Limits(deadline=began + seconds),
-        lambda x: iterates.append((time.monotonic() - began, x.clip(0, 1))),
-    )
+
+    def record(x):
+        iterates.append((time.monotonic() - began, x.clip(0, 1)))
+
+    nlp = NLP(relaxation, psi, Region.free(n, s), np.full(n, s / n), record)
+    solver.maximise(nlp, Limits(deadline=began + seconds))
     zeros, converged = [], False
     for taken, x in iterates:  # noqa: B007
         # The tolerance of MATLAB's rank, which the paper used.

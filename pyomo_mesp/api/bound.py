@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
+import time
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from pyomo_mesp import options
 from pyomo_mesp.api.problem import open_target, outline
-from pyomo_mesp.bounding.computation import Bounder
-from pyomo_mesp.errors import Overdue
-from pyomo_mesp.results import Bound
+from pyomo_mesp.api.progress import bar
+from pyomo_mesp.bounding.computation import Choices, Computed, choose, compute, diagonal
+from pyomo_mesp.bounding.selection import select
+from pyomo_mesp.constraints.instance import Instance
+from pyomo_mesp.errors import Overdue, stopped_by
+from pyomo_mesp.relaxations.protocol import BoundMethod, Certificate
+from pyomo_mesp.results import Bound, Status, Step
 from pyomo_mesp.runtime import Limits
 
 
@@ -50,9 +58,65 @@ def bound(
     try:
         instance, default = open_target(target, limits)
     except (Overdue, KeyboardInterrupt) as stop:
-        instance = outline(target)
-        return Bounder(instance, relaxation or "linx", "none", "auto", "auto").unread(
-            instance, stop
-        )
-    chosen = default if relaxation is None else relaxation
-    return Bounder(instance, chosen, scaling, solver, method).run(instance, limits, progress)
+        instance, chosen = outline(target), select(relaxation or "linx")
+        note = f"Stopped by the {stopped_by(stop)} while the model was being read."
+        found = diagonal(instance.covariance, instance.s, np.inf, chosen)
+        return _result(instance, chosen, Computed(found, note), (), 0.0)
+    relaxation = default if relaxation is None else relaxation
+    return run(instance, choose(instance, relaxation, scaling, solver, method), limits, progress)[0]
+
+
+def run(
+    instance: Instance,
+    choices: Choices,
+    limits: Limits,
+    progress: bool | None,
+    warm: Certificate | None = None,
+) -> tuple[Bound, Computed]:
+    began, history = time.monotonic(), list[Step]()
+    with bar("bound", progress, unit=" steps") as shown:
+
+        def report(best: Certificate) -> None:
+            value = best.bound * instance.weight
+            history.append(Step(len(history), value, time.monotonic() - began))
+            shown.set_postfix_str(f"bound {value:.6f}", refresh=False)
+            shown.update()
+
+        computed = compute(instance, choices, limits, report, warm)
+    seconds = time.monotonic() - began
+    return _result(instance, choices.method, computed, tuple(history), seconds), computed
+
+
+def _result(
+    instance: Instance,
+    method: BoundMethod,
+    computed: Computed,
+    history: tuple[Step, ...],
+    seconds: float,
+) -> Bound:
+    n, found, note = instance.n, computed.best, computed.note
+    if found is None:
+        status, note = Status.INFEASIBLE, "No subset meets the constraints."
+        found = diagonal(instance.covariance, instance.s, -np.inf, method)
+        found = replace(found, z=np.full(n, np.nan), psi=np.zeros(n))
+    else:
+        status = Status.OPTIMAL if found.converged else Status.FEASIBLE
+        note = note if found.converged else f"Valid, but short of the tolerance. {note}"
+    caveat, weights = method.caveat(instance.covariance, instance.s), dict[str, float]()
+    for name, weight in zip(found.names or method.names, found.weights, strict=True):
+        weights[name] = weights.get(name, 0.0) + weight
+    return Bound(
+        value=instance.weight * found.bound,
+        certified=not caveat,
+        status=status,
+        x=found.z[:n],
+        scale=np.exp(found.psi),
+        history=history,
+        cut=found.cut,
+        labels=list(instance.covariance.labels),
+        relaxation="+".join(weights),
+        weights=weights,
+        sense=instance.sense,
+        seconds=seconds,
+        message=f"{note.strip()} {caveat}".strip(),
+    )

@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 
 from pyomo_mesp import options
-from pyomo_mesp.api.problem import open_target, outline
-from pyomo_mesp.api.solve import HEURISTIC_EFFORT, quick
-from pyomo_mesp.bounding import cutting_planes as cutting
-from pyomo_mesp.bounding.mix import candidates
+from pyomo_mesp.api.problem import open_target, outline, subset
+from pyomo_mesp.bounding import cutting_planes, registry
+from pyomo_mesp.bounding.rough import rough_bound
 from pyomo_mesp.constraints.completion import Completer, value_of
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.linear import objective_rounding
 from pyomo_mesp.constraints.master import prepare
 from pyomo_mesp.errors import InvalidInputError, Overdue
 from pyomo_mesp.problem.reduction import FREE, initial_state
+from pyomo_mesp.relaxations.protocol import SCALINGS, check_order
 from pyomo_mesp.results import Fixing, Status
 from pyomo_mesp.runtime import Limits
-from pyomo_mesp.search import root
 from pyomo_mesp.search.driver import Settings
 from pyomo_mesp.search.fixing import Fixer
+from pyomo_mesp.search.report import quick
 
 # A value copied from a table with six decimals may lie this far above the true one.
 _MARGIN = 1e-6
@@ -51,7 +51,7 @@ def fix_variables(
             uses the augmented bounds.
         time_limit: Seconds, after which what is fixed so far is returned.
     """
-    options.choice("scaling", scaling, options.SCALINGS)
+    options.choice("scaling", scaling, SCALINGS)
     limits = Limits(1e-7, deadline=options.deadline(time_limit))
     try:
         return _fix(open_target(target, limits)[0], scaling, incumbent, bool(probing), limits)
@@ -60,53 +60,58 @@ def fix_variables(
 
 
 def _fix(instance: Instance, scaling: str, incumbent: Any, probing: bool, limits: Limits) -> Fixing:
-    options.check_order(instance, sparse=True)
+    check_order(instance.n, instance.s, sparse=True)
     value = _incumbent(instance, incumbent, limits)
     # Without probing, the paper's procedure sees its rows as they are.
     master = None if value is None else prepare(instance, limits, for_tree=probing)
-    if value is None or master is None or (top := cutting.first_bound(master, limits)) == -np.inf:
+    if (
+        value is None
+        or master is None
+        or (top := cutting_planes.first_bound(master, limits)) == -np.inf
+    ):
         return Fixing([], [], Status.INFEASIBLE, -np.inf * instance.weight, 0)
     covariance, rows, alive = instance.covariance, master.eager, True
     state = initial_state(covariance, master.program.lower, master.program.upper)
     if master.lazy or master.nonlinear:
-        found, rows = root.rough_bound(master, top, limits)
+        found, rows = rough_bound(master, top, limits)
         alive = found is not None
     region = master.region(rows)
     floor = value - _MARGIN / min(abs(instance.weight), 1.0) - 1e-13 * abs(value)
     floor -= 4 * objective_rounding(region)
     view = master.objective.view(region, master.objective.level(floor))
-    fixer = Fixer(covariance, scaling, probing, limits)
-    names = candidates(covariance, covariance.n, augmented=probing)
-    alive = alive and fixer.run(view.region, state, names, view.target(floor))
-    settled = not (state == FREE).any()
-    if alive and settled:
-        verdict = Completer(instance, limits)(state == 1, floor, proof=False)
-        alive = verdict.candidate is not None or verdict.ceiling > floor
-    if not alive:
+    methods = (
+        registry.competitors(covariance, instance.n)
+        if probing
+        else registry.of_the_paper(covariance)
+    )
+    fixer = Fixer(covariance, methods, scaling, probing, limits)
+    fixed, rounds = fixer.run(view.region, state, view.target(floor)) if alive else (None, 0)
+    if settled := fixed is not None and not (fixed == FREE).any():
+        verdict = Completer(instance, limits)(fixed == 1, floor, proof=False)
+        fixed = fixed if verdict.candidate is not None or verdict.ceiling > floor else None
+    if fixed is None:
         if value == -np.inf:
-            return Fixing([], [], Status.INFEASIBLE, value * instance.weight, fixer.rounds)
+            return Fixing([], [], Status.INFEASIBLE, value * instance.weight, rounds)
         raise InvalidInputError(
             f"No feasible subset attains the incumbent, {value * instance.weight:.10g}. Give the "
             "value of a real solution, or leave it out."
         )
     status = Status.OPTIMAL if settled else Status.FEASIBLE if value > -np.inf else Status.UNKNOWN
-    ones, zeros = ([covariance.labels[i] for i in (state == v).nonzero()[0]] for v in (1, 0))
-    return Fixing(ones, zeros, status, value * instance.weight, fixer.rounds)
+    ones, zeros = ([covariance.labels[i] for i in (fixed == v).nonzero()[0]] for v in (1, 0))
+    return Fixing(ones, zeros, status, value * instance.weight, rounds)
 
 
 def _incumbent(instance: Instance, incumbent: Any, limits: Limits) -> float | None:
     """The value to beat, as maximised. None if the problem is infeasible."""
     if incumbent is None or getattr(incumbent, "selected", None) == []:
-        found = quick(
-            instance, Settings(deadline=limits.deadline, effort=HEURISTIC_EFFORT, first=True)
-        )
+        found = quick(instance, Settings(deadline=limits.deadline))
         proven = found.status == Status.INFEASIBLE and found.certified
         return None if proven else found.value / instance.weight
     if isinstance(incumbent, Real) and not isinstance(incumbent, bool):
         if not (value := float(incumbent) / instance.weight) < np.inf:
             raise InvalidInputError(f"The incumbent must be a value attained, not {incumbent}.")
         return value
-    chosen = options.subset("incumbent", incumbent, instance)
+    chosen = subset("incumbent", incumbent, instance)
     verdict = Completer(instance, limits)(chosen, proof=False)
     if verdict.candidate is None and verdict.ceiling == -np.inf:
         raise InvalidInputError("The incumbent is singular, or violates a constraint.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy import sparse
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.covariance import Covariance
-from pyomo_mesp.results import Array
+from pyomo_mesp.results import Array, Mask
 from pyomo_mesp.runtime import Limits
 
 
@@ -165,3 +165,21 @@ def outline(target: Any) -> Instance:
     from pyomo_mesp.modeling.reader import read_outline
 
     return read_outline(target)
+
+
+def subset(name: str, value: Any, instance: Instance) -> Mask:
+    """The mask of a solution's subset, or of a collection of s labels."""
+    labels = getattr(value, "selected", value)
+    if isinstance(labels, str) or not isinstance(labels, Iterable):
+        raise InvalidInputError(f"{name} must be a solution or a list of labels, not {value!r}.")
+    place = {label: i for i, label in enumerate(instance.covariance.labels)}
+    chosen = np.zeros(len(place), bool)
+    for label in labels:
+        if not isinstance(label, Hashable) or label not in place:
+            raise InvalidInputError(f"{name} has {label!r}, which is not among the labels.")
+        chosen[place[label]] = True
+    if chosen.sum() != instance.s:
+        raise InvalidInputError(
+            f"{name} has {chosen.sum()} different labels, but s = {instance.s}."
+        )
+    return chosen

@@ -1,29 +1,21 @@
-"""``solve`` and ``heuristic``: subsets, with a proof or in a hurry."""
+"""``solve``: the best subset, with a proof."""
 
 from __future__ import annotations
 
 import os
-import time
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from pyomo_mesp import options
-from pyomo_mesp.api.problem import open_target, outline
+from pyomo_mesp.api.problem import open_target, outline, subset
 from pyomo_mesp.api.progress import bar
-from pyomo_mesp.constraints.completion import value_of
-from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.errors import Overdue
-from pyomo_mesp.results import Progress, Solution, Status
+from pyomo_mesp.results import Progress, Solution
 from pyomo_mesp.runtime import Limits
-from pyomo_mesp.search import driver
-from pyomo_mesp.search.driver import Driver, Settings
-from pyomo_mesp.search.frontier import Search, Tally
+from pyomo_mesp.search.driver import Settings
+from pyomo_mesp.search.report import run, unread
 from pyomo_mesp.search.tree import Gap
-
-# Random restarts.
-HEURISTIC_EFFORT = 4
 
 
 def solve(
@@ -74,9 +66,9 @@ def solve(
     try:
         instance, _ = open_target(target, Limits(deadline=settings.deadline))
     except (Overdue, KeyboardInterrupt) as stop:
-        return unread(target, stop)
+        return unread(outline(target), stop)
     if start is not None:
-        settings = settings._replace(start=options.subset("start", start, instance))
+        settings = settings._replace(start=subset("start", start, instance))
     with bar("solve", progress, unit=" nodes") as shown:
 
         def show(now: Progress, open_nodes: int) -> None:
@@ -87,133 +79,3 @@ def solve(
             shown.update(now.nodes - shown.n)
 
         return run(instance, settings, show)[0]
-
-
-def heuristic(target: Any, *, seed: int = 0, time_limit: float | None = None) -> Solution:
-    """A good subset that meets every constraint, quickly. The same seed gives the same one.
-
-    Greedy choices and a rounded relaxation are improved by tabu search over swaps. Its ``bound``
-    is only a rough one; use ``bound`` or ``solve`` for better.
-    """
-    settings = Settings(
-        deadline=options.deadline(time_limit),
-        seed=options.count("seed", seed),
-        effort=HEURISTIC_EFFORT,
-        first=True,
-    )
-    try:
-        instance, _ = open_target(target, Limits(deadline=settings.deadline))
-    except Overdue as stop:
-        return unread(target, stop)
-    return quick(instance, settings)
-
-
-def unread(target: Any, stop: BaseException) -> Solution:
-    """The result of a run that ended while its model was still being read."""
-    instance = outline(target)
-    value, reason = -np.inf * instance.weight, stopped_by(stop)
-    return Solution(
-        Status.UNKNOWN, [], value, -value, np.inf, history=(Progress(0.0, 0, value, -value),),
-        sense=instance.sense, message=f"Stopped by the {reason} while the model was being read.",
-    )  # fmt: skip
-
-
-def stopped_by(stop: BaseException) -> str:
-    return driver.TIME if isinstance(stop, Overdue) else driver.INTERRUPT
-
-
-def quick(instance: Instance, settings: Settings) -> Solution:
-    """A run inside another job, which Ctrl-C ends as a whole."""
-    solution, finished = run(instance, settings)
-    if finished.reason == driver.INTERRUPT:
-        raise KeyboardInterrupt
-    return solution
-
-
-def run(
-    instance: Instance, settings: Settings, show: Callable[[Progress, int], None] | None = None
-) -> tuple[Solution, Driver]:
-    """Search with gaps in the user's units. ``show`` hears the progress, and the open nodes."""
-    if not settings.first:
-        options.check_order(instance, sparse=True)
-    weight = instance.weight
-    settings = settings._replace(
-        gap=settings.gap._replace(absolute=settings.gap.absolute / abs(weight))
-    )
-    began, history = time.monotonic(), list[Progress]()
-
-    def watch(search: Search, last: bool = False) -> None:
-        seconds, value = time.monotonic() - began, weight * value_of(search.tally.best)
-        # Entries thin out as the run goes on, so that a long one keeps a short history.
-        pause = min(0.01 + seconds / 50, 1.0 + seconds / 1000)
-        recent = history and value == history[-1].value and seconds < history[-1].seconds + pause
-        if recent and not last:
-            return
-        history.append(Progress(seconds, search.tally.nodes, value, weight * search.bound))
-        if show:
-            show(history[-1], len(search.frontier))
-
-    finished = Driver(instance, settings, watch)
-    finished.run()
-    watch(finished.search, last=True)
-    return _solution(finished, tuple(history)), finished
-
-
-def _solution(finished: Driver, history: tuple[Progress, ...]) -> Solution:
-    instance, tally, bound = finished.instance, finished.search.tally, finished.search.bound
-    best, n, last = tally.best, instance.n, history[-1]
-    if best is None:
-        status = Status.INFEASIBLE if bound == -np.inf else Status.UNKNOWN
-        selected, extras, gap = [], {}, 0.0 if bound == -np.inf else np.inf
-    else:
-        proven = bound <= finished.settings.gap.target(best.value) and not tally.inherited
-        status, gap = Status.OPTIMAL if proven else Status.FEASIBLE, abs(last.bound - last.value)
-        selected = [instance.covariance.labels[i] for i in best.z[:n].nonzero()[0]]
-        z = best.z.copy()
-        if (column := instance.program.entropy_column) is not None:
-            z[column] *= instance.entropy_unit
-        extras = dict(zip(instance.extra_names, z[n:].tolist(), strict=False))
-    return Solution(
-        status=status,
-        selected=selected,
-        value=last.value,
-        bound=last.bound,
-        gap=gap,
-        nodes=tally.nodes,
-        entropy=-np.inf if best is None else best.entropy,
-        extras=extras,
-        history=history,
-        sense=instance.sense,
-        seconds=last.seconds,
-        message=f"{_message(finished, status)} {_caveat(tally)}".strip(),
-        certified=not _caveat(tally),
-        constraints=() if best is None else instance.totals(best.z),
-    )
-
-
-def _caveat(tally: Tally) -> str:
-    if tally.inherited:
-        return (
-            "Not certified: the checkpoint is from release 0.1.0, which took HiGHS's word. The "
-            "proof is made again once its open nodes are done."
-        )
-    if tally.certified:
-        return ""
-    return (
-        "Not certified: an integer problem was too large for checked branching, so this rests on "
-        "two runs of HiGHS that agree."
-    )
-
-
-def _message(finished: Driver, status: Status) -> str:
-    if status == Status.INFEASIBLE:
-        return "No subset meets the constraints, or only singular ones do."
-    if status == Status.OPTIMAL or finished.reason == driver.FOUND:
-        return ""
-    if finished.reason in (driver.TIME, driver.NODES, driver.INTERRUPT):
-        return f"Stopped by the {finished.reason}."
-    instance = finished.instance
-    others = np.arange(instance.program.size) >= instance.n
-    names = [row.name for row in instance.program.nonlinear if row.nonlinear_columns(others)]
-    cause = f"of the nonlinear {', '.join(names[:5])}" if names else "of badly scaled constraints"
-    return f"The other variables could not be solved for exactly, because {cause}."

@@ -13,16 +13,18 @@ import numpy as np
 import pandas as pd
 
 from pyomo_mesp import options
+from pyomo_mesp.api import bound as bounds
 from pyomo_mesp.api.problem import Problem, open_target
 from pyomo_mesp.api.progress import bar
-from pyomo_mesp.api.solve import HEURISTIC_EFFORT, run
-from pyomo_mesp.bounding.computation import Bounder
+from pyomo_mesp.bounding.computation import Choices, choose
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.relaxations.protocol import Certificate
 from pyomo_mesp.results import Status
 from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.search.driver import INTERRUPT, Settings
 from pyomo_mesp.search.parallel.workers import Workers
+from pyomo_mesp.search.report import run
 from pyomo_mesp.search.tree import Gap
 
 _COLUMNS = ["s", "status", "value", "bound", "gap", "nodes", "seconds", "selected"]
@@ -70,7 +72,7 @@ def sweep(
     try:
         instance, default = open_target(target)
         instances = _resized(target, instance, [instance.covariance.check_size(s) for s in sizes])
-        job = _Sweep(
+        task = _Sweep(
             (default if relaxation is None else relaxation, scaling, solver, method),
             bool(exact),
             options.amount("tol", tol, positive=True),
@@ -78,14 +80,14 @@ def sweep(
             options.count("seed", seed),
         )
         # Bad choices are refused here, not inside a worker.
-        Bounder(instance, *job.choices)
+        choose(instance, *task.choices)
         with ExitStack() as stack:
             shown = stack.enter_context(bar("sweep", progress, total=len(instances), unit=" sizes"))
-            found: Iterable[tuple[int, tuple[Any, ...]]] = enumerate(job.rows(instances))
+            found: Iterable[tuple[int, tuple[Any, ...]]] = enumerate(task.rows(instances))
             if options.count("workers", workers, 1) > 1 or executor is not None:
                 stack.enter_context(blas_threads())
                 pool = stack.enter_context(closing(Workers(workers, executor)))
-                found = stack.enter_context(closing(_distributed(job, instances, pool)))
+                found = stack.enter_context(closing(_distributed(task, instances, pool)))
             for k, row in found:
                 rows[k] = row
                 shown.update()
@@ -120,33 +122,36 @@ class _Sweep:
         """After Ctrl-C, the row that was under way is given before the interrupt is passed on."""
         if not instances:
             return
-        bounder = Bounder(instances[0], *self.choices)
+        choices, warm = choose(instances[0], *self.choices), None
         for instance in instances:
             # A size's time starts when it has its turn.
-            with bounder.turn:
-                row, interrupted = self._row(instance, bounder)
+            with choices.turn:
+                row, interrupted, warm = self._row(instance, choices, warm)
             yield row
             if interrupted:
                 raise KeyboardInterrupt
 
-    def _row(self, instance: Instance, bounder: Bounder) -> tuple[tuple[Any, ...], bool]:
+    def _row(
+        self, instance: Instance, choices: Choices, warm: Certificate | None
+    ) -> tuple[tuple[Any, ...], bool, Certificate | None]:
         deadline = options.deadline(self.time_limit)
         settings = Settings(Gap(self.tol), deadline, seed=self.seed)
         if not self.exact:
-            settings = settings._replace(effort=HEURISTIC_EFFORT, first=True)
+            settings = settings.heuristic()
         found, finished = run(instance, settings)
         status, bound, gap, seconds = found.status, found.bound, found.gap, found.seconds
         interrupted, certified = finished.reason == INTERRUPT, found.certified
         if not (self.exact or interrupted or status == Status.INFEASIBLE):
-            relaxed = bounder.run(instance, Limits(self.tol, deadline=deadline), False)
-            seconds, interrupted = seconds + relaxed.seconds, bounder.interrupted
+            limits = Limits(self.tol, deadline=deadline)
+            relaxed, (_, _, interrupted, warm) = bounds.run(instance, choices, limits, False, warm)
+            seconds += relaxed.seconds
             if relaxed.history or relaxed.status == Status.INFEASIBLE:
                 bound, certified = relaxed.value, relaxed.certified
             if found.selected:
                 gap = abs(bound - found.value)
                 status = Status.OPTIMAL if certified and gap <= self.tol else Status.FEASIBLE
         row = instance.s, str(status), found.value, bound, gap, found.nodes, seconds, found.selected
-        return (*row, certified), interrupted
+        return (*row, certified), interrupted, warm
 
     def __call__(self, instances: list[Instance]) -> list[tuple[Any, ...]]:
         with blas_threads():
@@ -154,14 +159,14 @@ class _Sweep:
 
 
 def _distributed(
-    job: _Sweep, instances: list[Instance], pool: Workers
+    task: _Sweep, instances: list[Instance], pool: Workers
 ) -> Generator[tuple[int, tuple[Any, ...]], None, None]:
     """Runs of neighbouring sizes as tasks. One that fails or is not taken is done here."""
-    length = 1 if job.exact else int(np.ceil(len(instances) / (4 * max(pool.slots, 1)))) or 1
+    length = 1 if task.exact else int(np.ceil(len(instances) / (4 * max(pool.slots, 1)))) or 1
     futures = {
-        pool.submit(job, instances[k : k + length]): k for k in range(0, len(instances), length)
+        pool.submit(task, instances[k : k + length]): k for k in range(0, len(instances), length)
     }
-    patience = np.inf if job.time_limit is None else 1.1 * length * job.time_limit + _START_UP
+    patience = np.inf if task.time_limit is None else 1.1 * length * task.time_limit + _START_UP
     heard = time.monotonic()
     try:
         while futures:
@@ -176,6 +181,6 @@ def _distributed(
                 yield from enumerate(future.result(), k)
             else:
                 pool.cancel([future])
-                yield from enumerate(job.rows(instances[k : k + length]), k)
+                yield from enumerate(task.rows(instances[k : k + length]), k)
     finally:
         pool.cancel(futures)

@@ -15,7 +15,7 @@ from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.objective import View
 from pyomo_mesp.errors import InvalidInputError, Overdue
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.relaxations.protocol import Outcome, Report
+from pyomo_mesp.relaxations.protocol import Certificate, Report
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.runtime import Limits
 
@@ -73,15 +73,15 @@ def first_bound(master: Master, limits: Limits) -> float:
 def enforce(
     master: Master,
     ceiling: float,
-    solve: Callable[[Region, Array, Report], Outcome],
+    solve: Callable[[Region, Array, Report], Certificate],
     limits: Limits,
     report: Report = lambda _: None,
     rounds: int = _ROUNDS,
-) -> tuple[Outcome | None, Indices]:
-    """Solve, cut off the solution, and repeat. Returns the best outcome and the rows that matter.
+) -> tuple[Certificate | None, Indices]:
+    """Solve, cut off the solution, and repeat. Returns the best bound and the rows that matter.
 
-    ``solve`` is given a region and a start, and ``ceiling`` is ``first_bound``. Outcomes speak of
-    the master's objective and columns. The result is None if nothing is feasible.
+    ``solve`` is given a region and a start, and ``ceiling`` is ``first_bound``. The results speak of
+    the master's objective and columns. The best is None if nothing is feasible.
     """
     goal, rows, depth = master.objective, master.eager, min(limits.tol / 10, 1e-3)
     best, bounds = None, [np.inf]
@@ -100,7 +100,7 @@ def enforce(
         if top.bound == -np.inf or ceiling == -np.inf:
             return None, rows
 
-        def tell(found: Outcome, view: View = view) -> None:
+        def tell(found: Certificate, view: View = view) -> None:
             if view.level is None:
                 report(_restated(found, view))
 
@@ -139,10 +139,10 @@ def near(master: Master, rows: Indices, z: Array) -> Indices:
     return np.union1d(master.eager, rows[b - A @ z < 0.02])
 
 
-def _restated(found: Outcome, view: View) -> Outcome:
+def _restated(found: Certificate, view: View) -> Certificate:
     bound = np.inf if view.level is not None else float(view.bound(found.bound))
     return replace(found, bound=bound, value=view.weight * found.value, z=view.lift(found.z))
 
 
-def _moved(best: Outcome, found: Outcome) -> Outcome:
+def _moved(best: Certificate, found: Certificate) -> Certificate:
     return replace(best, z=found.z, converged=found.converged)

@@ -13,7 +13,7 @@ from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.augmented import holding
 from pyomo_mesp.relaxations.base import Relaxation
-from pyomo_mesp.relaxations.protocol import Outcome, Part, Report, restarted
+from pyomo_mesp.relaxations.protocol import Certificate, Report, ScaledRelaxation, restarted
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.scaling.saddle import Saddle
@@ -25,7 +25,7 @@ from pyomo_mesp.solvers.objective import Objective
 _PATIENCE = 12
 
 
-def tuner(part: Part) -> Objective:
+def tuner(part: ScaledRelaxation) -> Objective:
     """The objective that optimises this part's scaling as Newton's method goes."""
     relaxation, scaling, psi = part
     if scaling == "fixed":
@@ -41,13 +41,13 @@ def has_shift(relaxation: Relaxation) -> bool:
 
 
 def tune(
-    parts: Sequence[Part],
+    parts: Sequence[ScaledRelaxation],
     region: Region,
     start: Array,
     limits: Limits,
     report: Report = lambda _: None,
     gap: float | None = None,
-) -> Outcome:
+) -> Certificate:
     """The best cut met on the way. A run that stalls starts afresh from its best scalings.
 
     ``gap`` guesses how far ``start`` is from optimal; by default it is a cold start.
@@ -79,8 +79,8 @@ def tune(
 
 
 def _run(
-    newton: Newton, best: Outcome | None, limits: Limits, report: Report
-) -> tuple[Outcome, int]:
+    newton: Newton, best: Certificate | None, limits: Limits, report: Report
+) -> tuple[Certificate, int]:
     # Half the tolerance, as the distance to the best scaling is only an estimate.
     tol = limits.tol / 2
     steps, idle, lowest = 0, 0, np.inf
@@ -101,9 +101,9 @@ def _run(
         steps, idle, lowest = steps + 1, 0 if improved else idle + 1, min(lowest, error)
 
 
-def _keep(best: Outcome | None, newton: Newton) -> Outcome:
+def _keep(best: Certificate | None, newton: Newton) -> Certificate:
     objective = newton.objective
-    new = Outcome(
+    new = Certificate(
         newton.bound, newton.value, newton.cut, newton.solution, objective.psi, False,
         objective.weights,
     )  # fmt: skip

@@ -1,53 +1,49 @@
-"""The relaxations by name."""
+"""The bounds by name."""
 
 from __future__ import annotations
 
-from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.bounding.smooth import (
+    AugmentedBound,
+    DDFactBound,
+    LinxBound,
+    SmoothBound,
+    inverse_pays,
+)
+from pyomo_mesp.bqp.bound import BQPBound
 from pyomo_mesp.problem.covariance import Covariance
-from pyomo_mesp.relaxations.augmented import Augmented
 from pyomo_mesp.relaxations.base import Relaxation
-from pyomo_mesp.relaxations.complement import Complement
 from pyomo_mesp.relaxations.ddfact import DDFact
-from pyomo_mesp.relaxations.linx import Linx
-from pyomo_mesp.results import Array
+from pyomo_mesp.relaxations.protocol import BoundMethod
 
-_COMPLEMENT = "-comp"
-# Functions of x alone. BQP lifts x to a matrix, so it has solvers of its own.
-_KINDS: dict[str, type[Relaxation]] = {"linx": Linx, "ddfact": DDFact, "augmented": Augmented}
+LINX, DDFACT, DDFACT_COMP = LinxBound(), DDFactBound(), SmoothBound("ddfact-comp", DDFact, True)
 
-# linx is its own complement.
-NAMES = ("linx", *(k + c for k in (*_KINDS, "bqp") if k != "linx" for c in ("", _COMPLEMENT)))
-
-
-def is_complement(name: str) -> bool:
-    return name.endswith(_COMPLEMENT)
-
-
-def is_lifted(name: str) -> bool:
-    return name.removesuffix(_COMPLEMENT) not in _KINDS
-
-
-def check(name: str, covariance: Covariance) -> None:
-    """Refuse a name that is unknown, or that does not apply to this covariance."""
-    if name not in NAMES:
-        raise InvalidInputError(
-            f"Unknown relaxation {name!r}. Choose from {', '.join(NAMES)}, a list of those, "
-            "or 'best'."
-        )
-    if is_complement(name) and (rank := covariance.rank(covariance.n)) < covariance.n:
-        raise InvalidInputError(
-            f"{name!r} needs the inverse of the covariance, which is singular (rank {rank} of "
-            f"{covariance.n}). Use {name.removesuffix(_COMPLEMENT)!r} or 'linx'."
-        )
+METHODS: dict[str, BoundMethod] = {
+    method.name: method
+    for method in (
+        LINX,
+        DDFACT,
+        DDFACT_COMP,
+        AugmentedBound("augmented"),
+        AugmentedBound("augmented-comp", complement=True),
+        BQPBound("bqp"),
+        BQPBound("bqp-comp", complement=True),
+    )
+}
 
 
-def create(name: str, C: Array, s: int) -> Relaxation:
-    """The named relaxation of a positive definite array."""
-    kind = _KINDS[name.removesuffix(_COMPLEMENT)]
-    return Complement(kind, C, s) if is_complement(name) else kind(C, s)
+def competitors(covariance: Covariance, free: int) -> list[BoundMethod]:
+    """The bounds that are worth trying when this many variables are free."""
+    return [method for method in METHODS.values() if method.competes(covariance, free)]
+
+
+def of_the_paper(covariance: Covariance) -> list[BoundMethod]:
+    """The bounds with which Chen, Fampa and Lee fix variables."""
+    return [LINX, DDFACT, DDFACT_COMP] if inverse_pays(covariance, covariance.n) else [LINX, DDFACT]
 
 
 def build(name: str, covariance: Covariance, s: int) -> Relaxation:
-    """The named relaxation of a user's covariance."""
-    check(name, covariance)
-    return create(name, covariance.dominant(), s)
+    """The function behind a smooth bound, for a user's covariance."""
+    method = METHODS[name]
+    assert isinstance(method, SmoothBound)
+    method.check(covariance)
+    return method.create(covariance.dominant(), s)

@@ -1,63 +1,151 @@
-"""From a choice of relaxations, scaling, solver and method to the optimiser that serves it."""
+"""The bounds that are a concave function of x, and the optimiser that serves each request."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from pyomo_mesp.bounding import registry, working_set
+from pyomo_mesp.bounding import working_set
 from pyomo_mesp.bounding.joint import has_shift, tune
 from pyomo_mesp.bounding.subproblem import retune
+from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.relaxations.base import Relaxation
-from pyomo_mesp.relaxations.linx import DoubleLinx
-from pyomo_mesp.relaxations.protocol import Outcome, Part, Report, restarted
+from pyomo_mesp.relaxations.augmented import Augmented
+from pyomo_mesp.relaxations.base import Probe, Relaxation
+from pyomo_mesp.relaxations.complement import Complement
+from pyomo_mesp.relaxations.ddfact import DDFact
+from pyomo_mesp.relaxations.linx import DoubleLinx, Linx
+from pyomo_mesp.relaxations.protocol import (
+    DENSE_ORDER,
+    SCALINGS,
+    BoundMethod,
+    Certificate,
+    Request,
+    ScaledRelaxation,
+    check_order,
+    restarted,
+)
 from pyomo_mesp.results import Array
-from pyomo_mesp.runtime import Limits, blas_threads
+from pyomo_mesp.runtime import blas_threads, load
 from pyomo_mesp.solvers import newton
-from pyomo_mesp.solvers.base import Solver
+from pyomo_mesp.solvers.base import SOLVERS, Solver
 
 
-@dataclass(frozen=True)
-class Job:
-    """One bound to compute on a linear region that is not empty.
+class SmoothBound(BoundMethod):
+    """Any ``Relaxation``, or its complement. ``create`` builds it from C and s."""
 
-    Attributes:
-        scaling: A name, or the log-scaling to hold.
-        solver: The solver to re-solve with. None takes the tuned path.
-        start: A z at which every relaxation is defined.
-        warm: An earlier outcome of the same relaxations on a similar problem.
-        report: Hears each outcome on the way.
-    """
+    solvers = (*SOLVERS, "auto", "object")
+    node_solver = "factorization"
 
-    covariance: Covariance
-    region: Region
-    scaling: str | Array
-    solver: Solver | None
-    start: Array
-    limits: Limits
-    report: Report = lambda _: None
-    warm: Outcome | None = None
+    def __init__(self, name: str, kind: Any, complement: bool = False) -> None:
+        self.name, self.greybox, self.inverts = name, name, complement
+        self.create: Callable[[Array, int], Relaxation] = (
+            partial(Complement, kind) if complement else kind
+        )
+
+    def configure(self, solver: Any, method: str) -> Solver | None:
+        """The solver to re-solve with, or None to go straight to the saddle point."""
+        super().configure(solver, method)
+        if solver in ("auto", "newton"):
+            return newton.maximise if method == "resolve" else None
+        if method == "saddle":
+            raise InvalidInputError(
+                "method='saddle' needs the built-in solver. Use solver='newton' or "
+                "method='resolve'."
+            )
+        named = isinstance(solver, str)
+        return load(SOLVERS[solver]) if named else load("modeling.solvers:PyomoSolver")(solver)
+
+    def relax(
+        self, C: Array, region: Region, scaling: str | Array, alone: bool = True
+    ) -> ScaledRelaxation:
+        """The scaling is dropped where it can gain nothing."""
+        relaxation = self._create(C, region.s, isinstance(scaling, str) and scaling == "double")
+        if not isinstance(scaling, str):
+            return ScaledRelaxation(relaxation, "fixed", scaling)
+        idle = scaling == "ordinary" or (alone and not has_shift(relaxation) and _is_plain(region))
+        if scaling == "none" or (relaxation.invariant and idle):
+            return ScaledRelaxation(relaxation, "fixed", np.zeros(len(C)))
+        kind = "ordinary" if scaling == "ordinary" else "generalized"
+        return ScaledRelaxation(relaxation, kind, relaxation.initial_scale())
+
+    def _create(self, C: Array, s: int, double: bool) -> Relaxation:
+        return self.create(C, s)
+
+    def certify(self, request: Request) -> Certificate:
+        region = request.region
+        part = self.relax(request.covariance.dominant(), region, request.scaling)
+        found = optimise([part], request)
+        if has_shift(part.relaxation) and part.scaling != "fixed" and not request.limits.expired:
+            # This bound is not convex in its scaling, so a stationary one may still be worse.
+            plain = ScaledRelaxation(part.relaxation, "fixed", np.zeros(region.n))
+            entropy = found.bound - float(region.gain @ found.z) - region.offset
+            if plain.relaxation.at(found.z[: region.n], plain.psi).value < entropy:
+                found = better(found, optimise([plain], replace(request, warm=None)))
+        return found
+
+    def probe(self, request: Request, deep: bool) -> tuple[Certificate, Probe | None]:
+        region = request.region
+        part = self.relax(request.covariance.dominant(), region, request.scaling)
+        found = tune([part], region, request.start, request.limits)
+        return found, part.relaxation.at(found.z[: region.n], found.psi).probe() if deep else None
 
 
-def part_for(name: str, C: Array, region: Region, scaling: str | Array, alone: bool = True) -> Part:
-    """The named relaxation under the scaling, which is dropped where it can gain nothing."""
-    relaxation: Relaxation
-    if name == "linx" and isinstance(scaling, str) and scaling == "double":
-        relaxation = DoubleLinx(C, region.s)
-    else:
-        relaxation = registry.create(name, C, region.s)
-    if not isinstance(scaling, str):
-        return Part(relaxation, "fixed", scaling)
-    if scaling == "none" or (relaxation.invariant and scaling == "ordinary"):
-        return Part(relaxation, "fixed", np.zeros(len(C)))
-    if relaxation.invariant and alone and not has_shift(relaxation) and _is_plain(region):
-        return Part(relaxation, "fixed", np.zeros(len(C)))
-    kind = "ordinary" if scaling == "ordinary" else "generalized"
-    return Part(relaxation, kind, relaxation.initial_scale())
+class LinxBound(SmoothBound):
+    """It is its own complement. It falls faster with depth than the others, and probes better."""
+
+    scalings, node_solver, head_start = (*SCALINGS, "vector"), "linx", 2.5
+
+    def __init__(self) -> None:
+        super().__init__("linx", Linx)
+
+    def _create(self, C: Array, s: int, double: bool) -> Relaxation:
+        return (DoubleLinx if double else Linx)(C, s)
+
+    def competes(self, covariance: Covariance, free: int) -> bool:
+        return True
+
+
+class DDFactBound(SmoothBound):
+    """On a large problem it uses a working set. It competes where the augmented bound cannot."""
+
+    def __init__(self) -> None:
+        super().__init__("ddfact", DDFact)
+
+    def certify(self, request: Request) -> Certificate:
+        return _on_working_set(request) if _is_sparse(request) else super().certify(request)
+
+    def competes(self, covariance: Covariance, free: int) -> bool:
+        return not inverse_pays(covariance, free)
+
+    def check_size(self, n: int, s: int, solver: Any) -> None:
+        check_order(n, s, sparse=solver is None)
+
+
+class AugmentedBound(SmoothBound):
+    node_solver = "augmented"
+
+    def __init__(self, name: str, complement: bool = False) -> None:
+        super().__init__(name, Augmented, complement)
+
+    def certify(self, request: Request) -> Certificate:
+        # A singular matrix leaves it no shift, and so makes it DDFact.
+        if _is_sparse(request) and not request.covariance.invertible:
+            return _on_working_set(request)
+        return super().certify(request)
+
+    def competes(self, covariance: Covariance, free: int) -> bool:
+        return inverse_pays(covariance, free)
+
+
+def inverse_pays(covariance: Covariance, free: int) -> bool:
+    """Whether bounds that need a nonsingular covariance apply, and are quick enough to try."""
+    return free <= DENSE_ORDER and covariance.n <= 4 * DENSE_ORDER and covariance.invertible
 
 
 def _is_plain(region: Region) -> bool:
@@ -66,52 +154,38 @@ def _is_plain(region: Region) -> bool:
     return not (region.rows or region.gain.any() or (region.lower[:n] == region.upper[:n]).any())
 
 
-def single(name: str, job: Job) -> Outcome:
-    """The bound of one relaxation other than BQP."""
-    covariance, region, scaling = job.covariance, job.region, job.scaling
-    sparse = job.solver is None and working_set.pays(region.n, region.s)
-    # A singular matrix leaves the augmented bound no shift.
-    if sparse and (name == "ddfact" or (name == "augmented" and not covariance.invertible)):
-        psi = np.zeros(region.n) if isinstance(scaling, str) else scaling
-        free = isinstance(scaling, str) and scaling in ("generalized", "double")
-        scale = None if free and not _is_plain(region) else psi
-        return working_set.solve_sparse(
-            covariance, region, scale, job.start, job.limits, job.report
-        )
-    part = part_for(name, covariance.dominant(), region, scaling)
-    found = optimise([part], job)
-    if has_shift(part.relaxation) and part.scaling != "fixed" and not job.limits.expired:
-        # This bound is not convex in its scaling, so a stationary one may still be worse.
-        plain = Part(part.relaxation, "fixed", np.zeros(region.n))
-        if plain.relaxation.at(found.z[: region.n], plain.psi).value < _entropy(found, region):
-            found = better(found, optimise([plain], replace(job, warm=None)))
-    return found
+def _is_sparse(request: Request) -> bool:
+    return request.solver is None and working_set.pays(request.region.n, request.region.s)
 
 
-def _entropy(outcome: Outcome, region: Region) -> float:
-    return outcome.bound - float(region.gain @ outcome.z) - region.offset
+def _on_working_set(request: Request) -> Certificate:
+    scaling, psi = request.scaling, np.zeros(request.region.n)
+    free = isinstance(scaling, str) and scaling in SCALINGS[2:] and not _is_plain(request.region)
+    return working_set.solve_sparse(
+        request, None if free else psi if isinstance(scaling, str) else scaling
+    )
 
 
-def optimise(parts: Sequence[Part], job: Job) -> Outcome:
+def optimise(parts: Sequence[ScaledRelaxation], request: Request) -> Certificate:
     """The best scalings and weights of these parts."""
-    region, limits, start, gap = job.region, job.limits, job.start, None
-    if job.warm is not None and len(job.warm.psi) == sum(len(part.psi) for part in parts):
-        parts = restarted(parts, job.warm.psi)
+    region, limits, start, gap = request.region, request.limits, request.start, None
+    if request.warm is not None and len(request.warm.psi) == sum(len(part.psi) for part in parts):
+        parts = restarted(parts, request.warm.psi)
         # Presolve may have left the earlier problem other columns after x.
-        shared = region.size if len(job.warm.z) == region.size else region.n
-        start, gap = np.append(job.warm.z[:shared], start[shared:]), 1.0
+        shared = region.size if len(request.warm.z) == region.size else region.n
+        start, gap = np.append(request.warm.z[:shared], start[shared:]), 1.0
     with blas_threads(region.n):
-        if job.solver is not None:
-            return retune(parts, region, job.solver, job.start, limits, job.report)
-        found = tune(parts, region, start, limits, job.report, gap)
+        if request.solver is not None:
+            return retune(parts, region, request.solver, request.start, limits, request.report)
+        found = tune(parts, region, start, limits, request.report, gap)
         if found.converged or limits.expired or limits.max_iter is not None or len(parts) > 1:
             return found
         # The slower outer loop needs no more than a concave solve at each scaling.
         parts, brief = restarted(parts, found.psi), replace(limits, max_iter=30)
-        return better(found, retune(parts, region, newton.maximise, found.z, brief, job.report))
+        return better(found, retune(parts, region, newton.maximise, found.z, brief, request.report))
 
 
-def better(first: Outcome, second: Outcome) -> Outcome:
+def better(first: Certificate, second: Certificate) -> Certificate:
     """The lower bound, which has converged if either has."""
     lower = second if second.bound < first.bound else first
     return replace(lower, converged=first.converged or second.converged)

@@ -12,11 +12,12 @@ from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Point, Relaxation
-from pyomo_mesp.relaxations.protocol import Outcome, Part, Report
+from pyomo_mesp.relaxations.protocol import Certificate, Report, ScaledRelaxation
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.scaling.resolve import resolve
-from pyomo_mesp.solvers.base import Solver
+from pyomo_mesp.solvers.base import Solver, run
+from pyomo_mesp.solvers.nlp import NLP
 
 
 class Certified:
@@ -26,10 +27,10 @@ class Certified:
         self.relaxation, self.region, self.solver = relaxation, region, solver
         self.centre = self.start = start
 
-    def solve(self, psi: Array, limits: Limits) -> tuple[Outcome, Array]:
+    def solve(self, psi: Array, limits: Limits) -> tuple[Certificate, Array]:
         region = self.region
         try:
-            z = self.solver(self.relaxation, psi, region, self.start, limits)
+            z = run(self.solver, NLP(self.relaxation, psi, region, self.start), limits)
             z = np.clip(z, region.lower, region.upper)
             point = self.relaxation.at(z[: region.n], psi)
         except DomainError:
@@ -38,13 +39,13 @@ class Certified:
         bound = maximise(region, cut, limits).bound
         value = point.value + float(region.gain @ z) + region.offset
         converged = abs(bound - value) <= limits.tol
-        return Outcome(bound, value, cut, z, psi, converged), point.scale_gradient()
+        return Certificate(bound, value, cut, z, psi, converged), point.scale_gradient()
 
 
 class Blend(Relaxation):
     """A mix as one relaxation, whose parameters are the free scalings and the weights' logits."""
 
-    def __init__(self, parts: Sequence[Part]) -> None:
+    def __init__(self, parts: Sequence[ScaledRelaxation]) -> None:
         super().__init__(parts[0].relaxation.C, parts[0].relaxation.s)
         self.parts = parts
         sizes = [{"fixed": 0, "ordinary": 1}.get(p.scaling, len(p.psi)) for p in parts]
@@ -81,13 +82,13 @@ class _BlendPoint(MixedPoint):
 
 
 def retune(
-    parts: Sequence[Part],
+    parts: Sequence[ScaledRelaxation],
     region: Region,
     solver: Solver,
     start: Array,
     limits: Limits,
     report: Report,
-) -> Outcome:
+) -> Certificate:
     """Optimise the scalings, and the weights of a mix, by re-solving with this solver."""
     if len(parts) == 1:
         relaxation, scaling, psi = parts[0]
@@ -95,7 +96,7 @@ def retune(
     blend = Blend(parts)
     subproblem = Certified(blend, region, solver, start)
 
-    def unpacked(found: Outcome) -> Outcome:
+    def unpacked(found: Certificate) -> Certificate:
         scales, weights = blend.unpack(found.psi)
         return replace(found, psi=np.concatenate(scales), weights=tuple(weights.tolist()))
 

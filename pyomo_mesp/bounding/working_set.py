@@ -9,12 +9,10 @@ import numpy as np
 from pyomo_mesp.bounding.joint import tune
 from pyomo_mesp.constraints.linear import maximise, price
 from pyomo_mesp.problem.covariance import Covariance
-from pyomo_mesp.problem.region import Region
-from pyomo_mesp.problem.selection import greedy
 from pyomo_mesp.relaxations.ddfact import DDFact
-from pyomo_mesp.relaxations.protocol import Outcome, Part, Report
+from pyomo_mesp.relaxations.protocol import Certificate, Request, ScaledRelaxation
 from pyomo_mesp.results import Array, Cut, Indices, Mask
-from pyomo_mesp.runtime import Limits, blas_threads
+from pyomo_mesp.runtime import blas_threads
 
 # On a larger set, each Newton step takes many seconds and the bound gains little.
 _LARGEST = 1500
@@ -25,30 +23,26 @@ def pays(n: int, s: int) -> bool:
     return n > 3 * s + 100
 
 
-def solve_sparse(
-    covariance: Covariance,
-    region: Region,
-    psi: Array | None,
-    start: Array,
-    limits: Limits,
-    report: Report = lambda _: None,
-) -> Outcome:
+def solve_sparse(request: Request, psi: Array | None) -> Certificate:
     """The DDFact bound at the scaling ``psi``, or g-scaled if that is None."""
+    covariance, region, limits = request.covariance, request.region, request.limits
     n, s = region.n, region.s
     allowed = region.upper[:n] > 0
     chosen = region.lower[:n] > 0
-    chosen[greedy(covariance, s + s // 4 + 5, region.gain[:n], allowed)] = True
+    chosen[covariance.pivots(s + s // 4 + 5, region.gain[:n], allowed)] = True
     if (vertex := maximise(region, covariance.diagonal_cut(), limits).z) is not None:
         chosen |= vertex[:n] > 0
     scale = np.zeros(n) if psi is None else psi
-    z, best, left = start.copy(), None, limits.iterations(2000)
+    z, best, left = request.start.copy(), None, limits.iterations(2000)
     largest = n if n <= 2 * _LARGEST else max(_LARGEST, 3 * s)
     tol, gap = max(1e-2, limits.tol), None
     while True:
         inside = chosen.nonzero()[0]
         columns = np.concatenate((inside, np.arange(n, region.size)))
-        relaxation, steps = DDFact(covariance.dominant(inside), s), list[Outcome]()
-        part = Part(relaxation, "generalized" if psi is None else "fixed", scale[inside])
+        relaxation, steps = DDFact(covariance.dominant(inside), s), list[Certificate]()
+        part = ScaledRelaxation(
+            relaxation, "generalized" if psi is None else "fixed", scale[inside]
+        )
         small = region.fix(np.zeros(n, bool), ~chosen)
         with blas_threads(len(inside)):
             inner = replace(limits, tol=tol / 2, max_iter=left)
@@ -59,8 +53,8 @@ def solve_sparse(
         cut, scale = _extend(covariance, relaxation, found, inside, psi)
         top = maximise(region, cut, limits)
         if best is None or top.bound < best.bound:
-            best = Outcome(top.bound, found.value, cut, z, scale, False)
-        report(best)
+            best = Certificate(top.bound, found.value, cut, z, scale, False)
+        request.report(best)
         if best.bound - found.value <= limits.tol:
             return replace(best, z=z, value=found.value, converged=found.converged)
         reduced = cut.slope + price(region, top.multipliers)[0]
@@ -94,7 +88,11 @@ def _entering(reduced: Array, chosen: Mask, free: Mask, count: int, most: int) -
 
 
 def _extend(
-    covariance: Covariance, relaxation: DDFact, found: Outcome, inside: Indices, psi: Array | None
+    covariance: Covariance,
+    relaxation: DDFact,
+    found: Certificate,
+    inside: Indices,
+    psi: Array | None,
 ) -> tuple[Cut, Array]:
     """The working set's cut on all variables, and the scaling that it stands for."""
     point = relaxation.at(found.z[: len(inside)], found.psi)

@@ -85,6 +85,7 @@ class Master:
             equalities.A.toarray(), equalities.b, program.lower, program.upper, program.integer,
             program.gain, program.offset, float(equalities.noise.max(initial=0.0)),
         )  # fmt: skip
+        self._last: tuple[object, bytes, Region] = None, b"", self._base
 
     def _restrict(self, rows: Program, kept: np.ndarray) -> Program:
         thetas = self.projection.units if self.projection else np.zeros(0)
@@ -122,7 +123,11 @@ class Master:
 
     def region(self, rows: Indices) -> Region:
         """The problem with these rows of the pool, and the objective as it is."""
-        return self._base.with_rows(*self.pool.dense(rows)) if len(rows) else self._base
+        source, key, region = self._last
+        if source is not self.pool.A or key != rows.tobytes():
+            region = self._base.with_rows(*self.pool.dense(rows)) if len(rows) else self._base
+            self._last = self.pool.A, rows.tobytes(), region
+        return region
 
     def insist(self, rows: Indices) -> None:
         """Put these rows in every Newton system from now on."""

@@ -6,26 +6,25 @@ and where that disappoints, its cuts correct the outlook for the next walk.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from pyomo_mesp.bounding.mix import DENSE_ORDER
 from pyomo_mesp.constraints import opinions
-from pyomo_mesp.constraints.completion import Candidate, Completer, value_of
+from pyomo_mesp.constraints.completion import Completer
 from pyomo_mesp.constraints.linear import dense_entries
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.nonlinear.row import separate
 from pyomo_mesp.constraints.outlook import Outlook
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.heuristics.greedy import grow
-from pyomo_mesp.heuristics.swaps import Walk
+from pyomo_mesp.heuristics.incumbent import Incumbent
+from pyomo_mesp.heuristics.swaps import TabuSearch
 from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.problem.reduction import FREE, initial_state
-from pyomo_mesp.problem.selection import greedy
 from pyomo_mesp.relaxations.complement import invert
+from pyomo_mesp.relaxations.protocol import DENSE_ORDER
 from pyomo_mesp.results import Array, Indices, Mask
 
 # Walks from one start, each with the cuts that the last one earned.
@@ -34,28 +33,18 @@ _WALKS = 4
 _GROWN, _MOST_GROWN = 2, 8
 
 
-class Finder:
-    """Keeps the best candidate of all that it is offered or finds. It proves nothing.
+class PrimalHeuristics:
+    """Gives the incumbent whatever it finds. It proves nothing."""
 
-    Attributes:
-        hopeless: Whether HiGHS has said that the linear constraints admit no subset.
-        announce: Hears each new best.
-    """
-
-    def __init__(self, master: Master, completer: Completer, seed: int = 0) -> None:
+    def __init__(
+        self, master: Master, completer: Completer, incumbent: Incumbent, seed: int
+    ) -> None:
         self.master, self.completer, self.limits = master, completer, completer.limits
         self.covariance, self.s = master.instance.covariance, master.instance.s
         self.state = initial_state(self.covariance, master.program.lower, master.program.upper)
-        self.rng = np.random.default_rng(seed)
-        self.best: Candidate | None = None
-        self.hopeless = False
-        self.announce: Callable[[Candidate], None] = lambda _: None
+        self.incumbent, self.rng = incumbent, np.random.default_rng(seed)
         self._outlook: tuple[object, Outlook] | None = None
         self._learns = master.projection is not None or bool(master.nonlinear)
-
-    @property
-    def value(self) -> float:
-        return value_of(self.best)
 
     @property
     def outlook(self) -> Outlook:
@@ -64,12 +53,9 @@ class Finder:
         return self._outlook[1]
 
     def offer(self, chosen: Mask) -> bool:
-        """Judge a subset. True if it is the new best."""
-        found = self.completer(chosen, self.value, proof=False).candidate
-        if found is not None:
-            self.best = found
-            self.announce(found)
-        return found is not None
+        """Try a subset. True if it is the new best."""
+        verdict = self.completer(chosen, self.incumbent.value, proof=False)
+        return self.incumbent.take(verdict.candidate)
 
     def rounded(self, x: Array) -> Indices:
         """The s variables with the largest x, those that are fixed coming first or last."""
@@ -83,15 +69,15 @@ class Finder:
         if not ones.sum() <= self.s <= n - zeros.sum():
             return
         for attempt in range(0 if outlook.simple and not self._learns else _MOST_GROWN):
-            if attempt and (self.limits.expired or (self.best and attempt >= _GROWN)):
+            if attempt and (self.limits.expired or (self.incumbent.best and attempt >= _GROWN)):
                 break
             self._grow(np.tile(0.2 * attempt * self.rng.random(n), (self.s, 1)), patience)
         gain = outlook.gain / outlook.entropy_weight(outlook.scale)
-        if self.best is None or not self.limits.expired:
-            self.improve(greedy(covariance, self.s, gain, ~zeros, ones), patience)
+        if self.incumbent.best is None or not self.limits.expired:
+            self.improve(covariance.pivots(self.s, gain, ~zeros, ones), patience)
         if n <= DENSE_ORDER and covariance.invertible and not self.limits.expired:
             inverse = Covariance(invert(covariance.dominant())[0])
-            dropped = greedy(inverse, n - self.s, -gain, ~ones, zeros)
+            dropped = inverse.pivots(n - self.s, -gain, ~ones, zeros)
             self.improve(np.setdiff1d(np.arange(n), dropped), patience)
 
     def _grow(self, tastes: Array, patience: int) -> None:
@@ -100,8 +86,8 @@ class Finder:
         if members is not None:
             self.improve(members, patience)
 
-    def from_program(self, slope: Array, patience: int, nodes: float) -> None:
-        """Start from a subset that HiGHS finds for a linear stand-in of the entropy."""
+    def from_program(self, slope: Array, patience: int, nodes: float) -> bool:
+        """Start from HiGHS's subset for a linear stand-in of the entropy. False if it sees none."""
         program = self.master.presolved.program.with_cardinality()
         n, gain, upper = program.n, program.gain.copy(), program.upper.copy()
         gain /= self.outlook.entropy_weight(self.outlook.scale)
@@ -113,21 +99,21 @@ class Finder:
             # The tree must get its turn too.
             answer = opinions.propose(program, self.limits.remaining / 2, nodes, mip_rel_gap=1.0)
             if answer.z is None:
-                self.hopeless = answer.status == "infeasible" and not attempt and self.best is None
-                return
+                return answer.status != "infeasible" or bool(attempt or self.incumbent.best)
             chosen = answer.z[:n] > 0.5
             self.improve(chosen.nonzero()[0], patience)
-            if self.best is not None or self.master.objective.tied:
-                return
+            if self.incumbent.best is not None or self.master.objective.tied:
+                break
             A, b = separate(program.nonlinear, answer.z, program.lower, upper, program.integer)
             A = np.vstack((A, np.pad(chosen, (0, program.size - n))))
             program = program.adding(dense_entries(A), np.append(b, self.s - 1.0))
+        return True
 
     def shake(self, patience: int) -> None:
         """Replace a random part of the best subset, and walk on from there."""
-        if self.best is None:
+        if self.incumbent.best is None:
             return
-        x = self.best.z[: len(self.state)]
+        x = self.incumbent.best.z[: len(self.state)]
         if self.outlook.simple or self.rng.random() < 0.25:
             self.improve(self.rounded(x + 1.6 * self.rng.random(len(x))), patience)
             return
@@ -138,13 +124,13 @@ class Finder:
 
     def improve(self, members: Indices, patience: int) -> None:
         """Offer this subset, and the best of those that swaps lead to."""
-        self._judge(members)
+        self._try(members)
         fruitless = 0
         for _ in range(_WALKS):
             cuts, seen = self.master.pool.b, self._walk(members, patience)
             # The last are the most promising, and the first the least likely to be illusions.
             for subset in seen[:-4:-1] + seen[:-3][:2][::-1]:
-                if self._judge(subset):
+                if self._try(subset):
                     members = subset
                     break
             else:
@@ -153,20 +139,20 @@ class Finder:
                 return
 
     def _walk(self, members: Indices, patience: int) -> list[Indices]:
-        walk, seen = Walk(self.covariance, self.outlook, self.state == FREE, self.rng), []
+        walk, seen = TabuSearch(self.covariance, self.outlook, self.state == FREE, self.rng), []
         steps, n = patience // 4 if self._learns else patience, len(self.state)
         if not self.outlook.simple:
             # Such steps are dear, and a small problem is soon explored.
             steps = min(steps, self.s * (n - self.s) // 2)
         # Updates through a singular subset break down, and that only ends the walk.
         with suppress(DomainError, FloatingPointError), np.errstate(all="raise", under="ignore"):
-            for subset in walk.run(members, self.value, steps, self.limits):
+            for subset in walk.run(members, self.incumbent.value, steps, self.limits):
                 seen.append(subset)  # noqa: PERF402
         return seen
 
-    def _judge(self, members: Indices) -> bool:
+    def _try(self, members: Indices) -> bool:
         """Offer a subset, and learn the cuts that show where the outlook was too hopeful."""
-        if self.limits.overdue and self.best is not None:
+        if self.limits.overdue and self.incumbent.best is not None:
             return False
         program, chosen = self.master.program, np.zeros(len(self.state), bool)
         chosen[members] = True

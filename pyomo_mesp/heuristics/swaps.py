@@ -69,7 +69,7 @@ class Tableau:
         self.members[p] = j
 
 
-class Walk:
+class TabuSearch:
     """Maximises the outlook's estimate of the objective, crossing infeasible ground at a price.
 
     Args:

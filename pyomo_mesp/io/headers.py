@@ -159,7 +159,7 @@ def _are_station_numbers(grid: Grid, codes: list[str], below: list[list[str]]) -
     if apart.all() and values.shape[1] >= _ENOUGH_ROWS:
         return True
     # Below, a row is hardly ever in order, if it has more than a few readings.
-    in_order = (np.diff(np.column_stack((top, values)), axis=0) > 0).all(axis=0)
+    in_order = np.ravel((np.diff(np.column_stack((top, values)), axis=0) > 0).all(axis=0))
     ordered = len(top) > 5 and in_order[0] and not in_order[1:].any()
     if apart.mean() > 0.5 or ordered or (len(codes) > 2 and cells.is_counter(codes)):
         raise _doubtful(grid)
@@ -177,7 +177,7 @@ def _apart(top: Array, values: Array) -> Mask:
     # Quartiles, since a code such as -9999 would stretch the range.
     low, high = np.quantile(known, [0.25, 0.75], method="nearest")
     usual = known[np.abs(known - (low + high) / 2) <= 20 * (high - low)]
-    return (top > usual.max() + np.ptp(usual)) | (top < usual.min() - np.ptp(usual))
+    return np.abs(top - (usual.max() + usual.min()) / 2) > 1.5 * np.ptp(usual)
 
 
 def _doubtful(grid: Grid) -> InvalidInputError:

@@ -1,29 +1,55 @@
-"""A grey box as a relaxation, so that the solvers can work on a user's own."""
+"""A user's own grey box as a relaxation and as a bound."""
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from pyomo.contrib.pynumero.exceptions import PyNumeroEvaluationError
 
-from pyomo_mesp.errors import DomainError, InvalidInputError
-from pyomo_mesp.problem.covariance import EPS
+from pyomo_mesp.bounding.smooth import SmoothBound, optimise
+from pyomo_mesp.errors import DomainError, InvalidInputError, MESPError
+from pyomo_mesp.problem.covariance import EPS, Covariance
 from pyomo_mesp.relaxations.base import Point, Relaxation
+from pyomo_mesp.relaxations.protocol import SCALINGS, Certificate, Request, ScaledRelaxation
 from pyomo_mesp.results import Array, Cut
 
 _STEP = 1e-7
 
 
-def check_shape(model: Any, n: int) -> None:
-    """Refuse a grey box that is not a function from the n choices to one number."""
-    shape = model.n_inputs(), model.n_outputs(), model.n_equality_constraints()
-    if shape != (n, 1, 0) or model.has_objective():
-        raise InvalidInputError(
-            f"A grey box used as the relaxation needs {n} inputs, one output, and no equalities "
-            "or objective of its own, but this one has {} inputs, {} outputs and {} "
-            "equalities.".format(*shape)
-        )
+class GreyBoxBound(SmoothBound):
+    scalings, stateful = SCALINGS[:3], True
+
+    def __init__(self, model: Any) -> None:
+        super().__init__("greybox", partial(GreyBoxRelaxation, model))
+        self.model = model
+
+    def check(self, covariance: Covariance) -> None:
+        """Refuse a grey box that is not a function from the n choices to one number."""
+        model, n = self.model, covariance.n
+        shape = model.n_inputs(), model.n_outputs(), model.n_equality_constraints()
+        if shape != (n, 1, 0) or model.has_objective():
+            raise InvalidInputError(
+                f"A grey box used as the relaxation needs {n} inputs, one output, and no "
+                "equalities or objective of its own, but this one has {} inputs, {} outputs and "
+                "{} equalities.".format(*shape)
+            )
+
+    def certify(self, request: Request) -> Certificate:
+        own = self.create(request.covariance.matrix, request.region.s)
+        try:
+            return optimise([ScaledRelaxation(own, "fixed", np.zeros(own.n))], request)
+        except DomainError as error:
+            raise MESPError(f"The grey box failed at the starting point: {error}") from error
+
+    def caveat(self, covariance: Covariance, s: int) -> str:
+        """None if the grey box is one of ours, unaltered, and made for this very problem."""
+        ours = type(self.model).__module__ == "pyomo_mesp.modeling.greybox"
+        return (
+            "Not certified: the bound holds only if the grey box is concave and at least the "
+            "entropy at every subset."
+        ) * (not (ours and self.model._is_for(covariance, s)))
 
 
 class GreyBoxRelaxation(Relaxation):
@@ -37,7 +63,6 @@ class GreyBoxRelaxation(Relaxation):
 
     def __init__(self, model: Any, C: Array, s: int) -> None:
         super().__init__(C, s)
-        check_shape(model, self.n)
         self.model = model
 
     def at(self, x: Array, psi: Array) -> Point:

@@ -25,8 +25,9 @@ from pyomo.core.base.global_set import UnindexedComponent_index
 from pyomo.core.expr.numvalue import NumericValue, is_potentially_variable
 
 from pyomo_mesp.bounding import registry
+from pyomo_mesp.bounding.selection import select
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.modeling.adapter import check_shape
+from pyomo_mesp.modeling import bqp
 from pyomo_mesp.modeling.greybox import GreyBox
 from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.relaxations.base import Relaxation
@@ -105,18 +106,12 @@ class EntropyBlockData(BlockData):
         target = design.s if isinstance(design.s, NumericValue) else s
         self.cardinality = pyo.Constraint(expr=pyo.quicksum(x) == target)
         self.link = pyo.Block()
-        chosen = design.relaxation
-        if isinstance(chosen, list):
-            chosen = next((name for name in chosen if not registry.is_lifted(name)), "linx")
-        elif chosen == "best":
-            chosen = "linx"
-        if isinstance(chosen, str) and registry.is_lifted(chosen):
-            from pyomo_mesp.modeling import bqp
-
-            bqp.attach(self, covariance, s, registry.is_complement(chosen))
+        if isinstance(design.relaxation, ExternalGreyBoxModel):
+            attach(self, design.relaxation, x)
+        elif (name := select(design.relaxation).greybox) in bqp.COMPLEMENTS:
+            bqp.attach(self, covariance, s, bqp.COMPLEMENTS[name])
         else:
-            model = _BlockGreyBox(chosen, design) if isinstance(chosen, str) else chosen
-            attach(self, model, x)
+            attach(self, _BlockGreyBox(name, design), x)
         self._as_built = self._private_state()
 
     def _member(self, name: str, owner: Any = None) -> Any:
@@ -186,11 +181,13 @@ class EntropyBlock(pyo.Block):
     ) -> None:
         if "rule" in kwargs:
             raise InvalidInputError("An EntropyBlock takes no rule. Give covariance or s as one.")
-        arguments = Design(covariance, s, _check_relaxation(relaxation))
+        method = select(relaxation)
+        several = isinstance(relaxation, list | tuple)
+        arguments = Design(covariance, s, list(relaxation) if several else relaxation)
         # Plain data is checked now, so that bad input leaves no half-built block on the model.
         if not _deferred(covariance):
             arguments.covariance = _covariance(covariance)
-            _check_fit(arguments)
+            method.check(arguments.covariance)
             if not _deferred(s):
                 arguments.size()
         super().__init__(*index, rule=_construct, **kwargs)
@@ -222,7 +219,7 @@ def _construct(block: EntropyBlockData, *index: Any) -> None:
     design = Design(_covariance(covariance), s, given.relaxation)
     if isinstance(covariance, pyo.Param) and covariance.mutable:
         design.source = covariance, covariance.extract_values()
-    _check_fit(design)
+    select(design.relaxation).check(design.covariance)
     block._build(design)
 
 
@@ -255,27 +252,3 @@ def _frame(param: Any) -> pd.DataFrame:
             values[place[row], place[column]] = pyo.value(param[key], exception=False)
     index = pd.Index(labels, tupleize_cols=False)
     return pd.DataFrame(values, index, index)
-
-
-def _check_relaxation(relaxation: Any) -> Any:
-    if isinstance(relaxation, ExternalGreyBoxModel):
-        return relaxation
-    several = isinstance(relaxation, list | tuple)
-    names = list(relaxation) if several else [relaxation]
-    known = registry.NAMES if several else (*registry.NAMES, "best")
-    if not names or not all(isinstance(name, str) and name in known for name in names):
-        raise InvalidInputError(
-            f"Unknown relaxation {relaxation!r}. Choose from {', '.join(registry.NAMES)}, a list "
-            "of those, 'best', or an ExternalGreyBoxModel."
-        )
-    return names if several else relaxation
-
-
-def _check_fit(design: Design) -> None:
-    """Refuse a relaxation that does not suit the covariance."""
-    chosen = design.relaxation
-    if isinstance(chosen, ExternalGreyBoxModel):
-        check_shape(chosen, design.covariance.n)
-    elif chosen != "best":
-        for name in chosen if isinstance(chosen, list) else [chosen]:
-            registry.check(name, design.covariance)

@@ -19,7 +19,6 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import (
 from scipy import sparse
 
 from pyomo_mesp.bounding import registry
-from pyomo_mesp.bqp.bound import MAX_ORDER
 from pyomo_mesp.bqp.relaxation import BQP, BQPPoint, mean_subset
 from pyomo_mesp.errors import DomainError, InvalidInputError
 from pyomo_mesp.modeling.greybox import GreyBox, _Undefined
@@ -29,6 +28,8 @@ from pyomo_mesp.results import Array, Indices
 
 # The Hessian is dense, with about n^4 / 4 entries.
 _MAX_HESSIAN_ORDER = 90
+# The grey boxes over (x, X), and whether each is a complement.
+COMPLEMENTS = {"bqp": False, "bqp-comp": True}
 
 
 class BQPGreyBox(GreyBox):
@@ -44,7 +45,7 @@ class BQPGreyBox(GreyBox):
         if not isinstance(covariance, Covariance):
             covariance = Covariance(covariance)
         s = covariance.check_size(s)
-        registry.check("bqp-comp" if complement else "bqp", covariance)
+        registry.METHODS["bqp-comp" if complement else "bqp"].check(covariance)
         C = covariance.dominant()
         C, constant = invert(C) if complement else (C, 0.0)
         self._hold(BQP(C, len(C) - s if complement else s), complement, constant)
@@ -199,11 +200,7 @@ class Gram(ExternalGreyBoxModel):
 def attach(block: Any, covariance: Covariance, s: int, complement: bool) -> None:
     """Add ``greybox`` to a block, and in ``link`` all that makes its (x, X) feasible."""
     n = covariance.n
-    if n > MAX_ORDER:
-        raise InvalidInputError(
-            f"The BQP bound is limited to n = {MAX_ORDER}, but n = {n}. "
-            "Use relaxation='linx' or 'ddfact'."
-        )
+    registry.METHODS["bqp"].check_size(n, s, None)
     block.greybox = ExternalGreyBoxBlock()
     block.greybox.set_external_model(BQPGreyBox(covariance, s, complement=complement))
     inputs, (output,) = list(block.greybox.inputs.values()), block.greybox.outputs.values()

@@ -16,8 +16,6 @@ from pyomo_mesp.runtime import Limits
 from pyomo_mesp.solvers import ipopt
 from pyomo_mesp.solvers.nlp import independent
 
-_MAX_IPOPT_ORDER = 24
-
 
 class Ipopt:
     """Solves the relaxation through its grey box, with X = L L' on the free x substituted in.
@@ -143,10 +141,6 @@ class Ipopt:
 
     def intermediate(self, *_: Any) -> bool:
         return not self._limits.expired
-
-
-# Pass this as the ``solver`` of `bqp_bound` or `BQPSubproblem`.
-CYIPOPT = (Ipopt, _MAX_IPOPT_ORDER)
 
 
 def _independent_equalities(region: Region, free: Mask) -> tuple[Array, Array]:

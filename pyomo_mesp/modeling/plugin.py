@@ -23,12 +23,12 @@ from pyomo.core import Suffix, maximize, minimize
 from pyomo.opt import OptSolver
 
 from pyomo_mesp import __version__, options
-from pyomo_mesp.api.solve import run, stopped_by, unread
-from pyomo_mesp.errors import InvalidInputError, Overdue
+from pyomo_mesp.errors import InvalidInputError, Overdue, stopped_by
 from pyomo_mesp.results import Progress, Status
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search import driver
 from pyomo_mesp.search.driver import Settings
+from pyomo_mesp.search.report import run, unread
 from pyomo_mesp.search.tree import Gap
 
 _ALIASES = {"gap": "abs_gap", "timelimit": "time_limit"}
@@ -130,7 +130,7 @@ class MESPSolver(SolverBase):
 
     def solve(self, model: Any, **kwargs: Any) -> Results:
         # The modelling layer's own import of Pyomo may be what is loading this module.
-        from pyomo_mesp.modeling.reader import read_model
+        from pyomo_mesp.modeling.reader import read_model, read_outline
 
         began, config = datetime.datetime.now(datetime.UTC), self._configure(kwargs)
         deadline, log = options.deadline(config.time_limit), io.StringIO()
@@ -141,11 +141,11 @@ class MESPSolver(SolverBase):
             try:
                 read = read_model(model, Limits(deadline=deadline))
             except (Overdue, KeyboardInterrupt) as stop:
-                solution, reason = unread(model, stop), stopped_by(stop)
+                solution, reason = unread(read_outline(model), stop), stopped_by(stop)
             else:
                 solution, finished = run(read.instance, _settings(config, read.x, deadline), show)
                 reason, open_nodes = finished.reason, len(finished.search.frontier)
-                if (best := finished.search.tally.best) is not None:
+                if (best := finished.search.incumbent.best) is not None:
                     pairs = read.values(best.z, best.entropy)
             show(solution.history[-1], open_nodes, force=True)
             print(f"{solution.status}. {solution.message}".strip(), file=tee.STDOUT)

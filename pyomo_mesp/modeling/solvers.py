@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,21 +21,14 @@ from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.solvers import ipopt
-from pyomo_mesp.solvers.nlp import Program
+from pyomo_mesp.solvers.nlp import NLP
 
 
-def cyipopt_solver(
-    relaxation: Relaxation,
-    psi: Array,
-    region: Region,
-    start: Array,
-    limits: Limits,
-    on_iterate: Callable[[Array], None] | None = None,
-) -> Array:
+def cyipopt_solver(nlp: NLP, limits: Limits) -> Array:
     """``solver="cyipopt"``: Ipopt on the grey box, with no need of PyNumero's ASL library."""
-    if not isinstance(relaxation, GreyBoxRelaxation):
-        relaxation = GreyBoxRelaxation(GreyBox(relaxation, psi), relaxation.C, relaxation.s)
-    return ipopt.maximise(relaxation, psi, region, start, limits, on_iterate)
+    if not isinstance(own := nlp.relaxation, GreyBoxRelaxation):
+        nlp.relaxation = GreyBoxRelaxation(GreyBox(own, nlp.psi), own.C, own.s)
+    return ipopt.maximise(nlp, limits)
 
 
 class _Watched(GreyBox):
@@ -91,28 +83,17 @@ class PyomoSolver:
             "Use SolverFactory('cyipopt'), or solver='cyipopt'."
         )
 
-    def __call__(
-        self,
-        relaxation: Relaxation,
-        psi: Array,
-        region: Region,
-        start: Array,
-        limits: Limits,
-        on_iterate: Callable[[Array], None] | None = None,
-    ) -> Array:
-        program = Program(relaxation, psi, region, start, on_iterate)
-        if program.settle() or limits.expired or limits.max_iter == 0:
-            return program.z
-        if self._built_for != (relaxation, region):
-            self._build(program, region)
+    def __call__(self, nlp: NLP, limits: Limits) -> Array:
+        if self._built_for != (nlp.relaxation, region := nlp.region):
+            self._build(nlp, region)
         model, box = self.model, self.box
-        box._set_log_scale(psi)
-        box.set_input_values(program.z[: region.n])
+        box._set_log_scale(nlp.psi)
+        box.set_input_values(nlp.z[: region.n])
         # Ipopt moves a start off its bounds, so the entropy's own need not be exact.
         entropy = box.evaluate_outputs()
         for variables, values in (
-            (model.z, program.z),
-            (model.greybox.inputs, program.z[: region.n]),
+            (model.z, nlp.z),
+            (model.greybox.inputs, nlp.z[: region.n]),
             (model.entropy, entropy),
             (model.greybox.outputs, entropy),
         ):
@@ -120,11 +101,11 @@ class PyomoSolver:
                 variable.set_value(value, skip_validation=True)
         box.evaluated = False
         self._solve(limits)
-        program.accept(np.array([v.value for v in model.z.values()], float)[program.free])
-        return program.z
+        nlp.accept(np.array([v.value for v in model.z.values()], float)[nlp.free])
+        return nlp.z
 
-    def _build(self, program: Program, region: Region) -> None:
-        model, self.box = pyo.ConcreteModel(), _Watched(program.relaxation, program.psi)
+    def _build(self, nlp: NLP, region: Region) -> None:
+        model, self.box = pyo.ConcreteModel(), _Watched(nlp.relaxation, nlp.psi)
         model.z, model.entropy, model.link = pyo.Var(range(region.size)), pyo.Var(), pyo.Block()
         z = list(model.z.values())
         for variable, low, high in zip(
@@ -135,14 +116,14 @@ class PyomoSolver:
         # The bounds of z hold the inputs already, and a second set would only be degenerate.
         for variable in model.greybox.inputs.values():
             variable.bounds = None, None
-        v = [z[j] for j in program.free.nonzero()[0]]
+        v = [z[j] for j in nlp.free.nonzero()[0]]
         model.rows = pyo.ConstraintList()
-        for row, side in zip(program.E, program.e.tolist(), strict=True):
+        for row, side in zip(nlp.E, nlp.e.tolist(), strict=True):
             model.rows.add(dot(row, v) == side)
-        for row, side in zip(program.A, program.b.tolist(), strict=True):
+        for row, side in zip(nlp.A, nlp.b.tolist(), strict=True):
             model.rows.add(dot(row, v) <= side)
-        model.objective = pyo.Objective(expr=-model.entropy - dot(program.gain, v))
-        self.model, self._built_for = model, (program.relaxation, region)
+        model.objective = pyo.Objective(expr=-model.entropy - dot(nlp.gain, v))
+        self.model, self._built_for = model, (nlp.relaxation, region)
 
     def _solve(self, limits: Limits) -> None:
         settings: dict[str, Any] = {}

@@ -1,1 +1,1 @@
-"""Validated data: the covariance, the constraints, and what linear programming says of them."""
+"""Validated data: the covariance, the region that solvers see, and what fixing leaves of them."""

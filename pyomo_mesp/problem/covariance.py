@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.results import Array, Cut, Indices
+from pyomo_mesp.results import Array, Cut, Indices, Mask
 from pyomo_mesp.runtime import blas_threads
 
 EPS = float(np.finfo(float).eps)
@@ -43,6 +43,15 @@ class Covariance:
         self.noise += (2 * self.n + 16) * EPS * self.variances
         self._rank_reached, self._rank_complete = 0, False
         self.matrix.flags.writeable = False
+
+    @classmethod
+    def of_dominant(cls, C: Array) -> Covariance:
+        """A positive definite array that has its ridge already, taken unchecked."""
+        own = cls.__new__(cls)
+        own.matrix, own.n, own.labels = C, len(C), list(range(len(C)))
+        own.ridge = own.noise = np.zeros(len(C))
+        own._rank_reached, own._rank_complete = len(C), True
+        return own
 
     @property
     def variances(self) -> Array:
@@ -78,6 +87,21 @@ class Covariance:
     def diagonal_cut(self) -> Cut:
         """Hadamard's inequality, which needs no factorisation and so cannot fail."""
         return Cut(0.0, np.log(self.variances + self.ridge) + 1e-13)
+
+    def pivots(self, count: int, gain: Array, allowed: Mask, first: Mask | None = None) -> Indices:
+        """Up to ``count`` pivots of Cholesky, each the best by log-variance plus its gain.
+
+        Those in ``first`` are taken before any other. One column at a time suits any order.
+        """
+        count = min(count, int(np.count_nonzero(allowed)))
+        left, bonus = self.variances + self.ridge, np.where(allowed, gain, -np.inf)
+        forced = [] if first is None else first.nonzero()[0].tolist()
+        factor, order = np.empty((count, self.n)), np.empty(count, np.intp)
+        for k in range(count):
+            i = order[k] = forced[k] if k < len(forced) else (np.log(left) + bonus).argmax()
+            factor[k] = (self.matrix[i] - factor[:k, i] @ factor[:k]) / np.sqrt(left[i])
+            left, bonus[i] = np.maximum(left - factor[k] ** 2, self.ridge), -np.inf
+        return order
 
     def rank(self, up_to: int) -> int:
         """The numerical rank, or ``up_to`` if that is smaller. It does not depend on units."""

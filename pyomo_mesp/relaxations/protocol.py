@@ -1,19 +1,29 @@
-"""What a solved relaxation hands to the scaling optimisers, and what they hand on."""
+"""The protocol that every bound follows: given a request, it returns a certified cut."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.relaxations.base import Relaxation
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.problem.covariance import Covariance
+from pyomo_mesp.problem.region import Region
+from pyomo_mesp.relaxations.base import Probe, Relaxation
 from pyomo_mesp.results import Array, Cut
 from pyomo_mesp.runtime import Limits
 
+SCALINGS = ("none", "ordinary", "generalized", "double")
+# Beyond this order, a dense Newton step takes too long for a bound that may not even be used.
+DENSE_ORDER = 500
+# The dense bounds hold about twenty matrices of this order.
+_MAX_DENSE_ORDER = 6000
 
-class Part(NamedTuple):
+
+class ScaledRelaxation(NamedTuple):
     """A relaxation, and its scaling: "fixed" at psi, or "ordinary" or "generalized" from psi."""
 
     relaxation: Relaxation
@@ -21,7 +31,7 @@ class Part(NamedTuple):
     psi: Array
 
 
-def restarted(parts: Sequence[Part], psi: Array) -> list[Part]:
+def restarted(parts: Sequence[ScaledRelaxation], psi: Array) -> list[ScaledRelaxation]:
     """The parts, those that tune their scaling starting from their share of this joined one."""
     scales = np.split(psi, np.cumsum([len(part.psi) for part in parts])[:-1])
     pairs = zip(parts, scales, strict=True)
@@ -29,7 +39,7 @@ def restarted(parts: Sequence[Part], psi: Array) -> list[Part]:
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class Certificate:
     """A certified bound on the maximised objective, linear terms included.
 
     Attributes:
@@ -53,12 +63,105 @@ class Outcome:
     names: tuple[str, ...] = ()
 
 
-# Hears the best outcome so far, so that Ctrl-C loses nothing.
-Report = Callable[[Outcome], None]
+# Hears the best certificate so far, so that Ctrl-C loses nothing.
+Report = Callable[[Certificate], None]
 
 
-class Subproblem(Protocol):
-    """A relaxation over a region, which warm-starts each solve from the one before."""
+@dataclass(frozen=True)
+class Request:
+    """One bound to compute on a linear region that is not empty.
 
-    def solve(self, psi: Array, limits: Limits) -> tuple[Outcome, Array]:
-        """Maximise at a fixed scaling. Also returns the objective's gradient in psi."""
+    Attributes:
+        scaling: A name, or the log-scaling to hold.
+        start: A z at which every relaxation is defined.
+        solver: What the method's ``configure`` gave. None is its default.
+        warm: An earlier certificate of the same method on a similar problem.
+    """
+
+    covariance: Covariance
+    region: Region
+    scaling: str | Array
+    start: Array
+    limits: Limits
+    report: Report = lambda _: None
+    solver: Any = None
+    warm: Certificate | None = None
+
+
+class BoundMethod(ABC):
+    """A way to bound the entropy. Only ``name`` and ``certify`` have no default.
+
+    Attributes:
+        scalings: Those that it takes, with "vector" for one that is held fixed.
+        solvers: The names that it takes, with "object" for a Pyomo solver.
+        greybox: The relaxation whose grey box a Pyomo block holds for it.
+        node_solver: What bounds a node of the tree with it: a key of ``search.nodes.choice``.
+        head_start: The tree prefers it to another bound unless its gap is this much wider.
+        inverts: Whether it needs the inverse of the covariance.
+        stateful: Whether threads must take turns with it.
+    """
+
+    name: str
+    scalings: tuple[str, ...] = (*SCALINGS[:3], "vector")
+    solvers: tuple[str, ...] = ("auto",)
+    greybox, node_solver, head_start = "linx", "cuts", 1.0
+    inverts = stateful = False
+
+    @abstractmethod
+    def certify(self, request: Request) -> Certificate:
+        """The best cut that the limits allow, valid despite rounding. Or ``DomainError``."""
+
+    def probe(self, request: Request, deep: bool) -> tuple[Certificate, Probe | None]:
+        """For fixing: a quick certificate and, if ``deep``, any sharper cuts for the children."""
+        return self.certify(request), None
+
+    def relax(
+        self, C: Array, region: Region, scaling: str | Array, alone: bool = True
+    ) -> ScaledRelaxation | None:
+        """Its concave function of x, if it has one. Without, it joins a mix through its cuts."""
+        return None
+
+    def competes(self, covariance: Covariance, free: int) -> bool:
+        """Whether ``"best"``, fixing and the tree should try it, with this many variables free."""
+        return False
+
+    @property
+    def names(self) -> list[str]:
+        """One for each weight and each scaling vector in its certificates."""
+        return [self.name]
+
+    def configure(self, solver: Any, method: str) -> Any:
+        """``Request.solver``, from what the user chose."""
+        if (solver if isinstance(solver, str) else "object") not in self.solvers:
+            named = [name for name in self.solvers if name != "object"]
+            raise InvalidInputError(
+                f"{self.name!r} cannot use solver={solver!r}. Use solver={named[0]!r}, or choose "
+                f"from {', '.join(named)}."
+            )
+        return None
+
+    def check(self, covariance: Covariance) -> None:
+        """Refuse a covariance to which it does not apply."""
+        if self.inverts and (rank := covariance.rank(covariance.n)) < covariance.n:
+            raise InvalidInputError(
+                f"{self.name!r} needs the inverse of the covariance, which is singular (rank "
+                f"{rank} of {covariance.n}). Use {self.name.removesuffix('-comp')!r} or 'linx'."
+            )
+
+    def check_size(self, n: int, s: int, solver: Any) -> None:
+        """Refuse a problem that is too large."""
+        check_order(n, s, sparse=False)
+
+    def caveat(self, covariance: Covariance, s: int) -> str:
+        """Why its cuts are not certified for this problem, if they are not."""
+        return ""
+
+
+def check_order(n: int, s: int, sparse: bool) -> None:
+    """Refuse a size that needs too much memory. ``sparse``: a working set can be used."""
+    if n > _MAX_DENSE_ORDER and not (sparse and 4 * s < _MAX_DENSE_ORDER):
+        raise InvalidInputError(
+            f"n = {n:,} with s = {s:,} is too large for this method. Above n = "
+            f"{_MAX_DENSE_ORDER:,}, keep s below {_MAX_DENSE_ORDER // 4:,} and use "
+            "relaxation='ddfact' with the default solver, or use the heuristic."
+        )

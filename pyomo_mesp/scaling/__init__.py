@@ -1,1 +1,1 @@
-"""The outer optimisers, which tune a relaxation's scaling and certify its bound."""
+"""The outer optimisers of the scaling: the paper's re-solve loop, and the saddle point."""

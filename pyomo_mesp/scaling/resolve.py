@@ -8,16 +8,24 @@ derivative from successive slopes. Generalized scaling goes on from there with B
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
 from pyomo_mesp.errors import DomainError
-from pyomo_mesp.relaxations.protocol import Outcome, Report, Subproblem
+from pyomo_mesp.relaxations.protocol import Certificate, Report
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits
 
 # The largest move of any entry of psi in one step.
 _REACH = 2.0
+
+
+class Subproblem(Protocol):
+    """A relaxation over a region, which warm-starts each solve from the one before."""
+
+    def solve(self, psi: Array, limits: Limits) -> tuple[Certificate, Array]:
+        """Maximise at a fixed scaling. Also returns the objective's gradient in psi."""
 
 
 class _Stop(Exception):
@@ -40,13 +48,13 @@ class _Run:
             raise _Stop
         self.left -= 1
         try:
-            outcome, slope = self.subproblem.solve(psi, self.inner)
+            certificate, slope = self.subproblem.solve(psi, self.inner)
         except DomainError:
             return np.inf, self.slope
-        if outcome.bound < self.best.bound:
-            self.best = outcome
+        if certificate.bound < self.best.bound:
+            self.best = certificate
         self.report(self.best)
-        return outcome.value, slope
+        return certificate.value, slope
 
 
 def resolve(
@@ -55,15 +63,15 @@ def resolve(
     psi: Array,
     limits: Limits,
     report: Report,
-) -> Outcome:
+) -> Certificate:
     """The best bound met on the way from ``psi``, so never worse than the bound at ``psi``.
 
     ``scaling`` is "ordinary", "generalized" or "double"; anything else holds psi fixed.
     """
     if scaling not in ("ordinary", "generalized", "double"):
-        outcome, _ = subproblem.solve(psi, limits)
-        report(outcome)
-        return outcome
+        certificate, _ = subproblem.solve(psi, limits)
+        report(certificate)
+        return certificate
     run = _Run(subproblem, psi, limits, report)
     if not np.isfinite(run.value):
         return run.best

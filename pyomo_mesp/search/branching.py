@@ -6,28 +6,47 @@ import numpy as np
 
 from pyomo_mesp.constraints.highs import Highs
 from pyomo_mesp.constraints.linear import dense_entries
+from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.objective import View
 from pyomo_mesp.problem.reduction import FREE, Reduced, State
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.results import Array, Mask
 from pyomo_mesp.search.frontier import Node
-from pyomo_mesp.search.nodes.base import Relaxed
+from pyomo_mesp.search.nodes.base import NodeSolution
 
 # A fall in the bound that is worth a branch on another variable rather than on x.
 _WORTH = 0.05
+# An integer with no more values than this is soon split into all of them.
 _NARROW = 4
+# What a violated nonlinear row adds to the scores of its variables, as a multiple of those.
+_URGENCY = 3.0
 _FRACTIONAL = 1e-6
 
 
-def whole_point(state: State, reduced: Reduced, relaxed: Relaxed) -> Array:
+def whole_point(state: State, reduced: Reduced, relaxed: NodeSolution) -> Array:
     """The node's solution as a point z of the whole problem."""
     x = state.astype(float)
     x[reduced.free] = relaxed.warm.x
     return np.concatenate((x, relaxed.y))
 
 
+def urgent(master: Master, z: Array) -> Mask | None:
+    """The variables of the nonlinear rows that z violates once it is rounded."""
+    if not master.nonlinear:
+        return None
+    rounded = master.expand(np.where(master.program.integer, np.rint(z), z))
+    found = np.zeros(len(rounded), bool)
+    for row in master.nonlinear:
+        found[row.columns] |= not row.satisfied(rounded)
+    return found
+
+
 def on_x(
-    node: Node, reduced: Reduced, relaxed: Relaxed, bounds: tuple[Array, Array], urgent: Mask | None
+    node: Node,
+    reduced: Reduced,
+    relaxed: NodeSolution,
+    bounds: tuple[Array, Array],
+    urgent: Mask | None,
 ) -> list[Node]:
     """Two children, the likelier last. ``bounds`` has each variable's bound when out and in.
 
@@ -35,7 +54,7 @@ def on_x(
     """
     kept, scores = node.state[reduced.free] == FREE, relaxed.scores
     if urgent is not None:
-        scores = scores + urgent[reduced.free] * (3.0 * scores + 1e-4 * relaxed.warm.x)
+        scores = scores + urgent[reduced.free] * (_URGENCY * scores + 1e-4 * relaxed.warm.x)
     j = int(np.where(kept, scores, -1.0).argmax())
     children = []
     for value in (0, 1) if relaxed.warm.x[j] > 0.5 else (1, 0):

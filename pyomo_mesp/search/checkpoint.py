@@ -31,8 +31,8 @@ from pyomo_mesp.problem.reduction import FREE, initial_state
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.runtime import Limits, replacing
 from pyomo_mesp.search import checkpoint_1
-from pyomo_mesp.search.frontier import Frontier, Node, Search, Tally
-from pyomo_mesp.search.nodes.base import Warm
+from pyomo_mesp.search.frontier import Node, Search, SearchTotals
+from pyomo_mesp.search.nodes.base import WarmStart
 
 FORMAT, VERSION = "pyomo-mesp checkpoint", 2
 
@@ -58,10 +58,11 @@ class Saved(NamedTuple):
 
     nodes: list[Node]
     columns: Indices
-    tally: Tally
+    best: Candidate | None
+    totals: SearchTotals
 
-    def onto(self, master: Master) -> Search:
-        """The search on a master's columns, without the nodes that presolve has ruled out."""
+    def onto(self, master: Master) -> list[Node]:
+        """The nodes on a master's columns, without those that presolve has ruled out."""
         program, own = master.program, _integer_columns(master)
         fixed = initial_state(master.instance.covariance, program.lower, program.upper)
         _, here, there = np.intersect1d(master.columns[own], self.columns, return_indices=True)
@@ -71,9 +72,8 @@ class Saved(NamedTuple):
             box[0, here] = np.maximum(box[0, here], node.box[0, there])
             box[1, here] = np.minimum(box[1, here], node.box[1, there])
             if (box[0] <= box[1]).all() and (state == fixed)[fixed != FREE].all():
-                warm = node.warm and node.warm.keep(state[node.state == FREE] == FREE)
-                nodes.append(node._replace(state=state, box=box, warm=warm))
-        return Search(Frontier(nodes), self.tally)
+                nodes.append(node.narrowed(state)._replace(box=box))
+        return nodes
 
 
 def _integer_columns(master: Master) -> Indices:
@@ -89,7 +89,7 @@ class Checkpoint:
 
     def save(self, search: Search, master: Master | None) -> None:
         """Without a master, there must be no open nodes."""
-        nodes, tally, n = search.open_nodes(), search.tally, self.instance.n
+        nodes, totals, n = search.open_nodes(), search.totals, self.instance.n
         own = np.zeros(0, np.intp) if master is None else _integer_columns(master)
         names = sorted({node.warm.name for node in nodes if node.warm})
         parts: list[np.ndarray] = []
@@ -98,16 +98,16 @@ class Checkpoint:
             parts += [warm.x, warm.psi.ravel(), warm.multipliers] if warm else [none] * 3
             parts.append(node.rows)
         header = {
-            "format": FORMAT, "version": VERSION, "problem": self.problem, "nodes": tally.nodes,
-            "doubts": tally.doubts, "certified": tally.certified, "inherited": tally.inherited,
+            "format": FORMAT, "version": VERSION, "problem": self.problem, "nodes": totals.nodes,
+            "doubts": totals.doubts, "certified": totals.certified, "inherited": totals.inherited,
             "names": names,
         }  # fmt: skip
         with replacing(self.path) as temporary, temporary.open("wb") as file:
             np.savez(
                 file,
                 header=np.frombuffer(json.dumps(header).encode(), np.uint8),
-                closed=tally.closed,
-                incumbent=np.zeros(0) if tally.best is None else tally.best.z,
+                closed=totals.closed,
+                incumbent=np.zeros(0) if (best := search.incumbent.best) is None else best.z,
                 columns=own if master is None else master.columns[own],
                 bound=np.array([node.bound for node in nodes]),
                 state=np.array([node.state for node in nodes], np.int8).reshape(-1, n),
@@ -188,8 +188,7 @@ class Checkpoint:
             x, psi, multipliers, rows = (next(pieces) for _ in range(4))
             warm = None
             if name >= 0 and len(x):
-                warm = Warm(header["names"][name], x, psi.reshape(-1, len(x)), multipliers)
+                warm = WarmStart(header["names"][name], x, psi.reshape(-1, len(x)), multipliers)
             nodes.append(Node(float(bound), state, box, warm, int(tuned), rows.astype(np.intp)))
-        tally = Tally(best, float(arrays["closed"]), header["nodes"], header["doubts"])
-        tally.certified, tally.inherited = header["certified"], header["inherited"]
-        return Saved(nodes, arrays["columns"], tally)
+        kept = {key: header[key] for key in ("nodes", "doubts", "certified", "inherited")}
+        return Saved(nodes, arrays["columns"], best, SearchTotals(float(arrays["closed"]), **kept))

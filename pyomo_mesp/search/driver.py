@@ -4,29 +4,28 @@ from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.bounding import cutting_planes as cutting
-from pyomo_mesp.constraints.completion import Candidate, value_of
+from pyomo_mesp.bounding import cutting_planes
+from pyomo_mesp.bounding.rough import rough_bound
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.master import Master, prepare
 from pyomo_mesp.errors import InvalidInputError, Overdue
-from pyomo_mesp.heuristics.primal import Finder
-from pyomo_mesp.relaxations.protocol import Outcome
+from pyomo_mesp.heuristics.incumbent import Incumbent
+from pyomo_mesp.relaxations.protocol import Certificate
 from pyomo_mesp.results import Mask
 from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.search import root
 from pyomo_mesp.search.checkpoint import Checkpoint, Saved
-from pyomo_mesp.search.frontier import Frontier, Node, Search, Tally
+from pyomo_mesp.search.frontier import Frontier, Node, Search, SearchTotals
 from pyomo_mesp.search.parallel.distributor import Distributor
 from pyomo_mesp.search.parallel.workers import Workers
-from pyomo_mesp.search.tree import Gap, Plan, Tree
+from pyomo_mesp.search.tree import Gap, SearchProblem, Tree
 
 TIME, NODES, INTERRUPT, DOUBT, FOUND = "time limit", "node limit", "interrupt", "doubt", "found"
 # After this many subsets that cannot be decided, no proof is in sight.
@@ -36,6 +35,7 @@ _MOST_DOUBTS = 25
 _HIGHS_NODES = 20
 # With no subset in hand, HiGHS tries again after this many nodes, and at each doubling.
 _FIRST_RETRY = 64
+_RESTARTS = 4
 
 
 class Settings(NamedTuple):
@@ -59,6 +59,10 @@ class Settings(NamedTuple):
     start: Mask | None = None
     first: bool = False
 
+    def heuristic(self) -> Settings:
+        """For a good subset, with no proof."""
+        return self._replace(effort=_RESTARTS, first=True)
+
 
 class Driver:
     """After ``run``, ``search`` holds the result and ``reason`` says what cut it short, if any."""
@@ -73,7 +77,8 @@ class Driver:
         )
         # Until there is a root, this node stands for all that is unexplored.
         unexplored = Node(np.inf, np.zeros(0, np.int8), np.zeros((2, 0)))
-        self.search, self._rooted = Search(Frontier([unexplored])), False
+        incumbent = Incumbent(announce=lambda: watch(self.search))
+        self.search, self._rooted = Search(Frontier([unexplored]), incumbent), False
         self._next_save, self._budget = 0.0, settings.node_limit
         self._inner_nodes = _HIGHS_NODES * max(settings.node_limit, 1)
         self._master: Master | None = None
@@ -85,7 +90,7 @@ class Driver:
             with ExitStack() as stack:
                 saved = self.store.load() if self.store else None
                 if saved is not None:
-                    self.search.tally = replace(saved.tally)
+                    self.search.incumbent.best, self.search.totals = saved.best, saved.totals
                 stack.enter_context(blas_threads())
                 workers = None
                 if settings.workers > 1 or settings.executor is not None:
@@ -105,105 +110,97 @@ class Driver:
 
     def _plant(self, saved: Saved | None) -> tuple[Tree, Node] | None:
         """The tree and its root, with the heuristics run. None if nothing is feasible."""
-        settings = self.settings
+        settings, search, incumbent = self.settings, self.search, self.search.incumbent
         master = self._master = prepare(self.instance, self.limits)
-        if master is None or (ceiling := cutting.first_bound(master, self.limits)) == -np.inf:
-            self.search, self._rooted = (
-                Search(Frontier(), Tally(nodes=self.search.tally.nodes)),
+        anew = SearchTotals(nodes=search.totals.nodes)
+        if (
+            master is None
+            or (ceiling := cutting_planes.first_bound(master, self.limits)) == -np.inf
+        ):
+            search.frontier, search.totals, incumbent.best, self._rooted = (
+                Frontier(),
+                anew,
+                None,
                 True,
             )
             return None
         node, classes = root.root_node(master, ceiling)
-        fresh = saved is None or saved.tally.closed > settings.gap.target(
-            value_of(saved.tally.best)
-        )
         # A search that pruned by a wider gap than is asked for now leaves only its incumbent.
-        before = self.search.tally
-        search = Search(Frontier([node]), Tally(before.best, nodes=before.nodes))
-        search = self.search = search if saved is None or fresh else saved.onto(master)
+        fresh = saved is None or saved.totals.closed > settings.gap.target(incumbent.value)
+        search.frontier = Frontier([node] if saved is None or fresh else saved.onto(master))
+        search.totals = anew if fresh else search.totals
         if self.store:
             self.store.save(search, master)
-        self._rooted, self._budget = True, search.tally.nodes + settings.node_limit
-        self._next_retry += search.tally.nodes
-        plan = Plan(master, settings.gap, classes, settings.effort is not None, self._inner_nodes)
-        tree = Tree(plan, search.tally, self.limits, settings.seed)
-        tree.finder.announce = self._announce
-        with self._finding(tree) as finder:
-            if settings.start is not None:
-                finder.offer(settings.start)
-            if settings.effort is not None and search.frontier and not (saved and finder.best):
-                root.first_subsets(finder, self._inner_nodes)
-                if settings.effort and not (finder.hopeless or self.limits.expired):
-                    root.more_subsets(finder, ceiling, settings.effort)
+        self._rooted, self._budget = True, search.totals.nodes + settings.node_limit
+        self._next_retry += search.totals.nodes
+        problem = SearchProblem(
+            master, settings.gap, classes, settings.effort is not None, self._inner_nodes
+        )
+        tree = Tree(problem, incumbent, self.limits, settings.seed)
+        if settings.start is not None:
+            tree.heuristics.offer(settings.start)
+        if settings.effort is not None and search.frontier and not (saved and incumbent.best):
+            self._refute_unless(
+                tree, tree.schedule.before_tree(ceiling, settings.effort, self._inner_nodes)
+            )
         if fresh and (master.lazy or master.nonlinear) and self._go_on(tree):
             self._sharpen(tree.master, node)
         return tree, node
 
-    def _announce(self, best: Candidate) -> None:
-        self.search.tally.best = best
-        self.watch(self.search)
-
-    @contextmanager
-    def _finding(self, tree: Tree) -> Iterator[Finder]:
-        """Run heuristics outside a node. If HiGHS sees no subset at all, try to prove that."""
-        finder, tally = tree.finder, self.search.tally
-        finder.best = tally.best
-        yield finder
-        if finder.hopeless:
-            finder.hopeless, self._next_retry = False, np.inf
-            found = root.refute(self.instance, self._inner_nodes, self.limits)
-            if found.z is not None:
-                finder.offer(found.z[: self.instance.n] > 0)
-            elif found.ceiling == -np.inf:
-                self._refuted, tally.certified = True, found.certified
+    def _refute_unless(self, tree: Tree, hopeful: bool) -> None:
+        """If HiGHS has seen no subset at all, try to prove that there is none."""
+        if hopeful:
+            return
+        found = root.refute(self.instance, self._inner_nodes, self.limits)
+        self._next_retry, self._refuted = np.inf, found.z is None and found.ceiling == -np.inf
+        if found.z is not None:
+            tree.heuristics.offer(found.z[: self.instance.n] > 0)
+        elif self._refuted:
+            self.search.totals = self.search.totals._replace(certified=found.certified)
 
     def _sharpen(self, master: Master, node: Node) -> None:
         """Give the root the rows that matter, and the bound that finding them yields."""
 
-        def keep(found: Outcome) -> None:
+        def keep(found: Certificate) -> None:
             nonlocal node
             node = node._replace(bound=min(node.bound, master.objective.round_down(found.bound)))
             self.search.frontier = Frontier([node])
             self.watch(self.search)
 
-        found, rows = root.rough_bound(master, node.bound, self.limits, keep)
+        found, rows = rough_bound(master, node.bound, self.limits, keep)
         self.search.frontier = Frontier([] if found is None else [node._replace(rows=rows)])
 
     def _grow(self, tree: Tree, first: Node, workers: Workers | None) -> None:
         search, go_on = self.search, partial(self._go_on, tree)
         while not self._refuted:
-            if search.tally.inherited and not search.frontier:
+            if search.totals.inherited and not search.frontier:
                 search.frontier.extend([first])
-                search.tally.closed, search.tally.inherited = -np.inf, False
+                search.totals = search.totals._replace(closed=-np.inf, inherited=False)
             if not (search.frontier and go_on()):
                 break
             if workers is not None and len(search.frontier) > 2:
                 Distributor(tree, search, workers, self._budget).run(go_on)
                 workers = workers if not search.frontier else None
             else:
-                tree.step(search.frontier)
+                tree.step(search)
         if self._refuted:
-            search.frontier, search.tally.closed, search.tally.inherited = (
-                Frontier(),
-                -np.inf,
-                False,
-            )
+            search.frontier = Frontier()
+            search.totals = search.totals._replace(closed=-np.inf, inherited=False)
 
     def _go_on(self, tree: Tree) -> bool:
-        tally = self.search.tally
-        if tally.best is None and tree.plan.heuristics and self._next_retry <= tally.nodes:
-            self._next_retry = 2 * tally.nodes
-            with self._finding(tree) as finder:
-                root.from_highs(finder, min(_HIGHS_NODES * tally.nodes, self._inner_nodes))
+        totals, incumbent = self.search.totals, self.search.incumbent
+        if incumbent.best is None and tree.problem.heuristics and self._next_retry <= totals.nodes:
+            self._next_retry, nodes = 2 * totals.nodes, _HIGHS_NODES * totals.nodes
+            self._refute_unless(tree, tree.schedule.ask_highs(min(nodes, self._inner_nodes)))
         self.watch(self.search)
         if self.store and time.monotonic() >= self._next_save:
             self._save()
         for reason, reached in (
             ("", self._refuted),
-            (FOUND, self.settings.first and tally.best is not None),
+            (FOUND, self.settings.first and incumbent.best is not None),
             (TIME, self.limits.expired),
-            (NODES, tally.nodes >= self._budget or tally.stalled),
-            (DOUBT, tally.doubts >= _MOST_DOUBTS),
+            (NODES, totals.nodes >= self._budget or totals.stalled),
+            (DOUBT, totals.doubts >= _MOST_DOUBTS),
         ):
             if reached:
                 self.reason = reason

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.constraints.completion import Candidate, value_of
-from pyomo_mesp.problem.reduction import State
+from pyomo_mesp.heuristics.incumbent import Incumbent
+from pyomo_mesp.problem.reduction import FREE, State
 from pyomo_mesp.results import Array, Indices
-from pyomo_mesp.search.nodes.base import Warm
+from pyomo_mesp.search.nodes.base import WarmStart
 
 # Once the open nodes take this much memory, the search goes depth first and adds no more.
 MEMORY = 256 * 2**20
@@ -33,9 +33,18 @@ class Node(NamedTuple):
     bound: float
     state: State
     box: Array
-    warm: Warm | None = None
+    warm: WarmStart | None = None
     tuned: int = 0
     rows: Indices = np.zeros(0, np.intp)
+
+    def at_most(self, bound: Array | float) -> Node:
+        return self._replace(bound=min(self.bound, float(bound)))
+
+    def narrowed(self, state: State) -> Node:
+        """The node with more variables fixed, and its start cut down to the rest."""
+        kept = state[self.state == FREE] == FREE
+        warm = self.warm if self.warm is None or kept.all() else self.warm.keep(kept)
+        return self._replace(state=state, warm=warm)
 
 
 class Frontier:
@@ -98,9 +107,8 @@ class Frontier:
         del self._dive[position]
 
 
-@dataclass
-class Tally:
-    """What a search has settled.
+class SearchTotals(NamedTuple):
+    """What a search, or a part of one, has settled.
 
     Attributes:
         closed: The highest bound of any part of the tree that is no longer open.
@@ -111,7 +119,6 @@ class Tally:
             good. The proof is then made again once the open nodes are done.
     """
 
-    best: Candidate | None = None
     closed: float = -np.inf
     nodes: int = 0
     doubts: int = 0
@@ -119,13 +126,11 @@ class Tally:
     stalled: bool = False
     inherited: bool = False
 
-    def merge(self, other: Tally) -> None:
-        self.best = max(self.best, other.best, key=value_of)
-        self.closed = max(self.closed, other.closed)
-        self.nodes += other.nodes
-        self.doubts += other.doubts
-        self.certified &= other.certified
-        self.stalled |= other.stalled
+    def plus(self, other: SearchTotals) -> SearchTotals:
+        return SearchTotals(
+            max(self.closed, other.closed), self.nodes + other.nodes, self.doubts + other.doubts,
+            self.certified and other.certified, self.stalled or other.stalled, self.inherited,
+        )  # fmt: skip
 
 
 @dataclass
@@ -133,7 +138,8 @@ class Search:
     """A search under way. ``lent`` holds the nodes that workers have, by task."""
 
     frontier: Frontier
-    tally: Tally = field(default_factory=Tally)
+    incumbent: Incumbent
+    totals: SearchTotals = SearchTotals()
     lent: dict[object, list[Node]] = field(default_factory=dict)
 
     def open_nodes(self) -> list[Node]:
@@ -142,4 +148,4 @@ class Search:
     @property
     def bound(self) -> float:
         lent = [node.bound for nodes in self.lent.values() for node in nodes]
-        return max(value_of(self.tally.best), self.tally.closed, self.frontier.bound, *lent)
+        return max(self.incumbent.value, self.totals.closed, self.frontier.bound, *lent)

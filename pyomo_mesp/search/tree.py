@@ -1,4 +1,7 @@
-"""Branch and bound: what happens at one node."""
+"""Branch and bound. A node is propagated, reduced, bounded, probed and split: see ``_visit``.
+
+Node bounds speak of the objective. Those of a relaxation speak of the node's ``View``.
+"""
 
 from __future__ import annotations
 
@@ -7,32 +10,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.bounding import working_set
-from pyomo_mesp.bounding.mix import DENSE_ORDER, candidates
+from pyomo_mesp.bounding.registry import competitors
 from pyomo_mesp.constraints.completion import Completer
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.objective import View
-from pyomo_mesp.heuristics.primal import Finder
+from pyomo_mesp.heuristics.incumbent import Incumbent
+from pyomo_mesp.heuristics.primal import PrimalHeuristics
+from pyomo_mesp.heuristics.schedule import Schedule
 from pyomo_mesp.problem.reduction import FREE, Reduced, State, reduce
-from pyomo_mesp.problem.region import Region
-from pyomo_mesp.results import Array, Cut, Indices, Mask
+from pyomo_mesp.results import Array, Cut, Indices
 from pyomo_mesp.runtime import Limits
-from pyomo_mesp.search import branching
+from pyomo_mesp.search import branching, fixing
 from pyomo_mesp.search.exact import enumeration
-from pyomo_mesp.search.fixing import Fixer
-from pyomo_mesp.search.frontier import Frontier, Node, Tally
+from pyomo_mesp.search.frontier import Node, Search, SearchTotals
 from pyomo_mesp.search.nodes import choice
-from pyomo_mesp.search.nodes.base import Relaxed
+from pyomo_mesp.search.nodes.base import NodeSolution
 from pyomo_mesp.search.nodes.probing import child_bounds
+from pyomo_mesp.search.nodes.propagation import Propagated, propagate
 from pyomo_mesp.search.nodes.rows import NodeRows
-from pyomo_mesp.search.symmetry import order_twins, propagate
 
 # If probing moves x by more than this, the node is solved again before it branches.
 _MOVED = 0.05
-# Nodes between two local searches. With rows on demand, nodes are dear and rounding is poor, so
-# the incumbent is shaken too: soon after it improves, and ever less often while it does not.
-_SEARCH_EVERY, _SHAKE_AFTER = 128, 4
+# The accuracy of the bounds that fix variables before a relaxation is chosen.
+_ROUGH = 3e-3
+# Once no more than this share of the variables is left, fixing starts again on the smaller problem.
+_DENSE_SHRINK, _SPARSE_SHRINK = 0.7, 0.9
 
 
 class Gap(NamedTuple):
@@ -49,7 +52,7 @@ class Gap(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class SearchProblem:
     """All that a tree needs to know, in any process.
 
     Attributes:
@@ -69,273 +72,205 @@ class Plan:
         return self.master.instance
 
 
+class Visit(NamedTuple):
+    """What replaces a node, the more promising last. ``again``: the same node, much changed."""
+
+    nodes: list[Node]
+    totals: SearchTotals = SearchTotals()
+    again: bool = False
+
+    def closing(self, bound: Array | float) -> Visit:
+        """The same, with subsets that are worth up to this much left behind."""
+        return self._replace(totals=self.totals.plus(SearchTotals(float(bound))))
+
+
 class _CutShort(Exception):
     """A limit ended the work on a subset, so its node must stay open."""
 
 
 class Tree:
-    """Expands nodes, and records in ``tally`` what that settles.
-
-    Node bounds speak of the objective. Those of a relaxation speak of the node's ``View``.
-
-    Args:
-        earlier: Nodes that the search has had besides those in the tally.
-    """
+    """Expands nodes. ``done`` counts those that the search has had before this tree was made."""
 
     def __init__(
-        self, plan: Plan, tally: Tally, limits: Limits, seed: int = 0, earlier: int = 0
+        self, problem: SearchProblem, incumbent: Incumbent, limits: Limits, seed: int, done: int = 0
     ) -> None:
-        self.plan, self.tally, self.instance, self.limits = plan, tally, plan.instance, limits
-        self.master = master = plan.master.fork()
-        self.completer = Completer(self.instance, limits, master.presolved, plan.inner_nodes)
-        self.finder, self.rows = Finder(master, self.completer, seed), NodeRows(master, limits)
-        self.fixer = Fixer(self.instance.covariance, "double", True, replace(limits, tol=3e-3))
-        self._earlier, self._improved, self._next_shake = earlier, 0, earlier + _pause(earlier)
+        self.problem, self.incumbent, self.limits, self.done = problem, incumbent, limits, done
+        self.master, self.covariance = problem.master.fork(), problem.instance.covariance
+        self.completer = Completer(
+            problem.instance, limits, self.master.presolved, problem.inner_nodes
+        )
+        self.heuristics = PrimalHeuristics(self.master, self.completer, incumbent, seed)
+        self.schedule = Schedule(self.heuristics, problem.heuristics, done)
 
     @property
     def target(self) -> float:
-        return self.plan.gap.target(self.finder.value)
+        return self.problem.gap.target(self.incumbent.value)
 
-    def step(self, frontier: Frontier) -> None:
-        """Process the frontier's next node."""
-        frontier.replace(self.expand(frontier.peek()), dive=self.tally.best is None)
+    def step(self, search: Search) -> None:
+        """Replace the frontier's next node by its children."""
+        number = self.done + search.totals.nodes + 1
+        nodes, totals, _ = self.expand(search.frontier.peek(), number)
+        search.totals = search.totals.plus(totals)
+        search.frontier.replace(nodes, dive=self.incumbent.best is None)
 
-    def expand(self, node: Node) -> list[Node]:
-        """The node's children, the more promising last."""
-        self.finder.best = self.tally.best
+    def expand(self, node: Node, number: int) -> Visit:
+        """Visit a node until it is closed or split."""
+        if node.bound <= self.target:
+            return Visit([]).closing(node.bound)
+        rows, goal = NodeRows(self.master, node, self.limits), self.master.objective
+        visit, totals = Visit([node], again=True), SearchTotals(nodes=1)
         try:
-            if node.bound <= self.target:
-                return self._close(node.bound)
-            self.tally.nodes += 1
-            self.rows.begin(node)
-            return self._process(node)
+            try:
+                with np.errstate(over="raise", invalid="raise", divide="raise"):
+                    while visit.again:
+                        if (level := goal.level(self.target)) is not None:
+                            # Whatever falls short of the level is out of the view's sight.
+                            hidden = min(visit.nodes[0].bound, goal.round_down(self.target))
+                            totals = totals.plus(SearchTotals(hidden))
+                        visit = self._visit(visit.nodes[0], rows, level, number)
+                        totals = totals.plus(visit.totals)
+                        if visit.again and self.limits.expired:
+                            return Visit([visit.nodes[0]._replace(warm=None)], totals)
+                return Visit(visit.nodes, totals)
+            except choice.NUMERICAL:
+                # No new bound is slower, but never wrong.
+                if (free := node.state == FREE).any():
+                    return Visit(branching.blindly(node, int(free.argmax())), totals)
+                return Visit([], totals.plus(self._leaf(node.state, node.bound)))
         except _CutShort:
-            self.tally.stalled = not self.limits.expired
-            return [node]
-        finally:
-            self.tally.best = self.finder.best
+            return Visit([node], totals._replace(stalled=not self.limits.expired))
 
-    def _process(self, node: Node) -> list[Node]:
-        try:
-            with np.errstate(over="raise", invalid="raise", divide="raise"):
-                result: Node | list[Node] = node._replace(state=node.state.copy())
-                while isinstance(result, Node):
-                    result = self._advance(result)
-                    if isinstance(result, Node) and self.limits.expired:
-                        return [result._replace(warm=None)]
-            return result
-        except choice.NUMERICAL:
-            # No new bound is slower, but never wrong.
-            if (node.state == FREE).any():
-                return branching.blindly(node, int((node.state == FREE).argmax()))
-            return self._leaf(node.state, node.bound)
-
-    def _close(self, bound: float) -> list[Node]:
-        self.tally.closed = max(self.tally.closed, bound)
-        return []
-
-    def _leaf(self, state: State, bound: float) -> list[Node]:
-        with np.errstate(all="ignore"):
-            verdict = self.completer(state == 1, self.finder.value)
-        self.finder.best = verdict.candidate or self.finder.best
-        ceiling = min(verdict.ceiling, bound)
-        if ceiling > self.target:
-            if not verdict.finished and (self.limits.expired or self.plan.inner_nodes < np.inf):
-                raise _CutShort
-            self.tally.doubts += 1
-        self.tally.certified &= verdict.certified
-        return self._close(ceiling)
-
-    def _advance(self, node: Node) -> Node | list[Node]:
-        """The node's children, or the node again if it has changed enough for another look."""
-        state, was_free, goal = node.state, node.state == FREE, self.master.objective
-        order_twins(self.plan.twins, state)
-        if (hull := self._propagate(node)) is None:
-            return []
-        if node.box.size:
-            # An implied range is loose on purpose, and only a point is of use to the solvers.
-            firm = (self.master.program.integer | (hull[0] == hull[1]))[len(state) :]
-            node = node._replace(box=np.where(firm, np.array(hull)[:, len(state) :], node.box))
-        elif self.master.lazy and node.warm is not None:
-            z = state.astype(float)
-            z[was_free] = np.where(state[was_free] == FREE, node.warm.x, state[was_free])
-            self.rows.anticipate(np.clip(z, 0.0, 1.0))
-        node, view = self.rows.view(node, goal.level(self.target))
-        if view.level is not None:
-            # From here on, whatever falls short of the level is out of sight.
-            self._close(min(node.bound, goal.round_down(self.target)))
-        left = propagate(view.region, state)
-        if left is None or not self._possible(state, hull):
-            return []
+    def _visit(self, node: Node, rows: NodeRows, level: float | None, number: int) -> Visit:
+        # Propagate.
+        found = propagate(node, rows, self.problem.twins, level)
+        if found is None or self._is_singular(found.node.state):
+            return Visit([])
+        node, view, left, hull = found
         if not left.n:
-            return self._leaf(state, node.bound)
-        self.fixer.discarded = -np.inf
-        result = self._bound(_narrowed(node, was_free), view, left, hull)
-        self._close(min(node.bound, float(view.bound(self.fixer.discarded))))
-        return result
+            return Visit([], self._leaf(node.state, node.bound))
 
-    def _propagate(self, node: Node) -> tuple[Array, Array] | None:
-        """Bounds on all the master's columns, with the state updated in place."""
-        state, n = node.state, len(node.state)
-        hull = np.append(state == 1, node.box[0]), np.append(state != 0, node.box[1])
-        # Otherwise every row is in the view, whose own propagation is sharper.
-        if not (self.master.lazy or node.box.size):
-            return hull
-        if (tight := self.master.tighten(*hull)) is not None:
-            state[tight[0][:n] > 0], state[tight[1][:n] < 1] = 1, 0
-        return tight
-
-    def _possible(self, state: State, hull: tuple[Array, Array]) -> bool:
-        # With no incumbent to prune against, nothing else would stop at a singular set.
-        if self.finder.best is None:
-            ones = (state == 1).nonzero()[0]
-            if len(ones) and self.instance.covariance.entropy(ones) == -np.inf:
-                return False
-        if not self.master.nonlinear:
-            return True
-        lower, upper = (self.master.expand(end) for end in hull)
-        return all(row.possible(lower, upper) for row in self.master.nonlinear)
-
-    def _bound(
-        self, node: Node, view: View, left: Region, hull: tuple[Array, Array]
-    ) -> Node | list[Node]:
-        if node.warm is None and left.n > DENSE_ORDER and working_set.pays(left.n, left.s):
-            return self._thin_out(node, view, hull)
-        reduced = reduce(self.instance.covariance, left, node.state)
+        # Reduce.
+        if node.warm is None and fixing.is_large(left):
+            return self._thin_out(found, rows)
+        reduced = reduce(self.covariance, left, node.state)
         if enumeration.is_tiny(left):
             return self._enumerate(node, view, reduced)
+
+        # Bound.
         if node.warm is None:
             return self._choose(node, view, reduced)
-        target = view.target(self.target)
-        relaxed = choice.relax(reduced, node.warm, target, self.limits)
-        if isinstance(relaxed, Relaxed) and choice.is_stale(relaxed, node.tuned, target):
-            relaxed = choice.retune(reduced, relaxed, target, self.limits)
-            node = node._replace(tuned=0)
-        if not isinstance(relaxed, Relaxed):
-            return self._close(min(float(view.bound(relaxed)), self.target))
-        node = self._lowered(node, view, relaxed.bound)._replace(warm=relaxed.warm)
-        if view.level is not None:
-            tied = self._tied_bound(node, view, reduced.region.offset - left.offset, relaxed)
-            node = node._replace(bound=min(node.bound, tied))
-        return self._refine(node, view, reduced, relaxed, hull)
+        solved, age = choice.relax(
+            reduced, node.warm, node.tuned, view.target(self.target), self.limits
+        )
+        if not isinstance(solved, NodeSolution):
+            return Visit([]).closing(min(float(view.bound(solved)), self.target))
+        node = node.at_most(view.bound(solved.bound))._replace(warm=solved.warm, tuned=age)
+        if level is not None:
+            node = node.at_most(
+                self._tied_bound(node, view, reduced.region.offset - left.offset, solved)
+            )
+        z = view.lift(branching.whole_point(node.state, reduced, solved))
+        self.schedule.at_node(z[: len(node.state)], number)
+        if node.bound <= self.target:
+            return Visit([]).closing(node.bound)
 
-    def _lowered(self, node: Node, view: View, bound: float) -> Node:
-        return node._replace(bound=min(node.bound, float(view.bound(bound))))
+        # Probe, and cut.
+        inside, outside = child_bounds(
+            reduced.region, solved.point.probe(), solved.warm.multipliers
+        )
+        state, totals = self._fix(node, view, fixing.Children(reduced.free, inside, outside))
+        if state is None:
+            return Visit([], totals)
+        values = state[reduced.free]
+        fixed, cut = values != FREE, rows.separate(z, *hull)
+        if cut or fixed.all() or np.abs(values - solved.warm.x)[fixed].sum() > _MOVED:
+            return Visit([node._replace(state=state, warm=solved.start_for(values))], totals, True)
 
-    def _enumerate(self, node: Node, view: View, reduced: Reduced) -> list[Node]:
-        (values, picks, flipped), state = enumeration.ranked(reduced), node.state
-        for value, pick in zip(view.bound(values).tolist(), picks, strict=True):
-            if value <= self.target:
-                return self._close(value)
-            state[reduced.free], state[reduced.free[pick]] = flipped, not flipped
-            self._leaf(state, min(value, node.bound))
-        return []
+        # Branch.
+        node = rows.handed_down(node, view, z).narrowed(state)
+        if view.region.extras and (
+            children := branching.on_y(node, z, view, self.limits.remaining)
+        ):
+            return Visit(children, totals)
+        bounds, urgent = (view.bound(outside), view.bound(inside)), branching.urgent(self.master, z)
+        return Visit(branching.on_x(node, reduced, solved, bounds, urgent), totals)
 
-    def _thin_out(self, node: Node, view: View, hull: tuple[Array, Array]) -> Node | list[Node]:
+    def _is_singular(self, state: State) -> bool:
+        """With no incumbent to prune against, nothing else would stop at a singular set."""
+        if self.incumbent.best is not None or not len(ones := (state == 1).nonzero()[0]):
+            return False
+        return self.covariance.entropy(ones) == -np.inf
+
+    def _leaf(self, state: State, bound: float) -> SearchTotals:
+        with np.errstate(all="ignore"):
+            verdict = self.completer(state == 1, self.incumbent.value)
+        self.incumbent.take(verdict.candidate)
+        doubtful = (ceiling := min(verdict.ceiling, bound)) > self.target
+        limited = self.limits.expired or self.problem.inner_nodes < np.inf
+        if doubtful and limited and not verdict.finished:
+            raise _CutShort
+        return SearchTotals(ceiling, doubts=int(doubtful), certified=verdict.certified)
+
+    def _enumerate(self, node: Node, view: View, reduced: Reduced) -> Visit:
+        totals = SearchTotals()
+        for value, state in enumeration.subsets(reduced, node.state):
+            if (bound := float(view.bound(value))) <= self.target:
+                return Visit([], totals).closing(bound)
+            totals = totals.plus(self._leaf(state, min(bound, node.bound)))
+        return Visit([], totals)
+
+    def _fix(
+        self, node: Node, view: View, children: fixing.Children
+    ) -> tuple[State | None, SearchTotals]:
+        state, lost = children.fix(node.state, view.target(self.target))
+        return state, SearchTotals(min(node.bound, float(view.bound(lost))))
+
+    def _thin_out(self, found: Propagated, rows: NodeRows) -> Visit:
         """Too many variables for a dense step: fix by DDFact on a working set."""
-        state, before = node.state, np.count_nonzero(node.state == FREE)
-        found, alive = self.fixer.sparse(view.region, state, view.target(self.target))
-        node, x = self._lowered(node, view, found.bound), found.z[: len(state)]
-        self._search_near(x, 40)
-        if node.bound <= self.target or not alive:
-            return self._close(node.bound) if alive else []
-        if self.limits.expired or np.count_nonzero(state == FREE) < 0.9 * before:
-            return node
-        if self.rows.separate(view.lift(found.z), *hull):
-            return node
-        return branching.blindly(node, int(np.where(state == FREE, x * (1 - x), -1).argmax()))
+        (node, view, left, hull), rough = found, replace(self.limits, tol=_ROUGH)
+        children = fixing.sparsely(self.covariance, view.region, node.state, True, rough)
+        state, totals = self._fix(node, view, children)
+        assert (bounded := children.certificate) is not None
+        node, x = node.at_most(view.bound(bounded.bound)), bounded.z[: len(node.state)]
+        self.schedule.search_near(x, 40)
+        if state is None or node.bound <= self.target:
+            return Visit([], totals).closing(-np.inf if state is None else node.bound)
+        node, free = node.narrowed(state), state == FREE
+        shrunk = self.limits.expired or free.sum() < _SPARSE_SHRINK * left.n
+        if shrunk or rows.separate(view.lift(bounded.z), *hull):
+            return Visit([node], totals, True)
+        return Visit(branching.blindly(node, int(np.where(free, x * (1 - x), -1).argmax())), totals)
 
-    def _choose(self, node: Node, view: View, reduced: Reduced) -> Node | list[Node]:
-        """Try each family of bounds, fixing by all, and start the node on the best."""
-        state, n, outcomes = node.state, reduced.region.n, {}
-        was_free = state == FREE
-        for name in candidates(self.instance.covariance, n):
-            found, alive = self.fixer.dense(name, reduced, state, view.target(self.target))
-            if not alive:
-                return []
-            if found is not None:
-                outcomes[name], x = found, state.astype(float)
+    def _choose(self, node: Node, view: View, reduced: Reduced) -> Visit:
+        """Try each bound that competes, fixing by all, and start the node on the best."""
+        first, n, totals, certificates = node.state, reduced.region.n, SearchTotals(), {}
+        for method in competitors(self.covariance, n):
+            children = fixing.densely(
+                method, reduced, "double", True, replace(self.limits, tol=_ROUGH)
+            )
+            state, lost = self._fix(node, view, children)
+            if state is None:
+                return Visit([], totals.plus(lost))
+            node, totals = node.narrowed(state), totals.plus(lost)
+            if (found := children.certificate) is not None:
+                certificates[method.name], x = found, state.astype(float)
                 x[reduced.free] = found.z[:n]
-                self._search_near(x, 20)
-                node = self._lowered(node, view, found.bound)
-                if node.bound <= self.target:
-                    return self._close(node.bound)
-            if self.limits.expired or np.count_nonzero(state == FREE) < 0.7 * n:
-                return node
-        warm = choice.pick(outcomes, reduced, view.target(self.target))
-        return _narrowed(node._replace(warm=warm, tuned=0), was_free)
+                self.schedule.search_near(x, 20)
+                if (node := node.at_most(view.bound(found.bound))).bound <= self.target:
+                    return Visit([], totals).closing(node.bound)
+            if self.limits.expired or np.count_nonzero(state == FREE) < _DENSE_SHRINK * n:
+                return Visit([node], totals, True)
+        warm = choice.pick(certificates, n, view.target(self.target))
+        return Visit(
+            [node._replace(state=first, warm=warm, tuned=0).narrowed(node.state)], totals, True
+        )
 
-    def _tied_bound(self, node: Node, view: View, fixed: float, relaxed: Relaxed) -> float:
+    def _tied_bound(self, node: Node, view: View, fixed: float, solved: NodeSolution) -> float:
         """The objective's bound under the node's cut. ``fixed`` is the entropy of the ones."""
-        state, stated, cut = node.state, view.stated, relaxed.point.strongest()
-        slope = np.zeros(len(state))
+        state, cut, slope = node.state, solved.point.strongest(), np.zeros(len(node.state))
         slope[state == FREE] = cut.slope
         lower, upper = np.hstack(((state == 1, state != 0), node.box))
-        goal, stated = self.master.objective, replace(stated, lower=lower, upper=upper)
+        goal, stated = self.master.objective, replace(view.stated, lower=lower, upper=upper)
         return goal.round_down(
             goal.tied_bound(stated, Cut(cut.constant + fixed, slope), self.limits)
         )
-
-    def _refine(
-        self, node: Node, view: View, reduced: Reduced, relaxed: Relaxed, hull: tuple[Array, Array]
-    ) -> Node | list[Node]:
-        """Round, probe and cut; then branch, unless one of those has changed the node."""
-        state, x, was_free = node.state, relaxed.warm.x, node.state == FREE
-        z = view.lift(branching.whole_point(state, reduced, relaxed))
-        self._round(z[: len(state)], nearly_whole=float(x @ (1.0 - x)) < 0.3)
-        if node.bound <= self.target:
-            return self._close(node.bound)
-        inside, outside = child_bounds(
-            reduced.region, relaxed.point.probe(), relaxed.warm.multipliers
-        )
-        if not self.fixer.apply(state, reduced.free, inside, outside, view.target(self.target)):
-            return []
-        values = state[reduced.free]
-        fixed = values != FREE
-        cut = self.rows.separate(z, *hull)
-        if cut or fixed.all() or np.abs(values - x)[fixed].sum() > _MOVED:
-            return node._replace(warm=relaxed.start_for(values))
-        node = self.rows.handed_down(node, view, z)
-        if view.region.extras:
-            children = branching.on_y(_narrowed(node, was_free), z, view, self.limits.remaining)
-            if children:
-                return children
-        bounds = view.bound(outside), view.bound(inside)
-        return branching.on_x(node, reduced, relaxed, bounds, self._violated(z))
-
-    def _violated(self, z: Array) -> Mask | None:
-        if not self.master.nonlinear:
-            return None
-        rounded = self.master.expand(np.where(self.master.program.integer, np.rint(z), z))
-        urgent = np.zeros(len(rounded), bool)
-        for row in self.master.nonlinear:
-            urgent[row.columns] |= not row.satisfied(rounded)
-        return urgent
-
-    def _round(self, x: Array, nearly_whole: bool) -> None:
-        nodes = self._earlier + self.tally.nodes
-        with np.errstate(all="ignore"):
-            if nearly_whole:
-                self.finder.offer(x > 0.5)
-            elif self.tally.nodes % _SEARCH_EVERY == 0:
-                self._search_near(x, 30)
-            if self.plan.heuristics and self.master.lazy and nodes >= self._next_shake:
-                before = self.finder.value
-                self.finder.shake(30)
-                self._improved = nodes if self.finder.value > before else self._improved
-                self._next_shake = nodes + _pause(nodes - self._improved)
-
-    def _search_near(self, x: Array, patience: int) -> None:
-        if self.plan.heuristics and not self.limits.expired:
-            with np.errstate(all="ignore"):
-                self.finder.improve(self.finder.rounded(x), patience)
-
-
-def _pause(idle: int) -> int:
-    return min(max(idle // 2, _SHAKE_AFTER), 2 * _SEARCH_EVERY)
-
-
-def _narrowed(node: Node, was_free: Mask) -> Node:
-    """The node, its start cut down to the variables that are still free."""
-    kept = node.state[was_free] == FREE
-    return node if node.warm is None or kept.all() else node._replace(warm=node.warm.keep(kept))

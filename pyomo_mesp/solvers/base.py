@@ -1,30 +1,25 @@
-"""The protocol that every continuous solver follows."""
+"""The protocol that every continuous solver follows, and the solvers by name."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Protocol
 
-from pyomo_mesp.problem.region import Region
-from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits
+from pyomo_mesp.solvers.nlp import NLP
+
+# A solver starts from ``nlp.z``, offers each iterate to ``nlp.accept``, and returns its last z,
+# converged or not. Nothing that it says is trusted: the caller certifies the result with a cut.
+Solver = Callable[[NLP, Limits], Array]
+
+SOLVERS = {
+    "newton": "solvers.newton:maximise",
+    "cyipopt": "modeling.solvers:cyipopt_solver",
+    "slsqp": "solvers.slsqp:maximise",
+    "trust-constr": "solvers.trust_constr:maximise",
+}
 
 
-class Solver(Protocol):
-    """Maximises ``relaxation.at(x, psi).value + region.gain @ z`` over the continuous region.
-
-    It starts from ``start``, a z within the variable bounds at which the relaxation is defined,
-    calls ``on_iterate`` with each iterate, and returns its last z, converged or not. Nothing
-    that a solver says is trusted: the caller certifies the result with a cut.
-    """
-
-    def __call__(
-        self,
-        relaxation: Relaxation,
-        psi: Array,
-        region: Region,
-        start: Array,
-        limits: Limits,
-        on_iterate: Callable[[Array], None] | None = None,
-    ) -> Array: ...
+def run(solver: Solver, nlp: NLP, limits: Limits) -> Array:
+    """The solver is called only if there is both freedom and time."""
+    return nlp.z if nlp.settle() or limits.expired or limits.max_iter == 0 else solver(nlp, limits)

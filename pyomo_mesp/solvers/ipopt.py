@@ -8,11 +8,9 @@ from typing import Any
 import numpy as np
 
 from pyomo_mesp.errors import DomainError, SolverUnavailableError
-from pyomo_mesp.problem.region import Region
-from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits
-from pyomo_mesp.solvers.nlp import Program
+from pyomo_mesp.solvers.nlp import NLP
 
 
 def require() -> Any:
@@ -46,12 +44,12 @@ def options(limits: Limits) -> dict[str, Any]:
 class _Callbacks:
     """The methods that ``cyipopt.Problem`` looks for."""
 
-    def __init__(self, program: Program, limits: Limits, undefined: type[Exception]) -> None:
-        self.program, self.limits, self.undefined = program, limits, undefined
-        self.rows = np.vstack((program.E, program.A))
+    def __init__(self, nlp: NLP, limits: Limits, undefined: type[Exception]) -> None:
+        self.nlp, self.limits, self.undefined = nlp, limits, undefined
+        self.rows = np.vstack((nlp.E, nlp.A))
         self.pattern = self.rows.nonzero()
-        self.triangle = np.tril_indices(max(len(program.chosen), 1))
-        self.latest = program.v
+        self.triangle = np.tril_indices(max(len(nlp.chosen), 1))
+        self.latest = nlp.v
         self.raised: BaseException | None = None
 
     def _call(self, function: Callable[[Array], Any], v: Array) -> Any:
@@ -65,12 +63,12 @@ class _Callbacks:
             raise
 
     def objective(self, v: Array) -> float:
-        return self._call(self.program.value, v)
+        return self._call(self.nlp.value, v)
 
     def gradient(self, v: Array) -> Array:
         # Ipopt asks for gradients only at the points that it accepts.
         self.latest = v.copy()
-        return self._call(self.program.gradient, v)
+        return self._call(self.nlp.gradient, v)
 
     def constraints(self, v: Array) -> Array:
         return self.rows @ v
@@ -85,47 +83,36 @@ class _Callbacks:
         return self.triangle
 
     def hessian(self, v: Array, multipliers: Array, factor: float) -> Array:
-        if not (factor and len(self.program.chosen)):
+        if not (factor and len(self.nlp.chosen)):
             return np.zeros(len(self.triangle[0]))
-        return factor * self._call(self.program.hessian, v)[self.triangle]
+        return factor * self._call(self.nlp.hessian, v)[self.triangle]
 
     def intermediate(self, mode: int, iteration: int, *statistics: Any) -> bool:
         if iteration:
-            self.program.accept(self.latest)
+            self.nlp.accept(self.latest)
         return not (self.limits.expired or self.raised)
 
 
-def maximise(
-    relaxation: Relaxation,
-    psi: Array,
-    region: Region,
-    start: Array,
-    limits: Limits,
-    on_iterate: Callable[[Array], None] | None = None,
-) -> Array:
-    """Solve at a fixed scaling; see ``solvers.base.Solver``."""
+def maximise(nlp: NLP, limits: Limits) -> Array:
     cyipopt = require()
-    program = Program(relaxation, psi, region, start, on_iterate)
-    if program.settle() or limits.expired or limits.max_iter == 0:
-        return program.z
-    callbacks = _Callbacks(program, limits, cyipopt.CyIpoptEvaluationError)
+    callbacks = _Callbacks(nlp, limits, cyipopt.CyIpoptEvaluationError)
     problem = cyipopt.Problem(
-        n=len(program.lower),
+        n=len(nlp.lower),
         m=len(callbacks.rows),
         problem_obj=callbacks,
-        lb=program.lower,
-        ub=program.upper,
-        cl=np.append(program.e, np.full(len(program.b), -np.inf)),
-        cu=np.append(program.e, program.b),
+        lb=nlp.lower,
+        ub=nlp.upper,
+        cl=np.append(nlp.e, np.full(len(nlp.b), -np.inf)),
+        cu=np.append(nlp.e, nlp.b),
     )
     try:
         for name, value in options(limits).items():
             problem.add_option(name, value)
         for name in ("jac_c_constant", "jac_d_constant"):
             problem.add_option(name, "yes")
-        program.accept(problem.solve(program.v)[0])
+        nlp.accept(problem.solve(nlp.v)[0])
     finally:
         problem.close()
     if callbacks.raised:
         raise callbacks.raised
-    return program.z
+    return nlp.z

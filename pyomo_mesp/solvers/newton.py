@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.linalg import lapack
 
 from pyomo_mesp.constraints.linear import lagrangian
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits
+from pyomo_mesp.solvers.nlp import NLP
 from pyomo_mesp.solvers.objective import Model, Objective
 
 _TO_BOUNDARY = 0.995
@@ -78,7 +76,7 @@ class Newton:
 
     @property
     def multipliers(self) -> Array:
-        """Those of the region's rows, as ``problem.linear`` takes them."""
+        """Those of the region's rows, as ``constraints.linear`` takes them."""
         rows = self.duals[2 * self.k :][: len(self.region.b)]
         return np.concatenate((rows, self.nu[1 : 1 + len(self.region.b_eq)]))
 
@@ -220,22 +218,14 @@ def _rows(region: Region) -> tuple[Array, Array, Array, Array]:
     )
 
 
-def maximise(
-    relaxation: Relaxation,
-    psi: Array,
-    region: Region,
-    start: Array,
-    limits: Limits,
-    on_iterate: Callable[[Array], None] | None = None,
-) -> Array:
-    """Solve at a fixed scaling; see ``solvers.base.Solver``."""
-    newton = Newton(Objective(relaxation, psi), region, start, gap=0.1)
+def maximise(nlp: NLP, limits: Limits) -> Array:
+    newton = Newton(Objective(nlp.relaxation, nlp.psi), nlp.region, nlp.z, gap=0.1)
     for _ in range(limits.iterations(100)):
         try:
             if limits.expired or not newton.step(limits.tol):
                 break
         except DomainError:
             break
-        if on_iterate:
-            on_iterate(newton.solution)
+        if nlp.on_iterate:
+            nlp.on_iterate(newton.solution)
     return newton.solution

@@ -25,7 +25,7 @@ def independent(E: Array) -> Indices:
     return np.sort(order[: np.count_nonzero(np.abs(R.diagonal()) > 1e-11)])
 
 
-class Program:
+class NLP:
     """Minimise minus the objective over v, the entries of z that are not fixed.
 
     The constraints are ``A v <= b``, ``E v = e`` with E of full row rank, and ``lower <= v <=
@@ -38,7 +38,7 @@ class Program:
         psi: Array,
         region: Region,
         start: Array,
-        on_iterate: Callable[[Array], None] | None,
+        on_iterate: Callable[[Array], None] | None = None,
     ) -> None:
         self.relaxation, self.psi, self.on_iterate = relaxation, psi, on_iterate
         self.region = region

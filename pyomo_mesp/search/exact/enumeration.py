@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import lru_cache
 from itertools import combinations
 from math import comb
 
 import numpy as np
 
-from pyomo_mesp.problem.reduction import Reduced
+from pyomo_mesp.problem.reduction import Reduced, State
 from pyomo_mesp.problem.region import FEASIBILITY, Region
 from pyomo_mesp.relaxations.complement import invert
 from pyomo_mesp.results import Array, Indices
@@ -27,11 +28,16 @@ def _choices(n: int, k: int) -> Indices:
     return np.array(list(combinations(range(n), k)))
 
 
-def ranked(reduced: Reduced) -> tuple[Array, Indices, bool]:
-    """Over-estimates of the subsets that meet the rows, best first, and each one's variables.
+def subsets(reduced: Reduced, state: State) -> Iterator[tuple[float, State]]:
+    """Each subset that may meet the rows, with an over-estimate of its value, best first."""
+    (values, picks, flipped), state = _ranked(reduced), state.copy()
+    for value, pick in zip(values.tolist(), picks, strict=True):
+        state[reduced.free], state[reduced.free[pick]] = flipped, not flipped
+        yield value, state
 
-    The flag says whether those are the variables left out, which it is when they are fewer.
-    """
+
+def _ranked(reduced: Reduced) -> tuple[Array, Indices, bool]:
+    """The flag says whether the picks are the variables left out, as it is when those are fewer."""
     _, C, region = reduced
     n, flipped = region.n, 2 * region.s > region.n
     picks = _choices(n, n - region.s if flipped else region.s)

@@ -7,26 +7,38 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_mesp.bounding.registry import METHODS
 from pyomo_mesp.constraints.linear import price, top_sum
 from pyomo_mesp.problem.reduction import FREE, State
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Point
+from pyomo_mesp.relaxations.protocol import BoundMethod, ScaledRelaxation
 from pyomo_mesp.results import Array, Cut, Mask
 
 
-class Warm(NamedTuple):
-    """A start on the free variables. ``psi`` has one row, or two under double scaling."""
+class WarmStart(NamedTuple):
+    """A bound's name, and a start on the free variables. ``psi`` has a row for each scaling."""
 
     name: str
     x: Array
     psi: Array
     multipliers: Array
 
-    def keep(self, kept: Mask) -> Warm:
-        return Warm(self.name, self.x[kept], self.psi[:, kept], self.multipliers)
+    def keep(self, kept: Mask) -> WarmStart:
+        return WarmStart(self.name, self.x[kept], self.psi[:, kept], self.multipliers)
+
+    @property
+    def method(self) -> BoundMethod:
+        return METHODS[self.name]
+
+    def relax(self, C: Array, region: Region, scaling: str | Array) -> ScaledRelaxation:
+        """The function of a smooth bound."""
+        part = self.method.relax(C, region, scaling)
+        assert part is not None
+        return part
 
 
-class Relaxed(NamedTuple):
+class NodeSolution(NamedTuple):
     """A node that its bound did not prune.
 
     Attributes:
@@ -41,13 +53,13 @@ class Relaxed(NamedTuple):
     bound: float
     estimate: float
     point: Point
-    warm: Warm
+    warm: WarmStart
     scores: Array
     drop: float
-    towards: Callable[[Array, Mask], Warm]
+    towards: Callable[[Array, Mask], WarmStart]
     y: Array = np.zeros(0)
 
-    def start_for(self, values: State) -> Warm:
+    def start_for(self, values: State) -> WarmStart:
         """The start for a descendant in which the node's free variables have these values."""
         kept = values == FREE
         return self.towards(np.where(kept, 0.0, values - self.warm.x), kept)

@@ -1,4 +1,4 @@
-"""Which relaxation a subtree uses, and which solver bounds a node with it."""
+"""Which bound a subtree uses, and the node solvers that the bounds name."""
 
 from __future__ import annotations
 
@@ -6,72 +6,127 @@ from contextlib import suppress
 
 import numpy as np
 
+from pyomo_mesp.bounding.cutting_planes import centre
+from pyomo_mesp.bounding.registry import METHODS
+from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.errors import DomainError
+from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.problem.reduction import Reduced
-from pyomo_mesp.relaxations.protocol import Outcome
+from pyomo_mesp.relaxations.affine import Affine
+from pyomo_mesp.relaxations.protocol import Certificate, Request
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search.nodes import factorization, interior, linx
-from pyomo_mesp.search.nodes.base import Relaxed, Warm
+from pyomo_mesp.search.nodes.base import NodeSolution, WarmStart
 
 NUMERICAL = (DomainError, np.linalg.LinAlgError, FloatingPointError)
-# linx falls faster with depth and probes better, so it wins unless its gap is this much wider.
-_LINX_ADVANTAGE = 2.5
 # Tuning a shift costs about ten nodes, which a subtree this deep and this stale repays.
 _RETUNE_LEVELS, _RETUNE_AFTER = 3.0, 3
+# A bound at or below the target, or what branching needs.
+Bounded = NodeSolution | float
 
 
-def pick(outcomes: dict[str, Outcome], reduced: Reduced, target: float) -> Warm:
-    """A start on the relaxation that promises the smallest tree."""
-    if not outcomes:
+class ByCuts:
+    """Any bound, through the protocol alone: a fresh certificate at each node."""
+
+    def start(self, warm: WarmStart) -> WarmStart:
+        """A start for this solver, from an interior point."""
+        return warm
+
+    def solve(self, reduced: Reduced, warm: WarmStart, target: float, limits: Limits) -> Bounded:
+        (_, C, region), n = reduced, reduced.region.n
+        request = Request(Covariance.of_dominant(C), region, "generalized", centre(region), limits)
+        found = warm.method.certify(request)
+        top, x = maximise(region, found.cut, limits), found.z[:n]
+        if (bound := min(found.bound, top.bound)) <= target:
+            return bound
+        solved = WarmStart(warm.name, x, found.psi.reshape(-1, n), top.multipliers)
+        point, scores = Affine(C, region.s, found.cut).at(x, x), x * (1.001 - x)
+        return NodeSolution(
+            bound, bound, point, solved, scores, 0.0, lambda _, kept: solved.keep(kept), found.z[n:]
+        )
+
+    def retuned(
+        self, reduced: Reduced, solved: NodeSolution, age: int, target: float, limits: Limits
+    ) -> Bounded | None:
+        """The node under a fresh scaling, if the one from ``age`` branchings ago is stale."""
+        return None
+
+
+class ByLinx(ByCuts):
+    def solve(self, reduced: Reduced, warm: WarmStart, target: float, limits: Limits) -> Bounded:
+        _, C, region = reduced
+        with suppress(*NUMERICAL):
+            if not region.extras and (found := linx.solve(C, region, warm, target)) is not None:
+                return found
+        found = interior.solve(C, region, warm, target, limits, rescale=True)
+        if isinstance(found, NodeSolution):
+            return found._replace(scores=found.warm.x * (1.0 - found.warm.x))
+        return found
+
+
+class ByFactorization(ByCuts):
+    """Any smooth bound, at the scaling that it inherits."""
+
+    def start(self, warm: WarmStart) -> WarmStart:
+        """With a guess at the active set."""
+        x = warm.x
+        return warm._replace(x=np.where(np.minimum(x, 1.0 - x) < 0.01, x.round(), x))
+
+    def solve(self, reduced: Reduced, warm: WarmStart, target: float, limits: Limits) -> Bounded:
+        _, C, region = reduced
+        with suppress(*NUMERICAL):
+            if (
+                not region.extras
+                and (found := factorization.solve(C, region, warm, target)) is not None
+            ):
+                return found
+        return interior.solve(C, region, warm, target, limits, rescale=False)
+
+
+class ByAugmented(ByFactorization):
+    def retuned(
+        self, reduced: Reduced, solved: NodeSolution, age: int, target: float, limits: Limits
+    ) -> Bounded | None:
+        if age < _RETUNE_AFTER or solved.estimate - target <= _RETUNE_LEVELS * solved.drop:
+            return None
+        try:
+            tuned = interior.solve(*reduced[1:], solved.warm, target, limits, True, share=0.05)
+        except NUMERICAL:
+            return solved
+        if not isinstance(tuned, NodeSolution):
+            return tuned
+        lower = tuned.bound < solved.bound
+        return self.solve(reduced, self.start(tuned.warm), target, limits) if lower else solved
+
+
+NODE_SOLVERS = {
+    "cuts": ByCuts(),
+    "linx": ByLinx(),
+    "factorization": ByFactorization(),
+    "augmented": ByAugmented(),
+}
+
+
+def pick(certificates: dict[str, Certificate], n: int, target: float) -> WarmStart:
+    """A start on the bound that promises the smallest tree."""
+    if not certificates:
         raise DomainError("no relaxation could be evaluated")
     # With no incumbent yet, suppose that the optimum is a little below the best bound.
-    floor = target if target > -np.inf else min(o.bound for o in outcomes.values()) - 0.5
-    gaps = {name: found.bound - floor for name, found in outcomes.items()}
-    name = min(gaps, key=lambda k: gaps[k] / (_LINX_ADVANTAGE if k == "linx" else 1.0))
-    n, found = reduced.region.n, outcomes[name]
-    return _settled(Warm(name, found.z[:n], found.psi.reshape(-1, n), np.zeros(0)))
+    floor = target if target > -np.inf else min(c.bound for c in certificates.values()) - 0.5
+    name = min(certificates, key=lambda k: (certificates[k].bound - floor) / METHODS[k].head_start)
+    found = certificates[name]
+    warm = WarmStart(name, found.z[:n], found.psi.reshape(-1, n), np.zeros(0))
+    return NODE_SOLVERS[warm.method.node_solver].start(warm)
 
 
-def _settled(warm: Warm) -> Warm:
-    """An interior point, with a guess at its active set for the solver that wants one."""
-    if warm.name == "linx":
-        return warm
-    return warm._replace(
-        x=np.where(np.minimum(warm.x, 1.0 - warm.x) < 0.01, warm.x.round(), warm.x)
-    )
-
-
-def relax(reduced: Reduced, warm: Warm, target: float, limits: Limits) -> Relaxed | float:
-    """The quick solver for this relaxation, or the interior-point one where that falls short."""
-    _, C, region = reduced
-    if len(warm.multipliers) != region.rows:
-        warm = warm._replace(multipliers=np.zeros(region.rows))
-    if not region.extras:
-        quick = linx.solve if warm.name == "linx" else factorization.solve
-        with suppress(*NUMERICAL):
-            if (relaxed := quick(C, region, warm, target)) is not None:
-                return relaxed
-    return interior.solve(C, region, warm, target, limits)
-
-
-def is_stale(relaxed: Relaxed, age: float, target: float) -> bool:
-    """Whether to tune the scaling again, ``age`` branchings after the last time."""
-    if age < _RETUNE_AFTER or not relaxed.warm.name.startswith("augmented"):
-        return False
-    return relaxed.estimate - target > _RETUNE_LEVELS * relaxed.drop
-
-
-def retune(reduced: Reduced, relaxed: Relaxed, target: float, limits: Limits) -> Relaxed | float:
-    try:
-        tuned = interior.solve(
-            reduced.C, reduced.region, relaxed.warm, target, limits, rescale=True
-        )
-    except NUMERICAL:
-        return relaxed
-    if not isinstance(tuned, Relaxed):
-        return tuned
-    return (
-        relax(reduced, _settled(tuned.warm), target, limits)
-        if tuned.bound < relaxed.bound
-        else relaxed
-    )
+def relax(
+    reduced: Reduced, warm: WarmStart, age: int, target: float, limits: Limits
+) -> tuple[Bounded, int]:
+    """The node under its own bound, and the age of its scaling afterwards."""
+    solver = NODE_SOLVERS[warm.method.node_solver]
+    if len(warm.multipliers) != reduced.region.rows:
+        warm = warm._replace(multipliers=np.zeros(reduced.region.rows))
+    if not isinstance(found := solver.solve(reduced, warm, target, limits), NodeSolution):
+        return found, age
+    fresh = solver.retuned(reduced, found, age, target, limits)
+    return (found, age) if fresh is None else (fresh, 0)

@@ -6,29 +6,23 @@ exactly before the next is built.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
-from scipy.linalg import lapack
 
-from pyomo_mesp.bounding import registry
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.augmented import holding
 from pyomo_mesp.results import Array, Mask
-from pyomo_mesp.search.nodes.base import Relaxed, Warm, all_rows, free_bound, is_settled
+from pyomo_mesp.search.nodes.base import NodeSolution, WarmStart, all_rows, free_bound, is_settled
+from pyomo_mesp.search.nodes.prediction import predict
 from pyomo_mesp.search.nodes.quadratic import maximise_quadratic
-from pyomo_mesp.solvers.newton import factorise
 
 _STEPS = 8
 # Curvature added in every direction, since the Hessian can have rank one.
 _PROXIMAL = 0.02
-# The weight of the barrier that stands for the bounds when children are predicted.
-_SOFTNESS = 0.003
 
 
-def solve(C: Array, region: Region, warm: Warm, target: float) -> Relaxed | float | None:
+def solve(C: Array, region: Region, warm: WarmStart, target: float) -> NodeSolution | float | None:
     """A bound at or below the target, or what branching needs. None if the steps don't settle."""
-    relaxation, psi = holding(registry.create(warm.name, C, region.s))[0], warm.psi[0]
+    relaxation, psi = holding(warm.relax(C, region, "none").relaxation)[0], warm.psi[0]
     x, multipliers, best = _onto_simplex(warm.x, region.s), warm.multipliers, np.inf
     rows, sides = all_rows(region)
     for _ in range(_STEPS):
@@ -52,11 +46,11 @@ def solve(C: Array, region: Region, warm: Warm, target: float) -> Relaxed | floa
             break
     else:
         return None
-    solved = Warm(warm.name, x, warm.psi, multipliers)
+    solved = WarmStart(warm.name, x, warm.psi, multipliers)
     scores, drop, guess = predict(C, H, rows[step.active], solved)
     slope = g - H @ d
 
-    def towards(change: Array, kept: Mask) -> Warm:
+    def towards(change: Array, kept: Mask) -> WarmStart:
         """The model's own maximiser under the change, which often saves a whole step."""
         warm = guess(change, kept)
         new = x + change
@@ -69,41 +63,7 @@ def solve(C: Array, region: Region, warm: Warm, target: float) -> Relaxed | floa
         )
         return warm if found is None else warm._replace(x=found.x, multipliers=found.duals[:-1])
 
-    return Relaxed(best, estimate, point, solved, scores, drop, towards)
-
-
-def predict(
-    C: Array, H: Array, rows: Array, solved: Warm
-) -> tuple[Array, float, Callable[[Array, Mask], Warm]]:
-    """Branching scores, a typical drop, and the children's starts.
-
-    A variable's stiffness is the curvature left when all others adjust to it, within the active
-    rows and a soft version of their bounds. Stiff variables lower the bound at once. Those that
-    are strongly correlated with other undecided ones go on doing so further down.
-    """
-    x, diagonal = solved.x, slice(None, None, len(H) + 1)
-    w = np.maximum(x * (1.0 - x), 1e-6)
-    own, coupled, H = H.diagonal(), (H * H) @ w, H.copy()
-    H.flat[diagonal] += _SOFTNESS / w
-    T = lapack.dtrtri(factorise(H), lower=1)[0]
-    for direction in _orthonormal(rows @ T.T):
-        T -= direction[:, None] * (direction @ T)
-    variance = np.maximum(np.vecdot(T.T, T.T), 1e-12)
-    stiffness = np.maximum(1.0 / variance - _SOFTNESS / w, 1e-3)
-    correlated = (C * C) @ ((x + w) / C.diagonal()) / C.diagonal() - (x + w) + 0.02
-    coupled = np.abs(coupled - own**2 * w) + 1e-4
-    scores = w * x * x * stiffness**3 * correlated / (own * np.sqrt(coupled))
-
-    def towards(change: Array, kept: Mask) -> Warm:
-        return solved._replace(x=x + (T @ (change / variance)) @ T).keep(kept)
-
-    return scores, 0.5 * float((w * stiffness).max()), towards
-
-
-def _orthonormal(rows: Array) -> Array:
-    if len(rows) == 1:
-        return rows / np.sqrt(rows[0] @ rows[0])
-    return np.linalg.qr(rows.T)[0].T
+    return NodeSolution(best, estimate, point, solved, scores, drop, towards)
 
 
 def _onto_simplex(x: Array, s: int) -> Array:

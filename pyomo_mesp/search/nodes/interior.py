@@ -5,37 +5,39 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_mesp.bounding.joint import tuner
-from pyomo_mesp.bounding.smooth import part_for
 from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits
-from pyomo_mesp.search.nodes.base import Relaxed, Warm, free_bound
-from pyomo_mesp.search.nodes.factorization import predict
+from pyomo_mesp.search.nodes.base import NodeSolution, WarmStart, free_bound
+from pyomo_mesp.search.nodes.prediction import predict
 from pyomo_mesp.solvers.newton import Newton
 
 _STEPS = 25
 
 
 def solve(
-    C: Array, region: Region, warm: Warm, target: float, limits: Limits, rescale: bool = False
-) -> Relaxed | float:
+    C: Array,
+    region: Region,
+    warm: WarmStart,
+    target: float,
+    limits: Limits,
+    rescale: bool,
+    share: float = 0.3,
+) -> NodeSolution | float:
     """A bound at or below the target, or what branching needs.
 
-    linx always tunes its scaling; the others do if ``rescale`` is set.
+    It stops once its error is this ``share`` of the distance to the target.
     """
     n, psi = region.n, warm.psi.ravel()
-    if warm.name == "linx" or rescale:
-        part = part_for(warm.name, C, region, "double")._replace(psi=psi)
-    else:
-        part = part_for(warm.name, C, region, psi)
+    part = warm.relax(C, region, "double" if rescale else psi)._replace(psi=psi)
     start = np.clip(np.append(warm.x, np.zeros(region.extras)), region.lower, region.upper)
     newton = Newton(tuner(part), region, start, gap=1.0)
     for _ in range(_STEPS):
         if newton.bound <= target:
             return newton.bound
         error = newton.gap + newton.slack
-        enough = (0.05 if rescale else 0.3) * min(newton.value - target, 1.0)
+        enough = share * min(newton.value - target, 1.0)
         if error < enough or limits.expired or not newton.step(1e-7):
             break
     point, multipliers = newton.objective.point, newton.multipliers
@@ -47,11 +49,9 @@ def solve(
             bound, multipliers = top.bound, top.multipliers
     if (bound := min(bound, newton.bound)) <= target:
         return bound
-    solved = Warm(warm.name, newton.x, newton.objective.psi.reshape(-1, n), multipliers)
+    solved = WarmStart(warm.name, newton.x, newton.objective.psi.reshape(-1, n), multipliers)
     H = point.curvature()
     H.flat[:: n + 1] += 1e-3
     scores, drop, towards = predict(C, H, np.ones((1, n)), solved)
-    if warm.name == "linx":
-        scores = newton.x * (1.0 - newton.x)
     estimate = min(newton.value, bound)
-    return Relaxed(bound, estimate, point, solved, scores, drop, towards, newton.solution[n:])
+    return NodeSolution(bound, estimate, point, solved, scores, drop, towards, newton.solution[n:])

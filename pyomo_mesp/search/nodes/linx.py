@@ -17,7 +17,7 @@ from scipy.linalg import blas, lapack
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.linx import Linx, LinxPoint
 from pyomo_mesp.results import Array, Mask
-from pyomo_mesp.search.nodes.base import Relaxed, Warm, all_rows, free_bound, is_settled
+from pyomo_mesp.search.nodes.base import NodeSolution, WarmStart, all_rows, free_bound, is_settled
 from pyomo_mesp.solvers.newton import factorise
 
 _STEPS = 8
@@ -26,7 +26,7 @@ _REACH = 3.0
 _EDGE = 1e-9
 
 
-def solve(C: Array, region: Region, warm: Warm, target: float) -> Relaxed | float | None:
+def solve(C: Array, region: Region, warm: WarmStart, target: float) -> NodeSolution | float | None:
     """A bound at or below the target, or what branching needs. None if the steps don't settle."""
     n, linx = region.n, Linx(C, region.s)
     eta = (_logs(warm.x) - 2.0 * warm.psi).ravel()
@@ -168,14 +168,14 @@ class _Step:
         # Rows that the linearised x can hardly meet ask for more than one step can use.
         return change * (3.0 * _REACH / max(float(np.abs(change @ rows).max()), 3.0 * _REACH))
 
-    def relaxed(self, bound: float, estimate: float, eta: Array) -> Relaxed:
+    def relaxed(self, bound: float, estimate: float, eta: Array) -> NodeSolution:
         """Forcing x_i to a value costs about its log-likelihood, over how freely x_i moves."""
         x, v, w, logs = self.x, self.v, self.w, _logs(self.x)
         T = lapack.strtri(self.N, lower=1)[0]
         freedom = np.maximum(np.vecdot(T.T, T.T) * v, 1.2)
         psi, rows = 0.5 * (logs - eta.reshape(2, -1)), self.rows[self.active]
 
-        def towards(change: Array, kept: Mask) -> Warm:
+        def towards(change: Array, kept: Mask) -> WarmStart:
             # The tilt that would bring this change about, were each variable moved on its own.
             tilt = self.sign * change / ((freedom - 1.0) * w)
             dD = lapack.spotrs(self.N, tilt * v, lower=1)[0]
@@ -187,11 +187,12 @@ class _Step:
                 moved[self.active] += _clip(0.5 * shift, 0.2)
                 multipliers = np.where(moved[:-1] * multipliers > 0, moved[:-1], 0.0)
             move = self._spread(self._follow(dD), dD, 2.0).reshape(2, -1)
-            return Warm("linx", x, psi - 0.5 * move, multipliers).keep(kept)
+            return WarmStart("linx", x, psi - 0.5 * move, multipliers).keep(kept)
 
+        # The product of the two children's costs, so that both fall.
         scores = logs[0] * logs[1] / freedom**2
-        warm = Warm("linx", x, psi, self.multipliers)
-        return Relaxed(bound, estimate, self.point, warm, scores, scores.max() ** 0.5, towards)
+        warm = WarmStart("linx", x, psi, self.multipliers)
+        return NodeSolution(bound, estimate, self.point, warm, scores, scores.max() ** 0.5, towards)
 
 
 def _small_solve(A: Array, b: Array) -> Array:

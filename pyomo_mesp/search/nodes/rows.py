@@ -28,32 +28,25 @@ _SLIVER = 0.3
 class NodeRows:
     """Cuts for nonlinear rows hold only within the node, so they never enter the pool."""
 
-    def __init__(self, master: Master, limits: Limits) -> None:
-        self.master, self.limits = master, limits
-        self._cached: tuple[tuple[object, ...], View] | None = None
-        self._numbers, self._rounds = master.eager, [0, 0]
+    def __init__(self, master: Master, node: Node, limits: Limits) -> None:
+        self.master, self.limits, self._numbers, self._rounds = master, limits, master.eager, 0
         self._cuts = np.zeros((0, master.program.size)), np.zeros(0)
-
-    def begin(self, node: Node) -> None:
-        master = self.master
         if master.lazy:
             master.pool.trim()
             inherited = node.rows[(node.rows >= 0) & (node.rows < len(master.pool))]
             self._numbers = np.union1d(master.eager, inherited)
-        self._rounds, self._cuts = [0, 0], (self._cuts[0][:0], self._cuts[1][:0])
 
     def view(self, node: Node, level: float | None) -> tuple[Node, View]:
         """The node's problem, and the node with its multipliers in the order of those rows."""
-        master, (A, b) = self.master, self._cuts
-        key = self._numbers.tobytes(), node.box.tobytes(), A.tobytes(), b.tobytes(), level
-        if self._cached is None or self._cached[0] != key:
-            region = master.region(self._numbers)
+        region = self.master.region(self._numbers)
+        if len(self._cuts[1]):
+            region = region.with_rows(*self._cuts)
+        if node.box.size:
             lower, upper = np.hstack(
                 ((region.lower[: region.n], region.upper[: region.n]), node.box)
             )
-            region = replace(region.with_rows(A, b), lower=lower, upper=upper)
-            self._cached = key, master.objective.view(region, level)
-        view = self._cached[1]
+            region = replace(region, lower=lower, upper=upper)
+        view = self.master.objective.view(region, level)
         rows = np.append(self._numbers, np.full(len(view.region.b) - len(self._numbers), _DROPPED))
         if level is not None and level > -np.inf:
             rows[-1] = _LEVEL
@@ -73,10 +66,10 @@ class NodeRows:
     def separate(self, z: Array, lower: Array, upper: Array) -> bool:
         """Take in rows that z violates. True if there were any, and so is more to be had."""
         master, new = self.master, self._numbers[:0]
-        if master.lazy and self._rounds[0] < _POOL_ROUNDS:
+        if master.lazy and self._rounds < _POOL_ROUNDS:
             new = master.pool.violated(z, self._numbers, _DEEP, _BATCH + len(z) - master.n)
         cut = False
-        if self._rounds[1] < _CUT_ROUNDS:
+        if self._rounds < _CUT_ROUNDS:
             if master.nonlinear:
                 A, b = master.nonlinear_cuts(z, lower, upper)
                 deep = A @ z - b > _DEEP_CUT
@@ -84,7 +77,7 @@ class NodeRows:
                 cut = bool(deep.any())
             if master.projection is not None:
                 new = np.append(new, self._benders(z))
-        self._rounds = [self._rounds[0] + 1, self._rounds[1] + 1]
+        self._rounds += 1
         self._add(new)
         return cut or len(new) > 0
 

@@ -15,10 +15,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from pyomo_mesp.constraints.completion import Candidate
+from pyomo_mesp.heuristics.incumbent import Incumbent
 from pyomo_mesp.runtime import Limits, blas_threads
-from pyomo_mesp.search.frontier import Frontier, Node, Search, Tally
+from pyomo_mesp.search.frontier import Frontier, Node, Search, SearchTotals
 from pyomo_mesp.search.parallel.workers import Workers
-from pyomo_mesp.search.tree import Plan, Tree
+from pyomo_mesp.search.tree import SearchProblem, Tree
 
 # Seconds for a task: short while workers wait for nodes, and longer once there are plenty.
 _SHORT, _LONG = 0.04, 0.4
@@ -27,7 +28,7 @@ _BATCH = 48
 _OVERDUE = 120.0
 
 
-class Share(NamedTuple):
+class TaskLimits(NamedTuple):
     """A task's part of the work: the ``seconds`` that it aims for, and its hard limits.
 
     ``done`` counts the nodes of the whole search so far, and seeds the heuristics.
@@ -40,17 +41,18 @@ class Share(NamedTuple):
 
 
 def explore(
-    plan: Plan, nodes: list[Node], best: Candidate | None, share: Share
-) -> tuple[list[Node], Tally]:
-    """One task: the nodes that are still open, and what was settled."""
-    frontier, tally, began = Frontier(nodes), Tally(best), time.monotonic()
-    tree = Tree(plan, tally, Limits(deadline=began + share.remaining), share.done, share.done)
+    problem: SearchProblem, nodes: list[Node], best: Candidate | None, share: TaskLimits
+) -> tuple[list[Node], Candidate | None, SearchTotals]:
+    """One task: the nodes that are still open, the incumbent, and what was settled."""
+    search, began = Search(Frontier(nodes), Incumbent(best)), time.monotonic()
+    limits = Limits(deadline=began + share.remaining)
+    tree = Tree(problem, search.incumbent, limits, share.done, share.done)
     with blas_threads():
-        while frontier and tally.nodes < share.nodes and not tally.stalled:
-            tree.step(frontier)
+        while search.frontier and search.totals.nodes < share.nodes and not search.totals.stalled:
+            tree.step(search)
             if time.monotonic() - began >= min(share.seconds, share.remaining):
                 break
-    return list(frontier), tally
+    return list(search.frontier), search.incumbent.best, search.totals
 
 
 class Distributor:
@@ -62,9 +64,9 @@ class Distributor:
 
     def __init__(self, tree: Tree, search: Search, workers: Workers, budget: float) -> None:
         self.tree, self.search, self.workers, self.budget = tree, search, workers, budget
-        self.plan = workers.share(replace(tree.plan, master=tree.master.fork()))
+        self.problem = workers.share(replace(tree.problem, master=tree.master.fork()))
         # Each task carries the problem, so a large one needs longer tasks to pay for it.
-        size = tree.instance.covariance.matrix.nbytes + 200 * tree.instance.rows.A.nnz
+        size = tree.covariance.matrix.nbytes + 200 * tree.problem.instance.rows.A.nnz
         self.stretch = max(1.0, size / 4e6)
         # For each task: the key of its nodes in search.lent, its node limit, and when it began.
         self.running: dict[Future, tuple[object, float, float]] = {}
@@ -84,7 +86,7 @@ class Distributor:
                     self._recall()
                     self._recalled = True
                 elif (workers.own or absent) and search.frontier and self._spare() >= 1:
-                    self.tree.step(search.frontier)
+                    self.tree.step(search)
                 else:
                     wait(self.running, 0.1, FIRST_COMPLETED)
                 self._collect()
@@ -105,17 +107,19 @@ class Distributor:
 
     def _spare(self) -> float:
         promised = sum(task[1] for task in self.running.values())
-        return self.budget - self.search.tally.nodes - promised
+        return self.budget - self.search.totals.nodes - promised
 
     def _lend(self, slots: int) -> None:
-        search, frontier, tally = self.search, self.search.frontier, self.search.tally
+        search, frontier, totals = self.search, self.search.frontier, self.search.totals
         while frontier and (idle := slots - len(self.running)) > 0 and self._spare() >= 1:
             seconds = self.stretch * (_LONG if len(frontier) >= 8 * slots else _SHORT)
             key, most = object(), max(min(self._spare(), 1e9) // (idle + 1), 1)
-            share = Share(seconds, self.tree.limits.remaining, most, tally.nodes)
+            share = TaskLimits(seconds, self.tree.limits.remaining, most, totals.nodes)
             count = min(max(len(frontier) // (idle + 1), 1), _BATCH)
             frontier.lend(count, search.lent.setdefault(key, []))
-            future = self.workers.submit(explore, self.plan, search.lent[key], tally.best, share)
+            future = self.workers.submit(
+                explore, self.problem, search.lent[key], search.incumbent.best, share
+            )
             self.running[future] = key, most, time.monotonic()
 
     def _collect(self) -> None:
@@ -124,12 +128,13 @@ class Distributor:
             if not future.done() and time.monotonic() < began + _OVERDUE * self.stretch:
                 continue
             try:
-                nodes, settled = future.result(0)
+                nodes, best, settled = future.result(0)
                 self.errors.clear()
             except Exception as error:
                 self.workers.cancel([future])
-                nodes, settled = search.lent[key], Tally()
+                nodes, best, settled = search.lent[key], None, SearchTotals()
                 self.errors.append(error)
-            search.tally.merge(settled)
+            search.incumbent.take(best)
+            search.totals = search.totals.plus(settled)
             search.frontier.extend(nodes)
             del search.lent[key], self.running[future]

@@ -1,0 +1,32 @@
+from .api.bound import bound as bound
+from .api.fix_variables import fix_variables as fix_variables
+from .api.heuristic import heuristic as heuristic
+from .api.problem import Problem as Problem
+from .api.solve import solve as solve
+from .api.sweep import sweep as sweep
+from .errors import InvalidInputError as InvalidInputError
+from .errors import MESPError as MESPError
+from .errors import SolverUnavailableError as SolverUnavailableError
+from .io.covariance import read_covariance as read_covariance
+from .io.kernels import covariance_from_coordinates as covariance_from_coordinates
+from .io.observations import covariance_from_observations as covariance_from_observations
+from .modeling.block import EntropyBlock as EntropyBlock
+from .modeling.bqp import BQPGreyBox as BQPGreyBox
+from .modeling.greybox import AugmentedGreyBox as AugmentedGreyBox
+from .modeling.greybox import ComplementaryAugmentedGreyBox as ComplementaryAugmentedGreyBox
+from .modeling.greybox import ComplementaryDDFactGreyBox as ComplementaryDDFactGreyBox
+from .modeling.greybox import DDFactGreyBox as DDFactGreyBox
+from .modeling.greybox import LinxGreyBox as LinxGreyBox
+from .plots import plot_entropy as plot_entropy
+from .plots import plot_gap_decrease as plot_gap_decrease
+from .plots import plot_gaps as plot_gaps
+from .plots import plot_scaling as plot_scaling
+from .plots import plot_search as plot_search
+from .plots import plot_sites as plot_sites
+from .results import Bound as Bound
+from .results import Cut as Cut
+from .results import Fixing as Fixing
+from .results import Solution as Solution
+from .results import Status as Status
+
+__version__: str

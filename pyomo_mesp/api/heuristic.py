@@ -1,0 +1,27 @@
+"""``heuristic``: a good subset in a hurry."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyomo_mesp import options
+from pyomo_mesp.api.problem import open_target, outline
+from pyomo_mesp.errors import Overdue
+from pyomo_mesp.results import Solution
+from pyomo_mesp.runtime import Limits
+from pyomo_mesp.search.driver import Settings
+from pyomo_mesp.search.report import quick, unread
+
+
+def heuristic(target: Any, *, seed: int = 0, time_limit: float | None = None) -> Solution:
+    """A good subset that meets every constraint, quickly. The same seed gives the same one.
+
+    Greedy choices and a rounded relaxation are improved by tabu search over swaps. Its ``bound``
+    is only a rough one; use ``bound`` or ``solve`` for better.
+    """
+    settings = Settings(deadline=options.deadline(time_limit), seed=options.count("seed", seed))
+    try:
+        instance, _ = open_target(target, Limits(deadline=settings.deadline))
+    except Overdue as stop:
+        return unread(outline(target), stop)
+    return quick(instance, settings)

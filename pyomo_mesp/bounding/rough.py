@@ -1,0 +1,28 @@
+"""A quick bound at the root, which shows the rows that matter and a point to round."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from pyomo_mesp.bounding import cutting_planes, registry
+from pyomo_mesp.constraints.master import Master
+from pyomo_mesp.problem.region import Region
+from pyomo_mesp.relaxations.protocol import Certificate, Report, Request
+from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.runtime import Limits
+
+_ROUNDS = 25
+
+
+def rough_bound(
+    master: Master, ceiling: float, limits: Limits, report: Report = lambda _: None
+) -> tuple[Certificate | None, Indices]:
+    """DDFact with the rows that it violates, roughly, and which of them matter at its solution."""
+
+    def solve(region: Region, start: Array, tell: Report) -> Certificate:
+        covariance = master.instance.covariance
+        return registry.DDFACT.certify(Request(covariance, region, "none", start, loose, tell))
+
+    loose = replace(limits, tol=1e-3 if master.nonlinear or master.lazy else 0.05)
+    found, rows = cutting_planes.enforce(master, ceiling, solve, loose, report, _ROUNDS)
+    return found, rows if found is None else cutting_planes.near(master, rows, found.z)

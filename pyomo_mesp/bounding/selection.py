@@ -1,0 +1,73 @@
+"""From what a user asks for to a bound: a name, a list, or the ones that are worth their time."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from pyomo_mesp.bounding import registry
+from pyomo_mesp.bounding.mix import NEGLIGIBLE, Mix, naming
+from pyomo_mesp.bounding.smooth import SmoothBound, better
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.relaxations.protocol import DENSE_ORDER, SCALINGS, BoundMethod, Certificate, Request
+from pyomo_mesp.runtime import load
+
+# The tolerance at which the weights show which parts matter.
+_ROUGH = 3e-4
+
+
+def select(relaxation: Any) -> BoundMethod:
+    """The method for a name, a list of names, "best" or a grey box."""
+    if hasattr(relaxation, "evaluate_outputs"):
+        return load("modeling.adapter:GreyBoxBound")(relaxation)
+    if isinstance(relaxation, str) and relaxation == Best.name:
+        return Best()
+    names = list(relaxation) if isinstance(relaxation, list | tuple) else [relaxation]
+    if not names or not all(isinstance(name, str) and name in registry.METHODS for name in names):
+        raise InvalidInputError(
+            f"Unknown relaxation {relaxation!r}. Choose from {', '.join(registry.METHODS)}, a list "
+            "of those, 'best', or an ExternalGreyBoxModel."
+        )
+    methods = [registry.METHODS[name] for name in dict.fromkeys(names)]
+    return Mix(methods) if methods[1:] else methods[0]
+
+
+class Best(BoundMethod):
+    """Mix the competitors roughly, then solve accurately with those that carry weight."""
+
+    name, scalings = "best", SCALINGS
+    configure, check_size = registry.DDFACT.configure, registry.DDFACT.check_size
+
+    def certify(self, request: Request) -> Certificate:
+        n, s = request.region.n, request.region.s
+        if request.scaling == "generalized":
+            request = replace(request, scaling="double")
+        if n > DENSE_ORDER:
+            return _alone(registry.DDFACT if 2 * s <= n else registry.LINX, request)
+        methods, request = registry.competitors(request.covariance, n), replace(request, warm=None)
+        smooth = [method for method in methods if isinstance(method, SmoothBound)]
+        found = _mixed(Mix(smooth), request)
+        for method in methods:
+            if method not in smooth and not request.limits.expired:
+                other = _alone(method, replace(request, solver=None))
+                found = other if other.bound < found.bound - request.limits.tol else found
+        return found
+
+
+def _alone(method: BoundMethod, request: Request) -> Certificate:
+    return replace(method.certify(naming(request, method.names)), names=tuple(method.names))
+
+
+def _mixed(whole: Mix, request: Request) -> Certificate:
+    loose = replace(request.limits, tol=max(request.limits.tol, _ROUGH))
+    rough = whole.jointly(replace(request, limits=loose))
+    if request.limits.expired or loose == request.limits:
+        return replace(rough, names=tuple(whole.names))
+    kept = Mix(list(compress(whole.methods, np.array(rough.weights) > NEGLIGIBLE)))
+    found = kept.jointly(request) if kept.methods[1:] else _alone(kept.methods[0], request)
+    if rough.bound < found.bound:
+        kept, found = whole, better(rough, whole.jointly(request))
+    return replace(found, names=tuple(kept.names))

@@ -1,0 +1,78 @@
+"""Which heuristics run when: before the tree, and at its nodes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_mesp.bounding.rough import rough_bound
+from pyomo_mesp.heuristics.primal import PrimalHeuristics
+from pyomo_mesp.results import Array
+
+# Nodes for HiGHS to find a first subset in, or a better one.
+_FIRST, _ANOTHER = 200, 50
+# A program with more entries is not worth HiGHS's time once a subset is in hand.
+_SMALL_PROGRAM = 5000
+# Nodes between two local searches. With rows on demand, nodes are dear and rounding is poor, so
+# the incumbent is shaken too: soon after it improves, and ever less often while it does not.
+_SEARCH_EVERY, _SHAKE_AFTER = 128, 4
+# Idle steps that end a tabu search at a node.
+_PATIENCE = 30
+
+
+class Schedule:
+    """If not ``enabled``, only a node's nearly whole solution is tried. ``done`` counts nodes."""
+
+    def __init__(self, heuristics: PrimalHeuristics, enabled: bool, done: int) -> None:
+        self.heuristics, self.enabled, n = heuristics, enabled, heuristics.covariance.n
+        # A step costs s * n, so on a large problem the searches are fewer and shorter.
+        self._thrift = min(1.0, 3e4 / (heuristics.s * n))
+        self._patience = min(int(100 * self._thrift) + 50, 10 + 4 * n)
+        self._improved, self._next_shake = 0, done + _pause(done)
+
+    def before_tree(self, ceiling: float, effort: int, nodes: float) -> bool:
+        """Greedy starts and HiGHS's; with ``effort``, a rounded relaxation and so many restarts.
+
+        False if HiGHS, which gets at most ``nodes``, says that there is no subset.
+        """
+        heuristics, patience = self.heuristics, self._patience
+        master, limits, hopeful = heuristics.master, heuristics.limits, True
+        heuristics.begin(patience)
+        entries, none = len(master.presolved.program.entries.row), heuristics.incumbent.best is None
+        if none or (entries <= _SMALL_PROGRAM and master.program.integer[master.n :].any()):
+            hopeful = self.ask_highs(min(_FIRST if none else _ANOTHER, nodes))
+        if not (effort and hopeful) or limits.expired:
+            return hopeful
+        if self._thrift > 0.1 and (found := rough_bound(master, ceiling, limits)[0]) is not None:
+            heuristics.improve(heuristics.rounded(found.z[: master.n]), patience)
+            if 0 < entries <= _SMALL_PROGRAM:
+                hopeful = heuristics.from_program(found.z[: master.n], patience, _ANOTHER)
+        for _ in range(int(np.ceil(effort * self._thrift)) * (3 if master.lazy else 1)):
+            if not limits.expired:
+                heuristics.shake(patience)
+        return hopeful
+
+    def ask_highs(self, nodes: float) -> bool:
+        slope = self.heuristics.covariance.diagonal_cut().slope
+        return self.heuristics.from_program(slope, self._patience, nodes)
+
+    @np.errstate(all="ignore")
+    def at_node(self, x: Array, number: int) -> None:
+        heuristics, incumbent = self.heuristics, self.heuristics.incumbent
+        if float(x @ (1.0 - x)) < 0.3:
+            heuristics.offer(x > 0.5)
+        elif number % _SEARCH_EVERY == 0:
+            self.search_near(x, _PATIENCE)
+        if self.enabled and heuristics.master.lazy and number >= self._next_shake:
+            before = incumbent.value
+            heuristics.shake(_PATIENCE)
+            self._improved = number if incumbent.value > before else self._improved
+            self._next_shake = number + _pause(number - self._improved)
+
+    @np.errstate(all="ignore")
+    def search_near(self, x: Array, patience: int) -> None:
+        if self.enabled and not self.heuristics.limits.expired:
+            self.heuristics.improve(self.heuristics.rounded(x), patience)
+
+
+def _pause(idle: int) -> int:
+    return min(max(idle // 2, _SHAKE_AFTER), 2 * _SEARCH_EVERY)

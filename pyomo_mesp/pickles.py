@@ -1,0 +1,26 @@
+"""Pickles name the module of each class, so a module that a release had must stay importable."""
+
+import sys
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from typing import Any
+
+_MOVED = {
+    "pyomo_mesp.problem.instance": "pyomo_mesp.constraints.instance",
+    "pyomo_mesp.relaxations.bqp": "pyomo_mesp.bqp.relaxation",
+}
+
+
+def find_moved_modules() -> None:
+    sys.meta_path.append(_Forwarder())
+
+
+class _Forwarder:
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if name in _MOVED else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: Any) -> None:
+        module.__getattr__ = lambda name: getattr(import_module(_MOVED[module.__name__]), name)

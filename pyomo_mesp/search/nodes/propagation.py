@@ -1,0 +1,54 @@
+"""What the constraints alone say of a node."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_mesp.constraints.forcing import force
+from pyomo_mesp.constraints.objective import View
+from pyomo_mesp.problem.reduction import FREE
+from pyomo_mesp.problem.region import Region
+from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.search.frontier import Node
+from pyomo_mesp.search.nodes.rows import NodeRows
+from pyomo_mesp.search.symmetry import order_twins
+
+
+class Propagated(NamedTuple):
+    """``left`` is the view's region on the free x. ``hull`` bounds all the master's columns."""
+
+    node: Node
+    view: View
+    left: Region
+    hull: tuple[Array, Array]
+
+
+def propagate(
+    node: Node, rows: NodeRows, twins: list[Indices], level: float | None
+) -> Propagated | None:
+    """The node with what is forced fixed, or None if it has no feasible subset."""
+    master, state, n = rows.master, node.state.copy(), len(node.state)
+    order_twins(twins, state)
+    hull = np.append(state == 1, node.box[0]), np.append(state != 0, node.box[1])
+    # Otherwise every row is in the view, whose own propagation is sharper.
+    if master.lazy or node.box.size:
+        if (tight := master.tighten(*hull)) is None:
+            return None
+        hull, state[tight[0][:n] > 0], state[tight[1][:n] < 1] = tight, 1, 0
+    node = node.narrowed(state)
+    if node.box.size:
+        # An implied range is loose on purpose, and only a point is of use to the solvers.
+        firm = (master.program.integer | (hull[0] == hull[1]))[n:]
+        node = node._replace(box=np.where(firm, np.array(hull)[:, n:], node.box))
+    elif master.lazy and node.warm is not None:
+        z = state.astype(float)
+        z[state == FREE] = node.warm.x
+        rows.anticipate(np.clip(z, 0.0, 1.0))
+    (node, view), state = rows.view(node, level), state.copy()
+    if (left := force(view.region, state)) is None:
+        return None
+    if not all(row.possible(*map(master.expand, hull)) for row in master.nonlinear):
+        return None
+    return Propagated(node.narrowed(state), view, left, hull)

@@ -1,0 +1,122 @@
+"""Running a search in the user's units, and reporting it as a ``Solution``."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from pyomo_mesp.constraints.instance import Instance
+from pyomo_mesp.errors import stopped_by
+from pyomo_mesp.relaxations.protocol import check_order
+from pyomo_mesp.results import Progress, Solution, Status
+from pyomo_mesp.search import driver
+from pyomo_mesp.search.driver import Driver, Settings
+from pyomo_mesp.search.frontier import Search, SearchTotals
+
+
+def unread(instance: Instance, stop: BaseException) -> Solution:
+    """The result of a run that ended while its model was still being read."""
+    value, reason = -np.inf * instance.weight, stopped_by(stop)
+    return Solution(
+        Status.UNKNOWN, [], value, -value, np.inf, history=(Progress(0.0, 0, value, -value),),
+        sense=instance.sense, message=f"Stopped by the {reason} while the model was being read.",
+    )  # fmt: skip
+
+
+def quick(instance: Instance, settings: Settings) -> Solution:
+    """The heuristics alone. Ctrl-C is passed on, to end whatever they are part of."""
+    solution, finished = run(instance, settings.heuristic())
+    if finished.reason == driver.INTERRUPT:
+        raise KeyboardInterrupt
+    return solution
+
+
+def run(
+    instance: Instance, settings: Settings, show: Callable[[Progress, int], None] | None = None
+) -> tuple[Solution, Driver]:
+    """Search with gaps in the user's units. ``show`` hears the progress, and the open nodes."""
+    if not settings.first:
+        check_order(instance.n, instance.s, sparse=True)
+    weight = instance.weight
+    settings = settings._replace(
+        gap=settings.gap._replace(absolute=settings.gap.absolute / abs(weight))
+    )
+    began, history = time.monotonic(), list[Progress]()
+
+    def watch(search: Search, last: bool = False) -> None:
+        seconds, value = time.monotonic() - began, weight * search.incumbent.value
+        # Entries thin out as the run goes on, so that a long one keeps a short history.
+        pause = min(0.01 + seconds / 50, 1.0 + seconds / 1000)
+        recent = history and value == history[-1].value and seconds < history[-1].seconds + pause
+        if recent and not last:
+            return
+        history.append(Progress(seconds, search.totals.nodes, value, weight * search.bound))
+        if show:
+            show(history[-1], len(search.frontier))
+
+    finished = Driver(instance, settings, watch)
+    finished.run()
+    watch(finished.search, last=True)
+    return _solution(finished, tuple(history)), finished
+
+
+def _solution(finished: Driver, history: tuple[Progress, ...]) -> Solution:
+    instance, totals, bound = finished.instance, finished.search.totals, finished.search.bound
+    best, n, last = finished.search.incumbent.best, instance.n, history[-1]
+    if best is None:
+        status = Status.INFEASIBLE if bound == -np.inf else Status.UNKNOWN
+        selected, extras, gap = [], {}, 0.0 if bound == -np.inf else np.inf
+    else:
+        proven = bound <= finished.settings.gap.target(best.value) and not totals.inherited
+        status, gap = Status.OPTIMAL if proven else Status.FEASIBLE, abs(last.bound - last.value)
+        selected = [instance.covariance.labels[i] for i in best.z[:n].nonzero()[0]]
+        z = best.z.copy()
+        if (column := instance.program.entropy_column) is not None:
+            z[column] *= instance.entropy_unit
+        extras = dict(zip(instance.extra_names, z[n:].tolist(), strict=False))
+    return Solution(
+        status=status,
+        selected=selected,
+        value=last.value,
+        bound=last.bound,
+        gap=gap,
+        nodes=totals.nodes,
+        entropy=-np.inf if best is None else best.entropy,
+        extras=extras,
+        history=history,
+        sense=instance.sense,
+        seconds=last.seconds,
+        message=f"{_message(finished, status)} {_caveat(totals)}".strip(),
+        certified=not _caveat(totals),
+        constraints=() if best is None else instance.totals(best.z),
+    )
+
+
+def _caveat(totals: SearchTotals) -> str:
+    if totals.inherited:
+        return (
+            "Not certified: the checkpoint is from release 0.1.0, which took HiGHS's word. The "
+            "proof is made again once its open nodes are done."
+        )
+    if totals.certified:
+        return ""
+    return (
+        "Not certified: an integer problem was too large for checked branching, so this rests on "
+        "two runs of HiGHS that agree."
+    )
+
+
+def _message(finished: Driver, status: Status) -> str:
+    if status == Status.INFEASIBLE:
+        return "No subset meets the constraints, or only singular ones do."
+    if status == Status.OPTIMAL or finished.reason == driver.FOUND:
+        return ""
+    if finished.reason in (driver.TIME, driver.NODES, driver.INTERRUPT):
+        return f"Stopped by the {finished.reason}."
+    instance = finished.instance
+    others = np.arange(instance.program.size) >= instance.n
+    names = [row.name for row in instance.program.nonlinear if row.nonlinear_columns(others)]
+    cause = f"of the nonlinear {', '.join(names[:5])}" if names else "of badly scaled constraints"
+    return f"The other variables could not be solved for exactly, because {cause}."
