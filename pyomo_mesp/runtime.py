@@ -1,7 +1,5 @@
 """What a computation needs of the machine: the clock, BLAS threads and safe writes."""
 
-from __future__ import annotations
-
 import os
 import shutil
 import threading

@@ -51,7 +51,3 @@ def spacing():
     m = Problem(np.diag([3.0, 2, 1]), 2).to_pyomo()
     m.rows.add(0.499 + 1e9 * (2 - m.design.x[0] - m.design.x[1]) >= 0.5)
     return m
-
-
-def pickled():
-    return Problem(matrix(6), 3, [[1, 1, 0, 0, 0, 0], [0, 0, 3, 0, 0, 0]], [1, 0])

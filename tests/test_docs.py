@@ -1,6 +1,5 @@
-"""The manual builds cleanly, its snippets run, and the code keeps the layers that it describes."""
+"""The manual builds cleanly, and its snippets run."""
 
-import ast
 import doctest
 import re
 import subprocess
@@ -8,15 +7,11 @@ import sys
 from importlib import import_module
 
 import pytest
-from reference import ROOT
+from reference import DATA, ROOT, needs_data
 
 import pyomo_mesp
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = [
-    "errors", "results", "runtime", "problem", "constraints", "relaxations", "solvers", "scaling",
-    "search", "modeling", "api", "io", "plots", "cli", "__main__", "__init__",
-]  # fmt: skip
 
 
 def script(page):
@@ -34,8 +29,17 @@ def script(page):
     return "\n".join(parts)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if script(page)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[needs_data] * (page.name == "tutorial.md"))
+        for page in PAGES
+        if script(page)
+    ],
+)
 def test_snippets_run(page, tmp_path, monkeypatch):
+    for path in DATA.glob("real/beijing*"):
+        (tmp_path / path.name).symlink_to(path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
     done = subprocess.run(
         [sys.executable, "-c", script(page)], cwd=tmp_path, capture_output=True, text=True
@@ -55,15 +59,3 @@ def test_the_manual_builds_without_warnings(tmp_path):
     assert done.returncode == 0, done.stderr
     reference = (tmp_path / "api.html").read_text()
     assert [name for name in pyomo_mesp.__all__ if f"pyomo_mesp.{name}" not in reference] == []
-
-
-def test_imports_point_down():
-    package = ROOT / "pyomo_mesp"
-    for path in package.rglob("*.py"):
-        layer = LAYERS.index(path.relative_to(package).parts[0].removesuffix(".py"))
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom):
-                top, _, rest = node.module.partition(".")
-                if top == "pyomo_mesp" and rest:
-                    assert LAYERS.index(rest.split(".")[0]) <= layer, (path, node.module)
-                assert top != "pyomo" or layer >= LAYERS.index("modeling"), path

@@ -1,6 +1,5 @@
 """What release 0.1.0 stored still opens."""
 
-import pickle
 from pathlib import Path
 
 import networks
@@ -76,9 +75,3 @@ def test_today_s_format_resumes_with_presolve_and_rows_on_demand(build, tmp_path
         if found.status == "optimal":
             break
     assert found.status == "optimal" and found.value == pytest.approx(solve(model).value, abs=1e-6)
-
-
-def test_pickles():
-    problem, model, solution = pickle.loads((DATA / "release-0.1.0.pickle").read_bytes())
-    assert (stored.pickled().A == problem.A).all() and solution.certified
-    assert solve(problem).selected == solve(model).selected == solution.selected

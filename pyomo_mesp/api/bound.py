@@ -1,7 +1,5 @@
 """``bound``: a certified bound from any relaxation, scaling and solver."""
 
-from __future__ import annotations
-
 import time
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """``fix_variables``: what is certainly in or out of an optimal subset."""
 
-from __future__ import annotations
-
 from numbers import Real
 from typing import Any
 

@@ -1,7 +1,5 @@
 """``heuristic``: a good subset in a hurry."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from pyomo_mesp import options

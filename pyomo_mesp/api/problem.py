@@ -1,7 +1,5 @@
 """A problem as plain data, and the step from any target to an instance."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Hashable, Iterable
 from typing import Any

@@ -1,7 +1,5 @@
 """Progress bars on standard error, which appear only once a run has taken a while."""
 
-from __future__ import annotations
-
 import sys
 from typing import Any
 

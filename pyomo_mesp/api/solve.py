@@ -1,7 +1,5 @@
 """``solve``: the best subset, with a proof."""
 
-from __future__ import annotations
-
 import os
 from typing import Any
 

@@ -1,7 +1,5 @@
 """``sweep``: the same problem for many subset sizes."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, wait

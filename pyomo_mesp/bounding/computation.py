@@ -1,7 +1,5 @@
 """From a whole problem and a user's choices to the best certificate that the limits allow."""
 
-from __future__ import annotations
-
 import threading
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace

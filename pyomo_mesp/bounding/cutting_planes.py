@@ -3,8 +3,6 @@
 Cuts for nonlinear constraints hold whether or not those are convex.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -78,10 +76,10 @@ def enforce(
     report: Report = lambda _: None,
     rounds: int = _ROUNDS,
 ) -> tuple[Certificate | None, Indices]:
-    """Solve, cut off the solution, and repeat. Returns the best bound and the rows that matter.
+    """Solve, cut off the solution, and repeat. Returns the best bound and its rows.
 
-    ``solve`` is given a region and a start, and ``ceiling`` is ``first_bound``. The results speak of
-    the master's objective and columns. The best is None if nothing is feasible.
+    ``solve`` is given a region and a start, and ``ceiling`` is ``first_bound``. Results speak of the
+    master's objective and columns. The best is None if nothing is feasible.
     """
     goal, rows, depth = master.objective, master.eager, min(limits.tol / 10, 1e-3)
     best, bounds = None, [np.inf]

@@ -1,7 +1,5 @@
 """The tuned path: one interior-point run that moves x, the scalings and the weights together."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """The best convex combination of several bounds."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
@@ -71,9 +69,7 @@ class Mix(BoundMethod):
     def _split(self, request: Request) -> tuple[list[Request], list[ScaledRelaxation | None]]:
         """Each part's own request, and its function if it has one."""
         count, scaling, C = len(self.methods), request.scaling, request.covariance.dominant()
-        scalings: Any = (
-            [scaling] * count if isinstance(scaling, str) else scaling.reshape(count, -1)
-        )
+        scalings: Any = [scaling] * count if isinstance(scaling, str) else np.split(scaling, count)
         pairs = zip(scalings, request.solver or [None] * count, strict=True)
         requests = [replace(request, scaling=own, solver=how, warm=None) for own, how in pairs]
         return requests, [

@@ -1,7 +1,5 @@
 """The bounds by name."""
 
-from __future__ import annotations
-
 from pyomo_mesp.bounding.smooth import (
     AugmentedBound,
     DDFactBound,

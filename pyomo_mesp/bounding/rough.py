@@ -1,8 +1,8 @@
 """A quick bound at the root, which shows the rows that matter and a point to round."""
 
-from __future__ import annotations
-
 from dataclasses import replace
+
+import numpy as np
 
 from pyomo_mesp.bounding import cutting_planes, registry
 from pyomo_mesp.constraints.master import Master
@@ -14,6 +14,7 @@ from pyomo_mesp.runtime import Limits
 _ROUNDS = 25
 
 
+@np.errstate(all="ignore")
 def rough_bound(
     master: Master, ceiling: float, limits: Limits, report: Report = lambda _: None
 ) -> tuple[Certificate | None, Indices]:

@@ -1,7 +1,5 @@
 """From what a user asks for to a bound: a name, a list, or the ones that are worth their time."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from itertools import compress
 from typing import Any

@@ -1,7 +1,5 @@
 """The bounds that are a concave function of x, and the optimiser that serves each request."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial

@@ -1,7 +1,5 @@
 """Any continuous solver as a subproblem of the outer loop, with each answer certified."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

@@ -4,8 +4,6 @@ Minimising over the weights turns the problem into max t subject to t <= f_k(x).
 are that problem's multipliers, and move with the rest of the primal-dual iteration.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """DDFact for large n: its optimal x is sparse, so solve on a few variables and price the rest."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

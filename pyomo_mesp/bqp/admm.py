@@ -11,8 +11,6 @@ Here d = x - m and U = X - x m' - m x' + m m' are centred on a recent iterate m,
 diagonal. Every entry of U then meets one entry of F, so the affine step is a system in z alone.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import suppress
 

@@ -1,7 +1,5 @@
 """The BQP bound: its solvers, its limits, and the choice of its scaling."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

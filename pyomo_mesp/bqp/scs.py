@@ -10,8 +10,6 @@ triangle Z, and t:
 constant m shrinks the large eigenvalue that X has along e to the size of the others.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

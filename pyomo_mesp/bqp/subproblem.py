@@ -1,7 +1,5 @@
 """Certified solves of the BQP relaxation, or its complement, by any of its solvers."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain, islice

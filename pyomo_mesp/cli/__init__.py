@@ -4,8 +4,6 @@
 compute, ``outputs`` stores the result, and ``terminal`` prints.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """Each command as one call of the library."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace

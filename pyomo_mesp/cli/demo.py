@@ -1,7 +1,5 @@
 """A synthetic monitoring network, from a Pyomo model to a proven design."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

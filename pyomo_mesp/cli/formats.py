@@ -1,7 +1,5 @@
 """A result as text, as JSON data and as a table."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import fields
 from typing import Any, TypeAlias

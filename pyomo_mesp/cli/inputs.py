@@ -1,7 +1,5 @@
 """From the files and flags to a problem."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager

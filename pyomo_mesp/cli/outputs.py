@@ -1,7 +1,5 @@
 """Where results go: checked before the computation, and written after it."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """The flags. Those that are not given stay None, so that the library's defaults apply."""
 
-from __future__ import annotations
-
 import csv
 import math
 import re

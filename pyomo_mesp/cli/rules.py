@@ -1,7 +1,5 @@
 """The side constraints that the flags ask for: as rows, and in words for the result."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Results on standard output, and one-line messages on standard error."""
 
-from __future__ import annotations
-
 import os
 import re
 import sys

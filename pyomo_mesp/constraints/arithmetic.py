@@ -1,7 +1,5 @@
 """Floating-point sums that survive a big M, and what rounding the data itself may carry."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

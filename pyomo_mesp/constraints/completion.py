@@ -1,7 +1,5 @@
 """The exact value of one subset: its entropy, its constraints, and the best other variables."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Which variables the constraints tie together."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 

@@ -4,8 +4,6 @@ Any multipliers give a valid bound once their reduced costs are paid for over th
 bounds (Neumaier and Shcherbina, 2004). HiGHS merely proposes good ones.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The x that a region's rows force, given that exactly s are chosen."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pyomo_mesp.problem.covariance import EPS

@@ -1,7 +1,5 @@
 """HiGHS, which proposes points, multipliers and rays. Nothing that it says is taken on trust."""
 
-from __future__ import annotations
-
 import threading
 from typing import Any, NamedTuple
 

@@ -5,8 +5,6 @@ as when a big M hides within HiGHS's tolerance, the variable to blame is split a
 presolved afresh, which takes the large numbers out.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 

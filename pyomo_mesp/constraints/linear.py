@@ -4,8 +4,6 @@ An LP solver's optimal value is only approximate, so every bound here is a Lagra
 which holds for any multipliers. The solver merely proposes good ones.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 

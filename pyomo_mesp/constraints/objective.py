@@ -6,8 +6,6 @@ turned round: how far can the entropy exceed e, among the points whose objective
 If that margin is negative, no subset reaches the level.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -4,8 +4,6 @@ It sees the program presolved and scaled. Its points are checked like any other.
 only if a second run, on another path, agrees, and even then the result is not certified.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

@@ -5,8 +5,6 @@ takes the end that the objective likes. So the estimate is never too low, and it
 row holds two such variables.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 

@@ -1,7 +1,5 @@
 """Valid rows that wait outside the Newton system until a point violates them."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 

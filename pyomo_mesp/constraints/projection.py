@@ -5,8 +5,6 @@ it give rows in z that hold everywhere: that each group's share of the objective
 theta, is at most so much, or that z must leave the program feasible.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any, NamedTuple
 

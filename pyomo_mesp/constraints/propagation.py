@@ -1,7 +1,5 @@
 """What the rows imply for each variable, from the least that the others can contribute."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Growing a subset one variable at a time, so that it keeps within the rows as it goes."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pyomo_mesp.constraints.master import Master

@@ -1,7 +1,5 @@
 """The best feasible point so far, which is all that the parts of a search share."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -4,8 +4,6 @@ Swaps are steered by the outlook, which solves nothing. Only the best of a walk 
 and where that disappoints, its cuts correct the outlook for the next walk.
 """
 
-from __future__ import annotations
-
 from contextlib import suppress
 from dataclasses import replace
 

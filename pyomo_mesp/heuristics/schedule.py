@@ -1,7 +1,5 @@
 """Which heuristics run when: before the tree, and at its nodes."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pyomo_mesp.bounding.rough import rough_bound

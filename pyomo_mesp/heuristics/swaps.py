@@ -1,7 +1,5 @@
 """Tabu search over swaps, with every neighbour's entropy kept current by low-rank updates."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

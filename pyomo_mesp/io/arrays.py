@@ -1,7 +1,5 @@
 """NumPy, MATLAB and Matrix Market files. Shapes are read and checked before any numbers."""
 
-from __future__ import annotations
-
 import io
 import math
 import re

@@ -1,7 +1,5 @@
 """What the readers and builders of a covariance share."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Hashable
 from numbers import Real

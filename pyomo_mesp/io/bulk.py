@@ -3,8 +3,6 @@
 Anything irregular sends the file back to the cell-by-cell reader, which can say where it is.
 """
 
-from __future__ import annotations
-
 import warnings
 from pathlib import Path
 

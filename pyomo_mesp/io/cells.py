@@ -1,7 +1,5 @@
 """What one cell holds: a number, a gap or a label."""
 
-from __future__ import annotations
-
 import math
 import re
 import unicodedata

@@ -1,7 +1,5 @@
 """Side constraints from a labelled table, or from a file with the arrays A and b."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass

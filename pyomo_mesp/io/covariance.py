@@ -1,7 +1,5 @@
 """Reading a covariance matrix from a file."""
 
-from __future__ import annotations
-
 from itertools import chain
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """Parquet and netCDF files as DataFrames. Sizes are checked before any numbers are read."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections.abc import Iterator

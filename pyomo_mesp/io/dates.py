@@ -1,7 +1,5 @@
 """Whether a cell is a date or a time of day. It is never parsed, so its order does not matter."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 

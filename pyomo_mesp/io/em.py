@@ -8,8 +8,6 @@ can be explained exactly. The model then gets a prior, as if there were further 
 noise, at the level of the table's small eigenvalues. The prior only steers how gaps are filled.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

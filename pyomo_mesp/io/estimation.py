@@ -1,7 +1,5 @@
 """From a table of readings, with or without gaps, to correlations and standard deviations."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from typing import NamedTuple
 

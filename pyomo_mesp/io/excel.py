@@ -1,7 +1,5 @@
 """Excel workbooks: which sheet, and its cells as text."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterator
 from itertools import islice

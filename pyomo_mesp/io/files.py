@@ -1,7 +1,5 @@
 """What kind of file a path holds, how large it may be, and errors that name it."""
 
-from __future__ import annotations
-
 import os
 import re
 import shlex

@@ -1,7 +1,5 @@
 """GeoJSON points as a table of sites. Other JSON has no one layout, and is refused."""
 
-from __future__ import annotations
-
 import json
 import re
 from pathlib import Path

@@ -1,7 +1,5 @@
 """The cells of a text file or a worksheet, with the place of each for messages."""
 
-from __future__ import annotations
-
 import re
 from array import array
 from collections import Counter

@@ -1,7 +1,5 @@
 """From a grid of cells to a table: which rows are its header, its units and its body."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from itertools import pairwise
 from typing import NamedTuple

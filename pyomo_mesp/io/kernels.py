@@ -1,7 +1,5 @@
 """A covariance from the coordinates of sites and a stationary kernel."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Hashable, Iterable
 from typing import Any

@@ -1,7 +1,5 @@
 """How a symmetric matrix is laid out: labels around it, triangles and flat streams."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from math import isqrt
 

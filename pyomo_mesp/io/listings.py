@@ -1,7 +1,5 @@
 """A covariance that is listed entry by entry, or that stands among other columns."""
 
-from __future__ import annotations
-
 import re
 
 import numpy as np

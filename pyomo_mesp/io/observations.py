@@ -1,7 +1,5 @@
 """A covariance estimated from a table of readings."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 

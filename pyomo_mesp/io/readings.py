@@ -4,8 +4,6 @@
 the option that settles it.
 """
 
-from __future__ import annotations
-
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass

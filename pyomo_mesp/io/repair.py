@@ -1,7 +1,5 @@
 """Mending a matrix that is not quite a covariance: its rounding alone or, on request, more."""
 
-from __future__ import annotations
-
 import numpy as np
 import scipy.linalg
 

@@ -5,8 +5,6 @@ guess about a column stands, unless a later one is sure and it was not. Values c
 names, which may be in any language.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Whether a table is long, or has its stations in rows: each such guess, with its evidence."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Hashable
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Which columns of a table of sites are its coordinates, and which its labels."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np

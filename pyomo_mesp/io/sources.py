@@ -1,7 +1,5 @@
 """From a path of any format, a DataFrame or an array, to a ``Table``."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager

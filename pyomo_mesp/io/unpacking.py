@@ -1,7 +1,5 @@
 """Compressed files and archives, unpacked to a temporary file once their size is checked."""
 
-from __future__ import annotations
-
 import bz2
 import gzip
 import lzma

@@ -1,7 +1,5 @@
 """What a column's name suggests. These words only add to what its values show."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Hashable
 

@@ -1,7 +1,5 @@
 """Writing results: all or nothing, and never over an input."""
 
-from __future__ import annotations
-
 import json
 import math
 import os

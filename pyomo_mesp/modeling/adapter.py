@@ -1,7 +1,5 @@
 """A user's own grey box as a relaxation and as a bound."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 

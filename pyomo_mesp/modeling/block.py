@@ -7,8 +7,6 @@
 >>> m.goal = pyo.Objective(expr=m.design.entropy, sense=pyo.maximize)
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any

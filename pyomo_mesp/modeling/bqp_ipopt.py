@@ -1,7 +1,5 @@
 """Ipopt on the BQP grey box, for small n."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

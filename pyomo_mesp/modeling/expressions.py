@@ -1,7 +1,5 @@
 """From Pyomo expressions to plain forms over the columns of z."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any

@@ -1,7 +1,5 @@
 """The relaxations as Pyomo grey boxes: inputs x, and one output, the relaxed entropy."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import Any, ClassVar
 

@@ -5,8 +5,6 @@ Multiplying a row by a number changes nothing, and the entropy may be given othe
 ``core.scale_model`` does. Anything else is refused.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from typing import Any

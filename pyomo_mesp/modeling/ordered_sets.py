@@ -1,7 +1,5 @@
 """Special ordered sets, restated with binaries that switch their members on."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

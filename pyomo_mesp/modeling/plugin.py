@@ -1,7 +1,5 @@
 """``SolverFactory("mesp")``, on Pyomo's current solver interface and on the legacy one."""
 
-from __future__ import annotations
-
 import datetime
 import io
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """Reading a Pyomo model as plain data, and loading a solution back into it."""
 
-from __future__ import annotations
-
 import math
 from array import array
 from dataclasses import dataclass, replace

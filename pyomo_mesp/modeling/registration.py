@@ -3,8 +3,6 @@
 Importing Pyomo here would cost the command line and every worker process a second.
 """
 
-from __future__ import annotations
-
 import sys
 from importlib import import_module
 from importlib.machinery import ModuleSpec, PathFinder

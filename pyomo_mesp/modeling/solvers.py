@@ -1,7 +1,5 @@
 """Continuous solvers that reach the relaxation through its grey box."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

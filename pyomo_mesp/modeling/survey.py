@@ -1,7 +1,5 @@
 """Finding a model's active parts, and refusing those that would otherwise be ignored."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import pyomo.environ as pyo

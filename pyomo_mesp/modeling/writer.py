@@ -1,7 +1,5 @@
 """Writing plain data as a Pyomo model."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The smaller problem that is left when some variables are fixed."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 

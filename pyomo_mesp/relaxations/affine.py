@@ -1,7 +1,5 @@
 """A cut as a relaxation of its own, which lets any bound take part in a mix."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pyomo_mesp.relaxations.base import Point, Relaxation

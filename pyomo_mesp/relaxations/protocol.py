@@ -1,7 +1,5 @@
 """The protocol that every bound follows: given a request, it returns a certified cut."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

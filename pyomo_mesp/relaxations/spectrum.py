@@ -8,8 +8,6 @@ order, Q its eigenvectors and U = F Q. With Nikolov's index iota,
     Phi = -(sum of log beta_a over a <= s).
 """
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

@@ -5,8 +5,6 @@ yields a value and a slope. Ordinary scaling takes Newton steps along e, with th
 derivative from successive slopes. Generalized scaling goes on from there with BFGS.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Protocol
 

@@ -4,8 +4,6 @@ f is concave in x and convex in psi. Eliminating psi from the joint Newton syste
 concave model in x, which the interior-point method takes as it would any other.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.linalg import blas
 

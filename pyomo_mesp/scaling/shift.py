@@ -5,8 +5,6 @@ is the semidefinite constraint G = C^ - I >= 0, which is linear in e^-psi. It jo
 primal-dual iteration with a dual matrix Z and the direction of Helmberg, Kojima and Monteiro.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.linalg import lapack
 

@@ -1,7 +1,5 @@
 """What to branch on."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pyomo_mesp.constraints.highs import Highs

@@ -11,8 +11,6 @@ user stated it, so it does not depend on presolve. ``header`` holds UTF-8 JSON w
 Format 1 has no ``certified``, ``inherited``, ``columns`` or rows, and its box covers all of y.
 """
 
-from __future__ import annotations
-
 import hashlib
 import json
 import os

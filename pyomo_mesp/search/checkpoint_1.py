@@ -5,8 +5,6 @@ its own choosing, and dense rows. Both are worked out again here, to the last bi
 this file may change with the rest of the package. Only one row is dense at a time.
 """
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Iterable
 

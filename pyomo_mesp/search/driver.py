@@ -72,9 +72,8 @@ class Driver:
     ) -> None:
         self.instance, self.settings, self.watch = instance, settings, watch
         self.limits, self.reason = Limits(deadline=settings.deadline), ""
-        self.store = (
-            None if settings.checkpoint is None else Checkpoint(settings.checkpoint, instance)
-        )
+        path = settings.checkpoint
+        self.store = None if path is None else Checkpoint(path, instance)
         # Until there is a root, this node stands for all that is unexplored.
         unexplored = Node(np.inf, np.zeros(0, np.int8), np.zeros((2, 0)))
         incumbent = Incumbent(announce=lambda: watch(self.search))
@@ -113,16 +112,10 @@ class Driver:
         settings, search, incumbent = self.settings, self.search, self.search.incumbent
         master = self._master = prepare(self.instance, self.limits)
         anew = SearchTotals(nodes=search.totals.nodes)
-        if (
-            master is None
-            or (ceiling := cutting_planes.first_bound(master, self.limits)) == -np.inf
-        ):
-            search.frontier, search.totals, incumbent.best, self._rooted = (
-                Frontier(),
-                anew,
-                None,
-                True,
-            )
+        ceiling = -np.inf if master is None else cutting_planes.first_bound(master, self.limits)
+        if master is None or ceiling == -np.inf:
+            search.frontier, search.totals, incumbent.best = Frontier(), anew, None
+            self._rooted = True
             return None
         node, classes = root.root_node(master, ceiling)
         # A search that pruned by a wider gap than is asked for now leaves only its incumbent.
@@ -140,9 +133,8 @@ class Driver:
         if settings.start is not None:
             tree.heuristics.offer(settings.start)
         if settings.effort is not None and search.frontier and not (saved and incumbent.best):
-            self._refute_unless(
-                tree, tree.schedule.before_tree(ceiling, settings.effort, self._inner_nodes)
-            )
+            hopeful = tree.schedule.before_tree(ceiling, settings.effort, self._inner_nodes)
+            self._refute_unless(tree, hopeful)
         if fresh and (master.lazy or master.nonlinear) and self._go_on(tree):
             self._sharpen(tree.master, node)
         return tree, node

@@ -1,7 +1,5 @@
 """Fixing variables: bound their children, fix what the incumbent rules out, and go round again."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Running a search in the user's units, and reporting it as a ``Solution``."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable
 

@@ -1,7 +1,5 @@
 """Before the tree: the root node, its symmetry, and a proof that there is no subset at all."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Interchangeable variables, of which the tree needs to try only one order."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pyomo_mesp.constraints.instance import Instance

@@ -1,7 +1,5 @@
 """The protocol that every continuous solver follows, and the solvers by name."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 from pyomo_mesp.results import Array

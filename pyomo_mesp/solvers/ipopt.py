@@ -1,7 +1,5 @@
 """Ipopt, through cyipopt's own interface, which needs nothing that pip does not install."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

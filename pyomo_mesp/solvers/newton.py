@@ -1,7 +1,5 @@
 """The built-in solver: a primal-dual interior-point Newton method with Mehrotra's corrector."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.linalg import lapack
 

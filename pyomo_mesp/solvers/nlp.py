@@ -1,7 +1,5 @@
 """A relaxation in the form that general-purpose solvers want."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

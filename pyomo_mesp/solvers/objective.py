@@ -1,7 +1,5 @@
 """What the interior-point method maximises: a concave function that may tune itself on the way."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from pyomo_mesp.relaxations.base import Point, Relaxation

@@ -1,7 +1,5 @@
 """SciPy's SLSQP: an active-set method, whose iterates lie on the boundary."""
 
-from __future__ import annotations
-
 from scipy.optimize import Bounds, minimize
 
 from pyomo_mesp.results import Array

@@ -1,7 +1,5 @@
 """SciPy's trust-constr: a trust-region interior-point method, with the exact Hessian."""
 
-from __future__ import annotations
-
 import warnings
 from typing import Any
 

@@ -4,8 +4,6 @@
 is. Likewise ``P <= t * r`` says ``sqrt(P + ((t - r) / 2)**2) <= (t + r) / 2``.
 """
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 

@@ -4,8 +4,6 @@ Each plane holds wherever its node is defined, convex or not. Of several valid p
 that is tightest at the box's z is passed on.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -3,8 +3,6 @@
 Callers silence NumPy's floating-point warnings: infinities are meaningful here.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable, Iterator
 from itertools import pairwise

@@ -1,7 +1,5 @@
 """Affine functions that lie below a quadratic, or below its square root, on a box."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any

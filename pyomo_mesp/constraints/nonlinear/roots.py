@@ -1,7 +1,5 @@
 """Where a row can hold, as one variable runs through its range and the others stay put."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pyomo_mesp.constraints.nonlinear.functions import Interval

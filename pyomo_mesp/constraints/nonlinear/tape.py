@@ -4,8 +4,6 @@ A node names its arguments by their places in the list, which come before its ow
 recurses, and a shared subexpression is visited once.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -5,8 +5,6 @@ returns its argument if it changes nothing, and raises ``Infeasible`` if nothing
 two that change what a column means, substitution and scaling, record how to map a solution back.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

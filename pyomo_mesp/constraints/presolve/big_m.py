@@ -1,7 +1,5 @@
 """Coefficients and sides that integer variables let us tighten (Savelsbergh, 1994)."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Fixed columns, rows of one variable or none, implied bounds and repeated rows."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

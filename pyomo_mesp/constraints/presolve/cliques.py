@@ -5,8 +5,6 @@ and its region being closed is the row ``x <= y``, which is what a big M stands 
 Sets of literals are the bits of an integer.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -3,8 +3,6 @@
 These steps drop feasible values of y, but never the best for any subset. They leave x alone.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

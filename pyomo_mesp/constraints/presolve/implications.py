@@ -1,7 +1,5 @@
 """Rows that follow from opening variables: binaries without which other variables are zero."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 

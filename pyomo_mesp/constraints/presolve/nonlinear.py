@@ -1,7 +1,5 @@
 """Nonlinear rows and switches that the bounds have made simpler."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

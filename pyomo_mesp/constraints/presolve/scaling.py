@@ -1,7 +1,5 @@
 """Units in which a linear solver's absolute tolerances make sense. All are powers of two."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Variables that an equality defines, replaced by their definitions."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Tiny nodes, where listing every subset is quicker than one bound."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import lru_cache
 from itertools import combinations

@@ -1,7 +1,5 @@
 """Which bound a subtree uses, and the node solvers that the bounds name."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 
 import numpy as np

@@ -4,8 +4,6 @@ An eigendecomposition costs many Cholesky factorisations, so each quadratic mode
 exactly before the next is built.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from pyomo_mesp.problem.region import Region

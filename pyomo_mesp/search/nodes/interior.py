@@ -1,7 +1,5 @@
 """Any relaxation on any region, by the interior-point method: slower, but it always applies."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pyomo_mesp.bounding.joint import tuner

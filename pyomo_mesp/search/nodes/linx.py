@@ -9,8 +9,6 @@ is convex in m and, with m eliminated, concave in D, so a step takes two Cholesk
 of order n. They only steer, so they are in single precision.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.linalg import blas, lapack
 

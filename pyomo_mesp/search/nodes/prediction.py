@@ -1,7 +1,5 @@
 """From a quadratic model at a node: what to branch on, and where the children's solutions lie."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Bounds for all 2n children of a problem, from one point of its relaxation."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pyomo_mesp.constraints.linear import price

@@ -1,7 +1,5 @@
 """What the constraints alone say of a node."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

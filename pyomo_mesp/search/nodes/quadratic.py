@@ -1,7 +1,5 @@
 """Concave quadratics over the unit box and a few rows, by primal-dual active sets."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

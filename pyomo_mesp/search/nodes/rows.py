@@ -1,7 +1,5 @@
 """The rows of one node's Newton system: those it inherits, and those that its points violate."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -5,8 +5,6 @@ still open. That rebalances the work and spreads the incumbent. Lent nodes stay 
 their task returns, so a lost worker costs only time.
 """
 
-from __future__ import annotations
-
 import time
 import warnings
 from collections.abc import Callable

@@ -4,8 +4,6 @@ The standard pool can do neither: it may start a worker late, when the script is
 it waits for ever on a result that was half sent when its worker was ended.
 """
 
-from __future__ import annotations
-
 import multiprocessing
 import os
 import pickle

@@ -3,8 +3,6 @@
 Nothing here raises or waits because a cluster has gone: the search must outlive it.
 """
 
-from __future__ import annotations
-
 import os
 import threading
 from collections.abc import Callable, Iterable

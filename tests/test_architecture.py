@@ -1,0 +1,124 @@
+"""The layers, the types that users see, and a bound that is added through the protocol alone."""
+
+import ast
+import graphlib
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from cases import kernel, random_rows
+from reference import ROOT, brute_force, cut_slack
+
+import pyomo_mesp
+from pyomo_mesp import Cut, InvalidInputError, Problem, bound, fix_variables, solve
+from pyomo_mesp.bounding.registry import METHODS
+from pyomo_mesp.constraints.linear import maximise
+from pyomo_mesp.relaxations.protocol import BoundMethod, Certificate
+
+LAYERS = [
+    "errors", "results", "runtime", "options", "pickles", "problem", "constraints", "relaxations",
+    "solvers", "scaling", "bqp", "cluster", "bounding", "heuristics", "search", "modeling", "api",
+    "io", "plots", "cli", "__main__", "__init__",
+]  # fmt: skip
+
+
+def imports():
+    """For each module, those that it imports, also inside functions but not just for types."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "pyomo_mesp").rglob("*.py")
+    }
+    graph = {name: set() for name in paths}
+    for name, path in paths.items():
+        text = re.sub(r"if TYPE_CHECKING:\n(    .*\n)+", "", path.read_text())
+        for node in ast.walk(ast.parse(text)):
+            if isinstance(node, ast.Import):
+                graph[name] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                members = (f"{node.module}.{alias.name}" for alias in node.names)
+                graph[name] |= {member if member in paths else node.module for member in members}
+    return graph
+
+
+def test_imports_point_down():
+    def layer(module):
+        return LAYERS.index(f"{module}.__init__".split(".")[1])
+
+    for module, imported in imports().items():
+        for other in imported:
+            assert not other.startswith("pyomo_mesp.") or layer(other) <= layer(module), module
+            assert not other.startswith("pyomo.") or LAYERS[layer(module)] in ("modeling", "cli")
+
+
+def test_there_is_no_import_cycle():
+    # The package itself gives others only its version and, on demand, the public names.
+    graph = {module: imported - {"pyomo_mesp"} for module, imported in imports().items()}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= graph.keys()
+
+
+def test_help_loads_no_numerical_library():
+    code = "import sys, pyomo_mesp.cli as c; c.main(['solve', '--help']); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "pyomo_mesp.cli" in loaded and not {"numpy", "pyomo", "pandas", "numba"} & set(loaded)
+
+
+def test_type_checkers_see_the_public_names(tmp_path):
+    lines = [f"reveal_type(pyomo_mesp.{name})" for name in pyomo_mesp.__all__]
+    wrong = "count: str = pyomo_mesp.solve(None).nodes"
+    (tmp_path / "user.py").write_text("\n".join(["import pyomo_mesp", *lines, wrong]))
+    command = [sys.executable, "-m", "mypy", tmp_path / "user.py"]
+    out = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
+    assert out.count('Revealed type is "def ') + out.count('is "Overload(') == len(lines), out
+    assert 'expression has type "int"' in out and "Found 1 error" in out
+
+
+class Toy(BoundMethod):
+    """Hadamard's inequality, and nothing else."""
+
+    name, scalings, head_start = "toy", ("generalized",), 1e6
+
+    def __init__(self):
+        self.orders = []
+
+    def certify(self, request):
+        region, variances = request.region, request.covariance.dominant().diagonal()
+        self.orders.append(region.n)
+        cut = Cut(1e-12, np.log(variances))
+        top = maximise(region, cut)
+        z = request.start if top.z is None else top.z
+        return Certificate(top.bound, top.bound, cut, z, np.zeros(region.n), True)
+
+    def competes(self, covariance, free):
+        return True
+
+
+@pytest.fixture
+def toy(monkeypatch):
+    monkeypatch.setitem(METHODS, "toy", method := Toy())
+    return method
+
+
+def test_a_new_bound_alone_and_in_a_mix(toy):
+    C = kernel(9, 0) * np.outer(*[np.linspace(1, 2, 9)] * 2)
+    problem = Problem(C, 4)
+    alone = bound(problem.to_pyomo("toy"))
+    assert alone.value == pytest.approx(np.log(np.diag(C)[-4:]).sum()) and alone.certified
+    mixed = bound(problem, ["toy", "linx"])
+    assert brute_force(C, 4) <= mixed.value <= min(alone.value, bound(problem).value) + 1e-6
+    assert set(mixed.weights) == {"toy", "linx"} and cut_slack(C, 4, mixed.cut) >= 0
+    assert brute_force(C, 4) <= bound(problem, "best").value <= mixed.value + 1e-6
+    for refused in ({"scaling": "ordinary"}, {"solver": "slsqp"}):
+        with pytest.raises(InvalidInputError, match="'toy' (has no|cannot use)"):
+            bound(problem, "toy", **refused)
+
+
+@pytest.mark.parametrize("rows", [0, 3])
+def test_a_new_bound_in_the_tree(toy, rows, monkeypatch):
+    monkeypatch.setattr("pyomo_mesp.search.exact.enumeration.is_tiny", lambda region: False)
+    C, (A, b) = kernel(13, 1), random_rows(13, 5, 1, count=rows)
+    found = solve(Problem(C, 5, A, b), heuristics=False)
+    assert found.status == "optimal" and len(toy.orders) >= found.nodes / 2 > 2
+    assert found.value == pytest.approx(brute_force(C, 5, lambda x: (A @ x <= b).all()))
+    assert set(fix_variables(Problem(C, 5, A, b)).ones) <= set(found.selected)
