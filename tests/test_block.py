@@ -39,7 +39,7 @@ def assert_consistent(m, x, covariance=C):
 
 
 @pytest.mark.parametrize(
-    "relaxation", [*registry.NAMES, "best", ["bqp", "ddfact"], ["bqp"], DDFactGreyBox(C, 2)]
+    "relaxation", [*registry.METHODS, "best", ["bqp", "ddfact"], ["bqp"], DDFactGreyBox(C, 2)]
 )
 def test_every_relaxation_survives_copying(relaxation):
     m = model(relaxation=relaxation)

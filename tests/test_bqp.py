@@ -19,6 +19,7 @@ from reference import (
     subsets,
 )
 
+from pyomo_mesp import Problem, bound
 from pyomo_mesp.bounding.registry import METHODS
 from pyomo_mesp.bqp.admm import ADMM
 from pyomo_mesp.bqp.relaxation import BQP, Dual, fixed_and_free
@@ -263,8 +264,8 @@ def test_large_sizes_are_refused(solver, n):
 
 @pytest.mark.parametrize(("scaling", "solver"), [("double", "auto"), ("none", "slsqp")])
 def test_unknown_options_are_refused(scaling, solver):
-    with pytest.raises(InvalidInputError, match="Choose"):
-        run(np.eye(3), Region.free(3, 1), scaling, solver)
+    with pytest.raises(InvalidInputError, match="choose from"):
+        bound(Problem(np.eye(3), 1), "bqp", scaling, solver=solver)
 
 
 @pytest.mark.parametrize("relaxation", ["bqp", "bqp-comp"])

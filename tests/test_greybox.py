@@ -80,7 +80,7 @@ def test_refusals():
     with pytest.raises(PyNumeroEvaluationError):
         output(pyomo_mesp.DDFactGreyBox(C, S), np.zeros(N))
     with pytest.raises(InvalidInputError, match="inputs"):
-        GreyBoxRelaxation(LinxGreyBox(C, S), np.eye(N + 1), S)
+        pyomo_mesp.bound(pyomo_mesp.Problem(np.eye(N + 1), S), LinxGreyBox(C, S))
 
 
 class NoHessian(ExternalGreyBoxModel):

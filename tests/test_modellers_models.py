@@ -226,7 +226,7 @@ def test_choosing_everything(relaxation):
     assert bound(model).status == "optimal" and bound(model).value == pytest.approx(whole)
     assert solve(model).selected == heuristic(model).selected == fix_variables(model).ones
     assert sweep(model, [4, 5])["value"][1] == solve(model).value == pytest.approx(whole)
-    if relaxation in METHODS and "bqp" not in relaxation:
+    if relaxation in [*METHODS] and "bqp" not in relaxation:
         box = model.design.greybox.get_external_model()
         assert box.evaluate_outputs()[0] == pytest.approx(whole)
     require(x[0] + x[1] <= 1)

@@ -177,7 +177,7 @@ def test_missing_asl_library(monkeypatch):
 
 @pytest.mark.parametrize("name", ["highs", "appsi_highs"])
 def test_a_solver_that_knows_no_grey_boxes(name):
-    solver = PyomoSolver(pyo.SolverFactory(name))
+    solver = Called(PyomoSolver(pyo.SolverFactory(name)))
     with pytest.raises(InvalidInputError, match="grey boxes"):
         solver(Hindered(lambda _: None), np.zeros(N), region(), centre(region()), Limits())
 
@@ -199,7 +199,7 @@ def test_pyomos_cyipopt_solves_the_relaxation(name):
     pyo.assert_optimal_termination(pyo.SolverFactory("cyipopt").solve(m))
     where, relaxation = region([(-INF, W, 8)], {1: 1}), registry.build(name, Covariance(C), S)
     psi = relaxation.initial_scale()
-    z = newton.maximise(relaxation, psi, where, centre(where), Limits(1e-8))
+    z = Called(newton.maximise)(relaxation, psi, where, centre(where), Limits(1e-8))
     assert m.design.entropy.value == pytest.approx(cut_bound(relaxation, psi, where, z), abs=1e-6)
     assert m.design.entropy.value >= brute_force(C, S, lambda x: W @ x <= 8 and x[1]) - 1e-6
 

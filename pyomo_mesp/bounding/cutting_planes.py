@@ -78,8 +78,8 @@ def enforce(
 ) -> tuple[Certificate | None, Indices]:
     """Solve, cut off the solution, and repeat. Returns the best bound and its rows.
 
-    ``solve`` is given a region and a start, and ``ceiling`` is ``first_bound``. Results speak of the
-    master's objective and columns. The best is None if nothing is feasible.
+    ``solve`` is given a region and a start, and ``ceiling`` is ``first_bound``. Results speak of
+    the master's objective and columns. The best is None if nothing is feasible.
     """
     goal, rows, depth = master.objective, master.eager, min(limits.tol / 10, 1e-3)
     best, bounds = None, [np.inf]

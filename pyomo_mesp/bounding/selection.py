@@ -24,7 +24,9 @@ def select(relaxation: Any) -> BoundMethod:
     if isinstance(relaxation, str) and relaxation == Best.name:
         return Best()
     names = list(relaxation) if isinstance(relaxation, list | tuple) else [relaxation]
-    if not names or not all(isinstance(name, str) and name in registry.METHODS for name in names):
+    if not names:
+        raise InvalidInputError("The list of relaxations is empty. Name at least one.")
+    if not all(isinstance(name, str) and name in registry.METHODS for name in names):
         raise InvalidInputError(
             f"Unknown relaxation {relaxation!r}. Choose from {', '.join(registry.METHODS)}, a list "
             "of those, 'best', or an ExternalGreyBoxModel."
