@@ -18,6 +18,7 @@ from pyomo_mesp.errors import InvalidInputError
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+Small = NDArray[np.int32]
 
 # A printed solution lists no more constraints than this.
 _MOST_TOTALS = 30

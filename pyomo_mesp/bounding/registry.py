@@ -8,6 +8,7 @@ from pyomo_mesp.bounding.smooth import (
     inverse_pays,
 )
 from pyomo_mesp.bqp.bound import BQPBound
+from pyomo_mesp.cluster.bound import ClusterBound
 from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.relaxations.ddfact import DDFact
@@ -25,6 +26,7 @@ METHODS: dict[str, BoundMethod] = {
         AugmentedBound("augmented-comp", complement=True),
         BQPBound("bqp"),
         BQPBound("bqp-comp", complement=True),
+        ClusterBound(LINX),
     )
 }
 

@@ -50,8 +50,9 @@ class Best(BoundMethod):
         methods, request = registry.competitors(request.covariance, n), replace(request, warm=None)
         smooth = [method for method in methods if isinstance(method, SmoothBound)]
         found = _mixed(Mix(smooth), request)
-        for method in methods:
-            if method not in smooth and not request.limits.expired:
+        for method in registry.METHODS.values():
+            wanted = method not in smooth and (method in methods or method.pays(request))
+            if wanted and not request.limits.expired:
                 other = _alone(method, replace(request, solver=None))
                 found = other if other.bound < found.bound - request.limits.tol else found
         return found

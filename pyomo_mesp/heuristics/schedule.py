@@ -26,6 +26,7 @@ class Schedule:
         self._thrift = min(1.0, 3e4 / (heuristics.s * n))
         self._patience = min(int(100 * self._thrift) + 50, 10 + 4 * n)
         self._improved, self._next_shake = 0, done + _pause(done)
+        self._tried: set[bytes] = set()
 
     def before_tree(self, ceiling: float, effort: int, nodes: float) -> bool:
         """Greedy starts and HiGHS's; with ``effort``, a rounded relaxation and so many restarts.
@@ -70,6 +71,13 @@ class Schedule:
     def search_near(self, x: Array, patience: int) -> None:
         if self.enabled and not self.heuristics.limits.expired:
             self.heuristics.improve(self.heuristics.rounded(x), patience)
+
+    def search_around(self, x: Array) -> None:
+        """From x, blurred if its rounding has been tried before."""
+        rng, key = self.heuristics.rng, np.sort(self.heuristics.rounded(x)).tobytes()
+        blur = rng.uniform(0.5, 1.2) * rng.random(len(x)) if key in self._tried else 0.0
+        self._tried.add(key)
+        self.search_near(x + blur, _PATIENCE)
 
 
 def _pause(idle: int) -> int:

@@ -123,6 +123,10 @@ class BoundMethod(ABC):
         """Whether ``"best"``, fixing and the tree should try it, with this many variables free."""
         return False
 
+    def pays(self, request: Request) -> bool:
+        """Whether ``"best"`` should try it on its own, though it does not compete in the tree."""
+        return False
+
     @property
     def names(self) -> list[str]:
         """One for each weight and each scaling vector in its certificates."""

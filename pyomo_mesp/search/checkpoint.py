@@ -6,9 +6,10 @@ user stated it, so it does not depend on presolve. ``header`` holds UTF-8 JSON w
 ``names``. ``closed`` is the bound on what is no longer open, ``incumbent`` the best z or empty, and
 ``columns`` the integer variables that ``box`` bounds. Each open node has a row of ``bound``,
 ``state``, ``box``, ``tuned``, ``name`` (an index into ``names``, or -1 for no start) and
-``lengths`` (of its x, psi, multipliers and rows within ``starts``, which are only hints).
+``lengths`` (of its x, psi, multipliers and rows within ``starts``, which are only hints). So are the
+header's ``finisher``, if one made the nodes, and its ``order``.
 
-Format 1 has no ``certified``, ``inherited``, ``columns`` or rows, and its box covers all of y.
+Format 1 has no ``certified``, ``inherited``, ``columns``, finisher or rows, and its box covers all of y.
 """
 
 import hashlib
@@ -51,6 +52,13 @@ def fingerprint(instance: Instance) -> str:
     return digest.hexdigest()
 
 
+class Hint(NamedTuple):
+    """The finisher that made the open nodes, and its order. Any other would split them badly."""
+
+    finisher: str
+    order: Indices
+
+
 class Saved(NamedTuple):
     """A search as it was stored. Its nodes' boxes bound these columns of the stated problem."""
 
@@ -58,6 +66,7 @@ class Saved(NamedTuple):
     columns: Indices
     best: Candidate | None
     totals: SearchTotals
+    hint: Hint | None
 
     def onto(self, master: Master) -> list[Node]:
         """The nodes on a master's columns, without those that presolve has ruled out."""
@@ -85,7 +94,7 @@ class Checkpoint:
         self.path, self.instance = Path(path).expanduser(), instance
         self.problem = fingerprint(instance)
 
-    def save(self, search: Search, master: Master | None) -> None:
+    def save(self, search: Search, master: Master | None, hint: Hint | None) -> None:
         """Without a master, there must be no open nodes."""
         nodes, totals, n = search.open_nodes(), search.totals, self.instance.n
         own = np.zeros(0, np.intp) if master is None else _integer_columns(master)
@@ -98,7 +107,7 @@ class Checkpoint:
         header = {
             "format": FORMAT, "version": VERSION, "problem": self.problem, "nodes": totals.nodes,
             "doubts": totals.doubts, "certified": totals.certified, "inherited": totals.inherited,
-            "names": names,
+            "names": names, "finisher": hint and hint.finisher,
         }  # fmt: skip
         with replacing(self.path) as temporary, temporary.open("wb") as file:
             np.savez(
@@ -107,7 +116,8 @@ class Checkpoint:
                 closed=totals.closed,
                 incumbent=np.zeros(0) if (best := search.incumbent.best) is None else best.z,
                 columns=own if master is None else master.columns[own],
-                bound=np.array([node.bound for node in nodes]),
+                bound=np.array([min(node.bound, search.ceiling) for node in nodes]),
+                order=np.zeros(0, int) if hint is None else hint.order,
                 state=np.array([node.state for node in nodes], np.int8).reshape(-1, n),
                 box=np.array([k.box[:, own - n] for k in nodes]).reshape(len(nodes), 2, len(own)),
                 tuned=np.array([node.tuned for node in nodes], int),
@@ -189,4 +199,6 @@ class Checkpoint:
                 warm = WarmStart(header["names"][name], x, psi.reshape(-1, len(x)), multipliers)
             nodes.append(Node(float(bound), state, box, warm, int(tuned), rows.astype(np.intp)))
         kept = {key: header[key] for key in ("nodes", "doubts", "certified", "inherited")}
-        return Saved(nodes, arrays["columns"], best, SearchTotals(float(arrays["closed"]), **kept))
+        hint = Hint(header["finisher"], arrays["order"]) if header.get("finisher") else None
+        totals = SearchTotals(float(arrays["closed"]), **kept)
+        return Saved(nodes, arrays["columns"], best, totals, hint)

@@ -21,10 +21,11 @@ from pyomo_mesp.relaxations.protocol import Certificate
 from pyomo_mesp.results import Mask
 from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.search import root
-from pyomo_mesp.search.checkpoint import Checkpoint, Saved
+from pyomo_mesp.search.checkpoint import Checkpoint, Hint, Saved
 from pyomo_mesp.search.frontier import Frontier, Node, Search, SearchTotals
 from pyomo_mesp.search.parallel.distributor import Distributor
 from pyomo_mesp.search.parallel.workers import Workers
+from pyomo_mesp.search.race import Race
 from pyomo_mesp.search.tree import Gap, SearchProblem, Tree
 
 TIME, NODES, INTERRUPT, DOUBT, FOUND = "time limit", "node limit", "interrupt", "doubt", "found"
@@ -81,6 +82,8 @@ class Driver:
         self._next_save, self._budget = 0.0, settings.node_limit
         self._inner_nodes = _HIGHS_NODES * max(settings.node_limit, 1)
         self._master: Master | None = None
+        self._race: Race | None = None
+        self._hint: Hint | None = None
         self._next_retry, self._refuted = float(_FIRST_RETRY), False
 
     def run(self) -> None:
@@ -122,8 +125,9 @@ class Driver:
         fresh = saved is None or saved.totals.closed > settings.gap.target(incumbent.value)
         search.frontier = Frontier([node] if saved is None or fresh else saved.onto(master))
         search.totals = anew if fresh else search.totals
+        self._hint = None if saved is None or fresh else saved.hint
         if self.store:
-            self.store.save(search, master)
+            self.store.save(search, master, self._hint)
         self._rooted, self._budget = True, search.totals.nodes + settings.node_limit
         self._next_retry += search.totals.nodes
         problem = SearchProblem(
@@ -132,10 +136,12 @@ class Driver:
         tree = Tree(problem, incumbent, self.limits, settings.seed)
         if settings.start is not None:
             tree.heuristics.offer(settings.start)
+        if fresh and not settings.first and settings.node_limit:
+            Race(tree, search, None).open()
         if settings.effort is not None and search.frontier and not (saved and incumbent.best):
             hopeful = tree.schedule.before_tree(ceiling, settings.effort, self._inner_nodes)
             self._refute_unless(tree, hopeful)
-        if fresh and (master.lazy or master.nonlinear) and self._go_on(tree):
+        if fresh and (master.lazy or master.nonlinear) and search.frontier and self._go_on(tree):
             self._sharpen(tree.master, node)
         return tree, node
 
@@ -163,21 +169,31 @@ class Driver:
         self.search.frontier = Frontier([] if found is None else [node._replace(rows=rows)])
 
     def _grow(self, tree: Tree, first: Node, workers: Workers | None) -> None:
-        search, go_on = self.search, partial(self._go_on, tree)
+        search = self.search
+        race = self._race = Race(tree, search, self._hint)
         while not self._refuted:
             if search.totals.inherited and not search.frontier:
-                search.frontier.extend([first])
+                search.frontier, search.ceiling = Frontier([first]), np.inf
                 search.totals = search.totals._replace(closed=-np.inf, inherited=False)
-            if not (search.frontier and go_on()):
+                race = self._race = Race(tree, search, None)
+            leading = race.settle()
+            if not (search.frontier and self._go_on(tree)):
                 break
-            if workers is not None and len(search.frontier) > 2:
-                Distributor(tree, search, workers, self._budget).run(go_on)
-                workers = workers if not search.frontier else None
-            else:
-                tree.step(search)
+            if workers is not None and len(search.frontier) > 2 and not race.leader.preparing:
+                distributor = Distributor(leading, search, workers, self._budget)
+                distributor.run(partial(self._go_on_sharing, tree, race, leading.problem))
+                workers = None if distributor.failed else workers
+            elif self.settings.first or not race.turn():
+                leading.step(search)
         if self._refuted:
             search.frontier = Frontier()
             search.totals = search.totals._replace(closed=-np.inf, inherited=False)
+
+    def _go_on_sharing(self, tree: Tree, race: Race, problem: SearchProblem) -> bool:
+        """The other lanes take their turns here, until the workers should have other work."""
+        race.turn()
+        same = race.leader.tree.problem is problem and race.challenger() is None
+        return same and self.search.ceiling > -np.inf and self._go_on(tree)
 
     def _go_on(self, tree: Tree) -> bool:
         totals, incumbent = self.search.totals, self.search.incumbent
@@ -204,7 +220,9 @@ class Driver:
             return
         began = time.monotonic()
         try:
-            self.store.save(self.search, self._master)
+            self.store.save(
+                self.search, self._master, self._race.hint() if self._race else self._hint
+            )
         except InvalidInputError as error:
             # A disk that fills up mid-run must not cost the user the result.
             warnings.warn(str(error), RuntimeWarning, stacklevel=2)

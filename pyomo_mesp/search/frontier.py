@@ -83,6 +83,9 @@ class Frontier:
             else:
                 self._dive.append(node)
 
+    def clear(self) -> None:
+        self._heap, self._dive = [], []
+
     def peek(self) -> Node:
         if not self._dive:
             self._dive.append(self._heap[0][2])
@@ -135,12 +138,18 @@ class SearchTotals(NamedTuple):
 
 @dataclass
 class Search:
-    """A search under way. ``lent`` holds the nodes that workers have, by task."""
+    """A search under way.
+
+    Attributes:
+        lent: The nodes that workers have, by task.
+        ceiling: A bound on all that is open, from another way of searching the same problem.
+    """
 
     frontier: Frontier
     incumbent: Incumbent
     totals: SearchTotals = SearchTotals()
     lent: dict[object, list[Node]] = field(default_factory=dict)
+    ceiling: float = np.inf
 
     def open_nodes(self) -> list[Node]:
         return [*self.frontier, *(node for nodes in self.lent.values() for node in nodes)]
@@ -148,4 +157,5 @@ class Search:
     @property
     def bound(self) -> float:
         lent = [node.bound for nodes in self.lent.values() for node in nodes]
-        return max(self.incumbent.value, self.totals.closed, self.frontier.bound, *lent)
+        top = min(max([self.frontier.bound, *lent]), self.ceiling)
+        return max(self.incumbent.value, self.totals.closed, top)

@@ -5,6 +5,7 @@ Node bounds speak of the objective. Those of a relaxation speak of the node's ``
 
 from __future__ import annotations
 
+import time
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -23,7 +24,8 @@ from pyomo_mesp.results import Array, Cut, Indices
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search import branching, fixing
 from pyomo_mesp.search.exact import enumeration
-from pyomo_mesp.search.frontier import Node, Search, SearchTotals
+from pyomo_mesp.search.exact.base import DONE, LEAF, Finishing
+from pyomo_mesp.search.frontier import Frontier, Node, Search, SearchTotals
 from pyomo_mesp.search.nodes import choice
 from pyomo_mesp.search.nodes.base import NodeSolution
 from pyomo_mesp.search.nodes.probing import child_bounds
@@ -36,6 +38,8 @@ _MOVED = 0.05
 _ROUGH = 3e-3
 # Once no more than this share of the variables is left, fixing starts again on the smaller problem.
 _DENSE_SHRINK, _SPARSE_SHRINK = 0.7, 0.9
+# Seconds for which a compiled search keeps a node, before what is left of it becomes open nodes.
+_SLICE = 0.15
 
 
 class Gap(NamedTuple):
@@ -59,6 +63,7 @@ class SearchProblem:
         gap: A node is pruned when its bound is within this of the incumbent.
         twins: Classes of interchangeable variables.
         inner_nodes: The most nodes for HiGHS in one subset's problem in y.
+        finishing: A compiled search that takes every node, in place of branching.
     """
 
     master: Master
@@ -66,6 +71,7 @@ class SearchProblem:
     twins: list[Indices]
     heuristics: bool = True
     inner_nodes: float = np.inf
+    finishing: Finishing | None = None
 
     @property
     def instance(self) -> Instance:
@@ -106,17 +112,20 @@ class Tree:
     def target(self) -> float:
         return self.problem.gap.target(self.incumbent.value)
 
-    def step(self, search: Search) -> None:
-        """Replace the frontier's next node by its children."""
+    def step(self, search: Search, frontier: Frontier | None = None) -> None:
+        """Replace the next node of a frontier, by default the search's own, by its children."""
+        frontier = search.frontier if frontier is None else frontier
         number = self.done + search.totals.nodes + 1
-        nodes, totals, _ = self.expand(search.frontier.peek(), number)
+        nodes, totals, _ = self.expand(frontier.peek(), number)
         search.totals = search.totals.plus(totals)
-        search.frontier.replace(nodes, dive=self.incumbent.best is None)
+        frontier.replace(nodes, dive=self.incumbent.best is None)
 
     def expand(self, node: Node, number: int) -> Visit:
         """Visit a node until it is closed or split."""
         if node.bound <= self.target:
             return Visit([]).closing(node.bound)
+        if self.problem.finishing is not None:
+            return self._finish(node, self.problem.finishing)
         rows, goal = NodeRows(self.master, node, self.limits), self.master.objective
         visit, totals = Visit([node], again=True), SearchTotals(nodes=1)
         try:
@@ -210,6 +219,35 @@ class Tree:
         if doubtful and limited and not verdict.finished:
             raise _CutShort
         return SearchTotals(ceiling, doubts=int(doubtful), certified=verdict.certified)
+
+    def settle(self, state: State, bound: float = np.inf) -> SearchTotals | None:
+        """A whole subset's totals, or None if a limit cut its completion short."""
+        try:
+            return self._leaf(state, bound)
+        except _CutShort:
+            return None
+
+    def _finish(self, node: Node, finishing: Finishing) -> Visit:
+        view, descent = finishing.view, finishing.search.descend(node.state[finishing.free])
+        totals, began, status = SearchTotals(nodes=1), time.monotonic(), None
+        while status != DONE:
+            if (status := descent.run(view.target(self.target))) == LEAF:
+                value, state = descent.leaf()
+                leaf = self.settle(
+                    finishing.whole(state), min(node.bound, float(view.bound(value)))
+                )
+                if leaf is None:
+                    return Visit([node], totals._replace(stalled=not self.limits.expired))
+                totals = totals.plus(leaf)
+            if time.monotonic() > began + _SLICE or self.limits.expired or totals.doubts:
+                break
+        rest = [] if status == DONE else list(descent.rest())
+        nodes = [
+            Node(node.bound, finishing.whole(state), node.box).at_most(view.bound(bound))
+            for bound, state in rest
+        ]
+        lost = min(node.bound, self.master.objective.round_down(self.target))
+        return Visit([child for child in nodes if child.bound > self.target], totals).closing(lost)
 
     def _enumerate(self, node: Node, view: View, reduced: Reduced) -> Visit:
         totals = SearchTotals()

@@ -65,11 +65,12 @@ class Distributor:
         self.problem = workers.share(replace(tree.problem, master=tree.master.fork()))
         # Each task carries the problem, so a large one needs longer tasks to pay for it.
         size = tree.covariance.matrix.nbytes + 200 * tree.problem.instance.rows.A.nnz
+        size += 0 if tree.problem.finishing is None else tree.problem.finishing.search.nbytes // 10
         self.stretch = max(1.0, size / 4e6)
         # For each task: the key of its nodes in search.lent, its node limit, and when it began.
         self.running: dict[Future, tuple[object, float, float]] = {}
         self.errors: list[Exception] = []
-        self._recalled = False
+        self._recalled = self.failed = False
 
     def run(self, go_on: Callable[[], bool]) -> None:
         """Search until ``go_on`` says no, the tree is done, or the workers keep failing."""
@@ -91,6 +92,7 @@ class Distributor:
                 if len(self.errors) > 2 * slots:
                     cause = f"The workers keep failing ({self.errors[-1]!r})"
                     warnings.warn(f"{cause}, so this process goes on alone.", RuntimeWarning, 2)
+                    self.failed = True
                     return
         finally:
             self._recall()

@@ -1,0 +1,1 @@
+"""The cluster bound: linx, with each variable conditioned on its neighbours."""

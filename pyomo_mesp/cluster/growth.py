@@ -1,0 +1,102 @@
+"""Growing the tables round by round, each with more neighbours, a better frame and a lower bound."""
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_mesp.cluster.frame import Frame
+from pyomo_mesp.cluster.tables import Tables
+from pyomo_mesp.problem.residual import Residual, spatial_order
+from pyomo_mesp.relaxations.protocol import Certificate
+from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.runtime import Limits
+
+# Each entry takes about 300 bytes, links and tries included.
+MOST_ENTRIES = 1_500_000
+# The temperatures at which the multipliers are first found.
+_ANNEALING = 0.3, 0.1, 0.04, 0.02
+# Later ones follow the gap per variable. Above this range smoothing misleads the frame, and below
+# it the tables stop moving.
+_COLDEST, _WARMEST, _PER_GAP = 5e-4, 0.01, 0.6
+# The frame's step. It shrinks whenever a round closes under a tenth of the gap, as the frame has
+# then begun to overshoot.
+_FIRST_STEP, _SHRINK, _LEAST_STEP = 0.5, 0.6, 0.05
+
+
+class Growth:
+    """Starts from linx's certificate for the same problem.
+
+    Attributes:
+        order: The problem's variable at each place of the tables.
+        bound: The latest, for the subsets that beat every target so far.
+        exhausted: Whether the tables can grow no further.
+    """
+
+    def __init__(self, problem: Residual, linx: Certificate, order: Indices | None = None) -> None:
+        n, variances, problem = len(problem.C), problem.C.diagonal(), problem.standardised()
+        x = np.clip(linx.z[:n], 1e-3, 1.0 - 1e-3)
+        inside, outside = np.exp(-2.0 * linx.psi.reshape(2, n))
+        weights = np.column_stack(((1.0 - x) * outside / variances, x * inside * variances))
+        frame = Frame.of_linx(problem.C, weights)
+        for _ in range(3):
+            shares = np.column_stack((1.0 - x, x)).ravel() / frame.K.diagonal()
+            frame = frame.moved(sparse.diags_array(shares), 0.999)
+        self.order = spatial_order(frame.affinity(x)) if order is None else order
+        self.tables = tables = Tables(
+            problem.reordered(self.order), frame.reordered(self.order), x[self.order]
+        )
+        self._conflicts = _conflicts(tables)
+        self._enlarge(8 * n)
+        for tau in _ANNEALING:
+            tables.balance(tau, 10)
+        self.bound, self.exhausted, self._step = tables.bound, False, _FIRST_STEP
+
+    @property
+    def x(self) -> Array:
+        return self.tables.p[np.argsort(self.order)]
+
+    def _enlarge(self, most: float, prune: bool = False) -> bool:
+        """False if the rows leave a table empty."""
+        tables = self.tables
+        W = tables.frame.affinity(tables.p)
+        if prune:
+            # Two that exclude each other are as close as two can be.
+            W[self._conflicts] += np.outer(tables.p + 0.05, tables.p + 0.05)[self._conflicts]
+        self.exhausted = not tables.grow(W, most)
+        if prune and len(tables.problem.b) and not tables.keep(tables.feasible()):
+            return False
+        tables.fill()
+        tables.link(W)
+        return True
+
+    def advance(self, gap: float, limits: Limits, target: float | None = None) -> None:
+        """One round, at a temperature that suits this gap. With a target, entries that cannot
+        beat it or that break a row are dropped. The tables are valid wherever a limit stops it."""
+        tables, before, prune = self.tables, self.bound, target is not None
+        if not self._enlarge(min(2 * len(tables), MOST_ENTRIES), prune):
+            self.bound = -np.inf
+            return
+        self.exhausted |= len(tables) > 0.9 * MOST_ENTRIES
+        tau = float(np.clip(_PER_GAP * gap / tables.n, _COLDEST, _WARMEST))
+        tables.balance(tau, 4)
+        if not limits.expired:
+            tables.move_frame(self._step)
+        for cooler, passes in ((tau, 8), (0.4 * tau, 6)):
+            if not limits.expired:
+                tables.balance(cooler, passes)
+        self.ceilings = tables.maxima(ceilings := tables.ceilings())
+        self.bound = float(self.ceilings.max(axis=0).min())
+        if self.bound > before - 0.1 * gap:
+            self._step = max(_SHRINK * self._step, _LEAST_STEP)
+        if target is not None and self.bound > target:
+            tables.keep(ceilings > target)
+            tables.link(None)
+
+
+def _conflicts(tables: Tables) -> tuple[np.ndarray, ...]:
+    """The pairs that each take over half of some row's room when they are chosen."""
+    first, row, amount, room = tables.usage
+    choice = np.repeat(np.arange(2 * tables.n), np.diff(first))
+    heavy = (choice % 2 == 1) & (2 * amount > room[row]) & (row > 1)
+    U = sparse.csr_array((amount[heavy], (choice[heavy] // 2, row[heavy])), (tables.n, len(room)))
+    i, j = (U @ U.T).nonzero()
+    return i[i != j], j[i != j]

@@ -1,0 +1,1 @@
+"""The cluster bound's compiled loops. Importing one of these modules loads or compiles it."""

@@ -1,0 +1,49 @@
+"""From a region to a problem on x alone, which over-estimates it."""
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_mesp.constraints.linear import price
+from pyomo_mesp.problem.covariance import EPS
+from pyomo_mesp.problem.region import FEASIBILITY, Region
+from pyomo_mesp.problem.residual import Residual
+from pyomo_mesp.results import Array
+
+# Longer rows are left out beyond this many entries. Whole subsets are still checked against them.
+_MOST_ENTRIES = 100_000
+
+
+def residual(
+    C: Array, region: Region, multipliers: Array, more: tuple[sparse.csr_array, Array] | None = None
+) -> Residual:
+    """Rows that have other variables are priced at these multipliers. Those and all other rows are
+    also kept, with the other variables at their easiest. ``more`` has further rows on x."""
+    n = region.n
+    coupled = np.vstack((region.A, region.A_eq))[:, n:].any(axis=1)
+    gain, offset = price(region, np.where(coupled, multipliers, 0.0))
+    A, b = region.inequalities()
+    A, b = on_x(sparse.csr_array(A), b, n, region.lower[n:], region.upper[n:])
+    if more is not None:
+        A, b = sparse.vstack((A, more[0]), "csr"), np.append(b, more[1])
+    if not len(b):
+        return Residual(C, region.s, gain, offset, A, b)
+    b = b + FEASIBILITY * (1.0 + np.abs(b))
+    sizes, lengths = abs(A).max(axis=1).toarray().ravel(), np.diff(A.indptr)
+    rows = ((A.maximum(0).sum(axis=1) > b) & (sizes > 1e-100)).nonzero()[0]
+    rows = rows[np.argsort(lengths[rows], kind="stable")]
+    rows = np.sort(rows[lengths[rows].cumsum() <= _MOST_ENTRIES])
+    units = np.ldexp(1.0, -np.frexp(sizes[rows])[1])
+    A, b = sparse.diags_array(units) @ A[rows], np.maximum(b[rows] * units, -n - 1.0)
+    # An inequality may be stated twice, and each copy would take a full step in its multiplier.
+    keys = A @ np.random.default_rng(0).random(n) + b
+    distinct = np.sort(np.unique(keys, return_index=True)[1])
+    return Residual(C, region.s, gain, offset, sparse.csr_array(A[distinct]), b[distinct])
+
+
+def on_x(
+    A: sparse.csr_array, b: Array, n: int, lower: Array, upper: Array
+) -> tuple[sparse.csr_array, Array]:
+    """The rows on the first n columns, with the rest at whichever bound leaves most room."""
+    rest = A[:, n:].tocoo()
+    terms = rest.data * np.where(rest.data > 0, lower[rest.col], upper[rest.col])
+    return A[:, :n], b - np.bincount(rest.row, terms - 64 * EPS * np.abs(terms), len(b))

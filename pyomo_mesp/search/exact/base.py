@@ -1,0 +1,116 @@
+"""What a finisher is: a compiled search that can take any node, once its tables are prepared."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_mesp.constraints.objective import View
+from pyomo_mesp.problem.reduction import State
+from pyomo_mesp.problem.residual import Residual
+from pyomo_mesp.relaxations.protocol import Certificate
+from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.runtime import Limits
+
+# How a kernel's run ends.
+DONE, PAUSED, LEAF = 0, 1, 2
+# Below every value, but above the mark for what is absent.
+LOWEST = -1e20
+
+
+class Descent(ABC):
+    """A depth-first search under way. Its states list the problem's variables in their own order."""
+
+    @abstractmethod
+    def run(self, target: float) -> int:
+        """Go on for a few milliseconds, or until a subset may beat the target."""
+
+    @abstractmethod
+    def leaf(self) -> tuple[float, State]:
+        """That subset, and an over-estimate of its value."""
+
+    @abstractmethod
+    def rest(self) -> Iterator[tuple[float, State]]:
+        """Bounds and states that cover all that has not been searched."""
+
+
+class ExactSearch(ABC):
+    """Prepared tables. They never change, and can be sent to workers."""
+
+    order: Indices
+
+    @abstractmethod
+    def descend(self, state: State) -> Descent:
+        """A search of the subsets that agree with the state."""
+
+    def _restored(self, ordered: State) -> State:
+        state = np.empty(len(ordered), np.int8)
+        state[self.order] = ordered
+        return state
+
+    @property
+    def nbytes(self) -> int:
+        return sum(getattr(part, "nbytes", 0) for part in vars(self).values())
+
+
+class Finishing(NamedTuple):
+    """A search, and where its problem sits: on the ``free`` variables of a state, under a view."""
+
+    search: ExactSearch
+    state: State
+    free: Indices
+    view: View
+
+    def whole(self, values: State) -> State:
+        state = self.state.copy()
+        state[self.free] = values
+        return state
+
+
+class Context(NamedTuple):
+    """What a finisher may ask of the search around it, in the terms of its own problem.
+
+    Attributes:
+        target: The value to beat just now.
+        linx: Gives that bound's certificate, under double scaling.
+        offer: Takes a whole subset. False if it could not be settled.
+        search_near: Looks for good subsets near a fractional x.
+        order: The order that an earlier run searched in, if any.
+    """
+
+    problem: Residual
+    limits: Limits
+    target: Callable[[], float]
+    linx: Callable[[], Certificate]
+    offer: Callable[[State], bool]
+    search_near: Callable[[Array], None]
+    order: Indices | None = None
+
+
+class Finisher(ABC):
+    """Prepares an ``ExactSearch`` a step at a time, and says how it is getting on.
+
+    Attributes:
+        bound: On the subsets that beat the target.
+        remaining: About how many seconds a proof still needs. None before there is any evidence.
+        search: What to finish nodes with, for the next ``allowance`` seconds.
+    """
+
+    name: str
+    # Whether it is quick enough to try before there is any bound or incumbent.
+    opens = False
+
+    def __init__(self, context: Context) -> None:
+        self.context, self.bound, self.allowance = context, np.inf, 0.0
+        self.remaining: float | None = None
+        self.search: ExactSearch | None = None
+
+    @staticmethod
+    @abstractmethod
+    def takes(n: int, s: int) -> bool:
+        """Whether its tables fit in memory."""
+
+    @abstractmethod
+    def prepare(self) -> None:
+        """One more step."""

@@ -1,0 +1,79 @@
+"""From a node to the problem that a finisher is given."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_mesp.bounding.cutting_planes import centre
+from pyomo_mesp.bounding.registry import LINX
+from pyomo_mesp.constraints.linear import flat_cut, maximise
+from pyomo_mesp.constraints.master import Master
+from pyomo_mesp.constraints.objective import View
+from pyomo_mesp.constraints.residual import on_x, residual
+from pyomo_mesp.errors import DomainError
+from pyomo_mesp.problem.covariance import Covariance
+from pyomo_mesp.problem.reduction import State, reduce
+from pyomo_mesp.problem.residual import Residual
+from pyomo_mesp.relaxations.protocol import Certificate, Request
+from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.runtime import Limits
+from pyomo_mesp.search.frontier import Node
+from pyomo_mesp.search.nodes.propagation import propagate
+from pyomo_mesp.search.nodes.rows import NodeRows
+
+
+class Extract(NamedTuple):
+    """A node's problem on its ``free`` variables. ``linx`` solves that bound, once."""
+
+    problem: Residual
+    state: State
+    free: Indices
+    view: View
+    linx: Callable[[], Certificate]
+
+
+def extract(
+    master: Master, node: Node, twins: list[Indices], level: float | None, limits: Limits
+) -> Extract:
+    """Raises ``DomainError`` if there is nothing here for a finisher to do."""
+    found = propagate(node._replace(warm=None), NodeRows(master, node, limits), twins, level)
+    if found is None or not found.left.n:
+        raise DomainError("the node has no choice left")
+    state = found.node.state
+    free, C, region = reduce(master.instance.covariance, found.left, state)
+
+    @cache
+    def linx() -> Certificate:
+        start, rough = (
+            centre(region, maximise(region, flat_cut(region.n), limits).z),
+            replace(limits, tol=1e-2),
+        )
+        return LINX.probe(
+            Request(Covariance.of_dominant(C), region, "double", start, rough), False
+        )[0]
+
+    multipliers = (
+        maximise(region, linx().cut, limits).multipliers if region.extras else np.zeros(region.rows)
+    )
+    more = _other_rows(master, twins, free, found.hull, state) if master.lazy or twins else None
+    problem = residual(C, region, multipliers, more)
+    if not np.isfinite(problem.offset):
+        raise DomainError("the other variables are not bounded at these multipliers")
+    return Extract(problem, state, free, found.view, linx)
+
+
+def _other_rows(
+    master: Master, twins: list[Indices], free: Indices, hull: tuple[Array, Array], state: State
+) -> tuple[sparse.csr_array, Array]:
+    """The whole pool on the free x, and the rule that a twin is in only if the one before it is."""
+    n = master.n
+    A, b = on_x(master.pool.A, master.pool.b, n, hull[0][n:], hull[1][n:])
+    unit = sparse.eye_array(n, format="csr")
+    A = sparse.vstack([A, *(unit[members[1:]] - unit[members[:-1]] for members in twins)], "csr")
+    return A[:, free], np.pad(b, (0, A.shape[0] - len(b))) - A @ (state == 1)

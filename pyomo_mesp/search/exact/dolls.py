@@ -1,0 +1,128 @@
+"""Russian-doll search (Verfaillie, Lemaitre and Schiex), for few picks or few left out.
+
+It finds the best r variables of each tail of an order, from the shortest tail to the whole, and
+each answer bounds the searches after it.
+"""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_mesp.problem.covariance import EPS
+from pyomo_mesp.problem.reduction import FREE, State
+from pyomo_mesp.problem.residual import Residual, Usage, spatial_order
+from pyomo_mesp.relaxations.complement import invert
+from pyomo_mesp.results import Indices
+from pyomo_mesp.search.exact.base import LOWEST, Context, Descent, ExactSearch, Finisher
+from pyomo_mesp.search.exact.kernels import dolls
+
+# About five milliseconds.
+_BUDGET = 400_000
+
+
+class Dolls(ExactSearch):
+    """If ``flipped``, its picks are the variables that are left out."""
+
+    def __init__(self, problem: Residual, order: Indices | None) -> None:
+        C, s, gain, offset, A, b = problem
+        n, self.flipped = len(C), 2 * s > len(C)
+        if self.flipped:
+            C, constant = invert(C)
+            problem = Residual(
+                C, n - s, -gain, offset + constant + gain.sum(), -A, b - A.sum(axis=1)
+            )
+        problem = problem.standardised()
+        self.order = spatial_order(problem.C**2 - np.eye(n)) if order is None else order
+        self.C, self.s, self.gain, offset, A, b = problem.reordered(self.order)
+        self.offset = offset + 4 * EPS * (self.s + 8) * (float(np.abs(self.gain).sum()) + 40 * n)
+        # Exactly s are picked, so a constant can make any row nonnegative. Then parts meet it too.
+        least = np.minimum(A.min(axis=1).toarray().ravel(), 0.0) if len(b) else b
+        amounts = (
+            A - sparse.csr_array(least[:, None]) @ sparse.csr_array(np.ones((1, n)))
+            if least.any()
+            else A
+        )
+        self.usage = Usage.of(sparse.csr_array(amounts.T), b - self.s * least + n * EPS)
+        too_few = np.arange(self.s + 1) > np.arange(n, -1, -1)[:, None]
+        self.best = np.where(too_few, 10 * LOWEST, np.inf)
+        self.best[:, 0] = 0.0
+
+    def descend(self, state: State) -> "_Descent":
+        return _Descent(self, state[self.order])
+
+    def state_of(self, picks: Indices, decided: int, forced: State) -> State:
+        """These picks, and no other among the first so many variables."""
+        state = forced.copy()
+        state[:decided], state[picks] = 0, 1
+        return self._restored(np.where(state == FREE, FREE, state ^ self.flipped))
+
+
+class _Descent(Descent):
+    def __init__(self, search: Dolls, state: State) -> None:
+        self.search, (n, s) = search, (len(state), search.s)
+        self.forced = np.where(state == FREE, FREE, state ^ search.flipped).astype(np.int8)
+        left, self.values = np.tile(search.C.diagonal(), (s + 1, 1)), np.zeros(s + 2)
+        self.picks, self.cursor = np.full(s + 1, -1), np.zeros(3, np.int64)
+        *rows, room = search.usage
+        path = room.copy(), np.empty((s, n)), left, self.values, self.picks, self.cursor
+        self.arguments = search.C, search.gain, search.best, *rows, *path, self.forced
+
+    def run(self, target: float) -> int:
+        search = self.search
+        target = max(target - search.offset, LOWEST)
+        return dolls.descend(*self.arguments, search.s, len(search.C), target, _BUDGET)
+
+    def leaf(self) -> tuple[float, State]:
+        search, s = self.search, self.search.s
+        return self.values[s] + search.offset, search.state_of(
+            self.picks[:s], len(search.C), self.forced
+        )
+
+    def rest(self) -> Iterator[tuple[float, State]]:
+        search, picks = self.search, self.picks
+        for q in range(self.cursor[0] + 1):
+            passed = picks[q] + 1
+            if (self.forced[:passed] == 1).sum() == (self.forced[picks[:q]] == 1).sum():
+                bound = self.values[q] + search.best[passed, search.s - q] + search.offset
+                yield bound, search.state_of(picks[:q], passed, self.forced)
+
+
+class RussianDolls(Finisher):
+    name, opens = "dolls", True
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._dolls = own = Dolls(context.problem, context.order)
+        self._filling = own.descend(np.full(n := len(own.C), FREE, np.int8))
+        self._filling.cursor[0] = -1
+        self._place, self._subsets = np.array([n - 1, 1]), np.full((own.s + 1, own.s), -1)
+        # The seconds so far, and the length of the tail that they reached.
+        self._history = [(0.0, 0)]
+
+    @staticmethod
+    def takes(n: int, s: int) -> bool:
+        return n <= 2000
+
+    def prepare(self) -> None:
+        own, n, began = self._dolls, len(self._dolls.C), time.perf_counter()
+        dolls.fill(*self._filling.arguments, self._place, self._subsets, _BUDGET)
+        spent, tail = self._history[-1][0] + time.perf_counter() - began, n - 1 - self._place[0]
+        self._history.append((spent, tail))
+        if tail < n:
+            # The time grows like a power of the tail's length, or faster.
+            earlier, shorter = self._history[len(self._history) // 4]
+            power = (
+                np.log(spent / earlier) / np.log((tail + 1) / shorter)
+                if earlier and shorter
+                else own.s
+            )
+            self.remaining = spent * (
+                np.exp(min(max(power, 2.0) * np.log(n / max(tail, 1)), 50.0)) - 1.0
+            )
+            return
+        self.bound = own.best[0, own.s] + own.offset if own.best[0, own.s] > LOWEST else -np.inf
+        if self._subsets[own.s, 0] >= 0:
+            self.context.offer(own.state_of(self._subsets[own.s], n, self._filling.forced))
+        self.search, self.allowance, self.remaining = own, np.inf, spent

@@ -1,0 +1,1 @@
+"""The finishers' compiled loops. Importing one of these modules loads or compiles it."""

@@ -1,0 +1,178 @@
+"""The sweep: depth first through the cluster tables' order, with the decided part exact."""
+
+import time
+from collections.abc import Iterator
+from copy import copy
+
+import numpy as np
+
+from pyomo_mesp.cluster.growth import Growth
+from pyomo_mesp.cluster.tables import WIDEST, Tables
+from pyomo_mesp.problem.covariance import EPS
+from pyomo_mesp.problem.reduction import FREE, State
+from pyomo_mesp.results import Indices
+from pyomo_mesp.search.exact.base import DONE, LEAF, LOWEST, Context, Descent, ExactSearch, Finisher
+from pyomo_mesp.search.exact.kernels import sweep
+
+# Nodes in one call of the kernel: a few milliseconds.
+_BUDGET = 8000
+# Rounds before the tables are worth a trial.
+_EARLY = 2
+# The shares of the time in rounds that go to trials, and to the heuristic.
+_TRIALS, _HEURISTIC = 0.35, 0.25
+# Each trial aims at this many times the nodes of the last.
+_STRIDE = 6.0
+
+
+class Sweep(ExactSearch):
+    """A node's bound is the exact ldet K of its prefix, plus that prefix's shifts, plus each later
+    table's maximum given the prefix. The tables are tries, so a decision moves a few pointers."""
+
+    def __init__(self, tables: Tables, order: Indices) -> None:
+        tables = copy(tables)
+        tables.values = tables.values.copy()
+        tables.tighten(4, to_the_front=True)
+        self.order, self.K, self.usage, n = order, tables.frame.K, tables.usage, tables.n
+        self.shifts, self.gain = tables.values - tables.local, tables.problem.gain
+        layout, roots = (
+            (tables.sizes, tables.starts, tables.masks, tables.values),
+            np.empty(n, np.int64),
+        )
+        count = sweep.build_tries(
+            *layout, np.empty((0, 2), np.int32), np.empty((0, 2), np.float32), roots
+        )
+        self.children, self.tops = np.zeros((count, 2), np.int32), np.empty((count, 2), np.float32)
+        sweep.build_tries(*layout, self.children, self.tops, roots)
+        # A slot for each member of each cluster, those of one variable together and its own first.
+        cluster, bit = (np.arange(WIDEST) < tables.sizes[:, None]).nonzero()
+        variable = tables.members[cluster, bit]
+        ranked = np.lexsort((cluster, variable))
+        slots = np.argsort(ranked)
+        self.uses, self.onward = (
+            variable[ranked].searchsorted(np.arange(n + 1)),
+            np.roll(slots, 1)[ranked],
+        )
+        self.nodes = np.zeros(len(slots), np.int64)
+        self.nodes[slots[tables.sizes.cumsum() - 1]] = roots
+        size = abs(tables.bound) + abs(tables.frame.base) + np.abs(self.gain).sum() + 40.0
+        rounding = 4 * EPS * len(slots) * size
+        self.top = tables.bound + float(self.tops[roots].max(axis=1).sum(dtype=float)) + rounding
+        self.base = tables.frame.base + tables.problem.offset + rounding
+
+    def descend(self, state: State) -> "_Descent":
+        return _Descent(self, state[self.order])
+
+
+class _Descent(Descent):
+    def __init__(self, search: Sweep, forced: State) -> None:
+        self.search, self.forced, n = search, forced, len(forced)
+        self.cursor, self.path = np.zeros(2, np.int64), np.zeros((n, 4), np.int64)
+        self.bounds, (*rows, room) = np.full((n, 3), search.top), search.usage
+        tries = search.shifts, search.children, search.tops, search.uses, search.onward
+        work = search.nodes.copy(), room.copy(), np.empty((2 * n, n)), np.full(2 * n, -1)
+        data = search.K, search.gain, search.base, *tries, *rows, forced
+        self.arguments = *data, *work, self.cursor, self.path, self.bounds
+
+    def run(self, target: float) -> int:
+        return sweep.sweep(*self.arguments, max(target, LOWEST), _BUDGET)
+
+    def leaf(self) -> tuple[float, State]:
+        return self.bounds[-1, self.path[-1, 1]], self.search._restored(self.path[:, 1])
+
+    def rest(self) -> Iterator[tuple[float, State]]:
+        for d in range(self.cursor[0] + 1):
+            (tried, v), state = self.path[d, :2], self.forced.copy()
+            state[:d] = self.path[:d, 1]
+            if tried == 0:
+                yield self.bounds[d, 2], self.search._restored(state)
+            elif tried == 1 and self.bounds[d, 1 - v] > LOWEST:
+                state[d] = 1 - v
+                yield self.bounds[d, 1 - v], self.search._restored(state)
+
+
+class ClusterSweep(Finisher):
+    """Grows the tables for as long as a round saves more of the sweep than it costs.
+
+    After each round, trial sweeps at ever lower thresholds show how the work grows towards the
+    target. Each that ends is a proof that its threshold is a bound.
+    """
+
+    name = "sweep"
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._growth: Growth | None = None
+        self._rounds, self._spent, self._searching, self._last = 0, 0.0, 0.0, 0.0
+        # The rise in log nodes for each unit that the threshold falls, and the depth last reached.
+        self._slope, self._depth = 0.0, 0.0
+
+    @staticmethod
+    def takes(n: int, s: int) -> bool:
+        return n <= 1500
+
+    def prepare(self) -> None:
+        context, began = self.context, time.perf_counter()
+        self.allowance = 0.0
+        if self._growth is None:
+            self._growth = Growth(context.problem, context.linx(), context.order)
+            self.bound = self._growth.bound
+            return
+        growth, before, target = self._growth, self._growth.bound, context.target()
+        if grown := not growth.exhausted or self._rounds <= _EARLY:
+            growth.advance(before - target, context.limits, target)
+        took = self._last = time.perf_counter() - began if grown else 2 * self._last
+        self.bound, self._rounds = min(self.bound, growth.bound), self._rounds + 1
+        self._spent += took
+        while self._searching < _HEURISTIC * self._spent and self._is_open:
+            began = time.perf_counter()
+            context.search_near(growth.x)
+            self._searching += max(time.perf_counter() - began, 1e-3 + took / 50)
+        if not self._is_open:
+            return
+        gained, gap = max(before - growth.bound, 1e-9), growth.bound - context.target()
+        self.remaining = min(took * gap / gained, 1e9)
+        if self._rounds <= _EARLY:
+            return
+        search = Sweep(growth.tables, growth.order) if grown or self.search is None else self.search
+        assert isinstance(search, Sweep)
+        self.search, needed = search, self._try(search, _TRIALS * took)
+        saving = 0.0 if growth.exhausted else -needed * np.expm1(-self._slope * gained)
+        if needed < 8 * self._spent and saving < 1.5 * took:
+            self.allowance = 2 * needed + took
+        self.remaining = needed if growth.exhausted else min(self.remaining, needed)
+
+    @property
+    def _is_open(self) -> bool:
+        return self.bound > self.context.target() and not self.context.limits.expired
+
+    def _try(self, search: Sweep, seconds: float) -> float:
+        """Sweep at falling thresholds for about this long. Returns the seconds that the target needs."""
+        free, began = np.full(len(search.order), FREE, np.int8), time.perf_counter()
+        gap = search.top - self.context.target()
+        depth, earlier, needed = min(max(self._depth, gap / 4), gap), None, 1e9
+        while self._is_open:
+            descent, start = search.descend(free), time.perf_counter()
+            threshold, ended = max(search.top - depth, self.context.target()), False
+            while not ended and time.perf_counter() < began + 2 * seconds + 1e-3 and self._is_open:
+                ended = (status := descent.run(max(threshold, self.context.target()))) == DONE
+                if status == LEAF and not self.context.offer(descent.leaf()[1]):
+                    return needed
+            if not ended:
+                self._depth = 0.8 * depth
+                return needed
+            self.bound = min(self.bound, max(threshold, self.context.target()))
+            nodes, took = descent.cursor[1] + len(free), time.perf_counter() - start
+            gap, step = search.top - self.context.target(), depth / 4
+            if earlier is not None and nodes > 1.5 * earlier[1]:
+                self._slope = np.log(nodes / earlier[1]) / (depth - earlier[0])
+                step = min(np.log(_STRIDE) / self._slope, depth)
+            if self._slope:
+                # The growth slows as the threshold falls.
+                needed = took * np.exp(min(0.85 * self._slope * (gap - depth), 40.0))
+            self._depth = depth if earlier is None else earlier[0]
+            if needed < 2 * seconds:
+                step = gap
+            elif earlier is not None and time.perf_counter() + _STRIDE * took > began + seconds:
+                break
+            earlier, depth = (depth, nodes), min(depth + step, gap)
+        return needed

@@ -1,0 +1,246 @@
+"""Finish, or branch on? The tree and each finisher take turns, and the most promising gets most.
+
+Each has a lane: its own open nodes, which together cover the whole problem. The lanes share the
+incumbent, and the first to run out of nodes has the proof. A lane's share of the time is inverse to
+how long it seems to need, by its own measured progress.
+"""
+
+from __future__ import annotations
+
+import time
+from bisect import bisect
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pyomo_mesp.compiled import KERNELS
+from pyomo_mesp.problem.reduction import FREE, State
+from pyomo_mesp.results import Array
+from pyomo_mesp.runtime import load
+from pyomo_mesp.search.checkpoint import Hint
+from pyomo_mesp.search.exact.base import Context, Finisher, Finishing
+from pyomo_mesp.search.exact.context import Extract, extract
+from pyomo_mesp.search.frontier import Frontier, Node, Search, SearchTotals
+from pyomo_mesp.search.nodes.choice import NUMERICAL
+from pyomo_mesp.search.tree import Tree
+
+FINISHERS = ("search.exact.dolls:RussianDolls", "search.exact.sweep:ClusterSweep")
+# Estimates are rough, so the leader gets at most this many times the tree's time, or another's.
+_MOST_OVER_TREE, _MOST_OVER_FINISHER = 12.0, 40.0
+# Seconds that a finisher may take before the heuristics and the root's bounds have run.
+_OPENING = 0.05
+# No finisher takes more variables.
+_MAX_ORDER = 2000
+
+
+@dataclass(eq=False)
+class Lane:
+    """``until`` is the time spent at which a finisher goes back to preparing."""
+
+    tree: Tree
+    frontier: Frontier
+    finisher: Finisher | None = None
+    place: Extract | None = None
+    spent: float = 0.0
+    until: float = np.inf
+    history: list[tuple[float, float]] = field(default_factory=list)
+
+    @property
+    def preparing(self) -> bool:
+        return self.spent >= self.until
+
+    def remaining(self) -> float | None:
+        """Seconds, if there is any evidence."""
+        if self.finisher is not None:
+            return self.finisher.remaining and max(self.finisher.remaining, self.spent / 4)
+        if len(self.history) < 4 or self.tree.target == -np.inf:
+            return None
+        # Each doubling of the work lowers a tree's bound by about as much as the last did.
+        then, bound = self.history[max(bisect(self.history, (self.spent / 2,)) - 1, 0)]
+        fall, gap = bound - self.history[-1][1], self.history[-1][1] - self.tree.target
+        if not 0 < fall < np.inf:
+            return None
+        doublings = 0.6 * np.log2(self.spent / then) * gap / fall
+        return self.spent * float(2.0 ** min(max(doublings, 0.1), 60.0) - 1.0)
+
+
+class Race:
+    """The search's own frontier is that of the ``leader``, which is also the lane that workers get.
+
+    Args:
+        hint: The finisher whose nodes the search has, if it comes from a checkpoint.
+    """
+
+    def __init__(self, tree: Tree, search: Search, hint: Hint | None) -> None:
+        self.search, self._hint, self._clock = search, hint, time.perf_counter()
+        self.leader = self._main = Lane(tree, search.frontier)
+        self.lanes, self._entered = [self._main], False
+        self._level: float | None = None
+
+    def open(self) -> None:
+        """A brief try, before anything else, by the finishers that need no bound or incumbent."""
+        if not (KERNELS.ready and self._main.frontier):
+            return
+        for lane in self._new_lanes(lambda kind: kind.opens):
+            while (
+                lane.preparing
+                and lane.frontier
+                and lane.spent + (lane.remaining() or 0.0) < _OPENING
+            ):
+                self._run(lane)
+            if not lane.frontier:
+                self._lead(lane)
+        self._clock = time.perf_counter()
+
+    def turn(self) -> bool:
+        """Give a turn to the lane that is due, unless that is the leader's next node."""
+        took, leader = time.perf_counter() - self._clock, self.leader
+        leader.spent += took
+        if leader is self._main:
+            self._record(self.search.bound)
+        self._enter(took)
+        estimates = {lane: lane.remaining() for lane in self.lanes}
+        least = min((value for value in estimates.values() if value), default=1.0)
+
+        def debt(lane: Lane) -> float:
+            most = _MOST_OVER_TREE if lane is self._main else _MOST_OVER_FINISHER
+            return lane.spent * min((estimates[lane] or least) / least, most)
+
+        due = min(self.lanes, key=debt)
+        if ran := due is not leader or due.preparing:
+            self._run(due)
+        self._clock = time.perf_counter()
+        return ran
+
+    def challenger(self) -> Lane | None:
+        """The lane that should lead from now on, if that is a change."""
+        own = self.leader.remaining() or np.inf
+        for lane in self.lanes:
+            ahead = not lane.preparing and (lane.remaining() or np.inf) < own / 2
+            if lane is not self.leader and (ahead or not lane.frontier):
+                return lane
+        return None
+
+    def settle(self) -> Tree:
+        """Change the leader if need be, while no node is on loan. Returns its tree."""
+        if self.search.frontier and (lane := self.challenger()) is not None:
+            self._lead(lane)
+        return self.leader.tree
+
+    def _lead(self, lane: Lane) -> None:
+        self.leader, self.search.frontier = lane, lane.frontier
+
+    def hint(self) -> Hint | None:
+        """For a checkpoint: the leading finisher, and the order in which it takes the variables."""
+        finishing, finisher = self.leader.tree.problem.finishing, self.leader.finisher
+        if finishing is None or finisher is None:
+            return self._hint
+        return Hint(finisher.name, finishing.free[finishing.search.order])
+
+    def _record(self, bound: float) -> None:
+        lane = self._main
+        if not lane.history or lane.spent > 1.05 * lane.history[-1][0]:
+            lane.history.append((lane.spent, bound))
+
+    def _enter(self, seconds: float) -> None:
+        """Start the finishers once the root is split, and again if the level to beat has moved."""
+        tree, main = self._main.tree, self._main
+        level = tree.master.objective.level(tree.target)
+        if self._entered and (level == self._level or self.leader is not main):
+            return
+        split = len(main.frontier) + len(self.search.lent) > 1 or self._hint is not None
+        expected = seconds + (10.0 if self._hint else min(main.remaining() or 0.0, 10.0) / 20)
+        if not (split and tree.target > -np.inf and KERNELS.wanted(expected, tree.limits)):
+            return
+        spent = max((lane.spent for lane in self.lanes[1:]), default=0.0)
+        if not self._entered:
+            main.spent, main.history = 1e-3, []
+        self.lanes[1:] = self._new_lanes(lambda kind: True)
+        self._entered, self._level = bool(self.lanes[1:]) or len(main.frontier) > 100, level
+        for lane in self.lanes[1:]:
+            lane.spent = lane.until = spent
+
+    def _new_lanes(self, wanted: Callable[[type[Finisher]], bool]) -> list[Lane]:
+        """On what the tree's open nodes have in common."""
+        tree, nodes, lanes = self._main.tree, self.search.open_nodes(), []
+        states = np.array([node.state for node in nodes])
+        state = np.where((states == states[0]).all(axis=0), states[0], FREE).astype(np.int8)
+        if (state == FREE).sum() > _MAX_ORDER or tree.limits.expired:
+            return []
+        root = Node(self.search.bound, state, tree.master.box, rows=nodes[0].rows)
+        level = tree.master.objective.level(tree.target)
+        try:
+            with np.errstate(all="ignore"):
+                place = extract(tree.master, root, tree.problem.twins, level, tree.limits)
+                for kind in map(load, FINISHERS):
+                    if wanted(kind) and kind.takes(len(place.free), place.problem.s):
+                        lanes.append(self._lane(kind, place, root._replace(state=place.state)))
+        except NUMERICAL:
+            pass
+        return lanes
+
+    def _lane(self, kind: type[Finisher], place: Extract, root: Node) -> Lane:
+        tree, search, order, nodes = copy(self._main.tree), self.search, None, [root]
+        if self._hint is not None and self._hint.finisher == kind.name:
+            rank = np.full(len(root.state), -1)
+            rank[self._hint.order] = np.arange(len(self._hint.order))
+            order, fixed = np.argsort(rank[place.free], kind="stable"), root.state != FREE
+            nodes = [k for k in search.open_nodes() if not (k.state + root.state == 1)[fixed].any()]
+            nodes = [Node(k.bound, np.where(fixed, root.state, k.state), root.box) for k in nodes]
+
+        def offer(values: State) -> bool:
+            state = place.state.copy()
+            state[place.free] = values
+            totals = tree.settle(state, root.bound)
+            search.totals = search.totals.plus(totals or SearchTotals())
+            return totals is not None and not totals.doubts
+
+        def search_near(x: Array) -> None:
+            whole = place.state.astype(float)
+            whole[place.free] = x
+            tree.schedule.search_around(whole)
+
+        def target() -> float:
+            return place.view.target(tree.target)
+
+        context = Context(place.problem, tree.limits, target, place.linx, offer, search_near, order)
+        return Lane(tree, Frontier(nodes), kind(context), place, until=0.0)
+
+    def _run(self, lane: Lane) -> None:
+        began = time.perf_counter()
+        if lane.preparing:
+            self._prepare(lane)
+        else:
+            lane.tree.step(self.search, lane.frontier)
+        lane.spent += time.perf_counter() - began
+        if lane.finisher is None:
+            self._record(lane.frontier.bound)
+        elif lane.until == -np.inf:
+            lane.until = lane.spent + lane.finisher.allowance
+        if lane is not self.leader and lane.frontier:
+            self.search.ceiling = min(self.search.ceiling, lane.frontier.bound)
+
+    def _prepare(self, lane: Lane) -> None:
+        finisher, place, search, tree = lane.finisher, lane.place, self.search, lane.tree
+        assert finisher is not None and place is not None
+        try:
+            with np.errstate(all="ignore"):
+                finisher.prepare()
+        except NUMERICAL:
+            finisher.remaining, finisher.allowance = np.inf, np.inf if finisher.search else 0.0
+            if finisher.search is None and lane in self.lanes:
+                self.lanes.remove(lane)
+        lane.until = -np.inf
+        if finisher.search is not None:
+            finishing = Finishing(finisher.search, place.state, place.free, place.view)
+            tree.problem = replace(tree.problem, finishing=finishing)
+        # What it has dropped, or never saw, is worth no more than the target.
+        lost = min(search.bound, tree.master.objective.round_down(tree.target))
+        search.totals = search.totals.plus(SearchTotals(lost, nodes=1))
+        if finisher.bound <= finisher.context.target():
+            search.ceiling = -np.inf
+            lane.frontier.clear()
+        elif finisher.bound < np.inf:
+            search.ceiling = min(search.ceiling, float(place.view.bound(finisher.bound)))
