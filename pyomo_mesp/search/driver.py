@@ -110,7 +110,7 @@ class Driver:
             if self._rooted:
                 self._save()
 
-    def _plant(self, saved: Saved | None) -> tuple[Tree, Node] | None:
+    def _plant(self, saved: Saved | None) -> tuple[Tree, Race, Node] | None:
         """The tree and its root, with the heuristics run. None if nothing is feasible."""
         settings, search, incumbent = self.settings, self.search, self.search.incumbent
         master = self._master = prepare(self.instance, self.limits)
@@ -136,14 +136,15 @@ class Driver:
         tree = Tree(problem, incumbent, self.limits, settings.seed)
         if settings.start is not None:
             tree.heuristics.offer(settings.start)
+        race = self._race = Race(tree, search, self._hint)
         if fresh and not settings.first and settings.node_limit:
-            Race(tree, search, None).open()
+            race.open()
         if settings.effort is not None and search.frontier and not (saved and incumbent.best):
             hopeful = tree.schedule.before_tree(ceiling, settings.effort, self._inner_nodes)
             self._refute_unless(tree, hopeful)
         if fresh and (master.lazy or master.nonlinear) and search.frontier and self._go_on(tree):
             self._sharpen(tree.master, node)
-        return tree, node
+        return tree, race, node
 
     def _refute_unless(self, tree: Tree, hopeful: bool) -> None:
         """If HiGHS has seen no subset at all, try to prove that there is none."""
@@ -162,15 +163,14 @@ class Driver:
         def keep(found: Certificate) -> None:
             nonlocal node
             node = node._replace(bound=min(node.bound, master.objective.round_down(found.bound)))
-            self.search.frontier = Frontier([node])
+            self.search.frontier.clear_to([node])
             self.watch(self.search)
 
         found, rows = rough_bound(master, node.bound, self.limits, keep)
-        self.search.frontier = Frontier([] if found is None else [node._replace(rows=rows)])
+        self.search.frontier.clear_to([] if found is None else [node._replace(rows=rows)])
 
-    def _grow(self, tree: Tree, first: Node, workers: Workers | None) -> None:
+    def _grow(self, tree: Tree, race: Race, first: Node, workers: Workers | None) -> None:
         search = self.search
-        race = self._race = Race(tree, search, self._hint)
         while not self._refuted:
             if search.totals.inherited and not search.frontier:
                 search.frontier, search.ceiling = Frontier([first]), np.inf

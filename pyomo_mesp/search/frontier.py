@@ -83,8 +83,8 @@ class Frontier:
             else:
                 self._dive.append(node)
 
-    def clear(self) -> None:
-        self._heap, self._dive = [], []
+    def clear_to(self, nodes: list[Node]) -> None:
+        self._heap, self._dive = [], nodes
 
     def peek(self) -> Node:
         if not self._dive:

@@ -10,6 +10,7 @@ from __future__ import annotations
 import time
 from bisect import bisect
 from collections.abc import Callable
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, field, replace
 
@@ -31,19 +32,27 @@ FINISHERS = ("search.exact.dolls:RussianDolls", "search.exact.sweep:ClusterSweep
 _MOST_OVER_TREE, _MOST_OVER_FINISHER = 12.0, 40.0
 # Seconds that a finisher may take before the heuristics and the root's bounds have run.
 _OPENING = 0.05
-# No finisher takes more variables.
-_MAX_ORDER = 2000
+# The most free variables for a finisher, and for one that starts before the root has fixed any.
+_MAX_ORDER, _EARLY_ORDER = 1500, 400
+# Until it has shown its progress, the tree is taken to need this many times the best lane's time.
+_UNPROVEN = 3.0
+# The root cannot be interrupted, and costs about this many linx bounds. So it waits for as long.
+_ROOT_COST = 2.0
+# The finishers start again if the root leaves under this share of their variables free.
+_SHRUNK = 0.6
 
 
 @dataclass(eq=False)
 class Lane:
-    """``until`` is the time spent at which a finisher goes back to preparing."""
+    """In seconds, ``delay`` is a handicap, and ``until`` what it will have ``spent`` when its
+    finisher goes back to preparing."""
 
     tree: Tree
     frontier: Frontier
     finisher: Finisher | None = None
     place: Extract | None = None
     spent: float = 0.0
+    delay: float = 0.0
     until: float = np.inf
     history: list[tuple[float, float]] = field(default_factory=list)
 
@@ -74,39 +83,37 @@ class Race:
     """
 
     def __init__(self, tree: Tree, search: Search, hint: Hint | None) -> None:
-        self.search, self._hint, self._clock = search, hint, time.perf_counter()
+        self.search, self._hint, self._clock = search, hint, 0.0
         self.leader = self._main = Lane(tree, search.frontier)
-        self.lanes, self._entered = [self._main], False
+        # How many variables were free when the finishers last started, and the level then.
+        self.lanes, self._free, self._split = [self._main], np.inf, False
         self._level: float | None = None
 
     def open(self) -> None:
         """A brief try, before anything else, by the finishers that need no bound or incumbent."""
-        if not (KERNELS.ready and self._main.frontier):
+        if not KERNELS.ready:
             return
-        for lane in self._new_lanes(lambda kind: kind.opens):
-            while (
-                lane.preparing
-                and lane.frontier
-                and lane.spent + (lane.remaining() or 0.0) < _OPENING
-            ):
+        self.lanes[1:] = self._new_lanes(lambda kind: kind.opens, _EARLY_ORDER)
+        for lane in self.lanes[1:]:
+            while lane.preparing and lane.frontier and lane.spent + (lane.remaining() or 0.0) < _OPENING:
                 self._run(lane)
             if not lane.frontier:
                 self._lead(lane)
-        self._clock = time.perf_counter()
 
     def turn(self) -> bool:
         """Give a turn to the lane that is due, unless that is the leader's next node."""
-        took, leader = time.perf_counter() - self._clock, self.leader
+        took, leader = self._clock and time.perf_counter() - self._clock, self.leader
         leader.spent += took
-        if leader is self._main:
-            self._record(self.search.bound)
+        if leader is self._main and took > 0:
+            self._record(max([leader.frontier.bound, *(k.bound for v in self.search.lent.values() for k in v)]))
         self._enter(took)
         estimates = {lane: lane.remaining() for lane in self.lanes}
         least = min((value for value in estimates.values() if value), default=1.0)
 
         def debt(lane: Lane) -> float:
             most = _MOST_OVER_TREE if lane is self._main else _MOST_OVER_FINISHER
-            return lane.spent * min((estimates[lane] or least) / least, most)
+            doubt = _UNPROVEN if lane is self._main else 1.0
+            return (lane.spent + lane.delay) * min((estimates[lane] or doubt * least) / least, most)
 
         due = min(self.lanes, key=debt)
         if ran := due is not leader or due.preparing:
@@ -145,37 +152,51 @@ class Race:
             lane.history.append((lane.spent, bound))
 
     def _enter(self, seconds: float) -> None:
-        """Start the finishers once the root is split, and again if the level to beat has moved."""
+        """Start the finishers. They start again on a much smaller root, or for another level."""
         tree, main = self._main.tree, self._main
         level = tree.master.objective.level(tree.target)
-        if self._entered and (level == self._level or self.leader is not main):
+        split = self._split or len(main.frontier) + len(self.search.lent) > 1
+        if self.leader is not main or tree.target == -np.inf:
             return
-        split = len(main.frontier) + len(self.search.lent) > 1 or self._hint is not None
+        stale = level != self._level
+        if self._free < np.inf and split == self._split and not stale:
+            return
         expected = seconds + (10.0 if self._hint else min(main.remaining() or 0.0, 10.0) / 20)
-        if not (split and tree.target > -np.inf and KERNELS.wanted(expected, tree.limits)):
+        if not KERNELS.wanted(expected, tree.limits):
             return
-        spent = max((lane.spent for lane in self.lanes[1:]), default=0.0)
-        if not self._entered:
-            main.spent, main.history = 1e-3, []
-        self.lanes[1:] = self._new_lanes(lambda kind: True)
-        self._entered, self._level = bool(self.lanes[1:]) or len(main.frontier) > 100, level
-        for lane in self.lanes[1:]:
-            lane.spent = lane.until = spent
+        free, self._split, self._level = int((self._common() == FREE).sum()), split, level
+        if free > (_MAX_ORDER if split else _EARLY_ORDER) or not (stale or free < _SHRUNK * self._free):
+            self._free = min(self._free, 1e9)
+            return
+        kept = [lane for lane in self.lanes[1:] if not (stale or split) and self._free == np.inf]
+        old, self._free = {type(lane.finisher) for lane in kept}, free
+        self.lanes[1:] = [*kept, *self._new_lanes(lambda kind: kind not in old, _MAX_ORDER)]
+        if split:
+            for lane in self.lanes[1:]:
+                lane.delay = main.spent / 4 * stale
+            main.delay = -0.9 * main.spent
+        elif (place := self.lanes[-1].place) is not None:
+            began = time.perf_counter()
+            with suppress(*NUMERICAL), np.errstate(all="ignore"):
+                place.linx()
+            main.delay = _ROOT_COST * (time.perf_counter() - began)
 
-    def _new_lanes(self, wanted: Callable[[type[Finisher]], bool]) -> list[Lane]:
-        """On what the tree's open nodes have in common."""
-        tree, nodes, lanes = self._main.tree, self.search.open_nodes(), []
-        states = np.array([node.state for node in nodes])
-        state = np.where((states == states[0]).all(axis=0), states[0], FREE).astype(np.int8)
-        if (state == FREE).sum() > _MAX_ORDER or tree.limits.expired:
+    def _common(self) -> State:
+        """What the open nodes agree on."""
+        states = np.array([node.state for node in self.search.open_nodes()])
+        return np.where((states == states[0]).all(axis=0), states[0], FREE).astype(np.int8)
+
+    def _new_lanes(self, wanted: Callable[[type[Finisher]], bool], most: int) -> list[Lane]:
+        tree, nodes, lanes, state = self._main.tree, self.search.open_nodes(), [], self._common()
+        if (state == FREE).sum() > most or tree.limits.expired:
             return []
         root = Node(self.search.bound, state, tree.master.box, rows=nodes[0].rows)
-        level = tree.master.objective.level(tree.target)
+        level = self._level = tree.master.objective.level(tree.target)
         try:
             with np.errstate(all="ignore"):
                 place = extract(tree.master, root, tree.problem.twins, level, tree.limits)
                 for kind in map(load, FINISHERS):
-                    if wanted(kind) and kind.takes(len(place.free), place.problem.s):
+                    if wanted(kind):
                         lanes.append(self._lane(kind, place, root._replace(state=place.state)))
         except NUMERICAL:
             pass
@@ -241,6 +262,6 @@ class Race:
         search.totals = search.totals.plus(SearchTotals(lost, nodes=1))
         if finisher.bound <= finisher.context.target():
             search.ceiling = -np.inf
-            lane.frontier.clear()
+            lane.frontier.clear_to([])
         elif finisher.bound < np.inf:
             search.ceiling = min(search.ceiling, float(place.view.bound(finisher.bound)))

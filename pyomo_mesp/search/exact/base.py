@@ -106,11 +106,6 @@ class Finisher(ABC):
         self.remaining: float | None = None
         self.search: ExactSearch | None = None
 
-    @staticmethod
-    @abstractmethod
-    def takes(n: int, s: int) -> bool:
-        """Whether its tables fit in memory."""
-
     @abstractmethod
     def prepare(self) -> None:
         """One more step."""

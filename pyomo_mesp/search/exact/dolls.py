@@ -18,8 +18,8 @@ from pyomo_mesp.results import Indices
 from pyomo_mesp.search.exact.base import LOWEST, Context, Descent, ExactSearch, Finisher
 from pyomo_mesp.search.exact.kernels import dolls
 
-# About five milliseconds.
-_BUDGET = 400_000
+# A few milliseconds.
+_BUDGET = 150_000
 
 
 class Dolls(ExactSearch):
@@ -100,10 +100,6 @@ class RussianDolls(Finisher):
         self._place, self._subsets = np.array([n - 1, 1]), np.full((own.s + 1, own.s), -1)
         # The seconds so far, and the length of the tail that they reached.
         self._history = [(0.0, 0)]
-
-    @staticmethod
-    def takes(n: int, s: int) -> bool:
-        return n <= 2000
 
     def prepare(self) -> None:
         own, n, began = self._dolls, len(self._dolls.C), time.perf_counter()

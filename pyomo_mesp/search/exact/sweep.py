@@ -106,10 +106,6 @@ class ClusterSweep(Finisher):
         # The rise in log nodes for each unit that the threshold falls, and the depth last reached.
         self._slope, self._depth = 0.0, 0.0
 
-    @staticmethod
-    def takes(n: int, s: int) -> bool:
-        return n <= 1500
-
     def prepare(self) -> None:
         context, began = self.context, time.perf_counter()
         self.allowance = 0.0
