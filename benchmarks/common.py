@@ -31,11 +31,31 @@ def problem(n, s, constrained=False):
     return Problem(matrix(n), s, *(side_constraints(n) if constrained else ()))
 
 
+def sites(n, seed=11, dimensions=2):
+    return np.random.default_rng(seed).random((n, dimensions))
+
+
+def matern(points, length=0.15):
+    r = np.sqrt(3) * np.linalg.norm(points[:, None] - points, axis=2) / length
+    return (1 + r) * np.exp(-r) + 0.01 * np.eye(len(points))
+
+
 def kernel(n):
     """A synthetic Matern 3/2 covariance on random sites in the unit square."""
-    sites = np.random.default_rng(11).random((n, 2))
-    r = np.sqrt(3) * np.linalg.norm(sites[:, None] - sites, axis=2) / 0.15
-    return (1 + r) * np.exp(-r) + 0.01 * np.eye(n)
+    return matern(sites(n))
+
+
+def siting_rules(points, s):
+    """A minimum distance and a budget, as A and b. A greedy subset shows that they can be met."""
+    n, distances = len(points), np.linalg.norm(points[:, None] - points, axis=2)
+    costs, chosen, gaps = np.random.default_rng(3).integers(1, 10, n), [0], distances[0].copy()
+    while len(chosen) < s:
+        chosen.append(int((gaps / costs**0.25).argmax()))
+        gaps = np.minimum(gaps, distances[chosen[-1]])
+    least = (distances[np.ix_(chosen, chosen)] + 9 * np.eye(s)).min()
+    i, j = np.triu(distances < least, 1).nonzero()
+    A = np.vstack((np.eye(n)[i] + np.eye(n)[j], costs))
+    return A, np.append(np.ones(len(i)), costs[chosen].sum())
 
 
 def timed(function, *arguments, repeat=1, **settings):

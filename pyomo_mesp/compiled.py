@@ -25,11 +25,15 @@ MODULES = (
     "cluster.kernels.entries",
     "cluster.kernels.links",
     "cluster.kernels.messages",
+    "heuristics.kernels.swaps",
     "search.exact.kernels.dolls",
     "search.exact.kernels.sweep",
 )
-# Seconds of plain Python, over all of a process's searches, after which loading is worth its cost.
-_PATIENCE = 1.0
+# About the seconds that loading takes. Brief searches pay that once they add up to three times it.
+LOADING, _PATIENCE = 1.0, 3.0
+
+# In a signature: a matrix that may be read-only.
+FIXED_MATRIX = "Array(f8, 2, 'C', True)"
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -54,10 +58,10 @@ class Kernels:
         self._lock, self._folder = threading.Lock(), ""
         self._compiler: subprocess.Popen[bytes] | None = None
 
-    def wanted(self, seconds: float, limits: Limits) -> bool:
+    def wanted(self, seconds: float, urgent: bool, limits: Limits) -> bool:
         """Count time that they might have saved, and get them once it is enough."""
         self._waited += seconds
-        due = self._waited >= _PATIENCE and limits.remaining >= _PATIENCE
+        due = (urgent or self._waited >= _PATIENCE) and limits.remaining >= 2 * LOADING
         return self.ready or (due and self.poll())
 
     def poll(self) -> bool:

@@ -46,7 +46,7 @@ def fix_variables(
             attains. By default, the heuristic's.
         probing: False gives the procedure of Chen, Fampa and Lee: the reduced costs of linx,
             DDFact and its complement. True also bounds both children of every variable, and
-            uses the augmented bounds.
+            uses the augmented bounds and, under a generalized scaling, the cluster tables.
         time_limit: Seconds, after which what is fixed so far is returned.
     """
     options.choice("scaling", scaling, SCALINGS)

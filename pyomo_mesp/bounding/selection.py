@@ -51,8 +51,8 @@ class Best(BoundMethod):
         smooth = [method for method in methods if isinstance(method, SmoothBound)]
         found = _mixed(Mix(smooth), request)
         for method in registry.METHODS.values():
-            wanted = method not in smooth and (method in methods or method.pays(request))
-            if wanted and not request.limits.expired:
+            wanted = method in methods or method.pays(replace(request, start=found.z))
+            if wanted and method not in smooth and not request.limits.expired:
                 other = _alone(method, replace(request, solver=None))
                 found = other if other.bound < found.bound - request.limits.tol else found
         return found

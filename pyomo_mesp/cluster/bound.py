@@ -1,25 +1,36 @@
 """The cluster bound as a certified cut, with no incumbent to drop entries by."""
 
-from copy import copy
+from contextlib import suppress
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pyomo_mesp.compiled import KERNELS
+from pyomo_mesp.compiled import KERNELS, LOADING
 from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.constraints.residual import residual
-from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.errors import DomainError, InvalidInputError
 from pyomo_mesp.problem.covariance import EPS
+from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.relaxations.protocol import DENSE_ORDER, BoundMethod, Certificate, Request
-from pyomo_mesp.results import Cut
-from pyomo_mesp.runtime import blas_threads
+from pyomo_mesp.results import Array, Cut
+from pyomo_mesp.runtime import Limits, blas_threads
+
+if TYPE_CHECKING:
+    from pyomo_mesp.cluster.growth import Growth
 
 # It holds about ten matrices of twice this order.
 MAX_ORDER = 2000
 # The entries of the average table at which it stops. Each doubling beyond gains a few percent.
-_ENTRIES = 2**11
-# Below this order, a proof takes less time than loading the kernels.
-_WORTHWHILE = 40
+_ENTRIES = 1500
+# Small tables are full sooner than their frame is tuned.
+_LEAST_ROUNDS, _ROUNDS = 8, 30
+# Below this order, or this sum of x (1 - x), a proof takes less time than loading the kernels.
+_WORTHWHILE, _FRACTIONAL = 40, 1.0
+# Once it has fixed this share of the variables, tables on the rest do better.
+_THINNED = 0.7
+# A round that leaves this share of the gap is the last.
+_STALLED = 0.97
 # What holds a fixed variable at its value. The cut still speaks of every subset.
 _PULL = 10.0
 
@@ -40,47 +51,71 @@ class ClusterBound(BoundMethod):
             )
 
     def pays(self, request: Request) -> bool:
-        suited = request.scaling in self.scalings and _WORTHWHILE <= request.region.n <= DENSE_ORDER
-        return suited and request.limits.remaining > 1.0 and KERNELS.poll()
+        n, x = request.region.n, request.start[: request.region.n]
+        suited = request.scaling in self.scalings and _WORTHWHILE <= n <= DENSE_ORDER
+        loose = float(x @ (1.0 - x)) > _FRACTIONAL
+        return suited and loose and request.limits.remaining > 2 * LOADING and KERNELS.poll()
 
     def certify(self, request: Request) -> Certificate:
         region, limits, n = request.region, request.limits, request.region.n
-        self.check_size(n, region.s, None)
-
-        def report(found: Certificate) -> None:
-            request.report(replace(found, psi=np.zeros(n)))
-
-        start = self.linx.certify(
-            replace(request, scaling="double", report=report, solver=None, warm=None)
-        )
-        best = replace(start, psi=np.zeros(n), converged=False)
+        start = self._start(request)
+        best = replace(start, psi=np.zeros(n), converged=start.bound == -np.inf)
         if start.bound == -np.inf or limits.expired:
             return best
-        KERNELS.wait(limits)
-        from pyomo_mesp.cluster.growth import MOST_ENTRIES, Growth
-
-        multipliers = maximise(region, start.cut, limits).multipliers
-        problem = residual(request.covariance.dominant(), region, multipliers)
+        problem = _problem(request, start)
         gain = problem.gain + _PULL * (region.lower[:n] + region.upper[:n] - 1.0)
-        with blas_threads(n):
-            growth = Growth(problem._replace(gain=gain, offset=0.0), start)
-            for done in range(limits.iterations(30)):
+        with blas_threads(n), suppress(DomainError):
+            growth = _growth(problem._replace(gain=gain, offset=0.0), start, limits)
+            for done in range(limits.iterations(_ROUNDS)):
                 if limits.expired:
-                    return best
-                # The gap is not known, so the temperature falls by the clock.
+                    break
+                # The gap is not known, so the temperature falls with the rounds.
                 growth.advance(0.02 * n * 0.75**done, limits)
-                tight = copy(growth.tables)
-                tight.values = tight.values.copy()
-                tight.tighten(8)
-                own = tight.cut()
+                own = growth.cut()
                 rounding = 4 * EPS * float(np.abs(gain).sum() + np.abs(own.slope).sum())
-                cut = Cut(own.constant + rounding, own.slope[np.argsort(growth.order)] - gain)
+                cut = Cut(own.constant + rounding, own.slope - gain)
                 if (top := maximise(region, cut, limits)).bound < best.bound:
                     z = np.append(growth.x, (start.z if top.z is None else top.z)[n:])
                     best = replace(best, bound=top.bound, value=top.bound, cut=cut, z=z)
                 request.report(best)
-                if (growth.exhausted and done > 8) or len(tight) > min(
-                    _ENTRIES * n, MOST_ENTRIES
-                ) * 0.7:
+                if done >= _LEAST_ROUNDS and (growth.exhausted or growth.entries > _ENTRIES * n):
                     return replace(best, converged=not limits.expired)
         return best
+
+    def children(self, request: Request, target: float) -> Array:
+        limits, n, start = request.limits, request.region.n, self._start(request)
+        found = np.full((2, n), start.bound)
+        if start.bound <= target or limits.expired:
+            return found
+        with blas_threads(n), suppress(DomainError):
+            growth = _growth(_problem(request, start), start, limits)
+            for done in range(_ROUNDS):
+                gap = growth.bound - target
+                if limits.expired or gap <= 0 or growth.entries > _ENTRIES * n:
+                    break
+                growth.advance(gap, limits, target)
+                found = np.fmin(found, growth.children)
+                stalled = done >= _LEAST_ROUNDS and growth.bound - target > _STALLED * gap
+                if stalled or (found <= target).any(axis=0).mean() > _THINNED:
+                    break
+        return found
+
+    def _start(self, request: Request) -> Certificate:
+        def report(found: Certificate) -> None:
+            request.report(replace(found, psi=np.zeros(request.region.n)))
+
+        return self.linx.certify(
+            replace(request, scaling="double", report=report, solver=None, warm=None)
+        )
+
+
+def _problem(request: Request, start: Certificate) -> Residual:
+    multipliers = maximise(request.region, start.cut, request.limits).multipliers
+    return residual(request.covariance.dominant(), request.region, multipliers)
+
+
+def _growth(problem: Residual, start: Certificate, limits: Limits) -> "Growth":
+    KERNELS.wait(limits)
+    from pyomo_mesp.cluster.growth import Growth
+
+    return Growth(problem, start)

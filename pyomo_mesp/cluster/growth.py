@@ -1,13 +1,14 @@
-"""Growing the tables round by round, each with more neighbours, a better frame and a lower bound."""
+"""Growing the tables by rounds, each with more neighbours, a better frame and a lower bound."""
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_mesp.cluster.frame import Frame
 from pyomo_mesp.cluster.tables import Tables
+from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.residual import Residual, spatial_order
 from pyomo_mesp.relaxations.protocol import Certificate
-from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.results import Array, Cut, Indices
 from pyomo_mesp.runtime import Limits
 
 # Each entry takes about 300 bytes, links and tries included.
@@ -28,6 +29,7 @@ class Growth:
     Attributes:
         order: The problem's variable at each place of the tables.
         bound: The latest, for the subsets that beat every target so far.
+        children: Rows of such bounds with each variable out, and with it in.
         exhausted: Whether the tables can grow no further.
     """
 
@@ -49,6 +51,16 @@ class Growth:
         for tau in _ANNEALING:
             tables.balance(tau, 10)
         self.bound, self.exhausted, self._step = tables.bound, False, _FIRST_STEP
+        self.children = np.full((2, n), np.inf)
+
+    @property
+    def entries(self) -> int:
+        return len(self.tables)
+
+    def cut(self) -> Cut:
+        """On the entropy plus the problem's linear terms. No round may have had a target."""
+        own = self.tables.tightened(8).cut()
+        return Cut(own.constant, own.slope[np.argsort(self.order)])
 
     @property
     def x(self) -> Array:
@@ -73,7 +85,7 @@ class Growth:
         beat it or that break a row are dropped. The tables are valid wherever a limit stops it."""
         tables, before, prune = self.tables, self.bound, target is not None
         if not self._enlarge(min(2 * len(tables), MOST_ENTRIES), prune):
-            self.bound = -np.inf
+            self.bound, self.children = -np.inf, np.full_like(self.children, -np.inf)
             return
         self.exhausted |= len(tables) > 0.9 * MOST_ENTRIES
         tau = float(np.clip(_PER_GAP * gap / tables.n, _COLDEST, _WARMEST))
@@ -83,8 +95,10 @@ class Growth:
         for cooler, passes in ((tau, 8), (0.4 * tau, 6)):
             if not limits.expired:
                 tables.balance(cooler, passes)
-        self.ceilings = tables.maxima(ceilings := tables.ceilings())
-        self.bound = float(self.ceilings.max(axis=0).min())
+        maxima = tables.maxima(ceilings := tables.ceilings())
+        self.children, self.bound = maxima[:, np.argsort(self.order)], float(maxima.max(0).min())
+        if np.isnan(self.bound):
+            raise DomainError("the cluster tables have broken down")
         if self.bound > before - 0.1 * gap:
             self._step = max(_SHRINK * self._step, _LEAST_STEP)
         if target is not None and self.bound > target:

@@ -6,6 +6,8 @@ Value may be shifted between tables, and between them and the rows' multipliers.
 greatest entry is kept at 0, so the constant that is left is the bound.
 """
 
+from copy import copy
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
@@ -165,12 +167,18 @@ class Tables:
         )
         self.fill()
 
-    def tighten(self, passes: int, to_the_front: bool = False) -> None:
-        """Pass max-marginals to and fro, which removes what smoothing left in the bound.
+    def tightened(self, passes: int, to_the_front: bool = False) -> "Tables":
+        """A copy after passes of max-marginals, which remove what smoothing left in the bound.
 
         ``to_the_front`` ends by giving all that can be moved to the earliest tables, where a search
         meets it soonest.
         """
+        other = copy(self)
+        other.values = self.values.copy()
+        other._tighten(passes, to_the_front)
+        return other
+
+    def _tighten(self, passes: int, to_the_front: bool) -> None:
         for turn in range(passes + to_the_front):
             side = 1 if turn == passes else (passes - turn) % 2
             own = self._ends[:, side]

@@ -5,6 +5,8 @@ takes the end that the objective likes. So the estimate is never too low, and it
 row holds two such variables.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
@@ -26,7 +28,8 @@ class Outlook:
     Attributes:
         weight: The entropy's coefficient in the objective.
         scale: What violating a row by one unit should cost, at first.
-        simple: Whether there are only a few rows, all on x alone.
+        on_x: Whether there are no other variables, and the entropy is simply maximised.
+        simple: Whether there are also only a few rows.
     """
 
     def __init__(self, master: Master) -> None:
@@ -57,7 +60,8 @@ class Outlook:
         self._rising, self._falling = self._Y.maximum(0), self._Y.minimum(0)
         self._box = np.clip((program.lower[others], program.upper[others]), -1e30, 1e30)
         self._worth, self._whole = program.gain[others], program.integer[others]
-        self.simple = len(b) <= _FEW_ROWS and not (len(others) or goal.tied)
+        self.on_x = not (len(others) or goal.tied)
+        self.simple = self.on_x and len(b) <= _FEW_ROWS
         # For each sign: the entries that bound their variable, sorted by it, and where each starts.
         self._ends = []
         row, _, value = entries = entries_of(self._Y)
@@ -70,6 +74,12 @@ class Outlook:
     def columns(self, variables: Indices) -> Array:
         block = self._X[:, variables]
         return block if isinstance(block, np.ndarray) else block.toarray()
+
+    @cached_property
+    def by_column(self) -> tuple[Indices, Indices, Array]:
+        """The terms in x as compressed columns: their starts, rows and values."""
+        X = sparse.csc_array(self._X)
+        return X.indptr.astype(np.int64), X.indices.astype(np.int64), X.data
 
     def excess(self, members: Indices) -> Array:
         return self._X[:, members].sum(axis=1) - self.b

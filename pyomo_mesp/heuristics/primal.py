@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_mesp.compiled import KERNELS
 from pyomo_mesp.constraints import opinions
 from pyomo_mesp.constraints.completion import Completer
 from pyomo_mesp.constraints.linear import dense_entries
@@ -16,9 +17,10 @@ from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.nonlinear.row import separate
 from pyomo_mesp.constraints.outlook import Outlook
 from pyomo_mesp.errors import DomainError
+from pyomo_mesp.heuristics.crossover import cross
 from pyomo_mesp.heuristics.greedy import grow
 from pyomo_mesp.heuristics.incumbent import Incumbent
-from pyomo_mesp.heuristics.swaps import TabuSearch
+from pyomo_mesp.heuristics.swaps import CompiledTabuSearch, TabuSearch
 from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.problem.reduction import FREE, initial_state
 from pyomo_mesp.relaxations.complement import invert
@@ -29,10 +31,17 @@ from pyomo_mesp.results import Array, Indices, Mask
 _WALKS = 4
 # Subsets grown at the start: always, and at most while none is feasible.
 _GROWN, _MOST_GROWN = 2, 8
+# Breeding does best with many brief walks and few survivors. Random tastes of this size, in units
+# of entropy, make greedy starts differ without making them poor.
+_BRIEF, _ELITE, _TASTE = 15, 2, 0.3
 
 
 class PrimalHeuristics:
-    """Gives the incumbent whatever it finds. It proves nothing."""
+    """Gives the incumbent whatever it finds. It proves nothing.
+
+    Attributes:
+        repeatable: Whether to keep off the kernels, whose rounding and presence vary between runs.
+    """
 
     def __init__(
         self, master: Master, completer: Completer, incumbent: Incumbent, seed: int
@@ -43,6 +52,16 @@ class PrimalHeuristics:
         self.incumbent, self.rng = incumbent, np.random.default_rng(seed)
         self._outlook: tuple[object, Outlook] | None = None
         self._learns = master.projection is not None or bool(master.nonlinear)
+        self._elite: list[Indices] = []
+        self.repeatable = False
+
+    @property
+    def compiled(self) -> bool:
+        return KERNELS.ready and not self.repeatable and self.outlook.on_x
+
+    @property
+    def can_breed(self) -> bool:
+        return self.outlook.on_x and not self._learns and self.incumbent.best is not None
 
     @property
     def outlook(self) -> Outlook:
@@ -62,15 +81,25 @@ class PrimalHeuristics:
 
     def begin(self, patience: int) -> None:
         """Improve the greedy subset, its complement's and, among many rows, some grown ones."""
-        covariance, n, outlook = self.covariance, self.covariance.n, self.outlook
-        ones, zeros = self.state == 1, self.state == 0
-        if not ones.sum() <= self.s <= n - zeros.sum():
+        n, outlook = self.covariance.n, self.outlook
+        if not (self.state == 1).sum() <= self.s <= (self.state != 0).sum():
             return
-        for attempt in range(0 if outlook.simple and not self._learns else _MOST_GROWN):
+        plain = (outlook.simple or self.compiled) and not self._learns
+        if plain:
+            self._greedy(patience)
+        for attempt in range(
+            0 if plain and (outlook.simple or self.incumbent.best) else _MOST_GROWN
+        ):
             if attempt and (self.limits.expired or (self.incumbent.best and attempt >= _GROWN)):
                 break
             self._grow(np.tile(0.2 * attempt * self.rng.random(n), (self.s, 1)), patience)
+        if not plain:
+            self._greedy(patience)
+
+    def _greedy(self, patience: int) -> None:
+        covariance, n, outlook = self.covariance, self.covariance.n, self.outlook
         gain = outlook.gain / outlook.entropy_weight(outlook.scale)
+        ones, zeros = self.state == 1, self.state == 0
         if self.incumbent.best is None or not self.limits.expired:
             self.improve(covariance.pivots(self.s, gain, ~zeros, ones), patience)
         if n <= DENSE_ORDER and covariance.invertible and not self.limits.expired:
@@ -120,12 +149,52 @@ class PrimalHeuristics:
         noise = self.rng.random(len(x))
         self._grow(np.where(staying, 100.0 * x + 20.0 * noise, 0.5 * noise), patience)
 
+    def breed(self, x: Array | None = None) -> bool:
+        """Walk from x or from a random start, and give the elite the best regions of the result.
+
+        True if the walk merely came back to the incumbent's value.
+        """
+        outlook, covariance, state, best = (
+            self.outlook,
+            self.covariance,
+            self.state,
+            self.incumbent.best,
+        )
+        assert best is not None
+        gain, before = outlook.gain / outlook.weight, best.z[: len(state)].nonzero()[0]
+        patience = _BRIEF * (1 + 2 * bool(len(outlook.b))) * (1 + self.compiled)
+
+        def value(members: Indices) -> float:
+            return covariance.entropy(members) + float(gain[members].sum())
+
+        if x is None:
+            tastes = gain + _TASTE * self.rng.random(len(state))
+            start = covariance.pivots(self.s, tastes, state != 0, state == 1)
+        found = self._walk(start if x is None else self.rounded(x), patience, -np.inf)[-1:]
+        if not found:
+            return False
+        repeat, elite = abs(value(found[0]) - value(before)) < 1e-9, self._elite
+        if not elite or value(elite[0]) < value(before) - 1e-9:
+            elite = [before, *elite[:1]]
+        for members in elite:
+            with (
+                suppress(DomainError, FloatingPointError),
+                np.errstate(all="raise", under="ignore"),
+            ):
+                child = cross(covariance, outlook, members, found[0])
+                found += [child] if child is members else self._walk(child, _BRIEF, -np.inf)[-1:]
+        ranked = sorted({round(value(members), 9): members for members in found}.items())
+        self._elite = [members for _, members in ranked[: -_ELITE - 1 : -1]]
+        if ranked[-1][0] > value(before) + 1e-9:
+            self._try(ranked[-1][1])
+        return repeat
+
     def improve(self, members: Indices, patience: int) -> None:
         """Offer this subset, and the best of those that swaps lead to."""
         self._try(members)
         fruitless = 0
         for _ in range(_WALKS):
-            cuts, seen = self.master.pool.b, self._walk(members, patience)
+            cuts, seen = self.master.pool.b, self._walk(members, patience, self.incumbent.value)
             # The last are the most promising, and the first the least likely to be illusions.
             for subset in seen[:-4:-1] + seen[:-3][:2][::-1]:
                 if self._try(subset):
@@ -136,15 +205,16 @@ class PrimalHeuristics:
             if self.master.pool.b is cuts or fruitless == 2 or self.limits.expired:
                 return
 
-    def _walk(self, members: Indices, patience: int) -> list[Indices]:
-        walk, seen = TabuSearch(self.covariance, self.outlook, self.state == FREE, self.rng), []
+    def _walk(self, members: Indices, patience: int, above: float) -> list[Indices]:
+        kind = CompiledTabuSearch if self.compiled else TabuSearch
+        walk, seen = kind(self.covariance, self.outlook, self.state == FREE, self.rng), []
         steps, n = patience // 4 if self._learns else patience, len(self.state)
         if not self.outlook.simple:
             # Such steps are dear, and a small problem is soon explored.
             steps = min(steps, self.s * (n - self.s) // 2)
         # Updates through a singular subset break down, and that only ends the walk.
         with suppress(DomainError, FloatingPointError), np.errstate(all="raise", under="ignore"):
-            for subset in walk.run(members, self.incumbent.value, steps, self.limits):
+            for subset in walk.run(members, above, steps, self.limits):
                 seen.append(subset)  # noqa: PERF402
         return seen
 

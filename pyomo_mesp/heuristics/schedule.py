@@ -15,6 +15,9 @@ _SMALL_PROGRAM = 5000
 _SEARCH_EVERY, _SHAKE_AFTER = 128, 4
 # Idle steps that end a tabu search at a node.
 _PATIENCE = 30
+# For each unit of effort, the idle generations that end breeding. So many walks that find the
+# incumbent again end it sooner, as the landscape is then a simple one.
+_GENERATIONS, _REPEATS = 10, 4
 
 
 class Schedule:
@@ -48,7 +51,21 @@ class Schedule:
         for _ in range(int(np.ceil(effort * self._thrift)) * (3 if master.lazy else 1)):
             if not limits.expired:
                 heuristics.shake(patience)
+        if heuristics.can_breed:
+            # With few picks, or few left out, there are few regions to mix.
+            picks = min(heuristics.s, master.n - heuristics.s, _GENERATIONS * effort)
+            self._breed(int(picks * self._thrift**2) // (1 + bool(len(heuristics.outlook.b))))
         return hopeful
+
+    @np.errstate(all="ignore")
+    def _breed(self, patience: int) -> None:
+        """Until so many generations bring nothing, or walks keep ending at the incumbent."""
+        heuristics, idle, repeats = self.heuristics, 0, 0
+        while idle < patience and repeats < _REPEATS and not heuristics.limits.expired:
+            before = heuristics.incumbent.value
+            idle, repeats = idle + 1, repeats + heuristics.breed()
+            if heuristics.incumbent.value > before:
+                idle = repeats = 0
 
     def ask_highs(self, nodes: float) -> bool:
         slope = self.heuristics.covariance.diagonal_cut().slope
@@ -77,7 +94,10 @@ class Schedule:
         rng, key = self.heuristics.rng, np.sort(self.heuristics.rounded(x)).tobytes()
         blur = rng.uniform(0.5, 1.2) * rng.random(len(x)) if key in self._tried else 0.0
         self._tried.add(key)
-        self.search_near(x + blur, _PATIENCE)
+        if self.enabled and self.heuristics.can_breed:
+            self.heuristics.breed(x + blur)
+        else:
+            self.search_near(x + blur, _PATIENCE)
 
 
 def _pause(idle: int) -> int:

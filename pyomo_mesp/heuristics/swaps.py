@@ -15,6 +15,8 @@ from pyomo_mesp.runtime import Limits
 _REFRESH = 100
 # Moves whose row violations are computed exactly at each step.
 _SHORTLIST = 64
+# The longest tenures. Shorter ones let a walk cycle, and longer ones keep it from good subsets.
+_STAY, _AWAY = 5, 12
 
 
 class Tableau:
@@ -87,12 +89,9 @@ class TabuSearch:
         It ends when ``patience`` steps in a row bring nothing better than this walk has seen.
         """
         tableau, n, outlook = Tableau(self.covariance, members), self.covariance.n, self.outlook
-        inside = int(self.movable[members].sum())
-        outside = int(self.movable.sum()) - inside
-        # The step until which each variable must stay where it is.
-        frozen = np.where(self.movable, 0, np.iinfo(int).max)
+        frozen, stuck = self._frozen(), self.movable[members].sum() in (0, self.movable.sum())
         best, idle, penalty = -np.inf, 0, 1.0
-        for step in range(1, 50 * (patience + len(members))):
+        for step in range(50 * (patience + len(members))):
             members, excess = tableau.members, outlook.excess(tableau.members)
             bonus, violation = outlook.assess(excess[:, None], np.array([tableau.entropy]))
             value = outlook.weight * tableau.entropy + float(outlook.gain[members].sum() + bonus[0])
@@ -102,19 +101,29 @@ class TabuSearch:
                 if value + outlook.offset > above + rise:
                     yield members.copy()
             idle += 1
-            if idle > patience or not (inside and outside) or limits.expired:
+            if idle > patience or stuck or limits.expired:
                 return
             penalty = max(penalty / 1.2, 1e-3) if feasible else min(penalty * 1.3, 1e6)
+            if step % _REFRESH == 0:
+                tenures = self._tenures(members)
+                if step:
+                    tableau.refresh()
             move = self._choose(tableau, frozen > step, excess, penalty * outlook.scale)
             if move is None:
                 continue
             p, j = divmod(move, n)
-            stay, away = self.rng.random(2)
-            frozen[j] = step + 1 + int(stay * min(inside / 2, 5))
-            frozen[members[p]] = step + 2 + int(away * min(outside / 2, 12))
+            frozen[j], frozen[members[p]] = step + tenures[step % _REFRESH]
             tableau.swap(p, j)
-            if step % _REFRESH == 0:
-                tableau.refresh()
+
+    def _frozen(self) -> Indices:
+        """The step until which each variable must stay where it is."""
+        return np.where(self.movable, 0, np.iinfo(np.int64).max)
+
+    def _tenures(self, members: Indices) -> Indices:
+        """For each step: for how many the newcomer must stay, and the leaver stay away."""
+        inside = int(self.movable[members].sum())
+        longest = min(inside / 2, _STAY), min((self.movable.sum() - inside) / 2, _AWAY)
+        return (self.rng.random((_REFRESH, 2)) * longest + (1, 2)).astype(np.int64)
 
     def _choose(self, tableau: Tableau, frozen: Mask, excess: Array, penalty: float) -> int | None:
         members, ratios, outlook = tableau.members, tableau.ratios(), self.outlook
@@ -144,9 +153,35 @@ class TabuSearch:
         return int(moves[(exact + bonus - penalty * violation).argmax()])
 
 
+class CompiledTabuSearch(TabuSearch):
+    """The same with every move priced exactly, if the outlook is ``on_x``. It needs the kernels."""
+
+    def run(
+        self, members: Indices, above: float, patience: int, limits: Limits
+    ) -> Iterator[Indices]:
+        from pyomo_mesp.heuristics.kernels.swaps import walk
+
+        covariance, outlook, members = self.covariance, self.outlook, members.astype(np.int64)
+        gain, frozen, found = outlook.gain / outlook.weight, self._frozen(), members.copy()
+        status, above = np.array((0.0, -1e300, 0.0, 1.0)), (above - outlook.offset) / outlook.weight
+        for step in range(0, 50 * (patience + len(members)), _REFRESH):
+            own = Tableau(covariance, members)
+            members, status[0] = own.members, own.entropy + gain[members].sum()
+            going = walk(
+                covariance.matrix, covariance.ridge, members, own.B, own.W, own.r,
+                *outlook.by_column, outlook.excess(members), gain,
+                frozen, self._tenures(members), step, patience, status, found,
+            )  # fmt: skip
+            if status[1] > max(above + 1e-10, -1e300):
+                above = status[1]
+                yield found.copy()
+            if not going or limits.expired:
+                return
+
+
 def _shortlist(ratios: Array, members: Indices, tilt: Array) -> Indices:
     """The best swaps by their change of entropy and of the tilt's total."""
-    steer = np.exp(np.clip(tilt - np.median(tilt), -150, 150))
+    steer = np.exp(np.clip(tilt - tilt.mean(), -150, 150))
     rough = (ratios * steer / steer[members, None]).ravel()
     moves = np.argpartition(rough, -min(_SHORTLIST, len(rough)))[-_SHORTLIST:]
     return moves[ratios.flat[moves] > 1e-6]

@@ -124,8 +124,15 @@ class BoundMethod(ABC):
         return False
 
     def pays(self, request: Request) -> bool:
-        """Whether ``"best"`` should try it on its own, though it does not compete in the tree."""
+        """Whether ``"best"`` and fixing should try it last, though it does not compete.
+
+        ``request.start`` is then the competitors' solution, if there is one.
+        """
         return False
+
+    def children(self, request: Request, target: float) -> Array:
+        """If it ``pays``: rows of bounds with each x out and in, for subsets above the target."""
+        return np.full((2, request.region.n), np.inf)
 
     @property
     def names(self) -> list[str]:

@@ -100,6 +100,7 @@ class Driver:
                     count = settings.workers - (settings.executor is None)
                     workers = Workers(count, settings.executor)
                     stack.callback(workers.close)
+                    workers.warm_up()
                 if (planted := self._plant(saved)) is not None:
                     self._grow(*planted, workers)
         except KeyboardInterrupt:
@@ -134,6 +135,7 @@ class Driver:
             master, settings.gap, classes, settings.effort is not None, self._inner_nodes
         )
         tree = Tree(problem, incumbent, self.limits, settings.seed)
+        tree.heuristics.repeatable = settings.first
         if settings.start is not None:
             tree.heuristics.offer(settings.start)
         race = self._race = Race(tree, search, self._hint)
@@ -179,21 +181,27 @@ class Driver:
             leading = race.settle()
             if not (search.frontier and self._go_on(tree)):
                 break
-            if workers is not None and len(search.frontier) > 2 and not race.leader.preparing:
+            enough = len(search.frontier) > 2 or leading.problem.finishing is not None
+            if workers is not None and self._share_with(workers, race) and enough:
                 distributor = Distributor(leading, search, workers, self._budget)
-                distributor.run(partial(self._go_on_sharing, tree, race, leading.problem))
-                workers = None if distributor.failed else workers
+                distributor.run(partial(self._go_on_sharing, tree, race, workers), race.turn)
+                workers, race.workers = None if distributor.failed else workers, 1
             elif self.settings.first or not race.turn():
                 leading.step(search)
         if self._refuted:
             search.frontier = Frontier()
             search.totals = search.totals._replace(closed=-np.inf, inherited=False)
 
-    def _go_on_sharing(self, tree: Tree, race: Race, problem: SearchProblem) -> bool:
-        """The other lanes take their turns here, until the workers should have other work."""
-        race.turn()
-        same = race.leader.tree.problem is problem and race.challenger() is None
-        return same and self.search.ceiling > -np.inf and self._go_on(tree)
+    @staticmethod
+    def _share_with(workers: Workers, race: Race) -> bool:
+        """Whether the workers can take nodes now. The race learns how many they are."""
+        workers.warm_up()
+        race.workers = 1 if workers.warming else max(workers.slots + workers.own, 1)
+        return not workers.warming
+
+    def _go_on_sharing(self, tree: Tree, race: Race, workers: Workers) -> bool:
+        self._share_with(workers, race)
+        return race.challenger() is None and self.search.ceiling > -np.inf and self._go_on(tree)
 
     def _go_on(self, tree: Tree) -> bool:
         totals, incumbent = self.search.totals, self.search.incumbent

@@ -1,6 +1,7 @@
 """Fixing variables: bound their children, fix what the incumbent rules out, and go round again."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,9 +9,10 @@ import numpy as np
 
 from pyomo_mesp.bounding import working_set
 from pyomo_mesp.bounding.cutting_planes import centre
+from pyomo_mesp.bounding.registry import METHODS
 from pyomo_mesp.constraints.forcing import force
 from pyomo_mesp.constraints.linear import flat_cut, maximise
-from pyomo_mesp.errors import DomainError
+from pyomo_mesp.errors import DomainError, Overdue
 from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.problem.reduction import FREE, Reduced, State, reduce
 from pyomo_mesp.problem.region import Region
@@ -95,7 +97,7 @@ class Fixer(NamedTuple):
 
     def run(self, region: Region, state: State, target: float) -> tuple[State | None, int]:
         """The state once nothing moves, or None if no subset exceeds the target; and the rounds."""
-        rounds, before, state = 0, None, state.copy()
+        rounds, before, state, most = 0, None, state.copy(), DENSE_ORDER * self.deep
         while not (self.limits.expired or (state == before).all()):
             if (left := force(region, state)) is None or not left.n:
                 return None if left is None else state, rounds
@@ -104,7 +106,26 @@ class Fixer(NamedTuple):
                 if (fixed := children.fix(state, target)[0]) is None:
                     return None, rounds
                 state = fixed
+            if (state == before).all() and left.n <= most and target > -np.inf:
+                # It is worth another try only on a problem that is smaller by a tenth.
+                most = int(0.9 * left.n)
+                if (fixed := self._last_resort(left, state, target)) is None:
+                    return None, rounds
+                state = fixed
         return state, rounds
+
+    def _last_resort(self, left: Region, state: State, target: float) -> State | None:
+        """By the bounds that are too dear to try while the others still fix something."""
+        free, C, region = reduce(self.covariance, left, state)
+        start = centre(region, maximise(region, flat_cut(region.n), self.limits).z)
+        rough = replace(self.limits, tol=1e-3)
+        request = Request(Covariance.of_dominant(C), region, self.scaling, start, rough)
+        bounds = np.full((2, region.n), np.inf)
+        for method in METHODS.values():
+            with suppress(DomainError, Overdue), np.errstate(all="ignore"):
+                if method.pays(request):
+                    bounds = np.fmin(bounds, method.children(request, target))
+        return Children(free, bounds[1], bounds[0]).fix(state, target)[0]
 
     def _children(self, region: Region, left: Region, state: State) -> list[Children]:
         if is_large(left):

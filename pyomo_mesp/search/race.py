@@ -16,7 +16,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pyomo_mesp.compiled import KERNELS
+from pyomo_mesp.compiled import KERNELS, LOADING
 from pyomo_mesp.problem.reduction import FREE, State
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import load
@@ -31,7 +31,7 @@ FINISHERS = ("search.exact.dolls:RussianDolls", "search.exact.sweep:ClusterSweep
 # Estimates are rough, so the leader gets at most this many times the tree's time, or another's.
 _MOST_OVER_TREE, _MOST_OVER_FINISHER = 12.0, 40.0
 # Seconds that a finisher may take before the heuristics and the root's bounds have run.
-_OPENING = 0.05
+_OPENING = 0.1
 # The most free variables for a finisher, and for one that starts before the root has fixed any.
 _MAX_ORDER, _EARLY_ORDER = 1500, 400
 # Until it has shown its progress, the tree is taken to need this many times the best lane's time.
@@ -40,6 +40,8 @@ _UNPROVEN = 3.0
 _ROOT_COST = 2.0
 # The finishers start again if the root leaves under this share of their variables free.
 _SHRUNK = 0.6
+# The most seconds for which a compiled search keeps a node.
+_SLICE = 0.15
 
 
 @dataclass(eq=False)
@@ -88,6 +90,7 @@ class Race:
         # How many variables were free when the finishers last started, and the level then.
         self.lanes, self._free, self._split = [self._main], np.inf, False
         self._level: float | None = None
+        self._began, self.workers = time.perf_counter(), 1
 
     def open(self) -> None:
         """A brief try, before anything else, by the finishers that need no bound or incumbent."""
@@ -95,7 +98,7 @@ class Race:
             return
         self.lanes[1:] = self._new_lanes(lambda kind: kind.opens, _EARLY_ORDER)
         for lane in self.lanes[1:]:
-            while lane.preparing and lane.frontier and lane.spent + (lane.remaining() or 0.0) < _OPENING:
+            while lane.frontier and lane.spent + (lane.remaining() or 0.0) < _OPENING:
                 self._run(lane)
             if not lane.frontier:
                 self._lead(lane)
@@ -105,15 +108,22 @@ class Race:
         took, leader = self._clock and time.perf_counter() - self._clock, self.leader
         leader.spent += took
         if leader is self._main and took > 0:
-            self._record(max([leader.frontier.bound, *(k.bound for v in self.search.lent.values() for k in v)]))
+            self._record(
+                max(
+                    [
+                        leader.frontier.bound,
+                        *(k.bound for v in self.search.lent.values() for k in v),
+                    ]
+                )
+            )
         self._enter(took)
         estimates = {lane: lane.remaining() for lane in self.lanes}
         least = min((value for value in estimates.values() if value), default=1.0)
 
         def debt(lane: Lane) -> float:
             most = _MOST_OVER_TREE if lane is self._main else _MOST_OVER_FINISHER
-            doubt = _UNPROVEN if lane is self._main else 1.0
-            return (lane.spent + lane.delay) * min((estimates[lane] or doubt * least) / least, most)
+            guess = _UNPROVEN * (least + max(lane.delay, 0.0)) if lane is self._main else least
+            return (lane.spent + lane.delay) * min((estimates[lane] or guess) / least, most)
 
         due = min(self.lanes, key=debt)
         if ran := due is not leader or due.preparing:
@@ -125,13 +135,19 @@ class Race:
         """The lane that should lead from now on, if that is a change."""
         own = self.leader.remaining() or np.inf
         for lane in self.lanes:
-            ahead = not lane.preparing and (lane.remaining() or np.inf) < own / 2
+            ahead = self._can_lead(lane) and (lane.remaining() or np.inf) < own / 2
             if lane is not self.leader and (ahead or not lane.frontier):
                 return lane
         return None
 
+    def _can_lead(self, lane: Lane) -> bool:
+        """Workers can search with a finisher's last tables while it prepares the next."""
+        return not lane.preparing or (self.workers > 1 and lane.tree.problem.finishing is not None)
+
     def settle(self) -> Tree:
         """Change the leader if need be, while no node is on loan. Returns its tree."""
+        if self.search.ceiling == -np.inf:
+            self.search.frontier.clear_to([])
         if self.search.frontier and (lane := self.challenger()) is not None:
             self._lead(lane)
         return self.leader.tree
@@ -148,7 +164,8 @@ class Race:
 
     def _record(self, bound: float) -> None:
         lane = self._main
-        if not lane.history or lane.spent > 1.05 * lane.history[-1][0]:
+        # The root's own fall says nothing of what branching will bring.
+        if lane.spent > 1.05 * lane.history[-1][0] if lane.history else len(lane.frontier) > 1:
             lane.history.append((lane.spent, bound))
 
     def _enter(self, seconds: float) -> None:
@@ -161,11 +178,14 @@ class Race:
         stale = level != self._level
         if self._free < np.inf and split == self._split and not stale:
             return
-        expected = seconds + (10.0 if self._hint else min(main.remaining() or 0.0, 10.0) / 20)
-        if not KERNELS.wanted(expected, tree.limits):
+        elapsed, ahead = time.perf_counter() - self._began, main.remaining() or main.spent
+        urgent = elapsed > LOADING and ahead > LOADING
+        if not KERNELS.wanted(seconds, urgent or self._hint is not None, tree.limits):
             return
         free, self._split, self._level = int((self._common() == FREE).sum()), split, level
-        if free > (_MAX_ORDER if split else _EARLY_ORDER) or not (stale or free < _SHRUNK * self._free):
+        if free > (_MAX_ORDER if split else _EARLY_ORDER) or not (
+            stale or free < _SHRUNK * self._free
+        ):
             self._free = min(self._free, 1e9)
             return
         kept = [lane for lane in self.lanes[1:] if not (stale or split) and self._free == np.inf]
@@ -226,7 +246,10 @@ class Race:
         def target() -> float:
             return place.view.target(tree.target)
 
-        context = Context(place.problem, tree.limits, target, place.linx, offer, search_near, order)
+        context = Context(
+            place.problem, tree.limits, target, place.linx, offer, search_near,
+            lambda: self.workers, order,
+        )  # fmt: skip
         return Lane(tree, Frontier(nodes), kind(context), place, until=0.0)
 
     def _run(self, lane: Lane) -> None:
@@ -254,8 +277,10 @@ class Race:
             if finisher.search is None and lane in self.lanes:
                 self.lanes.remove(lane)
         lane.until = -np.inf
-        if finisher.search is not None:
-            finishing = Finishing(finisher.search, place.state, place.free, place.view)
+        known = tree.problem.finishing
+        if finisher.search is not None and (known is None or known.search is not finisher.search):
+            seconds = min(_SLICE, lane.spent / 16)
+            finishing = Finishing(finisher.search, place.state, place.free, place.view, seconds)
             tree.problem = replace(tree.problem, finishing=finishing)
         # What it has dropped, or never saw, is worth no more than the target.
         lost = min(search.bound, tree.master.objective.round_down(tree.target))

@@ -38,8 +38,6 @@ _MOVED = 0.05
 _ROUGH = 3e-3
 # Once no more than this share of the variables is left, fixing starts again on the smaller problem.
 _DENSE_SHRINK, _SPARSE_SHRINK = 0.7, 0.9
-# Seconds for which a compiled search keeps a node, before what is left of it becomes open nodes.
-_SLICE = 0.15
 
 
 class Gap(NamedTuple):
@@ -239,7 +237,7 @@ class Tree:
                 if leaf is None:
                     return Visit([node], totals._replace(stalled=not self.limits.expired))
                 totals = totals.plus(leaf)
-            if time.monotonic() > began + _SLICE or self.limits.expired or totals.doubts:
+            if time.monotonic() > began + finishing.seconds or self.limits.expired or totals.doubts:
                 break
         rest = [] if status == DONE else list(descent.rest())
         nodes = [

@@ -2,16 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_mesp import compiled
 from pyomo_mesp.constraints.objective import View
 from pyomo_mesp.problem.reduction import State
 from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.relaxations.protocol import Certificate
 from pyomo_mesp.results import Array, Indices
-from pyomo_mesp.runtime import Limits
+from pyomo_mesp.runtime import Limits, load
 
 # How a kernel's run ends.
 DONE, PAUSED, LEAF = 0, 1, 2
@@ -49,18 +50,32 @@ class ExactSearch(ABC):
         state[self.order] = ordered
         return state
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker must get the kernels in the usual way, before it imports the class."""
+        kind = type(self)
+        return _revive, (f"{kind.__module__.partition('.')[2]}:{kind.__name__}",), vars(self)
+
     @property
     def nbytes(self) -> int:
         return sum(getattr(part, "nbytes", 0) for part in vars(self).values())
 
 
+def _revive(name: str) -> ExactSearch:
+    compiled.load()
+    return object.__new__(load(name))
+
+
 class Finishing(NamedTuple):
-    """A search, and where its problem sits: on the ``free`` variables of a state, under a view."""
+    """A search, and where its problem sits: on the ``free`` variables of a state, under a view.
+
+    It keeps a node for about ``seconds``, and then what is left of it becomes open nodes.
+    """
 
     search: ExactSearch
     state: State
     free: Indices
     view: View
+    seconds: float
 
     def whole(self, values: State) -> State:
         state = self.state.copy()
@@ -76,6 +91,7 @@ class Context(NamedTuple):
         linx: Gives that bound's certificate, under double scaling.
         offer: Takes a whole subset. False if it could not be settled.
         search_near: Looks for good subsets near a fractional x.
+        workers: How many would share a search just now.
         order: The order that an earlier run searched in, if any.
     """
 
@@ -85,7 +101,8 @@ class Context(NamedTuple):
     linx: Callable[[], Certificate]
     offer: Callable[[State], bool]
     search_near: Callable[[Array], None]
-    order: Indices | None = None
+    workers: Callable[[], int]
+    order: Indices | None
 
 
 class Finisher(ABC):

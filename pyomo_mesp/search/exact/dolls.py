@@ -6,6 +6,7 @@ each answer bounds the searches after it.
 
 import time
 from collections.abc import Iterator
+from copy import copy
 
 import numpy as np
 from scipy import sparse
@@ -20,6 +21,10 @@ from pyomo_mesp.search.exact.kernels import dolls
 
 # A few milliseconds.
 _BUDGET = 150_000
+# As shares of the order: the tail below which a search cannot end, and the one at which most do.
+_TOO_SHORT, _ENOUGH = 0.4, 0.7
+# Seconds of filling before the first search, and each search's share of the time so far.
+_FIRST_TRY, _TRYING = 0.01, 0.6
 
 
 class Dolls(ExactSearch):
@@ -47,10 +52,18 @@ class Dolls(ExactSearch):
         self.usage = Usage.of(sparse.csr_array(amounts.T), b - self.s * least + n * EPS)
         too_few = np.arange(self.s + 1) > np.arange(n, -1, -1)[:, None]
         self.best = np.where(too_few, 10 * LOWEST, np.inf)
-        self.best[:, 0] = 0.0
+        self.best[:, 0], self._unit = 0.0, float(self.C.diagonal().max() - 1.0)
 
     def descend(self, state: State) -> "_Descent":
         return _Descent(self, state[self.order])
+
+    def without(self, head: int) -> "Dolls":
+        """A copy in which the tails that begin within the head are bounded by Hadamard's rule."""
+        other = copy(self)
+        best = other.best = self.best.copy()
+        for i in range(head - 1, -1, -1):
+            best[i, 1:] = np.maximum(best[i + 1, 1:], self.gain[i] + self._unit + best[i + 1, :-1])
+        return other
 
     def state_of(self, picks: Indices, decided: int, forced: State) -> State:
         """These picks, and no other among the first so many variables."""
@@ -90,6 +103,8 @@ class _Descent(Descent):
 
 
 class RussianDolls(Finisher):
+    """The longest tails cost most and help least, so from time to time it tries without them."""
+
     name, opens = "dolls", True
 
     def __init__(self, context: Context) -> None:
@@ -100,25 +115,26 @@ class RussianDolls(Finisher):
         self._place, self._subsets = np.array([n - 1, 1]), np.full((own.s + 1, own.s), -1)
         # The seconds so far, and the length of the tail that they reached.
         self._history = [(0.0, 0)]
+        self._next_try = _FIRST_TRY
 
     def prepare(self) -> None:
         own, n, began = self._dolls, len(self._dolls.C), time.perf_counter()
-        dolls.fill(*self._filling.arguments, self._place, self._subsets, _BUDGET)
+        # The first steps are brief, to show the pace at little cost.
+        budget = _BUDGET >> max(6 - len(self._history), 0)
+        dolls.fill(*self._filling.arguments, self._place, self._subsets, budget)
         spent, tail = self._history[-1][0] + time.perf_counter() - began, n - 1 - self._place[0]
         self._history.append((spent, tail))
-        if tail < n:
-            # The time grows like a power of the tail's length, or faster.
-            earlier, shorter = self._history[len(self._history) // 4]
-            power = (
-                np.log(spent / earlier) / np.log((tail + 1) / shorter)
-                if earlier and shorter
-                else own.s
-            )
-            self.remaining = spent * (
-                np.exp(min(max(power, 2.0) * np.log(n / max(tail, 1)), 50.0)) - 1.0
-            )
+        # The time grows like a power of the tail's length, or faster.
+        earlier, shorter = self._history[max(len(self._history) // 4, 1)]
+        power = np.log(spent / earlier) / np.log((tail + 1) / shorter) if shorter < tail else 0.0
+        growth = max(power, 2.0) * np.log(max(_ENOUGH * n / max(tail, 1), 1.1))
+        self.remaining, self.allowance = spent * float(np.expm1(min(growth, 50.0))), 0.0
+        if tail < n and (spent < self._next_try or tail < _TOO_SHORT * n):
             return
-        self.bound = own.best[0, own.s] + own.offset if own.best[0, own.s] > LOWEST else -np.inf
+        self.search = search = own.without(n - tail)
+        self.bound = (
+            search.best[0, own.s] + own.offset if search.best[0, own.s] > LOWEST else -np.inf
+        )
+        self.allowance, self._next_try = _TRYING * spent if tail < n else np.inf, 1.6 * spent
         if self._subsets[own.s, 0] >= 0:
             self.context.offer(own.state_of(self._subsets[own.s], n, self._filling.forced))
-        self.search, self.allowance, self.remaining = own, np.inf, spent

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Iterator
-from copy import copy
 
 import numpy as np
 
@@ -15,13 +14,14 @@ from pyomo_mesp.search.exact.base import DONE, LEAF, LOWEST, Context, Descent, E
 from pyomo_mesp.search.exact.kernels import sweep
 
 # Nodes in one call of the kernel: a few milliseconds.
-_BUDGET = 8000
+_BUDGET = 4000
 # Rounds before the tables are worth a trial.
 _EARLY = 2
 # The shares of the time in rounds that go to trials, and to the heuristic.
 _TRIALS, _HEURISTIC = 0.35, 0.25
 # Each trial aims at this many times the nodes of the last.
 _STRIDE = 6.0
+_UNKNOWN = 1e9
 
 
 class Sweep(ExactSearch):
@@ -29,9 +29,7 @@ class Sweep(ExactSearch):
     table's maximum given the prefix. The tables are tries, so a decision moves a few pointers."""
 
     def __init__(self, tables: Tables, order: Indices) -> None:
-        tables = copy(tables)
-        tables.values = tables.values.copy()
-        tables.tighten(4, to_the_front=True)
+        tables = tables.tightened(4, to_the_front=True)
         self.order, self.K, self.usage, n = order, tables.frame.K, tables.usage, tables.n
         self.shifts, self.gain = tables.values - tables.local, tables.problem.gain
         layout, roots = (
@@ -103,15 +101,17 @@ class ClusterSweep(Finisher):
         super().__init__(context)
         self._growth: Growth | None = None
         self._rounds, self._spent, self._searching, self._last = 0, 0.0, 0.0, 0.0
-        # The rise in log nodes for each unit that the threshold falls, and the depth last reached.
-        self._slope, self._depth = 0.0, 0.0
+        # The rise in log nodes for each unit that the threshold falls, and the share of the gap at
+        # which the next trials begin.
+        self._slope, self._reach = 0.0, 0.1
+        self._gaps: list[tuple[float, float]] = []
 
     def prepare(self) -> None:
         context, began = self.context, time.perf_counter()
         self.allowance = 0.0
         if self._growth is None:
             self._growth = Growth(context.problem, context.linx(), context.order)
-            self.bound = self._growth.bound
+            self.bound, self.remaining = self._growth.bound, time.perf_counter() - began
             return
         growth, before, target = self._growth, self._growth.bound, context.target()
         if grown := not growth.exhausted or self._rounds <= _EARLY:
@@ -126,12 +126,16 @@ class ClusterSweep(Finisher):
         if not self._is_open:
             return
         gained, gap = max(before - growth.bound, 1e-9), growth.bound - context.target()
-        self.remaining = min(took * gap / gained, 1e9)
+        # A round may gain nothing, so the pace is that of the later half of them.
+        self._gaps.append((self._spent, gap))
+        then, wider = self._gaps[max(len(self._gaps) // 2 - 1, len(self._gaps) - 5, 0)]
+        pace = max(gained / took, (wider - gap) / (self._spent - then + took), 1e-9)
+        self.remaining = gap / pace
         if self._rounds <= _EARLY:
             return
         search = Sweep(growth.tables, growth.order) if grown or self.search is None else self.search
         assert isinstance(search, Sweep)
-        self.search, needed = search, self._try(search, _TRIALS * took)
+        self.search, needed = search, self._try(search, _TRIALS * took) / context.workers()
         saving = 0.0 if growth.exhausted else -needed * np.expm1(-self._slope * gained)
         if needed < 8 * self._spent and saving < 1.5 * took:
             self.allowance = 2 * needed + took
@@ -142,33 +146,36 @@ class ClusterSweep(Finisher):
         return self.bound > self.context.target() and not self.context.limits.expired
 
     def _try(self, search: Sweep, seconds: float) -> float:
-        """Sweep at falling thresholds for about this long. Returns the seconds that the target needs."""
-        free, began = np.full(len(search.order), FREE, np.int8), time.perf_counter()
-        gap = search.top - self.context.target()
-        depth, earlier, needed = min(max(self._depth, gap / 4), gap), None, 1e9
-        while self._is_open:
-            descent, start = search.descend(free), time.perf_counter()
-            threshold, ended = max(search.top - depth, self.context.target()), False
-            while not ended and time.perf_counter() < began + 2 * seconds + 1e-3 and self._is_open:
-                ended = (status := descent.run(max(threshold, self.context.target()))) == DONE
-                if status == LEAF and not self.context.offer(descent.leaf()[1]):
-                    return needed
-            if not ended:
-                self._depth = 0.8 * depth
-                return needed
-            self.bound = min(self.bound, max(threshold, self.context.target()))
-            nodes, took = descent.cursor[1] + len(free), time.perf_counter() - start
-            gap, step = search.top - self.context.target(), depth / 4
-            if earlier is not None and nodes > 1.5 * earlier[1]:
+        """Sweep at falling thresholds for about this long. Returns what the target would take."""
+        began, depth = time.perf_counter(), self._reach * (search.top - self.context.target())
+        needed, earlier, self._reach = _UNKNOWN, (0.0, np.inf), self._reach / 2
+        while (done := self._trial(search, search.top - depth, began + 2 * seconds)) is not None:
+            (nodes, took), gap, step = done, search.top - self.context.target(), depth / 2
+            if not self._is_open:
+                break
+            if nodes > 1.5 * earlier[1]:
                 self._slope = np.log(nodes / earlier[1]) / (depth - earlier[0])
                 step = min(np.log(_STRIDE) / self._slope, depth)
             if self._slope:
                 # The growth slows as the threshold falls.
                 needed = took * np.exp(min(0.85 * self._slope * (gap - depth), 40.0))
-            self._depth = depth if earlier is None else earlier[0]
+            self._reach = max(earlier[0], 0.6 * depth) / gap
             if needed < 2 * seconds:
                 step = gap
-            elif earlier is not None and time.perf_counter() + _STRIDE * took > began + seconds:
+            elif earlier[0] and time.perf_counter() + _STRIDE * took > began + seconds:
                 break
             earlier, depth = (depth, nodes), min(depth + step, gap)
         return needed
+
+    def _trial(self, search: Sweep, threshold: float, deadline: float) -> tuple[int, float] | None:
+        """The nodes and seconds in which the threshold was proven a bound, if it was."""
+        context, n, began = self.context, len(search.order), time.perf_counter()
+        descent = search.descend(np.full(n, FREE, np.int8))
+        while self._is_open and time.perf_counter() < deadline + 1e-3:
+            status = descent.run(floor := max(threshold, context.target()))
+            if status == DONE:
+                self.bound = min(self.bound, floor)
+                return descent.cursor[1] + n, time.perf_counter() - began
+            if status == LEAF and not context.offer(descent.leaf()[1]):
+                break
+        return None

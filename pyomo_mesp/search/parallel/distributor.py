@@ -62,26 +62,38 @@ class Distributor:
 
     def __init__(self, tree: Tree, search: Search, workers: Workers, budget: float) -> None:
         self.tree, self.search, self.workers, self.budget = tree, search, workers, budget
-        self.problem = workers.share(replace(tree.problem, master=tree.master.fork()))
-        # Each task carries the problem, so a large one needs longer tasks to pay for it.
-        size = tree.covariance.matrix.nbytes + 200 * tree.problem.instance.rows.A.nnz
-        size += 0 if tree.problem.finishing is None else tree.problem.finishing.search.nbytes // 10
-        self.stretch = max(1.0, size / 4e6)
+        self._share()
         # For each task: the key of its nodes in search.lent, its node limit, and when it began.
         self.running: dict[Future, tuple[object, float, float]] = {}
         self.errors: list[Exception] = []
         self._recalled = self.failed = False
 
-    def run(self, go_on: Callable[[], bool]) -> None:
-        """Search until ``go_on`` says no, the tree is done, or the workers keep failing."""
+    def _share(self) -> None:
+        problem = self._shared = self.tree.problem
+        self.problem = self.workers.share(replace(problem, master=self.tree.master.fork()))
+        # Each task carries the problem, so a large one needs longer tasks to pay for it.
+        size = self.tree.covariance.matrix.nbytes + 200 * problem.instance.rows.A.nnz
+        size += 0 if problem.finishing is None else problem.finishing.search.nbytes // 4
+        self.stretch = max(1.0, size / 4e6)
+
+    def run(self, go_on: Callable[[], bool], other_work: Callable[[], bool]) -> None:
+        """Search until ``go_on`` says no, the tree is done, or the workers keep failing.
+
+        ``other_work`` may take this process's turn, and says whether it did.
+        """
         search, workers = self.search, self.workers
         try:
             while (search.frontier or self.running) and go_on():
                 # A cluster with no workers is offered one task, which may make it grow.
                 absent, slots = workers.absent, max(workers.slots, 1)
+                if self._shared is not self.tree.problem:
+                    self._share()
                 if not absent or (len(search.frontier) > 2 and not self._recalled):
-                    self._lend(slots)
-                if absent and not (search.frontier and self._spare() >= 1):
+                    # A finisher's turns here are long, so the workers need tasks in reserve.
+                    self._lend(slots * (1 if absent or self._shared.finishing is None else 3))
+                if other_work():
+                    pass
+                elif absent and not (search.frontier and self._spare() >= 1):
                     self._recall()
                     self._recalled = True
                 elif (workers.own or absent) and search.frontier and self._spare() >= 1:
@@ -113,6 +125,8 @@ class Distributor:
         search, frontier, totals = self.search, self.search.frontier, self.search.totals
         while frontier and (idle := slots - len(self.running)) > 0 and self._spare() >= 1:
             seconds = self.stretch * (_LONG if len(frontier) >= 8 * slots else _SHORT)
+            if self._shared.finishing is not None:
+                seconds = self.stretch * self._shared.finishing.seconds
             key, most = object(), max(min(self._spare(), 1e9) // (idle + 1), 1)
             share = TaskLimits(seconds, self.tree.limits.remaining, most, totals.nodes)
             count = min(max(len(frontier) // (idle + 1), 1), _BATCH)

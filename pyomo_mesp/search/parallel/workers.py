@@ -6,10 +6,11 @@ Nothing here raises or waits because a cluster has gone: the search must outlive
 import os
 import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
+from pyomo_mesp.compiled import KERNELS, load
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.search.parallel.processes import Processes
 
@@ -41,6 +42,17 @@ class Workers:
             if count <= 1:
                 self.slots = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
         self._executor = Processes(count) if self.own else executor
+        self._warming: list[Future] | None = None
+
+    def warm_up(self) -> None:
+        """Once this process has the kernels, let the workers load them before they are needed."""
+        if self._warming is None and KERNELS.ready and self.slots:
+            local = isinstance(self._executor, ThreadPoolExecutor)
+            self._warming = [self.submit(load) for _ in range(0 if local else self.slots)]
+
+    @property
+    def warming(self) -> bool:
+        return any(self._warming or ()) and not any(task.done() for task in self._warming or ())
 
     def _count_threads(self, counted: threading.Event) -> None:
         while not (counted.is_set() and self._closed.wait(_RECOUNT)):
@@ -84,6 +96,7 @@ class Workers:
 
     def close(self) -> None:
         self._closed.set()
+        self.cancel(task for task in self._warming or () if not task.done())
         if self.own:
             self._executor.close()
 

@@ -1,0 +1,176 @@
+"""The sweep and the Russian dolls, each forced on, and the race in which they meet the tree."""
+
+import os
+import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from cases import FEATURES, KINDS, awkward, entropies, kernel, optimum, random_model, random_rows
+from common import kernel as spatial
+from common import siting_rules
+from reference import brute_force
+
+from pyomo_mesp import Problem, heuristic, solve
+from pyomo_mesp.runtime import load
+from pyomo_mesp.search import race
+
+pytestmark = pytest.mark.usefixtures("kernels")
+
+
+@pytest.fixture(params=["dolls", "dolls in pieces", "sweep", "sweep in pieces"])
+def forced(request, monkeypatch):
+    """One finisher does all the work. In pieces, its tables are poor and it stops at each step."""
+    from pyomo_mesp.cluster import growth
+    from pyomo_mesp.search.exact import dolls, sweep
+
+    name = race.FINISHERS[request.param.startswith("sweep")]
+    monkeypatch.setattr(race, "FINISHERS", (name,))
+    monkeypatch.setattr(race, "_OPENING", np.inf)
+    monkeypatch.setattr(load(name), "opens", True)
+    if request.param.endswith("pieces"):
+        for module, settings in (
+            (race, {"_SLICE": 0.0}),
+            (growth, {"MOST_ENTRIES": 10}),
+            (dolls, {"_BUDGET": 32, "_FIRST_TRY": 0.0, "_TRYING": np.inf}),
+            (sweep, {"_BUDGET": 3, "_EARLY": 0}),
+            (sweep.ClusterSweep, {"_try": lambda *_: 1e-9}),
+        ):
+            for setting, value in settings.items():
+                monkeypatch.setattr(module, setting, value)
+    calls, prepare = [], load(name).prepare
+    monkeypatch.setattr(load(name), "prepare", lambda own: (calls.append(1), prepare(own)))
+    return calls
+
+
+def poor_start(X, values):
+    """The median feasible subset."""
+    feasible = np.flatnonzero(np.isfinite(values))
+    return np.flatnonzero(X[feasible[np.argsort(values[feasible])[len(feasible) // 2]]]).tolist()
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("kind", KINDS)
+def test_awkward_matrices(forced, kind, seed):
+    C, most = awkward(kind, seed, 10)
+    s = 2 + (3 * seed + 2) % (most - 2)
+    (X, values), (A, b) = entropies(C, s), random_rows(10, s, seed, count=3 * (seed % 2))
+    values[(b < X @ A.T).any(axis=1) | (values < values.max() - 12)] = -np.inf
+    found = solve(Problem(C, s, A, b), heuristics=False, start=poor_start(X, values))
+    assert found.status == "optimal" and found.bound >= values.max()
+    assert found.value == pytest.approx(values.max(), abs=1e-4 if kind == "kernel" else 2e-6)
+    assert forced or seed % 2
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("feature", FEATURES)
+def test_every_kind_of_model(forced, feature, seed):
+    model, X, values = random_model(feature, seed + 2)
+    best, sign = optimum(values, feature)
+    start = poor_start(X, sign * values) if np.isfinite(best) else None
+    found = solve(model, heuristics=False, start=start)
+    assert found.status == ("infeasible" if start is None else "optimal")
+    assert found.value == pytest.approx(best, abs=2e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_budget_and_a_minimum_distance(forced, seed):
+    sites, C = np.random.default_rng(seed).random((15, 2)), kernel(15, seed)
+    A, b = siting_rules(sites, 5)
+    X, values = entropies(C, 5)
+    values[(b < X @ A.T).any(axis=1)] = -np.inf
+    found = solve(Problem(C, 5, A, b), heuristics=False, start=poor_start(X, values))
+    assert forced and found.status == "optimal" and found.value == pytest.approx(values.max())
+
+
+@pytest.mark.parametrize("s", [3, 6, 11])
+def test_the_race_needs_no_help(s):
+    C = kernel(14, s)
+    found = solve(Problem(C, s))
+    assert found.status == "optimal" and found.value == pytest.approx(brute_force(C, s))
+
+
+@pytest.mark.parametrize(
+    ("n", "s", "best"),
+    [
+        (100, 5, 0.049533), (100, 10, 0.034074), (100, 20, -1.325144), (100, 30, -5.772027),
+        (100, 50, -26.348682), (150, 45, -17.453583), (200, 60, -33.652850),
+    ],
+)  # fmt: skip
+def test_optima_that_an_independent_prototype_proved(n, s, best):
+    problem = Problem(spatial(n), s)
+    found = solve(problem, time_limit=120)
+    assert found.status == "optimal" and found.value == pytest.approx(best, abs=2e-6)
+    assert all(step.bound >= best - 1e-6 for step in found.history)
+    assert heuristic(problem).value == pytest.approx(best, abs=2e-6)
+
+
+def test_the_heuristic_does_not_depend_on_the_kernels(monkeypatch):
+    problem = Problem(spatial(120), 30)
+    first = heuristic(problem, seed=3)
+    monkeypatch.setattr("pyomo_mesp.compiled.KERNELS.ready", False)
+    assert [step.value for step in heuristic(problem, seed=3).history][-1] == first.value
+
+
+# Each takes seconds: the first mostly in the dolls, the second in the sweep.
+HARD = {"dolls": (200, 10), "sweep": (260, 70)}
+
+
+@pytest.fixture(scope="module", params=HARD)
+def hard(request):
+    from pyomo_mesp import compiled
+
+    compiled.load()
+    problem = Problem(spatial(HARD[request.param][0]), HARD[request.param][1])
+    return problem, solve(problem)
+
+
+def test_a_stopped_search_is_taken_up_again(hard, tmp_path):
+    (problem, whole), bounds = hard, [np.inf]
+    for attempt in range(1, 40):
+        found = solve(problem, checkpoint=tmp_path / "run", time_limit=attempt * whole.seconds / 5)
+        assert whole.value <= found.bound <= bounds[-1] + 1e-9
+        bounds.append(found.bound)
+        if found.status == "optimal":
+            break
+    assert found.status == "optimal" and found.value == pytest.approx(whole.value, abs=2e-6)
+
+
+def test_ctrl_c_and_node_limits_leave_a_valid_bound(hard):
+    problem, whole = hard
+    limited = solve(problem, node_limit=6)
+    assert limited.nodes <= 6 and limited.value <= whole.bound and limited.bound >= whole.value
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    timer = threading.Timer(whole.seconds / 5, os.kill, (os.getpid(), signal.SIGINT))
+    try:
+        timer.start()
+        found = solve(problem)
+    finally:
+        timer.cancel()
+        signal.signal(signal.SIGINT, previous)
+    assert "interrupt" in found.message and found.value <= whole.bound
+    assert found.bound >= whole.value
+
+
+@pytest.mark.parametrize("how", ["processes", "threads", "dask"])
+def test_workers_take_a_finishers_nodes(hard, how, monkeypatch):
+    from pyomo_mesp.search.parallel.distributor import Distributor
+
+    (problem, whole), lent, lend = hard, [], Distributor._lend
+    monkeypatch.setattr(
+        Distributor, "_lend", lambda own, k: (lent.append(own.tree.problem.finishing), lend(own, k))
+    )
+    monkeypatch.setattr("pyomo_mesp.search.parallel.workers.Workers.warming", False)
+    if how == "processes":
+        found = solve(problem, workers=2)
+    elif how == "threads":
+        with ThreadPoolExecutor(2) as pool:
+            found = solve(problem, executor=pool)
+    else:
+        from distributed import Client
+
+        with Client(n_workers=1, threads_per_worker=2, dashboard_address=None) as client:
+            found = solve(problem, executor=client)
+    assert found.status == "optimal" and found.value == pytest.approx(whole.value, abs=2e-6)
+    assert any(finishing is not None for finishing in lent)
