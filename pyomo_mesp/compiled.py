@@ -35,10 +35,12 @@ LOADING, _PATIENCE = 1.0, 3.0
 # In a signature: a matrix that may be read-only.
 FIXED_MATRIX = "Array(f8, 2, 'C', True)"
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
 
 
-def kernel(signature: str, fast: bool = False) -> Callable[[Function], Function]:
+def kernel(
+    signature: str, fast: bool = False
+) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """Compile at import. ``fast`` may reorder sums, so it is for code that no bound rests on."""
     from numba import njit
 

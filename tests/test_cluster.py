@@ -89,7 +89,7 @@ def test_memory_is_bounded(monkeypatch):
 def test_fixing_by_tables_keeps_every_optimum(kind, seed, monkeypatch):
     monkeypatch.setattr("pyomo_mesp.cluster.bound.ClusterBound.pays", lambda *_: True)
     monkeypatch.setattr("pyomo_mesp.search.fixing.Fixer._children", lambda *_: [])
-    (C, _), (A, b) = awkward(kind, seed, 11), random_rows(11, 4, seed, count=2 * (seed % 2))
+    C, (A, b) = awkward(kind, seed, 11)[0], random_rows(11, 4, seed, count=2 * (seed > 2))
     X, values = entropies(C, 4)
     values[(b < X @ A.T).any(axis=1)] = -np.inf
     floor = values.max() - 0.05 * (seed % 3)

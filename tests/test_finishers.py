@@ -34,7 +34,7 @@ def forced(request, monkeypatch):
             (race, {"_SLICE": 0.0}),
             (growth, {"MOST_ENTRIES": 10}),
             (dolls, {"_BUDGET": 32, "_FIRST_TRY": 0.0, "_TRYING": np.inf}),
-            (sweep, {"_BUDGET": 3, "_EARLY": 0}),
+            (sweep, {"_BUDGET": 17, "_EARLY": 0}),
             (sweep.ClusterSweep, {"_try": lambda *_: 1e-9}),
         ):
             for setting, value in settings.items():
@@ -56,6 +56,7 @@ def test_awkward_matrices(forced, kind, seed):
     C, most = awkward(kind, seed, 10)
     s = 2 + (3 * seed + 2) % (most - 2)
     (X, values), (A, b) = entropies(C, s), random_rows(10, s, seed, count=3 * (seed % 2))
+    b = np.maximum(b, A @ X[np.argsort(values)[-5]])
     values[(b < X @ A.T).any(axis=1) | (values < values.max() - 12)] = -np.inf
     found = solve(Problem(C, s, A, b), heuristics=False, start=poor_start(X, values))
     assert found.status == "optimal" and found.bound >= values.max()

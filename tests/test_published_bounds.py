@@ -70,3 +70,27 @@ def test_published_mixes(pair):
     for s, published in zip(rows["s"], rows[pair], strict=True):
         found = bound(Problem(C, s), pair.replace("_", "-").split("+"), "ordinary")
         assert found.value <= published + 1e-4, s
+
+
+@pytest.mark.parametrize(("s", "at_most"), [(68, 338.0776), (75, 368.0026), (81, 392.7532)])
+def test_the_augmented_scaling_converges_where_it_is_far_from_convex(s, at_most):
+    found = bound(Problem(benchmark(90), s, *side_constraints(90)), "augmented")
+    assert found.status == "optimal" and found.value <= at_most
+
+
+def test_trust_constr_reuses_its_active_set(monkeypatch):
+    from pyomo_mesp.solvers import trust_constr
+
+    barriers, minimise = [], trust_constr._minimise
+
+    def counting(*arguments, **settings):
+        barriers.append("bounds" in settings)
+        return minimise(*arguments, **settings)
+
+    monkeypatch.setattr(trust_constr, "_minimise", counting)
+    problem = Problem(benchmark(63)[:25, :25], 10)
+    found = bound(problem, solver="trust-constr")
+    assert found.status == "optimal" and found.value == pytest.approx(
+        bound(problem).value, abs=1e-5
+    )
+    assert sum(barriers) < len(found.history) / 2

@@ -44,10 +44,8 @@ class Tables:
         self.members = np.repeat(np.arange(n)[:, None], WIDEST, axis=1)
         self.sizes, self.starts = np.ones(n, np.int64), 2 * np.arange(n + 1)
         self.masks, self.local = np.tile(np.array((0, 1), np.int32), n), np.zeros(2 * n)
-        self.values, self.duals = (
-            self.masks * np.repeat(problem.gain, 2),
-            np.zeros(len(self._sides)),
-        )
+        self.values: Array = np.repeat(problem.gain, 2) * self.masks
+        self.duals = np.zeros(len(self._sides))
         self._constant, self._rounding = problem.offset, 0.0
         self.fill()
         self._charge(np.eye(1, len(self.duals))[0] * np.sort(np.diff(self.values)[::2])[-problem.s])

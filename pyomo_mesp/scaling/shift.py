@@ -16,6 +16,8 @@ from pyomo_mesp.scaling.saddle import Saddle
 
 # How far inside the semidefinite constraint to start.
 _ROOM = 0.3
+# The share of a step's change in the value that still counts at the next.
+_MEMORY = 0.7
 
 
 class ShiftSaddle(Saddle):
@@ -25,7 +27,7 @@ class ShiftSaddle(Saddle):
         super().__init__(relaxation, psi - np.log(augmented.lowest(psi)[0] * (1.0 - _ROOM)))
         self.augmented = augmented
         self.Z: Array | None = None
-        self._centring = 0.5
+        self._centring, self._fall = 0.5, 0.0
 
     def _system(self, gap: float) -> tuple[Array, Array, Array, float]:
         slope, H, cross, _ = super()._system(gap)
@@ -36,7 +38,9 @@ class ShiftSaddle(Saddle):
         if self.Z is None:
             self.Z = inverse * (max(gap, float(np.abs(slope).sum())) / n)
         duality = float(np.vdot(self.Z, self._G))
-        self._mu = max(self._centring * duality, min(0.1 * gap, duality)) / n
+        # The bound is not convex in psi, so it may go on falling long after the gap in x is
+        # small. A barrier that ran ahead of that fall would jam the steps against the cone.
+        self._mu = max(self._centring * duality, 2.0 * min(max(gap, self._fall), duality)) / n
         H += self.Z * inverse
         H.flat[:: n + 1] += self.Z.diagonal()
         return slope - self._mu * inverse.diagonal(), H, cross, duality
@@ -59,7 +63,8 @@ class ShiftSaddle(Saddle):
         step = _inside(self.Z, change, 1.0)
         root = np.sqrt(1.0 - self._step * self._move)
         self.Z = (self.Z + step * change) * root * root[:, None]
-        self._centring = max((1.0 - min(step, self._step)) ** 2, 0.1)
+        self._centring = max((1.0 - min(step, self._step)) ** 2, 0.2)
+        self._fall = max(_MEMORY * self._fall, abs(self.point.value - self._next.value))
         super().accept()
 
 

@@ -6,10 +6,11 @@ user stated it, so it does not depend on presolve. ``header`` holds UTF-8 JSON w
 ``names``. ``closed`` is the bound on what is no longer open, ``incumbent`` the best z or empty, and
 ``columns`` the integer variables that ``box`` bounds. Each open node has a row of ``bound``,
 ``state``, ``box``, ``tuned``, ``name`` (an index into ``names``, or -1 for no start) and
-``lengths`` (of its x, psi, multipliers and rows within ``starts``, which are only hints). So are the
-header's ``finisher``, if one made the nodes, and its ``order``.
+``lengths`` (of its x, psi, multipliers and rows within ``starts``, which are only hints). So are
+the header's ``finisher``, if one made the nodes, and its ``order``.
 
-Format 1 has no ``certified``, ``inherited``, ``columns``, finisher or rows, and its box covers all of y.
+Format 1 has no ``certified``, ``inherited``, ``columns``, finisher or rows, and its box covers all
+of y.
 """
 
 import hashlib

@@ -139,8 +139,8 @@ class Driver:
         if settings.start is not None:
             tree.heuristics.offer(settings.start)
         race = self._race = Race(tree, search, self._hint)
-        if fresh and not settings.first and settings.node_limit:
-            race.open()
+        if fresh and not settings.first:
+            race.open(lambda: not self._stop())
         if settings.effort is not None and search.frontier and not (saved and incumbent.best):
             hopeful = tree.schedule.before_tree(ceiling, settings.effort, self._inner_nodes)
             self._refute_unless(tree, hopeful)
@@ -211,17 +211,20 @@ class Driver:
         self.watch(self.search)
         if self.store and time.monotonic() >= self._next_save:
             self._save()
-        for reason, reached in (
-            ("", self._refuted),
-            (FOUND, self.settings.first and incumbent.best is not None),
+        if (reason := self._stop()) or self._refuted:
+            self.reason = "" if self._refuted else reason
+        return not (reason or self._refuted)
+
+    def _stop(self) -> str:
+        """The reason to stop now, if there is one."""
+        totals = self.search.totals
+        reasons = (
+            (FOUND, self.settings.first and self.search.incumbent.best is not None),
             (TIME, self.limits.expired),
             (NODES, totals.nodes >= self._budget or totals.stalled),
             (DOUBT, totals.doubts >= _MOST_DOUBTS),
-        ):
-            if reached:
-                self.reason = reason
-                return False
-        return True
+        )
+        return next((reason for reason, reached in reasons if reached), "")
 
     def _save(self) -> None:
         if self.store is None:

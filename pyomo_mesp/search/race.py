@@ -92,13 +92,13 @@ class Race:
         self._level: float | None = None
         self._began, self.workers = time.perf_counter(), 1
 
-    def open(self) -> None:
+    def open(self, go_on: Callable[[], bool]) -> None:
         """A brief try, before anything else, by the finishers that need no bound or incumbent."""
         if not KERNELS.ready:
             return
         self.lanes[1:] = self._new_lanes(lambda kind: kind.opens, _EARLY_ORDER)
         for lane in self.lanes[1:]:
-            while lane.frontier and lane.spent + (lane.remaining() or 0.0) < _OPENING:
+            while lane.frontier and lane.spent + (lane.remaining() or 0.0) < _OPENING and go_on():
                 self._run(lane)
             if not lane.frontier:
                 self._lead(lane)

@@ -71,7 +71,7 @@ def check_rows(
 ) -> None:  # fmt: skip
     """Clear ``kept`` where the cluster's setting alone uses up more than a row's room.
 
-    Setting c = 2 j + v takes ``amount[u]`` of ``row[u]``, for u from ``first[c]`` to ``first[c + 1]``.
+    The rows are a ``Usage``, in which choice 2 j + v sets variable j to v.
     """
     used, place = np.zeros(len(room)), np.full(len(room), -1)
     for i in range(len(sizes)):
@@ -102,7 +102,8 @@ def check_rows(
 
 @kernel("f8[:, ::1](f8[:, ::1], i8[:, ::1], i8[::1], i8[::1], i4[::1], f8[::1], i8)", fast=True)
 def residual_moments(
-    K: Array, members: Indices, sizes: Indices, starts: Indices, masks: Small, weights: Array, draws: int
+    K: Array, members: Indices, sizes: Indices, starts: Indices, masks: Small, weights: Array,
+    draws: int,
 ) -> Array:  # fmt: skip
     """The sum over clusters of E[r r' / r'Kr], where r is T_i less its regression on T_N(i).
 

@@ -21,7 +21,7 @@ LOWEST = -1e20
 
 
 class Descent(ABC):
-    """A depth-first search under way. Its states list the problem's variables in their own order."""
+    """A depth-first search under way. Its states are in the problem's order."""
 
     @abstractmethod
     def run(self, target: float) -> int:
@@ -45,7 +45,7 @@ class ExactSearch(ABC):
     def descend(self, state: State) -> Descent:
         """A search of the subsets that agree with the state."""
 
-    def _restored(self, ordered: State) -> State:
+    def _restored(self, ordered: np.ndarray) -> State:
         state = np.empty(len(ordered), np.int8)
         state[self.order] = ordered
         return state

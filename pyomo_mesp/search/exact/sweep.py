@@ -139,6 +139,8 @@ class ClusterSweep(Finisher):
         saving = 0.0 if growth.exhausted else -needed * np.expm1(-self._slope * gained)
         if needed < 8 * self._spent and saving < 1.5 * took:
             self.allowance = 2 * needed + took
+        elif growth.exhausted:
+            self.allowance = took
         self.remaining = needed if growth.exhausted else min(self.remaining, needed)
 
     @property
@@ -149,7 +151,7 @@ class ClusterSweep(Finisher):
         """Sweep at falling thresholds for about this long. Returns what the target would take."""
         began, depth = time.perf_counter(), self._reach * (search.top - self.context.target())
         needed, earlier, self._reach = _UNKNOWN, (0.0, np.inf), self._reach / 2
-        while (done := self._trial(search, search.top - depth, began + 2 * seconds)) is not None:
+        while (done := self._trial(search, depth, began + 2 * seconds)) is not None:
             (nodes, took), gap, step = done, search.top - self.context.target(), depth / 2
             if not self._is_open:
                 break
@@ -167,10 +169,10 @@ class ClusterSweep(Finisher):
             earlier, depth = (depth, nodes), min(depth + step, gap)
         return needed
 
-    def _trial(self, search: Sweep, threshold: float, deadline: float) -> tuple[int, float] | None:
-        """The nodes and seconds in which the threshold was proven a bound, if it was."""
+    def _trial(self, search: Sweep, depth: float, deadline: float) -> tuple[int, float] | None:
+        """The nodes and seconds in which the bound was lowered by this depth, if it was."""
         context, n, began = self.context, len(search.order), time.perf_counter()
-        descent = search.descend(np.full(n, FREE, np.int8))
+        descent, threshold = search.descend(np.full(n, FREE, np.int8)), search.top - 1.001 * depth
         while self._is_open and time.perf_counter() < deadline + 1e-3:
             status = descent.run(floor := max(threshold, context.target()))
             if status == DONE:

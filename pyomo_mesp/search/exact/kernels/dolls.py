@@ -22,7 +22,7 @@ def descend(
     room: Array, L: Array, left: Array, values: Array, picks: Indices, cursor: Indices,
     forced: np.ndarray, r: int, last: int, target: float, budget: int,
 ) -> int:  # fmt: skip
-    """Go on choosing r variables, the first no later than ``last``, until a choice beats the target.
+    """Go on choosing r variables, the first no later than ``last``, until they beat the target.
 
     ``cursor`` has the depth q, the work done, and whether ``picks[q]`` has its rows charged.
     ``left[q]`` holds the variances given the first q picks, and ``values[q]`` is their value.
@@ -63,6 +63,10 @@ def descend(
         if not fits:
             continue
         if more == 1:
+            for k in range(j + 1, n):
+                fits &= forced[k] != 1
+            if not fits:
+                continue
             status = LEAF
             break
         own = C[j, j + 1 :]
