@@ -7,18 +7,15 @@ import pytest
 from pyomo_mesp import compiled
 
 
-@pytest.fixture(autouse=True)
-def without_kernels(request, monkeypatch):
-    """As in a brief run. MESP_TEST_KERNELS=1 runs every test with them instead."""
-    if "kernels" in request.fixturenames or os.environ.get("MESP_TEST_KERNELS"):
-        compiled.load()
-        return
-    monkeypatch.setattr(compiled.KERNELS, "ready", False)
-    monkeypatch.setattr(compiled.KERNELS, "wanted", lambda *_: False)
-    monkeypatch.setattr("pyomo_mesp.cluster.bound.ClusterBound.pays", lambda *_: False)
-
-
-@pytest.fixture
-def kernels():
-    """As in a process that has loaded them."""
-    compiled.load()
+@pytest.fixture(autouse=True, scope="module")
+def kernels(request):
+    """A module that sets ``KERNELS`` has them, as all do if MESP_TEST_KERNELS is set."""
+    with pytest.MonkeyPatch.context() as patch:
+        if getattr(request.module, "KERNELS", False) or os.environ.get("MESP_TEST_KERNELS"):
+            compiled.load()
+        else:
+            patch.setattr(compiled.KERNELS, "ready", False)
+            patch.setattr(compiled.KERNELS, "wanted", lambda *_: False)
+            patch.setattr("pyomo_mesp.cluster.bound.ClusterBound.pays", lambda *_: False)
+            patch.setattr("pyomo_mesp.search.race.Race.open", lambda *_: None)
+        yield

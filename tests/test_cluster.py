@@ -8,7 +8,7 @@ from reference import brute_force
 
 from pyomo_mesp import InvalidInputError, Problem, bound, fix_variables, heuristic, solve
 
-pytestmark = pytest.mark.usefixtures("kernels")
+KERNELS = True
 
 
 @pytest.mark.parametrize("seed", range(4))

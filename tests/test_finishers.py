@@ -16,7 +16,7 @@ from pyomo_mesp import Problem, heuristic, solve
 from pyomo_mesp.runtime import load
 from pyomo_mesp.search import race
 
-pytestmark = pytest.mark.usefixtures("kernels")
+KERNELS = True
 
 
 @pytest.fixture(params=["dolls", "dolls in pieces", "sweep", "sweep in pieces"])
@@ -120,9 +120,6 @@ HARD = {"dolls": (200, 10), "sweep": (260, 70)}
 
 @pytest.fixture(scope="module", params=HARD)
 def hard(request):
-    from pyomo_mesp import compiled
-
-    compiled.load()
     problem = Problem(spatial(HARD[request.param][0]), HARD[request.param][1])
     return problem, solve(problem)
 

@@ -23,7 +23,7 @@ from pyomo_mesp.relaxations.protocol import Certificate
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search.exact.base import DONE, LEAF
 
-pytestmark = pytest.mark.usefixtures("kernels")
+KERNELS = True
 N, S = 11, 4
 
 

@@ -7,6 +7,7 @@ from reference import benchmark, needs_data, side_constraints, table
 
 from pyomo_mesp import Problem, fix_variables, heuristic, solve
 
+KERNELS = True
 pytestmark = needs_data
 
 

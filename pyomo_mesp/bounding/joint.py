@@ -21,16 +21,18 @@ from pyomo_mesp.solvers.objective import Objective
 
 # Iterations without progress after which a run counts as stalled.
 _PATIENCE = 12
+# At this tolerance or above, a run ends before its scaling can stall.
+_ROUGH = 1e-4
 
 
-def tuner(part: ScaledRelaxation) -> Objective:
+def tuner(part: ScaledRelaxation, patient: bool = False) -> Objective:
     """The objective that optimises this part's scaling as Newton's method goes."""
     relaxation, scaling, psi = part
     if scaling == "fixed":
         return Objective(relaxation, psi)
     held, augmented = holding(relaxation)
     if augmented is not None:
-        return ShiftSaddle(held, augmented, psi)
+        return ShiftSaddle(held, augmented, psi, patient)
     return Saddle(relaxation, psi, tied=scaling == "ordinary")
 
 
@@ -53,7 +55,7 @@ def tune(
     gap = region.n / 4 if gap is None else gap
     left, best = limits.iterations(250), None
     for _ in range(3):
-        objectives = [tuner(part) for part in parts]
+        objectives = [tuner(part, len(parts) == 1 and limits.tol < _ROUGH) for part in parts]
         objective = objectives[0] if len(parts) == 1 else Mixture(objectives)
         try:
             newton = Newton(objective, region, start, gap)

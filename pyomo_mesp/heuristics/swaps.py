@@ -89,9 +89,9 @@ class TabuSearch:
         It ends when ``patience`` steps in a row bring nothing better than this walk has seen.
         """
         tableau, n, outlook = Tableau(self.covariance, members), self.covariance.n, self.outlook
-        frozen, stuck = self._frozen(), self.movable[members].sum() in (0, self.movable.sum())
+        frozen, longest = self._frozen(), self._longest(members)
         best, idle, penalty = -np.inf, 0, 1.0
-        for step in range(50 * (patience + len(members))):
+        for step in range(1, 50 * (patience + len(members))):
             members, excess = tableau.members, outlook.excess(tableau.members)
             bonus, violation = outlook.assess(excess[:, None], np.array([tableau.entropy]))
             value = outlook.weight * tableau.entropy + float(outlook.gain[members].sum() + bonus[0])
@@ -101,29 +101,29 @@ class TabuSearch:
                 if value + outlook.offset > above + rise:
                     yield members.copy()
             idle += 1
-            if idle > patience or stuck or limits.expired:
+            if idle > patience or not longest.all() or limits.expired:
                 return
             penalty = max(penalty / 1.2, 1e-3) if feasible else min(penalty * 1.3, 1e6)
-            if step % _REFRESH == 0:
-                tenures = self._tenures(members)
-                if step:
-                    tableau.refresh()
             move = self._choose(tableau, frozen > step, excess, penalty * outlook.scale)
             if move is None:
                 continue
             p, j = divmod(move, n)
-            frozen[j], frozen[members[p]] = step + tenures[step % _REFRESH]
+            frozen[j], frozen[members[p]] = step + self._tenures(longest, 1)[0]
             tableau.swap(p, j)
+            if step % _REFRESH == 0:
+                tableau.refresh()
 
     def _frozen(self) -> Indices:
         """The step until which each variable must stay where it is."""
         return np.where(self.movable, 0, np.iinfo(np.int64).max)
 
-    def _tenures(self, members: Indices) -> Indices:
+    def _longest(self, members: Indices) -> Array:
+        inside = self.movable[members].sum()
+        return np.minimum((inside / 2, (self.movable.sum() - inside) / 2), (_STAY, _AWAY))
+
+    def _tenures(self, longest: Array, steps: int) -> Indices:
         """For each step: for how many the newcomer must stay, and the leaver stay away."""
-        inside = int(self.movable[members].sum())
-        longest = min(inside / 2, _STAY), min((self.movable.sum() - inside) / 2, _AWAY)
-        return (self.rng.random((_REFRESH, 2)) * longest + (1, 2)).astype(np.int64)
+        return (self.rng.random((steps, 2)) * longest + (1, 2)).astype(np.int64)
 
     def _choose(self, tableau: Tableau, frozen: Mask, excess: Array, penalty: float) -> int | None:
         members, ratios, outlook = tableau.members, tableau.ratios(), self.outlook
@@ -170,7 +170,8 @@ class CompiledTabuSearch(TabuSearch):
             going = walk(
                 covariance.matrix, covariance.ridge, members, own.B, own.W, own.r,
                 *outlook.by_column, outlook.excess(members), gain,
-                frozen, self._tenures(members), step, patience, status, found,
+                frozen, self._tenures(self._longest(members), _REFRESH), step,
+                patience, status, found,
             )  # fmt: skip
             if status[1] > max(above + 1e-10, -1e300):
                 above = status[1]

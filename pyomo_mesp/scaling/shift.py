@@ -21,11 +21,17 @@ _MEMORY = 0.7
 
 
 class ShiftSaddle(Saddle):
-    """``relaxation`` and ``augmented`` are the pair that ``holding`` returns."""
+    """``relaxation`` and ``augmented`` are the pair that ``holding`` returns.
 
-    def __init__(self, relaxation: Relaxation, augmented: HeldShift, psi: Array) -> None:
+    The bound is not convex in psi, so it may go on falling long after the gap in x is small. If
+    ``patient``, the barrier waits for that fall, lest it jam the steps against the cone.
+    """
+
+    def __init__(
+        self, relaxation: Relaxation, augmented: HeldShift, psi: Array, patient: bool
+    ) -> None:
         super().__init__(relaxation, psi - np.log(augmented.lowest(psi)[0] * (1.0 - _ROOM)))
-        self.augmented = augmented
+        self.augmented, self.patient = augmented, patient
         self.Z: Array | None = None
         self._centring, self._fall = 0.5, 0.0
 
@@ -38,9 +44,8 @@ class ShiftSaddle(Saddle):
         if self.Z is None:
             self.Z = inverse * (max(gap, float(np.abs(slope).sum())) / n)
         duality = float(np.vdot(self.Z, self._G))
-        # The bound is not convex in psi, so it may go on falling long after the gap in x is
-        # small. A barrier that ran ahead of that fall would jam the steps against the cone.
-        self._mu = max(self._centring * duality, 2.0 * min(max(gap, self._fall), duality)) / n
+        behind = 2 * min(max(gap, self._fall), duality) if self.patient else min(0.1 * gap, duality)
+        self._mu = max(self._centring * duality, behind) / n
         H += self.Z * inverse
         H.flat[:: n + 1] += self.Z.diagonal()
         return slope - self._mu * inverse.diagonal(), H, cross, duality
@@ -63,7 +68,7 @@ class ShiftSaddle(Saddle):
         step = _inside(self.Z, change, 1.0)
         root = np.sqrt(1.0 - self._step * self._move)
         self.Z = (self.Z + step * change) * root * root[:, None]
-        self._centring = max((1.0 - min(step, self._step)) ** 2, 0.2)
+        self._centring = max((1.0 - min(step, self._step)) ** 2, 0.2 if self.patient else 0.1)
         self._fall = max(_MEMORY * self._fall, abs(self.point.value - self._next.value))
         super().accept()
 

@@ -178,14 +178,16 @@ class Driver:
                 search.frontier, search.ceiling = Frontier([first]), np.inf
                 search.totals = search.totals._replace(closed=-np.inf, inherited=False)
                 race = self._race = Race(tree, search, None)
+            sharing = workers is not None and self._share_with(workers, race)
             leading = race.settle()
             if not (search.frontier and self._go_on(tree)):
                 break
             enough = len(search.frontier) > 2 or leading.problem.finishing is not None
-            if workers is not None and self._share_with(workers, race) and enough:
+            if workers is not None and sharing and enough:
                 distributor = Distributor(leading, search, workers, self._budget)
                 distributor.run(partial(self._go_on_sharing, tree, race, workers), race.turn)
-                workers, race.workers = None if distributor.failed else workers, 1
+                if distributor.failed:
+                    workers, race.workers = None, 1
             elif self.settings.first or not race.turn():
                 leading.step(search)
         if self._refuted:
