@@ -28,6 +28,7 @@ def forced(request, monkeypatch):
     name = race.FINISHERS[request.param.startswith("sweep")]
     monkeypatch.setattr(race, "FINISHERS", (name,))
     monkeypatch.setattr(race, "_OPENING", np.inf)
+    monkeypatch.setattr(race, "_TINY", 0)
     monkeypatch.setattr(load(name), "opens", True)
     if request.param.endswith("pieces"):
         for module, settings in (
@@ -85,9 +86,9 @@ def test_a_budget_and_a_minimum_distance(forced, seed):
     assert forced and found.status == "optimal" and found.value == pytest.approx(values.max())
 
 
-@pytest.mark.parametrize("s", [3, 6, 11])
+@pytest.mark.parametrize("s", [2, 4, 22])
 def test_the_race_needs_no_help(s):
-    C = kernel(14, s)
+    C = kernel(25, s)
     found = solve(Problem(C, s))
     assert found.status == "optimal" and found.value == pytest.approx(brute_force(C, s))
 

@@ -138,7 +138,7 @@ class Driver:
         tree.heuristics.repeatable = settings.first
         if settings.start is not None:
             tree.heuristics.offer(settings.start)
-        race = self._race = Race(tree, search, self._hint)
+        race = self._race = Race(tree, search, self._hint, settings.node_limit == np.inf)
         if fresh and not settings.first:
             race.open(lambda: not self._stop())
         if settings.effort is not None and search.frontier and not (saved and incumbent.best):
@@ -177,7 +177,7 @@ class Driver:
             if search.totals.inherited and not search.frontier:
                 search.frontier, search.ceiling = Frontier([first]), np.inf
                 search.totals = search.totals._replace(closed=-np.inf, inherited=False)
-                race = self._race = Race(tree, search, None)
+                race = self._race = Race(tree, search, None, False)
             sharing = workers is not None and self._share_with(workers, race)
             leading = race.settle()
             if not (search.frontier and self._go_on(tree)):

@@ -34,6 +34,8 @@ _MOST_OVER_TREE, _MOST_OVER_FINISHER = 12.0, 40.0
 _OPENING = 0.1
 # The most free variables for a finisher, and for one that starts before the root has fixed any.
 _MAX_ORDER, _EARLY_ORDER = 1500, 400
+# Below this order the root is as quick, and the choice among ties stays the same from run to run.
+_TINY = 24
 # Until it has shown its progress, the tree is taken to need this many times the best lane's time.
 _UNPROVEN = 3.0
 # The root cannot be interrupted, and costs about this many linx bounds. So it waits for as long.
@@ -82,19 +84,21 @@ class Race:
 
     Args:
         hint: The finisher whose nodes the search has, if it comes from a checkpoint.
+        early: Whether finishers may start before the tree has had a node.
     """
 
-    def __init__(self, tree: Tree, search: Search, hint: Hint | None) -> None:
+    def __init__(self, tree: Tree, search: Search, hint: Hint | None, early: bool) -> None:
         self.search, self._hint, self._clock = search, hint, 0.0
         self.leader = self._main = Lane(tree, search.frontier)
         # How many variables were free when the finishers last started, and the level then.
         self.lanes, self._free, self._split = [self._main], np.inf, False
         self._level: float | None = None
         self._began, self.workers = time.perf_counter(), 1
+        self._early = early and (tree.heuristics.state == FREE).sum() >= _TINY
 
     def open(self, go_on: Callable[[], bool]) -> None:
         """A brief try, before anything else, by the finishers that need no bound or incumbent."""
-        if not KERNELS.ready:
+        if not (KERNELS.ready and self._early):
             return
         self.lanes[1:] = self._new_lanes(lambda kind: kind.opens, _EARLY_ORDER)
         for lane in self.lanes[1:]:
@@ -173,7 +177,7 @@ class Race:
         tree, main = self._main.tree, self._main
         level = tree.master.objective.level(tree.target)
         split = self._split or len(main.frontier) + len(self.search.lent) > 1
-        if self.leader is not main or tree.target == -np.inf:
+        if self.leader is not main or tree.target == -np.inf or not (self._early or main.spent):
             return
         stale = level != self._level
         if self._free < np.inf and split == self._split and not stale:
@@ -284,8 +288,9 @@ class Race:
             tree.problem = replace(tree.problem, finishing=finishing)
         # What it has dropped, or never saw, is worth no more than the target.
         lost = min(search.bound, tree.master.objective.round_down(tree.target))
-        search.totals = search.totals.plus(SearchTotals(lost, nodes=1))
-        if finisher.bound <= finisher.context.target():
+        proven = finisher.bound <= finisher.context.target()
+        search.totals = search.totals.plus(SearchTotals(lost, nodes=int(proven)))
+        if proven:
             search.ceiling = -np.inf
             lane.frontier.clear_to([])
         elif finisher.bound < np.inf:

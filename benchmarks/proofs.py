@@ -1,0 +1,188 @@
+"""`solve` beside release 0.1.0 and the prototype: python benchmarks/proofs.py [SECTION ...]
+
+The kernels are loaded first. The sections reach and thousand run only when named.
+"""
+
+import os
+
+import numpy as np
+from common import (
+    DATA,
+    FEASIBLE,
+    kernel,
+    main,
+    matern,
+    matrix,
+    peak_megabytes,
+    side_constraints,
+    sites,
+    siting_rules,
+    timed,
+)
+from rivals import first_release, yardstick
+from scipy.spatial.distance import cdist
+
+from pyomo_mesp import Problem, bound, compiled, covariance_from_coordinates, heuristic, solve
+
+LIMIT = float(os.environ.get("MESP_TIME_LIMIT", 600))
+# Release 0.1.0 would need hours on the kernels, so it gets this long and shows its gap.
+GLANCE = 3.0
+HITS = []
+
+
+def real(name):
+    if name == "noaa":
+        return np.load(DATA / "real" / "noaa132.npy")
+    file, length = {
+        "meuse": ("meuse.csv", 300),
+        "no2": ("gstat_no2.csv", 100),
+        "metr": ("metr_la_locations.csv", 5),
+    }[name]
+    found = covariance_from_coordinates(DATA / "real" / file, length_scale=length, nugget=0.05)
+    return found.to_numpy()
+
+
+def prove(title, *data, limit=60.0, repeat=1):
+    """Prints the start of a line. The heuristic is scored on each that is proven."""
+    found, seconds = timed(solve, problem := Problem(*data), time_limit=limit, repeat=repeat)
+    line = f"{title}, s = {data[1]}: {found.value:.6f}, {seconds:.3f} s"
+    if found.status == "optimal":
+        rough, quick = timed(heuristic, problem)
+        HITS.append(rough.value > found.value - 2e-6)
+        line += f"; heuristic {max(found.value - rough.value, 0):.4f} short in {quick:.1f} s"
+    else:
+        line += f", NOT PROVEN, gap {found.gap:.3f}"
+    print(line, end="", flush=True)
+    return found, seconds
+
+
+def beside(data, seconds, theirs, target):
+    _, gap, took = first_release(data, GLANCE)
+    print(
+        f"; prototype {theirs:.3f} s, ratio {seconds / theirs:.2f} (target: {target}); "
+        f"0.1.0 gap {gap:.2g} at {took:.1f} s"
+    )
+
+
+def tables():
+    """against the prototype's sweep, which is handed the optimum"""
+    distances, nugget = cdist(sites(100), sites(100)), 0.01 * np.eye(100)
+    for title, *data in (
+        *(("kernel 100", kernel(100), s) for s in (20, 30, 50)),
+        ("length 0.4", matern(sites(100), 0.4), 30),
+        ("exponential", np.exp(-distances / 0.3) + nugget, 30),
+        ("Gaussian", np.exp(-0.5 * (distances / 0.15) ** 2) + nugget, 30),
+        ("kernel 150", kernel(150), 45),
+        ("kernel 200", kernel(200), 60),
+        ("meuse", real("meuse"), 40),
+        ("no2", real("no2"), 18),
+        ("n = 124", matrix(124), 60),
+        ("n = 124, constrained", matrix(124), 70, *side_constraints(124)),
+    ):
+        (found, seconds), (C, s, *rows) = prove(title, *data), data
+        (value, proven, *_), theirs = timed(yardstick().solve, [C], s, found.value, *rows)
+        assert not proven or abs(value - found.value) < 2e-5
+        beside(data, seconds, theirs, 0.5)
+
+
+def few():
+    """against the prototype's Russian dolls, best of three"""
+    for title, *data in (
+        *(("kernel 100", kernel(100), s) for s in (5, 10)),
+        *(("metr", real("metr"), s) for s in (3, 6)),
+        ("meuse", real("meuse"), 8),
+    ):
+        found, seconds = prove(title, *data, repeat=3)
+        (value, _), theirs = timed(yardstick().small, *data, repeat=3)
+        assert abs(value - found.value) < 2e-6
+        beside(data, seconds, theirs, 1)
+
+
+def series(instances):
+    times = []
+    for title, *data in instances:
+        times.append(prove(title, *data)[1])
+        print()
+    print(f"total {sum(times):.1f} s, slowest {max(times):.1f} s (target: 60)")
+
+
+def hundred():
+    """kernel 100 at every fifth s, without and with a budget and a minimum distance"""
+    C, sizes = kernel(100), range(5, 100, 5)
+    series(("kernel 100", C, s) for s in sizes)
+    series(("with rules", C, s, *siting_rules(sites(100), s)) for s in sizes)
+
+
+def networks():
+    """two real networks that the prototype does not prove"""
+    series((name, real(name), s) for name, s in (("noaa", 30), ("metr", 52)))
+
+
+def variety():
+    """other seeds, length scales and layouts, all synthetic"""
+    rng = np.random.default_rng(5)
+    grid = np.mgrid[:10, :10].reshape(2, -1).T / 9
+    clumps = np.repeat(rng.random((8, 2)), 15, axis=0) + 0.06 * rng.normal(size=(120, 2))
+    families = {
+        **{f"seed {k}": matern(sites(120, k)) for k in (1, 2, 3)},
+        **{f"length {k}": matern(sites(120, 4), k) for k in (0.05, 0.3, 1.0)},
+        "10 by 10 grid": matern(grid),
+        "clustered": matern(clumps),
+        "three dimensions": matern(sites(100, 6, 3), 0.25),
+    }
+    series((title, C, len(C) * k // 10) for title, C in families.items() for k in (2, 4))
+
+
+def fifths():
+    """every fifth s of the benchmark matrices, and n = 2000, against release 0.1.0"""
+    groups = {
+        f"n = {n}{', constrained' * ruled}": [
+            (matrix(n), s, *(side_constraints(n) if ruled else ()))
+            for s in range(5, n, 5)
+            if s in FEASIBLE[n] or not ruled
+        ]
+        for n in (63, 90, 124)
+        for ruled in (False, True)
+    }
+    groups["n = 2000"], totals = [(matrix(2000), s) for s in (20, 40, 60, 80)], np.zeros(2)
+    for title, group in groups.items():
+        times = []
+        for data in group:
+            (found, ours), (value, _, theirs) = (
+                timed(solve, Problem(*data)),
+                first_release(data, None),
+            )
+            assert found.status == "optimal" and abs(found.value - value) < 2e-6
+            times.append((ours, theirs))
+        ours, theirs = np.array(times).T
+        totals += np.sum(times, axis=0) * (title != "n = 2000")
+        print(
+            f"{title}: {len(group)} in {ours.sum():.1f} s, slowest {ours.max():.1f} s; 0.1.0 "
+            f"{theirs.sum():.1f} s; worst {(ours / (1.2 * theirs + 0.1)).max():.2f} of its "
+            "time plus 20% plus 0.1 s (target: 1)",
+            flush=True,
+        )
+    print(f"ratio of the totals up to n = 124: {totals[0] / totals[1]:.2f} (target: 0.25)")
+
+
+def reach():
+    """kernels at s = 0.3 n, up to the first size that runs out of time"""
+    for n in range(300, 1001, 100):
+        found = prove(f"kernel {n}", kernel(n), 3 * n // 10, limit=LIMIT)[0]
+        print(f"; peak {peak_megabytes():.0f} MB")
+        if found.status != "optimal":
+            break
+
+
+def thousand():
+    """kernel 1,000 at s = 300, after a minute"""
+    found = prove("kernel 1000", kernel(1000), 300)[0]
+    ddfact = bound(Problem(kernel(1000), 300), "ddfact", time_limit=60)
+    print(f"; peak {peak_megabytes():.0f} MB; DDFact's gap {ddfact.value - found.value:.2f}")
+
+
+if __name__ == "__main__":
+    compiled.load()
+    solve(Problem(kernel(40), 12))
+    main([tables, few, hundred, networks, variety, fifths], [reach, thousand])
+    print(f"\nheuristic: at the optimum on {sum(HITS)} of {len(HITS)} (target: 90%)")
