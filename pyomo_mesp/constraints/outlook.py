@@ -94,7 +94,7 @@ class Outlook:
 
     def assess(self, excess: Array, entropy: Array) -> tuple[Array, Array]:
         """What the other variables add to each subset's objective, and its total violation."""
-        if self.simple:
+        if self.on_x:
             return np.zeros(len(entropy)), np.maximum(excess, 0.0).sum(axis=0)
         excess = excess + self._pull * entropy
         violation = np.maximum(excess[~self._coupled], 0.0).sum(axis=0)

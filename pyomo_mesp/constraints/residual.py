@@ -21,8 +21,10 @@ def residual(
     n = region.n
     coupled = np.vstack((region.A, region.A_eq))[:, n:].any(axis=1)
     gain, offset = price(region, np.where(coupled, multipliers, 0.0))
-    A, b = region.inequalities()
-    A, b = on_x(sparse.csr_array(A), b, n, region.lower[n:], region.upper[n:])
+    dense, b = region.inequalities()
+    A = sparse.csr_array(dense)
+    if region.extras:
+        A, b = on_x(A, b, n, region.lower[n:], region.upper[n:])
     if more is not None:
         A, b = sparse.vstack((A, more[0]), "csr"), np.append(b, more[1])
     if not len(b):

@@ -31,9 +31,9 @@ from pyomo_mesp.results import Array, Indices, Mask
 _WALKS = 4
 # Subsets grown at the start: always, and at most while none is feasible.
 _GROWN, _MOST_GROWN = 2, 8
-# Breeding does best with many brief walks and few survivors. Random tastes of this size, in units
+# Breeding does best with many brief walks and two survivors. Random tastes of this size, in units
 # of entropy, make greedy starts differ without making them poor.
-_BRIEF, _ELITE, _TASTE = 15, 2, 0.3
+_BRIEF, _APART, _TASTE = 15, 0.2, 0.3
 
 
 class PrimalHeuristics:
@@ -184,7 +184,14 @@ class PrimalHeuristics:
                 child = cross(covariance, outlook, members, found[0])
                 found += [child] if child is members else self._walk(child, _BRIEF, -np.inf)[-1:]
         ranked = sorted({round(value(members), 9): members for members in found}.items())
-        self._elite = [members for _, members in ranked[: -_ELITE - 1 : -1]]
+        # A runner-up that is nearly the best one would bring nothing new.
+        top = ranked[-1][1]
+        apart = [
+            k
+            for _, k in ranked
+            if len(np.setdiff1d(k, top)) > _APART * min(self.s, len(state) - self.s)
+        ]
+        self._elite = [top, *apart[-1:]]
         if ranked[-1][0] > value(before) + 1e-9:
             self._try(ranked[-1][1])
         return repeat

@@ -48,7 +48,10 @@ class Schedule:
             heuristics.improve(heuristics.rounded(found.z[: master.n]), patience)
             if 0 < entries <= _SMALL_PROGRAM:
                 hopeful = heuristics.from_program(found.z[: master.n], patience, _ANOTHER)
-        for _ in range(int(np.ceil(effort * self._thrift)) * (3 if master.lazy else 1)):
+        shakes = int(np.ceil(effort * self._thrift)) * (
+            3 if master.lazy and not heuristics.can_breed else 1
+        )
+        for _ in range(shakes):
             if not limits.expired:
                 heuristics.shake(patience)
         if heuristics.can_breed:

@@ -35,9 +35,8 @@ class Residual(NamedTuple):
         return self._replace(C=R, gain=self.gain + gain, offset=self.offset + rounding)
 
     def reordered(self, order: Indices) -> "Residual":
-        return self._replace(
-            C=self.C[np.ix_(order, order)], gain=self.gain[order], A=self.A[:, order]
-        )
+        C, A = self.C.take(order, 0).take(order, 1), self.A[:, order] if len(self.b) else self.A
+        return self._replace(C=C, gain=self.gain[order], A=A)
 
 
 class Usage(NamedTuple):
@@ -63,7 +62,7 @@ def spatial_order(W: Array) -> Indices:
     n, neighbours = len(W), min(10, len(W) - 1)
     if n < 3:
         return np.arange(n)
-    G = np.zeros((n, n))
+    G = np.zeros((n, n), np.float32)
     np.put_along_axis(G, np.argpartition(-W, neighbours - 1, axis=1)[:, :neighbours], 1.0, axis=1)
     # The constant keeps the graph connected.
     G += G.T + 1e-4

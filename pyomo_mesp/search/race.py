@@ -37,7 +37,9 @@ _MAX_ORDER, _EARLY_ORDER = 1500, 400
 # Below this order the root is as quick, and the choice among ties stays the same from run to run.
 _TINY = 24
 # Until it has shown its progress, the tree is taken to need this many times the best lane's time.
-_UNPROVEN = 3.0
+_UNPROVEN = 4.0
+# A tree closes the last of its gap faster, in this share of the doublings that its pace suggests.
+_HASTENING = 0.8
 # The root cannot be interrupted, and costs about this many linx bounds. So it waits for as long.
 _ROOT_COST = 2.0
 # The finishers start again if the root leaves under this share of their variables free.
@@ -75,7 +77,7 @@ class Lane:
         fall, gap = bound - self.history[-1][1], self.history[-1][1] - self.tree.target
         if not 0 < fall < np.inf:
             return None
-        doublings = 0.6 * np.log2(self.spent / then) * gap / fall
+        doublings = _HASTENING * np.log2(self.spent / then) * gap / fall
         return self.spent * float(2.0 ** min(max(doublings, 0.1), 60.0) - 1.0)
 
 

@@ -15,11 +15,13 @@ def twins(instance: Instance, state: State) -> list[Indices]:
     eligible, n = state == FREE, program.n
     for columns in (program.switches[:, 0].tolist(), *(row.columns for row in program.nonlinear)):
         eligible[[j for j in columns if j < n]] = False
-    C, kinds = covariance.matrix, _column_kinds(program)
+    C = covariance.matrix
     root, key = np.sqrt(covariance.variances), np.sqrt(np.vecdot(C, C))
     order = eligible.nonzero()[0][np.argsort(key[eligible], kind="stable")]
     breaks = np.diff(key[order]) > 4 * n * EPS * key[order][1:]
-    classes = []
+    if breaks.all():
+        return []
+    classes, kinds = [], _column_kinds(program)
     for group in np.split(order, breaks.nonzero()[0] + 1):
         while len(group) > 1:
             i, rest = group[0], group[1:]

@@ -89,7 +89,9 @@ def presolve(source: Program, limits: Limits, strengthen: bool = False) -> Preso
         return None
     try:
         with np.errstate(all="ignore"):
-            for _ in range(_ROUNDS):
+            for _ in range(
+                _ROUNDS if source.rows or source.size > source.n or source.nonlinear else 0
+            ):
                 before, program = program, _run(_SIMPLIFY, program, limits)
                 if limits.overdue or not (
                     program.rows or program.nonlinear or program is not before
@@ -100,7 +102,7 @@ def presolve(source: Program, limits: Limits, strengthen: bool = False) -> Preso
                     substitutions.append(found[1])
                 elif program is before:
                     break
-            if strengthen:
+            if strengthen and program.rows:
                 program = _run(_STRENGTHEN, program, limits)
             program, units = scaling.scale(cleanup.remove_fixed(program))
     except Infeasible:
