@@ -35,8 +35,8 @@ def bound(
     Args:
         target: A ``Problem``, or a Pyomo model with an ``EntropyBlock``. It is not changed.
         relaxation: ``"linx"``, ``"ddfact"``, ``"ddfact-comp"``, ``"bqp"``, ``"bqp-comp"``,
-            ``"augmented"``, ``"augmented-comp"``, a list of them to mix, or ``"best"``.
-            None means the block's, or linx.
+            ``"augmented"``, ``"augmented-comp"``, ``"cluster"``, a list of them to mix, or
+            ``"best"``. None means the block's, or linx.
         scaling: ``"none"``, ``"ordinary"``, ``"generalized"``, ``"double"`` (linx), or the
             vector Upsilon, which is then held fixed.
         solver: ``"newton"``, ``"cyipopt"``, ``"slsqp"``, ``"trust-constr"``, ``"scs"`` (BQP),

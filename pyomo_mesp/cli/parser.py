@@ -177,8 +177,8 @@ def _bounding(add: Add) -> None:
         "--relaxation",
         type=_relaxation,
         metavar="NAME",
-        help="linx (default), ddfact, augmented or bqp; those three with -comp; several joined "
-        "by commas, to mix them; or best",
+        help="linx (default) or cluster; ddfact, augmented or bqp, each also with -comp; several "
+        "joined by commas, to mix them; or best",
     )
     _scaling(add)
     add("--solver", metavar="NAME", help="newton, cyipopt, slsqp, trust-constr or scs")
