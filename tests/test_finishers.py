@@ -6,6 +6,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from cases import FEATURES, KINDS, awkward, entropies, kernel, optimum, random_model, random_rows
 from common import kernel as spatial
@@ -173,3 +174,17 @@ def test_workers_take_a_finishers_nodes(hard, how, monkeypatch):
             found = solve(problem, executor=client)
     assert found.status == "optimal" and found.value == pytest.approx(whole.value, abs=2e-6)
     assert any(finishing is not None for finishing in lent)
+
+
+def test_a_finisher_that_misses_part_of_the_model_loses_the_lead(monkeypatch):
+    model = Problem(kernel(27, 9), 8).to_pyomo()
+    model.y, model.open = pyo.Var(range(6), domain=pyo.Binary), pyo.ConstraintList()
+    for j, y in model.y.items():
+        model.open.add(sum(model.design.x[i] for i in range(j, 27, 6)) <= 1e4 * y)
+        model.objective.expr -= 0.2 * (1 + j / 3) * y
+    races, turn = set(), race.Race.turn
+    monkeypatch.setattr(race.Race, "turn", lambda own: (races.add(own), turn(own))[1])
+    assert solve(model).status == "optimal"
+    ((tree, *others),) = [own.lanes for own in races]
+    misled = [lane for lane in others if lane.misled]
+    assert misled and sum(lane.rejected for lane in others) < 4000 and tree.spent

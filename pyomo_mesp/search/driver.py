@@ -108,7 +108,9 @@ class Driver:
         except Overdue:
             self.reason = TIME
         finally:
-            if self._rooted:
+            try:
+                self._save()
+            except KeyboardInterrupt:
                 self._save()
 
     def _plant(self, saved: Saved | None) -> tuple[Tree, Race, Node] | None:
@@ -229,7 +231,7 @@ class Driver:
         return next((reason for reason, reached in reasons if reached), "")
 
     def _save(self) -> None:
-        if self.store is None:
+        if self.store is None or not self._rooted:
             return
         began = time.monotonic()
         try:

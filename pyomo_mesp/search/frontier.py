@@ -120,6 +120,7 @@ class SearchTotals(NamedTuple):
         stalled: Whether the node limit ran out within one subset's problem in y.
         inherited: Whether parts were closed by release 0.1.0 on HiGHS's word, which was not always
             good. The proof is then made again once the open nodes are done.
+        rejected: Subsets that a finisher took for better, and that were not.
     """
 
     closed: float = -np.inf
@@ -128,11 +129,13 @@ class SearchTotals(NamedTuple):
     certified: bool = True
     stalled: bool = False
     inherited: bool = False
+    rejected: int = 0
 
     def plus(self, other: SearchTotals) -> SearchTotals:
         return SearchTotals(
             max(self.closed, other.closed), self.nodes + other.nodes, self.doubts + other.doubts,
             self.certified and other.certified, self.stalled or other.stalled, self.inherited,
+            self.rejected + other.rejected,
         )  # fmt: skip
 
 

@@ -44,6 +44,9 @@ _HASTENING = 0.8
 _ROOT_COST = 2.0
 # The finishers start again if the root leaves under this share of their variables free.
 _SHRUNK = 0.6
+# A finisher that proposes more poor subsets than this is missing part of the model, so its estimate
+# is worthless. It then gets this share of the tree's time.
+_MOST_REJECTED, _MISLED_SHARE = 100, 0.4
 # The most seconds for which a compiled search keeps a node.
 _SLICE = 0.15
 
@@ -60,14 +63,21 @@ class Lane:
     spent: float = 0.0
     delay: float = 0.0
     until: float = np.inf
+    rejected: int = 0
     history: list[tuple[float, float]] = field(default_factory=list)
 
     @property
     def preparing(self) -> bool:
         return self.spent >= self.until
 
+    @property
+    def misled(self) -> bool:
+        return self.rejected > _MOST_REJECTED
+
     def remaining(self) -> float | None:
         """Seconds, if there is any evidence."""
+        if self.misled:
+            return None
         if self.finisher is not None:
             return self.finisher.remaining and max(self.finisher.remaining, self.spent / 4)
         if len(self.history) < 4 or self.tree.target == -np.inf:
@@ -95,12 +105,13 @@ class Race:
         # How many variables were free when the finishers last started, and the level then.
         self.lanes, self._free, self._split = [self._main], np.inf, False
         self._level: float | None = None
-        self._began, self.workers = time.perf_counter(), 1
+        self._began, self.workers, self._rejected = time.perf_counter(), 1, search.totals.rejected
         self._early = early and (tree.heuristics.state == FREE).sum() >= _TINY
 
     def open(self, go_on: Callable[[], bool]) -> None:
         """A brief try, before anything else, by the finishers that need no bound or incumbent."""
-        if not (KERNELS.ready and self._early):
+        # A view with no level yet would ignore the objective.
+        if not (KERNELS.ready and self._early) or self._main.tree.master.objective.tied:
             return
         self.lanes[1:] = self._new_lanes(lambda kind: kind.opens, _EARLY_ORDER)
         for lane in self.lanes[1:]:
@@ -113,6 +124,7 @@ class Race:
         """Give a turn to the lane that is due, unless that is the leader's next node."""
         took, leader = self._clock and time.perf_counter() - self._clock, self.leader
         leader.spent += took
+        self._blame(leader)
         if leader is self._main and took > 0:
             self._record(
                 max(
@@ -126,12 +138,14 @@ class Race:
         estimates = {lane: lane.remaining() for lane in self.lanes}
         least = min((value for value in estimates.values() if value), default=1.0)
 
-        def debt(lane: Lane) -> float:
+        def slowness(lane: Lane) -> float:
+            if lane.misled:
+                return slowness(self._main) / _MISLED_SHARE
             most = _MOST_OVER_TREE if lane is self._main else _MOST_OVER_FINISHER
             guess = _UNPROVEN * (least + max(lane.delay, 0.0)) if lane is self._main else least
-            return (lane.spent + lane.delay) * min((estimates[lane] or guess) / least, most)
+            return min((estimates[lane] or guess) / least, most)
 
-        due = min(self.lanes, key=debt)
+        due = min(self.lanes, key=lambda lane: (lane.spent + lane.delay) * slowness(lane))
         if ran := due is not leader or due.preparing:
             self._run(due)
         self._clock = time.perf_counter()
@@ -139,12 +153,20 @@ class Race:
 
     def challenger(self) -> Lane | None:
         """The lane that should lead from now on, if that is a change."""
-        own = self.leader.remaining() or np.inf
+        own, tree = self.leader.remaining() or np.inf, self._main.tree
+        stale = tree.master.objective.level(tree.target) != self._level
         for lane in self.lanes:
-            ahead = self._can_lead(lane) and (lane.remaining() or np.inf) < own / 2
+            ahead = not stale and self._can_lead(lane) and (lane.remaining() or np.inf) < own / 2
             if lane is not self.leader and (ahead or not lane.frontier):
                 return lane
-        return None
+        return (
+            self._main if self.leader is not self._main and (stale or self.leader.misled) else None
+        )
+
+    def _blame(self, lane: Lane) -> None:
+        """The subsets rejected since the last time were this lane's."""
+        rejected = self.search.totals.rejected
+        lane.rejected, self._rejected = lane.rejected + rejected - self._rejected, rejected
 
     def _can_lead(self, lane: Lane) -> bool:
         """Workers can search with a finisher's last tables while it prepares the next."""
@@ -265,6 +287,7 @@ class Race:
         else:
             lane.tree.step(self.search, lane.frontier)
         lane.spent += time.perf_counter() - began
+        self._blame(lane)
         if lane.finisher is None:
             self._record(lane.frontier.bound)
         elif lane.until == -np.inf:

@@ -220,10 +220,12 @@ class Tree:
 
     def settle(self, state: State, bound: float = np.inf) -> SearchTotals | None:
         """A whole subset's totals, or None if a limit cut its completion short."""
+        before = self.incumbent.best
         try:
-            return self._leaf(state, bound)
+            totals = self._leaf(state, bound)
         except _CutShort:
             return None
+        return totals._replace(rejected=int(self.incumbent.best is before))
 
     def _finish(self, node: Node, finishing: Finishing) -> Visit:
         view, descent = finishing.view, finishing.search.descend(node.state[finishing.free])
