@@ -1,4 +1,5 @@
 from .api.bound import bound as bound
+from .api.evaluate import evaluate as evaluate
 from .api.fix_variables import fix_variables as fix_variables
 from .api.heuristic import heuristic as heuristic
 from .api.problem import Problem as Problem
@@ -12,6 +13,8 @@ from .io.kernels import covariance_from_coordinates as covariance_from_coordinat
 from .io.observations import covariance_from_observations as covariance_from_observations
 from .modeling.block import EntropyBlock as EntropyBlock
 from .modeling.bqp import BQPGreyBox as BQPGreyBox
+from .modeling.criteria import DOptimalBlock as DOptimalBlock
+from .modeling.criteria import InformationBlock as InformationBlock
 from .modeling.greybox import AugmentedGreyBox as AugmentedGreyBox
 from .modeling.greybox import ComplementaryAugmentedGreyBox as ComplementaryAugmentedGreyBox
 from .modeling.greybox import ComplementaryDDFactGreyBox as ComplementaryDDFactGreyBox
@@ -25,6 +28,7 @@ from .plots import plot_search as plot_search
 from .plots import plot_sites as plot_sites
 from .results import Bound as Bound
 from .results import Cut as Cut
+from .results import Evaluation as Evaluation
 from .results import Fixing as Fixing
 from .results import Solution as Solution
 from .results import Status as Status

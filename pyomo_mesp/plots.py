@@ -34,7 +34,7 @@ def require(module: str) -> Any:
 
 def plot_sites(
     coordinates: Any,
-    selected: Solution | Fixing | Bound | Iterable[Hashable],
+    selected: Solution | Evaluation | Fixing | Bound | Iterable[Hashable],
     *,
     geographic: bool | None = None,
     ax: Axes | None = None,

@@ -78,11 +78,17 @@ class Total(NamedTuple):
         )
         return cls(name, float(total), float(lower), float(upper), float(slack))
 
+    def signed(self) -> Total:
+        """With a negative slack, if it is missed by more than rounding."""
+        below = self.lower - self.total if self.total < self.lower else 0.0
+        missed = self.total - self.upper if self.total > self.upper else below
+        return self._replace(slack=-missed) if missed > min(1e-9 * abs(self.total), 5e-7) else self
+
     def __str__(self) -> str:
         sides = [f"at least {self.lower:.10g}"] * (self.lower > -np.inf)
         sides += [f"at most {self.upper:.10g}"] * (self.upper < np.inf)
         wanted = f"exactly {self.lower:.10g}" if self.lower == self.upper else " and ".join(sides)
-        slack = 0.0 if self.slack < 1e-12 * abs(self.total) else self.slack
+        slack = 0.0 if abs(self.slack) < 1e-12 * abs(self.total) else self.slack
         return f"{self.name}: {self.total:.10g}, {wanted or 'free'}, slack {slack:.6g}"
 
 
@@ -102,6 +108,13 @@ class _Report(ABC):
         left = 'style="text-align:left"'
         body = (f"<tr><th {left}>{k}</th><td {left}>{escape(v)}</td></tr>" for k, v in rows if v)
         return f"<b>{escape(title)}</b><table>{''.join(body)}</table>"
+
+
+def _lines(title: str, items: Sequence[object]) -> list[tuple[str, str]]:
+    shown = [*map(str, items[:_MOST_TOTALS])]
+    if (more := len(items) - _MOST_TOTALS) > 0:
+        shown.append(f"and {more:,} more")
+    return [("" if k else title, line) for k, line in enumerate(shown)]
 
 
 def _listing(items: Sequence[object], most: int = 250) -> str:
@@ -167,8 +180,9 @@ class Solution(_Report):
         bound: No feasible subset is better than this.
         gap: The absolute distance between ``value`` and ``bound``.
         nodes: Branch-and-bound nodes processed.
-        entropy: ``ldet C[S,S]`` at ``selected``.
-        extras: The values of the model's other variables, by name.
+        entropy: ``ldet C[S,S]`` at ``selected``, or the block's information. With several
+            blocks, the sum of their values.
+        extras: The values of the model's other variables by name, several blocks' values too.
         history: Incumbent and bound against time.
         sense: ``"maximize"`` or ``"minimize"``.
         seconds: Wall-clock time.
@@ -194,17 +208,17 @@ class Solution(_Report):
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         rows = []
-        if self.selected:
-            rows += [("selected", _listing(self.selected)), ("value", f"{self.value:.6f}")]
+        if self.status in (Status.OPTIMAL, Status.FEASIBLE):
+            rows += [
+                ("selected", _listing(self.selected) or "none"),
+                ("value", f"{self.value:.6f}"),
+            ]
             if abs(self.value - self.entropy) > 1e-9:
                 rows.append(("entropy", f"{self.entropy:.6f}"))
         if self.status != Status.INFEASIBLE:
             rows += [("bound", f"{self.bound:.6f}"), ("gap", self._gap_in_words())]
         rows.append(("others", _listing([f"{k} = {v:.6g}" for k, v in self.extras.items()])))
-        shown = [*map(str, self.constraints[:_MOST_TOTALS])]
-        if (more := len(self.constraints) - _MOST_TOTALS) > 0:
-            shown.append(f"and {more:,} more")
-        rows += [("" if k else "constraints", line) for k, line in enumerate(shown)]
+        rows += _lines("constraints", self.constraints)
         rows.append(("work", f"{self.nodes:,} node{'s' * (self.nodes != 1)}, {self.seconds:.2f} s"))
         return f"Solution: {self.status}", [*rows, ("note", self.message)]
 
@@ -213,6 +227,47 @@ class Solution(_Report):
             return f"{self.gap:.3g}"
         factor = f"{max(np.exp(self.gap), 1.000001):.{7 if self.gap < 1e-2 else 3}g}"
         return f"{self.gap:.3g}: the determinant is within a factor of {factor} of the best"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Evaluation(_Report):
+    """A given subset, judged against a model.
+
+    Attributes:
+        selected: Its labels, in the covariance's order.
+        value: The objective there, also if it is not feasible.
+        feasible: Whether it has an allowed size, meets every constraint and is not singular.
+        entropy: As in ``Solution``, and so are ``extras`` and ``sense``.
+        constraints: Each side constraint's total. The slack of one that it breaks is negative. A
+            wrong size is listed as ``"size"``, and a variable fixed otherwise as ``x[...]``.
+        broken: The names of those that it breaks.
+        contributions: By label, how much lower ``entropy`` would be without that member alone.
+        message: Anything else that the user should know.
+    """
+
+    selected: list[Hashable]
+    value: float
+    feasible: bool
+    entropy: float
+    constraints: tuple[Total, ...]
+    broken: tuple[str, ...]
+    contributions: Mapping[Hashable, float]
+    extras: Mapping[str, float] = field(default_factory=dict)
+    sense: str = "maximize"
+    message: str = ""
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        adds = sorted(self.contributions.items(), key=lambda pair: pair[1])
+        return f"Evaluation: {'feasible' if self.feasible else 'NOT feasible'}", [
+            ("selected", _listing(self.selected) or "none"),
+            ("value", f"{self.value:.6f}"),
+            ("entropy", f"{self.entropy:.6f}" * (abs(self.value - self.entropy) > 1e-9)),
+            ("broken", _listing(self.broken, _MOST_TOTALS)),
+            ("others", _listing([f"{k} = {v:.6g}" for k, v in self.extras.items()])),
+            *_lines("constraints", sorted(self.constraints, key=lambda total: total.slack >= 0)),
+            *_lines("each adds", [f"{label}: {value:.6f}" for label, value in adds]),
+            ("note", self.message),
+        ]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -241,12 +296,14 @@ class Fixing(_Report):
                 "Fixings apply to a Pyomo model. For a Problem, use its to_pyomo() first."
             )
         blocks = [b for b in target.block_data_objects(active=True) if hasattr(b, "_design")]
-        if len(blocks) != 1:
-            raise InvalidInputError(f"The model has {len(blocks)} active EntropyBlocks, not one.")
-        x, values = (
-            blocks[0]._member("x"),
-            dict.fromkeys(self.ones, 1) | dict.fromkeys(self.zeros, 0),
-        )
+        if not blocks:
+            raise InvalidInputError("The model has 0 active EntropyBlocks. Add one.")
+        own = [dict(zip(b.labels, b._member("x").values(), strict=True)) for b in blocks]
+        pairs = zip(blocks, own, strict=True)
+        x: dict[Hashable, Any] = {(b.name, label): v for b, k in pairs for label, v in k.items()}
+        if len(largest := max(own, key=len)) == len(set(map(id, x.values()))):
+            x = largest
+        values = dict.fromkeys(self.ones, 1) | dict.fromkeys(self.zeros, 0)
         if stray := [label for label in values if label not in x]:
             raise InvalidInputError(f"The model has no variable labelled {stray[0]!r}.")
         for label, value in values.items():

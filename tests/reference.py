@@ -73,7 +73,7 @@ def derivative(function, point, step=1e-6):
     return np.array([(function(point + d) - function(point - d)) / (2 * step) for d in moves])
 
 
-def load(read, z, entropy):
+def load(read, z):
     """Put a point into a model that has been read."""
-    for variable, value in read.values(z, entropy):
+    for variable, value in read.values(z):
         variable.set_value(value, skip_validation=True)

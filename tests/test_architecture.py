@@ -116,7 +116,7 @@ def test_a_new_bound_alone_and_in_a_mix(toy):
 
 @pytest.mark.parametrize("rows", [0, 3])
 def test_a_new_bound_in_the_tree(toy, rows, monkeypatch):
-    monkeypatch.setattr("pyomo_mesp.search.exact.enumeration.is_tiny", lambda region: False)
+    monkeypatch.setattr("pyomo_mesp.search.exact.enumeration.is_tiny", lambda reduced: False)
     C, (A, b) = kernel(13, 1), random_rows(13, 5, 1, count=rows)
     found = solve(Problem(C, 5, A, b), heuristics=False)
     assert found.status == "optimal" and len(toy.orders) >= found.nodes / 2 > 2

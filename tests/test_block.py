@@ -9,7 +9,7 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
-from reference import ldet, load, random_covariance
+from reference import load, random_covariance
 
 from pyomo_mesp import DDFactGreyBox, EntropyBlock, InvalidInputError
 from pyomo_mesp.bounding import registry
@@ -32,9 +32,9 @@ def output(box):
 def assert_consistent(m, x, covariance=C):
     """Loading a subset satisfies every row of the block, and its grey boxes."""
     read = read_model(m)
-    load(read, np.array(x, float), ldet(covariance, x))
-    assert all(row.slack() == 0 for row in read.block.component_data_objects(pyo.Constraint))
-    for box in read.block.component_data_objects(ExternalGreyBoxBlock):
+    load(read, np.array(x, float))
+    assert all(row.slack() == 0 for row in read.blocks[0].component_data_objects(pyo.Constraint))
+    for box in read.blocks[0].component_data_objects(ExternalGreyBoxBlock):
         assert output(box) == pytest.approx([v.value for v in box.outputs.values()], abs=1e-8)
 
 
@@ -119,7 +119,7 @@ def test_nested_and_indexed():
 
 def test_nothing_is_factorised_until_it_is_needed(monkeypatch):
     monkeypatch.setattr(registry, "build", None)
-    load(read_model(model(relaxation="augmented")), np.array([1.0, 1, 0, 0, 0]), 0.0)
+    load(read_model(model(relaxation="augmented")), np.array([1.0, 1, 0, 0, 0]))
 
 
 @pytest.mark.parametrize(

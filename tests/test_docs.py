@@ -47,7 +47,9 @@ def test_snippets_run(page, tmp_path, monkeypatch):
     assert done.returncode == 0, done.stderr
 
 
-@pytest.mark.parametrize("module", ["pyomo_mesp", "pyomo_mesp.modeling.block"])
+@pytest.mark.parametrize(
+    "module", ["pyomo_mesp", "pyomo_mesp.modeling.block", "pyomo_mesp.modeling.criteria"]
+)
 def test_docstring_examples(module):
     failed, tried = doctest.testmod(import_module(module))
     assert tried and not failed

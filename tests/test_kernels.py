@@ -17,7 +17,8 @@ from pyomo_mesp.api.problem import open_target
 from pyomo_mesp.constraints.master import prepare
 from pyomo_mesp.constraints.outlook import Outlook
 from pyomo_mesp.heuristics.crossover import cross
-from pyomo_mesp.heuristics.swaps import CompiledTabuSearch, Tableau
+from pyomo_mesp.heuristics.swaps import CompiledTabuSearch
+from pyomo_mesp.heuristics.tableaus import Tableau
 from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.relaxations.protocol import Certificate
 from pyomo_mesp.runtime import Limits
@@ -72,7 +73,7 @@ def regression(K, setting):
 
 def test_entries_are_conditional_variances(growth):
     tables = growth.tables
-    expected = [-0.5 * np.log(regression(tables.frame.K, k)[1][0]) for _, k in settings(tables)]
+    expected = [-0.5 * np.log(regression(tables.frame.K[0], k)[1][0]) for _, k in settings(tables)]
     assert tables.local == pytest.approx(expected, abs=1e-9)
     for i in range(N):
         own = tables.masks[tables.starts[i] : tables.starts[i + 1]]
@@ -124,7 +125,7 @@ def test_balanced_tables_agree(growth):
 def test_moments(growth):
     from pyomo_mesp.cluster.kernels.entries import residual_moments
 
-    tables, K = growth.tables, growth.tables.frame.K
+    tables, K = growth.tables, growth.tables.frame.K[0]
     weights, expected = 1.0 / tables._each(np.diff(tables.starts)), np.zeros(K.shape)
     for weight, (_, setting) in zip(weights, settings(tables), strict=True):
         columns, r = regression(K, setting)

@@ -13,8 +13,9 @@ from pyomo_mesp.bounding.computation import Choices, Computed, choose, compute, 
 from pyomo_mesp.bounding.selection import select
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.errors import Overdue, stopped_by
+from pyomo_mesp.problem.sizes import UNITS, depends_on_units
 from pyomo_mesp.relaxations.protocol import BoundMethod, Certificate
-from pyomo_mesp.results import Bound, Status, Step
+from pyomo_mesp.results import Bound, Cut, Status, Step
 from pyomo_mesp.runtime import Limits
 
 
@@ -35,8 +36,8 @@ def bound(
     Args:
         target: A ``Problem``, or a Pyomo model with an ``EntropyBlock``. It is not changed.
         relaxation: ``"linx"``, ``"ddfact"``, ``"ddfact-comp"``, ``"bqp"``, ``"bqp-comp"``,
-            ``"augmented"``, ``"augmented-comp"``, ``"cluster"``, a list of them to mix, or
-            ``"best"``. None means the block's, or linx.
+            ``"augmented"``, ``"augmented-comp"``, ``"cluster"``, ``"natural"``, a list of them to
+            mix, or ``"best"``. None means the block's, or linx.
         scaling: ``"none"``, ``"ordinary"``, ``"generalized"``, ``"double"`` (linx), or the
             vector Upsilon, which is then held fixed.
         solver: ``"newton"``, ``"cyipopt"``, ``"slsqp"``, ``"trust-constr"``, ``"scs"`` (BQP),
@@ -103,14 +104,18 @@ def _result(
     caveat, weights = method.caveat(instance.covariance, instance.s), dict[str, float]()
     for name, weight in zip(found.names or method.names, found.weights, strict=True):
         weights[name] = weights.get(name, 0.0) + weight
+    real, cut = len(instance.covariance.labels), found.cut
+    if real < n:
+        cut = Cut(cut.constant + float(np.maximum(cut.slope[real:], 0.0).sum()), cut.slope[:real])
+    note += f" {UNITS}" * depends_on_units(instance.covariance)
     return Bound(
         value=instance.weight * found.bound,
         certified=not caveat,
         status=status,
-        x=found.z[:n],
+        x=found.z[:real],
         scale=np.exp(found.psi),
         history=history,
-        cut=found.cut,
+        cut=cut,
         labels=list(instance.covariance.labels),
         relaxation="+".join(weights),
         weights=weights,

@@ -8,6 +8,7 @@ import numpy as np
 from pyomo_mesp import options
 from pyomo_mesp.api.problem import open_target, outline, subset
 from pyomo_mesp.bounding import cutting_planes, registry
+from pyomo_mesp.bounding.pricing import priced
 from pyomo_mesp.bounding.rough import rough_bound
 from pyomo_mesp.constraints.completion import Completer, value_of
 from pyomo_mesp.constraints.instance import Instance
@@ -61,14 +62,14 @@ def _fix(instance: Instance, scaling: str, incumbent: Any, probing: bool, limits
     check_order(instance.n, instance.s, sparse=True)
     value = _incumbent(instance, incumbent, limits)
     # Without probing, the paper's procedure sees its rows as they are.
-    master = None if value is None else prepare(instance, limits, for_tree=probing)
+    master = None if value is None else prepare(priced(instance, limits), limits, for_tree=probing)
     if (
         value is None
         or master is None
         or (top := cutting_planes.first_bound(master, limits)) == -np.inf
     ):
         return Fixing([], [], Status.INFEASIBLE, -np.inf * instance.weight, 0)
-    covariance, rows, alive = instance.covariance, master.eager, True
+    covariance, rows, alive = master.instance.covariance, master.eager, True
     state = initial_state(covariance, master.program.lower, master.program.upper)
     if master.lazy or master.nonlinear:
         found, rows = rough_bound(master, top, limits)
@@ -84,8 +85,9 @@ def _fix(instance: Instance, scaling: str, incumbent: Any, probing: bool, limits
     )
     fixer = Fixer(covariance, methods, scaling, probing, limits)
     fixed, rounds = fixer.run(view.region, state, view.target(floor)) if alive else (None, 0)
-    if settled := fixed is not None and not (fixed == FREE).any():
-        verdict = Completer(instance, limits)(fixed == 1, floor, proof=False)
+    settled = fixed is not None and not (fixed[: len(covariance.labels)] == FREE).any()
+    if settled and fixed is not None:
+        verdict = Completer(instance, limits)(instance.padded(fixed == 1), floor, proof=False)
         fixed = fixed if verdict.candidate is not None or verdict.ceiling > floor else None
     if fixed is None:
         if value == -np.inf:
@@ -95,7 +97,7 @@ def _fix(instance: Instance, scaling: str, incumbent: Any, probing: bool, limits
             "value of a real solution, or leave it out."
         )
     status = Status.OPTIMAL if settled else Status.FEASIBLE if value > -np.inf else Status.UNKNOWN
-    ones, zeros = ([covariance.labels[i] for i in (fixed == v).nonzero()[0]] for v in (1, 0))
+    ones, zeros = (instance.labelled(fixed == v) for v in (1, 0))
     return Fixing(ones, zeros, status, value * instance.weight, rounds)
 
 

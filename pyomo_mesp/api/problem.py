@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Hashable, Iterable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +10,8 @@ from scipy import sparse
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.covariance import Covariance
+from pyomo_mesp.problem.sizes import checked_sizes, with_slacks
+from pyomo_mesp.problem.terms import Criterion
 from pyomo_mesp.results import Array, Mask
 from pyomo_mesp.runtime import Limits
 
@@ -25,10 +27,21 @@ class Problem:
         b: The right-hand sides.
     """
 
+    _relaxation = "linx"
+
     def __init__(self, covariance: Any, s: int, A: Any = None, b: Any = None) -> None:
         matrix = covariance if isinstance(covariance, Covariance) else Covariance(covariance)
         size, (rows, sides) = matrix.check_size(s), _side_constraints(A, b, matrix.labels)
         self._instance = Instance.plain(matrix, size, rows, sides)
+
+    @classmethod
+    def _of(cls, criterion: Criterion, s: Any, A: Any, b: Array, relaxation: str) -> "Problem":
+        """For the command: any criterion, and a size that may be a range."""
+        own, sizes = cls.__new__(cls), checked_sizes(criterion, s)
+        whole, own._relaxation = with_slacks(criterion, sizes), relaxation
+        rows = sparse.csr_array((A.data, A.indices, A.indptr), (len(b), whole.n))
+        own._instance = Instance.plain(whole, sizes.most, rows, b)
+        return own
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         instance = state["_instance"]
@@ -41,7 +54,7 @@ class Problem:
     @property
     def covariance(self) -> Array:
         """The symmetrised matrix, read-only."""
-        return self._instance.covariance.matrix
+        return cast(Covariance, self._instance.covariance).matrix
 
     @property
     def labels(self) -> list[Hashable]:
@@ -144,7 +157,7 @@ def _numbers(data: Any, name: str) -> Array:
 def open_target(target: Any, limits: Limits | None = None) -> tuple[Instance, Any]:
     """The target's instance, and its default relaxation."""
     if isinstance(target, Problem):
-        return target._instance, "linx"
+        return target._instance, target._relaxation
     if "pyomo.core" not in sys.modules or not hasattr(target, "component_objects"):
         raise InvalidInputError(
             "Expected a Problem, or a Pyomo model with an EntropyBlock, not "
@@ -153,7 +166,7 @@ def open_target(target: Any, limits: Limits | None = None) -> tuple[Instance, An
     from pyomo_mesp.modeling.reader import read_model
 
     read = read_model(target, limits)
-    return read.instance, read.block.relaxation
+    return read.instance, read.relaxation
 
 
 def outline(target: Any) -> Instance:
@@ -165,19 +178,25 @@ def outline(target: Any) -> Instance:
     return read_outline(target)
 
 
-def subset(name: str, value: Any, instance: Instance) -> Mask:
-    """The mask of a solution's subset, or of a collection of s labels."""
+def members(name: str, value: Any, instance: Instance) -> Mask:
+    """The mask of a solution's subset, or of a collection of labels. No slack is set."""
     labels = getattr(value, "selected", value)
     if isinstance(labels, str) or not isinstance(labels, Iterable):
         raise InvalidInputError(f"{name} must be a solution or a list of labels, not {value!r}.")
     place = {label: i for i, label in enumerate(instance.covariance.labels)}
-    chosen = np.zeros(len(place), bool)
+    chosen = np.zeros(instance.n, bool)
     for label in labels:
         if not isinstance(label, Hashable) or label not in place:
             raise InvalidInputError(f"{name} has {label!r}, which is not among the labels.")
         chosen[place[label]] = True
-    if chosen.sum() != instance.s:
-        raise InvalidInputError(
-            f"{name} has {chosen.sum()} different labels, but s = {instance.s}."
-        )
     return chosen
+
+
+def subset(name: str, value: Any, instance: Instance) -> Mask:
+    """The same as an x, if its size is allowed."""
+    chosen, s = members(name, value, instance), instance.s
+    least = s - (instance.n - len(instance.covariance.labels))
+    if not least <= chosen.sum() <= s:
+        wanted = s if least == s else (least, s)
+        raise InvalidInputError(f"{name} has {chosen.sum()} different labels, but s = {wanted}.")
+    return instance.padded(chosen)

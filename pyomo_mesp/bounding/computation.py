@@ -9,14 +9,16 @@ import numpy as np
 
 from pyomo_mesp import options
 from pyomo_mesp.bounding import cutting_planes
+from pyomo_mesp.bounding.pricing import priced
 from pyomo_mesp.bounding.selection import select
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.constraints.master import Master, prepare
 from pyomo_mesp.errors import DomainError, InvalidInputError, Overdue, stopped_by
-from pyomo_mesp.problem.covariance import EPS, Covariance
+from pyomo_mesp.problem.covariance import EPS
+from pyomo_mesp.problem.reduction import condition
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.relaxations.ddfact import cholesky
+from pyomo_mesp.problem.terms import Criterion, EntropySum
 from pyomo_mesp.relaxations.protocol import SCALINGS, BoundMethod, Certificate, Report, Request
 from pyomo_mesp.results import Array, Cut
 from pyomo_mesp.runtime import Limits
@@ -57,14 +59,15 @@ def choose(instance: Instance, relaxation: Any, scaling: Any, solver: Any, how: 
             f"{method.name!r} has no {kind} scaling. Use scaling='generalized', or choose from "
             f"{', '.join(method.scalings)}."
         )
-    scaling = _log_scale(scaling, instance.n, method) if kind == "vector" else kind
+    scaling = _log_scale(scaling, instance, method) if kind == "vector" else kind
     found = method.configure(solver, options.choice("method", how, ("auto", "resolve", "saddle")))
     stateful = method.stateful or not isinstance(solver, str) or solver == "cyipopt"
     return Choices(method, scaling, found, stateful)
 
 
-def _log_scale(scaling: Any, n: int, method: BoundMethod) -> Array:
+def _log_scale(scaling: Any, instance: Instance, method: BoundMethod) -> Array:
     """The logarithm of a given Upsilon, for each part in turn."""
+    n, terms = instance.n, len(EntropySum.of(instance.covariance).terms)
     try:
         values, parts = np.asarray(scaling, dtype=float), len(method.names)
     except (TypeError, ValueError):
@@ -75,7 +78,8 @@ def _log_scale(scaling: Any, n: int, method: BoundMethod) -> Array:
         raise InvalidInputError("Every entry of the scaling vector must be positive and finite.")
     if values.shape in ((), (n,)):
         return np.log(np.tile(np.broadcast_to(values, n), parts))
-    if values.shape != (n * max(parts, 1 + ("double" in method.scalings)),):
+    counts = parts, max(parts, 1 + ("double" in method.scalings))
+    if values.shape not in [(n * terms * count,) for count in counts]:
         raise InvalidInputError(
             f"The scaling vector has shape {values.shape}. Give one entry for each of the {n} "
             "variables."
@@ -104,7 +108,8 @@ def compute(
         return found
 
     try:
-        master = prepare(instance, limits, for_tree=False)
+        instance = priced(instance, limits)
+        covariance, master = instance.covariance, prepare(instance, limits, for_tree=False)
         if master is None or (top := cutting_planes.first_bound(master, limits)) == -np.inf:
             return Computed(None, "", warm=warm)
         best = diagonal(covariance, s, top, method)
@@ -123,8 +128,9 @@ def _certify(method: BoundMethod, request: Request) -> Certificate:
     try:
         if whole:
             # There is one subset, at which every relaxation is exact.
-            logs = 2.0 * np.log(cholesky(covariance.dominant()).diagonal())
-            cut = Cut(float(logs.sum() + 4 * EPS * np.abs(logs).sum()), np.zeros(region.n))
+            entropy = condition(covariance, np.ones(region.n, np.int8))[2]
+            size = abs(entropy) + float(np.abs(cut.slope).sum()) + 40.0 * region.n
+            cut = Cut(entropy + 8 * EPS * size, np.zeros(region.n))
         else:
             # Overflow under an extreme scaling is dealt with where it lands.
             with np.errstate(all="ignore"):
@@ -140,7 +146,7 @@ def _certify(method: BoundMethod, request: Request) -> Certificate:
     return found
 
 
-def diagonal(covariance: Covariance, s: int, bound: float, method: BoundMethod) -> Certificate:
+def diagonal(covariance: Criterion, s: int, bound: float, method: BoundMethod) -> Certificate:
     """A certificate that rests on Hadamard's inequality alone."""
     n, parts = covariance.n, len(method.names)
     x, psi, weights = np.full(n, s / n), np.zeros(n * parts), (1 / parts,) * parts

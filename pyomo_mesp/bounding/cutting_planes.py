@@ -60,8 +60,7 @@ def first_bound(master: Master, limits: Limits) -> float:
         raise Overdue
     program, names = master.instance.program, master.instance.extra_names
     open_ = np.isinf(np.where(program.gain > 0, program.upper, program.lower)) & (program.gain != 0)
-    if program.entropy_column is not None:
-        open_[program.entropy_column] = False
+    open_[program.valued] = False
     listed = ", ".join([name for j, name in enumerate(names, master.n) if open_[j]][:5])
     raise InvalidInputError(
         f"The objective is unbounded, or cannot be shown to be bounded. Give bounds to {listed}."

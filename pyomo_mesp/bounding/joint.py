@@ -12,10 +12,12 @@ from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.augmented import holding
 from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.relaxations.protocol import Certificate, Report, ScaledRelaxation, restarted
+from pyomo_mesp.relaxations.summed import Summed
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.scaling.saddle import Saddle
 from pyomo_mesp.scaling.shift import ShiftSaddle
+from pyomo_mesp.scaling.summed import SummedObjective
 from pyomo_mesp.solvers.newton import Newton
 from pyomo_mesp.solvers.objective import Objective
 
@@ -28,8 +30,16 @@ _ROUGH = 1e-4
 def tuner(part: ScaledRelaxation, patient: bool = False) -> Objective:
     """The objective that optimises this part's scaling as Newton's method goes."""
     relaxation, scaling, psi = part
-    if scaling == "fixed":
+    if (
+        scaling == "fixed"
+        or not relaxation.saddles
+        or (relaxation.invariant and scaling == "ordinary")
+    ):
         return Objective(relaxation, psi)
+    if isinstance(relaxation, Summed):
+        pairs = zip(relaxation.addends, relaxation.split(psi), strict=True)
+        parts = [tuner(ScaledRelaxation(k.relaxation, scaling, own), patient) for k, own in pairs]
+        return SummedObjective(relaxation, psi, parts)
     held, augmented = holding(relaxation)
     if augmented is not None:
         return ShiftSaddle(held, augmented, psi, patient)

@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_mesp.bounding.joint import has_shift
 from pyomo_mesp.bounding.smooth import SmoothBound, better, optimise
 from pyomo_mesp.bounding.weights import mix_cuts
-from pyomo_mesp.problem.covariance import Covariance
+from pyomo_mesp.problem.terms import Criterion
 from pyomo_mesp.relaxations.affine import Affine
 from pyomo_mesp.relaxations.protocol import BoundMethod, Certificate, Request, ScaledRelaxation
 from pyomo_mesp.results import Array, Mask
@@ -40,7 +40,7 @@ class Mix(BoundMethod):
             part.configure(solver, method) if mine == any(own) else None for part, mine in pairs
         ]
 
-    def check(self, covariance: Covariance) -> None:
+    def check(self, covariance: Criterion) -> None:
         for method in self.methods:
             method.check(covariance)
 
@@ -85,12 +85,12 @@ class Mix(BoundMethod):
         smooth, parts = [k for k, part in enumerate(given) if part], [p for p in given if p]
         tilts = {k: region.gain for k in range(len(names)) if k not in smooth}
         owners, scales, found = list(smooth), {}, None
-        start, C = replace(request, solver=None, warm=None), request.covariance.matrix
+        start = replace(request, solver=None, warm=None)
         for _ in range(min(_CUT_ROUNDS, max(limits.iterations(_CUT_ROUNDS), 1))):
             for k, gain in tilts.items():
                 own = replace(requests[k], region=replace(region, gain=gain), report=lambda _: None)
                 answer = self.methods[k].certify(own)
-                parts.append(ScaledRelaxation(Affine(C, region.s, answer.cut), "fixed", answer.psi))
+                parts.append(ScaledRelaxation(Affine(region.s, answer.cut), "fixed", answer.psi))
                 owners.append(k)
                 scales[k] = answer.psi
             mixed = optimise(parts, naming(start, [names[k] for k in owners]))

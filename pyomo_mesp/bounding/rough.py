@@ -7,6 +7,7 @@ import numpy as np
 from pyomo_mesp.bounding import cutting_planes, registry
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.problem.region import Region
+from pyomo_mesp.problem.terms import EntropySum
 from pyomo_mesp.relaxations.protocol import Certificate, Report, Request
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.runtime import Limits
@@ -18,10 +19,14 @@ _ROUNDS = 25
 def rough_bound(
     master: Master, ceiling: float, limits: Limits, report: Report = lambda _: None
 ) -> tuple[Certificate | None, Indices]:
-    """DDFact with the rows that it violates, roughly, and which of them matter at its solution."""
+    """A rough bound with the rows that it violates, and which of them matter at its solution."""
 
     def solve(region: Region, start: Array, tell: Report) -> Certificate:
         covariance = master.instance.covariance
+        if isinstance(covariance, EntropySum):
+            natural = registry.METHODS["natural"].competes(covariance, region.n)
+            method = registry.METHODS["natural" if natural else "linx"]
+            return method.probe(Request(covariance, region, "double", start, loose), False)[0]
         return registry.DDFACT.certify(Request(covariance, region, "none", start, loose, tell))
 
     loose = replace(limits, tol=1e-3 if master.nonlinear or master.lazy else 0.05)

@@ -10,6 +10,7 @@ from pyomo_mesp.bounding import registry
 from pyomo_mesp.bounding.mix import NEGLIGIBLE, Mix, naming
 from pyomo_mesp.bounding.smooth import SmoothBound, better
 from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.problem.terms import EntropySum
 from pyomo_mesp.relaxations.protocol import DENSE_ORDER, SCALINGS, BoundMethod, Certificate, Request
 from pyomo_mesp.runtime import load
 
@@ -38,7 +39,7 @@ def select(relaxation: Any) -> BoundMethod:
 class Best(BoundMethod):
     """Mix the competitors roughly, then solve accurately with those that carry weight."""
 
-    name, scalings = "best", SCALINGS
+    name, scalings, sums = "best", SCALINGS, True
     configure, check_size = registry.DDFACT.configure, registry.DDFACT.check_size
 
     def certify(self, request: Request) -> Certificate:
@@ -46,10 +47,11 @@ class Best(BoundMethod):
         if request.scaling == "generalized":
             request = replace(request, scaling="double")
         if n > DENSE_ORDER:
-            return _alone(registry.DDFACT if 2 * s <= n else registry.LINX, request)
+            few = 2 * s <= n and not isinstance(request.covariance, EntropySum)
+            return _alone(registry.DDFACT if few else registry.LINX, request)
         methods, request = registry.competitors(request.covariance, n), replace(request, warm=None)
         smooth = [method for method in methods if isinstance(method, SmoothBound)]
-        found = _mixed(Mix(smooth), request)
+        found = _mixed(Mix(smooth), request) if smooth[1:] else _alone(smooth[0], request)
         for method in registry.METHODS.values():
             wanted = method in methods or method.pays(replace(request, start=found.z))
             if wanted and method not in smooth and not request.limits.expired:

@@ -11,13 +11,16 @@ from pyomo_mesp.bounding import working_set
 from pyomo_mesp.bounding.joint import has_shift, tune
 from pyomo_mesp.bounding.subproblem import retune
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.problem.covariance import Covariance
+from pyomo_mesp.problem.design import DesignTerm
+from pyomo_mesp.problem.information import RemoteTerm
 from pyomo_mesp.problem.region import Region
+from pyomo_mesp.problem.terms import Criterion, Dominant, EntropySum, Term
 from pyomo_mesp.relaxations.augmented import Augmented
 from pyomo_mesp.relaxations.base import Probe, Relaxation
 from pyomo_mesp.relaxations.complement import Complement
 from pyomo_mesp.relaxations.ddfact import DDFact
 from pyomo_mesp.relaxations.linx import DoubleLinx, Linx
+from pyomo_mesp.relaxations.natural import Natural
 from pyomo_mesp.relaxations.protocol import (
     DENSE_ORDER,
     SCALINGS,
@@ -28,6 +31,8 @@ from pyomo_mesp.relaxations.protocol import (
     check_order,
     restarted,
 )
+from pyomo_mesp.relaxations.remote import Remote
+from pyomo_mesp.relaxations.summed import Summed
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import blas_threads, load
 from pyomo_mesp.solvers import newton
@@ -38,7 +43,7 @@ class SmoothBound(BoundMethod):
     """Any ``Relaxation``, or its complement. ``create`` builds it from C and s."""
 
     solvers = (*SOLVERS, "auto", "object")
-    node_solver = "factorization"
+    node_solver, sums, counts = "factorization", True, True
 
     def __init__(self, name: str, kind: Any, complement: bool = False) -> None:
         self.name, self.greybox, self.inverts = name, name, complement
@@ -60,10 +65,13 @@ class SmoothBound(BoundMethod):
         return load(SOLVERS[solver]) if named else load("modeling.solvers:PyomoSolver")(solver)
 
     def relax(
-        self, C: Array, region: Region, scaling: str | Array, alone: bool = True
+        self, C: Dominant, region: Region, scaling: str | Array, alone: bool = True
     ) -> ScaledRelaxation:
         """The scaling is dropped where it can gain nothing."""
-        relaxation = self._create(C, region.s, isinstance(scaling, str) and scaling == "double")
+        double = isinstance(scaling, str) and scaling == "double" and "double" in self.scalings
+        if isinstance(C, EntropySum):
+            return self._relax_sum(C, region.s, scaling, double)
+        relaxation = self._create(C, region.s, double)
         if not isinstance(scaling, str):
             return ScaledRelaxation(relaxation, "fixed", scaling)
         idle = scaling == "ordinary" or (alone and not has_shift(relaxation) and _is_plain(region))
@@ -74,6 +82,27 @@ class SmoothBound(BoundMethod):
 
     def _create(self, C: Array, s: int, double: bool) -> Relaxation:
         return self.create(C, s)
+
+    def _relax_sum(
+        self, C: EntropySum, s: int, scaling: str | Array, double: bool
+    ) -> ScaledRelaxation:
+        summed, size = Summed(C, s, partial(self.relax_term, double=double)), len(C.terms) * C.n
+        if not isinstance(scaling, str):
+            psi = np.tile(scaling, len(C.terms)) if len(scaling) < size else scaling
+            return ScaledRelaxation(summed, "fixed", psi)
+        if scaling == "none":
+            return ScaledRelaxation(summed, "fixed", np.zeros(size))
+        kind = "ordinary" if scaling == "ordinary" else "generalized"
+        return ScaledRelaxation(summed, kind, summed.initial_scale(1 + double))
+
+    def relax_term(self, term: Term, double: bool = False) -> Relaxation:
+        """The information about targets has a relaxation of its own. linx serves any count."""
+        C, count, n = term.covariance.dominant(), term.count, len(term.variables)
+        if isinstance(term, RemoteTerm):
+            return Remote(C, term.lowered, count or 0)
+        if count is not None and 0 < count < n:
+            return self._create(C, count, double)
+        return Linx(C, n // 2) if self.counts else self._create(C, n // 2, double)
 
     def certify(self, request: Request) -> Certificate:
         region = request.region
@@ -98,6 +127,7 @@ class LinxBound(SmoothBound):
     """It is its own complement. It falls faster with depth than the others, and probes better."""
 
     scalings, node_solver, head_start = (*SCALINGS, "vector"), "linx", 2.5
+    counts = False
 
     def __init__(self) -> None:
         super().__init__("linx", Linx)
@@ -105,7 +135,7 @@ class LinxBound(SmoothBound):
     def _create(self, C: Array, s: int, double: bool) -> Relaxation:
         return (DoubleLinx if double else Linx)(C, s)
 
-    def competes(self, covariance: Covariance, free: int) -> bool:
+    def competes(self, covariance: Criterion, free: int) -> bool:
         return True
 
 
@@ -118,8 +148,8 @@ class DDFactBound(SmoothBound):
     def certify(self, request: Request) -> Certificate:
         return _on_working_set(request) if _is_sparse(request) else super().certify(request)
 
-    def competes(self, covariance: Covariance, free: int) -> bool:
-        return not inverse_pays(covariance, free)
+    def competes(self, covariance: Criterion, free: int) -> bool:
+        return _is_counted(covariance) and not inverse_pays(covariance, free)
 
     def check_size(self, n: int, s: int, solver: Any) -> None:
         check_order(n, s, sparse=solver is None)
@@ -137,11 +167,31 @@ class AugmentedBound(SmoothBound):
             return _on_working_set(request)
         return super().certify(request)
 
-    def competes(self, covariance: Covariance, free: int) -> bool:
-        return inverse_pays(covariance, free)
+    def competes(self, covariance: Criterion, free: int) -> bool:
+        return _is_counted(covariance) and inverse_pays(covariance, free)
 
 
-def inverse_pays(covariance: Covariance, free: int) -> bool:
+class NaturalBound(SmoothBound):
+    """It competes where there is a design."""
+
+    counts = False
+
+    def __init__(self) -> None:
+        super().__init__("natural", Natural)
+
+    def competes(self, covariance: Criterion, free: int) -> bool:
+        return any(isinstance(term, DesignTerm) for term in EntropySum.of(covariance).live)
+
+
+def _is_counted(criterion: Criterion) -> bool:
+    """Whether there are entropies for a factorization bound, each of a known number of picks."""
+    if not isinstance(criterion, EntropySum):
+        return True
+    terms = [term for term in criterion.live if not isinstance(term, RemoteTerm)]
+    return bool(terms) and all(term.size is not None for term in terms)
+
+
+def inverse_pays(covariance: Criterion, free: int) -> bool:
     """Whether bounds that need a nonsingular covariance apply, and are quick enough to try."""
     return free <= DENSE_ORDER and covariance.n <= 4 * DENSE_ORDER and covariance.invertible
 
@@ -153,7 +203,8 @@ def _is_plain(region: Region) -> bool:
 
 
 def _is_sparse(request: Request) -> bool:
-    return request.solver is None and working_set.pays(request.region.n, request.region.s)
+    plain = request.solver is None and not isinstance(request.covariance, EntropySum)
+    return plain and working_set.pays(request.region.n, request.region.s)
 
 
 def _on_working_set(request: Request) -> Certificate:
@@ -176,7 +227,13 @@ def optimise(parts: Sequence[ScaledRelaxation], request: Request) -> Certificate
         if request.solver is not None:
             return retune(parts, region, request.solver, request.start, limits, request.report)
         found = tune(parts, region, start, limits, request.report, gap)
-        if found.converged or limits.expired or limits.max_iter is not None or len(parts) > 1:
+        more = parts[0].relaxation.resolves and parts[0].scaling == "generalized"
+        if (
+            (found.converged and not more)
+            or limits.expired
+            or limits.max_iter is not None
+            or parts[1:]
+        ):
             return found
         # The slower outer loop needs no more than a concave solve at each scaling.
         parts, brief = restarted(parts, found.psi), replace(limits, max_iter=30)

@@ -24,6 +24,7 @@ def pays(n: int, s: int) -> bool:
 def solve_sparse(request: Request, psi: Array | None) -> Certificate:
     """The DDFact bound at the scaling ``psi``, or g-scaled if that is None."""
     covariance, region, limits = request.covariance, request.region, request.limits
+    assert isinstance(covariance, Covariance)
     n, s = region.n, region.s
     allowed = region.upper[:n] > 0
     chosen = region.lower[:n] > 0

@@ -61,7 +61,7 @@ class BQPBound(BoundMethod):
 
         def run(kind: str, held: Array) -> Certificate:
             # A fresh start makes each kind's result the same as when it is asked for by name.
-            problem = BQPSubproblem(C, region, self.inverts, engine, limits)
+            problem = BQPSubproblem(np.asarray(C), region, self.inverts, engine, limits)
             if kind == "none":
                 return resolve(problem, kind, held, limits, record)
             psi = problem.initial_scale()

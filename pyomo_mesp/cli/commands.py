@@ -11,8 +11,9 @@ import pyomo_mesp as mesp
 from pyomo_mesp.cli import inputs, outputs, terminal
 from pyomo_mesp.cli.formats import Result
 from pyomo_mesp.cli.parser import BOUNDING, SEARCH, Arguments
+from pyomo_mesp.cli.rules import positions
 from pyomo_mesp.errors import InvalidInputError, SolverUnavailableError
-from pyomo_mesp.results import Solution, Status
+from pyomo_mesp.results import Evaluation, Solution, Status
 
 _CONNECT_SECONDS = 10
 
@@ -32,11 +33,13 @@ def run(args: Arguments) -> None:
         result = _compute(args, problem, executor)
         if isinstance(result, Solution) and result.selected:
             result = replace(result, constraints=rules.totals(result.selected))
+        elif isinstance(result, Evaluation):
+            result = rules.judged(result)
         outputs.deliver(args, result, problem.labels, sites)
     if not isinstance(result, Solution):
         return
     if result.status == Status.INFEASIBLE:
-        for note in rules.impossible(problem.s):
+        for note in [] if isinstance(s, tuple) else rules.impossible(problem.s):
             terminal.tell("note", note)
     elif result.status != Status.OPTIMAL and args.checkpoint and Path(args.checkpoint).exists():
         terminal.tell("note", f"The same command resumes the search from {args.checkpoint}.")
@@ -45,6 +48,10 @@ def run(args: Arguments) -> None:
 
 
 def _compute(args: Arguments, problem: Any, executor: Any) -> Result:
+    if args.command == "evaluate":
+        labels = problem.labels
+        chosen = positions("--selected", args.selected, labels)
+        return mesp.evaluate(problem, [labels[i] for i in chosen])
     if args.command == "bound":
         options = args.given(*BOUNDING, "tol", "max_iter", "time_limit", "progress")
         return mesp.bound(problem, **options)

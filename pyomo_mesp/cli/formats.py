@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from pyomo_mesp.io.sites import Sites
-from pyomo_mesp.results import Bound, Fixing, Solution
+from pyomo_mesp.results import Bound, Evaluation, Fixing, Solution
 
-Result: TypeAlias = Solution | Bound | Fixing | pd.DataFrame
+Result: TypeAlias = Solution | Bound | Fixing | Evaluation | pd.DataFrame
 
 # Raise it when a key is removed or changes its meaning. New keys do not count.
 FORMAT_VERSION = 1
@@ -32,6 +32,10 @@ def as_data(result: Result) -> Any:
     data = {"format_version": FORMAT_VERSION, **_fields(result)}
     for key in {"history", "constraints"} & data.keys():
         data[key] = [entry._asdict() for entry in data[key]]
+    if "contributions" in data:
+        data["contributions"] = {
+            str(label): value for label, value in data["contributions"].items()
+        }
     if "cut" in data:
         data["cut"] = _fields(data["cut"])
     return data
@@ -46,8 +50,10 @@ def as_table(result: Result, labels: list[Hashable], sites: Sites | None) -> pd.
     if isinstance(result, pd.DataFrame):
         return result.assign(selected=[", ".join(map(str, row)) for row in result["selected"]])
     table = pd.DataFrame({"label": labels})
-    if isinstance(result, Solution):
+    if isinstance(result, Solution | Evaluation):
         table["selected"] = table["label"].isin(result.selected).astype(int)
+        if isinstance(result, Evaluation):
+            table["adds"] = [result.contributions.get(label) for label in labels]
     elif isinstance(result, Fixing):
         state = dict.fromkeys(result.ones, "in") | dict.fromkeys(result.zeros, "out")
         table["fixed"] = [state.get(label, "free") for label in labels]

@@ -10,27 +10,30 @@ import pandas as pd
 
 from pyomo_mesp.api.problem import Problem
 from pyomo_mesp.cli.parser import DIALECT, KERNEL, MATRIX, OBSERVATIONS, TABLE, Arguments
-from pyomo_mesp.cli.rules import SideConstraints, split
+from pyomo_mesp.cli.rules import SideConstraints, positions, split
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells
+from pyomo_mesp.io.candidates import read_candidates
 from pyomo_mesp.io.constraints import read_constraints
 from pyomo_mesp.io.covariance import read_covariance
 from pyomo_mesp.io.files import listing
 from pyomo_mesp.io.kernels import covariance_from_coordinates
 from pyomo_mesp.io.observations import covariance_from_observations
 from pyomo_mesp.io.sites import Sites, read_sites
+from pyomo_mesp.problem.covariance import Covariance
+from pyomo_mesp.problem.design import d_optimal
+from pyomo_mesp.problem.information import information
+from pyomo_mesp.problem.terms import Criterion
 
 
-def load(args: Arguments, s: int) -> tuple[Problem, Sites | None, SideConstraints, list[str]]:
+def load(args: Arguments, s: Any) -> tuple[Problem, Sites | None, SideConstraints, list[str]]:
     """The problem, where its variables are, its side constraints, and the readers' notes."""
-    frame = _covariance(args)
-    labels, notes = frame.index.tolist(), list(frame.attrs["notes"])
-    if not (args.observations or args.coordinates):
-        notes.insert(0, f"Took {len(labels):,} stations from the matrix: {listing(labels, 12)}.")
-    if all(isinstance(label, int) for label in labels):
-        last = frame.attrs.get("columns", len(labels)) - 1
-        if labels == sorted(labels) and labels[-1] <= last:
-            notes.append(f"There are no labels, so the variables count from 0 to {last}.")
+    frame, notes = _read(args)
+    everything, criterion = frame.index.tolist(), _criterion(args, frame, notes)
+    labels = criterion.labels
+    if s is None:
+        # A subset to evaluate may have any size.
+        s = 0, len(positions("--selected", args.selected, labels))
     rules = None
     if args.constraints:
         with _own_flags("constraints"):
@@ -41,18 +44,54 @@ def load(args: Arguments, s: int) -> tuple[Problem, Sites | None, SideConstraint
     if args.sites:
         with _own_flags("sites"):
             options = _table_options(args, "sites_")
-            sites = read_sites(args.sites, geographic=args.geographic, wanted=labels, **options)
-            sites = sites.ordered(labels, frame.attrs.get("columns"))
+            sites = read_sites(args.sites, geographic=args.geographic, wanted=everything, **options)
+            sites = sites.ordered(everything, frame.attrs.get("columns"))
         notes += [f"{args.sites}: {_prefixed(note, 'sites')}" for note in sites.notes]
     elif args.coordinates:
         sites = read_sites(args.file, geographic=args.geographic, **_table_options(args))
+    sites = sites if sites is None or labels == everything else sites.ordered(labels)
     constraints = SideConstraints(args, labels, rules, sites)
+    relaxation = "natural" if args.criterion == "d-optimal" else "linx"
+    with _mending(frame, notes):
+        problem = Problem._of(criterion, s, *constraints.rows(), relaxation)
+    return problem, sites, constraints, notes + constraints.notes
+
+
+def _read(args: Arguments) -> tuple[pd.DataFrame, list[str]]:
+    if args.criterion == "d-optimal":
+        frame = read_candidates(args.file, **_table_options(args), **args.given("variable"))
+        return frame, frame.attrs["notes"]
+    frame = _covariance(args)
+    labels, notes = frame.index.tolist(), list(frame.attrs["notes"])
+    if not (args.observations or args.coordinates):
+        notes.insert(0, f"Took {len(labels):,} stations from the matrix: {listing(labels, 12)}.")
+    if all(isinstance(label, int) for label in labels):
+        last = frame.attrs.get("columns", len(labels)) - 1
+        if labels == sorted(labels) and labels[-1] <= last:
+            notes.append(f"There are no labels, so the variables count from 0 to {last}.")
+    return frame, notes
+
+
+def _criterion(args: Arguments, frame: pd.DataFrame, notes: list[str]) -> Criterion:
+    if args.criterion == "d-optimal":
+        return d_optimal(frame, frame.attrs.get("prior") if args.prior is None else args.prior)
+    covariance = Covariance(frame)
+    if args.criterion != "information":
+        return covariance
+    labels = covariance.labels
+    targets = args.targets and [labels[i] for i in positions("--targets", args.targets, labels)]
+    with _mending(frame, notes):
+        return information(covariance, targets)
+
+
+@contextmanager
+def _mending(frame: pd.DataFrame, notes: list[str]) -> Iterator[None]:
+    """A refusal is one line, so the note that has the mend for a low rank joins it."""
     try:
-        return Problem(frame, s, *constraints.rows()), sites, constraints, notes + constraints.notes
+        yield
     except InvalidInputError as error:
-        if "rank" not in str(error):
+        if not re.search("rank|nugget", str(error)):
             raise
-        # A refusal is one line, so the note that has the mend for a low rank joins it.
         mends = [note for note in notes if note.startswith("The rank")]
         nugget = (
             f"For noise of 1% of the mean variance, pass --nugget {np.diag(frame).mean() / 100:.2g}"

@@ -12,7 +12,7 @@ from pyomo_mesp.cli.parser import Arguments
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import writing
 from pyomo_mesp.io.sites import Sites
-from pyomo_mesp.results import Bound, Fixing, Status
+from pyomo_mesp.results import Bound, Evaluation, Fixing, Status
 
 _SUFFIXES = {
     "output": (".json", ".csv", ".tsv", ".xlsx", ".txt"),
@@ -64,14 +64,14 @@ def draw(args: Arguments, result: Result, sites: Sites | None) -> None:
         proven = args.exact and result["status"].isin([Status.OPTIMAL, Status.INFEASIBLE]).all()
         panels = 1 if proven else 2
     else:
-        panels = 1 if isinstance(result, Fixing) or sites is None else 2
+        panels = 1 if isinstance(result, Fixing | Evaluation) or sites is None else 2
     figure.set_size_inches(6 * panels, 5)
     axes = figure.subplots(1, panels, squeeze=False)[0]
     if isinstance(result, pd.DataFrame):
         plots.plot_entropy(result, ax=axes[0])
         if panels == 2:
             plots.plot_gaps(result, ax=axes[1])
-    elif isinstance(result, Fixing):
+    elif isinstance(result, Fixing | Evaluation):
         plots.plot_sites(sites, result, ax=axes[0])
     else:
         if sites is not None:

@@ -58,17 +58,33 @@ def parse(argv: Sequence[str] | None) -> Arguments:
 def _check(args: Arguments) -> None:
     """Refuse flags that would be ignored."""
     placed = args.coordinates or args.sites
+    design = args.criterion == "d-optimal"
     for names, usable, cause in (
+        (["targets"], args.criterion == "information", "needs --criterion information"),
+        (["prior"], design, "needs --criterion d-optimal"),
+        (
+            ["observations", "coordinates", "nugget", *MATRIX],
+            not design,
+            "does not go with --criterion d-optimal, whose FILE has the candidate runs",
+        ),
         (MATRIX, not (args.observations or args.coordinates), "is only for a covariance matrix"),
         (OBSERVATIONS, args.observations, "needs --observations"),
-        (TABLE, args.observations or args.coordinates, "needs --observations or --coordinates"),
+        (
+            TABLE,
+            args.observations or args.coordinates or design,
+            "needs --observations or --coordinates",
+        ),
         (["variable"], not args.coordinates, "does not go with --coordinates"),
         (["min_distance"], placed, "needs --coordinates or --sites"),
         (KERNEL, args.coordinates, "needs --coordinates"),
         (["nu"], (args.kernel or "matern").lower().startswith("mat"), "needs --kernel matern"),
         (["coordinates"], args.length_scale is not None, "needs --length-scale"),
         (["geographic"], placed, "needs --coordinates or --sites"),
-        (["plot"], placed or args.command != "fix", "needs --coordinates or --sites for its map"),
+        (
+            ["plot"],
+            placed or args.command not in ("fix", "evaluate"),
+            "needs --coordinates or --sites for its map",
+        ),
         ([f"constraints_{name}" for name in DIALECT], args.constraints, "needs --constraints"),
         ([f"sites_{name}" for name in (*DIALECT, *TABLE)], args.sites, "needs --sites"),
         (
@@ -120,6 +136,12 @@ def _sizes(text: str) -> list[range]:
     return ranges
 
 
+def _size_range(text: str) -> int | tuple[int, int | None]:
+    if found := re.fullmatch(r"(\d{0,18}):(\d{0,18})|any", text.strip()):
+        return int(found[1] or 0), int(found[2]) if found[2] else None
+    return _natural(text)
+
+
 def _names(text: str) -> list[str]:
     """Joined by commas. One that holds a comma is in double quotes."""
     return [name.strip() for name in next(csv.reader([text], skipinitialspace=True), [])]
@@ -142,12 +164,16 @@ def _build() -> ArgumentParser:
         ("bound", "bound the best entropy from above", _bound),
         ("fix", "find variables that are certainly in or out", _fix),
         ("sweep", "find a subset and a bound for each of many sizes", _sweep),
+        ("evaluate", "judge a subset of your own", _evaluate),
     ):
-        usage = f"%(prog)s FILE -s {'SIZES' if name == 'sweep' else 'N'} [options]"
+        needed = {"sweep": "-s SIZES", "evaluate": "--selected LABEL ..."}.get(name, "-s N")
+        usage = f"%(prog)s FILE {needed} [options]"
         command = commands.add_parser(name, help=purpose, description=purpose, usage=usage)
         command.add_argument("file", type=_word, metavar="FILE", help="a covariance, by default")
         declare(command.add_argument)
-        command.add_argument("--time-limit", type=_amount, metavar="SECONDS", help=_limit(name))
+        if name != "evaluate":
+            command.add_argument("--time-limit", type=_amount, metavar="SECONDS", help=_limit(name))
+        _criteria(command)
         _results(command, name)
         _constraints(command)
         _sources(command)
@@ -164,7 +190,20 @@ Add = Callable[..., Any]
 
 
 def _size(add: Add) -> None:
-    add("-s", type=_natural, required=True, metavar="N", help="how many variables to choose")
+    purpose = "how many variables to choose; with LEAST:MOST or any, as many as is best"
+    add("-s", type=_size_range, required=True, metavar="N", help=purpose)
+
+
+def _criteria(command: ArgumentParser) -> None:
+    add = command.add_argument_group("what to maximise").add_argument
+    add("--criterion", choices=("entropy", "information", "d-optimal"), help="default: entropy")
+    add("--targets", **_LIST, help="what the information is about (default: the unchosen)")
+    add("--prior", type=_amount, metavar="P", help="a design's prior information is P times I")
+
+
+def _evaluate(add: Add) -> None:
+    add("--selected", **_LIST, required=True, help="the variables in the subset")
+    add("-s", type=_size_range, metavar="N", help="the size that it should have (default: its own)")
 
 
 def _scaling(add: Add) -> None:
@@ -177,8 +216,8 @@ def _bounding(add: Add) -> None:
         "--relaxation",
         type=_relaxation,
         metavar="NAME",
-        help="linx (default) or cluster; ddfact, augmented or bqp, each also with -comp; several "
-        "joined by commas, to mix them; or best",
+        help="linx (default), cluster or natural; ddfact, augmented or bqp, each also with -comp; "
+        "several joined by commas, to mix them; or best",
     )
     _scaling(add)
     add("--solver", metavar="NAME", help="newton, cyipopt, slsqp, trust-constr or scs")
@@ -227,7 +266,7 @@ def _results(command: ArgumentParser, name: str) -> None:
     add("--json", **_SWITCH, help="print JSON instead of text")
     add("--output", type=_word, metavar="FILE", help="also save: .json, .csv, .tsv, .xlsx or .txt")
     add("--plot", type=_word, metavar="FILE", help="draw: .png, .pdf or .svg")
-    if name != "fix":
+    if name not in ("fix", "evaluate"):
         add("--progress", action=BooleanOptionalAction, help="default: long runs on a terminal")
 
 

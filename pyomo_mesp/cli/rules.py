@@ -1,6 +1,7 @@
 """The side constraints that the flags ask for: as rows, and in words for the result."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +13,7 @@ from pyomo_mesp.io import cells
 from pyomo_mesp.io.constraints import Rules
 from pyomo_mesp.io.files import option
 from pyomo_mesp.io.sites import Sites
-from pyomo_mesp.results import Array, Indices, Total
+from pyomo_mesp.results import Array, Evaluation, Indices, Total
 
 _MOST_PAIRS = 5_000_000
 # Sites that are exactly the distance apart may come out this much closer by rounding.
@@ -24,8 +25,8 @@ class SideConstraints:
         self, args: Arguments, labels: list[Hashable], rules: Rules | None, sites: Sites | None
     ) -> None:
         self.labels, self.rules, self.notes = labels, rules, list[str]()
-        self.ones = _positions("--include", args.include or [], labels)
-        self.zeros = _positions("--exclude", args.exclude or [], labels)
+        self.ones = positions("--include", args.include or [], labels)
+        self.zeros = positions("--exclude", args.exclude or [], labels)
         if both := sorted(set(self.ones) & set(self.zeros)):
             raise InvalidInputError(f"{labels[both[0]]!r} is in both --include and --exclude.")
         self.distance, self.pairs = args.min_distance, np.zeros((0, 2), np.intp)
@@ -67,6 +68,19 @@ class SideConstraints:
             found.append(Total.of("min-distance", closest, self.distance, np.inf))
         return tuple(found)
 
+    def judged(self, found: Evaluation) -> Evaluation:
+        """With the constraints as the flags and the file have them, in place of their rows."""
+        chosen = [float(label in found.contributions) for label in self.labels]
+        totals = [*self.totals(found.selected), *(k for k in found.constraints if k.name == "size")]
+        for flag, places, wanted in (("include", self.ones, 1.0), ("exclude", self.zeros, 0.0)):
+            missed = [j for j in places if chosen[j] != wanted]
+            totals += [
+                Total.of(f"{flag} {self.labels[j]}", chosen[j], wanted, wanted) for j in missed
+            ]
+        totals = totals if found.feasible else [total.signed() for total in totals]
+        broken = tuple(total.name for total in totals if total.slack < 0)
+        return replace(found, constraints=tuple(totals), broken=broken)
+
     def impossible(self, s: int) -> list[str]:
         """A sentence for each constraint or flag that rules out every subset by itself."""
         found = self.rules.impossible(s) if self.rules else []
@@ -100,7 +114,7 @@ def split(text: str) -> list[str]:
     return [cells.clean(name) for name in text.split(",") if name.strip()]
 
 
-def _positions(flag: str, words: list[str], labels: list[Hashable]) -> list[int]:
+def positions(flag: str, words: list[str], labels: list[Hashable]) -> list[int]:
     """A word is a label, or else labels joined by commas."""
     words, names = [cells.clean(word) for word in words], list[str]()
     for word, place in zip(words, cells.match(words, labels), strict=True):

@@ -39,6 +39,7 @@ class ClusterBound(BoundMethod):
     """It starts from the certificate of ``linx``, and is never above it."""
 
     name, scalings = "cluster", ("generalized", "double")
+    sums = True
 
     def __init__(self, linx: BoundMethod) -> None:
         self.linx = linx

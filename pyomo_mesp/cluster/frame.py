@@ -13,10 +13,7 @@ from scipy.linalg import blas, qr, solve_triangular
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.covariance import EPS, rounding_margin
 from pyomo_mesp.relaxations.ddfact import cholesky
-from pyomo_mesp.results import Array, Indices
-
-# A setting that seems unlikely still counts this much when neighbours are chosen.
-_UNLIKELY = 0.05
+from pyomo_mesp.results import Array
 
 
 class Frame(NamedTuple):
@@ -60,17 +57,3 @@ class Frame(NamedTuple):
         M.flat[:: len(M) + 1] += 1.0 - step
         R = solve_triangular(cholesky(M), self.R, lower=True, check_finite=False)
         return self.of(self.V, np.tril(R))
-
-    def reordered(self, order: Indices) -> "Frame":
-        columns = (2 * order[:, None] + (0, 1)).ravel()
-        K = self.K.take(columns, axis=0).take(columns, axis=1)
-        return self._replace(V=self.V[:, columns], Z=self.Z[:, columns], K=K)
-
-    def affinity(self, p: Array) -> Array:
-        """About twice what the bound loses by leaving each pair apart, if x has the means p."""
-        d = (np.column_stack((1.0 - p, p)).ravel() + _UNLIKELY) / self.K.diagonal()
-        squares = self.K * self.K * d
-        squares = (squares[:, ::2] + squares[:, 1::2]) * d[:, None]
-        W = squares[::2] + squares[1::2]
-        np.fill_diagonal(W, 0.0)
-        return W

@@ -3,10 +3,11 @@
 import numpy as np
 from scipy import sparse
 
-from pyomo_mesp.cluster.frame import Frame
+from pyomo_mesp.cluster.frames import first_frames
 from pyomo_mesp.cluster.tables import Tables
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.residual import Residual, spatial_order
+from pyomo_mesp.problem.terms import EntropySum, criterion_of
 from pyomo_mesp.relaxations.protocol import Certificate
 from pyomo_mesp.results import Array, Cut, Indices
 from pyomo_mesp.runtime import Limits
@@ -34,15 +35,14 @@ class Growth:
     """
 
     def __init__(self, problem: Residual, linx: Certificate, order: Indices | None = None) -> None:
-        n, variances, problem = len(problem.C), problem.C.diagonal(), problem.standardised()
+        (problem, frame), n = first_frames(problem, linx), len(problem.C)
         x = np.clip(linx.z[:n], 1e-3, 1.0 - 1e-3)
-        inside, outside = np.exp(-2.0 * linx.psi.reshape(2, n))
-        weights = np.column_stack(((1.0 - x) * outside / variances, x * inside * variances))
-        frame = Frame.of_linx(problem.C, weights)
-        for _ in range(3):
-            shares = np.column_stack((1.0 - x, x)).ravel() / frame.K.diagonal()
-            frame = frame.moved(sparse.diags_array(shares), 0.999)
-        self.order = spatial_order(frame.affinity(x)) if order is None else order
+        if order is None:
+            # Slacks come last, where the others have settled them.
+            idle, W = EntropySum.of(criterion_of(problem.C)).idle, frame.affinity(x)
+            own = (~idle).nonzero()[0]
+            order = np.append(own[spatial_order(W[np.ix_(own, own)])], idle.nonzero()[0])
+        self.order = order
         self.tables = tables = Tables(
             problem.reordered(self.order), frame.reordered(self.order), x[self.order]
         )

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 
-from pyomo_mesp.cluster.frame import Frame
+from pyomo_mesp.cluster.frames import Frames
 from pyomo_mesp.cluster.kernels import entries, links, messages
 from pyomo_mesp.problem.covariance import EPS
 from pyomo_mesp.problem.residual import Residual, Usage
@@ -36,7 +36,7 @@ class Tables:
         duals: The multipliers of the cardinality, then of the rows.
     """
 
-    def __init__(self, problem: Residual, frame: Frame, x: Array) -> None:
+    def __init__(self, problem: Residual, frame: Frames, x: Array) -> None:
         n = self.n = len(x)
         self.problem, self.frame, self.p, self.usage = problem, frame, x.copy(), _usage(problem)
         self._A = sparse.vstack((np.ones((1, n)), problem.A), "csr")
@@ -79,9 +79,10 @@ class Tables:
     def fill(self) -> None:
         """Bring the log-variances up to date with the clusters and the frame."""
         local = np.zeros(len(self))
-        entries.add_variances(
-            self.frame.K, self.members, self.sizes, self.starts, self.masks, local
-        )
+        for K, weight in zip(self.frame.K, self.frame.weights, strict=True):
+            entries.add_variances(
+                K, weight, self.members, self.sizes, self.starts, self.masks, local
+            )
         self.values += local - self.local
         self.local = local
         self._centre(2)
@@ -160,9 +161,10 @@ class Tables:
     def move_frame(self, step: float) -> None:
         """Fit M to the settings that the last ``balance`` found likely."""
         layout = self.members, self.sizes, self.starts, self.masks
-        self.frame = self.frame.moved(
-            entries.residual_moments(self.frame.K, *layout, self._weights, _DRAWS), step
-        )
+        moments = [
+            entries.residual_moments(K, *layout, self._weights, _DRAWS) for K in self.frame.K
+        ]
+        self.frame = self.frame.moved(moments, step)
         self.fill()
 
     def tightened(self, passes: int, to_the_front: bool = False) -> "Tables":

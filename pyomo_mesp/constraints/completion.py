@@ -70,8 +70,7 @@ class Completer:
         self.instance, self.limits, self.nodes = instance, limits, nodes
         program = self.program = instance.program
         self.unknown = np.arange(program.size) >= program.n
-        if program.entropy_column is not None:
-            self.unknown[program.entropy_column] = False
+        self.unknown[program.valued] = False
         self.shortcut = presolved
         if presolved is not None and (presolved.program.free & self.unknown).any():
             self.shortcut = None
@@ -102,20 +101,23 @@ class Completer:
 
     def _leaf(self, chosen: Mask, entropy: float) -> Program | None:
         """The program with the subset and its entropy set, unless their bounds forbid that."""
-        program, n, column = self.program, self.program.n, self.program.entropy_column
+        program, n, instance = self.program, self.program.n, self.instance
         if ((chosen < program.lower[:n]) | (chosen > program.upper[:n])).any():
             return None
-        lower, upper = program.lower.copy(), program.upper.copy()
+        lower, upper, noise = program.lower.copy(), program.upper.copy(), program.noise
         lower[:n] = upper[:n] = chosen
-        if column is None:
-            return replace(program, lower=lower, upper=upper, offset=program.offset + entropy)
-        play = _ENTROPY_ROUNDING * (1.0 + abs(entropy))
-        if not lower[column] - play <= entropy <= upper[column] + play:
-            return None
-        lower[column] = upper[column] = entropy
-        weights = program.total(np.abs(program.entries.value) * (program.entries.column == column))
-        noise = program.noise + np.minimum(play * weights, MOST_MISSED)
-        return replace(program, lower=lower, upper=upper, noise=noise)
+        values, offset = [entropy], program.offset
+        if program.entropy_column is None:
+            offset += instance.scale * entropy
+            values = instance.values(chosen.nonzero()[0]) if program.measured else []
+        for column, value in zip(program.valued, values, strict=True):
+            play = _ENTROPY_ROUNDING * (1.0 + abs(value))
+            if value == -np.inf or not lower[column] - play <= value <= upper[column] + play:
+                return None
+            lower[column] = upper[column] = value
+            sizes = np.abs(program.entries.value) * (program.entries.column == column)
+            noise = noise + np.minimum(play * program.total(sizes), MOST_MISSED)
+        return replace(program, lower=lower, upper=upper, noise=noise, offset=offset)
 
     def _directly(self, leaf: Program) -> Best | None:
         """The verdict, if no variable has to be solved for."""

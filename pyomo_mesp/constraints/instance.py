@@ -2,15 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_mesp.constraints.program import Program
 from pyomo_mesp.constraints.rows import Columns, Rows, build_program
-from pyomo_mesp.problem.covariance import Covariance
-from pyomo_mesp.results import Array, Total
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.problem.terms import Criterion, EntropySum
+from pyomo_mesp.results import Array, Indices, Mask, Total
+
+
+class Measure(NamedTuple):
+    """The user's variable of this name is ``unit`` times the criterion."""
+
+    name: str
+    criterion: EntropySum
+    unit: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +28,7 @@ class Instance:
     """Maximise ``ldet C[S,S]`` and the program's linear terms, over the program's constraints.
 
     Attributes:
-        covariance: The matrix and its labels.
+        covariance: The matrix and its labels, or a sum of entropies in its place.
         program: The constraints, in the user's units. It alone says what is feasible.
         rows: Its linear rows as they were written, to write them back or to recognise them.
         columns: Its variables likewise.
@@ -26,9 +36,12 @@ class Instance:
         extra_names: The names of the first entries of y. Any after them are ours.
         entropy_unit: The user's variable for the entropy is this times ``ldet C[S,S]``.
         row_names: The name of each of ``rows``, empty for one that is ours. None numbers them.
+        measures: Each block's own criterion, if there are several.
+        scale: The entropy's weight in the objective, if it has no column.
+        prices: What ``bounding.pricing`` took from the gain of each measured column.
     """
 
-    covariance: Covariance
+    covariance: Criterion
     program: Program
     rows: Rows
     columns: Columns
@@ -36,9 +49,12 @@ class Instance:
     extra_names: tuple[str, ...] = ()
     entropy_unit: float = 1.0
     row_names: tuple[str, ...] | None = None
+    measures: tuple[Measure, ...] = ()
+    scale: float = 1.0
+    prices: Array | float = 0.0
 
     @classmethod
-    def plain(cls, covariance: Covariance, s: int, A: Any = None, b: Any = ()) -> Instance:
+    def plain(cls, covariance: Criterion, s: int, A: Any = None, b: Any = ()) -> Instance:
         """The problem with no other variables, and the rows ``A x <= b``."""
         n, columns = covariance.n, Columns.binary(covariance.n)
         rows = Rows.plain((0, n) if A is None else A, np.full(len(b), -np.inf), b)
@@ -66,4 +82,30 @@ class Instance:
         return tuple(found)
 
     def resized(self, s: int) -> Instance:
-        return replace(self, program=replace(self.program, s=s))
+        if self.measures:
+            raise InvalidInputError("The model has several blocks, so there is no one s to vary.")
+        return replace(
+            self, covariance=self.covariance.resized(s), program=replace(self.program, s=s)
+        )
+
+    def values(self, subset: Indices) -> list[float]:
+        """The value of each block's criterion."""
+        criteria: list[Criterion] = [measure.criterion for measure in self.measures]
+        return [criterion.entropy(subset) for criterion in criteria or [self.covariance]]
+
+    def extras(self, z: Array) -> dict[str, float]:
+        """The other variables by name and in the user's units, several blocks' values too."""
+        z, subset = z.copy(), z[: self.n].nonzero()[0]
+        if (column := self.program.entropy_column) is not None:
+            z[column] *= self.entropy_unit
+        found = dict(zip(self.extra_names, z[self.n :].tolist(), strict=False))
+        return found | {k.name: k.unit * k.criterion.entropy(subset) for k in self.measures}
+
+    def padded(self, chosen: Mask) -> Mask:
+        """A subset of the labels as an x, with as many slacks set as its size leaves."""
+        own = chosen[: len(self.covariance.labels)]
+        return np.append(own, np.arange(self.n - len(own)) < self.s - own.sum())
+
+    def labelled(self, chosen: np.ndarray) -> list[Hashable]:
+        """The labels of the x that are set. Slacks have none."""
+        return [label for label, own in zip(self.covariance.labels, chosen, strict=False) if own]

@@ -103,6 +103,7 @@ class Master:
             nonlinear=(),
             switches=rows.switches[:0],
             entropy_column=None if column is None else int(place[column]),
+            measured=tuple(place[list(rows.measured)].tolist()),
         )
 
     def fork(self) -> Master:
@@ -185,8 +186,7 @@ class Master:
 def _kept_columns(program: Program, most: int) -> np.ndarray:
     """All the free columns if they are few. Else those held, and the integers in most rows."""
     kept = np.arange(program.size) < program.n
-    if program.entropy_column is not None:
-        kept[program.entropy_column] = True
+    kept[program.valued] = True
     if (program.free & ~kept).sum() <= most:
         return kept | program.free
     for row in program.nonlinear:

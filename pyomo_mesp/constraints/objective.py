@@ -16,6 +16,7 @@ from pyomo_mesp.constraints.linear import flat_cut, maximise, top_sum
 from pyomo_mesp.constraints.program import Program
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.region import Region
+from pyomo_mesp.problem.terms import Criterion
 from pyomo_mesp.results import Array, Cut, Mask
 from pyomo_mesp.runtime import Limits
 
@@ -25,24 +26,29 @@ _SHORT = -1e-9
 _ON_GRID = 1e-6
 
 
-def entropy_range(instance: Instance) -> tuple[float, float]:
+def entropy_range(criterion: Criterion, s: int) -> tuple[float, float]:
     """Well below and well above the entropy of every subset that is not singular."""
-    covariance, s = instance.covariance, instance.s
-    lowest = -top_sum(-np.log(np.maximum(covariance.noise, 1e-300)), s)
-    return lowest - s - 1.0, top_sum(covariance.diagonal_cut().slope, s) + 1.0
+    low, high = criterion.floor(), criterion.diagonal_cut()
+    lowest = low.constant - top_sum(-low.slope, s)
+    return lowest - s - 1.0, high.constant + top_sum(high.slope, s) + 1.0
 
 
 def with_entropy_range(instance: Instance) -> Program:
-    """The program with finite bounds on its entropy, and room for that one's rounding."""
+    """The program with finite bounds on its entropies, and room for their rounding."""
     program = instance.program
-    if (column := program.entropy_column) is None:
+    if not program.valued:
         return program
-    low, high = entropy_range(instance)
-    play = 1e-12 * (1.0 + max(-low, high))
-    lower, upper = program.lower.copy(), program.upper.copy()
-    lower[column], upper[column] = max(lower[column] - play, low), min(upper[column] + play, high)
-    weights = program.total(np.abs(program.entries.value) * (program.entries.column == column))
-    return replace(program, lower=lower, upper=upper, noise=program.noise + play * weights)
+    criteria = (
+        [k.criterion for k in instance.measures] if program.measured else [instance.covariance]
+    )
+    lower, upper, noise = program.lower.copy(), program.upper.copy(), program.noise
+    for j, criterion in zip(program.valued, criteria, strict=True):
+        low, high = entropy_range(criterion, instance.s)
+        play = 1e-12 * (1.0 + max(-low, high))
+        lower[j], upper[j] = max(lower[j] - play, low), min(upper[j] + play, high)
+        weights = program.total(np.abs(program.entries.value) * (program.entries.column == j))
+        noise = noise + play * weights
+    return replace(program, lower=lower, upper=upper, noise=noise)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,8 +95,12 @@ class Objective:
     """
 
     def __init__(self, instance: Instance, whole: Program, master: Program) -> None:
-        self.column, self.weight, self.offset = master.entropy_column, 1.0, master.offset
+        self.column, self.weight, self.offset = master.entropy_column, instance.scale, master.offset
         self.in_rows, self.floor, self.capped, self.step = False, -np.inf, False, 0.0
+        if master.measured:
+            gain = master.gain.copy()
+            gain[list(master.measured)] += instance.prices
+            self.step = _common_step(replace(master, gain=gain))
         if self.column is None or whole.entropy_column is None:
             return
         self.weight, own = float(master.gain[self.column]), whole.entropy_column
@@ -101,7 +111,7 @@ class Objective:
             )
         self.in_rows = bool((whole.entries.column == own).any() or (whole.switches == own).any())
         self.in_rows |= any(own in row.columns for row in whole.nonlinear)
-        low, high = entropy_range(instance)
+        low, high = entropy_range(instance.covariance, instance.s)
         self.capped = master.upper[self.column] < high - 1.0
         self.floor = master.lower[self.column] if master.lower[self.column] > low else -np.inf
         others = np.arange(master.size) != self.column
@@ -147,13 +157,18 @@ class Objective:
                 region = replace(_above(stated, level), gain=-1.0 * own, offset=0.0)
             if not self.in_rows and (level in (None, -np.inf) or not self.weight):
                 live[column], values[column] = False, stated.lower[column]
+        elif self.weight != 1.0:
+            region = replace(
+                stated, gain=stated.gain / self.weight, offset=stated.offset / self.weight
+            )
         region = region if live.all() else region.restrict(live, values)
         return View(region, stated, live, values, self.weight, level)
 
     def tied_bound(self, stated: Region, cut: Cut, limits: Limits) -> float:
         """The most that the objective can be, with the entropy at most the cut."""
         if self.column is None:
-            return maximise(stated, cut, limits).bound
+            weighted = Cut(self.weight * cut.constant, self.weight * cut.slope)
+            return maximise(stated, weighted, limits).bound
         row = np.zeros(stated.size)
         row[: stated.n], row[self.column] = -cut.slope, 1.0
         side = cut.constant - _SHORT

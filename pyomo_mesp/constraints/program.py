@@ -54,6 +54,7 @@ class Program:
         switches: Pairs of columns (y, on), for the rule that y is 0 unless the binary on is 1.
         entropy_column: The column that equals ``ldet C[S,S]``, if the constraints speak of it.
             Its gain is then the entropy's weight in the objective, which is otherwise 1.
+        measured: With several criteria in the constraints, the column that equals each instead.
     """
 
     n: int
@@ -71,6 +72,12 @@ class Program:
     nonlinear: tuple[NonlinearRow, ...] = ()
     switches: Indices = field(default_factory=lambda: np.zeros((0, 2), np.intp))
     entropy_column: int | None = None
+    measured: tuple[int, ...] = ()
+
+    @property
+    def valued(self) -> list[int]:
+        """The columns whose values follow from the subset."""
+        return [*self.measured] if self.entropy_column is None else [self.entropy_column]
 
     @property
     def size(self) -> int:
@@ -105,8 +112,7 @@ class Program:
         held[self.switches] = True
         for row in self.nonlinear:
             held[row.columns] = True
-        if self.entropy_column is not None:
-            held[self.entropy_column] = True
+        held[self.valued] = True
         return held
 
     def total(self, terms: np.ndarray) -> Array:

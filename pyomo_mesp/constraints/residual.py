@@ -7,6 +7,7 @@ from pyomo_mesp.constraints.linear import price
 from pyomo_mesp.problem.covariance import EPS
 from pyomo_mesp.problem.region import FEASIBILITY, Region
 from pyomo_mesp.problem.residual import Residual
+from pyomo_mesp.problem.terms import Dominant
 from pyomo_mesp.results import Array
 
 # Longer rows are left out beyond this many entries. Whole subsets are still checked against them.
@@ -14,7 +15,10 @@ _MOST_ENTRIES = 100_000
 
 
 def residual(
-    C: Array, region: Region, multipliers: Array, more: tuple[sparse.csr_array, Array] | None = None
+    C: Dominant,
+    region: Region,
+    multipliers: Array,
+    more: tuple[sparse.csr_array, Array] | None = None,
 ) -> Residual:
     """Rows that have other variables are priced at these multipliers. Those and all other rows are
     also kept, with the other variables at their easiest. ``more`` has further rows on x."""

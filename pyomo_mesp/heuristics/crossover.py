@@ -9,8 +9,8 @@ from scipy.cluster.hierarchy import linkage
 from scipy.spatial.distance import squareform
 
 from pyomo_mesp.constraints.outlook import Outlook
-from pyomo_mesp.heuristics.swaps import Tableau
-from pyomo_mesp.problem.covariance import Covariance
+from pyomo_mesp.heuristics.tableaus import tableau_of
+from pyomo_mesp.problem.terms import Criterion
 from pyomo_mesp.results import Array, Indices
 
 # Pairs of regions that are valued exactly, and the loss below which their estimate is hopeless.
@@ -19,32 +19,34 @@ _EXACT, _HOPELESS = 12, -1.0
 _LARGEST = 60
 
 
-def cross(covariance: Covariance, outlook: Outlook, own: Indices, other: Indices) -> Indices:
+def cross(covariance: Criterion, outlook: Outlook, own: Indices, other: Indices) -> Indices:
     """``own`` itself, or a better subset that takes whole regions from ``other``."""
-    while (flips := _best_flips(covariance, outlook, own, other)) is not None:
+    for _ in range(len(own)):
+        if (flips := _best_flips(covariance, outlook, own, other)) is None:
+            break
         own = np.setxor1d(own, flips)
     return own
 
 
 def _best_flips(
-    covariance: Covariance, outlook: Outlook, own: Indices, other: Indices
+    covariance: Criterion, outlook: Outlook, own: Indices, other: Indices
 ) -> Indices | None:
-    """Flipping the variables U multiplies the determinant by det G[U,U], a principal pivot."""
     places, entering = (~np.isin(own, other)).nonzero()[0], np.setdiff1d(other, own)
     if len(places) < 2:
         return None
-    tableau, variables = Tableau(covariance, own), np.append(own[places], entering)
-    W, signs = tableau.W[:, entering], np.repeat((-1.0, 1.0), len(places))
-    given = covariance.dominant(entering) - covariance.matrix[np.ix_(entering, own)] @ W
-    G = np.block([[tableau.B[np.ix_(places, places)], W[places]], [-W[places].T, given]])
+    parts, variables = (
+        tableau_of(covariance, own).pivots(places, entering),
+        np.append(own[places], entering),
+    )
+    signs = np.repeat((-1.0, 1.0), len(places))
     gain = signs * outlook.gain[variables] / outlook.weight
 
     def rise(region: Array) -> float:
         U = region.nonzero()[0]
-        return float(np.linalg.slogdet(G[U][:, U])[1] + gain @ region)
+        return sum(w * np.linalg.slogdet(G[U][:, U])[1] for G, w in parts) + float(gain @ region)
 
     # One region or two, that share no variable and leave the size as it is.
-    regions = _regions(G)
+    regions = _regions(parts, len(signs))
     rises, sizes = np.array([rise(region) for region in regions]), regions @ signs
     i, j = np.triu((regions @ regions.T == 0) & (sizes + sizes[:, None] == 0)).nonzero()
     estimates = rises[i] + rises[j]
@@ -56,12 +58,13 @@ def _best_flips(
     return variables[both[exact.argmax()] > 0] if exact.max(initial=0.0) > 1e-7 else None
 
 
-def _regions(G: Array) -> Array:
+def _regions(parts: list[tuple[Array, float]], k: int) -> Array:
     """As rows of zeros and ones: no variable, each one, and the groups that interact most."""
-    k, root = len(G), np.sqrt(np.abs(G.diagonal()) + 1e-300)
-    distances = 1.0 / (1.0 + (G / root / root[:, None]) ** 2)
-    regions = np.eye(2 * k, k)
-    merges = linkage(squareform(distances, checks=False), "average")[:, :2].astype(int)
+    closeness, regions = np.ones((k, k)), np.eye(2 * k, k)
+    for G, _ in parts:
+        root = np.sqrt(np.abs(G.diagonal()) + 1e-300)
+        closeness += (G / root / root[:, None]) ** 2
+    merges = linkage(squareform(1.0 / closeness, checks=False), "average")[:, :2].astype(int)
     for new, (a, b) in enumerate(merges, k):
         regions[new] = regions[a] + regions[b]
     return regions[regions.sum(axis=1) <= _LARGEST]

@@ -4,11 +4,41 @@ import numpy as np
 
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.outlook import Outlook
+from pyomo_mesp.heuristics.tableaus import Changing, Growing
+from pyomo_mesp.problem.covariance import Covariance
+from pyomo_mesp.problem.reduction import FREE, State
+from pyomo_mesp.problem.terms import Criterion, EntropySum
+from pyomo_mesp.relaxations.complement import invert
 from pyomo_mesp.results import Array, Indices, Mask
 from pyomo_mesp.runtime import Limits
 
 # Breaking a row that holds costs this, which outweighs any entropy.
 _FORBIDDEN = 1e3
+
+
+def forward(criterion: Criterion, s: int, gain: Array, state: State) -> Indices:
+    """Add the variable that adds most, with its gain, until there are s. Rows are ignored."""
+    if isinstance(criterion, EntropySum):
+        return _change(criterion, state == 1, s, gain, state == FREE)
+    return criterion.pivots(s, gain, state != 0, state == 1)
+
+
+def backward(criterion: Criterion, s: int, gain: Array, state: State) -> Indices | None:
+    """The same from all the variables down, unless they are singular together."""
+    if isinstance(criterion, EntropySum):
+        return _change(criterion, state != 0, s, -gain, state == FREE)
+    if not criterion.invertible:
+        return None
+    inverse, n = Covariance(invert(criterion.dominant())[0]), criterion.n
+    return np.setdiff1d(np.arange(n), inverse.pivots(n - s, -gain, state != 1, state == 0))
+
+
+def _change(criterion: EntropySum, start: Mask, s: int, gain: Array, open_: Mask) -> Indices:
+    subset = Changing(criterion, start.nonzero()[0])
+    while len(subset.members) != s:
+        subset.add(i := int(np.where(open_, subset.rises() + gain, -np.inf).argmax()))
+        open_[i] = False
+    return subset.members
 
 
 def grow(
@@ -32,7 +62,11 @@ def grow(
     box: tuple[Array, Array] | None = program.lower, program.upper.copy()
     if box is not None:
         box[1][:n] *= allowed
-    left, factor = covariance.variances + covariance.ridge, np.empty((program.s, n))
+    growing = (
+        Growing(covariance, program.s)
+        if isinstance(covariance, Covariance)
+        else Changing(covariance, np.zeros(0, np.intp))
+    )
     members, open_ = list[int](), allowed.copy()
     weight, column = outlook.entropy_weight(outlook.scale), master.objective.column
     entropy = 0.0 if column is None else program.upper[column]
@@ -41,11 +75,11 @@ def grow(
             return None
         excess = outlook.excess(np.array(members, np.intp))
         bonus, violation = outlook.effects(excess, entropy, np.ones(n))
-        scores = np.log(left) + (outlook.gain + bonus) / weight + tastes[k]
+        scores = growing.rises() + (outlook.gain + bonus) / weight + tastes[k]
         scores -= np.where(violation > 1e-9, _FORBIDDEN, urgency) * violation
         i, box = _pick(master, np.where(open_, scores, -np.inf), box)
-        factor[k] = (covariance.matrix[i] - factor[:k, i] @ factor[:k]) / np.sqrt(left[i])
-        left, open_[i] = np.maximum(left - factor[k] ** 2, covariance.ridge), False
+        growing.add(i)
+        open_[i] = False
         members.append(i)
     return np.array(members)
 

@@ -18,12 +18,11 @@ from pyomo_mesp.constraints.nonlinear.row import separate
 from pyomo_mesp.constraints.outlook import Outlook
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.heuristics.crossover import cross
-from pyomo_mesp.heuristics.greedy import grow
+from pyomo_mesp.heuristics.greedy import backward, forward, grow
 from pyomo_mesp.heuristics.incumbent import Incumbent
 from pyomo_mesp.heuristics.swaps import CompiledTabuSearch, TabuSearch
 from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.problem.reduction import FREE, initial_state
-from pyomo_mesp.relaxations.complement import invert
 from pyomo_mesp.relaxations.protocol import DENSE_ORDER
 from pyomo_mesp.results import Array, Indices, Mask
 
@@ -57,7 +56,8 @@ class PrimalHeuristics:
 
     @property
     def compiled(self) -> bool:
-        return KERNELS.ready and not self.repeatable and self.outlook.on_x
+        plain = isinstance(self.covariance, Covariance) and self.outlook.on_x
+        return plain and KERNELS.ready and not self.repeatable
 
     @property
     def can_breed(self) -> bool:
@@ -99,13 +99,11 @@ class PrimalHeuristics:
     def _greedy(self, patience: int) -> None:
         covariance, n, outlook = self.covariance, self.covariance.n, self.outlook
         gain = outlook.gain / outlook.entropy_weight(outlook.scale)
-        ones, zeros = self.state == 1, self.state == 0
         if self.incumbent.best is None or not self.limits.expired:
-            self.improve(covariance.pivots(self.s, gain, ~zeros, ones), patience)
-        if n <= DENSE_ORDER and covariance.invertible and not self.limits.expired:
-            inverse = Covariance(invert(covariance.dominant())[0])
-            dropped = inverse.pivots(n - self.s, -gain, ~ones, zeros)
-            self.improve(np.setdiff1d(np.arange(n), dropped), patience)
+            self.improve(forward(covariance, self.s, gain, self.state), patience)
+        affordable = n <= DENSE_ORDER and not self.limits.expired
+        if affordable and (start := backward(covariance, self.s, gain, self.state)) is not None:
+            self.improve(start, patience)
 
     def _grow(self, tastes: Array, patience: int) -> None:
         urgency = float(np.exp(self.rng.uniform(-3.0, 1.0)))
@@ -169,7 +167,7 @@ class PrimalHeuristics:
 
         if x is None:
             tastes = gain + _TASTE * self.rng.random(len(state))
-            start = covariance.pivots(self.s, tastes, state != 0, state == 1)
+            start = forward(covariance, self.s, tastes, state)
         found = self._walk(start if x is None else self.rounded(x), patience, -np.inf)[-1:]
         if not found:
             return False

@@ -1,13 +1,13 @@
-"""Tabu search over swaps, with every neighbour's entropy kept current by low-rank updates."""
+"""Tabu search over swaps."""
 
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
 from pyomo_mesp.constraints.outlook import Outlook
-from pyomo_mesp.errors import DomainError
+from pyomo_mesp.heuristics.tableaus import SumTableau, Tableau, tableau_of
 from pyomo_mesp.problem.covariance import Covariance
+from pyomo_mesp.problem.terms import Criterion
 from pyomo_mesp.results import Array, Indices, Mask
 from pyomo_mesp.runtime import Limits
 
@@ -19,56 +19,6 @@ _SHORTLIST = 64
 _STAY, _AWAY = 5, 12
 
 
-class Tableau:
-    """For a subset S: B = C[S,S]^-1, W = B C[S,:], and r, each variable's variance given S.
-
-    Swapping the member at position p for j multiplies the determinant by B_pp r_j + W_pj^2.
-    """
-
-    def __init__(self, covariance: Covariance, members: Indices) -> None:
-        self.covariance, self.members = covariance, members.copy()
-        self.refresh()
-
-    def refresh(self) -> None:
-        covariance, members = self.covariance, self.members
-        L, failed = lapack.dpotrf(covariance.dominant(members), lower=1)
-        if failed:
-            raise DomainError("the subset's covariance is not positive definite")
-        T = lapack.dtrtri(L, lower=1)[0]
-        rows = covariance.matrix[members]
-        rows[np.arange(len(members)), members] += covariance.ridge[members]
-        half = T @ rows
-        self.B, self.W = T.T @ T, T.T @ half
-        self.r = covariance.variances + covariance.ridge - np.einsum("ij,ij->j", half, half)
-        self.entropy = 2.0 * float(np.log(L.diagonal()).sum())
-
-    def ratios(self) -> Array:
-        ratios = self.W * self.W
-        blas.dger(1.0, np.maximum(self.r, 0.0), self.B.diagonal(), a=ratios.T, overwrite_a=1)
-        ratios[:, self.members] = 0.0
-        return ratios
-
-    def swap(self, p: int, j: int) -> None:
-        B, W, covariance = self.B, self.W, self.covariance
-        down, row, pivot = B[p] / B[p, p], W[p].copy(), B[p, p]
-        up = W[:, j] - down * row[j]
-        # The covariances with j, given S without its member at p.
-        given = (
-            covariance.matrix[j] - covariance.matrix[j, self.members] @ W + row * (row[j] / pivot)
-        )
-        given[j] += covariance.ridge[j]
-        if not given[j] > 0:
-            raise DomainError("the swap makes the subset singular")
-        up[p] = -1.0
-        left = np.column_stack((down, up))
-        right = np.array((row, given / given[j]))
-        blas.dgemm(-1.0, right.T, left.T, 1.0, W.T, overwrite_c=1)
-        B += (left * (-pivot, 1.0 / given[j])) @ left.T
-        self.r += row * row / pivot - given * right[1]
-        self.entropy += float(np.log(pivot * given[j]))
-        self.members[p] = j
-
-
 class TabuSearch:
     """Maximises the outlook's estimate of the objective, crossing infeasible ground at a price.
 
@@ -77,7 +27,7 @@ class TabuSearch:
     """
 
     def __init__(
-        self, covariance: Covariance, outlook: Outlook, movable: Mask, rng: np.random.Generator
+        self, covariance: Criterion, outlook: Outlook, movable: Mask, rng: np.random.Generator
     ) -> None:
         self.covariance, self.outlook, self.movable, self.rng = covariance, outlook, movable, rng
 
@@ -88,7 +38,7 @@ class TabuSearch:
 
         It ends when ``patience`` steps in a row bring nothing better than this walk has seen.
         """
-        tableau, n, outlook = Tableau(self.covariance, members), self.covariance.n, self.outlook
+        tableau, n, outlook = tableau_of(self.covariance, members), self.covariance.n, self.outlook
         frozen, longest = self._frozen(), self._longest(members)
         best, idle, penalty = -np.inf, 0, 1.0
         for step in range(1, 50 * (patience + len(members))):
@@ -125,7 +75,9 @@ class TabuSearch:
         """For each step: for how many the newcomer must stay, and the leaver stay away."""
         return (self.rng.random((steps, 2)) * longest + (1, 2)).astype(np.int64)
 
-    def _choose(self, tableau: Tableau, frozen: Mask, excess: Array, penalty: float) -> int | None:
+    def _choose(
+        self, tableau: Tableau | SumTableau, frozen: Mask, excess: Array, penalty: float
+    ) -> int | None:
         members, ratios, outlook = tableau.members, tableau.ratios(), self.outlook
         ratios[frozen[members]] = 0.0
         ratios[:, frozen] = 0.0
@@ -162,6 +114,7 @@ class CompiledTabuSearch(TabuSearch):
         from pyomo_mesp.heuristics.kernels.swaps import walk
 
         covariance, outlook, members = self.covariance, self.outlook, members.astype(np.int64)
+        assert isinstance(covariance, Covariance)
         gain, frozen, found = outlook.gain / outlook.weight, self._frozen(), members.copy()
         status, above = np.array((0.0, -1e300, 0.0, 1.0)), (above - outlook.offset) / outlook.weight
         for step in range(0, 50 * (patience + len(members)), _REFRESH):

@@ -1,7 +1,7 @@
 """A user's own grey box as a relaxation and as a bound."""
 
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from pyomo.contrib.pynumero.exceptions import PyNumeroEvaluationError
@@ -9,6 +9,7 @@ from pyomo.contrib.pynumero.exceptions import PyNumeroEvaluationError
 from pyomo_mesp.bounding.smooth import SmoothBound, optimise
 from pyomo_mesp.errors import DomainError, InvalidInputError, MESPError
 from pyomo_mesp.problem.covariance import EPS, Covariance
+from pyomo_mesp.problem.terms import Criterion
 from pyomo_mesp.relaxations.base import Point, Relaxation
 from pyomo_mesp.relaxations.protocol import SCALINGS, Certificate, Request, ScaledRelaxation
 from pyomo_mesp.results import Array, Cut
@@ -17,14 +18,15 @@ _STEP = 1e-7
 
 
 class GreyBoxBound(SmoothBound):
-    scalings, stateful = SCALINGS[:3], True
+    scalings, stateful, sums = SCALINGS[:3], True, False
 
     def __init__(self, model: Any) -> None:
         super().__init__("greybox", partial(GreyBoxRelaxation, model))
         self.model = model
 
-    def check(self, covariance: Covariance) -> None:
+    def check(self, covariance: Criterion) -> None:
         """Refuse a grey box that is not a function from the n choices to one number."""
+        super().check(covariance)
         model, n = self.model, covariance.n
         shape = model.n_inputs(), model.n_outputs(), model.n_equality_constraints()
         if shape != (n, 1, 0) or model.has_objective():
@@ -35,13 +37,13 @@ class GreyBoxBound(SmoothBound):
             )
 
     def certify(self, request: Request) -> Certificate:
-        own = self.create(request.covariance.matrix, request.region.s)
+        own = self.create(cast(Covariance, request.covariance).matrix, request.region.s)
         try:
             return optimise([ScaledRelaxation(own, "fixed", np.zeros(own.n))], request)
         except DomainError as error:
             raise MESPError(f"The grey box failed at the starting point: {error}") from error
 
-    def caveat(self, covariance: Covariance, s: int) -> str:
+    def caveat(self, covariance: Any, s: int) -> str:
         """None if the grey box is one of ours, unaltered, and made for this very problem."""
         ours = type(self.model).__module__ == "pyomo_mesp.modeling.greybox"
         return (

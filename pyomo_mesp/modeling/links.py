@@ -10,29 +10,31 @@ from collections.abc import Iterator
 from typing import Any
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.modeling.block import EntropyBlockData
+from pyomo_mesp.modeling.block import DesignBlockData
 from pyomo_mesp.modeling.expressions import Translator, Unreadable
 
 Terms = list[tuple[Any, float]]
 
 
-def entropy_unit(block: EntropyBlockData) -> float:
+def entropy_unit(block: DesignBlockData) -> float:
     """What the block's ``entropy`` is when ``ldet C[S,S]`` is 1."""
     for row, terms in _as_built(block):
         if not _is_plainly(row, terms) and not _is_multiple(_terms(row), terms):
             raise _altered(block, row)
-    row, entropy = block._member("output", block.link), block._member("entropy")
-    (output,), found = block.greybox.outputs.values(), _terms(row)
-    if set(found) != {id(entropy), id(output)}:
+    row, entropy = block._member("output", block.link), block._member(block._output)
+    outputs, found = [id(v) for box, _ in block._boxes() for v in box.outputs.values()], _terms(row)
+    if set(found) != {id(entropy), *outputs} or len({found[key] for key in outputs}) > 1:
         raise _altered(block, row)
-    return -found[id(output)] / found[id(entropy)]
+    return -found[outputs[0]] / found[id(entropy)]
 
 
-def _as_built(block: EntropyBlockData) -> Iterator[tuple[Any, Terms]]:
+def _as_built(block: DesignBlockData) -> Iterator[tuple[Any, Terms]]:
     """Each row but the entropy's, with the terms whose sum it sets to zero."""
-    inputs, x = list(block.greybox.inputs.values()), list(block._member("x").values())
-    for i, row in enumerate(block._member("inputs", block.link).values()):
-        yield row, [(inputs[i], 1.0), (x[i], -1.0)]
+    x = list(block._member("x").values())
+    for box, name in block._boxes():
+        inputs = list(box.inputs.values())
+        for i, row in enumerate(block._member(name, block.link).values()):
+            yield row, [(inputs[i], 1.0), (x[i], -1.0)]
     if block.link.component("factor") is None:
         return
     n, diagonal, face = len(x), *(block._member(k, block.link) for k in ("diagonal", "face"))
@@ -73,7 +75,7 @@ def _is_multiple(found: dict[int, float], terms: Terms) -> bool:
     return all(math.isclose(ratio, ratios[0], rel_tol=1e-12) for ratio in ratios)
 
 
-def _altered(block: EntropyBlockData, row: Any) -> InvalidInputError:
+def _altered(block: DesignBlockData, row: Any) -> InvalidInputError:
     return InvalidInputError(
         f"{row.name} was changed. It is private: constrain x and entropy instead. With "
         f"core.scale_model, give the x of {block.name} no scaling factor, as it must stay binary."

@@ -144,10 +144,10 @@ class MESPSolver(SolverBase):
                 solution, finished = run(read.instance, _settings(config, read.x, deadline), show)
                 reason, open_nodes = finished.reason, len(finished.search.frontier)
                 if (best := finished.search.incumbent.best) is not None:
-                    pairs = read.values(best.z, best.entropy)
+                    pairs = read.values(best.z)
             show(solution.history[-1], open_nodes, force=True)
             print(f"{solution.status}. {solution.message}".strip(), file=tee.STDOUT)
-        results, found = Results(), bool(solution.selected)
+        results, found = Results(), solution.status in (Status.OPTIMAL, Status.FEASIBLE)
         results.solver_name, results.solver_version = self.name, self.version()
         results.solver_config, results.solver_log = config, log.getvalue()
         results.termination_condition = _termination(solution.status, reason)

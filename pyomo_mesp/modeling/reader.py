@@ -11,17 +11,19 @@ from pyomo.core.base.matrix_constraint import MatrixConstraint
 from pyomo.repn.beta.matrix import MatrixConstraint as CompiledConstraint
 from scipy import sparse
 
-from pyomo_mesp.constraints.instance import Instance
+from pyomo_mesp.constraints.instance import Instance, Measure
 from pyomo_mesp.constraints.nonlinear.algebra import Form
 from pyomo_mesp.constraints.nonlinear.row import NonlinearRow
 from pyomo_mesp.constraints.nonlinear.tape import Sum
 from pyomo_mesp.constraints.rows import Columns, Rows, build_program
 from pyomo_mesp.errors import InvalidInputError, Overdue
 from pyomo_mesp.modeling import ordered_sets
-from pyomo_mesp.modeling.block import EntropyBlockData
+from pyomo_mesp.modeling.block import DesignBlockData
+from pyomo_mesp.modeling.choices import gather
 from pyomo_mesp.modeling.expressions import Translator, Unreadable
 from pyomo_mesp.modeling.links import entropy_unit
 from pyomo_mesp.modeling.survey import survey, within
+from pyomo_mesp.problem.terms import EntropySum, combined
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits
 
@@ -33,44 +35,57 @@ _MATRIX_CONSTRAINTS = MatrixConstraint, CompiledConstraint
 
 @dataclass(frozen=True, eq=False)
 class ReadModel:
-    """A model as an ``Instance``, with the variable behind each named column of y."""
+    """A model as an ``Instance``, with the variable behind each x and each named column of y."""
 
     instance: Instance
-    block: EntropyBlockData
+    blocks: list[DesignBlockData]
+    x: list[Any]
     extras: tuple[Any, ...]
 
     @property
-    def x(self) -> list[Any]:
-        return list(self.block._member("x").values())
+    def relaxation(self) -> Any:
+        """The blocks' own, if they agree."""
+        first, *others = (block.relaxation for block in self.blocks)
+        return first if all(other == first for other in others) else "linx"
 
-    def values(self, z: Array, entropy: float) -> list[tuple[Any, float]]:
-        """The value of x, entropy, the extras and the grey box's variables, unless fixed."""
-        block, n = self.block, self.instance.n
-        pairs = list(zip((*self.x, *self.extras), z.tolist(), strict=False))
-        pairs.append((block._member("entropy"), self.instance.entropy_unit * entropy))
-        pairs += [(variable, entropy) for variable in block.greybox.outputs.values()]
-        x = z[:n]
-        if (factor := block.link.component("factor")) is not None:
-            # BQP's further inputs are the lower triangles of X = x x' and of a factor of it.
-            triangle, first = np.tril_indices(n), np.arange(n) == (x > 0).argmax()
-            pairs += zip(factor.inputs.values(), np.outer(x, first)[triangle], strict=True)
-            x = np.append(x, np.outer(x, x)[triangle])
-        pairs += zip(block.greybox.inputs.values(), x.tolist(), strict=True)
+    def values(self, z: Array) -> list[tuple[Any, float]]:
+        """The value of x, the extras and each block's other variables, unless fixed."""
+        pairs = list(zip(self.x, z.tolist(), strict=False))
+        chosen = {id(variable): value for variable, value in pairs}
+        pairs += zip(self.extras, z[self.instance.n :].tolist(), strict=False)
+        for block in self.blocks:
+            x = np.array([chosen[id(variable)] for variable in block._member("x").values()])
+            pairs += _block_values(block, x)
         return [(variable, float(value)) for variable, value in pairs if not variable.fixed]
+
+
+def _block_values(block: DesignBlockData, x: Array) -> list[tuple[Any, float]]:
+    n, boxes, pairs = len(x), [box for box, _ in block._boxes()], list[tuple[Any, float]]()
+    values = [block._design.part(k).entropy(x.nonzero()[0]) for k in range(len(boxes))]
+    pairs.append((block._member(block._output), entropy_unit(block) * sum(values)))
+    if (factor := block.link.component("factor")) is not None:
+        # BQP's further inputs are the lower triangles of X = x x' and of a factor of it.
+        triangle, first = np.tril_indices(n), np.arange(n) == (x > 0).argmax()
+        pairs += zip(factor.inputs.values(), np.outer(x, first)[triangle], strict=True)
+        x = np.append(x, np.outer(x, x)[triangle])
+    for box, value in zip(boxes, values, strict=True):
+        pairs += zip((*box.inputs.values(), *box.outputs.values()), (*x, value), strict=True)
+    return pairs
 
 
 def read_model(model: Any, limits: Limits | None = None) -> ReadModel:
     """The model as plain data. Whatever cannot be read faithfully is refused by name."""
-    block, constraints, sets, objective = survey(model)
-    reader, cardinality = _Reader(block), block._member("cardinality")
-    if not any(row is cardinality for row in constraints):
-        raise reader.altered("deactivated or removed")
+    blocks, constraints, sets, objective = survey(model)
+    reader, active = _Reader(blocks), {id(row) for row in constraints}
+    counts = {id(k._member("cardinality")): k for k in blocks if not k._design.borrows}
+    if missing := [block for key, block in counts.items() if key not in active]:
+        raise _altered(missing[0], "deactivated or removed")
     for count, row in enumerate((*constraints, *sets)):
         if limits is not None and limits.overdue:
             raise Overdue
         try:
-            if row is cardinality:
-                reader.check_cardinality(row)
+            if id(row) in counts:
+                reader.add_cardinality(row, counts[id(row)])
             else:
                 (reader.add if count < len(constraints) else reader.add_ordered_set)(row)
         except Unreadable as error:
@@ -82,18 +97,19 @@ def read_model(model: Any, limits: Limits | None = None) -> ReadModel:
 
 
 def read_outline(model: Any) -> Instance:
-    """Only the covariance, s and the sense: enough to report that nothing is known yet."""
-    blocks = [b for b in model.block_data_objects(active=True) if isinstance(b, EntropyBlockData)]
-    block = blocks[0] if blocks else survey(model).block
+    """Only the labels, s and the sense: enough to report that nothing is known yet."""
+    blocks = [b for b in model.block_data_objects(active=True) if isinstance(b, DesignBlockData)]
+    choices = gather(blocks or survey(model).blocks)
     goals = model.component_data_objects(pyo.Objective, active=True)
     weight = -1.0 if any(goal.sense == pyo.minimize for goal in goals) else 1.0
-    return replace(Instance.plain(block._design.covariance, block.s), weight=weight)
+    return replace(Instance.plain(choices.criteria[0], choices.sizes.most), weight=weight)
 
 
 def read_sizes(model: Any, sizes: list[int]) -> list[Instance] | None:
     """The model at each value of its s, if that is a mutable Param. It gets its value back."""
-    s = survey(model)[0]._design.s
-    if not (hasattr(s, "set_value") and s.is_parameter_type() and not s.is_constant()):
+    s, *others = (block._design.s for block in survey(model).blocks)
+    mutable = hasattr(s, "set_value") and s.is_parameter_type() and not s.is_constant()
+    if not mutable or any(other is not s for other in others):
         return None
     before, instances = s.value, []
     try:
@@ -105,30 +121,40 @@ def read_sizes(model: Any, sizes: list[int]) -> list[Instance] | None:
     return instances
 
 
+def _altered(block: DesignBlockData, how: str) -> InvalidInputError:
+    return InvalidInputError(
+        f"{block.name}.cardinality was {how}, but the bounds rely on it. To change s, give it as a "
+        "mutable Param. To let the model decide, give s=None."
+    )
+
+
 class _Reader:
-    def __init__(self, block: EntropyBlockData) -> None:
-        self.block, self.covariance, self.s = block, block._design.covariance, block.s
-        self.x, self.entropy = block._member("x"), block._member("entropy")
-        if len(self.x) != self.covariance.n:
-            raise InvalidInputError(f"{self.x.name} no longer matches the covariance's labels.")
-        self.entropy_unit = entropy_unit(block)
-        self.columns = {id(variable): i for i, variable in enumerate(self.x.values())}
-        self.ranges = [_binary_range(variable) for variable in self.x.values()]
+    def __init__(self, blocks: list[DesignBlockData]) -> None:
+        self.blocks, self.choices = blocks, gather(blocks)
+        # The variables for the blocks' values, and what each is when its criterion is 1.
+        self.outputs = [block._member(block._output) for block in blocks]
+        self.units = {id(v): entropy_unit(k) for v, k in zip(self.outputs, blocks, strict=True)}
+        self.private = [(part, block) for block in blocks for part in block._private_parts()]
+        self.columns = {id(variable): i for i, variable in enumerate(self.choices.variables)}
+        self.ranges = [_binary_range(variable) for variable in self.choices.variables]
+        self.ranges += [(0.0, 1.0, True)] * (self.choices.n - len(self.ranges))
         self.extras: list[Any] = []
         # The linear rows: their entries, where each ends, and the numbers that ``Rows`` lists.
         self.indices, self.data, self.ends, self.numbers = array("q"), array("d"), [0], array("d")
         self.row_names: list[str] = []
         self.nonlinear: list[NonlinearRow] = []
         self.sets: list[tuple[int, list[int | bool]]] = []
-        # Column -1 is the entropy when only the objective speaks of it.
-        self.translator = Translator(self.columns, self.admit, {-1: self.entropy_unit})
-        if _range(self.entropy) != (-math.inf, math.inf, False):
-            self.admit(self.entropy)
+        # Column -1 - k is the kth block's value when only the objective speaks of it.
+        pseudo = {-1 - k: unit for k, unit in enumerate(self.units.values())}
+        self.translator = Translator(self.columns, self.admit, pseudo)
+        for output in self.outputs:
+            if _range(output) != (-math.inf, math.inf, False):
+                self.admit(output)
 
     def admit(self, variable: Any) -> int | None:
         """Give a variable its column, unless it is fixed and so a constant."""
         self._check_public(variable)
-        if variable.fixed and variable is not self.entropy:
+        if variable.fixed and id(variable) not in self.units:
             low, high = _bounds(variable)
             value = _fixed_value(variable)
             if not low - _INTEGRALITY <= value <= high + _INTEGRALITY:
@@ -136,25 +162,26 @@ class _Reader:
             return None
         column = self.columns[id(variable)] = len(self.ranges)
         low, high, integer = _range(variable)
-        if variable is self.entropy:
-            unit = self.translator.units[column] = self.entropy_unit
+        if id(variable) in self.units:
+            unit = self.translator.units[column] = self.units[id(variable)]
             low, high = (low / unit, high / unit)[:: 1 if unit > 0 else -1]
         self.ranges.append((low, high, integer))
         self.extras.append(variable)
         return column
 
     def _check_public(self, variable: Any) -> None:
-        block, owner = self.block, variable.parent_block()
-        if variable is self.entropy and not variable.is_continuous():
+        owner, output = variable.parent_block(), id(variable) in self.units
+        if output and not variable.is_continuous():
             raise InvalidInputError(f"{variable.name} must stay continuous.")
-        if within(variable, block.greybox) or within(variable, block.link):
-            raise Unreadable(
-                f"uses {variable.name}, which is private to the grey box. Use {self.x.name} "
-                f"or {self.entropy.name}"
-            )
-        if isinstance(owner, EntropyBlockData) and owner is not block and not variable.fixed:
+        for part, block in self.private:
+            if within(variable, part):
+                raise Unreadable(
+                    f"uses {variable.name}, which is private to the grey box. Use {block.name}.x "
+                    f"or {block.name}.{block._output}"
+                )
+        if isinstance(owner, DesignBlockData) and not (output or variable.fixed):
             component = variable.parent_component()
-            if component is owner._member("x") or component is owner._member("entropy"):
+            if component is owner._member("x") or component is owner._member(owner._output):
                 raise Unreadable(
                     f"uses {variable.name} of another EntropyBlock, which is deactivated or in "
                     "another model. Fix that variable, or remove it"
@@ -201,43 +228,52 @@ class _Reader:
             members.append(next(iter(form.linear), bool(form.constant)))
         self.sets.append((constraint.level, members))
 
-    def altered(self, how: str) -> InvalidInputError:
-        return InvalidInputError(
-            f"{self.block.name}.cardinality was {how}, but the bounds need exactly s variables "
-            "to be chosen. To change s, give it as a mutable Param."
-        )
+    def add_cardinality(self, row: Any, block: DesignBlockData) -> None:
+        """One on all the variables is implied by the sum of x, and needs no row."""
+        (form, low, high), stated = self._sides(row), block._design.stated()
+        own = [self.columns[id(variable)] for variable in block._member("x").values()]
+        ends = stated if isinstance(stated, tuple) else (stated, stated)
+        factor, wanted = form.linear.get(own[0], 0.0), (ends[0] or 0, ends[1] or len(own))
+        even = form.is_affine and factor and form.linear == dict.fromkeys(own, factor)
+        if not (
+            even
+            and np.allclose(
+                np.sort((np.array((low, high)) - form.constant) / factor), wanted, 1e-9, 1e-9
+            )
+        ):
+            raise _altered(block, "altered")
+        if len(own) < len(self.choices.variables):
+            self._append(Form(linear=dict.fromkeys(own, 1.0)), *block._design.sizes(), row.name)
 
-    def check_cardinality(self, row: Any) -> None:
-        form, low, high = self._sides(row)
-        factor = form.linear.get(0, 0.0)
-        even = form.is_affine and form.linear == dict.fromkeys(range(self.covariance.n), factor)
-        if not (even and low == high and math.isclose((low - form.constant) / factor, self.s)):
-            raise self.altered("altered")
-
-    def _goal(self, objective: Any) -> tuple[Form, float]:
-        """The objective, and the weight that makes the entropy's coefficient 1 or leaves it 0."""
-        # Unless something else speaks of the entropy, it needs no column.
-        column = self.columns.setdefault(id(self.entropy), -1)
+    def _goal(self, objective: Any) -> tuple[Form, list[int], float]:
+        """The objective, the blocks' columns, and the weight that makes the largest of their
+        coefficients 1, or leaves them 0."""
+        # Unless something else speaks of their values, they need no columns.
+        if any(key in self.columns for key in self.units):
+            for output in self.outputs:
+                if id(output) not in self.columns:
+                    self.admit(output)
+        columns = [self.columns.setdefault(key, -1 - k) for k, key in enumerate(self.units)]
         if objective is None:
-            return Form(linear={column: 1.0}), 1.0
+            return Form(linear=dict.fromkeys(columns, 1.0)), columns, 1.0
         form = self.translator.read(objective.expr)
         if not form.is_affine:
             raise Unreadable(
                 "is nonlinear. Move its nonlinear part to a constraint on a new variable"
             )
         _check_finite(form.constant, *form.linear.values())
-        weight, sense = form.linear.get(column, 0.0), 1 if objective.sense == pyo.maximize else -1
-        if weight * sense < 0 or (not weight and column < 0):
+        sense = 1 if objective.sense == pyo.maximize else -1
+        weights = [sense * form.linear.get(column, 0.0) for column in columns]
+        if min(weights) < 0 or (not max(weights) and columns[0] < 0):
             raise Unreadable(
-                f"does not reward {self.entropy.name}. Maximise a positive multiple of it, "
-                "minimise a negative one, or put it in a constraint (Pyomo minimises unless "
-                "sense=maximize)"
+                f"does not reward {self.outputs[np.argmin(weights)].name}. Maximise a positive "
+                "multiple of it, minimise a negative one, or put it in a constraint (Pyomo "
+                "minimises unless sense=maximize)"
             )
-        return form, weight or float(sense)
+        return form, columns, sense * (max(weights) or 1.0)
 
     def finish(self, objective: Any) -> ReadModel:
-        entropy_column = self.columns.get(id(self.entropy))
-        goal, weight = self._goal(objective)
+        goal, valued, weight = self._goal(objective)
         switches = []
         for level, members in self.sets:
             links, pairs, count = ordered_sets.as_switches(level, members, len(self.ranges))
@@ -245,7 +281,7 @@ class _Reader:
             switches += pairs
             for linear, low, high in links:
                 self._append(Form(linear=linear), low, high)
-        n, size = self.covariance.n, len(self.ranges)
+        n, size = self.choices.n, len(self.ranges)
         gain, terms = np.zeros(size), {j: value for j, value in goal.linear.items() if j >= 0}
         gain[list(terms)] = [value / weight for value in terms.values()]
         lower, upper, integer = map(np.array, zip(*self.ranges, strict=True))
@@ -253,23 +289,25 @@ class _Reader:
         A = sparse.csr_array((self.data, self.indices, self.ends), shape=(len(self.ends) - 1, size))
         rows = Rows(A, *np.array(self.numbers).reshape(-1, 6).T)
         program = replace(
-            build_program(n, self.s, rows, columns, goal.constant / weight),
+            build_program(n, self.choices.sizes.most, rows, columns, goal.constant / weight),
             nonlinear=tuple(self.nonlinear),
             switches=np.array(switches, np.intp).reshape(-1, 2),
-            entropy_column=entropy_column,
         )
-        names = tuple(variable.name for variable in self.extras)
+        names, units = tuple(variable.name for variable in self.extras), list(self.units.values())
+        criteria, held = self.choices.criteria, [column for column in valued if column >= 0]
         instance = Instance(
-            self.covariance,
-            program,
-            rows,
-            columns,
-            weight,
-            names,
-            self.entropy_unit,
-            tuple(self.row_names),
+            criteria[0], program, rows, columns, weight, names, units[0], tuple(self.row_names)
         )
-        return ReadModel(instance, self.block, tuple(self.extras))
+        if len(criteria) == 1:
+            program = replace(program, entropy_column=next(iter(held), None))
+        else:
+            sums, program = list(map(EntropySum.of, criteria)), replace(program, measured=(*held,))
+            shares = [0.0 if held else goal.linear.get(j, 0.0) / weight for j in valued]
+            total = combined(n, self.choices.labels, list(zip(sums, shares, strict=True)))
+            measures = map(Measure, (output.name for output in self.outputs), sums, units)
+            instance = replace(instance, covariance=total, measures=tuple(measures))
+        instance = replace(instance, program=program)
+        return ReadModel(instance, self.blocks, self.choices.variables, tuple(self.extras))
 
 
 def _check_finite(*numbers: float) -> None:

@@ -110,7 +110,7 @@ class PyomoSolver:
             z, region.lower.tolist(), region.upper.tolist(), strict=True
         ):
             variable.bounds, variable.fixed = (low, high), low == high
-        attach(model, self.box, z[: region.n])
+        attach(model, [self.box], z[: region.n])
         # The bounds of z hold the inputs already, and a second set would only be degenerate.
         for variable in model.greybox.inputs.values():
             variable.bounds = None, None

@@ -8,7 +8,7 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo.core.expr.visitor import identify_variables
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.modeling.block import EntropyBlockData
+from pyomo_mesp.modeling.block import DesignBlockData
 from pyomo_mesp.modeling.greybox import GreyBox
 
 _GDP = "Apply TransformationFactory('gdp.bigm') or 'gdp.hull' first."
@@ -22,9 +22,9 @@ _MENDS = {
 
 
 class Parts(NamedTuple):
-    """The design, every active constraint outside its private parts, and any objective."""
+    """The designs, every active constraint outside their private parts, and any objective."""
 
-    block: EntropyBlockData
+    blocks: list[DesignBlockData]
     constraints: list[Any]
     ordered_sets: list[Any]
     objective: Any
@@ -42,11 +42,11 @@ def survey(model: Any) -> Parts:
     found: dict[Any, dict[int, Any]] = {kind: {} for kind in kinds}
     blocks, designs = [model] if model.active else [], []
     for block in blocks:
-        private: tuple[Any, ...] = ()
-        if isinstance(block, EntropyBlockData):
+        private = []
+        if isinstance(block, DesignBlockData):
             _check_design(block)
             designs.append(block)
-            private = block.greybox, block.link
+            private = block._private_parts()
         for component in block.component_objects(descend_into=False):
             ctype = component.ctype
             if not isinstance(component, ActiveComponent) or ctype is pyo.Suffix:
@@ -68,17 +68,18 @@ def survey(model: Any) -> Parts:
                 found[ctype][id(data)] = data
     objectives = list(found[pyo.Objective].values())
     if not designs:
-        raise InvalidInputError("The model has no active EntropyBlock. Add one.")
-    for kind, several in (("EntropyBlocks", designs), ("objectives", objectives)):
-        if len(several) > 1:
-            raise InvalidInputError(
-                f"The model has several active {kind}: {several[0].name} and {several[1].name}. "
-                "Deactivate all but one."
-            )
+        raise InvalidInputError(
+            "The model has no active EntropyBlock, InformationBlock or DOptimalBlock. Add one."
+        )
+    if len(objectives) > 1:
+        raise InvalidInputError(
+            f"The model has several active objectives: {objectives[0].name} and "
+            f"{objectives[1].name}. Deactivate all but one."
+        )
     if designs[0] is model:
         _check_alone(model)
     constraints, sets = (list(found[kind].values()) for kind in (pyo.Constraint, pyo.SOSConstraint))
-    return Parts(designs[0], constraints, sets, next(iter(objectives), None))
+    return Parts(designs, constraints, sets, next(iter(objectives), None))
 
 
 def within(item: Any, block: Any) -> bool:
@@ -87,7 +88,7 @@ def within(item: Any, block: Any) -> bool:
     return item is not None
 
 
-def _check_design(block: EntropyBlockData) -> None:
+def _check_design(block: DesignBlockData) -> None:
     if not hasattr(block, "_as_built"):
         raise InvalidInputError(f"The EntropyBlock {block.name} was not built. Declare it again.")
     if block._private_state() != block._as_built:
@@ -109,10 +110,12 @@ def _check_design(block: EntropyBlockData) -> None:
         )
 
 
-def _check_alone(block: EntropyBlockData) -> None:
+def _check_alone(block: DesignBlockData) -> None:
     """A bare EntropyBlock was passed: the constraints around it were surely meant to count."""
     root = block.model()
     kinds = pyo.Constraint, pyo.SOSConstraint
+    if block._design.x is not None:
+        raise InvalidInputError(f"{block.name} shares its x with others. Pass the whole model.")
     for row in root.component_data_objects(kinds, active=True) if root else ():
         used = row.get_variables() if row.ctype is kinds[1] else identify_variables(row.expr)
         if not within(row, block) and any(within(v, block) for v in used):

@@ -74,8 +74,8 @@ class Covariance:
     def entropy(self, subset: Indices) -> float:
         """``ldet C[S,S]``, or -inf where that submatrix is singular to working precision."""
         variances = self.variances[subset]
-        if not variances.all():
-            return -np.inf
+        if not (len(subset) and variances.all()):
+            return -np.inf if len(subset) else 0.0
         root = np.sqrt(variances)
         correlation = self._block(subset) / root / root[:, None]
         factor, order, _, info = lapack.dpstrf(correlation.T, tol=0.0, overwrite_a=1)
@@ -87,6 +87,13 @@ class Covariance:
     def diagonal_cut(self) -> Cut:
         """Hadamard's inequality, which needs no factorisation and so cannot fail."""
         return Cut(0.0, np.log(self.variances + self.ridge) + 1e-13)
+
+    def floor(self) -> Cut:
+        """Linear in x too, and about as low as a finite entropy can be."""
+        return Cut(0.0, np.log(np.maximum(self.noise, 1e-300)))
+
+    def resized(self, s: int) -> Covariance:
+        return self
 
     def pivots(self, count: int, gain: Array, allowed: Mask, first: Mask | None = None) -> Indices:
         """Up to ``count`` pivots of Cholesky, each the best by log-variance plus its gain.
@@ -117,15 +124,7 @@ class Covariance:
 
     def check_size(self, s: Any) -> int:
         """Return s as an int, or refuse it."""
-        whole = isinstance(s, Integral) or (isinstance(s, float) and s.is_integer())
-        if isinstance(s, bool) or not whole:
-            raise InvalidInputError(f"s must be a whole number, not {s!r}.")
-        size = int(s)
-        if not 1 <= size <= self.n:
-            raise InvalidInputError(
-                f"s = {size} is out of range: choose between 1 and {self.n} of the "
-                f"{self.n} variables."
-            )
+        size = whole_size(s, self.n)
         if (rank := self.rank(size)) < size:
             raise InvalidInputError(
                 f"s = {size} is above the rank of the covariance, {rank}, so every subset has "
@@ -211,6 +210,17 @@ class Covariance:
         lowest = np.linalg.eigvalsh(C[:info, :info])[0] if info <= 4000 else np.nan
         size = f"of {lowest:.3g} or less" if lowest < 0 else "below zero"
         raise _indefinite(f"it has an eigenvalue {size}")
+
+
+def whole_size(s: Any, n: int, least: int = 1) -> int:
+    whole = isinstance(s, Integral) or (isinstance(s, float) and s.is_integer())
+    if isinstance(s, bool) or not whole:
+        raise InvalidInputError(f"s must be a whole number, not {s!r}.")
+    if not least <= int(s) <= n:
+        raise InvalidInputError(
+            f"s = {int(s)} is out of range: choose between {least} and {n} of the {n} variables."
+        )
+    return int(s)
 
 
 def rounding_margin(n: int) -> float:

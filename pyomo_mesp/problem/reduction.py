@@ -5,11 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import blas, lapack
 
-from pyomo_mesp.errors import DomainError
-from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.problem.region import Region
+from pyomo_mesp.problem.terms import Criterion, Dominant, EntropySum, schur
 from pyomo_mesp.results import Array, Indices
 
 # For each variable: 0, 1 or FREE.
@@ -21,11 +19,11 @@ class Reduced(NamedTuple):
     """A problem on the free variables. The region's offset includes the fixed part's entropy."""
 
     free: Indices
-    C: Array
+    C: Dominant
     region: Region
 
 
-def initial_state(covariance: Covariance, lower: Array, upper: Array) -> State:
+def initial_state(covariance: Criterion, lower: Array, upper: Array) -> State:
     """What the bounds fix. A variable with no variance would make any subset singular."""
     state = np.full(covariance.n, FREE, np.int8)
     state[(upper[: covariance.n] < 1) | (covariance.variances == 0)] = 0
@@ -33,16 +31,15 @@ def initial_state(covariance: Covariance, lower: Array, upper: Array) -> State:
     return state
 
 
-def reduce(covariance: Covariance, region: Region, state: State) -> Reduced:
-    """Delete the zeros and take the Schur complement of the ones; ``region`` is already fixed."""
+def condition(criterion: Criterion, state: State) -> tuple[Indices, Dominant, float]:
+    """The free variables, their criterion, and what the fixed ones add to it."""
     ones, free = (state == 1).nonzero()[0], (state == FREE).nonzero()[0]
-    block, k = covariance.dominant(np.concatenate((ones, free))), len(ones)
-    if not k:
-        return Reduced(free, block, region)
-    L, failed = lapack.dpotrf(block[:k, :k], lower=1, clean=0)
-    if failed:
-        raise DomainError("the fixed variables' covariance is not positive definite")
-    W = blas.dtrsm(1.0, L, block[:k, k:].T, side=1, lower=1, trans_a=1)
-    C = block[k:, k:] - W @ W.T
-    entropy = 2.0 * float(np.log(L.diagonal()).sum())
-    return Reduced(free, C, replace(region, offset=region.offset + entropy))
+    if isinstance(criterion, EntropySum):
+        return free, *criterion.given(state == 1, state == FREE)
+    return free, *schur(criterion.dominant(np.concatenate((ones, free))), len(ones))
+
+
+def reduce(criterion: Criterion, region: Region, state: State) -> Reduced:
+    """Delete the zeros and take the Schur complement of the ones; ``region`` is already fixed."""
+    free, C, entropy = condition(criterion, state)
+    return Reduced(free, C, replace(region, offset=region.offset + entropy) if entropy else region)

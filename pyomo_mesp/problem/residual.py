@@ -1,5 +1,6 @@
 """A problem on free x alone, as the compiled bounds and searches take it."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,8 @@ from scipy import sparse
 from scipy.linalg import eigh
 
 from pyomo_mesp.problem.covariance import EPS, rounding_margin
-from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.problem.terms import Dominant, EntropySum
+from pyomo_mesp.results import Array, Cut, Indices
 
 # Row entries are rounded down to multiples of this, so that their sums are exact.
 _GRID = 2.0**-30
@@ -19,24 +21,27 @@ class Residual(NamedTuple):
     No row has an entry much above 1, and b has its tolerance added.
     """
 
-    C: Array
+    C: Dominant
     s: int
     gain: Array
     offset: float
     A: sparse.csr_array
     b: Array
 
-    def standardised(self) -> "Residual":
-        """The same with unit variances, rounded so that no value falls."""
-        variances, n = self.C.diagonal(), len(self.C)
-        R, gain = self.C / np.sqrt(variances) / np.sqrt(variances)[:, None], np.log(variances)
-        R.flat[:: n + 1] = 1.0 + rounding_margin(n)
-        rounding = 4 * EPS * float(np.abs(gain).sum() + np.abs(self.gain).sum())
-        return self._replace(C=R, gain=self.gain + gain, offset=self.offset + rounding)
-
     def reordered(self, order: Indices) -> "Residual":
-        C, A = self.C.take(order, 0).take(order, 1), self.A[:, order] if len(self.b) else self.A
-        return self._replace(C=C, gain=self.gain[order], A=A)
+        A, places = self.A[:, order] if len(self.b) else self.A, np.argsort(order)
+        if isinstance(self.C, EntropySum):
+            terms = tuple(replace(k, variables=places[k.variables]) for k in self.C.terms)
+            return self._replace(C=replace(self.C, terms=terms), gain=self.gain[order], A=A)
+        return self._replace(C=self.C.take(order, 0).take(order, 1), gain=self.gain[order], A=A)
+
+
+def standardised(C: Array) -> tuple[Array, Cut]:
+    """The correlations, and what the variances add to any entropy. Both are rounded up."""
+    variances = C.diagonal()
+    R, logs = C / np.sqrt(variances) / np.sqrt(variances)[:, None], np.log(variances)
+    R.flat[:: len(C) + 1] = 1.0 + rounding_margin(len(C))
+    return R, Cut(4 * EPS * float(np.abs(logs).sum()), logs)
 
 
 class Usage(NamedTuple):

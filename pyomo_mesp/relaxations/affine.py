@@ -9,9 +9,8 @@ from pyomo_mesp.results import Array, Cut
 class Affine(Relaxation):
     invariant = True
 
-    def __init__(self, C: Array, s: int, cut: Cut) -> None:
-        super().__init__(C, s)
-        self.cut = cut
+    def __init__(self, s: int, cut: Cut) -> None:
+        self.n, self.s, self.cut = len(cut.slope), s, cut
 
     def at(self, x: Array, psi: Array) -> Point:
         return _AffinePoint(self.cut, x)

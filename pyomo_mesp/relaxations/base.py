@@ -49,6 +49,10 @@ class Point(ABC):
         """The second derivatives in (psi, psi) and (psi, x), for the saddle-point method."""
         raise NotImplementedError
 
+    def rescaled(self, psi: Array) -> Array:
+        """A better scaling for this x than psi, which is the point's own, if one is to be had."""
+        return psi
+
     def strongest(self) -> Cut:
         """The best cut that this point offers. It may stand for a better scaling than psi."""
         return self.cut()
@@ -66,6 +70,10 @@ class Relaxation(ABC):
 
     # Whether adding a constant to psi leaves f unchanged, so that ordinary scaling is no gain.
     invariant = False
+    # Whether its points have ``scale_hessians``, and whether re-solving gains where they have not.
+    saddles, resolves = True, False
+    # The most rows, of n entries each, that psi may have.
+    rows = 1
 
     def __init__(self, C: Array, s: int) -> None:
         self.C, self.n, self.s = C, len(C), s

@@ -27,6 +27,8 @@ _SINGLE = 2.0**-24
 
 
 class Linx(Relaxation):
+    rows = 2
+
     def at(self, x: Array, psi: Array) -> LinxPoint:
         return LinxPoint(self, x, psi)
 
@@ -210,6 +212,10 @@ class LinxPoint(Point):
 class _HadamardPoint(LinxPoint):
     def cut(self) -> Cut:
         return self.strongest()
+
+    def rescaled(self, psi: Array) -> Array:
+        """At the best scaling every d is 1, and this is Tyler's step towards that."""
+        return psi + 0.5 * np.log(self.d)
 
 
 def _greedy_pivots(C: Array, count: int) -> Array:

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.problem.region import Region
+from pyomo_mesp.problem.terms import Criterion, Dominant, EntropySum
 from pyomo_mesp.relaxations.base import Probe, Relaxation
 from pyomo_mesp.results import Array, Cut
 from pyomo_mesp.runtime import Limits
@@ -76,7 +76,7 @@ class Request:
         warm: An earlier certificate of the same method on a similar problem.
     """
 
-    covariance: Covariance
+    covariance: Criterion
     region: Region
     scaling: str | Array
     start: Array
@@ -96,6 +96,8 @@ class BoundMethod(ABC):
         node_solver: What bounds a node of the tree with it: a key of ``search.nodes.choice``.
         head_start: The tree prefers it to another bound unless its gap is this much wider.
         inverts: Whether it needs the inverse of the covariance.
+        sums: Whether it takes a sum of entropies.
+        counts: Whether it must know how many picks each has.
         stateful: Whether threads must take turns with it.
     """
 
@@ -103,7 +105,7 @@ class BoundMethod(ABC):
     scalings: tuple[str, ...] = (*SCALINGS[:3], "vector")
     solvers: tuple[str, ...] = ("auto",)
     greybox, node_solver, head_start = "linx", "cuts", 1.0
-    inverts = stateful = False
+    inverts = stateful = sums = counts = False
 
     @abstractmethod
     def certify(self, request: Request) -> Certificate:
@@ -114,12 +116,12 @@ class BoundMethod(ABC):
         return self.certify(request), None
 
     def relax(
-        self, C: Array, region: Region, scaling: str | Array, alone: bool = True
+        self, C: Dominant, region: Region, scaling: str | Array, alone: bool = True
     ) -> ScaledRelaxation | None:
         """Its concave function of x, if it has one. Without, it joins a mix through its cuts."""
         return None
 
-    def competes(self, covariance: Covariance, free: int) -> bool:
+    def competes(self, covariance: Criterion, free: int) -> bool:
         """Whether ``"best"``, fixing and the tree should try it, with this many variables free."""
         return False
 
@@ -149,9 +151,18 @@ class BoundMethod(ABC):
             )
         return None
 
-    def check(self, covariance: Covariance) -> None:
+    def check(self, covariance: Criterion) -> None:
         """Refuse a covariance to which it does not apply."""
-        if self.inverts and (rank := covariance.rank(covariance.n)) < covariance.n:
+        if isinstance(covariance, EntropySum):
+            free = any(term.size is None for term in covariance.terms)
+            for refused, cause in (
+                (not self.sums, "is only for one EntropyBlock of a fixed size"),
+                (self.counts and free, "needs every block to have a fixed size"),
+                (self.inverts and not covariance.invertible, "needs nonsingular covariances"),
+            ):
+                if refused:
+                    raise InvalidInputError(f"{self.name!r} {cause}. Use 'linx' or 'cluster'.")
+        elif self.inverts and (rank := covariance.rank(covariance.n)) < covariance.n:
             raise InvalidInputError(
                 f"{self.name!r} needs the inverse of the covariance, which is singular (rank "
                 f"{rank} of {covariance.n}). Use {self.name.removesuffix('-comp')!r} or 'linx'."
@@ -161,7 +172,7 @@ class BoundMethod(ABC):
         """Refuse a problem that is too large."""
         check_order(n, s, sparse=False)
 
-    def caveat(self, covariance: Covariance, s: int) -> str:
+    def caveat(self, covariance: Criterion, s: int) -> str:
         """Why its cuts are not certified for this problem, if they are not."""
         return ""
 

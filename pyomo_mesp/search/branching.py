@@ -8,6 +8,7 @@ from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.objective import View
 from pyomo_mesp.problem.reduction import FREE, Reduced, State
 from pyomo_mesp.problem.region import Region
+from pyomo_mesp.problem.terms import EntropySum
 from pyomo_mesp.results import Array, Mask
 from pyomo_mesp.search.frontier import Node
 from pyomo_mesp.search.nodes.base import NodeSolution
@@ -53,6 +54,9 @@ def on_x(
     kept, scores = node.state[reduced.free] == FREE, relaxed.scores
     if urgent is not None:
         scores = scores + urgent[reduced.free] * (_URGENCY * scores + 1e-4 * relaxed.warm.x)
+    if isinstance(reduced.C, EntropySum):
+        # A slack follows from the others.
+        scores = np.where(reduced.C.idle, -0.5, scores)
     j = int(np.where(kept, scores, -1.0).argmax())
     children = []
     for value in (0, 1) if relaxed.warm.x[j] > 0.5 else (1, 0):

@@ -28,6 +28,7 @@ from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.reduction import FREE, initial_state
+from pyomo_mesp.problem.terms import EntropySum
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.runtime import Limits, replacing
 from pyomo_mesp.search import checkpoint_1
@@ -42,7 +43,7 @@ def fingerprint(instance: Instance) -> str:
     rows, digest = instance.rows, hashlib.sha256()
     A, program = rows.A.sorted_indices(), instance.program
     for part in (
-        instance.covariance.matrix, A.indptr, A.indices, A.data, rows.low, rows.high, rows.constant,
+        *_arrays(instance), A.indptr, A.indices, A.data, rows.low, rows.high, rows.constant,
         *instance.columns, program.switches, np.array([program.s, program.offset]),
     ):  # fmt: skip
         digest.update(repr(part.shape).encode())
@@ -51,6 +52,16 @@ def fingerprint(instance: Instance) -> str:
             digest.update((row + 0.0).astype("<f8").tobytes())
     digest.update(repr((program.nonlinear, program.entropy_column)).encode())
     return digest.hexdigest()
+
+
+def _arrays(instance: Instance) -> list[np.ndarray]:
+    if not isinstance(instance.covariance, EntropySum):
+        return [instance.covariance.matrix]
+    arrays = [np.array([instance.covariance.constant, *instance.program.measured])]
+    for term in instance.covariance.terms:
+        arrays += [term.variables, np.array([term.weight, term.flipped, term.size or 0])]
+        arrays += [covariance.matrix for covariance in term.covariances]
+    return arrays
 
 
 class Hint(NamedTuple):
@@ -142,7 +153,8 @@ class Checkpoint:
                 raise ValueError("it is another kind of file")
             if (version := header["version"]) not in (1, VERSION):
                 raise self._refusal(f"has format {version}, from a later release")
-            ours = self.problem if version == VERSION else checkpoint_1.fingerprint(self.instance)
+            later = version == VERSION or isinstance(self.instance.covariance, EntropySum)
+            ours = self.problem if later else checkpoint_1.fingerprint(self.instance)
             if header["problem"] != ours:
                 raise self._refusal("belongs to another problem")
             if version == 1:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_mesp.bounding import cutting_planes
+from pyomo_mesp.bounding.pricing import priced
 from pyomo_mesp.bounding.rough import rough_bound
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.master import Master, prepare
@@ -116,7 +117,7 @@ class Driver:
     def _plant(self, saved: Saved | None) -> tuple[Tree, Race, Node] | None:
         """The tree and its root, with the heuristics run. None if nothing is feasible."""
         settings, search, incumbent = self.settings, self.search, self.search.incumbent
-        master = self._master = prepare(self.instance, self.limits)
+        master = self._master = prepare(priced(self.instance, self.limits), self.limits)
         anew = SearchTotals(nodes=search.totals.nodes)
         ceiling = -np.inf if master is None else cutting_planes.first_bound(master, self.limits)
         if master is None or ceiling == -np.inf:
@@ -139,7 +140,7 @@ class Driver:
         tree = Tree(problem, incumbent, self.limits, settings.seed)
         tree.heuristics.repeatable = settings.first
         if settings.start is not None:
-            tree.heuristics.offer(settings.start)
+            tree.heuristics.offer(self.instance.padded(settings.start))
         race = self._race = Race(tree, search, self._hint, settings.node_limit == np.inf)
         if fresh and not settings.first:
             race.open(lambda: not self._stop())

@@ -13,9 +13,9 @@ from pyomo_mesp.bounding.registry import METHODS
 from pyomo_mesp.constraints.forcing import force
 from pyomo_mesp.constraints.linear import flat_cut, maximise
 from pyomo_mesp.errors import DomainError, Overdue
-from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.problem.reduction import FREE, Reduced, State, reduce
 from pyomo_mesp.problem.region import Region
+from pyomo_mesp.problem.terms import Criterion, EntropySum, criterion_of
 from pyomo_mesp.relaxations.base import Probe
 from pyomo_mesp.relaxations.protocol import DENSE_ORDER, BoundMethod, Certificate, Request
 from pyomo_mesp.results import Array, Cut, Indices
@@ -45,9 +45,10 @@ class Children(NamedTuple):
         return state if alive else None, lost
 
 
-def is_large(left: Region) -> bool:
+def is_large(criterion: Criterion, left: Region) -> bool:
     """Whether a dense step would take too long, and a working set would not."""
-    return left.n > DENSE_ORDER and working_set.pays(left.n, left.s)
+    plain = not isinstance(criterion, EntropySum)
+    return plain and left.n > DENSE_ORDER and working_set.pays(left.n, left.s)
 
 
 def densely(
@@ -57,7 +58,7 @@ def densely(
     (free, C, region), unknown = reduced, np.full(reduced.region.n, np.inf)
     if (top := maximise(region, flat_cut(region.n), limits)).bound == -np.inf:
         return Children(free, -unknown, -unknown)
-    request = Request(Covariance.of_dominant(C), region, scaling, centre(region, top.z), limits)
+    request = Request(criterion_of(C), region, scaling, centre(region, top.z), limits)
     try:
         with blas_threads(region.n):
             found, probe = method.probe(request, deep)
@@ -69,7 +70,7 @@ def densely(
 
 
 def sparsely(
-    covariance: Covariance, region: Region, state: State, scaled: bool, limits: Limits
+    covariance: Criterion, region: Region, state: State, scaled: bool, limits: Limits
 ) -> Children:
     """The children of a large problem, by the reduced costs of DDFact on a working set."""
     n, free = region.n, (state == FREE).nonzero()[0]
@@ -89,7 +90,7 @@ def _bounds(region: Region, probe: Probe, limits: Limits) -> tuple[Array, Array]
 
 
 class Fixer(NamedTuple):
-    covariance: Covariance
+    covariance: Criterion
     methods: Sequence[BoundMethod]
     scaling: str
     deep: bool
@@ -119,7 +120,7 @@ class Fixer(NamedTuple):
         free, C, region = reduce(self.covariance, left, state)
         start = centre(region, maximise(region, flat_cut(region.n), self.limits).z)
         rough = replace(self.limits, tol=1e-3)
-        request = Request(Covariance.of_dominant(C), region, self.scaling, start, rough)
+        request = Request(criterion_of(C), region, self.scaling, start, rough)
         bounds = np.full((2, region.n), np.inf)
         for method in METHODS.values():
             with suppress(DomainError, Overdue), np.errstate(all="ignore"):
@@ -128,7 +129,7 @@ class Fixer(NamedTuple):
         return Children(free, bounds[1], bounds[0]).fix(state, target)[0]
 
     def _children(self, region: Region, left: Region, state: State) -> list[Children]:
-        if is_large(left):
+        if is_large(self.covariance, left):
             scaled = self.deep or self.scaling in ("generalized", "double")
             return [sparsely(self.covariance, region, state, scaled, self.limits)]
         reduced = reduce(self.covariance, left, state)

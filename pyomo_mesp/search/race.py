@@ -240,14 +240,11 @@ class Race:
             return []
         root = Node(self.search.bound, state, tree.master.box, rows=nodes[0].rows)
         level = self._level = tree.master.objective.level(tree.target)
-        try:
-            with np.errstate(all="ignore"):
-                place = extract(tree.master, root, tree.problem.twins, level, tree.limits)
-                for kind in map(load, FINISHERS):
-                    if wanted(kind):
-                        lanes.append(self._lane(kind, place, root._replace(state=place.state)))
-        except NUMERICAL:
-            pass
+        with suppress(*NUMERICAL), np.errstate(all="ignore"):
+            place = extract(tree.master, root, tree.problem.twins, level, tree.limits)
+            for kind in filter(wanted, map(load, FINISHERS)):
+                with suppress(*NUMERICAL):
+                    lanes.append(self._lane(kind, place, root._replace(state=place.state)))
         return lanes
 
     def _lane(self, kind: type[Finisher], place: Extract, root: Node) -> Lane:

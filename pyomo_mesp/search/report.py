@@ -7,6 +7,8 @@ import numpy as np
 
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.errors import stopped_by
+from pyomo_mesp.problem.sizes import UNITS, depends_on_units
+from pyomo_mesp.problem.terms import EntropySum
 from pyomo_mesp.relaxations.protocol import check_order
 from pyomo_mesp.results import Progress, Solution, Status
 from pyomo_mesp.search import driver
@@ -36,7 +38,7 @@ def run(
 ) -> tuple[Solution, Driver]:
     """Search with gaps in the user's units. ``show`` hears the progress, and the open nodes."""
     if not settings.first:
-        check_order(instance.n, instance.s, sparse=True)
+        check_order(instance.n, instance.s, not isinstance(instance.covariance, EntropySum))
     weight = instance.weight
     settings = settings._replace(
         gap=settings.gap._replace(absolute=settings.gap.absolute / abs(weight))
@@ -69,11 +71,8 @@ def _solution(finished: Driver, history: tuple[Progress, ...]) -> Solution:
     else:
         proven = bound <= finished.settings.gap.target(best.value) and not totals.inherited
         status, gap = Status.OPTIMAL if proven else Status.FEASIBLE, abs(last.bound - last.value)
-        selected = [instance.covariance.labels[i] for i in best.z[:n].nonzero()[0]]
-        z = best.z.copy()
-        if (column := instance.program.entropy_column) is not None:
-            z[column] *= instance.entropy_unit
-        extras = dict(zip(instance.extra_names, z[n:].tolist(), strict=False))
+        selected, extras = instance.labelled(best.z), instance.extras(best.z)
+    units = UNITS * depends_on_units(instance.covariance)
     return Solution(
         status=status,
         selected=selected,
@@ -81,12 +80,12 @@ def _solution(finished: Driver, history: tuple[Progress, ...]) -> Solution:
         bound=last.bound,
         gap=gap,
         nodes=totals.nodes,
-        entropy=-np.inf if best is None else best.entropy,
+        entropy=-np.inf if best is None else sum(instance.values(best.z[:n].nonzero()[0])),
         extras=extras,
         history=history,
         sense=instance.sense,
         seconds=last.seconds,
-        message=f"{_message(finished, status)} {_caveat(totals)}".strip(),
+        message=" ".join(filter(None, (_message(finished, status), _caveat(totals), units))),
         certified=not _caveat(totals),
         constraints=() if best is None else instance.totals(best.z),
     )

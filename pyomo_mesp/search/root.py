@@ -10,6 +10,7 @@ from pyomo_mesp.constraints.integer import Best
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.objective import with_entropy_range
 from pyomo_mesp.problem.reduction import State, initial_state
+from pyomo_mesp.problem.terms import EntropySum
 from pyomo_mesp.results import Indices
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search.frontier import Node
@@ -29,7 +30,8 @@ def root_node(master: Master, bound: float) -> tuple[Node, list[Indices]]:
 
 def _drop(instance: Instance, members: Indices, state: State) -> bool:
     """Of exact copies at most one is ever chosen, so the first can stand for them all."""
-    if instance.covariance.entropy(members[:2]) > -np.inf:
+    covariance = instance.covariance
+    if isinstance(covariance, EntropySum) or covariance.entropy(members[:2]) > -np.inf:
         return False
     state[members[1:]] = 0
     return True

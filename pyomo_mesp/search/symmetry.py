@@ -1,27 +1,51 @@
 """Interchangeable variables, of which the tree needs to try only one order."""
 
+from collections.abc import Callable
+from functools import cache
+
 import numpy as np
 
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.program import Program
-from pyomo_mesp.problem.covariance import EPS
+from pyomo_mesp.problem.covariance import EPS, Covariance
 from pyomo_mesp.problem.reduction import FREE, State
-from pyomo_mesp.results import Indices
+from pyomo_mesp.problem.terms import EntropySum
+from pyomo_mesp.results import Indices, Mask
 
 
 def twins(instance: Instance, state: State) -> list[Indices]:
     """Classes of free variables that can be exchanged without changing anything, to rounding."""
-    covariance, program = instance.covariance, instance.program
+    criterion, program = instance.covariance, instance.program
     eligible, n = state == FREE, program.n
     for columns in (program.switches[:, 0].tolist(), *(row.columns for row in program.nonlinear)):
         eligible[[j for j in columns if j < n]] = False
-    C = covariance.matrix
+    kinds = cache(lambda: _column_kinds(program))
+    if not isinstance(criterion, EntropySum):
+        return _alike(criterion, eligible, kinds)
+    # Twins of a sum are twins in each of its matrices, or in none of them.
+    keys = [kinds()]
+    for term in criterion.terms:
+        for covariance in term.covariances:
+            key, own = np.full(n, -1), term.variables
+            key[own] = own
+            for members in _alike(covariance, eligible[own], lambda own=own: kinds()[own]):
+                key[own[members]] = own[members[0]]
+            keys.append(key)
+    _, group = np.unique(keys, axis=1, return_inverse=True)
+    classes = [(eligible & (group.ravel() == k)).nonzero()[0] for k in range(group.max() + 1)]
+    return [members for members in classes if len(members) > 1]
+
+
+def _alike(
+    covariance: Covariance, eligible: Mask, kinds_of: Callable[..., Indices]
+) -> list[Indices]:
+    C, n = covariance.matrix, covariance.n
     root, key = np.sqrt(covariance.variances), np.sqrt(np.vecdot(C, C))
     order = eligible.nonzero()[0][np.argsort(key[eligible], kind="stable")]
     breaks = np.diff(key[order]) > 4 * n * EPS * key[order][1:]
     if breaks.all():
         return []
-    classes, kinds = [], _column_kinds(program)
+    classes, kinds = [], kinds_of()
     for group in np.split(order, breaks.nonzero()[0] + 1):
         while len(group) > 1:
             i, rest = group[0], group[1:]

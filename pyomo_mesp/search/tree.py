@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_mesp.bounding.pricing import unpriced_bound
 from pyomo_mesp.bounding.registry import competitors
 from pyomo_mesp.constraints.completion import Completer
 from pyomo_mesp.constraints.instance import Instance
@@ -20,6 +21,8 @@ from pyomo_mesp.heuristics.incumbent import Incumbent
 from pyomo_mesp.heuristics.primal import PrimalHeuristics
 from pyomo_mesp.heuristics.schedule import Schedule
 from pyomo_mesp.problem.reduction import FREE, Reduced, State, reduce
+from pyomo_mesp.problem.region import Region
+from pyomo_mesp.problem.terms import EntropySum
 from pyomo_mesp.results import Array, Cut, Indices
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search import branching, fixing
@@ -157,10 +160,10 @@ class Tree:
             return Visit([], self._leaf(node.state, node.bound))
 
         # Reduce.
-        if node.warm is None and fixing.is_large(left):
+        if node.warm is None and fixing.is_large(self.covariance, left):
             return self._thin_out(found, rows)
         reduced = reduce(self.covariance, left, node.state)
-        if enumeration.is_tiny(left):
+        if enumeration.is_tiny(reduced):
             return self._enumerate(node, view, reduced)
 
         # Bound.
@@ -177,6 +180,9 @@ class Tree:
                 self._tied_bound(node, view, reduced.region.offset - left.offset, solved)
             )
         z = view.lift(branching.whole_point(node.state, reduced, solved))
+        if self.master.program.measured and node.bound > self.target:
+            region, x = self._stated(node, view), z[: len(node.state)]
+            node = node.at_most(unpriced_bound(self.master, region, node.state, x, self.limits))
         self.schedule.at_node(z[: len(node.state)], number)
         if node.bound <= self.target:
             return Visit([]).closing(node.bound)
@@ -204,9 +210,12 @@ class Tree:
 
     def _is_singular(self, state: State) -> bool:
         """With no incumbent to prune against, nothing else would stop at a singular set."""
-        if self.incumbent.best is not None or not len(ones := (state == 1).nonzero()[0]):
+        if self.incumbent.best is not None:
             return False
-        return self.covariance.entropy(ones) == -np.inf
+        terms, instance = EntropySum.of(self.covariance).terms, self.problem.instance
+        terms = terms if instance.program.measured else tuple(k for k in terms if k.weight)
+        picks = ((k, (state[k.variables] == 1 - k.flipped).nonzero()[0]) for k in terms)
+        return any(term.value(own) == -np.inf for term, own in picks)
 
     def _leaf(self, state: State, bound: float) -> SearchTotals:
         with np.errstate(all="ignore"):
@@ -303,12 +312,16 @@ class Tree:
             [node._replace(state=first, warm=warm, tuned=0).narrowed(node.state)], totals, True
         )
 
+    @staticmethod
+    def _stated(node: Node, view: View) -> Region:
+        lower, upper = np.hstack(((node.state == 1, node.state != 0), node.box))
+        return replace(view.stated, lower=lower, upper=upper)
+
     def _tied_bound(self, node: Node, view: View, fixed: float, solved: NodeSolution) -> float:
         """The objective's bound under the node's cut. ``fixed`` is the entropy of the ones."""
         state, cut, slope = node.state, solved.point.strongest(), np.zeros(len(node.state))
         slope[state == FREE] = cut.slope
-        lower, upper = np.hstack(((state == 1, state != 0), node.box))
-        goal, stated = self.master.objective, replace(view.stated, lower=lower, upper=upper)
+        goal, stated = self.master.objective, self._stated(node, view)
         return goal.round_down(
             goal.tied_bound(stated, Cut(cut.constant + fixed, slope), self.limits)
         )

@@ -11,11 +11,12 @@ from pyomo_mesp.compiled import kernel
 from pyomo_mesp.results import Array, Indices, Small
 
 
-@kernel("void(f8[:, ::1], i8[:, ::1], i8[::1], i8[::1], i4[::1], f8[::1])")
+@kernel("void(f8[:, ::1], f8, i8[:, ::1], i8[::1], i8[::1], i4[::1], f8[::1])")
 def add_variances(
-    K: Array, members: Indices, sizes: Indices, starts: Indices, masks: Small, out: Array
-) -> None:
-    """Add (1/2) log var(T_i | T_N(i)) to each entry.
+    K: Array, weight: float, members: Indices, sizes: Indices, starts: Indices, masks: Small,
+    out: Array,
+) -> None:  # fmt: skip
+    """Add (weight / 2) log var(T_i | T_N(i)) to each entry.
 
     S[l] is the Schur complement once members above l are eliminated. Neighbouring masks share
     their high bits, so only the last few small complements are redone.
@@ -41,7 +42,7 @@ def add_variances(
                     for b in range(a + 1):
                         S[l - 1, a, b] = S[l, a, b] - t * S[l, p, b]
             p, previous = mask & 1, mask
-            out[e] += 0.5 * np.log(max(S[0, p, p], 1e-16 * S[m - 1, p, p]))
+            out[e] += 0.5 * weight * np.log(max(S[0, p, p], 1e-16 * S[m - 1, p, p]))
 
 
 @kernel("void(i8[::1], i4[::1], i8[::1], i4[::1], i4[::1])")

@@ -17,9 +17,9 @@ from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.objective import View
 from pyomo_mesp.constraints.residual import on_x, residual
 from pyomo_mesp.errors import DomainError
-from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.problem.reduction import State, reduce
 from pyomo_mesp.problem.residual import Residual
+from pyomo_mesp.problem.terms import criterion_of
 from pyomo_mesp.relaxations.protocol import Certificate, Request
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.runtime import Limits
@@ -54,9 +54,7 @@ def extract(
             centre(region, maximise(region, flat_cut(region.n), limits).z),
             replace(limits, tol=1e-2),
         )
-        return LINX.probe(
-            Request(Covariance.of_dominant(C), region, "double", start, rough), False
-        )[0]
+        return LINX.probe(Request(criterion_of(C), region, "double", start, rough), False)[0]
 
     multipliers = (
         maximise(region, linx().cut, limits).multipliers if region.extras else np.zeros(region.rows)

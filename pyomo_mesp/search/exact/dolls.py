@@ -11,9 +11,11 @@ from copy import copy
 import numpy as np
 from scipy import sparse
 
+from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.covariance import EPS
 from pyomo_mesp.problem.reduction import FREE, State
-from pyomo_mesp.problem.residual import Residual, Usage, spatial_order
+from pyomo_mesp.problem.residual import Residual, Usage, spatial_order, standardised
+from pyomo_mesp.problem.terms import EntropySum
 from pyomo_mesp.relaxations.complement import invert
 from pyomo_mesp.results import Indices
 from pyomo_mesp.search.exact.base import LOWEST, Context, Descent, ExactSearch, Finisher
@@ -32,15 +34,22 @@ class Dolls(ExactSearch):
 
     def __init__(self, problem: Residual, order: Indices | None) -> None:
         C, s, gain, offset, A, b = problem
+        if isinstance(C, EntropySum):
+            raise DomainError("the dolls take one matrix")
         n, self.flipped = len(C), 2 * s > len(C)
         if self.flipped:
             C, constant = invert(C)
-            problem = Residual(
-                C, n - s, -gain, offset + constant + gain.sum(), -A, b - A.sum(axis=1)
+            s, gain, offset, A, b = (
+                n - s,
+                -gain,
+                offset + constant + gain.sum(),
+                -A,
+                b - A.sum(axis=1),
             )
-        problem = problem.standardised()
-        self.order = spatial_order(problem.C**2 - np.eye(n)) if order is None else order
-        self.C, self.s, self.gain, offset, A, b = problem.reordered(self.order)
+        C, logs = standardised(C)
+        self.order = order = spatial_order(C**2 - np.eye(n)) if order is None else order
+        self.C, self.s, self.gain = C.take(order, 0).take(order, 1), s, (gain + logs.slope)[order]
+        A, offset = A[:, order] if len(b) else A, offset + logs.constant
         self.offset = offset + 4 * EPS * (self.s + 8) * (float(np.abs(self.gain).sum()) + 40 * n)
         # Exactly s are picked, so a constant can make any row nonnegative. Then parts meet it too.
         least = np.minimum(A.min(axis=1).toarray().ravel(), 0.0) if len(b) else b

@@ -8,15 +8,17 @@ from math import comb
 import numpy as np
 
 from pyomo_mesp.problem.reduction import Reduced, State
-from pyomo_mesp.problem.region import FEASIBILITY, Region
+from pyomo_mesp.problem.region import FEASIBILITY
+from pyomo_mesp.problem.terms import EntropySum
 from pyomo_mesp.relaxations.complement import invert
 from pyomo_mesp.results import Array, Indices
 
 
-def is_tiny(region: Region) -> bool:
-    """With other variables, each subset costs a linear program, so far fewer will do."""
+def is_tiny(reduced: Reduced) -> bool:
+    """With other variables, or a sum, each subset is judged in full, so far fewer will do."""
+    _, C, region = reduced
     k = min(region.s, region.n - region.s)
-    if region.extras:
+    if region.extras or isinstance(C, EntropySum):
         return k == 1 and region.n <= 3
     return k == 1 or (k <= 5 and comb(region.n, k) <= 500)
 
@@ -39,7 +41,7 @@ def _ranked(reduced: Reduced) -> tuple[Array, Indices, bool]:
     _, C, region = reduced
     n, flipped = region.n, 2 * region.s > region.n
     picks = _choices(n, n - region.s if flipped else region.s)
-    if region.extras:
+    if region.extras or isinstance(C, EntropySum):
         return np.full(len(picks), np.inf), picks, flipped
 
     def totals(rows: Array) -> Array:

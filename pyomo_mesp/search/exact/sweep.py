@@ -31,6 +31,7 @@ class Sweep(ExactSearch):
     def __init__(self, tables: Tables, order: Indices) -> None:
         tables = tables.tightened(4, to_the_front=True)
         self.order, self.K, self.usage, n = order, tables.frame.K, tables.usage, tables.n
+        self.weights = tables.frame.weights
         self.shifts, self.gain = tables.values - tables.local, tables.problem.gain
         layout, roots = (
             (tables.sizes, tables.starts, tables.masks, tables.values),
@@ -67,8 +68,13 @@ class _Descent(Descent):
         self.cursor, self.path = np.zeros(2, np.int64), np.zeros((n, 4), np.int64)
         self.bounds, (*rows, room) = np.full((n, 3), search.top), search.usage
         tries = search.shifts, search.children, search.tops, search.uses, search.onward
-        work = search.nodes.copy(), room.copy(), np.empty((2 * n, n)), np.full(2 * n, -1)
-        data = search.K, search.gain, search.base, *tries, *rows, forced
+        work = (
+            search.nodes.copy(),
+            room.copy(),
+            np.empty((len(search.K), 2 * n, n)),
+            np.full(2 * n, -1),
+        )
+        data = search.K, search.weights, search.gain, search.base, *tries, *rows, forced
         self.arguments = *data, *work, self.cursor, self.path, self.bounds
 
     def run(self, target: float) -> int:

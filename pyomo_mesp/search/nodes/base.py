@@ -11,6 +11,7 @@ from pyomo_mesp.bounding.registry import METHODS
 from pyomo_mesp.constraints.linear import price, top_sum
 from pyomo_mesp.problem.reduction import FREE, State
 from pyomo_mesp.problem.region import Region
+from pyomo_mesp.problem.terms import Dominant
 from pyomo_mesp.relaxations.base import Point
 from pyomo_mesp.relaxations.protocol import BoundMethod, ScaledRelaxation
 from pyomo_mesp.results import Array, Cut, Mask
@@ -31,7 +32,7 @@ class WarmStart(NamedTuple):
     def method(self) -> BoundMethod:
         return METHODS[self.name]
 
-    def relax(self, C: Array, region: Region, scaling: str | Array) -> ScaledRelaxation:
+    def relax(self, C: Dominant, region: Region, scaling: str | Array) -> ScaledRelaxation:
         """The function of a smooth bound."""
         part = self.method.relax(C, region, scaling)
         assert part is not None

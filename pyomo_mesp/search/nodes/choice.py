@@ -8,8 +8,8 @@ from pyomo_mesp.bounding.cutting_planes import centre
 from pyomo_mesp.bounding.registry import METHODS
 from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.errors import DomainError
-from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.problem.reduction import Reduced
+from pyomo_mesp.problem.terms import EntropySum, criterion_of
 from pyomo_mesp.relaxations.affine import Affine
 from pyomo_mesp.relaxations.protocol import Certificate, Request
 from pyomo_mesp.runtime import Limits
@@ -32,13 +32,13 @@ class ByCuts:
 
     def solve(self, reduced: Reduced, warm: WarmStart, target: float, limits: Limits) -> Bounded:
         (_, C, region), n = reduced, reduced.region.n
-        request = Request(Covariance.of_dominant(C), region, "generalized", centre(region), limits)
+        request = Request(criterion_of(C), region, "generalized", centre(region), limits)
         found = warm.method.certify(request)
         top, x = maximise(region, found.cut, limits), found.z[:n]
         if (bound := min(found.bound, top.bound)) <= target:
             return bound
         solved = WarmStart(warm.name, x, found.psi.reshape(-1, n), top.multipliers)
-        point, scores = Affine(C, region.s, found.cut).at(x, x), x * (1.001 - x)
+        point, scores = Affine(region.s, found.cut).at(x, x), x * (1.001 - x)
         return NodeSolution(
             bound, bound, point, solved, scores, 0.0, lambda _, kept: solved.keep(kept), found.z[n:]
         )
@@ -54,7 +54,8 @@ class ByLinx(ByCuts):
     def solve(self, reduced: Reduced, warm: WarmStart, target: float, limits: Limits) -> Bounded:
         _, C, region = reduced
         with suppress(*NUMERICAL):
-            if not region.extras and (found := linx.solve(C, region, warm, target)) is not None:
+            plain = not (region.extras or isinstance(C, EntropySum))
+            if plain and (found := linx.solve(np.asarray(C), region, warm, target)) is not None:
                 return found
         found = interior.solve(C, region, warm, target, limits, rescale=True)
         if isinstance(found, NodeSolution):

@@ -7,6 +7,7 @@ exactly before the next is built.
 import numpy as np
 
 from pyomo_mesp.problem.region import Region
+from pyomo_mesp.problem.terms import Dominant
 from pyomo_mesp.relaxations.augmented import holding
 from pyomo_mesp.results import Array, Mask
 from pyomo_mesp.search.nodes.base import NodeSolution, WarmStart, all_rows, free_bound, is_settled
@@ -18,9 +19,11 @@ _STEPS = 8
 _PROXIMAL = 0.02
 
 
-def solve(C: Array, region: Region, warm: WarmStart, target: float) -> NodeSolution | float | None:
+def solve(
+    C: Dominant, region: Region, warm: WarmStart, target: float
+) -> NodeSolution | float | None:
     """A bound at or below the target, or what branching needs. None if the steps don't settle."""
-    relaxation, psi = holding(warm.relax(C, region, "none").relaxation)[0], warm.psi[0]
+    relaxation, psi = holding(warm.relax(C, region, "none").relaxation)[0], warm.psi.ravel()
     x, multipliers, best = _onto_simplex(warm.x, region.s), warm.multipliers, np.inf
     rows, sides = all_rows(region)
     for _ in range(_STEPS):

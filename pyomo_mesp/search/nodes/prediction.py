@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
+from pyomo_mesp.problem.terms import Dominant, EntropySum
 from pyomo_mesp.results import Array, Mask
 from pyomo_mesp.search.nodes.base import WarmStart
 from pyomo_mesp.solvers.newton import factorise
@@ -16,7 +17,7 @@ _LEAST_CORRELATED, _LEAST_COUPLED = 0.02, 1e-4
 
 
 def predict(
-    C: Array, H: Array, rows: Array, solved: WarmStart
+    C: Dominant, H: Array, rows: Array, solved: WarmStart
 ) -> tuple[Array, float, Callable[[Array, Mask], WarmStart]]:
     """Branching scores, a typical drop, and the children's starts.
 
@@ -37,9 +38,13 @@ def predict(
         T -= direction[:, None] * (direction @ T)
     variance = np.maximum(np.vecdot(T.T, T.T), 1e-12)
     stiffness = np.maximum(1.0 / variance - _SOFTNESS / w, 1e-3)
-    correlated = (C * C) @ ((x + w) / C.diagonal()) / C.diagonal() - (x + w) + _LEAST_CORRELATED
     coupled = np.abs(coupled - own**2 * w) + _LEAST_COUPLED
-    scores = w * x * x * stiffness**3 * correlated / (own * np.sqrt(coupled))
+    if isinstance(C, EntropySum):
+        # In and out may both be picks, so nothing but the curvature is known to matter.
+        scores = w * np.sqrt(w) * stiffness
+    else:
+        correlated = (C * C) @ ((x + w) / C.diagonal()) / C.diagonal() - (x + w) + _LEAST_CORRELATED
+        scores = w * x * x * stiffness**3 * correlated / (own * np.sqrt(coupled))
 
     def towards(change: Array, kept: Mask) -> WarmStart:
         return solved._replace(x=x + (T @ (change / variance)) @ T).keep(kept)

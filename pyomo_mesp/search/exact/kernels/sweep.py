@@ -55,12 +55,12 @@ def _dot(a: Array, b: Array, count: int) -> float:
 
 
 @kernel(
-    "i8(f8[:, ::1], f8[::1], f8, f8[::1], i4[:, ::1], f4[:, ::1], i8[::1], i8[::1],"
-    "i8[::1], i8[::1], f8[::1], i1[::1], i8[::1], f8[::1], f8[:, ::1], i8[::1], i8[::1],"
+    "i8(f8[:, :, ::1], f8[::1], f8[::1], f8, f8[::1], i4[:, ::1], f4[:, ::1], i8[::1], i8[::1],"
+    "i8[::1], i8[::1], f8[::1], i1[::1], i8[::1], f8[::1], f8[:, :, ::1], i8[::1], i8[::1],"
     "i8[:, ::1], f8[:, ::1], f8, i8)"
 )
 def sweep(
-    K: Array, gain: Array, base: float,
+    K: Array, weights: Array, gain: Array, base: float,
     shifts: Array, children: Small, tops: np.ndarray, uses: Indices, onward: Indices,
     first: Indices, row: Indices, amount: Array, forced: np.ndarray,
     nodes: Indices, room: Array, L: Array, seen: Indices, cursor: Indices, path: Indices,
@@ -71,9 +71,9 @@ def sweep(
     Variable d's slots run from ``uses[d]``. ``nodes`` has each slot's trie node, whose child goes
     to the slot ``onward``. ``cursor`` has the depth and a clock that counts nodes. ``path[d]`` has
     the children tried, the setting, when it was made, and whether its rows are charged.
-    ``bounds[d]`` has those of the two children, and the node's own. ``L[c]`` is column c's row of
-    the Cholesky factor, with its pivot inverted. It is right for the path at the time ``seen[c]``,
-    and only what has changed since is redone.
+    ``bounds[d]`` has those of the two children, and the node's own. ``L[t, c]`` is column c's row
+    of term t's Cholesky factor, with its pivot inverted. It is right for the path at the time
+    ``seen[c]``, and only what has changed since is redone.
     """
     n, d, clock = len(path), cursor[0], cursor[1]
     status, stop = DONE, clock + budget
@@ -105,24 +105,27 @@ def sweep(
             fits &= room[index(row[u])] >= 0.0
         if not fits:
             continue
-        z, stale = L[c], d
+        stale, own = d, nodes[uses[d]]
         while stale > 0 and path[stale - 1, 2] > seen[c]:
             stale -= 1
-        for a in range(stale, d):
-            other = 2 * a + path[a, 1]
-            z[a] = (K[c, other] - _dot(z, L[other], a)) * L[other, a]
-        variance = max(K[c, c] - _dot(z, z, d), 1e-16 * K[c, c])
+        b = bounds[d, v] - tops[own, v] + shifts[children[own, v]]
+        for t in range(len(K)):
+            z = L[t, c]
+            for a in range(stale, d):
+                other = 2 * a + path[a, 1]
+                z[a] = (K[t, c, other] - _dot(z, L[t, other], a)) * L[t, other, a]
+            variance = max(K[t, c, c] - _dot(z, z, d), 1e-16 * K[t, c, c])
+            b, z[d] = b + 0.5 * weights[t] * np.log(variance), 1.0 / np.sqrt(variance)
         seen[c] = path[d, 2] = clock
-        own = nodes[uses[d]]
-        b = bounds[d, v] - tops[own, v] + shifts[children[own, v]] + 0.5 * np.log(variance)
         if b <= target:
             continue
-        z[d] = 1.0 / np.sqrt(variance)
         if d == n - 1:
             # Now the multipliers can go.
             b = base
             for a in range(n):
-                b += gain[a] * path[a, 1] - np.log(L[2 * a + path[a, 1], a])
+                b += gain[a] * path[a, 1]
+                for t in range(len(K)):
+                    b -= weights[t] * np.log(L[t, 2 * a + path[a, 1], a])
             if b <= target:
                 continue
             bounds[d, v], status = b, LEAF

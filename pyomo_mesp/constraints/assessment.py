@@ -1,0 +1,96 @@
+"""A user's own subset against the model, whether or not it meets the constraints."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_mesp.constraints.completion import Completer
+from pyomo_mesp.constraints.duality import elastic
+from pyomo_mesp.constraints.highs import Highs
+from pyomo_mesp.constraints.instance import Instance
+from pyomo_mesp.results import Array, Mask, Total
+from pyomo_mesp.runtime import Limits
+
+# Seconds for HiGHS to find the other variables that miss the rows least.
+_SECONDS = 30.0
+
+
+class Assessment(NamedTuple):
+    """``value`` is the objective as it is maximised. ``broken`` names some of the ``totals``."""
+
+    z: Array
+    value: float
+    feasible: bool
+    totals: tuple[Total, ...]
+    broken: tuple[str, ...]
+    message: str
+
+
+def assess(instance: Instance, chosen: Mask) -> Assessment:
+    program, real, count = instance.program, len(instance.covariance.labels), int(chosen.sum())
+    size = Total.of("size", count, instance.s - (instance.n - real), instance.s)
+    sized, subset = size.lower <= count <= size.upper, chosen.nonzero()[0]
+    # The size is judged apart, so that the other variables are still the best for this subset.
+    verdict = Completer(replace(instance, program=replace(program, s=count)), Limits())(chosen)
+    if verdict.candidate is not None:
+        totals = (*instance.totals(verdict.candidate.z), *[size.signed()] * (not sized))
+        note = "Better values of the other variables may exist." * (verdict.ceiling > -np.inf)
+        broken = ("size",) * (not sized)
+        return Assessment(verdict.candidate.z, verdict.candidate.value, sized, totals, broken, note)
+    z, entropy = _nearest(instance, chosen), instance.covariance.entropy(subset)
+    with np.errstate(all="ignore"):
+        totals = tuple(k.signed() for k in (*instance.totals(z), *_ranges(instance, z), size))
+        gaining = program.gain != 0
+        value = program.offset + float(program.gain[gaining] @ z[gaining])
+    value += 0.0 if program.entropy_column is not None else entropy
+    broken = tuple(total.name for total in totals if not total.slack >= 0)
+    if -np.inf in instance.values(subset):
+        note = "The subset is singular."
+    elif verdict.ceiling > -np.inf:
+        note = "It could not be decided whether any values of the other variables would do."
+    else:
+        note = "" if broken else "It misses a constraint slightly, or breaks an SOS constraint."
+    return Assessment(z, value, False, totals[: len(totals) - sized], broken, note)
+
+
+def _ranges(instance: Instance, z: Array) -> list[Total]:
+    """The fixings of x and the bounds on an entropy that z breaks."""
+    program, labels = instance.program, instance.covariance.labels
+    names = {j: f"x[{label}]" for j, label in enumerate(labels)}
+    names |= {j: instance.extra_names[j - instance.n] for j in program.valued}
+    lower, upper = instance.columns.lower, instance.columns.upper
+    return [
+        Total.of(name, z[j], lower[j], upper[j])
+        for j, name in names.items()
+        if not lower[j] <= z[j] <= upper[j]
+    ]
+
+
+def _nearest(instance: Instance, chosen: Mask) -> Array:
+    """The subset with the other variables that miss the linear rows least, and then gain most."""
+    program, n = instance.program, instance.n
+    lower, upper = program.lower.copy(), program.upper.copy()
+    lower[:n] = upper[:n] = chosen
+    values = np.array(instance.values(chosen.nonzero()[0]))[: len(program.valued)]
+    lower[program.valued] = upper[program.valued] = np.maximum(values, -1e6)
+    z = np.clip(0.0, lower, upper)
+    if (lower < upper).any():
+        entries, count = elastic(program.entries, program.equal, program.size)
+        sides = np.where(program.equal, program.b, -np.inf), program.b
+        lower, upper = np.append(lower, np.zeros(count)), np.append(upper, np.full(count, np.inf))
+        integer = np.append(program.integer, np.zeros(count, bool))
+        for gain in (np.append(0 * z, -np.ones(count)), np.append(program.gain, np.zeros(count))):
+            found = Highs(gain, entries, sides, (lower, upper), integer).run(_SECONDS).z
+            if found is not None:
+                z, upper[len(z) :] = found[: len(z)], np.maximum(found[len(z) :], 0.0)
+    z = np.where(program.integer, np.rint(z), z)
+    z[program.valued] = values
+    return z
+
+
+def contributions(instance: Instance, chosen: Mask) -> list[float]:
+    """What the blocks' criteria lose without each member. NaN if they are singular either way."""
+    subset = chosen.nonzero()[0]
+    whole = sum(instance.values(subset))
+    return [whole - sum(instance.values(np.delete(subset, k))) for k in range(len(subset))]

@@ -1,0 +1,71 @@
+"""The x of all of a model's blocks as one vector, whose sum is fixed."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.modeling.block import DesignBlockData
+from pyomo_mesp.problem.sizes import Sizes, with_slacks
+from pyomo_mesp.problem.terms import Criterion, EntropySum
+from pyomo_mesp.results import Indices
+
+
+class Choices(NamedTuple):
+    """``places`` and ``criteria`` have an entry for each block. Slacks follow the variables."""
+
+    variables: list[Any]
+    labels: list[Hashable]
+    sizes: Sizes
+    places: list[Indices]
+    criteria: list[Criterion]
+
+    @property
+    def n(self) -> int:
+        return self.criteria[0].n
+
+
+def gather(blocks: list[DesignBlockData]) -> Choices:
+    variables, labels, places = _distinct(blocks)
+    ranges: dict[frozenset[int], Sizes] = {}
+    for block, own in zip(blocks, places, strict=True):
+        new, key = block._design.sizes(), frozenset(own.tolist())
+        old = ranges.get(key, new)
+        ranges[key] = Sizes(max(old.least, new.least), min(old.most, new.most))
+        if ranges[key].least > ranges[key].most:
+            raise InvalidInputError(
+                f"{block.name} shares its x with another block, but their s disagree. Leave s out "
+                "of all but one."
+            )
+    least, most, covered = 0, 0, set[int]()
+    for key in sorted(ranges, key=len, reverse=True):
+        if covered.isdisjoint(key):
+            least, most, covered = least + ranges[key].least, most + ranges[key].most, covered | key
+    sizes = Sizes(least, most + len(variables) - len(covered))
+    if len(blocks) == 1:
+        criterion = with_slacks(blocks[0]._design.covariance, sizes)
+        return Choices(variables, labels, sizes, places, [criterion])
+    n, criteria = len(variables) + sizes.most - sizes.least, list[Criterion]()
+    for block, own in zip(blocks, places, strict=True):
+        low, high = ranges[frozenset(own.tolist())]
+        whole = EntropySum.of(block._design.covariance).sized(low if low == high else None)
+        terms = tuple(replace(term, variables=own[term.variables]) for term in whole.terms)
+        criteria.append(EntropySum(n, labels, terms, whole.constant))
+    return Choices(variables, labels, sizes, places, criteria)
+
+
+def _distinct(blocks: list[DesignBlockData]) -> tuple[list[Any], list[Hashable], list[Indices]]:
+    """A label has its block's name before it, unless one block has all the variables."""
+    found: dict[int, tuple[int, Any, Hashable]] = {}
+    largest = max(blocks, key=lambda block: len(block.labels))
+    for block in sorted(blocks, key=lambda block: block is not largest):
+        x = block._member("x")
+        if len(x) != len(block.labels):
+            raise InvalidInputError(f"{x.name} no longer matches the covariance's labels.")
+        for label, variable in zip(block.labels, x.values(), strict=True):
+            found.setdefault(id(variable), (len(found), variable, (block.name, label)))
+    _, variables, named = map(list, zip(*found.values(), strict=True))
+    places = [np.array([found[id(v)][0] for v in k._member("x").values()]) for k in blocks]
+    return variables, largest.labels if len(largest.labels) == len(found) else named, places

@@ -1,0 +1,101 @@
+"""The blocks for mutual information and for D-optimal design.
+
+>>> import numpy as np, pyomo.environ as pyo
+>>> m = pyo.ConcreteModel()
+>>> m.design = DOptimalBlock(candidates=np.vander(np.linspace(-1, 1, 9), 3), s=4)
+>>> m.goal = pyo.Objective(expr=m.design.information, sense=pyo.maximize)
+"""
+
+from typing import Any
+
+import pyomo.environ as pyo
+
+from pyomo_mesp.modeling.block import UNSET, DesignBlock, DesignBlockData, ScalarDesignBlock
+from pyomo_mesp.modeling.design import Design, as_covariance
+from pyomo_mesp.problem.design import d_optimal
+from pyomo_mesp.problem.information import information
+from pyomo_mesp.problem.terms import Criterion
+
+
+class InformationBlockData(DesignBlockData):
+    """One design. See :class:`InformationBlock` and :class:`DOptimalBlock`."""
+
+    _output = "information"
+
+
+class InformationBlock(DesignBlock):
+    """Choose the s variables that say most about the others.
+
+    Args:
+        covariance: As for ``EntropyBlock``, and so are ``s``, ``x`` and ``relaxation``.
+        targets: The labels of the variables to learn about, which cannot be chosen. By default,
+            whichever are left unchosen.
+
+    Attributes:
+        x: The binary choices, indexed by the labels that are not targets.
+        information: A variable that equals the mutual information in the units of ldet, which is
+            twice the nats.
+    """
+
+    _ComponentDataClass = InformationBlockData
+
+    def __new__(cls, *index: Any, **kwargs: Any) -> Any:
+        kind = IndexedInformationBlock if index else ScalarInformationBlock
+        return super().__new__(kind if cls is InformationBlock else cls)
+
+    def __init__(
+        self, *index: Any, covariance: Any, s: Any = UNSET, targets: Any = None, x: Any = None,
+        relaxation: Any = "linx", **kwargs: Any,
+    ) -> None:  # fmt: skip
+        super().__init__(Design(covariance, s, relaxation, option=targets, x=x), *index, **kwargs)
+
+    @staticmethod
+    def _criterion(data: Any, option: Any) -> Criterion:
+        return information(as_covariance(data), option)
+
+
+class DOptimalBlock(DesignBlock):
+    """Choose the s runs of an experiment that best determine a linear model's parameters.
+
+    Args:
+        candidates: An array or a DataFrame with a row for each possible run and a column for each
+            parameter, or a rule that returns one. To allow a run twice, list it twice.
+        s: As for ``EntropyBlock``, and so are ``x`` and ``relaxation``.
+        prior: The information that there is already: a matrix, or a number that multiplies I.
+
+    Attributes:
+        x: The binary choices, indexed by the rows' labels.
+        information: A variable that equals ``ldet(prior + A[S].T @ A[S])``.
+    """
+
+    _ComponentDataClass = InformationBlockData
+
+    def __new__(cls, *index: Any, **kwargs: Any) -> Any:
+        kind = IndexedDOptimalBlock if index else ScalarDOptimalBlock
+        return super().__new__(kind if cls is DOptimalBlock else cls)
+
+    def __init__(
+        self, *index: Any, candidates: Any, s: Any = UNSET, prior: Any = None, x: Any = None,
+        relaxation: Any = "natural", **kwargs: Any,
+    ) -> None:  # fmt: skip
+        super().__init__(Design(candidates, s, relaxation, option=prior, x=x), *index, **kwargs)
+
+    @staticmethod
+    def _criterion(data: Any, option: Any) -> Criterion:
+        return d_optimal(data, option)
+
+
+class ScalarInformationBlock(ScalarDesignBlock, InformationBlockData, InformationBlock):
+    display = pyo.Block.display
+
+
+class IndexedInformationBlock(InformationBlock):
+    pass
+
+
+class ScalarDOptimalBlock(ScalarDesignBlock, InformationBlockData, DOptimalBlock):
+    display = pyo.Block.display
+
+
+class IndexedDOptimalBlock(DOptimalBlock):
+    pass

@@ -1,0 +1,67 @@
+"""The natural bound of D-optimal design, ldet A' Diag(x) A, in the terms of an entropy.
+
+With g = 1 / lambda_max(C) and U U' = I - g C,
+
+    f = ldet(I - U' Diag(x) U) - sum(x) log g.
+
+For a design, x marks the rows that are left out, and U has a column for each parameter. For any
+other C it is the NLP bound of Anstreicher, Fampa, Lee and Williams with the identity as its D.
+"""
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from pyomo_mesp.errors import DomainError
+from pyomo_mesp.problem.covariance import EPS
+from pyomo_mesp.relaxations.base import Point, Relaxation
+from pyomo_mesp.relaxations.ddfact import cholesky
+from pyomo_mesp.results import Array, Cut
+
+# Eigenvalues of I - g C below this are dropped, which only raises C.
+_NEGLIGIBLE = 1e-11
+
+
+class Natural(Relaxation):
+    invariant, saddles = True, False
+
+    def __init__(self, C: Array, s: int) -> None:
+        super().__init__(C, s)
+        values, vectors, failed = lapack.dsyevd(C.T, lower=1)
+        if failed or not values[-1] > 0:
+            raise DomainError("the covariance has no computable eigenvalues")
+        margin = 4 * (self.n + 4) * EPS
+        top = float(values[-1]) * (1.0 + 2 * margin)
+        room = 1.0 - np.maximum(values, 0.0) / top - margin
+        kept = (room > _NEGLIGIBLE) | (np.arange(self.n) == 0)
+        self.U, self.log_top = vectors[:, kept] * np.sqrt(room[kept]), float(np.log(top))
+
+    def at(self, x: Array, psi: Array) -> Point:
+        return _NaturalPoint(self, x)
+
+
+class _NaturalPoint(Point):
+    """With L L' = I - U' X U and W = U L^-T."""
+
+    def __init__(self, natural: Natural, x: Array) -> None:
+        U, self.x = natural.U, x
+        M = -(U.T * x) @ U
+        M.flat[:: len(M) + 1] += 1.0
+        L = self.L = cholesky(M)
+        W = self.W = blas.dtrsm(1.0, L, U, side=1, lower=1, trans_a=1)
+        self.value = 2.0 * float(np.log(L.diagonal()).sum()) + natural.log_top * float(x.sum())
+        self.gradient = natural.log_top - np.vecdot(W, W)
+
+    def hessian(self) -> Array:
+        P = self.W @ self.W.T
+        return -P * P
+
+    def scale_gradient(self) -> Array:
+        return np.zeros(len(self.x))
+
+    def cut(self) -> Cut:
+        """An error E in M moves ldet by the trace of M^-1 E."""
+        T, (n, m) = lapack.dtrtri(self.L, lower=1)[0], self.W.shape
+        size = float((T * T).sum() + np.abs(self.gradient).sum()) + abs(self.value)
+        return Cut(
+            self.value - float(self.gradient @ self.x) + 4 * (n + m) * EPS * size, self.gradient
+        )
