@@ -13,7 +13,7 @@ import pandas as pd
 from pyomo_mesp.errors import InvalidInputError, SolverUnavailableError
 from pyomo_mesp.io.cells import match
 from pyomo_mesp.io.sites import Sites, read_sites
-from pyomo_mesp.results import Array, Bound, Fixing, Solution
+from pyomo_mesp.results import Array, Bound, Evaluation, Fixing, Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

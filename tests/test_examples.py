@@ -39,6 +39,12 @@ def test_stations():
     assert found["m"].design.entropy.value == pytest.approx(brute_force(found["C"], 6, feasible))
 
 
+def test_criteria_maps(tmp_path):
+    lines = script("criteria_maps.py", tmp_path / "maps.png").splitlines()
+    assert len({line.partition(": optimal")[2] for line in lines} - {""}) == 4
+    assert (tmp_path / "maps.png").stat().st_size > 10_000
+
+
 def test_extend_network():
     found = example("extend_network")
     C = found["C"].to_numpy()
