@@ -30,6 +30,7 @@ benchmarks: $(VENV)/.dev
 	$(BIN)/python benchmarks/bounds.py
 	$(BIN)/python benchmarks/bqp.py
 	$(BIN)/python benchmarks/proofs.py
+	$(BIN)/python benchmarks/criteria_proofs.py
 	$(BIN)/python benchmarks/tree.py
 	$(BIN)/python benchmarks/constraints.py
 	$(BIN)/python benchmarks/files.py

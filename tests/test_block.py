@@ -113,7 +113,7 @@ def test_nested_and_indexed():
     m.outer = pyo.Block()
     m.outer.designs = EntropyBlock([1, 2], covariance=C, s=lambda _, k: k)
     m.outer.designs[1].deactivate()
-    assert read_model(m).block is m.outer.designs[2]
+    assert read_model(m).blocks == [m.outer.designs[2]]
     assert_consistent(m, [0, 0, 1, 0, 1])
 
 

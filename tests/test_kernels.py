@@ -80,13 +80,14 @@ def test_entries_are_conditional_variances(growth):
         assert own.tolist() == list(range(2 ** tables.sizes[i]))
 
 
-def test_messages_keep_every_total(growth):
+def test_messages_keep_every_total(problem, growth):
+    worth = values(problem.reordered(growth.order), subsets(N, S))
     for tables in (growth.tables, growth.tables.tightened(3), growth.tables.tightened(2, True)):
         X, own = subsets(N, S), tables.problem
         used, slack = agreeing(tables, X), own.b - X @ own.A.T
         total = tables.bound + used @ tables.values - slack @ tables.duals[1:]
         expected = tables.frame.base + used @ tables.local + X @ own.gain + own.offset
-        assert total == pytest.approx(expected, abs=1e-8) and (total >= values(own, X)).all()
+        assert total == pytest.approx(expected, abs=1e-8) and (total >= worth).all()
 
 
 def test_links_number_what_their_tables_share(growth):
@@ -134,9 +135,9 @@ def test_moments(growth):
     assert residual_moments(K, *layout, weights, 2**N) == pytest.approx(expected, abs=1e-7)
 
 
-def test_entries_are_dropped_rightly(growth):
+def test_entries_are_dropped_rightly(problem, growth):
     tables, X = growth.tables, subsets(N, S)
-    used, worth = agreeing(tables, X), values(tables.problem, X)
+    used, worth = agreeing(tables, X), values(problem.reordered(growth.order), X)
     assert (tables.ceilings() >= np.where(used, worth[:, None], -np.inf).max(axis=0)).all()
     assert (tables.ceilings() <= tables.bound + tables.values + 1e-9).all()
     A = np.vstack((np.ones(N), -np.ones(N), tables.problem.A.toarray()))

@@ -52,8 +52,9 @@ def test_the_heuristic_is_nearly_always_optimal():
     "settings, instances, variables",
     [({"scaling": "ordinary", "probing": False}, 41, 1123), ({}, 59, 1421)],
 )
-def test_fixing_at_order_63(settings, instances, variables):
-    """The first row is the paper's; the second beats the reference run with probing."""
+def test_fixing_at_order_63(settings, instances, variables, monkeypatch):
+    """The first row is the paper's; the second beats the reference run by probing alone."""
+    monkeypatch.setattr("pyomo_mesp.cluster.bound.ClusterBound.pays", lambda *_: False)
     C, counts = benchmark(63), []
     for s in range(2, 63):
         found = fix_variables(Problem(C, s), incumbent=heuristic_value(63, s, False), **settings)

@@ -167,6 +167,7 @@ def test_objective_entropy_and_loading(m, weight, sense, use):
     m.named = pyo.Expression(expr=weight * block.entropy + 3 * m.y)
     m.goal = pyo.Objective(expr=m.named - 2 * block.x[1] + 7, sense=sense)
     block.x[0].fix(1)
+    entropy = block._design.covariance.entropy(np.array([0, 1, 3]))
     if use == "row":
         m.row = pyo.Constraint(expr=m.named >= -20)
     elif use == "bound":
@@ -174,17 +175,17 @@ def test_objective_entropy_and_loading(m, weight, sense, use):
     elif use == "domain":
         block.entropy.domain = pyo.NonNegativeReals
     elif use == "fixed":
-        block.entropy.fix(1.5)
+        block.entropy.fix(entropy)
     read = read_model(m)
     program = read.instance.program
     assert (program.entropy_column is None) == (use is None)
     assert program.size - N == len(read.extras) == 2 - (use is None)
-    z = np.array([1, 1, 0, 1, 0, 0, *[1.5] * len(read.extras)])
-    load(read, z, 1.5)
-    ours = 1.5 * (use is None) + program.gain @ z + program.offset
+    z = np.array([1, 1, 0, 1, 0, 0, *[entropy] * len(read.extras)])
+    load(read, z)
+    ours = entropy * (use is None) + program.gain @ z + program.offset
     assert read.instance.weight * ours == pytest.approx(pyo.value(m.goal))
     assert all(row.slack() == 0 for row in block.component_data_objects(pyo.Constraint))
-    load(read, 0 * z, 0.0)
+    load(read, 0 * z)
     assert block.x[0].value == 1
 
 
@@ -238,7 +239,7 @@ def _other_design(m):
         ),
         _add(lambda m: Complementarity(expr=complements(m.y >= 0, m.design.x[0] >= 0))),
         _add(lambda m: ExternalGreyBoxBlock(external_model=LinxGreyBox(C, S))),
-        _add(lambda m: EntropyBlock(covariance=C, s=S)),
+        _add(lambda m: EntropyBlock(covariance=C, s=S + 1, x=m.design.x)),
         _row(lambda m: m.f(m.design.x[0]) <= 1),
         _row(lambda m: m.design.greybox.outputs["entropy"] >= 0),
         _row(lambda m: m.nan * m.design.x[0] <= 1),

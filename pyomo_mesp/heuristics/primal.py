@@ -84,6 +84,11 @@ class PrimalHeuristics:
         n, outlook = self.covariance.n, self.outlook
         if not (self.state == 1).sum() <= self.s <= (self.state != 0).sum():
             return
+        # The outlook cannot see a floor on one of several blocks. Heeding the costs less meets it.
+        for heed in (0.0, 0.3, 0.6, 0.8) if self.master.program.measured else ():
+            self._try(
+                forward(self.covariance, self.s, heed * outlook.gain / outlook.weight, self.state)
+            )
         plain = (outlook.simple or self.compiled) and not self._learns
         if plain:
             self._greedy(patience)
@@ -127,7 +132,7 @@ class PrimalHeuristics:
                 return answer.status != "infeasible" or bool(attempt or self.incumbent.best)
             chosen = answer.z[:n] > 0.5
             self.improve(chosen.nonzero()[0], patience)
-            if self.incumbent.best is not None or self.master.objective.tied:
+            if self.incumbent.best or self.master.objective.tied or program.measured:
                 break
             A, b = separate(program.nonlinear, answer.z, program.lower, upper, program.integer)
             A = np.vstack((A, np.pad(chosen, (0, program.size - n))))

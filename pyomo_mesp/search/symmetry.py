@@ -85,3 +85,11 @@ def order_twins(classes: list[Indices], state: State) -> None:
         if len(zeros):
             values[zeros[0] :][values[zeros[0] :] == FREE] = 0
         state[members] = values
+
+
+def order_slacks(state: State, first: int, s: int) -> None:
+    """The slacks, from ``first`` on, are set in order. So the others' count settles the ends."""
+    if len(slacks := state[first:]):
+        places, free = np.arange(len(slacks)), slacks == FREE
+        slacks[free & (places < s - np.count_nonzero(state[:first]))] = 1
+        slacks[free & (places >= s - (state[:first] == 1).sum())] = 0

@@ -11,7 +11,7 @@ from pyomo_mesp.problem.region import Region
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.search.frontier import Node
 from pyomo_mesp.search.nodes.rows import NodeRows
-from pyomo_mesp.search.symmetry import order_twins
+from pyomo_mesp.search.symmetry import order_slacks, order_twins
 
 
 class Propagated(NamedTuple):
@@ -29,6 +29,7 @@ def propagate(
     """The node with what is forced fixed, or None if it has no feasible subset."""
     master, state, n = rows.master, node.state.copy(), len(node.state)
     order_twins(twins, state)
+    order_slacks(state, len(master.instance.covariance.labels), master.instance.s)
     hull = np.append(state == 1, node.box[0]), np.append(state != 0, node.box[1])
     # Otherwise every row is in the view, whose own propagation is sharper.
     if master.lazy or node.box.size:
