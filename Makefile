@@ -12,6 +12,7 @@ demo: $(VENV)/.core
 	$(BIN)/pyomo-mesp demo
 
 test: $(VENV)/.dev
+	$(BIN)/python -m compileall -q pyomo_mesp
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.dev

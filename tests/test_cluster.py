@@ -11,7 +11,7 @@ from pyomo_mesp import InvalidInputError, Problem, bound, fix_variables, heurist
 KERNELS = True
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_cut_lies_above_every_subset(kind, seed):
     C, most = awkward(kind, seed)

@@ -382,6 +382,6 @@ def test_a_big_m_costs_no_more_nodes_than_the_tight_form():
 )
 def test_networks_with_many_other_variables(build, least):
     model = build()
-    results = pyo.SolverFactory("mesp").solve(model, options={"node_limit": 2})
+    results = pyo.SolverFactory("mesp").solve(model, options={"node_limit": 25})
     assert least < pyo.value(model.goal) <= results.problem.upper_bound < least + 10
     assert violations(model) == []

@@ -23,8 +23,6 @@ from pyomo_mesp.solvers.objective import Objective
 
 # Iterations without progress after which a run counts as stalled.
 _PATIENCE = 12
-# At this tolerance or above, a run ends before its scaling can stall.
-_ROUGH = 1e-4
 
 
 def tuner(part: ScaledRelaxation, patient: bool = False) -> Objective:
@@ -57,15 +55,17 @@ def tune(
     limits: Limits,
     report: Report = lambda _: None,
     gap: float | None = None,
+    patient: bool = False,
 ) -> Certificate:
     """The best cut met on the way. A run that stalls starts afresh from its best scalings.
 
-    ``gap`` guesses how far ``start`` is from optimal; by default it is a cold start.
+    ``gap`` guesses how far ``start`` is from optimal; by default it is a cold start. ``patient``
+    takes more steps, so that a shift's scaling does not stall.
     """
     gap = region.n / 4 if gap is None else gap
     left, best = limits.iterations(250), None
     for _ in range(3):
-        objectives = [tuner(part, len(parts) == 1 and limits.tol < _ROUGH) for part in parts]
+        objectives = [tuner(part, patient) for part in parts]
         objective = objectives[0] if len(parts) == 1 else Mixture(objectives)
         try:
             newton = Newton(objective, region, start, gap)

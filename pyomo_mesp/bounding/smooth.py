@@ -226,7 +226,7 @@ def optimise(parts: Sequence[ScaledRelaxation], request: Request) -> Certificate
     with blas_threads(region.n):
         if request.solver is not None:
             return retune(parts, region, request.solver, request.start, limits, request.report)
-        found = tune(parts, region, start, limits, request.report, gap)
+        found = tune(parts, region, start, limits, request.report, gap, len(parts) == 1)
         more = parts[0].relaxation.resolves and parts[0].scaling == "generalized"
         if (
             (found.converged and not more)

@@ -48,9 +48,12 @@ class Schedule:
             heuristics.improve(heuristics.rounded(found.z[: master.n]), patience)
             if 0 < entries <= _SMALL_PROGRAM:
                 hopeful = heuristics.from_program(found.z[: master.n], patience, _ANOTHER)
-        shakes = int(np.ceil(effort * self._thrift)) * (
-            3 if master.lazy and not heuristics.can_breed else 1
-        )
+        shakes = int(np.ceil(effort * self._thrift))
+        if not heuristics.can_breed:
+            shakes *= 3 if master.lazy else 1
+        elif self._thrift == 1 and not len(heuristics.outlook.b):
+            # Breeding alone does better in the same time.
+            shakes = 0
         for _ in range(shakes):
             if not limits.expired:
                 heuristics.shake(patience)

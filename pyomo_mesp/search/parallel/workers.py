@@ -5,6 +5,7 @@ Nothing here raises or waits because a cluster has gone: the search must outlive
 
 import os
 import threading
+import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
@@ -71,7 +72,8 @@ class Workers:
         """A task argument that stands for the data. Dask sends it to each worker only once."""
         if self._client is not None:
             # Unlike scattered data, a task's result survives the loss of the worker that held it.
-            with suppress(Exception):
+            with suppress(Exception), warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
                 return self._client.submit(_same, data, pure=False)
         return data
 
