@@ -255,3 +255,16 @@ def test_candidate_files(tmp_path, capsys):
     )
     assert found["relaxation"] == "natural"
     assert 0 <= found["value"] - max(design(A, 2 * np.eye(3), x) for x in subsets(7, 4)) < 0.1
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("targets", [None, [8, 9]])
+def test_the_cheapest_network_of_any_size_that_knows_enough(targets, seed):
+    C, cost = kernel(8 + 2 * bool(targets), seed), np.random.default_rng(seed).integers(1, 9, 8)
+    X = np.vstack([subsets(8, s) for s in range(1, 9)])
+    values = np.array([(about_targets if targets else about_the_rest)(C, x) for x in X])
+    model = alone(InformationBlock(covariance=C, s=None, targets=targets))
+    model.enough = pyo.Constraint(expr=model.design.information >= 0.8 * values.max())
+    model.cost = pyo.Objective(expr=cost @ np.array(list(model.design.x.values())))
+    found, best = solve(model), (X @ cost)[values >= 0.8 * values.max()].min()
+    assert found.status == "optimal" and found.value == best >= bound(model).value - 1e-9

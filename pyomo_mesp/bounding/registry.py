@@ -36,7 +36,8 @@ METHODS: dict[str, BoundMethod] = {
 
 def competitors(covariance: Criterion, free: int) -> list[BoundMethod]:
     """The bounds that are worth trying when this many variables are free."""
-    return [method for method in METHODS.values() if method.competes(covariance, free)]
+    methods = sorted(METHODS.values(), key=lambda method: not method.quick)
+    return [method for method in methods if method.competes(covariance, free)]
 
 
 def of_the_paper(covariance: Criterion) -> list[BoundMethod]:

@@ -174,7 +174,7 @@ class AugmentedBound(SmoothBound):
 class NaturalBound(SmoothBound):
     """It competes where there is a design."""
 
-    counts = False
+    counts, quick = False, True
 
     def __init__(self) -> None:
         super().__init__("natural", Natural)

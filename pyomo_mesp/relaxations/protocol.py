@@ -98,6 +98,7 @@ class BoundMethod(ABC):
         inverts: Whether it needs the inverse of the covariance.
         sums: Whether it takes a sum of entropies.
         counts: Whether it must know how many picks each has.
+        quick: Whether it goes before the other competitors, in case time runs out.
         stateful: Whether threads must take turns with it.
     """
 
@@ -105,7 +106,7 @@ class BoundMethod(ABC):
     scalings: tuple[str, ...] = (*SCALINGS[:3], "vector")
     solvers: tuple[str, ...] = ("auto",)
     greybox, node_solver, head_start = "linx", "cuts", 1.0
-    inverts = stateful = sums = counts = False
+    inverts = stateful = sums = counts = quick = False
 
     @abstractmethod
     def certify(self, request: Request) -> Certificate:
