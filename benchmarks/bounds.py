@@ -10,7 +10,7 @@ import pandas as pd
 from common import DATA, main, matrix, peak_megabytes, problem, side_constraints, timed
 from lapack_share import lapack_share
 
-from pyomo_mesp import Problem, bound, covariance_from_coordinates, heuristic
+from pyomo_mesp import Problem, bound, compiled, covariance_from_coordinates, heuristic
 
 
 def saddle():
@@ -100,4 +100,5 @@ def best():
 
 
 if __name__ == "__main__":
+    compiled.load()
     main([saddle, conic, large, steps, best], [huge])

@@ -227,7 +227,7 @@ def optimise(parts: Sequence[ScaledRelaxation], request: Request) -> Certificate
         if request.solver is not None:
             return retune(parts, region, request.solver, request.start, limits, request.report)
         found = tune(parts, region, start, limits, request.report, gap, len(parts) == 1)
-        more = parts[0].relaxation.resolves and parts[0].scaling == "generalized"
+        more = parts[0].relaxation.resolves and parts[0].scaling == "generalized" and not gap
         if (
             (found.converged and not more)
             or limits.expired
