@@ -106,12 +106,17 @@ class Race:
         self.lanes, self._free, self._split = [self._main], np.inf, False
         self._level: float | None = None
         self._began, self.workers, self._rejected = time.perf_counter(), 1, search.totals.rejected
+        # Variables that are projected out act through cuts that only the tree's nodes find.
+        self._visible = tree.master.projection is None
         self._early = early and (tree.heuristics.state == FREE).sum() >= _TINY
 
     def open(self, go_on: Callable[[], bool]) -> None:
         """A brief try, before anything else, by the finishers that need no bound or incumbent."""
         # A view with no level yet would ignore the objective.
-        if not (KERNELS.ready and self._early) or self._main.tree.master.objective.tied:
+        if (
+            not (KERNELS.ready and self._early and self._visible)
+            or self._main.tree.master.objective.tied
+        ):
             return
         self.lanes[1:] = self._new_lanes(lambda kind: kind.opens, _EARLY_ORDER)
         for lane in self.lanes[1:]:
@@ -198,6 +203,8 @@ class Race:
 
     def _enter(self, seconds: float) -> None:
         """Start the finishers. They start again on a much smaller root, or for another level."""
+        if not self._visible:
+            return
         tree, main = self._main.tree, self._main
         level = tree.master.objective.level(tree.target)
         split = self._split or len(main.frontier) + len(self.search.lent) > 1
