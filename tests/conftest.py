@@ -19,3 +19,11 @@ def kernels(request):
             patch.setattr("pyomo_mesp.cluster.bound.ClusterBound.pays", lambda *_: False)
             patch.setattr("pyomo_mesp.search.race.Race.open", lambda *_: None)
         yield
+
+
+@pytest.fixture(autouse=True)
+def kernels_kept_apart():
+    """A test that loads them, as the cluster bound does, must not leave them to the next."""
+    ready = compiled.KERNELS.ready
+    yield
+    compiled.KERNELS.ready = ready

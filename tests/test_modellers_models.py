@@ -13,7 +13,16 @@ from pyomo.repn.beta.matrix import compile_block_linear_constraints
 from reference import brute_force, ldet, needs_data, random_covariance, subsets
 from scipy import sparse
 
-from pyomo_mesp import InvalidInputError, Problem, bound, fix_variables, heuristic, solve, sweep
+from pyomo_mesp import (
+    InvalidInputError,
+    Problem,
+    bound,
+    compiled,
+    fix_variables,
+    heuristic,
+    solve,
+    sweep,
+)
 from pyomo_mesp.bounding.registry import METHODS
 from pyomo_mesp.constraints import completion
 from pyomo_mesp.search import root
@@ -380,8 +389,11 @@ def test_a_big_m_costs_no_more_nodes_than_the_tight_form():
 @pytest.mark.parametrize(
     ("build", "least"), [(networks.connected, 84.79), (networks.assignment, 59)]
 )
-def test_networks_with_many_other_variables(build, least):
+@pytest.mark.parametrize("loaded", [False, True])
+def test_networks_with_many_other_variables(build, least, loaded):
+    if loaded:
+        compiled.load()
     model = build()
-    results = pyo.SolverFactory("mesp").solve(model, options={"node_limit": 25})
+    results = pyo.SolverFactory("mesp").solve(model, options={"node_limit": 2})
     assert least < pyo.value(model.goal) <= results.problem.upper_bound < least + 10
     assert violations(model) == []

@@ -57,7 +57,8 @@ class PrimalHeuristics:
     @property
     def compiled(self) -> bool:
         plain = isinstance(self.covariance, Covariance) and self.outlook.on_x
-        return plain and KERNELS.ready and not self.repeatable
+        # While rows are still being learnt, the plain walk finds good subsets in fewer nodes.
+        return plain and not self._learns and KERNELS.ready and not self.repeatable
 
     @property
     def can_breed(self) -> bool:
