@@ -9,7 +9,7 @@ from scipy import sparse
 
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.problem.covariance import Covariance
+from pyomo_mesp.problem.covariance import Covariance, label_mask
 from pyomo_mesp.problem.sizes import checked_sizes, with_slacks
 from pyomo_mesp.problem.terms import Criterion
 from pyomo_mesp.results import Array, Mask
@@ -183,19 +183,12 @@ def members(name: str, value: Any, instance: Instance) -> Mask:
     labels = getattr(value, "selected", value)
     if isinstance(labels, str) or not isinstance(labels, Iterable):
         raise InvalidInputError(f"{name} must be a solution or a list of labels, not {value!r}.")
-    place = {label: i for i, label in enumerate(instance.covariance.labels)}
-    chosen = np.zeros(instance.n, bool)
-    for label in labels:
-        if not isinstance(label, Hashable) or label not in place:
-            raise InvalidInputError(f"{name} has {label!r}, which is not among the labels.")
-        chosen[place[label]] = True
-    return chosen
+    return label_mask(name, labels, instance.covariance.labels, instance.n)
 
 
 def subset(name: str, value: Any, instance: Instance) -> Mask:
     """The same as an x, if its size is allowed."""
-    chosen, s = members(name, value, instance), instance.s
-    least = s - (instance.n - len(instance.covariance.labels))
+    chosen, least, s = members(name, value, instance), instance.least, instance.s
     if not least <= chosen.sum() <= s:
         wanted = s if least == s else (least, s)
         raise InvalidInputError(f"{name} has {chosen.sum()} different labels, but s = {wanted}.")

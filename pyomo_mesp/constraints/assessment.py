@@ -28,8 +28,8 @@ class Assessment(NamedTuple):
 
 
 def assess(instance: Instance, chosen: Mask) -> Assessment:
-    program, real, count = instance.program, len(instance.covariance.labels), int(chosen.sum())
-    size = Total.of("size", count, instance.s - (instance.n - real), instance.s)
+    program, count = instance.program, int(chosen.sum())
+    size = Total.of("size", count, instance.least, instance.s)
     sized, subset = size.lower <= count <= size.upper, chosen.nonzero()[0]
     # The size is judged apart, so that the other variables are still the best for this subset.
     verdict = Completer(replace(instance, program=replace(program, s=count)), Limits())(chosen)

@@ -28,7 +28,6 @@ class Candidate(NamedTuple):
 
     value: float
     z: Array
-    entropy: float
 
 
 def value_of(candidate: Candidate | None) -> float:
@@ -95,7 +94,7 @@ class Completer:
                 self._known[subset.tobytes()] = best.ceiling, best.finished, best.certified
         found = None
         if best.z is not None and best.value > above:
-            found = Candidate(best.value, best.z, entropy)
+            found = Candidate(best.value, best.z)
         ceiling = best.ceiling if best.ceiling > max(above, best.value) else -np.inf
         return Verdict(found, ceiling, best.finished, best.certified)
 

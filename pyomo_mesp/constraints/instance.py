@@ -69,6 +69,11 @@ class Instance:
         return self.program.s
 
     @property
+    def least(self) -> int:
+        """The fewest labels that a subset may have, as slacks can make up the rest of s."""
+        return self.s - (self.n - len(self.covariance.labels))
+
+    @property
     def sense(self) -> str:
         return "maximize" if self.weight > 0 else "minimize"
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.outlook import Outlook
-from pyomo_mesp.heuristics.tableaus import Changing, Growing
-from pyomo_mesp.problem.covariance import Covariance
+from pyomo_mesp.heuristics.tableaus import Changing
+from pyomo_mesp.problem.covariance import Covariance, Growing
 from pyomo_mesp.problem.reduction import FREE, State
 from pyomo_mesp.problem.terms import Criterion, EntropySum
 from pyomo_mesp.relaxations.complement import invert

@@ -142,24 +142,8 @@ def tableau_of(criterion: Criterion, members: Indices) -> Tableau | SumTableau:
     return Tableau(criterion, members)
 
 
-class Growing:
-    """Each variable's variance given those added so far, of which there may be ``most``."""
-
-    def __init__(self, covariance: Covariance, most: int) -> None:
-        self.covariance, self.factor, self.count = covariance, np.empty((most, covariance.n)), 0
-        self.left = covariance.variances + covariance.ridge
-
-    def rises(self) -> Array:
-        return np.log(self.left)
-
-    def add(self, i: int) -> None:
-        factor, k = self.factor, self.count
-        factor[k] = (self.covariance.matrix[i] - factor[:k, i] @ factor[:k]) / np.sqrt(self.left[i])
-        self.left, self.count = np.maximum(self.left - factor[k] ** 2, self.covariance.ridge), k + 1
-
-
 class Changing(SumTableau):
-    """The same for a sum, whose variables may also be taken out."""
+    """``Growing`` for a sum, whose variables may also be taken out."""
 
     def add(self, i: int) -> None:
         """Or remove it, if it is a member. A pivot that was nearly singular spoils the rest."""

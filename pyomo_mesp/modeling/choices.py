@@ -14,12 +14,11 @@ from pyomo_mesp.results import Indices
 
 
 class Choices(NamedTuple):
-    """``places`` and ``criteria`` have an entry for each block. Slacks follow the variables."""
+    """``criteria`` has an entry for each block. Slacks follow the variables."""
 
     variables: list[Any]
     labels: list[Hashable]
     sizes: Sizes
-    places: list[Indices]
     criteria: list[Criterion]
 
     @property
@@ -46,14 +45,14 @@ def gather(blocks: list[DesignBlockData]) -> Choices:
     sizes = Sizes(least, most + len(variables) - len(covered))
     if len(blocks) == 1:
         criterion = with_slacks(blocks[0]._design.covariance, sizes)
-        return Choices(variables, labels, sizes, places, [criterion])
+        return Choices(variables, labels, sizes, [criterion])
     n, criteria = len(variables) + sizes.most - sizes.least, list[Criterion]()
     for block, own in zip(blocks, places, strict=True):
         low, high = ranges[frozenset(own.tolist())]
         whole = EntropySum.of(block._design.covariance).sized(low if low == high else None)
         terms = tuple(replace(term, variables=own[term.variables]) for term in whole.terms)
         criteria.append(EntropySum(n, labels, terms, whole.constant))
-    return Choices(variables, labels, sizes, places, criteria)
+    return Choices(variables, labels, sizes, criteria)
 
 
 def _distinct(blocks: list[DesignBlockData]) -> tuple[list[Any], list[Hashable], list[Indices]]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from numbers import Integral
 from typing import Any
 
@@ -62,11 +62,11 @@ class Covariance:
         if rows is None:
             block, ridge = self.matrix.copy(), self.ridge
         else:
-            block, ridge = self._block(rows), self.ridge[rows]
+            block, ridge = self.block(rows), self.ridge[rows]
         block.flat[:: len(block) + 1] += ridge
         return block
 
-    def _block(self, rows: Indices) -> Array:
+    def block(self, rows: Indices) -> Array:
         if self.n > 8 * len(rows):
             return self.matrix[np.ix_(rows, rows)]
         return self.matrix.take(rows, axis=0).take(rows, axis=1)
@@ -77,7 +77,7 @@ class Covariance:
         if not (len(subset) and variances.all()):
             return -np.inf if len(subset) else 0.0
         root = np.sqrt(variances)
-        correlation = self._block(subset) / root / root[:, None]
+        correlation = self.block(subset) / root / root[:, None]
         factor, order, _, info = lapack.dpstrf(correlation.T, tol=0.0, overwrite_a=1)
         pivots = factor.diagonal() ** 2
         if info or (pivots <= (self.noise[subset] / variances)[order - 1]).any():
@@ -101,13 +101,13 @@ class Covariance:
         Those in ``first`` are taken before any other. One column at a time suits any order.
         """
         count = min(count, int(np.count_nonzero(allowed)))
-        left, bonus = self.variances + self.ridge, np.where(allowed, gain, -np.inf)
+        growing, bonus = Growing(self, count), np.where(allowed, gain, -np.inf)
         forced = [] if first is None else first.nonzero()[0].tolist()
-        factor, order = np.empty((count, self.n)), np.empty(count, np.intp)
+        order = np.empty(count, np.intp)
         for k in range(count):
-            i = order[k] = forced[k] if k < len(forced) else (np.log(left) + bonus).argmax()
-            factor[k] = (self.matrix[i] - factor[:k, i] @ factor[:k]) / np.sqrt(left[i])
-            left, bonus[i] = np.maximum(left - factor[k] ** 2, self.ridge), -np.inf
+            i = order[k] = forced[k] if k < len(forced) else (growing.rises() + bonus).argmax()
+            growing.add(int(i))
+            bonus[i] = -np.inf
         return order
 
     def rank(self, up_to: int) -> int:
@@ -221,6 +221,32 @@ def whole_size(s: Any, n: int, least: int = 1) -> int:
             f"s = {int(s)} is out of range: choose between {least} and {n} of the {n} variables."
         )
     return int(s)
+
+
+class Growing:
+    """Each variable's variance given those added so far, of which there may be ``most``."""
+
+    def __init__(self, covariance: Covariance, most: int) -> None:
+        self.covariance, self.factor, self.count = covariance, np.empty((most, covariance.n)), 0
+        self.left = covariance.variances + covariance.ridge
+
+    def rises(self) -> Array:
+        return np.log(self.left)
+
+    def add(self, i: int) -> None:
+        factor, k = self.factor, self.count
+        factor[k] = (self.covariance.matrix[i] - factor[:k, i] @ factor[:k]) / np.sqrt(self.left[i])
+        self.left, self.count = np.maximum(self.left - factor[k] ** 2, self.covariance.ridge), k + 1
+
+
+def label_mask(name: str, wanted: Iterable[Any], labels: list[Hashable], n: int) -> Mask:
+    """Which of n variables are wanted, by label. ``name`` is the argument that lists them."""
+    place, mask = {label: i for i, label in enumerate(labels)}, np.zeros(n, bool)
+    for label in wanted:
+        if not isinstance(label, Hashable) or label not in place:
+            raise InvalidInputError(f"{name} has {label!r}, which is not among the labels.")
+        mask[place[label]] = True
+    return mask
 
 
 def rounding_margin(n: int) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pyomo_mesp.errors import DomainError, InvalidInputError
-from pyomo_mesp.problem.covariance import Covariance
+from pyomo_mesp.problem.covariance import Covariance, label_mask
 from pyomo_mesp.problem.terms import EntropySum, Term, schur, steadied
 from pyomo_mesp.results import Array, Indices
 
@@ -26,12 +26,7 @@ def information(covariance: Covariance, targets: Any = None) -> EntropySum:
         return _with_the_unchosen(covariance)
     if isinstance(targets, str) or not isinstance(targets, Iterable):
         targets = [targets]
-    place, wanted = {label: i for i, label in enumerate(covariance.labels)}, []
-    for label in targets:
-        if not isinstance(label, Hashable) or label not in place:
-            raise InvalidInputError(f"targets has {label!r}, which is not among the labels.")
-        wanted.append(place[label])
-    aimed = np.isin(np.arange(covariance.n), wanted)
+    aimed = label_mask("targets", targets, covariance.labels, covariance.n)
     if not 0 < aimed.sum() < covariance.n - 1:
         raise InvalidInputError(
             f"There are {aimed.sum()} targets among {covariance.n} variables. Name at least one, "
@@ -48,7 +43,7 @@ def _with_the_unchosen(covariance: Covariance) -> EntropySum:
             f"The covariance is singular (rank {rank} of {covariance.n}), so the information about "
             f"the unchosen can be infinite. {_MEND}"
         )
-    own = covariance if rank == covariance.n else Covariance(_block(covariance, varying))
+    own = covariance if rank == covariance.n else Covariance(covariance.block(varying))
     terms = Term(own, varying), Term(own, varying, flipped=True)
     return EntropySum(covariance.n, covariance.labels, terms, -own.entropy(np.arange(rank)))
 
@@ -58,7 +53,7 @@ def _with_targets(covariance: Covariance, targets: Indices, others: Indices) -> 
     if varying.sum() < 2:
         raise InvalidInputError("Fewer than two of the candidates have any variance.")
     targets, others = _independent(covariance, targets), others[varying]
-    joint = _block(covariance, np.append(targets, others))
+    joint = covariance.block(np.append(targets, others))
     k, rank = len(targets), len(_independent(covariance, np.append(targets, others)))
     noise = np.zeros(len(others)) if rank == len(joint) else _NOISE * joint.diagonal()[k:]
     joint[k:, k:] += np.diag(noise + 2 * covariance.ridge[others] * noise.any())
@@ -73,10 +68,6 @@ def _with_targets(covariance: Covariance, targets: Indices, others: Indices) -> 
     return EntropySum(len(labels), labels, (term,))
 
 
-def _block(covariance: Covariance, rows: Indices) -> Array:
-    return covariance.matrix[np.ix_(rows, rows)]
-
-
 def _independent(covariance: Covariance, rows: Indices) -> Indices:
     """As many of these variables as are independent, which say all that the rest do."""
     rows = rows[covariance.variances[rows] > 0]
@@ -84,9 +75,7 @@ def _independent(covariance: Covariance, rows: Indices) -> Indices:
         return rows
     root = np.sqrt(covariance.variances[rows])
     floor = float((covariance.noise[rows] / root**2).max())
-    _, order, rank, _ = lapack.dpstrf(
-        _block(covariance, rows) / root / root[:, None], tol=8 * floor
-    )
+    _, order, rank, _ = lapack.dpstrf(covariance.block(rows) / root / root[:, None], tol=8 * floor)
     return rows[order[:rank] - 1]
 
 

@@ -143,16 +143,17 @@ class EntropySum:
         return self.constant + sum(k.weight * k.value(k.picks(chosen)) for k in self.live)
 
     def diagonal_cut(self) -> Cut:
-        return self._total(1)
+        return self.total_cut([Cut(0.0, term.ranges()[1]) for term in self.live])
 
     def floor(self) -> Cut:
         """Linear in x too, and about as low as a finite value can be."""
-        return self._total(0)
+        return self.total_cut([Cut(0.0, term.ranges()[0]) for term in self.live])
 
-    def _total(self, end: int) -> Cut:
-        cuts = [term.lifted(Cut(0.0, term.ranges()[end]), self.n) for term in self.live]
-        constant = self.constant + 4 * EPS * abs(self.constant) + sum(k.constant for k in cuts)
-        return Cut(constant, sum((cut.slope for cut in cuts), np.zeros(self.n)))
+    def total_cut(self, own: list[Cut]) -> Cut:
+        """The sum's cut, from one in the picks of each live term."""
+        cuts = [term.lifted(cut, self.n) for term, cut in zip(self.live, own, strict=True)]
+        rest = 4 * EPS * abs(self.constant) + sum(cut.constant for cut in cuts)
+        return Cut(self.constant + rest, sum((cut.slope for cut in cuts), np.zeros(self.n)))
 
     def dominant(self) -> EntropySum:
         """Each term adds its own ridge when it is used."""

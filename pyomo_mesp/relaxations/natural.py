@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from pyomo_mesp.errors import DomainError
-from pyomo_mesp.problem.covariance import EPS
+from pyomo_mesp.problem.covariance import EPS, rounding_margin
 from pyomo_mesp.relaxations.base import Point, Relaxation
 from pyomo_mesp.relaxations.ddfact import cholesky
 from pyomo_mesp.results import Array, Cut
@@ -29,7 +29,7 @@ class Natural(Relaxation):
         values, vectors, failed = lapack.dsyevd(C.T, lower=1)
         if failed or not values[-1] > 0:
             raise DomainError("the covariance has no computable eigenvalues")
-        margin = 4 * (self.n + 4) * EPS
+        margin = rounding_margin(self.n)
         top = float(values[-1]) * (1.0 + 2 * margin)
         room = 1.0 - np.maximum(values, 0.0) / top - margin
         kept = (room > _NEGLIGIBLE) | (np.arange(self.n) == 0)

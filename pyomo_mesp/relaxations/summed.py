@@ -97,22 +97,16 @@ class SummedPoint(Point):
         ]
         return self.summed.join(scales, self.summed.depth(psi))
 
-    def _total(self, cuts: Sequence[Cut]) -> Cut:
-        n, constant = self.summed.n, self.summed.sum.constant
-        cuts = [term.lifted(cut, n) for (term, _), cut in zip(self.pairs, cuts, strict=True)]
-        constant += 4 * EPS * abs(constant) + sum(cut.constant for cut in cuts)
-        return Cut(constant, sum((cut.slope for cut in cuts), np.zeros(n)))
-
     def cut(self) -> Cut:
-        return self._total([point.cut() for point in self.points])
+        return self.summed.sum.total_cut([point.cut() for point in self.points])
 
     def strongest(self) -> Cut:
-        return self._total([point.strongest() for point in self.points])
+        return self.summed.sum.total_cut([point.strongest() for point in self.points])
 
     def probe(self) -> Probe:
         """Each child's cut is the sum's, with what every term gains in that child."""
         n, probes = self.summed.n, [point.probe() for point in self.points]
-        cut = self._total([probe.cut for probe in probes])
+        cut = self.summed.sum.total_cut([probe.cut for probe in probes])
         sides: list[tuple[Array, Array] | None] = [None, None]
         for (term, _), (own, *children) in zip(self.pairs, probes, strict=True):
             for side, cuts in enumerate(children[::-1] if term.flipped else children):

@@ -153,6 +153,7 @@ class Checkpoint:
                 raise ValueError("it is another kind of file")
             if (version := header["version"]) not in (1, VERSION):
                 raise self._refusal(f"has format {version}, from a later release")
+            # Format 1 knew no sums, and its digest could not tell one from its first matrix.
             later = version == VERSION or isinstance(self.instance.covariance, EntropySum)
             ours = self.problem if later else checkpoint_1.fingerprint(self.instance)
             if header["problem"] != ours:
@@ -198,7 +199,7 @@ class Checkpoint:
         program = self.instance.program
         entropy = self.instance.covariance.entropy(z[: program.n].nonzero()[0])
         linear = float(program.gain @ z) + program.offset
-        return Candidate(linear + entropy * (program.entropy_column is None), z, entropy)
+        return Candidate(linear + entropy * (program.entropy_column is None), z)
 
     def _restore(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Saved:
         best = self._candidate(arrays["incumbent"]) if len(arrays["incumbent"]) else None

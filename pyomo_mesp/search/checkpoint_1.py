@@ -7,12 +7,13 @@ this file may change with the rest of the package. Only one row is dense at a ti
 
 import hashlib
 from collections.abc import Iterable
+from typing import cast
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_mesp.constraints.instance import Instance
-from pyomo_mesp.problem.terms import EntropySum
+from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.results import Array, Mask
 
 _EPS, _FEASIBILITY, _ROUNDING = 2.0**-52, 1e-9, 1e-14
@@ -94,7 +95,7 @@ def fingerprint(instance: Instance) -> str:
             row[A.indices[span]] = sign * np.ldexp(A.data[span], power[i])
             yield row
 
-    take((n, n), EntropySum.of(instance.covariance).terms[0].covariance.matrix)
+    take((n, n), cast(Covariance, instance.covariance).matrix)
     b = np.concatenate((high[above], -low[below]))
     take(
         (len(b), program.size), (row for part in ((above, 1), (below, -1)) for row in dense(*part))

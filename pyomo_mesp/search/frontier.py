@@ -158,7 +158,11 @@ class Search:
         return [*self.frontier, *(node for nodes in self.lent.values() for node in nodes)]
 
     @property
-    def bound(self) -> float:
+    def open_bound(self) -> float:
+        """The highest bound of an open node, lent or not."""
         lent = [node.bound for nodes in self.lent.values() for node in nodes]
-        top = min(max([self.frontier.bound, *lent]), self.ceiling)
-        return max(self.incumbent.value, self.totals.closed, top)
+        return max([self.frontier.bound, *lent])
+
+    @property
+    def bound(self) -> float:
+        return max(self.incumbent.value, self.totals.closed, min(self.open_bound, self.ceiling))

@@ -118,7 +118,9 @@ class Race:
             or self._main.tree.master.objective.tied
         ):
             return
-        self.lanes[1:] = self._new_lanes(lambda kind: kind.opens, _EARLY_ORDER)
+        if ((state := self._common()) == FREE).sum() > _EARLY_ORDER:
+            return
+        self.lanes[1:] = self._new_lanes(lambda kind: kind.opens, state)
         for lane in self.lanes[1:]:
             while lane.frontier and lane.spent + (lane.remaining() or 0.0) < _OPENING and go_on():
                 self._run(lane)
@@ -131,14 +133,7 @@ class Race:
         leader.spent += took
         self._blame(leader)
         if leader is self._main and took > 0:
-            self._record(
-                max(
-                    [
-                        leader.frontier.bound,
-                        *(k.bound for v in self.search.lent.values() for k in v),
-                    ]
-                )
-            )
+            self._record(self.search.open_bound)
         self._enter(took)
         estimates = {lane: lane.remaining() for lane in self.lanes}
         least = min((value for value in estimates.values() if value), default=1.0)
@@ -217,7 +212,8 @@ class Race:
         urgent = elapsed > LOADING and ahead > LOADING
         if not KERNELS.wanted(seconds, urgent or self._hint is not None, tree.limits):
             return
-        free, self._split, self._level = int((self._common() == FREE).sum()), split, level
+        state = self._common()
+        free, self._split, self._level = int((state == FREE).sum()), split, level
         if free > (_MAX_ORDER if split else _EARLY_ORDER) or not (
             stale or free < _SHRUNK * self._free
         ):
@@ -225,7 +221,7 @@ class Race:
             return
         kept = [lane for lane in self.lanes[1:] if not (stale or split) and self._free == np.inf]
         old, self._free = {type(lane.finisher) for lane in kept}, free
-        self.lanes[1:] = [*kept, *self._new_lanes(lambda kind: kind not in old, _MAX_ORDER)]
+        self.lanes[1:] = [*kept, *self._new_lanes(lambda kind: kind not in old, state)]
         if split:
             for lane in self.lanes[1:]:
                 lane.delay = main.spent / 4 * stale
@@ -241,9 +237,9 @@ class Race:
         states = np.array([node.state for node in self.search.open_nodes()])
         return np.where((states == states[0]).all(axis=0), states[0], FREE).astype(np.int8)
 
-    def _new_lanes(self, wanted: Callable[[type[Finisher]], bool], most: int) -> list[Lane]:
-        tree, nodes, lanes, state = self._main.tree, self.search.open_nodes(), [], self._common()
-        if (state == FREE).sum() > most or tree.limits.expired:
+    def _new_lanes(self, wanted: Callable[[type[Finisher]], bool], state: State) -> list[Lane]:
+        tree, nodes, lanes = self._main.tree, self.search.open_nodes(), []
+        if tree.limits.expired:
             return []
         root = Node(self.search.bound, state, tree.master.box, rows=nodes[0].rows)
         level = self._level = tree.master.objective.level(tree.target)

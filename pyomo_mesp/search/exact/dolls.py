@@ -39,13 +39,8 @@ class Dolls(ExactSearch):
         n, self.flipped = len(C), 2 * s > len(C)
         if self.flipped:
             C, constant = invert(C)
-            s, gain, offset, A, b = (
-                n - s,
-                -gain,
-                offset + constant + gain.sum(),
-                -A,
-                b - A.sum(axis=1),
-            )
+            offset, b = offset + constant + gain.sum(), b - A.sum(axis=1)
+            s, gain, A = n - s, -gain, -A
         C, logs = standardised(C)
         self.order = order = spatial_order(C**2 - np.eye(n)) if order is None else order
         self.C, self.s, self.gain = C.take(order, 0).take(order, 1), s, (gain + logs.slope)[order]

@@ -31,18 +31,19 @@ def predict(
     """
     x, diagonal = solved.x, slice(None, None, len(H) + 1)
     w = np.maximum(x * (1.0 - x), 1e-6)
-    own, coupled, H = H.diagonal(), (H * H) @ w, H.copy()
-    H.flat[diagonal] += _SOFTNESS / w
-    T = lapack.dtrtri(factorise(H), lower=1)[0]
+    softened = H.copy()
+    softened.flat[diagonal] += _SOFTNESS / w
+    T = lapack.dtrtri(factorise(softened), lower=1)[0]
     for direction in _orthonormal(rows @ T.T):
         T -= direction[:, None] * (direction @ T)
     variance = np.maximum(np.vecdot(T.T, T.T), 1e-12)
     stiffness = np.maximum(1.0 / variance - _SOFTNESS / w, 1e-3)
-    coupled = np.abs(coupled - own**2 * w) + _LEAST_COUPLED
     if isinstance(C, EntropySum):
         # In and out may both be picks, so nothing but the curvature is known to matter.
         scores = w * np.sqrt(w) * stiffness
     else:
+        own = H.diagonal()
+        coupled = np.abs((H * H) @ w - own**2 * w) + _LEAST_COUPLED
         correlated = (C * C) @ ((x + w) / C.diagonal()) / C.diagonal() - (x + w) + _LEAST_CORRELATED
         scores = w * x * x * stiffness**3 * correlated / (own * np.sqrt(coupled))
 
