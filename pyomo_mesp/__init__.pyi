@@ -8,8 +8,8 @@ from .api.sweep import sweep as sweep
 from .errors import InvalidInputError as InvalidInputError
 from .errors import MESPError as MESPError
 from .errors import SolverUnavailableError as SolverUnavailableError
+from .io.coordinates import covariance_from_coordinates as covariance_from_coordinates
 from .io.covariance import read_covariance as read_covariance
-from .io.kernels import covariance_from_coordinates as covariance_from_coordinates
 from .io.observations import covariance_from_observations as covariance_from_observations
 from .modeling.block import EntropyBlock as EntropyBlock
 from .modeling.bqp import BQPGreyBox as BQPGreyBox

@@ -25,7 +25,7 @@ MODULES = (
     "cluster.kernels.entries",
     "cluster.kernels.links",
     "cluster.kernels.messages",
-    "heuristics.kernels.swaps",
+    "criteria.kernels.swaps",
     "search.exact.kernels.dolls",
     "search.exact.kernels.sweep",
 )

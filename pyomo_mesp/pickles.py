@@ -6,6 +6,7 @@ from importlib.machinery import ModuleSpec
 from typing import Any
 
 _MOVED = {
+    "pyomo_mesp.problem.covariance": "pyomo_mesp.covariances.dense",
     "pyomo_mesp.problem.instance": "pyomo_mesp.constraints.instance",
     "pyomo_mesp.relaxations.bqp": "pyomo_mesp.bqp.relaxation",
 }

@@ -15,7 +15,7 @@ import pyomo_mesp
 from pyomo_mesp import Cut, InvalidInputError, Problem, bound, fix_variables, solve
 from pyomo_mesp.bounding.registry import METHODS
 from pyomo_mesp.constraints.linear import maximise
-from pyomo_mesp.relaxations.protocol import BoundMethod, Certificate
+from pyomo_mesp.problem.certificate import BoundMethod, Certificate
 
 LAYERS = [
     "errors", "results", "runtime", "options", "pickles", "compiled", "problem", "constraints",

@@ -14,13 +14,13 @@ from scipy import sparse
 
 from pyomo_mesp import Problem, bound
 from pyomo_mesp.api.problem import open_target
+from pyomo_mesp.constraints.estimator import Outlook
 from pyomo_mesp.constraints.master import prepare
-from pyomo_mesp.constraints.outlook import Outlook
 from pyomo_mesp.heuristics.crossover import cross
 from pyomo_mesp.heuristics.swaps import CompiledTabuSearch
 from pyomo_mesp.heuristics.tableaus import Tableau
+from pyomo_mesp.problem.certificate import Certificate
 from pyomo_mesp.problem.residual import Residual
-from pyomo_mesp.relaxations.protocol import Certificate
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search.exact.base import DONE, LEAF
 
@@ -207,7 +207,7 @@ def outlook_of(C, s, A=None, b=None):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_swaps(seed):
-    from pyomo_mesp.heuristics.kernels import swaps
+    from pyomo_mesp.criteria.kernels import swaps
 
     rng, C = np.random.default_rng(seed), kernel(N, seed)
     covariance, outlook = outlook_of(C, S, *random_rows(N, S, seed))

@@ -5,7 +5,7 @@ from solvers import measure, report
 
 from pyomo_mesp import Problem, bound
 from pyomo_mesp.bounding import registry
-from pyomo_mesp.problem.covariance import Covariance
+from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.solvers import newton
 
 __all__ = ["report", "run"]

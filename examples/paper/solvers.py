@@ -11,7 +11,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from pyomo_mesp.bounding import registry
-from pyomo_mesp.problem.covariance import Covariance
+from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.solvers import ipopt, newton, slsqp, trust_constr

@@ -13,8 +13,8 @@ from pyomo_mesp.bounding.computation import Choices, Computed, choose, compute, 
 from pyomo_mesp.bounding.selection import select
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.errors import Overdue, stopped_by
+from pyomo_mesp.problem.certificate import BoundMethod, Certificate
 from pyomo_mesp.problem.sizes import UNITS, depends_on_units
-from pyomo_mesp.relaxations.protocol import BoundMethod, Certificate
 from pyomo_mesp.results import Bound, Cut, Status, Step
 from pyomo_mesp.runtime import Limits
 

@@ -15,8 +15,8 @@ from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.linear import objective_rounding
 from pyomo_mesp.constraints.master import prepare
 from pyomo_mesp.errors import InvalidInputError, Overdue
+from pyomo_mesp.problem.certificate import SCALINGS, check_order
 from pyomo_mesp.problem.reduction import FREE, initial_state
-from pyomo_mesp.relaxations.protocol import SCALINGS, check_order
 from pyomo_mesp.results import Fixing, Status
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search.driver import Settings

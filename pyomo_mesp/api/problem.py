@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mesp.constraints.instance import Instance
+from pyomo_mesp.covariances.dense import Covariance, label_mask
+from pyomo_mesp.criteria.sums import Criterion
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.problem.covariance import Covariance, label_mask
 from pyomo_mesp.problem.sizes import checked_sizes, with_slacks
-from pyomo_mesp.problem.terms import Criterion
 from pyomo_mesp.results import Array, Mask
 from pyomo_mesp.runtime import Limits
 

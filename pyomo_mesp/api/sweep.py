@@ -17,7 +17,7 @@ from pyomo_mesp.api.progress import bar
 from pyomo_mesp.bounding.computation import Choices, choose
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.relaxations.protocol import Certificate
+from pyomo_mesp.problem.certificate import Certificate
 from pyomo_mesp.results import Status
 from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.search.driver import INTERRUPT, Settings

@@ -14,13 +14,13 @@ from pyomo_mesp.bounding.selection import select
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.constraints.master import Master, prepare
+from pyomo_mesp.criteria.sums import Criterion, EntropySum
 from pyomo_mesp.errors import DomainError, InvalidInputError, Overdue, stopped_by
-from pyomo_mesp.problem.covariance import EPS
+from pyomo_mesp.problem.certificate import SCALINGS, BoundMethod, Certificate, Report, Request
 from pyomo_mesp.problem.reduction import condition
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.problem.terms import Criterion, EntropySum
-from pyomo_mesp.relaxations.protocol import SCALINGS, BoundMethod, Certificate, Report, Request
 from pyomo_mesp.results import Array, Cut
+from pyomo_mesp.rounding import EPS
 from pyomo_mesp.runtime import Limits
 
 # A grey box holds its inputs between calls, and so do Ipopt and a Pyomo solver.

@@ -12,8 +12,8 @@ from pyomo_mesp.constraints.linear import flat_cut, maximise
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.objective import View
 from pyomo_mesp.errors import InvalidInputError, Overdue
+from pyomo_mesp.problem.certificate import Certificate, Report
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.relaxations.protocol import Certificate, Report
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.runtime import Limits
 

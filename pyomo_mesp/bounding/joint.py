@@ -8,10 +8,10 @@ import numpy as np
 from pyomo_mesp.bounding.weights import Mixture
 from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.errors import DomainError
+from pyomo_mesp.problem.certificate import Certificate, Report, ScaledRelaxation, restarted
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.augmented import holding
 from pyomo_mesp.relaxations.base import Relaxation
-from pyomo_mesp.relaxations.protocol import Certificate, Report, ScaledRelaxation, restarted
 from pyomo_mesp.relaxations.summed import Summed
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits

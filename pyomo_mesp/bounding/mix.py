@@ -10,9 +10,9 @@ import numpy as np
 from pyomo_mesp.bounding.joint import has_shift
 from pyomo_mesp.bounding.smooth import SmoothBound, better, optimise
 from pyomo_mesp.bounding.weights import mix_cuts
-from pyomo_mesp.problem.terms import Criterion
+from pyomo_mesp.criteria.sums import Criterion
+from pyomo_mesp.problem.certificate import BoundMethod, Certificate, Request, ScaledRelaxation
 from pyomo_mesp.relaxations.affine import Affine
-from pyomo_mesp.relaxations.protocol import BoundMethod, Certificate, Request, ScaledRelaxation
 from pyomo_mesp.results import Array, Mask
 
 # A part with less weight than this is not worth solving again.

@@ -14,10 +14,10 @@ from pyomo_mesp.bounding.registry import LINX
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.linear import dense_entries, flat_cut, maximise
 from pyomo_mesp.constraints.master import Master, prepare
+from pyomo_mesp.criteria.sums import EntropySum, combined
+from pyomo_mesp.problem.certificate import Request
 from pyomo_mesp.problem.reduction import FREE, State, condition
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.problem.terms import EntropySum, combined
-from pyomo_mesp.relaxations.protocol import Request
 from pyomo_mesp.results import Array, Cut
 from pyomo_mesp.runtime import Limits
 

@@ -10,10 +10,10 @@ from pyomo_mesp.bounding.smooth import (
 )
 from pyomo_mesp.bqp.bound import BQPBound
 from pyomo_mesp.cluster.bound import ClusterBound
-from pyomo_mesp.problem.terms import Criterion, EntropySum
+from pyomo_mesp.criteria.sums import Criterion, EntropySum
+from pyomo_mesp.problem.certificate import BoundMethod
 from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.relaxations.ddfact import DDFact
-from pyomo_mesp.relaxations.protocol import BoundMethod
 from pyomo_mesp.relaxations.summed import Summed
 
 LINX, DDFACT, DDFACT_COMP = LinxBound(), DDFactBound(), SmoothBound("ddfact-comp", DDFact, True)

@@ -6,9 +6,9 @@ import numpy as np
 
 from pyomo_mesp.bounding import cutting_planes, registry
 from pyomo_mesp.constraints.master import Master
+from pyomo_mesp.criteria.sums import EntropySum
+from pyomo_mesp.problem.certificate import Certificate, Report, Request
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.problem.terms import EntropySum
-from pyomo_mesp.relaxations.protocol import Certificate, Report, Request
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.runtime import Limits
 

@@ -9,9 +9,9 @@ import numpy as np
 from pyomo_mesp.bounding import registry
 from pyomo_mesp.bounding.mix import NEGLIGIBLE, Mix, naming
 from pyomo_mesp.bounding.smooth import SmoothBound, better
+from pyomo_mesp.criteria.sums import EntropySum
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.problem.terms import EntropySum
-from pyomo_mesp.relaxations.protocol import DENSE_ORDER, SCALINGS, BoundMethod, Certificate, Request
+from pyomo_mesp.problem.certificate import DENSE_ORDER, SCALINGS, BoundMethod, Certificate, Request
 from pyomo_mesp.runtime import load
 
 # The tolerance at which the weights show which parts matter.

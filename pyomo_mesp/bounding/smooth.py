@@ -10,18 +10,11 @@ import numpy as np
 from pyomo_mesp.bounding import working_set
 from pyomo_mesp.bounding.joint import has_shift, tune
 from pyomo_mesp.bounding.subproblem import retune
+from pyomo_mesp.criteria.design import DesignTerm
+from pyomo_mesp.criteria.information import RemoteTerm
+from pyomo_mesp.criteria.sums import Criterion, Dominant, EntropySum, Term
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.problem.design import DesignTerm
-from pyomo_mesp.problem.information import RemoteTerm
-from pyomo_mesp.problem.region import Region
-from pyomo_mesp.problem.terms import Criterion, Dominant, EntropySum, Term
-from pyomo_mesp.relaxations.augmented import Augmented
-from pyomo_mesp.relaxations.base import Probe, Relaxation
-from pyomo_mesp.relaxations.complement import Complement
-from pyomo_mesp.relaxations.ddfact import DDFact
-from pyomo_mesp.relaxations.linx import DoubleLinx, Linx
-from pyomo_mesp.relaxations.natural import Natural
-from pyomo_mesp.relaxations.protocol import (
+from pyomo_mesp.problem.certificate import (
     DENSE_ORDER,
     SCALINGS,
     BoundMethod,
@@ -31,6 +24,13 @@ from pyomo_mesp.relaxations.protocol import (
     check_order,
     restarted,
 )
+from pyomo_mesp.problem.region import Region
+from pyomo_mesp.relaxations.augmented import Augmented
+from pyomo_mesp.relaxations.base import Probe, Relaxation
+from pyomo_mesp.relaxations.complement import Complement
+from pyomo_mesp.relaxations.ddfact import DDFact
+from pyomo_mesp.relaxations.linx import DoubleLinx, Linx
+from pyomo_mesp.relaxations.natural import Natural
 from pyomo_mesp.relaxations.remote import Remote
 from pyomo_mesp.relaxations.summed import Summed
 from pyomo_mesp.results import Array

@@ -8,9 +8,9 @@ import numpy as np
 from pyomo_mesp.bounding.weights import MixedPoint
 from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.errors import DomainError
+from pyomo_mesp.problem.certificate import Certificate, Report, ScaledRelaxation
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Point, Relaxation
-from pyomo_mesp.relaxations.protocol import Certificate, Report, ScaledRelaxation
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.scaling.resolve import resolve

@@ -6,9 +6,9 @@ import numpy as np
 
 from pyomo_mesp.bounding.joint import tune
 from pyomo_mesp.constraints.linear import maximise, price
-from pyomo_mesp.problem.covariance import Covariance
+from pyomo_mesp.covariances.dense import Covariance
+from pyomo_mesp.problem.certificate import Certificate, Request, ScaledRelaxation
 from pyomo_mesp.relaxations.ddfact import DDFact
-from pyomo_mesp.relaxations.protocol import Certificate, Request, ScaledRelaxation
 from pyomo_mesp.results import Array, Cut, Indices, Mask
 from pyomo_mesp.runtime import blas_threads
 

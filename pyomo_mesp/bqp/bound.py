@@ -8,7 +8,7 @@ from scipy.optimize import minimize_scalar
 
 from pyomo_mesp.bqp.subproblem import BQPSubproblem
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.relaxations.protocol import BoundMethod, Certificate, Request
+from pyomo_mesp.problem.certificate import BoundMethod, Certificate, Request
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import blas_threads, load
 from pyomo_mesp.scaling.resolve import resolve

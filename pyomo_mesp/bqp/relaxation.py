@@ -18,9 +18,9 @@ from scipy.linalg import lapack
 
 from pyomo_mesp.constraints.linear import top_sum
 from pyomo_mesp.errors import DomainError
-from pyomo_mesp.problem.covariance import EPS
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.results import Array, Cut, Mask
+from pyomo_mesp.rounding import EPS
 
 # Any tau gives a bound, and beyond this its powers would overflow.
 _LOG_TAU = 120.0

@@ -11,19 +11,19 @@ import pandas as pd
 from pyomo_mesp.api.problem import Problem
 from pyomo_mesp.cli.parser import DIALECT, KERNEL, MATRIX, OBSERVATIONS, TABLE, Arguments
 from pyomo_mesp.cli.rules import SideConstraints, positions, split
+from pyomo_mesp.covariances.dense import Covariance
+from pyomo_mesp.criteria.design import d_optimal
+from pyomo_mesp.criteria.information import information
+from pyomo_mesp.criteria.sums import Criterion
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.candidates import read_candidates
 from pyomo_mesp.io.constraints import read_constraints
+from pyomo_mesp.io.coordinates import covariance_from_coordinates
 from pyomo_mesp.io.covariance import read_covariance
-from pyomo_mesp.io.files import listing
-from pyomo_mesp.io.kernels import covariance_from_coordinates
 from pyomo_mesp.io.observations import covariance_from_observations
 from pyomo_mesp.io.sites import Sites, read_sites
-from pyomo_mesp.problem.covariance import Covariance
-from pyomo_mesp.problem.design import d_optimal
-from pyomo_mesp.problem.information import information
-from pyomo_mesp.problem.terms import Criterion
+from pyomo_mesp.messages import listing
 
 
 def load(args: Arguments, s: Any) -> tuple[Problem, Sites | None, SideConstraints, list[str]]:

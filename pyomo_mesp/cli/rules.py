@@ -11,8 +11,8 @@ from pyomo_mesp.cli.parser import Arguments
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.constraints import Rules
-from pyomo_mesp.io.files import option
 from pyomo_mesp.io.sites import Sites
+from pyomo_mesp.messages import option
 from pyomo_mesp.results import Array, Evaluation, Indices, Total
 
 _MOST_PAIRS = 5_000_000

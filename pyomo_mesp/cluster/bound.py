@@ -10,10 +10,10 @@ from pyomo_mesp.compiled import KERNELS, LOADING
 from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.constraints.residual import residual
 from pyomo_mesp.errors import DomainError, InvalidInputError
-from pyomo_mesp.problem.covariance import EPS
+from pyomo_mesp.problem.certificate import DENSE_ORDER, BoundMethod, Certificate, Request
 from pyomo_mesp.problem.residual import Residual
-from pyomo_mesp.relaxations.protocol import DENSE_ORDER, BoundMethod, Certificate, Request
 from pyomo_mesp.results import Array, Cut
+from pyomo_mesp.rounding import EPS
 from pyomo_mesp.runtime import Limits, blas_threads
 
 if TYPE_CHECKING:

@@ -6,14 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mesp.cluster.frame import Frame
+from pyomo_mesp.criteria.information import RemoteTerm
+from pyomo_mesp.criteria.sums import EntropySum, criterion_of
 from pyomo_mesp.errors import DomainError
-from pyomo_mesp.problem.covariance import EPS
-from pyomo_mesp.problem.information import RemoteTerm
+from pyomo_mesp.problem.certificate import Certificate
 from pyomo_mesp.problem.residual import Residual, standardised
-from pyomo_mesp.problem.terms import EntropySum, criterion_of
-from pyomo_mesp.relaxations.protocol import Certificate
 from pyomo_mesp.relaxations.remote import Remote
 from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.rounding import EPS
 
 # A setting that seems unlikely still counts this much when neighbours are chosen.
 _UNLIKELY = 0.05

@@ -5,10 +5,10 @@ from scipy import sparse
 
 from pyomo_mesp.cluster.frames import first_frames
 from pyomo_mesp.cluster.tables import Tables
+from pyomo_mesp.criteria.sums import EntropySum, criterion_of
 from pyomo_mesp.errors import DomainError
+from pyomo_mesp.problem.certificate import Certificate
 from pyomo_mesp.problem.residual import Residual, spatial_order
-from pyomo_mesp.problem.terms import EntropySum, criterion_of
-from pyomo_mesp.relaxations.protocol import Certificate
 from pyomo_mesp.results import Array, Cut, Indices
 from pyomo_mesp.runtime import Limits
 

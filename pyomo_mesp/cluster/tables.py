@@ -14,9 +14,9 @@ from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 
 from pyomo_mesp.cluster.frames import Frames
 from pyomo_mesp.cluster.kernels import entries, links, messages
-from pyomo_mesp.problem.covariance import EPS
 from pyomo_mesp.problem.residual import Residual, Usage
 from pyomo_mesp.results import Array, Cut, Indices, Mask
+from pyomo_mesp.rounding import EPS
 
 # A setting is the bits of a 32-bit integer.
 WIDEST = 31

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mesp.problem.covariance import EPS
 from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.rounding import EPS
 
 # How far a number that was typed or computed may be from the one that was meant.
 DATA_ROUNDING = 2 * EPS

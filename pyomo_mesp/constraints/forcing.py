@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pyomo_mesp.problem.covariance import EPS
 from pyomo_mesp.problem.reduction import FREE, State
 from pyomo_mesp.problem.region import FEASIBILITY, Region
 from pyomo_mesp.results import Mask
+from pyomo_mesp.rounding import EPS
 
 
 def force(region: Region, state: State) -> Region | None:

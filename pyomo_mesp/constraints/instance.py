@@ -10,8 +10,8 @@ import numpy as np
 
 from pyomo_mesp.constraints.program import Program
 from pyomo_mesp.constraints.rows import Columns, Rows, build_program
+from pyomo_mesp.criteria.sums import Criterion, EntropySum
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.problem.terms import Criterion, EntropySum
 from pyomo_mesp.results import Array, Indices, Mask, Total
 
 

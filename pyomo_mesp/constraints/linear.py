@@ -12,9 +12,9 @@ import numpy as np
 from pyomo_mesp.constraints.duality import box_maxima, dust_free, least_violation
 from pyomo_mesp.constraints.highs import Highs
 from pyomo_mesp.constraints.program import Entries
-from pyomo_mesp.problem.covariance import EPS
 from pyomo_mesp.problem.region import FEASIBILITY, Region
 from pyomo_mesp.results import Array, Cut, Mask
+from pyomo_mesp.rounding import EPS
 from pyomo_mesp.runtime import Limits
 
 

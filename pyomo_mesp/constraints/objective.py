@@ -14,9 +14,9 @@ from pyomo_mesp.constraints.arithmetic import unit_exponent
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.linear import flat_cut, maximise, top_sum
 from pyomo_mesp.constraints.program import Program
+from pyomo_mesp.criteria.sums import Criterion
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.problem.terms import Criterion
 from pyomo_mesp.results import Array, Cut, Mask
 from pyomo_mesp.runtime import Limits
 

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mesp.constraints.arithmetic import DATA_ROUNDING, exact_totals, inexact, totals
-from pyomo_mesp.problem.covariance import EPS
 from pyomo_mesp.results import Array, Indices, Mask
+from pyomo_mesp.rounding import EPS
 
 if TYPE_CHECKING:
     from pyomo_mesp.constraints.nonlinear.row import NonlinearRow

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_mesp.constraints.program import Program
-from pyomo_mesp.problem.covariance import EPS
 from pyomo_mesp.results import Array, Mask
+from pyomo_mesp.rounding import EPS
 
 # An implied bound on a continuous variable is kept this much wider, relative to its size. No
 # solution then rests on it, so its rounding cannot reach one.

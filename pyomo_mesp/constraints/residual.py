@@ -4,11 +4,11 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mesp.constraints.linear import price
-from pyomo_mesp.problem.covariance import EPS
+from pyomo_mesp.criteria.sums import Dominant
 from pyomo_mesp.problem.region import FEASIBILITY, Region
 from pyomo_mesp.problem.residual import Residual
-from pyomo_mesp.problem.terms import Dominant
 from pyomo_mesp.results import Array
+from pyomo_mesp.rounding import EPS
 
 # Longer rows are left out beyond this many entries. Whole subsets are still checked against them.
 _MOST_ENTRIES = 100_000

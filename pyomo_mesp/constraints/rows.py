@@ -10,9 +10,9 @@ from scipy import sparse
 from pyomo_mesp.constraints.arithmetic import DATA_ROUNDING, exact_totals, inexact
 from pyomo_mesp.constraints.program import MOST_MISSED, Program, entries_of
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.problem.covariance import EPS
 from pyomo_mesp.problem.region import FEASIBILITY
 from pyomo_mesp.results import Array, Mask
+from pyomo_mesp.rounding import EPS
 
 # A bound beyond this is no bound, and products with it would overflow.
 _ENDLESS = 1e150

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.cluster.hierarchy import linkage
 from scipy.spatial.distance import squareform
 
-from pyomo_mesp.constraints.outlook import Outlook
+from pyomo_mesp.constraints.estimator import Outlook
+from pyomo_mesp.criteria.sums import Criterion
 from pyomo_mesp.heuristics.tableaus import tableau_of
-from pyomo_mesp.problem.terms import Criterion
 from pyomo_mesp.results import Array, Indices
 
 # Pairs of regions that are valued exactly, and the loss below which their estimate is hopeless.

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from pyomo_mesp.constraints.estimator import Outlook
 from pyomo_mesp.constraints.master import Master
-from pyomo_mesp.constraints.outlook import Outlook
+from pyomo_mesp.covariances.dense import Covariance, Growing
+from pyomo_mesp.criteria.sums import Criterion, EntropySum
 from pyomo_mesp.heuristics.tableaus import Changing
-from pyomo_mesp.problem.covariance import Covariance, Growing
 from pyomo_mesp.problem.reduction import FREE, State
-from pyomo_mesp.problem.terms import Criterion, EntropySum
 from pyomo_mesp.relaxations.complement import invert
 from pyomo_mesp.results import Array, Indices, Mask
 from pyomo_mesp.runtime import Limits

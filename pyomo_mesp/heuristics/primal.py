@@ -12,18 +12,18 @@ import numpy as np
 from pyomo_mesp.compiled import KERNELS
 from pyomo_mesp.constraints import opinions
 from pyomo_mesp.constraints.completion import Completer
+from pyomo_mesp.constraints.estimator import Outlook
 from pyomo_mesp.constraints.linear import dense_entries
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.nonlinear.row import separate
-from pyomo_mesp.constraints.outlook import Outlook
+from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.heuristics.crossover import cross
 from pyomo_mesp.heuristics.greedy import backward, forward, grow
 from pyomo_mesp.heuristics.incumbent import Incumbent
 from pyomo_mesp.heuristics.swaps import CompiledTabuSearch, TabuSearch
-from pyomo_mesp.problem.covariance import Covariance
+from pyomo_mesp.problem.certificate import DENSE_ORDER
 from pyomo_mesp.problem.reduction import FREE, initial_state
-from pyomo_mesp.relaxations.protocol import DENSE_ORDER
 from pyomo_mesp.results import Array, Indices, Mask
 
 # Walks from one start, each with the cuts that the last one earned.

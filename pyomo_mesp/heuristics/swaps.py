@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyomo_mesp.constraints.outlook import Outlook
+from pyomo_mesp.constraints.estimator import Outlook
+from pyomo_mesp.covariances.dense import Covariance
+from pyomo_mesp.criteria.sums import Criterion
 from pyomo_mesp.heuristics.tableaus import SumTableau, Tableau, tableau_of
-from pyomo_mesp.problem.covariance import Covariance
-from pyomo_mesp.problem.terms import Criterion
 from pyomo_mesp.results import Array, Indices, Mask
 from pyomo_mesp.runtime import Limits
 
@@ -111,7 +111,7 @@ class CompiledTabuSearch(TabuSearch):
     def run(
         self, members: Indices, above: float, patience: int, limits: Limits
     ) -> Iterator[Indices]:
-        from pyomo_mesp.heuristics.kernels.swaps import walk
+        from pyomo_mesp.criteria.kernels.swaps import walk
 
         covariance, outlook, members = self.covariance, self.outlook, members.astype(np.int64)
         assert isinstance(covariance, Covariance)

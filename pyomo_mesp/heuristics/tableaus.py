@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from pyomo_mesp.covariances.dense import Covariance
+from pyomo_mesp.criteria.sums import Criterion, EntropySum
 from pyomo_mesp.errors import DomainError
-from pyomo_mesp.problem.covariance import Covariance
-from pyomo_mesp.problem.terms import Criterion, EntropySum
 from pyomo_mesp.relaxations.ddfact import cholesky
 from pyomo_mesp.results import Array, Indices
 

@@ -12,7 +12,8 @@ import scipy.io
 import scipy.sparse
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.io.files import check_shape, listing, option, parsing
+from pyomo_mesp.io.files import check_shape, parsing
+from pyomo_mesp.messages import listing, option
 
 Shape = tuple[int, ...]
 _FORMATS = {"npy": ".npy file", "npz": ".npz file", "mat": ".mat file", "mtx": "Matrix Market file"}

@@ -1,7 +1,7 @@
 """What the readers and builders of a covariance share."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from numbers import Real
 from typing import Any
 
@@ -10,20 +10,6 @@ import pandas as pd
 
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.results import Array
-
-_BLOCK = 128
-
-
-def symmetric(n: int, block: Callable[[slice, slice], Array]) -> Array:
-    """Fill one n-by-n array from strips of its upper triangle, so that it is exactly symmetric."""
-    C = np.empty((n, n))
-    for start in range(0, n, _BLOCK):
-        rows = slice(start, start + _BLOCK)
-        strip = block(rows, slice(start, n))
-        corner = strip[:, :_BLOCK]
-        corner[:] = (corner + corner.T) / 2
-        C[rows, start:], C[start:, rows] = strip, strip.T
-    return C
 
 
 def labelled(C: Array, labels: list[Hashable], notes: list[str]) -> pd.DataFrame:

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.io.files import listing
 from pyomo_mesp.io.missing import Codes
 from pyomo_mesp.io.sources import Dialect, open_table
 from pyomo_mesp.io.table import Table
 from pyomo_mesp.io.unpacking import opened
+from pyomo_mesp.messages import listing
 
 _LABEL_NAMES = "id", "run", "label", "name", "index", "candidate", "no", "number", "row"
 

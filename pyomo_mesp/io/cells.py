@@ -11,7 +11,7 @@ from difflib import get_close_matches
 import numpy as np
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.io.files import listing, option
+from pyomo_mesp.messages import listing, option
 from pyomo_mesp.results import Array
 
 FORMULA_STARTS = ("=", "+", "-", "@")

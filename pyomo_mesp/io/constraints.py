@@ -9,10 +9,11 @@ import numpy as np
 
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import arrays, cells, vocabulary
-from pyomo_mesp.io.files import FilePath, check_shape, listing
+from pyomo_mesp.io.files import FilePath, check_shape
 from pyomo_mesp.io.grid import Grid
 from pyomo_mesp.io.sources import Dialect
 from pyomo_mesp.io.unpacking import opened
+from pyomo_mesp.messages import listing
 from pyomo_mesp.results import Array, Mask, Total
 
 # The signs of the <= rows that each sense stands for. The words suit a spreadsheet, where a cell

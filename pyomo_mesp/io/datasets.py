@@ -11,14 +11,8 @@ import numpy as np
 import pandas as pd
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.io.files import (
-    MAX_BINARY_BYTES,
-    check_shape,
-    listing,
-    option,
-    parsing,
-    require,
-)
+from pyomo_mesp.io.files import MAX_BINARY_BYTES, check_shape, parsing, require
+from pyomo_mesp.messages import listing, option
 
 
 def read_parquet(path: Path) -> pd.DataFrame:

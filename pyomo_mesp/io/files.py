@@ -2,18 +2,16 @@
 
 import os
 import re
-import shlex
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
-from itertools import islice
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from pyomo_mesp.covariances.dense import MAX_ORDER
 from pyomo_mesp.errors import InvalidInputError, MESPError, SolverUnavailableError
-from pyomo_mesp.problem.covariance import MAX_ORDER
 
 FilePath = str | os.PathLike[str]
 
@@ -125,27 +123,6 @@ def check_shape(rows: int, variables: int) -> None:
             f"A table of {rows:,} rows and {variables:,} columns is above the limit of "
             f"{MAX_ROWS:,} rows and {MAX_CELLS:,} cells. Thin it out."
         )
-
-
-def option(name: str, value: Any) -> str:
-    """An option in both spellings, for a message. The flag can be pasted into a shell."""
-    if isinstance(value, bool):
-        return f"{name}={value} (--{'' if value else 'no-'}{name})"
-    words = [str(part) for part in value] if isinstance(value, list | tuple) else [str(value)]
-    if name == "long":
-        words = [",".join(f'"{word}"' if "," in word else word for word in words)]
-    elif name == "columns" and not any("," in word for word in words):
-        words = [",".join(words)]
-    quoted = [shlex.quote(word) if word.strip(",.") else f"'{word}'" for word in words]
-    # Any other word that starts with a dash would be taken for a flag.
-    if any(word[0] == "-" and not re.fullmatch(r"-\d+|-\d*\.\d+", word) for word in words if word):
-        return f"{name}={value!r} ({' '.join(f'--{name}={word}' for word in quoted)})"
-    return f"{name}={value!r} (--{name} {' '.join(quoted)})"
-
-
-def listing(items: Iterable[Any], most: int = 6) -> str:
-    shown = [repr(item) for item in islice(items, most + 1)]
-    return ", ".join(shown[:most]) + " and more" * (len(shown) > most)
 
 
 def require(module: str, what: str, extra: str) -> ModuleType:

@@ -9,8 +9,9 @@ import numpy as np
 
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.cells import are_names, clean, is_number, is_text, number, quickly, refusal
-from pyomo_mesp.io.files import MAX_ROWS, check_shape, option
+from pyomo_mesp.io.files import MAX_ROWS, check_shape
 from pyomo_mesp.io.vocabulary import is_summary_name
+from pyomo_mesp.messages import option
 from pyomo_mesp.results import Array
 
 # Rows are stored joined: a Python string for each cell would take several times the file's size.

@@ -8,10 +8,10 @@ import numpy as np
 
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells, dates, vocabulary
-from pyomo_mesp.io.files import option
 from pyomo_mesp.io.grid import Grid
 from pyomo_mesp.io.missing import Codes
 from pyomo_mesp.io.table import Column, Table
+from pyomo_mesp.messages import option
 from pyomo_mesp.results import Array, Mask
 
 # Loggers write up to this many rows of units and methods below the names.

@@ -8,9 +8,10 @@ import pandas as pd
 
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells, dates, vocabulary
-from pyomo_mesp.io.files import check_shape, option
+from pyomo_mesp.io.files import check_shape
 from pyomo_mesp.io.grid import Grid
 from pyomo_mesp.io.listings import from_listing
+from pyomo_mesp.messages import option
 
 # Above this order, a stream's two readings as a triangle are both offered untried.
 _TRIED_ORDER = 3000

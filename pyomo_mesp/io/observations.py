@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomo_mesp.covariances.estimation import GAPS, best_shrinkage, estimate
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.building import add_nugget, check_number, labelled
-from pyomo_mesp.io.estimation import GAPS, best_shrinkage, estimate
 from pyomo_mesp.io.missing import Codes
 from pyomo_mesp.io.readings import Layout, readings
 from pyomo_mesp.io.sources import Dialect, open_table

@@ -6,8 +6,8 @@ import numpy as np
 
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells, vocabulary
-from pyomo_mesp.io.files import listing, option
 from pyomo_mesp.io.table import Column, Table, determines
+from pyomo_mesp.messages import listing, option
 from pyomo_mesp.results import Indices
 
 # Fewer sites than this may have whole, rising coordinates by chance.

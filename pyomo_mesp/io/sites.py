@@ -10,9 +10,10 @@ import numpy as np
 
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells, site_columns
-from pyomo_mesp.io.files import check_shape, listing
+from pyomo_mesp.io.files import check_shape
 from pyomo_mesp.io.missing import Codes
 from pyomo_mesp.io.sources import Dialect, open_table
+from pyomo_mesp.messages import listing
 from pyomo_mesp.results import Array
 
 EARTH_RADIUS_KM = 6371.0088

@@ -7,12 +7,13 @@ import numpy as np
 from pyomo.contrib.pynumero.exceptions import PyNumeroEvaluationError
 
 from pyomo_mesp.bounding.smooth import SmoothBound, optimise
+from pyomo_mesp.covariances.dense import Covariance
+from pyomo_mesp.criteria.sums import Criterion
 from pyomo_mesp.errors import DomainError, InvalidInputError, MESPError
-from pyomo_mesp.problem.covariance import EPS, Covariance
-from pyomo_mesp.problem.terms import Criterion
+from pyomo_mesp.problem.certificate import SCALINGS, Certificate, Request, ScaledRelaxation
 from pyomo_mesp.relaxations.base import Point, Relaxation
-from pyomo_mesp.relaxations.protocol import SCALINGS, Certificate, Request, ScaledRelaxation
 from pyomo_mesp.results import Array, Cut
+from pyomo_mesp.rounding import EPS
 
 _STEP = 1e-7
 

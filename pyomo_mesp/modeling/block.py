@@ -21,11 +21,11 @@ from pyomo.core.base.global_set import UnindexedComponent_index
 
 from pyomo_mesp.bounding import registry
 from pyomo_mesp.bounding.selection import select
+from pyomo_mesp.criteria.sums import Criterion, EntropySum
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.modeling import bqp
 from pyomo_mesp.modeling.design import Design, as_covariance
 from pyomo_mesp.modeling.greybox import GreyBox
-from pyomo_mesp.problem.terms import Criterion, EntropySum
 from pyomo_mesp.relaxations.base import Relaxation
 
 # For an s that is not given, as None means that the model decides.

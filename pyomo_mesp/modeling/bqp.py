@@ -20,9 +20,9 @@ from scipy import sparse
 
 from pyomo_mesp.bounding import registry
 from pyomo_mesp.bqp.relaxation import BQP, BQPPoint, mean_subset
+from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.errors import DomainError, InvalidInputError
 from pyomo_mesp.modeling.greybox import GreyBox, _Undefined
-from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.relaxations.complement import invert
 from pyomo_mesp.results import Array, Indices
 

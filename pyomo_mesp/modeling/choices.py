@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_mesp.criteria.sums import Criterion, EntropySum
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.modeling.block import DesignBlockData
 from pyomo_mesp.problem.sizes import Sizes, with_slacks
-from pyomo_mesp.problem.terms import Criterion, EntropySum
 from pyomo_mesp.results import Indices
 
 

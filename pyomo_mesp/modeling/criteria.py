@@ -10,11 +10,11 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from pyomo_mesp.criteria.design import d_optimal
+from pyomo_mesp.criteria.information import information
+from pyomo_mesp.criteria.sums import Criterion
 from pyomo_mesp.modeling.block import UNSET, DesignBlock, DesignBlockData, ScalarDesignBlock
 from pyomo_mesp.modeling.design import Design, as_covariance
-from pyomo_mesp.problem.design import d_optimal
-from pyomo_mesp.problem.information import information
-from pyomo_mesp.problem.terms import Criterion
 
 
 class InformationBlockData(DesignBlockData):

@@ -8,10 +8,10 @@ import pandas as pd
 import pyomo.environ as pyo
 from pyomo.core.expr.numvalue import NumericValue, is_potentially_variable
 
+from pyomo_mesp.covariances.dense import Covariance
+from pyomo_mesp.criteria.sums import Criterion, EntropySum
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.problem.sizes import Sizes, checked_sizes
-from pyomo_mesp.problem.terms import Criterion, EntropySum
 
 
 @dataclass

@@ -9,8 +9,8 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxM
 from scipy.sparse import coo_matrix
 
 from pyomo_mesp.bounding import registry
+from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.errors import DomainError, InvalidInputError
-from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.relaxations.base import Point, Relaxation
 from pyomo_mesp.results import Array
 

@@ -16,6 +16,7 @@ from pyomo_mesp.constraints.nonlinear.algebra import Form
 from pyomo_mesp.constraints.nonlinear.row import NonlinearRow
 from pyomo_mesp.constraints.nonlinear.tape import Sum
 from pyomo_mesp.constraints.rows import Columns, Rows, build_program
+from pyomo_mesp.criteria.sums import EntropySum, combined
 from pyomo_mesp.errors import InvalidInputError, Overdue
 from pyomo_mesp.modeling import ordered_sets
 from pyomo_mesp.modeling.block import DesignBlockData
@@ -23,7 +24,6 @@ from pyomo_mesp.modeling.choices import gather
 from pyomo_mesp.modeling.expressions import Translator, Unreadable
 from pyomo_mesp.modeling.links import entropy_unit
 from pyomo_mesp.modeling.survey import survey, within
-from pyomo_mesp.problem.terms import EntropySum, combined
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pyomo_mesp.criteria.sums import Criterion, Dominant, EntropySum, schur
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.problem.terms import Criterion, Dominant, EntropySum, schur
 from pyomo_mesp.results import Array, Indices
 
 # For each variable: 0, 1 or FREE.

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import eigh
 
-from pyomo_mesp.problem.covariance import EPS, rounding_margin
-from pyomo_mesp.problem.terms import Dominant, EntropySum
+from pyomo_mesp.criteria.sums import Dominant, EntropySum
 from pyomo_mesp.results import Array, Cut, Indices
+from pyomo_mesp.rounding import EPS, rounding_margin
 
 # Row entries are rounded down to multiples of this, so that their sums are exact.
 _GRID = 2.0**-30

@@ -3,10 +3,10 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from pyomo_mesp.covariances.dense import Covariance, whole_size
+from pyomo_mesp.criteria.information import RemoteTerm
+from pyomo_mesp.criteria.sums import Criterion, EntropySum, Term
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.problem.covariance import Covariance, whole_size
-from pyomo_mesp.problem.information import RemoteTerm
-from pyomo_mesp.problem.terms import Criterion, EntropySum, Term
 
 UNITS = (
     "The model chose the size, so the entropy depends on the units of the covariance: multiplying "

@@ -7,11 +7,11 @@ from copy import copy
 import numpy as np
 from scipy.linalg import lapack
 
-from pyomo_mesp.problem.covariance import EPS, rounding_margin
 from pyomo_mesp.relaxations.base import Point, Probe, Relaxation
 from pyomo_mesp.relaxations.ddfact import cholesky
 from pyomo_mesp.relaxations.linx import Linx
 from pyomo_mesp.results import Array, Cut
+from pyomo_mesp.rounding import EPS, rounding_margin
 
 
 def invert(C: Array) -> tuple[Array, float]:

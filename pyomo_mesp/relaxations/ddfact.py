@@ -13,10 +13,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pyomo_mesp.errors import DomainError
-from pyomo_mesp.problem.covariance import EPS
 from pyomo_mesp.relaxations.base import Point, Probe, Relaxation
 from pyomo_mesp.relaxations.spectrum import EXACT, FINE, ROUGH, Spectrum
 from pyomo_mesp.results import Array, Cut
+from pyomo_mesp.rounding import EPS
 
 
 def cholesky(A: Array) -> Array:

@@ -16,9 +16,9 @@ import numpy as np
 from scipy.linalg import blas, lapack, qr
 
 from pyomo_mesp.errors import DomainError
-from pyomo_mesp.problem.covariance import EPS
 from pyomo_mesp.relaxations.base import Point, Probe, Relaxation
 from pyomo_mesp.results import Array, Cut
+from pyomo_mesp.rounding import EPS
 
 # A tangent steeper than this would lose the cut's digits to cancellation.
 _STEEP = 1e4

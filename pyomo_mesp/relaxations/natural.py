@@ -12,10 +12,10 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from pyomo_mesp.errors import DomainError
-from pyomo_mesp.problem.covariance import EPS, rounding_margin
 from pyomo_mesp.relaxations.base import Point, Relaxation
 from pyomo_mesp.relaxations.ddfact import cholesky
 from pyomo_mesp.results import Array, Cut
+from pyomo_mesp.rounding import EPS, rounding_margin
 
 # Eigenvalues of I - g C below this are dropped, which only raises C.
 _NEGLIGIBLE = 1e-11

@@ -16,11 +16,11 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from pyomo_mesp.errors import DomainError
-from pyomo_mesp.problem.covariance import EPS
 from pyomo_mesp.relaxations.augmented import Augmented
 from pyomo_mesp.relaxations.base import Point, Relaxation
 from pyomo_mesp.relaxations.ddfact import cholesky
 from pyomo_mesp.results import Array, Cut
+from pyomo_mesp.rounding import EPS
 
 # The barrier's weight at each step towards the largest D, and the room that D leaves.
 _BARRIERS, _INSIDE = (1.0, 1.0, 1.0, 0.5, 0.3, 0.2, 0.1, 0.1), 1e-6

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pyomo_mesp.errors import DomainError
-from pyomo_mesp.problem.covariance import EPS
 from pyomo_mesp.results import Array
+from pyomo_mesp.rounding import EPS
 
 # Accuracies of the Hessian: for the user, for a saddle-point step, and for a step in x alone.
 EXACT, FINE, ROUGH = 1e-14, 1e-3, 2e-2

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.problem.covariance import EPS
-from pyomo_mesp.problem.terms import EntropySum, Term
+from pyomo_mesp.criteria.sums import EntropySum, Term
 from pyomo_mesp.relaxations.base import Point, Probe, Relaxation
 from pyomo_mesp.results import Array, Cut
+from pyomo_mesp.rounding import EPS
 
 
 class Addend(NamedTuple):

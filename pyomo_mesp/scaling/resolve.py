@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from pyomo_mesp.errors import DomainError
-from pyomo_mesp.relaxations.protocol import Certificate, Report
+from pyomo_mesp.problem.certificate import Certificate, Report
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits
 

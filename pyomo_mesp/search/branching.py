@@ -6,9 +6,9 @@ from pyomo_mesp.constraints.highs import Highs
 from pyomo_mesp.constraints.linear import dense_entries
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.objective import View
+from pyomo_mesp.criteria.sums import EntropySum
 from pyomo_mesp.problem.reduction import FREE, Reduced, State
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.problem.terms import EntropySum
 from pyomo_mesp.results import Array, Mask
 from pyomo_mesp.search.frontier import Node
 from pyomo_mesp.search.nodes.base import NodeSolution

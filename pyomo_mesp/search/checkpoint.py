@@ -26,9 +26,9 @@ import numpy as np
 from pyomo_mesp.constraints.completion import Candidate, Completer, value_of
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.master import Master
+from pyomo_mesp.criteria.sums import EntropySum
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.reduction import FREE, initial_state
-from pyomo_mesp.problem.terms import EntropySum
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.runtime import Limits, replacing
 from pyomo_mesp.search import checkpoint_1

@@ -18,7 +18,7 @@ from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.master import Master, prepare
 from pyomo_mesp.errors import InvalidInputError, Overdue
 from pyomo_mesp.heuristics.incumbent import Incumbent
-from pyomo_mesp.relaxations.protocol import Certificate
+from pyomo_mesp.problem.certificate import Certificate
 from pyomo_mesp.results import Mask
 from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.search import root

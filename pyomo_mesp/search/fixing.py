@@ -12,12 +12,12 @@ from pyomo_mesp.bounding.cutting_planes import centre
 from pyomo_mesp.bounding.registry import METHODS
 from pyomo_mesp.constraints.forcing import force
 from pyomo_mesp.constraints.linear import flat_cut, maximise
+from pyomo_mesp.criteria.sums import Criterion, EntropySum, criterion_of
 from pyomo_mesp.errors import DomainError, Overdue
+from pyomo_mesp.problem.certificate import DENSE_ORDER, BoundMethod, Certificate, Request
 from pyomo_mesp.problem.reduction import FREE, Reduced, State, reduce
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.problem.terms import Criterion, EntropySum, criterion_of
 from pyomo_mesp.relaxations.base import Probe
-from pyomo_mesp.relaxations.protocol import DENSE_ORDER, BoundMethod, Certificate, Request
 from pyomo_mesp.results import Array, Cut, Indices
 from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.search.nodes.probing import child_bounds

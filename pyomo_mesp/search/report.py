@@ -6,10 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_mesp.constraints.instance import Instance
+from pyomo_mesp.criteria.sums import EntropySum
 from pyomo_mesp.errors import stopped_by
+from pyomo_mesp.problem.certificate import check_order
 from pyomo_mesp.problem.sizes import UNITS, depends_on_units
-from pyomo_mesp.problem.terms import EntropySum
-from pyomo_mesp.relaxations.protocol import check_order
 from pyomo_mesp.results import Progress, Solution, Status
 from pyomo_mesp.search import driver
 from pyomo_mesp.search.driver import Driver, Settings

@@ -9,8 +9,8 @@ from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.integer import Best
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.objective import with_entropy_range
+from pyomo_mesp.criteria.sums import EntropySum
 from pyomo_mesp.problem.reduction import State, initial_state
-from pyomo_mesp.problem.terms import EntropySum
 from pyomo_mesp.results import Indices
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search.frontier import Node

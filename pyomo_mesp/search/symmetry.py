@@ -7,10 +7,11 @@ import numpy as np
 
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.program import Program
-from pyomo_mesp.problem.covariance import EPS, Covariance
+from pyomo_mesp.covariances.dense import Covariance
+from pyomo_mesp.criteria.sums import EntropySum
 from pyomo_mesp.problem.reduction import FREE, State
-from pyomo_mesp.problem.terms import EntropySum
 from pyomo_mesp.results import Indices, Mask
+from pyomo_mesp.rounding import EPS
 
 
 def twins(instance: Instance, state: State) -> list[Indices]:

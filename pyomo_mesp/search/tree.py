@@ -17,12 +17,12 @@ from pyomo_mesp.constraints.completion import Completer
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.objective import View
+from pyomo_mesp.criteria.sums import EntropySum
 from pyomo_mesp.heuristics.incumbent import Incumbent
 from pyomo_mesp.heuristics.primal import PrimalHeuristics
 from pyomo_mesp.heuristics.schedule import Schedule
 from pyomo_mesp.problem.reduction import FREE, Reduced, State, reduce
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.problem.terms import EntropySum
 from pyomo_mesp.results import Array, Cut, Indices
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search import branching, fixing

@@ -16,11 +16,11 @@ from pyomo_mesp.constraints.linear import flat_cut, maximise
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.objective import View
 from pyomo_mesp.constraints.residual import on_x, residual
+from pyomo_mesp.criteria.sums import criterion_of
 from pyomo_mesp.errors import DomainError
+from pyomo_mesp.problem.certificate import Certificate, Request
 from pyomo_mesp.problem.reduction import State, reduce
 from pyomo_mesp.problem.residual import Residual
-from pyomo_mesp.problem.terms import criterion_of
-from pyomo_mesp.relaxations.protocol import Certificate, Request
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search.frontier import Node

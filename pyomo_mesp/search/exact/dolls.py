@@ -11,13 +11,13 @@ from copy import copy
 import numpy as np
 from scipy import sparse
 
+from pyomo_mesp.criteria.sums import EntropySum
 from pyomo_mesp.errors import DomainError
-from pyomo_mesp.problem.covariance import EPS
 from pyomo_mesp.problem.reduction import FREE, State
 from pyomo_mesp.problem.residual import Residual, Usage, spatial_order, standardised
-from pyomo_mesp.problem.terms import EntropySum
 from pyomo_mesp.relaxations.complement import invert
 from pyomo_mesp.results import Indices
+from pyomo_mesp.rounding import EPS
 from pyomo_mesp.search.exact.base import LOWEST, Context, Descent, ExactSearch, Finisher
 from pyomo_mesp.search.exact.kernels import dolls
 

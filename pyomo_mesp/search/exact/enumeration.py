@@ -7,9 +7,9 @@ from math import comb
 
 import numpy as np
 
+from pyomo_mesp.criteria.sums import EntropySum
 from pyomo_mesp.problem.reduction import Reduced, State
 from pyomo_mesp.problem.region import FEASIBILITY
-from pyomo_mesp.problem.terms import EntropySum
 from pyomo_mesp.relaxations.complement import invert
 from pyomo_mesp.results import Array, Indices
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from pyomo_mesp.bounding.registry import METHODS
 from pyomo_mesp.constraints.linear import price, top_sum
+from pyomo_mesp.criteria.sums import Dominant
+from pyomo_mesp.problem.certificate import BoundMethod, ScaledRelaxation
 from pyomo_mesp.problem.reduction import FREE, State
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.problem.terms import Dominant
 from pyomo_mesp.relaxations.base import Point
-from pyomo_mesp.relaxations.protocol import BoundMethod, ScaledRelaxation
 from pyomo_mesp.results import Array, Cut, Mask
 
 

@@ -7,11 +7,11 @@ import numpy as np
 from pyomo_mesp.bounding.cutting_planes import centre
 from pyomo_mesp.bounding.registry import METHODS
 from pyomo_mesp.constraints.linear import maximise
+from pyomo_mesp.criteria.sums import EntropySum, criterion_of
 from pyomo_mesp.errors import DomainError
+from pyomo_mesp.problem.certificate import Certificate, Request
 from pyomo_mesp.problem.reduction import Reduced
-from pyomo_mesp.problem.terms import EntropySum, criterion_of
 from pyomo_mesp.relaxations.affine import Affine
-from pyomo_mesp.relaxations.protocol import Certificate, Request
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search.nodes import factorization, interior, linx
 from pyomo_mesp.search.nodes.base import NodeSolution, WarmStart

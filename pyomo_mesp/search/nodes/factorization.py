@@ -6,8 +6,8 @@ exactly before the next is built.
 
 import numpy as np
 
+from pyomo_mesp.criteria.sums import Dominant
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.problem.terms import Dominant
 from pyomo_mesp.relaxations.augmented import holding
 from pyomo_mesp.results import Array, Mask
 from pyomo_mesp.search.nodes.base import NodeSolution, WarmStart, all_rows, free_bound, is_settled

@@ -4,8 +4,8 @@ import numpy as np
 
 from pyomo_mesp.bounding.joint import tuner
 from pyomo_mesp.constraints.linear import maximise
+from pyomo_mesp.criteria.sums import Dominant
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.problem.terms import Dominant
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search.nodes.base import NodeSolution, WarmStart, free_bound
 from pyomo_mesp.search.nodes.prediction import predict

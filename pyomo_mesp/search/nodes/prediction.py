@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
-from pyomo_mesp.problem.terms import Dominant, EntropySum
+from pyomo_mesp.criteria.sums import Dominant, EntropySum
 from pyomo_mesp.results import Array, Mask
 from pyomo_mesp.search.nodes.base import WarmStart
 from pyomo_mesp.solvers.newton import factorise

@@ -13,8 +13,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from pyomo_mesp.constraints.completion import Candidate
+from pyomo_mesp.criteria.sums import EntropySum
 from pyomo_mesp.heuristics.incumbent import Incumbent
-from pyomo_mesp.problem.terms import EntropySum
 from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.search.frontier import Frontier, Node, Search, SearchTotals
 from pyomo_mesp.search.parallel.workers import Workers

@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 import pytest
 from cases import kernel
 from common import kernel as spatial
-from criteria import about_targets, about_the_rest, criterion_model, design
+from criterion_models import about_targets, about_the_rest, criterion_model, design
 from reference import DATA, derivative, needs_data, random_covariance, subsets
 
 from pyomo_mesp import (

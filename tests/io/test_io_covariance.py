@@ -13,8 +13,8 @@ import scipy.sparse
 from reference import DATA, benchmark, needs_data
 
 from pyomo_mesp import InvalidInputError, SolverUnavailableError, read_covariance
+from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.io import files
-from pyomo_mesp.problem.covariance import Covariance
 
 C = np.array([[1234.5, 0.25, -1.0], [0.25, 2.5, 0.5], [-1.0, 0.5, 3.0]])
 NAMES = ["Zürich", "007", "B"]

@@ -5,7 +5,7 @@ import pytest
 from reference import cut_slack, derivative, ldet, random_covariance, subsets
 
 from pyomo_mesp.bounding.registry import build
-from pyomo_mesp.problem.covariance import Covariance
+from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.relaxations.augmented import ShiftedPoint
 from pyomo_mesp.relaxations.ddfact import cholesky
 

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
-from scipy.special import kv
 
+from pyomo_mesp.covariances.dense import symmetric
+from pyomo_mesp.covariances.stationary import matern
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.io.building import check_number, labelled, symmetric
-from pyomo_mesp.io.files import option
+from pyomo_mesp.io.building import check_number, labelled
 from pyomo_mesp.io.sites import read_sites
+from pyomo_mesp.messages import option
 from pyomo_mesp.results import Array
 
 # Beyond this the Bessel function overflows where the kernel still differs from 1.
@@ -85,7 +86,7 @@ def covariance_from_coordinates(
         distance = cdist(points[rows], points[columns])
         nearest = min(nearest, distance.min(initial=math.inf, where=distance > 0))
         # The cap keeps infinity out. Every kernel has long since vanished there.
-        return variance * _matern(
+        return variance * matern(
             np.minimum(distance, 1e9 * length_scale) / length_scale, smoothness
         )
 
@@ -106,19 +107,3 @@ def covariance_from_coordinates(
             "units of the length scale."
         )
     return labelled(C, sites.labels, notes)
-
-
-def _matern(d: Array, nu: float) -> Array:
-    """``2^(1-nu) / Gamma(nu) r^nu K_nu(r)`` at ``r = sqrt(2 nu) d``, and its Gaussian limit."""
-    if nu == math.inf:
-        return np.exp(-0.5 * d**2)
-    r = math.sqrt(2 * nu) * d
-    if nu == 0.5:
-        return np.exp(-r)
-    if nu == 1.5:
-        return (1 + r) * np.exp(-r)
-    if nu == 2.5:
-        return (1 + r + r**2 / 3) * np.exp(-r)
-    with np.errstate(all="ignore"):
-        k = r**nu * kv(nu, r) * (2 ** (1 - nu) / math.gamma(nu))
-    return np.where(np.isfinite(k), np.minimum(k, 1.0), r < 1)

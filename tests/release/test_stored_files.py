@@ -9,7 +9,7 @@ import stored
 
 from pyomo_mesp import InvalidInputError, solve
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 
 
 @pytest.fixture

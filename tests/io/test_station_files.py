@@ -15,7 +15,7 @@ from reference import DATA, brute_force, needs_data
 
 from pyomo_mesp.cli import main
 
-INPUTS = Path(__file__).parent / "data" / "inputs"
+INPUTS = Path(__file__).parents[1] / "data" / "inputs"
 OBS, GEO = "--observations -s 2", "--coordinates --length-scale 150 -s 3"
 PAIR, PADDED, PLAIN = "Birch Dogwood", "05038 05112 05260", "5038 5112 5260"
 

@@ -4,7 +4,7 @@ import pytest
 from reference import benchmark, needs_data, side_constraints, table
 
 from pyomo_mesp import Problem, bound
-from pyomo_mesp.problem.covariance import Covariance
+from pyomo_mesp.covariances.dense import Covariance
 
 pytestmark = needs_data
 

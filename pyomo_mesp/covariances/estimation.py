@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_mesp.covariances import em
+from pyomo_mesp.covariances.dense import Covariance, symmetric
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.io import em
-from pyomo_mesp.io.building import symmetric
-from pyomo_mesp.io.files import listing, option
-from pyomo_mesp.problem.covariance import Covariance
+from pyomo_mesp.messages import listing, option
 from pyomo_mesp.results import Array, Mask
 
 GAPS = ("em", "complete", "pairwise", "mean")

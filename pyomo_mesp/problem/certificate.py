@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_mesp.criteria.sums import Criterion, Dominant, EntropySum
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.problem.terms import Criterion, Dominant, EntropySum
 from pyomo_mesp.relaxations.base import Probe, Relaxation
 from pyomo_mesp.results import Array, Cut
 from pyomo_mesp.runtime import Limits

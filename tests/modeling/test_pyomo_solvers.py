@@ -15,9 +15,9 @@ from reference import APPENDIX, brute_force, ldet, random_covariance
 from pyomo_mesp import EntropyBlock, InvalidInputError, LinxGreyBox, SolverUnavailableError
 from pyomo_mesp.bounding import registry
 from pyomo_mesp.constraints import linear
+from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.modeling.solvers import PyomoSolver, cyipopt_solver
-from pyomo_mesp.problem.covariance import Covariance
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.solvers import newton, slsqp, trust_constr

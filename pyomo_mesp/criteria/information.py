@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
+from pyomo_mesp.covariances.dense import Covariance, label_mask
+from pyomo_mesp.criteria.sums import EntropySum, Term, schur, steadied
 from pyomo_mesp.errors import DomainError, InvalidInputError
-from pyomo_mesp.problem.covariance import Covariance, label_mask
-from pyomo_mesp.problem.terms import EntropySum, Term, schur, steadied
 from pyomo_mesp.results import Array, Indices
 
 # The noise, as a share of each variance, that keeps dependent candidates apart.

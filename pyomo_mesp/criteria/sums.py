@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from pyomo_mesp.covariances.dense import Covariance, whole_size
 from pyomo_mesp.errors import DomainError, InvalidInputError
-from pyomo_mesp.problem.covariance import EPS, Covariance, whole_size
 from pyomo_mesp.results import Array, Cut, Indices, Mask
+from pyomo_mesp.rounding import EPS
 
 
 def schur(block: Array, k: int) -> tuple[Array, float]:

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from criteria import CRITERIA, criterion_model
+from criterion_models import CRITERIA, criterion_model
 
 from pyomo_mesp import InvalidInputError, bound, evaluate, fix_variables, heuristic, solve
 from pyomo_mesp.runtime import load

@@ -9,8 +9,8 @@ import pytest
 from pyomo_mesp import InvalidInputError
 from pyomo_mesp import covariance_from_coordinates as from_sites
 from pyomo_mesp import covariance_from_observations as from_readings
+from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.io.sites import read_sites
-from pyomo_mesp.problem.covariance import Covariance
 
 RNG = np.random.default_rng(0)
 READINGS = pd.DataFrame(RNG.normal(size=(40, 3)) @ RNG.normal(size=(3, 3)), columns=list("ABC"))

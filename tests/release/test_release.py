@@ -8,11 +8,11 @@ import pickle
 from pathlib import Path
 
 import pytest
-import release
+import release_fixtures as release
 
 import pyomo_mesp as mesp
 
-FOLDER = Path(__file__).parent / "data" / "release-0.1.0"
+FOLDER = Path(__file__).parents[1] / "data" / "release-0.1.0"
 
 
 def then(name):

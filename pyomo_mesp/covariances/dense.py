@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from numbers import Integral
 from typing import Any
 
@@ -11,9 +11,9 @@ from scipy.linalg import lapack
 
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.results import Array, Cut, Indices, Mask
+from pyomo_mesp.rounding import EPS, rounding_margin
 from pyomo_mesp.runtime import blas_threads
 
-EPS = float(np.finfo(float).eps)
 MAX_ORDER = 30_000
 # Squares of the entries must stay finite and normal.
 _SMALLEST, _LARGEST = 1e-140, 1e140
@@ -249,9 +249,16 @@ def label_mask(name: str, wanted: Iterable[Any], labels: list[Hashable], n: int)
     return mask
 
 
-def rounding_margin(n: int) -> float:
-    """The relative ridge that outweighs the backward error of Cholesky at order n."""
-    return 4 * (n + 4) * EPS
+def symmetric(n: int, block: Callable[[slice, slice], Array]) -> Array:
+    """Fill one n-by-n array from strips of its upper triangle, so that it is exactly symmetric."""
+    C = np.empty((n, n))
+    for start in range(0, n, _BLOCK):
+        rows = slice(start, start + _BLOCK)
+        strip = block(rows, slice(start, n))
+        corner = strip[:, :_BLOCK]
+        corner[:] = (corner + corner.T) / 2
+        C[rows, start:], C[start:, rows] = strip, strip.T
+    return C
 
 
 def _indefinite(cause: str) -> InvalidInputError:

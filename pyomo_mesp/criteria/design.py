@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack, qr, svdvals
 
+from pyomo_mesp.covariances.dense import MAX_ORDER, Covariance
+from pyomo_mesp.criteria.sums import EntropySum, Term, steadied
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.problem.covariance import EPS, MAX_ORDER, Covariance
-from pyomo_mesp.problem.terms import EntropySum, Term, steadied
 from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.rounding import EPS
 
 _MEND = "Drop a parameter that the others imply, or give a prior."
 

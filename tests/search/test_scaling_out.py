@@ -19,7 +19,7 @@ from reference import APPENDIX, brute_force, random_covariance
 from pyomo_mesp import EntropyBlock, InvalidInputError, Problem, bound, solve, sweep
 from pyomo_mesp.search.parallel.workers import Workers
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).parents[1]
 
 
 @pytest.fixture(scope="module")

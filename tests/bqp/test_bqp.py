@@ -25,12 +25,12 @@ from pyomo_mesp.bqp.admm import ADMM
 from pyomo_mesp.bqp.relaxation import BQP, Dual, fixed_and_free
 from pyomo_mesp.bqp.subproblem import BQPSubproblem
 from pyomo_mesp.constraints.linear import maximise
+from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.errors import DomainError, InvalidInputError
 from pyomo_mesp.modeling.block import EntropyBlock
 from pyomo_mesp.modeling.bqp import BQPGreyBox, Gram
-from pyomo_mesp.problem.covariance import Covariance
+from pyomo_mesp.problem.certificate import Request
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.relaxations.protocol import Request
 from pyomo_mesp.runtime import Limits
 
 MATRICES = ("plain", "singular", "tiny", "huge", "uneven", "ties", "duplicates")

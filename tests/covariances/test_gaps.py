@@ -9,8 +9,8 @@ from scipy.stats import multivariate_normal
 
 from pyomo_mesp import InvalidInputError, Problem, solve
 from pyomo_mesp import covariance_from_observations as from_readings
-from pyomo_mesp.io import em
-from pyomo_mesp.problem.covariance import Covariance
+from pyomo_mesp.covariances import em
+from pyomo_mesp.covariances.dense import Covariance
 
 
 @pytest.mark.parametrize("share", [0.1, 0.45])

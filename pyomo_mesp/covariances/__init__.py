@@ -1,0 +1,1 @@
+"""Covariance matrices: checking, estimating and repairing them. Nothing here reads a file."""

@@ -1,0 +1,1 @@
+"""What a subset is worth: a file for each criterion, and their weighted sum."""

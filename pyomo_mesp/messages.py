@@ -1,0 +1,28 @@
+"""Pieces of error messages and notes."""
+
+import re
+import shlex
+from collections.abc import Iterable
+from itertools import islice
+from typing import Any
+
+
+def option(name: str, value: Any) -> str:
+    """An option in both spellings, for a message. The flag can be pasted into a shell."""
+    if isinstance(value, bool):
+        return f"{name}={value} (--{'' if value else 'no-'}{name})"
+    words = [str(part) for part in value] if isinstance(value, list | tuple) else [str(value)]
+    if name == "long":
+        words = [",".join(f'"{word}"' if "," in word else word for word in words)]
+    elif name == "columns" and not any("," in word for word in words):
+        words = [",".join(words)]
+    quoted = [shlex.quote(word) if word.strip(",.") else f"'{word}'" for word in words]
+    # Any other word that starts with a dash would be taken for a flag.
+    if any(word[0] == "-" and not re.fullmatch(r"-\d+|-\d*\.\d+", word) for word in words if word):
+        return f"{name}={value!r} ({' '.join(f'--{name}={word}' for word in quoted)})"
+    return f"{name}={value!r} (--{name} {' '.join(quoted)})"
+
+
+def listing(items: Iterable[Any], most: int = 6) -> str:
+    shown = [repr(item) for item in islice(items, most + 1)]
+    return ", ".join(shown[:most]) + " and more" * (len(shown) > most)
