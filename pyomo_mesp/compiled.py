@@ -1,35 +1,37 @@
 """Numba's kernels: loaded only when a search needs them, and compiled without holding it up.
 
-Loading from Numba's cache takes about a second. If the cache is empty, another process fills it
-while the search goes on without them. That process outlives a short run, so the next one gains.
+They come in groups, each compiled and loaded by itself. If a group is not in the cache, another
+process compiles it while the search goes on without. That process outlives a short run, so the
+next one gains.
 """
 
-import atexit
+import argparse
 import os
-import shutil
-import subprocess
-import sys
-import tempfile
 import threading
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from importlib import import_module
-from typing import Any, TypeVar
+from importlib.util import find_spec
+from typing import TypeVar
 
-from pyomo_mesp.errors import Overdue
+from pyomo_mesp.errors import Overdue, SolverUnavailableError
+from pyomo_mesp.jit import background
+from pyomo_mesp.jit.state import MAY_COMPILE, UNSAVED, NotCached
 from pyomo_mesp.runtime import Limits
 
-MODULES = (
-    "cluster.kernels.entries",
-    "cluster.kernels.links",
-    "cluster.kernels.messages",
-    "criteria.kernels.swaps",
-    "search.exact.kernels.dolls",
-    "search.exact.kernels.sweep",
-)
-# About the seconds that loading takes. Brief searches pay that once they add up to three times it.
+GROUPS = {
+    "search": (
+        "cluster.kernels.entries",
+        "cluster.kernels.links",
+        "cluster.kernels.messages",
+        "criteria.kernels.swaps",
+        "search.exact.kernels.dolls",
+        "search.exact.kernels.sweep",
+    ),
+}
+# Seconds to allow for loading. Brief searches pay that once they add up to three times it.
 LOADING, _PATIENCE = 1.0, 3.0
 
 # In a signature: a matrix that may be read-only.
@@ -42,23 +44,30 @@ def kernel(
     signature: str, fast: bool = False
 ) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """Compile at import. ``fast`` may reorder sums, so it is for code that no bound rests on."""
-    from numba import njit
+    from pyomo_mesp.jit.cache import build
 
     flags = {"reassoc", "contract", "nsz"} if fast else False
-    return njit(signature, cache=True, nogil=True, error_model="numpy", fastmath=flags)
+    return lambda plain: build(plain, signature, nogil=True, error_model="numpy", fastmath=flags)
 
 
-class _NotCached(Exception):
-    """Numba was about to compile."""
+_LOADERS: dict[str, "Kernels"] = {}
 
 
 class Kernels:
-    """``ready`` says whether the modules can be imported at no cost."""
+    """The loader of one of ``GROUPS``. ``ready`` says whether its modules import at no cost."""
 
-    def __init__(self) -> None:
+    def __init__(self, group: str) -> None:
+        self.group, self._modules = group, [f"pyomo_mesp.{name}" for name in GROUPS[group]]
         self.ready, self._failed, self._waited = False, False, 0.0
-        self._lock, self._folder = threading.Lock(), ""
-        self._compiler: subprocess.Popen[bytes] | None = None
+        self._lock = threading.RLock()
+        self._compiler: background.Compiler | None = None
+        _LOADERS[group] = self
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(
+                before=self._before_fork,
+                after_in_parent=self._after_fork_in_parent,
+                after_in_child=self._after_fork_in_child,
+            )
 
     def wanted(self, seconds: float, urgent: bool, limits: Limits) -> bool:
         """Count time that they might have saved, and get them once it is enough."""
@@ -71,7 +80,7 @@ class Kernels:
         if self.ready or self._failed or not self._lock.acquire(blocking=False):
             return self.ready
         try:
-            if self._compiler is None or self._compiler.poll() is not None:
+            if self._compiler is None or not self._compiler.running:
                 self._load_or_start()
         except Exception as error:
             self._failed = True
@@ -81,79 +90,96 @@ class Kernels:
         return self.ready
 
     def wait(self, limits: Limits) -> None:
-        """For work that cannot be done without them."""
+        """Block until they are loaded, for work that cannot be done without them."""
         while not self.poll():
             if limits.expired:
                 raise Overdue
             if self._failed:
-                self._import(may_compile=True)
+                self._compile_here()
             time.sleep(0.05)
 
     def _load_or_start(self) -> None:
         try:
             self._import(may_compile=False)
-        except _NotCached:
+        except NotCached as missing:
             if self._compiler is not None:
                 raise RuntimeError("its cache could not be filled") from None
-            settings = {"PYTHONPATH": os.pathsep.join(path for path in sys.path if path)}
-            settings |= {"NUMBA_CACHE_DIR": self._folder} if self._folder else {}
-            self._compiler = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__],
-                env=os.environ | settings,
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.DEVNULL,
-                stderr=subprocess.DEVNULL,
-                start_new_session=True,
-            )
+            self._compiler = background.Compiler(self.group, missing.writable)
+
+    def _compile_here(self) -> None:
+        try:
+            with self._lock:
+                self._import(may_compile=True)
+        except Exception as error:
+            message = f"This needs compiled code, but Numba failed ({error})."
+            raise SolverUnavailableError(message) from error
 
     def _import(self, may_compile: bool) -> None:
-        from numba.core import config, event
+        from numba import config
 
-        class Refusal(event.Listener):
-            def on_start(self, started: Any) -> None:
-                ours = started.data["dispatcher"].py_func.__module__.startswith("pyomo_mesp.")
-                if ours and not may_compile:
-                    raise _NotCached
-
-            def on_end(self, ended: Any) -> None:
-                pass
-
-        usual = config.CACHE_DIR
+        if config.DISABLE_JIT:
+            raise RuntimeError("NUMBA_DISABLE_JIT is set; unset it")
+        before = MAY_COMPILE.set(may_compile)
         try:
-            config.CACHE_DIR = self._folder or usual
-            with event.install_listener("numba:compile", Refusal()):
-                for name in MODULES:
-                    import_module(f"pyomo_mesp.{name}")
-            self.ready = True
-        except RuntimeError as error:
-            if self._folder or "no locator" not in str(error):
-                raise
-            # Neither the package's folder nor the user's cache can be written.
-            self._folder = tempfile.mkdtemp(prefix="pyomo-mesp-")
-            atexit.register(self._remove_folder)
-            self._import(may_compile)
+            for name in self._modules:
+                import_module(name)
         finally:
-            config.CACHE_DIR = usual
+            MAY_COMPILE.reset(before)
+        self.ready = True
 
-    def _remove_folder(self) -> None:
+    def _before_fork(self) -> None:
+        """Let another thread finish loading, or the child would inherit Numba's locks held."""
+        self._lock.acquire(timeout=30 * LOADING)
+
+    def _after_fork_in_parent(self) -> None:
+        with suppress(RuntimeError):
+            self._lock.release()
+
+    def _after_fork_in_child(self) -> None:
+        """The compiler belongs to the parent, so the child starts its own if it needs one."""
         if self._compiler is not None:
-            self._compiler.kill()
-        shutil.rmtree(self._folder, ignore_errors=True)
+            self._compiler.close_pipes()
+        self._lock, self._compiler = threading.RLock(), None
 
 
-KERNELS = Kernels()
+KERNELS = Kernels("search")
 
 
-def load() -> None:
-    """Wait for the kernels, as a worker does before its first compiled task."""
-    KERNELS.wait(Limits())
+def _loader(group: str) -> Kernels:
+    return _LOADERS.get(group) or Kernels(group)
+
+
+def load(unsaved: dict[str, bytes] | None = None) -> None:
+    """Wait for every group. A worker is given its parent's ``UNSAVED``, to save compiling it."""
+    UNSAVED.update(unsaved or {})
+    for loader in [loader for loader in map(_loader, GROUPS) if not loader.poll()]:
+        loader.wait(Limits())
+
+
+def _main() -> None:
+    parser = argparse.ArgumentParser("python -m pyomo_mesp.compiled", description="Fill the cache.")
+    parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)}; by default, all")
+    for flag in ("--reply", "--follow-parent"):
+        parser.add_argument(flag, action="store_true", help=argparse.SUPPRESS)
+    given = parser.parse_args()
+    if unknown := set(given.groups) - set(GROUPS):
+        parser.error(f"{min(unknown)!r} is not one of {', '.join(GROUPS)}.")
+    if given.follow_parent:
+        background.follow_parent()
+    for loader in map(_loader, given.groups or GROUPS):
+        # Of several processes with one cache, one compiles and the others find its work there.
+        first = find_spec(loader._modules[0])
+        shared = first and not given.follow_parent and first.origin
+        try:
+            with background.locked(shared) if shared else nullcontext():
+                loader._compile_here()
+        except SolverUnavailableError as error:
+            parser.exit(1, f"{error}\n")
+    if given.reply:
+        background.reply()
+    elif UNSAVED:
+        parser.exit(1, "No cache can be written. Set NUMBA_CACHE_DIR to a folder that can.\n")
 
 
 if __name__ == "__main__":
-    with open(__file__) as source:
-        # Of several processes, one compiles and the others find its work in the cache.
-        with suppress(ImportError, OSError):
-            import fcntl
-
-            fcntl.flock(source, fcntl.LOCK_EX)
-        KERNELS._import(may_compile=True)
+    _main()

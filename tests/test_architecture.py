@@ -18,9 +18,9 @@ from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.problem.certificate import BoundMethod, Certificate
 
 LAYERS = [
-    "errors", "results", "runtime", "options", "pickles", "compiled", "problem", "constraints",
-    "relaxations", "solvers", "scaling", "bqp", "cluster", "bounding", "heuristics", "search",
-    "modeling", "api", "io", "plots", "cli", "__main__", "__init__",
+    "errors", "results", "runtime", "options", "pickles", "jit", "compiled", "problem",
+    "constraints", "relaxations", "solvers", "scaling", "bqp", "cluster", "bounding", "heuristics",
+    "search", "modeling", "api", "io", "plots", "cli", "__main__", "__init__",
 ]  # fmt: skip
 
 

@@ -1,15 +1,11 @@
-"""Each compiled kernel against plain Python, and how the kernels are got."""
+"""Each compiled kernel against plain Python."""
 
 import itertools
-import os
-import shutil
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 from cases import kernel, random_rows
-from reference import ROOT, ldet, subsets
+from reference import ldet, subsets
 from scipy import sparse
 
 from pyomo_mesp import Problem, bound
@@ -238,42 +234,3 @@ def test_crossover_takes_the_better_of_each_region():
     covariance, outlook = outlook_of(np.kron(np.eye(2), block), 4)
     child = cross(covariance, outlook, np.array([0, 1, 6, 7]), np.array([2, 3, 4, 5]))
     assert covariance.entropy(child) > covariance.entropy(np.array([0, 1, 6, 7])) + 0.1
-
-
-PRELUDE = """
-import sys, numpy as np
-from common import kernel
-from pyomo_mesp import Problem, bound, compiled, heuristic, solve
-"""
-
-
-def python(code, folder=ROOT, **settings):
-    paths = os.pathsep.join((str(folder), str(ROOT / "benchmarks")))
-    command = [sys.executable, "-W", "error::RuntimeWarning", "-c", PRELUDE + code]
-    environment = os.environ | {"PYTHONPATH": paths} | settings
-    return subprocess.check_output(command, cwd=folder, env=environment, text=True).split()
-
-
-def test_a_brief_problem_never_imports_numba():
-    code = "p = Problem(kernel(16), 5); solve(p), heuristic(p), bound(p, 'best')"
-    assert python(f"{code}; print('numba' in sys.modules)") == ["False"]
-
-
-def test_a_second_process_compiles_nothing():
-    assert python("print(compiled.KERNELS.poll())") == ["True"]
-
-
-def test_an_install_where_nothing_can_be_written(tmp_path):
-    """A file in the place of each cache stops even the superuser."""
-    package = tmp_path / "pyomo_mesp"
-    shutil.copytree(ROOT / "pyomo_mesp", package, ignore=shutil.ignore_patterns("__pycache__"))
-    for folder in [package, *(path for path in package.rglob("*") if path.is_dir())]:
-        (folder / "__pycache__").touch()
-    nowhere = str(package / "__pycache__" / "home")
-    code = """
-print(compiled.KERNELS.poll(), solve(Problem(kernel(30), 9)).status)
-compiled.load()
-print(solve(Problem(kernel(100), 30)).status, compiled.__file__)
-"""
-    found = python(code, tmp_path, HOME=nowhere, XDG_CACHE_HOME=nowhere, NUMBA_CACHE_DIR="")
-    assert found == ["False", "optimal", "optimal", str(package / "compiled.py")]

@@ -13,6 +13,7 @@ from typing import Any
 
 from pyomo_mesp.compiled import KERNELS, load
 from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.jit.state import UNSAVED
 from pyomo_mesp.search.parallel.processes import Processes
 
 # Seconds between two counts of a cluster's threads.
@@ -48,8 +49,8 @@ class Workers:
     def warm_up(self) -> None:
         """Once this process has the kernels, let the workers load them before they are needed."""
         if self._warming is None and KERNELS.ready and self.slots:
-            local = isinstance(self._executor, ThreadPoolExecutor)
-            self._warming = [self.submit(load) for _ in range(0 if local else self.slots)]
+            local, unsaved = isinstance(self._executor, ThreadPoolExecutor), dict(UNSAVED)
+            self._warming = [self.submit(load, unsaved) for _ in range(0 if local else self.slots)]
 
     @property
     def warming(self) -> bool:

@@ -1,0 +1,1 @@
+"""The machinery behind ``compiled``: the cache of machine code, and the process that fills it."""

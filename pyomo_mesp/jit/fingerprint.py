@@ -1,0 +1,88 @@
+"""A hash of everything that a kernel's machine code depends on.
+
+Numba freezes global values into the code, and links in the kernels that it calls. Its own cache
+watches only the kernel's file, and so misses a change to either in another.
+"""
+
+import hashlib
+import sys
+from collections.abc import Iterator
+from enum import EnumMeta
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import llvmlite
+import numba
+import numpy as np
+from numba.core import config
+from numba.extending import is_jitted
+
+# Their versions stand for their contents.
+_LIBRARIES = {"numba", "llvmlite", "numpy", *sys.stdlib_module_names}
+_SETTINGS = "BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT"
+
+
+def fingerprint(dispatcher: Any, signature: str) -> str:
+    """Hash a kernel, all that it refers to, the compiler and the processor."""
+    versions = sys.version_info, numba.__version__, llvmlite.__version__, np.__version__
+    settings = [getattr(config, name, None) for name in _SETTINGS]
+    processor = dispatcher.targetctx.codegen().magic_tuple()
+    facts = [versions, settings, processor, signature, *_describe(dispatcher, (), [])]
+    return hashlib.sha256(repr(facts).encode()).hexdigest()
+
+
+def _describe(value: Any, names: tuple[str, ...], parents: list[Any]) -> Iterator[Any]:
+    """Yield facts that identify a value in any process.
+
+    Of a module, only the attributes among ``names`` count. ``parents`` led here, and may recur.
+    """
+    if any(value is parent for parent in parents):
+        yield "cycle", [value is parent for parent in parents]
+        return
+    parts: Any = ()
+    if is_jitted(value):
+        parts = value.py_func, value.targetoptions, value.locals, value.nopython_signatures
+        # A helper without a signature gains one with each caller that is compiled.
+        parts = parts[:3] if value._can_compile else parts
+    elif isinstance(value, ModuleType):
+        yield value.__name__
+        if value.__name__.partition(".")[0] not in _LIBRARIES:
+            parts = [(name, vars(value)[name]) for name in names if name in vars(value)]
+    elif isinstance(value, FunctionType) and value.__module__.partition(".")[0] not in _LIBRARIES:
+        yield value.__module__, value.__qualname__
+        if not is_jitted(parents[-1]):
+            # What Numba compiles in its place, such as an overload, is written beside it.
+            yield Path(value.__code__.co_filename).read_bytes()
+        names, scope = _names(value.__code__), value.__globals__
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        used = [(name, scope[name]) for name in names if name in scope]
+        parts = value.__code__, value.__defaults__, cells, used
+    elif isinstance(value, CodeType):
+        yield value.co_code, value.co_exceptiontable, value.co_names, value.co_varnames
+        parts = value.co_consts
+    elif isinstance(value, np.ndarray):
+        yield value.dtype, value.shape, value.strides, value.tobytes()
+    elif isinstance(value, tuple | list):
+        yield type(value).__name__, getattr(value, "_fields", ())
+        parts = value
+    elif isinstance(value, set | frozenset):
+        parts = sorted(value, key=repr)
+    elif isinstance(value, dict):
+        parts = sorted(value.items(), key=lambda item: repr(item[0]))
+    elif isinstance(value, EnumMeta):
+        yield dict(value.__members__)
+    elif callable(value) and hasattr(value, "__name__"):
+        yield getattr(value, "__module__", None), value.__name__, getattr(value, "_fields", ())
+        parts = getattr(value, "__wrapped__", None), getattr(value, "_field_defaults", None)
+    else:
+        yield repr(value)
+    yield len(parts)
+    for part in parts:
+        yield from _describe(part, names, [*parents, value])
+
+
+def _names(code: CodeType) -> tuple[str, ...]:
+    """The globals and attributes that a function names, with those of the functions inside it."""
+    inner = (_names(part) for part in code.co_consts if isinstance(part, CodeType))
+    return sum(inner, code.co_names)
