@@ -105,7 +105,7 @@ class Highs:
         if self._integer or self._entries > _INSTANT:
             self._run_aside()
         else:
-            solver.run()
+            self._run_briefly()
         status = {
             "kOptimal": "optimal",
             "kInfeasible": "infeasible",
@@ -129,6 +129,21 @@ class Highs:
         if not self._solver.getDualRayExist()[1]:
             return None
         return -np.array(self._solver.getDualRay()[2]) * self._factors
+
+    def _run_briefly(self) -> None:
+        """Run, and leave this thread's HiGHS scheduler as it was.
+
+        A thread's first run starts its scheduler, and later runs that ask for another number of
+        threads fail. One that the user started must not be reset: we may be inside their callback.
+        """
+        solver = self._solver
+        theirs = solver.getThreadSchedulerNumThreads()
+        solver.setOptionValue("threads", theirs or 1)
+        try:
+            solver.run()
+        finally:
+            if not theirs:
+                solver.resetThreadScheduler(False)
 
     def _run_aside(self) -> None:
         """Run on another thread, so that this one hears Ctrl-C at once."""
