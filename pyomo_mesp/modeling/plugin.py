@@ -18,7 +18,8 @@ from pyomo.contrib.solver.common.results import Results, SolutionStatus, Termina
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
 from pyomo.core import Suffix, maximize, minimize
-from pyomo.opt import OptSolver
+from pyomo.core.base.PyomoModel import ModelSolutions
+from pyomo.opt import OptSolver, SolverStatus
 
 from pyomo_mesp import __version__, options
 from pyomo_mesp.errors import InvalidInputError, Overdue, stopped_by
@@ -171,18 +172,25 @@ class MESPSolver(SolverBase):
 class LegacyMESPSolver(LegacySolverWrapper, MESPSolver):
     """The same for ``pyomo.environ.SolverFactory``. A model with no solution raises nothing."""
 
+    def __init__(self, solver_io: str | None = None, **kwargs: Any) -> None:
+        if solver_io not in (None, "python", "direct"):
+            raise InvalidInputError(f"The mesp solver's solver_io is 'python', not {solver_io!r}.")
+        super().__init__(**kwargs)
+
     def solve(self, model: Any, *args: Any, **kwargs: Any) -> Any:
         # The wrapper writes each call's keywords into the configuration, where they would stay.
         config, copy = self.config, self.config(preserve_implicit=True)
         self.__dict__["config"] = copy
         try:
+            # No suffix has anything to import, and no files are exchanged with a solver.
+            for unused in ("suffixes", "keepfiles", "file_determinism"):
+                kwargs.pop(unused, None)
             shared = LegacySolverWrapper.solve.__code__.co_varnames
             given = {**self.options.value(), **(kwargs.pop("options", None) or {})}
             given |= kwargs.pop("solver_options", None) or {}
             given |= OptSolver._options_string_to_dict(kwargs.pop("options_string", ""))
             given |= {name: kwargs.pop(name) for name in list(kwargs) if name not in shared}
-            # The wrapper refuses both. No suffix has anything to import.
-            kwargs.pop("suffixes", None)
+            # The wrapper refuses this as a keyword.
             if (logfile := kwargs.pop("logfile", None)) is not None:
                 given["logfile"] = logfile
             return super().solve(model, *args, options=given, **kwargs)
@@ -195,7 +203,34 @@ class LegacyMESPSolver(LegacySolverWrapper, MESPSolver):
         legacy.problem.sense = maximize if found.sense == "maximize" else minimize
         legacy.problem.lower_bound, legacy.problem.upper_bound = sorted((found.value, found.bound))
         legacy.solver.statistics.branch_and_bound.number_of_bounded_subproblems = found.nodes
+        if legacy.solver.status == SolverStatus.unknown and found.status == Status.FEASIBLE:
+            # model.solutions.load_from refuses results whose status is unknown.
+            legacy.solver.status = SolverStatus.warning
         return legacy, solution
+
+    def _solution_handler(
+        self, load_solutions: bool, model: Any, results: Results, legacy: Any, solution: Any
+    ) -> Any:
+        """Also record a loaded solution in ``model.solutions``, where ``pyomo solve`` looks."""
+        legacy = super()._solution_handler(load_solutions, model, results, legacy, solution)
+        recorded = getattr(model, "solutions", None)
+        if load_solutions and isinstance(recorded, ModelSolutions):
+            recorded.clear(clear_symbol_maps=False)
+            if results.incumbent_objective is not None:
+                symbols = solution.symbol_map
+                for variable, value in results.solution_loader.get_vars().items():
+                    solution.variable[symbols.getSymbol(variable)] = {"Value": value}
+                recorded.add_symbol_map(symbols)
+                recorded.index = recorded.add_solution(solution, id(symbols))
+        return legacy
+
+    def set_options(self, options: Any) -> None:
+        """Take ``"name=value ..."`` or a mapping, as ``pyomo solve`` passes them."""
+        if isinstance(options, str):
+            options = OptSolver._options_string_to_dict(options)
+        for name, value in options.items():
+            if value is not None:
+                self.options[name] = value
 
     def warm_start_capable(self) -> bool:
         return True

@@ -1,5 +1,7 @@
 """``SolverFactory("mesp")`` on both of Pyomo's solver interfaces."""
 
+import json
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -110,16 +112,51 @@ def test_warm_start():
     assert model.design.entropy.value == pytest.approx(ldet(APPENDIX, np.array([0, 1, 0, 1])))
 
 
-def test_the_pyomo_command_finds_the_solver(tmp_path):
+def test_the_pyomo_command(tmp_path):
     (tmp_path / "model.py").write_text(
         "import numpy as np\nfrom pyomo_mesp import Problem\n"
         "model = Problem(np.diag([1.0, 4.0, 3.0]), 2).to_pyomo()\n"
     )
     command = [Path(sys.executable).with_name("pyomo"), "solve", "--solver=mesp", "model.py"]
+    command += ["--summary", "--json", "--keepfiles", "--file-determinism=1", "--solver-io=python"]
+    command += ["--solver-options=seed=1 logfile=run.log", "--solver-suffix=dual"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
-    (results,) = tmp_path.glob("results.*")
-    assert "optimal" in results.read_text() and "2.4849" in results.read_text()
+    assert "Number of solutions: 1" in done.stdout and "x : Size=3" in done.stdout
+    assert "WARNING" not in done.stdout and "optimal" in (tmp_path / "run.log").read_text()
+    solution = json.loads((tmp_path / "results.json").read_text())["Solution"][1]
+    assert solution["Status"] == "optimal"
+    assert solution["Objective"]["objective"]["Value"] == pytest.approx(np.log(12))
+    chosen = {name for name, entry in solution["Variable"].items() if entry["Value"] == 1}
+    assert chosen == {"design.x[1]", "design.x[2]"}
+
+
+def test_the_model_records_only_its_last_solution():
+    model, solver = Problem(APPENDIX, 2).to_pyomo(), pyo.SolverFactory("mesp")
+    solver.solve(model), solver.solve(model)
+    for copy in (model.clone(), pickle.loads(pickle.dumps(model)), model):
+        copy.design.x.set_values(dict.fromkeys(range(4), 0))
+        copy.solutions.select(0)
+        assert len(copy.solutions) == 1 and [v.value for v in copy.design.x.values()] == [
+            1,
+            0,
+            1,
+            0,
+        ]
+    model.none = pyo.Constraint(expr=model.design.x[0] >= 2)
+    solver.solve(model)
+    assert len(model.solutions) == 0
+
+
+@pytest.mark.parametrize("reason", ["unknown", "maxTimeLimit", "interrupted"])
+def test_a_solution_without_a_proof_can_be_loaded_later(reason, monkeypatch):
+    ending = TerminationCondition[reason]
+    monkeypatch.setattr("pyomo_mesp.modeling.plugin._termination", lambda *_: ending)
+    model = Problem(kernel(40, 0), 14).to_pyomo()
+    results = pyo.SolverFactory("mesp").solve(model, load_solutions=False, node_limit=0)
+    assert len(model.solutions) == 0
+    model.solutions.load_from(results)
+    assert pyo.value(model.objective) == pytest.approx(results.problem.lower_bound)
 
 
 @pytest.mark.parametrize("factory", FACTORIES)
