@@ -194,6 +194,8 @@ class Tables:
         n, (a, b) = self.n, self._ends.T
         # A further vertex joins the parts of a forest.
         ends = np.append(a, np.arange(n)), np.append(b, np.full(n, n))
+        # SciPy 1.16 takes only 32-bit indices here.
+        ends = ends[0].astype(np.int32), ends[1].astype(np.int32)
         graph = sparse.csr_array((np.append(-self._shared, np.full(n, -0.5)), ends), (n + 1, n + 1))
         order, parents = breadth_first_order(minimum_spanning_tree(graph), n, directed=False)
         order = order[1:][parents[order[1:]] < n].astype(np.int64)
