@@ -99,7 +99,9 @@ class SCS:
 
         cones = sparse.vstack((zero, positive, self._affine(weight, ldet, 0), lifted, logs)).tocsc()
         c = gain @ self._z + (log_tau + bqp.log_c) @ self._z[:n] + np.ones(n) @ self._t
-        data = {"A": -cones[:, :-1], "b": cones[:, [-1]].toarray().ravel(), "c": -c[:-1]}
+        # SCS 3.2 warns of a sparse array, as opposed to a matrix.
+        A = sparse.csc_matrix(-cones[:, :-1])
+        data = {"A": A, "b": cones[:, [-1]].toarray().ravel(), "c": -c[:-1]}
         return data, {"z": zero.shape[0], "l": positive.shape[0], "s": [2 * n, len(free)], "ep": n}
 
     def iterates(self, psi: Array, gain: Array, limits: Limits) -> Iterator[Iterate]:
