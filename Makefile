@@ -6,14 +6,28 @@ BIN := $(VENV)/bin
 # PyNumero's ASL library is built here, so that nothing outside the checkout changes.
 export PYOMO_CONFIG_DIR ?= $(abspath $(VENV))/pyomo
 
-.PHONY: demo test lint docs asl benchmarks clean
+# A second environment has the lowest versions that setup.cfg allows, and no extras. These tests
+# run there. Between them they call every core dependency, and solve with every kernel.
+LOWEST := $(VENV)/lowest
+LOWEST_TESTS := tests/bqp tests/cli tests/cluster tests/covariances tests/relaxations \
+	tests/release tests/io --ignore tests/io/test_io_formats.py \
+	tests/test_compiled.py tests/test_kernels.py tests/modeling/test_plugin.py \
+	tests/constraints/test_highs.py tests/constraints/test_nonlinear.py \
+	tests/search/test_finishers.py::test_a_budget_and_a_minimum_distance
+PYTEST_FLAGS := -q -n auto --maxprocesses 4 --dist worksteal
+
+.PHONY: demo test test-lowest lint docs asl benchmarks clean
 
 demo: $(VENV)/.core
 	$(BIN)/pyomo-mesp demo
 
 test: $(VENV)/.dev
 	$(BIN)/python -m compileall -q pyomo_mesp
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest $(PYTEST_FLAGS)
+
+test-lowest: $(LOWEST)/.ready
+	$(LOWEST)/bin/python -m pyomo_mesp.compiled
+	OPENBLAS_NUM_THREADS=1 $(LOWEST)/bin/pytest $(PYTEST_FLAGS) $(LOWEST_TESTS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -46,4 +60,10 @@ $(VENV)/.core: setup.cfg
 
 $(VENV)/.dev: $(VENV)/.core
 	$(BIN)/pip install -q -e ".[dev,ipopt-wheels,plot,excel,parquet,netcdf,dask]"
+	touch $@
+
+$(LOWEST)/.ready: setup.cfg .ci/lowest.py
+	$(PYTHON) -m venv $(LOWEST)
+	$(PYTHON) .ci/lowest.py > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/pip install -q -c $(LOWEST)/pins.txt -e . pytest pytest-xdist
 	touch $@
