@@ -13,7 +13,7 @@ import lazy_loader
 from pyomo_mesp.modeling.registration import register_with_pyomo
 from pyomo_mesp.pickles import find_moved_modules
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # __init__.pyi lists the names. They load on first use, so that the command's help and the workers
 # start without Pyomo.

@@ -22,6 +22,7 @@ from pyomo_mesp.jit.state import MAY_COMPILE, UNSAVED, NotCached
 from pyomo_mesp.runtime import Limits
 
 GROUPS = {
+    "enumeration": ("criteria.kernels.minors", "search.exact.kernels.enumeration"),
     "search": (
         "cluster.kernels.entries",
         "cluster.kernels.links",
@@ -142,7 +143,7 @@ class Kernels:
         self._lock, self._compiler = threading.RLock(), None
 
 
-KERNELS = Kernels("search")
+ENUMERATION, KERNELS = Kernels("enumeration"), Kernels("search")
 
 
 def _loader(group: str) -> Kernels:

@@ -3,7 +3,7 @@
 import math
 import os
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Hashable, Iterable
 from numbers import Integral, Real
 from typing import Any
 
@@ -40,3 +40,12 @@ def path(name: str, value: Any) -> Any:
     if value is not None and not (isinstance(value, str | os.PathLike) and os.fspath(value)):
         raise InvalidInputError(f"{name} must be the path of a file, not {value!r}.")
     return value
+
+
+def positions(name: str, wanted: Iterable[Any], labels: list[Hashable]) -> list[int]:
+    """Where each of the wanted labels stands."""
+    place, wanted = {label: i for i, label in enumerate(labels)}, list(wanted)
+    for label in wanted:
+        if not isinstance(label, Hashable) or label not in place:
+            raise InvalidInputError(f"{name} has {label!r}, which is not among the labels.")
+    return [place[label] for label in wanted]

@@ -7,6 +7,9 @@ from typing import Any
 
 _MOVED = {
     "pyomo_mesp.problem.covariance": "pyomo_mesp.covariances.dense",
+    "pyomo_mesp.problem.design": "pyomo_mesp.criteria.stored",
+    "pyomo_mesp.problem.information": "pyomo_mesp.criteria.stored",
+    "pyomo_mesp.problem.terms": "pyomo_mesp.criteria.stored",
     "pyomo_mesp.problem.instance": "pyomo_mesp.constraints.instance",
     "pyomo_mesp.relaxations.bqp": "pyomo_mesp.bqp.relaxation",
 }

@@ -14,8 +14,9 @@ def kernels(request):
         if getattr(request.module, "KERNELS", False) or os.environ.get("MESP_TEST_KERNELS"):
             compiled.load()
         else:
-            patch.setattr(compiled.KERNELS, "ready", False)
-            patch.setattr(compiled.KERNELS, "wanted", lambda *_: False)
+            for group in compiled._LOADERS.values():
+                patch.setattr(group, "ready", False)
+                patch.setattr(group, "wanted", lambda *_: False)
             patch.setattr("pyomo_mesp.cluster.bound.ClusterBound.pays", lambda *_: False)
             patch.setattr("pyomo_mesp.search.race.Race.open", lambda *_: None)
         yield
@@ -24,6 +25,7 @@ def kernels(request):
 @pytest.fixture(autouse=True)
 def kernels_kept_apart():
     """A test that loads them, as the cluster bound does, must not leave them to the next."""
-    ready = compiled.KERNELS.ready
+    before = {group: group.ready for group in compiled._LOADERS.values()}
     yield
-    compiled.KERNELS.ready = ready
+    for group, ready in before.items():
+        group.ready = ready

@@ -18,21 +18,23 @@ from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.problem.certificate import BoundMethod, Certificate
 
 LAYERS = [
-    "errors", "results", "runtime", "options", "pickles", "jit", "compiled", "problem",
-    "constraints", "relaxations", "solvers", "scaling", "bqp", "cluster", "bounding", "heuristics",
-    "search", "modeling", "api", "io", "plots", "cli", "__main__", "__init__",
+    "errors", "results", "messages", "rounding", "runtime", "options", "pickles", "jit", "compiled",
+    "covariances", "relaxations", "problem", "constraints", "solvers", "scaling", "bqp", "cluster",
+    "criteria", "bounding", "heuristics", "search", "modeling", "api", "io", "plots", "cli",
+    "__main__", "__init__",
 ]  # fmt: skip
 
 
 def imports():
-    """For each module, those that it imports, also inside functions but not just for types."""
+    """For each module, those that it imports, also inside functions, for types, or by name."""
     paths = {
         ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
         for path in (ROOT / "pyomo_mesp").rglob("*.py")
     }
     graph = {name: set() for name in paths}
     for name, path in paths.items():
-        text = re.sub(r"if TYPE_CHECKING:\n(    .*\n)+", "", path.read_text())
+        text = path.read_text()
+        graph[name] |= set(re.findall(r'import_module\("([\w.]+)"\)', text))
         for node in ast.walk(ast.parse(text)):
             if isinstance(node, ast.Import):
                 graph[name] |= {alias.name for alias in node.names}
@@ -83,7 +85,7 @@ class Toy(BoundMethod):
         self.orders = []
 
     def certify(self, request):
-        region, variances = request.region, request.covariance.dominant().diagonal()
+        region, variances = request.region, request.criterion.covariance.dominant().diagonal()
         self.orders.append(region.n)
         cut = Cut(1e-12, np.log(variances))
         top = maximise(region, cut)
@@ -116,7 +118,7 @@ def test_a_new_bound_alone_and_in_a_mix(toy):
 
 @pytest.mark.parametrize("rows", [0, 3])
 def test_a_new_bound_in_the_tree(toy, rows, monkeypatch):
-    monkeypatch.setattr("pyomo_mesp.search.exact.enumeration.is_tiny", lambda reduced: False)
+    monkeypatch.setattr("pyomo_mesp.search.nodes.tiny.is_tiny", lambda reduced: False)
     C, (A, b) = kernel(13, 1), random_rows(13, 5, 1, count=rows)
     found = solve(Problem(C, 5, A, b), heuristics=False)
     assert found.status == "optimal" and len(toy.orders) >= found.nodes / 2 > 2

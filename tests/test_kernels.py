@@ -10,11 +10,12 @@ from scipy import sparse
 
 from pyomo_mesp import Problem, bound
 from pyomo_mesp.api.problem import open_target
-from pyomo_mesp.constraints.estimator import Outlook
+from pyomo_mesp.constraints.estimator import Estimator
 from pyomo_mesp.constraints.master import prepare
+from pyomo_mesp.criteria.entropy.criterion import Entropy
+from pyomo_mesp.criteria.entropy.gains import Tableau
 from pyomo_mesp.heuristics.crossover import cross
 from pyomo_mesp.heuristics.swaps import CompiledTabuSearch
-from pyomo_mesp.heuristics.tableaus import Tableau
 from pyomo_mesp.problem.certificate import Certificate
 from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.runtime import Limits
@@ -29,12 +30,16 @@ def problem(request):
     seed = request.param
     A, b = random_rows(N, S, seed, count=seed)
     gain = 0.2 * np.random.default_rng(seed).normal(size=N)
-    return Residual(kernel(N, seed), S, gain, 0.5, sparse.csr_array(A / 2), b / 2 + 1e-9)
+    return Residual(Entropy(kernel(N, seed)), S, gain, 0.5, sparse.csr_array(A / 2), b / 2 + 1e-9)
+
+
+def matrix(problem):
+    return problem.criterion.covariance.matrix
 
 
 def values(problem, X):
     """Of each subset, -inf if it breaks a row."""
-    found = np.array([ldet(problem.C, x) for x in X]) + X @ problem.gain + problem.offset
+    found = np.array([ldet(matrix(problem), x) for x in X]) + X @ problem.gain + problem.offset
     return np.where((problem.b >= X @ problem.A.T).all(axis=1), found, -np.inf)
 
 
@@ -42,7 +47,7 @@ def values(problem, X):
 def growth(problem):
     from pyomo_mesp.cluster.growth import Growth
 
-    linx = bound(Problem(problem.C, S), scaling="double")
+    linx = bound(Problem(matrix(problem), S), scaling="double")
     growth = Growth(problem, Certificate(0, 0, linx.cut, linx.x, np.log(linx.scale), True))
     growth.advance(0.3, Limits())
     return growth
@@ -77,7 +82,7 @@ def test_entries_are_conditional_variances(growth):
 
 
 def test_messages_keep_every_total(problem, growth):
-    worth = values(problem.reordered(growth.order), subsets(N, S))
+    worth = values(problem, subsets(N, S)[:, np.argsort(growth.order)])
     for tables in (growth.tables, growth.tables.tightened(3), growth.tables.tightened(2, True)):
         X, own = subsets(N, S), tables.problem
         used, slack = agreeing(tables, X), own.b - X @ own.A.T
@@ -158,12 +163,14 @@ def filled_dolls(problem):
 
 
 def test_dolls_hold_the_best_of_each_tail():
-    problem = Residual(kernel(N, 0), S, np.zeros(N), 0.0, sparse.csr_array((0, N)), np.zeros(0))
+    problem = Residual(
+        Entropy(kernel(N, 0)), S, np.zeros(N), 0.0, sparse.csr_array((0, N)), np.zeros(0)
+    )
     dolls = filled_dolls(problem)
     for i, r in itertools.product(range(N), range(1, S + 1)):
         if S - i <= r <= N - i:
             tail = dolls.order[i:]
-            best = max(ldet(problem.C[np.ix_(tail, tail)], x) for x in subsets(N - i, r))
+            best = max(ldet(matrix(problem)[np.ix_(tail, tail)], x) for x in subsets(N - i, r))
             assert dolls.best[i, r] == pytest.approx(best, abs=1e-10)
             assert dolls.without(5).best[i, r] >= best
 
@@ -196,9 +203,9 @@ def test_a_descent_meets_all_above_its_target(problem, growth, kind, monkeypatch
     assert not unseen.any()
 
 
-def outlook_of(C, s, A=None, b=None):
+def estimator_of(C, s, A=None, b=None):
     instance = open_target(Problem(C, s, A, b), Limits())[0]
-    return instance.covariance, Outlook(prepare(instance, Limits(), for_tree=False))
+    return instance, Estimator(prepare(instance, Limits(), for_tree=False))
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -206,31 +213,33 @@ def test_swaps(seed):
     from pyomo_mesp.criteria.kernels import swaps
 
     rng, C = np.random.default_rng(seed), kernel(N, seed)
-    covariance, outlook = outlook_of(C, S, *random_rows(N, S, seed))
+    instance, estimator = estimator_of(C, S, *random_rows(N, S, seed))
+    covariance = instance.criterion.covariance
     own, gain = Tableau(covariance, rng.permutation(N)[:S]), rng.normal(size=N) / 4
 
     def score(members):
-        violation = np.maximum(outlook.excess(members), 0).sum()
+        violation = np.maximum(estimator.excess(members), 0).sum()
         return covariance.entropy(members) + gain[members].sum() - 0.7 * violation
 
     moves = [(p, j) for p in range(1, S) for j in range(N) if j not in own.members]
     p, j = max(moves, key=lambda m: score(np.where(np.arange(S) == m[0], m[1], own.members)))
     tableau, frozen = (own.members, own.B, own.W, own.r), 9 * (np.arange(N) == own.members[0])
-    rows = *outlook.by_column, outlook.excess(own.members)
+    rows = *estimator.by_column, estimator.excess(own.members)
     assert swaps.choose(*tableau, *rows, gain, frozen, 1, 0.7) == p * N + j
     ratio = swaps.swap(covariance.matrix, covariance.ridge, *tableau, p, j)
     fresh = Tableau(covariance, own.members)
-    assert np.log(ratio) == pytest.approx(fresh.entropy - own.entropy)
+    assert np.log(ratio) == pytest.approx(fresh.value - own.value)
     for name in "BWr":
         assert getattr(own, name) == pytest.approx(getattr(fresh, name), abs=1e-9)
-    walk = CompiledTabuSearch(covariance, outlook, np.ones(N, bool), rng)
-    best = max(ldet(C, x) for x in subsets(N, S) if (outlook.excess(x.nonzero()[0]) < 1e-9).all())
+    walk = CompiledTabuSearch(instance, estimator, np.ones(N, bool), rng)
+    best = max(ldet(C, x) for x in subsets(N, S) if (estimator.excess(x.nonzero()[0]) < 1e-9).all())
     found = list(walk.run(own.members, -np.inf, 200, Limits()))[-1]
     assert covariance.entropy(found) == pytest.approx(best)
 
 
 def test_crossover_takes_the_better_of_each_region():
     block = np.array([[4, 3, 0, 0], [3, 4, 0, 0], [0, 0, 3, 0], [0, 0, 0, 3]]) + 0.5
-    covariance, outlook = outlook_of(np.kron(np.eye(2), block), 4)
-    child = cross(covariance, outlook, np.array([0, 1, 6, 7]), np.array([2, 3, 4, 5]))
+    instance, estimator = estimator_of(np.kron(np.eye(2), block), 4)
+    covariance = instance.criterion.covariance
+    child = cross(instance.criterion, estimator, np.array([0, 1, 6, 7]), np.array([2, 3, 4, 5]))
     assert covariance.entropy(child) > covariance.entropy(np.array([0, 1, 6, 7])) + 0.1

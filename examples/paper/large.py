@@ -6,6 +6,7 @@ from solvers import measure, report
 from pyomo_mesp import Problem, bound
 from pyomo_mesp.bounding import registry
 from pyomo_mesp.covariances.dense import Covariance
+from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.solvers import newton
 
 __all__ = ["report", "run"]
@@ -15,7 +16,7 @@ def run(benchmarks):
     covariance, rows = Covariance(benchmarks.covariance(63 if benchmarks.quick else 2000)), []
     for s in [10] if benchmarks.quick else range(20, 101, 20)[:: benchmarks.thin]:
         row = {"n": covariance.n, "s": s}
-        dense = measure(newton, registry.build("ddfact", covariance, s), 300.0)
+        dense = measure(newton, registry.build("ddfact", Entropy(covariance), s), 300.0)
         found = bound(Problem(covariance, s), "ddfact", "none", progress=False)
         default = {"seconds": found.seconds, "converged": found.status == "optimal"}
         rows += [row | {"solver": "newton"} | dense, row | {"solver": "default"} | default]

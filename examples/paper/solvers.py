@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from pyomo_mesp.bounding import registry
 from pyomo_mesp.covariances.dense import Covariance
+from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.solvers import ipopt, newton, slsqp, trust_constr
@@ -56,7 +57,9 @@ def run(benchmarks):
         sizes = benchmarks.sizes(5, n - 5, slow=True)
         for s in tqdm(sizes, f"solvers, n = {n}", leave=False, disable=None):
             for name in names:
-                found = measure(SOLVERS[name], registry.build("ddfact", covariance, s), limit)
+                found = measure(
+                    SOLVERS[name], registry.build("ddfact", Entropy(covariance), s), limit
+                )
                 rows.append({"n": n, "s": s, "solver": name} | found)
     return pd.DataFrame(rows)
 

@@ -1,1 +1,1 @@
-"""The public functions: each chooses a method, calls it, and reports in the user's terms."""
+"""The public functions, a file for each: check the arguments, call a room below, and report."""

@@ -14,7 +14,6 @@ from pyomo_mesp.bounding.selection import select
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.errors import Overdue, stopped_by
 from pyomo_mesp.problem.certificate import BoundMethod, Certificate
-from pyomo_mesp.problem.sizes import UNITS, depends_on_units
 from pyomo_mesp.results import Bound, Cut, Status, Step
 from pyomo_mesp.runtime import Limits
 
@@ -59,7 +58,7 @@ def bound(
     except (Overdue, KeyboardInterrupt) as stop:
         instance, chosen = outline(target), select(relaxation or "linx")
         note = f"Stopped by the {stopped_by(stop)} while the model was being read."
-        found = diagonal(instance.covariance, instance.s, np.inf, chosen)
+        found = diagonal(instance.criterion, instance.s, np.inf, chosen)
         return _result(instance, chosen, Computed(found, note), (), 0.0)
     relaxation = default if relaxation is None else relaxation
     return run(instance, choose(instance, relaxation, scaling, solver, method), limits, progress)[0]
@@ -96,18 +95,18 @@ def _result(
     n, found, note = instance.n, computed.best, computed.note
     if found is None:
         status, note = Status.INFEASIBLE, "No subset meets the constraints."
-        found = diagonal(instance.covariance, instance.s, -np.inf, method)
+        found = diagonal(instance.criterion, instance.s, -np.inf, method)
         found = replace(found, z=np.full(n, np.nan), psi=np.zeros(n))
     else:
         status = Status.OPTIMAL if found.converged else Status.FEASIBLE
         note = note if found.converged else f"Valid, but short of the tolerance. {note}"
-    caveat, weights = method.caveat(instance.covariance, instance.s), dict[str, float]()
+    caveat, weights = method.caveat(instance.criterion, instance.s), dict[str, float]()
     for name, weight in zip(found.names or method.names, found.weights, strict=True):
         weights[name] = weights.get(name, 0.0) + weight
-    real, cut = len(instance.covariance.labels), found.cut
+    real, cut = len(instance.labels), found.cut
     if real < n:
         cut = Cut(cut.constant + float(np.maximum(cut.slope[real:], 0.0).sum()), cut.slope[:real])
-    note += f" {UNITS}" * depends_on_units(instance.covariance)
+    note += f" {instance.caution}"
     return Bound(
         value=instance.weight * found.bound,
         certified=not caveat,
@@ -116,7 +115,7 @@ def _result(
         scale=np.exp(found.psi),
         history=history,
         cut=cut,
-        labels=list(instance.covariance.labels),
+        labels=list(instance.labels),
         relaxation="+".join(weights),
         weights=weights,
         sense=instance.sense,

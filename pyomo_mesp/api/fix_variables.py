@@ -16,7 +16,8 @@ from pyomo_mesp.constraints.linear import objective_rounding
 from pyomo_mesp.constraints.master import prepare
 from pyomo_mesp.errors import InvalidInputError, Overdue
 from pyomo_mesp.problem.certificate import SCALINGS, check_order
-from pyomo_mesp.problem.reduction import FREE, initial_state
+from pyomo_mesp.problem.criterion import FREE
+from pyomo_mesp.problem.reduction import initial_state
 from pyomo_mesp.results import Fixing, Status
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search.driver import Settings
@@ -59,7 +60,7 @@ def fix_variables(
 
 
 def _fix(instance: Instance, scaling: str, incumbent: Any, probing: bool, limits: Limits) -> Fixing:
-    check_order(instance.n, instance.s, sparse=True)
+    check_order(instance.criterion, instance.s, sparse=True)
     value = _incumbent(instance, incumbent, limits)
     # Without probing, the paper's procedure sees its rows as they are.
     master = None if value is None else prepare(priced(instance, limits), limits, for_tree=probing)
@@ -69,8 +70,8 @@ def _fix(instance: Instance, scaling: str, incumbent: Any, probing: bool, limits
         or (top := cutting_planes.first_bound(master, limits)) == -np.inf
     ):
         return Fixing([], [], Status.INFEASIBLE, -np.inf * instance.weight, 0)
-    covariance, rows, alive = master.instance.covariance, master.eager, True
-    state = initial_state(covariance, master.program.lower, master.program.upper)
+    criterion, rows, alive = master.instance.criterion, master.eager, True
+    state = initial_state(criterion, master.program.lower, master.program.upper)
     if master.lazy or master.nonlinear:
         found, rows = rough_bound(master, top, limits)
         alive = found is not None
@@ -79,13 +80,11 @@ def _fix(instance: Instance, scaling: str, incumbent: Any, probing: bool, limits
     floor -= 4 * objective_rounding(region)
     view = master.objective.view(region, master.objective.level(floor))
     methods = (
-        registry.competitors(covariance, instance.n)
-        if probing
-        else registry.of_the_paper(covariance)
+        registry.competitors(criterion, instance.n) if probing else registry.of_the_paper(criterion)
     )
-    fixer = Fixer(covariance, methods, scaling, probing, limits)
+    fixer = Fixer(criterion, methods, scaling, probing, limits)
     fixed, rounds = fixer.run(view.region, state, view.target(floor)) if alive else (None, 0)
-    settled = fixed is not None and not (fixed[: len(covariance.labels)] == FREE).any()
+    settled = fixed is not None and not (fixed[: len(criterion.labels)] == FREE).any()
     if settled and fixed is not None:
         verdict = Completer(instance, limits)(instance.padded(fixed == 1), floor, proof=False)
         fixed = fixed if verdict.candidate is not None or verdict.ceiling > floor else None

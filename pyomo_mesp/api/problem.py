@@ -7,11 +7,14 @@ from typing import Any, cast
 import numpy as np
 from scipy import sparse
 
+from pyomo_mesp import options
 from pyomo_mesp.constraints.instance import Instance
-from pyomo_mesp.covariances.dense import Covariance, label_mask
-from pyomo_mesp.criteria.sums import Criterion
+from pyomo_mesp.covariances.dense import Covariance
+from pyomo_mesp.criteria.entropy.criterion import Entropy
+from pyomo_mesp.criteria.sums.criterion import with_slacks
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.problem.sizes import checked_sizes, with_slacks
+from pyomo_mesp.problem.criterion import Criterion
+from pyomo_mesp.problem.sizes import checked_size, checked_sizes
 from pyomo_mesp.results import Array, Mask
 from pyomo_mesp.runtime import Limits
 
@@ -27,39 +30,40 @@ class Problem:
         b: The right-hand sides.
     """
 
-    _relaxation = "linx"
-
     def __init__(self, covariance: Any, s: int, A: Any = None, b: Any = None) -> None:
-        matrix = covariance if isinstance(covariance, Covariance) else Covariance(covariance)
-        size, (rows, sides) = matrix.check_size(s), _side_constraints(A, b, matrix.labels)
-        self._instance = Instance.plain(matrix, size, rows, sides)
+        entropy = Entropy(covariance)
+        size, (rows, sides) = checked_size(entropy, s), _side_constraints(A, b, entropy.labels)
+        self._instance = Instance.plain(entropy, size, rows, sides)
 
     @classmethod
-    def _of(cls, criterion: Criterion, s: Any, A: Any, b: Array, relaxation: str) -> "Problem":
+    def _of(cls, criterion: Criterion, s: Any, A: Any, b: Array) -> "Problem":
         """For the command: any criterion, and a size that may be a range."""
         own, sizes = cls.__new__(cls), checked_sizes(criterion, s)
-        whole, own._relaxation = with_slacks(criterion, sizes), relaxation
+        whole = with_slacks(criterion, sizes)
         rows = sparse.csr_array((A.data, A.indices, A.indptr), (len(b), whole.n))
         own._instance = Instance.plain(whole, sizes.most, rows, b)
         return own
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        instance = state["_instance"]
+        self._instance = old = state["_instance"]
+        if not hasattr(old, "covariance"):
+            return
+        # Release 0.1.0 held the bare matrix, and at first kept the rows beside a dense region.
         if "_A" in state:
-            # Release 0.1.0 kept the rows beside a dense, normalised region.
-            parts = instance.covariance, instance.region.s, state["_A"], state["_b"]
-            instance = Instance.plain(*parts)
-        self._instance = instance
+            parts = old.region.s, state["_A"], state["_b"]
+        else:
+            parts = old.program.s, old.rows.A, old.rows.high
+        self._instance = Instance.plain(Entropy(old.covariance), *parts)
 
     @property
     def covariance(self) -> Array:
         """The symmetrised matrix, read-only."""
-        return cast(Covariance, self._instance.covariance).matrix
+        return cast(Covariance, self._instance.criterion.covariance).matrix
 
     @property
     def labels(self) -> list[Hashable]:
         """The covariance's labels, or 0 to n - 1."""
-        return list(self._instance.covariance.labels)
+        return list(self._instance.labels)
 
     @property
     def n(self) -> int:
@@ -157,7 +161,7 @@ def _numbers(data: Any, name: str) -> Array:
 def open_target(target: Any, limits: Limits | None = None) -> tuple[Instance, Any]:
     """The target's instance, and its default relaxation."""
     if isinstance(target, Problem):
-        return target._instance, target._relaxation
+        return target._instance, target._instance.criterion.default_bound
     if "pyomo.core" not in sys.modules or not hasattr(target, "component_objects"):
         raise InvalidInputError(
             "Expected a Problem, or a Pyomo model with an EntropyBlock, not "
@@ -183,7 +187,7 @@ def members(name: str, value: Any, instance: Instance) -> Mask:
     labels = getattr(value, "selected", value)
     if isinstance(labels, str) or not isinstance(labels, Iterable):
         raise InvalidInputError(f"{name} must be a solution or a list of labels, not {value!r}.")
-    return label_mask(name, labels, instance.covariance.labels, instance.n)
+    return np.isin(np.arange(instance.n), options.positions(name, labels, instance.labels))
 
 
 def subset(name: str, value: Any, instance: Instance) -> Mask:

@@ -18,6 +18,7 @@ from pyomo_mesp.bounding.computation import Choices, choose
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.certificate import Certificate
+from pyomo_mesp.problem.sizes import checked_size
 from pyomo_mesp.results import Status
 from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.search.driver import INTERRUPT, Settings
@@ -69,7 +70,7 @@ def sweep(
     rows: dict[int, tuple[Any, ...]] = {}
     try:
         instance, default = open_target(target)
-        instances = _resized(target, instance, [instance.covariance.check_size(s) for s in sizes])
+        instances = _resized(target, instance, [checked_size(instance.criterion, s) for s in sizes])
         task = _Sweep(
             (default if relaxation is None else relaxation, scaling, solver, method),
             bool(exact),
@@ -84,7 +85,7 @@ def sweep(
             found: Iterable[tuple[int, tuple[Any, ...]]] = enumerate(task.rows(instances))
             if options.count("workers", workers, 1) > 1 or executor is not None:
                 stack.enter_context(blas_threads())
-                pool = stack.enter_context(closing(Workers(workers, executor)))
+                pool = stack.enter_context(closing(Workers(workers, executor, __name__)))
                 found = stack.enter_context(closing(_distributed(task, instances, pool)))
             for k, row in found:
                 rows[k] = row

@@ -1,1 +1,1 @@
-"""From a request to a certified cut: mixing, working sets and cutting planes."""
+"""From a request to a certified cut: the registry, mixes, working sets and cutting planes."""

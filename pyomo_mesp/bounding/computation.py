@@ -14,10 +14,9 @@ from pyomo_mesp.bounding.selection import select
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.constraints.master import Master, prepare
-from pyomo_mesp.criteria.sums import Criterion, EntropySum
 from pyomo_mesp.errors import DomainError, InvalidInputError, Overdue, stopped_by
 from pyomo_mesp.problem.certificate import SCALINGS, BoundMethod, Certificate, Report, Request
-from pyomo_mesp.problem.reduction import condition
+from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.results import Array, Cut
 from pyomo_mesp.rounding import EPS
@@ -52,7 +51,7 @@ class Computed(NamedTuple):
 
 def choose(instance: Instance, relaxation: Any, scaling: Any, solver: Any, how: str) -> Choices:
     method = select(relaxation)
-    method.check(instance.covariance)
+    method.check(instance.criterion)
     kind = options.choice("scaling", scaling, SCALINGS) if isinstance(scaling, str) else "vector"
     if kind not in method.scalings:
         raise InvalidInputError(
@@ -67,7 +66,7 @@ def choose(instance: Instance, relaxation: Any, scaling: Any, solver: Any, how: 
 
 def _log_scale(scaling: Any, instance: Instance, method: BoundMethod) -> Array:
     """The logarithm of a given Upsilon, for each part in turn."""
-    n, terms = instance.n, len(EntropySum.of(instance.covariance).terms)
+    n, terms = instance.n, len(instance.criterion.terms)
     try:
         values, parts = np.asarray(scaling, dtype=float), len(method.names)
     except (TypeError, ValueError):
@@ -91,9 +90,9 @@ def compute(
     instance: Instance, choices: Choices, limits: Limits, report: Report, warm: Certificate | None
 ) -> Computed:
     """``report`` hears the best certificate so far, which is also the result after Ctrl-C."""
-    covariance, s, method = instance.covariance, instance.s, choices.method
-    method.check_size(instance.n, s, choices.solver)
-    best, heard = diagonal(covariance, s, np.inf, method), False
+    criterion, s, method = instance.criterion, instance.s, choices.method
+    method.check_size(criterion, s, choices.solver)
+    best, heard = diagonal(criterion, s, np.inf, method), False
 
     def keep(found: Certificate) -> None:
         nonlocal best, heard
@@ -102,17 +101,17 @@ def compute(
 
     def solve(region: Region, start: Array, tell: Report) -> Certificate:
         nonlocal warm
-        given = covariance, region, choices.scaling, start, limits, tell, choices.solver, warm
+        given = criterion, region, choices.scaling, start, limits, tell, choices.solver, warm
         found = _certify(method, Request(*given))
         warm = found if found.converged and region.s < region.n else None
         return found
 
     try:
         instance = priced(instance, limits)
-        covariance, master = instance.covariance, prepare(instance, limits, for_tree=False)
+        criterion, master = instance.criterion, prepare(instance, limits, for_tree=False)
         if master is None or (top := cutting_planes.first_bound(master, limits)) == -np.inf:
             return Computed(None, "", warm=warm)
-        best = diagonal(covariance, s, top, method)
+        best = diagonal(criterion, s, top, method)
         with choices.turn:
             found, _ = cutting_planes.enforce(master, top, solve, limits, keep)
         return Computed(found, "" if found is None else _loose_rows(master, found), warm=warm)
@@ -122,15 +121,15 @@ def compute(
 
 
 def _certify(method: BoundMethod, request: Request) -> Certificate:
-    """The method's certificate, or Hadamard's inequality where its arithmetic breaks down."""
-    covariance, region = request.covariance, request.region
-    whole, cut = region.s == region.n, covariance.diagonal_cut()
+    """The method's certificate, or the criterion's ceiling where its arithmetic breaks down."""
+    criterion, region = request.criterion, request.region
+    whole, cut = region.s == region.n, criterion.ceiling()
     try:
         if whole:
             # There is one subset, at which every relaxation is exact.
-            entropy = condition(covariance, np.ones(region.n, np.int8))[2]
-            size = abs(entropy) + float(np.abs(cut.slope).sum()) + 40.0 * region.n
-            cut = Cut(entropy + 8 * EPS * size, np.zeros(region.n))
+            value = criterion.given(np.ones(region.n, np.int8))[1]
+            size = abs(value) + float(np.abs(cut.slope).sum()) + 40.0 * region.n
+            cut = Cut(value + 8 * EPS * size, np.zeros(region.n))
         else:
             # Overflow under an extreme scaling is dealt with where it lands.
             with np.errstate(all="ignore"):
@@ -139,18 +138,18 @@ def _certify(method: BoundMethod, request: Request) -> Certificate:
     except DomainError:
         whole = False
     top = maximise(region, cut, request.limits)
-    found = replace(diagonal(covariance, region.s, top.bound, method), cut=cut, z=request.start)
+    found = replace(diagonal(criterion, region.s, top.bound, method), cut=cut, z=request.start)
     if whole:
         z = request.start if top.z is None else top.z
         return replace(found, value=top.bound, z=z, converged=True)
     return found
 
 
-def diagonal(covariance: Criterion, s: int, bound: float, method: BoundMethod) -> Certificate:
-    """A certificate that rests on Hadamard's inequality alone."""
-    n, parts = covariance.n, len(method.names)
+def diagonal(criterion: Criterion, s: int, bound: float, method: BoundMethod) -> Certificate:
+    """A certificate that rests on the criterion's ceiling alone."""
+    n, parts = criterion.n, len(method.names)
     x, psi, weights = np.full(n, s / n), np.zeros(n * parts), (1 / parts,) * parts
-    return Certificate(bound, -np.inf, covariance.diagonal_cut(), x, psi, False, weights)
+    return Certificate(bound, -np.inf, criterion.ceiling(), x, psi, False, weights)
 
 
 def _loose_rows(master: Master, found: Certificate) -> str:

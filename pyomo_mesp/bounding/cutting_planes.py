@@ -39,7 +39,7 @@ def separate(master: Master, z: Array, rows: Indices, depth: float, limits: Limi
 
 def first_bound(master: Master, limits: Limits) -> float:
     """A rough bound, or -inf. The master gets eager rows until they hold its objective down."""
-    diagonal, flat = master.instance.covariance.diagonal_cut(), flat_cut(master.n)
+    diagonal, flat = master.instance.criterion.ceiling(), flat_cut(master.n)
     for _ in range(_ROUNDS):
         region = master.region(master.eager)
         if (bound := master.objective.tied_bound(region, diagonal, limits)) < np.inf:
@@ -60,7 +60,7 @@ def first_bound(master: Master, limits: Limits) -> float:
         raise Overdue
     program, names = master.instance.program, master.instance.extra_names
     open_ = np.isinf(np.where(program.gain > 0, program.upper, program.lower)) & (program.gain != 0)
-    open_[program.valued] = False
+    open_[list(program.measured)] = False
     listed = ", ".join([name for j, name in enumerate(names, master.n) if open_[j]][:5])
     raise InvalidInputError(
         f"The objective is unbounded, or cannot be shown to be bounded. Give bounds to {listed}."
@@ -90,7 +90,7 @@ def enforce(
         top = maximise(view.region, flat_cut(master.n), limits)
         if top.bound == -np.inf and level is not None:
             # The rows added since have put the level out of reach.
-            cut = master.instance.covariance.diagonal_cut() if best is None else best.cut
+            cut = master.instance.criterion.ceiling() if best is None else best.cut
             ceiling = min(level, goal.tied_bound(view.stated, cut, limits))
             view = goal.view(view.stated, -np.inf if ceiling == level else ceiling - limits.tol / 2)
             top = maximise(view.region, flat_cut(master.n), limits)

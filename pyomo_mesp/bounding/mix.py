@@ -10,8 +10,8 @@ import numpy as np
 from pyomo_mesp.bounding.joint import has_shift
 from pyomo_mesp.bounding.smooth import SmoothBound, better, optimise
 from pyomo_mesp.bounding.weights import mix_cuts
-from pyomo_mesp.criteria.sums import Criterion
 from pyomo_mesp.problem.certificate import BoundMethod, Certificate, Request, ScaledRelaxation
+from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.relaxations.affine import Affine
 from pyomo_mesp.results import Array, Mask
 
@@ -40,9 +40,9 @@ class Mix(BoundMethod):
             part.configure(solver, method) if mine == any(own) else None for part, mine in pairs
         ]
 
-    def check(self, covariance: Criterion) -> None:
+    def check(self, criterion: Criterion) -> None:
         for method in self.methods:
-            method.check(covariance)
+            method.check(criterion)
 
     def certify(self, request: Request) -> Certificate:
         requests, parts = self._split(request)
@@ -68,12 +68,12 @@ class Mix(BoundMethod):
 
     def _split(self, request: Request) -> tuple[list[Request], list[ScaledRelaxation | None]]:
         """Each part's own request, and its function if it has one."""
-        count, scaling, C = len(self.methods), request.scaling, request.covariance.dominant()
+        count, scaling = len(self.methods), request.scaling
         scalings: Any = [scaling] * count if isinstance(scaling, str) else np.split(scaling, count)
         pairs = zip(scalings, request.solver or [None] * count, strict=True)
         requests = [replace(request, scaling=own, solver=how, warm=None) for own, how in pairs]
         return requests, [
-            method.relax(C, request.region, own.scaling, alone=False)
+            method.relax(request.criterion, request.region, own.scaling, alone=False)
             for method, own in zip(self.methods, requests, strict=True)
         ]
 
@@ -90,7 +90,7 @@ class Mix(BoundMethod):
             for k, gain in tilts.items():
                 own = replace(requests[k], region=replace(region, gain=gain), report=lambda _: None)
                 answer = self.methods[k].certify(own)
-                parts.append(ScaledRelaxation(Affine(region.s, answer.cut), "fixed", answer.psi))
+                parts.append(ScaledRelaxation(Affine(answer.cut), "fixed", answer.psi))
                 owners.append(k)
                 scales[k] = answer.psi
             mixed = optimise(parts, naming(start, [names[k] for k in owners]))

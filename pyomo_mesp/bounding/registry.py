@@ -6,15 +6,13 @@ from pyomo_mesp.bounding.smooth import (
     LinxBound,
     NaturalBound,
     SmoothBound,
-    inverse_pays,
 )
 from pyomo_mesp.bqp.bound import BQPBound
 from pyomo_mesp.cluster.bound import ClusterBound
-from pyomo_mesp.criteria.sums import Criterion, EntropySum
 from pyomo_mesp.problem.certificate import BoundMethod
+from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.relaxations.ddfact import DDFact
-from pyomo_mesp.relaxations.summed import Summed
 
 LINX, DDFACT, DDFACT_COMP = LinxBound(), DDFactBound(), SmoothBound("ddfact-comp", DDFact, True)
 
@@ -34,24 +32,28 @@ METHODS: dict[str, BoundMethod] = {
 }
 
 
-def competitors(covariance: Criterion, free: int) -> list[BoundMethod]:
+def competitors(criterion: Criterion, free: int) -> list[BoundMethod]:
     """The bounds that are worth trying when this many variables are free."""
-    methods = sorted(METHODS.values(), key=lambda method: not method.quick)
-    return [method for method in methods if method.competes(covariance, free)]
+    named = [METHODS[name] for name in criterion.competitors(free)]
+    return named + [method for method in METHODS.values() if method.competes(criterion, free)]
 
 
-def of_the_paper(covariance: Criterion) -> list[BoundMethod]:
+def of_the_paper(criterion: Criterion) -> list[BoundMethod]:
     """The bounds with which Chen, Fampa and Lee fix variables."""
-    if isinstance(covariance, EntropySum) and any(k.size is None for k in covariance.terms):
+    if not criterion.counted:
         return [LINX]
-    return [LINX, DDFACT, DDFACT_COMP] if inverse_pays(covariance, covariance.n) else [LINX, DDFACT]
+    inverts = "augmented-comp" in criterion.competitors(criterion.n)
+    return [LINX, DDFACT, DDFACT_COMP] if inverts else [LINX, DDFACT]
 
 
-def build(name: str, covariance: Criterion, s: int) -> Relaxation:
-    """The function behind a smooth bound, for a user's covariance."""
+def smooth(name: str, criterion: Criterion) -> SmoothBound:
+    """The smooth bound of this name, if it applies."""
     method = METHODS[name]
     assert isinstance(method, SmoothBound)
-    method.check(covariance)
-    if isinstance(covariance, EntropySum):
-        return Summed(covariance, s, method.relax_term)
-    return method.create(covariance.dominant(), s)
+    method.check(criterion)
+    return method
+
+
+def build(name: str, criterion: Criterion, s: int) -> Relaxation:
+    """The function behind a smooth bound."""
+    return criterion.relaxation(smooth(name, criterion).recipe(), s)

@@ -6,7 +6,6 @@ import numpy as np
 
 from pyomo_mesp.bounding import cutting_planes, registry
 from pyomo_mesp.constraints.master import Master
-from pyomo_mesp.criteria.sums import EntropySum
 from pyomo_mesp.problem.certificate import Certificate, Report, Request
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.results import Array, Indices
@@ -22,12 +21,9 @@ def rough_bound(
     """A rough bound with the rows that it violates, and which of them matter at its solution."""
 
     def solve(region: Region, start: Array, tell: Report) -> Certificate:
-        covariance = master.instance.covariance
-        if isinstance(covariance, EntropySum):
-            natural = registry.METHODS["natural"].competes(covariance, region.n)
-            method = registry.METHODS["natural" if natural else "linx"]
-            return method.probe(Request(covariance, region, "double", start, loose), False)[0]
-        return registry.DDFACT.certify(Request(covariance, region, "none", start, loose, tell))
+        criterion = master.instance.criterion
+        method = registry.METHODS[criterion.rough_bound]
+        return method.rough(Request(criterion, region, "double", start, loose, tell))
 
     loose = replace(limits, tol=1e-3 if master.nonlinear or master.lazy else 0.05)
     found, rows = cutting_planes.enforce(master, ceiling, solve, loose, report, _ROUNDS)

@@ -9,9 +9,9 @@ import numpy as np
 from pyomo_mesp.bounding import registry
 from pyomo_mesp.bounding.mix import NEGLIGIBLE, Mix, naming
 from pyomo_mesp.bounding.smooth import SmoothBound, better
-from pyomo_mesp.criteria.sums import EntropySum
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.problem.certificate import DENSE_ORDER, SCALINGS, BoundMethod, Certificate, Request
+from pyomo_mesp.problem.certificate import SCALINGS, BoundMethod, Certificate, Request
+from pyomo_mesp.problem.criterion import DENSE_ORDER, Criterion
 from pyomo_mesp.runtime import load
 
 # The tolerance at which the weights show which parts matter.
@@ -39,17 +39,20 @@ def select(relaxation: Any) -> BoundMethod:
 class Best(BoundMethod):
     """Mix the competitors roughly, then solve accurately with those that carry weight."""
 
-    name, scalings, sums = "best", SCALINGS, True
-    configure, check_size = registry.DDFACT.configure, registry.DDFACT.check_size
+    name, scalings, general = "best", SCALINGS, True
+    configure = registry.DDFACT.configure
+
+    def check_size(self, criterion: Criterion, s: int, solver: Any) -> None:
+        registry.METHODS[criterion.rough_bound].check_size(criterion, s, solver)
 
     def certify(self, request: Request) -> Certificate:
         n, s = request.region.n, request.region.s
         if request.scaling == "generalized":
             request = replace(request, scaling="double")
         if n > DENSE_ORDER:
-            few = 2 * s <= n and not isinstance(request.covariance, EntropySum)
-            return _alone(registry.DDFACT if few else registry.LINX, request)
-        methods, request = registry.competitors(request.covariance, n), replace(request, warm=None)
+            name = request.criterion.rough_bound if 2 * s <= n else request.criterion.default_bound
+            return _alone(registry.METHODS[name], request)
+        methods, request = registry.competitors(request.criterion, n), replace(request, warm=None)
         smooth = [method for method in methods if isinstance(method, SmoothBound)]
         found = _mixed(Mix(smooth), request) if smooth[1:] else _alone(smooth[0], request)
         for method in registry.METHODS.values():

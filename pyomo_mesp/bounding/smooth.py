@@ -10,12 +10,8 @@ import numpy as np
 from pyomo_mesp.bounding import working_set
 from pyomo_mesp.bounding.joint import has_shift, tune
 from pyomo_mesp.bounding.subproblem import retune
-from pyomo_mesp.criteria.design import DesignTerm
-from pyomo_mesp.criteria.information import RemoteTerm
-from pyomo_mesp.criteria.sums import Criterion, Dominant, EntropySum, Term
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.certificate import (
-    DENSE_ORDER,
     SCALINGS,
     BoundMethod,
     Certificate,
@@ -24,15 +20,14 @@ from pyomo_mesp.problem.certificate import (
     check_order,
     restarted,
 )
+from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.augmented import Augmented
-from pyomo_mesp.relaxations.base import Probe, Relaxation
+from pyomo_mesp.relaxations.base import Probe, Recipe, Relaxation
 from pyomo_mesp.relaxations.complement import Complement
 from pyomo_mesp.relaxations.ddfact import DDFact
 from pyomo_mesp.relaxations.linx import DoubleLinx, Linx
 from pyomo_mesp.relaxations.natural import Natural
-from pyomo_mesp.relaxations.remote import Remote
-from pyomo_mesp.relaxations.summed import Summed
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import blas_threads, load
 from pyomo_mesp.solvers import newton
@@ -43,7 +38,7 @@ class SmoothBound(BoundMethod):
     """Any ``Relaxation``, or its complement. ``create`` builds it from C and s."""
 
     solvers = (*SOLVERS, "auto", "object")
-    node_solver, sums, counts = "factorization", True, True
+    node_solver, general, counts = "factorization", True, True
 
     def __init__(self, name: str, kind: Any, complement: bool = False) -> None:
         self.name, self.greybox, self.inverts = name, name, complement
@@ -64,49 +59,29 @@ class SmoothBound(BoundMethod):
         named = isinstance(solver, str)
         return load(SOLVERS[solver]) if named else load("modeling.solvers:PyomoSolver")(solver)
 
+    def recipe(self, double: bool = False) -> Recipe:
+        return Recipe(self.name, self.create, self.counts)
+
     def relax(
-        self, C: Dominant, region: Region, scaling: str | Array, alone: bool = True
+        self, criterion: Criterion, region: Region, scaling: str | Array, alone: bool = True
     ) -> ScaledRelaxation:
         """The scaling is dropped where it can gain nothing."""
-        double = isinstance(scaling, str) and scaling == "double" and "double" in self.scalings
-        if isinstance(C, EntropySum):
-            return self._relax_sum(C, region.s, scaling, double)
-        relaxation = self._create(C, region.s, double)
+        double = isinstance(scaling, str) and scaling == "double"
+        relaxation = criterion.relaxation(self.recipe(double), region.s)
         if not isinstance(scaling, str):
-            return ScaledRelaxation(relaxation, "fixed", scaling)
-        idle = scaling == "ordinary" or (alone and not has_shift(relaxation) and _is_plain(region))
+            return ScaledRelaxation(relaxation, "fixed", relaxation.fitted(scaling))
+        stationary = alone and not (has_shift(relaxation) or relaxation.resolves)
+        idle = scaling == "ordinary" or (stationary and _is_plain(region))
         if scaling == "none" or (relaxation.invariant and idle):
-            return ScaledRelaxation(relaxation, "fixed", np.zeros(len(C)))
+            return ScaledRelaxation(relaxation, "fixed", np.zeros(relaxation.width))
         kind = "ordinary" if scaling == "ordinary" else "generalized"
         return ScaledRelaxation(relaxation, kind, relaxation.initial_scale())
 
-    def _create(self, C: Array, s: int, double: bool) -> Relaxation:
-        return self.create(C, s)
-
-    def _relax_sum(
-        self, C: EntropySum, s: int, scaling: str | Array, double: bool
-    ) -> ScaledRelaxation:
-        summed, size = Summed(C, s, partial(self.relax_term, double=double)), len(C.terms) * C.n
-        if not isinstance(scaling, str):
-            psi = np.tile(scaling, len(C.terms)) if len(scaling) < size else scaling
-            return ScaledRelaxation(summed, "fixed", psi)
-        if scaling == "none":
-            return ScaledRelaxation(summed, "fixed", np.zeros(size))
-        kind = "ordinary" if scaling == "ordinary" else "generalized"
-        return ScaledRelaxation(summed, kind, summed.initial_scale(1 + double))
-
-    def relax_term(self, term: Term, double: bool = False) -> Relaxation:
-        """The information about targets has a relaxation of its own. linx serves any count."""
-        C, count, n = term.covariance.dominant(), term.count, len(term.variables)
-        if isinstance(term, RemoteTerm):
-            return Remote(C, term.lowered, count or 0)
-        if count is not None and 0 < count < n:
-            return self._create(C, count, double)
-        return Linx(C, n // 2) if self.counts else self._create(C, n // 2, double)
-
     def certify(self, request: Request) -> Certificate:
         region = request.region
-        part = self.relax(request.covariance.dominant(), region, request.scaling)
+        if self._has_working_set(request):
+            return _on_working_set(request)
+        part = self.relax(request.criterion, region, request.scaling)
         found = optimise([part], request)
         if has_shift(part.relaxation) and part.scaling != "fixed" and not request.limits.expired:
             # This bound is not convex in its scaling, so a stationary one may still be worse.
@@ -116,9 +91,15 @@ class SmoothBound(BoundMethod):
                 found = better(found, optimise([plain], replace(request, warm=None)))
         return found
 
+    def _has_working_set(self, request: Request) -> bool:
+        return self.name == request.criterion.rough_bound and _is_sparse(request)
+
+    def check_size(self, criterion: Criterion, s: int, solver: Any) -> None:
+        check_order(criterion, s, sparse=solver is None and self.name == criterion.rough_bound)
+
     def probe(self, request: Request, deep: bool) -> tuple[Certificate, Probe | None]:
         region = request.region
-        part = self.relax(request.covariance.dominant(), region, request.scaling)
+        part = self.relax(request.criterion, region, request.scaling)
         found = tune([part], region, request.start, request.limits)
         return found, part.relaxation.at(found.z[: region.n], found.psi).probe() if deep else None
 
@@ -132,27 +113,16 @@ class LinxBound(SmoothBound):
     def __init__(self) -> None:
         super().__init__("linx", Linx)
 
-    def _create(self, C: Array, s: int, double: bool) -> Relaxation:
-        return (DoubleLinx if double else Linx)(C, s)
-
-    def competes(self, covariance: Criterion, free: int) -> bool:
-        return True
+    def recipe(self, double: bool = False) -> Recipe:
+        return Recipe(self.name, DoubleLinx if double else Linx, double=double)
 
 
 class DDFactBound(SmoothBound):
-    """On a large problem it uses a working set. It competes where the augmented bound cannot."""
-
     def __init__(self) -> None:
         super().__init__("ddfact", DDFact)
 
-    def certify(self, request: Request) -> Certificate:
-        return _on_working_set(request) if _is_sparse(request) else super().certify(request)
-
-    def competes(self, covariance: Criterion, free: int) -> bool:
-        return _is_counted(covariance) and not inverse_pays(covariance, free)
-
-    def check_size(self, n: int, s: int, solver: Any) -> None:
-        check_order(n, s, sparse=solver is None)
+    def rough(self, request: Request) -> Certificate:
+        return self.certify(replace(request, scaling="none"))
 
 
 class AugmentedBound(SmoothBound):
@@ -161,39 +131,21 @@ class AugmentedBound(SmoothBound):
     def __init__(self, name: str, complement: bool = False) -> None:
         super().__init__(name, Augmented, complement)
 
-    def certify(self, request: Request) -> Certificate:
-        # A singular matrix leaves it no shift, and so makes it DDFact.
-        if _is_sparse(request) and not request.covariance.invertible:
-            return _on_working_set(request)
-        return super().certify(request)
-
-    def competes(self, covariance: Criterion, free: int) -> bool:
-        return _is_counted(covariance) and inverse_pays(covariance, free)
+    def _has_working_set(self, request: Request) -> bool:
+        """A singular matrix leaves it no shift, and so makes it DDFact."""
+        criterion = request.criterion
+        return (
+            criterion.rough_bound == "ddfact"
+            and _is_sparse(request)
+            and bool(criterion.singularity())
+        )
 
 
 class NaturalBound(SmoothBound):
-    """It competes where there is a design."""
-
-    counts, quick = False, True
+    counts = False
 
     def __init__(self) -> None:
         super().__init__("natural", Natural)
-
-    def competes(self, covariance: Criterion, free: int) -> bool:
-        return any(isinstance(term, DesignTerm) for term in EntropySum.of(covariance).live)
-
-
-def _is_counted(criterion: Criterion) -> bool:
-    """Whether there are entropies for a factorization bound, each of a known number of picks."""
-    if not isinstance(criterion, EntropySum):
-        return True
-    terms = [term for term in criterion.live if not isinstance(term, RemoteTerm)]
-    return bool(terms) and all(term.size is not None for term in terms)
-
-
-def inverse_pays(covariance: Criterion, free: int) -> bool:
-    """Whether bounds that need a nonsingular covariance apply, and are quick enough to try."""
-    return free <= DENSE_ORDER and covariance.n <= 4 * DENSE_ORDER and covariance.invertible
 
 
 def _is_plain(region: Region) -> bool:
@@ -203,7 +155,7 @@ def _is_plain(region: Region) -> bool:
 
 
 def _is_sparse(request: Request) -> bool:
-    plain = request.solver is None and not isinstance(request.covariance, EntropySum)
+    plain = request.solver is None and request.criterion.pricer is not None
     return plain and working_set.pays(request.region.n, request.region.s)
 
 

@@ -44,8 +44,7 @@ class Blend(Relaxation):
     """A mix as one relaxation, whose parameters are the free scalings and the weights' logits."""
 
     def __init__(self, parts: Sequence[ScaledRelaxation]) -> None:
-        super().__init__(parts[0].relaxation.C, parts[0].relaxation.s)
-        self.parts = parts
+        self.parts, self.n = parts, parts[0].relaxation.n
         sizes = [{"fixed": 0, "ordinary": 1}.get(p.scaling, len(p.psi)) for p in parts]
         self.ends = np.cumsum(sizes)
 

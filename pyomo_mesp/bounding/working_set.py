@@ -1,4 +1,4 @@
-"""DDFact for large n: its optimal x is sparse, so solve on a few variables and price the rest."""
+"""A bound for large n: its optimal x is sparse, so solve on a few variables and price the rest."""
 
 from dataclasses import replace
 
@@ -6,10 +6,9 @@ import numpy as np
 
 from pyomo_mesp.bounding.joint import tune
 from pyomo_mesp.constraints.linear import maximise, price
-from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.problem.certificate import Certificate, Request, ScaledRelaxation
-from pyomo_mesp.relaxations.ddfact import DDFact
-from pyomo_mesp.results import Array, Cut, Indices, Mask
+from pyomo_mesp.problem.gains import greedy
+from pyomo_mesp.results import Array, Indices, Mask
 from pyomo_mesp.runtime import blas_threads
 
 # On a larger set, each Newton step takes many seconds and the bound gains little.
@@ -22,14 +21,18 @@ def pays(n: int, s: int) -> bool:
 
 
 def solve_sparse(request: Request, psi: Array | None) -> Certificate:
-    """The DDFact bound at the scaling ``psi``, or g-scaled if that is None."""
-    covariance, region, limits = request.covariance, request.region, request.limits
-    assert isinstance(covariance, Covariance)
+    """The bound of the criterion's pricer at the scaling ``psi``, or g-scaled if that is None."""
+    criterion, region, limits = request.criterion, request.region, request.limits
+    pricer = criterion.pricer
+    assert pricer is not None
     n, s = region.n, region.s
     allowed = region.upper[:n] > 0
     chosen = region.lower[:n] > 0
-    chosen[covariance.pivots(s + s // 4 + 5, region.gain[:n], allowed)] = True
-    if (vertex := maximise(region, covariance.diagonal_cut(), limits).z) is not None:
+    count = min(s + s // 4 + 5, int(allowed.sum()))
+    chosen[greedy(criterion.adding(count), count, region.gain[:n], allowed, np.zeros(0, int))] = (
+        True
+    )
+    if (vertex := maximise(region, criterion.ceiling(), limits).z) is not None:
         chosen |= vertex[:n] > 0
     scale = np.zeros(n) if psi is None else psi
     z, best, left = request.start.copy(), None, limits.iterations(2000)
@@ -38,7 +41,7 @@ def solve_sparse(request: Request, psi: Array | None) -> Certificate:
     while True:
         inside = chosen.nonzero()[0]
         columns = np.concatenate((inside, np.arange(n, region.size)))
-        relaxation, steps = DDFact(covariance.dominant(inside), s), list[Certificate]()
+        relaxation, steps = pricer.relaxation(inside, s), list[Certificate]()
         part = ScaledRelaxation(
             relaxation, "generalized" if psi is None else "fixed", scale[inside]
         )
@@ -49,7 +52,7 @@ def solve_sparse(request: Request, psi: Array | None) -> Certificate:
         left -= len(steps) + 1
         z = np.zeros(region.size)
         z[columns] = found.z
-        cut, scale = _extend(covariance, relaxation, found, inside, psi)
+        cut, scale = pricer.extend(relaxation, found.z[: len(inside)], found.psi, inside, psi)
         top = maximise(region, cut, limits)
         if best is None or top.bound < best.bound:
             best = Certificate(top.bound, found.value, cut, z, scale, False)
@@ -84,23 +87,3 @@ def _entering(reduced: Array, chosen: Mask, free: Mask, count: int, most: int) -
         ]
     # Those that nearly qualify usually do in the next round.
     return outside[:most][reduced[outside[:most]] > level - 0.02]
-
-
-def _extend(
-    covariance: Covariance,
-    relaxation: DDFact,
-    found: Certificate,
-    inside: Indices,
-    psi: Array | None,
-) -> tuple[Cut, Array]:
-    """The working set's cut on all variables, and the scaling that it stands for."""
-    point = relaxation.at(found.z[: len(inside)], found.psi)
-    variances = covariance.variances + covariance.ridge
-    prices = point.outside_prices(covariance.matrix[inside].T, variances)
-    prices = np.maximum(prices, 1e-12 * variances / point.spectrum.delta)
-    # A free scaling is best where it makes the price 1.
-    scale = -np.log(prices) if psi is None else psi.copy()
-    slope = np.exp(scale) * prices - scale
-    cut = point.cut()
-    slope[inside], scale[inside] = cut.slope, found.psi
-    return Cut(cut.constant, slope), scale

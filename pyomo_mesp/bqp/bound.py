@@ -9,6 +9,7 @@ from scipy.optimize import minimize_scalar
 from pyomo_mesp.bqp.subproblem import BQPSubproblem
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.certificate import BoundMethod, Certificate, Request
+from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import blas_threads, load
 from pyomo_mesp.scaling.resolve import resolve
@@ -35,8 +36,8 @@ class BQPBound(BoundMethod):
         super().configure(solver, method)
         return solver
 
-    def check_size(self, n: int, s: int, solver: Any) -> None:
-        if n > (limit := _ENGINES[solver or "auto"][1]):
+    def check_size(self, criterion: Criterion, s: int, solver: Any) -> None:
+        if (n := criterion.n) > (limit := _ENGINES[solver or "auto"][1]):
             most = _ENGINES["auto"][1]
             other = f"solver='auto' (up to n = {most}), or " * (n <= most)
             raise InvalidInputError(
@@ -46,13 +47,15 @@ class BQPBound(BoundMethod):
 
     def certify(self, request: Request) -> Certificate:
         region, limits, scaling = request.region, request.limits, request.scaling
-        self.check_size(region.n, region.s, request.solver)
+        self.check_size(request.criterion, region.s, request.solver)
         if region.extras > _MAX_EXTRAS:
             raise InvalidInputError(
                 f"The BQP bound is limited to {_MAX_EXTRAS} other variables, but the model has "
                 f"{region.extras}. Use relaxation='linx' or 'ddfact'."
             )
-        C, engine = request.covariance.dominant(), load(_ENGINES[request.solver or "auto"][0])
+        assert request.criterion.covariance is not None
+        C = request.criterion.covariance.dominant()
+        engine = load(_ENGINES[request.solver or "auto"][0])
         lowest, zero = list[Certificate](), np.zeros(region.n)
 
         def record(found: Certificate) -> None:
@@ -61,7 +64,7 @@ class BQPBound(BoundMethod):
 
         def run(kind: str, held: Array) -> Certificate:
             # A fresh start makes each kind's result the same as when it is asked for by name.
-            problem = BQPSubproblem(np.asarray(C), region, self.inverts, engine, limits)
+            problem = BQPSubproblem(C, region, self.inverts, engine, limits)
             if kind == "none":
                 return resolve(problem, kind, held, limits, record)
             psi = problem.initial_scale()

@@ -11,10 +11,10 @@ from pyomo_mesp.bqp.admm import ADMM
 from pyomo_mesp.bqp.relaxation import BQP, Dual, Iterate, fixed_and_free, mean_subset
 from pyomo_mesp.constraints.highs import Highs
 from pyomo_mesp.constraints.linear import dense_entries, maximise
+from pyomo_mesp.covariances.factorization import invert
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.certificate import Certificate, Report
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.relaxations.complement import invert
 from pyomo_mesp.results import Array, Cut
 from pyomo_mesp.rounding import EPS
 from pyomo_mesp.runtime import Limits

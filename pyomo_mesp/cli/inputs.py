@@ -8,13 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomo_mesp import runtime
 from pyomo_mesp.api.problem import Problem
 from pyomo_mesp.cli.parser import DIALECT, KERNEL, MATRIX, OBSERVATIONS, TABLE, Arguments
 from pyomo_mesp.cli.rules import SideConstraints, positions, split
 from pyomo_mesp.covariances.dense import Covariance
-from pyomo_mesp.criteria.design import d_optimal
-from pyomo_mesp.criteria.information import information
-from pyomo_mesp.criteria.sums import Criterion
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.candidates import read_candidates
@@ -24,6 +22,7 @@ from pyomo_mesp.io.covariance import read_covariance
 from pyomo_mesp.io.observations import covariance_from_observations
 from pyomo_mesp.io.sites import Sites, read_sites
 from pyomo_mesp.messages import listing
+from pyomo_mesp.problem.criterion import Criterion
 
 
 def load(args: Arguments, s: Any) -> tuple[Problem, Sites | None, SideConstraints, list[str]]:
@@ -51,14 +50,13 @@ def load(args: Arguments, s: Any) -> tuple[Problem, Sites | None, SideConstraint
         sites = read_sites(args.file, geographic=args.geographic, **_table_options(args))
     sites = sites if sites is None or labels == everything else sites.ordered(labels)
     constraints = SideConstraints(args, labels, rules, sites)
-    relaxation = "natural" if args.criterion == "d-optimal" else "linx"
     with _mending(frame, notes):
-        problem = Problem._of(criterion, s, *constraints.rows(), relaxation)
+        problem = Problem._of(criterion, s, *constraints.rows())
     return problem, sites, constraints, notes + constraints.notes
 
 
 def _read(args: Arguments) -> tuple[pd.DataFrame, list[str]]:
-    if args.criterion == "d-optimal":
+    if args.entry.data == "candidates":
         frame = read_candidates(args.file, **_table_options(args), **args.given("variable"))
         return frame, frame.attrs["notes"]
     frame = _covariance(args)
@@ -73,15 +71,18 @@ def _read(args: Arguments) -> tuple[pd.DataFrame, list[str]]:
 
 
 def _criterion(args: Arguments, frame: pd.DataFrame, notes: list[str]) -> Criterion:
-    if args.criterion == "d-optimal":
-        return d_optimal(frame, frame.attrs.get("prior") if args.prior is None else args.prior)
+    """An option that no flag gives may come with the file."""
+    names = args.entry.options
+    given = {name: frame.attrs[name] for name in names if name in frame.attrs} | args.given(*names)
+    if "targets" in given:
+        given["targets"] = frame.index[
+            positions("--targets", args.targets, [*frame.index])
+        ].tolist()
+    if args.entry.data == "candidates":
+        return runtime.load(args.entry.build)(frame, **given)
     covariance = Covariance(frame)
-    if args.criterion != "information":
-        return covariance
-    labels = covariance.labels
-    targets = args.targets and [labels[i] for i in positions("--targets", args.targets, labels)]
     with _mending(frame, notes):
-        return information(covariance, targets)
+        return runtime.load(args.entry.build)(covariance, **given)
 
 
 @contextmanager

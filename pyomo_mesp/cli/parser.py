@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import Any, NoReturn
 
 from pyomo_mesp import __version__
+from pyomo_mesp.criteria.registry import CRITERIA, Entry
 from pyomo_mesp.errors import InvalidInputError
 
 DIALECT = ("member", "sheet", "encoding", "decimal")
@@ -43,6 +44,11 @@ class Arguments(Namespace):
     def __init__(self, parsed: Namespace) -> None:
         super().__init__(**vars(parsed))
 
+    @property
+    def entry(self) -> Entry:
+        """The criterion's, in the registry."""
+        return CRITERIA[self.criterion or "entropy"]
+
     def given(self, *names: str, prefix: str = "") -> dict[str, Any]:
         """These flags as keyword arguments, without the absent ones."""
         found = {name: getattr(self, prefix + name) for name in names}
@@ -55,17 +61,23 @@ def parse(argv: Sequence[str] | None) -> Arguments:
     return args
 
 
+def _criteria_with(option: str) -> str:
+    return " or ".join(name for name, entry in CRITERIA.items() if option in entry.options)
+
+
 def _check(args: Arguments) -> None:
     """Refuse flags that would be ignored."""
     placed = args.coordinates or args.sites
-    design = args.criterion == "d-optimal"
+    design = args.entry.data == "candidates"
     for names, usable, cause in (
-        (["targets"], args.criterion == "information", "needs --criterion information"),
-        (["prior"], design, "needs --criterion d-optimal"),
+        *(
+            ([name], name in args.entry.options, f"needs --criterion {_criteria_with(name)}")
+            for name in dict.fromkeys(k for entry in CRITERIA.values() for k in entry.options)
+        ),
         (
             ["observations", "coordinates", "nugget", *MATRIX],
             not design,
-            "does not go with --criterion d-optimal, whose FILE has the candidate runs",
+            f"does not go with --criterion {args.criterion}, whose FILE has the candidate runs",
         ),
         (MATRIX, not (args.observations or args.coordinates), "is only for a covariance matrix"),
         (OBSERVATIONS, args.observations, "needs --observations"),
@@ -196,7 +208,7 @@ def _size(add: Add) -> None:
 
 def _criteria(command: ArgumentParser) -> None:
     add = command.add_argument_group("what to maximise").add_argument
-    add("--criterion", choices=("entropy", "information", "d-optimal"), help="default: entropy")
+    add("--criterion", choices=tuple(CRITERIA), help="default: entropy")
     add("--targets", **_LIST, help="what the information is about (default: the unchosen)")
     add("--prior", type=_amount, metavar="P", help="a design's prior information is P times I")
 

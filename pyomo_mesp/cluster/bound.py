@@ -10,7 +10,8 @@ from pyomo_mesp.compiled import KERNELS, LOADING
 from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.constraints.residual import residual
 from pyomo_mesp.errors import DomainError, InvalidInputError
-from pyomo_mesp.problem.certificate import DENSE_ORDER, BoundMethod, Certificate, Request
+from pyomo_mesp.problem.certificate import BoundMethod, Certificate, Request
+from pyomo_mesp.problem.criterion import DENSE_ORDER, Criterion
 from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.results import Array, Cut
 from pyomo_mesp.rounding import EPS
@@ -39,13 +40,13 @@ class ClusterBound(BoundMethod):
     """It starts from the certificate of ``linx``, and is never above it."""
 
     name, scalings = "cluster", ("generalized", "double")
-    sums = True
+    general = True
 
     def __init__(self, linx: BoundMethod) -> None:
         self.linx = linx
 
-    def check_size(self, n: int, s: int, solver: object) -> None:
-        if n > MAX_ORDER:
+    def check_size(self, criterion: Criterion, s: int, solver: object) -> None:
+        if (n := criterion.n) > MAX_ORDER:
             raise InvalidInputError(
                 f"The cluster bound is limited to n = {MAX_ORDER:,}, but n = {n:,}. Use "
                 "relaxation='ddfact'."
@@ -112,7 +113,7 @@ class ClusterBound(BoundMethod):
 
 def _problem(request: Request, start: Certificate) -> Residual:
     multipliers = maximise(request.region, start.cut, request.limits).multipliers
-    return residual(request.covariance.dominant(), request.region, multipliers)
+    return residual(request.criterion, request.region, multipliers)
 
 
 def _growth(problem: Residual, start: Certificate, limits: Limits) -> "Growth":

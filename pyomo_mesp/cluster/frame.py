@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, qr, solve_triangular
 
+from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.errors import DomainError
-from pyomo_mesp.relaxations.ddfact import cholesky
 from pyomo_mesp.results import Array
 from pyomo_mesp.rounding import EPS, rounding_margin
 

@@ -6,13 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mesp.cluster.frame import Frame
-from pyomo_mesp.criteria.information import RemoteTerm
-from pyomo_mesp.criteria.sums import EntropySum, criterion_of
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.certificate import Certificate
+from pyomo_mesp.problem.criterion import Minors
 from pyomo_mesp.problem.residual import Residual, standardised
-from pyomo_mesp.relaxations.remote import Remote
-from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.relaxations.base import Recipe
+from pyomo_mesp.relaxations.linx import Linx
+from pyomo_mesp.relaxations.summed import total_cut
+from pyomo_mesp.results import Array, Cut, Indices
 from pyomo_mesp.rounding import EPS
 
 # A setting that seems unlikely still counts this much when neighbours are chosen.
@@ -64,28 +65,23 @@ class Frames(NamedTuple):
 def first_frames(problem: Residual, linx: Certificate) -> tuple[Residual, Frames]:
     """linx's own frames for the correlations, and the problem with all else as linear terms.
 
-    The information about targets has no tables, so its cut stands in for it.
+    A term that has no tables has a cut stand in for it.
     """
-    whole = EntropySum.of(criterion_of(problem.C))
-    n, live, scales = whole.n, whole.live, linx.psi.reshape(len(whole.terms), 2, -1)
-    gain, offset, found = problem.gain, problem.offset + whole.constant, []
-    for term, psi in zip(whole.terms, scales, strict=True):
-        if term not in live:
+    whole, n = problem.criterion, problem.criterion.n
+    scales, found = linx.psi.reshape(len(whole.terms), -1, n), []
+    gain, offset = problem.gain, problem.offset + whole.constant
+    for (criterion, variables, weight, _), psi in zip(whole.terms, scales, strict=True):
+        if not (weight and len(variables)):
             continue
-        C, x = term.covariance.dominant(), np.clip(linx.z[term.variables], 1e-3, 1.0 - 1e-3)
-        x = 1.0 - x if term.flipped else x
-        if isinstance(term, RemoteTerm):
-            cut = Remote(C, term.lowered, 0).at(x, 0 * x).cut()
+        x = np.clip(linx.z[variables], 1e-3, 1.0 - 1e-3)
+        if (minors := criterion.minors()) is None:
+            relaxation = criterion.relaxation(Recipe("linx", Linx), None)
+            cut = relaxation.at(x, relaxation.initial_scale()).cut()
         else:
-            (inside, outside), (R, cut) = np.exp(-2.0 * psi[:, term.variables]), standardised(C)
-            weights = np.column_stack(((1 - x) * outside / C.diagonal(), x * inside * C.diagonal()))
-            frame = Frame.of_linx(R, weights)
-            for _ in range(3):
-                shares = np.column_stack((1.0 - x, x)).ravel() / frame.K.diagonal()
-                frame = frame.moved(sparse.diags_array(shares), 0.999)
-            columns = 2 * term.variables[:, None] + ((1, 0) if term.flipped else (0, 1))
-            found.append((frame, columns.ravel(), term.weight))
-        cut = term.lifted(cut, n)
+            frame, cut = _first_frame(minors, x, psi[:, variables])
+            columns = 2 * variables[:, None] + ((1, 0) if minors.left_out else (0, 1))
+            found.append((frame, columns.ravel(), weight))
+        cut = total_cut(n, 0.0, [(cut, variables, weight)])
         gain, offset = gain + cut.slope, offset + cut.constant
         offset += 4 * EPS * (float(np.abs(gain).sum()) + abs(offset))
     if not found:
@@ -93,3 +89,17 @@ def first_frames(problem: Residual, linx: Certificate) -> tuple[Residual, Frames
     parts, places, shares = zip(*found, strict=True)
     frames = Frames.of(list(parts), list(places), np.array(shares), n)
     return problem._replace(gain=gain, offset=offset), frames
+
+
+def _first_frame(minors: Minors, x: Array, psi: Array) -> tuple[Frame, Cut]:
+    """One matrix's frame, and what its variances and its constant add."""
+    C, x = minors.C, 1.0 - x if minors.left_out else x
+    (inside, outside), (R, cut) = np.exp(-2.0 * psi), standardised(C)
+    weights = np.column_stack(((1 - x) * outside / C.diagonal(), x * inside * C.diagonal()))
+    frame = Frame.of_linx(R, weights)
+    for _ in range(3):
+        shares = np.column_stack((1.0 - x, x)).ravel() / frame.K.diagonal()
+        frame = frame.moved(sparse.diags_array(shares), 0.999)
+    if minors.left_out:
+        cut = Cut(2 * cut.constant + float(cut.slope.sum()), -cut.slope)
+    return frame, Cut(cut.constant + minors.constant, cut.slope)

@@ -5,7 +5,6 @@ from scipy import sparse
 
 from pyomo_mesp.cluster.frames import first_frames
 from pyomo_mesp.cluster.tables import Tables
-from pyomo_mesp.criteria.sums import EntropySum, criterion_of
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.certificate import Certificate
 from pyomo_mesp.problem.residual import Residual, spatial_order
@@ -35,11 +34,13 @@ class Growth:
     """
 
     def __init__(self, problem: Residual, linx: Certificate, order: Indices | None = None) -> None:
-        (problem, frame), n = first_frames(problem, linx), len(problem.C)
+        (problem, frame), n = first_frames(problem, linx), len(problem.gain)
         x = np.clip(linx.z[:n], 1e-3, 1.0 - 1e-3)
         if order is None:
             # Slacks come last, where the others have settled them.
-            idle, W = EntropySum.of(criterion_of(problem.C)).idle, frame.affinity(x)
+            idle, W = np.ones(n, bool), frame.affinity(x)
+            for term in problem.criterion.terms:
+                idle[term.variables] = False
             own = (~idle).nonzero()[0]
             order = np.append(own[spatial_order(W[np.ix_(own, own)])], idle.nonzero()[0])
         self.order = order

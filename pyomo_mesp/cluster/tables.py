@@ -219,7 +219,7 @@ class Tables:
 
 def _usage(problem: Residual) -> Usage:
     """The cardinality, as two rows, and the others. Choice 2 j + v sets variable j to v."""
-    n, ones = len(problem.C), np.ones((1, len(problem.C)))
+    n, ones = len(problem.gain), np.ones((1, len(problem.gain)))
     A = sparse.vstack((ones, -ones, problem.A), "coo")
     room = np.concatenate(((problem.s, -problem.s), problem.b)) - A.minimum(0).sum(axis=1)
     amounts = np.abs(A.data), (2 * A.col + (A.data > 0), A.row)

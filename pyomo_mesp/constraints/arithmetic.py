@@ -1,14 +1,14 @@
 """Floating-point sums that survive a big M, and what rounding the data itself may carry."""
 
-from typing import Any
-
 import numpy as np
 
 from pyomo_mesp.results import Array, Indices
-from pyomo_mesp.rounding import EPS
+from pyomo_mesp.rounding import EPS, two_sum
 
 # How far a number that was typed or computed may be from the one that was meant.
 DATA_ROUNDING = 2 * EPS
+# No row is missed by more than this in the user's units, unless rounding alone is more.
+MOST_MISSED = 5e-7
 # Below this, a rounded number is hardly ever whole by chance.
 _SURELY_WHOLE = 2.0**45
 
@@ -36,13 +36,6 @@ def inexact_number(value: float) -> float:
     if abs(value) < _SURELY_WHOLE:
         return abs(value) if value % 1 else 0.0
     return float(inexact(np.array(value)))
-
-
-def two_sum(a: Any, b: Any) -> tuple[Any, Any]:
-    """The rounded sum, and exactly what rounding took from it (Knuth)."""
-    total = a + b
-    part = total - a
-    return total, (a - (total - part)) + (b - part)
 
 
 def totals(row: Indices, terms: np.ndarray, rows: int) -> Array:

@@ -38,12 +38,10 @@ def assess(instance: Instance, chosen: Mask) -> Assessment:
         note = "Better values of the other variables may exist." * (verdict.ceiling > -np.inf)
         broken = ("size",) * (not sized)
         return Assessment(verdict.candidate.z, verdict.candidate.value, sized, totals, broken, note)
-    z, entropy = _nearest(instance, chosen), instance.covariance.entropy(subset)
+    z = _nearest(instance, chosen)
     with np.errstate(all="ignore"):
         totals = tuple(k.signed() for k in (*instance.totals(z), *_ranges(instance, z), size))
-        gaining = program.gain != 0
-        value = program.offset + float(program.gain[gaining] @ z[gaining])
-    value += 0.0 if program.entropy_column is not None else entropy
+        value = instance.objective(z)
     broken = tuple(total.name for total in totals if not total.slack >= 0)
     if -np.inf in instance.values(subset):
         note = "The subset is singular."
@@ -55,10 +53,10 @@ def assess(instance: Instance, chosen: Mask) -> Assessment:
 
 
 def _ranges(instance: Instance, z: Array) -> list[Total]:
-    """The fixings of x and the bounds on an entropy that z breaks."""
-    program, labels = instance.program, instance.covariance.labels
+    """The fixings of x and the bounds on a block's value that z breaks."""
+    program, labels = instance.program, instance.labels
     names = {j: f"x[{label}]" for j, label in enumerate(labels)}
-    names |= {j: instance.extra_names[j - instance.n] for j in program.valued}
+    names |= {j: instance.extra_names[j - instance.n] for j in program.measured}
     lower, upper = instance.columns.lower, instance.columns.upper
     return [
         Total.of(name, z[j], lower[j], upper[j])
@@ -72,8 +70,8 @@ def _nearest(instance: Instance, chosen: Mask) -> Array:
     program, n = instance.program, instance.n
     lower, upper = program.lower.copy(), program.upper.copy()
     lower[:n] = upper[:n] = chosen
-    values = np.array(instance.values(chosen.nonzero()[0]))[: len(program.valued)]
-    lower[program.valued] = upper[program.valued] = np.maximum(values, -1e6)
+    values = np.array(instance.values(chosen.nonzero()[0]))[: len(program.measured)]
+    lower[list(program.measured)] = upper[list(program.measured)] = np.maximum(values, -1e6)
     z = np.clip(0.0, lower, upper)
     if (lower < upper).any():
         entries, count = elastic(program.entries, program.equal, program.size)
@@ -85,7 +83,7 @@ def _nearest(instance: Instance, chosen: Mask) -> Array:
             if found is not None:
                 z, upper[len(z) :] = found[: len(z)], np.maximum(found[len(z) :], 0.0)
     z = np.where(program.integer, np.rint(z), z)
-    z[program.valued] = values
+    z[list(program.measured)] = values
     return z
 
 

@@ -1,4 +1,4 @@
-"""The exact value of one subset: its entropy, its constraints, and the best other variables."""
+"""The exact value of one subset: its criteria, its constraints, and the best other variables."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -6,16 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_mesp.constraints import integer, opinions
+from pyomo_mesp.constraints.arithmetic import MOST_MISSED
 from pyomo_mesp.constraints.components import components
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.integer import Best
 from pyomo_mesp.constraints.presolve import Presolved
-from pyomo_mesp.constraints.program import MOST_MISSED, Program
+from pyomo_mesp.constraints.program import Program
 from pyomo_mesp.results import Array, Mask
 from pyomo_mesp.runtime import Limits
 
-# The error of a computed entropy, relative to its size plus one.
-_ENTROPY_ROUNDING = 1e-12
+# The error of a computed value, relative to its size plus one.
+_VALUE_ROUNDING = 1e-12
 # Nodes of our own branching: before the problem is split up, and for a proof.
 _BRIEF, _THOROUGH = 40, 3000
 # Nodes that HiGHS gets when only a good point is wanted.
@@ -69,7 +70,7 @@ class Completer:
         self.instance, self.limits, self.nodes = instance, limits, nodes
         program = self.program = instance.program
         self.unknown = np.arange(program.size) >= program.n
-        self.unknown[program.valued] = False
+        self.unknown[list(program.measured)] = False
         self.shortcut = presolved
         if presolved is not None and (presolved.program.free & self.unknown).any():
             self.shortcut = None
@@ -85,8 +86,7 @@ class Completer:
         ceiling, finished, certified = self._known.get(subset.tobytes(), (np.inf, False, True))
         if ceiling <= above or not (proof or ceiling == np.inf):
             return Verdict(None, ceiling if ceiling > above else -np.inf, finished, certified)
-        entropy = self.instance.covariance.entropy(subset)
-        if entropy == -np.inf or (leaf := self._leaf(chosen, entropy)) is None:
+        if (leaf := self._leaf(chosen)) is None:
             return Verdict()
         if (best := self._directly(leaf)) is None:
             best = self._search(leaf, above, proof)
@@ -98,20 +98,20 @@ class Completer:
         ceiling = best.ceiling if best.ceiling > max(above, best.value) else -np.inf
         return Verdict(found, ceiling, best.finished, best.certified)
 
-    def _leaf(self, chosen: Mask, entropy: float) -> Program | None:
-        """The program with the subset and its entropy set, unless their bounds forbid that."""
-        program, n, instance = self.program, self.program.n, self.instance
+    def _leaf(self, chosen: Mask) -> Program | None:
+        """The program with the subset and its values set, unless their bounds forbid that."""
+        program, n = self.program, self.program.n
         if ((chosen < program.lower[:n]) | (chosen > program.upper[:n])).any():
             return None
         lower, upper, noise = program.lower.copy(), program.upper.copy(), program.noise
         lower[:n] = upper[:n] = chosen
-        values, offset = [entropy], program.offset
-        if program.entropy_column is None:
-            offset += instance.scale * entropy
-            values = instance.values(chosen.nonzero()[0]) if program.measured else []
-        for column, value in zip(program.valued, values, strict=True):
-            play = _ENTROPY_ROUNDING * (1.0 + abs(value))
-            if value == -np.inf or not lower[column] - play <= value <= upper[column] + play:
+        values = [criterion.value(chosen.nonzero()[0]) for criterion in self.instance.judged]
+        if -np.inf in values:
+            return None
+        offset = program.offset + (0.0 if program.measured else values[0])
+        for column, value in zip(program.measured, values, strict=False):
+            play = _VALUE_ROUNDING * (1.0 + abs(value))
+            if not lower[column] - play <= value <= upper[column] + play:
                 return None
             lower[column] = upper[column] = value
             sizes = np.abs(program.entries.value) * (program.entries.column == column)

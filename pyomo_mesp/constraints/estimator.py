@@ -22,13 +22,14 @@ _DENSE = 1_000_000
 _FEW_ROWS = 24
 
 
-class Outlook:
+class Estimator:
     """Works on *excesses*: each row's terms in x, less its side, with a column for each subset.
 
     Attributes:
-        weight: The entropy's coefficient in the objective.
+        weight: The criterion's coefficient in the objective.
+        weights: That of each of the instance's ``judged`` criteria.
         scale: What violating a row by one unit should cost, at first.
-        on_x: Whether there are no other variables, and the entropy is simply maximised.
+        on_x: Whether there are no other variables, and the criterion is simply maximised.
         simple: Whether there are also only a few rows.
     """
 
@@ -44,18 +45,19 @@ class Outlook:
         self.b, X = b, sparse.csr_array(A[:, :n])
         self._X = X.toarray() if len(b) * n <= _DENSE else X.tocsc()
         self._entries = entries_of(X)
-        self._tied, self._range, self._pull = goal.tied, (-np.inf, np.inf), np.zeros((len(b), 1))
-        others = np.arange(n, program.size)
-        if goal.column is not None:
-            others = others[others != goal.column]
-            self._range = program.lower[goal.column], program.upper[goal.column]
-            self._pull = A[:, [goal.column]].toarray()
+        self._tied, self._measured = goal.tied, goal.columns
+        self.weights, self.range = np.ones(1), np.array([[-np.inf], [np.inf]])
+        self._pull, others = np.zeros((len(b), 1)), np.arange(n, program.size)
+        others = others[~np.isin(others, goal.columns)]
+        if own := goal.columns:
+            self.weights, self._pull = program.gain[own], A[:, own].toarray()
+            self.range = np.array((program.lower[own], program.upper[own]))
         self.scale = max(abs(self.weight), goal.tied * np.abs(program.gain).max()) or 1.0
 
-        self._columns, self._covariance = others, master.instance.covariance
+        self._columns, self._criteria = others, master.instance.judged
         Y = sparse.csr_array(A[:, others])
         self._coupled = np.diff(Y.indptr) > 0
-        self._exact = self._coupled | (self._pull[:, 0] != 0)
+        self._exact = self._coupled | self._pull.any(axis=1)
         self._Y = Y[self._coupled]
         self._rising, self._falling = self._Y.maximum(0), self._Y.minimum(0)
         self._box = np.clip((program.lower[others], program.upper[others]), -1e30, 1e30)
@@ -84,21 +86,24 @@ class Outlook:
     def excess(self, members: Indices) -> Array:
         return self._X[:, members].sum(axis=1) - self.b
 
-    def entropy_weight(self, penalty: float) -> float:
-        """What entropy is worth to a search that pays this for violations."""
+    def criterion_weight(self, penalty: float) -> float:
+        """What the criterion is worth to a search that pays this for violations."""
         return max(self.weight, 0.0) + penalty * self._tied
 
     def slope(self, excess: Array) -> Array:
         """The gradient in x of the violation of the rows on x alone."""
         return ((excess > 1e-9) & ~self._exact) @ self._X
 
-    def assess(self, excess: Array, entropy: Array) -> tuple[Array, Array]:
-        """What the other variables add to each subset's objective, and its total violation."""
+    def assess(self, excess: Array, values: Array) -> tuple[Array, Array]:
+        """What the other variables add to each subset's objective, and its total violation.
+
+        ``values`` has a row for each criterion.
+        """
         if self.on_x:
-            return np.zeros(len(entropy)), np.maximum(excess, 0.0).sum(axis=0)
-        excess = excess + self._pull * entropy
+            return np.zeros(values.shape[1]), np.maximum(excess, 0.0).sum(axis=0)
+        excess = excess + self._pull @ values
         violation = np.maximum(excess[~self._coupled], 0.0).sum(axis=0)
-        violation += np.abs(entropy - np.clip(entropy, *self._range))
+        violation += np.abs(values - np.clip(values, *self.range[:, :, None])).sum(axis=0)
         bonus, more = self._others(excess[self._coupled])
         return bonus, violation + more
 
@@ -107,9 +112,10 @@ class Outlook:
         z = np.clip(0.0, program.lower, program.upper)
         z[: program.n] = np.isin(np.arange(program.n), members)
         excess = self.excess(members)[:, None]
-        if (column := program.entropy_column) is not None:
-            z[column] = np.clip(self._covariance.entropy(members), *self._range)
-            excess = excess + self._pull * z[column]
+        if self._measured:
+            values = [criterion.value(members) for criterion in self._criteria]
+            z[self._measured] = np.clip(values, *self.range)
+            excess = excess + self._pull @ z[self._measured, None]
         lower, upper = (end[:, 0] for end in self._ranges(excess[self._coupled]))
         liked = np.where(self._worth > 0, upper, np.where(self._worth < 0, lower, 0.0))
         z[self._columns] = np.clip(np.clip(np.clip(liked, -1e6, 1e6), lower, upper), *self._box)
@@ -132,13 +138,13 @@ class Outlook:
         bonus = np.maximum(self._worth, 0.0) @ upper + np.minimum(self._worth, 0.0) @ lower
         return bonus, np.maximum(least, 0.0).sum(axis=0)
 
-    def effects(self, excess: Array, entropy: float, moves: Array) -> tuple[Array, Array]:
+    def effects(self, excess: Array, values: Array, moves: Array) -> tuple[Array, Array]:
         """How ``assess`` changes if one x alone moves by its entry of ``moves``, for each x."""
         row, column, value = self._entries.where(~self._exact[self._entries.row])
         change = np.maximum(excess[row] + value * moves[column], 0.0) - np.maximum(excess[row], 0.0)
         bonus, violation = np.zeros(len(moves)), totals(column, change, len(moves))
         if self._coupled.any() and isinstance(self._X, np.ndarray):
-            now = (excess + self._pull[:, 0] * entropy)[self._coupled, None]
+            now = (excess + self._pull @ values)[self._coupled, None]
             bonus, more = self._others(np.hstack((now + self._X[self._coupled] * moves, now)))
             bonus, violation = bonus[:-1] - bonus[-1], violation + more[:-1] - more[-1]
         return bonus, violation

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_mesp.problem.reduction import FREE, State
+from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.problem.region import FEASIBILITY, Region
 from pyomo_mesp.results import Mask
 from pyomo_mesp.rounding import EPS

@@ -10,55 +10,67 @@ import numpy as np
 
 from pyomo_mesp.constraints.program import Program
 from pyomo_mesp.constraints.rows import Columns, Rows, build_program
-from pyomo_mesp.criteria.sums import Criterion, EntropySum
 from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.problem.criterion import Criterion, State
 from pyomo_mesp.results import Array, Indices, Mask, Total
+
+_UNITS = (
+    "The model chose the size, so the entropy depends on the units of the covariance: multiplying "
+    "it by c adds log c for each variable chosen."
+)
 
 
 class Measure(NamedTuple):
-    """The user's variable of this name is ``unit`` times the criterion."""
+    """One block. The user's variable of this name is ``unit`` times its criterion."""
 
     name: str
-    criterion: EntropySum
+    criterion: Criterion
     unit: float
 
 
 @dataclass(frozen=True, eq=False)
 class Instance:
-    """Maximise ``ldet C[S,S]`` and the program's linear terms, over the program's constraints.
+    """Maximise a criterion and the program's linear terms, over the program's constraints.
 
     Attributes:
-        covariance: The matrix and its labels, or a sum of entropies in its place.
+        criterion: What the bounds work on: the total of the blocks, each times its share.
         program: The constraints, in the user's units. It alone says what is feasible.
         rows: Its linear rows as they were written, to write them back or to recognise them.
         columns: Its variables likewise.
+        measures: Each block's own criterion, on all of x.
+        shares: The blocks' weights in the objective. If the blocks have columns, any weights that
+            are not negative will do, and ``bounding.pricing`` looks for good ones.
         weight: The user's objective is this times ours. Negative when they minimise.
         extra_names: The names of the first entries of y. Any after them are ours.
-        entropy_unit: The user's variable for the entropy is this times ``ldet C[S,S]``.
         row_names: The name of each of ``rows``, empty for one that is ours. None numbers them.
-        measures: Each block's own criterion, if there are several.
-        scale: The entropy's weight in the objective, if it has no column.
-        prices: What ``bounding.pricing`` took from the gain of each measured column.
     """
 
-    covariance: Criterion
+    criterion: Criterion
     program: Program
     rows: Rows
     columns: Columns
+    measures: tuple[Measure, ...]
+    shares: tuple[float, ...] = (1.0,)
     weight: float = 1.0
     extra_names: tuple[str, ...] = ()
-    entropy_unit: float = 1.0
     row_names: tuple[str, ...] | None = None
-    measures: tuple[Measure, ...] = ()
-    scale: float = 1.0
-    prices: Array | float = 0.0
 
     @classmethod
-    def plain(cls, covariance: Criterion, s: int, A: Any = None, b: Any = ()) -> Instance:
-        """The problem with no other variables, and the rows ``A x <= b``."""
-        n, columns = covariance.n, Columns.binary(covariance.n)
+    def plain(cls, criterion: Criterion, s: int, A: Any = None, b: Any = ()) -> Instance:
+        """The problem with one criterion, no other variables, and the rows ``A x <= b``."""
+        n, columns = criterion.n, Columns.binary(criterion.n)
         rows = Rows.plain((0, n) if A is None else A, np.full(len(b), -np.inf), b)
-        return cls(covariance, build_program(n, s, rows, columns), rows, columns)
+        program = build_program(n, s, rows, columns)
+        return cls(criterion, program, rows, columns, (Measure("", criterion, 1.0),))
+
+    @property
+    def labels(self) -> list[Hashable]:
+        return self.criterion.labels
+
+    @property
+    def judged(self) -> list[Criterion]:
+        """The criteria whose values decide a subset's: one for each column, or else their total."""
+        return [k.criterion for k in self.measures] if self.program.measured else [self.criterion]
 
     @property
     def n(self) -> int:
@@ -71,7 +83,7 @@ class Instance:
     @property
     def least(self) -> int:
         """The fewest labels that a subset may have, as slacks can make up the rest of s."""
-        return self.s - (self.n - len(self.covariance.labels))
+        return self.s - (self.n - len(self.labels))
 
     @property
     def sense(self) -> str:
@@ -87,30 +99,45 @@ class Instance:
         return tuple(found)
 
     def resized(self, s: int) -> Instance:
-        if self.measures:
+        if self.measures[1:]:
             raise InvalidInputError("The model has several blocks, so there is no one s to vary.")
-        return replace(
-            self, covariance=self.covariance.resized(s), program=replace(self.program, s=s)
-        )
+        if self.least < self.s:
+            raise InvalidInputError("The model decides its own size, so there is no s to vary.")
+        return replace(self, program=replace(self.program, s=s))
 
     def values(self, subset: Indices) -> list[float]:
         """The value of each block's criterion."""
-        criteria: list[Criterion] = [measure.criterion for measure in self.measures]
-        return [criterion.entropy(subset) for criterion in criteria or [self.covariance]]
+        return [measure.criterion.value(subset) for measure in self.measures]
+
+    def objective(self, z: Array) -> float:
+        """What is maximised, at a point. A column with no gain may be infinite."""
+        program, gaining = self.program, self.program.gain != 0
+        linear = program.offset + float(program.gain[gaining] @ z[gaining])
+        return (
+            linear if program.measured else linear + self.criterion.value(z[: self.n].nonzero()[0])
+        )
+
+    def is_singular(self, state: State) -> bool:
+        """Whether it is plain that no subset which agrees with the state has a value."""
+        return any(criterion.is_singular(state) for criterion in self.judged)
+
+    @property
+    def caution(self) -> str:
+        """A warning if the units of the data could change which subset is best."""
+        sized = len(self.measures) == 1 and self.least == self.s
+        return _UNITS * (not sized and any(k.criterion.units for k in self.measures))
 
     def extras(self, z: Array) -> dict[str, float]:
         """The other variables by name and in the user's units, several blocks' values too."""
-        z, subset = z.copy(), z[: self.n].nonzero()[0]
-        if (column := self.program.entropy_column) is not None:
-            z[column] *= self.entropy_unit
         found = dict(zip(self.extra_names, z[self.n :].tolist(), strict=False))
-        return found | {k.name: k.unit * k.criterion.entropy(subset) for k in self.measures}
+        named = self.measures if self.measures[1:] or self.program.measured else ()
+        return found | {k.name: k.unit * k.criterion.value(z[: self.n].nonzero()[0]) for k in named}
 
     def padded(self, chosen: Mask) -> Mask:
         """A subset of the labels as an x, with as many slacks set as its size leaves."""
-        own = chosen[: len(self.covariance.labels)]
+        own = chosen[: len(self.labels)]
         return np.append(own, np.arange(self.n - len(own)) < self.s - own.sum())
 
     def labelled(self, chosen: np.ndarray) -> list[Hashable]:
         """The labels of the x that are set. Slacks have none."""
-        return [label for label, own in zip(self.covariance.labels, chosen, strict=False) if own]
+        return [label for label, own in zip(self.labels, chosen, strict=False) if own]

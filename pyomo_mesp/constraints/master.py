@@ -40,7 +40,7 @@ def prepare(instance: Instance, limits: Limits, for_tree: bool = True) -> Master
     Outside the tree, rows on x alone stay as written, so that a bound is that of the relaxation
     which the user stated, and can be set beside published ones.
     """
-    source = objective.with_entropy_range(instance)
+    source = objective.with_value_ranges(instance)
     aside = ~source.rows_with(np.arange(source.size) >= source.n) & (source.lengths > 1)
     aside &= not for_tree
     if (presolved := presolve(source.keeping(~aside), limits, strengthen=True)) is None:
@@ -60,7 +60,7 @@ class Master:
         program: The rows that have no projected column, on z.
         pool: Its inequalities, and the cuts found since.
         eager: The pool's rows that are in every Newton system.
-        objective: How the entropy enters.
+        objective: How the criteria enter.
     """
 
     def __init__(self, instance: Instance, presolved: Presolved, sizes: tuple[int, int]) -> None:
@@ -90,7 +90,7 @@ class Master:
     def _restrict(self, rows: Program, kept: np.ndarray) -> Program:
         thetas = self.projection.units if self.projection else np.zeros(0)
         tops = self.projection.tops if self.projection else thetas
-        place, column = np.cumsum(kept) - 1, rows.entropy_column
+        place = np.cumsum(kept) - 1
         settled = ~kept & ~rows.free
         return replace(
             rows,
@@ -102,7 +102,6 @@ class Master:
             offset=rows.offset + float(rows.gain[settled] @ rows.lower[settled]),
             nonlinear=(),
             switches=rows.switches[:0],
-            entropy_column=None if column is None else int(place[column]),
             measured=tuple(place[list(rows.measured)].tolist()),
         )
 
@@ -186,7 +185,7 @@ class Master:
 def _kept_columns(program: Program, most: int) -> np.ndarray:
     """All the free columns if they are few. Else those held, and the integers in most rows."""
     kept = np.arange(program.size) < program.n
-    kept[program.valued] = True
+    kept[list(program.measured)] = True
     if (program.free & ~kept).sum() <= most:
         return kept | program.free
     for row in program.nonlinear:

@@ -1,11 +1,13 @@
-"""How the entropy enters a problem, and the form in which a continuous solver can take that.
+"""How the criteria enter a problem, and the form in which a continuous solver can take that.
 
-Every solver maximises ``entropy + gain @ z``. That is the problem itself unless constraints speak
-of the entropy, through a column e that is at most the relaxed entropy. Then the question is
-turned round: how far can the entropy exceed e, among the points whose objective reaches a *level*?
-If that margin is negative, no subset reaches the level.
+Every solver maximises ``criterion + gain @ z``. That is the problem itself unless constraints speak
+of the blocks' values, through columns e_k. The criterion is then the total of the blocks by any
+shares w_k, and equals the sum of w_k e_k at every subset. So the question is turned round: how far
+can the relaxed criterion exceed that sum, among the points whose objective reaches a *level*? If
+that margin is negative, no subset reaches the level.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,10 +16,11 @@ from pyomo_mesp.constraints.arithmetic import unit_exponent
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.linear import flat_cut, maximise, top_sum
 from pyomo_mesp.constraints.program import Program
-from pyomo_mesp.criteria.sums import Criterion
 from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.results import Array, Cut, Mask
+from pyomo_mesp.rounding import EPS
 from pyomo_mesp.runtime import Limits
 
 # A margin at or below this is negative for certain.
@@ -26,24 +29,21 @@ _SHORT = -1e-9
 _ON_GRID = 1e-6
 
 
-def entropy_range(criterion: Criterion, s: int) -> tuple[float, float]:
-    """Well below and well above the entropy of every subset that is not singular."""
-    low, high = criterion.floor(), criterion.diagonal_cut()
+def value_range(criterion: Criterion, s: int) -> tuple[float, float]:
+    """Well below and well above the value of every subset that is not singular."""
+    low, high = criterion.floor(), criterion.ceiling()
     lowest = low.constant - top_sum(-low.slope, s)
     return lowest - s - 1.0, high.constant + top_sum(high.slope, s) + 1.0
 
 
-def with_entropy_range(instance: Instance) -> Program:
-    """The program with finite bounds on its entropies, and room for their rounding."""
+def with_value_ranges(instance: Instance) -> Program:
+    """The program with finite bounds on the blocks' values, and room for their rounding."""
     program = instance.program
-    if not program.valued:
+    if not program.measured:
         return program
-    criteria = (
-        [k.criterion for k in instance.measures] if program.measured else [instance.covariance]
-    )
     lower, upper, noise = program.lower.copy(), program.upper.copy(), program.noise
-    for j, criterion in zip(program.valued, criteria, strict=True):
-        low, high = entropy_range(criterion, instance.s)
+    for j, criterion in zip(program.measured, instance.judged, strict=True):
+        low, high = value_range(criterion, instance.s)
         play = 1e-12 * (1.0 + max(-low, high))
         lower[j], upper[j] = max(lower[j] - play, low), min(upper[j] + play, high)
         weights = program.total(np.abs(program.entries.value) * (program.entries.column == j))
@@ -89,40 +89,41 @@ class Objective:
     """The objective of a master problem.
 
     Attributes:
-        column: The entropy's, if it has one.
-        weight: The entropy's coefficient, which presolve may have changed.
+        columns: Those of the blocks' values, if they have any.
+        shares: The weights of those blocks in the criterion.
+        weight: The objective has this multiple of the criterion, or else no mere multiple and 0.
         step: If not zero, every subset's value is ``offset`` plus a multiple of this.
     """
 
     def __init__(self, instance: Instance, whole: Program, master: Program) -> None:
-        self.column, self.weight, self.offset = master.entropy_column, instance.scale, master.offset
-        self.in_rows, self.floor, self.capped, self.step = False, -np.inf, False, 0.0
-        if master.measured:
-            gain = master.gain.copy()
-            gain[list(master.measured)] += instance.prices
-            self.step = _common_step(replace(master, gain=gain))
-        if self.column is None or whole.entropy_column is None:
+        self.columns, self.shares = list(master.measured), np.array(instance.shares)
+        self.weight, self.offset, self.step = 1.0, master.offset, 0.0
+        self.in_rows, self.floor, self.capped = False, -np.inf, False
+        if not self.columns:
             return
-        self.weight, own = float(master.gain[self.column]), whole.entropy_column
-        if self.weight < 0 and not instance.program.gain[own]:
+        gains, own = master.gain[self.columns], list(whole.measured)
+        if len(own) == 1 and gains[0] < 0 and not instance.program.gain[own[0]]:
             raise InvalidInputError(
                 "The objective does not reward the entropy: through the constraints, it is better "
                 "the lower the entropy is. Minimising the entropy is not supported."
             )
-        self.in_rows = bool((whole.entries.column == own).any() or (whole.switches == own).any())
-        self.in_rows |= any(own in row.columns for row in whole.nonlinear)
-        low, high = entropy_range(instance.covariance, instance.s)
-        self.capped = master.upper[self.column] < high - 1.0
-        self.floor = master.lower[self.column] if master.lower[self.column] > low else -np.inf
-        others = np.arange(master.size) != self.column
-        ends = np.where(master.gain > 0, master.upper, master.lower)
-        gaining = others & (master.gain != 0)
+        weight = float(gains[self.shares.argmax()] / self.shares.max())
+        self.weight = weight if np.allclose(gains, weight * self.shares, 4 * EPS, 0.0) else 0.0
+        self.in_rows = bool(np.isin(own, np.append(whole.entries.column, whole.switches)).any())
+        self.in_rows |= any(j in row.columns for row in whole.nonlinear for j in own)
+        low, high = np.transpose([value_range(k, instance.s) for k in instance.judged])
+        self.capped = bool((master.upper[self.columns] < high - 1.0).any())
+        if (master.lower[self.columns] > low).any():
+            # Floors on several blocks are more than any floor on their total.
+            self.floor = float(master.lower[self.columns[0]]) if len(own) == 1 else np.inf
+        ends, gaining = np.where(master.gain > 0, master.upper, master.lower), master.gain != 0
+        gaining[self.columns] = False
         self._most_linear = master.offset + float(master.gain[gaining] @ ends[gaining])
         self.step = _common_step(master)
 
     @property
     def tied(self) -> bool:
-        """Whether the constraints may keep the entropy from simply being maximised."""
+        """Whether the constraints may keep the criterion from simply being maximised."""
         return self.in_rows or self.capped or self.floor > -np.inf or self.weight <= 0
 
     def round_down(self, bound: float) -> float:
@@ -148,33 +149,38 @@ class Objective:
     def view(self, stated: Region, level: float | None) -> View:
         live = (stated.lower < stated.upper) | (np.arange(stated.size) < stated.n)
         values, region = np.where(live, 0.0, stated.lower), stated
-        if (column := self.column) is not None:
-            own = np.arange(stated.size) == column
+        if columns := self.columns:
+            gain = np.zeros(stated.size) if level is not None else stated.gain / self.weight
+            gain[columns] = 0.0 if level is None else -self.shares
             if level is None:
-                gain = np.where(own, 0.0, stated.gain / self.weight)
                 region = replace(stated, gain=gain, offset=stated.offset / self.weight)
             else:
-                region = replace(_above(stated, level), gain=-1.0 * own, offset=0.0)
-            if not self.in_rows and (level in (None, -np.inf) or not self.weight):
-                live[column], values[column] = False, stated.lower[column]
-        elif self.weight != 1.0:
-            region = replace(
-                stated, gain=stated.gain / self.weight, offset=stated.offset / self.weight
-            )
+                region = replace(_above(stated, level), gain=gain, offset=0.0)
+            if not self.in_rows and (level in (None, -np.inf) or not stated.gain[columns].any()):
+                live[columns], values[columns] = False, stated.lower[columns]
         region = region if live.all() else region.restrict(live, values)
         return View(region, stated, live, values, self.weight, level)
 
-    def tied_bound(self, stated: Region, cut: Cut, limits: Limits) -> float:
-        """The most that the objective can be, with the entropy at most the cut."""
-        if self.column is None:
-            weighted = Cut(self.weight * cut.constant, self.weight * cut.slope)
-            return maximise(stated, weighted, limits).bound
-        row = np.zeros(stated.size)
-        row[: stated.n], row[self.column] = -cut.slope, 1.0
-        side = cut.constant - _SHORT
-        return maximise(
-            stated.with_rows(row[None], np.array([side])), flat_cut(stated.n), limits
-        ).bound
+    def tied_bound(
+        self, stated: Region, cut: Cut, limits: Limits, each: Sequence[Cut] = ()
+    ) -> float:
+        """The most that the objective can be under the criterion's cut, and ``each`` block's."""
+        if not self.columns:
+            return maximise(stated, cut, limits).bound
+        weights = np.vstack((self.shares, np.eye(len(each), len(self.columns))))
+        rows = cut_rows([cut, *each], weights, self.columns, stated.size)
+        return maximise(stated.with_rows(*rows), flat_cut(stated.n), limits).bound
+
+
+def cut_rows(
+    cuts: Sequence[Cut], weights: Array, columns: Sequence[int], size: int
+) -> tuple[Array, Array]:
+    """The rows ``weights[k] @ e <= cuts[k]``. Their room covers the rounding in the values e."""
+    A, b = np.zeros((len(cuts), size)), np.array([cut.constant for cut in cuts])
+    A[:, list(columns)] = weights
+    for row, cut in zip(A, cuts, strict=True):
+        row[: len(cut.slope)] = -cut.slope
+    return A, b - _SHORT + 1e-12 * np.abs(b)
 
 
 def _above(region: Region, level: float) -> Region:

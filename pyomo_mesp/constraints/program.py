@@ -4,20 +4,22 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from pyomo_mesp.constraints.arithmetic import DATA_ROUNDING, exact_totals, inexact, totals
+from pyomo_mesp.constraints.arithmetic import (
+    DATA_ROUNDING,
+    MOST_MISSED,
+    exact_totals,
+    inexact,
+    totals,
+)
+from pyomo_mesp.constraints.nonlinear.row import NonlinearRow
 from pyomo_mesp.results import Array, Indices, Mask
 from pyomo_mesp.rounding import EPS
 
-if TYPE_CHECKING:
-    from pyomo_mesp.constraints.nonlinear.row import NonlinearRow
-
-# No row is missed by more than this in the user's units, unless rounding alone is more.
-MOST_MISSED = 5e-7
 # The relative accuracy asked of a continuous variable that was solved for.
 SOLVED = 1e-12
 
@@ -52,9 +54,9 @@ class Program:
         noise: How far each side may be from what was meant. Verdicts allow for it.
         nonlinear: The other constraints.
         switches: Pairs of columns (y, on), for the rule that y is 0 unless the binary on is 1.
-        entropy_column: The column that equals ``ldet C[S,S]``, if the constraints speak of it.
-            Its gain is then the entropy's weight in the objective, which is otherwise 1.
-        measured: With several criteria in the constraints, the column that equals each instead.
+        measured: The column that equals each block's value, if the constraints speak of any. The
+            gains then say what those values are worth, and the objective has no other term for
+            them.
     """
 
     n: int
@@ -71,13 +73,7 @@ class Program:
     offset: float = 0.0
     nonlinear: tuple[NonlinearRow, ...] = ()
     switches: Indices = field(default_factory=lambda: np.zeros((0, 2), np.intp))
-    entropy_column: int | None = None
     measured: tuple[int, ...] = ()
-
-    @property
-    def valued(self) -> list[int]:
-        """The columns whose values follow from the subset."""
-        return [*self.measured] if self.entropy_column is None else [self.entropy_column]
 
     @property
     def size(self) -> int:
@@ -112,7 +108,7 @@ class Program:
         held[self.switches] = True
         for row in self.nonlinear:
             held[row.columns] = True
-        held[self.valued] = True
+        held[list(self.measured)] = True
         return held
 
     def total(self, terms: np.ndarray) -> Array:

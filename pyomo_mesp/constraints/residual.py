@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mesp.constraints.linear import price
-from pyomo_mesp.criteria.sums import Dominant
+from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.region import FEASIBILITY, Region
 from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.results import Array
@@ -15,7 +15,7 @@ _MOST_ENTRIES = 100_000
 
 
 def residual(
-    C: Dominant,
+    criterion: Criterion,
     region: Region,
     multipliers: Array,
     more: tuple[sparse.csr_array, Array] | None = None,
@@ -32,7 +32,7 @@ def residual(
     if more is not None:
         A, b = sparse.vstack((A, more[0]), "csr"), np.append(b, more[1])
     if not len(b):
-        return Residual(C, region.s, gain, offset, A, b)
+        return Residual(criterion, region.s, gain, offset, A, b)
     b = b + FEASIBILITY * (1.0 + np.abs(b))
     sizes, lengths = abs(A).max(axis=1).toarray().ravel(), np.diff(A.indptr)
     rows = ((A.maximum(0).sum(axis=1) > b) & (sizes > 1e-100)).nonzero()[0]
@@ -43,7 +43,7 @@ def residual(
     # An inequality may be stated twice, and each copy would take a full step in its multiplier.
     keys = A @ np.random.default_rng(0).random(n) + b
     distinct = np.sort(np.unique(keys, return_index=True)[1])
-    return Residual(C, region.s, gain, offset, sparse.csr_array(A[distinct]), b[distinct])
+    return Residual(criterion, region.s, gain, offset, sparse.csr_array(A[distinct]), b[distinct])
 
 
 def on_x(

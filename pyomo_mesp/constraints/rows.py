@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyomo_mesp.constraints.arithmetic import DATA_ROUNDING, exact_totals, inexact
-from pyomo_mesp.constraints.program import MOST_MISSED, Program, entries_of
+from pyomo_mesp.constraints.arithmetic import DATA_ROUNDING, MOST_MISSED, exact_totals, inexact
+from pyomo_mesp.constraints.program import Program, entries_of
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.region import FEASIBILITY
 from pyomo_mesp.results import Array, Mask

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable
-from numbers import Integral
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.results import Array, Cut, Indices, Mask
-from pyomo_mesp.rounding import EPS, rounding_margin
+from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.rounding import EPS, congruence, rounding_margin
 from pyomo_mesp.runtime import blas_threads
 
 MAX_ORDER = 30_000
@@ -19,6 +18,8 @@ MAX_ORDER = 30_000
 _SMALLEST, _LARGEST = 1e-140, 1e140
 # Rows handled at once, so that no check needs a second copy of a large matrix.
 _BLOCK = 128
+# A variable that keeps less than this share of its variance costs the entropy its ninth digit.
+_CANCELLING = 1e-7
 
 
 class Covariance:
@@ -45,11 +46,16 @@ class Covariance:
         self.matrix.flags.writeable = False
 
     @classmethod
-    def of_dominant(cls, C: Array) -> Covariance:
-        """A positive definite array that has its ridge already, taken unchecked."""
+    def of(cls, data: Any) -> Covariance:
+        """The data, checked unless they have been."""
+        return data if isinstance(data, Covariance) else cls(data)
+
+    @classmethod
+    def unchecked(cls, C: Array, ridge: Array | None = None) -> Covariance:
+        """An array that is known to be positive definite with this ridge, by default none."""
         own = cls.__new__(cls)
         own.matrix, own.n, own.labels = C, len(C), list(range(len(C)))
-        own.ridge = own.noise = np.zeros(len(C))
+        own.ridge = own.noise = np.zeros(len(C)) if ridge is None else ridge
         own._rank_reached, own._rank_complete = len(C), True
         return own
 
@@ -58,13 +64,19 @@ class Covariance:
         return self.matrix.diagonal()
 
     def dominant(self, rows: Indices | None = None) -> Array:
-        """A new positive definite array: the principal submatrix on ``rows``, plus its ridge."""
+        """The principal submatrix on ``rows``, plus its ridge. It must not be written to."""
         if rows is None:
+            if not self.ridge.any():
+                return self.matrix
             block, ridge = self.matrix.copy(), self.ridge
         else:
             block, ridge = self.block(rows), self.ridge[rows]
         block.flat[:: len(block) + 1] += ridge
         return block
+
+    def lowered(self, rows: Indices) -> Array:
+        """The submatrix less its ridge, on which rounding can only lower a determinant."""
+        return self.block(rows) - np.diag(self.ridge[rows])
 
     def block(self, rows: Indices) -> Array:
         if self.n > 8 * len(rows):
@@ -82,33 +94,24 @@ class Covariance:
         pivots = factor.diagonal() ** 2
         if info or (pivots <= (self.noise[subset] / variances)[order - 1]).any():
             return -np.inf
+        if pivots[-1] < _CANCELLING:
+            return _precise_entropy(self.block(subset[order - 1]), factor)
         return float(np.log(pivots).sum() + np.log(variances).sum())
 
-    def diagonal_cut(self) -> Cut:
-        """Hadamard's inequality, which needs no factorisation and so cannot fail."""
-        return Cut(0.0, np.log(self.variances + self.ridge) + 1e-13)
+    def independent(self, rows: Indices) -> tuple[Indices, bool]:
+        """As many of these variables as are independent, and whether that number is clear.
 
-    def floor(self) -> Cut:
-        """Linear in x too, and about as low as a finite entropy can be."""
-        return Cut(0.0, np.log(np.maximum(self.noise, 1e-300)))
-
-    def resized(self, s: int) -> Covariance:
-        return self
-
-    def pivots(self, count: int, gain: Array, allowed: Mask, first: Mask | None = None) -> Indices:
-        """Up to ``count`` pivots of Cholesky, each the best by log-variance plus its gain.
-
-        Those in ``first`` are taken before any other. One column at a time suits any order.
+        It is not if the conditional variances fade gradually into rounding, as those of a smooth
+        kernel do.
         """
-        count = min(count, int(np.count_nonzero(allowed)))
-        growing, bonus = Growing(self, count), np.where(allowed, gain, -np.inf)
-        forced = [] if first is None else first.nonzero()[0].tolist()
-        order = np.empty(count, np.intp)
-        for k in range(count):
-            i = order[k] = forced[k] if k < len(forced) else (growing.rises() + bonus).argmax()
-            growing.add(int(i))
-            bonus[i] = -np.inf
-        return order
+        rows = rows[self.variances[rows] > 0]
+        if len(rows) < 2:
+            return rows, True
+        root = np.sqrt(self.variances[rows])
+        floor = float((self.noise[rows] / root**2).max())
+        U, order, rank, _ = lapack.dpstrf(self.block(rows) / root / root[:, None], tol=8 * floor)
+        clear = rank == len(rows) or U[rank - 1, rank - 1] ** 2 > 1e4 * floor
+        return np.sort(rows[order[:rank] - 1]), bool(clear)
 
     def rank(self, up_to: int) -> int:
         """The numerical rank, or ``up_to`` if that is smaller. It does not depend on units."""
@@ -121,16 +124,6 @@ class Covariance:
     @property
     def invertible(self) -> bool:
         return self.rank(self.n) == self.n
-
-    def check_size(self, s: Any) -> int:
-        """Return s as an int, or refuse it."""
-        size = whole_size(s, self.n)
-        if (rank := self.rank(size)) < size:
-            raise InvalidInputError(
-                f"s = {size} is above the rank of the covariance, {rank}, so every subset has "
-                "determinant zero. Lower s, or add the variance of the noise to the diagonal."
-            )
-        return size
 
     def _count_pivots(self, limit: int) -> int:
         """Steps of pivoted Cholesky on the correlations, stopped at ``limit`` or at noise."""
@@ -212,41 +205,13 @@ class Covariance:
         raise _indefinite(f"it has an eigenvalue {size}")
 
 
-def whole_size(s: Any, n: int, least: int = 1) -> int:
-    whole = isinstance(s, Integral) or (isinstance(s, float) and s.is_integer())
-    if isinstance(s, bool) or not whole:
-        raise InvalidInputError(f"s must be a whole number, not {s!r}.")
-    if not least <= int(s) <= n:
-        raise InvalidInputError(
-            f"s = {int(s)} is out of range: choose between {least} and {n} of the {n} variables."
-        )
-    return int(s)
-
-
-class Growing:
-    """Each variable's variance given those added so far, of which there may be ``most``."""
-
-    def __init__(self, covariance: Covariance, most: int) -> None:
-        self.covariance, self.factor, self.count = covariance, np.empty((most, covariance.n)), 0
-        self.left = covariance.variances + covariance.ridge
-
-    def rises(self) -> Array:
-        return np.log(self.left)
-
-    def add(self, i: int) -> None:
-        factor, k = self.factor, self.count
-        factor[k] = (self.covariance.matrix[i] - factor[:k, i] @ factor[:k]) / np.sqrt(self.left[i])
-        self.left, self.count = np.maximum(self.left - factor[k] ** 2, self.covariance.ridge), k + 1
-
-
-def label_mask(name: str, wanted: Iterable[Any], labels: list[Hashable], n: int) -> Mask:
-    """Which of n variables are wanted, by label. ``name`` is the argument that lists them."""
-    place, mask = {label: i for i, label in enumerate(labels)}, np.zeros(n, bool)
-    for label in wanted:
-        if not isinstance(label, Hashable) or label not in place:
-            raise InvalidInputError(f"{name} has {label!r}, which is not among the labels.")
-        mask[place[label]] = True
-    return mask
+def _precise_entropy(C: Array, factor: Array) -> float:
+    """ldet C, from the upper Cholesky factor of its correlations, without their cancellation."""
+    units = np.ldexp(1.0, -np.frexp(np.sqrt(C.diagonal()))[1])
+    scaled = C * units * units[:, None]
+    T = lapack.dtrtri(np.triu(factor) * np.sqrt(scaled.diagonal()))[0]
+    sign, rest = np.linalg.slogdet(congruence(T, scaled))
+    return float(rest - 2.0 * np.log(T.diagonal() * units).sum()) if sign > 0 else -np.inf
 
 
 def symmetric(n: int, block: Callable[[slice, slice], Array]) -> Array:

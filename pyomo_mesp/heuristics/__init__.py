@@ -1,1 +1,1 @@
-"""Good subsets without a proof: greedy choices, swaps and repair."""
+"""Good subsets without a proof: greedy choices, swaps and crossover, and when each runs."""

@@ -8,9 +8,8 @@ import numpy as np
 from scipy.cluster.hierarchy import linkage
 from scipy.spatial.distance import squareform
 
-from pyomo_mesp.constraints.estimator import Outlook
-from pyomo_mesp.criteria.sums import Criterion
-from pyomo_mesp.heuristics.tableaus import tableau_of
+from pyomo_mesp.constraints.estimator import Estimator
+from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.results import Array, Indices
 
 # Pairs of regions that are valued exactly, and the loss below which their estimate is hopeless.
@@ -19,27 +18,26 @@ _EXACT, _HOPELESS = 12, -1.0
 _LARGEST = 60
 
 
-def cross(covariance: Criterion, outlook: Outlook, own: Indices, other: Indices) -> Indices:
+def cross(criterion: Criterion, estimator: Estimator, own: Indices, other: Indices) -> Indices:
     """``own`` itself, or a better subset that takes whole regions from ``other``."""
     for _ in range(len(own)):
-        if (flips := _best_flips(covariance, outlook, own, other)) is None:
+        if (flips := _best_flips(criterion, estimator, own, other)) is None:
             break
         own = np.setxor1d(own, flips)
     return own
 
 
 def _best_flips(
-    covariance: Criterion, outlook: Outlook, own: Indices, other: Indices
+    criterion: Criterion, estimator: Estimator, own: Indices, other: Indices
 ) -> Indices | None:
     places, entering = (~np.isin(own, other)).nonzero()[0], np.setdiff1d(other, own)
     if len(places) < 2:
         return None
-    parts, variables = (
-        tableau_of(covariance, own).pivots(places, entering),
-        np.append(own[places], entering),
-    )
+    if not (parts := criterion.swapping(own).interactions(places, entering)):
+        return None
+    variables = np.append(own[places], entering)
     signs = np.repeat((-1.0, 1.0), len(places))
-    gain = signs * outlook.gain[variables] / outlook.weight
+    gain = signs * estimator.gain[variables] / estimator.weight
 
     def rise(region: Array) -> float:
         U = region.nonzero()[0]
@@ -52,7 +50,7 @@ def _best_flips(
     estimates = rises[i] + rises[j]
     ranked = np.argsort(-estimates, kind="stable")[: min((estimates > _HOPELESS).sum(), 8 * _EXACT)]
     both = regions[i[ranked]] + regions[j[ranked]]
-    excess = outlook.excess(own)[:, None] + outlook.columns(variables) * signs @ both.T
+    excess = estimator.excess(own)[:, None] + estimator.columns(variables) * signs @ both.T
     both = both[(excess <= 1e-9).all(axis=0)][:_EXACT]
     exact = np.array([rise(region) for region in both])
     return variables[both[exact.argmax()] > 0] if exact.max(initial=0.0) > 1e-7 else None

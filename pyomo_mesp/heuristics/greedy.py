@@ -2,48 +2,33 @@
 
 import numpy as np
 
-from pyomo_mesp.constraints.estimator import Outlook
+from pyomo_mesp.constraints.estimator import Estimator
 from pyomo_mesp.constraints.master import Master
-from pyomo_mesp.covariances.dense import Covariance, Growing
-from pyomo_mesp.criteria.sums import Criterion, EntropySum
-from pyomo_mesp.heuristics.tableaus import Changing
-from pyomo_mesp.problem.reduction import FREE, State
-from pyomo_mesp.relaxations.complement import invert
+from pyomo_mesp.problem.criterion import Criterion, State
+from pyomo_mesp.problem.gains import greedy
 from pyomo_mesp.results import Array, Indices, Mask
 from pyomo_mesp.runtime import Limits
 
-# Breaking a row that holds costs this, which outweighs any entropy.
+# Breaking a row that holds costs this, which outweighs any criterion's gain.
 _FORBIDDEN = 1e3
 
 
 def forward(criterion: Criterion, s: int, gain: Array, state: State) -> Indices:
     """Add the variable that adds most, with its gain, until there are s. Rows are ignored."""
-    if isinstance(criterion, EntropySum):
-        return _change(criterion, state == 1, s, gain, state == FREE)
-    return criterion.pivots(s, gain, state != 0, state == 1)
+    return greedy(criterion.adding(s), s, gain, state != 0, (state == 1).nonzero()[0])
 
 
 def backward(criterion: Criterion, s: int, gain: Array, state: State) -> Indices | None:
     """The same from all the variables down, unless they are singular together."""
-    if isinstance(criterion, EntropySum):
-        return _change(criterion, state != 0, s, -gain, state == FREE)
-    if not criterion.invertible:
+    if (steps := criterion.dropping(count := criterion.n - s)) is None:
         return None
-    inverse, n = Covariance(invert(criterion.dominant())[0]), criterion.n
-    return np.setdiff1d(np.arange(n), inverse.pivots(n - s, -gain, state != 1, state == 0))
-
-
-def _change(criterion: EntropySum, start: Mask, s: int, gain: Array, open_: Mask) -> Indices:
-    subset = Changing(criterion, start.nonzero()[0])
-    while len(subset.members) != s:
-        subset.add(i := int(np.where(open_, subset.rises() + gain, -np.inf).argmax()))
-        open_[i] = False
-    return subset.members
+    dropped = greedy(steps, count, -gain, state != 1, (state == 0).nonzero()[0])
+    return np.delete(np.arange(criterion.n), dropped)
 
 
 def grow(
     master: Master,
-    outlook: Outlook,
+    estimator: Estimator,
     allowed: Mask,
     tastes: Array,
     urgency: float,
@@ -56,29 +41,24 @@ def grow(
 
     Args:
         tastes: For each step, a row that is added to the variables' scores.
-        urgency: What mending a row by one unit is worth, beside entropy.
+        urgency: What mending a row by one unit is worth, beside the criterion.
     """
-    covariance, program, n = master.instance.covariance, master.program, master.n
+    criterion, program, n = master.instance.criterion, master.program, master.n
     box: tuple[Array, Array] | None = program.lower, program.upper.copy()
     if box is not None:
         box[1][:n] *= allowed
-    growing = (
-        Growing(covariance, program.s)
-        if isinstance(covariance, Covariance)
-        else Changing(covariance, np.zeros(0, np.intp))
-    )
-    members, open_ = list[int](), allowed.copy()
-    weight, column = outlook.entropy_weight(outlook.scale), master.objective.column
-    entropy = 0.0 if column is None else program.upper[column]
+    growing, members, open_ = criterion.adding(program.s), list[int](), allowed.copy()
+    weight = estimator.criterion_weight(estimator.scale)
+    hoped = np.nan_to_num(estimator.range[1], posinf=0.0)
     for k in range(program.s):
         if limits.overdue:
             return None
-        excess = outlook.excess(np.array(members, np.intp))
-        bonus, violation = outlook.effects(excess, entropy, np.ones(n))
-        scores = growing.rises() + (outlook.gain + bonus) / weight + tastes[k]
+        excess = estimator.excess(np.array(members, np.intp))
+        bonus, violation = estimator.effects(excess, hoped, np.ones(n))
+        scores = growing.gains() + (estimator.gain + bonus) / weight + tastes[k]
         scores -= np.where(violation > 1e-9, _FORBIDDEN, urgency) * violation
         i, box = _pick(master, np.where(open_, scores, -np.inf), box)
-        growing.add(i)
+        growing.take(i)
         open_[i] = False
         members.append(i)
     return np.array(members)

@@ -1,7 +1,7 @@
 """Good subsets, quickly: greedy, grown and rounded starts, improved by swaps.
 
-Swaps are steered by the outlook, which solves nothing. Only the best of a walk are judged in full,
-and where that disappoints, its cuts correct the outlook for the next walk.
+Swaps are steered by the estimator, which solves nothing. Only the best of a walk are judged in
+full, and where that disappoints, its cuts correct the estimator for the next walk.
 """
 
 from contextlib import suppress
@@ -12,18 +12,17 @@ import numpy as np
 from pyomo_mesp.compiled import KERNELS
 from pyomo_mesp.constraints import opinions
 from pyomo_mesp.constraints.completion import Completer
-from pyomo_mesp.constraints.estimator import Outlook
+from pyomo_mesp.constraints.estimator import Estimator
 from pyomo_mesp.constraints.linear import dense_entries
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.nonlinear.row import separate
-from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.heuristics.crossover import cross
 from pyomo_mesp.heuristics.greedy import backward, forward, grow
 from pyomo_mesp.heuristics.incumbent import Incumbent
 from pyomo_mesp.heuristics.swaps import CompiledTabuSearch, TabuSearch
-from pyomo_mesp.problem.certificate import DENSE_ORDER
-from pyomo_mesp.problem.reduction import FREE, initial_state
+from pyomo_mesp.problem.criterion import DENSE_ORDER, FREE
+from pyomo_mesp.problem.reduction import initial_state
 from pyomo_mesp.results import Array, Indices, Mask
 
 # Walks from one start, each with the cuts that the last one earned.
@@ -46,29 +45,29 @@ class PrimalHeuristics:
         self, master: Master, completer: Completer, incumbent: Incumbent, seed: int
     ) -> None:
         self.master, self.completer, self.limits = master, completer, completer.limits
-        self.covariance, self.s = master.instance.covariance, master.instance.s
-        self.state = initial_state(self.covariance, master.program.lower, master.program.upper)
+        self.criterion, self.s = master.instance.criterion, master.instance.s
+        self.state = initial_state(self.criterion, master.program.lower, master.program.upper)
         self.incumbent, self.rng = incumbent, np.random.default_rng(seed)
-        self._outlook: tuple[object, Outlook] | None = None
+        self._estimator: tuple[object, Estimator] | None = None
         self._learns = master.projection is not None or bool(master.nonlinear)
         self._elite: list[Indices] = []
         self.repeatable = False
 
     @property
     def compiled(self) -> bool:
-        plain = isinstance(self.covariance, Covariance) and self.outlook.on_x
+        plain = self.criterion.compiled_swaps and self.estimator.on_x
         # While rows are still being learnt, the plain walk finds good subsets in fewer nodes.
         return plain and not self._learns and KERNELS.ready and not self.repeatable
 
     @property
     def can_breed(self) -> bool:
-        return self.outlook.on_x and not self._learns and self.incumbent.best is not None
+        return self.estimator.on_x and not self._learns and self.incumbent.best is not None
 
     @property
-    def outlook(self) -> Outlook:
-        if self._outlook is None or self._outlook[0] is not self.master.pool.b:
-            self._outlook = self.master.pool.b, Outlook(self.master)
-        return self._outlook[1]
+    def estimator(self) -> Estimator:
+        if self._estimator is None or self._estimator[0] is not self.master.pool.b:
+            self._estimator = self.master.pool.b, Estimator(self.master)
+        return self._estimator[1]
 
     def offer(self, chosen: Mask) -> bool:
         """Try a subset. True if it is the new best."""
@@ -82,19 +81,14 @@ class PrimalHeuristics:
 
     def begin(self, patience: int) -> None:
         """Improve the greedy subset, its complement's and, among many rows, some grown ones."""
-        n, outlook = self.covariance.n, self.outlook
+        n, estimator = self.criterion.n, self.estimator
         if not (self.state == 1).sum() <= self.s <= (self.state != 0).sum():
             return
-        # The outlook cannot see a floor on one of several blocks. Heeding the costs less meets it.
-        for heed in (0.0, 0.3, 0.6, 0.8) if self.master.program.measured else ():
-            self._try(
-                forward(self.covariance, self.s, heed * outlook.gain / outlook.weight, self.state)
-            )
-        plain = (outlook.simple or self.compiled) and not self._learns
+        plain = (estimator.simple or self.compiled) and not self._learns
         if plain:
             self._greedy(patience)
         for attempt in range(
-            0 if plain and (outlook.simple or self.incumbent.best) else _MOST_GROWN
+            0 if plain and (estimator.simple or self.incumbent.best) else _MOST_GROWN
         ):
             if attempt and (self.limits.expired or (self.incumbent.best and attempt >= _GROWN)):
                 break
@@ -103,25 +97,25 @@ class PrimalHeuristics:
             self._greedy(patience)
 
     def _greedy(self, patience: int) -> None:
-        covariance, n, outlook = self.covariance, self.covariance.n, self.outlook
-        gain = outlook.gain / outlook.entropy_weight(outlook.scale)
+        criterion, n, estimator = self.criterion, self.criterion.n, self.estimator
+        gain = estimator.gain / estimator.criterion_weight(estimator.scale)
         if self.incumbent.best is None or not self.limits.expired:
-            self.improve(forward(covariance, self.s, gain, self.state), patience)
+            self.improve(forward(criterion, self.s, gain, self.state), patience)
         affordable = n <= DENSE_ORDER and not self.limits.expired
-        if affordable and (start := backward(covariance, self.s, gain, self.state)) is not None:
+        if affordable and (start := backward(criterion, self.s, gain, self.state)) is not None:
             self.improve(start, patience)
 
     def _grow(self, tastes: Array, patience: int) -> None:
         urgency = float(np.exp(self.rng.uniform(-3.0, 1.0)))
-        members = grow(self.master, self.outlook, self.state != 0, tastes, urgency, self.limits)
+        members = grow(self.master, self.estimator, self.state != 0, tastes, urgency, self.limits)
         if members is not None:
             self.improve(members, patience)
 
     def from_program(self, slope: Array, patience: int, nodes: float) -> bool:
-        """Start from HiGHS's subset for a linear stand-in of the entropy. False if it sees none."""
+        """Start from HiGHS's best subset under this slope. False if it sees none."""
         program = self.master.presolved.program.with_cardinality()
         n, gain, upper = program.n, program.gain.copy(), program.upper.copy()
-        gain /= self.outlook.entropy_weight(self.outlook.scale)
+        gain /= self.estimator.criterion_weight(self.estimator.scale)
         # With a large constant, the relative gap stops HiGHS at about its first solution.
         gain[:n] += slope - slope.min() + np.ptp(slope) + np.abs(gain).max()
         upper[:n][self.state == 0] = 0.0
@@ -133,7 +127,7 @@ class PrimalHeuristics:
                 return answer.status != "infeasible" or bool(attempt or self.incumbent.best)
             chosen = answer.z[:n] > 0.5
             self.improve(chosen.nonzero()[0], patience)
-            if self.incumbent.best or self.master.objective.tied or program.measured:
+            if self.incumbent.best or self.master.objective.tied:
                 break
             A, b = separate(program.nonlinear, answer.z, program.lower, upper, program.integer)
             A = np.vstack((A, np.pad(chosen, (0, program.size - n))))
@@ -145,7 +139,7 @@ class PrimalHeuristics:
         if self.incumbent.best is None:
             return
         x = self.incumbent.best.z[: len(self.state)]
-        if self.outlook.simple or self.rng.random() < 0.25:
+        if self.estimator.simple or self.rng.random() < 0.25:
             self.improve(self.rounded(x + 1.6 * self.rng.random(len(x))), patience)
             return
         # The part that stays is grown too, in a random order, so that it holds together.
@@ -158,22 +152,22 @@ class PrimalHeuristics:
 
         True if the walk merely came back to the incumbent's value.
         """
-        outlook, covariance, state, best = (
-            self.outlook,
-            self.covariance,
+        estimator, criterion, state, best = (
+            self.estimator,
+            self.criterion,
             self.state,
             self.incumbent.best,
         )
         assert best is not None
-        gain, before = outlook.gain / outlook.weight, best.z[: len(state)].nonzero()[0]
-        patience = _BRIEF * (1 + 2 * bool(len(outlook.b))) * (1 + self.compiled)
+        gain, before = estimator.gain / estimator.weight, best.z[: len(state)].nonzero()[0]
+        patience = _BRIEF * (1 + 2 * bool(len(estimator.b))) * (1 + self.compiled)
 
         def value(members: Indices) -> float:
-            return covariance.entropy(members) + float(gain[members].sum())
+            return criterion.value(members) + float(gain[members].sum())
 
         if x is None:
             tastes = gain + _TASTE * self.rng.random(len(state))
-            start = forward(covariance, self.s, tastes, state)
+            start = forward(criterion, self.s, tastes, state)
         found = self._walk(start if x is None else self.rounded(x), patience, -np.inf)[-1:]
         if not found:
             return False
@@ -185,7 +179,7 @@ class PrimalHeuristics:
                 suppress(DomainError, FloatingPointError),
                 np.errstate(all="raise", under="ignore"),
             ):
-                child = cross(covariance, outlook, members, found[0])
+                child = cross(criterion, estimator, members, found[0])
                 found += [child] if child is members else self._walk(child, _BRIEF, -np.inf)[-1:]
         ranked = sorted({round(value(members), 9): members for members in found}.items())
         # A runner-up that is nearly the best one would bring nothing new.
@@ -218,9 +212,9 @@ class PrimalHeuristics:
 
     def _walk(self, members: Indices, patience: int, above: float) -> list[Indices]:
         kind = CompiledTabuSearch if self.compiled else TabuSearch
-        walk, seen = kind(self.covariance, self.outlook, self.state == FREE, self.rng), []
+        walk, seen = kind(self.master.instance, self.estimator, self.state == FREE, self.rng), []
         steps, n = patience // 4 if self._learns else patience, len(self.state)
-        if not self.outlook.simple:
+        if not self.estimator.simple:
             # Such steps are dear, and a small problem is soon explored.
             steps = min(steps, self.s * (n - self.s) // 2)
         # Updates through a singular subset break down, and that only ends the walk.
@@ -230,12 +224,12 @@ class PrimalHeuristics:
         return seen
 
     def _try(self, members: Indices) -> bool:
-        """Offer a subset, and learn the cuts that show where the outlook was too hopeful."""
+        """Offer a subset, and learn the cuts that show where the estimator was too hopeful."""
         if self.limits.overdue and self.incumbent.best is not None:
             return False
         program, chosen = self.master.program, np.zeros(len(self.state), bool)
         chosen[members] = True
         taken = self.offer(chosen)
         if self._learns and not self.limits.expired:
-            self.master.learn(self.outlook.point(members, program), 1e-6, self.limits.remaining)
+            self.master.learn(self.estimator.point(members, program), 1e-6, self.limits.remaining)
         return taken

@@ -24,7 +24,7 @@ class Schedule:
     """If not ``enabled``, only a node's nearly whole solution is tried. ``done`` counts nodes."""
 
     def __init__(self, heuristics: PrimalHeuristics, enabled: bool, done: int) -> None:
-        self.heuristics, self.enabled, n = heuristics, enabled, heuristics.covariance.n
+        self.heuristics, self.enabled, n = heuristics, enabled, heuristics.criterion.n
         # A step costs s * n, so on a large problem the searches are fewer and shorter.
         self._thrift = min(1.0, 3e4 / (heuristics.s * n))
         self._patience = min(int(100 * self._thrift) + 50, 10 + 4 * n)
@@ -51,7 +51,7 @@ class Schedule:
         shakes = int(np.ceil(effort * self._thrift))
         if not heuristics.can_breed:
             shakes *= 3 if master.lazy else 1
-        elif self._thrift == 1 and not len(heuristics.outlook.b):
+        elif self._thrift == 1 and not len(heuristics.estimator.b):
             # Breeding alone does better in the same time.
             shakes = 0
         for _ in range(shakes):
@@ -60,7 +60,7 @@ class Schedule:
         if heuristics.can_breed:
             # With few picks, or few left out, there are few regions to mix.
             picks = min(heuristics.s, master.n - heuristics.s, _GENERATIONS * effort)
-            self._breed(int(picks * self._thrift**2) // (1 + bool(len(heuristics.outlook.b))))
+            self._breed(int(picks * self._thrift**2) // (1 + bool(len(heuristics.estimator.b))))
         return hopeful
 
     @np.errstate(all="ignore")
@@ -74,7 +74,7 @@ class Schedule:
                 idle = repeats = 0
 
     def ask_highs(self, nodes: float) -> bool:
-        slope = self.heuristics.covariance.diagonal_cut().slope
+        slope = self.heuristics.criterion.ceiling().slope
         return self.heuristics.from_program(slope, self._patience, nodes)
 
     @np.errstate(all="ignore")

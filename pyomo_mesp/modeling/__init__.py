@@ -1,1 +1,1 @@
-"""All that knows Pyomo: the block, the grey boxes, and reading and writing models."""
+"""All that knows Pyomo: the blocks, the grey boxes, the reader and the plug-in."""

@@ -1,16 +1,14 @@
 """A user's own grey box as a relaxation and as a bound."""
 
-from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from pyomo.contrib.pynumero.exceptions import PyNumeroEvaluationError
 
 from pyomo_mesp.bounding.smooth import SmoothBound, optimise
-from pyomo_mesp.covariances.dense import Covariance
-from pyomo_mesp.criteria.sums import Criterion
 from pyomo_mesp.errors import DomainError, InvalidInputError, MESPError
 from pyomo_mesp.problem.certificate import SCALINGS, Certificate, Request, ScaledRelaxation
+from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.relaxations.base import Point, Relaxation
 from pyomo_mesp.results import Array, Cut
 from pyomo_mesp.rounding import EPS
@@ -19,16 +17,16 @@ _STEP = 1e-7
 
 
 class GreyBoxBound(SmoothBound):
-    scalings, stateful, sums = SCALINGS[:3], True, False
+    scalings, stateful, general = SCALINGS[:3], True, False
 
     def __init__(self, model: Any) -> None:
-        super().__init__("greybox", partial(GreyBoxRelaxation, model))
+        super().__init__("greybox", lambda C, s: GreyBoxRelaxation(model, len(C)))
         self.model = model
 
-    def check(self, covariance: Criterion) -> None:
+    def check(self, criterion: Criterion) -> None:
         """Refuse a grey box that is not a function from the n choices to one number."""
-        super().check(covariance)
-        model, n = self.model, covariance.n
+        super().check(criterion)
+        model, n = self.model, criterion.n
         shape = model.n_inputs(), model.n_outputs(), model.n_equality_constraints()
         if shape != (n, 1, 0) or model.has_objective():
             raise InvalidInputError(
@@ -38,19 +36,19 @@ class GreyBoxBound(SmoothBound):
             )
 
     def certify(self, request: Request) -> Certificate:
-        own = self.create(cast(Covariance, request.covariance).matrix, request.region.s)
+        own = GreyBoxRelaxation(self.model, request.region.n)
         try:
             return optimise([ScaledRelaxation(own, "fixed", np.zeros(own.n))], request)
         except DomainError as error:
             raise MESPError(f"The grey box failed at the starting point: {error}") from error
 
-    def caveat(self, covariance: Any, s: int) -> str:
+    def caveat(self, criterion: Criterion, s: int) -> str:
         """None if the grey box is one of ours, unaltered, and made for this very problem."""
         ours = type(self.model).__module__ == "pyomo_mesp.modeling.greybox"
         return (
             "Not certified: the bound holds only if the grey box is concave and at least the "
             "entropy at every subset."
-        ) * (not (ours and self.model._is_for(covariance, s)))
+        ) * (not (ours and self.model._is_for(criterion, s)))
 
 
 class GreyBoxRelaxation(Relaxation):
@@ -62,9 +60,8 @@ class GreyBoxRelaxation(Relaxation):
 
     invariant = True
 
-    def __init__(self, model: Any, C: Array, s: int) -> None:
-        super().__init__(C, s)
-        self.model = model
+    def __init__(self, model: Any, n: int) -> None:
+        self.model, self.n = model, n
 
     def at(self, x: Array, psi: Array) -> Point:
         return _GreyBoxPoint(self.model, x.copy())

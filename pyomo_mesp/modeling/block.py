@@ -7,8 +7,9 @@
 >>> m.goal = pyo.Objective(expr=m.design.entropy, sense=pyo.maximize)
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
+from itertools import chain, count, takewhile
 from typing import Any
 
 import pyomo.environ as pyo
@@ -21,34 +22,41 @@ from pyomo.core.base.global_set import UnindexedComponent_index
 
 from pyomo_mesp.bounding import registry
 from pyomo_mesp.bounding.selection import select
-from pyomo_mesp.criteria.sums import Criterion, EntropySum
+from pyomo_mesp.criteria.registry import CRITERIA
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.modeling import bqp
-from pyomo_mesp.modeling.design import Design, as_covariance
+from pyomo_mesp.modeling.design import Design
 from pyomo_mesp.modeling.greybox import GreyBox
 from pyomo_mesp.relaxations.base import Relaxation
+from pyomo_mesp.runtime import load
 
 # For an s that is not given, as None means that the model decides.
 UNSET: Any = ...
-# The names of the terms' grey boxes, and of the rows in ``link`` that tie them to x.
-_BOXES = ("greybox", "inputs"), ("greybox_unchosen", "inputs_unchosen")
+
+
+def _box_names() -> Iterator[tuple[str, str]]:
+    """The name of each term's grey box, and of the rows in ``link`` that tie it to x."""
+    for suffix in chain(("", "_unchosen"), (f"_{k}" for k in count(3))):
+        yield f"greybox{suffix}", f"inputs{suffix}"
 
 
 class _BlockGreyBox(GreyBox):
-    """The kth term's. It factorises nothing until it is evaluated, and follows a mutable s."""
+    """The kth term's. It factorises nothing until it is evaluated, and follows mutable Params."""
 
-    _k, _sizes = 0, None
+    _k, _sizes, _criterion = 0, None, None
 
     def __init__(self, name: str, design: Design, k: int) -> None:
         self._name, self._design, self._k = name, design, k
         self._built: Relaxation | None = None
-        self._begin(design.covariance.n, _middle(design), None)
+        self._begin(design.criterion.n, _middle(design), None)
 
     def _current(self) -> Relaxation:
         design = self._design
-        if self._built is None or self._sizes != design.sizes():
-            self._built = registry.build(self._name, design.part(self._k), _middle(design))
-            self._last, self._sizes = None, design.sizes()
+        criterion, sizes = design.criterion, design.sizes()
+        if self._built is None or self._sizes != sizes or self._criterion is not criterion:
+            recipe = registry.smooth(self._name, design.sized()).recipe()
+            self._built = design.part(self._k).relaxation(recipe, sizes.fixed)
+            self._last, self._sizes, self._criterion = None, sizes, criterion
         return self._built
 
     def __getstate__(self) -> dict[str, Any]:
@@ -68,7 +76,7 @@ class DesignBlockData(BlockData):
     @property
     def labels(self) -> list[Hashable]:
         """The index of ``x``, in the covariance's order."""
-        return list(self._design.covariance.labels)
+        return list(self._design.criterion.labels)
 
     @property
     def s(self) -> Any:
@@ -83,11 +91,11 @@ class DesignBlockData(BlockData):
         return list(chosen) if isinstance(chosen, list) else chosen
 
     def _build(self, design: Design) -> None:
-        self._design, criterion = design, design.criterion()
+        self._design, criterion = design, design.criterion
         self.x = _own(criterion.labels) if design.x is None else _shared(design.x, criterion.labels)
         if len(self.x) != criterion.n:
             raise InvalidInputError("Some labels are the same to Pyomo, which flattens tuples.")
-        x, s = list(self.x.values()), design.s
+        x, s = list(self.x.values()), design.size()
         self.add_component(self._output, pyo.Var())
         if s is None or isinstance(s, tuple | list):
             least, most = (0, len(x)) if s is None else s
@@ -103,16 +111,16 @@ class DesignBlockData(BlockData):
         elif (name := select(design.relaxation).greybox) in bqp.COMPLEMENTS:
             if design.borrows:
                 raise InvalidInputError(f"{name!r} needs the block to have an s of its own.")
-            bqp.attach(self, design.covariance, self.s, bqp.COMPLEMENTS[name])
+            bqp.attach(self, criterion, self.s, bqp.COMPLEMENTS[name])
         else:
-            count = len(EntropySum.of(criterion).terms)
-            attach(self, [_BlockGreyBox(name, design, k) for k in range(count)], x, self._output)
+            boxes = [_BlockGreyBox(name, design, k) for k in range(len(criterion.terms))]
+            attach(self, boxes, x, self._output)
         self._as_built = self._private_state()
 
     def _boxes(self) -> list[tuple[Any, str]]:
         """Each grey box, and the name of its rows in ``link``."""
-        found = ((self.component(name), rows) for name, rows in _BOXES)
-        return [(box, rows) for box, rows in found if box is not None]
+        found = ((self.component(name), rows) for name, rows in _box_names())
+        return list(takewhile(lambda pair: pair[0] is not None, found))
 
     def _private_parts(self) -> list[Any]:
         return [*(box for box, _ in self._boxes()), self.link]
@@ -166,7 +174,7 @@ def attach(block: Any, models: list[Any], x: list[Any], output: str = "entropy")
     PyNumero refuses a grey box whose inputs are fixed, so it cannot take x itself.
     """
     outputs = []
-    for model, (name, rows) in zip(models, _BOXES, strict=False):
+    for model, (name, rows) in zip(models, _box_names(), strict=False):
         block.add_component(name, box := ExternalGreyBoxBlock())
         box.set_external_model(model)
         block.link.add_component(rows, ties := pyo.Constraint(range(len(x))))
@@ -176,7 +184,26 @@ def attach(block: Any, models: list[Any], x: list[Any], output: str = "entropy")
     block.link.output = pyo.Constraint(expr=block.component(output) == sum(outputs[1:], outputs[0]))
 
 
+class _Unbuilt:
+    """Stands for the ``x`` of a block in an abstract model, as a rule that gives it later."""
+
+    def __init__(self, block: Any) -> None:
+        self.block = block
+
+    def __call__(self, *_: Any) -> Any:
+        return self.block.x
+
+    def __getitem__(self, label: Any) -> Any:
+        raise InvalidInputError(
+            f"{self.block.name}.x has no entries while the model is abstract. Use it in a rule."
+        )
+
+
 class DesignBlock(pyo.Block):
+    """``_kind`` is the criterion's key in the registry."""
+
+    _kind = "entropy"
+
     def __init__(self, given: Design, *index: Any, **kwargs: Any) -> None:
         if "rule" in kwargs:
             raise InvalidInputError("This block takes no rule. Give its data or s as one.")
@@ -185,22 +212,16 @@ class DesignBlock(pyo.Block):
         method = select(given.relaxation)
         if isinstance(given.relaxation, list | tuple):
             given.relaxation = list(given.relaxation)
+        given.build = load(CRITERIA[self._kind].build)
         # Plain data is checked now, so that bad input leaves no half-built block on the model.
-        if not (_deferred(given.covariance) or _deferred(given.option)):
-            given.covariance = self._criterion(given.covariance, given.option)
+        if not any(map(_deferred, (given.data, *given.options.values()))):
             parts = given.s if isinstance(given.s, tuple | list) else [given.s]
-            if given.s is not UNSET and not any(map(_deferred, parts)):
-                method.check(given.criterion())
-            elif not isinstance(given.covariance, EntropySum):
-                method.check(given.covariance)
+            known = given.s is not UNSET and not any(map(_deferred, parts))
+            method.check(given.sized() if known else given.criterion)
             if isinstance(given.x, pyo.Var) and given.x.is_constructed():
-                _shared(given.x, given.covariance.labels)
+                _shared(given.x, given.criterion.labels)
         super().__init__(*index, rule=_construct, **kwargs)
         self._arguments = given
-
-    @staticmethod
-    def _criterion(data: Any, option: Any) -> Criterion:
-        return as_covariance(data)
 
 
 class ScalarDesignBlock:
@@ -210,6 +231,11 @@ class ScalarDesignBlock:
         BlockData.__init__(self, component=self)
         type(self).__bases__[-1].__init__(self, *args, **kwargs)  # type: ignore[misc]
         self._index = UnindexedComponent_index
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "x" and not self.__dict__.get("_constructed", True):
+            return _Unbuilt(self)
+        return super().__getattr__(name)  # type: ignore[misc]
 
 
 class EntropyBlockData(DesignBlockData):
@@ -264,21 +290,23 @@ class IndexedEntropyBlock(EntropyBlock):
 def _construct(block: DesignBlockData, *index: Any) -> None:
     component = block.parent_component()
     given, index = component._arguments, index if component.is_indexed() else ()
-    data, s, option, x = (
-        part(block.parent_block(), *index) if _is_rule(part) else part
-        for part in (given.covariance, given.s, given.option, given.x)
-    )
+
+    def resolved(part: Any) -> Any:
+        return part(block.parent_block(), *index) if _is_rule(part) else part
+
+    entry, s = CRITERIA[component._kind], resolved(given.s)
     if isinstance(s, pyo.Param) and s.is_indexed() and index:
         s = s[index]
-    criterion = data if isinstance(data, EntropySum) else component._criterion(data, option)
-    design = replace(given, covariance=criterion, s=s, option=None, x=x, borrows=s is UNSET)
-    if design.borrows:
-        owner = x.parent_block() if isinstance(x, pyo.Var) else None
-        same = isinstance(owner, DesignBlockData) and set(owner.labels) == set(criterion.labels)
-        design.s = owner._design.s if same else None  # type: ignore[union-attr]
-    if isinstance(data, pyo.Param) and data.mutable:
-        design.source = data, data.extract_values()
-    select(design.relaxation).check(design.criterion())
+    options = {name or entry.options[0]: resolved(part) for name, part in given.options.items()}
+    design = replace(
+        given, data=resolved(given.data), s=s, build=load(entry.build), options=options,
+        x=resolved(given.x), borrows=s is UNSET,
+    )  # fmt: skip
+    if isinstance(design.data, pyo.Param) and design.data.mutable:
+        design.source = design.data, design.data.extract_values()
+    if design.x is not None:
+        _shared(design.x, design.criterion.labels)
+    select(design.relaxation).check(design.sized())
     block._build(design)
 
 

@@ -20,10 +20,12 @@ from scipy import sparse
 
 from pyomo_mesp.bounding import registry
 from pyomo_mesp.bqp.relaxation import BQP, BQPPoint, mean_subset
-from pyomo_mesp.covariances.dense import Covariance
+from pyomo_mesp.covariances.factorization import invert
+from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.errors import DomainError, InvalidInputError
 from pyomo_mesp.modeling.greybox import GreyBox, _Undefined
-from pyomo_mesp.relaxations.complement import invert
+from pyomo_mesp.problem.criterion import Criterion
+from pyomo_mesp.problem.sizes import checked_size
 from pyomo_mesp.results import Array, Indices
 
 # The Hessian is dense, with about n^4 / 4 entries.
@@ -42,11 +44,9 @@ class BQPGreyBox(GreyBox):
     def __init__(
         self, covariance: Any, s: int, scale: Any = None, complement: bool = False
     ) -> None:
-        if not isinstance(covariance, Covariance):
-            covariance = Covariance(covariance)
-        s = covariance.check_size(s)
-        registry.METHODS["bqp-comp" if complement else "bqp"].check(covariance)
-        C = covariance.dominant()
+        s = checked_size(entropy := Entropy(covariance), s)
+        registry.METHODS["bqp-comp" if complement else "bqp"].check(entropy)
+        C = entropy.covariance.dominant()
         C, constant = invert(C) if complement else (C, 0.0)
         self._hold(BQP(C, len(C) - s if complement else s), complement, constant)
         if scale is not None:
@@ -197,12 +197,12 @@ class Gram(ExternalGreyBoxModel):
         return sparse.coo_matrix((values, (a, b)), (len(self.inputs),) * 2)
 
 
-def attach(block: Any, covariance: Covariance, s: int, complement: bool) -> None:
+def attach(block: Any, criterion: Criterion, s: int, complement: bool) -> None:
     """Add ``greybox`` to a block, and in ``link`` all that makes its (x, X) feasible."""
-    n = covariance.n
-    registry.METHODS["bqp"].check_size(n, s, None)
+    n = criterion.n
+    registry.METHODS["bqp"].check_size(criterion, s, None)
     block.greybox = ExternalGreyBoxBlock()
-    block.greybox.set_external_model(BQPGreyBox(covariance, s, complement=complement))
+    block.greybox.set_external_model(BQPGreyBox(criterion.covariance, s, complement=complement))
     inputs, (output,) = list(block.greybox.inputs.values()), block.greybox.outputs.values()
     if block.component("link") is None:
         block.link = pyo.Block()

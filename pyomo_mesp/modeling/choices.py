@@ -1,15 +1,15 @@
 """The x of all of a model's blocks as one vector, whose sum is fixed."""
 
 from collections.abc import Hashable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.criteria.sums import Criterion, EntropySum
+from pyomo_mesp.criteria.sums.criterion import Sum, with_slacks
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.modeling.block import DesignBlockData
-from pyomo_mesp.problem.sizes import Sizes, with_slacks
+from pyomo_mesp.problem.criterion import Criterion, Term
+from pyomo_mesp.problem.sizes import Sizes
 from pyomo_mesp.results import Indices
 
 
@@ -30,7 +30,7 @@ def gather(blocks: list[DesignBlockData]) -> Choices:
     variables, labels, places = _distinct(blocks)
     ranges: dict[frozenset[int], Sizes] = {}
     for block, own in zip(blocks, places, strict=True):
-        new, key = block._design.sizes(), frozenset(own.tolist())
+        new, key = block._design.sizes(blocks), frozenset(own.tolist())
         old = ranges.get(key, new)
         ranges[key] = Sizes(max(old.least, new.least), min(old.most, new.most))
         if ranges[key].least > ranges[key].most:
@@ -44,14 +44,12 @@ def gather(blocks: list[DesignBlockData]) -> Choices:
             least, most, covered = least + ranges[key].least, most + ranges[key].most, covered | key
     sizes = Sizes(least, most + len(variables) - len(covered))
     if len(blocks) == 1:
-        criterion = with_slacks(blocks[0]._design.covariance, sizes)
+        criterion = with_slacks(blocks[0]._design.criterion, sizes)
         return Choices(variables, labels, sizes, [criterion])
     n, criteria = len(variables) + sizes.most - sizes.least, list[Criterion]()
     for block, own in zip(blocks, places, strict=True):
-        low, high = ranges[frozenset(own.tolist())]
-        whole = EntropySum.of(block._design.covariance).sized(low if low == high else None)
-        terms = tuple(replace(term, variables=own[term.variables]) for term in whole.terms)
-        criteria.append(EntropySum(n, labels, terms, whole.constant))
+        size = ranges[frozenset(own.tolist())].fixed
+        criteria.append(Sum(n, labels, [Term(block._design.criterion, own, size=size)]))
     return Choices(variables, labels, sizes, criteria)
 
 

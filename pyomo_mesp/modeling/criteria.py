@@ -10,11 +10,8 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from pyomo_mesp.criteria.design import d_optimal
-from pyomo_mesp.criteria.information import information
-from pyomo_mesp.criteria.sums import Criterion
 from pyomo_mesp.modeling.block import UNSET, DesignBlock, DesignBlockData, ScalarDesignBlock
-from pyomo_mesp.modeling.design import Design, as_covariance
+from pyomo_mesp.modeling.design import Design
 
 
 class InformationBlockData(DesignBlockData):
@@ -37,7 +34,7 @@ class InformationBlock(DesignBlock):
             twice the nats.
     """
 
-    _ComponentDataClass = InformationBlockData
+    _ComponentDataClass, _kind = InformationBlockData, "information"
 
     def __new__(cls, *index: Any, **kwargs: Any) -> Any:
         kind = IndexedInformationBlock if index else ScalarInformationBlock
@@ -47,11 +44,8 @@ class InformationBlock(DesignBlock):
         self, *index: Any, covariance: Any, s: Any = UNSET, targets: Any = None, x: Any = None,
         relaxation: Any = "linx", **kwargs: Any,
     ) -> None:  # fmt: skip
-        super().__init__(Design(covariance, s, relaxation, option=targets, x=x), *index, **kwargs)
-
-    @staticmethod
-    def _criterion(data: Any, option: Any) -> Criterion:
-        return information(as_covariance(data), option)
+        given = Design(covariance, s, relaxation, options={"targets": targets}, x=x)
+        super().__init__(given, *index, **kwargs)
 
 
 class DOptimalBlock(DesignBlock):
@@ -62,13 +56,14 @@ class DOptimalBlock(DesignBlock):
             parameter, or a rule that returns one. To allow a run twice, list it twice.
         s: As for ``EntropyBlock``, and so are ``x`` and ``relaxation``.
         prior: The information that there is already: a matrix, or a number that multiplies I.
+            It may be a Param, and the block follows one that is mutable.
 
     Attributes:
         x: The binary choices, indexed by the rows' labels.
         information: A variable that equals ``ldet(prior + A[S].T @ A[S])``.
     """
 
-    _ComponentDataClass = InformationBlockData
+    _ComponentDataClass, _kind = InformationBlockData, "d-optimal"
 
     def __new__(cls, *index: Any, **kwargs: Any) -> Any:
         kind = IndexedDOptimalBlock if index else ScalarDOptimalBlock
@@ -78,11 +73,8 @@ class DOptimalBlock(DesignBlock):
         self, *index: Any, candidates: Any, s: Any = UNSET, prior: Any = None, x: Any = None,
         relaxation: Any = "natural", **kwargs: Any,
     ) -> None:  # fmt: skip
-        super().__init__(Design(candidates, s, relaxation, option=prior, x=x), *index, **kwargs)
-
-    @staticmethod
-    def _criterion(data: Any, option: Any) -> Criterion:
-        return d_optimal(data, option)
+        given = Design(candidates, s, relaxation, options={"prior": prior}, x=x)
+        super().__init__(given, *index, **kwargs)
 
 
 class ScalarInformationBlock(ScalarDesignBlock, InformationBlockData, InformationBlock):

@@ -1,6 +1,8 @@
 """A block's data: its criterion, how many it chooses, and its default bound."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Collection
+from copy import deepcopy
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,9 +10,10 @@ import pandas as pd
 import pyomo.environ as pyo
 from pyomo.core.expr.numvalue import NumericValue, is_potentially_variable
 
-from pyomo_mesp.covariances.dense import Covariance
-from pyomo_mesp.criteria.sums import Criterion, EntropySum
+from pyomo_mesp.criteria.stored import upgraded
+from pyomo_mesp.criteria.sums.criterion import Sum, with_slacks
 from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.sizes import Sizes, checked_sizes
 
 
@@ -19,40 +22,105 @@ class Design:
     """Pyomo would take a bare Param among these for a component of the block.
 
     Attributes:
-        covariance: The criterion, or at first the data that it is made from.
-        option: The targets or the prior.
+        data: The covariance or the candidates, until ``built`` has taken their place.
+        options: The criterion's further arguments, such as the targets or the prior.
+        build: Makes the criterion from those.
         x: The variables that it shares, if it has none of its own.
         borrows: Whether s is that of their owner, so that there is no cardinality here.
-        source: A mutable Param that the covariance was copied from, and its values at that time.
+        source: A mutable Param that the data were copied from, and its values at that time.
+        settings: The values of the options' Params when ``built`` was made.
     """
 
-    covariance: Any
+    data: Any
     s: Any
     relaxation: Any
-    source: tuple[Any, dict[Any, Any]] | None = None
-    option: Any = None
+    build: Any = None
+    options: dict[str, Any] = field(default_factory=dict)
     x: Any = None
     borrows: bool = False
+    source: tuple[Any, dict[Any, Any]] | None = None
+    built: Criterion | None = None
+    settings: Any = None
 
-    def stated(self) -> Any:
-        """s, at the current values of its Params."""
-        return tuple(map(_number, self.s)) if isinstance(self.s, tuple | list) else _number(self.s)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "covariance" in state:
+            # Release 0.1.0 kept the data, or what it had made of them, under that name.
+            data, option = state.pop("covariance"), state.pop("option", None)
+            built = upgraded(data)
+            # A model that was still abstract has its option named when it is built.
+            options = {} if built is not None or option is None else {"": option}
+            state |= {"data": data if built is None else None, "built": built, "options": options}
+        self.__dict__.update(state)
 
-    def sizes(self) -> Sizes:
-        return checked_sizes(self.covariance, self.stated())
-
+    @property
     def criterion(self) -> Criterion:
-        """On the block's own x, with no slacks."""
-        least, most = self.sizes()
-        if least == most and isinstance(self.covariance, Covariance):
-            return self.covariance
-        return EntropySum.of(self.covariance).sized(most if least == most else None)
+        """On the block's own x, with no slacks. It follows the Params among the options."""
+        changing = {k: v for k, v in self.options.items() if hasattr(v, "is_component_type")}
+        settings = [_snapshot(name, value) for name, value in changing.items()]
+        if self.built is None or (changing and settings != self.settings):
+            given = self.options | {name: _plain(name, value) for name, value in changing.items()}
+            data = (
+                _frame(self.data, "covariance") if isinstance(self.data, pyo.Param) else self.data
+            )
+            self.built, self.settings = self.build(data, **given), settings
+            # A copy, so that later changes to the user's array do not show in the next one.
+            self.data = deepcopy(data) if changing else None
+        return self.built
+
+    def size(self, blocks: Collection[Any] | None = None) -> Any:
+        """s as it was given. A block that borrows it does so only while its owner counts.
+
+        The blocks that count are these, or by default the active ones.
+        """
+        if not self.borrows:
+            return self.s
+        owner = self.x.parent_block()
+        if not hasattr(owner, "_design") or set(owner.labels) != set(self.criterion.labels):
+            return None
+        counts = _is_active(owner) if blocks is None else any(owner is k for k in blocks)
+        return owner._design.size(blocks) if counts or owner._design.borrows else None
+
+    def stated(self, blocks: Collection[Any] | None = None) -> Any:
+        """s, at the current values of its Params."""
+        s = self.size(blocks)
+        return tuple(map(_number, s)) if isinstance(s, tuple | list) else _number(s)
+
+    def sizes(self, blocks: Collection[Any] | None = None) -> Sizes:
+        return checked_sizes(self.criterion, self.stated(blocks))
+
+    def sized(self) -> Criterion:
+        """The criterion with its slacks, which a bound must apply to."""
+        return with_slacks(self.criterion, self.sizes())
 
     def part(self, k: int) -> Criterion:
         """What the kth grey box relaxes. The first has the constant."""
-        if not isinstance(whole := self.criterion(), EntropySum):
+        whole = self.criterion
+        if (term := whole.terms[k]).criterion is whole:
             return whole
-        return replace(whole, terms=whole.terms[k : k + 1], constant=0.0 if k else whole.constant)
+        return Sum(whole.n, whole.labels, [term], 0.0 if k else whole.constant)
+
+
+def _is_active(block: Any) -> bool:
+    return block is None or (block.active and _is_active(block.parent_block()))
+
+
+def _snapshot(name: str, option: Any) -> Any:
+    plain = _plain(name, option)
+    return plain.to_numpy().tobytes() if isinstance(plain, pd.DataFrame) else plain
+
+
+def _plain(name: str, option: Any) -> Any:
+    """A Pyomo component or expression as a number, a table or a list."""
+    if isinstance(option, pyo.Param) and option.is_indexed():
+        return _frame(option, name)
+    if not isinstance(option, NumericValue):
+        return list(option)
+    fixed = not is_potentially_variable(option) or option.is_fixed()
+    if not fixed or (value := pyo.value(option, exception=False)) is None:
+        raise InvalidInputError(
+            f"The {name} must be a number or a Param with a value, not {option}."
+        )
+    return value
 
 
 def _number(s: Any) -> Any:
@@ -68,17 +136,11 @@ def _number(s: Any) -> Any:
     return value
 
 
-def as_covariance(data: Any) -> Covariance:
-    if isinstance(data, pyo.Param):
-        data = _frame(data)
-    return data if isinstance(data, Covariance) else Covariance(data)
-
-
-def _frame(param: Any) -> pd.DataFrame:
+def _frame(param: Any, name: str) -> pd.DataFrame:
     """A Param indexed by pairs of labels, as a table."""
     width = param.dim()
     if not width or width % 2:
-        raise InvalidInputError(f"The covariance {param.name} must be indexed by pairs of labels.")
+        raise InvalidInputError(f"The {name} {param.name} must be indexed by pairs of labels.")
     half = width // 2
     pairs = [(k[0], k[1]) if half == 1 else (k[:half], k[half:]) for k in param.index_set()]
     labels = list(dict.fromkeys(label for side in zip(*pairs, strict=True) for label in side))

@@ -1,7 +1,7 @@
 """The relaxations as Pyomo grey boxes: inputs x, and one output, the relaxed entropy."""
 
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from pyomo.contrib.pynumero.exceptions import PyNumeroEvaluationError
@@ -9,9 +9,11 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxM
 from scipy.sparse import coo_matrix
 
 from pyomo_mesp.bounding import registry
-from pyomo_mesp.covariances.dense import Covariance
+from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.errors import DomainError, InvalidInputError
-from pyomo_mesp.relaxations.base import Point, Relaxation
+from pyomo_mesp.problem.criterion import Criterion
+from pyomo_mesp.problem.sizes import checked_size
+from pyomo_mesp.relaxations.base import MatrixRelaxation, Point, Relaxation
 from pyomo_mesp.results import Array
 
 
@@ -22,9 +24,9 @@ class _Undefined(DomainError, PyNumeroEvaluationError):
 class GreyBox(ExternalGreyBoxModel):
     """Any relaxation as a grey box, at a log-scaling ``psi`` that can change between solves."""
 
-    def __init__(self, relaxation: Relaxation, psi: Array | None = None) -> None:
+    def __init__(self, relaxation: Relaxation, s: int, psi: Array | None = None) -> None:
         self._relaxation = relaxation
-        self._begin(relaxation.n, relaxation.s, psi)
+        self._begin(relaxation.n, s, psi)
 
     def _begin(self, n: int, s: int, psi: Array | None) -> None:
         self._x, self._psi, self._multiplier = np.full(n, s / n), psi, 1.0
@@ -33,9 +35,11 @@ class GreyBox(ExternalGreyBoxModel):
     def _current(self) -> Relaxation:
         return self._relaxation
 
-    def _is_for(self, covariance: Covariance, s: int) -> bool:
-        own = self._current()
-        return own.s == s and np.allclose(own.C, covariance.dominant(), rtol=1e-9, atol=0.0)
+    def _is_for(self, criterion: Criterion, s: int) -> bool:
+        """Whether one that a user made from a matrix is a relaxation of this problem."""
+        own, covariance = cast(MatrixRelaxation, self._current()), criterion.covariance
+        same = covariance is not None and np.allclose(own.C, covariance.dominant(), 1e-9, 0.0)
+        return same and own.s == s
 
     def _log_scale(self) -> Array:
         if self._psi is None:
@@ -133,9 +137,8 @@ class _NamedGreyBox(GreyBox):
     _name: ClassVar[str]
 
     def __init__(self, covariance: Any, s: int, scale: Any = None) -> None:
-        if not isinstance(covariance, Covariance):
-            covariance = Covariance(covariance)
-        super().__init__(registry.build(self._name, covariance, covariance.check_size(s)))
+        s = checked_size(entropy := Entropy(covariance), s)
+        super().__init__(registry.build(self._name, entropy, s), s)
         if scale is not None:
             self.set_scale(scale)
 

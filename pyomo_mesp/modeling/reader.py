@@ -16,7 +16,7 @@ from pyomo_mesp.constraints.nonlinear.algebra import Form
 from pyomo_mesp.constraints.nonlinear.row import NonlinearRow
 from pyomo_mesp.constraints.nonlinear.tape import Sum
 from pyomo_mesp.constraints.rows import Columns, Rows, build_program
-from pyomo_mesp.criteria.sums import EntropySum, combined
+from pyomo_mesp.criteria.sums.criterion import weighted
 from pyomo_mesp.errors import InvalidInputError, Overdue
 from pyomo_mesp.modeling import ordered_sets
 from pyomo_mesp.modeling.block import DesignBlockData
@@ -61,7 +61,7 @@ class ReadModel:
 
 def _block_values(block: DesignBlockData, x: Array) -> list[tuple[Any, float]]:
     n, boxes, pairs = len(x), [box for box, _ in block._boxes()], list[tuple[Any, float]]()
-    values = [block._design.part(k).entropy(x.nonzero()[0]) for k in range(len(boxes))]
+    values = [block._design.part(k).value(x.nonzero()[0]) for k in range(len(boxes))]
     pairs.append((block._member(block._output), entropy_unit(block) * sum(values)))
     if (factor := block.link.component("factor")) is not None:
         # BQP's further inputs are the lower triangles of X = x x' and of a factor of it.
@@ -107,7 +107,8 @@ def read_outline(model: Any) -> Instance:
 
 def read_sizes(model: Any, sizes: list[int]) -> list[Instance] | None:
     """The model at each value of its s, if that is a mutable Param. It gets its value back."""
-    s, *others = (block._design.s for block in survey(model).blocks)
+    blocks = survey(model).blocks
+    s, *others = (block._design.size(blocks) for block in blocks)
     mutable = hasattr(s, "set_value") and s.is_parameter_type() and not s.is_constant()
     if not mutable or any(other is not s for other in others):
         return None
@@ -293,20 +294,16 @@ class _Reader:
             nonlinear=tuple(self.nonlinear),
             switches=np.array(switches, np.intp).reshape(-1, 2),
         )
-        names, units = tuple(variable.name for variable in self.extras), list(self.units.values())
-        criteria, held = self.choices.criteria, [column for column in valued if column >= 0]
+        criteria, held = self.choices.criteria, tuple(column for column in valued if column >= 0)
+        shares = tuple(goal.linear.get(column, 0.0) / weight for column in valued)
+        shares = shares if any(shares) else (1.0,) * len(shares)
+        names = (output.name for output in self.outputs)
         instance = Instance(
-            criteria[0], program, rows, columns, weight, names, units[0], tuple(self.row_names)
-        )
-        if len(criteria) == 1:
-            program = replace(program, entropy_column=next(iter(held), None))
-        else:
-            sums, program = list(map(EntropySum.of, criteria)), replace(program, measured=(*held,))
-            shares = [0.0 if held else goal.linear.get(j, 0.0) / weight for j in valued]
-            total = combined(n, self.choices.labels, list(zip(sums, shares, strict=True)))
-            measures = map(Measure, (output.name for output in self.outputs), sums, units)
-            instance = replace(instance, covariance=total, measures=tuple(measures))
-        instance = replace(instance, program=program)
+            weighted(criteria, shares) if criteria[1:] else criteria[0],
+            replace(program, measured=held), rows, columns,
+            tuple(map(Measure, names, criteria, self.units.values())), shares, weight,
+            tuple(variable.name for variable in self.extras), tuple(self.row_names),
+        )  # fmt: skip
         return ReadModel(instance, self.blocks, self.choices.variables, tuple(self.extras))
 
 

@@ -25,7 +25,7 @@ from pyomo_mesp.solvers.nlp import NLP
 def cyipopt_solver(nlp: NLP, limits: Limits) -> Array:
     """``solver="cyipopt"``: Ipopt on the grey box, with no need of PyNumero's ASL library."""
     if not isinstance(own := nlp.relaxation, GreyBoxRelaxation):
-        nlp.relaxation = GreyBoxRelaxation(GreyBox(own, nlp.psi), own.C, own.s)
+        nlp.relaxation = GreyBoxRelaxation(GreyBox(own, nlp.region.s, nlp.psi), own.n)
     return ipopt.maximise(nlp, limits)
 
 
@@ -103,7 +103,7 @@ class PyomoSolver:
         return nlp.z
 
     def _build(self, nlp: NLP, region: Region) -> None:
-        model, self.box = pyo.ConcreteModel(), _Watched(nlp.relaxation, nlp.psi)
+        model, self.box = pyo.ConcreteModel(), _Watched(nlp.relaxation, region.s, nlp.psi)
         model.z, model.entropy, model.link = pyo.Var(range(region.size)), pyo.Var(), pyo.Block()
         z = list(model.z.values())
         for variable, low, high in zip(

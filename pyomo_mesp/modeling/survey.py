@@ -97,8 +97,8 @@ def _check_design(block: DesignBlockData) -> None:
             "bounded, deactivated, added or transformed. They are private; constrain x and "
             "entropy instead."
         )
-    box, covariance = block.relaxation, block._design.covariance
-    if isinstance(box, GreyBox) and not box._is_for(covariance, block.s):
+    box, criterion = block.relaxation, block._design.criterion
+    if isinstance(box, GreyBox) and not box._is_for(criterion, block.s):
         raise InvalidInputError(
             f"The grey box of {block.name} was made for another covariance or another s. "
             "Give both the same."

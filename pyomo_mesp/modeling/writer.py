@@ -13,7 +13,9 @@ from pyomo_mesp.results import Array
 def to_model(instance: Instance, relaxation: Any = "linx") -> pyo.ConcreteModel:
     """A ``Problem``'s instance as a model: the block at ``design``, ``rows`` and ``objective``."""
     model, A = pyo.ConcreteModel(), instance.rows.A
-    model.design = EntropyBlock(covariance=instance.covariance, s=instance.s, relaxation=relaxation)
+    model.design = EntropyBlock(
+        covariance=instance.criterion.covariance, s=instance.s, relaxation=relaxation
+    )
     x = list(model.design.x.values())
     model.rows = pyo.ConstraintList()
     for first, last, side in zip(A.indptr, A.indptr[1:], instance.rows.high.tolist(), strict=False):

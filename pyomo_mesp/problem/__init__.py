@@ -1,1 +1,1 @@
-"""Validated data: the covariance, the region that solvers see, and what fixing leaves of them."""
+"""What the algorithms work on: the protocols of criteria and bounds, regions and reductions."""

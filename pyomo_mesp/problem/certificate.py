@@ -7,16 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.criteria.sums import Criterion, Dominant, EntropySum
 from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Probe, Relaxation
 from pyomo_mesp.results import Array, Cut
 from pyomo_mesp.runtime import Limits
 
 SCALINGS = ("none", "ordinary", "generalized", "double")
-# Beyond this order, a dense Newton step takes too long for a bound that may not even be used.
-DENSE_ORDER = 500
 # The dense bounds hold about twenty matrices of this order.
 _MAX_DENSE_ORDER = 6000
 
@@ -76,7 +74,7 @@ class Request:
         warm: An earlier certificate of the same method on a similar problem.
     """
 
-    covariance: Criterion
+    criterion: Criterion
     region: Region
     scaling: str | Array
     start: Array
@@ -87,7 +85,7 @@ class Request:
 
 
 class BoundMethod(ABC):
-    """A way to bound the entropy. Only ``name`` and ``certify`` have no default.
+    """A way to bound a criterion. Only ``name`` and ``certify`` have no default.
 
     Attributes:
         scalings: Those that it takes, with "vector" for one that is held fixed.
@@ -96,9 +94,8 @@ class BoundMethod(ABC):
         node_solver: What bounds a node of the tree with it: a key of ``search.nodes.choice``.
         head_start: The tree prefers it to another bound unless its gap is this much wider.
         inverts: Whether it needs the inverse of the covariance.
-        sums: Whether it takes a sum of entropies.
-        counts: Whether it must know how many picks each has.
-        quick: Whether it goes before the other competitors, in case time runs out.
+        general: Whether it takes any criterion, and not only the entropy of one matrix.
+        counts: Whether it must know how many each term chooses.
         stateful: Whether threads must take turns with it.
     """
 
@@ -106,7 +103,7 @@ class BoundMethod(ABC):
     scalings: tuple[str, ...] = (*SCALINGS[:3], "vector")
     solvers: tuple[str, ...] = ("auto",)
     greybox, node_solver, head_start = "linx", "cuts", 1.0
-    inverts = stateful = sums = counts = quick = False
+    inverts = stateful = general = counts = False
 
     @abstractmethod
     def certify(self, request: Request) -> Certificate:
@@ -117,13 +114,17 @@ class BoundMethod(ABC):
         return self.certify(request), None
 
     def relax(
-        self, C: Dominant, region: Region, scaling: str | Array, alone: bool = True
+        self, criterion: Criterion, region: Region, scaling: str | Array, alone: bool = True
     ) -> ScaledRelaxation | None:
         """Its concave function of x, if it has one. Without, it joins a mix through its cuts."""
         return None
 
-    def competes(self, covariance: Criterion, free: int) -> bool:
-        """Whether ``"best"``, fixing and the tree should try it, with this many variables free."""
+    def rough(self, request: Request) -> Certificate:
+        """A quick certificate, whose x is all that matters."""
+        return self.probe(request, False)[0]
+
+    def competes(self, criterion: Criterion, free: int) -> bool:
+        """Whether ``"best"``, fixing and the tree should try it, though no criterion names it."""
         return False
 
     def pays(self, request: Request) -> bool:
@@ -152,34 +153,33 @@ class BoundMethod(ABC):
             )
         return None
 
-    def check(self, covariance: Criterion) -> None:
-        """Refuse a covariance to which it does not apply."""
-        if isinstance(covariance, EntropySum):
-            free = any(term.size is None for term in covariance.terms)
-            for refused, cause in (
-                (not self.sums, "is only for one EntropyBlock of a fixed size"),
-                (self.counts and free, "needs every block to have a fixed size"),
-                (self.inverts and not covariance.invertible, "needs nonsingular covariances"),
-            ):
-                if refused:
-                    raise InvalidInputError(f"{self.name!r} {cause}. Use 'linx' or 'cluster'.")
-        elif self.inverts and (rank := covariance.rank(covariance.n)) < covariance.n:
+    def check(self, criterion: Criterion) -> None:
+        """Refuse a criterion to which it does not apply."""
+        if not self.general and criterion.covariance is None:
+            cause = "is only for one EntropyBlock of a fixed size"
+        elif self.counts and not criterion.counted:
+            cause = "needs every block to have a fixed size"
+        elif self.inverts and (singularity := criterion.singularity()):
             raise InvalidInputError(
-                f"{self.name!r} needs the inverse of the covariance, which is singular (rank "
-                f"{rank} of {covariance.n}). Use {self.name.removesuffix('-comp')!r} or 'linx'."
+                f"{self.name!r} needs the inverse of the covariance, which is {singularity}. Use "
+                f"{self.name.removesuffix('-comp')!r} or 'linx'."
             )
+        else:
+            return
+        raise InvalidInputError(f"{self.name!r} {cause}. Use 'linx' or 'cluster'.")
 
-    def check_size(self, n: int, s: int, solver: Any) -> None:
+    def check_size(self, criterion: Criterion, s: int, solver: Any) -> None:
         """Refuse a problem that is too large."""
-        check_order(n, s, sparse=False)
+        check_order(criterion, s, sparse=False)
 
-    def caveat(self, covariance: Criterion, s: int) -> str:
+    def caveat(self, criterion: Criterion, s: int) -> str:
         """Why its cuts are not certified for this problem, if they are not."""
         return ""
 
 
-def check_order(n: int, s: int, sparse: bool) -> None:
+def check_order(criterion: Criterion, s: int, sparse: bool) -> None:
     """Refuse a size that needs too much memory. ``sparse``: a working set can be used."""
+    n, sparse = criterion.n, sparse and criterion.pricer is not None
     if n > _MAX_DENSE_ORDER and not (sparse and 4 * s < _MAX_DENSE_ORDER):
         raise InvalidInputError(
             f"n = {n:,} with s = {s:,} is too large for this method. Above n = "

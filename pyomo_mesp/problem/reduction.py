@@ -4,42 +4,30 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pyomo_mesp.criteria.sums import Criterion, Dominant, EntropySum, schur
+from pyomo_mesp.problem.criterion import FREE, Criterion, State
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.results import Array, Indices
 
-# For each variable: 0, 1 or FREE.
-State = NDArray[np.int8]
-FREE = -1
-
 
 class Reduced(NamedTuple):
-    """A problem on the free variables. The region's offset includes the fixed part's entropy."""
+    """A problem on the free variables. The region's offset includes what the fixed ones add."""
 
     free: Indices
-    C: Dominant
+    criterion: Criterion
     region: Region
 
 
-def initial_state(covariance: Criterion, lower: Array, upper: Array) -> State:
-    """What the bounds fix. A variable with no variance would make any subset singular."""
-    state = np.full(covariance.n, FREE, np.int8)
-    state[(upper[: covariance.n] < 1) | (covariance.variances == 0)] = 0
-    state[lower[: covariance.n] > 0] = 1
+def initial_state(criterion: Criterion, lower: Array, upper: Array) -> State:
+    """What the bounds fix, and the variables that would make any subset singular."""
+    state = np.full(criterion.n, FREE, np.int8)
+    state[(upper[: criterion.n] < 1) | criterion.useless()] = 0
+    state[lower[: criterion.n] > 0] = 1
     return state
 
 
-def condition(criterion: Criterion, state: State) -> tuple[Indices, Dominant, float]:
-    """The free variables, their criterion, and what the fixed ones add to it."""
-    ones, free = (state == 1).nonzero()[0], (state == FREE).nonzero()[0]
-    if isinstance(criterion, EntropySum):
-        return free, *criterion.given(state == 1, state == FREE)
-    return free, *schur(criterion.dominant(np.concatenate((ones, free))), len(ones))
-
-
 def reduce(criterion: Criterion, region: Region, state: State) -> Reduced:
-    """Delete the zeros and take the Schur complement of the ones; ``region`` is already fixed."""
-    free, C, entropy = condition(criterion, state)
-    return Reduced(free, C, replace(region, offset=region.offset + entropy) if entropy else region)
+    """Take the fixed variables out of the criterion. They are out of ``region`` already."""
+    left, constant = criterion.given(state)
+    region = replace(region, offset=region.offset + constant) if constant else region
+    return Reduced((state == FREE).nonzero()[0], left, region)

@@ -1,13 +1,12 @@
 """A problem on free x alone, as the compiled bounds and searches take it."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import eigh
 
-from pyomo_mesp.criteria.sums import Dominant, EntropySum
+from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.results import Array, Cut, Indices
 from pyomo_mesp.rounding import EPS, rounding_margin
 
@@ -16,12 +15,12 @@ _GRID = 2.0**-30
 
 
 class Residual(NamedTuple):
-    """Maximise ``ldet C[S,S] + gain @ x + offset`` over the subsets of size s with ``A x <= b``.
+    """Maximise ``criterion + gain @ x + offset`` over the subsets of size s with ``A x <= b``.
 
     No row has an entry much above 1, and b has its tolerance added.
     """
 
-    C: Dominant
+    criterion: Criterion
     s: int
     gain: Array
     offset: float
@@ -29,11 +28,8 @@ class Residual(NamedTuple):
     b: Array
 
     def reordered(self, order: Indices) -> "Residual":
-        A, places = self.A[:, order] if len(self.b) else self.A, np.argsort(order)
-        if isinstance(self.C, EntropySum):
-            terms = tuple(replace(k, variables=places[k.variables]) for k in self.C.terms)
-            return self._replace(C=replace(self.C, terms=terms), gain=self.gain[order], A=A)
-        return self._replace(C=self.C.take(order, 0).take(order, 1), gain=self.gain[order], A=A)
+        """The linear terms and the rows in another order. The criterion keeps its own."""
+        return self._replace(gain=self.gain[order], A=self.A[:, order] if len(self.b) else self.A)
 
 
 def standardised(C: Array) -> tuple[Array, Cut]:

@@ -9,8 +9,8 @@ from pyomo_mesp.results import Array, Cut
 class Affine(Relaxation):
     invariant = True
 
-    def __init__(self, s: int, cut: Cut) -> None:
-        self.n, self.s, self.cut = len(cut.slope), s, cut
+    def __init__(self, cut: Cut) -> None:
+        self.n, self.cut = len(cut.slope), cut
 
     def at(self, x: Array, psi: Array) -> Point:
         return _AffinePoint(self.cut, x)

@@ -11,14 +11,15 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
+from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.errors import DomainError
-from pyomo_mesp.relaxations.base import Relaxation
-from pyomo_mesp.relaxations.complement import Complement
-from pyomo_mesp.relaxations.ddfact import FactorPoint, cholesky
+from pyomo_mesp.relaxations.base import MatrixRelaxation, Relaxation
+from pyomo_mesp.relaxations.complement import Mirror
+from pyomo_mesp.relaxations.ddfact import FactorPoint
 from pyomo_mesp.results import Array
 
 
-class Augmented(Relaxation):
+class Augmented(MatrixRelaxation):
     invariant = True
 
     def __init__(self, C: Array, s: int) -> None:
@@ -70,11 +71,12 @@ class HeldShift(Augmented):
 
 def holding(relaxation: Relaxation) -> tuple[Relaxation, HeldShift | None]:
     """The relaxation with its shift held at 1, and the part that holds it, if it has a shift."""
-    inner = relaxation.inner if isinstance(relaxation, Complement) else relaxation
-    if not isinstance(inner, Augmented):
+    if isinstance(relaxation, Mirror):
+        inner, held = holding(relaxation.inner)
+        return relaxation if held is None else Mirror(inner, relaxation.constant), held
+    if not isinstance(relaxation, Augmented):
         return relaxation, None
-    held = HeldShift(inner.C, inner.s)
-    return relaxation.around(held) if isinstance(relaxation, Complement) else held, held
+    return (held := HeldShift(relaxation.C, relaxation.s)), held
 
 
 class ShiftedPoint(FactorPoint):

@@ -1,6 +1,7 @@
 """What every relaxation provides."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -63,11 +64,9 @@ class Point(ABC):
 
 
 class Relaxation(ABC):
-    """A function, concave in x on [0, 1]^n, that equals ldet C[S,S] at every subset of size s.
+    """A function, concave in x on [0, 1]^n, that is at least a criterion at its subsets."""
 
-    ``C`` must be positive definite: pass ``Covariance.dominant()``.
-    """
-
+    n: int
     # Whether adding a constant to psi leaves f unchanged, so that ordinary scaling is no gain.
     invariant = False
     # Whether its points have ``scale_hessians``, and whether re-solving gains where they have not.
@@ -75,8 +74,10 @@ class Relaxation(ABC):
     # The most rows, of n entries each, that psi may have.
     rows = 1
 
-    def __init__(self, C: Array, s: int) -> None:
-        self.C, self.n, self.s = C, len(C), s
+    @property
+    def width(self) -> int:
+        """The length of a psi that has one row for each term."""
+        return self.n
 
     @abstractmethod
     def at(self, x: Array, psi: Array) -> Point:
@@ -84,4 +85,30 @@ class Relaxation(ABC):
 
     def initial_scale(self) -> Array:
         """A good psi to start from, with equal entries."""
-        return np.zeros(self.n)
+        return np.zeros(self.width)
+
+    def fitted(self, psi: Array) -> Array:
+        """A scaling that was given, without the rows that are of no use here."""
+        return psi[: self.rows * self.n]
+
+
+class MatrixRelaxation(Relaxation):
+    """One that equals ldet C[S,S] at every subset of size s. C must be positive definite."""
+
+    def __init__(self, C: Array, s: int) -> None:
+        self.C, self.n, self.s = C, len(C), s
+
+
+class Recipe(NamedTuple):
+    """The smooth bound that a criterion is asked to be relaxed by.
+
+    Attributes:
+        create: Builds it from a matrix and the number of variables chosen.
+        counts: Whether that number must be right. If not, it is only a hint.
+        double: Whether each term's scaling has two rows.
+    """
+
+    name: str
+    create: Callable[[Array, int], Relaxation]
+    counts: bool = False
+    double: bool = False

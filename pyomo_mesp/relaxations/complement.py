@@ -2,52 +2,39 @@
 
 from __future__ import annotations
 
-from copy import copy
+from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import lapack
 
+from pyomo_mesp.covariances.factorization import invert
 from pyomo_mesp.relaxations.base import Point, Probe, Relaxation
-from pyomo_mesp.relaxations.ddfact import cholesky
 from pyomo_mesp.relaxations.linx import Linx
 from pyomo_mesp.results import Array, Cut
-from pyomo_mesp.rounding import EPS, rounding_margin
+from pyomo_mesp.rounding import EPS
 
 
-def invert(C: Array) -> tuple[Array, float]:
-    """(inverse, constant) with ldet C[S,S] <= constant + ldet inverse[T,T] despite rounding."""
-    n = len(C)
-    L = cholesky(C)
-    T = lapack.dtrtri(L, lower=1)[0]
-    inverse = T.T @ T
-    # |T L - I| <= eps |T| |L|, and that moves the log-determinant of any block by its trace.
-    condition = float(np.sqrt(inverse.diagonal() * C.diagonal()).sum())
-    inverse.flat[:: n + 1] *= 1.0 + rounding_margin(n)
-    logs = 2.0 * np.log(L.diagonal())
-    return inverse, float(logs.sum() + 4 * EPS * (np.abs(logs).sum() + n * condition))
+class Mirror(Relaxation):
+    """A constant plus another relaxation at 1 - x, whose scaling it has."""
 
-
-class Complement(Relaxation):
-    """A relaxation applied to the inverse and to 1 - x. Its scaling is that of the inverse."""
-
-    def __init__(self, kind: type[Relaxation], C: Array, s: int) -> None:
-        super().__init__(C, s)
-        inverse, self.constant = invert(C)
-        # With s = n nothing is left out, and only linx is defined for an empty choice.
-        self.inner = (kind if s < self.n else Linx)(inverse, self.n - s)
-        self.invariant = kind.invariant
+    def __init__(self, inner: Relaxation, constant: float) -> None:
+        self.inner, self.constant, self.n = inner, constant, inner.n
+        self.invariant, self.saddles, self.rows = inner.invariant, inner.saddles, inner.rows
 
     def at(self, x: Array, psi: Array) -> Point:
         return Mirrored(self.inner.at(1.0 - x, psi), self.constant)
 
-    def around(self, inner: Relaxation) -> Complement:
-        """The same complement, with another relaxation of the inverse."""
-        other = copy(self)
-        other.inner = inner
-        return other
-
     def initial_scale(self) -> Array:
         return self.inner.initial_scale()
+
+
+class Complement(Mirror):
+    """A relaxation of the inverse, for the variables that are left out."""
+
+    def __init__(self, kind: Callable[[Array, int], Relaxation], C: Array, s: int) -> None:
+        inverse, constant = invert(C)
+        # With s = n nothing is left out, and only linx is defined for an empty choice.
+        super().__init__((kind if s < len(C) else Linx)(inverse, len(C) - s), constant)
+        self.C, self.s, self.rows = C, s, 1
 
 
 class Mirrored(Point):
@@ -69,6 +56,9 @@ class Mirrored(Point):
     def scale_hessians(self) -> tuple[Array, Array]:
         H, cross = self.inner.scale_hessians()
         return H, -cross
+
+    def rescaled(self, psi: Array) -> Array:
+        return self.inner.rescaled(psi)
 
     def cut(self) -> Cut:
         return self._cut(self.inner.cut())

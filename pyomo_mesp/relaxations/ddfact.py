@@ -10,24 +10,15 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
-from pyomo_mesp.errors import DomainError
-from pyomo_mesp.relaxations.base import Point, Probe, Relaxation
+from pyomo_mesp.covariances.factorization import cholesky
+from pyomo_mesp.relaxations.base import MatrixRelaxation, Point, Probe
 from pyomo_mesp.relaxations.spectrum import EXACT, FINE, ROUGH, Spectrum
 from pyomo_mesp.results import Array, Cut
 from pyomo_mesp.rounding import EPS
 
 
-def cholesky(A: Array) -> Array:
-    """The lower Cholesky factor, or ``DomainError``."""
-    L, failed = lapack.dpotrf(A.T, lower=1)
-    if failed:
-        raise DomainError("the matrix is not positive definite")
-    return L
-
-
-class DDFact(Relaxation):
+class DDFact(MatrixRelaxation):
     invariant = True
 
     @cached_property

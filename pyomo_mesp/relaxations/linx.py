@@ -16,7 +16,7 @@ import numpy as np
 from scipy.linalg import blas, lapack, qr
 
 from pyomo_mesp.errors import DomainError
-from pyomo_mesp.relaxations.base import Point, Probe, Relaxation
+from pyomo_mesp.relaxations.base import MatrixRelaxation, Point, Probe
 from pyomo_mesp.results import Array, Cut
 from pyomo_mesp.rounding import EPS
 
@@ -26,7 +26,7 @@ _STEEP = 1e4
 _SINGLE = 2.0**-24
 
 
-class Linx(Relaxation):
+class Linx(MatrixRelaxation):
     rows = 2
 
     def at(self, x: Array, psi: Array) -> LinxPoint:

@@ -1,19 +1,18 @@
-"""The natural bound of D-optimal design, ldet A' Diag(x) A, in the terms of an entropy.
+"""The NLP bound of Anstreicher, Fampa, Lee and Williams, with the identity as its D.
 
 With g = 1 / lambda_max(C) and U U' = I - g C,
 
     f = ldet(I - U' Diag(x) U) - sum(x) log g.
 
-For a design, x marks the rows that are left out, and U has a column for each parameter. For any
-other C it is the NLP bound of Anstreicher, Fampa, Lee and Williams with the identity as its D.
+For a design's hat matrix it is the natural bound, which ``design`` has in a cheaper form.
 """
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.errors import DomainError
-from pyomo_mesp.relaxations.base import Point, Relaxation
-from pyomo_mesp.relaxations.ddfact import cholesky
+from pyomo_mesp.relaxations.base import MatrixRelaxation, Point
 from pyomo_mesp.results import Array, Cut
 from pyomo_mesp.rounding import EPS, rounding_margin
 
@@ -21,7 +20,7 @@ from pyomo_mesp.rounding import EPS, rounding_margin
 _NEGLIGIBLE = 1e-11
 
 
-class Natural(Relaxation):
+class Natural(MatrixRelaxation):
     invariant, saddles = True, False
 
     def __init__(self, C: Array, s: int) -> None:

@@ -15,10 +15,10 @@ from contextlib import suppress
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.relaxations.augmented import Augmented
 from pyomo_mesp.relaxations.base import Point, Relaxation
-from pyomo_mesp.relaxations.ddfact import cholesky
 from pyomo_mesp.results import Array, Cut
 from pyomo_mesp.rounding import EPS
 
@@ -29,9 +29,9 @@ _BARRIERS, _INSIDE = (1.0, 1.0, 1.0, 0.5, 0.3, 0.2, 0.1, 0.1), 1e-6
 class Remote(Relaxation):
     invariant, saddles, resolves = True, False, True
 
-    def __init__(self, C: Array, R: Array, s: int) -> None:
-        super().__init__(C, s)
-        self.R, self._shift, self._base = R, Augmented(R, s), _largest_diagonal(R)
+    def __init__(self, C: Array, R: Array, constant: float) -> None:
+        self.C, self.R, self.n, self.constant = C, R, len(C), constant
+        self._shift, self._base = Augmented(R, 0), _largest_diagonal(R)
         self._last: tuple[Array, Array, Array, Array] | None = None
 
     def at(self, x: Array, psi: Array) -> Point:
@@ -41,7 +41,7 @@ class Remote(Relaxation):
             A, Z = (M * root * root[:, None] - np.eye(self.n) for M in (self.C, self.R))
             cholesky(Z)
             self._last = psi.copy(), A, Z, vector
-        return _RemotePoint(x, *self._last[1:])
+        return _RemotePoint(x, self.constant, *self._last[1:])
 
 
 def _largest_diagonal(R: Array) -> Array:
@@ -66,10 +66,10 @@ def _inverse(A: Array) -> Array:
 
 
 class _RemotePoint(Point):
-    def __init__(self, x: Array, A: Array, Z: Array, vector: Array) -> None:
+    def __init__(self, x: Array, constant: float, A: Array, Z: Array, vector: Array) -> None:
         self.x, self.vector, self.sizes = x, vector, A.diagonal() + 1.0
         (whole, self.P), (given, self.Q) = _conditioned(A, x), _conditioned(Z, x)
-        self.value, self.gradient = whole - given, self.P.diagonal() - self.Q.diagonal()
+        self.value, self.gradient = constant + whole - given, self.P.diagonal() - self.Q.diagonal()
 
     def hessian(self) -> Array:
         return self.Q * self.Q - self.P * self.P

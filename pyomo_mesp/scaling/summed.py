@@ -21,12 +21,12 @@ class SummedObjective(Objective):
 
     def start(self, x: Array) -> None:
         for addend, part in self.pairs:
-            part.start(addend.picks(x))
+            part.start(x[addend.variables])
         self._gather()
 
     def model(self, gap: float) -> Model:
         models = [part.model(gap / len(self.parts)) for part in self.parts]
-        weights = [addend.term.weight for addend in self.summed.addends]
+        weights = [addend.weight for addend in self.summed.addends]
         return Model(
             self.summed.total([model.gradient for model in models]),
             self.summed.assemble([model.curvature for model in models]),
@@ -34,10 +34,10 @@ class SummedObjective(Objective):
         )
 
     def aim(self, dx: Array) -> float:
-        return min((part.aim(addend.move(dx)) for addend, part in self.pairs), default=1.0)
+        return min((part.aim(dx[addend.variables]) for addend, part in self.pairs), default=1.0)
 
     def trial(self, x: Array, step: float) -> float:
-        return sum(k.term.weight * part.trial(k.picks(x), step) for k, part in self.pairs)
+        return sum(k.weight * part.trial(x[k.variables], step) for k, part in self.pairs)
 
     def accept(self) -> None:
         for part in self.parts:

@@ -1,1 +1,1 @@
-"""Heuristics, variable fixing, and the branch-and-bound tree with its workers and checkpoints."""
+"""The proof: the tree, the searches that race it, variable fixing, workers and checkpoints."""

@@ -6,8 +6,8 @@ from pyomo_mesp.constraints.highs import Highs
 from pyomo_mesp.constraints.linear import dense_entries
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.objective import View
-from pyomo_mesp.criteria.sums import EntropySum
-from pyomo_mesp.problem.reduction import FREE, Reduced, State
+from pyomo_mesp.problem.criterion import FREE, State
+from pyomo_mesp.problem.reduction import Reduced
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.results import Array, Mask
 from pyomo_mesp.search.frontier import Node
@@ -46,17 +46,18 @@ def on_x(
     relaxed: NodeSolution,
     bounds: tuple[Array, Array],
     urgent: Mask | None,
+    slacks: int,
 ) -> list[Node]:
     """Two children, the likelier last. ``bounds`` has each variable's bound when out and in.
 
     ``urgent`` marks the variables of violated nonlinear rows, which the scores know nothing of.
+    ``slacks`` is the first variable that is one.
     """
     kept, scores = node.state[reduced.free] == FREE, relaxed.scores
     if urgent is not None:
         scores = scores + urgent[reduced.free] * (_URGENCY * scores + 1e-4 * relaxed.warm.x)
-    if isinstance(reduced.C, EntropySum):
-        # A slack follows from the others.
-        scores = np.where(reduced.C.idle, -0.5, scores)
+    # A slack follows from the others.
+    scores = np.where(reduced.free >= slacks, -0.5, scores)
     j = int(np.where(kept, scores, -1.0).argmax())
     children = []
     for value in (0, 1) if relaxed.warm.x[j] > 0.5 else (1, 0):

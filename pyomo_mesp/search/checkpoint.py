@@ -1,6 +1,6 @@
 """Saving a search and taking it up again.
 
-Format 2 is a NumPy ``.npz`` archive of plain arrays, never pickled. It speaks of the problem as the
+Format 3 is a NumPy ``.npz`` archive of plain arrays, never pickled. It speaks of the problem as the
 user stated it, so it does not depend on presolve. ``header`` holds UTF-8 JSON with ``format``,
 ``version``, ``problem`` (a fingerprint), ``nodes``, ``doubts``, ``certified``, ``inherited`` and
 ``names``. ``closed`` is the bound on what is no longer open, ``incumbent`` the best z or empty, and
@@ -9,8 +9,9 @@ user stated it, so it does not depend on presolve. ``header`` holds UTF-8 JSON w
 ``lengths`` (of its x, psi, multipliers and rows within ``starts``, which are only hints). So are
 the header's ``finisher``, if one made the nodes, and its ``order``.
 
-Format 1 has no ``certified``, ``inherited``, ``columns``, finisher or rows, and its box covers all
-of y.
+Format 2 differs in its fingerprint, which covers matrices that were computed from the data.
+Format 1 also has no ``certified``, ``inherited``, ``columns``, finisher or rows, and its box
+covers all of y.
 """
 
 import hashlib
@@ -26,42 +27,48 @@ import numpy as np
 from pyomo_mesp.constraints.completion import Candidate, Completer, value_of
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.master import Master
-from pyomo_mesp.criteria.sums import EntropySum
+from pyomo_mesp.criteria.stored import digested
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.problem.reduction import FREE, initial_state
+from pyomo_mesp.problem.criterion import FREE
+from pyomo_mesp.problem.reduction import initial_state
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.runtime import Limits, replacing
 from pyomo_mesp.search import checkpoint_1
 from pyomo_mesp.search.frontier import Node, Search, SearchTotals
 from pyomo_mesp.search.nodes.base import WarmStart
 
-FORMAT, VERSION = "pyomo-mesp checkpoint", 2
+FORMAT, VERSION = "pyomo-mesp checkpoint", 3
 
 
 def fingerprint(instance: Instance) -> str:
     """A digest of all that decides the answer. Labels and units of the objective don't."""
+    return _digest(instance, instance.criterion.fingerprint(), instance.program.measured)
+
+
+def _fingerprint_2(instance: Instance) -> tuple[str, bool]:
+    """The digest in format 2, and whether the release that wrote it had true values."""
+    blocks, columns = (
+        [measure.criterion for measure in instance.measures],
+        instance.program.measured,
+    )
+    own, several = (None, columns) if blocks[1:] else (next(iter(columns), None), ())
+    arrays, exact = digested(blocks, instance.shares, instance.s, several)
+    return _digest(instance, arrays, own), exact
+
+
+def _digest(instance: Instance, arrays: list[np.ndarray], columns: object) -> str:
     rows, digest = instance.rows, hashlib.sha256()
     A, program = rows.A.sorted_indices(), instance.program
     for part in (
-        *_arrays(instance), A.indptr, A.indices, A.data, rows.low, rows.high, rows.constant,
+        *arrays, A.indptr, A.indices, A.data, rows.low, rows.high, rows.constant,
         *instance.columns, program.switches, np.array([program.s, program.offset]),
     ):  # fmt: skip
         digest.update(repr(part.shape).encode())
         for row in np.atleast_2d(part):
             # Adding zero turns -0.0 into 0.0.
             digest.update((row + 0.0).astype("<f8").tobytes())
-    digest.update(repr((program.nonlinear, program.entropy_column)).encode())
+    digest.update(repr((program.nonlinear, columns)).encode())
     return digest.hexdigest()
-
-
-def _arrays(instance: Instance) -> list[np.ndarray]:
-    if not isinstance(instance.covariance, EntropySum):
-        return [instance.covariance.matrix]
-    arrays = [np.array([instance.covariance.constant, *instance.program.measured])]
-    for term in instance.covariance.terms:
-        arrays += [term.variables, np.array([term.weight, term.flipped, term.size or 0])]
-        arrays += [covariance.matrix for covariance in term.covariances]
-    return arrays
 
 
 class Hint(NamedTuple):
@@ -83,7 +90,7 @@ class Saved(NamedTuple):
     def onto(self, master: Master) -> list[Node]:
         """The nodes on a master's columns, without those that presolve has ruled out."""
         program, own = master.program, _integer_columns(master)
-        fixed = initial_state(master.instance.covariance, program.lower, program.upper)
+        fixed = initial_state(master.instance.criterion, program.lower, program.upper)
         _, here, there = np.intersect1d(master.columns[own], self.columns, return_indices=True)
         here, nodes = own[here] - master.n, []
         for node in self.nodes:
@@ -151,15 +158,19 @@ class Checkpoint:
             header = json.loads(arrays["header"].tobytes())
             if header["format"] != FORMAT:
                 raise ValueError("it is another kind of file")
-            if (version := header["version"]) not in (1, VERSION):
+            if (version := header["version"]) not in (1, 2, VERSION):
                 raise self._refusal(f"has format {version}, from a later release")
-            # Format 1 knew no sums, and its digest could not tell one from its first matrix.
-            later = version == VERSION or isinstance(self.instance.covariance, EntropySum)
-            ours = self.problem if later else checkpoint_1.fingerprint(self.instance)
+            ours, exact = self.problem, True
+            if version == 2:
+                ours, exact = _fingerprint_2(self.instance)
+            elif version == 1 and self.instance.criterion.covariance is not None:
+                ours = checkpoint_1.fingerprint(self.instance)
             if header["problem"] != ours:
                 raise self._refusal("belongs to another problem")
             if version == 1:
-                self._migrate(header, arrays)
+                self._migrate_1(header, arrays)
+            elif version == 2:
+                self._migrate_2(header, arrays, exact)
             return self._restore(header, arrays)
         except InvalidInputError:
             raise
@@ -172,8 +183,19 @@ class Checkpoint:
             f"The checkpoint {self.path} {cause}. It is untouched; give another path to start anew."
         )
 
-    def _migrate(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        """From format 1 to format 2, in place."""
+    def _migrate_2(
+        self, header: dict[str, Any], arrays: dict[str, np.ndarray], exact: bool
+    ) -> None:
+        """From format 2, in place. Only plain entropy still lays out its scalings as it did."""
+        if self.instance.criterion.covariance is None:
+            arrays["name"] = np.full_like(arrays["name"], -1)
+        if not exact:
+            header["inherited"], z = True, arrays["incumbent"]
+            best = Completer(self.instance, Limits())(z[: self.instance.n] > 0).candidate
+            arrays["incumbent"] = z[:0] if best is None else best.z
+
+    def _migrate_1(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        """From format 1, in place."""
         instance, program = self.instance, self.instance.program
         arrays["columns"] = np.arange(program.n, program.size)
         arrays["lengths"] = np.pad(arrays["lengths"], ((0, 0), (0, 1)))
@@ -196,10 +218,7 @@ class Checkpoint:
             arrays["closed"] = np.maximum(arrays["closed"], old.value)
 
     def _candidate(self, z: Array) -> Candidate:
-        program = self.instance.program
-        entropy = self.instance.covariance.entropy(z[: program.n].nonzero()[0])
-        linear = float(program.gain @ z) + program.offset
-        return Candidate(linear + entropy * (program.entropy_column is None), z)
+        return Candidate(self.instance.objective(z), z)
 
     def _restore(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Saved:
         best = self._candidate(arrays["incumbent"]) if len(arrays["incumbent"]) else None

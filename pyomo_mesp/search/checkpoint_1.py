@@ -26,9 +26,13 @@ def _sides(instance: Instance) -> Array:
     return np.where(np.abs(sides) <= noise, 0.0, sides)
 
 
+def _column(instance: Instance) -> int | None:
+    return next(iter(instance.program.measured), None)
+
+
 def _gain(instance: Instance) -> Array:
     gain = instance.columns.gain
-    return np.where(np.arange(len(gain)) == instance.program.entropy_column, 0.0, gain)
+    return np.where(np.arange(len(gain)) == _column(instance), 0.0, gain)
 
 
 def _row_maxima(A: sparse.csr_array) -> Array:
@@ -40,7 +44,7 @@ def _row_maxima(A: sparse.csr_array) -> Array:
 def units(instance: Instance) -> Array:
     """The user's variables are the file's times these."""
     (lower, upper, integer, _), gain, sides = instance.columns, _gain(instance), _sides(instance)
-    pending = ~integer & (np.arange(len(gain)) != instance.program.entropy_column)
+    pending = ~integer & (np.arange(len(gain)) != _column(instance))
     found, sizes = np.where(pending, 0.0, 1.0), abs(instance.rows.A)
     constants, by_column = (
         np.where(np.isfinite(sides), np.abs(sides), 0.0).max(axis=0),
@@ -95,7 +99,7 @@ def fingerprint(instance: Instance) -> str:
             row[A.indices[span]] = sign * np.ldexp(A.data[span], power[i])
             yield row
 
-    take((n, n), cast(Covariance, instance.covariance).matrix)
+    take((n, n), cast(Covariance, instance.criterion.covariance).matrix)
     b = np.concatenate((high[above], -low[below]))
     take(
         (len(b), program.size), (row for part in ((above, 1), (below, -1)) for row in dense(*part))
@@ -106,7 +110,7 @@ def fingerprint(instance: Instance) -> str:
     for part in (high[equal], lower, upper, program.integer, _gain(instance) * unit, size):
         take(part.shape, [part])
     nonlinear = tuple(row.in_units(unit) for row in program.nonlinear)
-    digest.update(repr((nonlinear, program.entropy_column)).encode())
+    digest.update(repr((nonlinear, _column(instance))).encode())
     return digest.hexdigest()
 
 

@@ -99,7 +99,7 @@ class Driver:
                 if settings.workers > 1 or settings.executor is not None:
                     # Started now, processes load their libraries while the root is solved.
                     count = settings.workers - (settings.executor is None)
-                    workers = Workers(count, settings.executor)
+                    workers = Workers(count, settings.executor, Distributor.__module__)
                     stack.callback(workers.close)
                     workers.warm_up()
                 if (planted := self._plant(saved)) is not None:

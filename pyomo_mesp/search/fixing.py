@@ -12,10 +12,10 @@ from pyomo_mesp.bounding.cutting_planes import centre
 from pyomo_mesp.bounding.registry import METHODS
 from pyomo_mesp.constraints.forcing import force
 from pyomo_mesp.constraints.linear import flat_cut, maximise
-from pyomo_mesp.criteria.sums import Criterion, EntropySum, criterion_of
 from pyomo_mesp.errors import DomainError, Overdue
-from pyomo_mesp.problem.certificate import DENSE_ORDER, BoundMethod, Certificate, Request
-from pyomo_mesp.problem.reduction import FREE, Reduced, State, reduce
+from pyomo_mesp.problem.certificate import BoundMethod, Certificate, Request
+from pyomo_mesp.problem.criterion import DENSE_ORDER, FREE, Criterion, State
+from pyomo_mesp.problem.reduction import Reduced, reduce
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Probe
 from pyomo_mesp.results import Array, Cut, Indices
@@ -47,18 +47,19 @@ class Children(NamedTuple):
 
 def is_large(criterion: Criterion, left: Region) -> bool:
     """Whether a dense step would take too long, and a working set would not."""
-    plain = not isinstance(criterion, EntropySum)
-    return plain and left.n > DENSE_ORDER and working_set.pays(left.n, left.s)
+    return (
+        criterion.pricer is not None and left.n > DENSE_ORDER and working_set.pays(left.n, left.s)
+    )
 
 
 def densely(
     method: BoundMethod, reduced: Reduced, scaling: str, deep: bool, limits: Limits
 ) -> Children:
     """The children under one bound: by its reduced costs and, if ``deep``, by its probing."""
-    (free, C, region), unknown = reduced, np.full(reduced.region.n, np.inf)
+    (free, criterion, region), unknown = reduced, np.full(reduced.region.n, np.inf)
     if (top := maximise(region, flat_cut(region.n), limits)).bound == -np.inf:
         return Children(free, -unknown, -unknown)
-    request = Request(criterion_of(C), region, scaling, centre(region, top.z), limits)
+    request = Request(criterion, region, scaling, centre(region, top.z), limits)
     try:
         with blas_threads(region.n):
             found, probe = method.probe(request, deep)
@@ -70,15 +71,15 @@ def densely(
 
 
 def sparsely(
-    covariance: Criterion, region: Region, state: State, scaled: bool, limits: Limits
+    criterion: Criterion, region: Region, state: State, scaled: bool, limits: Limits
 ) -> Children:
-    """The children of a large problem, by the reduced costs of DDFact on a working set."""
+    """The children of a large problem, by the reduced costs of its bound on a working set."""
     n, free = region.n, (state == FREE).nonzero()[0]
     lower, upper = region.lower.copy(), region.upper.copy()
     lower[:n], upper[:n] = state == 1, state != 0
     region = replace(region, lower=lower, upper=upper)
     start = centre(region, maximise(region, flat_cut(n), limits).z)
-    request = Request(covariance, region, "generalized", start, limits)
+    request = Request(criterion, region, "generalized", start, limits)
     found = working_set.solve_sparse(request, None if scaled else np.zeros(n))
     slope = found.cut.slope
     cut = Cut(found.cut.constant + float(slope[state == 1].sum()), slope[free])
@@ -90,7 +91,7 @@ def _bounds(region: Region, probe: Probe, limits: Limits) -> tuple[Array, Array]
 
 
 class Fixer(NamedTuple):
-    covariance: Criterion
+    criterion: Criterion
     methods: Sequence[BoundMethod]
     scaling: str
     deep: bool
@@ -117,10 +118,10 @@ class Fixer(NamedTuple):
 
     def _last_resort(self, left: Region, state: State, target: float) -> State | None:
         """By the bounds that are too dear to try while the others still fix something."""
-        free, C, region = reduce(self.covariance, left, state)
+        free, criterion, region = reduce(self.criterion, left, state)
         start = centre(region, maximise(region, flat_cut(region.n), self.limits).z)
         rough = replace(self.limits, tol=1e-3)
-        request = Request(criterion_of(C), region, self.scaling, start, rough)
+        request = Request(criterion, region, self.scaling, start, rough)
         bounds = np.full((2, region.n), np.inf)
         for method in METHODS.values():
             with suppress(DomainError, Overdue), np.errstate(all="ignore"):
@@ -129,8 +130,8 @@ class Fixer(NamedTuple):
         return Children(free, bounds[1], bounds[0]).fix(state, target)[0]
 
     def _children(self, region: Region, left: Region, state: State) -> list[Children]:
-        if is_large(self.covariance, left):
+        if is_large(self.criterion, left):
             scaled = self.deep or self.scaling in ("generalized", "double")
-            return [sparsely(self.covariance, region, state, scaled, self.limits)]
-        reduced = reduce(self.covariance, left, state)
+            return [sparsely(self.criterion, region, state, scaled, self.limits)]
+        reduced = reduce(self.criterion, left, state)
         return [densely(k, reduced, self.scaling, self.deep, self.limits) for k in self.methods]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_mesp.heuristics.incumbent import Incumbent
-from pyomo_mesp.problem.reduction import FREE, State
+from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.search.nodes.base import WarmStart
 
@@ -118,8 +118,8 @@ class SearchTotals(NamedTuple):
         doubts: Subsets whose value could not be pinned down; their bounds count as closed.
         certified: False once a part has been closed on HiGHS's word.
         stalled: Whether the node limit ran out within one subset's problem in y.
-        inherited: Whether parts were closed by release 0.1.0 on HiGHS's word, which was not always
-            good. The proof is then made again once the open nodes are done.
+        inherited: Whether parts were closed by release 0.1.0 on HiGHS's word or on inexact
+            values. The proof is then made again once the open nodes are done.
         rejected: Subsets that a finisher took for better, and that were not.
     """
 
@@ -156,6 +156,11 @@ class Search:
 
     def open_nodes(self) -> list[Node]:
         return [*self.frontier, *(node for nodes in self.lent.values() for node in nodes)]
+
+    def common_state(self) -> State:
+        """What the open nodes agree on."""
+        states = np.array([node.state for node in self.open_nodes()])
+        return np.where((states == states[0]).all(axis=0), states[0], FREE).astype(np.int8)
 
     @property
     def open_bound(self) -> float:

@@ -17,9 +17,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pyomo_mesp.compiled import KERNELS, LOADING
-from pyomo_mesp.problem.reduction import FREE, State
+from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import load
+from pyomo_mesp.search.brute_force import BruteForce
 from pyomo_mesp.search.checkpoint import Hint
 from pyomo_mesp.search.exact.base import Context, Finisher, Finishing
 from pyomo_mesp.search.exact.context import Extract, extract
@@ -108,6 +109,7 @@ class Race:
         self._began, self.workers, self._rejected = time.perf_counter(), 1, search.totals.rejected
         # Variables that are projected out act through cuts that only the tree's nodes find.
         self._visible = tree.master.projection is None
+        self._brute_force = BruteForce(tree, search, early)
         self._early = early and (tree.heuristics.state == FREE).sum() >= _TINY
 
     def open(self, go_on: Callable[[], bool]) -> None:
@@ -118,7 +120,7 @@ class Race:
             or self._main.tree.master.objective.tied
         ):
             return
-        if ((state := self._common()) == FREE).sum() > _EARLY_ORDER:
+        if ((state := self.search.common_state()) == FREE).sum() > _EARLY_ORDER:
             return
         self.lanes[1:] = self._new_lanes(lambda kind: kind.opens, state)
         for lane in self.lanes[1:]:
@@ -134,6 +136,9 @@ class Race:
         self._blame(leader)
         if leader is self._main and took > 0:
             self._record(self.search.open_bound)
+        if self._brute_force.turn():
+            self._clock = time.perf_counter()
+            return True
         self._enter(took)
         estimates = {lane: lane.remaining() for lane in self.lanes}
         least = min((value for value in estimates.values() if value), default=1.0)
@@ -212,7 +217,7 @@ class Race:
         urgent = elapsed > LOADING and ahead > LOADING
         if not KERNELS.wanted(seconds, urgent or self._hint is not None, tree.limits):
             return
-        state = self._common()
+        state = self.search.common_state()
         free, self._split, self._level = int((state == FREE).sum()), split, level
         if free > (_MAX_ORDER if split else _EARLY_ORDER) or not (
             stale or free < _SHRUNK * self._free
@@ -231,11 +236,6 @@ class Race:
             with suppress(*NUMERICAL), np.errstate(all="ignore"):
                 place.linx()
             main.delay = _ROOT_COST * (time.perf_counter() - began)
-
-    def _common(self) -> State:
-        """What the open nodes agree on."""
-        states = np.array([node.state for node in self.search.open_nodes()])
-        return np.where((states == states[0]).all(axis=0), states[0], FREE).astype(np.int8)
 
     def _new_lanes(self, wanted: Callable[[type[Finisher]], bool], state: State) -> list[Lane]:
         tree, nodes, lanes = self._main.tree, self.search.open_nodes(), []

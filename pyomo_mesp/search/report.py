@@ -6,10 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_mesp.constraints.instance import Instance
-from pyomo_mesp.criteria.sums import EntropySum
 from pyomo_mesp.errors import stopped_by
 from pyomo_mesp.problem.certificate import check_order
-from pyomo_mesp.problem.sizes import UNITS, depends_on_units
 from pyomo_mesp.results import Progress, Solution, Status
 from pyomo_mesp.search import driver
 from pyomo_mesp.search.driver import Driver, Settings
@@ -38,7 +36,7 @@ def run(
 ) -> tuple[Solution, Driver]:
     """Search with gaps in the user's units. ``show`` hears the progress, and the open nodes."""
     if not settings.first:
-        check_order(instance.n, instance.s, not isinstance(instance.covariance, EntropySum))
+        check_order(instance.criterion, instance.s, sparse=True)
     weight = instance.weight
     settings = settings._replace(
         gap=settings.gap._replace(absolute=settings.gap.absolute / abs(weight))
@@ -72,7 +70,6 @@ def _solution(finished: Driver, history: tuple[Progress, ...]) -> Solution:
         proven = bound <= finished.settings.gap.target(best.value) and not totals.inherited
         status, gap = Status.OPTIMAL if proven else Status.FEASIBLE, abs(last.bound - last.value)
         selected, extras = instance.labelled(best.z), instance.extras(best.z)
-    units = UNITS * depends_on_units(instance.covariance)
     return Solution(
         status=status,
         selected=selected,
@@ -85,7 +82,9 @@ def _solution(finished: Driver, history: tuple[Progress, ...]) -> Solution:
         history=history,
         sense=instance.sense,
         seconds=last.seconds,
-        message=" ".join(filter(None, (_message(finished, status), _caveat(totals), units))),
+        message=" ".join(
+            filter(None, (_message(finished, status), _caveat(totals), instance.caution))
+        ),
         certified=not _caveat(totals),
         constraints=() if best is None else instance.totals(best.z),
     )
@@ -94,8 +93,8 @@ def _solution(finished: Driver, history: tuple[Progress, ...]) -> Solution:
 def _caveat(totals: SearchTotals) -> str:
     if totals.inherited:
         return (
-            "Not certified: the checkpoint is from release 0.1.0, which took HiGHS's word. The "
-            "proof is made again once its open nodes are done."
+            "Not certified: the checkpoint is from release 0.1.0, which could prune wrongly on "
+            "this model. The proof is made again once its open nodes are done."
         )
     if totals.certified:
         return ""

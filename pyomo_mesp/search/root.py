@@ -8,9 +8,9 @@ from pyomo_mesp.constraints import integer, opinions
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.integer import Best
 from pyomo_mesp.constraints.master import Master
-from pyomo_mesp.constraints.objective import with_entropy_range
-from pyomo_mesp.criteria.sums import EntropySum
-from pyomo_mesp.problem.reduction import State, initial_state
+from pyomo_mesp.constraints.objective import with_value_ranges
+from pyomo_mesp.problem.criterion import State
+from pyomo_mesp.problem.reduction import initial_state
 from pyomo_mesp.results import Indices
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search.frontier import Node
@@ -23,15 +23,16 @@ _REFUTING = 3000
 def root_node(master: Master, bound: float) -> tuple[Node, list[Indices]]:
     """The whole problem as a node, and the classes of twins that remain in it."""
     instance = master.instance
-    state = initial_state(instance.covariance, master.program.lower, master.program.upper)
+    state = initial_state(instance.criterion, master.program.lower, master.program.upper)
     classes = [members for members in twins(instance, state) if not _drop(instance, members, state)]
     return Node(master.objective.round_down(bound), state, master.box), classes
 
 
 def _drop(instance: Instance, members: Indices, state: State) -> bool:
     """Of exact copies at most one is ever chosen, so the first can stand for them all."""
-    covariance = instance.covariance
-    if isinstance(covariance, EntropySum) or covariance.entropy(members[:2]) > -np.inf:
+    both = state.copy()
+    both[members[:2]] = 1
+    if not instance.is_singular(both) or instance.is_singular(state):
         return False
     state[members[1:]] = 0
     return True
@@ -39,9 +40,9 @@ def _drop(instance: Instance, members: Indices, state: State) -> bool:
 
 def refute(instance: Instance, nodes: float, limits: Limits) -> Best:
     """Whether any x meets the linear constraints: our own branching, or else two opinions."""
-    program = with_entropy_range(instance).with_cardinality()
+    program = with_value_ranges(instance).with_cardinality()
     upper = program.upper.copy()
-    upper[: program.n] *= instance.covariance.variances > 0
+    upper[: program.n] *= ~instance.criterion.useless()
     program = replace(program, upper=upper, gain=0 * program.gain, offset=0.0, nonlinear=())
     found = integer.maximise(program, -np.inf, 1e-8, min(_REFUTING, nodes), limits)
     if found.finished or found.z is not None:

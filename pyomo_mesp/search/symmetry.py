@@ -1,68 +1,29 @@
 """Interchangeable variables, of which the tree needs to try only one order."""
 
-from collections.abc import Callable
-from functools import cache
-
 import numpy as np
+from scipy import sparse
 
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.program import Program
-from pyomo_mesp.covariances.dense import Covariance
-from pyomo_mesp.criteria.sums import EntropySum
-from pyomo_mesp.problem.reduction import FREE, State
-from pyomo_mesp.results import Indices, Mask
-from pyomo_mesp.rounding import EPS
+from pyomo_mesp.problem.criterion import FREE, State
+from pyomo_mesp.results import Indices
 
 
 def twins(instance: Instance, state: State) -> list[Indices]:
     """Classes of free variables that can be exchanged without changing anything, to rounding."""
-    criterion, program = instance.covariance, instance.program
-    eligible, n = state == FREE, program.n
+    program, n, eligible = instance.program, instance.n, state == FREE
     for columns in (program.switches[:, 0].tolist(), *(row.columns for row in program.nonlinear)):
         eligible[[j for j in columns if j < n]] = False
-    kinds = cache(lambda: _column_kinds(program))
-    if not isinstance(criterion, EntropySum):
-        return _alike(criterion, eligible, kinds)
-    # Twins of a sum are twins in each of its matrices, or in none of them.
-    keys = [kinds()]
-    for term in criterion.terms:
-        for covariance in term.covariances:
-            key, own = np.full(n, -1), term.variables
-            key[own] = own
-            for members in _alike(covariance, eligible[own], lambda own=own: kinds()[own]):
-                key[own[members]] = own[members[0]]
-            keys.append(key)
-    _, group = np.unique(keys, axis=1, return_inverse=True)
-    classes = [(eligible & (group.ravel() == k)).nonzero()[0] for k in range(group.max() + 1)]
-    return [members for members in classes if len(members) > 1]
-
-
-def _alike(
-    covariance: Covariance, eligible: Mask, kinds_of: Callable[..., Indices]
-) -> list[Indices]:
-    C, n = covariance.matrix, covariance.n
-    root, key = np.sqrt(covariance.variances), np.sqrt(np.vecdot(C, C))
-    order = eligible.nonzero()[0][np.argsort(key[eligible], kind="stable")]
-    breaks = np.diff(key[order]) > 4 * n * EPS * key[order][1:]
-    if breaks.all():
+    keys = [measure.criterion.twins(eligible) for measure in instance.measures]
+    if len(np.unique(keys[0][eligible])) == eligible.sum():
         return []
-    classes, kinds = [], kinds_of()
-    for group in np.split(order, breaks.nonzero()[0] + 1):
-        while len(group) > 1:
-            i, rest = group[0], group[1:]
-            same = kinds[rest] == kinds[i]
-            same &= np.abs(root[rest] - root[i]) <= 4 * EPS * root[i]
-            # One column rules out most pairs, as on a regular grid, before whole rows are read.
-            k = int(np.where(np.arange(n) == i, 0.0, np.abs(C[i])).argmax())
-            same &= (np.abs(C[k, rest] - C[k, i]) <= 4 * EPS * root[i] * root[k]) | (rest == k)
-            for position in same.nonzero()[0]:
-                equal = np.abs(C[rest[position]] - C[i]) <= 4 * EPS * root[i] * root
-                equal[[i, rest[position]]] = True
-                same[position] = equal.all()
-            if same.any():
-                classes.append(np.sort(np.append(i, rest[same])))
-            group = rest[~same]
-    return classes
+    free = eligible.nonzero()[0]
+    group = np.unique(
+        np.array([*keys, _column_kinds(program)])[:, free], axis=1, return_inverse=True
+    )[1].ravel()
+    order = np.argsort(group, kind="stable")
+    classes = np.split(free[order], np.diff(group[order]).nonzero()[0] + 1)
+    return [members for members in classes if len(members) > 1]
 
 
 def _column_kinds(program: Program) -> Indices:
@@ -86,6 +47,16 @@ def order_twins(classes: list[Indices], state: State) -> None:
         if len(zeros):
             values[zeros[0] :][values[zeros[0] :] == FREE] = 0
         state[members] = values
+
+
+def twin_rows(classes: list[Indices], n: int) -> sparse.csr_array:
+    """The same rule as rows ``A x <= 0``."""
+    unit, none = sparse.eye_array(n, format="csr"), np.zeros(0, np.intp)
+    later, earlier = (
+        np.concatenate([none, *(members[part] for members in classes)])
+        for part in (slice(1, None), slice(-1))
+    )
+    return unit[later] - unit[earlier]
 
 
 def order_slacks(state: State, first: int, s: int) -> None:

@@ -11,25 +11,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.bounding.pricing import unpriced_bound
+from pyomo_mesp.bounding.pricing import block_cuts
 from pyomo_mesp.bounding.registry import competitors
 from pyomo_mesp.constraints.completion import Completer
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.objective import View
-from pyomo_mesp.criteria.sums import EntropySum
 from pyomo_mesp.heuristics.incumbent import Incumbent
 from pyomo_mesp.heuristics.primal import PrimalHeuristics
 from pyomo_mesp.heuristics.schedule import Schedule
-from pyomo_mesp.problem.reduction import FREE, Reduced, State, reduce
+from pyomo_mesp.problem.criterion import FREE, State
+from pyomo_mesp.problem.reduction import Reduced, reduce
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.results import Array, Cut, Indices
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search import branching, fixing
-from pyomo_mesp.search.exact import enumeration
 from pyomo_mesp.search.exact.base import DONE, LEAF, Finishing
 from pyomo_mesp.search.frontier import Frontier, Node, Search, SearchTotals
-from pyomo_mesp.search.nodes import choice
+from pyomo_mesp.search.nodes import choice, tiny
 from pyomo_mesp.search.nodes.base import NodeSolution
 from pyomo_mesp.search.nodes.probing import child_bounds
 from pyomo_mesp.search.nodes.propagation import Propagated, propagate
@@ -102,7 +101,7 @@ class Tree:
         self, problem: SearchProblem, incumbent: Incumbent, limits: Limits, seed: int, done: int = 0
     ) -> None:
         self.problem, self.incumbent, self.limits, self.done = problem, incumbent, limits, done
-        self.master, self.covariance = problem.master.fork(), problem.instance.covariance
+        self.master, self.criterion = problem.master.fork(), problem.instance.criterion
         self.completer = Completer(
             problem.instance, limits, self.master.presolved, problem.inner_nodes
         )
@@ -160,11 +159,11 @@ class Tree:
             return Visit([], self._leaf(node.state, node.bound))
 
         # Reduce.
-        if node.warm is None and fixing.is_large(self.covariance, left):
+        if node.warm is None and fixing.is_large(self.criterion, left):
             return self._thin_out(found, rows)
-        reduced = reduce(self.covariance, left, node.state)
-        if enumeration.is_tiny(reduced):
-            return self._enumerate(node, view, reduced)
+        if tiny.is_tiny(left):
+            return self._enumerate(node, view, left)
+        reduced = reduce(self.criterion, left, node.state)
 
         # Bound.
         if node.warm is None:
@@ -175,14 +174,10 @@ class Tree:
         if not isinstance(solved, NodeSolution):
             return Visit([]).closing(min(float(view.bound(solved)), self.target))
         node = node.at_most(view.bound(solved.bound))._replace(warm=solved.warm, tuned=age)
-        if level is not None:
-            node = node.at_most(
-                self._tied_bound(node, view, reduced.region.offset - left.offset, solved)
-            )
         z = view.lift(branching.whole_point(node.state, reduced, solved))
-        if self.master.program.measured and node.bound > self.target:
-            region, x = self._stated(node, view), z[: len(node.state)]
-            node = node.at_most(unpriced_bound(self.master, region, node.state, x, self.limits))
+        if level is not None:
+            fixed = reduced.region.offset - left.offset
+            node = node.at_most(self._tied_bound(node, view, fixed, solved, z[: len(node.state)]))
         self.schedule.at_node(z[: len(node.state)], number)
         if node.bound <= self.target:
             return Visit([]).closing(node.bound)
@@ -206,16 +201,12 @@ class Tree:
         ):
             return Visit(children, totals)
         bounds, urgent = (view.bound(outside), view.bound(inside)), branching.urgent(self.master, z)
-        return Visit(branching.on_x(node, reduced, solved, bounds, urgent), totals)
+        slacks = len(self.criterion.labels)
+        return Visit(branching.on_x(node, reduced, solved, bounds, urgent, slacks), totals)
 
     def _is_singular(self, state: State) -> bool:
         """With no incumbent to prune against, nothing else would stop at a singular set."""
-        if self.incumbent.best is not None:
-            return False
-        terms, instance = EntropySum.of(self.covariance).terms, self.problem.instance
-        terms = terms if instance.program.measured else tuple(k for k in terms if k.weight)
-        picks = ((k, (state[k.variables] == 1 - k.flipped).nonzero()[0]) for k in terms)
-        return any(term.value(own) == -np.inf for term, own in picks)
+        return self.incumbent.best is None and self.problem.instance.is_singular(state)
 
     def _leaf(self, state: State, bound: float) -> SearchTotals:
         with np.errstate(all="ignore"):
@@ -258,9 +249,9 @@ class Tree:
         lost = min(node.bound, self.master.objective.round_down(self.target))
         return Visit([child for child in nodes if child.bound > self.target], totals).closing(lost)
 
-    def _enumerate(self, node: Node, view: View, reduced: Reduced) -> Visit:
+    def _enumerate(self, node: Node, view: View, left: Region) -> Visit:
         totals = SearchTotals()
-        for value, state in enumeration.subsets(reduced, node.state):
+        for value, state in tiny.subsets(self.criterion, left, node.state):
             if (bound := float(view.bound(value))) <= self.target:
                 return Visit([], totals).closing(bound)
             totals = totals.plus(self._leaf(state, min(bound, node.bound)))
@@ -273,9 +264,9 @@ class Tree:
         return state, SearchTotals(min(node.bound, float(view.bound(lost))))
 
     def _thin_out(self, found: Propagated, rows: NodeRows) -> Visit:
-        """Too many variables for a dense step: fix by DDFact on a working set."""
+        """Too many variables for a dense step: fix by a bound on a working set."""
         (node, view, left, hull), rough = found, replace(self.limits, tol=_ROUGH)
-        children = fixing.sparsely(self.covariance, view.region, node.state, True, rough)
+        children = fixing.sparsely(self.criterion, view.region, node.state, True, rough)
         state, totals = self._fix(node, view, children)
         assert (bounded := children.certificate) is not None
         node, x = node.at_most(view.bound(bounded.bound)), bounded.z[: len(node.state)]
@@ -291,7 +282,7 @@ class Tree:
     def _choose(self, node: Node, view: View, reduced: Reduced) -> Visit:
         """Try each bound that competes, fixing by all, and start the node on the best."""
         first, n, totals, certificates = node.state, reduced.region.n, SearchTotals(), {}
-        for method in competitors(self.covariance, n):
+        for method in competitors(self.criterion, n):
             children = fixing.densely(
                 method, reduced, "double", True, replace(self.limits, tol=_ROUGH)
             )
@@ -312,16 +303,13 @@ class Tree:
             [node._replace(state=first, warm=warm, tuned=0).narrowed(node.state)], totals, True
         )
 
-    @staticmethod
-    def _stated(node: Node, view: View) -> Region:
-        lower, upper = np.hstack(((node.state == 1, node.state != 0), node.box))
-        return replace(view.stated, lower=lower, upper=upper)
-
-    def _tied_bound(self, node: Node, view: View, fixed: float, solved: NodeSolution) -> float:
-        """The objective's bound under the node's cut. ``fixed`` is the entropy of the ones."""
+    def _tied_bound(
+        self, node: Node, view: View, fixed: float, solved: NodeSolution, x: Array
+    ) -> float:
+        """The objective's bound under the node's cuts. ``fixed`` is what the fixed x add."""
         state, cut, slope = node.state, solved.point.strongest(), np.zeros(len(node.state))
         slope[state == FREE] = cut.slope
-        goal, stated = self.master.objective, self._stated(node, view)
-        return goal.round_down(
-            goal.tied_bound(stated, Cut(cut.constant + fixed, slope), self.limits)
-        )
+        lower, upper = np.hstack(((state == 1, state != 0), node.box))
+        goal, stated = self.master.objective, replace(view.stated, lower=lower, upper=upper)
+        cut, each = Cut(cut.constant + fixed, slope), block_cuts(self.master.instance, state, x)
+        return goal.round_down(goal.tied_bound(stated, cut, self.limits, each))

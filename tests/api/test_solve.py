@@ -19,7 +19,7 @@ from pyomo_mesp.search.nodes import choice
 @pytest.fixture
 def deep(monkeypatch):
     """No enumeration, so that small problems exercise the bounds all the way down."""
-    monkeypatch.setattr("pyomo_mesp.search.exact.enumeration.is_tiny", lambda region: False)
+    monkeypatch.setattr("pyomo_mesp.search.nodes.tiny.is_tiny", lambda region: False)
 
 
 def row_of(X, selected):

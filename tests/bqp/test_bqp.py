@@ -26,6 +26,7 @@ from pyomo_mesp.bqp.relaxation import BQP, Dual, fixed_and_free
 from pyomo_mesp.bqp.subproblem import BQPSubproblem
 from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.covariances.dense import Covariance
+from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.errors import DomainError, InvalidInputError
 from pyomo_mesp.modeling.block import EntropyBlock
 from pyomo_mesp.modeling.bqp import BQPGreyBox, Gram
@@ -42,7 +43,7 @@ def run(C, region, scaling, solver="auto", complement=False, report=lambda _: No
     if solver == "cyipopt":
         pytest.importorskip("cyipopt")
     start, tell = np.zeros(region.size), lambda found: report(found.bound)
-    request = Request(Covariance(C), region, scaling, start, Limits(**limits), tell, solver)
+    request = Request(Entropy(C), region, scaling, start, Limits(**limits), tell, solver)
     return METHODS["bqp-comp" if complement else "bqp"].certify(request)
 
 

@@ -63,7 +63,7 @@ def test_the_best_design_of_a_quadratic_repeats_the_ends_and_the_middle():
 @pytest.mark.parametrize("kind", ["unchosen", "targets", "prior", "free"])
 def test_derivatives_and_grey_boxes(kind):
     model, _, X, values = criterion_model(kind, 2)
-    rng, criterion = np.random.default_rng(0), model.a._design.criterion()
+    rng, criterion = np.random.default_rng(0), model.a._design.criterion
     own = build("natural" if kind == "prior" else "linx", criterion, 4)
     x, psi = rng.uniform(0.2, 0.8, 8), 0.1 * rng.normal(size=len(own.initial_scale()))
     point = own.at(x, psi)

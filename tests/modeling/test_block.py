@@ -118,7 +118,7 @@ def test_nested_and_indexed():
 
 
 def test_nothing_is_factorised_until_it_is_needed(monkeypatch):
-    monkeypatch.setattr(registry, "build", None)
+    monkeypatch.setattr(registry, "smooth", None)
     load(read_model(model(relaxation="augmented")), np.array([1.0, 1, 0, 0, 0]))
 
 

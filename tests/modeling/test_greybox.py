@@ -93,7 +93,7 @@ class NoHessian(ExternalGreyBoxModel):
 @pytest.mark.parametrize("wrap", [lambda box: box, NoHessian])
 def test_a_grey_box_as_a_relaxation(wrap):
     box, psi = LinxGreyBox(C, S), np.zeros(N)
-    relaxation = GreyBoxRelaxation(wrap(box), C, S)
+    relaxation = GreyBoxRelaxation(wrap(box), len(C))
     point = relaxation.at(X, psi)
     relaxation.at(X[::-1], psi)
     assert point.hessian() == pytest.approx(derivative(lambda x: jacobian(box, x), X), abs=1e-5)

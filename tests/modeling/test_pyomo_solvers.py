@@ -15,7 +15,7 @@ from reference import APPENDIX, brute_force, ldet, random_covariance
 from pyomo_mesp import EntropyBlock, InvalidInputError, LinxGreyBox, SolverUnavailableError
 from pyomo_mesp.bounding import registry
 from pyomo_mesp.constraints import linear
-from pyomo_mesp.covariances.dense import Covariance
+from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.modeling.solvers import PyomoSolver, cyipopt_solver
 from pyomo_mesp.problem.region import Region
@@ -94,7 +94,7 @@ def cut_bound(relaxation, psi, where, z):
 @pytest.mark.parametrize("name", ["linx", "ddfact"])
 @pytest.mark.parametrize("case", REGIONS)
 def test_the_cut_is_tight(solver, case, name):
-    where, relaxation = REGIONS[case], registry.build(name, Covariance(C), S)
+    where, relaxation = REGIONS[case], registry.build(name, Entropy(C), S)
     psi = relaxation.initial_scale()
     z = solver(relaxation, psi, where, centre(where), Limits())
     value = relaxation.at(z[:N], psi).value + where.gain @ z
@@ -103,7 +103,7 @@ def test_the_cut_is_tight(solver, case, name):
 
 
 def test_the_scale_changes_between_solves(solver):
-    where, relaxation = region(n=4, s=2), registry.build("linx", Covariance(APPENDIX), 2)
+    where, relaxation = region(n=4, s=2), registry.build("linx", Entropy(APPENDIX), 2)
     z = solver(relaxation, np.zeros(4), where, centre(where), Limits())
     model, psi = getattr(solver.own, "model", None), np.full(4, np.log(0.3103))
     z = solver(relaxation, psi, where, z, Limits())
@@ -115,7 +115,7 @@ class Hindered:
     """linx, with a hook that runs before each evaluation."""
 
     def __init__(self, hook):
-        self.linx, self.hook, self.calls = registry.build("linx", Covariance(C), S), hook, 0
+        self.linx, self.hook, self.calls = registry.build("linx", Entropy(C), S), hook, 0
         self.C, self.n, self.s = C, N, S
 
     def at(self, x, psi):
@@ -197,7 +197,7 @@ def test_pyomos_cyipopt_solves_the_relaxation(name):
     m.design.x[1].fix(1)
     pyo.TransformationFactory("core.relax_integer_vars").apply_to(m)
     pyo.assert_optimal_termination(pyo.SolverFactory("cyipopt").solve(m))
-    where, relaxation = region([(-INF, W, 8)], {1: 1}), registry.build(name, Covariance(C), S)
+    where, relaxation = region([(-INF, W, 8)], {1: 1}), registry.build(name, Entropy(C), S)
     psi = relaxation.initial_scale()
     z = Called(newton.maximise)(relaxation, psi, where, centre(where), Limits(1e-8))
     assert m.design.entropy.value == pytest.approx(cut_bound(relaxation, psi, where, z), abs=1e-6)

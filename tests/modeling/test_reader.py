@@ -178,7 +178,7 @@ def test_objective_entropy_and_loading(m, weight, sense, use):
         block.entropy.fix(entropy)
     read = read_model(m)
     program = read.instance.program
-    assert (program.entropy_column is None) == (use is None)
+    assert (not program.measured) == (use is None)
     assert program.size - N == len(read.extras) == 2 - (use is None)
     z = np.array([1, 1, 0, 1, 0, 0, *[entropy] * len(read.extras)])
     load(read, z)

@@ -5,9 +5,9 @@ import pytest
 from reference import cut_slack, derivative, ldet, random_covariance, subsets
 
 from pyomo_mesp.bounding.registry import build
-from pyomo_mesp.covariances.dense import Covariance
+from pyomo_mesp.covariances.factorization import cholesky
+from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.relaxations.augmented import ShiftedPoint
-from pyomo_mesp.relaxations.ddfact import cholesky
 
 SMOOTH = ["linx", "double", "ddfact", "ddfact-comp", "augmented", "augmented-comp"]
 
@@ -15,7 +15,7 @@ SMOOTH = ["linx", "double", "ddfact", "ddfact-comp", "augmented", "augmented-com
 def sample(name, seed, n=8, s=4, rank=None):
     rng = np.random.default_rng(seed)
     C = random_covariance(n, seed, rank)
-    relaxation = build(name.replace("double", "linx"), Covariance(C), s)
+    relaxation = build(name.replace("double", "linx"), Entropy(C), s)
     x = rng.uniform(0.1, 0.9, n)
     return C, relaxation, x, rng.normal(size=2 * n if name == "double" else n) * 0.4
 
@@ -63,7 +63,7 @@ def test_exact_at_subsets(name):
 def test_ddfact_gradient_at_zeros_and_ties():
     C = np.diag([3.0, 3.0, 1.0, 1.0, 2.0]) + 0.0
     C[0, 4] = C[4, 0] = 0.5
-    f, psi = build("ddfact", Covariance(C), 3), np.zeros(5)
+    f, psi = build("ddfact", Entropy(C), 3), np.zeros(5)
     x = np.array([1.0, 1.0, 0.5, 0.5, 0.0])
     point = f.at(x, psi)
     one_sided = [(f.at(x + 1e-7 * d, psi).value - point.value) / 1e-7 for d in np.eye(5)]

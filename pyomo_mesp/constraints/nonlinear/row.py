@@ -9,13 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.constraints.arithmetic import DATA_ROUNDING, inexact_number, unit_exponent
+from pyomo_mesp.constraints.arithmetic import (
+    DATA_ROUNDING,
+    MOST_MISSED,
+    inexact_number,
+    unit_exponent,
+)
 from pyomo_mesp.constraints.nonlinear.algebra import Form
 from pyomo_mesp.constraints.nonlinear.envelope import Envelope
 from pyomo_mesp.constraints.nonlinear.functions import INF, ROUNDING, Interval
 from pyomo_mesp.constraints.nonlinear.quadratic import Box
 from pyomo_mesp.constraints.nonlinear.tape import Call, Sum, branches, flatten, ranges
-from pyomo_mesp.constraints.program import MOST_MISSED
 from pyomo_mesp.problem.region import FEASIBILITY
 from pyomo_mesp.results import Array, Mask
 

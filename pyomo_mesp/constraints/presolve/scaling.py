@@ -53,7 +53,7 @@ def _column_units(program: Program) -> Array:
     Loose bounds and big Ms only ever say too much, so ties go to the smaller.
     """
     soft = ~program.integer
-    soft[program.valued] = False
+    soft[list(program.measured)] = False
     units, pending = np.where(soft, 0.0, 1.0), soft & program.free
     if not pending.any():
         return np.ones(program.size)

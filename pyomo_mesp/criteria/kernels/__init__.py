@@ -1,1 +1,1 @@
-"""The heuristics' compiled loops. Importing one of these modules loads or compiles it."""
+"""The criteria's compiled loops. Importing one of these modules loads or compiles it."""

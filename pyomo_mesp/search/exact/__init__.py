@@ -1,1 +1,1 @@
-"""Ways to finish a node without branching."""
+"""Compiled searches that race the tree: enumeration, Russian dolls and the sweep."""

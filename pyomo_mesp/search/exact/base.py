@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_mesp import compiled
 from pyomo_mesp.constraints.objective import View
 from pyomo_mesp.problem.certificate import Certificate
-from pyomo_mesp.problem.reduction import State
+from pyomo_mesp.problem.criterion import State
 from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.runtime import Limits, load

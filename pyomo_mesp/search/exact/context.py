@@ -16,16 +16,17 @@ from pyomo_mesp.constraints.linear import flat_cut, maximise
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.objective import View
 from pyomo_mesp.constraints.residual import on_x, residual
-from pyomo_mesp.criteria.sums import criterion_of
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.certificate import Certificate, Request
-from pyomo_mesp.problem.reduction import State, reduce
+from pyomo_mesp.problem.criterion import State
+from pyomo_mesp.problem.reduction import reduce
 from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search.frontier import Node
 from pyomo_mesp.search.nodes.propagation import propagate
 from pyomo_mesp.search.nodes.rows import NodeRows
+from pyomo_mesp.search.symmetry import twin_rows
 
 
 class Extract(NamedTuple):
@@ -46,7 +47,7 @@ def extract(
     if found is None or not found.left.n:
         raise DomainError("the node has no choice left")
     state = found.node.state
-    free, C, region = reduce(master.instance.covariance, found.left, state)
+    free, criterion, region = reduce(master.instance.criterion, found.left, state)
 
     @cache
     def linx() -> Certificate:
@@ -54,13 +55,13 @@ def extract(
             centre(region, maximise(region, flat_cut(region.n), limits).z),
             replace(limits, tol=1e-2),
         )
-        return LINX.probe(Request(criterion_of(C), region, "double", start, rough), False)[0]
+        return LINX.probe(Request(criterion, region, "double", start, rough), False)[0]
 
     multipliers = (
         maximise(region, linx().cut, limits).multipliers if region.extras else np.zeros(region.rows)
     )
     more = _other_rows(master, twins, free, found.hull, state) if master.lazy or twins else None
-    problem = residual(C, region, multipliers, more)
+    problem = residual(criterion, region, multipliers, more)
     if not np.isfinite(problem.offset):
         raise DomainError("the other variables are not bounded at these multipliers")
     return Extract(problem, state, free, found.view, linx)
@@ -72,6 +73,5 @@ def _other_rows(
     """The whole pool on the free x, and the rule that a twin is in only if the one before it is."""
     n = master.n
     A, b = on_x(master.pool.A, master.pool.b, n, hull[0][n:], hull[1][n:])
-    unit = sparse.eye_array(n, format="csr")
-    A = sparse.vstack([A, *(unit[members[1:]] - unit[members[:-1]] for members in twins)], "csr")
+    A = sparse.vstack((A, twin_rows(twins, n)), "csr")
     return A[:, free], np.pad(b, (0, A.shape[0] - len(b))) - A @ (state == 1)

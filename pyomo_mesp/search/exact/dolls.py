@@ -11,11 +11,10 @@ from copy import copy
 import numpy as np
 from scipy import sparse
 
-from pyomo_mesp.criteria.sums import EntropySum
+from pyomo_mesp.covariances.factorization import invert
 from pyomo_mesp.errors import DomainError
-from pyomo_mesp.problem.reduction import FREE, State
+from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.problem.residual import Residual, Usage, spatial_order, standardised
-from pyomo_mesp.relaxations.complement import invert
 from pyomo_mesp.results import Indices
 from pyomo_mesp.rounding import EPS
 from pyomo_mesp.search.exact.base import LOWEST, Context, Descent, ExactSearch, Finisher
@@ -33,9 +32,10 @@ class Dolls(ExactSearch):
     """If ``flipped``, its picks are the variables that are left out."""
 
     def __init__(self, problem: Residual, order: Indices | None) -> None:
-        C, s, gain, offset, A, b = problem
-        if isinstance(C, EntropySum):
+        criterion, s, gain, offset, A, b = problem
+        if criterion.covariance is None:
             raise DomainError("the dolls take one matrix")
+        C = criterion.covariance.dominant()
         n, self.flipped = len(C), 2 * s > len(C)
         if self.flipped:
             C, constant = invert(C)

@@ -9,9 +9,8 @@ import numpy as np
 
 from pyomo_mesp.bounding.registry import METHODS
 from pyomo_mesp.constraints.linear import price, top_sum
-from pyomo_mesp.criteria.sums import Dominant
 from pyomo_mesp.problem.certificate import BoundMethod, ScaledRelaxation
-from pyomo_mesp.problem.reduction import FREE, State
+from pyomo_mesp.problem.criterion import FREE, Criterion, State
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Point
 from pyomo_mesp.results import Array, Cut, Mask
@@ -32,9 +31,9 @@ class WarmStart(NamedTuple):
     def method(self) -> BoundMethod:
         return METHODS[self.name]
 
-    def relax(self, C: Dominant, region: Region, scaling: str | Array) -> ScaledRelaxation:
+    def relax(self, criterion: Criterion, region: Region, scaling: str | Array) -> ScaledRelaxation:
         """The function of a smooth bound."""
-        part = self.method.relax(C, region, scaling)
+        part = self.method.relax(criterion, region, scaling)
         assert part is not None
         return part
 

@@ -7,7 +7,6 @@ import numpy as np
 from pyomo_mesp.bounding.cutting_planes import centre
 from pyomo_mesp.bounding.registry import METHODS
 from pyomo_mesp.constraints.linear import maximise
-from pyomo_mesp.criteria.sums import EntropySum, criterion_of
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.certificate import Certificate, Request
 from pyomo_mesp.problem.reduction import Reduced
@@ -31,14 +30,14 @@ class ByCuts:
         return warm
 
     def solve(self, reduced: Reduced, warm: WarmStart, target: float, limits: Limits) -> Bounded:
-        (_, C, region), n = reduced, reduced.region.n
-        request = Request(criterion_of(C), region, "generalized", centre(region), limits)
+        (_, criterion, region), n = reduced, reduced.region.n
+        request = Request(criterion, region, "generalized", centre(region), limits)
         found = warm.method.certify(request)
         top, x = maximise(region, found.cut, limits), found.z[:n]
         if (bound := min(found.bound, top.bound)) <= target:
             return bound
         solved = WarmStart(warm.name, x, found.psi.reshape(-1, n), top.multipliers)
-        point, scores = Affine(region.s, found.cut).at(x, x), x * (1.001 - x)
+        point, scores = Affine(found.cut).at(x, x), x * (1.001 - x)
         return NodeSolution(
             bound, bound, point, solved, scores, 0.0, lambda _, kept: solved.keep(kept), found.z[n:]
         )
@@ -52,12 +51,13 @@ class ByCuts:
 
 class ByLinx(ByCuts):
     def solve(self, reduced: Reduced, warm: WarmStart, target: float, limits: Limits) -> Bounded:
-        _, C, region = reduced
+        _, criterion, region = reduced
         with suppress(*NUMERICAL):
-            plain = not (region.extras or isinstance(C, EntropySum))
-            if plain and (found := linx.solve(np.asarray(C), region, warm, target)) is not None:
-                return found
-        found = interior.solve(C, region, warm, target, limits, rescale=True)
+            if (C := criterion.covariance) is not None and not region.extras:
+                found = linx.solve(C.dominant(), region, warm, target)
+                if found is not None:
+                    return found
+        found = interior.solve(criterion, region, warm, target, limits, rescale=True)
         if isinstance(found, NodeSolution):
             return found._replace(scores=found.warm.x * (1.0 - found.warm.x))
         return found
@@ -72,14 +72,14 @@ class ByFactorization(ByCuts):
         return warm._replace(x=np.where(np.minimum(x, 1.0 - x) < 0.01, x.round(), x))
 
     def solve(self, reduced: Reduced, warm: WarmStart, target: float, limits: Limits) -> Bounded:
-        _, C, region = reduced
+        _, criterion, region = reduced
         with suppress(*NUMERICAL):
             if (
                 not region.extras
-                and (found := factorization.solve(C, region, warm, target)) is not None
+                and (found := factorization.solve(criterion, region, warm, target)) is not None
             ):
                 return found
-        return interior.solve(C, region, warm, target, limits, rescale=False)
+        return interior.solve(criterion, region, warm, target, limits, rescale=False)
 
 
 class ByAugmented(ByFactorization):

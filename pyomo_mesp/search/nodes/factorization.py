@@ -6,7 +6,7 @@ exactly before the next is built.
 
 import numpy as np
 
-from pyomo_mesp.criteria.sums import Dominant
+from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.augmented import holding
 from pyomo_mesp.results import Array, Mask
@@ -20,10 +20,10 @@ _PROXIMAL = 0.02
 
 
 def solve(
-    C: Dominant, region: Region, warm: WarmStart, target: float
+    criterion: Criterion, region: Region, warm: WarmStart, target: float
 ) -> NodeSolution | float | None:
     """A bound at or below the target, or what branching needs. None if the steps don't settle."""
-    relaxation, psi = holding(warm.relax(C, region, "none").relaxation)[0], warm.psi.ravel()
+    relaxation, psi = holding(warm.relax(criterion, region, "none").relaxation)[0], warm.psi.ravel()
     x, multipliers, best = _onto_simplex(warm.x, region.s), warm.multipliers, np.inf
     rows, sides = all_rows(region)
     for _ in range(_STEPS):
@@ -48,7 +48,7 @@ def solve(
     else:
         return None
     solved = WarmStart(warm.name, x, warm.psi, multipliers)
-    scores, drop, guess = predict(C, H, rows[step.active], solved)
+    scores, drop, guess = predict(criterion, H, rows[step.active], solved)
     slope = g - H @ d
 
     def towards(change: Array, kept: Mask) -> WarmStart:

@@ -4,7 +4,7 @@ import numpy as np
 
 from pyomo_mesp.bounding.joint import tuner
 from pyomo_mesp.constraints.linear import maximise
-from pyomo_mesp.criteria.sums import Dominant
+from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search.nodes.base import NodeSolution, WarmStart, free_bound
@@ -15,7 +15,7 @@ _STEPS = 25
 
 
 def solve(
-    C: Dominant,
+    criterion: Criterion,
     region: Region,
     warm: WarmStart,
     target: float,
@@ -28,7 +28,7 @@ def solve(
     It stops once its error is this ``share`` of the distance to the target.
     """
     n, psi = region.n, warm.psi.ravel()
-    part = warm.relax(C, region, "double" if rescale else psi)._replace(psi=psi)
+    part = warm.relax(criterion, region, "double" if rescale else psi)._replace(psi=psi)
     start = np.clip(np.append(warm.x, np.zeros(region.extras)), region.lower, region.upper)
     newton = Newton(tuner(part), region, start, gap=1.0)
     for _ in range(_STEPS):
@@ -50,6 +50,6 @@ def solve(
     solved = WarmStart(warm.name, newton.x, newton.objective.psi.reshape(-1, n), multipliers)
     H = point.curvature()
     H.flat[:: n + 1] += 1e-3
-    scores, drop, towards = predict(C, H, np.ones((1, n)), solved)
+    scores, drop, towards = predict(criterion, H, np.ones((1, n)), solved)
     estimate = min(newton.value, bound)
     return NodeSolution(bound, estimate, point, solved, scores, drop, towards, newton.solution[n:])

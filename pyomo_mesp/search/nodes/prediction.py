@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
-from pyomo_mesp.criteria.sums import Dominant, EntropySum
+from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.results import Array, Mask
 from pyomo_mesp.search.nodes.base import WarmStart
 from pyomo_mesp.solvers.newton import factorise
@@ -17,7 +17,7 @@ _LEAST_CORRELATED, _LEAST_COUPLED = 0.02, 1e-4
 
 
 def predict(
-    C: Dominant, H: Array, rows: Array, solved: WarmStart
+    criterion: Criterion, H: Array, rows: Array, solved: WarmStart
 ) -> tuple[Array, float, Callable[[Array, Mask], WarmStart]]:
     """Branching scores, a typical drop, and the children's starts.
 
@@ -38,11 +38,11 @@ def predict(
         T -= direction[:, None] * (direction @ T)
     variance = np.maximum(np.vecdot(T.T, T.T), 1e-12)
     stiffness = np.maximum(1.0 / variance - _SOFTNESS / w, 1e-3)
-    if isinstance(C, EntropySum):
+    if criterion.covariance is None:
         # In and out may both be picks, so nothing but the curvature is known to matter.
         scores = w * np.sqrt(w) * stiffness
     else:
-        own = H.diagonal()
+        own, C = H.diagonal(), criterion.covariance.matrix
         coupled = np.abs((H * H) @ w - own**2 * w) + _LEAST_COUPLED
         correlated = (C * C) @ ((x + w) / C.diagonal()) / C.diagonal() - (x + w) + _LEAST_CORRELATED
         scores = w * x * x * stiffness**3 * correlated / (own * np.sqrt(coupled))

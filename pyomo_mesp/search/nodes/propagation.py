@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_mesp.constraints.forcing import force
 from pyomo_mesp.constraints.objective import View
-from pyomo_mesp.problem.reduction import FREE
+from pyomo_mesp.problem.criterion import FREE
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.search.frontier import Node
@@ -29,7 +29,7 @@ def propagate(
     """The node with what is forced fixed, or None if it has no feasible subset."""
     master, state, n = rows.master, node.state.copy(), len(node.state)
     order_twins(twins, state)
-    order_slacks(state, len(master.instance.covariance.labels), master.instance.s)
+    order_slacks(state, len(master.instance.labels), master.instance.s)
     hull = np.append(state == 1, node.box[0]), np.append(state != 0, node.box[1])
     # Otherwise every row is in the view, whose own propagation is sharper.
     if master.lazy or node.box.size:

@@ -13,7 +13,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from pyomo_mesp.constraints.completion import Candidate
-from pyomo_mesp.criteria.sums import EntropySum
 from pyomo_mesp.heuristics.incumbent import Incumbent
 from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.search.frontier import Frontier, Node, Search, SearchTotals
@@ -73,10 +72,8 @@ class Distributor:
         problem = self._shared = self.tree.problem
         self.problem = self.workers.share(replace(problem, master=self.tree.master.fork()))
         # Each task carries the problem, so a large one needs longer tasks to pay for it.
-        terms = EntropySum.of(self.tree.covariance).terms
-        size = (
-            sum(term.covariance.matrix.nbytes for term in terms) + 200 * problem.instance.rows.A.nnz
-        )
+        data = sum(array.nbytes for array in self.tree.criterion.fingerprint())
+        size = data + 200 * problem.instance.rows.A.nnz
         size += 0 if problem.finishing is None else problem.finishing.search.nbytes // 4
         self.stretch = max(1.0, size / 4e6)
 

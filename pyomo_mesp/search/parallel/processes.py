@@ -21,18 +21,18 @@ _STARTING = threading.Lock()
 
 
 class Processes:
-    """Each process has a pipe of its own, and a thread here that feeds it."""
+    """Each process imports ``preload``, and has a pipe of its own that a thread here feeds."""
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, preload: str) -> None:
         self._tasks: queue.SimpleQueue[tuple[Future, bytes] | None] = queue.SimpleQueue()
         self._workers: list[tuple[Any, threading.Thread]] = []
-        self._count = count
+        self._count, self._preload = count, preload
         self._replenish()
 
     def _replenish(self) -> None:
         self._workers = [worker for worker in self._workers if worker[1].is_alive()]
         while len(self._workers) < self._count:
-            process, pipe = _spawn()
+            process, pipe = _spawn(self._preload)
             feeder = threading.Thread(target=self._feed, args=(process, pipe), daemon=True)
             self._workers.append((process, feeder))
             feeder.start()
@@ -77,10 +77,10 @@ class Processes:
             feeder.join()
 
 
-def _spawn() -> tuple[Any, Any]:
+def _spawn(preload: str) -> tuple[Any, Any]:
     context, current = multiprocessing.get_context("spawn"), multiprocessing.current_process()
     ours, theirs = context.Pipe()
-    process = context.Process(target=_serve, args=(theirs,), daemon=True)
+    process = context.Process(target=_serve, args=(theirs, preload), daemon=True)
     with _STARTING, theirs:
         # A spawned process would run the user's script again, unless it sees no script. And a
         # pool's worker may not have children, lest they outlive it, which ours never do.
@@ -93,12 +93,12 @@ def _spawn() -> tuple[Any, Any]:
     return process, ours
 
 
-def _serve(pipe: Any) -> None:
+def _serve(pipe: Any, preload: str) -> None:
     """Leave Ctrl-C to the parent, and don't outlive it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_follow_parent, daemon=True).start()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    import_module("pyomo_mesp.search.parallel.distributor")
+    import_module(preload)
     while True:
         try:
             message = pipe.recv_bytes()

@@ -23,11 +23,13 @@ _RECOUNT = 1.0
 class Workers:
     """``executor`` is the user's and is left running; without one, ``count`` processes are ours.
 
+    Those import the module ``preload`` while they wait for a first task.
+
     Attributes:
         slots: How many tasks can run at once. A cluster may grow, or shrink to none.
     """
 
-    def __init__(self, count: int, executor: Any = None) -> None:
+    def __init__(self, count: int, executor: Any = None, preload: str = __name__) -> None:
         self.own, self.slots = executor is None, count
         self._client: Any = executor if hasattr(executor, "get_executor") else None
         self._closed, counted = threading.Event(), threading.Event()
@@ -43,7 +45,7 @@ class Workers:
                 )
             if count <= 1:
                 self.slots = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
-        self._executor = Processes(count) if self.own else executor
+        self._executor = Processes(count, preload) if self.own else executor
         self._warming: list[Future] | None = None
 
     def warm_up(self) -> None:

@@ -1,0 +1,1 @@
+"""D-optimal design: ldet(prior + the sum of a a' over the chosen rows a)."""

@@ -1,0 +1,97 @@
+"""What adding or swapping variables does to an entropy, kept current by low-rank updates."""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from pyomo_mesp.covariances.dense import Covariance
+from pyomo_mesp.covariances.factorization import cholesky
+from pyomo_mesp.errors import DomainError
+from pyomo_mesp.problem.gains import Steps, Swaps
+from pyomo_mesp.results import Array, Indices
+
+
+class CholeskySteps(Steps):
+    """Each variable's variance given those taken so far, of which there may be ``most``."""
+
+    def __init__(self, covariance: Covariance, most: int) -> None:
+        self.covariance, self.factor, self.count = covariance, np.empty((most, covariance.n)), 0
+        self.left = covariance.variances + covariance.ridge
+        self._least = np.maximum(covariance.ridge, 1e-16 * self.left)
+
+    def gains(self) -> Array:
+        return np.log(self.left)
+
+    def take(self, i: int) -> None:
+        factor, k = self.factor, self.count
+        factor[k] = (self.covariance.matrix[i] - factor[:k, i] @ factor[:k]) / np.sqrt(self.left[i])
+        self.left, self.count = np.maximum(self.left - factor[k] ** 2, self._least), k + 1
+
+
+class Tableau(Swaps):
+    """For a subset S: B = C[S,S]^-1, W = B C[S,:], and r, each variable's variance given S.
+
+    Swapping the member at position p for j multiplies the determinant by B_pp r_j + W_pj^2.
+    """
+
+    def __init__(self, covariance: Covariance, members: Indices, constant: float = 0.0) -> None:
+        self.covariance, self.members, self.constant = covariance, members.copy(), constant
+        self.refresh()
+
+    def refresh(self) -> None:
+        covariance, members = self.covariance, self.members
+        L = cholesky(covariance.dominant(members))
+        T = lapack.dtrtri(L, lower=1)[0] if len(members) else L
+        rows = covariance.matrix[members]
+        rows[np.arange(len(members)), members] += covariance.ridge[members]
+        half = T @ rows
+        self.B, self.W = T.T @ T, T.T @ half
+        self.r = covariance.variances + covariance.ridge - np.einsum("ij,ij->j", half, half)
+        self.value = self.constant + 2.0 * float(np.log(L.diagonal()).sum())
+
+    def ratios(self) -> Array:
+        ratios = self.W * self.W
+        if len(ratios):
+            blas.dger(1.0, np.maximum(self.r, 0.0), self.B.diagonal(), a=ratios.T, overwrite_a=1)
+        return ratios
+
+    def flips(self) -> Array:
+        factors = self.r.copy()
+        factors[self.members] = self.B.diagonal()
+        return factors
+
+    def swap(self, p: int, j: int) -> None:
+        B, W, covariance = self.B, self.W, self.covariance
+        down, row, pivot = B[p] / B[p, p], W[p].copy(), B[p, p]
+        up = W[:, j] - down * row[j]
+        # The covariances with j, given S without its member at p.
+        given = (
+            covariance.matrix[j] - covariance.matrix[j, self.members] @ W + row * (row[j] / pivot)
+        )
+        given[j] += covariance.ridge[j]
+        if not given[j] > 0:
+            raise DomainError("the swap makes the subset singular")
+        up[p] = -1.0
+        left = np.column_stack((down, up))
+        right = np.array((row, given / given[j]))
+        blas.dgemm(-1.0, right.T, left.T, 1.0, W.T, overwrite_c=1)
+        B += (left * (-pivot, 1.0 / given[j])) @ left.T
+        self.r += row * row / pivot - given * right[1]
+        self.value += float(np.log(pivot * given[j]))
+        self.members[p] = j
+
+    def interactions(self, places: Indices, entering: Indices) -> list[tuple[Array, float]]:
+        covariance, W = self.covariance, self.W[:, entering]
+        given = (
+            covariance.dominant(entering) - covariance.matrix[np.ix_(entering, self.members)] @ W
+        )
+        return [
+            (np.block([[self.B[np.ix_(places, places)], W[places]], [-W[places].T, given]]), 1.0)
+        ]
+
+    def walk(self, *arguments: Any) -> bool:
+        from pyomo_mesp.criteria.kernels.swaps import walk
+
+        data = self.covariance.matrix, self.covariance.ridge
+        return walk(*data, self.members, self.B, self.W, self.r, *arguments)

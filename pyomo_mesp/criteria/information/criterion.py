@@ -1,0 +1,45 @@
+"""The information that the chosen variables have about those left out, or about targets."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from pyomo_mesp import options
+from pyomo_mesp.covariances.dense import Covariance
+from pyomo_mesp.criteria.entropy.criterion import Entropy, LeftOut
+from pyomo_mesp.criteria.information.targets import NUGGET, AboutTargets
+from pyomo_mesp.criteria.sums.criterion import Sum
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.problem.criterion import Criterion, Term
+
+
+def information(covariance: Any, targets: Any = None) -> Criterion:
+    """``targets`` are labels. Without them, it is about whichever variables are left out."""
+    covariance = Covariance.of(covariance)
+    if targets is None:
+        return AboutTheRest(covariance)
+    if isinstance(targets, str) or not isinstance(targets, Iterable):
+        targets = [targets]
+    aimed = np.unique(options.positions("targets", targets, covariance.labels))
+    if not 0 < len(aimed) < covariance.n - 1:
+        raise InvalidInputError(
+            f"There are {len(aimed)} targets among {covariance.n} variables. Name at least one, "
+            "and leave at least two candidates."
+        )
+    return AboutTargets(covariance, aimed)
+
+
+class AboutTheRest(Sum):
+    """The entropy of the chosen, plus that of the unchosen, less that of all."""
+
+    def __init__(self, covariance: Covariance) -> None:
+        varying = covariance.variances.nonzero()[0]
+        if (rank := covariance.rank(covariance.n)) < max(len(varying), 2):
+            raise InvalidInputError(
+                f"The covariance is singular (rank {rank} of {covariance.n}), so the information "
+                f"about the unchosen can be infinite. {NUGGET}"
+            )
+        entropy = Entropy(covariance if rank == covariance.n else covariance.block(varying))
+        terms = Term(entropy, varying), Term(LeftOut(entropy), varying)
+        super().__init__(covariance.n, covariance.labels, terms, -entropy.value(np.arange(rank)))

@@ -1,0 +1,194 @@
+"""The information about targets: the entropy of the chosen, less their entropy given the targets.
+
+Unlike a sum of entropies, it is not submodular: one variable can make another more useful.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pyomo_mesp.covariances.dense import Covariance
+from pyomo_mesp.covariances.factorization import cholesky, invert, schur
+from pyomo_mesp.criteria.entropy.criterion import Entropy
+from pyomo_mesp.criteria.entropy.twins import twins_of
+from pyomo_mesp.criteria.minors import minor_scorer, unfixed
+from pyomo_mesp.criteria.sums.criterion import Sum
+from pyomo_mesp.errors import DomainError, InvalidInputError
+from pyomo_mesp.problem.criterion import FREE, Criterion, Scorer, State, Term
+from pyomo_mesp.problem.gains import Steps, Swaps
+from pyomo_mesp.relaxations.base import Recipe, Relaxation
+from pyomo_mesp.relaxations.remote import Remote
+from pyomo_mesp.results import Array, Cut, Indices, Mask
+from pyomo_mesp.rounding import EPS
+
+NUGGET = "Add the variance of the measurement noise to the diagonal, as a nugget."
+# With more information than this for each target, the targets are known to within rounding.
+_CERTAIN = 32.0
+# A variance of at most this many ridges is one that the other variables explain.
+_EXPLAINED = 1e3
+
+
+class AboutTargets(Criterion):
+    """The variables of the ``joint`` covariance that are not targets are the candidates.
+
+    Attributes:
+        targets: An independent set of them, which says all that the rest do.
+        above: The candidates' covariance given the targets, rounded up.
+        below: The same rounded down, which need not be positive definite.
+    """
+
+    def __init__(self, joint: Covariance, targets: Indices) -> None:
+        self.joint, self.aimed = joint, targets
+        self.candidates = np.delete(np.arange(joint.n), targets)
+        self.n, self.labels = len(self.candidates), [joint.labels[i] for i in self.candidates]
+        if np.count_nonzero(joint.variances[self.candidates]) < 2:
+            raise InvalidInputError("Fewer than two of the candidates have any variance.")
+        self.targets, clear = joint.independent(targets)
+        rows, k = np.append(self.targets, self.candidates), len(self.targets)
+        try:
+            self.below = schur(joint.lowered(rows), k)[0]
+        except DomainError:
+            clear = False
+        if not clear:
+            raise InvalidInputError(
+                "The targets all but determine each other, so the information about them is lost "
+                f"in rounding. {NUGGET}"
+            )
+        self.above, self._entropy = schur(joint.dominant(rows), k)[0], joint.entropy(self.targets)
+        rank, own = (len(joint.independent(part)[0]) for part in (rows, self.candidates))
+        # If the ranks add up, no subset determines any combination of the targets.
+        self._most = self.n if rank == k + own else rank - k
+        self._cap = _CERTAIN * min(k, self.n)
+
+    def value(self, subset: Indices) -> float:
+        joint, chosen, rows = self.joint, self.candidates[subset], np.ix_(subset, subset)
+        if (entropy := joint.entropy(chosen)) == -np.inf:
+            entropy = joint.entropy(chosen := joint.independent(chosen)[0])
+        elif (high := _ldet(self.above[rows])) - (low := _ldet(self.below[rows])) < 1e-8:
+            return entropy - (high + low) / 2
+        value = entropy + self._entropy - joint.entropy(np.append(self.targets, chosen))
+        if not value <= self._cap:
+            raise InvalidInputError(
+                f"Some {len(chosen)} candidates determine a target exactly, so the information is "
+                f"infinite. {NUGGET}"
+            )
+        return value
+
+    def ceiling(self) -> Cut:
+        left, constant = self._whole
+        return Cut(constant, left.ceiling().slope)
+
+    def floor(self) -> Cut:
+        return Cut(0.0, np.zeros(self.n))
+
+    @cached_property
+    def _whole(self) -> tuple[Difference, float]:
+        return self.given(np.full(self.n, FREE, np.int8))
+
+    def given(self, state: State) -> tuple[Difference, float]:
+        """The bound needs free candidates that are independent given the ones and the targets.
+
+        Those that are not are counted as chosen, which can only add information.
+        """
+        ones, free = (state == 1).nonzero()[0], (state == FREE).nonzero()[0]
+        try:
+            return self._conditioned(ones, free, np.ones(len(free), bool))
+        except DomainError:
+            pass
+        try:
+            rest = schur(self.above[np.ix_(*[np.append(ones, free)] * 2)], len(ones))[0]
+            ridge = self.joint.ridge[self.candidates[free]]
+            kept = invert(rest)[0].diagonal() * ridge < 1 / _EXPLAINED if len(free) else free > 0
+            basis, clear = self.joint.independent(self.candidates[np.append(ones, free[~kept])])
+            if clear:
+                return self._conditioned(self.candidates.searchsorted(basis), free, kept)
+        except DomainError:
+            pass
+        return Difference(np.eye(len(free)), np.eye(len(free))), self._cap
+
+    def _conditioned(self, ones: Indices, free: Indices, kept: Mask) -> tuple[Difference, float]:
+        """The free variables that are not ``kept`` add nothing."""
+        rows, (C, R) = np.append(ones, free[kept]), np.tile(np.eye(len(free)), (2, 1, 1))
+        C[np.ix_(kept, kept)], entropy = schur(
+            self.joint.dominant(self.candidates[rows]), len(ones)
+        )
+        R[np.ix_(kept, kept)], left = schur(self.below[np.ix_(rows, rows)], len(ones))
+        cholesky(R)
+        return Difference(C, R), entropy - left + 8 * EPS * (abs(entropy) + abs(left))
+
+    def scorer(self, state: State, left_out: bool, side: float) -> Scorer:
+        (rows, ones), joint = unfixed(state), self.joint
+        C = (joint.dominant if side > 0 else joint.lowered)(self.candidates[rows])
+        R = (self.below if side > 0 else self.above)[np.ix_(rows, rows)]
+        whole, given = minor_scorer(C, ones, left_out, side), minor_scorer(R, ones, left_out, -side)
+        return lambda picks: whole(picks) - given(picks)
+
+    @cached_property
+    def _steering(self) -> Criterion:
+        """The two entropies, with just enough noise for any subset to be pivoted on."""
+        C, every = self.joint.dominant(self.candidates), np.arange(self.n)
+        own, given = (
+            Entropy(Covariance.unchecked(M, 1e-11 * C.diagonal())) for M in (C, self.above)
+        )
+        return Sum(self.n, self.labels, (Term(own, every), Term(given, every, -1.0)))
+
+    def adding(self, most: int) -> Steps:
+        return self._steering.adding(most)
+
+    def dropping(self, most: int) -> Steps | None:
+        return self._steering.dropping(most)
+
+    def swapping(self, members: Indices) -> Swaps:
+        return self._steering.swapping(members)
+
+    def relaxation(self, recipe: Recipe, size: int | None) -> Relaxation:
+        left, constant = self._whole
+        return Remote(left.C, left.R, constant)
+
+    def fingerprint(self) -> list[np.ndarray]:
+        return [self.aimed, self.joint.matrix]
+
+    def twins(self, eligible: Mask) -> Indices:
+        among = np.zeros(self.joint.n, bool)
+        among[self.candidates] = eligible
+        return twins_of(self.joint.matrix, among)[self.candidates]
+
+    def largest_size(self, least: int, most: int) -> int:
+        if most > self._most:
+            raise InvalidInputError(
+                f"The covariance is singular: more than {self._most} candidates determine a target "
+                f"exactly, so with {most} the information is infinite. {NUGGET}"
+            )
+        return most
+
+
+class Difference(Criterion):
+    """ldet C[S,S] - ldet R[S,S], for positive definite R and C >= R: what is left to bound."""
+
+    def __init__(self, C: Array, R: Array) -> None:
+        self.C, self.R, self.n, self.labels = C, R, len(C), list(range(len(C)))
+
+    def value(self, subset: Indices) -> float:
+        return _ldet(self.C[np.ix_(subset, subset)]) - _ldet(self.R[np.ix_(subset, subset)])
+
+    def ceiling(self) -> Cut:
+        """A variable's variance under R, given some others, is at least that given them all."""
+        return Cut(0.0, np.log(self.C.diagonal() * invert(self.R)[0].diagonal()) + 1e-6)
+
+    def floor(self) -> Cut:
+        return Cut(0.0, np.zeros(self.n))
+
+    def relaxation(self, recipe: Recipe, size: int | None) -> Relaxation:
+        return Remote(self.C, self.R, 0.0)
+
+    def fingerprint(self) -> list[np.ndarray]:
+        return [self.C, self.R]
+
+
+def _ldet(M: Array) -> float:
+    """NaN if M is not positive definite."""
+    L, failed = lapack.dpotrf(M, lower=1)
+    return np.nan if failed else 2.0 * float(np.log(L.diagonal()).sum())

@@ -1,0 +1,1 @@
+"""A weighted sum of criteria, each of some of the variables."""

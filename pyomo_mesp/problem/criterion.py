@@ -1,0 +1,212 @@
+"""The protocol that every criterion follows. No algorithm knows more of a criterion than this."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pyomo_mesp.covariances.dense import Covariance
+from pyomo_mesp.problem.gains import Steps, StepsByValue, Swaps, SwapsByValue
+from pyomo_mesp.relaxations.base import Recipe, Relaxation
+from pyomo_mesp.relaxations.restricted import RestrictedRelaxation
+from pyomo_mesp.results import Array, Cut, Indices, Mask, Small
+from pyomo_mesp.rounding import EPS
+
+# For each variable: 0, 1 or FREE.
+State = NDArray[np.int8]
+FREE = -1
+# Bounds the value of many subsets. Each is a row of places among the free variables, or of -1.
+Scorer = Callable[[Small], Array]
+# Beyond this order, a dense Newton step takes too long for a bound that may not even be used.
+DENSE_ORDER = 500
+
+
+class Term(NamedTuple):
+    """A criterion within a sum. Its variables are these entries of the sum's x.
+
+    Attributes:
+        size: How many of them are chosen, if the constraints settle that.
+    """
+
+    criterion: Criterion
+    variables: Indices
+    weight: float = 1.0
+    size: int | None = None
+
+
+class Minors(NamedTuple):
+    """A value of at most ``constant + ldet C[T,T]``, where T is the chosen or the ``left_out``."""
+
+    C: Array
+    left_out: bool = False
+    constant: float = 0.0
+
+
+class Pricer(ABC):
+    """A bound that is solved on a few variables, and then extended to all."""
+
+    @abstractmethod
+    def relaxation(self, inside: Indices, s: int) -> Relaxation:
+        """The function of these variables, with the others at zero."""
+
+    @abstractmethod
+    def extend(
+        self, relaxation: Relaxation, x: Array, psi: Array, inside: Indices, held: Array | None
+    ) -> tuple[Cut, Array]:
+        """Its cut at (x, psi) on all the variables, and their scaling, which may be ``held``."""
+
+
+class Criterion(ABC):
+    """What a subset of n variables is worth. More is better.
+
+    Only the abstract methods are needed. The others have defaults that are right but slow.
+
+    Attributes:
+        labels: Those of the first variables. Any others are slacks, which add nothing: they keep
+            the sum of x fixed when the model decides the size.
+        default_bound: The relaxation that is used unless another is named.
+        rough_bound: The one that gives a first x soonest.
+        covariance: If the value is simply ldet C[S,S], that C. Some methods take nothing else.
+        pricer: Gives ``rough_bound`` on a working set, and so lifts the limit on n.
+        counted: Whether the size of the subset settles how many each term chooses.
+        compiled_swaps: Whether its ``Swaps`` can ``walk``.
+        units: What each chosen variable gains if the data are multiplied by e.
+        constant: What it adds to its ``terms``.
+    """
+
+    n: int
+    labels: list[Hashable]
+    default_bound = rough_bound = "linx"
+    covariance: Covariance | None = None
+    pricer: Pricer | None = None
+    counted, compiled_swaps = True, False
+    units = constant = 0.0
+
+    # Values.
+
+    @abstractmethod
+    def value(self, subset: Indices) -> float:
+        """The value of these variables, or -inf if they are singular."""
+
+    @abstractmethod
+    def ceiling(self) -> Cut:
+        """A linear function that is at least every value. It must be cheap, and never fail."""
+
+    @abstractmethod
+    def floor(self) -> Cut:
+        """A linear function that is at most every finite value."""
+
+    def given(self, state: State) -> tuple[Criterion, float]:
+        """A criterion of the free variables, and a constant. Their sum is at least the value."""
+        return Restricted(self, state), 0.0
+
+    def scorer(self, state: State, left_out: bool, side: float) -> Scorer:
+        """For subsets that agree with the state, listed by the chosen or by the ``left_out``.
+
+        It bounds their values from above if ``side`` is 1, and from below if that is -1.
+        """
+        free = (state == FREE).nonzero()[0]
+        start = (state != 0 if left_out else state == 1).nonzero()[0]
+
+        def score(picks: Small) -> Array:
+            subsets = (np.setxor1d(start, free[row[row >= 0]]) for row in picks)
+            return np.array([self.value(subset) for subset in subsets])
+
+        return score
+
+    def is_singular(self, state: State) -> bool:
+        """Whether it is plain that every subset which agrees with the state is singular."""
+        return False
+
+    def useless(self) -> Mask:
+        """The variables that make any subset singular."""
+        return np.zeros(self.n, bool)
+
+    # Gains.
+
+    def adding(self, most: int) -> Steps:
+        """From the empty subset up, for at most so many steps."""
+        return StepsByValue(self.value, self.n, np.zeros(0, np.intp))
+
+    def dropping(self, most: int) -> Steps | None:
+        """From all the variables down, unless they are singular together."""
+        return StepsByValue(self.value, self.n, np.arange(self.n))
+
+    def swapping(self, members: Indices) -> Swaps:
+        return SwapsByValue(self.value, self.n, members)
+
+    # Bounds.
+
+    @abstractmethod
+    def relaxation(self, recipe: Recipe, size: int | None) -> Relaxation:
+        """A concave function for subsets of this size, or of any. It is also the grey box.
+
+        A criterion with a relaxation of its own may give that whatever the recipe.
+        """
+
+    def competitors(self, free: int) -> list[str]:
+        """The bounds that are worth trying with this many variables free, the quickest first."""
+        return [self.default_bound]
+
+    def singularity(self) -> str:
+        """Why the bounds that invert a matrix do not apply, if they do not."""
+        return ""
+
+    def minors(self) -> Minors | None:
+        """The matrix from which cluster tables are built, if there is one."""
+        return None
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """The parts that each have a scaling, a grey box and tables of their own."""
+        return (Term(self, np.arange(self.n)),)
+
+    # Identity and limits.
+
+    @abstractmethod
+    def fingerprint(self) -> list[np.ndarray]:
+        """Arrays that decide every value, as near to the user's data as can be."""
+
+    def twins(self, eligible: Mask) -> Indices:
+        """A number for each variable. Eligible ones that share it are interchangeable."""
+        return np.arange(self.n)
+
+    def largest_size(self, least: int, most: int) -> int:
+        """The largest size up to ``most`` at which a subset may have a value.
+
+        Raises ``InvalidInputError`` if this range of sizes cannot be solved.
+        """
+        return most
+
+
+class Restricted(Criterion):
+    """Any criterion with some variables fixed, by filling those in."""
+
+    def __init__(self, whole: Criterion, state: State) -> None:
+        self.whole, self.ones, self.free = whole, state == 1, (state == FREE).nonzero()[0]
+        self.n, self.labels = len(self.free), list(range(len(self.free)))
+
+    def value(self, subset: Indices) -> float:
+        return self.whole.value(np.append(self.ones.nonzero()[0], self.free[subset]))
+
+    def _on_free(self, cut: Cut, side: float) -> Cut:
+        fixed = np.append(cut.slope[self.ones], cut.constant)
+        rounding = len(fixed) * EPS * np.abs(fixed).sum()
+        return Cut(float(fixed.sum() + side * rounding), cut.slope[self.free])
+
+    def ceiling(self) -> Cut:
+        return self._on_free(self.whole.ceiling(), 1.0)
+
+    def floor(self) -> Cut:
+        return self._on_free(self.whole.floor(), -1.0)
+
+    def relaxation(self, recipe: Recipe, size: int | None) -> Relaxation:
+        whole = None if size is None else size + int(self.ones.sum())
+        return RestrictedRelaxation(self.whole.relaxation(recipe, whole), self.ones, self.free)
+
+    def fingerprint(self) -> list[np.ndarray]:
+        return [*self.whole.fingerprint(), self.ones, self.free]

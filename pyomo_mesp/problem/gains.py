@@ -1,0 +1,109 @@
+"""What adding, dropping and swapping variables would gain, kept up to date as they are made."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from pyomo_mesp.results import Array, Indices, Mask
+
+Valuer = Callable[[Indices], float]
+# Stands for the value of a singular subset, so that differences stay finite.
+_SINGULAR = -1e3
+
+
+class Steps(ABC):
+    """A subset that grows, or shrinks, one variable at a time."""
+
+    @abstractmethod
+    def gains(self) -> Array:
+        """What taking each variable would add to the value. Any number for one already taken."""
+
+    @abstractmethod
+    def take(self, i: int) -> None:
+        """Add variable i, or drop it."""
+
+
+def greedy(steps: Steps, count: int, gain: Array, allowed: Mask, first: Indices) -> Indices:
+    """Take ``first``, then whichever allowed variable adds most with its gain, up to ``count``."""
+    bonus, order = np.where(allowed, gain, -np.inf), np.empty(count, np.intp)
+    for k in range(count):
+        i = order[k] = first[k] if k < len(first) else (steps.gains() + bonus).argmax()
+        steps.take(int(i))
+        bonus[i] = -np.inf
+    return order
+
+
+class Swaps(ABC):
+    """A subset's ``members`` and ``value``, for local search. They steer, and prove nothing."""
+
+    members: Indices
+    value: float
+
+    @abstractmethod
+    def refresh(self) -> None:
+        """Compute everything anew from ``members``, or raise ``DomainError``."""
+
+    @abstractmethod
+    def ratios(self) -> Array:
+        """A new array whose entry (p, j) is e to the gain of replacing member p by outsider j."""
+
+    @abstractmethod
+    def flips(self) -> Array:
+        """For each variable, e to the gain of adding it or, if it is a member, dropping it."""
+
+    def swap(self, p: int, j: int) -> None:
+        """Replace member p by j."""
+        self.members[p] = j
+        self.refresh()
+
+    def interactions(self, places: Indices, entering: Indices) -> list[tuple[Array, float]]:
+        """Weighted matrices G on these members and outsiders, if the criterion has them.
+
+        Flipping any set U of those variables adds the weighted sum of ldet G[U,U] to the value.
+        """
+        return []
+
+    def walk(self, *arguments: object) -> bool:
+        """Steps of compiled tabu search, for a criterion that has ``compiled_swaps``."""
+        raise NotImplementedError
+
+
+def _flipped(value: Valuer, members: Indices, n: int) -> Array:
+    """The value with each variable in turn added or dropped."""
+    return np.maximum([value(np.setxor1d(members, [i])) for i in range(n)], _SINGULAR)
+
+
+class StepsByValue(Steps):
+    """For any criterion, by valuing every neighbour."""
+
+    def __init__(self, value: Valuer, n: int, members: Indices) -> None:
+        self.valuer, self.n, self.members = value, n, members
+
+    def gains(self) -> Array:
+        before = max(self.valuer(self.members), _SINGULAR)
+        return _flipped(self.valuer, self.members, self.n) - before
+
+    def take(self, i: int) -> None:
+        self.members = np.setxor1d(self.members, [i])
+
+
+class SwapsByValue(Swaps):
+    """For any criterion, by valuing every neighbour."""
+
+    def __init__(self, value: Valuer, n: int, members: Indices) -> None:
+        self.valuer, self.n, self.members = value, n, members.copy()
+        self.refresh()
+
+    def refresh(self) -> None:
+        self.value = max(self.valuer(self.members), _SINGULAR)
+
+    def _factors(self, members: Indices) -> Array:
+        return np.exp(np.clip(_flipped(self.valuer, members, self.n) - self.value, -200, 200))
+
+    def ratios(self) -> Array:
+        rows = [self._factors(np.delete(self.members, p)) for p in range(len(self.members))]
+        return np.reshape(rows, (-1, self.n))
+
+    def flips(self) -> Array:
+        return self._factors(self.members)

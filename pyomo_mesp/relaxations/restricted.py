@@ -1,0 +1,40 @@
+"""Any relaxation with some entries of x held at 0 or 1."""
+
+import numpy as np
+
+from pyomo_mesp.relaxations.base import Point, Relaxation
+from pyomo_mesp.results import Array, Cut, Indices, Mask
+from pyomo_mesp.rounding import EPS
+
+
+class RestrictedRelaxation(Relaxation):
+    """A function of the ``free`` entries. It keeps the scaling that the whole starts from."""
+
+    invariant, saddles = True, False
+
+    def __init__(self, whole: Relaxation, ones: Mask, free: Indices) -> None:
+        self.whole, self.ones, self.free, self.n = whole, ones, free, len(free)
+        self._psi = whole.initial_scale()
+
+    def at(self, x: Array, psi: Array) -> Point:
+        filled = self.ones.astype(float)
+        filled[self.free] = x
+        return _RestrictedPoint(self.whole.at(filled, self._psi), self.ones, self.free)
+
+
+class _RestrictedPoint(Point):
+    def __init__(self, whole: Point, ones: Mask, free: Indices) -> None:
+        self.whole, self.ones, self.free = whole, ones, free
+        self.value, self.gradient = whole.value, whole.gradient[free]
+
+    def hessian(self) -> Array:
+        return self.whole.hessian()[np.ix_(self.free, self.free)]
+
+    def scale_gradient(self) -> Array:
+        return np.zeros(len(self.free))
+
+    def cut(self) -> Cut:
+        cut = self.whole.cut()
+        fixed = np.append(cut.slope[self.ones], cut.constant)
+        rounding = len(fixed) * EPS * np.abs(fixed).sum()
+        return Cut(float(fixed.sum() + rounding), cut.slope[self.free])
