@@ -14,6 +14,8 @@ from pyomo_mesp.solvers.objective import Model, Objective
 _TO_BOUNDARY = 0.995
 # A cut that pays more than this for rounding does not count as converged.
 _MOST_ROUNDING = 1e-4
+# A row's weight in the Newton matrix is at most this multiple of the curvature that it is added to.
+_STIFFEST = 1e10
 
 
 def factorise(H: Array) -> Array:
@@ -111,6 +113,19 @@ class Newton:
         pull[:k] += gradient[self.free] + duals[:k] - duals[k : 2 * k]
         return pull
 
+    def _regularisation(self, curvature: Array) -> Array:
+        """For each row, the violation that a step may leave per unit of change in its dual.
+
+        If the region has no interior, some slacks vanish with the rows' violation however large
+        the barrier is, and their duals grow without bound. Their weights would then round the
+        curvature out of the Newton matrix. This proximal term on the duals caps the weights, and
+        leaves the solution where it is.
+        """
+        k = self.k
+        box = self.duals[: 2 * k] / self.slacks[: 2 * k]
+        diagonal = np.abs(curvature.diagonal()[self.free]) + box[:k] + box[k:]
+        return self.G[:, :k] ** 2 @ (1.0 / diagonal) / _STIFFEST
+
     def _matrix(self, curvature: Array, weights: Array) -> Array:
         k, size = self.k, len(self.z)
         H = curvature if k == len(curvature) else curvature[np.ix_(self.free, self.free)]
@@ -161,7 +176,9 @@ class Newton:
 
     def _direction(self, model: Model, tol: float) -> tuple[Array, Array, Array, Array, float]:
         k, slacks, duals, E = self.k, self.slacks, self.duals, self.E
-        weights = duals / slacks
+        give, eased = self._regularisation(model.curvature), slacks.copy()
+        eased[2 * k :] += give * duals[2 * k :]
+        weights = duals / eased
         H = self._matrix(model.curvature, weights)
         L = factorise(H)
         HE = lapack.dpotrs(L, E.T, lower=1)[0]
@@ -171,7 +188,7 @@ class Newton:
 
         def solve(target: Array) -> tuple[Array, Array, Array, Array]:
             """The Newton step towards slacks o duals = target."""
-            pushed = target / slacks
+            pushed = (target + duals * (eased - slacks)) / eased
             shifted = pushed.copy()
             shifted[2 * k :] -= weights[2 * k :] * self.row_residual
             right = self._pull(model.gradient, shifted)
@@ -181,7 +198,9 @@ class Newton:
             d_nu = lapack.dpotrs(S, E @ dz - self.residual, lower=1)[0]
             dz -= HE @ d_nu
             d_slacks = np.concatenate((dz[:k], -dz[:k], self.row_residual - self.G @ dz))
-            return dz, d_slacks, pushed - duals - weights * d_slacks, d_nu
+            d_duals = pushed - duals - weights * d_slacks
+            d_slacks[2 * k :] += give * d_duals[2 * k :]
+            return dz, d_slacks, d_duals, d_nu
 
         total = float(slacks @ duals)
         _, d_slacks, d_duals, _ = solve(np.zeros(len(slacks)))
