@@ -31,12 +31,16 @@ class Saddle(Objective):
             return slope.sum(keepdims=True), H.sum(keepdims=True), cross.sum(0, keepdims=True), 0.0
         return slope, H, cross, 0.0
 
+    def _factorise(self, H: Array) -> Array:
+        """The Cholesky factor of the Hessian in psi, or of a positive definite substitute."""
+        return factorise(H)
+
     def model(self, gap: float) -> Model:
         slope, H, cross, barrier = self._system(gap)
         # The infimum is often at infinity, where the curvature vanishes with the slope. Damping
         # by the slope bounds the step there, and fades quickly enough elsewhere.
         H.flat[:: len(H) + 1] += np.abs(slope) / _REACH + 1e-11
-        L = self._L = factorise(H)
+        L = self._L = self._factorise(H)
         self._slope = blas.dtrsv(L, slope, lower=1)
         W = self._cross = blas.dtrsm(1.0, L, cross.T, side=1, lower=1, trans_a=1, overwrite_b=1)
         curvature = self.point.curvature()

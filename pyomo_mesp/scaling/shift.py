@@ -50,6 +50,21 @@ class ShiftSaddle(Saddle):
         H.flat[:: n + 1] += self.Z.diagonal()
         return slope - self._mu * inverse.diagonal(), H, cross, duality
 
+    def _factorise(self, H: Array) -> Array:
+        """Factorise H with the signs of its negative eigenvalues reversed.
+
+        Near the cone's boundary the barrier dominates the diagonal. Adding a multiple of that
+        diagonal would damp the steps along the boundary too, and leave psi creeping.
+        """
+        L, failed = lapack.dpotrf(H.T, lower=1)
+        if not failed:
+            return L
+        values, vectors, failed = lapack.dsyevd(H.T, lower=1)
+        if failed:
+            raise DomainError("the Hessian in the scaling has no computable eigenvalues")
+        negative = vectors[:, values < 0]
+        return super()._factorise(H - 2 * (negative * values[values < 0]) @ negative.T)
+
     def aim(self, dx: Array) -> float:
         super().aim(dx)
         # e^-psi changes by the factor 1 - move, so G gains Diag(move) before it is rescaled.
