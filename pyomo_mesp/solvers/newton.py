@@ -113,7 +113,7 @@ class Newton:
         pull[:k] += gradient[self.free] + duals[:k] - duals[k : 2 * k]
         return pull
 
-    def _regularisation(self, curvature: Array) -> Array:
+    def _regularisation(self) -> Array:
         """For each row, the violation that a step may leave per unit of change in its dual.
 
         If the region has no interior, some slacks vanish with the rows' violation however large
@@ -123,8 +123,9 @@ class Newton:
         """
         k = self.k
         box = self.duals[: 2 * k] / self.slacks[: 2 * k]
-        diagonal = np.abs(curvature.diagonal()[self.free]) + box[:k] + box[k:]
-        return self.G[:, :k] ** 2 @ (1.0 / diagonal) / _STIFFEST
+        # An entropy's curvature is of order 1. The model's diagonal would overstate what must be
+        # kept, as a mix adds huge terms of low rank to it.
+        return self.G[:, :k] ** 2 @ (1.0 / (1.0 + box[:k] + box[k:])) / _STIFFEST
 
     def _matrix(self, curvature: Array, weights: Array) -> Array:
         k, size = self.k, len(self.z)
@@ -176,7 +177,7 @@ class Newton:
 
     def _direction(self, model: Model, tol: float) -> tuple[Array, Array, Array, Array, float]:
         k, slacks, duals, E = self.k, self.slacks, self.duals, self.E
-        give, eased = self._regularisation(model.curvature), slacks.copy()
+        give, eased = self._regularisation(), slacks.copy()
         eased[2 * k :] += give * duals[2 * k :]
         weights = duals / eased
         H = self._matrix(model.curvature, weights)
