@@ -14,7 +14,7 @@ from pyomo_mesp.solvers.objective import Model, Objective
 _TO_BOUNDARY = 0.995
 # A cut that pays more than this for rounding does not count as converged.
 _MOST_ROUNDING = 1e-4
-# A row's weight in the Newton matrix is at most this multiple of the curvature that it is added to.
+# The most that a row may outweigh the rest of the Newton matrix by.
 _STIFFEST = 1e10
 
 
@@ -177,8 +177,9 @@ class Newton:
 
     def _direction(self, model: Model, tol: float) -> tuple[Array, Array, Array, Array, float]:
         k, slacks, duals, E = self.k, self.slacks, self.duals, self.E
-        give, eased = self._regularisation(), slacks.copy()
-        eased[2 * k :] += give * duals[2 * k :]
+        delta, eased = self._regularisation(), slacks.copy()
+        eased[2 * k :] += delta * duals[2 * k :]
+        # A row's step obeys G dz + d_slack - delta d_dual = residual.
         weights = duals / eased
         H = self._matrix(model.curvature, weights)
         L = factorise(H)
@@ -200,7 +201,7 @@ class Newton:
             dz -= HE @ d_nu
             d_slacks = np.concatenate((dz[:k], -dz[:k], self.row_residual - self.G @ dz))
             d_duals = pushed - duals - weights * d_slacks
-            d_slacks[2 * k :] += give * d_duals[2 * k :]
+            d_slacks[2 * k :] += delta * d_duals[2 * k :]
             return dz, d_slacks, d_duals, d_nu
 
         total = float(slacks @ duals)
