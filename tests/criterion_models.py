@@ -9,10 +9,8 @@ from reference import ldet, random_covariance
 
 from pyomo_mesp import DOptimalBlock, EntropyBlock, InformationBlock
 
-CRITERIA = [
-    "unchosen", "targets", "design", "prior", "free", "range", "free-information", "free-design",
-    "pollutants", "tied", "worst", "floors", "information-floor", "mixed",
-]  # fmt: skip
+# The conformance suite has each criterion by itself.
+CRITERIA = ["free-design", "pollutants", "tied", "worst", "floors", "information-floor", "mixed"]
 
 
 def entropy(C, x):

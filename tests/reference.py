@@ -2,17 +2,25 @@
 
 import itertools
 import os
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from pyomo.contrib.pynumero.asl import AmplInterface
 from scipy.io import loadmat
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("MESP_BENCHMARK_DATA", ROOT.parent / "shared" / "data"))
 needs_data = pytest.mark.skipif(
     not (DATA / "data63.mat").exists(), reason="set MESP_BENCHMARK_DATA to the benchmark folder"
+)
+OPTIONAL = "CI" not in os.environ
+needs_ipopt = pytest.mark.skipif(OPTIONAL and not find_spec("cyipopt"), reason="needs cyipopt")
+needs_asl = pytest.mark.skipif(
+    OPTIONAL and not (find_spec("cyipopt") and AmplInterface.available()),
+    reason="needs cyipopt and PyNumero's ASL library: run .ci/build-asl",
 )
 
 # The example in the appendix of Chen, Fampa and Lee, with s = 2.

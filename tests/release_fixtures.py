@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
+import stored
 from stored import matrix
 
 import pyomo_mesp as mesp
@@ -35,7 +36,7 @@ def parameters(function):
 def signatures():
     """Each public name and member. Those that can be called have their parameters."""
     found = {}
-    block = problem().to_pyomo().design
+    block, others = problem().to_pyomo().design, [stored.blocks(k).a for k in ("targets", "design")]
     for name in mesp.__all__:
         found[name] = parameters(item := getattr(mesp, name))
         kinds = type(block).__mro__ if name == "EntropyBlock" else getattr(item, "__mro__", ())
@@ -46,6 +47,7 @@ def signatures():
                 own = parameters(member) if inspect.isfunction(member) else None
                 found.setdefault(f"{name}.{key}", own)
     found |= {f"block.{name}": None for name in block.component_map()}
+    found |= {f"{own._output}.{name}": None for own in others for name in own.component_map()}
     return found | {f"option.{key}": None for key in pyo.SolverFactory("mesp").config}
 
 
@@ -89,6 +91,7 @@ def objects():
     models = [own.to_pyomo(choice) for choice in choices]
     held = [*boxes.values(), *(model.design.greybox.get_external_model() for model in models)]
     results = [mesp.solve(own), mesp.bound(own), mesp.fix_variables(own)]
+    results.append(mesp.evaluate(own, [0, 1]))
     return {
         "problem": own,
         "models": models,
@@ -98,9 +101,22 @@ def objects():
     }
 
 
+def blocks(folder):
+    """A model of each kind with its optimum, and a checkpoint of its first few nodes."""
+    found = {}
+    for kind in stored.KINDS:
+        model = stored.blocks(kind)
+        boxes = [(box, output(box)) for box in stored.grey_boxes(model)]
+        found[kind] = model, mesp.solve(model).value, boxes
+        (path := folder / f"checkpoint-{kind}.npz").unlink(missing_ok=True)
+        mesp.solve(model, checkpoint=path, node_limit=3, heuristics=kind == "years")
+    return found | {"abstract": stored.abstract()}
+
+
 if __name__ == "__main__":
     (folder := Path(sys.argv[1])).mkdir(exist_ok=True)
     for write in (signatures, flags, json_results):
         lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in write().items())
         (folder / f"{write.__name__}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     (folder / "objects.pickle").write_bytes(pickle.dumps(objects()))
+    (folder / "blocks.pickle").write_bytes(pickle.dumps(blocks(folder)))

@@ -1,10 +1,23 @@
-"""The problems behind the files in data/, which release 0.1.0 wrote. Their numbers are exact."""
+"""The problems behind the files in data/, which earlier releases wrote. Their numbers are exact."""
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.gdp import Disjunction
 
-from pyomo_mesp import Problem
+from pyomo_mesp import DOptimalBlock, EntropyBlock, InformationBlock, Problem
+
+KINDS = (
+    "entropy",
+    "free",
+    "unchosen",
+    "targets",
+    "twice",
+    "design",
+    "years",
+    "sum",
+    "worst",
+    "floor",
+)
 
 
 def matrix(n):
@@ -50,4 +63,45 @@ def spacing():
     """Finished, at a subset that breaks the row."""
     m = Problem(np.diag([3.0, 2, 1]), 2).to_pyomo()
     m.rows.add(0.499 + 1e9 * (2 - m.design.x[0] - m.design.x[1]) >= 0.5)
+    return m
+
+
+def blocks(kind):
+    """Each block and each way to combine them. "twice" and "years" once got inexact values."""
+    m, C, runs = pyo.ConcreteModel(), matrix(14), np.vander(np.arange(14.0) - 4, 4)
+    twice = C[np.ix_(*[[0, 0, *range(2, 14)]] * 2)]
+    m.a = {
+        "free": lambda: EntropyBlock(covariance=2 * C, s=(3, 9)),
+        "unchosen": lambda: InformationBlock(covariance=C, s=6),
+        "targets": lambda: InformationBlock(covariance=matrix(17), s=6, targets=[14, 15, 16]),
+        "twice": lambda: InformationBlock(covariance=twice, s=6, targets=[12, 13]),
+        "design": lambda: DOptimalBlock(candidates=runs, s=6, prior=0.5),
+        "years": lambda: DOptimalBlock(candidates=np.vander(np.arange(2000.0, 2014), 5), s=6),
+    }.get(kind, lambda: EntropyBlock(covariance=C, s=6))()
+    cost = sum(i * x for i, x in m.a.x.items())
+    m.rows, goal = pyo.ConstraintList(), m.a.component(m.a._output)
+    m.rows.add(cost <= 30)
+    if kind == "sum":
+        m.b = DOptimalBlock(candidates=runs[:10], x=m.a.x, prior=1)
+        goal = 4 * goal + m.b.information
+    elif kind == "worst":
+        m.b, m.t = InformationBlock(covariance=C[::-1, ::-1], x=m.a.x), pyo.Var()
+        m.rows.add(m.t <= goal + 6)
+        m.rows.add(m.t <= m.b.information)
+        goal = m.t
+    elif kind == "floor":
+        m.rows.add(goal >= -1.5)
+        goal = -cost
+    m.goal = pyo.Objective(expr=goal, sense=pyo.maximize)
+    return m
+
+
+def grey_boxes(model):
+    return [box.get_external_model() for box, _ in model.a._boxes()]
+
+
+def abstract():
+    m = pyo.AbstractModel()
+    m.s = pyo.Param(default=6)
+    m.a = InformationBlock(covariance=matrix(17), s=m.s, targets=[14, 15, 16])
     return m

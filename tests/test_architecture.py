@@ -60,6 +60,28 @@ def test_there_is_no_import_cycle():
     assert set(graphlib.TopologicalSorter(graph).static_order()) >= graph.keys()
 
 
+def test_no_other_room_asks_which_criterion_it_has():
+    """The blocks and ``Problem`` make criteria, and the others may only add them up."""
+    trees = {path: ast.parse(path.read_text()) for path in (ROOT / "pyomo_mesp").rglob("*.py")}
+    nodes = [(path, node) for path, tree in trees.items() for node in ast.walk(tree)]
+    own = {
+        path
+        for path in trees
+        if path.parent.name == "criteria" or path.parents[1].name == "criteria"
+    }
+    kinds = {node.name for path, node in nodes if isinstance(node, ast.ClassDef) and path in own}
+    kinds -= {"Term"}  # An expression has those too.
+    assert {"Entropy", "DOptimality", "WeightedSum"} <= kinds
+    for path, node in nodes:
+        asks = isinstance(node, ast.Call) and ast.unparse(node.func) in ("isinstance", "issubclass")
+        if asks and path not in own:
+            assert not kinds & set(re.findall(r"\w+", ast.unparse(node.args[1]))), path
+    shared = {f"pyomo_mesp.criteria.{name}" for name in ("sums.criterion", "stored", "registry")}
+    for module, imported in imports().items():
+        if module.split(".")[1:2] not in (["criteria"], ["modeling"], ["api"]):
+            assert {name for name in imported if "mesp.criteria" in name} <= shared, module
+
+
 def test_help_loads_no_numerical_library():
     code = "import sys, pyomo_mesp.cli as c; c.main(['solve', '--help']); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()

@@ -18,7 +18,7 @@ from pyomo_mesp.criteria.design.criterion import DOptimality
 from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.criteria.information.criterion import AboutTheRest
 from pyomo_mesp.criteria.information.targets import AboutTargets
-from pyomo_mesp.criteria.sums.criterion import Sum
+from pyomo_mesp.criteria.sums.criterion import WeightedSum
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.results import Array, Indices
 
@@ -136,7 +136,7 @@ def digested(
         return [blocks[0].covariance.matrix], True
     arrays, constant, exact = [], 0.0, True
     for block, weight in zip(blocks, weights, strict=True):
-        placed = type(block) is Sum
+        placed = type(block) is WeightedSum
         own, places, _, size = block.parts[0] if placed else (block, np.arange(block.n), 1, s)  # type: ignore[attr-defined]
         form, weight = _PICKLED.get(own) or _form(own), 0.0 if columns else weight
         constant, exact = constant + form.constant * weight, exact and form.exact

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.criteria.sums.criterion import Sum, with_slacks
+from pyomo_mesp.criteria.sums.criterion import WeightedSum, with_slacks
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.modeling.block import DesignBlockData
 from pyomo_mesp.problem.criterion import Criterion, Term
@@ -49,7 +49,7 @@ def gather(blocks: list[DesignBlockData]) -> Choices:
     n, criteria = len(variables) + sizes.most - sizes.least, list[Criterion]()
     for block, own in zip(blocks, places, strict=True):
         size = ranges[frozenset(own.tolist())].fixed
-        criteria.append(Sum(n, labels, [Term(block._design.criterion, own, size=size)]))
+        criteria.append(WeightedSum(n, labels, [Term(block._design.criterion, own, size=size)]))
     return Choices(variables, labels, sizes, criteria)
 
 

@@ -11,7 +11,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr.numvalue import NumericValue, is_potentially_variable
 
 from pyomo_mesp.criteria.stored import upgraded
-from pyomo_mesp.criteria.sums.criterion import Sum, with_slacks
+from pyomo_mesp.criteria.sums.criterion import WeightedSum, with_slacks
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.sizes import Sizes, checked_sizes
@@ -97,7 +97,7 @@ class Design:
         whole = self.criterion
         if (term := whole.terms[k]).criterion is whole:
             return whole
-        return Sum(whole.n, whole.labels, [term], 0.0 if k else whole.constant)
+        return WeightedSum(whole.n, whole.labels, [term], 0.0 if k else whole.constant)
 
 
 def _is_active(block: Any) -> bool:

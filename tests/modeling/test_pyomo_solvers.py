@@ -1,16 +1,14 @@
 """The third-party continuous solvers, and Pyomo's own solvers on an EntropyBlock."""
 
-import os
 import signal
 import sys
 import time
-from importlib.util import find_spec
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.pynumero.asl import AmplInterface
-from reference import APPENDIX, brute_force, ldet, random_covariance
+from reference import APPENDIX, brute_force, ldet, needs_asl, needs_ipopt, random_covariance
 
 from pyomo_mesp import EntropyBlock, InvalidInputError, LinxGreyBox, SolverUnavailableError
 from pyomo_mesp.bounding import registry
@@ -24,12 +22,6 @@ from pyomo_mesp.solvers import newton, slsqp, trust_constr
 from pyomo_mesp.solvers.base import run
 from pyomo_mesp.solvers.nlp import NLP
 
-OPTIONAL = "CI" not in os.environ
-needs_ipopt = pytest.mark.skipif(OPTIONAL and not find_spec("cyipopt"), reason="needs cyipopt")
-needs_asl = pytest.mark.skipif(
-    OPTIONAL and not (find_spec("cyipopt") and AmplInterface.available()),
-    reason="needs cyipopt and PyNumero's ASL library: run .ci/build-asl",
-)
 N, S, INF = 8, 3, np.inf
 C, W = random_covariance(N, 1), np.arange(8.0)
 

@@ -1,6 +1,6 @@
-"""Programs written against release 0.1.0 keep working, and what they stored still opens.
+"""Programs written against a release keep working, and what they stored still opens.
 
-That release wrote the fixtures, through ``release.py``. Its checkpoints have a file of their own.
+Each release wrote its fixtures, through ``release_fixtures.py``.
 """
 
 import json
@@ -12,16 +12,21 @@ import release_fixtures as release
 
 import pyomo_mesp as mesp
 
-FOLDER = Path(__file__).parents[1] / "data" / "release-0.1.0"
+DATA = Path(__file__).parents[1] / "data"
 
 
-def then(name):
-    return json.loads((FOLDER / f"{name}.json").read_text())
+@pytest.fixture(params=["3265bfa", "5267944"])
+def folder(request):
+    return DATA / f"release-{request.param}"
 
 
-def test_every_call_is_still_valid():
+def then(folder, name):
+    return json.loads((folder / f"{name}.json").read_text())
+
+
+def test_every_call_is_still_valid(folder):
     now = release.signatures()
-    for name, old in then("signatures").items():
+    for name, old in then(folder, "signatures").items():
         assert name in now
         if old is None:
             continue
@@ -33,8 +38,8 @@ def test_every_call_is_still_valid():
         assert all(p[2] is not None or "VAR" in p[1] for p in by_name.values()), name
 
 
-def test_every_command_line_is_still_valid():
-    now, old = release.flags(), then("flags")
+def test_every_command_line_is_still_valid(folder):
+    now, old = release.flags(), then(folder, "flags")
     for flag, (words, _, choices) in old.items():
         assert now[flag][0] == words, flag
         assert not now[flag][2] or (choices and set(choices) <= set(now[flag][2])), flag
@@ -58,12 +63,12 @@ def assert_extends(new, old, key=""):
         assert new == (pytest.approx(old, abs=1e-4) if isinstance(old, float) else old), key
 
 
-def test_json_results_keep_their_keys_and_meanings():
-    assert_extends(release.json_results(), then("json_results"))
+def test_json_results_keep_their_keys_and_meanings(folder):
+    assert_extends(release.json_results(), then(folder, "json_results"))
 
 
-def test_pickles_load_and_work():
-    stored = pickle.loads((FOLDER / "objects.pickle").read_bytes())
+def test_pickles_load_and_work(folder):
+    stored = pickle.loads((folder / "objects.pickle").read_bytes())
     problem, (solution, _) = stored["problem"], stored["results"][0]
     assert (problem.A == release.problem().A).all() and problem.b.tolist() == [1, 0]
     assert solution.certified and mesp.solve(problem).selected == solution.selected

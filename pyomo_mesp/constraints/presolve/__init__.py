@@ -20,7 +20,7 @@ from pyomo_mesp.constraints.presolve import (
     scaling,
 )
 from pyomo_mesp.constraints.presolve.substitution import Substitution, substitute
-from pyomo_mesp.constraints.program import Program
+from pyomo_mesp.constraints.program import SOLVED, Program
 from pyomo_mesp.constraints.propagation import Infeasible
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits
@@ -68,7 +68,7 @@ class Presolved:
         for substitution in reversed(self.substitutions):
             substitution.restore(z)
             z = self._tidy(z)
-        return z
+        return _snapped(self.source, z) if self.substitutions else z
 
     def _tidy(self, z: Array) -> Array:
         source = self.source
@@ -80,6 +80,22 @@ class Presolved:
         """``Program.blame`` of a restored point."""
         source = self.source
         return source.blame(z, np.where(source.free & ~source.integer, self.units, 0.0))
+
+
+def _snapped(source: Program, z: Array) -> Array:
+    """The point with dust removed from variables that the integers hold to a limit, such as zero.
+
+    One that an equality defines has the rounding of that row's terms, which may be far larger.
+    """
+    soft, (row, column, value) = source.free & ~source.integer, source.entries
+    alone = soft[column] & (source.total(soft[column]) == 1)[row] & ~source.equal[row]
+    others = source.total(np.where(soft[column], 0.0, value * z[column]))
+    row, column, value = source.entries.where(alone)
+    limit = (source.b - others)[row] / value
+    over = (z[column] - limit) * np.sign(value)
+    dust = (over > 0) & (over <= SOLVED * np.abs(z[soft]).max(initial=0.0))
+    z[column[dust]] = limit[dust]
+    return np.clip(z, source.lower, source.upper) + 0.0
 
 
 def presolve(source: Program, limits: Limits, strengthen: bool = False) -> Presolved | None:

@@ -9,7 +9,7 @@ from pyomo_mesp import options
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.criteria.entropy.criterion import Entropy, LeftOut
 from pyomo_mesp.criteria.information.targets import NUGGET, AboutTargets
-from pyomo_mesp.criteria.sums.criterion import Sum
+from pyomo_mesp.criteria.sums.criterion import WeightedSum
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.criterion import Criterion, Term
 
@@ -30,7 +30,7 @@ def information(covariance: Any, targets: Any = None) -> Criterion:
     return AboutTargets(covariance, aimed)
 
 
-class AboutTheRest(Sum):
+class AboutTheRest(WeightedSum):
     """The entropy of the chosen, plus that of the unchosen, less that of all."""
 
     def __init__(self, covariance: Covariance) -> None:

@@ -15,7 +15,7 @@ from pyomo_mesp.covariances.factorization import cholesky, invert, schur
 from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.criteria.entropy.twins import twins_of
 from pyomo_mesp.criteria.minors import minor_scorer, unfixed
-from pyomo_mesp.criteria.sums.criterion import Sum
+from pyomo_mesp.criteria.sums.criterion import WeightedSum
 from pyomo_mesp.errors import DomainError, InvalidInputError
 from pyomo_mesp.problem.criterion import FREE, Criterion, Scorer, State, Term
 from pyomo_mesp.problem.gains import Steps, Swaps
@@ -133,7 +133,7 @@ class AboutTargets(Criterion):
         own, given = (
             Entropy(Covariance.unchecked(M, 1e-11 * C.diagonal())) for M in (C, self.above)
         )
-        return Sum(self.n, self.labels, (Term(own, every), Term(given, every, -1.0)))
+        return WeightedSum(self.n, self.labels, (Term(own, every), Term(given, every, -1.0)))
 
     def adding(self, most: int) -> Steps:
         return self._steering.adding(most)

@@ -19,7 +19,7 @@ from pyomo_mesp.rounding import EPS
 _COUNTING = "ddfact", "augmented", "augmented-comp"
 
 
-class Sum(Criterion):
+class WeightedSum(Criterion):
     """``constant`` plus the ``parts``, whose weights are not negative.
 
     A part may be a sum itself. ``terms`` lists the innermost criteria, and ``live`` those that
@@ -73,7 +73,7 @@ class Sum(Criterion):
             else:
                 terms.append(Term(term.criterion, term.variables[:0], 0.0, 0))
         n = int(places[-1]) + 1
-        return Sum(n, list(range(n)), terms), total + 4 * EPS * abs(total)
+        return WeightedSum(n, list(range(n)), terms), total + 4 * EPS * abs(total)
 
     def scorer(self, state: State, left_out: bool, side: float) -> Scorer:
         places, parts = np.cumsum(state == FREE) - 1, []
@@ -149,7 +149,7 @@ def _is_live(term: Term) -> bool:
 
 
 def _innermost(part: Term) -> Iterator[Term]:
-    if not isinstance(part.criterion, Sum):
+    if not isinstance(part.criterion, WeightedSum):
         yield part
         return
     for criterion, variables, weight, size in part.criterion.terms:
@@ -161,7 +161,9 @@ def weighted(criteria: Sequence[Criterion], weights: Sequence[float]) -> Criteri
     """The weighted total of criteria of the same variables."""
     first, whole = criteria[0], np.arange(criteria[0].n)
     pairs = zip(criteria, weights, strict=True)
-    return Sum(first.n, first.labels, [Term(own, whole, float(weight)) for own, weight in pairs])
+    return WeightedSum(
+        first.n, first.labels, [Term(own, whole, float(weight)) for own, weight in pairs]
+    )
 
 
 def with_slacks(criterion: Criterion, sizes: Sizes) -> Criterion:
@@ -169,4 +171,4 @@ def with_slacks(criterion: Criterion, sizes: Sizes) -> Criterion:
     if sizes.fixed is not None:
         return criterion
     n = criterion.n + sizes.most - sizes.least
-    return Sum(n, criterion.labels, [Term(criterion, np.arange(criterion.n))])
+    return WeightedSum(n, criterion.labels, [Term(criterion, np.arange(criterion.n))])

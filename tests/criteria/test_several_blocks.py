@@ -1,4 +1,4 @@
-"""Every criterion against brute force: optima, bounds, cuts, fixing, and the compiled search."""
+"""Models with several blocks against brute force: optima, bounds, fixing and the sweep."""
 
 import pickle
 
@@ -12,8 +12,14 @@ from pyomo_mesp.runtime import load
 from pyomo_mesp.search import race
 
 KERNELS = True
-# Those whose objective is a sum of entropies and nothing else.
-PLAIN = ["unchosen", "targets", "design", "prior", "free", "range", "free-information"]
+
+
+@pytest.fixture(autouse=True)
+def branching(request, monkeypatch):
+    """With an odd seed, enumeration may join in."""
+    if request.node.callspec.params.get("seed", 0) % 2 == 0:
+        monkeypatch.setattr("pyomo_mesp.search.brute_force.BruteForce.turn", lambda own: False)
+        monkeypatch.setattr("pyomo_mesp.search.nodes.tiny.is_tiny", lambda region: False)
 
 
 def sign(model):
@@ -59,19 +65,6 @@ def test_bounds_and_cuts(kind, seed):
             continue
         assert found.certified and sign(model) * found.value >= values.max(), relaxation
         assert found.labels == labels and len(found.x) == len(labels)
-        if kind in PLAIN:
-            assert (found.cut.constant + X @ found.cut.slope >= values).all(), relaxation
-
-
-@pytest.mark.parametrize("kind", ["unchosen", "targets", "design", "pollutants"])
-def test_scalings_and_solvers_agree(kind):
-    model = criterion_model(kind, 1)[0]
-    found = [bound(model, "linx", k) for k in ("none", "ordinary", "generalized", "double")]
-    assert np.diff([k.value for k in found]).max() < 1e-3
-    for own in found[2:]:
-        assert bound(model, "linx", own.scale).value == pytest.approx(own.value, abs=1e-2)
-    other = bound(model, "linx", found[2].scale, solver="slsqp")
-    assert other.value == pytest.approx(found[2].value, abs=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -86,10 +79,10 @@ def test_fixing_keeps_every_optimum(kind, seed, monkeypatch):
     assert sign(model) * solve(model).value == pytest.approx(values.max(), abs=2e-6)
 
 
-@pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize("kind", [kind for kind in CRITERIA if kind != "targets"])
+@pytest.mark.parametrize("seed", [0, 2])
+@pytest.mark.parametrize("kind", CRITERIA)
 def test_the_sweep_alone(kind, seed, monkeypatch):
-    model, labels, X, values = criterion_model(kind, 2 * seed)
+    model, labels, X, values = criterion_model(kind, seed)
     finisher, calls = load(race.FINISHERS[1]), []
     for name, value in (("FINISHERS", race.FINISHERS[1:]), ("_OPENING", np.inf), ("_TINY", 0)):
         monkeypatch.setattr(race, name, value)
@@ -135,3 +128,14 @@ def test_evaluate(kind):
             assert sign(model) * found.value == pytest.approx(value) and not found.broken
         else:
             assert found.broken or "singular" in found.message
+
+
+@pytest.mark.parametrize("kind", ["unchosen", "targets", "design", "pollutants"])
+def test_scalings_and_solvers_agree(kind):
+    model = criterion_model(kind, 1)[0]
+    found = [bound(model, "linx", k) for k in ("none", "ordinary", "generalized", "double")]
+    assert np.diff([k.value for k in found]).max() < 1e-3
+    for own in found[2:]:
+        assert bound(model, "linx", own.scale).value == pytest.approx(own.value, abs=1e-2)
+    other = bound(model, "linx", found[2].scale, solver="slsqp")
+    assert other.value == pytest.approx(found[2].value, abs=1e-3)

@@ -1,0 +1,300 @@
+"""Every registered criterion, and a toy one, through every solver, bound and command.
+
+The answers come from brute force, in ``conformance.py``.
+"""
+
+import json
+import pickle
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+import toy
+from conformance import FORMS, KINDS, SHAPES, SIZES, N, S, X, block, command_line, model, values
+from reference import derivative, needs_asl
+
+from pyomo_mesp import InvalidInputError, bound, evaluate, fix_variables, heuristic, solve, sweep
+from pyomo_mesp.bounding.registry import METHODS, build
+from pyomo_mesp.cli import main
+from pyomo_mesp.criteria.registry import CRITERIA, Entry
+from pyomo_mesp.runtime import load
+from pyomo_mesp.search import brute_force, race
+from pyomo_mesp.solvers.base import SOLVERS
+
+KERNELS = True
+pytestmark = pytest.mark.parametrize("name", KINDS)
+every_shape = pytest.mark.parametrize("shape", SHAPES)
+
+
+@pytest.fixture(autouse=True)
+def registered(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyomo_mesp.toy", toy)
+    monkeypatch.setitem(CRITERIA, "toy", Entry("toy:Coverage", "toy:CoverageBlock"))
+    assert CRITERIA.keys() == FORMS.keys()
+
+
+@pytest.fixture
+def branching(monkeypatch):
+    """No subsets are listed, so the bounds must do the work."""
+    monkeypatch.setattr("pyomo_mesp.search.nodes.tiny.is_tiny", lambda region: False)
+    monkeypatch.setattr(brute_force.BruteForce, "turn", lambda own: False)
+
+
+def row(selected):
+    return int(sum(2 ** (N - 1 - i) for i in selected))
+
+
+def sign(m):
+    return 1 if m.goal.sense == pyo.maximize else -1
+
+
+def assert_optimal(found, m, worth):
+    assert found.status == "optimal" and found.certified
+    assert sign(m) * found.value == pytest.approx(worth.max(), abs=2e-6)
+    assert worth[row(found.selected)] == pytest.approx(sign(m) * found.value, abs=1e-8)
+    assert sign(m) * found.bound >= worth.max() - 1e-9
+
+
+def criterion(name):
+    m = pyo.ConcreteModel()
+    m.a = block(name, s=S)
+    return m.a._design.criterion
+
+
+def test_values_lie_between_the_floor_and_the_ceiling(name):
+    own, truth = criterion(name), values(name)
+    assert [own.value(x.nonzero()[0]) for x in X] == pytest.approx(truth, abs=1e-9)
+    low, high = (cut.constant + X @ cut.slope for cut in (own.floor(), own.ceiling()))
+    assert ((low <= truth + 1e-12) | (truth == -np.inf)).all() and (truth <= high).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_fixing_variables_and_scoring(name, seed):
+    own, state = criterion(name), np.random.default_rng(seed).choice([-1, -1, 0, 1], N).astype("i1")
+    agree = ((state == X) | (state < 0)).all(axis=1)
+    rest, truth = X[agree][:, state < 0], values(name)[agree]
+    finite, (left, constant) = truth > -np.inf, own.given(state)
+    assert not (own.is_singular(state) and finite.any())
+    reduced = np.array([constant + left.value(x.nonzero()[0]) for x in rest])
+    assert reduced[finite] == pytest.approx(truth[finite], abs=1e-7)
+    for left_out in (False, True):
+        picks = np.where(rest != left_out, np.arange(rest.shape[1]), -1).astype(np.int32, "C")
+        low, high = (own.scorer(state, left_out, side)(picks) for side in (-1.0, 1.0))
+        assert (low <= truth + 1e-12).all() and (truth <= high + 1e-12).all()
+        assert (high[finite] - low[finite] < 1e-6).all()
+
+
+def test_gains_follow_their_moves(name):
+    own, truth, members = criterion(name), values(name), [0, 3, 6, 1, 8]
+    adding, dropping = own.adding(5), own.dropping(2)
+    for i in members:
+        adding.take(i)
+    for i in (2, 4):
+        dropping.take(i)
+    for steps, subset, others in (
+        (adding, members, [2, 4]),
+        (dropping, [0, 1, 3, 5, 6, 7, 8], [0, 7]),
+    ):
+        gains = [truth[row({*subset} ^ {i})] - truth[row(subset)] for i in others]
+        assert steps.gains()[others] == pytest.approx(gains, abs=1e-6)
+    swaps = own.swapping(np.array(members))
+    for p, j in ((1, 4), (0, 3), (4, 2)):
+        now, flips, ratio = truth[row(members)], swaps.flips(), swaps.ratios()[p, j]
+        assert swaps.value == pytest.approx(now, abs=1e-6)
+        changes = [truth[row({*members} ^ {i})] - now for i in range(N)]
+        assert flips == pytest.approx(np.exp(changes), rel=1e-6, abs=1e-6)
+        blocks, members[p] = swaps.interactions(np.array([p]), np.array([j])), j
+        assert np.log(ratio) == pytest.approx(truth[row(members)] - now, abs=1e-6)
+        if blocks:
+            assert sum(w * np.log(np.linalg.det(G)) for G, w in blocks) == pytest.approx(
+                np.log(ratio)
+            )
+        swaps.swap(p, j)
+
+
+def test_twins_are_interchangeable(name):
+    keys = criterion(name).twins(np.ones(N, bool))
+    for i, j in np.argwhere(np.triu(keys == keys[:, None], 1)):
+        order = np.arange(N)
+        order[[i, j]] = j, i
+        assert values(name)[[row(x.nonzero()[0]) for x in X[:, order]]] == pytest.approx(
+            values(name)
+        )
+    assert len(keys) == N
+
+
+@pytest.mark.parametrize("relaxation", ["linx", "natural"])
+def test_derivatives(name, relaxation):
+    own, rng = build(relaxation, criterion(name), S), np.random.default_rng(0)
+    x, psi = rng.uniform(0.2, 0.8, N), 0.1 * rng.normal(size=own.width)
+    point = own.at(x, psi)
+    assert point.gradient == pytest.approx(derivative(lambda z: own.at(z, psi).value, x), abs=1e-5)
+    hessian = derivative(lambda z: own.at(z, psi).gradient, x)
+    assert point.hessian() == pytest.approx(hessian, abs=1e-4)
+    slope = derivative(lambda other: own.at(x, other).value, psi)
+    assert point.scale_gradient() == pytest.approx(slope, abs=1e-5)
+    assert np.linalg.eigvalsh(point.hessian()).max() < 1e-9
+
+
+@every_shape
+def test_the_tree(name, shape, branching, monkeypatch):
+    monkeypatch.setattr(race, "FINISHERS", ())
+    m, worth = model(name, shape)
+    assert_optimal(solve(m, heuristics=False), m, worth)
+
+
+@every_shape
+def test_enumeration(name, shape, monkeypatch):
+    monkeypatch.setattr(brute_force, "_HEAD_START", 0.0)
+    monkeypatch.setattr(race.Race, "open", lambda *_: None)
+    monkeypatch.setattr("pyomo_mesp.search.tree.Tree.step", None)
+    m, worth = model(name, shape)
+    assert_optimal(solve(m, heuristics=False), m, worth)
+
+
+@pytest.mark.parametrize("shape", ["rules", "free", "worst"])
+def test_the_finishers_from_the_worst_start(name, shape, branching, monkeypatch):
+    for setting, value in (("_OPENING", np.inf), ("_TINY", 0)):
+        monkeypatch.setattr(race, setting, value)
+    for finisher in race.FINISHERS:
+        monkeypatch.setattr(load(finisher), "opens", True)
+    m, worth = model(name, shape)
+    start = X[np.where(worth > -np.inf, worth, np.inf).argmin()].nonzero()[0]
+    assert_optimal(solve(m, heuristics=False, start=start), m, worth)
+
+
+@every_shape
+def test_the_heuristic_and_evaluate(name, shape):
+    m, worth = model(name, shape)
+    found = heuristic(m)
+    assert worth[row(found.selected)] == pytest.approx(sign(m) * found.value)
+    assert shape == "cap" or sign(m) * found.value == pytest.approx(worth.max())
+    for k in (*np.random.default_rng(0).integers(len(X), size=5), *np.argsort(worth)[-2:]):
+        judged = evaluate(m, X[k].nonzero()[0])
+        assert judged.feasible == (worth[k] > -np.inf)
+        assert judged.entropy == pytest.approx(values(name)[k]) or shape in ("worst", "sum")
+        if judged.feasible:
+            assert sign(m) * judged.value == pytest.approx(worth[k]) and not judged.broken
+        else:
+            assert judged.broken or "singular" in judged.message
+
+
+@pytest.mark.parametrize("shape", ["rules", "free", "floor", "worst"])
+def test_each_bound_that_applies(name, shape):
+    (m, worth), applied = model(name, shape), 0
+    for relaxation in (None, *METHODS, "best", ["linx", "natural"]):
+        try:
+            found = bound(m, relaxation, max_iter=12)
+        except InvalidInputError as error:
+            assert "fixed size" in str(error)
+            continue
+        assert found.certified and sign(m) * found.value >= worth.max(), relaxation
+        assert found.labels == list(range(N)) and len(found.x) == N
+        if shape == "rules":
+            assert (found.cut.constant + X @ found.cut.slope >= values(name))[SIZES == S].all()
+        applied += 1
+    assert applied >= 6
+
+
+@pytest.mark.parametrize("shape", ["rules", "free", "worst"])
+def test_each_solver(name, shape):
+    m, worth = model(name, shape)
+    held = bound(m, max_iter=20).scale
+    built_in = bound(m, None, held)
+    for solver in SOLVERS:
+        found = bound(m, None, held, solver=solver, method="resolve", tol=1e-4)
+        assert found.value == pytest.approx(built_in.value, abs=1e-3), solver
+    for relaxation in (None, ["linx", "natural"]):
+        assert bound(m, relaxation, solver="cyipopt", max_iter=3).value >= worth.max()
+
+
+@needs_asl
+def test_pyomos_own_solver_on_the_grey_boxes(name):
+    m, worth = model(name, "rules")
+    boxes = [box.get_external_model() for box, _ in m.a._boxes()]
+    held, ipopt = np.concatenate([box.scale for box in boxes]), pyo.SolverFactory("cyipopt")
+    expected = bound(m, None, held).value
+    assert bound(m, None, held, solver=ipopt).value == pytest.approx(expected, abs=1e-4)
+    pyo.TransformationFactory("core.relax_integer_vars").apply_to(m)
+    ipopt.solve(m)
+    assert pyo.value(m.goal) == pytest.approx(expected, abs=1e-4)
+    for box in boxes:
+        box.set_input_values(X[worth.argmax()])
+    assert sum(box.evaluate_outputs()[0] for box in boxes) == pytest.approx(worth.max(), abs=1e-6)
+
+
+@pytest.mark.parametrize("shape", ["rules", "free", "floor", "worst"])
+def test_fixing_keeps_every_optimum(name, shape, monkeypatch):
+    monkeypatch.setattr("pyomo_mesp.cluster.bound.ClusterBound.pays", lambda *_: True)
+    m, worth = model(name, shape)
+    best = X[worth >= worth.max() - 1e-9]
+    for probing in (False, True):
+        fixed = fix_variables(m, probing=probing, incumbent=sign(m) * worth.max())
+        assert best[:, fixed.ones].all() and not best[:, fixed.zeros].any()
+    fixed.apply(m)
+    assert_optimal(solve(m), m, worth)
+
+
+@pytest.mark.parametrize("shape", ["rules", "floor", "worst"])
+def test_a_pickled_clone_is_solved_in_place(name, shape):
+    m, worth = model(name, shape)
+    m = pickle.loads(pickle.dumps(m.clone()))
+    pyo.assert_optimal_termination(pyo.SolverFactory("mesp").solve(m))
+    assert sign(m) * pyo.value(m.goal) == pytest.approx(worth.max(), abs=2e-6)
+    assert all(own.slack() > -1e-7 for own in m.component_data_objects(pyo.Constraint))
+
+
+@pytest.mark.parametrize("shape", ["plain", "worst"])
+def test_a_search_resumes_from_its_checkpoint(name, shape, tmp_path, branching, monkeypatch):
+    monkeypatch.setattr(race, "FINISHERS", ())
+    for _ in range(200):
+        m, worth = model(name, shape)
+        found = solve(m, checkpoint=tmp_path / "run", node_limit=4, heuristics=False)
+        assert found.bound >= worth.max() - 1e-9
+        if found.status == "optimal":
+            break
+    assert_optimal(found, m, worth)
+    other = next(key for key in KINDS if key != name)
+    with pytest.raises(InvalidInputError, match="another problem"):
+        solve(model(other, shape)[0], checkpoint=tmp_path / "run")
+
+
+def test_workers(name, branching, monkeypatch):
+    """A sweep's tasks always go to the other process, however small they are."""
+    monkeypatch.setattr(race, "FINISHERS", ())
+    m, worth = model(name, "worst")
+    with ThreadPoolExecutor(2) as pool:
+        assert_optimal(solve(m, heuristics=False, executor=pool), m, worth)
+    table = sweep(model(name, "plain")[0], [3, 5], exact=True, workers=2)
+    assert table["value"].tolist() == pytest.approx(
+        [values(name)[s == SIZES].max() for s in (3, 5)]
+    )
+
+
+def test_a_deactivated_owner_takes_its_size_with_it(name):
+    m = pyo.ConcreteModel()
+    m.a = block("entropy", s=3)
+    m.b = block(name, x=m.a.x)
+    assert solve(m).entropy == pytest.approx((values(name) + values("entropy"))[SIZES == 3].max())
+    m.a.deactivate()
+    assert solve(m).value == pytest.approx(values(name).max()) and m.b.s == (0, N)
+
+
+def test_the_command(name, tmp_path, capsys):
+    def run(*words):
+        assert main([*words, *command_line(name, tmp_path), "--json"]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    truth, allowed = values(name), X[:, 2] == 0
+    best = truth[allowed & (SIZES == S)].max()
+    assert run("solve", "--exclude=2", "-s", "4")["value"] == pytest.approx(best)
+    assert run("solve", "--exclude=2", "-s", "any")["value"] == pytest.approx(truth[allowed].max())
+    assert (
+        run("bound", "--exclude=2", "-s", "4", "--solver", "cyipopt", "--max-iter", "3")["value"]
+        >= best
+    )
+    assert 2 in run("fix", "--exclude=2", "-s", "4")["zeros"]
+    assert run("sweep", "--exclude=2", "-s", "4")[0]["bound"] >= best
+    assert run("evaluate", "--selected=0,3,6,8")["value"] == pytest.approx(truth[row([0, 3, 6, 8])])

@@ -1,0 +1,84 @@
+"""The models of each block, and their checkpoints of format 2, that commit 5267944 stored."""
+
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import stored
+from release_fixtures import output
+
+from pyomo_mesp import InvalidInputError, bound, solve
+from pyomo_mesp.api.problem import open_target
+from pyomo_mesp.criteria.stored import digested
+
+FOLDER = Path(__file__).parents[1] / "data" / "release-5267944"
+SOUND = [kind for kind in stored.KINDS if kind != "years"]
+
+
+@pytest.fixture
+def pickled():
+    return pickle.loads((FOLDER / "blocks.pickle").read_bytes())
+
+
+def header(path):
+    with np.load(path) as arrays:
+        return json.loads(arrays["header"].tobytes())
+
+
+@pytest.mark.parametrize("kind", SOUND)
+def test_a_pickled_model_has_the_same_values(kind, pickled):
+    model, value, boxes = pickled[kind]
+    found = solve(pickle.loads(pickle.dumps(model.clone())))
+    assert found.value == pytest.approx(value, abs=2e-6) == solve(stored.blocks(kind)).value
+    assert bound(model, max_iter=5).value >= found.value
+    for box, then in boxes:
+        box.set_scale(box.scale)
+        assert output(box) == pytest.approx(then, abs=1e-6) or kind == "twice"
+
+
+def test_a_pickled_abstract_model(pickled):
+    model = pickled["abstract"].create_instance()
+    assert solve(model).value == pytest.approx(solve(stored.abstract().create_instance()).value)
+
+
+def test_a_pickled_design_that_lost_its_digits_says_so(pickled):
+    with pytest.raises(InvalidInputError, match="Build the block again"):
+        solve(pickled["years"][0])
+
+
+@pytest.mark.parametrize("kind", SOUND)
+def test_a_checkpoint_resumes(kind, pickled, tmp_path):
+    """Its digest has the last bits of computed matrices, so it takes the pickled model."""
+    model, value, _ = pickled[kind]
+    path = shutil.copy(FOLDER / f"checkpoint-{kind}.npz", tmp_path / "run")
+    before, paused = header(path), solve(model, checkpoint=path, node_limit=0, heuristics=False)
+    assert (before["version"], header(path)["version"]) == (2, 3)
+    assert paused.nodes == before["nodes"] > 0 and paused.certified == (kind != "twice")
+    found = solve(model, checkpoint=path)
+    assert found.status == "optimal" and found.certified
+    assert found.value == pytest.approx(value, abs=2e-6)
+
+
+@pytest.mark.parametrize("kind", SOUND)
+def test_a_model_built_today_is_digested_as_it_was(kind, pickled):
+    def arrays(model):
+        instance = open_target(model)[0]
+        return digested([k.criterion for k in instance.measures], instance.shares, instance.s, ())
+
+    (then, sound), (now, still) = arrays(pickled[kind][0]), arrays(stored.blocks(kind))
+    assert sound == still == (kind != "twice")
+    for old, new in zip(then, now, strict=True):
+        assert new == pytest.approx(old, abs=1e-12)
+
+
+def test_a_proof_on_inexact_values_is_made_again(tmp_path, monkeypatch):
+    path, model = (
+        shutil.copy(FOLDER / "checkpoint-years.npz", tmp_path / "run"),
+        stored.blocks("years"),
+    )
+    monkeypatch.setattr("pyomo_mesp.search.checkpoint._digest", lambda *_: header(path)["problem"])
+    found = solve(model, checkpoint=path)
+    assert found.status == "optimal" and found.value == pytest.approx(solve(model).value, abs=1e-9)
