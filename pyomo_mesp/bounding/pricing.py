@@ -30,7 +30,7 @@ _RESCALINGS, _EDGE = 6, 1e-3
 _MOST_ROWS = 2000
 
 
-def priced(instance: Instance, limits: Limits) -> Instance:
+def priced(instance: Instance, limits: Limits, hasty: bool = False) -> Instance:
     """The same problem with good shares, and with the cuts that they rest on as rows."""
     count = len(instance.program.measured)
     if count < 2 or (master := prepare(instance, limits)) is None or not master.objective.tied:
@@ -41,7 +41,9 @@ def priced(instance: Instance, limits: Limits) -> Instance:
     region, columns = master.region(rows), master.objective.columns
     x, cuts = cutting_planes.centre(region)[: region.n], list[Cut]()
     prices, lowest, active, share = np.zeros(count), np.inf, np.ones(0, bool), 0.5
-    for _ in range(_ROUNDS if (region.lower < region.upper)[: region.n].any() else 0):
+    for _ in range(
+        (2 if hasty else _ROUNDS) if (region.lower < region.upper)[: region.n].any() else 0
+    ):
         cuts += block_cuts(instance, np.full(region.n, FREE, np.int8), x)
         held = region.with_rows(*_rows(cuts, master.program.measured, region.size))
         top = maximise(held, flat_cut(region.n), limits)

@@ -60,6 +60,7 @@ class View:
         live: The columns of that which ``region`` has. The others are at ``values``.
         weight: The objective is this times the region's, unless there is a level.
         level: If it is finite, the region's last inequality holds the objective above it.
+        price: If that row is priced into the bounds, what they gain for each unit of the objective.
     """
 
     region: Region
@@ -68,16 +69,28 @@ class View:
     values: Array
     weight: float
     level: float | None
+    price: float = 0.0
 
     def target(self, objective: float) -> float:
         """The bound on the region that prunes, if one of this much on the objective does."""
-        return objective / self.weight if self.level is None else _SHORT
+        if self.level is None:
+            return objective / self.weight
+        return max(_SHORT + self.price * (objective - self.level), _SHORT) if self.price else _SHORT
 
     def bound(self, bound: Array | float) -> Array:
         """The bound on the objective, for the subsets that reach the level."""
         if self.level is None:
             return self.weight * np.asarray(bound)
-        return np.where(bound <= _SHORT, -np.inf, np.inf)
+        most = self.level + (bound - _SHORT) / self.price if self.price else np.inf
+        return np.where(bound <= _SHORT, -np.inf, most)
+
+    def priced(self, multipliers: Array) -> "View":
+        """The view for bounds in which the rows with other variables have these multipliers."""
+        region = self.region
+        if self.level in (None, -np.inf) or not region.A[-1, region.n :].any():
+            return self
+        price = np.ldexp(multipliers[len(region.b) - 1], _level_exponent(self.stated))
+        return replace(self, price=max(float(price), 0.0))
 
     def lift(self, z: Array) -> Array:
         whole = self.values.copy()
@@ -183,10 +196,14 @@ def cut_rows(
     return A, b - _SHORT + 1e-12 * np.abs(b)
 
 
+def _level_exponent(region: Region) -> np.ndarray:
+    return unit_exponent(np.abs(region.gain).max() or 1.0)
+
+
 def _above(region: Region, level: float) -> Region:
     if level == -np.inf:
         return region
-    power = unit_exponent(np.abs(region.gain).max() or 1.0)
+    power = _level_exponent(region)
     side = region.offset - level + 1e-15 * (abs(region.offset) + abs(level))
     return region.with_rows(np.ldexp(-region.gain, power)[None], np.ldexp([side], power))
 

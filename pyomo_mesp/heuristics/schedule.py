@@ -15,6 +15,8 @@ _SMALL_PROGRAM = 5000
 _SEARCH_EVERY, _SHAKE_AFTER = 128, 4
 # Idle steps that end a tabu search at a node.
 _PATIENCE = 30
+# The same before a tree that is not expected to last.
+_HASTY = 8
 # For each unit of effort, the idle generations that end breeding. So many walks that find the
 # incumbent again end it sooner, as the landscape is then a simple one.
 _GENERATIONS, _REPEATS = 10, 4
@@ -31,16 +33,18 @@ class Schedule:
         self._improved, self._next_shake = 0, done + _pause(done)
         self._tried: set[bytes] = set()
 
-    def before_tree(self, ceiling: float, effort: int, nodes: float) -> bool:
+    def before_tree(self, ceiling: float, effort: int, nodes: float, hasty: bool) -> bool:
         """Greedy starts and HiGHS's; with ``effort``, a rounded relaxation and so many restarts.
 
         False if HiGHS, which gets at most ``nodes``, says that there is no subset.
         """
-        heuristics, patience = self.heuristics, self._patience
+        heuristics, patience = self.heuristics, _HASTY if hasty else self._patience
         master, limits, hopeful = heuristics.master, heuristics.limits, True
         heuristics.begin(patience)
         entries, none = len(master.presolved.program.entries.row), heuristics.incumbent.best is None
-        if none or (entries <= _SMALL_PROGRAM and master.program.integer[master.n :].any()):
+        if none or (
+            not hasty and entries <= _SMALL_PROGRAM and master.program.integer[master.n :].any()
+        ):
             hopeful = self.ask_highs(min(_FIRST if none else _ANOTHER, nodes))
         if not (effort and hopeful) or limits.expired:
             return hopeful

@@ -58,7 +58,7 @@ class BruteForce:
         rooted = search.totals.nodes > self._nodes
         if rooted != self._rooted:
             self._rooted, self._state, self._counted = rooted, search.common_state(), False
-            self._count: float = count_subsets(master, self._state)
+            self._count: float = count_subsets(master.instance, self._state)
         elapsed = time.perf_counter() - self._began
         ahead = elapsed + (not rooted) * _ROOT * float((self._state == FREE).sum()) ** 3
         if self._count > MOST:

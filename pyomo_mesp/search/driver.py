@@ -23,6 +23,7 @@ from pyomo_mesp.results import Mask
 from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.search import root
 from pyomo_mesp.search.checkpoint import Checkpoint, Hint, Saved
+from pyomo_mesp.search.exact.enumeration import is_enumerable
 from pyomo_mesp.search.frontier import Frontier, Node, Search, SearchTotals
 from pyomo_mesp.search.parallel.distributor import Distributor
 from pyomo_mesp.search.parallel.workers import Workers
@@ -117,7 +118,9 @@ class Driver:
     def _plant(self, saved: Saved | None) -> tuple[Tree, Race, Node] | None:
         """The tree and its root, with the heuristics run. None if nothing is feasible."""
         settings, search, incumbent = self.settings, self.search, self.search.incumbent
-        master = self._master = prepare(priced(self.instance, self.limits), self.limits)
+        # Good shares and a good incumbent are worth little time if enumeration will soon end it.
+        hasty = not settings.first and is_enumerable(self.instance)
+        master = self._master = prepare(priced(self.instance, self.limits, hasty), self.limits)
         anew = SearchTotals(nodes=search.totals.nodes)
         ceiling = -np.inf if master is None else cutting_planes.first_bound(master, self.limits)
         if master is None or ceiling == -np.inf:
@@ -145,7 +148,7 @@ class Driver:
         if fresh and not settings.first:
             race.open(lambda: not self._stop())
         if settings.effort is not None and search.frontier and not (saved and incumbent.best):
-            hopeful = tree.schedule.before_tree(ceiling, settings.effort, self._inner_nodes)
+            hopeful = tree.schedule.before_tree(ceiling, settings.effort, self._inner_nodes, hasty)
             self._refute_unless(tree, hopeful)
         if fresh and (master.lazy or master.nonlinear) and search.frontier and self._go_on(tree):
             self._sharpen(tree.master, node)

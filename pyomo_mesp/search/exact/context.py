@@ -64,7 +64,7 @@ def extract(
     problem = residual(criterion, region, multipliers, more)
     if not np.isfinite(problem.offset):
         raise DomainError("the other variables are not bounded at these multipliers")
-    return Extract(problem, state, free, found.view, linx)
+    return Extract(problem, state, free, found.view.priced(multipliers), linx)
 
 
 def _other_rows(

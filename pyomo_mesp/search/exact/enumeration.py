@@ -11,9 +11,11 @@ from math import comb
 import numpy as np
 from scipy import sparse
 
+from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.linear import objective_rounding
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.problem.criterion import FREE, State
+from pyomo_mesp.problem.reduction import initial_state
 from pyomo_mesp.problem.region import FEASIBILITY
 from pyomo_mesp.results import Array, Indices, Mask, Small
 from pyomo_mesp.search.symmetry import twin_rows
@@ -31,20 +33,26 @@ _ONE_SIDED, _MOST_REJECTED, _SOLVED = 20, 4000, 20
 _GRID = 2.0**-40
 
 
-def free_sizes(master: Master, state: State) -> tuple[int, range]:
+def free_sizes(instance: Instance, state: State) -> tuple[int, range]:
     """How many labelled variables are free, and how many of them a subset may take."""
-    own, slacks = np.split(state, [len(master.instance.labels)])
-    free, most = int((own == FREE).sum()), master.instance.s - int((state == 1).sum())
+    own, slacks = np.split(state, [len(instance.labels)])
+    free, most = int((own == FREE).sum()), instance.s - int((state == 1).sum())
     return free, range(max(most - int((slacks == FREE).sum()), 0), min(most, free) + 1)
 
 
-def count_subsets(master: Master, state: State) -> int:
+def count_subsets(instance: Instance, state: State) -> int:
     """Those that agree with the state, whatever the rows. Any number above ``MOST`` is as good."""
-    (free, sizes), total = free_sizes(master, state), 0
+    (free, sizes), total = free_sizes(instance, state), 0
     for size in sizes:
         if (total := total + comb(free, min(size, free - size, 40))) > MOST:
             break
     return total
+
+
+def is_enumerable(instance: Instance) -> bool:
+    """Whether the subsets are few enough, even before any row or bound rules one out."""
+    state = initial_state(instance.criterion, instance.program.lower, instance.program.upper)
+    return count_subsets(instance, state) <= MOST
 
 
 class Enumeration:
@@ -60,7 +68,7 @@ class Enumeration:
 
     def __init__(self, master: Master, state: State, twins: list[Indices]) -> None:
         self.master, self.state, instance = master, state, master.instance
-        program, (count, sizes) = master.program, free_sizes(master, state)
+        program, (count, sizes) = master.program, free_sizes(instance, state)
         self.free = (state == FREE).nonzero()[0][:count]
         self.left_out = sizes.start + sizes.stop - 1 > count
         self.least = count - sizes.stop + 1 if self.left_out else sizes.start

@@ -60,9 +60,9 @@ def list_subsets(
     return count
 
 
-@kernel(f"f8({_SPARSE}, f8[::1], f8[::1], f8[::1], b1[::1], f8[::1], f8)")
+@kernel(f"f8({_SPARSE}, f8[::1], f8[::1], f8[::1], f8[::1], b1[::1], f8[::1], f8)")
 def _most_gained(
-    starts: Indices, column: Indices, weight: Array, room: Array,
+    starts: Indices, column: Indices, weight: Array, ample: Array, room: Array,
     lower: Array, upper: Array, whole: Mask, worth: Array, enough: float,
 ) -> float:  # fmt: skip
     """A bound on ``worth @ y``, by propagating the rows on y in place. It stops at ``enough``."""
@@ -79,6 +79,8 @@ def _most_gained(
             break
         moved = False
         for r in range(len(room)):
+            if room[r] >= ample[r]:
+                continue
             left, size = room[r], 0.0
             for u in range(index(starts[r]), index(starts[r + 1])):
                 k = index(column[u])
@@ -126,8 +128,12 @@ def bound_objectives(
     (count, width), rows, size = picks.shape, len(room), len(worth)
     out, rooms, gains = np.empty(count), np.empty((width + 1, rows)), np.zeros(width + 1)
     lower, upper, held, valid = np.empty(size), np.empty(size), np.empty(width, np.int32), 0
+    # With this much room, a row holds whatever y is.
+    ample = np.zeros(rows)
     for r in range(rows):
         rooms[0, r] = room[r]
+        for u in range(starts[r], starts[r + 1]):
+            ample[r] += weight[u] * box[int(weight[u] > 0.0), column[u]]
     for b in range(count):
         q = 0
         while q < width and picks[b, q] >= 0:
@@ -144,6 +150,6 @@ def bound_objectives(
         for k in range(values.shape[1]):
             lower[k], upper[k] = max(lower[k], values[0, k, b]), min(upper[k], values[1, k, b])
         out[b] = gains[q] + _most_gained(
-            starts, column, weight, rooms[q], lower, upper, whole, worth, target - gains[q]
+            starts, column, weight, ample, rooms[q], lower, upper, whole, worth, target - gains[q]
         )
     return out
