@@ -85,7 +85,10 @@ class Kernels:
                 self._load_or_start()
         except Exception as error:
             self._failed = True
-            warnings.warn(f"Searches will be slower: Numba failed ({error}).", RuntimeWarning, 2)
+            if not any(other._failed for other in _LOADERS.values() if other is not self):
+                warnings.warn(
+                    f"Searches will be slower: Numba failed ({error}).", RuntimeWarning, 2
+                )
         finally:
             self._lock.release()
         return self.ready

@@ -138,7 +138,7 @@ def test_moments(growth):
 
 def test_entries_are_dropped_rightly(problem, growth):
     tables, X = growth.tables, subsets(N, S)
-    used, worth = agreeing(tables, X), values(problem.reordered(growth.order), X)
+    used, worth = agreeing(tables, X), values(problem, X[:, np.argsort(growth.order)])
     assert (tables.ceilings() >= np.where(used, worth[:, None], -np.inf).max(axis=0)).all()
     assert (tables.ceilings() <= tables.bound + tables.values + 1e-9).all()
     A = np.vstack((np.ones(N), -np.ones(N), tables.problem.A.toarray()))

@@ -167,7 +167,7 @@ def test_objective_entropy_and_loading(m, weight, sense, use):
     m.named = pyo.Expression(expr=weight * block.entropy + 3 * m.y)
     m.goal = pyo.Objective(expr=m.named - 2 * block.x[1] + 7, sense=sense)
     block.x[0].fix(1)
-    entropy = block._design.covariance.entropy(np.array([0, 1, 3]))
+    entropy = block._design.criterion.value(np.array([0, 1, 3]))
     if use == "row":
         m.row = pyo.Constraint(expr=m.named >= -20)
     elif use == "bound":

@@ -181,6 +181,7 @@ def test_a_finisher_that_misses_part_of_the_model_loses_the_lead(monkeypatch):
     for j, y in model.y.items():
         model.open.add(sum(model.design.x[i] for i in range(j, 27, 6)) <= 1e4 * y)
         model.objective.expr -= 0.2 * (1 + j / 3) * y
+    monkeypatch.setattr(race.BruteForce, "turn", lambda own: False)
     races, turn = set(), race.Race.turn
     monkeypatch.setattr(race.Race, "turn", lambda own: (races.add(own), turn(own))[1])
     assert solve(model).status == "optimal"
