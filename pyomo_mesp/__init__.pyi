@@ -5,9 +5,11 @@ from .api.heuristic import heuristic as heuristic
 from .api.problem import Problem as Problem
 from .api.solve import solve as solve
 from .api.sweep import sweep as sweep
+from .covariances.low_rank import LowRank as LowRank
 from .errors import InvalidInputError as InvalidInputError
 from .errors import MESPError as MESPError
 from .errors import SolverUnavailableError as SolverUnavailableError
+from .io.coordinates import Kernel as Kernel
 from .io.coordinates import covariance_from_coordinates as covariance_from_coordinates
 from .io.covariance import read_covariance as read_covariance
 from .io.observations import covariance_from_observations as covariance_from_observations

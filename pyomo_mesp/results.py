@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -175,7 +176,8 @@ class Solution(_Report):
 
     Attributes:
         status: ``"optimal"``, ``"feasible"``, ``"infeasible"`` or ``"unknown"``.
-        selected: The chosen labels, in the covariance's order. Empty if none was found.
+        selected: The chosen labels, in the covariance's order and once for each repeat. Empty if
+            none was found.
         value: The objective at ``selected``; with no subset, -inf (+inf when minimising).
         bound: No feasible subset is better than this.
         gap: The absolute distance between ``value`` and ``bound``.
@@ -275,7 +277,7 @@ class Fixing(_Report):
     """Variables that take the same value in every optimal subset.
 
     Attributes:
-        ones: Labels that are in.
+        ones: Labels that are in, each as often as it is certain to be.
         zeros: Labels that are out.
         status: ``"optimal"`` if every variable is fixed, ``"infeasible"`` if no subset is
             feasible, else ``"feasible"`` or, with no incumbent, ``"unknown"``.
@@ -303,11 +305,11 @@ class Fixing(_Report):
         x: dict[Hashable, Any] = {(b.name, label): v for b, k in pairs for label, v in k.items()}
         if len(largest := max(own, key=len)) == len(set(map(id, x.values()))):
             x = largest
-        values = dict.fromkeys(self.ones, 1) | dict.fromkeys(self.zeros, 0)
+        values = dict(Counter(self.ones)) | dict.fromkeys(self.zeros, 0)
         if stray := [label for label in values if label not in x]:
             raise InvalidInputError(f"The model has no variable labelled {stray[0]!r}.")
         for label, value in values.items():
-            x[label].fix(value)
+            x[label].setlb(value) if 0 < value < (x[label].ub or 1) else x[label].fix(value)
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         return f"Fixed: {len(self.ones)} in, {len(self.zeros)} out", [

@@ -107,15 +107,19 @@ def _result(
     if real < n:
         cut = Cut(cut.constant + float(np.maximum(cut.slope[real:], 0.0).sum()), cut.slope[:real])
     note += f" {instance.caution}"
+    x, labels = found.z[:real], list(dict.fromkeys(instance.labels))
+    if len(labels) < real:
+        first = instance.first_copies()
+        x, cut = np.add.reduceat(x, first), Cut(cut.constant, np.maximum.reduceat(cut.slope, first))
     return Bound(
         value=instance.weight * found.bound,
         certified=not caveat,
         status=status,
-        x=found.z[:real],
+        x=x,
         scale=np.exp(found.psi),
         history=history,
         cut=cut,
-        labels=list(instance.labels),
+        labels=labels,
         relaxation="+".join(weights),
         weights=weights,
         sense=instance.sense,

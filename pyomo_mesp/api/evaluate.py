@@ -1,12 +1,14 @@
 """``evaluate``: how good a given subset is, which rules it breaks, and what each member adds."""
 
+from collections.abc import Iterator
 from typing import Any
-
-import numpy as np
 
 from pyomo_mesp.api.problem import members, open_target
 from pyomo_mesp.constraints.assessment import assess, contributions
+from pyomo_mesp.constraints.instance import runs
 from pyomo_mesp.results import Evaluation
+
+_REPEATED = "A label that is listed twice counts once: only a design can repeat a run."
 
 
 def evaluate(target: Any, selected: Any) -> Evaluation:
@@ -17,20 +19,23 @@ def evaluate(target: Any, selected: Any) -> Evaluation:
 
     Args:
         target: A ``Problem``, or a Pyomo model.
-        selected: The subset's labels, or a solution.
+        selected: The subset's labels, or a solution. In a design, a run counts as often as it is
+            listed.
     """
     instance = open_target(target)[0]
-    chosen = members("selected", selected, instance)
+    listed = getattr(selected, "selected", selected)
+    listed = list(listed) if isinstance(listed, Iterator) else listed
+    chosen = members("selected", listed, instance)
     found, labels = assess(instance, chosen), instance.labelled(chosen)
     return Evaluation(
         selected=labels,
         value=instance.weight * found.value,
         feasible=found.feasible,
-        entropy=sum(instance.values(np.flatnonzero(chosen))),
+        entropy=sum(instance.values(runs(chosen))),
         constraints=found.totals,
         broken=found.broken,
         contributions=dict(zip(labels, contributions(instance, chosen), strict=True)),
         extras=instance.extras(found.z),
         sense=instance.sense,
-        message=found.message,
+        message=" ".join(filter(None, (found.message, _REPEATED * (len(listed) > len(labels))))),
     )

@@ -60,7 +60,7 @@ def fix_variables(
 
 
 def _fix(instance: Instance, scaling: str, incumbent: Any, probing: bool, limits: Limits) -> Fixing:
-    check_order(instance.criterion, instance.s, sparse=True)
+    check_order(instance.criterion, instance.least, sparse=True)
     value = _incumbent(instance, incumbent, limits)
     # Without probing, the paper's procedure sees its rows as they are.
     master = None if value is None else prepare(priced(instance, limits), limits, for_tree=probing)
@@ -96,7 +96,8 @@ def _fix(instance: Instance, scaling: str, incumbent: Any, probing: bool, limits
             "value of a real solution, or leave it out."
         )
     status = Status.OPTIMAL if settled else Status.FEASIBLE if value > -np.inf else Status.UNKNOWN
-    ones, zeros = (instance.labelled(fixed == v) for v in (1, 0))
+    ones, possible = instance.labelled(fixed == 1), set(instance.labelled(fixed != 0))
+    zeros = [label for label in dict.fromkeys(instance.labels) if label not in possible]
     return Fixing(ones, zeros, status, value * instance.weight, rounds)
 
 

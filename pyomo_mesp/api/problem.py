@@ -1,6 +1,7 @@
 """A problem as plain data, and the step from any target to an instance."""
 
 import sys
+from collections import Counter
 from collections.abc import Hashable, Iterable
 from typing import Any, cast
 
@@ -15,7 +16,7 @@ from pyomo_mesp.criteria.sums.criterion import with_slacks
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.sizes import checked_size, checked_sizes
-from pyomo_mesp.results import Array, Mask
+from pyomo_mesp.results import Array, Indices, Mask
 from pyomo_mesp.runtime import Limits
 
 
@@ -23,7 +24,8 @@ class Problem:
     """Choose s variables to maximise ``ldet C[S,S]``, subject to ``A @ x <= b``.
 
     Args:
-        covariance: A symmetric positive semidefinite array, or a labelled DataFrame.
+        covariance: A symmetric positive semidefinite array, a labelled DataFrame, a ``LowRank``, or
+            a kernel's covariance.
         s: How many variables to choose.
         A: One row for each side constraint, dense or sparse. A DataFrame's columns are matched to
             the labels.
@@ -40,6 +42,11 @@ class Problem:
         """For the command: any criterion, and a size that may be a range."""
         own, sizes = cls.__new__(cls), checked_sizes(criterion, s)
         whole = with_slacks(criterion, sizes)
+        A = (
+            A
+            if criterion.copies is None
+            else A[:, np.repeat(np.arange(A.shape[1]), criterion.copies)]
+        )
         rows = sparse.csr_array((A.data, A.indices, A.indptr), (len(b), whole.n))
         own._instance = Instance.plain(whole, sizes.most, rows, b)
         return own
@@ -56,14 +63,15 @@ class Problem:
         self._instance = Instance.plain(Entropy(old.covariance), *parts)
 
     @property
-    def covariance(self) -> Array:
-        """The symmetrised matrix, read-only."""
-        return cast(Covariance, self._instance.criterion.covariance).matrix
+    def covariance(self) -> Any:
+        """The symmetrised matrix, read-only. One that is not stored comes back as it was given."""
+        source = cast(Entropy, self._instance.criterion).source
+        return source.matrix if isinstance(source, Covariance) else source
 
     @property
     def labels(self) -> list[Hashable]:
         """The covariance's labels, or 0 to n - 1."""
-        return list(self._instance.labels)
+        return list(dict.fromkeys(self._instance.labels))
 
     @property
     def n(self) -> int:
@@ -182,17 +190,26 @@ def outline(target: Any) -> Instance:
     return read_outline(target)
 
 
-def members(name: str, value: Any, instance: Instance) -> Mask:
-    """The mask of a solution's subset, or of a collection of labels. No slack is set."""
+def members(name: str, value: Any, instance: Instance) -> Indices:
+    """A solution's subset, or a collection of labels, as an x. No slack is set.
+
+    A label that is listed more often than it may be has the excess on its last variable, if the
+    criterion counts repeats.
+    """
     labels = getattr(value, "selected", value)
     if isinstance(labels, str) or not isinstance(labels, Iterable):
         raise InvalidInputError(f"{name} must be a solution or a list of labels, not {value!r}.")
-    return np.isin(np.arange(instance.n), options.positions(name, labels, instance.labels))
+    x, first = np.zeros(instance.n, np.intp), instance.first_copies()
+    for last, count in Counter(options.positions(name, labels, instance.labels)).items():
+        start = first[first.searchsorted(last, "right") - 1]
+        x[start : min(start + count, last + 1)] = 1
+        x[last] += max(start + count - last - 1, 0) * instance.criterion.repeatable
+    return x
 
 
 def subset(name: str, value: Any, instance: Instance) -> Mask:
     """The same as an x, if its size is allowed."""
-    chosen, least, s = members(name, value, instance), instance.least, instance.s
+    chosen, least, s = members(name, value, instance) > 0, instance.least, instance.s
     if not least <= chosen.sum() <= s:
         wanted = s if least == s else (least, s)
         raise InvalidInputError(f"{name} has {chosen.sum()} different labels, but s = {wanted}.")

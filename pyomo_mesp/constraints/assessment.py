@@ -8,8 +8,8 @@ import numpy as np
 from pyomo_mesp.constraints.completion import Completer
 from pyomo_mesp.constraints.duality import elastic
 from pyomo_mesp.constraints.highs import Highs
-from pyomo_mesp.constraints.instance import Instance
-from pyomo_mesp.results import Array, Mask, Total
+from pyomo_mesp.constraints.instance import Instance, runs
+from pyomo_mesp.results import Array, Indices, Total
 from pyomo_mesp.runtime import Limits
 
 # Seconds for HiGHS to find the other variables that miss the rows least.
@@ -27,12 +27,14 @@ class Assessment(NamedTuple):
     message: str
 
 
-def assess(instance: Instance, chosen: Mask) -> Assessment:
+def assess(instance: Instance, chosen: Indices) -> Assessment:
+    """``chosen`` is an x, which may hold a run more often than is allowed."""
     program, count = instance.program, int(chosen.sum())
     size = Total.of("size", count, instance.least, instance.s)
-    sized, subset = size.lower <= count <= size.upper, chosen.nonzero()[0]
+    sized, subset = size.lower <= count <= size.upper, runs(chosen)
     # The size is judged apart, so that the other variables are still the best for this subset.
-    verdict = Completer(replace(instance, program=replace(program, s=count)), Limits())(chosen)
+    completer = Completer(replace(instance, program=replace(program, s=count)), Limits())
+    verdict = completer(chosen > 0)
     if verdict.candidate is not None:
         totals = (*instance.totals(verdict.candidate.z), *[size.signed()] * (not sized))
         note = "Better values of the other variables may exist." * (verdict.ceiling > -np.inf)
@@ -54,23 +56,25 @@ def assess(instance: Instance, chosen: Mask) -> Assessment:
 
 def _ranges(instance: Instance, z: Array) -> list[Total]:
     """The fixings of x and the bounds on a block's value that z breaks."""
-    program, labels = instance.program, instance.labels
-    names = {j: f"x[{label}]" for j, label in enumerate(labels)}
-    names |= {j: instance.extra_names[j - instance.n] for j in program.measured}
-    lower, upper = instance.columns.lower, instance.columns.upper
-    return [
-        Total.of(name, z[j], lower[j], upper[j])
-        for j, name in names.items()
+    program, n, first = instance.program, len(instance.labels), instance.first_copies()
+    lower, upper, measured = instance.columns.lower, instance.columns.upper, program.measured
+    ends = np.array((z[:n], np.clip(lower[:n], 0, None), np.clip(upper[:n], None, 1)))
+    x, low, high = np.add.reduceat(ends, first, axis=1)
+    wrong = ((x < low) | (x > high)).nonzero()[0]
+    found = [Total.of(f"x[{instance.labels[first[i]]}]", x[i], low[i], high[i]) for i in wrong]
+    return found + [
+        Total.of(instance.extra_names[j - instance.n], z[j], lower[j], upper[j])
+        for j in measured
         if not lower[j] <= z[j] <= upper[j]
     ]
 
 
-def _nearest(instance: Instance, chosen: Mask) -> Array:
+def _nearest(instance: Instance, chosen: Indices) -> Array:
     """The subset with the other variables that miss the linear rows least, and then gain most."""
     program, n = instance.program, instance.n
     lower, upper = program.lower.copy(), program.upper.copy()
     lower[:n] = upper[:n] = chosen
-    values = np.array(instance.values(chosen.nonzero()[0]))[: len(program.measured)]
+    values = np.array(instance.values(runs(chosen)))[: len(program.measured)]
     lower[list(program.measured)] = upper[list(program.measured)] = np.maximum(values, -1e6)
     z = np.clip(0.0, lower, upper)
     if (lower < upper).any():
@@ -87,8 +91,8 @@ def _nearest(instance: Instance, chosen: Mask) -> Array:
     return z
 
 
-def contributions(instance: Instance, chosen: Mask) -> list[float]:
+def contributions(instance: Instance, chosen: Indices) -> list[float]:
     """What the blocks' criteria lose without each member. NaN if they are singular either way."""
-    subset = chosen.nonzero()[0]
+    subset = runs(chosen)
     whole = sum(instance.values(subset))
     return [whole - sum(instance.values(np.delete(subset, k))) for k in range(len(subset))]

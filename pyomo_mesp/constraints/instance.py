@@ -20,6 +20,11 @@ _UNITS = (
 )
 
 
+def runs(x: np.ndarray) -> Indices:
+    """The variables of a subset, each as often as x says."""
+    return np.repeat(np.arange(len(x)), x.astype(np.intp))
+
+
 class Measure(NamedTuple):
     """One block. The user's variable of this name is ``unit`` times its criterion."""
 
@@ -113,9 +118,7 @@ class Instance:
         """What is maximised, at a point. A column with no gain may be infinite."""
         program, gaining = self.program, self.program.gain != 0
         linear = program.offset + float(program.gain[gaining] @ z[gaining])
-        return (
-            linear if program.measured else linear + self.criterion.value(z[: self.n].nonzero()[0])
-        )
+        return linear if program.measured else linear + self.criterion.value(runs(z[: self.n]))
 
     def is_singular(self, state: State) -> bool:
         """Whether it is plain that no subset which agrees with the state has a value."""
@@ -131,7 +134,12 @@ class Instance:
         """The other variables by name and in the user's units, several blocks' values too."""
         found = dict(zip(self.extra_names, z[self.n :].tolist(), strict=False))
         named = self.measures if self.measures[1:] or self.program.measured else ()
-        return found | {k.name: k.unit * k.criterion.value(z[: self.n].nonzero()[0]) for k in named}
+        return found | {k.name: k.unit * k.criterion.value(runs(z[: self.n])) for k in named}
+
+    def first_copies(self) -> Indices:
+        """Where each label's variables begin."""
+        labels = self.labels
+        return np.array([i for i in range(len(labels)) if not i or labels[i] != labels[i - 1]])
 
     def padded(self, chosen: Mask) -> Mask:
         """A subset of the labels as an x, with as many slacks set as its size leaves."""
@@ -140,4 +148,4 @@ class Instance:
 
     def labelled(self, chosen: np.ndarray) -> list[Hashable]:
         """The labels of the x that are set. Slacks have none."""
-        return [label for label, own in zip(self.labels, chosen, strict=False) if own]
+        return [self.labels[i] for i in runs(chosen[: len(self.labels)]).tolist()]

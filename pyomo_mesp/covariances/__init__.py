@@ -1,1 +1,1 @@
-"""Covariance matrices: checking, estimating and repairing them. Nothing here reads a file."""
+"""Covariances as matrices, kernels and factors; estimating and repairing them."""

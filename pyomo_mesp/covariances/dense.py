@@ -1,4 +1,4 @@
-"""A validated covariance matrix, and the entropy of its subsets."""
+"""A covariance that is given as a whole matrix, and the checks on it."""
 
 from __future__ import annotations
 
@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
+from pyomo_mesp.covariances.form import Form
+from pyomo_mesp.covariances.twins import twins_of
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.results import Array, Indices
-from pyomo_mesp.rounding import EPS, congruence, rounding_margin
+from pyomo_mesp.results import Array, Indices, Mask
+from pyomo_mesp.rounding import EPS, rounding_margin
 from pyomo_mesp.runtime import blas_threads
 
 MAX_ORDER = 30_000
@@ -18,17 +20,10 @@ MAX_ORDER = 30_000
 _SMALLEST, _LARGEST = 1e-140, 1e140
 # Rows handled at once, so that no check needs a second copy of a large matrix.
 _BLOCK = 128
-# A variable that keeps less than this share of its variance costs the entropy its ninth digit.
-_CANCELLING = 1e-7
 
 
-class Covariance:
-    """A symmetric matrix that is positive semidefinite up to rounding, with its labels.
-
-    Bounds are computed on ``matrix + Diag(ridge)``. The ridge is at rounding level, yet large
-    enough that this sum is positive definite and that its computed Cholesky factors and Schur
-    complements dominate the exact ones of ``matrix``. So rounding can only raise a bound.
-    """
+class Covariance(Form):
+    """An array, a DataFrame or a sparse matrix, copied and checked."""
 
     def __init__(self, data: Any) -> None:
         values, self.labels = _unpack(data)
@@ -39,16 +34,14 @@ class Covariance:
         self._symmetrise(precision)
         with blas_threads(self.n):
             self.ridge = self._find_ridge(precision)
-        # A conditional variance at or below this is indistinguishable from zero.
         self.noise: Array = np.maximum(self.ridge - rounding_margin(self.n) * self.variances, 0.0)
         self.noise += (2 * self.n + 16) * EPS * self.variances
-        self._rank_reached, self._rank_complete = 0, False
         self.matrix.flags.writeable = False
 
     @classmethod
-    def of(cls, data: Any) -> Covariance:
+    def of(cls, data: Any) -> Form:
         """The data, checked unless they have been."""
-        return data if isinstance(data, Covariance) else cls(data)
+        return data if isinstance(data, Form) else cls(data)
 
     @classmethod
     def unchecked(cls, C: Array, ridge: Array | None = None) -> Covariance:
@@ -63,82 +56,31 @@ class Covariance:
     def variances(self) -> Array:
         return self.matrix.diagonal()
 
-    def dominant(self, rows: Indices | None = None) -> Array:
-        """The principal submatrix on ``rows``, plus its ridge. It must not be written to."""
-        if rows is None:
-            if not self.ridge.any():
-                return self.matrix
-            block, ridge = self.matrix.copy(), self.ridge
-        else:
-            block, ridge = self.block(rows), self.ridge[rows]
-        block.flat[:: len(block) + 1] += ridge
-        return block
+    def between(self, rows: Indices, columns: Indices | slice = slice(None)) -> Array:
+        if isinstance(columns, slice):
+            return self.matrix[rows, columns]
+        if self.n > 8 * len(columns):
+            return self.matrix[np.ix_(rows, columns)]
+        return self.matrix.take(rows, axis=0).take(columns, axis=1)
 
-    def lowered(self, rows: Indices) -> Array:
-        """The submatrix less its ridge, on which rounding can only lower a determinant."""
-        return self.block(rows) - np.diag(self.ridge[rows])
+    def among(self, variables: Indices) -> Form:
+        return self.part_of(self, variables)
 
-    def block(self, rows: Indices) -> Array:
-        if self.n > 8 * len(rows):
-            return self.matrix[np.ix_(rows, rows)]
-        return self.matrix.take(rows, axis=0).take(rows, axis=1)
+    @classmethod
+    def part_of(cls, whole: Form, variables: Indices) -> Covariance:
+        """Some variables of any form, stored. They keep their ridge."""
+        own = cls.unchecked(whole.block(variables), whole.ridge[variables])
+        own.noise, own._rank_reached, own._rank_complete = whole.noise[variables], 0, False
+        return own
 
-    def entropy(self, subset: Indices) -> float:
-        """``ldet C[S,S]``, or -inf where that submatrix is singular to working precision."""
-        variances = self.variances[subset]
-        if not (len(subset) and variances.all()):
-            return -np.inf if len(subset) else 0.0
-        root = np.sqrt(variances)
-        correlation = self.block(subset) / root / root[:, None]
-        factor, order, _, info = lapack.dpstrf(correlation.T, tol=0.0, overwrite_a=1)
-        pivots = factor.diagonal() ** 2
-        if info or (pivots <= (self.noise[subset] / variances)[order - 1]).any():
-            return -np.inf
-        if pivots[-1] < _CANCELLING:
-            return _precise_entropy(self.block(subset[order - 1]), factor)
-        return float(np.log(pivots).sum() + np.log(variances).sum())
+    def stored(self) -> Form:
+        return self
 
-    def independent(self, rows: Indices) -> tuple[Indices, bool]:
-        """As many of these variables as are independent, and whether that number is clear.
+    def fingerprint(self) -> list[np.ndarray]:
+        return [self.matrix]
 
-        It is not if the conditional variances fade gradually into rounding, as those of a smooth
-        kernel do.
-        """
-        rows = rows[self.variances[rows] > 0]
-        if len(rows) < 2:
-            return rows, True
-        root = np.sqrt(self.variances[rows])
-        floor = float((self.noise[rows] / root**2).max())
-        U, order, rank, _ = lapack.dpstrf(self.block(rows) / root / root[:, None], tol=8 * floor)
-        clear = rank == len(rows) or U[rank - 1, rank - 1] ** 2 > 1e4 * floor
-        return np.sort(rows[order[:rank] - 1]), bool(clear)
-
-    def rank(self, up_to: int) -> int:
-        """The numerical rank, or ``up_to`` if that is smaller. It does not depend on units."""
-        if self._rank_reached < up_to and not self._rank_complete:
-            with blas_threads(self.n):
-                self._rank_reached = self._count_pivots(up_to)
-            self._rank_complete = self._rank_reached < up_to
-        return min(self._rank_reached, up_to)
-
-    @property
-    def invertible(self) -> bool:
-        return self.rank(self.n) == self.n
-
-    def _count_pivots(self, limit: int) -> int:
-        """Steps of pivoted Cholesky on the correlations, stopped at ``limit`` or at noise."""
-        variances = np.where(self.variances > 0, self.variances, np.inf)
-        floor = self.noise
-        left = self.variances.copy()
-        factor = np.empty((limit, self.n))
-        for k in range(limit):
-            i = int(((left - floor) / variances).argmax())
-            if left[i] <= floor[i]:
-                return k
-            factor[k] = (self.matrix[i] - factor[:k, i] @ factor[:k]) / np.sqrt(left[i])
-            left -= factor[k] ** 2
-            left[i] = 0.0
-        return limit
+    def twins(self, eligible: Mask) -> Indices:
+        return twins_of(self.matrix, eligible)
 
     def _entry(self, i: int | np.integer, j: int | np.integer) -> str:
         return f"[{self.labels[i]!r}, {self.labels[j]!r}] is {self.matrix[i, j]:.10g}"
@@ -203,15 +145,6 @@ class Covariance:
         lowest = np.linalg.eigvalsh(C[:info, :info])[0] if info <= 4000 else np.nan
         size = f"of {lowest:.3g} or less" if lowest < 0 else "below zero"
         raise _indefinite(f"it has an eigenvalue {size}")
-
-
-def _precise_entropy(C: Array, factor: Array) -> float:
-    """ldet C, from the upper Cholesky factor of its correlations, without their cancellation."""
-    units = np.ldexp(1.0, -np.frexp(np.sqrt(C.diagonal()))[1])
-    scaled = C * units * units[:, None]
-    T = lapack.dtrtri(np.triu(factor) * np.sqrt(scaled.diagonal()))[0]
-    sign, rest = np.linalg.slogdet(congruence(T, scaled))
-    return float(rest - 2.0 * np.log(T.diagonal() * units).sum()) if sign > 0 else -np.inf
 
 
 def symmetric(n: int, block: Callable[[slice, slice], Array]) -> Array:

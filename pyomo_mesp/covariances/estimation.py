@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_mesp.covariances import em
+from pyomo_mesp.covariances.components import principal_factor
 from pyomo_mesp.covariances.dense import Covariance, symmetric
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.messages import listing, option
@@ -27,7 +28,17 @@ class Estimate(NamedTuple):
     Z: Array
 
 
-def estimate(X: Array, labels: list[Hashable], gaps: str, notes: list[str]) -> Estimate:
+class _Centred(NamedTuple):
+    """Z has columns of norm 1 and zeros in its gaps. ``missing`` is a sentence on those."""
+
+    Z: Array
+    known: Mask
+    varies: Mask
+    deviations: Array
+    missing: str
+
+
+def _centred(X: Array, labels: list[Hashable], gaps: str, notes: list[str]) -> _Centred:
     """X is overwritten."""
     known = ~np.isnan(X)
     missing = f"{known.size - known.sum():,} of {known.size:,} readings are missing."
@@ -43,7 +54,31 @@ def estimate(X: Array, labels: list[Hashable], gaps: str, notes: list[str]) -> E
     X[~(known & varies)] = 0.0
     norms = np.linalg.norm(X, axis=0)
     X /= np.where(norms > 0, norms, 1.0)
-    deviations = norms / np.sqrt(counts - 1)
+    return _Centred(X, known, varies, norms / np.sqrt(counts - 1), missing)
+
+
+def estimate_factor(
+    X: Array, labels: list[Hashable], gaps: str, rank: int, standardize: bool, notes: list[str]
+) -> tuple[Array, Array, Array]:
+    """The leading components as a factor of the covariance, the variances, and ``Estimate.Z``."""
+    Z, known, varies, deviations, missing = _centred(X, labels, gaps, notes)
+    if gaps == "pairwise" and not known.all():
+        raise InvalidInputError(f"Pairwise covariances have no factor. Use {option('gaps', 'em')}.")
+    deviations = varies.astype(float) if standardize else deviations
+    # Readings of a variable with gaps keep their size, so that the fit can fill those in.
+    sizes = np.sqrt((known.sum(axis=0) - 1) / (len(Z) - 1)) if gaps == "em" else 1.0
+    F, share = principal_factor(Z * (deviations * sizes), known | ~varies, rank, gaps == "em")
+    if not known.all():
+        how = "from the components" if gaps == "em" else "with its variable's mean"
+        notes.append(f"{missing} Each gap was filled {how}.")
+    notes.append(f"Kept {rank} principal components, which have {share:.2%} of the variance.")
+    return F, deviations**2, Z
+
+
+def estimate(X: Array, labels: list[Hashable], gaps: str, notes: list[str]) -> Estimate:
+    """X is overwritten."""
+    X, known, varies, deviations, missing = _centred(X, labels, gaps, notes)
+    counts = known.sum(axis=0)
     if gaps == "em" and not known[:, varies].all():
         C, deviations, how = _by_em(X, known, varies, deviations)
     else:

@@ -1,11 +1,20 @@
-"""Correlation as a function of distance."""
+"""Covariance as a function of distance."""
 
 import math
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack, solve_triangular
+from scipy.spatial.distance import cdist
 from scipy.special import kv
 
-from pyomo_mesp.results import Array
+from pyomo_mesp.covariances.twins import equal_rows
+from pyomo_mesp.covariances.unstored import Unstored
+from pyomo_mesp.results import Array, Indices, Mask
+
+# The smoothnesses that have a closed form.
+_CLOSED = 0.5, 1.5, 2.5, math.inf
 
 
 def matern(d: Array, nu: float) -> Array:
@@ -22,3 +31,62 @@ def matern(d: Array, nu: float) -> Array:
     with np.errstate(all="ignore"):
         k = r**nu * kv(nu, r) * (2 ** (1 - nu) / math.gamma(nu))
     return np.where(np.isfinite(k), np.minimum(k, 1.0), r < 1)
+
+
+class Stationary(NamedTuple):
+    """``variance * matern(distance / length_scale, nu)``, plus a ``nugget`` at each site."""
+
+    length_scale: float
+    nu: float
+    variance: float
+    nugget: float
+
+    def at(self, distance: Array) -> Array:
+        """Without the nugget."""
+        # The cap keeps infinity out. Every kernel has long since vanished there.
+        scaled = np.minimum(distance, 1e9 * self.length_scale) / self.length_scale
+        return self.variance * matern(scaled, self.nu)
+
+
+class KernelCovariance(Unstored):
+    """That of the ``points``, given noisy readings at some others.
+
+    A site's features are its coordinates, and then its covariances with those readings once they
+    are made independent.
+    """
+
+    def __init__(
+        self, model: Stationary, points: Array, labels: list[Hashable], given: Array | None = None
+    ) -> None:
+        self.model, (n, self.dimensions) = model, points.shape
+        self.given = np.zeros((0, self.dimensions)) if given is None else given
+        explained = self._explained(points)
+        signal = np.maximum(model.variance - np.vecdot(explained, explained), 0.0)
+        # The Bessel function is good to fewer digits than the closed forms are.
+        scale = np.full(n, model.variance + model.nugget) * (1 if model.nu in _CLOSED else 8)
+        features, nuggets = np.hstack((points, explained)), np.full(n, model.nugget)
+        super().__init__(features, signal, nuggets, labels, scale)
+
+    def _explained(self, points: Array) -> Array:
+        """Readings that the others determine are left out."""
+        model, given = self.model, self.given
+        if not len(given):
+            return np.zeros((len(points), 0))
+        C = model.at(cdist(given, given)) + model.nugget * np.eye(len(given))
+        U, order, rank, _ = lapack.dpstrf(C, tol=1e-12 * C[0, 0])
+        kept, found = given[order[:rank] - 1], np.empty((len(points), rank))
+        for start in range(0, len(points), 4096):
+            cross = model.at(cdist(kept, points[start : start + 4096]))
+            found[start : start + 4096] = solve_triangular(U[:rank, :rank], cross, trans="T").T
+        return found
+
+    def _entries(self, left: Array, right: Array) -> Array:
+        d = self.dimensions
+        found = self.model.at(cdist(left[:, :d], right[:, :d]))
+        return found - left[:, d:] @ right[:, d:].T if left.shape[1] > d else found
+
+    def fingerprint(self) -> list[np.ndarray]:
+        return [np.array(self.model), self.features[:, : self.dimensions].T, self.given.T]
+
+    def twins(self, eligible: Mask) -> Indices:
+        return equal_rows(self.features[:, : self.dimensions])

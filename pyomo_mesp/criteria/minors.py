@@ -41,14 +41,14 @@ def minor_scorer(M: Array, ones: int, left_out: bool, side: float, constant: flo
 
 
 def gram_scorer(base: Array, rows: Array, sign: float, side: float, constant: float) -> Scorer:
-    """Bounds ``constant + ldet(base + sign A'A)``, where A has the picked rows."""
+    """Bounds ``constant + ldet(base + sign A'A)``, where A has the rows of the picks."""
 
     def score(picks: Small) -> Array:
         if ENUMERATION.ready:
             from pyomo_mesp.criteria.kernels.minors import gram_determinants
 
             return _bounded(gram_determinants(base, rows, sign, picks), constant, side)
-        A = rows[picks] * (picks >= 0)[:, :, None]
+        A = (rows[picks] * (picks >= 0)[:, :, None, None]).reshape(len(picks), -1, len(base))
         return _bounded(_log_determinants(base + sign * A.mT @ A), constant, side)
 
     return score

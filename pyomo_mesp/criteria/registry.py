@@ -27,9 +27,9 @@ CRITERIA = {
         options=("targets",),
     ),
     "d-optimal": Entry(
-        "criteria.design.criterion:d_optimal",
+        "criteria.design.runs:d_optimal",
         "modeling.criteria:DOptimalBlock",
         "candidates",
-        ("prior",),
+        ("prior", "repeats", "formula"),
     ),
 }

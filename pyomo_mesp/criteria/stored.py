@@ -5,7 +5,7 @@ again here to the last bit, so none of it may change with the rest of the packag
 """
 
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -13,8 +13,9 @@ from scipy.linalg import lapack, qr
 
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.covariances.factorization import schur
+from pyomo_mesp.covariances.form import Form
 from pyomo_mesp.criteria.design.basis import Basis, prior_root
-from pyomo_mesp.criteria.design.criterion import DOptimality
+from pyomo_mesp.criteria.design.runs import RowDesign
 from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.criteria.information.criterion import AboutTheRest
 from pyomo_mesp.criteria.information.targets import AboutTargets
@@ -55,7 +56,7 @@ class EntropySum:
     constant: float
 
 
-class _Form(NamedTuple):
+class _Sum(NamedTuple):
     """Each term's variables, flip and matrices. ``exact`` says whether its values were true."""
 
     terms: list[tuple[Indices, bool, list[Array]]]
@@ -64,7 +65,7 @@ class _Form(NamedTuple):
 
 
 # What each criterion that came from a pickle was in it.
-_PICKLED: WeakKeyDictionary[Criterion, _Form] = WeakKeyDictionary()
+_PICKLED: WeakKeyDictionary[Criterion, _Sum] = WeakKeyDictionary()
 
 
 def upgraded(old: Any) -> Criterion | None:
@@ -75,8 +76,8 @@ def upgraded(old: Any) -> Criterion | None:
     first = old.terms[0]
     if isinstance(first, DesignTerm):
         rows, root = np.split(np.ascontiguousarray(first.basis), [old.n])
-        basis = Basis(rows, root, old.constant, first.noise, first.noise)
-        new, exact = DOptimality(basis, old.labels, [rows, root]), first.noise < 1e-10
+        basis = Basis(rows[:, None], root, old.constant, first.noise, first.noise)
+        new, exact = RowDesign(basis, old.labels, [rows, root]), first.noise < 1e-10
     elif isinstance(first, RemoteTerm):
         new, exact = _targets(old, first), _least_share(first.remote, first.covariance) > 1e-6
     else:
@@ -92,7 +93,7 @@ def upgraded(old: Any) -> Criterion | None:
         )
         for k in old.terms
     ]
-    _PICKLED[new] = _Form(terms, old.constant, exact)
+    _PICKLED[new] = _Sum(terms, old.constant, exact)
     return new
 
 
@@ -138,7 +139,9 @@ def digested(
     for block, weight in zip(blocks, weights, strict=True):
         placed = type(block) is WeightedSum
         own, places, _, size = block.parts[0] if placed else (block, np.arange(block.n), 1, s)  # type: ignore[attr-defined]
-        form, weight = _PICKLED.get(own) or _form(own), 0.0 if columns else weight
+        if not placed and own.n > len(own.labels):
+            own, size = own.once, None
+        form, weight = _PICKLED.get(own) or _as_sum(own), 0.0 if columns else weight
         constant, exact = constant + form.constant * weight, exact and form.exact
         for variables, flipped, matrices in form.terms:
             count = (size or 0) * (len(variables) == own.n)
@@ -146,34 +149,34 @@ def digested(
     return [np.array([constant, *columns]), *arrays], exact
 
 
-def _form(criterion: Criterion) -> _Form:
+def _as_sum(criterion: Criterion) -> _Sum:
     every = np.arange(criterion.n)
     if isinstance(criterion, Entropy):
-        return _Form([(every, False, [criterion.covariance.matrix])])
+        return _Sum([(every, False, [criterion.covariance.matrix])])
     if isinstance(criterion, AboutTheRest):
         entropy, varying, *_ = criterion.terms[0]
-        C = entropy.fingerprint()[0]
+        C = cast(Entropy, entropy).covariance.matrix
         root = np.sqrt(C.diagonal())
         pivots = lapack.dpstrf((C / root / root[:, None]).T, tol=0.0)[0].diagonal() ** 2
         whole = float(np.log(pivots).sum() + np.log(C.diagonal()).sum())
-        return _Form([(varying, False, [C]), (varying, True, [C])], -whole, pivots[-1] > 1e-7)
-    if isinstance(criterion, DOptimality):
+        return _Sum([(varying, False, [C]), (varying, True, [C])], -whole, pivots[-1] > 1e-7)
+    if isinstance(criterion, RowDesign) and criterion.data[0].ndim == 2:
         stacked, (n, m) = (
             np.vstack((criterion.data[0], prior_root(criterion.data[1]))),
-            criterion.rows.shape,
+            criterion.data[0].shape,
         )
         units = np.linalg.norm(stacked, axis=0)
         Q, R, _ = qr(stacked / units, mode="economic", pivoting=True)
         C = (1.0 + 8 * (len(stacked) + m) * _EPS) * np.eye(n) - Q[:n] @ Q[:n].T
         pivots = np.abs(R.diagonal())
         constant = 2.0 * float(np.log(pivots).sum() + np.log(units).sum())
-        return _Form([(every, True, [Covariance(C).matrix])], constant, _EPS / pivots.min() < 1e-10)
+        return _Sum([(every, True, [Covariance(C).matrix])], constant, _EPS / pivots.min() < 1e-10)
     if isinstance(criterion, AboutTargets):
-        return _targets_form(criterion)
-    return _Form([])
+        return _targets_as_sum(criterion)
+    return _Sum([])
 
 
-def _targets_form(criterion: AboutTargets) -> _Form:
+def _targets_as_sum(criterion: AboutTargets) -> _Sum:
     covariance = criterion.joint
     varying = (covariance.variances[criterion.candidates] > 0).nonzero()[0]
     targets, others = _independent(covariance, criterion.aimed), criterion.candidates[varying]
@@ -181,12 +184,12 @@ def _targets_form(criterion: AboutTargets) -> _Form:
     if len(_independent(covariance, np.append(targets, others))) < len(joint):
         joint[k:, k:] += np.diag(_NOISE * joint.diagonal()[k:] + 2 * covariance.ridge[others])
     own, remote = Covariance(joint[k:, k:]), Covariance(schur(joint, k)[0])
-    return _Form(
+    return _Sum(
         [(varying, False, [own.matrix, remote.matrix])], 0.0, _least_share(remote, own) > 1e-6
     )
 
 
-def _independent(covariance: Covariance, rows: Indices) -> Indices:
+def _independent(covariance: Form, rows: Indices) -> Indices:
     rows = rows[covariance.variances[rows] > 0]
     if len(rows) < 2 or covariance.invertible:
         return rows

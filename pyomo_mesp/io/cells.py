@@ -118,7 +118,11 @@ def refusal(cell: str, decimal: str) -> str:
 
 def match(names: Iterable[Hashable], labels: Sequence[Hashable]) -> list[int | None]:
     """The position of each name among the labels, forgiving case and R's ``make.names``."""
+    if not (names := list(names)):
+        return []
     exact = {clean(str(label)): i for i, label in enumerate(labels)}
+    if all(str(name) in exact for name in names):
+        return [exact[str(name)] for name in names]
     loose: dict[str, int | None] = {}
     for label, i in exact.items():
         for key in {

@@ -2,22 +2,127 @@
 
 import math
 from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from pyomo_mesp.covariances.dense import symmetric
-from pyomo_mesp.covariances.stationary import matern
+from pyomo_mesp.covariances.stationary import KernelCovariance, Stationary
+from pyomo_mesp.covariances.twins import equal_rows
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.building import check_number, labelled
-from pyomo_mesp.io.sites import read_sites
+from pyomo_mesp.io.files import check_order
+from pyomo_mesp.io.sites import Sites, read_sites
 from pyomo_mesp.messages import option
-from pyomo_mesp.results import Array
 
 # Beyond this the Bessel function overflows where the kernel still differs from 1.
 _MAX_NU = 30
+_SMOOTHNESS = {"exponential": 0.5, "gaussian": math.inf}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Kernel:
+    """A covariance model: ``variance * k(distance / length_scale)``, plus a nugget at each site.
+
+    The keywords are those of :func:`covariance_from_coordinates`, and can be read as attributes.
+    """
+
+    length_scale: float
+    kernel: str = "matern"
+    nu: float = 1.5
+    variance: float = 1.0
+    nugget: float = 0.0
+
+    def __post_init__(self) -> None:
+        checked = {
+            "length_scale": check_number("length_scale", self.length_scale),
+            "variance": check_number("variance", self.variance),
+            "nugget": check_number("nugget", self.nugget, zero=True),
+            "nu": check_number("nu", self.nu, most=_MAX_NU),
+            "kernel": str(self.kernel).lower().replace("é", "e"),
+        }
+        if checked["kernel"] not in ("matern", *_SMOOTHNESS):
+            raise InvalidInputError(
+                f"kernel (--kernel) must be 'matern', 'exponential' or 'gaussian', "
+                f"not {self.kernel!r}."
+            )
+        vars(self).update(checked)
+
+    @property
+    def _stationary(self) -> Stationary:
+        nu = _SMOOTHNESS.get(self.kernel, self.nu)
+        return Stationary(self.length_scale, nu, self.variance, self.nugget)
+
+    def covariance(self, sites: Any, given: Any = None, *, geographic: bool | None = None) -> Any:
+        """The sites' covariance. It is not stored, and goes wherever a matrix does.
+
+        Args:
+            sites: A DataFrame, an array or the path of a table, with one row for each site.
+            given: Sites in the same form that have readings already. The covariance is then what
+                those leave. Each reading has the nugget as its own noise.
+            geographic: As for :func:`covariance_from_coordinates`.
+        """
+        own = sites if isinstance(sites, Sites) else read_sites(sites, geographic=geographic)
+        notes, known = self._notes(own), None
+        if given is not None and (isinstance(given, str | PathLike | Sites) or len(given)):
+            if not isinstance(given, Sites):
+                unnamed = isinstance(given, np.ndarray | list | tuple)
+                given = read_sites(
+                    given, geographic=own.geographic if unnamed else geographic, least=1
+                )
+            if (given.geographic, given.points.shape[1]) != (own.geographic, own.points.shape[1]):
+                raise InvalidInputError(
+                    "The given sites have other coordinates than the sites. Give both the same "
+                    "columns, in degrees or in the plane."
+                )
+            check_order(len(known := given.positions), "Thin out the given sites.")
+            notes.append(f"It is given readings at {len(known):,} other sites.")
+        found = KernelCovariance(self._stationary, own.positions, own.labels, known)
+        found.attrs["notes"] = notes
+        return found
+
+    def _notes(self, sites: Sites) -> list[str]:
+        """What was read, and what looks wrong about this kernel on these sites."""
+        points, notes = sites.positions, list(sites.notes)
+        if sites.maybe_degrees and self.length_scale > 2 * np.ptp(points, axis=0).max():
+            raise InvalidInputError(
+                "The length scale is far longer than the whole network, whose coordinates may be "
+                f"degrees. If they are latitude and longitude, pass {option('geographic', True)}. "
+                f"If they are planar, pass {option('geographic', False)}."
+            )
+        if sites.maybe_degrees:
+            notes.append(f"If those are latitude and longitude, pass {option('geographic', True)}.")
+        if sites.geographic:
+            notes.append("Distances are chords through the Earth, in kilometres.")
+        shape = f"Matérn kernel with nu = {self.nu:g}"
+        notes.append(
+            f"{shape if self.kernel == 'matern' else f'{self.kernel.title()} kernel'}, "
+            f"length scale {self.length_scale:g}, variance {self.variance:g} and "
+            f"nugget {self.nugget:g}."
+        )
+        places = points[equal_rows(points) == np.arange(len(points))]
+        if not self.nugget and (repeats := len(points) - len(places)):
+            notes.append(
+                f"Sites at the same place as another: {repeats}. Without a nugget, only one site "
+                "in each place can be chosen."
+            )
+        # Among very many sites, a close pair shows up in a sample.
+        sample = places[:: len(places) // 30_000 + 1]
+        if (
+            10 * self.length_scale
+            < (nearest := KDTree(places).query(sample, 2)[0][:, 1].min())
+            < math.inf
+        ):
+            notes.append(
+                f"The closest sites are {nearest:.3g} apart, so all are nearly independent. Check "
+                "the units of the length scale."
+            )
+        return notes
 
 
 def covariance_from_coordinates(
@@ -54,56 +159,17 @@ def covariance_from_coordinates(
     ``sheet``, ``encoding`` and ``decimal`` as in :func:`read_covariance`.
     ``attrs["notes"]`` says what was done.
     """
-    length_scale = check_number("length_scale", length_scale)
-    variance = check_number("variance", variance)
-    nugget = check_number("nugget", nugget, zero=True)
-    nu = check_number("nu", nu, most=_MAX_NU)
-    name = str(kernel).lower().replace("é", "e")
-    smoothness = {"matern": nu, "exponential": 0.5, "gaussian": math.inf}.get(name)
-    if smoothness is None:
-        raise InvalidInputError(
-            f"kernel (--kernel) must be 'matern', 'exponential' or 'gaussian', not {kernel!r}."
-        )
+    model = Kernel(
+        length_scale=length_scale, kernel=kernel, nu=nu, variance=variance, nugget=nugget
+    )
     sites = read_sites(
         coordinates, geographic=geographic, label=label, columns=columns, header=header,
         table=table, member=member, sheet=sheet, encoding=encoding, decimal=decimal,
     )  # fmt: skip
-    points, notes = sites.positions, sites.notes
-    if sites.maybe_degrees and length_scale > 2 * np.ptp(points, axis=0).max():
-        raise InvalidInputError(
-            "The length scale is far longer than the whole network, whose coordinates may be "
-            f"degrees. If they are latitude and longitude, pass {option('geographic', True)}. If "
-            f"they are planar, pass {option('geographic', False)}."
-        )
-    if sites.maybe_degrees:
-        notes.append(f"If those are latitude and longitude, pass {option('geographic', True)}.")
-    if sites.geographic:
-        notes.append("Distances are chords through the Earth, in kilometres.")
-    nearest = math.inf
-
-    def block(rows: slice, columns: slice) -> Array:
-        nonlocal nearest
-        distance = cdist(points[rows], points[columns])
-        nearest = min(nearest, distance.min(initial=math.inf, where=distance > 0))
-        # The cap keeps infinity out. Every kernel has long since vanished there.
-        return variance * matern(
-            np.minimum(distance, 1e9 * length_scale) / length_scale, smoothness
-        )
-
-    C = symmetric(len(points), block)
-    np.fill_diagonal(C, variance + nugget)
-    shape = f"Matérn kernel with nu = {nu:g}" if name == "matern" else f"{name.title()} kernel"
-    notes.append(
-        f"{shape}, length scale {length_scale:g}, variance {variance:g} and nugget {nugget:g}."
+    check_order(len(sites.labels), "Kernel(...).covariance(sites) does not store the matrix.")
+    notes, points, stationary = model._notes(sites), sites.positions, model._stationary
+    C = symmetric(
+        len(points), lambda rows, others: stationary.at(cdist(points[rows], points[others]))
     )
-    if not nugget and (repeats := len(points) - len(np.unique(points, axis=0))):
-        notes.append(
-            f"Sites at the same place as another: {repeats}. Without a nugget, only one site in "
-            "each place can be chosen."
-        )
-    if 10 * length_scale < nearest < math.inf:
-        notes.append(
-            f"The closest sites are {nearest:.3g} apart, so all are nearly independent. Check the "
-            "units of the length scale."
-        )
+    np.fill_diagonal(C, model.variance + model.nugget)
     return labelled(C, sites.labels, notes)

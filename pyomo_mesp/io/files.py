@@ -21,6 +21,8 @@ MAX_BINARY_BYTES = 8 * GIB
 MAX_UNPACKED_BYTES = 2 * GIB
 MAX_ROWS = 30_000_000
 MAX_CELLS = MAX_ORDER**2
+# For a covariance that is not stored.
+MAX_VARIABLES = 2_000_000
 
 _REFUSED = {
     b"\xd0\xcf\x11\xe0": "This is an old or encrypted Excel workbook. Save it as .xlsx or CSV.",
@@ -111,12 +113,22 @@ def _identify_archive(path: Path) -> tuple[str, int]:
     return "zip", 0
 
 
-def check_shape(rows: int, variables: int) -> None:
-    """Refuse a table that is too large, before it is allocated."""
+def check_order(variables: int, mend: str = "Thin out the candidates.") -> None:
+    """Refuse more variables than a stored covariance may have."""
     if variables > MAX_ORDER:
         raise InvalidInputError(
-            f"There are {variables:,} variables, above the limit of {MAX_ORDER:,}. "
-            "Thin out the candidates."
+            f"There are {variables:,} variables, above the limit of {MAX_ORDER:,}. {mend}"
+        )
+
+
+def check_shape(rows: int, variables: int) -> None:
+    """Refuse a table that is too large, before it is allocated."""
+    if rows >= variables:
+        check_order(variables)
+    if variables > MAX_VARIABLES:
+        raise InvalidInputError(
+            f"There are {variables:,} variables, above the limit of {MAX_VARIABLES:,}. "
+            "Thin them out."
         )
     if rows > MAX_ROWS or rows * variables > MAX_CELLS:
         raise InvalidInputError(

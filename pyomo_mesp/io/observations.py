@@ -6,12 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_mesp.covariances.estimation import GAPS, best_shrinkage, estimate
+from pyomo_mesp import options
+from pyomo_mesp.covariances.estimation import GAPS, best_shrinkage, estimate, estimate_factor
+from pyomo_mesp.covariances.low_rank import LowRank
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.building import add_nugget, check_number, labelled
+from pyomo_mesp.io.files import check_order
 from pyomo_mesp.io.missing import Codes
 from pyomo_mesp.io.readings import Layout, readings
 from pyomo_mesp.io.sources import Dialect, open_table
+from pyomo_mesp.messages import option
 
 
 def covariance_from_observations(
@@ -33,7 +37,8 @@ def covariance_from_observations(
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
-) -> pd.DataFrame:
+    rank: int | None = None,
+) -> Any:
     """Estimate a positive semidefinite covariance. ``attrs["notes"]`` says what was done.
 
     Where the table's layout is not certain, an error gives the option that settles it.
@@ -53,6 +58,8 @@ def covariance_from_observations(
     :param label: with ``transpose``, the column that names the variables.
     :param header: whether a file's first row names the columns.
     :param table: which of several tables, one below another, to read. The first is 1.
+    :param rank: keep so many principal components, and give a :class:`LowRank` in place of a
+        DataFrame. Its noise is the nugget, plus the shrinkage's share of each variance.
     :param variable: the array to read from a netCDF, ``.mat`` or ``.npz`` file.
 
     ``member``, ``sheet``, ``encoding`` and ``decimal`` are as in :func:`read_covariance`.
@@ -65,20 +72,36 @@ def covariance_from_observations(
     nugget = check_number("nugget", nugget, zero=True)
     if not (isinstance(gaps, str) and gaps in GAPS):
         raise InvalidInputError(f"gaps must be one of {', '.join(GAPS)}, not {gaps!r}.")
+    rank = None if rank is None else options.count("rank (--rank)", rank, 1)
     layout = Layout(columns, long, transpose, label)
     dialect = Dialect(encoding, decimal, sheet, member, header, table, variable)
     with open_table(observations, dialect, "readings", Codes.of(missing)) as source:
         X, labels, notes, counted = readings(source, layout)
     del source
-    C, deviations, varies, Z = estimate(X, labels, gaps, later := list[str]())
+    later = list[str]()
+    if rank is None:
+        check_order(
+            len(labels),
+            f"Keep the leading components, as with {option('rank', min(len(X) - 1, 20))}.",
+        )
+        C, deviations, varies, Z = estimate(X, labels, gaps, later)
+    else:
+        F, variances, Z = estimate_factor(X, labels, gaps, rank, standardize, later)
     count, n = Z.shape
     notes += [f"Estimated from {count:,} observations of {n:,} variables.", *later]
 
     if automatic:
         weight = best_shrinkage(Z)
     if weight or automatic:
-        C *= 1 - weight
         notes.append(f"Shrank the covariances between variables by {weight:.3g} of their size.")
+    if rank is not None:
+        notes += [f"The rank, and so s, is at most {rank}."] * (not (weight or nugget))
+        factor = pd.DataFrame(F * np.sqrt(1 - weight), pd.Index(labels))
+        found = LowRank(factor, weight * variances + nugget)
+        found.attrs |= {"notes": notes} | ({"columns": counted} if counted > n else {})
+        return found
+    if weight:
+        C *= 1 - weight
     if not (weight or nugget) and count <= n:
         gappy = gaps != "complete" and any("missing." in note for note in later)
         limit = "Rows are few, so keep s to" if gappy else "The rank, and so s, is"

@@ -70,6 +70,7 @@ def read_sites(
     label: Hashable | None = None,
     columns: Iterable[Hashable] | None = None,
     wanted: Sequence[Hashable] = (),
+    least: int = 2,
     **dialect: Any,
 ) -> Sites:
     """Sites from a path, a DataFrame or an array, with one row for each, or identical repeats.
@@ -77,7 +78,7 @@ def read_sites(
     Of several columns that could label them, one that has all the ``wanted`` labels is taken.
     """
     with open_table(source, Dialect(**dialect), "sites", Codes()) as table:
-        if table.length < 2:
+        if table.length < least:
             raise InvalidInputError("Two or more sites are needed, one on each row.")
         named = None if label is None else table.find([label])[0]
         axes, degrees, named = site_columns.coordinates(table, geographic, columns, named)

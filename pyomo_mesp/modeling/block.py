@@ -27,6 +27,8 @@ from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.modeling import bqp
 from pyomo_mesp.modeling.design import Design
 from pyomo_mesp.modeling.greybox import GreyBox
+from pyomo_mesp.problem.certificate import check_order
+from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.runtime import load
 
@@ -48,13 +50,19 @@ class _BlockGreyBox(GreyBox):
     def __init__(self, name: str, design: Design, k: int) -> None:
         self._name, self._design, self._k = name, design, k
         self._built: Relaxation | None = None
-        self._begin(design.criterion.n, _middle(design), None)
+        self._begin(design.criterion.once.n, _middle(design), None)
+        if (copies := design.criterion.copies) is not None:
+            # Only the natural bound is a function of the counts.
+            self._name, self._most = "natural", copies
+            self._x = copies * (_middle(design) / copies.sum())
 
     def _current(self) -> Relaxation:
         design = self._design
         criterion, sizes = design.criterion, design.sizes()
         if self._built is None or self._sizes != sizes or self._criterion is not criterion:
-            recipe = registry.smooth(self._name, design.sized()).recipe()
+            method = registry.smooth(self._name, design.sized())
+            method.check_size(criterion.once, sizes.least, None)
+            recipe = method.recipe()
             self._built = design.part(self._k).relaxation(recipe, sizes.fixed)
             self._last, self._sizes, self._criterion = None, sizes, criterion
         return self._built
@@ -76,7 +84,12 @@ class DesignBlockData(BlockData):
     @property
     def labels(self) -> list[Hashable]:
         """The index of ``x``, in the covariance's order."""
-        return list(self._design.criterion.labels)
+        return list(self._design.criterion.once.labels)
+
+    def _copies(self) -> list[int]:
+        """The most that each x can be."""
+        criterion = self._design.criterion
+        return [1] * criterion.n if criterion.copies is None else criterion.copies.tolist()
 
     @property
     def s(self) -> Any:
@@ -92,14 +105,14 @@ class DesignBlockData(BlockData):
 
     def _build(self, design: Design) -> None:
         self._design, criterion = design, design.criterion
-        self.x = _own(criterion.labels) if design.x is None else _shared(design.x, criterion.labels)
-        if len(self.x) != criterion.n:
+        self.x = _own(criterion) if design.x is None else _shared(design.x, criterion)
+        if len(self.x) != criterion.once.n:
             raise InvalidInputError("Some labels are the same to Pyomo, which flattens tuples.")
         x, s = list(self.x.values()), design.size()
         self.add_component(self._output, pyo.Var())
         if s is None or isinstance(s, tuple | list):
-            least, most = (0, len(x)) if s is None else s
-            limits = 0 if least is None else least, len(x) if most is None else most
+            least, most = (0, None) if s is None else s
+            limits = 0 if least is None else least, criterion.n if most is None else most
             row = limits[0], pyo.quicksum(x), limits[1]
         else:
             row = pyo.quicksum(x) == (s if _deferred(s) else design.sizes().most)
@@ -148,14 +161,20 @@ class DesignBlockData(BlockData):
         return state
 
 
-def _own(labels: list[Hashable]) -> Any:
+def _own(criterion: Criterion) -> Any:
+    labels, copies = criterion.once.labels, criterion.copies
     try:
-        return pyo.Var(pyo.Set(initialize=labels, dimen=None, ordered=True), domain=pyo.Binary)
+        index = pyo.Set(initialize=labels, dimen=None, ordered=True)
+        if copies is None:
+            return pyo.Var(index, domain=pyo.Binary)
+        bounds = {label: (0, most) for label, most in zip(labels, copies.tolist(), strict=True)}
+        return pyo.Var(index, domain=pyo.NonNegativeIntegers, bounds=bounds)
     except (TypeError, ValueError, KeyError) as error:
         raise InvalidInputError(f"The labels cannot index a Pyomo variable: {error}") from None
 
 
-def _shared(x: Any, labels: list[Hashable]) -> Any:
+def _shared(x: Any, criterion: Criterion) -> Any:
+    labels = criterion.once.labels
     if not (isinstance(x, pyo.Var) and x.is_indexed()):
         raise InvalidInputError(f"x must be another block's x, or an indexed Var, not {x!r}.")
     for label in labels:
@@ -163,8 +182,10 @@ def _shared(x: Any, labels: list[Hashable]) -> Any:
             raise InvalidInputError(
                 f"{x.name} has no entry for {label!r}. Give both the same labels."
             )
-        if not x[label].is_binary():
-            raise InvalidInputError(f"{x[label].name} must be binary.")
+        if not (x[label].is_binary() if criterion.copies is None else x[label].is_integer()):
+            raise InvalidInputError(
+                f"{x[label].name} must be binary, or whole for a design that is given repeats."
+            )
     return pyo.Reference({label: x[label] for label in labels})
 
 
@@ -217,9 +238,9 @@ class DesignBlock(pyo.Block):
         if not any(map(_deferred, (given.data, *given.options.values()))):
             parts = given.s if isinstance(given.s, tuple | list) else [given.s]
             known = given.s is not UNSET and not any(map(_deferred, parts))
-            method.check(given.sized() if known else given.criterion)
+            _check(given) if known else method.check(given.criterion)
             if isinstance(given.x, pyo.Var) and given.x.is_constructed():
-                _shared(given.x, given.criterion.labels)
+                _shared(given.x, given.criterion)
         super().__init__(*index, rule=_construct, **kwargs)
         self._arguments = given
 
@@ -248,8 +269,9 @@ class EntropyBlock(DesignBlock):
     """Choose s variables of a covariance matrix, and expose the entropy of the choice.
 
     Args:
-        covariance: An array, a labelled DataFrame, a Param indexed by pairs of labels, or a rule
-            that returns one of those. It is copied when the block is built.
+        covariance: An array, a labelled DataFrame, a ``LowRank``, a kernel's covariance, a Param
+            indexed by pairs of labels, or a rule that returns one of those. It is copied when the
+            block is built.
         s: How many to choose: a number, a Param (which may be mutable), or a rule. With None or
             ``(least, most)`` the model decides, and the best size then depends on the units of
             the covariance.
@@ -305,9 +327,15 @@ def _construct(block: DesignBlockData, *index: Any) -> None:
     if isinstance(design.data, pyo.Param) and design.data.mutable:
         design.source = design.data, design.data.extract_values()
     if design.x is not None:
-        _shared(design.x, design.criterion.labels)
-    select(design.relaxation).check(design.sized())
+        _shared(design.x, design.criterion)
+    _check(design)
     block._build(design)
+
+
+def _check(design: Design) -> None:
+    """Refuse a bound that does not apply, and a size that nothing could solve."""
+    select(design.relaxation).check(criterion := design.sized())
+    check_order(criterion, design.sizes().least, sparse=True)
 
 
 def _is_rule(part: Any) -> bool:

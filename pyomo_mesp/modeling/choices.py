@@ -14,7 +14,10 @@ from pyomo_mesp.results import Indices
 
 
 class Choices(NamedTuple):
-    """``criteria`` has an entry for each block. Slacks follow the variables."""
+    """``criteria`` has an entry for each block. Slacks follow the variables.
+
+    A whole number up to k stands k times among the ``variables``, for k binaries.
+    """
 
     variables: list[Any]
     labels: list[Hashable]
@@ -55,14 +58,22 @@ def gather(blocks: list[DesignBlockData]) -> Choices:
 
 def _distinct(blocks: list[DesignBlockData]) -> tuple[list[Any], list[Hashable], list[Indices]]:
     """A label has its block's name before it, unless one block has all the variables."""
-    found: dict[int, tuple[int, Any, Hashable]] = {}
-    largest = max(blocks, key=lambda block: len(block.labels))
+    spans: dict[int, range] = {}
+    variables, named = list[Any](), list[Hashable]()
+    largest = max(blocks, key=lambda block: block._design.criterion.n)
     for block in sorted(blocks, key=lambda block: block is not largest):
-        x = block._member("x")
-        if len(x) != len(block.labels):
+        x, labels, name = block._member("x"), block.labels, block.name
+        if len(x) != len(labels):
             raise InvalidInputError(f"{x.name} no longer matches the covariance's labels.")
-        for label, variable in zip(block.labels, x.values(), strict=True):
-            found.setdefault(id(variable), (len(found), variable, (block.name, label)))
-    _, variables, named = map(list, zip(*found.values(), strict=True))
-    places = [np.array([found[id(v)][0] for v in k._member("x").values()]) for k in blocks]
-    return variables, largest.labels if len(largest.labels) == len(found) else named, places
+        for label, variable, count in zip(labels, x.values(), block._copies(), strict=True):
+            if id(variable) not in spans:
+                spans[id(variable)] = range(len(variables), len(variables) + count)
+                variables += [variable] * count
+                named += [(name, label)] * count
+            elif len(spans[id(variable)]) != count:
+                raise InvalidInputError(
+                    f"{name} shares {variable.name}. Give both the same repeats."
+                )
+    places = [np.array([j for v in k._member("x").values() for j in spans[id(v)]]) for k in blocks]
+    labels = largest._design.criterion.labels
+    return variables, labels if len(labels) == len(variables) else named, places

@@ -53,13 +53,18 @@ class DOptimalBlock(DesignBlock):
 
     Args:
         candidates: An array or a DataFrame with a row for each possible run and a column for each
-            parameter, or a rule that returns one. To allow a run twice, list it twice.
+            parameter, or a rule that returns one. With a ``formula``, it has a column
+            for each factor.
         s: As for ``EntropyBlock``, and so are ``x`` and ``relaxation``.
         prior: The information that there is already: a matrix, or a number that multiplies I.
             It may be a Param, and the block follows one that is mutable.
+        repeats: How often a run may be chosen: one number, or one for each candidate.
+        formula: The model, such as ``"a * b + I(t**2)"``, in formulaic's notation.
+        matrices: In place of ``candidates``, an information matrix for each candidate: an array of
+            shape (n, m, m), or a dictionary by label.
 
     Attributes:
-        x: The binary choices, indexed by the rows' labels.
+        x: The choices, indexed by the rows' labels. They are binary, or whole with ``repeats``.
         information: A variable that equals ``ldet(prior + A[S].T @ A[S])``.
     """
 
@@ -70,10 +75,12 @@ class DOptimalBlock(DesignBlock):
         return super().__new__(kind if cls is DOptimalBlock else cls)
 
     def __init__(
-        self, *index: Any, candidates: Any, s: Any = UNSET, prior: Any = None, x: Any = None,
-        relaxation: Any = "natural", **kwargs: Any,
+        self, *index: Any, candidates: Any = None, s: Any = UNSET, prior: Any = None, x: Any = None,
+        relaxation: Any = "natural", repeats: Any = 1, formula: str | None = None,
+        matrices: Any = None, **kwargs: Any,
     ) -> None:  # fmt: skip
-        given = Design(candidates, s, relaxation, options={"prior": prior}, x=x)
+        options = {"prior": prior, "repeats": repeats, "formula": formula, "matrices": matrices}
+        given = Design(candidates, s, relaxation, options=options, x=x)
         super().__init__(given, *index, **kwargs)
 
 

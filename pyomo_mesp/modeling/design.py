@@ -62,9 +62,16 @@ class Design:
             data = (
                 _frame(self.data, "covariance") if isinstance(self.data, pyo.Param) else self.data
             )
-            self.built, self.settings = self.build(data, **given), settings
+            self.built, self.settings, before = self.build(data, **given), settings, self.built
+            if before is not None and before.labels != self.built.labels:
+                self.built, self.settings = before, None
+                raise InvalidInputError(
+                    f"The block's {' or '.join(changing)} changed its variables. Build it again."
+                )
             # A copy, so that later changes to the user's array do not show in the next one.
-            self.data = deepcopy(data) if changing else None
+            plain = {k: v for k, v in self.options.items() if k not in changing}
+            self.data, plain = deepcopy((data, plain)) if changing else (None, {})
+            self.options = plain | changing
         return self.built
 
     def size(self, blocks: Collection[Any] | None = None) -> Any:
@@ -75,7 +82,7 @@ class Design:
         if not self.borrows:
             return self.s
         owner = self.x.parent_block()
-        if not hasattr(owner, "_design") or set(owner.labels) != set(self.criterion.labels):
+        if not hasattr(owner, "_design") or set(owner.labels) != set(self.criterion.once.labels):
             return None
         counts = _is_active(owner) if blocks is None else any(owner is k for k in blocks)
         return owner._design.size(blocks) if counts or owner._design.borrows else None
@@ -94,7 +101,7 @@ class Design:
 
     def part(self, k: int) -> Criterion:
         """What the kth grey box relaxes. The first has the constant."""
-        whole = self.criterion
+        whole = self.criterion.once
         if (term := whole.terms[k]).criterion is whole:
             return whole
         return WeightedSum(whole.n, whole.labels, [term], 0.0 if k else whole.constant)
@@ -112,6 +119,8 @@ def _snapshot(name: str, option: Any) -> Any:
 def _plain(name: str, option: Any) -> Any:
     """A Pyomo component or expression as a number, a table or a list."""
     if isinstance(option, pyo.Param) and option.is_indexed():
+        if name == "repeats":
+            return option.extract_values()
         return _frame(option, name)
     if not isinstance(option, NumericValue):
         return list(option)

@@ -36,12 +36,17 @@ class Translator(StreamBasedExpressionVisitor):
         columns: The column of each variable met so far, by ``id``.
         admit: Called on any other variable. Returns its new column, or None if it is fixed.
         units: For some columns, what the variable is when the column is 1.
+        copies: For a variable that is the sum of several neighbouring columns, how many.
     """
 
     def __init__(
-        self, columns: dict[int, int], admit: Callable[[Any], int | None], units: dict[int, float]
+        self,
+        columns: dict[int, int],
+        admit: Callable[[Any], int | None],
+        units: dict[int, float],
+        copies: dict[int, int] | None = None,
     ) -> None:
-        self.units = units
+        self.units, self.copies = units, copies or {}
         super().__init__()
         self.columns, self.admit = columns, admit
         self._named: dict[int, Form] = {}
@@ -88,6 +93,10 @@ class Translator(StreamBasedExpressionVisitor):
                 column = self.admit(variable)
             if column is not None:
                 accumulate(form.linear, column, weight * self.units.get(column, 1.0))
+                for copy in (
+                    range(column + 1, column + self.copies.get(column, 1)) if self.copies else ()
+                ):
+                    accumulate(form.linear, copy, weight)
             elif weight:
                 form.add(weight * (constant := _finite(variable)))
                 form.fuzz += inexact_number(weight * constant)

@@ -11,6 +11,7 @@ from scipy.sparse import coo_matrix
 from pyomo_mesp.bounding import registry
 from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.errors import DomainError, InvalidInputError
+from pyomo_mesp.problem.certificate import MAX_DENSE_ORDER
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.sizes import checked_size
 from pyomo_mesp.relaxations.base import MatrixRelaxation, Point, Relaxation
@@ -23,6 +24,9 @@ class _Undefined(DomainError, PyNumeroEvaluationError):
 
 class GreyBox(ExternalGreyBoxModel):
     """Any relaxation as a grey box, at a log-scaling ``psi`` that can change between solves."""
+
+    # The most that each input can be.
+    _most: Any = 1
 
     def __init__(self, relaxation: Relaxation, s: int, psi: Array | None = None) -> None:
         self._relaxation = relaxation
@@ -95,21 +99,24 @@ class GreyBox(ExternalGreyBoxModel):
         return ["entropy"]
 
     def finalize_block_construction(self, pyomo_block: Any) -> None:
-        for variable, start in zip(pyomo_block.inputs.values(), self._x.tolist(), strict=True):
+        ends = np.broadcast_to(self._most, len(self._x)).tolist()
+        for variable, start, most in zip(
+            pyomo_block.inputs.values(), self._x.tolist(), ends, strict=True
+        ):
             # Inputs that the user supplied may be binary, or have tighter bounds.
             if variable.lb is None:
                 variable.setlb(0)
             if variable.ub is None:
-                variable.setub(1)
+                variable.setub(most)
             if variable.value is None and variable.is_continuous():
                 variable.set_value(start, skip_validation=True)
 
     def set_input_values(self, input_values: Any) -> None:
         # Ipopt relaxes bounds by about 1e-8, and square roots need x >= 0.
-        x = np.clip(np.asarray(input_values, dtype=float), 0.0, 1.0)
+        x = np.asarray(input_values, dtype=float)
         if x.shape != self._x.shape:
             raise InvalidInputError(f"The grey box has {len(self._x)} inputs, not {x.shape}.")
-        if not np.array_equal(x, self._x):
+        if not np.array_equal(x := np.clip(x, 0.0, self._most), self._x):
             self._x, self._last = x, None
 
     def set_output_constraint_multipliers(self, output_con_multiplier_values: Any) -> None:
@@ -125,6 +132,10 @@ class GreyBox(ExternalGreyBoxModel):
         return coo_matrix((self._point().gradient.copy(), pattern), shape=(1, n))
 
     def evaluate_hessian_outputs(self) -> coo_matrix:
+        if len(self._x) > MAX_DENSE_ORDER:
+            raise InvalidInputError(
+                f"A grey box has no Hessian beyond {MAX_DENSE_ORDER:,} inputs. Use bound or solve."
+            )
         values = self._multiplier * self._point().hessian()[self._triangle]
         return coo_matrix((values, self._triangle), shape=(len(self._x),) * 2)
 

@@ -23,7 +23,7 @@ from pyomo.opt import OptSolver, SolverStatus
 
 from pyomo_mesp import __version__, options
 from pyomo_mesp.errors import InvalidInputError, Overdue, stopped_by
-from pyomo_mesp.results import Progress, Status
+from pyomo_mesp.results import Mask, Progress, Status
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search import driver
 from pyomo_mesp.search.driver import Settings
@@ -142,7 +142,9 @@ class MESPSolver(SolverBase):
             except (Overdue, KeyboardInterrupt) as stop:
                 solution, reason = unread(read_outline(model), stop), stopped_by(stop)
             else:
-                solution, finished = run(read.instance, _settings(config, read.x, deadline), show)
+                solution, finished = run(
+                    read.instance, _settings(config, read.start(), deadline), show
+                )
                 reason, open_nodes = finished.reason, len(finished.search.frontier)
                 if (best := finished.search.incumbent.best) is not None:
                     pairs = read.values(best.z)
@@ -243,8 +245,7 @@ def _opened(path: Any) -> Any:
         raise InvalidInputError(f"Cannot write {path}: {error.strerror or error}.") from None
 
 
-def _settings(config: Any, variables: list[Any], deadline: float) -> Settings:
-    x = np.array([variable.value or 0.0 for variable in variables], float)
+def _settings(config: Any, start: Mask, deadline: float) -> Settings:
     return Settings(
         gap=Gap(1e-6 if config.abs_gap is None else config.abs_gap, config.rel_gap or 0.0),
         deadline=deadline,
@@ -255,7 +256,7 @@ def _settings(config: Any, variables: list[Any], deadline: float) -> Settings:
         checkpoint_interval=config.checkpoint_interval,
         seed=config.seed,
         effort=0 if config.heuristics else None,
-        start=x > 0.5 if config.warmstart else None,
+        start=start if config.warmstart else None,
     )
 
 

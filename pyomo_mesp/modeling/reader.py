@@ -2,6 +2,7 @@
 
 import math
 from array import array
+from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,7 +25,7 @@ from pyomo_mesp.modeling.choices import gather
 from pyomo_mesp.modeling.expressions import Translator, Unreadable
 from pyomo_mesp.modeling.links import entropy_unit
 from pyomo_mesp.modeling.survey import survey, within
-from pyomo_mesp.results import Array
+from pyomo_mesp.results import Array, Indices, Mask
 from pyomo_mesp.runtime import Limits
 
 # How far from a whole number other solvers leave an integer variable.
@@ -48,10 +49,16 @@ class ReadModel:
         first, *others = (block.relaxation for block in self.blocks)
         return first if all(other == first for other in others) else "linx"
 
+    def start(self) -> Mask:
+        """The subset that the values in x stand for."""
+        return np.array([v.value or 0.0 for v in self.x], float) > 0.5 + _ranks(self.x)
+
     def values(self, z: Array) -> list[tuple[Any, float]]:
         """The value of x, the extras and each block's other variables, unless fixed."""
-        pairs = list(zip(self.x, z.tolist(), strict=False))
-        chosen = {id(variable): value for variable, value in pairs}
+        chosen = dict.fromkeys(map(id, self.x), 0.0)
+        for variable, value in zip(self.x, z.tolist(), strict=False):
+            chosen[id(variable)] += value
+        pairs = [(variable, chosen[key]) for key, variable in {id(v): v for v in self.x}.items()]
         pairs += zip(self.extras, z[self.instance.n :].tolist(), strict=False)
         for block in self.blocks:
             x = np.array([chosen[id(variable)] for variable in block._member("x").values()])
@@ -59,9 +66,18 @@ class ReadModel:
         return [(variable, float(value)) for variable, value in pairs if not variable.fixed]
 
 
+def _ranks(variables: list[Any]) -> Indices:
+    """For each column of x, how many columns of the same variable come before it."""
+    keys, places = np.array([id(variable) for variable in variables]), np.arange(len(variables))
+    return places - np.maximum.accumulate(np.where(np.diff(keys, prepend=0) != 0, places, 0))
+
+
 def _block_values(block: DesignBlockData, x: Array) -> list[tuple[Any, float]]:
     n, boxes, pairs = len(x), [box for box, _ in block._boxes()], list[tuple[Any, float]]()
-    values = [block._design.part(k).value(x.nonzero()[0]) for k in range(len(boxes))]
+    values = [
+        block._design.part(k).value(np.repeat(np.arange(n), x.astype(int)))
+        for k in range(len(boxes))
+    ]
     pairs.append((block._member(block._output), entropy_unit(block) * sum(values)))
     if (factor := block.link.component("factor")) is not None:
         # BQP's further inputs are the lower triangles of X = x x' and of a factor of it.
@@ -136,8 +152,15 @@ class _Reader:
         self.outputs = [block._member(block._output) for block in blocks]
         self.units = {id(v): entropy_unit(k) for v, k in zip(self.outputs, blocks, strict=True)}
         self.private = [(part, block) for block in blocks for part in block._private_parts()]
-        self.columns = {id(variable): i for i, variable in enumerate(self.choices.variables)}
-        self.ranges = [_binary_range(variable) for variable in self.choices.variables]
+        variables = self.choices.variables
+        self.columns = {id(variable): i for i, variable in reversed(list(enumerate(variables)))}
+        counts = Counter(map(id, variables))
+        self.copies = {self.columns[key]: count for key, count in counts.items() if count > 1}
+        self.ranges = [
+            own
+            for i in sorted(self.columns.values())
+            for own in _binary_ranges(variables[i], self.copies.get(i, 1))
+        ]
         self.ranges += [(0.0, 1.0, True)] * (self.choices.n - len(self.ranges))
         self.extras: list[Any] = []
         # The linear rows: their entries, where each ends, and the numbers that ``Rows`` lists.
@@ -147,7 +170,7 @@ class _Reader:
         self.sets: list[tuple[int, list[int | bool]]] = []
         # Column -1 - k is the kth block's value when only the objective speaks of it.
         pseudo = {-1 - k: unit for k, unit in enumerate(self.units.values())}
-        self.translator = Translator(self.columns, self.admit, pseudo)
+        self.translator = Translator(self.columns, self.admit, pseudo, self.copies)
         for output in self.outputs:
             if _range(output) != (-math.inf, math.inf, False):
                 self.admit(output)
@@ -226,13 +249,16 @@ class _Reader:
         members: list[int | bool] = []
         for variable in ordered_sets.members(constraint):
             form = self.translator.read(variable)
+            if len(form.linear) > 1:
+                raise Unreadable(f"has {variable.name}, which may be repeated. Use binaries")
             members.append(next(iter(form.linear), bool(form.constant)))
         self.sets.append((constraint.level, members))
 
     def add_cardinality(self, row: Any, block: DesignBlockData) -> None:
         """One on all the variables is implied by the sum of x, and needs no row."""
         (form, low, high), stated = self._sides(row), block._design.stated()
-        own = [self.columns[id(variable)] for variable in block._member("x").values()]
+        firsts = (self.columns[id(variable)] for variable in block._member("x").values())
+        own = [j for first in firsts for j in range(first, first + self.copies.get(first, 1))]
         ends = stated if isinstance(stated, tuple) else (stated, stated)
         factor, wanted = form.linear.get(own[0], 0.0), (ends[0] or 0, ends[1] or len(own))
         even = form.is_affine and factor and form.linear == dict.fromkeys(own, factor)
@@ -344,14 +370,19 @@ def _range(variable: Any) -> tuple[float, float, bool]:
     return low, high, step == 1
 
 
-def _binary_range(variable: Any) -> tuple[float, float, bool]:
-    """The bounds of an entry of x, which is 0 or 1 whatever its domain allows besides."""
+def _binary_ranges(variable: Any, count: int) -> list[tuple[float, float, bool]]:
+    """The bounds of the binaries that add up to an entry of x, whatever else its domain allows."""
     low, high = _bounds(variable)
-    if variable.domain is not pyo.Binary:
+    if variable.domain is not pyo.Binary and count == 1:
         low = low if 0 in variable.domain else max(low, 1.0)
         high = high if 1 in variable.domain else min(high, 0.0)
+    elif count > 1 and not variable.is_continuous():
+        _range(variable)
     if variable.fixed:
         value = _fixed_value(variable)
         value = round(value) if abs(value - round(value)) <= _INTEGRALITY else value
         low, high = max(low, value), min(high, value)
-    return low, high, True
+    if count == 1 or not (low <= high and low <= count and high >= 0):
+        return [(low, high, True)] * count if count == 1 else [(1.0, 0.0, True)] * count
+    low, high = np.ceil(low - 1e-9), np.floor(high + 1e-9)
+    return [(float(k < low), float(k < high), True) for k in range(count)]

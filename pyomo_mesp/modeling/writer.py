@@ -1,11 +1,12 @@
 """Writing plain data as a Pyomo model."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_mesp.constraints.instance import Instance
+from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.modeling.block import EntropyBlock
 from pyomo_mesp.results import Array
 
@@ -14,7 +15,7 @@ def to_model(instance: Instance, relaxation: Any = "linx") -> pyo.ConcreteModel:
     """A ``Problem``'s instance as a model: the block at ``design``, ``rows`` and ``objective``."""
     model, A = pyo.ConcreteModel(), instance.rows.A
     model.design = EntropyBlock(
-        covariance=instance.criterion.covariance, s=instance.s, relaxation=relaxation
+        covariance=cast(Entropy, instance.criterion).source, s=instance.s, relaxation=relaxation
     )
     x = list(model.design.x.values())
     model.rows = pyo.ConstraintList()

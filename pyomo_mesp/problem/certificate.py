@@ -16,7 +16,7 @@ from pyomo_mesp.runtime import Limits
 
 SCALINGS = ("none", "ordinary", "generalized", "double")
 # The dense bounds hold about twenty matrices of this order.
-_MAX_DENSE_ORDER = 6000
+MAX_DENSE_ORDER = 6000
 
 
 class ScaledRelaxation(NamedTuple):
@@ -179,10 +179,19 @@ class BoundMethod(ABC):
 
 def check_order(criterion: Criterion, s: int, sparse: bool) -> None:
     """Refuse a size that needs too much memory. ``sparse``: a working set can be used."""
-    n, sparse = criterion.n, sparse and criterion.pricer is not None
-    if n > _MAX_DENSE_ORDER and not (sparse and 4 * s < _MAX_DENSE_ORDER):
+    n, most = criterion.n, MAX_DENSE_ORDER
+    if n <= most or (sparse and criterion.pricer is not None and 4 * s < most):
+        return
+    if criterion.pricer is None:
+        slacks = n - len(criterion.labels)
+        size = f"n = {n - slacks:,}" + f" with {slacks + 1:,} sizes to choose from" * (slacks > 0)
+        advice = "Give one size, or a narrower range." * (slacks > 0) or "Thin out the candidates."
         raise InvalidInputError(
-            f"n = {n:,} with s = {s:,} is too large for this method. Above n = "
-            f"{_MAX_DENSE_ORDER:,}, keep s below {_MAX_DENSE_ORDER // 4:,} and use "
-            "relaxation='ddfact' with the default solver, or use the heuristic."
+            f"{size} is too large: only one EntropyBlock of a fixed size, or one DOptimalBlock, "
+            f"goes beyond {most:,}. {advice}"
         )
+    other = f"Use relaxation={criterion.rough_bound!r} with the default solver"
+    raise InvalidInputError(
+        f"n = {n:,} with s = {s:,} is too large for this method. "
+        + (f"{other}." if 4 * s < most else f"Above n = {most:,}, keep s below {most // 4:,}.")
+    )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pyomo_mesp.covariances.dense import Covariance
+from pyomo_mesp.covariances.form import Form
 from pyomo_mesp.problem.gains import Steps, StepsByValue, Swaps, SwapsByValue
 from pyomo_mesp.relaxations.base import Recipe, Relaxation
 from pyomo_mesp.relaxations.restricted import RestrictedRelaxation
@@ -46,6 +46,15 @@ class Minors(NamedTuple):
     constant: float = 0.0
 
 
+class Gram(NamedTuple):
+    """A value of at most ``constant + ldet(ridge I + R'R + A[S]'A[S])``, with R the ``root``."""
+
+    A: Array
+    root: Array
+    ridge: float
+    constant: float
+
+
 class Pricer(ABC):
     """A bound that is solved on a few variables, and then extended to all."""
 
@@ -67,7 +76,10 @@ class Criterion(ABC):
 
     Attributes:
         labels: Those of the first variables. Any others are slacks, which add nothing: they keep
-            the sum of x fixed when the model decides the size.
+            the sum of x fixed when the model decides the size. A label that may be chosen k times
+            stands k times in a row, for k interchangeable variables.
+        copies: If any label does, how often each stands. ``once`` has each label once.
+        repeatable: Whether ``value`` counts a variable that is listed twice.
         default_bound: The relaxation that is used unless another is named.
         rough_bound: The one that gives a first x soonest.
         covariance: If the value is simply ldet C[S,S], that C. Some methods take nothing else.
@@ -81,9 +93,10 @@ class Criterion(ABC):
     n: int
     labels: list[Hashable]
     default_bound = rough_bound = "linx"
-    covariance: Covariance | None = None
+    covariance: Form | None = None
     pricer: Pricer | None = None
-    counted, compiled_swaps = True, False
+    copies: Indices | None = None
+    counted, compiled_swaps, repeatable = True, False, False
     units = constant = 0.0
 
     # Values.
@@ -103,6 +116,20 @@ class Criterion(ABC):
     def given(self, state: State) -> tuple[Criterion, float]:
         """A criterion of the free variables, and a constant. Their sum is at least the value."""
         return Restricted(self, state), 0.0
+
+    def among(self, variables: Indices) -> Criterion:
+        """The same values, for the subsets of these variables, which are in rising order."""
+        state = np.zeros(self.n, np.int8)
+        state[variables] = FREE
+        return Restricted(self, state)
+
+    def padded(self, slacks: int) -> Criterion | None:
+        """The same with so many slacks, if it has a better way than a sum to take them."""
+        return None
+
+    @property
+    def once(self) -> Criterion:
+        return self
 
     def scorer(self, state: State, left_out: bool, side: float) -> Scorer:
         """For subsets that agree with the state, listed by the chosen or by the ``left_out``.
@@ -158,6 +185,14 @@ class Criterion(ABC):
 
     def minors(self) -> Minors | None:
         """The matrix from which cluster tables are built, if there is one."""
+        return None
+
+    def gram(self) -> Gram | None:
+        """The rows for the search over whole numbers, if it is a design of single rows."""
+        return None
+
+    def efficiency(self, gap: float, size: int | None) -> float | None:
+        """A gap in its value as a share of the best, if its users have such a measure."""
         return None
 
     @property

@@ -1,7 +1,7 @@
-"""The natural bound of D-optimal design: f = ldet M(x), with M(x) = P'P + A' Diag(x) A.
+"""The natural bound of D-optimal design: f = ldet M(x), with M(x) = P'P + the sum of x_i A_i' A_i.
 
 For any nonsingular T, ldet M <= trace(T M T') - m - 2 ldet T. So the tangent is a valid cut however
-inaccurately T was computed, and it prices a row a that was never in x by |T a|^2.
+inaccurately T was computed, and it prices a candidate that was never in x by the squares of A_i T'.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ from pyomo_mesp.rounding import EPS
 
 
 class NaturalDesign(Relaxation):
-    """``prior`` is P, which must have full column rank."""
+    """A has the rows of each candidate. ``prior`` is P, which must have full column rank."""
 
     invariant, saddles = True, False
 
@@ -33,26 +33,32 @@ class DesignPoint(Point):
     """With T M T' = I and W = A T'."""
 
     def __init__(self, design: NaturalDesign, x: Array) -> None:
-        self.design, A = design, design.A
-        self.T = lapack.dtrtri(cholesky(design.known + (A.T * x) @ A), lower=1)[0]
+        self.design, (self.n, self.r, m) = design, design.A.shape
+        A = design.A.reshape(-1, m)
+        M = design.known + (A.T * np.repeat(x, self.r)) @ A
+        self.T = lapack.dtrtri(cholesky(M), lower=1)[0]
         self.W = A @ self.T.T
         self.value = design.constant - 2.0 * float(np.log(self.T.diagonal()).sum())
-        self.gradient = np.vecdot(self.W, self.W)
+        self.gradient = np.vecdot(self.W, self.W).reshape(self.n, self.r).sum(axis=1)
 
     def hessian(self) -> Array:
-        P = self.W @ self.W.T
-        return -P * P
+        if self.r == 1:
+            return -((self.W @ self.W.T) ** 2)
+        W = self.W.reshape(self.n, self.r, -1)
+        F = (W.mT @ W).reshape(self.n, -1)
+        return -F @ F.T
 
     def scale_gradient(self) -> Array:
-        return np.zeros(len(self.W))
+        return np.zeros(self.n)
 
-    def prices(self, rows: Array) -> Array:
-        """|T a|^2 for each row a, rounded up."""
-        W, margin = rows @ self.T.T, (len(self.T) + 4) * EPS
-        error = np.sqrt(np.vecdot(rows, rows) * np.vdot(self.T, self.T))
-        return (np.sqrt(np.vecdot(W, W)) * (1.0 + margin) + margin * error) ** 2
+    def prices(self, A: Array) -> Array:
+        """The sum of |T a|^2 over each candidate's rows a, rounded up."""
+        rows, margin = A.reshape(-1, len(self.T)), (len(self.T) + A.shape[1] + 4) * EPS
+        W, error = rows @ self.T.T, np.sqrt(np.vecdot(rows, rows) * np.vdot(self.T, self.T))
+        squares = (np.sqrt(np.vecdot(W, W)) * (1.0 + margin) + margin * error) ** 2
+        return squares.reshape(A.shape[:2]).sum(axis=1)
 
     def cut(self) -> Cut:
-        m, known = len(self.T), float(self.prices(self.design.prior).sum())
+        m, known = len(self.T), float(self.prices(self.design.prior[:, None]).sum())
         rounding = 8 * (m + 4) * EPS * (abs(self.value) + abs(self.design.constant) + m + known)
         return Cut(self.value - m + known + rounding, self.prices(self.design.A))

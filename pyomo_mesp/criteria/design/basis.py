@@ -22,11 +22,13 @@ _MOST_DOUBT = 1e-4
 
 
 class Basis(NamedTuple):
-    """ldet(prior + A[S]'A[S]) is ``constant`` + ldet(root'root + rows[S]'rows[S]).
+    """A design's value is ``constant`` plus the ldet of the information in ``root`` and its rows.
 
     Attributes:
+        rows: For each candidate, rows whose outer products add up to its information.
         error: A bound on the norm of the rounding in ``rows`` and ``root``.
         doubt: The same for the rounding that the data came with. Less than that counts as zero.
+        lost: A bound on the norm of the information that finding the rows may have dropped.
     """
 
     rows: Array
@@ -34,6 +36,7 @@ class Basis(NamedTuple):
     constant: float
     error: float
     doubt: float
+    lost: float = 0.0
 
 
 def prior_root(P: Array) -> Array:
@@ -44,11 +47,45 @@ def prior_root(P: Array) -> Array:
 
 
 def whitened(A: Array, P: Array) -> Basis:
+    """For candidates that are the rows of A, and the prior P."""
     (n, m), stacked = A.shape, np.vstack((A, prior_root(P)))
+    units, T, constant = _change(stacked)
+    stacked, size = stacked * units, float(np.linalg.norm(T))
+    precise = size > _MILD * np.sqrt(m)
+    B = precise_product(stacked, T)[0] if precise else stacked @ T
+    error = EPS * np.sqrt(m) * (1.0 if precise else m * size)
+    doubt = EPS * float(np.linalg.norm(T[_is_rounded(stacked[:n])]))
+    root, more = _corrected(B[n:], P * units * units[:, None], T)
+    _check_doubt(doubt + more)
+    return Basis(np.ascontiguousarray(B[:n, None]), root, constant, error, doubt)
+
+
+def whitened_matrices(F: Array, P: Array) -> Basis:
+    """For candidates that each bring the information matrix F_i."""
+    m, prior = len(P), prior_root(P)
+    units, T, constant = _change(np.vstack((prior_root(F.sum(axis=0)), prior)))
+    F, size = F * units * units[:, None], float(np.linalg.norm(T))
+    precise = size > _MILD * np.sqrt(m)
+    G = np.array([congruence(T, own) for own in F]) if precise else T.T @ F @ T
+    values, vectors = np.linalg.eigh(G)
+    # An eigenvalue within the rounding of its matrix is zero.
+    magnified = np.einsum("ijk,jk->i", np.abs(F), np.abs(T) @ np.abs(T).T)
+    rounded = _is_rounded(F.reshape(len(F), -1).T) | (not precise)
+    noise = EPS * (4 * m * values[:, -1] + 2 * magnified * rounded)
+    root, more = _corrected(precise_product(prior * units, T)[0], P * units * units[:, None], T)
+    _check_doubt(float(np.maximum(noise, -values[:, 0]).sum()) + more)
+    kept = values > np.maximum(noise, -2 * values[:, 0])[:, None]
+    rows = (vectors * np.sqrt(values * kept)[:, None]).mT[:, -max(kept.sum(axis=1).max(), 1) :]
+    lost = float((noise + np.abs(values * ~kept).max(axis=1)).sum())
+    return Basis(np.ascontiguousarray(rows), root, constant, m * EPS, m * EPS, lost)
+
+
+def _change(stacked: Array) -> tuple[Array, Array, float]:
+    """Units and a triangular T that make these rows about orthonormal, and the ldet lost."""
     # Powers of two change no digit.
-    units = np.ldexp(1.0, -np.frexp(np.linalg.norm(stacked, axis=0))[1])
-    stacked, P = stacked * units, P * units * units[:, None]
-    R, order = qr(stacked, mode="r", pivoting=True, check_finite=False)
+    m, units = stacked.shape[1], np.ldexp(1.0, -np.frexp(np.linalg.norm(stacked, axis=0))[1])
+    padded = np.vstack((stacked * units, np.zeros(m)))
+    R, order = qr(padded, mode="raw", pivoting=True, check_finite=False)[1:]
     rank = int((np.abs(R.diagonal()) > 4 * min(len(stacked), 1000) * EPS).sum())
     if rank < m:
         raise InvalidInputError(
@@ -57,19 +94,16 @@ def whitened(A: Array, P: Array) -> Basis:
             f"columns are merely alike, as powers of a year are: {_CENTRE.lower()}."
         )
     inverse = lapack.dtrtri(R[:m])[0]
-    T, size = inverse[np.argsort(order)], float(np.linalg.norm(inverse))
-    precise = size > _MILD * np.sqrt(m)
-    B = precise_product(stacked, T)[0] if precise else stacked @ T
-    error = EPS * np.sqrt(m) * (1.0 if precise else m * size)
-    doubt = EPS * float(np.linalg.norm(T[_is_rounded(stacked[:n])]))
-    root, more = _corrected(B[n:], P, T)
-    if doubt + more > _MOST_DOUBT:
+    constant = -2.0 * float(np.log(np.abs(inverse.diagonal())).sum() + np.log(units).sum())
+    return units, inverse[np.argsort(order)], constant
+
+
+def _check_doubt(doubt: float) -> None:
+    if doubt > _MOST_DOUBT:
         raise InvalidInputError(
             "The columns are so nearly dependent that the rounding in their last digits decides "
             f"the determinant. {_CENTRE}, and give any prior in those units."
         )
-    constant = -2.0 * float(np.log(np.abs(inverse.diagonal())).sum() + np.log(units).sum())
-    return Basis(np.ascontiguousarray(B[:n]), root, constant, error, doubt)
 
 
 def _is_rounded(A: Array) -> np.ndarray:

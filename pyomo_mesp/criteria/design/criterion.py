@@ -1,30 +1,23 @@
-"""D-optimal design, on the m by m information matrix.
-
-It is also an entropy. With G the information of all the rows A, and the hat matrix H = A G^-1 A',
-leaving out the rows T gives the determinant det G det (I - H)[T,T]. So every bound on
-entropy applies.
-"""
+"""D-optimal design, on the m by m information matrix, to which each candidate adds a matrix."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable
 from functools import cached_property
-from typing import Any
+from typing import Self, cast
 
 import numpy as np
-from scipy.linalg import qr, svdvals
+from scipy.linalg import svdvals
 
-from pyomo_mesp.criteria.design.basis import Basis, whitened
-from pyomo_mesp.criteria.design.gains import DesignSteps, DesignSwaps
-from pyomo_mesp.criteria.design.inputs import checked_prior, checked_rows
-from pyomo_mesp.criteria.entropy.criterion import relax_matrix
-from pyomo_mesp.criteria.minors import gram_scorer, minor_scorer
+from pyomo_mesp.covariances.twins import equal_rows
+from pyomo_mesp.criteria.design.basis import Basis
+from pyomo_mesp.criteria.design.gains import MatrixSteps, MatrixSwaps
+from pyomo_mesp.criteria.minors import gram_scorer
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.problem.criterion import DENSE_ORDER, FREE, Criterion, Minors, Scorer, State
+from pyomo_mesp.problem.criterion import FREE, Criterion, Pricer, Scorer, State
 from pyomo_mesp.problem.gains import Steps, Swaps
 from pyomo_mesp.relaxations.base import Recipe, Relaxation
-from pyomo_mesp.relaxations.complement import Mirror
-from pyomo_mesp.relaxations.design import NaturalDesign
+from pyomo_mesp.relaxations.design import DesignPoint, NaturalDesign
 from pyomo_mesp.results import Array, Cut, Indices, Mask
 from pyomo_mesp.rounding import EPS, rounding_margin
 
@@ -33,88 +26,95 @@ from pyomo_mesp.rounding import EPS, rounding_margin
 _SHARE = 1e-11
 # Rows that are less accurate than this do not give a value to six digits.
 _MOST_ERROR = 1e-7
-# The most candidates for which enumeration forms an n by n matrix.
-_MOST_MINORS = 2000
-
-
-def d_optimal(candidates: Any, prior: Any = None) -> Criterion:
-    """``candidates`` has a row for each run. ``prior`` is a matrix, or a multiple of I."""
-    A, labels = checked_rows(candidates)
-    P = checked_prior(prior, A.shape[1], getattr(candidates, "columns", None))
-    return DOptimality(whitened(A, P), labels, [A, P])
 
 
 class DOptimality(Criterion):
-    """``data`` are the arrays that the basis was made from."""
+    """``data`` are the arrays that the basis was made from, before any repeats and slacks."""
 
     default_bound = rough_bound = "natural"
+    repeatable = True
 
     def __init__(self, basis: Basis, labels: list[Hashable], data: list[Array]) -> None:
         self.basis, self.labels, self.data, self.rows = basis, labels, data, basis.rows
-        self.n, self.m = self.rows.shape
+        self.n, _, self.m = self.rows.shape
+        self.pricer, self._once = _NaturalPricer(self), self
+
+    def _with(self, rows: Array, root: Array | None = None) -> Self:
+        basis = self.basis._replace(rows=rows, root=self.basis.root if root is None else root)
+        return type(self)(basis, list(range(len(rows))), self.data)
+
+    def repeated(self, copies: Indices) -> Self:
+        """The design in which each candidate may be chosen so many times."""
+        if (copies == 1).all():
+            return self
+        own = self._with(np.repeat(self.rows, copies, axis=0))
+        own.labels = [self.labels[i] for i in np.repeat(np.arange(self.n), copies).tolist()]
+        own.copies, own._once = copies, self
+        return own
+
+    @property
+    def once(self) -> Criterion:
+        return self._once
+
+    def padded(self, slacks: int) -> Criterion:
+        """A slack is a run that tells nothing."""
+        own = self._with(np.pad(self.rows, ((0, slacks), (0, 0), (0, 0))))
+        own.labels, own.copies, own._once = self.labels, self.copies, self._once
+        return own
+
+    def among(self, variables: Indices) -> Criterion:
+        return self._with(self.rows[variables])
 
     def value(self, subset: Indices) -> float:
-        rows = np.vstack((self.rows[subset], self.basis.root))
+        rows = self._stacked(subset)
         sigma = svdvals(rows, check_finite=False) if len(rows) >= self.m else np.zeros(1)
         if sigma[-1] <= self._negligible:
             return -np.inf
         return self.basis.constant + 2.0 * float(np.log(sigma).sum())
+
+    def _stacked(self, subset: np.ndarray) -> Array:
+        """The prior's rows and those of a subset."""
+        rows = self.rows[subset].reshape(-1, self.m)
+        return np.vstack((self.basis.root, rows[rows.any(axis=1)]))
 
     @property
     def _negligible(self) -> float:
         """A singular value that rounding alone could have made."""
         return 4 * (self.basis.error + self.basis.doubt + self.m * EPS)
 
+    @property
+    def _charges(self) -> tuple[float, float]:
+        """A ridge for the information, and the constant, that outweigh the basis's rounding."""
+        _, _, constant, error, _, lost = self.basis
+        ridge = rounding_margin(self.m) + lost + (error + self.m * EPS) ** 2 / _SHARE
+        return ridge, constant + self.m * _SHARE + 8 * EPS * abs(constant)
+
     @cached_property
     def _raised(self) -> tuple[Array, float]:
-        """The prior's root and the constant, with the rounding of the basis charged to them."""
-        _, root, constant, error, _ = self.basis
-        ridge = np.sqrt(rounding_margin(self.m) + (error + self.m * EPS) ** 2 / _SHARE)
-        constant += self.m * _SHARE + 8 * EPS * abs(constant)
-        return np.vstack((root, ridge * np.eye(self.m))), constant
-
-    @cached_property
-    def _orthogonal(self) -> tuple[Array, float, float]:
-        """Q with H = Q Q', ldet G, and a diagonal for I that outweighs the rounding in H."""
-        root, constant = self._raised
-        Q, R = qr(np.vstack((self.rows, root)), mode="economic", check_finite=False)
-        ldet = constant + 2.0 * float(np.log(np.abs(R.diagonal())).sum())
-        return Q[: self.n], ldet, 1.0 + 12 * (len(Q) + self.m) * EPS
+        """The prior's root with that ridge, and that constant."""
+        ridge, constant = self._charges
+        return np.vstack((self.basis.root, np.sqrt(ridge) * np.eye(self.m))), constant
 
     def ceiling(self) -> Cut:
-        """Hadamard's inequality on I - H."""
-        Q, ldet, one = self._orthogonal
-        logs = np.log(one - np.vecdot(Q, Q))
-        return Cut(ldet + float(logs.sum() + 8 * EPS * np.abs(logs).sum()), -logs)
+        """The natural bound's tangent where everything is chosen."""
+        return NaturalDesign(self.rows, *self._raised).at(np.ones(self.n), np.zeros(0)).cut()
 
     def floor(self) -> Cut:
         return Cut(self.basis.constant + 2 * self.m * np.log(self._negligible), np.zeros(self.n))
 
-    def given(self, state: State) -> tuple[DOptimality, float]:
+    def given(self, state: State) -> tuple[Self, float]:
         """The chosen rows join the prior."""
-        rows, root = self.rows[state == FREE], np.vstack((self.basis.root, self.rows[state == 1]))
-        left = DOptimality(self.basis._replace(rows=rows, root=root), list(range(len(rows))), [])
-        if left.n:
-            return left, 0.0
-        return left, left._orthogonal[1]
+        left = self._with(self.rows[state == FREE], self._stacked(state == 1))
+        return left, 0.0 if left.n else left.ceiling().constant
 
     def scorer(self, state: State, left_out: bool, side: float) -> Scorer:
-        left, m = self.given(state)[0], self.m
+        left = self.given(state)[0]
         root, constant = left._raised if side > 0 else (left.basis.root, self.basis.constant)
-        rows, known = left.rows, root.T @ root
-        if side > 0 and m > 6 and 0 < left.n <= _MOST_MINORS:
-            # The matrix of the picks is then the smaller one.
-            if left_out:
-                return minor_scorer(left.minors().C, 0, False, side, left.minors().constant)
-            U, sigma, Vt = np.linalg.svd(root, full_matrices=False)
-            if sigma[-1] > 1e-3:
-                Z = rows @ Vt.T / sigma
-                M = Z @ Z.T + np.diag(1.0 + 1e-11 * (1.0 + np.vecdot(Z, Z)))
-                return minor_scorer(M, 0, False, side, constant + 2 * np.log(sigma).sum() + 1e-9)
-        whole = known + rows.T @ rows
-        margin = side * rounding_margin(m + len(root) + min(left.n, 1000)) * whole.diagonal()
+        rows, known = left.rows.reshape(-1, self.m), root.T @ root
+        whole, order = known + rows.T @ rows, self.m + len(root) + min(len(rows), 1000)
+        margin = side * (rounding_margin(order) * whole.diagonal() + self.basis.lost)
         base = (whole if left_out else known) + np.diag(margin)
-        return gram_scorer(base, rows, -1.0 if left_out else 1.0, side, constant)
+        return gram_scorer(base, left.rows, -1.0 if left_out else 1.0, side, constant)
 
     def is_singular(self, state: State) -> bool:
         return self.value((state != 0).nonzero()[0]) == -np.inf
@@ -122,39 +122,39 @@ class DOptimality(Criterion):
     @cached_property
     def _steadied(self) -> Array:
         """The prior, with just enough added for a singular design to show the way out."""
-        return self.basis.root.T @ self.basis.root + 1e-9 / self.n * np.eye(self.m)
+        size = max(float(np.vdot(self.rows, self.rows)) / (self.n * self.m), 1e-30)
+        return self.basis.root.T @ self.basis.root + 1e-9 * size * np.eye(self.m)
+
+    @cached_property
+    def _matrices(self) -> Array:
+        return self.rows.mT @ self.rows
 
     def adding(self, most: int) -> Steps:
-        return DesignSteps(self.rows, self._steadied, 1.0)
+        return MatrixSteps(self._matrices, self._steadied, 1.0)
 
     def dropping(self, most: int) -> Steps:
-        return DesignSteps(self.rows, self._steadied + self.rows.T @ self.rows, -1.0)
+        return MatrixSteps(self._matrices, self._steadied + self._matrices.sum(axis=0), -1.0)
 
     def swapping(self, members: Indices) -> Swaps:
-        return DesignSwaps(self.rows, self._steadied, self.basis.constant, members)
+        return MatrixSwaps(self._matrices, self._steadied, self.basis.constant, members)
 
     def relaxation(self, recipe: Recipe, size: int | None) -> Relaxation:
-        if recipe.name == "natural":
-            return NaturalDesign(self.rows, *self._raised)
-        C, _, constant = self.minors()
-        return Mirror(relax_matrix(C, recipe, None if size is None else self.n - size), constant)
+        return NaturalDesign(self.rows, *self._raised)
 
-    def competitors(self, free: int) -> list[str]:
-        factorization = ["augmented", "augmented-comp"] if free <= DENSE_ORDER else ["ddfact"]
-        return ["natural", "linx", *factorization]
-
-    def minors(self) -> Minors:
-        Q, ldet, one = self._orthogonal
-        return Minors(one * np.eye(self.n) - Q @ Q.T, True, ldet)
+    def efficiency(self, gap: float, size: int | None) -> float:
+        """D-efficiency."""
+        return float(np.exp(-gap / self.m))
 
     def fingerprint(self) -> list[np.ndarray]:
-        return self.data
+        repeats = np.zeros(0) if self.copies is None else self.copies
+        return [*(own.reshape(len(own), -1) for own in self.data), repeats]
 
     def twins(self, eligible: Mask) -> Indices:
-        """Equal rows, up to their sign."""
-        A = self.data[0]
-        signs = np.sign(A[np.arange(self.n), (A != 0).argmax(axis=1)])
-        return np.unique(A * signs[:, None] + 0.0, axis=0, return_inverse=True)[1].ravel()
+        """Equal candidates, up to their sign, and the slacks."""
+        A = self.data[0].reshape(len(self.data[0]), -1)
+        signs = np.sign(A[np.arange(len(A)), (A != 0).argmax(axis=1)])
+        keys = equal_rows(A * signs[:, None]).repeat(1 if self.copies is None else self.copies)
+        return np.append(keys, np.full(self.n - len(keys), -1))
 
     def largest_size(self, least: int, most: int) -> int:
         if self.basis.error > _MOST_ERROR:
@@ -162,9 +162,25 @@ class DOptimality(Criterion):
                 "This design was stored by release 0.1.0, whose change of basis lost its digits. "
                 "Build the block again from its candidates."
             )
-        if most < (fewest := self.m - len(self.basis.root)):
+        if most < (fewest := -((len(self.basis.root) - self.m) // self.rows.shape[1])):
             raise InvalidInputError(
                 f"s = {most} runs cannot determine {self.m} parameters, so every design is "
                 f"singular. Choose at least {fewest}, or give a prior."
             )
         return most
+
+
+class _NaturalPricer(Pricer):
+    """The inverse of the information at the working set's x prices every candidate."""
+
+    def __init__(self, design: DOptimality) -> None:
+        self.design = design
+
+    def relaxation(self, inside: Indices, s: int) -> Relaxation:
+        return NaturalDesign(self.design.rows[inside], *self.design._raised)
+
+    def extend(
+        self, relaxation: Relaxation, x: Array, psi: Array, inside: Indices, held: Array | None
+    ) -> tuple[Cut, Array]:
+        point, rows = cast(DesignPoint, relaxation.at(x, psi)), self.design.rows
+        return Cut(point.cut().constant, point.prices(rows)), np.zeros(len(rows))

@@ -1,5 +1,7 @@
 """What adding, dropping or swapping runs does to a design, from d_ij = a_i' M^-1 a_j."""
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import blas
 
@@ -15,7 +17,7 @@ def _whiten(A: Array, M: Array) -> tuple[Array, float]:
     return Z, 2.0 * float(np.log(L.diagonal()).sum())
 
 
-class DesignSteps(Steps):
+class RowSteps(Steps):
     """From the information M on. A step multiplies its determinant by 1 + sign d_ii."""
 
     def __init__(self, A: Array, M: Array, sign: float) -> None:
@@ -32,7 +34,7 @@ class DesignSteps(Steps):
         self.Z -= np.outer(self.Z @ z, z * (self.sign / (root * (root + 1.0))))
 
 
-class DesignSwaps(Swaps):
+class RowSwaps(Swaps):
     """Replacing i by j multiplies the determinant by (1 + d_jj)(1 - d_ii) + d_ij^2 (Fedorov)."""
 
     def __init__(self, A: Array, known: Array, constant: float, members: Indices) -> None:
@@ -57,3 +59,51 @@ class DesignSwaps(Swaps):
         Z = self.Z[np.append(self.members[places], entering)]
         signs = np.repeat((-1.0, 1.0), (len(places), len(entering)))
         return [(np.eye(len(Z)) + signs[:, None] * (Z @ Z.T), 1.0)]
+
+    def walk(self, *arguments: Any) -> bool:
+        from pyomo_mesp.criteria.kernels.swaps import walk
+
+        Z, members = np.ascontiguousarray(self.Z.T), self.members
+        tableau = members, np.diag(1.0 - self.d[members]), Z.T[members] @ Z, 1.0 + self.d
+        return walk(Z, np.zeros(0), np.eye(len(Z)), *tableau, *arguments)
+
+
+class MatrixSteps(Steps):
+    """The same for candidates of several rows each, given as their information matrices F."""
+
+    def __init__(self, F: Array, M: Array, sign: float) -> None:
+        self.F, self.M, self.sign = F, M.copy(), sign
+
+    def gains(self) -> Array:
+        return _ldet(self.M + self.sign * self.F) - _ldet(self.M)
+
+    def take(self, i: int) -> None:
+        self.M += self.sign * self.F[i]
+
+
+class MatrixSwaps(Swaps):
+    def __init__(self, F: Array, known: Array, constant: float, members: Indices) -> None:
+        self.F, self.known, self.constant, self.members = F, known, constant, members.copy()
+        self.refresh()
+
+    def refresh(self) -> None:
+        self.M = self.known + self.F[self.members].sum(axis=0)
+        self.value = self.constant + float(_ldet(self.M))
+
+    def _factors(self, M: Array) -> Array:
+        return np.exp(np.minimum(_ldet(M) + (self.constant - self.value), 200.0))
+
+    def ratios(self) -> Array:
+        rows = [self._factors(self.M - self.F[i] + self.F) for i in self.members]
+        return np.reshape(rows, (-1, len(self.F)))
+
+    def flips(self) -> Array:
+        signs = np.ones(len(self.F))
+        signs[self.members] = -1.0
+        return self._factors(self.M + signs[:, None, None] * self.F)
+
+
+def _ldet(M: Array) -> Array:
+    """Of one matrix or of many. One that rounding has left indefinite counts as very small."""
+    sign, logs = np.linalg.slogdet(M)
+    return np.where(sign > 0, logs, -600.0)

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_mesp.covariances import unstored
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.covariances.factorization import invert, schur
+from pyomo_mesp.covariances.form import Form
 from pyomo_mesp.criteria.entropy.gains import CholeskySteps, Tableau
 from pyomo_mesp.criteria.entropy.pricer import FactorizationPricer
-from pyomo_mesp.criteria.entropy.twins import twins_of
 from pyomo_mesp.criteria.minors import minor_scorer, unfixed
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.criterion import DENSE_ORDER, FREE, Criterion, Minors, Scorer, State
@@ -24,13 +25,14 @@ from pyomo_mesp.rounding import EPS
 
 
 class Entropy(Criterion):
-    """ldet C[S,S], for a ``Covariance`` or for anything that makes one."""
+    """ldet C[S,S], for any form of covariance, or for a matrix that is still to be checked."""
 
-    covariance: Covariance
+    covariance: Form
     rough_bound, compiled_swaps, units = "ddfact", True, 1.0
 
     def __init__(self, covariance: Any) -> None:
-        self.covariance = own = Covariance.of(covariance)
+        self.source = own = Covariance.of(covariance)
+        self.covariance = own = own.stored() if own.n <= unstored.SMALL else own
         self.n, self.labels, self.pricer = own.n, own.labels, FactorizationPricer(own)
 
     def value(self, subset: Indices) -> float:
@@ -47,6 +49,9 @@ class Entropy(Criterion):
         rows, ones = unfixed(state)
         C, entropy = schur(self.covariance.dominant(rows), ones)
         return Entropy(Covariance.unchecked(C)), entropy
+
+    def among(self, variables: Indices) -> Criterion:
+        return Entropy(self.covariance.among(variables))
 
     def scorer(self, state: State, left_out: bool, side: float) -> Scorer:
         rows, ones = unfixed(state)
@@ -91,10 +96,14 @@ class Entropy(Criterion):
         return Minors(self.covariance.dominant())
 
     def fingerprint(self) -> list[np.ndarray]:
-        return [self.covariance.matrix]
+        return self.source.fingerprint()
+
+    def efficiency(self, gap: float, size: int | None) -> float | None:
+        """The ratio of the geometric means of the variances, each given those before it."""
+        return float(np.exp(-gap / size)) if size else None
 
     def twins(self, eligible: Mask) -> Indices:
-        return twins_of(self.covariance.matrix, eligible)
+        return self.covariance.twins(eligible)
 
     def largest_size(self, least: int, most: int) -> int:
         if (rank := self.covariance.rank(most)) < max(least, 1):

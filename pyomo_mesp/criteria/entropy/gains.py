@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.covariances.factorization import cholesky
+from pyomo_mesp.covariances.form import Form
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.gains import Steps, Swaps
 from pyomo_mesp.results import Array, Indices
@@ -15,7 +15,7 @@ from pyomo_mesp.results import Array, Indices
 class CholeskySteps(Steps):
     """Each variable's variance given those taken so far, of which there may be ``most``."""
 
-    def __init__(self, covariance: Covariance, most: int) -> None:
+    def __init__(self, covariance: Form, most: int) -> None:
         self.covariance, self.factor, self.count = covariance, np.empty((most, covariance.n)), 0
         self.left = covariance.variances + covariance.ridge
         self._least = np.maximum(covariance.ridge, 1e-16 * self.left)
@@ -25,7 +25,9 @@ class CholeskySteps(Steps):
 
     def take(self, i: int) -> None:
         factor, k = self.factor, self.count
-        factor[k] = (self.covariance.matrix[i] - factor[:k, i] @ factor[:k]) / np.sqrt(self.left[i])
+        factor[k] = (
+            self.covariance.between(np.array([i]))[0] - factor[:k, i] @ factor[:k]
+        ) / np.sqrt(self.left[i])
         self.left, self.count = np.maximum(self.left - factor[k] ** 2, self._least), k + 1
 
 
@@ -35,7 +37,7 @@ class Tableau(Swaps):
     Swapping the member at position p for j multiplies the determinant by B_pp r_j + W_pj^2.
     """
 
-    def __init__(self, covariance: Covariance, members: Indices, constant: float = 0.0) -> None:
+    def __init__(self, covariance: Form, members: Indices, constant: float = 0.0) -> None:
         self.covariance, self.members, self.constant = covariance, members.copy(), constant
         self.refresh()
 
@@ -43,7 +45,7 @@ class Tableau(Swaps):
         covariance, members = self.covariance, self.members
         L = cholesky(covariance.dominant(members))
         T = lapack.dtrtri(L, lower=1)[0] if len(members) else L
-        rows = covariance.matrix[members]
+        rows = covariance.between(members)
         rows[np.arange(len(members)), members] += covariance.ridge[members]
         half = T @ rows
         self.B, self.W = T.T @ T, T.T @ half
@@ -66,9 +68,8 @@ class Tableau(Swaps):
         down, row, pivot = B[p] / B[p, p], W[p].copy(), B[p, p]
         up = W[:, j] - down * row[j]
         # The covariances with j, given S without its member at p.
-        given = (
-            covariance.matrix[j] - covariance.matrix[j, self.members] @ W + row * (row[j] / pivot)
-        )
+        own = covariance.between(np.array([j]))[0]
+        given = own - own[self.members] @ W + row * (row[j] / pivot)
         given[j] += covariance.ridge[j]
         if not given[j] > 0:
             raise DomainError("the swap makes the subset singular")
@@ -83,9 +84,7 @@ class Tableau(Swaps):
 
     def interactions(self, places: Indices, entering: Indices) -> list[tuple[Array, float]]:
         covariance, W = self.covariance, self.W[:, entering]
-        given = (
-            covariance.dominant(entering) - covariance.matrix[np.ix_(entering, self.members)] @ W
-        )
+        given = covariance.dominant(entering) - covariance.between(entering, self.members) @ W
         return [
             (np.block([[self.B[np.ix_(places, places)], W[places]], [-W[places].T, given]]), 1.0)
         ]
@@ -93,5 +92,5 @@ class Tableau(Swaps):
     def walk(self, *arguments: Any) -> bool:
         from pyomo_mesp.criteria.kernels.swaps import walk
 
-        data = self.covariance.matrix, self.covariance.ridge
+        data = self.covariance.matrix, self.covariance.ridge, np.zeros((0, 0))
         return walk(*data, self.members, self.B, self.W, self.r, *arguments)

@@ -4,15 +4,18 @@ from typing import cast
 
 import numpy as np
 
-from pyomo_mesp.covariances.dense import Covariance
+from pyomo_mesp.covariances.form import Form
 from pyomo_mesp.problem.criterion import Pricer
 from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.relaxations.ddfact import DDFact, FactorPoint
 from pyomo_mesp.results import Array, Cut, Indices
 
+# Covariances with the working set that are held at once.
+_ENTRIES = 2**22
+
 
 class FactorizationPricer(Pricer):
-    def __init__(self, covariance: Covariance) -> None:
+    def __init__(self, covariance: Form) -> None:
         self.covariance = covariance
 
     def relaxation(self, inside: Indices, s: int) -> Relaxation:
@@ -23,7 +26,10 @@ class FactorizationPricer(Pricer):
     ) -> tuple[Cut, Array]:
         covariance, point = self.covariance, cast(FactorPoint, relaxation.at(x, psi))
         variances = covariance.variances + covariance.ridge
-        prices = point.outside_prices(covariance.matrix[inside].T, variances)
+        prices, step = np.empty(covariance.n), max(_ENTRIES // len(inside), 1)
+        for start in range(0, covariance.n, step):
+            part = slice(start, start + step)
+            prices[part] = point.outside_prices(covariance.between(inside, part).T, variances[part])
         prices = np.maximum(prices, 1e-12 * variances / point.spectrum.delta)
         # A free scaling is best where it makes the price 1.
         scale = -np.log(prices) if held is None else held.copy()

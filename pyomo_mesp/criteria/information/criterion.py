@@ -7,10 +7,12 @@ import numpy as np
 
 from pyomo_mesp import options
 from pyomo_mesp.covariances.dense import Covariance
+from pyomo_mesp.covariances.form import Form
 from pyomo_mesp.criteria.entropy.criterion import Entropy, LeftOut
 from pyomo_mesp.criteria.information.targets import NUGGET, AboutTargets
 from pyomo_mesp.criteria.sums.criterion import WeightedSum
 from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.problem.certificate import MAX_DENSE_ORDER
 from pyomo_mesp.problem.criterion import Criterion, Term
 
 
@@ -18,6 +20,7 @@ def information(covariance: Any, targets: Any = None) -> Criterion:
     """``targets`` are labels. Without them, it is about whichever variables are left out."""
     covariance = Covariance.of(covariance)
     if targets is None:
+        _check_order(covariance.n, "candidates")
         return AboutTheRest(covariance)
     if isinstance(targets, str) or not isinstance(targets, Iterable):
         targets = [targets]
@@ -27,13 +30,23 @@ def information(covariance: Any, targets: Any = None) -> Criterion:
             f"There are {len(aimed)} targets among {covariance.n} variables. Name at least one, "
             "and leave at least two candidates."
         )
+    _check_order(covariance.n - len(aimed), "candidates")
+    _check_order(len(aimed), "targets")
     return AboutTargets(covariance, aimed)
+
+
+def _check_order(count: int, what: str) -> None:
+    if count > MAX_DENSE_ORDER:
+        raise InvalidInputError(
+            f"{count:,} {what} are too large a number for the information, whose limit is "
+            f"{MAX_DENSE_ORDER:,}. Thin them out, or maximise the entropy."
+        )
 
 
 class AboutTheRest(WeightedSum):
     """The entropy of the chosen, plus that of the unchosen, less that of all."""
 
-    def __init__(self, covariance: Covariance) -> None:
+    def __init__(self, covariance: Form) -> None:
         varying = covariance.variances.nonzero()[0]
         if (rank := covariance.rank(covariance.n)) < max(len(varying), 2):
             raise InvalidInputError(

@@ -12,8 +12,8 @@ from scipy.linalg import lapack
 
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.covariances.factorization import cholesky, invert, schur
+from pyomo_mesp.covariances.form import Form
 from pyomo_mesp.criteria.entropy.criterion import Entropy
-from pyomo_mesp.criteria.entropy.twins import twins_of
 from pyomo_mesp.criteria.minors import minor_scorer, unfixed
 from pyomo_mesp.criteria.sums.criterion import WeightedSum
 from pyomo_mesp.errors import DomainError, InvalidInputError
@@ -40,7 +40,7 @@ class AboutTargets(Criterion):
         below: The same rounded down, which need not be positive definite.
     """
 
-    def __init__(self, joint: Covariance, targets: Indices) -> None:
+    def __init__(self, joint: Form, targets: Indices) -> None:
         self.joint, self.aimed = joint, targets
         self.candidates = np.delete(np.arange(joint.n), targets)
         self.n, self.labels = len(self.candidates), [joint.labels[i] for i in self.candidates]
@@ -149,12 +149,12 @@ class AboutTargets(Criterion):
         return Remote(left.C, left.R, constant)
 
     def fingerprint(self) -> list[np.ndarray]:
-        return [self.aimed, self.joint.matrix]
+        return [self.aimed, *self.joint.fingerprint()]
 
     def twins(self, eligible: Mask) -> Indices:
         among = np.zeros(self.joint.n, bool)
         among[self.candidates] = eligible
-        return twins_of(self.joint.matrix, among)[self.candidates]
+        return self.joint.twins(among)[self.candidates]
 
     def largest_size(self, least: int, most: int) -> int:
         if most > self._most:

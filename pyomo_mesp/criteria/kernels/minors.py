@@ -38,9 +38,9 @@ def principal_minors(M: Array, picks: Small) -> Array:
     return out
 
 
-@kernel("f8[::1](f8[:, ::1], f8[:, ::1], f8, i4[:, ::1])")
+@kernel("f8[::1](f8[:, ::1], f8[:, :, ::1], f8, i4[:, ::1])")
 def gram_determinants(base: Array, A: Array, sign: float, picks: Small) -> Array:
-    """ldet(base + sign A[S]' A[S]). ``sums[q]`` is the lower triangle after q picks."""
+    """ldet(base + sign A_j' A_j for j in S). ``sums[q]`` is the lower triangle after q picks."""
     (count, width), m = picks.shape, len(base)
     out, sums, L = np.empty(count), np.empty((width + 1, m, m)), np.empty((m, m))
     held, valid = np.empty(width, np.int32), 0
@@ -56,7 +56,10 @@ def gram_determinants(base: Array, A: Array, sign: float, picks: Small) -> Array
             if q >= valid or held[q] != j:
                 for r in range(m):
                     for c in range(r + 1):
-                        sums[q + 1, r, c] = sums[q, r, c] + sign * A[j, r] * A[j, c]
+                        t = sums[q, r, c]
+                        for k in range(A.shape[1]):
+                            t += sign * A[j, k, r] * A[j, k, c]
+                        sums[q + 1, r, c] = t
                 held[q], valid = j, q + 1
             q += 1
         total, product = 0.0, 1.0

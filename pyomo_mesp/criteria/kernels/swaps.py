@@ -43,6 +43,43 @@ def swap(
     return pivot * variance
 
 
+@kernel(f"f8({FIXED_MATRIX}, f8[:, ::1], {_TABLEAU}, i8, i8)", fast=True)
+def exchange(
+    Z: Array, G: Array, members: Indices, B: Array, W: Array, r: Array, p: int, j: int
+) -> float:
+    """The same for a design whose rows are the columns of Z, with G the inverse information.
+
+    With d = Z' G Z, the tableau is B_pp = 1 - d_pp, W = d[members] and r = 1 + diag d.
+    """
+    (m, n), i, ratio = Z.shape, members[p], B[p, p] * r[j] + W[p, j] * W[p, j]
+    u, d = np.zeros(m), np.zeros(n)
+    for a in range(m):
+        for b in range(m):
+            u[a] += G[a, b] * Z[b, j]
+        for k in range(n):
+            d[k] += u[a] * Z[a, k]
+    up, v, e = 1.0 / r[j], np.zeros(m), np.empty(n)
+    down, cross = r[j] / ratio, d[i] / r[j]
+    for k in range(n):
+        e[k] = W[p, k] - cross * d[k]
+        W[p, k] = d[k]
+        r[k] += down * e[k] * e[k] - up * d[k] * d[k]
+    for a in range(m):
+        v[a] = -cross * u[a]
+        for b in range(m):
+            v[a] += G[a, b] * Z[b, i]
+    for a in range(m):
+        for b in range(m):
+            G[a, b] += down * v[a] * v[b] - up * u[a] * u[b]
+    members[p] = j
+    for a in range(len(members)):
+        t, w = up * d[members[a]], down * e[members[a]]
+        for k in range(n):
+            W[a, k] += w * e[k] - t * d[k]
+        B[a, a] = 2.0 - r[members[a]]
+    return ratio
+
+
 @kernel(f"f8({_ROWS}, i8, f8, b1)", fast=True)
 def _shift(
     first: Indices, row: Indices, amount: Array, excess: Array, j: int, sign: float, made: bool
@@ -102,21 +139,21 @@ def choose(
 
 
 @kernel(
-    f"b1({FIXED_MATRIX}, f8[::1], {_TABLEAU}, {_ROWS}, f8[::1], i8[::1], i8[:, ::1], i8, i8,"
-    "f8[::1], i8[::1])",
+    f"b1({FIXED_MATRIX}, f8[::1], f8[:, ::1], {_TABLEAU}, {_ROWS}, f8[::1], i8[::1], i8[:, ::1],"
+    "i8, i8, f8[::1], i8[::1])",
     fast=True,
 )
 def walk(
-    C: Array, ridge: Array, members: Indices, B: Array, W: Array, r: Array,
+    C: Array, ridge: Array, G: Array, members: Indices, B: Array, W: Array, r: Array,
     first: Indices, row: Indices, amount: Array, excess: Array, gain: Array,
     frozen: Indices, tenures: Indices, start: int, patience: int, status: Array, found: Indices,
 ) -> bool:  # fmt: skip
     """A step for each pair of ``tenures``. False once the walk is over.
 
     ``status`` has the value now, the best so far, the steps since then, and the penalty. ``found``
-    gets the best subset.
+    gets the best subset. For a design, C is Z. For an entropy, G is empty.
     """
-    n = len(C)
+    n = len(r)
     for k in range(len(tenures)):
         step, violation = start + k, 0.0
         for u in range(len(excess)):
@@ -133,7 +170,10 @@ def walk(
         if move < 0:
             continue
         i, j = members[move // n], move % n
-        ratio = swap(C, ridge, members, B, W, r, move // n, j)
+        if len(G):
+            ratio = exchange(C, G, members, B, W, r, move // n, j)
+        else:
+            ratio = swap(C, ridge, members, B, W, r, move // n, j)
         if not 0.0 < ratio < 1e300:
             return False
         frozen[j], frozen[i] = step + tenures[k, 0], step + tenures[k, 1]

@@ -35,6 +35,7 @@ class WeightedSum(Criterion):
         self.live = [term for term in self._terms if _is_live(term)]
         self.counted = all(map(self._is_counted, self._terms))
         self.units = sum(k.weight * k.criterion.units for k in self.live if not self._is_counted(k))
+        self.repeatable = any(term.criterion.repeatable for term in self.live)
         names = {term.criterion.default_bound for term in self.live}
         self.default_bound = min(names) if len(names) == 1 else "linx"
         self.rough_bound = min(names - {"linx"}, default="linx")
@@ -47,10 +48,11 @@ class WeightedSum(Criterion):
         return term.size is not None or len(term.variables) == self.n
 
     def value(self, subset: Indices) -> float:
-        chosen = np.zeros(self.n, bool)
-        chosen[subset] = True
-        values = (k.weight * k.criterion.value(chosen[k.variables].nonzero()[0]) for k in self.live)
-        return self.constant + sum(values)
+        total, counts = self.constant, np.bincount(subset, minlength=self.n)
+        for criterion, variables, weight, _ in self.live:
+            own = counts[variables] if criterion.repeatable else counts[variables] > 0
+            total += weight * criterion.value(np.repeat(np.arange(len(own)), own))
+        return total
 
     def ceiling(self) -> Cut:
         cuts = ((k.criterion.ceiling(), k.variables, k.weight) for k in self.live)
@@ -74,6 +76,14 @@ class WeightedSum(Criterion):
                 terms.append(Term(term.criterion, term.variables[:0], 0.0, 0))
         n = int(places[-1]) + 1
         return WeightedSum(n, list(range(n)), terms), total + 4 * EPS * abs(total)
+
+    def among(self, variables: Indices) -> Criterion:
+        terms = []
+        for term in self.live:
+            own = np.isin(term.variables, variables).nonzero()[0]
+            part = term.criterion if len(own) == len(term.variables) else term.criterion.among(own)
+            terms.append(Term(part, variables.searchsorted(term.variables[own]), term.weight))
+        return WeightedSum(len(variables), list(range(len(variables))), terms, self.constant)
 
     def scorer(self, state: State, left_out: bool, side: float) -> Scorer:
         places, parts = np.cumsum(state == FREE) - 1, []
@@ -170,5 +180,7 @@ def with_slacks(criterion: Criterion, sizes: Sizes) -> Criterion:
     """The criterion on an x that always sums to the largest size."""
     if sizes.fixed is not None:
         return criterion
+    if (padded := criterion.padded(sizes.most - sizes.least)) is not None:
+        return padded
     n = criterion.n + sizes.most - sizes.least
     return WeightedSum(n, criterion.labels, [Term(criterion, np.arange(criterion.n))])

@@ -25,3 +25,14 @@ def twins_of(C: Array, eligible: Mask) -> Indices:
                 same[position] = equal.all()
             classes[rest[same]], group = i, rest[~same]
     return classes
+
+
+def equal_rows(A: Array) -> Indices:
+    """For each row, an equal one that stands for all such."""
+    keys = np.zeros(len(A))
+    rng = np.random.default_rng(0)
+    # Column by column, so that equal rows are rounded alike.
+    for column in A.T:
+        keys += column * (rng.uniform(1, 2) / (np.abs(column).max() or 1.0))
+    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+    return np.where((A[first[group]] == A).all(axis=1), first[group], np.arange(len(A)))

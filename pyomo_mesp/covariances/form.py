@@ -1,0 +1,148 @@
+"""What every form of covariance answers, whether it is a matrix, a kernel or a factor."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pyomo_mesp.results import Array, Indices, Mask
+from pyomo_mesp.rounding import congruence
+from pyomo_mesp.runtime import blas_threads
+
+# A variable that keeps less than this share of its variance costs the entropy its ninth digit.
+_CANCELLING = 1e-7
+
+
+class Form(ABC):
+    """A symmetric matrix that is positive semidefinite up to rounding, with its labels.
+
+    Bounds are computed on the matrix plus Diag(ridge). The ridge is at rounding level, yet large
+    enough that this sum is positive definite and that its computed Cholesky factors and Schur
+    complements dominate the exact ones of the matrix. So rounding can only raise a bound.
+
+    Attributes:
+        noise: A conditional variance at or below this is indistinguishable from zero.
+        matrix: The whole matrix. A form that does not store it makes it when asked.
+    """
+
+    n: int
+    labels: list[Hashable]
+    ridge: Array
+    noise: Array
+    matrix: Array
+    _rank_reached, _rank_complete = 0, False
+
+    @property
+    @abstractmethod
+    def variances(self) -> Array: ...
+
+    @abstractmethod
+    def between(self, rows: Indices, columns: Indices | slice = slice(None)) -> Array:
+        """These entries, as a new array."""
+
+    @abstractmethod
+    def among(self, variables: Indices) -> Form:
+        """The covariance of these variables."""
+
+    @abstractmethod
+    def stored(self) -> Form:
+        """The same as a whole matrix, or ``InvalidInputError`` if that would be too large."""
+
+    @abstractmethod
+    def fingerprint(self) -> list[np.ndarray]:
+        """Arrays that decide every entry."""
+
+    @abstractmethod
+    def twins(self, eligible: Mask) -> Indices:
+        """A number for each variable. Eligible ones that share it are interchangeable."""
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        return np.array(self.matrix, dtype)
+
+    def dominant(self, rows: Indices | None = None) -> Array:
+        """The principal submatrix on ``rows``, plus its ridge. It must not be written to."""
+        if rows is None and not self.ridge.any():
+            return self.matrix
+        rows = np.arange(self.n) if rows is None else rows
+        block, ridge = self.block(rows), self.ridge[rows]
+        block.flat[:: len(block) + 1] += ridge
+        return block
+
+    def lowered(self, rows: Indices) -> Array:
+        """The submatrix less its ridge, on which rounding can only lower a determinant."""
+        return self.block(rows) - np.diag(self.ridge[rows])
+
+    def block(self, rows: Indices) -> Array:
+        return self.between(rows, rows)
+
+    def entropy(self, subset: Indices) -> float:
+        """``ldet C[S,S]``, or -inf where that submatrix is singular to working precision."""
+        variances = self.variances[subset]
+        if not (len(subset) and variances.all()):
+            return -np.inf if len(subset) else 0.0
+        root = np.sqrt(variances)
+        correlation = self.block(subset) / root / root[:, None]
+        factor, order, _, info = lapack.dpstrf(correlation.T, tol=0.0, overwrite_a=1)
+        pivots = factor.diagonal() ** 2
+        if info or (pivots <= (self.noise[subset] / variances)[order - 1]).any():
+            return -np.inf
+        if pivots[-1] < _CANCELLING:
+            return _precise_entropy(self.block(subset[order - 1]), factor)
+        return float(np.log(pivots).sum() + np.log(variances).sum())
+
+    def independent(self, rows: Indices) -> tuple[Indices, bool]:
+        """As many of these variables as are independent, and whether that number is clear.
+
+        It is not if the conditional variances fade gradually into rounding, as those of a smooth
+        kernel do.
+        """
+        rows = rows[self.variances[rows] > 0]
+        if len(rows) < 2:
+            return rows, True
+        root = np.sqrt(self.variances[rows])
+        floor = float((self.noise[rows] / root**2).max())
+        U, order, rank, _ = lapack.dpstrf(self.block(rows) / root / root[:, None], tol=8 * floor)
+        clear = rank == len(rows) or U[rank - 1, rank - 1] ** 2 > 1e4 * floor
+        return np.sort(rows[order[:rank] - 1]), bool(clear)
+
+    def rank(self, up_to: int) -> int:
+        """The numerical rank, or ``up_to`` if that is smaller. It does not depend on units."""
+        if self._rank_reached < up_to and not self._rank_complete:
+            with blas_threads(self.n):
+                self._rank_reached = self._count_pivots(up_to)
+            self._rank_complete = self._rank_reached < up_to
+        return min(self._rank_reached, up_to)
+
+    @property
+    def invertible(self) -> bool:
+        return self.rank(self.n) == self.n
+
+    def _count_pivots(self, limit: int) -> int:
+        """Steps of pivoted Cholesky on the correlations, stopped at ``limit`` or at noise."""
+        variances = np.where(self.variances > 0, self.variances, np.inf)
+        floor = self.noise
+        left = self.variances.copy()
+        factor = np.empty((limit, self.n))
+        for k in range(limit):
+            i = int(((left - floor) / variances).argmax())
+            if left[i] <= floor[i]:
+                return k
+            factor[k] = (self.between(np.array([i]))[0] - factor[:k, i] @ factor[:k]) / np.sqrt(
+                left[i]
+            )
+            left -= factor[k] ** 2
+            left[i] = 0.0
+        return limit
+
+
+def _precise_entropy(C: Array, factor: Array) -> float:
+    """ldet C, from the upper Cholesky factor of its correlations, without their cancellation."""
+    units = np.ldexp(1.0, -np.frexp(np.sqrt(C.diagonal()))[1])
+    scaled = C * units * units[:, None]
+    T = lapack.dtrtri(np.triu(factor) * np.sqrt(scaled.diagonal()))[0]
+    sign, rest = np.linalg.slogdet(congruence(T, scaled))
+    return float(rest - 2.0 * np.log(T.diagonal() * units).sum()) if sign > 0 else -np.inf

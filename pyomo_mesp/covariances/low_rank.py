@@ -1,0 +1,63 @@
+"""A covariance of low rank, plus independent noise."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from pyomo_mesp.covariances.unstored import Unstored
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.results import Array
+
+
+class LowRank(Unstored):
+    """The covariance ``F @ F.T + Diag(noise)``. It is not stored, and goes wherever a matrix does.
+
+    Args:
+        factor: F, with a row for each variable. A DataFrame's index gives the labels.
+        noise: The variance of independent noise: one number, or one for each variable.
+    """
+
+    def __init__(self, factor: Any, noise: Any = 0) -> None:
+        F, named = _real(factor, "factor"), hasattr(factor, "loc")
+        if F.ndim != 2 or len(F) < 2 or not F.shape[1]:
+            raise InvalidInputError(
+                f"The factor has shape {F.shape}. Give a row for each of two or more variables."
+            )
+        labels: list[Hashable] = factor.index.tolist() if named else list(range(len(F)))
+        if named and factor.index.has_duplicates:
+            raise InvalidInputError("The factor's labels must be unique.")
+        if named and hasattr(noise, "loc"):
+            noise = noise.reindex(factor.index)
+        nuggets = _real(noise, "noise")
+        if nuggets.shape not in ((), (len(F),)) or (nuggets < 0).any():
+            raise InvalidInputError(
+                f"The noise must be a variance of at least 0, or one for each of the {len(F):,} "
+                "variables."
+            )
+        signal, nuggets = np.vecdot(F, F), np.array(np.broadcast_to(nuggets, len(F)))
+        if 0 < (signal + nuggets).max() < 1e-140:
+            raise InvalidInputError("The variances are all below 1e-140. Change their units.")
+        F.flags.writeable = False
+        super().__init__(F, signal, nuggets, labels, signal + nuggets)
+
+    @property
+    def factor(self) -> Array:
+        """F, read-only."""
+        return self.features
+
+    def _entries(self, left: Array, right: Array) -> Array:
+        return left @ right.T
+
+
+def _real(data: Any, name: str) -> Array:
+    try:
+        values = np.asarray(data)
+        if values.dtype.kind == "c" or np.ma.is_masked(data):
+            raise TypeError("some are complex or masked")
+        values = np.array(values, float, order="C")
+    except (TypeError, ValueError) as error:
+        raise InvalidInputError(f"The {name} must be real numbers: {error}") from None
+    if not (np.abs(values) < 1e70).all():
+        raise InvalidInputError(f"The {name} has an entry that is missing, NaN, inf or huge.")
+    return values

@@ -1,0 +1,116 @@
+"""Covariances whose entries are computed when they are needed.
+
+They are positive semidefinite by construction, so they need no factorization to be checked.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Hashable
+from copy import copy
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyomo_mesp.covariances.dense import MAX_ORDER, Covariance
+from pyomo_mesp.covariances.form import Form
+from pyomo_mesp.covariances.twins import equal_rows
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.results import Array, Indices, Mask
+from pyomo_mesp.rounding import EPS, rounding_margin
+
+# A matrix up to this order takes 50 MB, and is quicker to look up than to compute again.
+SMALL = 2500
+# No larger block is ever factorised.
+_LARGEST_BLOCK = 6000
+# Entries computed at once, so that their temporaries stay in the cache.
+_STRIP = 2**16
+
+
+class Unstored(Form):
+    """Each variable is a row of ``features``, plus independent noise of variance ``nuggets``.
+
+    Attributes:
+        attrs: As for a DataFrame. ``"notes"`` says how it was made.
+    """
+
+    def __init__(
+        self, features: Array, signal: Array, nuggets: Array, labels: list[Hashable], scale: Array
+    ) -> None:
+        """``signal`` has the variances less the noise. Rounding is relative to ``scale``."""
+        self.features, self.nuggets, self.labels, self.n = features, nuggets, labels, len(labels)
+        self._variances, order = signal + nuggets, min(self.n, _LARGEST_BLOCK)
+        scale = np.where(scale > 0, scale, scale[scale > 0].min(initial=1.0))
+        self.ridge = 2 * rounding_margin(order + features.shape[1]) * scale
+        self.noise = (2 * order + 16) * EPS * scale
+        self._variances[self._variances <= self.noise] = 0.0
+        self.attrs: dict[str, Any] = {"notes": []}
+        if (nuggets > 4 * self.ridge).all():
+            self._rank_reached, self._rank_complete = self.n, True
+
+    @abstractmethod
+    def _entries(self, left: Array, right: Array) -> Array:
+        """The covariances between these rows of features and those, without the noise."""
+
+    @property
+    def variances(self) -> Array:
+        return self._variances
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.n, self.n
+
+    def __len__(self) -> int:
+        return self.n
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {self.n:,} variables>"
+
+    def between(self, rows: Indices, columns: Indices | slice = slice(None)) -> Array:
+        left, right = self.features[rows], self.features[columns]
+        found, step = np.empty((len(left), len(right))), max(_STRIP // max(len(left), 1), 1)
+        for start in range(0, len(right), step):
+            found[:, start : start + step] = self._entries(left, right[start : start + step])
+        places = np.full(self.n, -1)
+        places[columns] = np.arange(len(right))
+        own = (places[rows] >= 0).nonzero()[0]
+        found[own, places[rows[own]]] = self._variances[rows[own]]
+        return found
+
+    def block(self, rows: Indices) -> Array:
+        found = self.between(rows, rows)
+        return np.tril(found) + np.tril(found, -1).T
+
+    def among(self, variables: Indices) -> Form:
+        if len(variables) <= SMALL:
+            return Covariance.part_of(self, variables)
+        own = copy(self)
+        for name in ("features", "nuggets", "_variances", "ridge", "noise"):
+            setattr(own, name, getattr(self, name)[variables])
+        own.n, own.labels = len(variables), list(range(len(variables)))
+        own._rank_reached, own._rank_complete = 0, False
+        return own
+
+    def stored(self) -> Form:
+        if self.n > MAX_ORDER:
+            raise InvalidInputError(
+                f"A covariance of {self.n:,} variables cannot be stored: the limit is "
+                f"{MAX_ORDER:,}. Use it in one EntropyBlock, or thin out the candidates."
+            )
+        own = Covariance.part_of(self, np.arange(self.n))
+        own.labels, own.matrix.flags.writeable = self.labels, False
+        return own
+
+    @cached_property
+    def matrix(self) -> Array:  # type: ignore[override]
+        return self.stored().matrix
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "matrix"}
+
+    def fingerprint(self) -> list[np.ndarray]:
+        return [self.features.T, self.nuggets]
+
+    def twins(self, eligible: Mask) -> Indices:
+        return equal_rows(np.column_stack((self.features, self.nuggets)))

@@ -1,0 +1,37 @@
+"""A design's rows from its factors and a model formula."""
+
+from typing import Any
+
+import pandas as pd
+
+from pyomo_mesp.errors import InvalidInputError, SolverUnavailableError
+from pyomo_mesp.messages import listing
+
+
+def model_rows(factors: Any, formula: Any) -> pd.DataFrame:
+    """Text columns are categorical, and there is an intercept unless the formula removes it."""
+    try:
+        import formulaic
+    except ImportError:
+        raise SolverUnavailableError(
+            'A formula needs formulaic: pip install ".[formula]".'
+        ) from None
+    if not isinstance(formula, str) or not hasattr(factors, "columns"):
+        raise InvalidInputError(
+            'A formula is text, such as "a * b + I(t**2)", and needs a DataFrame of candidates '
+            "with a column for each factor."
+        )
+    # A level that no candidate has would be a parameter that no design determines.
+    frame = factors.reset_index(drop=True)
+    for name in frame.select_dtypes("category"):
+        frame[name] = frame[name].cat.remove_unused_categories()
+    try:
+        # The response, if one is named, has not been measured yet.
+        rows = formulaic.model_matrix(formula.rpartition("~")[2], frame, na_action="raise")
+        return pd.DataFrame(rows.to_numpy(float), factors.index, rows.columns)
+    except Exception as error:
+        cause = str(error).partition("\n")[0].rstrip(".")
+        raise InvalidInputError(
+            f"The formula {formula!r} cannot be applied: {cause}. The factors are "
+            f"{listing(factors.columns, 20)}; a name with a space goes between backticks."
+        ) from None

@@ -1,0 +1,112 @@
+"""A design whose candidates are single rows, which is also an entropy.
+
+With G the information of all the rows A, and the hat matrix H = A G^-1 A', leaving out the rows T
+gives the determinant det G det (I - H)[T,T]. So every bound on entropy applies.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import qr
+
+from pyomo_mesp.criteria.design.basis import whitened, whitened_matrices
+from pyomo_mesp.criteria.design.criterion import DOptimality
+from pyomo_mesp.criteria.design.gains import RowSteps, RowSwaps
+from pyomo_mesp.criteria.design.inputs import (
+    checked_matrices,
+    checked_prior,
+    checked_repeats,
+    checked_rows,
+)
+from pyomo_mesp.criteria.entropy.criterion import relax_matrix
+from pyomo_mesp.criteria.minors import minor_scorer
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.problem.criterion import FREE, Criterion, Gram, Minors, Scorer, State
+from pyomo_mesp.problem.gains import Steps, Swaps
+from pyomo_mesp.relaxations.base import Recipe, Relaxation
+from pyomo_mesp.relaxations.complement import Mirror
+from pyomo_mesp.results import Array, Cut, Indices
+from pyomo_mesp.rounding import EPS
+from pyomo_mesp.runtime import load
+
+# The most candidates for which enumeration forms an n by n matrix.
+_MOST_MINORS = 2000
+# The bounds on I - H win only among few candidates, and with more they are not worth their time.
+_FEW = 120
+
+
+def d_optimal(
+    candidates: Any, prior: Any = None, repeats: Any = 1, formula: Any = None, matrices: Any = None
+) -> Criterion:
+    """The arguments are those of ``DOptimalBlock``."""
+    if (candidates is None) == (matrices is None):
+        raise InvalidInputError("Give candidates, with a row for each, or matrices, but not both.")
+    if formula is not None:
+        candidates = load("criteria.design.formula:model_rows")(candidates, formula)
+    data, labels = checked_rows(candidates) if matrices is None else checked_matrices(matrices)
+    P = checked_prior(prior, data.shape[1], getattr(candidates, "columns", None))
+    copies = checked_repeats(1 if repeats is None else repeats, labels, data[0].size)
+    basis = whitened(data, P) if matrices is None else whitened_matrices(data, P)
+    kind = RowDesign if basis.rows.shape[1] == 1 else DOptimality
+    return kind(basis, labels, [data, P]).repeated(copies)
+
+
+class RowDesign(DOptimality):
+    compiled_swaps = True
+
+    @cached_property
+    def _orthogonal(self) -> tuple[Array, float, float]:
+        """Q with H = Q Q', ldet G, and a diagonal for I that outweighs the rounding in H."""
+        root, constant = self._raised
+        Q, R = qr(np.vstack((self.rows[:, 0], root)), mode="economic", check_finite=False)
+        ldet = constant + 2.0 * float(np.log(np.abs(R.diagonal())).sum())
+        return Q[: self.n], ldet, 1.0 + 12 * (len(Q) + self.m) * EPS
+
+    def ceiling(self) -> Cut:
+        """Hadamard's inequality on I - H."""
+        Q, ldet, one = self._orthogonal
+        logs = np.log(one - np.vecdot(Q, Q))
+        return Cut(ldet + float(logs.sum() + 8 * EPS * np.abs(logs).sum()), -logs)
+
+    def scorer(self, state: State, left_out: bool, side: float) -> Scorer:
+        """With many parameters, a matrix on the picks is the smaller one to factorise."""
+        if side > 0 and self.m > 6 and 0 < (state == FREE).sum() <= _MOST_MINORS:
+            left = self.given(state)[0]
+            if left_out:
+                C, _, ldet = left.minors()
+                return minor_scorer(C, 0, False, side, ldet)
+            root, constant = left._raised
+            _, sigma, Vt = np.linalg.svd(root, full_matrices=False)
+            if sigma[-1] > 1e-3:
+                Z = left.rows[:, 0] @ Vt.T / sigma
+                M = Z @ Z.T + np.diag(1.0 + 1e-11 * (1.0 + np.vecdot(Z, Z)))
+                return minor_scorer(M, 0, False, side, constant + 2 * np.log(sigma).sum() + 1e-9)
+        return super().scorer(state, left_out, side)
+
+    def adding(self, most: int) -> Steps:
+        return RowSteps(self.rows[:, 0], self._steadied, 1.0)
+
+    def dropping(self, most: int) -> Steps:
+        A = self.rows[:, 0]
+        return RowSteps(A, self._steadied + A.T @ A, -1.0)
+
+    def swapping(self, members: Indices) -> Swaps:
+        return RowSwaps(self.rows[:, 0], self._steadied, self.basis.constant, members)
+
+    def relaxation(self, recipe: Recipe, size: int | None) -> Relaxation:
+        if recipe.name == "natural":
+            return super().relaxation(recipe, size)
+        C, _, constant = self.minors()
+        return Mirror(relax_matrix(C, recipe, None if size is None else self.n - size), constant)
+
+    def competitors(self, free: int) -> list[str]:
+        few = free <= max(_FEW, 4 * self.m)
+        return ["natural", "linx", "augmented", "augmented-comp"] if few else ["natural"]
+
+    def minors(self) -> Minors:
+        Q, ldet, one = self._orthogonal
+        return Minors(one * np.eye(self.n) - Q @ Q.T, True, ldet)
+
+    def gram(self) -> Gram:
+        return Gram(self.rows[:, 0], self.basis.root, *self._charges)
