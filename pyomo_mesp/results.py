@@ -191,6 +191,8 @@ class Solution(_Report):
         message: Why the run ended, if not by proof, and why it is not certified.
         certified: False if the bound rests on a verdict that could not be checked.
         constraints: Each side constraint's ``name``, ``total``, ``lower``, ``upper`` and ``slack``.
+        efficiency: The gap as the share of the best that is certain: exp(-gap / s) for an entropy,
+            and exp(-gap / m), the D-efficiency, for a design of m parameters. Else None.
     """
 
     status: Status
@@ -207,6 +209,7 @@ class Solution(_Report):
     message: str = ""
     certified: bool = True
     constraints: tuple[Total, ...] = ()
+    efficiency: float | None = None
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         rows = []
@@ -219,6 +222,8 @@ class Solution(_Report):
                 rows.append(("entropy", f"{self.entropy:.6f}"))
         if self.status != Status.INFEASIBLE:
             rows += [("bound", f"{self.bound:.6f}"), ("gap", self._gap_in_words())]
+        if self.status == Status.FEASIBLE and self.efficiency is not None:
+            rows.append(("efficiency", f"at least {np.floor(1e4 * self.efficiency) / 1e4:.2%}"))
         rows.append(("others", _listing([f"{k} = {v:.6g}" for k, v in self.extras.items()])))
         rows += _lines("constraints", self.constraints)
         rows.append(("work", f"{self.nodes:,} node{'s' * (self.nodes != 1)}, {self.seconds:.2f} s"))

@@ -7,7 +7,8 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib import import_module
 from pathlib import Path
@@ -16,12 +17,14 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.errors import InvalidInputError, Overdue
 
 # Below this order, waking a second BLAS thread costs more than it saves.
 _THREADED_ORDER = 800
 # Seconds past a time limit in which a first subset and a first bound may still be finished.
 _GRACE = 0.5
+# Fewer operations than this take a few milliseconds, and are always allowed.
+_BRIEF = 2e8
 
 
 @dataclass(frozen=True)
@@ -50,8 +53,50 @@ class Limits:
     def overdue(self) -> bool:
         return not self.grace
 
+    def share(self, part: float) -> "Limits":
+        """The same with only this part of the time that is left."""
+        return replace(self, deadline=min(time.monotonic() + part * self.remaining, self.deadline))
+
     def iterations(self, default: int) -> int:
         return default if self.max_iter is None else self.max_iter
+
+    @contextmanager
+    def in_force(self) -> Iterator[None]:
+        """Within this, work that is not handed any limits answers to these: see ``afford``."""
+        before = _IN_FORCE.set(self)
+        try:
+            yield
+        finally:
+            _IN_FORCE.reset(before)
+
+
+_IN_FORCE: ContextVar[Limits] = ContextVar("limits")
+
+
+def overdue() -> bool:
+    """Whether the limits in force have run out."""
+    return _IN_FORCE.get(Limits()).overdue
+
+
+def afford(flops: float) -> None:
+    """Raise ``Overdue`` before a step that cannot be interrupted, if it would end too late.
+
+    ``flops`` is its cost, in the operations of a matrix product.
+    """
+    if flops > _BRIEF and flops > _IN_FORCE.get(Limits()).grace * _speed():
+        raise Overdue
+
+
+@cache
+def _speed() -> float:
+    """Operations a second, on one core."""
+    A, seconds = np.ones((200, 200)), []
+    with _PIN:
+        for _ in range(3):
+            began = time.perf_counter()
+            A @ A
+            seconds.append(time.perf_counter() - began)
+    return 2 * 200**3 / max(min(seconds), 1e-5)
 
 
 def load(name: str) -> Any:

@@ -36,7 +36,8 @@ def bound(
         target: A ``Problem``, or a Pyomo model with an ``EntropyBlock``. It is not changed.
         relaxation: ``"linx"``, ``"ddfact"``, ``"ddfact-comp"``, ``"bqp"``, ``"bqp-comp"``,
             ``"augmented"``, ``"augmented-comp"``, ``"cluster"``, ``"natural"``, a list of them to
-            mix, or ``"best"``. None means the block's, or linx.
+            mix, or ``"best"``. None means the block's, or linx. In place of that, a covariance that
+            is not stored, or whose order is above 6,000, gets DDFact.
         scaling: ``"none"``, ``"ordinary"``, ``"generalized"``, ``"double"`` (linx), or the
             vector Upsilon, which is then held fixed.
         solver: ``"newton"``, ``"cyipopt"``, ``"slsqp"``, ``"trust-constr"``, ``"scs"`` (BQP),

@@ -54,7 +54,8 @@ def fix_variables(
     options.choice("scaling", scaling, SCALINGS)
     limits = Limits(1e-7, deadline=options.deadline(time_limit))
     try:
-        return _fix(open_target(target, limits)[0], scaling, incumbent, bool(probing), limits)
+        with limits.in_force():
+            return _fix(open_target(target, limits)[0], scaling, incumbent, bool(probing), limits)
     except Overdue:
         return Fixing([], [], Status.UNKNOWN, -np.inf * outline(target).weight, 0)
 

@@ -10,10 +10,12 @@ from scipy import sparse
 
 from pyomo_mesp import options
 from pyomo_mesp.constraints.instance import Instance
+from pyomo_mesp.constraints.spacing import Spacing
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.criteria.sums.criterion import with_slacks
 from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.problem.certificate import MAX_DENSE_ORDER
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.sizes import checked_size, checked_sizes
 from pyomo_mesp.results import Array, Indices, Mask
@@ -38,8 +40,10 @@ class Problem:
         self._instance = Instance.plain(entropy, size, rows, sides)
 
     @classmethod
-    def _of(cls, criterion: Criterion, s: Any, A: Any, b: Array) -> "Problem":
-        """For the command: any criterion, and a size that may be a range."""
+    def _of(
+        cls, criterion: Criterion, s: Any, A: Any, b: Array, spacing: Spacing | None = None
+    ) -> "Problem":
+        """For the command: any criterion, a size that may be a range, and a least distance."""
         own, sizes = cls.__new__(cls), checked_sizes(criterion, s)
         whole = with_slacks(criterion, sizes)
         A = (
@@ -49,6 +53,8 @@ class Problem:
         )
         rows = sparse.csr_array((A.data, A.indices, A.indptr), (len(b), whole.n))
         own._instance = Instance.plain(whole, sizes.most, rows, b)
+        if spacing is not None:
+            own._instance = own._instance.spaced(spacing, spacing.is_short(np.arange(whole.n)))
         return own
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -169,7 +175,9 @@ def _numbers(data: Any, name: str) -> Array:
 def open_target(target: Any, limits: Limits | None = None) -> tuple[Instance, Any]:
     """The target's instance, and its default relaxation."""
     if isinstance(target, Problem):
-        return target._instance, target._instance.criterion.default_bound
+        return target._instance, _default(
+            target._instance, target._instance.criterion.default_bound
+        )
     if "pyomo.core" not in sys.modules or not hasattr(target, "component_objects"):
         raise InvalidInputError(
             "Expected a Problem, or a Pyomo model with an EntropyBlock, not "
@@ -178,7 +186,16 @@ def open_target(target: Any, limits: Limits | None = None) -> tuple[Instance, An
     from pyomo_mesp.modeling.reader import read_model
 
     read = read_model(target, limits)
-    return read.instance, read.relaxation
+    return read.instance, _default(read.instance, read.relaxation)
+
+
+def _default(instance: Instance, relaxation: Any) -> Any:
+    """linx needs the whole matrix, so the bound on a working set stands in where there is none."""
+    criterion = instance.criterion
+    stored = criterion.covariance is None or isinstance(criterion.covariance, Covariance)
+    if criterion.pricer is not None and (criterion.n > MAX_DENSE_ORDER or not stored):
+        return criterion.rough_bound if relaxation == "linx" else relaxation
+    return relaxation
 
 
 def outline(target: Any) -> Instance:

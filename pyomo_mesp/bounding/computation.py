@@ -107,12 +107,13 @@ def compute(
         return found
 
     try:
-        instance = priced(instance, limits)
+        with limits.in_force():
+            instance = priced(instance, limits)
         criterion, master = instance.criterion, prepare(instance, limits, for_tree=False)
         if master is None or (top := cutting_planes.first_bound(master, limits)) == -np.inf:
             return Computed(None, "", warm=warm)
         best = diagonal(criterion, s, top, method)
-        with choices.turn:
+        with choices.turn, limits.in_force():
             found, _ = cutting_planes.enforce(master, top, solve, limits, keep)
         return Computed(found, "" if found is None else _loose_rows(master, found), warm=warm)
     except (Overdue, KeyboardInterrupt) as stop:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_mesp.bounding.weights import Mixture
 from pyomo_mesp.constraints.linear import maximise
-from pyomo_mesp.errors import DomainError
+from pyomo_mesp.errors import DomainError, Overdue
 from pyomo_mesp.problem.certificate import Certificate, Report, ScaledRelaxation, restarted
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.augmented import holding
@@ -69,7 +69,7 @@ def tune(
         objective = objectives[0] if len(parts) == 1 else Mixture(objectives)
         try:
             newton = Newton(objective, region, start, gap)
-        except DomainError:
+        except (DomainError, Overdue):
             if best is None:
                 raise
             break
@@ -104,6 +104,9 @@ def _run(
             moved = newton.step(tol)
         except DomainError:
             return best, max(steps, 1)
+        except Overdue:
+            # There is no time for another run either.
+            return best, limits.iterations(0)
         error = newton.gap + newton.slack
         if not moved:
             return replace(best, converged=error <= limits.tol), max(steps, 1)

@@ -19,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Only now, so that help and mistyped flags are answered without the numerical libraries.
         from pyomo_mesp.cli import commands
 
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), terminal.telling_logs():
             warnings.showwarning = lambda message, *_, **__: terminal.tell("warning", message)
             commands.run(args)
     except SystemExit as done:

@@ -1,9 +1,11 @@
 """Results on standard output, and one-line messages on standard error."""
 
+import logging
 import os
 import re
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import TextIO
 
 from pyomo_mesp.errors import InvalidInputError
@@ -30,6 +32,25 @@ def tell(kind: str, message: object) -> None:
     text = _KEYWORD.sub(r"--\1 \2", _BOTH.sub(r"\1", " ".join(str(message).splitlines())))
     with suppress(OSError):
         _write(sys.stderr, f"pyomo-mesp: {kind}: {text}\n")
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        tell("note", record.getMessage())
+
+
+@contextmanager
+def telling_logs() -> Iterator[None]:
+    """Show what the library logs as notes."""
+    log, handler = logging.getLogger("pyomo_mesp"), _Notes()
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
 
 
 def _write(stream: TextIO | None, text: str) -> None:

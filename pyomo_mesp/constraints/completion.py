@@ -103,6 +103,8 @@ class Completer:
         program, n = self.program, self.program.n
         if ((chosen < program.lower[:n]) | (chosen > program.upper[:n])).any():
             return None
+        if (spacing := self.instance.spacing) and not spacing.allows(chosen.nonzero()[0]):
+            return None
         lower, upper, noise = program.lower.copy(), program.upper.copy(), program.noise
         lower[:n] = upper[:n] = chosen
         values = [criterion.value(chosen.nonzero()[0]) for criterion in self.instance.judged]

@@ -5,6 +5,7 @@ takes the end that the objective likes. So the estimate is never too low, and it
 row holds two such variables.
 """
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -73,6 +74,17 @@ class Estimator:
             columns, starts = np.unique(mine.column[order], return_index=True)
             self._ends.append((mine.row[order], mine.value[order, None], columns, starts))
 
+    def among(self, variables: Indices, A: sparse.csr_array, b: Array) -> "Estimator":
+        """The same for the subsets of these variables, with the further rows ``A x <= b``."""
+        own, X = copy(self), sparse.vstack((sparse.csr_array(self._X[:, variables]), A), "csr")
+        vars(own).pop("by_column", None)
+        own.gain, own.b, own._entries = self.gain[variables], np.append(self.b, b), entries_of(X)
+        own._X = X.toarray() if len(own.b) * len(variables) <= _DENSE else X.tocsc()
+        own._pull = np.pad(self._pull, ((0, len(b)), (0, 0)))
+        own._coupled, own._exact = (np.pad(k, (0, len(b))) for k in (self._coupled, self._exact))
+        own.simple = self.on_x and len(own.b) <= _FEW_ROWS
+        return own
+
     def columns(self, variables: Indices) -> Array:
         block = self._X[:, variables]
         return block if isinstance(block, np.ndarray) else block.toarray()
@@ -86,13 +98,17 @@ class Estimator:
     def excess(self, members: Indices) -> Array:
         return self._X[:, members].sum(axis=1) - self.b
 
+    def usage(self, prices: Array) -> Array:
+        """What each x costs, at these prices of the rows."""
+        return prices @ self._X
+
     def criterion_weight(self, penalty: float) -> float:
         """What the criterion is worth to a search that pays this for violations."""
         return max(self.weight, 0.0) + penalty * self._tied
 
     def slope(self, excess: Array) -> Array:
         """The gradient in x of the violation of the rows on x alone."""
-        return ((excess > 1e-9) & ~self._exact) @ self._X
+        return self.usage(1.0 * ((excess > 1e-9) & ~self._exact))
 
     def assess(self, excess: Array, values: Array) -> tuple[Array, Array]:
         """What the other variables add to each subset's objective, and its total violation.

@@ -7,9 +7,11 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_mesp.constraints.program import Program
 from pyomo_mesp.constraints.rows import Columns, Rows, build_program
+from pyomo_mesp.constraints.spacing import Spacing
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.criterion import Criterion, State
 from pyomo_mesp.results import Array, Indices, Mask, Total
@@ -39,7 +41,7 @@ class Instance:
 
     Attributes:
         criterion: What the bounds work on: the total of the blocks, each times its share.
-        program: The constraints, in the user's units. It alone says what is feasible.
+        program: The constraints, in the user's units. With ``spacing``, it says what is feasible.
         rows: Its linear rows as they were written, to write them back or to recognise them.
         columns: Its variables likewise.
         measures: Each block's own criterion, on all of x.
@@ -48,6 +50,7 @@ class Instance:
         weight: The user's objective is this times ours. Negative when they minimise.
         extra_names: The names of the first entries of y. Any after them are ours.
         row_names: The name of each of ``rows``, empty for one that is ours. None numbers them.
+        spacing: A least distance between the chosen, if it has too many pairs for the program.
     """
 
     criterion: Criterion
@@ -59,6 +62,7 @@ class Instance:
     weight: float = 1.0
     extra_names: tuple[str, ...] = ()
     row_names: tuple[str, ...] | None = None
+    spacing: Spacing | None = None
 
     @classmethod
     def plain(cls, criterion: Criterion, s: int, A: Any = None, b: Any = ()) -> Instance:
@@ -67,6 +71,14 @@ class Instance:
         rows = Rows.plain((0, n) if A is None else A, np.full(len(b), -np.inf), b)
         program = build_program(n, s, rows, columns)
         return cls(criterion, program, rows, columns, (Measure("", criterion, 1.0),))
+
+    def spaced(self, spacing: Spacing, listed: bool) -> Instance:
+        """A plain instance with this rule too. If ``listed``, it is a row for each pair."""
+        if not listed:
+            return replace(self, spacing=spacing)
+        pairs = spacing.rows(np.arange(self.n), self.n)
+        A, b = sparse.vstack((self.rows.A, pairs), "csr"), np.ones(pairs.shape[0])
+        return Instance.plain(self.criterion, self.s, A, np.append(self.rows.high, b))
 
     @property
     def labels(self) -> list[Hashable]:
@@ -129,6 +141,14 @@ class Instance:
         """A warning if the units of the data could change which subset is best."""
         sized = len(self.measures) == 1 and self.least == self.s
         return _UNITS * (not sized and any(k.criterion.units for k in self.measures))
+
+    def efficiency(self, gap: float, z: Array) -> float | None:
+        """A gap at this point as a share of the best, if the objective is one criterion alone."""
+        gain = self.program.gain
+        weight = gain[list(self.program.measured)].sum() if self.program.measured else 1.0
+        if self.measures[1:] or weight <= 0 or np.count_nonzero(gain) > len(self.program.measured):
+            return None
+        return self.measures[0].criterion.efficiency(gap / weight, len(self.labelled(z)))
 
     def extras(self, z: Array) -> dict[str, float]:
         """The other variables by name and in the user's units, several blocks' values too."""

@@ -17,6 +17,9 @@ from pyomo_mesp.results import Array, Cut, Mask
 from pyomo_mesp.rounding import EPS
 from pyomo_mesp.runtime import Limits
 
+# Beyond this many x, most are kept out of a linear program.
+_SIFTED = 8000
+
 
 class Maximum(NamedTuple):
     """An upper bound (-inf: the region is empty), a maximiser if known, and row multipliers."""
@@ -82,6 +85,8 @@ def maximise(region: Region, cut: Cut, limits: Limits | None = None) -> Maximum:
     plain = lagrangian(region, cut, multipliers)
     if plain == -np.inf or not (region.rows or region.extras):
         return Maximum(plain, None, multipliers)
+    if region.n > _SIFTED and (sifted := _sift(region, cut, limits)) is not None:
+        return sifted._replace(bound=min(plain, sifted.bound))
     (entries, b, equal), linear = _sparse(region), region.objective(cut)[0]
     highs = Highs(linear, entries, (np.where(equal, b, -np.inf), b), (region.lower, region.upper))
     for presolve in (False, True):
@@ -97,6 +102,34 @@ def maximise(region: Region, cut: Cut, limits: Limits | None = None) -> Maximum:
             return Maximum(-np.inf, None, multipliers)
     ray = least_violation(entries, b, equal, region.lower, region.upper).run(limits.grace)
     return Maximum(-np.inf if _refutes(region, ray.multipliers) else plain, None, multipliers)
+
+
+def _sift(region: Region, cut: Cut, limits: Limits) -> Maximum | None:
+    """The same by linear programs on the few x that price best. None if those are too few."""
+    n, ones = region.n, region.lower[: region.n] > 0
+    free, count = (~ones & (region.upper[:n] > 0)).nonzero()[0], 2 * (region.s - ones.sum()) + 50
+    rows = region.inequalities()[0]
+    if count * (len(rows) + 4) > min(len(free), _SIFTED):
+        return None
+    kept, slope = np.zeros(n, bool), cut.slope + region.gain[:n]
+    kept[free[:: len(free) // count]] = True
+    for scores in (slope, *-rows[:, :n]):
+        kept[free[np.argpartition(scores[free], -count)[-count:]]] = True
+    best = None
+    while kept.sum() <= _SIFTED:
+        part = Cut(cut.constant + float(cut.slope[ones].sum()), cut.slope[kept])
+        found = maximise(region.fix(ones, ~(kept | ones)), part, limits)
+        if found.z is None:
+            break
+        z = np.pad(ones.astype(float), (0, region.extras))
+        z[np.append(kept, np.ones(region.extras, bool))] = found.z
+        best = Maximum(lagrangian(region, cut, found.multipliers), z, found.multipliers)
+        scores = (cut.slope + price(region, found.multipliers)[0])[free]
+        entering = free[np.argpartition(scores, -count)[-count:]]
+        if best.bound <= found.bound + 1e-10 * (1 + abs(found.bound)) or kept[entering].all():
+            return best
+        kept[entering] = True
+    return best if limits.overdue else None
 
 
 def flat_cut(n: int) -> Cut:

@@ -40,6 +40,8 @@ def prepare(instance: Instance, limits: Limits, for_tree: bool = True) -> Master
     Outside the tree, rows on x alone stay as written, so that a bound is that of the relaxation
     which the user stated, and can be set beside published ones.
     """
+    if instance.spacing and instance.spacing.capacity() < instance.least:
+        return None
     source = objective.with_value_ranges(instance)
     aside = ~source.rows_with(np.arange(source.size) >= source.n) & (source.lengths > 1)
     aside &= not for_tree
@@ -128,6 +130,14 @@ class Master:
             region = self._base.with_rows(*self.pool.dense(rows)) if len(rows) else self._base
             self._last = self.pool.A, rows.tobytes(), region
         return region
+
+    def all_rows(self, variables: Indices) -> tuple[sparse.csr_array, Array]:
+        """The pool and, if they are not too many, the spacing's pairs among these variables."""
+        A, b, spacing = self.pool.A, self.pool.b, self.instance.spacing
+        if spacing and spacing.is_short(variables):
+            pairs = spacing.rows(variables, self.program.size)
+            A, b = sparse.vstack((A, pairs), "csr"), np.append(b, np.ones(pairs.shape[0]))
+        return A, b
 
     def insist(self, rows: Indices) -> None:
         """Put these rows in every Newton system from now on."""

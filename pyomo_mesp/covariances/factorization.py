@@ -6,10 +6,13 @@ from scipy.linalg import blas, lapack
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.results import Array
 from pyomo_mesp.rounding import EPS, rounding_margin
+from pyomo_mesp.runtime import afford
 
 
 def cholesky(A: Array) -> Array:
     """The lower Cholesky factor, or ``DomainError``."""
+    # What follows a factorization costs a few times as much as it does.
+    afford(3 * len(A) ** 3)
     L, failed = lapack.dpotrf(A.T, lower=1)
     if failed:
         raise DomainError("the matrix is not positive definite")

@@ -25,7 +25,10 @@ def matern(d: Array, nu: float) -> Array:
     if nu == 0.5:
         return np.exp(-r)
     if nu == 1.5:
-        return (1 + r) * np.exp(-r)
+        decay = np.exp(-r)
+        r += 1
+        r *= decay
+        return r
     if nu == 2.5:
         return (1 + r + r**2 / 3) * np.exp(-r)
     with np.errstate(all="ignore"):
@@ -44,8 +47,10 @@ class Stationary(NamedTuple):
     def at(self, distance: Array) -> Array:
         """Without the nugget."""
         # The cap keeps infinity out. Every kernel has long since vanished there.
-        scaled = np.minimum(distance, 1e9 * self.length_scale) / self.length_scale
-        return self.variance * matern(scaled, self.nu)
+        scaled = np.minimum(distance, 1e9 * self.length_scale)
+        scaled /= self.length_scale
+        found = matern(scaled, self.nu)
+        return found if self.variance == 1 else self.variance * found
 
 
 class KernelCovariance(Unstored):

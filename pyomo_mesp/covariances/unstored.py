@@ -25,7 +25,7 @@ SMALL = 2500
 # No larger block is ever factorised.
 _LARGEST_BLOCK = 6000
 # Entries computed at once, so that their temporaries stay in the cache.
-_STRIP = 2**16
+_STRIP = 2**14
 
 
 class Unstored(Form):
@@ -72,19 +72,28 @@ class Unstored(Form):
         found, step = np.empty((len(left), len(right))), max(_STRIP // max(len(left), 1), 1)
         for start in range(0, len(right), step):
             found[:, start : start + step] = self._entries(left, right[start : start + step])
-        places = np.full(self.n, -1)
-        places[columns] = np.arange(len(right))
-        own = (places[rows] >= 0).nonzero()[0]
-        found[own, places[rows[own]]] = self._variances[rows[own]]
+        if isinstance(columns, slice):
+            start, stop, _ = columns.indices(self.n)
+            i = ((start <= rows) & (rows < stop)).nonzero()[0]
+            j = rows[i] - start
+        else:
+            j = np.isin(columns, rows).nonzero()[0]
+            i, k = (rows[:, None] == columns[j]).nonzero()
+            j = j[k]
+        found[i, j] = self._variances[rows[i]]
         return found
 
     def block(self, rows: Indices) -> Array:
-        found = self.between(rows, rows)
-        return np.tril(found) + np.tril(found, -1).T
+        found, step = np.empty((len(rows), len(rows))), 128
+        for start in range(0, len(rows), step):
+            part = slice(start, start + step)
+            strip = self.between(rows[part], rows[start:])
+            square = strip[:, : len(strip)]
+            np.maximum(square, square.T, out=square)
+            found[part, start:], found[start:, part] = strip, strip.T
+        return found
 
     def among(self, variables: Indices) -> Form:
-        if len(variables) <= SMALL:
-            return Covariance.part_of(self, variables)
         own = copy(self)
         for name in ("features", "nuggets", "_variances", "ridge", "noise"):
             setattr(own, name, getattr(self, name)[variables])

@@ -1,21 +1,43 @@
 """Growing a subset one variable at a time, so that it keeps within the rows as it goes."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pyomo_mesp.constraints.estimator import Estimator
+from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.problem.criterion import Criterion, State
 from pyomo_mesp.problem.gains import greedy
+from pyomo_mesp.problem.sampling import sample
 from pyomo_mesp.results import Array, Indices, Mask
 from pyomo_mesp.runtime import Limits
 
 # Breaking a row that holds costs this, which outweighs any criterion's gain.
 _FORBIDDEN = 1e3
+# Trying a variable costs a pass over all, so the failures times n are capped.
+_FAILING = 2e6
 
 
-def forward(criterion: Criterion, s: int, gain: Array, state: State) -> Indices:
-    """Add the variable that adds most, with its gain, until there are s. Rows are ignored."""
-    return greedy(criterion.adding(s), s, gain, state != 0, (state == 1).nonzero()[0])
+def forward(
+    instance: Instance, gain: Array, state: State, rng: np.random.Generator, size: float = np.inf
+) -> Indices:
+    """Add the variable that adds most, with its gain, until there are s. Rows are ignored.
+
+    Given a ``size``, it looks only at a sample.
+    """
+    criterion, spacing, own = instance.criterion, instance.spacing, np.arange(len(state))
+    idle = (state == 1) & (own >= len(instance.labels))
+    s = instance.s - int(idle.sum())
+    if size < np.inf:
+        own = sample(criterion, np.where(idle, 0, state), gain, max(int(size), 4 * s), rng)
+        criterion = criterion.among(own)
+    else:
+        idle[:], s = False, instance.s
+    clashes = None if spacing is None else (lambda i: spacing.crowding(own[[i]], own)[0])
+    first = (state[own] == 1).nonzero()[0]
+    taken = greedy(criterion.adding(s), s, gain[own], state[own] != 0, first, clashes)
+    return np.append(own[taken], idle.nonzero()[0])
 
 
 def backward(criterion: Criterion, s: int, gain: Array, state: State) -> Indices | None:
@@ -30,7 +52,7 @@ def grow(
     master: Master,
     estimator: Estimator,
     allowed: Mask,
-    tastes: Array,
+    tastes: Callable[[int], Array],
     urgency: float,
     limits: Limits,
 ) -> Indices | None:
@@ -40,7 +62,7 @@ def grow(
     makes the subset grow along edges, and one that needs cover draws it to what is uncovered.
 
     Args:
-        tastes: For each step, a row that is added to the variables' scores.
+        tastes: For each step, what is added to the variables' scores.
         urgency: What mending a row by one unit is worth, beside the criterion.
     """
     criterion, program, n = master.instance.criterion, master.program, master.n
@@ -50,16 +72,20 @@ def grow(
     growing, members, open_ = criterion.adding(program.s), list[int](), allowed.copy()
     weight = estimator.criterion_weight(estimator.scale)
     hoped = np.nan_to_num(estimator.range[1], posinf=0.0)
+    spacing, crowded = master.instance.spacing, np.zeros(n, bool)
     for k in range(program.s):
         if limits.overdue:
             return None
         excess = estimator.excess(np.array(members, np.intp))
         bonus, violation = estimator.effects(excess, hoped, np.ones(n))
-        scores = growing.gains() + (estimator.gain + bonus) / weight + tastes[k]
+        scores = growing.gains() + (estimator.gain + bonus) / weight + tastes(k)
         scores -= np.where(violation > 1e-9, _FORBIDDEN, urgency) * violation
+        scores[crowded] -= _FORBIDDEN
         i, box = _pick(master, np.where(open_, scores, -np.inf), box)
         growing.take(i)
         open_[i] = False
+        if spacing is not None:
+            crowded |= spacing.near(np.array([i]), n)
         members.append(i)
     return np.array(members)
 
@@ -68,7 +94,9 @@ def _pick(
     master: Master, scores: Array, box: tuple[Array, Array] | None
 ) -> tuple[int, tuple[Array, Array] | None]:
     """The best variable that propagation lets in. After a dead end there is no box to keep to."""
-    while box is not None:
+    for _ in range(int(_FAILING / master.n) + 1):
+        if box is None:
+            break
         lower, upper = box[0].copy(), box[1].copy()
         forced = (lower[: master.n] > 0) & (scores > -np.inf)
         i = int(

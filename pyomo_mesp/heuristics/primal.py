@@ -17,6 +17,7 @@ from pyomo_mesp.constraints.linear import dense_entries
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.nonlinear.row import separate
 from pyomo_mesp.errors import DomainError
+from pyomo_mesp.heuristics import cores
 from pyomo_mesp.heuristics.crossover import cross
 from pyomo_mesp.heuristics.greedy import backward, forward, grow
 from pyomo_mesp.heuristics.incumbent import Incumbent
@@ -32,6 +33,10 @@ _GROWN, _MOST_GROWN = 2, 8
 # Breeding does best with many brief walks and two survivors. Random tastes of this size, in units
 # of entropy, make greedy starts differ without making them poor.
 _BRIEF, _APART, _TASTE = 15, 0.2, 0.3
+# From this many swaps on, a search by cores soon earns the time that the kernels take to load.
+_WORTH_KERNELS = 1e6
+# The candidates that the first greedy start looks at.
+_FIRST_SAMPLE = 50_000
 
 
 class PrimalHeuristics:
@@ -52,6 +57,9 @@ class PrimalHeuristics:
         self._learns = master.projection is not None or bool(master.nonlinear)
         self._elite: list[Indices] = []
         self.repeatable = False
+        large = self.criterion.pricer is not None and self.criterion.n > cores.MANY
+        large = large or master.instance.spacing is not None
+        self.cores = cores.CoreSearch(master.instance, self.state, self.rng) if large else None
 
     @property
     def compiled(self) -> bool:
@@ -61,7 +69,8 @@ class PrimalHeuristics:
 
     @property
     def can_breed(self) -> bool:
-        return self.estimator.on_x and not self._learns and self.incumbent.best is not None
+        plain = self.estimator.on_x and not (self._learns or self.cores)
+        return plain and self.incumbent.best is not None
 
     @property
     def estimator(self) -> Estimator:
@@ -84,15 +93,17 @@ class PrimalHeuristics:
         n, estimator = self.criterion.n, self.estimator
         if not (self.state == 1).sum() <= self.s <= (self.state != 0).sum():
             return
+        if self.cores and not self.repeatable:
+            KERNELS.wanted(0.0, self.s * n > _WORTH_KERNELS, self.limits)
         plain = (estimator.simple or self.compiled) and not self._learns
+        # A spacing can be too tight for swaps to mend.
+        easy = estimator.simple and not self.master.instance.spacing
         if plain:
             self._greedy(patience)
-        for attempt in range(
-            0 if plain and (estimator.simple or self.incumbent.best) else _MOST_GROWN
-        ):
+        for attempt in range(0 if plain and (easy or self.incumbent.best) else _MOST_GROWN):
             if attempt and (self.limits.expired or (self.incumbent.best and attempt >= _GROWN)):
                 break
-            self._grow(np.tile(0.2 * attempt * self.rng.random(n), (self.s, 1)), patience)
+            self._grow(tastes := 0.2 * attempt * self.rng.random(n), tastes, 0, patience)
         if not plain:
             self._greedy(patience)
 
@@ -100,12 +111,20 @@ class PrimalHeuristics:
         criterion, n, estimator = self.criterion, self.criterion.n, self.estimator
         gain = estimator.gain / estimator.criterion_weight(estimator.scale)
         if self.incumbent.best is None or not self.limits.expired:
-            self.improve(forward(criterion, self.s, gain, self.state), patience)
+            if self.cores:
+                self.improve(self.cores.start(estimator, 0.0, _FIRST_SAMPLE), patience)
+                return
+            self.improve(forward(self.master.instance, gain, self.state, self.rng), patience)
         affordable = n <= DENSE_ORDER and not self.limits.expired
         if affordable and (start := backward(criterion, self.s, gain, self.state)) is not None:
             self.improve(start, patience)
 
-    def _grow(self, tastes: Array, patience: int) -> None:
+    def _grow(self, early: Array, late: Array, steps: float, patience: int) -> None:
+        """With the ``early`` tastes for so many steps, and then with the ``late`` ones."""
+
+        def tastes(k: int) -> Array:
+            return early if k < steps else late
+
         urgency = float(np.exp(self.rng.uniform(-3.0, 1.0)))
         members = grow(self.master, self.estimator, self.state != 0, tastes, urgency, self.limits)
         if members is not None:
@@ -113,6 +132,9 @@ class PrimalHeuristics:
 
     def from_program(self, slope: Array, patience: int, nodes: float) -> bool:
         """Start from HiGHS's best subset under this slope. False if it sees none."""
+        if self.master.instance.spacing:
+            # HiGHS cannot be told of it.
+            return True
         program = self.master.presolved.program.with_cardinality()
         n, gain, upper = program.n, program.gain.copy(), program.upper.copy()
         gain /= self.estimator.criterion_weight(self.estimator.scale)
@@ -139,13 +161,19 @@ class PrimalHeuristics:
         if self.incumbent.best is None:
             return
         x = self.incumbent.best.z[: len(self.state)]
+        if self.cores and self.estimator.simple:
+            # Random candidates would be too poor a start, so the gaps are filled greedily.
+            tastes = 100.0 * x * (self.rng.random(len(x)) < self.rng.uniform(-0.3, 0.9))
+            tastes += _TASTE * self.rng.random(len(x))
+            self.improve(self.cores.start(self.estimator, tastes, cores.MANY), patience)
+            return
         if self.estimator.simple or self.rng.random() < 0.25:
             self.improve(self.rounded(x + 1.6 * self.rng.random(len(x))), patience)
             return
         # The part that stays is grown too, in a random order, so that it holds together.
-        staying = np.arange(self.s)[:, None] < self.s * self.rng.uniform(0.3, 0.95)
+        staying = self.s * self.rng.uniform(0.3, 0.95)
         noise = self.rng.random(len(x))
-        self._grow(np.where(staying, 100.0 * x + 20.0 * noise, 0.5 * noise), patience)
+        self._grow(100.0 * x + 20.0 * noise, 0.5 * noise, staying, patience)
 
     def breed(self, x: Array | None = None) -> bool:
         """Walk from x or from a random start, and give the elite the best regions of the result.
@@ -167,7 +195,7 @@ class PrimalHeuristics:
 
         if x is None:
             tastes = gain + _TASTE * self.rng.random(len(state))
-            start = forward(criterion, self.s, tastes, state)
+            start = forward(self.master.instance, tastes, state, self.rng)
         found = self._walk(start if x is None else self.rounded(x), patience, -np.inf)[-1:]
         if not found:
             return False
@@ -211,15 +239,20 @@ class PrimalHeuristics:
                 return
 
     def _walk(self, members: Indices, patience: int, above: float) -> list[Indices]:
-        kind = CompiledTabuSearch if self.compiled else TabuSearch
-        walk, seen = kind(self.master.instance, self.estimator, self.state == FREE, self.rng), []
+        instance, estimator, seen = self.master.instance, self.estimator, []
         steps, n = patience // 4 if self._learns else patience, len(self.state)
         if not self.estimator.simple:
             # Such steps are dear, and a small problem is soon explored.
             steps = min(steps, self.s * (n - self.s) // 2)
+        if self.cores:
+            walk = self.cores.run(estimator, self.compiled, members, above, steps, self.limits)
+        else:
+            kind, free = CompiledTabuSearch if self.compiled else TabuSearch, self.state == FREE
+            search = kind(instance.judged, estimator, free, len(instance.labels), self.rng)
+            walk = search.run(members, above, steps, self.limits)
         # Updates through a singular subset break down, and that only ends the walk.
         with suppress(DomainError, FloatingPointError), np.errstate(all="raise", under="ignore"):
-            for subset in walk.run(members, above, steps, self.limits):
+            for subset in walk:
                 seen.append(subset)  # noqa: PERF402
         return seen
 

@@ -1,5 +1,7 @@
 """Which heuristics run when: before the tree, and at its nodes."""
 
+import time
+
 import numpy as np
 
 from pyomo_mesp.bounding.rough import rough_bound
@@ -20,6 +22,8 @@ _HASTY = 8
 # For each unit of effort, the idle generations that end breeding. So many walks that find the
 # incumbent again end it sooner, as the landscape is then a simple one.
 _GENERATIONS, _REPEATS = 10, 4
+# On a large problem: the restarts before the root, and the share of the time that they may take.
+_RESTARTS, _BEFORE_ROOT = 3, 0.35
 
 
 class Schedule:
@@ -30,7 +34,7 @@ class Schedule:
         # A step costs s * n, so on a large problem the searches are fewer and shorter.
         self._thrift = min(1.0, 3e4 / (heuristics.s * n))
         self._patience = min(int(100 * self._thrift) + 50, 10 + 4 * n)
-        self._improved, self._next_shake = 0, done + _pause(done)
+        self._improved, self._next_shake, self._credit = 0, done + _pause(done), 0.0
         self._tried: set[bytes] = set()
 
     def before_tree(self, ceiling: float, effort: int, nodes: float, hasty: bool) -> bool:
@@ -40,13 +44,16 @@ class Schedule:
         """
         heuristics, patience = self.heuristics, _HASTY if hasty else self._patience
         master, limits, hopeful = heuristics.master, heuristics.limits, True
-        heuristics.begin(patience)
+        if heuristics.cores:
+            self._on_cores(effort)
+        else:
+            heuristics.begin(patience)
         entries, none = len(master.presolved.program.entries.row), heuristics.incumbent.best is None
         if none or (
             not hasty and entries <= _SMALL_PROGRAM and master.program.integer[master.n :].any()
         ):
             hopeful = self.ask_highs(min(_FIRST if none else _ANOTHER, nodes))
-        if not (effort and hopeful) or limits.expired:
+        if not (effort and hopeful) or limits.expired or heuristics.cores:
             return hopeful
         if self._thrift > 0.1 and (found := rough_bound(master, ceiling, limits)[0]) is not None:
             heuristics.improve(heuristics.rounded(found.z[: master.n]), patience)
@@ -66,6 +73,31 @@ class Schedule:
             picks = min(heuristics.s, master.n - heuristics.s, _GENERATIONS * effort)
             self._breed(int(picks * self._thrift**2) // (1 + bool(len(heuristics.estimator.b))))
         return hopeful
+
+    def _on_cores(self, effort: int) -> None:
+        """A large root takes long, so restarts go first, in a share of the time."""
+        heuristics, limits = self.heuristics, self.heuristics.limits
+        heuristics.limits = limits if effort else limits.share(_BEFORE_ROOT)
+        try:
+            heuristics.begin(self._patience)
+            for _ in range(max(effort, _RESTARTS)):
+                if not heuristics.limits.expired:
+                    heuristics.shake(self._patience)
+        finally:
+            heuristics.limits = limits
+
+    @np.errstate(all="ignore")
+    def at_large_node(self, x: Array, seconds: float) -> None:
+        """Branching gains little there, so the heuristics get as many seconds as the bound took."""
+        self._credit += seconds
+        ends, heuristics = time.monotonic() + self._credit, self.heuristics
+        if self._credit > 0:
+            self.search_near(x, 40)
+        while heuristics.cores and self.enabled and heuristics.incumbent.best is not None:
+            if time.monotonic() >= min(ends, heuristics.limits.deadline):
+                break
+            heuristics.shake(self._patience)
+        self._credit = min(ends - time.monotonic(), 0.0)
 
     @np.errstate(all="ignore")
     def _breed(self, patience: int) -> None:

@@ -1,11 +1,11 @@
 """Tabu search over swaps."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from pyomo_mesp.constraints.estimator import Estimator
-from pyomo_mesp.constraints.instance import Instance
+from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.gains import Swaps
 from pyomo_mesp.results import Array, Indices, Mask
 from pyomo_mesp.runtime import Limits
@@ -24,23 +24,32 @@ class TabuSearch:
     """Maximises the estimator's estimate of the objective, crossing infeasible ground at a price.
 
     Args:
+        criteria: Those whose values decide a subset's.
         movable: The variables that may enter or leave.
+        slacks: The first variable that is a slack.
     """
 
     def __init__(
-        self, instance: Instance, estimator: Estimator, movable: Mask, rng: np.random.Generator
+        self,
+        criteria: Sequence[Criterion],
+        estimator: Estimator,
+        movable: Mask,
+        slacks: int,
+        rng: np.random.Generator,
     ) -> None:
-        self.instance, self.estimator, self.movable, self.rng = instance, estimator, movable, rng
+        self.criteria, self.estimator, self.movable = criteria, estimator, movable
+        self.slacks, self.rng, self.value = slacks, rng, -np.inf
 
     def run(
         self, members: Indices, above: float, patience: int, limits: Limits
     ) -> Iterator[Indices]:
         """Ever better subsets that seem to meet the rows and to beat ``above``.
 
-        It ends when ``patience`` steps in a row bring nothing better than this walk has seen.
+        ``value`` is that of the latest. It ends when ``patience`` steps in a row bring nothing
+        better than this walk has seen.
         """
-        blocks = [criterion.swapping(members) for criterion in self.instance.judged]
-        n, estimator, members = self.instance.n, self.estimator, members.copy()
+        blocks = [criterion.swapping(members) for criterion in self.criteria]
+        n, estimator, members = len(self.movable), self.estimator, members.copy()
         frozen, longest = self._frozen(), self._longest(members)
         best, idle, penalty = -np.inf, 0, 1.0
         for step in range(1, 50 * (patience + len(members))):
@@ -51,6 +60,7 @@ class TabuSearch:
             if feasible and value > best + rise:
                 best, idle = value, 0
                 if value + estimator.offset > above + rise:
+                    self.value = value + estimator.offset
                     yield members.copy()
             idle += 1
             if idle > patience or not longest.all() or limits.expired:
@@ -81,7 +91,7 @@ class TabuSearch:
 
     def _ratios(self, swaps: Swaps, frozen: Mask) -> Array:
         """Zero for the swaps that are not to be made."""
-        members, ratios, slacks = swaps.members, swaps.ratios(), len(self.instance.labels)
+        members, ratios, slacks = swaps.members, swaps.ratios(), self.slacks
         ratios[frozen[members]] = ratios[:, frozen] = ratios[:, members] = 0.0
         if slacks < len(frozen):
             # Exchanging two slacks changes nothing, and a walk would do it for ever.
@@ -132,7 +142,7 @@ class CompiledTabuSearch(TabuSearch):
             (above - estimator.offset) / estimator.weight,
         )
         for step in range(0, 50 * (patience + len(members)), _REFRESH):
-            own = self.instance.criterion.swapping(members)
+            own = self.criteria[0].swapping(members)
             members, status[0] = own.members, own.value + gain[members].sum()
             going = own.walk(
                 *estimator.by_column, estimator.excess(members), gain,
@@ -140,7 +150,7 @@ class CompiledTabuSearch(TabuSearch):
                 patience, status, found,
             )  # fmt: skip
             if status[1] > max(above + 1e-10, -1e300):
-                above = status[1]
+                above, self.value = status[1], status[1] * estimator.weight + estimator.offset
                 yield found.copy()
             if not going or limits.expired:
                 return

@@ -166,6 +166,12 @@ class Criterion(ABC):
     def swapping(self, members: Indices) -> Swaps:
         return SwapsByValue(self.value, self.n, members)
 
+    def replacements(self, members: Indices, others: Indices) -> Array:
+        """``Swaps.ratios`` for these outsiders alone, at a cost that does not grow with n."""
+        variables = np.union1d(members, others)
+        ratios = self.among(variables).swapping(variables.searchsorted(members)).ratios()
+        return ratios[:, variables.searchsorted(others)]
+
     # Bounds.
 
     @abstractmethod

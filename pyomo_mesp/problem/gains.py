@@ -6,10 +6,13 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_mesp.results import Array, Indices, Mask
+from pyomo_mesp.runtime import overdue
 
 Valuer = Callable[[Indices], float]
 # Stands for the value of a singular subset, so that differences stay finite.
 _SINGULAR = -1e3
+# What a clash costs, and the steps times variables that are always finished.
+_CLASH, _BRIEF = 1e4, 1e5
 
 
 class Steps(ABC):
@@ -24,13 +27,32 @@ class Steps(ABC):
         """Add variable i, or drop it."""
 
 
-def greedy(steps: Steps, count: int, gain: Array, allowed: Mask, first: Indices) -> Indices:
-    """Take ``first``, then whichever allowed variable adds most with its gain, up to ``count``."""
+def greedy(
+    steps: Steps,
+    count: int,
+    gain: Array,
+    allowed: Mask,
+    first: Indices,
+    clashes: Callable[[int], Mask] | None = None,
+) -> Indices:
+    """Take ``first``, then whichever allowed variable adds most with its gain, up to ``count``.
+
+    What ``clashes`` with one that is taken comes last. Once time is up, gains are left as they are.
+    """
     bonus, order = np.where(allowed, gain, -np.inf), np.empty(count, np.intp)
+    stale = None
     for k in range(count):
-        i = order[k] = first[k] if k < len(first) else (steps.gains() + bonus).argmax()
-        steps.take(int(i))
-        bonus[i] = -np.inf
+        if stale is None and count * len(gain) > _BRIEF and overdue():
+            stale = steps.gains()
+        if k < len(first):
+            i = int(first[k])
+        else:
+            i = int(((steps.gains() if stale is None else stale) + bonus).argmax())
+        if stale is None:
+            steps.take(i)
+        order[k], bonus[i] = i, -np.inf
+        if clashes is not None:
+            bonus[clashes(i)] -= _CLASH
     return order
 
 

@@ -17,6 +17,7 @@ from pyomo_mesp.relaxations.base import MatrixRelaxation, Relaxation
 from pyomo_mesp.relaxations.complement import Mirror
 from pyomo_mesp.relaxations.ddfact import FactorPoint
 from pyomo_mesp.results import Array
+from pyomo_mesp.runtime import afford
 
 
 class Augmented(MatrixRelaxation):
@@ -35,6 +36,7 @@ class Augmented(MatrixRelaxation):
 
     def lowest(self, psi: Array) -> tuple[float, Array]:
         """lambda_min(C^) and its eigenvector, from the inverse, to full relative accuracy."""
+        afford(8 * self.n**3)
         inverse = lapack.dpotri(cholesky(self.scaled(psi)), lower=1, overwrite_c=1)[0]
         top, vector, _, _, failed = lapack.dsyevr(inverse, range="I", lower=1, il=self.n, iu=self.n)
         if failed or not top[0] > 0:

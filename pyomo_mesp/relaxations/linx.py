@@ -19,6 +19,7 @@ from pyomo_mesp.errors import DomainError
 from pyomo_mesp.relaxations.base import MatrixRelaxation, Point, Probe
 from pyomo_mesp.results import Array, Cut
 from pyomo_mesp.rounding import EPS
+from pyomo_mesp.runtime import afford
 
 # A tangent steeper than this would lose the cut's digits to cancellation.
 _STEEP = 1e4
@@ -70,6 +71,7 @@ class LinxPoint(Point):
         B = linx.C.T * np.sqrt(y[:n])
         M = blas.dsyrk(1.0, B, lower=1)
         M.flat[:: n + 1] += y[n:]
+        afford(6 * len(M) ** 3)
         L, failed = lapack.dpotrf(M, lower=1, overwrite_a=1)
         # The leverages w o d sum to n. If they don't, forming M lost too many digits.
         if failed or not self._invert(L) or abs(w @ self.d - n) > 1e-9:

@@ -15,6 +15,7 @@ from pyomo_mesp.errors import DomainError
 from pyomo_mesp.relaxations.base import MatrixRelaxation, Point
 from pyomo_mesp.results import Array, Cut
 from pyomo_mesp.rounding import EPS, rounding_margin
+from pyomo_mesp.runtime import afford
 
 # Eigenvalues of I - g C below this are dropped, which only raises C.
 _NEGLIGIBLE = 1e-11
@@ -25,6 +26,7 @@ class Natural(MatrixRelaxation):
 
     def __init__(self, C: Array, s: int) -> None:
         super().__init__(C, s)
+        afford(12 * len(C) ** 3)
         values, vectors, failed = lapack.dsyevd(C.T, lower=1)
         if failed or not values[-1] > 0:
             raise DomainError("the covariance has no computable eigenvalues")

@@ -16,6 +16,7 @@ from scipy.linalg import lapack
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.results import Array
 from pyomo_mesp.rounding import EPS
+from pyomo_mesp.runtime import afford
 
 # Accuracies of the Hessian: for the user, for a saddle-point step, and for a step in x alone.
 EXACT, FINE, ROUGH = 1e-14, 1e-3, 2e-2
@@ -28,6 +29,7 @@ class Spectrum:
         if x.min() < 0:
             raise DomainError("the factorization bound needs x >= 0")
         self.x, self.s, self.t = x, s, t
+        afford(15 * len(F) * F.shape[1] ** 2)
         B = F * np.sqrt(x)[:, None]
         lam, Q, failed = lapack.dsyevd((B.T @ B).T, lower=1, overwrite_a=1)
         lam, Q = lam[::-1], Q[:, ::-1]
@@ -117,6 +119,7 @@ class Spectrum:
         top, tail = U[:, : self.iota], U[:, self.iota :]
         grams = [(top * self.beta[: self.iota]) @ top.T]
         for left, right in terms:
+            afford(3 * len(U) * U.size)
             grams += [(top * left) @ top.T, (tail * right) @ tail.T]
         return grams
 

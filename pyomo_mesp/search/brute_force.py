@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from pyomo_mesp.compiled import ENUMERATION
+from pyomo_mesp.problem.certificate import MAX_DENSE_ORDER
 from pyomo_mesp.problem.criterion import FREE
 from pyomo_mesp.results import Mask
 from pyomo_mesp.search.exact.enumeration import MOST, SECONDS_EACH, Enumeration, count_subsets
@@ -65,7 +66,7 @@ class BruteForce:
             due = elapsed > _COUNTING and not self._counted and master.program.rows > 0
         else:
             due = ahead >= _HEAD_START * SECONDS_EACH * self._count
-        if not (due and (rooted or self._early)):
+        if not (due and (rooted or self._early)) or (self._state == FREE).sum() > MAX_DENSE_ORDER:
             return None
         if not ENUMERATION.wanted(0.0, ahead > _LOADING, self.tree.limits):
             return None

@@ -27,6 +27,7 @@ import numpy as np
 from pyomo_mesp.constraints.completion import Candidate, Completer, value_of
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.master import Master
+from pyomo_mesp.covariances.dense import MAX_ORDER
 from pyomo_mesp.criteria.stored import digested
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.criterion import FREE
@@ -42,7 +43,9 @@ FORMAT, VERSION = "pyomo-mesp checkpoint", 3
 
 def fingerprint(instance: Instance) -> str:
     """A digest of all that decides the answer. Labels and units of the objective don't."""
-    return _digest(instance, instance.criterion.fingerprint(), instance.program.measured)
+    arrays, spacing = [*instance.criterion.fingerprint()], instance.spacing
+    arrays += [spacing.points.T, np.array([spacing.distance])] if spacing else []
+    return _digest(instance, arrays, instance.program.measured)
 
 
 def _fingerprint_2(instance: Instance) -> tuple[str, bool]:
@@ -160,11 +163,13 @@ class Checkpoint:
                 raise ValueError("it is another kind of file")
             if (version := header["version"]) not in (1, 2, VERSION):
                 raise self._refusal(f"has format {version}, from a later release")
-            ours, exact = self.problem, True
+            ours, exact, then = self.problem, True, self.instance
+            if version < VERSION and then.spacing and then.n <= MAX_ORDER:
+                then = then.spaced(then.spacing, listed=True)
             if version == 2:
-                ours, exact = _fingerprint_2(self.instance)
-            elif version == 1 and self.instance.criterion.covariance is not None:
-                ours = checkpoint_1.fingerprint(self.instance)
+                ours, exact = _fingerprint_2(then)
+            elif version == 1 and then.criterion.covariance is not None:
+                ours = checkpoint_1.fingerprint(then)
             if header["problem"] != ours:
                 raise self._refusal("belongs to another problem")
             if version == 1:

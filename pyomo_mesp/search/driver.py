@@ -88,6 +88,12 @@ class Driver:
         self._hint: Hint | None = None
         self._next_retry, self._refuted = float(_FIRST_RETRY), False
 
+    @property
+    def remaining(self) -> float:
+        """The seconds in which the most hopeful contestant expects a proof."""
+        lanes = self._race.lanes if self._race else []
+        return min((lane.remaining() or np.inf for lane in lanes), default=np.inf)
+
     def run(self) -> None:
         settings = self.settings
         try:
@@ -96,6 +102,7 @@ class Driver:
                 if saved is not None:
                     self.search.incumbent.best, self.search.totals = saved.best, saved.totals
                 stack.enter_context(blas_threads())
+                stack.enter_context(self.limits.in_force())
                 workers = None
                 if settings.workers > 1 or settings.executor is not None:
                     # Started now, processes load their libraries while the root is solved.

@@ -1,6 +1,6 @@
 """Fixing variables: bound their children, fix what the incumbent rules out, and go round again."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from pyomo_mesp.bounding.registry import METHODS
 from pyomo_mesp.constraints.forcing import force
 from pyomo_mesp.constraints.linear import flat_cut, maximise
 from pyomo_mesp.errors import DomainError, Overdue
-from pyomo_mesp.problem.certificate import BoundMethod, Certificate, Request
+from pyomo_mesp.problem.certificate import BoundMethod, Certificate, Report, Request
 from pyomo_mesp.problem.criterion import DENSE_ORDER, FREE, Criterion, State
 from pyomo_mesp.problem.reduction import Reduced, reduce
 from pyomo_mesp.problem.region import Region
@@ -71,7 +71,13 @@ def densely(
 
 
 def sparsely(
-    criterion: Criterion, region: Region, state: State, scaled: bool, limits: Limits
+    criterion: Criterion,
+    region: Region,
+    state: State,
+    scaled: bool,
+    limits: Limits,
+    target: float,
+    report: Report = lambda _: None,
 ) -> Children:
     """The children of a large problem, by the reduced costs of its bound on a working set."""
     n, free = region.n, (state == FREE).nonzero()[0]
@@ -79,8 +85,8 @@ def sparsely(
     lower[:n], upper[:n] = state == 1, state != 0
     region = replace(region, lower=lower, upper=upper)
     start = centre(region, maximise(region, flat_cut(n), limits).z)
-    request = Request(criterion, region, "generalized", start, limits)
-    found = working_set.solve_sparse(request, None if scaled else np.zeros(n))
+    request = Request(criterion, region, "generalized", start, limits, report)
+    found = working_set.solve_sparse(request, None if scaled else np.zeros(n), target)
     slope = found.cut.slope
     cut = Cut(found.cut.constant + float(slope[state == 1].sum()), slope[free])
     return Children(free, *_bounds(region.fix(state == 1, state == 0), Probe(cut), limits), found)
@@ -104,7 +110,7 @@ class Fixer(NamedTuple):
             if (left := force(region, state)) is None or not left.n:
                 return None if left is None else state, rounds
             rounds, before = rounds + 1, state
-            for children in self._children(region, left, state):
+            for children in self._children(region, left, state, target):
                 if (fixed := children.fix(state, target)[0]) is None:
                     return None, rounds
                 state = fixed
@@ -129,9 +135,14 @@ class Fixer(NamedTuple):
                     bounds = np.fmin(bounds, method.children(request, target))
         return Children(free, bounds[1], bounds[0]).fix(state, target)[0]
 
-    def _children(self, region: Region, left: Region, state: State) -> list[Children]:
-        if is_large(self.criterion, left):
-            scaled = self.deep or self.scaling in ("generalized", "double")
-            return [sparsely(self.criterion, region, state, scaled, self.limits)]
-        reduced = reduce(self.criterion, left, state)
-        return [densely(k, reduced, self.scaling, self.deep, self.limits) for k in self.methods]
+    def _children(
+        self, region: Region, left: Region, state: State, target: float
+    ) -> Iterator[Children]:
+        with suppress(Overdue):
+            if is_large(self.criterion, left):
+                scaled = self.deep or self.scaling in ("generalized", "double")
+                yield sparsely(self.criterion, region, state, scaled, self.limits, target)
+                return
+            reduced = reduce(self.criterion, left, state)
+            for method in self.methods:
+                yield densely(method, reduced, self.scaling, self.deep, self.limits)

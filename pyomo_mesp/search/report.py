@@ -1,5 +1,6 @@
 """Running a search in the user's units, and reporting it as a ``Solution``."""
 
+import logging
 import time
 from collections.abc import Callable
 
@@ -12,6 +13,11 @@ from pyomo_mesp.results import Progress, Solution, Status
 from pyomo_mesp.search import driver
 from pyomo_mesp.search.driver import Driver, Settings
 from pyomo_mesp.search.frontier import Search, SearchTotals
+
+_LOG = logging.getLogger("pyomo_mesp")
+# No proof is in sight if, after so many seconds, the last half of them has left this share of the
+# gap, and no contestant expects to end within so many times the run so far.
+_LONG, _STILL, _FAR = 10.0, 0.85, 50.0
 
 
 def unread(instance: Instance, stop: BaseException) -> Solution:
@@ -36,14 +42,15 @@ def run(
 ) -> tuple[Solution, Driver]:
     """Search with gaps in the user's units. ``show`` hears the progress, and the open nodes."""
     if not settings.first:
-        check_order(instance.criterion, instance.s, sparse=True)
+        check_order(instance.criterion, instance.least, sparse=True)
     weight = instance.weight
     settings = settings._replace(
         gap=settings.gap._replace(absolute=settings.gap.absolute / abs(weight))
     )
-    began, history = time.monotonic(), list[Progress]()
+    began, history, told = time.monotonic(), list[Progress](), settings.first
 
     def watch(search: Search, last: bool = False) -> None:
+        nonlocal told
         seconds, value = time.monotonic() - began, weight * search.incumbent.value
         # Entries thin out as the run goes on, so that a long one keeps a short history.
         pause = min(0.01 + seconds / 50, 1.0 + seconds / 1000)
@@ -51,6 +58,8 @@ def run(
         if recent and not last:
             return
         history.append(Progress(seconds, search.totals.nodes, value, weight * search.bound))
+        if not (told or last) and (told := _is_hopeless(finished, history)):
+            _LOG.info(_outlook(instance, search))
         if show:
             show(history[-1], len(search.frontier))
 
@@ -58,6 +67,26 @@ def run(
     finished.run()
     watch(finished.search, last=True)
     return _solution(finished, tuple(history)), finished
+
+
+def _is_hopeless(running: Driver, history: list[Progress]) -> bool:
+    """Whether a long run with a subset in hand promises no proof, by its gap or by the race."""
+    now = history[-1]
+    if now.seconds < _LONG or running.limits.remaining < _LONG or np.isinf(now.value):
+        return False
+    then = next((k for k in reversed(history) if k.seconds <= now.seconds / 2), history[0])
+    slow = abs(now.bound - now.value) > _STILL * abs(then.bound - then.value)
+    return slow and running.remaining > _FAR * now.seconds
+
+
+def _outlook(instance: Instance, search: Search) -> str:
+    best = search.incumbent.best
+    assert best is not None
+    share = instance.efficiency(search.bound - best.value, best.z)
+    worth = (
+        "" if share is None else f", whose efficiency is at least {np.floor(1e3 * share) / 1e3:.1%}"
+    )
+    return f"No proof is in sight. Ctrl-C stops the search and keeps the best subset{worth}."
 
 
 def _solution(finished: Driver, history: tuple[Progress, ...]) -> Solution:
@@ -87,6 +116,7 @@ def _solution(finished: Driver, history: tuple[Progress, ...]) -> Solution:
         ),
         certified=not _caveat(totals),
         constraints=() if best is None else instance.totals(best.z),
+        efficiency=None if best is None else instance.efficiency(bound - best.value, best.z),
     )
 
 

@@ -24,7 +24,9 @@ def root_node(master: Master, bound: float) -> tuple[Node, list[Indices]]:
     """The whole problem as a node, and the classes of twins that remain in it."""
     instance = master.instance
     state = initial_state(instance.criterion, master.program.lower, master.program.upper)
-    classes = [members for members in twins(instance, state) if not _drop(instance, members, state)]
+    classes = [] if instance.spacing else twins(instance, state)
+    if not instance.criterion.repeatable:
+        classes = [members for members in classes if not _drop(instance, members, state)]
     return Node(master.objective.round_down(bound), state, master.box), classes
 
 

@@ -6,6 +6,7 @@ Node bounds speak of the objective. Those of a relaxation speak of the node's ``
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from pyomo_mesp.constraints.objective import View
 from pyomo_mesp.heuristics.incumbent import Incumbent
 from pyomo_mesp.heuristics.primal import PrimalHeuristics
 from pyomo_mesp.heuristics.schedule import Schedule
+from pyomo_mesp.problem.certificate import Certificate
 from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.problem.reduction import Reduced, reduce
 from pyomo_mesp.problem.region import Region
@@ -107,6 +109,8 @@ class Tree:
         )
         self.heuristics = PrimalHeuristics(self.master, self.completer, incumbent, seed)
         self.schedule = Schedule(self.heuristics, problem.heuristics, done)
+        # Hears of a bound on the node at hand, while a long visit goes on.
+        self.on_bound: Callable[[float], None] = lambda _: None
 
     @property
     def target(self) -> float:
@@ -116,7 +120,17 @@ class Tree:
         """Replace the next node of a frontier, by default the search's own, by its children."""
         frontier = search.frontier if frontier is None else frontier
         number = self.done + search.totals.nodes + 1
-        nodes, totals, _ = self.expand(frontier.peek(), number)
+
+        def lower(bound: float) -> None:
+            if len(frontier) == 1 and not search.lent:
+                search.ceiling = min(search.ceiling, bound)
+                self.incumbent.announce()
+
+        self.on_bound = lower
+        try:
+            nodes, totals, _ = self.expand(frontier.peek(), number)
+        finally:
+            self.on_bound = lambda _: None
         search.totals = search.totals.plus(totals)
         frontier.replace(nodes, dive=self.incumbent.best is None)
 
@@ -265,12 +279,20 @@ class Tree:
 
     def _thin_out(self, found: Propagated, rows: NodeRows) -> Visit:
         """Too many variables for a dense step: fix by a bound on a working set."""
-        (node, view, left, hull), rough = found, replace(self.limits, tol=_ROUGH)
-        children = fixing.sparsely(self.criterion, view.region, node.state, True, rough)
+        node, view, left, hull = found
+
+        def hear(best: Certificate) -> None:
+            if view.level is None:
+                self.on_bound(max(min(node.bound, float(view.bound(best.bound))), self.target))
+
+        target, began = view.target(self.target), time.monotonic()
+        children = fixing.sparsely(
+            self.criterion, view.region, node.state, True, self.limits, target, hear
+        )
         state, totals = self._fix(node, view, children)
         assert (bounded := children.certificate) is not None
         node, x = node.at_most(view.bound(bounded.bound)), bounded.z[: len(node.state)]
-        self.schedule.search_near(x, 40)
+        self.schedule.at_large_node(x, time.monotonic() - began)
         if state is None or node.bound <= self.target:
             return Visit([], totals).closing(-np.inf if state is None else node.bound)
         node, free = node.narrowed(state), state == FREE

@@ -7,7 +7,7 @@ from pyomo_mesp.constraints.linear import lagrangian
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.results import Array
-from pyomo_mesp.runtime import Limits
+from pyomo_mesp.runtime import Limits, afford
 from pyomo_mesp.solvers.nlp import NLP
 from pyomo_mesp.solvers.objective import Model, Objective
 
@@ -20,6 +20,7 @@ _STIFFEST = 1e10
 
 def factorise(H: Array) -> Array:
     """Cholesky of a symmetric matrix, with as little added to its diagonal as it takes."""
+    afford(len(H) ** 3)
     potrf = lapack.spotrf if H.dtype == np.float32 else lapack.dpotrf
     L, failed = potrf(H.T, lower=1)
     if failed:

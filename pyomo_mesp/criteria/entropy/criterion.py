@@ -30,9 +30,9 @@ class Entropy(Criterion):
     covariance: Form
     rough_bound, compiled_swaps, units = "ddfact", True, 1.0
 
-    def __init__(self, covariance: Any) -> None:
+    def __init__(self, covariance: Any, store: bool = True) -> None:
         self.source = own = Covariance.of(covariance)
-        self.covariance = own = own.stored() if own.n <= unstored.SMALL else own
+        self.covariance = own = own.stored() if store and own.n <= unstored.SMALL else own
         self.n, self.labels, self.pricer = own.n, own.labels, FactorizationPricer(own)
 
     def value(self, subset: Indices) -> float:
@@ -51,7 +51,7 @@ class Entropy(Criterion):
         return Entropy(Covariance.unchecked(C)), entropy
 
     def among(self, variables: Indices) -> Criterion:
-        return Entropy(self.covariance.among(variables))
+        return Entropy(self.covariance.among(variables), store=False)
 
     def scorer(self, state: State, left_out: bool, side: float) -> Scorer:
         rows, ones = unfixed(state)
@@ -77,6 +77,9 @@ class Entropy(Criterion):
 
     def swapping(self, members: Indices) -> Swaps:
         return Tableau(self.covariance, members)
+
+    def replacements(self, members: Indices, others: Indices) -> Array:
+        return Tableau(self.covariance, members, columns=others).ratios()
 
     def relaxation(self, recipe: Recipe, size: int | None) -> Relaxation:
         return relax_matrix(self.covariance.dominant(), recipe, size)

@@ -35,9 +35,17 @@ class Tableau(Swaps):
     """For a subset S: B = C[S,S]^-1, W = B C[S,:], and r, each variable's variance given S.
 
     Swapping the member at position p for j multiplies the determinant by B_pp r_j + W_pj^2.
+    If it is made for some ``columns`` alone, it gives only their ratios.
     """
 
-    def __init__(self, covariance: Form, members: Indices, constant: float = 0.0) -> None:
+    def __init__(
+        self,
+        covariance: Form,
+        members: Indices,
+        constant: float = 0.0,
+        columns: Indices | None = None,
+    ) -> None:
+        self.columns = slice(None) if columns is None else columns
         self.covariance, self.members, self.constant = covariance, members.copy(), constant
         self.refresh()
 
@@ -45,11 +53,13 @@ class Tableau(Swaps):
         covariance, members = self.covariance, self.members
         L = cholesky(covariance.dominant(members))
         T = lapack.dtrtri(L, lower=1)[0] if len(members) else L
-        rows = covariance.between(members)
-        rows[np.arange(len(members)), members] += covariance.ridge[members]
+        rows = covariance.between(members, columns := self.columns)
+        if isinstance(columns, slice):
+            rows[np.arange(len(members)), members] += covariance.ridge[members]
         half = T @ rows
         self.B, self.W = T.T @ T, T.T @ half
-        self.r = covariance.variances + covariance.ridge - np.einsum("ij,ij->j", half, half)
+        self.r = covariance.variances[columns] + covariance.ridge[columns]
+        self.r -= np.einsum("ij,ij->j", half, half)
         self.value = self.constant + 2.0 * float(np.log(L.diagonal()).sum())
 
     def ratios(self) -> Array:

@@ -9,9 +9,13 @@ from pyomo_mesp.problem.criterion import Pricer
 from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.relaxations.ddfact import DDFact, FactorPoint
 from pyomo_mesp.results import Array, Cut, Indices
+from pyomo_mesp.rounding import EPS
+from pyomo_mesp.runtime import afford
 
 # Covariances with the working set that are held at once.
-_ENTRIES = 2**22
+_ENTRIES = 2**20
+# About what one of them costs to compute and use.
+_FLOPS_EACH = 400
 
 
 class FactorizationPricer(Pricer):
@@ -28,6 +32,7 @@ class FactorizationPricer(Pricer):
         variances = covariance.variances + covariance.ridge
         prices, step = np.empty(covariance.n), max(_ENTRIES // len(inside), 1)
         for start in range(0, covariance.n, step):
+            afford(_FLOPS_EACH * len(inside) * min(step, covariance.n))
             part = slice(start, start + step)
             prices[part] = point.outside_prices(covariance.between(inside, part).T, variances[part])
         prices = np.maximum(prices, 1e-12 * variances / point.spectrum.delta)
@@ -35,4 +40,7 @@ class FactorizationPricer(Pricer):
         scale = -np.log(prices) if held is None else held.copy()
         slope, cut = np.exp(scale) * prices - scale, point.cut()
         slope[inside], scale[inside] = cut.slope, psi
+        if held is None and not psi.any():
+            scale[inside] = -np.log(np.maximum(cut.slope, 1e-12))
+            slope[inside] = 1.0 - scale[inside] + 4 * EPS
         return Cut(cut.constant, slope), scale

@@ -60,7 +60,8 @@ def extract(
     multipliers = (
         maximise(region, linx().cut, limits).multipliers if region.extras else np.zeros(region.rows)
     )
-    more = _other_rows(master, twins, free, found.hull, state) if master.lazy or twins else None
+    hidden = master.lazy or twins or master.instance.spacing
+    more = _other_rows(master, twins, free, found.hull, state) if hidden else None
     problem = residual(criterion, region, multipliers, more)
     if not np.isfinite(problem.offset):
         raise DomainError("the other variables are not bounded at these multipliers")
@@ -72,6 +73,6 @@ def _other_rows(
 ) -> tuple[sparse.csr_array, Array]:
     """The whole pool on the free x, and the rule that a twin is in only if the one before it is."""
     n = master.n
-    A, b = on_x(master.pool.A, master.pool.b, n, hull[0][n:], hull[1][n:])
+    A, b = on_x(*master.all_rows(free), n, hull[0][n:], hull[1][n:])
     A = sparse.vstack((A, twin_rows(twins, n)), "csr")
     return A[:, free], np.pad(b, (0, A.shape[0] - len(b))) - A @ (state == 1)

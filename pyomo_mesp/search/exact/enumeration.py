@@ -80,9 +80,9 @@ class Enumeration:
         others = np.append(program.measured, others[~np.isin(others, program.measured)]).astype(int)
 
         E, e = master.region(master.eager[:0]).inequalities()
-        order = twin_rows(twins, program.size)
-        A = sparse.vstack((master.pool.A, sparse.csr_array(E), order), "csr")
-        b = np.concatenate((master.pool.b, e, np.zeros(order.shape[0])))
+        order, (A, b) = twin_rows(twins, program.size), master.all_rows(state.nonzero()[0])
+        A = sparse.vstack((A, sparse.csr_array(E), order), "csr")
+        b = np.concatenate((b, e, np.zeros(order.shape[0])))
         sign, Y = -1.0 if self.left_out else 1.0, A[:, others]
         X, room = sign * A[:, self.free], b + FEASIBILITY * (1.0 + np.abs(b)) - A @ self.start
         box = np.array((program.lower[others], program.upper[others]))

@@ -6,7 +6,8 @@ import numpy as np
 
 from pyomo_mesp.constraints.forcing import force
 from pyomo_mesp.constraints.objective import View
-from pyomo_mesp.problem.criterion import FREE
+from pyomo_mesp.constraints.spacing import Spacing
+from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.search.frontier import Node
@@ -30,6 +31,8 @@ def propagate(
     master, state, n = rows.master, node.state.copy(), len(node.state)
     order_twins(twins, state)
     order_slacks(state, len(master.instance.labels), master.instance.s)
+    if not _keep_apart(master.instance.spacing, state):
+        return None
     hull = np.append(state == 1, node.box[0]), np.append(state != 0, node.box[1])
     # Otherwise every row is in the view, whose own propagation is sharper.
     if master.lazy or node.box.size:
@@ -51,3 +54,12 @@ def propagate(
     if not all(row.possible(*map(master.expand, hull)) for row in master.nonlinear):
         return None
     return Propagated(node.narrowed(state), view, left, hull)
+
+
+def _keep_apart(spacing: Spacing | None, state: State) -> bool:
+    """Rule out the neighbours of the chosen. False if one of those is chosen itself."""
+    if spacing is None:
+        return True
+    ones = state == 1
+    state[near := spacing.near(ones.nonzero()[0], len(state))] = 0
+    return not (near & ones).any()

@@ -1,0 +1,197 @@
+"""Tabu search among very many candidates, as a series of searches on small *cores*.
+
+A core has the subset, and each member's best replacements from random samples of doubling size. On
+a fine grid, those lie at every scale of distance from where the member would like to be. The
+samples reach all the candidates only once the smaller ones have nothing more to give.
+"""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_mesp.constraints.estimator import Estimator
+from pyomo_mesp.constraints.instance import Instance
+from pyomo_mesp.heuristics.greedy import forward
+from pyomo_mesp.heuristics.swaps import CompiledTabuSearch, TabuSearch
+from pyomo_mesp.problem.criterion import FREE, State
+from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.runtime import Limits, overdue
+
+# With more variables than this, a search goes by cores.
+MANY = 2500
+# The replacements in a core, and the random variables beside them.
+_REPLACEMENTS, _RANDOM = 700, 300
+# The candidates that the first rounds look at, and the factor by which that grows.
+_FIRST_REACH, _WIDENING = 6000, 8
+# Ratios that are held at once.
+_ENTRIES = 2**20
+# Rounds at one reach, and the gain for each member below which a round is the last.
+_ROUNDS, _SETTLED = 12, 2e-5
+# Rounds without any subset that meets the rows.
+_TRIES = 4
+# For a greedy start: a violated row's first price, the factor of each rise, and the most rises.
+_FIRST_PRICE, _RISE, _PRICINGS = 0.2, 1.4, 20
+
+
+class CoreSearch:
+    """It remembers what wider samples have gained, and spares them a walk that is far behind."""
+
+    def __init__(self, instance: Instance, state: State, rng: np.random.Generator) -> None:
+        self.instance, self.state, self.rng = instance, state, rng
+        labelled = np.arange(len(state)) < len(instance.labels)
+        self._free = ((state == FREE) & labelled).nonzero()[0]
+        self._slacks, self._idle = (
+            ((state == FREE) & ~labelled).nonzero()[0],
+            (state == 1) & ~labelled,
+        )
+        self._gained: dict[int, float] = {}
+
+    def start(self, estimator: Estimator, tastes: Array | float, size: int) -> Indices:
+        """A greedy subset of a sample of this size, with the rows priced until it meets them."""
+        gain = estimator.gain / estimator.criterion_weight(estimator.scale) + tastes
+        members = forward(self.instance, gain, self.state, self.rng, size)
+        prices, least = np.zeros(len(estimator.b)), np.inf
+        trial = members
+        for _ in range(_PRICINGS if estimator.on_x else 0):
+            excess = estimator.excess(trial)
+            if (violation := np.maximum(excess, 0.0).sum()) < least:
+                members, least = trial, violation
+            if violation <= 1e-9 or overdue():
+                break
+            prices = np.where(excess > 1e-9, np.maximum(_RISE * prices, _FIRST_PRICE), prices)
+            trial = forward(
+                self.instance, gain - estimator.usage(prices), self.state, self.rng, MANY
+            )
+        return members
+
+    def run(
+        self,
+        estimator: Estimator,
+        compiled: bool,
+        members: Indices,
+        above: float,
+        patience: int,
+        limits: Limits,
+    ) -> Iterator[Indices]:
+        """As ``TabuSearch.run``."""
+        idle, members = self._idle.nonzero()[0], members[~self._idle[members]]
+        reach, value, reached = _FIRST_REACH, -np.inf, dict[int, float]()
+        tilt, kind = estimator.gain, CompiledTabuSearch if compiled else TabuSearch
+        while True:
+            for attempt in range(_ROUNDS):
+                if limits.expired or (value == -np.inf and attempt == _TRIES):
+                    return
+                core = self._core(members, tilt / estimator.criterion_weight(1.0), reach, limits)
+                walk, before = self._walker(kind, estimator, core, len(members)), value
+                # It may take a swap of each member to meet the rows at all.
+                places, steps = (
+                    core.searchsorted(members),
+                    patience + 2 * len(members) * (value == -np.inf),
+                )
+                for places in walk.run(places, value, steps, limits):  # noqa: B020
+                    members, value = core[places], walk.value
+                    if value > above:
+                        yield np.append(members, idle)
+                tilt = self._tilt(estimator, walk, core, places)
+                if value > -np.inf and value <= before + _SETTLED * len(members) * estimator.scale:
+                    break
+            reached[reach] = value
+            for earlier, then in reached.items():
+                self._gained[earlier] = max(self._gained.get(earlier, 0.0), value - then)
+            if reach >= len(self._free):
+                return
+            if 0 < 1.5 * self._gained[reach] < above - value:
+                return
+            reach = (
+                reach * _WIDENING if 2 * reach * _WIDENING < len(self._free) else len(self._free)
+            )
+
+    def _core(self, members: Indices, tilt: Array, reach: int, limits: Limits) -> Indices:
+        """The members, some slacks, random variables, and replacements from ``reach`` others."""
+        order = self.rng.choice(self._free, min(reach, len(self._free)), replace=False)
+        order = order[~np.isin(order, members)]
+        count = max(_REPLACEMENTS // len(members), 1)
+        ends = np.unique(
+            np.geomspace(_RANDOM, max(len(order), _RANDOM), min(count, 7) + 1).astype(int) + 1
+        )
+        slacks = np.setdiff1d(self._slacks, members)[:_RANDOM]
+        parts, step = (
+            [members, slacks, order[:_RANDOM]],
+            max(_ENTRIES // len(members), len(members)),
+        )
+        for start, end in pairwise(ends):
+            tops, scores = np.zeros((len(members), 0), np.intp), np.zeros((len(members), 0))
+            for part in np.array_split(order[start:end], (end - start) // step + 1):
+                if limits.expired:
+                    break
+                new = self._scores(members, part, tilt)
+                scores = np.hstack((scores, new))
+                tops = np.hstack((tops, np.broadcast_to(part, new.shape)))
+                if (each := max(count // (len(ends) - 1), 1)) < scores.shape[1]:
+                    kept = np.argpartition(scores, -each, axis=1)[:, -each:]
+                    tops = np.take_along_axis(tops, kept, 1)
+                    scores = np.take_along_axis(scores, kept, 1)
+            parts.append(tops.ravel())
+        return np.unique(np.concatenate(parts))
+
+    def _scores(self, members: Indices, others: Indices, tilt: Array) -> Array:
+        """How well each of the others would replace each member."""
+        scores = self.instance.criterion.replacements(members, others)
+        if tilt.any():
+            scores *= np.exp(np.clip(tilt[others] - tilt[members].mean(), -150, 150))
+        # In some rounds, a member's neighbours are expected to make way.
+        if (spacing := self.instance.spacing) is not None and self.rng.random() < 0.75:
+            close = spacing.crowding(members, others)
+            scores[close.sum(axis=0) > close] = 0.0
+        return scores
+
+    def _walker(
+        self, kind: type[TabuSearch], estimator: Estimator, core: Indices, s: int
+    ) -> TabuSearch:
+        instance, A, b = self.instance, sparse.csr_array((0, len(core))), np.zeros(0)
+        if instance.spacing is not None:
+            # A row for each variable: if it is chosen, none of its neighbours is.
+            i, j = instance.spacing.pairs(core).T
+            A = sparse.csr_array((np.ones(len(i)), (i, j)), (len(core), len(core)))
+            A, b = A + A.T + s * sparse.eye_array(len(core)), np.full(len(core), float(s))
+        criteria = [criterion.among(core) for criterion in instance.judged]
+        slacks = int(core.searchsorted(len(instance.labels)))
+        return kind(
+            criteria, estimator.among(core, A, b), self.state[core] == FREE, slacks, self.rng
+        )
+
+    def _tilt(
+        self, estimator: Estimator, walk: TabuSearch, core: Indices, places: Indices
+    ) -> Array:
+        """Each variable's gain, less its use of the rows at the prices that this core shows."""
+        members = core[places]
+        if not len(excess := estimator.excess(members)):
+            return estimator.gain
+        if not estimator.simple:
+            values = np.array([own.value(places) for own in walk.criteria])
+            bonus, violation = estimator.effects(excess, values, np.ones(len(self.state)))
+            price = estimator.scale * np.exp(self.rng.uniform(-4.0, 2.0))
+            return estimator.gain + bonus - price * violation
+        ratios = np.maximum(walk.criteria[0].swapping(places).ratios(), 1e-30)
+        ratios[:, places], ratios[np.arange(len(places)), places] = 1e-30, 1.0
+        worth = estimator.weight * np.log(ratios) + estimator.gain[core]
+        return estimator.gain - estimator.usage(
+            _prices(worth, estimator.columns(core), estimator.b)
+        )
+
+
+def _prices(worth: Array, A: Array, b: Array) -> Array:
+    """Prices at which the rows are met, if each member picks its own best replacement."""
+    prices = np.zeros(len(b))
+    for k in np.tile(np.arange(len(b)), 1 + (len(b) > 1)):
+        prices[k], low, high = 0.0, -12.0, 12.0
+        net = worth - prices @ A
+        if A[k, net.argmax(axis=1)].sum() <= b[k]:
+            continue
+        for _ in range(12):
+            prices[k] = np.exp(middle := (low + high) / 2)
+            over = A[k, (net - prices[k] * A[k]).argmax(axis=1)].sum() > b[k]
+            low, high = (middle, high) if over else (low, middle)
+    return prices
