@@ -35,7 +35,8 @@ def invert(C: Array, side: float = 1.0) -> tuple[Array, float]:
 
     T is what S leaves out. A ``side`` of -1 turns the inequality round.
     """
-    n = len(C)
+    if not (n := len(C)):
+        return C, 0.0
     L = cholesky(C)
     T = lapack.dtrtri(L, lower=1)[0]
     inverse = T.T @ T
