@@ -186,6 +186,8 @@ class Driver:
                 race = self._race = Race(tree, search, None, False)
             sharing = workers is not None and self._share_with(workers, race)
             leading = race.settle()
+            if search.totals.inherited and not search.frontier:
+                continue
             if not (search.frontier and self._go_on(tree)):
                 break
             enough = len(search.frontier) > 2 or leading.problem.finishing is not None
