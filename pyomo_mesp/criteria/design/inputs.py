@@ -1,6 +1,7 @@
 """A design's candidates, their repeats and its prior, checked."""
 
 from collections.abc import Hashable
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -95,13 +96,22 @@ def checked_repeats(repeats: Any, labels: list[Hashable], entries: int) -> Indic
     return limits.astype(np.intp)
 
 
+def _in_order(prior: Any) -> list[Any] | None:
+    """A table's labels for parameters that have no names. Numbers say where they belong."""
+    labels = prior.index.tolist()
+    if set(labels) != set(prior.columns):
+        return None
+    return sorted(labels) if all(isinstance(label, Integral) for label in labels) else labels
+
+
 def checked_prior(prior: Any, m: int, columns: Any) -> Array:
     """The prior as a matrix, from one or from a multiple of I."""
     if prior is None:
         return np.zeros((m, m))
     try:
-        if hasattr(prior, "columns") and columns is not None:
-            prior = prior.loc[columns, columns]
+        if hasattr(prior, "columns"):
+            order = _in_order(prior) if columns is None else columns
+            prior = prior if order is None else prior.loc[order, order]
         P = np.asarray(prior, dtype=float)
         P = P * np.eye(m) if P.ndim == 0 else P
         if P.shape != (m, m):
