@@ -99,3 +99,50 @@ def test_the_tree_takes_over_when_the_scores_miss_a_constraint(monkeypatch):
     X = [x for x in map(np.array, itertools.product((0, 1), repeat=10)) if x.sum() == 4]
     best = max(entropy(C, x) for x in X if np.sin(weights @ x) >= 0.95)
     assert solve(m, heuristics=False).value == pytest.approx(best)
+
+
+@pytest.mark.parametrize("s", [4, 9, (2, 6)])
+@pytest.mark.parametrize("kind", ["design", "entropy"])
+def test_singular_subsets_that_look_attractive(kind, s, no_tree, monkeypatch):
+    monkeypatch.setattr(enumeration, "_MOST_REJECTED", 60)
+    m, A = pyo.ConcreteModel(), np.random.default_rng(0).normal(size=(13, 13))
+    X = np.array(list(itertools.product((0.0, 1.0), repeat=13)))
+    X = X[(X.sum(axis=1) >= np.min(s)) & (X.sum(axis=1) <= np.max(s))]
+    if kind == "design":
+        A, gain = A[:, :3], -100.0 * (np.arange(13) < 2)
+        A[2:, 2], X = 0.0, X[X[:, :2].any(axis=1) & (X.sum(axis=1) > 2)]
+        m.d, own = DOptimalBlock(candidates=A, s=s), [design(A, np.zeros((3, 3)), x) for x in X]
+    else:
+        A[1], X, gain = 2 * A[0], X[~X[:, :2].all(axis=1)], 100.0 * (np.arange(13) < 2)
+        m.d, own = EntropyBlock(covariance=A @ A.T, s=s), [entropy(A @ A.T, x) for x in X]
+    goal = m.d.component(m.d._output) + gain @ np.array(list(m.d.x.values()))
+    m.goal = pyo.Objective(expr=goal, sense=pyo.maximize)
+    found = solve(m, heuristics=False)
+    assert found.status == "optimal" and found.value == pytest.approx((own + X @ gain).max())
+
+
+BODIES = [
+    lambda q, u, v, f: q,
+    lambda q, u, v, f: -q + u * u,
+    lambda q, u, v, f: f.sqrt(q) - f.log(1 + u),
+    lambda q, u, v, f: f.exp(v / 3) * q + abs(v),
+    lambda q, u, v, f: 1 / (v + 0.05) + v**3,
+]
+
+
+@pytest.mark.parametrize("s", [4, 8, (3, 6)])
+@pytest.mark.parametrize("body", BODIES)
+def test_nonlinear_rows_are_checked_in_bulk(body, s, no_tree, monkeypatch):
+    monkeypatch.setattr(enumeration, "_MOST_REJECTED", 5)
+    rng, m, C = np.random.default_rng(0), pyo.ConcreteModel(), 3 * kernel(12, 0)
+    Q, a, b = rng.random((12, 12)), rng.random(12), rng.normal(size=12)
+    X = np.array(list(itertools.product((0.0, 1.0), repeat=12)))
+    X = X[(X.sum(axis=1) >= np.min(s)) & (X.sum(axis=1) <= np.max(s)) & (X[:, 5] == 1)]
+    m.d = EntropyBlock(covariance=C, s=s)
+    m.d.x[5].fix(1)
+    x, totals = np.array(list(m.d.x.values())), body(np.vecdot(X @ Q, X), X @ a, X @ b, np)
+    limit = np.sort(totals)[5:7].mean()
+    m.row = pyo.Constraint(expr=body(x @ Q @ x, a @ x, b @ x, pyo) <= limit)
+    found = solve(m, heuristics=False)
+    assert found.status == "optimal"
+    assert found.value == pytest.approx(max(entropy(C, x) for x in X[totals <= limit]))

@@ -2,7 +2,8 @@
 
 Subsets are listed in batches, and the criteria score them. Propagation then bounds the other
 variables, which is exact for floors, for the worst of several blocks and for opening variables. The
-subsets that may still beat the incumbent are judged in full, best first.
+subsets that may still beat the incumbent, and that pass the ``Screen``, are judged in full, best
+first.
 """
 
 from collections.abc import Callable
@@ -18,6 +19,7 @@ from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.problem.reduction import initial_state
 from pyomo_mesp.problem.region import FEASIBILITY
 from pyomo_mesp.results import Array, Indices, Mask, Small
+from pyomo_mesp.search.exact.screen import Screen
 from pyomo_mesp.search.symmetry import twin_rows
 
 # The most subsets that are worth listing, and about the seconds that each takes.
@@ -29,6 +31,8 @@ _COUNTING = 60_000_000
 # Subsets that turn out no better than the incumbent: before the criteria are bounded from below as
 # well, and before the scores are taken to miss too much. One with y to solve for counts as many.
 _ONE_SIDED, _MOST_REJECTED, _SOLVED = 20, 4000, 20
+# About so many tests for singularity take as long as judging one subset.
+_TESTS = 4
 # Row entries are rounded down to multiples of this, so that their sums are exact.
 _GRID = 2.0**-40
 
@@ -102,6 +106,7 @@ class Enumeration:
         self._offset = program.offset + float(program.gain @ self.start) + rounding
         self._cost = _SOLVED if instance.program.size > master.n + len(program.measured) else 1
         self._scorers: list[list[Callable[[Small], Array]]] = []
+        self._screen = Screen(master, state, self.free, self.left_out)
         self._rejected, self.finished, self.hopeless = 0, not sizes, False
         self._restart()
 
@@ -145,7 +150,7 @@ class Enumeration:
         while len(picks) and not self.hopeless:
             sides, floor = 1 + (self._rejected > _ONE_SIDED), target() - self._offset
             bounds = bound_objectives(picks, self._values(picks), *self._bounded, floor)
-            ranked = (bounds > floor).nonzero()[0]
+            ranked = self._screen.passing(picks, (bounds > floor).nonzero()[0])
             ranked = ranked[np.argsort(-bounds[ranked], kind="stable")]
             picks, bounds = picks[ranked], bounds[ranked] + self._offset
             for k, bound in enumerate(map(goal.round_down, bounds)):
@@ -155,9 +160,10 @@ class Enumeration:
                 chosen = self.start[: self.master.n] > 0
                 chosen[self.free[picks[k][picks[k] >= 0]]] = not self.left_out
                 better = judge(self.master.instance.padded(chosen), bound)
-                self._rejected += 0 if better else self._cost
+                tests = 0 if better or sides == 1 else self._screen.learn(picks[k])
+                self._rejected += 0 if better else self._cost + tests // _TESTS
                 self.hopeless |= self._rejected > _MOST_REJECTED
-                if k + 1 == len(picks) or sides < 1 + (self._rejected > _ONE_SIDED):
+                if tests or k + 1 == len(picks) or sides < 1 + (self._rejected > _ONE_SIDED):
                     picks = picks[k + 1 :]
                     break
         self.finished = self._cursor[0] < 0 and not self.hopeless
