@@ -15,8 +15,9 @@ from pyomo_mesp.constraints.program import Program
 from pyomo_mesp.results import Array, Mask
 from pyomo_mesp.runtime import Limits
 
-# The error of a computed value, relative to its size plus one.
-_VALUE_ROUNDING = 1e-12
+# The error of a well-conditioned value, relative to its size plus one, and the most that is added
+# for any other.
+_VALUE_ROUNDING, _MOST_ROUNDING = 1e-12, 1e-7
 # Nodes of our own branching: before the problem is split up, and for a proof.
 _BRIEF, _THOROUGH = 40, 3000
 # Nodes that HiGHS gets when only a good point is wanted.
@@ -105,12 +106,14 @@ class Completer:
             return None
         lower, upper, noise = program.lower.copy(), program.upper.copy(), program.noise
         lower[:n] = upper[:n] = chosen
-        values = [criterion.value(chosen.nonzero()[0]) for criterion in self.instance.judged]
+        subset, judged = chosen.nonzero()[0], self.instance.judged
+        values = [criterion.value(subset) for criterion in judged]
         if -np.inf in values:
             return None
         offset = program.offset + (0.0 if program.measured else values[0])
-        for column, value in zip(program.measured, values, strict=False):
+        for column, value, criterion in zip(program.measured, values, judged, strict=False):
             play = _VALUE_ROUNDING * (1.0 + abs(value))
+            play += min(criterion.rounding(subset), _MOST_ROUNDING)
             if not lower[column] - play <= value <= upper[column] + play:
                 return None
             lower[column] = upper[column] = value

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pyomo_mesp.results import Array, Indices, Mask
-from pyomo_mesp.rounding import congruence
+from pyomo_mesp.rounding import EPS, congruence, rounding_margin
 from pyomo_mesp.runtime import blas_threads
 
 # A variable that keeps less than this share of its variance costs the entropy its ninth digit.
@@ -79,22 +79,42 @@ class Form(ABC):
     def block(self, rows: Indices) -> Array:
         return self.between(rows, rows)
 
-    def entropy(self, subset: Indices) -> float:
+    def noise_share(self, subset: Indices, fine: bool = False) -> Array:
+        """``noise`` as a share of each variance.
+
+        If ``fine``, it allows for the rounding in a factorization of this subset, not of all n.
+        """
+        share = self.noise[subset] / self.variances[subset]
+        if not fine:
+            return share
+        return np.maximum(share - 2 * (self.n - len(subset)) * EPS, (2 * len(subset) + 16) * EPS)
+
+    def _correlations(self, subset: Indices) -> Array:
+        root = np.sqrt(self.variances[subset])
+        return self.block(subset) / root / root[:, None]
+
+    def entropy(self, subset: Indices, fine: bool = False) -> float:
         """``ldet C[S,S]``, or -inf where that submatrix is singular to working precision."""
         variances = self.variances[subset]
         if not (len(subset) and variances.all()):
             return -np.inf if len(subset) else 0.0
-        root = np.sqrt(variances)
-        correlation = self.block(subset) / root / root[:, None]
-        factor, order, _, info = lapack.dpstrf(correlation.T, tol=0.0, overwrite_a=1)
+        factor, order, _, info = lapack.dpstrf(self._correlations(subset).T, tol=0.0, overwrite_a=1)
         pivots = factor.diagonal() ** 2
-        if info or (pivots <= (self.noise[subset] / variances)[order - 1]).any():
+        if info or (pivots <= self.noise_share(subset, fine)[order - 1]).any():
             return -np.inf
         if pivots[-1] < _CANCELLING:
             return _precise_entropy(self.block(subset[order - 1]), factor)
         return float(np.log(pivots).sum() + np.log(variances).sum())
 
-    def independent(self, rows: Indices) -> tuple[Indices, bool]:
+    def entropy_rounding(self, subset: Indices) -> float:
+        """About the most that ``entropy`` can be off: each pivot's error over that pivot."""
+        if len(subset := subset[self.variances[subset] > 0]) < 2:
+            return 0.0
+        factor, _, rank, _ = lapack.dpstrf(self._correlations(subset).T, tol=0.0, overwrite_a=1)
+        pivots = np.maximum(factor.diagonal()[:rank] ** 2, _CANCELLING)
+        return rounding_margin(rank) * float((1.0 / pivots).sum())
+
+    def independent(self, rows: Indices, fine: bool = False) -> tuple[Indices, bool]:
         """As many of these variables as are independent, and whether that number is clear.
 
         It is not if the conditional variances fade gradually into rounding, as those of a smooth
@@ -103,9 +123,8 @@ class Form(ABC):
         rows = rows[self.variances[rows] > 0]
         if len(rows) < 2:
             return rows, True
-        root = np.sqrt(self.variances[rows])
-        floor = float((self.noise[rows] / root**2).max())
-        U, order, rank, _ = lapack.dpstrf(self.block(rows) / root / root[:, None], tol=8 * floor)
+        floor = float(self.noise_share(rows, fine).max())
+        U, order, rank, _ = lapack.dpstrf(self._correlations(rows), tol=floor * (1 if fine else 8))
         clear = rank == len(rows) or U[rank - 1, rank - 1] ** 2 > 1e4 * floor
         return np.sort(rows[order[:rank] - 1]), bool(clear)
 

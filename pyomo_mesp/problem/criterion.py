@@ -105,6 +105,10 @@ class Criterion(ABC):
     def value(self, subset: Indices) -> float:
         """The value of these variables, or -inf if they are singular."""
 
+    def rounding(self, subset: Indices) -> float:
+        """How far ill-conditioning may have moved a finite ``value``. Constraints allow for it."""
+        return 0.0
+
     @abstractmethod
     def ceiling(self) -> Cut:
         """A linear function that is at least every value. It must be cheap, and never fail."""
@@ -227,6 +231,9 @@ class Restricted(Criterion):
 
     def value(self, subset: Indices) -> float:
         return self.whole.value(np.append(self.ones.nonzero()[0], self.free[subset]))
+
+    def rounding(self, subset: Indices) -> float:
+        return self.whole.rounding(np.append(self.ones.nonzero()[0], self.free[subset]))
 
     def _on_free(self, cut: Cut, side: float) -> Cut:
         fixed = np.append(cut.slope[self.ones], cut.constant)

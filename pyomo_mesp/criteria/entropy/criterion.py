@@ -38,6 +38,9 @@ class Entropy(Criterion):
     def value(self, subset: Indices) -> float:
         return self.covariance.entropy(subset)
 
+    def rounding(self, subset: Indices) -> float:
+        return self.covariance.entropy_rounding(subset)
+
     def ceiling(self) -> Cut:
         """Hadamard's inequality."""
         return Cut(0.0, np.log(self.covariance.variances + self.covariance.ridge) + 1e-13)
@@ -131,6 +134,9 @@ class LeftOut(Criterion):
 
     def value(self, subset: Indices) -> float:
         return self.entropy.value(np.delete(np.arange(self.n), subset))
+
+    def rounding(self, subset: Indices) -> float:
+        return self.entropy.rounding(np.delete(np.arange(self.n), subset))
 
     def ceiling(self) -> Cut:
         slope = self.entropy.ceiling().slope

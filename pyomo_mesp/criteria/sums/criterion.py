@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -23,8 +23,10 @@ class WeightedSum(Criterion):
     """``constant`` plus the ``parts``, whose weights are not negative.
 
     A part may be a sum itself. ``terms`` lists the innermost criteria, and ``live`` those that
-    count.
+    count. ``constant_rounding`` is how far the constant may be off.
     """
+
+    constant_rounding = 0.0
 
     def __init__(
         self, n: int, labels: list[Hashable], parts: Sequence[Term], constant: float = 0.0
@@ -48,11 +50,24 @@ class WeightedSum(Criterion):
         return term.size is not None or len(term.variables) == self.n
 
     def value(self, subset: Indices) -> float:
-        total, counts = self.constant, np.bincount(subset, minlength=self.n)
-        for criterion, variables, weight, _ in self.live:
-            own = counts[variables] if criterion.repeatable else counts[variables] > 0
-            total += weight * criterion.value(np.repeat(np.arange(len(own)), own))
+        total = self.constant
+        for term, own in self._split(subset, self.live):
+            total += term.weight * term.criterion.value(own)
         return total
+
+    def rounding(self, subset: Indices) -> float:
+        parts = self._split(subset, filter(_is_live, self.parts))
+        return self.constant_rounding + sum(
+            abs(part.weight) * part.criterion.rounding(own) for part, own in parts
+        )
+
+    def _split(self, subset: Indices, terms: Iterable[Term]) -> Iterator[tuple[Term, Indices]]:
+        """Each term, and the subset in its own variables."""
+        counts = np.bincount(subset, minlength=self.n)
+        for term in terms:
+            own = counts[term.variables]
+            own = own if term.criterion.repeatable else np.minimum(own, 1)
+            yield term, np.repeat(np.arange(len(own)), own)
 
     def ceiling(self) -> Cut:
         cuts = ((k.criterion.ceiling(), k.variables, k.weight) for k in self.live)
