@@ -1,19 +1,23 @@
 """The information that the chosen variables have about those left out, or about targets."""
 
 from collections.abc import Iterable
+from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pyomo_mesp import options
 from pyomo_mesp.covariances.dense import Covariance
+from pyomo_mesp.covariances.factorization import cholesky, invert
 from pyomo_mesp.covariances.form import Form
 from pyomo_mesp.criteria.entropy.criterion import Entropy, LeftOut
 from pyomo_mesp.criteria.information.targets import NUGGET, AboutTargets
 from pyomo_mesp.criteria.sums.criterion import WeightedSum
-from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.errors import DomainError, InvalidInputError
 from pyomo_mesp.problem.certificate import MAX_DENSE_ORDER
 from pyomo_mesp.problem.criterion import Criterion, Term
+from pyomo_mesp.results import Indices
 
 
 def information(covariance: Any, targets: Any = None) -> Criterion:
@@ -43,6 +47,17 @@ def _check_order(count: int, what: str) -> None:
         )
 
 
+def _is_clear(covariance: Form, rows: Indices) -> bool:
+    """Whether each keeps more than noise given all the others, so that no subset is singular."""
+    C, noise = covariance.block(rows), covariance.noise[rows]
+    with suppress(DomainError):
+        cholesky(C - np.diag(noise))
+        return True
+    with suppress(DomainError):
+        return bool((invert(C)[0].diagonal() * noise < 1).all())
+    return False
+
+
 class AboutTheRest(WeightedSum):
     """The entropy of the chosen, plus that of the unchosen, less that of all."""
 
@@ -53,6 +68,16 @@ class AboutTheRest(WeightedSum):
                 f"The covariance is singular (rank {rank} of {covariance.n}), so the information "
                 f"about the unchosen can be infinite. {NUGGET}"
             )
+        if not _is_clear(covariance, varying):
+            raise InvalidInputError(
+                "The other variables determine one of them to within rounding, so the "
+                f"covariance's last digits decide the information about the unchosen. {NUGGET}"
+            )
         entropy = Entropy(covariance if rank == covariance.n else covariance.block(varying))
         terms = Term(entropy, varying), Term(LeftOut(entropy), varying)
         super().__init__(covariance.n, covariance.labels, terms, -entropy.value(np.arange(rank)))
+
+    @cached_property
+    def constant_rounding(self) -> float:  # type: ignore[override]
+        entropy = self.parts[0].criterion
+        return entropy.rounding(np.arange(entropy.n))

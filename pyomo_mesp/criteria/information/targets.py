@@ -5,6 +5,7 @@ Unlike a sum of entropies, it is not submodular: one variable can make another m
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +15,7 @@ from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.covariances.factorization import cholesky, invert, schur
 from pyomo_mesp.covariances.form import Form
 from pyomo_mesp.criteria.entropy.criterion import Entropy
+from pyomo_mesp.criteria.information.dependence import leak
 from pyomo_mesp.criteria.minors import minor_scorer, unfixed
 from pyomo_mesp.criteria.sums.criterion import WeightedSum
 from pyomo_mesp.errors import DomainError, InvalidInputError
@@ -52,7 +54,7 @@ class AboutTargets(Criterion):
             self.below = schur(joint.lowered(rows), k)[0]
         except DomainError:
             clear = False
-        if not clear:
+        if not clear or leak(joint, targets, self.targets, self.candidates, False) == np.inf:
             raise InvalidInputError(
                 "The targets all but determine each other, so the information about them is lost "
                 f"in rounding. {NUGGET}"
@@ -65,17 +67,31 @@ class AboutTargets(Criterion):
 
     def value(self, subset: Indices) -> float:
         joint, chosen, rows = self.joint, self.candidates[subset], np.ix_(subset, subset)
-        if (entropy := joint.entropy(chosen)) == -np.inf:
-            entropy = joint.entropy(chosen := joint.independent(chosen)[0])
-        elif (high := _ldet(self.above[rows])) - (low := _ldet(self.below[rows])) < 1e-8:
+        entropy = joint.entropy(chosen)
+        if entropy > -np.inf and (
+            (high := _ldet(self.above[rows])) - (low := _ldet(self.below[rows])) < 1e-8
+        ):
             return entropy - (high + low) / 2
-        value = entropy + self._entropy - joint.entropy(np.append(self.targets, chosen))
-        if not value <= self._cap:
-            raise InvalidInputError(
-                f"Some {len(chosen)} candidates determine a target exactly, so the information is "
-                f"infinite. {NUGGET}"
-            )
-        return value
+        for basis in self._bases(chosen):
+            if (own := joint.entropy(basis, fine=True)) == -np.inf:
+                continue
+            value = own + self._entropy - joint.entropy(np.append(self.targets, basis), fine=True)
+            if value <= self._cap and leak(joint, chosen, basis, self.targets) < np.inf:
+                return value
+        names = ", ".join(repr(joint.labels[i]) for i in chosen[:8]) + ", ..." * (len(chosen) > 8)
+        raise InvalidInputError(
+            f"The candidates {names} determine a target, or each other, to within rounding. So "
+            f"their information is infinite, or the covariance's last digits decide it. {NUGGET}"
+        )
+
+    def _bases(self, chosen: Indices) -> Iterator[Indices]:
+        """As many of the chosen as can be told apart, and then as many as clearly can."""
+        return (self.joint.independent(chosen, fine)[0] for fine in (True, False))
+
+    def rounding(self, subset: Indices) -> float:
+        chosen = self.candidates[subset]
+        parts = chosen, self.targets, np.append(self.targets, chosen)
+        return sum(map(self.joint.entropy_rounding, parts))
 
     def ceiling(self) -> Cut:
         left, constant = self._whole
@@ -102,9 +118,12 @@ class AboutTargets(Criterion):
             rest = schur(self.above[np.ix_(*[np.append(ones, free)] * 2)], len(ones))[0]
             ridge = self.joint.ridge[self.candidates[free]]
             kept = invert(rest)[0].diagonal() * ridge < 1 / _EXPLAINED if len(free) else free > 0
-            basis, clear = self.joint.independent(self.candidates[np.append(ones, free[~kept])])
-            if clear:
-                return self._conditioned(self.candidates.searchsorted(basis), free, kept)
+            counted = self.candidates[np.append(ones, free[~kept])]
+            basis, clear = self.joint.independent(counted)
+            others = np.append(self.targets, self.candidates[free[kept]])
+            if clear and (lost := leak(self.joint, counted, basis, others)) < np.inf:
+                left, constant = self._conditioned(self.candidates.searchsorted(basis), free, kept)
+                return left, constant + lost
         except DomainError:
             pass
         return Difference(np.eye(len(free)), np.eye(len(free))), self._cap
@@ -160,7 +179,7 @@ class AboutTargets(Criterion):
         if most > self._most:
             raise InvalidInputError(
                 f"The covariance is singular: more than {self._most} candidates determine a target "
-                f"exactly, so with {most} the information is infinite. {NUGGET}"
+                f"to within rounding, so with {most} the information is infinite. {NUGGET}"
             )
         return most
 

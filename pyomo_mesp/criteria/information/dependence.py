@@ -1,0 +1,52 @@
+"""Whether variables that others seem to determine really have nothing to add.
+
+Information does not depend on scale, so a tiny residual can say as much as any variable. If
+x1 = x0 + d z, its variance d^2 is lost in rounding long before its covariance with z, which is d.
+So that covariance tells a near copy from a true one.
+"""
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from pyomo_mesp.covariances.form import Form
+from pyomo_mesp.results import Indices
+from pyomo_mesp.rounding import precise_product
+
+# The most information that may be overlooked. Data with few digits may leave this many times their
+# own noise.
+_NEGLIGIBLE, _NOISES = 1e-7, 1e4
+
+
+def leak(
+    joint: Form, whole: Indices, basis: Indices, others: Indices, together: bool = True
+) -> float:
+    """About the most that ``whole`` says of the ``others`` beyond what its ``basis`` does.
+
+    Each residual is given the least variance that could be told from zero. The result is inf
+    unless it is negligible. Without ``together``, the others count one by one.
+    """
+    spare, variances = np.zeros(joint.n, bool), joint.variances
+    spare[whole], spare[basis] = variances[whole] > 0, False
+    dropped, others = spare.nonzero()[0], others[variances[others] > 0]
+    if not (len(dropped) and len(others)):
+        return 0.0
+    own, k, d = np.append(basis, dropped), len(basis), len(dropped)
+    rows, noise = np.append(own, others), joint.noise_share(own, fine=True)[k:]
+    # Powers of two change no digit.
+    units = np.ldexp(1.0, -np.frexp(np.sqrt(variances[rows]))[1])
+    C = joint.between(rows, own) * units[:, None] * units[: k + d]
+    _, regressions, failed = lapack.dposv(C[:k, :k], C[k:, :k].T)
+    Z, V = np.vstack((-regressions[:, :d], np.eye(d))), regressions[:, d:]
+    if together and not failed:
+        scale = units[k + d :]
+        L, failed = lapack.dpotrf(joint.block(others) * scale * scale[:, None] - C[k + d :, :k] @ V)
+    if failed:
+        return np.inf
+    for precise in (False, True):
+        # The errors of the two regressions enter the residuals' covariances only as a product.
+        products = precise_product(C, Z)[0] if precise else C @ Z
+        cross = (products[k + d :] - V.T @ products[:k]) / np.sqrt(noise * C.diagonal()[k:])
+        squares = (blas.dtrsm(1.0, L, cross, trans_a=1) if together else cross) ** 2
+        if (lost := float(squares.sum() if together else squares.max())) <= _NEGLIGIBLE / 1e3:
+            break
+    return lost if lost <= max(_NEGLIGIBLE, _NOISES * noise.max()) else np.inf
