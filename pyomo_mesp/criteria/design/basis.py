@@ -28,7 +28,8 @@ class Basis(NamedTuple):
         rows: For each candidate, rows whose outer products add up to its information.
         error: A bound on the norm of the rounding in ``rows`` and ``root``.
         doubt: The same for the rounding that the data came with. Less than that counts as zero.
-        lost: A bound on the norm of the information that finding the rows may have dropped.
+        lost: A bound on the norm of the information that finding the rows and the root may have
+            dropped.
     """
 
     rows: Array
@@ -55,9 +56,9 @@ def whitened(A: Array, P: Array) -> Basis:
     B = precise_product(stacked, T)[0] if precise else stacked @ T
     error = EPS * np.sqrt(m) * (1.0 if precise else m * size)
     doubt = EPS * float(np.linalg.norm(T[_is_rounded(stacked[:n])]))
-    root, more = _corrected(B[n:], P * units * units[:, None], T)
+    root, more, lost = _corrected(B[n:], P * units * units[:, None], T)
     _check_doubt(doubt + more)
-    return Basis(np.ascontiguousarray(B[:n, None]), root, constant, error, doubt)
+    return Basis(np.ascontiguousarray(B[:n, None]), root, constant, error, doubt, lost)
 
 
 def whitened_matrices(F: Array, P: Array) -> Basis:
@@ -72,11 +73,12 @@ def whitened_matrices(F: Array, P: Array) -> Basis:
     magnified = np.einsum("ijk,jk->i", np.abs(F), np.abs(T) @ np.abs(T).T)
     rounded = _is_rounded(F.reshape(len(F), -1).T) | (not precise)
     noise = EPS * (4 * m * values[:, -1] + 2 * magnified * rounded)
-    root, more = _corrected(precise_product(prior * units, T)[0], P * units * units[:, None], T)
+    root = precise_product(prior * units, T)[0]
+    root, more, lost = _corrected(root, P * units * units[:, None], T)
     _check_doubt(float(np.maximum(noise, -values[:, 0]).sum()) + more)
     kept = values > np.maximum(noise, -2 * values[:, 0])[:, None]
     rows = (vectors * np.sqrt(values * kept)[:, None]).mT[:, -max(kept.sum(axis=1).max(), 1) :]
-    lost = float((noise + np.abs(values * ~kept).max(axis=1)).sum())
+    lost += float((noise + np.abs(values * ~kept).max(axis=1)).sum())
     return Basis(np.ascontiguousarray(rows), root, constant, m * EPS, m * EPS, lost)
 
 
@@ -111,18 +113,19 @@ def _is_rounded(A: Array) -> np.ndarray:
     return (np.ldexp(np.frexp(A)[0], 50) % 1 != 0).any(axis=0)
 
 
-def _corrected(root: Array, P: Array, T: Array) -> tuple[Array, float]:
-    """The prior's root in the new basis, and how much rounding the prior came with.
+def _corrected(root: Array, P: Array, T: Array) -> tuple[Array, float, float]:
+    """The prior's root in the new basis, the rounding that the prior came with, and what is lost.
 
     Factorising it in the old basis has cost digits, unless it is diagonal or the change is mild.
     """
     if np.array_equal(P, np.diag(P.diagonal())):
-        return root, 0.0
+        return root, 0.0, 0.0
     exact = congruence(T, P)
-    if np.abs(exact - root.T @ root).max() <= 1e-13:
-        return root, 0.0
+    if np.abs(missed := exact - root.T @ root).max() <= 1e-13:
+        return root, 0.0, float(np.linalg.norm(missed))
     values, vectors = np.linalg.eigh(exact)
     rounded = np.abs(P) * _is_rounded(P)
     doubt = max(EPS * float(np.trace(np.abs(T).T @ rounded @ np.abs(T))), -float(values[0]))
     kept = values > max(doubt, 8 * len(P) * EPS * values[-1])
-    return (vectors[:, kept] * np.sqrt(values[kept])).T, doubt
+    lost = float(np.abs(values * ~kept).max() + EPS * len(P) * values[-1])
+    return (vectors[:, kept] * np.sqrt(values[kept])).T, doubt, lost

@@ -12,6 +12,7 @@ from scipy.linalg import svdvals
 from pyomo_mesp.covariances.twins import equal_rows
 from pyomo_mesp.criteria.design.basis import Basis
 from pyomo_mesp.criteria.design.gains import MatrixSteps, MatrixSwaps
+from pyomo_mesp.criteria.design.original import Original
 from pyomo_mesp.criteria.minors import gram_scorer
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.criterion import FREE, Criterion, Pricer, Scorer, State
@@ -26,11 +27,21 @@ from pyomo_mesp.rounding import EPS, rounding_margin
 _SHARE = 1e-11
 # Rows that are less accurate than this do not give a value to six digits.
 _MOST_ERROR = 1e-7
+# A value that the basis may miss by more than this is computed from the data.
+_ACCURACY = 1e-8
 
 
 class DOptimality(Criterion):
-    """``data`` are the arrays that the basis was made from, before any repeats and slacks."""
+    """``data`` are the arrays that the basis was made from, before any repeats and slacks.
 
+    Attributes:
+        original: Gives the values that the basis cannot. Release 0.1.0 did not store it.
+        origins: Each variable's candidate in ``original``, or -1 for a slack.
+        joined: The candidates that have joined the prior.
+    """
+
+    original: Original | None = None
+    origins = joined = np.zeros(0, np.intp)
     default_bound = rough_bound = "natural"
     repeatable = True
 
@@ -39,16 +50,23 @@ class DOptimality(Criterion):
         self.n, _, self.m = self.rows.shape
         self.pricer, self._once = _NaturalPricer(self), self
 
-    def _with(self, rows: Array, root: Array | None = None) -> Self:
+    def _with(self, variables: Indices, root: Array | None = None) -> Self:
+        """The design on these variables, of which -1 is a new slack."""
+        rows, slacks = self.rows[variables], variables < 0
+        rows[slacks] = 0.0
         basis = self.basis._replace(rows=rows, root=self.basis.root if root is None else root)
-        return type(self)(basis, list(range(len(rows))), self.data)
+        own = type(self)(basis, list(range(len(rows))), self.data)
+        if self.original is not None:
+            own.original, own.joined = self.original, self.joined
+            own.origins = np.where(slacks, -1, self.origins[variables])
+        return own
 
     def repeated(self, copies: Indices) -> Self:
         """The design in which each candidate may be chosen so many times."""
         if (copies == 1).all():
             return self
-        own = self._with(np.repeat(self.rows, copies, axis=0))
-        own.labels = [self.labels[i] for i in np.repeat(np.arange(self.n), copies).tolist()]
+        own = self._with(variables := np.repeat(np.arange(self.n), copies))
+        own.labels = [self.labels[i] for i in variables.tolist()]
         own.copies, own._once = copies, self
         return own
 
@@ -58,19 +76,43 @@ class DOptimality(Criterion):
 
     def padded(self, slacks: int) -> Criterion:
         """A slack is a run that tells nothing."""
-        own = self._with(np.pad(self.rows, ((0, slacks), (0, 0), (0, 0))))
+        own = self._with(np.append(np.arange(self.n), np.full(slacks, -1)))
         own.labels, own.copies, own._once = self.labels, self.copies, self._once
         return own
 
     def among(self, variables: Indices) -> Criterion:
-        return self._with(self.rows[variables])
+        return self._with(variables)
 
     def value(self, subset: Indices) -> float:
-        rows = self._stacked(subset)
-        sigma = svdvals(rows, check_finite=False) if len(rows) >= self.m else np.zeros(1)
-        if sigma[-1] <= self._negligible:
+        sigma = self._singular_values(subset)
+        plain = sigma[-1] > self._negligible
+        if self.original is None or (plain and self._is_accurate(sigma)):
+            return self.basis.constant + 2.0 * float(np.log(sigma).sum()) if plain else -np.inf
+        runs = self._runs(subset)
+        if not (plain or self.original.has_full_rank(runs)):
             return -np.inf
-        return self.basis.constant + 2.0 * float(np.log(sigma).sum())
+        return value if (value := self.original.value(runs)) >= self._least else -np.inf
+
+    def rounding(self, subset: Indices) -> float:
+        sigma = self._singular_values(subset)
+        if sigma[-1] <= self._negligible or not self._is_accurate(sigma):
+            return 0.0
+        error = 2 * (self.basis.error + self.m * EPS) * sigma[0]
+        return float((error / sigma + self.basis.lost / sigma**2).sum())
+
+    def _singular_values(self, subset: Indices) -> Array:
+        rows = self._stacked(subset)
+        return svdvals(rows, check_finite=False) if len(rows) >= self.m else np.zeros(1)
+
+    def _is_accurate(self, sigma: Array) -> bool:
+        """Whether these give the value. Each row's rounding is in proportion to that row."""
+        error = (4 * EPS + self.basis.error / self.m) * sigma[0]
+        return bool(error / sigma[-1] + self.basis.lost / sigma[-1] ** 2 <= _ACCURACY)
+
+    def _runs(self, subset: np.ndarray) -> Indices:
+        """A subset's candidates in ``original``, and those that have joined the prior."""
+        runs = self.origins[subset]
+        return np.append(self.joined, runs[runs >= 0])
 
     def _stacked(self, subset: np.ndarray) -> Array:
         """The prior's rows and those of a subset."""
@@ -100,11 +142,18 @@ class DOptimality(Criterion):
         return NaturalDesign(self.rows, *self._raised).at(np.ones(self.n), np.zeros(0)).cut()
 
     def floor(self) -> Cut:
-        return Cut(self.basis.constant + 2 * self.m * np.log(self._negligible), np.zeros(self.n))
+        return Cut(self._least, np.zeros(self.n))
+
+    @property
+    def _least(self) -> float:
+        least = self.basis.constant + 2 * self.m * float(np.log(self._negligible))
+        return least if self.original is None else min(least, self.original.floor)
 
     def given(self, state: State) -> tuple[Self, float]:
         """The chosen rows join the prior."""
-        left = self._with(self.rows[state == FREE], self._stacked(state == 1))
+        left = self._with((state == FREE).nonzero()[0], self._stacked(state == 1))
+        if self.original is not None:
+            left.joined = self._runs(state == 1)
         return left, 0.0 if left.n else left.ceiling().constant
 
     def scorer(self, state: State, left_out: bool, side: float) -> Scorer:
@@ -162,7 +211,8 @@ class DOptimality(Criterion):
                 "This design was stored by release 0.1.0, whose change of basis lost its digits. "
                 "Build the block again from its candidates."
             )
-        if most < (fewest := -((len(self.basis.root) - self.m) // self.rows.shape[1])):
+        known = max(len(self.basis.root), 0 if self.original is None else self.original.rank)
+        if most < (fewest := -((known - self.m) // self.rows.shape[1])):
             raise InvalidInputError(
                 f"s = {most} runs cannot determine {self.m} parameters, so every design is "
                 f"singular. Choose at least {fewest}, or give a prior."

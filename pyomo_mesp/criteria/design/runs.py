@@ -19,6 +19,7 @@ from pyomo_mesp.criteria.design.inputs import (
     checked_repeats,
     checked_rows,
 )
+from pyomo_mesp.criteria.design.original import Original
 from pyomo_mesp.criteria.entropy.criterion import relax_matrix
 from pyomo_mesp.criteria.minors import minor_scorer
 from pyomo_mesp.errors import InvalidInputError
@@ -49,7 +50,9 @@ def d_optimal(
     copies = checked_repeats(1 if repeats is None else repeats, labels, data[0].size)
     basis = whitened(data, P) if matrices is None else whitened_matrices(data, P)
     kind = RowDesign if basis.rows.shape[1] == 1 else DOptimality
-    return kind(basis, labels, [data, P]).repeated(copies)
+    design = kind(basis, labels, [data, P])
+    design.original, design.origins = Original(data, P), np.arange(len(data))
+    return design.repeated(copies)
 
 
 class RowDesign(DOptimality):
