@@ -2,13 +2,14 @@
 
 import itertools
 import math
-from fractions import Fraction
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from cases import kernel
 from criterion_models import about_the_rest
+from exact_values import about, alone, design, ldet
 from pyomo.gdp import Disjunction
 from reference import subsets
 
@@ -23,37 +24,11 @@ from pyomo_mesp import (
     solve,
 )
 
-exact = np.vectorize(Fraction, otypes=[object])
-
 
 @pytest.fixture(params=["listing", "branching"])
 def either_way(request, monkeypatch):
     if request.param == "branching":
         monkeypatch.setattr("pyomo_mesp.search.nodes.tiny.is_tiny", lambda region: False)
-
-
-def ldet(M):
-    M, total = exact(M), 0.0
-    while len(M):
-        if M[0, 0] <= 0:
-            return -np.inf
-        total += math.log(M[0, 0])
-        M = M[1:, 1:] - np.outer(M[1:, 0], M[0, 1:]) / M[0, 0]
-    return total
-
-
-def design(A, S, prior=0):
-    return ldet(exact(A[list(S)]).T @ exact(A[list(S)]) + exact(prior))
-
-
-def about(C, S, U):
-    return sum(sign * ldet(C[np.ix_(T, T)]) for sign, T in ((1, S), (1, U), (-1, [*S, *U])))
-
-
-def alone(block):
-    m = pyo.ConcreteModel()
-    m.d = block
-    return m
 
 
 @pytest.mark.parametrize(("budget", "best"), [(10, None), (15, 22.149213), (23, 31.210376)])
@@ -185,3 +160,38 @@ def test_blocks_share_their_choice_in_an_abstract_model():
         assert found.value == pytest.approx(
             max(ldet(C[np.ix_(S, S)]) + about(D, S, [5, 6]) for S in each)
         )
+
+
+def test_a_numbered_prior_is_read_by_label():
+    A, P, order = np.vander(np.arange(6.0), 3), np.diag([9.0, 2, 1]) + 0.5, [2, 0, 1]
+    m, table = pyo.ConcreteModel(), pd.DataFrame(P)
+    m.P = pyo.Param(order, order, initialize=dict(np.ndenumerate(P)), mutable=True)
+    named = pd.DataFrame(P, list("cab"), list("cab"))[list("abc")]
+    for prior in (m.P, table.loc[order, order], table[order], named):
+        m.d = DOptimalBlock(candidates=A, s=2, prior=prior)
+        assert evaluate(m, [0, 4]).value == pytest.approx(design(A, [0, 4], P))
+        m.del_component(m.d)
+
+
+@pytest.mark.parametrize("option", ["target", "targets", "repeats", "each"])
+def test_an_option_may_not_change_the_variables(option):
+    m, C, A = pyo.ConcreteModel(), kernel(6, 0), np.vander(np.arange(4.0), 2)
+    m.k, m.set = pyo.Param(initialize=2, mutable=True), pyo.Set(initialize=[1, 2])
+    m.each = pyo.Param(range(4), initialize={0: 2, 1: 1, 2: 1, 3: 1}, mutable=True)
+    if option.startswith("target"):
+        m.d = InformationBlock(covariance=C, s=2, targets=m.k if option == "target" else m.set)
+    else:
+        m.d = DOptimalBlock(candidates=A, s=3, repeats=m.k if option == "repeats" else m.each)
+
+    def change(k):
+        """Only the single limit on repeats changes the number of variables."""
+        m.k, m.each[0], m.each[3] = k, 4 - k, k - 1
+        m.set.set_value([1, k])
+
+    before = solve(m).value
+    change(3)
+    for use in (solve, solve, bound, pyo.SolverFactory("mesp").solve, lambda m: solve(m.clone())):
+        with pytest.raises(InvalidInputError, match="changed its variables. Build it again"):
+            use(m)
+    change(2)
+    assert solve(m).value == pytest.approx(before)

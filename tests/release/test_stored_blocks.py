@@ -10,9 +10,10 @@ import pytest
 import stored
 from release_fixtures import output
 
-from pyomo_mesp import InvalidInputError, bound, solve
+from pyomo_mesp import InvalidInputError, bound, compiled, solve
 from pyomo_mesp.api.problem import open_target
 from pyomo_mesp.criteria.stored import digested
+from pyomo_mesp.search import brute_force
 
 FOLDER = Path(__file__).parents[1] / "data" / "release-5267944"
 SOUND = [kind for kind in stored.KINDS if kind != "years"]
@@ -72,6 +73,16 @@ def test_a_model_built_today_is_digested_as_it_was(kind, pickled):
     assert sound == still == (kind != "twice")
     for old, new in zip(then, now, strict=True):
         assert new == pytest.approx(old, abs=1e-12)
+
+
+def test_a_proof_is_made_again_after_enumeration_ends_the_old_one(pickled, tmp_path, monkeypatch):
+    compiled.load()
+    monkeypatch.setattr(brute_force, "_HEAD_START", 0.0)
+    monkeypatch.setattr(compiled.ENUMERATION, "wanted", lambda *_: True)
+    model, value, _ = pickled["twice"]
+    found = solve(model, checkpoint=shutil.copy(FOLDER / "checkpoint-twice.npz", tmp_path / "run"))
+    assert found.status == "optimal" and found.certified
+    assert found.value == pytest.approx(value, abs=2e-6)
 
 
 def test_a_proof_on_inexact_values_is_made_again(tmp_path, monkeypatch):
