@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from importlib import import_module
 from itertools import cycle
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 # From Okabe and Ito's palette, which suits colour-blind readers.
 _FOUND, _BOUND, _REST = "#0072B2", "#D55E00", "#999999"
 _MOST_NAMES = 40
+# More markers than this go into a PDF or an SVG as one image.
+_MOST_VECTORS = 5000
 # Gaps below the solvers' default tolerance are noise, and so is any ratio of them.
 _CLOSED = 1e-5
 
@@ -55,8 +58,8 @@ def plot_sites(
     names = ("longitude", "latitude") if sites.geographic else ("x", "y")
     ax = _axes(ax, *names)
     x, y = _plane(sites).T
-    area = float(np.clip(4000 / len(x), 1, 22))
-    ax.scatter(x, y, s=area, color=_REST, linewidths=0, label="candidate")
+    area, many = float(np.clip(4000 / len(x), 1, 22)), len(x) > _MOST_VECTORS
+    ax.scatter(x, y, s=area, color=_REST, linewidths=0, label="candidate", rasterized=many)
     for name, rows in places.items():
         style: dict[str, Any] = {"color": _FOUND, "edgecolors": "white", "linewidths": 0.6}
         size: Any = max(3.5 * area, 16)
@@ -65,10 +68,11 @@ def plot_sites(
             size = 1.5 * area
         elif isinstance(selected, Bound):
             size = 2 * size * np.nan_to_num(selected.x).clip(0, 1)
+        style["rasterized"], counts = len(rows) > _MOST_VECTORS, Counter(rows)
         ax.scatter(x[rows], y[rows], s=size, label=name, zorder=3, **style)
-        if name in ("chosen", "in") and len(rows) <= _MOST_NAMES:
-            for i in rows:
-                text, place = _verbatim(sites.labels[i]), (x[i], y[i])
+        if name in ("chosen", "in") and len(counts) <= _MOST_NAMES:
+            for i, count in counts.items():
+                text, place = _verbatim(sites.labels[i]) + f" ×{count}" * (count > 1), (x[i], y[i])
                 ax.annotate(text, place, (4, 5), textcoords="offset points", size=8)
     # A degree of longitude shrinks towards the poles.
     latitude = min(abs(y.min() + y.max()) / 2, 80) * sites.geographic

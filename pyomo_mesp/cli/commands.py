@@ -11,7 +11,7 @@ import pyomo_mesp as mesp
 from pyomo_mesp.cli import inputs, outputs, terminal
 from pyomo_mesp.cli.formats import Result
 from pyomo_mesp.cli.parser import BOUNDING, SEARCH, Arguments
-from pyomo_mesp.cli.rules import positions
+from pyomo_mesp.cli.rules import listed
 from pyomo_mesp.errors import InvalidInputError, SolverUnavailableError
 from pyomo_mesp.results import Evaluation, Solution, Status
 
@@ -34,7 +34,7 @@ def run(args: Arguments) -> None:
         if isinstance(result, Solution) and result.selected:
             result = replace(result, constraints=rules.totals(result.selected))
         elif isinstance(result, Evaluation):
-            result = rules.judged(result)
+            result = rules.judged(result, sized=s is not None)
         outputs.deliver(args, result, problem.labels, sites)
     if not isinstance(result, Solution):
         return
@@ -50,7 +50,7 @@ def run(args: Arguments) -> None:
 def _compute(args: Arguments, problem: Any, executor: Any) -> Result:
     if args.command == "evaluate":
         labels = problem.labels
-        chosen = positions("--selected", args.selected, labels)
+        chosen = listed("--selected", args.selected, labels)
         return mesp.evaluate(problem, [labels[i] for i in chosen])
     if args.command == "bound":
         options = args.given(*BOUNDING, "tol", "max_iter", "time_limit", "progress")

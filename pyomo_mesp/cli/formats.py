@@ -1,5 +1,6 @@
 """A result as text, as JSON data and as a table."""
 
+from collections import Counter
 from collections.abc import Hashable
 from dataclasses import fields
 from typing import Any, TypeAlias
@@ -45,18 +46,22 @@ def _fields(result: Any) -> dict[str, Any]:
     return {field.name: getattr(result, field.name) for field in fields(result)}
 
 
-def as_table(result: Result, labels: list[Hashable], sites: Sites | None) -> pd.DataFrame:
+def as_table(
+    result: Result, labels: list[Hashable], sites: Sites | None, repeats: bool = False
+) -> pd.DataFrame:
     """A row for each size of a sweep, or else for each variable."""
     if isinstance(result, pd.DataFrame):
         return result.assign(selected=[", ".join(map(str, row)) for row in result["selected"]])
     table = pd.DataFrame({"label": labels})
     if isinstance(result, Solution | Evaluation):
-        table["selected"] = table["label"].isin(result.selected).astype(int)
+        table["selected"] = _counts(result.selected, labels)
         if isinstance(result, Evaluation):
             table["adds"] = [result.contributions.get(label) for label in labels]
     elif isinstance(result, Fixing):
         state = dict.fromkeys(result.ones, "in") | dict.fromkeys(result.zeros, "out")
         table["fixed"] = [state.get(label, "free") for label in labels]
+        if repeats:
+            table["least"] = _counts(result.ones, labels)
     else:
         # Plain x is a coordinate.
         table["relaxed"], table["slope"] = result.x, result.cut.slope
@@ -64,3 +69,8 @@ def as_table(result: Result, labels: list[Hashable], sites: Sites | None) -> pd.
         axes = ("longitude", "latitude") if sites.geographic else "xyz"
         table = table.assign(**dict(zip(axes, sites.points.T, strict=False)))
     return table
+
+
+def _counts(chosen: list[Hashable], labels: list[Hashable]) -> list[int]:
+    counts = Counter(chosen)
+    return [counts.get(label, 0) for label in labels]

@@ -1,9 +1,9 @@
 """From the files and flags to a problem."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,13 +11,14 @@ import pandas as pd
 from pyomo_mesp import runtime
 from pyomo_mesp.api.problem import Problem
 from pyomo_mesp.cli.parser import DIALECT, KERNEL, MATRIX, OBSERVATIONS, TABLE, Arguments
-from pyomo_mesp.cli.rules import SideConstraints, positions, split
+from pyomo_mesp.cli.rules import SideConstraints, listed, positions, split
 from pyomo_mesp.covariances.dense import Covariance
+from pyomo_mesp.covariances.form import Form
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.candidates import read_candidates
 from pyomo_mesp.io.constraints import read_constraints
-from pyomo_mesp.io.coordinates import covariance_from_coordinates
+from pyomo_mesp.io.coordinates import Kernel
 from pyomo_mesp.io.covariance import read_covariance
 from pyomo_mesp.io.observations import covariance_from_observations
 from pyomo_mesp.io.sites import Sites, read_sites
@@ -25,85 +26,101 @@ from pyomo_mesp.messages import listing
 from pyomo_mesp.problem.criterion import Criterion
 
 
+class _Input(NamedTuple):
+    """What FILE holds: a DataFrame, or a covariance that is not stored, and perhaps its sites."""
+
+    data: Any
+    labels: list[Hashable]
+    notes: list[str]
+    sites: Sites | None = None
+
+
 def load(args: Arguments, s: Any) -> tuple[Problem, Sites | None, SideConstraints, list[str]]:
     """The problem, where its variables are, its side constraints, and the readers' notes."""
-    frame, notes = _read(args)
-    everything, criterion = frame.index.tolist(), _criterion(args, frame, notes)
-    labels = criterion.labels
+    read = _read(args)
+    data, everything, notes, sites = read
+    criterion = _criterion(args, read)
+    labels = criterion.once.labels
     if s is None:
         # A subset to evaluate may have any size.
-        s = 0, len(positions("--selected", args.selected, labels))
+        places = (listed if criterion.repeatable else positions)(
+            "--selected", args.selected, labels
+        )
+        s = 0, min(len(places), criterion.n)
     rules = None
     if args.constraints:
         with _own_flags("constraints"):
             dialect = args.given(*DIALECT, prefix="constraints_")
             rules = read_constraints(args.constraints, labels, **dialect)
         notes += [f"{args.constraints}: {note}" for note in rules.notes]
-    sites = None
     if args.sites:
         with _own_flags("sites"):
             options = _table_options(args, "sites_")
             sites = read_sites(args.sites, geographic=args.geographic, wanted=everything, **options)
-            sites = sites.ordered(everything, frame.attrs.get("columns"))
+            sites = sites.ordered(everything, data.attrs.get("columns"))
         notes += [f"{args.sites}: {_prefixed(note, 'sites')}" for note in sites.notes]
-    elif args.coordinates:
-        sites = read_sites(args.file, geographic=args.geographic, **_table_options(args))
     sites = sites if sites is None or labels == everything else sites.ordered(labels)
-    constraints = SideConstraints(args, labels, rules, sites)
-    with _mending(frame, notes):
+    constraints = SideConstraints(args, labels, rules, sites, criterion.copies)
+    with _mending(args, read):
         problem = Problem._of(criterion, s, *constraints.rows())
     return problem, sites, constraints, notes + constraints.notes
 
 
-def _read(args: Arguments) -> tuple[pd.DataFrame, list[str]]:
+def _read(args: Arguments) -> _Input:
     if args.entry.data == "candidates":
-        frame = read_candidates(args.file, **_table_options(args), **args.given("variable"))
-        return frame, frame.attrs["notes"]
-    frame = _covariance(args)
-    labels, notes = frame.index.tolist(), list(frame.attrs["notes"])
+        options = _table_options(args) | args.given("variable", "formula")
+        if isinstance(args.repeats, str):
+            options["repeats"] = args.repeats
+        frame = read_candidates(args.file, **options)
+        return _Input(frame, frame.index.tolist(), frame.attrs.pop("notes"))
+    sites = None
+    if args.coordinates:
+        kernel = Kernel(**args.given(*KERNEL, "nugget"))
+        sites = read_sites(args.file, geographic=args.geographic, **_table_options(args))
+        data = kernel.covariance(sites)
+    else:
+        data = _covariance(args)
+    labels = data.labels if isinstance(data, Form) else data.index.tolist()
+    notes = list(data.attrs["notes"])
     if not (args.observations or args.coordinates):
         notes.insert(0, f"Took {len(labels):,} stations from the matrix: {listing(labels, 12)}.")
     if all(isinstance(label, int) for label in labels):
-        last = frame.attrs.get("columns", len(labels)) - 1
-        if labels == sorted(labels) and labels[-1] <= last:
+        last = data.attrs.get("columns", len(labels)) - 1
+        if pd.Index(labels).is_monotonic_increasing and labels[-1] <= last:
             notes.append(f"There are no labels, so the variables count from 0 to {last}.")
-    return frame, notes
+    return _Input(data, labels, notes, sites)
 
 
-def _criterion(args: Arguments, frame: pd.DataFrame, notes: list[str]) -> Criterion:
+def _criterion(args: Arguments, read: _Input) -> Criterion:
     """An option that no flag gives may come with the file."""
-    names = args.entry.options
-    given = {name: frame.attrs[name] for name in names if name in frame.attrs} | args.given(*names)
+    # The reader has applied the formula, and has looked up a column of repeats.
+    names = [name for name in args.entry.options if name != "formula"]
+    found = {name: read.data.attrs.pop(name) for name in names if name in read.data.attrs}
+    given = found | args.given(*(name for name in names if name != "repeats" or name not in found))
     if "targets" in given:
-        given["targets"] = frame.index[
-            positions("--targets", args.targets, [*frame.index])
-        ].tolist()
-    if args.entry.data == "candidates":
-        return runtime.load(args.entry.build)(frame, **given)
-    covariance = Covariance(frame)
-    with _mending(frame, notes):
-        return runtime.load(args.entry.build)(covariance, **given)
+        given["targets"] = [
+            read.labels[i] for i in positions("--targets", args.targets, read.labels)
+        ]
+    data = read.data if args.entry.data == "candidates" else Covariance.of(read.data)
+    with _mending(args, read):
+        return runtime.load(args.entry.build)(data, **given)
 
 
 @contextmanager
-def _mending(frame: pd.DataFrame, notes: list[str]) -> Iterator[None]:
+def _mending(args: Arguments, read: _Input) -> Iterator[None]:
     """A refusal is one line, so the note that has the mend for a low rank joins it."""
     try:
         yield
     except InvalidInputError as error:
-        if not re.search("rank|nugget", str(error)):
+        if args.entry.data == "candidates" or not re.search("rank|nugget", str(error)):
             raise
-        mends = [note for note in notes if note.startswith("The rank")]
-        nugget = (
-            f"For noise of 1% of the mean variance, pass --nugget {np.diag(frame).mean() / 100:.2g}"
-        )
+        mends = [note for note in read.notes if note.startswith("The rank")]
+        variances = read.data.variances if isinstance(read.data, Form) else np.diag(read.data)
+        nugget = f"For noise of 1% of the mean variance, pass --nugget {variances.mean() / 100:.2g}"
         raise InvalidInputError(" ".join([str(error), *(mends or [nugget])])) from None
 
 
-def _covariance(args: Arguments) -> pd.DataFrame:
-    if args.coordinates:
-        options = args.given(*KERNEL, "nugget", "geographic")
-        return covariance_from_coordinates(args.file, **options, **_table_options(args))
+def _covariance(args: Arguments) -> Any:
     if not args.observations:
         return read_covariance(args.file, **args.given(*MATRIX, "variable", "nugget", *DIALECT))
     options = args.given(*OBSERVATIONS, "variable", "nugget")

@@ -52,7 +52,8 @@ def deliver(args: Arguments, result: Result, labels: list[Hashable], sites: Site
         elif suffix == ".txt":
             writing.write_text(args.output, text, _inputs(args))
         elif suffix:
-            writing.write_table(args.output, formats.as_table(result, labels, sites), _inputs(args))
+            table = formats.as_table(result, labels, sites, args.repeats not in (None, 1))
+            writing.write_table(args.output, table, _inputs(args))
     if args.plot:
         draw(args, result, sites)
 

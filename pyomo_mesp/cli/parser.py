@@ -15,7 +15,7 @@ from pyomo_mesp.errors import InvalidInputError
 DIALECT = ("member", "sheet", "encoding", "decimal")
 TABLE = ("header", "table", "columns", "label")
 MATRIX = ("repair", "nearest", "triangle")
-OBSERVATIONS = ("standardize", "shrinkage", "gaps", "missing", "long", "transpose")
+OBSERVATIONS = ("standardize", "shrinkage", "gaps", "missing", "long", "transpose", "rank")
 KERNEL = ("kernel", "length_scale", "nu", "variance")
 BOUNDING = ("relaxation", "scaling", "solver", "method")
 SEARCH = ("gap", "node_limit", "workers", "checkpoint", "checkpoint_interval", "progress")
@@ -88,6 +88,11 @@ def _check(args: Arguments) -> None:
         ),
         (["variable"], not args.coordinates, "does not go with --coordinates"),
         (["min_distance"], placed, "needs --coordinates or --sites"),
+        (
+            ["min_distance"],
+            args.repeats in (None, 1),
+            "does not go with --repeats, as two runs of one candidate are no distance apart",
+        ),
         (KERNEL, args.coordinates, "needs --coordinates"),
         (["nu"], (args.kernel or "matern").lower().startswith("mat"), "needs --kernel matern"),
         (["coordinates"], args.length_scale is not None, "needs --length-scale"),
@@ -135,6 +140,11 @@ def _word(text: str) -> str:
     if not text.strip():
         raise ArgumentTypeError("it is empty")
     return text
+
+
+def _repeats(text: str) -> int | str:
+    """What is not a number is the name of a column."""
+    return _natural(text) if re.fullmatch(r"[-+.,\d\s]*", text) else text
 
 
 def _sizes(text: str) -> list[range]:
@@ -211,6 +221,13 @@ def _criteria(command: ArgumentParser) -> None:
     add("--criterion", choices=tuple(CRITERIA), help="default: entropy")
     add("--targets", **_LIST, help="what the information is about (default: the unchosen)")
     add("--prior", type=_amount, metavar="P", help="a design's prior information is P times I")
+    add(
+        "--repeats",
+        type=_repeats,
+        metavar="N",
+        help="how often a design may use each run, or the column that says so (default: 1)",
+    )
+    add("--formula", type=_word, help="a design's model in FILE's factors: 'a * b + I(t**2)'")
 
 
 def _evaluate(add: Add) -> None:
@@ -330,6 +347,7 @@ def _sources(command: ArgumentParser) -> None:
     add("--missing", nargs="+", action="extend", metavar="CODE", help="numbers and words for gaps")
     add("--gaps", choices=("em", "complete", "pairwise", "mean"), help="default: em")
     add("--standardize", **_SWITCH, help="use correlations")
+    add("--rank", type=_natural, metavar="R", help="keep R principal components; for many stations")
     add(
         "--shrinkage",
         type=lambda text: text if text == "auto" else _fraction(text),

@@ -1,5 +1,6 @@
 """The side constraints that the flags ask for: as rows, and in words for the result."""
 
+from collections import Counter
 from collections.abc import Hashable
 from dataclasses import replace
 
@@ -21,11 +22,20 @@ _ROUNDING = 1e-9
 
 
 class SideConstraints:
+    """``copies`` says how often each label may be chosen, if that is more than once.
+
+    ``counts`` says how often each of ``ones`` must be.
+    """
+
     def __init__(
-        self, args: Arguments, labels: list[Hashable], rules: Rules | None, sites: Sites | None
-    ) -> None:
+        self, args: Arguments, labels: list[Hashable], rules: Rules | None, sites: Sites | None,
+        copies: Indices | None = None,
+    ) -> None:  # fmt: skip
         self.labels, self.rules, self.notes = labels, rules, list[str]()
-        self.ones = positions("--include", args.include or [], labels)
+        self.copies = np.ones(len(labels), np.intp) if copies is None else copies
+        included = Counter(listed("--include", args.include or [], labels))
+        self.ones = sorted(included)
+        self.counts = [1 if copies is None else included[j] for j in self.ones]
         self.zeros = positions("--exclude", args.exclude or [], labels)
         if both := sorted(set(self.ones) & set(self.zeros)):
             raise InvalidInputError(f"{labels[both[0]]!r} is in both --include and --exclude.")
@@ -51,43 +61,56 @@ class SideConstraints:
         single = sparse.csr_array((signs, forced, range(len(forced) + 1)), (len(forced), n))
         entries = np.ones(2 * count), self.pairs.ravel(), np.arange(0, 2 * count + 1, 2)
         parts = [
-            (single, np.minimum(signs, 0.0)),
+            (single, np.append(np.negative(self.counts), np.zeros(len(self.zeros)))),
             (sparse.csr_array(entries, (count, n)), np.ones(count)),
         ]
         parts[:0] = [(sparse.csr_array(self.rules.A), self.rules.b)] if self.rules else []
         return sparse.vstack([A for A, _ in parts], "csr"), np.concatenate([b for _, b in parts])
 
+    def _x(self, selected: list[Hashable]) -> Array:
+        counts = Counter(selected)
+        return np.array([counts.get(label, 0) for label in self.labels], float)
+
     def totals(self, selected: list[Hashable]) -> tuple[Total, ...]:
         """The file's constraints as they were written, and the closest chosen pair's distance."""
-        members = set(selected)
-        chosen = np.array([label in members for label in self.labels])
-        found = self.rules.totals(chosen) if self.rules else []
-        if self.distance is not None and len(selected) > 1:
+        x = self._x(selected)
+        chosen, found = x > 0, self.rules.totals(x) if self.rules else []
+        if self.distance is not None and chosen.sum() > 1:
             points = self.positions[chosen]
             closest = KDTree(points).query(points, 2)[0][:, 1].min()
             found.append(Total.of("min-distance", closest, self.distance, np.inf))
         return tuple(found)
 
-    def judged(self, found: Evaluation) -> Evaluation:
-        """With the constraints as the flags and the file have them, in place of their rows."""
-        chosen = [float(label in found.contributions) for label in self.labels]
-        totals = [*self.totals(found.selected), *(k for k in found.constraints if k.name == "size")]
-        for flag, places, wanted in (("include", self.ones, 1.0), ("exclude", self.zeros, 0.0)):
-            missed = [j for j in places if chosen[j] != wanted]
-            totals += [
-                Total.of(f"{flag} {self.labels[j]}", chosen[j], wanted, wanted) for j in missed
-            ]
+    def judged(self, found: Evaluation, sized: bool) -> Evaluation:
+        """With the constraints as the flags and the file have them, in place of their rows.
+
+        ``sized`` says whether the user asked for a size.
+        """
+        x, labels = self._x(found.selected), self.labels
+        size = [total for total in found.constraints if total.name == "size" and sized]
+        totals = [*self.totals(found.selected), *size]
+        for j, count in zip(self.ones, self.counts, strict=True):
+            most = 1 if self.copies[j] == count == 1 else np.inf
+            totals += [Total.of(f"include {labels[j]}", x[j], count, most)] * int(x[j] < count)
+        totals += [Total.of(f"exclude {labels[j]}", x[j], 0, 0) for j in self.zeros if x[j]]
+        for k in (x > self.copies).nonzero()[0]:
+            totals.append(Total.of(f"repeats {labels[k]}", x[k], -np.inf, self.copies[k]))
         totals = totals if found.feasible else [total.signed() for total in totals]
         broken = tuple(total.name for total in totals if total.slack < 0)
         return replace(found, constraints=tuple(totals), broken=broken)
 
     def impossible(self, s: int) -> list[str]:
         """A sentence for each constraint or flag that rules out every subset by itself."""
-        found = self.rules.impossible(s) if self.rules else []
-        if len(self.ones) > s:
-            found.append(f"--include names {len(self.ones)} variables, but s is {s}.")
-        if (left := len(self.labels) - len(self.zeros)) < s:
-            found.append(f"--exclude leaves {left} of the variables, but s is {s}.")
+        found = self.rules.impossible(s, self.copies) if self.rules else []
+        what = "runs" if self.copies.max() > 1 else "variables"
+        if sum(self.counts) > s:
+            found.append(f"--include names {sum(self.counts)} {what}, but s is {s}.")
+        for j, count in zip(self.ones, self.counts, strict=True):
+            if count > (most := self.copies[j]):
+                name = self.labels[j]
+                found.append(f"--include names {name!r} {count} times, but --repeats is {most}.")
+        if (left := np.delete(self.copies, self.zeros).sum()) < s:
+            found.append(f"--exclude leaves {left} of the {what}, but s is {s}.")
         for i, j in self.pairs[np.isin(self.pairs, self.ones).all(axis=1)][:5]:
             pair = f"{self.labels[i]!r} and {self.labels[j]!r}"
             found.append(f"--include names {pair}, which are closer than --min-distance.")
@@ -115,7 +138,12 @@ def split(text: str) -> list[str]:
 
 
 def positions(flag: str, words: list[str], labels: list[Hashable]) -> list[int]:
-    """A word is a label, or else labels joined by commas."""
+    """Where the labels stand, each once and in order."""
+    return sorted(set(listed(flag, words, labels)))
+
+
+def listed(flag: str, words: list[str], labels: list[Hashable]) -> list[int]:
+    """Where each label stands. A word is a label, or else labels joined by commas."""
     words, names = [cells.clean(word) for word in words], list[str]()
     for word, place in zip(words, cells.match(words, labels), strict=True):
         names += (place is None and split(word)) or [word]
@@ -125,4 +153,4 @@ def positions(flag: str, words: list[str], labels: list[Hashable]) -> list[int]:
         raise InvalidInputError(
             f"{flag}: the covariance has no variable {name!r}. {cells.suggest(name, labels)}"
         )
-    return sorted({place for place in found if place is not None})
+    return [place for place in found if place is not None]

@@ -4,6 +4,7 @@ import io
 import math
 import re
 import zipfile
+from itertools import permutations
 from pathlib import Path
 from typing import IO, Any
 
@@ -12,12 +13,13 @@ import scipy.io
 import scipy.sparse
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.io.files import check_shape, parsing
+from pyomo_mesp.io.files import check_order, check_shape, parsing
 from pyomo_mesp.messages import listing, option
 
 Shape = tuple[int, ...]
 _FORMATS = {"npy": ".npy file", "npz": ".npz file", "mat": ".mat file", "mtx": "Matrix Market file"}
 _MATLAB_NUMBERS = re.compile(r"double|single|sparse|logical|u?int\d+")
+_COORDINATES = re.compile(r"xyz?|coord(inate)?s?|points|sites|nodes|pos(itions)?", re.IGNORECASE)
 # The name of the one array in a format that has no names.
 _ONLY = "array"
 
@@ -81,6 +83,17 @@ def read_only_array(path: Path, kind: str, name: str | None = None) -> np.ndarra
     return load(path, kind, found[0], tables[found[0]])
 
 
+def mesh_array(path: Path, kind: str, sites: bool, notes: list[str]) -> str | None:
+    """In a file of readings and their stations' coordinates, the name of the one that is wanted."""
+    tables = {k: v for k, v in shapes(path, kind).items() if len(v) == 2 and min(v) > 1}
+    for places, readings in permutations(tables, 2) if len(tables) == 2 else ():
+        count, axes = tables[places]
+        if _COORDINATES.fullmatch(places) and axes <= 3 < count == tables[readings][1]:
+            notes.append(f"Took {readings!r} as the readings, and {places!r} as their coordinates.")
+            return places if sites else readings
+    return None
+
+
 def _npy_shape(file: IO[bytes], size: int) -> Shape:
     npy = np.lib.format
     old = npy.read_magic(file) == (1, 0)
@@ -91,7 +104,7 @@ def _npy_shape(file: IO[bytes], size: int) -> Shape:
             "and labels as dtype str."
         )
     if len(shape) == 2:
-        check_shape(1, min(shape))
+        check_order(min(shape))
     if math.prod(shape) * dtype.itemsize > size - file.tell():
         raise ValueError(f"too short for the shape {shape}")
     return shape

@@ -30,13 +30,14 @@ _GAPS = sorted(
 
 
 def read_bulk(
-    path: Path, encoding: str | None, decimal: str | None, header: bool | None, missing: Codes
-) -> Table | None:
+    path: Path, encoding: str | None, decimal: str | None, header: bool | None, missing: Codes,
+    words: bool = False,
+) -> Table | None:  # fmt: skip
     if path.stat().st_size < LEAST_BYTES:
         return None
     try:
         grid = read_text(path, encoding, decimal, _SAMPLE)
-        names, named, start = heading(grid, header)
+        names, named, start = heading(grid, header, words)
     except InvalidInputError:
         return None
     sample = list(zip(*(grid.row(i, grid.width) for i in range(start, len(grid))), strict=True))
@@ -112,7 +113,7 @@ def _is_regular(
         return False
     if not first.stored_as_numbers and vocabulary.is_summary_name(first.distinct[first.codes[-1]]):
         return False
-    words = set[str]()
+    odd = set[str]()
     for column, numbers in zip(columns, numeric, strict=True):
         if column.stored_as_numbers:
             continue
@@ -121,5 +122,5 @@ def _is_regular(
         if numbers and not decimal_known and any("," in c or "." in c for c in column.distinct):
             return False
         if numbers:
-            words.update(column.distinct[k] for k in np.unique(column.codes[column.odd])[:9])
-    return len(words) <= 3
+            odd.update(column.distinct[k] for k in np.unique(column.codes[column.odd])[:9])
+    return len(odd) <= 3

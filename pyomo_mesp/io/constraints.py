@@ -14,7 +14,7 @@ from pyomo_mesp.io.grid import Grid
 from pyomo_mesp.io.sources import Dialect
 from pyomo_mesp.io.unpacking import opened
 from pyomo_mesp.messages import listing
-from pyomo_mesp.results import Array, Mask, Total
+from pyomo_mesp.results import Array, Indices, Mask, Total
 
 # The signs of the <= rows that each sense stands for. The words suit a spreadsheet, where a cell
 # that starts with = is a formula.
@@ -38,8 +38,8 @@ class Rules:
     signs: list[int]
     notes: list[str]
 
-    def totals(self, chosen: Mask) -> list[Total]:
-        """Each constraint as it was written, at a subset."""
+    def totals(self, chosen: Mask | Array) -> list[Total]:
+        """Each constraint as it was written, at an x."""
         found: list[Total] = []
         for k, (total, side) in enumerate(zip(self.A @ chosen, self.b, strict=True)):
             name, sign = self.names[k], self.signs[k]
@@ -54,11 +54,11 @@ class Rules:
             )
         return found
 
-    def impossible(self, s: int) -> list[str]:
-        """A sentence for each row that no s variables meet, even with no other row."""
+    def impossible(self, s: int, copies: Indices | int = 1) -> list[str]:
+        """A sentence for each row that no s variables meet, each taken up to ``copies`` times."""
         found = []
         for row, side, name, sign in zip(self.A, self.b, self.names, self.signs, strict=True):
-            least = np.sort(row)[:s]
+            least = np.sort(row.repeat(copies))[:s]
             if least.sum() - side > 1e-9 * np.abs(least).sum():
                 reach, limit = ("least", "most")[::sign]
                 found.append(

@@ -28,10 +28,17 @@ class Heading(NamedTuple):
     start: int
 
 
-def table_of(grid: Grid, header: bool | None, number: int | None, missing: Codes) -> Table:
-    _keep_one_table(grid, number, missing)
-    grid.refuse_totals()
-    names, named, start = heading(grid, header)
+def table_of(
+    grid: Grid, header: bool | None, number: int | None, missing: Codes, words: bool = False
+) -> Table:
+    """With ``words``, the data may be text, so a row of it is neither units nor a new header."""
+    if not words or number is not None:
+        _keep_one_table(grid, number, missing)
+    else:
+        _refuse_second_header(grid)
+    if not words or grid.column(0).count(grid.row(-1)[0]) == 1:
+        grid.refuse_totals()
+    names, named, start = heading(grid, header, words)
     rows = np.empty((len(grid) - start, grid.width), object)
     for i in range(start, len(grid)):
         rows[i - start] = grid.row(i, grid.width)
@@ -41,9 +48,18 @@ def table_of(grid: Grid, header: bool | None, number: int | None, missing: Codes
     )
 
 
-def heading(grid: Grid, header: bool | None) -> Heading:
+def _refuse_second_header(grid: Grid) -> None:
+    top = grid.row(0)
+    for i in range(1, len(grid)) if not any(map(cells.is_number, top)) else ():
+        if grid.row(i) == top:
+            raise InvalidInputError(
+                f"{grid.place(i)} repeats the first row. Keep one header, which names the factors."
+            )
+
+
+def heading(grid: Grid, header: bool | None, words: bool = False) -> Heading:
     """Adds to the grid's notes what it decides."""
-    units = _unit_rows(grid) if header is not False else 0
+    units = 0 if header is False or words else _unit_rows(grid)
     named = (bool(units) or _has_header(grid)) if header is None else bool(header)
     start = named + units
     if start >= len(grid):

@@ -95,7 +95,11 @@ def covariance_from_observations(
     if weight or automatic:
         notes.append(f"Shrank the covariances between variables by {weight:.3g} of their size.")
     if rank is not None:
-        notes += [f"The rank, and so s, is at most {rank}."] * (not (weight or nugget))
+        notes += ["Standardized each variable to variance 1."] * bool(standardize)
+        notes += [f"Added a nugget of {nugget:g} to every variance."] * bool(nugget)
+        if not (weight or nugget):
+            noise = option("nugget", float(f"{variances.mean() / 100:.2g}"))
+            notes.append(f"The rank, and so s, is at most {rank}. Noise lifts that, as in {noise}.")
         factor = pd.DataFrame(F * np.sqrt(1 - weight), pd.Index(labels))
         found = LowRank(factor, weight * variances + nugget)
         found.attrs |= {"notes": notes} | ({"columns": counted} if counted > n else {})

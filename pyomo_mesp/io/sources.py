@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import datasets, geojson
-from pyomo_mesp.io.arrays import read_only_array
+from pyomo_mesp.io.arrays import mesh_array, read_only_array
 from pyomo_mesp.io.bulk import read_bulk
 from pyomo_mesp.io.excel import read_sheet
 from pyomo_mesp.io.grid import Grid
@@ -20,7 +20,7 @@ from pyomo_mesp.io.table import Table
 from pyomo_mesp.io.text import read_text
 from pyomo_mesp.io.unpacking import opened
 
-Purpose = Literal["readings", "sites"]
+Purpose = Literal["readings", "sites", "factors"]
 
 
 @dataclass(frozen=True)
@@ -74,10 +74,10 @@ def _read(
     path: Path, kind: str, dialect: Dialect, purpose: Purpose, missing: Codes, notes: list[str]
 ) -> Table:
     if kind in ("text", "xlsx"):
-        table = None
+        table, header, words = None, dialect.header, purpose == "factors"
         if kind == "text" and dialect.table is None:
-            table = read_bulk(path, dialect.encoding, dialect.decimal, dialect.header, missing)
-        return table or table_of(dialect.read(path, kind), dialect.header, dialect.table, missing)
+            table = read_bulk(path, dialect.encoding, dialect.decimal, header, missing, words)
+        return table or table_of(dialect.read(path, kind), header, dialect.table, missing, words)
     if kind == "json":
         if purpose != "sites":
             raise refuse_json(path)
@@ -85,7 +85,8 @@ def _read(
     if kind == "parquet":
         return Table.of_frame(datasets.read_parquet(path), missing)
     if kind != "netcdf":
-        return Table.of_frame(read_only_array(path, kind, dialect.variable), missing)
+        name = dialect.variable or mesh_array(path, kind, purpose == "sites", notes)
+        return Table.of_frame(read_only_array(path, kind, name), missing)
     if purpose == "sites":
         return Table.of_frame(datasets.netcdf_sites(path), missing)
     frame, settled = datasets.netcdf_readings(path, dialect.variable, notes)

@@ -32,9 +32,17 @@ class Column:
     ) -> None:
         self.name, self.decimal, self.is_index = name, decimal, is_index
         self._data, self._missing = data, missing
-        self.stored_as_numbers, self.stored_as_times = (
-            data.dtype.kind in k for k in ("fiub", "mM")
-        )
+        kind = data.dtype.kind
+        self.stored_as_numbers, self.stored_as_times = kind in "fiub", kind in "mM"
+
+    @classmethod
+    def of_numbers(cls, names: list[Hashable], data: np.ndarray, missing: Codes) -> list[Column]:
+        """The columns of an array, looked at all at once, as there may be very many."""
+        values, odd = _blanked(values := data.astype(float, copy=False), np.isinf(values), missing)
+        columns = [cls(name, own, None, missing) for name, own in zip(names, data.T, strict=True)]
+        for column, *parsed in zip(columns, values.T, odd.T, strict=True):
+            vars(column).update(_parsed=tuple(parsed), numeric=True)
+        return columns
 
     @cached_property
     def _factors(self) -> tuple[Indices, Any]:
@@ -71,8 +79,7 @@ class Column:
             found = cells.quickly(self.distinct, self.decimal) if self.decimal else None
             found = np.array([self._number(c) for c in self.distinct]) if found is None else found
             values, odd = found[self.codes], np.isinf(found)[self.codes]
-        blank = odd | self._missing.among(values)
-        return np.where(blank, np.nan, values) if blank.any() else values, odd
+        return _blanked(values, odd, self._missing)
 
     def _number(self, cell: Any) -> float:
         """Infinite if the cell is neither a number nor a gap."""
@@ -112,6 +119,11 @@ class Column:
         return self.numeric and not (self.odd.any() or (self.values % 1 > 0).any())
 
 
+def _blanked(values: Array, odd: Mask, missing: Codes) -> tuple[Array, Mask]:
+    blank = odd | missing.among(values)
+    return np.where(blank, np.nan, values) if blank.any() else values, odd
+
+
 @dataclass(eq=False)
 class Table:
     """Columns of one length. Without a header they are named 0, 1, ...
@@ -139,7 +151,10 @@ class Table:
         except (TypeError, ValueError) as error:
             raise InvalidInputError(f"Expected a path or a two-way table: {error}") from None
         check_shape(1, frame.shape[1])
-        columns = [Column(name, cells_, None, missing) for name, cells_ in frame.items()]
+        if all(isinstance(kind, np.dtype) and kind.kind == "f" for kind in set(frame.dtypes)):
+            columns = Column.of_numbers(frame.columns.tolist(), frame.to_numpy(), missing)
+        else:
+            columns = [Column(name, cells_, None, missing) for name, cells_ in frame.items()]
         named = [column.name for column in columns] != list(range(len(columns)))
         if not frame.index.equals(pd.RangeIndex(len(frame))):
             levels = map(frame.index.get_level_values, range(frame.index.nlevels))

@@ -65,7 +65,8 @@ def write_table(path: FilePath, table: pd.DataFrame, inputs: Inputs = ()) -> Non
         if draft.suffix == ".xlsx":
             _write_workbook(draft, table)
             return
-        guarded = table.map(_guard).rename(columns=_guard)
+        guarded = table.apply(lambda own: own if own.dtype.kind in "fiub" else own.map(_guard))
+        guarded = guarded.rename(columns=_guard)
         text = guarded.to_csv(index=False, sep="\t" if draft.suffix == ".tsv" else ",")
         # Without a byte-order mark, Excel reads UTF-8 as a Windows code page.
         draft.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
@@ -90,9 +91,10 @@ def _guard(cell: Any) -> Any:
 def _write_workbook(path: Path, table: pd.DataFrame) -> None:
     openpyxl = require_openpyxl()
     book = openpyxl.Workbook()
+    sheet = book.active
     for i, row in enumerate([table.columns, *table.itertuples(index=False)], 1):
         for j, value in enumerate(row, 1):
-            cell = book.active.cell(i, j)
+            cell = sheet.cell(i, j)
             if pd.api.types.is_scalar(value) and pd.isna(value):
                 continue
             if isinstance(value, int | float | np.number | np.bool_) and math.isfinite(value):

@@ -27,7 +27,8 @@ def model_rows(factors: Any, formula: Any) -> pd.DataFrame:
         frame[name] = frame[name].cat.remove_unused_categories()
     try:
         # The response, if one is named, has not been measured yet.
-        rows = formulaic.model_matrix(formula.rpartition("~")[2], frame, na_action="raise")
+        model = formula.rpartition("~")[2]
+        rows = formulaic.model_matrix(model, frame, context={}, na_action="raise")
         return pd.DataFrame(rows.to_numpy(float), factors.index, rows.columns)
     except Exception as error:
         cause = str(error).partition("\n")[0].rstrip(".")

@@ -1,0 +1,100 @@
+"""The columns of a table as the factors of a model formula: numbers, or categories."""
+
+import re
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_mesp.criteria.design.formula import model_rows
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.io import cells
+from pyomo_mesp.io.table import Column, Table
+from pyomo_mesp.messages import listing
+
+# Among readings, "none" and "-" mark gaps too. Among categories, they are usual levels.
+_GAPS = cells.MISSING - {"none", "-", "--"}
+_BACKTICKS = "`([^`]*)`"
+
+
+def term(name: Hashable) -> str:
+    """A column's name as a formula spells it."""
+    return str(name) if str(name).isidentifier() else f"`{name}`"
+
+
+def takes_all(formula: str) -> bool:
+    """Whether it has the dot that stands for every column."""
+    return bool(re.search(r"(?<![\w.)])\.(?![\w.])", re.sub(_BACKTICKS, "x", formula)))
+
+
+def named_in(formula: str, table: Table, offered: list[int]) -> list[int]:
+    """The columns that the formula mentions."""
+    model = formula.rpartition("~")[2]
+    words = {*re.findall(_BACKTICKS, model), *re.findall(r"""Q\(\s*["'](.*?)["']""", model)}
+    for word in re.findall(r"(?<![\w.])[^\W\d][\w.]*+(?!\()", re.sub(_BACKTICKS, " ", model)):
+        words |= {word, word.partition(".")[0]}
+    return [j for j in offered if table.columns[j].name in words]
+
+
+def rows(
+    formula: str, table: Table, used: list[int], unused: list[int]
+) -> tuple[pd.DataFrame, list[str]]:
+    """The model's rows, and notes on how each factor was taken."""
+    if not table.named:
+        raise InvalidInputError("A formula needs the factors' names. Give the table a header.")
+    names = cells.check_labels([table.names[j] for j in used])
+    read = {name: _factor(formula, table, j) for name, j in zip(names, used, strict=True)}
+    # The others are there for an error to list, and as objects they need not be valid.
+    others = {table.names[j]: table.columns[j].labels() for j in unused}
+    frame = model_rows(pd.DataFrame(others | read, range(table.length)), formula)
+    notes = [
+        f"Took {name!r} as categorical, with the levels {listing(pd.unique(values).tolist(), 12)}."
+        for name, values in read.items()
+        if values.dtype == object or _is_declared(formula, name)
+    ]
+    if others:
+        notes.append(f"Left out, as not in the formula: {listing(others, 20)}.")
+    count = frame.shape[1]
+    notes.append(f"The model has {count} parameter{'s' * (count != 1)}: {listing(frame, 20)}.")
+    return frame, notes
+
+
+def _is_declared(formula: str, name: Hashable) -> bool:
+    """Whether the formula says C(name)."""
+    spelled = rf"""(Q\(\s*)?[`"']?{re.escape(str(name))}[`"']?"""
+    return bool(re.search(rf"(?<![\w.])C\(\s*{spelled}\s*[,)]", formula))
+
+
+def _factor(formula: str, table: Table, j: int) -> np.ndarray:
+    column = table.columns[j]
+    if column.full:
+        return column.values
+    declared, advice = _is_declared(formula, column.name), f"write C({term(column.name)})"
+    levels = np.array([_level(cell, column) for cell in column.distinct], object)
+    gaps = np.array([level.lower() in _GAPS for level in levels])[column.codes]
+    if gaps.any():
+        place = table.place(int(gaps.argmax()), j)
+        raise InvalidInputError(f"{place}: a value is missing. Fill it in.")
+    if declared:
+        return levels[column.codes]
+    if column.numeric:
+        raise InvalidInputError(
+            f"{table.not_a_number(int(np.isnan(column.values).argmax()), j)} If "
+            f"{column.name!r} is categorical, {advice} in the formula."
+        )
+    first: dict[str, str] = {}
+    for k, level in enumerate(levels):
+        if (other := first.setdefault(" ".join(level.casefold().split()), level)) != level:
+            raise InvalidInputError(
+                f"{table.place(int((column.codes == k).argmax()), j)}: {level!r} is also spelled "
+                f"{other!r}. Correct it or, if they are two levels, {advice} in the formula."
+            )
+    return levels[column.codes]
+
+
+def _level(cell: Any, column: Column) -> str:
+    """A cell as text, in which 10 and 10.0 are the same."""
+    text = "" if cell is None else str(cell).strip()
+    number = cells.number(text, column.decimal or ".")
+    return text if number is None or np.isnan(number) else f"{number:.15g}"
