@@ -173,6 +173,8 @@ def _precision(values: np.ndarray) -> float:
 
 def _unpack(data: Any) -> tuple[np.ndarray, list[Hashable]]:
     labels = None
+    if hasattr(data, "length_scale"):
+        raise InvalidInputError("A kernel is only a model. Give its covariance(sites).")
     if hasattr(data, "columns") and hasattr(data, "index"):
         data, labels = _align(data)
     elif hasattr(data, "toarray"):

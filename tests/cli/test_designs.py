@@ -1,0 +1,187 @@
+"""The command on designs, with repeats and with formulas."""
+
+import itertools
+import json
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from criterion_models import design
+
+from pyomo_mesp.cli import main
+from pyomo_mesp.io import bulk
+from pyomo_mesp.io.candidates import read_candidates
+
+pytest.importorskip("formulaic")
+
+T = np.array([-1.0, -0.4, 0.1, 0.7, 1.0])
+ROWS, LABELS, COST = np.vander(T, 3), list("ABCDE"), np.array([4, 1, 2, 1, 5])
+COUNTS = np.array(list(itertools.product(range(4), repeat=5)))
+VALUES = np.array([design(ROWS, 0, x) for x in COUNTS])
+PARABOLA = "runs.csv --criterion d-optimal --formula 't + I(t**2)'"
+FACTORS = "catalyst,stir,temp\n" + "".join(
+    f"{a},{b},{t}\n" for a, b, t in itertools.product("abc", ("low", "high"), (10, 20))
+)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runs = pd.DataFrame({"run": LABELS, "t": T, "most": [1, 3, 1, 2, 3], "x": T, "y": T**2})
+    runs.to_csv("runs.csv", index=False)
+    Path("rules.csv").write_text("name,A,B,C,D,E,sense,rhs\nbudget,4,1,2,1,5,<=,20\n")
+    Path("factors.csv").write_text(FACTORS)
+
+    def call(line, status=0):
+        assert main([*shlex.split(line), "--json"]) == status
+        out, call.err = capsys.readouterr()
+        return call.err if status else json.loads(out)
+
+    return call
+
+
+def counted(selected):
+    return np.array([selected.count(label) for label in LABELS])
+
+
+@pytest.mark.parametrize(
+    ("flags", "allowed"),
+    [
+        ("--repeats 3", True),
+        ("--repeats most", (COUNTS - [1, 3, 1, 2, 3] <= 0).all(axis=1)),
+        ("--repeats 3 --include B,B,D --exclude C", (COUNTS[:, 1:4] >= [2, 0, 1]).all(axis=1)),
+        ("--repeats 3 --constraints rules.csv", COUNTS @ COST <= 20),
+    ],
+)
+def test_each_command_counts_the_runs(run, flags, allowed):
+    allowed = allowed & ((COUNTS[:, 2] == 0) | ("exclude" not in flags))
+    worth = np.where(allowed & (COUNTS.sum(axis=1) == 7), VALUES, -np.inf)
+    line = f"{PARABOLA} -s 7 {flags} --output out.csv"
+    best = counted((found := run(f"solve {line}"))["selected"])
+    assert found["status"] == "optimal" and found["value"] == pytest.approx(worth.max())
+    assert worth[(best == COUNTS).all(axis=1)] == pytest.approx(worth.max())
+    assert list(pd.read_csv("out.csv").selected) == list(best)
+    assert [total["total"] for total in found["constraints"]] == [best @ COST] * ("rules" in flags)
+    judged = run(f"evaluate {line} --selected {','.join(found['selected'])}")
+    assert judged["feasible"] and judged["value"] == pytest.approx(worth.max())
+    assert list(pd.read_csv("out.csv").selected) == list(best)
+    assert run(f"bound {line}")["value"] >= worth.max()
+    assert pd.read_csv("out.csv").relaxed.sum() == pytest.approx(7)
+    fixed, table = run(f"fix {line}"), pd.read_csv("out.csv")
+    assert list(table.least) == list(counted(fixed["ones"])) and (table.least <= best).all()
+    assert not best[table.fixed == "out"].any()
+    assert run(f"sweep {line} --exact")[0]["value"] == pytest.approx(worth.max())
+
+
+def test_evaluate_names_what_the_counts_break(run):
+    found = run(f"evaluate {PARABOLA} --selected A,A,A,C,E,E,E")
+    assert found["value"] == pytest.approx(design(ROWS, 0, np.array([3, 0, 1, 0, 3])))
+    assert found["broken"] == ["repeats A", "repeats E"] and not found["feasible"]
+    rules = "--repeats 3 --constraints rules.csv --include C,C --exclude A -s 6"
+    found = run(f"evaluate {PARABOLA} --selected A,A,A,C,E,E,E {rules}")
+    totals = {total["name"]: total["total"] for total in found["constraints"]}
+    assert totals == {"budget": 29, "size": 7, "include C": 1, "exclude A": 3}
+    assert found["broken"] == list(totals)
+
+
+@pytest.mark.parametrize(
+    ("flags", "note"),
+    [
+        ("-s 10 --constraints rules.csv", "the total is at least 26"),
+        ("-s 5 --include A,A,A", "names 'A' 3 times"),
+        ("-s 3 --include A,A,B,B", "names 4 runs"),
+        ("-s 9 --exclude A", "leaves 8 of the runs"),
+    ],
+)
+def test_an_infeasible_design_names_the_cause(run, flags, note):
+    assert run(f"solve {PARABOLA} --repeats 2 {flags}")["status"] == "infeasible"
+    assert note in run.err
+
+
+def test_the_map_counts_the_runs(run):
+    matplotlib = pytest.importorskip("matplotlib")
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        run(f"solve {PARABOLA} -s 6 --repeats 2 --sites runs.csv --plot out.svg")
+    assert Path("out.svg").read_text(encoding="utf-8").count("A ×2") == 1
+
+
+def test_categorical_factors(run):
+    line = "solve factors.csv --criterion d-optimal -s 6"
+    assert "--formula 'catalyst + stir + temp'" in run(line, 2)
+    table = pd.read_csv("factors.csv")
+    A = pd.get_dummies(table, drop_first=True).assign(one=1).to_numpy(float)
+    subsets = itertools.combinations(range(12), 6)
+    best = max(design(A, 0, np.isin(range(12), subset)) for subset in subsets)
+    for formula in ("'catalyst + stir + temp'", ".", "'y ~ C(catalyst) + stir + temp'"):
+        assert run(f"{line} --formula {formula}")["value"] == pytest.approx(best)
+        assert "levels 'low', 'high'" in run.err and "has 5 parameters" in run.err
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--repeats 0", "1 or more"),
+        ("--repeats 1.5", "1 or more"),
+        ("--repeats nope", "No column is called 'nope'"),
+        ("--repeats t", "Line 2, column 2: repeats must be"),
+        ("--repeats 9999999", "Lower repeats"),
+        ("--repeats 2 --sites runs.csv --min-distance 1", "does not go with --repeats"),
+        ("--repeats 2 -s 11", "out of range"),
+        ("--formula t+u", "The factors are"),
+        ("--formula 't +* x'", "cannot be applied"),
+        ("--formula 'log(t)'", "cannot be applied"),
+        ("--formula t+formula", "cannot be applied"),
+        ("--formula 0", "a column for each parameter"),
+        ("--formula t --no-header", "header"),
+        ("--formula t+x --columns t", "cannot be applied"),
+        ("--rank 2", "needs --observations"),
+        ("--criterion entropy", "needs --criterion d-optimal"),
+    ],
+)
+def test_bad_flags(run, flags, cause):
+    assert cause in run(f"solve {PARABOLA} -s 4 {flags}", 2).splitlines()[-1]
+
+
+@pytest.mark.parametrize("in_bulk", [False, True])
+@pytest.mark.parametrize(
+    ("text", "formula", "rows"),
+    [
+        # Words among numbers are neither units nor a second header.
+        ("k,d\na,off\nb,10\na,off\nb,10.0\n", "k + C(d)", [[0, 1], [1, 0], [0, 1], [1, 0]]),
+        ("k,d\na,1\nb,2\nc,off\na,2\n", "C(d)", [[0, 0], [1, 0], [0, 1], [1, 0]]),
+        ("k,d\nnone,-\nsalt,+\nnone,+\n", "k + d", [[0, 1], [1, 0], [0, 0]]),
+        ("k,d\nmin,1\nmax,2\nmin,3\nmax,4\n", "k + d", [[1, 1], [0, 2], [1, 3], [0, 4]]),
+        # A factor may count the rows, or have a level for each, or be called as a function is.
+        ("id,C\nu,1\nv,2\nw,3\n", "id + C", [[0, 0, 1], [1, 0, 2], [0, 1, 3]]),
+        ("my t;note\n0,5;\n1,5;ok\n2,5;3\n", "`my t`", [[0.5], [1.5], [2.5]]),
+        ("t.c,g\n1.5,A\n2.5,a\n4.5,A\n", "t.c + C(g)", [[1.5, 0], [2.5, 1], [4.5, 0]]),
+    ],
+)
+def test_tables_of_factors(tmp_path, monkeypatch, text, formula, rows, in_bulk):
+    monkeypatch.setattr(bulk, "LEAST_BYTES", 0 if in_bulk else 10**6)
+    (path := tmp_path / "f.csv").write_text(text)
+    found = read_candidates(str(path), formula=formula)
+    assert found.drop(columns="Intercept").to_numpy().tolist() == rows
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("a,low,10", "a,low,ten", "Line 2, column 3: 'ten' is not a number"),
+        ("b,low,20", "b,low,2O", "write C(temp)"),
+        ("b,low,20", "b,low,none", "write C(temp)"),
+        ("b,low,20", "b,low,", "Line 7, column 3: a value is missing"),
+        ("b,low,20", "b,,20", "Line 7, column 2: a value is missing"),
+        ("b,low,20", "b,NA,20", "a value is missing"),
+        ("b,low,20", "b,Low,20", "'Low' is also spelled 'low'"),
+        ("b,low,20", "catalyst,stir,temp", "Line 7 repeats the first row"),
+        ("c,high,20", "Total,,180", "summary"),
+        ("stir,temp", "stir,stir", "duplicate"),
+    ],
+)
+def test_a_flawed_table_of_factors_is_refused(run, old, new, cause):
+    Path("factors.csv").write_text(FACTORS.replace(old, new))
+    line = "solve factors.csv --criterion d-optimal -s 6 --formula catalyst+stir+temp"
+    assert cause in run(line, 2)
