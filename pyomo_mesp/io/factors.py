@@ -1,6 +1,8 @@
 """The columns of a table as the factors of a model formula: numbers, or categories."""
 
 import re
+import unicodedata
+from collections import Counter
 from collections.abc import Hashable
 from typing import Any
 
@@ -49,7 +51,7 @@ def rows(
     others = {table.names[j]: table.columns[j].labels() for j in unused}
     frame = model_rows(pd.DataFrame(others | read, range(table.length)), formula)
     notes = [
-        f"Took {name!r} as categorical, with the levels {listing(pd.unique(values).tolist(), 12)}."
+        _levels_note(name, values)
         for name, values in read.items()
         if values.dtype == object or _is_declared(formula, name)
     ]
@@ -58,6 +60,15 @@ def rows(
     count = frame.shape[1]
     notes.append(f"The model has {count} parameter{'s' * (count != 1)}: {listing(frame, 20)}.")
     return frame, notes
+
+
+def _levels_note(name: Hashable, values: np.ndarray) -> str:
+    """A level with one run may be a slip of the pen, and every design must then use that run."""
+    counts = Counter(values.tolist())
+    note = f"Took {name!r} as categorical, with the levels {listing(counts, 12)}."
+    if (lone := [level for level, count in counts.items() if count == 1]) != list(counts) and lone:
+        note += f" Check the spelling of those that have only one run: {listing(lone)}."
+    return note
 
 
 def _is_declared(formula: str, name: Hashable) -> bool:
@@ -85,7 +96,8 @@ def _factor(formula: str, table: Table, j: int) -> np.ndarray:
         )
     first: dict[str, str] = {}
     for k, level in enumerate(levels):
-        if (other := first.setdefault(" ".join(level.casefold().split()), level)) != level:
+        key = " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".,;").split())
+        if (other := first.setdefault(key, level)) != level:
             raise InvalidInputError(
                 f"{table.place(int((column.codes == k).argmax()), j)}: {level!r} is also spelled "
                 f"{other!r}. Correct it or, if they are two levels, {advice} in the formula."

@@ -117,6 +117,9 @@ def test_categorical_factors(run):
     for formula in ("'catalyst + stir + temp'", ".", "'y ~ C(catalyst) + stir + temp'"):
         assert run(f"{line} --formula {formula}")["value"] == pytest.approx(best)
         assert "levels 'low', 'high'" in run.err and "has 5 parameters" in run.err
+    Path("factors.csv").write_text(FACTORS.replace("b,low,20", "b,lwo,20"))
+    run(f"{line} --formula .")
+    assert "only one run: 'lwo'" in run.err
 
 
 @pytest.mark.parametrize(
@@ -176,6 +179,7 @@ def test_tables_of_factors(tmp_path, monkeypatch, text, formula, rows, in_bulk):
         ("b,low,20", "b,,20", "Line 7, column 2: a value is missing"),
         ("b,low,20", "b,NA,20", "a value is missing"),
         ("b,low,20", "b,Low,20", "'Low' is also spelled 'low'"),
+        ("b,low,20", "b,low.,20", "'low.' is also spelled 'low'"),
         ("b,low,20", "catalyst,stir,temp", "Line 7 repeats the first row"),
         ("c,high,20", "Total,,180", "summary"),
         ("stir,temp", "stir,stir", "duplicate"),
