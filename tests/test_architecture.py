@@ -19,9 +19,9 @@ from pyomo_mesp.problem.certificate import BoundMethod, Certificate
 
 LAYERS = [
     "errors", "results", "messages", "rounding", "runtime", "options", "pickles", "jit", "compiled",
-    "covariances", "relaxations", "problem", "constraints", "solvers", "scaling", "bqp", "cluster",
-    "criteria", "bounding", "heuristics", "search", "modeling", "api", "io", "plots", "cli",
-    "__main__", "__init__",
+    "formula", "covariances", "relaxations", "problem", "constraints", "solvers", "scaling", "bqp",
+    "cluster", "criteria", "bounding", "heuristics", "search", "modeling", "api", "io", "plots",
+    "cli", "__main__", "__init__",
 ]  # fmt: skip
 
 

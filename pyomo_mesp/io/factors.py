@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_mesp.criteria.design.formula import model_rows
 from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.formula import model_rows
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.table import Column, Table
 from pyomo_mesp.messages import listing

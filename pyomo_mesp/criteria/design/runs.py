@@ -43,7 +43,7 @@ def d_optimal(
     if (candidates is None) == (matrices is None):
         raise InvalidInputError("Give candidates, with a row for each, or matrices, but not both.")
     if formula is not None:
-        candidates = load("criteria.design.formula:model_rows")(candidates, formula)
+        candidates = load("formula:model_rows")(candidates, formula)
     data, labels = checked_rows(candidates) if matrices is None else checked_matrices(matrices)
     P = checked_prior(prior, data.shape[1], getattr(candidates, "columns", None))
     copies = checked_repeats(1 if repeats is None else repeats, labels, data[0].size)
