@@ -46,16 +46,29 @@ def signed(multipliers: Array, equal: Mask) -> Array:
 
 def dual_bound(program: Program, gain: Array, pi: Array, lower: Array, upper: Array) -> float:
     """A bound on ``gain @ z`` over the rows and the box, valid for any multipliers."""
-    row, column, value = program.entries
     pi = signed(pi, program.equal)
-    found = np.inf
-    for trial in (pi, dust_free(pi, gain)):
-        products = value * trial[row]
-        cost = gain - totals(column, products, len(gain))
-        terms = np.abs(gain) + totals(column, np.abs(products), len(gain))
-        parts = np.append(box_maxima(cost, terms, lower, upper), trial * program.b)
-        found = min(found, float(parts.sum() + 2 * EPS * np.abs(parts).sum()))
-    return found
+    clean = dust_free(pi, gain)
+    trials = (pi,) if np.array_equal(pi, clean) else (pi, clean)
+    return min(np.inf, *(_priced(program, gain, trial, lower, upper)[0] for trial in trials))
+
+
+def unit_losses(program: Program, pi: Array, lower: Array, upper: Array) -> tuple[float, Array]:
+    """A bound on the objective, and the least that it loses if a binary is set to 1, and to 0."""
+    bound, cost, terms = _priced(program, program.gain, signed(pi, program.equal), lower, upper)
+    losses = np.maximum(np.array((-cost, cost)) - _LOST * terms, 0.0)
+    return bound + program.offset, losses
+
+
+def _priced(
+    program: Program, gain: Array, pi: Array, lower: Array, upper: Array
+) -> tuple[float, Array, Array]:
+    """The Lagrangian bound, the reduced costs, and the size of the terms in each of those."""
+    row, column, value = program.entries
+    products = value * pi[row]
+    cost = gain - totals(column, products, len(gain))
+    terms = np.abs(gain) + totals(column, np.abs(products), len(gain))
+    parts = np.append(box_maxima(cost, terms, lower, upper), pi * program.b)
+    return float(parts.sum() + 2 * EPS * np.abs(parts).sum()), cost, terms
 
 
 def refutes(program: Program, ray: Array, lower: Array, upper: Array) -> bool:
@@ -84,10 +97,11 @@ def least_violation(entries: Entries, b: Array, equal: Mask, lower: Array, upper
 
 
 class Relaxed(NamedTuple):
-    """A checked bound (-inf if infeasible, inf if nothing could be shown), and HiGHS's point."""
+    """A checked bound (-inf if infeasible, inf if nothing could be shown), and HiGHS's answer."""
 
     bound: float
     z: Array | None
+    multipliers: Array | None = None
 
 
 class LinearProgram:
@@ -127,20 +141,23 @@ class LinearProgram:
         self.program = self.program.adding(entries, b)
         self._highs.add_rows(self._compact(entries), b)
 
+    def keep_rows(self, kept: Mask) -> None:
+        self.program = self.program.keeping(kept)
+        self._highs.keep_rows(kept)
+
     def solve(self, lower: Array, upper: Array) -> Relaxed:
         answer = self._run(lower, upper)
         if answer.status == "unbounded":
             far = (np.clip(end, lower, upper) for end in (-_HORIZON, _HORIZON))
             answer = self._run(*far)
-        if answer.multipliers is not None:
-            return Relaxed(self._bound(answer.multipliers, lower, upper), answer.z)
-        if self._is_refuted(lower, upper):
-            return Relaxed(-np.inf, None)
-        # Rows that meet only on paper may need their noise.
-        answer = self._with_sides(self.program.b, self.program.noise, lower, upper)
+        if answer.multipliers is None:
+            if self._is_refuted(lower, upper):
+                return Relaxed(-np.inf, None)
+            # Rows that meet only on paper may need their noise.
+            answer = self._with_sides(self.program.b, self.program.noise, lower, upper)
         if answer.multipliers is None:
             return Relaxed(np.inf, None)
-        return Relaxed(self._bound(answer.multipliers, lower, upper), answer.z)
+        return Relaxed(self._bound(answer.multipliers, lower, upper), answer.z, answer.multipliers)
 
     def _bound(self, multipliers: Array, lower: Array, upper: Array) -> float:
         program = self.program

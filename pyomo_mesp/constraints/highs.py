@@ -87,6 +87,10 @@ class Highs:
         self._factors, low = np.append(self._factors, factors), np.full(len(high), -np.inf)
         self._solver.addRows(len(high), low, high * factors, len(values), starts, columns, values)
 
+    def keep_rows(self, kept: Mask) -> None:
+        dropped, self._factors = (~kept).nonzero()[0].astype(np.int32), self._factors[kept]
+        self._solver.deleteRows(len(dropped), dropped)
+
     def magnify(self, factor: float) -> None:
         """Scale the objective, and so ask for multipliers that are this much more accurate."""
         self._unit *= factor

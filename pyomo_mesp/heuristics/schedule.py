@@ -94,6 +94,11 @@ class Schedule:
             self._improved = number if incumbent.value > before else self._improved
             self._next_shake = number + _pause(number - self._improved)
 
+    def at_linear_node(self, x: Array, number: int) -> None:
+        """Such nodes are cheap and find subsets themselves, so searches come ever less often."""
+        if number >= 2 * _SEARCH_EVERY and number.bit_count() == 1:
+            self.search_near(x, _PATIENCE)
+
     @np.errstate(all="ignore")
     def search_near(self, x: Array, patience: int) -> None:
         if self.enabled and not self.heuristics.limits.expired:

@@ -179,6 +179,11 @@ class Criterion(ABC):
         """The bounds that are worth trying with this many variables free, the quickest first."""
         return [self.default_bound]
 
+    @property
+    def dimension(self) -> int:
+        """How many linear functions of x its default relaxation depends on."""
+        return self.n
+
     def singularity(self) -> str:
         """Why the bounds that invert a matrix do not apply, if they do not."""
         return ""

@@ -25,6 +25,7 @@ from pyomo_mesp.search import root
 from pyomo_mesp.search.checkpoint import Checkpoint, Hint, Saved
 from pyomo_mesp.search.exact.enumeration import is_enumerable
 from pyomo_mesp.search.frontier import Frontier, Node, Search, SearchTotals
+from pyomo_mesp.search.nodes import outer
 from pyomo_mesp.search.parallel.distributor import Distributor
 from pyomo_mesp.search.parallel.workers import Workers
 from pyomo_mesp.search.race import Race
@@ -39,6 +40,8 @@ _HIGHS_NODES = 20
 # With no subset in hand, HiGHS tries again after this many nodes, and at each doubling.
 _FIRST_RETRY = 64
 _RESTARTS = 4
+# The linear nodes that come before the heuristics, and the most of a time limit that they may take.
+_OPENING_NODES, _OPENING_SHARE = 200, 0.5
 
 
 class Settings(NamedTuple):
@@ -138,8 +141,9 @@ class Driver:
         self._rooted, self._budget = True, search.totals.nodes + settings.node_limit
         self._next_retry += search.totals.nodes
         problem = SearchProblem(
-            master, settings.gap, classes, settings.effort is not None, self._inner_nodes
-        )
+            master, settings.gap, classes, settings.effort is not None, self._inner_nodes,
+            linear=outer.suits(master),
+        )  # fmt: skip
         tree = Tree(problem, incumbent, self.limits, settings.seed)
         tree.heuristics.repeatable = settings.first
         if settings.start is not None:
@@ -147,12 +151,25 @@ class Driver:
         race = self._race = Race(tree, search, self._hint, settings.node_limit == np.inf)
         if fresh and not settings.first:
             race.open(lambda: not self._stop())
+        if fresh and problem.linear and search.frontier:
+            self._open_linear(tree)
         if settings.effort is not None and search.frontier and not (saved and incumbent.best):
             hopeful = tree.schedule.before_tree(ceiling, settings.effort, self._inner_nodes, hasty)
             self._refute_unless(tree, hopeful)
-        if fresh and (master.lazy or master.nonlinear) and search.frontier and self._go_on(tree):
+        rough = (master.lazy or master.nonlinear) and not problem.linear
+        if fresh and rough and search.frontier and self._go_on(tree):
             self._sharpen(tree.master, node)
         return tree, race, node
+
+    def _open_linear(self, tree: Tree) -> None:
+        """Linear nodes cost less than the heuristics, and a few of them often end the search."""
+        search, until = self.search, self.limits.remaining * (1.0 - _OPENING_SHARE)
+        most = min(self._budget, search.totals.nodes + _OPENING_NODES)
+        while search.frontier and search.totals.nodes < most and self.limits.remaining >= until > 0:
+            if self._stop() not in ("", FOUND):
+                return
+            tree.step(search)
+            self.watch(search)
 
     def _refute_unless(self, tree: Tree, hopeful: bool) -> None:
         """If HiGHS has seen no subset at all, try to prove that there is none."""

@@ -17,6 +17,7 @@ from pyomo_mesp.constraints.completion import Completer
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.objective import View
+from pyomo_mesp.errors import DomainError
 from pyomo_mesp.heuristics.incumbent import Incumbent
 from pyomo_mesp.heuristics.primal import PrimalHeuristics
 from pyomo_mesp.heuristics.schedule import Schedule
@@ -30,8 +31,9 @@ from pyomo_mesp.search.exact.base import DONE, LEAF, Finishing
 from pyomo_mesp.search.frontier import Frontier, Node, Search, SearchTotals
 from pyomo_mesp.search.nodes import choice, tiny
 from pyomo_mesp.search.nodes.base import NodeSolution
+from pyomo_mesp.search.nodes.outer import OuterApproximation
 from pyomo_mesp.search.nodes.probing import child_bounds
-from pyomo_mesp.search.nodes.propagation import Propagated, propagate
+from pyomo_mesp.search.nodes.propagation import Propagated, propagate, tightened
 from pyomo_mesp.search.nodes.rows import NodeRows
 
 # If probing moves x by more than this, the node is solved again before it branches.
@@ -64,6 +66,7 @@ class SearchProblem:
         twins: Classes of interchangeable variables.
         inner_nodes: The most nodes for HiGHS in one subset's problem in y.
         finishing: A compiled search that takes every node, in place of branching.
+        linear: Whether nodes are bounded by linear programs, in place of Newton's method.
     """
 
     master: Master
@@ -72,6 +75,7 @@ class SearchProblem:
     heuristics: bool = True
     inner_nodes: float = np.inf
     finishing: Finishing | None = None
+    linear: bool = False
 
     @property
     def instance(self) -> Instance:
@@ -107,6 +111,7 @@ class Tree:
         )
         self.heuristics = PrimalHeuristics(self.master, self.completer, incumbent, seed)
         self.schedule = Schedule(self.heuristics, problem.heuristics, done)
+        self._outer: OuterApproximation | None = None
 
     @property
     def target(self) -> float:
@@ -131,6 +136,9 @@ class Tree:
         try:
             try:
                 with np.errstate(over="raise", invalid="raise", divide="raise"):
+                    if self.problem.linear:
+                        visit = self._visit_linear(node, number)
+                        totals = totals.plus(visit.totals)
                     while visit.again:
                         if (level := goal.level(self.target)) is not None:
                             # Whatever falls short of the level is out of the view's sight.
@@ -203,6 +211,35 @@ class Tree:
         bounds, urgent = (view.bound(outside), view.bound(inside)), branching.urgent(self.master, z)
         slacks = len(self.criterion.labels)
         return Visit(branching.on_x(node, reduced, solved, bounds, urgent, slacks), totals)
+
+    def _visit_linear(self, node: Node, number: int) -> Visit:
+        """The same steps, by outer approximation."""
+        twins, goal, given = self.problem.twins, self.master.objective, node
+        found = tightened(node._replace(warm=None), self.master, twins)
+        if found is None or self._is_singular((node := found[0]).state):
+            return Visit([])
+        if not (node.state[: len(self.criterion.labels)] == FREE).any():
+            return Visit([], self._leaf(self.problem.instance.padded(node.state == 1), node.bound))
+        outer = self._outer = self._outer or OuterApproximation(self.master, twins, self.limits)
+        relaxed, shortfall = outer.solve(node, self.target)
+        node, z = node.at_most(goal.round_down(relaxed.bound)), relaxed.z
+        outer.learn(given, max(node.bound, self.target))
+        if z is not None and node.bound > self.target:
+            x = outer.ordered(z)[: len(node.state)]
+            if outer.is_whole(z) and relaxed.bound - shortfall > self.incumbent.value:
+                self.heuristics.offer(self.problem.instance.padded(x > 0.5))
+            self.schedule.at_linear_node(x, number)
+        if node.bound <= self.target:
+            return Visit([]).closing(node.bound)
+        if z is None:
+            raise _CutShort if self.limits.expired else DomainError("the linear program failed")
+        state, lost = outer.children(node, relaxed).fix(node.state, self.target)
+        left = Visit([]).closing(min(lost, node.bound))
+        if state is None:
+            return left
+        node = node._replace(state=state)
+        splits = (state[: len(self.criterion.labels)] == FREE).any()
+        return left._replace(nodes=outer.branch(node, z) if splits else [node])
 
     def _is_singular(self, state: State) -> bool:
         """With no incumbent to prune against, nothing else would stop at a singular set."""

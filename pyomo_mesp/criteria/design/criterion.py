@@ -141,6 +141,11 @@ class DOptimality(Criterion):
     def relaxation(self, recipe: Recipe, size: int | None) -> Relaxation:
         return NaturalDesign(self.rows, *self._raised)
 
+    @property
+    def dimension(self) -> int:
+        """The entries of the information matrix."""
+        return self.m * (self.m + 1) // 2
+
     def efficiency(self, gap: float, size: int | None) -> float:
         """D-efficiency."""
         return float(np.exp(-gap / self.m))

@@ -137,6 +137,12 @@ class WeightedSum(Criterion):
             refused = _COUNTING[1:] if "ddfact" in names else ()
         return sorted((k for k in names if k not in refused), key=lambda k: k != self.rough_bound)
 
+    @property
+    def dimension(self) -> int:
+        if any(term.criterion.default_bound != self.default_bound for term in self.live):
+            return self.n
+        return sum(term.criterion.dimension for term in self.live)
+
     def singularity(self) -> str:
         return next(filter(None, (term.criterion.singularity() for term in self.live)), "")
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_mesp.constraints.forcing import force
+from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.objective import View
 from pyomo_mesp.problem.criterion import FREE
 from pyomo_mesp.problem.region import Region
@@ -13,6 +14,8 @@ from pyomo_mesp.search.frontier import Node
 from pyomo_mesp.search.nodes.rows import NodeRows
 from pyomo_mesp.search.symmetry import order_slacks, order_twins
 
+Hull = tuple[Array, Array]
+
 
 class Propagated(NamedTuple):
     """``left`` is the view's region on the free x. ``hull`` bounds all the master's columns."""
@@ -20,14 +23,12 @@ class Propagated(NamedTuple):
     node: Node
     view: View
     left: Region
-    hull: tuple[Array, Array]
+    hull: Hull
 
 
-def propagate(
-    node: Node, rows: NodeRows, twins: list[Indices], level: float | None
-) -> Propagated | None:
-    """The node with what is forced fixed, or None if it has no feasible subset."""
-    master, state, n = rows.master, node.state.copy(), len(node.state)
+def tightened(node: Node, master: Master, twins: list[Indices]) -> tuple[Node, Hull] | None:
+    """The node after symmetry and the master's rows, and the bounds on all its columns."""
+    state, n = node.state.copy(), len(node.state)
     order_twins(twins, state)
     order_slacks(state, len(master.instance.labels), master.instance.s)
     hull = np.append(state == 1, node.box[0]), np.append(state != 0, node.box[1])
@@ -41,7 +42,18 @@ def propagate(
         # An implied range is loose on purpose, and only a point is of use to the solvers.
         firm = (master.program.integer | (hull[0] == hull[1]))[n:]
         node = node._replace(box=np.where(firm, np.array(hull)[:, n:], node.box))
-    elif master.lazy and node.warm is not None:
+    return node, hull
+
+
+def propagate(
+    node: Node, rows: NodeRows, twins: list[Indices], level: float | None
+) -> Propagated | None:
+    """The node with what is forced fixed, or None if it has no feasible subset."""
+    master = rows.master
+    if (found := tightened(node, master, twins)) is None:
+        return None
+    (node, hull), state = found, found[0].state
+    if master.lazy and not node.box.size and node.warm is not None:
         z = state.astype(float)
         z[state == FREE] = node.warm.x
         rows.anticipate(np.clip(z, 0.0, 1.0))

@@ -1,0 +1,211 @@
+"""Nodes as linear programs, in which tangent cuts stand for the criteria (outer approximation).
+
+Each criterion's value is a column that its cuts hold down. The cuts are valid for every subset, so
+one program serves the whole tree, and each node starts from the last one's basis.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_mesp.bounding.registry import build
+from pyomo_mesp.constraints.duality import LinearProgram, Relaxed, unit_losses
+from pyomo_mesp.constraints.linear import dense_entries
+from pyomo_mesp.constraints.master import Master
+from pyomo_mesp.constraints.objective import value_range
+from pyomo_mesp.constraints.program import Program
+from pyomo_mesp.errors import DomainError
+from pyomo_mesp.problem.criterion import FREE
+from pyomo_mesp.relaxations.base import Point
+from pyomo_mesp.results import Array, Cut, Indices
+from pyomo_mesp.runtime import Limits
+from pyomo_mesp.search import branching
+from pyomo_mesp.search.fixing import Children
+from pyomo_mesp.search.frontier import Node
+
+# The largest dimension of the criteria that cuts can cover, and the most entries in the rows.
+_DIMENSION, _ENTRIES = 55, 400_000
+# Linear programs at one node.
+_ROUNDS = 50
+# A fractional node is split once the cuts are off by under half its gap, or of this if that is less.
+_WIDE = 0.1
+# Cuts that are off by less than this, at a whole point, are as good as they get.
+_EXACT = 1e-9
+# Near a singular point the tangent is too steep. It is then taken these shares of the way inwards.
+_INWARDS = (0.1, 1e-3, 1e-6)
+_WHOLE = 1e-6
+# An integer with more values is not split, as it may take for ever to make it whole.
+_WIDEST = 1000
+
+
+def suits(master: Master) -> bool:
+    """Whether the rows are many and linear, and the criteria curve in few directions."""
+    if not master.lazy or master.projection is not None or master.nonlinear:
+        return False
+    instance = master.instance
+    dimension = sum(criterion.dimension for criterion in instance.judged)
+    few = dimension <= min(_DIMENSION, len(instance.labels) / 4)
+    return few and len(master.program.entries.row) + dimension * master.n <= _ENTRIES
+
+
+class Outcome(NamedTuple):
+    """A node's last linear program. ``shortfall`` is about how far the cuts overrate its point."""
+
+    relaxed: Relaxed
+    shortfall: float
+
+
+class OuterApproximation:
+    """The master's rows and the cuts, on its columns and one more if the value has none."""
+
+    def __init__(self, master: Master, twins: list[Indices], limits: Limits) -> None:
+        instance, program = master.instance, _with_values(master)
+        self.n, self.labels, self.limits = master.n, len(instance.labels), limits
+        self.lp, self.columns = LinearProgram(program, limits), list(program.measured)
+        self.relaxations = [build(k.default_bound, k, instance.s) for k in instance.judged]
+        self.centre = np.full(self.n, instance.s / self.n)
+        # For each cut: its criterion, and the number of the last program in which it was active.
+        self._owner, self._active, self._solves = np.zeros(0, np.intp), np.zeros(0), 0
+        self._most_cuts = 20 + 2 * min(sum(k.dimension for k in instance.judged), _DIMENSION)
+        # For each x: the first of its twins, and its place among them.
+        self._first, self._place = np.arange(self.n), np.zeros(self.n)
+        for members in twins:
+            self._first[members], self._place[members] = members[0], np.arange(len(members))
+        # Pseudocosts: each column's total fall in the bound for a unit step down and up, and counts.
+        self._falls, self._counts = np.zeros((2, 2, program.size))
+        self._origins: dict[int, tuple[int, int, float]] = {}
+        self._guess = np.ones(program.size)
+        for k in range(len(self.columns)):
+            self._add(k, self._at(k, self.centre).cut())
+
+    def _at(self, k: int, x: Array) -> Point:
+        return self.relaxations[k].at(x, self.relaxations[k].initial_scale())
+
+    def _box(self, node: Node) -> Array:
+        program, box = self.lp.program, np.hstack(((node.state == 1, node.state != 0), node.box))
+        return np.hstack((box, np.array((program.lower, program.upper))[:, box.shape[1] :]))
+
+    def solve(self, node: Node, target: float) -> Outcome:
+        """Add cuts until the bound reaches the target, or more cuts plainly would not get there."""
+        self._forget()
+        box, shortfall = self._box(node), 0.0
+        for left in range(_ROUNDS, -1, -1):
+            relaxed = self.lp.solve(*box)
+            if relaxed.z is None or relaxed.multipliers is None or relaxed.bound <= target:
+                break
+            z, prices = np.clip(relaxed.z, *box), self._prices(relaxed.multipliers)
+            cuts, excess = zip(*(self._tangent(k, z) for k in range(len(prices))), strict=True)
+            shortfall, room = float(prices @ excess), min(relaxed.bound - target, _WIDE) / 2
+            enough = shortfall < room and not self.is_whole(z)
+            if enough or max(excess) < _EXACT or not left or self.limits.expired:
+                break
+            if not (new := [(k, cut) for k, cut in enumerate(cuts) if cut is not None]):
+                break
+            for k, cut in new:
+                self._add(k, cut)
+        return Outcome(relaxed, shortfall)
+
+    def _prices(self, multipliers: Array) -> Array:
+        """What a unit of each criterion is worth, and at least 1. Notes the cuts that are active."""
+        own, self._solves = multipliers[len(multipliers) - len(self._owner) :], self._solves + 1
+        self._active[own > 0] = self._solves
+        return np.maximum(np.bincount(self._owner, own, len(self.columns)), 1.0)
+
+    def _tangent(self, k: int, z: Array) -> tuple[Cut | None, float]:
+        """A cut that z violates, if one is found, and by how much z overrates the criterion."""
+        x, claimed, excess = z[: self.n], z[self.columns[k]], 1.0
+        with suppress(DomainError), np.errstate(all="ignore"):
+            cut = self._at(k, x).cut()
+            if (excess := claimed - cut.constant - float(cut.slope @ x)) < 1.0:
+                return cut if excess >= _EXACT else None, max(excess, 0.0)
+        for share in _INWARDS:
+            cut = self._at(k, x + share * (self.centre - x)).cut()
+            if claimed - cut.constant - cut.slope @ x > 0.25:
+                return cut, excess
+        return None, excess
+
+    def _add(self, k: int, cut: Cut) -> None:
+        row = np.zeros((1, self.lp.program.size))
+        row[0, : self.n], row[0, self.columns[k]] = -cut.slope, 1.0
+        # The room covers the rounding in a subset's value.
+        self.lp.add_rows(dense_entries(row), np.array([cut.constant + 1e-12 * abs(cut.constant)]))
+        self._owner, self._active = np.append(self._owner, k), np.append(self._active, self._solves)
+        self._guess[: self.n] = cut.slope**2
+
+    def _forget(self) -> None:
+        """If there are too many cuts, drop those that have been idle longest."""
+        if (count := len(self._owner)) > self._most_cuts:
+            kept = self._active >= np.sort(self._active)[-2 * self._most_cuts // 3]
+            self.lp.keep_rows(np.append(np.ones(self.lp.program.rows - count, bool), kept))
+            self._owner, self._active = self._owner[kept], self._active[kept]
+
+    def ordered(self, z: Array) -> Array:
+        """The same point, with the weight of each class of twins on its first members."""
+        total = np.bincount(self._first, z[: self.n])[self._first]
+        return np.append(np.clip(total - self._place, 0.0, 1.0), z[self.n :])
+
+    def is_whole(self, z: Array) -> bool:
+        """Whether its x is a subset."""
+        x = self.ordered(z)[: self.labels]
+        return bool(np.abs(x - np.rint(x)).max() <= _WHOLE)
+
+    def children(self, node: Node, relaxed: Relaxed) -> Children:
+        """The bounds with each free x in and out, by its reduced cost."""
+        assert relaxed.multipliers is not None
+        bound, losses = unit_losses(self.lp.program, relaxed.multipliers, *self._box(node))
+        free = (node.state == FREE).nonzero()[0]
+        return Children(free, bound - losses[0, free], bound - losses[1, free])
+
+    def learn(self, node: Node, bound: float) -> None:
+        """Note how far the branch that made this node has lowered the bound."""
+        if (origin := self._origins.pop(_key(node), None)) and np.isfinite(node.bound - bound):
+            side, j, step = origin
+            self._falls[side, j] += max(node.bound - bound, 0.0) / step
+            self._counts[side, j] += 1
+
+    def branch(self, node: Node, z: Array) -> list[Node]:
+        """Two children, the nearer last, on the integer that should lower both bounds most."""
+        (lower, upper), z = self._box(node), self.ordered(z)
+        steps = np.array((z - np.floor(z), np.ceil(z) - z))
+        open_ = self.lp.program.integer & (lower < z) & (z < upper) & (upper - lower <= _WIDEST)
+        open_ &= steps.min(axis=0) > _WHOLE
+        open_[self.labels : self.n] = False
+        if not open_.any():
+            # Whole, yet not settled: a big M hides in the tolerance, or the subset is singular.
+            j = int(np.where(node.state == FREE, z[: self.n], -1.0)[: self.labels].argmax())
+            return branching.blindly(node, j)
+        costs = np.where(self._counts > 0, self._falls / np.maximum(self._counts, 1), self._guess)
+        j = int(np.where(open_, np.maximum(costs * steps, 1e-9).prod(axis=0), -1.0).argmax())
+        if j < self.n:
+            children = branching.blindly(node, j)
+        else:
+            children = [node._replace(box=node.box.copy()) for _ in range(2)]
+            children[0].box[1, j - self.n] = np.floor(z[j])
+            children[1].box[0, j - self.n] = np.ceil(z[j])
+        if len(self._origins) > 100_000:
+            self._origins.clear()
+        self._origins |= {_key(k): (side, j, steps[side, j]) for side, k in enumerate(children)}
+        return children if steps[0, j] > 0.5 else children[::-1]
+
+
+def _key(node: Node) -> int:
+    return hash((node.state.tobytes(), node.box.tobytes()))
+
+
+def _with_values(master: Master) -> Program:
+    """The master's rows, each with room for its noise, and a column for every criterion."""
+    program, instance = master.program.one_sided, master.instance
+    program = replace(program, b=program.b + program.noise).with_cardinality()
+    if program.measured:
+        return program
+    low, high = value_range(instance.criterion, instance.s)
+    return replace(
+        program,
+        lower=np.append(program.lower, low),
+        upper=np.append(program.upper, high),
+        integer=np.append(program.integer, False),
+        gain=np.append(program.gain, 1.0),
+        measured=(program.size,),
+    )
