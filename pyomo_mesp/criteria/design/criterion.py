@@ -11,7 +11,7 @@ from scipy.linalg import svdvals
 
 from pyomo_mesp.covariances.twins import equal_rows
 from pyomo_mesp.criteria.design.basis import Basis
-from pyomo_mesp.criteria.design.gains import MatrixSteps, MatrixSwaps
+from pyomo_mesp.criteria.design.gains import Matrices, MatrixSteps, MatrixSwaps
 from pyomo_mesp.criteria.minors import gram_scorer
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.criterion import FREE, Criterion, Pricer, Scorer, State
@@ -126,14 +126,14 @@ class DOptimality(Criterion):
         return self.basis.root.T @ self.basis.root + 1e-9 * size * np.eye(self.m)
 
     @cached_property
-    def _matrices(self) -> Array:
-        return self.rows.mT @ self.rows
+    def _matrices(self) -> Matrices:
+        return Matrices(self.rows)
 
     def adding(self, most: int) -> Steps:
         return MatrixSteps(self._matrices, self._steadied, 1.0)
 
     def dropping(self, most: int) -> Steps:
-        return MatrixSteps(self._matrices, self._steadied + self._matrices.sum(axis=0), -1.0)
+        return MatrixSteps(self._matrices, self._steadied + self._matrices.F.sum(axis=0), -1.0)
 
     def swapping(self, members: Indices) -> Swaps:
         return MatrixSwaps(self._matrices, self._steadied, self.basis.constant, members)

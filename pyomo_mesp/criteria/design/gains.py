@@ -8,6 +8,7 @@ from scipy.linalg import blas
 from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.problem.gains import Steps, Swaps
 from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.rounding import EPS
 
 
 def _whiten(A: Array, M: Array) -> tuple[Array, float]:
@@ -68,39 +69,67 @@ class RowSwaps(Swaps):
         return walk(Z, np.zeros(0), np.eye(len(Z)), *tableau, *arguments)
 
 
-class MatrixSteps(Steps):
-    """The same for candidates of several rows each, given as their information matrices F."""
+class Matrices:
+    """Each candidate's information matrix F, from its rows."""
 
-    def __init__(self, F: Array, M: Array, sign: float) -> None:
-        self.F, self.M, self.sign = F, M.copy(), sign
+    def __init__(self, rows: Array) -> None:
+        self.F, self.ranks = rows.mT @ rows, rows.any(axis=2).sum(axis=1)
+        self._several = (self.ranks > 1).nonzero()[0]
+
+    def ldets(self, M: Array, sign: float) -> Array:
+        """ldet(M + sign F_j) for each of a stack of M, and each j.
+
+        One of rank 1 multiplies the determinant by 1 + sign trace(M^-1 F_j).
+        """
+        values, V = np.linalg.eigh(M)
+        values = np.maximum(values, EPS * values[:, -1:])
+        inverses, flat = (V / values[:, None]) @ V.mT, self.F.reshape(len(self.F), -1)
+        traces = inverses.reshape(len(M), flat.shape[1]) @ flat.T
+        found = np.log(np.maximum(1.0 + sign * traces, 1e-12)) + np.log(values).sum(axis=1)[:, None]
+        several = sign * self.F[self._several]
+        for row, own in zip(found, M, strict=True):
+            row[self._several] = _ldet(own + several)
+        return found
+
+
+class MatrixSteps(Steps):
+    """``RowSteps`` for candidates of several rows each."""
+
+    def __init__(self, matrices: Matrices, M: Array, sign: float) -> None:
+        self.matrices, self.M, self.sign = matrices, M.copy(), sign
 
     def gains(self) -> Array:
-        return _ldet(self.M + self.sign * self.F) - _ldet(self.M)
+        return self.matrices.ldets(self.M[None], self.sign)[0] - _ldet(self.M)
 
     def take(self, i: int) -> None:
-        self.M += self.sign * self.F[i]
+        self.M += self.sign * self.matrices.F[i]
 
 
 class MatrixSwaps(Swaps):
-    def __init__(self, F: Array, known: Array, constant: float, members: Indices) -> None:
-        self.F, self.known, self.constant, self.members = F, known, constant, members.copy()
+    """``RowSwaps`` for candidates of several rows each."""
+
+    def __init__(self, matrices: Matrices, known: Array, constant: float, members: Indices) -> None:
+        self.matrices, self.known, self.constant = matrices, known, constant
+        self.members = members.copy()
         self.refresh()
 
     def refresh(self) -> None:
-        self.M = self.known + self.F[self.members].sum(axis=0)
+        self.M = self.known + self.matrices.F[self.members].sum(axis=0)
         self.value = self.constant + float(_ldet(self.M))
 
-    def _factors(self, M: Array) -> Array:
-        return np.exp(np.minimum(_ldet(M) + (self.constant - self.value), 200.0))
+    def _factors(self, ldets: Array) -> Array:
+        return np.exp(np.minimum(ldets + (self.constant - self.value), 200.0))
 
     def ratios(self) -> Array:
-        rows = [self._factors(self.M - self.F[i] + self.F) for i in self.members]
-        return np.reshape(rows, (-1, len(self.F)))
+        # All the members that bring nothing, as slacks do, share the first row.
+        informative = self.matrices.ranks[self.members] > 0
+        stack = np.vstack((self.M[None], self.M - self.matrices.F[self.members[informative]]))
+        return self._factors(self.matrices.ldets(stack, 1.0))[informative.cumsum() * informative]
 
     def flips(self) -> Array:
-        signs = np.ones(len(self.F))
-        signs[self.members] = -1.0
-        return self._factors(self.M + signs[:, None, None] * self.F)
+        ldets = self.matrices.ldets(self.M[None], 1.0)[0]
+        ldets[self.members] = _ldet(self.M - self.matrices.F[self.members])
+        return self._factors(ldets)
 
 
 def _ldet(M: Array) -> Array:
