@@ -41,7 +41,7 @@ _HIGHS_NODES = 20
 _FIRST_RETRY = 64
 _RESTARTS = 4
 # The linear nodes that come before the heuristics, and the most of a time limit that they may take.
-_OPENING_NODES, _OPENING_SHARE = 200, 0.5
+_OPENING_NODES, _OPENING_SHARE = 100, 0.5
 
 
 class Settings(NamedTuple):

@@ -219,9 +219,10 @@ class Tree:
         if found is None or self._is_singular((node := found[0]).state):
             return Visit([])
         if not (node.state[: len(self.criterion.labels)] == FREE).any():
-            return Visit([], self._leaf(self.problem.instance.padded(node.state == 1), node.bound))
+            whole = self.problem.instance.padded(node.state == 1).astype(np.int8)
+            return Visit([], self._leaf(whole, node.bound))
         outer = self._outer = self._outer or OuterApproximation(self.master, twins, self.limits)
-        relaxed, shortfall = outer.solve(node, self.target)
+        relaxed, shortfall = outer.solve(node, self.target, root=number == 1)
         node, z = node.at_most(goal.round_down(relaxed.bound)), relaxed.z
         outer.learn(given, max(node.bound, self.target))
         if z is not None and node.bound > self.target:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.bounding.registry import build
+from pyomo_mesp.bounding.registry import build, competitors
 from pyomo_mesp.constraints.duality import LinearProgram, Relaxed, unit_losses
 from pyomo_mesp.constraints.linear import dense_entries
 from pyomo_mesp.constraints.master import Master
@@ -26,28 +26,33 @@ from pyomo_mesp.search.fixing import Children
 from pyomo_mesp.search.frontier import Node
 
 # The largest dimension of the criteria that cuts can cover, and the most entries in the rows.
-_DIMENSION, _ENTRIES = 55, 400_000
+_DIMENSION, _ENTRIES = 36, 400_000
 # Linear programs at one node.
 _ROUNDS = 50
-# A fractional node is split once the cuts are off by under half its gap, or of this if that is less.
-_WIDE = 0.1
+# A fractional node is split once the cuts are off by under half its gap, and under half of this.
+# The root's cuts serve every node, so it asks for more.
+_WIDE, _WIDE_AT_ROOT = 0.1, 0.004
 # Cuts that are off by less than this, at a whole point, are as good as they get.
 _EXACT = 1e-9
 # Near a singular point the tangent is too steep. It is then taken these shares of the way inwards.
 _INWARDS = (0.1, 1e-3, 1e-6)
+# A cut that is not taken at the point itself must cut off this share of its excess.
+_DEEP = 0.2
 _WHOLE = 1e-6
 # An integer with more values is not split, as it may take for ever to make it whole.
 _WIDEST = 1000
 
 
 def suits(master: Master) -> bool:
-    """Whether the rows are many and linear, and the criteria curve in few directions."""
-    if not master.lazy or master.projection is not None or master.nonlinear:
+    """Whether linear rules dominate, and the one bound on offer curves in few directions."""
+    instance, program = master.instance, master.program
+    ruled = master.lazy or program.integer[master.n :].any()
+    if not ruled or master.projection is not None or master.nonlinear:
         return False
-    instance = master.instance
-    dimension = sum(criterion.dimension for criterion in instance.judged)
-    few = dimension <= min(_DIMENSION, len(instance.labels) / 4)
-    return few and len(master.program.entries.row) + dimension * master.n <= _ENTRIES
+    dimension, count = sum(k.dimension for k in instance.judged), len(instance.labels)
+    if dimension > min(_DIMENSION, count / 4) or competitors(instance.criterion, count)[1:]:
+        return False
+    return len(program.entries.row) + dimension * master.n <= _ENTRIES
 
 
 class Outcome(NamedTuple):
@@ -73,9 +78,10 @@ class OuterApproximation:
         self._first, self._place = np.arange(self.n), np.zeros(self.n)
         for members in twins:
             self._first[members], self._place[members] = members[0], np.arange(len(members))
-        # Pseudocosts: each column's total fall in the bound for a unit step down and up, and counts.
+        # Pseudocosts: the bound's falls for a unit step down and up in each column, added up.
         self._falls, self._counts = np.zeros((2, 2, program.size))
         self._origins: dict[int, tuple[int, int, float]] = {}
+        # Until a column has some, its slope squared stands for its curvature.
         self._guess = np.ones(program.size)
         for k in range(len(self.columns)):
             self._add(k, self._at(k, self.centre).cut())
@@ -87,44 +93,52 @@ class OuterApproximation:
         program, box = self.lp.program, np.hstack(((node.state == 1, node.state != 0), node.box))
         return np.hstack((box, np.array((program.lower, program.upper))[:, box.shape[1] :]))
 
-    def solve(self, node: Node, target: float) -> Outcome:
+    def solve(self, node: Node, target: float, root: bool) -> Outcome:
         """Add cuts until the bound reaches the target, or more cuts plainly would not get there."""
         self._forget()
-        box, shortfall = self._box(node), 0.0
+        box, shortfall, recent = self._box(node), 0.0, self.centre
         for left in range(_ROUNDS, -1, -1):
             relaxed = self.lp.solve(*box)
             if relaxed.z is None or relaxed.multipliers is None or relaxed.bound <= target:
                 break
             z, prices = np.clip(relaxed.z, *box), self._prices(relaxed.multipliers)
-            cuts, excess = zip(*(self._tangent(k, z) for k in range(len(prices))), strict=True)
-            shortfall, room = float(prices @ excess), min(relaxed.bound - target, _WIDE) / 2
-            enough = shortfall < room and not self.is_whole(z)
-            if enough or max(excess) < _EXACT or not left or self.limits.expired:
-                break
-            if not (new := [(k, cut) for k, cut in enumerate(cuts) if cut is not None]):
+            x, whole = z[: self.n], self.is_whole(z)
+            recent = x if whole or left == _ROUNDS else (recent + x) / 2
+            tangents = [self._tangent(k, z, recent) for k in range(len(prices))]
+            cuts, excess = zip(*tangents, strict=True)
+            shortfall = float(prices @ excess)
+            room = min(relaxed.bound - target, _WIDE_AT_ROOT if root else _WIDE) / 2
+            new = [(k, cut) for k, cut in enumerate(cuts) if cut is not None]
+            if (shortfall < room and not whole) or not (new and left) or self.limits.expired:
                 break
             for k, cut in new:
                 self._add(k, cut)
         return Outcome(relaxed, shortfall)
 
     def _prices(self, multipliers: Array) -> Array:
-        """What a unit of each criterion is worth, and at least 1. Notes the cuts that are active."""
+        """What a unit of each criterion is worth, and at least 1. Notes the active cuts."""
         own, self._solves = multipliers[len(multipliers) - len(self._owner) :], self._solves + 1
         self._active[own > 0] = self._solves
         return np.maximum(np.bincount(self._owner, own, len(self.columns)), 1.0)
 
-    def _tangent(self, k: int, z: Array) -> tuple[Cut | None, float]:
-        """A cut that z violates, if one is found, and by how much z overrates the criterion."""
-        x, claimed, excess = z[: self.n], z[self.columns[k]], 1.0
+    def _tangent(self, k: int, z: Array, recent: Array) -> tuple[Cut | None, float]:
+        """A cut that z violates, if one is found, and by how much z overrates the criterion.
+
+        The points of a node zigzag, so a cut at their ``recent`` mean lasts longer than one at z.
+        """
+        x, claimed, own, excess = z[: self.n], z[self.columns[k]], None, 1.0
         with suppress(DomainError), np.errstate(all="ignore"):
-            cut = self._at(k, x).cut()
-            if (excess := claimed - cut.constant - float(cut.slope @ x)) < 1.0:
-                return cut if excess >= _EXACT else None, max(excess, 0.0)
-        for share in _INWARDS:
-            cut = self._at(k, x + share * (self.centre - x)).cut()
-            if claimed - cut.constant - cut.slope @ x > 0.25:
-                return cut, excess
-        return None, excess
+            own = self._at(k, x).cut()
+            excess = max(claimed - own.constant - float(own.slope @ x), 0.0)
+        points = [] if excess < _EXACT or np.array_equal(recent, x) else [recent]
+        if steep := not excess < 1.0:
+            points = [x + share * (self.centre - x) for share in _INWARDS]
+        for point in points:
+            with suppress(DomainError):
+                cut = self._at(k, point).cut()
+                if claimed - cut.constant - cut.slope @ x > _DEEP * min(excess, 1.0):
+                    return cut, excess
+        return None if steep or excess < _EXACT else own, excess
 
     def _add(self, k: int, cut: Cut) -> None:
         row = np.zeros((1, self.lp.program.size))
