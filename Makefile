@@ -46,6 +46,7 @@ benchmarks: $(VENV)/.dev
 	$(BIN)/python benchmarks/bqp.py
 	$(BIN)/python benchmarks/proofs.py
 	$(BIN)/python benchmarks/criteria_proofs.py
+	$(BIN)/python benchmarks/rotary_bed.py
 	$(BIN)/python benchmarks/brute_force.py
 	$(BIN)/python benchmarks/tree.py
 	$(BIN)/python benchmarks/constraints.py

@@ -27,6 +27,8 @@ from pyomo_mesp.search.frontier import Node
 
 # The largest dimension of the criteria that cuts can cover, and the most entries in the rows.
 _DIMENSION, _ENTRIES = 36, 400_000
+# Designs of single rows have compiled searches, which win beyond this dimension.
+_DIMENSION_OF_ROWS = 10
 # Linear programs at one node.
 _ROUNDS = 50
 # A fractional node is split once the cuts are off by under half its gap, and under half of this.
@@ -50,7 +52,8 @@ def suits(master: Master) -> bool:
     if not ruled or master.projection is not None or master.nonlinear:
         return False
     dimension, count = sum(k.dimension for k in instance.judged), len(instance.labels)
-    if dimension > min(_DIMENSION, count / 4) or competitors(instance.criterion, count)[1:]:
+    most = _DIMENSION if instance.criterion.gram() is None else _DIMENSION_OF_ROWS
+    if dimension > min(most, count / 4) or competitors(instance.criterion, count)[1:]:
         return False
     return len(program.entries.row) + dimension * master.n <= _ENTRIES
 
