@@ -49,7 +49,7 @@ def suits(master: Master) -> bool:
     """Whether linear rules dominate, and the one bound on offer curves in few directions."""
     instance, program = master.instance, master.program
     ruled = master.lazy or program.integer[master.n :].any()
-    if not ruled or master.projection is not None or master.nonlinear:
+    if not ruled or master.projection is not None or master.nonlinear or instance.spacing:
         return False
     dimension, count = sum(k.dimension for k in instance.judged), len(instance.labels)
     most = _DIMENSION if instance.criterion.gram() is None else _DIMENSION_OF_ROWS
