@@ -28,7 +28,11 @@ from pyomo_mesp.search.frontier import Frontier, Node, Search, SearchTotals
 from pyomo_mesp.search.nodes.choice import NUMERICAL
 from pyomo_mesp.search.tree import Tree
 
-FINISHERS = ("search.exact.dolls:RussianDolls", "search.exact.sweep:ClusterSweep")
+FINISHERS = (
+    "search.exact.dolls:RussianDolls",
+    "search.exact.sweep:ClusterSweep",
+    "search.exact.chains:MarkovChains",
+)
 # Estimates are rough, so the leader gets at most this many times the tree's time, or another's.
 _MOST_OVER_TREE, _MOST_OVER_FINISHER = 12.0, 40.0
 # Seconds that a finisher may take before the heuristics and the root's bounds have run.

@@ -9,16 +9,13 @@ from collections.abc import Iterator
 from copy import copy
 
 import numpy as np
-from scipy import sparse
 
-from pyomo_mesp.covariances.factorization import invert
-from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.criterion import FREE, State
-from pyomo_mesp.problem.residual import Residual, Usage, spatial_order, standardised
+from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.results import Indices
-from pyomo_mesp.rounding import EPS
-from pyomo_mesp.search.exact.base import LOWEST, Context, Descent, ExactSearch, Finisher
+from pyomo_mesp.search.exact.base import LOWEST, Context, Descent, Finisher
 from pyomo_mesp.search.exact.kernels import dolls
+from pyomo_mesp.search.exact.picks import Picks
 
 # A few milliseconds.
 _BUDGET = 150_000
@@ -28,38 +25,18 @@ _TOO_SHORT, _ENOUGH = 0.4, 0.7
 _FIRST_TRY, _TRYING = 0.01, 0.6
 
 
-class Dolls(ExactSearch):
-    """If ``flipped``, its picks are the variables that are left out."""
+class Dolls(Picks):
+    """``best[j, r]`` bounds any r picks from j on."""
 
     def __init__(self, problem: Residual, order: Indices | None) -> None:
-        criterion, s, gain, offset, A, b = problem
-        if criterion.covariance is None:
-            raise DomainError("the dolls take one matrix")
-        C = criterion.covariance.dominant()
-        n, self.flipped = len(C), 2 * s > len(C)
-        if self.flipped:
-            C, constant = invert(C)
-            offset, b = offset + constant + gain.sum(), b - A.sum(axis=1)
-            s, gain, A = n - s, -gain, -A
-        C, logs = standardised(C)
-        self.order = order = spatial_order(C**2 - np.eye(n)) if order is None else order
-        self.C, self.s, self.gain = C.take(order, 0).take(order, 1), s, (gain + logs.slope)[order]
-        A, offset = A[:, order] if len(b) else A, offset + logs.constant
-        self.offset = offset + 4 * EPS * (self.s + 8) * (float(np.abs(self.gain).sum()) + 40 * n)
-        # Exactly s are picked, so a constant can make any row nonnegative. Then parts meet it too.
-        least = np.minimum(A.min(axis=1).toarray().ravel(), 0.0) if len(b) else b
-        amounts = (
-            A - sparse.csr_array(least[:, None]) @ sparse.csr_array(np.ones((1, n)))
-            if least.any()
-            else A
-        )
-        self.usage = Usage.of(sparse.csr_array(amounts.T), b - self.s * least + n * EPS)
+        super().__init__(problem, order)
+        n = len(self.C)
         too_few = np.arange(self.s + 1) > np.arange(n, -1, -1)[:, None]
         self.best = np.where(too_few, 10 * LOWEST, np.inf)
         self.best[:, 0], self._unit = 0.0, float(self.C.diagonal().max() - 1.0)
 
     def descend(self, state: State) -> "_Descent":
-        return _Descent(self, state[self.order])
+        return _Descent(self, state)
 
     def without(self, head: int) -> "Dolls":
         """A copy in which the tails that begin within the head are bounded by Hadamard's rule."""
@@ -69,17 +46,11 @@ class Dolls(ExactSearch):
             best[i, 1:] = np.maximum(best[i + 1, 1:], self.gain[i] + self._unit + best[i + 1, :-1])
         return other
 
-    def state_of(self, picks: Indices, decided: int, forced: State) -> State:
-        """These picks, and no other among the first so many variables."""
-        state = forced.copy()
-        state[:decided], state[picks] = 0, 1
-        return self._restored(np.where(state == FREE, FREE, state ^ self.flipped))
-
 
 class _Descent(Descent):
     def __init__(self, search: Dolls, state: State) -> None:
         self.search, (n, s) = search, (len(state), search.s)
-        self.forced = np.where(state == FREE, FREE, state ^ search.flipped).astype(np.int8)
+        self.forced = search.forced_by(state)
         left, self.values = np.tile(search.C.diagonal(), (s + 1, 1)), np.zeros(s + 2)
         self.picks, self.cursor = np.full(s + 1, -1), np.zeros(3, np.int64)
         *rows, room = search.usage

@@ -1,0 +1,54 @@
+"""One entropy as a choice of few picks in an order, which the dolls and the chains both search."""
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_mesp.covariances.factorization import invert
+from pyomo_mesp.errors import DomainError
+from pyomo_mesp.problem.criterion import FREE, State
+from pyomo_mesp.problem.residual import Residual, Usage, spatial_order, standardised
+from pyomo_mesp.results import Indices
+from pyomo_mesp.rounding import EPS
+from pyomo_mesp.search.exact.base import ExactSearch
+
+
+class Picks(ExactSearch):
+    """Maximise ``ldet C[S,S] + gain[S].sum() + offset`` over s picks, within the rows' ``usage``.
+
+    C holds correlations. If ``flipped``, the picks are the variables that are left out.
+    """
+
+    def __init__(self, problem: Residual, order: Indices | None) -> None:
+        criterion, s, gain, offset, A, b = problem
+        if criterion.covariance is None:
+            raise DomainError("this search takes one matrix")
+        C = criterion.covariance.dominant()
+        n, self.flipped = len(C), 2 * s > len(C)
+        if self.flipped:
+            C, constant = invert(C)
+            offset, b = offset + constant + gain.sum(), b - A.sum(axis=1)
+            s, gain, A = n - s, -gain, -A
+        C, logs = standardised(C)
+        self.order = order = spatial_order(C**2 - np.eye(n)) if order is None else order
+        self.C, self.s, self.gain = C.take(order, 0).take(order, 1), s, (gain + logs.slope)[order]
+        A, offset = A[:, order] if len(b) else A, offset + logs.constant
+        self.offset = offset + 4 * EPS * (self.s + 8) * (float(np.abs(self.gain).sum()) + 40 * n)
+        # Exactly s are picked, so a constant can make any row nonnegative. Then parts meet it too.
+        least = np.minimum(A.min(axis=1).toarray().ravel(), 0.0) if len(b) else b
+        amounts = (
+            A - sparse.csr_array(least[:, None]) @ sparse.csr_array(np.ones((1, n)))
+            if least.any()
+            else A
+        )
+        self.usage = Usage.of(sparse.csr_array(amounts.T), b - self.s * least + n * EPS)
+
+    def forced_by(self, state: State) -> State:
+        """A state in this order, with 1 for a variable that must be picked."""
+        state = state[self.order]
+        return np.where(state == FREE, FREE, state ^ self.flipped).astype(np.int8)
+
+    def state_of(self, picks: Indices, decided: int, forced: State) -> State:
+        """These picks, and no other among the first so many variables."""
+        state = forced.copy()
+        state[:decided], state[picks] = 0, 1
+        return self._restored(np.where(state == FREE, FREE, state ^ self.flipped))
