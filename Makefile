@@ -48,6 +48,7 @@ benchmarks: $(VENV)/.dev
 	$(BIN)/python benchmarks/criteria_proofs.py
 	$(BIN)/python benchmarks/brute_force.py
 	$(BIN)/python benchmarks/tree.py
+	$(BIN)/python benchmarks/cells.py
 	$(BIN)/python benchmarks/constraints.py
 	$(BIN)/python benchmarks/files.py
 

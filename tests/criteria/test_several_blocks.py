@@ -84,7 +84,7 @@ def test_fixing_keeps_every_optimum(kind, seed, monkeypatch):
 def test_the_sweep_alone(kind, seed, monkeypatch):
     model, labels, X, values = criterion_model(kind, seed)
     finisher, calls = load(race.FINISHERS[1]), []
-    for name, value in (("FINISHERS", race.FINISHERS[1:]), ("_OPENING", np.inf), ("_TINY", 0)):
+    for name, value in (("FINISHERS", race.FINISHERS[1:2]), ("_OPENING", np.inf), ("_TINY", 0)):
         monkeypatch.setattr(race, name, value)
     monkeypatch.setattr(finisher, "opens", True)
     monkeypatch.setattr(finisher, "prepare", lambda k, f=finisher.prepare: (calls.append(1), f(k)))

@@ -1,9 +1,10 @@
-"""The sweep and the Russian dolls, each forced on, and the race in which they meet the tree."""
+"""The dolls, the sweep and the chains, each forced on, and the race in which they meet the tree."""
 
 import os
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 
 import numpy as np
 import pyomo.environ as pyo
@@ -20,13 +21,15 @@ from pyomo_mesp.search import race
 KERNELS = True
 
 
-@pytest.fixture(params=["dolls", "dolls in pieces", "sweep", "sweep in pieces"])
+@pytest.fixture(
+    params=[kind + how for kind in ("dolls", "sweep", "chains") for how in ("", " in pieces")]
+)
 def forced(request, monkeypatch):
     """One finisher does all the work. In pieces, its tables are poor and it stops at each step."""
     from pyomo_mesp.cluster import growth
-    from pyomo_mesp.search.exact import dolls, sweep
+    from pyomo_mesp.search.exact import chain_graph, chains, dolls, sweep
 
-    name = race.FINISHERS[request.param.startswith("sweep")]
+    (name,) = [name for name in race.FINISHERS if f".{request.param.split()[0]}:" in name]
     monkeypatch.setattr(race, "FINISHERS", (name,))
     monkeypatch.setattr(race, "_OPENING", np.inf)
     monkeypatch.setattr(race, "_TINY", 0)
@@ -36,6 +39,8 @@ def forced(request, monkeypatch):
             (race, {"_SLICE": 0.0}),
             (growth, {"MOST_ENTRIES": 10}),
             (dolls, {"_BUDGET": 32, "_FIRST_TRY": 0.0, "_TRYING": np.inf}),
+            (chains, {"_BUDGET": 64, "_SURVIVING": 1e30}),
+            (chain_graph, {"_BUDGET": 500}),
             (sweep, {"_BUDGET": 17, "_EARLY": 0}),
             (sweep.ClusterSweep, {"_try": lambda *_: 1e-9}),
         ):
@@ -76,12 +81,17 @@ def test_every_kind_of_model(forced, feature):
     assert found.value == pytest.approx(best, abs=2e-6)
 
 
+@cache
+def fifteen_sites(seed):
+    """Exact values are slow to find, so the finishers share them."""
+    return (C := kernel(15, seed)), *entropies(C, 5)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_budget_and_a_minimum_distance(forced, seed):
-    sites, C = np.random.default_rng(seed).random((15, 2)), kernel(15, seed)
+    sites, (C, X, values) = np.random.default_rng(seed).random((15, 2)), fifteen_sites(seed)
     A, b = siting_rules(sites, 5)
-    X, values = entropies(C, 5)
-    values[(b < X @ A.T).any(axis=1)] = -np.inf
+    values = np.where((b < X @ A.T).any(axis=1), -np.inf, values)
     found = solve(Problem(C, 5, A, b), heuristics=False, start=poor_start(X, values))
     assert forced and found.status == "optimal" and found.value == pytest.approx(values.max())
 
@@ -122,7 +132,10 @@ HARD = {"dolls": (200, 10), "sweep": (260, 70)}
 @pytest.fixture(scope="module", params=HARD)
 def hard(request):
     problem = Problem(spatial(HARD[request.param][0]), HARD[request.param][1])
-    return problem, solve(problem)
+    with pytest.MonkeyPatch.context() as patch:
+        # The chains would prove the first at once.
+        patch.setattr(race, "FINISHERS", race.FINISHERS[:2])
+        yield problem, solve(problem)
 
 
 def test_a_stopped_search_is_taken_up_again(hard, tmp_path):

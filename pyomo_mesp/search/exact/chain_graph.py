@@ -5,7 +5,6 @@ no path above a threshold are dropped, and those that are left become the nodes 
 remembers one more pick. ``kernels/chains.py`` describes the arrays.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.search.exact.kernels import chains
 
 # A few milliseconds.
-_BUDGET = 2_000_000
+_BUDGET = 1_000_000
 
 
 class Weights(NamedTuple):
@@ -57,6 +56,21 @@ class Graph(NamedTuple):
     @property
     def arrays(self) -> tuple[np.ndarray, ...]:
         return self.first, self.last, self.picks, self.head, self.previous, self.before, self.after
+
+    def longest_path(self, weights: Weights) -> Indices:
+        """The picks of the subset that has the bound. Rounding may end them early."""
+        e, path = 0, list[int]()
+        while len(edges := np.arange(*self.first[self.head[e] : self.head[e] + 2])):
+            known, nexts = self.picks[e][self.picks[e] >= 0], self.picks[edges, -1]
+            block, cross = np.triu(weights.C[np.ix_(known, known)], 1), weights.C[known][:, nexts]
+            if not (allowed := np.isfinite(cross).all(axis=0)).any():
+                break
+            edges, nexts, cross = edges[allowed], nexts[allowed], cross[:, allowed]
+            block += block.T + weights.unit * np.eye(len(known))
+            left = weights.unit - (cross * np.linalg.solve(block, cross)).sum(axis=0)
+            e = edges[(left * weights.factor[nexts] * self.after[edges]).argmax()]
+            path.append(int(self.picks[e, -1]))
+        return np.array(path, np.intp)
 
 
 class Round:

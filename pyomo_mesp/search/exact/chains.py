@@ -12,9 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mesp.errors import DomainError
-from pyomo_mesp.problem.criterion import FREE, State
-from pyomo_mesp.problem.residual import Residual
-from pyomo_mesp.results import Indices
+from pyomo_mesp.problem.criterion import State
+from pyomo_mesp.results import Array
 from pyomo_mesp.rounding import EPS
 from pyomo_mesp.search.exact.base import LOWEST, Context, Descent, Finisher
 from pyomo_mesp.search.exact.chain_graph import Graph, Round, Weights
@@ -27,35 +26,51 @@ _BUDGET = 150_000
 MOST_EDGES = 30_000_000
 # With more picks than this, too many lie side by side for a chain to remember them.
 _MOST_PICKS = 24
-# A graph of at most this many edges is searched for a share of the time so far, between rounds.
-_FEW_EDGES, _TRYING = 100_000, 0.1
+# After a round, a graph of few edges is searched for the first share of the time so far. One that
+# the round has barely shrunk, as when it cannot see a row, is searched for the second.
+_FEW_EDGES, _BARELY, _TRYING, _INSISTING = 100_000, 0.5, 0.1, 1.0
+# Under this gap, a search of the paths has a fair chance.
+_NARROW = 0.3
 # A round is not begun if it would overflow with this share of the steps, for each unit of the gap.
 _SURVIVING = 0.125
+# How many multipliers are tried, and the first step in them as a share of Polyak's.
+_PRICINGS, _FIRST_STEP = 8, 0.5
 
 
 class Chains(Picks):
-    """The gains are shifted so that no pick adds to a value. ``on`` gives it a graph to search."""
+    """Use ``priced`` and then ``on`` to get one that can search."""
 
+    rebate: Array
     first: np.ndarray
     pick: np.ndarray
     head: np.ndarray
-    after: np.ndarray
+    after: Array
 
-    def __init__(self, problem: Residual, order: Indices | None) -> None:
-        super().__init__(problem, order)
-        shift = float(self.gain.max())
-        shift += self.C[0, 0] - 1.0 + 4 * EPS * abs(shift)
-        self.gain, self.offset = self.gain - shift, self.offset + self.s * shift
-        self.offset += 4 * EPS * (abs(self.offset) + self.s * (self.s + 8) * abs(shift))
+    @property
+    def amounts(self) -> sparse.csr_array:
+        """What each variable uses of each row's room."""
+        first, row, amount, room = self.usage
+        return sparse.csr_array((amount, row, first), (len(self.C), len(room)), copy=True)
 
-    def weights(self) -> Weights:
-        """Two picks that each use over half of some row's room are never together."""
-        (first, row, amount, room), n = self.usage, len(self.C)
-        large = sparse.csr_array(((2 * amount > room[row]) * 1.0, row, first), (n, len(room)), copy=True)
+    def steps(self) -> Array:
+        """C, but infinite where j cannot follow i: it is no later, or both use over half a row."""
+        large = self.amounts
+        large.data = 1.0 * (2 * large.data > self.usage.room[large.indices])
         large.eliminate_zeros()
-        barred = np.tri(n, dtype=bool) | ((large @ large.T).toarray() > 0)
-        factor = np.exp(np.maximum(self.gain, -200.0))
-        return Weights(np.where(barred, np.inf, self.C), float(self.C[0, 0]), factor)
+        barred = np.tri(len(self.C), dtype=bool) | ((large @ large.T).toarray() > 0)
+        return np.where(barred, np.inf, self.C)
+
+    def priced(self, multipliers: Array) -> "Chains":
+        """A copy with the rows priced into the gains, and those shifted so that no pick adds."""
+        other, s, room = copy(self), self.s, self.usage.room
+        prices, total = self.amounts @ multipliers, float(room @ multipliers)
+        shift = float((self.gain - prices).max())
+        shift += self.C[0, 0] - 1.0 + 4 * EPS * abs(shift)
+        other.gain, other.rebate = self.gain - prices - shift, prices - total / s
+        size = s * (abs(shift) + float(prices.max())) + float(np.abs(room) @ multipliers)
+        margin = 4 * EPS * (abs(self.offset) + (s + 8 + np.count_nonzero(multipliers)) * size)
+        other.offset = self.offset + total + s * shift + margin
+        return other
 
     def on(self, graph: Graph) -> "Chains":
         other = copy(self)
@@ -78,7 +93,8 @@ class _Descent(Descent):
         *rows, room = search.usage
         graph = search.first, search.pick, search.head, search.after
         path = np.empty((s, n)), self.left, self.values, self.nodes, self.edges, self.cursor
-        self.arguments = search.C, search.gain, *graph, *rows, room.copy(), *path, self.forced, latest
+        gains = search.C, search.gain, search.rebate
+        self.arguments = *gains, *graph, *rows, room.copy(), *path, self.forced, latest
 
     def run(self, target: float) -> int:
         return chains.descend(*self.arguments, max(target - self.search.offset, LOWEST), _BUDGET)
@@ -93,7 +109,10 @@ class _Descent(Descent):
         for q in range(self.cursor[0] + 1):
             untried = slice(self.edges[q] + 1, search.first[self.nodes[q] + 1])
             picks, nexts = search.pick[self.edges[:q]], search.pick[untried]
-            if len(nexts) and (self.forced[: nexts[0]] == 1).sum() == (self.forced[picks] == 1).sum():
+            if (
+                len(nexts)
+                and (self.forced[: nexts[0]] == 1).sum() == (self.forced[picks] == 1).sum()
+            ):
                 logs = np.log(np.maximum(self.left[q, nexts], 1e-16))
                 ahead = float((logs + search.gain[nexts] + search.after[untried]).max())
                 state = search.state_of(picks, nexts[0], self.forced)
@@ -101,68 +120,108 @@ class _Descent(Descent):
 
 
 class MarkovChains(Finisher):
-    """If the next graph would be too large, it searches the last, and tries again once the target
-    has risen."""
+    """The first round is repeated while subgradient steps price the rows. If a later round would
+    be too large, the last graph is searched, and the round is tried again once the target rises."""
 
     name = "chains"
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         n, s = len(context.problem.gain), context.problem.s
-        if not 0 < min(s, n - s) <= _MOST_PICKS:
+        if not 0 < (s := min(s, n - s)) <= _MOST_PICKS:
             raise DomainError("the chains take few picks")
-        self._chains = own = Chains(context.problem, context.order)
-        self._weights, self._graph = own.weights(), Graph.complete(n, own.s)
+        self._complete = self._graph = Graph.complete(n, s)
         if self._graph.steps > MOST_EDGES:
             raise DomainError("the chains' first graph is too large")
-        self._round: Round | None = None
+        self._plain = Chains(context.problem, context.order)
+        self._steps = self._plain.steps()
+        self._multipliers = np.zeros(len(self._plain.usage.room))
+        # The problem under the best multipliers so far, which the graph belongs to.
+        self._chains = own = self._plain.priced(self._multipliers)
+        # The next multipliers to try, their direction and step, and how many tries are left.
+        self._trial: Array | None = self._multipliers
+        self._direction, self._step, self._pricings = self._multipliers, _FIRST_STEP, _PRICINGS
+        self._round: tuple[Round, Chains] | None = None
         # The graph that ``search`` has, and the target for which the latest round was tried.
         self._searched: Graph | None = None
         self._tried: float | None = None
         self._spent = self._began = 0.0
-        self.bound = float(np.sort(own.gain)[-own.s :].sum() + own.s * (own.C[0, 0] - 1) + own.offset)
+        self.bound = float(np.sort(own.gain)[-s:].sum() + s * (own.C[0, 0] - 1.0) + own.offset)
         self._estimate()
 
     def prepare(self) -> None:
         began, self.allowance = time.perf_counter(), 0.0
         if self._round is None:
             self._round = self._next_round()
-        if (current := self._round) is not None:
-            current.advance()
-        self._spent += time.perf_counter() - began
-        if current is None or current.too_large:
+        if self._round is None or self._round[0].too_large:
             self._round = None
             self._search(max(self._spent, 0.01))
             self.remaining = self.allowance * float(np.exp(min(15 * self._gap, 50.0)))
             return
+        current, own = self._round
+        current.advance()
+        self._spent += time.perf_counter() - began
         if current.result is not None:
-            self._adopt(current.result)
+            self._round, self._tried, self._began = None, None, self._spent
+            self._adopt(current.result, own)
         self._estimate()
 
     @property
     def _gap(self) -> float:
-        return float(np.clip(self.bound - self.context.target(), 0.0, 1e3))
+        target = self.context.target()
+        return min(self.bound - target, 1e3) if self.bound > target else 0.0
 
-    def _next_round(self) -> Round | None:
+    def _weights(self, own: Chains) -> Weights:
+        return Weights(self._steps, float(own.C[0, 0]), np.exp(np.maximum(own.gain, -200.0)))
+
+    def _next_round(self) -> tuple[Round, Chains] | None:
         own, graph, target = self._chains, self._graph, self.context.target()
-        memory = graph.picks.shape[1]
-        if target == self._tried or memory > own.s:
+        if self._trial is not None:
+            own, graph = self._plain.priced(self._trial), self._complete
+        elif (
+            target == self._tried
+            or graph.picks.shape[1] > own.s
+            or graph.steps * _SURVIVING * min(self._gap, 2.0) > MOST_EDGES
+        ):
             return None
         self._tried, self._began = target, self._spent
-        if memory > 1 and graph.steps * _SURVIVING * min(self._gap, 2.0) > MOST_EDGES:
-            return None
         threshold = float(np.exp(min(target - own.offset, 1.0))) * (1.0 - 1e-12)
-        return Round(graph, self._weights, threshold, min(graph.steps, MOST_EDGES))
+        try:
+            return Round(graph, self._weights(own), threshold, min(graph.steps, MOST_EDGES)), own
+        except MemoryError as error:
+            raise DomainError("the chains' next graph does not fit in memory") from error
 
-    def _adopt(self, graph: Graph) -> None:
-        own, self._graph, self._round, self._tried = self._chains, graph, None, None
-        self._began = self._spent
+    def _adopt(self, graph: Graph, own: Chains) -> None:
         if graph.after[0] == 0:
             self.bound = -np.inf
             return
-        self.bound = min(self.bound, float(np.log(float(graph.after[0]))) + own.offset)
-        if len(graph.head) <= _FEW_EDGES:
+        bound = float(np.log(float(graph.after[0]))) + own.offset
+        better = self._trial is None or self._graph is self._complete or bound < self.bound
+        stalled = len(graph.head) > _BARELY * len(self._graph.head) and graph.picks.shape[1] > 3
+        if better:
+            self._graph, self._chains, self.bound = graph, own, min(self.bound, bound)
+        if self._trial is not None:
+            self._reprice(self._trial, better)
+        if stalled and self._gap < _NARROW:
+            self._search(_INSISTING * self._spent)
+        elif self._trial is None and len(self._graph.head) <= _FEW_EDGES:
             self._search(_TRYING * self._spent)
+
+    def _reprice(self, tried: Array, better: bool) -> None:
+        """Step from the best multipliers, along the rows' excess on the longest path there."""
+        self._trial, self._pricings = None, self._pricings - 1
+        if not len(tried):
+            return
+        if better:
+            own, self._multipliers = self._chains, tried
+            path = self._graph.longest_path(self._weights(own))
+            excess = own.amounts[path].sum(axis=0) - own.usage.room
+            self._direction = np.where(tried > 0, excess, np.maximum(excess, 0.0))
+        else:
+            self._step /= 3
+        if self._pricings and (length := self._direction @ self._direction) > 1e-6:
+            step = self._step * self._gap / length
+            self._trial = np.maximum(self._multipliers + step * self._direction, 0.0)
 
     def _search(self, seconds: float) -> None:
         if self._searched is not self._graph:
@@ -170,11 +229,10 @@ class MarkovChains(Finisher):
         self.allowance = seconds
 
     def _estimate(self) -> None:
-        """A round takes about a nanosecond for each three edges in a row, and the more rounds are
-        needed the wider the gap is. The first round's own time is slight beside the second's."""
-        graph, n = self._graph, len(self._chains.C)
-        if graph.picks.shape[1] == 1:
-            seconds = 3e-12 * n**4 * self._chains.s * (1.0 + self._gap**2)
-        else:
-            seconds = 1e-9 * graph.steps * (20 + graph.steps / len(graph.head)) * (1.0 + self._gap**2)
+        """A round's time goes by the paths of three edges, and a wider gap needs more rounds."""
+        graph, (n, s) = self._graph, (len(self._chains.C), self._chains.s)
+        steps, degree = float(graph.steps), graph.steps / len(graph.head)
+        if graph is self._complete:
+            steps, degree = s * n**3 / 18, n / 5
+        seconds = 1e-9 * steps * (60 + degree) * (1.0 + self._gap**2) * max(s / 10, 1.0) ** 2
         self.remaining = max(seconds - (self._spent - self._began), seconds / 4, 1e-3)

@@ -30,6 +30,8 @@ _UP = 1.0 + 2.0**-23
 _WEIGHTS = "f8[:, ::1], f8, f8[::1]"
 _GRAPH = "i4[::1], i4[::1], i2[:, ::1], i4[::1], i4[::1], f4[::1], f4[::1]"
 _OLD = "i4[::1], i2[:, ::1], i4[::1], f4[::1]"
+_PATHS, _ROWS = "i4[::1], i2[::1], i4[::1], f8[::1]", "i8[::1], i8[::1], f8[::1], f8[::1]"
+_STACK = "f8[:, ::1], f8[:, ::1], f8[::1], i8[::1], i8[::1], i8[::1]"
 
 
 @kernel(f"void(b1, {_WEIGHTS}, {_GRAPH}, {_OLD}, i8[::1], i8, f8, i8)")
@@ -179,19 +181,18 @@ def compact(
     return nodes, kept, edges, steps
 
 
-@kernel(
-    "i8(f8[:, ::1], f8[::1], i4[::1], i2[::1], i4[::1], f8[::1], i8[::1], i8[::1], f8[::1], "
-    "f8[::1], f8[:, ::1], f8[:, ::1], f8[::1], i8[::1], i8[::1], i8[::1], i1[::1], i8[::1], f8, i8)"
-)
+@kernel(f"i8(f8[:, ::1], f8[::1], f8[::1], {_PATHS}, {_ROWS}, {_STACK}, i1[::1], i8[::1], f8, i8)")
 def descend(
-    C: Array, gain: Array, first: np.ndarray, pick: np.ndarray, head: np.ndarray, after: Array,
+    C: Array, gain: Array, rebate: Array,
+    first: np.ndarray, pick: np.ndarray, head: np.ndarray, after: Array,
     first_use: Indices, row: Indices, amount: Array, room: Array,
     L: Array, left: Array, values: Array, nodes: Indices, edges: Indices, cursor: Indices,
     forced: np.ndarray, latest: Indices, target: float, budget: int,
 ) -> int:  # fmt: skip
     """Go on along the graph's paths, depth first, until one beats the target.
 
-    Here ``after`` holds logarithms, and each pick is valued given all the picks before it.
+    Here ``after`` holds logarithms, and each pick is valued given all the picks before it. A whole
+    subset also gets its picks' ``rebate``, whose sum is not positive if it meets the rows.
     ``cursor`` has the depth q and whether ``edges[q]``, the last edge tried out of ``nodes[q]``,
     has its rows charged. ``latest[j]`` is the first variable from j on that is forced in, or n.
     """
@@ -231,6 +232,10 @@ def descend(
         if not fits or (q == s - 1 and latest[j + 1] < n):
             continue
         if q == s - 1:
+            for a in range(s):
+                values[s] += rebate[pick[edges[a]]]
+            if values[s] <= target:
+                continue
             status = LEAF
             break
         own = C[j, j + 1 :]
