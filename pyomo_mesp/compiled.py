@@ -28,6 +28,7 @@ GROUPS = {
         "cluster.kernels.links",
         "cluster.kernels.messages",
         "criteria.kernels.swaps",
+        "search.exact.kernels.design",
         "search.exact.kernels.dolls",
         "search.exact.kernels.sweep",
     ),

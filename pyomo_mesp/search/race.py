@@ -22,18 +22,22 @@ from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import load
 from pyomo_mesp.search.brute_force import BruteForce
 from pyomo_mesp.search.checkpoint import Hint
-from pyomo_mesp.search.exact.base import Context, Finisher, Finishing
+from pyomo_mesp.search.exact.base import Context, Finisher, Finishing, affords_linx
 from pyomo_mesp.search.exact.context import Extract, extract
 from pyomo_mesp.search.frontier import Frontier, Node, Search, SearchTotals
 from pyomo_mesp.search.nodes.choice import NUMERICAL
 from pyomo_mesp.search.tree import Tree
 
-FINISHERS = ("search.exact.dolls:RussianDolls", "search.exact.sweep:ClusterSweep")
+FINISHERS = (
+    "search.exact.dolls:RussianDolls",
+    "search.exact.sweep:ClusterSweep",
+    "search.exact.design:DesignSearch",
+)
 # Estimates are rough, so the leader gets at most this many times the tree's time, or another's.
 _MOST_OVER_TREE, _MOST_OVER_FINISHER = 12.0, 40.0
 # Seconds that a finisher may take before the heuristics and the root's bounds have run.
 _OPENING = 0.1
-# The most free variables for a finisher, and for one that starts before the root has fixed any.
+# The most free variables for a finisher's n by n matrix, after the root and before it.
 _MAX_ORDER, _EARLY_ORDER = 1500, 400
 # Below this order the root is as quick, and the choice among ties stays the same from run to run.
 _TINY = 24
@@ -43,6 +47,8 @@ _UNPROVEN = 4.0
 _HASTENING = 0.8
 # The root cannot be interrupted, and costs about this many linx bounds. So it waits for as long.
 _ROOT_COST = 2.0
+# Where linx is too dear to time, it waits this many seconds for each variable, up to one second.
+_ROOT_EACH = 2e-4
 # The finishers start again if the root leaves under this share of their variables free.
 _SHRUNK = 0.6
 # A finisher that proposes more poor subsets than this is missing part of the model, so its estimate
@@ -120,9 +126,9 @@ class Race:
             or self._main.tree.master.objective.tied
         ):
             return
-        if ((state := self.search.common_state()) == FREE).sum() > _EARLY_ORDER:
-            return
-        self.lanes[1:] = self._new_lanes(lambda kind: kind.opens, state)
+        free = int(((state := self.search.common_state()) == FREE).sum())
+        kinds = [kind for kind in self._suited(free, _EARLY_ORDER) if kind.opens]
+        self.lanes[1:] = self._new_lanes(kinds, state)
         for lane in self.lanes[1:]:
             while lane.frontier and lane.spent + (lane.remaining() or 0.0) < _OPENING and go_on():
                 self._run(lane)
@@ -219,33 +225,38 @@ class Race:
             return
         state = self.search.common_state()
         free, self._split, self._level = int((state == FREE).sum()), split, level
-        if free > (_MAX_ORDER if split else _EARLY_ORDER) or not (
-            stale or free < _SHRUNK * self._free
-        ):
+        kinds = self._suited(free, _MAX_ORDER if split else _EARLY_ORDER)
+        if not kinds or not (stale or free < _SHRUNK * self._free):
             self._free = min(self._free, 1e9)
             return
         kept = [lane for lane in self.lanes[1:] if not (stale or split) and self._free == np.inf]
         old, self._free = {type(lane.finisher) for lane in kept}, free
-        self.lanes[1:] = [*kept, *self._new_lanes(lambda kind: kind not in old, state)]
+        self.lanes[1:] = [*kept, *self._new_lanes([k for k in kinds if k not in old], state)]
         if split:
             for lane in self.lanes[1:]:
                 lane.delay = main.spent / 4 * stale
             main.delay = -0.9 * main.spent
+        elif not affords_linx(tree.criterion, free):
+            main.delay = min(_ROOT_EACH * free, 1.0)
         elif (place := self.lanes[-1].place) is not None:
             began = time.perf_counter()
             with suppress(*NUMERICAL), np.errstate(all="ignore"):
                 place.linx()
             main.delay = _ROOT_COST * (time.perf_counter() - began)
 
-    def _new_lanes(self, wanted: Callable[[type[Finisher]], bool], state: State) -> list[Lane]:
+    def _suited(self, free: int, most: int) -> list[type[Finisher]]:
+        criterion = self._main.tree.criterion
+        return [kind for kind in map(load, FINISHERS) if kind.suits(criterion, free, most)]
+
+    def _new_lanes(self, kinds: list[type[Finisher]], state: State) -> list[Lane]:
         tree, nodes, lanes = self._main.tree, self.search.open_nodes(), []
-        if tree.limits.expired:
+        if tree.limits.expired or not kinds:
             return []
         root = Node(self.search.bound, state, tree.master.box, rows=nodes[0].rows)
         level = self._level = tree.master.objective.level(tree.target)
         with suppress(*NUMERICAL), np.errstate(all="ignore"):
             place = extract(tree.master, root, tree.problem.twins, level, tree.limits)
-            for kind in filter(wanted, map(load, FINISHERS)):
+            for kind in kinds:
                 with suppress(*NUMERICAL):
                     lanes.append(self._lane(kind, place, root._replace(state=place.state)))
         return lanes
@@ -276,7 +287,7 @@ class Race:
 
         context = Context(
             place.problem, tree.limits, target, place.linx, offer, search_near,
-            lambda: self.workers, order,
+            lambda: self.workers, order, place.twins,
         )  # fmt: skip
         return Lane(tree, Frontier(nodes), kind(context), place, until=0.0)
 

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_mesp import compiled
 from pyomo_mesp.constraints.objective import View
 from pyomo_mesp.problem.certificate import Certificate
-from pyomo_mesp.problem.criterion import State
+from pyomo_mesp.problem.criterion import Criterion, State
 from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.runtime import Limits, load
@@ -18,6 +18,11 @@ from pyomo_mesp.runtime import Limits, load
 DONE, PAUSED, LEAF = 0, 1, 2
 # Below every value, but above the mark for what is absent.
 LOWEST = -1e20
+
+
+def affords_linx(criterion: Criterion, free: int) -> bool:
+    """False for a design with so many candidates free that no n by n matrix should be formed."""
+    return criterion.gram() is None or "linx" in criterion.competitors(free)
 
 
 class Descent(ABC):
@@ -93,6 +98,7 @@ class Context(NamedTuple):
         search_near: Looks for good subsets near a fractional x.
         workers: How many would share a search just now.
         order: The order that an earlier run searched in, if any.
+        twins: A number for each variable, shared by those that are interchangeable in the model.
     """
 
     problem: Residual
@@ -103,6 +109,7 @@ class Context(NamedTuple):
     search_near: Callable[[Array], None]
     workers: Callable[[], int]
     order: Indices | None
+    twins: Indices | None = None
 
 
 class Finisher(ABC):
@@ -122,6 +129,11 @@ class Finisher(ABC):
         self.context, self.bound, self.allowance = context, np.inf, 0.0
         self.remaining: float | None = None
         self.search: ExactSearch | None = None
+
+    @staticmethod
+    def suits(criterion: Criterion, free: int, most: int) -> bool:
+        """Whether to try it with so many variables free. ``most`` limits any n by n matrix."""
+        return free <= most and affords_linx(criterion, free)
 
     @abstractmethod
     def prepare(self) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mesp.bounding.cutting_planes import centre
-from pyomo_mesp.bounding.registry import LINX
+from pyomo_mesp.bounding.registry import LINX, METHODS
 from pyomo_mesp.constraints.linear import flat_cut, maximise
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.objective import View
@@ -23,6 +23,7 @@ from pyomo_mesp.problem.reduction import reduce
 from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.runtime import Limits
+from pyomo_mesp.search.exact.base import affords_linx
 from pyomo_mesp.search.frontier import Node
 from pyomo_mesp.search.nodes.propagation import propagate
 from pyomo_mesp.search.nodes.rows import NodeRows
@@ -30,13 +31,15 @@ from pyomo_mesp.search.symmetry import twin_rows
 
 
 class Extract(NamedTuple):
-    """A node's problem on its ``free`` variables. ``linx`` solves that bound, once."""
+    """A node's problem on its ``free`` variables. ``linx`` solves that bound, once, or the
+    criterion's rough bound if linx is too dear. ``twins`` is as in ``Context``."""
 
     problem: Residual
     state: State
     free: Indices
     view: View
     linx: Callable[[], Certificate]
+    twins: Indices
 
 
 def extract(
@@ -48,6 +51,11 @@ def extract(
         raise DomainError("the node has no choice left")
     state = found.node.state
     free, criterion, region = reduce(master.instance.criterion, found.left, state)
+    dense, numbers = affords_linx(criterion, len(free)), np.arange(len(state))
+    for members in twins:
+        numbers[members] = members[0]
+    # The one search that takes a large design counts its twins, and needs no rows to order them.
+    twins = twins if dense else []
 
     @cache
     def linx() -> Certificate:
@@ -55,7 +63,10 @@ def extract(
             centre(region, maximise(region, flat_cut(region.n), limits).z),
             replace(limits, tol=1e-2),
         )
-        return LINX.probe(Request(criterion, region, "double", start, rough), False)[0]
+        request = Request(criterion, region, "double", start, rough)
+        if not dense:
+            return METHODS[criterion.rough_bound].rough(request)
+        return LINX.probe(request, False)[0]
 
     multipliers = (
         maximise(region, linx().cut, limits).multipliers if region.extras else np.zeros(region.rows)
@@ -64,7 +75,7 @@ def extract(
     problem = residual(criterion, region, multipliers, more)
     if not np.isfinite(problem.offset):
         raise DomainError("the other variables are not bounded at these multipliers")
-    return Extract(problem, state, free, found.view.priced(multipliers), linx)
+    return Extract(problem, state, free, found.view.priced(multipliers), linx, numbers[free])
 
 
 def _other_rows(

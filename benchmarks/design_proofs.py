@@ -1,0 +1,82 @@
+"""D-optimal designs: python benchmarks/design_proofs.py [--yardstick FILE] [SECTION ...]
+
+FILE is a module with design(A, s, most), a rival that is timed in the same run. Times are processor
+seconds. The section published allows 15 seconds for each instance, and runs only when named.
+"""
+
+import os
+import runpy
+import sys
+import time
+from itertools import product
+
+import numpy as np
+import pyomo.environ as pyo
+from common import DATA, main
+
+from pyomo_mesp import DOptimalBlock, compiled, solve
+
+LIMIT = float(os.environ.get("MESP_TIME_LIMIT", 15))
+RIVAL = {}
+
+
+def spent(function, *arguments, **settings):
+    began = time.process_time()
+    return function(*arguments, **settings), time.process_time() - began
+
+
+def prove(title, limit=None, **design):
+    model = pyo.ConcreteModel()
+    model.design = DOptimalBlock(**design)
+    found, seconds = spent(solve, model, time_limit=limit)
+    ending = "proven" if found.status == "optimal" else f"gap {found.gap:.2g}"
+    print(f"{title}: {found.value:.6f}, {ending}, {seconds:.2f} s", end="", flush=True)
+    return found, seconds
+
+
+def quadratic(levels, factors):
+    """A full quadratic model's rows, on a factorial grid."""
+    X = np.array(list(product(np.linspace(-1, 1, levels), repeat=factors)))
+    pairs = [X[:, i] * X[:, j] for i in range(factors) for j in range(i, factors)]
+    return np.column_stack([np.ones(len(X)), X, *pairs])
+
+
+def repeats():
+    """uniform candidates with repeats; target: no slower than the rival, or within a second"""
+    if RIVAL:
+        RIVAL["design"](np.vander(np.arange(5.0), 2), 3)
+    for (n, m, s, most), seed in product(((100, 10, 15, 5), (120, 12, 18, 6)), range(4)):
+        rng = np.random.default_rng(seed)
+        A, limits = rng.random((n, m)), rng.integers(1, most + 1, n)
+        found, seconds = prove(f"{n} by {m}, seed {seed}", candidates=A, s=s, repeats=limits)
+        if RIVAL:
+            (value, proven, *_), theirs = spent(RIVAL["design"], A, s, limits)
+            assert value <= found.bound + 1e-9 and (not proven or found.value < value + 2e-5)
+            print(f"; rival {theirs:.2f} s, ratio {seconds / theirs:.2f}", end="")
+        print()
+
+
+def grids():
+    """many candidates, for ten seconds each"""
+    for title, A, s, target in (
+        ("quadratic, 23 levels of 3 factors", quadratic(23, 3), 100, 0.002),
+        ("degree 10 on 1,001 points", np.vander(np.linspace(0, 1, 1001), 11), 11, 0.0002),
+    ):
+        found = prove(title, 10, candidates=A, s=s)[0]
+        print(f"; target gap {target}: {'met' if found.gap <= target else 'MISSED'}")
+
+
+def published():
+    """few candidates with s near m, where the bounds on the hat matrix are the stronger"""
+    for path in sorted((DATA / "dopt").glob(os.environ.get("MESP_DESIGNS", "*") + ".design")):
+        _, _, s, prior = np.loadtxt(path, max_rows=1)
+        prove(path.stem, LIMIT, candidates=np.loadtxt(path, skiprows=1), s=s, prior=prior)
+        print()
+
+
+if __name__ == "__main__":
+    if "--yardstick" in sys.argv[:-1]:
+        sys.argv.pop(at := sys.argv.index("--yardstick"))
+        RIVAL.update(runpy.run_path(sys.argv.pop(at)))
+    compiled.load()
+    main([repeats, grids], [published])
