@@ -181,7 +181,7 @@ class Designs(ExactSearch):
 class _Descent(Descent):
     def __init__(self, search: Designs, state: State) -> None:
         self.search, (n, m), own = search, search.A.shape, state[search.variables]
-        self.pool = np.empty((4, 8 * n))
+        self.state, self.pool = state, np.empty((4, 8 * n))
         self.pool[:, :n], (lo, up) = search.columns, self.pool[1:3, :n]
         np.maximum(lo, np.bincount(search.kind, own == 1, n), out=lo)
         np.minimum(up, np.bincount(search.kind, own != 0, n), out=up)
@@ -214,7 +214,17 @@ class _Descent(Descent):
         return self._node(self.cursor[0])
 
     def rest(self) -> Iterator[tuple[float, State]]:
-        return map(self._node, range(self.cursor[0]))
+        nodes = [self._node(q) for q in range(self.cursor[0])]
+        if len(nodes) != 1 or not np.array_equal(nodes[0][1], self.state):
+            return iter(nodes)
+        # An open node keeps no x, so the same one would be cut short again. Split it.
+        bound, columns = nodes[0][0], self.pool[:, : self.starts[1]]
+        if not (free := columns[1] < columns[2]).any():
+            return iter(nodes)
+        j, down, rise = np.where(free, columns[3] % 1, -1).argmax(), columns.copy(), columns.copy()
+        down[2, j] = np.clip(np.floor(columns[3, j]), columns[1, j], columns[2, j] - 1)
+        rise[1, j] = down[2, j] + 1
+        return ((bound, self.search.state_of(child)) for child in (down, rise))
 
 
 class DesignSearch(Finisher):
