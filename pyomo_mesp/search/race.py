@@ -287,7 +287,7 @@ class Race:
 
         context = Context(
             place.problem, tree.limits, target, place.linx, offer, search_near,
-            lambda: self.workers, order, place.twins,
+            lambda: self.workers, order, place.twins, lambda: place.view.target(search.bound),
         )  # fmt: skip
         return Lane(tree, Frontier(nodes), kind(context), place, until=0.0)
 

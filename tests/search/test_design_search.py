@@ -119,10 +119,13 @@ def test_a_large_design_forms_no_hat_matrix(forced, feature, monkeypatch):
     monkeypatch.setattr(RowDesign, "minors", None)
     model, X, values = case(feature, 5)
     assert_proven(solve(model, heuristics=False, start=poor_start(X, values)), values.max())
-    suited = [load(name).suits(d_optimal(np.eye(3)), 3, 400) for name in (*race.FINISHERS, NAME)]
-    assert all(suited) and not load("search.exact.sweep:ClusterSweep").suits(
-        d_optimal(np.eye(3)), 3, 400
-    )
+
+
+def test_only_this_search_suits_a_large_design():
+    criterion = d_optimal(np.eye(3))
+    assert all(load(name).suits(criterion, 100, 400) for name in race.FINISHERS)
+    for free in (300, 100_000):
+        assert [k for k in race.FINISHERS if load(k).suits(criterion, free, 400)] == [NAME]
 
 
 def test_raw_powers_of_calendar_years(forced):
@@ -198,30 +201,28 @@ def test_rules_that_leave_only_singular_designs(forced):
     assert solve(model, heuristics=False).status == "infeasible"
 
 
+by_nodes = pytest.mark.parametrize("forced", ["nodes"], indirect=True)
+
+
 @pytest.fixture
 def leading(forced, monkeypatch):
     """The search leads the race from the first turn, so its nodes are the ones that are shared."""
-    if forced == "trials":
-        pytest.skip("trials leave no open nodes")
+    settle = race.Race.settle
 
-    def lead(own, go_on):
-        own._level, state = None, own.search.common_state()
-        own.lanes[1:] = own._new_lanes([load(NAME)], state)
-        for lane in own.lanes[1:]:
-            own._run(lane)
-            own._lead(lane)
+    def lead(own):
+        if own.search.frontier and not own.lanes[1:]:
+            own.lanes[1:] = own._new_lanes([load(NAME)], own.search.common_state())
+            own._run(own.lanes[1])
+            own._lead(own.lanes[1])
+        return settle(own)
 
     monkeypatch.setattr(race.Race, "open", lambda *_: None)
     monkeypatch.setattr(race.Race, "turn", lambda own: False)
     monkeypatch.setattr(race.Race, "challenger", lambda own: None)
-    settle = race.Race.settle
-    monkeypatch.setattr(
-        race.Race,
-        "settle",
-        lambda own: (own.search.frontier and not own.lanes[1:] and lead(own, None), settle(own))[1],
-    )
+    monkeypatch.setattr(race.Race, "settle", lead)
 
 
+@by_nodes
 @pytest.mark.parametrize("feature", ["plain", "rows", "free"])
 def test_a_checkpoint_after_every_few_nodes(leading, feature, tmp_path):
     model, X, values = case(feature, 7)
@@ -233,6 +234,7 @@ def test_a_checkpoint_after_every_few_nodes(leading, feature, tmp_path):
     assert stops and found.value == pytest.approx(values.max(), abs=2e-6)
 
 
+@by_nodes
 def test_ctrl_c_within_the_kernel_loses_no_node(leading, tmp_path, monkeypatch):
     from pyomo_mesp.search.exact.design import _Descent
 
@@ -251,6 +253,7 @@ def test_ctrl_c_within_the_kernel_loses_no_node(leading, tmp_path, monkeypatch):
     assert_proven(solve(model, **settings), values.max())
 
 
+@by_nodes
 @pytest.mark.parametrize("how", ["threads", "processes"])
 def test_workers_take_its_nodes(leading, how, monkeypatch):
     from pyomo_mesp.search.parallel.distributor import Distributor

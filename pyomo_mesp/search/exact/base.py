@@ -99,6 +99,7 @@ class Context(NamedTuple):
         workers: How many would share a search just now.
         order: The order that an earlier run searched in, if any.
         twins: A number for each variable, shared by those that are interchangeable in the model.
+        bound: The best that any search has proven.
     """
 
     problem: Residual
@@ -110,6 +111,7 @@ class Context(NamedTuple):
     workers: Callable[[], int]
     order: Indices | None
     twins: Indices | None = None
+    bound: Callable[[], float] = lambda: np.inf
 
 
 class Finisher(ABC):

@@ -28,9 +28,9 @@ _PRICINGS = 30
 _STRIDE = 4.0
 # The proof begins once it seems to need no more than this many times the last trial.
 _WITHIN_REACH = 300.0
-# Out of reach, it withdraws if linx leaves less than this share of its gap at the root.
-_OUTDONE = 0.7
-_UNKNOWN = 1e9
+# If it needs this many times the last trial, and another search has left under this share of its
+# gap, it claims to need for ever. The race then gives it the least time.
+_HOPELESS, _OUTDONE, _FOR_EVER = 1e4, 0.9, 1e40
 
 
 class Tangent(NamedTuple):
@@ -257,12 +257,12 @@ class DesignSearch(Finisher):
             self.bound, self.remaining = tangent.bound, time.perf_counter() - began
             if self.bound > context.target():
                 self._search_near(tangent.x)
-            self._depth = min((tangent.bound - context.target()) / 8, 0.1)
+            self._depth = (tangent.bound - context.target()) / 8
             return
         threshold = max(tangent.bound - self._depth, context.target())
         if self._trial is None:
-            search = Designs(self._candidates, tangent, threshold)
-            self._trial, self._seconds = search.descend(np.full(len(search.order), FREE, np.int8)), 0
+            search, self._seconds = Designs(self._candidates, tangent, threshold), 0.0
+            self._trial = search.descend(np.full(len(search.order), FREE, np.int8))
         status = self._trial.run(threshold)
         self._seconds += time.perf_counter() - began
         if status == LEAF and not context.offer(self._trial.leaf()[1]):
@@ -287,26 +287,19 @@ class DesignSearch(Finisher):
         if work < _BUDGET or not earlier:
             self._depth = 1.4 * depth
             return
-        # The work grows like a power of the depth at first, and exponentially in the end.
-        growth = np.log(work / earlier[-1][1])
-        slope, power = growth / (depth - earlier[-1][0]), growth / np.log(depth / earlier[-1][0])
-        rise = (2 * power * np.log(gap / depth) + slope * (gap - depth)) / 3
-        needed = self._seconds * float(np.exp(min(rise, 60.0)))
+        # The work grows a little less than exponentially with the depth.
+        slope = np.log(work / earlier[-1][1]) / (depth - earlier[-1][0])
+        needed = self._seconds * float(np.exp(min(0.9 * slope * (gap - depth), 60.0)))
         self._depth = depth + min(np.log(_STRIDE) / slope, depth / 2)
         self.remaining = max(needed - self._allowed, needed / 4) / context.workers()
+        outdone = context.bound() - context.target() < _OUTDONE * (self.bound - context.target())
         if needed < _WITHIN_REACH * self._seconds * context.workers():
             self.allowance = max(2 * needed, 10 * self._seconds, self._allowed)
-        elif self.search is None and self._is_outdone(gap):
-            raise DomainError("the bounds on the hat matrix are much stronger")
+        elif needed > _HOPELESS * self._seconds and outdone:
+            self.remaining = _FOR_EVER
         elif work > 10 * _BUDGET:
             # A dive may still find a better design.
             self.allowance = self._seconds / 4
         if self.allowance:
             self.search = Designs(self._candidates, tangent, context.target())
             self._allowed += self.allowance
-
-    def _is_outdone(self, gap: float) -> bool:
-        context, criterion = self.context, self.context.problem.criterion
-        if "linx" not in criterion.competitors(criterion.n):
-            return False
-        return context.linx().bound - context.target() < _OUTDONE * gap

@@ -283,7 +283,7 @@ def _update(W: Array, t: float, n: int, w: Array, c: Array, d: Array) -> None:
 @kernel("b1(f8, f8, f8)")
 def _is_settled(value: float, bound: float, target: float) -> bool:
     """Whether x is good enough to branch on, since the bound will stay above the target."""
-    return bound - value < max(min(0.3 * (value - target), 0.1), 1e-9)
+    return bound - value < max(min(0.5 * (value - target), 0.1), 1e-9)
 
 
 @kernel(f"i8({_M}, {_V}, {_V}, {_V}, {_V}, {_V}, f8, f8, f8, i8, {_M}, {_M})")
@@ -342,16 +342,37 @@ def ascend(
     return most
 
 
-@kernel(f"i8({_V}, {_V}, {_V}, {_V})")
-def _branching(d: Array, lo: Array, up: Array, x: Array) -> int:
-    """The candidate whose two children seem to fall furthest. Its x may be whole."""
-    chosen, best = -1, -np.inf
+@kernel(f"i8({_M}, {_V}, {_V}, {_V}, {_V}, {_M})", fast=True)
+def _branching(Z: Array, d: Array, lo: Array, up: Array, x: Array, work: Array) -> int:
+    """The candidate whose children seem to fall furthest. It overwrites Z.
+
+    The curvature in x_i is d_i^2, but less if other fractional candidates are nearly parallel to it
+    and can stand in. Only if no x is fractional does it take a whole one.
+    """
+    places, cosines, n, chosen, best = work[0], work[1], 0, -1, -1.0
     for k in range(len(x)):
-        if lo[k] < up[k]:
-            part = x[k] - np.floor(x[k])
-            score = (min(part, 1.6 * (1.0 - part)) + 1e-6 * (x[k] - lo[k])) * d[k] * d[k]
-            if chosen < 0 or score > best:
-                chosen, best = k, score
+        if lo[k] < up[k] and (chosen < 0 or (x[k] - lo[k]) * d[k] > best):
+            chosen, best = k, (x[k] - lo[k]) * d[k]
+        if lo[k] < up[k] and 1e-6 < x[k] - np.floor(x[k]) < 1.0 - 1e-6:
+            t = 1.0 / np.sqrt(d[k] + 1e-300)
+            for a in range(len(Z)):
+                Z[a, n] = t * Z[a, k]
+            places[n], n = k, n + 1
+    best = 0.0
+    for i in range(n):
+        for j in range(n):
+            cosines[j] = 0.0
+        for a in range(len(Z)):
+            t = Z[a, i]
+            for j in range(n):
+                cosines[j] += t * Z[a, j]
+        k, alike = int(places[i]), 0.0
+        for j in range(n):
+            alike += cosines[j] ** 4
+        part = x[k] - np.floor(x[k])
+        score = min(part, 5.0 * (1.0 - part)) * d[k] ** 2 / max(alike, 1.0) ** 3
+        if score > best:
+            chosen, best = k, score
     return chosen
 
 
@@ -431,7 +452,7 @@ def descend(
             cursor[2] = steps + max(taken, 4) if taken >= 0 else _MOST_STEPS
             continue
 
-        j = _branching(d, lo, up, x)
+        j = _branching(Z, d, lo, up, x, work)
         runs = min(max(np.ceil(x[j] - 1e-9), lo[j] + 1.0), up[j])
         for a in range(4):
             for k in range(n):
