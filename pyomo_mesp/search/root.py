@@ -30,6 +30,8 @@ def root_node(master: Master, bound: float) -> tuple[Node, list[Indices]]:
 
 def _drop(instance: Instance, members: Indices, state: State) -> bool:
     """Of exact copies at most one is ever chosen, so the first can stand for them all."""
+    if instance.criterion.repeatable:
+        return False
     both = state.copy()
     both[members[:2]] = 1
     if not instance.is_singular(both) or instance.is_singular(state):

@@ -26,6 +26,8 @@ _ROOT_GAP, _ROOT_ROUNDS, _ROOT_STEPS = 1e-7, 60, 400
 _PRICINGS = 30
 # Each trial aims at this many times the work of the last.
 _STRIDE = 4.0
+# The share of the trials' time that goes to the heuristic.
+_HEURISTIC = 0.15
 # The proof begins once it seems to need no more than this many times the last trial.
 _WITHIN_REACH = 300.0
 # If it needs this many times the last trial, and another search has left under this share of its
@@ -248,6 +250,8 @@ class DesignSearch(Finisher):
         # The depth and the work of each finished trial, and the seconds given to the proof.
         self._trials: list[tuple[float, int]] = []
         self._allowed = 0.0
+        # The seconds that the heuristic is owed.
+        self._owed = 0.0
 
     def prepare(self) -> None:
         context, began = self.context, time.perf_counter()
@@ -264,7 +268,9 @@ class DesignSearch(Finisher):
             search, self._seconds = Designs(self._candidates, tangent, threshold), 0.0
             self._trial = search.descend(np.full(len(search.order), FREE, np.int8))
         status = self._trial.run(threshold)
-        self._seconds += time.perf_counter() - began
+        took = time.perf_counter() - began
+        self._seconds, self._owed = self._seconds + took, self._owed + _HEURISTIC * took
+        self.remaining = max(self.remaining or 0.0, self._seconds)
         if status == LEAF and not context.offer(self._trial.leaf()[1]):
             # Only a node of the frontier can keep that subset open.
             self._trial, self.allowance = None, np.inf
@@ -274,10 +280,13 @@ class DesignSearch(Finisher):
             self.bound, self._trial = min(self.bound, threshold), None
             if self.bound > context.target():
                 self._plan(tangent)
+        elif self._owed > 0:
+            self._search_near(tangent.x)
 
     def _search_near(self, x: Array) -> None:
-        own = self._candidates
+        own, began = self._candidates, time.perf_counter()
         self.context.search_near(np.clip(x[own.kind] - own.rank, 0.0, 1.0))
+        self._owed -= time.perf_counter() - began
 
     def _plan(self, tangent: Tangent) -> None:
         """After a trial: estimate the proof, choose the next trial, and give the proof its time."""
