@@ -30,6 +30,8 @@ _STRIDE = 4.0
 _HEURISTIC = 0.15
 # The proof begins once it seems to need no more than this many times the last trial.
 _WITHIN_REACH = 300.0
+# Its estimate is multiplied by this power of the ratio of its gap to the narrowest.
+_DEFERENCE = 2.0
 # If it needs this many times the last trial, and another search has left under this share of its
 # gap, it claims to need for ever. The race then gives it the least time.
 _HOPELESS, _OUTDONE, _FOR_EVER = 1e4, 0.9, 1e40
@@ -300,11 +302,13 @@ class DesignSearch(Finisher):
         slope = np.log(work / earlier[-1][1]) / (depth - earlier[-1][0])
         needed = self._seconds * float(np.exp(min(0.9 * slope * (gap - depth), 60.0)))
         self._depth = depth + min(np.log(_STRIDE) / slope, depth / 2)
-        self.remaining = max(needed - self._allowed, needed / 4) / context.workers()
-        outdone = context.bound() - context.target() < _OUTDONE * (self.bound - context.target())
+        # Tables that are still growing understate their promise, so a better bound counts too.
+        share = (context.bound() - context.target()) / (self.bound - context.target())
+        handicap = float(np.clip(share, 0.1, 1.0)) ** -_DEFERENCE
+        self.remaining = handicap * max(needed - self._allowed, needed / 4) / context.workers()
         if needed < _WITHIN_REACH * self._seconds * context.workers():
             self.allowance = max(2 * needed, 10 * self._seconds, self._allowed)
-        elif needed > _HOPELESS * self._seconds and outdone:
+        elif needed > _HOPELESS * self._seconds and share < _OUTDONE:
             self.remaining = _FOR_EVER
         elif work > 10 * _BUDGET:
             # A dive may still find a better design.
