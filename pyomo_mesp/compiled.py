@@ -29,6 +29,7 @@ GROUPS = {
         "cluster.kernels.messages",
         "criteria.kernels.swaps",
         "search.exact.kernels.chains",
+        "search.exact.kernels.design",
         "search.exact.kernels.dolls",
         "search.exact.kernels.sweep",
     ),
