@@ -11,8 +11,8 @@ from scipy.linalg import svdvals
 
 from pyomo_mesp.covariances.twins import equal_rows
 from pyomo_mesp.criteria.design.basis import Basis
-from pyomo_mesp.criteria.design.original import Original
 from pyomo_mesp.criteria.design.gains import Matrices, MatrixSteps, MatrixSwaps
+from pyomo_mesp.criteria.design.original import Original
 from pyomo_mesp.criteria.minors import gram_scorer
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.criterion import FREE, Criterion, Pricer, Scorer, State
