@@ -231,7 +231,7 @@ def test_swaps(seed):
     assert np.log(ratio) == pytest.approx(fresh.value - own.value)
     for name in "BWr":
         assert getattr(own, name) == pytest.approx(getattr(fresh, name), abs=1e-9)
-    walk = CompiledTabuSearch(instance, estimator, np.ones(N, bool), rng)
+    walk = CompiledTabuSearch(instance.judged, estimator, np.ones(N, bool), N, rng)
     best = max(ldet(C, x) for x in subsets(N, S) if (estimator.excess(x.nonzero()[0]) < 1e-9).all())
     found = list(walk.run(own.members, -np.inf, 200, Limits()))[-1]
     assert covariance.entropy(found) == pytest.approx(best)

@@ -62,7 +62,7 @@ def load(args: Arguments, s: Any) -> tuple[Problem, Sites | None, SideConstraint
     sites = sites if sites is None or labels == everything else sites.ordered(labels)
     constraints = SideConstraints(args, labels, rules, sites, criterion.copies)
     with _mending(args, read):
-        problem = Problem._of(criterion, s, *constraints.rows())
+        problem = Problem._of(criterion, s, *constraints.rows(), constraints.spacing)
     return problem, sites, constraints, notes + constraints.notes
 
 

@@ -9,16 +9,13 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from pyomo_mesp.cli.parser import Arguments
+from pyomo_mesp.constraints.spacing import Spacing
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.constraints import Rules
 from pyomo_mesp.io.sites import Sites
 from pyomo_mesp.messages import option
 from pyomo_mesp.results import Array, Evaluation, Indices, Total
-
-_MOST_PAIRS = 5_000_000
-# Sites that are exactly the distance apart may come out this much closer by rounding.
-_ROUNDING = 1e-9
 
 
 class SideConstraints:
@@ -39,7 +36,7 @@ class SideConstraints:
         self.zeros = positions("--exclude", args.exclude or [], labels)
         if both := sorted(set(self.ones) & set(self.zeros)):
             raise InvalidInputError(f"{labels[both[0]]!r} is in both --include and --exclude.")
-        self.distance, self.pairs = args.min_distance, np.zeros((0, 2), np.intp)
+        self.distance, self.spacing = args.min_distance, None
         if sites is not None and self.distance is not None:
             if sites.maybe_degrees and not args.coordinates:
                 raise InvalidInputError(
@@ -47,23 +44,22 @@ class SideConstraints:
                     f"longitude, pass {option('geographic', True)}. If they are planar, pass "
                     f"{option('geographic', False)}."
                 )
+            if self.distance and self.copies.max() > 1:
+                raise InvalidInputError(
+                    "--min-distance and --repeats conflict, as a repeated run is at no distance "
+                    "from itself. Drop one of them."
+                )
             self.positions = sites.positions
-            self.pairs = _close_pairs(self.positions, self.distance)
-            self.notes.append(
-                f"{len(self.pairs):,} pairs of sites are closer than {self.distance:g}"
-                f"{' km' * sites.geographic}, and cannot both be chosen."
-            )
+            if self.distance:
+                self.spacing = Spacing(self.positions[self.copies > 0], self.distance)
+                self.notes.append(_described(self.spacing, " km" * sites.geographic))
 
     def rows(self) -> tuple[sparse.csr_array, Array]:
-        """``A x <= b``: the file's, then the variables included and excluded, then the pairs."""
-        n, forced, count = len(self.labels), self.ones + self.zeros, len(self.pairs)
+        """``A x <= b``: the file's, then the variables included and excluded."""
+        n, forced = len(self.labels), self.ones + self.zeros
         signs = np.repeat([-1.0, 1.0], [len(self.ones), len(self.zeros)])
         single = sparse.csr_array((signs, forced, range(len(forced) + 1)), (len(forced), n))
-        entries = np.ones(2 * count), self.pairs.ravel(), np.arange(0, 2 * count + 1, 2)
-        parts = [
-            (single, np.append(np.negative(self.counts), np.zeros(len(self.zeros)))),
-            (sparse.csr_array(entries, (count, n)), np.ones(count)),
-        ]
+        parts = [(single, np.append(np.negative(self.counts), np.zeros(len(self.zeros))))]
         parts[:0] = [(sparse.csr_array(self.rules.A), self.rules.b)] if self.rules else []
         return sparse.vstack([A for A, _ in parts], "csr"), np.concatenate([b for _, b in parts])
 
@@ -111,26 +107,25 @@ class SideConstraints:
                 found.append(f"--include names {name!r} {count} times, but --repeats is {most}.")
         if (left := np.delete(self.copies, self.zeros).sum()) < s:
             found.append(f"--exclude leaves {left} of the {what}, but s is {s}.")
-        for i, j in self.pairs[np.isin(self.pairs, self.ones).all(axis=1)][:5]:
+        ones = np.array(self.ones, np.intp)
+        close = Spacing(self.positions, self.spacing.distance).pairs(ones) if self.spacing else []
+        for i, j in sorted(ones[pair].tolist() for pair in close)[:5]:
             pair = f"{self.labels[i]!r} and {self.labels[j]!r}"
             found.append(f"--include names {pair}, which are closer than --min-distance.")
-        if len(self.pairs) and not (found or self.rules or self.ones or self.zeros):
+        if self.spacing and not (found or self.rules or self.ones or self.zeros):
             found.append(
                 f"No {s} sites with a nonsingular covariance are all {self.distance:g} apart."
             )
         return found
 
 
-def _close_pairs(points: Array, distance: float) -> Indices:
-    tree, reach = KDTree(points), distance * (1 - _ROUNDING)
-    if not distance:
-        return np.zeros((0, 2), np.intp)
-    if (count := (tree.count_neighbors(tree, reach) - len(points)) // 2) > _MOST_PAIRS:
-        raise InvalidInputError(
-            f"--min-distance rules out {count:,} pairs, above the limit of {_MOST_PAIRS:,}. "
-            "Check its units, or thin out the candidates."
-        )
-    return np.unique(tree.query_pairs(reach, output_type="ndarray"), axis=0)
+def _described(spacing: Spacing, unit: str) -> str:
+    """The number of pairs shows up a distance in the wrong units."""
+    distance, sites = f"{spacing.distance:g}{unit}", np.arange(len(spacing.points))
+    if not spacing.is_short(sites):
+        return f"No two chosen sites may be closer than {distance}. The first bound ignores that."
+    count = len(spacing.pairs(sites))
+    return f"{count:,} pairs of sites are closer than {distance}, and cannot both be chosen."
 
 
 def split(text: str) -> list[str]:
