@@ -14,7 +14,7 @@ from scipy import sparse
 from pyomo_mesp.constraints.arithmetic import totals
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.program import Program, entries_of
-from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.results import Array, Indices, Mask
 
 # Of the cuts that have been learnt, only the latest count.
 _RECENT = 800
@@ -32,6 +32,7 @@ class Estimator:
         scale: What violating a row by one unit should cost, at first.
         on_x: Whether there are no other variables, and the criterion is simply maximised.
         simple: Whether there are also only a few rows.
+        close: For each two variables, whether they exclude each other, if that is known.
     """
 
     def __init__(self, master: Master) -> None:
@@ -63,6 +64,7 @@ class Estimator:
         self._rising, self._falling = self._Y.maximum(0), self._Y.minimum(0)
         self._box = np.clip((program.lower[others], program.upper[others]), -1e30, 1e30)
         self._worth, self._whole = program.gain[others], program.integer[others]
+        self.close: Mask | None = None
         self.on_x = not (len(others) or goal.tied)
         self.simple = self.on_x and len(b) <= _FEW_ROWS
         # For each sign: the entries that bound their variable, sorted by it, and where each starts.
@@ -74,15 +76,28 @@ class Estimator:
             columns, starts = np.unique(mine.column[order], return_index=True)
             self._ends.append((mine.row[order], mine.value[order, None], columns, starts))
 
-    def among(self, variables: Indices, A: sparse.csr_array, b: Array) -> "Estimator":
-        """The same for the subsets of these variables, with the further rows ``A x <= b``."""
+    def among(self, variables: Indices, pairs: Indices, s: int) -> "Estimator":
+        """The same for the subsets of these variables. ``pairs`` of places exclude each other."""
+        k, (i, j) = len(variables), pairs.T
+        A, b = sparse.csr_array((0, k)), np.zeros(0)
+        if len(pairs):
+            # A row for each variable: if it is chosen, none of its neighbours is.
+            A = sparse.csr_array((np.ones(len(i)), (i, j)), (k, k))
+            A, b = A + A.T + s * sparse.eye_array(k), np.full(k, float(s))
         own, X = copy(self), sparse.vstack((sparse.csr_array(self._X[:, variables]), A), "csr")
         vars(own).pop("by_column", None)
+        own.close = A.toarray() > 0 if len(pairs) else None
         own.gain, own.b, own._entries = self.gain[variables], np.append(self.b, b), entries_of(X)
         own._X = X.toarray() if len(own.b) * len(variables) <= _DENSE else X.tocsc()
         own._pull = np.pad(self._pull, ((0, len(b)), (0, 0)))
         own._coupled, own._exact = (np.pad(k, (0, len(b))) for k in (self._coupled, self._exact))
         own.simple = self.on_x and len(own.b) <= _FEW_ROWS
+        return own
+
+    def priced(self, prices: Array) -> "Estimator":
+        """The same with the rows charged for at these prices, and no longer enforced."""
+        own = copy(self)
+        own.gain, own.b = self.gain - self.usage(prices), np.full(len(self.b), 1e30)
         return own
 
     def columns(self, variables: Indices) -> Array:

@@ -6,16 +6,17 @@ samples reach all the candidates only once the smaller ones have nothing more to
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import pairwise
 
 import numpy as np
-from scipy import sparse
 
 from pyomo_mesp.constraints.estimator import Estimator
 from pyomo_mesp.constraints.instance import Instance
+from pyomo_mesp.errors import DomainError
 from pyomo_mesp.heuristics.greedy import forward
 from pyomo_mesp.heuristics.swaps import CompiledTabuSearch, TabuSearch
-from pyomo_mesp.problem.criterion import FREE, State
+from pyomo_mesp.problem.criterion import FREE, Criterion, State
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.runtime import Limits, overdue
 
@@ -31,12 +32,19 @@ _ENTRIES = 2**20
 _ROUNDS, _SETTLED = 12, 2e-5
 # Rounds without any subset that meets the rows.
 _TRIES = 4
-# For a greedy start: a violated row's first price, the factor of each rise, and the most rises.
-_FIRST_PRICE, _RISE, _PRICINGS = 0.2, 1.4, 20
+# For a start that breaks rows: the most rounds at prices, and the idle steps that end each walk.
+_PRICINGS, _PRICED_PATIENCE = 16, 10
+# A price first moves by this factor. Its moves halve at each turn, and end below the second.
+_FIRST_MOVE, _LAST_MOVE = 1.7, 1.02
+# What a site gains by lying at one end, when the sites must be packed.
+_PULLS = 3.0, 10.0, 30.0, 100.0, 300.0
 
 
 class CoreSearch:
-    """It remembers what wider samples have gained, and spares them a walk that is far behind."""
+    """It remembers the rows' prices, and what wider samples have gained.
+
+    A walk that is further behind than that is spared the wider samples.
+    """
 
     def __init__(self, instance: Instance, state: State, rng: np.random.Generator) -> None:
         self.instance, self.state, self.rng = instance, state, rng
@@ -47,24 +55,75 @@ class CoreSearch:
             (state == 1) & ~labelled,
         )
         self._gained: dict[int, float] = {}
+        self._prices = np.zeros(0)
 
-    def start(self, estimator: Estimator, tastes: Array | float, size: int) -> Indices:
-        """A greedy subset of a sample of this size, with the rows priced until it meets them."""
+    def start(
+        self, estimator: Estimator, compiled: bool, tastes: Array | float, size: int, limits: Limits
+    ) -> Indices:
+        """A greedy subset of a sample of this size, moved so that it about meets the rows."""
         gain = estimator.gain / estimator.criterion_weight(estimator.scale) + tastes
-        members = forward(self.instance, gain, self.state, self.rng, size)
-        prices, least = np.zeros(len(estimator.b)), np.inf
-        trial = members
-        for _ in range(_PRICINGS if estimator.on_x else 0):
-            excess = estimator.excess(trial)
-            if (violation := np.maximum(excess, 0.0).sum()) < least:
-                members, least = trial, violation
-            if violation <= 1e-9 or overdue():
-                break
-            prices = np.where(excess > 1e-9, np.maximum(_RISE * prices, _FIRST_PRICE), prices)
-            trial = forward(
-                self.instance, gain - estimator.usage(prices), self.state, self.rng, MANY
-            )
+        members = self._greedy(gain, size)
+        if not (estimator.simple and (estimator.excess(members) > 1e-9).any()):
+            return members
+        with suppress(DomainError, FloatingPointError), np.errstate(all="raise", under="ignore"):
+            own = self._at_prices(estimator, compiled, members[~self._idle[members]], limits)
+            return np.append(own, self._idle.nonzero()[0])
         return members
+
+    def _greedy(self, gain: Array, size: int) -> Indices:
+        """A choice that runs out of room is made again, with an ever stronger pull to one side."""
+        members, spacing = (
+            forward(self.instance, gain, self.state, self.rng, size),
+            self.instance.spacing,
+        )
+        for pull in _PULLS:
+            if not spacing or spacing.allows(members) or overdue():
+                break
+            along = spacing.points @ self.rng.normal(size=spacing.points.shape[1])
+            along = np.pad(along / (np.ptp(along) or 1.0), (0, len(gain) - len(along)))
+            members = forward(self.instance, gain + pull * along, self.state, self.rng, size)
+        return members
+
+    def _at_prices(
+        self, estimator: Estimator, compiled: bool, members: Indices, limits: Limits
+    ) -> Indices:
+        """Walks that pay for their use of the rows, at prices that move until the rows are met.
+
+        Under a tight budget, one member must save what another spends. A walk that enforces the
+        row seldom finds such pairs of swaps, but at the right price each pays by itself.
+        """
+        kind, rows = CompiledTabuSearch if compiled else TabuSearch, len(estimator.b)
+        moves, signs = np.full(rows, np.log(_FIRST_MOVE)), np.zeros(rows)
+        if len(self._prices) == rows:
+            moves /= 2.0
+        else:
+            self._prices = np.zeros(rows)
+        prices = self._prices
+        best, most = None, -np.inf
+        for _ in range(_PRICINGS):
+            if limits.expired:
+                break
+            tilt = (estimator.gain - estimator.usage(prices)) / estimator.weight
+            if self.instance.spacing and best is None and prices.any():
+                # Crowded members cannot move far, but a greedy choice packs them anew.
+                members = self._greedy(tilt, _FIRST_REACH)
+                members = members[~self._idle[members]]
+            core = self._core(members, tilt, _FIRST_REACH, limits)
+            places, over = core.searchsorted(members), estimator.excess(members) > 1e-9
+            if (new := over & (prices == 0)).any():
+                criterion = self.instance.criterion.among(core)
+                prices[new] = _prices(estimator, criterion, core, places)[new]
+            walk = self._walker(kind, estimator.priced(prices), core, len(members))
+            members = core[[places, *walk.run(places, -np.inf, _PRICED_PATIENCE, limits)][-1]]
+            before, signs = signs, np.where(estimator.excess(members) > 1e-9, 1.0, -1.0)
+            value = walk.value + estimator.usage(prices)[members].sum()
+            if (signs < 0).all() and value > most:
+                best, most = members, value
+            moves /= 1.0 + (signs * before < 0)
+            prices *= np.exp(signs * moves)
+            if (moves[prices > 0] < np.log(_LAST_MOVE)).all():
+                break
+        return members if best is None else best
 
     def run(
         self,
@@ -150,16 +209,12 @@ class CoreSearch:
     def _walker(
         self, kind: type[TabuSearch], estimator: Estimator, core: Indices, s: int
     ) -> TabuSearch:
-        instance, A, b = self.instance, sparse.csr_array((0, len(core))), np.zeros(0)
-        if instance.spacing is not None:
-            # A row for each variable: if it is chosen, none of its neighbours is.
-            i, j = instance.spacing.pairs(core).T
-            A = sparse.csr_array((np.ones(len(i)), (i, j)), (len(core), len(core)))
-            A, b = A + A.T + s * sparse.eye_array(len(core)), np.full(len(core), float(s))
+        instance, spacing = self.instance, self.instance.spacing
+        pairs = spacing.pairs(core) if spacing else np.zeros((0, 2), np.intp)
         criteria = [criterion.among(core) for criterion in instance.judged]
         slacks = int(core.searchsorted(len(instance.labels)))
         return kind(
-            criteria, estimator.among(core, A, b), self.state[core] == FREE, slacks, self.rng
+            criteria, estimator.among(core, pairs, s), self.state[core] == FREE, slacks, self.rng
         )
 
     def _tilt(
@@ -174,16 +229,18 @@ class CoreSearch:
             bonus, violation = estimator.effects(excess, values, np.ones(len(self.state)))
             price = estimator.scale * np.exp(self.rng.uniform(-4.0, 2.0))
             return estimator.gain + bonus - price * violation
-        ratios = np.maximum(walk.criteria[0].swapping(places).ratios(), 1e-30)
-        ratios[:, places], ratios[np.arange(len(places)), places] = 1e-30, 1.0
-        worth = estimator.weight * np.log(ratios) + estimator.gain[core]
-        return estimator.gain - estimator.usage(
-            _prices(worth, estimator.columns(core), estimator.b)
-        )
+        return estimator.gain - estimator.usage(_prices(estimator, walk.criteria[0], core, places))
 
 
-def _prices(worth: Array, A: Array, b: Array) -> Array:
-    """Prices at which the rows are met, if each member picks its own best replacement."""
+def _prices(estimator: Estimator, criterion: Criterion, core: Indices, places: Indices) -> Array:
+    """Prices at which the rows are met, if each member picks its own best replacement.
+
+    The criterion is that of the core, in which the members have these places.
+    """
+    ratios = np.maximum(criterion.swapping(places).ratios(), 1e-30)
+    ratios[:, places], ratios[np.arange(len(places)), places] = 1e-30, 1.0
+    worth = estimator.weight * np.log(ratios) + estimator.gain[core]
+    A, b = estimator.columns(core), estimator.b
     prices = np.zeros(len(b))
     for k in np.tile(np.arange(len(b)), 1 + (len(b) > 1)):
         prices[k], low, high = 0.0, -12.0, 12.0

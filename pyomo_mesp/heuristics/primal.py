@@ -24,6 +24,7 @@ from pyomo_mesp.heuristics.incumbent import Incumbent
 from pyomo_mesp.heuristics.swaps import CompiledTabuSearch, TabuSearch
 from pyomo_mesp.problem.criterion import DENSE_ORDER, FREE
 from pyomo_mesp.problem.reduction import initial_state
+from pyomo_mesp.problem.sampling import sample
 from pyomo_mesp.results import Array, Indices, Mask
 
 # Walks from one start, each with the cuts that the last one earned.
@@ -112,12 +113,22 @@ class PrimalHeuristics:
         gain = estimator.gain / estimator.criterion_weight(estimator.scale)
         if self.incumbent.best is None or not self.limits.expired:
             if self.cores:
-                self.improve(self.cores.start(estimator, 0.0, _FIRST_SAMPLE), patience)
+                self._from_sample(self.cores, 0.0, _FIRST_SAMPLE, patience)
                 return
             self.improve(forward(self.master.instance, gain, self.state, self.rng), patience)
+        if n > DENSE_ORDER and estimator.simple and len(estimator.b) and not self.limits.expired:
+            search = cores.CoreSearch(self.master.instance, self.state, self.rng)
+            self._from_sample(search, 0.0, n, patience)
         affordable = n <= DENSE_ORDER and not self.limits.expired
         if affordable and (start := backward(criterion, self.s, gain, self.state)) is not None:
             self.improve(start, patience)
+
+    def _from_sample(
+        self, search: cores.CoreSearch, tastes: Array | float, size: int, patience: int
+    ) -> None:
+        # The walk that meets the rows exactly must get its turn.
+        limits = self.limits.share(0.5)
+        self.improve(search.start(self.estimator, self.compiled, tastes, size, limits), patience)
 
     def _grow(self, early: Array, late: Array, steps: float, patience: int) -> None:
         """With the ``early`` tastes for so many steps, and then with the ``late`` ones."""
@@ -141,12 +152,19 @@ class PrimalHeuristics:
         # With a large constant, the relative gap stops HiGHS at about its first solution.
         gain[:n] += slope - slope.min() + np.ptp(slope) + np.abs(gain).max()
         upper[:n][self.state == 0] = 0.0
+        if self.cores:
+            # HiGHS does not look at the clock while it presolves, so it gets only a sample.
+            kept = sample(
+                self.criterion, self.state, gain[:n], max(cores.MANY, 4 * self.s), self.rng
+            )
+            upper[np.setdiff1d(np.arange(n), kept)] = 0.0
         program = replace(program, gain=gain, upper=upper)
         for attempt in range(20):
             # The tree must get its turn too.
             answer = opinions.propose(program, self.limits.remaining / 2, nodes, mip_rel_gap=1.0)
             if answer.z is None:
-                return answer.status != "infeasible" or bool(attempt or self.incumbent.best)
+                partial = attempt or self.incumbent.best or self.cores
+                return answer.status != "infeasible" or bool(partial)
             chosen = answer.z[:n] > 0.5
             self.improve(chosen.nonzero()[0], patience)
             if self.incumbent.best or self.master.objective.tied:
@@ -165,7 +183,7 @@ class PrimalHeuristics:
             # Random candidates would be too poor a start, so the gaps are filled greedily.
             tastes = 100.0 * x * (self.rng.random(len(x)) < self.rng.uniform(-0.3, 0.9))
             tastes += _TASTE * self.rng.random(len(x))
-            self.improve(self.cores.start(self.estimator, tastes, cores.MANY), patience)
+            self._from_sample(self.cores, tastes, cores.MANY, patience)
             return
         if self.estimator.simple or self.rng.random() < 0.25:
             self.improve(self.rounded(x + 1.6 * self.rng.random(len(x))), patience)

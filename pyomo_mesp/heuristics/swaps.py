@@ -118,6 +118,11 @@ class TabuSearch:
         guides = [*each, np.prod(np.power(each, 1 / len(each)), axis=0)] if each[1:] else each
         weight = estimator.criterion_weight(penalty)
         lists = [_shortlist(ratios, members, tilt / weight) for tilt in tilts for ratios in guides]
+        if estimator.close is not None:
+            # A member may move to any place that it alone is close to.
+            close = estimator.close[members]
+            apart = guides[-1] * (close.sum(axis=0) == close)
+            lists[0] = _shortlist(apart, members, tilts[0] / weight)
         moves = np.unique(np.concatenate(lists)) if lists[1:] else lists[0]
         if not len(moves):
             return None

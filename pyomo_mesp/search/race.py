@@ -167,8 +167,14 @@ class Race:
         """The lane that should lead from now on, if that is a change."""
         own, tree = self.leader.remaining() or np.inf, self._main.tree
         stale = tree.master.objective.level(tree.target) != self._level
+        # The other finishers start only while the tree leads, so an opening one must wait for them.
+        stale_or_early = stale or self._free == np.inf
         for lane in self.lanes:
-            ahead = not stale and self._can_lead(lane) and (lane.remaining() or np.inf) < own / 2
+            ahead = (
+                not stale_or_early
+                and self._can_lead(lane)
+                and (lane.remaining() or np.inf) < own / 2
+            )
             if lane is not self.leader and (ahead or not lane.frontier):
                 return lane
         return (
