@@ -5,14 +5,14 @@ import shutil
 import threading
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -25,6 +25,9 @@ _THREADED_ORDER = 800
 _GRACE = 0.5
 # Fewer operations than this take a few milliseconds, and are always allowed.
 _BRIEF = 2e8
+# The same for the turns of a loop.
+_BRIEF_LOOP = 4096
+_Item = TypeVar("_Item")
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,14 @@ _IN_FORCE: ContextVar[Limits] = ContextVar("limits")
 def overdue() -> bool:
     """Whether the limits in force have run out."""
     return _IN_FORCE.get(Limits()).overdue
+
+
+def timely(items: Iterable[_Item]) -> Iterator[_Item]:
+    """The same items, but a long loop over them raises ``Overdue`` once time is up."""
+    for count, item in enumerate(items, 1):
+        if not count % _BRIEF_LOOP and overdue():
+            raise Overdue
+        yield item
 
 
 def afford(flops: float) -> None:

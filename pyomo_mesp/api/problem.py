@@ -16,7 +16,7 @@ from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.criteria.sums.criterion import with_slacks
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.certificate import MAX_DENSE_ORDER
-from pyomo_mesp.problem.criterion import Criterion
+from pyomo_mesp.problem.criterion import DENSE_ORDER, Criterion
 from pyomo_mesp.problem.sizes import checked_size, checked_sizes
 from pyomo_mesp.results import Array, Indices, Mask
 from pyomo_mesp.runtime import Limits
@@ -190,10 +190,10 @@ def open_target(target: Any, limits: Limits | None = None) -> tuple[Instance, An
 
 
 def _default(instance: Instance, relaxation: Any) -> Any:
-    """linx needs the whole matrix, so the bound on a working set stands in where there is none."""
+    """linx needs the whole matrix, so a bound on a working set stands in if that is too dear."""
     criterion = instance.criterion
     stored = criterion.covariance is None or isinstance(criterion.covariance, Covariance)
-    if criterion.pricer is not None and (criterion.n > MAX_DENSE_ORDER or not stored):
+    if criterion.pricer is not None and criterion.n > (MAX_DENSE_ORDER if stored else DENSE_ORDER):
         return criterion.rough_bound if relaxation == "linx" else relaxation
     return relaxation
 

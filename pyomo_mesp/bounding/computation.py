@@ -75,6 +75,9 @@ def _log_scale(scaling: Any, instance: Instance, method: BoundMethod) -> Array:
         ) from None
     if not (np.isfinite(values) & (values > 0)).all():
         raise InvalidInputError("Every entry of the scaling vector must be positive and finite.")
+    if values.shape == (first := instance.first_copies()).shape:
+        # One entry serves all of a label's repeats, and the last serves any slacks.
+        values = np.repeat(values, np.diff(first, append=n))
     if values.shape in ((), (n,)):
         return np.log(np.tile(np.broadcast_to(values, n), parts))
     counts = parts, max(parts, 1 + ("double" in method.scalings))

@@ -20,8 +20,10 @@ from pyomo_mesp.problem.criterion import FREE, Criterion, State
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.runtime import Limits, overdue
 
-# With more variables than this, a search goes by cores.
-MANY = 2500
+# With more variables than this, or more slacks, a search goes by cores.
+MANY, MANY_SLACKS = 2500, 300
+# The slacks in a core, on each side of the subset. One round changes the size by no more.
+_SLACKS = 16
 # The replacements in a core, and the random variables beside them.
 _REPLACEMENTS, _RANDOM = 700, 300
 # The candidates that the first rounds look at, and the factor by which that grows.
@@ -50,10 +52,8 @@ class CoreSearch:
         self.instance, self.state, self.rng = instance, state, rng
         labelled = np.arange(len(state)) < len(instance.labels)
         self._free = ((state == FREE) & labelled).nonzero()[0]
-        self._slacks, self._idle = (
-            ((state == FREE) & ~labelled).nonzero()[0],
-            (state == 1) & ~labelled,
-        )
+        self._slacks = ((state == FREE) & ~labelled).nonzero()[0]
+        self._set = ((state == 1) & ~labelled).nonzero()[0]
         self._gained: dict[int, float] = {}
         self._prices = np.zeros(0)
 
@@ -66,8 +66,7 @@ class CoreSearch:
         if not (estimator.simple and (estimator.excess(members) > 1e-9).any()):
             return members
         with suppress(DomainError, FloatingPointError), np.errstate(all="raise", under="ignore"):
-            own = self._at_prices(estimator, compiled, members[~self._idle[members]], limits)
-            return np.append(own, self._idle.nonzero()[0])
+            return self._at_prices(estimator, compiled, members, limits)
         return members
 
     def _greedy(self, gain: Array, size: int) -> Indices:
@@ -99,25 +98,33 @@ class CoreSearch:
         else:
             self._prices = np.zeros(rows)
         prices = self._prices
+        # Walks change the size too slowly, and crowded members cannot move far. Then a greedy
+        # choice is made anew at each price.
+        anew = len(self._slacks) > _SLACKS
         best, most = None, -np.inf
         for _ in range(_PRICINGS):
             if limits.expired:
                 break
             tilt = (estimator.gain - estimator.usage(prices)) / estimator.weight
-            if self.instance.spacing and best is None and prices.any():
-                # Crowded members cannot move far, but a greedy choice packs them anew.
+            if prices.any() and (anew or (self.instance.spacing and best is None)):
                 members = self._greedy(tilt, _FIRST_REACH)
-                members = members[~self._idle[members]]
-            core = self._core(members, tilt, _FIRST_REACH, limits)
-            places, over = core.searchsorted(members), estimator.excess(members) > 1e-9
-            if (new := over & (prices == 0)).any():
+            members, idle = self._split(members)
+            new = (estimator.excess(members) > 1e-9) & (prices == 0)
+            if new.any() or not anew:
+                core = self._core(members, idle, tilt, _FIRST_REACH, limits)
+                places = core.searchsorted(members)
+            if new.any():
                 criterion = self.instance.criterion.among(core)
                 prices[new] = _prices(estimator, criterion, core, places)[new]
-            walk = self._walker(kind, estimator.priced(prices), core, len(members))
-            members = core[[places, *walk.run(places, -np.inf, _PRICED_PATIENCE, limits)][-1]]
+            if not anew:
+                walk = self._walker(kind, estimator.priced(prices), core, len(members))
+                members = core[[places, *walk.run(places, -np.inf, _PRICED_PATIENCE, limits)][-1]]
+            members = np.append(members, idle)
             before, signs = signs, np.where(estimator.excess(members) > 1e-9, 1.0, -1.0)
-            value = walk.value + estimator.usage(prices)[members].sum()
-            if (signs < 0).all() and value > most:
+            value = estimator.weight * self.instance.criterion.value(members)
+            value += estimator.gain[members].sum()
+            spacing = self.instance.spacing
+            if value > most and (signs < 0).all() and (not spacing or spacing.allows(members)):
                 best, most = members, value
             moves /= 1.0 + (signs * before < 0)
             prices *= np.exp(signs * moves)
@@ -135,14 +142,17 @@ class CoreSearch:
         limits: Limits,
     ) -> Iterator[Indices]:
         """As ``TabuSearch.run``."""
-        idle, members = self._idle.nonzero()[0], members[~self._idle[members]]
+        idle = members[:0]
         reach, value, reached = _FIRST_REACH, -np.inf, dict[int, float]()
         tilt, kind = estimator.gain, CompiledTabuSearch if compiled else TabuSearch
         while True:
             for attempt in range(_ROUNDS):
                 if limits.expired or (value == -np.inf and attempt == _TRIES):
                     return
-                core = self._core(members, tilt / estimator.criterion_weight(1.0), reach, limits)
+                members, idle = self._split(np.append(members, idle))
+                core = self._core(
+                    members, idle, tilt / estimator.criterion_weight(1.0), reach, limits
+                )
                 walk, before = self._walker(kind, estimator, core, len(members)), value
                 # It may take a swap of each member to meet the rows at all.
                 places, steps = (
@@ -167,7 +177,14 @@ class CoreSearch:
                 reach * _WIDENING if 2 * reach * _WIDENING < len(self._free) else len(self._free)
             )
 
-    def _core(self, members: Indices, tilt: Array, reach: int, limits: Limits) -> Indices:
+    def _split(self, members: Indices) -> tuple[Indices, Indices]:
+        """The members that a core has, and the slacks that stay set meanwhile."""
+        idle = np.union1d(self._set, np.intersect1d(members, self._slacks)[_SLACKS:])
+        return members[~np.isin(members, idle)], idle
+
+    def _core(
+        self, members: Indices, idle: Indices, tilt: Array, reach: int, limits: Limits
+    ) -> Indices:
         """The members, some slacks, random variables, and replacements from ``reach`` others."""
         order = self.rng.choice(self._free, min(reach, len(self._free)), replace=False)
         order = order[~np.isin(order, members)]
@@ -175,7 +192,7 @@ class CoreSearch:
         ends = np.unique(
             np.geomspace(_RANDOM, max(len(order), _RANDOM), min(count, 7) + 1).astype(int) + 1
         )
-        slacks = np.setdiff1d(self._slacks, members)[:_RANDOM]
+        slacks = np.setdiff1d(self._slacks, np.append(members, idle))[:_SLACKS]
         parts, step = (
             [members, slacks, order[:_RANDOM]],
             max(_ENTRIES // len(members), len(members)),

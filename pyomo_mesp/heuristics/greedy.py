@@ -72,6 +72,7 @@ def grow(
     growing, members, open_ = criterion.adding(program.s), list[int](), allowed.copy()
     weight = estimator.criterion_weight(estimator.scale)
     hoped = np.nan_to_num(estimator.range[1], posinf=0.0)
+    labelled = len(criterion.labels)
     spacing, crowded = master.instance.spacing, np.zeros(n, bool)
     for k in range(program.s):
         if limits.overdue:
@@ -82,6 +83,10 @@ def grow(
         scores -= np.where(violation > 1e-9, _FORBIDDEN, urgency) * violation
         scores[crowded] -= _FORBIDDEN
         i, box = _pick(master, np.where(open_, scores, -np.inf), box)
+        spare = labelled + open_[labelled:].nonzero()[0]
+        if i >= labelled and len(spare) >= program.s - k:
+            # A slack changes nothing, so one would win every later step too.
+            return np.append(members, spare[: program.s - k]).astype(np.intp)
         growing.take(i)
         open_[i] = False
         if spacing is not None:

@@ -59,7 +59,10 @@ class PrimalHeuristics:
         self._elite: list[Indices] = []
         self.repeatable = False
         large = self.criterion.pricer is not None and self.criterion.n > cores.MANY
-        large = large or master.instance.spacing is not None
+        slacks = self.criterion.n - len(self.criterion.labels)
+        # Among many rows, cores pay only for still more slacks.
+        slack = slacks > cores.MANY_SLACKS * (4 if master.lazy else 1)
+        large = large or slack or master.instance.spacing is not None
         self.cores = cores.CoreSearch(master.instance, self.state, self.rng) if large else None
 
     @property
@@ -152,7 +155,7 @@ class PrimalHeuristics:
         # With a large constant, the relative gap stops HiGHS at about its first solution.
         gain[:n] += slope - slope.min() + np.ptp(slope) + np.abs(gain).max()
         upper[:n][self.state == 0] = 0.0
-        if self.cores:
+        if sampled := len(self.criterion.labels) > cores.MANY and self.cores is not None:
             # HiGHS does not look at the clock while it presolves, so it gets only a sample.
             kept = sample(
                 self.criterion, self.state, gain[:n], max(cores.MANY, 4 * self.s), self.rng
@@ -163,7 +166,7 @@ class PrimalHeuristics:
             # The tree must get its turn too.
             answer = opinions.propose(program, self.limits.remaining / 2, nodes, mip_rel_gap=1.0)
             if answer.z is None:
-                partial = attempt or self.incumbent.best or self.cores
+                partial = attempt or self.incumbent.best or sampled
                 return answer.status != "infeasible" or bool(partial)
             chosen = answer.z[:n] > 0.5
             self.improve(chosen.nonzero()[0], patience)

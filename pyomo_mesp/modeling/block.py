@@ -30,7 +30,7 @@ from pyomo_mesp.modeling.greybox import GreyBox
 from pyomo_mesp.problem.certificate import check_order
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.relaxations.base import Relaxation
-from pyomo_mesp.runtime import load
+from pyomo_mesp.runtime import load, timely
 
 # For an s that is not given, as None means that the model decides.
 UNSET: Any = ...
@@ -153,7 +153,7 @@ class DesignBlockData(BlockData):
             state.append(part is not None and part.active)
             for component in () if part is None else part.component_objects(descend_into=False):
                 if component.ctype is pyo.Var:
-                    state.append([(v.fixed, v.bounds) for v in component.values()])
+                    state.append([(v.fixed, v.bounds) for v in timely(component.values())])
                 elif component.ctype is pyo.Constraint:
                     state.append([row.active for row in component.values()])
                 elif component.ctype not in (pyo.Set, pyo.Suffix):

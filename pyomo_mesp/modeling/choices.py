@@ -11,6 +11,7 @@ from pyomo_mesp.modeling.block import DesignBlockData
 from pyomo_mesp.problem.criterion import Criterion, Term
 from pyomo_mesp.problem.sizes import Sizes
 from pyomo_mesp.results import Indices
+from pyomo_mesp.runtime import timely
 
 
 class Choices(NamedTuple):
@@ -65,7 +66,7 @@ def _distinct(blocks: list[DesignBlockData]) -> tuple[list[Any], list[Hashable],
         x, labels, name = block._member("x"), block.labels, block.name
         if len(x) != len(labels):
             raise InvalidInputError(f"{x.name} no longer matches the covariance's labels.")
-        for label, variable, count in zip(labels, x.values(), block._copies(), strict=True):
+        for label, variable, count in timely(zip(labels, x.values(), block._copies(), strict=True)):
             if id(variable) not in spans:
                 spans[id(variable)] = range(len(variables), len(variables) + count)
                 variables += [variable] * count

@@ -12,13 +12,14 @@ from typing import Any
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.modeling.block import DesignBlockData
 from pyomo_mesp.modeling.expressions import Translator, Unreadable
+from pyomo_mesp.runtime import timely
 
 Terms = list[tuple[Any, float]]
 
 
 def entropy_unit(block: DesignBlockData) -> float:
     """What the block's ``entropy`` is when ``ldet C[S,S]`` is 1."""
-    for row, terms in _as_built(block):
+    for row, terms in timely(_as_built(block)):
         if not _is_plainly(row, terms) and not _is_multiple(_terms(row), terms):
             raise _altered(block, row)
     row, entropy = block._member("output", block.link), block._member(block._output)

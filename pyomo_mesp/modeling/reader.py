@@ -17,7 +17,7 @@ from pyomo_mesp.constraints.nonlinear.algebra import Form
 from pyomo_mesp.constraints.nonlinear.row import NonlinearRow
 from pyomo_mesp.constraints.nonlinear.tape import Sum
 from pyomo_mesp.constraints.rows import Columns, Rows, build_program
-from pyomo_mesp.criteria.sums.criterion import weighted
+from pyomo_mesp.criteria.sums.criterion import weighted, with_slacks
 from pyomo_mesp.errors import InvalidInputError, Overdue
 from pyomo_mesp.modeling import ordered_sets
 from pyomo_mesp.modeling.block import DesignBlockData
@@ -26,7 +26,7 @@ from pyomo_mesp.modeling.expressions import Translator, Unreadable
 from pyomo_mesp.modeling.links import entropy_unit
 from pyomo_mesp.modeling.survey import survey, within
 from pyomo_mesp.results import Array, Indices, Mask
-from pyomo_mesp.runtime import Limits
+from pyomo_mesp.runtime import Limits, overdue, timely
 
 # How far from a whole number other solvers leave an integer variable.
 _INTEGRALITY = 1e-6
@@ -91,13 +91,18 @@ def _block_values(block: DesignBlockData, x: Array) -> list[tuple[Any, float]]:
 
 def read_model(model: Any, limits: Limits | None = None) -> ReadModel:
     """The model as plain data. Whatever cannot be read faithfully is refused by name."""
+    with (limits or Limits()).in_force():
+        return _read(model)
+
+
+def _read(model: Any) -> ReadModel:
     blocks, constraints, sets, objective = survey(model)
     reader, active = _Reader(blocks), {id(row) for row in constraints}
     counts = {id(k._member("cardinality")): k for k in blocks if not k._design.borrows}
     if missing := [block for key, block in counts.items() if key not in active]:
         raise _altered(missing[0], "deactivated or removed")
     for count, row in enumerate((*constraints, *sets)):
-        if limits is not None and limits.overdue:
+        if overdue():
             raise Overdue
         try:
             if id(row) in counts:
@@ -115,10 +120,14 @@ def read_model(model: Any, limits: Limits | None = None) -> ReadModel:
 def read_outline(model: Any) -> Instance:
     """Only the labels, s and the sense: enough to report that nothing is known yet."""
     blocks = [b for b in model.block_data_objects(active=True) if isinstance(b, DesignBlockData)]
-    choices = gather(blocks or survey(model).blocks)
+    if len(blocks) == 1:
+        sizes = blocks[0]._design.sizes(blocks)
+        criterion = with_slacks(blocks[0]._design.criterion, sizes)
+    else:
+        _, _, sizes, (criterion, *_) = gather(blocks or survey(model).blocks)
     goals = model.component_data_objects(pyo.Objective, active=True)
     weight = -1.0 if any(goal.sense == pyo.minimize for goal in goals) else 1.0
-    return replace(Instance.plain(choices.criteria[0], choices.sizes.most), weight=weight)
+    return replace(Instance.plain(criterion, sizes.most), weight=weight)
 
 
 def read_sizes(model: Any, sizes: list[int]) -> list[Instance] | None:
@@ -158,7 +167,7 @@ class _Reader:
         self.copies = {self.columns[key]: count for key, count in counts.items() if count > 1}
         self.ranges = [
             own
-            for i in sorted(self.columns.values())
+            for i in timely(sorted(self.columns.values()))
             for own in _binary_ranges(variables[i], self.copies.get(i, 1))
         ]
         self.ranges += [(0.0, 1.0, True)] * (self.choices.n - len(self.ranges))
