@@ -34,13 +34,6 @@ def prove(title, limit=None, **design):
     return found, seconds
 
 
-def quadratic(levels, factors):
-    """A full quadratic model's rows, on a factorial grid."""
-    X = np.array(list(product(np.linspace(-1, 1, levels), repeat=factors)))
-    pairs = [X[:, i] * X[:, j] for i in range(factors) for j in range(i, factors)]
-    return np.column_stack([np.ones(len(X)), X, *pairs])
-
-
 def repeats():
     """uniform candidates with repeats; target: no slower than the rival, or within a second"""
     if RIVAL:
@@ -56,16 +49,6 @@ def repeats():
         print()
 
 
-def grids():
-    """many candidates, for ten seconds each"""
-    for title, A, s, target in (
-        ("quadratic, 23 levels of 3 factors", quadratic(23, 3), 100, 0.002),
-        ("degree 10 on 1,001 points", np.vander(np.linspace(0, 1, 1001), 11), 11, 0.0002),
-    ):
-        found = prove(title, 10, candidates=A, s=s)[0]
-        print(f"; target gap {target}: {'met' if found.gap <= target else 'MISSED'}")
-
-
 def published():
     """few candidates with s near m, where the bounds on the hat matrix are the stronger"""
     for path in sorted((DATA / "dopt").glob(os.environ.get("MESP_DESIGNS", "*") + ".design")):
@@ -79,4 +62,4 @@ if __name__ == "__main__":
         sys.argv.pop(at := sys.argv.index("--yardstick"))
         RIVAL.update(runpy.run_path(sys.argv.pop(at)))
     compiled.load()
-    main([repeats, grids], [published])
+    main([repeats], [published])

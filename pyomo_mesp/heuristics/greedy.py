@@ -36,7 +36,8 @@ def forward(
         idle[:], s = False, instance.s
     clashes = None if spacing is None else (lambda i: spacing.crowding(own[[i]], own)[0])
     first = (state[own] == 1).nonzero()[0]
-    taken = greedy(criterion.adding(s), s, gain[own], state[own] != 0, first, clashes)
+    slacks = int(own.searchsorted(len(instance.labels)))
+    taken = greedy(criterion.adding(s), s, gain[own], state[own] != 0, first, clashes, slacks)
     return np.append(own[taken], idle.nonzero()[0])
 
 

@@ -38,6 +38,8 @@ _BRIEF, _APART, _TASTE = 15, 0.2, 0.3
 _WORTH_KERNELS = 1e6
 # The candidates that the first greedy start looks at.
 _FIRST_SAMPLE = 50_000
+# The greedy choices that look for the weight at which a floor is just reached.
+_WEIGHTS = 12
 
 
 class PrimalHeuristics:
@@ -104,6 +106,8 @@ class PrimalHeuristics:
         easy = estimator.simple and not self.master.instance.spacing
         if plain:
             self._greedy(patience)
+        elif self.master.objective.tied and n > len(self.criterion.labels) and estimator.gain.any():
+            self._greedy_by_weights()
         for attempt in range(0 if plain and (easy or self.incumbent.best) else _MOST_GROWN):
             if attempt and (self.limits.expired or (self.incumbent.best and attempt >= _GROWN)):
                 break
@@ -125,6 +129,27 @@ class PrimalHeuristics:
         affordable = n <= DENSE_ORDER and not self.limits.expired
         if affordable and (start := backward(criterion, self.s, gain, self.state)) is not None:
             self.improve(start, patience)
+
+    def _greedy_by_weights(self) -> None:
+        """For the cheapest subset of any size that reaches a floor: bisect the criterion's weight.
+
+        The more it weighs, the more variables a greedy choice finds worth their cost.
+        """
+        instance, estimator = self.master.instance, self.estimator
+        weight, step, turned, before = estimator.scale, 4.0, False, None
+        for _ in range(_WEIGHTS):
+            if self.limits.expired:
+                return
+            members = forward(
+                instance, estimator.gain / weight, self.state, self.rng, _FIRST_SAMPLE
+            )
+            values = np.array([[criterion.value(members)] for criterion in instance.judged])
+            excess = estimator.excess(members)[:, None]
+            if met := np.isfinite(values).all() and estimator.assess(excess, values)[1][0] <= 1e-9:
+                self._try(members)
+            turned, before = turned or before not in (None, met), met
+            step **= 0.5 if turned else 1.0
+            weight *= 1 / step if met else step
 
     def _from_sample(
         self, search: cores.CoreSearch, tastes: Array | float, size: int, patience: int

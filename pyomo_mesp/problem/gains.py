@@ -34,10 +34,12 @@ def greedy(
     allowed: Mask,
     first: Indices,
     clashes: Callable[[int], Mask] | None = None,
+    slacks: int | None = None,
 ) -> Indices:
     """Take ``first``, then whichever allowed variable adds most with its gain, up to ``count``.
 
     What ``clashes`` with one that is taken comes last. Once time is up, gains are left as they are.
+    The variables from ``slacks`` on change nothing, so once one is best they fill what they can.
     """
     bonus, order = np.where(allowed, gain, -np.inf), np.empty(count, np.intp)
     stale = None
@@ -48,6 +50,10 @@ def greedy(
             i = int(first[k])
         else:
             i = int(((steps.gains() if stale is None else stale) + bonus).argmax())
+            if slacks is not None and i >= slacks:
+                spare = slacks + (bonus[slacks:] > -np.inf).nonzero()[0]
+                if len(spare) >= count - k:
+                    return np.append(order[:k], spare[: count - k])
         if stale is None:
             steps.take(i)
         order[k], bonus[i] = i, -np.inf

@@ -1,0 +1,162 @@
+"""The routes for very many candidates, forced on problems that brute force can check."""
+
+import itertools
+import logging
+import pickle
+import time
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from scipy import sparse
+from scipy.optimize import linprog
+from scipy.spatial.distance import pdist
+
+from pyomo_mesp import (
+    DOptimalBlock,
+    EntropyBlock,
+    Kernel,
+    Problem,
+    bound,
+    fix_variables,
+    heuristic,
+    runtime,
+    solve,
+)
+from pyomo_mesp.bounding import working_set
+from pyomo_mesp.constraints import spacing
+from pyomo_mesp.criteria.entropy.criterion import Entropy
+from pyomo_mesp.errors import Overdue
+from pyomo_mesp.heuristics import cores
+from pyomo_mesp.search import report
+
+KERNELS = True
+MODEL = Kernel(length_scale=0.3, kernel="exponential", nugget=0.05)
+
+
+def matrix(points):
+    distances = np.linalg.norm(points[:, None] - points, axis=2)
+    return np.exp(-distances / 0.3) + 0.05 * np.eye(len(points))
+
+
+def grid(k):
+    return (np.mgrid[:k, :k].reshape(2, -1).T + 0.5) / k
+
+
+def spaced(points, s, distance, costs=None, budget=None):
+    A = sparse.csr_array((0, len(points)) if costs is None else costs[None])
+    b = np.array([] if costs is None else [budget], float)
+    rule = spacing.Spacing(points, distance) if distance else None
+    return Problem._of(Entropy(MODEL.covariance(points)), s, A, b, rule)
+
+
+def best(points, s, distance, costs, budget):
+    C, S = matrix(points), np.array(list(itertools.combinations(range(len(points)), s)))
+    gaps = np.linalg.norm(points[S][:, :, None] - points[S][:, None], axis=3) + 9 * np.eye(s)
+    S = S[(gaps.min(axis=(1, 2)) >= distance) & (costs[S].sum(axis=1) <= budget)]
+    return np.linalg.slogdet(C[S[:, :, None], S[:, None]])[1].max(initial=-np.inf)
+
+
+@pytest.fixture
+def unlisted(monkeypatch):
+    monkeypatch.setattr(spacing, "FEW_SITES", 0)
+    monkeypatch.setattr(spacing, "FEW_PAIRS", 0)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_spacing_without_rows_agrees_with_brute_force(seed, unlisted):
+    rng = np.random.default_rng(seed)
+    points, costs = rng.random((18, 2)), rng.integers(1, 9, 18).astype(float)
+    case = points, 4, 0.25 + 0.06 * seed, costs, 12 + seed
+    problem, truth = spaced(*case), best(*case)
+    assert problem._instance.spacing is not None
+    found = solve(problem)
+    assert found.status == ("optimal" if truth > -np.inf else "infeasible")
+    assert found.value == pytest.approx(truth, abs=1e-6)
+    assert bound(problem).value >= truth - 1e-9
+
+
+def test_sites_are_packed_when_a_greedy_choice_runs_out_of_room(unlisted):
+    points = grid(40)
+    found = solve(spaced(points, 16, 0.27), node_limit=0)
+    assert len(found.selected) == 16 and pdist(points[found.selected]).min() >= 0.27
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_cores_find_the_optimum_under_a_budget(seed, monkeypatch):
+    monkeypatch.setattr(cores, "MANY", 10)
+    points = np.random.default_rng(seed).random((30, 2))
+    case = points, 4, 0, 1 + points.sum(axis=1), 7.0
+    assert heuristic(spaced(*case)).value == pytest.approx(best(*case))
+
+
+def test_a_free_size_is_searched_by_cores(monkeypatch):
+    monkeypatch.setattr(cores, "MANY_SLACKS", 1)
+    monkeypatch.setattr(cores, "_SLACKS", 2)
+    rng = np.random.default_rng(0)
+    C, costs = 3 * matrix(rng.random((12, 2))), rng.integers(1, 6, 12)
+    m = pyo.ConcreteModel()
+    m.d = EntropyBlock(covariance=C, s=None)
+    m.budget = pyo.Constraint(expr=sum(int(c) * m.d.x[i] for i, c in enumerate(costs)) <= 11)
+    X = np.array(list(itertools.product((False, True), repeat=12)))
+    truth = max(np.linalg.slogdet(C[np.ix_(x, x)])[1] for x in X[X @ costs <= 11])
+    assert heuristic(m).value == pytest.approx(truth)
+    assert solve(m).value == pytest.approx(truth)
+
+
+@pytest.mark.parametrize("kind", ["kernel", "design"])
+def test_a_bound_from_a_sample_is_the_bound_on_all(kind, monkeypatch):
+    rng = np.random.default_rng(1)
+    points, m = rng.random((400, 2)), pyo.ConcreteModel()
+    if kind == "kernel":
+        m.d, name = EntropyBlock(covariance=MODEL.covariance(points), s=6), "ddfact"
+    else:
+        m.d, name = DOptimalBlock(candidates=rng.normal(size=(400, 4)), s=6), "natural"
+    m.budget = pyo.Constraint(expr=sum(c * m.d.x[i] for i, c in enumerate(points[:, 0])) <= 2)
+    with monkeypatch.context() as patch:
+        patch.setattr(working_set, "pays", lambda *_: False)
+        whole = bound(m, name, "none")
+    monkeypatch.setattr(working_set, "_SAMPLE", 50)
+    found = bound(m, name, "none")
+    assert found.value == pytest.approx(whole.value, abs=1e-4)
+    top = linprog(-found.cut.slope, points.T[:1], [2], np.ones((1, 400)), [6], (0, 1))
+    assert found.cut.constant - top.fun == pytest.approx(found.value, abs=1e-6)
+
+
+def test_long_work_stops_only_under_a_limit_that_has_run_out():
+    assert sum(runtime.timely(range(10_000))) == 49_995_000
+    with runtime.Limits(deadline=time.monotonic() - 60).in_force():
+        assert len(list(runtime.timely(range(100)))) == 100
+        runtime.afford(1e6)
+        for work in (lambda: list(runtime.timely(range(10_000))), lambda: runtime.afford(1e12)):
+            with pytest.raises(Overdue):
+                work()
+
+
+def test_a_large_model_is_not_read_after_its_time_is_up(monkeypatch):
+    m = pyo.ConcreteModel()
+    m.d = DOptimalBlock(candidates=np.random.default_rng(0).normal(size=(5000, 3)), s=4)
+    monkeypatch.setattr(runtime, "_GRACE", 0.0)
+    for function in (solve, heuristic, bound):
+        assert "while the model was being read" in function(m, time_limit=0).message
+    assert fix_variables(m, time_limit=0).status == "unknown"
+
+
+def test_efficiency_is_the_gap_for_each_pick_or_parameter():
+    found = solve(spaced(grid(12), 20, 0), node_limit=1)
+    assert 0 < found.gap < np.inf and found.efficiency == pytest.approx(np.exp(-found.gap / 20))
+    assert "fficiency" in str(found)
+    assert pickle.loads(pickle.dumps(found)).efficiency == found.efficiency
+    m = pyo.ConcreteModel()
+    m.d = DOptimalBlock(candidates=np.random.default_rng(0).normal(size=(200, 9)), s=12)
+    found = solve(m, node_limit=1)
+    assert 0 < found.gap < np.inf and found.efficiency == pytest.approx(np.exp(-found.gap / 9))
+
+
+def test_a_search_with_no_proof_in_sight_says_so_once(monkeypatch, caplog):
+    monkeypatch.setattr(report, "_LONG", 0.0)
+    monkeypatch.setattr(report, "_STILL", -1.0)
+    monkeypatch.setattr(report, "_FAR", -1.0)
+    with caplog.at_level(logging.INFO, "pyomo_mesp"):
+        solve(spaced(grid(12), 20, 0), node_limit=3)
+    assert sum("Ctrl-C" in message for message in caplog.messages) == 1
