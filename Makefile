@@ -48,6 +48,10 @@ benchmarks: $(VENV)/.dev
 	$(BIN)/python benchmarks/criteria_proofs.py
 	$(BIN)/python benchmarks/rotary_bed.py
 	$(BIN)/python benchmarks/brute_force.py
+	$(BIN)/python benchmarks/design_proofs.py
+	$(BIN)/python benchmarks/rotary_bed.py
+	$(BIN)/python benchmarks/candidates.py
+	$(BIN)/python benchmarks/cells.py
 	$(BIN)/python benchmarks/tree.py
 	$(BIN)/python benchmarks/cells.py
 	$(BIN)/python benchmarks/constraints.py
