@@ -14,7 +14,7 @@ import pandas as pd
 from pyomo_mesp.errors import InvalidInputError, SolverUnavailableError
 from pyomo_mesp.io.cells import match
 from pyomo_mesp.io.sites import Sites, read_sites
-from pyomo_mesp.results import Array, Bound, Evaluation, Fixing, Solution
+from pyomo_mesp.results import Array, Bound, Evaluation, Fixing, Solution, figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -114,7 +114,7 @@ def _plane(sites: Sites) -> Array:
 def plot_entropy(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """The best value found and its bound against s, from a ``sweep``."""
     value, bound = _by_size(table, "value"), _by_size(table, "bound")
-    ax = _axes(ax, "s", "entropy", whole=True)
+    ax = _axes(ax, "s", table.attrs.get("quantity", "entropy"), whole=True)
     ax.fill_between(value.index, value, bound, color=_BOUND, alpha=0.15, linewidth=0)
     ax.plot(bound, "_--", color=_BOUND, label="bound")
     ax.plot(value, "o-", color=_FOUND, markersize=4, label="best subset found")
@@ -144,7 +144,7 @@ def plot_gap_decrease(
     old, new = _by_size(before, "gap").align(_by_size(after, "gap"), join="inner")
     if old.empty:
         raise InvalidInputError("The two sweeps have no size in common.")
-    ratio = (old - new) / old.where(old > _CLOSED)
+    ratio = (old - new) / old.where(old > _CLOSED * _size(before.attrs.get("quantity"), old))
     ax = _axes(ax, "s", "gap decrease ratio", whole=True)
     ax.plot(ratio, marker="o", markersize=3, linewidth=1.2, label=_verbatim(label))
     return _finish(ax, "No gap to decrease")
@@ -156,7 +156,7 @@ def plot_scaling(bound: Bound, *, label: str = "", ax: Axes | None = None) -> Ax
     ax = _axes(ax, "iteration", "distance from the final bound", whole=True)
     steps = pd.Series({step.iteration: abs(step.value - bound.value) for step in bound.history})
     steps = _finite(steps).loc[lambda distance: distance > 0]
-    name = label or f"{bound.relaxation}, final bound {bound.value:.6f}"
+    name = label or f"{bound.relaxation}, final bound {figure(bound.value)}"
     ax.plot(steps, marker="o", markersize=4, label=_verbatim(name))
     if len(steps):
         ax.set_yscale("log")
@@ -182,11 +182,18 @@ def plot_search(solution: Solution, *, ax: Axes | None = None) -> Axes:
         rest = pd.concat([known[known != first], value.dropna()])
         low, high = rest.min(), rest.max()
         span = high - low
-        if (known != first).any() and _CLOSED < span < max(first - high, low - first):
+        if (known != first).any() and _CLOSED * _size(solution.quantity, rest) < span < max(
+            first - high, low - first
+        ):
             # More room on the side from which the bound comes in.
             below, above = (0.05, 0.25) if first > high else (0.25, 0.05)
             ax.set_ylim(low - below * span, high + above * span)
     return _finish(ax)
+
+
+def _size(quantity: str | None, values: pd.Series) -> float:
+    """What counts as 1. A variance has the readings' units."""
+    return float(values.max()) if quantity == "variance" else 1.0
 
 
 def _expect(result: Any, kind: type, function: str) -> None:

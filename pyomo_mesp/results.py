@@ -25,6 +25,11 @@ Small = NDArray[np.int32]
 _MOST_TOTALS = 30
 
 
+def figure(value: float, small: bool = True) -> str:
+    """With six decimals, or with six digits if it is a ``small`` positive number, as a variance is."""
+    return f"{value:.6g}" if small and 0 < value < 0.1 else f"{value:.6f}"
+
+
 class Status(StrEnum):
     """How a computation ended. Each member equals its lower-case name."""
 
@@ -36,7 +41,10 @@ class Status(StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class Cut:
-    """``ldet C[S,S] <= constant + slope[S].sum()`` for every subset S of size s."""
+    """``ldet C[S,S] <= constant + slope[S].sum()`` for every subset S of size s.
+
+    In the bound of a variance, it is ``variance >= constant + slope[S].sum()``.
+    """
 
     constant: float
     slope: Array
@@ -95,6 +103,9 @@ class Total(NamedTuple):
 
 class _Report(ABC):
     """A title and a few rows, as text in a terminal and as a table in a notebook."""
+
+    def _figure(self, value: float) -> str:
+        return figure(value, getattr(self, "sense", "minimize") == "minimize")
 
     @abstractmethod
     def _summary(self) -> tuple[str, list[tuple[str, str]]]: ...
@@ -162,7 +173,7 @@ class Bound(_Report):
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         side = "Upper" if self.sense == "maximize" else "Lower"
         mix = " + ".join(f"{weight:.3g} {name}" for name, weight in self.weights.items())
-        return f"{side} bound: {self.value:.6f}", [
+        return f"{side} bound: {self._figure(self.value)}", [
             ("status", f"{self.status}, {'certified' if self.certified else 'NOT certified'}"),
             ("relaxation", mix if len(self.weights) > 1 else self.relaxation),
             ("work", f"{len(self.history)} iterations, {self.seconds:.2f} s"),
@@ -182,8 +193,8 @@ class Solution(_Report):
         bound: No feasible subset is better than this.
         gap: The absolute distance between ``value`` and ``bound``.
         nodes: Branch-and-bound nodes processed.
-        entropy: ``ldet C[S,S]`` at ``selected``, or the block's information. With several
-            blocks, the sum of their values.
+        entropy: ``ldet C[S,S]`` at ``selected``, or the block's information or variance. With
+            several blocks, the sum of their values.
         extras: The values of the model's other variables by name, several blocks' values too.
         history: Incumbent and bound against time.
         sense: ``"maximize"`` or ``"minimize"``.
@@ -192,7 +203,9 @@ class Solution(_Report):
         certified: False if the bound rests on a verdict that could not be checked.
         constraints: Each side constraint's ``name``, ``total``, ``lower``, ``upper`` and ``slack``.
         efficiency: The gap as the share of the best that is certain: exp(-gap / s) for an entropy,
-            and exp(-gap / m), the D-efficiency, for a design of m parameters. Else None.
+            exp(-gap / m), the D-efficiency, for a design of m parameters, and bound / value for a
+            variance. Else None.
+        quantity: ``"variance"`` if ``entropy`` holds that, and ``"total"`` for blocks of both kinds.
     """
 
     status: Status
@@ -210,18 +223,19 @@ class Solution(_Report):
     certified: bool = True
     constraints: tuple[Total, ...] = ()
     efficiency: float | None = None
+    quantity: str = "entropy"
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         rows = []
         if self.status in (Status.OPTIMAL, Status.FEASIBLE):
             rows += [
                 ("selected", _listing(self.selected) or "none"),
-                ("value", f"{self.value:.6f}"),
+                ("value", self._figure(self.value)),
             ]
-            if abs(self.value - self.entropy) > 1e-9:
-                rows.append(("entropy", f"{self.entropy:.6f}"))
+            if _differs(self):
+                rows.append((self.quantity, self._figure(self.entropy)))
         if self.status != Status.INFEASIBLE:
-            rows += [("bound", f"{self.bound:.6f}"), ("gap", self._gap_in_words())]
+            rows += [("bound", self._figure(self.bound)), ("gap", self._gap_in_words())]
         if self.status == Status.FEASIBLE and self.efficiency is not None:
             rows.append(("efficiency", f"at least {np.floor(1e4 * self.efficiency) / 1e4:.2%}"))
         rows.append(("others", _listing([f"{k} = {v:.6g}" for k, v in self.extras.items()])))
@@ -230,7 +244,7 @@ class Solution(_Report):
         return f"Solution: {self.status}", [*rows, ("note", self.message)]
 
     def _gap_in_words(self) -> str:
-        if not self.gap < 700 or abs(self.value - self.entropy) > 1e-9:
+        if not self.gap < 700 or self.quantity != "entropy" or _differs(self):
             return f"{self.gap:.3g}"
         factor = f"{max(np.exp(self.gap), 1.000001):.{7 if self.gap < 1e-2 else 3}g}"
         return f"{self.gap:.3g}: the determinant is within a factor of {factor} of the best"
@@ -244,11 +258,11 @@ class Evaluation(_Report):
         selected: Its labels, in the covariance's order.
         value: The objective there, also if it is not feasible.
         feasible: Whether it has an allowed size, meets every constraint and is not singular.
-        entropy: As in ``Solution``, and so are ``extras`` and ``sense``.
+        entropy: As in ``Solution``, and so are ``extras``, ``sense`` and ``quantity``.
         constraints: Each side constraint's total. The slack of one that it breaks is negative. A
             wrong size is listed as ``"size"``, and a variable fixed otherwise as ``x[...]``.
         broken: The names of those that it breaks.
-        contributions: By label, how much lower ``entropy`` would be without that member alone.
+        contributions: By label, how much worse ``entropy`` would be without that member alone.
         message: Anything else that the user should know.
     """
 
@@ -262,19 +276,26 @@ class Evaluation(_Report):
     extras: Mapping[str, float] = field(default_factory=dict)
     sense: str = "maximize"
     message: str = ""
+    quantity: str = "entropy"
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         adds = sorted(self.contributions.items(), key=lambda pair: pair[1])
         return f"Evaluation: {'feasible' if self.feasible else 'NOT feasible'}", [
             ("selected", _listing(self.selected) or "none"),
-            ("value", f"{self.value:.6f}"),
-            ("entropy", f"{self.entropy:.6f}" * (abs(self.value - self.entropy) > 1e-9)),
+            ("value", self._figure(self.value)),
+            (self.quantity, self._figure(self.entropy) * _differs(self)),
             ("broken", _listing(self.broken, _MOST_TOTALS)),
             ("others", _listing([f"{k} = {v:.6g}" for k, v in self.extras.items()])),
             *_lines("constraints", sorted(self.constraints, key=lambda total: total.slack >= 0)),
-            *_lines("each adds", [f"{label}: {value:.6f}" for label, value in adds]),
+            *_lines("each adds", [f"{label}: {self._figure(value)}" for label, value in adds]),
             ("note", self.message),
         ]
+
+
+def _differs(result: Solution | Evaluation) -> bool:
+    """Whether the objective is more than the blocks' values."""
+    size = 1.0 if result.quantity == "entropy" else abs(result.entropy)
+    return abs(result.value - result.entropy) > 1e-9 * size
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -321,6 +342,6 @@ class Fixing(_Report):
             ("status", self.status),
             ("in", _listing(self.ones)),
             ("out", _listing(self.zeros)),
-            ("incumbent", f"{self.incumbent:.6f}"),
+            ("incumbent", self._figure(self.incumbent)),
             ("rounds", str(self.rounds)),
         ]

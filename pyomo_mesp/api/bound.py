@@ -14,7 +14,7 @@ from pyomo_mesp.bounding.selection import select
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.errors import Overdue, stopped_by
 from pyomo_mesp.problem.certificate import BoundMethod, Certificate
-from pyomo_mesp.results import Bound, Cut, Status, Step
+from pyomo_mesp.results import Bound, Cut, Status, Step, figure
 from pyomo_mesp.runtime import Limits
 
 
@@ -44,7 +44,8 @@ def bound(
             or a Pyomo solver object that understands grey boxes.
         method: ``"resolve"`` tunes the scaling by re-solving, around any solver. ``"saddle"``
             moves it inside the built-in solver, which is much faster.
-        tol: The absolute accuracy to aim for.
+        tol: The absolute accuracy to aim for. For a variance, it is a share of what one good
+            choice explains.
         max_iter: The most iterations, of the outer loop and of each solve.
         time_limit: Seconds, after which the best bound so far is returned.
         progress: Whether to show a progress bar. By default, long runs do on a terminal.
@@ -78,7 +79,7 @@ def run(
         def report(best: Certificate) -> None:
             value = best.bound * instance.weight
             history.append(Step(len(history), value, time.monotonic() - began))
-            shown.set_postfix_str(f"bound {value:.6f}", refresh=False)
+            shown.set_postfix_str(f"bound {figure(value)}", refresh=False)
             shown.update()
 
         computed = compute(instance, choices, limits, report, warm)
@@ -112,6 +113,9 @@ def _result(
     if len(labels) < real:
         first = instance.first_copies()
         x, cut = np.add.reduceat(x, first), Cut(cut.constant, np.maximum.reduceat(cut.slope, first))
+    if instance.has_units:
+        unit = instance.weight if instance.measures[1:] else instance.criterion.unit
+        cut = Cut(unit * cut.constant, unit * cut.slope)
     return Bound(
         value=instance.weight * found.bound,
         certified=not caveat,

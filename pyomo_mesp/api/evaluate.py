@@ -31,11 +31,12 @@ def evaluate(target: Any, selected: Any) -> Evaluation:
         selected=labels,
         value=instance.weight * found.value,
         feasible=found.feasible,
-        entropy=sum(instance.values(runs(chosen))),
+        entropy=instance.total(runs(chosen)),
         constraints=found.totals,
         broken=found.broken,
         contributions=dict(zip(labels, contributions(instance, chosen), strict=True)),
         extras=instance.extras(found.z),
         sense=instance.sense,
+        quantity=instance.quantity,
         message=" ".join(filter(None, (found.message, _REPEATED * (len(listed) > len(labels))))),
     )

@@ -24,7 +24,7 @@ from pyomo_mesp.search.driver import Settings
 from pyomo_mesp.search.fixing import Fixer
 from pyomo_mesp.search.report import quick
 
-# A value copied from a table with six decimals may lie this far above the true one.
+# A value copied from a table with six decimals, or six digits, may lie this far above the true one.
 _MARGIN = 1e-6
 
 
@@ -77,7 +77,10 @@ def _fix(instance: Instance, scaling: str, incumbent: Any, probing: bool, limits
         found, rows = rough_bound(master, top, limits)
         alive = found is not None
     region = master.region(rows)
-    floor = value - _MARGIN / min(abs(instance.weight), 1.0) - 1e-13 * abs(value)
+    if instance.has_units:
+        floor = value - _MARGIN * (1.0 + 10 * abs(value))
+    else:
+        floor = value - _MARGIN / min(abs(instance.weight), 1.0) - 1e-13 * abs(value)
     floor -= 4 * objective_rounding(region)
     view = master.objective.view(region, master.objective.level(floor))
     methods = (

@@ -9,7 +9,7 @@ from pyomo_mesp import options
 from pyomo_mesp.api.problem import open_target, outline, subset
 from pyomo_mesp.api.progress import bar
 from pyomo_mesp.errors import Overdue
-from pyomo_mesp.results import Progress, Solution
+from pyomo_mesp.results import Progress, Solution, figure
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search.driver import Settings
 from pyomo_mesp.search.report import run, unread
@@ -38,7 +38,8 @@ def solve(
 
     Args:
         target: A ``Problem``, or a Pyomo model with an ``EntropyBlock``.
-        gap: The absolute gap at which a subset counts as optimal.
+        gap: The absolute gap at which a subset counts as optimal. For a variance, which has the
+            readings' units, it is a share of the value.
         time_limit: Seconds.
         node_limit: The most nodes to process in this call.
         workers: How many local processes to search with, this one included.
@@ -70,9 +71,8 @@ def solve(
     with bar("solve", progress, unit=" nodes") as shown:
 
         def show(now: Progress, open_nodes: int) -> None:
-            text = (
-                f"best {now.value:.6f}, bound {now.bound:.6f}, gap {abs(now.bound - now.value):.2g}"
-            )
+            gap = abs(now.bound - now.value)
+            text = f"best {figure(now.value)}, bound {figure(now.bound)}, gap {gap:.2g}"
             shown.set_postfix_str(f"{text}, {open_nodes} open", refresh=False)
             shown.update(now.nodes - shown.n)
 

@@ -52,7 +52,8 @@ def sweep(
     The columns are ``s``, ``status``, ``value``, ``bound``, ``gap``, ``nodes``, ``seconds`` and
     ``selected``, as in a solution. The status is ``"optimal"`` where the gap is within ``tol``.
     Ctrl-C returns the sizes reached so far, and sets ``attrs["interrupted"]``.
-    ``attrs["uncertified"]`` lists the sizes whose bounds are not certified.
+    ``attrs["uncertified"]`` lists the sizes whose bounds are not certified, and
+    ``attrs["quantity"]`` names what the blocks measure.
 
     Args:
         target: A ``Problem`` or a Pyomo model. If its s is a mutable Param, constraints that use
@@ -68,8 +69,10 @@ def sweep(
     if isinstance(sizes, str) or not isinstance(sizes, Iterable):
         raise InvalidInputError(f"sizes must be a list or a range of values of s, not {sizes!r}.")
     rows: dict[int, tuple[Any, ...]] = {}
+    quantity = "entropy"
     try:
         instance, default = open_target(target)
+        quantity = instance.quantity
         instances = _resized(target, instance, [checked_size(instance.criterion, s) for s in sizes])
         task = _Sweep(
             (default if relaxation is None else relaxation, scaling, solver, method),
@@ -96,7 +99,7 @@ def sweep(
         interrupted = False
     table = pd.DataFrame([rows[k] for k in sorted(rows)], columns=[*_COLUMNS, "certified"])
     uncertified = table["s"][~table.pop("certified").astype(bool)].tolist()
-    table.attrs |= {"interrupted": interrupted, "uncertified": uncertified}
+    table.attrs |= {"interrupted": interrupted, "uncertified": uncertified, "quantity": quantity}
     return table
 
 
@@ -148,7 +151,9 @@ class _Sweep:
                 bound, certified = relaxed.value, relaxed.certified
             if found.selected:
                 gap = abs(bound - found.value)
-                status = Status.OPTIMAL if certified and gap <= self.tol else Status.FEASIBLE
+                target = finished.settings.gap.target(found.value / instance.weight)
+                proven = certified and bound / instance.weight <= target
+                status = Status.OPTIMAL if proven else Status.FEASIBLE
         row = instance.s, str(status), found.value, bound, gap, found.nodes, seconds, found.selected
         return (*row, certified), interrupted, warm
 

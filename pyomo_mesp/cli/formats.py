@@ -3,12 +3,13 @@
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import fields
+from functools import partial
 from typing import Any, TypeAlias
 
 import pandas as pd
 
 from pyomo_mesp.io.sites import Sites
-from pyomo_mesp.results import Bound, Evaluation, Fixing, Solution
+from pyomo_mesp.results import Bound, Evaluation, Fixing, Solution, figure
 
 Result: TypeAlias = Solution | Bound | Fixing | Evaluation | pd.DataFrame
 
@@ -20,8 +21,9 @@ def as_text(result: Result) -> str:
     if not isinstance(result, pd.DataFrame):
         return f"{result!r}\n"
     table = as_table(result, [], None)
-    styles = {"value": "{:.6f}", "bound": "{:.6f}", "gap": "{:.3g}", "seconds": "{:.2f}"}
-    formatters = {name: style.format for name, style in styles.items()}
+    shown = partial(figure, small=result.attrs.get("quantity") == "variance")
+    formatters: dict[Any, Any] = {"value": shown, "bound": shown}
+    formatters |= {"gap": "{:.3g}".format, "seconds": "{:.2f}".format}
     lines = table.drop(columns="selected").to_string(index=False, formatters=formatters)
     pairs = zip(lines.splitlines(), ["selected", *table["selected"]], strict=True)
     return "".join(f"{line}  {selected}".rstrip() + "\n" for line, selected in pairs)

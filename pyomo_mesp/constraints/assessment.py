@@ -63,8 +63,8 @@ def _ranges(instance: Instance, z: Array) -> list[Total]:
     wrong = ((x < low) | (x > high)).nonzero()[0]
     found = [Total.of(f"x[{instance.labels[first[i]]}]", x[i], low[i], high[i]) for i in wrong]
     return found + [
-        Total.of(instance.extra_names[j - instance.n], z[j], lower[j], upper[j])
-        for j in measured
+        Total.of(k.name, k.unit * z[j], *sorted((k.unit * lower[j], k.unit * upper[j])))
+        for j, k in zip(measured, instance.measures, strict=False)
         if not lower[j] <= z[j] <= upper[j]
     ]
 
@@ -75,7 +75,9 @@ def _nearest(instance: Instance, chosen: Indices) -> Array:
     lower, upper = program.lower.copy(), program.upper.copy()
     lower[:n] = upper[:n] = chosen
     values = np.array(instance.values(runs(chosen)))[: len(program.measured)]
-    lower[list(program.measured)] = upper[list(program.measured)] = np.maximum(values, -1e6)
+    lower[list(program.measured)] = upper[list(program.measured)] = np.where(
+        np.isinf(values), -1e6, values
+    )
     z = np.clip(0.0, lower, upper)
     if (lower < upper).any():
         entries, count = elastic(program.entries, program.equal, program.size)
@@ -93,6 +95,10 @@ def _nearest(instance: Instance, chosen: Indices) -> Array:
 
 def contributions(instance: Instance, chosen: Indices) -> list[float]:
     """What the blocks' criteria lose without each member. NaN if they are singular either way."""
-    subset = runs(chosen)
-    whole = sum(instance.values(subset))
-    return [whole - sum(instance.values(np.delete(subset, k))) for k in range(len(subset))]
+    subset, units = runs(chosen), [abs(k.criterion.unit) for k in instance.measures]
+
+    def worth(members: Indices) -> float:
+        return sum(u * value for u, value in zip(units, instance.values(members), strict=True))
+
+    whole = worth(subset)
+    return [whole - worth(np.delete(subset, k)) for k in range(len(subset))]

@@ -20,6 +20,8 @@ _UNITS = (
     "The model chose the size, so the entropy depends on the units of the covariance: multiplying "
     "it by c adds log c for each variable chosen."
 )
+# A value that is below this, in its criterion's own unit, is as good as zero.
+_LEAST_SIZE = 1e-3
 
 
 def runs(x: np.ndarray) -> Indices:
@@ -70,7 +72,8 @@ class Instance:
         n, columns = criterion.n, Columns.binary(criterion.n)
         rows = Rows.plain((0, n) if A is None else A, np.full(len(b), -np.inf), b)
         program = build_program(n, s, rows, columns)
-        return cls(criterion, program, rows, columns, (Measure("", criterion, 1.0),))
+        measure = Measure("", criterion, criterion.unit)
+        return cls(criterion, program, rows, columns, (measure,), weight=criterion.unit)
 
     def spaced(self, spacing: Spacing, listed: bool) -> Instance:
         """A plain instance with this rule too. If ``listed``, it is a row for each pair."""
@@ -126,6 +129,32 @@ class Instance:
         """The value of each block's criterion."""
         return [measure.criterion.value(subset) for measure in self.measures]
 
+    def total(self, subset: Indices) -> float:
+        """The sum of the blocks' values, each in its user's sign and units."""
+        return sum(k.criterion.unit * k.criterion.value(subset) for k in self.measures)
+
+    @property
+    def quantity(self) -> str:
+        """What the blocks' values are called, if they agree."""
+        first, *others = {k.criterion.quantity for k in self.measures}
+        return "total" if others else first
+
+    @property
+    def has_units(self) -> bool:
+        """Whether a block's value is in the units of the data, unlike a log-determinant."""
+        return any(k.criterion.unit != 1 for k in self.measures)
+
+    def gap_scales(self) -> tuple[float, float]:
+        """If it ``has_units``, a gap is a share of the objective's size, clipped to this range."""
+        program = self.program
+        if self._lone_weight() and not program.offset:
+            return _LEAST_SIZE, np.inf
+        if not program.measured or program.gain[list(program.measured)].any():
+            return 1.0, 1.0
+        # The objective may be a cost, or a variable that stands for a block's value.
+        sizes = [1.0, *(abs(k.unit) for k in self.measures)]
+        return min(sizes), max(sizes)
+
     def objective(self, z: Array) -> float:
         """What is maximised, at a point. A column with no gain may be infinite."""
         program, gaining = self.program, self.program.gain != 0
@@ -142,13 +171,20 @@ class Instance:
         sized = len(self.measures) == 1 and self.least == self.s
         return _UNITS * (not sized and any(k.criterion.units for k in self.measures))
 
-    def efficiency(self, gap: float, z: Array) -> float | None:
-        """A gap at this point as a share of the best, if the objective is one criterion alone."""
+    def _lone_weight(self) -> float:
+        """The weight of the criterion, if the objective is one criterion alone. Else 0."""
         gain = self.program.gain
         weight = gain[list(self.program.measured)].sum() if self.program.measured else 1.0
         if self.measures[1:] or weight <= 0 or np.count_nonzero(gain) > len(self.program.measured):
+            return 0.0
+        return float(weight)
+
+    def efficiency(self, gap: float, z: Array) -> float | None:
+        """A gap at this point as a share of the best, if the objective is one criterion alone."""
+        if not (weight := self._lone_weight()):
             return None
-        return self.measures[0].criterion.efficiency(gap / weight, len(self.labelled(z)))
+        criterion, subset = self.measures[0].criterion, runs(z[: self.n])
+        return criterion.efficiency(gap / weight, len(self.labelled(z)), criterion.value(subset))
 
     def extras(self, z: Array) -> dict[str, float]:
         """The other variables by name and in the user's units, several blocks' values too."""

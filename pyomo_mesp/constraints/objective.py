@@ -44,8 +44,10 @@ def with_value_ranges(instance: Instance) -> Program:
     lower, upper, noise = program.lower.copy(), program.upper.copy(), program.noise
     for j, criterion in zip(program.measured, instance.judged, strict=True):
         low, high = value_range(criterion, instance.s)
-        play = 1e-12 * (1.0 + max(-low, high))
-        lower[j], upper[j] = max(lower[j] - play, low), min(upper[j] + play, high)
+        # A larger value's rounding is within the rows' own relative tolerance.
+        play = 1e-12 * (1.0 + min(max(-low, high), 1e6))
+        lower[j] = max(lower[j] - max(play, 2e-12 * abs(max(lower[j], low))), low)
+        upper[j] = min(upper[j] + max(play, 2e-12 * abs(min(upper[j], high))), high)
         weights = program.total(np.abs(program.entries.value) * (program.entries.column == j))
         noise = noise + play * weights
     return replace(program, lower=lower, upper=upper, noise=noise)
@@ -116,9 +118,13 @@ class Objective:
             return
         gains, own = master.gain[self.columns], list(whole.measured)
         if len(own) == 1 and gains[0] < 0 and not instance.program.gain[own[0]]:
+            name = f"the {instance.quantity}"
+            way, aim = (
+                ("lower", "Minimising") if instance.judged[0].unit > 0 else ("higher", "Maximising")
+            )
             raise InvalidInputError(
-                "The objective does not reward the entropy: through the constraints, it is better "
-                "the lower the entropy is. Minimising the entropy is not supported."
+                f"The objective does not reward {name}: through the constraints, it is better "
+                f"the {way} {name} is. {aim} {name} is not supported."
             )
         weight = float(gains[self.shares.argmax()] / self.shares.max())
         self.weight = weight if np.allclose(gains, weight * self.shares, 4 * EPS, 0.0) else 0.0

@@ -56,6 +56,13 @@ class _BlockGreyBox(GreyBox):
             self._name, self._most = "natural", copies
             self._x = copies * (_middle(design) / copies.sum())
 
+    @property
+    def _unit(self) -> float:
+        return self._design.criterion.unit
+
+    def output_names(self) -> list[str]:
+        return [self._design.criterion.quantity]
+
     def _current(self) -> Relaxation:
         design = self._design
         criterion, sizes = design.criterion, design.sizes()

@@ -28,6 +28,11 @@ class GreyBox(ExternalGreyBoxModel):
     # The most that each input can be.
     _most: Any = 1
 
+    @property
+    def _unit(self) -> float:
+        """The output is this times the relaxation."""
+        return 1.0
+
     def __init__(self, relaxation: Relaxation, s: int, psi: Array | None = None) -> None:
         self._relaxation = relaxation
         self._begin(relaxation.n, s, psi)
@@ -90,7 +95,7 @@ class GreyBox(ExternalGreyBoxModel):
 
     def evaluate_scale_gradient(self) -> Array:
         """The gradient of the output in log(Upsilon), at the current inputs."""
-        return self._point().scale_gradient()
+        return self._unit * self._point().scale_gradient()
 
     def input_names(self) -> list[str]:
         return [f"x{i}" for i in range(len(self._x))]
@@ -123,20 +128,20 @@ class GreyBox(ExternalGreyBoxModel):
         (self._multiplier,) = output_con_multiplier_values
 
     def evaluate_outputs(self) -> Array:
-        return np.array([self._point().value])
+        return np.array([self._unit * self._point().value])
 
     def evaluate_jacobian_outputs(self) -> coo_matrix:
         # PyNumero needs the same pattern at every point, so zeros are stored too.
         n = len(self._x)
         pattern = np.zeros(n, int), np.arange(n)
-        return coo_matrix((self._point().gradient.copy(), pattern), shape=(1, n))
+        return coo_matrix((self._unit * self._point().gradient, pattern), shape=(1, n))
 
     def evaluate_hessian_outputs(self) -> coo_matrix:
         if len(self._x) > MAX_DENSE_ORDER:
             raise InvalidInputError(
                 f"A grey box has no Hessian beyond {MAX_DENSE_ORDER:,} inputs. Use bound or solve."
             )
-        values = self._multiplier * self._point().hessian()[self._triangle]
+        values = self._multiplier * self._unit * self._point().hessian()[self._triangle]
         return coo_matrix((values, self._triangle), shape=(len(self._x),) * 2)
 
     @cached_property

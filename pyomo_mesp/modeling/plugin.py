@@ -23,7 +23,7 @@ from pyomo.opt import OptSolver, SolverStatus
 
 from pyomo_mesp import __version__, options
 from pyomo_mesp.errors import InvalidInputError, Overdue, stopped_by
-from pyomo_mesp.results import Mask, Progress, Status
+from pyomo_mesp.results import Mask, Progress, Status, figure
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search import driver
 from pyomo_mesp.search.driver import Settings
@@ -95,7 +95,8 @@ class _Log:
     def __call__(self, now: Progress, open_nodes: int, force: bool = False) -> None:
         if force or now.value != self.last.value or now.seconds >= 1.1 * self.last.seconds + 1.0:
             self.last, gap = now, 0.0 if now.bound == now.value else abs(now.bound - now.value)
-            line = f"{now.nodes:>10}{open_nodes:>9}{now.value:>16.6f}{now.bound:>16.6f}{gap:>11.3g}"
+            value, bound = figure(now.value), figure(now.bound)
+            line = f"{now.nodes:>10}{open_nodes:>9} {value:>15} {bound:>15}{gap:>11.3g}"
             print(f"{line}{now.seconds:>8.1f}s", file=self.stream, flush=True)
 
 
@@ -246,8 +247,9 @@ def _opened(path: Any) -> Any:
 
 
 def _settings(config: Any, start: Mask, deadline: float) -> Settings:
+    stated = config.abs_gap is not None
     return Settings(
-        gap=Gap(1e-6 if config.abs_gap is None else config.abs_gap, config.rel_gap or 0.0),
+        gap=Gap(config.abs_gap if stated else 1e-6, config.rel_gap or 0.0, literal=stated),
         deadline=deadline,
         node_limit=np.inf if config.node_limit is None else config.node_limit,
         workers=config.workers or config.threads or 1,

@@ -75,7 +75,8 @@ def _ranks(variables: list[Any]) -> Indices:
 def _block_values(block: DesignBlockData, x: Array) -> list[tuple[Any, float]]:
     n, boxes, pairs = len(x), [box for box, _ in block._boxes()], list[tuple[Any, float]]()
     values = [
-        block._design.part(k).value(np.repeat(np.arange(n), x.astype(int)))
+        block._design.criterion.unit
+        * block._design.part(k).value(np.repeat(np.arange(n), x.astype(int)))
         for k in range(len(boxes))
     ]
     pairs.append((block._member(block._output), entropy_unit(block) * sum(values)))
@@ -117,7 +118,8 @@ def read_outline(model: Any) -> Instance:
     blocks = [b for b in model.block_data_objects(active=True) if isinstance(b, DesignBlockData)]
     choices = gather(blocks or survey(model).blocks)
     goals = model.component_data_objects(pyo.Objective, active=True)
-    weight = -1.0 if any(goal.sense == pyo.minimize for goal in goals) else 1.0
+    senses = [-1.0 if goal.sense == pyo.minimize else 1.0 for goal in goals]
+    weight = min(senses, default=max(criterion.unit for criterion in choices.criteria))
     return replace(Instance.plain(choices.criteria[0], choices.sizes.most), weight=weight)
 
 
@@ -150,7 +152,11 @@ class _Reader:
         self.blocks, self.choices = blocks, gather(blocks)
         # The variables for the blocks' values, and what each is when its criterion is 1.
         self.outputs = [block._member(block._output) for block in blocks]
-        self.units = {id(v): entropy_unit(k) for v, k in zip(self.outputs, blocks, strict=True)}
+        self.own_units = [criterion.unit for criterion in self.choices.criteria]
+        self.units = {
+            id(output): entropy_unit(block) * unit
+            for output, block, unit in zip(self.outputs, blocks, self.own_units, strict=True)
+        }
         self.private = [(part, block) for block in blocks for part in block._private_parts()]
         variables = self.choices.variables
         self.columns = {id(variable): i for i, variable in reversed(list(enumerate(variables)))}
@@ -282,7 +288,9 @@ class _Reader:
                     self.admit(output)
         columns = [self.columns.setdefault(key, -1 - k) for k, key in enumerate(self.units)]
         if objective is None:
-            return Form(linear=dict.fromkeys(columns, 1.0)), columns, 1.0
+            sign, sizes = (1 if max(self.own_units) > 0 else -1), list(map(abs, self.own_units))
+            linear = {column: sign * size for column, size in zip(columns, sizes, strict=True)}
+            return Form(linear=linear), columns, sign * max(sizes)
         form = self.translator.read(objective.expr)
         if not form.is_affine:
             raise Unreadable(
@@ -292,8 +300,14 @@ class _Reader:
         sense = 1 if objective.sense == pyo.maximize else -1
         weights = [sense * form.linear.get(column, 0.0) for column in columns]
         if min(weights) < 0 or (not max(weights) and columns[0] < 0):
+            name = self.outputs[k := int(np.argmin(weights))].name
+            if self.own_units[k] < 0:
+                raise Unreadable(
+                    f"does not gain by a lower {name}. Minimise a positive multiple of it, "
+                    "maximise a negative one, or put it in a constraint"
+                )
             raise Unreadable(
-                f"does not reward {self.outputs[np.argmin(weights)].name}. Maximise a positive "
+                f"does not reward {name}. Maximise a positive "
                 "multiple of it, minimise a negative one, or put it in a constraint (Pyomo "
                 "minimises unless sense=maximize)"
             )

@@ -88,6 +88,9 @@ class Criterion(ABC):
         compiled_swaps: Whether its ``Swaps`` can ``walk``.
         units: What each chosen variable gains if the data are multiplied by e.
         constant: What it adds to its ``terms``.
+        unit: The user's quantity is this times the value. It is negative for one that is minimised.
+            Searches suppose that a good variable adds about 1, and the unit makes that so.
+        quantity: What results call the user's quantity.
     """
 
     n: int
@@ -98,6 +101,7 @@ class Criterion(ABC):
     copies: Indices | None = None
     counted, compiled_swaps, repeatable = True, False, False
     units = constant = 0.0
+    unit, quantity = 1.0, "entropy"
 
     # Values.
 
@@ -206,8 +210,8 @@ class Criterion(ABC):
         """The rows for the search over whole numbers, if it is a design of single rows."""
         return None
 
-    def efficiency(self, gap: float, size: int | None) -> float | None:
-        """A gap in its value as a share of the best, if its users have such a measure."""
+    def efficiency(self, gap: float, size: int | None, value: float) -> float | None:
+        """A gap above this value as a share of the best, if its users have such a measure."""
         return None
 
     @property

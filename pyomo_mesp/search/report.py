@@ -43,10 +43,7 @@ def run(
     """Search with gaps in the user's units. ``show`` hears the progress, and the open nodes."""
     if not settings.first:
         check_order(instance.criterion, instance.least, sparse=True)
-    weight = instance.weight
-    settings = settings._replace(
-        gap=settings.gap._replace(absolute=settings.gap.absolute / abs(weight))
-    )
+    weight, settings = instance.weight, settings._replace(gap=settings.gap.on(instance))
     began, history, told = time.monotonic(), list[Progress](), settings.first
 
     def watch(search: Search, last: bool = False) -> None:
@@ -92,6 +89,7 @@ def _outlook(instance: Instance, search: Search) -> str:
 def _solution(finished: Driver, history: tuple[Progress, ...]) -> Solution:
     instance, totals, bound = finished.instance, finished.search.totals, finished.search.bound
     best, n, last = finished.search.incumbent.best, instance.n, history[-1]
+    nothing = -np.inf * instance.measures[0].criterion.unit
     if best is None:
         status = Status.INFEASIBLE if bound == -np.inf else Status.UNKNOWN
         selected, extras, gap = [], {}, 0.0 if bound == -np.inf else np.inf
@@ -106,7 +104,7 @@ def _solution(finished: Driver, history: tuple[Progress, ...]) -> Solution:
         bound=last.bound,
         gap=gap,
         nodes=totals.nodes,
-        entropy=-np.inf if best is None else sum(instance.values(best.z[:n].nonzero()[0])),
+        entropy=nothing if best is None else instance.total(best.z[:n].nonzero()[0]),
         extras=extras,
         history=history,
         sense=instance.sense,
@@ -117,6 +115,7 @@ def _solution(finished: Driver, history: tuple[Progress, ...]) -> Solution:
         certified=not _caveat(totals),
         constraints=() if best is None else instance.totals(best.z),
         efficiency=None if best is None else instance.efficiency(bound - best.value, best.z),
+        quantity=instance.quantity,
     )
 
 

@@ -47,16 +47,32 @@ _DENSE_SHRINK, _SPARSE_SHRINK = 0.7, 0.9
 
 
 class Gap(NamedTuple):
-    """How far below the bound a subset may be, and still count as optimal."""
+    """How far below the bound a subset may be, and still count as optimal.
+
+    Attributes:
+        most: The widest that ``relative`` can make it.
+        literal: Whether ``absolute`` is in the user's units even if those are the data's.
+    """
 
     absolute: float = 1e-6
     relative: float = 0.0
+    most: float = np.inf
+    literal: bool = False
+
+    def on(self, instance: Instance) -> Gap:
+        """The user's gap, for the objective as it is maximised. No data's units enter into it."""
+        if self.literal or not instance.has_units:
+            return self._replace(absolute=self.absolute / abs(instance.weight))
+        (low, high), share = instance.gap_scales(), self.absolute
+        most = np.inf if self.relative or high == np.inf else share * high
+        return Gap(share * low, self.relative or share, most)
 
     def target(self, value: float) -> float:
         """The highest bound that this incumbent prunes. It leaves room for rounding in the gap."""
         if value == -np.inf:
             return value
-        return value + 0.99 * max(self.absolute, min(self.relative, 1.0) * abs(value))
+        relative = min(min(self.relative, 1.0) * abs(value), self.most)
+        return value + 0.99 * max(self.absolute, relative)
 
 
 @dataclass(frozen=True, eq=False)

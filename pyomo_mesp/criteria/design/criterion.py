@@ -195,7 +195,7 @@ class DOptimality(Criterion):
         """The entries of the information matrix."""
         return self.m * (self.m + 1) // 2
 
-    def efficiency(self, gap: float, size: int | None) -> float:
+    def efficiency(self, gap: float, size: int | None, value: float) -> float:
         """D-efficiency."""
         return float(np.exp(-gap / self.m))
 

@@ -104,7 +104,7 @@ class Entropy(Criterion):
     def fingerprint(self) -> list[np.ndarray]:
         return self.source.fingerprint()
 
-    def efficiency(self, gap: float, size: int | None) -> float | None:
+    def efficiency(self, gap: float, size: int | None, value: float) -> float | None:
         """The ratio of the geometric means of the variances, each given those before it."""
         return float(np.exp(-gap / size)) if size else None
 

@@ -41,6 +41,8 @@ class WeightedSum(Criterion):
         names = {term.criterion.default_bound for term in self.live}
         self.default_bound = min(names) if len(names) == 1 else "linx"
         self.rough_bound = min(names - {"linx"}, default="linx")
+        if len(parts) == 1:
+            self.unit, self.quantity = parts[0].criterion.unit, parts[0].criterion.quantity
 
     @property
     def terms(self) -> tuple[Term, ...]:
