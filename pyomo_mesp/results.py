@@ -26,7 +26,7 @@ _MOST_TOTALS = 30
 
 
 def figure(value: float, small: bool = True) -> str:
-    """With six decimals, or with six digits if it is a ``small`` positive number, as a variance is."""
+    """With six decimals, or with six digits if it is ``small`` and positive, as variances are."""
     return f"{value:.6g}" if small and 0 < value < 0.1 else f"{value:.6f}"
 
 
@@ -205,7 +205,7 @@ class Solution(_Report):
         efficiency: The gap as the share of the best that is certain: exp(-gap / s) for an entropy,
             exp(-gap / m), the D-efficiency, for a design of m parameters, and bound / value for a
             variance. Else None.
-        quantity: ``"variance"`` if ``entropy`` holds that, and ``"total"`` for blocks of both kinds.
+        quantity: ``"variance"`` if ``entropy`` holds that, and ``"total"`` for a mixture.
     """
 
     status: Status

@@ -13,6 +13,7 @@ from pyomo_mesp.problem.certificate import BoundMethod
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.relaxations.ddfact import DDFact
+from pyomo_mesp.runtime import load
 
 LINX, DDFACT, DDFACT_COMP = LinxBound(), DDFactBound(), SmoothBound("ddfact-comp", DDFact, True)
 
@@ -36,6 +37,11 @@ def competitors(criterion: Criterion, free: int) -> list[BoundMethod]:
     """The bounds that are worth trying when this many variables are free."""
     named = [METHODS[name] for name in criterion.competitors(free)]
     return named + [method for method in METHODS.values() if method.competes(criterion, free)]
+
+
+def last_resorts(criterion: Criterion) -> list[BoundMethod]:
+    """The bounds to ask whether they pay, once the competitors have had their turn."""
+    return [load(criterion.own_bound)()] if criterion.own_bound else list(METHODS.values())
 
 
 def of_the_paper(criterion: Criterion) -> list[BoundMethod]:

@@ -55,7 +55,7 @@ class Best(BoundMethod):
         methods, request = registry.competitors(request.criterion, n), replace(request, warm=None)
         smooth = [method for method in methods if isinstance(method, SmoothBound)]
         found = _mixed(Mix(smooth), request) if smooth[1:] else _alone(smooth[0], request)
-        for method in registry.METHODS.values():
+        for method in registry.last_resorts(request.criterion):
             wanted = method in methods or method.pays(replace(request, start=found.z))
             if wanted and method not in smooth and not request.limits.expired:
                 other = _alone(method, replace(request, solver=None))

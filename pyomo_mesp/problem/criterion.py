@@ -85,6 +85,9 @@ class Criterion(ABC):
         covariance: If the value is simply ldet C[S,S], that C. Some methods take nothing else.
         pricer: Gives ``rough_bound`` on a working set, and so lifts the limit on n.
         counted: Whether the size of the subset settles how many each term chooses.
+        finishers: Its own ``Finisher`` classes, as ``runtime.load`` takes them. They replace those
+            for log-determinants.
+        own_bound: Its own ``BoundMethod``, likewise. ``"best"`` and fixing try it last.
         compiled_swaps: Whether its ``Swaps`` can ``walk``.
         units: What each chosen variable gains if the data are multiplied by e.
         constant: What it adds to its ``terms``.
@@ -101,6 +104,8 @@ class Criterion(ABC):
     copies: Indices | None = None
     counted, compiled_swaps, repeatable = True, False, False
     units = constant = 0.0
+    finishers: tuple[str, ...] = ()
+    own_bound = ""
     unit, quantity = 1.0, "entropy"
 
     # Values.

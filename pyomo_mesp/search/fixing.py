@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_mesp.bounding import working_set
 from pyomo_mesp.bounding.cutting_planes import centre
-from pyomo_mesp.bounding.registry import METHODS
+from pyomo_mesp.bounding.registry import last_resorts
 from pyomo_mesp.constraints.forcing import force
 from pyomo_mesp.constraints.linear import flat_cut, maximise
 from pyomo_mesp.errors import DomainError, Overdue
@@ -129,7 +129,7 @@ class Fixer(NamedTuple):
         rough = replace(self.limits, tol=1e-3)
         request = Request(criterion, region, self.scaling, start, rough)
         bounds = np.full((2, region.n), np.inf)
-        for method in METHODS.values():
+        for method in last_resorts(criterion):
             with suppress(DomainError, Overdue), np.errstate(all="ignore"):
                 if method.pays(request):
                     bounds = np.fmin(bounds, method.children(request, target))

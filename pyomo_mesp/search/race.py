@@ -247,7 +247,8 @@ class Race:
 
     def _suited(self, free: int, most: int) -> list[type[Finisher]]:
         criterion = self._main.tree.criterion
-        return [kind for kind in map(load, FINISHERS) if kind.suits(criterion, free, most)]
+        kinds = map(load, criterion.finishers or FINISHERS)
+        return [kind for kind in kinds if kind.suits(criterion, free, most)]
 
     def _new_lanes(self, kinds: list[type[Finisher]], state: State) -> list[Lane]:
         tree, nodes, lanes = self._main.tree, self.search.open_nodes(), []
