@@ -17,6 +17,7 @@ from .modeling.block import EntropyBlock as EntropyBlock
 from .modeling.bqp import BQPGreyBox as BQPGreyBox
 from .modeling.criteria import DOptimalBlock as DOptimalBlock
 from .modeling.criteria import InformationBlock as InformationBlock
+from .modeling.criteria import VarianceBlock as VarianceBlock
 from .modeling.greybox import AugmentedGreyBox as AugmentedGreyBox
 from .modeling.greybox import ComplementaryAugmentedGreyBox as ComplementaryAugmentedGreyBox
 from .modeling.greybox import ComplementaryDDFactGreyBox as ComplementaryDDFactGreyBox

@@ -28,6 +28,7 @@ GROUPS = {
         "cluster.kernels.links",
         "cluster.kernels.messages",
         "criteria.kernels.swaps",
+        "criteria.variance.kernels.swaps",
         "search.exact.kernels.chains",
         "search.exact.kernels.design",
         "search.exact.kernels.dolls",

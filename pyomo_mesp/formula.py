@@ -1,5 +1,6 @@
 """A design's rows from its factors and a model formula."""
 
+import warnings
 from typing import Any
 
 import pandas as pd
@@ -8,10 +9,14 @@ from pyomo_mesp.errors import InvalidInputError, SolverUnavailableError
 from pyomo_mesp.messages import listing
 
 
-def model_rows(factors: Any, formula: Any) -> pd.DataFrame:
-    """Text columns are categorical, and there is an intercept unless the formula removes it."""
+def model_rows(factors: Any, formula: Any, others: Any = None) -> pd.DataFrame:
+    """Text columns are categorical, and there is an intercept unless the formula removes it.
+
+    Given ``others``, it gives their rows, with the levels and centring that the factors have.
+    """
     try:
         import formulaic
+        from formulaic.errors import DataMismatchWarning
     except ImportError:
         raise SolverUnavailableError(
             'A formula needs formulaic: pip install ".[formula]".'
@@ -29,10 +34,15 @@ def model_rows(factors: Any, formula: Any) -> pd.DataFrame:
         # The response, if one is named, has not been measured yet.
         model = formula.rpartition("~")[2]
         rows = formulaic.model_matrix(model, frame, context={}, na_action="raise")
-        return pd.DataFrame(rows.to_numpy(float), factors.index, rows.columns)
+        if others is not None:
+            with warnings.catch_warnings(action="error", category=DataMismatchWarning):
+                rows = rows.model_spec.get_model_matrix(others.reset_index(drop=True), context={})
+        index = (factors if others is None else others).index
+        return pd.DataFrame(rows.to_numpy(float), index, rows.columns)
     except Exception as error:
         cause = str(error).partition("\n")[0].rstrip(".")
         raise InvalidInputError(
-            f"The formula {formula!r} cannot be applied: {cause}. The factors are "
+            f"The formula {formula!r} cannot be applied{' to the targets' * (others is not None)}: "
+            f"{cause}. The factors are "
             f"{listing(factors.columns, 20)}; a name with a space goes between backticks."
         ) from None

@@ -97,7 +97,7 @@ def _criterion(args: Arguments, read: _Input) -> Criterion:
     names = [name for name in args.entry.options if name != "formula"]
     found = {name: read.data.attrs.pop(name) for name in names if name in read.data.attrs}
     given = found | args.given(*(name for name in names if name != "repeats" or name not in found))
-    if "targets" in given:
+    if "targets" in given and (args.entry.data, args.targets) != ("candidates", ["parameters"]):
         given["targets"] = [
             read.labels[i] for i in positions("--targets", args.targets, read.labels)
         ]

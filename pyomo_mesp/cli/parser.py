@@ -47,7 +47,9 @@ class Arguments(Namespace):
     @property
     def entry(self) -> Entry:
         """The criterion's, in the registry."""
-        return CRITERIA[self.criterion or "entropy"]
+        own = CRITERIA[self.criterion or "entropy"]
+        runs = own.on_runs and self.given("runs", "prior", "repeats", "formula")
+        return CRITERIA[own.on_runs] if runs else own
 
     def given(self, *names: str, prefix: str = "") -> dict[str, Any]:
         """These flags as keyword arguments, without the absent ones."""
@@ -79,6 +81,7 @@ def _check(args: Arguments) -> None:
             not design,
             f"does not go with --criterion {args.criterion}, whose FILE has the candidate runs",
         ),
+        (["runs"], design, "needs --criterion variance"),
         (MATRIX, not (args.observations or args.coordinates), "is only for a covariance matrix"),
         (OBSERVATIONS, args.observations, "needs --observations"),
         (
@@ -183,7 +186,7 @@ def _build() -> ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, purpose, declare in (
         ("solve", "find the best subset, and prove it", _solve),
-        ("bound", "bound the best entropy from above", _bound),
+        ("bound", "bound the best value", _bound),
         ("fix", "find variables that are certainly in or out", _fix),
         ("sweep", "find a subset and a bound for each of many sizes", _sweep),
         ("evaluate", "judge a subset of your own", _evaluate),
@@ -217,9 +220,10 @@ def _size(add: Add) -> None:
 
 
 def _criteria(command: ArgumentParser) -> None:
-    add = command.add_argument_group("what to maximise").add_argument
+    add = command.add_argument_group("what to optimise").add_argument
     add("--criterion", choices=tuple(CRITERIA), help="default: entropy")
-    add("--targets", **_LIST, help="what the information is about (default: the unchosen)")
+    add("--targets", **_LIST, help="what to learn about or predict (default: all that can be)")
+    add("--runs", action="store_const", const=True, help="for variance: FILE has candidate runs")
     add("--prior", type=_amount, metavar="P", help="a design's prior information is P times I")
     add(
         "--repeats",
@@ -263,7 +267,7 @@ def _searching(add: Add) -> None:
 def _solve(add: Add) -> None:
     _size(add)
     add("--heuristic", **_SWITCH, help="find a good subset quickly, without a proof")
-    add("--gap", type=_amount, help="the absolute gap that counts as optimal (default: 1e-6)")
+    add("--gap", type=_amount, help="what counts as optimal; relative for variance (default: 1e-6)")
     _searching(add)
     add("--checkpoint", type=_word, metavar="FILE", help="save the search here, and resume it")
     add("--checkpoint-interval", type=_amount, metavar="SECONDS", help="default: 10")
@@ -279,7 +283,7 @@ def _bound(add: Add) -> None:
 def _fix(add: Add) -> None:
     _size(add)
     _scaling(add)
-    add("--incumbent", type=float, metavar="VALUE", help="an entropy that some subset attains")
+    add("--incumbent", type=float, metavar="VALUE", help="a value that some subset attains")
     add("--probing", action=BooleanOptionalAction, help="bound both values of each variable")
 
 

@@ -60,6 +60,22 @@ class Form(ABC):
     def twins(self, eligible: Mask) -> Indices:
         """A number for each variable. Eligible ones that share it are interchangeable."""
 
+    @property
+    def independent_noise(self) -> Array:
+        """The part of each variance that is known to be independent of all else."""
+        return np.zeros(self.n)
+
+    def sketch(self, variables: Indices, count: int) -> Array | None:
+        """A row for each of at most ``count`` stand-ins for these variables, if it can make any.
+
+        Products of covariances have about the same sum over the stand-ins as over the variables.
+        """
+        return None
+
+    def with_sketch(self, rows: Indices, sketch: Array) -> Array:
+        """The covariances of these variables with the stand-ins."""
+        raise NotImplementedError
+
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         return np.array(self.matrix, dtype)
 

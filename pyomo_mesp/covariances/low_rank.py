@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_mesp.covariances.unstored import Unstored
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.results import Array
+from pyomo_mesp.results import Array, Indices
 
 
 class LowRank(Unstored):
@@ -45,6 +45,12 @@ class LowRank(Unstored):
     def factor(self) -> Array:
         """F, read-only."""
         return self.features
+
+    def sketch(self, variables: Indices, count: int) -> Array:
+        """The principal components, which lose nothing if they are few enough."""
+        F = self.features[variables]
+        values, vectors = np.linalg.eigh(F.T @ F)
+        return np.column_stack((np.sqrt(np.maximum(values, 0.0)), vectors.T))[-count:]
 
     def _entries(self, left: Array, right: Array) -> Array:
         return left @ right.T

@@ -90,6 +90,16 @@ class KernelCovariance(Unstored):
         found = self.model.at(cdist(left[:, :d], right[:, :d]))
         return found - left[:, d:] @ right[:, d:].T if left.shape[1] > d else found
 
+    def sketch(self, variables: Indices, count: int) -> Array:
+        """The centres of compact groups, which halving along the longest side makes."""
+        points, groups = self.features[variables, : self.dimensions], [np.arange(len(variables))]
+        while 2 * len(groups) <= count:
+            sides = (points[own, np.ptp(points[own], axis=0).argmax()] for own in groups)
+            ordered = (own[k.argsort(kind="stable")] for own, k in zip(groups, sides, strict=True))
+            groups = [half for own in ordered for half in np.array_split(own, min(len(own), 2))]
+        centres = np.array([points[own].mean(axis=0) for own in groups])
+        return np.column_stack((np.sqrt([*map(len, groups)]), centres, self._explained(centres)))
+
     def fingerprint(self) -> list[np.ndarray]:
         return [np.array(self.model), self.features[:, : self.dimensions].T, self.given.T]
 

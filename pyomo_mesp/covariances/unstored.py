@@ -58,6 +58,10 @@ class Unstored(Form):
         return self._variances
 
     @property
+    def independent_noise(self) -> Array:
+        return np.minimum(self.nuggets, self._variances)
+
+    @property
     def shape(self) -> tuple[int, int]:
         return self.n, self.n
 
@@ -81,6 +85,15 @@ class Unstored(Form):
             i, k = (rows[:, None] == columns[j]).nonzero()
             j = j[k]
         found[i, j] = self._variances[rows[i]]
+        return found
+
+    def with_sketch(self, rows: Indices, sketch: Array) -> Array:
+        """A stand-in is a factor, and then a row of features."""
+        found, features = np.empty((len(rows), len(sketch))), np.ascontiguousarray(sketch[:, 1:])
+        step = max(4 * _STRIP // len(sketch), 1)
+        for start in range(0, len(rows), step):
+            left = self.features[rows[start : start + step]]
+            found[start : start + step] = self._entries(left, features) * sketch[:, 0]
         return found
 
     def block(self, rows: Indices) -> Array:

@@ -11,12 +11,14 @@ class Entry(NamedTuple):
         block: The Pyomo block, likewise.
         data: The block's keyword for the data: ``"covariance"`` or ``"candidates"``.
         options: The keywords of both that are also flags of the command.
+        on_runs: The entry that takes its place if the command is given a table of runs.
     """
 
     build: str
     block: str
     data: str = "covariance"
     options: tuple[str, ...] = ()
+    on_runs: str = ""
 
 
 CRITERIA = {
@@ -31,5 +33,17 @@ CRITERIA = {
         "modeling.criteria:DOptimalBlock",
         "candidates",
         ("prior", "repeats", "formula"),
+    ),
+    "variance": Entry(
+        "criteria.variance.build:variance",
+        "modeling.criteria:VarianceBlock",
+        options=("targets",),
+        on_runs="i-optimal",
+    ),
+    "i-optimal": Entry(
+        "criteria.variance.design:i_optimal",
+        "modeling.criteria:VarianceBlock",
+        "candidates",
+        ("targets", "prior", "repeats", "formula"),
     ),
 }

@@ -1,4 +1,4 @@
-"""The blocks for mutual information and for D-optimal design.
+"""The blocks for mutual information, for D-optimal design and for the variance of prediction.
 
 >>> import numpy as np, pyomo.environ as pyo
 >>> m = pyo.ConcreteModel()
@@ -82,6 +82,56 @@ class DOptimalBlock(DesignBlock):
         options = {"prior": prior, "repeats": repeats, "formula": formula, "matrices": matrices}
         given = Design(candidates, s, relaxation, options=options, x=x)
         super().__init__(given, *index, **kwargs)
+
+
+class VarianceBlockData(DesignBlockData):
+    """One design. See :class:`VarianceBlock`."""
+
+    _output = "variance"
+
+
+class VarianceBlock(DesignBlock):
+    """Choose the s sites, or runs, that leave the least mean variance of prediction.
+
+    Args:
+        covariance: As for ``EntropyBlock``, and so are ``s``, ``x`` and ``relaxation``.
+        targets: Under a covariance, the labels of the variables to predict, which cannot be chosen.
+            By default the mean is over all, and one that is chosen counts 0. In a design, the rows
+            to predict at: a matrix, a DataFrame like the candidates, or a list of their labels. By
+            default they are the candidates (I-optimal). ``"parameters"`` is the identity matrix
+            (A-optimal).
+        candidates: In place of ``covariance``, as for ``DOptimalBlock``, and so are ``prior``,
+            ``repeats`` and ``formula``.
+
+    Attributes:
+        x: The choices, indexed by label.
+        variance: A variable that equals the mean of the targets' variances given the chosen. In a
+            design with the information M, that is the mean of ``a @ inv(M) @ a``. Minimise it, or
+            bound it from above.
+    """
+
+    _ComponentDataClass, _kind = VarianceBlockData, "variance"
+
+    def __new__(cls, *index: Any, **kwargs: Any) -> Any:
+        kind = IndexedVarianceBlock if index else ScalarVarianceBlock
+        return super().__new__(kind if cls is VarianceBlock else cls)
+
+    def __init__(
+        self, *index: Any, covariance: Any = None, s: Any = UNSET, targets: Any = None,
+        x: Any = None, relaxation: Any = "natural", candidates: Any = None, prior: Any = None,
+        repeats: Any = 1, formula: str | None = None, **kwargs: Any,
+    ) -> None:  # fmt: skip
+        options = {"targets": targets, "candidates": candidates, "prior": prior}
+        options |= {"repeats": repeats, "formula": formula}
+        super().__init__(Design(covariance, s, relaxation, options=options, x=x), *index, **kwargs)
+
+
+class ScalarVarianceBlock(ScalarDesignBlock, VarianceBlockData, VarianceBlock):
+    display = pyo.Block.display
+
+
+class IndexedVarianceBlock(VarianceBlock):
+    pass
 
 
 class ScalarInformationBlock(ScalarDesignBlock, InformationBlockData, InformationBlock):

@@ -61,6 +61,13 @@ def whitened(A: Array, P: Array) -> Basis:
     return Basis(np.ascontiguousarray(B[:n, None]), root, constant, error, doubt, lost)
 
 
+def in_basis(A: Array, P: Array, rows: Array) -> Array:
+    """Any rows in the parameters that ``whitened`` takes."""
+    units, T, _ = _change(np.vstack((A, prior_root(P))))
+    precise = np.linalg.norm(T) > _MILD * np.sqrt(len(T))
+    return precise_product(rows * units, T)[0] if precise else (rows * units) @ T
+
+
 def whitened_matrices(F: Array, P: Array) -> Basis:
     """For candidates that each bring the information matrix F_i."""
     m, prior = len(P), prior_root(P)

@@ -24,7 +24,7 @@ from pyomo_mesp.rounding import EPS, rounding_margin
 
 # If the rows B are off by e in norm, the true information is at most (1 + h) B'B + (e^2 / h) I for
 # any small h. Bounds are computed on that, with this h.
-_SHARE = 1e-11
+SHARE = 1e-11
 # Rows that are less accurate than this do not give a value to six digits.
 _MOST_ERROR = 1e-7
 # A value that the basis may miss by more than this is computed from the data.
@@ -128,8 +128,8 @@ class DOptimality(Criterion):
     def _charges(self) -> tuple[float, float]:
         """A ridge for the information, and the constant, that outweigh the basis's rounding."""
         _, _, constant, error, _, lost = self.basis
-        ridge = rounding_margin(self.m) + lost + (error + self.m * EPS) ** 2 / _SHARE
-        return ridge, constant + self.m * _SHARE + 8 * EPS * abs(constant)
+        ridge = rounding_margin(self.m) + lost + (error + self.m * EPS) ** 2 / SHARE
+        return ridge, constant + self.m * SHARE + 8 * EPS * abs(constant)
 
     @cached_property
     def _raised(self) -> tuple[Array, float]:

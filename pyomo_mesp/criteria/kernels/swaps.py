@@ -10,7 +10,7 @@ from pyomo_mesp.compiled import FIXED_MATRIX, kernel
 from pyomo_mesp.results import Array, Indices
 
 _TABLEAU = "i8[::1], f8[:, ::1], f8[:, ::1], f8[::1]"
-_ROWS = "i8[::1], i8[::1], f8[::1], f8[::1]"
+ROWS = "i8[::1], i8[::1], f8[::1], f8[::1]"
 
 
 @kernel(f"f8({FIXED_MATRIX}, f8[::1], {_TABLEAU}, i8, i8)", fast=True)
@@ -80,8 +80,8 @@ def exchange(
     return ratio
 
 
-@kernel(f"f8({_ROWS}, i8, f8, b1)", fast=True)
-def _shift(
+@kernel(f"f8({ROWS}, i8, f8, b1)", fast=True)
+def shift(
     first: Indices, row: Indices, amount: Array, excess: Array, j: int, sign: float, made: bool
 ) -> float:
     """The rise in violation if x_j changes by ``sign``."""
@@ -95,7 +95,7 @@ def _shift(
     return rise
 
 
-@kernel(f"i8({_TABLEAU}, {_ROWS}, f8[::1], i8[::1], i8, f8)", fast=True)
+@kernel(f"i8({_TABLEAU}, {ROWS}, f8[::1], i8[::1], i8, f8)", fast=True)
 def choose(
     members: Indices, B: Array, W: Array, r: Array,
     first: Indices, row: Indices, amount: Array, excess: Array,
@@ -124,22 +124,22 @@ def choose(
             hopeful += (pivot * r[j] + W[p, j] * W[p, j]) * steer[j] > bar
         if not hopeful:
             continue
-        leaving = -gain[i] - penalty * _shift(first, row, amount, excess, i, -1.0, True)
+        leaving = -gain[i] - penalty * shift(first, row, amount, excess, i, -1.0, True)
         for j in range(n):
             ratio = pivot * r[j] + W[p, j] * W[p, j]
             if ratio * steer[j] > bar and ratio > 1e-6:
-                entering = gain[j] - penalty * _shift(first, row, amount, excess, j, 1.0, False)
+                entering = gain[j] - penalty * shift(first, row, amount, excess, j, 1.0, False)
                 if leaving + entering + ratio - 1.0 > best:
                     score = leaving + entering + np.log(ratio)
                     if score > best:
                         move, best = p * n + j, score
                         bar = np.exp(min(max(best + tilt[i], -600.0), 600.0))
-        _shift(first, row, amount, excess, i, 1.0, True)
+        shift(first, row, amount, excess, i, 1.0, True)
     return move
 
 
 @kernel(
-    f"b1({FIXED_MATRIX}, f8[::1], f8[:, ::1], {_TABLEAU}, {_ROWS}, f8[::1], i8[::1], i8[:, ::1],"
+    f"b1({FIXED_MATRIX}, f8[::1], f8[:, ::1], {_TABLEAU}, {ROWS}, f8[::1], i8[::1], i8[:, ::1],"
     "i8, i8, f8[::1], i8[::1])",
     fast=True,
 )
@@ -178,6 +178,6 @@ def walk(
             return False
         frozen[j], frozen[i] = step + tenures[k, 0], step + tenures[k, 1]
         status[0] += np.log(ratio) + gain[j] - gain[i]
-        _shift(first, row, amount, excess, i, -1.0, True)
-        _shift(first, row, amount, excess, j, 1.0, True)
+        shift(first, row, amount, excess, i, -1.0, True)
+        shift(first, row, amount, excess, j, 1.0, True)
     return True

@@ -1,0 +1,24 @@
+"""From a block's arguments to the form of the criterion that they call for."""
+
+from typing import Any
+
+from pyomo_mesp.criteria.variance.design import i_optimal
+from pyomo_mesp.criteria.variance.kriging import kriging
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.problem.criterion import Criterion
+
+
+def variance(
+    covariance: Any, targets: Any = None, candidates: Any = None, prior: Any = None,
+    repeats: Any = 1, formula: Any = None,
+) -> Criterion:  # fmt: skip
+    """The arguments are those of ``VarianceBlock``."""
+    if (covariance is None) == (candidates is None):
+        raise InvalidInputError("Give a covariance, or the candidates of a design, but not both.")
+    if covariance is None:
+        return i_optimal(candidates, targets, prior, repeats, formula)
+    if prior is not None or formula is not None or not (isinstance(repeats, int) and repeats == 1):
+        raise InvalidInputError(
+            "prior, repeats and formula are for the candidates of a design, not for a covariance."
+        )
+    return kriging(covariance, targets)

@@ -1,0 +1,1 @@
+"""Compiled loops. Import them only behind ``compiled.KERNELS``."""

@@ -1,0 +1,146 @@
+"""A bound for very many candidates: s readings explain at most s principal components.
+
+Let the targets' covariance have the eigenvalues l_k, and let a subset explain q_k of the kth. Then
+the q_k / l_k are at most 1, and add up to at most s. So, for any level mu,
+
+    explained <= s mu + the sum over l_k > mu of (1 - mu / l_k) q_k.
+
+The last sum is what the subset explains of a few made-up targets, and virtual noise bounds that.
+Many targets are dealt into classes that each cover the whole region, and each class is bounded so.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+from scipy.linalg import eigh
+
+from pyomo_mesp.criteria.variance.loadings import FLOPS_EACH, KEPT, Loadings, strips
+from pyomo_mesp.criteria.variance.noise import NoisePoint, VirtualNoise, capped, independent_noise
+from pyomo_mesp.problem.criterion import Pricer
+from pyomo_mesp.relaxations.base import Relaxation
+from pyomo_mesp.results import Array, Cut, Indices
+from pyomo_mesp.rounding import rounding_margin
+from pyomo_mesp.runtime import afford
+
+# The targets in a class: if there are few classes, and if there are many.
+_LARGE_CLASS, _SMALL_CLASS, _FEW = 1600, 500, 4
+# The most candidates for which a stored matrix's least eigenvalue is found.
+_LEAST_EIGENVALUE = 3000
+# A reading with less independent noise than this share gains nothing from virtual noise.
+_NOISY = 1e-6
+
+
+class Components:
+    """The targets' principal components, as far as s readings call for them.
+
+    The work is kept class by class, so a time limit loses none of it.
+    """
+
+    def __init__(self, loadings: Loadings) -> None:
+        self.loadings, self.s = loadings, 0
+        self._restart(0)
+
+    def _restart(self, s: int) -> None:
+        self.s, self._done, self._constant, self._parts = s, 0, 0.0, list[Array]()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "s": 0, "_parts": []}
+
+    @cached_property
+    def noise(self) -> Array:
+        """The variance of each candidate's independent noise, or zeros if that is of no use."""
+        form, rows = self.loadings.form, self.loadings.candidates
+        d = form.independent_noise[rows]
+        if not d.any() and len(rows) <= _LEAST_EIGENVALUE:
+            d = independent_noise(form.dominant(rows), 0 * d)
+        affordable = len(rows) * len(self.loadings.targets) <= 4 * KEPT
+        return d if affordable and (d >= _NOISY * form.variances[rows]).all() else 0 * d
+
+    def bound(self, s: int) -> tuple[float, Array]:
+        """s mu, and the candidates' loadings on the made-up targets, over all the classes."""
+        count = -(-len(self.loadings.targets) // _LARGE_CLASS)
+        count = count if count <= _FEW else _prime(len(self.loadings.targets) // _SMALL_CLASS)
+        if s != self.s:
+            self._restart(s)
+        while self._done < count:
+            constant, part = self._class(slice(self._done, None, count), s, KEPT // (2 * count))
+            self._constant, self._parts = self._constant + constant, [*self._parts, part]
+            self._done += 1
+        self._parts = [np.hstack(self._parts)] if self._parts[1:] else self._parts
+        return self._constant, self._parts[0]
+
+    def _class(self, part: slice, s: int, entries: int) -> tuple[float, Array]:
+        loadings, rows, noise = self.loadings, self.loadings.candidates, float(self.noise.mean())
+        size = len(targets := loadings.targets[part])
+        afford(10 * size**3 + FLOPS_EACH * size * len(rows) * bool(noise))
+        k = min(max(min(8 * s + 20, entries // len(rows)) * bool(noise), s + 1), size)
+        values, V = eigh(loadings.form.dominant(targets), subset_by_index=(size - k, size - 1))
+        values, V, weight = np.maximum(values[::-1], 0.0), V[:, ::-1], loadings.factor**2
+        rounding = 4 * s * rounding_margin(size) * values[0]
+        if not noise:
+            return weight * float(values[:s].sum() + rounding), np.zeros((len(rows), 0))
+        # The best level is where the q_k / l_k add up to s, taken at an x that is spread evenly.
+        kept = min(int(np.cumsum(values / (values + noise * size / s)).searchsorted(s)), k - 1)
+        level, B = float(values[kept]), np.empty((len(rows), kept))
+        V = V[:, :kept] * np.sqrt(1.0 - level / np.maximum(values[:kept], max(level, 1e-300)))
+        for strip in strips(len(rows), size):
+            B[strip] = loadings.exact(rows[strip], part) @ V
+        return weight * float(s * level + rounding), B
+
+
+def _prime(least: int) -> int:
+    """Every kth cell of a grid would make stripes if k divided its width."""
+    return next(k for k in range(least, 2 * least + 2) if all(k % j for j in range(2, k)))
+
+
+class SpectralPricer(Pricer):
+    """For the variables that are these ``rows`` of the covariance, with -1 for a slack.
+
+    Args:
+        between: The covariances of some variables' readings with others'.
+    """
+
+    def __init__(
+        self, components: Components, rows: Indices, between: Callable[[Indices, Indices], Array],
+        variances: Array, total: float,
+    ) -> None:  # fmt: skip
+        self.components, self.between, self.variances = components, between, variances
+        self.total, self.real = total, rows >= 0
+        self.places = components.loadings.candidates.searchsorted(rows)
+
+    def _data(self, variables: Indices, B: Array) -> tuple[Array, Array]:
+        """Their loadings and noise. With no loadings, any noise that is small enough will do."""
+        places, real = self.places[variables], self.real[variables]
+        d = np.maximum(self.components.noise[places], 1e-15 * self.variances[variables])
+        return B[places] * real[:, None], np.where(real, d, 0.5)
+
+    def relaxation(self, inside: Indices, s: int) -> Relaxation:
+        constant, whole = self.components.bound(s)
+        (B, d), C = self._data(inside, whole), self.between(inside, inside)
+        constant += rounding_margin(len(self.components.loadings.targets)) * self.total
+        return _OnWorkingSet((C + C.T) / 2, d, B, constant - self.total, whole)
+
+    def extend(
+        self, relaxation: Relaxation, x: Array, psi: Array, inside: Indices, held: Array | None
+    ) -> tuple[Cut, Array]:
+        point, whole = (
+            cast(NoisePoint, relaxation.at(x, psi)),
+            cast(_OnWorkingSet, relaxation).whole,
+        )
+        cut, slope = point.cut(), np.zeros(n := len(self.real))
+        for strip in strips(n * bool(whole.size), len(inside) + whole.shape[1]):
+            part = np.arange(n)[strip]
+            afford(FLOPS_EACH * len(part) * len(inside))
+            B, d = self._data(part, whole)
+            R = B - self.between(part, inside[point.used]) @ point.H
+            slope[part] = point.prices(R, np.sqrt(self.variances[part]), d)
+        slope[inside] = cut.slope
+        return capped(Cut(cut.constant, slope)), np.zeros(n)
+
+
+class _OnWorkingSet(VirtualNoise):
+    def __init__(self, C: Array, d: Array, B: Array, constant: float, whole: Array) -> None:
+        super().__init__(C if B.size else np.diag(C.diagonal()), d, B, constant)
+        self.whole = whole
