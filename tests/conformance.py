@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 from cases import kernel
-from criterion_models import about_targets, about_the_rest, design, entropy
+from criterion_models import about_targets, about_the_rest, design, entropy, kriging_variance, prediction_variance
 from scipy.linalg import helmert
 from scipy.spatial.distance import cdist
 
@@ -41,6 +41,8 @@ FEW, LIMITS = _rng.normal(size=(5, 3)), [2, 1, 3, 1, 2]
 
 class Form(NamedTuple):
     """The block's data and options, and the value of an x. The options are also flags.
+
+    The value is as it is maximised, so it is minus a variance.
 
     With repeats, an x has an entry for each time that a run may be used. ``dense`` is the plain
     matrix that gives the same block, and ``flags`` go with the table ``file``.
@@ -81,6 +83,24 @@ def _repeats(A, repeats):
     return Form(A, lambda x: design(copied, 0, x), options, copied, file, f"--repeats {flag}")
 
 
+def _as_variance(own, **options):
+    """The same covariance, under the mean variance."""
+    return own._replace(value=lambda x: -kriging_variance(own.dense, x), options=options)
+
+
+def _with_targets():
+    """A kernel on more sites, given two stations."""
+    points = np.vstack((SITES, SITES[:3] ** 2, GIVEN))
+    K = 2.5 * np.exp(-cdist(points, points) / 0.4) + 0.1 * np.eye(len(points))
+    K = K[:-2, :-2] - K[:-2, -2:] @ np.linalg.solve(K[-2:, -2:], K[-2:, :-2])
+    own = Form(MODEL.covariance(points[:-2], GIVEN), None, dense=K)
+    return _as_variance(own, targets=[9, 10, 11])
+
+
+def _predicting(A, prior=0, targets=None):
+    return lambda x: -prediction_variance(A, prior, A if targets is None else targets, x)
+
+
 def _sensors(x):
     return design(SENSORS.reshape(-1, 3), 0, x.repeat(2))
 
@@ -108,16 +128,38 @@ FORMS = {
             "--formula a+I(t**2)",
         ),
     },
+    "variance": {
+        "variance": Form(C, lambda x: -kriging_variance(C, x)),
+        "kriging": _with_targets(),
+        "variance-low-rank": _as_variance(_low_rank(NOISE)),
+    },
+    "i-optimal": {
+        "i-optimal": Form(RUNS, _predicting(RUNS)),
+        "a-optimal": Form(
+            FACTORS, _predicting(CODED, 0.5 * np.eye(3), np.eye(3)),
+            {"formula": "a + I(t**2)", "prior": 0.5, "targets": "parameters"}, None, FACTORS,
+            "--formula a+I(t**2) --prior 0.5 --targets parameters",
+        ),
+        "i-limits": _repeats(FEW, LIMITS)._replace(
+            value=_predicting(FEW.repeat(LIMITS, axis=0), 0, FEW), dense=None
+        ),
+    },
     "toy": {"toy": Form(C, lambda x: np.log1p(C**2 @ x).sum())},
 }  # fmt: skip
 KINDS = {name: kind for kind, forms in FORMS.items() for name in forms}
 # Other ways to give a criterion its data. They take the slow tests in fewer shapes.
 VARIANTS = "kernel", "given", "noisy", "low-rank", "repeats", "limits", "matrices", "formula"
+VARIANTS += "kriging", "variance-low-rank", "i-optimal", "a-optimal", "i-limits"
 SHAPES = "plain", "rules", "free", "floor", "cap", "worst", "sum", "opening"
 
 
 def form(name):
     return FORMS[KINDS[name]][name]
+
+
+def direction(name):
+    """What the block's own variable is multiplied by, to be maximised."""
+    return -1 if KINDS[name] in ("variance", "i-optimal") else 1
 
 
 def block(name, **arguments):
@@ -166,7 +208,7 @@ def model(name, shape):
     """The model, and for each row of X its objective as it is maximised: -inf if infeasible."""
     m, own, free = pyo.ConcreteModel(), values(name), shape in ("free", "floor")
     m.a, m.rules = block(name, s=(1, 6) if free else S), pyo.ConstraintList()
-    x, goal = np.array(list(m.a.x.values())), m.a.component(m.a._output)
+    x, goal = np.array(list(m.a.x.values())), direction(name) * m.a.component(m.a._output)
     ok = ((SIZES >= 1) & (SIZES <= 6) if free else SIZES == S) & (own > -np.inf)
     worth, sense, other = own, pyo.maximize, _other_values(name)
     K, cost, region = counts(name), COST[: len(x)], REGION[: len(x)]

@@ -34,6 +34,21 @@ def design(A, prior, x):
     return np.linalg.slogdet(M)[1] if np.linalg.matrix_rank(M) == len(M) else -np.inf
 
 
+def kriging_variance(C, x):
+    """The variables after those of x are the targets. If there are none, all are."""
+    U, S = np.arange(len(x) * (len(x) < len(C)), len(C)), np.flatnonzero(x)
+    cross = C[np.ix_(U, S)]
+    explained = cross @ np.linalg.pinv(C[np.ix_(S, S)], rcond=1e-12) @ cross.T
+    return (C[np.ix_(U, U)] - explained).diagonal().mean()
+
+
+def prediction_variance(A, prior, targets, x):
+    M = prior + (A.T * x) @ A
+    if np.linalg.matrix_rank(M) < len(M):
+        return np.inf
+    return np.mean([a @ np.linalg.solve(M, a) for a in targets])
+
+
 def criterion_model(kind, seed, n=8, s=4):
     """The model, its x, every choice as a row, and the objective of each: -inf if infeasible.
 

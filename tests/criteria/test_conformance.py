@@ -24,6 +24,7 @@ from conformance import (
     block,
     command_line,
     counts,
+    direction,
     form,
     model,
     owners,
@@ -108,8 +109,13 @@ def criterion(name):
     return m.a._design.criterion
 
 
+def in_own_units(name):
+    """The values as the criterion has them."""
+    return values(name) / abs(criterion(name).unit)
+
+
 def test_values_lie_between_the_floor_and_the_ceiling(name):
-    own, truth = criterion(name), values(name)
+    own, truth = criterion(name), in_own_units(name)
     assert [own.value(x.nonzero()[0]) for x in X] == pytest.approx(truth, abs=1e-9)
     low, high = (cut.constant + X @ cut.slope for cut in (own.floor(), own.ceiling()))
     assert ((low <= truth + 1e-12) | (truth == -np.inf)).all() and (truth <= high).all()
@@ -119,7 +125,7 @@ def test_values_lie_between_the_floor_and_the_ceiling(name):
 def test_fixing_variables_and_scoring(name, seed):
     own, state = criterion(name), np.random.default_rng(seed).choice([-1, -1, 0, 1], N).astype("i1")
     agree = ((state == X) | (state < 0)).all(axis=1)
-    rest, truth = X[agree][:, state < 0], values(name)[agree]
+    rest, truth = X[agree][:, state < 0], in_own_units(name)[agree]
     finite, (left, constant) = truth > -np.inf, own.given(state)
     assert not (own.is_singular(state) and finite.any())
     reduced = np.array([constant + left.value(x.nonzero()[0]) for x in rest])
@@ -133,7 +139,7 @@ def test_fixing_variables_and_scoring(name, seed):
 
 
 def test_gains_follow_their_moves(name):
-    own, truth, members = criterion(name), values(name), [0, 3, 6, 1, 8]
+    own, truth, members = criterion(name), in_own_units(name), [0, 3, 6, 1, 8]
     adding, dropping = own.adding(5), own.dropping(2)
     for i in members:
         adding.take(i)
@@ -170,7 +176,8 @@ def test_it_agrees_with_its_dense_form(name):
     if (dense := form(name).dense) is None:
         pytest.skip("It is dense, or has no such form.")
     entry, m, plain = CRITERIA[KINDS[name]], pyo.ConcreteModel(), pyo.ConcreteModel()
-    m.a, plain.a = block(name, s=S), load(entry.block)(**{entry.data: dense}, s=S)
+    targets = {key: value for key, value in form(name).options.items() if key == "targets"}
+    m.a, plain.a = block(name, s=S), load(entry.block)(**{entry.data: dense}, s=S, **targets)
     assert not isinstance(m.a._design.criterion.covariance, Covariance)
     for relaxation in ("natural", "linx", "ddfact"):
         own, other = (bound(target, relaxation, "none").value for target in (m, plain))
@@ -203,7 +210,7 @@ def test_derivatives(name, relaxation):
 
 @shapes(*SHAPES, variants=["rules", "free", "sum"])
 def test_the_tree(name, shape, branching, monkeypatch):
-    monkeypatch.setattr(race, "FINISHERS", ())
+    monkeypatch.setattr(race.Race, "_suited", lambda *_: [])
     m, worth = model(name, shape)
     assert_optimal(name, solve(m, heuristics=False), m, worth)
 
@@ -221,7 +228,7 @@ def test_enumeration(name, shape, monkeypatch):
 def test_the_finishers_from_the_worst_start(name, shape, branching, monkeypatch):
     for setting, value in (("_OPENING", np.inf), ("_TINY", 0)):
         monkeypatch.setattr(race, setting, value)
-    for finisher in race.FINISHERS:
+    for finisher in (*race.FINISHERS, *criterion(name).finishers):
         monkeypatch.setattr(load(finisher), "opens", True)
     m, worth = model(name, shape)
     start = X[np.where(worth > -np.inf, worth, np.inf).argmin()].nonzero()[0]
@@ -237,7 +244,8 @@ def test_the_heuristic_and_evaluate(name, shape):
     for k in (*np.random.default_rng(0).integers(len(X), size=5), *np.argsort(worth)[-2:]):
         judged = evaluate(m, owners(name)[X[k] > 0])
         assert judged.feasible == (worth[k] > -np.inf)
-        assert judged.entropy == pytest.approx(values(name)[k]) or shape in ("worst", "sum")
+        own = direction(name) * judged.entropy
+        assert own == pytest.approx(values(name)[k]) or shape in ("worst", "sum")
         if judged.feasible:
             assert sign(m) * judged.value == pytest.approx(worth[k]) and not judged.broken
         else:
@@ -257,7 +265,7 @@ def test_each_bound_that_applies(name, shape):
         assert found.labels == list(range(n)) and len(found.x) == n
         if shape == "rules":
             cut = found.cut.constant + counts(name) @ found.cut.slope
-            assert (cut >= values(name))[SIZES == S].all()
+            assert (direction(name) * cut >= values(name))[SIZES == S].all()
         applied += 1
     assert applied >= 6
 
@@ -286,7 +294,8 @@ def test_pyomos_own_solver_on_the_grey_boxes(name):
     assert pyo.value(m.goal) == pytest.approx(expected, abs=1e-4)
     for box in boxes:
         box.set_input_values(counts(name)[worth.argmax()])
-    assert sum(box.evaluate_outputs()[0] for box in boxes) == pytest.approx(worth.max(), abs=1e-6)
+    output = sum(box.evaluate_outputs()[0] for box in boxes)
+    assert direction(name) * output == pytest.approx(worth.max(), abs=1e-6)
 
 
 @shapes("rules", "free", "floor", "worst", variants=["rules", "free"])
@@ -313,7 +322,7 @@ def test_a_pickled_clone_is_solved_in_place(name, shape):
 
 @shapes("plain", "worst", variants=["plain"])
 def test_a_search_resumes_from_its_checkpoint(name, shape, tmp_path, branching, monkeypatch):
-    monkeypatch.setattr(race, "FINISHERS", ())
+    monkeypatch.setattr(race.Race, "_suited", lambda *_: [])
     for _ in range(200):
         m, worth = model(name, shape)
         found = solve(m, checkpoint=tmp_path / "run", node_limit=4, heuristics=False)
@@ -328,7 +337,7 @@ def test_a_search_resumes_from_its_checkpoint(name, shape, tmp_path, branching, 
 
 def test_workers(name, branching, monkeypatch):
     """A sweep's tasks always go to the other process, however small they are."""
-    monkeypatch.setattr(race, "FINISHERS", ())
+    monkeypatch.setattr(race.Race, "_suited", lambda *_: [])
     m, worth = model(name, "plain" if name in VARIANTS else "worst")
     with ThreadPoolExecutor(2) as pool:
         assert_optimal(name, solve(m, heuristics=False, executor=pool), m, worth)
@@ -347,9 +356,9 @@ def test_a_deactivated_owner_takes_its_size_with_it(name):
     m = pyo.ConcreteModel()
     m.a = block("entropy", s=3)
     m.b = block(name, x=m.a.x)
-    assert solve(m).entropy == pytest.approx((values(name) + values("entropy"))[SIZES == 3].max())
+    assert solve(m).value == pytest.approx((values(name) + values("entropy"))[SIZES == 3].max())
     m.a.deactivate()
-    assert solve(m).value == pytest.approx(values(name).max())
+    assert direction(name) * solve(m).value == pytest.approx(values(name).max())
     assert m.b.s == (0, SIZES[values(name) > -np.inf].max())
 
 
@@ -361,15 +370,18 @@ def test_the_command(name, tmp_path, capsys):
         assert main([*words, *line, "--json"]) == 0
         return json.loads(capsys.readouterr().out)
 
+    def worth(*words):
+        return direction(name) * run(*words)["value"]
+
     truth, allowed = values(name), counts(name)[:, 2] == 0
     best = truth[allowed & (SIZES == S)].max()
-    assert run("solve", "--exclude=2", "-s", "4")["value"] == pytest.approx(best)
-    assert run("solve", "--exclude=2", "-s", "any")["value"] == pytest.approx(truth[allowed].max())
+    assert worth("solve", "--exclude=2", "-s", "4") == pytest.approx(best)
+    assert worth("solve", "--exclude=2", "-s", "any") == pytest.approx(truth[allowed].max())
     assert (
-        run("bound", "--exclude=2", "-s", "4", "--solver", "cyipopt", "--max-iter", "3")["value"]
+        worth("bound", "--exclude=2", "-s", "4", "--solver", "cyipopt", "--max-iter", "3")
         >= best
     )
     assert 2 in run("fix", "--exclude=2", "-s", "4")["zeros"]
-    assert run("sweep", "--exclude=2", "-s", "4")[0]["bound"] >= best
+    assert direction(name) * run("sweep", "--exclude=2", "-s", "4")[0]["bound"] >= best
     mine = ",".join(map(str, owners(name)[[0, 3, 6, 8]]))
-    assert run("evaluate", f"--selected={mine}")["value"] == pytest.approx(truth[row([0, 3, 6, 8])])
+    assert worth("evaluate", f"--selected={mine}") == pytest.approx(truth[row([0, 3, 6, 8])])

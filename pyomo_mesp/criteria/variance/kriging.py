@@ -1,7 +1,8 @@
 """The mean kriging variance of some targets, under any form of covariance.
 
-Each reading is given noise of twice the covariance's ridge, which is at rounding level. So every
-subset has a value, even under a singular covariance, and bounds have room for their rounding.
+If the candidates' covariance is singular to working precision, each reading is given noise of twice
+its ridge, which is at rounding level. So every subset has a value, and bounds have room for their
+rounding.
 """
 
 from __future__ import annotations
@@ -63,6 +64,8 @@ def kriging(covariance: Any, targets: Any = None) -> Kriging:
 class Kriging(UnderCovariance):
     """``rows`` are its variables in the covariance, with -1 for a slack."""
 
+    finishers = ("criteria.variance.finisher:VarianceTables",)
+
     def __init__(
         self,
         components: Components,
@@ -77,7 +80,8 @@ class Kriging(UnderCovariance):
         self._once: Kriging | None = None
         # A slack is an independent variable that tells nothing.
         self.ridge = np.where(rows < 0, rounding_margin(self.n), self.form.ridge[rows])
-        self.variances = np.where(rows < 0, 1.0, self.form.variances[rows]) + 2 * self.ridge
+        self.variances = np.where(rows < 0, 1.0, self.form.variances[rows])
+        self.variances += 2 * self.ridge * self.loadings.singular
 
     @property
     def pricer(self) -> Pricer | None:  # type: ignore[override]

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg import qr
+from scipy.linalg import lapack, qr
 
 from pyomo_mesp.covariances.form import Form
 from pyomo_mesp.results import Array, Indices
@@ -13,6 +13,8 @@ from pyomo_mesp.runtime import afford, overdue
 KEPT, _AT_ONCE = 42_000_000, 2**21
 # Searches steer by no more targets than this.
 _STEERING = 4096
+# The most candidates whose covariance is factorised to see if it is singular.
+_FACTORISED = 3000
 # About what an entry costs, in the operations of a matrix product.
 FLOPS_EACH = 600
 
@@ -31,14 +33,27 @@ def strips(count: int, width: int) -> list[slice]:
     return [slice(start, start + step) for start in range(0, count, step)]
 
 
+def _is_singular(form: Form, rows: Indices) -> bool:
+    margin = 3 * form.ridge[rows]
+    if (form.independent_noise[rows] > margin).all():
+        return False
+    if len(rows) > _FACTORISED:
+        return True
+    return bool(lapack.dpotrf((form.block(rows) - np.diag(margin)).T, overwrite_a=1)[1])
+
+
 class Loadings:
     """Each is times ``factor``, so that the mean over the targets becomes a sum of squares.
 
     Rows are variables of the form, or -1 for a slack, whose loadings are zero.
+
+    Attributes:
+        singular: Whether the candidates' covariance may not be positive definite without its ridge.
     """
 
     def __init__(self, form: Form, candidates: Indices, targets: Indices, factor: float) -> None:
         self.form, self.candidates, self.targets, self.factor = form, candidates, targets, factor
+        self.singular = _is_singular(form, candidates)
         self._kept: Array | None = None
         self._known = np.zeros(len(candidates), bool)
         self._sketches: dict[int, Array | None] = {}

@@ -55,8 +55,9 @@ class Components:
         d = form.independent_noise[rows]
         if not d.any() and len(rows) <= _LEAST_EIGENVALUE:
             d = independent_noise(form.dominant(rows), 0 * d)
+        d = d - 3 * form.ridge[rows]
         affordable = len(rows) * len(self.loadings.targets) <= 4 * KEPT
-        return d if affordable and (d >= _NOISY * form.variances[rows]).all() else 0 * d
+        return d if affordable and (d >= _NOISY * form.variances[rows]).all() else np.zeros(len(d))
 
     def bound(self, s: int) -> tuple[float, Array]:
         """s mu, and the candidates' loadings on the made-up targets, over all the classes."""
@@ -119,7 +120,9 @@ class SpectralPricer(Pricer):
     def relaxation(self, inside: Indices, s: int) -> Relaxation:
         constant, whole = self.components.bound(s)
         (B, d), C = self._data(inside, whole), self.between(inside, inside)
-        constant += rounding_margin(len(self.components.loadings.targets)) * self.total
+        loadings = self.components.loadings
+        constant += rounding_margin(len(loadings.targets)) * self.total
+        C -= np.diag(loadings.form.ridge[loadings.candidates[self.places[inside]]] * self.real[inside])
         return _OnWorkingSet((C + C.T) / 2, d, B, constant - self.total, whole)
 
     def extend(

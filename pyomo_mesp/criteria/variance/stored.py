@@ -35,6 +35,7 @@ class UnderCovariance(Variance):
     """The value is what the chosen explain, less the ``total`` that there is to explain."""
 
     total: float
+    own_bound = "criteria.variance.bound:TableBound"
 
     def floor(self) -> Cut:
         return Cut(-self.total * (1.0 + 8 * EPS), np.zeros(self.n))
