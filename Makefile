@@ -50,6 +50,7 @@ benchmarks: $(VENV)/.dev
 	$(BIN)/python benchmarks/brute_force.py
 	$(BIN)/python benchmarks/tree.py
 	$(BIN)/python benchmarks/cells.py
+	$(BIN)/python benchmarks/variance.py
 	$(BIN)/python benchmarks/constraints.py
 	$(BIN)/python benchmarks/files.py
 

@@ -11,7 +11,14 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 from cases import kernel
-from criterion_models import about_targets, about_the_rest, design, entropy, kriging_variance, prediction_variance
+from criterion_models import (
+    about_targets,
+    about_the_rest,
+    design,
+    entropy,
+    kriging_variance,
+    prediction_variance,
+)
 from scipy.linalg import helmert
 from scipy.spatial.distance import cdist
 

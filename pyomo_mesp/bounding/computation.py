@@ -75,6 +75,8 @@ def _log_scale(scaling: Any, instance: Instance, method: BoundMethod) -> Array:
         ) from None
     if not (np.isfinite(values) & (values > 0)).all():
         raise InvalidInputError("Every entry of the scaling vector must be positive and finite.")
+    if (copies := instance.criterion.copies) is not None and values.shape == copies.shape:
+        values = np.append(values.repeat(copies), np.ones(n - copies.sum()))
     if values.shape in ((), (n,)):
         return np.log(np.tile(np.broadcast_to(values, n), parts))
     counts = parts, max(parts, 1 + ("double" in method.scalings))

@@ -160,7 +160,8 @@ class Tree:
         if node.bound <= self.target:
             return Visit([]).closing(node.bound)
         if self.problem.finishing is not None:
-            return self._finish(node, self.problem.finishing)
+            with self.limits.in_force():
+                return self._finish(node, self.problem.finishing)
         rows, goal = NodeRows(self.master, node, self.limits), self.master.objective
         visit, totals = Visit([node], again=True), SearchTotals(nodes=1)
         try:

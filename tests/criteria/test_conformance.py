@@ -378,8 +378,7 @@ def test_the_command(name, tmp_path, capsys):
     assert worth("solve", "--exclude=2", "-s", "4") == pytest.approx(best)
     assert worth("solve", "--exclude=2", "-s", "any") == pytest.approx(truth[allowed].max())
     assert (
-        worth("bound", "--exclude=2", "-s", "4", "--solver", "cyipopt", "--max-iter", "3")
-        >= best
+        worth("bound", "--exclude=2", "-s", "4", "--solver", "cyipopt", "--max-iter", "3") >= best
     )
     assert 2 in run("fix", "--exclude=2", "-s", "4")["zeros"]
     assert direction(name) * run("sweep", "--exclude=2", "-s", "4")[0]["bound"] >= best

@@ -20,8 +20,8 @@ from pyomo_mesp.runtime import blas_threads
 if TYPE_CHECKING:
     from pyomo_mesp.criteria.variance.prices import Dual
 
-# The leaves at which it stops, and the most rounds. Each tripling closes a quarter of the gap.
-_LEAVES, _ROUNDS = 500_000, 80
+# The most leaves, and the most rounds.
+_LEAVES, _ROUNDS = 500_000, 60
 # What holds a fixed variable at its value, as a share of all that there is to explain.
 _PULL = 2.0
 
@@ -44,11 +44,11 @@ class TableBound(BoundMethod):
             for _ in range(limits.iterations(_ROUNDS)):
                 if limits.expired:
                     return best
-                dual.advance(-np.inf, _LEAVES)
+                dual.advance(-np.inf, _LEAVES // 2)
                 if (found := maximise(region, dual.cut, limits)).bound < best.bound:
                     z = np.append(dual.x, (request.start if found.z is None else found.z)[n:])
                     best = replace(best, bound=found.bound, value=found.bound, cut=dual.cut, z=z)
-                if len(dual.tables) >= _LEAVES or dual.is_settled:
+                if dual.is_settled:
                     return replace(best, converged=True)
             return replace(best, converged=limits.max_iter is None)
         return best
@@ -57,10 +57,10 @@ class TableBound(BoundMethod):
         with blas_threads(n := request.region.n), suppress(np.linalg.LinAlgError):
             dual = _dual(request, pulled=False)
             for _ in range(_ROUNDS):
-                dual.advance(target, _LEAVES)
+                dual.advance(target, _LEAVES // 2)
                 if dual.bound <= target:
                     return np.full((2, n), target)
-                if len(dual.tables) >= _LEAVES or dual.is_settled or request.limits.expired:
+                if dual.is_settled or request.limits.expired:
                     break
             found = np.maximum(dual.children(), target)
             found[0, dual.state == 1] = found[1, dual.state == 0] = target

@@ -13,17 +13,23 @@ import numpy as np
 
 from pyomo_mesp.criteria.variance.listing import Listing, seconds_to_list
 from pyomo_mesp.criteria.variance.prices import Dual
-from pyomo_mesp.criteria.variance.stored import Stored
-from pyomo_mesp.errors import DomainError
+from pyomo_mesp.errors import DomainError, Overdue
 from pyomo_mesp.problem.criterion import FREE, Criterion, State
 from pyomo_mesp.problem.finisher import DONE, LEAF, PAUSED, Context, Descent, ExactSearch, Finisher
 from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.runtime import overdue
 
-P=dict(root=4e5,most=1.5e6,stall=.93,least=2,shrunk=.6,listed=.5,rule=0,fresh=5e4)
+# Leaves: those of the root and of any node, and the fewest of tables that are built again.
+_LEAVES, _FRESH = 200_000, 50_000
+# A node is split once two rounds leave this share of its gap, or after so many rounds.
+_STALLED, _ROUNDS = 0.94, 80
+# Tables are built again when under this share of their candidates is left.
+_SHRUNK = 0.6
+# A node is listed if that takes no more seconds than this.
+_LISTED = 0.5
 # The leaves that are kept for open nodes.
-_KEPT = 20_000_000
+_KEPT = 10_000_000
 
 
 def reduced(problem: Residual, state: State) -> Residual:
@@ -53,12 +59,12 @@ class Part(NamedTuple):
 
 def tighten(dual: Dual, target: float, leaves: float) -> None:
     """Advance until the tables have so many leaves, and then until the bound stalls."""
-    gaps = [np.inf] * P['least']
+    gaps = [np.inf] * 2
     while dual.bound > target and not overdue():
         gaps.append(dual.bound - target)
-        dual.advance(target, P['most'])
-        grown = len(dual.tables) >= leaves or len(gaps) > 80 or dual.tables.is_whole
-        if grown and not dual.bound - target < P['stall'] * gaps[-P['least']]:
+        dual.advance(target, _LEAVES)
+        grown = len(dual.tables) >= leaves or dual.tables.is_whole
+        if len(gaps) > _ROUNDS or (grown and not dual.bound - target < _STALLED * gaps[-2]):
             return
 
 
@@ -93,17 +99,20 @@ class TableSearch(ExactSearch):
         if start is not None:
             dual = start.dual.below(state[start.base == FREE], target)
             part = Part(dual, start.base)
-            if dual.bound <= target or dual.live >= P['shrunk'] * dual.tables.count:
+            if dual.bound <= target or dual.live >= _SHRUNK * dual.tables.count:
                 tighten(dual, target, 0)
                 return part
             state = part.state
         dual = Dual(reduced(self.problem, state))
-        tighten(dual, target, P['fresh'])
+        tighten(dual, target, _FRESH)
         return Part(dual, state)
 
     def split(self, state: State, j: int) -> list[State]:
         """With j out, and with it in. A twin is in only if those before it are."""
-        twins, children = (self.twins == self.twins[j]) & (state == FREE), [state.copy(), state.copy()]
+        twins, children = (
+            (self.twins == self.twins[j]) & (state == FREE),
+            [state.copy(), state.copy()],
+        )
         children[0][twins & (self.order >= j)] = 0
         children[1][twins & (self.order <= j)] = 1
         return children
@@ -138,11 +147,11 @@ class _Visit(Descent):
             self.found = bound, _filled(state, np.arange(len(free)) < picks)
             return LEAF
         j = int(free[0])
-        with suppress(DomainError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+        with suppress(DomainError, Overdue, np.linalg.LinAlgError), np.errstate(all="ignore"):
             if picks == 1:
                 self.open += _singles(reduced(search.problem, state), state, bound)
                 return PAUSED
-            if seconds_to_list(len(free), picks) <= P['listed'] or search.root is None:
+            if seconds_to_list(len(free), picks) <= _LISTED or search.root is None:
                 search.starts.pop(state.tobytes(), None)
                 self.listing = Listing(reduced(search.problem, state)), bound, state
                 return self.run(target)
@@ -156,8 +165,8 @@ class _Visit(Descent):
         if (bound := min(bound, dual.bound)) <= target:
             return PAUSED
         search.x, state = part.whole(dual.x), part.state
-        nodes, left = [(bound, state)], np.count_nonzero(state == FREE)
-        if left > dual.picks > 1 and seconds_to_list(left, dual.picks) > P['listed']:
+        nodes, left = [(bound, state)], int(np.count_nonzero(state == FREE))
+        if left > dual.picks > 1 and seconds_to_list(left, dual.picks) > _LISTED:
             j, bounds = dual.branching()
             children = search.split(state, (part.base == FREE).nonzero()[0][j])
             nodes = [(min(bound, own), k) for own, k in zip(bounds, children, strict=True)]
@@ -192,7 +201,7 @@ def _singles(problem: Residual, state: State, bound: float) -> list[tuple[float,
 
 
 class VarianceTables(Finisher):
-    """It grows the root's tables, and then looks for good subsets near its nodes from time to time."""
+    """It grows the root's tables. Then, from time to time, it looks for subsets near its nodes."""
 
     name = "variance tables"
 
@@ -203,11 +212,10 @@ class VarianceTables(Finisher):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         problem, n = context.problem, context.problem.criterion.n
-        assert isinstance(problem.criterion, Stored)
         self._twins = np.arange(n) if context.twins is None else context.twins
         self._began, self._history = time.perf_counter(), list[tuple[float, float]]()
         self._listing, self._dual = seconds_to_list(n, problem.s), None
-        if self._listing > 4 * P['listed'] and problem.s > 1:
+        if self._listing > 4 * _LISTED and problem.s > 1:
             self._dual = Dual(problem)
 
     def prepare(self) -> None:
@@ -221,11 +229,11 @@ class VarianceTables(Finisher):
             for _ in range(8):
                 context.search_near(dual.x if self.search.x is None else self.search.x)
         else:
-            dual.advance(target, P['most'])
+            dual.advance(target, _LEAVES)
             self.bound, rounds = dual.bound, len(self._history)
             if dual.bound > target:
                 context.search_near(dual.x)
-            if len(dual.tables) >= P['root'] or rounds >= 80 or dual.tables.is_whole:
+            if len(dual.tables) >= _LEAVES or rounds >= _ROUNDS or dual.is_settled:
                 root = Part(dual.packed(), np.full(dual.n, FREE, np.int8))
                 self.search, self.allowance = TableSearch(context.problem, self._twins, root), 0.3
         self._estimate(min(self.bound, context.bound()) - target)

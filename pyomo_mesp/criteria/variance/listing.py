@@ -37,7 +37,11 @@ class Listing(Descent):
         # The picks still to come may make room, by a row's negative entries.
         freed = np.sort(np.minimum(A, 0.0), axis=1)[:, :s].cumsum(axis=1)
         rooms = np.vstack((b - freed.T[::-1], b)) + 1e-12 * s
-        self.values, self.picks, self.cursor = np.zeros(s + 1), np.full(s, -1), np.zeros(1, np.int64)
+        self.values, self.picks, self.cursor = (
+            np.zeros(s + 1),
+            np.full(s, -1),
+            np.zeros(1, np.int64),
+        )
         rounding = rounding_margin(s) * (np.abs(gain).sum() + abs(problem.offset))
         self.values[0] = problem.offset - own.total + own.play + rounding
         self.arguments = C, G, np.array(gain), A, np.ascontiguousarray(rooms), self.values

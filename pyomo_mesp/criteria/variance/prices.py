@@ -27,12 +27,11 @@ _BARRIER, _DAMPING = 0.005, 1e-4
 # The first temperature as a share of a table's variance, and the factor by which it falls.
 _HEAT, _COOLING = 0.02, 0.8
 # The share of the leaves that a round splits, and its most Newton steps.
-_SHARE, _STEPS = 0.1, 3
-# Summed over the tables, the temperature falls no further than this.
-_COLDEST = 1e-5
+_SHARE, _STEPS = 0.2, 3
+# Summed over the tables, the temperature falls to this share of the gap, or else to this.
+_COLD, _COLDEST = 0.06, 1e-5
 # Rounds between two tries at fixing variables.
 _FIXING = 2
-P=dict(cold=.03,reheat=.05,share=.1)
 
 
 def dense_rows(problem: Residual) -> tuple[Array, Array]:
@@ -84,7 +83,7 @@ class Dual:
         self.now = self._priced(prices, multipliers)
 
     def _earnings(self, prices: Array) -> Array:
-        return np.bincount(self.tables.variables.ravel(), prices.ravel(), self.n)
+        return np.bincount(self.tables.variables.ravel(), prices.ravel(), self.n).astype(float)
 
     def _priced(self, prices: Array, multipliers: Array) -> _Priced:
         problem, base, state = self.problem, self.tables.base, self.state
@@ -124,7 +123,7 @@ class Dual:
         H /= t
         H[:, range(k), range(k)] += curvature
         # With the tables and rows eliminated, a system in the change of x is left.
-        inverse = np.linalg.inv(H)
+        inverse = cast(Array, np.linalg.inv(H))
         places = (variables[:, :, None] * self.n + variables[:, None]).ravel()
         S = np.bincount(places, inverse.ravel(), self.n**2).reshape(self.n, self.n)
         S += (A.T / own) @ A + np.diag(t / (x * (1.0 - x) + _DAMPING * (free + 1e-4)))
@@ -165,12 +164,9 @@ class Dual:
 
     def branching(self) -> tuple[int, Array]:
         """A free variable that is both undecided and dear, and the bounds with it out and in."""
-        x, e = self.x, self._earnings(self.now.prices)
-        from pyomo_mesp.criteria.variance.finisher import P as Q
-        ch=self.children(); L=np.minimum(self.now.bound-ch,1)+1e-9
-        scores = [(x * (1.0 - x) + 1e-9) * e, x*x*(1-x)*e, L[0]*L[1], x*(1-x)*e*e][Q['rule']]
+        scores = (self.x * (1.0 - self.x) + 1e-9) * self._earnings(self.now.prices)
         j = int(np.where(self.state == FREE, scores, -1.0).argmax())
-        return j, ch[:, j]
+        return j, self.children()[:, j]
 
     def packed(self) -> "Dual":
         """A copy to keep for ``below``, without the scores."""
@@ -179,17 +175,22 @@ class Dual:
         return own
 
     def advance(self, target: float, most: int) -> None:
-        """Drop what cannot beat the target, grow the tables up to ``most`` leaves, and price them."""
+        """Drop what cannot beat the target, split some leaves, and price the tables again.
+
+        Beyond ``most`` leaves they grow ever more slowly, and at twice that they stop.
+        """
         state = self.state.copy()
         self._rounds += 1
         if target > -np.inf and self._rounds % _FIXING == 0:
             state[(bounds := self.children())[0] <= target], state[bounds[1] <= target] = 1, 0
-        self._restrict(state, target, P['share'] * min(max(3.0 - 2.5 * len(self.tables) / most, 0.02), 1.0))
+        room = min(max(2.0 - len(self.tables) / most, 0.0), 1.0)
+        self._restrict(state, target, _SHARE * room**3)
         for _ in range(_STEPS):
             if self.bound <= target:
                 return
             if self._step():
-                if self.temperature * len(self.now.least) > max(P['cold'] * (self.bound - target) if target > -np.inf else 0.0, _COLDEST):
+                gap = self.bound - target if target > -np.inf else 0.0
+                if self.temperature * len(self.now.least) > max(_COLD * gap, _COLDEST):
                     self.temperature *= _COOLING
                 return
 
@@ -209,7 +210,6 @@ class Dual:
             own.bound = min(self.bound, target)
             return own
         own.now = own._priced(*self.now[:2])
-        own.temperature = max(self.temperature, P['reheat'] * min(self.bound - target, 1e3*self.temperature) / len(self.now.least))
         own._restrict(np.maximum(state, self.state), target, 0.0)
         return own
 

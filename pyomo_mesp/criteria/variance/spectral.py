@@ -122,7 +122,9 @@ class SpectralPricer(Pricer):
         (B, d), C = self._data(inside, whole), self.between(inside, inside)
         loadings = self.components.loadings
         constant += rounding_margin(len(loadings.targets)) * self.total
-        C -= np.diag(loadings.form.ridge[loadings.candidates[self.places[inside]]] * self.real[inside])
+        C -= np.diag(
+            loadings.form.ridge[loadings.candidates[self.places[inside]]] * self.real[inside]
+        )
         return _OnWorkingSet((C + C.T) / 2, d, B, constant - self.total, whole)
 
     def extend(

@@ -86,7 +86,7 @@ class Stored(UnderCovariance):
         ridge = np.minimum(self.ridge[rows[ones:]] / 2, rounding_margin(len(C)) * C.diagonal())
         return (Stored(C, B, left, ridge), 0.0) if len(C) else (Stored(C, B, 0.0, ridge), -left)
 
-    def among(self, variables: Indices) -> Criterion:
+    def among(self, variables: Indices) -> Stored:
         C = self.C[np.ix_(variables, variables)]
         return Stored(C, self.B[variables], self.total, self.ridge[variables])
 

@@ -12,15 +12,24 @@ from itertools import pairwise
 import numpy as np
 
 from pyomo_mesp.criteria.variance.kernels import tables as kernels
+from pyomo_mesp.criteria.variance.kernels.tables import WIDTH
 from pyomo_mesp.criteria.variance.scoring import inverted
 from pyomo_mesp.criteria.variance.stored import Stored
 from pyomo_mesp.errors import DomainError
-from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.problem.criterion import State
+from pyomo_mesp.results import Array, Indices
 
 # The components of a group of targets that count.
 _COMPONENTS = 12
-PP=dict(g0=20,g1=.35,w=62,stale=.1)
+# A table reaches as far as it takes to hold about this many chosen, which screen off the rest.
+_CHOSEN = 13
+# Two leaves merge if their parent would rank this share of the table behind the last one split.
+_STALE = 0.05
+
+
+def _group_count(n: int, s: int) -> int:
+    """Large groups agree better on x. They need more leaves, the more so if few are chosen."""
+    return max(int(0.3 * n - 0.4 * s), n // 6, min(n, 8))
 
 
 def _groups(B: Array, count: int) -> Indices:
@@ -56,8 +65,8 @@ class Tables:
         P, A, everything, doubt = inverted(C, B)
         self.base, self.s = criterion.total - everything - 2 * doubt - criterion.play, s
         self.count = len(own)
-        self.width = k = min(PP['w'], len(own))
-        group = _groups(B, min(B.shape[1], int(PP['g0']+PP['g1']*s), len(own)))
+        self.width = k = min(WIDTH, len(own), max(_CHOSEN * len(own) // max(s, 1), 24))
+        group = _groups(B, min(B.shape[1], _group_count(len(own), s)))
         columns = [(group == g).nonzero()[0] for g in np.unique(group)]
         r = min(max(map(len, columns)), _COMPONENTS)
         nearest, weights = np.empty((len(columns), k), np.intp), np.zeros((len(columns), k, r))
@@ -90,7 +99,9 @@ class Tables:
     def softened(self, scores: Array, least: Array, temperature: float) -> float:
         """The sum of the tables' soft minima."""
         totals = np.empty(len(least))
-        kernels.weigh(self.first, self.masks, scores, least, temperature, totals, np.zeros((0,) * 3))
+        kernels.weigh(
+            self.first, self.masks, scores, least, temperature, totals, np.zeros((0,) * 3)
+        )
         return float((least - temperature * np.log(totals)).sum())
 
     def moments(self, scores: Array, least: Array, temperature: float) -> tuple[Array, Array]:
@@ -123,7 +134,7 @@ class Tables:
             ranked = np.sort(scores[sample][self.depths[sample] < self.width])
             if len(ranked):
                 count = int(share * (end - start)) + 4
-                places = (count - 1) // step, (count + int(PP['stale'] * (end - start))) // step
+                places = (count - 1) // step, (count + int(_STALE * (end - start))) // step
                 limits[t, :2], spare = ranked.take(places, mode="clip"), spare + count
         size, bits = len(self) + 2 * spare, 1 << np.arange(self.width)
         new = self.first.copy(), np.empty(size, np.int64), np.empty(size), np.empty(size, np.int8)
@@ -131,7 +142,12 @@ class Tables:
         fixed = ((state[self.variables] == value) @ bits for value in (1, 0))
         kernels.split(*old, scores, prices, limits, self.U, self.Z, self.s, *fixed, *new)
         own, end = copy(self), new[0][-1]
-        own.first, own.masks, own.values, own.depths = new[0], *(part[:end] for part in new[1:])
+        own.first, own.masks, own.values, own.depths = (
+            new[0],
+            new[1][:end],
+            new[2][:end],
+            new[3][:end],
+        )
         return own
 
     @property

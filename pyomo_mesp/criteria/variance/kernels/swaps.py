@@ -47,7 +47,7 @@ def _swap(
     for k in range(n):
         c[k], h[k] = W[p, k], V[p, k]
     for a in range(s):
-        w[a], v[a] = -B[p, a], -E[p, a]
+        w[a], v[a] = -B[p, a], E[p, a]
     _pivot(members, B, E, W, V, r, g, c, h, w, v, -B[p, p], E[p, p])
     for k in range(n):
         c[k], h[k] = C[j, k], G[j, k]

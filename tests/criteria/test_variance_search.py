@@ -1,0 +1,100 @@
+"""The compiled parts of the variance criterion, against brute force."""
+
+import itertools
+import pickle
+
+import numpy as np
+import pytest
+from cases import kernel
+from criterion_models import kriging_variance
+from reference import random_covariance
+from scipy import sparse
+
+from pyomo_mesp.criteria.variance.build import variance
+from pyomo_mesp.problem.criterion import FREE
+from pyomo_mesp.problem.finisher import DONE, LEAF
+from pyomo_mesp.problem.residual import Residual
+
+KERNELS = True
+N, S = 13, 5
+X = np.eye(N)[list(itertools.combinations(range(N), S))].sum(axis=1)
+ALL_FREE = np.full(N, FREE, np.int8)
+
+
+def case(seed):
+    """A problem, and each subset's objective. Odd seeds have gains, and rows of both signs."""
+    rng = np.random.default_rng(seed)
+    C = (kernel, random_covariance)[seed % 4 // 2](N + 20, seed)
+    own, gain = variance(C, range(N, N + 20)), 0.3 * rng.normal(size=N) * (seed % 2)
+    A = rng.integers(-1, 5, (2, N))[: 2 * (seed % 2)] / 4
+    b, stored = np.full(len(A), 1.6), own.given(ALL_FREE)[0]
+    worth = np.array([kriging_variance(C, x) for x in X]) / own.unit + X @ gain + 2.0
+    worth[(b < X @ A.T).any(axis=1)] = -np.inf
+    return Residual(stored, S, gain, 2.0, sparse.csr_array(A), b), worth
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("width", [6, 62])
+def test_the_tables_lose_no_subset_that_beats_the_target(seed, width, monkeypatch):
+    from pyomo_mesp.criteria.variance import prices, tables
+
+    monkeypatch.setattr(tables, "WIDTH", width)
+    problem, worth = case(seed)
+    dual = prices.Dual(problem)
+    for _ in range(25):
+        dual.advance(-np.inf, 3000)
+        cut = dual.cut.constant + X @ (dual.cut.slope + problem.gain) + problem.offset
+        assert (cut >= worth).all() and dual.bound >= worth.max()
+    if width > N and not len(problem.b):
+        assert dual.bound - worth.max() < 0.3 * (worth.max() - worth.mean())
+    target, state = np.sort(worth)[-20], ALL_FREE.copy()
+    state[X[worth.argmax()].argmax()], state[X[worth.argmax()].argmin()] = 1, 0
+    dual, kept = (
+        dual.packed().below(state, target),
+        (worth > target) & (X + state != 1)[:, state >= 0].all(axis=1),
+    )
+    for _ in range(6):
+        assert ((dual.state == X[kept]) | (dual.state == FREE)).all()
+        assert (dual.children()[X[kept].astype(int), range(N)] >= worth[kept, None]).all()
+        dual.advance(target, 3000)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("listed", [0.0, 1e-6, 1.0])
+def test_the_search_reaches_every_subset_that_beats_the_target(seed, listed, monkeypatch):
+    """It is stopped after each step, and goes on from the open nodes that it leaves."""
+    from pyomo_mesp.criteria.variance import finisher, listing, prices
+
+    for name, value in (("_LISTED", listed), ("_FRESH", 200)):
+        monkeypatch.setattr(finisher, name, value)
+    monkeypatch.setattr(listing, "_BUDGET", 500)
+    problem, worth = case(seed)
+    target, root = np.sort(worth)[-4:-2].mean(), finisher.Part(prices.Dual(problem), ALL_FREE)
+    search = pickle.loads(pickle.dumps(finisher.TableSearch(problem, np.arange(N), root)))
+    nodes, reached = [ALL_FREE], []
+    while nodes:
+        descent = search.descend(nodes.pop())
+        if (status := descent.run(target)) == LEAF:
+            value, state = descent.leaf()
+            reached.append(k := int((state == X).all(axis=1).argmax()))
+            assert value >= worth[k] or worth[k] <= target
+        nodes += [own for bound, own in descent.rest() if bound > target] * (status != DONE)
+    assert set(np.argsort(worth)[-3:]) <= set(reached) and len(set(reached)) == len(reached) < 60
+
+
+@pytest.mark.parametrize("design", [False, True])
+def test_the_compiled_walk_keeps_its_value(design):
+    rng = np.random.default_rng(0)
+    own = variance(None, candidates=rng.normal(size=(40, 4))) if design else variance(kernel(40, 0))
+    swaps, found = own.swapping(np.arange(7)), np.arange(7)
+    best = np.log(swaps.ratios()[:, 7:].max()) + swaps.value
+    rows = np.zeros(41, np.int64), np.zeros(0, np.int64), np.zeros(0), np.zeros(0)
+    for steps in (1, 60):
+        swaps = own.swapping(np.arange(7))
+        status, tenures = np.array([swaps.value, -1e300, 0.0, 1.0]), np.full((steps, 2), 3)
+        assert swaps.walk(
+            *rows, np.zeros(40), np.zeros(40, np.int64), tenures, 0, 99, status, found
+        )
+        assert status[0] == pytest.approx(own.value(swaps.members), abs=1e-5)
+        assert steps > 1 or status[0] == pytest.approx(best)
+    assert status[1] == pytest.approx(own.value(found), abs=1e-5) and status[1] >= best
