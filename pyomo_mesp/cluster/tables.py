@@ -1,7 +1,8 @@
 """A table for each variable, whose entries add up to an over-estimate of any subset's value.
 
 Conditioning on less can only raise a variance, so ldet K[T,T] <= sum_i log var(T_i | T_N(i)), where
-N(i) holds some of the variables before i. Table i lists that term for the settings of i and N(i).
+N(i) holds some of the variables before i. Table i lists that term for the settings of i and N(i),
+less the like term of any log-determinant that is subtracted, which is conditioned on more.
 Value may be shifted between tables, and between them and the rows' multipliers. Each table's
 greatest entry is kept at 0, so the constant that is left is the bound.
 """
@@ -78,11 +79,11 @@ class Tables:
 
     def fill(self) -> None:
         """Bring the log-variances up to date with the clusters and the frame."""
-        local = np.zeros(len(self))
+        local, layout = np.zeros(len(self)), (self.members, self.sizes, self.starts, self.masks)
         for K, weight in zip(self.frame.K, self.frame.weights, strict=True):
-            entries.add_variances(
-                K, weight, self.members, self.sizes, self.starts, self.masks, local
-            )
+            entries.add_variances(K, weight, *layout, local)
+        for subtracted, weight in self.frame.less:
+            entries.subtract_variances(subtracted.T, weight, *layout, local)
         self.values += local - self.local
         self.local = local
         self._centre(2)

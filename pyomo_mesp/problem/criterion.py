@@ -39,11 +39,16 @@ class Term(NamedTuple):
 
 
 class Minors(NamedTuple):
-    """A value of at most ``constant + ldet C[T,T]``, where T is the chosen or the ``left_out``."""
+    """A value of at most ``constant + ldet C[T,T]``, where T is the chosen or the ``left_out``.
+
+    If ``less`` is given, T is the chosen, and ldet less[T,T] is subtracted. That matrix must be
+    positive definite by a wide margin over rounding.
+    """
 
     C: Array
     left_out: bool = False
     constant: float = 0.0
+    less: Array | None = None
 
 
 class Gram(NamedTuple):

@@ -32,12 +32,15 @@ class Residual(NamedTuple):
         return self._replace(gain=self.gain[order], A=self.A[:, order] if len(self.b) else self.A)
 
 
-def standardised(C: Array) -> tuple[Array, Cut]:
-    """The correlations, and what the variances add to any entropy. Both are rounded up."""
+def standardised(C: Array, side: float = 1.0) -> tuple[Array, Cut]:
+    """The correlations, and what the variances add to any entropy.
+
+    Both are rounded up, or down if ``side`` is -1.
+    """
     variances = C.diagonal()
     R, logs = C / np.sqrt(variances) / np.sqrt(variances)[:, None], np.log(variances)
-    R.flat[:: len(C) + 1] = 1.0 + rounding_margin(len(C))
-    return R, Cut(4 * EPS * float(np.abs(logs).sum()), logs)
+    R.flat[:: len(C) + 1] = 1.0 + side * rounding_margin(len(C))
+    return R, Cut(side * 4 * EPS * float(np.abs(logs).sum()), logs)
 
 
 class Usage(NamedTuple):

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_mesp.compiled import kernel
 from pyomo_mesp.results import Array, Indices, Small
+from pyomo_mesp.rounding import EPS
 
 
 @kernel("void(f8[:, ::1], f8, i8[:, ::1], i8[::1], i8[::1], i4[::1], f8[::1])")
@@ -43,6 +44,48 @@ def add_variances(
                         S[l - 1, a, b] = S[l, a, b] - t * S[l, p, b]
             p, previous = mask & 1, mask
             out[e] += 0.5 * weight * np.log(max(S[0, p, p], 1e-16 * S[m - 1, p, p]))
+
+
+@kernel("void(f8[:, ::1], f8, i8[:, ::1], i8[::1], i8[::1], i4[::1], f8[::1])")
+def subtract_variances(
+    T: Array, weight: float, members: Indices, sizes: Indices, starts: Indices, masks: Small,
+    out: Array,
+) -> None:  # fmt: skip
+    """Where i is chosen, subtract weight * log var(i | all before it but the unchosen of N(i)).
+
+    T is as in ``Subtracted``, so P = T[:i + 1]' T[:i + 1] is the precision of the variables up to i.
+    Eliminating the unchosen members from P leaves the inverse of that variance. P's diagonal is
+    raised by more than the rounding. ``S[at[l]]`` is P once the members above l are dealt with.
+    """
+    most = members.shape[1]
+    S, at, t = np.empty((most, most, most)), np.empty(most, np.int64), np.empty(most)
+    for i in range(len(sizes)):
+        m, previous = sizes[i], -1
+        P, at[m - 1] = S[m - 1], m - 1
+        P[:m, :m] = 0.0
+        for r in range(members[i, m - 1], i + 1):
+            for a in range(m):
+                t[a] = T[r, members[i, a]]
+                for b in range(a + 1):
+                    P[a, b] += t[a] * t[b]
+        for a in range(m):
+            P[a, a] *= 1.0 + m * (i + m + 4) * EPS
+        for e in range(starts[i], starts[i + 1]):
+            mask, level = masks[e], 0
+            if not mask & 1:
+                continue
+            while level < m - 1 and (mask ^ previous) >> (level + 1):
+                level += 1
+            for l in range(level, 0, -1):  # noqa: E741
+                k = at[l - 1] = at[l]
+                if not mask >> l & 1:
+                    inverse, at[l - 1] = 1.0 / max(S[k, l, l], 1e-16 * P[l, l]), l - 1
+                    for a in range(l):
+                        u = S[k, l, a] * inverse
+                        for b in range(a + 1):
+                            S[l - 1, a, b] = S[k, a, b] - u * S[k, l, b]
+            previous = mask
+            out[e] += weight * np.log(max(S[at[0], 0, 0], 1e-16 * P[0, 0]))
 
 
 @kernel("void(i8[::1], i4[::1], i8[::1], i4[::1], i4[::1])")

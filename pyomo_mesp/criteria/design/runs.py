@@ -77,7 +77,7 @@ class RowDesign(DOptimality):
         if side > 0 and self.m > 6 and 0 < (state == FREE).sum() <= _MOST_MINORS:
             left = self.given(state)[0]
             if left_out:
-                C, _, ldet = left.minors()
+                C, _, ldet, _ = left.minors()
                 return minor_scorer(C, 0, False, side, ldet)
             root, constant = left._raised
             _, sigma, Vt = np.linalg.svd(root, full_matrices=False)
@@ -100,7 +100,7 @@ class RowDesign(DOptimality):
     def relaxation(self, recipe: Recipe, size: int | None) -> Relaxation:
         if recipe.name == "natural":
             return super().relaxation(recipe, size)
-        C, _, constant = self.minors()
+        C, _, constant, _ = self.minors()
         return Mirror(relax_matrix(C, recipe, None if size is None else self.n - size), constant)
 
     def competitors(self, free: int) -> list[str]:

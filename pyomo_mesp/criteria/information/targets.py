@@ -19,18 +19,20 @@ from pyomo_mesp.criteria.information.dependence import leak
 from pyomo_mesp.criteria.minors import minor_scorer, unfixed
 from pyomo_mesp.criteria.sums.criterion import WeightedSum
 from pyomo_mesp.errors import DomainError, InvalidInputError
-from pyomo_mesp.problem.criterion import FREE, Criterion, Scorer, State, Term
+from pyomo_mesp.problem.criterion import FREE, Criterion, Minors, Scorer, State, Term
 from pyomo_mesp.problem.gains import Steps, Swaps
 from pyomo_mesp.relaxations.base import Recipe, Relaxation
 from pyomo_mesp.relaxations.remote import Remote
 from pyomo_mesp.results import Array, Cut, Indices, Mask
-from pyomo_mesp.rounding import EPS
+from pyomo_mesp.rounding import EPS, rounding_margin
 
 NUGGET = "Add the variance of the measurement noise to the diagonal, as a nugget."
 # With more information than this for each target, the targets are known to within rounding.
 _CERTAIN = 32.0
 # A variance of at most this many ridges is one that the other variables explain.
 _EXPLAINED = 1e3
+# There are tables if rounding moves no log-variance given the targets by more than this.
+_PRECISE = 1e-6
 
 
 class AboutTargets(Criterion):
@@ -126,7 +128,7 @@ class AboutTargets(Criterion):
                 return left, constant + lost
         except DomainError:
             pass
-        return Difference(np.eye(len(free)), np.eye(len(free))), self._cap
+        return Difference(np.eye(len(free)), np.eye(len(free)), False), self._cap
 
     def _conditioned(self, ones: Indices, free: Indices, kept: Mask) -> tuple[Difference, float]:
         """The free variables that are not ``kept`` add nothing."""
@@ -136,7 +138,8 @@ class AboutTargets(Criterion):
         )
         R[np.ix_(kept, kept)], left = schur(self.below[np.ix_(rows, rows)], len(ones))
         cholesky(R)
-        return Difference(C, R), entropy - left + 8 * EPS * (abs(entropy) + abs(left))
+        constant = entropy - left + 8 * EPS * (abs(entropy) + abs(left))
+        return Difference(C, R, bool(kept.all())), constant
 
     def scorer(self, state: State, left_out: bool, side: float) -> Scorer:
         (rows, ones), joint = unfixed(state), self.joint
@@ -167,6 +170,10 @@ class AboutTargets(Criterion):
         left, constant = self._whole
         return Remote(left.C, left.R, constant)
 
+    def minors(self) -> Minors | None:
+        left, constant = self._whole
+        return (own := left.minors()) and own._replace(constant=constant)
+
     def fingerprint(self) -> list[np.ndarray]:
         return [self.aimed, *self.joint.fingerprint()]
 
@@ -185,10 +192,14 @@ class AboutTargets(Criterion):
 
 
 class Difference(Criterion):
-    """ldet C[S,S] - ldet R[S,S], for positive definite R and C >= R: what is left to bound."""
+    """ldet C[S,S] - ldet R[S,S], for positive definite R and C >= R: what is left to bound.
 
-    def __init__(self, C: Array, R: Array) -> None:
+    It is not ``faithful`` if some free variables are counted as chosen, whatever S is.
+    """
+
+    def __init__(self, C: Array, R: Array, faithful: bool) -> None:
         self.C, self.R, self.n, self.labels = C, R, len(C), list(range(len(C)))
+        self.faithful = faithful
 
     def value(self, subset: Indices) -> float:
         return _ldet(self.C[np.ix_(subset, subset)]) - _ldet(self.R[np.ix_(subset, subset)])
@@ -202,6 +213,17 @@ class Difference(Criterion):
 
     def relaxation(self, recipe: Recipe, size: int | None) -> Relaxation:
         return Remote(self.C, self.R, 0.0)
+
+    def minors(self) -> Minors | None:
+        """None unless its values are close enough to the true ones for a search to go by."""
+        if not self.faithful:
+            return None
+        try:
+            inflation = invert(self.R)[0].diagonal() * self.R.diagonal()
+        except DomainError:
+            return None
+        precise = inflation.max(initial=0.0) * rounding_margin(self.n) < _PRECISE
+        return Minors(self.C, less=self.R) if precise else None
 
     def fingerprint(self) -> list[np.ndarray]:
         return [self.C, self.R]

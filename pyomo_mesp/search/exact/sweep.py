@@ -30,8 +30,8 @@ class Sweep(ExactSearch):
 
     def __init__(self, tables: Tables, order: Indices) -> None:
         tables = tables.tightened(4, to_the_front=True)
-        self.order, self.K, self.usage, n = order, tables.frame.K, tables.usage, tables.n
-        self.weights = tables.frame.weights
+        self.order, self.usage, n = order, tables.usage, tables.n
+        self.K, self.weights = tables.frame.stacked()
         self.shifts, self.gain = tables.values - tables.local, tables.problem.gain
         layout, roots = (
             (tables.sizes, tables.starts, tables.masks, tables.values),

@@ -1,0 +1,48 @@
+"""A log-determinant that is subtracted, and so must be bounded from below.
+
+Conditioning on more can only lower a variance. So in any order, ldet R[S,S] is at least the sum over
+S of log var(i | G_i), where G_i holds the chosen variables before i and any other earlier ones.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pyomo_mesp.covariances.factorization import cholesky
+from pyomo_mesp.errors import DomainError
+from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.rounding import EPS
+
+
+class Subtracted(NamedTuple):
+    """Correlations R, rounded down, and a lower triangular T for their order.
+
+    T'T is at least the inverse of the true correlations, and the same holds for each leading block.
+    So 1 / T[i, i]^2 is at most the variance of i given all before it.
+    """
+
+    R: Array
+    T: Array
+
+    @classmethod
+    def of(cls, R: Array) -> "Subtracted":
+        """The diagonal of R is lowered already, so its factor has L L' below the true matrix.
+
+        If |T L - I| <= e, then T L L' T' >= (1 - e)^2 I, however T was found.
+        """
+        n, L = len(R), cholesky(R)
+        T = lapack.dtrtri(L, lower=1)[0]
+        sizes = np.linalg.norm(T) * np.linalg.norm(L)
+        error = float(np.linalg.norm(T @ L - np.eye(n)) + (n + 4) * EPS * sizes)
+        if not error < 0.25:
+            raise DomainError("the subtracted matrix is singular")
+        return cls(np.ascontiguousarray(R), np.ascontiguousarray(T * (1.0 + 2.0 * error)))
+
+    def reordered(self, order: Indices) -> "Subtracted":
+        return self.of(self.R.take(order, 0).take(order, 1))
+
+    def losses(self) -> Array:
+        """Entry (i, j): about what log var(i | all before it) gains if j < i is not given."""
+        squares = self.T * self.T
+        return np.tril(squares / np.maximum(squares.cumsum(axis=0), EPS), -1)
