@@ -35,14 +35,20 @@ def sites(n, seed=11, dimensions=2):
     return np.random.default_rng(seed).random((n, dimensions))
 
 
-def matern(points, length=0.15):
+def matern(points, length=0.15, nugget=0.01):
     r = np.sqrt(3) * np.linalg.norm(points[:, None] - points, axis=2) / length
-    return (1 + r) * np.exp(-r) + 0.01 * np.eye(len(points))
+    return (1 + r) * np.exp(-r) + nugget * np.eye(len(points))
 
 
 def kernel(n):
     """A synthetic Matern 3/2 covariance on random sites in the unit square."""
     return matern(sites(n))
+
+
+def with_targets(n, k):
+    """The like on n random sites and then the centres of k by k cells, with more noise."""
+    cells = (np.mgrid[:k, :k].reshape(2, -1).T + 0.5) / k
+    return matern(np.vstack((sites(n, 0), cells)), 0.2, 0.05)
 
 
 def siting_rules(points, s):

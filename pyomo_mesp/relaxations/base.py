@@ -29,6 +29,8 @@ class Point(ABC):
 
     value: float
     gradient: Array
+    # Whether a relaxation that stands in for linx is best branched on by its curvature.
+    guides_branching = False
 
     @abstractmethod
     def hessian(self) -> Array:

@@ -66,6 +66,8 @@ def _inverse(A: Array) -> Array:
 
 
 class _RemotePoint(Point):
+    guides_branching = True
+
     def __init__(self, x: Array, constant: float, A: Array, Z: Array, vector: Array) -> None:
         self.x, self.vector, self.sizes = x, vector, A.diagonal() + 1.0
         (whole, self.P), (given, self.Q) = _conditioned(A, x), _conditioned(Z, x)

@@ -105,6 +105,7 @@ class SummedPoint(Point):
         self.pairs = list(zip(summed.addends, points, strict=True))
         self.value = summed.constant + sum(k.weight * point.value for k, point in self.pairs)
         self.gradient = summed.total([point.gradient for point in points])
+        self.guides_branching = all(point.guides_branching for point in points)
 
     def hessian(self) -> Array:
         return self.summed.assemble([point.hessian() for point in self.points])

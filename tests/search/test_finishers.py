@@ -5,6 +5,7 @@ import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from pickle import dumps, loads
 
 import numpy as np
 import pyomo.environ as pyo
@@ -13,10 +14,12 @@ from cases import FEATURES, KINDS, awkward, entropies, kernel, optimum, random_m
 from common import kernel as spatial
 from common import siting_rules
 from reference import brute_force
+from target_models import MATRICES, SHAPES, target_model, towns
 
 from pyomo_mesp import Problem, heuristic, solve
 from pyomo_mesp.runtime import load
 from pyomo_mesp.search import race
+from pyomo_mesp.search.driver import NODES, Driver
 
 KERNELS = True
 
@@ -79,6 +82,47 @@ def test_every_kind_of_model(forced, feature):
     found = solve(model, heuristics=False, start=start)
     assert found.status == ("infeasible" if start is None else "optimal")
     assert found.value == pytest.approx(best, abs=2e-6)
+
+
+@pytest.mark.parametrize("forced", ["sweep", "sweep in pieces"], indirect=True)
+@pytest.mark.parametrize("seed", range(int(os.environ.get("MESP_TARGET_MODELS", 21))))
+def test_information_about_targets(forced, seed, monkeypatch):
+    """Any 42 seeds in a row give every shape of model with every kind of matrix."""
+    monkeypatch.setattr(race.BruteForce, "turn", lambda own: False)
+    monkeypatch.setattr("pyomo_mesp.search.nodes.tiny.is_tiny", lambda region: False)
+    kind, shape = MATRICES[seed % len(MATRICES)], SHAPES[seed % len(SHAPES)]
+    model, X, values = target_model(kind, shape, seed, 8 + seed // 42 % 3)
+    found = solve(model, heuristics=False, start=poor_start(X, values))
+    assert found.status == "optimal" and found.value == pytest.approx(values.max(), abs=2e-6)
+    assert all(step.bound >= values.max() - 1e-9 for step in found.history)
+    assert forced or shape != "plain"
+
+
+@pytest.mark.parametrize(
+    ("k", "s", "best"), [(3, 10, 12.825416), (6, 5, 11.602695), (15, 30, 65.103084)]
+)
+def test_information_that_an_independent_prototype_proved(k, s, best):
+    found = solve(towns(k, s), time_limit=60)
+    assert found.status == "optimal" and found.value == pytest.approx(best, abs=2e-6)
+
+
+@pytest.mark.parametrize("forced", ["sweep in pieces"], indirect=True)
+def test_a_sweep_about_targets_is_resumed_and_shared(forced, tmp_path, monkeypatch):
+    from pyomo_mesp.search.exact.sweep import Sweep
+
+    monkeypatch.setattr(race.BruteForce, "turn", lambda own: False)
+    # As a worker would get it.
+    descend = Sweep.descend
+    monkeypatch.setattr(Sweep, "descend", lambda own, k: descend(loads(dumps(own)), k))
+    model, X, values = target_model("nugget", "rows", 2, 13)
+    settings = {"heuristics": False, "start": poor_start(X, values), "checkpoint": tmp_path / "run"}
+    with monkeypatch.context() as patch:
+        patch.setattr(Driver, "_stop", lambda own: NODES * (own.search.totals.nodes >= 3))
+        stopped = solve(model, **settings)
+    assert forced and stopped.status == "feasible" and stopped.bound >= values.max()
+    with ThreadPoolExecutor(2) as pool:
+        found = solve(model, executor=pool, **settings)
+    assert found.status == "optimal" and found.value == pytest.approx(values.max(), abs=2e-6)
 
 
 @cache

@@ -53,7 +53,7 @@ def subtract_variances(
 ) -> None:  # fmt: skip
     """Where i is chosen, subtract weight * log var(i | all before it but the unchosen of N(i)).
 
-    T is as in ``Subtracted``, so P = T[:i + 1]' T[:i + 1] is the precision of the variables up to i.
+    T is as in ``Subtracted``, so P = T[:i + 1]' T[:i + 1] is the precision of those up to i.
     Eliminating the unchosen members from P leaves the inverse of that variance. P's diagonal is
     raised by more than the rounding. ``S[at[l]]`` is P once the members above l are dealt with.
     """

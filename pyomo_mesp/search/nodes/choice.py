@@ -58,7 +58,7 @@ class ByLinx(ByCuts):
                 if found is not None:
                     return found
         found = interior.solve(criterion, region, warm, target, limits, rescale=True)
-        if isinstance(found, NodeSolution):
+        if isinstance(found, NodeSolution) and not found.point.guides_branching:
             return found._replace(scores=found.warm.x * (1.0 - found.warm.x))
         return found
 
