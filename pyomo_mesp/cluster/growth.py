@@ -31,6 +31,7 @@ class Growth:
         bound: The latest, for the subsets that beat every target so far.
         children: Rows of such bounds with each variable out, and with it in.
         exhausted: Whether the tables can grow no further.
+        refines: Whether they start from linx's own bound. Tables from below start far above it.
     """
 
     def __init__(self, problem: Residual, linx: Certificate, order: Indices | None = None) -> None:
@@ -43,7 +44,7 @@ class Growth:
                 idle[term.variables] = False
             own = (~idle).nonzero()[0]
             order = np.append(own[spatial_order(W[np.ix_(own, own)])], idle.nonzero()[0])
-        self.order = order
+        self.order, self.refines = order, not frame.less
         self.tables = tables = Tables(
             problem.reordered(self.order), frame.reordered(self.order), x[self.order]
         )

@@ -1,7 +1,7 @@
 """A log-determinant that is subtracted, and so must be bounded from below.
 
 Conditioning on more can only lower a variance. So in any order, ldet R[S,S] is at least the sum
-over S of log var(i | G_i), where G_i holds the chosen variables before i and any other earlier ones.
+over S of log var(i | G_i), where G_i holds the chosen before i and any other earlier variables.
 """
 
 from typing import NamedTuple

@@ -155,7 +155,8 @@ class Race:
                 return slowness(self._main) / _MISLED_SHARE
             most = _MOST_OVER_TREE if lane is self._main else _MOST_OVER_FINISHER
             guess = _UNPROVEN * (least + max(lane.delay, 0.0)) if lane is self._main else least
-            return min((estimates[lane] or guess) / least, most)
+            handicap = lane.finisher.handicap if lane.finisher else 1.0
+            return min(handicap * (estimates[lane] or guess) / least, most)
 
         due = min(self.lanes, key=lambda lane: (lane.spent + lane.delay) * slowness(lane))
         if ran := due is not leader or due.preparing:

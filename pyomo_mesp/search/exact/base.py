@@ -121,11 +121,13 @@ class Finisher(ABC):
         bound: On the subsets that beat the target.
         remaining: About how many seconds a proof still needs. None before there is any evidence.
         search: What to finish nodes with, for the next ``allowance`` seconds.
+        handicap: Divides its share of the time, while it is far behind the tree.
     """
 
     name: str
     # Whether it is quick enough to try before there is any bound or incumbent.
     opens = False
+    handicap = 1.0
 
     def __init__(self, context: Context) -> None:
         self.context, self.bound, self.allowance = context, np.inf, 0.0
