@@ -7,6 +7,7 @@ import pytest
 from cases import kernel, random_rows
 from reference import ldet, subsets
 from scipy import sparse
+from target_models import informations, joint
 
 from pyomo_mesp import Problem, bound
 from pyomo_mesp.api.problem import open_target
@@ -14,6 +15,7 @@ from pyomo_mesp.constraints.estimator import Estimator
 from pyomo_mesp.constraints.master import prepare
 from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.criteria.entropy.gains import Tableau
+from pyomo_mesp.criteria.information.criterion import information
 from pyomo_mesp.heuristics.crossover import cross
 from pyomo_mesp.heuristics.swaps import CompiledTabuSearch
 from pyomo_mesp.problem.certificate import Certificate
@@ -155,7 +157,7 @@ def filled_dolls(problem):
     from pyomo_mesp.search.exact.dolls import RussianDolls
 
     finisher = RussianDolls(
-        Context(problem, Limits(), None, None, lambda _: True, None, None, None)
+        Context(problem, Limits(), lambda: -np.inf, None, lambda _: True, None, None, None)
     )
     while finisher.allowance < np.inf:
         finisher.prepare()
@@ -184,8 +186,33 @@ def test_a_descent_meets_all_above_its_target(problem, growth, kind, monkeypatch
     search = sweep.Sweep(growth.tables, growth.order) if kind == "sweep" else filled_dolls(problem)
     search = search.without(5) if kind == "short dolls" else search
     monkeypatch.setattr(sweep if kind == "sweep" else dolls, "_BUDGET", 5)
-    X, state = subsets(N, problem.s), np.full(N, -1, np.int8)
-    worth = values(problem, X)
+    X = subsets(N, problem.s)
+    check_descent(search, X, values(problem, X))
+
+
+@pytest.mark.parametrize("matrices", ["nugget", "dense", "graded"])
+@pytest.mark.parametrize("kind", ["sweep", "dolls", "short dolls", "flipped dolls"])
+def test_a_descent_subtracts_an_entropy(problem, kind, matrices, monkeypatch):
+    from pyomo_mesp.cluster.growth import Growth
+    from pyomo_mesp.search.exact import dolls, sweep
+
+    if kind == "flipped dolls":
+        problem = problem._replace(s=N - S, b=problem.b + 1)
+    C, X = joint(matrices, N + 4, len(problem.b)), subsets(N, problem.s)
+    problem = problem._replace(criterion=information(C, range(N, N + 4)))
+    if kind == "sweep":
+        growth = Growth(problem, Certificate(0, 0, None, np.full(N, S / N), np.zeros(N), True))
+        search = sweep.Sweep(growth.tables, growth.order)
+    else:
+        search = filled_dolls(problem).without(5 * (kind == "short dolls"))
+    monkeypatch.setattr(sweep if kind == "sweep" else dolls, "_BUDGET", 5)
+    worth = informations(C, X) + X @ problem.gain + problem.offset
+    check_descent(search, X, np.where((problem.b >= X @ problem.A.T).all(axis=1), worth, -np.inf))
+
+
+def check_descent(search, X, worth):
+    """It meets each subset above its target once, and what it has left always covers the rest."""
+    state = np.full(N, -1, np.int8)
     state[[2, 7]] = X[worth.argmax(), [2, 7]]
     worth[(X[:, [2, 7]] != state[[2, 7]]).any(axis=1)] = -np.inf
     target = np.sort(worth[worth > -np.inf])[-12:][0] + 1e-7

@@ -11,8 +11,9 @@ from scipy.linalg import lapack
 
 from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.errors import DomainError
-from pyomo_mesp.results import Array, Indices
-from pyomo_mesp.rounding import EPS
+from pyomo_mesp.problem.residual import standardised
+from pyomo_mesp.results import Array, Cut, Indices
+from pyomo_mesp.rounding import EPS, rounding_margin
 
 
 class Subtracted(NamedTuple):
@@ -46,3 +47,15 @@ class Subtracted(NamedTuple):
         """Entry (i, j): about what log var(i | all before it) gains if j < i is not given."""
         squares = self.T * self.T
         return np.tril(squares / np.maximum(squares.cumsum(axis=0), EPS), -1)
+
+
+def scaled_by_innovations(R: Array) -> tuple[Array, Cut]:
+    """R in units in which each variance, given all the variables before it, is at least 1.
+
+    The cut is what the old units add to any entropy. Both are rounded down.
+    """
+    R, logs = standardised(R, -1.0)
+    scale = Subtracted.of(R).T.diagonal()
+    R, slope = R * scale * scale[:, None], logs.slope - 2.0 * np.log(scale)
+    R.flat[:: len(R) + 1] *= 1.0 - rounding_margin(len(R))
+    return R, Cut(2.0 * logs.constant - 4 * EPS * float(np.abs(slope).sum()), slope)

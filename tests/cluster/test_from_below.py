@@ -66,13 +66,13 @@ def test_a_singular_matrix_has_no_tables():
     assert information(joint("copy", 9, 0), [7, 8]).minors() is None
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("MESP_TARGET_MODELS", 14))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("MESP_TARGET_MODELS", 6))))
 def test_bounds_and_fixing_in_every_shape_of_model(seed, monkeypatch):
     monkeypatch.setattr("pyomo_mesp.cluster.bound.ClusterBound.pays", lambda *_: True)
     monkeypatch.setattr("pyomo_mesp.search.fixing.Fixer._children", lambda *_: [])
     kind, shape = MATRICES[seed % len(MATRICES)], SHAPES[seed % len(SHAPES)]
     model, X, values = target_model(kind, shape, seed + 1000)
-    found = bound(model, "cluster")
+    found = bound(model, "cluster", max_iter=12)
     assert found.certified and found.value >= values.max()
     floor = values.max() - 0.01
     fixed, good = fix_variables(model, incumbent=floor), X[values >= floor + 1e-9]

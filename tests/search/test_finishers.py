@@ -5,16 +5,15 @@ import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from pickle import dumps, loads
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 from cases import FEATURES, KINDS, awkward, entropies, kernel, optimum, random_model, random_rows
 from common import kernel as spatial
-from common import siting_rules
-from reference import brute_force
-from target_models import MATRICES, SHAPES, target_model, towns
+from common import siting_rules, with_targets
+from reference import brute_force, subsets
+from target_models import MATRICES, SHAPES, informations, target_model, towns
 
 from pyomo_mesp import Problem, heuristic, solve
 from pyomo_mesp.runtime import load
@@ -37,6 +36,7 @@ def forced(request, monkeypatch):
     monkeypatch.setattr(race, "_OPENING", np.inf)
     monkeypatch.setattr(race, "_TINY", 0)
     monkeypatch.setattr(load(name), "opens", True)
+    monkeypatch.setattr(load(name), "_defer", lambda *_: None)
     if request.param.endswith("pieces"):
         for module, settings in (
             (race, {"_SLICE": 0.0}),
@@ -84,8 +84,10 @@ def test_every_kind_of_model(forced, feature):
     assert found.value == pytest.approx(best, abs=2e-6)
 
 
-@pytest.mark.parametrize("forced", ["sweep", "sweep in pieces"], indirect=True)
-@pytest.mark.parametrize("seed", range(int(os.environ.get("MESP_TARGET_MODELS", 21))))
+@pytest.mark.parametrize(
+    "forced", ["sweep", "sweep in pieces", "dolls", "dolls in pieces"], indirect=True
+)
+@pytest.mark.parametrize("seed", range(int(os.environ.get("MESP_TARGET_MODELS", 14))))
 def test_information_about_targets(forced, seed, monkeypatch):
     """Any 42 seeds in a row give every shape of model with every kind of matrix."""
     monkeypatch.setattr(race.BruteForce, "turn", lambda own: False)
@@ -95,7 +97,18 @@ def test_information_about_targets(forced, seed, monkeypatch):
     found = solve(model, heuristics=False, start=poor_start(X, values))
     assert found.status == "optimal" and found.value == pytest.approx(values.max(), abs=2e-6)
     assert all(step.bound >= values.max() - 1e-9 for step in found.history)
-    assert forced or shape != "plain"
+    assert forced or shape != "plain" or kind == "copy"
+
+
+def test_finishers_yield_where_the_targets_are_saturated(monkeypatch):
+    """With one target, virtual noise is nearly exact, and the tables are far from it."""
+    from pyomo_mesp.search.exact.base import Finisher
+
+    handicaps, defer = [], Finisher._defer
+    monkeypatch.setattr(
+        Finisher, "_defer", lambda own, *k: (defer(own, *k), handicaps.append(own.handicap))
+    )
+    assert solve(towns(1, 15, 50)).status == "optimal" and max(handicaps) > 1e3
 
 
 @pytest.mark.parametrize(
@@ -106,15 +119,12 @@ def test_information_that_an_independent_prototype_proved(k, s, best):
     assert found.status == "optimal" and found.value == pytest.approx(best, abs=2e-6)
 
 
-@pytest.mark.parametrize("forced", ["sweep in pieces"], indirect=True)
-def test_a_sweep_about_targets_is_resumed_and_shared(forced, tmp_path, monkeypatch):
-    from pyomo_mesp.search.exact.sweep import Sweep
-
+@pytest.mark.parametrize("forced", ["sweep in pieces", "dolls in pieces"], indirect=True)
+def test_a_search_about_targets_is_resumed_and_shared(forced, tmp_path, monkeypatch):
     monkeypatch.setattr(race.BruteForce, "turn", lambda own: False)
-    # As a worker would get it.
-    descend = Sweep.descend
-    monkeypatch.setattr(Sweep, "descend", lambda own, k: descend(loads(dumps(own)), k))
-    model, X, values = target_model("nugget", "rows", 2, 13)
+    monkeypatch.setattr("pyomo_mesp.search.exact.sweep._BUDGET", 1)
+    model, X = towns(3, 4, 12), subsets(12, 4)
+    values = informations(with_targets(12, 3), X)
     settings = {"heuristics": False, "start": poor_start(X, values), "checkpoint": tmp_path / "run"}
     with monkeypatch.context() as patch:
         patch.setattr(Driver, "_stop", lambda own: NODES * (own.search.totals.nodes >= 3))

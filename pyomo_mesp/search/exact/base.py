@@ -8,6 +8,7 @@ import numpy as np
 
 from pyomo_mesp import compiled
 from pyomo_mesp.constraints.objective import View
+from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.certificate import Certificate
 from pyomo_mesp.problem.criterion import Criterion, State
 from pyomo_mesp.problem.residual import Residual
@@ -18,6 +19,8 @@ from pyomo_mesp.runtime import Limits, load
 DONE, PAUSED, LEAF = 0, 1, 2
 # Below every value, but above the mark for what is absent.
 LOWEST = -1e20
+# A handicap is this power of a ratio of gaps. The race limits its effect.
+_DEFERENCE = 4.0
 
 
 def affords_linx(criterion: Criterion, free: int) -> bool:
@@ -138,6 +141,18 @@ class Finisher(ABC):
     def suits(criterion: Criterion, free: int, most: int) -> bool:
         """Whether to try it with so many variables free. ``most`` limits any n by n matrix."""
         return free <= most and affords_linx(criterion, free)
+
+    def _defer(self, bound: float, most: float) -> None:
+        """Yield to a tree whose root has a smaller gap than this bound has.
+
+        Raises ``DomainError`` at over ``most`` times that gap, unless it has a search under way.
+        """
+        if not -np.inf < (target := self.context.target()) < bound:
+            return
+        ratio = (bound - target) / max(self.context.linx().bound - target, 1e-12)
+        if ratio > most and self.search is None:
+            raise DomainError("this search is far behind the relaxation")
+        self.handicap = max(ratio, 1.0) ** _DEFERENCE
 
     @abstractmethod
     def prepare(self) -> None:

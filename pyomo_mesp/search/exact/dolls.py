@@ -10,9 +10,10 @@ from copy import copy
 
 import numpy as np
 
+from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.problem.residual import Residual
-from pyomo_mesp.results import Indices
+from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.search.exact.base import LOWEST, Context, Descent, Finisher
 from pyomo_mesp.search.exact.kernels import dolls
 from pyomo_mesp.search.exact.picks import Picks
@@ -23,10 +24,14 @@ _BUDGET = 150_000
 _TOO_SHORT, _ENOUGH = 0.4, 0.7
 # Seconds of filling before the first search, and each search's share of the time so far.
 _FIRST_TRY, _TRYING = 0.01, 0.6
+# Where a matrix is subtracted, they are given up if they start at this many times the root's gap.
+_HOPELESS = 3.0
 
 
 class Dolls(Picks):
     """``best[j, r]`` bounds any r picks from j on."""
+
+    subtracts = True
 
     def __init__(self, problem: Residual, order: Indices | None) -> None:
         super().__init__(problem, order)
@@ -36,7 +41,7 @@ class Dolls(Picks):
         self.best[:, 0], self._unit = 0.0, float(self.C.diagonal().max() - 1.0)
 
     def descend(self, state: State) -> "_Descent":
-        return _Descent(self, state)
+        return _Descent(self, state, self.R)
 
     def without(self, head: int) -> "Dolls":
         """A copy in which the tails that begin within the head are bounded by Hadamard's rule."""
@@ -48,14 +53,15 @@ class Dolls(Picks):
 
 
 class _Descent(Descent):
-    def __init__(self, search: Dolls, state: State) -> None:
+    def __init__(self, search: Dolls, state: State, R: Array) -> None:
         self.search, (n, s) = search, (len(state), search.s)
         self.forced = search.forced_by(state)
         left, self.values = np.tile(search.C.diagonal(), (s + 1, 1)), np.zeros(s + 2)
         self.picks, self.cursor = np.full(s + 1, -1), np.zeros(3, np.int64)
         *rows, room = search.usage
-        path = room.copy(), np.empty((s, n)), left, self.values, self.picks, self.cursor
-        self.arguments = search.C, search.gain, search.best, *rows, *path, self.forced
+        factors = np.empty((s, n)), np.empty((s, s))
+        path = room.copy(), *factors, left, self.values, self.picks, self.cursor
+        self.arguments = search.C, R, search.gain, search.best, *rows, *path, self.forced
 
     def run(self, target: float) -> int:
         search = self.search
@@ -85,7 +91,10 @@ class RussianDolls(Finisher):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._dolls = own = Dolls(context.problem, context.order)
-        self._filling = own.descend(np.full(n := len(own.C), FREE, np.int8))
+        self._filling = _Descent(
+            own, np.full(n := len(own.C), FREE, np.int8), np.zeros(own.R.shape)
+        )
+        self._factor = np.ascontiguousarray(cholesky(own.R).T) if len(own.R) else own.R
         self._filling.cursor[0] = -1
         self._place, self._subsets = np.array([n - 1, 1]), np.full((own.s + 1, own.s), -1)
         # The seconds so far, and the length of the tail that they reached.
@@ -93,10 +102,14 @@ class RussianDolls(Finisher):
         self._next_try = _FIRST_TRY
 
     def prepare(self) -> None:
-        own, n, began = self._dolls, len(self._dolls.C), time.perf_counter()
+        own, n = self._dolls, len(self._dolls.C)
+        if len(own.R):
+            # Where the two matrices nearly cancel, bounding each by itself loses too much.
+            hadamard = float(np.sort(own.gain)[n - own.s :].sum()) + own.offset
+            self._defer(min(self.bound, hadamard), _HOPELESS)
         # The first steps are brief, to show the pace at little cost.
-        budget = _BUDGET >> max(6 - len(self._history), 0)
-        dolls.fill(*self._filling.arguments, self._place, self._subsets, budget)
+        budget, began = _BUDGET >> max(6 - len(self._history), 0), time.perf_counter()
+        dolls.fill(*self._filling.arguments, self._factor, self._place, self._subsets, budget)
         spent, tail = self._history[-1][0] + time.perf_counter() - began, n - 1 - self._place[0]
         self._history.append((spent, tail))
         # The time grows like a power of the tail's length, or faster.

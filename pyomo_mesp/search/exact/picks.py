@@ -5,8 +5,9 @@ from scipy import sparse
 
 from pyomo_mesp.covariances.factorization import invert
 from pyomo_mesp.errors import DomainError
-from pyomo_mesp.problem.criterion import FREE, State
+from pyomo_mesp.problem.criterion import FREE, Criterion, Minors, State
 from pyomo_mesp.problem.residual import Residual, Usage, spatial_order, standardised
+from pyomo_mesp.problem.subtracted import scaled_by_innovations
 from pyomo_mesp.results import Indices
 from pyomo_mesp.rounding import EPS
 from pyomo_mesp.search.exact.base import ExactSearch
@@ -16,22 +17,34 @@ class Picks(ExactSearch):
     """Maximise ``ldet C[S,S] + gain[S].sum() + offset`` over s picks, within the rows' ``usage``.
 
     C holds correlations. If ``flipped``, the picks are the variables that are left out.
+
+    Unless R is empty, ldet R[S,S] is subtracted. It is rounded down, and scaled so that each
+    variable truly has a variance of at least 1 given all before it. So it can only lower a value.
     """
+
+    # Whether the search can take an R.
+    subtracts = False
 
     def __init__(self, problem: Residual, order: Indices | None) -> None:
         criterion, s, gain, offset, A, b = problem
-        if criterion.covariance is None:
-            raise DomainError("this search takes one matrix")
-        C = criterion.covariance.dominant()
+        C, _, constant, R = self._matrices(criterion)
+        offset += constant
         n, self.flipped = len(C), 2 * s > len(C)
         if self.flipped:
             C, constant = invert(C)
             offset, b = offset + constant + gain.sum(), b - A.sum(axis=1)
             s, gain, A = n - s, -gain, -A
+            if R is not None:
+                R, constant = invert(R, -1.0)
+                offset -= constant
         C, logs = standardised(C)
         self.order = order = spatial_order(C**2 - np.eye(n)) if order is None else order
         self.C, self.s, self.gain = C.take(order, 0).take(order, 1), s, (gain + logs.slope)[order]
         A, offset = A[:, order] if len(b) else A, offset + logs.constant
+        self.R = np.zeros((0, 0))
+        if R is not None:
+            self.R, logs = scaled_by_innovations(R.take(order, 0).take(order, 1))
+            self.gain, offset = self.gain - logs.slope, offset - logs.constant
         self.offset = offset + 4 * EPS * (self.s + 8) * (float(np.abs(self.gain).sum()) + 40 * n)
         # Exactly s are picked, so a constant can make any row nonnegative. Then parts meet it too.
         least = np.minimum(A.min(axis=1).toarray().ravel(), 0.0) if len(b) else b
@@ -41,6 +54,13 @@ class Picks(ExactSearch):
             else A
         )
         self.usage = Usage.of(sparse.csr_array(amounts.T), b - self.s * least + n * EPS)
+
+    def _matrices(self, criterion: Criterion) -> Minors:
+        if criterion.covariance is not None:
+            return Minors(criterion.covariance.dominant())
+        if self.subtracts and (minors := criterion.minors()) and minors.less is not None:
+            return minors
+        raise DomainError("this search takes one matrix")
 
     def forced_by(self, state: State) -> State:
         """A state in this order, with 1 for a variable that must be picked."""

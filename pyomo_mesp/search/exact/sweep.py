@@ -7,7 +7,6 @@ import numpy as np
 
 from pyomo_mesp.cluster.growth import Growth
 from pyomo_mesp.cluster.tables import WIDEST, Tables
-from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.results import Indices
 from pyomo_mesp.rounding import EPS
@@ -23,9 +22,8 @@ _TRIALS, _HEURISTIC = 0.35, 0.25
 # Each trial aims at this many times the nodes of the last.
 _STRIDE = 6.0
 _UNKNOWN = 1e9
-# Tables with this many times the root's gap after the early rounds are given up. Otherwise their
-# time is divided by this power of that ratio.
-_HOPELESS, _DEFERENCE = 300.0, 4.0
+# Tables with this many times the root's gap after the early rounds are given up.
+_HOPELESS = 300.0
 
 
 class Sweep(ExactSearch):
@@ -119,15 +117,8 @@ class ClusterSweep(Finisher):
     def prepare(self) -> None:
         self._advance()
         if self._growth is not None and not self._growth.refines and self._is_open:
-            self._defer()
-
-    def _defer(self) -> None:
-        """Yield to a tree whose root has a smaller gap, since early rounds always gain fast."""
-        target = self.context.target()
-        ratio = (self.bound - target) / max(self.context.linx().bound - target, EPS)
-        if ratio > _HOPELESS and self._rounds == _EARLY and self.search is None:
-            raise DomainError("the tables are far behind the relaxation")
-        self.handicap = float(np.clip(ratio, 1.0, _HOPELESS)) ** _DEFERENCE
+            # Their early rounds gain fast even where they will never catch up.
+            self._defer(self.bound, _HOPELESS if self._rounds >= _EARLY else np.inf)
 
     def _advance(self) -> None:
         context, began = self.context, time.perf_counter()

@@ -3,6 +3,10 @@
 ``best[j, r]`` is at least the value of any r variables from j on. By Fischer's inequality, picks
 that need r more, the next of them j, are worth at most their own value, plus ``best[j, r]``, plus
 the log of the share of j's variance that they leave.
+
+Where ldet R[S,S] is subtracted, ``best[j]`` takes R given all the variables before j. That leaves
+less variance than any picks among those do, so the same bound holds. It leaves j itself a variance
+of 1, so the log of what the picks really leave is taken off too.
 """
 
 import numpy as np
@@ -12,14 +16,29 @@ from pyomo_mesp.compiled import kernel
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.search.exact.base import DONE, LEAF, PAUSED
 
-_DATA = "f8[:, ::1], f8[::1], f8[:, ::1], i8[::1], i8[::1], f8[::1]"
-_PATH = "f8[::1], f8[:, ::1], f8[:, ::1], f8[::1], i8[::1], i8[::1]"
+_DATA = "f8[:, ::1], f8[:, ::1], f8[::1], f8[:, ::1], i8[::1], i8[::1], f8[::1]"
+_PATH = "f8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[::1], i8[::1], i8[::1]"
+
+
+@kernel("f8(f8[:, ::1], f8[:, ::1], i8[::1], i8)")
+def _log_variance(R: Array, W: Array, picks: Indices, q: int) -> float:
+    """Of pick q under R, given those before it. Row q of Cholesky's W gets its pivot inverted."""
+    j = picks[q]
+    variance = R[j, j]
+    for a in range(q):
+        t = R[picks[a], j]
+        for b in range(a):
+            t -= W[q, b] * W[a, b]
+        W[q, a] = t = t * W[a, a]
+        variance -= t * t
+    W[q, q] = 1.0 / np.sqrt(variance)
+    return np.log(variance) if variance > 1.0 else 0.0
 
 
 @kernel(f"i8({_DATA}, {_PATH}, i1[::1], i8, i8, f8, i8)")
 def descend(
-    C: Array, gain: Array, best: Array, first: Indices, row: Indices, amount: Array,
-    room: Array, L: Array, left: Array, values: Array, picks: Indices, cursor: Indices,
+    C: Array, R: Array, gain: Array, best: Array, first: Indices, row: Indices, amount: Array,
+    room: Array, L: Array, W: Array, left: Array, values: Array, picks: Indices, cursor: Indices,
     forced: np.ndarray, r: int, last: int, target: float, budget: int,
 ) -> int:  # fmt: skip
     """Go on choosing r variables, the first no later than ``last``, until they beat the target.
@@ -55,6 +74,10 @@ def descend(
         log = np.log(variance)
         if drop + log <= target:
             continue
+        if len(R):
+            log, work = log - _log_variance(R, W, picks, q), work + q
+            if drop + log <= target:
+                continue
         fits, charged = True, 1
         for u in range(index(first[j]), index(first[j + 1])):
             room[index(row[u])] -= amount[u]
@@ -87,24 +110,30 @@ def descend(
     return status
 
 
-@kernel(f"void({_DATA}, {_PATH}, i1[::1], i8[::1], i8[:, ::1], i8)")
+@kernel(f"void({_DATA}, {_PATH}, i1[::1], f8[:, ::1], i8[::1], i8[:, ::1], i8)")
 def fill(
-    C: Array, gain: Array, best: Array, first: Indices, row: Indices, amount: Array,
-    room: Array, L: Array, left: Array, values: Array, picks: Indices, cursor: Indices,
-    forced: np.ndarray, place: Indices, subsets: Indices, budget: int,
+    C: Array, R: Array, gain: Array, best: Array, first: Indices, row: Indices, amount: Array,
+    room: Array, L: Array, W: Array, left: Array, values: Array, picks: Indices, cursor: Indices,
+    forced: np.ndarray, factor: Array, place: Indices, subsets: Indices, budget: int,
 ) -> None:  # fmt: skip
     """Fill ``best`` from the last variable back. ``place`` has the i and r that are next.
 
     Until an entry is known it is infinite, and the last of ``values`` holds its best so far.
-    ``subsets[r]`` gets the variables of the best r.
+    ``subsets[r]`` gets the variables of the best r. R starts at zero, and gains the rows of its
+    upper triangular ``factor`` one by one, so that it is always given the variables before i.
     """
     n, s, stop = len(C), best.shape[1] - 1, cursor[1] + budget
     while place[0] >= 0:
         i, r = place[0], place[1]
         if cursor[0] < 0:
             cursor[0], cursor[2], picks[0], values[-1] = 0, 0, i - 1, best[i + 1, r]
+            if len(R) and r == max(1, s - i):
+                for a in range(i, n):
+                    for b in range(a, n):
+                        R[a, b] += factor[i, a] * factor[i, b]
+                R[i, i], cursor[1] = min(R[i, i], 1.0), cursor[1] + (n - i) ** 2 // 32
         status = descend(
-            C, gain, best, first, row, amount, room, L, left, values, picks, cursor,
+            C, R, gain, best, first, row, amount, room, L, W, left, values, picks, cursor,
             forced, r, i, values[-1], stop - cursor[1],
         )  # fmt: skip
         if status == PAUSED:
