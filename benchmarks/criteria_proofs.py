@@ -1,6 +1,6 @@
 """The other criteria: python benchmarks/criteria_proofs.py [SECTION ...]
 
-The sections targets and designs allow a minute for each instance, and run only when named.
+The sections harder, targets and designs allow a minute for each instance, and run only when named.
 """
 
 import os
@@ -8,7 +8,7 @@ import os
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
-from common import DATA, kernel, main, matrix, timed
+from common import DATA, kernel, main, matrix, timed, with_targets
 from rivals import yardstick
 
 from pyomo_mesp import DOptimalBlock, InformationBlock, compiled, solve
@@ -35,6 +35,32 @@ def unchosen():
         print(f"; prototype {theirs:.2f} s, ratio {seconds / theirs:.2f} (target: 1)")
 
 
+def about_a_grid(k, s, n=100):
+    """Prints the start of a line."""
+    block = InformationBlock(covariance=with_targets(n, k), s=s, targets=range(n, n + k * k))
+    return prove(f"{k * k} targets, {s} of {n}", block)
+
+
+def nugget():
+    """information about targets on a grid, against the prototype, which gets the optimum"""
+    # The prototype compiles its last loops here.
+    yardstick().solve([kernel(30)], 8, 0.0, R=0.01 * np.eye(30))
+    for k, s in ((3, 5), (3, 10), (6, 5), (6, 10), (6, 30), (15, 30)):
+        C, cross = np.hsplit(with_targets(100, k)[:100], [100])
+        R = C - cross @ np.linalg.solve(with_targets(100, k)[100:, 100:], cross.T)
+        found, seconds = about_a_grid(k, s)
+        (value, proven, *_), theirs = timed(yardstick().solve, [C], s, found.value, R=R)
+        assert proven and found.status == "optimal" and abs(value - found.value) < 2e-5
+        print(f"; prototype {theirs:.2f} s, ratio {seconds / theirs:.2f} (target: 1)")
+
+
+def harder():
+    """the like where the prototype has no proof: many picks for few targets, and the reverse"""
+    for case in ((3, 30), (15, 5), (15, 10), (15, 5, 200), (15, 10, 200), (10, 60, 300)):
+        about_a_grid(*case)
+        print()
+
+
 def targets():
     """information about the last fifth of each benchmark matrix, at every tenth s"""
     for n in (63, 90, 124):
@@ -57,4 +83,4 @@ def designs():
 
 if __name__ == "__main__":
     compiled.load()
-    main([unchosen], [targets, designs])
+    main([unchosen, nugget], [harder, targets, designs])

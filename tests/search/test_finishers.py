@@ -93,7 +93,8 @@ def test_information_about_targets(forced, seed, monkeypatch):
     monkeypatch.setattr(race.BruteForce, "turn", lambda own: False)
     monkeypatch.setattr("pyomo_mesp.search.nodes.tiny.is_tiny", lambda region: False)
     kind, shape = MATRICES[seed % len(MATRICES)], SHAPES[seed % len(SHAPES)]
-    model, X, values = target_model(kind, shape, seed, 8 + seed // 42 % 3)
+    # With its slacks, x must be no longer than a piece of the sweep, or no piece reaches its end.
+    model, X, values = target_model(kind, shape, seed, 7 + (seed // 42 + 1) % 3)
     found = solve(model, heuristics=False, start=poor_start(X, values))
     assert found.status == "optimal" and found.value == pytest.approx(values.max(), abs=2e-6)
     assert all(step.bound >= values.max() - 1e-9 for step in found.history)
