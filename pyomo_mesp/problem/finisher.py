@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_mesp import compiled
+from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.certificate import Certificate
 from pyomo_mesp.problem.criterion import Criterion, State
 from pyomo_mesp.problem.residual import Residual
@@ -20,6 +21,8 @@ from pyomo_mesp.runtime import Limits, load
 DONE, PAUSED, LEAF = 0, 1, 2
 # Below every value, but above the mark for what is absent.
 LOWEST = -1e20
+# A handicap is this power of a ratio of gaps. The race limits its effect.
+_DEFERENCE = 4.0
 
 
 def affords_linx(criterion: Criterion, free: int) -> bool:
@@ -105,11 +108,13 @@ class Finisher(ABC):
         bound: On the subsets that beat the target.
         remaining: About how many seconds a proof still needs. None before there is any evidence.
         search: What to finish nodes with, for the next ``allowance`` seconds.
+        handicap: Divides its share of the time, while it is far behind the tree.
     """
 
     name: str
     # Whether it is quick enough to try before there is any bound or incumbent.
     opens = False
+    handicap = 1.0
 
     def __init__(self, context: Context) -> None:
         self.context, self.bound, self.allowance = context, np.inf, 0.0
@@ -120,6 +125,18 @@ class Finisher(ABC):
     def suits(criterion: Criterion, free: int, most: int) -> bool:
         """Whether to try it with so many variables free. ``most`` limits any n by n matrix."""
         return free <= most and affords_linx(criterion, free)
+
+    def _defer(self, bound: float, most: float) -> None:
+        """Yield to a tree whose root has a smaller gap than this bound has.
+
+        Raises ``DomainError`` at over ``most`` times that gap, unless it has a search under way.
+        """
+        if not -np.inf < (target := self.context.target()) < bound:
+            return
+        ratio = (bound - target) / max(self.context.linx().bound - target, 1e-12)
+        if ratio > most and self.search is None:
+            raise DomainError("this search is far behind the relaxation")
+        self.handicap = max(ratio, 1.0) ** _DEFERENCE
 
     @abstractmethod
     def prepare(self) -> None:
