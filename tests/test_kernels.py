@@ -19,9 +19,9 @@ from pyomo_mesp.criteria.information.criterion import information
 from pyomo_mesp.heuristics.crossover import cross
 from pyomo_mesp.heuristics.swaps import CompiledTabuSearch
 from pyomo_mesp.problem.certificate import Certificate
+from pyomo_mesp.problem.finisher import DONE, LEAF
 from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.runtime import Limits
-from pyomo_mesp.search.exact.base import DONE, LEAF
 
 KERNELS = True
 N, S = 11, 4
@@ -153,7 +153,7 @@ def test_entries_are_dropped_rightly(problem, growth):
 
 
 def filled_dolls(problem):
-    from pyomo_mesp.search.exact.base import Context
+    from pyomo_mesp.problem.finisher import Context
     from pyomo_mesp.search.exact.dolls import RussianDolls
 
     finisher = RussianDolls(

@@ -18,12 +18,13 @@ import numpy as np
 
 from pyomo_mesp.compiled import KERNELS, LOADING
 from pyomo_mesp.problem.criterion import FREE, State
+from pyomo_mesp.problem.finisher import Context, Finisher, affords_linx
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import load
 from pyomo_mesp.search.brute_force import BruteForce
 from pyomo_mesp.search.checkpoint import Hint
-from pyomo_mesp.search.exact.base import Context, Finisher, Finishing, affords_linx
 from pyomo_mesp.search.exact.context import Extract, extract
+from pyomo_mesp.search.exact.finishing import Finishing
 from pyomo_mesp.search.frontier import Frontier, Node, Search, SearchTotals
 from pyomo_mesp.search.nodes.choice import NUMERICAL
 from pyomo_mesp.search.tree import Tree

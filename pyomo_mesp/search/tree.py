@@ -24,12 +24,13 @@ from pyomo_mesp.heuristics.primal import PrimalHeuristics
 from pyomo_mesp.heuristics.schedule import Schedule
 from pyomo_mesp.problem.certificate import Certificate
 from pyomo_mesp.problem.criterion import FREE, State
+from pyomo_mesp.problem.finisher import DONE, LEAF
 from pyomo_mesp.problem.reduction import Reduced, reduce
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.results import Array, Cut, Indices
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search import branching, fixing
-from pyomo_mesp.search.exact.base import DONE, LEAF, Finishing
+from pyomo_mesp.search.exact.finishing import Finishing
 from pyomo_mesp.search.frontier import Frontier, Node, Search, SearchTotals
 from pyomo_mesp.search.nodes import choice, tiny
 from pyomo_mesp.search.nodes.base import NodeSolution

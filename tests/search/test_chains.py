@@ -10,10 +10,10 @@ from scipy import sparse
 
 from pyomo_mesp import Problem, covariance_from_coordinates, solve
 from pyomo_mesp.criteria.entropy.criterion import Entropy
+from pyomo_mesp.problem.finisher import DONE, LEAF, Context
 from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search import race
-from pyomo_mesp.search.exact.base import DONE, LEAF, Context
 
 KERNELS = True
 N = 11

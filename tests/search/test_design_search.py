@@ -13,10 +13,10 @@ from scipy import sparse
 from pyomo_mesp import DOptimalBlock, solve
 from pyomo_mesp.criteria.design.runs import RowDesign, d_optimal
 from pyomo_mesp.problem.criterion import FREE
+from pyomo_mesp.problem.finisher import DONE, LEAF
 from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.runtime import Limits, load
 from pyomo_mesp.search import race
-from pyomo_mesp.search.exact.base import DONE, LEAF
 from pyomo_mesp.search.tree import Tree
 
 KERNELS = True

@@ -103,7 +103,7 @@ def test_information_about_targets(forced, seed, monkeypatch):
 
 def test_finishers_yield_where_the_targets_are_saturated(monkeypatch):
     """With one target, virtual noise is nearly exact, and the tables are far from it."""
-    from pyomo_mesp.search.exact.base import Finisher
+    from pyomo_mesp.problem.finisher import Finisher
 
     handicaps, defer = [], Finisher._defer
     monkeypatch.setattr(

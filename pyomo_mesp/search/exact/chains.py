@@ -13,9 +13,9 @@ from scipy import sparse
 
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.criterion import State
+from pyomo_mesp.problem.finisher import LOWEST, Context, Descent, Finisher
 from pyomo_mesp.results import Array
 from pyomo_mesp.rounding import EPS
-from pyomo_mesp.search.exact.base import LOWEST, Context, Descent, Finisher
 from pyomo_mesp.search.exact.chain_graph import Graph, Round, Weights
 from pyomo_mesp.search.exact.kernels import chains
 from pyomo_mesp.search.exact.picks import Picks

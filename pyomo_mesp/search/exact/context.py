@@ -19,11 +19,11 @@ from pyomo_mesp.constraints.residual import on_x, residual
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.certificate import Certificate, Request
 from pyomo_mesp.problem.criterion import State
+from pyomo_mesp.problem.finisher import affords_linx
 from pyomo_mesp.problem.reduction import reduce
 from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.runtime import Limits
-from pyomo_mesp.search.exact.base import affords_linx
 from pyomo_mesp.search.frontier import Node
 from pyomo_mesp.search.nodes.propagation import propagate
 from pyomo_mesp.search.nodes.rows import NodeRows

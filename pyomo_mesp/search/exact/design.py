@@ -11,11 +11,11 @@ from scipy.optimize import minimize
 
 from pyomo_mesp.errors import DomainError, Overdue
 from pyomo_mesp.problem.criterion import FREE, Criterion, State
+from pyomo_mesp.problem.finisher import DONE, LEAF, LOWEST, Context, Descent, ExactSearch, Finisher
 from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.rounding import EPS
 from pyomo_mesp.runtime import Limits
-from pyomo_mesp.search.exact.base import DONE, LEAF, LOWEST, Context, Descent, ExactSearch, Finisher
 from pyomo_mesp.search.exact.kernels import design
 
 # Work in one call of the kernel, in multiplications: a few milliseconds.

@@ -12,9 +12,9 @@ import numpy as np
 
 from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.problem.criterion import FREE, State
+from pyomo_mesp.problem.finisher import LOWEST, Context, Descent, Finisher
 from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.results import Array, Indices
-from pyomo_mesp.search.exact.base import LOWEST, Context, Descent, Finisher
 from pyomo_mesp.search.exact.kernels import dolls
 from pyomo_mesp.search.exact.picks import Picks
 

@@ -6,11 +6,11 @@ from scipy import sparse
 from pyomo_mesp.covariances.factorization import invert
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.criterion import FREE, Criterion, Minors, State
+from pyomo_mesp.problem.finisher import ExactSearch
 from pyomo_mesp.problem.residual import Residual, Usage, spatial_order, standardised
 from pyomo_mesp.problem.subtracted import scaled_by_innovations
 from pyomo_mesp.results import Indices
 from pyomo_mesp.rounding import EPS
-from pyomo_mesp.search.exact.base import ExactSearch
 
 
 class Picks(ExactSearch):

@@ -8,9 +8,9 @@ import numpy as np
 from pyomo_mesp.cluster.growth import Growth
 from pyomo_mesp.cluster.tables import WIDEST, Tables
 from pyomo_mesp.problem.criterion import FREE, State
+from pyomo_mesp.problem.finisher import DONE, LEAF, LOWEST, Context, Descent, ExactSearch, Finisher
 from pyomo_mesp.results import Indices
 from pyomo_mesp.rounding import EPS
-from pyomo_mesp.search.exact.base import DONE, LEAF, LOWEST, Context, Descent, ExactSearch, Finisher
 from pyomo_mesp.search.exact.kernels import sweep
 
 # Nodes in one call of the kernel: a few milliseconds.

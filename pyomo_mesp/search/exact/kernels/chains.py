@@ -19,8 +19,8 @@ import numpy as np
 from numba import uint64 as index
 
 from pyomo_mesp.compiled import kernel
+from pyomo_mesp.problem.finisher import DONE, LEAF, PAUSED
 from pyomo_mesp.results import Array, Indices
-from pyomo_mesp.search.exact.base import DONE, LEAF, PAUSED
 
 # Products and variances are raised to these, so that nothing underflows.
 _LEAST_PRODUCT, _LEAST_VARIANCE = 1e-37, 1e-16

@@ -12,9 +12,9 @@ import numpy as np
 from numba import uint64 as index
 
 from pyomo_mesp.compiled import kernel
+from pyomo_mesp.problem.finisher import DONE, LEAF, PAUSED
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.rounding import EPS
-from pyomo_mesp.search.exact.base import DONE, LEAF, PAUSED
 
 _V, _M = "f8[::1]", "f8[:, ::1]"
 # An x this near to a limit is at it.

@@ -13,8 +13,8 @@ import numpy as np
 from numba import uint64 as index
 
 from pyomo_mesp.compiled import kernel
+from pyomo_mesp.problem.finisher import DONE, LEAF, PAUSED
 from pyomo_mesp.results import Array, Indices
-from pyomo_mesp.search.exact.base import DONE, LEAF, PAUSED
 
 _DATA = "f8[:, ::1], f8[:, ::1], f8[::1], f8[:, ::1], i8[::1], i8[::1], f8[::1]"
 _PATH = "f8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[::1], i8[::1], i8[::1]"

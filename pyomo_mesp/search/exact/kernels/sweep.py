@@ -4,8 +4,8 @@ import numpy as np
 from numba import uint64 as index
 
 from pyomo_mesp.compiled import kernel
+from pyomo_mesp.problem.finisher import DONE, LEAF, PAUSED
 from pyomo_mesp.results import Array, Indices, Small
-from pyomo_mesp.search.exact.base import DONE, LEAF, PAUSED
 
 # Stands for a setting that no table holds.
 ABSENT = -1e30

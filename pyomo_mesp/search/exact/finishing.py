@@ -1,34 +1,11 @@
-"""A finisher's place in the tree, and the protocol that the finishers of this folder follow."""
+"""A finisher's search, as the tree is handed it."""
 
 from typing import NamedTuple
 
 from pyomo_mesp.constraints.objective import View
 from pyomo_mesp.problem.criterion import State
-from pyomo_mesp.problem.finisher import (
-    DONE,
-    LEAF,
-    LOWEST,
-    PAUSED,
-    Context,
-    Descent,
-    ExactSearch,
-    Finisher,
-    affords_linx,
-)
+from pyomo_mesp.problem.finisher import ExactSearch
 from pyomo_mesp.results import Indices
-
-__all__ = [
-    "Context",
-    "DONE",
-    "Descent",
-    "ExactSearch",
-    "Finisher",
-    "Finishing",
-    "LEAF",
-    "LOWEST",
-    "PAUSED",
-    "affords_linx",
-]
 
 
 class Finishing(NamedTuple):
