@@ -1,11 +1,13 @@
-"""Numba's kernels: loaded only when a search needs them, and compiled without holding it up.
+"""Numba's kernels: loaded only when a search needs them.
 
-They come in groups, each compiled and loaded by itself. If a group is not in the cache, another
-process compiles it while the search goes on without. That process outlives a short run, so the
-next one gains.
+They come in groups, each compiled and loaded by itself. Whether a call uses a group depends on its
+work alone, so its result does not depend on the cache. If the group is not there, another process
+compiles it and the call waits. Under a time limit it goes on without, and that process outlives a
+short run, so the next one gains.
 """
 
 import argparse
+import logging
 import os
 import threading
 import time
@@ -14,8 +16,10 @@ from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from importlib import import_module
 from importlib.util import find_spec
+from math import inf
 from typing import TypeVar
 
+from pyomo_mesp import work
 from pyomo_mesp.errors import Overdue, SolverUnavailableError
 from pyomo_mesp.jit import background
 from pyomo_mesp.jit.state import MAY_COMPILE, UNSAVED, NotCached
@@ -37,8 +41,10 @@ GROUPS = {
         "search.exact.kernels.sweep",
     ),
 }
-# Seconds to allow for loading. Brief searches pay that once they add up to three times it.
-LOADING, _PATIENCE = 1.0, 3.0
+# Seconds to allow for loading.
+LOADING = 1.0
+# A call that ends within this much work is brief, and uses no kernels.
+BRIEF = 0.3
 
 # In a signature: a matrix that may be read-only.
 FIXED_MATRIX = "Array(f8, 2, 'C', True)"
@@ -56,6 +62,7 @@ def kernel(
     return lambda plain: build(plain, signature, nogil=True, error_model="numpy", fastmath=flags)
 
 
+_LOG = logging.getLogger("pyomo_mesp")
 _LOADERS: dict[str, "Kernels"] = {}
 
 
@@ -64,7 +71,7 @@ class Kernels:
 
     def __init__(self, group: str) -> None:
         self.group, self._modules = group, [f"pyomo_mesp.{name}" for name in GROUPS[group]]
-        self.ready, self._failed, self._waited = False, False, 0.0
+        self.ready = self._failed = self._announced = False
         self._lock = threading.RLock()
         self._compiler: background.Compiler | None = None
         _LOADERS[group] = self
@@ -75,11 +82,21 @@ class Kernels:
                 after_in_child=self._after_fork_in_child,
             )
 
-    def wanted(self, seconds: float, urgent: bool, limits: Limits) -> bool:
-        """Count time that they might have saved, and get them once it is enough."""
-        self._waited += seconds
-        due = (urgent or self._waited >= _PATIENCE) and limits.remaining >= 2 * LOADING
-        return self.ready or (due and self.poll())
+    @property
+    def in_use(self) -> bool:
+        """Whether this call has begun to use them."""
+        return self.group in work.meter().kernels
+
+    def wanted(self, limits: Limits, ahead: float = 0.0) -> bool:
+        """Whether to use them: they are wanted unless the call is brief with this work ``ahead``."""
+        if not self.in_use and work.done() + ahead >= BRIEF:
+            if limits.deadline == inf:
+                self._await(limits)
+            elif limits.remaining >= 2 * LOADING:
+                self.poll()
+            if self.ready:
+                work.meter().kernels.add(self.group)
+        return self.in_use
 
     def poll(self) -> bool:
         """Load them if they are cached, and otherwise see that they are being compiled."""
@@ -100,11 +117,23 @@ class Kernels:
 
     def wait(self, limits: Limits) -> None:
         """Block until they are loaded, for work that cannot be done without them."""
-        while not self.poll():
-            if limits.expired:
+        self._await(limits)
+        if not self.ready:
+            self._compile_here()
+        work.meter().kernels.add(self.group)
+
+    def _await(self, limits: Limits) -> None:
+        """Return once they are loaded, or Numba has failed."""
+        while not (self.poll() or self._failed):
+            if not limits.remaining:
                 raise Overdue
-            if self._failed:
-                self._compile_here()
+            if self._compiler is not None and not self._announced:
+                self._announced = True
+                if not any(k._announced for k in _LOADERS.values() if k is not self):
+                    _LOG.warning("Compiling the searches. That takes up to a minute, once.")
+                # The other groups are likely to be wanted next.
+                for other in [k for k in _LOADERS.values() if k is not self]:
+                    other.poll()
             time.sleep(0.05)
 
     def _load_or_start(self) -> None:

@@ -32,6 +32,10 @@ def count(name: str, value: Any, least: int = 0) -> int:
     return int(value)
 
 
+def work_limit(value: Any) -> float:
+    return math.inf if value is None else amount("work_limit", value)
+
+
 def deadline(time_limit: Any) -> float:
     return math.inf if time_limit is None else time.monotonic() + amount("time_limit", time_limit)
 

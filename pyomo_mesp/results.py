@@ -206,6 +206,7 @@ class Solution(_Report):
             exp(-gap / m), the D-efficiency, for a design of m parameters, and bound / value for a
             variance. Else None.
         quantity: ``"variance"`` if ``entropy`` holds that, and ``"total"`` for a mixture.
+        work: The effort in deterministic units, each about a second. Workers' work is included.
     """
 
     status: Status
@@ -224,6 +225,7 @@ class Solution(_Report):
     constraints: tuple[Total, ...] = ()
     efficiency: float | None = None
     quantity: str = "entropy"
+    work: float = 0.0
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         rows = []

@@ -18,10 +18,11 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from pyomo_mesp.errors import InvalidInputError, Overdue
+from pyomo_mesp.work import done
 
 # Below this order, waking a second BLAS thread costs more than it saves.
 _THREADED_ORDER = 800
-# Seconds past a time limit in which a first subset and a first bound may still be finished.
+# Seconds, or units of work, past a limit in which a first subset and a first bound may still be finished.
 _GRACE = 0.5
 # Fewer operations than this take a few milliseconds, and are always allowed.
 _BRIEF = 2e8
@@ -32,11 +33,12 @@ _Item = TypeVar("_Item")
 
 @dataclass(frozen=True)
 class Limits:
-    """When to stop. ``deadline`` is on the clock of ``time.monotonic``."""
+    """When to stop. ``deadline`` is on the clock of ``time.monotonic``, and ``work`` on the meter."""
 
     tol: float = 1e-6
     max_iter: int | None = None
     deadline: float = float("inf")
+    work: float = float("inf")
 
     @property
     def remaining(self) -> float:
@@ -45,7 +47,7 @@ class Limits:
 
     @property
     def expired(self) -> bool:
-        return time.monotonic() >= self.deadline
+        return time.monotonic() >= self.deadline or done() >= self.work
 
     @property
     def grace(self) -> float:
@@ -54,11 +56,13 @@ class Limits:
 
     @property
     def overdue(self) -> bool:
-        return not self.grace
+        return not self.grace or done() >= self.work + _GRACE
 
     def share(self, part: float) -> "Limits":
-        """The same with only this part of the time that is left."""
-        return replace(self, deadline=min(time.monotonic() + part * self.remaining, self.deadline))
+        """The same with only this part of the time and of the work that is left."""
+        deadline = min(time.monotonic() + part * self.remaining, self.deadline)
+        work = min(done() + part * (self.work - done()), self.work)
+        return replace(self, deadline=deadline, work=work)
 
     def iterations(self, default: int) -> int:
         return default if self.max_iter is None else self.max_iter

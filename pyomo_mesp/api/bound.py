@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mesp import options
+from pyomo_mesp import options, work
 from pyomo_mesp.api.problem import open_target, outline
 from pyomo_mesp.api.progress import bar
 from pyomo_mesp.bounding.computation import Choices, Computed, choose, compute, diagonal
@@ -74,7 +74,7 @@ def run(
     warm: Certificate | None = None,
 ) -> tuple[Bound, Computed]:
     began, history = time.monotonic(), list[Step]()
-    with bar("bound", progress, unit=" steps") as shown:
+    with work.metered(), bar("bound", progress, unit=" steps") as shown:
 
         def report(best: Certificate) -> None:
             value = best.bound * instance.weight

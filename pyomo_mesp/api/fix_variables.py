@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mesp import options
+from pyomo_mesp import options, work
 from pyomo_mesp.api.problem import open_target, outline, subset
 from pyomo_mesp.bounding import cutting_planes, registry
 from pyomo_mesp.bounding.pricing import priced
@@ -54,7 +54,7 @@ def fix_variables(
     options.choice("scaling", scaling, SCALINGS)
     limits = Limits(1e-7, deadline=options.deadline(time_limit))
     try:
-        with limits.in_force():
+        with work.metered(), limits.in_force():
             return _fix(open_target(target, limits)[0], scaling, incumbent, bool(probing), limits)
     except Overdue:
         return Fixing([], [], Status.UNKNOWN, -np.inf * outline(target).weight, 0)

@@ -11,13 +11,19 @@ from pyomo_mesp.search.driver import Settings
 from pyomo_mesp.search.report import quick, unread
 
 
-def heuristic(target: Any, *, seed: int = 0, time_limit: float | None = None) -> Solution:
+def heuristic(
+    target: Any, *, seed: int = 0, time_limit: float | None = None, work_limit: float | None = None
+) -> Solution:
     """A good subset that meets every constraint, quickly. The same seed gives the same one.
 
     Greedy choices and a rounded relaxation are improved by tabu search over swaps. Its ``bound``
     is only a rough one; use ``bound`` or ``solve`` for better.
     """
-    settings = Settings(deadline=options.deadline(time_limit), seed=options.count("seed", seed))
+    settings = Settings(
+        deadline=options.deadline(time_limit),
+        seed=options.count("seed", seed),
+        work_limit=options.work_limit(work_limit),
+    )
     try:
         instance, _ = open_target(target, Limits(deadline=settings.deadline))
     except Overdue as stop:

@@ -21,6 +21,7 @@ def solve(
     *,
     gap: float = 1e-6,
     time_limit: float | None = None,
+    work_limit: float | None = None,
     node_limit: int | None = None,
     workers: int = 1,
     executor: Any = None,
@@ -41,6 +42,7 @@ def solve(
         gap: The absolute gap at which a subset counts as optimal. For a variance, which has the
             readings' units, it is a share of the value.
         time_limit: Seconds.
+        work_limit: Units of work, each about a second. Unlike a time limit, it repeats exactly.
         node_limit: The most nodes to process in this call.
         workers: How many local processes to search with, this one included.
         executor: A ``dask.distributed.Client`` or a ``concurrent.futures`` executor to use instead.
@@ -55,6 +57,7 @@ def solve(
         gap=Gap(options.amount("gap", gap)),
         deadline=options.deadline(time_limit),
         node_limit=np.inf if node_limit is None else options.count("node_limit", node_limit),
+        work_limit=options.work_limit(work_limit),
         workers=options.count("workers", workers, 1),
         executor=executor,
         checkpoint=options.path("checkpoint", checkpoint),

@@ -16,6 +16,7 @@ from pyomo_mesp.problem.reduction import initial_state
 from pyomo_mesp.problem.sampling import sample
 from pyomo_mesp.results import Array, Indices, Mask
 from pyomo_mesp.runtime import Limits, blas_threads
+from pyomo_mesp.work import charge
 
 # On a larger set, each Newton step takes many seconds and the bound gains little.
 _LARGEST = 1500
@@ -83,6 +84,7 @@ def solve_sparse(
         left, pricing = left - len(steps) - 1, (monotonic() - began) / len(inside)
         z = np.append(idle, np.zeros(region.extras))
         z[columns] = found.z
+        charge(1e-3 + n * (1e-7 + 2e-8 * len(inside)))
         top = maximise(region, cut, limits)
         if best is None or top.bound < best.bound:
             best = Certificate(top.bound, found.value, cut, z, scale, False)

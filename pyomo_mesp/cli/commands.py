@@ -62,8 +62,10 @@ def _compute(args: Arguments, problem: Any, executor: Any) -> Result:
         options = args.given(*BOUNDING, "exact", "tol", "time_limit", "seed", "workers", "progress")
         return mesp.sweep(problem, chain(*args.s), executor=executor, **options)
     if args.heuristic:
-        return mesp.heuristic(problem, **args.given("seed", "time_limit"))
-    return mesp.solve(problem, executor=executor, **args.given(*SEARCH, "seed", "time_limit"))
+        return mesp.heuristic(problem, **args.given("seed", "time_limit", "work_limit"))
+    return mesp.solve(
+        problem, executor=executor, **args.given(*SEARCH, "seed", "time_limit", "work_limit")
+    )
 
 
 @contextmanager

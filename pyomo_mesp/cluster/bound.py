@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pyomo_mesp.compiled import KERNELS, LOADING
+from pyomo_mesp.compiled import KERNELS
 from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.constraints.residual import residual
 from pyomo_mesp.errors import DomainError, InvalidInputError
@@ -56,7 +56,7 @@ class ClusterBound(BoundMethod):
         n, x = request.region.n, request.start[: request.region.n]
         suited = request.scaling in self.scalings and _WORTHWHILE <= n <= DENSE_ORDER
         loose = float(x @ (1.0 - x)) > _FRACTIONAL
-        return suited and loose and request.limits.remaining > 2 * LOADING and KERNELS.poll()
+        return suited and loose and KERNELS.wanted(request.limits, np.inf)
 
     def certify(self, request: Request) -> Certificate:
         region, limits, n = request.region, request.limits, request.region.n

@@ -18,6 +18,7 @@ from pyomo_mesp.cluster.kernels import entries, links, messages
 from pyomo_mesp.problem.residual import Residual, Usage
 from pyomo_mesp.results import Array, Cut, Indices, Mask
 from pyomo_mesp.rounding import EPS
+from pyomo_mesp.work import charge
 
 # A setting is the bits of a 32-bit integer.
 WIDEST = 31
@@ -87,6 +88,7 @@ class Tables:
         self.values += local - self.local
         self.local = local
         self._centre(2)
+        charge(3e-4 + 1e-7 * len(self) * len(self.frame.K))
 
     def grow(self, W: Array, most: float) -> bool:
         """Add the neighbours of most affinity per entry, up to this many entries in all."""
@@ -145,6 +147,7 @@ class Tables:
         ids, widths = np.empty(lengths.sum(), np.int32), np.empty(len(offsets), np.int64)
         self._links = self.starts, self._ends, offsets, ids, widths
         links.number_settings(self.members, self.sizes, self.masks, *self._links)
+        charge(5e-4 + 1.5e-8 * len(ids))
         self._degrees = np.array([np.bincount(side, minlength=self.n) for side in self._ends.T])
 
     def balance(self, tau: float, passes: int) -> None:
@@ -158,6 +161,7 @@ class Tables:
         messages.send(self.values, *self._links, tau * np.log(factors))
         self._centre(2 * int(self._degrees.max(initial=0)))
         self._charge(duals)
+        charge(5e-4 + 3e-9 * (passes + 3) * len(self._links[3]))
 
     def move_frame(self, step: float) -> None:
         """Fit M to the settings that the last ``balance`` found likely."""
@@ -166,6 +170,7 @@ class Tables:
             entries.residual_moments(K, *layout, self._weights, _DRAWS) for K in self.frame.K
         ]
         self.frame = self.frame.moved(moments, step)
+        charge(len(moments) * self.n * (3e-5 + 1e-9 * self.n**2))
         self.fill()
 
     def tightened(self, passes: int, to_the_front: bool = False) -> "Tables":
@@ -189,6 +194,7 @@ class Tables:
             order = np.argsort(own * (1 - 2 * side), kind="stable")
             messages.gather(self.values, *self._links, order, side, shares)
             self._centre(4 * int(self._degrees.max(initial=0)))
+            charge(1e-4 + 3e-9 * len(self._links[3]))
 
     def ceilings(self) -> Array:
         """For each entry, a bound on the subsets that use it, from a spanning tree of the links."""

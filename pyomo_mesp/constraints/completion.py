@@ -14,6 +14,7 @@ from pyomo_mesp.constraints.presolve import Presolved
 from pyomo_mesp.constraints.program import Program
 from pyomo_mesp.results import Array, Mask
 from pyomo_mesp.runtime import Limits
+from pyomo_mesp.work import charge
 
 # The error of a well-conditioned value, relative to its size plus one, and the most that is added
 # for any other.
@@ -87,6 +88,7 @@ class Completer:
         ceiling, finished, certified = self._known.get(subset.tobytes(), (np.inf, False, True))
         if ceiling <= above or not (proof or ceiling == np.inf):
             return Verdict(None, ceiling if ceiling > above else -np.inf, finished, certified)
+        charge(1.5e-4 + 3e-8 * (self.program.size + len(self.program.entries.row)))
         if (leaf := self._leaf(chosen)) is None:
             return Verdict()
         if (best := self._directly(leaf)) is None:

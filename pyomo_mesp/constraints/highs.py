@@ -8,6 +8,7 @@ import numpy as np
 from pyomo_mesp.constraints.arithmetic import unit_exponent
 from pyomo_mesp.constraints.program import Entries
 from pyomo_mesp.results import Array, Mask
+from pyomo_mesp.work import charge
 
 # A linear program with fewer entries ends before anyone could notice Ctrl-C waiting for it.
 _INSTANT = 20_000
@@ -110,6 +111,7 @@ class Highs:
             self._run_aside()
         else:
             self._run_briefly()
+        charge(self._work())
         status = {
             "kOptimal": "optimal",
             "kInfeasible": "infeasible",
@@ -127,6 +129,13 @@ class Highs:
         solution = solver.getSolution()
         multipliers = np.array(solution.row_dual) * self._factors / -self._unit
         return Answer(status, np.array(solution.col_value), multipliers)
+
+    def _work(self) -> float:
+        """That of the last run. An integer program's cuts and heuristics cost more than its pivots."""
+        info, size = self._solver.getInfo(), self._entries + len(self._columns)
+        pivots, nodes = max(info.simplex_iteration_count, 0), max(info.mip_node_count, 0)
+        linear = 1.5e-4 + 3e-7 * size + pivots * (1e-5 + 2e-9 * size)
+        return 5e-3 + 5 * linear + 5e-4 * nodes if self._integer else linear
 
     def ray(self) -> Array | None:
         """After "infeasible", multipliers that may prove it."""

@@ -7,6 +7,7 @@ import numpy as np
 from pyomo_mesp.constraints.program import Program
 from pyomo_mesp.results import Array, Mask
 from pyomo_mesp.rounding import EPS
+from pyomo_mesp.work import charge
 
 # An implied bound on a continuous variable is kept this much wider, relative to its size. No
 # solution then rests on it, so its rounding cannot reach one.
@@ -85,6 +86,7 @@ def propagate(
     rows, lower, upper = program.one_sided, lower.copy(), upper.copy()
     with np.errstate(all="ignore"):
         for _ in range(rounds):
+            charge(1e-4 + 5e-8 * (program.size + len(program.entries.row)))
             moved = _count(program.n, program.s, lower, upper)
             if not (_tighten(rows, lower, upper, subsets) or moved):
                 break

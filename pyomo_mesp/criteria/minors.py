@@ -28,7 +28,7 @@ def minor_scorer(M: Array, ones: int, left_out: bool, side: float, constant: flo
     M, constant = np.array(M, order="C"), constant + fixed + whole
 
     def score(picks: Small) -> Array:
-        if ENUMERATION.ready:
+        if ENUMERATION.in_use:
             from pyomo_mesp.criteria.kernels.minors import principal_minors
 
             return _bounded(principal_minors(M, picks), constant, side)
@@ -44,7 +44,7 @@ def gram_scorer(base: Array, rows: Array, sign: float, side: float, constant: fl
     """Bounds ``constant + ldet(base + sign A'A)``, where A has the rows of the picks."""
 
     def score(picks: Small) -> Array:
-        if ENUMERATION.ready:
+        if ENUMERATION.in_use:
             from pyomo_mesp.criteria.kernels.minors import gram_determinants
 
             return _bounded(gram_determinants(base, rows, sign, picks), constant, side)

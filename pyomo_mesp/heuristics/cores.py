@@ -19,6 +19,7 @@ from pyomo_mesp.heuristics.swaps import CompiledTabuSearch, TabuSearch
 from pyomo_mesp.problem.criterion import FREE, Criterion, State
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.runtime import Limits, overdue
+from pyomo_mesp.work import charge
 
 # With more variables than this, or more slacks, a search goes by cores.
 MANY, MANY_SLACKS = 2500, 300
@@ -215,6 +216,7 @@ class CoreSearch:
     def _scores(self, members: Indices, others: Indices, tilt: Array) -> Array:
         """How well each of the others would replace each member."""
         scores = self.instance.criterion.replacements(members, others)
+        charge(5e-4 + 5e-8 * scores.size)
         if tilt.any():
             scores *= np.exp(np.clip(tilt[others] - tilt[members].mean(), -150, 150))
         # In some rounds, a member's neighbours are expected to make way.

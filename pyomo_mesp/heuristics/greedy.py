@@ -12,6 +12,7 @@ from pyomo_mesp.problem.gains import greedy
 from pyomo_mesp.problem.sampling import sample
 from pyomo_mesp.results import Array, Indices, Mask
 from pyomo_mesp.runtime import Limits
+from pyomo_mesp.work import charge
 
 # Breaking a row that holds costs this, which outweighs any criterion's gain.
 _FORBIDDEN = 1e3
@@ -78,6 +79,7 @@ def grow(
     for k in range(program.s):
         if limits.overdue:
             return None
+        charge(3e-4 + 3e-7 * n + 1e-6 * len(estimator.b))
         excess = estimator.excess(np.array(members, np.intp))
         bonus, violation = estimator.effects(excess, hoped, np.ones(n))
         scores = growing.gains() + (estimator.gain + bonus) / weight + tastes(k)

@@ -26,6 +26,7 @@ from pyomo_mesp.problem.criterion import DENSE_ORDER, FREE
 from pyomo_mesp.problem.reduction import initial_state
 from pyomo_mesp.problem.sampling import sample
 from pyomo_mesp.results import Array, Indices, Mask
+from pyomo_mesp.work import charge
 
 # Walks from one start, each with the cuts that the last one earned.
 _WALKS = 4
@@ -46,7 +47,7 @@ class PrimalHeuristics:
     """Gives the incumbent whatever it finds. It proves nothing.
 
     Attributes:
-        repeatable: Whether to keep off the kernels, whose rounding and presence vary between runs.
+        plain: Whether to keep off the kernels, and so never wait for them.
     """
 
     def __init__(
@@ -59,7 +60,7 @@ class PrimalHeuristics:
         self._estimator: tuple[object, Estimator] | None = None
         self._learns = master.projection is not None or bool(master.nonlinear)
         self._elite: list[Indices] = []
-        self.repeatable = False
+        self.plain = False
         large = self.criterion.pricer is not None and self.criterion.n > cores.MANY
         slacks = self.criterion.n - len(self.criterion.labels)
         # Among many rows, cores pay only for still more slacks.
@@ -71,7 +72,7 @@ class PrimalHeuristics:
     def compiled(self) -> bool:
         plain = self.criterion.compiled_swaps and self.estimator.on_x
         # While rows are still being learnt, the plain walk finds good subsets in fewer nodes.
-        return plain and not self._learns and KERNELS.ready and not self.repeatable
+        return plain and not (self._learns or self.plain) and KERNELS.wanted(self.limits)
 
     @property
     def can_breed(self) -> bool:
@@ -99,8 +100,8 @@ class PrimalHeuristics:
         n, estimator = self.criterion.n, self.estimator
         if not (self.state == 1).sum() <= self.s <= (self.state != 0).sum():
             return
-        if self.cores and not self.repeatable:
-            KERNELS.wanted(0.0, self.s * n > _WORTH_KERNELS, self.limits)
+        if self.cores and self.s * n > _WORTH_KERNELS:
+            KERNELS.wanted(self.limits, np.inf)
         plain = (estimator.simple or self.compiled) and not self._learns
         # A spacing can be too tight for swaps to mend.
         easy = estimator.simple and not self.master.instance.spacing
@@ -253,6 +254,7 @@ class PrimalHeuristics:
                 suppress(DomainError, FloatingPointError),
                 np.errstate(all="raise", under="ignore"),
             ):
+                charge(1.5e-3)
                 child = cross(criterion, estimator, members, found[0])
                 found += [child] if child is members else self._walk(child, _BRIEF, -np.inf)[-1:]
         ranked = sorted({round(value(members), 9): members for members in found}.items())

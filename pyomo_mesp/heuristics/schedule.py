@@ -1,9 +1,8 @@
 """Which heuristics run when: before the tree, and at its nodes."""
 
-import time
-
 import numpy as np
 
+from pyomo_mesp import work
 from pyomo_mesp.bounding.rough import rough_bound
 from pyomo_mesp.heuristics.primal import PrimalHeuristics
 from pyomo_mesp.results import Array
@@ -87,17 +86,17 @@ class Schedule:
             heuristics.limits = limits
 
     @np.errstate(all="ignore")
-    def at_large_node(self, x: Array, seconds: float) -> None:
-        """Branching gains little there, so the heuristics get as many seconds as the bound took."""
-        self._credit += seconds
-        ends, heuristics = time.monotonic() + self._credit, self.heuristics
+    def at_large_node(self, x: Array, spent: float) -> None:
+        """Branching gains little there, so the heuristics get as much work as the bound took."""
+        self._credit += spent
+        ends, heuristics = work.done() + self._credit, self.heuristics
         if self._credit > 0:
             self.search_near(x, 40)
         while heuristics.cores and self.enabled and heuristics.incumbent.best is not None:
-            if time.monotonic() >= min(ends, heuristics.limits.deadline):
+            if work.done() >= ends or heuristics.limits.expired:
                 break
             heuristics.shake(self._patience)
-        self._credit = min(ends - time.monotonic(), 0.0)
+        self._credit = min(ends - work.done(), 0.0)
 
     @np.errstate(all="ignore")
     def _breed(self, patience: int) -> None:

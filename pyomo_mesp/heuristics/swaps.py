@@ -9,6 +9,7 @@ from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.gains import Swaps
 from pyomo_mesp.results import Array, Indices, Mask
 from pyomo_mesp.runtime import Limits
+from pyomo_mesp.work import charge
 
 # Updates drift, so the gains are recomputed this often.
 _REFRESH = 100
@@ -63,6 +64,7 @@ class TabuSearch:
                     self.value = value + estimator.offset
                     yield members.copy()
             idle += 1
+            charge(self._work(len(members), n, len(excess)))
             if idle > patience or not longest.all() or limits.expired:
                 return
             penalty = max(penalty / 1.2, 1e-3) if feasible else min(penalty * 1.3, 1e6)
@@ -76,6 +78,13 @@ class TabuSearch:
                 own.swap(p, j)
                 if step % _REFRESH == 0:
                     own.refresh()
+
+    def _work(self, s: int, n: int, rows: int) -> float:
+        """That of one step."""
+        if self.estimator.simple and not (rows or self.criteria[1:] or self.estimator.gain.any()):
+            return 1e-4 + 1e-8 * s * n
+        lists = len(self.criteria) * (2 - self.estimator.simple)
+        return lists * (2.5e-4 + 2e-8 * s * n) + 1e-6 * rows
 
     def _frozen(self) -> Indices:
         """The step until which each variable must stay where it is."""
@@ -154,6 +163,8 @@ class CompiledTabuSearch(TabuSearch):
                 frozen, self._tenures(self._longest(members), _REFRESH), step,
                 patience, status, found,
             )  # fmt: skip
+            steps = _REFRESH if going else min(patience + 5, _REFRESH)
+            charge(2e-4 + len(members) * len(gain) * (2e-8 + 1.2e-9 * steps))
             if status[1] > max(above + 1e-10, -1e300):
                 above, self.value = status[1], status[1] * estimator.weight + estimator.offset
                 yield found.copy()

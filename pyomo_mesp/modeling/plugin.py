@@ -39,6 +39,7 @@ class MESPConfig(BranchAndBoundConfig):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         for name, default, domain, description in (
+            ("work_limit", None, NonNegativeFloat, "The most work, in units of about a second."),
             ("node_limit", None, NonNegativeInt, "The most nodes to process."),
             ("warmstart", True, Bool, "Try the values in x first, if they form a subset."),
             ("heuristics", True, Bool, "Look for good subsets other than by branching."),
@@ -251,6 +252,7 @@ def _settings(config: Any, start: Mask, deadline: float) -> Settings:
     return Settings(
         gap=Gap(config.abs_gap if stated else 1e-6, config.rel_gap or 0.0, literal=stated),
         deadline=deadline,
+        work_limit=options.work_limit(config.work_limit),
         node_limit=np.inf if config.node_limit is None else config.node_limit,
         workers=config.workers or config.threads or 1,
         executor=config.executor,
@@ -267,6 +269,7 @@ def _termination(status: Status, reason: str) -> TerminationCondition:
         Status.OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,
         Status.INFEASIBLE: TerminationCondition.provenInfeasible,
         driver.TIME: TerminationCondition.maxTimeLimit,
+        driver.WORK: TerminationCondition.iterationLimit,
         driver.NODES: TerminationCondition.iterationLimit,
         driver.INTERRUPT: TerminationCondition.interrupted,
     }.get(

@@ -106,14 +106,12 @@ class Finisher(ABC):
 
     Attributes:
         bound: On the subsets that beat the target.
-        remaining: About how many seconds a proof still needs. None before there is any evidence.
-        search: What to finish nodes with, for the next ``allowance`` seconds.
+        remaining: About how much work a proof still needs. None before there is any evidence.
+        search: What to finish nodes with, until it has had this ``allowance`` of work.
         handicap: Divides its share of the time, while it is far behind the tree.
     """
 
     name: str
-    # Whether it is quick enough to try before there is any bound or incumbent.
-    opens = False
     handicap = 1.0
 
     def __init__(self, context: Context) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from pyomo_mesp.results import Array, Indices, Mask
 from pyomo_mesp.runtime import overdue
+from pyomo_mesp.work import charge
 
 Valuer = Callable[[Indices], float]
 # Stands for the value of a singular subset, so that differences stay finite.
@@ -56,6 +57,7 @@ def greedy(
                     return np.append(order[:k], spare[: count - k])
         if stale is None:
             steps.take(i)
+        charge(2e-5 + len(gain) * (3e-8 + 5e-10 * k))
         order[k], bonus[i] = i, -np.inf
         if clashes is not None:
             bonus[clashes(i)] -= _CLASH

@@ -1,6 +1,5 @@
 """When enumeration gets its turn: once the search has cost a good share of what it would."""
 
-import time
 from contextlib import suppress
 
 import numpy as np
@@ -13,12 +12,13 @@ from pyomo_mesp.search.exact.enumeration import MOST, SECONDS_EACH, Enumeration,
 from pyomo_mesp.search.frontier import Search, SearchTotals
 from pyomo_mesp.search.nodes.choice import NUMERICAL
 from pyomo_mesp.search.tree import Tree
+from pyomo_mesp.work import done
 
 # The share of enumeration's time that the search gets first.
 _HEAD_START = 0.2
-# Seconds of search that justify loading the kernels, and counting the subsets that meet the rows.
-_LOADING, _COUNTING = 0.25, 0.4
-# About the seconds that the root takes for each free variable cubed. It cannot be interrupted.
+# The work that justifies counting the subsets that meet the rows.
+_COUNTING = 0.4
+# About the work that the root takes for each free variable cubed. It cannot be interrupted.
 _ROOT = 1e-8
 
 
@@ -31,7 +31,7 @@ class BruteForce:
 
     def __init__(self, tree: Tree, search: Search, early: bool) -> None:
         self.tree, self.search, self._early = tree, search, early
-        self._began, self._nodes = time.perf_counter(), search.totals.nodes
+        self._began, self._nodes = done(), search.totals.nodes
         self._rooted: bool | None = None
         self._running: Enumeration | None = None
         self._over = False
@@ -60,7 +60,7 @@ class BruteForce:
         if rooted != self._rooted:
             self._rooted, self._state, self._counted = rooted, search.common_state(), False
             self._count: float = count_subsets(master.instance, self._state)
-        elapsed = time.perf_counter() - self._began
+        elapsed = done() - self._began
         ahead = elapsed + (not rooted) * _ROOT * float((self._state == FREE).sum()) ** 3
         if self._count > MOST:
             due = elapsed > _COUNTING and not self._counted and master.program.rows > 0
@@ -68,7 +68,7 @@ class BruteForce:
             due = ahead >= _HEAD_START * SECONDS_EACH * self._count
         if not (due and (rooted or self._early)) or (self._state == FREE).sum() > MAX_DENSE_ORDER:
             return None
-        if not ENUMERATION.wanted(0.0, ahead > _LOADING, self.tree.limits):
+        if not ENUMERATION.wanted(self.tree.limits, ahead - elapsed):
             return None
         enumeration = Enumeration(master, self._state, twins)
         if self._count > MOST:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_mesp import work
 from pyomo_mesp.bounding import cutting_planes
 from pyomo_mesp.bounding.pricing import priced
 from pyomo_mesp.bounding.rough import rough_bound
@@ -31,7 +32,8 @@ from pyomo_mesp.search.parallel.workers import Workers
 from pyomo_mesp.search.race import Race
 from pyomo_mesp.search.tree import Gap, SearchProblem, Tree
 
-TIME, NODES, INTERRUPT, DOUBT, FOUND = "time limit", "node limit", "interrupt", "doubt", "found"
+TIME, WORK, NODES = "time limit", "work limit", "node limit"
+INTERRUPT, DOUBT, FOUND = "interrupt", "doubt", "found"
 # After this many subsets that cannot be decided, no proof is in sight.
 _MOST_DOUBTS = 25
 # A node of HiGHS's costs about this many times less than one of ours. Under a node limit, any one
@@ -64,6 +66,7 @@ class Settings(NamedTuple):
     effort: int | None = 0
     start: Mask | None = None
     first: bool = False
+    work_limit: float = np.inf
 
     def heuristic(self) -> Settings:
         """For a good subset, with no proof."""
@@ -77,7 +80,10 @@ class Driver:
         self, instance: Instance, settings: Settings, watch: Callable[[Search], None]
     ) -> None:
         self.instance, self.settings, self.watch = instance, settings, watch
-        self.limits, self.reason = Limits(deadline=settings.deadline), ""
+        self.limits, self.reason = (
+            Limits(deadline=settings.deadline, work=work.done() + settings.work_limit),
+            "",
+        )
         path = settings.checkpoint
         self.store = None if path is None else Checkpoint(path, instance)
         # Until there is a root, this node stands for all that is unexplored.
@@ -93,9 +99,8 @@ class Driver:
 
     @property
     def remaining(self) -> float:
-        """The seconds in which the most hopeful contestant expects a proof."""
-        lanes = self._race.lanes if self._race else []
-        return min((lane.remaining() or np.inf for lane in lanes), default=np.inf)
+        """The work in which the most hopeful contestant expects a proof."""
+        return self._race.needed if self._race else np.inf
 
     def run(self) -> None:
         settings = self.settings
@@ -118,7 +123,7 @@ class Driver:
         except KeyboardInterrupt:
             self.reason = INTERRUPT
         except Overdue:
-            self.reason = TIME
+            self.reason = WORK if self.limits.remaining and self.limits.expired else TIME
         finally:
             try:
                 self._save()
@@ -152,12 +157,10 @@ class Driver:
             linear=outer.suits(master),
         )  # fmt: skip
         tree = Tree(problem, incumbent, self.limits, settings.seed)
-        tree.heuristics.repeatable = settings.first
+        tree.heuristics.plain = settings.first and not tree.heuristics.cores
         if settings.start is not None:
             tree.heuristics.offer(self.instance.padded(settings.start))
         race = self._race = Race(tree, search, self._hint, settings.node_limit == np.inf)
-        if fresh and not settings.first:
-            race.open(lambda: not self._stop())
         if fresh and problem.linear and search.frontier:
             self._open_linear(tree)
         if settings.effort is not None and search.frontier and not (saved and incumbent.best):
@@ -170,9 +173,9 @@ class Driver:
 
     def _open_linear(self, tree: Tree) -> None:
         """Linear nodes cost less than the heuristics, and a few of them often end the search."""
-        search, until = self.search, self.limits.remaining * (1.0 - _OPENING_SHARE)
+        search, share = self.search, self.limits.share(_OPENING_SHARE)
         most = min(self._budget, search.totals.nodes + _OPENING_NODES)
-        while search.frontier and search.totals.nodes < most and self.limits.remaining >= until > 0:
+        while search.frontier and search.totals.nodes < most and not share.expired:
             if self._stop() not in ("", FOUND):
                 return
             tree.step(search)
@@ -254,7 +257,8 @@ class Driver:
         totals = self.search.totals
         reasons = (
             (FOUND, self.settings.first and self.search.incumbent.best is not None),
-            (TIME, self.limits.expired),
+            (TIME, not self.limits.remaining),
+            (WORK, self.limits.expired),
             (NODES, totals.nodes >= self._budget or totals.stalled),
             (DOUBT, totals.doubts >= _MOST_DOUBTS),
         )

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pyomo_mesp import work
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.errors import stopped_by
 from pyomo_mesp.problem.certificate import check_order
@@ -60,10 +61,11 @@ def run(
         if show:
             show(history[-1], len(search.frontier))
 
-    finished = Driver(instance, settings, watch)
-    finished.run()
+    with work.metered() as meter:
+        before, finished = meter.work, Driver(instance, settings, watch)
+        finished.run()
     watch(finished.search, last=True)
-    return _solution(finished, tuple(history)), finished
+    return _solution(finished, tuple(history), meter.work - before), finished
 
 
 def _is_hopeless(running: Driver, history: list[Progress]) -> bool:
@@ -86,7 +88,7 @@ def _outlook(instance: Instance, search: Search) -> str:
     return f"No proof is in sight. Ctrl-C stops the search and keeps the best subset{worth}."
 
 
-def _solution(finished: Driver, history: tuple[Progress, ...]) -> Solution:
+def _solution(finished: Driver, history: tuple[Progress, ...], spent: float) -> Solution:
     instance, totals, bound = finished.instance, finished.search.totals, finished.search.bound
     best, n, last = finished.search.incumbent.best, instance.n, history[-1]
     nothing = -np.inf * instance.measures[0].criterion.unit
@@ -109,6 +111,7 @@ def _solution(finished: Driver, history: tuple[Progress, ...]) -> Solution:
         history=history,
         sense=instance.sense,
         seconds=last.seconds,
+        work=spent,
         message=" ".join(
             filter(None, (_message(finished, status), _caveat(totals), instance.caution))
         ),
@@ -138,7 +141,7 @@ def _message(finished: Driver, status: Status) -> str:
         return "No subset meets the constraints, or only singular ones do."
     if status == Status.OPTIMAL or finished.reason == driver.FOUND:
         return ""
-    if finished.reason in (driver.TIME, driver.NODES, driver.INTERRUPT):
+    if finished.reason in (driver.TIME, driver.WORK, driver.NODES, driver.INTERRUPT):
         return f"Stopped by the {finished.reason}."
     instance = finished.instance
     others = np.arange(instance.program.size) >= instance.n

@@ -5,7 +5,6 @@ Node bounds speak of the objective. Those of a relaxation speak of the node's ``
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -38,6 +37,7 @@ from pyomo_mesp.search.nodes.outer import OuterApproximation
 from pyomo_mesp.search.nodes.probing import child_bounds
 from pyomo_mesp.search.nodes.propagation import Propagated, propagate, tightened
 from pyomo_mesp.search.nodes.rows import NodeRows
+from pyomo_mesp.work import charge, done
 
 # If probing moves x by more than this, the node is solved again before it branches.
 _MOVED = 0.05
@@ -190,6 +190,7 @@ class Tree:
             return Visit([node], totals._replace(stalled=not self.limits.expired))
 
     def _visit(self, node: Node, rows: NodeRows, level: float | None, number: int) -> Visit:
+        charge(4e-4 + 3e-7 * len(node.state))
         # Propagate.
         found = propagate(node, rows, self.problem.twins, level)
         if found is None or self._is_singular(found.node.state):
@@ -246,6 +247,7 @@ class Tree:
 
     def _visit_linear(self, node: Node, number: int) -> Visit:
         """The same steps, by outer approximation."""
+        charge(1e-3)
         twins, goal, given = self.problem.twins, self.master.objective, node
         found = tightened(node._replace(warm=None), self.master, twins)
         if found is None or self._is_singular((node := found[0]).state):
@@ -299,7 +301,7 @@ class Tree:
 
     def _finish(self, node: Node, finishing: Finishing) -> Visit:
         view, descent = finishing.view, finishing.search.descend(node.state[finishing.free])
-        totals, began, status = SearchTotals(nodes=1), time.monotonic(), None
+        totals, began, status = SearchTotals(nodes=1), done(), None
         while status != DONE:
             if (status := descent.run(view.target(self.target))) == LEAF:
                 value, state = descent.leaf()
@@ -309,13 +311,14 @@ class Tree:
                 if leaf is None:
                     return Visit([node], totals._replace(stalled=not self.limits.expired))
                 totals = totals.plus(leaf)
-            if time.monotonic() > began + finishing.seconds or self.limits.expired or totals.doubts:
+            if done() > began + finishing.work or self.limits.expired or totals.doubts:
                 break
         rest = [] if status == DONE else list(descent.rest())
         nodes = [
             Node(node.bound, finishing.whole(state), node.box).at_most(view.bound(bound))
             for bound, state in rest
         ]
+        charge(5e-5 + 2e-5 * len(nodes))
         lost = min(node.bound, self.master.objective.round_down(self.target))
         return Visit([child for child in nodes if child.bound > self.target], totals).closing(lost)
 
@@ -341,14 +344,14 @@ class Tree:
             if view.level is None:
                 self.on_bound(max(min(node.bound, float(view.bound(best.bound))), self.target))
 
-        target, began = view.target(self.target), time.monotonic()
+        target, began = view.target(self.target), done()
         children = fixing.sparsely(
             self.criterion, view.region, node.state, True, self.limits, target, hear
         )
         state, totals = self._fix(node, view, children)
         assert (bounded := children.certificate) is not None
         node, x = node.at_most(view.bound(bounded.bound)), bounded.z[: len(node.state)]
-        self.schedule.at_large_node(x, time.monotonic() - began)
+        self.schedule.at_large_node(x, done() - began)
         if state is None or node.bound <= self.target:
             return Visit([], totals).closing(-np.inf if state is None else node.bound)
         node, free = node.narrowed(state), state == FREE

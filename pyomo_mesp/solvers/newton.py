@@ -10,6 +10,7 @@ from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits, afford
 from pyomo_mesp.solvers.nlp import NLP
 from pyomo_mesp.solvers.objective import Model, Objective
+from pyomo_mesp.work import charge
 
 _TO_BOUNDARY = 0.995
 # A cut that pays more than this for rounding does not count as converged.
@@ -149,6 +150,8 @@ class Newton:
             return False
         model = self.objective.model(self.gap)
         self.slack = model.slack
+        size = len(self.z)
+        charge(4e-4 + size**2 * (3e-8 + 3e-10 * size + 1e-10 * len(self.h)))
         if self.gap + self.slack <= tol:
             return False
         dz, d_slacks, d_duals, d_nu, energy = self._direction(model, tol)

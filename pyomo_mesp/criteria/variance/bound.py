@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pyomo_mesp.compiled import KERNELS, LOADING
+from pyomo_mesp.compiled import KERNELS
 from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.constraints.residual import residual
 from pyomo_mesp.errors import DomainError
@@ -30,9 +30,7 @@ class TableBound(BoundMethod):
     name, general = "tables", True
 
     def pays(self, request: Request) -> bool:
-        """If the kernels have yet to be compiled, it goes without."""
-        ready = KERNELS.ready or request.limits.remaining > 2 * LOADING
-        return request.region.n <= DENSE_ORDER and ready and KERNELS.poll()
+        return request.region.n <= DENSE_ORDER and KERNELS.wanted(request.limits, np.inf)
 
     def certify(self, request: Request) -> Certificate:
         region, limits, n = request.region, request.limits, request.region.n

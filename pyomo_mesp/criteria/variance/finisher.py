@@ -4,7 +4,6 @@ Once a node has few enough subsets they are listed, and once it has lost many ca
 are built again, as they then reach further.
 """
 
-import time
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -19,6 +18,7 @@ from pyomo_mesp.problem.finisher import DONE, LEAF, PAUSED, Context, Descent, Ex
 from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.runtime import overdue
+from pyomo_mesp.work import charge, done
 
 # Leaves: those of the root and of any node, and the fewest of tables that are built again.
 _LEAVES, _FRESH = 200_000, 50_000
@@ -140,6 +140,7 @@ class _Visit(Descent):
 
     def _visit(self, bound: float, state: State, target: float) -> int:
         search, free = self.search, (state == FREE).nonzero()[0]
+        charge(5e-4)
         picks = search.problem.s - int(np.count_nonzero(state == 1))
         if not 0 <= picks <= len(free):
             return PAUSED
@@ -213,7 +214,7 @@ class VarianceTables(Finisher):
         super().__init__(context)
         problem, n = context.problem, context.problem.criterion.n
         self._twins = np.arange(n) if context.twins is None else context.twins
-        self._began, self._history = time.perf_counter(), list[tuple[float, float]]()
+        self._began, self._history = done(), list[tuple[float, float]]()
         self._listing, self._dual = seconds_to_list(n, problem.s), None
         if self._listing > 4 * _LISTED and problem.s > 1:
             self._dual = Dual(problem)
@@ -240,7 +241,7 @@ class VarianceTables(Finisher):
 
     def _estimate(self, gap: float) -> None:
         """Each doubling of the time is taken to close as much of the gap as the last did."""
-        spent = time.perf_counter() - self._began
+        spent = done() - self._began
         self._history.append((spent, gap))
         fall = next(then for when, then in self._history if when >= spent / 2) - gap
         doublings = min(gap / fall, 8.0) if 0 < fall < np.inf else 8.0

@@ -11,9 +11,10 @@ from pyomo_mesp.criteria.variance.prices import dense_rows
 from pyomo_mesp.criteria.variance.scoring import gram
 from pyomo_mesp.criteria.variance.stored import Stored
 from pyomo_mesp.problem.criterion import FREE, State
-from pyomo_mesp.problem.finisher import Descent
+from pyomo_mesp.problem.finisher import PAUSED, Descent
 from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.rounding import rounding_margin
+from pyomo_mesp.work import charge
 
 # A few milliseconds.
 _BUDGET = 10_000_000
@@ -47,7 +48,17 @@ class Listing(Descent):
         self.arguments = C, G, np.array(gain), A, np.ascontiguousarray(rooms), self.values
 
     def run(self, target: float) -> int:
-        return descend(*self.arguments, self.picks, self.cursor, target, _BUDGET)
+        status = descend(*self.arguments, self.picks, self.cursor, target, _BUDGET)
+        full = _SECONDS_EACH * _BUDGET / 2
+        charge(
+            1e-4
+            + (
+                full
+                if status == PAUSED
+                else min(full, seconds_to_list(self.n, len(self.picks))) / 2
+            )
+        )
+        return status
 
     def _state(self, count: int, passed: int) -> State:
         state = np.where(np.arange(self.n) < passed, 0, FREE).astype(np.int8)

@@ -19,6 +19,7 @@ from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.results import Array, Cut
 from pyomo_mesp.rounding import rounding_margin
+from pyomo_mesp.work import charge
 
 # The most rows that are priced.
 _ROWS = 400
@@ -185,6 +186,7 @@ class Dual:
             state[(bounds := self.children())[0] <= target], state[bounds[1] <= target] = 1, 0
         room = min(max(2.0 - len(self.tables) / most, 0.0), 1.0)
         self._restrict(state, target, _SHARE * room**3)
+        charge(3e-3 + 4e-7 * len(self.tables))
         for _ in range(_STEPS):
             if self.bound <= target:
                 return

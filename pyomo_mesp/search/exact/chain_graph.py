@@ -11,6 +11,7 @@ import numpy as np
 
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.search.exact.kernels import chains
+from pyomo_mesp.work import charge
 
 # A few milliseconds.
 _BUDGET = 1_000_000
@@ -98,7 +99,9 @@ class Round:
         new, cursor = self._new, self._cursor
         old = self._old if self._growing else new
         arrays = *self._weights, *new.arrays, old.first, old.picks, old.head, old.after, cursor
+        before = cursor[1]
         chains.propagate(self._growing, *arrays, new.inner, self._threshold, _BUDGET)
+        charge(5e-5 + 3e-9 * float(cursor[1] - before))
         if cursor[0] < new.inner:
             self.too_large = self._growing and cursor[2] + len(self._weights.C) > len(new.head)
         elif self._growing:

@@ -4,7 +4,6 @@ Round by round it tightens the bound of ``chain_graph.py``, and then it searches
 left, depth first and with exact values.
 """
 
-import time
 from collections.abc import Iterator
 from copy import copy
 
@@ -19,6 +18,7 @@ from pyomo_mesp.rounding import EPS
 from pyomo_mesp.search.exact.chain_graph import Graph, Round, Weights
 from pyomo_mesp.search.exact.kernels import chains
 from pyomo_mesp.search.exact.picks import Picks
+from pyomo_mesp.work import charge, done
 
 # A few milliseconds.
 _BUDGET = 150_000
@@ -89,7 +89,7 @@ class _Descent(Descent):
         latest = np.minimum.accumulate(latest[::-1])[::-1].copy()
         self.left, self.values = np.tile(search.C.diagonal(), (s + 1, 1)), np.zeros(s + 1)
         self.nodes, self.edges = np.zeros((2, s), np.int64)
-        self.cursor = np.zeros(2, np.int64)
+        self.cursor = np.zeros(3, np.int64)
         *rows, room = search.usage
         graph = search.first, search.pick, search.head, search.after
         path = np.empty((s, n)), self.left, self.values, self.nodes, self.edges, self.cursor
@@ -97,7 +97,9 @@ class _Descent(Descent):
         self.arguments = *gains, *graph, *rows, room.copy(), *path, self.forced, latest
 
     def run(self, target: float) -> int:
-        return chains.descend(*self.arguments, max(target - self.search.offset, LOWEST), _BUDGET)
+        status = chains.descend(*self.arguments, max(target - self.search.offset, LOWEST), _BUDGET)
+        charge(2e-5 + 2e-8 * float(self.cursor[2]))
+        return status
 
     def leaf(self) -> tuple[float, State]:
         search = self.search
@@ -150,7 +152,7 @@ class MarkovChains(Finisher):
         self._estimate()
 
     def prepare(self) -> None:
-        began, self.allowance = time.perf_counter(), 0.0
+        began, self.allowance = done(), 0.0
         if self._round is None:
             self._round = self._next_round()
         if self._round is None or self._round[0].too_large:
@@ -160,7 +162,7 @@ class MarkovChains(Finisher):
             return
         current, own = self._round
         current.advance()
-        self._spent += time.perf_counter() - began
+        self._spent += done() - began
         if current.result is not None:
             self._round, self._tried, self._began = None, None, self._spent
             self._adopt(current.result, own)

@@ -1,6 +1,5 @@
 """Branch and bound for D-optimal designs, on the m by m information and whole numbers of runs."""
 
-import time
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
@@ -17,6 +16,7 @@ from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.rounding import EPS
 from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search.exact.kernels import design
+from pyomo_mesp.work import charge, done
 
 # Work in one call of the kernel, in multiplications: a few milliseconds.
 _BUDGET = 4_000_000
@@ -112,6 +112,7 @@ class Candidates:
             design.factorise(self.A, self.known, self.ridge, ids, x, W, T)
             ldet, trace = design.whiten(self.A, self.norms, self.root, self.ridge, ids, T, Z, d)
             rise, price = design.certify(m, trace, d, gain, none, self.most, self.s, prices, work)
+            charge(1e-4 + 1e-9 * m * (n * m + _ROOT_STEPS * extra))
             value = ldet + offset + float(gain @ x)
             bound = ldet + offset + rise + 4 * EPS * (abs(ldet) + abs(rise))
             if not left or bound - value < gap or limits.expired:
@@ -208,7 +209,10 @@ class _Descent(Descent):
     def run(self, target: float) -> int:
         if 2 * self.starts[self.cursor[0]] > self.pool.shape[1]:
             self.pool = np.hstack((self.pool, np.empty_like(self.pool)))
-        return design.descend(*self.arguments, self.pool, max(target, LOWEST), _BUDGET)
+        before = self.work
+        status = design.descend(*self.arguments, self.pool, max(target, LOWEST), _BUDGET)
+        charge(2e-5 + 1e-9 * (self.work - before))
+        return status
 
     def _node(self, q: int) -> tuple[float, State]:
         columns = self.pool[:, self.starts[q] : self.starts[q + 1]]
@@ -256,11 +260,11 @@ class DesignSearch(Finisher):
         self._owed = 0.0
 
     def prepare(self) -> None:
-        context, began = self.context, time.perf_counter()
+        context, began = self.context, done()
         self.allowance = 0.0
         if (tangent := self._tangent) is None:
             tangent = self._tangent = self._candidates.tangent(context.limits)
-            self.bound, self.remaining = tangent.bound, time.perf_counter() - began
+            self.bound, self.remaining = tangent.bound, done() - began
             if self.bound > context.target():
                 self._search_near(tangent.x)
             self._depth = (tangent.bound - context.target()) / 8
@@ -270,7 +274,7 @@ class DesignSearch(Finisher):
             search, self._seconds = Designs(self._candidates, tangent, threshold), 0.0
             self._trial = search.descend(np.full(len(search.order), FREE, np.int8))
         status = self._trial.run(threshold)
-        took = time.perf_counter() - began
+        took = done() - began
         self._seconds, self._owed = self._seconds + took, self._owed + _HEURISTIC * took
         self.remaining = max(self.remaining or 0.0, self._seconds)
         if status == LEAF and not context.offer(self._trial.leaf()[1]):
@@ -286,9 +290,9 @@ class DesignSearch(Finisher):
             self._search_near(tangent.x)
 
     def _search_near(self, x: Array) -> None:
-        own, began = self._candidates, time.perf_counter()
+        own, began = self._candidates, done()
         self.context.search_near(np.clip(x[own.kind] - own.rank, 0.0, 1.0))
-        self._owed -= time.perf_counter() - began
+        self._owed -= done() - began
 
     def _plan(self, tangent: Tangent) -> None:
         """After a trial: estimate the proof, choose the next trial, and give the proof its time."""

@@ -4,7 +4,6 @@ It finds the best r variables of each tail of an order, from the shortest tail t
 each answer bounds the searches after it.
 """
 
-import time
 from collections.abc import Iterator
 from copy import copy
 
@@ -17,12 +16,13 @@ from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.search.exact.kernels import dolls
 from pyomo_mesp.search.exact.picks import Picks
+from pyomo_mesp.work import charge, done
 
-# A few milliseconds.
-_BUDGET = 150_000
+# The steps of one call, a few milliseconds, and the work of each.
+_BUDGET, _WORK_EACH = 150_000, 2e-8
 # As shares of the order: the tail below which a search cannot end, and the one at which most do.
 _TOO_SHORT, _ENOUGH = 0.4, 0.7
-# Seconds of filling before the first search, and each search's share of the time so far.
+# The work of filling before the first search, and each search's share of the time so far.
 _FIRST_TRY, _TRYING = 0.01, 0.6
 # Where a matrix is subtracted, they are given up if they start at this many times the root's gap.
 _HOPELESS = 3.0
@@ -66,7 +66,13 @@ class _Descent(Descent):
     def run(self, target: float) -> int:
         search = self.search
         target = max(target - search.offset, LOWEST)
-        return dolls.descend(*self.arguments, search.s, len(search.C), target, _BUDGET)
+        before = self.cursor[1]
+        status = dolls.descend(*self.arguments, search.s, len(search.C), target, _BUDGET)
+        self.charge_since(before)
+        return status
+
+    def charge_since(self, before: int) -> None:
+        charge(2e-5 + _WORK_EACH * float(self.cursor[1] - before))
 
     def leaf(self) -> tuple[float, State]:
         search, s = self.search, self.search.s
@@ -86,7 +92,7 @@ class _Descent(Descent):
 class RussianDolls(Finisher):
     """The longest tails cost most and help least, so from time to time it tries without them."""
 
-    name, opens = "dolls", True
+    name = "dolls"
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -97,7 +103,7 @@ class RussianDolls(Finisher):
         self._factor = np.ascontiguousarray(cholesky(own.R).T) if len(own.R) else own.R
         self._filling.cursor[0] = -1
         self._place, self._subsets = np.array([n - 1, 1]), np.full((own.s + 1, own.s), -1)
-        # The seconds so far, and the length of the tail that they reached.
+        # The work so far, and the length of the tail that they reached.
         self._history = [(0.0, 0)]
         self._next_try = _FIRST_TRY
 
@@ -108,9 +114,11 @@ class RussianDolls(Finisher):
             hadamard = float(np.sort(own.gain)[n - own.s :].sum()) + own.offset
             self._defer(min(self.bound, hadamard), _HOPELESS)
         # The first steps are brief, to show the pace at little cost.
-        budget, began = _BUDGET >> max(6 - len(self._history), 0), time.perf_counter()
+        budget, began = _BUDGET >> max(6 - len(self._history), 0), done()
+        before = self._filling.cursor[1]
         dolls.fill(*self._filling.arguments, self._factor, self._place, self._subsets, budget)
-        spent, tail = self._history[-1][0] + time.perf_counter() - began, n - 1 - self._place[0]
+        self._filling.charge_since(before)
+        spent, tail = self._history[-1][0] + done() - began, n - 1 - self._place[0]
         self._history.append((spent, tail))
         # The time grows like a power of the tail's length, or faster.
         earlier, shorter = self._history[max(len(self._history) // 4, 1)]

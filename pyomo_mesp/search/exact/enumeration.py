@@ -21,6 +21,7 @@ from pyomo_mesp.problem.region import FEASIBILITY
 from pyomo_mesp.results import Array, Indices, Mask, Small
 from pyomo_mesp.search.exact.screen import Screen
 from pyomo_mesp.search.symmetry import twin_rows
+from pyomo_mesp.work import charge
 
 # The most subsets that are worth listing, and about the seconds that each takes.
 MOST, SECONDS_EACH = 4_000_000, 2e-7
@@ -121,7 +122,9 @@ class Enumeration:
         out = np.full((_BATCH // (self.width + 4), self.width), -1, np.int32)
         state = self._room, self.least, self._picks, self._cursor
         first, self._empty = int(self._empty), False
-        return out[: first + list_subsets(*self._listed[:-1], *state, out[first:], _BUDGET)]
+        out = out[: first + list_subsets(*self._listed[:-1], *state, out[first:], _BUDGET)]
+        charge(2e-4 + 1e-9 * _BUDGET * (self._cursor[0] >= 0))
+        return out
 
     def count(self) -> float:
         """How many subsets meet the rows on x, or inf if that is too many or takes too long."""
@@ -137,6 +140,7 @@ class Enumeration:
         criteria = self.master.instance.judged
         for side in (1.0, -1.0)[len(self._scorers) : 1 + (self._rejected > _ONE_SIDED)]:
             self._scorers.append([k.scorer(self.state, self.left_out, side) for k in criteria])
+        charge(SECONDS_EACH * len(picks) * len(criteria))
         values = np.full((2, len(criteria), len(picks)), -np.inf)
         for row, scorers in zip((1, 0), self._scorers, strict=False):
             values[row] = [score(picks) for score in scorers]

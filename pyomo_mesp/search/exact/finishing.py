@@ -11,14 +11,14 @@ from pyomo_mesp.results import Indices
 class Finishing(NamedTuple):
     """A search, and where its problem sits: on the ``free`` variables of a state, under a view.
 
-    It keeps a node for about ``seconds``, and then what is left of it becomes open nodes.
+    It keeps a node for about this much ``work``, and then what is left of it becomes open nodes.
     """
 
     search: ExactSearch
     state: State
     free: Indices
     view: View
-    seconds: float
+    work: float
 
     def whole(self, values: State) -> State:
         state = self.state.copy()

@@ -1,6 +1,5 @@
 """The sweep: depth first through the cluster tables' order, with the decided part exact."""
 
-import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,6 +11,7 @@ from pyomo_mesp.problem.finisher import DONE, LEAF, LOWEST, Context, Descent, Ex
 from pyomo_mesp.results import Indices
 from pyomo_mesp.rounding import EPS
 from pyomo_mesp.search.exact.kernels import sweep
+from pyomo_mesp.work import charge, done
 
 # Nodes in one call of the kernel: a few milliseconds.
 _BUDGET = 4000
@@ -58,6 +58,7 @@ class Sweep(ExactSearch):
         size = abs(tables.bound) + abs(tables.frame.base) + np.abs(self.gain).sum() + 40.0
         rounding = 4 * EPS * len(slots) * size
         self.top = tables.bound + float(self.tops[roots].max(axis=1).sum(dtype=float)) + rounding
+        charge(5e-4 + 1e-7 * len(tables))
         self.base = tables.frame.base + tables.problem.offset + rounding
 
     def descend(self, state: State) -> "_Descent":
@@ -80,7 +81,10 @@ class _Descent(Descent):
         self.arguments = *data, *work, self.cursor, self.path, self.bounds
 
     def run(self, target: float) -> int:
-        return sweep.sweep(*self.arguments, max(target, LOWEST), _BUDGET)
+        before, (terms, order, _) = self.cursor[1], self.search.K.shape
+        status = sweep.sweep(*self.arguments, max(target, LOWEST), _BUDGET)
+        charge(2e-5 + float(self.cursor[1] - before) * (3e-7 + 2e-9 * terms * order))
+        return status
 
     def leaf(self) -> tuple[float, State]:
         return self.bounds[-1, self.path[-1, 1]], self.search._restored(self.path[:, 1])
@@ -121,22 +125,22 @@ class ClusterSweep(Finisher):
             self._defer(self.bound, _HOPELESS if self._rounds >= _EARLY else np.inf)
 
     def _advance(self) -> None:
-        context, began = self.context, time.perf_counter()
+        context, began = self.context, done()
         self.allowance = 0.0
         if self._growth is None:
             self._growth = Growth(context.problem, context.linx(), context.order)
-            self.bound, self.remaining = self._growth.bound, time.perf_counter() - began
+            self.bound, self.remaining = self._growth.bound, done() - began
             return
         growth, before, target = self._growth, self._growth.bound, context.target()
         if grown := not growth.exhausted or self._rounds <= _EARLY:
             growth.advance(before - target, context.limits, target)
-        took = self._last = time.perf_counter() - began if grown else 2 * self._last
+        took = self._last = done() - began if grown else 2 * self._last
         self.bound, self._rounds = min(self.bound, growth.bound), self._rounds + 1
         self._spent += took
         while self._searching < _HEURISTIC * self._spent and self._is_open:
-            began = time.perf_counter()
+            began = done()
             context.search_near(growth.x)
-            self._searching += max(time.perf_counter() - began, 1e-3 + took / 50)
+            self._searching += max(done() - began, 1e-3 + took / 50)
         if not self._is_open:
             return
         gained, gap = max(before - growth.bound, 1e-9), growth.bound - context.target()
@@ -163,7 +167,7 @@ class ClusterSweep(Finisher):
 
     def _try(self, search: Sweep, seconds: float) -> float:
         """Sweep at falling thresholds for about this long. Returns what the target would take."""
-        began, depth = time.perf_counter(), self._reach * (search.top - self.context.target())
+        began, depth = done(), self._reach * (search.top - self.context.target())
         needed, earlier, self._reach = _UNKNOWN, (0.0, np.inf), self._reach / 2
         while (done := self._trial(search, depth, began + 2 * seconds)) is not None:
             (nodes, took), gap, step = done, search.top - self.context.target(), depth / 2
@@ -178,20 +182,20 @@ class ClusterSweep(Finisher):
             self._reach = max(earlier[0], 0.6 * depth) / gap
             if needed < 2 * seconds:
                 step = gap
-            elif earlier[0] and time.perf_counter() + _STRIDE * took > began + seconds:
+            elif earlier[0] and done() + _STRIDE * took > began + seconds:
                 break
             earlier, depth = (depth, nodes), min(depth + step, gap)
         return needed
 
     def _trial(self, search: Sweep, depth: float, deadline: float) -> tuple[int, float] | None:
         """The nodes and seconds in which the bound was lowered by this depth, if it was."""
-        context, n, began = self.context, len(search.order), time.perf_counter()
+        context, n, began = self.context, len(search.order), done()
         descent, threshold = search.descend(np.full(n, FREE, np.int8)), search.top - 1.001 * depth
-        while self._is_open and time.perf_counter() < deadline + 1e-3:
+        while self._is_open and done() < deadline + 1e-3:
             status = descent.run(floor := max(threshold, context.target()))
             if status == DONE:
                 self.bound = min(self.bound, floor)
-                return descent.cursor[1] + n, time.perf_counter() - began
+                return descent.cursor[1] + n, done() - began
             if status == LEAF and not context.offer(descent.leaf()[1]):
                 break
         return None

@@ -13,6 +13,7 @@ from pyomo_mesp.results import Array, Mask
 from pyomo_mesp.search.nodes.base import NodeSolution, WarmStart, all_rows, free_bound, is_settled
 from pyomo_mesp.search.nodes.prediction import predict
 from pyomo_mesp.search.nodes.quadratic import maximise_quadratic
+from pyomo_mesp.work import charge
 
 _STEPS = 8
 # Curvature added in every direction, since the Hessian can have rank one.
@@ -28,6 +29,7 @@ def solve(
     rows, sides = all_rows(region)
     for _ in range(_STEPS):
         point = relaxation.at(x, psi)
+        charge(3e-4 + len(x) ** 2 * (1e-7 + 5e-10 * len(x)))
         cut = point.strongest()
         bound = free_bound(region, cut, multipliers)
         if bound <= target:

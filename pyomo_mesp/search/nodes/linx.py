@@ -17,6 +17,7 @@ from pyomo_mesp.relaxations.linx import Linx, LinxPoint
 from pyomo_mesp.results import Array, Mask
 from pyomo_mesp.search.nodes.base import NodeSolution, WarmStart, all_rows, free_bound, is_settled
 from pyomo_mesp.solvers.newton import factorise
+from pyomo_mesp.work import charge
 
 _STEPS = 8
 # About the largest move of a log-weight in one step.
@@ -32,6 +33,7 @@ def solve(C: Array, region: Region, warm: WarmStart, target: float) -> NodeSolut
     rows, sides = all_rows(region)
     for _ in range(_STEPS):
         point = linx.at(half, -0.5 * eta)
+        charge(1.5e-4 + n * n * (1e-8 + 1.5e-10 * n))
         cut = point.strongest()
         bound = free_bound(region, cut, multipliers)
         if bound <= target:

@@ -127,7 +127,7 @@ class Distributor:
         while frontier and (idle := slots - len(self.running)) > 0 and self._spare() >= 1:
             seconds = self.stretch * (_LONG if len(frontier) >= 8 * slots else _SHORT)
             if self._shared.finishing is not None:
-                seconds = self.stretch * self._shared.finishing.seconds
+                seconds = self.stretch * self._shared.finishing.work
             key, most = object(), max(min(self._spare(), 1e9) // (idle + 1), 1)
             share = TaskLimits(seconds, self.tree.limits.remaining, most, totals.nodes)
             count = min(max(len(frontier) // (idle + 1), 1), _BATCH)

@@ -252,5 +252,5 @@ def descend(
             later[k] = old[k] - new[k] * new[k]
         q, charged, work = q + 1, 0, work + 1 + (q + 2) * len(new) // 32
         nodes[q], edges[q] = head[e], first[head[e]] - 1
-    cursor[0], cursor[1] = q, charged
+    cursor[0], cursor[1], cursor[2] = q, charged, work
     return status

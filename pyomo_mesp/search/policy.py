@@ -1,0 +1,84 @@
+"""Whose turn it is in the race, as pure functions of the contestants' progress.
+
+All amounts are in units of work. The first contestant is always the tree.
+"""
+
+from bisect import bisect
+from collections.abc import Sequence
+from math import inf, log2
+from typing import NamedTuple
+
+# Estimates are rough, so the favourite gets at most this many times the tree's work, or another's.
+_MOST_OVER_TREE, _MOST_OVER_FINISHER = 12.0, 40.0
+# Until it has shown its progress, the tree is taken to need this many times the favourite's work.
+_UNPROVEN = 4.0
+# A tree closes the last of its gap faster, in this share of the doublings that its pace suggests.
+_HASTENING = 0.8
+# The share of the tree's work that a blind finisher gets.
+_BLIND_SHARE = 0.4
+# A change of leader costs the workers their tasks, so a challenger must promise this share.
+_CHALLENGE = 0.5
+
+
+class Standing(NamedTuple):
+    """One contestant's progress.
+
+    Attributes:
+        spent: Its work so far.
+        needed: Its estimate of the work to a proof, if it has any evidence.
+        delay: Counts as spent when turns are given. It may be negative.
+        handicap: Multiplies its estimate when turns are given.
+        blind: Whether it misses part of the model, which makes its estimate worthless.
+        finished: Whether it has no open node left.
+        has_nodes: Whether it could search an open node now, as opposed to preparing.
+    """
+
+    spent: float = 0.0
+    needed: float | None = None
+    delay: float = 0.0
+    handicap: float = 1.0
+    blind: bool = False
+    finished: bool = False
+    has_nodes: bool = True
+
+
+def whose_turn(standings: Sequence[Standing]) -> int:
+    """The one that is furthest behind its share. Shares are inverse to the work still needed."""
+    tree, *finishers = standings
+    least = min((own.needed for own in standings if own.needed and not own.blind), default=1.0)
+    guess = _UNPROVEN * (least + max(tree.delay, 0.0))
+    slowness = [min((tree.needed or guess) / least, _MOST_OVER_TREE)]
+    for own in finishers:
+        seen = min(own.handicap * (own.needed or least) / least, _MOST_OVER_FINISHER)
+        slowness.append(slowness[0] / _BLIND_SHARE if own.blind else seen)
+    ahead = [(own.spent + own.delay) * slow for own, slow in zip(standings, slowness, strict=True)]
+    return ahead.index(min(ahead))
+
+
+def who_leads(standings: Sequence[Standing], leader: int, outdated: bool) -> int:
+    """The one whose open nodes should be saved, and lent to workers.
+
+    The finishers are ``outdated`` if they must start again, which they do while the tree leads.
+    """
+    needed = [inf if own.blind else own.needed or inf for own in standings]
+    for k, own in enumerate(standings):
+        ahead = own.has_nodes and needed[k] < _CHALLENGE * needed[leader] and not outdated
+        if k != leader and (ahead or own.finished):
+            return k
+    return 0 if outdated or standings[leader].blind else leader
+
+
+def tree_needs(history: Sequence[tuple[float, float]], spent: float, target: float) -> float | None:
+    """The work in which a tree would bring its bound down to the target, if it has shown a pace.
+
+    ``history`` has its bound against its work. Each doubling of the work is taken to lower the bound
+    by about as much as the last did.
+    """
+    if len(history) < 4 or target == -inf:
+        return None
+    then, bound = history[max(bisect(history, (spent / 2,)) - 1, 0)]
+    fall, gap = bound - history[-1][1], history[-1][1] - target
+    if not 0 < fall < inf:
+        return None
+    doublings = _HASTENING * log2(spent / then) * gap / fall
+    return spent * (2.0 ** min(max(doublings, 0.1), 60.0) - 1.0)

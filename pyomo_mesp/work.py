@@ -1,0 +1,51 @@
+"""Effort in deterministic units, by which searches steer in place of the clock.
+
+Each costly step charges what its sizes suggest. A unit is about a second on one core of 2024, within
+a factor of two or so. Nothing that is cached between calls may be charged for, or a second call would
+count differently from the first.
+"""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+
+@dataclass
+class Meter:
+    """One call's ``work`` so far, and the groups of kernels that it has begun to use."""
+
+    work: float = 0.0
+    kernels: set[str] = field(default_factory=set)
+
+
+_RUNNING: ContextVar[Meter | None] = ContextVar("meter", default=None)
+# For work outside any call, as when a grey box is evaluated.
+_IDLE = Meter()
+
+
+def meter() -> Meter:
+    return _RUNNING.get() or _IDLE
+
+
+def charge(units: float) -> None:
+    meter().work += units
+
+
+def done() -> float:
+    """The work of this call so far."""
+    return meter().work
+
+
+@contextmanager
+def metered(kernels: Iterable[str] | None = None) -> Iterator[Meter]:
+    """Count from zero, unless this is part of a call that is counted already.
+
+    A worker's task names the ``kernels`` that its search uses, and always has a meter of its own.
+    """
+    running = _RUNNING.get() if kernels is None else None
+    before = _RUNNING.set(own := running or Meter(kernels=set(kernels or ())))
+    try:
+        yield own
+    finally:
+        _RUNNING.reset(before)
