@@ -55,7 +55,7 @@ def nugget():
 
 
 def harder():
-    """the like where the prototype has no proof: many picks for few targets, and the reverse"""
+    """the like with many picks for few targets, with the reverse, and with more candidates"""
     for case in ((3, 30), (15, 5), (15, 10), (15, 5, 200), (15, 10, 200), (10, 60, 300)):
         about_a_grid(*case)
         print()
