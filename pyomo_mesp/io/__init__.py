@@ -1,6 +1,6 @@
 """Files in and out.
 
-``text`` and ``excel`` turn a file into a ``grid`` of cells, which ``headers`` makes a ``table``.
-``sources`` does that for every format. ``roles``, ``shapes`` and ``site_columns`` hold the guesses
-about what a table's columns are. The rest gives a meaning: a covariance, readings, sites or rules.
+There is a reader for each thing that users bring: ``covariance``, ``observations``, ``sites``,
+``candidates`` and ``constraints``. Each gets a table from ``formats``, and asks ``tables`` what
+it means. ``files`` and ``cells`` serve all of them.
 """

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.io import factors
-from pyomo_mesp.io.missing import Codes
-from pyomo_mesp.io.sources import Dialect, Purpose, open_table
-from pyomo_mesp.io.table import Table
-from pyomo_mesp.io.unpacking import opened
+from pyomo_mesp.io.formats.sources import Dialect, Purpose, open_table
+from pyomo_mesp.io.formats.unpacking import opened
+from pyomo_mesp.io.tables import factors
+from pyomo_mesp.io.tables.missing import Codes
+from pyomo_mesp.io.tables.table import Table
 from pyomo_mesp.messages import listing
 from pyomo_mesp.results import Array
 

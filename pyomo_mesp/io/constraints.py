@@ -8,11 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.io import arrays, cells, vocabulary
+from pyomo_mesp.io import cells
 from pyomo_mesp.io.files import FilePath, check_shape
-from pyomo_mesp.io.grid import Grid
-from pyomo_mesp.io.sources import Dialect
-from pyomo_mesp.io.unpacking import opened
+from pyomo_mesp.io.formats import arrays
+from pyomo_mesp.io.formats.sources import Dialect
+from pyomo_mesp.io.formats.unpacking import opened
+from pyomo_mesp.io.tables import vocabulary
+from pyomo_mesp.io.tables.grid import Grid
 from pyomo_mesp.messages import listing
 from pyomo_mesp.results import Array, Indices, Mask, Total
 

@@ -12,9 +12,9 @@ from pyomo_mesp.covariances.low_rank import LowRank
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.building import add_nugget, check_number, labelled
 from pyomo_mesp.io.files import check_order
-from pyomo_mesp.io.missing import Codes
-from pyomo_mesp.io.readings import Layout, readings
-from pyomo_mesp.io.sources import Dialect, open_table
+from pyomo_mesp.io.formats.sources import Dialect, open_table
+from pyomo_mesp.io.tables.missing import Codes
+from pyomo_mesp.io.tables.readings import Layout, readings
 from pyomo_mesp.messages import option
 
 

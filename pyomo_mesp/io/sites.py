@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.io import cells, site_columns
+from pyomo_mesp.io import cells
 from pyomo_mesp.io.files import check_shape
-from pyomo_mesp.io.missing import Codes
-from pyomo_mesp.io.sources import Dialect, open_table
+from pyomo_mesp.io.formats.sources import Dialect, open_table
+from pyomo_mesp.io.tables import site_columns
+from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.messages import listing
 from pyomo_mesp.results import Array
 

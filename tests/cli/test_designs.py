@@ -11,8 +11,8 @@ import pytest
 from criterion_models import design
 
 from pyomo_mesp.cli import main
-from pyomo_mesp.io import bulk
 from pyomo_mesp.io.candidates import read_candidates
+from pyomo_mesp.io.formats import bulk
 
 pytest.importorskip("formulaic")
 

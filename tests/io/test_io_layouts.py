@@ -9,7 +9,7 @@ import pytest
 
 from pyomo_mesp import InvalidInputError, covariance_from_coordinates
 from pyomo_mesp import covariance_from_observations as from_readings
-from pyomo_mesp.io import bulk
+from pyomo_mesp.io.formats import bulk
 
 NAMES = ["Aare", "Brenz", "Cher", "Duero", "Ebro"]
 
@@ -200,7 +200,7 @@ def test_large_files_are_read_as_small_ones_are(read, monkeypatch, seed):
     text = "Title\n\n" + table.to_csv(sep=sep, decimal=decimal, na_rep="NA", index_label="date")
     slowly = read(text)
     monkeypatch.setattr(bulk, "LEAST_BYTES", 0)
-    monkeypatch.setattr("pyomo_mesp.io.sources.table_of", None)
+    monkeypatch.setattr("pyomo_mesp.io.formats.sources.table_of", None)
     pd.testing.assert_frame_equal(read(text), slowly, check_exact=True)
 
 

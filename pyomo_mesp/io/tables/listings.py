@@ -7,7 +7,7 @@ import pandas as pd
 
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.files import check_shape
-from pyomo_mesp.io.grid import Grid
+from pyomo_mesp.io.tables.grid import Grid
 
 
 def from_listing(grid: Grid) -> pd.DataFrame | None:

@@ -9,8 +9,8 @@ import pandas as pd
 
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.files import parsing
-from pyomo_mesp.io.missing import Codes
-from pyomo_mesp.io.table import Table
+from pyomo_mesp.io.tables.missing import Codes
+from pyomo_mesp.io.tables.table import Table
 
 # WGS 84 and the systems in degrees that lie within a few metres of it.
 _DEGREES = re.compile(r"CRS:?84|CRS83|\b(4326|4258|4269|4283|4979)$", re.IGNORECASE)

@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.cells import are_names, clean, is_number, is_text, number, quickly, refusal
 from pyomo_mesp.io.files import MAX_ROWS, check_shape
-from pyomo_mesp.io.vocabulary import is_summary_name
+from pyomo_mesp.io.tables.vocabulary import is_summary_name
 from pyomo_mesp.messages import option
 from pyomo_mesp.results import Array
 

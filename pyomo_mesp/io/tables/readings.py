@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.io import cells, missing, shapes, vocabulary
+from pyomo_mesp.io import cells
 from pyomo_mesp.io.files import check_shape
-from pyomo_mesp.io.roles import COORDINATE, COUNTER, ID, SUMMARY, Found, guess_roles
-from pyomo_mesp.io.shapes import Long
-from pyomo_mesp.io.table import Table, joint_codes
+from pyomo_mesp.io.tables import missing, shapes, vocabulary
+from pyomo_mesp.io.tables.roles import COORDINATE, COUNTER, ID, SUMMARY, Found, guess_roles
+from pyomo_mesp.io.tables.shapes import Long
+from pyomo_mesp.io.tables.table import Table, joint_codes
 from pyomo_mesp.messages import listing, option
 from pyomo_mesp.results import Array
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.cells import is_number
-from pyomo_mesp.io.grid import Grid
+from pyomo_mesp.io.tables.grid import Grid
 from pyomo_mesp.messages import option
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.io import cells, dates, vocabulary
-from pyomo_mesp.io.roles import COORDINATE, COUNTER, DATE, ID, ORDER, TEXT, Found
-from pyomo_mesp.io.table import Column, Table, determines, joint_codes
+from pyomo_mesp.io import cells
+from pyomo_mesp.io.tables import dates, vocabulary
+from pyomo_mesp.io.tables.roles import COORDINATE, COUNTER, DATE, ID, ORDER, TEXT, Found
+from pyomo_mesp.io.tables.table import Column, Table, determines, joint_codes
 
 # Without any column of times, every pair of columns is tried, in a table of at most this many.
 _NARROW = 10

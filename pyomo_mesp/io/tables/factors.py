@@ -12,7 +12,7 @@ import pandas as pd
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.formula import model_rows
 from pyomo_mesp.io import cells
-from pyomo_mesp.io.table import Column, Table
+from pyomo_mesp.io.tables.table import Column, Table
 from pyomo_mesp.messages import listing
 
 # Among readings, "none" and "-" mark gaps too. Among categories, they are usual levels.

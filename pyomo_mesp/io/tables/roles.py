@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.io import cells, dates, vocabulary
-from pyomo_mesp.io.table import Column
+from pyomo_mesp.io import cells
+from pyomo_mesp.io.tables import dates, vocabulary
+from pyomo_mesp.io.tables.table import Column
 from pyomo_mesp.results import Array
 
 # DATE is a date or a clock, or a part of one. ORDER puts the rows in order but fits no calendar, so

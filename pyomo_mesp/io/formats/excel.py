@@ -9,7 +9,7 @@ from typing import Any
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.cells import is_number
 from pyomo_mesp.io.files import parsing, require_openpyxl
-from pyomo_mesp.io.grid import NATIVE_POINT, Grid
+from pyomo_mesp.io.tables.grid import NATIVE_POINT, Grid
 from pyomo_mesp.messages import listing, option
 
 

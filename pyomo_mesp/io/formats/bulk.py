@@ -11,13 +11,14 @@ import pandas as pd
 from packaging.version import Version
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.io import cells, vocabulary
+from pyomo_mesp.io import cells
 from pyomo_mesp.io.files import check_shape
-from pyomo_mesp.io.grid import Grid
-from pyomo_mesp.io.headers import heading
-from pyomo_mesp.io.missing import Codes
-from pyomo_mesp.io.table import Column, Table
-from pyomo_mesp.io.text import read_text
+from pyomo_mesp.io.formats.text import read_text
+from pyomo_mesp.io.tables import vocabulary
+from pyomo_mesp.io.tables.grid import Grid
+from pyomo_mesp.io.tables.headers import heading
+from pyomo_mesp.io.tables.missing import Codes
+from pyomo_mesp.io.tables.table import Column, Table
 
 # Smaller files take under a second either way.
 LEAST_BYTES = 2**21

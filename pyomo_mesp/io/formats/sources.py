@@ -9,16 +9,16 @@ from pathlib import Path
 from typing import Any, Literal
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.io import datasets, geojson
-from pyomo_mesp.io.arrays import mesh_array, read_only_array
-from pyomo_mesp.io.bulk import read_bulk
-from pyomo_mesp.io.excel import read_sheet
-from pyomo_mesp.io.grid import Grid
-from pyomo_mesp.io.headers import table_of
-from pyomo_mesp.io.missing import Codes
-from pyomo_mesp.io.table import Table
-from pyomo_mesp.io.text import read_text
-from pyomo_mesp.io.unpacking import opened
+from pyomo_mesp.io.formats import datasets, geojson
+from pyomo_mesp.io.formats.arrays import mesh_array, read_only_array
+from pyomo_mesp.io.formats.bulk import read_bulk
+from pyomo_mesp.io.formats.excel import read_sheet
+from pyomo_mesp.io.formats.text import read_text
+from pyomo_mesp.io.formats.unpacking import opened
+from pyomo_mesp.io.tables.grid import Grid
+from pyomo_mesp.io.tables.headers import table_of
+from pyomo_mesp.io.tables.missing import Codes
+from pyomo_mesp.io.tables.table import Table
 
 Purpose = Literal["readings", "sites", "factors"]
 

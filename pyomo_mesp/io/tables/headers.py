@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.io import cells, dates, vocabulary
-from pyomo_mesp.io.grid import Grid
-from pyomo_mesp.io.missing import Codes
-from pyomo_mesp.io.table import Column, Table
+from pyomo_mesp.io import cells
+from pyomo_mesp.io.tables import dates, vocabulary
+from pyomo_mesp.io.tables.grid import Grid
+from pyomo_mesp.io.tables.missing import Codes
+from pyomo_mesp.io.tables.table import Column, Table
 from pyomo_mesp.messages import option
 from pyomo_mesp.results import Array, Mask
 

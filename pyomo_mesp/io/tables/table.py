@@ -14,7 +14,7 @@ import pandas as pd
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.files import check_shape
-from pyomo_mesp.io.missing import Codes
+from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.messages import listing
 from pyomo_mesp.results import Array, Indices, Mask
 

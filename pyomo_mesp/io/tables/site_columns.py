@@ -5,8 +5,9 @@ from collections.abc import Hashable, Iterable, Sequence
 import numpy as np
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.io import cells, vocabulary
-from pyomo_mesp.io.table import Column, Table, determines
+from pyomo_mesp.io import cells
+from pyomo_mesp.io.tables import vocabulary
+from pyomo_mesp.io.tables.table import Column, Table, determines
 from pyomo_mesp.messages import listing, option
 from pyomo_mesp.results import Indices
 
