@@ -62,7 +62,7 @@ $(VENV)/.core: setup.cfg
 	touch $@
 
 $(VENV)/.dev: $(VENV)/.core
-	$(BIN)/pip install -q -e ".[dev,ipopt-wheels,plot,excel,parquet,netcdf,formula,dask]"
+	$(BIN)/pip install -q -e ".[dev,ipopt-wheels,plot,excel,parquet,netcdf,geo,formula,dask]"
 	touch $@
 
 $(LOWEST)/.ready: setup.cfg .ci/lowest.py
