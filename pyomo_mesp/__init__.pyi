@@ -34,5 +34,7 @@ from .results import Evaluation as Evaluation
 from .results import Fixing as Fixing
 from .results import Solution as Solution
 from .results import Status as Status
+from .siting.fit import fit_kernel as fit_kernel
+from .siting.grid import candidate_grid as candidate_grid
 
 __version__: str

@@ -15,12 +15,13 @@ from pyomo_mesp.errors import InvalidInputError, SolverUnavailableError
 from pyomo_mesp.io.cells import match
 from pyomo_mesp.io.sites import Sites, read_sites
 from pyomo_mesp.results import Array, Bound, Evaluation, Fixing, Solution
+from pyomo_mesp.shading import shade
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # From Okabe and Ito's palette, which suits colour-blind readers.
-_FOUND, _BOUND, _REST = "#0072B2", "#D55E00", "#999999"
+FOUND, BOUND, REST = "#0072B2", "#D55E00", "#999999"
 _MOST_NAMES = 40
 # More markers than this go into a PDF or an SVG as one image.
 _MOST_VECTORS = 5000
@@ -40,6 +41,9 @@ def plot_sites(
     selected: Solution | Evaluation | Fixing | Bound | Iterable[Hashable],
     *,
     geographic: bool | None = None,
+    errors: Mapping[Hashable, float] | pd.Series | None = None,
+    limits: tuple[float, float] | None = None,
+    stations: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """A map of the candidates. Up to 40 chosen sites are named.
@@ -49,22 +53,48 @@ def plot_sites(
         selected: A solution or its labels. A ``Fixing`` shows what is in and out, and a
             ``Bound`` shows its x as the markers' area.
         geographic: Whether the coordinates are degrees. By default the columns' names decide.
+        errors: Standard errors by label, as in ``Evaluation.errors``, to colour the sites by. The
+            cells of a grid are filled.
+        limits: The ends of the colour scale, so that two maps can share it.
+        stations: Those that exist already, in the form of ``coordinates``.
     """
-    sites = coordinates
-    if not isinstance(sites, Sites):
-        sites = read_sites(coordinates, geographic=geographic)
-    groups = _groups(selected)
-    places = {name: _locate(sites, labels) for name, labels in groups.items()}
+    sites = _sites(coordinates, geographic)
+    places = {name: _locate(sites, labels) for name, labels in _groups(selected).items()}
+    points, n = sites.points, len(sites.labels)
+    if stations is not None:
+        known = _sites(
+            stations, sites.geographic if isinstance(stations, np.ndarray) else geographic
+        )
+        if (known.geographic, known.points.shape[1]) != (sites.geographic, points.shape[1]):
+            raise InvalidInputError("The stations have other coordinates than the sites.")
+        points = np.vstack((points, known.points))
     names = ("longitude", "latitude") if sites.geographic else ("x", "y")
-    ax = _axes(ax, *names)
-    x, y = _plane(sites).T
-    area, many = float(np.clip(4000 / len(x), 1, 22)), len(x) > _MOST_VECTORS
-    ax.scatter(x, y, s=area, color=_REST, linewidths=0, label="candidate", rasterized=many)
+    ax = axes(ax, *names)
+    x, y = (plane := _plane(points, sites.geographic)).T
+    area, many = float(np.clip(4000 / n, 1, 22)), n > _MOST_VECTORS
+    if errors is None:
+        ax.scatter(x[:n], y[:n], area, color=REST, linewidths=0, label="candidate", rasterized=many)
+    else:
+        values = np.full(n, np.nan)
+        values[_locate(sites, list(errors.keys()))] = [error for _, error in errors.items()]
+        # A chosen site has no error left.
+        shade(ax, plane[:n], values, places.get("chosen", []), limits, "standard error")
+    if stations is not None:
+        size = float(np.clip(2000 / (len(x) - n), 8, 30))
+        white: dict[str, Any] = {"edgecolors": "white", "linewidths": 0.5, "zorder": 2}
+        ax.scatter(x[n:], y[n:], size, "0.15", marker="^", label="existing station", **white)
+    halo = {
+        "path_effects": [require("matplotlib.patheffects").withStroke(linewidth=2, foreground="w")]
+    }
     for name, rows in places.items():
-        style: dict[str, Any] = {"color": _FOUND, "edgecolors": "white", "linewidths": 0.6}
+        style: dict[str, Any] = {"color": FOUND, "edgecolors": "white", "linewidths": 0.6}
         size: Any = max(3.5 * area, 16)
+        if errors is not None or stations is not None:
+            if not rows:
+                continue
+            size, style["linewidths"] = float(np.clip(4000 / len(rows), 16, 110)), 1.2
         if name == "out":
-            style = {"color": _BOUND, "marker": "x", "linewidths": 1}
+            style = {"color": BOUND, "marker": "x", "linewidths": 1}
             size = 1.5 * area
         elif isinstance(selected, Bound):
             size = 2 * size * np.nan_to_num(selected.x).clip(0, 1)
@@ -73,14 +103,21 @@ def plot_sites(
         if name in ("chosen", "in") and len(counts) <= _MOST_NAMES:
             for i, count in counts.items():
                 text, place = _verbatim(sites.labels[i]) + f" ×{count}" * (count > 1), (x[i], y[i])
-                ax.annotate(text, place, (4, 5), textcoords="offset points", size=8)
+                ax.annotate(text, place, (5, 6), textcoords="offset points", size=8, **halo)
     # A degree of longitude shrinks towards the poles.
     latitude = min(abs(y.min() + y.max()) / 2, 80) * sites.geographic
     ax.set_aspect(1 / np.cos(np.radians(latitude)), adjustable="datalim")
     ax.margins(0.08)
     # Above the frame, where it can hide no site.
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderaxespad=0)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderaxespad=0)
     return ax
+
+
+def _sites(source: Any, geographic: bool | None) -> Sites:
+    return (
+        source if isinstance(source, Sites) else read_sites(source, geographic=geographic, least=1)
+    )
 
 
 def _groups(selected: Any) -> dict[str, list[Hashable]]:
@@ -102,11 +139,11 @@ def _locate(sites: Sites, labels: list[Hashable]) -> list[int]:
     return [i for i in found if i is not None]
 
 
-def _plane(sites: Sites) -> Array:
+def _plane(points: Array, geographic: bool) -> Array:
     """The first two coordinates. Sites on a line get y = 0."""
-    points = np.pad(sites.points, ((0, 0), (0, 1)))[:, :2]
+    points = np.pad(points, ((0, 0), (0, 1)))[:, :2]
     # A network that straddles the date line stays in one piece.
-    if sites.geographic and np.ptp(points[:, 0] % 360) < np.ptp(points[:, 0]) - 90:
+    if geographic and np.ptp(points[:, 0] % 360) < np.ptp(points[:, 0]) - 90:
         points[:, 0] %= 360
     return points
 
@@ -114,10 +151,23 @@ def _plane(sites: Sites) -> Array:
 def plot_entropy(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """The best value found and its bound against s, from a ``sweep``."""
     value, bound = _by_size(table, "value"), _by_size(table, "bound")
-    ax = _axes(ax, "s", "entropy", whole=True)
-    ax.fill_between(value.index, value, bound, color=_BOUND, alpha=0.15, linewidth=0)
-    ax.plot(bound, "_--", color=_BOUND, label="bound")
-    ax.plot(value, "o-", color=_FOUND, markersize=4, label="best subset found")
+    ax = axes(ax, "s", "entropy", whole=True)
+    ax.fill_between(value.index, value, bound, color=BOUND, alpha=0.15, linewidth=0)
+    ax.plot(bound, "_--", color=BOUND, label="bound")
+    ax.plot(value, "o-", color=FOUND, markersize=4, label="best subset found")
+    return _finish(ax)
+
+
+def plot_errors(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """The typical standard error against s, from a ``sweep``, and that on any held-out readings."""
+    ax = axes(ax, "s", "error, in the units of the readings", whole=True)
+    ax.plot(
+        _by_size(table, "error"), "o-", color=FOUND, markersize=4, label="typical standard error"
+    )
+    if "rmse" in table:
+        ax.plot(
+            _by_size(table, "rmse"), "s--", color=BOUND, markersize=4, label="on held-out readings"
+        )
     return _finish(ax)
 
 
@@ -125,7 +175,7 @@ def plot_gaps(tables: pd.DataFrame | Mapping[str, pd.DataFrame], *, ax: Axes | N
     """The gap against s, from a ``sweep`` or from several in a dictionary by name."""
     named = tables if isinstance(tables, Mapping) else {"": tables}
     gaps = {name: _by_size(table, "gap") for name, table in named.items()}
-    ax = _axes(ax, "s", "gap between bound and best subset", whole=True)
+    ax = axes(ax, "s", "gap between bound and best subset", whole=True)
     for (name, gap), marker in zip(gaps.items(), cycle("os^vD")):
         ax.plot(gap, marker=marker, markersize=3, linewidth=1.2, label=_verbatim(name))
     ax.update_datalim([(0, 0)], updatex=False)
@@ -145,7 +195,7 @@ def plot_gap_decrease(
     if old.empty:
         raise InvalidInputError("The two sweeps have no size in common.")
     ratio = (old - new) / old.where(old > _CLOSED)
-    ax = _axes(ax, "s", "gap decrease ratio", whole=True)
+    ax = axes(ax, "s", "gap decrease ratio", whole=True)
     ax.plot(ratio, marker="o", markersize=3, linewidth=1.2, label=_verbatim(label))
     return _finish(ax, "No gap to decrease")
 
@@ -153,7 +203,7 @@ def plot_gap_decrease(
 def plot_scaling(bound: Bound, *, label: str = "", ax: Axes | None = None) -> Axes:
     """How the scaling converged: each iteration's distance from the final bound, on a log scale."""
     _expect(bound, Bound, "bound")
-    ax = _axes(ax, "iteration", "distance from the final bound", whole=True)
+    ax = axes(ax, "iteration", "distance from the final bound", whole=True)
     steps = pd.Series({step.iteration: abs(step.value - bound.value) for step in bound.history})
     steps = _finite(steps).loc[lambda distance: distance > 0]
     name = label or f"{bound.relaxation}, final bound {bound.value:.6f}"
@@ -172,10 +222,10 @@ def plot_search(solution: Solution, *, ax: Axes | None = None) -> Axes:
     history = pd.DataFrame(solution.history, columns=["seconds", "nodes", "value", "bound"])
     history = history.set_index("seconds")
     value, bound = _finite(history["value"]), _finite(history["bound"])
-    ax = _axes(ax, "seconds", "objective")
-    for line, colour, name in ((bound, _BOUND, "bound"), (value, _FOUND, "best subset found")):
+    ax = axes(ax, "seconds", "objective")
+    for line, colour, name in ((bound, BOUND, "bound"), (value, FOUND, "best subset found")):
         ax.plot(line, "o-", drawstyle="steps-post", markevery=[-1], color=colour, label=name)
-    ax.fill_between(value.index, value, bound, step="post", color=_BOUND, alpha=0.12, linewidth=0)
+    ax.fill_between(value.index, value, bound, step="post", color=BOUND, alpha=0.12, linewidth=0)
     ax.set_xlim(0, 1.04 * solution.seconds or None)
     if len(known := bound.dropna()):
         first = known.iloc[0]
@@ -213,7 +263,7 @@ def _verbatim(label: object) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def _axes(ax: Axes | None, across: str, up: str, whole: bool = False) -> Axes:
+def axes(ax: Axes | None, across: str, up: str, whole: bool = False) -> Axes:
     if ax is None:
         ax = require("matplotlib.pyplot").subplots(layout="constrained")[1]
     ax.set(xlabel=across, ylabel=up, axisbelow=True)

@@ -111,6 +111,11 @@ class _Report(ABC):
         return f"<b>{escape(title)}</b><table>{''.join(body)}</table>"
 
 
+def root_mean_square(values: Array, axis: int | None = None) -> Any:
+    """Of those that are not NaN. Of none at all, it is 0."""
+    return np.sqrt(np.nansum(values**2, axis) / np.maximum((~np.isnan(values)).sum(axis), 1))
+
+
 def _lines(title: str, items: Sequence[object]) -> list[tuple[str, str]]:
     shown = [*map(str, items[:_MOST_TOTALS])]
     if (more := len(items) - _MOST_TOTALS) > 0:
@@ -250,6 +255,9 @@ class Evaluation(_Report):
         broken: The names of those that it breaks.
         contributions: By label, how much lower ``entropy`` would be without that member alone.
         message: Anything else that the user should know.
+        errors: By label, the standard error of a reading at each unchosen site or target, given
+            readings at the chosen. Empty for a design, or for several blocks.
+        rmse: The root mean square error of predicting the held-out readings, if there are any.
     """
 
     selected: list[Hashable]
@@ -262,13 +270,23 @@ class Evaluation(_Report):
     extras: Mapping[str, float] = field(default_factory=dict)
     sense: str = "maximize"
     message: str = ""
+    errors: Mapping[Hashable, float] = field(default_factory=dict)
+    rmse: float | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Release 0.1.0 had no errors.
+        vars(self).update({"errors": {}} | state)
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        errors = np.array(list(self.errors.values()))
+        typical = f"{root_mean_square(errors):.4g} (root mean square), {errors.max(initial=0):.4g}"
         adds = sorted(self.contributions.items(), key=lambda pair: pair[1])
         return f"Evaluation: {'feasible' if self.feasible else 'NOT feasible'}", [
             ("selected", _listing(self.selected) or "none"),
             ("value", f"{self.value:.6f}"),
             ("entropy", f"{self.entropy:.6f}" * (abs(self.value - self.entropy) > 1e-9)),
+            ("error", f"{typical} at most" * bool(self.errors)),
+            ("held out", "" if self.rmse is None else f"{self.rmse:.4g}"),
             ("broken", _listing(self.broken, _MOST_TOTALS)),
             ("others", _listing([f"{k} = {v:.6g}" for k, v in self.extras.items()])),
             *_lines("constraints", sorted(self.constraints, key=lambda total: total.slack >= 0)),

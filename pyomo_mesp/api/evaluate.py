@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from pyomo_mesp.api.prediction import Predictor
 from pyomo_mesp.api.problem import members, open_target
 from pyomo_mesp.constraints.assessment import assess, contributions
 from pyomo_mesp.constraints.instance import runs
@@ -11,7 +12,7 @@ from pyomo_mesp.results import Evaluation
 _REPEATED = "A label that is listed twice counts once: only a design can repeat a run."
 
 
-def evaluate(target: Any, selected: Any) -> Evaluation:
+def evaluate(target: Any, selected: Any, *, readings: Any = None) -> Evaluation:
     """Judge a subset of your own, such as the network that you have. It may be of any size.
 
     Other variables take their best values for it. If none meet the constraints, they take those
@@ -21,12 +22,19 @@ def evaluate(target: Any, selected: Any) -> Evaluation:
         target: A ``Problem``, or a Pyomo model.
         selected: The subset's labels, or a solution. In a design, a run counts as often as it is
             listed.
+        readings: Held-out readings, for ``rmse``: a row for each time and a column for each site,
+            with NaN for gaps, or one value a site. A DataFrame or a Series is matched by label, and
+            may have only some sites. If the covariance is ``given`` other sites, theirs count too,
+            and come last in an array. Each series is taken about its own mean.
     """
     instance = open_target(target)[0]
     listed = getattr(selected, "selected", selected)
     listed = list(listed) if isinstance(listed, Iterator) else listed
     chosen = members("selected", listed, instance)
     found, labels = assess(instance, chosen), instance.labelled(chosen)
+    predictor = Predictor.of(instance, readings)
+    rmse, caution = predictor.rmse(labels) if predictor else (None, "")
+    notes = found.message, _REPEATED * (len(listed) > len(labels)), caution
     return Evaluation(
         selected=labels,
         value=instance.weight * found.value,
@@ -37,5 +45,7 @@ def evaluate(target: Any, selected: Any) -> Evaluation:
         contributions=dict(zip(labels, contributions(instance, chosen), strict=True)),
         extras=instance.extras(found.z),
         sense=instance.sense,
-        message=" ".join(filter(None, (found.message, _REPEATED * (len(listed) > len(labels))))),
+        message=" ".join(filter(None, notes)),
+        errors=predictor.errors(labels) if predictor else {},
+        rmse=rmse,
     )

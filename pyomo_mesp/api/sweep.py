@@ -12,6 +12,7 @@ import pandas as pd
 
 from pyomo_mesp import options
 from pyomo_mesp.api import bound as bounds
+from pyomo_mesp.api.prediction import Predictor
 from pyomo_mesp.api.problem import Problem, open_target
 from pyomo_mesp.api.progress import bar
 from pyomo_mesp.bounding.computation import Choices, choose
@@ -19,7 +20,7 @@ from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.certificate import Certificate
 from pyomo_mesp.problem.sizes import checked_size
-from pyomo_mesp.results import Status
+from pyomo_mesp.results import Status, root_mean_square
 from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.search.driver import INTERRUPT, Settings
 from pyomo_mesp.search.parallel.workers import Workers
@@ -46,12 +47,14 @@ def sweep(
     workers: int = 1,
     executor: Any = None,
     progress: bool | None = None,
+    readings: Any = None,
 ) -> pd.DataFrame:
     """A subset and a bound for each size, each bound warm-started from the one before.
 
     The columns are ``s``, ``status``, ``value``, ``bound``, ``gap``, ``nodes``, ``seconds`` and
     ``selected``, as in a solution. The status is ``"optimal"`` where the gap is within ``tol``.
-    Ctrl-C returns the sizes reached so far, and sets ``attrs["interrupted"]``.
+    With one covariance, ``error`` is the root mean square of the subset's ``errors``, as
+    :func:`evaluate` gives them. Ctrl-C returns the sizes reached so far, and sets ``attrs["interrupted"]``.
     ``attrs["uncertified"]`` lists the sizes whose bounds are not certified.
 
     Args:
@@ -64,12 +67,15 @@ def sweep(
         time_limit: Seconds for each size.
         workers: How many local processes to use.
         executor: A ``dask.distributed.Client`` or a ``concurrent.futures`` executor instead.
+        readings: Held-out readings, as for :func:`evaluate`. They add the column ``rmse``.
     """
     if isinstance(sizes, str) or not isinstance(sizes, Iterable):
         raise InvalidInputError(f"sizes must be a list or a range of values of s, not {sizes!r}.")
     rows: dict[int, tuple[Any, ...]] = {}
+    predictor = None
     try:
         instance, default = open_target(target)
+        predictor = Predictor.of(instance, readings)
         instances = _resized(target, instance, [checked_size(instance.criterion, s) for s in sizes])
         task = _Sweep(
             (default if relaxation is None else relaxation, scaling, solver, method),
@@ -96,8 +102,19 @@ def sweep(
         interrupted = False
     table = pd.DataFrame([rows[k] for k in sorted(rows)], columns=[*_COLUMNS, "certified"])
     uncertified = table["s"][~table.pop("certified").astype(bool)].tolist()
+    if predictor is not None:
+        _add_errors(table, predictor)
     table.attrs |= {"interrupted": interrupted, "uncertified": uncertified}
     return table
+
+
+def _add_errors(table: pd.DataFrame, predictor: Predictor) -> None:
+    """A size with no subset has NaN."""
+    subsets = table["selected"][table["selected"].astype(bool)]
+    errors = [root_mean_square(np.array([*predictor.errors(k).values()])) for k in subsets]
+    table["error"] = pd.Series(errors, subsets.index, float)
+    if predictor.held_out is not None:
+        table["rmse"] = pd.Series([predictor.rmse(k)[0] for k in subsets], subsets.index, float)
 
 
 def _resized(target: Any, instance: Instance, sizes: list[int]) -> list[Instance]:

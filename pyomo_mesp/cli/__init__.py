@@ -1,7 +1,8 @@
 """The ``pyomo-mesp`` command.
 
-``parser`` declares the flags, ``inputs`` and ``rules`` read the problem, ``commands`` and ``demo``
-compute, ``outputs`` stores the result, and ``terminal`` prints.
+``parser`` declares the flags, and ``inputs``, ``siting`` and ``rules`` read the problem.
+``commands``, ``accuracy`` and ``demo`` compute. ``formats`` and ``pictures`` present the result,
+``outputs`` stores it, and ``terminal`` prints.
 """
 
 import warnings

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import pyomo_mesp as mesp
-from pyomo_mesp.cli import inputs, outputs, terminal
-from pyomo_mesp.cli.formats import Result
+from pyomo_mesp.api.prediction import Predictor
+from pyomo_mesp.cli import accuracy, inputs, outputs, siting, terminal
+from pyomo_mesp.cli.formats import Answer, Result
 from pyomo_mesp.cli.parser import BOUNDING, SEARCH, Arguments
 from pyomo_mesp.cli.rules import listed
 from pyomo_mesp.errors import InvalidInputError, SolverUnavailableError
@@ -26,16 +27,26 @@ def run(args: Arguments) -> None:
         demo.run(args)
         return
     s = args.s[0][0] if args.command == "sweep" else args.s
-    problem, sites, rules, notes = inputs.load(args, s)
+    network = siting.network(args) if args.adds_stations else None
+    problem, sites, rules, notes = inputs.load(args, s, network.given if network else None)
+    covariance, readings = problem._instance.criterion.sites(), None
+    if covariance is not None and args.holdout:
+        readings = accuracy.held_out(args, covariance, network, notes)
+    predictor = Predictor.of(problem._instance, readings)
     for note in notes:
         terminal.tell("note", note)
     with _cluster(args.scheduler) as executor:
-        result = _compute(args, problem, executor)
+        result = _compute(args, problem, executor, readings)
         if isinstance(result, Solution) and result.selected:
             result = replace(result, constraints=rules.totals(result.selected))
         elif isinstance(result, Evaluation):
             result = rules.judged(result, sized=s is not None)
-        outputs.deliver(args, result, problem.labels, sites)
+        gain = None
+        if predictor and isinstance(result, Solution | Evaluation) and result.selected:
+            gain = accuracy.Accuracy(predictor, result.selected)
+            if gain.note and isinstance(result, Solution):
+                terminal.tell("note", gain.note)
+        outputs.deliver(args, Answer(result, problem.labels, sites, gain, network))
     if not isinstance(result, Solution):
         return
     if result.status == Status.INFEASIBLE:
@@ -47,11 +58,11 @@ def run(args: Arguments) -> None:
         terminal.tell("note", "--sites FILE, with coordinates, adds a map to the picture.")
 
 
-def _compute(args: Arguments, problem: Any, executor: Any) -> Result:
+def _compute(args: Arguments, problem: Any, executor: Any, readings: Any) -> Result:
     if args.command == "evaluate":
         labels = problem.labels
         chosen = listed("--selected", args.selected, labels)
-        return mesp.evaluate(problem, [labels[i] for i in chosen])
+        return mesp.evaluate(problem, [labels[i] for i in chosen], readings=readings)
     if args.command == "bound":
         options = args.given(*BOUNDING, "tol", "max_iter", "time_limit", "progress")
         return mesp.bound(problem, **options)
@@ -60,7 +71,7 @@ def _compute(args: Arguments, problem: Any, executor: Any) -> Result:
         return mesp.fix_variables(problem, **options)
     if args.command == "sweep":
         options = args.given(*BOUNDING, "exact", "tol", "time_limit", "seed", "workers", "progress")
-        return mesp.sweep(problem, chain(*args.s), executor=executor, **options)
+        return mesp.sweep(problem, chain(*args.s), executor=executor, readings=readings, **options)
     if args.heuristic:
         return mesp.heuristic(problem, **args.given("seed", "time_limit"))
     return mesp.solve(problem, executor=executor, **args.given(*SEARCH, "seed", "time_limit"))

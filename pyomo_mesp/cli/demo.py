@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 
 from pyomo_mesp import EntropyBlock, bound, covariance_from_coordinates, solve
 from pyomo_mesp.cli import outputs, terminal
+from pyomo_mesp.cli.formats import Answer
 from pyomo_mesp.cli.parser import Arguments
 from pyomo_mesp.io.sites import read_sites
 
@@ -51,4 +52,4 @@ def run(args: Arguments) -> None:
     counts = ", ".join(f"{k} {n}" for k, n in chosen.groupby("region").size().items())
     terminal.show(f"\n{best!r}\n  {'cost':<12}{chosen.cost.sum()}\n  {'regions':<12}{counts}\n")
     if args.plot:
-        outputs.draw(args, best, read_sites(sites))
+        outputs.draw(args, Answer(best, sites.index.tolist(), read_sites(sites)))

@@ -1,12 +1,15 @@
-"""A result as text, as JSON data and as a table."""
+"""A result as text, as JSON data, as a table and as GeoJSON."""
 
 from collections import Counter
 from collections.abc import Hashable
-from dataclasses import fields
-from typing import Any, TypeAlias
+from dataclasses import fields, replace
+from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
+from pyomo_mesp.cli.accuracy import Accuracy
+from pyomo_mesp.cli.siting import Network
+from pyomo_mesp.io.features import feature_collection
 from pyomo_mesp.io.sites import Sites
 from pyomo_mesp.results import Bound, Evaluation, Fixing, Solution
 
@@ -16,42 +19,97 @@ Result: TypeAlias = Solution | Bound | Fixing | Evaluation | pd.DataFrame
 FORMAT_VERSION = 1
 
 
-def as_text(result: Result) -> str:
-    if not isinstance(result, pd.DataFrame):
+class Answer(NamedTuple):
+    """A result, with what is needed to present it.
+
+    Attributes:
+        labels: Those of the variables.
+        places: Where they and any targets are, if that is known.
+        accuracy: For a subset of a covariance's variables.
+        network: The stations to which the subset is added.
+    """
+
+    result: Result
+    labels: list[Hashable]
+    places: Sites | None = None
+    accuracy: Accuracy | None = None
+    network: Network | None = None
+
+
+def as_text(answer: Answer) -> str:
+    result, accuracy = answer.result, answer.accuracy
+    if isinstance(result, pd.DataFrame):
+        return _sweep_as_text(as_table(answer))
+    if accuracy is None:
         return f"{result!r}\n"
-    table = as_table(result, [], None)
+    # The lines below say more about the errors.
+    text = (
+        f"{replace(result, errors={}, rmse=None) if isinstance(result, Evaluation) else result!r}\n"
+    )
+    if answer.network is not None:
+        new = (
+            _chosen(answer)
+            .drop(columns=["selected", "error_after"])
+            .rename(columns={"label": "new site", "error_before": "error before"})
+        )
+        styles = {"error before": "{:#.4g}".format}
+        text += f"\n{new.to_string(index=False, formatters=styles, float_format='{:.8g}'.format)}\n"
+    return text + f"\n{accuracy}" * bool(accuracy.unchosen.any())
+
+
+def _sweep_as_text(table: pd.DataFrame) -> str:
     styles = {"value": "{:.6f}", "bound": "{:.6f}", "gap": "{:.3g}", "seconds": "{:.2f}"}
+    styles |= {"error": "{:#.4g}", "rmse": "{:#.4g}"}
     formatters = {name: style.format for name, style in styles.items()}
     lines = table.drop(columns="selected").to_string(index=False, formatters=formatters)
     pairs = zip(lines.splitlines(), ["selected", *table["selected"]], strict=True)
     return "".join(f"{line}  {selected}".rstrip() + "\n" for line, selected in pairs)
 
 
-def as_data(result: Result) -> Any:
-    if isinstance(result, pd.DataFrame):
+def as_data(answer: Answer) -> Any:
+    if isinstance(result := answer.result, pd.DataFrame):
         return result.assign(format_version=FORMAT_VERSION).to_dict("records")
     data = {"format_version": FORMAT_VERSION, **_fields(result)}
     for key in {"history", "constraints"} & data.keys():
         data[key] = [entry._asdict() for entry in data[key]]
-    if "contributions" in data:
-        data["contributions"] = {
-            str(label): value for label, value in data["contributions"].items()
-        }
     if "cut" in data:
         data["cut"] = _fields(data["cut"])
+    if answer.accuracy is not None:
+        data["accuracy"] = answer.accuracy.summary
+    if answer.network is not None:
+        names = "kernel", "nu", "length_scale", "variance", "nugget", "rmse", "unsettled"
+        data["kernel"] = {name: getattr(answer.network.kernel, name) for name in names}
+        if answer.accuracy is not None:
+            data["sites"] = _chosen(answer).to_dict("records")
     return data
+
+
+def as_features(answer: Answer) -> dict[str, Any]:
+    """The chosen sites as GeoJSON."""
+    assert answer.places is not None
+    table = _chosen(answer)
+    sites = replace(answer.places, points=table[_axes(answer.places)].to_numpy())
+    return feature_collection(sites, table.drop(columns=_axes(sites)))
+
+
+def _chosen(answer: Answer) -> pd.DataFrame:
+    return (table := as_table(answer))[table["selected"] > 0]
+
+
+def _axes(sites: Sites) -> list[str]:
+    return list(("longitude", "latitude") if sites.geographic else "xyz")[: sites.points.shape[1]]
 
 
 def _fields(result: Any) -> dict[str, Any]:
     return {field.name: getattr(result, field.name) for field in fields(result)}
 
 
-def as_table(
-    result: Result, labels: list[Hashable], sites: Sites | None, repeats: bool = False
-) -> pd.DataFrame:
-    """A row for each size of a sweep, or else for each variable."""
+def as_table(answer: Answer, repeats: bool = False) -> pd.DataFrame:
+    """A row for each size of a sweep, or else for each variable. New sites' targets have one too."""
+    result, labels, sites, accuracy, network = answer
     if isinstance(result, pd.DataFrame):
         return result.assign(selected=[", ".join(map(str, row)) for row in result["selected"]])
+    labels = network.given.labels if network and accuracy else labels
     table = pd.DataFrame({"label": labels})
     if isinstance(result, Solution | Evaluation):
         table["selected"] = _counts(result.selected, labels)
@@ -66,9 +124,9 @@ def as_table(
         # Plain x is a coordinate.
         table["relaxed"], table["slope"] = result.x, result.cut.slope
     if sites is not None:
-        axes = ("longitude", "latitude") if sites.geographic else "xyz"
-        table = table.assign(**dict(zip(axes, sites.points.T, strict=False)))
-    return table
+        points = (sites if sites.labels == labels else sites.ordered(labels)).points
+        table = table.assign(**dict(zip(_axes(sites), points.T, strict=False)))
+    return table if accuracy is None else table.join(accuracy.table, on="label")
 
 
 def _counts(chosen: list[Hashable], labels: list[Hashable]) -> list[int]:

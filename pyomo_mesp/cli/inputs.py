@@ -26,19 +26,25 @@ from pyomo_mesp.messages import listing
 from pyomo_mesp.problem.criterion import Criterion
 
 
-class _Input(NamedTuple):
-    """What FILE holds: a DataFrame, or a covariance that is not stored, and perhaps its sites."""
+class Input(NamedTuple):
+    """What FILE holds: a DataFrame, or a covariance that is not stored, and perhaps its sites.
+
+    ``stations`` are those that exist already, on which the covariance is conditioned.
+    """
 
     data: Any
     labels: list[Hashable]
     notes: list[str]
     sites: Sites | None = None
+    stations: Sites | None = None
 
 
-def load(args: Arguments, s: Any) -> tuple[Problem, Sites | None, SideConstraints, list[str]]:
-    """The problem, where its variables are, its side constraints, and the readers' notes."""
-    read = _read(args)
-    data, everything, notes, sites = read
+def load(
+    args: Arguments, s: Any, read: Input | None = None
+) -> tuple[Problem, Sites | None, SideConstraints, list[str]]:
+    """The problem, where its variables and targets are, its side constraints, and the notes."""
+    read = read or _read(args)
+    data, everything, notes, sites, stations = read
     criterion = _criterion(args, read)
     labels = criterion.once.labels
     if s is None:
@@ -49,34 +55,34 @@ def load(args: Arguments, s: Any) -> tuple[Problem, Sites | None, SideConstraint
         s = 0, min(len(places), criterion.n)
     rules = None
     if args.constraints:
-        with _own_flags("constraints"):
+        with own_flags("constraints"):
             dialect = args.given(*DIALECT, prefix="constraints_")
             rules = read_constraints(args.constraints, labels, **dialect)
         notes += [f"{args.constraints}: {note}" for note in rules.notes]
-    if args.sites:
-        with _own_flags("sites"):
-            options = _table_options(args, "sites_")
+    if args.sites and stations is None:
+        with own_flags("sites"):
+            options = table_options(args, "sites_")
             sites = read_sites(args.sites, geographic=args.geographic, wanted=everything, **options)
             sites = sites.ordered(everything, data.attrs.get("columns"))
-        notes += [f"{args.sites}: {_prefixed(note, 'sites')}" for note in sites.notes]
-    sites = sites if sites is None or labels == everything else sites.ordered(labels)
-    constraints = SideConstraints(args, labels, rules, sites, criterion.copies)
+        notes += [f"{args.sites}: {prefixed(note, 'sites')}" for note in sites.notes]
+    own = sites if sites is None or labels == everything else sites.ordered(labels)
+    constraints = SideConstraints(args, labels, rules, own, criterion.copies, stations)
     with _mending(args, read):
         problem = Problem._of(criterion, s, *constraints.rows(), constraints.spacing)
     return problem, sites, constraints, notes + constraints.notes
 
 
-def _read(args: Arguments) -> _Input:
+def _read(args: Arguments) -> Input:
     if args.entry.data == "candidates":
-        options = _table_options(args) | args.given("variable", "formula")
+        options = table_options(args) | args.given("variable", "formula")
         if isinstance(args.repeats, str):
             options["repeats"] = args.repeats
         frame = read_candidates(args.file, **options)
-        return _Input(frame, frame.index.tolist(), frame.attrs.pop("notes"))
+        return Input(frame, frame.index.tolist(), frame.attrs.pop("notes"))
     sites = None
     if args.coordinates:
         kernel = Kernel(**args.given(*KERNEL, "nugget"))
-        sites = read_sites(args.file, geographic=args.geographic, **_table_options(args))
+        sites = read_sites(args.file, geographic=args.geographic, **table_options(args))
         data = kernel.covariance(sites)
     else:
         data = _covariance(args)
@@ -88,16 +94,16 @@ def _read(args: Arguments) -> _Input:
         last = data.attrs.get("columns", len(labels)) - 1
         if pd.Index(labels).is_monotonic_increasing and labels[-1] <= last:
             notes.append(f"There are no labels, so the variables count from 0 to {last}.")
-    return _Input(data, labels, notes, sites)
+    return Input(data, labels, notes, sites)
 
 
-def _criterion(args: Arguments, read: _Input) -> Criterion:
+def _criterion(args: Arguments, read: Input) -> Criterion:
     """An option that no flag gives may come with the file."""
     # The reader has applied the formula, and has looked up a column of repeats.
     names = [name for name in args.entry.options if name != "formula"]
     found = {name: read.data.attrs.pop(name) for name in names if name in read.data.attrs}
     given = found | args.given(*(name for name in names if name != "repeats" or name not in found))
-    if "targets" in given:
+    if args.targets:
         given["targets"] = [
             read.labels[i] for i in positions("--targets", args.targets, read.labels)
         ]
@@ -107,7 +113,7 @@ def _criterion(args: Arguments, read: _Input) -> Criterion:
 
 
 @contextmanager
-def _mending(args: Arguments, read: _Input) -> Iterator[None]:
+def _mending(args: Arguments, read: Input) -> Iterator[None]:
     """A refusal is one line, so the note that has the mend for a low rank joins it."""
     try:
         yield
@@ -123,15 +129,19 @@ def _mending(args: Arguments, read: _Input) -> Iterator[None]:
 def _covariance(args: Arguments) -> Any:
     if not args.observations:
         return read_covariance(args.file, **args.given(*MATRIX, "variable", "nugget", *DIALECT))
-    options = args.given(*OBSERVATIONS, "variable", "nugget")
+    return covariance_from_observations(args.file, **reading_options(args), **args.given("nugget"))
+
+
+def reading_options(args: Arguments) -> dict[str, Any]:
+    options = args.given(*OBSERVATIONS, "variable")
     if args.missing:
         # A comma joins codes, unless it is one number's decimal mark.
         parts = ([word] if cells.is_number(word) else [word, *split(word)] for word in args.missing)
         options["missing"] = list(dict.fromkeys(code for part in parts for code in part))
-    return covariance_from_observations(args.file, **options, **_table_options(args))
+    return options | table_options(args)
 
 
-def _table_options(args: Arguments, prefix: str = "") -> dict[str, Any]:
+def table_options(args: Arguments, prefix: str = "") -> dict[str, Any]:
     options = args.given(*DIALECT, *TABLE, prefix=prefix)
     # Several arguments are names as they stand, which lets a name hold a comma.
     if len(options.get("columns", ())) == 1:
@@ -139,14 +149,14 @@ def _table_options(args: Arguments, prefix: str = "") -> dict[str, Any]:
     return options
 
 
-def _prefixed(message: str, prefix: str) -> str:
+def prefixed(message: str, prefix: str) -> str:
     return re.sub(rf"\(--(no-)?(?={'|'.join((*DIALECT, *TABLE))})", rf"(--\1{prefix}-", message)
 
 
 @contextmanager
-def _own_flags(prefix: str) -> Iterator[None]:
+def own_flags(prefix: str) -> Iterator[None]:
     """The readers' messages name the flags of FILE, and each other file has its own."""
     try:
         yield
     except InvalidInputError as error:
-        raise InvalidInputError(_prefixed(str(error), prefix)) from None
+        raise InvalidInputError(prefixed(str(error), prefix)) from None

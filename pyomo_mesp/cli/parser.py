@@ -15,10 +15,14 @@ from pyomo_mesp.errors import InvalidInputError
 DIALECT = ("member", "sheet", "encoding", "decimal")
 TABLE = ("header", "table", "columns", "label")
 MATRIX = ("repair", "nearest", "triangle")
-OBSERVATIONS = ("standardize", "shrinkage", "gaps", "missing", "long", "transpose", "rank")
+ESTIMATION = ("standardize", "shrinkage", "gaps", "rank")
+OBSERVATIONS = (*ESTIMATION, "missing", "long", "transpose")
 KERNEL = ("kernel", "length_scale", "nu", "variance")
 BOUNDING = ("relaxation", "scaling", "solver", "method")
 SEARCH = ("gap", "node_limit", "workers", "checkpoint", "checkpoint_interval", "progress")
+
+# Among the cells of a grid, a proof is seldom in reach.
+_SITING_SECONDS = 60
 
 _SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
 _LIST: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "LABEL"}
@@ -49,6 +53,10 @@ class Arguments(Namespace):
         """The criterion's, in the registry."""
         return CRITERIA[self.criterion or "entropy"]
 
+    @property
+    def adds_stations(self) -> bool:
+        return self.candidates is not None or self.grid is not None
+
     def given(self, *names: str, prefix: str = "") -> dict[str, Any]:
         """These flags as keyword arguments, without the absent ones."""
         found = {name: getattr(self, prefix + name) for name in names}
@@ -57,6 +65,13 @@ class Arguments(Namespace):
 
 def parse(argv: Sequence[str] | None) -> Arguments:
     args = Arguments(_build().parse_args(argv))
+    if args.adds_stations:
+        args.criterion = args.criterion or "variance"
+        if args.time_limit is None:
+            # A sweep's limit is for each size.
+            args.time_limit = _SITING_SECONDS / (
+                sum(map(len, args.s)) if args.command == "sweep" else 1
+            )
     _check(args)
     return args
 
@@ -70,6 +85,7 @@ def _check(args: Arguments) -> None:
     placed = args.coordinates or args.sites
     design = args.entry.data == "candidates"
     for names, usable, cause in (
+        *_siting_checks(args),
         *(
             ([name], name in args.entry.options, f"needs --criterion {_criteria_with(name)}")
             for name in dict.fromkeys(k for entry in CRITERIA.values() for k in entry.options)
@@ -80,7 +96,8 @@ def _check(args: Arguments) -> None:
             f"does not go with --criterion {args.criterion}, whose FILE has the candidate runs",
         ),
         (MATRIX, not (args.observations or args.coordinates), "is only for a covariance matrix"),
-        (OBSERVATIONS, args.observations, "needs --observations"),
+        (ESTIMATION, args.observations, "needs --observations"),
+        (OBSERVATIONS, args.observations or args.holdout, "needs --observations"),
         (
             TABLE,
             args.observations or args.coordinates or design,
@@ -93,7 +110,11 @@ def _check(args: Arguments) -> None:
             args.repeats in (None, 1),
             "does not go with --repeats, as two runs of one candidate are no distance apart",
         ),
-        (KERNEL, args.coordinates, "needs --coordinates"),
+        (
+            KERNEL,
+            args.coordinates or args.adds_stations,
+            "needs --coordinates, --grid or --candidates",
+        ),
         (["nu"], (args.kernel or "matern").lower().startswith("mat"), "needs --kernel matern"),
         (["coordinates"], args.length_scale is not None, "needs --length-scale"),
         (["geographic"], placed, "needs --coordinates or --sites"),
@@ -106,7 +127,7 @@ def _check(args: Arguments) -> None:
         ([f"sites_{name}" for name in (*DIALECT, *TABLE)], args.sites, "needs --sites"),
         (
             ["sites"],
-            args.command != "sweep" or args.min_distance is not None,
+            args.command != "sweep" or args.min_distance is not None or args.adds_stations,
             "needs --min-distance",
         ),
         (["checkpoint_interval"], args.checkpoint, "needs --checkpoint"),
@@ -116,6 +137,42 @@ def _check(args: Arguments) -> None:
     ):
         if not usable and (name := next(iter(args.given(*names)), None)):
             raise InvalidInputError(f"--{name.replace('_', '-')} {cause}.")
+
+
+def _siting_checks(args: Arguments) -> list[tuple[Sequence[str], Any, str]]:
+    aimed = "targets" in args.entry.options and not args.targets
+    return [
+        (
+            ["grid", "candidates"],
+            args.observations and args.sites,
+            "needs --observations and --sites",
+        ),
+        (["within"], args.adds_stations, "needs --grid or --candidates"),
+        (
+            ["grid", "candidates", "holdout"],
+            args.entry.data != "candidates",
+            f"does not go with --criterion {args.criterion}, which has no covariance",
+        ),
+        (
+            ["grid"],
+            aimed or not args.candidates,
+            "gives the targets for --candidates, so it goes with neither --targets nor "
+            "--criterion entropy",
+        ),
+        (
+            [*ESTIMATION, "prior", "repeats", "formula"],
+            not args.adds_stations,
+            "does not go with --grid or --candidates, which fit a kernel",
+        ),
+        *(
+            (
+                [f"{flag}_{name}" for name in (*DIALECT, *TABLE)],
+                getattr(args, flag),
+                f"needs --{flag}",
+            )
+            for flag in ("candidates", "holdout")
+        ),
+    ]
 
 
 def _number(kind: type, least: float, wanted: str) -> Callable[[str], Any]:
@@ -198,6 +255,7 @@ def _build() -> ArgumentParser:
         _criteria(command)
         _results(command, name)
         _constraints(command)
+        _siting(command, name)
         _sources(command)
     demo = commands.add_parser("demo", help="design a synthetic monitoring network")
     demo.add_argument("--plot", type=_word, metavar="FILE", help="draw it: .png, .pdf or .svg")
@@ -293,7 +351,12 @@ def _sweep(add: Add) -> None:
 def _results(command: ArgumentParser, name: str) -> None:
     add = command.add_argument_group("results").add_argument
     add("--json", **_SWITCH, help="print JSON instead of text")
-    add("--output", type=_word, metavar="FILE", help="also save: .json, .csv, .tsv, .xlsx or .txt")
+    add(
+        "--output",
+        type=_word,
+        metavar="FILE",
+        help="also save: .json, .csv, .tsv, .xlsx, .txt or .geojson",
+    )
     add("--plot", type=_word, metavar="FILE", help="draw: .png, .pdf or .svg")
     if name not in ("fix", "evaluate"):
         add("--progress", action=BooleanOptionalAction, help="default: long runs on a terminal")
@@ -322,6 +385,29 @@ def _constraints(command: ArgumentParser) -> None:
     add("--min-distance", type=_amount, metavar="D", help="between chosen sites; km if geographic")
     add("--constraints", type=_word, metavar="FILE", help="a table, or a .mat or .npz of A and b")
     _dialect(add, "constraints-")
+
+
+def _siting(command: ArgumentParser, name: str) -> None:
+    add = command.add_argument_group(
+        "adding stations",
+        "With --observations and --sites, fit a kernel, keep the stations, and choose s new sites. "
+        "The defaults are then --criterion variance, and a time limit of a minute.",
+    ).add_argument
+    add("--grid", type=_positive, metavar="SPACING", help="candidates on a grid; km if geographic")
+    add(
+        "--within",
+        type=_word,
+        metavar="FILE",
+        help="polygons to stay in (default: the stations' hull)",
+    )
+    add("--candidates", type=_word, metavar="FILE", help="a table with a row for each candidate")
+    _dialect(add, "candidates-")
+    _table(add, "candidates-")
+    if name in ("solve", "evaluate", "sweep"):
+        add = command.add_argument_group("testing the choice on other readings").add_argument
+        add("--holdout", type=_word, metavar="FILE", help="readings to predict from the chosen")
+        _dialect(add, "holdout-")
+        _table(add, "holdout-")
 
 
 def _sources(command: ArgumentParser) -> None:
@@ -355,7 +441,9 @@ def _sources(command: ArgumentParser) -> None:
         help="from 0 to 1, or auto",
     )
 
-    add = command.add_argument_group("with --coordinates").add_argument
+    add = command.add_argument_group(
+        "with --coordinates; in a fit, they hold a parameter"
+    ).add_argument
     add("--length-scale", type=float, metavar="LENGTH", help="required; in km if geographic")
     add("--kernel", metavar="NAME", help="matern (default), exponential or gaussian")
     add("--nu", type=float, help="the Matern kernel's smoothness (default: 1.5)")

@@ -21,12 +21,13 @@ from pyomo_mesp.results import Array, Evaluation, Indices, Total
 class SideConstraints:
     """``copies`` says how often each label may be chosen, if that is more than once.
 
-    ``counts`` says how often each of ``ones`` must be.
+    ``counts`` says how often each of ``ones`` must be. ``crowded`` are the candidates that are
+    closer than the least distance to one of the ``stations`` that exist.
     """
 
     def __init__(
         self, args: Arguments, labels: list[Hashable], rules: Rules | None, sites: Sites | None,
-        copies: Indices | None = None,
+        copies: Indices | None = None, stations: Sites | None = None,
     ) -> None:  # fmt: skip
         self.labels, self.rules, self.notes = labels, rules, list[str]()
         self.copies = np.ones(len(labels), np.intp) if copies is None else copies
@@ -37,6 +38,7 @@ class SideConstraints:
         if both := sorted(set(self.ones) & set(self.zeros)):
             raise InvalidInputError(f"{labels[both[0]]!r} is in both --include and --exclude.")
         self.distance, self.spacing = args.min_distance, None
+        self.crowded, self.clearance = list[int](), np.full(len(labels), np.inf)
         if sites is not None and self.distance is not None:
             if sites.maybe_degrees and not args.coordinates:
                 raise InvalidInputError(
@@ -53,13 +55,21 @@ class SideConstraints:
             if self.distance:
                 self.spacing = Spacing(self.positions[self.copies > 0], self.distance)
                 self.notes.append(_described(self.spacing, " km" * sites.geographic))
+            if self.spacing and stations is not None:
+                self.clearance = KDTree(stations.positions).query(self.positions)[0]
+                self.crowded = (self.clearance <= self.spacing.reach).nonzero()[0].tolist()
+                self.notes.append(
+                    f"{len(self.crowded):,} of the {len(labels):,} candidates are that close to a "
+                    "station, and cannot be chosen."
+                )
 
     def rows(self) -> tuple[sparse.csr_array, Array]:
         """``A x <= b``: the file's, then the variables included and excluded."""
-        n, forced = len(self.labels), self.ones + self.zeros
-        signs = np.repeat([-1.0, 1.0], [len(self.ones), len(self.zeros)])
+        zeros = sorted({*self.zeros, *self.crowded})
+        n, forced = len(self.labels), self.ones + zeros
+        signs = np.repeat([-1.0, 1.0], [len(self.ones), len(zeros)])
         single = sparse.csr_array((signs, forced, range(len(forced) + 1)), (len(forced), n))
-        parts = [(single, np.append(np.negative(self.counts), np.zeros(len(self.zeros))))]
+        parts = [(single, np.append(np.negative(self.counts), np.zeros(len(zeros))))]
         parts[:0] = [(sparse.csr_array(self.rules.A), self.rules.b)] if self.rules else []
         return sparse.vstack([A for A, _ in parts], "csr"), np.concatenate([b for _, b in parts])
 
@@ -71,10 +81,11 @@ class SideConstraints:
         """The file's constraints as they were written, and the closest chosen pair's distance."""
         x = self._x(selected)
         chosen, found = x > 0, self.rules.totals(x) if self.rules else []
-        if self.distance is not None and chosen.sum() > 1:
+        if self.distance is not None and chosen.any():
             points = self.positions[chosen]
-            closest = KDTree(points).query(points, 2)[0][:, 1].min()
-            found.append(Total.of("min-distance", closest, self.distance, np.inf))
+            closest = min(KDTree(points).query(points, 2)[0][:, 1].min(), *self.clearance[chosen])
+            if closest < np.inf:
+                found.append(Total.of("min-distance", closest, self.distance, np.inf))
         return tuple(found)
 
     def judged(self, found: Evaluation, sized: bool) -> Evaluation:
@@ -107,6 +118,11 @@ class SideConstraints:
                 found.append(f"--include names {name!r} {count} times, but --repeats is {most}.")
         if (left := np.delete(self.copies, self.zeros).sum()) < s:
             found.append(f"--exclude leaves {left} of the {what}, but s is {s}.")
+        elif (left := np.delete(self.copies, self.zeros + self.crowded).sum()) < s:
+            found.append(f"{left} candidates are --min-distance from every station, but s is {s}.")
+        for j in sorted(set(self.ones) & set(self.crowded))[:5]:
+            name = self.labels[j]
+            found.append(f"--include names {name!r}, which is within --min-distance of a station.")
         ones = np.array(self.ones, np.intp)
         close = Spacing(self.positions, self.spacing.distance).pairs(ones) if self.spacing else []
         for i, j in sorted(ones[pair].tolist() for pair in close)[:5]:
@@ -114,7 +130,8 @@ class SideConstraints:
             found.append(f"--include names {pair}, which are closer than --min-distance.")
         if self.spacing and not (found or self.rules or self.ones or self.zeros):
             found.append(
-                f"No {s} sites with a nonsingular covariance are all {self.distance:g} apart."
+                f"No {s} sites with a nonsingular covariance are all {self.distance:g} apart"
+                f"{', and as far from every station' * bool(self.crowded)}."
             )
         return found
 

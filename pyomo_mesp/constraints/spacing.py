@@ -18,7 +18,7 @@ class Spacing:
     """The ``points`` are those of the first variables. Any others are slacks, and near nothing."""
 
     def __init__(self, points: Array, distance: float) -> None:
-        self.points, self.distance, self._reach = points, distance, distance * (1 - _ROUNDING)
+        self.points, self.distance, self.reach = points, distance, distance * (1 - _ROUNDING)
 
     @cached_property
     def _tree(self) -> KDTree:
@@ -30,7 +30,7 @@ class Spacing:
     def pairs(self, variables: Indices) -> Indices:
         """The places in ``variables`` of each two that are too close. Slacks must come last."""
         tree = KDTree(self.points[self._sites(variables)])
-        return tree.query_pairs(self._reach, output_type="ndarray")
+        return tree.query_pairs(self.reach, output_type="ndarray")
 
     def allows(self, members: Indices) -> bool:
         return not len(self.pairs(members))
@@ -39,7 +39,7 @@ class Spacing:
         """Which of the n variables are too close to one of these, other than itself."""
         found = np.zeros(n, bool)
         for i in self._sites(members).tolist():
-            around = np.array(self._tree.query_ball_point(self.points[i], self._reach))
+            around = np.array(self._tree.query_ball_point(self.points[i], self.reach))
             found[around[around != i]] = True
         return found
 
@@ -50,7 +50,7 @@ class Spacing:
         squares = np.zeros((rows.sum(), columns.sum()))
         for axis in self.points.T:
             squares += (axis[members[rows], None] - axis[others[columns]]) ** 2
-        found[np.ix_(rows, columns)] = squares <= self._reach**2
+        found[np.ix_(rows, columns)] = squares <= self.reach**2
         return found
 
     def is_short(self, variables: Indices) -> bool:
@@ -62,7 +62,7 @@ class Spacing:
         if (counts := self._boxes(points)) @ (counts - 1) > 2 * FEW_PAIRS:
             return False
         tree = KDTree(points)
-        return tree.count_neighbors(tree, self._reach) - len(points) <= 2 * FEW_PAIRS
+        return tree.count_neighbors(tree, self.reach) - len(points) <= 2 * FEW_PAIRS
 
     def rows(self, variables: Indices, n: int) -> sparse.csr_array:
         """``A x <= 1``, with a row for each close pair among these of the n variables."""
@@ -77,7 +77,7 @@ class Spacing:
 
     def _boxes(self, points: Array) -> Indices:
         """How many sites are in each box of a grid so fine that a box takes one at most."""
-        side, offsets = 0.999 * self._reach / np.sqrt(points.shape[1]), points - points.min(axis=0)
+        side, offsets = 0.999 * self.reach / np.sqrt(points.shape[1]), points - points.min(axis=0)
         if not offsets.max() < 1e5 * side or points.shape[1] > 3:
             return np.ones(len(points), np.intp)
         keys = (offsets / side).astype(np.int64) @ 2 ** (20 * np.arange(points.shape[1]))

@@ -60,6 +60,10 @@ class Form(ABC):
     def twins(self, eligible: Mask) -> Indices:
         """A number for each variable. Eligible ones that share it are interchangeable."""
 
+    def with_given(self) -> Form:
+        """If it is conditioned on other variables: that of its own and then those, before it was."""
+        return self
+
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         return np.array(self.matrix, dtype)
 

@@ -1,7 +1,7 @@
 """Covariance as a function of distance."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -60,6 +60,8 @@ class KernelCovariance(Unstored):
     are made independent.
     """
 
+    given_labels: Sequence[Hashable] = ()
+
     def __init__(
         self, model: Stationary, points: Array, labels: list[Hashable], given: Array | None = None
     ) -> None:
@@ -89,6 +91,13 @@ class KernelCovariance(Unstored):
         d = self.dimensions
         found = self.model.at(cdist(left[:, :d], right[:, :d]))
         return found - left[:, d:] @ right[:, d:].T if left.shape[1] > d else found
+
+    def with_given(self) -> "KernelCovariance":
+        if not len(self.given):
+            return self
+        points = np.vstack((self.features[:, : self.dimensions], self.given))
+        labels = [*self.labels, *(self.given_labels or range(len(self.given)))]
+        return KernelCovariance(self.model, points, labels)
 
     def fingerprint(self) -> list[np.ndarray]:
         return [np.array(self.model), self.features[:, : self.dimensions].T, self.given.T]

@@ -83,7 +83,7 @@ class Kernel:
             check_order(len(known := given.positions), "Thin out the given sites.")
             notes.append(f"It is given readings at {len(known):,} other sites.")
         found = KernelCovariance(self._stationary, own.positions, own.labels, known)
-        found.attrs["notes"] = notes
+        found.attrs["notes"], found.given_labels = notes, [] if known is None else given.labels
         return found
 
     def _notes(self, sites: Sites) -> list[str]:

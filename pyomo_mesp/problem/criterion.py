@@ -210,6 +210,10 @@ class Criterion(ABC):
         """A gap in its value as a share of the best, if its users have such a measure."""
         return None
 
+    def sites(self) -> Form | None:
+        """The covariance of its variables and any targets, by label, for standard errors."""
+        return None
+
     @property
     def terms(self) -> tuple[Term, ...]:
         """The parts that each have a scaling, a grey box and tables of their own."""

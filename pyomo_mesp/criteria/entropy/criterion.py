@@ -64,6 +64,9 @@ class Entropy(Criterion):
     def is_singular(self, state: State) -> bool:
         return self.value((state == 1).nonzero()[0]) == -np.inf
 
+    def sites(self) -> Form:
+        return self.source
+
     def useless(self) -> Mask:
         return self.covariance.variances == 0
 

@@ -61,6 +61,8 @@ def _is_clear(covariance: Form, rows: Indices) -> bool:
 class AboutTheRest(WeightedSum):
     """The entropy of the chosen, plus that of the unchosen, less that of all."""
 
+    source: Form | None = None
+
     def __init__(self, covariance: Form) -> None:
         varying = covariance.variances.nonzero()[0]
         if (rank := covariance.rank(covariance.n)) < max(len(varying), 2):
@@ -76,6 +78,10 @@ class AboutTheRest(WeightedSum):
         entropy = Entropy(covariance if rank == covariance.n else covariance.block(varying))
         terms = Term(entropy, varying), Term(LeftOut(entropy), varying)
         super().__init__(covariance.n, covariance.labels, terms, -entropy.value(np.arange(rank)))
+        self.source = covariance
+
+    def sites(self) -> Form | None:
+        return self.source
 
     @cached_property
     def constant_rounding(self) -> float:  # type: ignore[override]

@@ -84,6 +84,9 @@ class AboutTargets(Criterion):
             f"their information is infinite, or the covariance's last digits decide it. {NUGGET}"
         )
 
+    def sites(self) -> Form:
+        return self.joint
+
     def _bases(self, chosen: Indices) -> Iterator[Indices]:
         """As many of the chosen as can be told apart, and then as many as clearly can."""
         return (self.joint.independent(chosen, fine)[0] for fine in (True, False))

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 
 import numpy as np
 
+from pyomo_mesp.covariances.form import Form
 from pyomo_mesp.criteria.sums.gains import SumSteps, SumSwaps
 from pyomo_mesp.problem.criterion import FREE, Criterion, Scorer, State, Term
 from pyomo_mesp.problem.gains import Steps, Swaps
@@ -160,6 +161,9 @@ class WeightedSum(Criterion):
 
     def singularity(self) -> str:
         return next(filter(None, (term.criterion.singularity() for term in self.live)), "")
+
+    def sites(self) -> Form | None:
+        return self.parts[0].criterion.sites() if len(self.parts) == 1 else None
 
     def fingerprint(self) -> list[np.ndarray]:
         arrays: list[np.ndarray] = []

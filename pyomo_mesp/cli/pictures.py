@@ -1,0 +1,78 @@
+"""The figure that ``--plot`` draws for each kind of result."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_mesp import plots
+from pyomo_mesp.cli.formats import Answer
+from pyomo_mesp.results import Bound, Solution, Status, root_mean_square
+
+# Draws on the Axes that is given as ``ax``.
+Panel = Callable[..., Any]
+
+
+def figure(answer: Answer, exact: bool) -> Any:
+    result, network = answer.result, answer.network
+    panels = _sweep(answer, result, exact) if isinstance(result, pd.DataFrame) else _maps(answer)
+    if isinstance(result, Bound):
+        panels.append(partial(plots.plot_scaling, result))
+    elif network is not None and answer.accuracy is not None:
+        panels += [partial(_fit, answer, False), partial(_fit, answer, True)]
+    elif isinstance(result, Solution):
+        panels.append(partial(plots.plot_search, result))
+    # A bare Figure needs no backend, and so no display.
+    drawn = plots.require("matplotlib.figure").Figure(layout="constrained")
+    if len(panels) == 4:
+        drawn.set_size_inches(12, 9.5)
+        rows = drawn.subfigures(2, 1, height_ratios=(5, 3))
+        axes = [ax for row in rows for ax in row.subplots(1, 2)]
+    else:
+        drawn.set_size_inches(6 * len(panels), 5)
+        axes = drawn.subplots(1, len(panels), squeeze=False)[0]
+    for panel, ax in zip(panels, axes, strict=True):
+        panel(ax=ax)
+    return drawn
+
+
+def _sweep(answer: Answer, table: pd.DataFrame, exact: bool) -> list[Panel]:
+    proven = exact and table["status"].isin([Status.OPTIMAL, Status.INFEASIBLE]).all()
+    panels: list[Panel] = [partial(plots.plot_entropy, table)] * (answer.network is None)
+    if "error" in table:
+        errors = table
+        if answer.network is not None:
+            before = root_mean_square(np.sqrt(answer.network.given.data.variances))
+            errors = pd.concat([pd.DataFrame({"s": [0], "error": before}), table])
+        panels.append(partial(plots.plot_errors, errors))
+    return panels + [partial(plots.plot_gaps, table)] * (not proven)
+
+
+def _maps(answer: Answer) -> list[Panel]:
+    """The errors before and after on one scale. Where all were alike before, only after."""
+    if answer.places is None:
+        return []
+    stations, accuracy = answer.network and answer.network.stations, answer.accuracy
+    if accuracy is None or not accuracy.unchosen.any():
+        sites = answer.places.ordered(answer.labels)
+        return [partial(plots.plot_sites, sites, answer.result, stations=stations)]
+    before, after = accuracy.table["error_before"], accuracy.table["error_after"][accuracy.unchosen]
+    alike = stations is None and before.min() == before.max()
+    limits = after.min(), (after if alike else before).max()
+
+    def panel(when: str, selected: Any, errors: pd.Series, ax: Any) -> None:
+        plots.plot_sites(
+            answer.places, selected, errors=errors, limits=limits, stations=stations, ax=ax
+        )
+        typical = accuracy.summary["typical"][when]
+        ax.set_title(f"{when.title()}: typical error {typical:.3g}", loc="left", pad=26)
+
+    both = partial(panel, "before", [], before), partial(panel, "after", answer.result, after)
+    return list(both[alike:])
+
+
+def _fit(answer: Answer, second: bool, ax: Any) -> None:
+    assert answer.network is not None
+    answer.network.kernel.plot(variogram=second, ax=ax)

@@ -1,0 +1,117 @@
+"""Polygons from GeoJSON, a GIS file or a geometry object."""
+
+import json
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_mesp.errors import InvalidInputError, SolverUnavailableError
+from pyomo_mesp.io.files import parsing, reading
+from pyomo_mesp.io.formats.geojson import _DEGREES
+from pyomo_mesp.io.formats.unpacking import opened
+from pyomo_mesp.results import Array
+
+_GIS = ".shp", ".gpkg", ".fgb", ".kml", ".gml"
+
+
+class Polygons(NamedTuple):
+    """Each polygon is its outer ring and then its holes. A ring has a row for each corner.
+
+    Attributes:
+        geographic: Whether the corners are longitude and latitude.
+        stated: Whether the source says so itself.
+    """
+
+    parts: list[list[Array]]
+    geographic: bool
+    stated: bool
+
+
+def read_polygons(source: Any) -> Polygons | None:
+    """None if the source has none, as a table of sites does."""
+    if isinstance(source, Mapping):
+        return _of_geojson(source)
+    if hasattr(source, "__geo_interface__"):
+        system = getattr(source, "crs", None)
+        # A bare geometry is planar, as Shapely takes it.
+        found = _of_geojson(source.__geo_interface__)
+        return found and Polygons(found.parts, bool(system and system.is_geographic), bool(system))
+    if not isinstance(source, str | os.PathLike):
+        return None
+    if Path(source).suffix.lower() in _GIS:
+        with reading(source) as path:
+            return _of_gis(path)
+    with opened(source, None, []) as (path, kind):
+        if kind != "json":
+            return None
+        with parsing("JSON file"):
+            data = path.read_bytes()
+            try:
+                items = json.loads(data)
+            except json.JSONDecodeError:
+                items = [json.loads(line) for line in data.splitlines() if line.strip()]
+        return _of_geojson({"features": items} if isinstance(items, list) else items)
+
+
+def _of_gis(path: Path) -> Polygons | None:
+    try:
+        import pyogrio.raw
+        import pyproj
+        import shapely
+    except ImportError:
+        raise SolverUnavailableError(
+            f'A {path.suffix} file needs pip install ".[geo]". GeoJSON needs nothing.'
+        ) from None
+    with parsing("GIS file"):
+        if len(layers := pyogrio.list_layers(path)) > 1:
+            raise InvalidInputError(f"It has {len(layers)} layers. Save the region's by itself.")
+        facts, _, shapes, _ = pyogrio.raw.read(path, columns=[], force_2d=True)
+        geometries = [k.__geo_interface__ for k in shapely.from_wkb(shapes) if k is not None]
+    found = _of_geojson({"geometries": geometries})
+    if found is None or not facts["crs"]:
+        return found
+    return Polygons(found.parts, pyproj.CRS(facts["crs"]).is_geographic, True)
+
+
+def _of_geojson(data: Mapping[str, Any]) -> Polygons | None:
+    try:
+        geometries = list(_geometries(data))
+        kinds = {geometry["type"] for geometry in geometries}
+        parts = [
+            [np.array([corner[:2] for corner in ring], float) for ring in polygon]
+            for k in geometries
+            if k["type"] in ("Polygon", "MultiPolygon")
+            for polygon in ([k["coordinates"]] if k["type"] == "Polygon" else k["coordinates"])
+            if len(polygon)
+        ]
+        system = data["crs"]["properties"]["name"] if data.get("crs") else None
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InvalidInputError(f"The region is not valid GeoJSON ({error!r}).") from None
+    if not parts:
+        if kinds and kinds <= {"Point", "MultiPoint"}:
+            return None
+        found = " and ".join(sorted(map(str, kinds))) or "no geometry"
+        raise InvalidInputError(f"The region must be polygons, but this has {found} and no area.")
+    rings = [ring for polygon in parts for ring in polygon]
+    if not all(len(k) > 2 and k.shape[1:] == (2,) and (np.abs(k) < 1e140).all() for k in rings):
+        raise InvalidInputError(
+            "Each ring of a polygon needs three or more corners, of two numbers."
+        )
+    if system is not None:
+        return Polygons(parts, bool(_DEGREES.search(str(system))), True)
+    return Polygons(parts, could_be_degrees(np.vstack(rings)), False)
+
+
+def could_be_degrees(corners: Array) -> bool:
+    return bool((np.abs(corners) <= (360.001, 90.001)).all())
+
+
+def _geometries(item: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
+    if "coordinates" in item:
+        yield item
+    for member in (*item.get("features", ()), *item.get("geometries", ()), item.get("geometry")):
+        if member is not None:
+            yield from _geometries(member)

@@ -1,0 +1,101 @@
+"""Readings as they are, for a fit or a check: a series for each station, or one value each."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.io import cells
+from pyomo_mesp.io.formats.sources import Dialect, open_table
+from pyomo_mesp.io.sites import Sites
+from pyomo_mesp.io.tables import site_columns, vocabulary
+from pyomo_mesp.io.tables.missing import Codes
+from pyomo_mesp.io.tables.readings import Layout, Readings, _numbers, readings
+from pyomo_mesp.io.tables.table import Table
+from pyomo_mesp.messages import listing, option
+
+
+def read_readings(
+    source: Any,
+    *,
+    missing: Any = None,
+    columns: Iterable[Hashable] | None = None,
+    long: Sequence[Hashable] | None = None,
+    transpose: bool | None = None,
+    label: Hashable | None = None,
+    **dialect: Any,
+) -> Readings:
+    """The options are those of ``covariance_from_observations``. One value each is one row."""
+    layout = Layout(columns, long, transpose, label)
+    source = pd.Series(source) if isinstance(source, Mapping) else source
+    source = source.to_frame() if isinstance(source, pd.Series) else source
+    with open_table(source, Dialect(**dialect), "readings", Codes.of(missing)) as table:
+        if (value := _value_column(table, layout)) is not None:
+            named = None if label is None else table.find([label])[0]
+            labels, rows = site_columns.labels(table, [value], named, ())
+            values, origin = _numbers(table, [value])[rows, 0], f"column {table.names[value]!r}"
+        elif table.length == 1 and long is None:
+            used = table.numeric() if columns is None else table.find(columns)
+            labels = [table.names[j] for j in used] if table.named else list(range(len(used)))
+            values, origin = _numbers(table, used)[0], "the one row"
+        else:
+            return readings(table, layout)
+    if (np.abs(values) > 1e70).any():
+        raise InvalidInputError("A reading is infinite, or too large. Change the units.")
+    known = ~np.isnan(values)
+    kept = [labels[i] for i in known.nonzero()[0]]
+    notes = [f"Took one value for each of {len(kept):,} stations from {origin}.", *table.notes]
+    if not known.all():
+        empty = listing(labels[i] for i in (~known).nonzero()[0])
+        notes.append(f"Left out {(~known).sum():,} for having no value: {empty}.")
+    return Readings(values[None, known], kept, notes, len(labels))
+
+
+def _value_column(table: Table, layout: Layout) -> int | None:
+    """The one column of readings, if each station has a row with one value."""
+    if layout.long is not None:
+        return None
+    if layout.columns is not None:
+        found = cells.match(layout.columns, table.names)
+        return found[0] if len(found) == 1 else None
+    others = [
+        j
+        for j, column in enumerate(table.columns)
+        if not (column.is_index or vocabulary.axis_name(column.name))
+    ]
+    values = [
+        j
+        for j in set(others) & set(table.numeric())
+        if not (vocabulary.names_labels(table.names[j]) or table.names[j] == layout.label)
+    ]
+    return values[0] if len(values) == 1 and len(others) <= 2 and table.length > 1 else None
+
+
+def check_units(sites: Sites) -> None:
+    if sites.maybe_degrees:
+        raise InvalidInputError(
+            "The sites' coordinates may be degrees. If they are latitude and longitude, pass "
+            f"{option('geographic', True)}. If they are planar, pass {option('geographic', False)}."
+        )
+
+
+def located(sites: Sites, read: Readings) -> Sites:
+    """The sites that have the readings, in their order. Their units must not be in doubt."""
+    check_units(sites)
+    numbered = read.labels == list(range(read.counted)) and len(sites.labels) != read.counted
+    if numbered and sites.labels == list(range(len(sites.labels))):
+        raise InvalidInputError(
+            f"There are {len(sites.labels):,} sites, but readings for {read.counted:,}. Give the "
+            "readings a column for each site, or label both."
+        )
+    try:
+        return sites.ordered(read.labels, read.counted)
+    except InvalidInputError as error:
+        if len(read.X) != len(sites.labels):
+            raise
+        raise InvalidInputError(
+            f"{error} If each station has a row, name its one column of readings, as in "
+            f"{option('columns', read.labels[-1:])}, or pass {option('transpose', True)}."
+        ) from None

@@ -1,0 +1,112 @@
+"""``candidate_grid``: evenly spaced candidates inside a region."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.io.sites import EARTH_RADIUS_KM
+from pyomo_mesp.options import amount
+from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.siting.region import Region, ranges
+
+MOST_CELLS = 2_000_000
+# A cell's key is its row times this, plus its place in the row.
+_ROW = 2**40
+
+
+def candidate_grid(region: Any, spacing: float, *, geographic: bool | None = None) -> pd.DataFrame:
+    """The centres of the cells of a grid that lie inside a region, labelled G1, G2 and so on.
+
+    The columns are ``x`` and ``y``, or ``longitude`` and ``latitude``. On the globe each row has
+    its own step in longitude, so that all cells have the same area. ``attrs["notes"]`` says what
+    was done.
+
+    Args:
+        region: Polygons, which may have holes: GeoJSON as a path or a dictionary, a Shapely or
+            GeoPandas object, or the path of a shapefile or a GeoPackage. Or sites, as a DataFrame,
+            an array or a path, whose convex hull is then the region.
+        spacing: The side of a cell, in the units of the coordinates, or in kilometres if they are
+            geographic.
+        geographic: Whether the coordinates are degrees. By default the coordinate system decides,
+            or the names of the columns. GeoJSON that names none is in degrees if it can be, and a
+            Shapely geometry is planar.
+    """
+    if (spacing := amount("spacing", spacing, positive=True)) == math.inf:
+        raise InvalidInputError("spacing must be finite.")
+    area = Region.of(region, geographic)
+    size = f"{spacing:g}{' km' * area.geographic}"
+    points = _centres(area, spacing, size)
+    if not len(points):
+        raise InvalidInputError(
+            f"No cell of a grid with a spacing of {size} has its centre inside {area.name}. Choose "
+            "a smaller spacing, or check its units."
+        )
+    labels = pd.Index([f"G{k}" for k in range(1, len(points) + 1)], name="site")
+    grid = pd.DataFrame(
+        points, labels, ["longitude", "latitude"] if area.geographic else ["x", "y"]
+    )
+    made = f"Made a grid of {len(grid):,} candidates, {size} apart, inside {area.name}."
+    grid.attrs["notes"] = [*area.notes, made]
+    return grid
+
+
+def _centres(area: Region, spacing: float, size: str) -> Array:
+    """Row by row from the south, and from the west within a row."""
+    too_many = InvalidInputError(
+        f"A spacing of {size} gives too many cells in {area.name}: the limit is {MOST_CELLS:,}. "
+        "Choose a larger spacing, or check its units."
+    )
+    corners = np.vstack([polygon[0] for polygon in area.polygons])
+    (west, south), (east, north) = corners.min(axis=0), corners.max(axis=0)
+    step = spacing
+    if area.geographic:
+        # Distances are chords.
+        step = math.degrees(2 * math.asin(min(spacing / (2 * EARTH_RADIUS_KM), 1)))
+        west, east = _longitudes(area)
+    if not max(north - south, east - west) < MOST_CELLS * step:
+        raise too_many
+    rows = max(math.ceil((north - south) / step - 1e-9), 1)
+    heights = (south + north) / 2 + step * (np.arange(rows) - (rows - 1) / 2)
+    if area.geographic:
+        # A whole number of cells goes round each parallel.
+        sine = spacing / (2 * EARTH_RADIUS_KM * np.cos(np.radians(heights)))
+        around = np.floor(np.pi / np.arcsin(sine.clip(0, 1))).astype(np.int64)
+        steps, offset = 360 / around, 0.5
+    else:
+        around, steps = np.full(rows, _ROW), np.full(rows, step)
+        offset = 0.5 * (math.ceil((east - west) / step - 1e-9) % 2 == 0)
+    middle, found, count = (west + east) / 2, [], 0
+
+    def keys(row: Indices, enter: Array, leave: Array) -> Indices:
+        first, last = (
+            np.ceil((x - middle) / steps[row] - offset).astype(np.int64) for x in (enter, leave)
+        )
+        if count + (last - first).sum() > 5 * MOST_CELLS:
+            raise too_many
+        owners, places = ranges(first, last)
+        row = row[owners]
+        return row * _ROW + (places + around[row] // 2) % around[row]
+
+    for outer, *holes in area.spans(heights):
+        cut_out = np.concatenate([np.zeros(0, np.int64), *(keys(*hole) for hole in holes)])
+        found.append(np.setdiff1d(keys(*outer), cut_out))
+        count += len(found[-1])
+    row, places = np.divmod(np.unique(np.concatenate(found)), _ROW)
+    if len(row) > MOST_CELLS:
+        raise too_many
+    x = middle + (places - around[row] // 2 + offset) * steps[row]
+    return np.column_stack(((x + 180) % 360 - 180 if area.geographic else x, heights[row]))
+
+
+def _longitudes(area: Region) -> tuple[float, float]:
+    """The ends of the shortest range of longitudes that holds all the polygons."""
+    ends = np.array([(outer[:, 0].min(), outer[:, 0].max()) for outer, *_ in area.polygons])
+    ends -= ends[:, :1] // 360 * 360
+    wests, easts = ends[ends[:, 0].argsort()].T
+    easts = np.maximum.accumulate(np.maximum(easts, easts.max() - 360))
+    widest = int((np.append(wests[1:], wests[0] + 360) - easts).argmax())
+    west = np.append(wests[1:] - 360, wests[0])[widest]
+    return float(west), float(easts[widest])
