@@ -52,6 +52,7 @@ benchmarks: $(VENV)/.dev
 	$(BIN)/python benchmarks/cells.py
 	$(BIN)/python benchmarks/constraints.py
 	$(BIN)/python benchmarks/files.py
+	$(BIN)/python benchmarks/siting.py
 
 clean:
 	rm -rf $(VENV) build dist docs/_build *.egg-info

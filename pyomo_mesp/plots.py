@@ -102,7 +102,7 @@ def plot_sites(
         ax.scatter(x[rows], y[rows], s=size, label=name, zorder=3, **style)
         if name in ("chosen", "in") and len(counts) <= _MOST_NAMES:
             for i, count in counts.items():
-                text, place = _verbatim(sites.labels[i]) + f" ×{count}" * (count > 1), (x[i], y[i])
+                text, place = verbatim(sites.labels[i]) + f" ×{count}" * (count > 1), (x[i], y[i])
                 ax.annotate(text, place, (5, 6), textcoords="offset points", size=8, **halo)
     # A degree of longitude shrinks towards the poles.
     latitude = min(abs(y.min() + y.max()) / 2, 80) * sites.geographic
@@ -177,7 +177,7 @@ def plot_gaps(tables: pd.DataFrame | Mapping[str, pd.DataFrame], *, ax: Axes | N
     gaps = {name: _by_size(table, "gap") for name, table in named.items()}
     ax = axes(ax, "s", "gap between bound and best subset", whole=True)
     for (name, gap), marker in zip(gaps.items(), cycle("os^vD")):
-        ax.plot(gap, marker=marker, markersize=3, linewidth=1.2, label=_verbatim(name))
+        ax.plot(gap, marker=marker, markersize=3, linewidth=1.2, label=verbatim(name))
     ax.update_datalim([(0, 0)], updatex=False)
     ax.autoscale_view()
     return _finish(ax)
@@ -196,7 +196,7 @@ def plot_gap_decrease(
         raise InvalidInputError("The two sweeps have no size in common.")
     ratio = (old - new) / old.where(old > _CLOSED)
     ax = axes(ax, "s", "gap decrease ratio", whole=True)
-    ax.plot(ratio, marker="o", markersize=3, linewidth=1.2, label=_verbatim(label))
+    ax.plot(ratio, marker="o", markersize=3, linewidth=1.2, label=verbatim(label))
     return _finish(ax, "No gap to decrease")
 
 
@@ -207,7 +207,7 @@ def plot_scaling(bound: Bound, *, label: str = "", ax: Axes | None = None) -> Ax
     steps = pd.Series({step.iteration: abs(step.value - bound.value) for step in bound.history})
     steps = _finite(steps).loc[lambda distance: distance > 0]
     name = label or f"{bound.relaxation}, final bound {bound.value:.6f}"
-    ax.plot(steps, marker="o", markersize=4, label=_verbatim(name))
+    ax.plot(steps, marker="o", markersize=4, label=verbatim(name))
     if len(steps):
         ax.set_yscale("log")
     return _finish(ax, "No iteration improved the bound")
@@ -257,7 +257,7 @@ def _by_size(table: Any, column: str) -> pd.Series:
     return _finite(rows[column]).where(rows.get("status", rows[column]) != "infeasible")
 
 
-def _verbatim(label: object) -> str:
+def verbatim(label: object) -> str:
     """Text that matplotlib takes neither for a formula nor, by its underscore, for hidden."""
     text = str(label).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text

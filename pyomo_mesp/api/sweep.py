@@ -54,8 +54,9 @@ def sweep(
     The columns are ``s``, ``status``, ``value``, ``bound``, ``gap``, ``nodes``, ``seconds`` and
     ``selected``, as in a solution. The status is ``"optimal"`` where the gap is within ``tol``.
     With one covariance, ``error`` is the root mean square of the subset's ``errors``, as
-    :func:`evaluate` gives them. Ctrl-C returns the sizes reached so far, and sets ``attrs["interrupted"]``.
-    ``attrs["uncertified"]`` lists the sizes whose bounds are not certified.
+    :func:`evaluate` gives them. Ctrl-C returns the sizes reached so far, and sets
+    ``attrs["interrupted"]``. ``attrs["uncertified"]`` lists the sizes whose bounds are not
+    certified.
 
     Args:
         target: A ``Problem`` or a Pyomo model. If its s is a mutable Param, constraints that use

@@ -105,7 +105,7 @@ def _fields(result: Any) -> dict[str, Any]:
 
 
 def as_table(answer: Answer, repeats: bool = False) -> pd.DataFrame:
-    """A row for each size of a sweep, or else for each variable. New sites' targets have one too."""
+    """A row for each size of a sweep, or else for each variable, and each target of new sites."""
     result, labels, sites, accuracy, network = answer
     if isinstance(result, pd.DataFrame):
         return result.assign(selected=[", ".join(map(str, row)) for row in result["selected"]])

@@ -36,7 +36,8 @@ def check(args: Arguments) -> None:
     placed = args.command in ("solve", "evaluate") and (args.sites or args.coordinates)
     if Path(args.output or "").suffix.lower() == ".geojson" and not placed:
         raise InvalidInputError(
-            "GeoJSON holds chosen sites, so it needs solve or evaluate, with --sites or --coordinates."
+            "GeoJSON holds chosen sites, so it needs solve or evaluate, with --sites or "
+            "--coordinates."
         )
     if args.plot:
         plots.require("matplotlib.figure")

@@ -21,7 +21,7 @@ def figure(answer: Answer, exact: bool) -> Any:
     if isinstance(result, Bound):
         panels.append(partial(plots.plot_scaling, result))
     elif network is not None and answer.accuracy is not None:
-        panels += [partial(_fit, answer, False), partial(_fit, answer, True)]
+        panels += [network.kernel.plot, network.kernel.plot_left_out]
     elif isinstance(result, Solution):
         panels.append(partial(plots.plot_search, result))
     # A bare Figure needs no backend, and so no display.
@@ -71,8 +71,3 @@ def _maps(answer: Answer) -> list[Panel]:
 
     both = partial(panel, "before", [], before), partial(panel, "after", answer.result, after)
     return list(both[alike:])
-
-
-def _fit(answer: Answer, second: bool, ax: Any) -> None:
-    assert answer.network is not None
-    answer.network.kernel.plot(variogram=second, ax=ax)

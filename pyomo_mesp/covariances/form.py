@@ -61,7 +61,7 @@ class Form(ABC):
         """A number for each variable. Eligible ones that share it are interchangeable."""
 
     def with_given(self) -> Form:
-        """If it is conditioned on other variables: that of its own and then those, before it was."""
+        """The joint covariance of its variables and, after them, any that it is conditioned on."""
         return self
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:

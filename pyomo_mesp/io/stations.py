@@ -44,7 +44,8 @@ def read_readings(
             return readings(table, layout)
     if (np.abs(values) > 1e70).any():
         raise InvalidInputError("A reading is infinite, or too large. Change the units.")
-    known = ~np.isnan(values)
+    if not (known := ~np.isnan(values)).any():
+        raise InvalidInputError("The readings are all missing.")
     kept = [labels[i] for i in known.nonzero()[0]]
     notes = [f"Took one value for each of {len(kept):,} stations from {origin}.", *table.notes]
     if not known.all():

@@ -1,10 +1,11 @@
-"""The readings' own covariances against distance, and a picture of a kernel beside them."""
+"""Pictures of a fit: against the readings' own covariances, and with each station left out."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pyomo_mesp import plots
 from pyomo_mesp.covariances.likelihood import Likelihood
@@ -65,5 +66,25 @@ class Pairs(NamedTuple):
         ax.update_datalim([(0, 0)])
         ax.autoscale_view()
         ax.set_xlim(left=0)
-        ax.legend(frameon=False)
+        ax.legend(frameon=False, loc="lower right" if variogram else "best")
         return ax
+
+
+def draw_left_out(stations: pd.DataFrame, rmse: float, ax: Axes | None) -> Axes:
+    """The stations that are farthest from the diagonal are named."""
+    if "predicted" in stations:
+        x, y = stations["predicted"], stations["reading"]
+        ax = plots.axes(ax, "predicted from the other stations", "reading")
+    else:
+        x, y = stations["expected"], stations["rmse"]
+        ax = plots.axes(ax, "error that the kernel expects", "error from the other stations")
+    ax.scatter(x, y, 22, color=plots.FOUND, alpha=0.75, linewidths=0, label="a station, left out")
+    ax.axline(
+        (x.mean(), x.mean()), slope=1, color=plots.BOUND, linewidth=2, label="equal", zorder=0.9
+    )
+    for i in np.argsort(-np.abs(y - x).to_numpy())[:3]:
+        name, place = plots.verbatim(stations.index[i]), (x.iloc[i], y.iloc[i])
+        ax.annotate(name, place, (4, 3), textcoords="offset points", size=8)
+    ax.margins(0.1)
+    ax.legend(frameon=False, title=f"root mean square error {rmse:.3g}", alignment="left")
+    return ax

@@ -22,7 +22,7 @@ from pyomo_mesp.messages import listing
 from pyomo_mesp.results import Array, Indices, root_mean_square
 from pyomo_mesp.runtime import blas_threads
 from pyomo_mesp.siting import checks
-from pyomo_mesp.siting.empirical import Pairs
+from pyomo_mesp.siting.empirical import Pairs, draw_left_out
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,6 +45,7 @@ class FittedKernel(Kernel):
         log_likelihood: That of the readings, at their most likely means.
         rmse: The root mean square error of predicting each station from the others.
         stations: For each, its ``mean``, its own ``rmse``, and the one that is ``expected``.
+            With one value a site, also that ``reading``, and what the others ``predicted``.
         unsettled: The names of the parameters that the data cannot settle.
         notes: All that in words, and how the readings were read.
     """
@@ -66,6 +67,10 @@ class FittedKernel(Kernel):
         name = f"Matérn, ν = {self.nu:g}" if self.kernel == "matern" else self.kernel.title()  # noqa: RUF001
         variogram = not self._pairs.series if variogram is None else variogram
         return self._pairs.draw(self._stationary, name, variogram, ax)
+
+    def plot_left_out(self, *, ax: Axes | None = None) -> Axes:
+        """Draw each station's error against the expected one, or its value against the predicted."""
+        return draw_left_out(self.stations, self.rmse, ax)
 
 
 def fit_kernel(
@@ -128,6 +133,8 @@ def fit_kernel(
         "rmse": root_mean_square(left.residuals, 0),
         "expected": np.sqrt(np.nanmean(left.variances, axis=0)),
     }
+    if likelihood.shared:
+        table |= {"reading": X[0], "predicted": X[0] - left.residuals[0]}
     return FittedKernel(
         kernel=asked.kernel,
         **found._asdict(),

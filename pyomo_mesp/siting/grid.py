@@ -73,7 +73,7 @@ def _centres(area: Region, spacing: float, size: str) -> Array:
     if area.geographic:
         # A whole number of cells goes round each parallel.
         sine = spacing / (2 * EARTH_RADIUS_KM * np.cos(np.radians(heights)))
-        around = np.floor(np.pi / np.arcsin(sine.clip(0, 1))).astype(np.int64)
+        around = np.where(sine > 1, 1, np.pi / np.arcsin(sine.clip(0, 1))).astype(np.int64)
         steps, offset = 360 / around, 0.5
     else:
         around, steps = np.full(rows, _ROW), np.full(rows, step)
