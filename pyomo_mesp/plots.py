@@ -80,12 +80,10 @@ def plot_sites(
         # A chosen site has no error left.
         shade(ax, plane[:n], values, places.get("chosen", []), limits, "standard error")
     if stations is not None:
-        size = float(np.clip(2000 / (len(x) - n), 8, 30))
+        mark = float(np.clip(2000 / (len(x) - n), 8, 30))
         white: dict[str, Any] = {"edgecolors": "white", "linewidths": 0.5, "zorder": 2}
-        ax.scatter(x[n:], y[n:], size, "0.15", marker="^", label="existing station", **white)
-    halo = {
-        "path_effects": [require("matplotlib.patheffects").withStroke(linewidth=2, foreground="w")]
-    }
+        ax.scatter(x[n:], y[n:], mark, "0.15", marker="^", label="existing station", **white)
+    backing = None if errors is None else {"color": "white", "alpha": 0.7, "pad": 1, "linewidth": 0}
     for name, rows in places.items():
         style: dict[str, Any] = {"color": FOUND, "edgecolors": "white", "linewidths": 0.6}
         size: Any = max(3.5 * area, 16)
@@ -103,7 +101,7 @@ def plot_sites(
         if name in ("chosen", "in") and len(counts) <= _MOST_NAMES:
             for i, count in counts.items():
                 text, place = verbatim(sites.labels[i]) + f" ×{count}" * (count > 1), (x[i], y[i])
-                ax.annotate(text, place, (5, 6), textcoords="offset points", size=8, **halo)
+                ax.annotate(text, place, (6, 6), textcoords="offset points", size=8, bbox=backing)
     # A degree of longitude shrinks towards the poles.
     latitude = min(abs(y.min() + y.max()) / 2, 80) * sites.geographic
     ax.set_aspect(1 / np.cos(np.radians(latitude)), adjustable="datalim")

@@ -27,8 +27,8 @@ def shade(
     style: dict[str, Any] = {"cmap": COLOURS, "rasterized": len(points) > 1000, "zorder": 1}
     if (sizes := cell_sizes(points)) is None:
         area = float(np.clip(20_000 / len(points), 2, 110))
-        edge = {"edgecolors": "0.45", "linewidths": 0.5 * (area > 20)}
-        drawn: Any = ax.scatter(*points.T, area, values, **edge, **style)  # type: ignore[misc]
+        style |= {"edgecolors": "0.45", "linewidths": 0.5 * (area > 20)}
+        drawn: Any = ax.scatter(points[:, 0], points[:, 1], area, values, **style)
     else:
         corners = points[:, None] + sizes[:, None] * [(-1, -1), (1, -1), (1, 1), (-1, 1)] / 2
         # Smoothed edges would leave pale seams between the cells.

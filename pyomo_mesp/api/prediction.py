@@ -116,7 +116,7 @@ def _plain(values: Any) -> Any:
 
 def _numbers(data: Any) -> Array:
     try:
-        X = np.ma.filled(np.ma.asarray(data, float), np.nan)
+        X: Array = np.ma.filled(np.ma.asarray(data, float), np.nan)
     except (TypeError, ValueError) as error:
         raise InvalidInputError(
             f"The readings must be numbers, with NaN for gaps: {error}"

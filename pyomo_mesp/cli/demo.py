@@ -1,4 +1,4 @@
-"""A synthetic monitoring network, from a Pyomo model to a proven design."""
+"""A synthetic monitoring network, from a Pyomo model to a proven design, and its extension."""
 
 from typing import Any
 
@@ -6,13 +6,15 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from pyomo_mesp import EntropyBlock, bound, covariance_from_coordinates, solve
+import pyomo_mesp as mesp
 from pyomo_mesp.cli import outputs, terminal
 from pyomo_mesp.cli.formats import Answer
 from pyomo_mesp.cli.parser import Arguments
 from pyomo_mesp.io.sites import read_sites
 
 CANDIDATES, STATIONS, BUDGET, QUOTA = 40, 12, 48, 2
+DAYS, SPACING, ADDED = 365, 5, 4
+TRUTH: dict[str, Any] = {"length_scale": 25, "nugget": 0.02}
 
 
 def candidates() -> pd.DataFrame:
@@ -25,9 +27,9 @@ def candidates() -> pd.DataFrame:
 
 
 def network(sites: pd.DataFrame) -> Any:
-    covariance = covariance_from_coordinates(sites[["x", "y"]], length_scale=25, nugget=0.02)
+    covariance = mesp.covariance_from_coordinates(sites[["x", "y"]], **TRUTH)
     m = pyo.ConcreteModel()
-    m.design = EntropyBlock(covariance=covariance, s=STATIONS)
+    m.design = mesp.EntropyBlock(covariance=covariance, s=STATIONS)
     x = m.design.x
     m.budget = pyo.Constraint(expr=sum(int(sites.cost[i]) * x[i] for i in x) <= BUDGET)
     m.quota = pyo.ConstraintList()
@@ -35,6 +37,25 @@ def network(sites: pd.DataFrame) -> Any:
         m.quota.add(sum(x[i] for i in members) >= QUOTA)
     m.goal = pyo.Objective(expr=m.design.entropy, sense=pyo.maximize)
     return m
+
+
+def extension(stations: pd.DataFrame) -> str:
+    """Fit a kernel to a year of the stations' synthetic readings, and add sites on a grid."""
+    root = np.linalg.cholesky(mesp.covariance_from_coordinates(stations, **TRUTH))
+    readings = np.random.default_rng(2).normal(size=(DAYS, len(stations))) @ root.T
+    kernel, grid = mesp.fit_kernel(stations, readings), mesp.candidate_grid(stations, SPACING)
+    m = pyo.ConcreteModel()
+    m.design = mesp.VarianceBlock(covariance=kernel.covariance(grid, given=stations), s=ADDED)
+    m.goal = pyo.Objective(expr=m.design.variance, sense=pyo.minimize)
+    new = mesp.heuristic(m).selected
+    before, after = (max(mesp.evaluate(m, sites).errors.values()) for sites in ([], new))
+    places = ", ".join(f"({x:.0f}, {y:.0f})" for x, y in grid.loc[new].to_numpy())
+    return (
+        f"\nAfter {DAYS} days of synthetic readings, add {ADDED} stations on a grid of {len(grid)} "
+        f"cells:\n  {'fitted':<12}length scale {kernel.length_scale:.1f} km, where the truth is "
+        f"{TRUTH['length_scale']}\n  {'new sites':<12}{places}\n"
+        f"  {'error':<12}the largest standard error falls from {before:.2f} to {after:.2f}\n"
+    )
 
 
 def run(args: Arguments) -> None:
@@ -46,10 +67,11 @@ def run(args: Arguments) -> None:
         "Certified linx bounds on the entropy (lower is tighter):\n"
     )
     for scaling in ("none", "ordinary", "generalized"):
-        terminal.show(f"  scaling {scaling:<12}{bound(model, scaling=scaling).value:11.6f}\n")
-    best = solve(model)
+        terminal.show(f"  scaling {scaling:<12}{mesp.bound(model, scaling=scaling).value:11.6f}\n")
+    best = mesp.solve(model)
     chosen = sites.loc[best.selected]
     counts = ", ".join(f"{k} {n}" for k, n in chosen.groupby("region").size().items())
     terminal.show(f"\n{best!r}\n  {'cost':<12}{chosen.cost.sum()}\n  {'regions':<12}{counts}\n")
+    terminal.show(extension(chosen[["x", "y"]]))
     if args.plot:
         outputs.draw(args, Answer(best, sites.index.tolist(), read_sites(sites)))

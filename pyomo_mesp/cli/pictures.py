@@ -70,4 +70,4 @@ def _maps(answer: Answer) -> list[Panel]:
         ax.set_title(f"{when.title()}: typical error {typical:.3g}", loc="left", pad=26)
 
     both = partial(panel, "before", [], before), partial(panel, "after", answer.result, after)
-    return list(both[alike:])
+    return list(both[1:] if alike else both)

@@ -124,7 +124,7 @@ class SideConstraints:
             name = self.labels[j]
             found.append(f"--include names {name!r}, which is within --min-distance of a station.")
         ones = np.array(self.ones, np.intp)
-        close = Spacing(self.positions, self.spacing.distance).pairs(ones) if self.spacing else []
+        close = [*Spacing(self.positions, self.distance).pairs(ones)] if self.spacing else []
         for i, j in sorted(ones[pair].tolist() for pair in close)[:5]:
             pair = f"{self.labels[i]!r} and {self.labels[j]!r}"
             found.append(f"--include names {pair}, which are closer than --min-distance.")

@@ -15,7 +15,7 @@ class _Groups:
     def __init__(self, marked: Mask) -> None:
         self.shape = marked.shape
         patterns: dict[bytes, list[int]] = {}
-        for t in marked.any(axis=1).nonzero()[0].tolist():
+        for t in np.flatnonzero(marked.any(axis=1)).tolist():
             patterns.setdefault(marked[t].tobytes(), []).append(t)
         batches: dict[tuple[int, int], list[list[int]]] = {}
         for rows in patterns.values():
@@ -52,7 +52,7 @@ class _Inverses:
         found = np.zeros(self.groups.shape)
         for (rows, columns), inverses in zip(self.groups.batches, self.parts, strict=True):
             for own_rows, own, inverse in zip(rows, columns, inverses, strict=True):
-                found[own_rows] = np.vecdot(Q[own], inverse @ Q[own], axis=0)
+                found[own_rows] = (Q[own] * (inverse @ Q[own])).sum(axis=0)
         return found
 
 

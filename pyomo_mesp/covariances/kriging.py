@@ -21,7 +21,7 @@ def standard_errors(covariance: Form, chosen: Indices) -> Array:
         for start in range(0, covariance.n, step):
             part = slice(start, start + step)
             explained = solve_triangular(L, covariance.between(basis, part), lower=True)
-            left[part] -= np.vecdot(explained, explained, axis=0)
+            left[part] -= np.vecdot(explained.T, explained.T)
     left[chosen] = 0.0
     return np.sqrt(np.maximum(left, 0.0))
 

@@ -69,7 +69,7 @@ class FittedKernel(Kernel):
         return self._pairs.draw(self._stationary, name, variogram, ax)
 
     def plot_left_out(self, *, ax: Axes | None = None) -> Axes:
-        """Draw each station's error against the expected one, or its value against the predicted."""
+        """Draw each station's error against the expected, or its value against the predicted."""
         return draw_left_out(self.stations, self.rmse, ax)
 
 

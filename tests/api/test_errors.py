@@ -100,7 +100,7 @@ def test_sweep():
 
 
 def test_a_design_has_no_errors():
-    design = model(mesp.DOptimalBlock(candidates=POINTS, s=3), "log_determinant")
+    design = model(mesp.DOptimalBlock(candidates=POINTS, s=3), "information")
     assert evaluate(design, CHOSEN).errors == {} and "error" not in mesp.sweep(design, [3])
     with pytest.raises(InvalidInputError, match="one covariance"):
         evaluate(design, CHOSEN, readings=X)

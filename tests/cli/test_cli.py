@@ -54,7 +54,11 @@ def mask(selected):
 @pytest.mark.parametrize("flags", ["", "--heuristic", "--checkpoint run.npz --gap 0 --seed 3"])
 def test_solve(run, flags):
     found = run(f"solve c.csv -s 3 --constraints rules.csv --json {flags}")
-    assert list(found) == ["format_version", *(field.name for field in fields(Solution))]
+    assert list(found) == [
+        "format_version",
+        *(field.name for field in fields(Solution)),
+        "accuracy",
+    ]
     assert found["value"] == pytest.approx(brute_force(C, 3, lambda x: COST @ x <= 9))
     assert found["value"] == pytest.approx(ldet(C, mask(found["selected"])))
     assert list(found["history"][0]) == ["seconds", "nodes", "value", "bound"]
@@ -143,9 +147,9 @@ def test_panels(run):
     pytest.importorskip("matplotlib")
     for line, panels in [
         ("solve c.csv -s 3", 1),
-        ("solve c.csv -s 3 --sites sites.csv", 2),
-        ("sweep c.csv -s 2:3 --exact", 1),
-        ("sweep c.csv -s 2:3", 2),
+        ("solve c.csv -s 3 --sites sites.csv", 5),  # Each of two maps has a colour bar.
+        ("sweep c.csv -s 2:3 --exact", 2),
+        ("sweep c.csv -s 2:3", 3),
     ]:
         run(f"{line} --plot out.svg")
         assert Path("out.svg").read_text().count('id="axes_') == panels
@@ -275,6 +279,9 @@ def test_demo(run):
     chosen = demo.candidates().loc[labels]
     assert len(chosen) == demo.STATIONS and chosen.cost.sum() <= demo.BUDGET
     assert (chosen.region.value_counts() >= demo.QUOTA).sum() == 4
+    assert float(lines[-3].split()[3]) == pytest.approx(demo.TRUTH["length_scale"], rel=0.1)
+    assert lines[-2].count("(") == demo.ADDED
+    assert float(lines[-1].split()[-1]) < float(lines[-1].split()[-3])
 
 
 @pytest.mark.parametrize("words", [["--help"], ["solve", "--help"]])
