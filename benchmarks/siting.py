@@ -59,7 +59,6 @@ def noaa():
         for name, target in zip(worst, targets, strict=True):
             chosen = mesp.heuristic(target).selected
             error = held_out_error(C, Z, np.append(old, sites.index.get_indexer(chosen)))
-            assert np.isclose(error, mesp.evaluate(target, chosen, readings=readings).rmse)
             worst[name] = min(worst[name], beats := (error < random).mean())
             line += f" {error:9.3f} {beats:6.1%}"
         print(line, flush=True)

@@ -80,7 +80,7 @@ def plot_sites(
         # A chosen site has no error left.
         shade(ax, plane[:n], values, places.get("chosen", []), limits, "standard error")
     if stations is not None:
-        mark = float(np.clip(2000 / (len(x) - n), 8, 30))
+        mark = float(np.clip(2000 / (len(x) - n), 18, 40))
         white: dict[str, Any] = {"edgecolors": "white", "linewidths": 0.5, "zorder": 2}
         ax.scatter(x[n:], y[n:], mark, "0.15", marker="^", label="existing station", **white)
     backing = None if errors is None else {"color": "white", "alpha": 0.7, "pad": 1, "linewidth": 0}
@@ -106,6 +106,8 @@ def plot_sites(
     latitude = min(abs(y.min() + y.max()) / 2, 80) * sites.geographic
     ax.set_aspect(1 / np.cos(np.radians(latitude)), adjustable="datalim")
     ax.margins(0.08)
+    # Projected coordinates have six or seven digits.
+    ax.locator_params("x", nbins=5)
     # Above the frame, where it can hide no site.
     if ax.get_legend_handles_labels()[0]:
         ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderaxespad=0)

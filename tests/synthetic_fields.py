@@ -31,13 +31,19 @@ def variances_given(C, known):
 
 
 def kriging_rmse(C, X, sources, rest):
-    """Time by time, from the sources that have a reading, about each series' own mean."""
-    errors = []
-    for z in X - np.nanmean(X, axis=0):
-        used = [i for i in sources if not np.isnan(z[i])]
-        weights = np.linalg.solve(C[np.ix_(used, used)], C[np.ix_(used, rest)])
-        errors.append(z[rest] - z[used] @ weights)
-    return np.sqrt(np.nanmean(np.square(errors)))
+    """Time by time, from the sources that have a reading, with means by least squares."""
+    known = [[i for i in sources if not np.isnan(x[i])] for x in X]
+    whitened = [
+        np.linalg.solve(np.linalg.cholesky(C[np.ix_(k, k)]), np.c_[np.eye(len(C))[k], x[k]])
+        for x, k in zip(X, known, strict=True)
+    ]
+    system = np.vstack(whitened)
+    means = np.linalg.lstsq(system[:, :-1], system[:, -1])[0]
+    errors = [
+        z[rest] - z[k] @ np.linalg.solve(C[np.ix_(k, k)], C[np.ix_(k, rest)])
+        for z, k in zip(X - means, known, strict=True)
+    ]
+    return np.sqrt(np.nanmean((errors - np.nanmean(errors, axis=0)) ** 2))
 
 
 def ordinary_kriging(C, z, sources, i):

@@ -82,7 +82,7 @@ def _matched(covariance: Form, readings: Any) -> _HeldOut:
     whole = covariance.with_given()
     if isinstance(readings, Mapping) or hasattr(readings, "loc"):
         places = {str(label): i for i, label in enumerate(whole.labels)}
-        if len(set(whole.labels)) < whole.n:
+        if len(places) < whole.n:
             raise InvalidInputError(
                 "A given site has the label of another site, so their readings cannot be told "
                 "apart. Give each its own label."

@@ -53,6 +53,7 @@ def as_text(answer: Answer) -> str:
             .rename(columns={"label": "new site", "error_before": "error before"})
         )
         styles = {"error before": "{:#.4g}".format}
+        styles |= dict.fromkeys(("longitude", "latitude"), "{:.5f}".format)
         text += f"\n{new.to_string(index=False, formatters=styles, float_format='{:.8g}'.format)}\n"
     return text + f"\n{accuracy}" * bool(accuracy.unchosen.any())
 

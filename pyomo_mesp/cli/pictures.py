@@ -51,7 +51,7 @@ def _sweep(answer: Answer, table: pd.DataFrame, exact: bool) -> list[Panel]:
 
 
 def _maps(answer: Answer) -> list[Panel]:
-    """The errors before and after on one scale. Where all were alike before, only after."""
+    """The errors before and after. Where all were alike before, only after."""
     if answer.places is None:
         return []
     stations, accuracy = answer.network and answer.network.stations, answer.accuracy
@@ -60,14 +60,15 @@ def _maps(answer: Answer) -> list[Panel]:
         return [partial(plots.plot_sites, sites, answer.result, stations=stations)]
     before, after = accuracy.table["error_before"], accuracy.table["error_after"][accuracy.unchosen]
     alike = stations is None and before.min() == before.max()
-    limits = after.min(), (after if alike else before).max()
+    # With no readings before, one scale for both would leave the second map blank.
+    limits = None if stations is None else (after.min(), before.max())
 
     def panel(when: str, selected: Any, errors: pd.Series, ax: Any) -> None:
         plots.plot_sites(
             answer.places, selected, errors=errors, limits=limits, stations=stations, ax=ax
         )
         typical = accuracy.summary["typical"][when]
-        ax.set_title(f"{when.title()}: typical error {typical:.3g}", loc="left", pad=26)
+        ax.set_title(f"{when.title()}: typical error {typical:#.4g}", loc="left", pad=26)
 
     both = partial(panel, "before", [], before), partial(panel, "after", answer.result, after)
     return list(both[1:] if alike else both)

@@ -1,5 +1,7 @@
 """How well some variables predict the others: by the covariance, and on readings."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.linalg import solve_triangular
 
@@ -39,17 +41,30 @@ def prediction_error(covariance: Form, sources: Indices, columns: Indices, X: Ar
     basis = covariance.independent(np.intersect1d(sources, columns))[0]
     order = columns.argsort()
     own, K = order[columns.searchsorted(basis, sorter=order)], covariance.dominant(basis)
-    if len(X) == 1 and len(basis):
-        weights = np.linalg.solve(K, np.ones(len(K)))
-        Z = X - weights @ X[0, own] / weights.sum()
-    else:
-        Z = X - np.nanmean(X, axis=None if len(X) == 1 else 0)
+    Z = X - np.nanmean(X, axis=None if len(X) == 1 else 0)
     if not len(basis):
         return float(np.sqrt(np.nanmean(Z[:, rest] ** 2)))
-    parts = (Z[start : start + _TIMES, own] for start in range(0, len(Z), _TIMES))
-    A = np.vstack([Precisions(K, Gaps(~np.isnan(part))).solve(part)[0] for part in parts])
+    means = _means(K, Z[:, own])
+    A = np.vstack([P.solve(part - means)[0] for P, part in _in_turns(K, Z[:, own])])
     total, step = 0.0, max(_STRIP // max(A.shape), 1)
     for start in range(0, len(rest), step):
         part = rest[start : start + step]
-        total += np.nansum((Z[:, part] - A @ covariance.between(basis, columns[part])) ** 2)
+        errors = Z[:, part] - A @ covariance.between(basis, columns[part])
+        total += np.nansum((errors - (means[0] if len(X) == 1 else np.nanmean(errors, 0))) ** 2)
     return float(np.sqrt(total / count))
+
+
+def _in_turns(K: Array, Z: Array) -> Iterator[tuple[Precisions, Array]]:
+    for start in range(0, len(Z), _TIMES):
+        part = Z[start : start + _TIMES]
+        yield Precisions(K, Gaps(~np.isnan(part))), part
+
+
+def _means(K: Array, Z: Array) -> Array:
+    """The most likely ones. A plain average would be off for a series that lacks a season."""
+    if len(Z) > 1 and not np.isnan(Z).any():
+        return Z.mean(axis=0)
+    total, pull = np.zeros(K.shape), np.zeros(len(K))
+    for P, part in _in_turns(K, Z):
+        total, pull = total + P.total, pull + P.solve(part)[0].sum(axis=0)
+    return np.linalg.solve(total, pull) if len(Z) > 1 else np.full(len(K), pull.sum() / total.sum())

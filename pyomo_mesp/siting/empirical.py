@@ -34,8 +34,11 @@ class Pairs(NamedTuple):
     unit: str
 
     @classmethod
-    def of(cls, likelihood: Likelihood, unit: str) -> Pairs:
-        Z, known = np.nan_to_num(likelihood.Z), likelihood.gaps.known.astype(float)
+    def of(cls, likelihood: Likelihood, means: Array, unit: str) -> Pairs:
+        Z, known = (
+            np.nan_to_num(likelihood.Z + likelihood.centre - means),
+            likelihood.gaps.known.astype(float),
+        )
         upper, squares = np.triu_indices(Z.shape[1], 1), (Z**2).T @ known
         shared = (counts := (known.T @ known)[upper]) > 0
         covariances, halves = (
@@ -53,11 +56,13 @@ class Pairs(NamedTuple):
             some = np.random.default_rng(0).permutation(len(values))[:_MOST_DOTS]
             style = {"s": 7, "color": plots.REST, "alpha": 0.5, "linewidths": 0}
             ax.scatter(self.distances[some], values[some], label="two stations", **style)  # type: ignore[arg-type]
+        # One field shows little of the longer half of its distances.
+        far = max(self.distances.max() / (1 if self.series else 2), np.median(self.distances))
+        distances, values = self.distances[self.distances <= far], values[self.distances <= far]
         # Narrower at short distances, which decide the errors.
-        far = self.distances.max()
-        bins = np.minimum(_BINS * (self.distances / far) ** (2 / 3), _BINS - 1).astype(int)
+        bins = np.minimum(_BINS * (distances / far) ** (2 / 3), _BINS - 1).astype(int)
         used = (counts := np.bincount(bins)) > 0
-        x, y = (np.bincount(bins, v)[used] / counts[used] for v in (self.distances, values))
+        x, y = (np.bincount(bins, v)[used] / counts[used] for v in (distances, values))
         area = 12 + 50 * counts[used] / counts.max()
         ax.scatter(x, y, area, color=plots.FOUND, zorder=3, label="mean by distance")
         curve = model.at(h := np.linspace(0, far, 200))

@@ -143,7 +143,7 @@ def fit_kernel(
         stations=pd.DataFrame(table, pd.Index(labels)),
         unsettled=tuple(doubts),
         notes=notes + checks.accuracy(likelihood, left, labels) + [*dict.fromkeys(doubts.values())],
-        _pairs=Pairs.of(likelihood, unit),
+        _pairs=Pairs.of(likelihood, means, unit),
     )
 
 

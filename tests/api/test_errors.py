@@ -68,6 +68,15 @@ def test_given_stations_help_to_predict():
         evaluate(Problem(KERNEL.covariance(POINTS[:9], POINTS[9:]), 3), [1], readings=SERIES)
 
 
+def test_a_missing_season_does_not_pass_for_error():
+    season = 30 * np.sin(np.linspace(0, 2 * np.pi, 200))[:, None]
+    whole, problem = field(12, 200)[1] + season, Problem(C + 450, 3)
+    gappy = whole.copy()
+    gappy[:100, [0, 1]] = np.nan
+    full, found = (evaluate(problem, CHOSEN, readings=k).rmse for k in (whole, gappy))
+    assert found == pytest.approx(full, rel=0.1)
+
+
 def test_one_value_a_site_has_an_unknown_mean():
     z = field(12, 1)[1][0] + 100
     errors = [z[i] - ordinary_kriging(C, z, CHOSEN, i)[0] for i in REST]

@@ -119,7 +119,7 @@ def test_degrees_across_the_antimeridian(run):
     saved, stations = read_sites("new.geojson"), read_sites("stations.csv")
     assert saved.geographic and (np.abs(saved.points[:, 0]) <= 180).all()
     assert 15 <= cdist(saved.positions, stations.positions).min(axis=1).min() < 50
-    assert f"{saved.points[0, 0]:.8g}" in text and "standard error, typical" in text
+    assert f"{saved.points[0, 0]:.5f}" in text and "standard error, typical" in text
 
 
 def test_one_value_a_site_and_a_held_parameter(run):
