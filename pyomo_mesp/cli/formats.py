@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
@@ -11,7 +12,7 @@ from pyomo_mesp.cli.accuracy import Accuracy
 from pyomo_mesp.cli.siting import Network
 from pyomo_mesp.io.features import feature_collection
 from pyomo_mesp.io.sites import Sites
-from pyomo_mesp.results import Bound, Evaluation, Fixing, Solution
+from pyomo_mesp.results import Bound, Evaluation, Fixing, Solution, figure
 
 Result: TypeAlias = Solution | Bound | Fixing | Evaluation | pd.DataFrame
 
@@ -43,25 +44,25 @@ def as_text(answer: Answer) -> str:
     if accuracy is None:
         return f"{result!r}\n"
     # The lines below say more about the errors.
-    text = (
-        f"{replace(result, errors={}, rmse=None) if isinstance(result, Evaluation) else result!r}\n"
-    )
+    plain = replace(result, errors={}, rmse=None) if isinstance(result, Evaluation) else result
+    parts = [f"{plain!r}\n"]
     if answer.network is not None:
-        new = (
-            _chosen(answer)
-            .drop(columns=["selected", "error_after"])
-            .rename(columns={"label": "new site", "error_before": "error before"})
-        )
-        styles = {"error before": "{:#.4g}".format}
-        styles |= dict.fromkeys(("longitude", "latitude"), "{:.5f}".format)
-        text += f"\n{new.to_string(index=False, formatters=styles, float_format='{:.8g}'.format)}\n"
-    return text + f"\n{accuracy}" * bool(accuracy.unchosen.any())
+        parts.append(_new_sites_as_text(_chosen(answer)))
+    return "\n".join(parts + [str(accuracy)] * bool(accuracy.unchosen.any()))
+
+
+def _new_sites_as_text(table: pd.DataFrame) -> str:
+    styles = {"error_before": "{:#.4g}", "longitude": "{:.5f}", "latitude": "{:.5f}"}
+    table = table.drop(columns=["selected", "error_after"]).rename(columns={"label": "new_site"})
+    formatters = {name: styles.get(name, "{:.8g}").format for name in table.columns[1:]}
+    return table.to_string(index=False, formatters=formatters) + "\n"
 
 
 def _sweep_as_text(table: pd.DataFrame) -> str:
-    styles = {"value": "{:.6f}", "bound": "{:.6f}", "gap": "{:.3g}", "seconds": "{:.2f}"}
-    styles |= {"error": "{:#.4g}", "rmse": "{:#.4g}"}
-    formatters = {name: style.format for name, style in styles.items()}
+    shown = partial(figure, small=table.attrs.get("quantity") == "variance")
+    styles = {"gap": "{:.3g}", "seconds": "{:.2f}", "error": "{:#.4g}", "rmse": "{:#.4g}"}
+    formatters: dict[Any, Any] = {name: style.format for name, style in styles.items()}
+    formatters |= {"value": shown, "bound": shown}
     lines = table.drop(columns="selected").to_string(index=False, formatters=formatters)
     pairs = zip(lines.splitlines(), ["selected", *table["selected"]], strict=True)
     return "".join(f"{line}  {selected}".rstrip() + "\n" for line, selected in pairs)
