@@ -55,8 +55,9 @@ class SideConstraints:
             if self.distance:
                 self.spacing = Spacing(self.positions[self.copies > 0], self.distance)
                 self.notes.append(_described(self.spacing, " km" * sites.geographic))
-            if self.spacing and stations is not None:
+            if stations is not None:
                 self.clearance = KDTree(stations.positions).query(self.positions)[0]
+            if self.spacing and stations is not None:
                 self.crowded = (self.clearance <= self.spacing.reach).nonzero()[0].tolist()
                 self.notes.append(
                     f"{len(self.crowded):,} of the {len(labels):,} candidates are that close to a "

@@ -27,7 +27,10 @@ def read_readings(
     label: Hashable | None = None,
     **dialect: Any,
 ) -> Readings:
-    """The options are those of ``covariance_from_observations``. One value each is one row."""
+    """The options are those of ``covariance_from_observations``. One value each is one row.
+
+    Stations that are left out are ``counted`` only if the labels are positions.
+    """
     layout = Layout(columns, long, transpose, label)
     source = pd.Series(source) if isinstance(source, Mapping) else source
     source = source.to_frame() if isinstance(source, pd.Series) else source
@@ -41,7 +44,9 @@ def read_readings(
             labels = [table.names[j] for j in used] if table.named else list(range(len(used)))
             values, origin = _numbers(table, used)[0], "the one row"
         else:
-            return readings(table, layout)
+            read = readings(table, layout)
+            named_columns = table.named and not transpose
+            return read._replace(counted=len(read.labels)) if named_columns else read
     if (np.abs(values) > 1e70).any():
         raise InvalidInputError("A reading is infinite, or too large. Change the units.")
     if not (known := ~np.isnan(values)).any():
@@ -51,7 +56,8 @@ def read_readings(
     if not known.all():
         empty = listing(labels[i] for i in (~known).nonzero()[0])
         notes.append(f"Left out {(~known).sum():,} for having no value: {empty}.")
-    return Readings(values[None, known], kept, notes, len(labels))
+    numbered = labels == list(range(len(labels)))
+    return Readings(values[None, known], kept, notes, len(labels if numbered else kept))
 
 
 def _value_column(table: Table, layout: Layout) -> int | None:
@@ -92,7 +98,7 @@ def located(sites: Sites, read: Readings) -> Sites:
             "readings a column for each site, or label both."
         )
     try:
-        return sites.ordered(read.labels, read.counted)
+        return sites.ordered(read.labels, read.counted if read.counted > len(read.labels) else None)
     except InvalidInputError as error:
         if len(read.X) != len(sites.labels):
             raise

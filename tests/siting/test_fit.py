@@ -185,6 +185,17 @@ def test_labels_and_files(tmp_path):
     assert isinstance(plain, Kernel) and pickle.loads(pickle.dumps(plain)) == plain
 
 
+@pytest.mark.parametrize("empty", [[], [0], [7]])
+def test_whole_numbers_as_labels_are_not_positions(empty):
+    points, X = field(8, 30)
+    X[:, empty], ids = np.nan, np.arange(1, 9)
+    sites = pd.DataFrame(points, ids, ["x", "y"])
+    for values in (X, X[:1]):
+        alone = fit_kernel(np.delete(points, empty, 0), np.delete(values, empty, 1), nu=1.5)
+        for arguments in ((sites[::-1], pd.DataFrame(values, columns=ids)), (sites, values)):
+            assert fit_kernel(*arguments, nu=1.5).rmse == pytest.approx(alone.rmse, rel=1e-4)
+
+
 def test_degrees_give_kilometres():
     points, X = field(15, 60)
     degrees = pd.DataFrame(points / 111.195 + (179.5, 0), columns=["longitude", "latitude"])
