@@ -87,7 +87,7 @@ def plot_sites(
     for name, rows in places.items():
         style: dict[str, Any] = {"color": FOUND, "edgecolors": "white", "linewidths": 0.6}
         size: Any = max(3.5 * area, 16)
-        if errors is not None or stations is not None:
+        if name == "chosen" and (errors is not None or stations is not None):
             if not rows:
                 continue
             size, style["linewidths"] = float(np.clip(4000 / len(rows), 16, 110)), 1.2
@@ -96,6 +96,7 @@ def plot_sites(
             size = 1.5 * area
         elif isinstance(selected, Bound):
             size = 2 * size * np.nan_to_num(selected.x).clip(0, 1)
+            style["linewidths"] = 0
         style["rasterized"], counts = len(rows) > _MOST_VECTORS, Counter(rows)
         ax.scatter(x[rows], y[rows], s=size, label=name, zorder=3, **style)
         if name in ("chosen", "in") and len(counts) <= _MOST_NAMES:
@@ -108,6 +109,8 @@ def plot_sites(
     ax.margins(0.08)
     # Projected coordinates have six or seven digits.
     ax.locator_params("x", nbins=5)
+    if sites.geographic and x.max() > 180:
+        ax.xaxis.set_major_formatter(lambda at, _: f"{at - 360 * (at > 180):g}")
     # Above the frame, where it can hide no site.
     if ax.get_legend_handles_labels()[0]:
         ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderaxespad=0)

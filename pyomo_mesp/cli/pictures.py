@@ -68,7 +68,8 @@ def _maps(answer: Answer) -> list[Panel]:
             answer.places, selected, errors=errors, limits=limits, stations=stations, ax=ax
         )
         typical = accuracy.summary["typical"][when]
-        ax.set_title(f"{when.title()}: typical error {typical:#.4g}", loc="left", pad=26)
+        scale = " (on its own scale)" * (when == "after" and not (limits or alike))
+        ax.set_title(f"{when.title()}: typical error {typical:#.4g}{scale}", loc="left", pad=26)
 
     both = partial(panel, "before", [], before), partial(panel, "after", answer.result, after)
     return list(both[1:] if alike else both)

@@ -89,7 +89,7 @@ class Likelihood:
         """The best of a coarse grid, as the likelihood of few readings has several peaks."""
         fine, tried = self.count < 5000 and len(self.Z.T) < 500, []
         lengths = np.geomspace(self.farthest / 50, 2 * self.farthest, 8 if fine else 3)
-        for length, share in product(lengths, (1e-4, 0.02, 0.2, 1.0) if fine else (0.05,)):
+        for length, share in product(lengths, (0.003, 0.03, 0.2, 1.0) if fine else (0.05,)):
             model = Stationary(length, nu, self.spread, share * self.spread)._replace(**held)
             P = self.precisions(model := _floored(model))
             quadratic = P.solve(self.Z - self._shift(P))[1]

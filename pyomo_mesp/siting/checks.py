@@ -82,9 +82,8 @@ def unsettled(
         value, words = getattr(model, name), name.replace("_", " ")
         if name == "nugget" and allows(name, 0.0):
             found[name] = (
-                "The data cannot tell the nugget from zero. The closest stations are "
-                f"{likelihood.closest:.3g} apart. If you know the variance of a reading's noise, "
-                f"give {option(name, 'V')}."
+                "The data cannot tell the nugget from zero. Stations close together would show it. "
+                f"If you know the variance of a reading's noise, give {option(name, 'V')}."
             )
         elif fits := [f"{v:.3g}" for v in (value / _FACTOR, value * _FACTOR) if allows(name, v)]:
             found[name] = (
