@@ -67,4 +67,6 @@ def _means(K: Array, Z: Array) -> Array:
     total, pull = np.zeros(K.shape), np.zeros(len(K))
     for P, part in _in_turns(K, Z):
         total, pull = total + P.total, pull + P.solve(part)[0].sum(axis=0)
-    return np.linalg.solve(total, pull) if len(Z) > 1 else np.full(len(K), pull.sum() / total.sum())
+    if len(Z) == 1:
+        return np.full(len(K), pull.sum() / total.sum())
+    return np.asarray(np.linalg.solve(total, pull), float)
