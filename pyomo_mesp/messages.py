@@ -12,7 +12,12 @@ def option(name: str, value: Any) -> str:
     if isinstance(value, bool):
         return f"{name}={value} (--{'' if value else 'no-'}{name})"
     words = [str(part) for part in value] if isinstance(value, list | tuple) else [str(value)]
-    if name == "long":
+    if name == "missing" and not words:
+        return "missing=[] (--no-missing)"
+    if name == "where":
+        listed = {key: v if isinstance(v, list) else [v] for key, v in value.items()}
+        words = [f"{key}={cell}" for key, cells in listed.items() for cell in cells]
+    elif name == "long":
         words = [",".join(f'"{word}"' if "," in word else word for word in words)]
     elif name == "columns" and not any("," in word for word in words):
         words = [",".join(words)]

@@ -123,12 +123,16 @@ def _mending(args: Arguments, read: _Input) -> Iterator[None]:
 def _covariance(args: Arguments) -> Any:
     if not args.observations:
         return read_covariance(args.file, **args.given(*MATRIX, "variable", "nugget", *DIALECT))
-    options = args.given(*OBSERVATIONS, "variable", "nugget")
+    options = args.given(*OBSERVATIONS, "every", "variable", "nugget")
+    options["guess_missing"] = not args.no_missing
+    for column, value in args.where or ():
+        values = options.setdefault("where", {}).setdefault(column, [])
+        values += [value] * (value not in values)
     if args.missing:
         # A comma joins codes, unless it is one number's decimal mark.
         parts = ([word] if cells.is_number(word) else [word, *split(word)] for word in args.missing)
         options["missing"] = list(dict.fromkeys(code for part in parts for code in part))
-    return covariance_from_observations(args.file, **options, **_table_options(args))
+    return covariance_from_observations(args.files, **options, **_table_options(args))
 
 
 def _table_options(args: Arguments, prefix: str = "") -> dict[str, Any]:

@@ -16,6 +16,7 @@ DIALECT = ("member", "sheet", "encoding", "decimal")
 TABLE = ("header", "table", "columns", "label")
 MATRIX = ("repair", "nearest", "triangle")
 OBSERVATIONS = ("standardize", "shrinkage", "gaps", "missing", "long", "transpose", "rank")
+DOWNLOADS = ("where", "every", "no_missing")
 KERNEL = ("kernel", "length_scale", "nu", "variance")
 BOUNDING = ("relaxation", "scaling", "solver", "method")
 SEARCH = ("gap", "node_limit", "workers", "checkpoint", "checkpoint_interval", "progress")
@@ -43,6 +44,7 @@ class Arguments(Namespace):
 
     def __init__(self, parsed: Namespace) -> None:
         super().__init__(**vars(parsed))
+        self.file = self.files[0] if self.files else None
 
     @property
     def entry(self) -> Entry:
@@ -67,6 +69,11 @@ def _criteria_with(option: str) -> str:
 
 def _check(args: Arguments) -> None:
     """Refuse flags that would be ignored."""
+    if args.files and args.files[1:] and not args.observations:
+        raise InvalidInputError(
+            f"Unrecognized arguments: {' '.join(args.files[1:])}. Only --observations takes "
+            "several files."
+        )
     placed = args.coordinates or args.sites
     design = args.entry.data == "candidates"
     for names, usable, cause in (
@@ -80,7 +87,7 @@ def _check(args: Arguments) -> None:
             f"does not go with --criterion {args.criterion}, whose FILE has the candidate runs",
         ),
         (MATRIX, not (args.observations or args.coordinates), "is only for a covariance matrix"),
-        (OBSERVATIONS, args.observations, "needs --observations"),
+        ([*OBSERVATIONS, *DOWNLOADS], args.observations, "needs --observations"),
         (
             TABLE,
             args.observations or args.coordinates or design,
@@ -169,6 +176,13 @@ def _names(text: str) -> list[str]:
     return [name.strip() for name in next(csv.reader([text], skipinitialspace=True), [])]
 
 
+def _condition(text: str) -> tuple[str, str]:
+    column, equals, value = text.partition("=")
+    if not equals:
+        raise ArgumentTypeError(f"expected COLUMN=VALUE, not {text!r}")
+    return column.strip(), value
+
+
 def _relaxation(text: str) -> str | list[str]:
     return re.split("[,+]", text) if re.search("[,+]", text) else text
 
@@ -191,7 +205,8 @@ def _build() -> ArgumentParser:
         needed = {"sweep": "-s SIZES", "evaluate": "--selected LABEL ..."}.get(name, "-s N")
         usage = f"%(prog)s FILE {needed} [options]"
         command = commands.add_parser(name, help=purpose, description=purpose, usage=usage)
-        command.add_argument("file", type=_word, metavar="FILE", help="a covariance, by default")
+        holds = "a covariance, by default; with --observations, one or more tables"
+        command.add_argument("files", nargs="+", type=_word, metavar="FILE", help=holds)
         declare(command.add_argument)
         if name != "evaluate":
             command.add_argument("--time-limit", type=_amount, metavar="SECONDS", help=_limit(name))
@@ -345,6 +360,10 @@ def _sources(command: ArgumentParser) -> None:
     add("--long", type=_names, metavar="TIME,SITE,VALUE", help="the columns of a long table")
     add("--transpose", action=BooleanOptionalAction, help="does each station have a row?")
     add("--missing", nargs="+", action="extend", metavar="CODE", help="numbers and words for gaps")
+    add("--no-missing", **_SWITCH, help="no number is a code for a gap, but those of --missing")
+    rows = {**_LIST, "type": _condition, "metavar": "COLUMN=VALUE"}
+    add("--where", **rows, help="keep only these rows, as with parameter=no2")
+    add("--every", type=_word, metavar="PERIOD", help="take means over 10min, 1h, 1D, 1W, 1M or 1Y")
     add("--gaps", choices=("em", "complete", "pairwise", "mean"), help="default: em")
     add("--standardize", **_SWITCH, help="use correlations")
     add("--rank", type=_natural, metavar="R", help="keep R principal components; for many stations")

@@ -12,7 +12,8 @@ from pyomo_mesp.errors import InvalidInputError
 
 # The library names an option as ``sheet='a' (--sheet a)`` or as ``solver='newton'``.
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"[^"]*\""""
-_PYTHON = rf"""\w+(?:=(?:{_QUOTED}|[\[(](?:{_QUOTED}|[^'"\])])*[\])]|\S+))?"""
+_DICT = rf"""\{{(?:{_QUOTED}|[^'"}}])*\}}"""
+_PYTHON = rf"""\w+(?:=(?:{_QUOTED}|[\[(](?:{_QUOTED}|[^'"\])])*[\])]|{_DICT}|\S+))?"""
 _FLAG = r"""--[\w-]+(?:'[^']*'|"'"|[^'()])*"""
 # A full stop after a flag's value would be copied along with it.
 _BOTH = re.compile(rf"{_PYTHON} \(({_FLAG})\)(?:\.$)?")

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.io.formats.sources import Dialect, Purpose, open_table
+from pyomo_mesp.io.formats.sources import Dialect, open_table
 from pyomo_mesp.io.formats.unpacking import opened
-from pyomo_mesp.io.tables import factors
+from pyomo_mesp.io.tables import factors, vocabulary
+from pyomo_mesp.io.tables.headers import Purpose
 from pyomo_mesp.io.tables.missing import Codes
-from pyomo_mesp.io.tables.table import Table
-from pyomo_mesp.messages import listing
+from pyomo_mesp.io.tables.table import Column, Table
+from pyomo_mesp.messages import listing, option
 from pyomo_mesp.results import Array
 
 _LABEL_NAMES = "id", "run", "label", "name", "index", "candidate", "no", "number", "row"
@@ -33,15 +34,25 @@ def read_candidates(
         if any(given is not None for given in (label, columns, formula, repeats)):
             raise InvalidInputError("A .design file has no named columns to choose from.")
         return _read_design(source)
-    purpose: Purpose = "readings" if formula is None else "factors"
+    purpose: Purpose = "runs" if formula is None else "factors"
     with open_table(source, Dialect(**dialect), purpose, Codes()) as table:
+        # Among factors, "none" and "-" are levels.
+        table = table.without_blank_rows() if formula is None else table
         limits = [] if repeats is None else table.find([repeats])
         offered = list(range(len(table.columns))) if columns is None else table.find(columns)
         wanted = None if columns is None else offered
         if formula is not None and not factors.takes_all(formula):
             wanted = factors.named_in(formula, table, offered)
-        named = _label_column(table, wanted, limits) if label is None else table.find([label])[0]
-        others = [j for j in offered if j != named and j not in limits]
+        aside = [] if wanted is not None else [j for j in offered if table.columns[j].empty]
+        aside += [j for j in offered if wanted is None and _holds_notes(table.columns[j])]
+        if label is None:
+            named = _label_column(table, wanted, [*limits, *aside])
+        else:
+            named = table.find([label])[0]
+        if aside := sorted(set(aside) - {named, *limits}):
+            names = listing(table.names[j] for j in aside)
+            table.notes.append(f"Left out, as empty or as notes: {names}.")
+        others = [j for j in offered if j != named and j not in (*limits, *aside)]
         used = others if wanted is None else wanted
         labels = list(range(table.length)) if named is None else table.columns[named].labels()
         if formula is None:
@@ -59,16 +70,30 @@ def read_candidates(
     return frame
 
 
+def _holds_notes(column: Column) -> bool:
+    """A factor has a level in every row, and its levels recur. Notes have neither."""
+    if vocabulary.names_notes(column.name):
+        return not column.full
+    written = np.array([str(cell).strip() not in ("", "nan", "None") for cell in column.distinct])
+    counts = np.bincount(column.codes)[written]
+    sparse = 2 * counts.sum() <= len(column.codes)
+    return not column.numeric and bool(sparse and (counts == 1).all())
+
+
 def _parameters(table: Table, used: list[int]) -> Array:
-    for column in (table.columns[j] for j in used):
-        if not column.numeric and column.odd.any():
-            terms = " + ".join(factors.term(table.names[j]) for j in used[:12])
-            example = f", such as --formula {shlex.quote(terms)}" * table.named
-            raise InvalidInputError(
-                f"Column {column.name!r} holds text ({listing(column.distinct, 3)}). If it is a "
-                f"categorical factor, give the model with --formula{example}. If not, name the "
-                "other columns with --columns."
-            )
+    if not used:
+        raise InvalidInputError("There is no column of parameters.")
+    if texts := [j for j in used if not table.columns[j].numeric and table.columns[j].odd.any()]:
+        column = table.columns[texts[0]]
+        terms = " + ".join(factors.term(table.names[j]) for j in used)
+        example = f", such as --formula {shlex.quote(terms if len(used) <= 12 else '.')}"
+        message = (
+            f"Column {column.name!r} holds text ({listing(column.distinct, 3)}). If it is a "
+            f"categorical factor, give the model with --formula{example * table.named}"
+        )
+        if numbers := [table.names[j] for j in used if j not in texts]:
+            message += f". If the text is no part of the model, pass {option('columns', numbers)}"
+        raise InvalidInputError(f"{message}.")
     A = table.numbers(used)
     for i, k in np.argwhere(np.isnan(A))[:1]:
         raise InvalidInputError(f"{table.place(i, used[k])}: a value is missing. Fill it in.")
@@ -91,14 +116,18 @@ def _label_column(table: Table, columns: list[int] | None, aside: list[int]) -> 
     for j, column in enumerate(table.columns):
         if j in taken or column.levels < table.length:
             continue
+        # NO may be nitric oxide, whose amounts are not whole.
         called = table.named and str(column.name).strip().lower() in _LABEL_NAMES
+        called = called and (column.whole or not column.full)
+        called |= table.named and j == 0 and vocabulary.is_nameless(column.name)
         if column.is_index or called or not (column.numeric or np.isfinite(column.values).any()):
             return j
         counts = column.values[0] in (0, 1) and (np.diff(column.values) == 1).all()
         if counts and columns is None and table.length > 2:
             raise InvalidInputError(
-                f"Column {column.name!r} counts the rows, so it may be a label or a factor. Pass "
-                "--label with its name, or --columns with those of all the parameters."
+                f"Column {column.name!r} counts the rows. If it labels them, pass "
+                f"{option('label', column.name)}. If it is a parameter, pass "
+                f"{option('columns', [k for i, k in enumerate(table.names) if i not in aside])}."
             )
     return None
 

@@ -94,6 +94,14 @@ def may_mark_gap(cell: Hashable) -> bool:
     return len(cell) <= 40 and not re.search(r"[<>≤≥\d]", cell.replace("#DIV/0!", ""))
 
 
+def is_marked_number(cell: str) -> bool:
+    """Whether a cell is a reading with something attached, as 16.5], <0.1 and 2.5 mm are."""
+    marks = r"[][(){}<>≤≥~*%$€£\s]"
+    return not is_number(cell) and bool(
+        re.fullmatch(rf"{marks}*[-+]?(\d+{marks}*|\d*[.,]\d+{marks}*[^\d.,]{{0,5}})", cell)
+    )
+
+
 def quickly(cells: list[str], decimal: str) -> Array | None:
     """The cells' numbers, if all are plain ones or empty."""
     # Python's float accepts 1_000 and inf, which ``number`` refuses.

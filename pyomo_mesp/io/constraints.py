@@ -85,8 +85,8 @@ def read_constraints(
     with opened(path, member, []) as (file, kind):
         if kind in ("text", "xlsx"):
             return _from_grid(dialect.read(file, kind), list(labels))
-        if kind in ("json", "parquet", "netcdf"):
-            name = {"json": "JSON", "parquet": "Parquet", "netcdf": "netCDF"}[kind]
+        others = {"json": "JSON", "parquet": "Parquet", "netcdf": "netCDF"}
+        if name := (others | {"shapefile": "shapefiles", "geopackage": "GeoPackage"}).get(kind):
             raise InvalidInputError(f"Constraints are not read from {name}. Save them as CSV.")
         return _from_arrays(file, kind, len(labels))
 

@@ -11,8 +11,9 @@ from pyomo_mesp.covariances.repair import could_be_estimate, nearest_covariance,
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.building import add_nugget, check_number
 from pyomo_mesp.io.files import FilePath
-from pyomo_mesp.io.formats import arrays, datasets
-from pyomo_mesp.io.formats.sources import Dialect, refuse_json
+from pyomo_mesp.io.formats import arrays, netcdf
+from pyomo_mesp.io.formats.parquet import read_parquet
+from pyomo_mesp.io.formats.sources import FEATURES, Dialect, refuse_features
 from pyomo_mesp.io.formats.unpacking import opened
 from pyomo_mesp.io.tables import layout
 from pyomo_mesp.io.tables.grid import Grid
@@ -61,10 +62,10 @@ def read_covariance(
             frame = layout.from_grid(grid, triangle)
             notes += grid.notes
             del grid
-        elif kind == "json":
-            raise refuse_json(file)
+        elif kind in FEATURES:
+            raise refuse_features(file, kind)
         elif kind == "netcdf":
-            frame = datasets.netcdf_matrix(file, variable)
+            frame = netcdf.netcdf_matrix(file, variable)
         else:
             frame = _from_arrays(file, kind, variable, triangle, notes)
         matrix = _validated(frame, repair, nearest, notes)
@@ -76,7 +77,7 @@ def read_covariance(
 
 def _as_grid(path: Path) -> Grid:
     """A Parquet table as cells, whose labels can then stand wherever they may in a text file."""
-    frame = datasets.read_parquet(path)
+    frame = read_parquet(path, [])
     frame = frame if frame.index.equals(pd.RangeIndex(len(frame))) else frame.reset_index(names="")
     rows = chain([frame.columns], frame.itertuples(index=False))
     return Grid(((i, [str(cell) for cell in row]) for i, row in enumerate(rows)), None, ".")

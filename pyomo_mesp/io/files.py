@@ -21,6 +21,8 @@ MAX_BINARY_BYTES = 8 * GIB
 MAX_UNPACKED_BYTES = 2 * GIB
 MAX_ROWS = 30_000_000
 MAX_CELLS = MAX_ORDER**2
+# Deflate packs at most about 1,000 bytes into one, and one stored byte may be read as eight.
+_MOST_EXPANSION, _HARMLESS_BYTES = 10_000, 2**27
 # For a covariance that is not stored.
 MAX_VARIABLES = 2_000_000
 
@@ -38,6 +40,8 @@ _KINDS = {
     b"\x1f\x8b": "gzip",
     b"\xfd7zXZ": "xz",
     b"PAR1": "parquet",
+    b"\0\0\x27\x0a\0\0": "shapefile",
+    b"SQLite format 3\0": "geopackage",
     **dict.fromkeys([b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05"], "netcdf"),
 }
 # An object's first key, or an array of arrays or objects. A title in brackets is neither.
@@ -134,6 +138,15 @@ def check_shape(rows: int, variables: int) -> None:
         raise InvalidInputError(
             f"A table of {rows:,} rows and {variables:,} columns is above the limit of "
             f"{MAX_ROWS:,} rows and {MAX_CELLS:,} cells. Thin it out."
+        )
+
+
+def check_expansion(size: int, path: Path) -> None:
+    """Refuse a file that declares far more bytes than it can hold, before they are allocated."""
+    if size > max(_HARMLESS_BYTES, _MOST_EXPANSION * (stored := path.stat().st_size)):
+        raise InvalidInputError(
+            f"Its {stored:,} bytes would take {size / GIB:.1f} GiB to read, so nearly all of its "
+            "values are missing or the same. Save only the part that has data."
         )
 
 

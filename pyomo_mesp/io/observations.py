@@ -1,6 +1,7 @@
 """A covariance estimated from a table of readings."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -38,19 +39,28 @@ def covariance_from_observations(
     encoding: str | None = None,
     decimal: str | None = None,
     rank: int | None = None,
+    where: Mapping[Hashable, Any] | None = None,
+    every: str | timedelta | None = None,
+    guess_missing: bool = True,
 ) -> Any:
     """Estimate a positive semidefinite covariance. ``attrs["notes"]`` says what was done.
 
     Where the table's layout is not certain, an error gives the option that settles it.
 
-    :param observations: a DataFrame, an array or the path of a table. Readings may be missing.
+    :param observations: a DataFrame, an array, the path of a table, or a list of paths whose
+        tables are joined. Readings may be missing.
     :param standardize: give every variable variance 1, so that its units do not matter.
     :param shrinkage: the fraction, from 0 to 1, to take off every covariance between two
         variables, or ``"auto"`` for the estimate of Schäfer and Strimmer.
     :param nugget: a variance to add to every variable's, last of all.
     :param gaps: ``"em"`` for maximum likelihood, ``"complete"`` for the rows without gaps,
         ``"pairwise"`` or ``"mean"``. The last favours the variables that have gaps.
-    :param missing: numbers and words that stand for a missing reading.
+    :param missing: numbers and words that stand for a missing reading. ``[]`` says that none do.
+    :param guess_missing: whether to refuse a number that looks like a further such code.
+    :param where: keep the rows that have these values, as in ``{"parameter": "no2"}``. A list of
+        values keeps the rows that have any of them.
+    :param every: take each variable's means over periods such as ``"10min"``, ``"1h"``, ``"1D"``,
+        ``"1W"``, ``"1M"`` or ``"1Y"``.
     :param columns: the columns of readings. By default, all but dates, counters, ids and text.
     :param long: the columns (time, site, value) of a table with a row for each time and site.
         The time may take several columns.
@@ -73,9 +83,10 @@ def covariance_from_observations(
     if not (isinstance(gaps, str) and gaps in GAPS):
         raise InvalidInputError(f"gaps must be one of {', '.join(GAPS)}, not {gaps!r}.")
     rank = None if rank is None else options.count("rank (--rank)", rank, 1)
-    layout = Layout(columns, long, transpose, label)
+    layout = Layout(columns, long, transpose, label, where, every)
     dialect = Dialect(encoding, decimal, sheet, member, header, table, variable)
-    with open_table(observations, dialect, "readings", Codes.of(missing)) as source:
+    codes = Codes.of(missing, guess_missing)
+    with open_table(observations, dialect, "readings", codes) as source:
         X, labels, notes, counted = readings(source, layout)
     del source
     later = list[str]()

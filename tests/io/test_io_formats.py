@@ -134,7 +134,7 @@ def test_netcdf_grids_and_matrices():
 def test_a_missing_extra_is_named(monkeypatch):
     TABLE.to_parquet("a")
     xr.DataArray(TABLE, name="ozone").to_netcdf("b")
-    for path, module, extra in (("a", "pyarrow.parquet", "parquet"), ("b", "xarray", "netcdf")):
+    for path, module, extra in (("a", "pyarrow.parquet", "parquet"), ("b", "netCDF4", "netcdf")):
         monkeypatch.setitem(sys.modules, module, None)
         with pytest.raises(MESPError, match=rf"\[{extra}\]"):
             from_readings(path)

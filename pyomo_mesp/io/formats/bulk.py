@@ -16,7 +16,7 @@ from pyomo_mesp.io.files import check_shape
 from pyomo_mesp.io.formats.text import read_text
 from pyomo_mesp.io.tables import vocabulary
 from pyomo_mesp.io.tables.grid import Grid
-from pyomo_mesp.io.tables.headers import heading
+from pyomo_mesp.io.tables.headers import Purpose, heading
 from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.io.tables.table import Column, Table
 
@@ -32,13 +32,13 @@ _GAPS = sorted(
 
 def read_bulk(
     path: Path, encoding: str | None, decimal: str | None, header: bool | None, missing: Codes,
-    words: bool = False,
+    purpose: Purpose,
 ) -> Table | None:  # fmt: skip
     if path.stat().st_size < LEAST_BYTES:
         return None
     try:
         grid = read_text(path, encoding, decimal, _SAMPLE)
-        names, named, start = heading(grid, header, words)
+        names, named, start = heading(grid, header, purpose)
     except InvalidInputError:
         return None
     sample = list(zip(*(grid.row(i, grid.width) for i in range(start, len(grid))), strict=True))

@@ -1,19 +1,17 @@
 """GeoJSON points as a table of sites. Other JSON has no one layout, and is refused."""
 
 import json
-import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.files import parsing
-from pyomo_mesp.io.tables.missing import Codes
+from pyomo_mesp.io.formats import crs
+from pyomo_mesp.io.formats.points import points_table
 from pyomo_mesp.io.tables.table import Table
-
-# WGS 84 and the systems in degrees that lie within a few metres of it.
-_DEGREES = re.compile(r"CRS:?84|CRS83|\b(4326|4258|4269|4283|4979)$", re.IGNORECASE)
 
 
 def features(path: Path) -> tuple[list[Any], Any]:
@@ -35,8 +33,17 @@ def features(path: Path) -> tuple[list[Any], Any]:
     return items, found.get("crs") if isinstance(found, dict) else None
 
 
+def system_of(member: Any) -> crs.System:
+    """From a file's ``crs`` member. Without one, the format has longitude and latitude."""
+    if member is None:
+        return crs.System(True)
+    about = member.get("properties") or {} if isinstance(member, dict) else {"name": member}
+    code = f"EPSG:{about['code']}" if "code" in about else about.get("href", "")
+    return crs.system(str(about.get("name", code)))
+
+
 def sites_table(path: Path) -> Table:
-    items, system = features(path)
+    items, member = features(path)
     with parsing("GeoJSON file"):
         points, rows = [], []
         for k, item in enumerate(items, 1):
@@ -52,11 +59,7 @@ def sites_table(path: Path) -> Table:
             rows.append({**(item.get("properties") or {})})
             if "id" in item:
                 rows[-1].setdefault("id", item["id"])
-        degrees = system is None or bool(_DEGREES.search(system["properties"]["name"]))
+        system = system_of(member)
     # Labels from a file are text.
     frame = pd.DataFrame([{k: str(v) for k, v in row.items() if v is not None} for row in rows])
-    axes = pd.DataFrame(points, columns=["longitude", "latitude"] if degrees else ["x", "y"])
-    table = Table.of_frame(pd.concat([frame.reindex(axes.index), axes], axis=1), Codes())
-    table.axes = [frame.shape[1], frame.shape[1] + 1], degrees
-    table.place = lambda i, _: f"Feature {i + 1}"
-    return table
+    return points_table(frame, np.array(points), system)

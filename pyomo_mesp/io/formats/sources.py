@@ -1,26 +1,32 @@
 """From a path of any format, a DataFrame or an array, to a ``Table``."""
 
 import os
+import re
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.io.formats import datasets, geojson
+from pyomo_mesp.io.files import check_shape
+from pyomo_mesp.io.formats import geojson, layers, netcdf
 from pyomo_mesp.io.formats.arrays import mesh_array, read_only_array
 from pyomo_mesp.io.formats.bulk import read_bulk
 from pyomo_mesp.io.formats.excel import read_sheet
+from pyomo_mesp.io.formats.parquet import read_parquet
 from pyomo_mesp.io.formats.text import read_text
 from pyomo_mesp.io.formats.unpacking import opened
 from pyomo_mesp.io.tables.grid import Grid
-from pyomo_mesp.io.tables.headers import table_of
+from pyomo_mesp.io.tables.headers import Purpose, table_of
+from pyomo_mesp.io.tables.joining import join
 from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.io.tables.table import Table
 
-Purpose = Literal["readings", "sites", "factors"]
+# The kinds of file that hold nothing but sites.
+FEATURES = ("json", *layers.NAMES)
 
 
 @dataclass(frozen=True)
@@ -43,16 +49,21 @@ class Dialect:
         if self.table is not None and not isinstance(self.table, Integral):
             raise InvalidInputError(f"table must be a whole number from 1, not {self.table!r}.")
 
-    def read(self, path: Path, kind: str) -> Grid:
+    def read(self, path: Path, kind: str, aligned: bool = False) -> Grid:
         if kind == "xlsx":
             return read_sheet(path, self.sheet, self.decimal)
-        return read_text(path, self.encoding, self.decimal)
+        return read_text(path, self.encoding, self.decimal, aligned=aligned)
 
 
 @contextmanager
 def open_table(source: Any, dialect: Dialect, purpose: Purpose, missing: Codes) -> Iterator[Table]:
-    """Complaints about a file's table name the file."""
-    if not isinstance(source, str | os.PathLike):
+    """Complaints about a file's table name the file. A list of paths gives one joined table."""
+    if isinstance(source, list | tuple) and source and all(map(_is_path, source)):
+        if len(source) > 1:
+            yield _joined(source, dialect, purpose, missing)
+            return
+        source = source[0]
+    if not _is_path(source):
         yield Table.of_frame(source, missing)
         return
     notes: list[str] = []
@@ -62,11 +73,38 @@ def open_table(source: Any, dialect: Dialect, purpose: Purpose, missing: Codes) 
         yield table
 
 
-def refuse_json(path: Path) -> InvalidInputError:
-    """The error for JSON where something other than sites is wanted."""
-    geojson.features(path)
+def _is_path(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def _joined(paths: Any, dialect: Dialect, purpose: Purpose, missing: Codes) -> Table:
+    if purpose != "readings":
+        raise InvalidInputError("Only readings may be in several files. Give one path.")
+    paths, tables, cells = [Path(os.path.expanduser(path)) for path in paths], [], 0
+    real = [path.resolve() for path in paths]
+    for path, count in Counter(real).items():
+        if count > 1:
+            raise InvalidInputError(f"{paths[real.index(path)]} is given twice.")
+    for path in paths:
+        with open_table(path, dialect, purpose, missing) as table:
+            tables.append(table)
+            cells += table.length * len(table.columns)
+            check_shape(cells // max(width := len(table.columns), 1), width)
+    # The shortest names that tell the files apart label their stations.
+    bare = [re.sub(r"(\.[A-Za-z]\w{0,6}){1,2}$", "", path.name) for path in paths]
+    for titles in (bare, [path.name for path in paths], [str(path) for path in paths]):
+        if len(set(titles)) == len(paths):
+            break
+    return join(tables, titles, "file")
+
+
+def refuse_features(path: Path, kind: str) -> InvalidInputError:
+    """The error for one of the ``FEATURES`` where something other than sites is wanted."""
+    if kind == "json":
+        geojson.features(path)
+    name = "GeoJSON" if kind == "json" else f"a {layers.NAMES[kind]}"
     return InvalidInputError(
-        "This is GeoJSON, which holds only sites. Use covariance_from_coordinates (--coordinates)."
+        f"This is {name}, which holds only sites. Use covariance_from_coordinates (--coordinates)."
     )
 
 
@@ -74,22 +112,23 @@ def _read(
     path: Path, kind: str, dialect: Dialect, purpose: Purpose, missing: Codes, notes: list[str]
 ) -> Table:
     if kind in ("text", "xlsx"):
-        table, header, words = None, dialect.header, purpose == "factors"
+        table, header = None, dialect.header
         if kind == "text" and dialect.table is None:
-            table = read_bulk(path, dialect.encoding, dialect.decimal, header, missing, words)
-        return table or table_of(dialect.read(path, kind), header, dialect.table, missing, words)
-    if kind == "json":
+            table = read_bulk(path, dialect.encoding, dialect.decimal, header, missing, purpose)
+        if table is not None:
+            return table
+        return table_of(dialect.read(path, kind, True), header, dialect.table, missing, purpose)
+    if kind in FEATURES:
         if purpose != "sites":
-            raise refuse_json(path)
-        return geojson.sites_table(path)
+            raise refuse_features(path, kind)
+        if kind == "json":
+            return geojson.sites_table(path)
+        return layers.sites_table(path, kind, dialect.table)
     if kind == "parquet":
-        return Table.of_frame(datasets.read_parquet(path), missing)
+        return Table.of_frame(read_parquet(path, notes), missing)
     if kind != "netcdf":
         name = dialect.variable or mesh_array(path, kind, purpose == "sites", notes)
         return Table.of_frame(read_only_array(path, kind, name), missing)
     if purpose == "sites":
-        return Table.of_frame(datasets.netcdf_sites(path), missing)
-    frame, settled = datasets.netcdf_readings(path, dialect.variable, notes)
-    table = Table.of_frame(frame, missing)
-    table.settled = settled
-    return table
+        return netcdf.sites_table(path)
+    return netcdf.readings_table(path, dialect.variable, missing, notes)

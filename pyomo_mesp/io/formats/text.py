@@ -10,6 +10,7 @@ from pathlib import Path
 
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.cells import is_number
+from pyomo_mesp.io.formats import fixed_width
 from pyomo_mesp.io.tables.grid import Grid
 from pyomo_mesp.messages import option
 
@@ -30,31 +31,43 @@ _PREAMBLE = re.compile(r"\s*$|[#%]+(\s|$)|[#%][^,;\t]*$|```")
 
 
 def read_text(
-    path: Path, encoding: str | None, decimal: str | None, rows: int | None = None
-) -> Grid:
-    """All of a file, or only its first rows."""
+    path: Path, encoding: str | None, decimal: str | None, rows: int | None = None,
+    aligned: bool = False,
+) -> Grid:  # fmt: skip
+    """All of a file, or only its first rows. With ``aligned``, columns may have fixed widths."""
     data = path.read_bytes()
     notes: list[str] = []
     encoding = _find_encoding(data, encoding, notes)
     try:
         lines = io.TextIOWrapper(io.BytesIO(data), encoding)
-        skipped, first = next(
-            ((i, line) for i, line in enumerate(lines) if not _PREAMBLE.match(line)), (0, "")
-        )
+        comments, first = [], ""
+        for line in lines:
+            if not _PREAMBLE.match(line):
+                first = line
+                break
+            comments.append(line.strip())
+        skipped = len(comments)
         head = [first, *islice(lines, 60)]
         if declared := re.fullmatch(r'"?sep=([^"\n])"?\s*', first):
             separator, head[0] = declared[1], "\n"
         else:
             separator = _find_separator(head, decimal)
-        grid = Grid(
-            islice(_split(chain(head, lines), separator, skipped), rows), separator, decimal
-        )
+        text: Iterable[str] = chain(head, lines)
+        cells = None
+        if aligned and separator == " ":
+            cells = fixed_width.split(text := list(text))
+        if cells is None:
+            grid = Grid(islice(_split(text, separator, skipped), rows), separator, decimal)
+        else:
+            notes.append("Read it as columns of fixed widths.")
+            grid = Grid(enumerate(cells, skipped + 1), "\t", decimal)
     except (LookupError, UnicodeError) as error:
         raise InvalidInputError(
             f"Cannot read the text as {encoding!r} ({error}). Name its encoding, as in "
             f"{option('encoding', 'cp1252')}."
         ) from None
     grid.notes[:0], grid.encoding = notes, encoding
+    grid.title[:0] = filter(None, comments)
     return grid
 
 

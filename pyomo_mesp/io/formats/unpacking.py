@@ -19,6 +19,8 @@ from pyomo_mesp.messages import listing, option
 _OPENERS: dict[str, Callable[..., Any]] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
 # What an archive may hold beside its data.
 _EXTRAS = {".md", ".pdf", ".html", ".htm", ".xml", ".png", ".jpg", ".doc", ".docx"}
+_SIDECARS = {".shx", ".dbf", ".prj", ".cpg"}
+_EXTRAS |= {*_SIDECARS, ".sbn", ".sbx", ".qix", ".qpj", ".qmd"}
 
 
 @contextmanager
@@ -46,6 +48,7 @@ def _unpack(path: Path, kind: str, member: str | None, folder: Path, notes: list
             # zipfile stops at the declared size.
             _check_size(item.file_size)
             file, name = stack.enter_context(archive.open(item)), item.filename
+            _unpack_sidecars(archive, name, folder)
         else:
             file, name, size = stack.enter_context(_OPENERS[kind](path)), path.stem, 0
             # These declare no size that can be trusted, so it is counted before anything is stored.
@@ -53,10 +56,20 @@ def _unpack(path: Path, kind: str, member: str | None, folder: Path, notes: list
                 _check_size(size := size + len(chunk))
             file.seek(0)
         # Only the suffix is kept, so no name can lead out of the folder.
-        target = folder / ("data.mat" if name.lower().endswith(".mat") else "data")
+        suffix = PurePosixPath(name).suffix.lower()
+        target = folder / f"data{suffix * (suffix in ('.mat', '.shp', '.gpkg'))}"
         with target.open("wb") as copy:
             shutil.copyfileobj(file, copy)
     return target
+
+
+def _unpack_sidecars(archive: zipfile.ZipFile, name: str, folder: Path) -> None:
+    """A shapefile is several files with one stem."""
+    for item in archive.infolist() if name.lower().endswith(".shp") else ():
+        if item.filename[:-4] == name[:-4] and (suffix := item.filename[-4:].lower()) in _SIDECARS:
+            _check_size(item.file_size)
+            with archive.open(item) as file, (folder / f"data{suffix}").open("wb") as copy:
+                shutil.copyfileobj(file, copy)
 
 
 def _check_size(size: int) -> None:

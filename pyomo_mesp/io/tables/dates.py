@@ -1,4 +1,4 @@
-"""Whether a cell is a date or a time of day. It is never parsed, so its order does not matter."""
+"""Whether a cell is a date or a time of day, in whatever order its parts are."""
 
 import re
 import unicodedata
@@ -10,6 +10,10 @@ _MONTH = re.compile(
     r"ch|[zc]o?|s|rt|ile?|o|gio|[eiy]|io|n|ho|gno|llet|lio|u?sto?|ustus|t|"
     r"t?i?emb[er][reo]|ob[er][reo]|ub?r[eo])?\.?"
 )
+_MONTHS = (
+    "jan|ene|gen", "fe", "mar|maa|mr", "a[pbv]r", "ma|mei", "jun|juin|giu", "ju|lug", "a[uog]",
+    "se", "o", "nov", "d",
+)  # fmt: skip
 # All that may stand between the numbers of a date that has no month's name.
 _FILLERS = re.compile(r"[-/.:,+_\s]|[ap]\.?m|utc|gmt|[tzhqwm]|[年月日時时分秒년월일]|г")
 
@@ -21,6 +25,12 @@ def _plain(cell: str) -> str:
 
 def is_month(cell: str) -> bool:
     return bool(_MONTH.fullmatch(_plain(cell)))
+
+
+def month_number(cell: str) -> float:
+    """From 1 to 12, or NaN if the cell names no month."""
+    found = (k for k, start in enumerate(_MONTHS, 1) if re.match(start, _plain(cell)))
+    return next(found) if is_month(cell) else float("nan")
 
 
 def is_packed_date(digits: str) -> bool:

@@ -4,12 +4,14 @@ import re
 from array import array
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from copy import copy
 
 import numpy as np
 
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.cells import are_names, clean, is_number, is_text, number, quickly, refusal
 from pyomo_mesp.io.files import MAX_ROWS, check_shape
+from pyomo_mesp.io.tables.dates import is_date
 from pyomo_mesp.io.tables.vocabulary import is_summary_name
 from pyomo_mesp.messages import option
 from pyomo_mesp.results import Array
@@ -32,6 +34,8 @@ class Grid:
         self.separator, self.spaced, self.encoding = separator, separator == " ", ""
         # A skipped row of several cells, right above the table: it may be a header that is short.
         self.doubtful_title: str | None = None
+        # The lines of text above the table.
+        self.title: list[str] = []
         self._unit = "Line" if separator else "Row"
         self._texts: list[str] = []
         self._lines, self.widths = array("l"), array("l")
@@ -92,11 +96,14 @@ class Grid:
             parts.append(values)
         return np.concatenate(parts)
 
-    def keep(self, rows: Sequence[int]) -> None:
-        self._texts = [self._texts[i] for i in rows]
-        self._lines = array("l", (self._lines[i] for i in rows))
-        self.widths = array("l", (self.widths[i] for i in rows))
-        self.width = max(self.widths)
+    def part(self, rows: Sequence[int]) -> "Grid":
+        """Some of the rows, as a grid with the same list of notes."""
+        part = copy(self)
+        part._texts = [self._texts[i] for i in rows]
+        part._lines = array("l", (self._lines[i] for i in rows))
+        part.widths = array("l", (self.widths[i] for i in rows))
+        part.width = max(part.widths)
+        return part
 
     def refuse_totals(self) -> None:
         last = self.row(-1)[0]
@@ -131,6 +138,9 @@ class Grid:
                 start = i
         while start < len(head) - 1 and any(map(is_text, cells := head[start])):
             width, below = widths[start], widths[start + 1 :]
+            # A day on which the last stations have no readings is short, but it is no title.
+            if all(is_date(row[0]) for row in head[start : start + 3]):
+                break
             alone = sum(map(bool, cells)) == 1 and (bool(cells[0]) or width < max(below))
             stairs = all(w == width + k for k, w in enumerate(below, 1)) and is_number(cells[-1])
             # Split at spaces, a title has any width: its length or a header below gives it away.
@@ -143,6 +153,7 @@ class Grid:
             if widths[start - 1] > 1 and self._lines[start - 1] + 1 == self._lines[start]:
                 self.doubtful_title = self.place(start - 1)
             self.notes.append(f"Skipped the text above {self.place(start).lower()}.")
+            self.title = [" ".join(filter(None, cells)) for cells in head[:start]]
             del self._texts[:start], self._lines[:start], widths[:start]
 
     def _find_decimal(self, separator: str | None) -> str:

@@ -1,22 +1,24 @@
 """From a grid of cells to a table: which rows are its header, its units and its body."""
 
+import re
 from collections.abc import Hashable
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells
-from pyomo_mesp.io.tables import dates, vocabulary
+from pyomo_mesp.io.tables import blocks, dates, joining, vocabulary
 from pyomo_mesp.io.tables.grid import Grid
 from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.io.tables.table import Column, Table
 from pyomo_mesp.messages import option
 from pyomo_mesp.results import Array, Mask
 
-# Loggers write up to this many rows of units and methods below the names.
-_MOST_UNIT_ROWS = 3
+# What a table is read for. Runs have numbers, and factors may have words.
+Purpose = Literal["readings", "sites", "runs", "factors"]
+
 # Rows below the first that it takes to be sure that the first is unlike them.
 _ENOUGH_ROWS = 5
 
@@ -30,16 +32,28 @@ class Heading(NamedTuple):
 
 
 def table_of(
-    grid: Grid, header: bool | None, number: int | None, missing: Codes, words: bool = False
+    grid: Grid, header: bool | None, number: int | None, missing: Codes, purpose: Purpose
 ) -> Table:
-    """With ``words``, the data may be text, so a row of it is neither units nor a new header."""
-    if not words or number is not None:
-        _keep_one_table(grid, number, missing)
-    else:
+    """Among factors, a row of words is data, and not the header of another table."""
+    if purpose == "factors" and number is None:
         _refuse_second_header(grid)
-    if not words or grid.column(0).count(grid.row(-1)[0]) == 1:
+        return _table(grid, header, missing, purpose)
+    found = blocks.wanted(grid, number, missing, purpose == "readings")
+    parts = [grid if len(block.rows) == len(grid) else grid.part(block.rows) for block in found]
+    first = _table(parts[0], header, missing, purpose)
+    if len(parts) == 1:
+        return first
+    tables = [first, *(_table(part, first.named, missing, purpose) for part in parts[1:])]
+    table = joining.join(tables, blocks.titles(found), "block")
+    if purpose != "readings":
+        table.columns, table.source = table.columns[:-1], None
+    return table
+
+
+def _table(grid: Grid, header: bool | None, missing: Codes, purpose: Purpose) -> Table:
+    if purpose != "factors" or grid.column(0).count(grid.row(-1)[0]) == 1:
         grid.refuse_totals()
-    names, named, start = heading(grid, header, words)
+    names, named, start = heading(grid, header, purpose)
     rows = np.empty((len(grid) - start, grid.width), object)
     for i in range(start, len(grid)):
         rows[i - start] = grid.row(i, grid.width)
@@ -58,9 +72,11 @@ def _refuse_second_header(grid: Grid) -> None:
             )
 
 
-def heading(grid: Grid, header: bool | None, words: bool = False) -> Heading:
+def heading(grid: Grid, header: bool | None, purpose: Purpose) -> Heading:
     """Adds to the grid's notes what it decides."""
-    units = 0 if header is False or words else _unit_rows(grid)
+    units = 0 if header is False else _unit_rows(grid)
+    if purpose in ("runs", "factors"):
+        units = next((k for k in range(units) if _could_be_run(grid, k + 1)), units)
     named = (bool(units) or _has_header(grid)) if header is None else bool(header)
     start = named + units
     if start >= len(grid):
@@ -96,7 +112,7 @@ def heading(grid: Grid, header: bool | None, words: bool = False) -> Heading:
 
 def _unit_rows(grid: Grid) -> int:
     """How many rows without a number lie between a row of names and rows that have numbers."""
-    head = [grid.row(i, grid.width) for i in range(min(len(grid), _MOST_UNIT_ROWS + 30))]
+    head = [grid.row(i, grid.width) for i in range(min(len(grid), blocks.MOST_UNIT_ROWS + 30))]
     numeric = [j for j in range(grid.width) if any(cells.is_number(row[j]) for row in head[2:])]
 
     def wordy(row: list[str]) -> bool:
@@ -105,12 +121,24 @@ def _unit_rows(grid: Grid) -> int:
         return any(map(cells.is_text, found)) and not any(map(cells.is_number, found))
 
     count = 0
-    while count < min(_MOST_UNIT_ROWS, len(head) - 2) and wordy(head[count + 1]):
+    while count < min(blocks.MOST_UNIT_ROWS, len(head) - 2) and wordy(head[count + 1]):
         count += 1
     if not count or not (cells.are_names(head[0]) or cells.are_codes([c for c in head[0] if c])):
         return 0
     # A row with a date is data, even if none of its readings is a number.
     return next((k for k in range(count) if any(map(dates.is_date, head[k + 1]))), count)
+
+
+def _could_be_run(grid: Grid, i: int) -> bool:
+    """Whether a row without numbers may still be a run, which must not be skipped."""
+    row, below = grid.row(i, grid.width), [grid.column(j, i + 1) for j in range(grid.width)]
+    numeric = [any(map(cells.is_number, column[:50])) for column in below]
+    if any(cells.is_text(cell) and cell in column for cell, column in zip(row, below, strict=True)):
+        return True
+    units = {cell for cell, number in zip(row, numeric, strict=True) if number}
+    others = [cell for cell, number in zip(row, numeric, strict=True) if not number]
+    unnamed = all(re.fullmatch(r"|-+|units?|[\[(].*[])]", cell.lower()) for cell in others)
+    return not (unnamed or len(units) > 1)
 
 
 def _has_row_names(grid: Grid, start: int) -> bool:
@@ -199,68 +227,4 @@ def _doubtful(grid: Grid) -> InvalidInputError:
     return InvalidInputError(
         f"{grid.place(0)} may hold labels or data. If labels, pass {option('header', True)}. "
         f"If data, pass {option('header', False)}."
-    )
-
-
-def _keep_one_table(grid: Grid, number: int | None, missing: Codes) -> None:
-    """Of tables that stand one below another, keep one. Pieces of one table are joined."""
-    tables = _stacked(grid, missing)
-    if number is not None and not 1 <= number <= len(tables):
-        raise InvalidInputError(f"There is no table {number}: the file has {len(tables)}.")
-    if len(tables) == 1:
-        return
-    firsts = [grid.row(i)[0] for rows in tables for i in rows[1:]]
-    same = all(grid.row(rows[0]) == grid.row(0) for rows in tables)
-    untitled = all(a.stop == b.start for a, b in pairwise(tables))
-    # Files that were joined repeat the header, but not the times.
-    if number is None and same and untitled and len(set(firsts)) > 0.9 * len(firsts):
-        grid.notes.append(f"Skipped {len(tables) - 1} repeats of the header.")
-        grid.keep([0, *(i for rows in tables for i in rows[1:])])
-        return
-    # A row or two under a header of their own are details of the export.
-    number = number or next((k for k, rows in enumerate(tables, 1) if len(rows) > 3), 1)
-    rows, other = tables[number - 1], number % len(tables) + 1
-    grid.notes.append(
-        f"The file has {len(tables)} tables. Read only the one from {grid.place(rows[0]).lower()} "
-        f"to {grid.place(rows[-1]).lower()}; {option('table', other)} reads another."
-    )
-    grid.keep(rows)
-
-
-def _stacked(grid: Grid, missing: Codes) -> list[range]:
-    """The rows of each table, from its header on and without the next one's title."""
-
-    top = grid.row(0)
-
-    def is_header(i: int) -> bool:
-        row = grid.row(i)
-        if row == top:
-            return i > 1 and (any(map(cells.is_text, row)) or cells.are_codes(row[1:]))
-        if cells.is_number(row[-1]):
-            return False
-        words = [cell for cell in row[1:] if cell.casefold() not in missing.words]
-        distinct = len(set(words)) == len(row) - 1 > 1 and all(map(cells.is_text, words))
-        return distinct and not dates.is_date(row[0]) and not cells.is_number(row[0])
-
-    def has_numbers(i: int) -> bool:
-        return any(map(cells.is_number, grid.row(i)[1:])) and not is_header(i)
-
-    starts, stops, first = [0], [], next(filter(has_numbers, range(1, len(grid))), len(grid))
-    for i in range(first + 1, len(grid) - 1):
-        if is_header(i) and has_numbers(i + 1):
-            stop = i
-            while stop - 1 > starts[-1] + 1 and _is_title(grid, stop - 1):
-                stop -= 1
-            starts.append(i)
-            stops.append(stop)
-    return [range(a, b) for a, b in zip(starts, [*stops, len(grid)], strict=True)]
-
-
-def _is_title(grid: Grid, i: int) -> bool:
-    row = [cell for cell in grid.row(i) if cell]
-    wordy = 2 * sum(map(cells.is_text, row)) >= len(row)
-    return (
-        wordy
-        and not dates.is_date(row[0])
-        and (grid.spaced or len(row) < max(grid.widths[0] - 1, 2))
     )

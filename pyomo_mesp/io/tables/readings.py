@@ -1,23 +1,38 @@
 """From a table of any shape to readings with a row for each time and a column for each station.
 
-``roles`` and ``shapes`` guess. Here a sure guess is acted on, and any other becomes an error with
-the option that settles it.
+``roles``, ``shapes`` and ``long`` guess. Here a sure guess is acted on, and any other becomes an
+error that has the option for each way to read the table.
 """
 
-import unicodedata
-from collections.abc import Hashable, Iterable, Sequence
+import re
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.files import check_shape
-from pyomo_mesp.io.tables import missing, shapes, vocabulary
-from pyomo_mesp.io.tables.roles import COORDINATE, COUNTER, ID, SUMMARY, Found, guess_roles
-from pyomo_mesp.io.tables.shapes import Long
-from pyomo_mesp.io.tables.table import Table, joint_codes
+from pyomo_mesp.io.tables import numbers, pivoting, shapes, vocabulary
+from pyomo_mesp.io.tables.choosing import Where, rows_where
+from pyomo_mesp.io.tables.long import Long, guess_long, side_by_side
+from pyomo_mesp.io.tables.periods import Clock, Period, means
+from pyomo_mesp.io.tables.roles import (
+    COORDINATE,
+    COUNTER,
+    DATE,
+    ID,
+    MARKED,
+    ORDER,
+    SUMMARY,
+    TEXT,
+    Found,
+    Guess,
+    guess_roles,
+)  # fmt: skip
+from pyomo_mesp.io.tables.table import Column, Table, joint_codes
 from pyomo_mesp.messages import listing, option
 from pyomo_mesp.results import Array
 
@@ -33,8 +48,20 @@ class Layout:
     long: Sequence[Hashable] | None = None
     transpose: bool | None = None
     label: Hashable | None = None
+    where: Where | None = None
+    every: Any = None
+
+    @property
+    def period(self) -> Period | None:
+        return None if self.every is None else Period.of(self.every)
 
     def __post_init__(self) -> None:
+        if self.where is not None and not isinstance(self.where, Mapping):
+            raise InvalidInputError(
+                f"where must map columns to values, as {{'parameter': 'no2'}}, not {self.where!r}."
+            )
+        if self.every is not None:
+            Period.of(self.every)
         for name, names in (("columns", self.columns), ("long", self.long)):
             if names is not None and (isinstance(names, str) or not isinstance(names, Iterable)):
                 raise InvalidInputError(f"{name} must be a list of names, not {names!r}.")
@@ -63,7 +90,20 @@ def readings(table: Table, layout: Layout) -> Readings:
     """The first note says what was taken as the stations."""
     if not (table.length and table.columns):
         raise InvalidInputError("The table is empty.")
+    table = rows_where(table, layout.where) if layout.where else table
+    table = table if table.settled else table.without_blank_rows()
     X, labels, origin = _arrange(table, layout)
+    if period := layout.period:
+        if len(X := X[~np.isnan(X).all(axis=1)]) < 2:
+            raise InvalidInputError(
+                f"All readings fall in one period of {period.name}. Choose a shorter one."
+            )
+        if len(labels) > 1 and (~np.isnan(X)).sum(axis=1).max() < 2:
+            raise InvalidInputError(
+                f"No two sites have a reading in the same period of {period.name}. Choose a "
+                "longer one."
+            )
+        table.notes.append(f"Took the means over {len(X):,} periods of {period.name}.")
     enough, counted = (~np.isnan(X)).sum(axis=0) > 1, len(labels)
     if not enough.all():
         few = listing(labels[k] for k in np.flatnonzero(~enough))
@@ -92,15 +132,23 @@ def _arrange(table: Table, layout: Layout) -> tuple[Array, list[Hashable], str]:
         *time, site, value = chosen = table.find(names)
         if len(set(chosen)) < len(chosen):
             raise InvalidInputError("long (--long) names the same column twice.")
-        return _from_long(table, Long(time, site, [value], True))
+        pivoting.refuse_mixed(table, long := Long(time, site, [value], True), layout.where, False)
+        return _from_long(table, long, layout)
+    if table.long:
+        if layout.columns is not None or layout.transpose or layout.label is not None:
+            raise InvalidInputError("The file gives its own layout, and goes with no other.")
+        return _from_long(table, Long([0], 1, [2], True), layout)
     wanted = None if layout.columns is None else _named_columns(table, layout.columns)
     if layout.transpose or layout.label is not None:
-        return _from_rows(table, wanted, layout.label)
+        return _from_rows(table, wanted, layout)
     if wanted is not None:
-        return _from_columns(table, wanted, [table.names[j] for j in wanted])
+        return _from_columns(table, wanted, [table.names[j] for j in wanted], layout)
     if table.settled:
-        return _from_columns(table, table.numeric(), None)
-    found = guess_roles(table.columns)
+        return _from_columns(table, table.numeric(), None, layout)
+    found = guess_roles(table)
+    for j in table.find(layout.where or ()):
+        if table.columns[j].levels == 1 and (j not in found or not found[j].sure):
+            found[j] = Guess(TEXT, "chose the rows")
     stations = [j for j in table.numeric() if j not in found]
     if layout.transpose is None:
         if shapes.is_matrix(table, stations):
@@ -114,20 +162,29 @@ def _arrange(table: Table, layout: Layout) -> tuple[Array, list[Hashable], str]:
                     f"{rows.evidence}, so each station may have a row. If so, pass "
                     f"{option('transpose', True)}. If not, pass {option('transpose', False)}."
                 )
-            return _from_rows(table, None, None)
-    if (long := shapes.guess_long(table, found)) is not None:
-        _refuse_doubtful_long(table, long, found, stations)
-        return _from_long(table, long)
+            return _from_rows(table, None, layout)
+    if (long := guess_long(table, found)) is not None:
+        pivoting.refuse_mixed(table, long, layout.where, True)
+        if not long.sure:
+            wide = [j for j in stations if j in long.values]
+            as_columns = _columns_option(table, wide) if wide[1:] else None
+            raise InvalidInputError(pivoting.question(table, long, layout.where, as_columns))
+        return _from_long(table, long, layout)
     _refuse_doubtful_columns(table, found, stations)
+    if stations and not table.named:
+        # Stations without names go by position, so one without readings still counts.
+        first = max((j for j in range(stations[0]) if not table.columns[j].empty), default=-1)
+        empty = [j for j in range(first + 1, stations[-1]) if table.columns[j].empty]
+        stations, found = sorted({*stations, *empty}), {j: found[j] for j in found.keys() - empty}
     by_evidence: dict[str, list[Hashable]] = {}
     for j, guess in sorted(found.items()):
-        if not table.columns[j].is_index:
+        if not table.columns[j].is_index and j != table.source:
             by_evidence.setdefault(guess.evidence, []).append(table.names[j])
     for evidence, names in by_evidence.items():
         table.notes.append(
             f"Left out {listing(names, 20)}: {'each' if names[1:] else 'it'} {evidence}."
         )
-    return _from_columns(table, stations, None)
+    return _from_columns(table, stations, None, layout, found)
 
 
 def _named_columns(table: Table, wanted: Iterable[Hashable]) -> list[int]:
@@ -167,99 +224,116 @@ def _refuse_doubtful_columns(table: Table, found: Found, stations: list[int]) ->
         cause = f"These columns look like summaries of the others: {listing(names)}"
     else:
         cause = "; ".join(f"column {table.names[j]!r} {g.evidence}" for j, g in doubts.items())
-    if len(stations) < 2:
-        stations, mend = sorted([*stations, *doubts]), "If these are stations after all"
-    else:
-        stated = "these are stations, add them" if names[1:] else "it is a station, add it"
-        mend = f"If {stated} to the list. If not"
-    raise InvalidInputError(
-        f"{cause[0].upper()}{cause[1:]}. {mend}, pass {_columns_option(table, stations)}."
-    )
-
-
-def _refuse_doubtful_long(table: Table, long: Long, found: Found, stations: list[int]) -> None:
-    names = table.names
-    cause = f"This seems to be a long table, with a row for each time and {names[long.site]!r}"
-    if (kinds := shapes.mixed_kinds(table, long, found)) is not None:
-        raise InvalidInputError(
-            f"{cause}, but {names[kinds]!r} shows values of different kinds "
-            f"({listing(table.columns[kinds].distinct)}), which must not be averaged. Keep the "
-            "rows of one kind."
+    # The marks on a number must be removed before it can be read.
+    readable = [j for j, guess in doubts.items() if guess.role != MARKED]
+    ways = [f"If {'these are no stations' if names[1:] else 'it is no station'}, pass "
+            f"{_columns_option(table, stations)}."] * (len(stations) > 1)  # fmt: skip
+    if readable and len(everything := sorted([*stations, *readable])) > 1:
+        stated = "are stations" if readable[1:] else "is a station"
+        ways.append(
+            f"If {listing(table.names[j] for j in readable)} {stated}, pass "
+            f"{_columns_option(table, everything)}."
         )
-    if long.sure:
-        return
-    settling = option("long", tuple(names[j] for j in (*long.time, long.site, long.values[0])))
-    others = f" Other columns of values are {listing(names[j] for j in long.values[1:])}." * (
-        len(long.values) > 1
-    )
-    wide = [j for j in stations if j in long.values]
-    # Where the sites are plainly sites, reading the columns as stations could only be wrong.
-    plain = vocabulary.names_stations(names[long.site]) or len(wide) < 2
-    otherwise = (
-        ""
-        if plain
-        else f" If each column is a station instead, pass {_columns_option(table, wide)}."
-    )
-    raise InvalidInputError(f"{cause}.{others} To read it so, pass {settling}.{otherwise}")
+    ways += ["To read numbers with marks, remove the marks."] * (len(readable) < len(doubts))
+    raise InvalidInputError(" ".join([f"{cause[0].upper()}{cause[1:]}.", *ways]))
 
 
-def _numbers(table: Table, columns: list[int]) -> Array:
-    """Refuses all the codes for gaps at once, so that one option is enough."""
-    X, words = table.numbers(columns, strict=False), dict[Hashable, None]()
-    for j in columns:
-        column = table.columns[j]
-        for code in np.unique(column.codes[column.odd]) if column.odd.any() else ():
-            word = column.distinct[code]
-            # A censored or flagged number is a reading, and to drop it would bias the estimate.
-            if not cells.may_mark_gap(word):
-                raise table.not_a_number(int((column.codes == code).argmax()), j)
-            words[word] = None
-    codes = [] if table.missing.given == () else missing.suspects(X)
-    if not (words or codes):
-        return X
-    if len(words) > 6:
-        raise table.not_a_number(*table.first_odd(columns) or (0, 0))
-    if first := table.first_odd(columns):
-        word = table.columns[first[1]].distinct[table.columns[first[1]].codes[first[0]]]
-        cause = f"{table.place(*first)}: {word!r} is not a number"
-    else:
-        code, i, k = codes[0]
-        cause = f"{table.place(i, columns[k])}: {code:g} looks like a code for a missing reading"
-    numbers = [int(code) if code % 1 == 0 and abs(code) < 1e15 else code for code, _, _ in codes]
-    listed = [*(table.missing.given or ()), *numbers, *words]
-    marks = "these mark" if len(numbers) + len(words) > 1 else "it marks"
-    raise InvalidInputError(f"{cause}. If {marks} a gap, pass {option('missing', listed)}.")
+def _from_long(table: Table, long: Long, layout: Layout) -> tuple[Array, list[Hashable], str]:
+    return *pivoting.pivot(table, long, layout.period), f"the column {table.names[long.site]!r}"
 
 
 def _from_columns(
-    table: Table, columns: list[int], labels: list[Hashable] | None
-) -> tuple[Array, list[Hashable], str]:
+    table: Table, columns: list[int], labels: list[Hashable] | None, layout: Layout,
+    found: Found | None = None,
+) -> tuple[Array, list[Hashable], str]:  # fmt: skip
     if labels is None:
         labels = [table.names[j] for j in columns] if table.named else list(range(len(columns)))
-    return _numbers(table, columns), labels, "the columns"
+    X = numbers.checked(table, columns)
+    known = ~np.isnan(X)
+    # Stations with more than half of the rows each are bound to share some.
+    gappy = len(columns) > 1 and (known.mean(axis=0) < 0.6).any()
+    if not (known.any() and (layout.every is not None or gappy or table.source is not None)):
+        return X, labels, "the columns"
+    if table.settled:
+        time = [j for j, column in enumerate(table.columns) if column.stored_as_times]
+    else:
+        roles, taken = found or guess_roles(table), set(columns)
+        time = [j for j in sorted(roles) if roles[j].role == DATE and j not in taken]
+        if not time and table.source is not None:
+            time = [j for j in sorted(roles) if roles[j].role in (ORDER, COUNTER) and roles[j].sure]
+    clock, used = Clock(table, time), known.any(axis=1)
+    if time and gappy and layout.every is None:
+        clock.refuse_unshared(*np.nonzero(known), labels)
+    if layout.every is not None or _must_align(table, time, known):
+        X = means(X[used], clock.groups(layout.period, used))
+    return X, labels, "the columns"
+
+
+def _must_align(table: Table, time: list[int], known: np.ndarray) -> bool:
+    """Whether rows of a joined table that have the same time are one observation."""
+    if table.source is None:
+        return False
+    source = table.columns[table.source]
+    present = pd.DataFrame(known).groupby(source.codes).any().to_numpy()
+    if not present[:, present.any(axis=0)].all():
+        if not time:
+            raise InvalidInputError(
+                "The parts have different stations, and no times to match their rows by. Give "
+                "each a column of dates."
+            )
+        return True
+    # Downloads that follow one another may share their first and last days.
+    once = time and joint_codes([*(table.columns[j] for j in time), source])[1] == table.length
+    return bool(once) and not side_by_side(table, time)
 
 
 def _from_rows(
-    table: Table, wanted: list[int] | None, label: Hashable | None
+    table: Table, wanted: list[int] | None, layout: Layout
 ) -> tuple[Array, list[Hashable], str]:
-    named = None if label is None else table.find([label])[0]
+    named = None if layout.label is None else table.find([layout.label])[0]
     columns = wanted or _time_columns(table)
     columns = [j for j in columns if j != named]
     named = shapes.label_column(table, columns) if named is None else named
     if named is None and (texts := [c for c in table.columns if not c.numeric and c.levels > 1]):
         cells.check_labels(texts[0].labels())
-    if others := [c.name for j, c in enumerate(table.columns) if j not in (*columns, named)]:
-        table.notes.append(f"Left out, as not readings: {listing(others, 20)}.")
+    others = [j for j in range(len(table.columns)) if j not in (*columns, named, table.source)]
+    for j in others if wanted is None and columns else ():
+        # It stands where a reading would, so it may be one that was not split off properly.
+        if j > min(columns) and not (column := table.columns[j]).numeric:
+            marked = [cells.is_marked_number(str(cell)) for cell in column.labels()]
+            if 2 * sum(marked) > table.length:
+                raise table.not_a_number(marked.index(True), j)
+    if others:
+        table.notes.append(
+            f"Left out, as not readings: {listing((table.names[j] for j in others), 20)}."
+        )
     check_shape(len(columns), table.length)
     labels = list(range(table.length)) if named is None else table.columns[named].labels()
-    return np.ascontiguousarray(_numbers(table, columns).T), [*labels], "the rows"
+    X = np.ascontiguousarray(numbers.checked(table, columns, in_rows=True).T)
+    if layout.every is not None:
+        X = means(X, _header_clock(table, columns).groups(layout.period, np.ones(len(X), bool)))
+    return X, [*labels], "the rows"
+
+
+def _header_clock(table: Table, columns: list[int]) -> Clock:
+    # R puts an X before a name that starts with a digit.
+    names = [re.sub(r"^[A-Za-z]_?(?=\d{4})", "", str(table.names[j])) for j in columns]
+    header = Column("the header", np.array(names, object), ".", table.missing)
+    return Clock(Table([header], len(names), True, lambda i, _: f"Column {names[i]!r}"), [0])
 
 
 def _time_columns(table: Table) -> list[int]:
     """The columns of readings, when each station has a row."""
     if table.named and (run := shapes.period_columns(table)[0]):
+        among = [j for j in table.numeric() if min(run) < j < max(run)]
+        if odd := sorted(set(among) - set(run)):
+            raise InvalidInputError(
+                f"Among the times stand {listing(table.names[j] for j in odd)}. If they are times "
+                f"too, pass {_columns_option(table, sorted([*run, *odd]))}. If not, pass "
+                f"{_columns_option(table, run)}."
+            )
         return run
-    numeric, found = table.numeric(), guess_roles(table.columns)
+    numeric, found = table.numeric(), guess_roles(table)
     if table.settled:
         return numeric
     aside = {
@@ -276,55 +350,3 @@ def _time_columns(table: Table) -> list[int]:
     if first.whole and first.levels == table.length and not any(column.whole for column in rest):
         aside.add(0)
     return [j for j in numeric if j not in aside]
-
-
-def _from_long(table: Table, long: Long) -> tuple[Array, list[Hashable], str]:
-    names, site = table.names, table.columns[long.site]
-    values = _numbers(table, long.values[:1])[:, 0]
-    known = ~np.isnan(values)
-    for j in (*long.time, long.site):
-        column = table.columns[j]
-        # NA is also Namibia, and North America.
-        blank = np.array(
-            [str(c).lower() in ("", "nan", "nat", "none", "<na>") for c in column.distinct]
-        )
-        if (lost := blank[column.codes] & known).any():
-            raise InvalidInputError(f"{table.place(int(lost.argmax()), j)} is empty. Fill it in.")
-    when, times = joint_codes([table.columns[j] for j in long.time])
-    check_shape(times, site.levels)
-    cell, size = (when * site.levels + site.codes)[known], times * site.levels
-    counts = np.bincount(cell, minlength=size)
-    with np.errstate(invalid="ignore"):
-        X = (np.bincount(cell, values[known], size) / counts).reshape(times, site.levels)
-    if (counts.reshape(X.shape) > 0).sum(axis=1).max() < 2:
-        raise InvalidInputError(
-            "No two sites have a reading at the same time. Round the times to a common step, such "
-            "as the day."
-        )
-    table.notes.append(
-        f"Read it as a long table, with times in {listing(names[j] for j in long.time)} and "
-        f"values in {names[long.values[0]]!r}."
-    )
-    if repeats := int((counts > 1).sum()):
-        table.notes.append(f"Averaged the repeated readings at {repeats:,} pairs of time and site.")
-        if (kinds := shapes.mixed_kinds(table, long, {})) is not None:
-            table.notes.append(
-                f"Those differ with {names[kinds]!r}, and may be of different kinds."
-            )
-    used = _join_spellings(X, site.distinct, table.notes)
-    return X[:, used], [site.distinct[k] for k in used], f"the column {names[long.site]!r}"
-
-
-def _join_spellings(X: Array, sites: list[Hashable], notes: list[str]) -> list[int]:
-    """The columns to keep, once ALDER is moved into Alder. Two that share a time are two sites."""
-    kept, first = [], dict[str, int]()
-    for k in np.argsort(np.isnan(X).sum(axis=0), kind="stable").tolist():
-        if (key := unicodedata.normalize("NFKC", str(sites[k])).casefold()) in ("", "nan"):
-            continue
-        j, known = first.setdefault(" ".join(key.rstrip(".,;").split()), k), ~np.isnan(X[:, k])
-        if j != k and np.isnan(X[known, j]).all():
-            X[known, j] = X[known, k]
-            notes.append(f"Took {sites[k]!r} to be {sites[j]!r}.")
-        else:
-            kept.append(k)
-    return sorted(kept)

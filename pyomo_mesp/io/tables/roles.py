@@ -1,8 +1,11 @@
 """Which columns of a table are not stations. Every such guess is one rule here, with its evidence.
 
+The first rules look for the time axis. Once dates tell the rows apart, the other columns of
+numbers are stations, unless they spell those dates again or number the rows. Any other suspicion
+is not ``sure``, and the reader then asks.
+
 A rule sees the columns and what earlier rules have found, and yields further guesses. The first
-guess about a column stands, unless a later one is sure and it was not. Values count for more than
-names, which may be in any language.
+guess about a column stands, unless a later one is sure and it was not.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,14 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_mesp.io import cells
-from pyomo_mesp.io.tables import dates, vocabulary
-from pyomo_mesp.io.tables.table import Column
+from pyomo_mesp.io.tables import dates, times, vocabulary
+from pyomo_mesp.io.tables.table import Column, Table, joint_codes
 from pyomo_mesp.results import Array
 
 # DATE is a date or a clock, or a part of one. ORDER puts the rows in order but fits no calendar, so
 # it may also number the sites of a long table. COUNTER is different in every row.
 DATE, ORDER, COUNTER = "date", "order", "counter"
-TEXT, ID, COORDINATE, SUMMARY = "text", "id", "coordinate", "summary"
+TEXT, MARKED, ID, COORDINATE, SUMMARY = "text", "marked", "id", "coordinate", "summary"
 
 # Rises without a fall. A wandering reading makes the first once in a hundred, the second never.
 _SOME, _MANY = 7, 20
@@ -38,10 +41,31 @@ Found = dict[int, Guess]
 Rule = Callable[[list[Column], Found], Iterator[tuple[int, Guess]]]
 
 
-def guess_roles(columns: list[Column]) -> Found:
+def guess_roles(table: Table) -> Found:
     """A guess for each column that does not seem to hold readings."""
-    found: Found = {}
-    for rule in RULES:
+    empty = {j for j, column in enumerate(table.columns) if column.empty}
+    aside = {j: Guess(TEXT, "is empty") for j in empty if not table.columns[j].numeric}
+    if table.source is not None:
+        aside[table.source] = Guess(TEXT, "names the parts")
+    places = [j for j in range(len(table.columns)) if j not in aside and j not in empty]
+    columns = [table.columns[j] for j in places]
+    given = _apply((_text, _nameless), columns, {})
+    found = given if _is_axis((DATE,), columns, given) else _apply(AXIS_RULES, columns, given)
+    if _is_axis((DATE,), columns, found):
+        dated = {j: guess for j, guess in found.items() if guess.role == DATE and guess.sure}
+        found = _apply((_beside_dates,), columns, given | dated)
+    elif not _is_axis((DATE, ORDER), columns, found):
+        # Numbers that rise or turn without telling the rows apart may be readings.
+        for j, guess in found.items():
+            named = j in given or vocabulary.is_index_name(columns[j].name)
+            found[j] = guess._replace(sure=guess.sure and (named or guess.role != ORDER))
+    found = _apply(RULES, columns, found)
+    return {places[j]: guess for j, guess in found.items()} | aside
+
+
+def _apply(rules: tuple[Rule, ...], columns: list[Column], found: Found) -> Found:
+    found = dict(found)
+    for rule in rules if columns else ():
         for j, guess in list(rule(columns, found)):
             old = found.get(j)
             if old is None or (
@@ -49,6 +73,43 @@ def guess_roles(columns: list[Column]) -> Found:
             ):
                 found[j] = guess
     return found
+
+
+def _is_axis(roles: tuple[str, ...], columns: list[Column], found: Found) -> bool:
+    """Whether the columns that surely have these roles tell nearly all rows apart."""
+    axis = [columns[j] for j, guess in found.items() if guess.sure and guess.role in roles]
+    return bool(axis) and joint_codes(axis)[1] > 0.9 * len(axis[0].codes)
+
+
+def _is_dated(found: Found) -> bool:
+    return any(guess.role == DATE and guess.sure for guess in found.values())
+
+
+def _at_edge(j: int, found: Found) -> bool:
+    return all(k in found for k in range(j))
+
+
+def _usual_share(values: Array) -> float:
+    """How many of the values are the middle one."""
+    middle = np.quantile(values, 0.5, method="lower") if len(values) else 0
+    return float(np.isclose(values, middle, rtol=1e-6, atol=0).sum() / max(len(values), 1))
+
+
+def _ticks(column: Column) -> bool:
+    """Whether it changes by one amount at even intervals, as counters and clocks do."""
+    steps = np.diff(column.values[~np.isnan(column.values)])
+    changes = np.flatnonzero(steps)
+    least = min(3, max(len(steps), 2))
+    return (
+        len(changes) >= least
+        and _usual_share(steps[changes]) >= 0.8
+        and _usual_share(np.diff(changes)) >= 0.8
+    )
+
+
+def _is_monotone(column: Column) -> bool:
+    steps = np.diff(column.values[~np.isnan(column.values)])
+    return bool((steps >= 0).all() or (steps <= 0).all())
 
 
 def _open(columns: list[Column], found: Found) -> list[int]:
@@ -105,66 +166,158 @@ def _text(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
             dated = sum(dates.is_date(cell) or dates.is_month(cell) for cell in sample)
             if sample and dated >= 0.75 * len(sample):
                 yield j, Guess(DATE, "holds dates")
+            elif 2 * sum(map(cells.is_marked_number, sample)) > len(sample) > 3:
+                yield j, Guess(MARKED, f"holds numbers with marks, such as {sample[0]!r}", False)
             else:
-                yield j, Guess(TEXT, "holds text" if sample else "is empty")
+                yield j, Guess(TEXT, "holds text")
+
+
+def _nameless(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
+    """An index, or the row labels of pandas and R. Further right, no name is a mistake."""
+    edge = True
+    for j, column in enumerate(columns):
+        nameless = vocabulary.is_nameless(column.name) and (edge or column.name != "")
+        if j not in found and (column.is_index or nameless):
+            dated = vocabulary.is_time_name(column.name) or times.instants([column])
+            yield j, _as_order(column, bool(dated), "labels the rows", True)
+        elif j not in found:
+            edge = False
+
+
+def _as_order(column: Column, dated: bool, evidence: str, sure: bool) -> Guess:
+    role = DATE if dated else COUNTER if column.levels == len(column.codes) else ORDER
+    return Guess(role, evidence, sure)
+
+
+def _is_packed(column: Column) -> bool:
+    """Such as 200103, 20010302 or 2001030214."""
+    if not (_within(column, 175001, 2.2e13) and column.levels >= 3):
+        return False
+    return all(dates.is_packed_date(f"{value:.0f}") for value in np.unique(column.values)[:500])
 
 
 def _packed_dates(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
-    """Such as 200103, 20010302 or 2001030214."""
-    packed = []
-    for j in _open(columns, found):
-        if _within(columns[j], 175001, 2.2e13) and columns[j].levels >= 3:
-            digits = [f"{value:.0f}" for value in np.unique(columns[j].values)[:500]]
-            packed += [j] * all(map(dates.is_packed_date, digits))
+    packed = [j for j in _open(columns, found) if _is_packed(columns[j])]
     if _are_few(packed, columns, found):
         yield from ((j, Guess(DATE, "holds dates, written without separators")) for j in packed)
 
 
 def _names(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
-    for j, column in enumerate(columns):
-        # Away from the left edge, ID may be Idaho, and a column with no name is a mistake.
-        inner = any(k not in found for k in range(j)) and str(column.name).lower() in ("", "id")
-        if j not in found and (
-            column.is_index or (vocabulary.is_index_name(column.name) and not inner)
-        ):
-            role = DATE if vocabulary.is_time_name(column.name) else ORDER
-            role = COUNTER if role == ORDER and column.levels == len(column.codes) else role
-            yield j, Guess(role, "is named as a date or a row number")
-        elif j not in found and vocabulary.is_summary_name(column.name):
-            yield j, Guess(SUMMARY, "is named as a summary of the others", sure=False)
+    """A name is never enough, as DAY is also Dayton, and ID is Idaho."""
+    seen = dict(found)
+    for j in _open(columns, found):
+        if not vocabulary.is_index_name(name := str((column := columns[j]).name).lower()):
+            continue
+        edge, timed = _at_edge(j, seen), vocabulary.is_time_name(name)
+        if name == "" or (name == "id" and not edge):
+            continue
+        marks, counts = np.unique(column.values, return_counts=True)
+        even = _usual_share(np.diff(marks)) == 1 and np.ptp(counts) <= 1 and len(marks) > 2
+        steps = np.diff(column.values)
+        sure = (
+            column.levels == 1
+            or (timed and (steps == 1).sum() >= max(3, 0.7 * np.count_nonzero(steps)))
+            or even
+            or _ticks(column)
+            or (edge and _is_monotone(column))
+            or (edge and not timed and column.whole and column.levels == len(column.codes))
+            or (name in ("time", "hour", "minute") and j - 1 in seen and seen[j - 1].role == DATE)
+        )
+        if sure or edge or column.whole or vocabulary.names_instants(name):
+            seen[j] = _as_order(column, timed, "is named as a date or a row number", bool(sure))
+            yield j, seen[j]
+
+
+def _beside_dates(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
+    """The few columns that are no stations although the time axis is known."""
+    axis = [j for j in sorted(found) if found[j].role == DATE]
+    ways, ticking = times.instants([columns[j] for j in axis]), []
+    for j in _open(columns, found):
+        column, name = columns[j], str(columns[j].name).lower()
+        named = vocabulary.is_index_name(name) and name != ""
+        if column.levels == 1:
+            if named or (_is_year(column) and times.restates(column, ways)):
+                yield j, Guess(DATE, "is the same date or number in every row")
+            continue
+        counts = column.whole and _usual_share(steps := np.diff(column.values)) >= 0.9
+        counts = counts and abs(np.median(steps)) == 1
+        if counts and (named or (j + 1 == axis[0] and column.values.min() <= 1 >= j)):
+            yield j, Guess(COUNTER, "numbers the rows")
+        # A count from 1 may equal the day by chance.
+        elif (not counts or column.values.min() > 1000) and times.restates(column, ways):
+            yield j, Guess(DATE, "spells the date again, or a part of it")
+        elif _ticks(column) or _follows(column, ways):
+            ticking.append(j)
+        elif _is_packed(column) or (_is_year(column) and _is_slow(column)):
+            yield j, Guess(DATE, "may hold dates", False)
+        elif named and _suits_its_name(column, name):
+            yield j, Guess(DATE, "is named as a date or a row number", False)
+    if _are_few(ticking, columns, found):
+        yield from ((j, Guess(COUNTER, "goes in even steps, as clocks do", False)) for j in ticking)
+
+
+def _follows(column: Column, ways: list[Array]) -> bool:
+    """Whether it is the time in some other unit."""
+    if not (ways and column.full and column.levels >= _SOME and _is_monotone(column)):
+        return False
+    return any(abs(np.corrcoef(column.values, way)[0, 1]) > 1 - 1e-7 for way in ways if way.std())
+
+
+def _is_slow(column: Column) -> bool:
+    return _is_monotone(column) and column.levels <= len(column.codes) / 4
+
+
+def _suits_its_name(column: Column, name: str) -> bool:
+    if vocabulary.names_instants(name):
+        return True
+    if not (column.whole and vocabulary.is_time_name(name)):
+        return column.whole and _is_monotone(column)
+    most = {"month": 12, "week": 53, "minute": 60, "day": 366, "doy": 366}.get(name, 2400)
+    return bool(np.nanmin(column.values) >= 0 and np.nanmax(column.values) <= most)
 
 
 def _coordinates(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
-    axes = {vocabulary.axis_name(columns[j].name): j for j in _open(columns, found)}
-    for pair, limits in ((("lat", "lon"), (90, 360)), (("x", "y"), None)):
+    free = (j for j, c in enumerate(columns) if c.numeric and not (j in found and found[j].sure))
+    axes = {vocabulary.axis_name(columns[j].name): j for j in free}
+    for pair in (("lat", "lon"), ("x", "y")):
         if not set(pair) <= axes.keys():
             continue
-        values = [columns[axes[axis]].values for axis in pair]
-        if limits:
-            fit = not any(
-                (np.abs(v) > limit).any() for v, limit in zip(values, limits, strict=True)
-            )
+        first, second = both = [columns[axes[axis]] for axis in pair]
+        fixed = first.levels == second.levels == 1
+        # Traffic is counted to the north and to the east.
+        compass = {"north", "east"} & {*vocabulary.words(f"{first.name} {second.name}")}
+        if pair == ("lat", "lon"):
+            fit = not ((np.abs(first.values) > 90) | (np.abs(second.values) > 360)).any()
         else:
             # X and Y may be variables, unless they are metres from a distant origin.
-            fit = all(np.nanmin(v, initial=np.inf) > 1e4 for v in values)
-        if fit:
-            yield from ((axes[axis], Guess(COORDINATE, "holds coordinates")) for axis in pair)
+            fit = all(np.nanmin(c.values, initial=np.inf) > 1e4 for c in both)
+        if fit and (fixed or not (compass and _is_dated(found))):
+            sure = fixed or not (compass or _is_dated(found))
+            guess = Guess(COORDINATE, f"{'holds' if sure else 'may hold'} coordinates", sure)
+            yield from ((axes[axis], guess) for axis in pair)
 
 
 def _counters(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
-    """Even steps, to within the rounding of a decimal year."""
-    even = []
+    """A column that rises or falls in every row. Only the first can surely be the time axis."""
+    exact, others = [], []
     for j in _open(columns, found):
-        if columns[j].full and len(steps := np.diff(columns[j].values)) >= 3:
-            usual = abs(np.median(steps))
-            share = (
-                np.abs(steps - np.median(steps)) <= (0.0 if columns[j].whole else 0.12) * usual
-            ).mean()
-            one_way = usual > 0 and ((steps > 0).all() or (steps < 0).all())
-            edge = all(k in found for k in range(j))
-            even += [j] * bool(one_way and share >= 0.9 and (edge or len(steps) >= _SOME))
-    if _are_few(even, columns, found):
-        yield from ((j, Guess(COUNTER, "goes in even steps")) for j in even)
+        if not columns[j].full or len(steps := np.diff(values := columns[j].values)) < 3:
+            continue
+        if not ((steps > 0).all() or (steps < 0).all()):
+            continue
+        edge = _at_edge(j, found)
+        # A decimal year is rounded, and Unix time may be irregular.
+        even = (np.abs(steps / np.median(steps) - 1) <= 0.12).mean() >= 0.9
+        timely = steps[0] > 0 and (even and 1750 < values[0] < values[-1] < 2150 or values[0] > 1e8)
+        if (_usual_share(steps) >= 0.9 or timely) and (edge or len(steps) >= _SOME):
+            exact.append(j)
+        elif len(steps) >= _SOME and (edge or even):
+            others.append(j)
+    for j in exact if _are_few(exact, columns, found) else ():
+        sure = _at_edge(j, found) and not _is_dated(found)
+        yield j, Guess(COUNTER, "goes in even steps", sure)
+    if _are_few(exact + others, columns, found):
+        yield from ((j, Guess(COUNTER, "only goes one way, as times do", False)) for j in others)
 
 
 def _steps(column: Column) -> Array:
@@ -214,7 +367,9 @@ def _odometer(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]
             at_edge = all(k in found or k in wheels or columns[k].levels == 1 for k in range(j))
             if at_edge or j - 1 in wheels or j + 1 in wheels or wheels[j] >= _MANY:
                 role = COUNTER if columns[j].levels == len(columns[j].codes) else ORDER
-                sure = plausible and (unlike or wheels[j] >= _MANY)
+                steps = sign * _steps(columns[j])
+                even = _usual_share(steps[steps > 0]) >= 0.7 and (at_edge or role == ORDER)
+                sure = plausible and even and (unlike or wheels[j] >= _MANY)
                 yield j, Guess(role, f"only {way}, as dates and row numbers do", sure)
 
 
@@ -267,9 +422,10 @@ def _calendar(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]
                 continue
             sure = all(orderly(k) or columns[k].levels == 1 for k in group)
             sure |= len(group) == 3 and _is_year(columns[year[0]])
-            if sure or _stand_out(group, columns, found):
+            unlike, ordered = _stand_out(group, columns, found), any(map(orderly, group))
+            if sure or (unlike and (ordered or any(_is_year(columns[k]) for k in year))):
                 yield from ((k, Guess(DATE, "is part of a date")) for k in group)
-            elif any(map(orderly, group)):
+            elif unlike or ordered:
                 yield from ((k, Guess(DATE, "may be part of a date", False)) for k in group)
 
 
@@ -279,7 +435,8 @@ def _years(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
     ]
     for j in years if _are_few(years, columns, found) else ():
         if found[j].role == ORDER if j in found else columns[j].levels == 1:
-            yield j, Guess(DATE, "holds years")
+            sure = j not in found or found[j].sure or _at_edge(j, found)
+            yield j, Guess(DATE, "holds years", sure)
         elif j not in found and columns[j].levels <= len(columns[j].codes) / 2:
             # Such as a pressure, or a year of manufacture.
             yield j, Guess(DATE, "may hold years", sure=False)
@@ -329,11 +486,10 @@ def _ids(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
             and vocabulary.names_stations(column.name)
             and (edge or str(column.name).lower() != "id")
         ):
-            ids[j] = Guess(ID, "is named as an id")
+            sure = column.levels == 1 or not _is_dated(found)
+            ids[j] = Guess(ID, "is named as an id", sure)
         elif column.whole and unique and low >= 1e4 and len(f"{low:.0f}") == len(f"{high:.0f}"):
             ids[j] = Guess(ID, "has whole numbers of one length, all different, as ids do", False)
-        elif unique and low > 1750 and high < 1.5 * low and (np.diff(column.values) > 0).all():
-            ids[j] = Guess(COUNTER, "only rises, as times do", len(column.codes) > _MANY and edge)
     if _are_few([*ids], columns, found):
         sizes = [
             np.nanmax(np.abs(columns[j].values), initial=0)
@@ -341,8 +497,15 @@ def _ids(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
             if j not in ids
         ]
         for j, guess in ids.items():
-            if guess.sure or columns[j].values.min() > 10 * np.median(sizes):
+            named = vocabulary.names_stations(columns[j].name)
+            if named or columns[j].values.min() > 10 * np.median(sizes):
                 yield j, guess
+
+
+def _summaries(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
+    for j in _open(columns, found):
+        if vocabulary.is_summary_name(columns[j].name):
+            yield j, Guess(SUMMARY, "is named as a summary of the others", sure=False)
 
 
 def _totals(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
@@ -362,7 +525,8 @@ def _totals(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
                 yield rest[k], Guess(SUMMARY, f"is the {name} of the others", sure=False)
 
 
-RULES: tuple[Rule, ...] = (
-    _text, _packed_dates, _names, _coordinates, _counters, _odometer, _cycles, _calendar,
-    _years, _clocks, _strays, _ids, _totals,
+# These run only where no column of dates tells the rows apart.
+AXIS_RULES: tuple[Rule, ...] = (
+    _packed_dates, _names, _counters, _odometer, _cycles, _calendar, _years, _clocks, _strays,
 )  # fmt: skip
+RULES: tuple[Rule, ...] = (_coordinates, _ids, _summaries, _totals)

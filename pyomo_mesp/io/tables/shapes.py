@@ -1,4 +1,4 @@
-"""Whether a table is long, or has its stations in rows: each such guess, with its evidence."""
+"""Whether a table has its stations in rows, or is a covariance: each guess, with its evidence."""
 
 import re
 from collections.abc import Hashable
@@ -8,20 +8,8 @@ import numpy as np
 
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.tables import dates, vocabulary
-from pyomo_mesp.io.tables.roles import COORDINATE, COUNTER, DATE, ID, ORDER, TEXT, Found
-from pyomo_mesp.io.tables.table import Column, Table, determines, joint_codes
-
-# Without any column of times, every pair of columns is tried, in a table of at most this many.
-_NARROW = 10
-
-
-class Long(NamedTuple):
-    """The columns of a long table. ``values`` lists those that could be meant, likeliest first."""
-
-    time: list[int]
-    site: int
-    values: list[int]
-    sure: bool
+from pyomo_mesp.io.tables.roles import DATE, Found
+from pyomo_mesp.io.tables.table import Table
 
 
 class Rows(NamedTuple):
@@ -29,98 +17,6 @@ class Rows(NamedTuple):
 
     evidence: str
     sure: bool
-
-
-def guess_long(table: Table, found: Found) -> Long | None:
-    """Times that repeat, and a column of sites that tells the repeats apart."""
-    columns, length = table.columns, table.length
-    role = {j: guess.role for j, guess in found.items()}
-    timers = [j for j in role if role[j] in (DATE, ORDER) and columns[j].levels > 1]
-    calendar = [j for j in timers if role[j] == DATE]
-    unique = bool(calendar) and joint_codes([columns[j] for j in calendar])[1] > 0.9 * length
-    best: tuple[tuple[float, ...], Long] | None = None
-    for site, column in enumerate(columns):
-        worded = role.get(site) in (TEXT, ID) or vocabulary.names_stations(column.name)
-        if role.get(site) in (DATE, COUNTER) or not (worded or not unique and column.full):
-            continue
-        if not 2 <= column.levels <= length / 2:
-            continue
-        keys = [[j for j in timers if not determines(column.codes, column.levels, columns[j])]]
-        if not keys[0]:
-            others = (j for j, c in enumerate(columns) if j != site and (c.whole or not c.numeric))
-            keys = [[j] for j in others if len(columns) <= _NARROW and columns[j].levels > 2]
-        for time in keys:
-            if (rated := _rate(table, role, time, site, worded)) and (
-                not best or rated[0] > best[0]
-            ):
-                best = rated
-    return best and best[1]
-
-
-def _rate(
-    table: Table, role: dict[int, str], time: list[int], site: int, worded: bool
-) -> tuple[tuple[float, ...], Long] | None:
-    """The layout with this time and site, if it is likely, and a key to rank it by."""
-    columns, column = table.columns, table.columns[site]
-    when, times = joint_codes([columns[j] for j in time])
-    pairs = joint_codes([*(columns[j] for j in time), column])[1]
-    distinct, filled = pairs / table.length, pairs / (times * column.levels)
-    named, dated = vocabulary.names_stations(column.name), all(role.get(j) == DATE for j in time)
-    timed = all(role.get(j) in (DATE, ORDER) for j in time)
-    grid = pairs >= 1.3 * times and (
-        distinct >= 0.95 and filled >= 0.6 or timed and worded and distinct >= 0.3
-    )
-    if not (grid or timed and (worded or column.levels <= table.length / 10)):
-        return None
-    rest = [j for j in table.numeric() if j not in (*time, site) and role.get(j) != COUNTER]
-    rest = [j for j in rest if columns[j].levels > 1]
-    fixed = [j for j in rest if determines(column.codes, column.levels, columns[j])]
-    # A place has coordinates, a height or a number, which never change.
-    described = bool(fixed) and table.length >= 4 * column.levels
-    if not (grid or timed and (named or described and (worded or pairs >= 1.3 * times))):
-        return None
-    shared = times < table.length / 1.3
-    values = [
-        j for j in rest if j not in fixed and not (shared and determines(when, times, columns[j]))
-    ]
-    values = [j for j in values if role.get(j) not in (COORDINATE, ID)]
-    values.sort(key=lambda j: (columns[j].whole, -columns[j].levels))
-    # Days that count up, each with its hours, are no sites.
-    hourly = (
-        role.get(site) == ORDER and not named and all(_is_within_a_day(columns[j]) for j in time)
-    )
-    if not values or (hourly and dated and len(values) > 1):
-        return None
-    sure = len(values) == 1 and grid and timed and (dated or worded)
-    rank = timed, round(distinct, 2), not column.numeric, named, column.whole, -column.levels
-    return rank, Long(time, site, values, sure)
-
-
-def _is_within_a_day(column: Column) -> bool:
-    if column.numeric:
-        return column.values.min() <= 1 and column.levels <= 1440
-    return all(re.fullmatch(r"\d\d?:\d\d(:\d\d)?", str(cell)) for cell in column.distinct[:50])
-
-
-def mixed_kinds(table: Table, long: Long, found: Found) -> int | None:
-    """A column that tells apart rows of one time and site whose values are of different kinds."""
-    columns, values = table.columns, table.columns[long.values[0]].values
-    cell, count = joint_codes([columns[j] for j in (*long.time, long.site)])
-    known = ~np.isnan(values)
-    sizes = np.bincount(cell[known], minlength=count)
-    if not (repeated := known & (sizes[cell] > 1)).any():
-        return None
-    means = np.bincount(cell[known], values[known], count) / np.maximum(sizes, 1)
-    apart = (values - means[cell])[repeated]
-    if apart.var() < 0.3 * values[repeated].var():
-        return None
-    for j, column in enumerate(columns):
-        if j != long.values[0] and found.get(j, (TEXT,))[0] != DATE and 1 < column.levels <= 50:
-            kinds = column.codes[repeated]
-            explained = np.bincount(kinds, apart) ** 2 / np.maximum(np.bincount(kinds), 1)
-            if explained.sum() > 0.5 * (apart**2).sum() and len(apart) >= 3 * column.levels:
-                return j
-    return None
 
 
 def period_columns(table: Table) -> tuple[list[int], str]:
@@ -142,13 +38,15 @@ def period_columns(table: Table) -> tuple[list[int], str]:
 
 
 def _numbered(names: dict[int, str]) -> list[int]:
-    """The longest run such as V1, V2, V3."""
+    """The longest run such as V1, V2, V4."""
     runs: dict[tuple[str, str], list[tuple[int, int]]] = {}
     for j, name in names.items():
         if parts := re.fullmatch(r"(\D*)(\d+)(\D*)", name):
             runs.setdefault((parts[1], parts[3]), []).append((j, int(parts[2])))
     run = max(runs.values(), key=len, default=[])
-    counts = all(b - a == 1 for (_, a), (_, b) in zip(run, run[1:], strict=False))
+    # A day without readings may be empty, or left out.
+    steps = np.diff([float(number) for _, number in run])
+    counts = (steps > 0).all() and 2 * (steps == 1).sum() >= len(steps)
     return [j for j, _ in run] if counts else []
 
 
@@ -215,7 +113,12 @@ def _is_series(labels: list[Hashable]) -> bool:
 
 def is_matrix(table: Table, readings: list[int]) -> bool:
     """Whether some of these columns form a symmetric square, as a covariance does."""
-    if not 3 <= table.length <= len(readings) <= table.length + 3:
+    if not 3 <= len(readings) <= table.length + 3 <= 2 * len(readings) + 6:
         return False
-    square = np.column_stack([table.columns[j].values for j in readings[: table.length]])
+    square = np.column_stack([table.columns[j].values for j in readings])
+    # A variable without readings leaves an empty row and an empty column.
+    square = square[~np.isnan(square).all(axis=1)]
+    if not 3 <= len(square) <= len(readings):
+        return False
+    square = square[:, : len(square)]
     return bool(np.allclose(square, square.T, rtol=1e-3, atol=0) and np.ptp(square) > 0)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -68,6 +68,23 @@ class Column:
     def labels(self) -> list[Hashable]:
         return [self.distinct[k] for k in self.codes.tolist()]
 
+    def take(self, rows: Indices) -> Column:
+        data = self._data.take(rows)
+        return Column(self.name, data, self.decimal, self._missing, self.is_index)
+
+    @property
+    def blank(self) -> Mask:
+        """The cells that are gaps."""
+        if self.stored_as_numbers or self.stored_as_times:
+            return np.isnan(self.values) & ~self.odd
+        return np.array([cells.is_missing(str(c).strip()) for c in self.distinct])[self.codes]
+
+    @cached_property
+    def empty(self) -> bool:
+        if self.stored_as_numbers or self.stored_as_times:
+            return bool(self.blank.all())
+        return all(cells.is_missing(str(cell).strip()) for cell in self.distinct)
+
     @cached_property
     def _parsed(self) -> tuple[Array, Mask]:
         if self.stored_as_numbers:
@@ -124,14 +141,27 @@ def _blanked(values: Array, odd: Mask, missing: Codes) -> tuple[Array, Mask]:
     return np.where(blank, np.nan, values) if blank.any() else values, odd
 
 
+class Axes(NamedTuple):
+    """The columns of coordinates, x first, as a format gives them.
+
+    ``about`` is a sentence on their system. If ``degrees`` is None, it says why that is unknown.
+    """
+
+    columns: list[int]
+    degrees: bool | None
+    about: str = ""
+
+
 @dataclass(eq=False)
 class Table:
     """Columns of one length. Without a header they are named 0, 1, ...
 
     Attributes:
         place: Where a row and a column are, in words for a message.
-        axes: The columns of coordinates, and whether they are degrees, if the format says so.
+        axes: The coordinates, if the format says which they are.
         settled: Whether the source leaves no doubt that each column is a variable.
+        long: Whether the source leaves no doubt that the columns are time, site and value.
+        source: In a table joined from several, the column that says where each row came from.
     """
 
     columns: list[Column]
@@ -140,8 +170,10 @@ class Table:
     place: Callable[[int, int], str]
     notes: list[str] = field(default_factory=list)
     missing: Codes = Codes()
-    axes: tuple[list[int], bool] | None = None
+    axes: Axes | None = None
     settled: bool = False
+    long: bool = False
+    source: int | None = None
 
     @classmethod
     def of_frame(cls, data: Any, missing: Codes) -> Table:
@@ -169,6 +201,30 @@ class Table:
     @property
     def names(self) -> list[Hashable]:
         return [column.name for column in self.columns]
+
+    def take(self, keep: Mask) -> Table:
+        """Some of the rows. Messages still give their places in the source."""
+        if keep.all():
+            return self
+        rows, place = np.flatnonzero(keep), self.place
+        columns = [column.take(rows) for column in self.columns]
+        return replace(
+            self, columns=columns, length=len(rows), place=lambda i, j: place(int(rows[i]), j)
+        )
+
+    def without_blank_rows(self) -> Table:
+        """Rows that hold nothing, or only the number that pandas or R gave them, are left out."""
+        blank = np.ones(self.length, bool)
+        for j, column in reversed(list(enumerate(self.columns))):
+            numbers = j == 0 and column.whole and (column.is_index or str(column.name) == "")
+            if not (numbers or j == self.source):
+                blank &= column.blank
+            if not blank.any():
+                return self
+        if blank.all():
+            raise InvalidInputError("The table is empty.")
+        self.notes.append(f"Skipped {blank.sum():,} blank row{'s' * int(blank.sum() > 1)}.")
+        return self.take(~blank)
 
     def numeric(self) -> list[int]:
         """The columns with any number in them, other than an index."""

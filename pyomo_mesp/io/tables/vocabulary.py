@@ -1,11 +1,28 @@
 """What a column's name suggests. These words only add to what its values show."""
 
 import re
+import unicodedata
 from collections.abc import Hashable
 
 _TIMES = r"date|datum|fecha|date.?time|time|timestamp|year|month|week|day|doy|hour|minute"
-_INDEX = re.compile(
-    rf"|#|unnamed: \d+|\.\.\.1|index|id|row|obs|observation|sample|rownames|{_TIMES}"
+_NAMELESS = r"|#|unnamed: \d+|\.\.\.1|rownames"
+_INDEX = re.compile(rf"{_NAMELESS}|index|id|row|record|obs|observation|sample|{_TIMES}")
+# The parts of a date, by their letters in strftime.
+_PARTS = {
+    "Y": "year|yr|yyyy|yy", "m": "month|mon?", "d": "day|dy|dd", "j": "doy|yday",
+    "H": "hour|hr|hh", "M": "minute", "S": "second",
+}  # fmt: skip
+_KINDS = {
+    "parameter", "param", "pollutant", "element", "variable", "species", "analyte", "quantity",
+    "characteristic", "datatype", "unit", "units",
+}  # fmt: skip
+_QUANTITIES = re.compile(
+    r"values?|t(mean|max|min|avg)|temp(erature)?|rain(fall)?|precip(itation)?|prcp|humidity|"
+    r"pressure|wind|flow|discharge|level|pm|ozone|mean|max|min"
+)
+_NOTES = re.compile(
+    r"notes?|comments?|remarks?|description|bemerkung(en)?|kommentar|notiz|remarques?|"
+    r"commentaires?|notas?|comentarios?|observaciones"
 )
 _SUMMARY = re.compile(
     r"(grand )?totals?|sum|summe|gesamt|mean|average|avg|mittelwert|median|(max|min)(imum)?|"
@@ -14,8 +31,8 @@ _SUMMARY = re.compile(
 _LABEL_WORDS = {"site", "station", "label", "name", "id", "code", "sensor", "location"}
 # A word of a column's name, as in "Latitude (deg)" or "utm_x", and the axis that it means.
 AXES = {
-    **dict.fromkeys(["lon", "long", "lng", "longitude"], "lon"),
-    **dict.fromkeys(["lat", "latitude"], "lat"),
+    **dict.fromkeys(["lon", "long", "lng", "longitude", "longitud", "laenge", "lange"], "lon"),
+    **dict.fromkeys(["lat", "latitude", "latitud", "breite"], "lat"),
     **dict.fromkeys(["x", "east", "easting"], "x"),
     **dict.fromkeys(["y", "north", "northing"], "y"),
     "z": "z",
@@ -24,7 +41,8 @@ _BESIDE_AXES = _LABEL_WORDS | {"deg", "degrees", "dec", "va", "utm", "m", "n", "
 
 
 def words(name: Hashable) -> list[str]:
-    return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).lower())
+    plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", str(name)))
+    return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).lower())
 
 
 def is_index_name(name: Hashable) -> bool:
@@ -32,8 +50,38 @@ def is_index_name(name: Hashable) -> bool:
     return bool(_INDEX.fullmatch(str(name).lower()))
 
 
+def is_nameless(name: Hashable) -> bool:
+    """Whether it is what pandas or R write above their row labels."""
+    return bool(re.fullmatch(_NAMELESS, str(name).lower()))
+
+
+def date_part(name: Hashable) -> str:
+    """The letter of the part of a date that the name means, if any."""
+    return next((k for k, names in _PARTS.items() if re.fullmatch(names, str(name).lower())), "")
+
+
+def names_kinds(name: Hashable) -> bool:
+    """Whether a column of this name says what was measured, as "Parameter Name" does."""
+    found = set(words(name)) - {"name", "code", "id", "of", "measure"}
+    return bool(found) and found <= _KINDS
+
+
+def names_quantity(name: Hashable) -> bool:
+    """Whether a column of this name is something measured, rather than a station."""
+    return any(_QUANTITIES.fullmatch(word) for word in words(name))
+
+
+def names_notes(name: Hashable) -> bool:
+    return bool(_NOTES.fullmatch(" ".join(words(name))))
+
+
 def is_time_name(name: Hashable) -> bool:
     return bool(re.fullmatch(_TIMES, str(name).lower()))
+
+
+def names_instants(name: Hashable) -> bool:
+    """A time name that no station would have, unlike DAY."""
+    return is_time_name(name) and not date_part(name) and str(name).lower() != "week"
 
 
 def is_summary_name(name: Hashable) -> bool:

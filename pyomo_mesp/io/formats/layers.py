@@ -1,0 +1,67 @@
+"""The points of a shapefile or a GeoPackage, as a table of sites."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.io.files import check_shape, parsing, require
+from pyomo_mesp.io.formats import crs
+from pyomo_mesp.io.formats.points import points_table
+from pyomo_mesp.io.tables.table import Table
+from pyomo_mesp.messages import listing, option
+
+NAMES = {"shapefile": "shapefile", "geopackage": "GeoPackage"}
+
+
+def sites_table(path: Path, kind: str, number: int | None) -> Table:
+    """``number`` chooses among the layers, from 1."""
+    what = f"{NAMES[kind][0].upper()}{NAMES[kind][1:]}s"
+    pyogrio, shapely = (require(module, what, "geo") for module in ("pyogrio", "shapely"))
+    path = path.absolute()
+    if kind == "shapefile" and not any(path.with_suffix(k).exists() for k in (".shx", ".SHX")):
+        raise InvalidInputError("A shapefile needs its .shx, .dbf and .prj files beside it.")
+    with parsing(NAMES[kind]), warnings.catch_warnings(action="ignore"):
+        layer = _choose(pyogrio.list_layers(path).tolist(), number)
+        check_shape(1, pyogrio.read_info(path, layer=layer, force_feature_count=True)["features"])
+        about, _, shapes, fields = pyogrio.raw.read(path, layer=layer, datetime_as_string=True)
+        geometries = shapely.from_wkb(shapes)
+    single = np.isin(shapely.get_type_id(geometries), (0, 4))
+    for k in np.flatnonzero(~single | (shapely.get_num_coordinates(geometries) != 1))[:1]:
+        found = geometries[k]
+        shape = "feature with no geometry" if found is None or found.is_empty else found.geom_type
+        raise InvalidInputError(f"Feature {k + 1} is a {shape}. Sites must be points.")
+    points = shapely.get_coordinates(geometries)
+    if about["crs"]:
+        system = crs.system(about["crs"])
+    elif (np.abs(points) <= (360, 90)).all():
+        system = crs.System(None, "The file names no coordinate system.")
+    else:
+        system = crs.System(False)
+    columns = zip(about["fields"], fields, strict=True)
+    frame = pd.DataFrame({name: [*map(_text, values.tolist())] for name, values in columns})
+    return points_table(frame, points, system)
+
+
+def _text(value: object) -> str | None:
+    """Labels from a file are text. A field of real numbers may hold whole ones."""
+    if pd.isna(value):
+        return None
+    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
+def _choose(layers: list[list[str | None]], number: int | None) -> str | None:
+    if number is not None and not 1 <= number <= len(layers):
+        raise InvalidInputError(f"There is no table {number}: the file has {len(layers)}.")
+    drawn = [k for k, (_, kind) in enumerate(layers, 1) if kind]
+    found = [k for k in drawn if "Point" in str(layers[k - 1][1])] or drawn
+    if not found or (number is not None and number not in drawn):
+        raise InvalidInputError("It has no layer of points, or that table is none.")
+    if number is None and found[1:]:
+        names = listing(f"{k}: {layers[k - 1][0]}" for k in found)
+        raise InvalidInputError(
+            f"It has several layers ({names}). Choose one, as in {option('table', found[0])}."
+        )
+    return layers[(number or found[0]) - 1][0]

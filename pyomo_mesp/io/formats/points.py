@@ -1,0 +1,16 @@
+"""Features that are points, as a table of sites."""
+
+import pandas as pd
+
+from pyomo_mesp.io.formats.crs import System
+from pyomo_mesp.io.tables.missing import Codes
+from pyomo_mesp.io.tables.table import Axes, Table
+from pyomo_mesp.results import Array
+
+
+def points_table(fields: pd.DataFrame, points: Array, system: System) -> Table:
+    axes = pd.DataFrame(points * system.scale, columns=system.names)
+    table = Table.of_frame(pd.concat([fields.reindex(axes.index), axes], axis=1), Codes())
+    table.axes = Axes([fields.shape[1], fields.shape[1] + 1], system.degrees, system.about)
+    table.place = lambda i, _: f"Feature {i + 1}"
+    return table

@@ -1,0 +1,104 @@
+"""Several tables as one, end to end: several files, or the blocks of one."""
+
+import re
+from bisect import bisect_right
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from itertools import accumulate
+
+import numpy as np
+import pandas as pd
+
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.io import cells
+from pyomo_mesp.io.files import check_shape
+from pyomo_mesp.io.tables.table import Column, Table
+from pyomo_mesp.messages import listing, option
+
+
+def join(tables: Sequence[Table], titles: Sequence[str], what: str) -> Table:
+    """Columns are matched by name. A last column, called ``what``, has each row's title."""
+    for table, title in zip(tables, titles, strict=True):
+        first = tables[0]
+        if table.named != first.named or not (table.named or table.names == first.names):
+            raise InvalidInputError(
+                f"The columns of {titles[0]!r} ({listing(first.names)}) and {title!r} "
+                f"({listing(table.names)}) cannot be matched. Give each a header, or pass "
+                f"{option('header', True)} if both have one."
+            )
+    parts = [dict(zip(_keys(table), table.columns, strict=True)) for table in tables]
+    keys = list(dict.fromkeys(key for part in parts for key in part))
+    lengths, missing = [table.length for table in tables], tables[0].missing
+    check_shape(sum(lengths), len(keys))
+    columns = []
+    for key in keys:
+        own = [part.get(key) for part in parts]
+        names = [column.name for column in own if column]
+        name = names[0] if len({_fold(name) for name in names}) == 1 else key[0]
+        columns.append(_joined(name, own, lengths, tables[0]))
+    while any(column.name == what for column in columns):
+        what += "_"
+    source = pd.Categorical(titles).take(np.repeat(np.arange(len(titles)), lengths))
+    columns.append(Column(what, source, None, missing))
+    # A file may be called 101, which is no reading.
+    columns[-1].numeric = False
+    starts = [0, *accumulate(lengths)]
+
+    def place(i: int, j: int) -> str:
+        k = bisect_right(starts, i) - 1
+        own = parts[k].get(keys[j]) if j < len(keys) else None
+        where = tables[k].place(i - starts[k], tables[k].columns.index(own) if own else 0)
+        return f"{titles[k]}: {where}" if what.startswith("file") else where
+
+    notes = [f"Joined {len(tables):,} {what.rstrip('_')}s end to end: {listing(titles)}."]
+    notes += list(dict.fromkeys(note for table in tables for note in table.notes))[:6]
+    return Table(
+        columns, starts[-1], tables[0].named, place, notes, missing, source=len(keys),
+        settled=all(table.settled for table in tables), long=all(table.long for table in tables),
+    )  # fmt: skip
+
+
+def _fold(name: Hashable) -> str:
+    return str(name).casefold()
+
+
+def _keys(table: Table) -> list[tuple[str, int]]:
+    """What each column is matched by. The USGS puts a site's own number before each code."""
+    bare = [re.sub(r"^\d+_(?=\d{5}(_|$))", "", str(name)) for name in table.names]
+    counts, seen, keys = Counter(map(_fold, bare)), Counter[str](), []
+    for name, short in zip(table.names, bare, strict=True):
+        key = _fold(short) if counts[_fold(short)] == 1 else str(name)
+        keys.append((key, seen[key]))
+        seen[key] += 1
+    return keys
+
+
+def _joined(name: Hashable, parts: list[Column | None], lengths: list[int], first: Table) -> Column:
+    """Each part may have its own decimal mark, and hold text or numbers."""
+    present = [part for part in parts if part and not part.empty]
+    is_index = any(part.is_index for part in present)
+    # Whole numbers that were written down may be labels, whose zeros matter.
+    if all(part.numeric and not part.odd.any() for part in present) and not all(
+        part.whole and part.decimal for part in present
+    ):
+        values = [
+            part.values if part else np.full(length, np.nan)
+            for part, length in zip(parts, lengths, strict=True)
+        ]
+        return Column(name, np.concatenate(values), None, first.missing, is_index)
+    places: dict[str, int] = {}
+    codes = []
+    for part, length in zip(parts, lengths, strict=True):
+        texts = [_text(cell, part) for cell in part.distinct] if part else [""]
+        own = np.array([places.setdefault(text, len(places)) for text in texts])
+        codes.append(own[part.codes] if part else np.full(length, own[0]))
+    data = pd.Categorical.from_codes(np.concatenate(codes), pd.Index(list(places), dtype=object))
+    return Column(name, data, ".", first.missing, is_index)
+
+
+def _text(cell: Hashable, column: Column) -> str:
+    """A cell as it would be written with a decimal point."""
+    text = "" if pd.isna(cell) else str(cell)
+    if column.decimal == "," and isinstance(cell, str) and cells.is_number(text):
+        return text.translate(str.maketrans(",.", ".,"))
+    return text

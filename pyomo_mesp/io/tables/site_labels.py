@@ -1,0 +1,128 @@
+"""Which column of a table of sites has its labels, and which rows repeat a site."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.io import cells
+from pyomo_mesp.io.tables import vocabulary
+from pyomo_mesp.io.tables.table import Column, Table, determines
+from pyomo_mesp.messages import option
+from pyomo_mesp.results import Array, Indices, Mask
+
+# Rows with one label are one site if they lie within this share of the way to the next site, and
+# within 100 m. The unit of a plane is unknown, so there it is 100 units.
+_SHARE, _KILOMETRES, _UNITS = 0.02, 0.1, 100.0
+
+
+def labels(
+    table: Table, axes: list[int], chosen: int | None, wanted: Sequence[Hashable],
+    positions: Array, degrees: bool,
+) -> tuple[list[Hashable], Indices]:  # fmt: skip
+    """The labels, and the row of each. Rows that repeat a label and its place count once."""
+    columns, everything = table.columns, np.arange(table.length)
+    index = [c for c in columns if c.is_index]
+    candidates = _candidates(table, axes) if chosen is None else [chosen]
+    named = any(
+        vocabulary.names_labels(table.names[j]) for j in candidates if not columns[j].is_index
+    )
+    if chosen is None and index and not (named and index[0].stored_as_numbers and index[0].whole):
+        parts = [column.labels() for column in index]
+        return cells.check_labels(
+            list(zip(*parts, strict=True)) if index[1:] else parts[0]
+        ), everything
+    if not candidates:
+        return list(range(table.length)), everything
+
+    def is_filled(j: int) -> bool:
+        return not any(str(cell).lower() in ("", "nan", "none") for cell in columns[j].distinct)
+
+    def is_key(j: int) -> bool:
+        column = columns[j]
+        return is_filled(j) and all(
+            determines(column.codes, column.levels, columns[k]) for k in axes
+        )
+
+    def elsewhere(j: int) -> Mask:
+        return _elsewhere(columns[j], positions, _KILOMETRES if degrees else _UNITS)
+
+    keys = [j for j in candidates if is_key(j)]
+    # Two monitors may share a name and a place, and differ in their number.
+    if keys and 2 * columns[keys[0]].levels > table.length:
+        keys.sort(key=lambda j: columns[j].levels < table.length)
+    keys += [j for j in candidates if j not in keys and is_filled(j) and not elsewhere(j).any()]
+    if wanted and chosen is None:
+        others = [j for j in range(len(columns)) if j not in axes and is_key(j)]
+        keys[:0] = [
+            j for j in (*keys, *others) if None not in cells.match(wanted, _texts(columns[j]))
+        ]
+    if not keys:
+        first = columns[j := candidates[0]]
+        if is_filled(j):
+            i = int(elsewhere(j).argmax())
+            cause = f"{first.distinct[first.codes[i]]!r} is a duplicate label, of a site elsewhere"
+        else:
+            i, cause = int(first.blank.argmax()), "this site has no label"
+        unique = [j for j, c in enumerate(columns) if j not in axes and c.levels == table.length]
+        unique = [
+            j for j in unique if is_filled(j) and (columns[j].whole or not columns[j].numeric)
+        ]
+        mend = f" Or pass {option('label', table.names[unique[0]])}." if unique else ""
+        raise InvalidInputError(f"{table.place(i, j)}: {cause}. Correct it.{mend}")
+    column = columns[keys[0]]
+    passed = (
+        ""
+        if keys[0] == candidates[0] or wanted
+        else f", as {table.names[candidates[0]]!r} has repeats or gaps"
+    )
+    table.notes.append(f"Took the labels from column {column.name!r}{passed}.")
+    if column.levels < table.length:
+        table.notes.append(f"Left out {table.length - column.levels:,} rows that repeat a site.")
+        if not is_key(keys[0]):
+            table.notes[-1] += " Some lie a little way off, and each site's first place was kept."
+    return cells.check_labels(_texts(column)), np.unique(column.codes, return_index=True)[1]
+
+
+def _elsewhere(column: Column, positions: Array, most: float) -> Mask:
+    """The rows that are too far from the first with their label to be the same site."""
+    places = positions[np.unique(column.codes, return_index=True)[1]]
+    offsets = np.linalg.norm(positions - places[column.codes], axis=1)
+    nearest = KDTree(places).query(places, 2)[0][:, 1] if len(places) > 1 else np.zeros(1)
+    return offsets > np.minimum(_SHARE * nearest, most)[column.codes]
+
+
+def _texts(column: Column) -> list[Hashable]:
+    """The distinct labels. MATLAB writes the id 5001 as 5.0010000e+03."""
+    written = column.decimal and column.full and column.whole
+    if not written or all(str(cell).isdecimal() for cell in column.distinct):
+        return column.distinct
+    return [f"{v:.0f}" for v in column.values[np.unique(column.codes, return_index=True)[1]]]
+
+
+def _candidates(table: Table, axes: list[int]) -> list[int]:
+    """The columns named for labels, and then those of text, in the order of preference."""
+    columns = table.columns
+    others = [j for j, column in enumerate(columns) if j not in axes and not column.is_index]
+    named = [j for j in others if vocabulary.names_labels(columns[j].name)]
+    text = [
+        j
+        for j in others
+        if j not in named
+        and _could_label(
+            columns[j], j == others[0] == sum(c.is_index for c in columns), table.length
+        )
+    ]
+    # Row numbers come last: pandas and R add them to a table that has labels of its own.
+    text.sort(key=lambda j: columns[j].numeric and vocabulary.is_index_name(columns[j].name))
+    return named + text
+
+
+def _could_label(column: Column, first: bool, length: int) -> bool:
+    """Further right, repeated text is a category, and numbers are a cost or a height."""
+    text = [cell for cell in column.distinct if isinstance(cell, str)]
+    if first:
+        codes = cells.are_codes(text) and len(text) == length
+        return bool(text) and (codes or cells.are_names(text))
+    return not column.numeric and len(text) == length

@@ -1,0 +1,261 @@
+"""The instants that some columns spell: as text, as packed digits, or split into parts."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from pyomo_mesp.io import cells
+from pyomo_mesp.io.tables import dates, vocabulary
+from pyomo_mesp.io.tables.table import Column
+from pyomo_mesp.results import Array
+
+DAY = 86_400
+_CLOCK = r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*(?:([ap])\.?m\.?)?"
+_PART, _BETWEEN = r"(\d{1,4}|[^\W\d]{3,})", r"[-/.,\s年月]+"
+_DATE = re.compile(
+    rf"{_PART}{_BETWEEN}{_PART}(?:{_BETWEEN}(\d{{1,4}}))?[.日月]?(?:[t_,\s]+{_CLOCK})?"
+    r"\s*(?:z|utc|gmt)?"
+)
+_OFFSET = r"(?<=:\d\d)(?:\.\d+)?\s?(Z|[-+]\d\d(?::?\d\d)?)$"
+# The orders in which a date's parts are written. The letter j is the day of the year.
+_ORDERS = (("Ymd", "dmY", "mdY"), ("Ym", "mY", "Yj"), ("Y",))
+
+
+def instants(columns: Sequence[Column]) -> list[Array]:
+    """Seconds since 1970 for each row, or NaN, in each way that the columns can be read.
+
+    There are two ways if 01/02/2024 may have the day or the month first, and none if the columns
+    are no dates.
+    """
+    columns = sorted(columns, key=lambda column: column.is_index, reverse=True)
+    whole = [(column, ways) for column in columns if (ways := _whole_dates(column))]
+    if whole:
+        date, ways = max(whole, key=lambda found: found[0].levels)
+        timed = bool(np.nanmax(ways[0] % DAY))
+        dated = [column for column, _ in whole]
+        rest = [c for c in columns if not timed and c not in dated and not restates(c, ways)]
+    else:
+        ways, rest = _split_dates(columns)
+    clock = _time_of_day(rest)
+    return [] if clock is None else [way + clock for way in ways]
+
+
+def restates(column: Column, ways: list[Array]) -> bool:
+    """Whether a column of numbers is a part of these instants, or another way to write them."""
+    for seconds in ways if column.numeric else ():
+        if (known := ~np.isnan(seconds + column.values)).sum() < 2:
+            continue
+        # Nearly every column fails on its first few rows.
+        rows = np.flatnonzero(known)
+        if all(_is_among(column.values[part], seconds[part]) for part in (rows[:20], rows)):
+            return True
+    return False
+
+
+def _is_among(values: Array, seconds: Array) -> bool:
+    return any((np.abs(values - form) <= slack).all() for form, slack in _forms(seconds))
+
+
+def _forms(seconds: Array) -> Iterator[tuple[Array, float]]:
+    """The numbers that stand for an instant or a part of it, each with its rounding."""
+    stamps = seconds.astype(np.int64).astype("M8[s]")
+    years, months, days = (stamps.astype(f"M8[{unit}]") for unit in "YMD")
+    year, month = years.astype(float) + 1970, (months - years).astype(float) + 1
+    day, of_year = (days - months).astype(float) + 1, (days - years).astype(float) + 1
+    hour, minute, weekday = seconds % DAY // 3600, seconds % 3600 // 60, (seconds // DAY + 3) % 7
+    packed = year
+    for part in (month, day, hour, minute):
+        packed = 100 * packed + part
+        yield from ((part, 0), (packed, 0))
+    yield from ((part, 0) for part in (year, year % 100, of_year, (month + 2) // 3))
+    yield from ((part, 0) for part in (weekday, weekday + 1, (weekday + 1) % 7 + 1))
+    yield from (((weekday + 1) % 7, 0), (100 * hour + minute, 0))
+    yield from ((seconds, 1), (1000 * seconds, 1000), (year + of_year / 365.25, 0.05))
+    # The day numbers of Excel and MATLAB, and the Julian day, plain and modified.
+    yield from ((seconds / DAY + start, 0.51) for start in (25569, 719529, 2440587.5, 40587))
+
+
+def _whole_dates(column: Column) -> list[Array]:
+    """The instants in a column that has whole dates."""
+    if column.stored_as_times:
+        stamps = pd.Index(column.distinct)
+        ways = [_seconds(stamps)] if isinstance(stamps, pd.DatetimeIndex) else []
+    elif column.numeric:
+        ways = _numbered(column.values[np.unique(column.codes, return_index=True)[1]], column)
+    else:
+        ways = _written([str(cell).strip() for cell in column.distinct])
+    return [way[column.codes] for way in ways if not np.isnan(way).all()]
+
+
+def _seconds(stamps: pd.DatetimeIndex) -> Array:
+    local = stamps.tz_localize(None).to_numpy().astype("M8[us]")
+    return np.where(np.isnat(local), np.nan, local.astype(np.int64) / 1e6)
+
+
+def _numbered(values: Array, column: Column) -> list[Array]:
+    """Packed dates such as 20010302, or Unix time."""
+    known = values[~np.isnan(values)]
+    if not len(known) or known.min() < 175001:
+        return []
+    width = len(f"{known.max():.0f}")
+    if all(dates.is_packed_date(f"{value:.0f}") for value in known[:500]):
+        digits = values * 10.0 ** (14 - width)
+        month, day, hour, minute, second = (digits // 10**k % 100 for k in (8, 6, 4, 2, 0))
+        days = _days(digits // 10**10, month, day + (width == 6))
+        return [] if days is None else [days + 3600 * hour + 60 * minute + second]
+    if width in (9, 10, 12, 13) and vocabulary.is_time_name(column.name):
+        return [values / (1000 if width > 10 else 1)]
+    return []
+
+
+def _written(texts: list[str]) -> list[Array]:
+    known = np.array([not cells.is_missing(text) for text in texts])
+    texts = [text for text, keep in zip(texts, known, strict=True) if keep]
+    ways = (_iso(texts) or _spelled(texts)) if texts else []
+    found = np.full((len(ways), len(known)), np.nan)
+    found[:, known] = np.reshape(ways, (len(ways), len(texts)))
+    return list(found)
+
+
+def _iso(texts: list[str]) -> list[Array]:
+    """Times with one offset from UTC stay local. With several, all are taken in UTC."""
+    if not re.match(r"\d{4}-\d\d", texts[0]):
+        return []
+    one_zone = len({found[1] for text in texts if (found := re.search(_OFFSET, text))}) < 2
+    try:
+        return [
+            _seconds(pd.DatetimeIndex(pd.to_datetime(texts, format="ISO8601", utc=not one_zone)))
+        ]
+    except (ValueError, TypeError):
+        return []
+
+
+def _spelled(texts: list[str]) -> list[Array]:
+    """Such as 2.3.2001, 03/02/01 2:30 PM or 2 März 2001."""
+    rows, orders = [], {"Ymd", "dmY", "mdY"}
+    for text in texts:
+        if not (found := _DATE.fullmatch(text.casefold())):
+            return []
+        parts = [part for part in found.groups()[:3] if part]
+        if len(parts) == 2:
+            # A month and a year stand for the first of the month.
+            if 4 not in (len(part) for part in parts if part.isdecimal()):
+                return []
+            parts = [*sorted(parts, key=lambda part: not re.fullmatch(r"\d{4}", part)), "1"]
+        for k, part in enumerate(parts):
+            if not part.isdecimal() or len(part) == 4:
+                orders = {o for o in orders if o[k] == ("Y" if part.isdecimal() else "m")}
+        numbers = [int(part) if part.isdecimal() else dates.month_number(part) for part in parts]
+        rows.append([*numbers, _clock(*found.groups()[3:])])
+    if re.match(r"\d\d?\.\d", texts[0]):
+        orders.discard("mdY")
+    *parts, clock = np.array(rows, float).T
+    ways = {order: _in_order(order, parts) for order in sorted(orders)}
+    valid = [way + clock for way in ways.values() if way is not None]
+    # Of 01/02/03 read with the year last or first, the records that span decades are mistaken.
+    span = min((np.ptp(way) for way in valid), default=0)
+    return _distinct([way for way in valid if np.ptp(way) <= span + 366 * DAY])
+
+
+def _distinct(ways: list[Array]) -> list[Array]:
+    return list({way.tobytes(): way for way in ways}.values())
+
+
+def _clock(hour: str | None, minute: str | None, second: str | None, half: str | None) -> float:
+    hours = int(hour or 0) % 12 + 12 * (half == "p") if half else int(hour or 0)
+    return 3600 * hours + 60 * int(minute or 0) + float(second or 0)
+
+
+def _split_dates(columns: list[Column]) -> tuple[list[Array], list[Column]]:
+    """The dates in the first few columns, and the other columns."""
+    letters = [vocabulary.date_part(column.name) for column in columns]
+    if all(letters):
+        columns = sorted(columns, key=lambda c: "YmdjHMS".index(vocabulary.date_part(c.name)))
+    for orders in _ORDERS:
+        count, ways = len(orders[0]), []
+        parts = [_as_part(column) for column in columns[:count]]
+        for order in orders if len(columns) >= count else ():
+            named = [vocabulary.date_part(column.name) for column in columns[:count]]
+            fits = all(
+                _can_be(letter, part, name, count)
+                for letter, part, name in zip(order, parts, named, strict=True)
+            )
+            if fits and (days := _in_order(order, parts)) is not None:
+                ways.append(days)
+        # A year and one more column are no year and a clock.
+        if (
+            ways
+            and (count > 1 or len(columns) == 1)
+            and ("j" in letters or count != 2 or len(columns) == 2 or parts[1].max() > 53)
+        ):
+            return _distinct(ways), columns[count:]
+    return [], []
+
+
+def _as_part(column: Column) -> Array:
+    if column.numeric:
+        return column.values
+    return np.array([dates.month_number(str(cell)) for cell in column.distinct], float)[
+        column.codes
+    ]
+
+
+def _can_be(letter: str, part: Array, name: str, count: int) -> bool:
+    """Quarters are not taken for months, weeks for days of the year, or any count for a year."""
+    if name:
+        return letter == name or (letter, name, count) == ("j", "d", 2) and part.max() > 31
+    if letter == "Y":
+        return bool(count == 3 or part.min() >= 1000)
+    return bool(count == 3 or part.max() > (53 if letter == "j" else 4))
+
+
+def _in_order(order: str, parts: Sequence[Array]) -> Array | None:
+    given = dict(zip(order, parts, strict=True))
+    year, one = given["Y"], np.ones(len(parts[0]))
+    year = np.where(year < 100, year + np.where(year < 50, 2000, 1900), year)
+    days = _days(year, given.get("m", one), given.get("d", one))
+    if days is None or np.isnan(days).any():
+        return None
+    of_year = given.get("j", one)
+    return days + DAY * (of_year - 1) if 1 <= of_year.min() <= of_year.max() <= 366 else None
+
+
+def _days(year: Array, month: Array, day: Array) -> Array | None:
+    """The start of each day, or None if one of them does not exist."""
+    known = ~np.isnan(year + month + day)
+    year, month, day = year[known], month[known], day[known]
+    if ((year < 1000) | (year > 3000) | (month < 1) | (month > 12) | (day < 1)).any():
+        return None
+    months = (12 * (year - 1970) + month - 1).astype(np.int64).astype("M8[M]")
+    first, after = (m.astype("M8[D]").astype(float) for m in (months, months + 1))
+    if (first + day > after).any() or ((year % 1 + month % 1 + day % 1) > 0).any():
+        return None
+    days = np.full(len(known), np.nan)
+    days[known] = DAY * (first + day - 1)
+    return days
+
+
+def _time_of_day(columns: list[Column]) -> Array | float | None:
+    """Seconds from a clock, as text, as HHMM, or as hours and then minutes and seconds."""
+    total: Array | float = 0.0
+    units = [3600, 60, 1]
+    for column in columns:
+        if not column.numeric:
+            found = [re.fullmatch(_CLOCK, str(cell).strip().casefold()) for cell in column.distinct]
+            if not all(found):
+                return None
+            return np.array([_clock(*clock.groups()) for clock in found if clock])[column.codes]
+        values = column.values
+        if not (units and column.full and values.min() >= 0):
+            return None
+        if units[0] == 3600 and 24 < values.max() <= 2400 and (values % 100 < 60).all():
+            total, units = 3600 * (values // 100) + 60 * (values % 100), [1]
+        elif values.max() <= (24 if units[0] == 3600 else 60):
+            # Hours from 1 to 24 are named by their ends.
+            ends = units[0] == 3600 and values.min() >= 1 and values.max() == 24
+            total = total + units.pop(0) * (values - ends)
+        else:
+            return None
+    return total
