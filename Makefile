@@ -11,6 +11,7 @@ export PYOMO_CONFIG_DIR ?= $(abspath $(VENV))/pyomo
 LOWEST := $(VENV)/lowest
 LOWEST_TESTS := tests/bqp tests/cli tests/cluster tests/covariances tests/relaxations \
 	tests/release tests/io --ignore tests/io/test_io_formats.py \
+	--ignore tests/io/test_io_datasets.py --ignore tests/io/test_io_geo.py \
 	tests/test_compiled.py tests/test_kernels.py tests/modeling/test_plugin.py \
 	tests/constraints/test_highs.py tests/constraints/test_nonlinear.py \
 	tests/search/test_finishers.py::test_a_budget_and_a_minimum_distance

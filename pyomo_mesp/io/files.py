@@ -21,8 +21,8 @@ MAX_BINARY_BYTES = 8 * GIB
 MAX_UNPACKED_BYTES = 2 * GIB
 MAX_ROWS = 30_000_000
 MAX_CELLS = MAX_ORDER**2
-# Deflate packs at most about 1,000 bytes into one, and one stored byte may be read as eight.
-_MOST_EXPANSION, _HARMLESS_BYTES = 10_000, 2**27
+# Deflate packs at most about 1,000 bytes into one, and real data far fewer.
+_MOST_EXPANSION, _HARMLESS_BYTES = 2_000, 2**27
 # For a covariance that is not stored.
 MAX_VARIABLES = 2_000_000
 

@@ -35,7 +35,7 @@ def split(lines: list[str]) -> list[list[str]] | None:
     if not ruled and 2 * sum("  " in line for line in body) < len(body):
         return None
     header = head[above[-1]] if above else ""
-    spans = _spans(body, len(header.split()))
+    spans = _spans(body, header)
     for a, b in spans:
         texts = [line[a:b].split() for line in body]
         # Columns of numbers that run into each other are not aligned.
@@ -54,22 +54,25 @@ def _has_figures(line: str) -> bool:
     return sum(map(is_number, line.split())) >= 2
 
 
-def _spans(body: list[str], names: int) -> list[Span]:
+def _spans(body: list[str], header: str) -> list[Span]:
     """The stretches between the gutters, which are blank on every line."""
     used = np.zeros(max(map(len, body)) + 2, bool)
     for line in body:
         used[1 : len(line) + 1] |= np.frombuffer(line.encode("utf-32-le"), np.uint32) != ord(" ")
     edges = np.flatnonzero(np.diff(used)).tolist()
     spans = list(zip(edges[::2], edges[1::2], strict=True))
-    for k in range(len(spans) - 1, 0, -1):
-        (start, stop), (after, end) = spans[k - 1 : k + 1]
-        filled = [line for line in body if line[after:end].strip()]
-        # Names may all have a space in one place, as Upper Birch and Cedar on Dale do.
-        runs_on = after == stop + 1 and all(" " not in (ln[stop - 1], ln[after]) for ln in filled)
-        wordy = not any(is_number(line[start:stop].strip()) for line in body)
-        wordy &= not all(is_number(line[after:end].strip()) for line in filled)
-        if runs_on and wordy and (len(spans) > names if names else len(filled) < len(body)):
-            spans[k - 1 : k + 1] = [(start, end)]
+    words = [word.start() for word in re.finditer(r"\S+", header)]
+    for counting in (False, True):
+        for k in range(len(spans) - 1, 0, -1):
+            (start, stop), (after, end) = spans[k - 1 : k + 1]
+            filled = [line for line in body if line[after:end].strip()]
+            # Names may all have a space in one place, as Upper Birch and Cedar on Dale do.
+            runs_on = after == stop + 1 and not any(" " in (k[stop - 1], k[after]) for k in filled)
+            wordy = not any(is_number(line[start:stop].strip()) for line in body)
+            wordy &= not all(is_number(line[after:end].strip()) for line in filled)
+            spare = len(spans) > len(words) > 0 if counting else len(filled) < len(body)
+            if runs_on and wordy and spare and (counting or after not in words):
+                spans[k - 1 : k + 1] = [(start, end)]
     return spans
 
 

@@ -34,7 +34,8 @@ def guess_long(table: Table, found: Found) -> Long | None:
     columns, length = table.columns, table.length
     role = {j: guess.role for j, guess in found.items()}
     timers = [j for j in role if role[j] in (DATE, ORDER) and columns[j].levels > 1]
-    calendar = [j for j in timers if role[j] == DATE]
+    timers = [j for j in timers if not vocabulary.names_stations(columns[j].name)]
+    calendar = [j for j in timers if role[j] == DATE and found[j].sure]
     unique = bool(calendar) and joint_codes([columns[j] for j in calendar])[1] > 0.9 * length
     rated: list[tuple[tuple[float, ...], Long]] = []
     for site, column in enumerate(columns):
@@ -44,6 +45,10 @@ def guess_long(table: Table, found: Found) -> Long | None:
         if not 2 <= column.levels <= length / 2:
             continue
         keys = [[j for j in timers if not determines(column.codes, column.levels, columns[j])]]
+        # A doubtful part of the time is used only if the rows need it.
+        enough = [j for j in keys[0] if j in calendar]
+        if enough and enough != keys[0] and _is_key(table, [*enough, site]):
+            keys = [enough]
         if site == table.source and not side_by_side(table, keys[0]):
             continue
         if not keys[0]:
@@ -55,7 +60,17 @@ def guess_long(table: Table, found: Found) -> Long | None:
     if not rated:
         return None
     best = max(rated, key=lambda rating: rating[0])[1]
-    best = best._replace(time=_one_spelling(table, best))
+    # With a row for each time, site and kind, it is the kinds that differ more.
+    for _, other in rated if not (best in named or _is_key(table, [*best.time, best.site])) else ():
+        crossed = {*other.time} <= {*best.time} and _is_key(
+            table, [*best.time, best.site, other.site]
+        )
+        less = explained(table, best, best.site) > max(0.5, 2 * explained(table, best, other.site))
+        if crossed and role.get(other.site) in (TEXT, ID) and (other in named or less):
+            best = other
+            break
+    doubtful = any(j in found and found[j].role == DATE and not found[j].sure for j in best.time)
+    best = best._replace(time=_one_spelling(table, best), sure=best.sure and not doubtful)
     # Each town lies in one country, so either could be the sites.
     for _, other in rated:
         finer = columns[other.site]
@@ -68,6 +83,18 @@ def guess_long(table: Table, found: Found) -> Long | None:
         ):
             return best._replace(site=other.site, rival=best.site, sure=False)
     return best
+
+
+def _is_key(table: Table, columns: list[int]) -> bool:
+    return joint_codes([table.columns[j] for j in columns])[1] >= 0.95 * table.length
+
+
+def explained(table: Table, long: Long, j: int) -> float:
+    """The share of the readings' variance that lies between the levels of a column."""
+    known = ~np.isnan(values := table.columns[long.values[0]].values)
+    centred, codes = values[known] - values[known].mean(), table.columns[j].codes[known]
+    between = np.bincount(codes, centred) ** 2 / np.maximum(np.bincount(codes), 1)
+    return float(between.sum() / max(centred @ centred, np.finfo(float).tiny))
 
 
 def side_by_side(table: Table, time: list[int]) -> bool:
@@ -107,8 +134,8 @@ def _rate(
     named, dated = vocabulary.names_stations(column.name), all(role.get(j) == DATE for j in time)
     timed = all(role.get(j) in (DATE, ORDER) for j in time)
     # With many kinds of reading, it takes their column too to tell the rows apart.
-    kinds = (c for j, c in enumerate(columns) if role.get(j) == TEXT and c.levels <= _MOST_KINDS)
-    keyed = (joint_codes([*key, kind])[1] >= 0.95 * table.length for kind in kinds)
+    kinds = (j for j in role if role[j] == TEXT and 1 < columns[j].levels <= _MOST_KINDS)
+    keyed = (_is_key(table, [*time, site, j]) for j in kinds)
     grid = pairs >= 1.3 * count and (
         distinct >= 0.95 and filled >= 0.6 or timed and worded and (distinct >= 0.3 or any(keyed))
     )
@@ -138,10 +165,11 @@ def _rate(
     )
     if not values or (hourly and dated and len(values) > 1):
         return None
-    sure = len(offered) == 1 and (grid or named or site == table.source)
+    sure = len(offered) == 1 and (grid or (named and not column.numeric) or site == table.source)
     sure &= timed and (dated or worded)
-    own = site != table.source
-    rank = timed, round(distinct, 2), own, not column.numeric, named, column.whole, -column.levels
+    # Where a column says what the parts of a joined table do, it has the better labels.
+    likely = timed, grid or placed, round(distinct, 2), site != table.source
+    rank = *likely, not column.numeric, named, column.whole, -column.levels
     return rank, Long(time, site, values, sure)
 
 
@@ -185,7 +213,9 @@ def mixed_kinds(table: Table, long: Long, aside: Collection[int]) -> int | None:
     if not (repeated := known & (sizes[cell] > 1)).any():
         return None
     means = np.bincount(cell[known], values[known], count) / np.maximum(sizes, 1)
-    apart, spread, cell = (values - means[cell])[repeated], values[repeated].var(), cell[repeated]
+    apart, cell = (values - means[cell])[repeated], cell[repeated]
+    sites, own = columns[long.site].codes[repeated], values[repeated]
+    spread = (own - (np.bincount(sites, own) / np.maximum(np.bincount(sites), 1))[sites]).var()
     if apart.var() <= 0.05 * spread:
         return None
     others = [j for j in range(len(columns)) if j not in (long.values[0], *aside)]
@@ -197,8 +227,8 @@ def mixed_kinds(table: Table, long: Long, aside: Collection[int]) -> int | None:
             continue
         told = len(np.unique(cell * columns[j].levels + kinds)) - (groups := (sizes > 1).sum())
         tells = told >= 0.9 * (len(apart) - groups) and levels <= 3 * sizes.max()
-        explained = np.bincount(kinds, apart) ** 2 / np.maximum(np.bincount(kinds), 1)
-        offset, unlike = explained.sum() > 0.5 * (apart**2).sum(), apart.var() >= 0.3 * spread
+        between = np.bincount(kinds, apart) ** 2 / np.maximum(np.bincount(kinds), 1)
+        offset, unlike = between.sum() > 0.5 * (apart**2).sum(), apart.var() >= 0.3 * spread
         # Two of the three are needed, as each alone also holds of some repeats.
         if int(tells) + int(offset) + int(unlike) >= 2:
             return j

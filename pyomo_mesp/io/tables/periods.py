@@ -116,16 +116,21 @@ class Clock:
         pairs = np.isin(np.arange(n), able)[:, None] & (np.arange(n)[:, None] != references)
         none = not shared[pairs].any()
         apart = pairs & (shared < _APART * most) & ((most >= _FEWEST) | none)
-        # One short record that misses another is no reason to refuse the rest.
-        if not apart.any() or not (3 * apart.sum(axis=1) > pairs.sum(axis=1)).any():
+        if not apart.any():
             return
+
+        def are_many(some: Mask) -> bool:
+            """One short record that misses another is no reason to refuse the rest."""
+            return bool((3 * some.sum(axis=1) > pairs.sum(axis=1)).any())
+
         mended = {}
         seconds = self.seconds
-        for name in _OFFERED if seconds is not None and not np.isnan(seconds[used]).any() else ():
+        dated = seconds is not None and not np.isnan(seconds[used]).any()
+        for name in _OFFERED if dated and are_many(apart) else ():
             when[used] = pd.factorize(Period.of(name).numbers(self._ways[0][used]))[0]
             shared, most = _overlap(when[rows], stations, n, references)
             meet = apart & (shared >= _MEET * most) & (most >= (2 if none else _FEWEST))
-            if (3 * meet.sum(axis=1) > pairs.sum(axis=1)).any():
+            if are_many(meet):
                 mended[name] = meet
                 if meet.sum() >= 0.9 * apart.sum():
                     break

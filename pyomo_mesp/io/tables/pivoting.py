@@ -9,7 +9,7 @@ from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.files import check_shape
 from pyomo_mesp.io.tables import numbers, vocabulary
 from pyomo_mesp.io.tables.choosing import Where, where_option
-from pyomo_mesp.io.tables.long import Long, mixed_kinds, named_kinds
+from pyomo_mesp.io.tables.long import Long, explained, mixed_kinds, named_kinds
 from pyomo_mesp.io.tables.periods import Clock, Period
 from pyomo_mesp.io.tables.roles import DATE, guess_roles
 from pyomo_mesp.io.tables.table import Column, Table, joint_codes
@@ -35,7 +35,8 @@ def refuse_mixed(table: Table, long: Long, where: Where | None, guessed: bool) -
         f"{where_option(where, names[j], kinds[0])}."
     )
     # Without names, sites and kinds look alike.
-    if guessed and j < long.site and not table.named:
+    said = vocabulary.names_stations(site.name) or vocabulary.names_kinds(names[j])
+    if guessed and not said and j < long.site and explained(table, long, j) < 0.5:
         other = where_option(where, site.name, _by_frequency(site)[0])
         message += f" If those are the sites, and {names[long.site]!r} the kinds, pass {other}."
     raise InvalidInputError(message)
@@ -60,12 +61,16 @@ def question(table: Table, long: Long, where: Where | None, as_columns: str | No
     message += f" To read it so, pass {settling(long.site)}."
     if long.rival is not None:
         message += f" If {names[long.rival]!r} names the sites, pass {settling(long.rival)}."
-    # Where the sites are plainly sites, reading the columns as stations could only be wrong.
-    if as_columns is None or vocabulary.names_stations(site.name):
-        return message
     time = [table.columns[j] for j in long.time]
-    if joint_codes([*time, site])[1] < 1.3 * joint_codes(time)[1]:
+    repeated = joint_codes([*time, site])[1] >= 1.3 * joint_codes(time)[1]
+    # Where the sites are plainly sites, reading the columns as stations could only be wrong.
+    plain = vocabulary.names_stations(site.name) and (repeated or not site.numeric)
+    if as_columns is None or plain:
+        return message
+    if not repeated:
         return f"{message} If each column is a station instead, pass {as_columns}."
+    if not long.values[1:]:
+        return message
     return (
         f"{message} If each column is a station instead, keep one {site.name!r}, as with "
         f"{where_option(where, site.name, _by_frequency(site)[0])}."

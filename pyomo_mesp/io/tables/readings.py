@@ -166,7 +166,7 @@ def _arrange(table: Table, layout: Layout) -> tuple[Array, list[Hashable], str]:
     if (long := guess_long(table, found)) is not None:
         pivoting.refuse_mixed(table, long, layout.where, True)
         if not long.sure:
-            wide = [j for j in stations if j in long.values]
+            wide = [j for j in table.numeric() if j not in found or not found[j].sure]
             as_columns = _columns_option(table, wide) if wide[1:] else None
             raise InvalidInputError(pivoting.question(table, long, layout.where, as_columns))
         return _from_long(table, long, layout)

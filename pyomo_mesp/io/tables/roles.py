@@ -50,15 +50,19 @@ def guess_roles(table: Table) -> Found:
     places = [j for j in range(len(table.columns)) if j not in aside and j not in empty]
     columns = [table.columns[j] for j in places]
     given = _apply((_text, _nameless), columns, {})
-    found = given if _is_axis((DATE,), columns, given) else _apply(AXIS_RULES, columns, given)
+    found = given
+    for rules in ((_packed_dates,), AXIS_RULES):
+        found = found if _is_axis((DATE,), columns, found) else _apply(rules, columns, found)
     if _is_axis((DATE,), columns, found):
         dated = {j: guess for j, guess in found.items() if guess.role == DATE and guess.sure}
         found = _apply((_beside_dates,), columns, given | dated)
-    elif not _is_axis((DATE, ORDER), columns, found):
-        # Numbers that rise or turn without telling the rows apart may be readings.
-        for j, guess in found.items():
+    else:
+        # Numbers that rise or turn are an axis only if they come first, and tell the rows apart.
+        axis = _is_axis((DATE, ORDER), columns, found)
+        for j, guess in sorted(found.items()):
             named = j in given or vocabulary.is_index_name(columns[j].name)
-            found[j] = guess._replace(sure=guess.sure and (named or guess.role != ORDER))
+            if guess.role == ORDER and not (named or (axis and _at_edge(j, found))):
+                found[j] = guess._replace(sure=False)
     found = _apply(RULES, columns, found)
     return {places[j]: guess for j, guess in found.items()} | aside
 
@@ -86,7 +90,7 @@ def _is_dated(found: Found) -> bool:
 
 
 def _at_edge(j: int, found: Found) -> bool:
-    return all(k in found for k in range(j))
+    return all(k in found and found[k].sure for k in range(j))
 
 
 def _usual_share(values: Array) -> float:
@@ -164,10 +168,10 @@ def _text(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
                 str(cell) for cell in column.distinct[:200] if not cells.is_missing(str(cell))
             ]
             dated = sum(dates.is_date(cell) or dates.is_month(cell) for cell in sample)
-            if sample and dated >= 0.75 * len(sample):
-                yield j, Guess(DATE, "holds dates")
-            elif 2 * sum(map(cells.is_marked_number, sample)) > len(sample) > 3:
+            if 2 * sum(map(cells.is_marked_number, sample)) > len(sample) > 3:
                 yield j, Guess(MARKED, f"holds numbers with marks, such as {sample[0]!r}", False)
+            elif sample and dated >= 0.75 * len(sample):
+                yield j, Guess(DATE, "holds dates")
             else:
                 yield j, Guess(TEXT, "holds text")
 
@@ -216,7 +220,7 @@ def _names(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
         steps = np.diff(column.values)
         sure = (
             column.levels == 1
-            or (timed and (steps == 1).sum() >= max(3, 0.7 * np.count_nonzero(steps)))
+            or (steps == 1).sum() >= max(3, 0.7 * np.count_nonzero(steps))
             or even
             or _ticks(column)
             or (edge and _is_monotone(column))
@@ -241,19 +245,23 @@ def _beside_dates(columns: list[Column], found: Found) -> Iterator[tuple[int, Gu
             continue
         counts = column.whole and _usual_share(steps := np.diff(column.values)) >= 0.9
         counts = counts and abs(np.median(steps)) == 1
+        # A count from 1 may equal the day by chance.
+        chance = counts and _is_monotone(column) and column.values.min() < 1000
         if counts and (named or (j + 1 == axis[0] and column.values.min() <= 1 >= j)):
             yield j, Guess(COUNTER, "numbers the rows")
-        # A count from 1 may equal the day by chance.
-        elif (not counts or column.values.min() > 1000) and times.restates(column, ways):
+        elif not chance and times.restates(column, ways):
             yield j, Guess(DATE, "spells the date again, or a part of it")
         elif _ticks(column) or _follows(column, ways):
             ticking.append(j)
-        elif _is_packed(column) or (_is_year(column) and _is_slow(column)):
+        elif _is_packed(column) or (_is_year(column) and _recurs(column) and _is_monotone(column)):
             yield j, Guess(DATE, "may hold dates", False)
         elif named and _suits_its_name(column, name):
             yield j, Guess(DATE, "is named as a date or a row number", False)
     if _are_few(ticking, columns, found):
-        yield from ((j, Guess(COUNTER, "goes in even steps, as clocks do", False)) for j in ticking)
+        for j in ticking:
+            # Numbers that recur may be the sites of a long table.
+            role = ID if _recurs(columns[j]) else COUNTER
+            yield j, Guess(role, "goes in even steps, as clocks do", False)
 
 
 def _follows(column: Column, ways: list[Array]) -> bool:
@@ -263,8 +271,8 @@ def _follows(column: Column, ways: list[Array]) -> bool:
     return any(abs(np.corrcoef(column.values, way)[0, 1]) > 1 - 1e-7 for way in ways if way.std())
 
 
-def _is_slow(column: Column) -> bool:
-    return _is_monotone(column) and column.levels <= len(column.codes) / 4
+def _recurs(column: Column) -> bool:
+    return column.levels <= max(len(column.codes) / 4, 3)
 
 
 def _suits_its_name(column: Column, name: str) -> bool:
@@ -364,7 +372,8 @@ def _odometer(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]
         unlike = _stand_out([*wheels], columns, found)
         plausible = few or (unlike and len(new) < len(_open(columns, found)))
         for j in new:
-            at_edge = all(k in found or k in wheels or columns[k].levels == 1 for k in range(j))
+            before = (k for k in range(j) if k not in wheels and columns[k].levels > 1)
+            at_edge = all(k in found and found[k].sure for k in before)
             if at_edge or j - 1 in wheels or j + 1 in wheels or wheels[j] >= _MANY:
                 role = COUNTER if columns[j].levels == len(columns[j].codes) else ORDER
                 steps = sign * _steps(columns[j])
@@ -421,9 +430,9 @@ def _calendar(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]
             ):
                 continue
             sure = all(orderly(k) or columns[k].levels == 1 for k in group)
-            sure |= len(group) == 3 and _is_year(columns[year[0]])
             unlike, ordered = _stand_out(group, columns, found), any(map(orderly, group))
-            if sure or (unlike and (ordered or any(_is_year(columns[k]) for k in year))):
+            years = any(_is_year(columns[k]) and _recurs(columns[k]) for k in year)
+            if sure or (years and (unlike or len(group) == 3)):
                 yield from ((k, Guess(DATE, "is part of a date")) for k in group)
             elif unlike or ordered:
                 yield from ((k, Guess(DATE, "may be part of a date", False)) for k in group)
@@ -435,7 +444,8 @@ def _years(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
     ]
     for j in years if _are_few(years, columns, found) else ():
         if found[j].role == ORDER if j in found else columns[j].levels == 1:
-            sure = j not in found or found[j].sure or _at_edge(j, found)
+            sure = _at_edge(j, found) or _ticks(columns[j]) or columns[j].levels <= 3
+            sure |= _is_dated({k: found[k] for k in (j - 1, j + 1) if k in found})
             yield j, Guess(DATE, "holds years", sure)
         elif j not in found and columns[j].levels <= len(columns[j].codes) / 2:
             # Such as a pressure, or a year of manufacture.
@@ -457,7 +467,12 @@ def _clocks(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
         if not vocabulary.names_stations(columns[j].name):
             dated = any(k in found and found[k].role == DATE for k in (j - 1, j + 1))
             if j in found or dated or columns[j].levels >= 24:
-                yield j, Guess(DATE, "goes round a clock", j in found or dated)
+                turns = j in found and found[j].role == ORDER
+                named = vocabulary.is_time_name(columns[j].name)
+                sure = (
+                    turns or named or _is_dated({k: found[k] for k in (j - 1, j + 1) if k in found})
+                )
+                yield j, Guess(DATE, "goes round a clock", sure)
 
 
 def _strays(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
@@ -488,6 +503,9 @@ def _ids(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
         ):
             sure = column.levels == 1 or not _is_dated(found)
             ids[j] = Guess(ID, "is named as an id", sure)
+        elif _is_dated(found) and _is_monotone(column):
+            # A meter's readings are large, and all different too.
+            continue
         elif column.whole and unique and low >= 1e4 and len(f"{low:.0f}") == len(f"{high:.0f}"):
             ids[j] = Guess(ID, "has whole numbers of one length, all different, as ids do", False)
     if _are_few([*ids], columns, found):
@@ -521,12 +539,12 @@ def _totals(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
         # No one station is nearly so close to the mean of all.
         close = 0.1 * np.nanmin(np.nanmax(np.abs(others - mean[:, None]), axis=0, initial=0))
         for name, summary in (("sum", total), ("mean", mean)):
-            if np.abs(X[:, k] - summary).max() < close:
+            if np.abs(X[:, k] - summary).max() < min(close, X[:, k].std()):
                 yield rest[k], Guess(SUMMARY, f"is the {name} of the others", sure=False)
 
 
 # These run only where no column of dates tells the rows apart.
 AXIS_RULES: tuple[Rule, ...] = (
-    _packed_dates, _names, _counters, _odometer, _cycles, _calendar, _years, _clocks, _strays,
+    _names, _counters, _odometer, _cycles, _calendar, _years, _clocks, _strays,
 )  # fmt: skip
 RULES: tuple[Rule, ...] = (_coordinates, _ids, _summaries, _totals)

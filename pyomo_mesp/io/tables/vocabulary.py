@@ -28,7 +28,7 @@ _SUMMARY = re.compile(
     r"(grand )?totals?|sum|summe|gesamt|mean|average|avg|mittelwert|median|(max|min)(imum)?|"
     r"std|st(d[. ]?)?dev"
 )
-_LABEL_WORDS = {"site", "station", "label", "name", "id", "code", "sensor", "location"}
+_LABEL_WORDS = {"site", "station", "stations", "label", "name", "id", "code", "sensor", "location"}
 # A word of a column's name, as in "Latitude (deg)" or "utm_x", and the axis that it means.
 AXES = {
     **dict.fromkeys(["lon", "long", "lng", "longitude", "longitud", "laenge", "lange"], "lon"),
