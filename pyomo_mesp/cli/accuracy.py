@@ -58,7 +58,7 @@ class Accuracy:
 def held_out(args: Arguments, covariance: Form, network: Network | None, notes: list[str]) -> Any:
     """The readings of ``--holdout`` by label, or None if only the stations have any."""
     options = inputs.reading_options(args)
-    shared = ["missing", "long", "transpose"]
+    shared = ["missing", "guess_missing", "long", "transpose", "where", "every"]
     if args.observations:
         shared += ["label", "header", "variable", "encoding", "decimal"]
         shared += ["columns"] * (len(options.get("columns", ())) == 1)

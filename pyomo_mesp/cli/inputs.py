@@ -129,11 +129,15 @@ def _mending(args: Arguments, read: Input) -> Iterator[None]:
 def _covariance(args: Arguments) -> Any:
     if not args.observations:
         return read_covariance(args.file, **args.given(*MATRIX, "variable", "nugget", *DIALECT))
-    return covariance_from_observations(args.file, **reading_options(args), **args.given("nugget"))
+    return covariance_from_observations(args.files, **reading_options(args), **args.given("nugget"))
 
 
 def reading_options(args: Arguments) -> dict[str, Any]:
-    options = args.given(*OBSERVATIONS, "variable")
+    options = args.given(*OBSERVATIONS, "every", "variable")
+    options["guess_missing"] = not args.no_missing
+    for column, value in args.where or ():
+        values = options.setdefault("where", {}).setdefault(column, [])
+        values += [value] * (value not in values)
     if args.missing:
         # A comma joins codes, unless it is one number's decimal mark.
         parts = ([word] if cells.is_number(word) else [word, *split(word)] for word in args.missing)

@@ -16,9 +16,8 @@ _SUFFIXES = {
 
 
 def _inputs(args: Arguments) -> list[str]:
-    return list(
-        args.given("file", "constraints", "sites", "candidates", "within", "holdout").values()
-    )
+    others = args.given("constraints", "sites", "candidates", "within", "holdout")
+    return [*(args.files or ()), *others.values()]
 
 
 def check(args: Arguments) -> None:

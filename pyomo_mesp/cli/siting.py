@@ -32,7 +32,7 @@ class Network(NamedTuple):
 
 def network(args: Arguments) -> Network:
     """Everything is read and checked before the fit, which takes longest."""
-    read = read_readings(args.file, **inputs.reading_options(args))
+    read = read_readings(args.files, **inputs.reading_options(args))
     stations, notes = _sites(args, "sites", wanted=read.labels)
     if (idle := len(stations.labels) - len(read.labels)) > 0:
         notes.append(f"{args.sites}: {idle:,} of the sites have no readings, and are not stations.")

@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_mesp.errors import InvalidInputError, SolverUnavailableError
 from pyomo_mesp.io.files import parsing, reading
-from pyomo_mesp.io.formats.geojson import _DEGREES
+from pyomo_mesp.io.formats.geojson import system_of
 from pyomo_mesp.io.formats.unpacking import opened
 from pyomo_mesp.results import Array
 
@@ -59,7 +59,6 @@ def read_polygons(source: Any) -> Polygons | None:
 def _of_gis(path: Path) -> Polygons | None:
     try:
         import pyogrio.raw
-        import pyproj
         import shapely
     except ImportError:
         raise SolverUnavailableError(
@@ -70,10 +69,7 @@ def _of_gis(path: Path) -> Polygons | None:
             raise InvalidInputError(f"It has {len(layers)} layers. Save the region's by itself.")
         facts, _, shapes, _ = pyogrio.raw.read(path, columns=[], force_2d=True)
         geometries = [k.__geo_interface__ for k in shapely.from_wkb(shapes) if k is not None]
-    found = _of_geojson({"geometries": geometries})
-    if found is None or not facts["crs"]:
-        return found
-    return Polygons(found.parts, pyproj.CRS(facts["crs"]).is_geographic, True)
+    return _of_geojson({"geometries": geometries, "crs": facts["crs"]})
 
 
 def _of_geojson(data: Mapping[str, Any]) -> Polygons | None:
@@ -87,7 +83,7 @@ def _of_geojson(data: Mapping[str, Any]) -> Polygons | None:
             for polygon in ([k["coordinates"]] if k["type"] == "Polygon" else k["coordinates"])
             if len(polygon)
         ]
-        system = data["crs"]["properties"]["name"] if data.get("crs") else None
+        system = system_of(data["crs"]) if data.get("crs") else None
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise InvalidInputError(f"The region is not valid GeoJSON ({error!r}).") from None
     if not parts:
@@ -101,7 +97,10 @@ def _of_geojson(data: Mapping[str, Any]) -> Polygons | None:
             "Each ring of a polygon needs three or more corners, of two numbers."
         )
     if system is not None:
-        return Polygons(parts, bool(_DEGREES.search(str(system))), True)
+        if system.degrees is None and could_be_degrees(np.vstack(rings)):
+            raise InvalidInputError(system.about)
+        scaled = [[ring * system.scale for ring in polygon] for polygon in parts]
+        return Polygons(scaled, bool(system.degrees), True)
     return Polygons(parts, could_be_degrees(np.vstack(rings)), False)
 
 

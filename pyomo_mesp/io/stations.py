@@ -10,9 +10,11 @@ from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.formats.sources import Dialect, open_table
 from pyomo_mesp.io.sites import Sites
-from pyomo_mesp.io.tables import site_columns, vocabulary
+from pyomo_mesp.io.tables import site_labels, vocabulary
+from pyomo_mesp.io.tables.choosing import rows_where
 from pyomo_mesp.io.tables.missing import Codes
-from pyomo_mesp.io.tables.readings import Layout, Readings, _numbers, readings
+from pyomo_mesp.io.tables.numbers import checked
+from pyomo_mesp.io.tables.readings import Layout, Readings, readings
 from pyomo_mesp.io.tables.table import Table
 from pyomo_mesp.messages import listing, option
 
@@ -25,26 +27,34 @@ def read_readings(
     long: Sequence[Hashable] | None = None,
     transpose: bool | None = None,
     label: Hashable | None = None,
+    where: Any = None,
+    every: Any = None,
+    guess_missing: bool = True,
     **dialect: Any,
 ) -> Readings:
     """The options are those of ``covariance_from_observations``. One value each is one row.
 
     Stations that are left out are ``counted`` only if the labels are positions.
     """
-    layout = Layout(columns, long, transpose, label)
+    layout = Layout(columns, long, transpose, label, where, every)
     source = pd.Series(source) if isinstance(source, Mapping) else source
     source = source.to_frame() if isinstance(source, pd.Series) else source
-    with open_table(source, Dialect(**dialect), "readings", Codes.of(missing)) as table:
+    with open_table(
+        source, Dialect(**dialect), "readings", Codes.of(missing, guess_missing)
+    ) as whole:
+        table = rows_where(whole, where) if where else whole
         if (value := _value_column(table, layout)) is not None:
             named = None if label is None else table.find([label])[0]
-            labels, rows = site_columns.labels(table, [value], named, ())
-            values, origin = _numbers(table, [value])[rows, 0], f"column {table.names[value]!r}"
+            # A label may repeat only with the very same value.
+            apart = np.array(1e9 * table.columns[value].codes[:, None], float)
+            labels, rows = site_labels.labels(table, [value], named, (), apart, False)
+            values, origin = checked(table, [value])[rows, 0], f"column {table.names[value]!r}"
         elif table.length == 1 and long is None:
             used = table.numeric() if columns is None else table.find(columns)
             labels = [table.names[j] for j in used] if table.named else list(range(len(used)))
-            values, origin = _numbers(table, used)[0], "the one row"
+            values, origin = checked(table, used, in_rows=True)[0], "the one row"
         else:
-            read = readings(table, layout)
+            read = readings(whole, layout)
             named_columns = table.named and not transpose
             return read._replace(counted=len(read.labels)) if named_columns else read
     if (np.abs(values) > 1e70).any():
@@ -62,7 +72,7 @@ def read_readings(
 
 def _value_column(table: Table, layout: Layout) -> int | None:
     """The one column of readings, if each station has a row with one value."""
-    if layout.long is not None:
+    if layout.long is not None or layout.every is not None or table.long:
         return None
     if layout.columns is not None:
         found = cells.match(layout.columns, table.names)

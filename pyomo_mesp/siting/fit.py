@@ -99,7 +99,8 @@ def fit_kernel(
         length_scale: Hold it at this value. So do ``variance`` and ``nugget``.
         geographic: As for :func:`covariance_from_coordinates`.
         reading: How to read the readings, as for :func:`covariance_from_observations`:
-            ``missing``, ``columns``, ``long``, ``transpose``, ``label``, and the file's dialect.
+            ``missing``, ``columns``, ``long``, ``transpose``, ``label``, ``where``, ``every``,
+            and the file's dialect.
     """
     given = {"length_scale": length_scale, "variance": variance, "nugget": nugget, "nu": nu}
     given = {name: value for name, value in given.items() if value is not None}

@@ -131,6 +131,20 @@ def test_one_value_a_site_and_a_held_parameter(run):
     assert found["kernel"]["rmse"] == pytest.approx(expected.rmse, rel=1e-4)
 
 
+def test_several_downloads_with_a_filter_and_daily_means(run):
+    hours = pd.date_range("2020-01-01", periods=100, freq="12h", name="time")
+    long = pd.DataFrame(X[:100, :10], hours, NAMES[:10]).reset_index().melt("time", var_name="site")
+    both = pd.concat([long.assign(parameter="no2"), long.assign(parameter="o3", value=1.5)])
+    both[both["time"] < hours[50]].to_csv("first.csv", index=False)
+    both[both["time"] >= hours[50]].to_csv("second.csv", index=False)
+    found = run(
+        "solve first.csv second.csv --observations --where parameter=no2 --every 1D "
+        "--sites stations.csv --grid 25 -s 1 --json"
+    )
+    daily = pd.DataFrame(X[:100, :10], hours).resample("1D").mean().to_numpy()
+    assert found["kernel"]["rmse"] == pytest.approx(mesp.fit_kernel(POINTS[:10], daily).rmse, 1e-4)
+
+
 def test_the_other_commands(run):
     line = f"{FILES} --candidates all.csv --json"
     best = run(f"solve {line} -s 2 --holdout later.csv")
