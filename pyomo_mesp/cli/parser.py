@@ -15,10 +15,15 @@ from pyomo_mesp.errors import InvalidInputError
 DIALECT = ("member", "sheet", "encoding", "decimal")
 TABLE = ("header", "table", "columns", "label")
 MATRIX = ("repair", "nearest", "triangle")
-OBSERVATIONS = ("standardize", "shrinkage", "gaps", "missing", "long", "transpose", "rank")
+ESTIMATION = ("standardize", "shrinkage", "gaps", "rank")
+OBSERVATIONS = (*ESTIMATION, "missing", "long", "transpose")
+DOWNLOADS = ("where", "every", "no_missing")
 KERNEL = ("kernel", "length_scale", "nu", "variance")
 BOUNDING = ("relaxation", "scaling", "solver", "method")
 SEARCH = ("gap", "node_limit", "workers", "checkpoint", "checkpoint_interval", "progress")
+
+# Among the cells of a grid, a proof is seldom in reach.
+_SITING_SECONDS = 60
 
 _SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
 _LIST: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "LABEL"}
@@ -43,6 +48,7 @@ class Arguments(Namespace):
 
     def __init__(self, parsed: Namespace) -> None:
         super().__init__(**vars(parsed))
+        self.file = self.files[0] if self.files else None
 
     @property
     def entry(self) -> Entry:
@@ -50,6 +56,10 @@ class Arguments(Namespace):
         own = CRITERIA[self.criterion or "entropy"]
         runs = own.on_runs and self.given("runs", "prior", "repeats", "formula")
         return CRITERIA[own.on_runs] if runs else own
+
+    @property
+    def adds_stations(self) -> bool:
+        return self.candidates is not None or self.grid is not None
 
     def given(self, *names: str, prefix: str = "") -> dict[str, Any]:
         """These flags as keyword arguments, without the absent ones."""
@@ -59,6 +69,13 @@ class Arguments(Namespace):
 
 def parse(argv: Sequence[str] | None) -> Arguments:
     args = Arguments(_build().parse_args(argv))
+    if args.adds_stations:
+        args.criterion = args.criterion or "variance"
+        if args.time_limit is None:
+            # A sweep's limit is for each size.
+            args.time_limit = _SITING_SECONDS / (
+                sum(map(len, args.s)) if args.command == "sweep" else 1
+            )
     _check(args)
     return args
 
@@ -69,9 +86,15 @@ def _criteria_with(option: str) -> str:
 
 def _check(args: Arguments) -> None:
     """Refuse flags that would be ignored."""
+    if args.files and args.files[1:] and not args.observations:
+        raise InvalidInputError(
+            f"Unrecognized arguments: {' '.join(args.files[1:])}. Only --observations takes "
+            "several files."
+        )
     placed = args.coordinates or args.sites
     design = args.entry.data == "candidates"
     for names, usable, cause in (
+        *_siting_checks(args),
         *(
             ([name], name in args.entry.options, f"needs --criterion {_criteria_with(name)}")
             for name in dict.fromkeys(k for entry in CRITERIA.values() for k in entry.options)
@@ -83,7 +106,8 @@ def _check(args: Arguments) -> None:
         ),
         (["runs"], design, "needs --criterion variance"),
         (MATRIX, not (args.observations or args.coordinates), "is only for a covariance matrix"),
-        (OBSERVATIONS, args.observations, "needs --observations"),
+        (ESTIMATION, args.observations, "needs --observations"),
+        ([*OBSERVATIONS, *DOWNLOADS], args.observations or args.holdout, "needs --observations"),
         (
             TABLE,
             args.observations or args.coordinates or design,
@@ -96,7 +120,11 @@ def _check(args: Arguments) -> None:
             args.repeats in (None, 1),
             "does not go with --repeats, as two runs of one candidate are no distance apart",
         ),
-        (KERNEL, args.coordinates, "needs --coordinates"),
+        (
+            KERNEL,
+            args.coordinates or args.adds_stations,
+            "needs --coordinates, --grid or --candidates",
+        ),
         (["nu"], (args.kernel or "matern").lower().startswith("mat"), "needs --kernel matern"),
         (["coordinates"], args.length_scale is not None, "needs --length-scale"),
         (["geographic"], placed, "needs --coordinates or --sites"),
@@ -109,7 +137,7 @@ def _check(args: Arguments) -> None:
         ([f"sites_{name}" for name in (*DIALECT, *TABLE)], args.sites, "needs --sites"),
         (
             ["sites"],
-            args.command != "sweep" or args.min_distance is not None,
+            args.command != "sweep" or args.min_distance is not None or args.adds_stations,
             "needs --min-distance",
         ),
         (["checkpoint_interval"], args.checkpoint, "needs --checkpoint"),
@@ -119,6 +147,42 @@ def _check(args: Arguments) -> None:
     ):
         if not usable and (name := next(iter(args.given(*names)), None)):
             raise InvalidInputError(f"--{name.replace('_', '-')} {cause}.")
+
+
+def _siting_checks(args: Arguments) -> list[tuple[Sequence[str], Any, str]]:
+    aimed = "targets" in args.entry.options and not args.targets
+    return [
+        (
+            ["grid", "candidates"],
+            args.observations and args.sites,
+            "needs --observations and --sites",
+        ),
+        (["within"], args.adds_stations, "needs --grid or --candidates"),
+        (
+            ["grid", "candidates", "holdout"],
+            args.entry.data != "candidates",
+            "does not go with a design, which has no covariance",
+        ),
+        (
+            ["grid"],
+            aimed or not args.candidates,
+            "gives the targets for --candidates, so it goes with neither --targets nor "
+            "--criterion entropy",
+        ),
+        (
+            ESTIMATION,
+            not args.adds_stations,
+            "does not go with --grid or --candidates, which fit a kernel",
+        ),
+        *(
+            (
+                [f"{flag}_{name}" for name in (*DIALECT, *TABLE)],
+                getattr(args, flag),
+                f"needs --{flag}",
+            )
+            for flag in ("candidates", "holdout")
+        ),
+    ]
 
 
 def _number(kind: type, least: float, wanted: str) -> Callable[[str], Any]:
@@ -172,6 +236,13 @@ def _names(text: str) -> list[str]:
     return [name.strip() for name in next(csv.reader([text], skipinitialspace=True), [])]
 
 
+def _condition(text: str) -> tuple[str, str]:
+    column, equals, value = text.partition("=")
+    if not equals:
+        raise ArgumentTypeError(f"expected COLUMN=VALUE, not {text!r}")
+    return column.strip(), value
+
+
 def _relaxation(text: str) -> str | list[str]:
     return re.split("[,+]", text) if re.search("[,+]", text) else text
 
@@ -194,13 +265,15 @@ def _build() -> ArgumentParser:
         needed = {"sweep": "-s SIZES", "evaluate": "--selected LABEL ..."}.get(name, "-s N")
         usage = f"%(prog)s FILE {needed} [options]"
         command = commands.add_parser(name, help=purpose, description=purpose, usage=usage)
-        command.add_argument("file", type=_word, metavar="FILE", help="a covariance, by default")
+        holds = "a covariance, by default; with --observations, one or more tables"
+        command.add_argument("files", nargs="+", type=_word, metavar="FILE", help=holds)
         declare(command.add_argument)
         if name != "evaluate":
             command.add_argument("--time-limit", type=_amount, metavar="SECONDS", help=_limit(name))
         _criteria(command)
         _results(command, name)
         _constraints(command)
+        _siting(command, name)
         _sources(command)
     demo = commands.add_parser("demo", help="design a synthetic monitoring network")
     demo.add_argument("--plot", type=_word, metavar="FILE", help="draw it: .png, .pdf or .svg")
@@ -297,7 +370,12 @@ def _sweep(add: Add) -> None:
 def _results(command: ArgumentParser, name: str) -> None:
     add = command.add_argument_group("results").add_argument
     add("--json", **_SWITCH, help="print JSON instead of text")
-    add("--output", type=_word, metavar="FILE", help="also save: .json, .csv, .tsv, .xlsx or .txt")
+    add(
+        "--output",
+        type=_word,
+        metavar="FILE",
+        help="also save: .json, .csv, .tsv, .xlsx, .txt or .geojson",
+    )
     add("--plot", type=_word, metavar="FILE", help="draw: .png, .pdf or .svg")
     if name not in ("fix", "evaluate"):
         add("--progress", action=BooleanOptionalAction, help="default: long runs on a terminal")
@@ -328,6 +406,29 @@ def _constraints(command: ArgumentParser) -> None:
     _dialect(add, "constraints-")
 
 
+def _siting(command: ArgumentParser, name: str) -> None:
+    add = command.add_argument_group(
+        "adding stations",
+        "With --observations and --sites, fit a kernel, keep the stations, and choose s new sites. "
+        "The defaults are then --criterion variance, and a time limit of a minute.",
+    ).add_argument
+    add("--grid", type=_positive, metavar="SPACING", help="candidates on a grid; km if geographic")
+    add(
+        "--within",
+        type=_word,
+        metavar="FILE",
+        help="polygons to stay in (default: the stations' hull)",
+    )
+    add("--candidates", type=_word, metavar="FILE", help="a table with a row for each candidate")
+    _dialect(add, "candidates-")
+    _table(add, "candidates-")
+    if name in ("solve", "evaluate", "sweep"):
+        add = command.add_argument_group("testing the choice on other readings").add_argument
+        add("--holdout", type=_word, metavar="FILE", help="readings to predict from the chosen")
+        _dialect(add, "holdout-")
+        _table(add, "holdout-")
+
+
 def _sources(command: ArgumentParser) -> None:
     group = command.add_argument_group("reading FILE")
     either = group.add_mutually_exclusive_group().add_argument
@@ -349,6 +450,10 @@ def _sources(command: ArgumentParser) -> None:
     add("--long", type=_names, metavar="TIME,SITE,VALUE", help="the columns of a long table")
     add("--transpose", action=BooleanOptionalAction, help="does each station have a row?")
     add("--missing", nargs="+", action="extend", metavar="CODE", help="numbers and words for gaps")
+    add("--no-missing", **_SWITCH, help="no number is a code for a gap, but those of --missing")
+    rows = {**_LIST, "type": _condition, "metavar": "COLUMN=VALUE"}
+    add("--where", **rows, help="keep only these rows, as with parameter=no2")
+    add("--every", type=_word, metavar="PERIOD", help="take means over 10min, 1h, 1D, 1W, 1M or 1Y")
     add("--gaps", choices=("em", "complete", "pairwise", "mean"), help="default: em")
     add("--standardize", **_SWITCH, help="use correlations")
     add("--rank", type=_natural, metavar="R", help="keep R principal components; for many stations")
@@ -359,7 +464,9 @@ def _sources(command: ArgumentParser) -> None:
         help="from 0 to 1, or auto",
     )
 
-    add = command.add_argument_group("with --coordinates").add_argument
+    add = command.add_argument_group(
+        "with --coordinates; in a fit, they hold a parameter"
+    ).add_argument
     add("--length-scale", type=float, metavar="LENGTH", help="required; in km if geographic")
     add("--kernel", metavar="NAME", help="matern (default), exponential or gaussian")
     add("--nu", type=float, help="the Matern kernel's smoothness (default: 1.5)")

@@ -1,0 +1,134 @@
+"""From a path of any format, a DataFrame or an array, to a ``Table``."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.io.files import check_shape
+from pyomo_mesp.io.formats import geojson, layers, netcdf
+from pyomo_mesp.io.formats.arrays import mesh_array, read_only_array
+from pyomo_mesp.io.formats.bulk import read_bulk
+from pyomo_mesp.io.formats.excel import read_sheet
+from pyomo_mesp.io.formats.parquet import read_parquet
+from pyomo_mesp.io.formats.text import read_text
+from pyomo_mesp.io.formats.unpacking import opened
+from pyomo_mesp.io.tables.grid import Grid
+from pyomo_mesp.io.tables.headers import Purpose, table_of
+from pyomo_mesp.io.tables.joining import join
+from pyomo_mesp.io.tables.missing import Codes
+from pyomo_mesp.io.tables.table import Table
+
+# The kinds of file that hold nothing but sites.
+FEATURES = ("json", *layers.NAMES)
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What a file may leave ambiguous. None means that the file decides."""
+
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    member: str | None = None
+    header: bool | None = None
+    table: int | None = None
+    variable: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InvalidInputError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+        if self.header is not None and not isinstance(self.header, bool):
+            raise InvalidInputError(f"header must be True or False, not {self.header!r}.")
+        if self.table is not None and not isinstance(self.table, Integral):
+            raise InvalidInputError(f"table must be a whole number from 1, not {self.table!r}.")
+
+    def read(self, path: Path, kind: str, aligned: bool = False) -> Grid:
+        if kind == "xlsx":
+            return read_sheet(path, self.sheet, self.decimal)
+        return read_text(path, self.encoding, self.decimal, aligned=aligned)
+
+
+@contextmanager
+def open_table(source: Any, dialect: Dialect, purpose: Purpose, missing: Codes) -> Iterator[Table]:
+    """Complaints about a file's table name the file. A list of paths gives one joined table."""
+    if isinstance(source, list | tuple) and source and all(map(_is_path, source)):
+        if len(source) > 1:
+            yield _joined(source, dialect, purpose, missing)
+            return
+        source = source[0]
+    if not _is_path(source):
+        yield Table.of_frame(source, missing)
+        return
+    notes: list[str] = []
+    with opened(source, dialect.member, notes) as (path, kind):
+        table = _read(path, kind, dialect, purpose, missing, notes)
+        table.notes[:0] = notes
+        yield table
+
+
+def _is_path(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def _joined(paths: Any, dialect: Dialect, purpose: Purpose, missing: Codes) -> Table:
+    if purpose != "readings":
+        raise InvalidInputError("Only readings may be in several files. Give one path.")
+    paths, tables, cells = [Path(os.path.expanduser(path)) for path in paths], [], 0
+    real = [path.resolve() for path in paths]
+    for path, count in Counter(real).items():
+        if count > 1:
+            raise InvalidInputError(f"{paths[real.index(path)]} is given twice.")
+    for path in paths:
+        with open_table(path, dialect, purpose, missing) as table:
+            tables.append(table)
+            cells += table.length * len(table.columns)
+            check_shape(cells // max(width := len(table.columns), 1), width)
+    # The shortest names that tell the files apart label their stations.
+    bare = [re.sub(r"(\.[A-Za-z]\w{0,6}){1,2}$", "", path.name) for path in paths]
+    for titles in (bare, [path.name for path in paths], [str(path) for path in paths]):
+        if len(set(titles)) == len(paths):
+            break
+    return join(tables, titles, "file")
+
+
+def refuse_features(path: Path, kind: str) -> InvalidInputError:
+    """The error for one of the ``FEATURES`` where something other than sites is wanted."""
+    if kind == "json":
+        geojson.features(path)
+    name = "GeoJSON" if kind == "json" else f"a {layers.NAMES[kind]}"
+    return InvalidInputError(
+        f"This is {name}, which holds only sites. Use covariance_from_coordinates (--coordinates)."
+    )
+
+
+def _read(
+    path: Path, kind: str, dialect: Dialect, purpose: Purpose, missing: Codes, notes: list[str]
+) -> Table:
+    if kind in ("text", "xlsx"):
+        table, header = None, dialect.header
+        if kind == "text" and dialect.table is None:
+            table = read_bulk(path, dialect.encoding, dialect.decimal, header, missing, purpose)
+        if table is not None:
+            return table
+        return table_of(dialect.read(path, kind, True), header, dialect.table, missing, purpose)
+    if kind in FEATURES:
+        if purpose != "sites":
+            raise refuse_features(path, kind)
+        if kind == "json":
+            return geojson.sites_table(path)
+        return layers.sites_table(path, kind, dialect.table)
+    if kind == "parquet":
+        return Table.of_frame(read_parquet(path, notes), missing)
+    if kind != "netcdf":
+        name = dialect.variable or mesh_array(path, kind, purpose == "sites", notes)
+        return Table.of_frame(read_only_array(path, kind, name), missing)
+    if purpose == "sites":
+        return netcdf.sites_table(path)
+    return netcdf.readings_table(path, dialect.variable, missing, notes)

@@ -1,0 +1,352 @@
+"""From a table of any shape to readings with a row for each time and a column for each station.
+
+``roles``, ``shapes`` and ``long`` guess. Here a sure guess is acted on, and any other becomes an
+error that has the option for each way to read the table.
+"""
+
+import re
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.io import cells
+from pyomo_mesp.io.files import check_shape
+from pyomo_mesp.io.tables import numbers, pivoting, shapes, vocabulary
+from pyomo_mesp.io.tables.choosing import Where, rows_where
+from pyomo_mesp.io.tables.long import Long, guess_long, side_by_side
+from pyomo_mesp.io.tables.periods import Clock, Period, means
+from pyomo_mesp.io.tables.roles import (
+    COORDINATE,
+    COUNTER,
+    DATE,
+    ID,
+    MARKED,
+    ORDER,
+    SUMMARY,
+    TEXT,
+    Found,
+    Guess,
+    guess_roles,
+)  # fmt: skip
+from pyomo_mesp.io.tables.table import Column, Table, joint_codes
+from pyomo_mesp.messages import listing, option
+from pyomo_mesp.results import Array
+
+# Longer runs of neighbouring columns are named by their ends.
+_SPELLED_OUT = 40
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the user has said of the table's shape."""
+
+    columns: Iterable[Hashable] | None = None
+    long: Sequence[Hashable] | None = None
+    transpose: bool | None = None
+    label: Hashable | None = None
+    where: Where | None = None
+    every: Any = None
+
+    @property
+    def period(self) -> Period | None:
+        return None if self.every is None else Period.of(self.every)
+
+    def __post_init__(self) -> None:
+        if self.where is not None and not isinstance(self.where, Mapping):
+            raise InvalidInputError(
+                f"where must map columns to values, as {{'parameter': 'no2'}}, not {self.where!r}."
+            )
+        if self.every is not None:
+            Period.of(self.every)
+        for name, names in (("columns", self.columns), ("long", self.long)):
+            if names is not None and (isinstance(names, str) or not isinstance(names, Iterable)):
+                raise InvalidInputError(f"{name} must be a list of names, not {names!r}.")
+        if self.long is not None and len(list(self.long)) < 3:
+            raise InvalidInputError(
+                "long (--long) needs three columns: the time, the site and the value."
+            )
+        if self.long is not None and (self.transpose or self.columns is not None):
+            raise InvalidInputError(
+                "long (--long) names all the columns, and goes with no other layout."
+            )
+        if self.label is not None and (self.long is not None or self.transpose is False):
+            raise InvalidInputError("label (--label) is for a table with a row for each station.")
+
+
+class Readings(NamedTuple):
+    """``counted`` is how many stations there were, before those with no readings were left out."""
+
+    X: Array
+    labels: list[Hashable]
+    notes: list[str]
+    counted: int
+
+
+def readings(table: Table, layout: Layout) -> Readings:
+    """The first note says what was taken as the stations."""
+    if not (table.length and table.columns):
+        raise InvalidInputError("The table is empty.")
+    table = rows_where(table, layout.where) if layout.where else table
+    table = table if table.settled else table.without_blank_rows()
+    X, labels, origin = _arrange(table, layout)
+    if period := layout.period:
+        if len(X := X[~np.isnan(X).all(axis=1)]) < 2:
+            raise InvalidInputError(
+                f"All readings fall in one period of {period.name}. Choose a shorter one."
+            )
+        if len(labels) > 1 and (~np.isnan(X)).sum(axis=1).max() < 2:
+            raise InvalidInputError(
+                f"No two sites have a reading in the same period of {period.name}. Choose a "
+                "longer one."
+            )
+        table.notes.append(f"Took the means over {len(X):,} periods of {period.name}.")
+    enough, counted = (~np.isnan(X)).sum(axis=0) > 1, len(labels)
+    if not enough.all():
+        few = listing(labels[k] for k in np.flatnonzero(~enough))
+        if (layout.columns is not None and not layout.transpose) or len(X) < 2:
+            raise InvalidInputError(f"A variance needs two readings, and these have fewer: {few}.")
+        table.notes.append(
+            f"Left out {(~enough).sum():,} for having fewer than two readings: {few}."
+        )
+        X, labels = X[:, enough], [k for k, keep in zip(labels, enough, strict=True) if keep]
+    if len(labels) < 2:
+        raise InvalidInputError(
+            f"Two or more columns of readings are needed, but {len(labels)} of "
+            f"{len(table.columns)} hold any. Give each variable a column, and each time a row."
+        )
+    if (largest := max(np.nanmax(X), -np.nanmin(X))) > 1e70:
+        raise InvalidInputError(f"A reading of size {largest:.3g} is too large. Change the units.")
+    first = f"Took {len(labels):,} stations from {origin}: {listing(labels, 12)}."
+    return Readings(
+        X[~np.isnan(X).all(axis=1)], cells.check_labels(labels), [first, *table.notes], counted
+    )
+
+
+def _arrange(table: Table, layout: Layout) -> tuple[Array, list[Hashable], str]:
+    if layout.long is not None:
+        names = [k for part in layout.long for k in (part if isinstance(part, list) else [part])]
+        *time, site, value = chosen = table.find(names)
+        if len(set(chosen)) < len(chosen):
+            raise InvalidInputError("long (--long) names the same column twice.")
+        pivoting.refuse_mixed(table, long := Long(time, site, [value], True), layout.where, False)
+        return _from_long(table, long, layout)
+    if table.long:
+        if layout.columns is not None or layout.transpose or layout.label is not None:
+            raise InvalidInputError("The file gives its own layout, and goes with no other.")
+        return _from_long(table, Long([0], 1, [2], True), layout)
+    wanted = None if layout.columns is None else _named_columns(table, layout.columns)
+    if layout.transpose or layout.label is not None:
+        return _from_rows(table, wanted, layout)
+    if wanted is not None:
+        return _from_columns(table, wanted, [table.names[j] for j in wanted], layout)
+    if table.settled:
+        return _from_columns(table, table.numeric(), None, layout)
+    found = guess_roles(table)
+    for j in table.find(layout.where or ()):
+        if table.columns[j].levels == 1 and (j not in found or not found[j].sure):
+            found[j] = Guess(TEXT, "chose the rows")
+    stations = [j for j in table.numeric() if j not in found]
+    if layout.transpose is None:
+        if shapes.is_matrix(table, stations):
+            raise InvalidInputError(
+                "This table is symmetric, so it is a covariance already and not readings. Read it "
+                "with read_covariance, or leave out the flag for observations."
+            )
+        if (rows := shapes.guess_rows(table, found)) is not None:
+            if not rows.sure:
+                raise InvalidInputError(
+                    f"{rows.evidence}, so each station may have a row. If so, pass "
+                    f"{option('transpose', True)}. If not, pass {option('transpose', False)}."
+                )
+            return _from_rows(table, None, layout)
+    if (long := guess_long(table, found)) is not None:
+        pivoting.refuse_mixed(table, long, layout.where, True)
+        if not long.sure:
+            wide = [j for j in table.numeric() if j not in found or not found[j].sure]
+            as_columns = _columns_option(table, wide) if wide[1:] else None
+            raise InvalidInputError(pivoting.question(table, long, layout.where, as_columns))
+        return _from_long(table, long, layout)
+    _refuse_doubtful_columns(table, found, stations)
+    if stations and not table.named:
+        # Stations without names go by position, so one without readings still counts.
+        first = max((j for j in range(stations[0]) if not table.columns[j].empty), default=-1)
+        empty = [j for j in range(first + 1, stations[-1]) if table.columns[j].empty]
+        stations, found = sorted({*stations, *empty}), {j: found[j] for j in found.keys() - empty}
+    by_evidence: dict[str, list[Hashable]] = {}
+    for j, guess in sorted(found.items()):
+        if not table.columns[j].is_index and j != table.source:
+            by_evidence.setdefault(guess.evidence, []).append(table.names[j])
+    for evidence, names in by_evidence.items():
+        table.notes.append(
+            f"Left out {listing(names, 20)}: {'each' if names[1:] else 'it'} {evidence}."
+        )
+    return _from_columns(table, stations, None, layout, found)
+
+
+def _named_columns(table: Table, wanted: Iterable[Hashable]) -> list[int]:
+    """A name that is no column's may be a range, as in ``first:last``."""
+    wanted, columns = list(wanted), list[int]()
+    if None not in (found := cells.match(wanted, table.names)):
+        return table.find(wanted)
+    for name, known in zip(wanted, found, strict=True):
+        ends = str(name).split(":")
+        if known is None and len(ends) == 2 and None not in cells.match(ends, table.names):
+            first, last = table.find(ends)
+            columns += range(first, last + 1)
+        else:
+            columns += table.find([name])
+    return columns
+
+
+def _columns_option(table: Table, columns: list[int]) -> str:
+    names = [table.names[j] for j in columns]
+    if len(names) > _SPELLED_OUT and not any(":" in str(name) for name in names):
+        runs = np.split(np.array(columns), np.flatnonzero(np.diff(columns) > 1) + 1)
+        names = [f"{table.names[run[0]]}:{table.names[run[-1]]}" for run in runs]
+    return option("columns", names)
+
+
+def _refuse_doubtful_columns(table: Table, found: Found, stations: list[int]) -> None:
+    doubts = {j: guess for j, guess in sorted(found.items()) if not guess.sure}
+    if not doubts:
+        if len(stations) < 2 and any(guess.role == COORDINATE for guess in found.values()):
+            raise InvalidInputError(
+                "This table has coordinates, and no readings. Use covariance_from_coordinates "
+                "(--coordinates)."
+            )
+        return
+    names = [table.names[j] for j in doubts]
+    if all(guess.role == SUMMARY for guess in doubts.values()):
+        cause = f"These columns look like summaries of the others: {listing(names)}"
+    else:
+        cause = "; ".join(f"column {table.names[j]!r} {g.evidence}" for j, g in doubts.items())
+    # The marks on a number must be removed before it can be read.
+    readable = [j for j, guess in doubts.items() if guess.role != MARKED]
+    ways = [f"If {'these are no stations' if names[1:] else 'it is no station'}, pass "
+            f"{_columns_option(table, stations)}."] * (len(stations) > 1)  # fmt: skip
+    if readable and len(everything := sorted([*stations, *readable])) > 1:
+        stated = "are stations" if readable[1:] else "is a station"
+        ways.append(
+            f"If {listing(table.names[j] for j in readable)} {stated}, pass "
+            f"{_columns_option(table, everything)}."
+        )
+    ways += ["To read numbers with marks, remove the marks."] * (len(readable) < len(doubts))
+    raise InvalidInputError(" ".join([f"{cause[0].upper()}{cause[1:]}.", *ways]))
+
+
+def _from_long(table: Table, long: Long, layout: Layout) -> tuple[Array, list[Hashable], str]:
+    return *pivoting.pivot(table, long, layout.period), f"the column {table.names[long.site]!r}"
+
+
+def _from_columns(
+    table: Table, columns: list[int], labels: list[Hashable] | None, layout: Layout,
+    found: Found | None = None,
+) -> tuple[Array, list[Hashable], str]:  # fmt: skip
+    if labels is None:
+        labels = [table.names[j] for j in columns] if table.named else list(range(len(columns)))
+    X = numbers.checked(table, columns)
+    known = ~np.isnan(X)
+    # Stations with more than half of the rows each are bound to share some.
+    gappy = len(columns) > 1 and (known.mean(axis=0) < 0.6).any()
+    if not (known.any() and (layout.every is not None or gappy or table.source is not None)):
+        return X, labels, "the columns"
+    if table.settled:
+        time = [j for j, column in enumerate(table.columns) if column.stored_as_times]
+    else:
+        roles, taken = found or guess_roles(table), set(columns)
+        time = [j for j in sorted(roles) if roles[j].role == DATE and j not in taken]
+        if not time and table.source is not None:
+            time = [j for j in sorted(roles) if roles[j].role in (ORDER, COUNTER) and roles[j].sure]
+    clock, used = Clock(table, time), known.any(axis=1)
+    if time and gappy and layout.every is None:
+        clock.refuse_unshared(*np.nonzero(known), labels)
+    if layout.every is not None or _must_align(table, time, known):
+        X = means(X[used], clock.groups(layout.period, used))
+    return X, labels, "the columns"
+
+
+def _must_align(table: Table, time: list[int], known: np.ndarray) -> bool:
+    """Whether rows of a joined table that have the same time are one observation."""
+    if table.source is None:
+        return False
+    source = table.columns[table.source]
+    present = pd.DataFrame(known).groupby(source.codes).any().to_numpy()
+    if not present[:, present.any(axis=0)].all():
+        if not time:
+            raise InvalidInputError(
+                "The parts have different stations, and no times to match their rows by. Give "
+                "each a column of dates."
+            )
+        return True
+    # Downloads that follow one another may share their first and last days.
+    once = time and joint_codes([*(table.columns[j] for j in time), source])[1] == table.length
+    return bool(once) and not side_by_side(table, time)
+
+
+def _from_rows(
+    table: Table, wanted: list[int] | None, layout: Layout
+) -> tuple[Array, list[Hashable], str]:
+    named = None if layout.label is None else table.find([layout.label])[0]
+    columns = wanted or _time_columns(table)
+    columns = [j for j in columns if j != named]
+    named = shapes.label_column(table, columns) if named is None else named
+    if named is None and (texts := [c for c in table.columns if not c.numeric and c.levels > 1]):
+        cells.check_labels(texts[0].labels())
+    others = [j for j in range(len(table.columns)) if j not in (*columns, named, table.source)]
+    for j in others if wanted is None and columns else ():
+        # It stands where a reading would, so it may be one that was not split off properly.
+        if j > min(columns) and not (column := table.columns[j]).numeric:
+            marked = [cells.is_marked_number(str(cell)) for cell in column.labels()]
+            if 2 * sum(marked) > table.length:
+                raise table.not_a_number(marked.index(True), j)
+    if others:
+        table.notes.append(
+            f"Left out, as not readings: {listing((table.names[j] for j in others), 20)}."
+        )
+    check_shape(len(columns), table.length)
+    labels = list(range(table.length)) if named is None else table.columns[named].labels()
+    X = np.ascontiguousarray(numbers.checked(table, columns, in_rows=True).T)
+    if layout.every is not None:
+        X = means(X, _header_clock(table, columns).groups(layout.period, np.ones(len(X), bool)))
+    return X, [*labels], "the rows"
+
+
+def _header_clock(table: Table, columns: list[int]) -> Clock:
+    # R puts an X before a name that starts with a digit.
+    names = [re.sub(r"^[A-Za-z]_?(?=\d{4})", "", str(table.names[j])) for j in columns]
+    header = Column("the header", np.array(names, object), ".", table.missing)
+    return Clock(Table([header], len(names), True, lambda i, _: f"Column {names[i]!r}"), [0])
+
+
+def _time_columns(table: Table) -> list[int]:
+    """The columns of readings, when each station has a row."""
+    if table.named and (run := shapes.period_columns(table)[0]):
+        among = [j for j in table.numeric() if min(run) < j < max(run)]
+        if odd := sorted(set(among) - set(run)):
+            raise InvalidInputError(
+                f"Among the times stand {listing(table.names[j] for j in odd)}. If they are times "
+                f"too, pass {_columns_option(table, sorted([*run, *odd]))}. If not, pass "
+                f"{_columns_option(table, run)}."
+            )
+        return run
+    numeric, found = table.numeric(), guess_roles(table)
+    if table.settled:
+        return numeric
+    aside = {
+        j
+        for j in numeric
+        if vocabulary.names_stations(table.names[j]) or vocabulary.axis_name(table.names[j])
+    }
+    aside |= {
+        j
+        for j, guess in found.items()
+        if guess.role in (ID, SUMMARY) or (j == 0 and guess.role == COUNTER)
+    }
+    first, rest = table.columns[0], [table.columns[j] for j in numeric[1:]]
+    if first.whole and first.levels == table.length and not any(column.whole for column in rest):
+        aside.add(0)
+    return [j for j in numeric if j not in aside]
