@@ -2,6 +2,7 @@
 
 import multiprocessing
 import tempfile
+import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from common import DATA, main, peak_megabytes, timed
 from fields import field, with_outages
 from threadpoolctl import threadpool_limits
 
-from pyomo_mesp import Problem, covariance_from_observations, solve
+from pyomo_mesp import InvalidInputError, Problem, covariance_from_observations, solve
 
 
 def apart(function, *arguments, **settings):
@@ -51,6 +52,33 @@ def large():
             print(apart(_measure, Path(folder) / f"{name}.csv"), flush=True)
 
 
+def _write_clocks(path):
+    """Each station reports once an hour, at a second of its own choosing."""
+    rng, hours = np.random.default_rng(0), pd.date_range("2024-01-01", periods=4400, freq="h")
+    times = hours.repeat(500) + pd.to_timedelta(48 * rng.integers(0, 75, 500 * len(hours)), "s")
+    sites = np.tile([f"S{j:03}" for j in range(500)], len(hours))
+    values = field(500, len(hours), 0).round(2).ravel()
+    pd.DataFrame({"time": times, "site": sites, "value": values}).to_csv(path, index=False)
+
+
+def _refusal(path):
+    with threadpool_limits(1):
+        start = time.process_time()
+        try:
+            covariance_from_observations(path)
+        except InvalidInputError as error:
+            return f"refused in {time.process_time() - start:.1f} s: {error}"
+    return "not refused"
+
+
+def clocks():
+    """500 synthetic stations in 2.2e6 rows with 330,000 distinct times: refused, then hourly"""
+    with tempfile.TemporaryDirectory() as folder:
+        apart(_write_clocks, path := Path(folder) / "clocks.csv")
+        print(apart(_refusal, path), flush=True)
+        print(apart(_measure, path, every="1h"), flush=True)
+
+
 def real():
     """published files with gaps"""
     print(apart(_measure, DATA / "real" / "beijing_pm25.txt"))
@@ -79,4 +107,4 @@ def outages():
 
 
 if __name__ == "__main__":
-    main([large, real, outages])
+    main([large, clocks, real, outages])

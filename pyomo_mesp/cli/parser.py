@@ -44,7 +44,7 @@ class Arguments(Namespace):
 
     def __init__(self, parsed: Namespace) -> None:
         super().__init__(**vars(parsed))
-        self.file = self.files[0] if self.files else None
+        self.file: Any = self.files[0] if self.files else None
 
     @property
     def entry(self) -> Entry:

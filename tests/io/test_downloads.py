@@ -291,6 +291,19 @@ def test_a_file_for_each_pollutant():
     same(from_readings(["no2.csv", Path("o3.csv")], where={"file": "o3"}), readings(seed=1))
 
 
+def test_a_block_that_names_its_readings_otherwise():
+    blocks = [melted(readings()[[site]]).to_csv(index=False) for site in NAMES]
+    blocks[1], blocks[3] = (
+        blocks[1].replace("date,site", "DATE,SITE"),
+        blocks[3].replace("value", "v"),
+    )
+    Path("a.csv").write_text("".join(blocks))
+    layout = {"long": ("date", "site", "value")}
+    with pytest.raises(InvalidInputError, match="'Dale' has no 'value'.*site=Birch site=Cedar"):
+        from_readings("a.csv", **layout)
+    same(from_readings("a.csv", where={"site": NAMES[:3]}, **layout), readings()[NAMES[:3]])
+
+
 def test_where_compares_as_people_write():
     both = pd.concat([readings().assign(depth=0.5), readings(seed=1).assign(depth=10)])
     both.to_csv("a.csv", sep=";", decimal=",")

@@ -83,8 +83,8 @@ def readings_table(path: Path, variable: str | None, missing: Codes, notes: list
             order = [stations, *(d for d in dims if d != stations)]
             check_shape(math.prod(sizes := [data.sizes[d] for d in order]), 3)
             notes.append(f"Read {name!r}, with each station's own times in {own[0]!r}.")
-            values = data.numbers(name, order).ravel()
-            frame = pd.DataFrame({own[0]: data.times(own[0], order), name: values})
+            flat = data.numbers(name, order).ravel()
+            frame = pd.DataFrame({own[0]: data.times(own[0], order), name: flat})
             return _long(frame, np.arange(sizes[0]).repeat(sizes[1]), data, stations, missing)
         times = [d for d in dims if _is_time(data, d)]
         if len(times) != 1 and len(dims) > 2:

@@ -30,7 +30,7 @@ def wanted(grid: Grid, number: int | None, missing: Codes, readings: bool) -> li
         return blocks
     if number is None:
         # A row or two under a header of their own are details of the export.
-        tops = [grid.row(block.rows[0]) for block in blocks]
+        tops = [_folded(grid, block.rows[0]) for block in blocks]
         real = [
             b for b, top in zip(blocks, tops, strict=True) if len(b.rows) > 3 or tops.count(top) > 1
         ] or blocks
@@ -61,16 +61,20 @@ def titles(blocks: list[Block]) -> list[str]:
     return [str(k) for k in range(1, len(blocks) + 1)]
 
 
+def _folded(grid: Grid, i: int) -> list[str]:
+    return [cell.casefold() for cell in grid.row(i)]
+
+
 def _are_parts(grid: Grid, blocks: list[Block], readings: bool) -> bool:
     """Whether the blocks continue one another, or each is a station's."""
-    tops = [grid.row(block.rows[0]) for block in blocks]
+    tops = [_folded(grid, block.rows[0]) for block in blocks]
     same = all(top == tops[0] for top in tops)
     firsts = [grid.row(i)[0] for block in blocks for i in block.rows[1:]]
     if same and len(set(firsts)) > 0.9 * len(firsts):
         return True
     if not readings:
         return same and not any(block.title for block in blocks[1:])
-    return all(top[0] == tops[0][0] for top in tops) and not _are_quantities(grid, blocks)
+    return bool(set.intersection(*map(set, tops))) and not _are_quantities(grid, blocks)
 
 
 def _are_quantities(grid: Grid, blocks: list[Block]) -> bool:

@@ -14,7 +14,7 @@ from pyomo_mesp.io.tables.periods import Clock, Period
 from pyomo_mesp.io.tables.roles import DATE, guess_roles
 from pyomo_mesp.io.tables.table import Column, Table, joint_codes
 from pyomo_mesp.messages import listing, option
-from pyomo_mesp.results import Array
+from pyomo_mesp.results import Array, Mask
 
 
 def refuse_mixed(table: Table, long: Long, where: Where | None, guessed: bool) -> None:
@@ -94,6 +94,8 @@ def pivot(table: Table, long: Long, every: Period | None) -> tuple[Array, list[H
         f"Read it as a long table, with times in {listing(names[j] for j in long.time)} and "
         f"values in {names[long.values[0]]!r}."
     )
+    if table.source is not None:
+        _refuse_renamed(table, long, known)
     clock, sites = Clock(table, long.time), site.codes[known]
     when = clock.groups(every, known)
     shape = int(when.max()) + 1, site.levels
@@ -108,6 +110,21 @@ def pivot(table: Table, long: Long, every: Period | None) -> tuple[Array, list[H
         table.notes.append(f"Averaged the repeated readings at {repeats:,} pairs of time and site.")
     used = _join_spellings(X, site.distinct, table.notes)
     return X[:, used], [site.distinct[k] for k in used]
+
+
+def _refuse_renamed(table: Table, long: Long, known: Mask) -> None:
+    """In a joined table, a site without readings may have them under another name."""
+    site = table.columns[long.site]
+    has = np.bincount(site.codes[known], minlength=site.levels) > 0
+    for j in table.numeric() if not has.all() else ():
+        owners = np.unique(site.codes[~table.columns[j].blank])
+        if len(owners) and not has[owners].any():
+            kept = [site.distinct[k] for k in np.flatnonzero(has)]
+            raise InvalidInputError(
+                f"{site.distinct[owners[0]]!r} has no {table.names[long.values[0]]!r}, but has "
+                f"{table.names[j]!r}. If that is the same, rename it. If not, add "
+                f"{where_option(None, site.name, kept)}."
+            )
 
 
 def _join_spellings(X: Array, sites: list[Hashable], notes: list[str]) -> list[int]:

@@ -132,8 +132,9 @@ def _arrange(table: Table, layout: Layout) -> tuple[Array, list[Hashable], str]:
         *time, site, value = chosen = table.find(names)
         if len(set(chosen)) < len(chosen):
             raise InvalidInputError("long (--long) names the same column twice.")
-        pivoting.refuse_mixed(table, long := Long(time, site, [value], True), layout.where, False)
-        return _from_long(table, long, layout)
+        given = Long(time, site, [value], True)
+        pivoting.refuse_mixed(table, given, layout.where, False)
+        return _from_long(table, given, layout)
     if table.long:
         if layout.columns is not None or layout.transpose or layout.label is not None:
             raise InvalidInputError("The file gives its own layout, and goes with no other.")
@@ -261,9 +262,10 @@ def _from_columns(
         time = [j for j in sorted(roles) if roles[j].role == DATE and j not in taken]
         if not time and table.source is not None:
             time = [j for j in sorted(roles) if roles[j].role in (ORDER, COUNTER) and roles[j].sure]
-    clock, used = Clock(table, time), known.any(axis=1)
+    clock, used = Clock(table, time), np.asarray(known.any(axis=1))
     if time and gappy and layout.every is None:
-        clock.refuse_unshared(*np.nonzero(known), labels)
+        rows, stations = np.nonzero(known)
+        clock.refuse_unshared(rows, stations, labels)
     if layout.every is not None or _must_align(table, time, known):
         X = means(X[used], clock.groups(layout.period, used))
     return X, labels, "the columns"

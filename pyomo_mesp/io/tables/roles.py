@@ -539,7 +539,7 @@ def _totals(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
         # No one station is nearly so close to the mean of all.
         close = 0.1 * np.nanmin(np.nanmax(np.abs(others - mean[:, None]), axis=0, initial=0))
         for name, summary in (("sum", total), ("mean", mean)):
-            if np.abs(X[:, k] - summary).max() < min(close, X[:, k].std()):
+            if np.abs(X[:, k] - summary).max() < min(close, max(X[:, k].std() / 10, 0.51)):
                 yield rest[k], Guess(SUMMARY, f"is the {name} of the others", sure=False)
 
 
