@@ -36,8 +36,7 @@ def read_candidates(
         return _read_design(source)
     purpose: Purpose = "runs" if formula is None else "factors"
     with open_table(source, Dialect(**dialect), purpose, Codes()) as table:
-        # Among factors, "none" and "-" are levels.
-        table = table.without_blank_rows() if formula is None else table
+        table = table.without_blank_rows(None if formula is None else factors.complete(table))
         limits = [] if repeats is None else table.find([repeats])
         offered = list(range(len(table.columns))) if columns is None else table.find(columns)
         wanted = None if columns is None else offered

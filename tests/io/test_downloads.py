@@ -6,6 +6,7 @@ The files have the shapes of public ones, with synthetic values and names.
 import json
 import re
 import shlex
+import zipfile
 from datetime import timedelta
 from pathlib import Path
 
@@ -157,6 +158,16 @@ def dwd(rng):
     return " ".join(f"produkt_{k}.txt" for k in range(4)), truth
 
 
+def dwd_archives(rng):
+    """Each station's archive has details beside the readings, and names with its own numbers."""
+    files, truth = dwd(rng)
+    for k, name in enumerate(files.split()):
+        with zipfile.ZipFile(f"{k}.zip", "w") as archive:
+            archive.writestr(f"Metadaten_0004{k}.txt", "Stations_id;Name\n1;Synthetic\n")
+            archive.write(name, f"produkt_tag_2021012{k}_0004{k}.txt")
+    return "0.zip 1.zip 2.zip 3.zip", truth
+
+
 def nadp(rng):
     """Weekly samples that each site changes at its own hour, and -9 for none."""
     truth = readings(pd.date_range("2020-01-07", periods=40, freq="7D", name="date")) / 20
@@ -245,7 +256,7 @@ def wide_with_clocks(rng):
 @pytest.mark.parametrize(
     "write",
     [
-        openaq, ghcn, dwd, nadp, usgs, bare_files, loggers, titled_blocks, yearly_files,
+        openaq, ghcn, dwd, dwd_archives, nadp, usgs, bare_files, loggers, titled_blocks, yearly_files,
         regional_files, wide_with_kinds, wide_with_clocks,
     ],
 )  # fmt: skip

@@ -122,15 +122,15 @@ def test_without_dates_only_a_first_counter_is_dropped(file, seed):
         ("Jahr", DAYS.year, False),
         ("Monat", DAYS.month, False),
         ("Tag", DAYS.day, False),
-        ("Wochentag", DAYS.weekday + 1, False),
+        ("Wochentag", DAYS.day_of_week + 1, False),
         ("epoch", (DAYS - pd.Timestamp(0)).total_seconds(), False),
         ("serial", (DAYS - pd.Timestamp("1899-12-30")).days, False),
         ("dec", (2021 + DAYS.day_of_year / 365).round(3), False),
         ("RECORD", np.arange(60) + 4711, False),
-        ("KW", DAYS.isocalendar().week.to_numpy(int), True),
+        ("KW", DAYS.isocalendar().week.to_numpy(int), False),
         ("Nr", np.arange(60) + 1, True),
         ("elapsed", 1440.0 * np.arange(60), True),
-        ("time", 900 + np.arange(60) ** 2 % 45, True),
+        ("hour", 900 + np.arange(60) ** 2 % 45, True),
     ],
 )
 def test_the_time_written_again_is_no_station(file, name, values, asked):
@@ -244,8 +244,9 @@ RUNS = "run,t,p\nA,10,1.5\nB,20,1.5\nC,10,2.5\nD,20,3.5\n"
         RUNS.replace("p\n", "p,why\n").replace("2.5\n", "2.5,repeat if wet\n"),
         RUNS.replace("p\n", "p,spare\n"),
         RUNS.replace(",", ",,"),
+        RUNS.replace("p\n", "p\n,,-\n"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_runs_with_units_notes_and_empty_columns(file, text, formula):
     if formula:

@@ -3,11 +3,13 @@
 import bz2
 import gzip
 import lzma
+import re
 import shutil
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
@@ -89,12 +91,22 @@ def _choose(archive: zipfile.ZipFile, member: str | None, notes: list[str]) -> z
     data = [
         k for k in data if paths[k].stem.lower() not in ("readme", "license", "licence")
     ] or items
-    found = data if member is None else [k for k in items if member in (k.filename, paths[k].name)]
+    found = data
+    if member is not None:
+        found = [k for k in items if member in (k.filename, paths[k].name)]
+        found = found or [k for k in items if fnmatchcase(paths[k].name, str(member))]
     if len(found) != 1:
-        names = [item.filename for item in found or data]
+        offered = sorted(found or data, key=lambda item: -item.file_size)
+        # The numbers in a name differ between one station's archive and the next.
+        pattern = re.sub(r"\d{4,}", "*", paths[offered[0]].name)
+        fits = (
+            "*" in pattern
+            and [k for k in items if fnmatchcase(paths[k].name, pattern)] == offered[:1]
+        )
         cause = "The file to read is unclear" if found else f"It holds no {member!r}"
         raise InvalidInputError(
-            f"{cause}. Choose among {listing(names)}, as in {option('member', names[0])}."
+            f"{cause}. Choose among {listing(item.filename for item in offered)}, as in "
+            f"{option('member', pattern if fits else offered[0].filename)}."
         )
     if len(items) > 1:
         notes.append(f"Read {found[0].filename!r} from the archive.")

@@ -14,6 +14,7 @@ from pyomo_mesp.formula import model_rows
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.tables.table import Column, Table
 from pyomo_mesp.messages import listing
+from pyomo_mesp.results import Mask
 
 # Among readings, "none" and "-" mark gaps too. Among categories, they are usual levels.
 _GAPS = cells.MISSING - {"none", "-", "--"}
@@ -37,6 +38,16 @@ def named_in(formula: str, table: Table, offered: list[int]) -> list[int]:
     for word in re.findall(r"(?<![\w.])[^\W\d][\w.]*+(?!\()", re.sub(_BACKTICKS, " ", model)):
         words |= {word, word.partition(".")[0]}
     return [j for j in offered if table.columns[j].name in words]
+
+
+def complete(table: Table) -> Mask:
+    """The rows without a gap."""
+    found = np.ones(table.length, bool)
+    for column in table.columns:
+        found &= np.array([_level(c, column).lower() not in _GAPS for c in column.distinct])[
+            column.codes
+        ]
+    return found
 
 
 def rows(

@@ -77,6 +77,8 @@ def suspects(X: Array, groups: Indices | None = None) -> list[Suspect]:
 
     One -9999 among ordinary readings would make its variable the first choice.
     """
+    if not X.size:
+        return []
     found: dict[float, Suspect] = {}
     lowest, highest = np.fmin.reduce(X, axis=0), np.fmax.reduce(X, axis=0)
     whole = [slice(None)]

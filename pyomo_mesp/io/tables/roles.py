@@ -41,6 +41,7 @@ Found = dict[int, Guess]
 Rule = Callable[[list[Column], Found], Iterator[tuple[int, Guess]]]
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def guess_roles(table: Table) -> Found:
     """A guess for each column that does not seem to hold readings."""
     empty = {j for j, column in enumerate(table.columns) if column.empty}
@@ -220,14 +221,15 @@ def _names(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
         steps = np.diff(column.values)
         sure = (
             column.levels == 1
+            or vocabulary.names_instants(name)
             or (steps == 1).sum() >= max(3, 0.7 * np.count_nonzero(steps))
             or even
             or _ticks(column)
             or (edge and _is_monotone(column))
             or (edge and not timed and column.whole and column.levels == len(column.codes))
-            or (name in ("time", "hour", "minute") and j - 1 in seen and seen[j - 1].role == DATE)
+            or (name in ("hour", "minute") and j - 1 in seen and seen[j - 1].role == DATE)
         )
-        if sure or edge or column.whole or vocabulary.names_instants(name):
+        if sure or edge or column.whole:
             seen[j] = _as_order(column, timed, "is named as a date or a row number", bool(sure))
             yield j, seen[j]
 
@@ -239,8 +241,13 @@ def _beside_dates(columns: list[Column], found: Found) -> Iterator[tuple[int, Gu
     for j in _open(columns, found):
         column, name = columns[j], str(columns[j].name).lower()
         named = vocabulary.is_index_name(name) and name != ""
+        if vocabulary.names_instants(name):
+            yield j, Guess(DATE, "is named as a time")
+            continue
         if column.levels == 1:
-            if named or (_is_year(column) and times.restates(column, ways)):
+            dated = (_is_year(column) or j - 1 in axis) and times.restates(column, ways)
+            if named or (dated and column.values[0]):
+                axis.append(j)
                 yield j, Guess(DATE, "is the same date or number in every row")
             continue
         counts = column.whole and _usual_share(steps := np.diff(column.values)) >= 0.9
@@ -276,8 +283,6 @@ def _recurs(column: Column) -> bool:
 
 
 def _suits_its_name(column: Column, name: str) -> bool:
-    if vocabulary.names_instants(name):
-        return True
     if not (column.whole and vocabulary.is_time_name(name)):
         return column.whole and _is_monotone(column)
     most = {"month": 12, "week": 53, "minute": 60, "day": 366, "doy": 366}.get(name, 2400)
@@ -322,7 +327,8 @@ def _counters(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]
         elif len(steps) >= _SOME and (edge or even):
             others.append(j)
     for j in exact if _are_few(exact, columns, found) else ():
-        sure = _at_edge(j, found) and not _is_dated(found)
+        day = j > 0 and columns[j - 1].numeric and _within(columns[j], 1, 366)
+        sure = _at_edge(j, found) and (day or not _is_dated(found))
         yield j, Guess(COUNTER, "goes in even steps", sure)
     if _are_few(exact + others, columns, found):
         yield from ((j, Guess(COUNTER, "only goes one way, as times do", False)) for j in others)
@@ -342,7 +348,7 @@ def _wheels(columns: list[Column], found: Found, sign: int) -> dict[int, int]:
     pending = {j for j, c in enumerate(columns) if c.full and c.whole and c.levels > 1}
     steps = {j: sign * _steps(columns[j]) for j in pending}
     still, wheels = np.ones(len(columns[0].codes) - 1, bool), dict[int, int]()
-    for column in (columns[j] for j in found if not columns[j].numeric):
+    for column in (columns[j] for j in found if not columns[j].numeric and len(still)):
         same = np.diff(column.codes) == 0
         # A date or a site that runs over many rows is the slowest wheel.
         if same.mean() >= 0.5 and (~same).sum() < 2 * column.levels:
@@ -430,6 +436,7 @@ def _calendar(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]
             ):
                 continue
             sure = all(orderly(k) or columns[k].levels == 1 for k in group)
+            sure |= all(vocabulary.date_part(columns[k].name) for k in group)
             unlike, ordered = _stand_out(group, columns, found), any(map(orderly, group))
             years = any(_is_year(columns[k]) and _recurs(columns[k]) for k in year)
             if sure or (years and (unlike or len(group) == 3)):

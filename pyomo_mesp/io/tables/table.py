@@ -212,9 +212,9 @@ class Table:
             self, columns=columns, length=len(rows), place=lambda i, j: place(int(rows[i]), j)
         )
 
-    def without_blank_rows(self) -> Table:
+    def without_blank_rows(self, keep: Mask | None = None) -> Table:
         """Rows that hold nothing, or only the number that pandas or R gave them, are left out."""
-        blank = np.ones(self.length, bool)
+        blank = np.ones(self.length, bool) if keep is None else ~keep
         for j, column in reversed(list(enumerate(self.columns))):
             numbers = j == 0 and column.whole and (column.is_index or str(column.name) == "")
             if not (numbers or j == self.source):

@@ -72,6 +72,9 @@ def _forms(seconds: Array) -> Iterator[tuple[Array, float]]:
     yield from ((part, 0) for part in (year, year % 100, of_year, (month + 2) // 3))
     yield from ((part, 0) for part in (weekday, weekday + 1, (weekday + 1) % 7 + 1))
     yield from (((weekday + 1) % 7, 0), (100 * hour + minute, 0))
+    # An ISO week belongs to the year of its Thursday.
+    thursdays = days + (3 - weekday).astype(np.int64)
+    yield (thursdays - thursdays.astype("M8[Y]")).astype(float) // 7 + 1, 0
     yield from ((seconds, 1), (1000 * seconds, 1000), (year + of_year / 365.25, 0.05))
     # The day numbers of Excel and MATLAB, and the Julian day, plain and modified.
     yield from ((seconds / DAY + start, 0.51) for start in (25569, 719529, 2440587.5, 40587))
