@@ -256,8 +256,8 @@ def wide_with_clocks(rng):
 @pytest.mark.parametrize(
     "write",
     [
-        openaq, ghcn, dwd, dwd_archives, nadp, usgs, bare_files, loggers, titled_blocks, yearly_files,
-        regional_files, wide_with_kinds, wide_with_clocks,
+        openaq, ghcn, dwd, dwd_archives, nadp, usgs, bare_files, loggers, titled_blocks,
+        yearly_files, regional_files, wide_with_kinds, wide_with_clocks,
     ],
 )  # fmt: skip
 def test_advice_leads_to_the_right_answer(outcomes, monkeypatch, write, in_bulk):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_mesp.io.tables import times, vocabulary
-from pyomo_mesp.io.tables.roles import COORDINATE, COUNTER, DATE, ID, ORDER, TEXT, Found
+from pyomo_mesp.io.tables.guesses import COORDINATE, COUNTER, DATE, ID, ORDER, TEXT, Found
 from pyomo_mesp.io.tables.table import Column, Table, determines, joint_codes
 
 # Without any column of times, every pair of columns is tried, in a table of at most this many.

@@ -9,9 +9,10 @@ from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.files import check_shape
 from pyomo_mesp.io.tables import numbers, vocabulary
 from pyomo_mesp.io.tables.choosing import Where, where_option
+from pyomo_mesp.io.tables.guesses import DATE
 from pyomo_mesp.io.tables.long import Long, explained, mixed_kinds, named_kinds
 from pyomo_mesp.io.tables.periods import Clock, Period
-from pyomo_mesp.io.tables.roles import DATE, guess_roles
+from pyomo_mesp.io.tables.roles import guess_roles
 from pyomo_mesp.io.tables.table import Column, Table, joint_codes
 from pyomo_mesp.messages import listing, option
 from pyomo_mesp.results import Array, Mask

@@ -17,9 +17,7 @@ from pyomo_mesp.io import cells
 from pyomo_mesp.io.files import check_shape
 from pyomo_mesp.io.tables import numbers, pivoting, shapes, vocabulary
 from pyomo_mesp.io.tables.choosing import Where, rows_where
-from pyomo_mesp.io.tables.long import Long, guess_long, side_by_side
-from pyomo_mesp.io.tables.periods import Clock, Period, means
-from pyomo_mesp.io.tables.roles import (
+from pyomo_mesp.io.tables.guesses import (
     COORDINATE,
     COUNTER,
     DATE,
@@ -30,8 +28,10 @@ from pyomo_mesp.io.tables.roles import (
     TEXT,
     Found,
     Guess,
-    guess_roles,
-)  # fmt: skip
+)
+from pyomo_mesp.io.tables.long import Long, guess_long, side_by_side
+from pyomo_mesp.io.tables.periods import Clock, Period, means
+from pyomo_mesp.io.tables.roles import guess_roles
 from pyomo_mesp.io.tables.table import Column, Table, joint_codes
 from pyomo_mesp.messages import listing, option
 from pyomo_mesp.results import Array

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.tables import dates, vocabulary
-from pyomo_mesp.io.tables.roles import DATE, Found
+from pyomo_mesp.io.tables.guesses import DATE, Found
 from pyomo_mesp.io.tables.table import Table
 
 
