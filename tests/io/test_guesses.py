@@ -224,6 +224,13 @@ def test_the_first_of_several_tables_is_no_default_for_stations(file):
     assert found.loc["Bern", "Chur"] == pytest.approx(noise(0)["Alder"].cov(noise(1)["Alder"]))
 
 
+def test_counts_that_look_like_ids_may_be_the_values_of_a_long_table():
+    long = noise().melt(var_name="site", value_name="speed", ignore_index=False)
+    long["cars"] = np.random.default_rng(0).choice(np.arange(20_000, 90_000), 240, replace=False)
+    with pytest.raises(InvalidInputError, match="Other columns of values are 'cars'"):
+        from_readings(long)
+
+
 def test_short_first_rows_are_no_title(file):
     table = noise()
     table.iloc[:3, 1:] = np.nan

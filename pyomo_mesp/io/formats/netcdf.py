@@ -181,10 +181,10 @@ def sites_table(path: Path) -> Table:
                 break
         else:
             raise InvalidInputError("It has neither latitude and longitude, nor x and y.")
-        used = {d for name in axes for d in data.long_dims(name)}
+        used = {d for name in axes for d in data.dims[name]}
         # The cells of a grid are labelled as its readings are.
         orders = (data.dims[k] for k in data.data if used <= set(data.dims[k]))
-        places = [d for d in next(orders, sorted(used)) if d in used] or [data.dims[axes[0]][0]]
+        places = [d for d in next(orders, sorted(used)) if d in used]
         check_shape(1, math.prod(data.sizes[d] for d in places))
         points = np.column_stack([data.numbers(name, places).ravel() for name in axes])
         units, system = data.attribute(axes[0], "units").lower(), crs.System(False)

@@ -49,7 +49,7 @@ def _cells(column: Column, value: Any) -> Mask:
         if (found := np.array([same(cell) == same(text) for cell in texts])).any():
             return found
     if column.numeric and cells.is_number(text):
-        numbers = column.values[np.unique(column.codes, return_index=True)[1]]
+        numbers = column.values[column.firsts]
         if (found := numbers == cells.number(text, "," if "," in text else ".")).any():
             return found
     if "," in text.strip(","):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_mesp.io.tables import times, vocabulary
-from pyomo_mesp.io.tables.guesses import COORDINATE, COUNTER, DATE, ID, ORDER, TEXT, Found
+from pyomo_mesp.io.tables.guesses import COORDINATE, COUNTER, DATE, ID, MARKED, ORDER, TEXT, Found
 from pyomo_mesp.io.tables.table import Column, Table, determines, joint_codes
 
 # Without any column of times, every pair of columns is tried, in a table of at most this many.
@@ -70,6 +70,10 @@ def guess_long(table: Table, found: Found) -> Long | None:
             best = other
             break
     doubtful = any(j in found and found[j].role == DATE and not found[j].sure for j in best.time)
+    # A column that may be an id, or has marks on its numbers, may also hold the readings.
+    aside = [j for j, guess in found.items() if guess.role in (ID, MARKED) and not guess.sure]
+    aside = [j for j in aside if 2 * columns[j].levels > length]
+    best, doubtful = best._replace(values=best.values + aside), doubtful or bool(aside)
     best = best._replace(time=_one_spelling(table, best), sure=best.sure and not doubtful)
     # Each town lies in one country, so either could be the sites.
     for _, other in rated:

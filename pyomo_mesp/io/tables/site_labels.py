@@ -82,12 +82,12 @@ def labels(
         table.notes.append(f"Left out {table.length - column.levels:,} rows that repeat a site.")
         if not is_key(keys[0]):
             table.notes[-1] += " Some lie a little way off, and each site's first place was kept."
-    return cells.check_labels(_texts(column)), np.unique(column.codes, return_index=True)[1]
+    return cells.check_labels(_texts(column)), column.firsts
 
 
 def _elsewhere(column: Column, positions: Array, most: float) -> Mask:
     """The rows that are too far from the first with their label to be the same site."""
-    places = positions[np.unique(column.codes, return_index=True)[1]]
+    places = positions[column.firsts]
     offsets = np.linalg.norm(positions - places[column.codes], axis=1)
     nearest = KDTree(places).query(places, 2)[0][:, 1] if len(places) > 1 else np.zeros(1)
     return offsets > np.minimum(_SHARE * nearest, most)[column.codes]
@@ -98,7 +98,7 @@ def _texts(column: Column) -> list[Hashable]:
     written = column.decimal and column.full and column.whole
     if not written or all(str(cell).isdecimal() for cell in column.distinct):
         return column.distinct
-    return [f"{v:.0f}" for v in column.values[np.unique(column.codes, return_index=True)[1]]]
+    return [f"{v:.0f}" for v in column.values[column.firsts]]
 
 
 def _candidates(table: Table, axes: list[int]) -> list[int]:

@@ -65,6 +65,11 @@ class Column:
     def levels(self) -> int:
         return len(self._factors[1])
 
+    @property
+    def firsts(self) -> Indices:
+        """For each distinct cell, the first row that has it."""
+        return np.unique(self.codes, return_index=True)[1]
+
     def labels(self) -> list[Hashable]:
         return [self.distinct[k] for k in self.codes.tolist()]
 

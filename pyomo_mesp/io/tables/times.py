@@ -86,7 +86,7 @@ def _whole_dates(column: Column) -> list[Array]:
         stamps = pd.Index(column.distinct)
         ways = [_seconds(stamps)] if isinstance(stamps, pd.DatetimeIndex) else []
     elif column.numeric:
-        ways = _numbered(column.values[np.unique(column.codes, return_index=True)[1]], column)
+        ways = _numbered(column.values[column.firsts], column)
     else:
         ways = _written([str(cell).strip() for cell in column.distinct])
     return [way[column.codes] for way in ways if not np.isnan(way).all()]
