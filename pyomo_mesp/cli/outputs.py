@@ -21,7 +21,7 @@ _SUFFIXES = {
 
 
 def _inputs(args: Arguments) -> list[str]:
-    return [*(args.files or ()), *args.given("constraints", "sites").values()]
+    return [*args.files, *args.given("constraints", "sites").values()]
 
 
 def check(args: Arguments) -> None:

@@ -44,7 +44,7 @@ class Arguments(Namespace):
 
     def __init__(self, parsed: Namespace) -> None:
         super().__init__(**vars(parsed))
-        self.file: Any = self.files[0] if self.files else None
+        self.files = [self.file, *self.more] if self.file else []
 
     @property
     def entry(self) -> Entry:
@@ -69,9 +69,9 @@ def _criteria_with(option: str) -> str:
 
 def _check(args: Arguments) -> None:
     """Refuse flags that would be ignored."""
-    if args.files and args.files[1:] and not args.observations:
+    if args.more and not args.observations:
         raise InvalidInputError(
-            f"Unrecognized arguments: {' '.join(args.files[1:])}. Only --observations takes "
+            f"Unrecognized arguments: {' '.join(args.more)}. Only --observations takes "
             "several files."
         )
     placed = args.coordinates or args.sites
@@ -205,8 +205,9 @@ def _build() -> ArgumentParser:
         needed = {"sweep": "-s SIZES", "evaluate": "--selected LABEL ..."}.get(name, "-s N")
         usage = f"%(prog)s FILE {needed} [options]"
         command = commands.add_parser(name, help=purpose, description=purpose, usage=usage)
-        holds = "a covariance, by default; with --observations, one or more tables"
-        command.add_argument("files", nargs="+", type=_word, metavar="FILE", help=holds)
+        command.add_argument("file", type=_word, metavar="FILE", help="a covariance, by default")
+        more = "further files, with --observations"
+        command.add_argument("more", nargs="*", default=[], type=_word, metavar="...", help=more)
         declare(command.add_argument)
         if name != "evaluate":
             command.add_argument("--time-limit", type=_amount, metavar="SECONDS", help=_limit(name))
