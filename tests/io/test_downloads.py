@@ -6,6 +6,7 @@ The files have the shapes of public ones, with synthetic values and names.
 import json
 import re
 import shlex
+import zipfile
 from datetime import timedelta
 from pathlib import Path
 
@@ -157,6 +158,16 @@ def dwd(rng):
     return " ".join(f"produkt_{k}.txt" for k in range(4)), truth
 
 
+def dwd_archives(rng):
+    """Each station's archive has details beside the readings, and names with its own numbers."""
+    files, truth = dwd(rng)
+    for k, name in enumerate(files.split()):
+        with zipfile.ZipFile(f"{k}.zip", "w") as archive:
+            archive.writestr(f"Metadaten_0004{k}.txt", "Stations_id;Name\n1;Synthetic\n")
+            archive.write(name, f"produkt_tag_2021012{k}_0004{k}.txt")
+    return "0.zip 1.zip 2.zip 3.zip", truth
+
+
 def nadp(rng):
     """Weekly samples that each site changes at its own hour, and -9 for none."""
     truth = readings(pd.date_range("2020-01-07", periods=40, freq="7D", name="date")) / 20
@@ -245,8 +256,8 @@ def wide_with_clocks(rng):
 @pytest.mark.parametrize(
     "write",
     [
-        openaq, ghcn, dwd, nadp, usgs, bare_files, loggers, titled_blocks, yearly_files,
-        regional_files, wide_with_kinds, wide_with_clocks,
+        openaq, ghcn, dwd, dwd_archives, nadp, usgs, bare_files, loggers, titled_blocks,
+        yearly_files, regional_files, wide_with_kinds, wide_with_clocks,
     ],
 )  # fmt: skip
 def test_advice_leads_to_the_right_answer(outcomes, monkeypatch, write, in_bulk):
@@ -289,6 +300,19 @@ def test_a_file_for_each_pollutant():
     with pytest.raises(InvalidInputError, match="--where file=no2"):
         from_readings(["no2.csv", "o3.csv"])
     same(from_readings(["no2.csv", Path("o3.csv")], where={"file": "o3"}), readings(seed=1))
+
+
+def test_a_block_that_names_its_readings_otherwise():
+    blocks = [melted(readings()[[site]]).to_csv(index=False) for site in NAMES]
+    blocks[1], blocks[3] = (
+        blocks[1].replace("date,site", "DATE,SITE"),
+        blocks[3].replace("value", "v"),
+    )
+    Path("a.csv").write_text("".join(blocks))
+    layout = {"long": ("date", "site", "value")}
+    with pytest.raises(InvalidInputError, match="'Dale' has no 'value'.*site=Birch site=Cedar"):
+        from_readings("a.csv", **layout)
+    same(from_readings("a.csv", where={"site": NAMES[:3]}, **layout), readings()[NAMES[:3]])
 
 
 def test_where_compares_as_people_write():

@@ -122,15 +122,15 @@ def test_without_dates_only_a_first_counter_is_dropped(file, seed):
         ("Jahr", DAYS.year, False),
         ("Monat", DAYS.month, False),
         ("Tag", DAYS.day, False),
-        ("Wochentag", DAYS.weekday + 1, False),
+        ("Wochentag", DAYS.day_of_week + 1, False),
         ("epoch", (DAYS - pd.Timestamp(0)).total_seconds(), False),
         ("serial", (DAYS - pd.Timestamp("1899-12-30")).days, False),
         ("dec", (2021 + DAYS.day_of_year / 365).round(3), False),
         ("RECORD", np.arange(60) + 4711, False),
-        ("KW", DAYS.isocalendar().week.to_numpy(int), True),
+        ("KW", DAYS.isocalendar().week.to_numpy(int), False),
         ("Nr", np.arange(60) + 1, True),
         ("elapsed", 1440.0 * np.arange(60), True),
-        ("time", 900 + np.arange(60) ** 2 % 45, True),
+        ("hour", 900 + np.arange(60) ** 2 % 45, True),
     ],
 )
 def test_the_time_written_again_is_no_station(file, name, values, asked):
@@ -224,6 +224,13 @@ def test_the_first_of_several_tables_is_no_default_for_stations(file):
     assert found.loc["Bern", "Chur"] == pytest.approx(noise(0)["Alder"].cov(noise(1)["Alder"]))
 
 
+def test_counts_that_look_like_ids_may_be_the_values_of_a_long_table():
+    long = noise().melt(var_name="site", value_name="speed", ignore_index=False)
+    long["cars"] = np.random.default_rng(0).choice(np.arange(20_000, 90_000), 240, replace=False)
+    with pytest.raises(InvalidInputError, match="Other columns of values are 'cars'"):
+        from_readings(long)
+
+
 def test_short_first_rows_are_no_title(file):
     table = noise()
     table.iloc[:3, 1:] = np.nan
@@ -244,8 +251,9 @@ RUNS = "run,t,p\nA,10,1.5\nB,20,1.5\nC,10,2.5\nD,20,3.5\n"
         RUNS.replace("p\n", "p,why\n").replace("2.5\n", "2.5,repeat if wet\n"),
         RUNS.replace("p\n", "p,spare\n"),
         RUNS.replace(",", ",,"),
+        RUNS.replace("p\n", "p\n,,-\n"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_runs_with_units_notes_and_empty_columns(file, text, formula):
     if formula:

@@ -83,8 +83,8 @@ def readings_table(path: Path, variable: str | None, missing: Codes, notes: list
             order = [stations, *(d for d in dims if d != stations)]
             check_shape(math.prod(sizes := [data.sizes[d] for d in order]), 3)
             notes.append(f"Read {name!r}, with each station's own times in {own[0]!r}.")
-            values = data.numbers(name, order).ravel()
-            frame = pd.DataFrame({own[0]: data.times(own[0], order), name: values})
+            flat = data.numbers(name, order).ravel()
+            frame = pd.DataFrame({own[0]: data.times(own[0], order), name: flat})
             return _long(frame, np.arange(sizes[0]).repeat(sizes[1]), data, stations, missing)
         times = [d for d in dims if _is_time(data, d)]
         if len(times) != 1 and len(dims) > 2:
@@ -181,10 +181,10 @@ def sites_table(path: Path) -> Table:
                 break
         else:
             raise InvalidInputError("It has neither latitude and longitude, nor x and y.")
-        used = {d for name in axes for d in data.long_dims(name)}
+        used = {d for name in axes for d in data.dims[name]}
         # The cells of a grid are labelled as its readings are.
         orders = (data.dims[k] for k in data.data if used <= set(data.dims[k]))
-        places = [d for d in next(orders, sorted(used)) if d in used] or [data.dims[axes[0]][0]]
+        places = [d for d in next(orders, sorted(used)) if d in used]
         check_shape(1, math.prod(data.sizes[d] for d in places))
         points = np.column_stack([data.numbers(name, places).ravel() for name in axes])
         units, system = data.attribute(axes[0], "units").lower(), crs.System(False)

@@ -17,9 +17,7 @@ from pyomo_mesp.io import cells
 from pyomo_mesp.io.files import check_shape
 from pyomo_mesp.io.tables import numbers, pivoting, shapes, vocabulary
 from pyomo_mesp.io.tables.choosing import Where, rows_where
-from pyomo_mesp.io.tables.long import Long, guess_long, side_by_side
-from pyomo_mesp.io.tables.periods import Clock, Period, means
-from pyomo_mesp.io.tables.roles import (
+from pyomo_mesp.io.tables.guesses import (
     COORDINATE,
     COUNTER,
     DATE,
@@ -30,8 +28,10 @@ from pyomo_mesp.io.tables.roles import (
     TEXT,
     Found,
     Guess,
-    guess_roles,
-)  # fmt: skip
+)
+from pyomo_mesp.io.tables.long import Long, guess_long, side_by_side
+from pyomo_mesp.io.tables.periods import Clock, Period, means
+from pyomo_mesp.io.tables.roles import guess_roles
 from pyomo_mesp.io.tables.table import Column, Table, joint_codes
 from pyomo_mesp.messages import listing, option
 from pyomo_mesp.results import Array
@@ -132,8 +132,9 @@ def _arrange(table: Table, layout: Layout) -> tuple[Array, list[Hashable], str]:
         *time, site, value = chosen = table.find(names)
         if len(set(chosen)) < len(chosen):
             raise InvalidInputError("long (--long) names the same column twice.")
-        pivoting.refuse_mixed(table, long := Long(time, site, [value], True), layout.where, False)
-        return _from_long(table, long, layout)
+        given = Long(time, site, [value], True)
+        pivoting.refuse_mixed(table, given, layout.where, False)
+        return _from_long(table, given, layout)
     if table.long:
         if layout.columns is not None or layout.transpose or layout.label is not None:
             raise InvalidInputError("The file gives its own layout, and goes with no other.")
@@ -261,9 +262,10 @@ def _from_columns(
         time = [j for j in sorted(roles) if roles[j].role == DATE and j not in taken]
         if not time and table.source is not None:
             time = [j for j in sorted(roles) if roles[j].role in (ORDER, COUNTER) and roles[j].sure]
-    clock, used = Clock(table, time), known.any(axis=1)
+    clock, used = Clock(table, time), np.asarray(known.any(axis=1))
     if time and gappy and layout.every is None:
-        clock.refuse_unshared(*np.nonzero(known), labels)
+        rows, stations = np.nonzero(known)
+        clock.refuse_unshared(rows, stations, labels)
     if layout.every is not None or _must_align(table, time, known):
         X = means(X[used], clock.groups(layout.period, used))
     return X, labels, "the columns"
