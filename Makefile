@@ -11,6 +11,7 @@ export PYOMO_CONFIG_DIR ?= $(abspath $(VENV))/pyomo
 LOWEST := $(VENV)/lowest
 LOWEST_TESTS := tests/bqp tests/cli tests/cluster tests/covariances tests/relaxations \
 	tests/release tests/io --ignore tests/io/test_io_formats.py \
+	--ignore tests/io/test_io_datasets.py --ignore tests/io/test_io_geo.py \
 	tests/test_compiled.py tests/test_kernels.py tests/modeling/test_plugin.py \
 	tests/constraints/test_highs.py tests/constraints/test_nonlinear.py \
 	tests/search/test_finishers.py::test_a_budget_and_a_minimum_distance
@@ -57,6 +58,7 @@ benchmarks: $(VENV)/.dev
 	$(BIN)/python benchmarks/variance.py
 	$(BIN)/python benchmarks/constraints.py
 	$(BIN)/python benchmarks/files.py
+	$(BIN)/python benchmarks/siting.py
 
 clean:
 	rm -rf $(VENV) build dist docs/_build *.egg-info
@@ -67,7 +69,7 @@ $(VENV)/.core: setup.cfg
 	touch $@
 
 $(VENV)/.dev: $(VENV)/.core
-	$(BIN)/pip install -q -e ".[dev,ipopt-wheels,plot,excel,parquet,netcdf,formula,dask]"
+	$(BIN)/pip install -q -e ".[dev,ipopt-wheels,plot,excel,parquet,netcdf,geo,formula,dask]"
 	touch $@
 
 $(LOWEST)/.ready: setup.cfg .ci/lowest.py

@@ -1,0 +1,230 @@
+"""From a grid of cells to a table: which rows are its header, its units and its body."""
+
+import re
+from collections.abc import Hashable
+from itertools import pairwise
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.io import cells
+from pyomo_mesp.io.tables import blocks, dates, joining, vocabulary
+from pyomo_mesp.io.tables.grid import Grid
+from pyomo_mesp.io.tables.missing import Codes
+from pyomo_mesp.io.tables.table import Column, Table
+from pyomo_mesp.messages import option
+from pyomo_mesp.results import Array, Mask
+
+# What a table is read for. Runs have numbers, and factors may have words.
+Purpose = Literal["readings", "sites", "runs", "factors"]
+
+# Rows below the first that it takes to be sure that the first is unlike them.
+_ENOUGH_ROWS = 5
+
+
+class Heading(NamedTuple):
+    """The columns' names, whether the file gives them, and the grid's first row of data."""
+
+    names: list[Hashable]
+    named: bool
+    start: int
+
+
+def table_of(
+    grid: Grid, header: bool | None, number: int | None, missing: Codes, purpose: Purpose
+) -> Table:
+    """Among factors, a row of words is data, and not the header of another table."""
+    if purpose == "factors" and number is None:
+        _refuse_second_header(grid)
+        return _table(grid, header, missing, purpose)
+    found = blocks.wanted(grid, number, missing, purpose == "readings")
+    parts = [grid if len(block.rows) == len(grid) else grid.part(block.rows) for block in found]
+    first = _table(parts[0], header, missing, purpose)
+    if len(parts) == 1:
+        return first
+    tables = [first, *(_table(part, first.named, missing, purpose) for part in parts[1:])]
+    table = joining.join(tables, blocks.titles(found), "block")
+    if purpose != "readings":
+        table.columns, table.source = table.columns[:-1], None
+    return table
+
+
+def _table(grid: Grid, header: bool | None, missing: Codes, purpose: Purpose) -> Table:
+    if purpose != "factors" or grid.column(0).count(grid.row(-1)[0]) == 1:
+        grid.refuse_totals()
+    names, named, start = heading(grid, header, purpose)
+    rows = np.empty((len(grid) - start, grid.width), object)
+    for i in range(start, len(grid)):
+        rows[i - start] = grid.row(i, grid.width)
+    columns = [Column(name, rows[:, j], grid.decimal, missing) for j, name in enumerate(names)]
+    return Table(
+        columns, len(rows), named, lambda i, j: grid.place(i + start, j), grid.notes, missing
+    )
+
+
+def _refuse_second_header(grid: Grid) -> None:
+    top = grid.row(0)
+    for i in range(1, len(grid)) if not any(map(cells.is_number, top)) else ():
+        if grid.row(i) == top:
+            raise InvalidInputError(
+                f"{grid.place(i)} repeats the first row. Keep one header, which names the factors."
+            )
+
+
+def heading(grid: Grid, header: bool | None, purpose: Purpose) -> Heading:
+    """Adds to the grid's notes what it decides."""
+    units = 0 if header is False else _unit_rows(grid)
+    if purpose in ("runs", "factors"):
+        units = next((k for k in range(units) if _could_be_run(grid, k + 1)), units)
+    named = (bool(units) or _has_header(grid)) if header is None else bool(header)
+    start = named + units
+    if start >= len(grid):
+        raise InvalidInputError("There are no rows below the header.")
+    if grid.spaced and (fewest := min(grid.widths[start:])) < grid.width:
+        raise InvalidInputError(
+            f"{grid.place(grid.widths.index(fewest, start))} has {fewest} of "
+            f"{grid.width} cells, and spaces do not show which are missing. Write NA in gaps."
+        )
+    if not named:
+        if grid.doubtful_title and header is None:
+            raise InvalidInputError(
+                f"{grid.doubtful_title} does not match the {grid.width} columns below it. Name "
+                "every column, and quote any cell that holds the separator."
+            )
+        grid.notes.append("The table has no header, so its first row was read as data.")
+        return Heading(list(range(grid.width)), False, 0)
+    names = grid.row(0)
+    if not any(map(cells.is_text, names)):
+        grid.notes.append(f"Took the numbers on {grid.place(0).lower()} as labels.")
+    for i in range(1, start):
+        grid.notes.append(f"Skipped {grid.place(i).lower()}, as units or field widths.")
+    if len(names) + 1 == grid.width and _has_row_names(grid, start):
+        names.insert(0, "")
+    if len(names) < grid.width:
+        raise InvalidInputError(
+            f"{grid.place(grid.widths.index(grid.width))} has {grid.width} cells, but the "
+            f"header has {len(names)}. Name every column, and quote any cell that holds the "
+            "separator."
+        )
+    return Heading([*names], True, start)
+
+
+def _unit_rows(grid: Grid) -> int:
+    """How many rows without a number lie between a row of names and rows that have numbers."""
+    head = [grid.row(i, grid.width) for i in range(min(len(grid), blocks.MOST_UNIT_ROWS + 30))]
+    numeric = [j for j in range(grid.width) if any(cells.is_number(row[j]) for row in head[2:])]
+
+    def wordy(row: list[str]) -> bool:
+        # The unit of a ratio is 1.
+        found = [row[j] for j in numeric if row[j] != "1"]
+        return any(map(cells.is_text, found)) and not any(map(cells.is_number, found))
+
+    count = 0
+    while count < min(blocks.MOST_UNIT_ROWS, len(head) - 2) and wordy(head[count + 1]):
+        count += 1
+    if not count or not (cells.are_names(head[0]) or cells.are_codes([c for c in head[0] if c])):
+        return 0
+    # A row with a date is data, even if none of its readings is a number.
+    return next((k for k in range(count) if any(map(dates.is_date, head[k + 1]))), count)
+
+
+def _could_be_run(grid: Grid, i: int) -> bool:
+    """Whether a row without numbers may still be a run, which must not be skipped."""
+    row, below = grid.row(i, grid.width), [grid.column(j, i + 1) for j in range(grid.width)]
+    numeric = [any(map(cells.is_number, column[:50])) for column in below]
+    if any(cells.is_text(cell) and cell in column for cell, column in zip(row, below, strict=True)):
+        return True
+    units = {cell for cell, number in zip(row, numeric, strict=True) if number}
+    others = [cell for cell, number in zip(row, numeric, strict=True) if not number]
+    unnamed = all(re.fullmatch(r"|-+|units?|[\[(].*[])]", cell.lower()) for cell in others)
+    return not (unnamed or len(units) > 1)
+
+
+def _has_row_names(grid: Grid, start: int) -> bool:
+    """R's write.table has no name above its row names."""
+    if min(grid.widths[start:]) < grid.width:
+        return False
+    first = grid.column(0, start)
+    rising = cells.are_codes(first) and all(int(a) < int(b) for a, b in pairwise(first))
+    counted = cells.is_counter(first) or (rising and len(first) >= _ENOUGH_ROWS)
+    if vocabulary.is_index_name(grid.row(0)[0]):
+        # The name may be that of the first column after all, unless the second suits it too.
+        second = grid.column(1, start)
+        return counted and all(c.isdecimal() or dates.is_date(c) for c in second)
+    return counted or (grid.spaced and cells.are_names(first))
+
+
+def _has_header(grid: Grid) -> bool:
+    """Whether the first row names the columns, which may be station numbers."""
+    first, *rows = (grid.row(i, grid.width) for i in range(min(len(grid), 30)))
+    below = [[row[j] for row in rows] for j in range(min(grid.width, 50))]
+    if not rows or (first[0] and vocabulary.is_index_name(first[0])):
+        return True
+    if not first[0] and (cells.is_counter(below[0]) or all(map(cells.is_text, below[0]))):
+        return True
+    # Text above numbers is a name. Text above text may be the first date or site.
+    if any(
+        cells.is_text(c) and any(map(cells.is_number, b))
+        for c, b in zip(first, below, strict=False)
+    ):
+        if dates.is_date(first[0]) and all(map(dates.is_date, below[0])):
+            return False
+        return cells.are_names(first) or not any(map(cells.is_number, first[:1]))
+    start = int(not cells.is_number(first[0]))
+    codes = grid.row(0)[start:]
+    if len(codes) < 2 or not cells.are_codes(codes):
+        # A spreadsheet may have given station numbers the format of the readings.
+        top = np.array([cells.number(code, grid.decimal) for code in codes], float)
+        whole = len(set(top)) == len(top) > 1 and (top % 1 == 0).all()
+        if whole and len(rows) >= _ENOUGH_ROWS and _apart(top, _values(grid, below[start:])).all():
+            raise _doubtful(grid)
+        return not any(map(cells.is_number, first))
+    # A word above dates.
+    if start and first[0].isalpha() and not any(cell.isalpha() for cell in below[0]):
+        return True
+    return _are_station_numbers(grid, codes, below[start:])
+
+
+def _are_station_numbers(grid: Grid, codes: list[str], below: list[list[str]]) -> bool:
+    """Whether a first row of distinct whole numbers is unlike the rows below it."""
+    pairs = list(zip(codes, below, strict=False))
+    if any(cells.is_padded(c) and not all(len(b) == len(c) for b in cs) for c, cs in pairs):
+        return True
+    values = _values(grid, below)
+    known = values[np.isfinite(values)]
+    if len(known) < 4:
+        return any(map(cells.is_padded, codes))
+    if len(codes) > 2 and (known % 1 == 0).mean() <= 0.2:
+        return True
+    top = np.array(codes[:50], float)[: len(values)]
+    apart = _apart(top, values)
+    if apart.all() and values.shape[1] >= _ENOUGH_ROWS:
+        return True
+    # Below, a row is hardly ever in order, if it has more than a few readings.
+    in_order = np.ravel((np.diff(np.column_stack((top, values)), axis=0) > 0).all(axis=0))
+    ordered = len(top) > 5 and in_order[0] and not in_order[1:].any()
+    if apart.mean() > 0.5 or ordered or (len(codes) > 2 and cells.is_counter(codes)):
+        raise _doubtful(grid)
+    return any(map(cells.is_padded, codes)) and bool(apart.any())
+
+
+def _values(grid: Grid, columns: list[list[str]]) -> Array:
+    return np.array([[cells.number(c, grid.decimal) for c in column] for column in columns], float)
+
+
+def _apart(top: Array, values: Array) -> Mask:
+    """Which of ``top`` lie far outside the range of the values."""
+    if not len(known := values[np.isfinite(values)]):
+        return np.zeros(len(top), bool)
+    # Quartiles, since a code such as -9999 would stretch the range.
+    low, high = np.quantile(known, [0.25, 0.75], method="nearest")
+    usual = known[np.abs(known - (low + high) / 2) <= 20 * (high - low)]
+    return np.abs(top - (usual.max() + usual.min()) / 2) > 1.5 * np.ptp(usual)
+
+
+def _doubtful(grid: Grid) -> InvalidInputError:
+    return InvalidInputError(
+        f"{grid.place(0)} may hold labels or data. If labels, pass {option('header', True)}. "
+        f"If data, pass {option('header', False)}."
+    )

@@ -1,0 +1,124 @@
+"""Whether a table has its stations in rows, or is a covariance: each guess, with its evidence."""
+
+import re
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_mesp.io import cells
+from pyomo_mesp.io.tables import dates, vocabulary
+from pyomo_mesp.io.tables.guesses import DATE, Found
+from pyomo_mesp.io.tables.table import Table
+
+
+class Rows(NamedTuple):
+    """Evidence that each station has a row."""
+
+    evidence: str
+    sure: bool
+
+
+def period_columns(table: Table) -> tuple[list[int], str]:
+    """The columns whose names form a run of times, if most do, and what kind of run it is."""
+    numeric = table.numeric()
+    names = {j: str(table.columns[j].name) for j in numeric}
+    # R puts an X before a name that starts with a digit.
+    bare = {j: re.sub(r"^[A-Za-z]_?(?=\d{4})", "", name) for j, name in names.items()}
+    runs = {
+        "dates": [j for j, k in bare.items() if dates.is_date(k) or dates.is_month(k)],
+        "packed dates": [j for j, k in bare.items() if dates.is_packed_date(k)],
+        "years": [j for j, k in bare.items() if re.fullmatch(r"(1[89]|20)\d\d", k)],
+        "numbered": _numbered(names),
+    }
+    for kind, run in runs.items():
+        if len(run) >= 2 and 2 * len(run) > len(numeric):
+            return run, kind
+    return [], ""
+
+
+def _numbered(names: dict[int, str]) -> list[int]:
+    """The longest run such as V1, V2, V4."""
+    runs: dict[tuple[str, str], list[tuple[int, int]]] = {}
+    for j, name in names.items():
+        if parts := re.fullmatch(r"(\D*)(\d+)(\D*)", name):
+            runs.setdefault((parts[1], parts[3]), []).append((j, int(parts[2])))
+    run = max(runs.values(), key=len, default=[])
+    # A day without readings may be empty, or left out.
+    steps = np.diff([float(number) for _, number in run])
+    counts = (steps > 0).all() and 2 * (steps == 1).sum() >= len(steps)
+    return [j for j, _ in run] if counts else []
+
+
+def label_column(table: Table, readings: list[int]) -> int | None:
+    """The column that names the stations, when each has a row."""
+    others = [j for j in range(len(table.columns)) if j not in readings]
+    fit = [
+        j
+        for j in others
+        if (c := table.columns[j]).levels == table.length and (c.whole or not c.numeric)
+    ]
+    fit = [
+        j
+        for j in fit
+        if not table.columns[j].numeric or j == 0 or vocabulary.names_stations(table.names[j])
+    ]
+
+    def preference(j: int) -> tuple[bool, bool]:
+        column = table.columns[j]
+        return cells.is_counter(
+            [str(cell) for cell in column.distinct]
+        ), not vocabulary.names_stations(column.name)
+
+    return min(fit, key=preference, default=None)
+
+
+def guess_rows(table: Table, found: Found) -> Rows | None:
+    """Times across the top, or else names down the side and nothing but numbering across."""
+    columns, (run, kind) = table.columns, period_columns(table)
+    if any(guess.role == DATE and guess.sure and j not in run for j, guess in found.items()):
+        return None
+    label = label_column(table, run)
+    worded = label is not None and not columns[label].numeric
+    if kind == "dates" and (
+        label is not None or not all(dates.is_month(str(table.names[j])) for j in run)
+    ):
+        return Rows("The columns are dates", True)
+    if kind in ("packed dates", "years"):
+        stamps = np.array([re.sub(r"\D", "", str(table.names[j])) for j in run], float)
+        if label is not None and (np.diff(stamps) > 0).all() and len(run) > 2:
+            counted = cells.is_counter([str(cell) for cell in columns[label].distinct])
+            if not counted:
+                return Rows(
+                    "The columns seem to be dates",
+                    worded and not _is_series(columns[label].distinct),
+                )
+    if label is None or not run or not (worded or vocabulary.names_stations(table.names[label])):
+        return None
+    stem = re.sub(r"[\d\W_]", "", str(table.names[run[0]]))
+    nameless = stem.lower() in ("", "v", "x", "t") or vocabulary.is_index_name(stem)
+    labels = columns[label].distinct
+    named = (
+        vocabulary.names_stations(table.names[label]) and str(table.names[label]).lower() != "id"
+    )
+    if (named or not _is_series(labels)) and (nameless or len(run) > table.length):
+        return Rows("The rows have names, and the columns only numbers", False)
+    return None
+
+
+def _is_series(labels: list[Hashable]) -> bool:
+    """Whether the labels only count, as day1, day2, ... do."""
+    return len(_numbered(dict(enumerate(map(str, labels))))) == len(labels)
+
+
+def is_matrix(table: Table, readings: list[int]) -> bool:
+    """Whether some of these columns form a symmetric square, as a covariance does."""
+    if not 3 <= len(readings) <= table.length + 3 <= 2 * len(readings) + 6:
+        return False
+    square = np.column_stack([table.columns[j].values for j in readings])
+    # A variable without readings leaves an empty row and an empty column.
+    square = square[~np.isnan(square).all(axis=1)]
+    if not 3 <= len(square) <= len(readings):
+        return False
+    square = square[:, : len(square)]
+    return bool(np.allclose(square, square.T, rtol=1e-3, atol=0) and np.ptp(square) > 0)
