@@ -88,7 +88,7 @@ class Kernels:
         return self.group in work.meter().kernels
 
     def wanted(self, limits: Limits, ahead: float = 0.0) -> bool:
-        """Whether to use them: they are wanted unless the call is brief with this work ``ahead``."""
+        """Whether to use them: yes, unless the call is brief even with this work ``ahead``."""
         if not self.in_use and work.done() + ahead >= BRIEF:
             if limits.deadline == inf:
                 self._await(limits)

@@ -22,7 +22,7 @@ from pyomo_mesp.work import done
 
 # Below this order, waking a second BLAS thread costs more than it saves.
 _THREADED_ORDER = 800
-# Seconds, or units of work, past a limit in which a first subset and a first bound may still be finished.
+# Seconds, or work, past a limit in which a first subset and a first bound may still be finished.
 _GRACE = 0.5
 # Fewer operations than this take a few milliseconds, and are always allowed.
 _BRIEF = 2e8
@@ -33,7 +33,7 @@ _Item = TypeVar("_Item")
 
 @dataclass(frozen=True)
 class Limits:
-    """When to stop. ``deadline`` is on the clock of ``time.monotonic``, and ``work`` on the meter."""
+    """When to stop. ``deadline`` is by ``time.monotonic``, and ``work`` by the meter."""
 
     tol: float = 1e-6
     max_iter: int | None = None

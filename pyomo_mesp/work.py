@@ -1,8 +1,8 @@
 """Effort in deterministic units, by which searches steer in place of the clock.
 
-Each costly step charges what its sizes suggest. A unit is about a second on one core of 2024, within
-a factor of two or so. Nothing that is cached between calls may be charged for, or a second call would
-count differently from the first.
+Each costly step charges what its sizes suggest. A unit is about a second on one server core, within
+a factor of two or so. Nothing that is cached between calls may be charged for, or a second call
+would count differently from the first.
 """
 
 from collections.abc import Iterable, Iterator

@@ -345,6 +345,7 @@ def _solve(add: Add) -> None:
     _searching(add)
     add("--checkpoint", type=_word, metavar="FILE", help="save the search here, and resume it")
     add("--checkpoint-interval", type=_amount, metavar="SECONDS", help="default: 10")
+    add("--work-limit", type=_amount, metavar="UNITS", help="like seconds, but repeatable")
     add("--node-limit", type=_count, metavar="N", help="the most nodes to process")
 
 

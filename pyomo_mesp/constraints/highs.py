@@ -131,7 +131,7 @@ class Highs:
         return Answer(status, np.array(solution.col_value), multipliers)
 
     def _work(self) -> float:
-        """That of the last run. An integer program's cuts and heuristics cost more than its pivots."""
+        """That of the last run. An integer program costs much more than its pivots."""
         info, size = self._solver.getInfo(), self._entries + len(self._columns)
         pivots, nodes = max(info.simplex_iteration_count, 0), max(info.mip_node_count, 0)
         linear = 1.5e-4 + 3e-7 * size + pivots * (1e-5 + 2e-9 * size)

@@ -1,4 +1,4 @@
-"""Those that take part in the race. Each has open nodes of its own, which cover the whole problem."""
+"""Those in the race. Each has open nodes of its own, which cover the whole problem."""
 
 from __future__ import annotations
 

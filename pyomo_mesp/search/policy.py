@@ -71,8 +71,8 @@ def who_leads(standings: Sequence[Standing], leader: int, outdated: bool) -> int
 def tree_needs(history: Sequence[tuple[float, float]], spent: float, target: float) -> float | None:
     """The work in which a tree would bring its bound down to the target, if it has shown a pace.
 
-    ``history`` has its bound against its work. Each doubling of the work is taken to lower the bound
-    by about as much as the last did.
+    ``history`` has its bound against its work. Each doubling of the work is taken to lower the
+    bound by about as much as the last did.
     """
     if len(history) < 4 or target == -inf:
         return None

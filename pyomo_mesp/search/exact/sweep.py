@@ -169,8 +169,8 @@ class ClusterSweep(Finisher):
         """Sweep at falling thresholds for about this long. Returns what the target would take."""
         began, depth = done(), self._reach * (search.top - self.context.target())
         needed, earlier, self._reach = _UNKNOWN, (0.0, np.inf), self._reach / 2
-        while (done := self._trial(search, depth, began + 2 * seconds)) is not None:
-            (nodes, took), gap, step = done, search.top - self.context.target(), depth / 2
+        while (trial := self._trial(search, depth, began + 2 * seconds)) is not None:
+            (nodes, took), gap, step = trial, search.top - self.context.target(), depth / 2
             if not self._is_open:
                 break
             if nodes > 1.5 * earlier[1]:
