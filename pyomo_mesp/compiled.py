@@ -12,7 +12,7 @@ import os
 import threading
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext, suppress
 from importlib import import_module
 from importlib.util import find_spec
@@ -89,7 +89,7 @@ class Kernels:
 
     def wanted(self, limits: Limits, ahead: float = 0.0) -> bool:
         """Whether to use them: yes, unless the call is brief even with this work ``ahead``."""
-        if not self.in_use and work.done() + ahead >= BRIEF:
+        if not (self.in_use or work.meter().task) and work.done() + ahead >= BRIEF:
             if limits.deadline == inf:
                 self._await(limits)
             elif limits.remaining >= 2 * LOADING:
@@ -185,6 +185,11 @@ ENUMERATION, KERNELS = Kernels("enumeration"), Kernels("search")
 
 def _loader(group: str) -> Kernels:
     return _LOADERS.get(group) or Kernels(group)
+
+
+def loaded(groups: Iterable[str]) -> list[str]:
+    """Those of these groups that this process has, or can load from the cache."""
+    return [group for group in groups if _loader(group).poll()]
 
 
 def load(unsaved: dict[str, bytes] | None = None) -> None:

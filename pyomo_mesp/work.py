@@ -13,10 +13,14 @@ from dataclasses import dataclass, field
 
 @dataclass
 class Meter:
-    """One call's ``work`` so far, and the groups of kernels that it has begun to use."""
+    """One call's ``work`` so far, and the groups of kernels that it has begun to use.
+
+    A worker's ``task`` takes up no further kernels, so it never waits for them.
+    """
 
     work: float = 0.0
     kernels: set[str] = field(default_factory=set)
+    task: bool = False
 
 
 _RUNNING: ContextVar[Meter | None] = ContextVar("meter", default=None)
@@ -44,7 +48,7 @@ def metered(kernels: Iterable[str] | None = None) -> Iterator[Meter]:
     A worker's task names the ``kernels`` that its search uses, and always has a meter of its own.
     """
     running = _RUNNING.get() if kernels is None else None
-    before = _RUNNING.set(own := running or Meter(kernels=set(kernels or ())))
+    before = _RUNNING.set(own := running or Meter(0.0, set(kernels or ()), kernels is not None))
     try:
         yield own
     finally:

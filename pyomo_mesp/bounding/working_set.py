@@ -15,7 +15,7 @@ from pyomo_mesp.problem.gains import greedy
 from pyomo_mesp.problem.reduction import initial_state
 from pyomo_mesp.problem.sampling import sample
 from pyomo_mesp.results import Array, Indices, Mask
-from pyomo_mesp.runtime import Limits, blas_threads
+from pyomo_mesp.runtime import blas_threads
 from pyomo_mesp.work import charge
 
 # On a larger set, each Newton step takes many seconds and the bound gains little.
@@ -101,7 +101,12 @@ def solve_sparse(
         most = min(max(s // 2 + 10, size // 2), largest - size)
         entering = _entering(reduced, chosen, free, s - int((chosen & ~free).sum()), most)
         stuck = (not len(entering) and tol <= final) or largest <= len(inside) < n
-        if left <= 0 or stuck or limits.remaining <= 1.5 * pricing * (size + len(entering)):
+        if (
+            left <= 0
+            or stuck
+            or limits.expired
+            or limits.remaining <= 1.5 * pricing * (size + len(entering))
+        ):
             return best
         chosen[entering] = True
         gap = min(max(top.bound - found.value, 1e-3), 10.0)
@@ -128,7 +133,7 @@ def _first_set(
     kept[sample(criterion, state, region.gain[:n], size, np.random.default_rng(0))] = True
     variables = (kept & ~idle).nonzero()[0]
     columns = np.append(variables, np.arange(n, region.size))
-    rough = Limits(max(5e-3 * s, limits.tol), limits.max_iter, limits.share(0.4).deadline)
+    rough = replace(limits.share(0.4), tol=max(5e-3 * s, limits.tol))
     small = region.fix(idle, ~kept)
     part = Request(criterion.among(variables), small, "", centre(small, z[columns]), rough)
     found = solve_sparse(part, None if psi is None else psi[variables], -np.inf, max(_QUICK, 2 * s))

@@ -88,7 +88,7 @@ class Tables:
         self.values += local - self.local
         self.local = local
         self._centre(2)
-        charge(3e-4 + 1e-7 * len(self) * len(self.frame.K))
+        charge(1e-3 + 5e-8 * self.n**2 + 1e-7 * len(self) * len(self.frame.K))
 
     def grow(self, W: Array, most: float) -> bool:
         """Add the neighbours of most affinity per entry, up to this many entries in all."""
@@ -147,7 +147,7 @@ class Tables:
         ids, widths = np.empty(lengths.sum(), np.int32), np.empty(len(offsets), np.int64)
         self._links = self.starts, self._ends, offsets, ids, widths
         links.number_settings(self.members, self.sizes, self.masks, *self._links)
-        charge(5e-4 + 1.5e-8 * len(ids))
+        charge(5e-4 + 1e-8 * len(ids))
         self._degrees = np.array([np.bincount(side, minlength=self.n) for side in self._ends.T])
 
     def balance(self, tau: float, passes: int) -> None:
@@ -161,7 +161,7 @@ class Tables:
         messages.send(self.values, *self._links, tau * np.log(factors))
         self._centre(2 * int(self._degrees.max(initial=0)))
         self._charge(duals)
-        charge(5e-4 + 3e-9 * (passes + 3) * len(self._links[3]))
+        charge(5e-4 + 2e-9 * (passes + 3) * len(self._links[3]))
 
     def move_frame(self, step: float) -> None:
         """Fit M to the settings that the last ``balance`` found likely."""
@@ -170,7 +170,7 @@ class Tables:
             entries.residual_moments(K, *layout, self._weights, _DRAWS) for K in self.frame.K
         ]
         self.frame = self.frame.moved(moments, step)
-        charge(len(moments) * self.n * (3e-5 + 1e-9 * self.n**2))
+        charge(len(moments) * self.n * (2e-5 + 7e-10 * self.n**2))
         self.fill()
 
     def tightened(self, passes: int, to_the_front: bool = False) -> "Tables":

@@ -134,7 +134,7 @@ class Highs:
         """That of the last run. An integer program costs much more than its pivots."""
         info, size = self._solver.getInfo(), self._entries + len(self._columns)
         pivots, nodes = max(info.simplex_iteration_count, 0), max(info.mip_node_count, 0)
-        linear = 1.5e-4 + 3e-7 * size + pivots * (1e-5 + 2e-9 * size)
+        linear = 4e-4 + 3e-7 * size + pivots * (1e-5 + 2e-9 * size)
         return 5e-3 + 5 * linear + 5e-4 * nodes if self._integer else linear
 
     def ray(self) -> Array | None:

@@ -20,6 +20,7 @@ from pyomo_mesp.relaxations.base import MatrixRelaxation, Point, Probe
 from pyomo_mesp.results import Array, Cut
 from pyomo_mesp.rounding import EPS
 from pyomo_mesp.runtime import afford
+from pyomo_mesp.work import charge
 
 # A tangent steeper than this would lose the cut's digits to cancellation.
 _STEEP = 1e4
@@ -71,6 +72,7 @@ class LinxPoint(Point):
         B = linx.C.T * np.sqrt(y[:n])
         M = blas.dsyrk(1.0, B, lower=1)
         M.flat[:: n + 1] += y[n:]
+        charge(1e-4 + n * n * (2e-8 + 2e-10 * n))
         afford(6 * len(M) ** 3)
         L, failed = lapack.dpotrf(M, lower=1, overwrite_a=1)
         # The leverages w o d sum to n. If they don't, forming M lost too many digits.

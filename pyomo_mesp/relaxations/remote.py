@@ -21,6 +21,7 @@ from pyomo_mesp.relaxations.augmented import Augmented
 from pyomo_mesp.relaxations.base import Point, Relaxation
 from pyomo_mesp.results import Array, Cut
 from pyomo_mesp.rounding import EPS
+from pyomo_mesp.work import charge
 
 # The barrier's weight at each step towards the largest D, and the room that D leaves.
 _BARRIERS, _INSIDE = (1.0, 1.0, 1.0, 0.5, 0.3, 0.2, 0.1, 0.1), 1e-6
@@ -35,6 +36,7 @@ class Remote(Relaxation):
         self._last: tuple[Array, Array, Array, Array] | None = None
 
     def at(self, x: Array, psi: Array) -> Point:
+        charge(3e-4 + self.n**2 * (8e-8 + 3e-10 * self.n))
         if self._last is None or not np.array_equal(self._last[0], psi):
             t, vector = self._shift.lowest(self._base + psi)
             root = np.exp((self._base + psi) / 2) / np.sqrt(t * (1.0 - _INSIDE))

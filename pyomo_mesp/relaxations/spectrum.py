@@ -17,6 +17,7 @@ from pyomo_mesp.errors import DomainError
 from pyomo_mesp.results import Array
 from pyomo_mesp.rounding import EPS
 from pyomo_mesp.runtime import afford
+from pyomo_mesp.work import charge
 
 # Accuracies of the Hessian: for the user, for a saddle-point step, and for a step in x alone.
 EXACT, FINE, ROUGH = 1e-14, 1e-3, 2e-2
@@ -30,6 +31,7 @@ class Spectrum:
             raise DomainError("the factorization bound needs x >= 0")
         self.x, self.s, self.t = x, s, t
         afford(15 * len(F) * F.shape[1] ** 2)
+        charge(2e-4 + F.size * (1.2e-7 + 4e-10 * len(F)))
         B = F * np.sqrt(x)[:, None]
         lam, Q, failed = lapack.dsyevd((B.T @ B).T, lower=1, overwrite_a=1)
         lam, Q = lam[::-1], Q[:, ::-1]

@@ -190,7 +190,7 @@ class Tree:
             return Visit([node], totals._replace(stalled=not self.limits.expired))
 
     def _visit(self, node: Node, rows: NodeRows, level: float | None, number: int) -> Visit:
-        charge(4e-4 + 3e-7 * len(node.state))
+        charge(1.2e-3 + 3e-7 * len(node.state))
         # Propagate.
         found = propagate(node, rows, self.problem.twins, level)
         if found is None or self._is_singular(found.node.state):
@@ -247,7 +247,7 @@ class Tree:
 
     def _visit_linear(self, node: Node, number: int) -> Visit:
         """The same steps, by outer approximation."""
-        charge(1e-3)
+        charge(2e-3)
         twins, goal, given = self.problem.twins, self.master.objective, node
         found = tightened(node._replace(warm=None), self.master, twins)
         if found is None or self._is_singular((node := found[0]).state):

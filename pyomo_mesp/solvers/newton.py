@@ -151,7 +151,7 @@ class Newton:
         model = self.objective.model(self.gap)
         self.slack = model.slack
         size = len(self.z)
-        charge(4e-4 + size**2 * (3e-8 + 3e-10 * size + 1e-10 * len(self.h)))
+        charge(7e-4 + size**2 * (1e-8 + 2e-11 * size + 1e-10 * len(self.h)))
         if self.gap + self.slack <= tol:
             return False
         dz, d_slacks, d_duals, d_nu, energy = self._direction(model, tol)

@@ -30,6 +30,7 @@ from conformance import (
     owners,
     values,
 )
+from racing import finishers_first
 from reference import derivative, needs_asl
 
 from pyomo_mesp import InvalidInputError, bound, evaluate, fix_variables, heuristic, solve, sweep
@@ -218,7 +219,6 @@ def test_the_tree(name, shape, branching, monkeypatch):
 @shapes(*SHAPES)
 def test_enumeration(name, shape, monkeypatch):
     monkeypatch.setattr(brute_force, "_HEAD_START", 0.0)
-    monkeypatch.setattr(race.Race, "open", lambda *_: None)
     monkeypatch.setattr("pyomo_mesp.search.tree.Tree.step", None)
     m, worth = model(name, shape)
     assert_optimal(name, solve(m, heuristics=False), m, worth)
@@ -226,10 +226,7 @@ def test_enumeration(name, shape, monkeypatch):
 
 @shapes("rules", "free", "worst", variants=["rules"])
 def test_the_finishers_from_the_worst_start(name, shape, branching, monkeypatch):
-    for setting, value in (("_OPENING", np.inf), ("_TINY", 0)):
-        monkeypatch.setattr(race, setting, value)
-    for finisher in (*race.FINISHERS, *criterion(name).finishers):
-        monkeypatch.setattr(load(finisher), "opens", True)
+    finishers_first(monkeypatch)
     m, worth = model(name, shape)
     start = X[np.where(worth > -np.inf, worth, np.inf).argmin()].nonzero()[0]
     assert_optimal(name, solve(m, heuristics=False, start=owners(name)[start]), m, worth)

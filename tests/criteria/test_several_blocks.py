@@ -6,6 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from criterion_models import CRITERIA, criterion_model
+from racing import finishers_first
 
 from pyomo_mesp import InvalidInputError, bound, evaluate, fix_variables, heuristic, solve
 from pyomo_mesp.runtime import load
@@ -84,9 +85,8 @@ def test_fixing_keeps_every_optimum(kind, seed, monkeypatch):
 def test_the_sweep_alone(kind, seed, monkeypatch):
     model, labels, X, values = criterion_model(kind, seed)
     finisher, calls = load(race.FINISHERS[1]), []
-    for name, value in (("FINISHERS", race.FINISHERS[1:2]), ("_OPENING", np.inf), ("_TINY", 0)):
-        monkeypatch.setattr(race, name, value)
-    monkeypatch.setattr(finisher, "opens", True)
+    monkeypatch.setattr(race, "FINISHERS", race.FINISHERS[1:2])
+    finishers_first(monkeypatch)
     monkeypatch.setattr(finisher, "prepare", lambda k, f=finisher.prepare: (calls.append(1), f(k)))
     start = X[np.where(values > -np.inf, values, np.inf).argmin()]
     found = solve(model, heuristics=False, start=[labels[i] for i in np.flatnonzero(start)])

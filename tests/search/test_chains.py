@@ -13,7 +13,7 @@ from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.problem.finisher import DONE, LEAF, Context
 from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.runtime import Limits
-from pyomo_mesp.search import race
+from pyomo_mesp.search import contestants, policy, race
 
 KERNELS = True
 N = 11
@@ -124,9 +124,13 @@ def test_a_checkpoint_of_the_chains_is_taken_up_again(monkeypatch, tmp_path):
     problem = Problem(kernel(40, 1), 8)
     whole, hints, hint = solve(problem), [], race.Race.hint
     monkeypatch.setattr(race, "FINISHERS", race.FINISHERS[2:])
-    monkeypatch.setattr(race, "_SLICE", 0.0)
+    monkeypatch.setattr(contestants, "_SLICE", 0.0)
     monkeypatch.setattr(race.Race, "hint", lambda own: (hints.append(hint(own)), hints[-1])[1])
-    monkeypatch.setattr(race.Lane, "remaining", lambda own: 1e-3 if own.finisher else None)
+    standing = contestants.CompiledContestant.standing
+    monkeypatch.setattr(
+        contestants.CompiledContestant, "standing", lambda own: standing(own)._replace(needed=1e-3)
+    )
+    monkeypatch.setattr(policy, "tree_needs", lambda *_: None)
     for setting, value in (("_BUDGET", 200), ("_SURVIVING", 1e30)):
         monkeypatch.setattr(f"pyomo_mesp.search.exact.chains.{setting}", value)
     for attempt in range(1, 12):

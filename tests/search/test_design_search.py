@@ -8,6 +8,7 @@ from itertools import combinations, combinations_with_replacement, product
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from racing import enter_finishers, finishers_first, take_a_turn
 from scipy import sparse
 
 from pyomo_mesp import DOptimalBlock, solve
@@ -16,7 +17,7 @@ from pyomo_mesp.problem.criterion import FREE
 from pyomo_mesp.problem.finisher import DONE, LEAF
 from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.runtime import Limits, load
-from pyomo_mesp.search import race
+from pyomo_mesp.search import contestants, race
 from pyomo_mesp.search.tree import Tree
 
 KERNELS = True
@@ -30,10 +31,9 @@ def forced(request, monkeypatch):
     from pyomo_mesp.search.exact import design
 
     kind, prepare = design.DesignSearch, design.DesignSearch.prepare
-    for setting, value in (("FINISHERS", (NAME,)), ("_OPENING", np.inf), ("_TINY", 0)):
-        monkeypatch.setattr(race, setting, value)
+    monkeypatch.setattr(race, "FINISHERS", (NAME,))
+    finishers_first(monkeypatch)
     monkeypatch.setattr(race.BruteForce, "turn", lambda own: False)
-    monkeypatch.setattr(kind, "opens", True)
     monkeypatch.setattr(Tree, "_visit", None)
 
     def at_once(own):
@@ -42,7 +42,7 @@ def forced(request, monkeypatch):
         own.allowance, own.remaining = np.inf, 1e-9
 
     if request.param == "nodes":
-        monkeypatch.setattr(race, "_SLICE", 0.0)
+        monkeypatch.setattr(contestants, "_SLICE", 0.0)
         monkeypatch.setattr(design, "_BUDGET", 1)
         monkeypatch.setattr(kind, "prepare", at_once)
     return request.param
@@ -210,13 +210,12 @@ def leading(forced, monkeypatch):
     settle = race.Race.settle
 
     def lead(own):
-        if own.search.frontier and not own.lanes[1:]:
-            own.lanes[1:] = own._new_lanes([load(NAME)], own.search.common_state())
-            own._run(own.lanes[1])
-            own._lead(own.lanes[1])
+        if own.search.frontier and not own.contestants[1:]:
+            (contestant,) = enter_finishers(own)
+            take_a_turn(own, contestant)
+            own.lead(contestant)
         return settle(own)
 
-    monkeypatch.setattr(race.Race, "open", lambda *_: None)
     monkeypatch.setattr(race.Race, "turn", lambda own: False)
     monkeypatch.setattr(race.Race, "challenger", lambda own: None)
     monkeypatch.setattr(race.Race, "settle", lead)

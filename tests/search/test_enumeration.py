@@ -12,7 +12,7 @@ from pyomo_mesp import DOptimalBlock, EntropyBlock, covariance_from_coordinates,
 from pyomo_mesp.api.problem import open_target
 from pyomo_mesp.constraints.master import prepare
 from pyomo_mesp.runtime import Limits
-from pyomo_mesp.search import brute_force, race
+from pyomo_mesp.search import brute_force
 from pyomo_mesp.search.exact import enumeration
 
 KERNELS = True
@@ -22,7 +22,6 @@ KERNELS = True
 def no_tree(monkeypatch):
     monkeypatch.setattr(brute_force, "_HEAD_START", 0.0)
     monkeypatch.setattr(brute_force, "_COUNTING", 0.0)
-    monkeypatch.setattr(race.Race, "open", lambda *_: None)
     monkeypatch.setattr("pyomo_mesp.search.tree.Tree.step", None)
 
 

@@ -12,12 +12,13 @@ import pytest
 from cases import FEATURES, KINDS, awkward, entropies, kernel, optimum, random_model, random_rows
 from common import kernel as spatial
 from common import siting_rules, with_targets
+from racing import finishers_first
 from reference import brute_force, subsets
 from target_models import MATRICES, SHAPES, informations, target_model, towns
 
 from pyomo_mesp import Problem, heuristic, solve
 from pyomo_mesp.runtime import load
-from pyomo_mesp.search import race
+from pyomo_mesp.search import contestants, race
 from pyomo_mesp.search.driver import NODES, Driver
 
 KERNELS = True
@@ -33,13 +34,11 @@ def forced(request, monkeypatch):
 
     (name,) = [name for name in race.FINISHERS if f".{request.param.split()[0]}:" in name]
     monkeypatch.setattr(race, "FINISHERS", (name,))
-    monkeypatch.setattr(race, "_OPENING", np.inf)
-    monkeypatch.setattr(race, "_TINY", 0)
-    monkeypatch.setattr(load(name), "opens", True)
+    finishers_first(monkeypatch)
     monkeypatch.setattr(load(name), "_defer", lambda *_: None)
     if request.param.endswith("pieces"):
         for module, settings in (
-            (race, {"_SLICE": 0.0}),
+            (contestants, {"_SLICE": 0.0}),
             (growth, {"MOST_ENTRIES": 10}),
             (dolls, {"_BUDGET": 32, "_FIRST_TRY": 0.0, "_TRYING": np.inf}),
             (chains, {"_BUDGET": 64, "_SURVIVING": 1e30}),
@@ -176,7 +175,7 @@ def test_optima_that_an_independent_prototype_proved(n, s, best):
 def test_the_heuristic_does_not_depend_on_the_kernels(monkeypatch):
     problem = Problem(spatial(120), 30)
     first = heuristic(problem, seed=3)
-    monkeypatch.setattr("pyomo_mesp.compiled.KERNELS.ready", False)
+    monkeypatch.setattr("pyomo_mesp.compiled.KERNELS.wanted", None)
     assert [step.value for step in heuristic(problem, seed=3).history][-1] == first.value
 
 
@@ -253,6 +252,6 @@ def test_a_finisher_that_misses_part_of_the_model_loses_the_lead(monkeypatch):
     races, turn = set(), race.Race.turn
     monkeypatch.setattr(race.Race, "turn", lambda own: (races.add(own), turn(own))[1])
     assert solve(model).status == "optimal"
-    ((tree, *others),) = [own.lanes for own in races]
-    misled = [lane for lane in others if lane.misled]
-    assert misled and sum(lane.rejected for lane in others) < 4000 and tree.spent
+    ((tree, *others),) = [own.contestants for own in races]
+    misled = [own for own in others if own.standing().blind]
+    assert misled and sum(own._rejected for own in others) < 4000 and tree.spent

@@ -19,6 +19,7 @@ from pyomo_mesp.relaxations.base import Point, Relaxation
 from pyomo_mesp.results import Array, Cut
 from pyomo_mesp.rounding import EPS, rounding_margin
 from pyomo_mesp.runtime import afford
+from pyomo_mesp.work import charge
 
 
 def independent_noise(C: Array, ridge: Array) -> Array:
@@ -44,6 +45,7 @@ class VirtualNoise(Relaxation):
     def at(self, x: Array, psi: Array) -> "NoisePoint":
         if x.min(initial=0.0) < 0:
             raise DomainError("the virtual noise needs x >= 0")
+        charge(2e-4 + len(x) ** 2 * (4e-8 + 2e-10 * len(x)))
         return NoisePoint(self, x)
 
 

@@ -123,7 +123,7 @@ class Enumeration:
         state = self._room, self.least, self._picks, self._cursor
         first, self._empty = int(self._empty), False
         out = out[: first + list_subsets(*self._listed[:-1], *state, out[first:], _BUDGET)]
-        charge(2e-4 + 1e-9 * _BUDGET * (self._cursor[0] >= 0))
+        charge(2e-4 + 2.5e-9 * _BUDGET * (self._cursor[0] >= 0))
         return out
 
     def count(self) -> float:
@@ -140,7 +140,7 @@ class Enumeration:
         criteria = self.master.instance.judged
         for side in (1.0, -1.0)[len(self._scorers) : 1 + (self._rejected > _ONE_SIDED)]:
             self._scorers.append([k.scorer(self.state, self.left_out, side) for k in criteria])
-        charge(SECONDS_EACH * len(picks) * len(criteria))
+        charge(SECONDS_EACH / 2 * len(picks) * len(criteria))
         values = np.full((2, len(criteria), len(picks)), -np.inf)
         for row, scorers in zip((1, 0), self._scorers, strict=False):
             values[row] = [score(picks) for score in scorers]

@@ -83,7 +83,7 @@ class _Descent(Descent):
     def run(self, target: float) -> int:
         before, (terms, order, _) = self.cursor[1], self.search.K.shape
         status = sweep.sweep(*self.arguments, max(target, LOWEST), _BUDGET)
-        charge(2e-5 + float(self.cursor[1] - before) * (3e-7 + 2e-9 * terms * order))
+        charge(2e-5 + float(self.cursor[1] - before) * (1.5e-7 + 5e-10 * terms * order))
         return status
 
     def leaf(self) -> tuple[float, State]:

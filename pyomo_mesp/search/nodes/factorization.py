@@ -29,7 +29,7 @@ def solve(
     rows, sides = all_rows(region)
     for _ in range(_STEPS):
         point = relaxation.at(x, psi)
-        charge(3e-4 + len(x) ** 2 * (1e-7 + 5e-10 * len(x)))
+        charge(6e-4 + 1e-8 * len(x) ** 2)
         cut = point.strongest()
         bound = free_bound(region, cut, multipliers)
         if bound <= target:

@@ -33,7 +33,7 @@ def solve(C: Array, region: Region, warm: WarmStart, target: float) -> NodeSolut
     rows, sides = all_rows(region)
     for _ in range(_STEPS):
         point = linx.at(half, -0.5 * eta)
-        charge(1.5e-4 + n * n * (1e-8 + 1.5e-10 * n))
+        charge(4e-4 + 1e-8 * n * n)
         cut = point.strongest()
         bound = free_bound(region, cut, multipliers)
         if bound <= target:

@@ -10,47 +10,68 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from pyomo_mesp import compiled, work
 from pyomo_mesp.constraints.completion import Candidate
 from pyomo_mesp.heuristics.incumbent import Incumbent
 from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.search.frontier import Frontier, Node, Search, SearchTotals
+from pyomo_mesp.search.parallel.parcels import Missing, unpack
 from pyomo_mesp.search.parallel.workers import Workers
-from pyomo_mesp.search.tree import SearchProblem, Tree
+from pyomo_mesp.search.tree import Tree
 
-# Seconds for a task: short while workers wait for nodes, and longer once there are plenty.
+# The work of a task: short while workers wait for nodes, and longer once there are plenty.
 _SHORT, _LONG = 0.04, 0.4
 _BATCH = 48
-# A task this late is taken for lost.
+# A task that is this many seconds late is taken for lost.
 _OVERDUE = 120.0
 
 
 class TaskLimits(NamedTuple):
-    """A task's part of the work: the ``seconds`` that it aims for, and its hard limits.
+    """A task's part of the search.
 
-    ``done`` counts the nodes of the whole search so far, and seeds the heuristics.
+    Attributes:
+        work: What it aims to do.
+        seconds: Its time limit.
+        nodes: Its node limit.
+        done: The nodes of the whole search so far, which seed the heuristics.
+        kernels: The groups that the search uses. The task uses those that its worker has loaded.
     """
 
+    work: float
     seconds: float
-    remaining: float
     nodes: float
     done: int
+    kernels: tuple[str, ...]
+
+
+class Outcome(NamedTuple):
+    """What a task returns: the nodes that are still open, the incumbent, and what was settled."""
+
+    nodes: list[Node]
+    best: Candidate | None = None
+    totals: SearchTotals = SearchTotals()
+    work: float = 0.0
 
 
 def explore(
-    problem: SearchProblem, nodes: list[Node], best: Candidate | None, share: TaskLimits
-) -> tuple[list[Node], Candidate | None, SearchTotals]:
-    """One task: the nodes that are still open, the incumbent, and what was settled."""
-    search, began = Search(Frontier(nodes), Incumbent(best)), time.monotonic()
-    limits = Limits(deadline=began + share.remaining)
-    tree = Tree(problem, search.incumbent, limits, share.done, share.done)
-    with blas_threads():
+    key: str, contents: Any, nodes: list[Node], best: Candidate | None, share: TaskLimits
+) -> Outcome | None:
+    """One task, on the problem in a parcel. None if this worker has yet to be sent that."""
+    limits = Limits(deadline=time.monotonic() + share.seconds)
+    try:
+        problem = unpack(key, contents)
+    except Missing:
+        return None
+    search = Search(Frontier(nodes), Incumbent(best))
+    with work.metered(compiled.loaded(share.kernels)) as meter, blas_threads():
+        tree = Tree(problem, search.incumbent, limits, share.done, share.done)
         while search.frontier and search.totals.nodes < share.nodes and not search.totals.stalled:
             tree.step(search)
-            if time.monotonic() - began >= min(share.seconds, share.remaining):
+            if meter.work >= share.work or limits.expired:
                 break
-    return list(search.frontier), search.incumbent.best, search.totals
+    return Outcome(list(search.frontier), search.incumbent.best, search.totals, meter.work)
 
 
 class Distributor:
@@ -70,12 +91,9 @@ class Distributor:
 
     def _share(self) -> None:
         problem = self._shared = self.tree.problem
-        self.problem = self.workers.share(replace(problem, master=self.tree.master.fork()))
-        # Each task carries the problem, so a large one needs longer tasks to pay for it.
-        data = sum(array.nbytes for array in self.tree.criterion.fingerprint())
-        size = data + 200 * problem.instance.rows.A.nnz
-        size += 0 if problem.finishing is None else problem.finishing.search.nbytes // 4
-        self.stretch = max(1.0, size / 4e6)
+        self.parcel = self.workers.share(replace(problem, master=self.tree.master.fork()))
+        # Each task builds a tree and carries states, so a large problem needs longer ones.
+        self.stretch = max(1.0, (problem.instance.n + problem.instance.rows.A.nnz) / 2e4)
 
     def run(self, go_on: Callable[[], bool], other_work: Callable[[], bool]) -> None:
         """Search until ``go_on`` says no, the tree is done, or the workers keep failing.
@@ -125,15 +143,17 @@ class Distributor:
     def _lend(self, slots: int) -> None:
         search, frontier, totals = self.search, self.search.frontier, self.search.totals
         while frontier and (idle := slots - len(self.running)) > 0 and self._spare() >= 1:
-            seconds = self.stretch * (_LONG if len(frontier) >= 8 * slots else _SHORT)
+            amount = self.stretch * (_LONG if len(frontier) >= 8 * slots else _SHORT)
             if self._shared.finishing is not None:
-                seconds = self.stretch * self._shared.finishing.work
+                amount = self.stretch * self._shared.finishing.work
             key, most = object(), max(min(self._spare(), 1e9) // (idle + 1), 1)
-            share = TaskLimits(seconds, self.tree.limits.remaining, most, totals.nodes)
+            share = TaskLimits(
+                amount, self.tree.limits.remaining, most, totals.nodes, tuple(work.meter().kernels)
+            )
             count = min(max(len(frontier) // (idle + 1), 1), _BATCH)
             frontier.lend(count, search.lent.setdefault(key, []))
             future = self.workers.submit(
-                explore, self.problem, search.lent[key], search.incumbent.best, share
+                explore, *self.parcel.arguments(), search.lent[key], search.incumbent.best, share
             )
             self.running[future] = key, most, time.monotonic()
 
@@ -142,13 +162,17 @@ class Distributor:
         for future, (key, _, began) in list(self.running.items()):
             if not future.done() and time.monotonic() < began + _OVERDUE * self.stretch:
                 continue
+            outcome = None
             try:
-                nodes, best, settled = future.result(0)
-                self.errors.clear()
+                if (outcome := future.result(0)) is None:
+                    self.parcel.owed += 1
+                else:
+                    self.errors.clear()
             except Exception as error:
                 self.workers.cancel([future])
-                nodes, best, settled = search.lent[key], None, SearchTotals()
                 self.errors.append(error)
+            nodes, best, settled, spent = outcome or Outcome(search.lent[key])
+            work.charge(spent)
             search.incumbent.take(best)
             search.totals = search.totals.plus(settled)
             search.frontier.extend(nodes)

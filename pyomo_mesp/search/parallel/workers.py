@@ -9,11 +9,13 @@ import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from math import inf
 from typing import Any
 
 from pyomo_mesp.compiled import KERNELS, load
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.jit.state import UNSAVED
+from pyomo_mesp.search.parallel.parcels import Parcel, pack
 from pyomo_mesp.search.parallel.processes import Processes
 
 # Seconds between two counts of a cluster's threads.
@@ -71,14 +73,18 @@ class Workers:
         """Whether no task can be expected to run just now."""
         return not self.slots or getattr(self._client, "status", "running") != "running"
 
-    def share(self, data: Any) -> Any:
-        """A task argument that stands for the data. Dask sends it to each worker only once."""
+    def share(self, data: Any) -> Parcel:
+        """The data, packed for tasks."""
+        if isinstance(self._executor, ThreadPoolExecutor):
+            return Parcel("", data, inf)
+        key, contents = pack(data)
         if self._client is not None:
-            # Unlike scattered data, a task's result survives the loss of the worker that held it.
+            # Dask sends a task's result to each worker once. Unlike scattered data, it survives the
+            # loss of the worker that held it.
             with suppress(Exception), warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
-                return self._client.submit(_same, data, pure=False)
-        return data
+                return Parcel(key, self._client.submit(_same, contents, pure=False), inf)
+        return Parcel(key, contents, max(self.slots, 1))
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future:
         """Failures to submit come back in the future, like any other failure."""

@@ -1,0 +1,127 @@
+"""A result depends on the input and the seed: not on the clock, the cache or an earlier call."""
+
+import itertools
+import logging
+import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from cases import kernel
+
+from pyomo_mesp import (
+    DOptimalBlock,
+    EntropyBlock,
+    InformationBlock,
+    InvalidInputError,
+    Problem,
+    VarianceBlock,
+    bound,
+    compiled,
+    fix_variables,
+    heuristic,
+    solve,
+)
+from pyomo_mesp.search.parallel import parcels
+from pyomo_mesp.search.parallel.workers import Workers
+
+KERNELS = None
+C = kernel(70, 0)
+BLOCKS = {
+    "entropy": lambda: EntropyBlock(covariance=C, s=20),
+    "information": lambda: InformationBlock(covariance=C, s=12),
+    "targets": lambda: InformationBlock(covariance=C, s=12, targets=range(55, 70)),
+    "design": lambda: DOptimalBlock(candidates=C[:, :9], s=13, repeats=2),
+    "variance": lambda: VarianceBlock(covariance=C, s=9),
+}
+
+
+def model(name):
+    m = pyo.ConcreteModel()
+    m.d = BLOCKS[name]()
+    return m
+
+
+def outcome(found):
+    return found.status, found.selected, found.value, found.bound, found.nodes, found.work
+
+
+@pytest.fixture
+def disturb(monkeypatch):
+    """From the call on, the kernels are late, and the clocks jump as on a loaded machine."""
+    compiled.load()
+
+    def start():
+        jumps = np.random.default_rng(0).exponential(0.01, 1000).tolist()
+        delays = itertools.accumulate(itertools.cycle(jumps))
+        for name in ("monotonic", "perf_counter"):
+            monkeypatch.setattr(time, name, lambda real=getattr(time, name): real() + next(delays))
+        for group in compiled._LOADERS.values():
+            polls, load = itertools.count(), group._load_or_start
+            monkeypatch.setattr(group, "ready", False)
+            monkeypatch.setattr(group, "_load_or_start", lambda p=polls, f=load: next(p) < 2 or f())
+
+    return start
+
+
+@pytest.mark.parametrize("name", BLOCKS)
+def test_solve_repeats_itself(name, disturb):
+    m = model(name)
+    first = solve(m, work_limit=0.5)
+    disturb()
+    assert outcome(solve(m, work_limit=0.5)) == outcome(first) and first.work > 0
+
+
+def test_bounds_and_fixings_repeat_themselves(disturb):
+    problem = Problem(kernel(44, 0), 14)
+    best, fixed = bound(problem, "best"), fix_variables(problem)
+    disturb()
+    assert bound(problem, "best").value == best.value and best.relaxation == "cluster"
+    assert fix_variables(problem) == fixed
+
+
+def test_a_work_limit_ends_a_search_with_a_valid_bound():
+    problem = Problem(C, 20)
+    best, cut = solve(problem), solve(problem, work_limit=0.02)
+    assert (best.status, cut.status) == ("optimal", "feasible") and "work limit" in cut.message
+    assert cut.value <= best.value + 1e-9 <= cut.bound and 0.02 <= cut.work < best.work
+    assert heuristic(problem, work_limit=0.01).work < heuristic(problem).work
+    results = pyo.SolverFactory("mesp").solve(problem.to_pyomo(), options={"work_limit": 0.02})
+    assert results.solver.termination_condition == "maxIterations"
+    with pytest.raises(InvalidInputError, match="work_limit"):
+        solve(problem, work_limit=-1)
+
+
+def test_only_a_long_call_with_no_time_limit_waits_and_it_says_so_once(monkeypatch, caplog):
+    class Compiler:
+        polls = itertools.count()
+
+        @property
+        def running(self):
+            return next(self.polls) < 200
+
+    compiled.load()
+    monkeypatch.setattr(time, "sleep", lambda _: None)
+    for group in compiled._LOADERS.values():
+        for name, value in (("ready", False), ("_compiler", Compiler()), ("_announced", False)):
+            monkeypatch.setattr(group, name, value)
+    with caplog.at_level(logging.WARNING, "pyomo_mesp"):
+        assert solve(Problem(kernel(16, 0), 5)).status == "optimal"
+        solve(Problem(C, 20), time_limit=1e4, node_limit=5)
+        assert not (caplog.messages or compiled.KERNELS.ready)
+        assert solve(Problem(C, 20)).status == "optimal"
+    assert len(caplog.messages) == 1 and compiled.KERNELS.ready
+
+
+def test_a_parcel_goes_to_a_worker_once():
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        parcel = Workers(1, pool).share([1, 2, 3])
+        first, second = parcel.arguments(), parcel.arguments()
+        assert second == (first[0], None)
+        with pytest.raises(parcels.Missing):
+            pool.submit(parcels.unpack, *second).result()
+        assert [pool.submit(parcels.unpack, *k).result() for k in (first, second)] == [
+            [1, 2, 3]
+        ] * 2
