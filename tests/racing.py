@@ -1,8 +1,11 @@
 """Steering the race, so that a test meets the contestant that it is about."""
 
+import threading
+
 from pyomo_mesp.compiled import KERNELS
 from pyomo_mesp.problem.criterion import FREE
 from pyomo_mesp.search import race
+from pyomo_mesp.search.driver import Driver
 
 
 def enter_finishers(own):
@@ -21,18 +24,25 @@ def take_a_turn(own, contestant):
 def finishers_first(monkeypatch):
     """Each finisher in turn runs to its end, before any heuristic or node of the tree."""
     monkeypatch.setattr(race, "_TINY", 0)
-    create = race.Race.__init__
+    running = threading.local()
+    create, run = race.Race.__init__, Driver.run
+
+    def started(driver):
+        running.driver = driver
+        run(driver)
 
     def created(own, *arguments):
         create(own, *arguments)
-        master = own.tree.master
-        if not own._early or master.projection is not None or master.objective.tied:
+        master, driver = own.tree.master, running.driver
+        hidden = master.projection is not None or master.objective.tied
+        if hidden or not own._early or driver.settings.first or own.search.totals.nodes:
             return
         for contestant in enter_finishers(own):
-            while contestant.frontier and not (contestant.retired or own.tree.limits.expired):
+            while contestant.frontier and not (contestant.retired or driver._stop()):
                 take_a_turn(own, contestant)
             if not contestant.frontier:
                 own.lead(contestant)
                 return
 
+    monkeypatch.setattr(Driver, "run", started)
     monkeypatch.setattr(race.Race, "__init__", created)

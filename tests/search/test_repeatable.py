@@ -57,7 +57,8 @@ def disturb(monkeypatch):
         jumps = np.random.default_rng(0).exponential(0.01, 1000).tolist()
         delays = itertools.accumulate(itertools.cycle(jumps))
         for name in ("monotonic", "perf_counter"):
-            monkeypatch.setattr(time, name, lambda real=getattr(time, name): real() + next(delays))
+            clock = getattr(time, name)
+            monkeypatch.setattr(time, name, lambda real=clock: real() + next(delays))
         for group in compiled._LOADERS.values():
             polls, load = itertools.count(), group._load_or_start
             monkeypatch.setattr(group, "ready", False)
