@@ -187,8 +187,8 @@ def check_order(criterion: Criterion, s: int, sparse: bool) -> None:
         size = f"n = {n - slacks:,}" + f" with {slacks + 1:,} sizes to choose from" * (slacks > 0)
         advice = "Give one size, or a narrower range." * (slacks > 0) or "Thin out the candidates."
         raise InvalidInputError(
-            f"{size} is too large: only one EntropyBlock of a fixed size, or one DOptimalBlock, "
-            f"goes beyond {most:,}. {advice}"
+            f"{size} is too large: only one EntropyBlock of a fixed size, or one DOptimalBlock "
+            f"or VarianceBlock, goes beyond {most:,}. {advice}"
         )
     other = f"Use relaxation={criterion.rough_bound!r} with the default solver"
     raise InvalidInputError(

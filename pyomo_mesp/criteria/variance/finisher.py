@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_mesp.criteria.variance.listing import Listing, seconds_to_list
-from pyomo_mesp.criteria.variance.prices import Dual
+from pyomo_mesp.criteria.variance.prices import Dual, dense_rows
 from pyomo_mesp.errors import DomainError, Overdue
 from pyomo_mesp.problem.criterion import FREE, Criterion, State
 from pyomo_mesp.problem.finisher import DONE, LEAF, PAUSED, Context, Descent, ExactSearch, Finisher
@@ -109,10 +109,8 @@ class TableSearch(ExactSearch):
 
     def split(self, state: State, j: int) -> list[State]:
         """With j out, and with it in. A twin is in only if those before it are."""
-        twins, children = (
-            (self.twins == self.twins[j]) & (state == FREE),
-            [state.copy(), state.copy()],
-        )
+        twins = (self.twins == self.twins[j]) & (state == FREE)
+        children = [state.copy(), state.copy()]
         children[0][twins & (self.order >= j)] = 0
         children[1][twins & (self.order <= j)] = 1
         return children
@@ -197,6 +195,8 @@ def _singles(problem: Residual, state: State, bound: float) -> list[tuple[float,
     n = problem.criterion.n
     score = problem.criterion.scorer(np.full(n, FREE, np.int8), False, 1.0)
     values = score(np.arange(n, dtype=np.int32)[:, None]) + problem.gain + problem.offset + 1e-12
+    A, b = dense_rows(problem)
+    values[(b[:, None] < A).any(axis=0)] = -np.inf
     return [(min(values[j], bound), _filled(state, np.arange(n) == j)) for j in values.argsort()]
 
 

@@ -64,8 +64,9 @@ class Tables:
         C, B = criterion.shifted(1.0, own), criterion.B[own]
         P, A, everything, doubt = inverted(C, B)
         self.base, self.s = criterion.total - everything - 2 * doubt - criterion.play, s
-        self.count = len(own)
-        self.width = k = min(WIDTH, len(own), max(_CHOSEN * len(own) // max(s, 1), 24))
+        # The other variables may take up some of the picks.
+        self.count, s = len(own), max(s - (criterion.n - len(own)), 1)
+        self.width = k = min(WIDTH, len(own), max(_CHOSEN * len(own) // s, 24))
         group = _groups(B, min(B.shape[1], _group_count(len(own), s)))
         columns = [(group == g).nonzero()[0] for g in np.unique(group)]
         r = min(max(map(len, columns)), _COMPONENTS)
