@@ -4,16 +4,19 @@ import itertools
 import pickle
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from cases import kernel
 from criterion_models import kriging_variance
 from reference import random_covariance
 from scipy import sparse
 
+from pyomo_mesp import VarianceBlock, solve
 from pyomo_mesp.criteria.variance.build import variance
 from pyomo_mesp.problem.criterion import FREE
 from pyomo_mesp.problem.finisher import DONE, LEAF
 from pyomo_mesp.problem.residual import Residual
+from pyomo_mesp.search.tree import Tree, Visit
 
 KERNELS = True
 N, S = 13, 5
@@ -98,3 +101,38 @@ def test_the_compiled_walk_keeps_its_value(design):
         assert status[0] == pytest.approx(own.value(swaps.members), abs=1e-5)
         assert steps > 1 or status[0] == pytest.approx(best)
     assert status[1] == pytest.approx(own.value(found), abs=1e-5) and status[1] >= best
+
+
+@pytest.mark.parametrize("shape", ["budget", "priced", "cheapest", "opening", "twins"])
+def test_the_tables_alone_solve_whole_models(shape, monkeypatch, seed=0):
+    from pyomo_mesp.criteria.variance import finisher
+
+    for name, value in (("_LISTED", 0.0), ("_LEAVES", 300), ("_FRESH", 100)):
+        monkeypatch.setattr(finisher, name, value)
+    monkeypatch.setattr("pyomo_mesp.search.brute_force.BruteForce.turn", lambda own: False)
+    monkeypatch.setattr("pyomo_mesp.search.race._TINY", 0)
+    # The tree never gets beyond its root.
+    monkeypatch.setattr(Tree, "_visit", lambda own, node, *_: Visit([node]))
+    n, rng, m = 11, np.random.default_rng(seed), pyo.ConcreteModel()
+    C, cost = kernel(n + 9, seed).copy(), rng.integers(1, 7, n)
+    if shape == "twins":
+        C = C[np.ix_(order := [0, 0, 0, 3, 3, *range(5, n + 9)], order)] + 0.3 * np.eye(n + 9)
+    every = np.array(list(itertools.product((0, 1), repeat=n)))
+    truth, free = np.array([kriging_variance(C, x) for x in every]), shape in ("priced", "cheapest")
+    m.a = VarianceBlock(covariance=C, s=None if free else 4, targets=range(n, n + 9))
+    x, allowed, goal = np.array(list(m.a.x.values())), free | (every.sum(axis=1) == 4), m.a.variance
+    if shape == "budget":
+        m.rule, allowed = pyo.Constraint(expr=cost @ x <= 11), allowed & (every @ cost <= 11)
+    elif shape == "priced":
+        goal, truth = goal + 0.01 * cost @ x, truth + 0.01 * every @ cost
+    elif shape == "cheapest":
+        m.rule = pyo.Constraint(expr=goal <= (cap := np.quantile(truth, 0.4) + 1e-7))
+        goal, truth, allowed = cost @ x, every @ cost, truth <= cap
+    elif shape == "opening":
+        m.open = pyo.Var(domain=pyo.Binary)
+        m.rule = pyo.Constraint(expr=x[:6].sum() <= 6 * m.open)
+        goal, truth = goal + 0.03 * m.open, truth + 0.03 * every[:, :6].any(axis=1)
+    m.goal = pyo.Objective(expr=goal)
+    worst = every[np.where(allowed, truth, -np.inf).argmax()].nonzero()[0]
+    found = solve(m, heuristics=False, start=worst)
+    assert found.status == "optimal" and found.value == pytest.approx(truth[allowed].min())
