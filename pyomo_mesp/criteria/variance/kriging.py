@@ -126,13 +126,16 @@ class Kriging(UnderCovariance):
     def value(self, subset: Indices) -> float:
         if not len(S := self._real(subset)):
             return -self.total
+        if (key := self.rows[S].tobytes()) == (latest := self.loadings.valued)[0]:
+            return latest[1]
         L, explained = cholesky(self.block(S)), 0.0
         parts = strips(len(self.loadings.targets), max(len(S), 128))
         for part in parts if parts[1:] else [slice(None)]:
             B = self.loadings.exact(self.rows[S], part)
             Z = solve_triangular(L, B, lower=True, check_finite=False)
             explained += float(np.einsum("ij,ij->", Z, Z))
-        return min(explained - self.total, 0.0)
+        self.loadings.valued = latest = key, min(explained - self.total, 0.0)
+        return latest[1]
 
     def rounding(self, subset: Indices) -> float:
         """The ridge's own share counts too."""

@@ -56,10 +56,14 @@ class Loadings:
         self.singular = _is_singular(form, candidates)
         self._kept: Array | None = None
         self._known = np.zeros(len(candidates), bool)
+        # The latest rows of ``rough`` with their loadings, and the latest subset with its value.
+        self._rough = np.zeros(0, np.intp), np.zeros((0, 0))
+        self.valued = b"", 0.0
         self._sketches: dict[int, Array | None] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_kept": None, "_known": np.zeros_like(self._known)}
+        forgotten = {"_kept": None, "_rough": (np.zeros(0, np.intp), np.zeros((0, 0)))}
+        return {**vars(self), **forgotten, "_known": np.zeros_like(self._known)}
 
     def exact(self, rows: Indices, part: slice = slice(None)) -> Array:
         """On these of the targets."""
@@ -126,6 +130,8 @@ class Loadings:
 
     def rough(self, rows: Indices) -> Array:
         """The same for very many rows, on fewer targets. Those that time leaves out are zero."""
+        if np.array_equal(rows, (latest := self._rough)[0]):
+            return latest[1]
         count = max(KEPT // 4 // max(len(rows), 1), 200)
         sketch = self._sketch(1 << count.bit_length() - 1) if count < self.width else None
         found = np.zeros((len(rows), self.width if sketch is None else len(sketch)))
@@ -133,5 +139,6 @@ class Loadings:
             own = rows[part]
             found[part] = self.steering(own) if sketch is None else self._computed(own, sketch)
             if overdue():
-                break
+                return found
+        self._rough = rows, found
         return found
