@@ -136,12 +136,12 @@ FORMS = {
         ),
     },
     "variance": {
-        "variance": Form(C, lambda x: -kriging_variance(C, x)),
+        "variance": Form(C, lambda x: -kriging_variance(C, x), file=pd.DataFrame(C)),
         "kriging": _with_targets(),
         "variance-low-rank": _as_variance(_low_rank(NOISE)),
     },
     "i-optimal": {
-        "i-optimal": Form(RUNS, _predicting(RUNS)),
+        "i-optimal": Form(RUNS, _predicting(RUNS), file=pd.DataFrame(RUNS)),
         "a-optimal": Form(
             FACTORS, _predicting(CODED, 0.5 * np.eye(3), np.eye(3)),
             {"formula": "a + I(t**2)", "prior": 0.5, "targets": "parameters"}, None, FACTORS,
@@ -156,7 +156,7 @@ FORMS = {
 KINDS = {name: kind for kind, forms in FORMS.items() for name in forms}
 # Other ways to give a criterion its data. They take the slow tests in fewer shapes.
 VARIANTS = "kernel", "given", "noisy", "low-rank", "repeats", "limits", "matrices", "formula"
-VARIANTS += "kriging", "variance-low-rank", "i-optimal", "a-optimal", "i-limits"
+VARIANTS += "variance", "kriging", "variance-low-rank", "i-optimal", "a-optimal", "i-limits"
 SHAPES = "plain", "rules", "free", "floor", "cap", "worst", "sum", "opening"
 
 

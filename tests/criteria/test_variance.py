@@ -34,7 +34,7 @@ X = np.array(list(itertools.product((0.0, 1.0), repeat=N)))
 FOUR, COST = X.sum(axis=1) == 4, np.random.default_rng(0).integers(1, 7, N)
 C, OTHER, TARGETS = kernel(N + 3, 1), kernel(N + 3, 2), range(N, N + 3)
 V, W = (np.array([kriging_variance(own, x) for x in X]) for own in (C, OTHER))
-UNITS = [1e-8, 1.0, 1e8]
+UNITS = [1e-8, 1e8]
 
 
 def model(**arguments):

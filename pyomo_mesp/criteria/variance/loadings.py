@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import lapack, qr
 
 from pyomo_mesp.covariances.form import Form
-from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.results import Array, Indices, Mask
 from pyomo_mesp.runtime import afford, overdue
 
 # The most entries that are kept, and the most that are computed at once.
@@ -54,16 +54,15 @@ class Loadings:
     def __init__(self, form: Form, candidates: Indices, targets: Indices, factor: float) -> None:
         self.form, self.candidates, self.targets, self.factor = form, candidates, targets, factor
         self.singular = _is_singular(form, candidates)
-        self._kept: Array | None = None
-        self._known = np.zeros(len(candidates), bool)
+        # Rows of ``steering``, and which are filled in. Threads may share it, so it is one object.
+        self._kept: tuple[Array, Mask] | None = None
         # The latest rows of ``rough`` with their loadings, and the latest subset with its value.
         self._rough = np.zeros(0, np.intp), np.zeros((0, 0))
         self.valued = b"", 0.0
         self._sketches: dict[int, Array | None] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        forgotten = {"_kept": None, "_rough": (np.zeros(0, np.intp), np.zeros((0, 0)))}
-        return {**vars(self), **forgotten, "_known": np.zeros_like(self._known)}
+        return {**vars(self), "_kept": None, "_rough": (np.zeros(0, np.intp), np.zeros((0, 0)))}
 
     def exact(self, rows: Indices, part: slice = slice(None)) -> Array:
         """On these of the targets."""
@@ -118,13 +117,13 @@ class Loadings:
         if not self.is_kept:
             return self._computed(rows, sketch)
         if self._kept is None:
-            self._kept = np.zeros((len(self.candidates), self.width))
-        places = self.candidates.searchsorted(rows)
-        missing = places[~self._known[places]]
+            self._kept = np.zeros((n := len(self.candidates), self.width)), np.zeros(n, bool)
+        (kept, known), places = self._kept, self.candidates.searchsorted(rows)
+        missing = places[~known[places]]
         for part in strips(len(missing), self.width):
-            self._kept[missing[part]] = self._computed(self.candidates[missing[part]], sketch)
-        self._known[missing] = True
-        found = self._kept[places]
+            kept[missing[part]] = self._computed(self.candidates[missing[part]], sketch)
+        known[missing] = True
+        found = kept[places]
         found[rows < 0] = 0.0
         return found
 

@@ -39,14 +39,13 @@ class Components:
     """
 
     def __init__(self, loadings: Loadings) -> None:
-        self.loadings, self.s = loadings, 0
-        self._restart(0)
-
-    def _restart(self, s: int) -> None:
-        self.s, self._done, self._constant, self._parts = s, 0, 0.0, list[Array]()
+        self.loadings = loadings
+        # For the latest s: the classes done, their constant and their loadings. Threads may share
+        # it, so it is replaced whole.
+        self._work: tuple[int, int, float, list[Array]] = 0, 0, 0.0, []
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "s": 0, "_parts": []}
+        return {**vars(self), "_work": (0, 0, 0.0, [])}
 
     @cached_property
     def noise(self) -> Array:
@@ -63,14 +62,14 @@ class Components:
         """s mu, and the candidates' loadings on the made-up targets, over all the classes."""
         count = -(-len(self.loadings.targets) // _LARGE_CLASS)
         count = count if count <= _FEW else _prime(len(self.loadings.targets) // _SMALL_CLASS)
-        if s != self.s:
-            self._restart(s)
-        while self._done < count:
-            constant, part = self._class(slice(self._done, None, count), s, KEPT // (2 * count))
-            self._constant, self._parts = self._constant + constant, [*self._parts, part]
-            self._done += 1
-        self._parts = [np.hstack(self._parts)] if self._parts[1:] else self._parts
-        return self._constant, self._parts[0]
+        _, done, constant, parts = work if (work := self._work)[0] == s else (s, 0, 0.0, [])
+        for k in range(done, count):
+            more, part = self._class(slice(k, None, count), s, KEPT // (2 * count))
+            constant, parts = constant + more, [*parts, part]
+            self._work = s, k + 1, constant, parts
+        whole = np.hstack(parts) if parts[1:] else parts[0]
+        self._work = s, count, constant, [whole]
+        return constant, whole
 
     def _class(self, part: slice, s: int, entries: int) -> tuple[float, Array]:
         loadings, rows, noise = self.loadings, self.loadings.candidates, float(self.noise.mean())
