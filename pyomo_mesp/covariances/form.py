@@ -60,6 +60,10 @@ class Form(ABC):
     def twins(self, eligible: Mask) -> Indices:
         """A number for each variable. Eligible ones that share it are interchangeable."""
 
+    def with_given(self) -> Form:
+        """The joint covariance of its variables and, after them, any that it is conditioned on."""
+        return self
+
     @property
     def independent_noise(self) -> Array:
         """The part of each variance that is known to be independent of all else."""

@@ -18,12 +18,13 @@ import numpy as np
 
 from pyomo_mesp.compiled import KERNELS, LOADING
 from pyomo_mesp.problem.criterion import FREE, State
+from pyomo_mesp.problem.finisher import Context, Finisher, affords_linx
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import load
 from pyomo_mesp.search.brute_force import BruteForce
 from pyomo_mesp.search.checkpoint import Hint
-from pyomo_mesp.search.exact.base import Context, Finisher, Finishing, affords_linx
 from pyomo_mesp.search.exact.context import Extract, extract
+from pyomo_mesp.search.exact.finishing import Finishing
 from pyomo_mesp.search.frontier import Frontier, Node, Search, SearchTotals
 from pyomo_mesp.search.nodes.choice import NUMERICAL
 from pyomo_mesp.search.tree import Tree
@@ -155,7 +156,8 @@ class Race:
                 return slowness(self._main) / _MISLED_SHARE
             most = _MOST_OVER_TREE if lane is self._main else _MOST_OVER_FINISHER
             guess = _UNPROVEN * (least + max(lane.delay, 0.0)) if lane is self._main else least
-            return min((estimates[lane] or guess) / least, most)
+            handicap = lane.finisher.handicap if lane.finisher else 1.0
+            return min(handicap * (estimates[lane] or guess) / least, most)
 
         due = min(self.lanes, key=lambda lane: (lane.spent + lane.delay) * slowness(lane))
         if ran := due is not leader or due.preparing:

@@ -17,6 +17,7 @@ from scipy.linalg import cho_solve, solve_triangular
 from pyomo_mesp import options
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.covariances.factorization import cholesky
+from pyomo_mesp.covariances.form import Form
 from pyomo_mesp.criteria.variance.gains import Forward, KrigingSwaps, factors, kriged, steadied
 from pyomo_mesp.criteria.variance.loadings import Loadings, strips
 from pyomo_mesp.criteria.variance.spectral import Components, SpectralPricer
@@ -106,6 +107,9 @@ class Kriging(UnderCovariance):
     @property
     def once(self) -> Criterion:
         return self._once or self
+
+    def sites(self) -> Form:
+        return self.form
 
     def between(self, left: Indices, right: Indices) -> Array:
         """The covariances of these readings with those."""

@@ -8,9 +8,9 @@ import numpy as np
 from pyomo_mesp.cluster.growth import Growth
 from pyomo_mesp.cluster.tables import WIDEST, Tables
 from pyomo_mesp.problem.criterion import FREE, State
+from pyomo_mesp.problem.finisher import DONE, LEAF, LOWEST, Context, Descent, ExactSearch, Finisher
 from pyomo_mesp.results import Indices
 from pyomo_mesp.rounding import EPS
-from pyomo_mesp.search.exact.base import DONE, LEAF, LOWEST, Context, Descent, ExactSearch, Finisher
 from pyomo_mesp.search.exact.kernels import sweep
 
 # Nodes in one call of the kernel: a few milliseconds.
@@ -22,6 +22,8 @@ _TRIALS, _HEURISTIC = 0.35, 0.25
 # Each trial aims at this many times the nodes of the last.
 _STRIDE = 6.0
 _UNKNOWN = 1e9
+# Tables with this many times the root's gap after the early rounds are given up.
+_HOPELESS = 300.0
 
 
 class Sweep(ExactSearch):
@@ -30,8 +32,8 @@ class Sweep(ExactSearch):
 
     def __init__(self, tables: Tables, order: Indices) -> None:
         tables = tables.tightened(4, to_the_front=True)
-        self.order, self.K, self.usage, n = order, tables.frame.K, tables.usage, tables.n
-        self.weights = tables.frame.weights
+        self.order, self.usage, n = order, tables.usage, tables.n
+        self.K, self.weights = tables.frame.stacked()
         self.shifts, self.gain = tables.values - tables.local, tables.problem.gain
         layout, roots = (
             (tables.sizes, tables.starts, tables.masks, tables.values),
@@ -113,6 +115,12 @@ class ClusterSweep(Finisher):
         self._gaps: list[tuple[float, float]] = []
 
     def prepare(self) -> None:
+        self._advance()
+        if self._growth is not None and not self._growth.refines and self._is_open:
+            # Their early rounds gain fast even where they will never catch up.
+            self._defer(self.bound, _HOPELESS if self._rounds >= _EARLY else np.inf)
+
+    def _advance(self) -> None:
         context, began = self.context, time.perf_counter()
         self.allowance = 0.0
         if self._growth is None:
