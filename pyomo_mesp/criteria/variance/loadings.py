@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import lapack, qr
 
 from pyomo_mesp.covariances.form import Form
-from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.results import Array, Indices, Mask
 from pyomo_mesp.runtime import afford, overdue
 
 # The most entries that are kept, and the most that are computed at once.
@@ -54,12 +54,15 @@ class Loadings:
     def __init__(self, form: Form, candidates: Indices, targets: Indices, factor: float) -> None:
         self.form, self.candidates, self.targets, self.factor = form, candidates, targets, factor
         self.singular = _is_singular(form, candidates)
-        self._kept: Array | None = None
-        self._known = np.zeros(len(candidates), bool)
+        # Rows of ``steering``, and which are filled in. Threads may share it, so it is one object.
+        self._kept: tuple[Array, Mask] | None = None
+        # The latest rows of ``rough`` with their loadings, and the latest subset with its value.
+        self._rough = np.zeros(0, np.intp), np.zeros((0, 0))
+        self.valued = b"", 0.0
         self._sketches: dict[int, Array | None] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_kept": None, "_known": np.zeros_like(self._known)}
+        return {**vars(self), "_kept": None, "_rough": (np.zeros(0, np.intp), np.zeros((0, 0)))}
 
     def exact(self, rows: Indices, part: slice = slice(None)) -> Array:
         """On these of the targets."""
@@ -114,18 +117,20 @@ class Loadings:
         if not self.is_kept:
             return self._computed(rows, sketch)
         if self._kept is None:
-            self._kept = np.zeros((len(self.candidates), self.width))
-        places = self.candidates.searchsorted(rows)
-        missing = places[~self._known[places]]
+            self._kept = np.zeros((n := len(self.candidates), self.width)), np.zeros(n, bool)
+        (kept, known), places = self._kept, self.candidates.searchsorted(rows)
+        missing = places[~known[places]]
         for part in strips(len(missing), self.width):
-            self._kept[missing[part]] = self._computed(self.candidates[missing[part]], sketch)
-        self._known[missing] = True
-        found = self._kept[places]
+            kept[missing[part]] = self._computed(self.candidates[missing[part]], sketch)
+        known[missing] = True
+        found = kept[places]
         found[rows < 0] = 0.0
         return found
 
     def rough(self, rows: Indices) -> Array:
         """The same for very many rows, on fewer targets. Those that time leaves out are zero."""
+        if np.array_equal(rows, (latest := self._rough)[0]):
+            return latest[1]
         count = max(KEPT // 4 // max(len(rows), 1), 200)
         sketch = self._sketch(1 << count.bit_length() - 1) if count < self.width else None
         found = np.zeros((len(rows), self.width if sketch is None else len(sketch)))
@@ -133,5 +138,6 @@ class Loadings:
             own = rows[part]
             found[part] = self.steering(own) if sketch is None else self._computed(own, sketch)
             if overdue():
-                break
+                return found
+        self._rough = rows, found
         return found
