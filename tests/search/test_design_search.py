@@ -216,6 +216,7 @@ def leading(forced, monkeypatch):
             own.lead(contestant)
         return settle(own)
 
+    monkeypatch.setattr(race, "_TINY", np.inf)
     monkeypatch.setattr(race.Race, "turn", lambda own: False)
     monkeypatch.setattr(race.Race, "challenger", lambda own: None)
     monkeypatch.setattr(race.Race, "settle", lead)

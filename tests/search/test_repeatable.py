@@ -80,7 +80,7 @@ def test_bounds_and_fixings_repeat_themselves(disturb):
     best, fixed = bound(problem, "best"), fix_variables(problem)
     disturb()
     assert bound(problem, "best").value == best.value and best.relaxation == "cluster"
-    assert fix_variables(problem) == fixed
+    assert vars(fix_variables(problem)) == vars(fixed)
 
 
 def test_a_work_limit_ends_a_search_with_a_valid_bound():
