@@ -44,7 +44,7 @@ GROUPS = {
 # Seconds to allow for loading.
 LOADING = 1.0
 # A call that ends within this much work is brief, and uses no kernels.
-BRIEF = 0.3
+BRIEF = 0.2
 
 # In a signature: a matrix that may be read-only.
 FIXED_MATRIX = "Array(f8, 2, 'C', True)"

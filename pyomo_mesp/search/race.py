@@ -6,6 +6,7 @@ expects to need. This file enters the contestants, and keeps their accounts.
 
 from __future__ import annotations
 
+from pyomo_mesp.search.exact.enumeration import free_sizes
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -31,9 +32,11 @@ FINISHERS = (
     "search.exact.chains:MarkovChains",
     "search.exact.design:DesignSearch",
 )
-# Numbers of free variables, before the root has been split and after. From the least, the search is
-# not expected to be brief. Above the most, a finisher's n by n matrices are too dear.
-_LONG, _MOST = (150, 40), (400, 1500)
+# The most free variables for a finisher's n by n matrices, before the root is split and after.
+_MOST = 400, 1500
+# A search is not expected to be brief if it starts with so many variables free, and so many of them
+# to pick and to leave out; or if its root leaves so many free.
+_LONG_FREE, _LONG_PICKS, _LONG_LEFT = 80, 10, 40
 # Below this order the root is as quick as any finisher.
 _TINY = 24
 # The root cannot be interrupted, and costs about this many linx bounds. So it waits for as long.
@@ -81,6 +84,13 @@ class Race:
         """The work in which the most hopeful contestant expects a proof."""
         standings = (own.standing() for own in self.contestants)
         return min(np.inf if own.blind else own.needed or np.inf for own in standings)
+
+    def foresee(self) -> None:
+        """Take up the kernels before the heuristics run, if the sizes promise a long search."""
+        free, sizes = free_sizes(self.tree.master.instance, self.tree.heuristics.state)
+        picks = min(sizes.stop - 1, free - sizes.start)
+        if self._early and _LONG_FREE <= free <= _MOST[0] and picks >= _LONG_PICKS:
+            KERNELS.wanted(self.tree.limits, np.inf)
 
     def turn(self) -> bool:
         """Give a turn to the one that is due. False if that is the leader's next node.
@@ -156,7 +166,7 @@ class Race:
             return
         state = self.search.common_state()
         free = int((state == FREE).sum())
-        long = _LONG[split] <= free <= _MOST[split] or self._hint is not None
+        long = (split and _LONG_LEFT <= free <= _MOST[split]) or self._hint is not None
         if not KERNELS.wanted(tree.limits, np.inf if long else 0.0):
             return
         self._entry = entry = _Entry(last.free if last else np.inf, split, self._level())
