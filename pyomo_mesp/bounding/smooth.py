@@ -20,7 +20,7 @@ from pyomo_mesp.problem.certificate import (
     check_order,
     restarted,
 )
-from pyomo_mesp.problem.criterion import Criterion
+from pyomo_mesp.problem.criterion import DENSE_ORDER, Criterion
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.augmented import Augmented
 from pyomo_mesp.relaxations.base import Probe, Recipe, Relaxation
@@ -146,6 +146,10 @@ class NaturalBound(SmoothBound):
 
     def __init__(self) -> None:
         super().__init__("natural", Natural)
+
+    def rough(self, request: Request) -> Certificate:
+        large = request.region.n > DENSE_ORDER and self._has_working_set(request)
+        return self.certify(replace(request, scaling="none")) if large else super().rough(request)
 
 
 def _is_plain(region: Region) -> bool:

@@ -97,7 +97,9 @@ class Highs:
         self._solver.changeColsCost(len(self._gain), self._columns, -self._unit * self._gain)
 
     def restart(self, presolve: bool = False) -> None:
+        """From no basis, by the simplex method."""
         self._solver.clearSolver()
+        self._solver.setOptionValue("solver", "choose")
         self._solver.setOptionValue("presolve", "on" if presolve else "off")
 
     def run(self, seconds: float) -> Answer:

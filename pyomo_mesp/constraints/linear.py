@@ -5,7 +5,7 @@ which holds for any multipliers. The solver merely proposes good ones.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from pyomo_mesp.runtime import Limits
 
 # Beyond this many x, most are kept out of a linear program.
 _SIFTED = 8000
+# For a linear program that keeps more all the same.
+_INTERIOR: dict[str, Any] = {"solver": "ipm", "ipm_iteration_limit": 200}
 
 
 class Maximum(NamedTuple):
@@ -88,7 +90,10 @@ def maximise(region: Region, cut: Cut, limits: Limits | None = None) -> Maximum:
     if region.n > _SIFTED and (sifted := _sift(region, cut, limits)) is not None:
         return sifted._replace(bound=min(plain, sifted.bound))
     (entries, b, equal), linear = _sparse(region), region.objective(cut)[0]
-    highs = Highs(linear, entries, (np.where(equal, b, -np.inf), b), (region.lower, region.upper))
+    # One step of the simplex method takes a time of order n squared, and cannot be interrupted.
+    wide = np.count_nonzero(region.lower < region.upper) > _SIFTED
+    sides, box = (np.where(equal, b, -np.inf), b), (region.lower, region.upper)
+    highs = Highs(linear, entries, sides, box, **(_INTERIOR if wide else {}))
     for presolve in (False, True):
         if presolve:
             highs.restart(presolve)

@@ -43,6 +43,8 @@ def prepare(instance: Instance, limits: Limits, for_tree: bool = True) -> Master
     if instance.spacing and instance.spacing.capacity() < instance.least:
         return None
     source = objective.with_value_ranges(instance)
+    if for_tree and instance.least < instance.s:
+        source = _with_slacks_set(source, len(instance.labels))
     aside = ~source.rows_with(np.arange(source.size) >= source.n) & (source.lengths > 1)
     aside &= not for_tree
     if (presolved := presolve(source.keeping(~aside), limits, strengthen=True)) is None:
@@ -52,6 +54,19 @@ def prepare(instance: Instance, limits: Limits, for_tree: bool = True) -> Master
     return Master(
         instance, replace(presolved, program=program), _FOR_TREE if for_tree else _FOR_BOUND
     )
+
+
+def _with_slacks_set(program: Program, labelled: int) -> Program:
+    """Under a free size, a budget buys only so many variables. The first slacks make up the rest."""
+    A, most = program.A, program.s
+    for i in (2 * program.lengths > labelled).nonzero()[0]:
+        row, side = slice(A.indptr[i], A.indptr[i + 1]), program.b[i] + program.noise[i]
+        if A.indices[row].max() < labelled and (costs := np.sort(A.data[row]))[0] >= 0:
+            fitting = np.count_nonzero(costs.cumsum() <= side + 1e-5 * (1.0 + abs(side)))
+            most = min(most, int(fitting) + labelled - len(costs))
+    lower = program.lower.copy()
+    lower[labelled : min(labelled + program.s - most, program.n)] = 1.0
+    return replace(program, lower=lower)
 
 
 class Master:

@@ -200,7 +200,7 @@ class CoreSearch:
         for start, end in pairwise(ends):
             tops, scores = np.zeros((len(members), 0), np.intp), np.zeros((len(members), 0))
             for part in np.array_split(order[start:end], (end - start) // step + 1):
-                if limits.expired:
+                if limits.expired or not len(part):
                     break
                 new = self._scores(members, part, tilt)
                 scores = np.hstack((scores, new))

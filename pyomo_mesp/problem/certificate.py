@@ -185,13 +185,15 @@ def check_order(criterion: Criterion, s: int, sparse: bool) -> None:
     if criterion.pricer is None:
         slacks = n - len(criterion.labels)
         size = f"n = {n - slacks:,}" + f" with {slacks + 1:,} sizes to choose from" * (slacks > 0)
-        advice = "Give one size, or a narrower range." * (slacks > 0) or "Thin out the candidates."
+        other = "a narrower range" if n - slacks < most else "thin out the candidates"
+        advice = f"Give one size, or {other}." if slacks else "Thin out the candidates."
         raise InvalidInputError(
             f"{size} is too large: only one EntropyBlock of a fixed size, or one DOptimalBlock, "
             f"goes beyond {most:,}. {advice}"
         )
     other = f"Use relaxation={criterion.rough_bound!r} with the default solver"
+    counted = "" if criterion.copies is None else ", which counts each repeat,"
     raise InvalidInputError(
-        f"n = {n:,} with s = {s:,} is too large for this method. "
+        f"n = {n:,}{counted} with s = {s:,} is too large for this method. "
         + (f"{other}." if 4 * s < most else f"Above n = {most:,}, keep s below {most // 4:,}.")
     )

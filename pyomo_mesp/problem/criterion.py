@@ -10,7 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyomo_mesp.covariances.form import Form
-from pyomo_mesp.problem.gains import Steps, StepsByValue, Swaps, SwapsByValue
+from pyomo_mesp.problem.gains import (
+    Steps,
+    StepsAmong,
+    StepsByValue,
+    Swaps,
+    SwapsAmong,
+    SwapsByValue,
+)
 from pyomo_mesp.relaxations.base import Recipe, Relaxation
 from pyomo_mesp.relaxations.restricted import RestrictedRelaxation
 from pyomo_mesp.results import Array, Cut, Indices, Mask, Small
@@ -256,6 +263,14 @@ class Restricted(Criterion):
 
     def floor(self) -> Cut:
         return self._on_free(self.whole.floor(), -1.0)
+
+    def adding(self, most: int) -> Steps:
+        ones = self.ones.nonzero()[0]
+        return StepsAmong(self.whole.adding(most + len(ones)), self.free, ones)
+
+    def swapping(self, members: Indices) -> Swaps:
+        whole = self.whole.swapping(np.append(self.free[members], self.ones.nonzero()[0]))
+        return SwapsAmong(whole, self.free, members)
 
     def relaxation(self, recipe: Recipe, size: int | None) -> Relaxation:
         whole = None if size is None else size + int(self.ones.sum())

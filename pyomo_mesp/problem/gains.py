@@ -46,6 +46,8 @@ def greedy(
     for k in range(count):
         if stale is None and count * len(gain) > _BRIEF and overdue():
             stale = steps.gains()
+        if stale is not None and clashes is None and k >= len(first):
+            return np.append(order[:k], np.argsort(-(stale + bonus), kind="stable")[: count - k])
         if k < len(first):
             i = int(first[k])
         else:
@@ -135,3 +137,43 @@ class SwapsByValue(Swaps):
 
     def flips(self) -> Array:
         return self._factors(self.members)
+
+
+class StepsAmong(Steps):
+    """A larger criterion's steps, on its ``free`` variables alone, once these are ``taken``."""
+
+    def __init__(self, whole: Steps, free: Indices, taken: Indices) -> None:
+        self.whole, self.free = whole, free
+        for i in taken.tolist():
+            whole.take(i)
+
+    def gains(self) -> Array:
+        return self.whole.gains()[self.free]
+
+    def take(self, i: int) -> None:
+        self.whole.take(int(self.free[i]))
+
+
+class SwapsAmong(Swaps):
+    """A larger criterion's swaps, on its ``free`` variables alone. Its fixed members come last."""
+
+    def __init__(self, whole: Swaps, free: Indices, members: Indices) -> None:
+        self.whole, self.free, self.members, self.value = whole, free, members.copy(), whole.value
+
+    def refresh(self) -> None:
+        self.whole.members[: len(self.members)] = self.free[self.members]
+        self.whole.refresh()
+        self.value = self.whole.value
+
+    def ratios(self) -> Array:
+        return self.whole.ratios()[: len(self.members)].take(self.free, axis=1)
+
+    def flips(self) -> Array:
+        return self.whole.flips()[self.free]
+
+    def swap(self, p: int, j: int) -> None:
+        self.whole.swap(p, int(self.free[j]))
+        self.members[p], self.value = j, self.whole.value
+
+    def interactions(self, places: Indices, entering: Indices) -> list[tuple[Array, float]]:
+        return self.whole.interactions(places, self.free[entering])

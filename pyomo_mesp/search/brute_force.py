@@ -72,7 +72,7 @@ class BruteForce:
             return None
         enumeration = Enumeration(master, self._state, twins)
         if self._count > MOST:
-            self._count, self._counted = enumeration.count(), True
+            self._count, self._counted = enumeration.count(self.tree.limits), True
         return enumeration if self._count <= MOST else None
 
     def _judge(self, chosen: Mask, bound: float) -> bool:

@@ -5,6 +5,7 @@ from scipy.linalg import lapack
 
 from pyomo_mesp.constraints.linear import lagrangian
 from pyomo_mesp.errors import DomainError
+from pyomo_mesp.problem.certificate import MAX_DENSE_ORDER
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits, afford
@@ -147,6 +148,9 @@ class Newton:
         if not self.movable:
             self.slack = 0.0
             return False
+        if len(self.x) > MAX_DENSE_ORDER:
+            raise DomainError("the Newton system is too large to store")
+        afford(len(self.z) ** 3)
         model = self.objective.model(self.gap)
         self.slack = model.slack
         if self.gap + self.slack <= tol:

@@ -15,6 +15,7 @@ from scipy.spatial.distance import pdist
 from pyomo_mesp import (
     DOptimalBlock,
     EntropyBlock,
+    InvalidInputError,
     Kernel,
     Problem,
     bound,
@@ -23,12 +24,21 @@ from pyomo_mesp import (
     runtime,
     solve,
 )
+from pyomo_mesp.api.problem import open_target
 from pyomo_mesp.bounding import working_set
-from pyomo_mesp.constraints import spacing
+from pyomo_mesp.bounding.rough import rough_bound
+from pyomo_mesp.constraints import linear, spacing
+from pyomo_mesp.constraints.master import prepare
 from pyomo_mesp.criteria.entropy.criterion import Entropy
+from pyomo_mesp.criteria.information.criterion import information
 from pyomo_mesp.errors import Overdue
 from pyomo_mesp.heuristics import cores
+from pyomo_mesp.problem.gains import greedy
+from pyomo_mesp.problem.region import Region
+from pyomo_mesp.results import Cut
+from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search import report
+from pyomo_mesp.solvers import newton
 
 KERNELS = True
 MODEL = Kernel(length_scale=0.3, kernel="exponential", nugget=0.05)
@@ -160,3 +170,90 @@ def test_a_search_with_no_proof_in_sight_says_so_once(monkeypatch, caplog):
     with caplog.at_level(logging.INFO, "pyomo_mesp"):
         solve(spaced(grid(12), 20, 0), node_limit=3)
     assert sum("Ctrl-C" in message for message in caplog.messages) == 1
+
+
+def with_budget(block, costs, most):
+    m = pyo.ConcreteModel()
+    m.d = block
+    m.budget = pyo.Constraint(expr=costs @ np.array(list(m.d.x.values())) <= most)
+    return m
+
+
+def test_a_core_of_nearly_all_the_candidates():
+    """The samples beyond the random part of the core are then empty."""
+    instance = Problem(np.diag(np.arange(1.0, 307.0)), 3)._instance
+    search = cores.CoreSearch(instance, np.full(306, -1, np.int8), np.random.default_rng(0))
+    for count in range(1, 7):
+        members = np.arange(count)
+        core = search._core(members, members[:0], np.zeros(306), 6000, Limits())
+        assert np.isin(members, core).all() and 300 + count <= len(core) <= 306
+
+
+@pytest.mark.parametrize("targets", [None, [10, 11]])
+def test_a_core_of_the_information_has_its_quick_gains(targets, monkeypatch):
+    whole = information(matrix(np.random.default_rng(0).random((12, 2))), targets)
+    core, members = np.array([0, 2, 3, 5, 6, 9]), np.array([4, 1])
+    monkeypatch.setattr("pyomo_mesp.problem.gains._flipped", None)
+    swaps, steps = whole.among(core).swapping(members), whole.among(core).adding(3)
+    swaps.swap(0, 5)
+    steps.take(5)
+    steps.take(1)
+    before = whole.value(core[[5, 1]])
+    assert swaps.value == pytest.approx(before, abs=1e-6)
+    for j in (0, 2, 3, 4):
+        added, swapped = whole.value(core[[5, 1, j]]) - before, whole.value(core[[5, j]]) - before
+        assert steps.gains()[j] == pytest.approx(added, abs=1e-6)
+        assert np.log(swaps.flips()[j]) == pytest.approx(added, abs=1e-6)
+        assert np.log(swaps.ratios()[1, j]) == pytest.approx(swapped, abs=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1.0, 0.1, 1e6])
+def test_a_budget_settles_the_slacks_that_it_cannot_replace(unit):
+    costs = unit * np.array([0, 1, 1, 1, 2, 5, 5, 5])
+    m = with_budget(EntropyBlock(covariance=np.e * np.eye(8), s=None), costs, 5 * unit)
+    lower = prepare(open_target(m)[0], Limits()).program.lower
+    assert lower[8:].tolist() == [1] * 3 + [0] * 5
+    assert solve(m).selected == [0, 1, 2, 3, 4]
+
+
+def test_a_rough_bound_on_a_large_design_keeps_to_a_working_set(monkeypatch):
+    rng, orders, real = np.random.default_rng(0), [], newton.factorise
+    m = with_budget(DOptimalBlock(candidates=rng.normal(size=(900, 3)), s=5), rng.random(900), 1)
+    monkeypatch.setattr(newton, "factorise", lambda H: orders.append(len(H)) or real(H))
+    found = rough_bound(prepare(open_target(m)[0], Limits()), np.inf, Limits())[0]
+    assert max(orders) < 300
+    assert found.bound == pytest.approx(bound(m).value, abs=0.05)
+
+
+def test_a_newton_system_that_is_too_large_leaves_the_first_cut(monkeypatch):
+    A = np.random.default_rng(0).normal(size=(20, 3))
+    m = with_budget(DOptimalBlock(candidates=A, s=5), np.ones(20), 5)
+    best = solve(m).value
+    monkeypatch.setattr(newton, "MAX_DENSE_ORDER", 10)
+    monkeypatch.setattr(newton, "factorise", None)
+    assert best <= bound(m).value < np.inf
+
+
+@pytest.mark.parametrize("total", [60.0, 1e3])
+def test_a_wide_linear_program(total, monkeypatch):
+    rng = np.random.default_rng(0)
+    costs, slope = rng.integers(1, 10, (1, 50)) / 1.0, rng.random(50)
+    region = Region.free(50, 20).with_rows(np.vstack((costs, -costs)), np.array([total, -total]))
+    monkeypatch.setattr(linear, "_SIFTED", 10)
+    top = linprog(-slope, None, None, [costs[0], np.ones(50)], [total, 20], (0, 1))
+    found = linear.maximise(region, Cut(0.0, slope))
+    assert found.bound == pytest.approx(-top.fun if top.success else -np.inf)
+
+
+def test_a_greedy_choice_ends_at_once_when_time_is_up():
+    variances = np.random.default_rng(0).permutation(600) + 1.0
+    steps, first = Entropy(np.diag(variances)).adding(300), variances.argmin(keepdims=True)
+    with Limits(deadline=-np.inf).in_force():
+        taken = greedy(steps, 300, np.zeros(600), variances < 600, first)
+    assert variances[taken].tolist() == [1, *range(599, 300, -1)]
+
+
+def test_a_narrower_range_is_advised_only_if_it_would_do():
+    many = MODEL.covariance(np.random.default_rng(0).random((6001, 2)))
+    with pytest.raises(InvalidInputError, match="Give one size, or thin out"):
+        pyo.ConcreteModel().d = EntropyBlock(covariance=many, s=(3, 4))

@@ -62,9 +62,9 @@ def test_rows_can_make_a_huge_problem_small(no_tree):
     few = (list(S) for s in (1, 2, 3) for S in itertools.combinations(range(40), s))
     few = [S for S in few if cost[S].sum() <= 23]
     master = prepare(open_target(m)[0], Limits())
-    assert (
-        enumeration.Enumeration(master, np.full(master.n, -1, np.int8), []).count() == len(few) + 1
-    )
+    listing = enumeration.Enumeration(master, np.full(master.n, -1, np.int8), [])
+    assert listing.count(Limits(deadline=0.0)) == np.inf
+    assert listing.count(Limits()) == len(few) + 1
     assert solve(m).value == pytest.approx(max(np.linalg.slogdet(C[np.ix_(S, S)])[1] for S in few))
 
 

@@ -19,6 +19,7 @@ from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.problem.reduction import initial_state
 from pyomo_mesp.problem.region import FEASIBILITY
 from pyomo_mesp.results import Array, Indices, Mask, Small
+from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search.exact.screen import Screen
 from pyomo_mesp.search.symmetry import twin_rows
 
@@ -28,6 +29,8 @@ MOST, SECONDS_EACH = 4_000_000, 2e-7
 _BATCH, _BUDGET = 200_000, 2_000_000
 # The work that counting may take, if only the rows can make the subsets few enough.
 _COUNTING = 60_000_000
+# The most entries that a count may list. Under a free size, each subset is as wide as the largest.
+_COUNTED_ENTRIES = 400_000_000
 # Subsets that turn out no better than the incumbent: before the criteria are bounded from below as
 # well, and before the scores are taken to miss too much. One with y to solve for counts as many.
 _ONE_SIDED, _MOST_REJECTED, _SOLVED = 20, 4000, 20
@@ -123,10 +126,12 @@ class Enumeration:
         first, self._empty = int(self._empty), False
         return out[: first + list_subsets(*self._listed[:-1], *state, out[first:], _BUDGET)]
 
-    def count(self) -> float:
+    def count(self, limits: Limits) -> float:
         """How many subsets meet the rows on x, or inf if that is too many or takes too long."""
-        total = 0
-        while self._cursor[0] >= 0 and total <= MOST and self._cursor[2] < _COUNTING:
+        total, most = 0, min(MOST, _COUNTED_ENTRIES // max(self.width, 1))
+        while self._cursor[0] >= 0 and total <= most and self._cursor[2] < _COUNTING:
+            if limits.expired:
+                break
             total += len(self._next_batch())
         ended = self._cursor[0] < 0
         self._restart()
