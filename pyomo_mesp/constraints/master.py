@@ -57,7 +57,7 @@ def prepare(instance: Instance, limits: Limits, for_tree: bool = True) -> Master
 
 
 def _with_slacks_set(program: Program, labelled: int) -> Program:
-    """Under a free size, a budget buys only so many variables. The first slacks make up the rest."""
+    """Under a free size, a budget buys only so many variables. Slacks make up the rest."""
     A, most = program.A, program.s
     for i in (2 * program.lengths > labelled).nonzero()[0]:
         row, side = slice(A.indptr[i], A.indptr[i + 1]), program.b[i] + program.noise[i]
