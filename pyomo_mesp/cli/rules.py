@@ -108,7 +108,9 @@ class SideConstraints:
         if (left := np.delete(self.copies, self.zeros).sum()) < s:
             found.append(f"--exclude leaves {left} of the {what}, but s is {s}.")
         ones = np.array(self.ones, np.intp)
-        close = Spacing(self.positions, self.spacing.distance).pairs(ones) if self.spacing else []
+        close = np.zeros((0, 2), np.intp)
+        if self.spacing:
+            close = Spacing(self.positions, self.spacing.distance).pairs(ones)
         for i, j in sorted(ones[pair].tolist() for pair in close)[:5]:
             pair = f"{self.labels[i]!r} and {self.labels[j]!r}"
             found.append(f"--include names {pair}, which are closer than --min-distance.")
