@@ -26,6 +26,8 @@ _NUMBER = {
     )
     for point, group in (".,", ",.")
 }
+# A quick test that every number passes, and that words and most dates fail.
+_EITHER = re.compile(r"[-+]?[\d.,' ]+(?:[eEdD][-+]?\d+)?")
 _PLAIN = {
     point: str.maketrans({point: ".", "d": "e", "D": "e"} | dict.fromkeys(group + " '’"))
     for point, group in (".,", ",.")
@@ -56,7 +58,9 @@ def number(cell: str, decimal: str) -> float | None:
 
 def is_number(cell: str) -> bool:
     """Whether a cell is a number with either decimal mark."""
-    return not is_missing(cell) and any(number(cell, mark) is not None for mark in ".,")
+    if cell.isascii() and not _EITHER.fullmatch(cell):
+        return False
+    return not is_missing(cell) and (number(cell, ".") is not None or number(cell, ",") is not None)
 
 
 def is_missing(cell: str) -> bool:
@@ -105,7 +109,7 @@ def is_marked_number(cell: str) -> bool:
 def quickly(cells: list[str], decimal: str) -> Array | None:
     """The cells' numbers, if all are plain ones or empty."""
     # Python's float accepts 1_000 and inf, which ``number`` refuses.
-    text = "\x1f".join(cell or "nan" for cell in cells)
+    text = "\x1f".join([cell or "nan" for cell in cells])
     if "_" not in text and (decimal == "." or "." not in text):
         with suppress(ValueError):
             values = np.array(text.replace(decimal, ".").split("\x1f"), dtype=float)

@@ -83,6 +83,7 @@ def read_sites(
         table = table.without_blank_rows() if table.length and table.axes is None else table
         if table.length < least:
             raise InvalidInputError("Two or more sites are needed, one on each row.")
+        table = table if label is None else table.with_label(label)
         named = None if label is None else table.find([label])[0]
         axes, degrees, named = site_columns.coordinates(table, geographic, columns, named)
         points = table.numbers(axes)
@@ -116,6 +117,9 @@ def _check_points(table: Table, axes: list[int], points: Array, degrees: bool, f
         mend = (
             f"If they are a map's, pass {option('geographic', False)}" if planar else "Correct it"
         )
+        if free and not table.named and k > 1:
+            first = option("columns", [table.names[j] for j in axes[:2]])
+            mend += f". If only the first two columns of numbers are coordinates, pass {first}"
         raise InvalidInputError(
             f"{table.place(i, axes[k])}: {found} is not a {axis}{' in degrees' * degrees}. {mend}."
         )

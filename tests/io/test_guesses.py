@@ -85,8 +85,8 @@ def test_no_station_beside_a_date_is_ever_dropped(file, seed):
         names = rng.choice(MISLEADING * tricky + [*NAMES, "North", "East"] * 4, 30)
         names = list(dict.fromkeys(names.tolist()))[:n]
         table = pd.DataFrame({name: station(rng, count, tricky) for name in names})
-        # A count in steps of 1 that is named as a row number is one.
-        for name in set(names) & set(MISLEADING):
+        # A logger numbers its records from anywhere.
+        for name in set(names) & {"Record"}:
             table[name] += (table[name].diff()[1:] == 1).all() * rng.integers(0, 3, count)
         start = pd.Timestamp("2019-01-01") + pd.Timedelta(days=rng.integers(0, 2) * 45)
         days = pd.date_range(start, periods=count, freq=rng.choice(["D", "7D", "MS"]))
@@ -128,7 +128,11 @@ def test_without_dates_only_a_first_counter_is_dropped(file, seed):
         ("dec", (2021 + DAYS.day_of_year / 365).round(3), False),
         ("RECORD", np.arange(60) + 4711, False),
         ("KW", DAYS.isocalendar().week.to_numpy(int), False),
-        ("Nr", np.arange(60) + 1, True),
+        ("Nr", np.arange(60) + 1, False),
+        ("time_step", np.arange(60), False),
+        ("Elm", np.arange(60), True),
+        ("ID", np.arange(60) + 40, True),
+        ("Obs", np.arange(60) - (np.arange(60) > 30), True),
         ("elapsed", 1440.0 * np.arange(60), True),
         ("hour", 900 + np.arange(60) ** 2 % 45, True),
     ],

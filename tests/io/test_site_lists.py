@@ -118,7 +118,7 @@ def test_without_pyproj_only_wgs_84_is_known(file, monkeypatch):
     def written(name):
         return file(json.dumps(data | {"crs": {"type": "name", "properties": {"name": name}}}))
 
-    for name in ("urn:ogc:def:crs:OGC:1.3:CRS84", "EPSG:4326"):
+    for name in ("urn:ogc:def:crs:OGC:1.3:CRS84", "EPSG:4326", "EPSG:4258", "EPSG:4269"):
         assert read_sites(written(name)).geographic
     with pytest.raises(InvalidInputError, match=r"\[geo\].*--geographic.*--no-geographic"):
         read_sites(written("EPSG:4674"))

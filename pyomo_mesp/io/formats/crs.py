@@ -7,8 +7,8 @@ from typing import NamedTuple
 from pyomo_mesp.errors import SolverUnavailableError
 from pyomo_mesp.io.files import require
 
-# GeoJSON's own system, which needs no look-up.
-_WGS_84 = re.compile(r"(.*[:/])?(CRS:?84|4326)", re.IGNORECASE)
+# WGS 84 and the systems in degrees that lie within a few metres of it. They need no look-up.
+_WGS_84 = re.compile(r"(.*[:/])?(CRS:?8[34]h?|4326|4258|4269|4283|4979)", re.IGNORECASE)
 
 
 class System(NamedTuple):

@@ -25,7 +25,10 @@ def split(lines: list[str]) -> list[list[str]] | None:
         return None
     above = [i for i in range(start) if head[i] and not _RULER.fullmatch(head[i])]
     body = [line for line in lines[start:] if line]
-    counts = {len(line.split()) for line in body}
+    # A title may have figures too, above a header that has none.
+    worded = [i for i, line in enumerate(head) if line and not any(map(is_number, line.split()))]
+    below = [line for line in lines[max([start - 1, *worded]) + 1 :] if line]
+    counts = {len(line.split()) for line in (below if len(below) > len(body) / 2 else body)}
     ruled = any(map(_RULER.fullmatch, head[:start]))
     if (len(counts) == 1 and not ruled) or len(body) < 2 or max(map(len, body)) > _WIDEST:
         return None

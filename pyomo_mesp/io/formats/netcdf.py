@@ -102,7 +102,7 @@ def readings_table(path: Path, variable: str | None, missing: Codes, notes: list
             index = dates.rename(clock) if isinstance(dates, pd.DatetimeIndex) else index
         frame = pd.DataFrame(values, index, _places(data, places), copy=False)
     table = Table.of_frame(frame, missing)
-    table.settled = len(times) == 1
+    table.settled, table.quantity = len(times) == 1, name
     return table
 
 
@@ -147,7 +147,7 @@ def _long(
     labels = pd.Index(_labels(data, stations) or range(count))
     frame.insert(1, stations, pd.Categorical.from_codes(sites, labels), allow_duplicates=True)
     table = Table.of_frame(frame[frame.iloc[:, 0].notna()].reset_index(drop=True), missing)
-    table.long = True
+    table.long, table.quantity = True, frame.columns[-1]
     return table
 
 

@@ -1,6 +1,5 @@
 """Tables that stand one below another in a file: which to read, or whether to join them."""
 
-import re
 from typing import NamedTuple
 
 from pyomo_mesp.errors import InvalidInputError
@@ -78,14 +77,20 @@ def _are_parts(grid: Grid, blocks: list[Block], readings: bool) -> bool:
 
 
 def _are_quantities(grid: Grid, blocks: list[Block]) -> bool:
-    """Whether each block is titled for a quantity, and has a column for each station."""
+    """Whether the titles tell quantities apart, and each block has a column for each station.
+
+    Any other title may name a station, whose columns are then the quantities.
+    """
     top, last = grid.row(blocks[0].rows[0]), grid.row(blocks[0].rows[-1])
-    lines = [line for block in blocks for line in block.title]
+    said = [set(vocabulary.words(" ".join(block.title[-1:]))) for block in blocks]
+    own = [words - set.intersection(*said) for words in said]
+    named = 2 * sum(any(map(vocabulary.names_quantity, words)) for words in own) >= len(blocks)
+    counted = all("table" in words and len(words) <= 2 for words in said[1:])
     return (
-        all(block.title for block in blocks[1:])
+        (named or counted)
+        and all(block.title for block in blocks[1:])
         and sum(map(cells.is_number, last[1:])) >= 3
         and not any(vocabulary.names_stations(k) or vocabulary.names_quantity(k) for k in top)
-        and not any(re.match(r"\W*(station|site|sensor|well)\b", k, re.IGNORECASE) for k in lines)
     )
 
 

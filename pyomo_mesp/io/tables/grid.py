@@ -127,7 +127,8 @@ class Grid:
             text.replace(NATIVE_POINT, ".").split(_JOIN, _HEAD)[:_HEAD]
             for text in self._texts[:_HEAD]
         ]
-        start = figures = 0
+        # Campbell's loggers describe themselves in a row that has any width.
+        start, figures = int(head[0][0] == "TOA5" and len(head) > 1), 0
         # A row of names that is wider than all above it is the header.
         for i, cells in enumerate(head[:-1]):
             # A few rows of figures may be details of the export. More are a table of their own.
@@ -140,6 +141,8 @@ class Grid:
             width, below = widths[start], widths[start + 1 :]
             # A day on which the last stations have no readings is short, but it is no title.
             if all(is_date(row[0]) for row in head[start : start + 3]):
+                break
+            if not self.spaced and _starts_like(cells, head[-1]):
                 break
             alone = sum(map(bool, cells)) == 1 and (bool(cells[0]) or width < max(below))
             stairs = all(w == width + k for k, w in enumerate(below, 1)) and is_number(cells[-1])
@@ -179,6 +182,12 @@ class Grid:
                 f"{option('decimal', ',')} or {option('decimal', '.')}."
             )
         return "," if votes[","] > votes["."] else "."
+
+
+def _starts_like(row: list[str], last: list[str]) -> bool:
+    """Whether a short row has a label and figures as the last has, and so only lacks some cells."""
+    first, other = ([(is_number(c), is_date(c)) for c in cells[:3]] for cells in (row, last))
+    return first == other and sum(number for number, _ in first) > 1
 
 
 def _seem_units(cells: list[str]) -> bool:

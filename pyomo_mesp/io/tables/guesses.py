@@ -40,8 +40,10 @@ def at_edge(j: int, found: Found) -> bool:
 
 def usual_share(values: Array) -> float:
     """How many of the values are the middle one."""
-    middle = np.quantile(values, 0.5, method="lower") if len(values) else 0
-    return float(np.isclose(values, middle, rtol=1e-6, atol=0).sum() / max(len(values), 1))
+    if not len(values) or np.isnan(values).any():
+        return 0.0
+    middle = np.partition(values, half := (len(values) - 1) // 2)[half]
+    return float((np.abs(values - middle) <= 1e-6 * abs(middle)).mean())
 
 
 def ticks(column: Column) -> bool:

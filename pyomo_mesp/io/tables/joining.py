@@ -12,8 +12,15 @@ import pandas as pd
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.files import check_shape
+from pyomo_mesp.io.tables import dates, times
+from pyomo_mesp.io.tables.guesses import is_packed
+from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.io.tables.table import Column, Table
 from pyomo_mesp.messages import listing, option
+from pyomo_mesp.results import Array
+
+# A column's name, and how many of that name come before it.
+Key = tuple[str, int]
 
 
 def join(tables: Sequence[Table], titles: Sequence[str], what: str) -> Table:
@@ -26,7 +33,13 @@ def join(tables: Sequence[Table], titles: Sequence[str], what: str) -> Table:
                 f"({listing(table.names)}) cannot be matched. Give each a header, or pass "
                 f"{option('header', True)} if both have one."
             )
+    if len(quantities := dict.fromkeys(filter(None, (table.quantity for table in tables)))) > 1:
+        raise InvalidInputError(
+            f"The files hold different variables, {listing(quantities)}, which must not be mixed. "
+            "Give only those that hold one of them."
+        )
     parts = [dict(zip(_keys(table), table.columns, strict=True)) for table in tables]
+    dated = _match_dates(parts, titles)
     keys = list(dict.fromkeys(key for part in parts for key in part))
     lengths, missing = [table.length for table in tables], tables[0].missing
     check_shape(sum(lengths), len(keys))
@@ -35,7 +48,8 @@ def join(tables: Sequence[Table], titles: Sequence[str], what: str) -> Table:
         own = [part.get(key) for part in parts]
         names = [column.name for column in own if column]
         name = names[0] if len({_fold(name) for name in names}) == 1 else key[0]
-        columns.append(_joined(name, own, lengths, tables[0]))
+        column = _joined(name, own, lengths, tables[0])
+        columns.append(_one_spelling(column, own, titles) if key in dated else column)
     while any(column.name == what for column in columns):
         what += "_"
     source = pd.Categorical(titles).take(np.repeat(np.arange(len(titles)), lengths))
@@ -58,11 +72,58 @@ def join(tables: Sequence[Table], titles: Sequence[str], what: str) -> Table:
     )  # fmt: skip
 
 
+def _match_dates(parts: list[dict[Key, Column]], titles: Sequence[str]) -> set[Key]:
+    """The columns of dates that all parts have. If each has only one, its name does not matter."""
+    dated = [[key for key, column in part.items() if _has_dates(column)] for part in parts]
+    if all(len(keys) == 1 and (keys == dated[0] or dated[0][0] not in part)
+           for keys, part in zip(dated, parts, strict=True)):  # fmt: skip
+        for k, (own,) in enumerate(dated):
+            parts[k] = {dated[0][0] if key == own else key: c for key, c in parts[k].items()}
+        return set(dated[0])
+    for keys, part, title in zip(dated, parts, titles, strict=True):
+        if keys and dated[0] and not ({*keys} <= parts[0].keys() or {*dated[0]} <= part.keys()):
+            raise InvalidInputError(
+                f"{titles[0]!r} has its times in {listing(parts[0][k].name for k in dated[0])}, "
+                f"but {title!r} in {listing(part[k].name for k in keys)}. Give them the same "
+                "columns."
+            )
+    return set(dated[0]).intersection(*dated)
+
+
+def _has_dates(column: Column) -> bool:
+    if column.numeric:
+        return is_packed(column)
+    return column.stored_as_times or any(dates.is_date(str(cell)) for cell in column.distinct[:2])
+
+
+def _one_spelling(joined: Column, parts: list[Column | None], titles: Sequence[str]) -> Column:
+    """Dates that each part writes in its own way would never match."""
+    ways = times.whole_dates(joined)
+    if ways and not np.isnan(ways[0][~joined.blank]).any():
+        if not all(part and part.stored_as_times for part in parts):
+            return joined
+        return _as_times(joined, ways[0])
+    own = [times.whole_dates(part) for part in parts if part]
+    if not all(own):
+        return joined
+    for title in (title for title, ways in zip(titles, own, strict=True) if ways[1:]):
+        raise InvalidInputError(
+            f"The parts write their dates in different ways, and {title!r} may have the day or "
+            "the month first. Write them as 2024-07-31."
+        )
+    return _as_times(joined, np.concatenate([ways[0] for ways in own]))
+
+
+def _as_times(column: Column, seconds: Array) -> Column:
+    stamps = pd.Index((1e6 * seconds).round().astype("M8[us]"))
+    return Column(column.name, stamps, None, Codes(), column.is_index)
+
+
 def _fold(name: Hashable) -> str:
     return str(name).casefold()
 
 
-def _keys(table: Table) -> list[tuple[str, int]]:
+def _keys(table: Table) -> list[Key]:
     """What each column is matched by. The USGS puts a site's own number before each code."""
     bare = [re.sub(r"^\d+_(?=\d{5}(_|$))", "", str(name)) for name in table.names]
     counts, seen, keys = Counter(map(_fold, bare)), Counter[str](), []

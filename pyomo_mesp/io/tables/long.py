@@ -74,7 +74,7 @@ def guess_long(table: Table, found: Found) -> Long | None:
     aside = [j for j, guess in found.items() if guess.role in (ID, MARKED) and not guess.sure]
     aside = [j for j in aside if 2 * columns[j].levels > length]
     best, doubtful = best._replace(values=best.values + aside), doubtful or bool(aside)
-    best = best._replace(time=_one_spelling(table, best), sure=best.sure and not doubtful)
+    best = best._replace(time=_whole_time(table, best, found), sure=best.sure and not doubtful)
     # Each town lies in one country, so either could be the sites.
     for _, other in rated:
         finer = columns[other.site]
@@ -117,14 +117,31 @@ def side_by_side(table: Table, time: list[int]) -> bool:
     return all(covers)
 
 
-def _one_spelling(table: Table, long: Long) -> list[int]:
-    """Of columns that each give the whole time, as UTC and local time do, one is enough."""
-    columns, site = [table.columns[j] for j in long.time], table.columns[long.site]
-    if len(columns) < 2 or any(column.numeric for column in columns):
-        return long.time
-    best = min(long.time, key=lambda j: table.columns[j].levels)
-    enough = joint_codes([table.columns[best], site])[1] == joint_codes([*columns, site])[1]
-    return [best] if enough and all(times.instants([c]) for c in columns) else long.time
+def _whole_time(table: Table, long: Long, found: Found) -> list[int]:
+    """The columns that give the time once: not again in UTC, and not that of the last change."""
+    columns, time = table.columns, sorted(long.time)
+    if len(time) == 1 and not (columns[time[0]].numeric or _is_within_a_day(columns[time[0]])):
+        return time
+    whole = [j for j in time if times.whole_dates(columns[j])]
+    if whole != (edits := [j for j in whole if vocabulary.names_edits(columns[j].name)]):
+        time, whole = ([j for j in some if j not in edits] for some in (time, whole))
+    if not whole:
+        # A year or a day that never changes is still a part of the date.
+        fixed = [j for j in found if found[j].role == DATE and columns[j].levels == 1]
+        dated = sorted({*time, *fixed})
+        return dated if times.instants([columns[j] for j in dated]) else time
+
+    def pairs(key: list[int]) -> int:
+        return joint_codes([columns[j] for j in (*key, long.site)])[1]
+
+    # Each date goes with the clocks that follow it, or else with any.
+    clocks = [j for j in time if j not in whole and found[j].role == DATE]
+    keys = [
+        [j, *([k for k in clocks if j < k < end] or clocks)]
+        for j, end in zip(whole, [*whole[1:], len(columns)], strict=True)
+    ]
+    enough = [key for key in keys if pairs(key) == pairs(time)]
+    return min(enough, key=lambda key: joint_codes([columns[j] for j in key])[1], default=time)
 
 
 def _rate(
@@ -186,6 +203,19 @@ def _is_within_a_day(column: Column) -> bool:
     if column.numeric:
         return column.values.min() <= 1 and column.levels <= 1440
     return all(re.fullmatch(r"\d\d?:\d\d(:\d\d)?", str(cell)) for cell in column.distinct[:50])
+
+
+def regions(table: Table, long: Long, settled: Collection[int]) -> list[int]:
+    """The further columns that it takes to tell sites apart, as each county has its own site 1."""
+    columns, key = table.columns, [long.site]
+    for j, column in enumerate(columns):
+        if j in (*long.time, long.site, *settled) or not vocabulary.names_region(column.name):
+            continue
+        # The states of a country are parts of that one site.
+        parts = determines(column.codes, column.levels, columns[long.site])
+        cell = joint_codes([columns[k] for k in (*long.time, *key)])
+        key += [j] * (not parts and not determines(*cell, column))
+    return key[1:]
 
 
 def named_kinds(table: Table, long: Long, settled: Collection[int]) -> int | None:

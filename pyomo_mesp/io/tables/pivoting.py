@@ -10,7 +10,7 @@ from pyomo_mesp.io.files import check_shape
 from pyomo_mesp.io.tables import numbers, vocabulary
 from pyomo_mesp.io.tables.choosing import Where, where_option
 from pyomo_mesp.io.tables.guesses import DATE
-from pyomo_mesp.io.tables.long import Long, explained, mixed_kinds, named_kinds
+from pyomo_mesp.io.tables.long import Long, explained, mixed_kinds, named_kinds, regions
 from pyomo_mesp.io.tables.periods import Clock, Period
 from pyomo_mesp.io.tables.roles import guess_roles
 from pyomo_mesp.io.tables.table import Column, Table, joint_codes
@@ -21,6 +21,15 @@ from pyomo_mesp.results import Array, Mask
 def refuse_mixed(table: Table, long: Long, where: Where | None, guessed: bool) -> None:
     """Readings of different kinds must be neither averaged nor set against one another."""
     names, settled = table.names, table.find(where or ())
+    if further := regions(table, long, settled):
+        label = "+".join(str(names[k]) for k in sorted([*further, long.site]))
+        others = listing(names[k] for k in long.values[1:] if k not in further)
+        way = option("long", (*(names[k] for k in long.time), label, names[long.values[0]]))
+        raise InvalidInputError(
+            f"Sites with the same {names[long.site]!r} differ in {names[further[0]]!r}. "
+            + f"Other columns of values are {others}. " * bool(others)
+            + f"To keep the sites apart, pass {way}."
+        )
     j = named_kinds(table, long, settled)
     if j is None and (j := mixed_kinds(table, long, settled)) is not None:
         # The hours of a day differ too, and are meant to be averaged.

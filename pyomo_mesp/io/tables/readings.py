@@ -16,7 +16,7 @@ from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.files import check_shape
 from pyomo_mesp.io.tables import numbers, pivoting, shapes, vocabulary
-from pyomo_mesp.io.tables.choosing import Where, rows_where
+from pyomo_mesp.io.tables.choosing import Where, rows_where, where_option
 from pyomo_mesp.io.tables.guesses import (
     COORDINATE,
     COUNTER,
@@ -29,12 +29,12 @@ from pyomo_mesp.io.tables.guesses import (
     Found,
     Guess,
 )
-from pyomo_mesp.io.tables.long import Long, guess_long, side_by_side
+from pyomo_mesp.io.tables.long import Long, guess_long
 from pyomo_mesp.io.tables.periods import Clock, Period, means
 from pyomo_mesp.io.tables.roles import guess_roles
 from pyomo_mesp.io.tables.table import Column, Table, joint_codes
 from pyomo_mesp.messages import listing, option
-from pyomo_mesp.results import Array
+from pyomo_mesp.results import Array, Mask
 
 # Longer runs of neighbouring columns are named by their ends.
 _SPELLED_OUT = 40
@@ -129,6 +129,7 @@ def readings(table: Table, layout: Layout) -> Readings:
 def _arrange(table: Table, layout: Layout) -> tuple[Array, list[Hashable], str]:
     if layout.long is not None:
         names = [k for part in layout.long for k in (part if isinstance(part, list) else [part])]
+        table = table.with_label(names[-2])
         *time, site, value = chosen = table.find(names)
         if len(set(chosen)) < len(chosen):
             raise InvalidInputError("long (--long) names the same column twice.")
@@ -138,7 +139,8 @@ def _arrange(table: Table, layout: Layout) -> tuple[Array, list[Hashable], str]:
     if table.long:
         if layout.columns is not None or layout.transpose or layout.label is not None:
             raise InvalidInputError("The file gives its own layout, and goes with no other.")
-        return _from_long(table, Long([0], 1, [2], True), layout)
+        pivoting.refuse_mixed(table, given := Long([0], 1, [2], True), layout.where, False)
+        return _from_long(table, given, layout)
     wanted = None if layout.columns is None else _named_columns(table, layout.columns)
     if layout.transpose or layout.label is not None:
         return _from_rows(table, wanted, layout)
@@ -263,12 +265,34 @@ def _from_columns(
         if not time and table.source is not None:
             time = [j for j in sorted(roles) if roles[j].role in (ORDER, COUNTER) and roles[j].sure]
     clock, used = Clock(table, time), np.asarray(known.any(axis=1))
+    if time and table.source is not None and table.source not in table.find(layout.where or ()):
+        _refuse_rival_parts(table, X[used], used, clock, labels, layout)
     if time and gappy and layout.every is None:
         rows, stations = np.nonzero(known)
         clock.refuse_unshared(rows, stations, labels)
     if layout.every is not None or _must_align(table, time, known):
         X = means(X[used], clock.groups(layout.period, used))
     return X, labels, "the columns"
+
+
+def _refuse_rival_parts(
+    table: Table, X: Array, used: Mask, clock: Clock, labels: list[Hashable], layout: Layout
+) -> None:
+    """Parts that give a station other readings for the same times hold different quantities."""
+    source, when = table.columns[table.source or 0], clock.groups(None, used)
+    own = pd.factorize(when * source.levels + source.codes[used])[0]
+    mine = means(X, own)[own]
+    differ = np.abs(mine - means(mine, when)[when]) > 1e-9 * np.abs(mine)
+    # A day at each seam may be in both parts, and incomplete in one.
+    rivals = differ.sum(axis=0) > np.maximum(0.2 * (~np.isnan(X)).sum(axis=0), 2 * source.levels)
+    if rivals.any():
+        k = int(rivals.argmax())
+        parts = [source.distinct[i] for i in np.unique(source.codes[used][differ[:, k]])]
+        raise InvalidInputError(
+            f"{listing(parts)} have different readings of {labels[k]!r} for the same times, which "
+            f"must not be mixed. Keep one, as with "
+            f"{where_option(layout.where, source.name, parts[0])}."
+        )
 
 
 def _must_align(table: Table, time: list[int], known: np.ndarray) -> bool:
@@ -284,9 +308,10 @@ def _must_align(table: Table, time: list[int], known: np.ndarray) -> bool:
                 "each a column of dates."
             )
         return True
-    # Downloads that follow one another may share their first and last days.
-    once = time and joint_codes([*(table.columns[j] for j in time), source])[1] == table.length
-    return bool(once) and not side_by_side(table, time)
+    # Downloads that follow one another may overlap.
+    return bool(time) and joint_codes([table.columns[j] for j in (*time, table.source)])[1] == (
+        table.length
+    )
 
 
 def _from_rows(

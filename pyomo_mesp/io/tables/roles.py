@@ -138,7 +138,11 @@ def _beside_dates(columns: list[Column], found: Found) -> Iterator[tuple[int, Gu
         counts = counts and abs(np.median(steps)) == 1
         # A count from 1 may equal the day by chance.
         chance = counts and is_monotone(column) and column.values.min() < 1000
-        if counts and (named or (j + 1 == axis[0] and column.values.min() <= 1 >= j)):
+        # Rows are numbered from 0 or 1, but a logger's records from anywhere.
+        numbers = chance and column.values.min() in (0, 1) and steps.all()
+        hinted = vocabulary.names_count(column.name) and len(column.codes) >= SOME
+        placed = j + 1 == axis[0] and j <= 1
+        if numbers and (named or hinted or placed) or counts and name == "record":
             yield j, Guess(COUNTER, "numbers the rows")
         elif not chance and times.restates(column, ways):
             yield j, Guess(DATE, "spells the date again, or a part of it")

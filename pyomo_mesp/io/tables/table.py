@@ -166,6 +166,7 @@ class Table:
         axes: The coordinates, if the format says which they are.
         settled: Whether the source leaves no doubt that each column is a variable.
         long: Whether the source leaves no doubt that the columns are time, site and value.
+        quantity: What was measured, if the format says so.
         source: In a table joined from several, the column that says where each row came from.
     """
 
@@ -178,6 +179,7 @@ class Table:
     axes: Axes | None = None
     settled: bool = False
     long: bool = False
+    quantity: str | None = None
     source: int | None = None
 
     @classmethod
@@ -247,6 +249,18 @@ class Table:
         chosen = {names[j] for j in found if j is not None}
         cells.check_labels([name for name in names if name in chosen and name != ""])
         return [j for j in found if j is not None]
+
+    def with_label(self, name: Hashable) -> Table:
+        """With a further column, if the name is that of several, as in ``county+site``."""
+        parts = str(name).split("+")
+        if None not in cells.match([name], self.names) or None in cells.match(parts, self.names):
+            return self
+        own = [self.columns[j] for j in self.find(parts)]
+        codes = joint_codes(own)[0]
+        firsts = np.unique(codes, return_index=True)[1]
+        labels = ["-".join(str(c.distinct[c.codes[i]]) for c in own) for i in firsts]
+        column = Column(name, np.array(cells.check_labels(labels), object)[codes], None, Codes())
+        return replace(self, columns=[*self.columns, column])
 
     def numbers(self, columns: Sequence[int], strict: bool = True) -> Array:
         """NaN for gaps. Any other text is an error or, without ``strict``, NaN too."""

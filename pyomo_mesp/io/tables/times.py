@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -30,7 +31,7 @@ def instants(columns: Sequence[Column]) -> list[Array]:
     are no dates.
     """
     columns = sorted(columns, key=lambda column: column.is_index, reverse=True)
-    whole = [(column, ways) for column in columns if (ways := _whole_dates(column))]
+    whole = [(column, ways) for column in columns if (ways := whole_dates(column))]
     if whole:
         date, ways = max(whole, key=lambda found: found[0].levels)
         timed = bool(np.nanmax(ways[0] % DAY))
@@ -48,14 +49,19 @@ def restates(column: Column, ways: list[Array]) -> bool:
         if (known := ~np.isnan(seconds + column.values)).sum() < 2:
             continue
         # Nearly every column fails on its first few rows.
-        rows = np.flatnonzero(known)
-        if all(_is_among(column.values[part], seconds[part]) for part in (rows[:20], rows)):
+        values, seconds = column.values[known], seconds[known]
+        forms, slacks = _first_forms(tuple(seconds[:20].tolist()))
+        if (np.abs(values[:20] - forms) <= slacks).all(axis=1).any() and any(
+            (np.abs(values - form) <= slack).all() for form, slack in _forms(seconds)
+        ):
             return True
     return False
 
 
-def _is_among(values: Array, seconds: Array) -> bool:
-    return any((np.abs(values - form) <= slack).all() for form, slack in _forms(seconds))
+@lru_cache(maxsize=8)
+def _first_forms(seconds: tuple[float, ...]) -> tuple[Array, Array]:
+    forms, slacks = zip(*_forms(np.array(seconds)), strict=True)
+    return np.array(forms), np.array(slacks)[:, None]
 
 
 def _forms(seconds: Array) -> Iterator[tuple[Array, float]]:
@@ -80,7 +86,7 @@ def _forms(seconds: Array) -> Iterator[tuple[Array, float]]:
     yield from ((seconds / DAY + start, 0.51) for start in (25569, 719529, 2440587.5, 40587))
 
 
-def _whole_dates(column: Column) -> list[Array]:
+def whole_dates(column: Column) -> list[Array]:
     """The instants in a column that has whole dates."""
     if column.stored_as_times:
         stamps = pd.Index(column.distinct)
@@ -126,7 +132,9 @@ def _iso(texts: list[str]) -> list[Array]:
     """Times with one offset from UTC stay local. With several, all are taken in UTC."""
     if not re.match(r"\d{4}-\d\d", texts[0]):
         return []
-    one_zone = len({found[1] for text in texts if (found := re.search(_OFFSET, text))}) < 2
+    joined = "\n".join(texts)
+    zoned = "Z" in joined or "+" in joined or joined.count("-") != 2 * len(texts)
+    one_zone = not zoned or len(set(re.findall(_OFFSET, joined, re.MULTILINE))) < 2
     try:
         return [
             _seconds(pd.DatetimeIndex(pd.to_datetime(texts, format="ISO8601", utc=not one_zone)))

@@ -7,6 +7,9 @@ from collections.abc import Hashable
 _TIMES = r"date|datum|fecha|date.?time|time|timestamp|year|month|week|day|doy|hour|minute"
 _NAMELESS = r"|#|unnamed: \d+|\.\.\.1|rownames"
 _INDEX = re.compile(rf"{_NAMELESS}|index|id|row|record|obs|observation|sample|{_TIMES}")
+_COUNT = re.compile(
+    r"(row|line|obs|rec|record|sample|time|day)?(n[or]?|num|number|id|index|step)|[it]|idx|seq|rec"
+)
 # The parts of a date, by their letters in strftime.
 _PARTS = {
     "Y": "year|yr|yyyy|yy", "m": "month|mon?", "d": "day|dy|dd", "j": "doy|yday",
@@ -16,9 +19,10 @@ _KINDS = {
     "parameter", "param", "pollutant", "element", "variable", "species", "analyte", "quantity",
     "characteristic", "datatype", "unit", "units",
 }  # fmt: skip
+_BESIDE_KINDS = {"name", "code", "id", "of", "measure", "measurement", "result", "air"}
 _QUANTITIES = re.compile(
     r"values?|t(mean|max|min|avg)|temp(erature)?|rain(fall)?|precip(itation)?|prcp|humidity|"
-    r"pressure|wind|flow|discharge|level|pm|ozone|mean|max|min"
+    r"pressure|wind|flow|discharge|level|pm|ozone|dioxide|mean|max|min|average|returns"
 )
 _NOTES = re.compile(
     r"notes?|comments?|remarks?|description|bemerkung(en)?|kommentar|notiz|remarques?|"
@@ -50,6 +54,16 @@ def is_index_name(name: Hashable) -> bool:
     return bool(_INDEX.fullmatch(str(name).lower()))
 
 
+def names_count(name: Hashable) -> bool:
+    """Whether the name, or a mere position, suits a column that goes 1, 2, 3."""
+    return isinstance(name, int) or bool(_COUNT.fullmatch(re.sub(r"[\W_]", "", str(name).lower())))
+
+
+def names_edits(name: Hashable) -> bool:
+    """Whether a column of dates says when the record was made, and not when it was measured."""
+    return bool({"change", "changed", "modified", "updated", "inserted"} & {*words(name)})
+
+
 def is_nameless(name: Hashable) -> bool:
     """Whether it is what pandas or R write above their row labels."""
     return bool(re.fullmatch(_NAMELESS, str(name).lower()))
@@ -62,8 +76,14 @@ def date_part(name: Hashable) -> str:
 
 def names_kinds(name: Hashable) -> bool:
     """Whether a column of this name says what was measured, as "Parameter Name" does."""
-    found = set(words(name)) - {"name", "code", "id", "of", "measure"}
+    found = set(words(name)) - _BESIDE_KINDS
     return bool(found) and found <= _KINDS
+
+
+def names_region(name: Hashable) -> bool:
+    """Whether a column of this name says where sites lie, as "County Code" does."""
+    found = set(words(name)) - {"name", "code", "id", "fips"}
+    return len(found) == 1 and found <= {"country", "state", "province", "county", "district"}
 
 
 def names_quantity(name: Hashable) -> bool:
@@ -91,7 +111,7 @@ def is_summary_name(name: Hashable) -> bool:
 
 def names_labels(name: Hashable) -> bool:
     """True of "Station ID", and not of "site cost"."""
-    found = set(words(name)) - {"no", "number"}
+    found = set(words(name)) - {"no", "num", "number"}
     return bool(found) and found <= _LABEL_WORDS
 
 
