@@ -188,6 +188,37 @@ def test_blocks_that_may_be_stations(title):
     same(from_readings(path, **advice(path, "where")), tables[0])
 
 
+@pytest.mark.parametrize("second", ["later", "renamed", "undated"])
+def test_titled_blocks_are_not_joined_on_a_guess(second):
+    table, other = readings(), readings(seed=1)
+    other = {"later": other.shift(100, "D"), "renamed": other.add_suffix("_N")}.get(second, other)
+    first, rest = (part.to_csv(index=second != "undated") for part in (table, other))
+    path = written("blocks.csv", f"Sulfat\n{first}\nNitrat\n{rest}")
+    same(from_readings(path, **advice(path, "table")), table)
+    same(from_readings(written(path, f"Ozone\n{first}\nRainfall\n{rest}")), table)
+
+
+def test_blocks_titled_by_their_months_are_one_table():
+    table = readings()
+    text = f"January 2021\n{table[:31].to_csv()}\nFebruary 2021\n{table[31:].to_csv()}"
+    same(from_readings(written("blocks.csv", text)), table)
+
+
+def test_years_under_two_names():
+    table = readings(pd.RangeIndex(1950, 2010))
+    table[NAMES[:2]].to_csv("a", index_label="year")
+    table[NAMES[2:]].to_csv("b", index_label="Jahr")
+    with pytest.raises(InvalidInputError, match="'b' has no times in 'year'"):
+        from_readings(["a", "b"])
+
+
+def test_a_file_that_lost_the_zeros_of_its_station_numbers():
+    table = readings().set_axis(["007", "012", "130", "131"], axis=1)
+    melted(table[:40]).to_csv("a", index=False)
+    melted(table[40:]).astype({"site": int}).to_csv("b", index=False)
+    same(from_readings(["a", "b"]), table)
+
+
 @pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
 def test_several_netcdf_files():
     library = pytest.importorskip("netCDF4")

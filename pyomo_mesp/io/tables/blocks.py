@@ -1,6 +1,7 @@
 """Tables that stand one below another in a file: which to read, or whether to join them."""
 
-from typing import NamedTuple
+import re
+from typing import Literal, NamedTuple
 
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells
@@ -38,7 +39,7 @@ def wanted(grid: Grid, number: int | None, missing: Codes, readings: bool) -> li
         if real[1:] and _are_parts(grid, real, readings):
             return real
         number = blocks.index(real[0]) + 1
-        if real[1:] and not (readings and _are_quantities(grid, real)):
+        if real[1:] and not (readings and _titled(grid, real) == "quantities"):
             starts = ", ".join(str(grid.line(block.rows[0])) for block in real[:6])
             raise InvalidInputError(
                 f"The file has {len(real)} tables, which start on the lines {starts}. Choose one, "
@@ -69,29 +70,38 @@ def _are_parts(grid: Grid, blocks: list[Block], readings: bool) -> bool:
     tops = [_folded(grid, block.rows[0]) for block in blocks]
     same = all(top == tops[0] for top in tops)
     firsts = [grid.row(i)[0] for block in blocks for i in block.rows[1:]]
-    if same and len(set(firsts)) > 0.9 * len(firsts):
+    repeated = len(set(firsts)) <= 0.9 * len(firsts)
+    if readings and (kind := _titled(grid, blocks)):
+        # Blocks for the same dates are joined, so that the layout's question has both readings.
+        dated = dates.is_date(firsts[0]) or dates.is_packed_date(firsts[0])
+        timed = dated or vocabulary.date_part(tops[0][0])
+        shared = set.intersection(*(set(top[1:]) for top in tops))
+        return kind == "either" and bool(repeated and timed and shared)
+    if same and not repeated:
         return True
     if not readings:
         return same and not any(block.title for block in blocks[1:])
-    return bool(set.intersection(*map(set, tops))) and not _are_quantities(grid, blocks)
+    return bool(set.intersection(*map(set, tops)))
 
 
-def _are_quantities(grid: Grid, blocks: list[Block]) -> bool:
-    """Whether the titles tell quantities apart, and each block has a column for each station.
-
-    Any other title may name a station, whose columns are then the quantities.
-    """
+def _titled(grid: Grid, blocks: list[Block]) -> Literal["quantities", "either"] | None:
+    """What the titles name, if the columns could be stations. "either" may also be stations."""
     top, last = grid.row(blocks[0].rows[0]), grid.row(blocks[0].rows[-1])
-    said = [set(vocabulary.words(" ".join(block.title[-1:]))) for block in blocks]
-    own = [words - set.intersection(*said) for words in said]
-    named = 2 * sum(any(map(vocabulary.names_quantity, words)) for words in own) >= len(blocks)
-    counted = all("table" in words and len(words) <= 2 for words in said[1:])
-    return (
-        (named or counted)
-        and all(block.title for block in blocks[1:])
-        and sum(map(cells.is_number, last[1:])) >= 3
-        and not any(vocabulary.names_stations(k) or vocabulary.names_quantity(k) for k in top)
-    )
+    depth = min(len(block.title) for block in blocks[1:])
+    if not depth or sum(map(cells.is_number, last[1:])) < 2:
+        return None
+    if any(vocabulary.names_stations(k) or vocabulary.names_quantity(k) for k in top):
+        return None
+    lines = [" ".join(block.title[-depth:]) for block in blocks]
+    if all(re.fullmatch(r"\W*(\w+ table|table \d+)\W*", k, re.IGNORECASE) for k in lines[1:]):
+        return "quantities"
+    # Titles that differ only in a date name periods. Digits are a part of NO2.
+    said = [set(re.findall(r"[^\W\d_]\w*", line.casefold())) for line in lines]
+    own = [[k for k in words - set.intersection(*said) if not dates.is_month(k)] for words in said]
+    if not any(own[1:]) or any(vocabulary.names_stations(k) for k in set.intersection(*said)):
+        return None
+    named = sum(any(map(vocabulary.names_quantity, words)) for words in own)
+    return "quantities" if 2 * named >= len(blocks) else "either"
 
 
 def _stacked(grid: Grid, missing: Codes) -> list[Block]:

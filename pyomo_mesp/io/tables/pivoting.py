@@ -143,6 +143,8 @@ def _join_spellings(X: Array, sites: list[Hashable], notes: list[str]) -> list[i
     for k in np.argsort(np.isnan(X).sum(axis=0), kind="stable").tolist():
         if (key := unicodedata.normalize("NFKC", str(sites[k])).casefold()) in ("", "nan"):
             continue
+        # A spreadsheet strips the zeros from 007.
+        key = key.lstrip("0") if key.isdecimal() else key
         j, known = first.setdefault(" ".join(key.rstrip(".,;").split()), k), ~np.isnan(X[:, k])
         if j != k and np.isnan(X[known, j]).all():
             X[known, j] = X[known, k]

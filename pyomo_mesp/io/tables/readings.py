@@ -265,6 +265,8 @@ def _from_columns(
         if not time and table.source is not None:
             time = [j for j in sorted(roles) if roles[j].role in (ORDER, COUNTER) and roles[j].sure]
     clock, used = Clock(table, time), np.asarray(known.any(axis=1))
+    if time and table.source is not None:
+        _refuse_untimed_parts(table, table.columns[table.source], time)
     if time and table.source is not None and table.source not in table.find(layout.where or ()):
         _refuse_rival_parts(table, X[used], used, clock, labels, layout)
     if time and gappy and layout.every is None:
@@ -273,6 +275,15 @@ def _from_columns(
     if layout.every is not None or _must_align(table, time, known):
         X = means(X[used], clock.groups(layout.period, used))
     return X, labels, "the columns"
+
+
+def _refuse_untimed_parts(table: Table, source: Column, time: list[int]) -> None:
+    timed = ~np.all([table.columns[j].blank for j in time], axis=0)
+    for k in np.flatnonzero(np.bincount(source.codes, timed) == 0)[:1]:
+        raise InvalidInputError(
+            f"{source.distinct[k]!r} has no times in {listing(table.names[j] for j in time)}. "
+            "Give the parts the same columns of times."
+        )
 
 
 def _refuse_rival_parts(
