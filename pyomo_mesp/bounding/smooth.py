@@ -97,6 +97,11 @@ class SmoothBound(BoundMethod):
     def check_size(self, criterion: Criterion, s: int, solver: Any) -> None:
         check_order(criterion, s, sparse=solver is None and self.name == criterion.rough_bound)
 
+    def rough(self, request: Request) -> Certificate:
+        if self._has_working_set(request):
+            return self.certify(replace(request, scaling="none"))
+        return super().rough(request)
+
     def probe(self, request: Request, deep: bool) -> tuple[Certificate, Probe | None]:
         region = request.region
         part = self.relax(request.criterion, region, request.scaling)
