@@ -11,30 +11,45 @@ from pyomo_mesp.covariances import kriging
 from pyomo_mesp.covariances.form import Form
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.messages import listing
-from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.results import Array, Indices, Mask, root_mean_square
 from pyomo_mesp.runtime import blas_threads
+
+# Series that are shorter than this fit their own means noticeably well.
+_SHORT = 10
 
 
 class Predictor:
-    """The covariance behind a problem, and any readings to try its predictions on."""
+    """The covariance behind a problem, and any readings to try its predictions on.
 
-    def __init__(self, covariance: Form, readings: Any = None) -> None:
+    Attributes:
+        targets: The covariance's labels that cannot be chosen.
+    """
+
+    def __init__(self, covariance: Form, candidates: list[Hashable], readings: Any = None) -> None:
         self.covariance, self.places = covariance, {k: i for i, k in enumerate(covariance.labels)}
+        self.targets = self.places.keys() - candidates if len(candidates) < covariance.n else set()
         self.held_out = None if readings is None else _matched(covariance, readings)
 
     @classmethod
     def of(cls, instance: Instance, readings: Any = None) -> "Predictor | None":
         """None if there is no one covariance."""
-        covariance = None if instance.measures[1:] else instance.measures[0].criterion.sites()
+        criterion = instance.measures[0].criterion
+        covariance = None if instance.measures[1:] else criterion.sites()
         if covariance is None and readings is not None:
             raise InvalidInputError(
                 "Readings can be predicted only with one covariance, and this problem is a design "
                 "or has several blocks."
             )
-        return None if covariance is None else cls(covariance, readings)
+        return None if covariance is None else cls(covariance, criterion.labels, readings)
 
     def _chosen(self, selected: Sequence[Hashable]) -> Indices:
         return np.unique(np.array([self.places[label] for label in selected], np.intp))
+
+    def predicted(self, selected: Sequence[Hashable]) -> Mask:
+        """The targets if there are any, or else the unchosen."""
+        listed = np.zeros(self.covariance.n, bool)
+        listed[self._chosen(list(self.targets) or selected)] = True
+        return listed if self.targets else ~listed
 
     def standard_errors(self, selected: Sequence[Hashable]) -> Array:
         """For every variable of the covariance. The chosen have 0."""
@@ -45,6 +60,11 @@ class Predictor:
         """Those of the unchosen, by label."""
         found, chosen = self.standard_errors(selected).tolist(), set(selected)
         return {k: v for k, v in zip(self.covariance.labels, found, strict=True) if k not in chosen}
+
+    def typical(self, selected: Sequence[Hashable]) -> float:
+        """The root mean square of the targets' standard errors, or else of the unchosen's."""
+        errors = self.standard_errors(selected)[self.predicted(selected)]
+        return float(root_mean_square(errors))
 
     def rmse(self, selected: Sequence[Hashable], used: bool = True) -> tuple[float | None, str]:
         """The error on the unchosen sites' readings, and anything that the user should know.
@@ -64,8 +84,15 @@ class Predictor:
         if np.isnan(found):
             return None, "No unchosen site has readings, so there is nothing to predict."
         absent = [whole.labels[i] for i in np.setdiff1d(sources, columns)]
-        note = f"The predictions do without {listing(absent)}, which have no readings."
-        return found, note * bool(absent)
+        notes = [f"The predictions do without {listing(absent)}, which have no readings."]
+        notes *= bool(absent)
+        times = (~np.isnan(X[:, ~np.isin(columns, sources)])).sum(axis=0).mean()
+        if len(X) > 1 and times < _SHORT:
+            notes.append(
+                f"Each held-out series is taken about the mean of only {times:.2g} readings, so "
+                f"the error on them is low by about {1 - np.sqrt(1 - 1 / times):.0%}."
+            )
+        return found, " ".join(notes)
 
 
 class _HeldOut(NamedTuple):

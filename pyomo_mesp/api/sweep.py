@@ -20,7 +20,7 @@ from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.certificate import Certificate
 from pyomo_mesp.problem.sizes import checked_size
-from pyomo_mesp.results import Status, root_mean_square
+from pyomo_mesp.results import Status
 from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.search.driver import INTERRUPT, Settings
 from pyomo_mesp.search.parallel.workers import Workers
@@ -54,7 +54,7 @@ def sweep(
     The columns are ``s``, ``status``, ``value``, ``bound``, ``gap``, ``nodes``, ``seconds`` and
     ``selected``, as in a solution. The status is ``"optimal"`` where the gap is within ``tol``.
     With one covariance, ``error`` is the root mean square of the subset's ``errors``, as
-    :func:`evaluate` gives them.
+    :func:`evaluate` gives them. If there are targets, it is of theirs alone.
     Ctrl-C returns the sizes reached so far, and sets ``attrs["interrupted"]``.
     ``attrs["uncertified"]`` lists the sizes whose bounds are not certified, and
     ``attrs["quantity"]`` names what the blocks measure.
@@ -113,8 +113,7 @@ def sweep(
 def _add_errors(table: pd.DataFrame, predictor: Predictor) -> None:
     """A size with no subset has NaN."""
     subsets = table["selected"][table["selected"].astype(bool)]
-    errors = [root_mean_square(np.array([*predictor.errors(k).values()])) for k in subsets]
-    table["error"] = pd.Series(errors, subsets.index, float)
+    table["error"] = pd.Series([predictor.typical(k) for k in subsets], subsets.index, float)
     if predictor.held_out is not None:
         table["rmse"] = pd.Series([predictor.rmse(k)[0] for k in subsets], subsets.index, float)
 

@@ -18,14 +18,18 @@ from pyomo_mesp.io.stations import read_readings
 from pyomo_mesp.messages import listing
 from pyomo_mesp.results import root_mean_square
 
+# The operations of a matrix product that an entry of a kernel costs, and those done in a second.
+_FLOPS_EACH, _FLOPS = 600, 2e10
+
 
 class Accuracy:
     """What a subset does to the errors.
 
     Attributes:
         table: ``error_before`` and ``error_after``, for every place by label.
-        summary: Over the unchosen places, before and after: the ``typical`` standard error, which
-            is their root mean square, the ``largest``, and the error on the ``held_out`` readings.
+        summary: Before and after, over the targets or else the unchosen places: the ``typical``
+            standard error, which is their root mean square, and the ``largest``. Also the error on
+            all the unchosen places' ``held_out`` readings.
     """
 
     def __init__(self, predictor: Predictor, selected: list[Hashable]) -> None:
@@ -33,7 +37,9 @@ class Accuracy:
         before, after = predictor.standard_errors([]), predictor.standard_errors(selected)
         self.table = pd.DataFrame({"error_before": before, "error_after": after}, labels)
         self.unchosen = ~labels.isin(selected)
-        pair = self.table.to_numpy()[self.unchosen]
+        pair = self.table.to_numpy()[predictor.predicted(selected)]
+        self._where = f"At the {len(pair):,} {'target' if predictor.targets else 'other place'}"
+        self._where += "s" * (len(pair) != 1)
         found = {"typical": root_mean_square(pair, 0), "largest": pair.max(axis=0, initial=0)}
         rmse, self.note = predictor.rmse(selected)
         if rmse is not None:
@@ -49,10 +55,15 @@ class Accuracy:
             "largest": "standard error, largest",
             "held_out": "error on held-out readings",
         }
-        lines = [f"{f'At the {self.unchosen.sum():,} other places':<30}{'before':>10}{'after':>10}"]
+        lines = [f"{self._where:<30}{'before':>10}{'after':>10}"]
         for name, pair in self.summary.items():
             lines.append(f"  {names[name]:<28}{pair['before']:>#10.4g}{pair['after']:>#10.4g}")
         return "\n".join(lines) + "\n"
+
+
+def seconds_for(covariance: Form, s: int) -> float:
+    """About how long the standard errors of s chosen take."""
+    return covariance.n * s * (s + _FLOPS_EACH) / _FLOPS
 
 
 def held_out(args: Arguments, covariance: Form, network: Network | None, notes: list[str]) -> Any:
@@ -82,6 +93,11 @@ def held_out(args: Arguments, covariance: Form, network: Network | None, notes: 
         strays = listing(read.labels[i] for i in (~known).nonzero()[0])
         notes.append(f"{args.holdout}: Left out {strays}, which are not among the sites.")
     X, places = read.X[:, known], places[known]
+    if len(X) == 1 and network is not None and "reading" not in network.kernel.stations:
+        notes.append(
+            f"{args.holdout} has one value a site, so its error includes the differences between "
+            "the places' own means. The standard errors do not."
+        )
     if args.standardize:
         if len(X) == 1:
             raise InvalidInputError("With --standardize, --holdout needs a series for each site.")

@@ -41,11 +41,7 @@ def run(args: Arguments) -> None:
             result = replace(result, constraints=rules.totals(result.selected))
         elif isinstance(result, Evaluation):
             result = rules.judged(result, sized=s is not None)
-        gain = None
-        if predictor and isinstance(result, Solution | Evaluation) and result.selected:
-            gain = accuracy.Accuracy(predictor, result.selected)
-            if gain.note and isinstance(result, Solution):
-                terminal.tell("note", gain.note)
+        gain = _accuracy(args, predictor, result)
         outputs.deliver(args, Answer(result, problem.labels, sites, gain, network))
     if not isinstance(result, Solution):
         return
@@ -56,6 +52,24 @@ def run(args: Arguments) -> None:
         terminal.tell("note", f"The same command resumes the search from {args.checkpoint}.")
     if args.plot and sites is None:
         terminal.tell("note", "--sites FILE, with coordinates, adds a map to the picture.")
+
+
+def _accuracy(
+    args: Arguments, predictor: Predictor | None, result: Result
+) -> accuracy.Accuracy | None:
+    """None if it would overrun a time limit, and no flag calls for it."""
+    if not (predictor and isinstance(result, Solution | Evaluation) and result.selected):
+        return None
+    seconds = accuracy.seconds_for(predictor.covariance, len(result.selected))
+    wanted = args.adds_stations or args.holdout or args.plot or args.time_limit is None
+    if not wanted and seconds > max(1.0, args.time_limit / 10):
+        late = f"The standard errors would take about {seconds:.0f} s more, so they are left out."
+        terminal.tell("note", f"{late} The evaluate command gives them.")
+        return None
+    found = accuracy.Accuracy(predictor, result.selected)
+    if found.note and isinstance(result, Solution):
+        terminal.tell("note", found.note)
+    return found
 
 
 def _compute(args: Arguments, problem: Any, executor: Any, readings: Any) -> Result:

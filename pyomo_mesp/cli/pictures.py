@@ -4,12 +4,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from pyomo_mesp import plots
+from pyomo_mesp.api.prediction import Predictor
 from pyomo_mesp.cli.formats import Answer
-from pyomo_mesp.results import Bound, Solution, Status, root_mean_square
+from pyomo_mesp.results import Bound, Solution, Status
 
 # Draws on the Axes that is given as ``ax``.
 Panel = Callable[..., Any]
@@ -44,7 +44,7 @@ def _sweep(answer: Answer, table: pd.DataFrame, exact: bool) -> list[Panel]:
     if "error" in table:
         errors = table
         if answer.network is not None:
-            before = root_mean_square(np.sqrt(answer.network.given.data.variances))
+            before = Predictor(answer.network.given.data, answer.labels).typical([])
             errors = pd.concat([pd.DataFrame({"s": [0], "error": before}), table])
         panels.append(partial(plots.plot_errors, errors))
     return panels + [partial(plots.plot_gaps, table)] * (not proven)
@@ -69,7 +69,9 @@ def _maps(answer: Answer) -> list[Panel]:
         )
         typical = accuracy.summary["typical"][when]
         scale = " (on its own scale)" * (when == "after" and not (limits or alike))
-        ax.set_title(f"{when.title()}: typical error {typical:#.4g}{scale}", loc="left", pad=26)
+        where = " at the targets" * (len(answer.labels) < len(before))
+        title = f"{when.title()}: typical error {typical:#.4g}{where}{scale}"
+        ax.set_title(title, loc="left", pad=26)
 
     both = partial(panel, "before", [], before), partial(panel, "after", answer.result, after)
     return list(both[1:] if alike else both)

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from pyomo_mesp.cli import inputs
 from pyomo_mesp.cli.parser import KERNEL, Arguments
+from pyomo_mesp.cli.rules import split
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.sites import Sites, read_sites
@@ -47,6 +48,7 @@ def network(args: Arguments) -> Network:
     elif region is not None:
         notes += region.notes
     places = _joined(listed, grid)
+    _check_named(args, stations, places)
     kernel = fit_kernel(stations, read._replace(notes=[]), **args.given(*KERNEL, "nugget"))
     covariance = kernel.covariance(places, given=stations)
     notes += [*kernel.notes, f"The {len(stations.labels):,} stations stay, and s counts new sites."]
@@ -55,6 +57,18 @@ def network(args: Arguments) -> Network:
         notes.append(f"The sites are chosen from {args.candidates}, and the grid is the targets.")
     given = inputs.Input(covariance, places.labels, read.notes + notes, places, stations)
     return Network(stations, kernel, given)
+
+
+def _check_named(args: Arguments, stations: Sites, places: Sites) -> None:
+    for flag, words in args.given("include", "exclude", "selected", "targets").items():
+        names = [name for word in words for name in split(word)]
+        matches = (cells.match(names, sites.labels) for sites in (stations, places))
+        for name, station, place in zip(names, *matches, strict=True):
+            if station is not None and place is None:
+                raise InvalidInputError(
+                    f"--{flag} names {name!r}, which is a station. All the stations stay, and only "
+                    "candidates can be named. To do without one, leave it out of --columns."
+                )
 
 
 def _sites(args: Arguments, flag: str, **options: object) -> tuple[Sites, list[str]]:

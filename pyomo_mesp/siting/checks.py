@@ -5,6 +5,7 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 
 from pyomo_mesp.covariances.likelihood import PARAMETERS, LeftOut, Likelihood, Maximum
+from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.messages import listing, option
 from pyomo_mesp.results import Array, root_mean_square
 
@@ -16,6 +17,10 @@ _FACTOR = 3
 _MISJUDGED = 1.3
 # Series that are shorter than this give variances that are noticeably low.
 _SHORT = 10
+# A nugget below this share of each prediction's variance changes nothing.
+_NEGLIGIBLE = 0.1
+# A variance of this many times the readings' own is inflated.
+_INFLATED = 1e4
 
 
 def accuracy(likelihood: Likelihood, left: LeftOut, labels: list[Hashable]) -> list[str]:
@@ -50,6 +55,24 @@ def accuracy(likelihood: Likelihood, left: LeftOut, labels: list[Hashable]) -> l
             f"{1 / times:.0%}. To model the means themselves, give one value for each station."
         )
     return notes
+
+
+def held_nugget(likelihood: Likelihood, best: Maximum, nugget: float, left: LeftOut) -> list[str]:
+    """A note if the fit leans on its own least nugget, which the kernel that is returned lacks.
+
+    If it has inflated the variance to make that least one larger, the fit is refused.
+    """
+    if best.model.nugget - nugget <= _NEGLIGIBLE * np.nanmin(left.variances):
+        return []
+    if best.model.variance > _INFLATED * likelihood.spread:
+        raise InvalidInputError(
+            f"The readings are too rough for a nugget of {nugget:g}: close stations differ by more "
+            "than the kernel allows. Let the nugget be fitted, or choose a rougher kernel."
+        )
+    return [
+        "Some stations determine each other to within rounding, so the fit and its check use a "
+        f"nugget of {best.model.nugget:.2g}. With {nugget:g}, the standard errors may be too small."
+    ]
 
 
 def unsettled(

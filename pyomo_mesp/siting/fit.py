@@ -129,6 +129,7 @@ def fit_kernel(
         f"{likelihood.count:,} readings: length scale {found.length_scale:.4g}"
         f"{' km' * sites.geographic}, variance {found.variance:.4g} and nugget {found.nugget:.4g}."
     )
+    notes += checks.held_nugget(likelihood, best, found.nugget, left)
     table = {
         "mean": means,
         "rmse": root_mean_square(left.residuals, 0),

@@ -132,3 +132,11 @@ def test_a_design_has_no_errors():
 def test_refusals(readings, cause):
     with pytest.raises(InvalidInputError, match=cause):
         evaluate(Problem(LABELLED, 3), ["a"], readings=readings)
+
+
+def test_short_held_out_series_are_said_to_flatter():
+    problem, days = Problem(C, 3), field(12, 400)[1]
+    pairs = [evaluate(problem, CHOSEN, readings=two) for two in days.reshape(-1, 2, 12)]
+    whole = evaluate(problem, CHOSEN, readings=days)
+    assert "low by about 29%" in pairs[0].message and not whole.message
+    assert np.mean([k.rmse**2 for k in pairs]) ** 0.5 / whole.rmse == pytest.approx(0.71, abs=0.03)

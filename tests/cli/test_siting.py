@@ -178,7 +178,8 @@ def test_thinning_has_errors_too(run, flags):
     later, rest = X[100:, :10], np.setdiff1d(OLD, rows(found))
     later = later / np.nanstd(later, axis=0, ddof=1) if "standard" in flags else later
     after = {name: pair["after"] for name, pair in found["accuracy"].items()}
-    assert after["largest"] ** 2 == pytest.approx(variances_given(C, rows(found)).max(), rel=1e-4)
+    variances = variances_given(C, rows(found))[[0] if "targets" in flags else rest]
+    assert after["largest"] ** 2 == pytest.approx(variances.max(), rel=1e-4)
     assert after["held_out"] == pytest.approx(kriging_rmse(C, later, rows(found), rest), rel=1e-4)
 
 
@@ -232,3 +233,34 @@ def test_refusals(flags, cause, capsys):
     SITES[10:].mul(0.1).to_csv("degrees.csv", header=["lon", "lat"])
     SITES[10:].add(1e5).to_csv("far.csv")
     assert main([*flags.split(), "-s", "2"]) == 2 and cause in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("criterion", ["variance", "information"])
+def test_the_errors_are_summed_up_over_the_targets(run, criterion):
+    line = f"{FILES} --candidates all.csv --targets C0,C1 --criterion {criterion} -s 2"
+    found = run(f"solve {line} --json")
+    for when, known in (("before", OLD), ("after", OLD + rows(found))):
+        variances = variances_given(fitted(found), known)[10:12]
+        assert found["accuracy"]["typical"][when] ** 2 == pytest.approx(variances.mean())
+        assert found["accuracy"]["largest"][when] ** 2 == pytest.approx(variances.max())
+    assert run(f"sweep {line} --json")[0]["error"] ** 2 == pytest.approx(variances.mean())
+    assert "At the 2 targets" in run(f"solve {line}")
+
+
+def test_errors_that_would_overrun_the_time_limit_are_left_out(run, monkeypatch):
+    monkeypatch.setattr("pyomo_mesp.cli.accuracy._FLOPS", 1.0)
+    line = "solve readings.csv --observations -s 3 --json"
+    assert "accuracy" not in run(f"{line} --time-limit 60") and "left out" in run.err
+    assert "accuracy" in run(line)
+    assert "accuracy" in run(f"{line} --time-limit 60 --holdout later.csv")
+
+
+def test_a_station_is_no_candidate(capsys):
+    assert main(f"solve {FILES} --candidates all.csv -s 2 --exclude C1,S1".split()) == 2
+    assert "'S1', which is a station" in capsys.readouterr().err
+
+
+def test_one_held_out_time_is_said_to_include_the_means(run):
+    pd.read_csv("later.csv")[:1].to_csv("day.csv", index=False)
+    run(f"solve {FILES} --candidates all.csv -s 2 --holdout day.csv")
+    assert "own means" in run.err

@@ -258,3 +258,20 @@ def test_meuse_from_its_one_table():
     centred = table["log_zinc"] - found.stations["mean"].iloc[0]
     theirs, _ = scikit_learn(table[["x", "y"]] / 30, centred, found.nu)
     assert parameters(found) == pytest.approx(np.multiply(theirs, [30, 1, 1]), rel=2e-3)
+
+
+@pytest.mark.parametrize("settings", [{"nu": 1.5}, {"kernel": "gaussian", "length_scale": 100}])
+def test_no_nugget_is_refused_for_noisy_stations_at_one_place(settings):
+    """The fit would raise the variance a millionfold, and then promise errors near zero."""
+    points, X = field(25, 100)
+    points[1] = points[0]
+    with pytest.raises(InvalidInputError, match="too rough for a nugget of 0"):
+        fit_kernel(points, X, nugget=0, **settings)
+
+
+def test_no_nugget_suits_exact_values():
+    points = field(30, 1)[0]
+    smooth = fit_kernel(points, np.sin(points / 40).sum(axis=1), "gaussian", nugget=0)
+    assert smooth.nugget == 0 and smooth.rmse < 0.01 and "within rounding" in " ".join(smooth.notes)
+    rough = fit_kernel(*field(30, 50), nu=0.5, nugget=0)
+    assert "within rounding" not in " ".join(rough.notes)
