@@ -27,7 +27,7 @@ _MOST_TOTALS = 30
 
 def figure(value: float, small: bool = True) -> str:
     """With six decimals, or with six digits if it is ``small`` and positive, as variances are."""
-    return f"{value:.6g}" if small and 0 < value < 0.1 else f"{value:.6f}"
+    return f"{value:.6g}" if small and 0 < value < 0.1 else f"{value:z.6f}"
 
 
 class Status(StrEnum):

@@ -18,6 +18,8 @@ _LOG = logging.getLogger("pyomo_mesp")
 # No proof is in sight if, after so many seconds, the last half of them has left this share of the
 # gap, and no contestant expects to end within so many times the run so far.
 _LONG, _STILL, _FAR = 10.0, 0.85, 50.0
+# The share of a value that a proof may leave open without a word.
+_NOTICEABLE = 1e-3
 
 
 def unread(instance: Instance, stop: BaseException) -> Solution:
@@ -97,6 +99,8 @@ def _solution(finished: Driver, history: tuple[Progress, ...]) -> Solution:
         proven = bound <= finished.settings.gap.target(best.value) and not totals.inherited
         status, gap = Status.OPTIMAL if proven else Status.FEASIBLE, abs(last.bound - last.value)
         selected, extras = instance.labelled(best.z), instance.extras(best.z)
+    efficiency = None if best is None else instance.efficiency(bound - best.value, best.z)
+    notes = _message(finished, status), _caveat(totals), instance.caution
     return Solution(
         status=status,
         selected=selected,
@@ -109,14 +113,23 @@ def _solution(finished: Driver, history: tuple[Progress, ...]) -> Solution:
         history=history,
         sense=instance.sense,
         seconds=last.seconds,
-        message=" ".join(
-            filter(None, (_message(finished, status), _caveat(totals), instance.caution))
-        ),
+        message=" ".join(filter(None, (*notes, _near_zero(finished, status, efficiency)))),
         certified=not _caveat(totals),
         constraints=() if best is None else instance.totals(best.z),
-        efficiency=None if best is None else instance.efficiency(bound - best.value, best.z),
+        efficiency=efficiency,
         quantity=instance.quantity,
     )
+
+
+def _near_zero(finished: Driver, status: Status, efficiency: float | None) -> str:
+    """A relative gap has a floor, and a proof that stops at it may leave much of the value open."""
+    gap, instance = finished.settings.gap, finished.instance
+    if status != Status.OPTIMAL or efficiency is None or gap.literal or not instance.has_units:
+        return ""
+    return (
+        "So little of the variance is left that rounding limits the proof: it holds only to "
+        "within the gap. If all the covariances share a large constant, make that smaller."
+    ) * (efficiency < 1 - max(_NOTICEABLE, gap.relative) and gap.most == np.inf)
 
 
 def _caveat(totals: SearchTotals) -> str:

@@ -263,3 +263,23 @@ def test_the_command_and_its_picture(tmp_path, capsys):
 
     table = sweep(model(covariance=C, s=2), [1, 2])
     assert plot_entropy(table, ax=Figure().subplots()).get_ylabel() == "variance"
+
+
+def test_a_proof_that_rounding_limits_says_so():
+    """A constant of 1e11 leaves the kernel five digits. The variance is 1e-12 of the whole."""
+    plain, swamped = (solve(model(covariance=C + k, s=4, targets=TARGETS)) for k in (0, 1e11))
+    assert plain.status == swamped.status == "optimal" and not plain.message
+    assert "only to within the gap" in swamped.message and swamped.efficiency < 0.9
+    assert "-0.0" not in repr(solve(model(covariance=C, s=N + 3)))
+
+
+def test_the_heuristic_rounds_a_relaxation_on_a_working_set(monkeypatch):
+    from pyomo_mesp.criteria.variance.noise import VirtualNoise
+
+    orders, at = [], VirtualNoise.at
+    monkeypatch.setattr(
+        VirtualNoise, "at", lambda own, x, psi: orders.append(len(x)) or at(own, x, psi)
+    )
+    sites = np.random.default_rng(0).random((600, 2))
+    heuristic(model(covariance=Kernel(length_scale=0.5, nugget=0.05).covariance(sites), s=3))
+    assert 0 < max(orders) < 600
