@@ -5,14 +5,16 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
-from pyomo_mesp.results import Array
+from pyomo_mesp.results import Array, Mask
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Light for small values, so that markers show up where the stations are.
 COLOURS = "YlOrRd"
+_CORNERS = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)]) / 2
 
 
 def shade(
@@ -25,39 +27,53 @@ def shade(
     low, high = limits or (np.nanmin(values, initial=np.inf), np.nanmax(values, initial=0))
     values[lowest] = low = min(low, high)
     style: dict[str, Any] = {"cmap": COLOURS, "rasterized": len(points) > 1000, "zorder": 1}
-    if (sizes := cell_sizes(points)) is None:
-        area = float(np.clip(20_000 / len(points), 2, 110))
-        style |= {"edgecolors": "0.45", "linewidths": 0.5 * (area > 20)}
-        drawn: Any = ax.scatter(points[:, 0], points[:, 1], area, values, **style)
-    else:
-        corners = points[:, None] + sizes[:, None] * [(-1, -1), (1, -1), (1, 1), (-1, 1)] / 2
+    sizes = cell_sizes(points)
+    cells, layers = ~np.isnan(sizes[:, 0]), list[Any]()
+    if cells.any():
+        corners = (points[:, None] + sizes[:, None] * _CORNERS)[cells]
         # Smoothed edges would leave pale seams between the cells.
-        drawn = PolyCollection(corners, array=values, linewidths=0, antialiased=False, **style)  # type: ignore[arg-type]
-        ax.add_collection(drawn)
+        plain: dict[str, Any] = {"linewidths": 0, "antialiased": False, **style}
+        layers.append(ax.add_collection(PolyCollection(corners, array=values[cells], **plain)))
         ax.autoscale_view()
-    drawn.set_clim(low, high)
-    ax.figure.colorbar(drawn, ax=ax, label=name, shrink=0.85, pad=0.02)
+    if not cells.all():
+        area = float(np.clip(20_000 / len(points), 2 + 18 * cells.any(), 110))
+        style |= {"edgecolors": "0.45", "linewidths": 0.5 * (area >= 20)}
+        layers.append(ax.scatter(*points[~cells].T, s=area, c=values[~cells], **style))
+    for drawn in layers:
+        drawn.set_clim(low, high)
+    ax.figure.colorbar(layers[0], ax=ax, label=name, shrink=0.85, pad=0.02)
 
 
-def cell_sizes(points: Array) -> Array | None:
-    """Each cell's width and height, if the points are a grid. Each row may have its own width."""
+def cell_sizes(points: Array) -> Array:
+    """The width and height of each point that is a cell of a grid, and NaN for any other.
+
+    Each row may have its own width.
+    """
+    sizes = np.full(points.shape, np.nan)
     heights, rows = np.unique(points[:, 1], return_inverse=True)
-    if not 1 < len(heights) <= len(points) / 2:
-        return None
     order = np.lexsort((points[:, 0], rows))
-    beside = np.diff(rows[order]) == 0
-    steps, own = np.diff(points[order, 0])[beside], rows[order][1:][beside]
-    widths = np.full(len(heights), np.inf)
-    np.minimum.at(widths, own, steps)
-    height = np.diff(heights).min()
-    if not widths.min() > 0:
-        return None
+    steps = np.diff(points[order, 0])
+    beside = ((np.diff(rows[order]) == 0) & (steps > 0)).nonzero()[0]
+    steps, own = steps[beside], rows[order[beside]]
+    usual = pd.Series(steps).groupby(own).quantile(0.5, interpolation="lower")
+    widths = usual.reindex(range(len(heights))).to_numpy()
     # A row that only touches two far parts of a region has no neighbouring cells.
-    known = np.isfinite(widths) & (np.bincount(own, steps < 1.01 * widths[own], len(widths)) > 1)
-    if not known.any():
-        return None
-    widths = np.interp(heights, heights[known], widths[known])
-    regular = np.append(steps / widths[own], np.diff(heights) / height)
-    if (np.abs(regular - 1) < 0.02).mean() < 0.7:
-        return None
-    return np.column_stack((widths[rows], np.full(len(rows), height)))
+    known = np.bincount(own, _is_near(steps / widths[own], 1), len(heights)) > 1
+    if known.sum() < 2:
+        return sizes
+    levels, widths = heights[known], np.interp(heights, heights[known], widths[known])
+    height = np.quantile(np.diff(levels), 0.5, method="lower")
+    steps = steps / widths[own]
+    if _is_near(np.append(steps, np.diff(levels) / height), 1).mean() < 0.7:
+        return sizes
+    nearest = levels[((levels[1:] + levels[:-1]) / 2).searchsorted(heights)]
+    rises = np.abs(heights - nearest) / height
+    in_step, whole = ~known[rows], beside[_is_near(steps, steps.round())]
+    in_step[order[whole]] = in_step[order[whole + 1]] = True
+    cells = in_step & (known | _is_near(rises, rises.round().clip(1)))[rows]
+    sizes[cells, 0], sizes[cells, 1] = widths[rows[cells]], height
+    return sizes
+
+
+def _is_near(ratios: Array, whole: Array | int) -> Mask:
+    return np.abs(ratios - whole) < 0.02

@@ -264,3 +264,22 @@ def test_one_held_out_time_is_said_to_include_the_means(run):
     pd.read_csv("later.csv")[:1].to_csv("day.csv", index=False)
     run(f"solve {FILES} --candidates all.csv -s 2 --holdout day.csv")
     assert "own means" in run.err
+
+
+@pytest.mark.parametrize("count", [0, 3, 300])
+def test_sites_among_a_grid_leave_its_cells_whole(count):
+    """The first stray is on a row, between two cells."""
+    pytest.importorskip("matplotlib")
+    from matplotlib.figure import Figure
+
+    grid = mesp.candidate_grid({"type": "Polygon", "coordinates": [SQUARE]}, 5, geographic=False)
+    strays = np.random.default_rng(0).uniform(0, 80, (count, 2))
+    strays[:1] = 39, 42.5
+    points = np.vstack((strays, grid))
+    errors = dict(enumerate(points.sum(axis=1)))
+    ax = mesp.plot_sites(points, [], errors=errors, geographic=False, ax=Figure().subplots())
+    cells, *dots = ax.collections
+    assert cells.get_array().tolist() == grid.sum(axis=1).tolist()
+    assert {tuple(np.ptp(path.vertices, axis=0)) for path in cells.get_paths()} == {(5, 5)}
+    assert [own.get_offsets().tolist() for own in dots] == [strays.tolist()] * bool(count)
+    assert all(own.get_clim() == cells.get_clim() for own in dots)
