@@ -38,7 +38,9 @@ def shade(
     if not cells.all():
         area = float(np.clip(20_000 / len(points), 2 + 18 * cells.any(), 110))
         style |= {"edgecolors": "0.45", "linewidths": 0.5 * (area >= 20)}
-        layers.append(ax.scatter(*points[~cells].T, s=area, c=values[~cells], **style))
+        layers.append(
+            ax.scatter(points[~cells, 0], points[~cells, 1], area, values[~cells], **style)
+        )
     for drawn in layers:
         drawn.set_clim(low, high)
     ax.figure.colorbar(layers[0], ax=ax, label=name, shrink=0.85, pad=0.02)
