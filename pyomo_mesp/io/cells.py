@@ -32,6 +32,8 @@ _PLAIN = {
     point: str.maketrans({point: ".", "d": "e", "D": "e"} | dict.fromkeys(group + " '’"))
     for point, group in (".,", ",.")
 }
+# As in NOAA's hourly files. Read with a decimal comma, the code would become a digit.
+_WITH_QUALITY = re.compile(r"([-+]\d{4}|\d{5}),[0-9A-Z]")
 # Words for a reading that was taken, and was too small or too large to be given.
 _CENSORED = re.compile(r"t|tr|trace|bdl|b?ql|[bl]?lo[dq]|n\.?d\.?|calm|inf(inity)?|true|false")
 
@@ -120,7 +122,9 @@ def quickly(cells: list[str], decimal: str) -> Array | None:
 def refusal(cell: str, decimal: str) -> str:
     """Why a cell is not a number, and the mend."""
     mend = "Correct it, or delete the row if it holds units or notes"
-    if is_number(cell):
+    if decimal == "." and _WITH_QUALITY.fullmatch(cell):
+        mend = "It looks like a reading and its quality code. Split the column at the comma"
+    elif is_number(cell):
         other = option("decimal", "," if decimal == "." else ".")
         mend = f"The decimal mark was taken to be {decimal!r}: correct it, or pass {other}"
     elif sign := currency_sign(cell):

@@ -241,3 +241,14 @@ def test_several_netcdf_files():
         from_readings(["a.nc", save("e.nc", table[30:], "prcp")])
     with pytest.raises(InvalidInputError, match="different readings of 'Alder'.*--where file=a"):
         from_readings(["a.nc", save("f.nc", readings(seed=1)[:30])])
+
+
+def test_a_quality_code_after_a_comma_is_never_offered_as_a_decimal():
+    rows = [
+        f'"{day:%Y-%m-%d}","{name}","51.5","{round(10 * value):+05d},1"'
+        for day, name, value in melted(readings()).to_numpy()
+    ]
+    path = written("isd.csv", "\n".join(['"DATE","STATION","LATITUDE","TMP"', *rows]))
+    with pytest.raises(InvalidInputError, match="quality code") as error:
+        from_readings(path, long=["DATE", "STATION", "TMP"])
+    assert "decimal" not in str(error.value)
