@@ -44,7 +44,7 @@ GROUPS = {
 # Seconds to allow for loading.
 LOADING = 1.0
 # A call that ends within this much work is brief, and uses no kernels.
-BRIEF = 0.2
+BRIEF = 1.0
 
 # In a signature: a matrix that may be read-only.
 FIXED_MATRIX = "Array(f8, 2, 'C', True)"
@@ -87,9 +87,12 @@ class Kernels:
         """Whether this call has begun to use them."""
         return self.group in work.meter().kernels
 
-    def wanted(self, limits: Limits, ahead: float = 0.0) -> bool:
-        """Whether to use them: yes, unless the call is brief even with this work ``ahead``."""
-        if not (self.in_use or work.meter().task) and work.done() + ahead >= BRIEF:
+    def wanted(self, limits: Limits, ahead: float = 0.0, share: float = 1.0) -> bool:
+        """Whether to use them: yes, unless the call is brief even with this work ``ahead``.
+
+        A group that compiles quickly may be wanted after a ``share`` of a brief call.
+        """
+        if not (self.in_use or work.meter().task) and work.done() + ahead >= share * BRIEF:
             if limits.deadline == inf:
                 self._await(limits)
             elif limits.remaining >= 2 * LOADING:

@@ -18,7 +18,8 @@ from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.problem.certificate import BoundMethod, Certificate
 
 LAYERS = [
-    "errors", "results", "messages", "rounding", "runtime", "options", "pickles", "jit", "compiled",
+    "errors", "results", "messages", "rounding", "work", "runtime", "options", "pickles", "jit",
+    "compiled",
     "formula", "covariances", "relaxations", "problem", "constraints", "solvers", "scaling", "bqp",
     "cluster", "criteria", "bounding", "heuristics", "search", "modeling", "api", "io", "shading",
     "plots", "siting", "cli", "__main__", "__init__",

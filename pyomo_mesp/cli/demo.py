@@ -15,6 +15,7 @@ from pyomo_mesp.io.sites import read_sites
 CANDIDATES, STATIONS, BUDGET, QUOTA = 40, 12, 48, 2
 DAYS, SPACING, ADDED = 365, 5, 4
 TRUTH: dict[str, Any] = {"length_scale": 25, "nugget": 0.02}
+_PATIENCE = 600
 
 
 def candidates() -> pd.DataFrame:
@@ -68,7 +69,8 @@ def run(args: Arguments) -> None:
     )
     for scaling in ("none", "ordinary", "generalized"):
         terminal.show(f"  scaling {scaling:<12}{mesp.bound(model, scaling=scaling).value:11.6f}\n")
-    best = mesp.solve(model)
+    # With a time limit, a new install does not wait for the compiler.
+    best = mesp.solve(model, time_limit=_PATIENCE)
     chosen = sites.loc[best.selected]
     counts = ", ".join(f"{k} {n}" for k, n in chosen.groupby("region").size().items())
     terminal.show(f"\n{best!r}\n  {'cost':<12}{chosen.cost.sum()}\n  {'regions':<12}{counts}\n")

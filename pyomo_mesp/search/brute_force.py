@@ -18,6 +18,8 @@ from pyomo_mesp.work import done
 _HEAD_START = 0.2
 # The work that justifies counting the subsets that meet the rows.
 _COUNTING = 0.4
+# The share of a brief call after which its kernels are wanted.
+_SOON = 0.3
 # About the work that the root takes for each free variable cubed. It cannot be interrupted.
 _ROOT = 1e-8
 
@@ -68,7 +70,7 @@ class BruteForce:
             due = ahead >= _HEAD_START * SECONDS_EACH * self._count
         if not (due and (rooted or self._early)) or (self._state == FREE).sum() > MAX_DENSE_ORDER:
             return None
-        if not ENUMERATION.wanted(self.tree.limits, ahead - elapsed):
+        if not ENUMERATION.wanted(self.tree.limits, ahead - elapsed, _SOON):
             return None
         enumeration = Enumeration(master, self._state, twins)
         if self._count > MOST:

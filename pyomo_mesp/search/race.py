@@ -6,7 +6,6 @@ expects to need. This file enters the contestants, and keeps their accounts.
 
 from __future__ import annotations
 
-from pyomo_mesp.search.exact.enumeration import free_sizes
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -22,6 +21,7 @@ from pyomo_mesp.search.brute_force import BruteForce
 from pyomo_mesp.search.checkpoint import Hint
 from pyomo_mesp.search.contestants import CompiledContestant, Contestant
 from pyomo_mesp.search.exact.context import extract
+from pyomo_mesp.search.exact.enumeration import free_sizes
 from pyomo_mesp.search.frontier import Node, Search
 from pyomo_mesp.search.nodes.choice import NUMERICAL
 from pyomo_mesp.search.tree import Tree
@@ -35,8 +35,10 @@ FINISHERS = (
 # The most free variables for a finisher's n by n matrices, before the root is split and after.
 _MOST = 400, 1500
 # A search is not expected to be brief if it starts with so many variables free, and so many of them
-# to pick and to leave out; or if its root leaves so many free.
+# to pick and to leave out; or if its open nodes have so many free.
 _LONG_FREE, _LONG_PICKS, _LONG_LEFT = 80, 10, 40
+# The work of giving a turn.
+_TURN = 2e-5
 # Below this order the root is as quick as any finisher.
 _TINY = 24
 # The root cannot be interrupted, and costs about this many linx bounds. So it waits for as long.
@@ -97,6 +99,8 @@ class Race:
 
         The caller takes that node itself, or lends it to a worker.
         """
+        # Every turn must cost something, or a contestant could have them all.
+        work.charge(_TURN)
         self._account(self.leader)
         if enumerated := self._brute_force.turn():
             self._account(None)
@@ -107,6 +111,7 @@ class Race:
         if due is self.leader and not due.preparing:
             return False
         due.step()
+        work.charge(_TURN)
         self._account(due)
         if isinstance(due, CompiledContestant) and due.retired:
             self.contestants.remove(due)
@@ -164,16 +169,28 @@ class Race:
         split = bool(last and last.split) or len(main.frontier) + len(self.search.lent) > 1
         if last is not None and (last.split, last.level) == (split, self._level()):
             return
+        if not KERNELS.wanted(tree.limits, self._ahead(split)):
+            return
         state = self.search.common_state()
         free = int((state == FREE).sum())
-        long = (split and _LONG_LEFT <= free <= _MOST[split]) or self._hint is not None
-        if not KERNELS.wanted(tree.limits, np.inf if long else 0.0):
-            return
         self._entry = entry = _Entry(last.free if last else np.inf, split, self._level())
         moved = last is not None and last.level != entry.level
         if (kinds := self._suited(free, _MOST[split])) and (moved or free < _SHRUNK * entry.free):
             self._entry = entry._replace(free=free)
             self._start(kinds, state, split, moved)
+
+    def _ahead(self, split: bool) -> float:
+        """The work that the tree alone seems to have before it."""
+        if self._hint is not None:
+            return np.inf
+        if not split or self.tree.criterion.n < _LONG_LEFT:
+            return 0.0
+        left = (
+            np.count_nonzero(next(iter(self._main.frontier)).state == FREE)
+            if self._main.frontier
+            else 0
+        )
+        return np.inf if _LONG_LEFT <= left <= _MOST[split] else self._main.standing().needed or 0.0
 
     def _suited(self, free: int, most: int) -> list[type[Finisher]]:
         criterion = self.tree.criterion
