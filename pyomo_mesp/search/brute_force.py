@@ -19,7 +19,7 @@ _HEAD_START = 0.2
 # The work that justifies counting the subsets that meet the rows.
 _COUNTING = 0.4
 # The share of a brief call after which its kernels are wanted.
-_SOON = 0.3
+_SOON = 0.1
 # About the work that the root takes for each free variable cubed. It cannot be interrupted.
 _ROOT = 1e-8
 

@@ -91,7 +91,9 @@ class Race:
         """Take up the kernels before the heuristics run, if the sizes promise a long search."""
         free, sizes = free_sizes(self.tree.master.instance, self.tree.heuristics.state)
         picks = min(sizes.stop - 1, free - sizes.start)
-        if self._early and _LONG_FREE <= free <= _MOST[0] and picks >= _LONG_PICKS:
+        # Many rows make the plain heuristics slow, however few the picks.
+        hard = picks >= _LONG_PICKS or self.tree.master.lazy
+        if self._early and hard and _LONG_FREE <= free <= _MOST[0]:
             KERNELS.wanted(self.tree.limits, np.inf)
 
     def turn(self) -> bool:

@@ -19,6 +19,8 @@ _LOG = logging.getLogger("pyomo_mesp")
 # No proof is in sight if, after so many seconds, the last half of them has left this share of the
 # gap, and no contestant expects to end within so many times the run so far.
 _LONG, _STILL, _FAR = 10.0, 0.85, 50.0
+# While the root is being solved, its bound may yet come, so the wait is this many times as long.
+_ROOT_WAIT = 4.0
 # The share of a value that a proof may leave open without a word.
 _NOTICEABLE = 1e-3
 
@@ -76,6 +78,8 @@ def _is_hopeless(running: Driver, history: list[Progress]) -> bool:
     if now.seconds < _LONG or running.limits.remaining < _LONG or np.isinf(now.value):
         return False
     then = next((k for k in reversed(history) if k.seconds <= now.seconds / 2), history[0])
+    if not then.nodes and now.seconds < _ROOT_WAIT * _LONG:
+        return False
     slow = abs(now.bound - now.value) > _STILL * abs(then.bound - then.value)
     return slow and running.remaining > _FAR * now.seconds
 
