@@ -12,7 +12,7 @@ def enter_finishers(own):
     """Start them on the open nodes, whatever the work so far."""
     KERNELS.wait(own.tree.limits)
     state = own.search.common_state()
-    own._start(own._suited(int((state == FREE).sum()), 400), state, False, False)
+    own._enter(own._suited(int((state == FREE).sum()), 400), state)
     return own.contestants[1:]
 
 
@@ -44,5 +44,6 @@ def finishers_first(monkeypatch):
                 own.lead(contestant)
                 return
 
+    monkeypatch.setattr(race.Race, "open", lambda *_: None)
     monkeypatch.setattr(Driver, "run", started)
     monkeypatch.setattr(race.Race, "__init__", created)

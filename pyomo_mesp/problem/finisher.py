@@ -112,6 +112,8 @@ class Finisher(ABC):
     """
 
     name: str
+    # Whether it is quick enough to try before there is any bound or incumbent.
+    opens = False
     handicap = 1.0
 
     def __init__(self, context: Context) -> None:

@@ -161,8 +161,8 @@ class Driver:
         if settings.start is not None:
             tree.heuristics.offer(self.instance.padded(settings.start))
         race = self._race = Race(tree, search, self._hint, settings.node_limit == np.inf)
-        if not (settings.first or problem.linear):
-            race.foresee()
+        if fresh and not (settings.first or problem.linear):
+            race.open(lambda: not self._stop())
         if fresh and problem.linear and search.frontier:
             self._open_linear(tree)
         if settings.effort is not None and search.frontier and not (saved and incumbent.best):

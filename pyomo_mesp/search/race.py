@@ -6,6 +6,7 @@ expects to need. This file enters the contestants, and keeps their accounts.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from pyomo_mesp import work
 from pyomo_mesp.compiled import KERNELS
+from pyomo_mesp.heuristics.greedy import forward
 from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.problem.finisher import Finisher, affords_linx
 from pyomo_mesp.runtime import load
@@ -20,8 +22,8 @@ from pyomo_mesp.search import policy
 from pyomo_mesp.search.brute_force import BruteForce
 from pyomo_mesp.search.checkpoint import Hint
 from pyomo_mesp.search.contestants import CompiledContestant, Contestant
-from pyomo_mesp.search.exact.context import extract
-from pyomo_mesp.search.exact.enumeration import free_sizes
+from pyomo_mesp.search.exact.context import Extract, extract
+from pyomo_mesp.search.exact.enumeration import count_subsets
 from pyomo_mesp.search.frontier import Node, Search
 from pyomo_mesp.search.nodes.choice import NUMERICAL
 from pyomo_mesp.search.tree import Tree
@@ -34,9 +36,11 @@ FINISHERS = (
 )
 # The most free variables for a finisher's n by n matrices, before the root is split and after.
 _MOST = 400, 1500
-# A search is not expected to be brief if it starts with so many variables free, and so many of them
-# to pick and to leave out; or if its open nodes have so many free.
-_LONG_FREE, _LONG_PICKS, _LONG_LEFT = 80, 10, 40
+# A search is not expected to be brief if the simplest bound leaves so many variables undecided, and
+# they have so many subsets; or if its open nodes have so many free.
+_LONG_FREE, _LONG_SUBSETS, _LONG_LEFT = 60, 300_000, 40
+# The work that a finisher may take before the heuristics and the root's bounds have run.
+_OPENING = 0.1
 # The work of giving a turn.
 _TURN = 2e-5
 # Below this order the root is as quick as any finisher.
@@ -87,14 +91,44 @@ class Race:
         standings = (own.standing() for own in self.contestants)
         return min(np.inf if own.blind else own.needed or np.inf for own in standings)
 
-    def foresee(self) -> None:
-        """Take up the kernels before the heuristics run, if the sizes promise a long search."""
-        free, sizes = free_sizes(self.tree.master.instance, self.tree.heuristics.state)
-        picks = min(sizes.stop - 1, free - sizes.start)
-        # Many rows make the plain heuristics slow, however few the picks.
-        hard = picks >= _LONG_PICKS or self.tree.master.lazy
-        if self._early and hard and _LONG_FREE <= free <= _MOST[0]:
-            KERNELS.wanted(self.tree.limits, np.inf)
+    def open(self, go_on: Callable[[], bool]) -> None:
+        """If the search looks long, take up the kernels, and give the quickest finishers a try."""
+        tree, master = self.tree, self.tree.master
+        free = int((tree.heuristics.state == FREE).sum())
+        if not (self._early and free <= _MOST[0] and self._looks_long()):
+            return
+        # A tied objective has no level yet, so a finisher would ignore it.
+        hidden = master.projection is not None or master.objective.tied
+        if not KERNELS.wanted(tree.limits, np.inf) or hidden or not self.search.frontier:
+            return
+        if kinds := [kind for kind in self._suited(free, _MOST[0]) if kind.opens]:
+            self._enter(kinds, self.search.common_state())
+        for own in self.contestants[1:]:
+            while (
+                own.frontier and own.spent + (own.standing().needed or 0.0) < _OPENING and go_on()
+            ):
+                self._run(own)
+            if not own.frontier:
+                self.lead(own)
+                return
+        del self.contestants[1:]
+
+    def _looks_long(self) -> bool:
+        """Whether many variables are left once the criterion's ceiling meets a greedy subset."""
+        instance, state = self.tree.master.instance, self.tree.heuristics.state
+        free, picks = state == FREE, instance.s - int((state == 1).sum())
+        if not (
+            0 < picks < free.sum() >= _LONG_FREE and count_subsets(instance, state) > _LONG_SUBSETS
+        ):
+            return False
+        with suppress(*NUMERICAL), np.errstate(all="ignore"):
+            members = forward(instance, np.zeros(len(state)), state, np.random.default_rng(0))
+            cut = instance.criterion.ceiling()
+            slopes = np.sort(cut.slope[free])
+            top = cut.constant + cut.slope[state == 1].sum() + slopes[-picks:].sum()
+            gap = top - instance.criterion.value(members)
+            return int((np.abs(slopes - slopes[-picks]) <= gap + 1e-9).sum()) >= _LONG_FREE
+        return False
 
     def turn(self) -> bool:
         """Give a turn to the one that is due. False if that is the leader's next node.
@@ -112,14 +146,17 @@ class Race:
         due = self.contestants[policy.whose_turn([own.standing() for own in self.contestants])]
         if due is self.leader and not due.preparing:
             return False
-        due.step()
-        work.charge(_TURN)
-        self._account(due)
-        if isinstance(due, CompiledContestant) and due.retired:
-            self.contestants.remove(due)
-        elif due is not self.leader and due.frontier:
-            self.search.ceiling = min(self.search.ceiling, due.frontier.bound)
+        self._run(due)
         return True
+
+    def _run(self, contestant: Contestant) -> None:
+        contestant.step()
+        work.charge(_TURN)
+        self._account(contestant)
+        if isinstance(contestant, CompiledContestant) and contestant.retired:
+            self.contestants = [own for own in self.contestants if own is not contestant]
+        elif contestant is not self.leader and contestant.frontier:
+            self.search.ceiling = min(self.search.ceiling, contestant.frontier.bound)
 
     def challenger(self) -> Contestant | None:
         """The one that should lead from now on, if that is a change."""
@@ -179,7 +216,8 @@ class Race:
         moved = last is not None and last.level != entry.level
         if (kinds := self._suited(free, _MOST[split])) and (moved or free < _SHRUNK * entry.free):
             self._entry = entry._replace(free=free)
-            self._start(kinds, state, split, moved)
+            if (place := self._enter(kinds, state)) is not None:
+                self._set_delays(place, split, moved)
 
     def _ahead(self, split: bool) -> float:
         """The work that the tree alone seems to have before it."""
@@ -199,25 +237,33 @@ class Race:
         kinds = map(load, criterion.finishers or FINISHERS)
         return [kind for kind in kinds if kind.suits(criterion, free, most)]
 
-    def _start(self, kinds: list[type[Finisher]], state: State, split: bool, again: bool) -> None:
-        """Replace the finishers by new ones on this state, and set who waits for whom."""
-        tree, search, main = self.tree, self.search, self._main
+    def _enter(self, kinds: list[type[Finisher]], state: State) -> Extract | None:
+        """Replace the finishers by new ones on this state. Returns their problem, if any."""
+        tree, search = self.tree, self.search
         root = Node(search.bound, state, tree.master.box, rows=search.open_nodes()[0].rows)
         del self.contestants[1:]
         if tree.limits.expired:
-            return
+            return None
         with suppress(*NUMERICAL), np.errstate(all="ignore"):
             place = extract(tree.master, root, tree.problem.twins, self._level(), tree.limits)
             given = tree, search, place, root._replace(state=place.state), self._hint
             for kind in kinds:
                 with suppress(*NUMERICAL):
                     self.contestants.append(CompiledContestant(kind, *given, lambda: self.workers))
-                    self.contestants[-1].delay = main.spent / 4 * (split and again)
-            if split:
-                main.delay = -0.9 * main.spent
-            elif not affords_linx(tree.criterion, free := len(place.free)):
-                main.delay = min(_ROOT_EACH * free, 1.0)
-            elif self.contestants[1:]:
-                began = work.done()
+            return place
+        return None
+
+    def _set_delays(self, place: Extract, split: bool, again: bool) -> None:
+        """New finishers go before a root, and then share the work from about level."""
+        main = self._main
+        if split:
+            main.delay = -0.9 * main.spent
+            for own in self.contestants[1:]:
+                own.delay = main.spent / 4 * again
+        elif not affords_linx(self.tree.criterion, free := len(place.free)):
+            main.delay = min(_ROOT_EACH * free, 1.0)
+        elif self.contestants[1:]:
+            began = work.done()
+            with suppress(*NUMERICAL), np.errstate(all="ignore"):
                 place.linx()
-                main.delay = _ROOT_COST * (work.done() - began)
+            main.delay = _ROOT_COST * (work.done() - began)

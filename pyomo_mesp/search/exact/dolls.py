@@ -92,7 +92,7 @@ class _Descent(Descent):
 class RussianDolls(Finisher):
     """The longest tails cost most and help least, so from time to time it tries without them."""
 
-    name = "dolls"
+    name, opens = "dolls", True
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
