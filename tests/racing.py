@@ -18,7 +18,7 @@ def enter_finishers(own):
 
 def take_a_turn(own, contestant):
     contestant.step()
-    own._account(contestant)
+    own.account(contestant)
 
 
 def finishers_first(monkeypatch):

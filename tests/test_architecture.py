@@ -19,7 +19,7 @@ from pyomo_mesp.problem.certificate import BoundMethod, Certificate
 
 LAYERS = [
     "errors", "results", "messages", "rounding", "work", "runtime", "options", "pickles", "jit",
-    "compiled",
+    "threads", "compiled",
     "formula", "covariances", "relaxations", "problem", "constraints", "solvers", "scaling", "bqp",
     "cluster", "criteria", "bounding", "heuristics", "search", "modeling", "api", "io", "shading",
     "plots", "siting", "cli", "__main__", "__init__",

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, qr, solve_triangular
 
+from pyomo_mesp import threads
 from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.errors import DomainError
 from pyomo_mesp.results import Array
@@ -53,7 +54,9 @@ class Frame(NamedTuple):
 
     def moved(self, moments: Array, step: float) -> "Frame":
         """Tyler's update, M <- V moments V', taken by this share."""
-        M = step * (self.Z @ moments @ self.Z.T)
+        Z = self.Z
+        runs = threads.runs(np.arange(len(Z) + 1), 3e-10 * len(Z) ** 3)
+        M = step * np.vstack(threads.spread(lambda rows: Z[rows] @ moments @ Z.T, runs))
         M.flat[:: len(M) + 1] += 1.0 - step
         R = solve_triangular(cholesky(M), self.R, lower=True, check_finite=False)
         return self.of(self.V, np.tril(R))

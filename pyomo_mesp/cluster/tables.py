@@ -7,14 +7,19 @@ Value may be shifted between tables, and between them and the rows' multipliers.
 greatest entry is kept at 0, so the constant that is left is the bound.
 """
 
+from collections.abc import Callable
 from copy import copy
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 
+from pyomo_mesp import threads
 from pyomo_mesp.cluster.frames import Frames
 from pyomo_mesp.cluster.kernels import entries, links, messages
+from pyomo_mesp.cluster.stages import stages
 from pyomo_mesp.problem.residual import Residual, Usage
 from pyomo_mesp.results import Array, Cut, Indices, Mask
 from pyomo_mesp.rounding import EPS
@@ -26,6 +31,7 @@ WIDEST = 31
 _LINKS = 4
 # Settings drawn from each table to move the frame, and variables that one may gain at a time.
 _DRAWS, _GAINED = 32, 4
+_PIECE = 2**16
 
 
 class Tables:
@@ -62,11 +68,21 @@ class Tables:
     def _each(self, values: Array) -> Array:
         return np.repeat(values, np.diff(self.starts))
 
+    def _by_tables(self, each: float, kernel: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """Run a kernel over all the tables, on threads if ``each`` entry's work makes that pay."""
+        runs = threads.runs(self.starts, each * len(self))
+        return threads.spread(
+            lambda run: kernel(*arguments, self.starts, run.start, run.stop), runs
+        )
+
+    def _by_links(self, kernel: Callable[..., None], *arguments: Any, forward: bool = True) -> None:
+        for stage in self._stages if forward else reversed(self._stages):
+            threads.spread(partial(kernel, *arguments), stage)
+
     def _centre(self, additions: int = 1) -> None:
         """``additions`` counts those that each entry has had since the last time."""
-        tops = np.maximum.reduceat(self.values, self.starts[:-1])
-        sizes = np.abs(tops) - np.minimum(np.minimum.reduceat(self.values, self.starts[:-1]), 0.0)
-        self.values -= self._each(tops)
+        tops, sizes = np.empty((2, self.n))
+        self._by_tables(2e-9, entries.centre, self.values, tops, sizes)
         self._constant += float(tops.sum())
         self._rounding += EPS * ((additions + 2) * float(sizes.sum()) + 2 * abs(self._constant))
 
@@ -80,11 +96,11 @@ class Tables:
 
     def fill(self) -> None:
         """Bring the log-variances up to date with the clusters and the frame."""
-        local, layout = np.zeros(len(self)), (self.members, self.sizes, self.starts, self.masks)
+        local, layout = np.zeros(len(self)), (self.members, self.sizes, self.masks)
         for K, weight in zip(self.frame.K, self.frame.weights, strict=True):
-            entries.add_variances(K, weight, *layout, local)
+            self._by_tables(1e-7, entries.add_variances, K, weight, local, *layout)
         for subtracted, weight in self.frame.less:
-            entries.subtract_variances(subtracted.T, weight, *layout, local)
+            self._by_tables(1e-7, entries.subtract_variances, subtracted.T, weight, local, *layout)
         self.values += local - self.local
         self.local = local
         self._centre(2)
@@ -146,29 +162,46 @@ class Tables:
         offsets = (lengths.cumsum() - lengths).reshape(-1, 2)
         ids, widths = np.empty(lengths.sum(), np.int32), np.empty(len(offsets), np.int64)
         self._links = self.starts, self._ends, offsets, ids, widths
-        links.number_settings(self.members, self.sizes, self.masks, *self._links)
+
+        def number(run: slice) -> None:
+            own = self.starts, self._ends[run], offsets[run], ids, widths[run]
+            links.number_settings(self.members, self.sizes, self.masks, *own)
+
+        threads.spread(number, threads.runs(np.append(offsets[:, 0], len(ids)), 1e-8 * len(ids)))
+        costs = lengths.reshape(-1, 2).sum(axis=1)
+        self._stages = stages(self._ends, costs, self.n, threads.count(2e-9 * len(ids)))
         charge(5e-4 + 1e-8 * len(ids))
         self._degrees = np.array([np.bincount(side, minlength=self.n) for side in self._ends.T])
 
     def balance(self, tau: float, passes: int) -> None:
         """Match the marginals of the weights exp(table / tau), and move the multipliers."""
-        A, duals, factors = self._A, self.duals.copy(), np.ones(self._links[-1].sum())
-        self._weights = np.exp(np.maximum(self.values / tau, np.log(messages.TINY)))
+        A, duals, places = self._A, self.duals.copy(), np.append(0, self._links[-1].cumsum())
         rows = A.indptr.astype(np.int64), A.indices.astype(np.int64), A.data, self._sides, duals
-        messages.match_marginals(
-            self._weights, self.masks, *self._links, *rows, tau, passes, factors, self.p
+        factors, floor, (totals, tilt) = (
+            np.ones(places[-1]),
+            np.log(messages.TINY),
+            np.empty((2, self.n)),
         )
-        messages.send(self.values, *self._links, tau * np.log(factors))
+        weights = self._weights = _mapped(lambda v: np.exp(np.maximum(v / tau, floor)), self.values)
+        linked, own = (*self._links, places), (weights, self.masks, self.p, totals)
+        for turn in range(passes):
+            odd = bool(turn & 1)
+            self._by_links(messages.match_marginals, weights, *linked, factors, odd, forward=odd)
+            self._by_tables(1e-9, messages.means, *own)
+            messages.price(self.p, *rows, tau, tilt)
+            self._by_tables(1e-9, messages.reweigh, *own, tilt)
+        self._by_links(
+            messages.send, self.values, *linked, _mapped(lambda v: tau * np.log(v), factors)
+        )
         self._centre(2 * int(self._degrees.max(initial=0)))
         self._charge(duals)
         charge(5e-4 + 2e-9 * (passes + 3) * len(self._links[3]))
 
     def move_frame(self, step: float) -> None:
         """Fit M to the settings that the last ``balance`` found likely."""
-        layout = self.members, self.sizes, self.starts, self.masks
-        moments = [
-            entries.residual_moments(K, *layout, self._weights, _DRAWS) for K in self.frame.K
-        ]
+        given = self._weights, _DRAWS, self.members, self.sizes, self.masks
+        parts = (self._by_tables(1e-7, entries.residual_moments, K, *given) for K in self.frame.K)
+        moments = [sum(own[1:], own[0]) for own in parts]
         self.frame = self.frame.moved(moments, step)
         charge(len(moments) * self.n * (2e-5 + 7e-10 * self.n**2))
         self.fill()
@@ -222,6 +255,17 @@ class Tables:
         rounding = self._rounding + 4 * self.n * EPS * float(np.abs(outside + inside).sum())
         constant = self.frame.base + self._constant + float(outside.sum()) + rounding
         return Cut(constant, inside - outside + self.duals @ self._A)
+
+
+def _mapped(function: Callable[[Array], Array], values: Array) -> Array:
+    """A function of each value, in pieces that stay in the cache and that threads can share."""
+    found = np.empty_like(values)
+
+    def piece(low: int) -> None:
+        found[low : low + _PIECE] = function(values[low : low + _PIECE])
+
+    threads.spread(piece, range(0, len(values), _PIECE))
+    return found
 
 
 def _usage(problem: Residual) -> Usage:

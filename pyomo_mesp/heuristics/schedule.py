@@ -1,5 +1,7 @@
 """Which heuristics run when: before the tree, and at its nodes."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pyomo_mesp import work
@@ -23,10 +25,16 @@ _HASTY = 8
 _GENERATIONS, _REPEATS = 10, 4
 # On a large problem: the restarts before the root, and the share of the time that they may take.
 _RESTARTS, _BEFORE_ROOT = 3, 0.35
+# In one ``restart``.
+_MOST_STARTS = 50
 
 
 class Schedule:
-    """If not ``enabled``, only a node's nearly whole solution is tried. ``done`` counts nodes."""
+    """If not ``enabled``, only a node's nearly whole solution is tried. ``done`` counts nodes.
+
+    Attributes:
+        delegate: Takes the arguments of ``restart``. True if workers will do that instead.
+    """
 
     def __init__(self, heuristics: PrimalHeuristics, enabled: bool, done: int) -> None:
         self.heuristics, self.enabled, n = heuristics, enabled, heuristics.criterion.n
@@ -35,6 +43,7 @@ class Schedule:
         self._patience = min(int(100 * self._thrift) + 50, 10 + 4 * n)
         self._improved, self._next_shake, self._credit = 0, done + _pause(done), 0.0
         self._tried: set[bytes] = set()
+        self.delegate: Callable[[Array | None, float], bool] = lambda *_: False
 
     def before_tree(self, ceiling: float, effort: int, nodes: float, hasty: bool) -> bool:
         """Greedy starts and HiGHS's; with ``effort``, a rounded relaxation and so many restarts.
@@ -92,10 +101,8 @@ class Schedule:
         ends, heuristics = work.done() + self._credit, self.heuristics
         if self._credit > 0:
             self.search_near(x, 40)
-        while heuristics.cores and self.enabled and heuristics.incumbent.best is not None:
-            if work.done() >= ends or heuristics.limits.expired:
-                break
-            heuristics.shake(self._patience)
+        if heuristics.cores and heuristics.incumbent.best is not None and work.done() < ends:
+            self.restart(None, ends - work.done())
         self._credit = min(ends - work.done(), 0.0)
 
     @np.errstate(all="ignore")
@@ -135,12 +142,24 @@ class Schedule:
         if self.enabled and not self.heuristics.limits.expired:
             self.heuristics.improve(self.heuristics.rounded(x), patience)
 
-    def search_around(self, x: Array) -> None:
+    @np.errstate(all="ignore")
+    def restart(self, x: Array | None, amount: float) -> float:
+        """Search from near x, or near the incumbent: once, or for this much work. Returns that."""
+        if not self.enabled or self.delegate(x, amount):
+            return amount
+        spent = 0.0
+        while not (spent and (spent >= amount or self.heuristics.limits.expired)):
+            began = work.done()
+            self.heuristics.shake(self._patience) if x is None else self._search_around(x)
+            spent += max(work.done() - began, 1e-3, amount / _MOST_STARTS)
+        return spent
+
+    def _search_around(self, x: Array) -> None:
         """From x, blurred if its rounding has been tried before."""
         rng, key = self.heuristics.rng, np.sort(self.heuristics.rounded(x)).tobytes()
         blur = rng.uniform(0.5, 1.2) * rng.random(len(x)) if key in self._tried else 0.0
         self._tried.add(key)
-        if self.enabled and self.heuristics.can_breed:
+        if self.heuristics.can_breed:
             self.heuristics.breed(x + blur)
         else:
             self.search_near(x + blur, _PATIENCE)

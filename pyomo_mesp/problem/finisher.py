@@ -82,7 +82,8 @@ class Context(NamedTuple):
         target: The value to beat just now.
         linx: Gives that bound's certificate, under double scaling.
         offer: Takes a whole subset. False if it could not be settled.
-        search_near: Looks for good subsets near a fractional x.
+        search_near: Looks for good subsets near a fractional x: once, or for so much work. Returns
+            the work that this took.
         workers: How many would share a search just now.
         order: The order that an earlier run searched in, if any.
         twins: A number for each variable, shared by those that are interchangeable in the model.
@@ -94,7 +95,7 @@ class Context(NamedTuple):
     target: Callable[[], float]
     linx: Callable[[], Certificate]
     offer: Callable[[State], bool]
-    search_near: Callable[[Array], None]
+    search_near: Callable[[Array, float], float]
     workers: Callable[[], int]
     order: Indices | None
     twins: Indices | None = None
@@ -114,6 +115,8 @@ class Finisher(ABC):
     name: str
     # Whether it is quick enough to try before there is any bound or incumbent.
     opens = False
+    # Whether it prepares on threads.
+    threaded = False
     handicap = 1.0
 
     def __init__(self, context: Context) -> None:

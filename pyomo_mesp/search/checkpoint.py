@@ -118,7 +118,7 @@ class Checkpoint:
 
     def save(self, search: Search, master: Master | None, hint: Hint | None) -> None:
         """Without a master, there must be no open nodes."""
-        nodes, totals, n = search.open_nodes(), search.totals, self.instance.n
+        nodes, totals, n = list(search.frontier), search.totals, self.instance.n
         own = np.zeros(0, np.intp) if master is None else _integer_columns(master)
         names = sorted({node.warm.name for node in nodes if node.warm})
         parts: list[np.ndarray] = []

@@ -27,11 +27,16 @@ _SLICE = 0.15
 
 
 class Contestant:
-    """The tree itself: branch and bound on the smooth bounds. ``delay`` is as in ``Standing``."""
+    """The tree itself: branch and bound on the smooth bounds.
+
+    Attributes:
+        delay: As in ``Standing``.
+        promised: The work of its tasks that are under way.
+    """
 
     def __init__(self, tree: Tree, search: Search, frontier: Frontier) -> None:
         self.tree, self.search, self.frontier = tree, search, frontier
-        self.spent = self.delay = 0.0
+        self.spent = self.delay = self.promised = 0.0
         self._history: list[tuple[float, float]] = []
 
     @property
@@ -41,7 +46,10 @@ class Contestant:
 
     def standing(self) -> Standing:
         needed = policy.tree_needs(self._history, self.spent, self.tree.target)
-        return Standing(self.spent, needed, self.delay, finished=not self.frontier)
+        return Standing(
+            self.spent + self.promised, needed, self.delay, finished=not self.frontier,
+            nodes=self.frontier.at_hand,
+        )  # fmt: skip
 
     def step(self) -> None:
         self.tree.step(self.search, self.frontier)
@@ -49,10 +57,10 @@ class Contestant:
     def account(self, work: float, rejected: int) -> None:
         """Record a turn's work, and how many of the subsets that it proposed were no better."""
         self.spent += work
-        leads, history = self.frontier is self.search.frontier, self._history
+        history = self._history
         # The root's own fall says nothing of what branching will bring.
         if self.spent > 1.05 * history[-1][0] if history else work and len(self.frontier) > 1:
-            history.append((self.spent, self.search.open_bound if leads else self.frontier.bound))
+            history.append((self.spent, self.frontier.bound))
 
 
 class CompiledContestant(Contestant):
@@ -74,10 +82,10 @@ class CompiledContestant(Contestant):
             rank = np.full(len(root.state), -1)
             rank[hint.order] = np.arange(len(hint.order))
             order, fixed = np.argsort(rank[place.free], kind="stable"), root.state != FREE
-            nodes = [k for k in search.open_nodes() if not (k.state + root.state == 1)[fixed].any()]
+            nodes = [k for k in search.frontier if not (k.state + root.state == 1)[fixed].any()]
             nodes = [Node(k.bound, np.where(fixed, root.state, k.state), root.box) for k in nodes]
         super().__init__(copy(tree), search, Frontier(nodes))
-        self.place, self._root, self._workers, self._rejected = place, root, workers, 0
+        self.place, self._root, self._rejected = place, root, 0
         # What it will have spent when it next prepares. None if that is yet to be set.
         self._until: float | None = 0.0
         context = Context(
@@ -94,10 +102,11 @@ class CompiledContestant(Contestant):
     def standing(self) -> Standing:
         needed = self.finisher.remaining and max(self.finisher.remaining, self.spent / 4)
         # Workers can search with the last tables while the next are prepared.
-        shared = self._workers() > 1 and self.tree.problem.finishing is not None
+        searchable = self.tree.problem.finishing is not None or not self.preparing
         return Standing(
-            self.spent, needed, self.delay, self.finisher.handicap, self._rejected > _MOST_REJECTED,
-            not self.frontier, shared or not self.preparing,
+            self.spent + self.promised, needed, self.delay, self.finisher.handicap,
+            self._rejected > _MOST_REJECTED, not self.frontier, self.preparing,
+            self.finisher.threaded, self.frontier.at_hand * searchable,
         )  # fmt: skip
 
     def step(self) -> None:
@@ -124,10 +133,10 @@ class CompiledContestant(Contestant):
         self.search.totals = self.search.totals.plus(totals or SearchTotals())
         return totals is not None and not totals.doubts
 
-    def _search_near(self, x: Array) -> None:
+    def _search_near(self, x: Array, amount: float) -> float:
         whole = self.place.state.astype(float)
         whole[self.place.free] = x
-        self.tree.schedule.search_around(whole)
+        return self.tree.schedule.restart(whole, amount)
 
     def _prepare(self) -> None:
         finisher, place, search, tree = self.finisher, self.place, self.search, self.tree

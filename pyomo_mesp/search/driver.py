@@ -5,13 +5,12 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack
-from functools import partial
+from contextlib import ExitStack, closing
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_mesp import work
+from pyomo_mesp import threads, work
 from pyomo_mesp.bounding import cutting_planes
 from pyomo_mesp.bounding.pricing import priced
 from pyomo_mesp.bounding.rough import rough_bound
@@ -27,6 +26,7 @@ from pyomo_mesp.search.checkpoint import Checkpoint, Hint, Saved
 from pyomo_mesp.search.exact.enumeration import is_enumerable
 from pyomo_mesp.search.frontier import Frontier, Node, Search, SearchTotals
 from pyomo_mesp.search.nodes import outer
+from pyomo_mesp.search.parallel import tasks
 from pyomo_mesp.search.parallel.distributor import Distributor
 from pyomo_mesp.search.parallel.workers import Workers
 from pyomo_mesp.search.race import Race
@@ -103,7 +103,6 @@ class Driver:
         return self._race.needed if self._race else np.inf
 
     def run(self) -> None:
-        settings = self.settings
         try:
             with ExitStack() as stack:
                 saved = self.store.load() if self.store else None
@@ -111,13 +110,7 @@ class Driver:
                     self.search.incumbent.best, self.search.totals = saved.best, saved.totals
                 stack.enter_context(blas_threads())
                 stack.enter_context(self.limits.in_force())
-                workers = None
-                if settings.workers > 1 or settings.executor is not None:
-                    # Started now, processes load their libraries while the root is solved.
-                    count = settings.workers - (settings.executor is None)
-                    workers = Workers(count, settings.executor, Distributor.__module__)
-                    stack.callback(workers.close)
-                    workers.warm_up()
+                workers = self._start_workers(stack)
                 if (planted := self._plant(saved)) is not None:
                     self._grow(*planted, workers)
         except KeyboardInterrupt:
@@ -129,6 +122,17 @@ class Driver:
                 self._save()
             except KeyboardInterrupt:
                 self._save()
+
+    def _start_workers(self, stack: ExitStack) -> Workers | None:
+        """Started now, they load their libraries while the root is solved."""
+        count, executor = self.settings.workers, self.settings.executor
+        if count == 1 and executor is None:
+            return None
+        workers = Workers(count - (executor is None), executor, tasks.__name__)
+        stack.callback(workers.close)
+        stack.enter_context(threads.team(lambda: workers.slots + workers.own, workers.busy))
+        workers.warm_up()
+        return workers
 
     def _plant(self, saved: Saved | None) -> tuple[Tree, Race, Node] | None:
         """The tree and its root, with the heuristics run. None if nothing is feasible."""
@@ -208,39 +212,27 @@ class Driver:
 
     def _grow(self, tree: Tree, race: Race, first: Node, workers: Workers | None) -> None:
         search = self.search
-        while not self._refuted:
-            if search.totals.inherited and not search.frontier:
-                search.frontier, search.ceiling = Frontier([first]), np.inf
-                search.totals = search.totals._replace(closed=-np.inf, inherited=False)
-                race = self._race = Race(tree, search, None, False)
-            sharing = workers is not None and self._share_with(workers, race)
-            leading = race.settle()
-            if search.totals.inherited and not search.frontier:
-                continue
-            if not (search.frontier and self._go_on(tree)):
-                break
-            enough = len(search.frontier) > 2 or leading.problem.finishing is not None
-            if workers is not None and sharing and enough:
-                distributor = Distributor(leading, search, workers, self._budget)
-                distributor.run(partial(self._go_on_sharing, tree, race, workers), race.turn)
-                if distributor.failed:
-                    workers, race.workers = None, 1
-            elif self.settings.first or not race.turn():
-                leading.step(search)
+        self._run_race(race, workers)
+        if search.totals.inherited and not (search.frontier or self._refuted):
+            search.frontier, search.ceiling = Frontier([first]), np.inf
+            search.totals = search.totals._replace(closed=-np.inf, inherited=False)
+            self._race = Race(tree, search, None, False)
+            self._run_race(self._race, workers)
         if self._refuted:
             search.frontier = Frontier()
             search.totals = search.totals._replace(closed=-np.inf, inherited=False)
 
-    @staticmethod
-    def _share_with(workers: Workers, race: Race) -> bool:
-        """Whether the workers can take nodes now. The race learns how many they are."""
-        workers.warm_up()
-        race.workers = 1 if workers.warming else max(workers.slots + workers.own, 1)
-        return not workers.warming
-
-    def _go_on_sharing(self, tree: Tree, race: Race, workers: Workers) -> bool:
-        self._share_with(workers, race)
-        return race.challenger() is None and self.search.ceiling > -np.inf and self._go_on(tree)
+    def _run_race(self, race: Race, workers: Workers | None) -> None:
+        with ExitStack() as stack:
+            turn = race.leader.step if self.settings.first else race.turn
+            if workers is not None:
+                distributor = Distributor(race, workers, self._budget, self.settings.seed)
+                turn = stack.enter_context(closing(distributor)).turn
+            while not self._refuted:
+                race.settle()
+                if not (self.search.frontier and self._go_on(race.tree)):
+                    break
+                turn()
 
     def _go_on(self, tree: Tree) -> bool:
         totals, incumbent = self.search.totals, self.search.incumbent

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import heapq
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
-from itertools import count
+from dataclasses import dataclass
+from itertools import chain, count
 from typing import NamedTuple
 
 import numpy as np
@@ -51,26 +51,32 @@ class Frontier:
     """Best bound first, with a dive now and then to find better subsets.
 
     A node stays in the frontier until its children have replaced it, so an interrupt at any
-    moment can repeat a node but never lose one.
+    moment can repeat a node but never lose one. That holds for nodes on loan to a worker too: they
+    count in its length and its bound, but are not ``at_hand``.
     """
 
     def __init__(self, nodes: Iterable[Node] = ()) -> None:
         self._heap: list[tuple[float, int, Node]] = []
         self._dive: list[Node] = []
+        self._lent: dict[object, list[Node]] = {}
         self._ticket, self._picks = count(), 0
         self.extend(nodes)
 
-    def __len__(self) -> int:
+    @property
+    def at_hand(self) -> int:
         return len(self._heap) + len(self._dive)
+
+    def __len__(self) -> int:
+        return self.at_hand + sum(map(len, self._lent.values()))
 
     def __iter__(self) -> Iterator[Node]:
         yield from (entry[2] for entry in self._heap)
-        yield from self._dive
+        yield from chain(self._dive, *self._lent.values())
 
     @property
     def bound(self) -> float:
         top = -self._heap[0][0] if self._heap else -np.inf
-        return max([top, *(node.bound for node in self._dive)])
+        return max([top, *(node.bound for node in chain(self._dive, *self._lent.values()))])
 
     def extend(self, nodes: Iterable[Node]) -> None:
         """Add nodes. Those that find no room are taken next, so they cannot pile up."""
@@ -84,7 +90,7 @@ class Frontier:
                 self._dive.append(node)
 
     def clear_to(self, nodes: list[Node]) -> None:
-        self._heap, self._dive = [], nodes
+        self._heap, self._dive, self._lent = [], nodes, {}
 
     def peek(self) -> Node:
         if not self._dive:
@@ -93,11 +99,22 @@ class Frontier:
             self._picks += 1
         return self._dive[-1]
 
-    def lend(self, count: int, into: list[Node]) -> None:
-        """Move up to ``count`` of the next nodes into the list."""
-        while self and len(into) < count:
-            into.append(self.peek())
+    def lend(self, count: int, loan: object) -> list[Node]:
+        """Set aside up to ``count`` of the next nodes, under this key."""
+        lent = self._lent[loan] = []
+        while self.at_hand and len(lent) < count:
+            lent.append(self.peek())
             self.replace([])
+        return lent
+
+    def has_lent(self, loan: object) -> bool:
+        return loan in self._lent
+
+    def take_back(self, loan: object, left: list[Node] | None = None) -> None:
+        """End a loan if it still runs, with what is ``left`` of its nodes, by default all."""
+        if loan in self._lent:
+            self.extend(self._lent[loan] if left is None else left)
+            del self._lent[loan]
 
     def replace(self, children: list[Node], dive: bool = False) -> None:
         """Replace the node that ``peek`` gave. A dive goes on with the last child."""
@@ -144,30 +161,19 @@ class Search:
     """A search under way.
 
     Attributes:
-        lent: The nodes that workers have, by task.
         ceiling: A bound on all that is open, from another way of searching the same problem.
     """
 
     frontier: Frontier
     incumbent: Incumbent
     totals: SearchTotals = SearchTotals()
-    lent: dict[object, list[Node]] = field(default_factory=dict)
     ceiling: float = np.inf
-
-    def open_nodes(self) -> list[Node]:
-        return [*self.frontier, *(node for nodes in self.lent.values() for node in nodes)]
 
     def common_state(self) -> State:
         """What the open nodes agree on."""
-        states = np.array([node.state for node in self.open_nodes()])
+        states = np.array([node.state for node in self.frontier])
         return np.where((states == states[0]).all(axis=0), states[0], FREE).astype(np.int8)
 
     @property
-    def open_bound(self) -> float:
-        """The highest bound of an open node, lent or not."""
-        lent = [node.bound for nodes in self.lent.values() for node in nodes]
-        return max([self.frontier.bound, *lent])
-
-    @property
     def bound(self) -> float:
-        return max(self.incumbent.value, self.totals.closed, min(self.open_bound, self.ceiling))
+        return max(self.incumbent.value, self.totals.closed, min(self.frontier.bound, self.ceiling))

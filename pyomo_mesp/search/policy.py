@@ -16,7 +16,7 @@ _UNPROVEN = 4.0
 _HASTENING = 0.8
 # The share of the tree's work that a blind finisher gets.
 _BLIND_SHARE = 0.4
-# A change of leader costs the workers their tasks, so a challenger must promise this share.
+# Estimates waver, so a challenger must promise this share of the leader's.
 _CHALLENGE = 0.5
 
 
@@ -30,7 +30,9 @@ class Standing(NamedTuple):
         handicap: Multiplies its estimate when turns are given.
         blind: Whether it misses part of the model, which makes its estimate worthless.
         finished: Whether it has no open node left.
-        has_nodes: Whether it could search an open node now, as opposed to preparing.
+        preparing: Whether its next turn goes to its tables, not to an open node.
+        threaded: Whether it prepares on threads.
+        nodes: How many of its open nodes could be searched now. Others may be on loan to workers.
     """
 
     spent: float = 0.0
@@ -39,11 +41,35 @@ class Standing(NamedTuple):
     handicap: float = 1.0
     blind: bool = False
     finished: bool = False
-    has_nodes: bool = True
+    preparing: bool = False
+    threaded: bool = False
+    nodes: int = 1
 
 
 def whose_turn(standings: Sequence[Standing]) -> int:
-    """The one that is furthest behind its share. Shares are inverse to the work still needed."""
+    """The one that is furthest behind its share."""
+    return _by_claim(standings)[0]
+
+
+def whose_nodes(standings: Sequence[Standing], same_cores: bool) -> int | None:
+    """The one whose nodes a free worker should get, if any.
+
+    While the one that is due prepares, the worker serves the next that has nodes. But if it runs
+    on the ``same_cores`` as the threads that prepare, it leaves those cores to them.
+    """
+    order = _by_claim(standings)
+    if not (due := standings[order[0]]).preparing:
+        order = order[:1]
+    elif due.threaded and same_cores:
+        return None
+    return next((k for k in order if standings[k].nodes), None)
+
+
+def _by_claim(standings: Sequence[Standing]) -> list[int]:
+    """All, from the furthest behind its share. Shares are inverse to the work still needed.
+
+    A tree whose nodes are all on loan comes last, as they may be long in coming back.
+    """
     tree, *finishers = standings
     least = min((own.needed for own in standings if own.needed and not own.blind), default=1.0)
     guess = _UNPROVEN * (least + max(tree.delay, 0.0))
@@ -52,17 +78,17 @@ def whose_turn(standings: Sequence[Standing]) -> int:
         seen = min(own.handicap * (own.needed or least) / least, _MOST_OVER_FINISHER)
         slowness.append(slowness[0] / _BLIND_SHARE if own.blind else seen)
     ahead = [(own.spent + own.delay) * slow for own, slow in zip(standings, slowness, strict=True)]
-    return ahead.index(min(ahead))
+    return sorted(range(len(ahead)), key=lambda k: (not (k or tree.nodes), ahead[k]))
 
 
 def who_leads(standings: Sequence[Standing], leader: int, outdated: bool) -> int:
-    """The one whose open nodes should be saved, and lent to workers.
+    """The one whose open nodes a checkpoint should hold.
 
     The finishers are ``outdated`` if they must start again, which they do while the tree leads.
     """
     needed = [inf if own.blind else own.needed or inf for own in standings]
     for k, own in enumerate(standings):
-        ahead = own.has_nodes and needed[k] < _CHALLENGE * needed[leader] and not outdated
+        ahead = not own.preparing and needed[k] < _CHALLENGE * needed[leader] and not outdated
         if k != leader and (ahead or own.finished):
             return k
     return 0 if outdated or standings[leader].blind else leader

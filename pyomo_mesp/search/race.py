@@ -15,7 +15,7 @@ import numpy as np
 from pyomo_mesp import work
 from pyomo_mesp.compiled import KERNELS
 from pyomo_mesp.heuristics.greedy import forward
-from pyomo_mesp.problem.criterion import FREE, State
+from pyomo_mesp.problem.criterion import DENSE_ORDER, FREE, State
 from pyomo_mesp.problem.finisher import Finisher, affords_linx
 from pyomo_mesp.runtime import load
 from pyomo_mesp.search import policy
@@ -35,7 +35,7 @@ FINISHERS = (
     "search.exact.design:DesignSearch",
 )
 # The most free variables for a finisher's n by n matrices, before the root is split and after.
-_MOST = 400, 1500
+_MOST = DENSE_ORDER, 1500
 # A search is not expected to be brief if the simplest bound leaves so many variables undecided, and
 # they have so many subsets; or if its open nodes have so many free.
 _LONG_FREE, _LONG_SUBSETS, _LONG_LEFT = 60, 300_000, 40
@@ -45,8 +45,9 @@ _OPENING = 0.1
 _TURN = 2e-5
 # Below this order the root is as quick as any finisher.
 _TINY = 24
-# The root cannot be interrupted, and costs about this many linx bounds. So it waits for as long.
-_ROOT_COST = 2.0
+# The root cannot be interrupted, so it waits for as long as it will take. That is about this many
+# linx bounds, or one for each so many free variables.
+_ROOT_COST, _ROOT_ORDER = 2.0, 80
 # Where linx is too dear to try, it waits for this much work a variable, up to one unit.
 _ROOT_EACH = 2e-4
 # The finishers start again if the root leaves under this share of their variables free.
@@ -68,7 +69,7 @@ class _Entry(NamedTuple):
 
 
 class Race:
-    """The search's own frontier is that of the ``leader``, and workers get the leader's nodes.
+    """The search's own frontier is that of the ``leader``.
 
     Args:
         hint: The finisher whose nodes the search has, if it comes from a checkpoint.
@@ -88,8 +89,7 @@ class Race:
     @property
     def needed(self) -> float:
         """The work in which the most hopeful contestant expects a proof."""
-        standings = (own.standing() for own in self.contestants)
-        return min(np.inf if own.blind else own.needed or np.inf for own in standings)
+        return min(np.inf if own.blind else own.needed or np.inf for own in self.standings())
 
     def open(self, go_on: Callable[[], bool]) -> None:
         """If the search looks long, take up the kernels, and give the quickest finishers a try."""
@@ -107,7 +107,7 @@ class Race:
             while (
                 own.frontier and own.spent + (own.standing().needed or 0.0) < _OPENING and go_on()
             ):
-                self._run(own)
+                self.run(own)
             if not own.frontier:
                 self.lead(own)
                 return
@@ -130,51 +130,39 @@ class Race:
             return int((np.abs(slopes - slopes[-picks]) <= gap + 1e-9).sum()) >= _LONG_FREE
         return False
 
-    def turn(self) -> bool:
-        """Give a turn to the one that is due. False if that is the leader's next node.
+    def standings(self) -> list[policy.Standing]:
+        return [own.standing() for own in self.contestants]
 
-        The caller takes that node itself, or lends it to a worker.
-        """
+    def turn(self) -> None:
+        """Give a turn to the one that is due."""
+        if not self.review():
+            self.run(self.contestants[policy.whose_turn(self.standings())])
+
+    def review(self) -> bool:
+        """Before a turn: start any finishers that are due. True if enumeration took the turn."""
         # Every turn must cost something, or a contestant could have them all.
         work.charge(_TURN)
-        self._account(self.leader)
-        if enumerated := self._brute_force.turn():
-            self._account(None)
-            return enumerated
-        self._consider_finishers()
-        self._account(None)
-        due = self.contestants[policy.whose_turn([own.standing() for own in self.contestants])]
-        if due is self.leader and not due.preparing:
-            return False
-        self._run(due)
-        return True
+        self.account(self.leader)
+        if not (enumerated := self._brute_force.turn()):
+            self._consider_finishers()
+        self.account(None)
+        return enumerated
 
-    def _run(self, contestant: Contestant) -> None:
+    def run(self, contestant: Contestant) -> None:
         contestant.step()
         work.charge(_TURN)
-        self._account(contestant)
+        self.account(contestant)
         if isinstance(contestant, CompiledContestant) and contestant.retired:
             self.contestants = [own for own in self.contestants if own is not contestant]
-        elif contestant is not self.leader and contestant.frontier:
-            self.search.ceiling = min(self.search.ceiling, contestant.frontier.bound)
 
-    def challenger(self) -> Contestant | None:
-        """The one that should lead from now on, if that is a change."""
-        standings, place = (
-            [k.standing() for k in self.contestants],
-            self.contestants.index(self.leader),
-        )
-        outdated = self._entry is not None and self._entry.level != self._level()
-        chosen = policy.who_leads(standings, place, outdated)
-        return None if chosen == place else self.contestants[chosen]
-
-    def settle(self) -> Tree:
-        """Change the leader if need be, while no node is on loan. Returns its tree."""
+    def settle(self) -> None:
+        """After a turn: change the leader if need be."""
         if self.search.ceiling == -np.inf:
             self.search.frontier.clear_to([])
-        if self.search.frontier and (challenger := self.challenger()) is not None:
-            self.lead(challenger)
-        return self.leader.tree
+        if self.search.frontier:
+            outdated = self._entry is not None and self._entry.level != self._level()
+            place = self.contestants.index(self.leader)
+            self.lead(self.contestants[policy.who_leads(self.standings(), place, outdated)])
 
     def lead(self, contestant: Contestant) -> None:
         self.leader, self.search.frontier = contestant, contestant.frontier
@@ -184,12 +172,14 @@ class Race:
         own = self.leader.hint() if isinstance(self.leader, CompiledContestant) else None
         return own or self._hint
 
-    def _account(self, contestant: Contestant | None) -> None:
+    def account(self, contestant: Contestant | None) -> None:
         """Put down to this one, or to none, what has been done since the last time."""
         (then, before), now = self._accounted, (work.done(), self.search.totals.rejected)
         self._accounted = now
         if contestant is not None:
             contestant.account(now[0] - then, now[1] - before)
+            if contestant is not self.leader and contestant.frontier:
+                self.search.ceiling = min(self.search.ceiling, contestant.frontier.bound)
 
     def _level(self) -> float | None:
         return self.tree.master.objective.level(self.tree.target)
@@ -205,7 +195,7 @@ class Race:
             return
         if tree.target == -np.inf or not (self._early or main.spent):
             return
-        split = bool(last and last.split) or len(main.frontier) + len(self.search.lent) > 1
+        split = bool(last and last.split) or len(main.frontier) > 1
         if last is not None and (last.split, last.level) == (split, self._level()):
             return
         if not KERNELS.wanted(tree.limits, self._ahead(split)):
@@ -240,7 +230,7 @@ class Race:
     def _enter(self, kinds: list[type[Finisher]], state: State) -> Extract | None:
         """Replace the finishers by new ones on this state. Returns their problem, if any."""
         tree, search = self.tree, self.search
-        root = Node(search.bound, state, tree.master.box, rows=search.open_nodes()[0].rows)
+        root = Node(search.bound, state, tree.master.box, rows=next(iter(search.frontier)).rows)
         del self.contestants[1:]
         if tree.limits.expired:
             return None
@@ -266,4 +256,4 @@ class Race:
             began = work.done()
             with suppress(*NUMERICAL), np.errstate(all="ignore"):
                 place.linx()
-            main.delay = _ROOT_COST * (work.done() - began)
+            main.delay = max(_ROOT_COST, free / _ROOT_ORDER) * (work.done() - began)

@@ -144,7 +144,7 @@ class Tree:
         number = self.done + search.totals.nodes + 1
 
         def lower(bound: float) -> None:
-            if len(frontier) == 1 and not search.lent:
+            if len(frontier) == 1:
                 search.ceiling = min(search.ceiling, bound)
                 self.incumbent.announce()
 

@@ -29,7 +29,7 @@ def entries(R, seed):
         masks.append(np.flatnonzero(rng.random(2**size) < 0.7).astype(np.int32))
     starts = np.cumsum([0, *map(len, masks)])
     out, T = np.zeros(starts[-1]), Subtracted.of(standardised(R, -1.0)[0]).T
-    subtract_variances(T, 2.0, members, sizes, starts, np.concatenate(masks), out)
+    subtract_variances(T, 2.0, out, members, sizes, np.concatenate(masks), starts, 0, len(sizes))
     for i, own in enumerate(masks):
         for mask, value in zip(own, out[starts[i] :], strict=False):
             unchosen = [members[i, j] for j in range(sizes[i]) if not mask >> j & 1]

@@ -3,6 +3,7 @@
 Cluster i has the variables ``members[i, :sizes[i]]``, from the latest to the earliest, so the first
 is i itself. Bit j of an entry's mask is member j's setting. The entries of cluster i lie from
 ``starts[i]`` to ``starts[i + 1]``, by rising mask. Column 2 j + v of K is variable j set to v.
+A loop that threads can share takes the clusters from ``low`` up to ``high``.
 """
 
 import numpy as np
@@ -11,11 +12,13 @@ from pyomo_mesp.compiled import kernel
 from pyomo_mesp.results import Array, Indices, Small
 from pyomo_mesp.rounding import EPS
 
+_CLUSTERS = "i8[:, ::1], i8[::1], i4[::1], i8[::1], i8, i8"
 
-@kernel("void(f8[:, ::1], f8, i8[:, ::1], i8[::1], i8[::1], i4[::1], f8[::1])")
+
+@kernel(f"void(f8[:, ::1], f8, f8[::1], {_CLUSTERS})")
 def add_variances(
-    K: Array, weight: float, members: Indices, sizes: Indices, starts: Indices, masks: Small,
-    out: Array,
+    K: Array, weight: float, out: Array,
+    members: Indices, sizes: Indices, masks: Small, starts: Indices, low: int, high: int,
 ) -> None:  # fmt: skip
     """Add (weight / 2) log var(T_i | T_N(i)) to each entry.
 
@@ -24,7 +27,7 @@ def add_variances(
     """
     most = members.shape[1]
     S = np.empty((most, 2 * most, 2 * most))
-    for i in range(len(sizes)):
+    for i in range(low, high):
         m, previous = sizes[i], -1
         for a in range(2 * m):
             for b in range(a + 1):
@@ -46,10 +49,10 @@ def add_variances(
             out[e] += 0.5 * weight * np.log(max(S[0, p, p], 1e-16 * S[m - 1, p, p]))
 
 
-@kernel("void(f8[:, ::1], f8, i8[:, ::1], i8[::1], i8[::1], i4[::1], f8[::1])")
+@kernel(f"void(f8[:, ::1], f8, f8[::1], {_CLUSTERS})")
 def subtract_variances(
-    T: Array, weight: float, members: Indices, sizes: Indices, starts: Indices, masks: Small,
-    out: Array,
+    T: Array, weight: float, out: Array,
+    members: Indices, sizes: Indices, masks: Small, starts: Indices, low: int, high: int,
 ) -> None:  # fmt: skip
     """Where i is chosen, subtract weight * log var(i | all before it but the unchosen of N(i)).
 
@@ -59,7 +62,7 @@ def subtract_variances(
     """
     most = members.shape[1]
     S, at, t = np.empty((most, most, most)), np.empty(most, np.int64), np.empty(most)
-    for i in range(len(sizes)):
+    for i in range(low, high):
         m, previous = sizes[i], -1
         P, at[m - 1] = S[m - 1], m - 1
         P[:m, :m] = 0.0
@@ -86,6 +89,19 @@ def subtract_variances(
                             S[l - 1, a, b] = S[k, a, b] - u * S[k, l, b]
             previous = mask
             out[e] += weight * np.log(max(S[at[0], 0, 0], 1e-16 * P[0, 0]))
+
+
+@kernel("void(f8[::1], f8[::1], f8[::1], i8[::1], i8, i8)")
+def centre(values: Array, tops: Array, sizes: Array, starts: Indices, low: int, high: int) -> None:
+    """Subtract each cluster's greatest entry, ``tops``. No number involved exceeds ``sizes``."""
+    for i in range(low, high):
+        own = values[starts[i] : starts[i + 1]]
+        top, bottom, broken = -np.inf, 0.0, False
+        for value in own:
+            top, bottom, broken = max(top, value), min(bottom, value), broken | np.isnan(value)
+        tops[i], sizes[i] = np.nan if broken else top, abs(top) - bottom
+        for e in range(len(own)):
+            own[e] -= top
 
 
 @kernel("void(i8[::1], i4[::1], i8[::1], i4[::1], i4[::1])")
@@ -144,10 +160,10 @@ def check_rows(
                     break
 
 
-@kernel("f8[:, ::1](f8[:, ::1], i8[:, ::1], i8[::1], i8[::1], i4[::1], f8[::1], i8)", fast=True)
+@kernel(f"f8[:, ::1](f8[:, ::1], f8[::1], i8, {_CLUSTERS})", fast=True)
 def residual_moments(
-    K: Array, members: Indices, sizes: Indices, starts: Indices, masks: Small, weights: Array,
-    draws: int,
+    K: Array, weights: Array, draws: int,
+    members: Indices, sizes: Indices, masks: Small, starts: Indices, low: int, high: int,
 ) -> Array:  # fmt: skip
     """The sum over clusters of E[r r' / r'Kr], where r is T_i less its regression on T_N(i).
 
@@ -155,7 +171,7 @@ def residual_moments(
     """
     most, A = members.shape[1], np.zeros(K.shape)
     L, r, columns = np.empty((most, most)), np.empty(most), np.empty(most, np.int64)
-    for i in range(len(sizes)):
+    for i in range(low, high):
         m, reached, drawn = sizes[i], 0.5, 0
         for e in range(starts[i], starts[i + 1]):
             reached += weights[e] * draws

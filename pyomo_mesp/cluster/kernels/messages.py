@@ -59,7 +59,7 @@ def _scale(weights: Array, ids: Small, factors: Array) -> None:
 
 
 @kernel(f"void(f8[::1], {_ROWS}, f8, f8[::1])", fast=True)
-def _price(
+def price(
     p: Array, first: Indices, column: Indices, weight: Array, sides: Array, duals: Array,
     tau: float, tilt: Array,
 ) -> None:  # fmt: skip
@@ -93,66 +93,75 @@ def _price(
             tilt[column[u]] += move * weight[u]
 
 
-@kernel(f"void(f8[::1], i4[::1], {_LINKS}, {_ROWS}, f8, i8, f8[::1], f8[::1])", fast=True)
+@kernel(f"void(f8[::1], {_LINKS}, i8[::1], f8[::1], b1, i8[::1])", fast=True)
 def match_marginals(
-    weights: Array, masks: Small,
-    starts: Indices, ends: Indices, offsets: Indices, ids: Small, widths: Indices,
-    first: Indices, column: Indices, weight: Array, sides: Array, duals: Array,
-    tau: float, passes: int, factors: Array, p: Array,
+    weights: Array, starts: Indices, ends: Indices, offsets: Indices, ids: Small, widths: Indices,
+    places: Indices, factors: Array, forward: bool, order: Indices,
 ) -> None:  # fmt: skip
-    """Scale the weights exp(table / tau) until linked marginals agree, and p = E[x] meets the rows.
+    """For each link of ``order``, scale the weights exp(table / tau) so that its marginals agree.
 
-    ``factors`` gathers, link after link, what the first cluster was multiplied by and the second
-    divided by. Each table's weights end with the sum 1.
+    From ``places[link]`` on, ``factors`` gathers what the first cluster was multiplied by and the
+    second divided by.
     """
-    room, places = _room(ends, widths, 0, len(starts)), np.zeros(len(ends) + 1, np.int64)
-    A, B, tilt, totals = np.empty(room), np.empty(room), np.empty(len(p)), np.empty(len(p))
-    for link in range(len(ends)):
-        places[link + 1] = places[link] + widths[link]
-    for turn in range(passes):
-        for step in range(len(ends)):
-            link = step if turn & 1 else len(ends) - 1 - step
-            a, b, width = ends[link, 0], ends[link, 1], widths[link]
-            wa, wb = weights[starts[a] : starts[a + 1]], weights[starts[b] : starts[b + 1]]
-            ia, ib = ids[offsets[link, 0] :], ids[offsets[link, 1] :]
-            ta, tb = 1.0 / _sums(wa, ia, A[:width]), 1.0 / _sums(wb, ib, B[:width])
-            own = factors[places[link] :]
-            for j in range(width):
-                r = np.sqrt((B[j] * tb + TINY) / (A[j] * ta + TINY))
-                # Going half as far again speeds up the last digits.
-                r = r * np.sqrt(r) if 0.2 < r < 5.0 else r
-                r = min(max(r * own[j], 1e-200), 1e200) / own[j]
-                own[j] *= r
-                A[j], B[j] = r * ta, tb / r
-            _scale(wa, ia, A)
-            _scale(wb, ib, B)
-        for i in range(len(p)):
-            total = ones = 0.0
-            for e in range(index(starts[i]), index(starts[i + 1])):
-                total += weights[e]
-                ones += weights[e] * (masks[e] & 1)
-            p[i], totals[i] = min(ones / total, 1.0), total
-        _price(p, first, column, weight, sides, duals, tau, tilt)
-        for i in range(len(p)):
-            up = np.exp(-tilt[i])
-            down = 1.0 / (totals[i] * (1.0 - p[i] + up * p[i]))
-            for e in range(index(starts[i]), index(starts[i + 1])):
-                weights[e] = max(weights[e] * (up * down if masks[e] & 1 else down), TINY)
+    room = 0
+    for link in order:
+        room = max(room, widths[link])
+    A, B = np.empty(room), np.empty(room)
+    for step in range(len(order)):
+        link = order[step if forward else len(order) - 1 - step]
+        a, b, width = ends[link, 0], ends[link, 1], widths[link]
+        wa, wb = weights[starts[a] : starts[a + 1]], weights[starts[b] : starts[b + 1]]
+        ia, ib = ids[offsets[link, 0] :], ids[offsets[link, 1] :]
+        ta, tb = 1.0 / _sums(wa, ia, A[:width]), 1.0 / _sums(wb, ib, B[:width])
+        own = factors[places[link] :]
+        for j in range(width):
+            r = np.sqrt((B[j] * tb + TINY) / (A[j] * ta + TINY))
+            # Going half as far again speeds up the last digits.
+            r = r * np.sqrt(r) if 0.2 < r < 5.0 else r
+            r = min(max(r * own[j], 1e-200), 1e200) / own[j]
+            own[j] *= r
+            A[j], B[j] = r * ta, tb / r
+        _scale(wa, ia, A)
+        _scale(wb, ib, B)
 
 
-@kernel(f"void(f8[::1], {_LINKS}, f8[::1])")
+@kernel("void(f8[::1], i4[::1], f8[::1], f8[::1], i8[::1], i8, i8)", fast=True)
+def means(
+    weights: Array, masks: Small, p: Array, totals: Array, starts: Indices, low: int, high: int
+) -> None:
+    """For the tables from ``low`` up to ``high``, p = E[x] and the total of the weights."""
+    for i in range(low, high):
+        total = ones = 0.0
+        for e in range(index(starts[i]), index(starts[i + 1])):
+            total += weights[e]
+            ones += weights[e] * (masks[e] & 1)
+        p[i], totals[i] = min(ones / total, 1.0), total
+
+
+@kernel("void(f8[::1], i4[::1], f8[::1], f8[::1], f8[::1], i8[::1], i8, i8)", fast=True)
+def reweigh(
+    weights: Array, masks: Small, p: Array, totals: Array, tilt: Array,
+    starts: Indices, low: int, high: int,
+) -> None:  # fmt: skip
+    """Apply the ``tilt`` of ``price`` to the same tables, and give each the total weight 1."""
+    for i in range(low, high):
+        up = np.exp(-tilt[i])
+        down = 1.0 / (totals[i] * (1.0 - p[i] + up * p[i]))
+        for e in range(index(starts[i]), index(starts[i + 1])):
+            weights[e] = max(weights[e] * (up * down if masks[e] & 1 else down), TINY)
+
+
+@kernel(f"void(f8[::1], {_LINKS}, i8[::1], f8[::1], i8[::1])")
 def send(
     values: Array, starts: Indices, ends: Indices, offsets: Indices, ids: Small, widths: Indices,
-    messages: Array,
+    places: Indices, messages: Array, order: Indices,
 ) -> None:  # fmt: skip
-    """Add each link's message to its first cluster, and take it from its second."""
-    place = 0
-    for link in range(len(ends)):
+    """Add each such link's message to its first cluster, and take it from its second."""
+    for link in order:
         for side in range(2):
             i = ends[link, side]
             own = values[starts[i] : starts[i + 1]]
-            _add(own, ids[offsets[link, side] :], messages[place:], 1.0 - 2 * side)
-        place += widths[link]
+            _add(own, ids[offsets[link, side] :], messages[places[link] :], 1.0 - 2 * side)
 
 
 @kernel(f"void(f8[::1], {_LINKS}, i8[::1], i8, f8[::1])")

@@ -228,12 +228,12 @@ class VarianceTables(Finisher):
         target = context.target()
         if isinstance(self.search, TableSearch):
             for _ in range(8):
-                context.search_near(dual.x if self.search.x is None else self.search.x)
+                context.search_near(dual.x if self.search.x is None else self.search.x, 0.0)
         else:
             dual.advance(target, _LEAVES)
             self.bound, rounds = dual.bound, len(self._history)
             if dual.bound > target:
-                context.search_near(dual.x)
+                context.search_near(dual.x, 0.0)
             if len(dual.tables) >= _LEAVES or rounds >= _ROUNDS or dual.is_settled:
                 root = Part(dual.packed(), np.full(dual.n, FREE, np.int8))
                 self.search, self.allowance = TableSearch(context.problem, self._twins, root), 0.3

@@ -20,7 +20,7 @@ from pyomo_mesp.search.exact.kernels import chains
 from pyomo_mesp.search.exact.picks import Picks
 from pyomo_mesp.work import charge, done
 
-# A few milliseconds.
+# A few milliwork.
 _BUDGET = 150_000
 # An edge takes about 24 bytes.
 MOST_EDGES = 30_000_000
@@ -225,10 +225,10 @@ class MarkovChains(Finisher):
             step = self._step * self._gap / length
             self._trial = np.maximum(self._multipliers + step * self._direction, 0.0)
 
-    def _search(self, seconds: float) -> None:
+    def _search(self, work: float) -> None:
         if self._searched is not self._graph:
             self.search, self._searched = self._chains.on(self._graph), self._graph
-        self.allowance = seconds
+        self.allowance = work
 
     def _estimate(self) -> None:
         """A round's time goes by the paths of three edges, and a wider gap needs more rounds."""
@@ -236,5 +236,5 @@ class MarkovChains(Finisher):
         steps, degree = float(graph.steps), graph.steps / len(graph.head)
         if graph is self._complete:
             steps, degree = s * n**3 / 18, n / 5
-        seconds = 1e-9 * steps * (60 + degree) * (1.0 + self._gap**2) * max(s / 10, 1.0) ** 2
-        self.remaining = max(seconds - (self._spent - self._began), seconds / 4, 1e-3)
+        work = 1e-9 * steps * (60 + degree) * (1.0 + self._gap**2) * max(s / 10, 1.0) ** 2
+        self.remaining = max(work - (self._spent - self._began), work / 4, 1e-3)

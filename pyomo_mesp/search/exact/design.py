@@ -251,12 +251,12 @@ class DesignSearch(Finisher):
         self._candidates = Candidates(context.problem, context.twins)
         self._tangent: Tangent | None = None
         self._trial: _Descent | None = None
-        # How far below the root's bound the next trial is, and its seconds so far.
-        self._depth = self._seconds = 0.0
-        # The depth and the work of each finished trial, and the seconds given to the proof.
+        # How far below the root's bound the next trial is, and its work so far.
+        self._depth = self._spent = 0.0
+        # The depth and the steps of each finished trial, and the work given to the proof.
         self._trials: list[tuple[float, int]] = []
         self._allowed = 0.0
-        # The seconds that the heuristic is owed.
+        # The work that the heuristic is owed.
         self._owed = 0.0
 
     def prepare(self) -> None:
@@ -271,12 +271,12 @@ class DesignSearch(Finisher):
             return
         threshold = max(tangent.bound - self._depth, context.target())
         if self._trial is None:
-            search, self._seconds = Designs(self._candidates, tangent, threshold), 0.0
+            search, self._spent = Designs(self._candidates, tangent, threshold), 0.0
             self._trial = search.descend(np.full(len(search.order), FREE, np.int8))
         status = self._trial.run(threshold)
         took = done() - began
-        self._seconds, self._owed = self._seconds + took, self._owed + _HEURISTIC * took
-        self.remaining = max(self.remaining or 0.0, self._seconds)
+        self._spent, self._owed = self._spent + took, self._owed + _HEURISTIC * took
+        self.remaining = max(self.remaining or 0.0, self._spent)
         if status == LEAF and not context.offer(self._trial.leaf()[1]):
             # Only a node of the frontier can keep that subset open.
             self._trial, self.allowance = None, np.inf
@@ -290,9 +290,8 @@ class DesignSearch(Finisher):
             self._search_near(tangent.x)
 
     def _search_near(self, x: Array) -> None:
-        own, began = self._candidates, done()
-        self.context.search_near(np.clip(x[own.kind] - own.rank, 0.0, 1.0))
-        self._owed -= done() - began
+        own = self._candidates
+        self._owed -= self.context.search_near(np.clip(x[own.kind] - own.rank, 0.0, 1.0), 0.0)
 
     def _plan(self, tangent: Tangent) -> None:
         """After a trial: estimate the proof, choose the next trial, and give the proof its time."""
@@ -304,19 +303,19 @@ class DesignSearch(Finisher):
             return
         # The work grows a little less than exponentially with the depth.
         slope = np.log(work / earlier[-1][1]) / (depth - earlier[-1][0])
-        needed = self._seconds * float(np.exp(min(0.9 * slope * (gap - depth), 60.0)))
+        needed = self._spent * float(np.exp(min(0.9 * slope * (gap - depth), 60.0)))
         self._depth = depth + min(np.log(_STRIDE) / slope, depth / 2)
         # Tables that are still growing understate their promise, so a better bound counts too.
         share = (context.bound() - context.target()) / (self.bound - context.target())
         handicap = float(np.clip(share, 0.1, 1.0)) ** -_DEFERENCE
-        self.remaining = handicap * max(needed - self._allowed, needed / 4) / context.workers()
-        if needed < _WITHIN_REACH * self._seconds * context.workers():
-            self.allowance = max(2 * needed, 10 * self._seconds, self._allowed)
-        elif needed > _HOPELESS * self._seconds and share < _OUTDONE:
+        self.remaining = handicap * max(needed - self._allowed, needed / 4)
+        if needed < _WITHIN_REACH * self._spent * context.workers():
+            self.allowance = max(2 * needed, 10 * self._spent, self._allowed)
+        elif needed > _HOPELESS * self._spent and share < _OUTDONE:
             self.remaining = _FOR_EVER
         elif work > 10 * _BUDGET:
             # A dive may still find a better design.
-            self.allowance = self._seconds / 4
+            self.allowance = self._spent / 4
         if self.allowance:
             self.search = Designs(self._candidates, tangent, context.target())
             self._allowed += self.allowance

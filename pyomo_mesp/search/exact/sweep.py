@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pyomo_mesp import threads
 from pyomo_mesp.cluster.growth import Growth
 from pyomo_mesp.cluster.tables import WIDEST, Tables
 from pyomo_mesp.problem.criterion import FREE, State
@@ -107,7 +108,7 @@ class ClusterSweep(Finisher):
     target. Each that ends is a proof that its threshold is a bound.
     """
 
-    name = "sweep"
+    name, threaded = "sweep", True
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -137,10 +138,8 @@ class ClusterSweep(Finisher):
         took = self._last = done() - began if grown else 2 * self._last
         self.bound, self._rounds = min(self.bound, growth.bound), self._rounds + 1
         self._spent += took
-        while self._searching < _HEURISTIC * self._spent and self._is_open:
-            began = done()
-            context.search_near(growth.x)
-            self._searching += max(done() - began, 1e-3 + took / 50)
+        if (owed := _HEURISTIC * self._spent - self._searching) > 0 and self._is_open:
+            self._searching += context.search_near(growth.x, owed)
         if not self._is_open:
             return
         gained, gap = max(before - growth.bound, 1e-9), growth.bound - context.target()
@@ -153,7 +152,9 @@ class ClusterSweep(Finisher):
             return
         search = Sweep(growth.tables, growth.order) if grown or self.search is None else self.search
         assert isinstance(search, Sweep)
-        self.search, needed = search, self._try(search, _TRIALS * took) / context.workers()
+        # Trials have one thread, so they get a share of the round's time, not of its work.
+        self.search, needed = search, self._try(search, _TRIALS * took / threads.count())
+        needed *= threads.count() / context.workers()
         saving = 0.0 if growth.exhausted else -needed * np.expm1(-self._slope * gained)
         if needed < 8 * self._spent and saving < 1.5 * took:
             self.allowance = 2 * needed + took
@@ -165,11 +166,11 @@ class ClusterSweep(Finisher):
     def _is_open(self) -> bool:
         return self.bound > self.context.target() and not self.context.limits.expired
 
-    def _try(self, search: Sweep, seconds: float) -> float:
-        """Sweep at falling thresholds for about this long. Returns what the target would take."""
+    def _try(self, search: Sweep, work: float) -> float:
+        """Sweep at falling thresholds for about this much work. Returns what the target needs."""
         began, depth = done(), self._reach * (search.top - self.context.target())
         needed, earlier, self._reach = _UNKNOWN, (0.0, np.inf), self._reach / 2
-        while (trial := self._trial(search, depth, began + 2 * seconds)) is not None:
+        while (trial := self._trial(search, depth, began + 2 * work)) is not None:
             (nodes, took), gap, step = trial, search.top - self.context.target(), depth / 2
             if not self._is_open:
                 break
@@ -180,18 +181,18 @@ class ClusterSweep(Finisher):
                 # The growth slows as the threshold falls.
                 needed = took * np.exp(min(0.85 * self._slope * (gap - depth), 40.0))
             self._reach = max(earlier[0], 0.6 * depth) / gap
-            if needed < 2 * seconds:
+            if needed < 2 * work:
                 step = gap
-            elif earlier[0] and done() + _STRIDE * took > began + seconds:
+            elif earlier[0] and done() + _STRIDE * took > began + work:
                 break
             earlier, depth = (depth, nodes), min(depth + step, gap)
         return needed
 
-    def _trial(self, search: Sweep, depth: float, deadline: float) -> tuple[int, float] | None:
-        """The nodes and seconds in which the bound was lowered by this depth, if it was."""
+    def _trial(self, search: Sweep, depth: float, until: float) -> tuple[int, float] | None:
+        """The nodes and work in which the bound was lowered by this depth, if it was."""
         context, n, began = self.context, len(search.order), done()
         descent, threshold = search.descend(np.full(n, FREE, np.int8)), search.top - 1.001 * depth
-        while self._is_open and done() < deadline + 1e-3:
+        while self._is_open and done() < until + 1e-3:
             status = descent.run(floor := max(threshold, context.target()))
             if status == DONE:
                 self.bound = min(self.bound, floor)

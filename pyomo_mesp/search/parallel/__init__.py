@@ -1,1 +1,1 @@
-"""The tree on many processes or machines."""
+"""The search on many processes or machines."""

@@ -1,179 +1,209 @@
-"""The tree on many workers.
+"""The race on many workers.
 
-A task takes a few open nodes and the incumbent, searches for a short while, and returns what is
-still open. That rebalances the work and spreads the incumbent. Lent nodes stay on record until
-their task returns, so a lost worker costs only time.
+A task takes a few of one contestant's open nodes, searches for a short while, and returns what is
+left of them. So idle workers soon get part of a busy one's subtree, and all hear of the incumbent.
+Lent nodes stay in their frontier until the task returns, so a lost worker costs only time.
 """
 
 import time
 import warnings
-from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
-from pyomo_mesp import compiled, work
-from pyomo_mesp.constraints.completion import Candidate
-from pyomo_mesp.heuristics.incumbent import Incumbent
-from pyomo_mesp.runtime import Limits, blas_threads
-from pyomo_mesp.search.frontier import Frontier, Node, Search, SearchTotals
-from pyomo_mesp.search.parallel.parcels import Missing, unpack
+import numpy as np
+
+from pyomo_mesp import work
+from pyomo_mesp.results import Array
+from pyomo_mesp.search import policy
+from pyomo_mesp.search.contestants import Contestant
+from pyomo_mesp.search.exact.finishing import Finishing
+from pyomo_mesp.search.parallel.parcels import Parcel
+from pyomo_mesp.search.parallel.tasks import Outcome, Task, Trees, perform
 from pyomo_mesp.search.parallel.workers import Workers
-from pyomo_mesp.search.tree import Tree
+from pyomo_mesp.search.race import Race
 
-# The work of a task: short while workers wait for nodes, and longer once there are plenty.
-_SHORT, _LONG = 0.04, 0.4
-_BATCH = 48
-# A task that is this many seconds late is taken for lost.
-_OVERDUE = 120.0
-
-
-class TaskLimits(NamedTuple):
-    """A task's part of the search.
-
-    Attributes:
-        work: What it aims to do.
-        seconds: Its time limit.
-        nodes: Its node limit.
-        done: The nodes of the whole search so far, which seed the heuristics.
-        kernels: The groups that the search uses. The task uses those that its worker has loaded.
-    """
-
-    work: float
-    seconds: float
-    nodes: float
-    done: int
-    kernels: tuple[str, ...]
+# The work of a task: short while workers wait for nodes, and longer once each has so many.
+_SHORT, _LONG, _PLENTY = 0.04, 0.25, 8
+# The most nodes in a task: of the tree, and of a finisher, many of which close at once.
+_BATCH = 48, 256
+# The seconds after which such a task's nodes are taken back. One node of the tree can take long.
+_LATE = 120.0, 3.0
+# With plenty of nodes, a worker gets its next task before it has finished the last.
+_QUEUED = 2
 
 
-class Outcome(NamedTuple):
-    """What a task returns: the nodes that are still open, the incumbent, and what was settled."""
+class _Loan(NamedTuple):
+    """A task under way. One that runs the heuristics has no contestant."""
 
-    nodes: list[Node]
-    best: Candidate | None = None
-    totals: SearchTotals = SearchTotals()
-    work: float = 0.0
-
-
-def explore(
-    key: str, contents: Any, nodes: list[Node], best: Candidate | None, share: TaskLimits
-) -> Outcome | None:
-    """One task, on the problem in a parcel. None if this worker has yet to be sent that."""
-    limits = Limits(deadline=time.monotonic() + share.seconds)
-    try:
-        problem = unpack(key, contents)
-    except Missing:
-        return None
-    search = Search(Frontier(nodes), Incumbent(best))
-    with work.metered(compiled.loaded(share.kernels)) as meter, blas_threads():
-        tree = Tree(problem, search.incumbent, limits, share.done, share.done)
-        while search.frontier and search.totals.nodes < share.nodes and not search.totals.stalled:
-            tree.step(search)
-            if meter.work >= share.work or limits.expired:
-                break
-    return Outcome(list(search.frontier), search.incumbent.best, search.totals, meter.work)
+    task: Task
+    parcels: list[Parcel]
+    contestant: Contestant | None
+    key: object
+    late: float
 
 
 class Distributor:
-    """Lends nodes to the workers. With processes of our own, this one searches as well.
+    """Gives turns as ``Race.turn`` does, but lends nodes. With its own processes, it searches too.
 
     Args:
         budget: The node count at which to stop.
     """
 
-    def __init__(self, tree: Tree, search: Search, workers: Workers, budget: float) -> None:
-        self.tree, self.search, self.workers, self.budget = tree, search, workers, budget
-        self._share()
-        # For each task: the key of its nodes in search.lent, its node limit, and when it began.
-        self.running: dict[Future, tuple[object, float, float]] = {}
-        self.errors: list[Exception] = []
-        self._recalled = self.failed = False
+    def __init__(self, race: Race, workers: Workers, budget: float, seed: int) -> None:
+        self.race, self.workers, self.budget = race, workers, budget
+        self.running: dict[Future, _Loan] = {}
+        self._errors: list[Exception] = []
+        self._tables: dict[str, tuple[Finishing, Parcel]] = {}
+        self._rng, self._failed = np.random.default_rng([seed, 1]), False
+        instance = race.tree.problem.instance
+        # Each task carries states, so a large problem needs longer ones.
+        self._stretch = max(1.0, (instance.n + instance.rows.A.nnz) / 2e4)
+        race.tree.schedule.delegate = self._delegate
 
-    def _share(self) -> None:
-        problem = self._shared = self.tree.problem
-        self.parcel = self.workers.share(replace(problem, master=self.tree.master.fork()))
-        # Each task builds a tree and carries states, so a large problem needs longer ones.
-        self.stretch = max(1.0, (problem.instance.n + problem.instance.rows.A.nnz) / 2e4)
+    @property
+    def slots(self) -> int:
+        """How many tasks could be running."""
+        self.workers.warm_up()
+        return (
+            0 if self._failed or self.workers.absent or self.workers.warming else self.workers.slots
+        )
 
-    def run(self, go_on: Callable[[], bool], other_work: Callable[[], bool]) -> None:
-        """Search until ``go_on`` says no, the tree is done, or the workers keep failing.
+    def turn(self) -> None:
+        race = self.race
+        race.workers = max(self.slots + self.workers.own, 1)
+        if not race.review():
+            while self._lend():
+                pass
+            due = race.contestants[policy.whose_turn(race.standings())]
+            if due.preparing or (due.frontier.at_hand and self._spare() >= 1 and self._keeps(due)):
+                race.run(due)
+            else:
+                wait(self.running, 0.1, FIRST_COMPLETED)
+        self._collect()
 
-        ``other_work`` may take this process's turn, and says whether it did.
-        """
-        search, workers = self.search, self.workers
-        try:
-            while (search.frontier or self.running) and go_on():
-                # A cluster with no workers is offered one task, which may make it grow.
-                absent, slots = workers.absent, max(workers.slots, 1)
-                if self._shared is not self.tree.problem:
-                    self._share()
-                if not absent or (len(search.frontier) > 2 and not self._recalled):
-                    # A finisher's turns here are long, so the workers need tasks in reserve.
-                    self._lend(slots * (1 if absent or self._shared.finishing is None else 3))
-                if other_work():
-                    pass
-                elif absent and not (search.frontier and self._spare() >= 1):
-                    self._recall()
-                    self._recalled = True
-                elif (workers.own or absent) and search.frontier and self._spare() >= 1:
-                    self.tree.step(search)
-                else:
-                    wait(self.running, 0.1, FIRST_COMPLETED)
-                self._collect()
-                if len(self.errors) > 2 * slots:
-                    cause = f"The workers keep failing ({self.errors[-1]!r})"
-                    warnings.warn(f"{cause}, so this process goes on alone.", RuntimeWarning, 2)
-                    self.failed = True
-                    return
-        finally:
-            self._recall()
+    def close(self) -> None:
+        """Take what has come back, and give up the rest."""
+        self._collect()
+        self._recall()
 
-    def _recall(self) -> None:
-        """Take back every node that is on loan."""
-        search, running, self.running = self.search, self.running, {}
-        for key in list(search.lent):
-            search.frontier.extend(search.lent[key])
-            del search.lent[key]
-        self.workers.cancel(running)
+    def _keeps(self, contestant: Contestant) -> bool:
+        """Whether to search its next node here."""
+        late = sum(loan.late < time.monotonic() for loan in self.running.values())
+        return self.workers.own or late >= self.slots or self._is_alone(contestant)
+
+    def _is_alone(self, contestant: Contestant) -> bool:
+        """Whether there is but one node to work on, which nothing is gained by lending."""
+        return len(contestant.frontier) == len(self.race.contestants) == 1
 
     def _spare(self) -> float:
-        promised = sum(task[1] for task in self.running.values())
-        return self.budget - self.search.totals.nodes - promised
+        now = time.monotonic()
+        promised = sum(loan.task.most for loan in self.running.values() if loan.late >= now)
+        return self.budget - self.race.search.totals.nodes - promised
 
-    def _lend(self, slots: int) -> None:
-        search, frontier, totals = self.search, self.search.frontier, self.search.totals
-        while frontier and (idle := slots - len(self.running)) > 0 and self._spare() >= 1:
-            amount = self.stretch * (_LONG if len(frontier) >= 8 * slots else _SHORT)
-            if self._shared.finishing is not None:
-                amount = self.stretch * self._shared.finishing.work
-            key, most = object(), max(min(self._spare(), 1e9) // (idle + 1), 1)
-            share = TaskLimits(
-                amount, self.tree.limits.remaining, most, totals.nodes, tuple(work.meter().kernels)
-            )
-            count = min(max(len(frontier) // (idle + 1), 1), _BATCH)
-            frontier.lend(count, search.lent.setdefault(key, []))
-            future = self.workers.submit(
-                explore, *self.parcel.arguments(), search.lent[key], search.incumbent.best, share
-            )
-            self.running[future] = key, most, time.monotonic()
+    def _lend(self) -> bool:
+        """Start one task, if a worker has room and the policy has nodes for it."""
+        race, slots, own = self.race, self.slots, self.workers.own
+        if len(self.running) >= _QUEUED * slots or self._spare() < 1:
+            return False
+        standings = race.standings()
+        if (chosen := policy.whose_nodes(standings, self.workers.local)) is None:
+            return False
+        contestant, due = race.contestants[chosen], standings[policy.whose_turn(standings)]
+        nodes, idle = contestant.frontier.at_hand, slots - len(self.running)
+        # The tree goes to a worker if it can, so that this process is free to prepare tables.
+        aside = not chosen and len(standings) > 1
+        plenty = nodes >= _PLENTY * slots
+        if self._is_alone(contestant) or (own and nodes == 1 and not (aside or due.preparing)):
+            return False
+        if idle < 1 and (due.preparing or not (plenty or aside)):
+            return False
+        takers, finishing = max(idle, 1) + 1, contestant.tree.problem.finishing
+        count = min(max(nodes // (takers + slots * plenty), 1), _BATCH[finishing is not None])
+        key, most = object(), max(min(self._spare(), 1e9) // takers, 1)
+        amount = self._stretch * (_LONG if plenty else _SHORT)
+        self._submit(amount, contestant, key, nodes=contestant.frontier.lend(count, key), most=most)
+        return True
+
+    def _delegate(self, x: Array | None, amount: float) -> bool:
+        """Divide starts of the heuristics among the idle workers, if there are any."""
+        for future, loan in self.running.items():
+            if loan.contestant is None and future.done() and (found := self._outcome(future)):
+                self.race.search.incumbent.take(found.best)
+        idle = self.slots - sum(not future.done() for future in self.running)
+        for _ in range(count := min(idle, int(amount / (self._stretch * _SHORT)))):
+            self._submit(amount / count, None, None, x=x)
+        return count > 0
+
+    @cached_property
+    def _problem(self) -> Parcel:
+        tree = self.race.tree
+        return self.workers.share(Trees(replace(tree.problem, master=tree.master.fork())))
+
+    def _submit(
+        self, amount: float, contestant: Contestant | None, key: object, **job: Any
+    ) -> None:
+        search, parcels = self.race.search, [self._problem]
+        if contestant is not None and (finishing := contestant.tree.problem.finishing) is not None:
+            kind = type(finishing.search).__name__
+            if kind not in self._tables or self._tables[kind][0] is not finishing:
+                self._tables[kind] = finishing, self.workers.share(finishing, kind)
+            parcels.append(self._tables[kind][1])
+        task = Task(
+            search.incumbent.best, amount, self.race.tree.limits.remaining,
+            int(self._rng.integers(2**62)), search.totals.nodes, tuple(work.meter().kernels), **job,
+        )  # fmt: skip
+        future = self.workers.submit(perform, task, *(parcel.arguments() for parcel in parcels))
+        late = time.monotonic() + self._stretch * _LATE[len(parcels) - 1]
+        self.running[future] = _Loan(task, parcels, contestant, key, late)
+        if contestant is not None:
+            contestant.promised += amount
+
+    def _outcome(self, future: Future) -> Outcome | None:
+        return None if future.cancelled() or future.exception() else future.result()
 
     def _collect(self) -> None:
-        search = self.search
-        for future, (key, _, began) in list(self.running.items()):
-            if not future.done() and time.monotonic() < began + _OVERDUE * self.stretch:
-                continue
-            outcome = None
-            try:
-                if (outcome := future.result(0)) is None:
-                    self.parcel.owed += 1
-                else:
-                    self.errors.clear()
-            except Exception as error:
-                self.workers.cancel([future])
-                self.errors.append(error)
-            nodes, best, settled, spent = outcome or Outcome(search.lent[key])
-            work.charge(spent)
-            search.incumbent.take(best)
-            search.totals = search.totals.plus(settled)
-            search.frontier.extend(nodes)
-            del search.lent[key], self.running[future]
+        race, now = self.race, time.monotonic()
+        for future, loan in list(self.running.items()):
+            if future.done():
+                self._end(future, loan)
+            elif loan.late < now and loan.contestant is not None:
+                # Its worker may be compiling, or stuck. It gets no more until it answers.
+                loan.contestant.frontier.take_back(loan.key)
+        race.account(None)
+        if len(self._errors) > 2 * max(self.workers.slots, 1) and not self._failed:
+            cause, self._failed = f"The workers keep failing ({self._errors[-1]!r})", True
+            warnings.warn(f"{cause}, so this process goes on alone.", RuntimeWarning, 2)
+        if self._failed or self.workers.absent:
+            self._recall()
+
+    def _end(self, future: Future, loan: _Loan) -> None:
+        search, contestant, outcome = self.race.search, loan.contestant, None
+        try:
+            if (outcome := future.result(0)) is None:
+                for parcel in loan.parcels:
+                    parcel.owed += 1
+            else:
+                self._errors.clear()
+        except Exception as error:
+            self._errors.append(error)
+        if outcome is not None:
+            search.incumbent.take(outcome.best)
+            work.charge(outcome.work)
+        if contestant is not None:
+            contestant.promised -= loan.task.work
+            if outcome is not None and contestant.frontier.has_lent(loan.key):
+                search.totals = search.totals.plus(outcome.totals)
+            contestant.frontier.take_back(loan.key, outcome and outcome.nodes)
+        # A search with outdated tables only fills idle workers, so it costs no turns.
+        self.race.account(None if contestant is None or contestant.preparing else contestant)
+        del self.running[future]
+
+    def _recall(self) -> None:
+        running, self.running = self.running, {}
+        for loan in running.values():
+            if loan.contestant is not None:
+                loan.contestant.promised = 0.0
+                loan.contestant.frontier.take_back(loan.key)
+        self.workers.cancel(running)

@@ -9,7 +9,7 @@ import threading
 import uuid
 from typing import Any
 
-# A worker keeps this many: the present tables, and those that a late task may still name.
+# A worker keeps this many of each kind: the present one, and one that a late task may still name.
 _KEPT = 2
 _OPENED: dict[str, Any] = {}
 _LOCK = threading.Lock()
@@ -19,9 +19,9 @@ class Missing(Exception):
     """This worker has not had the parcel, and the task named it without its contents."""
 
 
-def pack(data: Any) -> tuple[str, bytes]:
+def pack(data: Any, kind: str) -> tuple[str, bytes]:
     """A new key, and the contents."""
-    return uuid.uuid4().hex, pickle.dumps(data, pickle.HIGHEST_PROTOCOL)
+    return f"{kind}:{uuid.uuid4().hex}", pickle.dumps(data, pickle.HIGHEST_PROTOCOL)
 
 
 def unpack(key: str, contents: Any) -> Any:
@@ -33,7 +33,8 @@ def unpack(key: str, contents: Any) -> Any:
             if contents is None:
                 raise Missing
             _OPENED[key] = pickle.loads(contents)
-            for old in list(_OPENED)[:-_KEPT]:
+            kind = key.partition(":")[0] + ":"
+            for old in [k for k in _OPENED if k.startswith(kind)][:-_KEPT]:
                 del _OPENED[old]
         return _OPENED[key]
 

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from importlib import import_module
 from math import inf
 from typing import Any
 
@@ -20,6 +21,7 @@ from pyomo_mesp.search.parallel.processes import Processes
 
 # Seconds between two counts of a cluster's threads.
 _RECOUNT = 1.0
+_HERE = "inproc://", "tcp://127.", "tls://127."
 
 
 class Workers:
@@ -29,10 +31,11 @@ class Workers:
 
     Attributes:
         slots: How many tasks can run at once. A cluster may grow, or shrink to none.
+        local: Whether they seem to run on this machine.
     """
 
     def __init__(self, count: int, executor: Any = None, preload: str = __name__) -> None:
-        self.own, self.slots = executor is None, count
+        self.own, self.slots, self.local, self._preload = executor is None, count, True, preload
         self._client: Any = executor if hasattr(executor, "get_executor") else None
         self._closed, counted = threading.Event(), threading.Event()
         if self._client is not None:
@@ -48,22 +51,35 @@ class Workers:
             if count <= 1:
                 self.slots = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
         self._executor = Processes(count, preload) if self.own else executor
-        self._warming: list[Future] | None = None
+        self._warming: list[Future] = []
+        self._have_kernels = False
+        self._tasks: set[Future] = set()
 
     def warm_up(self) -> None:
-        """Once this process has the kernels, let the workers load them before they are needed."""
-        if self._warming is None and KERNELS.ready and self.slots:
-            local, unsaved = isinstance(self._executor, ThreadPoolExecutor), dict(UNSAVED)
-            self._warming = [self.submit(load, unsaved) for _ in range(0 if local else self.slots)]
+        """Let the workers load the libraries, and the kernels once this process has them.
+
+        A cluster with no workers is offered one such task, which may make it grow.
+        """
+        if not self._warming or self._have_kernels < KERNELS.ready:
+            self._have_kernels = KERNELS.ready
+            given = self._preload, dict(UNSAVED) if self._have_kernels else None
+            self._warming = [self.submit(_warm_up, *given) for _ in range(max(self.slots, 1))]
 
     @property
     def warming(self) -> bool:
-        return any(self._warming or ()) and not any(task.done() for task in self._warming or ())
+        """Whether none of them is ready yet."""
+        return not any(task.done() for task in self._warming)
+
+    def busy(self) -> int:
+        """How many of this machine's cores they are using."""
+        return min(len(self._tasks), self.slots) * self.local
 
     def _count_threads(self, counted: threading.Event) -> None:
         while not (counted.is_set() and self._closed.wait(_RECOUNT)):
             try:
-                self.slots = sum(self._client.nthreads().values())
+                threads = self._client.nthreads()
+                self.slots = sum(threads.values())
+                self.local = all(address.startswith(_HERE) for address in threads)
             except Exception:
                 self.slots = 0
             counted.set()
@@ -73,11 +89,11 @@ class Workers:
         """Whether no task can be expected to run just now."""
         return not self.slots or getattr(self._client, "status", "running") != "running"
 
-    def share(self, data: Any) -> Parcel:
-        """The data, packed for tasks."""
+    def share(self, data: Any, kind: str = "") -> Parcel:
+        """The data, packed for tasks. On a worker, it displaces older data of its ``kind``."""
         if isinstance(self._executor, ThreadPoolExecutor):
             return Parcel("", data, inf)
-        key, contents = pack(data)
+        key, contents = pack(data, kind)
         if self._client is not None:
             # Dask sends a task's result to each worker once. Unlike scattered data, it survives the
             # loss of the worker that held it.
@@ -89,11 +105,12 @@ class Workers:
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future:
         """Failures to submit come back in the future, like any other failure."""
         try:
-            return self._executor.submit(function, *arguments)
+            task: Future = self._executor.submit(function, *arguments)
         except Exception as error:
-            failed: Future = Future()
-            failed.set_exception(error)
-            return failed
+            (task := Future()).set_exception(error)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task
 
     def cancel(self, futures: Iterable[Future]) -> None:
         """Dask waits for its scheduler to confirm, so that is left to another thread."""
@@ -107,9 +124,15 @@ class Workers:
 
     def close(self) -> None:
         self._closed.set()
-        self.cancel(task for task in self._warming or () if not task.done())
+        self.cancel(task for task in self._warming if not task.done())
         if self.own:
             self._executor.close()
+
+
+def _warm_up(module: str, unsaved: dict[str, bytes] | None) -> None:
+    import_module(module)
+    if unsaved is not None:
+        load(unsaved)
 
 
 def _cancel(futures: list[Future]) -> None:

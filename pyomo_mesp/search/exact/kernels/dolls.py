@@ -110,39 +110,65 @@ def descend(
     return status
 
 
-@kernel(f"void({_DATA}, {_PATH}, i1[::1], f8[:, ::1], i8[::1], i8[:, ::1], i8)")
-def fill(
+@kernel("i8(f8[:, ::1], f8[:, ::1], i8, i8)")
+def complete(best: Array, own: Array, i: int, r: int) -> int:
+    """Carry column r of ``best`` towards row i, while ``own`` is known. Returns the row reached.
+
+    Threads may do this at once, as they would write the same numbers.
+    """
+    j = i
+    while best[j, r] == np.inf:
+        j += 1
+    while j > i and own[j - 1, r] < np.inf:
+        j -= 1
+        best[j, r] = max(own[j, r], best[j + 1, r])
+    return j
+
+
+@kernel(f"i8({_DATA}, {_PATH}, i1[::1], f8[:, ::1], f8[:, ::1], i8[::1], i8[::1], i8)")
+def fill_row(
     C: Array, R: Array, gain: Array, best: Array, first: Indices, row: Indices, amount: Array,
     room: Array, L: Array, W: Array, left: Array, values: Array, picks: Indices, cursor: Indices,
-    forced: np.ndarray, factor: Array, place: Indices, subsets: Indices, budget: int,
-) -> None:  # fmt: skip
-    """Fill ``best`` from the last variable back. ``place`` has the i and r that are next.
+    forced: np.ndarray, factor: Array, own: Array, place: Indices, subset: Indices, budget: int,
+) -> int:  # fmt: skip
+    """Go on with the picks that begin at variable i. ``place`` has i, the next r, and R's rows.
 
-    Until an entry is known it is infinite, and the last of ``values`` holds its best so far.
-    ``subsets[r]`` gets the variables of the best r. R starts at zero, and gains the rows of its
-    upper triangular ``factor`` one by one, so that it is always given the variables before i.
+    ``own[i, r]`` gets the better of their value and that of a later tail. An entry is infinite
+    until it is known. Entry r needs only column r - 1 of the later rows, so other threads may still
+    be at work on those. If that column is not ready, this pauses.
+
+    The last of ``values`` holds the entry's best so far, and the one before it the value of
+    ``subset``, the best s picks. R starts at zero, and gains the rows of its upper triangular
+    ``factor`` one by one, so that it is always given the variables before i.
     """
-    n, s, stop = len(C), best.shape[1] - 1, cursor[1] + budget
-    while place[0] >= 0:
-        i, r = place[0], place[1]
+    n, s, i, stop = len(C), best.shape[1] - 1, place[0], cursor[1] + budget
+    while len(R) and place[2] > i:
+        place[2] -= 1
+        k = place[2]
+        for a in range(k, n):
+            for b in range(a, n):
+                R[a, b] += factor[k, a] * factor[k, b]
+        R[k, k], cursor[1] = min(R[k, k], 1.0), cursor[1] + (n - k) ** 2 // 32
+    while place[1] <= min(s, n - i):
+        r = place[1]
         if cursor[0] < 0:
-            cursor[0], cursor[2], picks[0], values[-1] = 0, 0, i - 1, best[i + 1, r]
-            if len(R) and r == max(1, s - i):
-                for a in range(i, n):
-                    for b in range(a, n):
-                        R[a, b] += factor[i, a] * factor[i, b]
-                R[i, i], cursor[1] = min(R[i, i], 1.0), cursor[1] + (n - i) ** 2 // 32
+            if complete(best, own, i + 1, r - 1) > i + 1:
+                return PAUSED
+            cursor[0], cursor[2], picks[0], values[-1] = 0, 0, i - 1, -np.inf
+        values[-1] = max(values[-1], best[complete(best, own, i + 1, r), r])
         status = descend(
             C, R, gain, best, first, row, amount, room, L, W, left, values, picks, cursor,
             forced, r, i, values[-1], stop - cursor[1],
         )  # fmt: skip
         if status == PAUSED:
-            return
+            return PAUSED
         if status == LEAF:
             values[-1] = values[r]
-            for q in range(r):
-                subsets[r, q] = picks[q]
+            if r == s and values[s] > values[-2]:
+                values[-2] = values[s]
+                for q in range(s):
+                    subset[q] = picks[q]
             continue
-        best[i, r], place[1] = values[-1], r + 1
-        if r == min(s, n - i):
-            place[0], place[1] = i - 1, max(1, s - i + 1)
+        own[i, r], place[1] = values[-1], r + 1
+        complete(best, own, i, r)
+    return DONE

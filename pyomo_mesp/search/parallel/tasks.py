@@ -1,0 +1,87 @@
+"""What a worker does: search some nodes for a short while, or run starts of the heuristics."""
+
+import threading
+import time
+from copy import copy
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_mesp import compiled, work
+from pyomo_mesp.constraints.completion import Candidate
+from pyomo_mesp.heuristics.incumbent import Incumbent
+from pyomo_mesp.results import Array
+from pyomo_mesp.runtime import Limits, blas_threads
+from pyomo_mesp.search.exact.finishing import Finishing
+from pyomo_mesp.search.frontier import Frontier, Node, Search, SearchTotals
+from pyomo_mesp.search.parallel.parcels import Missing, unpack
+from pyomo_mesp.search.tree import SearchProblem, Tree
+
+
+class Task(NamedTuple):
+    """With no ``nodes``, it runs the heuristics from near x, or from near the incumbent.
+
+    Attributes:
+        work: What it aims to do.
+        seconds: Its time limit.
+        done: The nodes of the whole search so far.
+        kernels: The groups that the search uses. The task uses those that its worker has loaded.
+        most: Its node limit.
+    """
+
+    best: Candidate | None
+    work: float
+    seconds: float
+    seed: int
+    done: int
+    kernels: tuple[str, ...]
+    nodes: list[Node] | None = None
+    most: float = 0.0
+    x: Array | None = None
+
+
+class Outcome(NamedTuple):
+    """The nodes that are still open, the incumbent, and what was settled."""
+
+    nodes: list[Node]
+    best: Candidate | None
+    totals: SearchTotals
+    work: float
+
+
+class Trees:
+    """A tree on the problem for each thread, which keeps its cuts and its elite between tasks."""
+
+    def __init__(self, problem: SearchProblem) -> None:
+        self.problem, self._trees = problem, dict[int, Tree]()
+
+    def own(self, task: Task) -> Tree:
+        if (thread := threading.get_ident()) not in self._trees:
+            limits = Limits(deadline=time.monotonic() + task.seconds)
+            self._trees[thread] = Tree(self.problem, Incumbent(), limits, task.seed, task.done)
+        return self._trees[thread]
+
+
+def perform(task: Task, problem: tuple, tables: tuple | None = None) -> Outcome | None:
+    """The last two are parcels. None if this worker has yet to be sent one of them."""
+    try:
+        trees: Trees = unpack(*problem)
+        finishing: Finishing | None = None if tables is None else unpack(*tables)
+    except Missing:
+        return None
+    with work.metered(compiled.loaded(task.kernels)) as meter, blas_threads():
+        tree = copy(trees.own(task))
+        tree.incumbent.take(task.best)
+        tree.heuristics.rng.bit_generator.state = np.random.PCG64(task.seed).state
+        search, tree.done = Search(Frontier(task.nodes or ()), tree.incumbent), task.done
+        if finishing is not None:
+            finishing = finishing._replace(work=min(finishing.work, task.work))
+            tree.problem = replace(tree.problem, finishing=finishing)
+        if task.nodes is None:
+            tree.schedule.restart(task.x, task.work)
+        while search.frontier and search.totals.nodes < task.most and not search.totals.stalled:
+            tree.step(search)
+            if meter.work >= task.work or tree.limits.expired:
+                break
+    return Outcome(list(search.frontier), tree.incumbent.best, search.totals, meter.work)
