@@ -6,6 +6,7 @@ from pyomo_mesp.compiled import KERNELS
 from pyomo_mesp.problem.criterion import FREE
 from pyomo_mesp.search import race
 from pyomo_mesp.search.driver import Driver
+from pyomo_mesp.search.parallel.workers import Workers
 
 
 def enter_finishers(own):
@@ -47,3 +48,17 @@ def finishers_first(monkeypatch):
     monkeypatch.setattr(race.Race, "open", lambda *_: None)
     monkeypatch.setattr(Driver, "run", started)
     monkeypatch.setattr(race.Race, "__init__", created)
+
+
+def tasks_sent(monkeypatch):
+    """Workers get tasks before they have answered. The list gains each task's arguments."""
+    sent, submit = [], Workers.submit
+
+    def submitting(own, function, *arguments):
+        if function.__name__ == "perform":
+            sent.append(arguments)
+        return submit(own, function, *arguments)
+
+    monkeypatch.setattr(Workers, "warming", False)
+    monkeypatch.setattr(Workers, "submit", submitting)
+    return sent

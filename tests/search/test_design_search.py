@@ -8,7 +8,7 @@ from itertools import combinations, combinations_with_replacement, product
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from racing import enter_finishers, finishers_first, take_a_turn
+from racing import enter_finishers, finishers_first, take_a_turn, tasks_sent
 from scipy import sparse
 
 from pyomo_mesp import DOptimalBlock, solve
@@ -17,7 +17,7 @@ from pyomo_mesp.problem.criterion import FREE
 from pyomo_mesp.problem.finisher import DONE, LEAF
 from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.runtime import Limits, load
-from pyomo_mesp.search import contestants, race
+from pyomo_mesp.search import contestants, policy, race
 from pyomo_mesp.search.tree import Tree
 
 KERNELS = True
@@ -217,8 +217,9 @@ def leading(forced, monkeypatch):
         return settle(own)
 
     monkeypatch.setattr(race, "_TINY", np.inf)
-    monkeypatch.setattr(race.Race, "turn", lambda own: False)
-    monkeypatch.setattr(race.Race, "challenger", lambda own: None)
+    monkeypatch.setattr(race.Race, "review", lambda own: False)
+    monkeypatch.setattr(policy, "_by_claim", lambda standings: [1])
+    monkeypatch.setattr(policy, "who_leads", lambda standings, *_: len(standings) - 1)
     monkeypatch.setattr(race.Race, "settle", lead)
 
 
@@ -256,11 +257,7 @@ def test_ctrl_c_within_the_kernel_loses_no_node(leading, tmp_path, monkeypatch):
 @by_nodes
 @pytest.mark.parametrize("how", ["threads", "processes"])
 def test_workers_take_its_nodes(leading, how, monkeypatch):
-    from pyomo_mesp.search.parallel.distributor import Distributor
-
-    (model, X, values), lent, lend = case("rows", 8, n=11, m=4, s=6), [], Distributor._lend
-    monkeypatch.setattr(Distributor, "_lend", lambda own, k: (lent.append(k), lend(own, k)))
-    monkeypatch.setattr("pyomo_mesp.search.parallel.workers.Workers.warming", False)
+    (model, X, values), lent = case("rows", 8, n=11, m=4, s=6), tasks_sent(monkeypatch)
     with ThreadPoolExecutor(2) as pool:
         sharing = {"executor": pool} if how == "threads" else {"workers": 2}
         found = solve(model, heuristics=False, start=poor_start(X, values), **sharing)

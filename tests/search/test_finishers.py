@@ -12,7 +12,7 @@ import pytest
 from cases import FEATURES, KINDS, awkward, entropies, kernel, optimum, random_model, random_rows
 from common import kernel as spatial
 from common import siting_rules, with_targets
-from racing import finishers_first
+from racing import finishers_first, tasks_sent
 from reference import brute_force, subsets
 from target_models import MATRICES, SHAPES, informations, target_model, towns
 
@@ -221,13 +221,7 @@ def test_ctrl_c_and_node_limits_leave_a_valid_bound(hard):
 
 @pytest.mark.parametrize("how", ["processes", "threads", "dask"])
 def test_workers_take_a_finishers_nodes(hard, how, monkeypatch):
-    from pyomo_mesp.search.parallel.distributor import Distributor
-
-    (problem, whole), lent, lend = hard, [], Distributor._lend
-    monkeypatch.setattr(
-        Distributor, "_lend", lambda own, k: (lent.append(own.tree.problem.finishing), lend(own, k))
-    )
-    monkeypatch.setattr("pyomo_mesp.search.parallel.workers.Workers.warming", False)
+    (problem, whole), sent = hard, tasks_sent(monkeypatch)
     if how == "processes":
         found = solve(problem, workers=2)
     elif how == "threads":
@@ -239,7 +233,7 @@ def test_workers_take_a_finishers_nodes(hard, how, monkeypatch):
         with Client(n_workers=1, threads_per_worker=2, dashboard_address=None) as client:
             found = solve(problem, executor=client)
     assert found.status == "optimal" and found.value == pytest.approx(whole.value, abs=2e-6)
-    assert any(finishing is not None for finishing in lent)
+    assert any(tables for _, _, *tables in sent)
 
 
 def test_a_finisher_that_misses_part_of_the_model_loses_the_lead(monkeypatch):

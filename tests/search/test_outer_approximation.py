@@ -28,7 +28,7 @@ def forced(monkeypatch):
     monkeypatch.setattr(outer, "suits", lambda _: True)
     monkeypatch.setattr(Schedule, "before_tree", lambda *_: True)
     monkeypatch.setattr(driver, "_FIRST_RETRY", np.inf)
-    monkeypatch.setattr("pyomo_mesp.search.race.Race.turn", lambda _: False)
+    monkeypatch.setattr("pyomo_mesp.search.race.Race.review", lambda _: False)
     monkeypatch.setattr("pyomo_mesp.search.tree.Tree._visit", None)
 
 

@@ -5,7 +5,7 @@ from math import inf
 
 import pytest
 
-from pyomo_mesp.search.policy import Standing, tree_needs, who_leads, whose_turn
+from pyomo_mesp.search.policy import Standing, tree_needs, who_leads, whose_nodes, whose_turn
 
 
 def shares(*standings, turns=6000):
@@ -37,12 +37,29 @@ def test_a_delayed_tree_waits():
     assert shares(Standing(needed=1, delay=0.5), Standing(needed=1), turns=50) == [0, 1]
 
 
+def test_workers_serve_the_one_that_is_due_or_wait_for_its_nodes():
+    tree = Standing(spent=9)
+    assert whose_nodes([tree, Standing()], True) == 1
+    assert whose_nodes([tree, Standing(nodes=0)], True) is None
+
+
+def test_workers_serve_the_next_while_one_prepares_unless_it_needs_their_cores():
+    tree, preparing = Standing(spent=9), Standing(preparing=True, nodes=0)
+    assert whose_nodes([tree, preparing], True) == 0
+    assert whose_nodes([tree, preparing._replace(threaded=True)], True) is None
+    assert whose_nodes([tree, preparing._replace(threaded=True)], False) == 0
+
+
+def test_nobody_waits_for_a_tree_whose_nodes_are_all_on_loan():
+    assert whose_turn([Standing(nodes=0), Standing(spent=9)]) == 1
+
+
 def test_the_lead_changes_only_for_a_clear_gain():
     tree = Standing(needed=10)
     assert who_leads([tree, Standing(needed=6)], 0, False) == 0
     assert who_leads([tree, Standing(needed=4)], 0, False) == 1
     assert who_leads([tree, Standing(needed=15)], 1, False) == 1
-    assert who_leads([tree, Standing(needed=4, has_nodes=False)], 0, False) == 0
+    assert who_leads([tree, Standing(needed=4, preparing=True)], 0, False) == 0
 
 
 def test_the_tree_takes_over_from_a_blind_or_outdated_finisher():

@@ -1,0 +1,51 @@
+"""Proofs that take one worker over ten seconds, by the method that ends them, and short ones."""
+
+import networks
+import numpy as np
+import pyomo.environ as pyo
+from common import DATA, kernel, matern, problem, sites, with_targets
+
+from pyomo_mesp import DOptimalBlock, InformationBlock, Problem, VarianceBlock
+
+
+def model(block):
+    m = pyo.ConcreteModel()
+    m.design = block
+    return m
+
+
+def targets(n, k, s, block=InformationBlock):
+    return model(block(covariance=with_targets(n, k), s=s, targets=range(n, n + k * k)))
+
+
+def design(n, m, s, seed=0):
+    rng = np.random.default_rng(seed)
+    return model(DOptimalBlock(candidates=rng.random((n, m)), s=s, repeats=rng.integers(1, 7, n)))
+
+
+def published(name):
+    path = DATA / "dopt" / f"{name}.design"
+    _, _, s, prior = np.loadtxt(path, max_rows=1)
+    return model(DOptimalBlock(candidates=np.loadtxt(path, skiprows=1), s=s, prior=prior))
+
+
+LONG = {
+    "tree: a connected network": lambda: networks.connected(124, 18),
+    "tree: 30 for 9 targets": lambda: targets(100, 3, 30),
+    "sweep: kernel 300, s = 90": lambda: Problem(kernel(300), 90),
+    "sweep: kernel 500, s = 150": lambda: Problem(kernel(500), 150),
+    "dolls: 7 of 200 for 225 targets": lambda: targets(200, 15, 7),
+    "design: 20 of 130 by 13": lambda: design(130, 13, 20),
+}
+SHORT = {
+    "kernel 30, s = 10": lambda: Problem(kernel(30), 10),
+    "kernel 100, s = 10": lambda: Problem(kernel(100), 10),
+    "kernel 200, s = 60": lambda: Problem(kernel(200), 60),
+    "length 0.4": lambda: Problem(matern(sites(100), 0.4), 30),
+    "n = 124, constrained": lambda: problem(124, 70, True),
+    "n = 2000, s = 80": lambda: problem(2000, 80),
+    "conflicts": networks.conflicts,
+    "information": lambda: targets(100, 15, 10),
+    "design": lambda: design(100, 10, 15),
+    "variance": lambda: targets(100, 15, 5, VarianceBlock),
+}
