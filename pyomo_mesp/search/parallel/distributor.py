@@ -79,7 +79,7 @@ class Distributor:
             due = race.contestants[policy.whose_turn(race.standings())]
             if due.preparing or (due.frontier.at_hand and self._spare() >= 1 and self._keeps(due)):
                 race.run(due)
-            else:
+            elif due.frontier.at_hand or not self._steal(due):
                 wait(self.running, 0.1, FIRST_COMPLETED)
         self._collect()
 
@@ -92,6 +92,14 @@ class Distributor:
         """Whether to search its next node here."""
         late = sum(loan.late < time.monotonic() for loan in self.running.values())
         return self.workers.own or late >= self.slots or self._is_alone(contestant)
+
+    def _steal(self, contestant: Contestant) -> bool:
+        """Take back a task of its that no worker has begun, if this process can search it."""
+        for future, loan in self.running.items():
+            if self.workers.own and loan.contestant is contestant and future.cancel():
+                self._end(future, loan, None)
+                return True
+        return False
 
     def _is_alone(self, contestant: Contestant) -> bool:
         """Whether there is but one node to work on, which nothing is gained by lending."""
@@ -167,7 +175,7 @@ class Distributor:
         race, now = self.race, time.monotonic()
         for future, loan in list(self.running.items()):
             if future.done():
-                self._end(future, loan)
+                self._end(future, loan, self._receive(future, loan))
             elif loan.late < now and loan.contestant is not None:
                 # Its worker may be compiling, or stuck. It gets no more until it answers.
                 loan.contestant.frontier.take_back(loan.key)
@@ -178,16 +186,21 @@ class Distributor:
         if self._failed or self.workers.absent:
             self._recall()
 
-    def _end(self, future: Future, loan: _Loan) -> None:
-        search, contestant, outcome = self.race.search, loan.contestant, None
+    def _receive(self, future: Future, loan: _Loan) -> Outcome | None:
         try:
-            if (outcome := future.result(0)) is None:
-                for parcel in loan.parcels:
-                    parcel.owed += 1
-            else:
-                self._errors.clear()
+            outcome: Outcome | None = future.result(0)
         except Exception as error:
             self._errors.append(error)
+            return None
+        if outcome is None:
+            for parcel in loan.parcels:
+                parcel.owed += 1
+        else:
+            self._errors.clear()
+        return outcome
+
+    def _end(self, future: Future, loan: _Loan, outcome: Outcome | None) -> None:
+        search, contestant = self.race.search, loan.contestant
         if outcome is not None:
             search.incumbent.take(outcome.best)
             work.charge(outcome.work)
