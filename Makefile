@@ -47,14 +47,12 @@ benchmarks: $(VENV)/.dev
 	$(BIN)/python benchmarks/bqp.py
 	$(BIN)/python benchmarks/proofs.py
 	$(BIN)/python benchmarks/criteria_proofs.py
-	$(BIN)/python benchmarks/rotary_bed.py
 	$(BIN)/python benchmarks/brute_force.py
 	$(BIN)/python benchmarks/design_proofs.py
 	$(BIN)/python benchmarks/rotary_bed.py
 	$(BIN)/python benchmarks/candidates.py
 	$(BIN)/python benchmarks/cells.py
-	$(BIN)/python benchmarks/tree.py
-	$(BIN)/python benchmarks/cells.py
+	$(BIN)/python benchmarks/workers.py processes
 	$(BIN)/python benchmarks/variance.py
 	$(BIN)/python benchmarks/constraints.py
 	$(BIN)/python benchmarks/files.py

@@ -6,7 +6,6 @@ the same run. The section mesh needs python-sensors. All but the mesh are synthe
 
 import json
 import os
-import runpy
 import subprocess
 import sys
 import tempfile
@@ -18,10 +17,10 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 from common import DATA, main, timed
+from rivals import RIVAL
 
 from pyomo_mesp import DOptimalBlock, LowRank, Problem, compiled, solve
 
-RIVAL = {}
 KERNEL = "--coordinates --no-geographic --length-scale 0.2 --nugget 0.05 -s 50"
 
 
@@ -59,7 +58,7 @@ def designs():
             end="",
         )
         if RIVAL:
-            print("; rival {:.6f} in {:.2f} s".format(*timed(RIVAL["exchange"], A, s)), end="")
+            print("; rival {:.6f} in {:.2f} s".format(*timed(RIVAL.exchange, A, s)), end="")
         print(flush=True)
 
 
@@ -115,7 +114,7 @@ def cells():
             r = np.sqrt(3) * np.linalg.norm(points - points[i], axis=1) / 0.2
             return (1 + r) * np.exp(-r) + 0.05 * (np.arange(len(points)) == i)
 
-        (value, _), seconds = timed(RIVAL["spread"], column, np.full(len(points), 1.05), 50)
+        (value, _), seconds = timed(RIVAL.spread, column, np.full(len(points), 1.05), 50)
         print(f"rival: {value:.6f} in {seconds:.1f} s, with no bound")
 
 
@@ -130,8 +129,5 @@ def growth():
 
 
 if __name__ == "__main__":
-    if "--yardstick" in sys.argv[:-1]:
-        sys.argv.pop(at := sys.argv.index("--yardstick"))
-        RIVAL.update(runpy.run_path(sys.argv.pop(at)))
     compiled.load()
     main([designs, cells], [mesh, growth])

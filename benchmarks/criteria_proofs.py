@@ -1,5 +1,6 @@
-"""The other criteria: python benchmarks/criteria_proofs.py [SECTION ...]
+"""The other criteria: python benchmarks/criteria_proofs.py [--yardstick FILE] [SECTION ...]
 
+FILE is a module with a rival's solve(matrices, s, optimum), which is timed in the same run.
 The sections harder, targets and designs allow a minute for each instance, and run only when named.
 """
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 from common import DATA, kernel, main, matrix, timed, with_targets
-from rivals import yardstick
+from rivals import RIVAL, ratio
 
 from pyomo_mesp import DOptimalBlock, InformationBlock, compiled, solve
 
@@ -25,14 +26,19 @@ def prove(title, block):
     return found, seconds
 
 
+def beside(found, seconds, *problem, **settings):
+    if RIVAL:
+        (value, proven, *_), theirs = timed(RIVAL.solve, *problem, found.value, **settings)
+        assert proven and found.status == "optimal" and abs(value - found.value) < 2e-5
+    print(ratio(seconds, theirs, 1) if RIVAL else "")
+
+
 def unchosen():
-    """information about the unchosen on kernels, against the prototype, which gets the optimum"""
+    """information about the unchosen on kernels"""
     for n, s in ((60, 15), (80, 20), (100, 30)):
         C = kernel(n)
         found, seconds = prove(f"({n}, {s})", InformationBlock(covariance=C, s=s))
-        (value, *_), theirs = timed(yardstick().solve, [C, np.linalg.inv(C)], s, found.value)
-        assert abs(value - found.value) < 2e-5
-        print(f"; prototype {theirs:.2f} s, ratio {seconds / theirs:.2f} (target: 1)")
+        beside(found, seconds, [C, np.linalg.inv(C)], s)
 
 
 def about_a_grid(k, s, n=100):
@@ -42,16 +48,11 @@ def about_a_grid(k, s, n=100):
 
 
 def nugget():
-    """information about targets on a grid, against the prototype, which gets the optimum"""
-    # The prototype compiles its last loops here.
-    yardstick().solve([kernel(30)], 8, 0.0, R=0.01 * np.eye(30))
+    """information about targets on a grid"""
     for k, s in ((3, 5), (3, 10), (6, 5), (6, 10), (6, 30), (15, 30)):
         C, cross = np.hsplit(with_targets(100, k)[:100], [100])
         R = C - cross @ np.linalg.solve(with_targets(100, k)[100:, 100:], cross.T)
-        found, seconds = about_a_grid(k, s)
-        (value, proven, *_), theirs = timed(yardstick().solve, [C], s, found.value, R=R)
-        assert proven and found.status == "optimal" and abs(value - found.value) < 2e-5
-        print(f"; prototype {theirs:.2f} s, ratio {seconds / theirs:.2f} (target: 1)")
+        beside(*about_a_grid(k, s), [C], s, R=R)
 
 
 def harder():
@@ -83,4 +84,7 @@ def designs():
 
 if __name__ == "__main__":
     compiled.load()
+    if RIVAL:
+        RIVAL.solve([kernel(30)], 8, -5.0)
+        RIVAL.solve([kernel(30)], 8, 0.0, R=0.01 * np.eye(30))
     main([unchosen, nugget], [harder, targets, designs])

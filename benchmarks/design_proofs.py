@@ -5,19 +5,17 @@ seconds. The section published allows 15 seconds for each instance, and runs onl
 """
 
 import os
-import runpy
-import sys
 import time
 from itertools import product
 
 import numpy as np
 import pyomo.environ as pyo
 from common import DATA, main
+from rivals import RIVAL
 
 from pyomo_mesp import DOptimalBlock, compiled, solve
 
 LIMIT = float(os.environ.get("MESP_TIME_LIMIT", 15))
-RIVAL = {}
 
 
 def spent(function, *arguments, **settings):
@@ -37,13 +35,13 @@ def prove(title, limit=None, **design):
 def repeats():
     """uniform candidates with repeats; target: no slower than the rival, or within a second"""
     if RIVAL:
-        RIVAL["design"](np.vander(np.arange(5.0), 2), 3)
+        RIVAL.design(np.vander(np.arange(5.0), 2), 3)
     for (n, m, s, most), seed in product(((100, 10, 15, 5), (120, 12, 18, 6)), range(4)):
         rng = np.random.default_rng(seed)
         A, limits = rng.random((n, m)), rng.integers(1, most + 1, n)
         found, seconds = prove(f"{n} by {m}, seed {seed}", candidates=A, s=s, repeats=limits)
         if RIVAL:
-            (value, proven, *_), theirs = spent(RIVAL["design"], A, s, limits)
+            (value, proven, *_), theirs = spent(RIVAL.design, A, s, limits)
             assert value <= found.bound + 1e-9 and (not proven or found.value < value + 2e-5)
             print(f"; rival {theirs:.2f} s, ratio {seconds / theirs:.2f}", end="")
         print()
@@ -58,8 +56,5 @@ def published():
 
 
 if __name__ == "__main__":
-    if "--yardstick" in sys.argv[:-1]:
-        sys.argv.pop(at := sys.argv.index("--yardstick"))
-        RIVAL.update(runpy.run_path(sys.argv.pop(at)))
     compiled.load()
     main([repeats], [published])

@@ -1,5 +1,7 @@
 """Proofs that take one worker over ten seconds, by the method that ends them, and short ones."""
 
+import os
+
 import networks
 import numpy as np
 import pyomo.environ as pyo
@@ -30,12 +32,10 @@ def published(name):
 
 
 LONG = {
-    "tree: a connected network": lambda: networks.connected(124, 18),
-    "tree: 30 for 9 targets": lambda: targets(100, 3, 30),
-    "sweep: kernel 300, s = 90": lambda: Problem(kernel(300), 90),
-    "sweep: kernel 500, s = 150": lambda: Problem(kernel(500), 150),
-    "dolls: 7 of 200 for 225 targets": lambda: targets(200, 15, 7),
-    "design: 20 of 130 by 13": lambda: design(130, 13, 20),
+    "tree: 30 of 100 for 9 targets": lambda: targets(100, 3, 30),
+    "sweep: 150 of kernel 500": lambda: Problem(kernel(500), 150),
+    "dolls: 8 of 200 for 225 targets": lambda: targets(200, 15, 8),
+    "design: 20 runs of 150 by 14": lambda: design(150, 14, 20),
 }
 SHORT = {
     "kernel 30, s = 10": lambda: Problem(kernel(30), 10),
@@ -49,3 +49,8 @@ SHORT = {
     "design": lambda: design(100, 10, 15),
     "variance": lambda: targets(100, 15, 5, VarianceBlock),
 }
+
+
+def chosen():
+    """The long proofs whose titles begin with MESP_PROOFS, by default all."""
+    return [pair for pair in LONG.items() if pair[0].startswith(os.environ.get("MESP_PROOFS", ""))]

@@ -1,5 +1,6 @@
-"""`solve` beside release 0.1.0 and the prototype: python benchmarks/proofs.py [SECTION ...]
+"""Proofs for the entropy: python benchmarks/proofs.py [--yardstick FILE] [SECTION ...]
 
+FILE is a module with a rival's solve([C], s, optimum) and small(C, s), timed in the same run.
 The kernels are loaded first. The sections reach and thousand run only when named.
 """
 
@@ -19,14 +20,12 @@ from common import (
     siting_rules,
     timed,
 )
-from rivals import first_release, yardstick
+from rivals import RIVAL, ratio
 from scipy.spatial.distance import cdist
 
 from pyomo_mesp import Problem, bound, compiled, covariance_from_coordinates, heuristic, solve
 
 LIMIT = float(os.environ.get("MESP_TIME_LIMIT", 600))
-# Release 0.1.0 would need hours on the kernels, so it gets this long and shows its gap.
-GLANCE = 3.0
 HITS = []
 
 
@@ -56,16 +55,8 @@ def prove(title, *data, limit=60.0, repeat=1):
     return found, seconds
 
 
-def beside(data, seconds, theirs, target):
-    _, gap, took = first_release(data, GLANCE)
-    print(
-        f"; prototype {theirs:.3f} s, ratio {seconds / theirs:.2f} (target: {target}); "
-        f"0.1.0 gap {gap:.2g} at {took:.1f} s"
-    )
-
-
 def tables():
-    """against the prototype's sweep, which is handed the optimum"""
+    """kernels, real sites and n = 124; a rival is handed the optimum"""
     distances, nugget = cdist(sites(100), sites(100)), 0.01 * np.eye(100)
     for title, *data in (
         *(("kernel 100", kernel(100), s) for s in (20, 30, 50)),
@@ -80,22 +71,24 @@ def tables():
         ("n = 124, constrained", matrix(124), 70, *side_constraints(124)),
     ):
         (found, seconds), (C, s, *rows) = prove(title, *data), data
-        (value, proven, *_), theirs = timed(yardstick().solve, [C], s, found.value, *rows)
-        assert not proven or abs(value - found.value) < 2e-5
-        beside(data, seconds, theirs, 0.5)
+        if RIVAL:
+            (value, proven, *_), theirs = timed(RIVAL.solve, [C], s, found.value, *rows)
+            assert not proven or abs(value - found.value) < 2e-5
+        print(ratio(seconds, theirs, 0.5) if RIVAL else "")
 
 
 def few():
-    """against the prototype's Russian dolls, best of three"""
+    """few picks, best of three"""
     for title, *data in (
         *(("kernel 100", kernel(100), s) for s in (5, 10)),
         *(("metr", real("metr"), s) for s in (3, 6)),
         ("meuse", real("meuse"), 8),
     ):
         found, seconds = prove(title, *data, repeat=3)
-        (value, _), theirs = timed(yardstick().small, *data, repeat=3)
-        assert abs(value - found.value) < 2e-6
-        beside(data, seconds, theirs, 1)
+        if RIVAL:
+            (value, _), theirs = timed(RIVAL.small, *data, repeat=3)
+            assert abs(value - found.value) < 2e-6
+        print(ratio(seconds, theirs, 1) if RIVAL else "")
 
 
 def series(instances):
@@ -114,7 +107,7 @@ def hundred():
 
 
 def networks():
-    """two real networks that the prototype does not prove"""
+    """two real networks"""
     series((name, real(name), s) for name, s in (("noaa", 30), ("metr", 52)))
 
 
@@ -134,7 +127,7 @@ def variety():
 
 
 def fifths():
-    """every fifth s of the benchmark matrices, and n = 2000, against release 0.1.0"""
+    """every fifth s of the benchmark matrices, and n = 2000"""
     groups = {
         f"n = {n}{', constrained' * ruled}": [
             (matrix(n), s, *(side_constraints(n) if ruled else ()))
@@ -144,25 +137,13 @@ def fifths():
         for n in (63, 90, 124)
         for ruled in (False, True)
     }
-    groups["n = 2000"], totals = [(matrix(2000), s) for s in (20, 40, 60, 80)], np.zeros(2)
+    groups["n = 2000"] = [(matrix(2000), s) for s in (20, 40, 60, 80)]
     for title, group in groups.items():
-        times = []
-        for data in group:
-            (found, ours), (value, _, theirs) = (
-                timed(solve, Problem(*data)),
-                first_release(data, None),
-            )
-            assert found.status == "optimal" and abs(found.value - value) < 2e-6
-            times.append((ours, theirs))
-        ours, theirs = np.array(times).T
-        totals += np.sum(times, axis=0) * (title != "n = 2000")
+        found, times = zip(*(timed(solve, Problem(*data)) for data in group), strict=True)
+        assert all(own.status == "optimal" for own in found)
         print(
-            f"{title}: {len(group)} in {ours.sum():.1f} s, slowest {ours.max():.1f} s; 0.1.0 "
-            f"{theirs.sum():.1f} s; worst {(ours / (1.2 * theirs + 0.1)).max():.2f} of its "
-            "time plus 20% plus 0.1 s (target: 1)",
-            flush=True,
+            f"{title}: {len(group)} in {sum(times):.1f} s, slowest {max(times):.1f} s", flush=True
         )
-    print(f"ratio of the totals up to n = 124: {totals[0] / totals[1]:.2f} (target: 0.25)")
 
 
 def reach():
@@ -184,5 +165,7 @@ def thousand():
 if __name__ == "__main__":
     compiled.load()
     solve(Problem(kernel(40), 12))
+    if RIVAL:
+        RIVAL.solve([kernel(30)], 8, -5.0)
     main([tables, few, hundred, networks, variety, fifths], [reach, thousand])
     print(f"\nheuristic: at the optimum on {sum(HITS)} of {len(HITS)} (target: 90%)")

@@ -1,13 +1,13 @@
-"""Proofs of optimality: python benchmarks/tree.py [SECTION ...]
+"""The tree at n = 2000, and against MindtPy: python benchmarks/tree.py [SECTION ...]
 
-The sections beyond and mindtpy take ten minutes or more each, and run only when named.
+Each section takes ten minutes or more.
 """
 
 import logging
 import os
 
 import pyomo.environ as pyo
-from common import kernel, main, matrix, peak_megabytes, problem, timed
+from common import main, matrix, peak_megabytes, problem, timed
 
 from pyomo_mesp import Problem, compiled, solve
 
@@ -19,16 +19,6 @@ def show(title, target, **settings):
     line = f"{found.status}, {found.value:.6f}, {found.nodes:,} nodes, {seconds:.1f} s"
     print(f"{title}: {line}" + (f", gap {found.gap:.3f}" * (found.gap > 1e-6)), flush=True)
     return found, seconds
-
-
-def workers():
-    """two local processes against one, start-up included"""
-    for title, target in (
-        ("dolls", Problem(kernel(200), 12)),
-        ("sweep", Problem(kernel(350), 105)),
-    ):
-        seconds = [show(f"{title} on {k}", target, workers=k)[1] for k in (1, 2)]
-        print(f"  speed-up {seconds[0] / seconds[1]:.2f}")
 
 
 def beyond():
@@ -63,4 +53,4 @@ def mindtpy():
 
 if __name__ == "__main__":
     compiled.load()
-    main([workers], [beyond, mindtpy])
+    main([beyond, mindtpy])

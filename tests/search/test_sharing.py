@@ -1,0 +1,111 @@
+"""Tables on threads and nodes on loan give what one worker gives."""
+
+from concurrent.futures import Future, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from cases import entropies, kernel
+from racing import finishers_first, tasks_sent
+
+from pyomo_mesp import Problem, bound, solve, threads
+from pyomo_mesp.cluster.stages import stages
+from pyomo_mesp.search import race
+from pyomo_mesp.search.parallel import distributor, workers
+
+KERNELS = True
+
+
+@pytest.fixture
+def four_threads(monkeypatch):
+    """The list gains the number of parts of each loop that is spread."""
+    counts, spread = [], threads.spread
+    monkeypatch.setattr(threads, "_WORTHWHILE", 0.0)
+    monkeypatch.setattr(threads, "cores", lambda: 4)
+    monkeypatch.setattr(threads, "spread", lambda f, p: counts.append(len(p)) or spread(f, p))
+    with threads.team(lambda: 4, lambda: 0):
+        yield counts
+
+
+def test_parts_come_back_in_order_and_so_does_an_error(four_threads):
+    assert threads.spread(lambda k: k * k, range(50)) == [k * k for k in range(50)]
+    with pytest.raises(ZeroDivisionError):
+        threads.spread(lambda k: 1 / (k - 31), range(50))
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 16])
+def test_no_table_is_on_two_threads_at_once(count):
+    rng = np.random.default_rng(count)
+    ends = np.argwhere(np.triu(rng.random((40, 40)) < 0.15, 1))
+    found = stages(ends, rng.integers(1, 1000, len(ends)), 40, count)
+    links = np.concatenate([part for stage in found for part in stage])
+    assert sorted(links) == list(range(len(ends)))
+    for stage in found:
+        tables = np.concatenate([np.unique(ends[part]) for part in stage])
+        assert len(stage) <= count and len(set(tables)) == len(tables)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("kind", ["dolls", "sweep"])
+def test_threaded_finishers_against_brute_force(kind, seed, four_threads, monkeypatch):
+    from pyomo_mesp.search.exact import dolls
+
+    monkeypatch.setattr(race, "FINISHERS", [name for name in race.FINISHERS if kind in name])
+    monkeypatch.setattr(dolls, "_BUDGET", 64)
+    finishers_first(monkeypatch)
+    C, s = kernel(17, seed), 3 + seed % 4
+    best, found = entropies(C, s)[1].max(), solve(Problem(C, s), heuristics=False, start=range(s))
+    assert found.status == "optimal" and best - 1e-6 <= found.value <= found.bound >= best
+    assert max(four_threads) > 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_threaded_tables_bound_every_subset(seed, four_threads):
+    best = entropies(C := kernel(17, seed), 6)[1].max()
+    assert best <= bound(Problem(C, 6), "cluster").value < best + 0.05 and max(four_threads) > 1
+
+
+@pytest.fixture(scope="module")
+def problem():
+    return Problem(kernel(70, 0), 20)
+
+
+class Stuck:
+    """It answers at first, and then never begins a task."""
+
+    def __init__(self, *_):
+        pass
+
+    def submit(self, function, *_):
+        future = Future()
+        if function is not distributor.perform:
+            future.set_result(None)
+        return future
+
+    def close(self):
+        pass
+
+
+def test_a_stuck_worker_loses_its_nodes(problem, monkeypatch):
+    sent, best = tasks_sent(monkeypatch), solve(problem)
+    monkeypatch.setattr(distributor, "_LATE", (0.0, 0.0))
+    found = solve(problem, executor=Stuck(), workers=2)
+    assert sent and (found.status, found.selected) == ("optimal", best.selected)
+
+
+def test_a_task_that_has_not_begun_is_taken_back(monkeypatch):
+    sent, problem = tasks_sent(monkeypatch), Problem(kernel(38, 0), 14)
+    monkeypatch.setattr(race, "FINISHERS", ())
+    monkeypatch.setattr(workers, "Processes", Stuck)
+    monkeypatch.setattr(distributor, "_LATE", (np.inf, np.inf))
+    monkeypatch.setattr(distributor, "wait", lambda *_: pytest.fail("It waited."))
+    found = solve(problem, workers=2)
+    assert sent and (found.status, found.selected) == ("optimal", solve(problem).selected)
+
+
+def test_idle_workers_run_starts_of_the_heuristics(problem, monkeypatch):
+    sent, best = tasks_sent(monkeypatch), solve(problem)
+    monkeypatch.setattr(distributor, "_SHORT", 1e-4)
+    with ThreadPoolExecutor(4) as pool:
+        found = solve(problem, executor=pool)
+    assert any(task.nodes is None for task, *_ in sent)
+    assert (found.status, found.selected) == ("optimal", best.selected)
