@@ -134,8 +134,8 @@ def test_moments(growth):
     for weight, (_, setting) in zip(weights, settings(tables), strict=True):
         columns, r = regression(K, setting)
         expected[np.ix_(columns, columns)] += weight * np.outer(r, r) / r[0]
-    layout = tables.members, tables.sizes, tables.starts, tables.masks
-    assert residual_moments(K, *layout, weights, 2**N) == pytest.approx(expected, abs=1e-7)
+    layout = tables.members, tables.sizes, tables.masks, tables.starts, 0, tables.n
+    assert residual_moments(K, weights, 2**N, *layout) == pytest.approx(expected, abs=1e-7)
 
 
 def test_entries_are_dropped_rightly(problem, growth):

@@ -121,6 +121,7 @@ def after_some_tasks(monkeypatch, after, action):
             action()
         return future
 
+    monkeypatch.setattr(Workers, "warming", False)
     monkeypatch.setattr(Workers, "submit", submitting)
 
 

@@ -4,8 +4,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from cases import entropies, kernel
+from cases import kernel
 from racing import finishers_first, tasks_sent
+from reference import brute_force
 
 from pyomo_mesp import Problem, bound, solve, threads
 from pyomo_mesp.cluster.stages import stages
@@ -53,14 +54,14 @@ def test_threaded_finishers_against_brute_force(kind, seed, four_threads, monkey
     monkeypatch.setattr(dolls, "_BUDGET", 64)
     finishers_first(monkeypatch)
     C, s = kernel(17, seed), 3 + seed % 4
-    best, found = entropies(C, s)[1].max(), solve(Problem(C, s), heuristics=False, start=range(s))
+    best, found = brute_force(C, s), solve(Problem(C, s), heuristics=False, start=range(s))
     assert found.status == "optimal" and best - 1e-6 <= found.value <= found.bound >= best
     assert max(four_threads) > 1
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_threaded_tables_bound_every_subset(seed, four_threads):
-    best = entropies(C := kernel(17, seed), 6)[1].max()
+    best = brute_force(C := kernel(17, seed), 6)
     assert best <= bound(Problem(C, 6), "cluster").value < best + 0.05 and max(four_threads) > 1
 
 
