@@ -1,5 +1,6 @@
 """Tables on threads and nodes on loan give what one worker gives."""
 
+import pickle
 from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
@@ -108,5 +109,5 @@ def test_idle_workers_run_starts_of_the_heuristics(problem, monkeypatch):
     monkeypatch.setattr(distributor, "_SHORT", 1e-4)
     with ThreadPoolExecutor(4) as pool:
         found = solve(problem, executor=pool)
-    assert any(task.nodes is None for task, *_ in sent)
+    assert any(pickle.loads(task).nodes is None for task, *_ in sent)
     assert (found.status, found.selected) == ("optimal", best.selected)

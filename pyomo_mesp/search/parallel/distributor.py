@@ -5,6 +5,7 @@ left of them. So idle workers soon get part of a busy one's subtree, and all hea
 Lent nodes stay in their frontier until the task returns, so a lost worker costs only time.
 """
 
+import pickle
 import time
 import warnings
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -162,14 +163,16 @@ class Distributor:
             search.incumbent.best, amount, self.race.tree.limits.remaining,
             int(self._rng.integers(2**62)), search.totals.nodes, tuple(work.meter().kernels), **job,
         )  # fmt: skip
-        future = self.workers.submit(perform, task, *(parcel.arguments() for parcel in parcels))
+        given = (parcel.arguments() for parcel in parcels)
+        future = self.workers.submit(perform, pickle.dumps(task), *given)
         late = time.monotonic() + self._stretch * _LATE[len(parcels) - 1]
         self.running[future] = _Loan(task, parcels, contestant, key, late)
         if contestant is not None:
             contestant.promised += amount
 
     def _outcome(self, future: Future) -> Outcome | None:
-        return None if future.cancelled() or future.exception() else future.result()
+        failed = future.cancelled() or future.exception() or future.result() is None
+        return None if failed else pickle.loads(future.result())
 
     def _collect(self) -> None:
         race, now = self.race, time.monotonic()
@@ -188,16 +191,14 @@ class Distributor:
 
     def _receive(self, future: Future, loan: _Loan) -> Outcome | None:
         try:
-            outcome: Outcome | None = future.result(0)
+            if future.result(0) is None:
+                for parcel in loan.parcels:
+                    parcel.owed += 1
+            else:
+                self._errors.clear()
         except Exception as error:
             self._errors.append(error)
-            return None
-        if outcome is None:
-            for parcel in loan.parcels:
-                parcel.owed += 1
-        else:
-            self._errors.clear()
-        return outcome
+        return self._outcome(future)
 
     def _end(self, future: Future, loan: _Loan, outcome: Outcome | None) -> None:
         search, contestant = self.race.search, loan.contestant

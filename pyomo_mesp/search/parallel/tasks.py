@@ -1,5 +1,6 @@
 """What a worker does: search some nodes for a short while, or run starts of the heuristics."""
 
+import pickle
 import threading
 import time
 from copy import copy
@@ -63,13 +64,19 @@ class Trees:
         return self._trees[thread]
 
 
-def perform(task: Task, problem: tuple, tables: tuple | None = None) -> Outcome | None:
-    """The last two are parcels. None if this worker has yet to be sent one of them."""
+def perform(task: bytes, problem: tuple, tables: tuple | None = None) -> bytes | None:
+    """The last two are parcels. None if this worker has yet to be sent one of them.
+
+    The task and its outcome are pickled, or Dask would inspect each array and send it by itself.
+    """
     try:
-        trees: Trees = unpack(*problem)
-        finishing: Finishing | None = None if tables is None else unpack(*tables)
+        given = unpack(*problem), None if tables is None else unpack(*tables)
     except Missing:
         return None
+    return pickle.dumps(_perform(pickle.loads(task), *given))
+
+
+def _perform(task: Task, trees: Trees, finishing: Finishing | None) -> Outcome:
     with work.metered(compiled.loaded(task.kernels)) as meter, blas_threads():
         tree = copy(trees.own(task))
         tree.incumbent.take(task.best)
