@@ -27,6 +27,8 @@ from pyomo_mesp.search.race import Race
 
 # The work of a task: short while workers wait for nodes, and longer once each has so many.
 _SHORT, _LONG, _PLENTY = 0.04, 0.25, 8
+# Each costs Dask some 30 ms, so they then grow to this share of a worker's work so far, or to 1.
+_SHARE = 0.12
 # The most nodes in a task: of the tree, and of a finisher, many of which close at once.
 _BATCH = 48, 256
 # The seconds after which such a task's nodes are taken back. One node of the tree can take long.
@@ -131,7 +133,8 @@ class Distributor:
         takers, finishing = max(idle, 1) + 1, contestant.tree.problem.finishing
         count = min(max(nodes // (takers + slots * plenty), 1), _BATCH[finishing is not None])
         key, most = object(), max(min(self._spare(), 1e9) // takers, 1)
-        amount = self._stretch * (_LONG if plenty else _SHORT)
+        grown = min(_SHARE * work.done() / race.workers, 1.0)
+        amount = max(self._stretch * _LONG, grown) if plenty else self._stretch * _SHORT
         self._submit(amount, contestant, key, nodes=contestant.frontier.lend(count, key), most=most)
         return True
 
@@ -165,7 +168,7 @@ class Distributor:
         )  # fmt: skip
         given = (parcel.arguments() for parcel in parcels)
         future = self.workers.submit(perform, pickle.dumps(task), *given)
-        late = time.monotonic() + self._stretch * _LATE[len(parcels) - 1]
+        late = time.monotonic() + max(self._stretch, amount / _LONG) * _LATE[len(parcels) - 1]
         self.running[future] = _Loan(task, parcels, contestant, key, late)
         if contestant is not None:
             contestant.promised += amount

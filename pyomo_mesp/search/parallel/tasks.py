@@ -16,6 +16,7 @@ from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.search.exact.finishing import Finishing
 from pyomo_mesp.search.frontier import Frontier, Node, Search, SearchTotals
+from pyomo_mesp.search.parallel.allocator import memory_kept
 from pyomo_mesp.search.parallel.parcels import Missing, unpack
 from pyomo_mesp.search.tree import SearchProblem, Tree
 
@@ -73,7 +74,8 @@ def perform(task: bytes, problem: tuple, tables: tuple | None = None) -> bytes |
         given = unpack(*problem), None if tables is None else unpack(*tables)
     except Missing:
         return None
-    return pickle.dumps(_perform(pickle.loads(task), *given))
+    with memory_kept():
+        return pickle.dumps(_perform(pickle.loads(task), *given))
 
 
 def _perform(task: Task, trees: Trees, finishing: Finishing | None) -> Outcome:
