@@ -35,6 +35,8 @@ _BATCH = 48, 256
 _LATE = 120.0, 3.0
 # With plenty of nodes, a worker gets its next task before it has finished the last.
 _QUEUED = 2
+# The most tasks that are lent in one turn, or filling a large cluster would hold up the tables.
+_AT_ONCE = 16
 
 
 class _Loan(NamedTuple):
@@ -77,12 +79,11 @@ class Distributor:
         race = self.race
         race.workers = max(self.slots + self.workers.own, 1)
         if not race.review():
-            while self._lend():
-                pass
+            more = all(self._lend() for _ in range(_AT_ONCE))
             due = race.contestants[policy.whose_turn(race.standings())]
             if due.preparing or (due.frontier.at_hand and self._spare() >= 1 and self._keeps(due)):
                 race.run(due)
-            elif due.frontier.at_hand or not self._steal(due):
+            elif not more and (due.frontier.at_hand or not self._steal(due)):
                 wait(self.running, 0.1, FIRST_COMPLETED)
         self._collect()
 
