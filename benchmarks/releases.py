@@ -29,7 +29,7 @@ def run(package, *arguments):
     environment = os.environ | {"PYTHONPATH": str(package)}
     subprocess.run(
         [sys.executable, *arguments],
-        cwd=ROOT / "benchmarks", env=environment, check=True, stdout=subprocess.DEVNULL,
+        cwd=ROOT / "benchmarks", env=environment, check=True,
     )  # fmt: skip
 
 

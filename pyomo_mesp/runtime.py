@@ -18,7 +18,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from pyomo_mesp.errors import InvalidInputError, Overdue
-from pyomo_mesp.work import done
+from pyomo_mesp.work import done, reset_on_fork
 
 # Below this order, waking a second BLAS thread costs more than it saves.
 _THREADED_ORDER = 800
@@ -58,6 +58,9 @@ class Limits:
     def overdue(self) -> bool:
         return not self.grace or done() >= self.work + _GRACE
 
+    def with_grace(self) -> "Limits":
+        return replace(self, deadline=self.deadline + _GRACE, work=self.work + _GRACE)
+
     def share(self, part: float) -> "Limits":
         """The same with only this part of the time and of the work that is left."""
         deadline = min(time.monotonic() + part * self.remaining, self.deadline)
@@ -78,6 +81,7 @@ class Limits:
 
 
 _IN_FORCE: ContextVar[Limits] = ContextVar("limits")
+reset_on_fork(_IN_FORCE, Limits())
 
 
 def overdue() -> bool:

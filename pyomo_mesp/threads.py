@@ -10,6 +10,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from pyomo_mesp.work import reset_on_fork
+
 # Less work than this is over before a second thread has woken.
 _WORTHWHILE = 1e-3
 _Part = TypeVar("_Part")
@@ -23,6 +25,7 @@ class _Team(NamedTuple):
 
 
 _TEAM: ContextVar[_Team | None] = ContextVar("team", default=None)
+reset_on_fork(_TEAM, None)
 
 
 def cores() -> int:

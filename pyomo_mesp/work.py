@@ -5,10 +5,12 @@ a factor of two or so. Nothing that is cached between calls may be charged for, 
 would count differently from the first.
 """
 
+import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from typing import Any
 
 
 @dataclass
@@ -23,7 +25,14 @@ class Meter:
     task: bool = False
 
 
+def reset_on_fork(variable: ContextVar[Any], value: Any) -> None:
+    """A pool may fork during a call. Its workers must not go on as part of that call."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=lambda: variable.set(value))
+
+
 _RUNNING: ContextVar[Meter | None] = ContextVar("meter", default=None)
+reset_on_fork(_RUNNING, None)
 # For work outside any call, as when a grey box is evaluated.
 _IDLE = Meter()
 

@@ -18,6 +18,8 @@ _OPTIONS = {
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
 }
+# The least work of one of its nodes.
+NODE_WORK = 5e-4
 
 
 class Answer(NamedTuple):
@@ -137,7 +139,7 @@ class Highs:
         info, size = self._solver.getInfo(), self._entries + len(self._columns)
         pivots, nodes = max(info.simplex_iteration_count, 0), max(info.mip_node_count, 0)
         linear = 4e-4 + 3e-7 * size + pivots * (1e-5 + 2e-9 * size)
-        return 5e-3 + 5 * linear + 5e-4 * nodes if self._integer else linear
+        return 5e-3 + 5 * linear + NODE_WORK * nodes if self._integer else linear
 
     def ray(self) -> Array | None:
         """After "infeasible", multipliers that may prove it."""

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from pyomo_mesp.constraints import integer
-from pyomo_mesp.constraints.highs import Answer, Highs
+from pyomo_mesp.constraints.highs import NODE_WORK, Answer, Highs
 from pyomo_mesp.constraints.integer import Best
 from pyomo_mesp.constraints.presolve import presolve
 from pyomo_mesp.constraints.program import Program
 from pyomo_mesp.runtime import Limits
+from pyomo_mesp.work import done
 
 _EXACT = {"mip_rel_gap": 0.0, "mip_abs_gap": 1e-7, "mip_feasibility_tolerance": 1e-8}
 _PATHS = ({"presolve": "on"}, {"presolve": "off", "random_seed": 1})
@@ -22,13 +23,14 @@ _PATHS = ({"presolve": "on"}, {"presolve": "off", "random_seed": 1})
 _COMPLETING = 100
 
 
-def propose(program: Program, seconds: float, nodes: float, **options: Any) -> Answer:
+def propose(program: Program, limits: Limits, nodes: float, **options: Any) -> Answer:
     """HiGHS's answer for the linear rows. It proves nothing."""
+    nodes = min(nodes, max((limits.work - done()) / NODE_WORK, 0.0) + 1)
     sides = np.where(program.equal, program.b - program.noise, -np.inf), program.b + program.noise
     settings = {"presolve": "on", "mip_max_nodes": int(min(nodes, 2**31 - 1)), **options}
     bounds = program.lower, program.upper
     highs = Highs(program.gain, program.entries, sides, bounds, program.integer, **settings)
-    answer = highs.run(seconds)
+    answer = highs.run(limits.remaining)
     return answer._replace(bound=answer.bound + program.offset)
 
 
@@ -42,8 +44,8 @@ def consult(
     small, claims = presolved.program, []
     for path in _PATHS if proof else _PATHS[:1]:
         # With nothing in hand yet, a late first point is still worth having.
-        seconds = limits.grace / 2 if max(known.value, above) == -np.inf else limits.remaining
-        answer = propose(small, seconds, nodes, **_EXACT, **path)
+        own = limits.with_grace().share(0.5) if max(known.value, above) == -np.inf else limits
+        answer = propose(small, own, nodes, **_EXACT, **path)
         if answer.z is not None:
             z = presolved.restore(answer.z)
             lower, upper = np.where(program.integer, z, (program.lower, program.upper))

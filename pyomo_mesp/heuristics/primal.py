@@ -190,7 +190,7 @@ class PrimalHeuristics:
         program = replace(program, gain=gain, upper=upper)
         for attempt in range(20):
             # The tree must get its turn too.
-            answer = opinions.propose(program, self.limits.remaining / 2, nodes, mip_rel_gap=1.0)
+            answer = opinions.propose(program, self.limits.share(0.5), nodes, mip_rel_gap=1.0)
             if answer.z is None:
                 partial = attempt or self.incumbent.best or sampled
                 return answer.status != "infeasible" or bool(partial)

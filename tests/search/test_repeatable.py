@@ -4,7 +4,7 @@ import itertools
 import logging
 import time
 from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
+from multiprocessing import get_all_start_methods, get_context
 
 import numpy as np
 import pyomo.environ as pyo
@@ -22,7 +22,10 @@ from pyomo_mesp import (
     compiled,
     fix_variables,
     heuristic,
+    runtime,
     solve,
+    threads,
+    work,
 )
 from pyomo_mesp.search.parallel import parcels
 from pyomo_mesp.search.parallel.workers import Workers
@@ -93,6 +96,29 @@ def test_a_work_limit_ends_a_search_with_a_valid_bound():
     assert results.solver.termination_condition == "maxIterations"
     with pytest.raises(InvalidInputError, match="work_limit"):
         solve(problem, work_limit=-1)
+
+
+@pytest.mark.parametrize("heuristics", [True, False])
+def test_a_work_limit_stops_highs(heuristics):
+    """A market split problem, which would take HiGHS hours."""
+    m = Problem(kernel(12, 0), 4).to_pyomo()
+    m.y, m.split = pyo.Var(range(40), domain=pyo.Binary), pyo.ConstraintList()
+    for k, row in enumerate(np.random.default_rng(0).integers(0, 100, (5, 40)).tolist()):
+        m.split.add(sum(a * m.y[j] for j, a in enumerate(row)) + m.design.x[k] == sum(row) // 2)
+    found = solve(m, work_limit=1, heuristics=heuristics)
+    assert found.status == "unknown" and "work limit" in found.message and found.work < 3
+
+
+def inherited():
+    return work.meter() is work._IDLE, runtime.overdue(), threads._TEAM.get()
+
+
+@pytest.mark.skipif("fork" not in get_all_start_methods(), reason="nothing forks here")
+def test_a_pool_that_forks_during_a_call_is_no_part_of_it():
+    with ProcessPoolExecutor(1, get_context("fork")) as pool:
+        with work.metered(), runtime.Limits(deadline=-np.inf).in_force(), threads.team(int, int):
+            forked = pool.submit(inherited)
+        assert forked.result() == (True, False, None)
 
 
 def test_only_a_long_call_with_no_time_limit_waits_and_it_says_so_once(monkeypatch, caplog):

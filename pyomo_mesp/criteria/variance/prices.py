@@ -128,6 +128,7 @@ class Dual:
         places = (variables[:, :, None] * self.n + variables[:, None]).ravel()
         S = np.bincount(places, inverse.ravel(), self.n**2).reshape(self.n, self.n)
         S += (A.T / own) @ A + np.diag(t / (x * (1.0 - x) + _DAMPING * (free + 1e-4)))
+        charge(self.n**2 * (1e-8 + 2e-11 * self.n))
         dx = np.linalg.solve(S, (h / own) @ A - self._earnings(_times(inverse, g)))
         move, turn = -_times(inverse, g + dx[variables]), (A @ dx - h) / own
         return move, turn, -float(np.vdot(g, move) + h @ turn)

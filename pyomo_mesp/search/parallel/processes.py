@@ -13,6 +13,7 @@ import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import suppress
 from importlib import import_module
 from types import ModuleType
 from typing import Any
@@ -64,9 +65,10 @@ class Processes:
 
     def _fail_waiting(self, error: Exception) -> None:
         """With no process left, what is queued would wait until the next task is submitted."""
-        while not self._workers and not self._tasks.empty():
-            if (task := self._tasks.get()) and task[0].set_running_or_notify_cancel():
-                task[0].set_exception(error)
+        with suppress(queue.Empty):
+            while not self._workers:
+                if (task := self._tasks.get_nowait()) and task[0].set_running_or_notify_cancel():
+                    task[0].set_exception(error)
 
     def close(self) -> None:
         workers = list(self._workers)
