@@ -89,7 +89,6 @@ class Growth:
         if not self._enlarge(min(2 * len(tables), MOST_ENTRIES), prune):
             self.bound, self.children = -np.inf, np.full_like(self.children, -np.inf)
             return
-        self.exhausted |= len(tables) > 0.9 * MOST_ENTRIES
         tau = float(np.clip(_PER_GAP * gap / tables.n, _COLDEST, _WARMEST))
         tables.balance(tau, 4)
         if not limits.expired:
@@ -106,6 +105,7 @@ class Growth:
         if target is not None and self.bound > target:
             tables.keep(ceilings > target)
             tables.link(None)
+        self.exhausted |= len(tables) > 0.9 * MOST_ENTRIES
 
 
 def _conflicts(tables: Tables) -> tuple[np.ndarray, ...]:

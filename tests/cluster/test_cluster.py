@@ -103,3 +103,20 @@ def test_tables_fix_most_of_a_kernel():
     fixed, best = fix_variables(problem), set(heuristic(problem).selected)
     assert len(fixed.ones) + len(fixed.zeros) > 60
     assert set(fixed.ones) <= best and not set(fixed.zeros) & best
+
+
+def test_full_tables_grow_on_once_entries_are_dropped(monkeypatch):
+    from pyomo_mesp.cluster import growth
+
+    rounds, advance = [], growth.Growth.advance
+
+    def advancing(own, *arguments):
+        # Just what the next enlargement fills.
+        monkeypatch.setattr(growth, "MOST_ENTRIES", most := 3 * own.entries // 2)
+        advance(own, *arguments)
+        rounds.append((own.exhausted, own.entries / most))
+
+    monkeypatch.setattr(growth.Growth, "advance", advancing)
+    assert solve(Problem(spatial(100), 30)).value == pytest.approx(-5.772027, abs=2e-6)
+    roomy = [exhausted for exhausted, share in rounds if share < 0.9]
+    assert roomy and not any(roomy)
