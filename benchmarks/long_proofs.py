@@ -5,7 +5,7 @@ import os
 import networks
 import numpy as np
 import pyomo.environ as pyo
-from common import DATA, kernel, matern, problem, sites, with_targets
+from common import kernel, matern, problem, sites, with_targets
 
 from pyomo_mesp import DOptimalBlock, InformationBlock, Problem, VarianceBlock
 
@@ -20,15 +20,9 @@ def targets(n, k, s, block=InformationBlock):
     return model(block(covariance=with_targets(n, k), s=s, targets=range(n, n + k * k)))
 
 
-def design(n, m, s, seed=0):
-    rng = np.random.default_rng(seed)
+def design(n, m, s):
+    rng = np.random.default_rng(0)
     return model(DOptimalBlock(candidates=rng.random((n, m)), s=s, repeats=rng.integers(1, 7, n)))
-
-
-def published(name):
-    path = DATA / "dopt" / f"{name}.design"
-    _, _, s, prior = np.loadtxt(path, max_rows=1)
-    return model(DOptimalBlock(candidates=np.loadtxt(path, skiprows=1), s=s, prior=prior))
 
 
 LONG = {

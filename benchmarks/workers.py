@@ -17,16 +17,14 @@ from pyomo_mesp import Problem, compiled, solve
 
 
 @cache
-def alone(build, repeat=1):
+def alone(build, repeat):
     return timed(solve, build(), repeat=repeat)
 
 
 def race(build, repeat=1, **settings):
     """The seconds on one worker, and with these settings."""
-    (first, one), (found, two) = (
-        alone(build, repeat),
-        timed(solve, build(), repeat=repeat, **settings),
-    )
+    first, one = alone(build, repeat)
+    found, two = timed(solve, build(), repeat=repeat, **settings)
     assert first.status == found.status == "optimal" and abs(found.value - first.value) < 2e-6
     return one, two
 
