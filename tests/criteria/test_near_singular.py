@@ -62,6 +62,21 @@ def test_rounded_candidates_of_low_rank_still_add_nothing(dtype, tol):
     assert found.value == pytest.approx(about(C, [0, 1, 2], [8, 9]), abs=tol)
 
 
+@pytest.mark.parametrize("seed", [1, 2, 13, 19])
+@pytest.mark.parametrize("apart", [0, 2])
+def test_a_nearly_dependent_subset_says_no_more_than_its_span(seed, apart):
+    """In single precision, its rounding is worth up to 0.02. ``apart`` candidates lie outside."""
+    B = np.random.default_rng(seed).normal(size=(14 + apart, 3))
+    C, s = B @ B.T + np.diag([0] * 12 + [1] * (2 + apart)), 2 + seed % 3
+    m = alone(InformationBlock(covariance=C.astype(np.float32), s=s, targets=[12, 13]))
+    for i in range(14, 14 + apart):
+        m.d.x[i].fix(0)
+    best = max(evaluate(m, S).value for S in itertools.combinations(range(12), s))
+    found = solve(m)
+    assert best <= bound(m).value and best <= found.bound and found.status == "optimal"
+    assert found.value == pytest.approx(about(C, [0, 1, 2], [12, 13]), abs=2e-5)
+
+
 def test_no_subset_of_an_accepted_covariance_counts_as_singular():
     """Pivoting misses how nearly singular Kahan's matrix is."""
     R = np.diag(0.75 ** (np.arange(36) / 2)) @ (np.eye(36) - 0.5 * np.triu(np.ones((36, 36)), 1))

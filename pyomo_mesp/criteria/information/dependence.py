@@ -9,12 +9,23 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from pyomo_mesp.covariances.form import Form
-from pyomo_mesp.results import Indices
+from pyomo_mesp.results import Indices, Mask
 from pyomo_mesp.rounding import precise_product
 
 # The most information that may be overlooked. Data with few digits may leave this many times their
 # own noise.
 _NEGLIGIBLE, _NOISES = 1e-7, 1e4
+
+
+def spanned(joint: Form, basis: Indices, others: Indices) -> Mask:
+    """Which of the ``others`` keep no more variance, given the basis, than rounding could leave."""
+    if not len(basis):
+        return joint.variances[others] == 0
+    cross = joint.between(basis, others)
+    _, regressions, failed = lapack.dposv(joint.block(basis), cross)
+    left = joint.variances[others] - (cross * regressions).sum(axis=0)
+    noise = joint.noise[others] + joint.noise[basis] @ regressions**2
+    return (left <= 2 * noise) | bool(failed)
 
 
 def leak(

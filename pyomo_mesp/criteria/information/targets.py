@@ -15,7 +15,7 @@ from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.covariances.factorization import cholesky, invert, schur
 from pyomo_mesp.covariances.form import Form
 from pyomo_mesp.criteria.entropy.criterion import Entropy
-from pyomo_mesp.criteria.information.dependence import leak
+from pyomo_mesp.criteria.information.dependence import leak, spanned
 from pyomo_mesp.criteria.minors import minor_scorer, unfixed
 from pyomo_mesp.criteria.sums.criterion import WeightedSum
 from pyomo_mesp.errors import DomainError, InvalidInputError
@@ -43,6 +43,8 @@ class AboutTargets(Criterion):
         above: The candidates' covariance given the targets, rounded up.
         below: The same rounded down, which need not be positive definite.
     """
+
+    _last_span: tuple[Mask, float] | None = None
 
     def __init__(self, joint: Form, targets: Indices) -> None:
         self.joint, self.aimed = joint, targets
@@ -79,7 +81,7 @@ class AboutTargets(Criterion):
                 continue
             value = own + self._entropy - joint.entropy(np.append(self.targets, basis), fine=True)
             if value <= self._cap and leak(joint, chosen, basis, self.targets) < np.inf:
-                return value
+                return min(value, self._most_in_span(basis))
         names = ", ".join(repr(joint.labels[i]) for i in chosen[:8]) + ", ..." * (len(chosen) > 8)
         raise InvalidInputError(
             f"The candidates {names} determine a target, or each other, to within rounding. So "
@@ -92,6 +94,17 @@ class AboutTargets(Criterion):
     def _bases(self, chosen: Indices) -> Iterator[Indices]:
         """As many of the chosen as can be told apart, and then as many as clearly can."""
         return (self.joint.independent(chosen, fine)[0] for fine in (True, False))
+
+    def _most_in_span(self, basis: Indices) -> float:
+        """A bound on what these say, from all the candidates that they determine.
+
+        A nearly dependent basis magnifies the data's rounding, and could seem to say more.
+        """
+        if (inside := spanned(self.joint, basis, self.candidates)).sum() <= len(basis):
+            return np.inf
+        if (last := self._last_span) is None or (last[0] != inside).any():
+            last = self._last_span = inside, self.given(inside.astype(np.int8))[1]
+        return last[1]
 
     def rounding(self, subset: Indices) -> float:
         chosen = self.candidates[subset]
