@@ -1,6 +1,6 @@
 """What a release promises, in forms that it can write and a later one can be held to.
 
-``PYTHONPATH=<a checkout of the release> python tests/release.py FOLDER`` writes its fixtures.
+``PYTHONPATH=<a checkout of the release> python tests/release_fixtures.py FOLDER`` writes its fixtures.
 """
 
 import contextlib
@@ -104,7 +104,7 @@ def objects():
 def blocks(folder):
     """A model of each kind with its optimum, and a checkpoint of its first few nodes."""
     found = {}
-    for kind in stored.KINDS:
+    for kind in stored.KINDS + stored.LATER_KINDS:
         model = stored.blocks(kind)
         boxes = [(box, output(box)) for box in stored.grey_boxes(model)]
         found[kind] = model, mesp.solve(model).value, boxes

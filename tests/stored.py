@@ -4,6 +4,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.gdp import Disjunction
 
+import pyomo_mesp as mesp
 from pyomo_mesp import DOptimalBlock, EntropyBlock, InformationBlock, Problem
 
 KINDS = (
@@ -18,6 +19,8 @@ KINDS = (
     "worst",
     "floor",
 )
+# These came with version 0.2.0.
+LATER_KINDS = "variance", "kernel", "low-rank", "repeats", "a-optimal"
 
 
 def matrix(n):
@@ -77,10 +80,18 @@ def blocks(kind):
         "twice": lambda: InformationBlock(covariance=twice, s=6, targets=[12, 13]),
         "design": lambda: DOptimalBlock(candidates=runs, s=6, prior=0.5),
         "years": lambda: DOptimalBlock(candidates=np.vander(np.arange(2000.0, 2014), 5), s=6),
+        "variance": lambda: mesp.VarianceBlock(covariance=matrix(17), s=6, targets=[14, 15, 16]),
+        "kernel": lambda: EntropyBlock(
+            covariance=mesp.Kernel(length_scale=4).covariance(runs[:, 2:]), s=6
+        ),
+        "low-rank": lambda: EntropyBlock(covariance=mesp.LowRank(runs, 0.5), s=6),
+        "repeats": lambda: DOptimalBlock(candidates=runs, s=6, repeats=2),
+        "a-optimal": lambda: mesp.VarianceBlock(candidates=runs, s=6),
     }.get(kind, lambda: EntropyBlock(covariance=C, s=6))()
     cost = sum(i * x for i, x in m.a.x.items())
     m.rows, goal = pyo.ConstraintList(), m.a.component(m.a._output)
     m.rows.add(cost <= 30)
+    goal = -goal if m.a._output == "variance" else goal
     if kind == "sum":
         m.b = DOptimalBlock(candidates=runs[:10], x=m.a.x, prior=1)
         goal = 4 * goal + m.b.information

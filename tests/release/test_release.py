@@ -15,7 +15,7 @@ import pyomo_mesp as mesp
 DATA = Path(__file__).parents[1] / "data"
 
 
-@pytest.fixture(params=["3265bfa", "5267944"])
+@pytest.fixture(params=["3265bfa", "5267944", "5a929fc"])
 def folder(request):
     return DATA / f"release-{request.param}"
 

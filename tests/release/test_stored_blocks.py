@@ -1,4 +1,4 @@
-"""The models of each block, and their checkpoints of format 2, that commit 5267944 stored."""
+"""The models of each block, and their checkpoints, that commits 5267944 and 5a929fc stored."""
 
 import json
 import pickle
@@ -38,6 +38,20 @@ def test_a_pickled_model_has_the_same_values(kind, pickled):
     for box, then in boxes:
         box.set_scale(box.scale)
         assert output(box) == pytest.approx(then, abs=1e-6) or kind == "twice"
+
+
+@pytest.mark.parametrize("kind", stored.KINDS + stored.LATER_KINDS)
+def test_what_version_0_2_stored(kind, tmp_path):
+    """Its checkpoints resume on a model that is built today."""
+    folder = FOLDER.with_name("release-5a929fc")
+    model, value, boxes = pickle.loads((folder / "blocks.pickle").read_bytes())[kind]
+    path = shutil.copy(folder / f"checkpoint-{kind}.npz", tmp_path / "run")
+    nodes, resumed = header(path)["nodes"], solve(stored.blocks(kind), checkpoint=path)
+    assert resumed.status == "optimal" and resumed.nodes >= nodes > 0
+    assert resumed.value == pytest.approx(value, rel=2e-6, abs=2e-6) == solve(model).value
+    for box, then in boxes:
+        box.set_scale(box.scale)
+        assert output(box) == pytest.approx(then, abs=1e-6)
 
 
 def test_a_pickled_abstract_model(pickled):
