@@ -115,8 +115,8 @@ class Finisher(ABC):
     name: str
     # Whether it is quick enough to try before there is any bound or incumbent.
     opens = False
-    # Whether it prepares on threads.
-    threaded = False
+    # About the share of its preparing that threads cannot divide.
+    serial = 1.0
     handicap = 1.0
 
     def __init__(self, context: Context) -> None:

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_mesp import threads
 from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.problem.finisher import Context, Finisher
 from pyomo_mesp.results import Array
@@ -19,6 +20,7 @@ from pyomo_mesp.search.frontier import Frontier, Node, Search, SearchTotals
 from pyomo_mesp.search.nodes.choice import NUMERICAL
 from pyomo_mesp.search.policy import Standing
 from pyomo_mesp.search.tree import Tree
+from pyomo_mesp.work import done
 
 # A finisher that proposes more poor subsets than this is missing part of the model.
 _MOST_REJECTED = 100
@@ -106,7 +108,7 @@ class CompiledContestant(Contestant):
         return Standing(
             self.spent + self.promised, needed, self.delay, self.finisher.handicap,
             self._rejected > _MOST_REJECTED, not self.frontier, self.preparing,
-            self.finisher.threaded, self.frontier.at_hand * searchable,
+            self.finisher.serial < 1, self.frontier.at_hand * searchable,
         )  # fmt: skip
 
     def step(self) -> None:
@@ -140,12 +142,15 @@ class CompiledContestant(Contestant):
 
     def _prepare(self) -> None:
         finisher, place, search, tree = self.finisher, self.place, self.search, self.tree
+        began = done()
         try:
             with np.errstate(all="ignore"):
                 finisher.prepare()
         except NUMERICAL:
             finisher.remaining, finisher.allowance = np.inf, np.inf
             self.retired = finisher.search is None
+        team = finisher.context.workers(), threads.count()
+        self.delay += policy.idleness(done() - began, finisher.serial, *team)
         self._until, known = None, tree.problem.finishing
         if finisher.search is not None and (known is None or known.search is not finisher.search):
             work = min(_SLICE, self.spent / 16)

@@ -81,6 +81,15 @@ def _by_claim(standings: Sequence[Standing]) -> list[int]:
     return sorted(range(len(ahead)), key=lambda k: (not (k or tree.nodes), ahead[k]))
 
 
+def idleness(work: float, serial: float, workers: int, threads: int) -> float:
+    """The work that others could have done while this much was prepared. It counts as spent.
+
+    So a contestant that cannot use all the workers gets the share of the time that it would alone.
+    """
+    span = work * (serial + (1.0 - serial) / threads)
+    return max(span * workers - work, 0.0)
+
+
 def who_leads(standings: Sequence[Standing], leader: int, outdated: bool) -> int:
     """The one whose open nodes a checkpoint should hold.
 

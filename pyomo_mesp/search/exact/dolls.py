@@ -150,7 +150,7 @@ class _Filling:
 class RussianDolls(Finisher):
     """The longest tails cost most and help least, so from time to time it tries without them."""
 
-    name, opens, threaded = "dolls", True, True
+    name, opens, serial = "dolls", True, 0.0
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)

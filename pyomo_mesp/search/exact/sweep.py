@@ -23,6 +23,8 @@ _TRIALS, _HEURISTIC = 0.35, 0.25
 # Each trial aims at this many times the nodes of the last.
 _STRIDE = 6.0
 _UNKNOWN = 1e9
+# The rounds' pace is taken to halve within this many times their work so far.
+_HORIZON = 2.0
 # Tables with this many times the root's gap after the early rounds are given up.
 _HOPELESS = 300.0
 
@@ -108,7 +110,7 @@ class ClusterSweep(Finisher):
     target. Each that ends is a proof that its threshold is a bound.
     """
 
-    name, threaded = "sweep", True
+    name, serial = "sweep", 0.4
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -147,7 +149,8 @@ class ClusterSweep(Finisher):
         self._gaps.append((self._spent, gap))
         then, wider = self._gaps[max(len(self._gaps) // 2 - 1, len(self._gaps) - 5, 0)]
         pace = max(gained / took, (wider - gap) / (self._spent - then + took), 1e-9)
-        self.remaining = gap / pace
+        horizon = _HORIZON * self._spent
+        self.remaining = horizon * float(np.expm1(min(gap / pace / horizon, 50.0)))
         if self._rounds <= _EARLY:
             return
         search = Sweep(growth.tables, growth.order) if grown or self.search is None else self.search
