@@ -64,6 +64,12 @@ def siting_rules(points, s):
     return A, np.append(np.ones(len(i)), costs[chosen].sum())
 
 
+def uniform_runs(n, m, most, seed=0):
+    """Synthetic candidates, and how often each may be run."""
+    rng = np.random.default_rng(seed)
+    return rng.random((n, m)), rng.integers(1, most + 1, n)
+
+
 def timed(function, *arguments, repeat=1, **settings):
     """The result, and the least wall-clock time over the repeats."""
     best = np.inf

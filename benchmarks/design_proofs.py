@@ -10,7 +10,7 @@ from itertools import product
 
 import numpy as np
 import pyomo.environ as pyo
-from common import DATA, main
+from common import DATA, main, uniform_runs
 from rivals import RIVAL
 
 from pyomo_mesp import DOptimalBlock, compiled, solve
@@ -37,8 +37,7 @@ def repeats():
     if RIVAL:
         RIVAL.design(np.vander(np.arange(5.0), 2), 3)
     for (n, m, s, most), seed in product(((100, 10, 15, 5), (120, 12, 18, 6)), range(4)):
-        rng = np.random.default_rng(seed)
-        A, limits = rng.random((n, m)), rng.integers(1, most + 1, n)
+        A, limits = uniform_runs(n, m, most, seed)
         found, seconds = prove(f"{n} by {m}, seed {seed}", candidates=A, s=s, repeats=limits)
         if RIVAL:
             (value, proven, *_), theirs = spent(RIVAL.design, A, s, limits)

@@ -3,9 +3,8 @@
 import os
 
 import networks
-import numpy as np
 import pyomo.environ as pyo
-from common import kernel, matern, problem, sites, with_targets
+from common import kernel, matern, problem, sites, uniform_runs, with_targets
 
 from pyomo_mesp import DOptimalBlock, InformationBlock, Problem, VarianceBlock
 
@@ -21,15 +20,16 @@ def targets(n, k, s, block=InformationBlock):
 
 
 def design(n, m, s):
-    rng = np.random.default_rng(0)
-    return model(DOptimalBlock(candidates=rng.random((n, m)), s=s, repeats=rng.integers(1, 7, n)))
+    A, limits = uniform_runs(n, m, 6)
+    return model(DOptimalBlock(candidates=A, s=s, repeats=limits))
 
 
 LONG = {
-    "tree: 30 of 100 for 9 targets": lambda: targets(100, 3, 30),
+    "tree: 25 connected sites of 124": networks.connected,
     "sweep: 150 of kernel 500": lambda: Problem(kernel(500), 150),
     "dolls: 8 of 200 for 225 targets": lambda: targets(200, 15, 8),
     "design: 20 runs of 150 by 14": lambda: design(150, 14, 20),
+    "close race of tree and sweep: 30 of 100 for 9 targets": lambda: targets(100, 3, 30),
 }
 SHORT = {
     "kernel 30, s = 10": lambda: Problem(kernel(30), 10),

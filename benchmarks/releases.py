@@ -1,6 +1,7 @@
 """This tree against an earlier commit: python benchmarks/releases.py COMMIT
 
-The same benchmarks run on each, in new processes, after a run that compiles the kernels.
+The same benchmarks run on each, in new processes, after a run that compiles the kernels. A proof
+for another criterion than the entropy counts for at most ten seconds.
 """
 
 import io
@@ -26,7 +27,7 @@ RUNS = (
 
 
 def run(package, *arguments):
-    environment = os.environ | {"PYTHONPATH": str(package)}
+    environment = os.environ | {"PYTHONPATH": str(package), "MESP_TIME_LIMIT": "10"}
     subprocess.run(
         [sys.executable, *arguments],
         cwd=ROOT / "benchmarks", env=environment, check=True,

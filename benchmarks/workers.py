@@ -1,42 +1,54 @@
 """Two workers against one: python benchmarks/workers.py [SECTION ...]
 
 Run it on two idle cores. Local processes start within the timed call, and a Dask cluster before it.
+Each long proof is timed MESP_RUNS times, by default three, and the median counts.
 """
 
 import multiprocessing
 import os
 import signal
 import threading
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
+from statistics import median
 
 from common import kernel, main, timed
 from long_proofs import SHORT, chosen
 
 from pyomo_mesp import Problem, compiled, solve
 
+RUNS = int(os.environ.get("MESP_RUNS", 3))
+
 
 @cache
-def alone(build, repeat):
-    return timed(solve, build(), repeat=repeat)
+def alone(build, runs, repeat=1):
+    found, times = zip(*(timed(solve, build(), repeat=repeat) for _ in range(runs)), strict=True)
+    return found[0], median(times)
 
 
-def race(build, repeat=1, **settings):
-    """The seconds on one worker, and with these settings."""
-    first, one = alone(build, repeat)
-    found, two = timed(solve, build(), repeat=repeat, **settings)
+def seconds(build, first, **settings):
+    found, took = timed(solve, build(), **settings)
     assert first.status == found.status == "optimal" and abs(found.value - first.value) < 2e-6
-    return one, two
+    return took
 
 
-def long(title, build, **settings):
-    one, two = race(build, **settings)
-    print(f"{title}: {one:.1f} s, {two:.1f} s, speed-up {one / two:.2f} (target: 1.7)", flush=True)
+def long(title, build, victim=None, **settings):
+    """``victim`` gives the number of a process to kill."""
+    (first, one), times = alone(build, RUNS), []
+    for _ in range(RUNS):
+        with killing(victim, one / 4) if victim else nullcontext():
+            times.append(seconds(build, first, **settings))
+    print(
+        f"{title}: {one:.1f} s, {median(times):.1f} s, speed-up {one / median(times):.2f} "
+        f"(target: 1.7), from {one / max(times):.2f} to {one / min(times):.2f}",
+        flush=True,
+    )
 
 
 def short(**settings):
     for title, build in SHORT.items():
-        one, two = race(build, 2, **settings)
+        first, one = alone(build, 1, 2)
+        two = seconds(build, first, repeat=2, **settings)
         share = two / (1.1 * one + 0.5)
         print(f"{title}: {one:.2f} s, {two:.2f} s, {share:.2f} of 110% plus 0.5 s (target: 1)")
 
@@ -65,17 +77,18 @@ def dask():
         short(executor=client)
 
 
-def with_a_kill(title, build, victim, **settings):
-    timer = threading.Timer(alone(build, 1)[1] / 4, lambda: os.kill(victim(), signal.SIGKILL))
+@contextmanager
+def killing(pid, after):
+    timer = threading.Timer(after, lambda: os.kill(pid(), signal.SIGKILL))
     timer.start()
-    long(title, build, **settings)
+    yield
     timer.join()
 
 
 def killed():
     """workers=2, and the other process is killed half way"""
     for title, build in chosen():
-        with_a_kill(title, build, lambda: multiprocessing.active_children()[0].pid, workers=2)
+        long(title, build, lambda: multiprocessing.active_children()[0].pid, workers=2)
 
 
 def dask_killed():
@@ -83,9 +96,7 @@ def dask_killed():
     with cluster() as client:
         solve(Problem(kernel(200), 60), executor=client)
         for title, build in chosen():
-            client.wait_for_workers(2)
-            victim = min(client.run(os.getpid).values())
-            with_a_kill(title, build, lambda pid=victim: pid, executor=client)
+            long(title, build, lambda: min(client.run(os.getpid).values()), executor=client)
 
 
 if __name__ == "__main__":

@@ -94,7 +94,8 @@ def solve_sparse(
         if best.bound - found.value <= final:
             return replace(best, z=z, value=found.value, converged=found.converged)
         reduced = cut.slope + price(region, top.multipliers)[0]
-        if len(inside) > _QUICK and top.bound <= best.bound:
+        # On a set that is not much larger than s, those that leave would soon have to return.
+        if len(inside) > max(_QUICK, 2 * s) and top.bound <= best.bound:
             chosen &= ~_leaving(reduced, z[:n], chosen & free, top.z)
         # Smooth kernels spread x widely, so the set grows geometrically, as far as it may.
         size = int(chosen.sum())

@@ -33,6 +33,7 @@ class Standing(NamedTuple):
         preparing: Whether its next turn goes to its tables, not to an open node.
         threaded: Whether it prepares on threads.
         nodes: How many of its open nodes could be searched now. Others may be on loan to workers.
+        awaited: Whether those on loan are worth waiting for.
     """
 
     spent: float = 0.0
@@ -44,6 +45,7 @@ class Standing(NamedTuple):
     preparing: bool = False
     threaded: bool = False
     nodes: int = 1
+    awaited: bool = False
 
 
 def whose_turn(standings: Sequence[Standing]) -> int:
@@ -68,7 +70,7 @@ def whose_nodes(standings: Sequence[Standing], same_cores: bool) -> int | None:
 def _by_claim(standings: Sequence[Standing]) -> list[int]:
     """All, from the furthest behind its share. Shares are inverse to the work still needed.
 
-    A tree whose nodes are all on loan comes last, as they may be long in coming back.
+    A tree whose nodes are all on loan comes last, unless they are awaited.
     """
     tree, *finishers = standings
     least = min((own.needed for own in standings if own.needed and not own.blind), default=1.0)
@@ -78,7 +80,9 @@ def _by_claim(standings: Sequence[Standing]) -> list[int]:
         seen = min(own.handicap * (own.needed or least) / least, _MOST_OVER_FINISHER)
         slowness.append(slowness[0] / _BLIND_SHARE if own.blind else seen)
     ahead = [(own.spent + own.delay) * slow for own, slow in zip(standings, slowness, strict=True)]
-    return sorted(range(len(ahead)), key=lambda k: (not (k or tree.nodes), ahead[k]))
+    return sorted(
+        range(len(ahead)), key=lambda k: (not (k or tree.nodes or tree.awaited), ahead[k])
+    )
 
 
 def idleness(work: float, serial: float, workers: int, threads: int) -> float:

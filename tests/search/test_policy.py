@@ -5,7 +5,14 @@ from math import inf
 
 import pytest
 
-from pyomo_mesp.search.policy import Standing, tree_needs, who_leads, whose_nodes, whose_turn
+from pyomo_mesp.search.policy import (
+    Standing,
+    idleness,
+    tree_needs,
+    who_leads,
+    whose_nodes,
+    whose_turn,
+)
 
 
 def shares(*standings, turns=6000):
@@ -50,8 +57,16 @@ def test_workers_serve_the_next_while_one_prepares_unless_it_needs_their_cores()
     assert whose_nodes([tree, preparing._replace(threaded=True)], False) == 0
 
 
-def test_nobody_waits_for_a_tree_whose_nodes_are_all_on_loan():
+def test_a_tree_whose_nodes_are_all_on_loan_comes_last_unless_they_are_awaited():
     assert whose_turn([Standing(nodes=0), Standing(spent=9)]) == 1
+    assert whose_turn([Standing(nodes=0, awaited=True), Standing(spent=9)]) == 0
+
+
+def test_preparing_costs_the_time_of_all_the_workers():
+    assert idleness(3.0, 1.0, 1, 1) == idleness(3.0, 0.0, 4, 4) == 0
+    assert idleness(3.0, 1.0, 4, 4) == 9
+    # Two units alone and two on eight threads hold sixteen workers for 2.25.
+    assert idleness(4.0, 0.5, 16, 8) == 32
 
 
 def test_the_lead_changes_only_for_a_clear_gain():

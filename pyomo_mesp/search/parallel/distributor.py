@@ -37,6 +37,8 @@ _LATE = 120.0, 3.0
 _QUEUED = 2
 # The most tasks that are lent in one turn, or filling a large cluster would hold up the tables.
 _AT_ONCE = 16
+# The seconds of one wait. After so many in vain, the tree's tasks are no longer awaited.
+_PAUSE, _PATIENCE = 0.1, 3
 
 
 class _Loan(NamedTuple):
@@ -62,6 +64,7 @@ class Distributor:
         self._errors: list[Exception] = []
         self._tables: dict[str, tuple[Finishing, Parcel]] = {}
         self._rng, self._failed = np.random.default_rng([seed, 1]), False
+        self._waits = 0
         instance = race.tree.problem.instance
         # Each task carries states, so a large problem needs longer ones.
         self._stretch = max(1.0, (instance.n + instance.rows.A.nnz) / 2e4)
@@ -80,17 +83,25 @@ class Distributor:
         race.workers = max(self.slots + self.workers.own, 1)
         if not race.review():
             more = all(self._lend() for _ in range(_AT_ONCE))
-            due = race.contestants[policy.whose_turn(race.standings())]
+            due = race.contestants[policy.whose_turn(self._standings())]
             if due.preparing or (due.frontier.at_hand and self._spare() >= 1 and self._keeps(due)):
                 race.run(due)
             elif not more and (due.frontier.at_hand or not self._steal(due)):
-                wait(self.running, 0.1, FIRST_COMPLETED)
+                wait(self.running, _PAUSE, FIRST_COMPLETED)
+                self._waits += 1
         self._collect()
 
     def close(self) -> None:
         """Take what has come back, and give up the rest."""
         self._collect()
         self._recall()
+
+    def _standings(self) -> list[policy.Standing]:
+        """The tree's tasks are awaited if a long step here would leave several workers idle."""
+        (tree, *others), main = self.race.standings(), self.race.contestants[0]
+        slots, tasks = self.workers.slots, sum(k.contestant is main for k in self.running.values())
+        several = slots > 2 or min(slots, tasks) > 1
+        return [tree._replace(awaited=several and self._waits < _PATIENCE), *others]
 
     def _keeps(self, contestant: Contestant) -> bool:
         """Whether to search its next node here."""
@@ -119,7 +130,7 @@ class Distributor:
         race, slots, own = self.race, self.slots, self.workers.own
         if len(self.running) >= _QUEUED * slots or self._spare() < 1:
             return False
-        standings = race.standings()
+        standings = self._standings()
         if (chosen := policy.whose_nodes(standings, self.workers.local)) is None:
             return False
         contestant, due = race.contestants[chosen], standings[policy.whose_turn(standings)]
@@ -209,6 +220,7 @@ class Distributor:
         if outcome is not None:
             search.incumbent.take(outcome.best)
             work.charge(outcome.work)
+            self._waits = 0
         if contestant is not None:
             contestant.promised -= loan.task.work
             if outcome is not None and contestant.frontier.has_lent(loan.key):
