@@ -247,7 +247,8 @@ class Solution(_Report):
             rows.append(("efficiency", f"at least {np.floor(1e4 * self.efficiency) / 1e4:.2%}"))
         rows.append(("others", _listing([f"{k} = {v:.6g}" for k, v in self.extras.items()])))
         rows += _lines("constraints", self.constraints)
-        rows.append(("work", f"{self.nodes:,} node{'s' * (self.nodes != 1)}, {self.seconds:.2f} s"))
+        nodes, units = f"{self.nodes:,} node{'s' * (self.nodes != 1)}", f"{self.work:.2f} units"
+        rows.append(("work", f"{nodes}, {units}, {self.seconds:.2f} s"))
         return f"Solution: {self.status}", [*rows, ("note", self.message)]
 
     def _gap_in_words(self) -> str:

@@ -1,6 +1,6 @@
 """What a release promises, in forms that it can write and a later one can be held to.
 
-``PYTHONPATH=<a checkout of the release> python tests/release_fixtures.py FOLDER`` writes its fixtures.
+``PYTHONPATH=<the release's checkout> python tests/release_fixtures.py FOLDER`` writes its fixtures.
 """
 
 import contextlib

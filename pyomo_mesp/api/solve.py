@@ -42,7 +42,7 @@ def solve(
         gap: The absolute gap at which a subset counts as optimal. For a variance, which has the
             readings' units, it is a share of the value.
         time_limit: Seconds.
-        work_limit: Units of work, each about a second. Unlike a time limit, it repeats exactly.
+        work_limit: Units of work, each about a second. On one worker it repeats exactly.
         node_limit: The most nodes to process in this call.
         workers: How many local processes to search with, this one included.
         executor: A ``dask.distributed.Client`` or a ``concurrent.futures`` executor to use instead.

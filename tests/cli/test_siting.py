@@ -190,6 +190,7 @@ def test_a_minute_by_default():
     assert limit(f"solve {FILES} -s 2 --grid 5") == 60 and limit(f"solve {FILES} -s 2") is None
     assert limit(f"sweep {FILES} -s 1:4 --candidates all.csv") == 15
     assert limit(f"solve {FILES} -s 2 --grid 5 --time-limit 0") == 0
+    assert limit(f"solve {FILES} -s 2 --grid 5 --work-limit 3") is None
 
 
 def test_the_maps_show_the_column(run, monkeypatch):

@@ -77,6 +77,27 @@ def test_a_nearly_dependent_subset_says_no_more_than_its_span(seed, apart):
     assert found.value == pytest.approx(about(C, [0, 1, 2], [12, 13]), abs=2e-5)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_many_rounded_candidates_of_low_rank_tie(seed):
+    B = np.random.default_rng(seed).normal(size=(62, 3))
+    C = B @ B.T + np.diag([0] * 60 + [1, 1])
+    m = alone(InformationBlock(covariance=C.astype(np.float32), s=3 + seed % 3, targets=[60, 61]))
+    found = solve(m, work_limit=1)
+    assert found.status == "optimal"
+    assert found.value == pytest.approx(about(C, [0, 1, 2], [60, 61]), abs=1e-4)
+
+
+def test_rounding_that_hides_which_candidates_a_subset_spans():
+    B = np.random.default_rng(10).normal(size=(16, 3))
+    C = B @ B.T + np.diag([0] * 12 + [0.01, 0.01, 1, 1])
+    m = alone(InformationBlock(covariance=C.astype(np.float32), s=3, targets=[14, 15]))
+    m.others = pyo.Constraint(expr=m.d.x[12] + m.d.x[13] == 0)
+    best = max(evaluate(m, S).value for S in itertools.combinations(range(12), 3))
+    found = solve(m)
+    assert best <= bound(m).value and best <= found.bound and found.status == "optimal"
+    assert found.value == pytest.approx(about(C, [0, 1, 2], [14, 15]), abs=1e-4)
+
+
 def test_no_subset_of_an_accepted_covariance_counts_as_singular():
     """Pivoting misses how nearly singular Kahan's matrix is."""
     R = np.diag(0.75 ** (np.arange(36) / 2)) @ (np.eye(36) - 0.5 * np.triu(np.ones((36, 36)), 1))

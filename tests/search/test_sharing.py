@@ -12,7 +12,7 @@ from reference import brute_force
 from pyomo_mesp import Problem, bound, solve, threads
 from pyomo_mesp.cluster.stages import stages
 from pyomo_mesp.search import race
-from pyomo_mesp.search.parallel import distributor, workers
+from pyomo_mesp.search.parallel import distributor, tasks, workers
 
 KERNELS = True
 
@@ -92,6 +92,33 @@ def test_a_stuck_worker_loses_its_nodes(problem, monkeypatch):
     monkeypatch.setattr(distributor, "_LATE", (0.0, 0.0))
     found = solve(problem, executor=Stuck(), workers=2)
     assert sent and (found.status, found.selected) == ("optimal", best.selected)
+
+
+def test_a_stuck_tree_is_awaited_only_once(problem, monkeypatch):
+    """The finishers' tasks return meanwhile, and must not renew the wait."""
+    stuck, awaited = [], []
+    submit, standings = workers.Workers.submit, distributor.Distributor._standings
+
+    def submitting(own, function, *arguments):
+        if function is tasks.perform and len(arguments) == 2 and pickle.loads(arguments[0]).nodes:
+            stuck.append(Future())
+            return stuck[-1]
+        return submit(own, function, *arguments)
+
+    def noting(own):
+        awaited.append((found := standings(own))[0].awaited)
+        return found
+
+    monkeypatch.setattr(workers.Workers, "warming", False)
+    monkeypatch.setattr(workers.Workers, "submit", submitting)
+    monkeypatch.setattr(distributor.Distributor, "_standings", noting)
+    monkeypatch.setattr(distributor, "_PAUSE", 1e-3)
+    monkeypatch.setattr(race.Race, "open", lambda *_: None)
+    monkeypatch.setattr(race.Race, "_ahead", lambda *_: np.inf)
+    with ThreadPoolExecutor(8) as pool:
+        found = solve(Problem(kernel(70, 0), 24), executor=pool)
+    assert found.status == "optimal" and stuck
+    assert awaited[0] and awaited == sorted(awaited, reverse=True)
 
 
 def test_a_task_that_has_not_begun_is_taken_back(monkeypatch):

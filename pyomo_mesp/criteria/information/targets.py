@@ -33,6 +33,9 @@ _CERTAIN = 32.0
 _EXPLAINED = 1e3
 # There are tables if rounding moves no log-variance given the targets by more than this.
 _PRECISE = 1e-6
+# Data have few digits if their rounding is this share of a variance. A value is fragile if noise of
+# that size takes this much from it.
+_COARSE, _FRAGILE = 1e-10, 1e-4
 
 
 class AboutTargets(Criterion):
@@ -81,7 +84,7 @@ class AboutTargets(Criterion):
                 continue
             value = own + self._entropy - joint.entropy(np.append(self.targets, basis), fine=True)
             if value <= self._cap and leak(joint, chosen, basis, self.targets) < np.inf:
-                return min(value, self._most_in_span(basis))
+                return self._credible(value, basis)
         names = ", ".join(repr(joint.labels[i]) for i in chosen[:8]) + ", ..." * (len(chosen) > 8)
         raise InvalidInputError(
             f"The candidates {names} determine a target, or each other, to within rounding. So "
@@ -95,16 +98,24 @@ class AboutTargets(Criterion):
         """As many of the chosen as can be told apart, and then as many as clearly can."""
         return (self.joint.independent(chosen, fine)[0] for fine in (True, False))
 
-    def _most_in_span(self, basis: Indices) -> float:
-        """A bound on what these say, from all the candidates that they determine.
+    def _credible(self, value: float, basis: Indices) -> float:
+        """The value, less what a nearly dependent basis makes of the data's rounding.
 
-        A nearly dependent basis magnifies the data's rounding, and could seem to say more.
+        It cannot say more than all the candidates that it determines. With data of few digits it
+        says just that, unless their rounding matters much, and then that counts as noise.
         """
-        if (inside := spanned(self.joint, basis, self.candidates)).sum() <= len(basis):
-            return np.inf
+        joint, rows = self.joint, np.ix_(*[self.candidates.searchsorted(basis)] * 2)
+        if (inside := spanned(joint, basis, self.candidates)).sum() <= len(basis):
+            return value
         if (last := self._last_span) is None or (last[0] != inside).any():
             last = self._last_span = inside, self.given(inside.astype(np.int8))[1]
-        return last[1]
+        if joint.noise_share(basis).max(initial=0.0) > _COARSE:
+            own = _ldet(joint.dominant(basis))
+            if value - (noisy := own - _ldet(self.above[rows])) > _FRAGILE:
+                value = noisy
+            elif last[1] <= min(own - _ldet(self.below[rows]), value + _FRAGILE):
+                value = last[1]
+        return min(value, last[1])
 
     def rounding(self, subset: Indices) -> float:
         chosen = self.candidates[subset]

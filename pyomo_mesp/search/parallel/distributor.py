@@ -220,6 +220,7 @@ class Distributor:
         if outcome is not None:
             search.incumbent.take(outcome.best)
             work.charge(outcome.work)
+        if contestant is self.race.contestants[0]:
             self._waits = 0
         if contestant is not None:
             contestant.promised -= loan.task.work
