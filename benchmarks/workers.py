@@ -1,7 +1,8 @@
 """Two workers against one: python benchmarks/workers.py [SECTION ...]
 
 Run it on two idle cores. Local processes start within the timed call, and a Dask cluster before it.
-Each long proof is timed MESP_RUNS times, by default three, and the median counts.
+Each long proof is timed MESP_RUNS times, by default three, and the median counts. A run is
+made again if a virtual machine's host took over 3% of the cores' time, at most twice.
 """
 
 import multiprocessing
@@ -9,7 +10,8 @@ import os
 import signal
 import threading
 from contextlib import contextmanager, nullcontext
-from functools import cache
+from functools import cache, partial
+from pathlib import Path
 from statistics import median
 
 from common import kernel, main, timed
@@ -20,24 +22,39 @@ from pyomo_mesp import Problem, compiled, solve
 RUNS = int(os.environ.get("MESP_RUNS", 3))
 
 
+def stolen():
+    """The seconds that the host has withheld from each core, where Linux says so."""
+    path = Path("/proc/stat")
+    return int(path.read_text().split()[8]) / 100 / os.cpu_count() if path.exists() else 0.0
+
+
+def quietly(build, around=nullcontext, **settings):
+    for _ in range(3):
+        model, before = build(), stolen()
+        with around():
+            found, took = timed(solve, model, **settings)
+        if stolen() - before < 0.03 * took + 0.02:
+            break
+    return found, took
+
+
 @cache
 def alone(build, runs, repeat=1):
-    found, times = zip(*(timed(solve, build(), repeat=repeat) for _ in range(runs)), strict=True)
+    found, times = zip(*(quietly(build, repeat=repeat) for _ in range(runs)), strict=True)
     return found[0], median(times)
 
 
 def seconds(build, first, **settings):
-    found, took = timed(solve, build(), **settings)
+    found, took = quietly(build, **settings)
     assert first.status == found.status == "optimal" and abs(found.value - first.value) < 2e-6
     return took
 
 
 def long(title, build, victim=None, **settings):
     """``victim`` gives the number of a process to kill."""
-    (first, one), times = alone(build, RUNS), []
-    for _ in range(RUNS):
-        with killing(victim, one / 4) if victim else nullcontext():
-            times.append(seconds(build, first, **settings))
+    first, one = alone(build, RUNS)
+    around = partial(killing, victim, one / 4) if victim else nullcontext
+    times = [seconds(build, first, around=around, **settings) for _ in range(RUNS)]
     print(
         f"{title}: {one:.1f} s, {median(times):.1f} s, speed-up {one / median(times):.2f} "
         f"(target: 1.7), from {one / max(times):.2f} to {one / min(times):.2f}",

@@ -121,6 +121,22 @@ def test_a_stuck_tree_is_awaited_only_once(problem, monkeypatch):
     assert awaited[0] and awaited == sorted(awaited, reverse=True)
 
 
+@pytest.mark.parametrize("cost", [0.0, 1.0])
+def test_tables_are_sent_only_if_that_pays(cost, monkeypatch):
+    problem = Problem(kernel(70, 0), 24)
+    sent, best = tasks_sent(monkeypatch), solve(problem)
+    monkeypatch.setattr(workers.Workers, "work_a_byte", cost)
+    monkeypatch.setattr(race, "FINISHERS", race.FINISHERS[1:2])
+    monkeypatch.setattr(race.Race, "_ahead", lambda *_: np.inf)
+    # With no trials to prove it, the sweep has nodes to search.
+    monkeypatch.setattr("pyomo_mesp.search.exact.sweep.ClusterSweep._try", lambda *_: 1e-3)
+    monkeypatch.setattr("pyomo_mesp.search.exact.sweep._EARLY", 0)
+    with ThreadPoolExecutor(2) as pool:
+        found = solve(problem, executor=pool)
+    assert (found.status, found.selected) == ("optimal", best.selected)
+    assert any(len(task) == 3 for task in sent) == (cost == 0)
+
+
 def test_a_task_that_has_not_begun_is_taken_back(monkeypatch):
     sent, problem = tasks_sent(monkeypatch), Problem(kernel(38, 0), 14)
     monkeypatch.setattr(race, "FINISHERS", ())

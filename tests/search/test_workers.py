@@ -102,6 +102,7 @@ def test_a_lost_scheduler_loses_nothing(monkeypatch):
             cluster.close()
         return tasks[-1]
 
+    monkeypatch.setattr(Workers, "warming", False)
     monkeypatch.setattr(Workers, "submit", submitting)
     with cluster, Client(cluster.scheduler_address, timeout=2) as client:
         found = solve(problem, executor=client)

@@ -12,10 +12,12 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from pyomo_mesp import work
+from pyomo_mesp.problem.finisher import ExactSearch
 from pyomo_mesp.results import Array
 from pyomo_mesp.search import policy
 from pyomo_mesp.search.contestants import Contestant
@@ -64,7 +66,7 @@ class Distributor:
         self._errors: list[Exception] = []
         self._tables: dict[str, tuple[Finishing, Parcel]] = {}
         self._rng, self._failed = np.random.default_rng([seed, 1]), False
-        self._waits = 0
+        self._waits, self._searched = 0, WeakKeyDictionary[ExactSearch, float]()
         instance = race.tree.problem.instance
         # Each task carries states, so a large problem needs longer ones.
         self._stretch = max(1.0, (instance.n + instance.rows.A.nnz) / 2e4)
@@ -83,9 +85,13 @@ class Distributor:
         race.workers = max(self.slots + self.workers.own, 1)
         if not race.review():
             more = all(self._lend() for _ in range(_AT_ONCE))
-            due = race.contestants[policy.whose_turn(self._standings())]
+            standings = self._standings()
+            if self.slots and len(race.contestants[0].frontier) == standings[0].nodes == 1:
+                # A root cannot be interrupted, and would hold up the others, so a worker gets it.
+                standings[0] = standings[0]._replace(nodes=0, awaited=False)
+            due = race.contestants[policy.whose_turn(standings)]
             if due.preparing or (due.frontier.at_hand and self._spare() >= 1 and self._keeps(due)):
-                race.run(due)
+                self._run_here(due)
             elif not more and (due.frontier.at_hand or not self._steal(due)):
                 wait(self.running, _PAUSE, FIRST_COMPLETED)
                 self._waits += 1
@@ -98,15 +104,34 @@ class Distributor:
 
     def _standings(self) -> list[policy.Standing]:
         """The tree's tasks are awaited if a long step here would leave several workers idle."""
-        (tree, *others), main = self.race.standings(), self.race.contestants[0]
+        (tree, *others), (main, *finishers) = self.race.standings(), self.race.contestants
+        others = [
+            own._replace(nodes=0) if self._stays(finisher) else own
+            for own, finisher in zip(others, finishers, strict=True)
+        ]
         slots, tasks = self.workers.slots, sum(k.contestant is main for k in self.running.values())
         several = slots > 2 or min(slots, tasks) > 1
         return [tree._replace(awaited=several and self._waits < _PATIENCE), *others]
 
+    def _run_here(self, contestant: Contestant) -> None:
+        began, searching = work.done(), not contestant.preparing
+        self.race.run(contestant)
+        if searching and (finishing := contestant.tree.problem.finishing) is not None:
+            before = self._searched.get(finishing.search, 0.0)
+            self._searched[finishing.search] = before + work.done() - began
+
+    def _stays(self, contestant: Contestant) -> bool:
+        """Large tables are sent only after as much searching here as sending them would take."""
+        if (finishing := contestant.tree.problem.finishing) is None:
+            return False
+        searched = self._searched.get(finishing.search, 0.0)
+        return searched + _SHORT < finishing.search.nbytes * self.workers.work_a_byte
+
     def _keeps(self, contestant: Contestant) -> bool:
         """Whether to search its next node here."""
         late = sum(loan.late < time.monotonic() for loan in self.running.values())
-        return self.workers.own or late >= self.slots or self._is_alone(contestant)
+        alone = self._is_alone(contestant) or self._stays(contestant)
+        return self.workers.own or late >= self.slots or alone
 
     def _steal(self, contestant: Contestant) -> bool:
         """Take back a task of its that no worker has begun, if this process can search it."""
@@ -145,7 +170,7 @@ class Distributor:
         takers, finishing = max(idle, 1) + 1, contestant.tree.problem.finishing
         count = min(max(nodes // (takers + slots * plenty), 1), _BATCH[finishing is not None])
         key, most = object(), max(min(self._spare(), 1e9) // takers, 1)
-        grown = min(_SHARE * work.done() / race.workers, 1.0)
+        grown = 0.0 if own else min(_SHARE * work.done() / race.workers, 1.0)
         amount = max(self._stretch * _LONG, grown) if plenty else self._stretch * _SHORT
         self._submit(amount, contestant, key, nodes=contestant.frontier.lend(count, key), most=most)
         return True

@@ -13,6 +13,7 @@ from importlib import import_module
 from math import inf
 from typing import Any
 
+from pyomo_mesp import work
 from pyomo_mesp.compiled import KERNELS, load
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.jit.state import UNSAVED
@@ -21,6 +22,8 @@ from pyomo_mesp.search.parallel.processes import Processes
 
 # Seconds between two counts of a cluster's threads.
 _RECOUNT = 1.0
+# Dask's first tasks cost about half a second, so a search does this much work without it.
+_BRIEF = 1.0
 _HERE = "inproc://", "tcp://127.", "tls://127."
 
 
@@ -67,8 +70,9 @@ class Workers:
 
     @property
     def warming(self) -> bool:
-        """Whether none of them is ready yet."""
-        return not any(task.done() for task in self._warming)
+        """Whether none of them is ready yet, or the call may end before Dask would pay."""
+        brief = self._client is not None and work.done() < _BRIEF
+        return brief or not any(task.done() for task in self._warming)
 
     def busy(self) -> int:
         """How many of this machine's cores they are using."""
@@ -88,6 +92,12 @@ class Workers:
     def absent(self) -> bool:
         """Whether no task can be expected to run just now."""
         return not self.slots or getattr(self._client, "status", "running") != "running"
+
+    @property
+    def work_a_byte(self) -> float:
+        """What it costs to send data. Dask passes it through its scheduler."""
+        threaded = isinstance(self._executor, ThreadPoolExecutor)
+        return 0.0 if threaded else 3e-8 if self._client is None else 1e-7
 
     def share(self, data: Any, kind: str = "") -> Parcel:
         """The data, packed for tasks. On a worker, it displaces older data of its ``kind``."""
