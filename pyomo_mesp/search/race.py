@@ -95,11 +95,12 @@ class Race:
         """If the search looks long, take up the kernels, and give the quickest finishers a try."""
         tree, master = self.tree, self.tree.master
         free = int((tree.heuristics.state == FREE).sum())
-        if not (self._early and free <= _MOST[0] and self._looks_long()):
+        # Where variables are projected out, neither finishers nor compiled swaps run.
+        suited = self._early and free <= _MOST[0] and master.projection is None
+        if not (suited and self._looks_long() and KERNELS.wanted(tree.limits, np.inf)):
             return
         # A tied objective has no level yet, so a finisher would ignore it.
-        hidden = master.projection is not None or master.objective.tied
-        if not KERNELS.wanted(tree.limits, np.inf) or hidden or not self.search.frontier:
+        if master.objective.tied or not self.search.frontier:
             return
         if kinds := [kind for kind in self._suited(free, _MOST[0]) if kind.opens]:
             self._enter(kinds, self.search.common_state())
