@@ -133,8 +133,10 @@ class Cluster:
         )
 
 
-def simulate(count):
+def simulate(count, skipped=()):
     for title, build in chosen():
+        if title.startswith(skipped):
+            continue
         alone, serial = timed(solve, build())
         model, cluster = build(), Cluster(count)
         with ExitStack() as stack:
@@ -164,8 +166,9 @@ def sixteen():
 
 
 def many():
-    """256 workers on other machines"""
-    simulate(256)
+    """256 workers on other machines, which do nothing for tables"""
+    # While tables are built, those workers would search the tree for many minutes of real time.
+    simulate(256, ("sweep", "dolls", "close"))
 
 
 if __name__ == "__main__":

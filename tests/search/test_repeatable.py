@@ -6,6 +6,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_all_start_methods, get_context
 
+import networks
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -140,6 +141,14 @@ def test_only_a_long_call_with_no_time_limit_waits_and_it_says_so_once(monkeypat
         assert not (caplog.messages or compiled.KERNELS.ready)
         assert solve(Problem(C, 20)).status == "optimal"
     assert len(caplog.messages) == 1 and compiled.KERNELS.ready
+
+
+def test_a_model_that_cannot_use_the_searches_does_not_ask_for_them(monkeypatch):
+    asked = []
+    monkeypatch.setattr(compiled.KERNELS, "wanted", lambda *given: asked.append(given))
+    assert solve(networks.connected(100, 20, 0.2), work_limit=0.05).work > 0 and not asked
+    solve(Problem(kernel(100, 0), 20), work_limit=0.05)
+    assert asked
 
 
 def test_a_parcel_goes_to_a_worker_once():
