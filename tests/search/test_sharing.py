@@ -143,6 +143,16 @@ def test_a_task_that_has_not_begun_is_taken_back(monkeypatch):
     monkeypatch.setattr(workers, "Processes", Stuck)
     monkeypatch.setattr(distributor, "_LATE", (np.inf, np.inf))
     monkeypatch.setattr(distributor, "wait", lambda *_: pytest.fail("It waited."))
+    turn = distributor.Distributor.turn
+
+    def turning(own):
+        """What is taken back is searched in the same turn, or it could be lent for ever."""
+        before, frontier = set(own.running), own.race.contestants[0].frontier
+        nodes = {id(node): node for node in frontier}
+        turn(own)
+        assert before <= set(own.running) or nodes.keys() != set(map(id, frontier))
+
+    monkeypatch.setattr(distributor.Distributor, "turn", turning)
     found = solve(problem, workers=2)
     assert sent and (found.status, found.selected) == ("optimal", solve(problem).selected)
 

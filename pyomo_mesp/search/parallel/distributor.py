@@ -90,9 +90,11 @@ class Distributor:
                 # A root cannot be interrupted, and would hold up the others, so a worker gets it.
                 standings[0] = standings[0]._replace(nodes=0, awaited=False)
             due = race.contestants[policy.whose_turn(standings)]
+            if not (due.preparing or more or due.frontier.at_hand):
+                self._steal(due)
             if due.preparing or (due.frontier.at_hand and self._spare() >= 1 and self._keeps(due)):
                 self._run_here(due)
-            elif not more and (due.frontier.at_hand or not self._steal(due)):
+            elif not more:
                 wait(self.running, _PAUSE, FIRST_COMPLETED)
                 self._waits += 1
         self._collect()
@@ -133,13 +135,12 @@ class Distributor:
         alone = self._is_alone(contestant) or self._stays(contestant)
         return self.workers.own or late >= self.slots or alone
 
-    def _steal(self, contestant: Contestant) -> bool:
+    def _steal(self, contestant: Contestant) -> None:
         """Take back a task of its that no worker has begun, if this process can search it."""
         for future, loan in self.running.items():
             if self.workers.own and loan.contestant is contestant and future.cancel():
                 self._end(future, loan, None)
-                return True
-        return False
+                return
 
     def _is_alone(self, contestant: Contestant) -> bool:
         """Whether there is but one node to work on, which nothing is gained by lending."""
