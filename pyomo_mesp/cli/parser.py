@@ -71,7 +71,7 @@ def parse(argv: Sequence[str] | None) -> Arguments:
     args = Arguments(_build().parse_args(argv))
     if args.adds_stations:
         args.criterion = args.criterion or "variance"
-        if args.time_limit is None and getattr(args, "work_limit", None) is None:
+        if args.time_limit is None and args.work_limit is None:
             # A sweep's limit is for each size.
             args.time_limit = _SITING_SECONDS / (
                 sum(map(len, args.s)) if args.command == "sweep" else 1

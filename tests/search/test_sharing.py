@@ -94,7 +94,7 @@ def test_a_stuck_worker_loses_its_nodes(problem, monkeypatch):
     assert sent and (found.status, found.selected) == ("optimal", best.selected)
 
 
-def test_a_stuck_tree_is_awaited_only_once(problem, monkeypatch):
+def test_a_stuck_tree_is_awaited_only_once(monkeypatch):
     """The finishers' tasks return meanwhile, and must not renew the wait."""
     stuck, awaited = [], []
     submit, standings = workers.Workers.submit, distributor.Distributor._standings

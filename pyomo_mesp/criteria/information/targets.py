@@ -104,13 +104,14 @@ class AboutTargets(Criterion):
         It cannot say more than all the candidates that it determines. With data of few digits it
         says just that, unless their rounding matters much, and then that counts as noise.
         """
-        joint, rows = self.joint, np.ix_(*[self.candidates.searchsorted(basis)] * 2)
+        joint = self.joint
         if (inside := spanned(joint, basis, self.candidates)).sum() <= len(basis):
             return value
         if (last := self._last_span) is None or (last[0] != inside).any():
             last = self._last_span = inside, self.given(inside.astype(np.int8))[1]
         if joint.noise_share(basis).max(initial=0.0) > _COARSE:
-            own = _ldet(joint.dominant(basis))
+            places, own = self.candidates.searchsorted(basis), _ldet(joint.dominant(basis))
+            rows = np.ix_(places, places)
             if value - (noisy := own - _ldet(self.above[rows])) > _FRAGILE:
                 value = noisy
             elif last[1] <= min(own - _ldet(self.below[rows]), value + _FRAGILE):

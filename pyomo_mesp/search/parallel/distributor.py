@@ -85,11 +85,7 @@ class Distributor:
         race.workers = max(self.slots + self.workers.own, 1)
         if not race.review():
             more = all(self._lend() for _ in range(_AT_ONCE))
-            standings = self._standings()
-            if self.slots and len(race.contestants[0].frontier) == standings[0].nodes == 1:
-                # A root cannot be interrupted, and would hold up the others, so a worker gets it.
-                standings[0] = standings[0]._replace(nodes=0, awaited=False)
-            due = race.contestants[policy.whose_turn(standings)]
+            due = self._due_here()
             if not (due.preparing or more or due.frontier.at_hand):
                 self._steal(due)
             if due.preparing or (due.frontier.at_hand and self._spare() >= 1 and self._keeps(due)):
@@ -114,6 +110,13 @@ class Distributor:
         slots, tasks = self.workers.slots, sum(k.contestant is main for k in self.running.values())
         several = slots > 2 or min(slots, tasks) > 1
         return [tree._replace(awaited=several and self._waits < _PATIENCE), *others]
+
+    def _due_here(self) -> Contestant:
+        """A root cannot be interrupted, and would hold up the others, so a worker gets it."""
+        standings, contestants = self._standings(), self.race.contestants
+        if self.slots and len(contestants[0].frontier) == standings[0].nodes == 1:
+            standings[0] = standings[0]._replace(nodes=0, awaited=False)
+        return contestants[policy.whose_turn(standings)]
 
     def _run_here(self, contestant: Contestant) -> None:
         began, searching = work.done(), not contestant.preparing
