@@ -1,10 +1,12 @@
-"""Small problems would never call for the kernels, so each test module says if it has them."""
+"""Each test module says if it has the kernels, and a test of a time limit gets a steady clock."""
 
 import os
+from types import SimpleNamespace
 
 import pytest
 
-from pyomo_mesp import compiled
+from pyomo_mesp import compiled, options, runtime, work
+from pyomo_mesp.constraints.highs import Highs
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -22,3 +24,24 @@ def kernels(request):
             for group in compiled._LOADERS.values():
                 patch.setattr(group, "wanted", lambda *_: False)
         yield
+
+
+@pytest.fixture
+def steady_clock(monkeypatch):
+    """Time limits go by the work done, and by the time that HiGHS has used up, on any machine."""
+    meters, used_up, run = {}, [], Highs.run
+
+    def monotonic():
+        meters[id(work.meter())] = work.meter()
+        return sum(meter.work for meter in meters.values()) + sum(used_up)
+
+    def running(own, seconds):
+        answer = run(own, seconds)
+        if seconds > 0 and own._solver.getModelStatus().name == "kTimeLimit":
+            used_up.append(seconds)
+        return answer
+
+    clock = SimpleNamespace(monotonic=monotonic, perf_counter=runtime.time.perf_counter)
+    for module in (options, runtime):
+        monkeypatch.setattr(module, "time", clock)
+    monkeypatch.setattr(Highs, "run", running)

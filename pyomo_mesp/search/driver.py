@@ -42,6 +42,8 @@ _HIGHS_NODES = 20
 # With no subset in hand, HiGHS tries again after this many nodes, and at each doubling.
 _FIRST_RETRY = 64
 _RESTARTS = 4
+# Between two checkpoints, the search runs at least this many times as long as saving took.
+_BETWEEN_SAVES = 20
 # The linear nodes that come before the heuristics, and the most of a time limit that they may take.
 _OPENING_NODES, _OPENING_SHARE = 100, 0.5
 
@@ -270,4 +272,5 @@ class Driver:
             # A disk that fills up mid-run must not cost the user the result.
             warnings.warn(str(error), RuntimeWarning, stacklevel=2)
         now = time.monotonic()
-        self._next_save = now + max(self.settings.checkpoint_interval, 20 * (now - began))
+        pause = max(self.settings.checkpoint_interval, _BETWEEN_SAVES * (now - began))
+        self._next_save = now + pause

@@ -204,7 +204,7 @@ def test_a_failing_solver_still_leaves_a_valid_bound(monkeypatch):
     assert found.status == "feasible" and found.value >= 3.0079
 
 
-def test_a_time_limit_of_zero():
+def test_a_time_limit_of_zero(steady_clock):
     found = bound(Problem(APPENDIX, 2), time_limit=0)
     assert found.status == "feasible" and found.certified and 3.0146 < found.value < np.inf
 

@@ -35,13 +35,13 @@ def hard_leaves():
 
 @pytest.mark.parametrize("build", [market_split, hard_leaves])
 @pytest.mark.parametrize("limit", [{"time_limit": 0.5}, {"node_limit": 3}])
-def test_limits_hold_inside_highs(build, limit):
+def test_limits_hold_inside_highs(build, limit, steady_clock):
     found = solve(build(), **limit)
     assert found.status in ("feasible", "unknown") and found.value < found.bound < np.inf
     assert next(iter(limit)).replace("_", " ") in found.message and found.certified
 
 
-def test_the_other_functions_keep_their_limits():
+def test_the_other_functions_keep_their_limits(steady_clock):
     problem = market_split()
     assert heuristic(problem, time_limit=0.3).status == "unknown"
     assert fix_variables(problem, time_limit=0.3).status == "unknown"

@@ -178,7 +178,7 @@ def test_a_nonconvex_continuous_row_is_never_called_optimal():
     assert found.bound >= best >= found.value - 1e-6
 
 
-def test_limits_return_a_valid_bound_that_improves():
+def test_limits_return_a_valid_bound_that_improves(steady_clock):
     problem = Problem(kernel(40, 0), 14)
     best = solve(problem).value
     bounds = []

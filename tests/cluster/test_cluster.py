@@ -64,7 +64,7 @@ def test_a_mix_is_no_worse_than_its_parts():
     assert brute_force(kernel(14, 2), 3) <= mixed.value <= min(parts) + 1e-3
 
 
-def test_limits_leave_a_valid_bound():
+def test_limits_leave_a_valid_bound(steady_clock):
     problem = Problem(spatial(150), 45)
     for limit in ({"time_limit": 0.0}, {"time_limit": 0.2}, {"max_iter": 1}):
         found = bound(problem, "cluster", **limit)

@@ -62,7 +62,7 @@ def test_an_integer_that_totals_the_cost(size):
     )
 
 
-def test_the_time_limit_reaches_the_other_variables():
+def test_the_time_limit_reaches_the_other_variables(steady_clock):
     """HiGHS needs minutes for each subset's knapsack."""
     rng = np.random.default_rng(0)
     model, x = design(random_covariance(10, 0), 4)

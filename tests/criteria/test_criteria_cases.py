@@ -42,7 +42,7 @@ def command(capsys, *words):
 
 @pytest.mark.parametrize(("n", "s", "best"), [(60, 15, 30.948749), (100, 30, 71.535741)])
 def test_information_that_an_independent_prototype_proved(n, s, best):
-    found = solve(alone(InformationBlock(covariance=spatial(n), s=s)), time_limit=100)
+    found = solve(alone(InformationBlock(covariance=spatial(n), s=s)), work_limit=100)
     assert found.status == "optimal" and found.value == pytest.approx(best, abs=2e-6)
 
 

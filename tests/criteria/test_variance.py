@@ -143,7 +143,7 @@ def test_readings_that_determine_everything():
 
 @pytest.mark.parametrize("nugget", [0.0, 0.2])
 @pytest.mark.parametrize("targets", [None, range(12, 40)])
-def test_the_bound_for_many_candidates(nugget, targets, monkeypatch):
+def test_the_bound_for_many_candidates(nugget, targets, monkeypatch, steady_clock):
     monkeypatch.setattr(kriging, "DENSE_ORDER", 0)
     monkeypatch.setattr(kriging, "_CHEAP", 0)
     monkeypatch.setattr(spectral, "_LARGE_CLASS", 15)

@@ -72,7 +72,7 @@ def test_infeasible():
     assert new.termination_condition == TerminationCondition.provenInfeasible
 
 
-def test_limits_gaps_and_the_log(capsys):
+def test_limits_gaps_and_the_log(capsys, steady_clock):
     model = Problem(kernel(40, 0), 14).to_pyomo()
     solver = SolverFactory("mesp", raise_exception_on_nonoptimal_result=False)
     stopped = solver.solve(model, time_limit=0, tee=True)
@@ -88,7 +88,7 @@ def test_limits_gaps_and_the_log(capsys):
     )
 
 
-def test_legacy_options_do_not_leak_into_the_next_call():
+def test_legacy_options_do_not_leak_into_the_next_call(steady_clock):
     model, solver = Problem(kernel(30, 0), 10).to_pyomo(), pyo.SolverFactory("mesp")
     for settings in (
         {"timelimit": 0},

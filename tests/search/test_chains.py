@@ -117,7 +117,7 @@ def test_a_round_that_overflows_is_tried_again_for_a_higher_target(monkeypatch):
 def test_a_grid_is_proven():
     cells = (np.mgrid[:14, :14].reshape(2, -1).T + 0.5) / 14
     C = covariance_from_coordinates(cells, length_scale=0.3, nugget=0.05)
-    assert solve(Problem(C, 10), time_limit=60).status == "optimal"
+    assert solve(Problem(C, 10), work_limit=60).status == "optimal"
 
 
 def test_a_checkpoint_of_the_chains_is_taken_up_again(monkeypatch, tmp_path):

@@ -2,7 +2,6 @@
 
 import os
 import signal
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
@@ -16,7 +15,7 @@ from racing import finishers_first, tasks_sent
 from reference import brute_force, subsets
 from target_models import MATRICES, SHAPES, informations, target_model, towns
 
-from pyomo_mesp import Problem, heuristic, solve
+from pyomo_mesp import Problem, heuristic, solve, work
 from pyomo_mesp.runtime import load
 from pyomo_mesp.search import contestants, race
 from pyomo_mesp.search.driver import NODES, Driver
@@ -115,7 +114,7 @@ def test_finishers_yield_where_the_targets_are_saturated(monkeypatch):
     ("k", "s", "best"), [(3, 10, 12.825416), (6, 5, 11.602695), (15, 30, 65.103084)]
 )
 def test_information_that_an_independent_prototype_proved(k, s, best):
-    found = solve(towns(k, s), time_limit=60)
+    found = solve(towns(k, s), work_limit=60)
     assert found.status == "optimal" and found.value == pytest.approx(best, abs=2e-6)
 
 
@@ -166,7 +165,7 @@ def test_the_race_needs_no_help(s):
 )  # fmt: skip
 def test_optima_that_an_independent_prototype_proved(n, s, best):
     problem = Problem(spatial(n), s)
-    found = solve(problem, time_limit=120)
+    found = solve(problem, work_limit=120)
     assert found.status == "optimal" and found.value == pytest.approx(best, abs=2e-6)
     assert all(step.bound >= best - 1e-6 for step in found.history)
     assert heuristic(problem).value == pytest.approx(best, abs=2e-6)
@@ -195,7 +194,7 @@ def hard(request):
 def test_a_stopped_search_is_taken_up_again(hard, tmp_path):
     (problem, whole), bounds = hard, [np.inf]
     for attempt in range(1, 40):
-        found = solve(problem, checkpoint=tmp_path / "run", time_limit=attempt * whole.seconds / 5)
+        found = solve(problem, checkpoint=tmp_path / "run", work_limit=attempt * whole.work / 5)
         assert whole.value <= found.bound <= bounds[-1] + 1e-9
         bounds.append(found.bound)
         if found.status == "optimal":
@@ -203,17 +202,22 @@ def test_a_stopped_search_is_taken_up_again(hard, tmp_path):
     assert found.status == "optimal" and found.value == pytest.approx(whole.value, abs=2e-6)
 
 
-def test_ctrl_c_and_node_limits_leave_a_valid_bound(hard):
+def test_ctrl_c_and_node_limits_leave_a_valid_bound(hard, monkeypatch):
     problem, whole = hard
     limited = solve(problem, node_limit=6)
     assert limited.nodes <= 6 and limited.value <= whole.bound and limited.bound >= whole.value
+    account = race.Race.account
+
+    def interrupted(*arguments):
+        if work.done() > whole.work / 5:
+            signal.raise_signal(signal.SIGINT)
+        account(*arguments)
+
+    monkeypatch.setattr(race.Race, "account", interrupted)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    timer = threading.Timer(whole.seconds / 5, os.kill, (os.getpid(), signal.SIGINT))
     try:
-        timer.start()
         found = solve(problem)
     finally:
-        timer.cancel()
         signal.signal(signal.SIGINT, previous)
     assert "interrupt" in found.message and found.value <= whole.bound
     assert found.bound >= whole.value

@@ -6,7 +6,6 @@ import os
 import signal
 import subprocess
 import sys
-import time
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
@@ -66,16 +65,19 @@ def test_resuming_with_a_tighter_gap_proves_it_anew(problem, serial, tmp_path):
 
 
 def test_sigkill_loses_nothing(problem, serial, tmp_path):
+    """It saves after every turn, and dies in the middle of its fortieth save."""
     path = tmp_path / "run"
-    script = (
-        "from cases import kernel; from pyomo_mesp import Problem, solve\n"
-        f"solve(Problem(kernel(38, 0), 14), checkpoint={str(path)!r}, checkpoint_interval=0)"
-    )
-    with subprocess.Popen([sys.executable, "-c", script], cwd=HERE) as child:
-        while child.poll() is None and not (path.exists() and path.stat().st_size > 8000):
-            time.sleep(0.005)
-        child.kill()
-    assert child.returncode == -signal.SIGKILL
+    script = f"""
+import itertools, os, signal
+from cases import kernel
+from pyomo_mesp import Problem, solve
+from pyomo_mesp.search import driver
+
+saves, driver._BETWEEN_SAVES = itertools.count(1), 0
+os.fsync = lambda _: next(saves) < 40 or os.kill(os.getpid(), signal.SIGKILL)
+solve(Problem(kernel(38, 0), 14), checkpoint={str(path)!r}, checkpoint_interval=0)
+"""
+    assert subprocess.run([sys.executable, "-c", script], cwd=HERE).returncode == -signal.SIGKILL
     assert 0 < solve(problem, checkpoint=path, node_limit=0).nodes < serial.nodes
     assert_same(solve(problem, checkpoint=path), serial)
 
