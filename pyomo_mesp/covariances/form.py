@@ -99,6 +99,10 @@ class Form(ABC):
     def block(self, rows: Indices) -> Array:
         return self.between(rows, rows)
 
+    def precise_block(self, rows: Indices) -> tuple[Array, Array]:
+        """The block, and what rounding took from its entries."""
+        return self.block(rows), np.zeros((len(rows), len(rows)))
+
     def noise_share(self, subset: Indices, fine: bool = False) -> Array:
         """``noise`` as a share of each variance.
 
@@ -113,8 +117,11 @@ class Form(ABC):
         root = np.sqrt(self.variances[subset])
         return self.block(subset) / root / root[:, None]
 
-    def entropy(self, subset: Indices, fine: bool = False) -> float:
-        """``ldet C[S,S]``, or -inf where that submatrix is singular to working precision."""
+    def entropy(self, subset: Indices, fine: bool = False, source: Form | None = None) -> float:
+        """``ldet C[S,S]``, or -inf where that submatrix is singular to working precision.
+
+        If this is a stored copy, its ``source`` gives the last digits where they matter.
+        """
         variances = self.variances[subset]
         if not (len(subset) and variances.all()):
             return -np.inf if len(subset) else 0.0
@@ -123,7 +130,8 @@ class Form(ABC):
         if info or (pivots <= self.noise_share(subset, fine)[order - 1]).any():
             return -np.inf
         if pivots[-1] < _CANCELLING:
-            return _precise_entropy(self.block(subset[order - 1]), factor)
+            exact = self if source is None else source
+            return _precise_entropy(*exact.precise_block(subset[order - 1]), factor)
         return float(np.log(pivots).sum() + np.log(variances).sum())
 
     def entropy_rounding(self, subset: Indices) -> float:
@@ -178,10 +186,11 @@ class Form(ABC):
         return limit
 
 
-def _precise_entropy(C: Array, factor: Array) -> float:
-    """ldet C, from the upper Cholesky factor of its correlations, without their cancellation."""
+def _precise_entropy(C: Array, residue: Array, factor: Array) -> float:
+    """ldet(C + residue), from the upper Cholesky factor of C's correlations, to full precision."""
     units = np.ldexp(1.0, -np.frexp(np.sqrt(C.diagonal()))[1])
     scaled = C * units * units[:, None]
     T = lapack.dtrtri(np.triu(factor) * np.sqrt(scaled.diagonal()))[0]
-    sign, rest = np.linalg.slogdet(congruence(T, scaled))
+    lost = T.T @ (residue * units * units[:, None]) @ T
+    sign, rest = np.linalg.slogdet(congruence(T, scaled) + lost)
     return float(rest - 2.0 * np.log(T.diagonal() * units).sum()) if sign > 0 else -np.inf

@@ -8,6 +8,7 @@ import numpy as np
 from pyomo_mesp.covariances.unstored import Unstored
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.rounding import precise_product, two_sum
 
 
 class LowRank(Unstored):
@@ -51,6 +52,13 @@ class LowRank(Unstored):
         F = self.features[variables]
         values, vectors = np.linalg.eigh(F.T @ F)
         return np.column_stack((np.sqrt(np.maximum(values, 0.0)), vectors.T))[-count:]
+
+    def precise_block(self, rows: Indices) -> tuple[Array, Array]:
+        """Beyond the rank, slight noise decides a determinant, and rounding would swamp it."""
+        F = self.features[rows]
+        signal, residue = precise_product(F, F.T)
+        block, lost = two_sum(signal, np.diag(self.nuggets[rows]))
+        return block, residue + lost
 
     def _entries(self, left: Array, right: Array) -> Array:
         return left @ right.T

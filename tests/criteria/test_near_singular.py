@@ -5,13 +5,14 @@ import itertools
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from exact_values import about, alone, design, ldet
+from exact_values import about, alone, design, exact, ldet
 
 from pyomo_mesp import (
     DOptimalBlock,
     EntropyBlock,
     InformationBlock,
     InvalidInputError,
+    LowRank,
     bound,
     evaluate,
     solve,
@@ -25,6 +26,28 @@ def near_copies(bits, idle=0):
     B[:2, 0], B[1:5, 1], B[2:5, 2:5] = 1, (2.0**-bits, 1, 0.5, 0.5), np.diag([0.25, 1, 1])
     B[5:, 6:] = np.eye(idle)
     return B @ B.T
+
+
+@pytest.mark.parametrize("noise", [1e-8, 1e-10, 1e-12])
+@pytest.mark.parametrize("kind", ["entropy", "the rest", "targets"])
+@pytest.mark.parametrize("seed", range(2))
+def test_more_picks_than_the_rank_under_slight_noise(seed, kind, noise):
+    """The rounding in F F' is up to a thousandth of the noise, which decides every value."""
+    F, s = np.random.default_rng(seed).normal(size=(7, 2 + seed)), 4
+    C, form = exact(F) @ exact(F).T + exact(noise * np.eye(7)), LowRank(F, noise)
+    if kind == "entropy":
+        block, worth = EntropyBlock(covariance=form, s=s), lambda S: ldet(C[np.ix_(S, S)])
+    else:
+        targets = [6] if kind == "targets" else None
+        block = InformationBlock(covariance=form, s=s, targets=targets)
+
+        def worth(S):
+            return about(C, S, targets or np.delete(range(7), S))
+
+    found = solve(alone(block))
+    best = max(map(worth, itertools.combinations(range(6 if kind == "targets" else 7), s)))
+    assert found.status == "optimal" and found.bound >= best - 1e-11
+    assert found.value == pytest.approx(best, abs=1e-9)
 
 
 @pytest.mark.parametrize("bits", [20, 21])
