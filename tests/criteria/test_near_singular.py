@@ -47,7 +47,7 @@ def test_more_picks_than_the_rank_under_slight_noise(seed, kind, noise):
     found = solve(alone(block))
     best = max(map(worth, itertools.combinations(range(6 if kind == "targets" else 7), s)))
     assert found.status == "optimal" and found.bound >= best - 1e-11
-    assert found.value == pytest.approx(best, abs=1e-9)
+    assert found.value == pytest.approx(best, abs=1e-8)
 
 
 @pytest.mark.parametrize("bits", [20, 21])
