@@ -64,19 +64,20 @@ def runs(ends: np.ndarray, work: float) -> list[slice]:
 
 
 def spread(function: Callable[[_Part], _Result], parts: Sequence[_Part]) -> list[_Result]:
-    """The function's result for each part. It must not spread in its turn."""
+    """The function's result for each part. Within a part, nothing is spread further."""
     if len(parts) == 1 or (helpers := min(free(), len(parts)) - 1) < 1:
         return [function(part) for part in parts]
     own, left, results = _TEAM.get(), iter(range(len(parts))), list[Any](parts)
     assert own is not None
 
     def take() -> None:
+        _TEAM.set(None)
         for k in left:
             results[k] = function(parts[k])
 
     futures = [own.pool.submit(copy_context().run, take) for _ in range(helpers)]
     try:
-        take()
+        copy_context().run(take)
     finally:
         wait(started := [future for future in futures if not future.cancel()])
     for future in started:

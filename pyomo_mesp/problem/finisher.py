@@ -50,6 +50,8 @@ class ExactSearch(ABC):
     """Prepared tables. They never change, and can be sent to workers."""
 
     order: Indices
+    # About the share of one descent that threads cannot divide.
+    serial = 1.0
 
     @abstractmethod
     def descend(self, state: State) -> Descent:

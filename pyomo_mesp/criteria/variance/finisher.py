@@ -71,6 +71,8 @@ def tighten(dual: Dual, target: float, leaves: float) -> None:
 class TableSearch(ExactSearch):
     """``starts`` has the parents of open nodes, as far as memory allows. Workers keep their own."""
 
+    serial = 0.3
+
     def __init__(self, problem: Residual, twins: Indices, root: Part | None) -> None:
         self.problem, self.twins, self.root = problem, twins, root
         self.order, self.starts = np.arange(problem.criterion.n), dict[bytes, Part]()

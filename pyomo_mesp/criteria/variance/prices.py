@@ -13,6 +13,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from pyomo_mesp import threads
 from pyomo_mesp.criteria.variance.stored import Stored
 from pyomo_mesp.criteria.variance.tables import Tables
 from pyomo_mesp.problem.criterion import FREE, State
@@ -124,7 +125,8 @@ class Dual:
         H /= t
         H[:, range(k), range(k)] += curvature
         # With the tables and rows eliminated, a system in the change of x is left.
-        inverse = cast(Array, np.linalg.inv(H))
+        runs = threads.runs(np.arange(len(H) + 1), 2e-8 * H.size)
+        inverse: Array = np.concatenate(threads.spread(lambda run: np.linalg.inv(H[run]), runs))
         places = (variables[:, :, None] * self.n + variables[:, None]).ravel()
         S = np.bincount(places, inverse.ravel(), self.n**2).reshape(self.n, self.n)
         S += (A.T / own) @ A + np.diag(t / (x * (1.0 - x) + _DAMPING * (free + 1e-4)))

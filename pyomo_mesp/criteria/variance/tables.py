@@ -6,11 +6,14 @@ readings never raise a variance, so that is a lower bound for every subset that 
 leaf. The leaves of a table cover every subset, and those that matter most are split further.
 """
 
+from collections.abc import Callable
 from copy import copy
 from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 
+from pyomo_mesp import threads
 from pyomo_mesp.criteria.variance.kernels import tables as kernels
 from pyomo_mesp.criteria.variance.kernels.tables import WIDTH
 from pyomo_mesp.criteria.variance.scoring import inverted
@@ -25,6 +28,7 @@ _COMPONENTS = 12
 _CHOSEN = 13
 # Two leaves merge if their parent would rank this share of the table behind the last one split.
 _STALE = 0.05
+_Result = TypeVar("_Result")
 
 
 def _group_count(n: int, s: int) -> int:
@@ -89,35 +93,60 @@ class Tables:
     def __len__(self) -> int:
         return len(self.masks)
 
+    def _by_tables(self, each: float, step: Callable[[slice, Indices], _Result]) -> list[_Result]:
+        """Take a step on runs of tables, on threads if ``each`` leaf's work makes that pay.
+
+        It gets the run, and where each of those tables begins and the last one ends.
+        """
+        runs = threads.runs(self.first, each * len(self))
+        return threads.spread(lambda run: step(run, self.first[run.start : run.stop + 1]), runs)
+
     def scored(self, prices: Array) -> tuple[Array, Array]:
         """Each leaf's value plus the prices of its chosen, and each table's least."""
         scores, least = np.empty(len(self)), np.empty(len(prices))
         padded = np.zeros((len(prices), kernels.WIDTH))
         padded[:, : self.width] = prices
-        kernels.score(self.first, self.masks, self.values, padded, scores, least)
+
+        def score(run: slice, first: Indices) -> None:
+            kernels.score(first, self.masks, self.values, padded[run], scores, least[run])
+
+        self._by_tables(1e-8, score)
         return scores, least
+
+    def _weighed(self, scores: Array, least: Array, temperature: float, pairs: Array) -> Array:
+        """Each table's total weight. If there is room, ``pairs`` gains that of each pair."""
+        totals = np.empty(len(least))
+
+        def weigh(run: slice, first: Indices) -> None:
+            kernels.weigh(
+                first, self.masks, scores, least[run], temperature, totals[run], pairs[run]
+            )
+
+        self._by_tables(2e-8, weigh)
+        return totals
 
     def softened(self, scores: Array, least: Array, temperature: float) -> float:
         """The sum of the tables' soft minima."""
-        totals = np.empty(len(least))
-        kernels.weigh(
-            self.first, self.masks, scores, least, temperature, totals, np.zeros((0,) * 3)
-        )
+        totals = self._weighed(scores, least, temperature, np.zeros((0,) * 3))
         return float((least - temperature * np.log(totals)).sum())
 
     def moments(self, scores: Array, least: Array, temperature: float) -> tuple[Array, Array]:
         """The means and covariances of each table's variables, under the leaves' weights."""
-        totals, pairs = np.empty(len(least)), np.zeros((len(least), self.width, self.width))
-        kernels.weigh(self.first, self.masks, scores, least, temperature, totals, pairs)
+        pairs = np.zeros((len(least), self.width, self.width))
+        totals = self._weighed(scores, least, temperature, pairs)
         pairs = (pairs + np.tril(pairs, -1).mT) / totals[:, None, None]
         means = pairs.diagonal(0, 1, 2)
         return means, pairs - means[:, :, None] * means[:, None]
 
     def rises(self, scores: Array, least: Array, prices: Array, n: int) -> Array:
         """Rows of how much the least scores rise in all, with each variable out and with it in."""
-        found = np.full((2, *prices.shape), np.inf)
-        kernels.margins(self.first, self.masks, self.depths, scores, prices, found)
-        found -= least[:, None]
+
+        def margins(run: slice, first: Indices) -> Array:
+            own = np.full((2, *prices[run].shape), np.inf)
+            kernels.margins(first, self.masks, self.depths, scores, prices[run], own)
+            return own
+
+        found = np.hstack(self._by_tables(1e-7, margins)) - least[:, None]
         return np.array([np.bincount(self.variables.ravel(), k.ravel(), n) for k in found])
 
     def split(
@@ -128,27 +157,30 @@ class Tables:
         Splits that have ceased to matter are undone. Leaves are dropped if they score ``above``
         their table's limit, or disagree with the state.
         """
-        limits, spare = np.tile((-np.inf, np.inf, 0.0), (len(above), 1)), 0
+        limits, spare = np.tile((-np.inf, np.inf, 0.0), (len(above), 1)), np.zeros(len(above), int)
         limits[:, 2] = above
         for t, (start, end) in enumerate(pairwise(self.first.tolist()) if share else ()):
             sample = slice(start, end, step := (end - start) // 1000 + 1)
             ranked = np.sort(scores[sample][self.depths[sample] < self.width])
             if len(ranked):
-                count = int(share * (end - start)) + 4
+                count = spare[t] = int(share * (end - start)) + 4
                 places = (count - 1) // step, (count + int(_STALE * (end - start))) // step
-                limits[t, :2], spare = ranked.take(places, mode="clip"), spare + count
-        size, bits = len(self) + 2 * spare, 1 << np.arange(self.width)
-        new = self.first.copy(), np.empty(size, np.int64), np.empty(size), np.empty(size, np.int8)
-        old = self.first, self.masks, self.values, self.depths
-        fixed = ((state[self.variables] == value) @ bits for value in (1, 0))
-        kernels.split(*old, scores, prices, limits, self.U, self.Z, self.s, *fixed, *new)
-        own, end = copy(self), new[0][-1]
-        own.first, own.masks, own.values, own.depths = (
-            new[0],
-            new[1][:end],
-            new[2][:end],
-            new[3][:end],
-        )
+                limits[t, :2] = ranked.take(places, mode="clip")
+        bits = 1 << np.arange(self.width)
+        ones, zeros = ((state[self.variables] == value) @ bits for value in (1, 0))
+
+        def split(run: slice, first: Indices) -> list[np.ndarray]:
+            """Each table's new number of leaves, and their masks, values and depths."""
+            low, high, ends = first[0], first[-1], np.empty_like(first)
+            old = [k[low:high] for k in (self.masks, self.values, self.depths, scores)]
+            new = [np.empty(high - low + 2 * spare[run].sum(), k.dtype) for k in old[:3]]
+            own = prices[run], limits[run], self.U[run], self.Z[run], self.s, ones[run], zeros[run]
+            kernels.split(first - low, *old, *own, ends, *new)
+            return [np.diff(ends), *(k[: ends[-1]] for k in new)]
+
+        own, parts = copy(self), self._by_tables(2e-7, split)
+        counts, own.masks, own.values, own.depths = map(np.concatenate, zip(*parts, strict=True))
+        own.first = np.append(0, counts.cumsum())
         return own
 
     @property
