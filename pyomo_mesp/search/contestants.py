@@ -50,7 +50,7 @@ class Contestant:
         needed = policy.tree_needs(self._history, self.spent, self.tree.target)
         return Standing(
             self.spent + self.promised, needed, self.delay, finished=not self.frontier,
-            nodes=self.frontier.at_hand,
+            nodes=self.frontier.at_hand, lent=self.frontier.lent,
         )  # fmt: skip
 
     def step(self) -> None:
@@ -108,7 +108,7 @@ class CompiledContestant(Contestant):
         return Standing(
             self.spent + self.promised, needed, self.delay, self.finisher.handicap,
             self._rejected > _MOST_REJECTED, not self.frontier, self.preparing,
-            self.finisher.serial < 1, self.frontier.at_hand * searchable,
+            self.finisher.serial < 1, self.frontier.at_hand * searchable, self.frontier.lent,
         )  # fmt: skip
 
     def step(self) -> None:

@@ -66,8 +66,12 @@ class Frontier:
     def at_hand(self) -> int:
         return len(self._heap) + len(self._dive)
 
+    @property
+    def lent(self) -> int:
+        return sum(map(len, self._lent.values()))
+
     def __len__(self) -> int:
-        return self.at_hand + sum(map(len, self._lent.values()))
+        return self.at_hand + self.lent
 
     def __iter__(self) -> Iterator[Node]:
         yield from (entry[2] for entry in self._heap)

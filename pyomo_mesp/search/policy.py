@@ -32,8 +32,10 @@ class Standing(NamedTuple):
         finished: Whether it has no open node left.
         preparing: Whether its next turn goes to its tables, not to an open node.
         threaded: Whether it prepares on threads.
-        nodes: How many of its open nodes could be searched now. Others may be on loan to workers.
-        awaited: Whether those on loan are worth waiting for.
+        nodes: How many of its open nodes could be searched now.
+        lent: How many others are on loan to workers.
+        awaited: Whether those are worth waiting for.
+        postage: The work of sending its tables to workers, less what keeping them has cost.
     """
 
     spent: float = 0.0
@@ -45,29 +47,17 @@ class Standing(NamedTuple):
     preparing: bool = False
     threaded: bool = False
     nodes: int = 1
+    lent: int = 0
     awaited: bool = False
+    postage: float = 0.0
 
 
 def whose_turn(standings: Sequence[Standing]) -> int:
     """The one that is furthest behind its share."""
-    return _by_claim(standings)[0]
+    return by_claim(standings)[0]
 
 
-def whose_nodes(standings: Sequence[Standing], same_cores: bool) -> int | None:
-    """The one whose nodes a free worker should get, if any.
-
-    While the one that is due prepares, the worker serves the next that has nodes. But if it runs
-    on the ``same_cores`` as the threads that prepare, it leaves those cores to them.
-    """
-    order = _by_claim(standings)
-    if not (due := standings[order[0]]).preparing:
-        order = order[:1]
-    elif due.threaded and same_cores:
-        return None
-    return next((k for k in order if standings[k].nodes), None)
-
-
-def _by_claim(standings: Sequence[Standing]) -> list[int]:
+def by_claim(standings: Sequence[Standing]) -> list[int]:
     """All, from the furthest behind its share. Shares are inverse to the work still needed.
 
     A tree whose nodes are all on loan comes last, unless they are awaited.

@@ -5,14 +5,7 @@ from math import inf
 
 import pytest
 
-from pyomo_mesp.search.policy import (
-    Standing,
-    idleness,
-    tree_needs,
-    who_leads,
-    whose_nodes,
-    whose_turn,
-)
+from pyomo_mesp.search.policy import Standing, idleness, tree_needs, who_leads, whose_turn
 
 
 def shares(*standings, turns=6000):
@@ -42,19 +35,6 @@ def test_shares_are_inverse_to_the_work_needed_and_nobody_starves(standings, wei
 
 def test_a_delayed_tree_waits():
     assert shares(Standing(needed=1, delay=0.5), Standing(needed=1), turns=50) == [0, 1]
-
-
-def test_workers_serve_the_one_that_is_due_or_wait_for_its_nodes():
-    tree = Standing(spent=9)
-    assert whose_nodes([tree, Standing()], True) == 1
-    assert whose_nodes([tree, Standing(nodes=0)], True) is None
-
-
-def test_workers_serve_the_next_while_one_prepares_unless_it_needs_their_cores():
-    tree, preparing = Standing(spent=9), Standing(preparing=True, nodes=0)
-    assert whose_nodes([tree, preparing], True) == 0
-    assert whose_nodes([tree, preparing._replace(threaded=True)], True) is None
-    assert whose_nodes([tree, preparing._replace(threaded=True)], False) == 0
 
 
 def test_a_tree_whose_nodes_are_all_on_loan_comes_last_unless_they_are_awaited():

@@ -6,13 +6,15 @@ from concurrent.futures import Future, ThreadPoolExecutor
 import numpy as np
 import pytest
 from cases import kernel
+from criterion_models import kriging_variance
+from exact_values import alone
 from racing import finishers_first, tasks_sent
-from reference import brute_force
+from reference import brute_force, subsets
 
-from pyomo_mesp import Problem, bound, solve, threads
+from pyomo_mesp import Problem, VarianceBlock, bound, solve, threads
 from pyomo_mesp.cluster.stages import stages
-from pyomo_mesp.search import race
-from pyomo_mesp.search.parallel import distributor, tasks, workers
+from pyomo_mesp.search import contestants, policy, race
+from pyomo_mesp.search.parallel import distributor, lending, tasks, workers
 
 KERNELS = True
 
@@ -32,6 +34,10 @@ def test_parts_come_back_in_order_and_so_does_an_error(four_threads):
     assert threads.spread(lambda k: k * k, range(50)) == [k * k for k in range(50)]
     with pytest.raises(ZeroDivisionError):
         threads.spread(lambda k: 1 / (k - 31), range(50))
+
+
+def test_a_part_spreads_nothing_further(four_threads):
+    assert threads.spread(lambda _: threads.free(), range(8)) == [1] * 8 and threads.free() == 4
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 16])
@@ -66,6 +72,14 @@ def test_threaded_tables_bound_every_subset(seed, four_threads):
     assert best <= bound(Problem(C, 6), "cluster").value < best + 0.05 and max(four_threads) > 1
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_threaded_variance_tables_bound_every_subset(seed, four_threads):
+    C = kernel(16, seed)
+    least = min(kriging_variance(C, x) for x in subsets(16, 4))
+    found = bound(alone(VarianceBlock(covariance=C, s=4)), "best")
+    assert 0.97 * least < found.value <= least and max(four_threads) > 1
+
+
 @pytest.fixture(scope="module")
 def problem():
     return Problem(kernel(70, 0), 20)
@@ -97,7 +111,7 @@ def test_a_stuck_worker_loses_its_nodes(problem, monkeypatch):
 def test_a_stuck_tree_is_awaited_only_once(monkeypatch):
     """The finishers' tasks return meanwhile, and must not renew the wait."""
     stuck, awaited = [], []
-    submit, standings = workers.Workers.submit, distributor.Distributor._standings
+    submit, standings = workers.Workers.submit, lending._awaiting
 
     def submitting(own, function, *arguments):
         if function is tasks.perform and len(arguments) == 2 and pickle.loads(arguments[0]).nodes:
@@ -105,13 +119,13 @@ def test_a_stuck_tree_is_awaited_only_once(monkeypatch):
             return stuck[-1]
         return submit(own, function, *arguments)
 
-    def noting(own):
-        awaited.append((found := standings(own))[0].awaited)
+    def noting(*progress):
+        awaited.append((found := standings(*progress))[0].awaited)
         return found
 
     monkeypatch.setattr(workers.Workers, "warming", False)
     monkeypatch.setattr(workers.Workers, "submit", submitting)
-    monkeypatch.setattr(distributor.Distributor, "_standings", noting)
+    monkeypatch.setattr(lending, "_awaiting", noting)
     monkeypatch.setattr(distributor, "_PAUSE", 1e-3)
     monkeypatch.setattr(race.Race, "open", lambda *_: None)
     monkeypatch.setattr(race.Race, "_ahead", lambda *_: np.inf)
@@ -137,6 +151,36 @@ def test_tables_are_sent_only_if_that_pays(cost, monkeypatch):
     assert any(len(task) == 3 for task in sent) == (cost == 0)
 
 
+@pytest.mark.parametrize("node_limit", [None, 40])
+@pytest.mark.parametrize("kind", ["dolls", "sweep"])
+def test_tables_that_stay_are_searched_on_threads(kind, node_limit, monkeypatch):
+    from pyomo_mesp.search.exact import dolls, sweep
+
+    problem, counts = Problem(kernel(50, 1), 9), []
+    best, search = solve(problem), distributor.Distributor._search_on_threads
+    monkeypatch.setattr(threads, "cores", lambda: 4)
+    monkeypatch.setattr(workers.Workers, "warming", True)
+    monkeypatch.setattr(workers.Workers, "busy", lambda _: 0)
+    monkeypatch.setattr(race, "FINISHERS", [name for name in race.FINISHERS if kind in name])
+    monkeypatch.setattr(race.Race, "_ahead", lambda *_: np.inf)
+    monkeypatch.setattr(race.Race, "open", lambda *_: None)
+    monkeypatch.setattr(policy, "whose_turn", lambda standings: len(standings) - 1)
+    monkeypatch.setattr(contestants, "_SLICE", 0.0)
+    for module in (dolls, sweep):
+        monkeypatch.setattr(module, "_BUDGET", 2000 if module is dolls else 200)
+    monkeypatch.setattr(sweep.ClusterSweep, "_try", lambda *_: 1e-3)
+    monkeypatch.setattr(sweep, "_EARLY", 0)
+    monkeypatch.setattr(
+        distributor.Distributor, "_search_on_threads", lambda *k: counts.append(k[-1]) or search(*k)
+    )
+    with ThreadPoolExecutor(4) as pool:
+        found = solve(
+            problem, executor=pool, node_limit=node_limit, heuristics=False, start=range(9)
+        )
+    assert max(counts) == 4 and found.value <= best.bound and found.bound >= best.value
+    assert found.nodes == 40 if node_limit else found.selected == best.selected
+
+
 def test_a_task_that_has_not_begun_is_taken_back(monkeypatch):
     sent, problem = tasks_sent(monkeypatch), Problem(kernel(38, 0), 14)
     monkeypatch.setattr(race, "FINISHERS", ())
@@ -159,7 +203,7 @@ def test_a_task_that_has_not_begun_is_taken_back(monkeypatch):
 
 def test_idle_workers_run_starts_of_the_heuristics(problem, monkeypatch):
     sent, best = tasks_sent(monkeypatch), solve(problem)
-    monkeypatch.setattr(distributor, "_SHORT", 1e-4)
+    monkeypatch.setattr(lending, "SHORT", 1e-4)
     with ThreadPoolExecutor(4) as pool:
         found = solve(problem, executor=pool)
     assert any(pickle.loads(task).nodes is None for task, *_ in sent)

@@ -6,6 +6,7 @@ import sys
 import threading
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing, contextmanager
 
 import networks
 import numpy as np
@@ -16,9 +17,12 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from pyomo_mesp import LinxGreyBox, Problem, solve, sweep
 from pyomo_mesp.runtime import blas_threads
+from pyomo_mesp.search.parallel import distributor, parcels
 from pyomo_mesp.search.parallel.workers import Workers
+from pyomo_mesp.search.tree import Tree
 
 CLUSTER = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
+MEETING = threading.Barrier(2)
 
 
 def test_closing_while_a_result_is_in_the_pipe():
@@ -109,6 +113,61 @@ def test_a_lost_scheduler_loses_nothing(monkeypatch):
     assert (
         len(tasks) >= 2 and found.status == "optimal" and found.selected == solve(problem).selected
     )
+
+
+@contextmanager
+def threads_here(how):
+    """Two workers in this process, so that a test can see into them."""
+    from distributed import Client
+
+    settings = {"n_workers": 2, "threads_per_worker": 1, "processes": False, "protocol": "tcp"}
+    with ThreadPoolExecutor(2) if how == "threads" else Client(**settings, **CLUSTER) as executor:
+        yield executor
+
+
+@pytest.mark.parametrize("how", ["threads", "dask"])
+def test_a_task_ends_with_its_search_and_its_parcels_are_freed(how, monkeypatch):
+    """Ctrl-C comes while a worker is at a node that only its limits can end."""
+    begun, stopped, step = threading.Event(), threading.Event(), Tree.step
+
+    def endless(tree, *arguments):
+        if threading.current_thread() is threading.main_thread():
+            return step(tree, *arguments)
+        begun.set()
+        for _ in range(12_000):
+            if tree.limits.expired:
+                return stopped.set()
+            time.sleep(0.01)
+        return None
+
+    def interrupt(*_):
+        assert begun.wait(120)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Workers, "warming", False)
+    monkeypatch.setattr(Tree, "step", endless)
+    monkeypatch.setattr(distributor, "wait", interrupt)
+    monkeypatch.setattr(parcels, "_OPENED", opened := {})
+    with threads_here(how) as executor:
+        found = solve(Problem(kernel(38, 0), 14), executor=executor)
+        assert "interrupt" in found.message and stopped.wait(120)
+    assert not opened
+
+
+def meet(_):
+    from distributed import get_worker
+
+    MEETING.wait(120)
+    return get_worker().address
+
+
+def test_dask_gives_each_idle_worker_a_task_wherever_the_parcel_is():
+    with threads_here("dask") as client, closing(Workers(1, client)) as workers:
+        while not workers.slots:
+            time.sleep(0.01)
+        parcel = workers.share(bytes(2**24))
+        tasks = [workers.submit(meet, parcel.arguments()) for _ in range(2)]
+        assert {task.result(120) for task in tasks} == set(client.nthreads())
 
 
 def test_threads_take_turns_with_a_grey_box():

@@ -7,36 +7,51 @@ its event loop, and loading the kernels there would make it seem dead.
 import pickle
 import threading
 import uuid
+from collections import deque
 from typing import Any
 
 # A worker keeps this many of each kind: the present one, and one that a late task may still name.
 _KEPT = 2
 _OPENED: dict[str, Any] = {}
 _LOCK = threading.Lock()
+# The latest keys that will not be needed again, since their searches have ended.
+_DISCARDED: deque[str] = deque(maxlen=256)
 
 
 class Missing(Exception):
-    """This worker has not had the parcel, and the task named it without its contents."""
+    """The parcel is discarded, or a task named it to a worker that has not had its contents."""
 
 
-def pack(data: Any, kind: str) -> tuple[str, bytes]:
-    """A new key, and the contents."""
-    return f"{kind}:{uuid.uuid4().hex}", pickle.dumps(data, pickle.HIGHEST_PROTOCOL)
+def new_key(kind: str) -> str:
+    return f"{kind}:{uuid.uuid4().hex}"
 
 
 def unpack(key: str, contents: Any) -> Any:
     """The data. ``contents`` is its bytes, None if they were left out, or for a thread the data."""
+    if is_discarded(key):
+        raise Missing
     if contents is not None and not isinstance(contents, bytes):
         return contents
     with _LOCK:
-        if key not in _OPENED:
+        if (data := _OPENED.get(key)) is None:
             if contents is None:
                 raise Missing
-            _OPENED[key] = pickle.loads(contents)
+            data = _OPENED[key] = pickle.loads(contents)
             kind = key.partition(":")[0] + ":"
-            for old in [k for k in _OPENED if k.startswith(kind)][:-_KEPT]:
-                del _OPENED[old]
-        return _OPENED[key]
+            for old in [k for k in list(_OPENED) if k.startswith(kind)][:-_KEPT]:
+                _OPENED.pop(old, None)
+        return data
+
+
+def discard(keys: list[str]) -> None:
+    """Free their memory, and stop the tasks that use them. It takes no lock, so it never waits."""
+    _DISCARDED.extend(keys)
+    for key in keys:
+        _OPENED.pop(key, None)
+
+
+def is_discarded(key: str) -> bool:
+    return key in _DISCARDED
 
 
 class Parcel:

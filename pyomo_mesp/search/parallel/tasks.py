@@ -3,8 +3,10 @@
 import pickle
 import threading
 import time
+from collections.abc import Callable
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +19,7 @@ from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.search.exact.finishing import Finishing
 from pyomo_mesp.search.frontier import Frontier, Node, Search, SearchTotals
 from pyomo_mesp.search.parallel.allocator import memory_kept
-from pyomo_mesp.search.parallel.parcels import Missing, unpack
+from pyomo_mesp.search.parallel.parcels import Missing, is_discarded, unpack
 from pyomo_mesp.search.tree import SearchProblem, Tree
 
 
@@ -52,45 +54,58 @@ class Outcome(NamedTuple):
     work: float
 
 
+@dataclass(frozen=True)
+class _UntilEnded(Limits):
+    """Limits that also run out when the task's search has ``ended``, as a root can take minutes."""
+
+    ended: Callable[[], bool] = bool
+
+    @property
+    def expired(self) -> bool:
+        return self.ended() or super().expired
+
+
 class Trees:
     """A tree on the problem for each thread, which keeps its cuts and its elite between tasks."""
 
     def __init__(self, problem: SearchProblem) -> None:
         self.problem, self._trees = problem, dict[int, Tree]()
 
-    def own(self, task: Task) -> Tree:
+    def search(
+        self, task: Task, finishing: Finishing | None, ended: Callable[[], bool] = bool
+    ) -> Outcome:
+        with work.metered(compiled.loaded(task.kernels)) as meter, blas_threads():
+            tree = copy(self._own(task, ended))
+            tree.incumbent.take(task.best)
+            tree.heuristics.rng.bit_generator.state = np.random.PCG64(task.seed).state
+            search, tree.done = Search(Frontier(task.nodes or ()), tree.incumbent), task.done
+            if finishing is not None:
+                finishing = finishing._replace(work=min(finishing.work, task.work))
+                tree.problem = replace(tree.problem, finishing=finishing)
+            if task.nodes is None:
+                tree.schedule.restart(task.x, task.work)
+            while search.frontier and search.totals.nodes < task.most and not search.totals.stalled:
+                tree.step(search)
+                if meter.work >= task.work or tree.limits.expired:
+                    break
+        return Outcome(list(search.frontier), tree.incumbent.best, search.totals, meter.work)
+
+    def _own(self, task: Task, ended: Callable[[], bool]) -> Tree:
         if (thread := threading.get_ident()) not in self._trees:
-            limits = Limits(deadline=time.monotonic() + task.seconds)
+            limits = _UntilEnded(deadline=time.monotonic() + task.seconds, ended=ended)
             self._trees[thread] = Tree(self.problem, Incumbent(), limits, task.seed, task.done)
         return self._trees[thread]
 
 
 def perform(task: bytes, problem: tuple, tables: tuple | None = None) -> bytes | None:
-    """The last two are parcels. None if this worker has yet to be sent one of them.
+    """The last two are parcels. None if this worker lacks one of them.
 
     The task and its outcome are pickled, or Dask would inspect each array and send it by itself.
     """
     try:
-        given = unpack(*problem), None if tables is None else unpack(*tables)
+        trees, finishing = unpack(*problem), None if tables is None else unpack(*tables)
     except Missing:
         return None
+    ended = partial(is_discarded, problem[0])
     with memory_kept():
-        return pickle.dumps(_perform(pickle.loads(task), *given))
-
-
-def _perform(task: Task, trees: Trees, finishing: Finishing | None) -> Outcome:
-    with work.metered(compiled.loaded(task.kernels)) as meter, blas_threads():
-        tree = copy(trees.own(task))
-        tree.incumbent.take(task.best)
-        tree.heuristics.rng.bit_generator.state = np.random.PCG64(task.seed).state
-        search, tree.done = Search(Frontier(task.nodes or ()), tree.incumbent), task.done
-        if finishing is not None:
-            finishing = finishing._replace(work=min(finishing.work, task.work))
-            tree.problem = replace(tree.problem, finishing=finishing)
-        if task.nodes is None:
-            tree.schedule.restart(task.x, task.work)
-        while search.frontier and search.totals.nodes < task.most and not search.totals.stalled:
-            tree.step(search)
-            if meter.work >= task.work or tree.limits.expired:
-                break
-    return Outcome(list(search.frontier), tree.incumbent.best, search.totals, meter.work)
+        return pickle.dumps(trees.search(pickle.loads(task), finishing, ended))

@@ -4,8 +4,10 @@ Nothing here raises or waits because a cluster has gone: the search must outlive
 """
 
 import os
+import pickle
 import threading
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
@@ -17,7 +19,7 @@ from pyomo_mesp import work
 from pyomo_mesp.compiled import KERNELS, load
 from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.jit.state import UNSAVED
-from pyomo_mesp.search.parallel.parcels import Parcel, pack
+from pyomo_mesp.search.parallel.parcels import Parcel, discard, new_key
 from pyomo_mesp.search.parallel.processes import Processes
 
 # Seconds between two counts of a cluster's threads.
@@ -40,9 +42,12 @@ class Workers:
     def __init__(self, count: int, executor: Any = None, preload: str = __name__) -> None:
         self.own, self.slots, self.local, self._preload = executor is None, count, True, preload
         self._client: Any = executor if hasattr(executor, "get_executor") else None
+        # The threads at each of a cluster's addresses, and the address that each task went to.
+        self._threads: dict[str, int] = {}
+        self._tasks: dict[Future, str | None] = {}
         self._closed, counted = threading.Event(), threading.Event()
         if self._client is not None:
-            executor, self.slots = self._client.get_executor(pure=False), 0
+            self.slots = 0
             threading.Thread(target=self._count_threads, args=(counted,), daemon=True).start()
             counted.wait(_RECOUNT / 2)
         elif not self.own:
@@ -56,7 +61,7 @@ class Workers:
         self._executor = Processes(count, preload) if self.own else executor
         self._warming: list[Future] = []
         self._have_kernels = False
-        self._tasks: set[Future] = set()
+        self._shared: list[str] = []
 
     def warm_up(self) -> None:
         """Let the workers load the libraries, and the kernels once this process has them.
@@ -81,7 +86,7 @@ class Workers:
     def _count_threads(self, counted: threading.Event) -> None:
         while not (counted.is_set() and self._closed.wait(_RECOUNT)):
             try:
-                threads = self._client.nthreads()
+                threads = self._threads = self._client.nthreads()
                 self.slots = sum(threads.values())
                 self.local = all(address.startswith(_HERE) for address in threads)
             except Exception:
@@ -101,9 +106,10 @@ class Workers:
 
     def share(self, data: Any, kind: str = "") -> Parcel:
         """The data, packed for tasks. On a worker, it displaces older data of its ``kind``."""
+        self._shared.append(key := new_key(kind))
         if isinstance(self._executor, ThreadPoolExecutor):
-            return Parcel("", data, inf)
-        key, contents = pack(data, kind)
+            return Parcel(key, data, inf)
+        contents = pickle.dumps(data, pickle.HIGHEST_PROTOCOL)
         if self._client is not None:
             # Dask sends a task's result to each worker once. Unlike scattered data, it survives the
             # loss of the worker that held it.
@@ -114,29 +120,52 @@ class Workers:
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future:
         """Failures to submit come back in the future, like any other failure."""
+        executor, address = self._executor, self._least_busy()
         try:
-            task: Future = self._executor.submit(function, *arguments)
+            if self._client is not None:
+                executor = self._client.get_executor(
+                    pure=False, workers=address, allow_other_workers=address is not None
+                )
+            task: Future = executor.submit(function, *arguments)
         except Exception as error:
             (task := Future()).set_exception(error)
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
+        self._tasks[task] = address
+        task.add_done_callback(self._tasks.pop)
         return task
 
+    def _least_busy(self) -> str | None:
+        """Left to itself, Dask queues a task where its parcels are, while other workers idle."""
+        threads, loads = self._threads, Counter(list(self._tasks.values()))
+        return min(threads, key=lambda address: loads[address] / threads[address], default=None)
+
     def cancel(self, futures: Iterable[Future]) -> None:
-        """Dask waits for its scheduler to confirm, so that is left to another thread."""
-        pending = list(futures)
-        if self._client is None:
-            _cancel(pending)
-        elif pending:
-            thread = threading.Thread(target=_cancel, args=(pending,), daemon=True)
-            thread.start()
-            thread.join(0.1)
+        if pending := list(futures):
+            self._tell(_cancel, pending)
 
     def close(self) -> None:
+        """A task that has begun cannot be cancelled, so it is told that its search has ended."""
         self._closed.set()
         self.cancel(task for task in self._warming if not task.done())
         if self.own:
             self._executor.close()
+        elif self._shared:
+            self._tell(self._discard, self._shared)
+
+    def _discard(self, keys: list[str]) -> None:
+        if self._client is None:
+            discard(keys)
+        elif not self.absent:
+            with suppress(Exception):
+                self._client.run(discard, keys, on_error="ignore")
+
+    def _tell(self, action: Callable[[Any], None], argument: Any) -> None:
+        """Dask waits for its scheduler to confirm, so that is left to another thread."""
+        if self._client is None:
+            action(argument)
+        else:
+            thread = threading.Thread(target=action, args=(argument,), daemon=True)
+            thread.start()
+            thread.join(0.1)
 
 
 def _warm_up(module: str, unsaved: dict[str, bytes] | None) -> None:
