@@ -52,7 +52,7 @@ benchmarks: $(VENV)/.dev
 	$(BIN)/python benchmarks/rotary_bed.py
 	$(BIN)/python benchmarks/candidates.py
 	$(BIN)/python benchmarks/cells.py
-	MESP_RUNS=1 $(BIN)/python benchmarks/workers.py processes
+	$(BIN)/python benchmarks/workers.py short
 	$(BIN)/python benchmarks/variance.py
 	$(BIN)/python benchmarks/constraints.py
 	$(BIN)/python benchmarks/files.py

@@ -30,6 +30,7 @@ LONG = {
     "dolls: 8 of 200 for 225 targets": lambda: targets(200, 15, 8),
     "design: 20 runs of 150 by 14": lambda: design(150, 14, 20),
     "close race of tree and sweep: 30 of 100 for 9 targets": lambda: targets(100, 3, 30),
+    "variance: 10 of 100 for 225 targets": lambda: targets(100, 15, 10, VarianceBlock),
 }
 SHORT = {
     "kernel 30, s = 10": lambda: Problem(kernel(30), 10),

@@ -3,8 +3,11 @@
 The real search runs against a simulated clock. Each task, and each part of a threaded loop, is run
 on the spot, and its recorded time is put on the simulated worker or thread that is free first. The
 search has 16 cores on its own machine. Workers are warm, and threads don't compete for memory.
+While tables are built, many workers would search the tree for hours in all. So once its tasks have
+taken two minutes, they are replayed at the recorded pace, and gain nothing.
 """
 
+import pickle
 import time
 from collections import Counter
 from concurrent.futures import Future
@@ -19,13 +22,15 @@ from long_proofs import chosen
 
 from pyomo_mesp import compiled, solve, threads
 from pyomo_mesp.search import driver, race
+from pyomo_mesp.search.frontier import SearchTotals
 from pyomo_mesp.search.parallel import distributor
+from pyomo_mesp.search.parallel.tasks import Outcome
 
 CORES = 16
 # Seconds for a message and to wake a thread, and bytes a second.
 LATENCY, WAKING, BANDWIDTH = 2e-3, 5e-5, 1e9
-# Seconds of real time after which a simulation is given up.
-MOST = 300
+# Seconds of real time after which the tree's tasks are replayed, and a simulation is given up.
+RECORDED, MOST = 120, 400
 BUSY = "all workers busy"
 
 
@@ -61,14 +66,27 @@ class Cluster:
 
     def __init__(self, count):
         self.clock, self._max_workers, self.free = Clock(), count, np.zeros(count)
-        self.pending, self.sizes = {}, []
+        self.pending, self.sizes, self.tree = {}, [], Counter()
+
+    def perform(self, message, *parcels):
+        """A task's outcome and its seconds."""
+        task = pickle.loads(message)
+        for_tree = task.nodes and len(parcels) == 1
+        if for_tree and self.tree["seconds"] > RECORDED:
+            outcome = Outcome(task.nodes, None, SearchTotals(), task.work)
+            return pickle.dumps(outcome), task.work * self.tree["seconds"] / self.tree["work"]
+        began, result = time.thread_time(), Context().run(distributor.perform, message, *parcels)
+        seconds = time.thread_time() - began
+        if for_tree and result:
+            self.tree.update(seconds=seconds, work=pickle.loads(result).work)
+        return result, seconds
 
     def submit(self, function, *arguments):
-        result, seconds = self.clock.aside(Context().run, function, *arguments)
         future = Future()
         if function is not distributor.perform:
-            future.set_result(result)
+            future.set_result(self.clock.aside(function, *arguments)[0])
             return future
+        (result, seconds), _ = self.clock.aside(self.perform, *arguments)
         sent = sum(len(contents or b"") for _, contents in arguments[1:])
         begins = max(self.clock.now() + LATENCY, self.free.min()) + sent / BANDWIDTH
         self.free[self.free.argmin()] = begins + seconds
@@ -98,7 +116,7 @@ class Cluster:
             result, seconds = self.clock.aside(function, part)
             loads[loads.argmin()] += seconds
             results.append(result)
-        self.clock.spent["tables on threads"] += loads.max() + WAKING * len(loads)
+        self.clock.spent["loops on threads"] += loads.max() + WAKING * len(loads)
         return results
 
     def stand_ins(self):
@@ -133,10 +151,8 @@ class Cluster:
         )
 
 
-def simulate(count, skipped=()):
+def simulate(count):
     for title, build in chosen():
-        if title.startswith(skipped):
-            continue
         alone, serial = timed(solve, build())
         model, cluster = build(), Cluster(count)
         with ExitStack() as stack:
@@ -167,8 +183,7 @@ def sixteen():
 
 def many():
     """256 workers on other machines, which do nothing for tables"""
-    # While tables are built, those workers would search the tree for many minutes of real time.
-    simulate(256, ("sweep", "dolls", "close"))
+    simulate(256)
 
 
 if __name__ == "__main__":

@@ -1,21 +1,23 @@
-"""Two workers against one: python benchmarks/workers.py [SECTION ...]
+"""Two workers against one: python benchmarks/workers.py [long | short]
 
-Run it on two idle cores. Local processes start within the timed call, and a Dask cluster before it.
-Each long proof is timed MESP_RUNS times, by default three, and the median counts. A run is
-made again if a virtual machine's host took over 3% of the cores' time, at most twice.
+Run it on two idle cores. Local processes start within the timed call. A Dask cluster starts before
+it, and loads its kernels. Each long proof has MESP_RUNS rounds, by default three, and the median
+counts. A shared host's speed drifts, so a round is compared with one worker just before and after
+it. A run is made again if the host took over 3% of the cores' time, at most twice.
 """
 
 import multiprocessing
 import os
 import signal
 import threading
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, nullcontext
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
-from statistics import median
+from statistics import mean, median
 
 from common import kernel, main, timed
-from long_proofs import SHORT, chosen
+from long_proofs import LONG, SHORT, chosen
 
 from pyomo_mesp import Problem, compiled, solve
 
@@ -38,36 +40,15 @@ def quietly(build, around=nullcontext, **settings):
     return found, took
 
 
-@cache
-def alone(build, runs, repeat=1):
-    found, times = zip(*(quietly(build, repeat=repeat) for _ in range(runs)), strict=True)
-    return found[0], median(times)
-
-
 def seconds(build, first, **settings):
     found, took = quietly(build, **settings)
     assert first.status == found.status == "optimal" and abs(found.value - first.value) < 2e-6
     return took
 
 
-def long(title, build, victim=None, **settings):
-    """``victim`` gives the number of a process to kill."""
-    first, one = alone(build, RUNS)
-    around = partial(killing, victim, one / 4) if victim else nullcontext
-    times = [seconds(build, first, around=around, **settings) for _ in range(RUNS)]
-    print(
-        f"{title}: {one:.1f} s, {median(times):.1f} s, speed-up {one / median(times):.2f} "
-        f"(target: 1.7), from {one / max(times):.2f} to {one / min(times):.2f}",
-        flush=True,
-    )
-
-
-def short(**settings):
-    for title, build in SHORT.items():
-        first, one = alone(build, 1, 2)
-        two = seconds(build, first, repeat=2, **settings)
-        share = two / (1.1 * one + 0.5)
-        print(f"{title}: {one:.2f} s, {two:.2f} s, {share:.2f} of 110% plus 0.5 s (target: 1)")
+def warm_up():
+    compiled.load()
+    solve(Problem(kernel(100), 30))
 
 
 @contextmanager
@@ -79,21 +60,6 @@ def cluster():
         yield client
 
 
-def processes():
-    """workers=2"""
-    for title, build in chosen():
-        long(title, build, workers=2)
-    short(workers=2)
-
-
-def dask():
-    """a local cluster of two workers, which are cold at the first proof"""
-    with cluster() as client:
-        for title, build in chosen():
-            long(title, build, executor=client)
-        short(executor=client)
-
-
 @contextmanager
 def killing(pid, after):
     timer = threading.Timer(after, lambda: os.kill(pid(), signal.SIGKILL))
@@ -102,21 +68,54 @@ def killing(pid, after):
     timer.join()
 
 
-def killed():
-    """workers=2, and the other process is killed half way"""
-    for title, build in chosen():
-        long(title, build, lambda: multiprocessing.active_children()[0].pid, workers=2)
+def by_itself(title):
+    warm_up()
+    return timed(solve, LONG[title]())[1]
 
 
-def dask_killed():
-    """the like on the local cluster, which restarts the worker"""
+def one_round(title, first, one):
+    """The seconds of a proof in each way. Two separate ones at once show what the cores allow."""
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        times = {"two proofs at once": mean(pool.map(by_itself, [title] * 2)) / 2}
+    run = partial(seconds, LONG[title], first)
+    kill = partial(killing, lambda: multiprocessing.active_children()[0].pid, one / 4)
+    times |= {"workers=2": run(workers=2), "one killed": run(workers=2, around=kill)}
     with cluster() as client:
-        solve(Problem(kernel(200), 60), executor=client)
-        for title, build in chosen():
-            long(title, build, lambda: min(client.run(os.getpid).values()), executor=client)
+        client.run(compiled.load)
+        kill = partial(killing, lambda: min(client.run(os.getpid).values()), one / 4)
+        times |= {"Dask": run(executor=client), "one of Dask's": run(executor=client, around=kill)}
+    return times
+
+
+def long():
+    """how many times as fast two workers are, also if one is killed half way (target: 1.7)"""
+    for title, build in chosen():
+        first, one = quietly(build)
+        ones, gains = [one], {}
+        for _ in range(RUNS):
+            times = one_round(title, first, ones[-1])
+            ones.append(seconds(build, first))
+            for way, took in times.items():
+                gains.setdefault(way, []).append(mean(ones[-2:]) / took)
+        print(f"{title}: {median(ones):.1f} s, from {min(ones):.1f} to {max(ones):.1f}")
+        for way, own in gains.items():
+            print(f"  {way}: {median(own):.2f}, from {min(own):.2f} to {max(own):.2f}", flush=True)
+
+
+def short():
+    """the time on two workers, as a share of 110% of that on one plus 0.5 s (target: 1)"""
+    alone = {title: quietly(build, repeat=2) for title, build in SHORT.items()}
+
+    def compare(way, **settings):
+        for title, (first, one) in alone.items():
+            two = seconds(SHORT[title], first, repeat=2, **settings)
+            print(f"{title}, {way}: {one:.2f} s, {two:.2f} s, {two / (1.1 * one + 0.5):.2f}")
+
+    compare("workers=2", workers=2)
+    with cluster() as client:
+        compare("Dask", executor=client)
 
 
 if __name__ == "__main__":
-    compiled.load()
-    solve(Problem(kernel(100), 30))
-    main([processes, dask, killed, dask_killed])
+    warm_up()
+    main([long, short])
