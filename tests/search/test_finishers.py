@@ -19,6 +19,8 @@ from pyomo_mesp import Problem, heuristic, solve, work
 from pyomo_mesp.runtime import load
 from pyomo_mesp.search import contestants, race
 from pyomo_mesp.search.driver import NODES, Driver
+from pyomo_mesp.search.parallel import distributor, lending
+from pyomo_mesp.search.parallel.workers import Workers
 
 KERNELS = True
 
@@ -224,8 +226,28 @@ def test_ctrl_c_and_node_limits_leave_a_valid_bound(hard, monkeypatch):
 
 
 @pytest.mark.parametrize("how", ["processes", "threads", "dask"])
-def test_workers_take_a_finishers_nodes(hard, how, monkeypatch):
-    (problem, whole), sent = hard, tasks_sent(monkeypatch)
+def test_workers_take_a_finishers_nodes(hard, how, monkeypatch, request):
+    """It has no rival, and they have no other tasks, so nothing depends on their speed."""
+    kind = request.node.callspec.params["hard"]
+    monkeypatch.setattr(race, "FINISHERS", [name for name in race.FINISHERS if kind in name])
+    # The sweep's trials would make the proof with no nodes, so they are over once they come close.
+    sweep = load("search.exact.sweep:ClusterSweep")
+    trial = sweep._trial
+
+    def shallow(own, search, depth, until):
+        close = depth > 0.9 * (search.top - own.context.target())
+        return None if close else trial(own, search, depth, until)
+
+    monkeypatch.setattr(sweep, "_trial", shallow)
+    (problem, whole), sent, next_task = hard, tasks_sent(monkeypatch), lending.next_task
+
+    def finishers_only(standings, team):
+        return next_task([standings[0]._replace(spent=np.inf, nodes=0), *standings[1:]], team)
+
+    monkeypatch.setattr(lending, "next_task", finishers_only)
+    monkeypatch.setattr(lending, "searches_here", lambda standings, due, _: standings[due].nodes)
+    monkeypatch.setattr(distributor.Distributor, "_delegate", lambda *_: False)
+    monkeypatch.setattr(Workers, "work_a_byte", 0.0)
     if how == "processes":
         found = solve(problem, workers=2)
     elif how == "threads":
