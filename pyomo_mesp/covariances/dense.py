@@ -20,10 +20,18 @@ MAX_ORDER = 30_000
 _SMALLEST, _LARGEST = 1e-140, 1e140
 # Rows handled at once, so that no check needs a second copy of a large matrix.
 _BLOCK = 128
+# If every variable keeps this share of its variance, rounding moves no entropy by 1e-9 or so.
+_STABLE = 1e-5
 
 
 class Covariance(Form):
-    """An array, a DataFrame or a sparse matrix, copied and checked."""
+    """An array, a DataFrame or a sparse matrix, copied and checked.
+
+    Attributes:
+        origin: If this is a stored copy, the form that has the digits which its entries lost.
+    """
+
+    origin: Form | None = None
 
     def __init__(self, data: Any) -> None:
         values, self.labels = _unpack(data)
@@ -80,7 +88,26 @@ class Covariance(Form):
         return [self.matrix]
 
     def twins(self, eligible: Mask) -> Indices:
-        return twins_of(self.matrix, eligible)
+        """Those that agree only to rounding count, unless rounding could decide a determinant."""
+        near = twins_of(self.matrix, eligible, 4 * EPS)
+        if (count := len(np.unique(near))) == self.n:
+            return near
+        origin = self.origin
+        exact = twins_of(self.matrix, eligible, 0.0) if origin is None else origin.twins(eligible)
+        return near if len(np.unique(exact)) == count or self._is_stable(near) else exact
+
+    def _is_stable(self, twins: Indices) -> bool:
+        """Whether every subset is well conditioned, unless it has two copies of a variable."""
+        variances, every = self.variances, np.arange(self.n)
+        copies = (twins != every) & (variances - self.matrix[every, twins] <= self.noise / 4)
+        C = self.block((~copies & (variances > 0)).nonzero()[0])
+        C.flat[:: len(C) + 1] *= 1.0 - _STABLE
+        return not lapack.dpotrf(C.T, overwrite_a=1, clean=0)[1]
+
+    def precise_block(self, rows: Indices) -> tuple[Array, Array]:
+        if self.origin is None:
+            return super().precise_block(rows)
+        return self.origin.precise_block(rows)
 
     def _entry(self, i: int | np.integer, j: int | np.integer) -> str:
         return f"[{self.labels[i]!r}, {self.labels[j]!r}] is {self.matrix[i, j]:.10g}"

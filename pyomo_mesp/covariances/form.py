@@ -117,11 +117,8 @@ class Form(ABC):
         root = np.sqrt(self.variances[subset])
         return self.block(subset) / root / root[:, None]
 
-    def entropy(self, subset: Indices, fine: bool = False, source: Form | None = None) -> float:
-        """``ldet C[S,S]``, or -inf where that submatrix is singular to working precision.
-
-        If this is a stored copy, its ``source`` gives the last digits where they matter.
-        """
+    def entropy(self, subset: Indices, fine: bool = False) -> float:
+        """``ldet C[S,S]``, or -inf where that submatrix is singular to working precision."""
         variances = self.variances[subset]
         if not (len(subset) and variances.all()):
             return -np.inf if len(subset) else 0.0
@@ -130,8 +127,7 @@ class Form(ABC):
         if info or (pivots <= self.noise_share(subset, fine)[order - 1]).any():
             return -np.inf
         if pivots[-1] < _CANCELLING:
-            exact = self if source is None else source
-            return _precise_entropy(*exact.precise_block(subset[order - 1]), factor)
+            return _precise_entropy(*self.precise_block(subset[order - 1]), factor)
         return float(np.log(pivots).sum() + np.log(variances).sum())
 
     def entropy_rounding(self, subset: Indices) -> float:

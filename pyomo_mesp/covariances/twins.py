@@ -6,8 +6,11 @@ from pyomo_mesp.results import Array, Indices, Mask
 from pyomo_mesp.rounding import EPS
 
 
-def twins_of(C: Array, eligible: Mask) -> Indices:
-    """For each variable, the one that stands for its class. Only the eligible have company."""
+def twins_of(C: Array, eligible: Mask, tolerance: float) -> Indices:
+    """For each variable, the one that stands for its class. Only the eligible have company.
+
+    Entries may differ by this share of the product of their standard deviations.
+    """
     n, classes = len(C), np.arange(len(C))
     root, key = np.sqrt(C.diagonal()), np.sqrt(np.vecdot(C, C))
     order = eligible.nonzero()[0][np.argsort(key[eligible], kind="stable")]
@@ -15,12 +18,12 @@ def twins_of(C: Array, eligible: Mask) -> Indices:
     for group in [] if breaks.all() else np.split(order, breaks.nonzero()[0] + 1):
         while len(group) > 1:
             i, rest = group[0], group[1:]
-            same = np.abs(root[rest] - root[i]) <= 4 * EPS * root[i]
+            same = np.abs(C[rest, rest] - C[i, i]) <= 2 * tolerance * C[i, i]
             # One column rules out most pairs, as on a regular grid, before whole rows are read.
             k = int(np.where(np.arange(n) == i, 0.0, np.abs(C[i])).argmax())
-            same &= (np.abs(C[k, rest] - C[k, i]) <= 4 * EPS * root[i] * root[k]) | (rest == k)
+            same &= (np.abs(C[k, rest] - C[k, i]) <= tolerance * root[i] * root[k]) | (rest == k)
             for position in same.nonzero()[0]:
-                equal = np.abs(C[rest[position]] - C[i]) <= 4 * EPS * root[i] * root
+                equal = np.abs(C[rest[position]] - C[i]) <= tolerance * root[i] * root
                 equal[[i, rest[position]]] = True
                 same[position] = equal.all()
             classes[rest[same]], group = i, rest[~same]

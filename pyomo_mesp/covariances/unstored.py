@@ -121,7 +121,7 @@ class Unstored(Form):
                 f"{MAX_ORDER:,}. Use it in one EntropyBlock, or thin out the candidates."
             )
         own = Covariance.part_of(self, np.arange(self.n))
-        own.labels, own.matrix.flags.writeable = self.labels, False
+        own.labels, own.origin, own.matrix.flags.writeable = self.labels, self, False
         return own
 
     @cached_property

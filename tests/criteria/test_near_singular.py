@@ -17,6 +17,7 @@ from pyomo_mesp import (
     evaluate,
     solve,
 )
+from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.criteria.minors import minor_scorer
 
 
@@ -48,6 +49,33 @@ def test_more_picks_than_the_rank_under_slight_noise(seed, kind, noise):
     best = max(map(worth, itertools.combinations(range(6 if kind == "targets" else 7), s)))
     assert found.status == "optimal" and found.bound >= best - 1e-11
     assert found.value == pytest.approx(best, abs=1e-8)
+
+
+def test_a_constant_variable_costs_a_low_rank_covariance_no_digits():
+    F, noise = np.random.default_rng(1).normal(size=(8, 2)), np.append(0, np.full(7, 1e-12))
+    F[0] = 0
+    C = exact(F) @ exact(F).T + exact(np.diag(noise))
+    found = solve(alone(InformationBlock(covariance=LowRank(F, noise), s=4)))
+    varying = [set(S) - {0} for S in itertools.combinations(range(8), 4)]
+    best = max(about(C, list(S), list(set(range(1, 8)) - S)) for S in varying)
+    assert found.status == "optimal" and found.value == pytest.approx(best, abs=1e-9)
+
+
+@pytest.mark.parametrize("heuristics", [True, False])
+@pytest.mark.parametrize("form", ["low rank", "dense"])
+def test_twins_to_rounding_are_told_apart_if_rounding_decides(form, heuristics):
+    F, noise = np.ones((9, 1)), 1e-12 * np.linspace(1, 1.001, 9)
+    covariance = LowRank(F, noise) if form == "low rank" else 1 + np.diag(noise)
+    C = 1 + exact(np.diag(noise)) if form == "low rank" else covariance
+    found = solve(alone(EntropyBlock(covariance=covariance, s=4)), heuristics=heuristics)
+    assert found.status == "optimal" and found.value == pytest.approx(ldet(C[5:, 5:]), abs=1e-9)
+
+
+@pytest.mark.parametrize("nugget", [0.0, 0.1])
+def test_twins_to_rounding_count_if_it_does_not(nugget):
+    C = (0.5 + np.eye(4))[np.ix_(*[[0, 0, 1, 2, 3]] * 2)] + np.diag([nugget, nugget, 1, 2, 3])
+    C[0, 2] = C[2, 0] = np.nextafter(0.5, 1)
+    assert len(set(Covariance(C).twins(np.ones(5, bool)))) == 4
 
 
 @pytest.mark.parametrize("bits", [20, 21])

@@ -36,7 +36,7 @@ class Entropy(Criterion):
         self.n, self.labels, self.pricer = own.n, own.labels, FactorizationPricer(own)
 
     def value(self, subset: Indices) -> float:
-        return self.covariance.entropy(subset, source=self.source)
+        return self.covariance.entropy(subset)
 
     def rounding(self, subset: Indices) -> float:
         return self.covariance.entropy_rounding(subset)

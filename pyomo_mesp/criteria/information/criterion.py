@@ -58,6 +58,13 @@ def _is_clear(covariance: Form, rows: Indices) -> bool:
     return False
 
 
+def _part(covariance: Form, rows: Indices) -> Covariance:
+    """These variables as a matrix, by which checkpoints know them."""
+    own = Covariance(covariance.block(rows))
+    own.origin = None if isinstance(covariance, Covariance) else covariance.among(rows)
+    return own
+
+
 class AboutTheRest(WeightedSum):
     """The entropy of the chosen, plus that of the unchosen, less that of all."""
 
@@ -75,7 +82,7 @@ class AboutTheRest(WeightedSum):
                 "The other variables determine one of them to within rounding, so the "
                 f"covariance's last digits decide the information about the unchosen. {NUGGET}"
             )
-        entropy = Entropy(covariance if rank == covariance.n else covariance.block(varying))
+        entropy = Entropy(covariance if rank == covariance.n else _part(covariance, varying))
         terms = Term(entropy, varying), Term(LeftOut(entropy), varying)
         super().__init__(covariance.n, covariance.labels, terms, -entropy.value(np.arange(rank)))
         self.source = covariance
