@@ -108,7 +108,7 @@ class Cluster:
         self.clock.spent.update({BUSY: busy, "too few open nodes": pause - busy})
         self.deliver()
 
-    def spread(self, function, parts):
+    def spread(self, function, parts, _failed=None):
         loads, results = np.zeros(min(threads.free(), len(parts))), []
         if len(loads) < 2:
             return [function(part) for part in parts]

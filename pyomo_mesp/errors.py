@@ -21,6 +21,10 @@ class DomainError(MESPError, ArithmeticError):
     """A relaxation was evaluated where it is undefined. Solvers catch this and step back."""
 
 
+class Abandoned(BaseException):
+    """Nobody wants this task's result any more. Like Ctrl-C, it passes every ordinary handler."""
+
+
 def stopped_by(stop: BaseException) -> str:
     """The words for ``Overdue`` or Ctrl-C."""
     return "time limit" if isinstance(stop, Overdue) else "interrupt"

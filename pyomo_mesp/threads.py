@@ -63,8 +63,15 @@ def runs(ends: np.ndarray, work: float) -> list[slice]:
     return [slice(a, b) for a, b in pairwise([0, *cuts, len(ends) - 1]) if a < b]
 
 
-def spread(function: Callable[[_Part], _Result], parts: Sequence[_Part]) -> list[_Result]:
-    """The function's result for each part. Within a part, nothing is spread further."""
+def spread(
+    function: Callable[[_Part], _Result],
+    parts: Sequence[_Part],
+    failed: Callable[[], None] = lambda: None,
+) -> list[_Result]:
+    """The function's result for each part. Within a part, nothing is spread further.
+
+    After an error or Ctrl-C here, ``failed`` may cut short the parts that must still be awaited.
+    """
     if len(parts) == 1 or (helpers := min(free(), len(parts)) - 1) < 1:
         return [function(part) for part in parts]
     own, left, results = _TEAM.get(), iter(range(len(parts))), list[Any](parts)
@@ -78,8 +85,11 @@ def spread(function: Callable[[_Part], _Result], parts: Sequence[_Part]) -> list
     futures = [own.pool.submit(copy_context().run, take) for _ in range(helpers)]
     try:
         copy_context().run(take)
-    finally:
         wait(started := [future for future in futures if not future.cancel()])
+    except BaseException:
+        failed()
+        wait([future for future in futures if not future.cancel()])
+        raise
     for future in started:
         future.result()
     return results

@@ -6,23 +6,27 @@ would count differently from the first.
 """
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
+
+from pyomo_mesp.errors import Abandoned
 
 
 @dataclass
 class Meter:
     """One call's ``work`` so far, and the groups of kernels that it has begun to use.
 
-    A worker's ``task`` takes up no further kernels, so it never waits for them.
+    A worker's ``task`` takes up no further kernels, so it never waits for them. Once it is
+    ``abandoned``, its next charge ends it, as its root or its call of HiGHS could take hours.
     """
 
     work: float = 0.0
     kernels: set[str] = field(default_factory=set)
     task: bool = False
+    abandoned: Callable[[], bool] | None = None
 
 
 def reset_on_fork(variable: ContextVar[Any], value: Any) -> None:
@@ -42,7 +46,9 @@ def meter() -> Meter:
 
 
 def charge(units: float) -> None:
-    meter().work += units
+    (own := meter()).work += units
+    if own.abandoned is not None and own.abandoned():
+        raise Abandoned
 
 
 def done() -> float:
@@ -51,13 +57,16 @@ def done() -> float:
 
 
 @contextmanager
-def metered(kernels: Iterable[str] | None = None) -> Iterator[Meter]:
+def metered(
+    kernels: Iterable[str] | None = None, abandoned: Callable[[], bool] | None = None
+) -> Iterator[Meter]:
     """Count from zero, unless this is part of a call that is counted already.
 
     A worker's task names the ``kernels`` that its search uses, and always has a meter of its own.
     """
     running = _RUNNING.get() if kernels is None else None
-    before = _RUNNING.set(own := running or Meter(0.0, set(kernels or ()), kernels is not None))
+    own = running or Meter(0.0, set(kernels or ()), kernels is not None, abandoned)
+    before = _RUNNING.set(own)
     try:
         yield own
     finally:

@@ -27,6 +27,12 @@ def kernels(request):
 
 
 @pytest.fixture
+def counted_cluster(monkeypatch):
+    """A search waits to hear of Dask's workers, or on a busy machine it might end without them."""
+    monkeypatch.setattr("pyomo_mesp.search.parallel.workers._FIRST_COUNT", 300)
+
+
+@pytest.fixture
 def steady_clock(monkeypatch):
     """Time limits go by the work done, and by the time that HiGHS has used up, on any machine."""
     meters, used_up, run = {}, [], Highs.run

@@ -184,7 +184,8 @@ class Highs:
         try:
             threading.Thread(target=work, name="HiGHS").start()
             while not done.wait(0.05):
-                pass
+                # This ends a task that has been abandoned.
+                charge(0.0)
         finally:
             stop.set()
 

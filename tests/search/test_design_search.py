@@ -218,7 +218,7 @@ def leading(forced, monkeypatch):
 
     monkeypatch.setattr(race, "_TINY", np.inf)
     monkeypatch.setattr(race.Race, "review", lambda own: False)
-    monkeypatch.setattr(policy, "_by_claim", lambda standings: [1])
+    monkeypatch.setattr(policy, "by_claim", lambda standings: [1])
     monkeypatch.setattr(policy, "who_leads", lambda standings, *_: len(standings) - 1)
     monkeypatch.setattr(race.Race, "settle", lead)
 

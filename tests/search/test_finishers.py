@@ -226,7 +226,7 @@ def test_ctrl_c_and_node_limits_leave_a_valid_bound(hard, monkeypatch):
 
 
 @pytest.mark.parametrize("how", ["processes", "threads", "dask"])
-def test_workers_take_a_finishers_nodes(hard, how, monkeypatch, request):
+def test_workers_take_a_finishers_nodes(hard, how, monkeypatch, request, counted_cluster):
     """It has no rival, and they have no other tasks, so nothing depends on their speed."""
     kind = request.node.callspec.params["hard"]
     monkeypatch.setattr(race, "FINISHERS", [name for name in race.FINISHERS if kind in name])

@@ -139,7 +139,7 @@ def test_a_killed_local_worker_loses_no_subtree(problem, serial, monkeypatch):
     assert killed and set(multiprocessing.active_children()) == before
 
 
-def test_dask_with_a_worker_killed(problem, serial, monkeypatch):
+def test_dask_with_a_worker_killed(problem, serial, monkeypatch, counted_cluster):
     from distributed import Client, LocalCluster
 
     settings = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}

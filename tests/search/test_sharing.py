@@ -25,7 +25,7 @@ def four_threads(monkeypatch):
     counts, spread = [], threads.spread
     monkeypatch.setattr(threads, "_WORTHWHILE", 0.0)
     monkeypatch.setattr(threads, "cores", lambda: 4)
-    monkeypatch.setattr(threads, "spread", lambda f, p: counts.append(len(p)) or spread(f, p))
+    monkeypatch.setattr(threads, "spread", lambda *k: counts.append(len(k[1])) or spread(*k))
     with threads.team(lambda: 4, lambda: 0):
         yield counts
 

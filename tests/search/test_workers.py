@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 
 import networks
 import numpy as np
@@ -15,7 +15,10 @@ from cases import kernel
 from reference import APPENDIX, brute_force
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from pyomo_mesp import LinxGreyBox, Problem, solve, sweep
+from pyomo_mesp import LinxGreyBox, Problem, solve, sweep, threads, work
+from pyomo_mesp.constraints.highs import Highs
+from pyomo_mesp.constraints.program import Entries
+from pyomo_mesp.errors import Abandoned
 from pyomo_mesp.runtime import blas_threads
 from pyomo_mesp.search.parallel import distributor, parcels
 from pyomo_mesp.search.parallel.workers import Workers
@@ -71,7 +74,7 @@ def test_rows_on_demand_on_workers(build):
     assert shared.status == "optimal" and shared.value == pytest.approx(serial.value, abs=1e-6)
 
 
-def test_a_cluster_with_no_workers():
+def test_a_cluster_with_no_workers(steady_clock):
     from distributed import Client, LocalCluster
 
     problem = Problem(kernel(30, 0), 10)
@@ -82,7 +85,7 @@ def test_a_cluster_with_no_workers():
         assert solve(problem, executor=client).selected == solve(problem).selected
 
 
-def test_an_executor_that_never_starts_a_task():
+def test_an_executor_that_never_starts_a_task(steady_clock):
     class Full:
         def submit(self, *_):
             return Future()
@@ -92,7 +95,7 @@ def test_an_executor_that_never_starts_a_task():
 
 
 @pytest.mark.filterwarnings("ignore:The workers keep failing")
-def test_a_lost_scheduler_loses_nothing(monkeypatch):
+def test_a_lost_scheduler_loses_nothing(monkeypatch, counted_cluster):
     from distributed import Client, LocalCluster
 
     problem, submit, tasks = Problem(kernel(38, 0), 14), Workers.submit, []
@@ -125,20 +128,27 @@ def threads_here(how):
         yield executor
 
 
+def market_split():
+    """HiGHS would need hours for this."""
+    rows = np.random.default_rng(0).integers(1, 100, (6, 60)).astype(float)
+    entries, sides = Entries(*rows.nonzero(), rows.ravel()), rows.sum(axis=1) // 2
+    box = np.zeros(60), np.ones(60)
+    return Highs(np.zeros(60), entries, (sides, sides), box, np.ones(60, bool))
+
+
 @pytest.mark.parametrize("how", ["threads", "dask"])
-def test_a_task_ends_with_its_search_and_its_parcels_are_freed(how, monkeypatch):
-    """Ctrl-C comes while a worker is at a node that only its limits can end."""
+def test_a_task_ends_with_its_search_and_its_parcels_are_freed(how, monkeypatch, counted_cluster):
+    """Ctrl-C comes while a worker is inside HiGHS."""
     begun, stopped, step = threading.Event(), threading.Event(), Tree.step
 
     def endless(tree, *arguments):
         if threading.current_thread() is threading.main_thread():
             return step(tree, *arguments)
         begun.set()
-        for _ in range(12_000):
-            if tree.limits.expired:
-                return stopped.set()
-            time.sleep(0.01)
-        return None
+        with suppress(Abandoned):
+            return market_split().run(200)
+        stopped.set()
+        raise Abandoned
 
     def interrupt(*_):
         assert begun.wait(120)
@@ -154,6 +164,23 @@ def test_a_task_ends_with_its_search_and_its_parcels_are_freed(how, monkeypatch)
     assert not opened
 
 
+def test_ctrl_c_stops_the_other_threads_of_a_loop(monkeypatch):
+    both, stop, ended = threading.Barrier(2), threading.Event(), []
+
+    def part(_):
+        both.wait(120)
+        if threading.current_thread() is threading.main_thread():
+            raise KeyboardInterrupt
+        with work.metered((), stop.is_set), pytest.raises(Abandoned):
+            market_split().run(200)
+        ended.append(True)
+
+    monkeypatch.setattr(threads, "cores", lambda: 2)
+    with threads.team(lambda: 2, int), pytest.raises(KeyboardInterrupt):
+        threads.spread(part, range(2), stop.set)
+    assert ended
+
+
 def meet(_):
     from distributed import get_worker
 
@@ -161,10 +188,8 @@ def meet(_):
     return get_worker().address
 
 
-def test_dask_gives_each_idle_worker_a_task_wherever_the_parcel_is():
+def test_dask_gives_each_idle_worker_a_task_wherever_the_parcel_is(counted_cluster):
     with threads_here("dask") as client, closing(Workers(1, client)) as workers:
-        while not workers.slots:
-            time.sleep(0.01)
         parcel = workers.share(bytes(2**24))
         tasks = [workers.submit(meet, parcel.arguments()) for _ in range(2)]
         assert {task.result(120) for task in tasks} == set(client.nthreads())

@@ -7,6 +7,7 @@ Lent nodes stay in their frontier until the task returns, so a lost worker costs
 """
 
 import pickle
+import threading
 import time
 import warnings
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -140,9 +141,11 @@ class Distributor:
     def _search_on_threads(self, contestant: Contestant, finishing: Finishing, count: int) -> float:
         """Give each thread a task, and wait for all. Returns the work of the longest."""
         nodes = min(contestant.frontier.at_hand // count, lending.FINISHER_BATCH)
-        most, trees = self._spare() // count, self._own_trees
+        most, trees, stop = self._spare() // count, self._own_trees, threading.Event()
         loans = [self._loan(contestant, nodes, finishing.work, most) for _ in range(count)]
-        outcomes = threads.spread(lambda loan: trees.search(loan.task, finishing), loans)
+        outcomes = threads.spread(
+            lambda loan: trees.search(loan.task, finishing, stop.is_set), loans, stop.set
+        )
         for loan, outcome in zip(loans, outcomes, strict=True):
             self._end(loan, outcome)
         return max(outcome.work for outcome in outcomes)

@@ -14,12 +14,12 @@ from typing import Any
 _KEPT = 2
 _OPENED: dict[str, Any] = {}
 _LOCK = threading.Lock()
-# The latest keys that will not be needed again, since their searches have ended.
+# The first keys of the latest searches that have ended.
 _DISCARDED: deque[str] = deque(maxlen=256)
 
 
 class Missing(Exception):
-    """The parcel is discarded, or a task named it to a worker that has not had its contents."""
+    """This worker has not had the parcel, and the task named it without its contents."""
 
 
 def new_key(kind: str) -> str:
@@ -28,8 +28,6 @@ def new_key(kind: str) -> str:
 
 def unpack(key: str, contents: Any) -> Any:
     """The data. ``contents`` is its bytes, None if they were left out, or for a thread the data."""
-    if is_discarded(key):
-        raise Missing
     if contents is not None and not isinstance(contents, bytes):
         return contents
     with _LOCK:
@@ -44,8 +42,12 @@ def unpack(key: str, contents: Any) -> Any:
 
 
 def discard(keys: list[str]) -> None:
-    """Free their memory, and stop the tasks that use them. It takes no lock, so it never waits."""
-    _DISCARDED.extend(keys)
+    """Free a search's parcels, and stop the tasks that use its first. It waits for no lock."""
+    _DISCARDED.append(keys[0])
+    free(keys)
+
+
+def free(keys: list[str]) -> None:
     for key in keys:
         _OPENED.pop(key, None)
 

@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -13,13 +13,14 @@ import numpy as np
 
 from pyomo_mesp import compiled, work
 from pyomo_mesp.constraints.completion import Candidate
+from pyomo_mesp.errors import Abandoned
 from pyomo_mesp.heuristics.incumbent import Incumbent
 from pyomo_mesp.results import Array
 from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.search.exact.finishing import Finishing
 from pyomo_mesp.search.frontier import Frontier, Node, Search, SearchTotals
 from pyomo_mesp.search.parallel.allocator import memory_kept
-from pyomo_mesp.search.parallel.parcels import Missing, is_discarded, unpack
+from pyomo_mesp.search.parallel.parcels import Missing, free, is_discarded, unpack
 from pyomo_mesp.search.tree import SearchProblem, Tree
 
 
@@ -54,17 +55,6 @@ class Outcome(NamedTuple):
     work: float
 
 
-@dataclass(frozen=True)
-class _UntilEnded(Limits):
-    """Limits that also run out when the task's search has ``ended``, as a root can take minutes."""
-
-    ended: Callable[[], bool] = bool
-
-    @property
-    def expired(self) -> bool:
-        return self.ended() or super().expired
-
-
 class Trees:
     """A tree on the problem for each thread, which keeps its cuts and its elite between tasks."""
 
@@ -72,10 +62,10 @@ class Trees:
         self.problem, self._trees = problem, dict[int, Tree]()
 
     def search(
-        self, task: Task, finishing: Finishing | None, ended: Callable[[], bool] = bool
+        self, task: Task, finishing: Finishing | None, abandoned: Callable[[], bool]
     ) -> Outcome:
-        with work.metered(compiled.loaded(task.kernels)) as meter, blas_threads():
-            tree = copy(self._own(task, ended))
+        with work.metered(compiled.loaded(task.kernels), abandoned) as meter, blas_threads():
+            tree = copy(self._own(task))
             tree.incumbent.take(task.best)
             tree.heuristics.rng.bit_generator.state = np.random.PCG64(task.seed).state
             search, tree.done = Search(Frontier(task.nodes or ()), tree.incumbent), task.done
@@ -90,22 +80,28 @@ class Trees:
                     break
         return Outcome(list(search.frontier), tree.incumbent.best, search.totals, meter.work)
 
-    def _own(self, task: Task, ended: Callable[[], bool]) -> Tree:
+    def _own(self, task: Task) -> Tree:
         if (thread := threading.get_ident()) not in self._trees:
-            limits = _UntilEnded(deadline=time.monotonic() + task.seconds, ended=ended)
+            limits = Limits(deadline=time.monotonic() + task.seconds)
             self._trees[thread] = Tree(self.problem, Incumbent(), limits, task.seed, task.done)
         return self._trees[thread]
 
 
 def perform(task: bytes, problem: tuple, tables: tuple | None = None) -> bytes | None:
-    """The last two are parcels. None if this worker lacks one of them.
+    """The last two are parcels. None if this worker lacks one of them, or the search has ended.
 
     The task and its outcome are pickled, or Dask would inspect each array and send it by itself.
     """
+    abandoned = partial(is_discarded, problem[0])
     try:
+        if abandoned():
+            return None
         trees, finishing = unpack(*problem), None if tables is None else unpack(*tables)
-    except Missing:
+        with memory_kept():
+            return pickle.dumps(trees.search(pickle.loads(task), finishing, abandoned))
+    except (Missing, Abandoned):
         return None
-    ended = partial(is_discarded, problem[0])
-    with memory_kept():
-        return pickle.dumps(trees.search(pickle.loads(task), finishing, ended))
+    finally:
+        # The search may have ended while they were being opened.
+        if abandoned():
+            free([parcel[0] for parcel in (problem, tables) if parcel])

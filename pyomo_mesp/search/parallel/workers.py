@@ -22,8 +22,8 @@ from pyomo_mesp.jit.state import UNSAVED
 from pyomo_mesp.search.parallel.parcels import Parcel, discard, new_key
 from pyomo_mesp.search.parallel.processes import Processes
 
-# Seconds between two counts of a cluster's threads.
-_RECOUNT = 1.0
+# Seconds to wait for the first count of a cluster's threads, and between two counts.
+_FIRST_COUNT, _RECOUNT = 0.5, 1.0
 # Dask's first tasks cost about half a second, so a search does this much work without it.
 _BRIEF = 1.0
 _HERE = "inproc://", "tcp://127.", "tls://127."
@@ -49,7 +49,7 @@ class Workers:
         if self._client is not None:
             self.slots = 0
             threading.Thread(target=self._count_threads, args=(counted,), daemon=True).start()
-            counted.wait(_RECOUNT / 2)
+            counted.wait(_FIRST_COUNT)
         elif not self.own:
             if isinstance(executor, type) or not hasattr(executor, "submit"):
                 raise InvalidInputError(
