@@ -15,6 +15,7 @@ from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from statistics import mean, median
+from unittest.mock import patch
 
 from common import kernel, main, timed
 from long_proofs import LONG, SHORT, chosen
@@ -56,7 +57,12 @@ def cluster():
     from distributed import Client, LocalCluster
 
     settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **settings) as own, Client(own) as client:
+    # Dask leaves a setting of malloc in the environment, which would slow later processes.
+    with (
+        patch.dict(os.environ),
+        LocalCluster(n_workers=2, threads_per_worker=1, **settings) as own,
+        Client(own) as client,
+    ):
         yield client
 
 
