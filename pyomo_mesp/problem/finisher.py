@@ -35,7 +35,7 @@ class Descent(ABC):
 
     @abstractmethod
     def run(self, target: float) -> int:
-        """Go on for a few milliseconds, or until a subset may beat the target."""
+        """Go on for a short while, or until a subset may beat the target."""
 
     @abstractmethod
     def leaf(self) -> tuple[float, State]:
@@ -47,11 +47,16 @@ class Descent(ABC):
 
 
 class ExactSearch(ABC):
-    """Prepared tables. They never change, and can be sent to workers."""
+    """Prepared tables. They never change, and can be sent to workers.
+
+    Attributes:
+        brief: Whether a descent's every run takes only a few milliseconds.
+        serial: About the share of one descent that threads cannot divide.
+        abroad: How many times the work a node takes on a worker that did not search its parent.
+    """
 
     order: Indices
-    # About the share of one descent that threads cannot divide.
-    serial = 1.0
+    brief, serial, abroad = True, 1.0, 1.0
 
     @abstractmethod
     def descend(self, state: State) -> Descent:

@@ -75,7 +75,7 @@ def by_claim(standings: Sequence[Standing]) -> list[int]:
     )
 
 
-def idleness(work: float, serial: float, workers: int, threads: int) -> float:
+def idleness(work: float, serial: float, workers: float, threads: int) -> float:
     """The work that others could have done while this much was prepared. It counts as spent.
 
     So a contestant that cannot use all the workers gets the share of the time that it would alone.

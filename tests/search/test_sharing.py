@@ -181,6 +181,38 @@ def test_tables_that_stay_are_searched_on_threads(kind, node_limit, monkeypatch)
     assert found.nodes == 40 if node_limit else found.selected == best.selected
 
 
+@pytest.mark.parametrize("cost", [0.0, 1e-8])
+def test_long_nodes_are_awaited_and_two_workers_leave_them_to_threads(cost, monkeypatch):
+    """A node of the variance tables can take many seconds, and takes longer still on a worker."""
+    from pyomo_mesp.criteria.variance import finisher
+
+    for name, value in (("_LISTED", 0.0), ("_LEAVES", 100), ("_FRESH", 100), ("_ROUNDS", 2)):
+        monkeypatch.setattr(finisher, name, value)
+    monkeypatch.setattr("pyomo_mesp.search.brute_force.BruteForce.turn", lambda _: False)
+    monkeypatch.setattr(race, "_TINY", 0)
+    monkeypatch.setattr(policy, "by_claim", lambda standings: [len(standings) - 1])
+    monkeypatch.setattr(contestants, "_SLICE", 0.0)
+    monkeypatch.setattr(threads, "cores", lambda: 2)
+    monkeypatch.setattr(lending, "SHORT", 1e-9)
+    monkeypatch.setattr(workers.Workers, "work_a_byte", cost)
+    monkeypatch.setattr(workers.Workers, "busy", lambda _: 0)
+    monkeypatch.setattr(distributor, "_LATE", (np.inf, 0.0))
+    sent, kept, end = tasks_sent(monkeypatch), [], distributor.Distributor._end
+
+    def ending(own, loan, outcome):
+        if len(loan.parcels) == 2:
+            kept.append(loan.contestant.frontier.has_lent(loan.key))
+        end(own, loan, outcome)
+
+    monkeypatch.setattr(distributor.Distributor, "_end", ending)
+    C = kernel(16, 0)
+    with ThreadPoolExecutor(2) as pool:
+        found = solve(alone(VarianceBlock(covariance=C, s=4)), executor=pool)
+    least = min(kriging_variance(C, x) for x in subsets(16, 4))
+    assert found.status == "optimal" and found.value == pytest.approx(least, abs=1e-6)
+    assert all(kept) and any(len(task) == 3 for task in sent) == bool(kept) == (cost == 0)
+
+
 def test_a_task_that_has_not_begun_is_taken_back(monkeypatch):
     sent, problem = tasks_sent(monkeypatch), Problem(kernel(38, 0), 14)
     monkeypatch.setattr(race, "FINISHERS", ())

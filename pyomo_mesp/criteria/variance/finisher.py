@@ -71,7 +71,7 @@ def tighten(dual: Dual, target: float, leaves: float) -> None:
 class TableSearch(ExactSearch):
     """``starts`` has the parents of open nodes, as far as memory allows. Workers keep their own."""
 
-    serial = 0.3
+    brief, serial, abroad = False, 0.3, 1.5
 
     def __init__(self, problem: Residual, twins: Indices, root: Part | None) -> None:
         self.problem, self.twins, self.root = problem, twins, root
@@ -206,7 +206,7 @@ def _singles(problem: Residual, state: State, bound: float) -> list[tuple[float,
 class VarianceTables(Finisher):
     """It grows the root's tables. Then, from time to time, it looks for subsets near its nodes."""
 
-    name = "variance tables"
+    name, serial = "variance tables", 0.3
 
     @staticmethod
     def suits(criterion: Criterion, free: int, most: int) -> bool:

@@ -30,7 +30,7 @@ from pyomo_mesp.search.parallel.tasks import Outcome, Task, Trees, perform
 from pyomo_mesp.search.parallel.workers import Workers
 from pyomo_mesp.search.race import Race
 
-# The seconds after which a long task's nodes are taken back: the tree's, and a finisher's.
+# The seconds after which a long task's nodes are taken back: if one step can be long, and if not.
 _LATE = 120.0, 3.0
 # The most tasks that are lent in one turn, or filling a large cluster would hold up the tables.
 _AT_ONCE = 16
@@ -135,7 +135,8 @@ class Distributor:
             missed = max(idle * longest - (work.done() - began), 0.0)
         else:
             self.race.run(contestant)
-            missed = policy.idleness(work.done() - began, search.serial, idle, cores)
+            takers = min(idle, len(contestant.frontier)) / search.abroad
+            missed = policy.idleness(work.done() - began, search.serial, takers, cores)
         self._missed[search] = self._missed.get(search, 0.0) + missed
 
     def _search_on_threads(self, contestant: Contestant, finishing: Finishing, count: int) -> float:
@@ -201,15 +202,15 @@ class Distributor:
         return self.workers.share(self._new_trees())
 
     def _submit(self, loan: _Loan) -> None:
-        parcels, contestant = [self._problem], loan.contestant
+        parcels, contestant, brief = [self._problem], loan.contestant, False
         if contestant is not None and (finishing := contestant.tree.problem.finishing) is not None:
-            kind = type(finishing.search).__name__
+            kind, brief = type(finishing.search).__name__, finishing.search.brief
             if kind not in self._tables or self._tables[kind][0] is not finishing:
                 self._tables[kind] = finishing, self.workers.share(finishing, kind)
             parcels.append(self._tables[kind][1])
         given = (parcel.arguments() for parcel in parcels)
         future = self.workers.submit(perform, pickle.dumps(loan.task), *given)
-        seconds = max(self._stretch, loan.task.work / lending.LONG) * _LATE[len(parcels) - 1]
+        seconds = max(self._stretch, loan.task.work / lending.LONG) * _LATE[brief]
         self.running[future] = loan._replace(parcels=(*parcels,), late=time.monotonic() + seconds)
 
     def _collect(self) -> None:
