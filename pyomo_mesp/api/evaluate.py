@@ -34,7 +34,7 @@ def evaluate(target: Any, selected: Any, *, readings: Any = None) -> Evaluation:
     found, labels = assess(instance, chosen), instance.labelled(chosen)
     predictor = Predictor.of(instance, readings)
     rmse, caution = predictor.rmse(labels) if predictor else (None, "")
-    notes = found.message, _REPEATED * (len(listed) > len(labels)), caution
+    notes = found.message, _REPEATED * (len(listed) > len(labels)), instance.assumptions, caution
     return Evaluation(
         selected=labels,
         value=instance.weight * found.value,

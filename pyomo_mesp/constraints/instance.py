@@ -166,10 +166,17 @@ class Instance:
         return any(criterion.is_singular(state) for criterion in self.judged)
 
     @property
+    def assumptions(self) -> str:
+        """Those of its criteria, each once."""
+        terms = (term for measure in self.measures for term in measure.criterion.terms)
+        return " ".join(filter(None, dict.fromkeys(term.criterion.assumption for term in terms)))
+
+    @property
     def caution(self) -> str:
-        """A warning if the units of the data could change which subset is best."""
+        """Those, and a warning if the units of the data could change which subset is best."""
         sized = len(self.measures) == 1 and self.least == self.s
-        return _UNITS * (not sized and any(k.criterion.units for k in self.measures))
+        units = _UNITS * (not sized and any(k.criterion.units for k in self.measures))
+        return f"{self.assumptions} {units}".strip()
 
     def _lone_weight(self) -> float:
         """The weight of the criterion, if the objective is one criterion alone. Else 0."""

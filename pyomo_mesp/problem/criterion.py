@@ -130,6 +130,11 @@ class Criterion(ABC):
         """How far ill-conditioning may have moved a finite ``value``. Constraints allow for it."""
         return 0.0
 
+    @property
+    def assumption(self) -> str:
+        """What results must say, if it values other data than the user gave."""
+        return ""
+
     @abstractmethod
     def ceiling(self) -> Cut:
         """A linear function that is at least every value. It must be cheap, and never fail."""

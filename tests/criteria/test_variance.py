@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import re
 from fractions import Fraction
 
 import numpy as np
@@ -134,6 +135,31 @@ def test_singular_covariances(kind):
     found = solve(m, heuristics=False)
     assert found.status == "optimal" and found.value == pytest.approx(truth.min(), rel=1e-5)
     assert max(bound(m).value, bound(m, "best").value) <= truth.min()
+
+
+@pytest.mark.parametrize("bits", [10, 20, 21, 22])
+def test_a_result_is_for_the_data_as_given_or_names_the_noise_that_it_added(bits):
+    """The first two candidates differ by a trace of the target, and together leave 1/16."""
+    F = np.zeros((5, 5))
+    F[[0, 1, 1, 2, 2, 3, 4, 4], [0, 0, 1, 1, 2, 3, 1, 4]] = 1, 1, 2.0**-bits, 1, 0.5, 1, 1, 0.25
+    m = model(covariance=F @ F.T, s=2, targets=[4])
+    results = [found := solve(m), bound(m), evaluate(m, [0, 1]), heuristic(m)]
+    m.cap = pyo.Constraint(expr=m.a.variance <= 0.1)
+    results.append(capped := solve(m))
+    m.other = EntropyBlock(covariance=np.eye(3), s=1)
+    results.append(solve(m))
+    assert {own.message.count("added noise") for own in results} == {int(bits > 20)}
+    if bits <= 20:
+        assert found.value == pytest.approx(1 / 16) and capped.status == "optimal"
+    else:
+        noise = float(re.search(r"up to (\S+)\.", found.message)[1])
+        least, most = (F @ F.T + k * noise * np.diag([1, 1, 1, 1, 0]) for k in (0.6, 1.5))
+        pairs = [0, 1], [1, 2]
+        low, high = (
+            min(K[4, 4] - K[4, S] @ np.linalg.solve(K[np.ix_(S, S)], K[S, 4]) for S in pairs)
+            for K in (least, most)
+        )
+        assert low - 1e-6 <= found.value <= high + 1e-6
 
 
 def test_readings_that_determine_everything():

@@ -85,6 +85,15 @@ class Kriging(UnderCovariance):
         self.variances += 2 * self.ridge * self.loadings.singular
 
     @property
+    def assumption(self) -> str:
+        """Slight as the noise is, it drowns what the difference of two near copies would tell."""
+        return self.loadings.singular * (
+            "The candidates' covariance may be singular, so this result is for readings with added "
+            f"noise, of variance up to {2 * self.ridge[self.rows >= 0].max():.0e}. Without it, "
+            "near copies could tell more. Give a nugget to choose the noise yourself."
+        )
+
+    @property
     def pricer(self) -> Pricer | None:  # type: ignore[override]
         if self.n <= DENSE_ORDER:
             return None
