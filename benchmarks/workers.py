@@ -71,7 +71,9 @@ def killing(pid, after):
     timer = threading.Timer(after, lambda: os.kill(pid(), signal.SIGKILL))
     timer.start()
     yield
-    timer.join()
+    if timer.is_alive():
+        timer.cancel()
+        print("  (one run ended before its worker was killed)")
 
 
 def by_itself(title):

@@ -275,3 +275,30 @@ def test_a_finisher_that_misses_part_of_the_model_loses_the_lead(monkeypatch):
     ((tree, *others),) = [own.contestants for own in races]
     misled = [own for own in others if own.standing().blind]
     assert misled and sum(own._rejected for own in others) < 4000 and tree.spent
+
+
+def test_one_barren_round_does_not_end_the_growth_of_the_tables(monkeypatch):
+    """The sweep's trials are made to promise a search that is long, but within reach."""
+    from pyomo_mesp.search.exact.sweep import ClusterSweep, Growth
+
+    advance, allowances = Growth.advance, []
+
+    def trying(own, *_):
+        own._slope = 100.0
+        return 7 * own._spent
+
+    def advancing(own, *arguments):
+        return work.charge(0.01) if len(allowances) == 4 else advance(own, *arguments)
+
+    def preparing(own, prepare=ClusterSweep.prepare):
+        prepare(own)
+        allowances.append(own.allowance)
+        if len(allowances) == 5:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(race, "FINISHERS", [name for name in race.FINISHERS if "sweep" in name])
+    monkeypatch.setattr(ClusterSweep, "_try", trying)
+    monkeypatch.setattr(ClusterSweep, "prepare", preparing)
+    monkeypatch.setattr(Growth, "advance", advancing)
+    solve(Problem(spatial(150), 30))
+    assert allowances == [0.0] * 5

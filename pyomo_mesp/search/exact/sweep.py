@@ -158,7 +158,7 @@ class ClusterSweep(Finisher):
         # Trials have one thread, so they get a share of the round's time, not of its work.
         self.search, needed = search, self._try(search, _TRIALS * took / threads.count())
         needed *= threads.count() / context.workers()
-        saving = 0.0 if growth.exhausted else -needed * np.expm1(-self._slope * gained)
+        saving = 0.0 if growth.exhausted else -needed * np.expm1(-self._slope * pace * took)
         if needed < 8 * self._spent and saving < 1.5 * took:
             self.allowance = 2 * needed + took
         elif growth.exhausted:
