@@ -12,12 +12,13 @@ export PATH := $(abspath $(VENV))/solvers/links:$(PATH)
 # A second environment has the lowest versions that setup.cfg allows, and no extras. These tests
 # run there. Between them they call every core dependency, and solve with every kernel.
 LOWEST := $(VENV)/lowest
-LOWEST_TESTS := tests/bqp tests/cli tests/cluster tests/covariances tests/relaxations \
+LOWEST_TESTS := tests/bounds/test_bqp.py tests/bounds/test_cluster.py tests/bounds/test_from_below.py \
+	tests/cli tests/covariances tests/relaxations \
 	tests/release tests/io --ignore tests/io/test_io_formats.py \
 	--ignore tests/io/test_io_datasets.py --ignore tests/io/test_io_geo.py \
-	tests/test_compiled.py tests/test_kernels.py tests/modeling/test_plugin.py \
+	tests/support tests/modeling/test_plugin.py \
 	tests/constraints/test_highs.py tests/constraints/test_nonlinear.py \
-	tests/search/test_finishers.py::test_a_budget_and_a_minimum_distance
+	tests/methods/test_finishers.py::test_a_budget_and_a_minimum_distance
 PYTEST_FLAGS := -q -n auto --maxprocesses 4 --dist worksteal
 
 .PHONY: demo test test-lowest lint docs asl solvers benchmarks clean

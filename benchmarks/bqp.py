@@ -15,7 +15,7 @@ from common import main, peak_megabytes, problem, timed
 from scipy.optimize import minimize
 
 from pyomo_mesp import bound
-from pyomo_mesp.bqp.relaxation import BQP
+from pyomo_mesp.bounds.bqp.relaxation import BQP
 
 ACCURACY, BUDGET = 1e-4, 60.0
 

@@ -19,10 +19,10 @@ from unittest.mock import patch
 import numpy as np
 from common import main, timed
 from long_proofs import chosen
+from pyomo_mesp.search.frontier import SearchTotals
 
 from pyomo_mesp import compiled, solve, threads
 from pyomo_mesp.search import driver, race
-from pyomo_mesp.search.frontier import SearchTotals
 from pyomo_mesp.search.parallel import distributor
 from pyomo_mesp.search.parallel.tasks import Outcome
 

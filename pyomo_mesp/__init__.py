@@ -11,7 +11,7 @@ The names in ``__all__`` are the public interface. Every submodule is private.
 import lazy_loader
 
 from pyomo_mesp.modeling.registration import register_with_pyomo
-from pyomo_mesp.pickles import find_moved_modules
+from pyomo_mesp.support.pickles import find_moved_modules
 
 __version__ = "0.2.0"
 

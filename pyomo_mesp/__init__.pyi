@@ -6,9 +6,6 @@ from .api.problem import Problem as Problem
 from .api.solve import solve as solve
 from .api.sweep import sweep as sweep
 from .covariances.low_rank import LowRank as LowRank
-from .errors import InvalidInputError as InvalidInputError
-from .errors import MESPError as MESPError
-from .errors import SolverUnavailableError as SolverUnavailableError
 from .io.coordinates import Kernel as Kernel
 from .io.coordinates import covariance_from_coordinates as covariance_from_coordinates
 from .io.covariance import read_covariance as read_covariance
@@ -26,19 +23,22 @@ from .modeling.greybox import DDFactGreyBox as DDFactGreyBox
 from .modeling.greybox import LinxGreyBox as LinxGreyBox
 from .modeling.greybox import NLPGreyBox as NLPGreyBox
 from .modeling.greybox import SpectralGreyBox as SpectralGreyBox
-from .plots import plot_entropy as plot_entropy
-from .plots import plot_gap_decrease as plot_gap_decrease
-from .plots import plot_gaps as plot_gaps
-from .plots import plot_scaling as plot_scaling
-from .plots import plot_search as plot_search
-from .plots import plot_sites as plot_sites
-from .results import Bound as Bound
-from .results import Cut as Cut
-from .results import Evaluation as Evaluation
-from .results import Fixing as Fixing
-from .results import Solution as Solution
-from .results import Status as Status
+from .plots.figures import plot_entropy as plot_entropy
+from .plots.figures import plot_gap_decrease as plot_gap_decrease
+from .plots.figures import plot_gaps as plot_gaps
+from .plots.figures import plot_scaling as plot_scaling
+from .plots.figures import plot_search as plot_search
+from .plots.figures import plot_sites as plot_sites
 from .siting.fit import fit_kernel as fit_kernel
 from .siting.grid import candidate_grid as candidate_grid
+from .support.errors import InvalidInputError as InvalidInputError
+from .support.errors import MESPError as MESPError
+from .support.errors import SolverUnavailableError as SolverUnavailableError
+from .support.results import Bound as Bound
+from .support.results import Cut as Cut
+from .support.results import Evaluation as Evaluation
+from .support.results import Fixing as Fixing
+from .support.results import Solution as Solution
+from .support.results import Status as Status
 
 __version__: str

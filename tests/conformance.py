@@ -24,7 +24,7 @@ from scipy.spatial.distance import cdist
 
 from pyomo_mesp import DOptimalBlock, EntropyBlock, Kernel, LowRank
 from pyomo_mesp.criteria.registry import CRITERIA
-from pyomo_mesp.runtime import load
+from pyomo_mesp.support.runtime import load
 
 N, S = 9, 4
 X = np.array(list(itertools.product((0.0, 1.0), repeat=N)))

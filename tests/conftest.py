@@ -8,9 +8,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from pyomo_mesp import compiled, options, runtime, threads, work
 from pyomo_mesp.constraints.highs import NODE_WORK, Highs
 from pyomo_mesp.search.parallel.workers import Workers
+from pyomo_mesp.support import options, runtime, threads, work
+from pyomo_mesp.support.jit import loader as compiled
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -4,12 +4,12 @@ import pickle
 import threading
 from concurrent.futures import ThreadPoolExecutor, wait
 
-from pyomo_mesp.compiled import KERNELS
 from pyomo_mesp.problem.criterion import FREE
-from pyomo_mesp.search import race
+from pyomo_mesp.search import scheduler as race
 from pyomo_mesp.search.driver import Driver
 from pyomo_mesp.search.parallel import lending, tasks
 from pyomo_mesp.search.parallel.workers import Workers
+from pyomo_mesp.support.jit.loader import KERNELS
 
 
 def enter_finishers(own):

@@ -22,8 +22,8 @@ from stored import matrix
 
 import pyomo_mesp as mesp
 from pyomo_mesp.cli import main, parser
-from pyomo_mesp.results import Progress, Step, Total
 from pyomo_mesp.siting.fit import FittedKernel
+from pyomo_mesp.support.results import Progress, Step, Total
 
 RELAXATIONS = "linx", "ddfact", "ddfact-comp", "augmented", "augmented-comp", "bqp", "bqp-comp"
 COMMANDS = "solve -s 3", "bound -s 3", "fix -s 3", "sweep -s 2,3 --exact"

@@ -13,16 +13,14 @@ from reference import ROOT, brute_force, cut_slack
 
 import pyomo_mesp
 from pyomo_mesp import Cut, InvalidInputError, Problem, bound, fix_variables, solve
-from pyomo_mesp.bounding.registry import METHODS
+from pyomo_mesp.bounds.registry import METHODS
 from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.problem.certificate import BoundMethod, Certificate
 
 LAYERS = [
-    "errors", "results", "messages", "rounding", "work", "runtime", "options", "pickles", "jit",
-    "threads", "compiled",
-    "formula", "covariances", "relaxations", "problem", "constraints", "solvers", "scaling", "bqp",
-    "cluster", "criteria", "bounding", "heuristics", "search", "modeling", "api", "io", "shading",
-    "plots", "siting", "cli", "__main__", "__init__",
+    "support", "compiled", "covariances", "relaxations", "problem", "constraints", "criteria",
+    "bounds", "heuristics", "methods", "search", "modeling", "api", "io", "plots", "siting", "cli",
+    "__main__", "__init__",
 ]  # fmt: skip
 
 
@@ -141,7 +139,7 @@ def test_a_new_bound_alone_and_in_a_mix(toy):
 
 @pytest.mark.parametrize("rows", [0, 3])
 def test_a_new_bound_in_the_tree(toy, rows, monkeypatch):
-    monkeypatch.setattr("pyomo_mesp.search.nodes.tiny.is_tiny", lambda reduced: False)
+    monkeypatch.setattr("pyomo_mesp.methods.tree.nodes.tiny.is_tiny", lambda reduced: False)
     C, (A, b) = kernel(13, 1), random_rows(13, 5, 1, count=rows)
     found = solve(Problem(C, 5, A, b), heuristics=False)
     assert found.status == "optimal" and len(toy.orders) >= found.nodes / 2 > 2

@@ -10,7 +10,7 @@ from pyomo_mesp.modeling.block import UNSET, DesignBlock, DesignBlockData, Scala
 from pyomo_mesp.modeling.design import Design
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.relaxations.base import Point, Relaxation
-from pyomo_mesp.results import Cut
+from pyomo_mesp.support.results import Cut
 
 
 class Coverage(Criterion):

@@ -4,10 +4,10 @@ import pandas as pd
 from solvers import measure, report
 
 from pyomo_mesp import Problem, bound
-from pyomo_mesp.bounding import registry
+from pyomo_mesp.bounds import registry
+from pyomo_mesp.bounds.solvers import newton
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.criteria.entropy.criterion import Entropy
-from pyomo_mesp.solvers import newton
 
 __all__ = ["report", "run"]
 

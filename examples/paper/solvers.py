@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from pyomo_mesp.bounding import registry
+from pyomo_mesp.bounds import registry
+from pyomo_mesp.bounds.solvers import ipopt, newton, slsqp, trust_constr
+from pyomo_mesp.bounds.solvers.nlp import NLP
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.runtime import Limits
-from pyomo_mesp.solvers import ipopt, newton, slsqp, trust_constr
-from pyomo_mesp.solvers.nlp import NLP
+from pyomo_mesp.support.runtime import Limits
 
 # The first three are interior-point methods, and SLSQP is an active-set method.
 SOLVERS = {"newton": newton, "cyipopt": ipopt, "trust-constr": trust_constr, "slsqp": slsqp}

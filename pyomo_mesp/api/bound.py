@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mesp import options, work
 from pyomo_mesp.api.problem import open_target, outline
 from pyomo_mesp.api.progress import bar
-from pyomo_mesp.bounding.computation import Choices, Computed, choose, compute, diagonal
-from pyomo_mesp.bounding.duals import shadow_prices
-from pyomo_mesp.bounding.registry import reported_name
-from pyomo_mesp.bounding.selection import select
+from pyomo_mesp.bounds.computation import Choices, Computed, choose, compute, diagonal
+from pyomo_mesp.bounds.duals import shadow_prices
+from pyomo_mesp.bounds.registry import reported_name
+from pyomo_mesp.bounds.selection import select
 from pyomo_mesp.constraints.instance import Instance
-from pyomo_mesp.errors import Overdue, stopped_by
 from pyomo_mesp.problem.certificate import BoundMethod, Certificate
-from pyomo_mesp.results import Bound, Cut, Status, Step, conflict_in_words, figure
-from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search.report import find_conflict
+from pyomo_mesp.support import options, work
+from pyomo_mesp.support.errors import Overdue, stopped_by
+from pyomo_mesp.support.results import Bound, Cut, Status, Step, conflict_in_words, figure
+from pyomo_mesp.support.runtime import Limits
 
 
 def bound(

@@ -7,7 +7,7 @@ from pyomo_mesp.api.prediction import Predictor
 from pyomo_mesp.api.problem import members, read_target
 from pyomo_mesp.constraints.assessment import assess, contributions
 from pyomo_mesp.constraints.instance import runs
-from pyomo_mesp.results import Evaluation
+from pyomo_mesp.support.results import Evaluation
 
 _REPEATED = "A label that is listed twice counts once: only a design can repeat a run."
 

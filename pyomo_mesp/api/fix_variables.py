@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mesp import options, work
 from pyomo_mesp.api.problem import open_target, outline, subset
-from pyomo_mesp.bounding.selection import Best
+from pyomo_mesp.bounds.selection import Best
 from pyomo_mesp.constraints.completion import Completer, value_of
 from pyomo_mesp.constraints.instance import Instance
-from pyomo_mesp.errors import InvalidInputError, Overdue
+from pyomo_mesp.methods.tree.chosen import ChosenBound
+from pyomo_mesp.methods.tree.root_fixing import NothingFeasible, fix_by_incumbent, is_all_fixed
 from pyomo_mesp.problem.certificate import SCALINGS, check_order
-from pyomo_mesp.results import Fixing, Status
-from pyomo_mesp.runtime import Limits
-from pyomo_mesp.search.chosen import ChosenBound
 from pyomo_mesp.search.driver import Settings
 from pyomo_mesp.search.report import quick
-from pyomo_mesp.search.root_fixing import NothingFeasible, fix_by_incumbent, is_all_fixed
+from pyomo_mesp.support import options, work
+from pyomo_mesp.support.errors import InvalidInputError, Overdue
+from pyomo_mesp.support.results import Fixing, Status
+from pyomo_mesp.support.runtime import Limits
 
 
 def fix_variables(

@@ -9,10 +9,10 @@ import numpy as np
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.covariances import kriging
 from pyomo_mesp.covariances.form import Form
-from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.messages import listing
-from pyomo_mesp.results import Array, Indices, Mask, root_mean_square
-from pyomo_mesp.runtime import blas_threads
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.messages import listing
+from pyomo_mesp.support.results import Array, Indices, Mask, root_mean_square
+from pyomo_mesp.support.runtime import blas_threads
 
 # Series that are shorter than this fit their own means noticeably well.
 _SHORT = 10

@@ -8,18 +8,18 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from scipy import sparse
 
-from pyomo_mesp import options
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.spacing import Spacing
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.criteria.sums.criterion import with_slacks
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.certificate import MAX_DENSE_ORDER
 from pyomo_mesp.problem.criterion import DENSE_ORDER, Criterion
 from pyomo_mesp.problem.sizes import checked_size, checked_sizes
-from pyomo_mesp.results import Array, Indices, Mask
-from pyomo_mesp.runtime import Limits
+from pyomo_mesp.support import options
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.results import Array, Indices, Mask
+from pyomo_mesp.support.runtime import Limits
 
 
 class Problem:

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mesp import options
 from pyomo_mesp.api.problem import Opened, outline, read_target, subset
 from pyomo_mesp.api.progress import bar
-from pyomo_mesp.errors import Overdue
-from pyomo_mesp.results import Array, Progress, Solution, figure
-from pyomo_mesp.runtime import Limits
+from pyomo_mesp.methods.tree.expansion import Gap
 from pyomo_mesp.search.driver import Settings
 from pyomo_mesp.search.report import run, unread
-from pyomo_mesp.search.tree import Gap
+from pyomo_mesp.support import options
+from pyomo_mesp.support.errors import Overdue
+from pyomo_mesp.support.results import Array, Progress, Solution, figure
+from pyomo_mesp.support.runtime import Limits
 
 
 def solve(

@@ -10,22 +10,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_mesp import options
 from pyomo_mesp.api import bound as bounds
 from pyomo_mesp.api.prediction import Predictor
 from pyomo_mesp.api.problem import Problem, open_target
 from pyomo_mesp.api.progress import bar
-from pyomo_mesp.bounding.computation import Choices, choose
+from pyomo_mesp.bounds.computation import Choices, choose
 from pyomo_mesp.constraints.instance import Instance
-from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.methods.tree.expansion import Gap
 from pyomo_mesp.problem.certificate import Certificate
 from pyomo_mesp.problem.sizes import checked_size
-from pyomo_mesp.results import Status
-from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.search.driver import INTERRUPT, Settings
 from pyomo_mesp.search.parallel.workers import Workers
 from pyomo_mesp.search.report import run
-from pyomo_mesp.search.tree import Gap
+from pyomo_mesp.support import options
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.results import Status
+from pyomo_mesp.support.runtime import Limits, blas_threads
 
 _COLUMNS = ["s", "status", "value", "bound", "gap", "nodes", "seconds", "selected"]
 # Seconds to wait for a cluster that has no workers, and for a worker to load its libraries.

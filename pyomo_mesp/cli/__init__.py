@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from pyomo_mesp.cli import terminal
 from pyomo_mesp.cli.parser import parse
-from pyomo_mesp.errors import InvalidInputError, MESPError, SolverUnavailableError
+from pyomo_mesp.support.errors import InvalidInputError, MESPError, SolverUnavailableError
 
 
 def main(argv: Sequence[str] | None = None) -> int:

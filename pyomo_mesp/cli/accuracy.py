@@ -12,11 +12,11 @@ from pyomo_mesp.cli.parser import Arguments
 from pyomo_mesp.cli.siting import Network
 from pyomo_mesp.covariances.form import Form
 from pyomo_mesp.covariances.likelihood import Likelihood
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.stations import read_readings
-from pyomo_mesp.messages import listing
-from pyomo_mesp.results import root_mean_square
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.messages import listing
+from pyomo_mesp.support.results import root_mean_square
 
 # The operations of a matrix product that an entry of a kernel costs, and those done in a second.
 _FLOPS_EACH, _FLOPS = 600, 2e10

@@ -13,8 +13,8 @@ from pyomo_mesp.cli import accuracy, inputs, outputs, siting, terminal
 from pyomo_mesp.cli.formats import Answer, Result
 from pyomo_mesp.cli.parser import BOUNDING, SEARCH, Arguments
 from pyomo_mesp.cli.rules import listed
-from pyomo_mesp.errors import InvalidInputError, SolverUnavailableError
-from pyomo_mesp.results import Evaluation, Solution, Status
+from pyomo_mesp.support.errors import InvalidInputError, SolverUnavailableError
+from pyomo_mesp.support.results import Evaluation, Solution, Status
 
 _CONNECT_SECONDS = 10
 

@@ -12,7 +12,7 @@ from pyomo_mesp.cli.accuracy import Accuracy
 from pyomo_mesp.cli.siting import Network
 from pyomo_mesp.io.features import feature_collection
 from pyomo_mesp.io.sites import Sites
-from pyomo_mesp.results import Bound, Evaluation, Fixing, Solution, figure
+from pyomo_mesp.support.results import Bound, Evaluation, Fixing, Solution, figure
 
 Result: TypeAlias = Solution | Bound | Fixing | Evaluation | pd.DataFrame
 

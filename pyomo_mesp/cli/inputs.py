@@ -8,13 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyomo_mesp import runtime
 from pyomo_mesp.api.problem import Problem
 from pyomo_mesp.cli.parser import DIALECT, KERNEL, MATRIX, OBSERVATIONS, TABLE, Arguments
 from pyomo_mesp.cli.rules import SideConstraints, listed, positions, split
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.covariances.form import Form
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.candidates import read_candidates
 from pyomo_mesp.io.constraints import read_constraints
@@ -22,8 +20,10 @@ from pyomo_mesp.io.coordinates import Kernel
 from pyomo_mesp.io.covariance import read_covariance
 from pyomo_mesp.io.observations import covariance_from_observations
 from pyomo_mesp.io.sites import Sites, read_sites
-from pyomo_mesp.messages import listing
 from pyomo_mesp.problem.criterion import Criterion
+from pyomo_mesp.support import runtime
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.messages import listing
 
 
 class Input(NamedTuple):

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from pyomo_mesp import plots
 from pyomo_mesp.cli import formats, pictures, terminal
 from pyomo_mesp.cli.formats import Answer
 from pyomo_mesp.cli.parser import Arguments
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import writing
+from pyomo_mesp.plots import figures as plots
+from pyomo_mesp.support.errors import InvalidInputError
 
 _SUFFIXES = {
     "output": (".json", ".csv", ".tsv", ".xlsx", ".txt", ".geojson"),

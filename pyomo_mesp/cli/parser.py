@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 from pyomo_mesp import __version__
 from pyomo_mesp.criteria.registry import CRITERIA, Entry
-from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.support.errors import InvalidInputError
 
 DIALECT = ("member", "sheet", "encoding", "decimal")
 TABLE = ("header", "table", "columns", "label")

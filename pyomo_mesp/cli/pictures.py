@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from pyomo_mesp import plots
 from pyomo_mesp.api.prediction import Predictor
 from pyomo_mesp.cli.formats import Answer
-from pyomo_mesp.results import Bound, Solution, Status
+from pyomo_mesp.plots import figures as plots
+from pyomo_mesp.support.results import Bound, Solution, Status
 
 # Draws on the Axes that is given as ``ax``.
 Panel = Callable[..., Any]

@@ -9,15 +9,15 @@ from scipy.spatial import KDTree
 from pyomo_mesp.cli import inputs
 from pyomo_mesp.cli.parser import KERNEL, Arguments
 from pyomo_mesp.cli.rules import split
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.sites import Sites, read_sites
 from pyomo_mesp.io.stations import check_units, located, read_readings
-from pyomo_mesp.messages import listing
-from pyomo_mesp.results import Mask
 from pyomo_mesp.siting.fit import FittedKernel, fit_kernel
 from pyomo_mesp.siting.grid import candidate_grid
 from pyomo_mesp.siting.region import Region
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.messages import listing
+from pyomo_mesp.support.results import Mask
 
 # A candidate this close to a station, as a share of the network's width, is that station.
 _SAME_PLACE = 1e-6

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import TextIO
 
-from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.support.errors import InvalidInputError
 
 # The library names an option as ``sheet='a' (--sheet a)`` or as ``solver='newton'``.
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"[^"]*\""""

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pyomo_mesp.results import Array, Indices
-from pyomo_mesp.rounding import EPS, two_sum
+from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.rounding import EPS, two_sum
 
 # How far a number that was typed or computed may be from the one that was meant.
 DATA_ROUNDING = 2 * EPS

@@ -9,8 +9,8 @@ from pyomo_mesp.constraints.completion import Completer, value_of
 from pyomo_mesp.constraints.duality import elastic
 from pyomo_mesp.constraints.highs import Highs
 from pyomo_mesp.constraints.instance import Instance, runs
-from pyomo_mesp.results import Array, Indices, Total
-from pyomo_mesp.runtime import Limits
+from pyomo_mesp.support.results import Array, Indices, Total
+from pyomo_mesp.support.runtime import Limits
 
 # Seconds for HiGHS to find the other variables that miss the rows least.
 _SECONDS = 30.0

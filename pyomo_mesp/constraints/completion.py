@@ -14,9 +14,9 @@ from pyomo_mesp.constraints.names import SINGULAR, SPACING
 from pyomo_mesp.constraints.presolve import Presolved
 from pyomo_mesp.constraints.program import Program
 from pyomo_mesp.constraints.repair import repaired
-from pyomo_mesp.results import Array, Mask
-from pyomo_mesp.runtime import Limits
-from pyomo_mesp.work import charge
+from pyomo_mesp.support.results import Array, Mask
+from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.work import charge
 
 # The error of a well-conditioned value, relative to its size plus one, and the most that is added
 # for any other.

@@ -11,9 +11,9 @@ import numpy as np
 from pyomo_mesp.constraints.arithmetic import DATA_ROUNDING, totals
 from pyomo_mesp.constraints.highs import Answer, Highs
 from pyomo_mesp.constraints.program import Entries, Program
-from pyomo_mesp.results import Array, Mask
-from pyomo_mesp.rounding import EPS
-from pyomo_mesp.runtime import Limits
+from pyomo_mesp.support.results import Array, Mask
+from pyomo_mesp.support.rounding import EPS
+from pyomo_mesp.support.runtime import Limits
 
 # A reduced cost this small, relative to its terms, is zero but for rounding. It is paid for up
 # to _FAR, in units that make typical values 1, however far off the variable's bound is.

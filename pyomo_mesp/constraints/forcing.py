@@ -4,8 +4,8 @@ import numpy as np
 
 from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.problem.region import FEASIBILITY, Region
-from pyomo_mesp.results import Mask
-from pyomo_mesp.rounding import EPS
+from pyomo_mesp.support.results import Mask
+from pyomo_mesp.support.rounding import EPS
 
 
 def force(region: Region, state: State) -> Region | None:

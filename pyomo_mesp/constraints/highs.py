@@ -7,8 +7,8 @@ import numpy as np
 
 from pyomo_mesp.constraints.arithmetic import unit_exponent
 from pyomo_mesp.constraints.program import Entries
-from pyomo_mesp.results import Array, Mask
-from pyomo_mesp.work import charge
+from pyomo_mesp.support.results import Array, Mask
+from pyomo_mesp.support.work import charge
 
 # A linear program with fewer entries ends before anyone could notice Ctrl-C waiting for it.
 _INSTANT = 20_000

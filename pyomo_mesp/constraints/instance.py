@@ -13,9 +13,9 @@ from pyomo_mesp.constraints.names import SPACING, Names
 from pyomo_mesp.constraints.program import Program
 from pyomo_mesp.constraints.rows import Columns, Rows, build_program
 from pyomo_mesp.constraints.spacing import Spacing
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.criterion import Criterion, State
-from pyomo_mesp.results import Array, Indices, Mask, Total
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.results import Array, Indices, Mask, Total
 
 _UNITS = (
     "The model chose the size, so the entropy depends on the units of the covariance: multiplying "

@@ -18,9 +18,9 @@ from pyomo_mesp.constraints.presolve import Presolved, presolve
 from pyomo_mesp.constraints.program import Program
 from pyomo_mesp.constraints.propagation import Infeasible, propagate
 from pyomo_mesp.constraints.repair import repaired
-from pyomo_mesp.results import Array
-from pyomo_mesp.runtime import Limits
-from pyomo_mesp.work import charge
+from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.work import charge
 
 _WHOLE = 1e-6
 # Rounds of cuts for the nonlinear rows at one point of the search.

@@ -24,8 +24,8 @@ from pyomo_mesp.constraints.program import Entries, Program, entries_of
 from pyomo_mesp.constraints.projection import Projection
 from pyomo_mesp.constraints.propagation import Infeasible, propagate
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.results import Array, Indices
-from pyomo_mesp.runtime import Limits
+from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.runtime import Limits
 
 # The most other variables, and rows, that every Newton system gets. A tree solves thousands of
 # systems roughly, and a bound solves one accurately.

@@ -16,12 +16,12 @@ from pyomo_mesp.constraints.arithmetic import unit_exponent
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.linear import flat_cut, maximise, top_sum
 from pyomo_mesp.constraints.program import Program
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.results import Array, Cut, Mask
-from pyomo_mesp.rounding import EPS
-from pyomo_mesp.runtime import Limits
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.results import Array, Cut, Mask
+from pyomo_mesp.support.rounding import EPS
+from pyomo_mesp.support.runtime import Limits
 
 # A margin at or below this is negative for certain.
 _SHORT = -1e-9

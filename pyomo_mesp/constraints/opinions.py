@@ -14,9 +14,9 @@ from pyomo_mesp.constraints.highs import NODE_WORK, Answer, Highs
 from pyomo_mesp.constraints.integer import Best
 from pyomo_mesp.constraints.presolve import presolve
 from pyomo_mesp.constraints.program import Program
-from pyomo_mesp.results import Array
-from pyomo_mesp.runtime import Limits
-from pyomo_mesp.work import done
+from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.work import done
 
 _EXACT: dict[str, Any] = {
     "mip_rel_gap": 0.0,

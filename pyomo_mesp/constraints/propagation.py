@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_mesp.constraints.program import Program
-from pyomo_mesp.results import Array, Mask
-from pyomo_mesp.rounding import EPS
-from pyomo_mesp.work import charge
+from pyomo_mesp.support.results import Array, Mask
+from pyomo_mesp.support.rounding import EPS
+from pyomo_mesp.support.work import charge
 
 # An implied bound on a continuous variable is kept this much wider, relative to its size. No
 # solution then rests on it, so its rounding cannot reach one.

@@ -14,10 +14,10 @@ from pyomo_mesp.constraints.highs import Highs
 from pyomo_mesp.constraints.nonlinear.row import NonlinearRow
 from pyomo_mesp.constraints.presolve import presolve
 from pyomo_mesp.constraints.program import Program, entries_of
-from pyomo_mesp.results import Array, Indices
-from pyomo_mesp.rounding import EPS
-from pyomo_mesp.runtime import Limits
-from pyomo_mesp.work import charge
+from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.rounding import EPS
+from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.work import charge
 
 _STEPS = 12
 # The relative step of the difference quotients.

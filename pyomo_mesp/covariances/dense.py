@@ -10,10 +10,10 @@ from scipy.linalg import lapack
 
 from pyomo_mesp.covariances.form import Form
 from pyomo_mesp.covariances.twins import twins_of
-from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.results import Array, Indices, Mask
-from pyomo_mesp.rounding import EPS, rounding_margin
-from pyomo_mesp.runtime import blas_threads
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.results import Array, Indices, Mask
+from pyomo_mesp.support.rounding import EPS, rounding_margin
+from pyomo_mesp.support.runtime import blas_threads
 
 MAX_ORDER = 30_000
 # Squares of the entries must stay finite and normal.

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from pyomo_mesp.results import Array, Indices, Mask
-from pyomo_mesp.rounding import EPS, congruence, rounding_margin
-from pyomo_mesp.runtime import blas_threads
+from pyomo_mesp.support.results import Array, Indices, Mask
+from pyomo_mesp.support.rounding import EPS, congruence, rounding_margin
+from pyomo_mesp.support.runtime import blas_threads
 
 # A variable that keeps less than this share of its variance costs the entropy its ninth digit.
 _CANCELLING = 1e-7

@@ -7,7 +7,7 @@ from scipy.linalg import solve_triangular
 
 from pyomo_mesp.covariances.form import Form
 from pyomo_mesp.covariances.gaps import Gaps, Precisions
-from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.support.results import Array, Indices
 
 # Entries of the covariance, or of the predictions, that are held at once.
 _STRIP = 2**21

@@ -12,7 +12,7 @@ from scipy.spatial.distance import pdist, squareform
 
 from pyomo_mesp.covariances.gaps import Gaps, Precisions
 from pyomo_mesp.covariances.stationary import Stationary, matern
-from pyomo_mesp.results import Array
+from pyomo_mesp.support.results import Array
 
 PARAMETERS = "length_scale", "variance", "nugget"
 # The nugget is at least this share of the variance, so that every covariance can be factorised.

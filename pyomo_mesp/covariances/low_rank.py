@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from pyomo_mesp.covariances.unstored import Unstored
-from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.results import Array, Indices
-from pyomo_mesp.rounding import precise_product, two_sum
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.rounding import precise_product, two_sum
 
 
 class LowRank(Unstored):

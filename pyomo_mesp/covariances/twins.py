@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pyomo_mesp.results import Array, Indices, Mask
-from pyomo_mesp.rounding import EPS
+from pyomo_mesp.support.results import Array, Indices, Mask
+from pyomo_mesp.support.rounding import EPS
 
 
 def twins_of(C: Array, eligible: Mask, tolerance: float) -> Indices:

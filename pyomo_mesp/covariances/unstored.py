@@ -16,9 +16,9 @@ import numpy as np
 from pyomo_mesp.covariances.dense import MAX_ORDER, Covariance
 from pyomo_mesp.covariances.form import Form
 from pyomo_mesp.covariances.twins import equal_rows
-from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.results import Array, Indices, Mask
-from pyomo_mesp.rounding import EPS, rounding_margin
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.results import Array, Indices, Mask
+from pyomo_mesp.support.rounding import EPS, rounding_margin
 
 # A matrix up to this order takes 50 MB, and is quicker to look up than to compute again.
 SMALL = 2500

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pyomo_mesp.compiled import ENUMERATION
 from pyomo_mesp.covariances.factorization import invert, schur
-from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.criterion import FREE, Scorer, State
-from pyomo_mesp.results import Array, Indices, Small
+from pyomo_mesp.support.errors import DomainError
+from pyomo_mesp.support.jit.loader import ENUMERATION
+from pyomo_mesp.support.results import Array, Indices, Small
 
 
 def unfixed(state: State) -> tuple[Indices, int]:
@@ -29,7 +29,7 @@ def minor_scorer(M: Array, ones: int, left_out: bool, side: float, constant: flo
 
     def score(picks: Small) -> Array:
         if ENUMERATION.in_use:
-            from pyomo_mesp.criteria.kernels.minors import principal_minors
+            from pyomo_mesp.criteria.compiled.minors import principal_minors
 
             return _bounded(principal_minors(M, picks), constant, side)
         used = picks >= 0
@@ -45,7 +45,7 @@ def gram_scorer(base: Array, rows: Array, sign: float, side: float, constant: fl
 
     def score(picks: Small) -> Array:
         if ENUMERATION.in_use:
-            from pyomo_mesp.criteria.kernels.minors import gram_determinants
+            from pyomo_mesp.criteria.compiled.minors import gram_determinants
 
             return _bounded(gram_determinants(base, rows, sign, picks), constant, side)
         A = (rows[picks] * (picks >= 0)[:, :, None, None]).reshape(len(picks), -1, len(base))

@@ -21,7 +21,7 @@ from pyomo_mesp.criteria.information.criterion import AboutTheRest
 from pyomo_mesp.criteria.information.targets import AboutTargets
 from pyomo_mesp.criteria.sums.criterion import WeightedSum
 from pyomo_mesp.problem.criterion import Criterion
-from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.support.results import Array, Indices
 
 _EPS = 2.0**-52
 # The share of each variance that was added to candidates that depend on each other.

@@ -13,13 +13,13 @@ import numpy as np
 
 from pyomo_mesp.constraints.estimator import Estimator
 from pyomo_mesp.constraints.instance import Instance
-from pyomo_mesp.errors import DomainError
 from pyomo_mesp.heuristics.greedy import forward
 from pyomo_mesp.heuristics.swaps import CompiledTabuSearch, TabuSearch
 from pyomo_mesp.problem.criterion import FREE, Criterion, State
-from pyomo_mesp.results import Array, Indices
-from pyomo_mesp.runtime import Limits, overdue
-from pyomo_mesp.work import charge
+from pyomo_mesp.support.errors import DomainError
+from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.runtime import Limits, overdue
+from pyomo_mesp.support.work import charge
 
 # With more variables than this, or more slacks, a search goes by cores.
 MANY, MANY_SLACKS = 2500, 300

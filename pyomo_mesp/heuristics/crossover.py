@@ -10,7 +10,7 @@ from scipy.spatial.distance import squareform
 
 from pyomo_mesp.constraints.estimator import Estimator
 from pyomo_mesp.problem.criterion import Criterion
-from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.support.results import Array, Indices
 
 # Pairs of regions that are valued exactly, and the loss below which their estimate is hopeless.
 _EXACT, _HOPELESS = 12, -1.0

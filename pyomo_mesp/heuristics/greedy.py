@@ -10,9 +10,9 @@ from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.problem.criterion import Criterion, State
 from pyomo_mesp.problem.gains import greedy
 from pyomo_mesp.problem.sampling import sample
-from pyomo_mesp.results import Array, Indices, Mask
-from pyomo_mesp.runtime import Limits
-from pyomo_mesp.work import charge
+from pyomo_mesp.support.results import Array, Indices, Mask
+from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.work import charge
 
 # Breaking a row that holds costs this, which outweighs any criterion's gain.
 _FORBIDDEN = 1e3

@@ -10,8 +10,8 @@ import numpy as np
 from pyomo_mesp.constraints.linear import dense_entries
 from pyomo_mesp.constraints.program import Entries, Program
 from pyomo_mesp.problem.criterion import Criterion
-from pyomo_mesp.results import Array, Indices
-from pyomo_mesp.work import charge
+from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.work import charge
 
 # Overlaps are found for at most so many pool variables times kept members.
 _MOST_FOR_OVERLAPS = 1500

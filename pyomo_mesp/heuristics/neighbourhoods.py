@@ -13,19 +13,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_mesp import work
 from pyomo_mesp.constraints.completion import Candidate, value_of
 from pyomo_mesp.constraints.duality import LinearProgram, unit_losses
 from pyomo_mesp.constraints.linear import dense_entries
 from pyomo_mesp.constraints.objective import with_value_column
 from pyomo_mesp.constraints.program import Program
-from pyomo_mesp.errors import DomainError
 from pyomo_mesp.heuristics.local_model import gains_given, with_model
 from pyomo_mesp.heuristics.primal import PrimalHeuristics
 from pyomo_mesp.heuristics.subprograms import budget_usage, good_point
 from pyomo_mesp.problem.criterion import FREE
-from pyomo_mesp.results import Array, Indices, Mask
-from pyomo_mesp.runtime import Limits
+from pyomo_mesp.support import work
+from pyomo_mesp.support.errors import DomainError
+from pyomo_mesp.support.results import Array, Indices, Mask
+from pyomo_mesp.support.runtime import Limits
 
 
 @dataclass(frozen=True)

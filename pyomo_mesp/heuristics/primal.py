@@ -9,14 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_mesp.compiled import KERNELS
 from pyomo_mesp.constraints import opinions
 from pyomo_mesp.constraints.completion import Completer
 from pyomo_mesp.constraints.estimator import Estimator
 from pyomo_mesp.constraints.linear import dense_entries
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.nonlinear.row import separate
-from pyomo_mesp.errors import DomainError
 from pyomo_mesp.heuristics import cores
 from pyomo_mesp.heuristics.crossover import cross
 from pyomo_mesp.heuristics.greedy import backward, forward, grow
@@ -25,8 +23,10 @@ from pyomo_mesp.heuristics.swaps import CompiledTabuSearch, TabuSearch
 from pyomo_mesp.problem.criterion import DENSE_ORDER, FREE
 from pyomo_mesp.problem.reduction import initial_state
 from pyomo_mesp.problem.sampling import sample
-from pyomo_mesp.results import Array, Indices, Mask
-from pyomo_mesp.work import charge
+from pyomo_mesp.support.errors import DomainError
+from pyomo_mesp.support.jit.loader import KERNELS
+from pyomo_mesp.support.results import Array, Indices, Mask
+from pyomo_mesp.support.work import charge
 
 # Walks from one start, each with the cuts that the last one earned.
 _WALKS = 4

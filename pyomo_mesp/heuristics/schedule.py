@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_mesp import work
-from pyomo_mesp.bounding.rough import rough_bound
+from pyomo_mesp.bounds.rough import rough_bound
 from pyomo_mesp.heuristics.hard_constraints import HardConstraints
 from pyomo_mesp.heuristics.primal import PrimalHeuristics
-from pyomo_mesp.results import Array
+from pyomo_mesp.support import work
+from pyomo_mesp.support.results import Array
 
 # Nodes for HiGHS to find a first subset in, or a better one.
 _FIRST, _ANOTHER = 200, 50

@@ -8,8 +8,8 @@ from pyomo_mesp.constraints import opinions
 from pyomo_mesp.constraints.presolve import cleanup
 from pyomo_mesp.constraints.program import Program
 from pyomo_mesp.constraints.propagation import Infeasible, propagate
-from pyomo_mesp.results import Array
-from pyomo_mesp.runtime import Limits
+from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.runtime import Limits
 
 _PROBING = 2**15
 # On such small programs, HiGHS's further heuristics, probing and cuts cost more than they save.

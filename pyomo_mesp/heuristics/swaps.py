@@ -7,9 +7,9 @@ import numpy as np
 from pyomo_mesp.constraints.estimator import Estimator
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.gains import Swaps
-from pyomo_mesp.results import Array, Indices, Mask
-from pyomo_mesp.runtime import Limits
-from pyomo_mesp.work import charge
+from pyomo_mesp.support.results import Array, Indices, Mask
+from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.work import charge
 
 # Updates drift, so the gains are recomputed this often.
 _REFRESH = 100

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.files import FilePath, check_shape
 from pyomo_mesp.io.formats import arrays
@@ -15,8 +14,9 @@ from pyomo_mesp.io.formats.sources import Dialect
 from pyomo_mesp.io.formats.unpacking import opened
 from pyomo_mesp.io.tables import vocabulary
 from pyomo_mesp.io.tables.grid import Grid
-from pyomo_mesp.messages import listing
-from pyomo_mesp.results import Array, Indices, Mask, Total
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.messages import listing
+from pyomo_mesp.support.results import Array, Indices, Mask, Total
 
 # The signs of the <= rows that each sense stands for. The words suit a spreadsheet, where a cell
 # that starts with = is a formula.

@@ -14,11 +14,11 @@ from scipy.spatial.distance import cdist
 from pyomo_mesp.covariances.dense import symmetric
 from pyomo_mesp.covariances.stationary import KernelCovariance, Stationary
 from pyomo_mesp.covariances.twins import equal_rows
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.building import check_number, labelled
 from pyomo_mesp.io.files import check_order
 from pyomo_mesp.io.sites import Sites, read_sites
-from pyomo_mesp.messages import option
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.messages import option
 
 # Beyond this the Bessel function overflows where the kernel still differs from 1.
 _MAX_NU = 30

@@ -8,7 +8,6 @@ import pandas as pd
 
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.covariances.repair import could_be_estimate, nearest_covariance, undo_rounding
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.building import add_nugget, check_number
 from pyomo_mesp.io.files import FilePath
 from pyomo_mesp.io.formats import arrays, netcdf
@@ -17,7 +16,8 @@ from pyomo_mesp.io.formats.sources import FEATURES, Dialect, refuse_features
 from pyomo_mesp.io.formats.unpacking import opened
 from pyomo_mesp.io.tables import layout
 from pyomo_mesp.io.tables.grid import Grid
-from pyomo_mesp.messages import listing, option
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.messages import listing, option
 
 # Above this order, finding out whether a repair would work takes too long to do unasked.
 _DIAGNOSED_ORDER = 4000

@@ -11,7 +11,7 @@ from types import ModuleType
 from typing import Any
 
 from pyomo_mesp.covariances.dense import MAX_ORDER
-from pyomo_mesp.errors import InvalidInputError, MESPError, SolverUnavailableError
+from pyomo_mesp.support.errors import InvalidInputError, MESPError, SolverUnavailableError
 
 FilePath = str | os.PathLike[str]
 

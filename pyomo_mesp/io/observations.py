@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_mesp import options
 from pyomo_mesp.covariances.estimation import GAPS, best_shrinkage, estimate, estimate_factor
 from pyomo_mesp.covariances.low_rank import LowRank
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.building import add_nugget, check_number, labelled
 from pyomo_mesp.io.files import check_order
 from pyomo_mesp.io.formats.sources import Dialect, open_table
 from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.io.tables.readings import Layout, readings
-from pyomo_mesp.messages import option
+from pyomo_mesp.support import options
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.messages import option
 
 
 def covariance_from_observations(

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.formats.sources import Dialect, open_table
 from pyomo_mesp.io.sites import Sites
@@ -16,7 +15,8 @@ from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.io.tables.numbers import checked
 from pyomo_mesp.io.tables.readings import Layout, Readings, readings
 from pyomo_mesp.io.tables.table import Table
-from pyomo_mesp.messages import listing, option
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.messages import listing, option
 
 
 def read_readings(

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.cells import FORMULA_STARTS
 from pyomo_mesp.io.files import FilePath, require_openpyxl
-from pyomo_mesp.runtime import replacing
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.runtime import replacing
 
 Inputs = Iterable[FilePath | None]
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from pyomo.contrib.pynumero.exceptions import PyNumeroEvaluationError
 
-from pyomo_mesp.errors import DomainError, InvalidInputError, Overdue
 from pyomo_mesp.relaxations.base import Point, Relaxation
-from pyomo_mesp.results import Array, Cut
-from pyomo_mesp.rounding import EPS
-from pyomo_mesp.runtime import overdue
-from pyomo_mesp.work import charge
+from pyomo_mesp.support.errors import DomainError, InvalidInputError, Overdue
+from pyomo_mesp.support.results import Array, Cut
+from pyomo_mesp.support.rounding import EPS
+from pyomo_mesp.support.runtime import overdue
+from pyomo_mesp.support.work import charge
 
 SCALING_MEMBERS = "scale", "set_scale", "evaluate_scale_gradient"
 # The steps of the finite differences that replace missing second derivatives.

@@ -20,10 +20,9 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import (
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.global_set import UnindexedComponent_index
 
-from pyomo_mesp.bounding import registry
-from pyomo_mesp.bounding.selection import select
+from pyomo_mesp.bounds import registry
+from pyomo_mesp.bounds.selection import select
 from pyomo_mesp.criteria.registry import CRITERIA
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.modeling import bqp
 from pyomo_mesp.modeling.design import Design
 from pyomo_mesp.modeling.greybox import GreyBox
@@ -31,7 +30,8 @@ from pyomo_mesp.modeling.value import BlockValue
 from pyomo_mesp.problem.certificate import check_order
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.relaxations.base import Relaxation
-from pyomo_mesp.runtime import load, timely
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.runtime import load, timely
 
 # For an s that is not given, as None means that the model decides.
 UNSET: Any = ...

@@ -18,15 +18,15 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import (
 )
 from scipy import sparse
 
-from pyomo_mesp.bounding import registry
-from pyomo_mesp.bqp.relaxation import BQP, BQPPoint, mean_subset
+from pyomo_mesp.bounds import registry
+from pyomo_mesp.bounds.bqp.relaxation import BQP, BQPPoint, mean_subset
 from pyomo_mesp.covariances.factorization import invert
 from pyomo_mesp.criteria.entropy.criterion import Entropy
-from pyomo_mesp.errors import DomainError, InvalidInputError
 from pyomo_mesp.modeling.greybox import GreyBox, _Undefined
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.sizes import checked_size
-from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.support.errors import DomainError, InvalidInputError
+from pyomo_mesp.support.results import Array, Indices
 
 # The Hessian is dense, with about n^4 / 4 entries.
 _MAX_HESSIAN_ORDER = 90

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mesp.bqp.relaxation import BQP, Dual, Iterate, fixed_and_free, mean_subset
-from pyomo_mesp.errors import DomainError
+from pyomo_mesp.bounds.bqp.relaxation import BQP, Dual, Iterate, fixed_and_free, mean_subset
+from pyomo_mesp.bounds.solvers import ipopt
+from pyomo_mesp.bounds.solvers.nlp import independent
 from pyomo_mesp.modeling.bqp import BQPGreyBox, Gram, symmetric
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.results import Array, Mask
-from pyomo_mesp.runtime import Limits
-from pyomo_mesp.solvers import ipopt
-from pyomo_mesp.solvers.nlp import independent
+from pyomo_mesp.support.errors import DomainError
+from pyomo_mesp.support.results import Array, Mask
+from pyomo_mesp.support.runtime import Limits
 
 
 class Ipopt:

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_mesp.criteria.sums.criterion import WeightedSum, with_slacks
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.modeling.block import DesignBlockData
 from pyomo_mesp.problem.criterion import Criterion, Term
 from pyomo_mesp.problem.sizes import Sizes
-from pyomo_mesp.results import Indices
-from pyomo_mesp.runtime import timely
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.results import Indices
+from pyomo_mesp.support.runtime import timely
 
 
 class Choices(NamedTuple):

@@ -12,9 +12,9 @@ from pyomo.core.expr.numvalue import NumericValue, is_potentially_variable
 
 from pyomo_mesp.criteria.stored import upgraded
 from pyomo_mesp.criteria.sums.criterion import WeightedSum, with_slacks
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.sizes import Sizes, checked_sizes
+from pyomo_mesp.support.errors import InvalidInputError
 
 
 @dataclass

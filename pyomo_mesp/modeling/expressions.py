@@ -22,7 +22,7 @@ from pyomo_mesp.constraints.nonlinear.algebra import (
     subtract,
 )
 from pyomo_mesp.constraints.nonlinear.functions import FUNCTIONS
-from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.support.errors import InvalidInputError
 
 
 class Unreadable(Exception):

@@ -8,14 +8,14 @@ from pyomo.contrib.pynumero.exceptions import PyNumeroEvaluationError
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxModel
 from scipy.sparse import coo_matrix
 
-from pyomo_mesp.bounding import registry
+from pyomo_mesp.bounds import registry
 from pyomo_mesp.criteria.entropy.criterion import Entropy
-from pyomo_mesp.errors import DomainError, InvalidInputError
 from pyomo_mesp.problem.certificate import MAX_DENSE_ORDER
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.sizes import checked_size
 from pyomo_mesp.relaxations.base import MatrixRelaxation, Point, Relaxation
-from pyomo_mesp.results import Array
+from pyomo_mesp.support.errors import DomainError, InvalidInputError
+from pyomo_mesp.support.results import Array
 
 
 class _Undefined(DomainError, PyNumeroEvaluationError):

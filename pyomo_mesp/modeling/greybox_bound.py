@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mesp.bounding.baselines import KinkedBound
-from pyomo_mesp.bounding.registry import METHODS
-from pyomo_mesp.errors import DomainError, InvalidInputError, MESPError
+from pyomo_mesp.bounds.baselines import KinkedBound
+from pyomo_mesp.bounds.registry import METHODS
+from pyomo_mesp.bounds.solvers.base import Solver
 from pyomo_mesp.modeling.adapter import (
     SCALING_MEMBERS,
     GreyBoxRelaxation,
@@ -20,8 +20,8 @@ from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.gains import greedy
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Probe, Relaxation
-from pyomo_mesp.results import Array
-from pyomo_mesp.solvers.base import Solver
+from pyomo_mesp.support.errors import DomainError, InvalidInputError, MESPError
+from pyomo_mesp.support.results import Array
 
 # How far rounding may put a valid grey box below a subset's value, relative to that value plus 1.
 _ROUNDING = 1e-5

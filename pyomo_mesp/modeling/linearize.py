@@ -9,19 +9,19 @@ import pyomo.environ as pyo
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.gdp import Disjunct
 
-from pyomo_mesp import work
-from pyomo_mesp.bounding.computation import choose, compute
-from pyomo_mesp.bounding.linearization import Linearization, Row
+from pyomo_mesp.bounds.computation import choose, compute
+from pyomo_mesp.bounds.linearization import Linearization, Row
 from pyomo_mesp.constraints.violations import SOLVER_TOLERANCE
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.modeling.block import DesignBlockData
 from pyomo_mesp.modeling.links import entropy_unit
 from pyomo_mesp.modeling.reader import read_model
 from pyomo_mesp.modeling.survey import check_block, within
 from pyomo_mesp.modeling.ties import Ties
 from pyomo_mesp.modeling.writer import at_most
-from pyomo_mesp.results import Array
-from pyomo_mesp.runtime import Limits, blas_threads
+from pyomo_mesp.support import work
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.runtime import Limits, blas_threads
 
 _CONTAINERS = pyo.Block, Disjunct
 

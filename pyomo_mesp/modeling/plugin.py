@@ -21,14 +21,15 @@ from pyomo.core import Suffix, maximize, minimize
 from pyomo.core.base.PyomoModel import ModelSolutions
 from pyomo.opt import OptSolver, SolverStatus
 
-from pyomo_mesp import __version__, options
-from pyomo_mesp.errors import InvalidInputError, Overdue, stopped_by
-from pyomo_mesp.results import Progress, Status, figure
-from pyomo_mesp.runtime import Limits
+from pyomo_mesp import __version__
+from pyomo_mesp.methods.tree.expansion import Gap
 from pyomo_mesp.search import driver
 from pyomo_mesp.search.driver import Settings
 from pyomo_mesp.search.report import run, unread
-from pyomo_mesp.search.tree import Gap
+from pyomo_mesp.support import options
+from pyomo_mesp.support.errors import InvalidInputError, Overdue, stopped_by
+from pyomo_mesp.support.results import Progress, Status, figure
+from pyomo_mesp.support.runtime import Limits
 
 _ALIASES = {"gap": "abs_gap", "timelimit": "time_limit"}
 

@@ -19,7 +19,6 @@ from pyomo_mesp.constraints.nonlinear.row import NonlinearRow
 from pyomo_mesp.constraints.nonlinear.tape import Sum
 from pyomo_mesp.constraints.rows import Columns, Rows, build_program
 from pyomo_mesp.criteria.sums.criterion import weighted, with_slacks
-from pyomo_mesp.errors import InvalidInputError, Overdue
 from pyomo_mesp.modeling import ordered_sets
 from pyomo_mesp.modeling.block import DesignBlockData
 from pyomo_mesp.modeling.choices import gather
@@ -35,8 +34,9 @@ from pyomo_mesp.modeling.variables import (
     domain_ends,
     fixed_value,
 )
-from pyomo_mesp.results import Array, Indices
-from pyomo_mesp.runtime import Limits, overdue, timely
+from pyomo_mesp.support.errors import InvalidInputError, Overdue
+from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.runtime import Limits, overdue, timely
 
 # Their rows have a body and sides, but no expression.
 _MATRIX_CONSTRAINTS = MatrixConstraint, CompiledConstraint

@@ -11,7 +11,8 @@ from pyomo.contrib.pynumero.asl import AmplInterface
 from pyomo.contrib.solver.common.base import SolverBase
 from pyomo.opt import OptSolver
 
-from pyomo_mesp.errors import DomainError, SolverUnavailableError
+from pyomo_mesp.bounds.solvers import ipopt, sequential
+from pyomo_mesp.bounds.solvers.nlp import NLP
 from pyomo_mesp.modeling.adapter import GreyBoxRelaxation
 from pyomo_mesp.modeling.block import attach
 from pyomo_mesp.modeling.external.quadratic_steps import QuadraticSteps
@@ -20,10 +21,9 @@ from pyomo_mesp.modeling.greybox import GreyBox
 from pyomo_mesp.modeling.writer import dot
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Relaxation
-from pyomo_mesp.results import Array
-from pyomo_mesp.runtime import Limits
-from pyomo_mesp.solvers import ipopt, sequential
-from pyomo_mesp.solvers.nlp import NLP
+from pyomo_mesp.support.errors import DomainError, SolverUnavailableError
+from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.runtime import Limits
 
 
 def cyipopt_solver(nlp: NLP, limits: Limits) -> Array:

@@ -7,10 +7,10 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.expr.visitor import identify_variables
 
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.modeling.block import DesignBlockData
 from pyomo_mesp.modeling.greybox import GreyBox
 from pyomo_mesp.modeling.value import BlockValue
+from pyomo_mesp.support.errors import InvalidInputError
 
 _GDP = "Apply TransformationFactory('gdp.bigm') or 'gdp.hull' first."
 _MENDS = {

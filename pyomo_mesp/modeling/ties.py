@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.modeling.block import DesignBlockData
 from pyomo_mesp.modeling.links import aggregates, entropy_unit
 from pyomo_mesp.modeling.variables import INTEGRALITY, UNBOUNDED, Interval, column_range
-from pyomo_mesp.runtime import timely
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.runtime import timely
 
 
 class Ties:

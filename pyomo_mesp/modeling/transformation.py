@@ -4,7 +4,7 @@ from typing import Any
 
 from pyomo.core.base import Transformation, TransformationFactory
 
-from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.support.errors import InvalidInputError
 
 
 @TransformationFactory.register("mesp.linearize", doc="Replace each block's grey box by cuts")

@@ -13,8 +13,8 @@ from pyomo.core.base.block import Block
 from pyomo.core.base.var import ScalarVar, VarData
 from pyomo.repn import generate_standard_repn
 
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.criterion import Criterion
+from pyomo_mesp.support.errors import InvalidInputError
 
 # The most by which the range is widened on each side, in the criterion's own units.
 _MOST_ROOM = 1e3

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.modeling.value import stated_bounds
+from pyomo_mesp.support.errors import InvalidInputError
 
 Interval = tuple[float, float]
 UNBOUNDED: Interval = -math.inf, math.inf

@@ -5,11 +5,11 @@ from typing import Any, cast
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_mesp.bounding.linearization import Row
+from pyomo_mesp.bounds.linearization import Row
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.modeling.block import EntropyBlock
-from pyomo_mesp.results import Array
+from pyomo_mesp.support.results import Array
 
 
 def to_model(instance: Instance, relaxation: Any = "linx") -> pyo.ConcreteModel:

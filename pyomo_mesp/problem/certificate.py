@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Probe, Relaxation
-from pyomo_mesp.results import Array, Cut
-from pyomo_mesp.runtime import Limits
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.results import Array, Cut
+from pyomo_mesp.support.runtime import Limits
 
 SCALINGS = ("none", "ordinary", "generalized", "double")
 # Any other name of a solver is one of Pyomo's.

@@ -20,8 +20,8 @@ from pyomo_mesp.problem.gains import (
 )
 from pyomo_mesp.relaxations.base import Recipe, Relaxation
 from pyomo_mesp.relaxations.restricted import RestrictedRelaxation
-from pyomo_mesp.results import Array, Cut, Indices, Mask, Small
-from pyomo_mesp.rounding import EPS
+from pyomo_mesp.support.results import Array, Cut, Indices, Mask, Small
+from pyomo_mesp.support.rounding import EPS
 
 # For each variable: 0, 1 or FREE.
 State = NDArray[np.int8]

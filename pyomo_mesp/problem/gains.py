@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_mesp.results import Array, Indices, Mask
-from pyomo_mesp.runtime import overdue
-from pyomo_mesp.work import charge
+from pyomo_mesp.support.results import Array, Indices, Mask
+from pyomo_mesp.support.runtime import overdue
+from pyomo_mesp.support.work import charge
 
 Valuer = Callable[[Indices], float]
 # Stands for the value of a singular subset, so that differences stay finite.

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_mesp.problem.criterion import FREE, Criterion, State
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.results import Array, Cut, Indices
+from pyomo_mesp.support.results import Array, Cut, Indices
 
 
 class Reduced(NamedTuple):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_mesp.results import Array, Cut, Mask
+from pyomo_mesp.support.results import Array, Cut, Mask
 
 # A row counts as met within this much, relative to the size of its terms.
 FEASIBILITY = 1e-9

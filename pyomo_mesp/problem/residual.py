@@ -7,8 +7,8 @@ from scipy import sparse
 from scipy.linalg import eigh
 
 from pyomo_mesp.problem.criterion import Criterion
-from pyomo_mesp.results import Array, Cut, Indices
-from pyomo_mesp.rounding import EPS, rounding_margin
+from pyomo_mesp.support.results import Array, Cut, Indices
+from pyomo_mesp.support.rounding import EPS, rounding_margin
 
 # Row entries are rounded down to multiples of this, so that their sums are exact.
 _GRID = 2.0**-30

@@ -3,8 +3,8 @@
 from numbers import Integral
 from typing import Any, NamedTuple
 
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.criterion import Criterion
+from pyomo_mesp.support.errors import InvalidInputError
 
 
 class Sizes(NamedTuple):

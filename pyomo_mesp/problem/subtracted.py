@@ -10,10 +10,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pyomo_mesp.covariances.factorization import cholesky
-from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.residual import standardised
-from pyomo_mesp.results import Array, Cut, Indices
-from pyomo_mesp.rounding import EPS, rounding_margin
+from pyomo_mesp.support.errors import DomainError
+from pyomo_mesp.support.results import Array, Cut, Indices
+from pyomo_mesp.support.rounding import EPS, rounding_margin
 
 
 class Subtracted(NamedTuple):

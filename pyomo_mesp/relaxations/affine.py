@@ -3,7 +3,7 @@
 import numpy as np
 
 from pyomo_mesp.relaxations.base import Point, Relaxation
-from pyomo_mesp.results import Array, Cut
+from pyomo_mesp.support.results import Array, Cut
 
 
 class Affine(Relaxation):

@@ -12,12 +12,12 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pyomo_mesp.covariances.factorization import cholesky
-from pyomo_mesp.errors import DomainError
 from pyomo_mesp.relaxations.base import MatrixRelaxation, Relaxation
 from pyomo_mesp.relaxations.complement import Mirror
 from pyomo_mesp.relaxations.ddfact import FactorPoint
-from pyomo_mesp.results import Array
-from pyomo_mesp.runtime import afford
+from pyomo_mesp.support.errors import DomainError
+from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.runtime import afford
 
 
 class Augmented(MatrixRelaxation):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.results import Array, Cut
+from pyomo_mesp.support.results import Array, Cut
 
 
 class Probe(NamedTuple):

@@ -14,8 +14,8 @@ import numpy as np
 from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.relaxations.base import MatrixRelaxation, Point, Probe
 from pyomo_mesp.relaxations.spectrum import EXACT, FINE, ROUGH, Spectrum
-from pyomo_mesp.results import Array, Cut
-from pyomo_mesp.rounding import EPS
+from pyomo_mesp.support.results import Array, Cut
+from pyomo_mesp.support.rounding import EPS
 
 
 class DDFact(MatrixRelaxation):

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pyomo_mesp.covariances.factorization import cholesky
-from pyomo_mesp.errors import DomainError
 from pyomo_mesp.relaxations.base import Point, Relaxation
-from pyomo_mesp.results import Array, Cut
-from pyomo_mesp.rounding import EPS
+from pyomo_mesp.support.errors import DomainError
+from pyomo_mesp.support.results import Array, Cut
+from pyomo_mesp.support.rounding import EPS
 
 
 class NaturalDesign(Relaxation):

@@ -15,12 +15,12 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import blas, lapack, qr
 
-from pyomo_mesp.errors import DomainError
 from pyomo_mesp.relaxations.base import MatrixRelaxation, Point, Probe
-from pyomo_mesp.results import Array, Cut
-from pyomo_mesp.rounding import EPS
-from pyomo_mesp.runtime import afford
-from pyomo_mesp.work import charge
+from pyomo_mesp.support.errors import DomainError
+from pyomo_mesp.support.results import Array, Cut
+from pyomo_mesp.support.rounding import EPS
+from pyomo_mesp.support.runtime import afford
+from pyomo_mesp.support.work import charge
 
 # A tangent steeper than this would lose the cut's digits to cancellation.
 _STEEP = 1e4

@@ -16,12 +16,12 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from pyomo_mesp.covariances.factorization import cholesky
-from pyomo_mesp.errors import DomainError
 from pyomo_mesp.relaxations.augmented import Augmented
 from pyomo_mesp.relaxations.base import Point, Relaxation
-from pyomo_mesp.results import Array, Cut
-from pyomo_mesp.rounding import EPS
-from pyomo_mesp.work import charge
+from pyomo_mesp.support.errors import DomainError
+from pyomo_mesp.support.results import Array, Cut
+from pyomo_mesp.support.rounding import EPS
+from pyomo_mesp.support.work import charge
 
 # The barrier's weight at each step towards the largest D.
 _BARRIERS = (1.0, 1.0, 1.0, 0.5, 0.3, 0.2, 0.1, 0.1)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from pyomo_mesp.relaxations.base import Point, Relaxation
-from pyomo_mesp.results import Array, Cut, Indices, Mask
-from pyomo_mesp.rounding import EPS
+from pyomo_mesp.support.results import Array, Cut, Indices, Mask
+from pyomo_mesp.support.rounding import EPS
 
 
 class RestrictedRelaxation(Relaxation):

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_mesp.relaxations.base import Point, Probe, Relaxation
-from pyomo_mesp.results import Array, Cut, Indices
-from pyomo_mesp.rounding import EPS
+from pyomo_mesp.support.results import Array, Cut, Indices
+from pyomo_mesp.support.rounding import EPS
 
 
 class Addend(NamedTuple):

@@ -30,14 +30,14 @@ from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.covariances.dense import MAX_ORDER
 from pyomo_mesp.criteria.stored import digested
-from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.methods.frontier import Node, Search, SearchTotals
+from pyomo_mesp.methods.tree.nodes.base import WarmStart
 from pyomo_mesp.problem.criterion import FREE
 from pyomo_mesp.problem.reduction import initial_state
-from pyomo_mesp.results import Array, Indices
-from pyomo_mesp.runtime import Limits, replacing
 from pyomo_mesp.search import checkpoint_1
-from pyomo_mesp.search.frontier import Node, Search, SearchTotals
-from pyomo_mesp.search.nodes.base import WarmStart
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.runtime import Limits, replacing
 
 FORMAT, VERSION = "pyomo-mesp checkpoint", 3
 

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.covariances.dense import Covariance
-from pyomo_mesp.results import Array, Mask
+from pyomo_mesp.support.results import Array, Mask
 
 _EPS, _FEASIBILITY, _ROUNDING = 2.0**-52, 1e-9, 1e-14
 

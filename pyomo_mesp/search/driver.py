@@ -13,28 +13,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_mesp import threads, work
-from pyomo_mesp.bounding import cutting_planes
-from pyomo_mesp.bounding.pricing import priced
-from pyomo_mesp.bounding.rough import rough_bound
+from pyomo_mesp.bounds import cutting_planes
+from pyomo_mesp.bounds.pricing import priced
+from pyomo_mesp.bounds.rough import rough_bound
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.master import Master, prepare
-from pyomo_mesp.errors import InvalidInputError, Overdue
 from pyomo_mesp.heuristics.incumbent import Incumbent
+from pyomo_mesp.methods.enumeration.listing import is_enumerable
+from pyomo_mesp.methods.frontier import Frontier, Node, Search, SearchTotals
+from pyomo_mesp.methods.tree.chosen import ChosenBound
+from pyomo_mesp.methods.tree.expansion import Gap, SearchProblem, Tree
+from pyomo_mesp.methods.tree.nodes import chain_rule_lp, outer
 from pyomo_mesp.problem.certificate import Certificate
-from pyomo_mesp.results import Array
-from pyomo_mesp.runtime import Limits, blas_threads
 from pyomo_mesp.search import root, start
 from pyomo_mesp.search.checkpoint import Checkpoint, Hint, Saved
-from pyomo_mesp.search.chosen import ChosenBound
-from pyomo_mesp.search.exact.enumeration import is_enumerable
-from pyomo_mesp.search.frontier import Frontier, Node, Search, SearchTotals
-from pyomo_mesp.search.nodes import chain_rule_lp, outer
 from pyomo_mesp.search.parallel import tasks
 from pyomo_mesp.search.parallel.distributor import Distributor
 from pyomo_mesp.search.parallel.workers import Workers
-from pyomo_mesp.search.race import Race
-from pyomo_mesp.search.tree import Gap, SearchProblem, Tree
+from pyomo_mesp.search.scheduler import Race
+from pyomo_mesp.support import threads, work
+from pyomo_mesp.support.errors import InvalidInputError, Overdue
+from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.runtime import Limits, blas_threads
 
 _LOG = logging.getLogger("pyomo_mesp")
 TIME, WORK, NODES = "time limit", "work limit", "node limit"

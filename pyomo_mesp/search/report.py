@@ -7,16 +7,16 @@ from contextlib import suppress
 
 import numpy as np
 
-from pyomo_mesp import work
 from pyomo_mesp.constraints.conflict import conflict
 from pyomo_mesp.constraints.instance import Instance
-from pyomo_mesp.errors import InvalidInputError, Overdue, stopped_by
+from pyomo_mesp.methods.frontier import Search, SearchTotals
 from pyomo_mesp.problem.certificate import check_order
-from pyomo_mesp.results import Progress, Solution, Status, conflict_in_words
-from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search import driver
 from pyomo_mesp.search.driver import Driver, Settings
-from pyomo_mesp.search.frontier import Search, SearchTotals
+from pyomo_mesp.support import work
+from pyomo_mesp.support.errors import InvalidInputError, Overdue, stopped_by
+from pyomo_mesp.support.results import Progress, Solution, Status, conflict_in_words
+from pyomo_mesp.support.runtime import Limits
 
 _LOG = logging.getLogger("pyomo_mesp")
 # No proof is in sight if, after so many seconds, the last half of them has left this share of the

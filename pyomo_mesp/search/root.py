@@ -9,12 +9,12 @@ from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.integer import Best
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.objective import with_value_ranges
+from pyomo_mesp.methods.frontier import Node
+from pyomo_mesp.methods.symmetry import twins
 from pyomo_mesp.problem.criterion import State
 from pyomo_mesp.problem.reduction import initial_state
-from pyomo_mesp.results import Indices
-from pyomo_mesp.runtime import Limits
-from pyomo_mesp.search.frontier import Node
-from pyomo_mesp.search.symmetry import twins
+from pyomo_mesp.support.results import Indices
+from pyomo_mesp.support.runtime import Limits
 
 # Nodes in which to prove that no subset exists.
 _REFUTING = 3000

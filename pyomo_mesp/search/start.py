@@ -6,8 +6,8 @@ import numpy as np
 
 from pyomo_mesp.constraints.completion import Candidate, Completer, value_of
 from pyomo_mesp.constraints.instance import Instance
-from pyomo_mesp.results import Array, figure
-from pyomo_mesp.runtime import Limits
+from pyomo_mesp.support.results import Array, figure
+from pyomo_mesp.support.runtime import Limits
 
 # The most of the limits that deciding a start's other variables may take.
 _SHARE = 0.5

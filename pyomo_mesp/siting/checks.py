@@ -5,9 +5,9 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 
 from pyomo_mesp.covariances.likelihood import PARAMETERS, LeftOut, Likelihood, Maximum
-from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.messages import listing, option
-from pyomo_mesp.results import Array, root_mean_square
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.messages import listing, option
+from pyomo_mesp.support.results import Array, root_mean_square
 
 # Half of the 95% point of chi-squared, with one degree of freedom and with two.
 _ONE, _TWO = 1.92, 3.0

@@ -13,16 +13,16 @@ from scipy.spatial import KDTree
 from pyomo_mesp.covariances.gaps import Gaps
 from pyomo_mesp.covariances.likelihood import PARAMETERS, Likelihood
 from pyomo_mesp.covariances.twins import equal_rows
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.coordinates import Kernel
 from pyomo_mesp.io.sites import Sites, read_sites
 from pyomo_mesp.io.stations import located, read_readings
 from pyomo_mesp.io.tables.readings import Readings
-from pyomo_mesp.messages import listing
-from pyomo_mesp.results import Array, Indices, root_mean_square
-from pyomo_mesp.runtime import blas_threads
 from pyomo_mesp.siting import checks
 from pyomo_mesp.siting.empirical import Pairs, draw_left_out
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.messages import listing
+from pyomo_mesp.support.results import Array, Indices, root_mean_square
+from pyomo_mesp.support.runtime import blas_threads
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.sites import EARTH_RADIUS_KM
-from pyomo_mesp.options import amount
-from pyomo_mesp.results import Array, Indices
 from pyomo_mesp.siting.region import Region, ranges
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.options import amount
+from pyomo_mesp.support.results import Array, Indices
 
 MOST_CELLS = 2_000_000
 # A cell's key is its row times this, plus its place in the row.

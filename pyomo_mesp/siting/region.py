@@ -12,11 +12,11 @@ from scipy.linalg import null_space
 from scipy.optimize import nnls
 from scipy.spatial import ConvexHull, QhullError
 
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.regions import could_be_degrees, read_polygons
 from pyomo_mesp.io.sites import EARTH_RADIUS_KM, Sites, read_sites
 from pyomo_mesp.io.stations import check_units
-from pyomo_mesp.results import Array, Indices, Mask
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.results import Array, Indices, Mask
 
 # GeoJSON's edges are straight in longitude, but one that spans more than this is meant to cross
 # the antimeridian.

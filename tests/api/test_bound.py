@@ -133,7 +133,7 @@ def test_the_working_set_matches_the_dense_solve(constrained, rank, monkeypatch)
     C = random_covariance(160, 4, rank)
     rows = random_rows(160, 8, 4) if constrained else ()
     found = [bound(Problem(C, 8, *rows), "ddfact", k) for k in ("none", "generalized")]
-    monkeypatch.setattr("pyomo_mesp.bounding.working_set.pays", lambda n, s: False)
+    monkeypatch.setattr("pyomo_mesp.bounds.working_set.pays", lambda n, s: False)
     for sparse, scaling in zip(found, ("none", "generalized"), strict=True):
         assert sparse.status == "optimal"
         dense = bound(Problem(C, 8, *rows), "ddfact", scaling)
@@ -142,7 +142,7 @@ def test_the_working_set_matches_the_dense_solve(constrained, rank, monkeypatch)
 
 @pytest.mark.parametrize("kind", ["plain", "duplicates", "graded", "zero-rows"])
 def test_the_working_set_cut_holds_outside_the_set(kind, monkeypatch):
-    monkeypatch.setattr("pyomo_mesp.bounding.working_set.pays", lambda n, s: True)
+    monkeypatch.setattr("pyomo_mesp.bounds.working_set.pays", lambda n, s: True)
     C, _ = awkward(kind, 0, n=16)
     for limit in (0, 3, None):
         found = bound(Problem(C, 3, *random_rows(16, 3, 0)), "ddfact", max_iter=limit)
@@ -200,7 +200,7 @@ def test_the_model_is_left_as_it_was_even_after_an_interrupt(solver, monkeypatch
 
 
 def test_a_failing_solver_still_leaves_a_valid_bound(monkeypatch):
-    monkeypatch.setattr("pyomo_mesp.solvers.slsqp.maximise", lambda nlp, _: nlp.z * 0 + 1)
+    monkeypatch.setattr("pyomo_mesp.bounds.solvers.slsqp.maximise", lambda nlp, _: nlp.z * 0 + 1)
     found = bound(Problem(APPENDIX, 2), solver="slsqp")
     assert found.status == "feasible" and found.value >= 3.0079
 

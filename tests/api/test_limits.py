@@ -11,10 +11,11 @@ import pytest
 from cases import kernel
 from reference import random_covariance
 
-from pyomo_mesp import Problem, bound, fix_variables, heuristic, runtime, solve, sweep
+from pyomo_mesp import Problem, bound, fix_variables, heuristic, solve, sweep
 from pyomo_mesp.constraints import highs
 from pyomo_mesp.constraints.highs import Highs
 from pyomo_mesp.relaxations.linx import LinxPoint
+from pyomo_mesp.support import runtime
 
 
 def market_split():

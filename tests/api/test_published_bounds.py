@@ -79,7 +79,7 @@ def test_the_augmented_scaling_converges_where_it_is_far_from_convex(s, at_most)
 
 
 def test_trust_constr_reuses_its_active_set(monkeypatch):
-    from pyomo_mesp.solvers import trust_constr
+    from pyomo_mesp.bounds.solvers import trust_constr
 
     barriers, minimise = [], trust_constr._minimise
 

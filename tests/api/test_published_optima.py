@@ -61,7 +61,7 @@ def test_the_heuristic_is_nearly_always_optimal():
 )
 def test_fixing_at_order_63(settings, instances, variables, monkeypatch):
     """The first row is the paper's; the second beats the reference run by probing alone."""
-    monkeypatch.setattr("pyomo_mesp.cluster.bound.ClusterBound.pays", lambda *_: False)
+    monkeypatch.setattr("pyomo_mesp.bounds.cluster.bound.ClusterBound.pays", lambda *_: False)
     C, counts = covariance(63), []
     for s in range(2, 63):
         found = fix_variables(Problem(C, s), incumbent=heuristic_value(63, s, False), **settings)

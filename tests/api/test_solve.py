@@ -11,15 +11,15 @@ from pyomo.gdp import Disjunction
 from reference import APPENDIX, brute_force, ldet, random_covariance, subsets
 
 from pyomo_mesp import InvalidInputError, Problem, fix_variables, heuristic, solve
-from pyomo_mesp.bounding.registry import METHODS
-from pyomo_mesp.errors import DomainError
-from pyomo_mesp.search.nodes import choice
+from pyomo_mesp.bounds.registry import METHODS
+from pyomo_mesp.methods.tree.nodes import choice
+from pyomo_mesp.support.errors import DomainError
 
 
 @pytest.fixture
 def deep(monkeypatch):
     """No enumeration, so that small problems exercise the bounds all the way down."""
-    monkeypatch.setattr("pyomo_mesp.search.nodes.tiny.is_tiny", lambda region: False)
+    monkeypatch.setattr("pyomo_mesp.methods.tree.nodes.tiny.is_tiny", lambda region: False)
 
 
 def row_of(X, selected):
@@ -88,7 +88,7 @@ def all_values(C, s):
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("name", ["linx", "ddfact", "augmented", "augmented-comp"])
 def test_a_real_tree_on_each_relaxation(name, seed, monkeypatch, deep):
-    monkeypatch.setattr("pyomo_mesp.search.tree.competitors", lambda *_: [METHODS[name]])
+    monkeypatch.setattr("pyomo_mesp.methods.tree.expansion.competitors", lambda *_: [METHODS[name]])
     C, s = kernel(17, seed), 6 + seed
     A, b = random_rows(17, s, seed, count=3 * (seed % 2))
     picks, values = all_values(C, s)
@@ -231,7 +231,7 @@ def test_ctrl_c_returns_the_incumbent(after, long_search, monkeypatch):
 
 
 def test_open_nodes_are_bounded(long_search, monkeypatch):
-    from pyomo_mesp.search import frontier
+    from pyomo_mesp.methods import frontier
 
     problem, best = long_search
     sizes, replace = [], frontier.Frontier.replace

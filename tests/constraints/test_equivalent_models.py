@@ -25,7 +25,7 @@ def check(family, seed, monkeypatch):
         monkeypatch.setattr(master, "_FOR_TREE", (0, 0))
         monkeypatch.setattr(master, "_FOR_BOUND", (0, 0))
     if seed % 2:
-        monkeypatch.setattr("pyomo_mesp.search.nodes.tiny.is_tiny", lambda region: False)
+        monkeypatch.setattr("pyomo_mesp.methods.tree.nodes.tiny.is_tiny", lambda region: False)
     assert way.sign * bound(model).value >= best - 1e-7
     fixed = fix_variables(model)
     solver = SolverFactory("mesp", raise_exception_on_nonoptimal_result=False)

@@ -15,8 +15,8 @@ from pyomo_mesp import (
     solve,
     sweep,
 )
-from pyomo_mesp.errors import DomainError
 from pyomo_mesp.relaxations.linx import DoubleLinx, Linx
+from pyomo_mesp.support.errors import DomainError
 
 
 def test_information_with_a_slight_nugget_and_many_rows():

@@ -13,19 +13,11 @@ from pyomo.repn.beta.matrix import compile_block_linear_constraints
 from reference import brute_force, ldet, needs_data, random_covariance, subsets
 from scipy import sparse
 
-from pyomo_mesp import (
-    InvalidInputError,
-    Problem,
-    bound,
-    compiled,
-    fix_variables,
-    heuristic,
-    solve,
-    sweep,
-)
-from pyomo_mesp.bounding.registry import METHODS
+from pyomo_mesp import InvalidInputError, Problem, bound, fix_variables, heuristic, solve, sweep
+from pyomo_mesp.bounds.registry import METHODS
 from pyomo_mesp.constraints import completion
 from pyomo_mesp.search import root
+from pyomo_mesp.support.jit import loader as compiled
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

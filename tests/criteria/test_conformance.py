@@ -34,13 +34,14 @@ from racing import finishers_first
 from reference import derivative, needs_asl
 
 from pyomo_mesp import InvalidInputError, bound, evaluate, fix_variables, heuristic, solve, sweep
-from pyomo_mesp.bounding.registry import METHODS, build
+from pyomo_mesp.bounds.registry import METHODS, build
+from pyomo_mesp.bounds.solvers.base import SOLVERS
 from pyomo_mesp.cli import main
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.criteria.registry import CRITERIA, Entry
-from pyomo_mesp.runtime import load
-from pyomo_mesp.search import brute_force, race
-from pyomo_mesp.solvers.base import SOLVERS
+from pyomo_mesp.methods.enumeration import method as brute_force
+from pyomo_mesp.search import scheduler as race
+from pyomo_mesp.support.runtime import load
 
 KERNELS = True
 BASELINES = "spectral", "nlp", "nlp-comp"
@@ -78,7 +79,7 @@ def registered(monkeypatch):
 @pytest.fixture
 def branching(monkeypatch):
     """No subsets are listed, so the bounds must do the work."""
-    monkeypatch.setattr("pyomo_mesp.search.nodes.tiny.is_tiny", lambda region: False)
+    monkeypatch.setattr("pyomo_mesp.methods.tree.nodes.tiny.is_tiny", lambda region: False)
     monkeypatch.setattr(brute_force.BruteForce, "turn", lambda own: False)
 
 
@@ -220,7 +221,7 @@ def test_the_tree(name, shape, branching, monkeypatch):
 @shapes(*SHAPES)
 def test_enumeration(name, shape, monkeypatch):
     monkeypatch.setattr(brute_force, "_HEAD_START", 0.0)
-    monkeypatch.setattr("pyomo_mesp.search.tree.Tree.step", None)
+    monkeypatch.setattr("pyomo_mesp.methods.tree.expansion.Tree.step", None)
     m, worth = model(name, shape)
     assert_optimal(name, solve(m, heuristics=False), m, worth)
 
@@ -317,7 +318,7 @@ def test_pyomos_own_solver_on_the_grey_boxes(name):
 
 @shapes("rules", "free", "floor", "worst", variants=["rules", "free"])
 def test_fixing_keeps_every_optimum(name, shape, monkeypatch):
-    monkeypatch.setattr("pyomo_mesp.cluster.bound.ClusterBound.pays", lambda *_: True)
+    monkeypatch.setattr("pyomo_mesp.bounds.cluster.bound.ClusterBound.pays", lambda *_: True)
     m, worth = model(name, shape)
     best = counts(name)[worth >= worth.max() - 1e-9]
     for probing in (False, True):

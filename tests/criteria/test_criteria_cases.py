@@ -23,7 +23,7 @@ from pyomo_mesp import (
     solve,
     sweep,
 )
-from pyomo_mesp.bounding.registry import build
+from pyomo_mesp.bounds.registry import build
 from pyomo_mesp.cli import main
 
 KERNELS = True

@@ -9,8 +9,8 @@ from criterion_models import CRITERIA, criterion_model
 from racing import finishers_first
 
 from pyomo_mesp import InvalidInputError, bound, evaluate, fix_variables, heuristic, solve
-from pyomo_mesp.runtime import load
-from pyomo_mesp.search import race
+from pyomo_mesp.search import scheduler as race
+from pyomo_mesp.support.runtime import load
 
 KERNELS = True
 
@@ -19,8 +19,10 @@ KERNELS = True
 def branching(request, monkeypatch):
     """With an odd seed, enumeration may join in."""
     if request.node.callspec.params.get("seed", 0) % 2 == 0:
-        monkeypatch.setattr("pyomo_mesp.search.brute_force.BruteForce.turn", lambda own: False)
-        monkeypatch.setattr("pyomo_mesp.search.nodes.tiny.is_tiny", lambda region: False)
+        monkeypatch.setattr(
+            "pyomo_mesp.methods.enumeration.method.BruteForce.turn", lambda own: False
+        )
+        monkeypatch.setattr("pyomo_mesp.methods.tree.nodes.tiny.is_tiny", lambda region: False)
 
 
 def sign(model):
@@ -71,7 +73,7 @@ def test_bounds_and_cuts(kind, seed):
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("kind", CRITERIA)
 def test_fixing_keeps_every_optimum(kind, seed, monkeypatch):
-    monkeypatch.setattr("pyomo_mesp.cluster.bound.ClusterBound.pays", lambda *_: True)
+    monkeypatch.setattr("pyomo_mesp.bounds.cluster.bound.ClusterBound.pays", lambda *_: True)
     model, labels, X, values = criterion_model(kind, seed + 2)
     fixed, best = fix_variables(model, probing=True), X[values >= values.max() - 1e-9]
     assert best[:, [labels.index(k) for k in fixed.ones]].all()

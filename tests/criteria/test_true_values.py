@@ -28,7 +28,7 @@ from pyomo_mesp import (
 @pytest.fixture(params=["listing", "branching"])
 def either_way(request, monkeypatch):
     if request.param == "branching":
-        monkeypatch.setattr("pyomo_mesp.search.nodes.tiny.is_tiny", lambda region: False)
+        monkeypatch.setattr("pyomo_mesp.methods.tree.nodes.tiny.is_tiny", lambda region: False)
 
 
 @pytest.mark.parametrize(("budget", "best"), [(10, None), (15, 22.149213), (23, 31.210376)])

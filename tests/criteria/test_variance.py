@@ -85,7 +85,9 @@ def test_every_result_is_in_the_readings_units(c):
 @pytest.mark.parametrize("listing", [False, True])
 def test_models_do_not_depend_on_the_units(c, listing, monkeypatch):
     if not listing:
-        monkeypatch.setattr("pyomo_mesp.search.brute_force.BruteForce.turn", lambda own: False)
+        monkeypatch.setattr(
+            "pyomo_mesp.methods.enumeration.method.BruteForce.turn", lambda own: False
+        )
     # The cheapest network that meets an error. The next cheaper one misses it very narrowly.
     allowed = V[X @ COST <= 9].min() * (1 - 1e-6)
     m = model(covariance=c * C, s=None, targets=TARGETS)
@@ -173,7 +175,7 @@ def test_the_bound_for_many_candidates(nugget, targets, monkeypatch, steady_cloc
     monkeypatch.setattr(kriging, "DENSE_ORDER", 0)
     monkeypatch.setattr(kriging, "_CHEAP", 0)
     monkeypatch.setattr(spectral, "_LARGE_CLASS", 15)
-    monkeypatch.setattr("pyomo_mesp.bounding.working_set.pays", lambda n, s: True)
+    monkeypatch.setattr("pyomo_mesp.bounds.working_set.pays", lambda n, s: True)
     sites = np.random.default_rng(3).random((40 if targets else 22, 2))
     covariance = Kernel(length_scale=0.4, nugget=nugget).covariance(sites, given=[[0.5, 0.5]])
     m, n = model(covariance=covariance, s=2, targets=targets), 12 if targets else 22

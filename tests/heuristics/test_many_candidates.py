@@ -21,24 +21,24 @@ from pyomo_mesp import (
     bound,
     fix_variables,
     heuristic,
-    runtime,
     solve,
 )
 from pyomo_mesp.api.problem import open_target
-from pyomo_mesp.bounding import working_set
-from pyomo_mesp.bounding.rough import rough_bound
+from pyomo_mesp.bounds import working_set
+from pyomo_mesp.bounds.rough import rough_bound
+from pyomo_mesp.bounds.solvers import newton
 from pyomo_mesp.constraints import linear, spacing
 from pyomo_mesp.constraints.master import prepare
 from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.criteria.information.criterion import information
-from pyomo_mesp.errors import Overdue
 from pyomo_mesp.heuristics import cores
 from pyomo_mesp.problem.gains import greedy
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.results import Cut
-from pyomo_mesp.runtime import Limits
 from pyomo_mesp.search import report
-from pyomo_mesp.solvers import newton
+from pyomo_mesp.support import runtime
+from pyomo_mesp.support.errors import Overdue
+from pyomo_mesp.support.results import Cut
+from pyomo_mesp.support.runtime import Limits
 
 KERNELS = True
 MODEL = Kernel(length_scale=0.3, kernel="exponential", nugget=0.05)

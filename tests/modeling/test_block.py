@@ -12,7 +12,7 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxB
 from reference import load, random_covariance
 
 from pyomo_mesp import DDFactGreyBox, EntropyBlock, InvalidInputError
-from pyomo_mesp.bounding import registry
+from pyomo_mesp.bounds import registry
 from pyomo_mesp.modeling.reader import read_model
 
 C = random_covariance(5, 0)

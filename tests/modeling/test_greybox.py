@@ -10,8 +10,8 @@ from reference import cut_slack, derivative, ldet, random_covariance, subsets
 
 import pyomo_mesp
 from pyomo_mesp import InvalidInputError, LinxGreyBox
-from pyomo_mesp.errors import DomainError
 from pyomo_mesp.modeling.adapter import GreyBoxRelaxation
+from pyomo_mesp.support.errors import DomainError
 
 N, S = 6, 3
 C = random_covariance(N, 3)

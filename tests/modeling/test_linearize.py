@@ -13,8 +13,8 @@ from reference import brute_force
 
 from pyomo_mesp import DOptimalBlock, EntropyBlock, InvalidInputError, Problem, solve
 from pyomo_mesp.api.problem import open_target
-from pyomo_mesp.bounding.chain_rule import ChainRule
-from pyomo_mesp.bounding.linearization import Linearization
+from pyomo_mesp.bounds.chain_rule import ChainRule
+from pyomo_mesp.bounds.linearization import Linearization
 
 LINEARIZE = pyo.TransformationFactory("mesp.linearize")
 

@@ -11,16 +11,16 @@ from pyomo.contrib.pynumero.asl import AmplInterface
 from reference import APPENDIX, brute_force, ldet, needs_asl, needs_ipopt, random_covariance
 
 from pyomo_mesp import EntropyBlock, InvalidInputError, LinxGreyBox, SolverUnavailableError
-from pyomo_mesp.bounding import registry
+from pyomo_mesp.bounds import registry
+from pyomo_mesp.bounds.solvers import newton, slsqp, trust_constr
+from pyomo_mesp.bounds.solvers.base import run
+from pyomo_mesp.bounds.solvers.nlp import NLP
 from pyomo_mesp.constraints import linear
 from pyomo_mesp.criteria.entropy.criterion import Entropy
-from pyomo_mesp.errors import DomainError
 from pyomo_mesp.modeling.solvers import PyomoSolver, cyipopt_solver
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.runtime import Limits
-from pyomo_mesp.solvers import newton, slsqp, trust_constr
-from pyomo_mesp.solvers.base import run
-from pyomo_mesp.solvers.nlp import NLP
+from pyomo_mesp.support.errors import DomainError
+from pyomo_mesp.support.runtime import Limits
 
 N, S, INF = 8, 3, np.inf
 C, W = random_covariance(N, 1), np.arange(8.0)

@@ -5,11 +5,11 @@ import pytest
 from cases import KINDS, SINGULAR, awkward, entropies
 from reference import derivative, random_covariance
 
-from pyomo_mesp.bounding.registry import build
+from pyomo_mesp.bounds.registry import build
 from pyomo_mesp.criteria.entropy.criterion import Entropy
-from pyomo_mesp.errors import DomainError
 from pyomo_mesp.relaxations.nlp import HeldNLP, NLPRelaxation
 from pyomo_mesp.relaxations.spectral import Spectral
+from pyomo_mesp.support.errors import DomainError
 
 N = 7
 C = random_covariance(N, 2)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from reference import cut_slack, derivative, ldet, random_covariance, subsets
 
-from pyomo_mesp.bounding.registry import build
+from pyomo_mesp.bounds.registry import build
 from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.relaxations.augmented import ShiftedPoint

@@ -13,7 +13,7 @@ import release_fixtures as release
 from stored import sites
 
 import pyomo_mesp as mesp
-from pyomo_mesp.results import figure
+from pyomo_mesp.support.results import figure
 
 DATA = Path(__file__).parents[1] / "data"
 

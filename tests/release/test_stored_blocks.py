@@ -8,10 +8,11 @@ import pytest
 import stored
 from release_fixtures import header, output
 
-from pyomo_mesp import InvalidInputError, bound, compiled, solve
+from pyomo_mesp import InvalidInputError, bound, solve
 from pyomo_mesp.api.problem import open_target
 from pyomo_mesp.criteria.stored import digested
-from pyomo_mesp.search import brute_force
+from pyomo_mesp.methods.enumeration import method as brute_force
+from pyomo_mesp.support.jit import loader as compiled
 
 FOLDER = Path(__file__).parents[1] / "data" / "release-5267944"
 LATER_FOLDER = FOLDER.with_name("release-493625a")

@@ -20,16 +20,14 @@ from pyomo_mesp import (
     Problem,
     VarianceBlock,
     bound,
-    compiled,
     fix_variables,
     heuristic,
-    runtime,
     solve,
-    threads,
-    work,
 )
 from pyomo_mesp.search.parallel import parcels
 from pyomo_mesp.search.parallel.workers import Workers
+from pyomo_mesp.support import runtime, threads, work
+from pyomo_mesp.support.jit import loader as compiled
 
 KERNELS = None
 C = kernel(70, 0)

@@ -11,10 +11,13 @@ from exact_values import alone
 from racing import LockStep, finishers_first, tasks_sent
 from reference import brute_force, subsets
 
-from pyomo_mesp import Problem, VarianceBlock, bound, solve, threads
-from pyomo_mesp.cluster.stages import stages
-from pyomo_mesp.search import contestants, policy, race
+from pyomo_mesp import Problem, VarianceBlock, bound, solve
+from pyomo_mesp.bounds.cluster.stages import stages
+from pyomo_mesp.methods.depth_first import method as contestants
+from pyomo_mesp.search import policy
+from pyomo_mesp.search import scheduler as race
 from pyomo_mesp.search.parallel import distributor, lending, tasks, workers
+from pyomo_mesp.support import threads
 
 KERNELS = True
 
@@ -55,7 +58,7 @@ def test_no_table_is_on_two_threads_at_once(count):
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("kind", ["dolls", "sweep"])
 def test_threaded_finishers_against_brute_force(kind, seed, four_threads, monkeypatch):
-    from pyomo_mesp.search.exact import dolls
+    from pyomo_mesp.methods.dolls import search as dolls
 
     monkeypatch.setattr(race, "FINISHERS", [name for name in race.FINISHERS if kind in name])
     monkeypatch.setattr(dolls, "_BUDGET", 64)
@@ -143,8 +146,8 @@ def test_tables_are_sent_only_if_that_pays(cost, monkeypatch):
     monkeypatch.setattr(race, "FINISHERS", race.FINISHERS[1:2])
     monkeypatch.setattr(race.Race, "_ahead", lambda *_: np.inf)
     # With no trials to prove it, the sweep has nodes to search.
-    monkeypatch.setattr("pyomo_mesp.search.exact.sweep.ClusterSweep._try", lambda *_: 1e-3)
-    monkeypatch.setattr("pyomo_mesp.search.exact.sweep._EARLY", 0)
+    monkeypatch.setattr("pyomo_mesp.methods.cluster.search.ClusterSweep._try", lambda *_: 1e-3)
+    monkeypatch.setattr("pyomo_mesp.methods.cluster.search._EARLY", 0)
     with LockStep() as pool:
         found = solve(problem, executor=pool, workers=2)
     assert (found.status, found.selected) == ("optimal", best.selected)
@@ -154,7 +157,8 @@ def test_tables_are_sent_only_if_that_pays(cost, monkeypatch):
 @pytest.mark.parametrize("node_limit", [None, 40])
 @pytest.mark.parametrize("kind", ["dolls", "sweep"])
 def test_tables_that_stay_are_searched_on_threads(kind, node_limit, monkeypatch):
-    from pyomo_mesp.search.exact import dolls, sweep
+    from pyomo_mesp.methods.cluster import search as sweep
+    from pyomo_mesp.methods.dolls import search as dolls
 
     problem, counts = Problem(kernel(50, 1), 9), []
     best, search = solve(problem), distributor.Distributor._search_on_threads
@@ -184,11 +188,11 @@ def test_tables_that_stay_are_searched_on_threads(kind, node_limit, monkeypatch)
 @pytest.mark.parametrize("cost", [0.0, 1e-8])
 def test_long_nodes_are_awaited_and_two_workers_leave_them_to_threads(cost, monkeypatch):
     """A node of the variance tables can take many seconds, and takes longer still on a worker."""
-    from pyomo_mesp.criteria.variance import finisher
+    from pyomo_mesp.methods.variance import search as finisher
 
     for name, value in (("_LISTED", 0.0), ("_LEAVES", 100), ("_FRESH", 100), ("_ROUNDS", 2)):
         monkeypatch.setattr(finisher, name, value)
-    monkeypatch.setattr("pyomo_mesp.search.brute_force.BruteForce.turn", lambda _: False)
+    monkeypatch.setattr("pyomo_mesp.methods.enumeration.method.BruteForce.turn", lambda _: False)
     monkeypatch.setattr(race, "_TINY", 0)
     monkeypatch.setattr(policy, "by_claim", lambda standings: [len(standings) - 1])
     monkeypatch.setattr(contestants, "_SLICE", 0.0)

@@ -15,14 +15,15 @@ from cases import kernel
 from reference import APPENDIX, brute_force
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from pyomo_mesp import LinxGreyBox, Problem, solve, sweep, threads, work
+from pyomo_mesp import LinxGreyBox, Problem, solve, sweep
 from pyomo_mesp.constraints.highs import Highs
 from pyomo_mesp.constraints.program import Entries
-from pyomo_mesp.errors import Abandoned
-from pyomo_mesp.runtime import blas_threads
+from pyomo_mesp.methods.tree.expansion import Tree
 from pyomo_mesp.search.parallel import distributor, parcels
 from pyomo_mesp.search.parallel.workers import Workers
-from pyomo_mesp.search.tree import Tree
+from pyomo_mesp.support import threads, work
+from pyomo_mesp.support.errors import Abandoned
+from pyomo_mesp.support.runtime import blas_threads
 
 CLUSTER = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
 MEETING = threading.Barrier(2)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pyomo_mesp.constraints.arithmetic import inexact_number
-from pyomo_mesp.rounding import EPS, two_sum
+from pyomo_mesp.support.rounding import EPS, two_sum
 
 # A product of two sums is multiplied out only up to this many terms.
 _EXPANSION = 250_000

@@ -17,8 +17,8 @@ from pyomo_mesp.constraints.nonlinear.quadratic import Box
 from pyomo_mesp.constraints.nonlinear.quadratic import as_norm as norm_plane
 from pyomo_mesp.constraints.nonlinear.row import NonlinearRow
 from pyomo_mesp.constraints.nonlinear.tape import as_sum, unflatten
-from pyomo_mesp.results import Array
-from pyomo_mesp.rounding import EPS
+from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.rounding import EPS
 
 
 def as_norm(row: NonlinearRow, lower: Array, upper: Array) -> NonlinearRow:

@@ -28,7 +28,7 @@ from pyomo_mesp.constraints.nonlinear.tape import (
     polynomial,
     ranges,
 )
-from pyomo_mesp.results import Array
+from pyomo_mesp.support.results import Array
 
 
 class Envelope:

@@ -13,8 +13,8 @@ from pyomo_mesp.constraints.nonlinear.algebra import Form
 from pyomo_mesp.constraints.nonlinear.functions import FUNCTIONS, INF, Interval, function
 from pyomo_mesp.constraints.nonlinear.row import NonlinearRow
 from pyomo_mesp.constraints.nonlinear.tape import Call, Sum, branches, ranges
-from pyomo_mesp.results import Array, Mask
-from pyomo_mesp.rounding import EPS
+from pyomo_mesp.support.results import Array, Mask
+from pyomo_mesp.support.rounding import EPS
 
 # A constant may be off by this share of the rounded numbers that were added up to give it.
 _ERROR = 4 * EPS

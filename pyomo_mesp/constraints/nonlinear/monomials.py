@@ -13,8 +13,8 @@ import numpy as np
 from pyomo_mesp.constraints.nonlinear.functions import ROUNDING
 from pyomo_mesp.constraints.nonlinear.quadratic import Box
 from pyomo_mesp.constraints.nonlinear.tape import Sum, Tape, times
-from pyomo_mesp.results import Array, Indices
-from pyomo_mesp.rounding import EPS
+from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.rounding import EPS
 
 _MOST_FACTORS = 64
 

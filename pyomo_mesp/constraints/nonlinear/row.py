@@ -21,7 +21,7 @@ from pyomo_mesp.constraints.nonlinear.functions import INF, ROUNDING, Interval
 from pyomo_mesp.constraints.nonlinear.quadratic import Box
 from pyomo_mesp.constraints.nonlinear.tape import Call, Sum, branches, flatten, ranges
 from pyomo_mesp.problem.region import FEASIBILITY
-from pyomo_mesp.results import Array, Mask
+from pyomo_mesp.support.results import Array, Mask
 
 # A cut must be violated by this much, once normalised, to be worth adding.
 _VIOLATION = 1e-11

@@ -18,7 +18,7 @@ from pyomo_mesp.constraints.nonlinear.functions import (
     hull,
     image,
 )
-from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.support.results import Array, Indices
 
 
 class Sum(NamedTuple):

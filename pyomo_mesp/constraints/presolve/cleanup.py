@@ -7,8 +7,8 @@ import numpy as np
 from pyomo_mesp.constraints.arithmetic import DATA_ROUNDING, exact_totals, inexact, totals
 from pyomo_mesp.constraints.program import Program
 from pyomo_mesp.constraints.propagation import Infeasible, propagate
-from pyomo_mesp.results import Array, Indices
-from pyomo_mesp.rounding import EPS
+from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.rounding import EPS
 
 
 def fix(program: Program, columns: Indices, values: Array, play: Array) -> Program:

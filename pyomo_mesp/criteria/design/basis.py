@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack, qr
 
-from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.results import Array
-from pyomo_mesp.rounding import EPS, congruence, precise_product
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.rounding import EPS, congruence, precise_product
 
 _CENTRE = "Centre and scale each factor before you take its powers or products"
 # A plain product is accurate enough for a change of basis that magnifies by less than this.

@@ -14,13 +14,13 @@ from pyomo_mesp.criteria.design.basis import Basis
 from pyomo_mesp.criteria.design.gains import Matrices, MatrixSteps, MatrixSwaps
 from pyomo_mesp.criteria.design.original import Original
 from pyomo_mesp.criteria.minors import gram_scorer
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.criterion import FREE, Criterion, Pricer, Scorer, State
 from pyomo_mesp.problem.gains import Steps, Swaps
 from pyomo_mesp.relaxations.base import Recipe, Relaxation
 from pyomo_mesp.relaxations.design import DesignPoint, NaturalDesign
-from pyomo_mesp.results import Array, Cut, Indices, Mask
-from pyomo_mesp.rounding import EPS, rounding_margin
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.results import Array, Cut, Indices, Mask
+from pyomo_mesp.support.rounding import EPS, rounding_margin
 
 # If the rows B are off by e in norm, the true information is at most (1 + h) B'B + (e^2 / h) I for
 # any small h. Bounds are computed on that, with this h.

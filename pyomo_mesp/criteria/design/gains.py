@@ -7,8 +7,8 @@ from scipy.linalg import blas
 
 from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.problem.gains import Steps, Swaps
-from pyomo_mesp.results import Array, Indices
-from pyomo_mesp.rounding import EPS
+from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.rounding import EPS
 
 
 def _whiten(A: Array, M: Array) -> tuple[Array, float]:
@@ -62,7 +62,7 @@ class RowSwaps(Swaps):
         return [(np.eye(len(Z)) + signs[:, None] * (Z @ Z.T), 1.0)]
 
     def walk(self, *arguments: Any) -> bool:
-        from pyomo_mesp.criteria.kernels.swaps import walk
+        from pyomo_mesp.criteria.compiled.swaps import walk
 
         Z, members = np.ascontiguousarray(self.Z.T), self.members
         tableau = members, np.diag(1.0 - self.d[members]), Z.T[members] @ Z, 1.0 + self.d

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack, solve_triangular, svdvals
 
-from pyomo_mesp.results import Array, Indices
-from pyomo_mesp.rounding import EPS
+from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.rounding import EPS
 
 # Runs, each scaled to length 1, have full rank if no singular value is below this. Matrices are
 # their squares, so they must reach it in their eigenvalues.

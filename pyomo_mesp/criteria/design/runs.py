@@ -22,14 +22,14 @@ from pyomo_mesp.criteria.design.inputs import (
 from pyomo_mesp.criteria.design.original import Original
 from pyomo_mesp.criteria.entropy.criterion import relax_matrix
 from pyomo_mesp.criteria.minors import minor_scorer
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.criterion import FREE, Criterion, Gram, Minors, Scorer, State
 from pyomo_mesp.problem.gains import Steps, Swaps
 from pyomo_mesp.relaxations.base import Recipe, Relaxation
 from pyomo_mesp.relaxations.complement import Mirror
-from pyomo_mesp.results import Array, Cut, Indices
-from pyomo_mesp.rounding import EPS
-from pyomo_mesp.runtime import load
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.results import Array, Cut, Indices
+from pyomo_mesp.support.rounding import EPS
+from pyomo_mesp.support.runtime import load
 
 # The most candidates for which enumeration forms an n by n matrix.
 _MOST_MINORS = 2000
@@ -44,7 +44,7 @@ def d_optimal(
     if (candidates is None) == (matrices is None):
         raise InvalidInputError("Give candidates, with a row for each, or matrices, but not both.")
     if formula is not None:
-        candidates = load("formula:model_rows")(candidates, formula)
+        candidates = load("criteria.design.formula:model_rows")(candidates, formula)
     data, labels = checked_rows(candidates) if matrices is None else checked_matrices(matrices)
     P = checked_prior(prior, data.shape[1], getattr(candidates, "columns", None))
     copies = checked_repeats(1 if repeats is None else repeats, labels, data[0].size)

@@ -14,14 +14,14 @@ from pyomo_mesp.covariances.form import Form
 from pyomo_mesp.criteria.entropy.gains import CholeskySteps, Tableau
 from pyomo_mesp.criteria.entropy.pricer import FactorizationPricer
 from pyomo_mesp.criteria.minors import minor_scorer, unfixed
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.criterion import DENSE_ORDER, FREE, Criterion, Minors, Scorer, State
 from pyomo_mesp.problem.gains import Steps, Swaps
 from pyomo_mesp.relaxations.base import Recipe, Relaxation
 from pyomo_mesp.relaxations.complement import Mirror
 from pyomo_mesp.relaxations.linx import Linx
-from pyomo_mesp.results import Array, Cut, Indices, Mask
-from pyomo_mesp.rounding import EPS
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.results import Array, Cut, Indices, Mask
+from pyomo_mesp.support.rounding import EPS
 
 
 class Entropy(Criterion):

@@ -7,9 +7,9 @@ from scipy.linalg import blas, lapack
 
 from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.covariances.form import Form
-from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.gains import Steps, Swaps
-from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.support.errors import DomainError
+from pyomo_mesp.support.results import Array, Indices
 
 
 class CholeskySteps(Steps):
@@ -100,7 +100,7 @@ class Tableau(Swaps):
         ]
 
     def walk(self, *arguments: Any) -> bool:
-        from pyomo_mesp.criteria.kernels.swaps import walk
+        from pyomo_mesp.criteria.compiled.swaps import walk
 
         data = self.covariance.matrix, self.covariance.ridge, np.zeros((0, 0))
         return walk(*data, self.members, self.B, self.W, self.r, *arguments)

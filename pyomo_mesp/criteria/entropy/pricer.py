@@ -8,9 +8,9 @@ from pyomo_mesp.covariances.form import Form
 from pyomo_mesp.problem.criterion import Pricer
 from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.relaxations.ddfact import DDFact, FactorPoint
-from pyomo_mesp.results import Array, Cut, Indices
-from pyomo_mesp.rounding import EPS
-from pyomo_mesp.runtime import afford
+from pyomo_mesp.support.results import Array, Cut, Indices
+from pyomo_mesp.support.rounding import EPS
+from pyomo_mesp.support.runtime import afford
 
 # Covariances with the working set that are held at once.
 _ENTRIES = 2**20

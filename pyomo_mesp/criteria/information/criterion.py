@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mesp import options
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.covariances.factorization import cholesky, invert
 from pyomo_mesp.covariances.form import Form
 from pyomo_mesp.criteria.entropy.criterion import Entropy, LeftOut
 from pyomo_mesp.criteria.information.targets import NUGGET, AboutTargets
 from pyomo_mesp.criteria.sums.criterion import WeightedSum
-from pyomo_mesp.errors import DomainError, InvalidInputError
 from pyomo_mesp.problem.certificate import MAX_DENSE_ORDER
 from pyomo_mesp.problem.criterion import Criterion, Term
-from pyomo_mesp.results import Indices
+from pyomo_mesp.support import options
+from pyomo_mesp.support.errors import DomainError, InvalidInputError
+from pyomo_mesp.support.results import Indices
 
 
 def information(covariance: Any, targets: Any = None) -> Criterion:

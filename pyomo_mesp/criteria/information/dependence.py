@@ -9,8 +9,8 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from pyomo_mesp.covariances.form import Form
-from pyomo_mesp.results import Indices, Mask
-from pyomo_mesp.rounding import precise_product
+from pyomo_mesp.support.results import Indices, Mask
+from pyomo_mesp.support.rounding import precise_product
 
 # The most information that may be overlooked. Data with few digits may leave this many times their
 # own noise.

@@ -18,13 +18,13 @@ from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.criteria.information.dependence import leak, spanned
 from pyomo_mesp.criteria.minors import minor_scorer, unfixed
 from pyomo_mesp.criteria.sums.criterion import WeightedSum
-from pyomo_mesp.errors import DomainError, InvalidInputError
 from pyomo_mesp.problem.criterion import FREE, Criterion, Minors, Scorer, State, Term
 from pyomo_mesp.problem.gains import Steps, Swaps
 from pyomo_mesp.relaxations.base import Recipe, Relaxation
 from pyomo_mesp.relaxations.remote import Remote
-from pyomo_mesp.results import Array, Cut, Indices, Mask
-from pyomo_mesp.rounding import EPS, rounding_margin
+from pyomo_mesp.support.errors import DomainError, InvalidInputError
+from pyomo_mesp.support.results import Array, Cut, Indices, Mask
+from pyomo_mesp.support.rounding import EPS, rounding_margin
 
 NUGGET = "Add the variance of the measurement noise to the diagonal, as a nugget."
 # With more information than this for each target, the targets are known to within rounding.

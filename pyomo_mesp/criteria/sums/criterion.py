@@ -13,8 +13,8 @@ from pyomo_mesp.problem.gains import Steps, Swaps
 from pyomo_mesp.problem.sizes import Sizes
 from pyomo_mesp.relaxations.base import Recipe, Relaxation
 from pyomo_mesp.relaxations.summed import Addend, Summed, total_cut
-from pyomo_mesp.results import Array, Cut, Indices, Mask, Small
-from pyomo_mesp.rounding import EPS
+from pyomo_mesp.support.results import Array, Cut, Indices, Mask, Small
+from pyomo_mesp.support.rounding import EPS
 
 # The bounds that need to know how many variables a term chooses.
 _COUNTING = "ddfact", "augmented", "augmented-comp"

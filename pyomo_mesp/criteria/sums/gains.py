@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_mesp.problem.criterion import Term
 from pyomo_mesp.problem.gains import Steps, Swaps
-from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.support.results import Array, Indices
 
 
 def _places(term: Term, n: int) -> Indices:

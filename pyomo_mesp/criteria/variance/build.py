@@ -4,8 +4,8 @@ from typing import Any
 
 from pyomo_mesp.criteria.variance.design import i_optimal
 from pyomo_mesp.criteria.variance.kriging import kriging
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.criterion import Criterion
+from pyomo_mesp.support.errors import InvalidInputError
 
 
 def variance(

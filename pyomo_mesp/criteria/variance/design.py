@@ -20,13 +20,13 @@ from pyomo_mesp.criteria.variance.gains import Tableau, factors
 from pyomo_mesp.criteria.variance.loadings import narrowed
 from pyomo_mesp.criteria.variance.stored import Variance, unit_of
 from pyomo_mesp.criteria.variance.targets import target_rows
-from pyomo_mesp.errors import DomainError
 from pyomo_mesp.problem.criterion import Criterion, Pricer, Scorer, State
 from pyomo_mesp.problem.gains import Steps, Swaps
 from pyomo_mesp.relaxations.base import Point, Recipe, Relaxation
-from pyomo_mesp.results import Array, Cut, Indices, Small
-from pyomo_mesp.rounding import EPS, rounding_margin
-from pyomo_mesp.runtime import load
+from pyomo_mesp.support.errors import DomainError
+from pyomo_mesp.support.results import Array, Cut, Indices, Small
+from pyomo_mesp.support.rounding import EPS, rounding_margin
+from pyomo_mesp.support.runtime import load
 
 # A design whose value is below this counts as singular.
 _LEAST = -1e12
@@ -36,7 +36,11 @@ def i_optimal(
     candidates: Any, targets: Any = None, prior: Any = None, repeats: Any = 1, formula: Any = None
 ) -> Criterion:
     """The arguments are those of ``VarianceBlock``."""
-    table = candidates if formula is None else load("formula:model_rows")(candidates, formula)
+    table = (
+        candidates
+        if formula is None
+        else load("criteria.design.formula:model_rows")(candidates, formula)
+    )
     A, labels = checked_rows(table)
     P = checked_prior(prior, m := A.shape[1], getattr(table, "columns", None))
     copies = checked_repeats(1 if repeats is None else repeats, labels, m)
@@ -239,7 +243,7 @@ class _RunSwaps(Swaps):
         return factors(self._tableau().flips(self.members))
 
     def walk(self, *arguments: Any) -> bool:
-        from pyomo_mesp.criteria.variance.kernels.swaps import walk
+        from pyomo_mesp.criteria.compiled.variance_swaps import walk
 
         B, E, *rest = self._tableau()
         data = self.Z.copy(), np.ascontiguousarray(self.aims)

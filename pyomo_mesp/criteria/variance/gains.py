@@ -17,7 +17,7 @@ from scipy.linalg import lapack
 
 from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.problem.gains import Steps, Swaps
-from pyomo_mesp.results import Array, Indices
+from pyomo_mesp.support.results import Array, Indices
 
 # Searches add this share of each variance as noise, so that their updates keep some digits.
 _STEADY = 1e-9
@@ -93,7 +93,7 @@ class KrigingSwaps(Swaps):
         return factors(self.now.tableau.flips(self.members))
 
     def walk(self, *arguments: Any) -> bool:
-        from pyomo_mesp.criteria.variance.kernels.swaps import walk
+        from pyomo_mesp.criteria.compiled.variance_swaps import walk
 
         (_, _, *rest), B, E, _ = self.now
         return walk(False, self.C, self.G, self.members, B, E, *rest, *arguments)

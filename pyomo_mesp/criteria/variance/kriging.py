@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
-from pyomo_mesp import options
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.covariances.form import Form
@@ -22,13 +21,14 @@ from pyomo_mesp.criteria.variance.gains import Forward, KrigingSwaps, factors, k
 from pyomo_mesp.criteria.variance.loadings import Loadings, strips
 from pyomo_mesp.criteria.variance.spectral import Components, SpectralPricer
 from pyomo_mesp.criteria.variance.stored import Stored, UnderCovariance, unit_of
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.problem.criterion import DENSE_ORDER, Criterion, Pricer, Scorer, State
 from pyomo_mesp.problem.gains import Steps, Swaps
 from pyomo_mesp.relaxations.base import Recipe, Relaxation
-from pyomo_mesp.results import Array, Cut, Indices, Mask
-from pyomo_mesp.rounding import rounding_margin
-from pyomo_mesp.runtime import overdue
+from pyomo_mesp.support import options
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.results import Array, Cut, Indices, Mask
+from pyomo_mesp.support.rounding import rounding_margin
+from pyomo_mesp.support.runtime import overdue
 
 # The candidates and targets whose gains set the unit.
 _PROBED, _PROBING = 64, 4096
@@ -65,7 +65,7 @@ def kriging(covariance: Any, targets: Any = None) -> Kriging:
 class Kriging(UnderCovariance):
     """``rows`` are its variables in the covariance, with -1 for a slack."""
 
-    finishers = ("criteria.variance.finisher:VarianceTables",)
+    finishers = ("methods.variance.search:VarianceTables",)
 
     def __init__(
         self,

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import lapack, qr
 
 from pyomo_mesp.covariances.form import Form
-from pyomo_mesp.results import Array, Indices, Mask
-from pyomo_mesp.runtime import afford, overdue
+from pyomo_mesp.support.results import Array, Indices, Mask
+from pyomo_mesp.support.runtime import afford, overdue
 
 # The most entries that are kept, and the most that are computed at once.
 KEPT, _AT_ONCE = 42_000_000, 2**21

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from pyomo_mesp.covariances.factorization import cholesky
-from pyomo_mesp.results import Array, Small
-from pyomo_mesp.rounding import rounding_margin
+from pyomo_mesp.support.results import Array, Small
+from pyomo_mesp.support.rounding import rounding_margin
 
 
 def conditioned(C: Array, B: Array, k: int) -> tuple[Array, Array, float]:

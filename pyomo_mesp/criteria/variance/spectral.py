@@ -20,9 +20,9 @@ from pyomo_mesp.criteria.variance.loadings import FLOPS_EACH, KEPT, Loadings, st
 from pyomo_mesp.criteria.variance.noise import NoisePoint, VirtualNoise, capped, independent_noise
 from pyomo_mesp.problem.criterion import Pricer
 from pyomo_mesp.relaxations.base import Relaxation
-from pyomo_mesp.results import Array, Cut, Indices
-from pyomo_mesp.rounding import rounding_margin
-from pyomo_mesp.runtime import afford
+from pyomo_mesp.support.results import Array, Cut, Indices
+from pyomo_mesp.support.rounding import rounding_margin
+from pyomo_mesp.support.runtime import afford
 
 # The targets in a class: if there are few classes, and if there are many.
 _LARGE_CLASS, _SMALL_CLASS, _FEW = 1600, 500, 4

@@ -12,12 +12,12 @@ from pyomo_mesp.criteria.variance.gains import Backward, Forward, KrigingSwaps, 
 from pyomo_mesp.criteria.variance.loadings import narrowed
 from pyomo_mesp.criteria.variance.noise import VirtualNoise, independent_noise
 from pyomo_mesp.criteria.variance.scoring import Traces, conditioned, gram, inverted
-from pyomo_mesp.errors import DomainError, Overdue
 from pyomo_mesp.problem.criterion import Criterion, Scorer, State
 from pyomo_mesp.problem.gains import Steps, Swaps
 from pyomo_mesp.relaxations.base import Recipe, Relaxation
-from pyomo_mesp.results import Array, Cut, Indices, Small
-from pyomo_mesp.rounding import EPS, rounding_margin
+from pyomo_mesp.support.errors import DomainError, Overdue
+from pyomo_mesp.support.results import Array, Cut, Indices, Small
+from pyomo_mesp.support.rounding import EPS, rounding_margin
 
 
 class Variance(Criterion):
@@ -36,7 +36,7 @@ class UnderCovariance(Variance):
 
     total: float
     own_relaxation = "virtual-noise"
-    own_bound = "criteria.variance.bound:TableBound"
+    own_bound = "bounds.variance.bound:TableBound"
 
     def floor(self) -> Cut:
         return Cut(-self.total * (1.0 + 8 * EPS), np.zeros(self.n))

@@ -12,9 +12,9 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.files import check_order, check_shape, parsing
-from pyomo_mesp.messages import listing, option
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.messages import listing, option
 
 Shape = tuple[int, ...]
 _FORMATS = {"npy": ".npy file", "npz": ".npz file", "mat": ".mat file", "mtx": "Matrix Market file"}

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from packaging.version import Version
 
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.files import check_shape
 from pyomo_mesp.io.formats.text import read_text
@@ -19,6 +18,7 @@ from pyomo_mesp.io.tables.grid import Grid
 from pyomo_mesp.io.tables.headers import Purpose, heading
 from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.io.tables.table import Column, Table
+from pyomo_mesp.support.errors import InvalidInputError
 
 # Smaller files take under a second either way.
 LEAST_BYTES = 2**21

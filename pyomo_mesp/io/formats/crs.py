@@ -4,8 +4,8 @@ import math
 import re
 from typing import NamedTuple
 
-from pyomo_mesp.errors import SolverUnavailableError
 from pyomo_mesp.io.files import require
+from pyomo_mesp.support.errors import SolverUnavailableError
 
 # WGS 84 and the systems in degrees that lie within a few metres of it. They need no look-up.
 _WGS_84 = re.compile(r"(.*[:/])?(CRS:?8[34]h?|4326|4258|4269|4283|4979)", re.IGNORECASE)

@@ -6,11 +6,11 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.cells import is_number
 from pyomo_mesp.io.files import parsing, require_openpyxl
 from pyomo_mesp.io.tables.grid import NATIVE_POINT, Grid
-from pyomo_mesp.messages import listing, option
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.messages import listing, option
 
 
 def read_sheet(path: Path, sheet: str | None, decimal: str | None) -> Grid:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.files import parsing
 from pyomo_mesp.io.formats import crs
 from pyomo_mesp.io.formats.points import points_table
 from pyomo_mesp.io.tables.table import Table
+from pyomo_mesp.support.errors import InvalidInputError
 
 
 def features(path: Path) -> tuple[list[Any], Any]:

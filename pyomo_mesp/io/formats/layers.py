@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.files import check_shape, parsing, require
 from pyomo_mesp.io.formats import crs
 from pyomo_mesp.io.formats.points import points_table
 from pyomo_mesp.io.tables.table import Table
-from pyomo_mesp.messages import listing, option
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.messages import listing, option
 
 NAMES = {"shapefile": "shapefile", "geopackage": "GeoPackage"}
 

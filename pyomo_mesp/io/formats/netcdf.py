@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.files import check_shape
 from pyomo_mesp.io.formats import crs
 from pyomo_mesp.io.formats.netcdf_file import Dataset, open_netcdf
 from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.io.tables.table import Axes, Table
-from pyomo_mesp.messages import listing, option
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.messages import listing, option
 
 # Each axis's names, standard names and units.
 _SPHERE = r"lon(gitude)?|degrees?_?e(ast)?", r"lat(itude)?|degrees?_?n(orth)?"

@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 from typing import IO
 
-from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.support.errors import InvalidInputError
 
 # The bytes in a value of each type, by the type's number.
 _SIZES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), 1))

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.files import MAX_BINARY_BYTES, check_expansion, check_shape, parsing, require
-from pyomo_mesp.messages import listing
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.messages import listing
 
 
 def read_parquet(path: Path, notes: list[str]) -> pd.DataFrame:

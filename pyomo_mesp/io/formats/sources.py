@@ -10,7 +10,6 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.files import check_shape
 from pyomo_mesp.io.formats import geojson, layers, netcdf
 from pyomo_mesp.io.formats.arrays import mesh_array, read_only_array
@@ -24,6 +23,7 @@ from pyomo_mesp.io.tables.headers import Purpose, table_of
 from pyomo_mesp.io.tables.joining import join
 from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.io.tables.table import Table
+from pyomo_mesp.support.errors import InvalidInputError
 
 # The kinds of file that hold nothing but sites.
 FEATURES = ("json", *layers.NAMES)

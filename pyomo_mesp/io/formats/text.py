@@ -8,11 +8,11 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from pathlib import Path
 
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.cells import is_number
 from pyomo_mesp.io.formats import fixed_width
 from pyomo_mesp.io.tables.grid import Grid
-from pyomo_mesp.messages import option
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.messages import option
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {

@@ -13,10 +13,10 @@ from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import files
 from pyomo_mesp.io.files import GIB, identify, parsing, reading
-from pyomo_mesp.messages import listing, option
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.messages import listing, option
 
 _OPENERS: dict[str, Callable[..., Any]] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
 # What an archive may hold beside its data.

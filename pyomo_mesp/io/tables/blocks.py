@@ -3,12 +3,12 @@
 import re
 from typing import Literal, NamedTuple
 
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.tables import dates, vocabulary
 from pyomo_mesp.io.tables.grid import Grid
 from pyomo_mesp.io.tables.missing import Codes
-from pyomo_mesp.messages import option
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.messages import option
 
 # Loggers write up to this many rows of units and methods below the names.
 MOST_UNIT_ROWS = 3

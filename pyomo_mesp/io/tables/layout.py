@@ -6,13 +6,13 @@ from math import isqrt
 import numpy as np
 import pandas as pd
 
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.files import check_shape
 from pyomo_mesp.io.tables import dates, vocabulary
 from pyomo_mesp.io.tables.grid import Grid
 from pyomo_mesp.io.tables.listings import from_listing
-from pyomo_mesp.messages import option
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.messages import option
 
 # Above this order, a stream's two readings as a triangle are both offered untried.
 _TRIED_ORDER = 3000

@@ -5,7 +5,6 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io.files import check_shape
 from pyomo_mesp.io.tables import numbers, vocabulary
 from pyomo_mesp.io.tables.choosing import Where, where_option
@@ -14,8 +13,9 @@ from pyomo_mesp.io.tables.long import Long, explained, mixed_kinds, named_kinds,
 from pyomo_mesp.io.tables.periods import Clock, Period
 from pyomo_mesp.io.tables.roles import guess_roles
 from pyomo_mesp.io.tables.table import Column, Table, joint_codes
-from pyomo_mesp.messages import listing, option
-from pyomo_mesp.results import Array, Mask
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.messages import listing, option
+from pyomo_mesp.support.results import Array, Mask
 
 
 def refuse_mixed(table: Table, long: Long, where: Where | None, guessed: bool) -> None:

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.files import check_shape
 from pyomo_mesp.io.tables import numbers, pivoting, shapes, vocabulary
@@ -33,8 +32,9 @@ from pyomo_mesp.io.tables.long import Long, guess_long
 from pyomo_mesp.io.tables.periods import Clock, Period, means
 from pyomo_mesp.io.tables.roles import guess_roles
 from pyomo_mesp.io.tables.table import Column, Table, joint_codes
-from pyomo_mesp.messages import listing, option
-from pyomo_mesp.results import Array, Mask
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.messages import listing, option
+from pyomo_mesp.support.results import Array, Mask
 
 # Longer runs of neighbouring columns are named by their ends.
 _SPELLED_OUT = 40

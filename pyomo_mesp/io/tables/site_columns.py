@@ -4,11 +4,11 @@ from collections.abc import Hashable, Iterable
 
 import numpy as np
 
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.tables import vocabulary
 from pyomo_mesp.io.tables.table import Table
-from pyomo_mesp.messages import listing, option
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.messages import listing, option
 
 # Fewer sites than this may have whole, rising coordinates by chance.
 _ENOUGH = 5

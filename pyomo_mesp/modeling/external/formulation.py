@@ -13,15 +13,15 @@ import pyomo.environ as pyo
 from pyomo.core.expr.visitor import identify_variables, replace_expressions
 from pyomo.util.vars_from_expressions import get_vars_from_components
 
-from pyomo_mesp.bounding.linearization import Linearization, Row
+from pyomo_mesp.bounds.linearization import Linearization, Row
 from pyomo_mesp.constraints.instance import Instance
-from pyomo_mesp.errors import InvalidInputError
 from pyomo_mesp.modeling.external.solver import MODEL_NAME
 from pyomo_mesp.modeling.reader import ReadModel
 from pyomo_mesp.modeling.survey import survey
 from pyomo_mesp.modeling.writer import at_most, dot
 from pyomo_mesp.problem.criterion import State
-from pyomo_mesp.results import Array, Indices, Mask
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.results import Array, Indices, Mask
 
 # The largest ratio of an integer's coefficient to those of the continuous variables in its row.
 _LARGEST_M = 1e10

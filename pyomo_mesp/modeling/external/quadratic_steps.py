@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_mesp.errors import InvalidInputError
+from pyomo_mesp.bounds.solvers.sequential import Step
 from pyomo_mesp.modeling.external.solver import MODEL_NAME, ExternalSolver
 from pyomo_mesp.modeling.writer import dot
-from pyomo_mesp.results import Array
-from pyomo_mesp.runtime import Limits
-from pyomo_mesp.solvers.sequential import Step
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.runtime import Limits
 
 # Where the pieces of a square meet, on each side of zero. Each is 1.5 times the one before, so a
 # step is off by at most a fifth at any size, and the error falls by about that factor each step.

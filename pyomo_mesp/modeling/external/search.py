@@ -10,21 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mesp.bounding.linearization import Row
-from pyomo_mesp.bounding.rough import rough_bound
+from pyomo_mesp.bounds.linearization import Row
+from pyomo_mesp.bounds.rough import rough_bound
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.violations import SOLVER_TOLERANCE
-from pyomo_mesp.errors import InvalidInputError, MESPError, Overdue
+from pyomo_mesp.methods.frontier import Search, SearchTotals
+from pyomo_mesp.methods.tree.expansion import Tree
+from pyomo_mesp.methods.tree.nodes.choice import NUMERICAL
+from pyomo_mesp.methods.tree.root_fixing import NothingFeasible, fix_by_incumbent
 from pyomo_mesp.modeling.external.callbacks import lazy_cuts
 from pyomo_mesp.modeling.external.formulation import Formulation
 from pyomo_mesp.modeling.external.solver import Answer, ExternalSolver
 from pyomo_mesp.modeling.reader import ReadModel
-from pyomo_mesp.results import Array, Mask
 from pyomo_mesp.search.driver import Settings
-from pyomo_mesp.search.frontier import Search, SearchTotals
-from pyomo_mesp.search.nodes.choice import NUMERICAL
-from pyomo_mesp.search.root_fixing import NothingFeasible, fix_by_incumbent
-from pyomo_mesp.search.tree import Tree
+from pyomo_mesp.support.errors import InvalidInputError, MESPError, Overdue
+from pyomo_mesp.support.results import Array, Mask
 
 # No solver's tolerance explains an x this far from a whole number.
 _PLAINLY_FRACTIONAL = 1e-3

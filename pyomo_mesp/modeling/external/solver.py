@@ -21,8 +21,8 @@ from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from pyomo.opt import OptSolver, SolverStatus
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
-from pyomo_mesp.errors import InvalidInputError, SolverUnavailableError
 from pyomo_mesp.problem.certificate import OWN_SOLVERS
+from pyomo_mesp.support.errors import InvalidInputError, SolverUnavailableError
 
 # For a solver that Pyomo knows under several names, those to try in turn. The first ones run in
 # this process, and so can take cuts while they search.

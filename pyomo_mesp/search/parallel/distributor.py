@@ -18,17 +18,17 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pyomo_mesp import threads, work
-from pyomo_mesp.problem.finisher import ExactSearch
-from pyomo_mesp.results import Array
+from pyomo_mesp.methods.depth_first.method import Contestant
+from pyomo_mesp.methods.depth_first.node_search import Finishing
+from pyomo_mesp.methods.depth_first.tables import ExactSearch
 from pyomo_mesp.search import policy
-from pyomo_mesp.search.contestants import Contestant
-from pyomo_mesp.search.exact.finishing import Finishing
 from pyomo_mesp.search.parallel import lending
 from pyomo_mesp.search.parallel.parcels import Parcel
 from pyomo_mesp.search.parallel.tasks import Outcome, Task, Trees, perform
 from pyomo_mesp.search.parallel.workers import Workers
-from pyomo_mesp.search.race import Race
+from pyomo_mesp.search.scheduler import Race
+from pyomo_mesp.support import threads, work
+from pyomo_mesp.support.results import Array
 
 # The seconds after which a long task's nodes are taken back: if one step can be long, and if not.
 _LATE = 120.0, 3.0

@@ -11,17 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_mesp import compiled, work
 from pyomo_mesp.constraints.completion import Candidate
-from pyomo_mesp.errors import Abandoned
 from pyomo_mesp.heuristics.incumbent import Incumbent
-from pyomo_mesp.results import Array
-from pyomo_mesp.runtime import Limits, blas_threads
-from pyomo_mesp.search.exact.finishing import Finishing
-from pyomo_mesp.search.frontier import Frontier, Node, Search, SearchTotals
+from pyomo_mesp.methods.depth_first.node_search import Finishing
+from pyomo_mesp.methods.frontier import Frontier, Node, Search, SearchTotals
+from pyomo_mesp.methods.tree.expansion import SearchProblem, Tree
 from pyomo_mesp.search.parallel.allocator import memory_kept
 from pyomo_mesp.search.parallel.parcels import Missing, free, is_discarded, unpack
-from pyomo_mesp.search.tree import SearchProblem, Tree
+from pyomo_mesp.support import work
+from pyomo_mesp.support.errors import Abandoned
+from pyomo_mesp.support.jit import loader as compiled
+from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.runtime import Limits, blas_threads
 
 
 class Task(NamedTuple):

@@ -15,12 +15,12 @@ from importlib import import_module
 from math import inf
 from typing import Any
 
-from pyomo_mesp import work
-from pyomo_mesp.compiled import KERNELS, load
-from pyomo_mesp.errors import InvalidInputError
-from pyomo_mesp.jit.state import UNSAVED
 from pyomo_mesp.search.parallel.parcels import Parcel, discard, new_key
 from pyomo_mesp.search.parallel.processes import Processes
+from pyomo_mesp.support import work
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.jit.loader import KERNELS, load
+from pyomo_mesp.support.jit.state import UNSAVED
 
 # Seconds to wait for the first count of a cluster's threads, and between two counts.
 _FIRST_COUNT, _RECOUNT = 0.5, 1.0

@@ -1,0 +1,277 @@
+"""An ADMM for the BQP relaxation, with congruence scaling and Anderson acceleration.
+
+In Douglas-Rachford form it alternates between three separate blocks and the affine set that
+ties them to (z, X):
+
+    D F D                             pays -ldet;
+    E [1, d'; d, U] E                 is semidefinite on the face e . x = s;
+    G z                               lies in a box (the rows, and the bounds of other variables).
+
+Here d = x - m and U = X - x m' - m x' + m m' are centred on a recent iterate m, and D and E are
+diagonal. Every entry of U then meets one entry of F, so the affine step is a system in z alone.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pyomo_mesp.bounds.bqp.relaxation import BQP, Dual, Iterate, fixed_and_free, mean_subset
+from pyomo_mesp.problem.region import Region
+from pyomo_mesp.support.errors import DomainError
+from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.runtime import Limits
+
+_STEPS = 2000
+# Steps in what a caller counts as one iteration: a certificate costs about as much as one step.
+_REPORT_EVERY = 10
+_RESCALE_EVERY = 30
+_OVER_RELAXATION = 1.6
+# The share of its best response that log tau takes in each step.
+_SCALE_STEP = 0.2
+# Scaling by a variance x (1 - x) below this would leave that x's multiplier adrift.
+_LEAST_SPREAD = 0.02
+_MEMORY = 20
+
+_Blocks = tuple[Array, Array, Array]
+
+
+class ADMM:
+    """Keeps its state, so that each solve starts from the one before. Some x must be free."""
+
+    def __init__(self, bqp: BQP, region: Region) -> None:
+        self._bqp, n = bqp, bqp.n
+        self._ones, self._free = fixed_and_free(region)
+        self._moving = np.concatenate((self._free, np.ones(region.extras, bool)))
+        E, e = region.equalities()
+        self._rows = np.vstack((E, region.A, np.eye(region.extras, region.size, n)))
+        self._low = np.concatenate((e, np.full(len(region.b), -np.inf), region.lower[n:]))
+        self._high = np.concatenate((e, region.b, region.upper[n:]))
+        self._units = _extra_units(np.vstack((E, region.A)), region)
+        self._weight = np.full(n, 0.3)
+        self._state = np.zeros(0)
+
+    def iterates(
+        self, psi: Array, gain: Array, limits: Limits, adapt: bool = False
+    ) -> Iterator[Iterate]:
+        """Ever better points. With ``adapt``, psi is minimised over in the same iteration."""
+        n = self._bqp.n
+        self._gain = gain
+        if not self._state.size:
+            self._start(psi)
+        v = np.concatenate((self._state, self._bqp.log_tau(psi)))
+        anderson, rescale = _Anderson(len(v)), _REPORT_EVERY
+        for k in range(1, _STEPS + 1):
+            step = self._step(v, adapt)
+            if not np.abs(step).max() < 1e30:
+                self._state = np.zeros(0)
+                return
+            self._state = v[:-n]
+            if k % _REPORT_EVERY == 0 or limits.expired:
+                yield self._iterate(v, step)
+            if k == rescale:
+                rescale += min(k, _RESCALE_EVERY)
+                self._rescale()
+                v, anderson = np.concatenate((self._state, v[-n:])), _Anderson(len(v))
+            else:
+                v = anderson.advance(v, _OVER_RELAXATION * step)
+
+    def _split(self, v: Array) -> _Blocks:
+        n = self._bqp.n
+        a, b = n * n, n * n + (n + 1) ** 2
+        return v[:a].reshape(n, n), v[a:b].reshape(n + 1, n + 1), v[b : b + len(self._rows)]
+
+    def _start(self, psi: Array) -> None:
+        bqp, free = self._bqp, self._free
+        x, X = mean_subset(bqp.s, self._ones, free)
+        F = bqp.R * X + np.diag((1 - x) * np.exp(bqp.log_tau(psi)))
+        Phi = bqp.at(x, X, psi).Phi
+        Y = np.zeros((bqp.n + 1, bqp.n + 1))
+        Y[0, 0], Y[1:, 1:] = 1.0, (X - np.outer(x, x)) * np.outer(free, free)
+        S = np.diag(np.append(0.0, free * 1.0))
+        z = np.concatenate((x, np.zeros(len(self._units))))
+        rows = np.clip(self._rows @ z, self._low, self._high)
+        self._load(x, (F, Y, rows), (Phi, S, np.zeros(len(rows))))
+
+    def _rescale(self) -> None:
+        """Recentre on the current iterate, and favour whichever side had further to go."""
+        ZA, ZB, Zc = self._split(self._proximal)
+        Theta, S, prices = self._split(self._proximal - self._state)
+        primal = np.linalg.norm((ZB - self._anchor[0])[1:], axis=1) + 1e-14
+        dual = np.linalg.norm(self._on_face(S - self._anchor[1])[1:], axis=1) + 1e-14
+        self._weight = np.clip(self._weight * np.clip(0.7 * dual / primal, 0.2, 5), 3e-3, 1e4)
+
+        DD, EE = np.outer(self._D, self._D), np.outer(self._E, self._E)
+        x = np.clip(self._z[: self._bqp.n], 0.0, 1.0)
+        T = np.eye(len(ZB))
+        T[1:, 0] = self._m - x
+        back = 2 * np.eye(len(T)) - T
+        self._load(
+            x,
+            (ZA / DD, T @ (ZB / EE) @ T.T, Zc / self._g),
+            (Theta * DD, back.T @ (S * EE) @ back, prices * self._g),
+        )
+
+    def _load(self, m: Array, primal: _Blocks, dual: _Blocks) -> None:
+        """Choose scalings that give primal and dual blocks like diagonals, and apply them."""
+        (F, Y, rows), (Phi, S, prices) = primal, dual
+        free, self._m = self._free, m
+        self._D = np.abs(Phi.diagonal() / F.diagonal()).clip(1e-150, 1e150) ** 0.25
+        spread = np.maximum(np.maximum(Y.diagonal()[1:], m * (1 - m)), _LEAST_SPREAD)
+        share = free * spread / (spread @ free)
+        # The part of S normal to the face is arbitrary, so it must not count.
+        pull = S[1:, 1:] @ share
+        stiffness = np.abs(S.diagonal()[1:] - 2 * pull + share @ pull)
+        stiffness = np.maximum(stiffness, 1e-2 * (stiffness @ share) + 3e-3)
+        E = np.where(free, (self._weight * stiffness / spread) ** 0.25, 1.0)
+        self._E = np.append(2 * np.sqrt((E**2 * spread) @ share), E)
+        null = np.append((m.sum() - self._bqp.s) / self._E[0], free / E)
+        self._null = null / np.linalg.norm(null)
+        self._prepare_affine()
+        DD, EE = np.outer(self._D, self._D), np.outer(self._E, self._E)
+        self._anchor = Y * EE, S / EE
+        blocks = F * DD - Phi / DD, Y * EE - S / EE, rows * self._g - prices / self._g
+        self._state = np.concatenate([block.ravel() for block in blocks])
+
+    def _prepare_affine(self) -> None:
+        """Eliminate U from the least-squares problem, leaving the Hessian H in z."""
+        bqp, free, n, m = self._bqp, self._free, self._bqp.n, self._m
+        D, corner, E = self._D, self._E[0], self._E[1:]
+        self._K = K = np.outer(D, D) * bqp.R
+        np.fill_diagonal(K, 0.0)
+        self._iH = np.outer(free / E, free / E)
+        self._w = 1 / (1 + (K * self._iH) ** 2)
+        W = self._w * K**2
+        H = np.zeros((len(self._moving),) * 2)
+        H[:n, :n] = 2 * W * np.outer(m, m)
+        H[range(n), range(n)] = 2 * W @ m**2 + (E**2 * (1 - 2 * m)) ** 2 + 2 * (corner * E) ** 2
+        give = np.concatenate((free / H.diagonal()[:n], self._units**2))
+        reach = self._rows**2 @ give
+        self._g = 1 / np.sqrt(np.where(reach > 0, reach, 1.0))
+        # The cardinality row is always active, so it can be stiff.
+        self._g[0] *= 10
+        self._G = self._rows * self._g[:, None]
+        self._H = H + self._G.T @ self._G
+        self._factored: tuple[Array, Array] | None = None
+
+    def _on_face(self, B: Array) -> Array:
+        """P B P, where P projects out the null vector that every feasible matrix has."""
+        a = B @ self._null
+        a = np.outer(a - (a @ self._null) / 2 * self._null, self._null)
+        return B - a - a.T
+
+    def _step(self, v: Array, adapt: bool) -> Array:
+        """The Douglas-Rachford residual at v, followed by the move in log tau."""
+        bqp, n = self._bqp, self._bqp.n
+        A, B, c = self._split(v)
+        values, vectors = _eigh(A)
+        root = np.sqrt(values**2 + 4)
+        vectors *= np.sqrt(np.where(values > 0, (values + root) / 2, 2 / (root + np.abs(values))))
+        ZA = vectors @ vectors.T
+        values, vectors = _eigh(self._on_face(B))
+        vectors = vectors[:, values > 0] * np.sqrt(values[values > 0])
+        ZB = vectors @ vectors.T
+        Zc = np.clip(c, self._low * self._g, self._high * self._g)
+        self._proximal = Z = np.concatenate((ZA.ravel(), ZB.ravel(), Zc))
+
+        log_tau = bqp.log_tau(bqp.psi(v[-n:]))
+        step = np.zeros_like(v)
+        step[:-n] = self._affine(2 * Z - v[:-n], log_tau) - Z
+        if adapt:
+            X = self._lifted()
+            with suppress(DomainError):
+                best = bqp.at(X.diagonal(), X, bqp.psi(log_tau)).balanced_scale()
+                step[-n:] = _SCALE_STEP * np.clip(bqp.log_tau(best) - v[-n:], -1, 1)
+        return step
+
+    def _lifted(self) -> Array:
+        """X from the semidefinite block, so it is semidefinite however early the iterate."""
+        Y = self._split(self._proximal)[1] / np.outer(self._E, self._E)
+        half = np.outer(Y[0, 1:] + Y[0, 0] * self._m / 2, self._m)
+        return Y[1:, 1:] + half + half.T
+
+    def _affine(self, v: Array, log_tau: Array) -> Array:
+        """The blocks nearest to v that come from one (z, X), tilted by f's linear terms."""
+        n, m, K, iH, w, free = self._bqp.n, self._m, self._K, self._iH, self._w, self._free
+        A, B, c = self._split(v)
+        D2, corner, E, tau = self._D**2, self._E[0], self._E[1:], np.exp(log_tau)
+        mm = np.outer(m, m)
+        in_F, in_U = D2 * (1 - tau), E**2 * (1 - 2 * m)
+        rhs = self._gain + c @ self._G
+        rhs[:n] += log_tau + self._bqp.log_c + 2 * (w * K * (A - K * (B[1:, 1:] * iH - mm))) @ m
+        rhs[:n] += in_F * (A.diagonal() - D2 * tau) + in_U * (B.diagonal()[1:] - (E * m) ** 2)
+        rhs[:n] += 2 * corner * E * (B[0, 1:] + corner * E * m)
+        z = np.zeros(len(rhs))
+        z[:n] = self._ones
+        rhs -= self._H @ z
+        if self._factored is None or not np.array_equal(self._factored[0], log_tau):
+            H = self._H.copy()
+            H[range(n), range(n)] += in_F**2
+            self._factored = log_tau, lapack.dpotrf(H[np.ix_(self._moving, self._moving)])[0]
+        z[self._moving] = lapack.dpotrs(self._factored[1], rhs[self._moving])[0]
+        self._z, x = z, z[:n]
+
+        L = np.outer(x, m)
+        L = L + L.T - mm
+        Y = np.empty_like(B)
+        Y[1:, 1:] = w * (K * iH * (A - K * L) + B[1:, 1:]) * (iH > 0)
+        self._X = L + Y[1:, 1:] * iH
+        np.fill_diagonal(self._X, x)
+        F = K * self._X
+        np.fill_diagonal(F, D2 * (x + (1 - x) * tau))
+        np.fill_diagonal(Y, np.append(corner**2, free * (in_U * x + (E * m) ** 2)))
+        Y[0, 1:] = Y[1:, 0] = corner * E * (x - m)
+        return np.concatenate((F.ravel(), Y.ravel(), self._G @ z))
+
+    def _iterate(self, v: Array, step: Array) -> Iterate:
+        """The duals after the affine step are stationary, and only their signs are in doubt."""
+        n, E = self._bqp.n, self._E[1:]
+        Theta, S, _ = self._split(self._proximal - v[:-n] - step[:-n])
+        Phi = Theta * np.outer(self._D, self._D)
+        x, residual = self._z[:n], float(np.abs(step[:-n]).max())
+        # An x at 0 or 1 has curvature to spare. Spending some tilts its slope the safe way.
+        spare = 10 * residual * (x * (1 - x) < _LEAST_SPREAD / 2)
+        dual = Dual(Phi, (S.diagonal()[1:] - spare) * E**2, x, 1 / E)
+        return Iterate(self._z, self._X, self._bqp.psi(v[-n:]), dual, residual)
+
+
+class _Anderson:
+    """Type-II Anderson acceleration of v <- v + step(v), which undoes a bad extrapolation."""
+
+    def __init__(self, size: int) -> None:
+        self._steps, self._images = np.empty((2, _MEMORY, size))
+        self._gram = np.empty((_MEMORY, _MEMORY))
+        self._count = 0
+        self._last: tuple[Array, Array, float] | None = None
+
+    def advance(self, v: Array, step: Array) -> Array:
+        image, norm = v + step, float(np.linalg.norm(step))
+        last, self._last = self._last, (image, step, norm)
+        if last is None:
+            return image
+        if self._count and not norm <= 2 * last[2]:
+            self._count, self._last = 0, None
+            return last[0]
+        slot, used = self._count % _MEMORY, min(self._count + 1, _MEMORY)
+        self._count += 1
+        self._images[slot], self._steps[slot] = image - last[0], step - last[1]
+        steps = self._steps[:used]
+        self._gram[slot, :used] = self._gram[:used, slot] = steps @ steps[slot]
+        gram = self._gram[:used, :used]
+        ridge = 1e-10 * gram.diagonal() + 1e-8 * norm**2 + 1e-300
+        return image - np.linalg.solve(gram + np.diag(ridge), steps @ step) @ self._images[:used]
+
+
+def _eigh(A: Array) -> tuple[Array, Array]:
+    values, vectors, _ = lapack.dsyevd(A.T)
+    return values, vectors
+
+
+def _extra_units(rows: Array, region: Region) -> Array:
+    """For each other variable, a change that matters about as much as changing one x."""
+    n = region.n
+    size = np.abs(rows[:, :n]).max(axis=1)
+    effect = (np.abs(rows[size > 0, n:]) / size[size > 0, None]).max(axis=0, initial=0.0)
+    effect = np.where(effect > 0, effect, np.abs(region.gain[n:]))
+    return 1 / np.where(effect > 0, effect, 1.0)

@@ -1,0 +1,182 @@
+"""Certified solves of the BQP relaxation, or its complement, by any of its solvers."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain, islice
+from typing import Protocol
+
+import numpy as np
+
+from pyomo_mesp.bounds.bqp.admm import ADMM
+from pyomo_mesp.bounds.bqp.relaxation import BQP, Dual, Iterate, fixed_and_free, mean_subset
+from pyomo_mesp.constraints.highs import Highs
+from pyomo_mesp.constraints.linear import dense_entries, maximise
+from pyomo_mesp.covariances.factorization import invert
+from pyomo_mesp.problem.certificate import Certificate, Report
+from pyomo_mesp.problem.region import Region
+from pyomo_mesp.support.errors import DomainError
+from pyomo_mesp.support.results import Array, Cut
+from pyomo_mesp.support.rounding import EPS
+from pyomo_mesp.support.runtime import Limits
+
+
+class Engine(Protocol):
+    """A solver of the BQP relaxation. Nothing it says is trusted until a cut confirms it."""
+
+    def __init__(self, bqp: BQP, region: Region) -> None: ...
+
+    def iterates(self, psi: Array, gain: Array, limits: Limits) -> Iterator[Iterate]:
+        """Ever better points, starting from where the last solve ended."""
+
+
+# Iterations without progress, after which the tolerance is taken to be out of reach.
+_PATIENCE = 30
+
+
+class BQPSubproblem:
+    """BQP over a region. Assign to ``gain`` to change the objective between warm-started solves.
+
+    Certificates speak of the original x, also for the complement, whose psi scales the inverse.
+    """
+
+    def __init__(
+        self, C: Array, region: Region, complement: bool, engine: type[Engine], limits: Limits
+    ) -> None:
+        self.region, self.gain, self._complement = region, region.gain, complement
+        C, self._constant = invert(C) if complement else (C, 0.0)
+        inner = _pin(_mirror(region) if complement else region, limits)
+        self._sign = np.where(np.arange(region.size) < region.n, -1.0 if complement else 1.0, 1.0)
+        self._bqp, self._masks = BQP(C, inner.s), fixed_and_free(inner)
+        self._engine = engine(self._bqp, inner) if self._masks[1].any() else None
+        self._last: Iterate | None = None
+
+    @property
+    def adapts(self) -> bool:
+        """Whether `solve_saddle` is available."""
+        return isinstance(self._engine, ADMM)
+
+    def initial_scale(self) -> Array:
+        """A good psi to start from, with equal entries."""
+        return self._bqp.initial_scale()
+
+    def solve(self, psi: Array, limits: Limits) -> tuple[Certificate, Array]:
+        """Maximise at a fixed scaling. Also returns the objective's gradient in psi."""
+        gain = self._sign * self.gain
+        iterates = self._engine.iterates(psi, gain, limits) if self._engine else iter(())
+        certificate, slope = self._certify(iterates, psi, limits, None)
+        return replace(certificate, psi=psi), slope
+
+    def solve_saddle(self, psi: Array, limits: Limits, report: Report) -> Certificate:
+        """Maximise in (z, X) and minimise in psi together, starting from ``psi``."""
+        assert isinstance(self._engine, ADMM)
+        iterates = self._engine.iterates(psi, self._sign * self.gain, limits, adapt=True)
+        return self._certify(iterates, psi, limits, report)[0]
+
+    def floor(self, psi: Array) -> float:
+        """The objective at the last solution and another scaling: no bound there is lower."""
+        return -np.inf if self._last is None else self._evaluate(self._last, psi)[0]
+
+    def _certify(
+        self, iterates: Iterator[Iterate], psi: Array, limits: Limits, saddle: Report | None
+    ) -> tuple[Certificate, Array]:
+        """Follow the iterates until the best cut meets the objective, or a limit is reached."""
+        region = replace(self.region, gain=self.gain)
+        count = None if limits.max_iter is None else max(limits.max_iter, 1)
+        points = islice(iterates, count)
+        first = next(points, None) or self._centre(psi)
+        bound, error, idle = np.inf, np.inf, 0
+        for point in chain([first], points):
+            cut = self._outer(self._bqp.cut(point.dual, point.psi, *self._masks))
+            top = maximise(region, cut, limits)
+            if self._engine is None and top.z is not None:
+                point = point._replace(z=self._flip(top.z))
+            value, slope, scope = self._evaluate(point, point.psi)
+            idle = 0 if top.bound < bound - limits.tol / 10 else idle + 1
+            if point is first or top.bound < bound or self._engine is None:
+                bound, proof = top.bound, (cut, point.psi)
+            # A point that is not yet feasible can reach the bound by chance.
+            miss = abs(bound - value) + (scope if saddle else 0.0) if value > -np.inf else np.inf
+            miss = max(miss, point.residual / 10)
+            if point is first or miss <= error or idle == 0:
+                idle = 0 if miss < error / 2 else idle
+                error, self._last, reached = miss, point, (value, slope)
+            if saddle:
+                saddle(Certificate(bound, value, proof[0], self._flip(point.z), proof[1], False))
+            if error <= limits.tol or limits.expired or bound == -np.inf or idle >= _PATIENCE:
+                break
+        assert self._last is not None
+        z = np.clip(self._flip(self._last.z), region.lower, region.upper)
+        converged = bool(error <= limits.tol)
+        return Certificate(bound, reached[0], proof[0], z, proof[1], converged), reached[1]
+
+    def _centre(self, psi: Array) -> Iterate:
+        """The mean subset: the solution if every x is fixed, and otherwise a last resort."""
+        n, (x, X) = self._bqp.n, mean_subset(self._bqp.s, *self._masks)
+        try:
+            Phi = self._bqp.at(x, X, psi).Phi
+        except DomainError:
+            Phi = np.zeros((n, n))
+        z = np.append(x, np.zeros(self.region.extras))
+        residual = np.inf if self._engine else 0.0
+        return Iterate(z, X, psi, Dual(Phi, np.zeros(n), x, np.ones(n)), residual)
+
+    def _evaluate(self, point: Iterate, psi: Array) -> tuple[float, Array, float]:
+        """The objective, its gradient in psi, and about how much a better psi would lower it."""
+        try:
+            at = self._bqp.at(point.z[: self._bqp.n], point.X, psi)
+        except DomainError:
+            return -np.inf, np.zeros(len(psi)), np.inf
+        value = at.value + self._constant + self.gain @ self._flip(point.z) + self.region.offset
+        slope = at.scale_gradient()
+        return float(value), slope, abs(float(slope @ (at.balanced_scale() - psi)))
+
+    def _flip(self, z: Array) -> Array:
+        return np.where(self._sign < 0, 1 - z, z)
+
+    def _outer(self, cut: Cut) -> Cut:
+        """The cut in the original x."""
+        if not self._complement:
+            return cut
+        terms = np.append(cut.slope, (cut.constant, self._constant))
+        return Cut(float(terms.sum() + len(terms) * EPS * np.abs(terms).sum()), -cut.slope)
+
+
+def _mirror(region: Region) -> Region:
+    """The same constraints on (e - x, y). The objective is left to the caller."""
+    n = region.n
+    sign = np.where(np.arange(region.size) < n, -1.0, 1.0)
+    return replace(
+        region,
+        s=n - region.s,
+        A=region.A * sign,
+        b=region.b - region.A[:, :n].sum(axis=1),
+        A_eq=region.A_eq * sign,
+        b_eq=region.b_eq - region.A_eq[:, :n].sum(axis=1),
+        lower=np.append(region.upper[:n] <= 0, region.lower[n:]),
+        upper=np.append(region.lower[:n] <= 0, region.upper[n:]),
+    )
+
+
+def _pin(region: Region, limits: Limits) -> Region:
+    """Fix each x that the rows hold at 0 or 1, because solvers crawl without an interior.
+
+    One LP keeps as many x as it can off both ends. A wrong guess can only loosen the cut.
+    """
+    if not region.rows:
+        return region
+    n, (E, e) = region.n, region.equalities()
+    x, t = np.eye(n, region.size), np.eye(n)
+    rows = np.vstack(
+        (np.pad(np.vstack((E, region.A)), ((0, 0), (0, n))), np.block([[-x, t], [x, t]]))
+    )
+    high = np.concatenate((e, region.b, np.zeros(n), np.ones(n)))
+    sides = np.where(np.arange(len(high)) < len(e), high, -np.inf), high
+    bounds = np.append(region.lower, np.zeros(n)), np.append(region.upper, np.full(n, 1e-6))
+    gain = np.append(np.zeros(region.size), np.ones(n))
+    highs = Highs(gain, dense_entries(rows), sides, bounds, primal_feasibility_tolerance=1e-10)
+    if (z := highs.run(limits.remaining).z) is None:
+        return region
+    held = (z[region.size :] < 1e-10).nonzero()[0]
+    lower, upper = region.lower.copy(), region.upper.copy()
+    lower[held] = upper[held] = z[held].round()
+    return replace(region, lower=lower, upper=upper)

@@ -1,0 +1,200 @@
+"""The entries of the tables: their values, and adding variables to them.
+
+Cluster i has the variables ``members[i, :sizes[i]]``, from the latest to the earliest, so the first
+is i itself. Bit j of an entry's mask is member j's setting. The entries of cluster i lie from
+``starts[i]`` to ``starts[i + 1]``, by rising mask. Column 2 j + v of K is variable j set to v.
+A loop that threads can share takes the clusters from ``low`` up to ``high``.
+"""
+
+import numpy as np
+
+from pyomo_mesp.support.jit.loader import kernel
+from pyomo_mesp.support.results import Array, Indices, Small
+from pyomo_mesp.support.rounding import EPS
+
+_CLUSTERS = "i8[:, ::1], i8[::1], i4[::1], i8[::1], i8, i8"
+
+
+@kernel(f"void(f8[:, ::1], f8, f8[::1], {_CLUSTERS})")
+def add_variances(
+    K: Array, weight: float, out: Array,
+    members: Indices, sizes: Indices, masks: Small, starts: Indices, low: int, high: int,
+) -> None:  # fmt: skip
+    """Add (weight / 2) log var(T_i | T_N(i)) to each entry.
+
+    S[l] is the Schur complement once members above l are eliminated. Neighbouring masks share
+    their high bits, so only the last few small complements are redone.
+    """
+    most = members.shape[1]
+    S = np.empty((most, 2 * most, 2 * most))
+    for i in range(low, high):
+        m, previous = sizes[i], -1
+        for a in range(2 * m):
+            for b in range(a + 1):
+                S[m - 1, a, b] = K[
+                    2 * members[i, a >> 1] + (a & 1), 2 * members[i, b >> 1] + (b & 1)
+                ]
+        for e in range(starts[i], starts[i + 1]):
+            mask, level = masks[e], 0
+            while level < m - 1 and (mask ^ previous) >> (level + 1):
+                level += 1
+            for l in range(level, 0, -1):  # noqa: E741
+                p = 2 * l + (mask >> l & 1)
+                inverse = 1.0 / max(S[l, p, p], 1e-16 * S[m - 1, p, p])
+                for a in range(2 * l):
+                    t = S[l, p, a] * inverse
+                    for b in range(a + 1):
+                        S[l - 1, a, b] = S[l, a, b] - t * S[l, p, b]
+            p, previous = mask & 1, mask
+            out[e] += 0.5 * weight * np.log(max(S[0, p, p], 1e-16 * S[m - 1, p, p]))
+
+
+@kernel(f"void(f8[:, ::1], f8, f8[::1], {_CLUSTERS})")
+def subtract_variances(
+    T: Array, weight: float, out: Array,
+    members: Indices, sizes: Indices, masks: Small, starts: Indices, low: int, high: int,
+) -> None:  # fmt: skip
+    """Where i is chosen, subtract weight * log var(i | all before it but the unchosen of N(i)).
+
+    T is as in ``Subtracted``, so P = T[:i + 1]' T[:i + 1] is the precision of those up to i.
+    Eliminating the unchosen members from P leaves the inverse of that variance. P's diagonal is
+    raised by more than the rounding. ``S[at[l]]`` is P once the members above l are dealt with.
+    """
+    most = members.shape[1]
+    S, at, t = np.empty((most, most, most)), np.empty(most, np.int64), np.empty(most)
+    for i in range(low, high):
+        m, previous = sizes[i], -1
+        P, at[m - 1] = S[m - 1], m - 1
+        P[:m, :m] = 0.0
+        for r in range(members[i, m - 1], i + 1):
+            for a in range(m):
+                t[a] = T[r, members[i, a]]
+                for b in range(a + 1):
+                    P[a, b] += t[a] * t[b]
+        for a in range(m):
+            P[a, a] *= 1.0 + m * (i + m + 4) * EPS
+        for e in range(starts[i], starts[i + 1]):
+            mask, level = masks[e], 0
+            if not mask & 1:
+                continue
+            while level < m - 1 and (mask ^ previous) >> (level + 1):
+                level += 1
+            for l in range(level, 0, -1):  # noqa: E741
+                k = at[l - 1] = at[l]
+                if not mask >> l & 1:
+                    inverse, at[l - 1] = 1.0 / max(S[k, l, l], 1e-16 * P[l, l]), l - 1
+                    for a in range(l):
+                        u = S[k, l, a] * inverse
+                        for b in range(a + 1):
+                            S[l - 1, a, b] = S[k, a, b] - u * S[k, l, b]
+            previous = mask
+            out[e] += weight * np.log(max(S[at[0], 0, 0], 1e-16 * P[0, 0]))
+
+
+@kernel("void(f8[::1], f8[::1], f8[::1], i8[::1], i8, i8)")
+def centre(values: Array, tops: Array, sizes: Array, starts: Indices, low: int, high: int) -> None:
+    """Subtract each cluster's greatest entry, ``tops``. No number involved exceeds ``sizes``."""
+    for i in range(low, high):
+        own = values[starts[i] : starts[i + 1]]
+        top, bottom, broken = -np.inf, 0.0, False
+        for value in own:
+            top, bottom, broken = max(top, value), min(bottom, value), broken | np.isnan(value)
+        tops[i], sizes[i] = np.nan if broken else top, abs(top) - bottom
+        for e in range(len(own)):
+            own[e] -= top
+
+
+@kernel("void(i8[::1], i4[::1], i8[::1], i4[::1], i4[::1])")
+def insert_bits(starts: Indices, masks: Small, bits: Indices, new: Small, source: Small) -> None:
+    """Double each cluster's entries by a new bit at ``bits[i]``, unless that is negative."""
+    f = 0
+    for i in range(len(bits)):
+        e, bit = starts[i], bits[i]
+        while e < starts[i + 1]:
+            if bit < 0:
+                new[f], source[f], e, f = masks[e], e, e + 1, f + 1
+                continue
+            high, end = masks[e] >> bit, e
+            while end < starts[i + 1] and masks[end] >> bit == high:
+                end += 1
+            for v in range(2):
+                for g in range(e, end):
+                    new[f] = (2 * high + v) << bit | masks[g] & ((1 << bit) - 1)
+                    source[f], f = g, f + 1
+            e = end
+
+
+@kernel("void(i8[:, ::1], i8[::1], i8[::1], i4[::1], i8[::1], i8[::1], f8[::1], f8[::1], b1[::1])")
+def check_rows(
+    members: Indices, sizes: Indices, starts: Indices, masks: Small,
+    first: Indices, row: Indices, amount: Array, room: Array, kept: np.ndarray,
+) -> None:  # fmt: skip
+    """Clear ``kept`` where the cluster's setting alone uses up more than a row's room.
+
+    The rows are a ``Usage``, in which choice 2 j + v sets variable j to v.
+    """
+    used, place = np.zeros(len(room)), np.full(len(room), -1)
+    for i in range(len(sizes)):
+        m, tight = sizes[i], 0
+        for j in range(m):
+            for u in range(first[2 * members[i, j]], first[2 * members[i, j] + 2]):
+                used[row[u]] += amount[u]
+                if used[row[u]] > room[row[u]] and place[row[u]] < 0:
+                    place[row[u]], tight = tight, tight + 1
+        takes, limits = np.zeros((tight, 2 * m)), np.empty(tight)
+        for c in range(2 * m):
+            column = 2 * members[i, c >> 1] + (c & 1)
+            for u in range(first[column], first[column + 1]):
+                if place[row[u]] >= 0:
+                    takes[place[row[u]], c], limits[place[row[u]]] = amount[u], room[row[u]]
+        for j in range(m):
+            for u in range(first[2 * members[i, j]], first[2 * members[i, j] + 2]):
+                used[row[u]], place[row[u]] = 0.0, -1
+        for e in range(starts[i], starts[i + 1]):
+            for r in range(tight):
+                total = 0.0
+                for j in range(m):
+                    total += takes[r, 2 * j + (masks[e] >> j & 1)]
+                if total > limits[r]:
+                    kept[e] = False
+                    break
+
+
+@kernel(f"f8[:, ::1](f8[:, ::1], f8[::1], i8, {_CLUSTERS})", fast=True)
+def residual_moments(
+    K: Array, weights: Array, draws: int,
+    members: Indices, sizes: Indices, masks: Small, starts: Indices, low: int, high: int,
+) -> Array:  # fmt: skip
+    """The sum over clusters of E[r r' / r'Kr], where r is T_i less its regression on T_N(i).
+
+    The mean is over ``draws`` evenly spaced quantiles of the cluster's weights, which sum to 1.
+    """
+    most, A = members.shape[1], np.zeros(K.shape)
+    L, r, columns = np.empty((most, most)), np.empty(most), np.empty(most, np.int64)
+    for i in range(low, high):
+        m, reached, drawn = sizes[i], 0.5, 0
+        for e in range(starts[i], starts[i + 1]):
+            reached += weights[e] * draws
+            share, drawn = (int(reached) - drawn) / draws, int(reached)
+            if not share:
+                continue
+            for a in range(m):
+                columns[a] = 2 * members[i, m - 1 - a] + (masks[e] >> (m - 1 - a) & 1)
+                for b in range(a + 1):
+                    t = K[columns[a], columns[b]]
+                    for c in range(b):
+                        t -= L[a, c] * L[b, c]
+                    L[a, b] = (
+                        t * L[b, b]
+                        if b < a
+                        else 1.0 / np.sqrt(max(t, 1e-14 * K[columns[a], columns[a]]))
+                    )
+            for a in range(m - 1, -1, -1):
+                t = 1.0 * (a == m - 1)
+                for c in range(a + 1, m):
+                    t -= L[c, a] * r[c]
+                r[a] = t * L[a, a]
+            for a in range(m):
+                for b in range(m):
+                    A[columns[a], columns[b]] += share * r[a] * r[b]
+    return A

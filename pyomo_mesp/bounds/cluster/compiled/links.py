@@ -1,0 +1,129 @@
+"""Which tables exchange value, and which of their entries agree."""
+
+import numpy as np
+
+from pyomo_mesp.support.jit.loader import kernel
+from pyomo_mesp.support.results import Array, Indices, Small
+
+
+@kernel("i8(i8[::1], i8)")
+def _root(up: Indices, a: int) -> int:
+    while up[a] != a:
+        up[a] = up[up[a]]
+        a = up[a]
+    return a
+
+
+@kernel("i8[:, ::1](i8[:, ::1], i8[::1], f8[:, ::1], i8)", fast=True)
+def choose_links(members: Indices, sizes: Indices, W: Array, count: int) -> Indices:
+    """For each cluster, ``count`` others that cover its pairs of most affinity W. Then more, until
+    the clusters that hold any one variable are connected. Returns how many variables each link
+    shares, and 0 for pairs that are not linked."""
+    n, most = len(sizes), members.shape[1]
+    holders, held = np.empty((n, n), np.int64), np.zeros(n, np.int64)
+    for i in range(n):
+        for j in range(sizes[i]):
+            v = members[i, j]
+            holders[v, held[v]], held[v] = i, held[v] + 1
+    shared, overlap = np.zeros(n, np.int64), np.zeros((n, n), np.int64)
+    linked, left, bits = (
+        np.zeros((n, n), np.bool_),
+        np.empty((most, most)),
+        np.empty(most, np.int64),
+    )
+    for a in range(n):
+        shared[:] = 0
+        for j in range(sizes[a]):
+            for h in range(held[members[a, j]]):
+                b = holders[members[a, j], h]
+                shared[b] |= 1 << j
+                overlap[a, b] += b != a
+            for k in range(j + 1):
+                left[j, k] = W[members[a, j], members[a, k]]
+        for _ in range(count):
+            top, best = 0.0, -1
+            for b in range(n):
+                if overlap[a, b]:
+                    found, score = 0, 0.0
+                    for j in range(sizes[a]):
+                        bits[found], found = j, found + (shared[b] >> j & 1)
+                    for j in range(found):
+                        for k in range(j + 1):
+                            score += left[bits[j], bits[k]]
+                    if score > top:
+                        top, best = score, b
+            if best >= 0:
+                linked[a, best] = linked[best, a] = True
+                for j in range(sizes[a]):
+                    for k in range(j + 1):
+                        left[j, k] *= 1 - (shared[best] >> j & shared[best] >> k & 1)
+    for v in range(n):
+        up, own = np.arange(held[v]), holders[v]
+        for j in range(held[v]):
+            for k in range(j):
+                if linked[own[j], own[k]]:
+                    up[_root(up, j)] = _root(up, k)
+        while True:
+            widest, p, q = 0, 0, 0
+            for j in range(held[v]):
+                for k in range(j):
+                    if overlap[own[j], own[k]] > widest and _root(up, j) != _root(up, k):
+                        widest, p, q = overlap[own[j], own[k]], j, k
+            if not widest:
+                break
+            linked[own[p], own[q]] = linked[own[q], own[p]] = True
+            up[_root(up, p)] = _root(up, q)
+    for a in range(n):
+        for b in range(n):
+            overlap[a, b] *= linked[a, b]
+    return overlap
+
+
+@kernel("void(i8[:, ::1], i8[::1], i4[::1], i8[::1], i8[:, ::1], i8[:, ::1], i4[::1], i8[::1])")
+def number_settings(
+    members: Indices, sizes: Indices, masks: Small, starts: Indices,
+    ends: Indices, offsets: Indices, ids: Small, widths: Indices,
+) -> None:  # fmt: skip
+    """Number the settings of the variables that each link's two clusters share.
+
+    The entries of cluster ``ends[link, side]`` have their numbers in ``ids``, from
+    ``offsets[link, side]`` on. ``widths`` gets how many numbers each link has.
+    """
+    longest = 1
+    for i in range(len(sizes)):
+        longest = max(longest, starts[i + 1] - starts[i])
+    keys, numbers = np.empty(8 * longest, np.int32), np.empty(8 * longest, np.int32)
+    parts, places = np.zeros((4, 256), np.int32), np.empty((2, 32), np.int64)
+    for link in range(len(ends)):
+        a, b, shared = ends[link, 0], ends[link, 1], 0
+        places[:] = 0
+        for j in range(sizes[a]):
+            for k in range(sizes[b]):
+                if members[a, j] == members[b, k]:
+                    places[0, j] = places[1, k] = 1 << shared
+                    shared += 1
+        total, power = starts[a + 1] - starts[a] + starts[b + 1] - starts[b], 0
+        while 1 << power < 2 * total:
+            power += 1
+        # If there are no more settings than entries, each is its own number. Else they are hashed.
+        direct = 1 << shared <= total
+        widths[link] = 1 << shared if direct else 0
+        keys[: 0 if direct else 1 << power] = -1
+        for side in range(2):
+            i = ends[link, side]
+            for j in range(sizes[i]):
+                for low in range(1 << (j & 7)):
+                    parts[j >> 3, low | 1 << (j & 7)] = parts[j >> 3, low] | places[side, j]
+            for e in range(starts[i], starts[i + 1]):
+                mask = masks[e]
+                key = parts[0, mask & 255] | parts[1, mask >> 8 & 255]
+                key |= parts[2, mask >> 16 & 255] | parts[3, mask >> 24]
+                if not direct:
+                    slot = (key * 2654435769 & 0xFFFFFFFF) >> (32 - power)
+                    while keys[slot] != key and keys[slot] >= 0:
+                        slot = (slot + 1) & ((1 << power) - 1)
+                    if keys[slot] < 0:
+                        keys[slot], numbers[slot] = key, widths[link]
+                        widths[link] += 1
+                    key = numbers[slot]
+                ids[offsets[link, side] + e - starts[i]] = key

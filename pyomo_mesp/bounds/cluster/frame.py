@@ -1,0 +1,62 @@
+"""The matrix M of the cluster bound, and the Gram matrix K that it gives.
+
+With V = [I, C], a subset picks the columns T, one of two for each variable. For any M = (R'R)^-1
+and K = V' R'R V, this is an identity: 2 ldet C[S,S] = ldet M + ldet K[T,T]. Here column 2 j + v of
+V stands for variable j set to v.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import blas, qr, solve_triangular
+
+from pyomo_mesp.covariances.factorization import cholesky
+from pyomo_mesp.support import threads
+from pyomo_mesp.support.errors import DomainError
+from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.rounding import EPS, rounding_margin
+
+
+class Frame(NamedTuple):
+    """R is lower triangular, Z = R V, and ``base`` is (1/2) ldet M. K is rounded up."""
+
+    V: Array
+    R: Array
+    Z: Array
+    K: Array
+    base: float
+
+    @classmethod
+    def of(cls, V: Array, R: Array) -> "Frame":
+        """If each column of Z is off by at most e_j, then for any h > 0 and any n columns,
+        (R V)'(R V) <= (1 + h) Z'Z + (1 + 1/h) n Diag(e^2)."""
+        n, Z = len(R), blas.dtrmm(1.0, R, V, lower=1)
+        K, logs = np.ascontiguousarray(Z.T @ Z), np.log(np.abs(R.diagonal()))
+        errors = ((n + 4) * EPS / 2 * (np.linalg.norm(R, axis=0) @ np.abs(V))) ** 2 * n
+        h = float(np.sqrt(np.median(errors / K.diagonal())))
+        ridge = (1.0 + 1.0 / h) * errors + rounding_margin(n) * K.diagonal()
+        K *= 1.0 + h
+        K.flat[:: 2 * n + 1] += ridge
+        if not np.isfinite(K.trace() + logs.sum()):
+            raise DomainError("the cluster bound's matrix is singular")
+        return cls(V, R, Z, K, float(4 * EPS * np.abs(logs).sum() - logs.sum()))
+
+    @classmethod
+    def of_linx(cls, C: Array, weights: Array) -> "Frame":
+        """linx's own M, V Diag(weights) V'. ``weights`` has a row for each variable."""
+        V = np.stack((np.eye(len(C)), C), axis=2).reshape(len(C), -1)
+        stacked = (V * np.sqrt(weights.ravel())).T
+        stacked = stacked[np.argsort(-np.abs(stacked).max(axis=1))]
+        L = qr(stacked, mode="r", check_finite=False)[0][: len(C)].T
+        if not np.abs(L.diagonal()).min() > 0:
+            raise DomainError("the linx matrix is singular")
+        return cls.of(V, solve_triangular(L, np.eye(len(C)), lower=True, check_finite=False))
+
+    def moved(self, moments: Array, step: float) -> "Frame":
+        """Tyler's update, M <- V moments V', taken by this share."""
+        Z = self.Z
+        runs = threads.runs(np.arange(len(Z) + 1), 3e-10 * len(Z) ** 3)
+        M = step * np.vstack(threads.spread(lambda rows: Z[rows] @ moments @ Z.T, runs))
+        M.flat[:: len(M) + 1] += 1.0 - step
+        R = solve_triangular(cholesky(M), self.R, lower=True, check_finite=False)
+        return self.of(self.V, np.tril(R))

@@ -1,0 +1,31 @@
+"""An order of the links in which threads can pass messages without touching the same table."""
+
+import numpy as np
+
+from pyomo_mesp.support.results import Indices
+
+
+def stages(ends: Indices, costs: Indices, n: int, threads: int) -> list[list[Indices]]:
+    """The links by stage and by thread. Within a stage, no table has links on two threads.
+
+    The first stage cuts the n tables into runs, which leaves few links between two of them. Each
+    later one takes as many of those that are left as it can.
+    """
+    if threads == 1 or not len(ends):
+        return [[np.arange(len(ends))]]
+    load = np.bincount(ends.ravel(), np.repeat(costs, 2), n)
+    owner = ((load.cumsum() - load / 2) * threads / load.sum()).astype(int)[ends]
+    inside = owner[:, 0] == owner[:, 1]
+    found, left = [np.where(inside, owner[:, 0], -1)], (~inside).nonzero()[0].tolist()
+    pairs = ends.tolist()
+    while left:
+        chosen, holder, loads = np.full(len(ends), -1), dict[int, int](), [0] * threads
+        share = costs[left].sum() / threads
+        for link in left:
+            holders = {holder[i] for i in pairs[link] if i in holder} or {loads.index(min(loads))}
+            if len(holders) == 1 and loads[k := holders.pop()] < share + costs.max():
+                chosen[link] = holder[pairs[link][0]] = holder[pairs[link][1]] = k
+                loads[k] += costs[link]
+        found.append(chosen)
+        left = [link for link in left if chosen[link] < 0]
+    return [[(stage == k).nonzero()[0] for k in np.unique(stage[stage >= 0])] for stage in found]

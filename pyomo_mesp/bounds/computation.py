@@ -1,0 +1,178 @@
+"""From a whole problem and a user's choices to the best certificate that the limits allow."""
+
+import threading
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_mesp.bounds import cutting_planes
+from pyomo_mesp.bounds.pricing import priced
+from pyomo_mesp.bounds.selection import select
+from pyomo_mesp.constraints.instance import Instance
+from pyomo_mesp.constraints.linear import maximise
+from pyomo_mesp.constraints.master import Master, prepare
+from pyomo_mesp.problem.certificate import (
+    OWN_SOLVERS,
+    SCALINGS,
+    BoundMethod,
+    Certificate,
+    Report,
+    Request,
+)
+from pyomo_mesp.problem.criterion import Criterion
+from pyomo_mesp.problem.region import Region
+from pyomo_mesp.support import options
+from pyomo_mesp.support.errors import DomainError, InvalidInputError, Overdue, stopped_by
+from pyomo_mesp.support.results import Array, Cut
+from pyomo_mesp.support.rounding import EPS
+from pyomo_mesp.support.runtime import Limits
+
+# A grey box holds its inputs between calls, and so do Ipopt and a Pyomo solver.
+_ONE_AT_A_TIME = threading.RLock()
+
+
+class Choices(NamedTuple):
+    """A method, with a scaling and a solver that it has accepted."""
+
+    method: BoundMethod
+    scaling: str | Array
+    solver: Any
+    stateful: bool
+
+    @property
+    def turn(self) -> AbstractContextManager[Any]:
+        """To be held during a run, if that uses something with a state that threads would share."""
+        return _ONE_AT_A_TIME if self.stateful else nullcontext()
+
+
+class Computed(NamedTuple):
+    """``best`` is None if nothing is feasible. ``warm`` can start a similar problem.
+
+    ``master`` is the problem that ``best`` speaks of, unless the computation was cut short.
+    """
+
+    best: Certificate | None
+    note: str
+    interrupted: bool = False
+    warm: Certificate | None = None
+    master: Master | None = None
+
+
+def choose(instance: Instance, relaxation: Any, scaling: Any, solver: Any, how: str) -> Choices:
+    method = select(relaxation)
+    if method.whole_problem and instance.measures[1:]:
+        raise InvalidInputError("A grey box can be the relaxation only of a model with one block.")
+    method.check(instance.criterion)
+    kind = options.choice("scaling", scaling, SCALINGS) if isinstance(scaling, str) else "vector"
+    if kind not in method.scalings:
+        raise InvalidInputError(
+            f"{method.name!r} has no {kind} scaling. Use scaling='generalized', or choose from "
+            f"{', '.join(method.scalings)}."
+        )
+    scaling = _log_scale(scaling, instance, method) if kind == "vector" else kind
+    found = method.configure(solver, options.choice("method", how, ("auto", "resolve", "saddle")))
+    stateless = isinstance(solver, str) and solver in OWN_SOLVERS and solver != "cyipopt"
+    return Choices(method, scaling, found, method.stateful or not stateless)
+
+
+def _log_scale(scaling: Any, instance: Instance, method: BoundMethod) -> Array:
+    """The logarithm of a given Upsilon, for each part in turn."""
+    n, terms = instance.n, len(instance.criterion.terms)
+    try:
+        values, parts = np.asarray(scaling, dtype=float), len(method.names)
+    except (TypeError, ValueError):
+        raise InvalidInputError(
+            f"Unknown scaling {scaling!r}. Choose from {', '.join(SCALINGS)}, or give the vector."
+        ) from None
+    if not (np.isfinite(values) & (values > 0)).all():
+        raise InvalidInputError("Every entry of the scaling vector must be positive and finite.")
+    if values.shape == (first := instance.first_copies()).shape:
+        # One entry serves all of a label's repeats, and the last serves any slacks.
+        values = np.repeat(values, np.diff(first, append=n))
+    if values.shape in ((), (n,)):
+        return np.log(np.tile(np.broadcast_to(values, n), parts))
+    counts = parts, parts + ("linx" in method.names or (parts == 1 and "double" in method.scalings))
+    if values.shape not in [(n * terms * count,) for count in counts]:
+        raise InvalidInputError(
+            f"The scaling vector has shape {values.shape}. Give one entry for each of the {n} "
+            "variables."
+        )
+    return np.log(values)
+
+
+def compute(
+    instance: Instance, choices: Choices, limits: Limits, report: Report, warm: Certificate | None
+) -> Computed:
+    """``report`` hears the best certificate so far, which is also the result after Ctrl-C."""
+    criterion, s, method = instance.criterion, instance.s, choices.method
+    method.check_size(criterion, s, choices.solver)
+    best, heard = diagonal(criterion, s, np.inf, method), False
+
+    def keep(found: Certificate) -> None:
+        nonlocal best, heard
+        best, heard = found if found.bound <= best.bound or not heard else best, True
+        report(best)
+
+    def solve(region: Region, start: Array, tell: Report) -> Certificate:
+        nonlocal warm
+        given = criterion, region, choices.scaling, start, limits, tell, choices.solver, warm
+        found = _certify(method, Request(*given))
+        warm = found if found.converged and region.s < region.n else None
+        return found
+
+    try:
+        with limits.in_force():
+            instance = priced(instance, limits)
+        criterion, master = instance.criterion, prepare(instance, limits, for_tree=False)
+        if master is None or (top := cutting_planes.first_bound(master, limits)) == -np.inf:
+            return Computed(None, "", warm=warm)
+        best = diagonal(criterion, s, top, method)
+        with choices.turn, limits.in_force():
+            found, _ = cutting_planes.enforce(master, top, solve, limits, keep)
+        note = "" if found is None else _loose_rows(master, found)
+        if found is not None and not found.converged and limits.expired:
+            note = f"Stopped by the time limit. {note}"
+        return Computed(found, note, warm=warm, master=master)
+    except (Overdue, KeyboardInterrupt) as stop:
+        note, interrupted = f"Stopped by the {stopped_by(stop)}.", not isinstance(stop, Overdue)
+        return Computed(replace(best, converged=False), note, interrupted, warm)
+
+
+def _certify(method: BoundMethod, request: Request) -> Certificate:
+    """The method's certificate, or the criterion's ceiling where its arithmetic breaks down."""
+    criterion, region = request.criterion, request.region
+    whole, cut = region.s == region.n, criterion.ceiling()
+    try:
+        if whole:
+            # There is one subset, at which every relaxation is exact.
+            value = criterion.given(np.ones(region.n, np.int8))[1]
+            size = abs(value) + float(np.abs(cut.slope).sum()) + 40.0 * region.n
+            cut = Cut(value + 8 * EPS * size, np.zeros(region.n))
+        else:
+            # Overflow under an extreme scaling is dealt with where it lands.
+            with np.errstate(all="ignore"):
+                if not np.isnan((found := method.certify(request)).bound):
+                    return found
+    except (DomainError, np.linalg.LinAlgError):
+        whole = False
+    top = maximise(region, cut, request.limits)
+    found = replace(diagonal(criterion, region.s, top.bound, method), cut=cut, z=request.start)
+    if whole:
+        z = request.start if top.z is None else top.z
+        return replace(found, value=top.bound, z=z, converged=True)
+    return found
+
+
+def diagonal(criterion: Criterion, s: int, bound: float, method: BoundMethod) -> Certificate:
+    """A certificate that rests on the criterion's ceiling alone."""
+    n, parts = criterion.n, len(method.names)
+    x, psi, weights = np.full(n, s / n), np.zeros(n * parts), (1 / parts,) * parts
+    return Certificate(bound, -np.inf, criterion.ceiling(), x, psi, False, weights)
+
+
+def _loose_rows(master: Master, found: Certificate) -> str:
+    z = master.expand(found.z) if master.nonlinear else found.z
+    names = [row.name for row in master.nonlinear if not row.satisfied(z, 1e-3)]
+    return f"Relaxed to valid linear cuts, so x may violate: {', '.join(names[:5])}." * bool(names)

@@ -1,0 +1,145 @@
+"""From a master problem to a bound: rows are added as they are violated, and levels are lowered.
+
+Cuts for nonlinear constraints hold whether or not those are convex.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_mesp.constraints.linear import flat_cut, maximise
+from pyomo_mesp.constraints.master import Master
+from pyomo_mesp.constraints.objective import View
+from pyomo_mesp.problem.certificate import Certificate, Report
+from pyomo_mesp.problem.region import Region
+from pyomo_mesp.support.errors import InvalidInputError, Overdue
+from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.runtime import Limits
+
+_ROUNDS = 100
+# Rows that one round may add from the pool.
+_BATCH = 200
+
+
+def centre(region: Region, vertex: Array | None = None) -> Array:
+    """A start at which every relaxation is defined: x spread evenly, and y from the vertex."""
+    z = np.clip(np.zeros(region.size) if vertex is None else vertex, region.lower, region.upper)
+    ones = region.lower[: region.n] > 0
+    free = ~ones & (region.upper[: region.n] > 0)
+    z[: region.n][free] = (region.s - ones.sum()) / max(free.sum(), 1)
+    return z
+
+
+def separate(master: Master, z: Array, rows: Indices, depth: float, limits: Limits) -> Indices:
+    """The numbers of further rows that z violates."""
+    waiting = master.pool.violated(z, rows, depth, _BATCH)
+    return np.append(waiting, master.learn(z, depth, limits.grace))
+
+
+def first_bound(master: Master, limits: Limits) -> float:
+    """A rough bound, or -inf. The master gets eager rows until they hold its objective down."""
+    diagonal, flat = master.instance.criterion.ceiling(), flat_cut(master.n)
+    for _ in range(_ROUNDS):
+        region = master.region(master.eager)
+        if (bound := master.objective.tied_bound(region, diagonal, limits)) < np.inf:
+            return bound
+        if limits.overdue:
+            raise Overdue
+        # Find out far along the ray which row is missing.
+        finite = np.concatenate((region.lower, region.upper, region.b))
+        reach = 1e3 * (1.0 + np.abs(finite[np.isfinite(finite)]).max())
+        lower, upper = np.maximum(region.lower, -reach), np.minimum(region.upper, reach)
+        if (far := maximise(replace(region, lower=lower, upper=upper), flat, limits).z) is None:
+            break
+        new = separate(master, centre(region, far), master.eager, 1e-9, limits)
+        if not len(new) and not len(new := separate(master, far, master.eager, 1e-9, limits)):
+            break
+        master.insist(new)
+    if limits.overdue:
+        raise Overdue
+    program, names = master.instance.program, master.instance.extra_names
+    open_ = np.isinf(np.where(program.gain > 0, program.upper, program.lower)) & (program.gain != 0)
+    open_[list(program.measured)] = False
+    listed = ", ".join([name for j, name in enumerate(names, master.n) if open_[j]][:5])
+    raise InvalidInputError(
+        f"The objective is unbounded, or cannot be shown to be bounded. Give bounds to {listed}."
+    )
+
+
+def enforce(
+    master: Master,
+    ceiling: float,
+    solve: Callable[[Region, Array, Report], Certificate],
+    limits: Limits,
+    report: Report = lambda _: None,
+    rounds: int = _ROUNDS,
+) -> tuple[Certificate | None, Indices]:
+    """Solve, cut off the solution, and repeat. Returns the best bound and its rows.
+
+    ``solve`` is given a region and a start, and ``ceiling`` is ``first_bound``. Results speak of
+    the master's objective and columns. The best is None if nothing is feasible.
+    """
+    goal, rows, depth = master.objective, master.eager, min(limits.tol / 10, 1e-3)
+    best, bounds = None, [np.inf]
+    for left in range(min(rounds, limits.iterations(rounds)), -1, -1):
+        level = None
+        if goal.tied and (best is not None or goal.weight <= 0):
+            level = ceiling - max(limits.tol / 2, 1e-12 * abs(ceiling))
+        view = goal.view(master.region(rows), level)
+        top = maximise(view.region, flat_cut(master.n), limits)
+        if top.bound == -np.inf and level is not None:
+            # The rows added since have put the level out of reach.
+            cut = master.instance.criterion.ceiling() if best is None else best.cut
+            ceiling = min(level, goal.tied_bound(view.stated, cut, limits))
+            view = goal.view(view.stated, -np.inf if ceiling == level else ceiling - limits.tol / 2)
+            top = maximise(view.region, flat_cut(master.n), limits)
+        if top.bound == -np.inf or ceiling == -np.inf:
+            return None, rows
+
+        def tell(found: Certificate, view: View = view) -> None:
+            if view.level is None:
+                report(_restated(found, view))
+
+        raw = solve(view.region, centre(view.region, top.z), tell)
+        found = _restated(raw, view)
+        if goal.tied:
+            tied = goal.tied_bound(view.stated, found.cut, limits)
+            found = replace(found, bound=min(found.bound, tied, ceiling))
+        if found.bound == -np.inf:
+            return None, rows
+        # On a tie the later one is better, as its point meets more rows.
+        if best is None or found.bound <= best.bound + limits.tol / 10:
+            best = found if best is None or found.bound <= best.bound else _moved(best, found)
+        report(best)
+        ceiling = min(ceiling, best.bound)
+        bounds.append(best.bound)
+        new = separate(master, found.z, rows, depth, limits)
+        reached = not goal.tied or (view.level is not None and raw.bound >= -limits.tol / 100)
+        if reached and not len(new):
+            break
+        # While linear rows are still violated, a level stretch need not be the end.
+        patience = 20 if len(new) and not master.nonlinear else 5
+        if len(bounds) > patience and bounds[-patience] - best.bound <= limits.tol:
+            break
+        if not left or limits.expired:
+            return replace(best, converged=False), rows
+        if len(rows) > len(master.eager) + 4 * view.stated.size:
+            rows = near(master, rows, found.z)
+        rows = np.append(rows, new)
+    return best, rows
+
+
+def near(master: Master, rows: Indices, z: Array) -> Indices:
+    """The eager rows, and those of the others that are nearly tight at z."""
+    A, b = master.pool.dense(rows)
+    return np.union1d(master.eager, rows[b - A @ z < 0.02])
+
+
+def _restated(found: Certificate, view: View) -> Certificate:
+    bound = np.inf if view.level is not None else float(view.bound(found.bound))
+    return replace(found, bound=bound, value=view.weight * found.value, z=view.lift(found.z))
+
+
+def _moved(best: Certificate, found: Certificate) -> Certificate:
+    return replace(best, z=found.z, converged=found.converged)

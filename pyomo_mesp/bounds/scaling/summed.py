@@ -1,0 +1,45 @@
+"""One Newton iteration for a sum, in which each term moves its own scaling."""
+
+from collections.abc import Sequence
+
+from pyomo_mesp.bounds.solvers.objective import Model, Objective
+from pyomo_mesp.relaxations.summed import Summed, SummedPoint
+from pyomo_mesp.support.results import Array
+
+
+class SummedObjective(Objective):
+    """``parts`` has an objective for each of the sum's addends."""
+
+    def __init__(self, summed: Summed, psi: Array, parts: Sequence[Objective]) -> None:
+        super().__init__(summed, psi)
+        self.summed, self.parts = summed, parts
+        self.pairs = list(zip(summed.addends, parts, strict=True))
+
+    def _gather(self) -> None:
+        self.psi = self.summed.join([part.psi for part in self.parts], self.summed.depth(self.psi))
+        self.point = SummedPoint(self.summed, [part.point for part in self.parts], self.psi)
+
+    def start(self, x: Array) -> None:
+        for addend, part in self.pairs:
+            part.start(x[addend.variables])
+        self._gather()
+
+    def model(self, gap: float) -> Model:
+        models = [part.model(gap / len(self.parts)) for part in self.parts]
+        weights = [addend.weight for addend in self.summed.addends]
+        return Model(
+            self.summed.total([model.gradient for model in models]),
+            self.summed.assemble([model.curvature for model in models]),
+            sum(weight * model.slack for weight, model in zip(weights, models, strict=True)),
+        )
+
+    def aim(self, dx: Array) -> float:
+        return min((part.aim(dx[addend.variables]) for addend, part in self.pairs), default=1.0)
+
+    def trial(self, x: Array, step: float) -> float:
+        return sum(k.weight * part.trial(x[k.variables], step) for k, part in self.pairs)
+
+    def accept(self) -> None:
+        for part in self.parts:
+            part.accept()
+        self._gather()

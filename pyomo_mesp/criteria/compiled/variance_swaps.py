@@ -1,0 +1,183 @@
+"""The tabu search of ``heuristics.swaps``, on the tableau of ``criteria.variance.gains``."""
+
+import numpy as np
+
+from pyomo_mesp.criteria.compiled.swaps import ROWS, choose, shift
+from pyomo_mesp.support.jit.loader import kernel
+from pyomo_mesp.support.results import Array, Indices
+
+_M = "f8[:, ::1]"
+_TABLEAU = f"i8[::1], {_M}, {_M}, {_M}, {_M}, f8[::1], f8[::1]"
+
+
+@kernel(f"void({_TABLEAU}, f8[::1], f8[::1], f8[::1], f8[::1], f8, f8)", fast=True)
+def _pivot(
+    members: Indices, B: Array, E: Array, W: Array, V: Array, r: Array, g: Array,
+    c: Array, h: Array, w: Array, v: Array, pivot: float, square: float,
+) -> None:  # fmt: skip
+    """Condition on a variable, or undo that if ``pivot`` is negative.
+
+    It has the variance ``pivot``, the covariances c and the weights w. Its loadings have the norm
+    ``square``, and the inner products h with the others' and v with the members' weights.
+    """
+    s, n = W.shape
+    for k in range(n):
+        t = c[k] / pivot
+        r[k] -= t * c[k]
+        g[k] += t * (t * square - 2.0 * h[k])
+        c[k], h[k] = t, (h[k] - t * square) / pivot
+    for a in range(s):
+        wa, va = w[a], v[a]
+        for k in range(n):
+            W[a, k] -= wa * c[k]
+            V[a, k] -= va * c[k] + wa * h[k]
+        for b in range(s):
+            B[a, b] += wa * w[b] / pivot
+            E[a, b] += (wa * w[b] * square / pivot - wa * v[b] - va * w[b]) / pivot
+
+
+@kernel(f"b1({_M}, {_M}, {_TABLEAU}, i8, i8)", fast=True)
+def _swap(
+    C: Array, G: Array, members: Indices, B: Array, E: Array, W: Array, V: Array, r: Array,
+    g: Array, p: int, j: int,
+) -> bool:  # fmt: skip
+    """Under a covariance: drop member p, and add j in its place."""
+    s, n = W.shape
+    c, h, w, v = np.empty(n), np.empty(n), np.empty(s), np.empty(s)
+    for k in range(n):
+        c[k], h[k] = W[p, k], V[p, k]
+    for a in range(s):
+        w[a], v[a] = -B[p, a], E[p, a]
+    _pivot(members, B, E, W, V, r, g, c, h, w, v, -B[p, p], E[p, p])
+    for k in range(n):
+        c[k], h[k] = C[j, k], G[j, k]
+    for a in range(s):
+        w[a], v[a] = W[a, j] * (a != p), V[a, j] * (a != p)
+    for a in range(s):
+        i, wa = members[a], w[a]
+        for k in range(n):
+            h[k] -= wa * G[i, k]
+    inner = np.empty(s)
+    for a in range(s):
+        inner[a] = h[members[a]] * (a != p)
+    for a in range(s):
+        t, u = C[j, members[a]] * (a != p), inner[a]
+        for k in range(n):
+            c[k] -= t * W[a, k]
+            h[k] -= u * W[a, k]
+    if not c[j] > 0:
+        return False
+    for k in range(n):
+        W[p, k] = V[p, k] = 0.0
+    for a in range(s):
+        B[a, p] = B[p, a] = E[a, p] = E[p, a] = 0.0
+    w[p], members[p] = -1.0, j
+    _pivot(members, B, E, W, V, r, g, c, h, w, v, c[j], h[j])
+    return True
+
+
+@kernel(f"b1({_M}, {_M}, {_TABLEAU}, i8, i8)", fast=True)
+def _exchange(
+    Z: Array, L: Array, members: Indices, B: Array, E: Array, W: Array, V: Array, r: Array,
+    g: Array, p: int, j: int,
+) -> bool:  # fmt: skip
+    """In a design: add j and drop member p. The columns of Z and L are kept whitened."""
+    (m, n), (s, q) = Z.shape, (len(members), L.shape[1])
+    z, along = np.empty(m), np.empty(max(n, q))
+    for i, sign in ((j, 1.0), (members[p], -1.0)):
+        factor = 1.0
+        for a in range(m):
+            z[a] = Z[a, i]
+            factor += sign * z[a] * z[a]
+        if not factor > 1e-12:
+            return False
+        step = sign / (factor + np.sqrt(factor))
+        for M in (Z, L):
+            for k in range(M.shape[1]):
+                along[k] = 0.0
+            for a in range(m):
+                for k in range(M.shape[1]):
+                    along[k] += z[a] * M[a, k]
+            for a in range(m):
+                for k in range(M.shape[1]):
+                    M[a, k] -= step * z[a] * along[k]
+    members[p], Y = j, np.zeros((q, n))
+    for a in range(m):
+        for b in range(q):
+            t = L[a, b]
+            for k in range(n):
+                Y[b, k] += t * Z[a, k]
+    for M, cross, norms, start in ((Z, W, r, 1.0), (Y, V, g, 0.0)):
+        for k in range(n):
+            norms[k] = start
+        for a in range(len(M)):
+            for k in range(n):
+                norms[k] += M[a, k] * M[a, k]
+        for b in range(s):
+            for k in range(n):
+                cross[b, k] = 0.0
+            for a in range(len(M)):
+                t = M[a, members[b]]
+                for k in range(n):
+                    cross[b, k] += t * M[a, k]
+    for b in range(s):
+        B[b, b], E[b, b] = max(2.0 - r[members[b]], 1e-15), g[members[b]]
+    return True
+
+
+@kernel(
+    f"b1(b1, {_M}, {_M}, {_TABLEAU}, {ROWS}, f8[::1], i8[::1], i8[:, ::1], i8, i8, f8[::1],"
+    "i8[::1])",
+    fast=True,
+)
+def walk(
+    design: bool, C: Array, G: Array, members: Indices, B: Array, E: Array, W: Array, V: Array,
+    r: Array, g: Array, first: Indices, row: Indices, amount: Array, excess: Array, gain: Array,
+    frozen: Indices, tenures: Indices, start: int, patience: int, status: Array, found: Indices,
+) -> bool:  # fmt: skip
+    """As ``criteria.kernels.swaps.walk``. For a design, C and G are the whitened Z and L."""
+    s, n = W.shape
+    roots, none = np.empty((s, n)), np.zeros((s, s))
+    for k in range(len(tenures)):
+        step, violation = start + k, 0.0
+        for u in range(len(excess)):
+            violation += max(excess[u], 0.0)
+        if violation <= 1e-9 and status[0] > status[1] + 1e-10:
+            status[1], status[2] = status[0], 0.0
+            for p in range(s):
+                found[p] = members[p]
+        status[2] += 1.0
+        if status[2] > patience:
+            return False
+        status[3] = max(status[3] / 1.2, 1e-3) if violation <= 1e-9 else min(status[3] * 1.3, 1e6)
+        for p in range(s):
+            b, e = B[p, p], E[p, p]
+            for j in range(n):
+                top = b * g[j] + 2.0 * W[p, j] * V[p, j] - e * r[j]
+                rise = top / max(b * r[j] + W[p, j] * W[p, j], 1e-100)
+                # Nearly e to half the gain, by eight squarings.
+                t = 1.0 + min(max(rise, -200.0), 200.0) / 512
+                for _ in range(8):
+                    t *= t
+                roots[p, j] = t
+        rows = first, row, amount, excess
+        move = choose(members, none, roots, r, *rows, gain, frozen, step, status[3])
+        if move < 0:
+            continue
+        p, j = move // n, move % n
+        i, top = members[p], B[p, p] * g[j] + 2.0 * W[p, j] * V[p, j] - E[p, p] * r[j]
+        rise = top / (B[p, p] * r[j] + W[p, j] * W[p, j])
+        if design:
+            sound = _exchange(C, G, members, B, E, W, V, r, g, p, j)
+        else:
+            sound = _swap(C, G, members, B, E, W, V, r, g, p, j)
+        if not (sound and abs(rise) < 1e300):
+            return False
+        frozen[j], frozen[i] = step + tenures[k, 0], step + tenures[k, 1]
+        status[0] += rise + gain[j] - gain[i]
+        shift(first, row, amount, excess, i, -1.0, True)
+        shift(first, row, amount, excess, j, 1.0, True)
+        if rise > 1e4:
+            # It has left a singular design, and the updates have lost their digits.
+            return True
+    return True

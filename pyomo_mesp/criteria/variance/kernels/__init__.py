@@ -1,1 +1,0 @@
-"""Compiled loops. Import them only behind ``compiled.KERNELS``."""

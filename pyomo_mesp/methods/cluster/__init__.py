@@ -1,0 +1,1 @@
+"""Depth-first search with the cluster tables as its bound."""

@@ -1,0 +1,1 @@
+"""What the methods share that prepare tables and then search depth first in compiled code."""

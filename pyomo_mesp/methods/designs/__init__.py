@@ -1,0 +1,1 @@
+"""Branch and bound for D-optimal designs, on whole numbers of runs."""

@@ -1,0 +1,1 @@
+"""Enumeration of all subsets, so that no problem takes much longer than brute force would."""

@@ -1,0 +1,67 @@
+"""Interchangeable variables, of which the tree needs to try only one order."""
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_mesp.constraints.instance import Instance
+from pyomo_mesp.constraints.program import Program
+from pyomo_mesp.problem.criterion import FREE, State
+from pyomo_mesp.support.results import Indices
+
+
+def twins(instance: Instance, state: State) -> list[Indices]:
+    """Classes of free variables that can be exchanged without changing anything, to rounding."""
+    program, n, eligible = instance.program, instance.n, state == FREE
+    for columns in (program.switches[:, 0].tolist(), *(row.columns for row in program.nonlinear)):
+        eligible[[j for j in columns if j < n]] = False
+    keys = [measure.criterion.twins(eligible) for measure in instance.measures]
+    if len(np.unique(keys[0][eligible])) == eligible.sum():
+        return []
+    free = eligible.nonzero()[0]
+    group = np.unique(
+        np.array([*keys, _column_kinds(program)])[:, free], axis=1, return_inverse=True
+    )[1].ravel()
+    order = np.argsort(group, kind="stable")
+    classes = np.split(free[order], np.diff(group[order]).nonzero()[0] + 1)
+    return [members for members in classes if len(members) > 1]
+
+
+def _column_kinds(program: Program) -> Indices:
+    """A number for each x, shared by those with the same rows and the same gain."""
+    A, kinds = program.A[:, : program.n].tocsc(), dict[tuple[bytes, bytes, float], int]()
+    spans = zip(A.indptr, A.indptr[1:], program.gain.tolist(), strict=False)
+    keys = [(A.indices[i:j].tobytes(), A.data[i:j].tobytes(), gain) for i, j, gain in spans]
+    return np.array([kinds.setdefault(key, len(kinds)) for key in keys])
+
+
+def order_twins(classes: list[Indices], state: State) -> None:
+    """Keep, of all equivalent subsets, the one that takes the first members of each class.
+
+    The tree only ever needs one optimum, so a member is in only if all before it are.
+    """
+    for members in classes:
+        values = state[members]
+        ones, zeros = (values == 1).nonzero()[0], (values == 0).nonzero()[0]
+        if len(ones):
+            values[: ones[-1]][values[: ones[-1]] == FREE] = 1
+        if len(zeros):
+            values[zeros[0] :][values[zeros[0] :] == FREE] = 0
+        state[members] = values
+
+
+def twin_rows(classes: list[Indices], n: int) -> sparse.csr_array:
+    """The same rule as rows ``A x <= 0``."""
+    unit, none = sparse.eye_array(n, format="csr"), np.zeros(0, np.intp)
+    later, earlier = (
+        np.concatenate([none, *(members[part] for members in classes)])
+        for part in (slice(1, None), slice(-1))
+    )
+    return unit[later] - unit[earlier]
+
+
+def order_slacks(state: State, first: int, s: int) -> None:
+    """The slacks, from ``first`` on, are set in order. So the others' count settles the ends."""
+    if len(slacks := state[first:]):
+        places, free = np.arange(len(slacks)), slacks == FREE
+        slacks[free & (places < s - np.count_nonzero(state[:first]))] = 1
+        slacks[free & (places >= s - (state[:first] == 1).sum())] = 0

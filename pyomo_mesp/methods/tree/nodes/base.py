@@ -1,0 +1,90 @@
+"""What the node solvers share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_mesp.bounds.registry import METHODS
+from pyomo_mesp.constraints.linear import price, top_sum
+from pyomo_mesp.problem.certificate import BoundMethod, ScaledRelaxation
+from pyomo_mesp.problem.criterion import FREE, Criterion, State
+from pyomo_mesp.problem.region import Region
+from pyomo_mesp.relaxations.base import Point
+from pyomo_mesp.support.results import Array, Cut, Mask
+
+
+class WarmStart(NamedTuple):
+    """A bound's name, and a start on the free variables. ``psi`` has a row for each scaling.
+
+    A bound that the user chose has no name. Its ``scaling`` has rows on all the variables, since
+    that of a grey box matters for the fixed ones too.
+    """
+
+    name: str
+    x: Array
+    psi: Array
+    multipliers: Array
+    scaling: Array | None = None
+
+    def keep(self, kept: Mask) -> WarmStart:
+        return WarmStart(self.name, self.x[kept], self.psi[:, kept], self.multipliers, self.scaling)
+
+    @property
+    def method(self) -> BoundMethod:
+        return METHODS[self.name]
+
+    def relax(self, criterion: Criterion, region: Region, scaling: str | Array) -> ScaledRelaxation:
+        """The function of a smooth bound."""
+        part = self.method.relax(criterion, region, scaling)
+        assert part is not None
+        return part
+
+
+class NodeSolution(NamedTuple):
+    """A node that its bound did not prune.
+
+    Attributes:
+        estimate: Where the bound would end up if the solve went on.
+        point: Where to probe.
+        scores: How good each variable is to branch on.
+        drop: About how far one good branching lowers the bound.
+        towards: The predicted solution on the kept variables, once the others have so changed.
+        y: The other variables.
+    """
+
+    bound: float
+    estimate: float
+    point: Point
+    warm: WarmStart
+    scores: Array
+    drop: float
+    towards: Callable[[Array, Mask], WarmStart]
+    y: Array = np.zeros(0)
+
+    def start_for(self, values: State) -> WarmStart:
+        """The start for a descendant in which the node's free variables have these values."""
+        kept = values == FREE
+        return self.towards(np.where(kept, 0.0, values - self.warm.x), kept)
+
+
+def is_settled(bound: float, estimate: float, target: float) -> bool:
+    """Whether more steps would be wasted: they have converged, or plainly will not prune."""
+    error = abs(bound - estimate)
+    return error < 1e-7 or error < min(5.0 * (estimate - target), 0.25)
+
+
+def free_bound(region: Region, cut: Cut, multipliers: Array) -> float:
+    """The Lagrangian bound when every x is free."""
+    tilt, constant = price(region, multipliers)
+    return cut.constant + constant + top_sum(cut.slope + tilt, region.s)
+
+
+def all_rows(region: Region) -> tuple[Array, Array]:
+    """The inequality rows, the equality rows and the cardinality row, with their sides."""
+    if not region.rows:
+        return np.ones((1, region.n)), np.array([float(region.s)])
+    rows = np.vstack((region.A, region.A_eq, np.ones(region.n)))
+    return rows, np.concatenate((region.b, region.b_eq, [region.s]))

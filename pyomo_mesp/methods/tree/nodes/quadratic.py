@@ -1,0 +1,65 @@
+"""Concave quadratics over the unit box and a few rows, by primal-dual active sets."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pyomo_mesp.support.results import Array, Indices
+
+
+class Solved(NamedTuple):
+    """The maximiser, every row's multiplier, and the rows that are active."""
+
+    x: Array
+    duals: Array
+    active: Indices
+
+
+def maximise_quadratic(
+    H: Array, g: Array, x: Array, rows: Array, sides: Array, m: int, multipliers: Array
+) -> Solved | None:
+    """Maximise g.d - d.H d / 2 over the rows and the box, with d = new x - x.
+
+    The first m rows are inequalities, and the last has no entry in ``multipliers``, which guess
+    the active set. None if the active sets keep changing.
+    """
+    low, high = x <= 1e-6, x >= 1.0 - 1e-6
+    active = np.append(multipliers > 0, True)
+    active[m:] = True
+    linear = g + H @ x
+    for attempt in range(25):
+        free = (~(low | high)).nonzero()[0]
+        new, duals = high.astype(float), np.zeros(len(sides))
+        if not len(free):
+            low[np.where(low, g, -np.inf).argmax()] = high[np.where(high, g, np.inf).argmin()] = (
+                False
+            )
+            continue
+        R, Hf = rows[active], H.take(free, axis=0)
+        Rf = R[:, free]
+        right = np.vstack((linear[free] - Hf @ new, Rf))
+        _, solved, failed = lapack.dposv(Hf.take(free, axis=1).T, right.T, lower=1, overwrite_a=1)
+        if failed:
+            H.flat[:: len(x) + 1] += 0.1 * H.diagonal().mean()
+            linear = g + H @ x
+            continue
+        products = Rf @ solved
+        excess = products[:, 0] + R @ new - sides[active]
+        schur = products[:, 1:]
+        schur.flat[:: len(schur) + 1] += 1e-7
+        duals[active] = lapack.dgesv(schur, excess)[2]
+        new[free] = solved[:, 0] - solved[:, 1:] @ duals[active]
+        pull = linear - H @ new - duals @ rows
+        below, above = new < -1e-9, new > 1.0 + 1e-9
+        release = (low & (pull > 1e-7)) | (high & (pull < -1e-7))
+        flip = np.where(active, duals < 0, rows @ new > sides + 1e-9)[:m]
+        outside = below.any() or above.any() or (flip & ~active[:m]).any()
+        if not (outside or release.any() or flip.any()):
+            return Solved(np.minimum(np.maximum(new, 0.0), 1.0), duals, active.nonzero()[0])
+        # Changing everything at once can cycle, so later rounds restore feasibility first.
+        if attempt >= 5 and outside:
+            release, flip = release & False, flip & ~active[:m]
+        low, high = (low & ~release) | below, (high & ~release) | above
+        active[:m] ^= flip
+    return None

@@ -1,0 +1,66 @@
+"""The variables of a whole problem that are the same in every subset as good as an incumbent."""
+
+import numpy as np
+
+from pyomo_mesp.bounds import cutting_planes, registry
+from pyomo_mesp.bounds.pricing import priced
+from pyomo_mesp.bounds.rough import rough_bound
+from pyomo_mesp.constraints.completion import Completer
+from pyomo_mesp.constraints.instance import Instance
+from pyomo_mesp.constraints.linear import objective_rounding
+from pyomo_mesp.constraints.master import prepare
+from pyomo_mesp.methods.tree.chosen import ChosenBound
+from pyomo_mesp.methods.tree.fixing import Fixer
+from pyomo_mesp.problem.criterion import FREE, State
+from pyomo_mesp.problem.reduction import initial_state
+from pyomo_mesp.support.runtime import Limits
+
+# A value copied from a table with six decimals, or six digits, may lie this far above the true one.
+_MARGIN = 1e-6
+
+
+class NothingFeasible(Exception):
+    """The constraints leave no subset at all, whatever the incumbent."""
+
+
+def fix_by_incumbent(
+    instance: Instance,
+    value: float,
+    limits: Limits,
+    scaling: str = "generalized",
+    probing: bool = True,
+    chosen: ChosenBound | None = None,
+) -> tuple[State | None, int]:
+    """The state, or None if no subset attains the value; and the rounds that it took."""
+    # Without probing this is Chen, Fampa and Lee's iterated fixing, which takes the rows as given.
+    master = prepare(priced(instance, limits), limits, for_tree=probing)
+    if master is None or (top := cutting_planes.first_bound(master, limits)) == -np.inf:
+        raise NothingFeasible
+    criterion = master.instance.criterion
+    rows = master.eager
+    if master.lazy or master.nonlinear:
+        found, rows = rough_bound(master, top, limits)
+        if found is None:
+            return None, 0
+    region = master.region(rows)
+    if instance.has_units:
+        floor = value - _MARGIN * (1.0 + 10 * abs(value))
+    else:
+        floor = value - _MARGIN / min(abs(instance.weight), 1.0) - 1e-13 * abs(value)
+    floor -= 4 * objective_rounding(region)
+    view = master.objective.view(region, master.objective.level(floor))
+    methods = (
+        registry.competitors(criterion, instance.n) if probing else registry.of_the_paper(criterion)
+    )
+    fixer = Fixer(criterion, methods, scaling, probing, limits, chosen)
+    state = initial_state(criterion, master.program.lower, master.program.upper)
+    fixed, rounds = fixer.run(view.region, state, view.target(floor))
+    if fixed is not None and is_all_fixed(instance, fixed):
+        verdict = Completer(instance, limits)(instance.padded(fixed == 1), floor, proof=False)
+        if verdict.candidate is None and verdict.ceiling <= floor:
+            return None, rounds
+    return fixed, rounds
+
+
+def is_all_fixed(instance: Instance, state: State) -> bool:
+    return not (state[: len(instance.labels)] == FREE).any()

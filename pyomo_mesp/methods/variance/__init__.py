@@ -1,0 +1,1 @@
+"""Branch and bound for a kriging variance, with the variance tables as its bound."""

@@ -1,0 +1,81 @@
+"""A value at each site as colour on a map: whole cells for a grid, and dots for other sites."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_mesp.support.results import Array, Mask
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Light for small values, so that markers show up where the stations are.
+COLOURS = "YlOrRd"
+_CORNERS = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)]) / 2
+
+
+def shade(
+    ax: Axes, points: Array, values: Array, lowest: list[int], limits: tuple[float, float] | None,
+    name: str,
+) -> None:  # fmt: skip
+    """Draw them, with a colour bar. The ``lowest`` sites take the end of its scale."""
+    from matplotlib.collections import PolyCollection
+
+    low, high = limits or (np.nanmin(values, initial=np.inf), np.nanmax(values, initial=0))
+    values[lowest] = low = min(low, high)
+    style: dict[str, Any] = {"cmap": COLOURS, "rasterized": len(points) > 1000, "zorder": 1}
+    sizes = cell_sizes(points)
+    cells, layers = ~np.isnan(sizes[:, 0]), list[Any]()
+    if cells.any():
+        corners = (points[:, None] + sizes[:, None] * _CORNERS)[cells]
+        # Smoothed edges would leave pale seams between the cells.
+        plain: dict[str, Any] = {"linewidths": 0, "antialiased": False, **style}
+        layers.append(ax.add_collection(PolyCollection(corners, array=values[cells], **plain)))
+        ax.autoscale_view()
+    if not cells.all():
+        area = float(np.clip(20_000 / len(points), 2 + 18 * cells.any(), 110))
+        style |= {"edgecolors": "0.45", "linewidths": 0.5 * (area >= 20)}
+        layers.append(
+            ax.scatter(points[~cells, 0], points[~cells, 1], area, values[~cells], **style)
+        )
+    for drawn in layers:
+        drawn.set_clim(low, high)
+    ax.figure.colorbar(layers[0], ax=ax, label=name, shrink=0.85, pad=0.02)
+
+
+def cell_sizes(points: Array) -> Array:
+    """The width and height of each point that is a cell of a grid, and NaN for any other.
+
+    Each row may have its own width.
+    """
+    sizes = np.full(points.shape, np.nan)
+    heights, rows = np.unique(points[:, 1], return_inverse=True)
+    order = np.lexsort((points[:, 0], rows))
+    steps = np.diff(points[order, 0])
+    beside = ((np.diff(rows[order]) == 0) & (steps > 0)).nonzero()[0]
+    steps, own = steps[beside], rows[order[beside]]
+    usual = pd.Series(steps).groupby(own).quantile(0.5, interpolation="lower")
+    widths = usual.reindex(range(len(heights))).to_numpy()
+    # A row that only touches two far parts of a region has no neighbouring cells.
+    known = np.bincount(own, _is_near(steps / widths[own], 1), len(heights)) > 1
+    if known.sum() < 2:
+        return sizes
+    levels, widths = heights[known], np.interp(heights, heights[known], widths[known])
+    height = np.quantile(np.diff(levels), 0.5, method="lower")
+    steps = steps / widths[own]
+    if _is_near(np.append(steps, np.diff(levels) / height), 1).mean() < 0.7:
+        return sizes
+    nearest = levels[((levels[1:] + levels[:-1]) / 2).searchsorted(heights)]
+    rises = np.abs(heights - nearest) / height
+    in_step, whole = ~known[rows], beside[_is_near(steps, steps.round())]
+    in_step[order[whole]] = in_step[order[whole + 1]] = True
+    cells = in_step & (known | _is_near(rises, rises.round().clip(1)))[rows]
+    sizes[cells, 0], sizes[cells, 1] = widths[rows[cells]], height
+    return sizes
+
+
+def _is_near(ratios: Array, whole: Array | int) -> Mask:
+    return np.abs(ratios - whole) < 0.02

@@ -1,1 +1,0 @@
-"""Compiled searches that race the tree: enumeration, Russian dolls and the sweep."""

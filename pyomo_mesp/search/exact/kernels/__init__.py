@@ -1,1 +1,0 @@
-"""The finishers' compiled loops. Importing one of these modules loads or compiles it."""

@@ -1,0 +1,81 @@
+"""Compiling a kernel, or loading it from a file that is named by its fingerprint.
+
+Only this file and ``fingerprint`` use Numba's internals.
+"""
+
+import hashlib
+import pickle
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from numba import njit
+from numba.core import caching, compiler, config, serialize, typeinfer
+from numba.core.runtime import rtsys
+from numba.cpython import hashing  # noqa: F401  (It defines symbols that cached code may use.)
+
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.jit.fingerprint import fingerprint
+from pyomo_mesp.support.jit.state import MAY_COMPILE, UNSAVED, NotCached
+from pyomo_mesp.support.runtime import replacing
+
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+
+
+def build(function: Callable[..., Any], signature: str, **options: Any) -> Any:
+    """Do what ``njit(signature, cache=True)`` does, with this cache in the place of Numba's."""
+    if config.DISABLE_JIT:
+        return function
+    dispatcher = njit(**options)(function)
+    dispatcher._cache = _Cache(function, fingerprint(dispatcher, signature))
+    # Registering lets a kernel call itself.
+    with typeinfer.register_dispatcher(dispatcher):
+        dispatcher.compile(signature)
+    dispatcher.disable_compile()
+    return dispatcher
+
+
+class _Cache(caching.NullCache):
+    """One kernel's file: a checksum, then the code. A damaged file counts as a missing one."""
+
+    def __init__(self, function: Callable[..., Any], key: str) -> None:
+        self._key, self._path = key, None
+        # Numba raises this if it can write to none of its folders.
+        with suppress(RuntimeError):
+            folder = caching.CompileResultCacheImpl(function).locator.get_cache_path()
+            module = function.__module__.rpartition(".")[2]
+            self._path = Path(folder, f"{module}.{function.__name__}.{key[:24]}.nbc")
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        code = UNSAVED.get(self._key) or self._read()
+        if code is None:
+            if not MAY_COMPILE.get():
+                raise NotCached(writable=self._path is not None)
+            return None
+        # Numba's cache calls context.refresh(), which also imports all that compiling needs.
+        rtsys.initialize(context)
+        return compiler.CompileResult._rebuild(context, *pickle.loads(code))
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if result.library.has_dynamic_globals:
+            raise TypeError(f"{result.fndesc.qualname} holds an address, so it cannot be cached.")
+        code = serialize.dumps(result._reduce())
+        if not self._write(code):
+            UNSAVED[self._key] = code
+
+    def _read(self) -> bytes | None:
+        try:
+            stored = self._path.read_bytes() if self._path else b""
+        except OSError:
+            return None
+        checksum, code = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+        return code if checksum == hashlib.sha256(code).digest() else None
+
+    def _write(self, code: bytes) -> bool:
+        if self._path is not None:
+            with suppress(InvalidInputError):
+                with replacing(self._path) as draft:
+                    draft.write_bytes(hashlib.sha256(code).digest() + code)
+                return True
+        return False

@@ -1,0 +1,55 @@
+"""Checks on the arguments that the public functions share."""
+
+import math
+import os
+import time
+from collections.abc import Collection, Hashable, Iterable
+from numbers import Integral, Real
+from typing import Any
+
+from pyomo_mesp.support.errors import InvalidInputError
+
+
+def choice(name: str, value: Any, allowed: Collection[str]) -> str:
+    if not (isinstance(value, str) and value in allowed):
+        raise InvalidInputError(f"Unknown {name} {value!r}. Choose from {', '.join(allowed)}.")
+    return value
+
+
+def amount(name: str, value: Any, positive: bool = False) -> float:
+    """A number that is not negative, or strictly positive."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) >= 0:
+        raise InvalidInputError(f"{name} must be a number that is not negative, not {value!r}.")
+    if positive and value == 0:
+        raise InvalidInputError(f"{name} must be positive, not {value!r}.")
+    return float(value)
+
+
+def count(name: str, value: Any, least: int = 0) -> int:
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or value < least:
+        raise InvalidInputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)
+
+
+def work_limit(value: Any) -> float:
+    return math.inf if value is None else amount("work_limit", value)
+
+
+def deadline(time_limit: Any) -> float:
+    return math.inf if time_limit is None else time.monotonic() + amount("time_limit", time_limit)
+
+
+def path(name: str, value: Any) -> Any:
+    if value is not None and not (isinstance(value, str | os.PathLike) and os.fspath(value)):
+        raise InvalidInputError(f"{name} must be the path of a file, not {value!r}.")
+    return value
+
+
+def positions(name: str, wanted: Iterable[Any], labels: list[Hashable]) -> list[int]:
+    """Where each of the wanted labels stands."""
+    place, wanted = {label: i for i, label in enumerate(labels)}, list(wanted)
+    for label in wanted:
+        if not isinstance(label, Hashable) or label not in place:
+            raise InvalidInputError(f"{name} has {label!r}, which is not among the labels.")
+    return [place[label] for label in wanted]
