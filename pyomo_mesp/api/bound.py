@@ -96,7 +96,8 @@ def run(
     progress: bool | None,
     warm: Certificate | None = None,
 ) -> tuple[Bound, Computed]:
-    began, history = time.monotonic(), list[Step]()
+    began = time.monotonic()
+    history = list[Step]()
     with work.metered(), bar("bound", progress, unit=" steps") as shown:
 
         def report(best: Certificate) -> None:
@@ -117,26 +118,33 @@ def _result(
     history: tuple[Step, ...],
     seconds: float,
 ) -> Bound:
-    n, found, note = instance.n, computed.best, computed.note
+    n = instance.n
+    found = computed.best
+    note = computed.note
     if found is None:
-        status, note = Status.INFEASIBLE, "No subset meets the constraints."
+        status = Status.INFEASIBLE
+        note = "No subset meets the constraints."
         found = diagonal(instance.criterion, instance.s, -np.inf, method)
         found = replace(found, z=np.full(n, np.nan), psi=np.zeros(n))
     else:
         status = Status.OPTIMAL if found.converged else Status.FEASIBLE
         note = note if found.converged else f"Valid, but short of the tolerance. {note}"
-    caveat, weights = method.caveat(instance.criterion, instance.s), dict[str, float]()
+    caveat = method.caveat(instance.criterion, instance.s)
+    weights = dict[str, float]()
     for name, weight in zip(found.names or method.names, found.weights, strict=True):
         own = reported_name(name, instance.criterion)
         weights[own] = weights.get(own, 0.0) + weight
-    real, cut = len(instance.labels), found.cut
+    real = len(instance.labels)
+    cut = found.cut
     if real < n:
         cut = Cut(cut.constant + float(np.maximum(cut.slope[real:], 0.0).sum()), cut.slope[:real])
     note += f" {instance.caution}"
-    x, labels = found.z[:real], list(dict.fromkeys(instance.labels))
+    x = found.z[:real]
+    labels = list(dict.fromkeys(instance.labels))
     if len(labels) < real:
         first = instance.first_copies()
-        x, cut = np.add.reduceat(x, first), Cut(cut.constant, np.maximum.reduceat(cut.slope, first))
+        x = np.add.reduceat(x, first)
+        cut = Cut(cut.constant, np.maximum.reduceat(cut.slope, first))
     if instance.has_units:
         unit = instance.weight if instance.measures[1:] else instance.criterion.unit
         cut = Cut(unit * cut.constant, unit * cut.slope)

@@ -91,7 +91,8 @@ def _fix(
         )
     status = Status.FEASIBLE if value > -np.inf else Status.UNKNOWN
     status = Status.OPTIMAL if is_all_fixed(instance, fixed) else status
-    ones, possible = instance.labelled(fixed == 1), set(instance.labelled(fixed != 0))
+    ones = instance.labelled(fixed == 1)
+    possible = set(instance.labelled(fixed != 0))
     zeros = [label for label in dict.fromkeys(instance.labels) if label not in possible]
     return Fixing(ones, zeros, status, value * instance.weight, rounds)
 

@@ -26,7 +26,8 @@ class Predictor:
     """
 
     def __init__(self, covariance: Form, candidates: list[Hashable], readings: Any = None) -> None:
-        self.covariance, self.places = covariance, {k: i for i, k in enumerate(covariance.labels)}
+        self.covariance = covariance
+        self.places = {k: i for i, k in enumerate(covariance.labels)}
         self.targets = self.places.keys() - candidates if len(candidates) < covariance.n else set()
         self.held_out = None if readings is None else _matched(covariance, readings)
 
@@ -58,7 +59,8 @@ class Predictor:
 
     def errors(self, selected: Sequence[Hashable]) -> dict[Hashable, float]:
         """Those of the unchosen, by label."""
-        found, chosen = self.standard_errors(selected).tolist(), set(selected)
+        found = self.standard_errors(selected).tolist()
+        chosen = set(selected)
         return {k: v for k, v in zip(self.covariance.labels, found, strict=True) if k not in chosen}
 
     def typical(self, selected: Sequence[Hashable]) -> float:
@@ -74,11 +76,13 @@ class Predictor:
         if self.held_out is None:
             return None, ""
         whole, columns, X = self.held_out
-        sources, chosen = np.arange(self.covariance.n, whole.n), self._chosen(selected)
+        sources = np.arange(self.covariance.n, whole.n)
+        chosen = self._chosen(selected)
         if used:
             sources = np.append(chosen, sources)
         else:
-            columns, X = columns[kept := ~np.isin(columns, chosen)], X[:, kept]
+            columns = columns[kept := ~np.isin(columns, chosen)]
+            X = X[:, kept]
         with blas_threads(len(sources)):
             found = kriging.prediction_error(whole, sources, columns, X)
         if np.isnan(found):
@@ -124,7 +128,8 @@ def _matched(covariance: Form, readings: Any) -> _HeldOut:
             raise InvalidInputError("The readings have two columns for one site.")
         X = np.atleast_2d(_numbers([_plain(values) for _, values in found]).T)
     else:
-        X, columns = np.atleast_2d(_numbers(readings)), np.arange(whole.n)
+        X = np.atleast_2d(_numbers(readings))
+        columns = np.arange(whole.n)
     if X.shape[1:] != columns.shape:
         raise InvalidInputError(
             f"The readings have shape {X.shape}, but need a column for each of the "

@@ -36,7 +36,8 @@ class Problem:
 
     def __init__(self, covariance: Any, s: int, A: Any = None, b: Any = None) -> None:
         entropy = Entropy(covariance)
-        size, (rows, sides) = checked_size(entropy, s), _side_constraints(A, b, entropy.labels)
+        size = checked_size(entropy, s)
+        rows, sides = _side_constraints(A, b, entropy.labels)
         self._instance = Instance.plain(entropy, size, rows, sides)
 
     @classmethod
@@ -44,7 +45,8 @@ class Problem:
         cls, criterion: Criterion, s: Any, A: Any, b: Array, spacing: Spacing | None = None
     ) -> "Problem":
         """For the command: any criterion, a size that may be a range, and a least distance."""
-        own, sizes = cls.__new__(cls), checked_sizes(criterion, s)
+        own = cls.__new__(cls)
+        sizes = checked_sizes(criterion, s)
         whole = with_slacks(criterion, sizes)
         A = (
             A
@@ -120,7 +122,8 @@ def _side_constraints(A: Any, b: Any, labels: list[Hashable]) -> tuple[Any, Arra
             "Give both A and b for the side constraints A @ x <= b, or neither."
         )
     if A is None:
-        A, b = np.zeros((0, len(labels))), np.zeros(0)
+        A = np.zeros((0, len(labels)))
+        b = np.zeros(0)
     if hasattr(A, "loc"):
         A, b = _by_label(A.to_frame().T if A.ndim == 1 else A, b, labels)
     sides = _numbers(b, "b")
@@ -227,7 +230,8 @@ def members(name: str, value: Any, instance: Instance) -> Indices:
     labels = getattr(value, "selected", value)
     if isinstance(labels, str) or not isinstance(labels, Iterable):
         raise InvalidInputError(f"{name} must be a solution or a list of labels, not {value!r}.")
-    x, first = np.zeros(instance.n, np.intp), instance.first_copies()
+    x = np.zeros(instance.n, np.intp)
+    first = instance.first_copies()
     for last, count in Counter(options.positions(name, labels, instance.labels)).items():
         start = first[first.searchsorted(last, "right") - 1]
         x[start : min(start + count, last + 1)] = 1
@@ -237,7 +241,9 @@ def members(name: str, value: Any, instance: Instance) -> Indices:
 
 def subset(name: str, value: Any, instance: Instance) -> Mask:
     """The same as an x, if its size is allowed."""
-    chosen, least, s = members(name, value, instance) > 0, instance.least, instance.s
+    chosen = members(name, value, instance) > 0
+    least = instance.least
+    s = instance.s
     if not least <= chosen.sum() <= s:
         wanted = s if least == s else (least, s)
         raise InvalidInputError(f"{name} has {chosen.sum()} different labels, but s = {wanted}.")

@@ -29,7 +29,8 @@ from pyomo_mesp.support.runtime import Limits, blas_threads
 
 _COLUMNS = ["s", "status", "value", "bound", "gap", "nodes", "seconds", "selected"]
 # Seconds to wait for a cluster that has no workers, and for a worker to load its libraries.
-_NO_WORKERS, _START_UP = 0.5, 1.0
+_NO_WORKERS = 0.5
+_START_UP = 1.0
 
 
 def sweep(
@@ -74,7 +75,8 @@ def sweep(
     if isinstance(sizes, str) or not isinstance(sizes, Iterable):
         raise InvalidInputError(f"sizes must be a list or a range of values of s, not {sizes!r}.")
     rows: dict[int, tuple[Any, ...]] = {}
-    quantity, predictor = "entropy", None
+    quantity = "entropy"
+    predictor = None
     try:
         instance, default = open_target(target)
         quantity, predictor = instance.quantity, Predictor.of(instance, readings)
@@ -139,7 +141,8 @@ class _Sweep:
         """After Ctrl-C, the row that was under way is given before the interrupt is passed on."""
         if not instances:
             return
-        choices, warm = choose(instances[0], *self.choices), None
+        choices = choose(instances[0], *self.choices)
+        warm = None
         for instance in instances:
             # A size's time starts when it has its turn.
             with choices.turn:
@@ -156,8 +159,12 @@ class _Sweep:
         if not self.exact:
             settings = settings.heuristic()
         found, finished = run(instance, settings, explain=False)
-        status, bound, gap, seconds = found.status, found.bound, found.gap, found.seconds
-        interrupted, certified = finished.reason == INTERRUPT, found.certified
+        status = found.status
+        bound = found.bound
+        gap = found.gap
+        seconds = found.seconds
+        interrupted = finished.reason == INTERRUPT
+        certified = found.certified
         if not (self.exact or interrupted or status == Status.INFEASIBLE):
             limits = Limits(self.tol, deadline=deadline)
             relaxed, computed = bounds.run(instance, choices, limits, False, warm)
@@ -165,7 +172,8 @@ class _Sweep:
             warm = computed.warm
             seconds += relaxed.seconds
             if relaxed.history or relaxed.status == Status.INFEASIBLE:
-                bound, certified = relaxed.value, relaxed.certified
+                bound = relaxed.value
+                certified = relaxed.certified
             if found.selected:
                 gap = abs(bound - found.value)
                 target = finished.settings.gap.target(found.value / instance.weight)

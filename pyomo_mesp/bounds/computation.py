@@ -79,7 +79,8 @@ def choose(instance: Instance, relaxation: Any, scaling: Any, solver: Any, how: 
 
 def _log_scale(scaling: Any, instance: Instance, method: BoundMethod) -> Array:
     """The logarithm of a given Upsilon, for each part in turn."""
-    n, terms = instance.n, len(instance.criterion.terms)
+    n = instance.n
+    terms = len(instance.criterion.terms)
     try:
         values, parts = np.asarray(scaling, dtype=float), len(method.names)
     except (TypeError, ValueError):
@@ -106,13 +107,17 @@ def compute(
     instance: Instance, choices: Choices, limits: Limits, report: Report, warm: Certificate | None
 ) -> Computed:
     """``report`` hears the best certificate so far, which is also the result after Ctrl-C."""
-    criterion, s, method = instance.criterion, instance.s, choices.method
+    criterion = instance.criterion
+    s = instance.s
+    method = choices.method
     method.check_size(criterion, s, choices.solver)
-    best, heard = diagonal(criterion, s, np.inf, method), False
+    best = diagonal(criterion, s, np.inf, method)
+    heard = False
 
     def keep(found: Certificate) -> None:
         nonlocal best, heard
-        best, heard = found if found.bound <= best.bound or not heard else best, True
+        best = found if found.bound <= best.bound or not heard else best
+        heard = True
         report(best)
 
     def solve(region: Region, start: Array, tell: Report) -> Certificate:
@@ -142,8 +147,10 @@ def compute(
 
 def _certify(method: BoundMethod, request: Request) -> Certificate:
     """The method's certificate, or the criterion's ceiling where its arithmetic breaks down."""
-    criterion, region = request.criterion, request.region
-    whole, cut = region.s == region.n, criterion.ceiling()
+    criterion = request.criterion
+    region = request.region
+    whole = region.s == region.n
+    cut = criterion.ceiling()
     try:
         if whole:
             # There is one subset, at which every relaxation is exact.
@@ -167,8 +174,11 @@ def _certify(method: BoundMethod, request: Request) -> Certificate:
 
 def diagonal(criterion: Criterion, s: int, bound: float, method: BoundMethod) -> Certificate:
     """A certificate that rests on the criterion's ceiling alone."""
-    n, parts = criterion.n, len(method.names)
-    x, psi, weights = np.full(n, s / n), np.zeros(n * parts), (1 / parts,) * parts
+    n = criterion.n
+    parts = len(method.names)
+    x = np.full(n, s / n)
+    psi = np.zeros(n * parts)
+    weights = (1 / parts,) * parts
     return Certificate(bound, -np.inf, criterion.ceiling(), x, psi, False, weights)
 
 

@@ -39,7 +39,8 @@ def separate(master: Master, z: Array, rows: Indices, depth: float, limits: Limi
 
 def first_bound(master: Master, limits: Limits) -> float:
     """A rough bound, or -inf. The master gets eager rows until they hold its objective down."""
-    diagonal, flat = master.instance.criterion.ceiling(), flat_cut(master.n)
+    diagonal = master.instance.criterion.ceiling()
+    flat = flat_cut(master.n)
     for _ in range(_ROUNDS):
         region = master.region(master.eager)
         if (bound := master.objective.tied_bound(region, diagonal, limits)) < np.inf:
@@ -49,7 +50,8 @@ def first_bound(master: Master, limits: Limits) -> float:
         # Find out far along the ray which row is missing.
         finite = np.concatenate((region.lower, region.upper, region.b))
         reach = 1e3 * (1.0 + np.abs(finite[np.isfinite(finite)]).max())
-        lower, upper = np.maximum(region.lower, -reach), np.minimum(region.upper, reach)
+        lower = np.maximum(region.lower, -reach)
+        upper = np.minimum(region.upper, reach)
         if (far := maximise(replace(region, lower=lower, upper=upper), flat, limits).z) is None:
             break
         new = separate(master, centre(region, far), master.eager, 1e-9, limits)
@@ -58,7 +60,8 @@ def first_bound(master: Master, limits: Limits) -> float:
         master.insist(new)
     if limits.overdue:
         raise Overdue
-    program, names = master.instance.program, master.instance.extra_names
+    program = master.instance.program
+    names = master.instance.extra_names
     open_ = np.isinf(np.where(program.gain > 0, program.upper, program.lower)) & (program.gain != 0)
     open_[list(program.measured)] = False
     listed = ", ".join([name for j, name in enumerate(names, master.n) if open_[j]][:5])
@@ -80,8 +83,11 @@ def enforce(
     ``solve`` is given a region and a start, and ``ceiling`` is ``first_bound``. Results speak of
     the master's objective and columns. The best is None if nothing is feasible.
     """
-    goal, rows, depth = master.objective, master.eager, min(limits.tol / 10, 1e-3)
-    best, bounds = None, [np.inf]
+    goal = master.objective
+    rows = master.eager
+    depth = min(limits.tol / 10, 1e-3)
+    best = None
+    bounds = [np.inf]
     for left in range(min(rounds, limits.iterations(rounds)), -1, -1):
         level = None
         if goal.tied and (best is not None or goal.weight <= 0):

@@ -66,7 +66,8 @@ def tune(
     takes more steps, so that a shift's scaling does not stall.
     """
     gap = region.n / 4 if gap is None else gap
-    left, best = limits.iterations(250), None
+    left = limits.iterations(250)
+    best = None
     for _ in range(3):
         objectives = [tuner(part, patient) for part in parts]
         objective = objectives[0] if len(parts) == 1 else Mixture(objectives)
@@ -81,7 +82,8 @@ def tune(
         if best.converged or left <= 0 or limits.expired:
             break
         parts = restarted(parts, best.psi)
-        start, gap = best.z, min(max(abs(best.bound - best.value), 100 * limits.tol), 1.0)
+        start = best.z
+        gap = min(max(abs(best.bound - best.value), 100 * limits.tol), 1.0)
     assert best is not None
     if region.extras or (region.rows and not best.converged):
         bound = min(best.bound, maximise(region, best.cut, limits).bound)
@@ -96,7 +98,9 @@ def _run(
 ) -> tuple[Certificate, int]:
     # Half the tolerance, as the distance to the best scaling is only an estimate.
     tol = limits.tol / 2
-    steps, idle, lowest = 0, 0, np.inf
+    steps = 0
+    idle = 0
+    lowest = np.inf
     while True:
         if best is None or newton.bound <= best.bound + tol / 10 or newton.gap <= tol:
             best = _keep(best, newton)
@@ -114,7 +118,9 @@ def _run(
         if not moved:
             return replace(best, converged=error <= limits.tol), max(steps, 1)
         improved = error < 0.9 * lowest or newton.bound < best.bound - max(tol, 0.01 * error)
-        steps, idle, lowest = steps + 1, 0 if improved else idle + 1, min(lowest, error)
+        steps = steps + 1
+        idle = 0 if improved else idle + 1
+        lowest = min(lowest, error)
 
 
 def _keep(best: Certificate | None, newton: Newton) -> Certificate:

@@ -25,7 +25,8 @@ class Mix(BoundMethod):
     """Parts with a function of x are optimised together. The others join through their cuts."""
 
     def __init__(self, methods: Sequence[BoundMethod]) -> None:
-        self.methods, self.name = methods, "+".join(method.name for method in methods)
+        self.methods = methods
+        self.name = "+".join(method.name for method in methods)
         self.scalings = tuple(dict.fromkeys(k for method in methods for k in method.scalings))
         self.greybox = next((m.greybox for m in methods if isinstance(m, SmoothBound)), "linx")
         self.stateful = any(method.stateful for method in methods)
@@ -63,7 +64,8 @@ class Mix(BoundMethod):
         requests, parts = self._split(request)
         if None in parts:
             return self._through_cuts(request, requests, parts)
-        smooth, solver = [part for part in parts if part], requests[0].solver
+        smooth = [part for part in parts if part]
+        solver = requests[0].solver
         found = optimise(smooth, replace(request, solver=solver))
         if found.converged and solver is None and not any(has_shift(p.relaxation) for p in smooth):
             return found
@@ -90,7 +92,8 @@ class Mix(BoundMethod):
 
     def _split(self, request: Request) -> tuple[list[Request], list[ScaledRelaxation | None]]:
         """Each part's own request, and its function if it has one."""
-        count, scaling = len(self.methods), request.scaling
+        count = len(self.methods)
+        scaling = request.scaling
         scalings: Any = [scaling] * count if isinstance(scaling, str) else self._each(request)
         pairs = zip(scalings, request.solver or [None] * count, strict=True)
         requests = [replace(request, scaling=own, solver=how, warm=None) for own, how in pairs]
@@ -111,10 +114,15 @@ class Mix(BoundMethod):
         self, request: Request, requests: list[Request], given: list[ScaledRelaxation | None]
     ) -> Certificate:
         """Each round asks such a part for its best answer to the others' cuts, and mixes again."""
-        region, limits, names = request.region, request.limits, self.names
-        smooth, parts = [k for k, part in enumerate(given) if part], [p for p in given if p]
+        region = request.region
+        limits = request.limits
+        names = self.names
+        smooth = [k for k, part in enumerate(given) if part]
+        parts = [p for p in given if p]
         tilts = {k: region.gain for k in range(len(names)) if k not in smooth}
-        owners, scales, found = list(smooth), {}, None
+        owners = list(smooth)
+        scales = {}
+        found = None
         start = replace(request, solver=None, warm=None)
         for _ in range(min(_CUT_ROUNDS, max(limits.iterations(_CUT_ROUNDS), 1))):
             for k, gain in tilts.items():
@@ -124,7 +132,8 @@ class Mix(BoundMethod):
                 owners.append(k)
                 scales[k] = answer.psi
             mixed = optimise(parts, naming(start, [names[k] for k in owners]))
-            alpha, owner = np.array(mixed.weights), np.array(owners)
+            alpha = np.array(mixed.weights)
+            owner = np.array(owners)
             ends = np.cumsum([len(part.psi) for part in parts])
             scales.update(zip(smooth, np.split(mixed.psi, ends), strict=False))
             weights = tuple(np.bincount(owner, alpha, len(names)).tolist())

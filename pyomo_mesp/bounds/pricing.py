@@ -26,7 +26,9 @@ from pyomo_mesp.support.results import Array, Cut
 from pyomo_mesp.support.runtime import Limits
 
 # Rounds of new prices, the accuracy of each one's bound, and the change at which they end.
-_ROUNDS, _ACCURACY, _SETTLED = 20, 1e-3, 5e-3
+_ROUNDS = 20
+_ACCURACY = 1e-3
+_SETTLED = 5e-3
 # How far inside [0, 1] a tangent is taken.
 _EDGE = 1e-3
 # With more rows than this, prices are found on those that always matter.
@@ -41,9 +43,14 @@ def priced(instance: Instance, limits: Limits, hasty: bool = False) -> Instance:
     if cutting_planes.first_bound(master, limits) == -np.inf:
         return instance
     rows = np.arange(len(master.pool)) if len(master.pool) <= _MOST_ROWS else master.eager
-    region, columns = master.region(rows), master.objective.columns
-    x, cuts = cutting_planes.centre(region)[: region.n], list[Cut]()
-    prices, lowest, active, share = np.zeros(count), np.inf, np.ones(0, bool), 0.5
+    region = master.region(rows)
+    columns = master.objective.columns
+    x = cutting_planes.centre(region)[: region.n]
+    cuts = list[Cut]()
+    prices = np.zeros(count)
+    lowest = np.inf
+    active = np.ones(0, bool)
+    share = 0.5
     for _ in range(
         (2 if hasty else _ROUNDS) if (region.lower < region.upper)[: region.n].any() else 0
     ):
@@ -59,7 +66,8 @@ def priced(instance: Instance, limits: Limits, hasty: bool = False) -> Instance:
         trial = np.where(worth > 1e-9, worth, 0.0)[columns]
         trial = trial if lowest == np.inf else prices + share * (trial - prices)
         if not trial.any():
-            x, prices = top.z[: region.n], trial
+            x = top.z[: region.n]
+            prices = trial
             continue
         bound, x = _lagrangian(master, region, trial, limits)
         settled = np.abs(trial - prices).max() <= _SETTLED * trial.max()
@@ -84,11 +92,13 @@ def _lagrangian(
     master: Master, region: Region, prices: Array, limits: Limits
 ) -> tuple[float, Array]:
     """The bound with the sum of p_k (H_k - e_k) added to the objective, and its x."""
-    scale, gain = float(prices.max()), region.gain.copy()
+    scale = float(prices.max())
+    gain = region.gain.copy()
     gain[master.objective.columns] -= prices
     region = replace(region, gain=gain / scale, offset=region.offset / scale)
     start = cutting_planes.centre(region, maximise(region, flat_cut(region.n), limits).z)
-    criterion, rough = _shared(master.instance, prices).criterion, replace(limits, tol=_ACCURACY)
+    criterion = _shared(master.instance, prices).criterion
+    rough = replace(limits, tol=_ACCURACY)
     request = Request(criterion, region, "double", start, rough)
     found = roughly(METHODS[criterion.default_bound], request)
     return scale * found.bound, found.z[: region.n]
@@ -101,7 +111,9 @@ def _rows(cuts: list[Cut], columns: tuple[int, ...], size: int) -> tuple[Array, 
 
 def block_cuts(instance: Instance, state: State, x: Array) -> list[Cut]:
     """A cut near x on each of several blocks, for the subsets that agree with the state."""
-    cuts, free, s = [], state == FREE, instance.s - int((state == 1).sum())
+    cuts = []
+    free = state == FREE
+    s = instance.s - int((state == 1).sum())
     x = np.clip(x[free], _EDGE, 1.0 - _EDGE)
     for criterion in instance.judged if instance.measures[1:] else ():
         try:

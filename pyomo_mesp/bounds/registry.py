@@ -16,7 +16,9 @@ from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.relaxations.ddfact import DDFact
 from pyomo_mesp.support.runtime import load
 
-LINX, DDFACT, DDFACT_COMP = LinxBound(), DDFactBound(), SmoothBound("ddfact-comp", DDFact, True)
+LINX = LinxBound()
+DDFACT = DDFactBound()
+DDFACT_COMP = SmoothBound("ddfact-comp", DDFact, True)
 
 METHODS: dict[str, BoundMethod] = {
     method.name: method

@@ -46,20 +46,24 @@ def select(relaxation: Any) -> BoundMethod:
 class Best(BoundMethod):
     """Mix the competitors roughly, then solve accurately with those that carry weight."""
 
-    name, scalings, general = "best", SCALINGS, True
+    name = "best"
+    scalings = SCALINGS
+    general = True
     configure = registry.DDFACT.configure
 
     def check_size(self, criterion: Criterion, s: int, solver: Any) -> None:
         registry.METHODS[criterion.rough_bound].check_size(criterion, s, solver)
 
     def certify(self, request: Request) -> Certificate:
-        n, s = request.region.n, request.region.s
+        n = request.region.n
+        s = request.region.s
         if request.scaling == "generalized":
             request = replace(request, scaling="double")
         if n > DENSE_ORDER:
             name = request.criterion.rough_bound if 2 * s <= n else request.criterion.default_bound
             return _alone(registry.METHODS[name], request)
-        methods, request = registry.competitors(request.criterion, n), replace(request, warm=None)
+        methods = registry.competitors(request.criterion, n)
+        request = replace(request, warm=None)
         smooth = [method for method in methods if isinstance(method, SmoothBound)]
         found = _mixed(Mix(smooth), request) if smooth[1:] else _alone(smooth[0], request)
         for method in registry.last_resorts(request.criterion):
@@ -82,5 +86,6 @@ def _mixed(whole: Mix, request: Request) -> Certificate:
     kept = Mix(list(compress(whole.methods, np.array(rough.weights) > NEGLIGIBLE)))
     found = kept.jointly(request) if kept.methods[1:] else _alone(kept.methods[0], request)
     if rough.bound < found.bound:
-        kept, found = whole, better(rough, whole.jointly(request))
+        kept = whole
+        found = better(rough, whole.jointly(request))
     return replace(found, names=tuple(kept.names))

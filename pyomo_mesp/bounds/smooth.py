@@ -38,10 +38,14 @@ class SmoothBound(BoundMethod):
     """Any ``Relaxation``, or its complement. ``create`` builds it from C and s."""
 
     solvers = (*SOLVERS, "auto", "object")
-    node_solver, general, counts = "factorization", True, True
+    node_solver = "factorization"
+    general = True
+    counts = True
 
     def __init__(self, name: str, kind: Any, complement: bool = False) -> None:
-        self.name, self.greybox, self.inverts = name, name, complement
+        self.name = name
+        self.greybox = name
+        self.inverts = complement
         self.create: Callable[[Array, int], Relaxation] = (
             partial(Complement, kind) if complement else kind
         )
@@ -112,7 +116,9 @@ class SmoothBound(BoundMethod):
 class LinxBound(SmoothBound):
     """It is its own complement. It falls faster with depth than the others, and probes better."""
 
-    scalings, node_solver, head_start = (*SCALINGS, "vector"), "linx", 2.5
+    scalings = (*SCALINGS, "vector")
+    node_solver = "linx"
+    head_start = 2.5
     counts = False
 
     def __init__(self) -> None:
@@ -169,7 +175,8 @@ def _is_sparse(request: Request) -> bool:
 
 
 def _on_working_set(request: Request) -> Certificate:
-    scaling, psi = request.scaling, np.zeros(request.region.n)
+    scaling = request.scaling
+    psi = np.zeros(request.region.n)
     free = isinstance(scaling, str) and scaling in SCALINGS[2:] and not _is_plain(request.region)
     return working_set.solve_sparse(
         request, None if free else psi if isinstance(scaling, str) else scaling
@@ -178,12 +185,16 @@ def _on_working_set(request: Request) -> Certificate:
 
 def optimise(parts: Sequence[ScaledRelaxation], request: Request) -> Certificate:
     """The best scalings and weights of these parts."""
-    region, limits, start, gap = request.region, request.limits, request.start, None
+    region = request.region
+    limits = request.limits
+    start = request.start
+    gap = None
     if request.warm is not None and len(request.warm.psi) == sum(len(part.psi) for part in parts):
         parts = restarted(parts, request.warm.psi)
         # Presolve may have left the earlier problem other columns after x.
         shared = region.size if len(request.warm.z) == region.size else region.n
-        start, gap = np.append(request.warm.z[:shared], start[shared:]), 1.0
+        start = np.append(request.warm.z[:shared], start[shared:])
+        gap = 1.0
     with blas_threads(region.n):
         if request.solver is not None:
             return retune(parts, region, request.solver, request.start, limits, request.report)
@@ -197,7 +208,8 @@ def optimise(parts: Sequence[ScaledRelaxation], request: Request) -> Certificate
         ):
             return found
         # The slower outer loop needs no more than a concave solve at each scaling.
-        parts, brief = restarted(parts, found.psi), replace(limits, max_iter=30)
+        parts = restarted(parts, found.psi)
+        brief = replace(limits, max_iter=30)
         return better(found, retune(parts, region, newton.maximise, found.z, brief, request.report))
 
 

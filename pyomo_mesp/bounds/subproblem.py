@@ -22,7 +22,9 @@ class Certified:
     """A ``Subproblem``. Only the solver's x is used; the bound is the tangent's maximum."""
 
     def __init__(self, relaxation: Relaxation, region: Region, solver: Solver, start: Array):
-        self.relaxation, self.region, self.solver = relaxation, region, solver
+        self.relaxation = relaxation
+        self.region = region
+        self.solver = solver
         self.centre = self.start = start
 
     def solve(self, psi: Array, limits: Limits) -> tuple[Certificate, Array]:
@@ -47,7 +49,8 @@ class Blend(Relaxation):
     """
 
     def __init__(self, parts: Sequence[ScaledRelaxation]) -> None:
-        self.parts, self.n = parts, parts[0].relaxation.n
+        self.parts = parts
+        self.n = parts[0].relaxation.n
         sizes = [{"fixed": 0, "ordinary": _terms(p)}.get(p.scaling, len(p.psi)) for p in parts]
         self.ends = np.cumsum(sizes)
 

@@ -21,7 +21,8 @@ def mix_cuts(cuts: Sequence[Cut], weights: Array) -> Cut:
 
 class MixedPoint(Point):
     def __init__(self, points: Sequence[Point], weights: Array) -> None:
-        self.points, self.weights = points, weights
+        self.points = points
+        self.weights = weights
         self.value = float(weights @ [point.value for point in points])
         self.gradient = weights @ [point.gradient for point in points]
 

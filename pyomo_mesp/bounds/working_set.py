@@ -44,21 +44,28 @@ def solve_sparse(
     Given the ``target`` that it would have to reach, it is only as accurate as that calls for.
     ``largest`` caps the set.
     """
-    criterion, region, limits = request.criterion, request.region, request.limits
-    pricer, n = criterion.pricer, region.n
+    criterion = request.criterion
+    region = request.region
+    limits = request.limits
+    pricer = criterion.pricer
+    n = region.n
     assert pricer is not None
     state = initial_state(criterion, region.lower, region.upper)
     # Slacks that are set add nothing, and there may be thousands.
     idle = (state == 1) & (np.arange(n) >= len(criterion.labels))
-    free, s = region.lower[:n] < region.upper[:n], region.s - int(idle.sum())
+    free = region.lower[:n] < region.upper[:n]
+    s = region.s - int(idle.sum())
     chosen, z, gap = _first_set(request, state, idle, psi)
     scale = np.zeros(n) if psi is None else psi
-    best, left, pricing = None, limits.iterations(2000), 0.0
+    best = None
+    left = limits.iterations(2000)
+    pricing = 0.0
     largest = largest or (n if n <= 2 * _LARGEST else max(_LARGEST, 3 * s))
     tol = final = max(1e-2, limits.tol)
     while True:
         inside = chosen.nonzero()[0]
-        columns, steps = np.concatenate((inside, np.arange(n, region.size))), list[Certificate]()
+        columns = np.concatenate((inside, np.arange(n, region.size)))
+        steps = list[Certificate]()
         # A solve that leaves no time to price it would be of no use.
         reserve = (
             pricing * len(inside) if best else min(limits.remaining / 2, 2e-8 * n * len(inside))
@@ -81,7 +88,8 @@ def solve_sparse(
             if best is None:
                 raise
             return best
-        left, pricing = left - len(steps) - 1, (monotonic() - began) / len(inside)
+        left = left - len(steps) - 1
+        pricing = (monotonic() - began) / len(inside)
         z = np.append(idle, np.zeros(region.extras))
         z[columns] = found.z
         charge(1e-3 + n * (1e-7 + 2e-8 * len(inside)))
@@ -118,16 +126,22 @@ def _first_set(
     request: Request, state: State, idle: Mask, psi: Array | None
 ) -> tuple[Mask, Array, float | None]:
     """The variables to start with, a point, and a guess at how far that is from optimal."""
-    criterion, region, limits = request.criterion, request.region, request.limits
-    n, s = region.n, region.s - int(idle.sum())
-    chosen, z, gap = region.lower[:n] > 0, request.start.copy(), None
+    criterion = request.criterion
+    region = request.region
+    limits = request.limits
+    n = region.n
+    s = region.s - int(idle.sum())
+    chosen = region.lower[:n] > 0
+    z = request.start.copy()
+    gap = None
     # A vertex makes sure that the rows can be met.
     if (vertex := maximise(region, criterion.ceiling(), limits).z) is not None:
         chosen |= vertex[:n] > 0
     size = max(_SAMPLE, 8 * s)
     if (state == FREE)[: len(criterion.labels)].sum() <= 2 * size:
         allowed = (region.upper[:n] > 0) & ~idle
-        count, none = min(s + s // 4 + 5, int(allowed.sum())), np.zeros(0, np.intp)
+        count = min(s + s // 4 + 5, int(allowed.sum()))
+        none = np.zeros(0, np.intp)
         chosen[greedy(criterion.adding(count), count, region.gain[:n], allowed, none)] = True
         return chosen & ~idle, z, gap
     kept = chosen.copy()

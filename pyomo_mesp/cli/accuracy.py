@@ -19,7 +19,8 @@ from pyomo_mesp.support.messages import listing
 from pyomo_mesp.support.results import root_mean_square
 
 # The operations of a matrix product that an entry of a kernel costs, and those done in a second.
-_FLOPS_EACH, _FLOPS = 600, 2e10
+_FLOPS_EACH = 600
+_FLOPS = 2e10
 
 
 class Accuracy:
@@ -34,7 +35,8 @@ class Accuracy:
 
     def __init__(self, predictor: Predictor, selected: list[Hashable]) -> None:
         labels = pd.Index(predictor.covariance.labels, tupleize_cols=False)
-        before, after = predictor.standard_errors([]), predictor.standard_errors(selected)
+        before = predictor.standard_errors([])
+        after = predictor.standard_errors(selected)
         self.table = pd.DataFrame({"error_before": before, "error_after": after}, labels)
         self.unchosen = ~labels.isin(selected)
         pair = self.table.to_numpy()[predictor.predicted(selected)]
@@ -92,7 +94,8 @@ def held_out(args: Arguments, covariance: Form, network: Network | None, notes: 
     if not known.all():
         strays = listing(read.labels[i] for i in (~known).nonzero()[0])
         notes.append(f"{args.holdout}: Left out {strays}, which are not among the sites.")
-    X, places = read.X[:, known], places[known]
+    X = read.X[:, known]
+    places = places[known]
     if len(X) == 1 and network is not None and "reading" not in network.kernel.stations:
         notes.append(
             f"{args.holdout} has one value a site, so its error includes the differences between "

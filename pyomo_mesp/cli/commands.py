@@ -29,7 +29,8 @@ def run(args: Arguments) -> None:
     s = args.s[0][0] if args.command == "sweep" else args.s
     network = siting.network(args) if args.adds_stations else None
     problem, sites, rules, notes = inputs.load(args, s, network.given if network else None)
-    covariance, readings = problem._instance.criterion.sites(), None
+    covariance = problem._instance.criterion.sites()
+    readings = None
     if covariance is not None and args.holdout:
         readings = accuracy.held_out(args, covariance, network, notes)
     predictor = Predictor.of(problem._instance, readings)

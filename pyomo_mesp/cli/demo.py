@@ -12,8 +12,13 @@ from pyomo_mesp.cli.formats import Answer
 from pyomo_mesp.cli.parser import Arguments
 from pyomo_mesp.io.sites import read_sites
 
-CANDIDATES, STATIONS, BUDGET, QUOTA = 40, 12, 48, 2
-DAYS, SPACING, ADDED = 365, 5, 4
+CANDIDATES = 40
+STATIONS = 12
+BUDGET = 48
+QUOTA = 2
+DAYS = 365
+SPACING = 5
+ADDED = 4
 TRUTH: dict[str, Any] = {"length_scale": 25, "nugget": 0.02}
 _PATIENCE = 600
 
@@ -44,7 +49,8 @@ def extension(stations: pd.DataFrame) -> str:
     """Fit a kernel to a year of the stations' synthetic readings, and add sites on a grid."""
     root = np.linalg.cholesky(mesp.covariance_from_coordinates(stations, **TRUTH))
     readings = np.random.default_rng(2).normal(size=(DAYS, len(stations))) @ root.T
-    kernel, grid = mesp.fit_kernel(stations, readings), mesp.candidate_grid(stations, SPACING)
+    kernel = mesp.fit_kernel(stations, readings)
+    grid = mesp.candidate_grid(stations, SPACING)
     m = pyo.ConcreteModel()
     m.design = mesp.VarianceBlock(covariance=kernel.covariance(grid, given=stations), s=ADDED)
     m.goal = pyo.Objective(expr=m.design.variance, sense=pyo.minimize)

@@ -38,7 +38,8 @@ class Answer(NamedTuple):
 
 
 def as_text(answer: Answer) -> str:
-    result, accuracy = answer.result, answer.accuracy
+    result = answer.result
+    accuracy = answer.accuracy
     if isinstance(result, pd.DataFrame):
         return _sweep_as_text(as_table(answer))
     if accuracy is None:

@@ -44,7 +44,8 @@ def check(args: Arguments) -> None:
 
 def deliver(args: Arguments, answer: Answer) -> None:
     """Print and save. If either fails, the other still keeps the result."""
-    data, text = formats.as_data(answer), formats.as_text(answer)
+    data = formats.as_data(answer)
+    text = formats.as_text(answer)
     try:
         terminal.show(writing.to_json(data) if args.json else text)
     finally:

@@ -16,7 +16,8 @@ Panel = Callable[..., Any]
 
 
 def figure(answer: Answer, exact: bool) -> Any:
-    result, network = answer.result, answer.network
+    result = answer.result
+    network = answer.network
     panels = _sweep(answer, result, exact) if isinstance(result, pd.DataFrame) else _maps(answer)
     if isinstance(result, Bound):
         panels.append(partial(plots.plot_scaling, result))
@@ -54,11 +55,13 @@ def _maps(answer: Answer) -> list[Panel]:
     """The errors before and after. Where all were alike before, only after."""
     if answer.places is None:
         return []
-    stations, accuracy = answer.network and answer.network.stations, answer.accuracy
+    stations = answer.network and answer.network.stations
+    accuracy = answer.accuracy
     if accuracy is None or not accuracy.unchosen.any():
         sites = answer.places.ordered(answer.labels)
         return [partial(plots.plot_sites, sites, answer.result, stations=stations)]
-    before, after = accuracy.table["error_before"], accuracy.table["error_after"][accuracy.unchosen]
+    before = accuracy.table["error_before"]
+    after = accuracy.table["error_after"][accuracy.unchosen]
     alike = stations is None and before.min() == before.max()
     # With no readings before, one scale for both would leave the second map blank.
     limits = None if stations is None else (after.min(), before.max())

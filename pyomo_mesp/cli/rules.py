@@ -29,7 +29,9 @@ class SideConstraints:
         self, args: Arguments, labels: list[Hashable], rules: Rules | None, sites: Sites | None,
         copies: Indices | None = None, stations: Sites | None = None,
     ) -> None:  # fmt: skip
-        self.labels, self.rules, self.notes = labels, rules, list[str]()
+        self.labels = labels
+        self.rules = rules
+        self.notes = list[str]()
         self.copies = np.ones(len(labels), np.intp) if copies is None else copies
         included = Counter(listed("--include", args.include or [], labels))
         self.ones = sorted(included)
@@ -37,8 +39,10 @@ class SideConstraints:
         self.zeros = positions("--exclude", args.exclude or [], labels)
         if both := sorted(set(self.ones) & set(self.zeros)):
             raise InvalidInputError(f"{labels[both[0]]!r} is in both --include and --exclude.")
-        self.distance, self.spacing = args.min_distance, None
-        self.crowded, self.clearance = list[int](), np.full(len(labels), np.inf)
+        self.distance = args.min_distance
+        self.spacing = None
+        self.crowded = list[int]()
+        self.clearance = np.full(len(labels), np.inf)
         if sites is not None and self.distance is not None:
             if sites.maybe_degrees and not args.coordinates:
                 raise InvalidInputError(
@@ -67,7 +71,8 @@ class SideConstraints:
     def rows(self) -> tuple[sparse.csr_array, Array]:
         """``A x <= b``: the file's, then the variables included and excluded."""
         zeros = sorted({*self.zeros, *self.crowded})
-        n, forced = len(self.labels), self.ones + zeros
+        n = len(self.labels)
+        forced = self.ones + zeros
         signs = np.repeat([-1.0, 1.0], [len(self.ones), len(zeros)])
         single = sparse.csr_array((signs, forced, range(len(forced) + 1)), (len(forced), n))
         parts = [(single, np.append(np.negative(self.counts), np.zeros(len(zeros))))]
@@ -91,7 +96,8 @@ class SideConstraints:
     def totals(self, selected: list[Hashable]) -> tuple[Total, ...]:
         """The file's constraints as they were written, and the closest chosen pair's distance."""
         x = self._x(selected)
-        chosen, found = x > 0, self.rules.totals(x) if self.rules else []
+        chosen = x > 0
+        found = self.rules.totals(x) if self.rules else []
         if self.distance is not None and chosen.any():
             points = self.positions[chosen]
             closest = min(KDTree(points).query(points, 2)[0][:, 1].min(), *self.clearance[chosen])
@@ -104,7 +110,8 @@ class SideConstraints:
 
         ``sized`` says whether the user asked for a size.
         """
-        x, labels = self._x(found.selected), self.labels
+        x = self._x(found.selected)
+        labels = self.labels
         size = [total for total in found.constraints if total.name == "size" and sized]
         totals = [*self.totals(found.selected), *size]
         for j, count in zip(self.ones, self.counts, strict=True):
@@ -151,7 +158,8 @@ class SideConstraints:
 
 def _described(spacing: Spacing, unit: str) -> str:
     """The number of pairs shows up a distance in the wrong units."""
-    distance, sites = f"{spacing.distance:g}{unit}", np.arange(len(spacing.points))
+    distance = f"{spacing.distance:g}{unit}"
+    sites = np.arange(len(spacing.points))
     if not spacing.is_short(sites):
         return f"No two chosen sites may be closer than {distance}. The first bound ignores that."
     count = len(spacing.pairs(sites))
@@ -169,7 +177,8 @@ def positions(flag: str, words: list[str], labels: list[Hashable]) -> list[int]:
 
 def listed(flag: str, words: list[str], labels: list[Hashable]) -> list[int]:
     """Where each label stands. A word is a label, or else labels joined by commas."""
-    words, names = [cells.clean(word) for word in words], list[str]()
+    words = [cells.clean(word) for word in words]
+    names = list[str]()
     for word, place in zip(words, cells.match(words, labels), strict=True):
         names += (place is None and split(word)) or [word]
     found = cells.match(names, labels)

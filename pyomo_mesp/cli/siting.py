@@ -90,7 +90,8 @@ def _region(args: Arguments, stations: Sites) -> Region:
 
 def _check_near(path: str, places: Sites, stations: Sites) -> None:
     """Places that are far from every station are in other units, or have their axes swapped."""
-    low, high = stations.positions.min(axis=0), stations.positions.max(axis=0)
+    low = stations.positions.min(axis=0)
+    high = stations.positions.max(axis=0)
     points = places.positions
     apart = np.maximum(points.min(axis=0) - high, low - points.max(axis=0)).clip(0)
     around = places.geographic and np.ptp(places.points, axis=0).max() > 90

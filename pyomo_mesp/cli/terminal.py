@@ -43,7 +43,8 @@ class _Notes(logging.Handler):
 @contextmanager
 def telling_logs() -> Iterator[None]:
     """Show what the library logs as notes."""
-    log, handler = logging.getLogger("pyomo_mesp"), _Notes()
+    log = logging.getLogger("pyomo_mesp")
+    handler = _Notes()
     level = log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)

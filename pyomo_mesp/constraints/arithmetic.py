@@ -53,8 +53,10 @@ def exact_totals(row: Indices, terms: Array, *starts: Array) -> tuple[Array, Arr
     size = totals(row, np.abs(terms), rows) + sum(np.abs(start) for start in starts)
     pivot = np.ldexp(2.0, np.frexp(size)[1])
     lead = (pivot[row] + terms) - pivot[row]
-    high, low = totals(row, lead, rows), totals(row, terms - lead, rows)
+    high = totals(row, lead, rows)
+    low = totals(row, terms - lead, rows)
     for start in starts:
         lead = (pivot + start) - pivot
-        high, low = high + lead, low + (start - lead)
+        high = high + lead
+        low = low + (start - lead)
     return two_sum(high, low)

@@ -33,9 +33,11 @@ def assess(instance: Instance, chosen: Indices, held: Array | None = None) -> As
 
     ``held`` has values for the other variables, which are tried if the best cannot be found.
     """
-    program, count = instance.program, int(chosen.sum())
+    program = instance.program
+    count = int(chosen.sum())
     size = Total.of("size", count, instance.least, instance.s)
-    sized, subset = size.lower <= count <= size.upper, runs(chosen)
+    sized = size.lower <= count <= size.upper
+    subset = runs(chosen)
     # The size is judged apart, so that the other variables are still the best for this subset.
     completer = Completer(replace(instance, program=replace(program, s=count)), Limits())
     verdict = completer(chosen > 0)
@@ -68,8 +70,12 @@ def assess(instance: Instance, chosen: Indices, held: Array | None = None) -> As
 
 def _ranges(instance: Instance, z: Array) -> list[Total]:
     """The fixings of x and the bounds on a block's value that z breaks."""
-    program, n, first = instance.program, len(instance.labels), instance.first_copies()
-    lower, upper, measured = instance.columns.lower, instance.columns.upper, program.measured
+    program = instance.program
+    n = len(instance.labels)
+    first = instance.first_copies()
+    lower = instance.columns.lower
+    upper = instance.columns.upper
+    measured = program.measured
     ends = np.array((z[:n], np.clip(lower[:n], 0, None), np.clip(upper[:n], None, 1)))
     x, low, high = np.add.reduceat(ends, first, axis=1)
     wrong = ((x < low) | (x > high)).nonzero()[0]
@@ -83,8 +89,10 @@ def _ranges(instance: Instance, z: Array) -> list[Total]:
 
 def _nearest(instance: Instance, chosen: Indices) -> Array:
     """The subset with the other variables that miss the linear rows least, and then gain most."""
-    program, n = instance.program, instance.n
-    lower, upper = program.lower.copy(), program.upper.copy()
+    program = instance.program
+    n = instance.n
+    lower = program.lower.copy()
+    upper = program.upper.copy()
     lower[:n] = upper[:n] = chosen
     values = np.array(instance.values(runs(chosen)))[: len(program.measured)]
     lower[list(program.measured)] = upper[list(program.measured)] = np.where(
@@ -94,7 +102,8 @@ def _nearest(instance: Instance, chosen: Indices) -> Array:
     if (lower < upper).any():
         entries, count = elastic(program.entries, program.equal, program.size)
         sides = np.where(program.equal, program.b, -np.inf), program.b
-        lower, upper = np.append(lower, np.zeros(count)), np.append(upper, np.full(count, np.inf))
+        lower = np.append(lower, np.zeros(count))
+        upper = np.append(upper, np.full(count, np.inf))
         integer = np.append(program.integer, np.zeros(count, bool))
         for gain in (np.append(0 * z, -np.ones(count)), np.append(program.gain, np.zeros(count))):
             found = Highs(gain, entries, sides, (lower, upper), integer).run(_SECONDS).z
@@ -107,7 +116,8 @@ def _nearest(instance: Instance, chosen: Indices) -> Array:
 
 def contributions(instance: Instance, chosen: Indices) -> list[float]:
     """What the blocks' criteria lose without each member. NaN if they are singular either way."""
-    subset, units = runs(chosen), [abs(k.criterion.unit) for k in instance.measures]
+    subset = runs(chosen)
+    units = [abs(k.criterion.unit) for k in instance.measures]
 
     def worth(members: Indices) -> float:
         return sum(u * value for u, value in zip(units, instance.values(members), strict=True))

@@ -20,9 +20,11 @@ from pyomo_mesp.support.work import charge
 
 # The error of a well-conditioned value, relative to its size plus one, and the most that is added
 # for any other.
-_VALUE_ROUNDING, _MOST_ROUNDING = 1e-12, 1e-7
+_VALUE_ROUNDING = 1e-12
+_MOST_ROUNDING = 1e-7
 # Nodes of our own branching: before the problem is split up, and for a proof.
-_BRIEF, _THOROUGH = 40, 3000
+_BRIEF = 40
+_THOROUGH = 3000
 # Nodes that HiGHS gets when only a good point is wanted.
 _GLANCE = 50
 _MOST_REMEMBERED = 50_000
@@ -80,7 +82,9 @@ class Completer:
         presolved: Presolved | None = None,
         nodes: float = np.inf,
     ) -> None:
-        self.instance, self.limits, self.nodes = instance, limits, nodes
+        self.instance = instance
+        self.limits = limits
+        self.nodes = nodes
         program = self.program = instance.program
         self.unknown = np.arange(program.size) >= program.n
         self.unknown[list(program.measured)] = False
@@ -183,14 +187,18 @@ class Completer:
 
     def _leaf(self, chosen: Mask) -> Program | None:
         """The program with the subset and its values set, unless their bounds forbid that."""
-        program, n = self.program, self.program.n
+        program = self.program
+        n = self.program.n
         if ((chosen < program.lower[:n]) | (chosen > program.upper[:n])).any():
             return None
         if (spacing := self.instance.spacing) and not spacing.allows(chosen.nonzero()[0]):
             return None
-        lower, upper, noise = program.lower.copy(), program.upper.copy(), program.noise
+        lower = program.lower.copy()
+        upper = program.upper.copy()
+        noise = program.noise
         lower[:n] = upper[:n] = chosen
-        subset, judged = chosen.nonzero()[0], self.instance.judged
+        subset = chosen.nonzero()[0]
+        judged = self.instance.judged
         values = [criterion.value(subset) for criterion in judged]
         if -np.inf in values:
             return None
@@ -207,15 +215,14 @@ class Completer:
 
     def _directly(self, leaf: Program) -> Best | None:
         """The verdict, if no variable has to be solved for."""
-        z, units = leaf.lower, None
+        z = leaf.lower
+        units = None
         if leaf.free.any():
             if self.shortcut is None:
                 return None
             z = np.where(self.unknown, self.shortcut.program.lower, z)
-            z, units = (
-                replace(self.shortcut, source=leaf).restore(z),
-                np.where(leaf.free, 1e-300, 0.0),
-            )
+            z = replace(self.shortcut, source=leaf).restore(z)
+            units = np.where(leaf.free, 1e-300, 0.0)
         if (leaf.lower > leaf.upper).any() or leaf.blame(z, units) is not None:
             return None if leaf.free.any() else Best(None, -np.inf, -np.inf)
         value = float(leaf.gain @ z) + leaf.offset
@@ -238,7 +245,9 @@ class Completer:
         parts = _independent_parts(leaf)
         if len(parts) == 1:
             return best if best.finished else self._solve(leaf, best, above, proof)
-        z, ceiling, results = leaf.lower.copy(), float(leaf.offset), list[Best]()
+        z = leaf.lower.copy()
+        ceiling = float(leaf.offset)
+        results = list[Best]()
         ceiling += float(leaf.gain @ np.where(leaf.free, 0.0, z))
         for part in parts:
             found = self._solve(part, Best(None, -np.inf, np.inf), -np.inf, proof)
@@ -260,7 +269,8 @@ class Completer:
     def _solve(self, program: Program, known: Best, above: float, proof: bool) -> Best:
         best = known
         if proof or known.ceiling == np.inf:
-            floor, nodes = max(above, known.value), _THOROUGH if proof else _BRIEF
+            floor = max(above, known.value)
+            nodes = _THOROUGH if proof else _BRIEF
             best = self._maximise(program, floor, nodes)
             if best.z is None:
                 best = best._replace(z=known.z, value=known.value)

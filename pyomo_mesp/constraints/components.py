@@ -15,7 +15,8 @@ def components(program: Program, columns: Mask) -> tuple[Indices, Indices]:
     others = np.repeat(np.arange(len(groups)), [len(group) for group in groups]).astype(np.intp)
     row = np.append(program.entries.row, program.rows + others) + program.size
     column = np.concatenate((program.entries.column, *groups)).astype(np.intp)
-    count, kept = program.size + program.rows + len(groups), columns[column]
+    count = program.size + program.rows + len(groups)
+    kept = columns[column]
     graph = sparse.coo_array((np.ones(kept.sum()), (row[kept], column[kept])), (count, count))
     labels = connected_components(graph, directed=False)[1].astype(np.intp)
     return labels[: program.size], labels[program.size :][: program.rows]

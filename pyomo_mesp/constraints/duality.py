@@ -17,7 +17,8 @@ from pyomo_mesp.support.runtime import Limits
 
 # A reduced cost this small, relative to its terms, is zero but for rounding. It is paid for up
 # to _FAR, in units that make typical values 1, however far off the variable's bound is.
-_LOST, _FAR = 1e-13, 1e3
+_LOST = 1e-13
+_FAR = 1e3
 # Where the search for a point is cut off, if the linear rows alone leave no maximum.
 _HORIZON = 1e6
 # HiGHS must pass a target by this much, so that the checked bound passes it too.
@@ -110,7 +111,8 @@ class LinearProgram:
     """A program's continuous relaxation, for changing bounds and further rows."""
 
     def __init__(self, program: Program, limits: Limits) -> None:
-        self.program, self.limits = program, limits
+        self.program = program
+        self.limits = limits
         self._live = program.free
         self._live[program.entries.column] = True
         self._highs = Highs(
@@ -175,7 +177,8 @@ class LinearProgram:
         return dual_bound(program, program.gain, multipliers, lower, upper) + program.offset
 
     def _is_refuted(self, lower: Array, upper: Array) -> bool:
-        program, live = self.program, self._live
+        program = self.program
+        live = self._live
         if (ray := self._highs.ray()) is not None and refutes(program, ray, lower, upper):
             return True
         rows = self._compact(program.entries), program.b, program.equal
@@ -198,7 +201,8 @@ class LinearProgram:
 
         That takes HiGHS beyond its tolerances (Gleixner, Steffy and Wolter, 2016).
         """
-        program, z = self.program, np.clip(z, lower, upper)
+        program = self.program
+        z = np.clip(z, lower, upper)
         left = zoom * (program.b - program.A @ z)
         box = zoom * (lower - z), zoom * (upper - z)
         play = zoom * (program.noise + EPS * (abs(program.A) @ np.abs(z))) / 2

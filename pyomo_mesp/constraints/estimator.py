@@ -36,34 +36,49 @@ class Estimator:
     """
 
     def __init__(self, master: Master) -> None:
-        program, pool, n, goal = master.program, master.pool, master.n, master.objective
-        self.gain, self.offset, self.weight = program.gain[:n], program.offset, goal.weight
+        program = master.program
+        pool = master.pool
+        n = master.n
+        goal = master.objective
+        self.gain = program.gain[:n]
+        self.offset = program.offset
+        self.weight = goal.weight
         recent = np.r_[: pool.kept, max(pool.kept, len(pool) - _RECENT) : len(pool)]
         dense = master.region(recent[:0])
-        A, b = pool.A[recent], pool.b[recent]
+        A = pool.A[recent]
+        b = pool.b[recent]
         if len(dense.b_eq):
             E, e = dense.inequalities()
-            A, b = sparse.vstack((A, sparse.csr_array(E)), "csr"), np.append(b, e)
-        self.b, X = b, sparse.csr_array(A[:, :n])
+            A = sparse.vstack((A, sparse.csr_array(E)), "csr")
+            b = np.append(b, e)
+        self.b = b
+        X = sparse.csr_array(A[:, :n])
         self._X = X.toarray() if len(b) * n <= _DENSE else X.tocsc()
         self._entries = entries_of(X)
-        self._tied, self._measured = goal.tied, goal.columns
-        self.weights, self.range = np.ones(1), np.array([[-np.inf], [np.inf]])
-        self._pull, others = np.zeros((len(b), 1)), np.arange(n, program.size)
+        self._tied = goal.tied
+        self._measured = goal.columns
+        self.weights = np.ones(1)
+        self.range = np.array([[-np.inf], [np.inf]])
+        self._pull = np.zeros((len(b), 1))
+        others = np.arange(n, program.size)
         others = others[~np.isin(others, goal.columns)]
         if own := goal.columns:
-            self.weights, self._pull = program.gain[own], A[:, own].toarray()
+            self.weights = program.gain[own]
+            self._pull = A[:, own].toarray()
             self.range = np.array((program.lower[own], program.upper[own]))
         self.scale = max(abs(self.weight), goal.tied * np.abs(program.gain).max()) or 1.0
 
-        self._columns, self._criteria = others, master.instance.judged
+        self._columns = others
+        self._criteria = master.instance.judged
         Y = sparse.csr_array(A[:, others])
         self._coupled = np.diff(Y.indptr) > 0
         self._exact = self._coupled | self._pull.any(axis=1)
         self._Y = Y[self._coupled]
-        self._rising, self._falling = self._Y.maximum(0), self._Y.minimum(0)
+        self._rising = self._Y.maximum(0)
+        self._falling = self._Y.minimum(0)
         self._box = np.clip((program.lower[others], program.upper[others]), -1e30, 1e30)
-        self._worth, self._whole = program.gain[others], program.integer[others]
+        self._worth = program.gain[others]
+        self._whole = program.integer[others]
         self.close: Mask | None = None
         self.on_x = not (len(others) or goal.tied)
         self.simple = self.on_x and len(b) <= _FEW_ROWS
@@ -78,13 +93,17 @@ class Estimator:
 
     def among(self, variables: Indices, pairs: Indices, s: int) -> "Estimator":
         """The same for the subsets of these variables. ``pairs`` of places exclude each other."""
-        k, (i, j) = len(variables), pairs.T
-        A, b = sparse.csr_array((0, k)), np.zeros(0)
+        k = len(variables)
+        i, j = pairs.T
+        A = sparse.csr_array((0, k))
+        b = np.zeros(0)
         if len(pairs):
             # A row for each variable: if it is chosen, none of its neighbours is.
             A = sparse.csr_array((np.ones(len(i)), (i, j)), (k, k))
-            A, b = A + A.T + s * sparse.eye_array(k), np.full(k, float(s))
-        own, X = copy(self), sparse.vstack((sparse.csr_array(self._X[:, variables]), A), "csr")
+            A = A + A.T + s * sparse.eye_array(k)
+            b = np.full(k, float(s))
+        own = copy(self)
+        X = sparse.vstack((sparse.csr_array(self._X[:, variables]), A), "csr")
         vars(own).pop("by_column", None)
         own.close = A.toarray() > 0 if len(pairs) else None
         own.gain, own.b, own._entries = self.gain[variables], np.append(self.b, b), entries_of(X)
@@ -173,9 +192,11 @@ class Estimator:
         """How ``assess`` changes if one x alone moves by its entry of ``moves``, for each x."""
         row, column, value = self._entries.where(~self._exact[self._entries.row])
         change = np.maximum(excess[row] + value * moves[column], 0.0) - np.maximum(excess[row], 0.0)
-        bonus, violation = np.zeros(len(moves)), totals(column, change, len(moves))
+        bonus = np.zeros(len(moves))
+        violation = totals(column, change, len(moves))
         if self._coupled.any() and isinstance(self._X, np.ndarray):
             now = (excess + self._pull @ values)[self._coupled, None]
             bonus, more = self._others(np.hstack((now + self._X[self._coupled] * moves, now)))
-            bonus, violation = bonus[:-1] - bonus[-1], violation + more[:-1] - more[-1]
+            bonus = bonus[:-1] - bonus[-1]
+            violation = violation + more[:-1] - more[-1]
         return bonus, violation

@@ -11,7 +11,8 @@ from pyomo_mesp.support.rounding import EPS
 def force(region: Region, state: State) -> Region | None:
     """Fix, in place, what the rows force. Returns the region left, or None if it is empty."""
     while True:
-        left, free = region.fix(state == 1, state == 0), (state == FREE).nonzero()[0]
+        left = region.fix(state == 1, state == 0)
+        free = (state == FREE).nonzero()[0]
         if not 0 <= left.s <= left.n:
             return None
         if left.n and left.s in (0, left.n):
@@ -23,12 +24,15 @@ def force(region: Region, state: State) -> Region | None:
             return None
         if not (forced[0].any() or forced[1].any()):
             return left
-        state[free[forced[0]]], state[free[forced[1]]] = 1, 0
+        state[free[forced[0]]] = 1
+        state[free[forced[1]]] = 0
 
 
 def _forced(region: Region) -> tuple[Mask, Mask] | None:
     """The ones and zeros without which some row's least activity exceeds its side."""
-    n, s, (A, b) = region.n, region.s, region.inequalities()
+    n = region.n
+    s = region.s
+    A, b = region.inequalities()
     ranked = np.sort(A[:, :n], axis=1)
     room = b + FEASIBILITY * (1.0 + np.abs(b)) - ranked[:, :s].sum(axis=1)
     if region.extras:

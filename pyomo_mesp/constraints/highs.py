@@ -61,13 +61,16 @@ class Highs:
         self._solver.callbacks = []
         self._bounds = np.array(bounds)
         self._integer = integer is not None and bool(integer.any())
-        self._columns, self._entries = np.arange(len(gain), dtype=np.int32), len(entries.row)
+        self._columns = np.arange(len(gain), dtype=np.int32)
+        self._entries = len(entries.row)
         for name, value in {**_OPTIONS, "presolve": "off", **options}.items():
             self._solver.setOptionValue(name, value)
-        self._gain, self._unit = gain, _objective_unit(gain)
+        self._gain = gain
+        self._unit = _objective_unit(gain)
         self._factors, starts, columns, values = _lifted(entries, len(sides[0]))
         kinds = np.zeros(len(gain), np.int32) if integer is None else integer.astype(np.int32)
-        rowwise, minimise = 2, 1
+        rowwise = 2
+        minimise = 1
         self._solver.passModel(
             len(gain), len(self._factors), len(values), rowwise, minimise, 0.0,
             -self._unit * gain, *bounds, sides[0] * self._factors, sides[1] * self._factors,
@@ -99,7 +102,8 @@ class Highs:
         self._solver.addRows(len(high), low, high * factors, len(values), starts, columns, values)
 
     def keep_rows(self, kept: Mask) -> None:
-        dropped, self._factors = (~kept).nonzero()[0].astype(np.int32), self._factors[kept]
+        dropped = (~kept).nonzero()[0].astype(np.int32)
+        self._factors = self._factors[kept]
         self._solver.deleteRows(len(dropped), dropped)
 
     def magnify(self, factor: float) -> None:
@@ -131,7 +135,8 @@ class Highs:
             "kUnboundedOrInfeasible": "unbounded",
         }.get(solver.getModelStatus().name, "stopped")
         if self._integer:
-            info, feasible = solver.getInfo(), 2
+            info = solver.getInfo()
+            feasible = 2
             found = info.primal_solution_status == feasible
             bound = -np.inf if status == "infeasible" else -info.mip_dual_bound / self._unit
             z = np.array(solver.getSolution().col_value) if found else None
@@ -144,8 +149,10 @@ class Highs:
 
     def _work(self) -> float:
         """That of the last run. An integer program costs much more than its pivots."""
-        info, size = self._solver.getInfo(), self._entries + len(self._columns)
-        pivots, nodes = max(info.simplex_iteration_count, 0), max(info.mip_node_count, 0)
+        info = self._solver.getInfo()
+        size = self._entries + len(self._columns)
+        pivots = max(info.simplex_iteration_count, 0)
+        nodes = max(info.mip_node_count, 0)
         linear = 4e-4 + 3e-7 * size + pivots * (1e-5 + 2e-9 * size)
         return 5e-3 + 5 * linear + NODE_WORK * nodes if self._integer else linear
 
@@ -194,7 +201,9 @@ class Highs:
 
         kinds = cb.HighsCallbackType
         kind = kinds.kCallbackMipInterrupt if self._integer else kinds.kCallbackSimplexInterrupt
-        solver, stop, done = self._solver, threading.Event(), threading.Event()
+        solver = self._solver
+        stop = threading.Event()
+        done = threading.Event()
 
         def check(_kind: Any, _message: Any, _state: Any, orders: Any, _data: Any) -> None:
             orders.user_interrupt = stop.is_set()
@@ -228,7 +237,8 @@ def _objective_unit(gain: Array) -> float:
 def _lifted(entries: Entries, rows: int) -> tuple[Array, np.ndarray, np.ndarray, Array]:
     """Row factors that keep small coefficients from being dropped, and the rows times them."""
     row, column, value = entries
-    largest, smallest = np.zeros(rows), np.full(rows, np.inf)
+    largest = np.zeros(rows)
+    smallest = np.full(rows, np.inf)
     np.maximum.at(largest, row, np.abs(value))
     np.minimum.at(smallest, row, np.abs(value))
     largest[largest == 0] = 1.0

@@ -73,7 +73,8 @@ class Instance:
     @classmethod
     def plain(cls, criterion: Criterion, s: int, A: Any = None, b: Any = ()) -> Instance:
         """The problem with one criterion, no other variables, and the rows ``A x <= b``."""
-        n, columns = criterion.n, Columns.binary(criterion.n)
+        n = criterion.n
+        columns = Columns.binary(criterion.n)
         rows = Rows.plain((0, n) if A is None else A, np.full(len(b), -np.inf), b)
         program = build_program(n, s, rows, columns)
         measure = Measure("", criterion, criterion.unit)
@@ -84,7 +85,8 @@ class Instance:
         if not listed:
             return replace(self, spacing=spacing)
         pairs = spacing.rows(np.arange(self.n), self.n)
-        A, b = sparse.vstack((self.rows.A, pairs), "csr"), np.ones(pairs.shape[0])
+        A = sparse.vstack((self.rows.A, pairs), "csr")
+        b = np.ones(pairs.shape[0])
         return Instance.plain(self.criterion, self.s, A, np.append(self.rows.high, b))
 
     def with_row_names(self, names: list[str]) -> Instance:
@@ -179,7 +181,8 @@ class Instance:
 
     def objective(self, z: Array) -> float:
         """What is maximised, at a point. A column with no gain may be infinite."""
-        program, gaining = self.program, self.program.gain != 0
+        program = self.program
+        gaining = self.program.gain != 0
         linear = program.offset + float(program.gain[gaining] @ z[gaining])
         return linear if program.measured else linear + self.criterion.value(runs(z[: self.n]))
 
@@ -212,7 +215,8 @@ class Instance:
         """A gap at this point as a share of the best, if the objective is one criterion alone."""
         if not (weight := self._lone_weight()):
             return None
-        criterion, subset = self.measures[0].criterion, runs(z[: self.n])
+        criterion = self.measures[0].criterion
+        subset = runs(z[: self.n])
         return criterion.efficiency(gap / weight, len(self.labelled(z)), criterion.value(subset))
 
     def extras(self, z: Array) -> dict[str, float]:

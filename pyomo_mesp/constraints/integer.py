@@ -90,9 +90,13 @@ class _Search:
     def __init__(
         self, source: Program, above: float, tolerance: float, limits: Limits, most_splits: int
     ) -> None:
-        self.source, self.tolerance, self.limits = source, tolerance, limits
+        self.source = source
+        self.tolerance = tolerance
+        self.limits = limits
         self.z: Array | None = None
-        self.value, self.ceiling, self.nodes = above, above, 0
+        self.value = above
+        self.ceiling = above
+        self.nodes = 0
         self.most_splits = most_splits
         # How many continuous ranges have been split, and the widest that each has been seen.
         self.splits = 0
@@ -123,9 +127,11 @@ class _Search:
     def _offer(self, presolved: Presolved, point: Array) -> tuple[Array, Array | None]:
         """The source's point, and who is to blame if it is not feasible."""
         z = presolved.restore(point)
-        blame, value = presolved.blame(z), float(self.source.gain @ z) + self.source.offset
+        blame = presolved.blame(z)
+        value = float(self.source.gain @ z) + self.source.offset
         if blame is None and value > self.value:
-            self.z, self.value = z, value
+            self.z = z
+            self.value = value
         return z, blame
 
     def _offer_repaired(self, part: Program, z: Array) -> None:
@@ -161,11 +167,14 @@ class _Search:
 
     def _expand(self, node: _Node, stage: _Stage) -> list[_Node]:
         self.nodes += 1
-        program, z, bound = stage.presolved.program, None, node.bound
+        program = stage.presolved.program
+        z = None
+        bound = node.bound
         for attempt in range(_CUT_ROUNDS):
             relaxed = stage.relaxation.solve(node.lower, node.upper)
             gained = bound - relaxed.bound
-            bound, z = min(bound, relaxed.bound), relaxed.z
+            bound = min(bound, relaxed.bound)
+            z = relaxed.z
             if self._prunes(bound):
                 return []
             if z is None:
@@ -195,7 +204,8 @@ class _Search:
 
     def _mend(self, node: _Node, stage: _Stage, point: Array | None) -> list[_Node]:
         """The relaxation has no fraction to branch on, yet has not settled the node."""
-        presolved, program = stage.presolved, stage.presolved.program
+        presolved = stage.presolved
+        program = stage.presolved.program
         # Only our own branchings carry over to the source, where integers have the same units.
         source = presolved.source
         lower = np.where(node.lower > program.lower, node.lower * presolved.units, source.lower)
@@ -203,7 +213,8 @@ class _Search:
         z, blame = self._offer(presolved, np.clip(0.0 if point is None else point, *node[1:3]))
         if self._prunes(node.bound):
             return []
-        bound, suspects = node.bound, source.integer & (lower < upper)
+        bound = node.bound
+        suspects = source.integer & (lower < upper)
         if point is not None and (blame is None or not blame[suspects].any()):
             bound = self._polish(node, stage, point)
         if self._prunes(bound):
@@ -219,7 +230,9 @@ class _Search:
 
     def _polish(self, node: _Node, stage: _Stage, point: Array) -> float:
         """Work on the continuous variables' last digits. Returns the bound."""
-        presolved, relaxation, bound = stage.presolved, stage.relaxation, node.bound
+        presolved = stage.presolved
+        relaxation = stage.relaxation
+        bound = node.bound
         for zoom in (2.0**14, 2.0**24):
             refined = relaxation.refine(point, node.lower, node.upper, zoom)
             bound = min(bound, refined.bound)
@@ -229,7 +242,8 @@ class _Search:
                 return bound
         if not presolved.program.nonlinear:
             return bound
-        source, z = presolved.source, presolved.restore(point)
+        source = presolved.source
+        z = presolved.restore(point)
         self._offer_repaired(source, z)
         if self.splits or self._prunes(bound):
             return bound
@@ -237,12 +251,14 @@ class _Search:
         still = np.zeros(source.size, bool)
         for row in source.nonlinear:
             still[row.nonlinear_columns(source.free)] = True
-        lower, upper = np.where(still, z, source.lower), np.where(still, z, source.upper)
+        lower = np.where(still, z, source.lower)
+        upper = np.where(still, z, source.upper)
         if still.any():
             rest = replace(source, lower=lower, upper=upper)
             found = maximise(rest, self.value, self.tolerance, 2 * _PRESOLVE_COST, self.limits)
             if found.z is not None:
-                self.z, self.value = found.z, found.value
+                self.z = found.z
+                self.value = found.value
         for depth in np.geomspace(4e-9, 1e-6, 12):
             if self._prunes(bound):
                 break
@@ -285,10 +301,13 @@ class _Search:
 
 def _branch(node: _Node, program: Program, z: Array, j: int) -> list[_Node]:
     """Two children, the nearer last."""
-    children, down = [], np.floor(z[j])
+    children = []
+    down = np.floor(z[j])
     for low, high in ((node.lower[j], down), (down + 1, node.upper[j])):
-        lower, upper = node.lower.copy(), node.upper.copy()
-        lower[j], upper[j] = low, high
+        lower = node.lower.copy()
+        upper = node.upper.copy()
+        lower[j] = low
+        upper[j] = high
         try:
             tight = propagate(program, lower, upper, rounds=2)
         except Infeasible:
@@ -304,11 +323,14 @@ def _split(node: _Node, source: Program, z: Array, blame: Array) -> list[_Node]:
     if not free.any():
         return []
     j = int(np.where(free, blame, -1.0).argmax())
-    at, parts = np.clip(z[j], node.lower[j], node.upper[j]), []
+    at = np.clip(z[j], node.lower[j], node.upper[j])
+    parts = []
     for low, high in ((node.lower[j], at - 1), (at + 1, node.upper[j]), (at, at)):
         if low <= high:
-            lower, upper = node.lower.copy(), node.upper.copy()
-            lower[j], upper[j] = low, high
+            lower = node.lower.copy()
+            upper = node.upper.copy()
+            lower[j] = low
+            upper[j] = high
             parts.append(_Node(node.bound, lower, upper))
     return parts
 
@@ -320,9 +342,11 @@ def _bisect(node: _Node, presolved: Presolved) -> list[_Node]:
         left = [j for j in row.columns if program.free[j]]
         if row.low == row.high and len(left) == 1:
             j = left[0]
-            low, high = program.lower[j] * presolved.units[j], program.upper[j] * presolved.units[j]
+            low = program.lower[j] * presolved.units[j]
+            high = program.upper[j] * presolved.units[j]
             if np.isfinite(high - low) and high - low > 1e-6 * max(-low, high):
-                first, second = node.upper.copy(), node.lower.copy()
+                first = node.upper.copy()
+                second = node.lower.copy()
                 first[j] = second[j] = (low + high) / 2
                 return [node._replace(upper=first), node._replace(lower=second)]
     return []

@@ -48,10 +48,12 @@ def price(region: Region, multipliers: Array) -> tuple[Array, float]:
 
     ``multipliers`` lists the inequality rows, then the equality rows.
     """
-    n, m = region.n, len(region.b)
+    n = region.n
+    m = len(region.b)
     if not region.rows and not region.extras:
         return region.gain, region.offset + objective_rounding(region)
-    pi, nu = np.maximum(multipliers[:m], 0.0), multipliers[m:]
+    pi = np.maximum(multipliers[:m], 0.0)
+    nu = multipliers[m:]
     reduced = region.gain - pi @ region.A
     constant = region.offset + float(pi @ region.b)
     size = float(pi @ (np.abs(region.b) + 1.0))
@@ -81,7 +83,8 @@ def lagrangian(region: Region, cut: Cut, multipliers: Array) -> float:
 
 def maximise(region: Region, cut: Cut, limits: Limits | None = None) -> Maximum:
     """The best Lagrangian bound on the objective, with the cut in place of the entropy."""
-    multipliers, limits = np.zeros(region.rows), limits or Limits()
+    multipliers = np.zeros(region.rows)
+    limits = limits or Limits()
     if (region.lower > region.upper).any():
         return Maximum(-np.inf, None, multipliers)
     plain = lagrangian(region, cut, multipliers)
@@ -89,10 +92,12 @@ def maximise(region: Region, cut: Cut, limits: Limits | None = None) -> Maximum:
         return Maximum(plain, None, multipliers)
     if region.n > _SIFTED and (sifted := _sift(region, cut, limits)) is not None:
         return sifted._replace(bound=min(plain, sifted.bound))
-    (entries, b, equal), linear = _sparse(region), region.objective(cut)[0]
+    entries, b, equal = _sparse(region)
+    linear = region.objective(cut)[0]
     # One step of the simplex method takes a time of order n squared, and cannot be interrupted.
     wide = np.count_nonzero(region.lower < region.upper) > _SIFTED
-    sides, box = (np.where(equal, b, -np.inf), b), (region.lower, region.upper)
+    sides = (np.where(equal, b, -np.inf), b)
+    box = (region.lower, region.upper)
     highs = Highs(linear, entries, sides, box, **(_INTERIOR if wide else {}))
     for presolve in (False, True):
         if presolve:
@@ -116,12 +121,15 @@ def maximise(region: Region, cut: Cut, limits: Limits | None = None) -> Maximum:
 
 def _sift(region: Region, cut: Cut, limits: Limits) -> Maximum | None:
     """The same by linear programs on the few x that price best. None if those are too few."""
-    n, ones = region.n, region.lower[: region.n] > 0
-    free, count = (~ones & (region.upper[:n] > 0)).nonzero()[0], 2 * (region.s - ones.sum()) + 50
+    n = region.n
+    ones = region.lower[: region.n] > 0
+    free = (~ones & (region.upper[:n] > 0)).nonzero()[0]
+    count = 2 * (region.s - ones.sum()) + 50
     rows = region.inequalities()[0]
     if count * (len(rows) + 4) > min(len(free), _SIFTED):
         return None
-    kept, slope = np.zeros(n, bool), cut.slope + region.gain[:n]
+    kept = np.zeros(n, bool)
+    slope = cut.slope + region.gain[:n]
     kept[free[:: len(free) // count]] = True
     for scores in (slope, *-rows[:, :n]):
         kept[free[np.argpartition(scores[free], -count)[-count:]]] = True

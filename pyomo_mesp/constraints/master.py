@@ -29,7 +29,8 @@ from pyomo_mesp.support.runtime import Limits
 
 # The most other variables, and rows, that every Newton system gets. A tree solves thousands of
 # systems roughly, and a bound solves one accurately.
-_FOR_TREE, _FOR_BOUND = (150, 24), (500, 2000)
+_FOR_TREE = (150, 24)
+_FOR_BOUND = (500, 2000)
 # The most entries in those rows, once they are dense.
 _DENSE_ENTRIES = 400_000
 
@@ -58,9 +59,11 @@ def prepare(instance: Instance, limits: Limits, for_tree: bool = True) -> Master
 
 def _with_slacks_set(program: Program, labelled: int) -> Program:
     """Under a free size, a budget buys only so many variables. Slacks make up the rest."""
-    A, most = program.A, program.s
+    A = program.A
+    most = program.s
     for i in (2 * program.lengths > labelled).nonzero()[0]:
-        row, side = slice(A.indptr[i], A.indptr[i + 1]), program.b[i] + program.noise[i]
+        row = slice(A.indptr[i], A.indptr[i + 1])
+        side = program.b[i] + program.noise[i]
         if A.indices[row].max() < labelled and (costs := np.sort(A.data[row]))[0] >= 0:
             fitting = np.count_nonzero(costs.cumsum() <= side + 1e-5 * (1.0 + abs(side)))
             most = min(most, int(fitting) + labelled - len(costs))
@@ -81,10 +84,14 @@ class Master:
     """
 
     def __init__(self, instance: Instance, presolved: Presolved, sizes: tuple[int, int]) -> None:
-        self.instance, self.presolved, whole = instance, presolved, presolved.program
-        self.n, self.nonlinear = whole.n, whole.nonlinear
+        self.instance = instance
+        self.presolved = presolved
+        whole = presolved.program
+        self.n = whole.n
+        self.nonlinear = whole.nonlinear
         kept = _kept_columns(whole, sizes[0])
-        self.columns, projected = kept.nonzero()[0], whole.free & ~kept
+        self.columns = kept.nonzero()[0]
+        projected = whole.free & ~kept
         self.projection = Projection(whole, projected, self.columns) if projected.any() else None
         self.program = program = self._restrict(whole.keeping(~whole.rows_with(projected)), kept)
         self.objective = objective.Objective(instance, whole, program)
@@ -154,10 +161,13 @@ class Master:
 
     def all_rows(self, variables: Indices) -> tuple[sparse.csr_array, Array]:
         """The pool and, if they are not too many, the spacing's pairs among these variables."""
-        A, b, spacing = self.pool.A, self.pool.b, self.instance.spacing
+        A = self.pool.A
+        b = self.pool.b
+        spacing = self.instance.spacing
         if spacing and spacing.is_short(variables):
             pairs = spacing.rows(variables, self.program.size)
-            A, b = sparse.vstack((A, pairs), "csr"), np.append(b, np.ones(pairs.shape[0]))
+            A = sparse.vstack((A, pairs), "csr")
+            b = np.append(b, np.ones(pairs.shape[0]))
         return A, b
 
     def insist(self, rows: Indices) -> None:

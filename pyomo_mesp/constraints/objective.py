@@ -31,7 +31,8 @@ _ON_GRID = 1e-6
 
 def value_range(criterion: Criterion, s: int) -> tuple[float, float]:
     """Well below and well above the value of every subset that is not singular."""
-    low, high = criterion.floor(), criterion.ceiling()
+    low = criterion.floor()
+    high = criterion.ceiling()
     lowest = low.constant - top_sum(-low.slope, s)
     return lowest - s - 1.0, high.constant + top_sum(high.slope, s) + 1.0
 
@@ -41,7 +42,9 @@ def with_value_ranges(instance: Instance) -> Program:
     program = instance.program
     if not program.measured:
         return program
-    lower, upper, noise = program.lower.copy(), program.upper.copy(), program.noise
+    lower = program.lower.copy()
+    upper = program.upper.copy()
+    noise = program.noise
     for j, criterion in zip(program.measured, instance.judged, strict=True):
         low, high = value_range(criterion, instance.s)
         # A larger value's rounding is within the rows' own relative tolerance.
@@ -120,12 +123,18 @@ class Objective:
     """
 
     def __init__(self, instance: Instance, whole: Program, master: Program) -> None:
-        self.columns, self.shares = list(master.measured), np.array(instance.shares)
-        self.weight, self.offset, self.step = 1.0, master.offset, 0.0
-        self.in_rows, self.floor, self.capped = False, -np.inf, False
+        self.columns = list(master.measured)
+        self.shares = np.array(instance.shares)
+        self.weight = 1.0
+        self.offset = master.offset
+        self.step = 0.0
+        self.in_rows = False
+        self.floor = -np.inf
+        self.capped = False
         if not self.columns:
             return
-        gains, own = master.gain[self.columns], list(whole.measured)
+        gains = master.gain[self.columns]
+        own = list(whole.measured)
         if len(own) == 1 and gains[0] < 0 and not instance.program.gain[own[0]]:
             name = f"the {instance.quantity}"
             way, aim = (
@@ -144,7 +153,8 @@ class Objective:
         if (master.lower[self.columns] > low).any():
             # Floors on several blocks are more than any floor on their total.
             self.floor = float(master.lower[self.columns[0]]) if len(own) == 1 else np.inf
-        ends, gaining = np.where(master.gain > 0, master.upper, master.lower), master.gain != 0
+        ends = np.where(master.gain > 0, master.upper, master.lower)
+        gaining = master.gain != 0
         gaining[self.columns] = False
         self._most_linear = master.offset + float(master.gain[gaining] @ ends[gaining])
         self.step = _common_step(master)
@@ -176,7 +186,8 @@ class Objective:
 
     def view(self, stated: Region, level: float | None) -> View:
         live = (stated.lower < stated.upper) | (np.arange(stated.size) < stated.n)
-        values, region = np.where(live, 0.0, stated.lower), stated
+        values = np.where(live, 0.0, stated.lower)
+        region = stated
         if columns := self.columns:
             gain = np.zeros(stated.size) if level is not None else stated.gain / self.weight
             gain[columns] = 0.0 if level is None else -self.shares
@@ -204,7 +215,8 @@ def cut_rows(
     cuts: Sequence[Cut], weights: Array, columns: Sequence[int], size: int
 ) -> tuple[Array, Array]:
     """The rows ``weights[k] @ e <= cuts[k]``. Their room covers the rounding in the values e."""
-    A, b = np.zeros((len(cuts), size)), np.array([cut.constant for cut in cuts])
+    A = np.zeros((len(cuts), size))
+    b = np.array([cut.constant for cut in cuts])
     A[:, list(columns)] = weights
     for row, cut in zip(A, cuts, strict=True):
         row[: len(cut.slope)] = -cut.slope

@@ -57,7 +57,8 @@ def consult(
     """Improve on an unfinished search. Without ``proof``, only a better point is wanted."""
     if (presolved := presolve(program, limits)) is None:
         return known
-    small, claims = presolved.program, []
+    small = presolved.program
+    claims = []
     for path in _PATHS if proof else _PATHS[:1]:
         # With nothing in hand yet, a late first point is still worth having.
         own = limits.with_grace().share(0.5) if max(known.value, above) == -np.inf else limits

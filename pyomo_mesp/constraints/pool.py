@@ -21,7 +21,9 @@ class Pool:
     """
 
     def __init__(self, rows: Program) -> None:
-        self.A, self.b, self.kept = rows.A, rows.b + rows.noise, rows.rows
+        self.A = rows.A
+        self.b = rows.b + rows.noise
+        self.kept = rows.rows
 
     def __len__(self) -> int:
         return len(self.b)
@@ -52,7 +54,8 @@ class Pool:
         order = np.argsort(-excess[rows] / lengths, kind="stable")[: 3 * most]
         # Of rows that point nearly the same way, the deepest will do for now.
         directions = A[order].toarray() / lengths[order, None]
-        alike, chosen = directions @ directions.T > 0.9, list[int]()
+        alike = directions @ directions.T > 0.9
+        chosen = list[int]()
         for k in range(len(order)):
             if len(chosen) < most and not alike[k, chosen].any():
                 chosen.append(k)

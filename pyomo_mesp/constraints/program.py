@@ -160,7 +160,8 @@ class Program:
         self, new: Entries, b: Array, noise: Array | float = 0.0, equal: Mask | bool = False
     ) -> Program:
         """The program with more rows, whose entries count from row 0."""
-        old, zero = self.entries, np.zeros(len(b))
+        old = self.entries
+        zero = np.zeros(len(b))
         return replace(
             self,
             entries=Entries(

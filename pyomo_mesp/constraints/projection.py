@@ -44,16 +44,21 @@ class Projection:
         rows = program.keeping(program.rows_with(projected))
         single = rows.total(projected[rows.entries.column]) == 1
         # A row with one projected column is only a bound on it, which the simplex method prefers.
-        core, bounds = rows.keeping(~single), rows.keeping(single).one_sided
+        core = rows.keeping(~single)
+        bounds = rows.keeping(single).one_sided
         rows = core.adding(bounds.entries, bounds.b, bounds.noise)
-        self._core, self._equal, self._b, self._noise = core.rows, rows.equal, rows.b, rows.noise
+        self._core = core.rows
+        self._equal = rows.equal
+        self._b = rows.b
+        self._noise = rows.noise
         row, column, value = rows.entries.where(projected[rows.entries.column])
         self._Y = Entries(row, (np.cumsum(projected) - 1)[column], value)
         self._X = sparse.csr_array(rows.A[:, kept])
         self._reach = np.maximum(-program.lower, program.upper)[kept]
         self._reach[np.isinf(self._reach)] = 1e3
         self._gain = program.gain[projected]
-        self._lower, self._upper = program.lower[projected], program.upper[projected]
+        self._lower = program.lower[projected]
+        self._upper = program.upper[projected]
 
         of_column, of_row = components(replace(rows, nonlinear=()), projected)
         labels, self._part = np.unique(of_column[projected], return_inverse=True)
@@ -72,13 +77,18 @@ class Projection:
 
     def cuts(self, z: Array, seconds: float) -> Cuts:
         """The tightest rows at z that can be found in the time."""
-        sides, count = self._b + self._noise - self._X @ z, len(self._gain)
+        sides = self._b + self._noise - self._X @ z
+        count = len(self._gain)
         row, column, value = self._Y.where(self._Y.row >= self._core)
-        limit, box, setters = sides[row] / value, [], []
+        limit = sides[row] / value
+        box = []
+        setters = []
         for sign, static in ((-1.0, self._lower), (1.0, self._upper)):
-            tightest, mine = sign * static, sign * value > 0
+            tightest = sign * static
+            mine = sign * value > 0
             np.minimum.at(tightest, column[mine], sign * limit[mine])
-            setter, active = np.full(count, -1), mine & (sign * limit == tightest[column])
+            setter = np.full(count, -1)
+            active = mine & (sign * limit == tightest[column])
             setter[column[active]] = active.nonzero()[0]
             box.append(sign * tightest)
             setters.append(setter)
@@ -95,7 +105,8 @@ class Projection:
             return self._combine(
                 with_bounds(np.zeros(self._core), *[crossed.astype(float)] * 2), False
             )
-        lower, upper = np.minimum(*box), box[1]
+        lower = np.minimum(*box)
+        upper = box[1]
         for goal in ("best", "feasible"):
             if (
                 core := self._multipliers(goal, sides[: self._core], lower, upper, seconds)
@@ -135,11 +146,16 @@ class Projection:
 
     def _combine(self, pi: Array, optimal: bool) -> Cuts:
         """One row for each group or, to restore feasibility, for each connected part."""
-        gain, of_column, of_row = self._gain * optimal, self._part, self._row_part
-        count, units = len(self._group), np.ones(len(self._group))
+        gain = self._gain * optimal
+        of_column = self._part
+        of_row = self._row_part
+        count = len(self._group)
+        units = np.ones(len(self._group))
         if optimal:
-            of_column, of_row = self._group[of_column], self._group[of_row]
-            count, units = len(self.units) + 1, np.append(self.units, 1.0)
+            of_column = self._group[of_column]
+            of_row = self._group[of_row]
+            count = len(self.units) + 1
+            units = np.append(self.units, 1.0)
         terms = np.abs(gain) + self._pull(pi, size=True)
         paid = box_maxima(gain - self._pull(pi), terms, self._lower, self._upper)
         used = pi.nonzero()[0]

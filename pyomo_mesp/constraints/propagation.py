@@ -55,7 +55,8 @@ def box_ends(program: Program, sign: float, lower: Array, upper: Array) -> Array
 
 def subset_ends(program: Program, sign: float, lower: Array, upper: Array) -> Array:
     """``box_ends``, with exactly s of the x chosen in each row."""
-    ends, (row, column, value) = box_ends(program, sign, lower, upper), program.entries
+    ends = box_ends(program, sign, lower, upper)
+    row, column, value = program.entries
     free = (np.arange(program.size) < program.n) & (lower < upper)
     chosen = free[column].nonzero()[0]
     if len(chosen):
@@ -83,7 +84,9 @@ def propagate(
 
     With ``subsets``, the other variables' bounds take account of how many x are chosen.
     """
-    rows, lower, upper = program.one_sided, lower.copy(), upper.copy()
+    rows = program.one_sided
+    lower = lower.copy()
+    upper = upper.copy()
     with np.errstate(all="ignore"):
         for _ in range(rounds):
             charge(1e-4 + 5e-8 * (program.size + len(program.entries.row)))
@@ -94,7 +97,8 @@ def propagate(
 
 
 def _count(n: int, s: int, lower: Array, upper: Array) -> bool:
-    ones, possible = lower[:n].sum(), upper[:n].sum()
+    ones = lower[:n].sum()
+    possible = upper[:n].sum()
     if not ones <= s <= possible:
         raise Infeasible
     if ones == possible or ones < s < possible:
@@ -113,12 +117,16 @@ def _tighten(program: Program, lower: Array, upper: Array, subsets: bool) -> boo
         left = np.where(column < program.n, left, room(program, least) + least.error[row])
     if ((least.total > program.b + least.error) & (least.open == 0)).any():
         raise Infeasible
-    limit, rising = left / value, value > 0
+    limit = left / value
+    rising = value > 0
     useful = np.where(rising, limit < upper[column], limit > lower[column])
     if not useful.any():
         return False
-    column, limit, rising = column[useful], limit[useful], rising[useful]
-    top, bottom = np.full(len(upper), np.inf), np.full(len(lower), np.inf)
+    column = column[useful]
+    limit = limit[useful]
+    rising = rising[useful]
+    top = np.full(len(upper), np.inf)
+    bottom = np.full(len(lower), np.inf)
     np.minimum.at(top, column[rising], limit[rising])
     np.minimum.at(bottom, column[~rising], -limit[~rising])
     mirrored = -lower

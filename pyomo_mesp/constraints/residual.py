@@ -30,16 +30,19 @@ def residual(
     if region.extras:
         A, b = on_x(A, b, n, region.lower[n:], region.upper[n:])
     if more is not None:
-        A, b = sparse.vstack((A, more[0]), "csr"), np.append(b, more[1])
+        A = sparse.vstack((A, more[0]), "csr")
+        b = np.append(b, more[1])
     if not len(b):
         return Residual(criterion, region.s, gain, offset, A, b)
     b = b + FEASIBILITY * (1.0 + np.abs(b))
-    sizes, lengths = abs(A).max(axis=1).toarray().ravel(), np.diff(A.indptr)
+    sizes = abs(A).max(axis=1).toarray().ravel()
+    lengths = np.diff(A.indptr)
     rows = ((A.maximum(0).sum(axis=1) > b) & (sizes > 1e-100)).nonzero()[0]
     rows = rows[np.argsort(lengths[rows], kind="stable")]
     rows = np.sort(rows[lengths[rows].cumsum() <= _MOST_ENTRIES])
     units = np.ldexp(1.0, -np.frexp(sizes[rows])[1])
-    A, b = sparse.diags_array(units) @ A[rows], np.maximum(b[rows] * units, -n - 1.0)
+    A = sparse.diags_array(units) @ A[rows]
+    b = np.maximum(b[rows] * units, -n - 1.0)
     # An inequality may be stated twice, and each copy would take a full step in its multiplier.
     keys = A @ np.random.default_rng(0).random(n) + b
     distinct = np.sort(np.unique(keys, return_index=True)[1])

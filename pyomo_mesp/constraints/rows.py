@@ -38,7 +38,8 @@ class Rows(NamedTuple):
     @classmethod
     def plain(cls, A: Any, low: Any, high: Any) -> Rows:
         """Rows with no constants."""
-        matrix, zero = sparse.csr_array(A, dtype=float, copy=True), np.zeros(len(low))
+        matrix = sparse.csr_array(A, dtype=float, copy=True)
+        zero = np.zeros(len(low))
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
         return cls(matrix, np.array(low, float), np.array(high, float), zero, zero, zero, zero)
@@ -63,12 +64,15 @@ def build_program(n: int, s: int, rows: Rows, columns: Columns, offset: float = 
     A contradiction in the bounds, or an infinite side, leaves some ``lower > upper``.
     """
     _check(rows, columns, offset)
-    lower, upper, integer = columns.lower.copy(), columns.upper.copy(), columns.integer.copy()
+    lower = columns.lower.copy()
+    upper = columns.upper.copy()
+    integer = columns.integer.copy()
     integer[:n] = True
     lower[:n], upper[:n] = np.maximum(lower[:n], 0.0), np.minimum(upper[:n], 1.0)
     lower[lower < -_ENDLESS], upper[upper > _ENDLESS] = -np.inf, np.inf
     if _settle(lower, upper, integer) or (rows.low == np.inf).any() or (rows.high == -np.inf).any():
-        lower[0], upper[0] = 1.0, 0.0
+        lower[0] = 1.0
+        upper[0] = 0.0
 
     equal = rows.low == rows.high
     origin, sign = origins(rows)

@@ -11,14 +11,17 @@ from pyomo_mesp.support.results import Array, Indices, Mask
 # Sites that are exactly the distance apart may come out this much closer by rounding.
 _ROUNDING = 1e-9
 # Rows sharpen the bounds, so up to this many sites, or this many pairs, each pair gets one.
-FEW_SITES, FEW_PAIRS = 2500, 50_000
+FEW_SITES = 2500
+FEW_PAIRS = 50_000
 
 
 class Spacing:
     """The ``points`` are those of the first variables. Any others are slacks, and near nothing."""
 
     def __init__(self, points: Array, distance: float) -> None:
-        self.points, self.distance, self.reach = points, distance, distance * (1 - _ROUNDING)
+        self.points = points
+        self.distance = distance
+        self.reach = distance * (1 - _ROUNDING)
 
     @cached_property
     def _tree(self) -> KDTree:
@@ -46,7 +49,8 @@ class Spacing:
     def crowding(self, members: Indices, others: Indices) -> Mask:
         """For each member and each other variable, whether they are too close."""
         found = np.zeros((len(members), len(others)), bool)
-        rows, columns = members < len(self.points), others < len(self.points)
+        rows = members < len(self.points)
+        columns = others < len(self.points)
         squares = np.zeros((rows.sum(), columns.sum()))
         for axis in self.points.T:
             squares += (axis[members[rows], None] - axis[others[columns]]) ** 2
@@ -77,7 +81,8 @@ class Spacing:
 
     def _boxes(self, points: Array) -> Indices:
         """How many sites are in each box of a grid so fine that a box takes one at most."""
-        side, offsets = 0.999 * self.reach / np.sqrt(points.shape[1]), points - points.min(axis=0)
+        side = 0.999 * self.reach / np.sqrt(points.shape[1])
+        offsets = points - points.min(axis=0)
         if not offsets.max() < 1e5 * side or points.shape[1] > 3:
             return np.ones(len(points), np.intp)
         keys = (offsets / side).astype(np.int64) @ 2 ** (20 * np.arange(points.shape[1]))

@@ -7,7 +7,8 @@ from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.results import Array, Mask
 
 # Gaps are filled from the components until they move by this share of the readings' size.
-_SETTLED, _ROUNDS = 1e-4, 200
+_SETTLED = 1e-4
+_ROUNDS = 200
 
 
 def leading(Z: Array, rank: int) -> tuple[Array, Array]:

@@ -17,7 +17,8 @@ from pyomo_mesp.support.runtime import blas_threads
 
 MAX_ORDER = 30_000
 # Squares of the entries must stay finite and normal.
-_SMALLEST, _LARGEST = 1e-140, 1e140
+_SMALLEST = 1e-140
+_LARGEST = 1e140
 # Rows handled at once, so that no check needs a second copy of a large matrix.
 _BLOCK = 128
 # If every variable keeps this share of its variance, rounding moves no entropy by 1e-9 or so.
@@ -57,7 +58,8 @@ class Covariance(Form):
         own = cls.__new__(cls)
         own.matrix, own.n, own.labels = C, len(C), list(range(len(C)))
         own.ridge = own.noise = np.zeros(len(C)) if ridge is None else ridge
-        own._rank_reached, own._rank_complete = len(C), True
+        own._rank_reached = len(C)
+        own._rank_complete = True
         return own
 
     @property
@@ -78,7 +80,9 @@ class Covariance(Form):
     def part_of(cls, whole: Form, variables: Indices) -> Covariance:
         """Some variables of any form, stored. They keep their ridge."""
         own = cls.unchecked(whole.block(variables), whole.ridge[variables])
-        own.noise, own._rank_reached, own._rank_complete = whole.noise[variables], 0, False
+        own.noise = whole.noise[variables]
+        own._rank_reached = 0
+        own._rank_complete = False
         return own
 
     def stored(self) -> Form:
@@ -98,7 +102,8 @@ class Covariance(Form):
 
     def _is_stable(self, twins: Indices) -> bool:
         """Whether every subset is well conditioned, unless it has two copies of a variable."""
-        variances, every = self.variances, np.arange(self.n)
+        variances = self.variances
+        every = np.arange(self.n)
         copies = (twins != every) & (variances - self.matrix[every, twins] <= self.noise / 4)
         C = self.block((~copies & (variances > 0)).nonzero()[0])
         C.flat[:: len(C) + 1] *= 1.0 - _STABLE
@@ -129,10 +134,12 @@ class Covariance(Form):
     def _symmetrise(self, precision: float) -> None:
         C = self.matrix
         root = np.sqrt(np.abs(self.variances))
-        relative, absolute = max(1e-9, 64 * precision), 64 * EPS * root.max() ** 2
+        relative = max(1e-9, 64 * precision)
+        absolute = 64 * EPS * root.max() ** 2
         for start in range(0, self.n, _BLOCK):
             rows = slice(start, start + _BLOCK)
-            upper, lower = C[rows, start:], C[start:, rows].T
+            upper = C[rows, start:]
+            lower = C[start:, rows].T
             if np.array_equal(upper, lower):
                 continue
             wrong = np.abs(upper - lower) > relative * np.outer(root[rows], root[start:]) + absolute
@@ -146,7 +153,8 @@ class Covariance(Form):
 
     def _find_ridge(self, precision: float) -> Array:
         """The smallest of a ladder of ridges that lets Cholesky succeed, plus a margin."""
-        C, n = self.matrix, self.n
+        C = self.matrix
+        n = self.n
         largest = max(float(self.variances.max()), 0.0)
         absolute = 8 * n * precision * largest
         for i in (self.variances <= _SMALLEST**2).nonzero()[0]:
@@ -238,7 +246,8 @@ def _check_shape(shape: tuple[int, ...]) -> None:
 def _align(frame: Any) -> tuple[np.ndarray, list[Hashable]]:
     """A DataFrame's values with the columns in the order of the rows, and the labels."""
     _check_shape(frame.shape)
-    rows, columns = frame.index.tolist(), frame.columns.tolist()
+    rows = frame.index.tolist()
+    columns = frame.columns.tolist()
     for axis in (frame.index, frame.columns):
         if axis.has_duplicates:
             raise InvalidInputError(

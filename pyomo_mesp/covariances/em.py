@@ -19,12 +19,14 @@ from pyomo_mesp.support.results import Array, Indices, Mask
 MAX_ORDER = 2500
 # The prior has its full weight, of one row a variable, until the scarcest variable has the first
 # of these many readings for each variable. By the second it has none.
-_FEW, _AMPLE = 2.0, 10.0
+_FEW = 2.0
+_AMPLE = 10.0
 # Variables that each is regressed on, for the first guess.
 _NEIGHBOURS = 24
 # The change in one round, relative to each variable's variance given the others, that ends the run.
 # Where rows are few, the last digits would only be the prior's.
-_TOLERANCE, _REGULARISED_TOLERANCE = 1e-5, 3e-4
+_TOLERANCE = 1e-5
+_REGULARISED_TOLERANCE = 3e-4
 _MOST_ROUNDS = 300
 # Floating-point operations after which a run stops where it is, in about a minute.
 _MOST_WORK = 1e12
@@ -58,19 +60,22 @@ def complete(Z: Array, known: Mask) -> Completed:
     step = _Step(Z, known, n * float(np.clip((_AMPLE - scarcest) / (_AMPLE - _FEW), 0.0, 1.0)))
     state = step.fit(Z, np.diag(spread), 0 * shift)
     most = int(np.clip(_MOST_WORK / step.work, 6, _MOST_ROUNDS))
-    longest, tolerance = 4.0, _REGULARISED_TOLERANCE if step.prior else _TOLERANCE
+    longest = 4.0
+    tolerance = _REGULARISED_TOLERANCE if step.prior else _TOLERANCE
     while True:
         first = step(state)
         if (converged := step.distance(first - state) <= tolerance) or step.rounds >= most:
             return Completed(step.filled, step.spread, step.rounds, converged, step.prior)
         # Extrapolate along two rounds (Varadhan and Roland, 2008), as far as stays a covariance.
         second = step(first)
-        r, v = first - state, second - 2 * first + state
+        r = first - state
+        v = second - 2 * first + state
         length = min(step.norm(r) / max(step.norm(v), 1e-300), longest)
         longest *= 2 if length == longest else 1
         while length > 1 and not _is_near(trial := state + 2 * length * r + length**2 * v, second):
             length = longest = length / 2
-        state, longest = step(trial) if length > 1 else second, max(longest, 4.0)
+        state = step(trial) if length > 1 else second
+        longest = max(longest, 4.0)
 
 
 def _is_near(trial: Array, state: Array) -> bool:
@@ -85,12 +90,14 @@ def _first_guess(Z: Array, known: Mask) -> Array:
     its false independence. Returns each column's sum of squares that the filling leaves out.
     """
     counts = known.sum(axis=0)
-    order, spread = np.argsort(-counts, kind="stable"), np.zeros(len(counts))
+    order = np.argsort(-counts, kind="stable")
+    spread = np.zeros(len(counts))
     done = np.ascontiguousarray(Z.T[order])
     for k, j in enumerate(order):
         if counts[j] == len(Z):
             continue
-        rows, likeness = known[:, j], np.abs(done[:k] @ done[k])
+        rows = known[:, j]
+        likeness = np.abs(done[:k] @ done[k])
         near = done[np.argsort(-likeness)[: min(_NEIGHBOURS, counts[j] // 3)]]
         near -= near[:, rows].mean(axis=1, keepdims=True)
         seen = near[:, rows]
@@ -121,10 +128,12 @@ def _groups(known: Mask) -> list[_Group]:
     _, firsts, pattern = np.unique(
         packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True
     )
-    n, groups = known.shape[1], []
+    n = known.shape[1]
+    groups = []
     gaps = n - known[firsts].sum(axis=1)
     for count in np.unique(gaps[gaps > 0]):
-        by_gaps, size = bool(2 * count <= n), min(count, n - count)
+        by_gaps = bool(2 * count <= n)
+        size = min(count, n - count)
         alike = (gaps == count).nonzero()[0]
         for batch in np.array_split(alike, min(len(alike) * size**2 // _BATCH + 1, len(alike))):
             rows = np.isin(pattern, batch).nonzero()[0]
@@ -137,14 +146,20 @@ class _Step:
     """One round, on a state that is the model's covariance with its mean as a last row."""
 
     def __init__(self, Z: Array, known: Mask, prior: float) -> None:
-        self.Z, self.known, self.prior, self.groups = Z, known, prior, _groups(known)
-        self.rounds, (count, n) = 0, Z.shape
+        self.Z = Z
+        self.known = known
+        self.prior = prior
+        self.groups = _groups(known)
+        self.rounds = 0
+        count, n = Z.shape
         blocks = sum(len(g.columns) * (g.columns.shape[1] + 30.0) ** 3 for g in self.groups)
         self.work = 4.0 * count * n**2 + 10.0 * n**3 + 8 * blocks
 
     def fit(self, filled: Array, spread: Array, mean: Array) -> Array:
         """The model for a centred, completed table."""
-        self.filled, self.spread, (count, n) = filled, spread, filled.shape
+        self.filled = filled
+        self.spread = spread
+        count, n = filled.shape
         scatter = filled.T @ filled + spread
         # Exact copies of a variable would leave nothing to invert.
         ridge = 1e-10 * count
@@ -162,10 +177,15 @@ class _Step:
 
     def __call__(self, state: Array) -> Array:
         self.rounds += 1
-        C, mean, n = state[:-1], state[-1], state.shape[1]
+        C = state[:-1]
+        mean = state[-1]
+        n = state.shape[1]
         self._whitener = T = lapack.dtrtri(np.linalg.cholesky(C), lower=1)[0]
-        K, X = T.T @ T, np.where(self.known, self.Z - mean, 0.0)
-        pulls, sums, inverted = X @ K, np.zeros((2, n * n)), 0
+        K = T.T @ T
+        X = np.where(self.known, self.Z - mean, 0.0)
+        pulls = X @ K
+        sums = np.zeros((2, n * n))
+        inverted = 0
         for by_gaps, columns, rows, pattern in self.groups:
             places = columns[:, :, None] * n + columns[:, None]
             inverses = np.linalg.inv((K if by_gaps else C).take(places))
@@ -203,7 +223,8 @@ def _apply(inverses: Array, pattern: Indices, right: Array) -> Array:
     """Each row of ``right`` times its pattern's matrix."""
     if len(pattern) <= 2 * len(inverses):
         return (inverses[pattern] @ right[:, :, None])[:, :, 0]
-    solved, order = np.empty_like(right), np.argsort(pattern, kind="stable")
+    solved = np.empty_like(right)
+    order = np.argsort(pattern, kind="stable")
     for inverse, rows in zip(
         inverses, np.split(order, np.bincount(pattern).cumsum()), strict=False
     ):

@@ -16,7 +16,8 @@ GAPS = ("em", "complete", "pairwise", "mean")
 # The pairwise estimate needs several n-by-n arrays and a factorization.
 _PAIRWISE_ORDER = 4000
 # A variable with gaps rests on little data below this share of the rows, or below this many.
-_THIN_SHARE, _THIN_COUNT = 0.5, 20
+_THIN_SHARE = 0.5
+_THIN_COUNT = 20
 
 
 class Estimate(NamedTuple):
@@ -46,7 +47,8 @@ def _centred(X: Array, labels: list[Hashable], gaps: str, notes: list[str]) -> _
         X = _complete_rows(X, known)
         notes.append(f"{missing} Only the {len(X):,} rows that have none missing were used.")
         known = np.ones(X.shape, bool)
-    counts, varies = known.sum(axis=0), np.nanmax(X, axis=0) > np.nanmin(X, axis=0)
+    counts = known.sum(axis=0)
+    varies = np.nanmax(X, axis=0) > np.nanmin(X, axis=0)
     if not varies.all():
         constant = listing(labels[j] for j in np.flatnonzero(~varies))
         notes.append(f"These never vary, so they cannot be chosen: {constant}.")
@@ -82,7 +84,8 @@ def estimate(X: Array, labels: list[Hashable], gaps: str, notes: list[str]) -> E
     if gaps == "em" and not known[:, varies].all():
         C, deviations, how = _by_em(X, known, varies, deviations)
     else:
-        C, how = symmetric(X.shape[1], lambda rows, columns: X[:, rows].T @ X[:, columns]), ""
+        C = symmetric(X.shape[1], lambda rows, columns: X[:, rows].T @ X[:, columns])
+        how = ""
         if gaps != "em" and not known.all():
             C, how = _simply(C, X, known, gaps)
     if how:
@@ -146,7 +149,8 @@ def _simply(C: Array, Z: Array, known: Mask, gaps: str) -> tuple[Array, str]:
 def _pairwise(products: Array, Z: Array, known: Mask) -> Array | None:
     """Covariances over the rows that each pair shares, if together they form a covariance."""
     present = known.astype(float)
-    shared, sums = present.T @ present, Z.T @ present
+    shared = present.T @ present
+    sums = Z.T @ present
     if shared.min() < 2:
         return None
     root = np.sqrt(shared.diagonal() - 1)
@@ -160,7 +164,8 @@ def _pairwise(products: Array, Z: Array, known: Mask) -> Array | None:
 
 def best_shrinkage(Z: Array) -> float:
     """``sum Var(r_ij) / sum r_ij^2`` over i != j, from the smaller of Z'Z and ZZ'."""
-    count, squares = len(Z), Z**2
+    count = len(Z)
+    squares = Z**2
     gram = Z @ Z.T if count < Z.shape[1] else Z.T @ Z
     size = np.vdot(gram, gram) - (squares.sum(axis=0) ** 2).sum()
     spread = (squares.sum(axis=1) ** 2).sum() - np.vdot(squares, squares) - size / count

@@ -34,7 +34,8 @@ class Form(ABC):
     ridge: Array
     noise: Array
     matrix: Array
-    _rank_reached, _rank_complete = 0, False
+    _rank_reached = 0
+    _rank_complete = False
 
     @property
     @abstractmethod
@@ -88,7 +89,8 @@ class Form(ABC):
         if rows is None and not self.ridge.any():
             return self.matrix
         rows = np.arange(self.n) if rows is None else rows
-        block, ridge = self.block(rows), self.ridge[rows]
+        block = self.block(rows)
+        ridge = self.ridge[rows]
         block.flat[:: len(block) + 1] += ridge
         return block
 

@@ -30,10 +30,14 @@ class _Inverses:
     """For each row of the groups, the inverse of that block of M, padded with zeros."""
 
     def __init__(self, groups: _Groups, M: Array) -> None:
-        self.groups, self.parts, self.log_determinant, n = groups, [], 0.0, len(M)
+        self.groups = groups
+        self.parts = []
+        self.log_determinant = 0.0
+        n = len(M)
         self.total = np.zeros((n, n))
         for rows, columns in groups.batches:
-            places, count = columns[:, :, None] * n + columns[:, None], rows.shape[1]
+            places = columns[:, :, None] * n + columns[:, None]
+            count = rows.shape[1]
             blocks = M.ravel()[places]
             pivots = np.linalg.cholesky(blocks).diagonal(axis1=1, axis2=2)
             self.log_determinant += 2 * count * float(np.log(pivots).sum())
@@ -64,8 +68,10 @@ class Gaps:
     """
 
     def __init__(self, known: Mask) -> None:
-        self.known, self.full = known, 2 * known.sum(axis=1, keepdims=True) > known.shape[1]
-        self.missing, self.present = _Groups(~known & self.full), _Groups(known & ~self.full)
+        self.known = known
+        self.full = 2 * known.sum(axis=1, keepdims=True) > known.shape[1]
+        self.missing = _Groups(~known & self.full)
+        self.present = _Groups(known & ~self.full)
 
     @property
     def entries(self) -> int:
@@ -85,10 +91,13 @@ class Precisions:
     """
 
     def __init__(self, K: Array, gaps: Gaps) -> None:
-        factor, full = cho_factor(K, check_finite=False), int(gaps.full.sum())
+        factor = cho_factor(K, check_finite=False)
+        full = int(gaps.full.sum())
         Q = cho_solve(factor, np.eye(len(K)), check_finite=False)
-        self.gaps, self._Q = gaps, (Q := (Q + Q.T) / 2)
-        self._missing, self._present = _Inverses(gaps.missing, Q), _Inverses(gaps.present, K)
+        self.gaps = gaps
+        self._Q = (Q := (Q + Q.T) / 2)
+        self._missing = _Inverses(gaps.missing, Q)
+        self._present = _Inverses(gaps.present, K)
         self.log_determinant = 2 * full * float(np.log(factor[0].diagonal()).sum())
         self.log_determinant += self._missing.log_determinant + self._present.log_determinant
         self.total = full * Q + self._present.total

@@ -17,9 +17,11 @@ _TIMES = 1024
 
 def standard_errors(covariance: Form, chosen: Indices) -> Array:
     """Each variable's standard deviation given the chosen."""
-    basis, left = covariance.independent(chosen)[0], covariance.variances.copy()
+    basis = covariance.independent(chosen)[0]
+    left = covariance.variances.copy()
     if len(basis):
-        L, step = np.linalg.cholesky(covariance.dominant(basis)), _STRIP // len(basis)
+        L = np.linalg.cholesky(covariance.dominant(basis))
+        step = _STRIP // len(basis)
         for start in range(0, covariance.n, step):
             part = slice(start, start + step)
             explained = solve_triangular(L, covariance.between(basis, part), lower=True)
@@ -40,13 +42,15 @@ def prediction_error(covariance: Form, sources: Indices, columns: Indices, X: Ar
         return np.nan
     basis = covariance.independent(np.intersect1d(sources, columns))[0]
     order = columns.argsort()
-    own, K = order[columns.searchsorted(basis, sorter=order)], covariance.dominant(basis)
+    own = order[columns.searchsorted(basis, sorter=order)]
+    K = covariance.dominant(basis)
     Z = X - np.nanmean(X, axis=None if len(X) == 1 else 0)
     if not len(basis):
         return float(np.sqrt(np.nanmean(Z[:, rest] ** 2)))
     means = _means(K, Z[:, own])
     A = np.vstack([P.solve(part - means)[0] for P, part in _in_turns(K, Z[:, own])])
-    total, step = 0.0, max(_STRIP // max(A.shape), 1)
+    total = 0.0
+    step = max(_STRIP // max(A.shape), 1)
     for start in range(0, len(rest), step):
         part = rest[start : start + step]
         errors = Z[:, part] - A @ covariance.between(basis, columns[part])
@@ -64,9 +68,11 @@ def _means(K: Array, Z: Array) -> Array:
     """The most likely ones. A plain average would be off for a series that lacks a season."""
     if len(Z) > 1 and not np.isnan(Z).any():
         return Z.mean(axis=0)
-    total, pull = np.zeros(K.shape), np.zeros(len(K))
+    total = np.zeros(K.shape)
+    pull = np.zeros(len(K))
     for P, part in _in_turns(K, Z):
-        total, pull = total + P.total, pull + P.solve(part)[0].sum(axis=0)
+        total = total + P.total
+        pull = pull + P.solve(part)[0].sum(axis=0)
     if len(Z) == 1:
         return np.full(len(K), pull.sum() / total.sum())
     return np.asarray(np.linalg.solve(total, pull), float)

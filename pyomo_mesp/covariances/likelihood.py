@@ -46,12 +46,16 @@ class Likelihood:
     """
 
     def __init__(self, points: Array, X: Array) -> None:
-        self.distances, self.gaps, self.shared = pdist(points), Gaps(~np.isnan(X)), len(X) == 1
+        self.distances = pdist(points)
+        self.gaps = Gaps(~np.isnan(X))
+        self.shared = len(X) == 1
         self.centre = np.nanmean(X, axis=None if self.shared else 0)
-        self.Z, self.count = X - self.centre, int(self.gaps.known.sum())
+        self.Z = X - self.centre
+        self.count = int(self.gaps.known.sum())
         self.spread = float(np.nanmean(self.Z**2))
         apart = self.distances[self.distances > 0]
-        self.closest, self.farthest = float(apart.min()), float(apart.max())
+        self.closest = float(apart.min())
+        self.farthest = float(apart.max())
 
     def precisions(self, model: Stationary) -> Precisions:
         K = squareform(model.at(self.distances))
@@ -78,7 +82,8 @@ class Likelihood:
         """
         P = self.precisions(model)
         A, quadratic = P.solve(self.Z - self._shift(P))
-        G, scaled = A.T @ A - P.total, self.distances / model.length_scale
+        G = A.T @ A - P.total
+        scaled = self.distances / model.length_scale
         longer, shorter = (matern(scaled * math.exp(step), model.nu) for step in (-_STEP, _STEP))
         length = model.variance * squareform(G, checks=False) @ (longer - shorter) / (2 * _STEP)
         nugget = model.nugget * G.trace() / 2
@@ -87,7 +92,8 @@ class Likelihood:
 
     def _start(self, nu: float, held: Mapping[str, float]) -> Stationary:
         """The best of a coarse grid, as the likelihood of few readings has several peaks."""
-        fine, tried = self.count < 5000 and len(self.Z.T) < 500, []
+        fine = self.count < 5000 and len(self.Z.T) < 500
+        tried = []
         lengths = np.geomspace(self.farthest / 50, 2 * self.farthest, 8 if fine else 3)
         for length, share in product(lengths, (0.003, 0.03, 0.2, 1.0) if fine else (0.05,)):
             model = Stationary(length, nu, self.spread, share * self.spread)._replace(**held)
@@ -140,7 +146,8 @@ class Likelihood:
     def left_out(self, model: Stationary) -> LeftOut:
         """By Dubrule's identity: a residual is (P z)_i / P_ii, and its variance 1 / P_ii."""
         P = self.precisions(model)
-        diagonals, shift = P.diagonals(), self._shift(P)
+        diagonals = P.diagonals()
+        shift = self._shift(P)
         if self.shared:
             # The mean is estimated again without the station.
             diagonals -= P.total.sum(axis=0) ** 2 / P.total.sum()

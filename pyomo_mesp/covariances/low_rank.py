@@ -20,7 +20,8 @@ class LowRank(Unstored):
     """
 
     def __init__(self, factor: Any, noise: Any = 0) -> None:
-        F, named = _real(factor, "factor"), hasattr(factor, "loc")
+        F = _real(factor, "factor")
+        named = hasattr(factor, "loc")
         if F.ndim != 2 or len(F) < 2 or not F.shape[1]:
             raise InvalidInputError(
                 f"The factor has shape {F.shape}. Give a row for each of two or more variables."
@@ -36,7 +37,8 @@ class LowRank(Unstored):
                 f"The noise must be a variance of at least 0, or one for each of the {len(F):,} "
                 "variables."
             )
-        signal, nuggets = np.vecdot(F, F), np.array(np.broadcast_to(nuggets, len(F)))
+        signal = np.vecdot(F, F)
+        nuggets = np.array(np.broadcast_to(nuggets, len(F)))
         if 0 < (signal + nuggets).max() < 1e-140:
             raise InvalidInputError("The variances are all below 1e-140. Change their units.")
         F.flags.writeable = False

@@ -63,7 +63,8 @@ def nearest_covariance(C: Array) -> tuple[Array, str] | None:
     eigenvalues, V = scipy.linalg.eigh((C + C.T) / 2)
     factor = V[:, eigenvalues > 0] * np.sqrt(eigenvalues[eigenvalues > 0])
     mended = factor @ factor.T
-    distance, count = np.linalg.norm(mended - C), int((eigenvalues < 0).sum())
+    distance = np.linalg.norm(mended - C)
+    count = int((eigenvalues < 0).sum())
     return mended, (
         f"Took the nearest covariance, which moved it by {distance:.3g} in the Frobenius norm "
         f"({distance / np.linalg.norm(C):.2%}), and no entry by over "

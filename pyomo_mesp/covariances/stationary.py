@@ -65,23 +65,27 @@ class KernelCovariance(Unstored):
     def __init__(
         self, model: Stationary, points: Array, labels: list[Hashable], given: Array | None = None
     ) -> None:
-        self.model, (n, self.dimensions) = model, points.shape
+        self.model = model
+        n, self.dimensions = points.shape
         self.given = np.zeros((0, self.dimensions)) if given is None else given
         explained = self._explained(points)
         signal = np.maximum(model.variance - np.vecdot(explained, explained), 0.0)
         # The Bessel function is good to fewer digits than the closed forms are.
         scale = np.full(n, model.variance + model.nugget) * (1 if model.nu in _CLOSED else 8)
-        features, nuggets = np.hstack((points, explained)), np.full(n, model.nugget)
+        features = np.hstack((points, explained))
+        nuggets = np.full(n, model.nugget)
         super().__init__(features, signal, nuggets, labels, scale)
 
     def _explained(self, points: Array) -> Array:
         """Readings that the others determine are left out."""
-        model, given = self.model, self.given
+        model = self.model
+        given = self.given
         if not len(given):
             return np.zeros((len(points), 0))
         C = model.at(cdist(given, given)) + model.nugget * np.eye(len(given))
         U, order, rank, _ = lapack.dpstrf(C, tol=1e-12 * C[0, 0])
-        kept, found = given[order[:rank] - 1], np.empty((len(points), rank))
+        kept = given[order[:rank] - 1]
+        found = np.empty((len(points), rank))
         for start in range(0, len(points), 4096):
             cross = model.at(cdist(kept, points[start : start + 4096]))
             found[start : start + 4096] = solve_triangular(U[:rank, :rank], cross, trans="T").T
@@ -101,7 +105,8 @@ class KernelCovariance(Unstored):
 
     def sketch(self, variables: Indices, count: int) -> Array:
         """The centres of compact groups, which halving along the longest side makes."""
-        points, groups = self.features[variables, : self.dimensions], [np.arange(len(variables))]
+        points = self.features[variables, : self.dimensions]
+        groups = [np.arange(len(variables))]
         while 2 * len(groups) <= count:
             sides = (points[own, np.ptp(points[own], axis=0).argmax()] for own in groups)
             ordered = (own[k.argsort(kind="stable")] for own, k in zip(groups, sides, strict=True))

@@ -11,13 +11,16 @@ def twins_of(C: Array, eligible: Mask, tolerance: float) -> Indices:
 
     Entries may differ by this share of the product of their standard deviations.
     """
-    n, classes = len(C), np.arange(len(C))
-    root, key = np.sqrt(C.diagonal()), np.sqrt(np.vecdot(C, C))
+    n = len(C)
+    classes = np.arange(len(C))
+    root = np.sqrt(C.diagonal())
+    key = np.sqrt(np.vecdot(C, C))
     order = eligible.nonzero()[0][np.argsort(key[eligible], kind="stable")]
     breaks = np.diff(key[order]) > 4 * n * EPS * key[order][1:]
     for group in [] if breaks.all() else np.split(order, breaks.nonzero()[0] + 1):
         while len(group) > 1:
-            i, rest = group[0], group[1:]
+            i = group[0]
+            rest = group[1:]
             same = np.abs(C[rest, rest] - C[i, i]) <= 2 * tolerance * C[i, i]
             # One column rules out most pairs, as on a regular grid, before whole rows are read.
             k = int(np.where(np.arange(n) == i, 0.0, np.abs(C[i])).argmax())

@@ -39,15 +39,20 @@ class Unstored(Form):
         self, features: Array, signal: Array, nuggets: Array, labels: list[Hashable], scale: Array
     ) -> None:
         """``signal`` has the variances less the noise. Rounding is relative to ``scale``."""
-        self.features, self.nuggets, self.labels, self.n = features, nuggets, labels, len(labels)
-        self._variances, order = signal + nuggets, min(self.n, _LARGEST_BLOCK)
+        self.features = features
+        self.nuggets = nuggets
+        self.labels = labels
+        self.n = len(labels)
+        self._variances = signal + nuggets
+        order = min(self.n, _LARGEST_BLOCK)
         scale = np.where(scale > 0, scale, scale[scale > 0].min(initial=1.0))
         self.ridge = 2 * rounding_margin(order + features.shape[1]) * scale
         self.noise = (2 * order + 16) * EPS * scale
         self._variances[self._variances <= self.noise] = 0.0
         self.attrs: dict[str, Any] = {"notes": []}
         if (nuggets > 4 * self.ridge).all():
-            self._rank_reached, self._rank_complete = self.n, True
+            self._rank_reached = self.n
+            self._rank_complete = True
 
     @abstractmethod
     def _entries(self, left: Array, right: Array) -> Array:
@@ -72,8 +77,10 @@ class Unstored(Form):
         return f"<{type(self).__name__} of {self.n:,} variables>"
 
     def between(self, rows: Indices, columns: Indices | slice = slice(None)) -> Array:
-        left, right = self.features[rows], self.features[columns]
-        found, step = np.empty((len(left), len(right))), max(_STRIP // max(len(left), 1), 1)
+        left = self.features[rows]
+        right = self.features[columns]
+        found = np.empty((len(left), len(right)))
+        step = max(_STRIP // max(len(left), 1), 1)
         for start in range(0, len(right), step):
             found[:, start : start + step] = self._entries(left, right[start : start + step])
         if isinstance(columns, slice):
@@ -89,7 +96,8 @@ class Unstored(Form):
 
     def with_sketch(self, rows: Indices, sketch: Array) -> Array:
         """A stand-in is a factor, and then a row of features."""
-        found, features = np.empty((len(rows), len(sketch))), np.ascontiguousarray(sketch[:, 1:])
+        found = np.empty((len(rows), len(sketch)))
+        features = np.ascontiguousarray(sketch[:, 1:])
         step = max(4 * _STRIP // len(sketch), 1)
         for start in range(0, len(rows), step):
             left = self.features[rows[start : start + step]]
@@ -97,7 +105,8 @@ class Unstored(Form):
         return found
 
     def block(self, rows: Indices) -> Array:
-        found, step = np.empty((len(rows), len(rows))), 128
+        found = np.empty((len(rows), len(rows)))
+        step = 128
         for start in range(0, len(rows), step):
             part = slice(start, start + step)
             strip = self.between(rows[part], rows[start:])
@@ -111,7 +120,8 @@ class Unstored(Form):
         for name in ("features", "nuggets", "_variances", "ridge", "noise"):
             setattr(own, name, getattr(self, name)[variables])
         own.n, own.labels = len(variables), list(range(len(variables)))
-        own._rank_reached, own._rank_complete = 0, False
+        own._rank_reached = 0
+        own._rank_complete = False
         return own
 
     def stored(self) -> Form:
@@ -121,7 +131,9 @@ class Unstored(Form):
                 f"{MAX_ORDER:,}. Use it in one EntropyBlock, or thin out the candidates."
             )
         own = Covariance.part_of(self, np.arange(self.n))
-        own.labels, own.origin, own.matrix.flags.writeable = self.labels, self, False
+        own.labels = self.labels
+        own.origin = self
+        own.matrix.flags.writeable = False
         return own
 
     @cached_property

@@ -25,7 +25,8 @@ def minor_scorer(M: Array, ones: int, left_out: bool, side: float, constant: flo
         M, whole = invert(M, side) if left_out else (M, 0.0)
     except DomainError:
         return lambda picks: np.full(len(picks), side * np.inf)
-    M, constant = np.array(M, order="C"), constant + fixed + whole
+    M = np.array(M, order="C")
+    constant = constant + fixed + whole
 
     def score(picks: Small) -> Array:
         if ENUMERATION.in_use:

@@ -77,14 +77,14 @@ def upgraded(old: Any) -> Criterion | None:
     if isinstance(first, DesignTerm):
         rows, root = np.split(np.ascontiguousarray(first.basis), [old.n])
         basis = Basis(rows[:, None], root, old.constant, first.noise, first.noise)
-        new, exact = RowDesign(basis, old.labels, [rows, root]), first.noise < 1e-10
+        new = RowDesign(basis, old.labels, [rows, root])
+        exact = first.noise < 1e-10
     elif isinstance(first, RemoteTerm):
-        new, exact = _targets(old, first), _least_share(first.remote, first.covariance) > 1e-6
+        new = _targets(old, first)
+        exact = _least_share(first.remote, first.covariance) > 1e-6
     else:
-        new, exact = (
-            AboutTheRest(_embedded(first.covariance.matrix, first.variables, old.labels)),
-            True,
-        )
+        new = AboutTheRest(_embedded(first.covariance.matrix, first.variables, old.labels))
+        exact = True
     terms = [
         (
             k.variables,
@@ -113,7 +113,8 @@ def _least_share(remote: Covariance, covariance: Covariance) -> float:
 
 def _targets(old: EntropySum, term: RemoteTerm) -> Criterion:
     """The targets were not stored, so independent ones that explain as much stand in for them."""
-    C, root = term.covariance.matrix, np.sqrt(term.covariance.variances)
+    C = term.covariance.matrix
+    root = np.sqrt(term.covariance.variances)
     values, vectors = np.linalg.eigh((C - term.remote.matrix) / root / root[:, None])
     W = (vectors * np.sqrt(np.maximum(values, 0.0)) * root[:, None])[
         :, values >= min(1e-12, values[-1])
@@ -135,14 +136,19 @@ def digested(
     """
     if isinstance(blocks[0], Entropy):
         return [blocks[0].covariance.matrix], True
-    arrays, constant, exact = [], 0.0, True
+    arrays = []
+    constant = 0.0
+    exact = True
     for block, weight in zip(blocks, weights, strict=True):
         placed = type(block) is WeightedSum
         own, places, _, size = block.parts[0] if placed else (block, np.arange(block.n), 1, s)  # type: ignore[attr-defined]
         if not placed and own.n > len(own.labels):
-            own, size = own.once, None
-        form, weight = _PICKLED.get(own) or _as_sum(own), 0.0 if columns else weight
-        constant, exact = constant + form.constant * weight, exact and form.exact
+            own = own.once
+            size = None
+        form = _PICKLED.get(own) or _as_sum(own)
+        weight = 0.0 if columns else weight
+        constant = constant + form.constant * weight
+        exact = exact and form.exact
         for variables, flipped, matrices in form.terms:
             count = (size or 0) * (len(variables) == own.n)
             arrays += [places[variables], np.array([weight, flipped, count]), *matrices]
@@ -161,10 +167,8 @@ def _as_sum(criterion: Criterion) -> _Sum:
         whole = float(np.log(pivots).sum() + np.log(C.diagonal()).sum())
         return _Sum([(varying, False, [C]), (varying, True, [C])], -whole, pivots[-1] > 1e-7)
     if isinstance(criterion, RowDesign) and criterion.data[0].ndim == 2:
-        stacked, (n, m) = (
-            np.vstack((criterion.data[0], prior_root(criterion.data[1]))),
-            criterion.data[0].shape,
-        )
+        stacked = np.vstack((criterion.data[0], prior_root(criterion.data[1])))
+        n, m = criterion.data[0].shape
         units = np.linalg.norm(stacked, axis=0)
         Q, R, _ = qr(stacked / units, mode="economic", pivoting=True)
         C = (1.0 + 8 * (len(stacked) + m) * _EPS) * np.eye(n) - Q[:n] @ Q[:n].T
@@ -179,11 +183,14 @@ def _as_sum(criterion: Criterion) -> _Sum:
 def _targets_as_sum(criterion: AboutTargets) -> _Sum:
     covariance = criterion.joint
     varying = (covariance.variances[criterion.candidates] > 0).nonzero()[0]
-    targets, others = _independent(covariance, criterion.aimed), criterion.candidates[varying]
-    joint, k = covariance.block(np.append(targets, others)), len(targets)
+    targets = _independent(covariance, criterion.aimed)
+    others = criterion.candidates[varying]
+    joint = covariance.block(np.append(targets, others))
+    k = len(targets)
     if len(_independent(covariance, np.append(targets, others))) < len(joint):
         joint[k:, k:] += np.diag(_NOISE * joint.diagonal()[k:] + 2 * covariance.ridge[others])
-    own, remote = Covariance(joint[k:, k:]), Covariance(schur(joint, k)[0])
+    own = Covariance(joint[k:, k:])
+    remote = Covariance(schur(joint, k)[0])
     return _Sum(
         [(varying, False, [own.matrix, remote.matrix])], 0.0, _least_share(remote, own) > 1e-6
     )

@@ -22,23 +22,29 @@ from pyomo_mesp.support.runtime import Limits, overdue
 from pyomo_mesp.support.work import charge
 
 # With more variables than this, or more slacks, a search goes by cores.
-MANY, MANY_SLACKS = 2500, 300
+MANY = 2500
+MANY_SLACKS = 300
 # The slacks in a core, on each side of the subset. One round changes the size by no more.
 _SLACKS = 16
 # The replacements in a core, and the random variables beside them.
-_REPLACEMENTS, _RANDOM = 700, 300
+_REPLACEMENTS = 700
+_RANDOM = 300
 # The candidates that the first rounds look at, and the factor by which that grows.
-_FIRST_REACH, _WIDENING = 6000, 8
+_FIRST_REACH = 6000
+_WIDENING = 8
 # Ratios that are held at once.
 _ENTRIES = 2**20
 # Rounds at one reach, and the gain for each member below which a round is the last.
-_ROUNDS, _SETTLED = 12, 2e-5
+_ROUNDS = 12
+_SETTLED = 2e-5
 # Rounds without any subset that meets the rows.
 _TRIES = 4
 # For a start that breaks rows: the most rounds at prices, and the idle steps that end each walk.
-_PRICINGS, _PRICED_PATIENCE = 16, 10
+_PRICINGS = 16
+_PRICED_PATIENCE = 10
 # A price first moves by this factor. Its moves halve at each turn, and end below the second.
-_FIRST_MOVE, _LAST_MOVE = 1.7, 1.02
+_FIRST_MOVE = 1.7
+_LAST_MOVE = 1.02
 # What a site gains by lying at one end, when the sites must be packed.
 _PULLS = 3.0, 10.0, 30.0, 100.0, 300.0
 
@@ -50,7 +56,9 @@ class CoreSearch:
     """
 
     def __init__(self, instance: Instance, state: State, rng: np.random.Generator) -> None:
-        self.instance, self.state, self.rng = instance, state, rng
+        self.instance = instance
+        self.state = state
+        self.rng = rng
         labelled = np.arange(len(state)) < len(instance.labels)
         self._free = ((state == FREE) & labelled).nonzero()[0]
         self._slacks = ((state == FREE) & ~labelled).nonzero()[0]
@@ -72,10 +80,8 @@ class CoreSearch:
 
     def _greedy(self, gain: Array, size: int) -> Indices:
         """A choice that runs out of room is made again, with an ever stronger pull to one side."""
-        members, spacing = (
-            forward(self.instance, gain, self.state, self.rng, size),
-            self.instance.spacing,
-        )
+        members = forward(self.instance, gain, self.state, self.rng, size)
+        spacing = self.instance.spacing
         for pull in _PULLS:
             if not spacing or spacing.allows(members) or overdue():
                 break
@@ -92,8 +98,10 @@ class CoreSearch:
         Under a tight budget, one member must save what another spends. A walk that enforces the
         row seldom finds such pairs of swaps, but at the right price each pays by itself.
         """
-        kind, rows = CompiledTabuSearch if compiled else TabuSearch, len(estimator.b)
-        moves, signs = np.full(rows, np.log(_FIRST_MOVE)), np.zeros(rows)
+        kind = CompiledTabuSearch if compiled else TabuSearch
+        rows = len(estimator.b)
+        moves = np.full(rows, np.log(_FIRST_MOVE))
+        signs = np.zeros(rows)
         if len(self._prices) == rows:
             moves /= 2.0
         else:
@@ -102,7 +110,8 @@ class CoreSearch:
         # Walks change the size too slowly, and crowded members cannot move far. Then a greedy
         # choice is made anew at each price.
         anew = len(self._slacks) > _SLACKS
-        best, most = None, -np.inf
+        best = None
+        most = -np.inf
         for _ in range(_PRICINGS):
             if limits.expired:
                 break
@@ -121,12 +130,14 @@ class CoreSearch:
                 walk = self._walker(kind, estimator.priced(prices), core, len(members))
                 members = core[[places, *walk.run(places, -np.inf, _PRICED_PATIENCE, limits)][-1]]
             members = np.append(members, idle)
-            before, signs = signs, np.where(estimator.excess(members) > 1e-9, 1.0, -1.0)
+            before = signs
+            signs = np.where(estimator.excess(members) > 1e-9, 1.0, -1.0)
             value = estimator.weight * self.instance.criterion.value(members)
             value += estimator.gain[members].sum()
             spacing = self.instance.spacing
             if value > most and (signs < 0).all() and (not spacing or spacing.allows(members)):
-                best, most = members, value
+                best = members
+                most = value
             moves /= 1.0 + (signs * before < 0)
             prices *= np.exp(signs * moves)
             if (moves[prices > 0] < np.log(_LAST_MOVE)).all():
@@ -144,8 +155,11 @@ class CoreSearch:
     ) -> Iterator[Indices]:
         """As ``TabuSearch.run``."""
         idle = members[:0]
-        reach, value, reached = _FIRST_REACH, -np.inf, dict[int, float]()
-        tilt, kind = estimator.gain, CompiledTabuSearch if compiled else TabuSearch
+        reach = _FIRST_REACH
+        value = -np.inf
+        reached = dict[int, float]()
+        tilt = estimator.gain
+        kind = CompiledTabuSearch if compiled else TabuSearch
         while True:
             for attempt in range(_ROUNDS):
                 if limits.expired or (value == -np.inf and attempt == _TRIES):
@@ -154,14 +168,14 @@ class CoreSearch:
                 core = self._core(
                     members, idle, tilt / estimator.criterion_weight(1.0), reach, limits
                 )
-                walk, before = self._walker(kind, estimator, core, len(members)), value
+                walk = self._walker(kind, estimator, core, len(members))
+                before = value
                 # It may take a swap of each member to meet the rows at all.
-                places, steps = (
-                    core.searchsorted(members),
-                    patience + 2 * len(members) * (value == -np.inf),
-                )
+                places = core.searchsorted(members)
+                steps = patience + 2 * len(members) * (value == -np.inf)
                 for places in walk.run(places, value, steps, limits):  # noqa: B020
-                    members, value = core[places], walk.value
+                    members = core[places]
+                    value = walk.value
                     if value > above:
                         yield np.append(members, idle)
                 tilt = self._tilt(estimator, walk, core, places)
@@ -194,12 +208,11 @@ class CoreSearch:
             np.geomspace(_RANDOM, max(len(order), _RANDOM), min(count, 7) + 1).astype(int) + 1
         )
         slacks = np.setdiff1d(self._slacks, np.append(members, idle))[:_SLACKS]
-        parts, step = (
-            [members, slacks, order[:_RANDOM]],
-            max(_ENTRIES // len(members), len(members)),
-        )
+        parts = [members, slacks, order[:_RANDOM]]
+        step = max(_ENTRIES // len(members), len(members))
         for start, end in pairwise(ends):
-            tops, scores = np.zeros((len(members), 0), np.intp), np.zeros((len(members), 0))
+            tops = np.zeros((len(members), 0), np.intp)
+            scores = np.zeros((len(members), 0))
             for part in np.array_split(order[start:end], (end - start) // step + 1):
                 if limits.expired or not len(part):
                     break
@@ -228,7 +241,8 @@ class CoreSearch:
     def _walker(
         self, kind: type[TabuSearch], estimator: Estimator, core: Indices, s: int
     ) -> TabuSearch:
-        instance, spacing = self.instance, self.instance.spacing
+        instance = self.instance
+        spacing = self.instance.spacing
         pairs = spacing.pairs(core) if spacing else np.zeros((0, 2), np.intp)
         criteria = [criterion.among(core) for criterion in instance.judged]
         slacks = int(core.searchsorted(len(instance.labels)))
@@ -257,12 +271,16 @@ def _prices(estimator: Estimator, criterion: Criterion, core: Indices, places: I
     The criterion is that of the core, in which the members have these places.
     """
     ratios = np.maximum(criterion.swapping(places).ratios(), 1e-30)
-    ratios[:, places], ratios[np.arange(len(places)), places] = 1e-30, 1.0
+    ratios[:, places] = 1e-30
+    ratios[np.arange(len(places)), places] = 1.0
     worth = estimator.weight * np.log(ratios) + estimator.gain[core]
-    A, b = estimator.columns(core), estimator.b
+    A = estimator.columns(core)
+    b = estimator.b
     prices = np.zeros(len(b))
     for k in np.tile(np.arange(len(b)), 1 + (len(b) > 1)):
-        prices[k], low, high = 0.0, -12.0, 12.0
+        prices[k] = 0.0
+        low = -12.0
+        high = 12.0
         net = worth - prices @ A
         if A[k, net.argmax(axis=1)].sum() <= b[k]:
             continue

@@ -13,7 +13,8 @@ from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.support.results import Array, Indices
 
 # Pairs of regions that are valued exactly, and the loss below which their estimate is hopeless.
-_EXACT, _HOPELESS = 12, -1.0
+_EXACT = 12
+_HOPELESS = -1.0
 # A region costs its size cubed, and one this large seldom beats its parts.
 _LARGEST = 60
 
@@ -30,7 +31,8 @@ def cross(criterion: Criterion, estimator: Estimator, own: Indices, other: Indic
 def _best_flips(
     criterion: Criterion, estimator: Estimator, own: Indices, other: Indices
 ) -> Indices | None:
-    places, entering = (~np.isin(own, other)).nonzero()[0], np.setdiff1d(other, own)
+    places = (~np.isin(own, other)).nonzero()[0]
+    entering = np.setdiff1d(other, own)
     if len(places) < 2:
         return None
     if not (parts := criterion.swapping(own).interactions(places, entering)):
@@ -45,7 +47,8 @@ def _best_flips(
 
     # One region or two, that share no variable and leave the size as it is.
     regions = _regions(parts, len(signs))
-    rises, sizes = np.array([rise(region) for region in regions]), regions @ signs
+    rises = np.array([rise(region) for region in regions])
+    sizes = regions @ signs
     i, j = np.triu((regions @ regions.T == 0) & (sizes + sizes[:, None] == 0)).nonzero()
     estimates = rises[i] + rises[j]
     ranked = np.argsort(-estimates, kind="stable")[: min((estimates > _HOPELESS).sum(), 8 * _EXACT)]
@@ -58,7 +61,8 @@ def _best_flips(
 
 def _regions(parts: list[tuple[Array, float]], k: int) -> Array:
     """As rows of zeros and ones: no variable, each one, and the groups that interact most."""
-    closeness, regions = np.ones((k, k)), np.eye(2 * k, k)
+    closeness = np.ones((k, k))
+    regions = np.eye(2 * k, k)
     for G, _ in parts:
         root = np.sqrt(np.abs(G.diagonal()) + 1e-300)
         closeness += (G / root / root[:, None]) ** 2

@@ -27,7 +27,9 @@ def forward(
 
     Given a ``size``, it looks only at a sample.
     """
-    criterion, spacing, own = instance.criterion, instance.spacing, np.arange(len(state))
+    criterion = instance.criterion
+    spacing = instance.spacing
+    own = np.arange(len(state))
     idle = (state == 1) & (own >= len(instance.labels))
     s = instance.s - int(idle.sum())
     if size < np.inf:
@@ -67,15 +69,20 @@ def grow(
         tastes: For each step, what is added to the variables' scores.
         urgency: What mending a row by one unit is worth, beside the criterion.
     """
-    criterion, program, n = master.instance.criterion, master.program, master.n
+    criterion = master.instance.criterion
+    program = master.program
+    n = master.n
     box: tuple[Array, Array] | None = program.lower, program.upper.copy()
     if box is not None:
         box[1][:n] *= allowed
-    growing, members, open_ = criterion.adding(program.s), list[int](), allowed.copy()
+    growing = criterion.adding(program.s)
+    members = list[int]()
+    open_ = allowed.copy()
     weight = estimator.criterion_weight(estimator.scale)
     hoped = np.nan_to_num(estimator.range[1], posinf=0.0)
     labelled = len(criterion.labels)
-    spacing, crowded = master.instance.spacing, np.zeros(n, bool)
+    spacing = master.instance.spacing
+    crowded = np.zeros(n, bool)
     for k in range(program.s):
         if limits.overdue:
             return None
@@ -105,7 +112,8 @@ def _pick(
     for _ in range(int(_FAILING / master.n) + 1):
         if box is None:
             break
-        lower, upper = box[0].copy(), box[1].copy()
+        lower = box[0].copy()
+        upper = box[1].copy()
         forced = (lower[: master.n] > 0) & (scores > -np.inf)
         i = int(
             np.where(forced if forced.any() else upper[: master.n] > 0, scores, -np.inf).argmax()

@@ -31,10 +31,13 @@ from pyomo_mesp.support.work import charge
 # Walks from one start, each with the cuts that the last one earned.
 _WALKS = 4
 # Subsets grown at the start: always, and at most while none is feasible.
-_GROWN, _MOST_GROWN = 2, 8
+_GROWN = 2
+_MOST_GROWN = 8
 # Breeding does best with many brief walks and two survivors. Random tastes of this size, in units
 # of entropy, make greedy starts differ without making them poor.
-_BRIEF, _APART, _TASTE = 15, 0.2, 0.3
+_BRIEF = 15
+_APART = 0.2
+_TASTE = 0.3
 # From this many swaps on, a search by cores soon earns the time that the kernels take to load.
 _WORTH_KERNELS = 1e6
 # The candidates that the first greedy start looks at.
@@ -58,10 +61,14 @@ class PrimalHeuristics:
     def __init__(
         self, master: Master, completer: Completer, incumbent: Incumbent, seed: int
     ) -> None:
-        self.master, self.completer, self.limits = master, completer, completer.limits
-        self.criterion, self.s = master.instance.criterion, master.instance.s
+        self.master = master
+        self.completer = completer
+        self.limits = completer.limits
+        self.criterion = master.instance.criterion
+        self.s = master.instance.s
         self.state = initial_state(self.criterion, master.program.lower, master.program.upper)
-        self.incumbent, self.rng = incumbent, np.random.default_rng(seed)
+        self.incumbent = incumbent
+        self.rng = np.random.default_rng(seed)
         self._estimator: tuple[object, Estimator] | None = None
         self._learns = master.projection is not None or bool(master.nonlinear)
         self._elite: list[Indices] = []
@@ -133,7 +140,8 @@ class PrimalHeuristics:
 
     def begin(self, patience: int) -> None:
         """Improve the greedy subset, its complement's and, among many rows, some grown ones."""
-        n, estimator = self.criterion.n, self.estimator
+        n = self.criterion.n
+        estimator = self.estimator
         if not (self.state == 1).sum() <= self.s <= (self.state != 0).sum():
             return
         if self.cores and self.s * n > _WORTH_KERNELS:
@@ -153,7 +161,9 @@ class PrimalHeuristics:
             self._greedy(patience)
 
     def _greedy(self, patience: int) -> None:
-        criterion, n, estimator = self.criterion, self.criterion.n, self.estimator
+        criterion = self.criterion
+        n = self.criterion.n
+        estimator = self.estimator
         gain = estimator.gain / estimator.criterion_weight(estimator.scale)
         if self.incumbent.best is None or not self.limits.expired:
             if self.cores:
@@ -172,8 +182,12 @@ class PrimalHeuristics:
 
         The more it weighs, the more variables a greedy choice finds worth their cost.
         """
-        instance, estimator = self.master.instance, self.estimator
-        weight, step, turned, before = estimator.scale, 4.0, False, None
+        instance = self.master.instance
+        estimator = self.estimator
+        weight = estimator.scale
+        step = 4.0
+        turned = False
+        before = None
         for _ in range(_WEIGHTS):
             if self.limits.expired:
                 return
@@ -184,7 +198,8 @@ class PrimalHeuristics:
             excess = estimator.excess(members)[:, None]
             if met := np.isfinite(values).all() and estimator.assess(excess, values)[1][0] <= 1e-9:
                 self._try(members)
-            turned, before = turned or before not in (None, met), met
+            turned = turned or before not in (None, met)
+            before = met
             step **= 0.5 if turned else 1.0
             weight *= 1 / step if met else step
 
@@ -212,7 +227,9 @@ class PrimalHeuristics:
             # HiGHS cannot be told of it.
             return True
         program = self.master.presolved.program.with_cardinality()
-        n, gain, upper = program.n, program.gain.copy(), program.upper.copy()
+        n = program.n
+        gain = program.gain.copy()
+        upper = program.upper.copy()
         gain /= self.estimator.criterion_weight(self.estimator.scale)
         # With a large constant, the relative gap stops HiGHS at about its first solution.
         gain[:n] += slope - slope.min() + np.ptp(slope) + np.abs(gain).max()
@@ -263,14 +280,13 @@ class PrimalHeuristics:
 
         True if the walk merely came back to the incumbent's value.
         """
-        estimator, criterion, state, best = (
-            self.estimator,
-            self.criterion,
-            self.state,
-            self.incumbent.best,
-        )
+        estimator = self.estimator
+        criterion = self.criterion
+        state = self.state
+        best = self.incumbent.best
         assert best is not None
-        gain, before = estimator.gain / estimator.weight, best.z[: len(state)].nonzero()[0]
+        gain = estimator.gain / estimator.weight
+        before = best.z[: len(state)].nonzero()[0]
         patience = _BRIEF * (1 + 2 * bool(len(estimator.b))) * (1 + self.compiled)
 
         def value(members: Indices) -> float:
@@ -282,7 +298,8 @@ class PrimalHeuristics:
         found = self._walk(start if x is None else self.rounded(x), patience, -np.inf)[-1:]
         if not found:
             return False
-        repeat, elite = abs(value(found[0]) - value(before)) < 1e-9, self._elite
+        repeat = abs(value(found[0]) - value(before)) < 1e-9
+        elite = self._elite
         if not elite or value(elite[0]) < value(before) - 1e-9:
             elite = [before, *elite[:1]]
         for members in elite:
@@ -311,7 +328,8 @@ class PrimalHeuristics:
         self._try(members)
         fruitless = 0
         for _ in range(_WALKS):
-            cuts, seen = self.master.pool.b, self._walk(members, patience, self.incumbent.value)
+            cuts = self.master.pool.b
+            seen = self._walk(members, patience, self.incumbent.value)
             # The last are the most promising, and the first the least likely to be illusions.
             for subset in seen[:-4:-1] + seen[:-3][:2][::-1]:
                 if self._try(subset):
@@ -324,15 +342,19 @@ class PrimalHeuristics:
                 return
 
     def _walk(self, members: Indices, patience: int, above: float) -> list[Indices]:
-        instance, estimator, seen = self.master.instance, self.estimator, []
-        steps, n = patience // 4 if self._learns else patience, len(self.state)
+        instance = self.master.instance
+        estimator = self.estimator
+        seen = []
+        steps = patience // 4 if self._learns else patience
+        n = len(self.state)
         if not self.estimator.simple:
             # Such steps are dear, and a small problem is soon explored.
             steps = min(steps, self.s * (n - self.s) // 2)
         if self.cores:
             walk = self.cores.run(estimator, self.compiled, members, above, steps, self.limits)
         else:
-            kind, free = CompiledTabuSearch if self.compiled else TabuSearch, self.state == FREE
+            kind = CompiledTabuSearch if self.compiled else TabuSearch
+            free = self.state == FREE
             search = kind(instance.judged, estimator, free, len(instance.labels), self.rng)
             walk = search.run(members, above, steps, self.limits)
         # Updates through a singular subset break down, and that only ends the walk.
@@ -345,7 +367,8 @@ class PrimalHeuristics:
         """Offer a subset, and learn the cuts that show where the estimator was too hopeful."""
         if self.limits.overdue and self.incumbent.best is not None:
             return False
-        program, chosen = self.master.program, np.zeros(len(self.state), bool)
+        program = self.master.program
+        chosen = np.zeros(len(self.state), bool)
         chosen[members] = True
         taken = self.offer(chosen)
         if self._learns and not self.limits.expired:

@@ -11,21 +11,25 @@ from pyomo_mesp.support import work
 from pyomo_mesp.support.results import Array
 
 # Nodes for HiGHS to find a first subset in, or a better one.
-_FIRST, _ANOTHER = 200, 50
+_FIRST = 200
+_ANOTHER = 50
 # A program with more entries is not worth HiGHS's time once a subset is in hand.
 _SMALL_PROGRAM = 5000
 # Nodes between two local searches. With rows on demand, nodes are dear and rounding is poor, so
 # the incumbent is shaken too: soon after it improves, and ever less often while it does not.
-_SEARCH_EVERY, _SHAKE_AFTER = 128, 4
+_SEARCH_EVERY = 128
+_SHAKE_AFTER = 4
 # Idle steps that end a tabu search at a node.
 _PATIENCE = 30
 # The same before a tree that is not expected to last.
 _HASTY = 8
 # For each unit of effort, the idle generations that end breeding. So many walks that find the
 # incumbent again end it sooner, as the landscape is then a simple one.
-_GENERATIONS, _REPEATS = 10, 4
+_GENERATIONS = 10
+_REPEATS = 4
 # On a large problem: the restarts before the root, and the share of the time that they may take.
-_RESTARTS, _BEFORE_ROOT = 3, 0.35
+_RESTARTS = 3
+_BEFORE_ROOT = 0.35
 # In one ``restart``.
 _MOST_STARTS = 50
 
@@ -39,11 +43,15 @@ class Schedule:
     """
 
     def __init__(self, heuristics: PrimalHeuristics, enabled: bool, done: int) -> None:
-        self.heuristics, self.enabled, n = heuristics, enabled, heuristics.criterion.n
+        self.heuristics = heuristics
+        self.enabled = enabled
+        n = heuristics.criterion.n
         # A step costs s * n, so on a large problem the searches are fewer and shorter.
         self._thrift = min(1.0, 3e4 / (heuristics.s * n))
         self._patience = min(int(100 * self._thrift) + 50, 10 + 4 * n)
-        self._improved, self._next_shake, self._credit = 0, done + _pause(done), 0.0
+        self._improved = 0
+        self._next_shake = done + _pause(done)
+        self._credit = 0.0
         self._tried: set[bytes] = set()
         self.delegate: Callable[[Array | None, float], bool] = lambda *_: False
         self.hard = HardConstraints(heuristics)
@@ -65,13 +73,17 @@ class Schedule:
         return hopeful
 
     def _begin_with_swaps(self, ceiling: float, effort: int, nodes: float, hasty: bool) -> bool:
-        heuristics, patience = self.heuristics, _HASTY if hasty else self._patience
-        master, limits, hopeful = heuristics.master, heuristics.limits, True
+        heuristics = self.heuristics
+        patience = _HASTY if hasty else self._patience
+        master = heuristics.master
+        limits = heuristics.limits
+        hopeful = True
         if heuristics.cores:
             self._on_cores(effort)
         else:
             heuristics.begin(patience)
-        entries, none = len(master.presolved.program.entries.row), heuristics.incumbent.best is None
+        entries = len(master.presolved.program.entries.row)
+        none = heuristics.incumbent.best is None
         if none or (
             not hasty and entries <= _SMALL_PROGRAM and master.program.integer[master.n :].any()
         ):
@@ -99,7 +111,8 @@ class Schedule:
 
     def _on_cores(self, effort: int) -> None:
         """A large root takes long, so restarts go first, in a share of the time."""
-        heuristics, limits = self.heuristics, self.heuristics.limits
+        heuristics = self.heuristics
+        limits = self.heuristics.limits
         heuristics.limits = limits if effort else limits.share(_BEFORE_ROOT)
         try:
             heuristics.begin(self._patience)
@@ -113,7 +126,8 @@ class Schedule:
     def at_large_node(self, x: Array, spent: float) -> None:
         """Branching gains little there, so the heuristics get as much work as the bound took."""
         self._credit += spent
-        ends, heuristics = work.done() + self._credit, self.heuristics
+        ends = work.done() + self._credit
+        heuristics = self.heuristics
         if self._credit > 0:
             self.search_near(x, 40)
         if heuristics.cores and heuristics.incumbent.best is not None and work.done() < ends:
@@ -123,10 +137,13 @@ class Schedule:
     @np.errstate(all="ignore")
     def _breed(self, patience: int) -> None:
         """Until so many generations bring nothing, or walks keep ending at the incumbent."""
-        heuristics, idle, repeats = self.heuristics, 0, 0
+        heuristics = self.heuristics
+        idle = 0
+        repeats = 0
         while idle < patience and repeats < _REPEATS and not heuristics.limits.expired:
             before = heuristics.incumbent.value
-            idle, repeats = idle + 1, repeats + heuristics.breed()
+            idle = idle + 1
+            repeats = repeats + heuristics.breed()
             if heuristics.incumbent.value > before:
                 idle = repeats = 0
 
@@ -136,7 +153,8 @@ class Schedule:
 
     @np.errstate(all="ignore")
     def at_node(self, x: Array, number: int) -> None:
-        heuristics, incumbent = self.heuristics, self.heuristics.incumbent
+        heuristics = self.heuristics
+        incumbent = self.heuristics.incumbent
         if float(x @ (1.0 - x)) < 0.3:
             heuristics.offer(x > 0.5)
         elif number % _SEARCH_EVERY == 0:
@@ -171,7 +189,8 @@ class Schedule:
 
     def _search_around(self, x: Array) -> None:
         """From x, blurred if its rounding has been tried before."""
-        rng, key = self.heuristics.rng, np.sort(self.heuristics.rounded(x)).tobytes()
+        rng = self.heuristics.rng
+        key = np.sort(self.heuristics.rounded(x)).tobytes()
         blur = rng.uniform(0.5, 1.2) * rng.random(len(x)) if key in self._tried else 0.0
         self._tried.add(key)
         if self.heuristics.can_breed:

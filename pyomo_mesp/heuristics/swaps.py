@@ -16,7 +16,8 @@ _REFRESH = 100
 # Moves whose row violations are computed exactly at each step.
 _SHORTLIST = 64
 # The longest tenures. Shorter ones let a walk cycle, and longer ones keep it from good subsets.
-_STAY, _AWAY = 5, 12
+_STAY = 5
+_AWAY = 12
 # A swap that leaves less than this share of a determinant is taken for singular.
 _LEAST = 1e-6
 
@@ -38,8 +39,12 @@ class TabuSearch:
         slacks: int,
         rng: np.random.Generator,
     ) -> None:
-        self.criteria, self.estimator, self.movable = criteria, estimator, movable
-        self.slacks, self.rng, self.value = slacks, rng, -np.inf
+        self.criteria = criteria
+        self.estimator = estimator
+        self.movable = movable
+        self.slacks = slacks
+        self.rng = rng
+        self.value = -np.inf
 
     def run(
         self, members: Indices, above: float, patience: int, limits: Limits
@@ -50,16 +55,24 @@ class TabuSearch:
         better than this walk has seen.
         """
         blocks = [criterion.swapping(members) for criterion in self.criteria]
-        n, estimator, members = len(self.movable), self.estimator, members.copy()
-        frozen, longest = self._frozen(), self._longest(members)
-        best, idle, penalty = -np.inf, 0, 1.0
+        n = len(self.movable)
+        estimator = self.estimator
+        members = members.copy()
+        frozen = self._frozen()
+        longest = self._longest(members)
+        best = -np.inf
+        idle = 0
+        penalty = 1.0
         for step in range(1, 50 * (patience + len(members))):
-            excess, values = estimator.excess(members), np.array([own.value for own in blocks])
+            excess = estimator.excess(members)
+            values = np.array([own.value for own in blocks])
             bonus, violation = estimator.assess(excess[:, None], values[:, None])
             value = float(estimator.weights @ values + estimator.gain[members].sum() + bonus[0])
-            feasible, rise = violation[0] <= 1e-9, 1e-10 * estimator.scale
+            feasible = violation[0] <= 1e-9
+            rise = 1e-10 * estimator.scale
             if feasible and value > best + rise:
-                best, idle = value, 0
+                best = value
+                idle = 0
                 if value + estimator.offset > above + rise:
                     self.value = value + estimator.offset
                     yield members.copy()
@@ -100,7 +113,9 @@ class TabuSearch:
 
     def _ratios(self, swaps: Swaps, frozen: Mask) -> Array:
         """Zero for the swaps that are not to be made."""
-        members, ratios, slacks = swaps.members, swaps.ratios(), self.slacks
+        members = swaps.members
+        ratios = swaps.ratios()
+        slacks = self.slacks
         ratios[frozen[members]] = ratios[:, frozen] = ratios[:, members] = 0.0
         if slacks < len(frozen):
             # Exchanging two slacks changes nothing, and a walk would do it for ever.
@@ -110,8 +125,10 @@ class TabuSearch:
     def _choose(
         self, blocks: list[Swaps], frozen: Mask, excess: Array, penalty: float
     ) -> int | None:
-        members, estimator = blocks[0].members, self.estimator
-        each, values = [self._ratios(own, frozen) for own in blocks], [own.value for own in blocks]
+        members = blocks[0].members
+        estimator = self.estimator
+        each = [self._ratios(own, frozen) for own in blocks]
+        values = [own.value for own in blocks]
         if estimator.simple and not (len(excess) or each[1:] or estimator.gain.any()):
             move = int(each[0].argmax())
             return move if each[0].flat[move] > _LEAST else None
@@ -149,12 +166,13 @@ class CompiledTabuSearch(TabuSearch):
     def run(
         self, members: Indices, above: float, patience: int, limits: Limits
     ) -> Iterator[Indices]:
-        estimator, members = self.estimator, members.astype(np.int64)
-        gain, frozen, found = estimator.gain / estimator.weight, self._frozen(), members.copy()
-        status, above = (
-            np.array((0.0, -1e300, 0.0, 1.0)),
-            (above - estimator.offset) / estimator.weight,
-        )
+        estimator = self.estimator
+        members = members.astype(np.int64)
+        gain = estimator.gain / estimator.weight
+        frozen = self._frozen()
+        found = members.copy()
+        status = np.array((0.0, -1e300, 0.0, 1.0))
+        above = (above - estimator.offset) / estimator.weight
         for step in range(0, 50 * (patience + len(members)), _REFRESH):
             own = self.criteria[0].swapping(members)
             members, status[0] = own.members, own.value + gain[members].sum()
@@ -166,7 +184,8 @@ class CompiledTabuSearch(TabuSearch):
             steps = _REFRESH if going else min(patience + 5, _REFRESH)
             charge(2e-4 + len(members) * len(gain) * (2e-8 + 1.2e-9 * steps))
             if status[1] > max(above + 1e-10, -1e300):
-                above, self.value = status[1], status[1] * estimator.weight + estimator.offset
+                above = status[1]
+                self.value = status[1] * estimator.weight + estimator.offset
                 yield found.copy()
             if not going or limits.expired:
                 return

@@ -44,7 +44,8 @@ class Rules:
         """Each constraint as it was written, at an x."""
         found: list[Total] = []
         for k, (total, side) in enumerate(zip(self.A @ chosen, self.b, strict=True)):
-            name, sign = self.names[k], self.signs[k]
+            name = self.names[k]
+            sign = self.signs[k]
             sides = (-np.inf, side) if sign > 0 else (0.0 - side, np.inf)
             # An equality is two rows.
             if sign < 0 and k and self.names[k - 1] == name and (self.A[k] == -self.A[k - 1]).all():
@@ -107,7 +108,8 @@ def _from_arrays(path: Path, kind: str, n: int) -> Rules:
     A, b = (arrays.load(path, kind, name, shapes[name]) for name in "Ab")
     if any(v.dtype.kind not in "fiub" or not np.isfinite(v).all() for v in (A, b)):
         raise InvalidInputError("A and b must hold finite real numbers.")
-    A, b = A.astype(float).reshape(m, n), np.broadcast_to(b.ravel(), m).astype(float)
+    A = A.astype(float).reshape(m, n)
+    b = np.broadcast_to(b.ravel(), m).astype(float)
     return Rules(A, b, [f"constraint {i + 1}" for i in range(m)], [1] * m, [_count(m)])
 
 
@@ -131,7 +133,8 @@ def _from_grid(grid: Grid, labels: list[Hashable]) -> Rules:
             f"{grid.place(grid.widths.index(grid.width))} has more cells than the header. {_FORM}"
         )
     turned = [list(column) for column in zip(*rows, strict=True)]
-    across, down = _sense_column(rows), _sense_column(turned)
+    across = _sense_column(rows)
+    down = _sense_column(turned)
     if across is not None and (down is None or down == across == 0):
         return _parse(rows, across, labels, grid.place, grid.number)
     if down is not None and across is None:
@@ -153,7 +156,8 @@ def _parse(
     number: Callable[[int, int, str], float],
 ) -> Rules:
     """The rows of a table that has one constraint on each."""
-    header, body = rows[0], rows[1:]
+    header = rows[0]
+    body = rows[1:]
     if not body:
         raise InvalidInputError(f"There are no constraints below the header. {_FORM}")
     found = cells.match(header, labels)
@@ -193,7 +197,10 @@ def _parse(
         notes.append(f"Not in the table, so 0 in every constraint: {listing(absent, 20)}.")
     spare = [j for j, k in enumerate(found) if k is None and j not in (sense, rhs)]
     titles = [j for j in spare if _TITLE.fullmatch(header[j].lower()) or j == 0]
-    A, b, names, signs = [], [], [], []
+    A = []
+    b = []
+    names = []
+    signs = []
     for i, row in enumerate(body, 1):
         if row[sense].lower() not in _SENSES:
             raise InvalidInputError(

@@ -68,7 +68,8 @@ class Kernel:
             geographic: As for :func:`covariance_from_coordinates`.
         """
         own = sites if isinstance(sites, Sites) else read_sites(sites, geographic=geographic)
-        notes, known = self._notes(own), None
+        notes = self._notes(own)
+        known = None
         if given is not None and (isinstance(given, str | PathLike | Sites) or len(given)):
             if not isinstance(given, Sites):
                 unnamed = isinstance(given, np.ndarray | list | tuple)
@@ -88,7 +89,8 @@ class Kernel:
 
     def _notes(self, sites: Sites) -> list[str]:
         """What was read, and what looks wrong about this kernel on these sites."""
-        points, notes = sites.positions, list(sites.notes)
+        points = sites.positions
+        notes = list(sites.notes)
         if sites.maybe_degrees and self.length_scale > 2 * np.ptp(points, axis=0).max():
             raise InvalidInputError(
                 "The length scale is far longer than the whole network, whose coordinates may be "
@@ -167,7 +169,9 @@ def covariance_from_coordinates(
         table=table, member=member, sheet=sheet, encoding=encoding, decimal=decimal,
     )  # fmt: skip
     check_order(len(sites.labels), "Kernel(...).covariance(sites) does not store the matrix.")
-    notes, points, stationary = model._notes(sites), sites.positions, model._stationary
+    notes = model._notes(sites)
+    points = sites.positions
+    stationary = model._stationary
     C = symmetric(
         len(points), lambda rows, others: stationary.at(cdist(points[rows], points[others]))
     )

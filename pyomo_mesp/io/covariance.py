@@ -55,7 +55,8 @@ def read_covariance(
     dialect = Dialect(encoding, decimal, sheet)
     if triangle not in (None, "lower", "upper"):
         raise InvalidInputError(f"triangle must be 'lower' or 'upper', not {triangle!r}.")
-    nugget, notes = check_number("nugget", nugget, zero=True), list[str]()
+    nugget = check_number("nugget", nugget, zero=True)
+    notes = list[str]()
     with opened(path, member, notes) as (file, kind):
         if kind in ("text", "xlsx", "parquet"):
             grid = _as_grid(file) if kind == "parquet" else dialect.read(file, kind)
@@ -95,7 +96,8 @@ def _from_arrays(
             notes.append(f"Read the variable 'C', among {listing(square)}.")
         cause = "The array to read is unclear"
     else:
-        choices, cause = [k for k in shapes if k == name], f"No numeric array is called {name!r}"
+        choices = [k for k in shapes if k == name]
+        cause = f"No numeric array is called {name!r}"
     if not shapes:
         raise InvalidInputError("The file holds no numeric array. Save the matrix by itself.")
     if len(choices) != 1:

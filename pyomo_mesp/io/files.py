@@ -22,7 +22,8 @@ MAX_UNPACKED_BYTES = 2 * GIB
 MAX_ROWS = 30_000_000
 MAX_CELLS = MAX_ORDER**2
 # Deflate packs at most about 1,000 bytes into one, and real data far fewer.
-_MOST_EXPANSION, _HARMLESS_BYTES = 2_000, 2**27
+_MOST_EXPANSION = 2_000
+_HARMLESS_BYTES = 2**27
 # For a covariance that is not stored.
 MAX_VARIABLES = 2_000_000
 
@@ -83,7 +84,8 @@ def identify(path: Path) -> str:
     for start, message in _REFUSED.items():
         if magic.startswith(start):
             raise InvalidInputError(message)
-    size, kind = path.stat().st_size, "text"
+    size = path.stat().st_size
+    kind = "text"
     if magic.startswith(b"PK\x03\x04"):
         kind, size = _identify_archive(path)
     elif known := [name for start, name in _KINDS.items() if magic.startswith(start)]:
@@ -107,7 +109,8 @@ def identify(path: Path) -> str:
 def _identify_archive(path: Path) -> tuple[str, int]:
     # zipfile stops at the declared sizes, so their sum bounds what can be unpacked.
     with parsing("archive"), zipfile.ZipFile(path) as archive:
-        names, size = archive.namelist(), sum(item.file_size for item in archive.infolist())
+        names = archive.namelist()
+        size = sum(item.file_size for item in archive.infolist())
     if "xl/workbook.xml" in names:
         return "xlsx", size
     if names and all(name.endswith(".npy") for name in names):

@@ -53,7 +53,8 @@ class Sites:
 
         ``among`` is how many columns the labels count, if some of those were left out.
         """
-        found, counted = cells.match(labels, self.labels), list(range(len(labels)))
+        found = cells.match(labels, self.labels)
+        counted = list(range(len(labels)))
         if len(self.labels) == len(labels) and counted in (self.labels, list(labels)):
             found = found if None not in found else list(counted)
         elif among == len(self.labels) and all(isinstance(label, int) for label in labels):

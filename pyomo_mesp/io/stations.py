@@ -48,11 +48,13 @@ def read_readings(
             # A label may repeat only with the very same value.
             apart = np.array(1e9 * table.columns[value].codes[:, None], float)
             labels, rows = site_labels.labels(table, [value], named, (), apart, False)
-            values, origin = checked(table, [value])[rows, 0], f"column {table.names[value]!r}"
+            values = checked(table, [value])[rows, 0]
+            origin = f"column {table.names[value]!r}"
         elif table.length == 1 and long is None:
             used = table.numeric() if columns is None else table.find(columns)
             labels = [table.names[j] for j in used] if table.named else list(range(len(used)))
-            values, origin = checked(table, used, in_rows=True)[0], "the one row"
+            values = checked(table, used, in_rows=True)[0]
+            origin = "the one row"
         else:
             read = readings(whole, layout)
             named_columns = table.named and not transpose

@@ -59,7 +59,8 @@ class Frontier:
         self._heap: list[tuple[float, int, Node]] = []
         self._dive: list[Node] = []
         self._lent: dict[object, list[Node]] = {}
-        self._ticket, self._picks = count(), 0
+        self._ticket = count()
+        self._picks = 0
         self.extend(nodes)
 
     @property
@@ -95,7 +96,9 @@ class Frontier:
                 self._dive.append(node)
 
     def clear_to(self, nodes: list[Node]) -> None:
-        self._heap, self._dive, self._lent = [], nodes, {}
+        self._heap = []
+        self._dive = nodes
+        self._lent = {}
 
     def peek(self) -> Node:
         if not self._dive:

@@ -11,11 +11,14 @@ from pyomo_mesp.support.results import Array, Indices
 from pyomo_mesp.support.runtime import Limits
 
 # In place of a number in the pool: the level's row, and one that is not handed down.
-_LEVEL, _DROPPED = -1, -2
+_LEVEL = -1
+_DROPPED = -2
 # A violation that is worth solving again for.
-_DEEP, _DEEP_CUT = 2e-3, 1e-4
+_DEEP = 2e-3
+_DEEP_CUT = 1e-4
 # Rounds at one node: of rows from the pool, and of cuts that have to be computed.
-_POOL_ROUNDS, _CUT_ROUNDS = 6, 2
+_POOL_ROUNDS = 6
+_CUT_ROUNDS = 2
 # Rows from the pool in one round, besides one for each other variable.
 _BATCH = 12
 # A row with more slack, and no multiplier to speak of, is not handed down.
@@ -27,7 +30,10 @@ class NodeRows:
     """Cuts for nonlinear rows hold only within the node, so they never enter the pool."""
 
     def __init__(self, master: Master, node: Node, limits: Limits) -> None:
-        self.master, self.limits, self._numbers, self._rounds = master, limits, master.eager, 0
+        self.master = master
+        self.limits = limits
+        self._numbers = master.eager
+        self._rounds = 0
         self._cuts = np.zeros((0, master.program.size)), np.zeros(0)
         if master.lazy:
             master.pool.trim()
@@ -49,7 +55,8 @@ class NodeRows:
         if level is not None and level > -np.inf:
             rows[-1] = _LEVEL
         if node.warm is not None and not np.array_equal(rows, node.rows):
-            old, count = node.warm.multipliers, len(node.rows)
+            old = node.warm.multipliers
+            count = len(node.rows)
             new = np.zeros(view.region.rows)
             if len(old) == count + len(view.region.b_eq):
                 known = dict(zip(node.rows.tolist(), old.tolist(), strict=False)) | {_DROPPED: 0.0}
@@ -63,7 +70,8 @@ class NodeRows:
 
     def separate(self, z: Array, lower: Array, upper: Array) -> bool:
         """Take in rows that z violates. True if there were any, and so is more to be had."""
-        master, new = self.master, self._numbers[:0]
+        master = self.master
+        new = self._numbers[:0]
         if master.lazy and self._rounds < _POOL_ROUNDS:
             new = master.pool.violated(z, self._numbers, _DEEP, _BATCH + len(z) - master.n)
         cut = False
@@ -80,7 +88,8 @@ class NodeRows:
         return cut or len(new) > 0
 
     def _benders(self, z: Array) -> Indices:
-        master, seconds = self.master, self.limits.remaining
+        master = self.master
+        seconds = self.limits.remaining
         if len(new := master.learn(z, _DEEP, seconds, nonlinear=False)):
             return new
         # Behind a big M, a sliver of x opens everything. Cuts show up once the slivers are gone.

@@ -29,7 +29,8 @@ class Propagated(NamedTuple):
 
 def tightened(node: Node, master: Master, twins: list[Indices]) -> tuple[Node, Hull] | None:
     """The node after symmetry and the master's rows, and the bounds on all its columns."""
-    state, n = node.state.copy(), len(node.state)
+    state = node.state.copy()
+    n = len(node.state)
     order_twins(twins, state)
     order_slacks(state, len(master.instance.labels), master.instance.s)
     if not _keep_apart(master.instance.spacing, state):
@@ -39,7 +40,9 @@ def tightened(node: Node, master: Master, twins: list[Indices]) -> tuple[Node, H
     if master.lazy or node.box.size:
         if (tight := master.tighten(*hull)) is None:
             return None
-        hull, state[tight[0][:n] > 0], state[tight[1][:n] < 1] = tight, 1, 0
+        hull = tight
+        state[tight[0][:n] > 0] = 1
+        state[tight[1][:n] < 1] = 0
     node = node.narrowed(state)
     if node.box.size:
         # An implied range is loose on purpose, and only a point is of use to the solvers.
@@ -55,12 +58,14 @@ def propagate(
     master = rows.master
     if (found := tightened(node, master, twins)) is None:
         return None
-    (node, hull), state = found, found[0].state
+    node, hull = found
+    state = found[0].state
     if master.lazy and not node.box.size and node.warm is not None:
         z = state.astype(float)
         z[state == FREE] = node.warm.x
         rows.anticipate(np.clip(z, 0.0, 1.0))
-    (node, view), state = rows.view(node, level), state.copy()
+    node, view = rows.view(node, level)
+    state = state.copy()
     if (left := force(view.region, state)) is None:
         return None
     if not all(row.possible(*map(master.expand, hull)) for row in master.nonlinear):

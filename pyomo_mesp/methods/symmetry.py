@@ -11,7 +11,9 @@ from pyomo_mesp.support.results import Indices
 
 def twins(instance: Instance, state: State) -> list[Indices]:
     """Classes of free variables that can be exchanged without changing anything, to rounding."""
-    program, n, eligible = instance.program, instance.n, state == FREE
+    program = instance.program
+    n = instance.n
+    eligible = state == FREE
     for columns in (program.switches[:, 0].tolist(), *(row.columns for row in program.nonlinear)):
         eligible[[j for j in columns if j < n]] = False
     keys = [measure.criterion.twins(eligible) for measure in instance.measures]
@@ -28,7 +30,8 @@ def twins(instance: Instance, state: State) -> list[Indices]:
 
 def _column_kinds(program: Program) -> Indices:
     """A number for each x, shared by those with the same rows and the same gain."""
-    A, kinds = program.A[:, : program.n].tocsc(), dict[tuple[bytes, bytes, float], int]()
+    A = program.A[:, : program.n].tocsc()
+    kinds = dict[tuple[bytes, bytes, float], int]()
     spans = zip(A.indptr, A.indptr[1:], program.gain.tolist(), strict=False)
     keys = [(A.indices[i:j].tobytes(), A.data[i:j].tobytes(), gain) for i, j, gain in spans]
     return np.array([kinds.setdefault(key, len(kinds)) for key in keys])
@@ -41,7 +44,8 @@ def order_twins(classes: list[Indices], state: State) -> None:
     """
     for members in classes:
         values = state[members]
-        ones, zeros = (values == 1).nonzero()[0], (values == 0).nonzero()[0]
+        ones = (values == 1).nonzero()[0]
+        zeros = (values == 0).nonzero()[0]
         if len(ones):
             values[: ones[-1]][values[: ones[-1]] == FREE] = 1
         if len(zeros):
@@ -51,7 +55,8 @@ def order_twins(classes: list[Indices], state: State) -> None:
 
 def twin_rows(classes: list[Indices], n: int) -> sparse.csr_array:
     """The same rule as rows ``A x <= 0``."""
-    unit, none = sparse.eye_array(n, format="csr"), np.zeros(0, np.intp)
+    unit = sparse.eye_array(n, format="csr")
+    none = np.zeros(0, np.intp)
     later, earlier = (
         np.concatenate([none, *(members[part] for members in classes)])
         for part in (slice(1, None), slice(-1))
@@ -62,6 +67,7 @@ def twin_rows(classes: list[Indices], n: int) -> sparse.csr_array:
 def order_slacks(state: State, first: int, s: int) -> None:
     """The slacks, from ``first`` on, are set in order. So the others' count settles the ends."""
     if len(slacks := state[first:]):
-        places, free = np.arange(len(slacks)), slacks == FREE
+        places = np.arange(len(slacks))
+        free = slacks == FREE
         slacks[free & (places < s - np.count_nonzero(state[:first]))] = 1
         slacks[free & (places >= s - (state[:first] == 1).sum())] = 0

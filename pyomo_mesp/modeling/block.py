@@ -46,15 +46,20 @@ def _box_names() -> Iterator[tuple[str, str]]:
 class _BlockGreyBox(GreyBox):
     """The kth term's. It factorises nothing until it is evaluated, and follows mutable Params."""
 
-    _k, _sizes, _criterion = 0, None, None
+    _k = 0
+    _sizes = None
+    _criterion = None
 
     def __init__(self, name: str, design: Design, k: int) -> None:
-        self._name, self._design, self._k = name, design, k
+        self._name = name
+        self._design = design
+        self._k = k
         self._built: Relaxation | None = None
         self._begin(design.criterion.once.n, _middle(design), None)
         if (copies := design.criterion.copies) is not None:
             # Only the natural bound is a function of the counts.
-            self._name, self._most = "natural", copies
+            self._name = "natural"
+            self._most = copies
             self._x = copies * (_middle(design) / copies.sum())
 
     @property
@@ -66,13 +71,16 @@ class _BlockGreyBox(GreyBox):
 
     def _current(self) -> Relaxation:
         design = self._design
-        criterion, sizes = design.criterion, design.sizes()
+        criterion = design.criterion
+        sizes = design.sizes()
         if self._built is None or self._sizes != sizes or self._criterion is not criterion:
             method = registry.smooth(self._name, design.sized())
             method.check_size(criterion.once, sizes.least, None)
             recipe = method.recipe()
             self._built = design.part(self._k).relaxation(recipe, sizes.fixed)
-            self._last, self._sizes, self._criterion = None, sizes, criterion
+            self._last = None
+            self._sizes = sizes
+            self._criterion = criterion
         return self._built
 
     def __getstate__(self) -> dict[str, Any]:
@@ -112,11 +120,13 @@ class DesignBlockData(BlockData):
         return list(chosen) if isinstance(chosen, list) else chosen
 
     def _build(self, design: Design) -> None:
-        self._design, criterion = design, design.criterion
+        self._design = design
+        criterion = design.criterion
         self.x = _own(criterion) if design.x is None else _shared(design.x, criterion)
         if len(self.x) != criterion.once.n:
             raise InvalidInputError("Some labels are the same to Pyomo, which flattens tuples.")
-        x, s = list(self.x.values()), design.size()
+        x = list(self.x.values())
+        s = design.size()
         self.add_component(self._output, BlockValue())
         if s is None or isinstance(s, tuple | list):
             least, most = (0, None) if s is None else s
@@ -205,7 +215,8 @@ class DesignBlockData(BlockData):
 
 
 def _own(criterion: Criterion) -> Any:
-    labels, copies = criterion.once.labels, criterion.copies
+    labels = criterion.once.labels
+    copies = criterion.copies
     try:
         index = pyo.Set(initialize=labels, dimen=None, ordered=True)
         if copies is None:
@@ -354,12 +365,14 @@ class IndexedEntropyBlock(EntropyBlock):
 
 def _construct(block: DesignBlockData, *index: Any) -> None:
     component = block.parent_component()
-    given, index = component._arguments, index if component.is_indexed() else ()
+    given = component._arguments
+    index = index if component.is_indexed() else ()
 
     def resolved(part: Any) -> Any:
         return part(block.parent_block(), *index) if _is_rule(part) else part
 
-    entry, s = CRITERIA[component._kind], resolved(given.s)
+    entry = CRITERIA[component._kind]
+    s = resolved(given.s)
     if isinstance(s, pyo.Param) and s.is_indexed() and index:
         s = s[index]
     options = {name or entry.options[0]: resolved(part) for name, part in given.options.items()}

@@ -60,8 +60,11 @@ class BQPGreyBox(GreyBox):
         return box
 
     def _hold(self, bqp: BQP, complement: bool, constant: float) -> None:
-        self._bqp, self._complement, self._constant = bqp, complement, constant
-        n, s = bqp.n, bqp.n - bqp.s if complement else bqp.s
+        self._bqp = bqp
+        self._complement = complement
+        self._constant = constant
+        n = bqp.n
+        s = bqp.n - bqp.s if complement else bqp.s
         self._begin(n, s, None)
         self._inputs = pack(*mean_subset(s, np.zeros(n, bool), np.ones(n, bool)))
         self._cache: BQPPoint | None = None
@@ -72,7 +75,8 @@ class BQPGreyBox(GreyBox):
         return self._psi
 
     def _set_log_scale(self, psi: Array) -> None:
-        self._psi, self._cache = psi.copy(), None
+        self._psi = psi.copy()
+        self._cache = None
 
     @cached_property
     def _mirror(self) -> sparse.csr_array:
@@ -87,7 +91,8 @@ class BQPGreyBox(GreyBox):
     def point(self) -> BQPPoint:
         """The relaxation at the current inputs."""
         if self._cache is None:
-            n, own = self._bqp.n, self._mirror @ self._inputs + self._complement
+            n = self._bqp.n
+            own = self._mirror @ self._inputs + self._complement
             try:
                 self._cache = self._bqp.at(own[:n], symmetric(own[n:], n), self._log_scale())
             except DomainError as error:
@@ -114,7 +119,8 @@ class BQPGreyBox(GreyBox):
                 f"not {values.shape}."
             )
         if not np.array_equal(values, self._inputs):
-            self._inputs, self._cache = values, None
+            self._inputs = values
+            self._cache = None
 
     def evaluate_outputs(self) -> Array:
         return np.array([self.point().value + self._constant])
@@ -124,7 +130,8 @@ class BQPGreyBox(GreyBox):
         return self.point().scale_gradient()
 
     def evaluate_jacobian_outputs(self) -> sparse.coo_matrix:
-        point, size = self.point(), len(self._inputs)
+        point = self.point()
+        size = len(self._inputs)
         own = pack(point.gradient(), point.matrix_gradient() * (2 - np.eye(self._bqp.n)))
         # PyNumero needs the same pattern at every point, so zeros are stored too.
         pattern = np.zeros(size, int), np.arange(size)
@@ -203,10 +210,12 @@ def attach(block: Any, criterion: Criterion, s: int, complement: bool) -> None:
     registry.METHODS["bqp"].check_size(criterion, s, None)
     block.greybox = ExternalGreyBoxBlock()
     block.greybox.set_external_model(BQPGreyBox(criterion.covariance, s, complement=complement))
-    inputs, (output,) = list(block.greybox.inputs.values()), block.greybox.outputs.values()
+    inputs = list(block.greybox.inputs.values())
+    (output,) = block.greybox.outputs.values()
     if block.component("link") is None:
         block.link = pyo.Block()
-    link, place = block.link, symmetric(np.arange(n, len(inputs)), n)
+    link = block.link
+    place = symmetric(np.arange(n, len(inputs)), n)
     link.output = pyo.Constraint(expr=block.entropy == output)
     link.inputs, link.diagonal, link.face = (pyo.Constraint(range(n)) for _ in range(3))
     for i, x in enumerate(block.x.values()):
@@ -225,6 +234,7 @@ def pack(x: Array, X: Array) -> Array:
 
 def symmetric(lower: np.ndarray, n: int) -> np.ndarray:
     """The symmetric matrix whose lower triangle is listed row by row."""
-    matrix, (i, j) = np.empty((n, n), lower.dtype), np.tril_indices(n)
+    matrix = np.empty((n, n), lower.dtype)
+    i, j = np.tril_indices(n)
     matrix[i, j] = matrix[j, i] = lower
     return matrix

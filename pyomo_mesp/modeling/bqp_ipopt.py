@@ -22,9 +22,12 @@ class Ipopt:
     """
 
     def __init__(self, bqp: BQP, region: Region) -> None:
-        self._box, self._region, n = BQPGreyBox.wrap(bqp), region, bqp.n
+        self._box = BQPGreyBox.wrap(bqp)
+        self._region = region
+        n = bqp.n
         ones, free = fixed_and_free(region)
-        self._ones, self._free = ones, free
+        self._ones = ones
+        self._free = free
         x, X = mean_subset(region.s, ones, free)
         self._centre = np.append(x, np.zeros(region.extras)), X[np.ix_(free, free)]
         self._last = self._centre
@@ -49,9 +52,12 @@ class Ipopt:
     def iterates(self, psi: Array, gain: Array, limits: Limits) -> Iterator[Iterate]:
         """A solve from near the last solution, then, if that is not enough, two others."""
         cyipopt = ipopt.require()
-        region, n, free = self._region, self._region.n, self._free
+        region = self._region
+        n = self._region.n
+        free = self._free
         self._box._set_log_scale(psi)
-        self._gain, self._limits = gain, limits
+        self._gain = gain
+        self._limits = limits
         # The factor keeps a free x in [0, 1]. Saying so again is slower, but steadier.
         attempts = (0.95, np.inf), (0.0, 0.0), (0.5, 1.0)
         for kept, room in attempts:
@@ -77,7 +83,8 @@ class Ipopt:
                 Phi = self._box.point().Phi
             except DomainError:
                 continue
-            z, k = w[: region.size], int(free.sum())
+            z = w[: region.size]
+            k = int(free.sum())
             self._last = z, symmetric(w[region.size :], k)
             u = np.zeros(n)
             u[free] = info["mult_g"][:k] - Phi.diagonal()[free]
@@ -95,7 +102,8 @@ class Ipopt:
     def _chain(self, v: Array) -> Array:
         """The Jacobian of w in v."""
         self._load(v)
-        J, size = np.eye(len(v)), self._region.size
+        J = np.eye(len(v))
+        size = self._region.size
         J[size:, size:] = self._gram.evaluate_jacobian_outputs().toarray()
         return J
 
@@ -128,7 +136,8 @@ class Ipopt:
         return (self._rows @ self._chain(v)).ravel()
 
     def hessian(self, v: Array, multipliers: Array, factor: float) -> Array:
-        J, size = self._lift @ self._chain(v), self._region.size
+        J = self._lift @ self._chain(v)
+        size = self._region.size
         self._box.set_output_constraint_multipliers([-factor])
         lower = self._box.evaluate_hessian_outputs().toarray()
         H = J.T @ (lower + np.tril(lower, -1).T) @ J

@@ -34,7 +34,8 @@ def gather(blocks: list[DesignBlockData]) -> Choices:
     variables, labels, places = _distinct(blocks)
     ranges: dict[frozenset[int], Sizes] = {}
     for block, own in zip(blocks, places, strict=True):
-        new, key = block._design.sizes(blocks), frozenset(own.tolist())
+        new = block._design.sizes(blocks)
+        key = frozenset(own.tolist())
         old = ranges.get(key, new)
         ranges[key] = Sizes(max(old.least, new.least), min(old.most, new.most))
         if ranges[key].least > ranges[key].most:
@@ -42,15 +43,20 @@ def gather(blocks: list[DesignBlockData]) -> Choices:
                 f"{block.name} shares its x with another block, but their s disagree. Leave s out "
                 "of all but one."
             )
-    least, most, covered = 0, 0, set[int]()
+    least = 0
+    most = 0
+    covered = set[int]()
     for key in sorted(ranges, key=len, reverse=True):
         if covered.isdisjoint(key):
-            least, most, covered = least + ranges[key].least, most + ranges[key].most, covered | key
+            least = least + ranges[key].least
+            most = most + ranges[key].most
+            covered = covered | key
     sizes = Sizes(least, most + len(variables) - len(covered))
     if len(blocks) == 1:
         criterion = with_slacks(blocks[0]._design.criterion, sizes)
         return Choices(variables, labels, sizes, [criterion])
-    n, criteria = len(variables) + sizes.most - sizes.least, list[Criterion]()
+    n = len(variables) + sizes.most - sizes.least
+    criteria = list[Criterion]()
     for block, own in zip(blocks, places, strict=True):
         size = ranges[frozenset(own.tolist())].fixed
         criteria.append(WeightedSum(n, labels, [Term(block._design.criterion, own, size=size)]))
@@ -60,10 +66,13 @@ def gather(blocks: list[DesignBlockData]) -> Choices:
 def _distinct(blocks: list[DesignBlockData]) -> tuple[list[Any], list[Hashable], list[Indices]]:
     """A label has its block's name before it, unless one block has all the variables."""
     spans: dict[int, range] = {}
-    variables, named = list[Any](), list[Hashable]()
+    variables = list[Any]()
+    named = list[Hashable]()
     largest = max(blocks, key=lambda block: block._design.criterion.n)
     for block in sorted(blocks, key=lambda block: block is not largest):
-        x, labels, name = block._member("x"), block.labels, block.name
+        x = block._member("x")
+        labels = block.labels
+        name = block.name
         if len(x) != len(labels):
             raise InvalidInputError(f"{x.name} no longer matches the covariance's labels.")
         for label, variable, count in timely(zip(labels, x.values(), block._copies(), strict=True)):

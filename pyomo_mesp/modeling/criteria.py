@@ -34,7 +34,8 @@ class InformationBlock(DesignBlock):
             twice the nats.
     """
 
-    _ComponentDataClass, _kind = InformationBlockData, "information"
+    _ComponentDataClass = InformationBlockData
+    _kind = "information"
 
     def __new__(cls, *index: Any, **kwargs: Any) -> Any:
         kind = IndexedInformationBlock if index else ScalarInformationBlock
@@ -68,7 +69,8 @@ class DOptimalBlock(DesignBlock):
         information: A variable that equals ``ldet(prior + A[S].T @ A[S])``.
     """
 
-    _ComponentDataClass, _kind = InformationBlockData, "d-optimal"
+    _ComponentDataClass = InformationBlockData
+    _kind = "d-optimal"
 
     def __new__(cls, *index: Any, **kwargs: Any) -> Any:
         kind = IndexedDOptimalBlock if index else ScalarDOptimalBlock
@@ -110,7 +112,8 @@ class VarianceBlock(DesignBlock):
             bound it from above.
     """
 
-    _ComponentDataClass, _kind = VarianceBlockData, "variance"
+    _ComponentDataClass = VarianceBlockData
+    _kind = "variance"
 
     def __new__(cls, *index: Any, **kwargs: Any) -> Any:
         kind = IndexedVarianceBlock if index else ScalarVarianceBlock

@@ -45,7 +45,8 @@ class Design:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "covariance" in state:
             # Release 0.1.0 kept the data, or what it had made of them, under that name.
-            data, option = state.pop("covariance"), state.pop("option", None)
+            data = state.pop("covariance")
+            option = state.pop("option", None)
             built = upgraded(data)
             # A model that was still abstract has its option named when it is built.
             options = {} if built is not None or option is None else {"": option}
@@ -64,7 +65,8 @@ class Design:
             )
             self.built, self.settings, before = self.build(data, **given), settings, self.built
             if before is not None and before.labels != self.built.labels:
-                self.built, self.settings = before, None
+                self.built = before
+                self.settings = None
                 raise InvalidInputError(
                     f"The block's {' or '.join(changing)} changed its variables. Build it again."
                 )

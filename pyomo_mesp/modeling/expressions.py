@@ -52,9 +52,11 @@ class Translator(StreamBasedExpressionVisitor):
         aliases: dict[int, Any] | None = None,
     ) -> None:
         self.aliases = aliases or {}
-        self.units, self.copies = units, copies or {}
+        self.units = units
+        self.copies = copies or {}
         super().__init__()
-        self.columns, self.admit = columns, admit
+        self.columns = columns
+        self.admit = admit
         self.constants: dict[int, Any] = {}
         self._named: dict[int, tuple[Form, dict[int, Any]]] = {}
         # The constants of the expressions around the named one that is being read.
@@ -92,13 +94,15 @@ class Translator(StreamBasedExpressionVisitor):
         return True, None
 
     def _linear(self, terms: list[Any]) -> Form:
-        form, columns = Form(), self.columns
+        form = Form()
+        columns = self.columns
         for term in terms:
             if term.__class__ is ops.MonomialTermExpression:
                 weight, variable = term.args
                 weight = _finite(weight)
             elif term.__class__ not in native_types and term.is_variable_type():
-                weight, variable = 1.0, term
+                weight = 1.0
+                variable = term
             else:
                 form.add(constant := _finite(term))
                 form.bulk += abs(constant)

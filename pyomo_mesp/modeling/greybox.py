@@ -38,7 +38,9 @@ class GreyBox(ExternalGreyBoxModel):
         self._begin(relaxation.n, s, psi)
 
     def _begin(self, n: int, s: int, psi: Array | None) -> None:
-        self._x, self._psi, self._multiplier = np.full(n, s / n), psi, 1.0
+        self._x = np.full(n, s / n)
+        self._psi = psi
+        self._multiplier = 1.0
         self._last: Point | None = None
 
     def _current(self) -> Relaxation:
@@ -46,7 +48,8 @@ class GreyBox(ExternalGreyBoxModel):
 
     def _is_for(self, criterion: Criterion, s: int) -> bool:
         """Whether one that a user made from a matrix is a relaxation of this problem."""
-        own, covariance = cast(MatrixRelaxation, self._current()), criterion.covariance
+        own = cast(MatrixRelaxation, self._current())
+        covariance = criterion.covariance
         same = covariance is not None and np.allclose(own.C, covariance.dominant(), 1e-9, 0.0)
         return same and own.s == s
 
@@ -56,7 +59,8 @@ class GreyBox(ExternalGreyBoxModel):
         return self._psi
 
     def _set_log_scale(self, psi: Array) -> None:
-        self._psi, self._last = psi.copy(), None
+        self._psi = psi.copy()
+        self._last = None
 
     def _point(self) -> Point:
         relaxation = self._current()
@@ -122,7 +126,8 @@ class GreyBox(ExternalGreyBoxModel):
         if x.shape != self._x.shape:
             raise InvalidInputError(f"The grey box has {len(self._x)} inputs, not {x.shape}.")
         if not np.array_equal(x := np.clip(x, 0.0, self._most), self._x):
-            self._x, self._last = x, None
+            self._x = x
+            self._last = None
 
     def set_output_constraint_multipliers(self, output_con_multiplier_values: Any) -> None:
         (self._multiplier,) = output_con_multiplier_values

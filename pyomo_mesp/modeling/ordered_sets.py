@@ -28,7 +28,8 @@ def as_switches(
     if windows <= 1:
         return [], [], 0
     rows: list[Row] = [(dict.fromkeys(range(first, first + windows), 1.0), 1.0, 1.0)]
-    switches, count = [], windows
+    switches = []
+    count = windows
     for k, column in enumerate(columns):
         around = range(first + max(k - level + 1, 0), first + min(k + 1, windows))
         if isinstance(column, bool):

@@ -59,7 +59,8 @@ class MESPConfig(BranchAndBoundConfig):
 
 class _Loader(SolutionLoader):
     def __init__(self, model: Any, pairs: list[tuple[Any, float]]) -> None:
-        self._pyomo_model, self._values = model, ComponentMap(pairs)
+        self._pyomo_model = model
+        self._values = ComponentMap(pairs)
 
     def get_number_of_solutions(self) -> int:
         return int(bool(self._values))
@@ -90,7 +91,8 @@ class _Log:
     """A MIP-style log: a line for each new incumbent, and one every so often."""
 
     def __init__(self, stream: Any) -> None:
-        self.stream, self.last = stream, Progress(-np.inf, 0, np.nan, np.nan)
+        self.stream = stream
+        self.last = Progress(-np.inf, 0, np.nan, np.nan)
         print(f"pyomo-mesp {__version__}", file=stream)
         print(
             f"{'Nodes':>10}{'Open':>9}{'Incumbent':>16}{'Bound':>16}{'Gap':>11}{'Time':>9}",
@@ -100,7 +102,8 @@ class _Log:
     def __call__(self, now: Progress, open_nodes: int, force: bool = False) -> None:
         if force or now.value != self.last.value or now.seconds >= 1.1 * self.last.seconds + 1.0:
             self.last, gap = now, 0.0 if now.bound == now.value else abs(now.bound - now.value)
-            value, bound = figure(now.value), figure(now.bound)
+            value = figure(now.value)
+            bound = figure(now.bound)
             line = f"{now.nodes:>10}{open_nodes:>9} {value:>15} {bound:>15}{gap:>11.3g}"
             print(f"{line}{now.seconds:>8.1f}s", file=self.stream, flush=True)
 
@@ -137,12 +140,16 @@ class MESPSolver(SolverBase):
         # The modelling layer's own import of Pyomo may be what is loading this module.
         from pyomo_mesp.modeling.reader import read_model, read_outline
 
-        began, config = datetime.datetime.now(datetime.UTC), self._configure(kwargs)
-        deadline, log = options.deadline(config.time_limit), io.StringIO()
+        began = datetime.datetime.now(datetime.UTC)
+        config = self._configure(kwargs)
+        deadline = options.deadline(config.time_limit)
+        log = io.StringIO()
         with ExitStack() as stack:
             files = [] if config.logfile is None else [stack.enter_context(_opened(config.logfile))]
             tee = stack.enter_context(TeeStream(log, *config.tee, *files))
-            show, pairs, open_nodes = _Log(tee.STDOUT), [], 1
+            show = _Log(tee.STDOUT)
+            pairs = []
+            open_nodes = 1
             try:
                 read = read_model(model, Limits(deadline=deadline))
             except (Overdue, KeyboardInterrupt) as stop:
@@ -158,7 +165,8 @@ class MESPSolver(SolverBase):
                     pairs = read.values(best.z)
             show(solution.history[-1], open_nodes, force=True)
             print(f"{solution.status}. {solution.message}".strip(), file=tee.STDOUT)
-        results, found = Results(), solution.status in (Status.OPTIMAL, Status.FEASIBLE)
+        results = Results()
+        found = solution.status in (Status.OPTIMAL, Status.FEASIBLE)
         results.solver_name, results.solver_version = self.name, self.version()
         results.solver_config, results.solver_log = config, log.getvalue()
         results.termination_condition = _termination(solution.status, reason)
@@ -169,8 +177,10 @@ class MESPSolver(SolverBase):
         results.incumbent_objective = solution.value if found else None
         results.objective_bound = solution.bound
         results.solution_loader = _Loader(model, pairs)
-        results.extra_info.nodes, results.extra_info.solution = solution.nodes, solution
-        results.timing_info.start_timestamp, results.timing_info.wall_time = began, solution.seconds
+        results.extra_info.nodes = solution.nodes
+        results.extra_info.solution = solution
+        results.timing_info.start_timestamp = began
+        results.timing_info.wall_time = solution.seconds
         results.timing_info.timer = config.timer or HierarchicalTimer()
         if config.raise_exception_on_nonoptimal_result and solution.status != Status.OPTIMAL:
             raise NoOptimalSolutionError()
@@ -189,7 +199,8 @@ class LegacyMESPSolver(LegacySolverWrapper, MESPSolver):
 
     def solve(self, model: Any, *args: Any, **kwargs: Any) -> Any:
         # The wrapper writes each call's keywords into the configuration, where they would stay.
-        config, copy = self.config, self.config(preserve_implicit=True)
+        config = self.config
+        copy = self.config(preserve_implicit=True)
         self.__dict__["config"] = copy
         try:
             # No suffix has anything to import, and no files are exchanged with a solver.

@@ -102,12 +102,15 @@ class ReadModel:
 
 def _ranks(variables: list[Any]) -> Indices:
     """For each column of x, how many columns of the same variable come before it."""
-    keys, places = np.array([id(variable) for variable in variables]), np.arange(len(variables))
+    keys = np.array([id(variable) for variable in variables])
+    places = np.arange(len(variables))
     return places - np.maximum.accumulate(np.where(np.diff(keys, prepend=0) != 0, places, 0))
 
 
 def _block_values(block: DesignBlockData, x: Array, unit: float) -> list[tuple[Any, float]]:
-    n, boxes, pairs = len(x), [box for box, _ in block._boxes()], list[tuple[Any, float]]()
+    n = len(x)
+    boxes = [box for box, _ in block._boxes()]
+    pairs = list[tuple[Any, float]]()
     values = [
         block._design.criterion.unit
         * block._design.part(k).value(np.repeat(np.arange(n), x.astype(int)))
@@ -116,7 +119,8 @@ def _block_values(block: DesignBlockData, x: Array, unit: float) -> list[tuple[A
     pairs.append((block._member(block._output), unit * sum(values)))
     if (factor := block.link.component("factor")) is not None:
         # BQP's further inputs are the lower triangles of X = x x' and of a factor of it.
-        triangle, first = np.tril_indices(n), np.arange(n) == (x > 0).argmax()
+        triangle = np.tril_indices(n)
+        first = np.arange(n) == (x > 0).argmax()
         pairs += zip(factor.inputs.values(), np.outer(x, first)[triangle], strict=True)
         x = np.append(x, np.outer(x, x)[triangle])
     for box, value in zip(boxes, values, strict=True):
@@ -132,7 +136,8 @@ def read_model(model: Any, limits: Limits | None = None) -> ReadModel:
 
 def _read(model: Any) -> ReadModel:
     blocks, constraints, sets, objective = survey(model)
-    reader, active = _Reader(blocks), {id(row) for row in constraints}
+    reader = _Reader(blocks)
+    active = {id(row) for row in constraints}
     counts = {id(k._member("cardinality")): k for k in blocks if not k._design.borrows}
     for key, block in counts.items():
         if key not in active and not reader.implies_cardinality(block):
@@ -175,7 +180,8 @@ def read_sizes(model: Any, sizes: list[int]) -> list[Instance] | None:
     mutable = hasattr(s, "set_value") and s.is_parameter_type() and not s.is_constant()
     if not mutable or any(other is not s for other in others):
         return None
-    before, instances = s.value, []
+    before = s.value
+    instances = []
     try:
         for size in sizes:
             s.set_value(size)
@@ -194,7 +200,8 @@ def _altered(block: DesignBlockData, how: str) -> InvalidInputError:
 
 class _Reader:
     def __init__(self, blocks: list[DesignBlockData]) -> None:
-        self.blocks, self.choices = blocks, gather(blocks)
+        self.blocks = blocks
+        self.choices = gather(blocks)
         # The variables for the blocks' values, and what each is when its criterion is 1.
         self.outputs = [block._member(block._output) for block in blocks]
         self.own_units = [criterion.unit for criterion in self.choices.criteria]
@@ -220,7 +227,10 @@ class _Reader:
         self.ranges += [(0.0, 1.0, True)] * (self.choices.n - len(self.ranges))
         self.extras: list[Any] = []
         # The linear rows: their entries, where each ends, and the numbers that ``Rows`` lists.
-        self.indices, self.data, self.ends, self.numbers = array("q"), array("d"), [0], array("d")
+        self.indices = array("q")
+        self.data = array("d")
+        self.ends = [0]
+        self.numbers = array("d")
         self.row_names: list[str] = []
         self.nonlinear: list[NonlinearRow] = []
         self.sets: list[tuple[str, int, list[int | bool]]] = []
@@ -264,7 +274,8 @@ class _Reader:
         return column
 
     def _check_public(self, variable: Any) -> None:
-        owner, output = variable.parent_block(), id(variable) in self.units
+        owner = variable.parent_block()
+        output = id(variable) in self.units
         if output and not variable.is_continuous():
             raise InvalidInputError(f"{variable.name} must stay continuous.")
         for part, block in self.private:
@@ -291,7 +302,8 @@ class _Reader:
                 low, body, high = row.to_bounded_expression(evaluate_bounds=True)
         except (ValueError, TypeError, ArithmeticError) as error:
             raise Unreadable(f"has a side that cannot be used: {error}") from None
-        low, high = -math.inf if low is None else low, math.inf if high is None else high
+        low = -math.inf if low is None else low
+        high = math.inf if high is None else high
         if math.isnan(low) or math.isnan(high):
             raise Unreadable("has a side that is NaN. Fill it in")
         return self._form(body, row), float(low), float(high)
@@ -393,7 +405,8 @@ class _Reader:
                     self.admit(output)
         columns = [self.columns.setdefault(key, -1 - k) for k, key in enumerate(self.units)]
         if objective is None:
-            sign, sizes = (1 if max(self.own_units) > 0 else -1), list(map(abs, self.own_units))
+            sign = 1 if max(self.own_units) > 0 else -1
+            sizes = list(map(abs, self.own_units))
             linear = {column: sign * size for column, size in zip(columns, sizes, strict=True)}
             return Form(linear=linear), columns, sign * max(sizes)
         form = self.translator.read(objective.expr)
@@ -429,8 +442,10 @@ class _Reader:
             switch_names += [name] * len(pairs)
             for linear, low, high in links:
                 self._append_own(Form(linear=linear), low, high, name)
-        n, size = self.choices.n, len(self.ranges)
-        gain, terms = np.zeros(size), {j: value for j, value in goal.linear.items() if j >= 0}
+        n = self.choices.n
+        size = len(self.ranges)
+        gain = np.zeros(size)
+        terms = {j: value for j, value in goal.linear.items() if j >= 0}
         gain[list(terms)] = [value / weight for value in terms.values()]
         lower, upper, integer = map(np.array, zip(*self.ranges, strict=True))
         columns = Columns(lower, upper, integer, gain)
@@ -441,7 +456,8 @@ class _Reader:
             nonlinear=tuple(self.nonlinear),
             switches=np.array(switches, np.intp).reshape(-1, 2),
         )
-        criteria, held = self.choices.criteria, tuple(column for column in valued if column >= 0)
+        criteria = self.choices.criteria
+        held = tuple(column for column in valued if column >= 0)
         shares = tuple(goal.linear.get(column, 0.0) / weight for column in valued)
         shares = shares if any(shares) else (1.0,) * len(shares)
         names = (output.name for output in self.outputs)

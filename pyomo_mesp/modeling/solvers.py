@@ -72,7 +72,8 @@ class PyomoSolver:
         """False if the solver turns out not to know grey boxes."""
         if self._built_for != (nlp.relaxation, region := nlp.region):
             self._build(nlp, region)
-        model, box = self.model, self.box
+        model = self.model
+        box = self.box
         box._set_log_scale(nlp.psi)
         box.set_input_values(nlp.z[: region.n])
         # Ipopt moves a start off its bounds, so the entropy's own need not be exact.
@@ -91,13 +92,15 @@ class PyomoSolver:
         return understood
 
     def _build(self, nlp: NLP, region: Region) -> None:
-        model, self.box = pyo.ConcreteModel(), _Watched(nlp.relaxation, region.s, nlp.psi)
+        model = pyo.ConcreteModel()
+        self.box = _Watched(nlp.relaxation, region.s, nlp.psi)
         model.z, model.entropy, model.link = pyo.Var(range(region.size)), pyo.Var(), pyo.Block()
         z = list(model.z.values())
         for variable, low, high in zip(
             z, region.lower.tolist(), region.upper.tolist(), strict=True
         ):
-            variable.bounds, variable.fixed = (low, high), low == high
+            variable.bounds = (low, high)
+            variable.fixed = low == high
         attach(model, [self.box], z[: region.n])
         # The bounds of z hold the inputs already, and a second set would only be degenerate.
         for variable in model.greybox.inputs.values():
@@ -109,7 +112,8 @@ class PyomoSolver:
         for row, side in zip(nlp.A, nlp.b.tolist(), strict=True):
             model.rows.add(dot(row, v) <= side)
         model.objective = pyo.Objective(expr=-model.entropy - dot(nlp.gain, v))
-        self.model, self._built_for = model, (nlp.relaxation, region)
+        self.model = model
+        self._built_for = (nlp.relaxation, region)
 
     def _solve(self, limits: Limits) -> bool:
         settings: dict[str, Any] = {}

@@ -41,7 +41,8 @@ def survey(model: Any) -> Parts:
     # By id, since a Reference shows the same component in a second place.
     kinds = pyo.Block, pyo.Constraint, pyo.SOSConstraint, pyo.Objective
     found: dict[Any, dict[int, Any]] = {kind: {} for kind in kinds}
-    blocks, designs = [model] if model.active else [], []
+    blocks = [model] if model.active else []
+    designs = []
     for block in blocks:
         private = []
         if isinstance(block, DesignBlockData):
@@ -99,7 +100,8 @@ def check_block(block: DesignBlockData) -> None:
         )
     if isinstance(value := block._member(block._output), BlockValue):
         value.check_implied_bounds()
-    box, criterion = block.relaxation, block._design.criterion
+    box = block.relaxation
+    criterion = block._design.criterion
     if block._is_linearized() and block.cuts._settings != block._design.settings:
         raise InvalidInputError(
             f"A Param of {block.name} changed after mesp.linearize made its cuts, which may no "

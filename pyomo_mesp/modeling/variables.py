@@ -21,7 +21,8 @@ def bounds(variable: Any, limits: Interval = UNBOUNDED) -> Interval:
         low, high = stated_bounds(variable)
     except (ValueError, TypeError, ArithmeticError) as error:
         raise InvalidInputError(f"A bound of {variable.name} cannot be used: {error}") from None
-    low, high = -math.inf if low is None else float(low), math.inf if high is None else float(high)
+    low = -math.inf if low is None else float(low)
+    high = math.inf if high is None else float(high)
     if math.isnan(low) or math.isnan(high):
         raise InvalidInputError(f"A bound of {variable.name} is NaN.")
     return max(low, limits[0]), min(high, limits[1])
@@ -49,7 +50,8 @@ def column_range(variable: Any, limits: Interval = UNBOUNDED) -> tuple[float, fl
         )
     if variable.fixed:
         value = fixed_value(variable)
-        low, high = max(low, value), min(high, value)
+        low = max(low, value)
+        high = min(high, value)
     return low, high, step == 1
 
 
@@ -64,8 +66,10 @@ def binary_ranges(variable: Any, count: int, limits: Interval) -> list[tuple[flo
     if variable.fixed:
         value = fixed_value(variable)
         value = round(value) if abs(value - round(value)) <= INTEGRALITY else value
-        low, high = max(low, value), min(high, value)
+        low = max(low, value)
+        high = min(high, value)
     if count == 1 or not (low <= high and low <= count and high >= 0):
         return [(low, high, True)] * count if count == 1 else [(1.0, 0.0, True)] * count
-    low, high = np.ceil(low - 1e-9), np.floor(high + 1e-9)
+    low = np.ceil(low - 1e-9)
+    high = np.floor(high + 1e-9)
     return [(float(k < low), float(k < high), True) for k in range(count)]

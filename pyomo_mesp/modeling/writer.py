@@ -14,7 +14,8 @@ from pyomo_mesp.support.results import Array
 
 def to_model(instance: Instance, relaxation: Any = "linx") -> pyo.ConcreteModel:
     """A ``Problem``'s instance as a model: the block at ``design``, ``rows`` and ``objective``."""
-    model, A = pyo.ConcreteModel(), instance.rows.A
+    model = pyo.ConcreteModel()
+    A = instance.rows.A
     model.design = EntropyBlock(
         covariance=cast(Entropy, instance.criterion).source, s=instance.s, relaxation=relaxation
     )

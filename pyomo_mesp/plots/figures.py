@@ -60,7 +60,8 @@ def plot_sites(
     """
     sites = _sites(coordinates, geographic)
     places = {name: _locate(sites, labels) for name, labels in _groups(selected).items()}
-    points, n = sites.points, len(sites.labels)
+    points = sites.points
+    n = len(sites.labels)
     if stations is not None:
         known = _sites(
             stations, sites.geographic if isinstance(stations, np.ndarray) else geographic
@@ -71,7 +72,8 @@ def plot_sites(
     names = ("longitude", "latitude") if sites.geographic else ("x", "y")
     ax = axes(ax, *names)
     x, y = (plane := _plane(points, sites.geographic)).T
-    area, many = float(np.clip(4000 / n, 1, 22)), n > _MOST_VECTORS
+    area = float(np.clip(4000 / n, 1, 22))
+    many = n > _MOST_VECTORS
     if errors is None:
         ax.scatter(x[:n], y[:n], area, color=REST, linewidths=0, label="candidate", rasterized=many)
     else:
@@ -90,7 +92,8 @@ def plot_sites(
         if name == "chosen" and (errors is not None or stations is not None):
             if not rows:
                 continue
-            size, style["linewidths"] = float(np.clip(4000 / len(rows), 16, 110)), 1.2
+            size = float(np.clip(4000 / len(rows), 16, 110))
+            style["linewidths"] = 1.2
         if name == "out":
             style = {"color": BOUND, "marker": "x", "linewidths": 1}
             size = 1.5 * area
@@ -101,7 +104,8 @@ def plot_sites(
         ax.scatter(x[rows], y[rows], s=size, label=name, zorder=3, **style)
         if name in ("chosen", "in") and len(counts) <= _MOST_NAMES:
             for i, count in counts.items():
-                text, place = verbatim(sites.labels[i]) + f" ×{count}" * (count > 1), (x[i], y[i])
+                text = verbatim(sites.labels[i]) + f" ×{count}" * (count > 1)
+                place = (x[i], y[i])
                 ax.annotate(text, place, (6, 6), textcoords="offset points", size=8, bbox=backing)
     # A degree of longitude shrinks towards the poles.
     latitude = min(abs(y.min() + y.max()) / 2, 80) * sites.geographic
@@ -153,7 +157,8 @@ def _plane(points: Array, geographic: bool) -> Array:
 
 def plot_entropy(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """The best value found and its bound against s, from a ``sweep``."""
-    value, bound = _by_size(table, "value"), _by_size(table, "bound")
+    value = _by_size(table, "value")
+    bound = _by_size(table, "bound")
     ax = axes(ax, "s", table.attrs.get("quantity", "entropy"), whole=True)
     ax.fill_between(value.index, value, bound, color=BOUND, alpha=0.15, linewidth=0)
     ax.plot(bound, "_--", color=BOUND, label="bound")
@@ -224,7 +229,8 @@ def plot_search(solution: Solution, *, ax: Axes | None = None) -> Axes:
     _expect(solution, Solution, "solve")
     history = pd.DataFrame(solution.history, columns=["seconds", "nodes", "value", "bound"])
     history = history.set_index("seconds")
-    value, bound = _finite(history["value"]), _finite(history["bound"])
+    value = _finite(history["value"])
+    bound = _finite(history["bound"])
     ax = axes(ax, "seconds", "objective")
     for line, colour, name in ((bound, BOUND, "bound"), (value, FOUND, "best subset found")):
         ax.plot(line, "o-", drawstyle="steps-post", markevery=[-1], color=colour, label=name)
@@ -233,7 +239,8 @@ def plot_search(solution: Solution, *, ax: Axes | None = None) -> Axes:
     if len(known := bound.dropna()):
         first = known.iloc[0]
         rest = pd.concat([known[known != first], value.dropna()])
-        low, high = rest.min(), rest.max()
+        low = rest.min()
+        high = rest.max()
         span = high - low
         if (known != first).any() and _CLOSED * _size(solution.quantity, rest) < span < max(
             first - high, low - first

@@ -28,7 +28,8 @@ def shade(
     values[lowest] = low = min(low, high)
     style: dict[str, Any] = {"cmap": COLOURS, "rasterized": len(points) > 1000, "zorder": 1}
     sizes = cell_sizes(points)
-    cells, layers = ~np.isnan(sizes[:, 0]), list[Any]()
+    cells = ~np.isnan(sizes[:, 0])
+    layers = list[Any]()
     if cells.any():
         corners = (points[:, None] + sizes[:, None] * _CORNERS)[cells]
         # Smoothed edges would leave pale seams between the cells.
@@ -56,24 +57,28 @@ def cell_sizes(points: Array) -> Array:
     order = np.lexsort((points[:, 0], rows))
     steps = np.diff(points[order, 0])
     beside = ((np.diff(rows[order]) == 0) & (steps > 0)).nonzero()[0]
-    steps, own = steps[beside], rows[order[beside]]
+    steps = steps[beside]
+    own = rows[order[beside]]
     usual = pd.Series(steps).groupby(own).quantile(0.5, interpolation="lower")
     widths = usual.reindex(range(len(heights))).to_numpy()
     # A row that only touches two far parts of a region has no neighbouring cells.
     known = np.bincount(own, _is_near(steps / widths[own], 1), len(heights)) > 1
     if known.sum() < 2:
         return sizes
-    levels, widths = heights[known], np.interp(heights, heights[known], widths[known])
+    levels = heights[known]
+    widths = np.interp(heights, heights[known], widths[known])
     height = np.quantile(np.diff(levels), 0.5, method="lower")
     steps = steps / widths[own]
     if _is_near(np.append(steps, np.diff(levels) / height), 1).mean() < 0.7:
         return sizes
     nearest = levels[((levels[1:] + levels[:-1]) / 2).searchsorted(heights)]
     rises = np.abs(heights - nearest) / height
-    in_step, whole = ~known[rows], beside[_is_near(steps, steps.round())]
+    in_step = ~known[rows]
+    whole = beside[_is_near(steps, steps.round())]
     in_step[order[whole]] = in_step[order[whole + 1]] = True
     cells = in_step & (known | _is_near(rises, rises.round().clip(1)))[rows]
-    sizes[cells, 0], sizes[cells, 1] = widths[rows[cells]], height
+    sizes[cells, 0] = widths[rows[cells]]
+    sizes[cells, 1] = height
     return sizes
 
 

@@ -106,7 +106,9 @@ class BoundMethod(ABC):
     name: str
     scalings: tuple[str, ...] = (*SCALINGS[:3], "vector")
     solvers: tuple[str, ...] = ("auto",)
-    greybox, node_solver, head_start = "linx", "cuts", 1.0
+    greybox = "linx"
+    node_solver = "cuts"
+    head_start = 1.0
     inverts = stateful = general = counts = whole_problem = False
 
     @abstractmethod
@@ -188,7 +190,8 @@ class BoundMethod(ABC):
 
 def check_order(criterion: Criterion, s: int, sparse: bool) -> None:
     """Refuse a size that needs too much memory. ``sparse``: a working set can be used."""
-    n, most = criterion.n, MAX_DENSE_ORDER
+    n = criterion.n
+    most = MAX_DENSE_ORDER
     if n <= most or (sparse and criterion.pricer is not None and 4 * s < most):
         return
     if criterion.pricer is None:

@@ -115,12 +115,15 @@ class Criterion(ABC):
     covariance: Form | None = None
     pricer: Pricer | None = None
     copies: Indices | None = None
-    counted, compiled_swaps, repeatable = True, False, False
+    counted = True
+    compiled_swaps = False
+    repeatable = False
     units = constant = 0.0
     finishers: tuple[str, ...] = ()
     own_bound = ""
     own_relaxation = ""
-    unit, quantity = 1.0, "entropy"
+    unit = 1.0
+    quantity = "entropy"
 
     # Values.
 
@@ -269,8 +272,11 @@ class Restricted(Criterion):
     """Any criterion with some variables fixed, by filling those in."""
 
     def __init__(self, whole: Criterion, state: State) -> None:
-        self.whole, self.ones, self.free = whole, state == 1, (state == FREE).nonzero()[0]
-        self.n, self.labels = len(self.free), list(range(len(self.free)))
+        self.whole = whole
+        self.ones = state == 1
+        self.free = (state == FREE).nonzero()[0]
+        self.n = len(self.free)
+        self.labels = list(range(len(self.free)))
 
     def value(self, subset: Indices) -> float:
         return self.whole.value(np.append(self.ones.nonzero()[0], self.free[subset]))

@@ -13,7 +13,8 @@ Valuer = Callable[[Indices], float]
 # Stands for the value of a singular subset, so that differences stay finite.
 _SINGULAR = -1e3
 # What a clash costs, and the steps times variables that are always finished.
-_CLASH, _BRIEF = 1e4, 1e5
+_CLASH = 1e4
+_BRIEF = 1e5
 
 
 class Steps(ABC):
@@ -42,7 +43,8 @@ def greedy(
     What ``clashes`` with one that is taken comes last. Once time is up, gains are left as they are.
     The variables from ``slacks`` on change nothing, so once one is best they fill what they can.
     """
-    bonus, order = np.where(allowed, gain, -np.inf), np.empty(count, np.intp)
+    bonus = np.where(allowed, gain, -np.inf)
+    order = np.empty(count, np.intp)
     stale = None
     for k in range(count):
         if stale is None and count * len(gain) > _BRIEF and overdue():
@@ -110,7 +112,9 @@ class StepsByValue(Steps):
     """For any criterion, by valuing every neighbour."""
 
     def __init__(self, value: Valuer, n: int, members: Indices) -> None:
-        self.valuer, self.n, self.members = value, n, members
+        self.valuer = value
+        self.n = n
+        self.members = members
 
     def gains(self) -> Array:
         before = max(self.valuer(self.members), _SINGULAR)
@@ -124,7 +128,9 @@ class SwapsByValue(Swaps):
     """For any criterion, by valuing every neighbour."""
 
     def __init__(self, value: Valuer, n: int, members: Indices) -> None:
-        self.valuer, self.n, self.members = value, n, members.copy()
+        self.valuer = value
+        self.n = n
+        self.members = members.copy()
         self.refresh()
 
     def refresh(self) -> None:
@@ -145,7 +151,8 @@ class StepsAmong(Steps):
     """A larger criterion's steps, on its ``free`` variables alone, once these are ``taken``."""
 
     def __init__(self, whole: Steps, free: Indices, taken: Indices) -> None:
-        self.whole, self.free = whole, free
+        self.whole = whole
+        self.free = free
         for i in taken.tolist():
             whole.take(i)
 
@@ -160,7 +167,10 @@ class SwapsAmong(Swaps):
     """A larger criterion's swaps, on its ``free`` variables alone. Its fixed members come last."""
 
     def __init__(self, whole: Swaps, free: Indices, members: Indices) -> None:
-        self.whole, self.free, self.members, self.value = whole, free, members.copy(), whole.value
+        self.whole = whole
+        self.free = free
+        self.members = members.copy()
+        self.value = whole.value
 
     def refresh(self) -> None:
         self.whole.members[: len(self.members)] = self.free[self.members]

@@ -36,7 +36,8 @@ class Region:
     @classmethod
     def free(cls, n: int, s: int) -> Region:
         """The region with no side constraints."""
-        rows, sides = np.zeros((0, n)), np.zeros(0)
+        rows = np.zeros((0, n))
+        sides = np.zeros(0)
         return cls(
             n, s, rows, sides, rows, sides, np.zeros(n), np.ones(n), np.ones(n, bool), np.zeros(n)
         )
@@ -80,8 +81,10 @@ class Region:
 
     def fix(self, ones: Mask, zeros: Mask) -> Region:
         """The region over the x that remain when these are set. Row order is kept."""
-        keep, values = np.ones(self.size, bool), np.zeros(self.size)
-        keep[: self.n], values[: self.n] = ~(ones | zeros), ones
+        keep = np.ones(self.size, bool)
+        values = np.zeros(self.size)
+        keep[: self.n] = ~(ones | zeros)
+        values[: self.n] = ones
         return self.restrict(keep, values)
 
     def restrict(self, keep: Mask, values: Array) -> Region:

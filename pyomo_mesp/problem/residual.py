@@ -38,7 +38,8 @@ def standardised(C: Array, side: float = 1.0) -> tuple[Array, Cut]:
     Both are rounded up, or down if ``side`` is -1.
     """
     variances = C.diagonal()
-    R, logs = C / np.sqrt(variances) / np.sqrt(variances)[:, None], np.log(variances)
+    R = C / np.sqrt(variances) / np.sqrt(variances)[:, None]
+    logs = np.log(variances)
     R.flat[:: len(C) + 1] = 1.0 + side * rounding_margin(len(C))
     return R, Cut(side * 4 * EPS * float(np.abs(logs).sum()), logs)
 
@@ -56,14 +57,16 @@ class Usage(NamedTuple):
     def of(cls, amounts: sparse.csr_array, room: Array) -> "Usage":
         """From a nonnegative matrix with a row for each choice."""
         amounts.eliminate_zeros()
-        first, row = amounts.indptr.astype(np.int64), amounts.indices.astype(np.int64)
+        first = amounts.indptr.astype(np.int64)
+        row = amounts.indices.astype(np.int64)
         room = np.ceil(np.minimum(room, 2.0**22) / _GRID) * _GRID
         return cls(first, row, np.floor(amounts.data / _GRID) * _GRID, room)
 
 
 def spatial_order(W: Array) -> Indices:
     """An order that keeps the variables of most affinity W close: a graph's Fiedler vector."""
-    n, neighbours = len(W), min(10, len(W) - 1)
+    n = len(W)
+    neighbours = min(10, len(W) - 1)
     if n < 3:
         return np.arange(n)
     G = np.zeros((n, n), np.float32)

@@ -13,7 +13,8 @@ def sample(
 
     A quarter of those are the ones that are worth most alone.
     """
-    kept, labelled = state != 0, len(criterion.labels)
+    kept = state != 0
+    labelled = len(criterion.labels)
     if len(free := (state[:labelled] == FREE).nonzero()[0]) > size:
         free = rng.permutation(free)
         alone = (criterion.ceiling().slope + gain)[free].round(9)

@@ -31,7 +31,8 @@ def checked_sizes(criterion: Criterion, s: Any) -> Sizes:
     if s is not None and len(s) != 2:
         raise InvalidInputError(f"s must be a number, None, or a pair (least, most), not {s!r}.")
     least, most = (0, n) if s is None else s
-    least, most = _whole_size(least or 0, n, 0), _whole_size(n if most is None else most, n)
+    least = _whole_size(least or 0, n, 0)
+    most = _whole_size(n if most is None else most, n)
     if least > most:
         raise InvalidInputError(f"s = ({least}, {most}) is empty. Give it as (least, most).")
     return Sizes(least, criterion.largest_size(least, most))

@@ -32,7 +32,8 @@ class Subtracted(NamedTuple):
 
         If |T L - I| <= e, then T L L' T' >= (1 - e)^2 I, however T was found.
         """
-        n, L = len(R), cholesky(R)
+        n = len(R)
+        L = cholesky(R)
         T = lapack.dtrtri(L, lower=1)[0]
         sizes = np.linalg.norm(T) * np.linalg.norm(L)
         error = float(np.linalg.norm(T @ L - np.eye(n)) + (n + 4) * EPS * sizes)
@@ -56,6 +57,7 @@ def scaled_by_innovations(R: Array) -> tuple[Array, Cut]:
     """
     R, logs = standardised(R, -1.0)
     scale = Subtracted.of(R).T.diagonal()
-    R, slope = R * scale * scale[:, None], logs.slope - 2.0 * np.log(scale)
+    R = R * scale * scale[:, None]
+    slope = logs.slope - 2.0 * np.log(scale)
     R.flat[:: len(R) + 1] *= 1.0 - rounding_margin(len(R))
     return R, Cut(2.0 * logs.constant - 4 * EPS * float(np.abs(slope).sum()), slope)

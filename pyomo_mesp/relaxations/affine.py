@@ -10,7 +10,8 @@ class Affine(Relaxation):
     invariant = True
 
     def __init__(self, cut: Cut) -> None:
-        self.n, self.cut = len(cut.slope), cut
+        self.n = len(cut.slope)
+        self.cut = cut
 
     def at(self, x: Array, psi: Array) -> Point:
         return _AffinePoint(self.cut, x)
@@ -18,7 +19,9 @@ class Affine(Relaxation):
 
 class _AffinePoint(Point):
     def __init__(self, cut: Cut, x: Array) -> None:
-        self._cut, self.value, self.gradient = cut, cut.constant + float(cut.slope @ x), cut.slope
+        self._cut = cut
+        self.value = cut.constant + float(cut.slope @ x)
+        self.gradient = cut.slope
 
     def hessian(self) -> Array:
         return np.zeros((len(self.gradient),) * 2)

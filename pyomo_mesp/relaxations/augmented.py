@@ -107,7 +107,8 @@ class ShiftedPoint(FactorPoint):
         """With t held, moving psi by p also adds t x (1 - e^-p) to the factored diagonal."""
         b, curvature, mixed = self._shift
         H, cross = super().scale_hessians()
-        x, diagonal = self.x, slice(None, None, len(self.x) + 1)
+        x = self.x
+        diagonal = slice(None, None, len(self.x) + 1)
         tx = self.spectrum.t * x
         coupling = mixed * -tx[:, None]
         coupling.flat[diagonal] += tx * b

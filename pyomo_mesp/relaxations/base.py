@@ -72,7 +72,8 @@ class Relaxation(ABC):
     # Whether adding a constant to psi leaves f unchanged, so that ordinary scaling is no gain.
     invariant = False
     # Whether its points have ``scale_hessians``, and whether re-solving gains where they have not.
-    saddles, resolves = True, False
+    saddles = True
+    resolves = False
     # The most rows, of n entries each, that psi may have.
     rows = 1
 
@@ -98,7 +99,9 @@ class MatrixRelaxation(Relaxation):
     """One that equals ldet C[S,S] at every subset of size s. C must be positive definite."""
 
     def __init__(self, C: Array, s: int) -> None:
-        self.C, self.n, self.s = C, len(C), s
+        self.C = C
+        self.n = len(C)
+        self.s = s
 
 
 class Recipe(NamedTuple):

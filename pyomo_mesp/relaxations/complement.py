@@ -17,8 +17,12 @@ class Mirror(Relaxation):
     """A constant plus another relaxation at 1 - x, whose scaling it has."""
 
     def __init__(self, inner: Relaxation, constant: float) -> None:
-        self.inner, self.constant, self.n = inner, constant, inner.n
-        self.invariant, self.saddles, self.rows = inner.invariant, inner.saddles, inner.rows
+        self.inner = inner
+        self.constant = constant
+        self.n = inner.n
+        self.invariant = inner.invariant
+        self.saddles = inner.saddles
+        self.rows = inner.rows
 
     def at(self, x: Array, psi: Array) -> Point:
         return Mirrored(self.inner.at(1.0 - x, psi), self.constant)
@@ -34,15 +38,19 @@ class Complement(Mirror):
         inverse, constant = invert(C)
         # With s = n nothing is left out, and only linx is defined for an empty choice.
         super().__init__((kind if s < len(C) else Linx)(inverse, len(C) - s), constant)
-        self.C, self.s, self.rows = C, s, 1
+        self.C = C
+        self.s = s
+        self.rows = 1
 
 
 class Mirrored(Point):
     """A point of the complementary problem, seen from the original one."""
 
     def __init__(self, inner: Point, constant: float) -> None:
-        self.inner, self.constant = inner, constant
-        self.value, self.gradient = inner.value + constant, -inner.gradient
+        self.inner = inner
+        self.constant = constant
+        self.value = inner.value + constant
+        self.gradient = -inner.gradient
 
     def hessian(self) -> Array:
         return self.inner.hessian()

@@ -33,7 +33,8 @@ class FactorPoint(Point):
     """f where the scaled covariance is F F' + t I. The derivatives in psi hold t fixed."""
 
     def __init__(self, F: Array, x: Array, s: int, psi: Array, t: float = 0.0) -> None:
-        self.x, self.psi = x, psi
+        self.x = x
+        self.psi = psi
         self.spectrum = Spectrum(F, x, s, t)
         # Left by scale_hessians, which needs it more accurately than a step in x does.
         self._curvature: Array | None = None
@@ -51,7 +52,9 @@ class FactorPoint(Point):
 
     def scale_hessians(self) -> tuple[Array, Array]:
         """Phi depends on x o Upsilon alone, so these follow from the Hessian in x."""
-        x, prices, diagonal = self.x, self.spectrum.prices, slice(None, None, len(self.x) + 1)
+        x = self.x
+        prices = self.spectrum.prices
+        diagonal = slice(None, None, len(self.x) + 1)
         if self._curvature is None:
             self._curvature = self.spectrum.curvature(FINE)
         cross = self._curvature * -x[:, None]
@@ -72,7 +75,8 @@ class FactorPoint(Point):
 
         They need only the top eigenvectors: C_ii / delta - sum of (1/delta - beta_a) u_ai^2.
         """
-        at, iota = self.spectrum, self.spectrum.iota
+        at = self.spectrum
+        iota = self.spectrum.iota
         weights = (self.x * np.exp(self.psi / 2))[:, None] / at.lam[:iota]
         U = cross @ (at.U[:, :iota] * weights)
         noise = 4 * len(self.x) * EPS * (1.0 + at.lam[0] / at.delta)
@@ -91,7 +95,8 @@ class FactorPoint(Point):
         With K = U Diag(beta) U' and k = diag K + t/delta, the prices of the child are
         K_ll - K_il^2 / k_i.
         """
-        at, n = self.spectrum, len(self.x)
+        at = self.spectrum
+        n = len(self.x)
         W = at.U * np.sqrt(at.beta)
         K = W @ W.T
         K *= K

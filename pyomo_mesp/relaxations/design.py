@@ -17,10 +17,14 @@ from pyomo_mesp.support.rounding import EPS
 class NaturalDesign(Relaxation):
     """A has the rows of each candidate. ``prior`` is P, which must have full column rank."""
 
-    invariant, saddles = True, False
+    invariant = True
+    saddles = False
 
     def __init__(self, A: Array, prior: Array, constant: float) -> None:
-        self.A, self.prior, self.constant, self.n = A, prior, constant, len(A)
+        self.A = A
+        self.prior = prior
+        self.constant = constant
+        self.n = len(A)
         self.known = prior.T @ prior
 
     def at(self, x: Array, psi: Array) -> "DesignPoint":
@@ -33,7 +37,8 @@ class DesignPoint(Point):
     """With T M T' = I and W = A T'."""
 
     def __init__(self, design: NaturalDesign, x: Array) -> None:
-        self.design, (self.n, self.r, m) = design, design.A.shape
+        self.design = design
+        self.n, self.r, m = design.A.shape
         A = design.A.reshape(-1, m)
         M = design.known + (A.T * np.repeat(x, self.r)) @ A
         self.T = lapack.dtrtri(cholesky(M), lower=1)[0]
@@ -53,12 +58,15 @@ class DesignPoint(Point):
 
     def prices(self, A: Array) -> Array:
         """The sum of |T a|^2 over each candidate's rows a, rounded up."""
-        rows, margin = A.reshape(-1, len(self.T)), (len(self.T) + A.shape[1] + 4) * EPS
-        W, error = rows @ self.T.T, np.sqrt(np.vecdot(rows, rows) * np.vdot(self.T, self.T))
+        rows = A.reshape(-1, len(self.T))
+        margin = (len(self.T) + A.shape[1] + 4) * EPS
+        W = rows @ self.T.T
+        error = np.sqrt(np.vecdot(rows, rows) * np.vdot(self.T, self.T))
         squares = (np.sqrt(np.vecdot(W, W)) * (1.0 + margin) + margin * error) ** 2
         return squares.reshape(A.shape[:2]).sum(axis=1)
 
     def cut(self) -> Cut:
-        m, known = len(self.T), float(self.prices(self.design.prior[:, None]).sum())
+        m = len(self.T)
+        known = float(self.prices(self.design.prior[:, None]).sum())
         rounding = 8 * (m + 4) * EPS * (abs(self.value) + abs(self.design.constant) + m + known)
         return Cut(self.value - m + known + rounding, self.prices(self.design.A))

@@ -62,7 +62,8 @@ class LinxPoint(Point):
 
     def __init__(self, linx: Linx, x: Array, psi: Array) -> None:
         n = self.n = linx.n
-        self.linx, self.double = linx, len(psi) > n
+        self.linx = linx
+        self.double = len(psi) > n
         w = self.w = np.concatenate((x, 1.0 - x))
         theta = self.theta = -2.0 * (psi if self.double else np.concatenate((np.zeros(n), psi)))
         scale = self.scale = np.exp(theta)
@@ -97,7 +98,8 @@ class LinxPoint(Point):
 
     def _cosines(self, precision: type[np.floating]) -> Array:
         """K_jl / sqrt(d_j d_l): the cosines between the columns of U."""
-        n, shrink = self.n, self.squares**-0.5
+        n = self.n
+        shrink = self.squares**-0.5
         U = np.empty((n, 2 * n), precision, order="F")
         np.multiply(self.TC, shrink[:n], out=U[:, :n], casting="same_kind")
         np.multiply(self.T, shrink[n:], out=U[:, n:], casting="same_kind")
@@ -117,7 +119,8 @@ class LinxPoint(Point):
     @cached_property
     def _QJ(self) -> Array:
         """Q [I; -I], as w moves along [I; -I] with x."""
-        n, d = self.n, self.d
+        n = self.n
+        d = self.d
         QJ = self._squared[:, :n] * d[:n]
         QJ -= self._squared[:, n:] * d[n:]
         QJ *= d[:, None]
@@ -187,7 +190,8 @@ class LinxPoint(Point):
 
         and ldet M by log r. Any other l with r > 0 is valid too.
         """
-        n, cut = self.n, self.strongest()
+        n = self.n
+        cut = self.strongest()
         c = self.rough_cosines.reshape(2, n, 2 * n)
         between = c[0].diagonal(n).astype(float)
         leverage = np.minimum((self.w * self.d).reshape(2, n)[::-1], 0.95)

@@ -22,7 +22,8 @@ _NEGLIGIBLE = 1e-11
 
 
 class Natural(MatrixRelaxation):
-    invariant, saddles = True, False
+    invariant = True
+    saddles = False
 
     def __init__(self, C: Array, s: int) -> None:
         super().__init__(C, s)
@@ -34,7 +35,8 @@ class Natural(MatrixRelaxation):
         top = float(values[-1]) * (1.0 + 2 * margin)
         room = 1.0 - np.maximum(values, 0.0) / top - margin
         kept = (room > _NEGLIGIBLE) | (np.arange(self.n) == 0)
-        self.U, self.log_top = vectors[:, kept] * np.sqrt(room[kept]), float(np.log(top))
+        self.U = vectors[:, kept] * np.sqrt(room[kept])
+        self.log_top = float(np.log(top))
 
     def at(self, x: Array, psi: Array) -> Point:
         return _NaturalPoint(self, x)
@@ -44,7 +46,8 @@ class _NaturalPoint(Point):
     """With L L' = I - U' X U and W = U L^-T."""
 
     def __init__(self, natural: Natural, x: Array) -> None:
-        U, self.x = natural.U, x
+        U = natural.U
+        self.x = x
         M = -(U.T * x) @ U
         M.flat[:: len(M) + 1] += 1.0
         L = self.L = cholesky(M)
@@ -61,7 +64,8 @@ class _NaturalPoint(Point):
 
     def cut(self) -> Cut:
         """An error E in M moves ldet by the trace of M^-1 E."""
-        T, (n, m) = lapack.dtrtri(self.L, lower=1)[0], self.W.shape
+        T = lapack.dtrtri(self.L, lower=1)[0]
+        n, m = self.W.shape
         size = float((T * T).sum() + np.abs(self.gradient).sum()) + abs(self.value)
         return Cut(
             self.value - float(self.gradient @ self.x) + 4 * (n + m) * EPS * size, self.gradient

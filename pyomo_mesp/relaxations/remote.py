@@ -30,11 +30,17 @@ _ROOMS = (1e-6, 1e-4, 1e-2, 0.5)
 
 
 class Remote(Relaxation):
-    invariant, saddles, resolves = True, False, True
+    invariant = True
+    saddles = False
+    resolves = True
 
     def __init__(self, C: Array, R: Array, constant: float) -> None:
-        self.C, self.R, self.n, self.constant = C, R, len(C), constant
-        self._shift, self._base = Augmented(R, 0), _largest_diagonal(R)
+        self.C = C
+        self.R = R
+        self.n = len(C)
+        self.constant = constant
+        self._shift = Augmented(R, 0)
+        self._base = _largest_diagonal(R)
         self._last: tuple[Array, Array, Array, Array] | None = None
 
     def at(self, x: Array, psi: Array) -> Point:
@@ -66,7 +72,8 @@ def _largest_diagonal(R: Array) -> Array:
         for step in 0.5 ** np.arange(8) / max(1.0, -2 * move.min()):
             with suppress(DomainError):
                 cholesky(R - np.diag(d * (1.0 + 1.2 * step * move)))
-                inverse, d = _inverse(R - np.diag(d * (1.0 + step * move))), d * (1.0 + step * move)
+                inverse = _inverse(R - np.diag(d * (1.0 + step * move)))
+                d = d * (1.0 + step * move)
                 break
     return -np.log(d)
 
@@ -80,9 +87,13 @@ class _RemotePoint(Point):
     guides_branching = True
 
     def __init__(self, x: Array, constant: float, A: Array, Z: Array, vector: Array) -> None:
-        self.x, self.vector, self.sizes = x, vector, A.diagonal() + 1.0
-        (whole, self.P), (given, self.Q) = _conditioned(A, x), _conditioned(Z, x)
-        self.value, self.gradient = constant + whole - given, self.P.diagonal() - self.Q.diagonal()
+        self.x = x
+        self.vector = vector
+        self.sizes = A.diagonal() + 1.0
+        whole, self.P = _conditioned(A, x)
+        given, self.Q = _conditioned(Z, x)
+        self.value = constant + whole - given
+        self.gradient = self.P.diagonal() - self.Q.diagonal()
 
     def hessian(self) -> Array:
         return self.Q * self.Q - self.P * self.P

@@ -10,10 +10,14 @@ from pyomo_mesp.support.rounding import EPS
 class RestrictedRelaxation(Relaxation):
     """A function of the ``free`` entries. It keeps the scaling that the whole starts from."""
 
-    invariant, saddles = True, False
+    invariant = True
+    saddles = False
 
     def __init__(self, whole: Relaxation, ones: Mask, free: Indices) -> None:
-        self.whole, self.ones, self.free, self.n = whole, ones, free, len(free)
+        self.whole = whole
+        self.ones = ones
+        self.free = free
+        self.n = len(free)
         self._psi = whole.initial_scale()
 
     def at(self, x: Array, psi: Array) -> Point:
@@ -24,8 +28,11 @@ class RestrictedRelaxation(Relaxation):
 
 class _RestrictedPoint(Point):
     def __init__(self, whole: Point, ones: Mask, free: Indices) -> None:
-        self.whole, self.ones, self.free = whole, ones, free
-        self.value, self.gradient = whole.value, whole.gradient[free]
+        self.whole = whole
+        self.ones = ones
+        self.free = free
+        self.value = whole.value
+        self.gradient = whole.gradient[free]
 
     def hessian(self) -> Array:
         return self.whole.hessian()[np.ix_(self.free, self.free)]

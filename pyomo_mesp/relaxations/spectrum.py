@@ -20,7 +20,9 @@ from pyomo_mesp.support.runtime import afford
 from pyomo_mesp.support.work import charge
 
 # Accuracies of the Hessian: for the user, for a saddle-point step, and for a step in x alone.
-EXACT, FINE, ROUGH = 1e-14, 1e-3, 2e-2
+EXACT = 1e-14
+FINE = 1e-3
+ROUGH = 2e-2
 
 
 class Spectrum:
@@ -29,19 +31,23 @@ class Spectrum:
     def __init__(self, F: Array, x: Array, s: int, t: float = 0.0) -> None:
         if x.min() < 0:
             raise DomainError("the factorization bound needs x >= 0")
-        self.x, self.s, self.t = x, s, t
+        self.x = x
+        self.s = s
+        self.t = t
         afford(15 * len(F) * F.shape[1] ** 2)
         charge(2e-4 + F.size * (1.2e-7 + 4e-10 * len(F)))
         B = F * np.sqrt(x)[:, None]
         lam, Q, failed = lapack.dsyevd((B.T @ B).T, lower=1, overwrite_a=1)
-        lam, Q = lam[::-1], Q[:, ::-1]
+        lam = lam[::-1]
+        Q = Q[:, ::-1]
         if failed or not lam[s - 1] + t > 1e-6 * lam[0]:
             # The Gram matrix has lost the small eigenvalues that matter here.
             try:
                 _, sigma, Qt = np.linalg.svd(B)
             except np.linalg.LinAlgError as error:
                 raise DomainError(str(error)) from None
-            lam, Q = sigma**2, Qt.T
+            lam = sigma**2
+            Q = Qt.T
         lam = self.lam = np.maximum(lam, 0.0)
         means = lam[::-1].cumsum()[::-1][:s] / np.arange(s, 0, -1)
         iota = self.iota = int((means >= lam[:s]).argmax())
@@ -75,7 +81,8 @@ class Spectrum:
         iota = self.iota
         if not iota:
             return []
-        top, tail = self.lam[:iota, None], self.lam[iota:]
+        top = self.lam[:iota, None]
+        tail = self.lam[iota:]
         rest = np.clip((top + self.t - self.delta) / np.maximum(top - tail, 1e-300), 0.0, 1.0)
         weight = self.beta[:iota] / self.delta
         terms = []
@@ -83,7 +90,8 @@ class Spectrum:
             a, b = divmod(int(np.abs(rest).argmax()), rest.shape[1])
             if abs(rest[a, b]) <= tol:
                 break
-            left, right = rest[:, b] / rest[a, b], rest[a].copy()
+            left = rest[:, b] / rest[a, b]
+            right = rest[a].copy()
             rest -= left[:, None] * right
             terms.append((left * weight, right))
         return terms
@@ -102,14 +110,17 @@ class Spectrum:
         # The columns of X^(1/2) U are the eigenvectors, but those of tiny eigenvalues are noise.
         Z = np.linalg.qr(self.U * root[:, None])[0]
         terms = self.couplings(FINE)
-        of_u, of_z = self._grams(self.U, terms), self._grams(Z, terms)
-        tail_u, tail_z = self._tail(self.U), self._tail(Z)
+        of_u = self._grams(self.U, terms)
+        of_z = self._grams(Z, terms)
+        tail_u = self._tail(self.U)
+        tail_z = self._tail(Z)
         mixed = of_u[0] * of_z[0]
         for k in range(1, len(of_u), 2):
             mixed += of_u[k] * of_z[k + 1] + of_z[k] * of_u[k + 1]
         mixed *= np.outer(root, root)
         mixed += np.outer(tail_z, tail_u * self.x)
-        in_x, in_q = self._quadratic(of_u, tail_u), self._quadratic(of_z, tail_z)
+        in_x = self._quadratic(of_u, tail_u)
+        in_q = self._quadratic(of_z, tail_z)
         return in_x, (Z * Z) @ self.beta, in_q, mixed
 
     def _tail(self, U: Array) -> Array:
@@ -118,7 +129,8 @@ class Spectrum:
 
     def _grams(self, U: Array, terms: list[tuple[Array, Array]]) -> list[Array]:
         """P = sum of beta_a u_a u_a', then the two weighted Gram matrices of each coupling."""
-        top, tail = U[:, : self.iota], U[:, self.iota :]
+        top = U[:, : self.iota]
+        tail = U[:, self.iota :]
         grams = [(top * self.beta[: self.iota]) @ top.T]
         for left, right in terms:
             afford(3 * len(U) * U.size)

@@ -35,10 +35,12 @@ def lifted(
 
 def total_cut(n: int, constant: float, terms: Iterable[tuple[Cut, Indices, float]]) -> Cut:
     """The cut on a sum, from each term's cut, variables and weight."""
-    constant, slope = constant + 4 * EPS * abs(constant), np.zeros(n)
+    constant = constant + 4 * EPS * abs(constant)
+    slope = np.zeros(n)
     for cut, variables, weight in terms:
         own = lifted(cut.constant, cut.slope, variables, weight, n)
-        constant, slope = constant + float(own[0]), slope + own[1]
+        constant = constant + float(own[0])
+        slope = slope + own[1]
     return Cut(constant, slope)
 
 
@@ -48,8 +50,11 @@ class Summed(Relaxation):
     def __init__(
         self, n: int, constant: float, addends: Sequence[Addend], places: int, double: bool
     ) -> None:
-        self.n, self.constant, self.addends = n, constant, addends
-        self.places, self.double = places, double
+        self.n = n
+        self.constant = constant
+        self.addends = addends
+        self.places = places
+        self.double = double
         self.resolves = any(addend.relaxation.resolves for addend in addends)
 
     @property
@@ -101,7 +106,9 @@ class Summed(Relaxation):
 
 class SummedPoint(Point):
     def __init__(self, summed: Summed, points: Sequence[Point], psi: Array) -> None:
-        self.summed, self.points, self.psi = summed, points, psi
+        self.summed = summed
+        self.points = points
+        self.psi = psi
         self.pairs = list(zip(summed.addends, points, strict=True))
         self.value = summed.constant + sum(k.weight * point.value for k, point in self.pairs)
         self.gradient = summed.total([point.gradient for point in points])
@@ -131,7 +138,8 @@ class SummedPoint(Point):
 
     def probe(self) -> Probe:
         """Each child's cut is the sum's, with what every term gains in that child."""
-        n, probes = self.summed.n, [point.probe() for point in self.points]
+        n = self.summed.n
+        probes = [point.probe() for point in self.points]
         cut = self.summed.total_cut([probe.cut for probe in probes])
         sides: list[tuple[Array, Array] | None] = [None, None]
         for (term, _), (own, *children) in zip(self.pairs, probes, strict=True):

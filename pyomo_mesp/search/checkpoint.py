@@ -39,30 +39,32 @@ from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.results import Array, Indices
 from pyomo_mesp.support.runtime import Limits, replacing
 
-FORMAT, VERSION = "pyomo-mesp checkpoint", 3
+FORMAT = "pyomo-mesp checkpoint"
+VERSION = 3
 
 
 def fingerprint(instance: Instance) -> str:
     """A digest of all that decides the answer. Labels and units of the objective don't."""
-    arrays, spacing = [*instance.criterion.fingerprint()], instance.spacing
+    arrays = [*instance.criterion.fingerprint()]
+    spacing = instance.spacing
     arrays += [spacing.points.T, np.array([spacing.distance])] if spacing else []
     return _digest(instance, arrays, instance.program.measured)
 
 
 def _fingerprint_2(instance: Instance) -> tuple[str, bool]:
     """The digest in format 2, and whether the release that wrote it had true values."""
-    blocks, columns = (
-        [measure.criterion for measure in instance.measures],
-        instance.program.measured,
-    )
+    blocks = [measure.criterion for measure in instance.measures]
+    columns = instance.program.measured
     own, several = (None, columns) if blocks[1:] else (next(iter(columns), None), ())
     arrays, exact = digested(blocks, instance.shares, instance.s, several)
     return _digest(instance, arrays, own), exact
 
 
 def _digest(instance: Instance, arrays: list[np.ndarray], columns: object) -> str:
-    rows, digest = instance.rows, hashlib.sha256()
-    A, program = rows.A.sorted_indices(), instance.program
+    rows = instance.rows
+    digest = hashlib.sha256()
+    A = rows.A.sorted_indices()
+    program = instance.program
     for part in (
         *arrays, A.indptr, A.indices, A.data, rows.low, rows.high, rows.constant,
         *instance.columns, program.switches, np.array([program.s, program.offset]),
@@ -93,12 +95,15 @@ class Saved(NamedTuple):
 
     def onto(self, master: Master) -> list[Node]:
         """The nodes on a master's columns, without those that presolve has ruled out."""
-        program, own = master.program, _integer_columns(master)
+        program = master.program
+        own = _integer_columns(master)
         fixed = initial_state(master.instance.criterion, program.lower, program.upper)
         _, here, there = np.intersect1d(master.columns[own], self.columns, return_indices=True)
-        here, nodes = own[here] - master.n, []
+        here = own[here] - master.n
+        nodes = []
         for node in self.nodes:
-            box, state = master.box, np.where(node.state == FREE, fixed, node.state)
+            box = master.box
+            state = np.where(node.state == FREE, fixed, node.state)
             box[0, here] = np.maximum(box[0, here], node.box[0, there])
             box[1, here] = np.minimum(box[1, here], node.box[1, there])
             if (box[0] <= box[1]).all() and (state == fixed)[fixed != FREE].all():
@@ -114,19 +119,22 @@ class Checkpoint:
     """The file that holds one problem's search."""
 
     def __init__(self, path: str | os.PathLike[str], instance: Instance) -> None:
-        self.path, self.instance = Path(path).expanduser(), instance
+        self.path = Path(path).expanduser()
+        self.instance = instance
         self.problem = fingerprint(instance)
 
     def save(self, search: Search, master: Master | None, hint: Hint | None) -> None:
         """Without a master, there must be no open nodes."""
-        totals, n = search.totals, self.instance.n
+        totals = search.totals
+        n = self.instance.n
         # The start of a bound that the user chose is not stored: the next run may choose another.
         nodes = [k if k.warm and k.warm.name else k._replace(warm=None) for k in search.frontier]
         own = np.zeros(0, np.intp) if master is None else _integer_columns(master)
         names = sorted({node.warm.name for node in nodes if node.warm})
         parts: list[np.ndarray] = []
         for node in nodes:
-            warm, none = node.warm, np.zeros(0)
+            warm = node.warm
+            none = np.zeros(0)
             parts += [warm.x, warm.psi.ravel(), warm.multipliers] if warm else [none] * 3
             parts.append(node.rows)
         header = {
@@ -166,7 +174,9 @@ class Checkpoint:
                 raise ValueError("it is another kind of file")
             if (version := header["version"]) not in (1, 2, VERSION):
                 raise self._refusal(f"has format {version}, from a later release")
-            ours, exact, then = self.problem, True, self.instance
+            ours = self.problem
+            exact = True
+            then = self.instance
             if version < VERSION and then.spacing and then.n <= MAX_ORDER:
                 then = then.spaced(then.spacing, listed=True)
             if version == 2:
@@ -204,10 +214,12 @@ class Checkpoint:
 
     def _migrate_1(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         """From format 1, in place."""
-        instance, program = self.instance, self.instance.program
+        instance = self.instance
+        program = self.instance.program
         arrays["columns"] = np.arange(program.n, program.size)
         arrays["lengths"] = np.pad(arrays["lengths"], ((0, 0), (0, 1)))
-        completer, z = Completer(instance, Limits(), nodes=0), arrays["incumbent"]
+        completer = Completer(instance, Limits(), nodes=0)
+        z = arrays["incumbent"]
         # That release took HiGHS's word for the best y, and for there being no subset at all.
         unproven = completer.unknown.any() or not (len(z) or len(arrays["bound"]))
         header |= {"certified": True, "inherited": bool(unproven)}
@@ -220,7 +232,8 @@ class Checkpoint:
             # It met the constraints too loosely, and nothing may stay pruned by its value.
             lower, upper = np.where(program.integer, z, (program.lower, program.upper))
             pinned = replace(instance, program=replace(program, lower=lower, upper=upper))
-            judges, chosen = (completer, Completer(pinned, Limits())), z[: program.n] > 0
+            judges = (completer, Completer(pinned, Limits()))
+            chosen = z[: program.n] > 0
             new = max((judge(chosen, proof=False).candidate for judge in judges), key=value_of)
             arrays["incumbent"] = z[:0] if new is None else new.z
             arrays["closed"] = np.maximum(arrays["closed"], old.value)

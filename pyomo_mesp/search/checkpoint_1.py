@@ -16,7 +16,9 @@ from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.support.results import Array, Mask
 
-_EPS, _FEASIBILITY, _ROUNDING = 2.0**-52, 1e-9, 1e-14
+_EPS = 2.0**-52
+_FEASIBILITY = 1e-9
+_ROUNDING = 1e-14
 
 
 def _sides(instance: Instance) -> Array:
@@ -43,13 +45,14 @@ def _row_maxima(A: sparse.csr_array) -> Array:
 
 def units(instance: Instance) -> Array:
     """The user's variables are the file's times these."""
-    (lower, upper, integer, _), gain, sides = instance.columns, _gain(instance), _sides(instance)
+    lower, upper, integer, _ = instance.columns
+    gain = _gain(instance)
+    sides = _sides(instance)
     pending = ~integer & (np.arange(len(gain)) != _column(instance))
-    found, sizes = np.where(pending, 0.0, 1.0), abs(instance.rows.A)
-    constants, by_column = (
-        np.where(np.isfinite(sides), np.abs(sides), 0.0).max(axis=0),
-        sizes.tocsc(),
-    )
+    found = np.where(pending, 0.0, 1.0)
+    sizes = abs(instance.rows.A)
+    constants = np.where(np.isfinite(sides), np.abs(sides), 0.0).max(axis=0)
+    by_column = sizes.tocsc()
     while pending.any():
         known = np.maximum(_row_maxima(sparse.csr_array(sizes * found)), constants)
         ready = pending & (sizes.T @ (1.0 * (known > 0)) > 0)
@@ -67,24 +70,32 @@ def units(instance: Instance) -> Array:
 
 @np.errstate(over="ignore", invalid="ignore")
 def fingerprint(instance: Instance) -> str:
-    program, n, unit = instance.program, instance.n, units(instance)
-    A, (low, high) = sparse.csr_array(instance.rows.A * unit), _sides(instance)
-    lower, upper = instance.columns.lower / unit, instance.columns.upper / unit
+    program = instance.program
+    n = instance.n
+    unit = units(instance)
+    A = sparse.csr_array(instance.rows.A * unit)
+    low, high = _sides(instance)
+    lower = instance.columns.lower / unit
+    upper = instance.columns.upper / unit
     lower[:n], upper[:n] = np.maximum(lower[:n], 0.0), np.minimum(upper[:n], 1.0)
     counts = np.diff(A.indptr)
     for i in (counts == 1).nonzero()[0]:
-        j, a = A.indices[A.indptr[i]], A.data[A.indptr[i]]
+        j = A.indices[A.indptr[i]]
+        a = A.data[A.indptr[i]]
         first, last = np.array([low[i], high[i]])[:: int(np.sign(a))] / a
         lower[j], upper[j] = max(lower[j], first), min(upper[j], last)
     empty = ((counts == 0) & ((low > 0) | (high < 0))).any()
     empty |= _settle(lower, upper, program.integer)
     A = A[counts > 1]
     power = 1 - np.frexp(_row_maxima(A))[1]
-    low, high = np.ldexp(low[counts > 1], power), np.ldexp(high[counts > 1], power)
+    low = np.ldexp(low[counts > 1], power)
+    high = np.ldexp(high[counts > 1], power)
     if _settle(low, high, np.zeros(len(low), bool)) or empty:
-        lower[0], upper[0] = 1.0, 0.0
+        lower[0] = 1.0
+        upper[0] = 0.0
     equal = low == high
-    above, below = ~equal & np.isfinite(high), ~equal & np.isfinite(low)
+    above = ~equal & np.isfinite(high)
+    below = ~equal & np.isfinite(low)
     digest = hashlib.sha256()
 
     def take(shape: tuple[int, ...], rows: Iterable[np.ndarray]) -> None:
@@ -95,7 +106,8 @@ def fingerprint(instance: Instance) -> str:
 
     def dense(kept: Mask, sign: float) -> Iterable[Array]:
         for i in kept.nonzero()[0]:
-            row, span = np.zeros(program.size), slice(A.indptr[i], A.indptr[i + 1])
+            row = np.zeros(program.size)
+            span = slice(A.indptr[i], A.indptr[i + 1])
             row[A.indices[span]] = sign * np.ldexp(A.data[span], power[i])
             yield row
 

@@ -37,8 +37,12 @@ from pyomo_mesp.support.results import Array
 from pyomo_mesp.support.runtime import Limits, blas_threads
 
 _LOG = logging.getLogger("pyomo_mesp")
-TIME, WORK, NODES = "time limit", "work limit", "node limit"
-INTERRUPT, DOUBT, FOUND = "interrupt", "doubt", "found"
+TIME = "time limit"
+WORK = "work limit"
+NODES = "node limit"
+INTERRUPT = "interrupt"
+DOUBT = "doubt"
+FOUND = "found"
 # After this many subsets that cannot be decided, no proof is in sight.
 _MOST_DOUBTS = 25
 # A node of HiGHS's costs about this many times less than one of ours. Under a node limit, any one
@@ -50,7 +54,8 @@ _RESTARTS = 4
 # Between two checkpoints, the search runs at least this many times as long as saving took.
 _BETWEEN_SAVES = 20
 # The linear nodes that come before the heuristics, and the most of a time limit that they may take.
-_OPENING_NODES, _OPENING_SHARE = 100, 0.5
+_OPENING_NODES = 100
+_OPENING_SHARE = 0.5
 
 
 class Settings(NamedTuple):
@@ -110,23 +115,26 @@ class Driver:
     def __init__(
         self, instance: Instance, settings: Settings, watch: Callable[[Search], None]
     ) -> None:
-        self.instance, self.settings, self.watch = instance, settings, watch
-        self.limits, self.reason = (
-            Limits(deadline=settings.deadline, work=work.done() + settings.work_limit),
-            "",
-        )
+        self.instance = instance
+        self.settings = settings
+        self.watch = watch
+        self.limits = Limits(deadline=settings.deadline, work=work.done() + settings.work_limit)
+        self.reason = ""
         path = settings.checkpoint
         self.store = None if path is None else Checkpoint(path, instance)
         # Until there is a root, this node stands for all that is unexplored.
         unexplored = Node(np.inf, np.zeros(0, np.int8), np.zeros((2, 0)))
         incumbent = Incumbent(announce=lambda: watch(self.search))
-        self.search, self._rooted = Search(Frontier([unexplored]), incumbent), False
-        self._next_save, self._budget = 0.0, settings.node_limit
+        self.search = Search(Frontier([unexplored]), incumbent)
+        self._rooted = False
+        self._next_save = 0.0
+        self._budget = settings.node_limit
         self._inner_nodes = _HIGHS_NODES * max(settings.node_limit, 1)
         self._master: Master | None = None
         self._race: Race | None = None
         self._hint: Hint | None = None
-        self._next_retry, self._refuted = float(_FIRST_RETRY), False
+        self._next_retry = float(_FIRST_RETRY)
+        self._refuted = False
         self.start: start.Start | None = None
         self.remark = ""
         self._began = work.done()
@@ -141,7 +149,8 @@ class Driver:
             with ExitStack() as stack:
                 saved = self.store.load() if self.store else None
                 if saved is not None:
-                    self.search.incumbent.best, self.search.totals = saved.best, saved.totals
+                    self.search.incumbent.best = saved.best
+                    self.search.totals = saved.totals
                 stack.enter_context(blas_threads())
                 stack.enter_context(self.limits.in_force())
                 workers = self._start_workers(stack)
@@ -166,7 +175,8 @@ class Driver:
 
     def _start_workers(self, stack: ExitStack) -> Workers | None:
         """Started now, they load their libraries while the root is solved."""
-        count, executor = self.settings.workers, self.settings.executor
+        count = self.settings.workers
+        executor = self.settings.executor
         if count == 1 and executor is None:
             return None
         workers = Workers(count - (executor is None), executor, tasks.__name__)
@@ -177,7 +187,9 @@ class Driver:
 
     def _plant(self, saved: Saved | None) -> tuple[Tree, Race, Node] | None:
         """The tree and its root, with the heuristics run. None if nothing is feasible."""
-        settings, search, incumbent = self.settings, self.search, self.search.incumbent
+        settings = self.settings
+        search = self.search
+        incumbent = self.search.incumbent
         # Good shares and a good incumbent are worth little time if enumeration will soon end it.
         chosen = settings.chosen
         own_methods = chosen is None and settings.mip_search is None
@@ -186,7 +198,9 @@ class Driver:
         anew = SearchTotals(nodes=search.totals.nodes)
         ceiling = -np.inf if master is None else cutting_planes.first_bound(master, self.limits)
         if master is None or ceiling == -np.inf:
-            search.frontier, search.totals, incumbent.best = Frontier(), anew, None
+            search.frontier = Frontier()
+            search.totals = anew
+            incumbent.best = None
             self._rooted = True
             return None
         node, classes = root.root_node(master, ceiling)
@@ -199,7 +213,8 @@ class Driver:
         self._hint = None if saved is None or fresh else saved.hint
         if self.store:
             self.store.save(search, master, self._hint)
-        self._rooted, self._budget = True, search.totals.nodes + settings.node_limit
+        self._rooted = True
+        self._budget = search.totals.nodes + settings.node_limit
         self._next_retry += search.totals.nodes
         problem = SearchProblem(
             master, settings.gap, classes, settings.effort is not None, self._inner_nodes,
@@ -223,7 +238,8 @@ class Driver:
 
     def _open_linear(self, tree: Tree) -> None:
         """Linear nodes cost less than the heuristics, and a few of them often end the search."""
-        search, share = self.search, self.limits.share(_OPENING_SHARE)
+        search = self.search
+        share = self.limits.share(_OPENING_SHARE)
         most = min(self._budget, search.totals.nodes + _OPENING_NODES)
         while search.frontier and search.totals.nodes < most and not share.expired:
             if self._stop() not in ("", FOUND):
@@ -236,7 +252,8 @@ class Driver:
         if hopeful:
             return
         found = root.refute(self.instance, self._inner_nodes, self.limits)
-        self._next_retry, self._refuted = np.inf, found.z is None and found.ceiling == -np.inf
+        self._next_retry = np.inf
+        self._refuted = found.z is None and found.ceiling == -np.inf
         if found.z is not None:
             tree.heuristics.offer(found.z[: self.instance.n] > 0)
         elif self._refuted:
@@ -262,7 +279,8 @@ class Driver:
             self.remark = self.settings.mip_search(tree, search)
             self.reason = self._stop() if search.frontier and not self.remark else ""
         if search.totals.inherited and not (search.frontier or self._refuted):
-            search.frontier, search.ceiling = Frontier([first]), np.inf
+            search.frontier = Frontier([first])
+            search.ceiling = np.inf
             search.totals = search.totals._replace(closed=-np.inf, inherited=False)
             self._race = Race(tree, search, None, False)
             self._run_race(self._race, workers)
@@ -283,9 +301,11 @@ class Driver:
                 turn()
 
     def _go_on(self, tree: Tree) -> bool:
-        totals, incumbent = self.search.totals, self.search.incumbent
+        totals = self.search.totals
+        incumbent = self.search.incumbent
         if incumbent.best is None and tree.problem.heuristics and self._next_retry <= totals.nodes:
-            self._next_retry, nodes = 2 * totals.nodes, _HIGHS_NODES * totals.nodes
+            self._next_retry = 2 * totals.nodes
+            nodes = _HIGHS_NODES * totals.nodes
             self._refute_unless(tree, tree.schedule.ask_highs(min(nodes, self._inner_nodes)))
         if self._race is not None and tree.problem.heuristics and not self.settings.first:
             self._race.account(self._race.leader)

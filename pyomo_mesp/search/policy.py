@@ -9,7 +9,8 @@ from math import inf, log2
 from typing import NamedTuple
 
 # Estimates are rough, so the favourite gets at most this many times the tree's work, or another's.
-_MOST_OVER_TREE, _MOST_OVER_FINISHER = 12.0, 40.0
+_MOST_OVER_TREE = 12.0
+_MOST_OVER_FINISHER = 40.0
 # Until it has shown its progress, the tree is taken to need this many times the favourite's work.
 _UNPROVEN = 4.0
 # A tree closes the last of its gap faster, in this share of the doublings that its pace suggests.
@@ -106,7 +107,8 @@ def tree_needs(history: Sequence[tuple[float, float]], spent: float, target: flo
     if len(history) < 4 or target == -inf:
         return None
     then, bound = history[max(bisect(history, (spent / 2,)) - 1, 0)]
-    fall, gap = bound - history[-1][1], history[-1][1] - target
+    fall = bound - history[-1][1]
+    gap = history[-1][1] - target
     if not 0 < fall < inf:
         return None
     doublings = _HASTENING * log2(spent / then) * gap / fall

@@ -21,7 +21,9 @@ from pyomo_mesp.support.runtime import Limits
 _LOG = logging.getLogger("pyomo_mesp")
 # No proof is in sight if, after so many seconds, the last half of them has left this share of the
 # gap, and no contestant expects to end within so many times the run so far.
-_LONG, _STILL, _FAR = 10.0, 0.85, 50.0
+_LONG = 10.0
+_STILL = 0.85
+_FAR = 50.0
 # While the root is being solved, its bound may yet come, so the wait is this many times as long.
 _ROOT_WAIT = 4.0
 # The share of a value that a proof may leave open without a word.
@@ -33,7 +35,8 @@ _MOST_CONFLICT_WORK = 30.0
 
 def unread(instance: Instance, stop: BaseException) -> Solution:
     """The result of a run that ended while its model was still being read."""
-    value, reason = -np.inf * instance.weight, stopped_by(stop)
+    value = -np.inf * instance.weight
+    reason = stopped_by(stop)
     return Solution(
         Status.UNKNOWN, [], value, -value, np.inf, history=(Progress(0.0, 0, value, -value),),
         sense=instance.sense, message=f"Stopped by the {reason} while the model was being read.",
@@ -61,12 +64,16 @@ def run(
     """
     if not settings.first:
         check_order(instance.criterion, instance.least, sparse=True)
-    weight, settings = instance.weight, settings._replace(gap=settings.gap.on(instance))
-    began, history, told = time.monotonic(), list[Progress](), settings.first
+    weight = instance.weight
+    settings = settings._replace(gap=settings.gap.on(instance))
+    began = time.monotonic()
+    history = list[Progress]()
+    told = settings.first
 
     def watch(search: Search, last: bool = False) -> None:
         nonlocal told
-        seconds, value = time.monotonic() - began, weight * search.incumbent.value
+        seconds = time.monotonic() - began
+        value = weight * search.incumbent.value
         # Entries thin out as the run goes on, so that a long one keeps a short history.
         pause = min(0.01 + seconds / 50, 1.0 + seconds / 1000)
         recent = history and value == history[-1].value and seconds < history[-1].seconds + pause
@@ -79,7 +86,8 @@ def run(
             show(history[-1], len(search.frontier))
 
     with work.metered() as meter:
-        before, finished = meter.work, Driver(instance, settings, watch)
+        before = meter.work
+        finished = Driver(instance, settings, watch)
         finished.run()
         names: tuple[str, ...] = ()
         if explain and _is_refuted(finished):
@@ -142,16 +150,24 @@ def _outlook(instance: Instance, search: Search) -> str:
 def _solution(
     finished: Driver, history: tuple[Progress, ...], spent: float, names: tuple[str, ...]
 ) -> Solution:
-    instance, totals, bound = finished.instance, finished.search.totals, finished.search.bound
-    best, n, last = finished.search.incumbent.best, instance.n, history[-1]
+    instance = finished.instance
+    totals = finished.search.totals
+    bound = finished.search.bound
+    best = finished.search.incumbent.best
+    n = instance.n
+    last = history[-1]
     nothing = -np.inf * instance.measures[0].criterion.unit
     if best is None:
         status = Status.INFEASIBLE if bound == -np.inf else Status.UNKNOWN
-        selected, extras, gap = [], {}, 0.0 if bound == -np.inf else np.inf
+        selected = []
+        extras = {}
+        gap = 0.0 if bound == -np.inf else np.inf
     else:
         proven = bound <= finished.settings.gap.target(best.value) and not totals.inherited
-        status, gap = Status.OPTIMAL if proven else Status.FEASIBLE, abs(last.bound - last.value)
-        selected, extras = instance.labelled(best.z), instance.extras(best.z)
+        status = Status.OPTIMAL if proven else Status.FEASIBLE
+        gap = abs(last.bound - last.value)
+        selected = instance.labelled(best.z)
+        extras = instance.extras(best.z)
     efficiency = None if best is None else instance.efficiency(bound - best.value, best.z)
     chosen = finished.settings.chosen
     notes = (
@@ -186,7 +202,8 @@ def _solution(
 
 def _near_zero(finished: Driver, status: Status, efficiency: float | None) -> str:
     """A relative gap has a floor, and a proof that stops at it may leave much of the value open."""
-    gap, instance = finished.settings.gap, finished.instance
+    gap = finished.settings.gap
+    instance = finished.instance
     if status != Status.OPTIMAL or efficiency is None or gap.literal or not instance.has_units:
         return ""
     return (

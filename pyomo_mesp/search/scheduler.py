@@ -38,7 +38,9 @@ FINISHERS = (
 _MOST = DENSE_ORDER, 1500
 # A search is not expected to be brief if the simplest bound leaves so many variables undecided, and
 # they have so many subsets; or if its open nodes have so many free.
-_LONG_FREE, _LONG_SUBSETS, _LONG_LEFT = 60, 300_000, 40
+_LONG_FREE = 60
+_LONG_SUBSETS = 300_000
+_LONG_LEFT = 40
 # The work that a finisher may take before the heuristics and the root's bounds have run.
 _OPENING = 0.1
 # The work of giving a turn.
@@ -47,7 +49,8 @@ _TURN = 2e-5
 _TINY = 24
 # The root cannot be interrupted, so it waits for as long as it will take. That is about this many
 # linx bounds, or one for each so many free variables.
-_ROOT_COST, _ROOT_ORDER = 2.0, 80
+_ROOT_COST = 2.0
+_ROOT_ORDER = 80
 # Where linx is too dear to try, it waits for this much work a variable, up to one unit.
 _ROOT_EACH = 2e-4
 # The finishers start again if the root leaves under this share of their variables free.
@@ -77,7 +80,10 @@ class Race:
     """
 
     def __init__(self, tree: Tree, search: Search, hint: Hint | None, early: bool) -> None:
-        self.tree, self.search, self.workers, self._hint = tree, search, 1, hint
+        self.tree = tree
+        self.search = search
+        self.workers = 1
+        self._hint = hint
         self.leader = self._main = Contestant(tree, search, search.frontier)
         self.contestants = [self._main]
         self._brute_force = BruteForce(tree, search, early)
@@ -95,7 +101,8 @@ class Race:
 
     def open(self, go_on: Callable[[], bool]) -> None:
         """If the search looks long, take up the kernels, and give the quickest finishers a try."""
-        tree, master = self.tree, self.tree.master
+        tree = self.tree
+        master = self.tree.master
         free = int((tree.heuristics.state == FREE).sum())
         # Where variables are projected out, neither finishers nor compiled swaps run.
         suited = self._early and free <= _MOST[0] and master.projection is None
@@ -118,8 +125,10 @@ class Race:
 
     def _looks_long(self) -> bool:
         """Whether many variables are left once the criterion's ceiling meets a greedy subset."""
-        instance, state = self.tree.master.instance, self.tree.heuristics.state
-        free, picks = state == FREE, instance.s - int((state == 1).sum())
+        instance = self.tree.master.instance
+        state = self.tree.heuristics.state
+        free = state == FREE
+        picks = instance.s - int((state == 1).sum())
         if not (
             0 < picks < free.sum() >= _LONG_FREE and count_subsets(instance, state) > _LONG_SUBSETS
         ):
@@ -170,7 +179,8 @@ class Race:
             self.lead(self.contestants[policy.who_leads(self.standings(), place, outdated)])
 
     def lead(self, contestant: Contestant) -> None:
-        self.leader, self.search.frontier = contestant, contestant.frontier
+        self.leader = contestant
+        self.search.frontier = contestant.frontier
 
     def hint(self) -> Hint | None:
         """For a checkpoint: the finisher whose nodes it holds."""
@@ -179,7 +189,8 @@ class Race:
 
     def account(self, contestant: Contestant | None) -> None:
         """Put down to this one, or to none, what has been done since the last time."""
-        (then, before), now = self._accounted, (work.done(), self.search.totals.rejected)
+        then, before = self._accounted
+        now = (work.done(), self.search.totals.rejected)
         self._accounted = now
         if contestant is not None:
             contestant.account(now[0] - then, now[1] - before)
@@ -194,7 +205,9 @@ class Race:
 
         They also start again whenever the level moves.
         """
-        tree, main, last = self.tree, self._main, self._entry
+        tree = self.tree
+        main = self._main
+        last = self._entry
         # Variables that are projected out act through cuts that only the tree's nodes find.
         if tree.master.projection is not None or self.leader is not main:
             return
@@ -234,7 +247,8 @@ class Race:
 
     def _enter(self, kinds: list[type[Finisher]], state: State) -> Extract | None:
         """Replace the finishers by new ones on this state. Returns their problem, if any."""
-        tree, search = self.tree, self.search
+        tree = self.tree
+        search = self.search
         root = Node(search.bound, state, tree.master.box, rows=next(iter(search.frontier)).rows)
         del self.contestants[1:]
         if tree.limits.expired:

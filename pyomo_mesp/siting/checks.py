@@ -10,7 +10,8 @@ from pyomo_mesp.support.messages import listing, option
 from pyomo_mesp.support.results import Array, root_mean_square
 
 # Half of the 95% point of chi-squared, with one degree of freedom and with two.
-_ONE, _TWO = 1.92, 3.0
+_ONE = 1.92
+_TWO = 3.0
 # A parameter is settled if the data rule out this multiple of it, and this fraction.
 _FACTOR = 3
 # Errors that are off by more than this factor from the model's get a note.
@@ -25,7 +26,8 @@ _INFLATED = 1e4
 
 def accuracy(likelihood: Likelihood, left: LeftOut, labels: list[Hashable]) -> list[str]:
     """The check that leaves out each station in turn, in words."""
-    found, expected = root_mean_square(left.residuals), np.sqrt(np.nanmean(left.variances))
+    found = root_mean_square(left.residuals)
+    expected = np.sqrt(np.nanmean(left.variances))
     notes = [
         f"Left out in turn, a station is predicted from the others with an error of {found:.3g} "
         f"(root mean square). The kernel expects {expected:.3g}, and the mean alone gives "
@@ -83,7 +85,8 @@ def unsettled(
 
     ``others`` are the maxima at the other smoothnesses that were tried.
     """
-    model, found = best.model, dict[str, str]()
+    model = best.model
+    found = dict[str, str]()
     worth = _independent_share(left.residuals)
 
     def loses(log_likelihood: float) -> float:
@@ -102,7 +105,8 @@ def unsettled(
         )
         return dict.fromkeys([*free, *["nu"] * bool(others)], sentence)
     for name in free:
-        value, words = getattr(model, name), name.replace("_", " ")
+        value = getattr(model, name)
+        words = name.replace("_", " ")
         if name == "nugget" and allows(name, 0.0):
             found[name] = (
                 "The data cannot tell the nugget from zero. Stations close together would show it. "

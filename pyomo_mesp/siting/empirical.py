@@ -15,7 +15,8 @@ from pyomo_mesp.support.results import Array
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_DOTS, _BINS = 3000, 14
+_MOST_DOTS = 3000
+_BINS = 14
 
 
 class Pairs(NamedTuple):
@@ -35,11 +36,10 @@ class Pairs(NamedTuple):
 
     @classmethod
     def of(cls, likelihood: Likelihood, means: Array, unit: str) -> Pairs:
-        Z, known = (
-            np.nan_to_num(likelihood.Z + likelihood.centre - means),
-            likelihood.gaps.known.astype(float),
-        )
-        upper, squares = np.triu_indices(Z.shape[1], 1), (Z**2).T @ known
+        Z = np.nan_to_num(likelihood.Z + likelihood.centre - means)
+        known = likelihood.gaps.known.astype(float)
+        upper = np.triu_indices(Z.shape[1], 1)
+        squares = (Z**2).T @ known
         shared = (counts := (known.T @ known)[upper]) > 0
         covariances, halves = (
             M[upper][shared] / counts[shared] for M in (Z.T @ Z, (squares + squares.T) / 2)
@@ -58,7 +58,8 @@ class Pairs(NamedTuple):
             ax.scatter(self.distances[some], values[some], label="two stations", **style)  # type: ignore[arg-type]
         # One field shows little of the longer half of its distances.
         far = max(self.distances.max() / (1 if self.series else 2), np.median(self.distances))
-        distances, values = self.distances[self.distances <= far], values[self.distances <= far]
+        distances = self.distances[self.distances <= far]
+        values = values[self.distances <= far]
         # Narrower at short distances, which decide the errors.
         bins = np.minimum(_BINS * (distances / far) ** (2 / 3), _BINS - 1).astype(int)
         used = (counts := np.bincount(bins)) > 0
@@ -78,17 +79,20 @@ class Pairs(NamedTuple):
 def draw_left_out(stations: pd.DataFrame, rmse: float, ax: Axes | None) -> Axes:
     """The stations that are farthest from the diagonal are named."""
     if "predicted" in stations:
-        x, y = stations["predicted"], stations["reading"]
+        x = stations["predicted"]
+        y = stations["reading"]
         ax = plots.axes(ax, "predicted from the other stations", "reading")
     else:
-        x, y = stations["expected"], stations["rmse"]
+        x = stations["expected"]
+        y = stations["rmse"]
         ax = plots.axes(ax, "error that the kernel expects", "error from the other stations")
     ax.scatter(x, y, 22, color=plots.FOUND, alpha=0.75, linewidths=0, label="a station, left out")
     ax.axline(
         (x.mean(), x.mean()), slope=1, color=plots.BOUND, linewidth=2, label="equal", zorder=0.9
     )
     for i in np.argsort(-np.abs(y - x).to_numpy())[:3]:
-        name, place = plots.verbatim(stations.index[i]), (x.iloc[i], y.iloc[i])
+        name = plots.verbatim(stations.index[i])
+        place = (x.iloc[i], y.iloc[i])
         ax.annotate(name, place, (4, 3), textcoords="offset points", size=8)
     ax.margins(0.1)
     ax.legend(frameon=False, title=f"root mean square error {rmse:.3g}", alignment="left")

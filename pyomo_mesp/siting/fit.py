@@ -30,7 +30,9 @@ if TYPE_CHECKING:
 # Those with a closed form, which is far quicker on a grid of candidates than a Bessel function.
 SMOOTHNESSES = 0.5, 1.5, 2.5
 # Beyond these, a sample is fitted: stations, readings, and entries in the blocks of the gaps.
-_MOST_STATIONS, _MOST_READINGS, _MOST_ENTRIES = 800, 1_000_000, 1_000_000
+_MOST_STATIONS = 800
+_MOST_READINGS = 1_000_000
+_MOST_ENTRIES = 1_000_000
 
 
 def _finding(**settings: Any) -> Any:
@@ -110,7 +112,8 @@ def fit_kernel(
     read = readings if isinstance(readings, Readings) else read_readings(readings, **reading)
     if not isinstance(sites, Sites):
         sites = read_sites(sites, geographic=geographic, wanted=read.labels)
-    sites, notes = located(sites, read), list(read.notes)
+    sites = located(sites, read)
+    notes = list(read.notes)
     X, used = _sample(sites, read.X, notes)
     held = {name: getattr(asked, name) for name in PARAMETERS if name in given}
     chooses = nu is None and asked.kernel == "matern"
@@ -119,10 +122,12 @@ def fit_kernel(
         tried = SMOOTHNESSES if chooses else [asked._stationary.nu]
         maxima = [likelihood.maximum(smoothness, held) for smoothness in tried]
         best, *others = sorted(maxima, key=lambda maximum: -maximum.log_likelihood)
-        left, means = likelihood.left_out(best.model), likelihood.means(best.model)
+        left = likelihood.left_out(best.model)
+        means = likelihood.means(best.model)
         doubts = checks.unsettled(likelihood, best, others, held, left)
     found = best.model._replace(nu=best.model.nu if asked.kernel == "matern" else asked.nu, **held)
-    labels, unit = [sites.labels[i] for i in used], "km" * sites.geographic
+    labels = [sites.labels[i] for i in used]
+    unit = "km" * sites.geographic
     shape = f"a Matérn kernel with nu = {found.nu:g}"
     notes.append(
         f"Fitted {shape if asked.kernel == 'matern' else f'the {asked.kernel} kernel'} to "
@@ -151,14 +156,17 @@ def fit_kernel(
 
 def _sample(sites: Sites, X: Array, notes: list[str]) -> tuple[Array, Indices]:
     """The readings to fit, and their stations."""
-    points, used, rng = sites.positions, np.arange(X.shape[1]), np.random.default_rng(0)
+    points = sites.positions
+    used = np.arange(X.shape[1])
+    rng = np.random.default_rng(0)
 
     def leave_out(unfit: np.ndarray, why: str) -> None:
         nonlocal X, used
         if unfit.any():
             names: list[Hashable] = [sites.labels[i] for i in used[unfit]]
             notes.append(f"The fit leaves out {listing(names)}, {why}.")
-            X, used = X[:, ~unfit], used[~unfit]
+            X = X[:, ~unfit]
+            used = used[~unfit]
 
     flat = np.nanmax(X, axis=0 if len(X) > 1 else None, initial=-np.inf)
     flat = flat == np.nanmin(X, axis=0 if len(X) > 1 else None, initial=np.inf)
@@ -177,7 +185,8 @@ def _sample(sites: Sites, X: Array, notes: list[str]) -> tuple[Array, Indices]:
         # Neighbours keep the short distances, which show the nugget and the smoothness.
         close = KDTree(points[used]).query(points[used][rng.permutation(count)], 4)[1]
         kept = np.sort(pd.unique(close.ravel())[:_MOST_STATIONS])
-        X, used = X[:, kept], used[kept]
+        X = X[:, kept]
+        used = used[kept]
         notes.append(
             f"The fit and its check use a sample of {len(used)} of the {count:,} stations."
         )

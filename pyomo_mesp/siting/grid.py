@@ -60,7 +60,8 @@ def _centres(area: Region, spacing: float, size: str) -> Array:
         "Choose a larger spacing, or check its units."
     )
     corners = np.vstack([polygon[0] for polygon in area.polygons])
-    (west, south), (east, north) = corners.min(axis=0), corners.max(axis=0)
+    west, south = corners.min(axis=0)
+    east, north = corners.max(axis=0)
     step = spacing
     if area.geographic:
         # Distances are chords.
@@ -74,11 +75,15 @@ def _centres(area: Region, spacing: float, size: str) -> Array:
         # A whole number of cells goes round each parallel.
         sine = spacing / (2 * EARTH_RADIUS_KM * np.cos(np.radians(heights)))
         around = np.where(sine > 1, 1, np.pi / np.arcsin(sine.clip(0, 1))).astype(np.int64)
-        steps, offset = 360 / around, 0.5
+        steps = 360 / around
+        offset = 0.5
     else:
-        around, steps = np.full(rows, _ROW), np.full(rows, step)
+        around = np.full(rows, _ROW)
+        steps = np.full(rows, step)
         offset = 0.5 * (math.ceil((east - west) / step - 1e-9) % 2 == 0)
-    middle, found, count = (west + east) / 2, [], 0
+    middle = (west + east) / 2
+    found = []
+    count = 0
 
     def keys(row: Indices, enter: Array, leave: Array) -> Indices:
         first, last = (

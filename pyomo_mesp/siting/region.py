@@ -85,7 +85,8 @@ class Region(NamedTuple):
 
     def contains(self, points: Array) -> Mask:
         order = points[:, 1].argsort()
-        x, found = points[order, 0], np.zeros(len(points), bool)
+        x = points[order, 0]
+        found = np.zeros(len(points), bool)
         for rings in self.spans(points[order, 1]):
             inside = []
             for rows, enter, leave in rings:
@@ -97,7 +98,8 @@ class Region(NamedTuple):
 
 def _spans(ring: Array, heights: Array) -> tuple[Indices, Array, Array]:
     """An edge counts from its lower end up to, but without, its upper one."""
-    (x, y), (next_x, next_y) = ring.T, np.roll(ring, -1, axis=0).T
+    x, y = ring.T
+    next_x, next_y = np.roll(ring, -1, axis=0).T
     first, last = (heights.searchsorted(end(y, next_y)) for end in (np.minimum, np.maximum))
     edges, rows = ranges(first, last)
     across = x[edges] + (heights[rows] - y[edges]) / (next_y - y)[edges] * (next_x - x)[edges]
@@ -120,7 +122,8 @@ def _crossings(ring: Array) -> Mask:
     """Which edges cross the antimeridian. One that runs round the whole map's frame does not."""
     steps = _steps(ring)
     real = (np.roll(ring, -1, axis=0) != ring).any(axis=1)
-    upright, framing = np.abs(steps[real]) < 1e-9, np.zeros(len(ring), bool)
+    upright = np.abs(steps[real]) < 1e-9
+    framing = np.zeros(len(ring), bool)
     framing[real] = np.roll(upright, 1) | np.roll(upright, -1)
     return (np.abs(steps) > _CROSSING) & ~(framing & (np.abs(steps) > 360 - 1e-6))
 

@@ -48,7 +48,8 @@ def path(name: str, value: Any) -> Any:
 
 def positions(name: str, wanted: Iterable[Any], labels: list[Hashable]) -> list[int]:
     """Where each of the wanted labels stands."""
-    place, wanted = {label: i for i, label in enumerate(labels)}, list(wanted)
+    place = {label: i for i, label in enumerate(labels)}
+    wanted = list(wanted)
     for label in wanted:
         if not isinstance(label, Hashable) or label not in place:
             raise InvalidInputError(f"{name} has {label!r}, which is not among the labels.")

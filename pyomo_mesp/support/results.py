@@ -265,7 +265,8 @@ class Solution(_Report):
         rows.append(("others", _listing([f"{k} = {v:.6g}" for k, v in self.extras.items()])))
         rows += _lines("constraints", self.constraints)
         rows.append(("conflict", _listing(self.conflict, _MOST_TOTALS)))
-        nodes, units = f"{self.nodes:,} node{'s' * (self.nodes != 1)}", f"{self.work:.2f} units"
+        nodes = f"{self.nodes:,} node{'s' * (self.nodes != 1)}"
+        units = f"{self.work:.2f} units"
         rows.append(("work", f"{nodes}, {units}, {self.seconds:.2f} s"))
         return f"Solution: {self.status}", [*rows, ("note", self.message)]
 

@@ -28,7 +28,8 @@ def precise_product(A: Array, B: Array) -> tuple[Array, Array]:
     Ogita, Oishi and Rump).
     """
     bits = (52 - len(B).bit_length()) // 2
-    left, right = _slices(A, bits), _slices(B.T, bits)
+    left = _slices(A, bits)
+    right = _slices(B.T, bits)
     high, low = np.zeros((2, len(A), B.shape[1]))
     for k, rows in enumerate(left):
         for columns in right[: len(right) - k]:
@@ -39,7 +40,8 @@ def precise_product(A: Array, B: Array) -> tuple[Array, Array]:
 
 def _slices(A: Array, bits: int) -> list[Array]:
     """Parts that add up to the first 100 bits of each row, on ever finer grids."""
-    unit, parts = np.ldexp(1.0, np.frexp(np.abs(A).max(axis=1, keepdims=True))[1]), []
+    unit = np.ldexp(1.0, np.frexp(np.abs(A).max(axis=1, keepdims=True))[1])
+    parts = []
     for _ in range(-(-100 // bits)):
         unit = np.maximum(unit / 2**bits, 2.0**-1022)
         parts.append(np.rint(A / unit) * unit)

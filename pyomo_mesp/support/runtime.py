@@ -109,7 +109,8 @@ def afford(flops: float) -> None:
 @cache
 def _speed() -> float:
     """Operations a second, on one core."""
-    A, seconds = np.ones((200, 200)), []
+    A = np.ones((200, 200))
+    seconds = []
     with _PIN:
         for _ in range(3):
             began = time.perf_counter()
@@ -139,7 +140,8 @@ class _Pin:
     """BLAS has one thread count for the process: the first user in sets it, the last restores."""
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._users = 0
 
     def __enter__(self) -> None:
         with self._lock:

@@ -74,7 +74,9 @@ def spread(
     """
     if len(parts) == 1 or (helpers := min(free(), len(parts)) - 1) < 1:
         return [function(part) for part in parts]
-    own, left, results = _TEAM.get(), iter(range(len(parts))), list[Any](parts)
+    own = _TEAM.get()
+    left = iter(range(len(parts)))
+    results = list[Any](parts)
     assert own is not None
 
     def take() -> None:

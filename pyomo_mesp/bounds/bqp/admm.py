@@ -41,7 +41,8 @@ class ADMM:
     """Keeps its state, so that each solve starts from the one before. Some x must be free."""
 
     def __init__(self, bqp: BQP, region: Region) -> None:
-        self._bqp, n = bqp, bqp.n
+        self._bqp = bqp
+        n = bqp.n
         self._ones, self._free = fixed_and_free(region)
         self._moving = np.concatenate((self._free, np.ones(region.extras, bool)))
         E, e = region.equalities()
@@ -61,7 +62,8 @@ class ADMM:
         if not self._state.size:
             self._start(psi)
         v = np.concatenate((self._state, self._bqp.log_tau(psi)))
-        anderson, rescale = _Anderson(len(v)), _REPORT_EVERY
+        anderson = _Anderson(len(v))
+        rescale = _REPORT_EVERY
         for k in range(1, _STEPS + 1):
             step = self._step(v, adapt)
             if not np.abs(step).max() < 1e30:
@@ -79,11 +81,13 @@ class ADMM:
 
     def _split(self, v: Array) -> _Blocks:
         n = self._bqp.n
-        a, b = n * n, n * n + (n + 1) ** 2
+        a = n * n
+        b = n * n + (n + 1) ** 2
         return v[:a].reshape(n, n), v[a:b].reshape(n + 1, n + 1), v[b : b + len(self._rows)]
 
     def _start(self, psi: Array) -> None:
-        bqp, free = self._bqp, self._free
+        bqp = self._bqp
+        free = self._free
         x, X = mean_subset(bqp.s, self._ones, free)
         F = bqp.R * X + np.diag((1 - x) * np.exp(bqp.log_tau(psi)))
         Phi = bqp.at(x, X, psi).Phi
@@ -102,7 +106,8 @@ class ADMM:
         dual = np.linalg.norm(self._on_face(S - self._anchor[1])[1:], axis=1) + 1e-14
         self._weight = np.clip(self._weight * np.clip(0.7 * dual / primal, 0.2, 5), 3e-3, 1e4)
 
-        DD, EE = np.outer(self._D, self._D), np.outer(self._E, self._E)
+        DD = np.outer(self._D, self._D)
+        EE = np.outer(self._E, self._E)
         x = np.clip(self._z[: self._bqp.n], 0.0, 1.0)
         T = np.eye(len(ZB))
         T[1:, 0] = self._m - x
@@ -115,8 +120,10 @@ class ADMM:
 
     def _load(self, m: Array, primal: _Blocks, dual: _Blocks) -> None:
         """Choose scalings that give primal and dual blocks like diagonals, and apply them."""
-        (F, Y, rows), (Phi, S, prices) = primal, dual
-        free, self._m = self._free, m
+        F, Y, rows = primal
+        Phi, S, prices = dual
+        free = self._free
+        self._m = m
         self._D = np.abs(Phi.diagonal() / F.diagonal()).clip(1e-150, 1e150) ** 0.25
         spread = np.maximum(np.maximum(Y.diagonal()[1:], m * (1 - m)), _LEAST_SPREAD)
         share = free * spread / (spread @ free)
@@ -129,15 +136,21 @@ class ADMM:
         null = np.append((m.sum() - self._bqp.s) / self._E[0], free / E)
         self._null = null / np.linalg.norm(null)
         self._prepare_affine()
-        DD, EE = np.outer(self._D, self._D), np.outer(self._E, self._E)
+        DD = np.outer(self._D, self._D)
+        EE = np.outer(self._E, self._E)
         self._anchor = Y * EE, S / EE
         blocks = F * DD - Phi / DD, Y * EE - S / EE, rows * self._g - prices / self._g
         self._state = np.concatenate([block.ravel() for block in blocks])
 
     def _prepare_affine(self) -> None:
         """Eliminate U from the least-squares problem, leaving the Hessian H in z."""
-        bqp, free, n, m = self._bqp, self._free, self._bqp.n, self._m
-        D, corner, E = self._D, self._E[0], self._E[1:]
+        bqp = self._bqp
+        free = self._free
+        n = self._bqp.n
+        m = self._m
+        D = self._D
+        corner = self._E[0]
+        E = self._E[1:]
         self._K = K = np.outer(D, D) * bqp.R
         np.fill_diagonal(K, 0.0)
         self._iH = np.outer(free / E, free / E)
@@ -163,7 +176,8 @@ class ADMM:
 
     def _step(self, v: Array, adapt: bool) -> Array:
         """The Douglas-Rachford residual at v, followed by the move in log tau."""
-        bqp, n = self._bqp, self._bqp.n
+        bqp = self._bqp
+        n = self._bqp.n
         A, B, c = self._split(v)
         values, vectors = _eigh(A)
         root = np.sqrt(values**2 + 4)
@@ -193,11 +207,20 @@ class ADMM:
 
     def _affine(self, v: Array, log_tau: Array) -> Array:
         """The blocks nearest to v that come from one (z, X), tilted by f's linear terms."""
-        n, m, K, iH, w, free = self._bqp.n, self._m, self._K, self._iH, self._w, self._free
+        n = self._bqp.n
+        m = self._m
+        K = self._K
+        iH = self._iH
+        w = self._w
+        free = self._free
         A, B, c = self._split(v)
-        D2, corner, E, tau = self._D**2, self._E[0], self._E[1:], np.exp(log_tau)
+        D2 = self._D**2
+        corner = self._E[0]
+        E = self._E[1:]
+        tau = np.exp(log_tau)
         mm = np.outer(m, m)
-        in_F, in_U = D2 * (1 - tau), E**2 * (1 - 2 * m)
+        in_F = D2 * (1 - tau)
+        in_U = E**2 * (1 - 2 * m)
         rhs = self._gain + c @ self._G
         rhs[:n] += log_tau + self._bqp.log_c + 2 * (w * K * (A - K * (B[1:, 1:] * iH - mm))) @ m
         rhs[:n] += in_F * (A.diagonal() - D2 * tau) + in_U * (B.diagonal()[1:] - (E * m) ** 2)
@@ -210,7 +233,8 @@ class ADMM:
             H[range(n), range(n)] += in_F**2
             self._factored = log_tau, lapack.dpotrf(H[np.ix_(self._moving, self._moving)])[0]
         z[self._moving] = lapack.dpotrs(self._factored[1], rhs[self._moving])[0]
-        self._z, x = z, z[:n]
+        self._z = z
+        x = z[:n]
 
         L = np.outer(x, m)
         L = L + L.T - mm
@@ -226,10 +250,12 @@ class ADMM:
 
     def _iterate(self, v: Array, step: Array) -> Iterate:
         """The duals after the affine step are stationary, and only their signs are in doubt."""
-        n, E = self._bqp.n, self._E[1:]
+        n = self._bqp.n
+        E = self._E[1:]
         Theta, S, _ = self._split(self._proximal - v[:-n] - step[:-n])
         Phi = Theta * np.outer(self._D, self._D)
-        x, residual = self._z[:n], float(np.abs(step[:-n]).max())
+        x = self._z[:n]
+        residual = float(np.abs(step[:-n]).max())
         # An x at 0 or 1 has curvature to spare. Spending some tilts its slope the safe way.
         spare = 10 * residual * (x * (1 - x) < _LEAST_SPREAD / 2)
         dual = Dual(Phi, (S.diagonal()[1:] - spare) * E**2, x, 1 / E)
@@ -246,14 +272,18 @@ class _Anderson:
         self._last: tuple[Array, Array, float] | None = None
 
     def advance(self, v: Array, step: Array) -> Array:
-        image, norm = v + step, float(np.linalg.norm(step))
-        last, self._last = self._last, (image, step, norm)
+        image = v + step
+        norm = float(np.linalg.norm(step))
+        last = self._last
+        self._last = (image, step, norm)
         if last is None:
             return image
         if self._count and not norm <= 2 * last[2]:
-            self._count, self._last = 0, None
+            self._count = 0
+            self._last = None
             return last[0]
-        slot, used = self._count % _MEMORY, min(self._count + 1, _MEMORY)
+        slot = self._count % _MEMORY
+        used = min(self._count + 1, _MEMORY)
         self._count += 1
         self._images[slot], self._steps[slot] = image - last[0], step - last[1]
         steps = self._steps[:used]

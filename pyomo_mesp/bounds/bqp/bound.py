@@ -30,7 +30,9 @@ class BQPBound(BoundMethod):
     solvers = tuple(_ENGINES)
 
     def __init__(self, name: str, complement: bool = False) -> None:
-        self.name, self.greybox, self.inverts = name, name, complement
+        self.name = name
+        self.greybox = name
+        self.inverts = complement
 
     def configure(self, solver: Any, method: str) -> str:
         super().configure(solver, method)
@@ -46,7 +48,9 @@ class BQPBound(BoundMethod):
             )
 
     def certify(self, request: Request) -> Certificate:
-        region, limits, scaling = request.region, request.limits, request.scaling
+        region = request.region
+        limits = request.limits
+        scaling = request.scaling
         self.check_size(request.criterion, region.s, request.solver)
         if region.extras > _MAX_EXTRAS:
             raise InvalidInputError(
@@ -56,7 +60,8 @@ class BQPBound(BoundMethod):
         assert request.criterion.covariance is not None
         C = request.criterion.covariance.dominant()
         engine = load(_ENGINES[request.solver or "auto"][0])
-        lowest, zero = list[Certificate](), np.zeros(region.n)
+        lowest = list[Certificate]()
+        zero = np.zeros(region.n)
 
         def record(found: Certificate) -> None:
             lowest[:] = [min([*lowest, found], key=lambda certificate: certificate.bound)]

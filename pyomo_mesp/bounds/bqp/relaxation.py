@@ -56,7 +56,8 @@ class BQP:
     """The bound for a positive definite C and subsets of size s."""
 
     def __init__(self, C: Array, s: int) -> None:
-        self.n, self.s = len(C), s
+        self.n = len(C)
+        self.s = s
         root = np.sqrt(C.diagonal())
         self.R: Array = C / root / root[:, None]
         np.fill_diagonal(self.R, 1.0)
@@ -100,7 +101,9 @@ class BQP:
         if info or not all(np.abs(part).max() < 1e100 for part in dual):
             return self.cut(self.plain_dual(psi, ones, free), psi, ones, free)
         unit = 2 * (self.n + 8) * EPS
-        log_tau, pivots, diagonal = self.log_tau(psi), 2 * np.log(factor.diagonal()), Phi.diagonal()
+        log_tau = self.log_tau(psi)
+        pivots = 2 * np.log(factor.diagonal())
+        diagonal = Phi.diagonal()
         # The factor is exact for a matrix within unit * sqrt(Phi_ii Phi_jj) of Phi.
         inside = diagonal * (1 + unit * (self.s + 2)) + self._log_c_above
         outside = diagonal * np.exp(log_tau) * (1 + 2 * unit) - log_tau + unit * np.abs(log_tau)
@@ -108,7 +111,8 @@ class BQP:
         np.fill_diagonal(Q, 0.0)
 
         m = np.where(free, np.clip(dual.x, 0.0, 1.0), ones)
-        pull, size = Q @ m, np.abs(Q) @ m
+        pull = Q @ m
+        size = np.abs(Q) @ m
         terms = np.concatenate((-pivots, inside[ones], outside[~ones], (m * pull)[ones]))
         constant = terms.sum() - self.n - (m * pull)[free].sum()
         constant += unit * (np.abs(terms).sum() + self.n + 4 * m @ size)
@@ -154,7 +158,8 @@ def _curvature_cut(Q: Array, u: Array, m: Array, width: Array, count: int) -> Cu
 
 def mean_subset(s: int, ones: Mask, free: Mask) -> tuple[Array, Array]:
     """The mean of (x, x x') over the subsets that hold ``ones`` and otherwise only ``free``."""
-    k, left = int(free.sum()), s - int(ones.sum())
+    k = int(free.sum())
+    left = s - int(ones.sum())
     x = np.where(free, left / max(k, 1), ones)
     X = np.outer(x, x)
     X[np.ix_(free, free)] = left * (left - 1) / max(k * (k - 1), 1)
@@ -176,7 +181,9 @@ class BQPPoint:
     """f at one (x, X, psi). ``Phi`` is the inverse of F, and Theta = Phi o sqrt(tau tau')."""
 
     def __init__(self, bqp: BQP, x: Array, X: Array, psi: Array) -> None:
-        self._bqp, self._x, self._log_tau = bqp, x, bqp.log_tau(psi)
+        self._bqp = bqp
+        self._x = x
+        self._log_tau = bqp.log_tau(psi)
         self._tau = np.exp(self._log_tau)
         F = bqp.R * X
         F.flat[:: bqp.n + 1] += (1 - x) * self._tau
@@ -208,12 +215,14 @@ class BQPPoint:
         Input p moves F by k_p (e_i e_j' + e_j e_i') / 2, so the entry for p = (i, j) and
         q = (k, l) is -k_p k_q (Phi_ik Phi_jl + Phi_il Phi_jk) / 2.
         """
-        n, Phi = self._bqp.n, self.Phi
+        n = self._bqp.n
+        Phi = self.Phi
         rows, columns = np.tril_indices(n)
         k = np.concatenate(
             (-self._tau, (2 - np.eye(n))[rows, columns] * self._bqp.R[rows, columns])
         )
-        i, j = np.concatenate((np.arange(n), rows)), np.concatenate((np.arange(n), columns))
+        i = np.concatenate((np.arange(n), rows))
+        j = np.concatenate((np.arange(n), columns))
         H = Phi[np.ix_(i, i)] * Phi[np.ix_(j, j)]
         H += Phi[np.ix_(i, j)] * Phi[np.ix_(j, i)]
         H *= k

@@ -22,7 +22,8 @@ from pyomo_mesp.support.results import Array, Indices
 from pyomo_mesp.support.runtime import Limits
 
 # SCS steps in what a caller counts as one iteration, and the most such rounds in a solve.
-_STEPS, _ROUNDS = 250, 16
+_STEPS = 250
+_ROUNDS = 16
 # In units of its own width, U is about a hundred times as large as its multiplier.
 _BALANCE = 0.1
 
@@ -31,10 +32,13 @@ class SCS:
     """Keeps its last solution, so that each solve starts from it. Some x must be free."""
 
     def __init__(self, bqp: BQP, region: Region) -> None:
-        self._bqp, self._region, n = bqp, region, bqp.n
+        self._bqp = bqp
+        self._region = region
+        n = bqp.n
         ones, self._free = fixed_and_free(region)
         self._centre = x, _ = mean_subset(bqp.s, ones, self._free)
-        k, share = int(self._free.sum()), float(x[self._free][0])
+        k = int(self._free.sum())
+        share = float(x[self._free][0])
         self._width = np.sqrt(share * (1 - share))
         self._m = m = x - self._free * self._width / np.sqrt(k)
 
@@ -46,7 +50,8 @@ class SCS:
             unit[a:b] for a, b in zip(sizes, sizes[1:], strict=False)
         )
         pairs *= self._width**2
-        xs, free = self._z[:n], self._free.nonzero()[0]
+        xs = self._z[:n]
+        free = self._free.nonzero()[0]
         diagonal = self._affine(1 - 2 * m, xs, m**2)[free]
         self._U = _scatter(i * n + j, pairs, n * n) + _scatter(j * n + i, pairs, n * n)
         self._U += _scatter(free * (n + 1), diagonal, n * n)
@@ -64,7 +69,10 @@ class SCS:
 
     def _linear_rows(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """The expressions that must be zero, and those that must not be negative."""
-        region, n, m, free = self._region, self._bqp.n, self._m, self._free
+        region = self._region
+        n = self._bqp.n
+        m = self._m
+        free = self._free
 
         def slack(A: Array, b: Array) -> sparse.csr_array:
             size = np.linalg.norm(A, axis=1)
@@ -75,19 +83,23 @@ class SCS:
         sums = sparse.kron(sparse.eye_array(n), np.ones((1, n)), format="csr") @ self._U
         face = (sums - (region.s - m.sum()) * d) / (self._width**2 * np.sqrt(n))
         box = np.eye(region.extras, region.size, n)
-        box, ends = np.vstack((box, -box)), np.append(region.upper[n:], -region.lower[n:])
+        box = np.vstack((box, -box))
+        ends = np.append(region.upper[n:], -region.lower[n:])
         zero = slack(*region.equalities()), face[free], d[~free]
         positive = slack(region.A, region.b), slack(box[ends < np.inf], ends[ends < np.inf])
         return sparse.vstack(zero), sparse.vstack(positive)
 
     def _program(self, D: Array, log_tau: Array, gain: Array) -> tuple[dict, dict]:
-        bqp, n, free = self._bqp, self._bqp.n, self._free.nonzero()[0]
+        bqp = self._bqp
+        n = self._bqp.n
+        free = self._free.nonzero()[0]
         zero, positive = self._linear_rows()
         i, j, weight = _packing(len(free))
         lifted = self._affine(weight * _BALANCE / self._width**2, self._U[free[i] * n + free[j]], 0)
 
         i, j = np.triu_indices(n)
-        tau, on = np.exp(log_tau)[i] * (i == j), (i == j).nonzero()[0]
+        tau = np.exp(log_tau)[i] * (i == j)
+        on = (i == j).nonzero()[0]
         F = self._affine(D[i] * D[j] * (bqp.R[i, j] - tau), self._X[i * n + j], D[i] ** 2 * tau)
         rows, columns, weight = _packing(2 * n)
         place = np.zeros((2 * n, 2 * n), np.intp)
@@ -106,7 +118,8 @@ class SCS:
 
     def iterates(self, psi: Array, gain: Array, limits: Limits) -> Iterator[Iterate]:
         """One point for each round of SCS, at an ever finer tolerance."""
-        bqp, x = self._bqp, self._centre[0]
+        bqp = self._bqp
+        x = self._centre[0]
         log_tau = bqp.log_tau(psi)
         Phi = bqp.at(*self._centre, psi).Phi
         D = (Phi.diagonal() / (x + (1 - x) * np.exp(log_tau))) ** 0.25
@@ -130,14 +143,18 @@ class SCS:
             if not all(np.isfinite(found[key]).all() for key in "xys"):
                 self._start = {}
                 return
-            self._start, self._scale = {key: found[key] for key in "xys"}, info["scale"]
+            self._start = {key: found[key] for key in "xys"}
+            self._scale = info["scale"]
             yield self._iterate(found, cone["z"] + cone["l"], D, psi)
             if info["status_val"] == scs.SOLVED:
                 eps /= 10
 
     def _iterate(self, found: dict, offset: int, D: Array, psi: Array) -> Iterate:
-        n, free, k = self._bqp.n, self._free, int(self._free.sum())
-        point, y = np.append(found["x"], 1.0), found["y"][offset:]
+        n = self._bqp.n
+        free = self._free
+        k = int(self._free.sum())
+        point = np.append(found["x"], 1.0)
+        y = found["y"][offset:]
         Phi = _unpack(y, 2 * n)[:n, :n] * np.outer(D, D)
         S = _unpack(y[n * (2 * n + 1) :], k) * _BALANCE / self._width**2
         # Off the diagonal, stationarity says that Phi o R + S = a e' + e a'.
@@ -146,7 +163,8 @@ class SCS:
         a = (sums - sums.mean()) / max(k - 2, 1) + sums.mean() / (2 * k - 2)
         u = np.zeros(n)
         u[free] = S.diagonal() - 2 * a
-        z, X = self._z @ point, (self._X @ point).reshape(n, n)
+        z = self._z @ point
+        X = (self._X @ point).reshape(n, n)
         return Iterate(z, X, psi, Dual(Phi, u, z[:n], np.ones(n)), found["info"]["res_pri"])
 
 

@@ -42,11 +42,14 @@ class BQPSubproblem:
     def __init__(
         self, C: Array, region: Region, complement: bool, engine: type[Engine], limits: Limits
     ) -> None:
-        self.region, self.gain, self._complement = region, region.gain, complement
+        self.region = region
+        self.gain = region.gain
+        self._complement = complement
         C, self._constant = invert(C) if complement else (C, 0.0)
         inner = _pin(_mirror(region) if complement else region, limits)
         self._sign = np.where(np.arange(region.size) < region.n, -1.0 if complement else 1.0, 1.0)
-        self._bqp, self._masks = BQP(C, inner.s), fixed_and_free(inner)
+        self._bqp = BQP(C, inner.s)
+        self._masks = fixed_and_free(inner)
         self._engine = engine(self._bqp, inner) if self._masks[1].any() else None
         self._last: Iterate | None = None
 
@@ -84,7 +87,9 @@ class BQPSubproblem:
         count = None if limits.max_iter is None else max(limits.max_iter, 1)
         points = islice(iterates, count)
         first = next(points, None) or self._centre(psi)
-        bound, error, idle = np.inf, np.inf, 0
+        bound = np.inf
+        error = np.inf
+        idle = 0
         for point in chain([first], points):
             cut = self._outer(self._bqp.cut(point.dual, point.psi, *self._masks))
             top = maximise(region, cut, limits)
@@ -93,13 +98,16 @@ class BQPSubproblem:
             value, slope, scope = self._evaluate(point, point.psi)
             idle = 0 if top.bound < bound - limits.tol / 10 else idle + 1
             if point is first or top.bound < bound or self._engine is None:
-                bound, proof = top.bound, (cut, point.psi)
+                bound = top.bound
+                proof = (cut, point.psi)
             # A point that is not yet feasible can reach the bound by chance.
             miss = abs(bound - value) + (scope if saddle else 0.0) if value > -np.inf else np.inf
             miss = max(miss, point.residual / 10)
             if point is first or miss <= error or idle == 0:
                 idle = 0 if miss < error / 2 else idle
-                error, self._last, reached = miss, point, (value, slope)
+                error = miss
+                self._last = point
+                reached = (value, slope)
             if saddle:
                 saddle(Certificate(bound, value, proof[0], self._flip(point.z), proof[1], False))
             if error <= limits.tol or limits.expired or bound == -np.inf or idle >= _PATIENCE:
@@ -111,7 +119,8 @@ class BQPSubproblem:
 
     def _centre(self, psi: Array) -> Iterate:
         """The mean subset: the solution if every x is fixed, and otherwise a last resort."""
-        n, (x, X) = self._bqp.n, mean_subset(self._bqp.s, *self._masks)
+        n = self._bqp.n
+        x, X = mean_subset(self._bqp.s, *self._masks)
         try:
             Phi = self._bqp.at(x, X, psi).Phi
         except DomainError:
@@ -164,8 +173,10 @@ def _pin(region: Region, limits: Limits) -> Region:
     """
     if not region.rows:
         return region
-    n, (E, e) = region.n, region.equalities()
-    x, t = np.eye(n, region.size), np.eye(n)
+    n = region.n
+    E, e = region.equalities()
+    x = np.eye(n, region.size)
+    t = np.eye(n)
     rows = np.vstack(
         (np.pad(np.vstack((E, region.A)), ((0, 0), (0, n))), np.block([[-x, t], [x, t]]))
     )
@@ -177,6 +188,7 @@ def _pin(region: Region, limits: Limits) -> Region:
     if (z := highs.run(limits.remaining).z) is None:
         return region
     held = (z[region.size :] < 1e-10).nonzero()[0]
-    lower, upper = region.lower.copy(), region.upper.copy()
+    lower = region.lower.copy()
+    upper = region.upper.copy()
     lower[held] = upper[held] = z[held].round()
     return replace(region, lower=lower, upper=upper)

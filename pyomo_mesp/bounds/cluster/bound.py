@@ -25,9 +25,11 @@ MAX_ORDER = 2000
 # The entries of the average table at which it stops. Each doubling beyond gains a few percent.
 _ENTRIES = 1500
 # Small tables are full sooner than their frame is tuned.
-_LEAST_ROUNDS, _ROUNDS = 8, 30
+_LEAST_ROUNDS = 8
+_ROUNDS = 30
 # Below this order, or this sum of x (1 - x), a proof takes less time than loading the kernels.
-_WORTHWHILE, _FRACTIONAL = 40, 1.0
+_WORTHWHILE = 40
+_FRACTIONAL = 1.0
 # Once it has fixed this share of the variables, tables on the rest do better.
 _THINNED = 0.7
 # A round that leaves this share of the gap is the last.
@@ -39,7 +41,8 @@ _PULL = 10.0
 class ClusterBound(BoundMethod):
     """It starts from the certificate of ``linx``, and is never above it."""
 
-    name, scalings = "cluster", ("generalized", "double")
+    name = "cluster"
+    scalings = ("generalized", "double")
     general = True
 
     def __init__(self, linx: BoundMethod) -> None:
@@ -53,13 +56,16 @@ class ClusterBound(BoundMethod):
             )
 
     def pays(self, request: Request) -> bool:
-        n, x = request.region.n, request.start[: request.region.n]
+        n = request.region.n
+        x = request.start[: request.region.n]
         suited = request.scaling in self.scalings and _WORTHWHILE <= n <= DENSE_ORDER
         loose = float(x @ (1.0 - x)) > _FRACTIONAL
         return suited and loose and KERNELS.wanted(request.limits, np.inf)
 
     def certify(self, request: Request) -> Certificate:
-        region, limits, n = request.region, request.limits, request.region.n
+        region = request.region
+        limits = request.limits
+        n = request.region.n
         start = self._start(request)
         best = replace(start, psi=np.zeros(n), converged=start.bound == -np.inf)
         if start.bound == -np.inf or limits.expired:
@@ -85,7 +91,9 @@ class ClusterBound(BoundMethod):
         return best
 
     def children(self, request: Request, target: float) -> Array:
-        limits, n, start = request.limits, request.region.n, self._start(request)
+        limits = request.limits
+        n = request.region.n
+        start = self._start(request)
         found = np.full((2, n), start.bound)
         if start.bound <= target or limits.expired:
             return found

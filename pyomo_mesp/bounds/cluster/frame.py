@@ -30,8 +30,10 @@ class Frame(NamedTuple):
     def of(cls, V: Array, R: Array) -> "Frame":
         """If each column of Z is off by at most e_j, then for any h > 0 and any n columns,
         (R V)'(R V) <= (1 + h) Z'Z + (1 + 1/h) n Diag(e^2)."""
-        n, Z = len(R), blas.dtrmm(1.0, R, V, lower=1)
-        K, logs = np.ascontiguousarray(Z.T @ Z), np.log(np.abs(R.diagonal()))
+        n = len(R)
+        Z = blas.dtrmm(1.0, R, V, lower=1)
+        K = np.ascontiguousarray(Z.T @ Z)
+        logs = np.log(np.abs(R.diagonal()))
         errors = ((n + 4) * EPS / 2 * (np.linalg.norm(R, axis=0) @ np.abs(V))) ** 2 * n
         h = float(np.sqrt(np.median(errors / K.diagonal())))
         ridge = (1.0 + 1.0 / h) * errors + rounding_margin(n) * K.diagonal()

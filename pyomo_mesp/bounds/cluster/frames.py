@@ -20,7 +20,8 @@ from pyomo_mesp.support.rounding import EPS
 # A setting that seems unlikely still counts this much when neighbours are chosen.
 _UNLIKELY = 0.05
 # Tyler's steps to a first frame, from linx's scaling and from none.
-_STEPS, _UNSCALED_STEPS = 3, 10
+_STEPS = 3
+_UNSCALED_STEPS = 10
 
 
 class Frames(NamedTuple):
@@ -89,9 +90,13 @@ def first_frames(problem: Residual, linx: Certificate) -> tuple[Residual, Frames
 
     A term that has no tables has a cut stand in for it.
     """
-    whole, n = problem.criterion, problem.criterion.n
-    scales, found = linx.psi.reshape(len(whole.terms), -1, n), []
-    gain, offset, less = problem.gain, problem.offset + whole.constant, []
+    whole = problem.criterion
+    n = problem.criterion.n
+    scales = linx.psi.reshape(len(whole.terms), -1, n)
+    found = []
+    gain = problem.gain
+    offset = problem.offset + whole.constant
+    less = []
     for (criterion, variables, weight, _), psi in zip(whole.terms, scales, strict=True):
         if not (weight and len(variables)):
             continue
@@ -109,7 +114,8 @@ def first_frames(problem: Residual, linx: Certificate) -> tuple[Residual, Frames
                 less.append((Subtracted.of(R), weight))
                 cut = Cut(cut.constant - logs.constant, cut.slope - logs.slope)
         cut = total_cut(n, 0.0, [(cut, variables, weight)])
-        gain, offset = gain + cut.slope, offset + cut.constant
+        gain = gain + cut.slope
+        offset = offset + cut.constant
         offset += 4 * EPS * (float(np.abs(gain).sum()) + abs(offset))
     if not found:
         raise DomainError("no term has cluster tables")
@@ -120,11 +126,15 @@ def first_frames(problem: Residual, linx: Certificate) -> tuple[Residual, Frames
 
 def _first_frame(minors: Minors, x: Array, psi: Array) -> tuple[Frame, Cut]:
     """One matrix's frame, and what its variances and its constant add."""
-    C, x = minors.C, 1.0 - x if minors.left_out else x
-    (R, cut), weights, steps = standardised(C), np.column_stack((1.0 - x, x)), _UNSCALED_STEPS
+    C = minors.C
+    x = 1.0 - x if minors.left_out else x
+    R, cut = standardised(C)
+    weights = np.column_stack((1.0 - x, x))
+    steps = _UNSCALED_STEPS
     # A difference has a relaxation of its own, whose psi says nothing of linx's scaling.
     if minors.less is None:
-        (inside, outside), steps = np.exp(-2.0 * psi), _STEPS
+        inside, outside = np.exp(-2.0 * psi)
+        steps = _STEPS
         weights = np.column_stack(((1 - x) * outside / C.diagonal(), x * inside * C.diagonal()))
     frame = Frame.of_linx(R, weights)
     for _ in range(steps):

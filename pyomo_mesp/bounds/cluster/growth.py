@@ -17,10 +17,14 @@ MOST_ENTRIES = 1_500_000
 _ANNEALING = 0.3, 0.1, 0.04, 0.02
 # Later ones follow the gap per variable. Above this range smoothing misleads the frame, and below
 # it the tables stop moving.
-_COLDEST, _WARMEST, _PER_GAP = 5e-4, 0.01, 0.6
+_COLDEST = 5e-4
+_WARMEST = 0.01
+_PER_GAP = 0.6
 # The frame's step. It shrinks whenever a round closes under a tenth of the gap, as the frame has
 # then begun to overshoot.
-_FIRST_STEP, _SHRINK, _LEAST_STEP = 0.5, 0.6, 0.05
+_FIRST_STEP = 0.5
+_SHRINK = 0.6
+_LEAST_STEP = 0.05
 
 
 class Growth:
@@ -39,12 +43,14 @@ class Growth:
         x = np.clip(linx.z[:n], 1e-3, 1.0 - 1e-3)
         if order is None:
             # Slacks come last, where the others have settled them.
-            idle, W = np.ones(n, bool), frame.affinity(x)
+            idle = np.ones(n, bool)
+            W = frame.affinity(x)
             for term in problem.criterion.terms:
                 idle[term.variables] = False
             own = (~idle).nonzero()[0]
             order = np.append(own[spatial_order(W[np.ix_(own, own)])], idle.nonzero()[0])
-        self.order, self.refines = order, not frame.less
+        self.order = order
+        self.refines = not frame.less
         self.tables = tables = Tables(
             problem.reordered(self.order), frame.reordered(self.order), x[self.order]
         )
@@ -52,7 +58,9 @@ class Growth:
         self._enlarge(8 * n)
         for tau in _ANNEALING:
             tables.balance(tau, 10)
-        self.bound, self.exhausted, self._step = tables.bound, False, _FIRST_STEP
+        self.bound = tables.bound
+        self.exhausted = False
+        self._step = _FIRST_STEP
         self.children = np.full((2, n), np.inf)
 
     @property
@@ -85,7 +93,9 @@ class Growth:
     def advance(self, gap: float, limits: Limits, target: float | None = None) -> None:
         """One round, at a temperature that suits this gap. With a target, entries that cannot
         beat it or that break a row are dropped. The tables are valid wherever a limit stops it."""
-        tables, before, prune = self.tables, self.bound, target is not None
+        tables = self.tables
+        before = self.bound
+        prune = target is not None
         if not self._enlarge(min(2 * len(tables), MOST_ENTRIES), prune):
             self.bound, self.children = -np.inf, np.full_like(self.children, -np.inf)
             return

@@ -16,10 +16,13 @@ def stages(ends: Indices, costs: Indices, n: int, threads: int) -> list[list[Ind
     load = np.bincount(ends.ravel(), np.repeat(costs, 2), n)
     owner = ((load.cumsum() - load / 2) * threads / load.sum()).astype(int)[ends]
     inside = owner[:, 0] == owner[:, 1]
-    found, left = [np.where(inside, owner[:, 0], -1)], (~inside).nonzero()[0].tolist()
+    found = [np.where(inside, owner[:, 0], -1)]
+    left = (~inside).nonzero()[0].tolist()
     pairs = ends.tolist()
     while left:
-        chosen, holder, loads = np.full(len(ends), -1), dict[int, int](), [0] * threads
+        chosen = np.full(len(ends), -1)
+        holder = dict[int, int]()
+        loads = [0] * threads
         share = costs[left].sum() / threads
         for link in left:
             holders = {holder[i] for i in pairs[link] if i in holder} or {loads.index(min(loads))}

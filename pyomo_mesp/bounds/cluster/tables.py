@@ -30,7 +30,8 @@ WIDEST = 31
 # Links that each table chooses. Fewer leave the tables disagreeing, and more only cost time.
 _LINKS = 4
 # Settings drawn from each table to move the frame, and variables that one may gain at a time.
-_DRAWS, _GAINED = 32, 4
+_DRAWS = 32
+_GAINED = 4
 _PIECE = 2**16
 
 
@@ -46,15 +47,21 @@ class Tables:
 
     def __init__(self, problem: Residual, frame: Frames, x: Array) -> None:
         n = self.n = len(x)
-        self.problem, self.frame, self.p, self.usage = problem, frame, x.copy(), _usage(problem)
+        self.problem = problem
+        self.frame = frame
+        self.p = x.copy()
+        self.usage = _usage(problem)
         self._A = sparse.vstack((np.ones((1, n)), problem.A), "csr")
         self._sides = np.append(float(problem.s), problem.b)
         self.members = np.repeat(np.arange(n)[:, None], WIDEST, axis=1)
-        self.sizes, self.starts = np.ones(n, np.int64), 2 * np.arange(n + 1)
-        self.masks, self.local = np.tile(np.array((0, 1), np.int32), n), np.zeros(2 * n)
+        self.sizes = np.ones(n, np.int64)
+        self.starts = 2 * np.arange(n + 1)
+        self.masks = np.tile(np.array((0, 1), np.int32), n)
+        self.local = np.zeros(2 * n)
         self.values: Array = np.repeat(problem.gain, 2) * self.masks
         self.duals = np.zeros(len(self._sides))
-        self._constant, self._rounding = problem.offset, 0.0
+        self._constant = problem.offset
+        self._rounding = 0.0
         self.fill()
         self._charge(np.eye(1, len(self.duals))[0] * np.sort(np.diff(self.values)[::2])[-problem.s])
 
@@ -88,7 +95,8 @@ class Tables:
 
     def _charge(self, duals: Array) -> None:
         """Move to these multipliers."""
-        change, self.duals = duals - self.duals, duals
+        change = duals - self.duals
+        self.duals = duals
         self.values -= self._each(change @ self._A) * (self.masks & 1)
         size = (np.abs(change) @ abs(self._A)).sum() + np.abs(duals) @ np.abs(self._sides)
         self._rounding += EPS * (len(duals) + 2) * float(size)
@@ -96,7 +104,8 @@ class Tables:
 
     def fill(self) -> None:
         """Bring the log-variances up to date with the clusters and the frame."""
-        local, layout = np.zeros(len(self)), (self.members, self.sizes, self.masks)
+        local = np.zeros(len(self))
+        layout = (self.members, self.sizes, self.masks)
         for K, weight in zip(self.frame.K, self.frame.weights, strict=True):
             self._by_tables(1e-7, entries.add_variances, K, weight, local, *layout)
         for subtracted, weight in self.frame.less:
@@ -108,12 +117,15 @@ class Tables:
 
     def grow(self, W: Array, most: float) -> bool:
         """Add the neighbours of most affinity per entry, up to this many entries in all."""
-        G, rows, steps = np.tril(W, -1), np.arange(self.n)[:, None], np.arange(min(_GAINED, self.n))
+        G = np.tril(W, -1)
+        rows = np.arange(self.n)[:, None]
+        steps = np.arange(min(_GAINED, self.n))
         G[rows, self.members] = 0.0
         best = np.argpartition(-G, steps, axis=1)[:, steps]
         costs = np.diff(self.starts)[:, None] << steps
         worth = G[rows, best] / costs * (self.sizes[:, None] + steps < WIDEST)
-        ranked, taken = np.argsort(-worth, axis=None, kind="stable"), np.zeros(worth.shape, bool)
+        ranked = np.argsort(-worth, axis=None, kind="stable")
+        taken = np.zeros(worth.shape, bool)
         taken.flat[ranked[costs.flat[ranked].cumsum() <= most - len(self)]] = True
         taken &= worth > 0
         for step in steps[taken.any(axis=0)]:
@@ -160,7 +172,8 @@ class Tables:
             self._shared = overlaps[overlaps > 0].astype(float)
         lengths = np.diff(self.starts)[self._ends].ravel()
         offsets = (lengths.cumsum() - lengths).reshape(-1, 2)
-        ids, widths = np.empty(lengths.sum(), np.int32), np.empty(len(offsets), np.int64)
+        ids = np.empty(lengths.sum(), np.int32)
+        widths = np.empty(len(offsets), np.int64)
         self._links = self.starts, self._ends, offsets, ids, widths
 
         def number(run: slice) -> None:
@@ -175,15 +188,16 @@ class Tables:
 
     def balance(self, tau: float, passes: int) -> None:
         """Match the marginals of the weights exp(table / tau), and move the multipliers."""
-        A, duals, places = self._A, self.duals.copy(), np.append(0, self._links[-1].cumsum())
+        A = self._A
+        duals = self.duals.copy()
+        places = np.append(0, self._links[-1].cumsum())
         rows = A.indptr.astype(np.int64), A.indices.astype(np.int64), A.data, self._sides, duals
-        factors, floor, (totals, tilt) = (
-            np.ones(places[-1]),
-            np.log(messages.TINY),
-            np.empty((2, self.n)),
-        )
+        factors = np.ones(places[-1])
+        floor = np.log(messages.TINY)
+        totals, tilt = np.empty((2, self.n))
         weights = self._weights = _mapped(lambda v: np.exp(np.maximum(v / tau, floor)), self.values)
-        linked, own = (*self._links, places), (weights, self.masks, self.p, totals)
+        linked = (*self._links, places)
+        own = (weights, self.masks, self.p, totals)
         for turn in range(passes):
             odd = bool(turn & 1)
             self._by_links(messages.match_marginals, weights, *linked, factors, odd, forward=odd)
@@ -231,7 +245,8 @@ class Tables:
 
     def ceilings(self) -> Array:
         """For each entry, a bound on the subsets that use it, from a spanning tree of the links."""
-        n, (a, b) = self.n, self._ends.T
+        n = self.n
+        a, b = self._ends.T
         # A further vertex joins the parts of a forest.
         ends = np.append(a, np.arange(n)), np.append(b, np.full(n, n))
         # SciPy 1.16 takes only 32-bit indices here.
@@ -240,7 +255,8 @@ class Tables:
         order, parents = breadth_first_order(minimum_spanning_tree(graph), n, directed=False)
         order = order[1:][parents[order[1:]] < n].astype(np.int64)
         low, high = np.sort((order, parents[order]), axis=0)
-        found, chosen = self.values.copy(), np.searchsorted(a * n + b, low * n + high)
+        found = self.values.copy()
+        chosen = np.searchsorted(a * n + b, low * n + high)
         messages.spread_over_tree(found, *self._links, chosen, (order == high).astype(np.int64))
         return found + (self.bound + 8 * n * EPS * messages.DEPTH)
 
@@ -270,7 +286,8 @@ def _mapped(function: Callable[[Array], Array], values: Array) -> Array:
 
 def _usage(problem: Residual) -> Usage:
     """The cardinality, as two rows, and the others. Choice 2 j + v sets variable j to v."""
-    n, ones = len(problem.gain), np.ones((1, len(problem.gain)))
+    n = len(problem.gain)
+    ones = np.ones((1, len(problem.gain)))
     A = sparse.vstack((ones, -ones, problem.A), "coo")
     room = np.concatenate(((problem.s, -problem.s), problem.b)) - A.minimum(0).sum(axis=1)
     amounts = np.abs(A.data), (2 * A.col + (A.data > 0), A.row)

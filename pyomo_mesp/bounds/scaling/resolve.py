@@ -34,11 +34,15 @@ class _Run:
     """Counts the solves and keeps the best bound."""
 
     def __init__(self, subproblem: Subproblem, psi: Array, limits: Limits, report: Report) -> None:
-        self.subproblem, self.limits, self.report = subproblem, limits, report
+        self.subproblem = subproblem
+        self.limits = limits
+        self.report = report
         self.inner = replace(limits, tol=limits.tol / 10)
         self.left = limits.iterations(1000)
         self.best, slope = subproblem.solve(psi, self.inner)
-        self.psi, self.value, self.slope = psi, self.best.value, slope
+        self.psi = psi
+        self.value = self.best.value
+        self.slope = slope
         report(self.best)
 
     def solve(self, psi: Array) -> tuple[float, Array]:
@@ -85,8 +89,11 @@ def resolve(
 
 def _newton(run: _Run) -> bool:
     """Find the zero of the increasing function z'(t) along psi + t e, keeping a bracket."""
-    origin, t, slope = run.psi, 0.0, float(run.slope.sum())
-    low, high = -np.inf, np.inf
+    origin = run.psi
+    t = 0.0
+    slope = float(run.slope.sum())
+    low = -np.inf
+    high = np.inf
     curvature = max(len(origin) / 8, abs(slope))
     for count in range(100):
         # The first curvature is a guess, which says nothing about how near the minimum is.
@@ -101,8 +108,11 @@ def _newton(run: _Run) -> bool:
         if not np.isfinite(value):
             return False
         curvature = max((float(gradient.sum()) - slope) / (trial - t), 1e-12)
-        t, slope = trial, float(gradient.sum())
-        run.psi, run.value, run.slope = origin + t, value, gradient
+        t = trial
+        slope = float(gradient.sum())
+        run.psi = origin + t
+        run.value = value
+        run.slope = gradient
     return False
 
 
@@ -119,7 +129,9 @@ def _bfgs(run: _Run) -> bool:
             return float(-run.slope @ direction) <= 10 * tol
         move, value, slope = found
         change = slope - run.slope
-        run.psi, run.value, run.slope = run.psi + move, value, slope
+        run.psi = run.psi + move
+        run.value = value
+        run.slope = slope
         if (bend := float(move @ change)) > 0:
             pushed = inverse @ change
             inverse += (bend + change @ pushed) / bend**2 * np.outer(move, move)
@@ -133,13 +145,17 @@ def _bfgs(run: _Run) -> bool:
 
 def _wolfe(run: _Run, direction: Array) -> tuple[Array, float, Array] | None:
     descent = float(run.slope @ direction)
-    low, high, step, found = 0.0, np.inf, 1.0, None
+    low = 0.0
+    high = np.inf
+    step = 1.0
+    found = None
     for _ in range(12):
         value, slope = run.solve(run.psi + step * direction)
         if not value <= run.value + 1e-4 * step * descent + run.inner.tol / 100:
             high = step
         else:
-            low, found = step, (step * direction, value, slope)
+            low = step
+            found = (step * direction, value, slope)
             if slope @ direction >= 0.9 * descent or step * np.abs(direction).max() >= _REACH / 2:
                 break
         step = 2 * step if high == np.inf else (low + high) / 2

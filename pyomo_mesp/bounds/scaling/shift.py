@@ -32,9 +32,11 @@ class ShiftSaddle(Saddle):
         self, relaxation: Relaxation, augmented: HeldShift, psi: Array, patient: bool
     ) -> None:
         super().__init__(relaxation, psi - np.log(augmented.lowest(psi)[0] * (1.0 - _ROOM)))
-        self.augmented, self.patient = augmented, patient
+        self.augmented = augmented
+        self.patient = patient
         self.Z: Array | None = None
-        self._centring, self._fall = 0.5, 0.0
+        self._centring = 0.5
+        self._fall = 0.0
 
     def _system(self, gap: float) -> tuple[Array, Array, Array, float]:
         slope, H, cross, _ = super()._system(gap)

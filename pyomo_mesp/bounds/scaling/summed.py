@@ -12,7 +12,8 @@ class SummedObjective(Objective):
 
     def __init__(self, summed: Summed, psi: Array, parts: Sequence[Objective]) -> None:
         super().__init__(summed, psi)
-        self.summed, self.parts = summed, parts
+        self.summed = summed
+        self.parts = parts
         self.pairs = list(zip(summed.addends, parts, strict=True))
 
     def _gather(self) -> None:

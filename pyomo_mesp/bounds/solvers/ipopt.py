@@ -43,7 +43,9 @@ class _Callbacks:
     """The methods that ``cyipopt.Problem`` looks for."""
 
     def __init__(self, nlp: NLP, limits: Limits, undefined: type[Exception]) -> None:
-        self.nlp, self.limits, self.undefined = nlp, limits, undefined
+        self.nlp = nlp
+        self.limits = limits
+        self.undefined = undefined
         self.rows = np.vstack((nlp.E, nlp.A))
         self.pattern = self.rows.nonzero()
         self.triangle = np.tril_indices(max(len(nlp.chosen), 1))

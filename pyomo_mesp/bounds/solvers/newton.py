@@ -47,9 +47,11 @@ class Newton:
     """
 
     def __init__(self, objective: Objective, region: Region, start: Array, gap: float) -> None:
-        self.objective, self.region = objective, region
+        self.objective = objective
+        self.region = region
         n = region.n
-        ones, zeros = region.lower[:n] > 0, region.upper[:n] < 1
+        ones = region.lower[:n] > 0
+        zeros = region.upper[:n] < 1
         self.free = (~(ones | zeros)).nonzero()[0]
         k = self.k = len(self.free)
         reduced = region if k == n else region.fix(ones, zeros)
@@ -84,10 +86,12 @@ class Newton:
         return np.concatenate((rows, self.nu[1 : 1 + len(self.region.b_eq)]))
 
     def _measure(self) -> None:
-        region, k = self.region, self.k
+        region = self.region
+        k = self.k
         self.cut = self.objective.point.cut()
         # The cut lies above the function by its allowance for rounding, which no step can remove.
-        value, raised = self.objective.point.value, self.cut.constant + self.cut.slope @ self.x
+        value = self.objective.point.value
+        raised = self.cut.constant + self.cut.slope @ self.x
         self.value = float(min(max(raised, value), value + _MOST_ROUNDING))
         self.value += float(region.gain @ self.solution) + region.offset
         self.bound = lagrangian(region, self.cut, self.multipliers)
@@ -131,7 +135,8 @@ class Newton:
         return self.G[:, :k] ** 2 @ (1.0 / (1.0 + box[:k] + box[k:])) / _STIFFEST
 
     def _matrix(self, curvature: Array, weights: Array) -> Array:
-        k, size = self.k, len(self.z)
+        k = self.k
+        size = len(self.z)
         H = curvature if k == len(curvature) else curvature[np.ix_(self.free, self.free)]
         if size > k:
             H = np.pad(H, (0, size - k))
@@ -184,8 +189,12 @@ class Newton:
         return True
 
     def _direction(self, model: Model, tol: float) -> tuple[Array, Array, Array, Array, float]:
-        k, slacks, duals, E = self.k, self.slacks, self.duals, self.E
-        delta, eased = self._regularisation(), slacks.copy()
+        k = self.k
+        slacks = self.slacks
+        duals = self.duals
+        E = self.E
+        delta = self._regularisation()
+        eased = slacks.copy()
         eased[2 * k :] += delta * duals[2 * k :]
         # A row's step obeys G dz + d_slack - delta d_dual = residual.
         weights = duals / eased
@@ -214,7 +223,8 @@ class Newton:
 
         total = float(slacks @ duals)
         _, d_slacks, d_duals, _ = solve(np.zeros(len(slacks)))
-        primal, dual = _longest(slacks, d_slacks, 1.0), _longest(duals, d_duals, 1.0)
+        primal = _longest(slacks, d_slacks, 1.0)
+        dual = _longest(duals, d_duals, 1.0)
         left = float((slacks + primal * d_slacks) @ (duals + dual * d_duals))
         # The barrier must not run ahead of the errors that Newton's method has yet to remove.
         behind = min(0.02 * self.gap + 0.1 * model.slack, total)
@@ -234,9 +244,11 @@ def _rows(region: Region) -> tuple[Array, Array, Array, Array]:
     if not region.extras:
         return region.A, region.b, E, e
     unit = np.eye(region.extras, region.size, region.n)
-    lower, upper = region.lower[region.n :], region.upper[region.n :]
+    lower = region.lower[region.n :]
+    upper = region.upper[region.n :]
     fixed = lower == upper
-    below, above = np.isfinite(lower) & ~fixed, np.isfinite(upper) & ~fixed
+    below = np.isfinite(lower) & ~fixed
+    above = np.isfinite(upper) & ~fixed
     return (
         np.vstack((region.A, -unit[below], unit[above])),
         np.concatenate((region.b, -lower[below], upper[above])),

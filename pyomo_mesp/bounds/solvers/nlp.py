@@ -38,22 +38,23 @@ class NLP:
         start: Array,
         on_iterate: Callable[[Array], None] | None = None,
     ) -> None:
-        self.relaxation, self.psi, self.on_iterate = relaxation, psi, on_iterate
+        self.relaxation = relaxation
+        self.psi = psi
+        self.on_iterate = on_iterate
         self.region = region
         self.z = np.clip(start, region.lower, region.upper)
         free = self.free = region.lower < region.upper
-        self.lower, self.upper, self.gain = (
-            region.lower[free],
-            region.upper[free],
-            region.gain[free],
-        )
+        self.lower = region.lower[free]
+        self.upper = region.upper[free]
+        self.gain = region.gain[free]
         self.chosen = free[: region.n].nonzero()[0]
         settled = np.where(free, 0.0, self.z)
         used = region.A[:, free].any(axis=1)
         self.A, self.b = region.A[used][:, free], (region.b - region.A @ settled)[used]
         E, e = region.equalities()
         kept = independent(E[:, free])
-        self.E, self.e = E[kept][:, free], (e - E @ settled)[kept]
+        self.E = E[kept][:, free]
+        self.e = (e - E @ settled)[kept]
         self._last: tuple[Array, Point] | None = None
         self._anchor: tuple[Array, Array] | None = None
 
@@ -119,7 +120,8 @@ class NLP:
 
     def gap(self) -> float:
         """How far the value at z is from the bound that its tangent gives."""
-        point, region = self.point(self.v), self.region
+        point = self.point(self.v)
+        region = self.region
         value = point.value + float(region.gain @ self.z) + region.offset
         return abs(linear.maximise(region, point.cut()).bound - value)
 
@@ -129,7 +131,8 @@ class NLP:
             self.point(v)
         except DomainError:
             return
-        z, previous = self.expand(v), self.z
+        z = self.expand(v)
+        previous = self.z
         self.z = z
         if self.on_iterate and not np.array_equal(z, previous):
             self.on_iterate(z.copy())

@@ -31,7 +31,8 @@ class Objective:
     weights: tuple[float, ...] = (1.0,)
 
     def __init__(self, relaxation: Relaxation, psi: Array) -> None:
-        self.relaxation, self.psi = relaxation, psi
+        self.relaxation = relaxation
+        self.psi = psi
 
     def start(self, x: Array) -> None:
         self.point = self.relaxation.at(x, self.psi)

@@ -11,7 +11,10 @@ _ROOM = 1e-12
 
 
 def maximise(nlp: NLP, limits: Limits) -> Array:
-    A, b, E, e = nlp.A, nlp.b + _ROOM, nlp.E, nlp.e
+    A = nlp.A
+    b = nlp.b + _ROOM
+    E = nlp.E
+    e = nlp.e
     constraints = [
         {"type": "eq", "fun": lambda v: E @ v - e, "jac": lambda v: E},
         {"type": "ineq", "fun": lambda v: b - A @ v, "jac": lambda v: -A},

@@ -15,7 +15,8 @@ from pyomo_mesp.support.runtime import Limits
 # Inequalities are loosened by this, so that the barrier always has an interior.
 _ROOM = 1e-9
 # How near its bound a start counts as on it, and how many active sets are tried from there.
-_NEAR, _FACES = 1e-5, 4
+_NEAR = 1e-5
+_FACES = 4
 
 
 def maximise(nlp: NLP, limits: Limits) -> Array:
@@ -65,12 +66,18 @@ def _on_faces(nlp: NLP, limits: Limits) -> bool:
     SciPy's barrier resets its slacks and so cannot use a start, but its method for equalities can.
     """
     v = nlp.v
-    low, high, tight = v < nlp.lower + _NEAR, v > nlp.upper - _NEAR, nlp.A @ v > nlp.b - _NEAR
+    low = v < nlp.lower + _NEAR
+    high = v > nlp.upper - _NEAR
+    tight = nlp.A @ v > nlp.b - _NEAR
     for _ in range(_FACES if limits.max_iter is None and nlp.gap() < 1.0 else 0):
-        base, free = np.where(low, nlp.lower, np.where(high, nlp.upper, v)), ~(low | high)
-        rows, sides = np.vstack((nlp.A[tight], nlp.E)), np.append(nlp.b[tight], nlp.e)
+        base = np.where(low, nlp.lower, np.where(high, nlp.upper, v))
+        free = ~(low | high)
+        rows = np.vstack((nlp.A[tight], nlp.E))
+        sides = np.append(nlp.b[tight], nlp.e)
         v = _on_face(nlp, base, free, rows, sides)
-        below, above, broken = v < nlp.lower, v > nlp.upper, nlp.A @ v > nlp.b + _ROOM
+        below = v < nlp.lower
+        above = v > nlp.upper
+        broken = nlp.A @ v > nlp.b + _ROOM
         if np.abs(rows @ v - sides).max(initial=0.0) > _ROOM or limits.expired:
             return False
         if not (below.any() or above.any() or broken.any()):
@@ -81,13 +88,16 @@ def _on_faces(nlp: NLP, limits: Limits) -> bool:
         duals = np.linalg.lstsq(rows[:, free].T, -slope[free])[0]
         slope = slope + duals @ rows
         tight[tight] = duals[: tight.sum()] >= 0
-        low, high, tight = low & (slope > 0) | below, high & (slope < 0) | above, tight | broken
+        low = low & (slope > 0) | below
+        high = high & (slope < 0) | above
+        tight = tight | broken
     return False
 
 
 def _on_face(nlp: NLP, base: Array, free: Mask, rows: Array, sides: Array) -> Array:
     """The best point with these rows as equalities, that differs from the base where it is free."""
-    kept, unit = independent(rows[:, free]), np.eye(len(base))[free]
+    kept = independent(rows[:, free])
+    unit = np.eye(len(base))[free]
     if len(kept) >= len(unit):
         return base
     rest = (sides - rows @ base)[kept]

@@ -21,19 +21,23 @@ if TYPE_CHECKING:
     from pyomo_mesp.bounds.variance.prices import Dual
 
 # The most leaves, and the most rounds.
-_LEAVES, _ROUNDS = 500_000, 60
+_LEAVES = 500_000
+_ROUNDS = 60
 # What holds a fixed variable at its value, as a share of all that there is to explain.
 _PULL = 2.0
 
 
 class TableBound(BoundMethod):
-    name, general = "tables", True
+    name = "tables"
+    general = True
 
     def pays(self, request: Request) -> bool:
         return request.region.n <= DENSE_ORDER and KERNELS.wanted(request.limits, np.inf)
 
     def certify(self, request: Request) -> Certificate:
-        region, limits, n = request.region, request.limits, request.region.n
+        region = request.region
+        limits = request.limits
+        n = request.region.n
         cut = request.criterion.ceiling()
         top = maximise(region, cut, limits).bound
         best = Certificate(top, top, cut, request.start, np.zeros(n), False)
@@ -70,7 +74,8 @@ def _dual(request: Request, pulled: bool) -> "Dual":
     """Other variables are priced as the smooth bound prices them."""
     from pyomo_mesp.bounds.variance.prices import Dual
 
-    region, n = request.region, request.region.n
+    region = request.region
+    n = request.region.n
     criterion = request.criterion.given(np.full(n, FREE, np.int8))[0]
     multipliers = np.zeros(region.rows)
     if region.extras:

@@ -13,7 +13,8 @@ _LEAVES = "i8[::1], i8[::1], f8[::1]"
 # The most variables in a table.
 WIDTH = 62
 # A leaf that is this many temperatures above the least has no weight, or none in the curvature.
-_COLD, _FLAT = 14.0, 10.0
+_COLD = 14.0
+_FLAT = 10.0
 
 
 @kernel(f"void({_LEAVES}, f8[:, ::1], f8[::1], f8[::1])")
@@ -24,7 +25,8 @@ def score(
     sums = np.zeros(8 * 256)
     for t in range(len(prices)):
         for j in range(WIDTH):
-            base, bit = 256 * (j >> 3), 1 << (j & 7)
+            base = 256 * (j >> 3)
+            bit = 1 << (j & 7)
             for u in range(bit):
                 sums[base + bit + u] = sums[base + u] + prices[t, j]
         lowest = np.inf
@@ -43,11 +45,13 @@ def weigh(
 ) -> None:  # fmt: skip
     """Sum the leaves' weights and, if there is room for them, those of each pair of variables."""
     # The powers of two differ modulo 67.
-    bits, places = np.empty(WIDTH, np.uint64), np.empty(67, np.uint64)
+    bits = np.empty(WIDTH, np.uint64)
+    places = np.empty(67, np.uint64)
     for j in range(WIDTH):
         places[(1 << j) % 67] = j
     for t in range(len(least)):
-        total, reach = 0.0, least[t] + _COLD * temperature
+        total = 0.0
+        reach = least[t] + _COLD * temperature
         for k in range(np.uint64(first[t]), np.uint64(first[t + 1])):
             if scores[k] > reach:
                 continue
@@ -55,10 +59,12 @@ def weigh(
             weight = np.exp(-distance)
             total += weight
             if len(moments) and distance < _FLAT:
-                count, mask = 0, masks[k]
+                count = 0
+                mask = masks[k]
                 while mask:
                     bits[count] = places[np.uint64(mask & -mask) % np.uint64(67)]
-                    count, mask = count + 1, mask & (mask - 1)
+                    count = count + 1
+                    mask = mask & (mask - 1)
                 for a in range(count):
                     for b in range(a + 1):
                         moments[t, bits[a], bits[b]] += weight
@@ -73,11 +79,15 @@ def margins(
     width = prices.shape[1]
     shallow = np.empty(width + 1)
     for t in range(len(prices)):
-        without, within, worst = least[0, t], least[1, t], np.inf
+        without = least[0, t]
+        within = least[1, t]
+        worst = np.inf
         for j in range(width + 1):
             shallow[j] = np.inf
         for k in range(first[t], first[t + 1]):
-            own, mask, depth = scores[k], masks[k], depths[k]
+            own = scores[k]
+            mask = masks[k]
+            depth = depths[k]
             shallow[depth] = min(shallow[depth], own)
             for j in range(width):
                 chosen = (mask >> j) & 1
@@ -98,7 +108,9 @@ def unexplained(
     Variable i is the sum over j >= i of U[i, j] times independent unit variables, whose loadings
     are the rows of Z. L, Y and ``bits`` are work space.
     """
-    count, left, r = 0, 0.0, Z.shape[1]
+    count = 0
+    left = 0.0
+    r = Z.shape[1]
     for j in range(depth):
         for c in range(r):
             left += Z[j, c] * Z[j, c]
@@ -148,13 +160,22 @@ def split(
     Leaves keep to each table's masks of ``ones`` and ``zeros``, and choose at most ``most``
     variables. They stop growing once the new arrays are full.
     """
-    L, Y, bits = np.empty((WIDTH, WIDTH)), np.empty((WIDTH, Z.shape[2])), np.empty(WIDTH, np.int64)
-    end, spare, deepest = 0, len(new_masks) - len(masks), prices.shape[1]
+    L = np.empty((WIDTH, WIDTH))
+    Y = np.empty((WIDTH, Z.shape[2]))
+    bits = np.empty(WIDTH, np.int64)
+    end = 0
+    spare = len(new_masks) - len(masks)
+    deepest = prices.shape[1]
     for t in range(len(limits)):
-        new_first[t], merged = end, False
-        below, stale, above = limits[t, 0], limits[t, 1], limits[t, 2]
+        new_first[t] = end
+        merged = False
+        below = limits[t, 0]
+        stale = limits[t, 1]
+        above = limits[t, 2]
         for k in range(first[t], first[t + 1]):
-            mask, value, depth = masks[k], values[k], np.int64(depths[k])
+            mask = masks[k]
+            value = values[k]
+            depth = np.int64(depths[k])
             wrong = mask & zeros[t] or ones[t] & ~mask & ((1 << depth) - 1)
             if merged or wrong or scores[k] > above:
                 merged = False
@@ -163,21 +184,30 @@ def split(
                 bit = (1 << (depth - 1)) & ~ones[t]
                 merged = mask & bit != 0 and masks[k + 1] == mask ^ bit and depths[k + 1] == depth
             if merged:
-                mask, value, depth = masks[k + 1], min(value, values[k + 1]), depth - 1
+                mask = masks[k + 1]
+                value = min(value, values[k + 1])
+                depth = depth - 1
             elif scores[k] <= below and depth < deepest and spare > 0:
                 while depth < deepest and ((ones[t] | zeros[t]) >> depth) & 1:
-                    mask, depth = mask | (ones[t] & (1 << depth)), depth + 1
-                count, rest = 0, mask | ones[t]
+                    mask = mask | (ones[t] & (1 << depth))
+                    depth = depth + 1
+                count = 0
+                rest = mask | ones[t]
                 while rest:
-                    count, rest = count + 1, rest & (rest - 1)
+                    count = count + 1
+                    rest = rest & (rest - 1)
                 if depth < deepest and count < most:
                     if depth > depths[k]:
                         value = max(value, unexplained(U[t], Z[t], mask, depth, L, Y, bits))
-                    new_masks[end], new_values[end] = mask | (1 << depth), value
+                    new_masks[end] = mask | (1 << depth)
+                    new_values[end] = value
                     new_depths[end] = depth + 1
-                    end, spare = end + 1, spare - 1
+                    end = end + 1
+                    spare = spare - 1
                 depth = min(depth + 1, deepest)
                 value = max(value, unexplained(U[t], Z[t], mask, depth, L, Y, bits))
-            new_masks[end], new_values[end], new_depths[end] = mask, value, depth
+            new_masks[end] = mask
+            new_values[end] = value
+            new_depths[end] = depth
             end += 1
     new_first[len(limits)] = end

@@ -25,13 +25,17 @@ from pyomo_mesp.support.work import charge
 # The most rows that are priced.
 _ROWS = 400
 # As shares of the temperature: the barrier's weight, and the inverse of the least curvature.
-_BARRIER, _DAMPING = 0.005, 1e-4
+_BARRIER = 0.005
+_DAMPING = 1e-4
 # The first temperature as a share of a table's variance, and the factor by which it falls.
-_HEAT, _COOLING = 0.02, 0.8
+_HEAT = 0.02
+_COOLING = 0.8
 # The share of the leaves that a round splits, and its most Newton steps.
-_SHARE, _STEPS = 0.2, 3
+_SHARE = 0.2
+_STEPS = 3
 # Summed over the tables, the temperature falls to this share of the gap, or else to this.
-_COLD, _COLDEST = 0.06, 1e-5
+_COLD = 0.06
+_COLDEST = 1e-5
 # Rounds between two tries at fixing variables.
 _FIXING = 2
 
@@ -70,27 +74,34 @@ class Dual:
     """
 
     def __init__(self, problem: Residual) -> None:
-        self.problem, self.n = problem, problem.criterion.n
+        self.problem = problem
+        self.n = problem.criterion.n
         self.tables = tables = Tables(cast(Stored, problem.criterion), problem.s)
         # The last row is the cardinality, whose multiplier may have either sign.
         A, b = dense_rows(problem)
-        self.A, self.b = np.vstack((A, np.ones(self.n))), np.append(b, problem.s)
+        self.A = np.vstack((A, np.ones(self.n)))
+        self.b = np.append(b, problem.s)
         self.state = np.full(self.n, FREE, np.int8)
         self.temperature = max(_HEAT * float((tables.Z**2).sum()) / len(tables.Z), 1e-9)
         prices = np.full(tables.variables.shape, self.temperature)
         multipliers = np.full(len(self.b), self.temperature)
         multipliers[-1] = np.sort(self._earnings(prices) + problem.gain)[-problem.s]
         self._rounds = 0
-        self.bound, self.x = np.inf, np.full(self.n, problem.s / self.n)
+        self.bound = np.inf
+        self.x = np.full(self.n, problem.s / self.n)
         self.now = self._priced(prices, multipliers)
 
     def _earnings(self, prices: Array) -> Array:
         return np.bincount(self.tables.variables.ravel(), prices.ravel(), self.n).astype(float)
 
     def _priced(self, prices: Array, multipliers: Array) -> _Priced:
-        problem, base, state = self.problem, self.tables.base, self.state
-        (scores, least), earnings = self.tables.scored(prices), self._earnings(prices)
-        net, total = earnings + problem.gain - multipliers @ self.A, float(least.sum())
+        problem = self.problem
+        base = self.tables.base
+        state = self.state
+        scores, least = self.tables.scored(prices)
+        earnings = self._earnings(prices)
+        net = earnings + problem.gain - multipliers @ self.A
+        total = float(least.sum())
         margin = rounding_margin(self.n + len(least) + len(self.b))
         cut = Cut(margin * float(abs(base) + total + prices.sum()) - base - total, earnings)
         sizes = np.abs(multipliers) @ (np.abs(self.A).sum(axis=1) + np.abs(self.b))
@@ -98,7 +109,8 @@ class Dual:
         rest += np.sort(net[state == FREE])[::-1][: self.picks].sum()
         rest += margin * (sizes + np.abs(problem.gain).sum() + abs(problem.offset))
         if (bound := cut.constant + float(rest)) < self.bound:
-            self.bound, self.cut = bound, cut
+            self.bound = bound
+            self.cut = cut
         return _Priced(prices, multipliers, scores, least, net, cut, bound)
 
     @property
@@ -108,19 +120,25 @@ class Dual:
 
     def _smoothed(self, at: _Priced) -> float:
         """The function that the steps lower."""
-        t, state = self.temperature, self.state
+        t = self.temperature
+        state = self.state
         value = t * np.logaddexp(0.0, at.net[state == FREE] / t).sum() + at.net[state == 1].sum()
         value -= _BARRIER * t * (np.log(at.prices).sum() + np.log(at.multipliers[:-1]).sum())
         return float(value + at.multipliers @ self.b) - self.tables.softened(at.scores, at.least, t)
 
     def _direction(self) -> tuple[Array, Array, float]:
         """Newton's step in the prices and in the multipliers, and what it hopes to gain."""
-        (prices, multipliers, scores, least, net, _, _), t, A = self.now, self.temperature, self.A
-        (means, H), free = self.tables.moments(scores, least, t), self.state == FREE
+        prices, multipliers, scores, least, net, _, _ = self.now
+        t = self.temperature
+        A = self.A
+        means, H = self.tables.moments(scores, least, t)
+        free = self.state == FREE
         x = self.x = np.where(free, 0.5 + 0.5 * np.tanh(net / (2 * t)), self.state)
-        variables, k = self.tables.variables, prices.shape[1]
+        variables = self.tables.variables
+        k = prices.shape[1]
         g, curvature = _with_barrier(x[variables] - means, prices, t)
-        h, own = self.b - A @ x, np.full(len(A), _DAMPING / t)
+        h = self.b - A @ x
+        own = np.full(len(A), _DAMPING / t)
         h[:-1], own[:-1] = _with_barrier(h[:-1], multipliers[:-1], t)
         H /= t
         H[:, range(k), range(k)] += curvature
@@ -132,12 +150,14 @@ class Dual:
         S += (A.T / own) @ A + np.diag(t / (x * (1.0 - x) + _DAMPING * (free + 1e-4)))
         charge(self.n**2 * (1e-8 + 2e-11 * self.n))
         dx = np.linalg.solve(S, (h / own) @ A - self._earnings(_times(inverse, g)))
-        move, turn = -_times(inverse, g + dx[variables]), (A @ dx - h) / own
+        move = -_times(inverse, g + dx[variables])
+        turn = (A @ dx - h) / own
         return move, turn, -float(np.vdot(g, move) + h @ turn)
 
     def _step(self) -> bool:
         """One Newton step. True if the prices are about right for this temperature."""
-        (move, turn, hope), value = self._direction(), self._smoothed(self.now)
+        move, turn, hope = self._direction()
+        value = self._smoothed(self.now)
         prices, multipliers = self.now[:2]
         for length in 3.0 ** -np.arange(10):
             rows = multipliers + length * turn
@@ -150,7 +170,8 @@ class Dual:
 
     def children(self) -> Array:
         """Rows of bounds with each variable out and in, by what that costs x and the tables."""
-        net, free = self.now.net, self.state == FREE
+        net = self.now.net
+        free = self.state == FREE
         ranked = np.concatenate(([np.inf], np.sort(net[free])[::-1], [-np.inf]))
         losses = np.maximum((net - ranked[self.picks + 1], ranked[self.picks] - net), 0.0)
         losses += self.tables.rises(self.now.scores, self.now.least, self.now.prices, self.n)
@@ -186,7 +207,8 @@ class Dual:
         state = self.state.copy()
         self._rounds += 1
         if target > -np.inf and self._rounds % _FIXING == 0:
-            state[(bounds := self.children())[0] <= target], state[bounds[1] <= target] = 1, 0
+            state[(bounds := self.children())[0] <= target] = 1
+            state[bounds[1] <= target] = 0
         room = min(max(2.0 - len(self.tables) / most, 0.0), 1.0)
         self._restrict(state, target, _SHARE * room**3)
         charge(3e-3 + 4e-7 * len(self.tables))
@@ -200,7 +222,8 @@ class Dual:
                 return
 
     def _restrict(self, state: State, target: float, share: float) -> None:
-        now, self.state = self.now, state
+        now = self.now
+        self.state = state
         above = now.least + (now.bound - target)
         self.tables = self.tables.split(now.scores, now.prices, above, state, share)
         if self.tables.is_empty or not 0 <= self.picks <= np.count_nonzero(state == FREE):

@@ -40,14 +40,16 @@ def _groups(B: Array, count: int) -> Indices:
     """A number for each target. Targets are alike if their loadings point the same way."""
     sizes = np.linalg.norm(B, axis=0)
     D = (B / np.maximum(sizes, 1e-300)).T
-    seeds, nearest = [int(sizes.argmax())], np.where(sizes > 0, -1.0, 2.0)
+    seeds = [int(sizes.argmax())]
+    nearest = np.where(sizes > 0, -1.0, 2.0)
     while len(seeds) < count:
         nearest = np.maximum(nearest, np.abs(D @ D[seeds[-1]]))
         seeds.append(int(nearest.argmin()))
     centres = D[seeds]
     for _ in range(4):
         likeness = D @ centres.T
-        group, centres = np.abs(likeness).argmax(axis=1), 0 * centres
+        group = np.abs(likeness).argmax(axis=1)
+        centres = 0 * centres
         np.add.at(centres, group, D * np.sign(likeness[np.arange(len(D)), group, None]))
         centres /= np.maximum(np.linalg.norm(centres, axis=1, keepdims=True), 1e-300)
     return group
@@ -65,16 +67,20 @@ class Tables:
         self.real = real = criterion.B.any(axis=1) | (np.count_nonzero(criterion.C, axis=1) > 1)
         if not len(own := real.nonzero()[0]):
             raise DomainError("no candidate explains anything")
-        C, B = criterion.shifted(1.0, own), criterion.B[own]
+        C = criterion.shifted(1.0, own)
+        B = criterion.B[own]
         P, A, everything, doubt = inverted(C, B)
-        self.base, self.s = criterion.total - everything - 2 * doubt - criterion.play, s
+        self.base = criterion.total - everything - 2 * doubt - criterion.play
+        self.s = s
         # The other variables may take up some of the picks.
-        self.count, s = len(own), max(s - (criterion.n - len(own)), 1)
+        self.count = len(own)
+        s = max(s - (criterion.n - len(own)), 1)
         self.width = k = min(WIDTH, len(own), max(_CHOSEN * len(own) // s, 24))
         group = _groups(B, min(B.shape[1], _group_count(len(own), s)))
         columns = [(group == g).nonzero()[0] for g in np.unique(group)]
         r = min(max(map(len, columns)), _COMPONENTS)
-        nearest, weights = np.empty((len(columns), k), np.intp), np.zeros((len(columns), k, r))
+        nearest = np.empty((len(columns), k), np.intp)
+        weights = np.zeros((len(columns), k, r))
         for t, aimed in enumerate(columns):
             alone = (B[:, aimed] ** 2).sum(axis=1) / C.diagonal()
             near = nearest[t] = np.argsort(-alone, kind="stable")[:k]
@@ -85,10 +91,14 @@ class Tables:
             weights[t, :, : part.shape[1]] = part
         # Given all the other candidates, these have the precision L L'.
         inverse = np.linalg.inv(np.linalg.cholesky(P[nearest[:, :, None], nearest[:, None]]))
-        self.U, self.Z = np.ascontiguousarray(np.triu(inverse.mT)), inverse @ weights
-        self.variables, count = own[nearest], len(columns)
-        self.first, self.masks = np.arange(count + 1), np.zeros(count, np.int64)
-        self.values, self.depths = np.zeros(count), np.zeros(count, np.int8)
+        self.U = np.ascontiguousarray(np.triu(inverse.mT))
+        self.Z = inverse @ weights
+        self.variables = own[nearest]
+        count = len(columns)
+        self.first = np.arange(count + 1)
+        self.masks = np.zeros(count, np.int64)
+        self.values = np.zeros(count)
+        self.depths = np.zeros(count, np.int8)
 
     def __len__(self) -> int:
         return len(self.masks)
@@ -103,7 +113,8 @@ class Tables:
 
     def scored(self, prices: Array) -> tuple[Array, Array]:
         """Each leaf's value plus the prices of its chosen, and each table's least."""
-        scores, least = np.empty(len(self)), np.empty(len(prices))
+        scores = np.empty(len(self))
+        least = np.empty(len(prices))
         padded = np.zeros((len(prices), kernels.WIDTH))
         padded[:, : self.width] = prices
 
@@ -157,7 +168,8 @@ class Tables:
         Splits that have ceased to matter are undone. Leaves are dropped if they score ``above``
         their table's limit, or disagree with the state.
         """
-        limits, spare = np.tile((-np.inf, np.inf, 0.0), (len(above), 1)), np.zeros(len(above), int)
+        limits = np.tile((-np.inf, np.inf, 0.0), (len(above), 1))
+        spare = np.zeros(len(above), int)
         limits[:, 2] = above
         for t, (start, end) in enumerate(pairwise(self.first.tolist()) if share else ()):
             sample = slice(start, end, step := (end - start) // 1000 + 1)
@@ -171,14 +183,17 @@ class Tables:
 
         def split(run: slice, first: Indices) -> list[np.ndarray]:
             """Each table's new number of leaves, and their masks, values and depths."""
-            low, high, ends = first[0], first[-1], np.empty_like(first)
+            low = first[0]
+            high = first[-1]
+            ends = np.empty_like(first)
             old = [k[low:high] for k in (self.masks, self.values, self.depths, scores)]
             new = [np.empty(high - low + 2 * spare[run].sum(), k.dtype) for k in old[:3]]
             own = prices[run], limits[run], self.U[run], self.Z[run], self.s, ones[run], zeros[run]
             kernels.split(first - low, *old, *own, ends, *new)
             return [np.diff(ends), *(k[: ends[-1]] for k in new)]
 
-        own, parts = copy(self), self._by_tables(2e-7, split)
+        own = copy(self)
+        parts = self._by_tables(2e-7, split)
         counts, own.masks, own.values, own.depths = map(np.concatenate, zip(*parts, strict=True))
         own.first = np.append(0, counts.cumsum())
         return own

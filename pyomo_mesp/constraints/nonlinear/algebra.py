@@ -60,7 +60,8 @@ def number(value: float) -> Form:
 def accumulate(weights: dict[Any, float], key: Any, value: float) -> None:
     """Add to one weight. What cancels to rounding is dropped, lest scaling blow it up."""
     if key in weights:
-        size, value = abs(value), value + weights[key]
+        size = abs(value)
+        value = value + weights[key]
         if abs(value) < 4 * EPS * size:
             del weights[key]
             return

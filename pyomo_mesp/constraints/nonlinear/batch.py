@@ -47,17 +47,20 @@ class _Polynomial:
     """A ``Sum`` as a range that no pick changes, plus a term for each pick and each pair."""
 
     def __init__(self, node: Sum, flipped: Indices, start: bool, lower: Array, upper: Array):
-        self.args, self.weights = node.args, node.weights
+        self.args = node.args
+        self.weights = node.weights
         used = np.intersect1d(node.used, flipped)
         # The last place, which -1 also leads to, stands for any other column.
         place = np.full(len(lower), len(used))
         place[used] = np.arange(len(used))
         self.places = np.append(place[flipped], len(used))
         picked = place < len(used)
-        known, sign = picked | (lower == upper), -1.0 if start else 1.0
+        known = picked | (lower == upper)
+        sign = -1.0 if start else 1.0
         z = np.where(picked, float(start), np.where(known, lower, 0.0))
 
-        single, both = known[node.columns], known[node.left] & known[node.right]
+        single = known[node.columns]
+        both = known[node.left] & known[node.right]
         both &= len(used) <= _MOST_PAIRED
         rest = Sum(
             0.0, node.columns[~single], node.linear[~single],
@@ -65,8 +68,11 @@ class _Polynomial:
         )  # fmt: skip
         with np.errstate(all="ignore"):
             ends = np.array(ranges((rest,), lower, upper)[0])
-        c, a = node.columns[single], node.linear[single]
-        i, j, q = node.left[both], node.right[both], node.quadratic[both]
+        c = node.columns[single]
+        a = node.linear[single]
+        i = node.left[both]
+        j = node.right[both]
+        q = node.quadratic[both]
         reach = np.where(picked, 1.0, np.abs(z))
         size = abs(node.constant) + np.abs(a) @ reach[c] + np.abs(q) @ (reach[i] * reach[j])
         self.base = ends + (node.constant + a @ z[c] + q @ (z[i] * z[j]))
@@ -74,7 +80,8 @@ class _Polynomial:
 
         terms = np.concatenate((sign * a, sign * q * z[j], sign * q * z[i], q * (i == j)))
         self.each = np.bincount(place[np.concatenate((c, i, j, i))], terms, len(used) + 1)
-        self.each[-1], self.pairs = 0.0, None
+        self.each[-1] = 0.0
+        self.pairs = None
         if (joint := picked[i] & picked[j] & (i != j)).any():
             pairs = np.zeros((len(used) + 1,) * 2)
             np.add.at(pairs, (place[i[joint]], place[j[joint]]), q[joint])

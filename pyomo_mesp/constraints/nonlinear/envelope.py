@@ -35,7 +35,9 @@ class Envelope:
     """The planes of one tape. ``nudge`` is how far a tangent keeps from a vertical one."""
 
     def __init__(self, tape: Tape, box: Box, nudge: float) -> None:
-        self.tape, self.box, self.nudge = tape, box, nudge
+        self.tape = tape
+        self.box = box
+        self.nudge = nudge
         self.spans = ranges(tape, box.lower, box.upper)
         self._planes: dict[tuple[int, float], Array] = {}
         for k in range(len(tape) - 1):
@@ -45,7 +47,8 @@ class Envelope:
     def below(self, k: int, sign: float) -> Array:
         """A plane below ``sign`` (1 or -1) times node k."""
         if (k, sign) not in self._planes:
-            node, span = self.tape[k], self.spans[k]
+            node = self.tape[k]
+            span = self.spans[k]
             planes: list[Array] = []
             if span is not None:
                 planes += self._sum(node, sign) if isinstance(node, Sum) else self._call(node, sign)
@@ -95,7 +98,8 @@ class Envelope:
 
     def _mix(self, constant: float, *parts: tuple[float, int]) -> Array:
         """A plane below the constant plus a weighted sum of nodes."""
-        plane, size = self.box.constant(constant), abs(constant)
+        plane = self.box.constant(constant)
+        size = abs(constant)
         for weight, k in parts:
             if weight:
                 part = abs(weight) * self.below(k, 1.0 if weight > 0 else -1.0)
@@ -147,7 +151,8 @@ class Envelope:
     def _call(self, node: Call, sign: float) -> Iterator[Array]:
         first = node.args[0]
         if node.name == "mul":
-            (a0, a1), (b0, b1) = self._span(first), self._span(node.args[1])
+            a0, a1 = self._span(first)
+            b0, b1 = self._span(node.args[1])
             for a, b in ((a0, b0), (a1, b1)) if sign > 0 else ((a0, b1), (a1, b0)):
                 # A fixed factor makes the product linear, whatever the other's range.
                 a, b = (a0, 0.0) if a0 == a1 else (0.0, b0) if b0 == b1 else (a, b)
@@ -165,7 +170,8 @@ class Envelope:
         elif node.name == "floor":
             yield self._mix(-1.0 if sign > 0 else 0.0, (sign, first))
         elif node.name in FUNCTIONS or node.name == "pow":
-            g, near = function(node.name, node.exponent), self._estimates(first)
+            g = function(node.name, node.exponent)
+            near = self._estimates(first)
             for slope, intercept in lines(g, sign, self._span(first), near, self.nudge):
                 yield self._mix(intercept, (slope, first))
             if node.name == "pow" and node.exponent == 0.5 and sign > 0:

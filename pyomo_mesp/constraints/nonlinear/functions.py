@@ -66,7 +66,8 @@ def function(name: str, p: float = 0.0) -> Function:
 def hull(values: Iterable[float]) -> Interval:
     """The range of some rounded values, widened to hold the exact ones."""
     ends = [float(value) for value in values]
-    low, high = min(*ends, _HUGE), max(*ends, -_HUGE)
+    low = min(*ends, _HUGE)
+    high = max(*ends, -_HUGE)
     return low - _error(low), high + _error(high)
 
 
@@ -77,14 +78,16 @@ def _error(value: float) -> float:
 
 def pieces(g: Function, span: Interval) -> list[Interval] | None:
     """The part of the span within the domain, split at the breaks. None if it is too wild."""
-    low, high = max(span[0], g.domain[0]), min(span[1], g.domain[1])
+    low = max(span[0], g.domain[0])
+    high = min(span[1], g.domain[1])
     if low > high or (low == high and low in g.poles):
         return []
     breaks = [0.0]
     if g.periodic:
         if not (high - low < 4 * math.pi and abs(low) < 1e6):
             return None
-        first, last = low / math.pi * 2 - 1e-9, high / math.pi * 2 + 1e-9
+        first = low / math.pi * 2 - 1e-9
+        last = high / math.pi * 2 + 1e-9
         turns = range(math.ceil(first), math.floor(last) + 1)
         if g.f is np.tan and any(k % 2 for k in turns):
             return None
@@ -105,7 +108,8 @@ def image(g: Function, span: Interval, point: bool) -> Interval | None:
             return None if point else (-INF, INF)
         if not point:
             return -1.0, 1.0
-        value, error = float(g.f(span[0])), span[1] - span[0] + ROUNDING
+        value = float(g.f(span[0]))
+        error = span[1] - span[0] + ROUNDING
         return (value - error, value + error) if error < 1e-3 else None
     if not parts or (point and any(span[0] <= pole <= span[1] for pole in g.poles)):
         return None
@@ -123,7 +127,8 @@ def lines(
     parts = pieces(g, span)
     if not parts:
         return
-    low, high = parts[0][0], parts[-1][1]
+    low = parts[0][0]
+    high = parts[-1][1]
     convex = [sign * g.bend(_inside(a, b)) > 0 for a, b in parts]
 
     def touch(u: float, a: float, b: float) -> float:

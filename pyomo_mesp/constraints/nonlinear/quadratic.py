@@ -61,7 +61,9 @@ def below_polynomial(node: Sum, sign: float, box: Box) -> Array:
     plane = box.constant(sign * node.constant)
     plane[node.columns] = sign * node.linear
     size = np.abs(plane) @ box.reach
-    i, j, q = node.left, node.right, sign * node.quadratic
+    i = node.left
+    j = node.right
+    q = sign * node.quadratic
     if len(q):
         fixed = box.lower == box.upper
         joint = ~(fixed[i] | fixed[j])
@@ -76,18 +78,22 @@ def below_polynomial(node: Sum, sign: float, box: Box) -> Array:
 
 def _termwise(i: Indices, j: Indices, q: Array, box: Box) -> Array:
     """McCormick's planes: ``q (z_i - a)(z_j - b) >= 0`` for suitable a and b."""
-    z, lower, upper = box.z, box.lower, box.upper
+    z = box.z
+    lower = box.lower
+    upper = box.upper
     a = np.array([lower[i], upper[i]])
     b = np.where(q > 0, [lower[j], upper[j]], [upper[j], lower[j]])
     loss = np.where(np.isfinite(a + b), q * (z[i] - a) * (z[j] - b), np.inf)
     a, b = np.where(loss[0] <= loss[1], [a[0], b[0]], [a[1], b[1]])
     # A convex square has its tangent or, on integers, the chord between the two nearest.
-    square, whole = (i == j) & (q > 0), box.integer[i]
+    square = (i == j) & (q > 0)
+    whole = box.integer[i]
     step = np.where(z[i] >= upper[i], np.ceil(z[i]) - 1, np.floor(z[i]))
     a = np.where(square, np.where(whole, step, z[i]), a)
     b = np.where(square, a + whole, b)
     # With one factor fixed the product is linear, whatever the other's bounds.
-    first, second = lower[i] == upper[i], lower[j] == upper[j]
+    first = lower[i] == upper[i]
+    second = lower[j] == upper[j]
     a = np.where(first, lower[i], np.where(second, 0.0, a))
     b = np.where(second, lower[j], np.where(first, 0.0, b))
     size = len(z) + 1
@@ -122,8 +128,12 @@ def _shifted(i: Indices, j: Indices, q: Array, box: Box) -> list[Array]:
     if len(columns) > _SPECTRAL_ORDER:
         return []
     Q = _dense(i, j, q, columns)
-    z, lower, upper = box.z[columns], box.lower[columns], box.upper[columns]
-    reach, width, binary = box.reach[columns], upper - lower, box.binary[columns]
+    z = box.z[columns]
+    lower = box.lower[columns]
+    upper = box.upper[columns]
+    reach = box.reach[columns]
+    width = upper - lower
+    binary = box.binary[columns]
     shifts: list[tuple[Array, Any]] = []
     if (deficit := _deficit(Q)) is not None:
         shifts.append((np.zeros(len(z)), 4 * deficit * Q.diagonal() @ reach**2))
@@ -136,7 +146,8 @@ def _shifted(i: Indices, j: Indices, q: Array, box: Box) -> list[Array]:
     planes = []
     for d, allowance in shifts:
         half = Q @ z + d * z
-        chord, corner = times(d, lower + upper), times(d, times(lower, upper))
+        chord = times(d, lower + upper)
+        corner = times(d, times(lower, upper))
         bulk = np.abs(z) @ np.abs(Q) @ reach + np.abs(d) @ reach**2
         plane = box.constant(corner.sum() - z @ half - allowance - 4 * ROUNDING * bulk)
         plane[columns] = 2 * half - chord
@@ -151,7 +162,8 @@ def as_norm(node: Sum, box: Box) -> tuple[Array, float, float] | None:
     columns = np.append(np.unique(node.used), one)
     if len(columns) > _SPECTRAL_ORDER:
         return None
-    w, reach = np.append(box.z, 1.0)[columns], box.reach[columns]
+    w = np.append(box.z, 1.0)[columns]
+    reach = box.reach[columns]
     i = np.concatenate((node.left, node.columns, [one]))
     q = np.concatenate((node.quadratic, node.linear, [node.constant]))
     # The second try reads a binary as its own square.

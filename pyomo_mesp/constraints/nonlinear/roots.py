@@ -12,7 +12,9 @@ _STEPS = 400
 
 def enclose(row: NonlinearRow, j: int, lower: Array, upper: Array) -> Interval | None:
     """An interval that holds every such value of column j, or None if there is none."""
-    span, lower, upper = (_rank(lower[j]), _rank(upper[j])), lower.copy(), upper.copy()
+    span = (_rank(lower[j]), _rank(upper[j]))
+    lower = lower.copy()
+    upper = upper.copy()
 
     def outermost(side: int) -> float | None:
         stack = [span]
@@ -28,7 +30,8 @@ def enclose(row: NonlinearRow, j: int, lower: Array, upper: Array) -> Interval |
                 stack += halves if side else halves[::-1]
         return _number(stack[-1][side]) if stack else None
 
-    low, high = outermost(0), outermost(1)
+    low = outermost(0)
+    high = outermost(1)
     return None if low is None or high is None else (low, high)
 
 

@@ -47,7 +47,9 @@ class NonlinearRow:
     """
 
     def __init__(self, name: str, body: Form, low: float = -INF, high: float = INF) -> None:
-        self.name, self.low, self.high = name, float(low), float(high)
+        self.name = name
+        self.low = float(low)
+        self.high = float(high)
         self.tape = flatten(body)
         used = [node.used for node in self.tape if isinstance(node, Sum)]
         self.columns: list[int] = np.unique(np.concatenate(used)).tolist()
@@ -90,7 +92,8 @@ class NonlinearRow:
         if (span := ranges(self.tape, z, z, point=True)[-1]) is None:
             return False
         # The span allows ten times the few units in the last place that a user may see.
-        value, allowed = (span[0] + span[1]) / 2, max(MOST_MISSED, (span[1] - span[0]) / 20)
+        value = (span[0] + span[1]) / 2
+        allowed = max(MOST_MISSED, (span[1] - span[0]) / 20)
         return not (value < self.low - allowed or value > self.high + allowed)
 
     @np.errstate(all="ignore")
@@ -206,7 +209,8 @@ class NonlinearRow:
     def _meets(self, span: Interval | None) -> bool:
         if span is None or self.low == INF or self.high == -INF:
             return False
-        low, high = self.low - ROUNDING * abs(self.low), self.high + ROUNDING * abs(self.high)
+        low = self.low - ROUNDING * abs(self.low)
+        high = self.high + ROUNDING * abs(self.high)
         return not (span[1] < low or span[0] > high or low > high)
 
     def _holds(self, span: Interval | None) -> bool:
@@ -231,11 +235,14 @@ def _middle(span: Interval | None) -> float:
 
 
 def _linear_sum(node: Sum, args: list[Array | float | None], z: Array, free: Mask) -> Array | None:
-    i, j, q = node.left, node.right, node.quadratic
+    i = node.left
+    j = node.right
+    q = node.quadratic
     if (free[i] & free[j]).any():
         return None
     # Columns that are set count towards the constant, which is the plane's last entry.
-    slot, factor = np.where(free, np.arange(len(z)), len(z)), np.where(free, 1.0, z)
+    slot = np.where(free, np.arange(len(z)), len(z))
+    factor = np.where(free, 1.0, z)
     slots = np.concatenate((slot[node.columns], np.minimum(slot[i], slot[j]), [len(z)]))
     terms = np.concatenate(
         (node.linear * factor[node.columns], q * factor[i] * factor[j], [node.constant])

@@ -158,10 +158,13 @@ def _sum(node: Sum, args: list[Interval], lower: Array, upper: Array, point: boo
     ends = [np.array([lower[node.columns], upper[node.columns]]) * node.linear]
     if args:
         ends.append(np.array(args).T * node.weights)
-    i, j, q = node.left, node.right, node.quadratic
+    i = node.left
+    j = node.right
+    q = node.quadratic
     if len(q) and point:
         # Term by term, the uncertainty of a multiplied-out square would be far overstated.
-        z, size = (lower + upper) / 2, len(lower)
+        z = (lower + upper) / 2
+        size = len(lower)
         gradient = np.bincount(node.used, np.concatenate((node.linear, q * z[j], q * z[i])), size)
         terms = np.append(node.linear * z[node.columns], q * z[i] * z[j])
         radius = np.abs(gradient) @ (upper - z)

@@ -73,7 +73,8 @@ class Presolved:
 
     def _tidy(self, z: Array) -> Array:
         source = self.source
-        z, (y, on) = np.where(source.integer, np.rint(z), z), source.switches.T
+        z = np.where(source.integer, np.rint(z), z)
+        y, on = source.switches.T
         z[y[z[on] == 0]] = 0.0
         return np.clip(z, source.lower, source.upper) + 0.0
 
@@ -88,7 +89,8 @@ def _snapped(source: Program, z: Array) -> Array:
 
     One that an equality defines has the rounding of that row's terms, which may be far larger.
     """
-    soft, (row, column, value) = source.free & ~source.integer, source.entries
+    soft = source.free & ~source.integer
+    row, column, value = source.entries
     alone = soft[column] & (source.total(soft[column]) == 1)[row] & ~source.equal[row]
     others = source.total(np.where(soft[column], 0.0, value * z[column]))
     row, column, value = source.entries.where(alone)
@@ -101,7 +103,8 @@ def _snapped(source: Program, z: Array) -> Array:
 
 def presolve(source: Program, limits: Limits, strengthen: bool = False) -> Presolved | None:
     """The presolved program, or None if nothing is feasible. Past its time, it only scales."""
-    program, substitutions = source, list[Substitution]()
+    program = source
+    substitutions = list[Substitution]()
     if (source.lower > source.upper).any():
         return None
     try:

@@ -71,7 +71,9 @@ def round_sides(program: Program) -> Program:
     new = np.where(play < divisor / 2, new, old)
     if (new == old).all():
         return program
-    b, residue, noise = program.b.copy(), program.residue.copy(), program.noise.copy()
+    b = program.b.copy()
+    residue = program.residue.copy()
+    noise = program.noise.copy()
     b[rows] = new
     residue[b != program.b] = noise[b != program.b] = 0.0
     return replace(program, b=b, residue=residue, noise=noise)

@@ -13,7 +13,9 @@ from pyomo_mesp.support.rounding import EPS
 
 def fix(program: Program, columns: Indices, values: Array, play: Array) -> Program:
     """Set some columns, each known only to within its ``play``, which their rows inherit."""
-    lower, upper, spread = program.lower.copy(), program.upper.copy(), np.zeros(program.size)
+    lower = program.lower.copy()
+    upper = program.upper.copy()
+    spread = np.zeros(program.size)
     lower[columns] = upper[columns] = values
     spread[columns] = play
     _, column, value = program.entries
@@ -48,21 +50,27 @@ def absorb_singletons(program: Program) -> Program:
     if not single.any():
         return program
     row, column, value = program.entries.where(single[program.entries.row])
-    limit, whole, equal = program.b[row] / value, program.integer[column], program.equal[row]
+    limit = program.b[row] / value
+    whole = program.integer[column]
+    equal = program.equal[row]
     rounding = 4 * DATA_ROUNDING * np.abs(limit)
     play = program.noise[row] / np.abs(value)
     taken = whole | (~equal & (play <= rounding))
     if not taken.any():
         defined = np.unique(column[equal], return_index=True)[1]
-        columns, limit, play = column[equal][defined], limit[equal][defined], play[equal][defined]
+        columns = column[equal][defined]
+        limit = limit[equal][defined]
+        play = play[equal][defined]
         values = np.clip(limit, program.lower[columns], program.upper[columns])
         # The row itself, once it is empty, says whether clipping took too much.
         if len(columns):
             program = _fix_defined(program, row[equal][defined], columns, values, play)
         return program
     play = play + rounding
-    lower, upper = program.lower.copy(), program.upper.copy()
-    above, below = taken & (equal | (value > 0)), taken & (equal | (value < 0))
+    lower = program.lower.copy()
+    upper = program.upper.copy()
+    above = taken & (equal | (value > 0))
+    below = taken & (equal | (value < 0))
     np.minimum.at(upper, column[above], np.where(whole, np.floor(limit + play), limit)[above])
     np.maximum.at(lower, column[below], np.where(whole, np.ceil(limit - play), limit)[below] + 0.0)
     if (crossed := lower > upper).any():
@@ -92,7 +100,9 @@ def tighten_bounds(program: Program) -> Program:
 
 def remove_repeats(program: Program) -> Program:
     """Keep one of each set of identical rows."""
-    A, seen, kept = program.A.sorted_indices(), set(), np.ones(program.rows, bool)
+    A = program.A.sorted_indices()
+    seen = set()
+    kept = np.ones(program.rows, bool)
     sides = zip(program.b.tolist(), program.noise.tolist(), program.equal.tolist(), strict=True)
     for i, (first, last, side) in enumerate(zip(A.indptr, A.indptr[1:], sides, strict=False)):
         key = A.indices[first:last].tobytes(), A.data[first:last].tobytes(), side

@@ -43,20 +43,28 @@ def _conflicts(program: Program) -> tuple[np.ndarray, list[int], Mask]:
     slack = np.where(least.open > 0, np.inf, rows.b - least.total + least.error)
     row, column, value = rows.entries.where(rows.binary[rows.entries.column])
     order = np.lexsort((-np.abs(value), row))
-    row, weight, literal = row[order], np.abs(value)[order], (2 * column + (value < 0))[order]
+    row = row[order]
+    weight = np.abs(value)[order]
+    literal = (2 * column + (value < 0))[order]
     first = np.searchsorted(row, row)
     # Those in conflict with the row's heaviest literal, which is in conflict with the second.
     clashing = weight + weight[first] > slack[row]
     clashing &= np.bincount(row, clashing & (first < np.arange(len(row))), rows.rows)[row] > 0
     literals, place = np.unique(literal[clashing], return_inverse=True)
-    neighbours, implied = [0] * len(literals), np.zeros(rows.rows, bool)
+    neighbours = [0] * len(literals)
+    implied = np.zeros(rows.rows, bool)
     if len(literals) > _MOST_LITERALS:
         return literals, neighbours, implied[: program.rows]
-    row, weights, places = row[clashing], weight[clashing].tolist(), place.tolist()
+    row = row[clashing]
+    weights = weight[clashing].tolist()
+    places = place.tolist()
     ends = [*np.flatnonzero(np.diff(row, prepend=-1)).tolist(), len(row)]
     for start, stop in zip(ends, ends[1:], strict=False):
-        i, w, members = row[start], weights[start:stop], places[start:stop]
-        reach, heavier = 0, 0
+        i = row[start]
+        w = weights[start:stop]
+        members = places[start:stop]
+        reach = 0
+        heavier = 0
         for k in reversed(range(len(w))):
             while reach < len(w) and w[reach] + w[k] > slack[i]:
                 heavier |= 1 << members[reach]
@@ -69,7 +77,8 @@ def _conflicts(program: Program) -> tuple[np.ndarray, list[int], Mask]:
 
 def _cover(neighbours: list[int], budget: int) -> list[int] | None:
     """Maximal cliques that hold every conflict, or None if they would be too many."""
-    cliques, uncovered = [], list(neighbours)
+    cliques = []
+    uncovered = list(neighbours)
 
     def take(clique: int) -> None:
         nonlocal budget
@@ -87,17 +96,20 @@ def _cover(neighbours: list[int], budget: int) -> list[int] | None:
         while uncovered[v]:
             if budget < 0:
                 return None
-            clique, common = 1 << v, neighbours[v]
+            clique = 1 << v
+            common = neighbours[v]
             while common:
                 u = next(_bits(common & uncovered[v] or common))
-                clique, common = clique | 1 << u, common & neighbours[u]
+                clique = clique | 1 << u
+                common = common & neighbours[u]
             take(clique)
     return cliques
 
 
 def _maximal(neighbours: list[int]) -> Iterator[int]:
     """Bron and Kerbosch's enumeration, with pivots, for as long as its budget lasts."""
-    stack, steps = [(0, (1 << len(neighbours)) - 1, 0)], 0
+    stack = [(0, (1 << len(neighbours)) - 1, 0)]
+    steps = 0
     while stack and steps < _MOST_STEPS:
         clique, candidates, excluded = stack.pop()
         if not candidates:
@@ -110,7 +122,8 @@ def _maximal(neighbours: list[int]) -> Iterator[int]:
         )
         for v in _bits(candidates & ~neighbours[pivot]):
             stack.append((clique | 1 << v, candidates & neighbours[v], excluded & neighbours[v]))
-            candidates, excluded = candidates & ~(1 << v), excluded | 1 << v
+            candidates = candidates & ~(1 << v)
+            excluded = excluded | 1 << v
 
 
 def _bits(members: int) -> Iterator[int]:

@@ -47,8 +47,11 @@ def project(program: Program) -> Program:
     opened, switch, most = _openings(program)
     if not opened.any():
         return program
-    targets, switch, most = program.entries.column[opened], switch[opened], most[opened]
-    first, last = np.full(program.size, len(targets) - 1), np.full(program.size, -1)
+    targets = program.entries.column[opened]
+    switch = switch[opened]
+    most = most[opened]
+    first = np.full(program.size, len(targets) - 1)
+    last = np.full(program.size, -1)
     np.minimum.at(first, targets, np.arange(len(targets)))
     np.maximum.at(last, targets, np.arange(len(targets)))
 

@@ -15,7 +15,8 @@ _ONE_ROOT = 1e-10
 
 def linearise(program: Program) -> Program:
     """Move to the linear rows each nonlinear one that is linear in the columns still free."""
-    kept, free = [], program.free
+    kept = []
+    free = program.free
     for row in program.nonlinear:
         if not row.possible(program.lower, program.upper):
             raise Infeasible
@@ -48,7 +49,8 @@ def isolate_roots(program: Program) -> Program:
             play = np.array([(high - low) / 2])
             return fix(replace(program, nonlinear=others), np.array([j]), np.array([middle]), play)
         if high - low < 0.9 * (program.upper[j] - program.lower[j]):
-            lower, upper = program.lower.copy(), program.upper.copy()
+            lower = program.lower.copy()
+            upper = program.upper.copy()
             lower[j], upper[j] = span
             program = replace(program, lower=lower, upper=upper)
     return program
@@ -70,7 +72,8 @@ def take_roots(program: Program) -> Program:
 def apply_switches(program: Program) -> Program:
     """Act on the switches that are decided, and write those of bounded variables as rows."""
     y, on = program.switches.T
-    lower, upper = program.lower.copy(), program.upper.copy()
+    lower = program.lower.copy()
+    upper = program.upper.copy()
     lower[on[(lower[y] > 0) | (upper[y] < 0)]] = 1.0
     off = y[upper[on] == 0]
     if (lower > upper).any():
@@ -79,7 +82,8 @@ def apply_switches(program: Program) -> Program:
     bounded = np.isfinite(lower[y]) & np.isfinite(upper[y])
     if (left := ~bounded & (lower[on] < upper[on])).all():
         return program
-    y, on = np.tile(y[bounded], 2), np.tile(on[bounded], 2)
+    y = np.tile(y[bounded], 2)
+    on = np.tile(on[bounded], 2)
     signs = np.repeat([1.0, -1.0], len(y) // 2)
     ends = np.maximum(np.where(signs > 0, upper[y], -lower[y]), 0.0)
     count = np.count_nonzero(ends)

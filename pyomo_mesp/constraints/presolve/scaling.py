@@ -54,7 +54,8 @@ def _column_units(program: Program) -> Array:
     """
     soft = ~program.integer
     soft[list(program.measured)] = False
-    units, pending = np.where(soft, 0.0, 1.0), soft & program.free
+    units = np.where(soft, 0.0, 1.0)
+    pending = soft & program.free
     if not pending.any():
         return np.ones(program.size)
     reach = np.maximum(np.abs(program.lower), np.abs(program.upper))
@@ -81,5 +82,6 @@ def _medians(hints: Entries, own: Array, ready: np.ndarray) -> Array:
     valid = np.tile(ready, 2) & np.isfinite(own)
     columns = np.append(hints.column, valid.nonzero()[0] % len(ready))
     sizes = np.append(hints.value, own[valid])
-    order, counts = np.lexsort((sizes, columns)), np.bincount(columns, minlength=len(ready))[ready]
+    order = np.lexsort((sizes, columns))
+    counts = np.bincount(columns, minlength=len(ready))[ready]
     return sizes[order][np.cumsum(counts) - counts + (counts - 1) // 2]

@@ -12,7 +12,8 @@ from pyomo_mesp.support.results import Array, Indices
 from pyomo_mesp.support.rounding import EPS
 
 # One substitution may add this many entries, times those that it removes, or else a few.
-_FILL, _FEW = 3, 2000
+_FILL = 3
+_FEW = 2000
 
 
 class Substitution(NamedTuple):
@@ -36,8 +37,10 @@ def substitute(program: Program) -> tuple[Program, Substitution] | None:
     if not (program.equal.any() and len(picks := _choose(program))):
         return None
     row, column, value = program.entries
-    columns, pivots = column[picks], value[picks]
-    defining, gone = np.zeros(program.rows, bool), np.zeros(program.size, bool)
+    columns = column[picks]
+    pivots = value[picks]
+    defining = np.zeros(program.rows, bool)
+    gone = np.zeros(program.size, bool)
     defining[row[picks]] = gone[columns] = True
     definitions = program.keeping(defining)
     rest = definitions.entries.where(~gone[definitions.entries.column])
@@ -72,7 +75,8 @@ def substitute(program: Program) -> tuple[Program, Substitution] | None:
 def _choose(program: Program) -> Indices:
     """Entries to pivot on, in row order. No chosen row has another chosen column."""
     row, column, value = program.entries
-    counts, length = np.bincount(column, minlength=program.size)[column], program.lengths[row]
+    counts = np.bincount(column, minlength=program.size)[column]
+    length = program.lengths[row]
     soft = ~program.integer & ~program.held
     unbounded = (program.lower == -np.inf) & (program.upper == np.inf)
     # A flow or an assignment is better left as it is: its bounds would become dense rows.
@@ -89,8 +93,10 @@ def _choose(program: Program) -> Indices:
     possible &= (length - 1) * (counts - 1) <= np.maximum(_FILL * (length + counts), _FEW)
 
     starts = np.searchsorted(row, np.arange(program.rows + 1))
-    chosen, used = np.zeros(program.size, bool), np.zeros(program.size, bool)
-    picks, candidates = [], possible.nonzero()[0]
+    chosen = np.zeros(program.size, bool)
+    used = np.zeros(program.size, bool)
+    picks = []
+    candidates = possible.nonzero()[0]
     for k in candidates[np.argsort((length * counts)[candidates], kind="stable")]:
         if not used[column[k]]:
             members = column[starts[row[k]] : starts[row[k] + 1]]

@@ -14,8 +14,12 @@ from pyomo_mesp.support.results import Array, Small
 def principal_minors(M: Array, picks: Small) -> Array:
     """ldet M[S,S]. Row q of L is that of Cholesky's factor, with its pivot inverted."""
     count, width = picks.shape
-    out, L, totals = np.empty(count), np.empty((width, width)), np.empty(width + 1)
-    held, valid, totals[0] = np.empty(width, np.int32), 0, 0.0
+    out = np.empty(count)
+    L = np.empty((width, width))
+    totals = np.empty(width + 1)
+    held = np.empty(width, np.int32)
+    valid = 0
+    totals[0] = 0.0
     for b in range(count):
         q = 0
         for place in range(width):
@@ -41,9 +45,13 @@ def principal_minors(M: Array, picks: Small) -> Array:
 @kernel("f8[::1](f8[:, ::1], f8[:, :, ::1], f8, i4[:, ::1])")
 def gram_determinants(base: Array, A: Array, sign: float, picks: Small) -> Array:
     """ldet(base + sign A_j' A_j for j in S). ``sums[q]`` is the lower triangle after q picks."""
-    (count, width), m = picks.shape, len(base)
-    out, sums, L = np.empty(count), np.empty((width + 1, m, m)), np.empty((m, m))
-    held, valid = np.empty(width, np.int32), 0
+    count, width = picks.shape
+    m = len(base)
+    out = np.empty(count)
+    sums = np.empty((width + 1, m, m))
+    L = np.empty((m, m))
+    held = np.empty(width, np.int32)
+    valid = 0
     for r in range(m):
         for c in range(m):
             sums[0, r, c] = base[r, c]
@@ -62,7 +70,8 @@ def gram_determinants(base: Array, A: Array, sign: float, picks: Small) -> Array
                         sums[q + 1, r, c] = t
                 held[q], valid = j, q + 1
             q += 1
-        total, product = 0.0, 1.0
+        total = 0.0
+        product = 1.0
         for r in range(m):
             variance = sums[q, r, r]
             for a in range(r):
@@ -74,6 +83,7 @@ def gram_determinants(base: Array, A: Array, sign: float, picks: Small) -> Array
             variance = variance if variance > 0.0 else np.nan
             L[r, r], product = 1.0 / np.sqrt(variance), product * variance
             if not 1e-100 < product < 1e100:
-                total, product = total + np.log(product), 1.0
+                total = total + np.log(product)
+                product = 1.0
         out[b] = total + np.log(product)
     return out

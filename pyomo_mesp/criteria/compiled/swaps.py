@@ -18,8 +18,12 @@ def swap(
     C: Array, ridge: Array, members: Indices, B: Array, W: Array, r: Array, p: int, j: int
 ) -> float:
     """Replace member p by j. Returns the ratio of determinants, or 0 with nothing changed."""
-    (s, n), pivot = W.shape, B[p, p]
-    row, down, up, given = np.empty(n), np.empty(s), np.empty(s), np.empty(n)
+    s, n = W.shape
+    pivot = B[p, p]
+    row = np.empty(n)
+    down = np.empty(s)
+    up = np.empty(s)
+    given = np.empty(n)
     for k in range(n):
         row[k] = W[p, k]
         given[k] = C[j, k] + W[p, k] * (W[p, j] / pivot)
@@ -32,7 +36,8 @@ def swap(
     if not variance > 0:
         return 0.0
     for a in range(s):
-        t, u = down[a], up[a] / variance
+        t = down[a]
+        u = up[a] / variance
         for k in range(n):
             W[a, k] -= t * row[k] + u * given[k]
         for b in range(s):
@@ -51,15 +56,21 @@ def exchange(
 
     With d = Z' G Z, the tableau is B_pp = 1 - d_pp, W = d[members] and r = 1 + diag d.
     """
-    (m, n), i, ratio = Z.shape, members[p], B[p, p] * r[j] + W[p, j] * W[p, j]
-    u, d = np.zeros(m), np.zeros(n)
+    m, n = Z.shape
+    i = members[p]
+    ratio = B[p, p] * r[j] + W[p, j] * W[p, j]
+    u = np.zeros(m)
+    d = np.zeros(n)
     for a in range(m):
         for b in range(m):
             u[a] += G[a, b] * Z[b, j]
         for k in range(n):
             d[k] += u[a] * Z[a, k]
-    up, v, e = 1.0 / r[j], np.zeros(m), np.empty(n)
-    down, cross = r[j] / ratio, d[i] / r[j]
+    up = 1.0 / r[j]
+    v = np.zeros(m)
+    e = np.empty(n)
+    down = r[j] / ratio
+    cross = d[i] / r[j]
     for k in range(n):
         e[k] = W[p, k] - cross * d[k]
         W[p, k] = d[k]
@@ -73,7 +84,8 @@ def exchange(
             G[a, b] += down * v[a] * v[b] - up * u[a] * u[b]
     members[p] = j
     for a in range(len(members)):
-        t, w = up * d[members[a]], down * e[members[a]]
+        t = up * d[members[a]]
+        w = down * e[members[a]]
         for k in range(n):
             W[a, k] += w * e[k] - t * d[k]
         B[a, a] = 2.0 - r[members[a]]
@@ -103,7 +115,9 @@ def choose(
 ) -> int:  # fmt: skip
     """The best swap as p n + j, or -1. Violation is convex, so its slope screens the moves."""
     s, n = W.shape
-    tilt, steer, mean = np.empty(n), np.empty(n), 0.0
+    tilt = np.empty(n)
+    steer = np.empty(n)
+    mean = 0.0
     for j in range(n):
         tilt[j] = gain[j]
         for u in range(index(first[j]), index(first[j + 1])):
@@ -114,9 +128,12 @@ def choose(
         steer[j] = 0.0 if frozen[j] > step else np.exp(tilt[j]) if tilt[j] else 1.0
     for p in range(s):
         steer[members[p]] = 0.0
-    move, best = -1, -1e300
+    move = -1
+    best = -1e300
     for p in range(s):
-        i, pivot, hopeful = members[p], B[p, p], 0
+        i = members[p]
+        pivot = B[p, p]
+        hopeful = 0
         if frozen[i] > step:
             continue
         bar = np.exp(min(max(best + tilt[i], -600.0), 600.0))
@@ -132,7 +149,8 @@ def choose(
                 if leaving + entering + ratio - 1.0 > best:
                     score = leaving + entering + np.log(ratio)
                     if score > best:
-                        move, best = p * n + j, score
+                        move = p * n + j
+                        best = score
                         bar = np.exp(min(max(best + tilt[i], -600.0), 600.0))
         shift(first, row, amount, excess, i, 1.0, True)
     return move
@@ -155,11 +173,13 @@ def walk(
     """
     n = len(r)
     for k in range(len(tenures)):
-        step, violation = start + k, 0.0
+        step = start + k
+        violation = 0.0
         for u in range(len(excess)):
             violation += max(excess[u], 0.0)
         if violation <= 1e-9 and status[0] > status[1] + 1e-10:
-            status[1], status[2] = status[0], 0.0
+            status[1] = status[0]
+            status[2] = 0.0
             for p in range(len(members)):
                 found[p] = members[p]
         status[2] += 1.0
@@ -169,7 +189,8 @@ def walk(
         move = choose(members, B, W, r, first, row, amount, excess, gain, frozen, step, status[3])
         if move < 0:
             continue
-        i, j = members[move // n], move % n
+        i = members[move // n]
+        j = move % n
         if len(G):
             ratio = exchange(C, G, members, B, W, r, move // n, j)
         else:

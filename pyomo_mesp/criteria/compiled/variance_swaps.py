@@ -27,7 +27,8 @@ def _pivot(
         g[k] += t * (t * square - 2.0 * h[k])
         c[k], h[k] = t, (h[k] - t * square) / pivot
     for a in range(s):
-        wa, va = w[a], v[a]
+        wa = w[a]
+        va = v[a]
         for k in range(n):
             W[a, k] -= wa * c[k]
             V[a, k] -= va * c[k] + wa * h[k]
@@ -43,7 +44,10 @@ def _swap(
 ) -> bool:  # fmt: skip
     """Under a covariance: drop member p, and add j in its place."""
     s, n = W.shape
-    c, h, w, v = np.empty(n), np.empty(n), np.empty(s), np.empty(s)
+    c = np.empty(n)
+    h = np.empty(n)
+    w = np.empty(s)
+    v = np.empty(s)
     for k in range(n):
         c[k], h[k] = W[p, k], V[p, k]
     for a in range(s):
@@ -54,14 +58,16 @@ def _swap(
     for a in range(s):
         w[a], v[a] = W[a, j] * (a != p), V[a, j] * (a != p)
     for a in range(s):
-        i, wa = members[a], w[a]
+        i = members[a]
+        wa = w[a]
         for k in range(n):
             h[k] -= wa * G[i, k]
     inner = np.empty(s)
     for a in range(s):
         inner[a] = h[members[a]] * (a != p)
     for a in range(s):
-        t, u = C[j, members[a]] * (a != p), inner[a]
+        t = C[j, members[a]] * (a != p)
+        u = inner[a]
         for k in range(n):
             c[k] -= t * W[a, k]
             h[k] -= u * W[a, k]
@@ -71,7 +77,8 @@ def _swap(
         W[p, k] = V[p, k] = 0.0
     for a in range(s):
         B[a, p] = B[p, a] = E[a, p] = E[p, a] = 0.0
-    w[p], members[p] = -1.0, j
+    w[p] = -1.0
+    members[p] = j
     _pivot(members, B, E, W, V, r, g, c, h, w, v, c[j], h[j])
     return True
 
@@ -82,8 +89,11 @@ def _exchange(
     g: Array, p: int, j: int,
 ) -> bool:  # fmt: skip
     """In a design: add j and drop member p. The columns of Z and L are kept whitened."""
-    (m, n), (s, q) = Z.shape, (len(members), L.shape[1])
-    z, along = np.empty(m), np.empty(max(n, q))
+    m, n = Z.shape
+    s = len(members)
+    q = L.shape[1]
+    z = np.empty(m)
+    along = np.empty(max(n, q))
     for i, sign in ((j, 1.0), (members[p], -1.0)):
         factor = 1.0
         for a in range(m):
@@ -137,13 +147,16 @@ def walk(
 ) -> bool:  # fmt: skip
     """As ``criteria.kernels.swaps.walk``. For a design, C and G are the whitened Z and L."""
     s, n = W.shape
-    roots, none = np.empty((s, n)), np.zeros((s, s))
+    roots = np.empty((s, n))
+    none = np.zeros((s, s))
     for k in range(len(tenures)):
-        step, violation = start + k, 0.0
+        step = start + k
+        violation = 0.0
         for u in range(len(excess)):
             violation += max(excess[u], 0.0)
         if violation <= 1e-9 and status[0] > status[1] + 1e-10:
-            status[1], status[2] = status[0], 0.0
+            status[1] = status[0]
+            status[2] = 0.0
             for p in range(s):
                 found[p] = members[p]
         status[2] += 1.0
@@ -151,7 +164,8 @@ def walk(
             return False
         status[3] = max(status[3] / 1.2, 1e-3) if violation <= 1e-9 else min(status[3] * 1.3, 1e6)
         for p in range(s):
-            b, e = B[p, p], E[p, p]
+            b = B[p, p]
+            e = E[p, p]
             for j in range(n):
                 top = b * g[j] + 2.0 * W[p, j] * V[p, j] - e * r[j]
                 rise = top / max(b * r[j] + W[p, j] * W[p, j], 1e-100)
@@ -164,8 +178,10 @@ def walk(
         move = choose(members, none, roots, r, *rows, gain, frozen, step, status[3])
         if move < 0:
             continue
-        p, j = move // n, move % n
-        i, top = members[p], B[p, p] * g[j] + 2.0 * W[p, j] * V[p, j] - E[p, p] * r[j]
+        p = move // n
+        j = move % n
+        i = members[p]
+        top = B[p, p] * g[j] + 2.0 * W[p, j] * V[p, j] - E[p, p] * r[j]
         rise = top / (B[p, p] * r[j] + W[p, j] * W[p, j])
         if design:
             sound = _exchange(C, G, members, B, E, W, V, r, g, p, j)

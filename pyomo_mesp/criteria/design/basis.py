@@ -49,9 +49,11 @@ def prior_root(P: Array) -> Array:
 
 def whitened(A: Array, P: Array) -> Basis:
     """For candidates that are the rows of A, and the prior P."""
-    (n, m), stacked = A.shape, np.vstack((A, prior_root(P)))
+    n, m = A.shape
+    stacked = np.vstack((A, prior_root(P)))
     units, T, constant = _change(stacked)
-    stacked, size = stacked * units, float(np.linalg.norm(T))
+    stacked = stacked * units
+    size = float(np.linalg.norm(T))
     precise = size > _MILD * np.sqrt(m)
     B = precise_product(stacked, T)[0] if precise else stacked @ T
     error = EPS * np.sqrt(m) * (1.0 if precise else m * size)
@@ -70,9 +72,11 @@ def in_basis(A: Array, P: Array, rows: Array) -> Array:
 
 def whitened_matrices(F: Array, P: Array) -> Basis:
     """For candidates that each bring the information matrix F_i."""
-    m, prior = len(P), prior_root(P)
+    m = len(P)
+    prior = prior_root(P)
     units, T, constant = _change(np.vstack((prior_root(F.sum(axis=0)), prior)))
-    F, size = F * units * units[:, None], float(np.linalg.norm(T))
+    F = F * units * units[:, None]
+    size = float(np.linalg.norm(T))
     precise = size > _MILD * np.sqrt(m)
     G = np.array([congruence(T, own) for own in F]) if precise else T.T @ F @ T
     values, vectors = np.linalg.eigh(G)
@@ -92,7 +96,8 @@ def whitened_matrices(F: Array, P: Array) -> Basis:
 def _change(stacked: Array) -> tuple[Array, Array, float]:
     """Units and a triangular T that make these rows about orthonormal, and the ldet lost."""
     # Powers of two change no digit.
-    m, units = stacked.shape[1], np.ldexp(1.0, -np.frexp(np.linalg.norm(stacked, axis=0))[1])
+    m = stacked.shape[1]
+    units = np.ldexp(1.0, -np.frexp(np.linalg.norm(stacked, axis=0))[1])
     padded = np.vstack((stacked * units, np.zeros(m)))
     R, order = qr(padded, mode="raw", pivoting=True, check_finite=False)[1:]
     rank = int((np.abs(R.diagonal()) > 4 * min(len(stacked), 1000) * EPS).sum())

@@ -46,18 +46,24 @@ class DOptimality(Criterion):
     repeatable = True
 
     def __init__(self, basis: Basis, labels: list[Hashable], data: list[Array]) -> None:
-        self.basis, self.labels, self.data, self.rows = basis, labels, data, basis.rows
+        self.basis = basis
+        self.labels = labels
+        self.data = data
+        self.rows = basis.rows
         self.n, _, self.m = self.rows.shape
-        self.pricer, self._once = _NaturalPricer(self), self
+        self.pricer = _NaturalPricer(self)
+        self._once = self
 
     def _with(self, variables: Indices, root: Array | None = None) -> Self:
         """The design on these variables, of which -1 is a new slack."""
-        rows, slacks = self.rows[variables], variables < 0
+        rows = self.rows[variables]
+        slacks = variables < 0
         rows[slacks] = 0.0
         basis = self.basis._replace(rows=rows, root=self.basis.root if root is None else root)
         own = type(self)(basis, list(range(len(rows))), self.data)
         if self.original is not None:
-            own.original, own.joined = self.original, self.joined
+            own.original = self.original
+            own.joined = self.joined
             own.origins = np.where(slacks, -1, self.origins[variables])
         return own
 
@@ -67,7 +73,8 @@ class DOptimality(Criterion):
             return self
         own = self._with(variables := np.repeat(np.arange(self.n), copies))
         own.labels = [self.labels[i] for i in variables.tolist()]
-        own.copies, own._once = copies, self
+        own.copies = copies
+        own._once = self
         return own
 
     @property
@@ -77,7 +84,9 @@ class DOptimality(Criterion):
     def padded(self, slacks: int) -> Criterion:
         """A slack is a run that tells nothing."""
         own = self._with(np.append(np.arange(self.n), np.full(slacks, -1)))
-        own.labels, own.copies, own._once = self.labels, self.copies, self._once
+        own.labels = self.labels
+        own.copies = self.copies
+        own._once = self._once
         return own
 
     def among(self, variables: Indices) -> Criterion:
@@ -159,8 +168,10 @@ class DOptimality(Criterion):
     def scorer(self, state: State, left_out: bool, side: float) -> Scorer:
         left = self.given(state)[0]
         root, constant = left._raised if side > 0 else (left.basis.root, self.basis.constant)
-        rows, known = left.rows.reshape(-1, self.m), root.T @ root
-        whole, order = known + rows.T @ rows, self.m + len(root) + min(len(rows), 1000)
+        rows = left.rows.reshape(-1, self.m)
+        known = root.T @ root
+        whole = known + rows.T @ rows
+        order = self.m + len(root) + min(len(rows), 1000)
         margin = side * (rounding_margin(order) * whole.diagonal() + self.basis.lost)
         base = (whole if left_out else known) + np.diag(margin)
         return gram_scorer(base, left.rows, -1.0 if left_out else 1.0, side, constant)
@@ -237,5 +248,6 @@ class _NaturalPricer(Pricer):
     def extend(
         self, relaxation: Relaxation, x: Array, psi: Array, inside: Indices, held: Array | None
     ) -> tuple[Cut, Array]:
-        point, rows = cast(DesignPoint, relaxation.at(x, psi)), self.design.rows
+        point = cast(DesignPoint, relaxation.at(x, psi))
+        rows = self.design.rows
         return Cut(point.cut().constant, point.prices(rows)), np.zeros(len(rows))

@@ -22,7 +22,8 @@ class RowSteps(Steps):
     """From the information M on. A step multiplies its determinant by 1 + sign d_ii."""
 
     def __init__(self, A: Array, M: Array, sign: float) -> None:
-        self.Z, self.sign = _whiten(A, M)[0], sign
+        self.Z = _whiten(A, M)[0]
+        self.sign = sign
 
     def _factors(self, Z: Array) -> Array:
         return np.maximum(1.0 + self.sign * np.vecdot(Z, Z), 1e-12)
@@ -31,7 +32,8 @@ class RowSteps(Steps):
         return np.log(self._factors(self.Z))
 
     def take(self, i: int) -> None:
-        z, root = self.Z[i].copy(), np.sqrt(self._factors(self.Z[i]))
+        z = self.Z[i].copy()
+        root = np.sqrt(self._factors(self.Z[i]))
         self.Z -= np.outer(self.Z @ z, z * (self.sign / (root * (root + 1.0))))
 
 
@@ -39,7 +41,10 @@ class RowSwaps(Swaps):
     """Replacing i by j multiplies the determinant by (1 + d_jj)(1 - d_ii) + d_ij^2 (Fedorov)."""
 
     def __init__(self, A: Array, known: Array, constant: float, members: Indices) -> None:
-        self.A, self.known, self.constant, self.members = A, known, constant, members.copy()
+        self.A = A
+        self.known = known
+        self.constant = constant
+        self.members = members.copy()
         self.refresh()
 
     def refresh(self) -> None:
@@ -48,7 +53,8 @@ class RowSwaps(Swaps):
         self.d, self.value = np.vecdot(self.Z, self.Z), self.constant + ldet
 
     def ratios(self) -> Array:
-        cross, left = self.Z[self.members] @ self.Z.T, np.maximum(1.0 - self.d[self.members], 0.0)
+        cross = self.Z[self.members] @ self.Z.T
+        left = np.maximum(1.0 - self.d[self.members], 0.0)
         return cross * cross + np.outer(left, 1.0 + self.d)
 
     def flips(self) -> Array:
@@ -64,7 +70,8 @@ class RowSwaps(Swaps):
     def walk(self, *arguments: Any) -> bool:
         from pyomo_mesp.criteria.compiled.swaps import walk
 
-        Z, members = np.ascontiguousarray(self.Z.T), self.members
+        Z = np.ascontiguousarray(self.Z.T)
+        members = self.members
         tableau = members, np.diag(1.0 - self.d[members]), Z.T[members] @ Z, 1.0 + self.d
         return walk(Z, np.zeros(0), np.eye(len(Z)), *tableau, *arguments)
 
@@ -73,7 +80,8 @@ class Matrices:
     """Each candidate's information matrix F, from its rows."""
 
     def __init__(self, rows: Array) -> None:
-        self.F, self.ranks = rows.mT @ rows, rows.any(axis=2).sum(axis=1)
+        self.F = rows.mT @ rows
+        self.ranks = rows.any(axis=2).sum(axis=1)
         self._several = (self.ranks > 1).nonzero()[0]
 
     def ldets(self, M: Array, sign: float) -> Array:
@@ -83,7 +91,8 @@ class Matrices:
         """
         values, V = np.linalg.eigh(M)
         values = np.maximum(values, EPS * values[:, -1:])
-        inverses, flat = (V / values[:, None]) @ V.mT, self.F.reshape(len(self.F), -1)
+        inverses = (V / values[:, None]) @ V.mT
+        flat = self.F.reshape(len(self.F), -1)
         traces = inverses.reshape(len(M), flat.shape[1]) @ flat.T
         found = np.log(np.maximum(1.0 + sign * traces, 1e-12)) + np.log(values).sum(axis=1)[:, None]
         several = sign * self.F[self._several]
@@ -96,7 +105,9 @@ class MatrixSteps(Steps):
     """``RowSteps`` for candidates of several rows each."""
 
     def __init__(self, matrices: Matrices, M: Array, sign: float) -> None:
-        self.matrices, self.M, self.sign = matrices, M.copy(), sign
+        self.matrices = matrices
+        self.M = M.copy()
+        self.sign = sign
 
     def gains(self) -> Array:
         return self.matrices.ldets(self.M[None], self.sign)[0] - _ldet(self.M)
@@ -109,7 +120,9 @@ class MatrixSwaps(Swaps):
     """``RowSwaps`` for candidates of several rows each."""
 
     def __init__(self, matrices: Matrices, known: Array, constant: float, members: Indices) -> None:
-        self.matrices, self.known, self.constant = matrices, known, constant
+        self.matrices = matrices
+        self.known = known
+        self.constant = constant
         self.members = members.copy()
         self.refresh()
 

@@ -11,7 +11,8 @@ from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.results import Array, Indices
 
 # The most variables, with one for each repeat, and the most numbers that describe them.
-_MOST_RUNS, _MOST_ENTRIES = 5_000_000, 200_000_000
+_MOST_RUNS = 5_000_000
+_MOST_ENTRIES = 200_000_000
 
 
 def _numbers(data: Any, what: str) -> Array:

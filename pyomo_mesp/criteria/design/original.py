@@ -20,7 +20,8 @@ from pyomo_mesp.support.rounding import EPS
 # their squares, so they must reach it in their eigenvalues.
 _CLEAR = 1e-10
 # Digits to compute with, in turn, and how many of them each pivot must keep.
-_DIGITS, _KEPT = (60, 240, 960), 25
+_DIGITS = (60, 240, 960)
+_KEPT = 25
 
 _decimals: Callable[[Array], Any] = np.frompyfunc(Decimal, 1, 1)
 
@@ -29,12 +30,14 @@ class Original:
     """``data`` has a row, or an information matrix, for each candidate."""
 
     def __init__(self, data: Array, prior: Array) -> None:
-        self.data, self.prior = data, prior
+        self.data = data
+        self.prior = prior
 
     def value(self, runs: Indices) -> float:
         """The log-determinant, right to its last digits, or -inf."""
         own, counts = np.unique(runs, return_counts=True)
-        data, times = _decimals(self.data[own]), counts.astype(object)
+        data = _decimals(self.data[own])
+        times = counts.astype(object)
         for digits in _DIGITS:
             with localcontext(Context(prec=digits)):
                 total = (data.T * times) @ data if data.ndim == 2 else data.T @ times
@@ -48,7 +51,8 @@ class Original:
 
         Runs with the information F are worth at least c + ldet N'FN.
         """
-        P, m = self.prior, len(self.prior)
+        P = self.prior
+        m = len(self.prior)
         squares = self.data**2 if self.data.ndim == 2 else self.data.diagonal(0, 1, 2)
         # Parameters that the prior speaks of are in its units, and the others in the candidates'.
         sizes = np.sqrt(np.where(P.diagonal() > 0, P.diagonal(), squares.sum(axis=0)))
@@ -73,11 +77,13 @@ class Original:
 
     def has_full_rank(self, runs: Indices) -> bool:
         """Whether they clearly determine all that the prior does not, however short each is."""
-        N, data = self._unknown[0], self.data[runs]
+        N = self._unknown[0]
+        data = self.data[runs]
         if not N.shape[1]:
             return True
         lengths = self._lengths(data)
-        data, lengths = data[lengths > 0], lengths[lengths > 0, None]
+        data = data[lengths > 0]
+        lengths = lengths[lengths > 0, None]
         if data.ndim == 3:
             total = (N.T @ data @ N / lengths[:, None] ** 2).sum(axis=0)
             return bool(np.linalg.eigvalsh(total)[0] > _CLEAR)
@@ -87,14 +93,16 @@ class Original:
     @cached_property
     def floor(self) -> float:
         """Less than the value of any runs that have full rank."""
-        (N, constant), lengths = self._unknown, self._lengths(self.data)
+        N, constant = self._unknown
+        lengths = self._lengths(self.data)
         shortest = lengths[lengths > 0].min(initial=1.0)
         return constant + 2 * N.shape[1] * float(np.log(_CLEAR) + np.log(shortest)) - len(N)
 
 
 def _ldet(M: np.ndarray, digits: int) -> float:
     """By pivoted elimination on decimals. It is -inf if a pivot has lost too many digits."""
-    start, product = M.diagonal(), Decimal(1)
+    start = M.diagonal()
+    product = Decimal(1)
     if min(start) <= 0:
         return -np.inf
     while len(M):
@@ -103,5 +111,6 @@ def _ldet(M: np.ndarray, digits: int) -> float:
             return -np.inf
         rest = np.delete(np.arange(len(M)), k)
         M = M[np.ix_(rest, rest)] - np.outer(M[rest, k] / pivot, M[k, rest])
-        start, product = start[rest], product * pivot
+        start = start[rest]
+        product = product * pivot
     return float(product.ln(Context(prec=20)))

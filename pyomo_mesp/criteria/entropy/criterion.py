@@ -28,12 +28,16 @@ class Entropy(Criterion):
     """ldet C[S,S], for any form of covariance, or for a matrix that is still to be checked."""
 
     covariance: Form
-    rough_bound, compiled_swaps, units = "ddfact", True, 1.0
+    rough_bound = "ddfact"
+    compiled_swaps = True
+    units = 1.0
 
     def __init__(self, covariance: Any, store: bool = True) -> None:
         self.source = own = Covariance.of(covariance)
         self.covariance = own = own.stored() if store and own.n <= unstored.SMALL else own
-        self.n, self.labels, self.pricer = own.n, own.labels, FactorizationPricer(own)
+        self.n = own.n
+        self.labels = own.labels
+        self.pricer = FactorizationPricer(own)
 
     def value(self, subset: Indices) -> float:
         return self.covariance.entropy(subset)
@@ -136,7 +140,9 @@ class LeftOut(Criterion):
     units = -1.0
 
     def __init__(self, entropy: Entropy) -> None:
-        self.entropy, self.n, self.labels = entropy, entropy.n, entropy.labels
+        self.entropy = entropy
+        self.n = entropy.n
+        self.labels = entropy.labels
 
     def value(self, subset: Indices) -> float:
         return self.entropy.value(np.delete(np.arange(self.n), subset))

@@ -16,7 +16,9 @@ class CholeskySteps(Steps):
     """Each variable's variance given those taken so far, of which there may be ``most``."""
 
     def __init__(self, covariance: Form, most: int) -> None:
-        self.covariance, self.factor, self.count = covariance, np.empty((most, covariance.n)), 0
+        self.covariance = covariance
+        self.factor = np.empty((most, covariance.n))
+        self.count = 0
         self.left = covariance.variances + covariance.ridge
         self._least = np.maximum(covariance.ridge, 1e-16 * self.left)
 
@@ -24,11 +26,13 @@ class CholeskySteps(Steps):
         return np.log(self.left)
 
     def take(self, i: int) -> None:
-        factor, k = self.factor, self.count
+        factor = self.factor
+        k = self.count
         factor[k] = (
             self.covariance.between(np.array([i]))[0] - factor[:k, i] @ factor[:k]
         ) / np.sqrt(self.left[i])
-        self.left, self.count = np.maximum(self.left - factor[k] ** 2, self._least), k + 1
+        self.left = np.maximum(self.left - factor[k] ** 2, self._least)
+        self.count = k + 1
 
 
 class Tableau(Swaps):
@@ -46,18 +50,22 @@ class Tableau(Swaps):
         columns: Indices | None = None,
     ) -> None:
         self.columns = slice(None) if columns is None else columns
-        self.covariance, self.members, self.constant = covariance, members.copy(), constant
+        self.covariance = covariance
+        self.members = members.copy()
+        self.constant = constant
         self.refresh()
 
     def refresh(self) -> None:
-        covariance, members = self.covariance, self.members
+        covariance = self.covariance
+        members = self.members
         L = cholesky(covariance.dominant(members))
         T = lapack.dtrtri(L, lower=1)[0] if len(members) else L
         rows = covariance.between(members, columns := self.columns)
         if isinstance(columns, slice):
             rows[np.arange(len(members)), members] += covariance.ridge[members]
         half = T @ rows
-        self.B, self.W = T.T @ T, T.T @ half
+        self.B = T.T @ T
+        self.W = T.T @ half
         self.r = covariance.variances[columns] + covariance.ridge[columns]
         self.r -= np.einsum("ij,ij->j", half, half)
         self.value = self.constant + 2.0 * float(np.log(L.diagonal()).sum())
@@ -74,8 +82,12 @@ class Tableau(Swaps):
         return factors
 
     def swap(self, p: int, j: int) -> None:
-        B, W, covariance = self.B, self.W, self.covariance
-        down, row, pivot = B[p] / B[p, p], W[p].copy(), B[p, p]
+        B = self.B
+        W = self.W
+        covariance = self.covariance
+        down = B[p] / B[p, p]
+        row = W[p].copy()
+        pivot = B[p, p]
         up = W[:, j] - down * row[j]
         # The covariances with j, given S without its member at p.
         own = covariance.between(np.array([j]))[0]
@@ -93,7 +105,8 @@ class Tableau(Swaps):
         self.members[p] = j
 
     def interactions(self, places: Indices, entering: Indices) -> list[tuple[Array, float]]:
-        covariance, W = self.covariance, self.W[:, entering]
+        covariance = self.covariance
+        W = self.W[:, entering]
         given = covariance.dominant(entering) - covariance.between(entering, self.members) @ W
         return [
             (np.block([[self.B[np.ix_(places, places)], W[places]], [-W[places].T, given]]), 1.0)

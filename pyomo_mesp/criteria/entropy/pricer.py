@@ -28,9 +28,11 @@ class FactorizationPricer(Pricer):
     def extend(
         self, relaxation: Relaxation, x: Array, psi: Array, inside: Indices, held: Array | None
     ) -> tuple[Cut, Array]:
-        covariance, point = self.covariance, cast(FactorPoint, relaxation.at(x, psi))
+        covariance = self.covariance
+        point = cast(FactorPoint, relaxation.at(x, psi))
         variances = covariance.variances + covariance.ridge
-        prices, step = np.empty(covariance.n), max(_ENTRIES // len(inside), 1)
+        prices = np.empty(covariance.n)
+        step = max(_ENTRIES // len(inside), 1)
         for start in range(0, covariance.n, step):
             afford(_FLOPS_EACH * len(inside) * min(step, covariance.n))
             part = slice(start, start + step)
@@ -38,8 +40,10 @@ class FactorizationPricer(Pricer):
         prices = np.maximum(prices, 1e-12 * variances / point.spectrum.delta)
         # A free scaling is best where it makes the price 1.
         scale = -np.log(prices) if held is None else held.copy()
-        slope, cut = np.exp(scale) * prices - scale, point.cut()
-        slope[inside], scale[inside] = cut.slope, psi
+        slope = np.exp(scale) * prices - scale
+        cut = point.cut()
+        slope[inside] = cut.slope
+        scale[inside] = psi
         if held is None and not psi.any():
             scale[inside] = -np.log(np.maximum(cut.slope, 1e-12))
             slope[inside] = 1.0 - scale[inside] + 4 * EPS

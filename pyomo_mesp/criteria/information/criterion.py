@@ -49,7 +49,8 @@ def _check_order(count: int, what: str) -> None:
 
 def _is_clear(covariance: Form, rows: Indices) -> bool:
     """Whether each keeps more than noise given all the others, so that no subset is singular."""
-    C, noise = covariance.block(rows), covariance.noise[rows]
+    C = covariance.block(rows)
+    noise = covariance.noise[rows]
     with suppress(DomainError):
         cholesky(C - np.diag(noise))
         return True

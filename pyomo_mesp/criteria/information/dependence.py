@@ -14,7 +14,8 @@ from pyomo_mesp.support.rounding import precise_product
 
 # The most information that may be overlooked. Data with few digits may leave this many times their
 # own noise.
-_NEGLIGIBLE, _NOISES = 1e-7, 1e4
+_NEGLIGIBLE = 1e-7
+_NOISES = 1e4
 
 
 def spanned(joint: Form, basis: Indices, others: Indices) -> Mask:
@@ -36,18 +37,25 @@ def leak(
     Each residual is given the least variance that could be told from zero. The result is inf
     unless it is negligible. Without ``together``, the others count one by one.
     """
-    spare, variances = np.zeros(joint.n, bool), joint.variances
-    spare[whole], spare[basis] = variances[whole] > 0, False
-    dropped, others = spare.nonzero()[0], others[variances[others] > 0]
+    spare = np.zeros(joint.n, bool)
+    variances = joint.variances
+    spare[whole] = variances[whole] > 0
+    spare[basis] = False
+    dropped = spare.nonzero()[0]
+    others = others[variances[others] > 0]
     if not (len(dropped) and len(others)):
         return 0.0
-    own, k, d = np.append(basis, dropped), len(basis), len(dropped)
-    rows, noise = np.append(own, others), joint.noise_share(own, fine=True)[k:]
+    own = np.append(basis, dropped)
+    k = len(basis)
+    d = len(dropped)
+    rows = np.append(own, others)
+    noise = joint.noise_share(own, fine=True)[k:]
     # Powers of two change no digit.
     units = np.ldexp(1.0, -np.frexp(np.sqrt(variances[rows]))[1])
     C = joint.between(rows, own) * units[:, None] * units[: k + d]
     _, regressions, failed = lapack.dposv(C[:k, :k], C[k:, :k].T)
-    Z, V = np.vstack((-regressions[:, :d], np.eye(d))), regressions[:, d:]
+    Z = np.vstack((-regressions[:, :d], np.eye(d)))
+    V = regressions[:, d:]
     if together and not failed:
         scale = units[k + d :]
         L, failed = lapack.dpotrf(joint.block(others) * scale * scale[:, None] - C[k + d :, :k] @ V)

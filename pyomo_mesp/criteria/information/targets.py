@@ -35,7 +35,8 @@ _EXPLAINED = 1e3
 _PRECISE = 1e-6
 # Data have few digits if their rounding is this share of a variance. A value is fragile if noise of
 # that size takes this much from it.
-_COARSE, _FRAGILE = 1e-10, 1e-4
+_COARSE = 1e-10
+_FRAGILE = 1e-4
 
 
 class AboutTargets(Criterion):
@@ -51,13 +52,16 @@ class AboutTargets(Criterion):
     _last_span: tuple[Mask, float] | None = None
 
     def __init__(self, joint: Form, targets: Indices) -> None:
-        self.joint, self.aimed = joint, targets
+        self.joint = joint
+        self.aimed = targets
         self.candidates = np.delete(np.arange(joint.n), targets)
-        self.n, self.labels = len(self.candidates), [joint.labels[i] for i in self.candidates]
+        self.n = len(self.candidates)
+        self.labels = [joint.labels[i] for i in self.candidates]
         if np.count_nonzero(joint.variances[self.candidates]) < 2:
             raise InvalidInputError("Fewer than two of the candidates have any variance.")
         self.targets, clear = joint.independent(targets)
-        rows, k = np.append(self.targets, self.candidates), len(self.targets)
+        rows = np.append(self.targets, self.candidates)
+        k = len(self.targets)
         try:
             self.below = schur(joint.lowered(rows), k)[0]
         except DomainError:
@@ -67,14 +71,17 @@ class AboutTargets(Criterion):
                 "The targets all but determine each other, so the information about them is lost "
                 f"in rounding. {NUGGET}"
             )
-        self.above, self._entropy = schur(joint.dominant(rows), k)[0], joint.entropy(self.targets)
+        self.above = schur(joint.dominant(rows), k)[0]
+        self._entropy = joint.entropy(self.targets)
         rank, own = (len(joint.independent(part)[0]) for part in (rows, self.candidates))
         # If the ranks add up, no subset determines any combination of the targets.
         self._most = self.n if rank == k + own else rank - k
         self._cap = _CERTAIN * min(k, self.n)
 
     def value(self, subset: Indices) -> float:
-        joint, chosen, rows = self.joint, self.candidates[subset], np.ix_(subset, subset)
+        joint = self.joint
+        chosen = self.candidates[subset]
+        rows = np.ix_(subset, subset)
         entropy = joint.entropy(chosen)
         if entropy > -np.inf and (
             (high := _ldet(self.above[rows])) - (low := _ldet(self.below[rows])) < 1e-8
@@ -111,7 +118,8 @@ class AboutTargets(Criterion):
         if (last := self._last_span) is None or (last[0] != inside).any():
             last = self._last_span = inside, self.given(inside.astype(np.int8))[1]
         if joint.noise_share(basis).max(initial=0.0) > _COARSE:
-            places, own = self.candidates.searchsorted(basis), _ldet(joint.dominant(basis))
+            places = self.candidates.searchsorted(basis)
+            own = _ldet(joint.dominant(basis))
             rows = np.ix_(places, places)
             if value - (noisy := own - _ldet(self.above[rows])) > _FRAGILE:
                 value = noisy
@@ -140,7 +148,8 @@ class AboutTargets(Criterion):
 
         Those that are not are counted as chosen, which can only add information.
         """
-        ones, free = (state == 1).nonzero()[0], (state == FREE).nonzero()[0]
+        ones = (state == 1).nonzero()[0]
+        free = (state == FREE).nonzero()[0]
         try:
             return self._conditioned(ones, free, np.ones(len(free), bool))
         except DomainError:
@@ -161,7 +170,8 @@ class AboutTargets(Criterion):
 
     def _conditioned(self, ones: Indices, free: Indices, kept: Mask) -> tuple[Difference, float]:
         """The free variables that are not ``kept`` add nothing."""
-        rows, (C, R) = np.append(ones, free[kept]), np.tile(np.eye(len(free)), (2, 1, 1))
+        rows = np.append(ones, free[kept])
+        C, R = np.tile(np.eye(len(free)), (2, 1, 1))
         C[np.ix_(kept, kept)], entropy = schur(
             self.joint.dominant(self.candidates[rows]), len(ones)
         )
@@ -171,16 +181,19 @@ class AboutTargets(Criterion):
         return Difference(C, R, bool(kept.all())), constant
 
     def scorer(self, state: State, left_out: bool, side: float) -> Scorer:
-        (rows, ones), joint = unfixed(state), self.joint
+        rows, ones = unfixed(state)
+        joint = self.joint
         C = (joint.dominant if side > 0 else joint.lowered)(self.candidates[rows])
         R = (self.below if side > 0 else self.above)[np.ix_(rows, rows)]
-        whole, given = minor_scorer(C, ones, left_out, side), minor_scorer(R, ones, left_out, -side)
+        whole = minor_scorer(C, ones, left_out, side)
+        given = minor_scorer(R, ones, left_out, -side)
         return lambda picks: whole(picks) - given(picks)
 
     @cached_property
     def _steering(self) -> Criterion:
         """The two entropies, with just enough noise for any subset to be pivoted on."""
-        C, every = self.joint.dominant(self.candidates), np.arange(self.n)
+        C = self.joint.dominant(self.candidates)
+        every = np.arange(self.n)
         own, given = (
             Entropy(Covariance.unchecked(M, 1e-11 * C.diagonal())) for M in (C, self.above)
         )
@@ -227,7 +240,10 @@ class Difference(Criterion):
     """
 
     def __init__(self, C: Array, R: Array, faithful: bool) -> None:
-        self.C, self.R, self.n, self.labels = C, R, len(C), list(range(len(C)))
+        self.C = C
+        self.R = R
+        self.n = len(C)
+        self.labels = list(range(len(C)))
         self.faithful = faithful
 
     def value(self, subset: Indices) -> float:

@@ -32,7 +32,9 @@ class WeightedSum(Criterion):
     def __init__(
         self, n: int, labels: list[Hashable], parts: Sequence[Term], constant: float = 0.0
     ) -> None:
-        self.n, self.labels, self.parts = n, labels, parts
+        self.n = n
+        self.labels = labels
+        self.parts = parts
         self.constant = constant + sum(k.weight * k.criterion.constant for k in parts)
         self._terms = tuple(term for part in parts for term in _innermost(part))
         self.live = [term for term in self._terms if _is_live(term)]
@@ -43,7 +45,8 @@ class WeightedSum(Criterion):
         self.default_bound = min(names) if len(names) == 1 else "linx"
         self.rough_bound = min(names - {"linx"}, default="linx")
         if len(parts) == 1:
-            self.unit, self.quantity = parts[0].criterion.unit, parts[0].criterion.quantity
+            self.unit = parts[0].criterion.unit
+            self.quantity = parts[0].criterion.quantity
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -82,7 +85,9 @@ class WeightedSum(Criterion):
 
     def given(self, state: State) -> tuple[Criterion, float]:
         """Every term keeps its place, and so its rows of the scaling."""
-        terms, total, places = [], self.constant, np.cumsum(state == FREE) - 1
+        terms = []
+        total = self.constant
+        places = np.cumsum(state == FREE) - 1
         for term in self._terms:
             if _is_live(term):
                 own = state[term.variables]
@@ -104,7 +109,8 @@ class WeightedSum(Criterion):
         return WeightedSum(len(variables), list(range(len(variables))), terms, self.constant)
 
     def scorer(self, state: State, left_out: bool, side: float) -> Scorer:
-        places, parts = np.cumsum(state == FREE) - 1, []
+        places = np.cumsum(state == FREE) - 1
+        parts = []
         for term in self.live:
             own = state[term.variables]
             # The last entry takes -1 to -1.
@@ -196,7 +202,8 @@ def _innermost(part: Term) -> Iterator[Term]:
 
 def weighted(criteria: Sequence[Criterion], weights: Sequence[float]) -> Criterion:
     """The weighted total of criteria of the same variables."""
-    first, whole = criteria[0], np.arange(criteria[0].n)
+    first = criteria[0]
+    whole = np.arange(criteria[0].n)
     pairs = zip(criteria, weights, strict=True)
     return WeightedSum(
         first.n, first.labels, [Term(own, whole, float(weight)) for own, weight in pairs]

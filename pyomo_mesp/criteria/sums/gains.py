@@ -41,7 +41,10 @@ class SumSwaps(Swaps):
     """Each term keeps its members in the sum's order. To a term, a swap may be an add or a drop."""
 
     def __init__(self, n: int, terms: Sequence[Term], constant: float, members: Indices) -> None:
-        self.n, self.terms, self.constant, self.members = n, terms, constant, members.copy()
+        self.n = n
+        self.terms = terms
+        self.constant = constant
+        self.members = members.copy()
         self.places = [_places(term, n) for term in terms]
         self.refresh()
 
@@ -63,7 +66,8 @@ class SumSwaps(Swaps):
             if len(term.variables) == self.n:
                 total += term.weight * _logs(part.ratios()).take(places, axis=1)
                 continue
-            flips, inside = np.append(_logs(part.flips()), 0.0)[places], places[self.members] >= 0
+            flips = np.append(_logs(part.flips()), 0.0)[places]
+            inside = places[self.members] >= 0
             own = flips[self.members, None] + flips
             own[np.ix_(inside, term.variables)] = _logs(part.ratios())
             total += term.weight * own
@@ -76,7 +80,8 @@ class SumSwaps(Swaps):
         return np.exp(np.clip(total, -200, 200))
 
     def swap(self, p: int, j: int) -> None:
-        i, self.members[p] = self.members[p], j
+        i = self.members[p]
+        self.members[p] = j
         for k, places in enumerate(self.places):
             if places[i] >= 0 and places[j] >= 0:
                 self.parts[k].swap(int((places[self.members[:p]] >= 0).sum()), int(places[j]))
@@ -86,10 +91,13 @@ class SumSwaps(Swaps):
 
     def interactions(self, places: Indices, entering: Indices) -> list[tuple[Array, float]]:
         """A variable that is not in a term has a unit row in its matrices."""
-        flipped, found = np.append(self.members[places], entering), []
+        flipped = np.append(self.members[places], entering)
+        found = []
         for term, own, part in zip(self.terms, self.places, self.parts, strict=True):
-            inside, held = own[self.members] >= 0, own[flipped] >= 0
-            leaving, joining = (np.cumsum(inside) - 1)[places[inside[places]]], own[entering]
+            inside = own[self.members] >= 0
+            held = own[flipped] >= 0
+            leaving = (np.cumsum(inside) - 1)[places[inside[places]]]
+            joining = own[entering]
             if not (matrices := part.interactions(leaving, joining[joining >= 0])):
                 return []
             for block, weight in matrices:

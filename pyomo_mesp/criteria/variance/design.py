@@ -48,10 +48,12 @@ def i_optimal(
     design = IOptimality(whitened(A, P), labels, [A, P, aimed])
     L = narrowed(in_basis(A, P, aimed).T) / np.sqrt(len(aimed))
     # The unit is set by one more run, after twice the fewest that are spread evenly.
-    rows, root = design.rows[:, 0], design.basis.root
+    rows = design.rows[:, 0]
+    root = design.basis.root
     H = np.linalg.solve(root.T @ root + min(2 * m / len(A), 1.0) * rows.T @ rows, L)
     unit = unit_of(((rows @ H) ** 2).sum(axis=1), float(np.vdot(L, H)))
-    design.L, design.unit = L / np.sqrt(unit), -unit
+    design.L = L / np.sqrt(unit)
+    design.unit = -unit
     return design.repeated(copies)
 
 
@@ -60,11 +62,13 @@ class IOptimality(Variance, DOptimality):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self.A, self.pricer = self.rows[:, 0], _TracePricer(self)
+        self.A = self.rows[:, 0]
+        self.pricer = _TracePricer(self)
 
     def _with(self, variables: Indices, root: Array | None = None) -> Self:
         own = super()._with(variables, root)
-        own.L, own.unit = self.L, self.unit
+        own.L = self.L
+        own.unit = self.unit
         return own
 
     def _solved(self, subset: Indices) -> tuple[Array, Array] | None:
@@ -82,7 +86,8 @@ class IOptimality(Variance, DOptimality):
     def rounding(self, subset: Indices) -> float:
         if (solved := self._solved(subset)) is None:
             return 0.0
-        size, error = float(np.linalg.norm(solved[0])), self.basis.error + self.m * EPS
+        size = float(np.linalg.norm(solved[0]))
+        error = self.basis.error + self.m * EPS
         return float(np.vdot(solved[1], solved[1])) * size * (4 * error + self.basis.lost * size)
 
     def ceiling(self) -> Cut:
@@ -97,19 +102,24 @@ class IOptimality(Variance, DOptimality):
     def scorer(self, state: State, left_out: bool, side: float) -> Scorer:
         left = self.given(state)[0]
         root = left._raised[0] if side > 0 else left.basis.root
-        known, A = root.T @ root, np.vstack((left.A, np.zeros(self.m)))
-        whole, order = known + A.T @ A, self.m + len(root) + min(len(A), 1000)
+        known = root.T @ root
+        A = np.vstack((left.A, np.zeros(self.m)))
+        whole = known + A.T @ A
+        order = self.m + len(root) + min(len(A), 1000)
         margin = side * (rounding_margin(order) * whole.diagonal() + self.basis.lost)
-        base, m = (whole if left_out else known) + np.diag(margin), self.m
+        base = (whole if left_out else known) + np.diag(margin)
+        m = self.m
 
         @np.errstate(all="ignore")
         def score(picks: Small) -> Array:
             rows = A[picks]
             M = (base + (-1.0 if left_out else 1.0) * (rows.mT @ rows)).transpose(1, 2, 0).copy()
-            L, total = self.L[:, :, None].repeat(len(picks), axis=2), np.zeros(len(picks))
+            L = self.L[:, :, None].repeat(len(picks), axis=2)
+            total = np.zeros(len(picks))
             for p in range(m):
                 pivot = np.where(M[p, p] > 0, M[p, p], np.nan)
-                total, t = total + (L[p] ** 2).sum(axis=0) / pivot, M[p, p + 1 :, None] / pivot
+                total = total + (L[p] ** 2).sum(axis=0) / pivot
+                t = M[p, p + 1 :, None] / pivot
                 M[p + 1 :, p + 1 :] -= t * M[p, p + 1 :]
                 L[p + 1 :] -= t * L[p]
             values = -total * (1.0 - side * 4 * SHARE)
@@ -149,10 +159,15 @@ class NaturalTrace(Relaxation):
     H = M^-1 L was computed, and it prices a candidate that was never in x by |H'a|^2.
     """
 
-    invariant, saddles = True, False
+    invariant = True
+    saddles = False
 
     def __init__(self, A: Array, prior: Array, L: Array) -> None:
-        self.A, self.prior, self.L, self.n, self.known = A, prior, L, len(A), prior.T @ prior
+        self.A = A
+        self.prior = prior
+        self.L = L
+        self.n = len(A)
+        self.known = prior.T @ prior
 
     def at(self, x: Array, psi: Array) -> _TracePoint:
         if x.min(initial=0.0) < 0:
@@ -162,10 +177,12 @@ class NaturalTrace(Relaxation):
 
 class _TracePoint(Point):
     def __init__(self, own: NaturalTrace, x: Array) -> None:
-        self.own, self.factor = own, cholesky(own.known + (own.A.T * x) @ own.A)
+        self.own = own
+        self.factor = cholesky(own.known + (own.A.T * x) @ own.A)
         self.H = cho_solve((self.factor, True), own.L, check_finite=False)
         self.Y = own.A @ self.H
-        self.value, self.gradient = -float(np.vdot(own.L, self.H)), np.vecdot(self.Y, self.Y)
+        self.value = -float(np.vdot(own.L, self.H))
+        self.gradient = np.vecdot(self.Y, self.Y)
 
     def hessian(self) -> Array:
         Z = solve_triangular(self.factor, self.own.A.T, lower=True, check_finite=False)
@@ -176,7 +193,8 @@ class _TracePoint(Point):
 
     def prices(self, A: Array) -> Array:
         """|H'a|^2 for each row a, rounded up by more than the change of basis has cost."""
-        margin, Y = rounding_margin(len(self.H)), A @ self.H
+        margin = rounding_margin(len(self.H))
+        Y = A @ self.H
         error = margin * np.sqrt(np.vecdot(A, A) * np.vdot(self.H, self.H))
         return (np.sqrt(np.vecdot(Y, Y)) + error) ** 2 * (1.0 + margin + 2 * SHARE)
 
@@ -198,7 +216,8 @@ class _TracePricer(Pricer):
     def extend(
         self, relaxation: Relaxation, x: Array, psi: Array, inside: Indices, held: Array | None
     ) -> tuple[Cut, Array]:
-        point, A = cast(_TracePoint, relaxation.at(x, psi)), self.design.A
+        point = cast(_TracePoint, relaxation.at(x, psi))
+        A = self.design.A
         return Cut(point.cut().constant, point.prices(A)), np.zeros(len(A))
 
 
@@ -210,7 +229,8 @@ class _RunSteps(RowSteps):
         self.n = len(A)
 
     def gains(self) -> Array:
-        Z, L = self.Z[: self.n], self.Z[self.n :]
+        Z = self.Z[: self.n]
+        L = self.Z[self.n :]
         rises = self._factors(Z)
         if rises.max() > 1e6:
             return np.log(rises)
@@ -221,7 +241,10 @@ class _RunSwaps(Swaps):
     """With d = A M^-1 A' and Y = A M^-1 L, the tableau has B = 1 - d_pp, r = 1 + d_jj and W = d."""
 
     def __init__(self, A: Array, known: Array, L: Array, members: Indices) -> None:
-        self.A, self.known, self.L, self.members = A, known, L, members.copy()
+        self.A = A
+        self.known = known
+        self.L = L
+        self.members = members.copy()
         self.refresh()
 
     def refresh(self) -> None:
@@ -231,8 +254,11 @@ class _RunSwaps(Swaps):
         self.value = -float(np.vdot(self.aims, self.aims))
 
     def _tableau(self) -> Tableau:
-        Z, Y, S = self.Z, self.aims.T @ self.Z, self.members
-        d, g = np.einsum("ij,ij->j", Z, Z), np.einsum("ij,ij->j", Y, Y)
+        Z = self.Z
+        Y = self.aims.T @ self.Z
+        S = self.members
+        d = np.einsum("ij,ij->j", Z, Z)
+        g = np.einsum("ij,ij->j", Y, Y)
         left = np.maximum(1.0 - d[S], 1e-15)
         return Tableau(left, g[S], Z[:, S].T @ Z, Y[:, S].T @ Y, 1.0 + d, g)
 

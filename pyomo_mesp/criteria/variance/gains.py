@@ -64,11 +64,14 @@ class Kriged(NamedTuple):
 def kriged(C: Array, G: Array, cross: Array, H: Array, variances: Array, squares: Array) -> Kriged:
     """From the members' blocks of C and G, their rows for some columns, and those diagonals."""
     T = lapack.dtrtri(cholesky(C), lower=1)[0] if len(C) else C
-    half, inner, reach = T @ cross, T @ G @ T.T, T @ H
+    half = T @ cross
+    inner = T @ G @ T.T
+    reach = T @ H
     left = reach - inner @ half
     r = np.maximum(variances - np.einsum("ij,ij->j", half, half), _STEADY * variances)
     g = np.maximum(squares - np.einsum("ij,ij->j", half, reach + left), 0.0)
-    B, E = T.T @ T, T.T @ inner @ T
+    B = T.T @ T
+    E = T.T @ inner @ T
     tableau = Tableau(B.diagonal(), E.diagonal(), T.T @ half, T.T @ left, r, g)
     return Kriged(tableau, B, E, float(inner.trace()))
 
@@ -77,12 +80,16 @@ class KrigingSwaps(Swaps):
     """For the value ``trace(C[S,S]^-1 G[S,S]) - total``."""
 
     def __init__(self, C: Array, G: Array, total: float, members: Indices) -> None:
-        self.C, self.G, self.total, self.members = C, G, total, members.copy()
+        self.C = C
+        self.G = G
+        self.total = total
+        self.members = members.copy()
         self.refresh()
 
     def refresh(self) -> None:
         S = self.members
-        cross, H = self.C[S], self.G[S]
+        cross = self.C[S]
+        H = self.G[S]
         self.now = kriged(cross[:, S], H[:, S], cross, H, self.C.diagonal(), self.G.diagonal())
         self.value = self.now.explained - self.total
 
@@ -103,21 +110,30 @@ class Forward(Steps):
     """From the empty subset up. ``row`` gives a row of the covariance."""
 
     def __init__(self, variances: Array, row: Callable[[int], Array], B: Array, most: int) -> None:
-        self.row, self.B, self.least = row, B, _STEADY * variances
-        self.r, self.g, self.count = variances + self.least, np.vecdot(B, B), 0
+        self.row = row
+        self.B = B
+        self.least = _STEADY * variances
+        self.r = variances + self.least
+        self.g = np.vecdot(B, B)
+        self.count = 0
         # The Cholesky rows of those taken, and the loadings of their innovations.
-        self.F, self.Z = np.empty((most, len(B))), np.empty((most, B.shape[1]))
+        self.F = np.empty((most, len(B)))
+        self.Z = np.empty((most, B.shape[1]))
 
     def gains(self) -> Array:
         return self.g / self.r
 
     def take(self, i: int) -> None:
-        F, Z, root = self.F[: self.count], self.Z[: self.count], np.sqrt(self.r[i])
-        f, z = (self.row(i) - F[:, i] @ F) / root, (self.B[i] - F[:, i] @ Z) / root
+        F = self.F[: self.count]
+        Z = self.Z[: self.count]
+        root = np.sqrt(self.r[i])
+        f = (self.row(i) - F[:, i] @ F) / root
+        z = (self.B[i] - F[:, i] @ Z) / root
         along = self.B @ z - (Z @ z) @ F
         self.g = np.maximum(self.g - f * (2.0 * along - f * (z @ z)), 0.0)
         self.r = np.maximum(self.r - f * f, self.least)
-        self.F[self.count], self.Z[self.count] = f, z
+        self.F[self.count] = f
+        self.Z[self.count] = z
         self.count += 1
 
 

@@ -31,7 +31,8 @@ from pyomo_mesp.support.rounding import rounding_margin
 from pyomo_mesp.support.runtime import overdue
 
 # The candidates and targets whose gains set the unit.
-_PROBED, _PROBING = 64, 4096
+_PROBED = 64
+_PROBING = 4096
 # Loadings that are worth computing anew to find a subset's replacements.
 _REPLACING = 4_000_000
 # Loadings that take no time to speak of.
@@ -75,9 +76,14 @@ class Kriging(UnderCovariance):
         unit: float,
         total: float,
     ) -> None:
-        self.components, self.loadings = components, components.loadings
-        self.form, self.rows, self.labels = self.loadings.form, rows, labels
-        self.n, self.unit, self.total = len(rows), unit, total
+        self.components = components
+        self.loadings = components.loadings
+        self.form = self.loadings.form
+        self.rows = rows
+        self.labels = labels
+        self.n = len(rows)
+        self.unit = unit
+        self.total = total
         self._once: Kriging | None = None
         # A slack is an independent variable that tells nothing.
         self.ridge = np.where(rows < 0, rounding_margin(self.n), self.form.ridge[rows])
@@ -141,7 +147,8 @@ class Kriging(UnderCovariance):
             return -self.total
         if (key := self.rows[S].tobytes()) == (latest := self.loadings.valued)[0]:
             return latest[1]
-        L, explained = cholesky(self.block(S)), 0.0
+        L = cholesky(self.block(S))
+        explained = 0.0
         parts = strips(len(self.loadings.targets), max(len(S), 128))
         for part in parts if parts[1:] else [slice(None)]:
             B = self.loadings.exact(self.rows[S], part)
@@ -159,7 +166,8 @@ class Kriging(UnderCovariance):
 
     def ceiling(self) -> Cut:
         """What all the candidates leave. If they are many, the noise of the unchosen targets."""
-        loadings, noise = self.loadings, np.zeros(self.form.n + 1)
+        loadings = self.loadings
+        noise = np.zeros(self.form.n + 1)
         if self.n <= DENSE_ORDER and self.n * len(loadings.targets) <= _CHEAP:
             return self._stored.ceiling()
         noise[loadings.targets] = self.form.independent_noise[loadings.targets] * loadings.factor**2
@@ -214,18 +222,23 @@ class Kriging(UnderCovariance):
 
     def replacements(self, members: Indices, others: Indices) -> Array:
         """Where loadings are dear, only each member's neighbours and a sample are rated."""
-        loadings, cross = self.loadings, self.between(members, others)
-        rated, most = np.arange(len(others)), _REPLACING // loadings.width
+        loadings = self.loadings
+        cross = self.between(members, others)
+        rated = np.arange(len(others))
+        most = _REPLACING // loadings.width
         if not loadings.is_kept and len(others) > most:
             each = max(most // (2 * len(members)), 1)
             closeness = cross**2 / self.variances[others]
             rated = np.union1d(rated[: most // 2], np.argpartition(-closeness, each)[:, :each])
-        C, own = steadied(self.block(members)), loadings.steering(self.rows[members])
-        G, ratios = own @ own.T, np.zeros(cross.shape)
+        C = steadied(self.block(members))
+        own = loadings.steering(self.rows[members])
+        G = own @ own.T
+        ratios = np.zeros(cross.shape)
         for part in (rated[strip] for strip in strips(len(rated), loadings.width)):
             if overdue():
                 break
-            B, variances = loadings.steering(self.rows[others[part]]), self.variances[others[part]]
+            B = loadings.steering(self.rows[others[part]])
+            variances = self.variances[others[part]]
             found = kriged(C, G, cross[:, part], own @ B.T, variances, np.vecdot(B, B))
             ratios[:, part] = factors(found.tableau.swaps())
         return ratios
@@ -235,6 +248,7 @@ class Kriging(UnderCovariance):
 
     def twins(self, eligible: Mask) -> Indices:
         """Twins of the covariance are both targets, or neither is. The slacks are twins too."""
-        real, allowed = self.rows >= 0, np.zeros(self.form.n, bool)
+        real = self.rows >= 0
+        allowed = np.zeros(self.form.n, bool)
         allowed[self.rows[real]] = eligible[real]
         return np.where(real, self.form.twins(allowed)[self.rows], -1)

@@ -10,7 +10,8 @@ from pyomo_mesp.support.results import Array, Indices, Mask
 from pyomo_mesp.support.runtime import afford, overdue
 
 # The most entries that are kept, and the most that are computed at once.
-KEPT, _AT_ONCE = 42_000_000, 2**21
+KEPT = 42_000_000
+_AT_ONCE = 2**21
 # Searches steer by no more targets than this.
 _STEERING = 4096
 # The most candidates whose covariance is factorised to see if it is singular.
@@ -52,7 +53,10 @@ class Loadings:
     """
 
     def __init__(self, form: Form, candidates: Indices, targets: Indices, factor: float) -> None:
-        self.form, self.candidates, self.targets, self.factor = form, candidates, targets, factor
+        self.form = form
+        self.candidates = candidates
+        self.targets = targets
+        self.factor = factor
         self.singular = _is_singular(form, candidates)
         # Rows of ``steering``, and which are filled in. Threads may share it, so it is one object.
         self._kept: tuple[Array, Mask] | None = None
@@ -84,7 +88,8 @@ class Loadings:
         afford(FLOPS_EACH * len(rows) * len(self.targets) * (self._kept is None))
         if len(rows) * len(self.targets) <= KEPT // 2 or len(self.targets) <= 2 * len(rows):
             return self.exact(rows)
-        found, step = np.zeros((len(rows), 0)), 4 * len(rows) + 2000
+        found = np.zeros((len(rows), 0))
+        step = 4 * len(rows) + 2000
         for start in range(0, len(self.targets), step):
             found = narrowed(np.hstack((found, self.exact(rows, slice(start, start + step)))))
         return found
@@ -118,7 +123,8 @@ class Loadings:
             return self._computed(rows, sketch)
         if self._kept is None:
             self._kept = np.zeros((n := len(self.candidates), self.width)), np.zeros(n, bool)
-        (kept, known), places = self._kept, self.candidates.searchsorted(rows)
+        kept, known = self._kept
+        places = self.candidates.searchsorted(rows)
         missing = places[~known[places]]
         for part in strips(len(missing), self.width):
             kept[missing[part]] = self._computed(self.candidates[missing[part]], sketch)

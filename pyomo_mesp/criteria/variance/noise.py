@@ -36,10 +36,15 @@ def independent_noise(C: Array, ridge: Array) -> Array:
 class VirtualNoise(Relaxation):
     """What is explained, plus a constant. C = K + Diag(d)."""
 
-    invariant, saddles = True, False
+    invariant = True
+    saddles = False
 
     def __init__(self, C: Array, d: Array, B: Array, constant: float) -> None:
-        self.K, self.d, self.B, self.constant, self.n = C - np.diag(d), d, B, constant, len(C)
+        self.K = C - np.diag(d)
+        self.d = d
+        self.B = B
+        self.constant = constant
+        self.n = len(C)
         self.deviations = np.sqrt(C.diagonal())
 
     def at(self, x: Array, psi: Array) -> "NoisePoint":
@@ -53,10 +58,14 @@ class NoisePoint(Point):
     """H is zero where x is, so it is held for the variables in ``used`` alone."""
 
     def __init__(self, own: VirtualNoise, x: Array) -> None:
-        self.own, self.used = own, x.nonzero()[0]
-        used, root = self.used, np.sqrt(x[self.used])[:, None]
+        self.own = own
+        self.used = x.nonzero()[0]
+        used = self.used
+        root = np.sqrt(x[self.used])[:, None]
         afford(6 * own.n * len(used) * own.B.shape[1])
-        self.root, self.cross, self.H = root, own.K[used], own.B[used]
+        self.root = root
+        self.cross = own.K[used]
+        self.H = own.B[used]
         if self.H.size:
             self.L = cholesky(root * self.cross[:, used] * root.T + np.diag(own.d[used]))
             self.H = root * cho_solve((self.L, True), root * self.H, check_finite=False)
@@ -66,7 +75,8 @@ class NoisePoint(Point):
         self.gradient = np.vecdot(self.R, self.R) / own.d
 
     def hessian(self) -> Array:
-        left, d = self.own.K, self.own.d
+        left = self.own.K
+        d = self.own.d
         if self.H.size:
             cross = self.root * self.cross
             left = left - cross.T @ cho_solve((self.L, True), cross, check_finite=False)
@@ -88,7 +98,8 @@ class NoisePoint(Point):
         return norms**2 / d
 
     def cut(self) -> Cut:
-        own, fit = self.own, float(np.vdot(self.H, self.fitted[self.used]))
+        own = self.own
+        fit = float(np.vdot(self.H, self.fitted[self.used]))
         margin = rounding_margin(len(self.used) + self.H.shape[1])
         constant = own.constant + fit + margin * (self._size**2 + abs(own.constant))
         return capped(Cut(constant, self.prices(self.R, own.deviations, own.d)))

@@ -24,8 +24,10 @@ def inverted(C: Array, B: Array) -> tuple[Array, Array, float, float]:
     Last comes a bound on the error of whatever part of that is computed from them.
     """
     T = lapack.dtrtri(cholesky(C), lower=1)[0]
-    Z, P = T @ B, T.T @ T
-    everything, root = float(np.vdot(Z, Z)), np.sqrt(C.diagonal())
+    Z = T @ B
+    P = T.T @ T
+    everything = float(np.vdot(Z, Z))
+    root = np.sqrt(C.diagonal())
     # The product of two norms of the correlations is at least their condition number.
     condition = float((np.abs(C) @ (1 / root) / root).max() * (np.abs(P) @ root * root).max())
     return P, T.T @ Z, everything, rounding_margin(len(C)) * condition * everything
@@ -42,17 +44,22 @@ class Traces:
     """trace(C[T,T]^-1 G[T,T]), or NaN if a pivot fails. A set T is a row of places, or of -1."""
 
     def __init__(self, C: Array, G: Array) -> None:
-        self.C, self.G = np.pad(C, (0, 1)), np.pad(G, (0, 1))
+        self.C = np.pad(C, (0, 1))
+        self.G = np.pad(G, (0, 1))
 
     @np.errstate(all="ignore")
     def __call__(self, picks: Small) -> Array:
-        places, k = picks.T, picks.shape[1]
+        places = picks.T
+        k = picks.shape[1]
         C, G = (M[places[:, None], places] for M in (self.C, self.G))
         C[range(k), range(k)] += places < 0
-        total, sound = np.zeros(len(picks)), np.ones(len(picks), bool)
+        total = np.zeros(len(picks))
+        sound = np.ones(len(picks), bool)
         for p in range(k):
-            rest, pivot = slice(p + 1, None), C[p, p]
-            total, sound = total + G[p, p] / pivot, sound & (pivot > 0)
+            rest = slice(p + 1, None)
+            pivot = C[p, p]
+            total = total + G[p, p] / pivot
+            sound = sound & (pivot > 0)
             t = C[p, rest] / pivot
             both = t[:, None] * (G[p, rest] - 0.5 * t * G[p, p])
             C[rest, rest] -= t[:, None] * C[p, rest]

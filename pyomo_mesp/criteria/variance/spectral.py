@@ -25,7 +25,9 @@ from pyomo_mesp.support.rounding import rounding_margin
 from pyomo_mesp.support.runtime import afford
 
 # The targets in a class: if there are few classes, and if there are many.
-_LARGE_CLASS, _SMALL_CLASS, _FEW = 1600, 500, 4
+_LARGE_CLASS = 1600
+_SMALL_CLASS = 500
+_FEW = 4
 # The most candidates for which a stored matrix's least eigenvalue is found.
 _LEAST_EIGENVALUE = 3000
 # A reading with less independent noise than this share gains nothing from virtual noise.
@@ -50,7 +52,8 @@ class Components:
     @cached_property
     def noise(self) -> Array:
         """The variance of each candidate's independent noise, or zeros if that is of no use."""
-        form, rows = self.loadings.form, self.loadings.candidates
+        form = self.loadings.form
+        rows = self.loadings.candidates
         d = form.independent_noise[rows]
         if not d.any() and len(rows) <= _LEAST_EIGENVALUE:
             d = independent_noise(form.dominant(rows), 0 * d)
@@ -65,25 +68,31 @@ class Components:
         _, done, constant, parts = work if (work := self._work)[0] == s else (s, 0, 0.0, [])
         for k in range(done, count):
             more, part = self._class(slice(k, None, count), s, KEPT // (2 * count))
-            constant, parts = constant + more, [*parts, part]
+            constant = constant + more
+            parts = [*parts, part]
             self._work = s, k + 1, constant, parts
         whole = np.hstack(parts) if parts[1:] else parts[0]
         self._work = s, count, constant, [whole]
         return constant, whole
 
     def _class(self, part: slice, s: int, entries: int) -> tuple[float, Array]:
-        loadings, rows, noise = self.loadings, self.loadings.candidates, float(self.noise.mean())
+        loadings = self.loadings
+        rows = self.loadings.candidates
+        noise = float(self.noise.mean())
         size = len(targets := loadings.targets[part])
         afford(10 * size**3 + FLOPS_EACH * size * len(rows) * bool(noise))
         k = min(max(min(8 * s + 20, entries // len(rows)) * bool(noise), s + 1), size)
         values, V = eigh(loadings.form.dominant(targets), subset_by_index=(size - k, size - 1))
-        values, V, weight = np.maximum(values[::-1], 0.0), V[:, ::-1], loadings.factor**2
+        values = np.maximum(values[::-1], 0.0)
+        V = V[:, ::-1]
+        weight = loadings.factor**2
         rounding = 4 * s * rounding_margin(size) * values[0]
         if not noise:
             return weight * float(values[:s].sum() + rounding), np.zeros((len(rows), 0))
         # The best level is where the q_k / l_k add up to s, taken at an x that is spread evenly.
         kept = min(int(np.cumsum(values / (values + noise * size / s)).searchsorted(s)), k - 1)
-        level, B = float(values[kept]), np.empty((len(rows), kept))
+        level = float(values[kept])
+        B = np.empty((len(rows), kept))
         V = V[:, :kept] * np.sqrt(1.0 - level / np.maximum(values[:kept], max(level, 1e-300)))
         for strip in strips(len(rows), size):
             B[strip] = loadings.exact(rows[strip], part) @ V
@@ -106,19 +115,24 @@ class SpectralPricer(Pricer):
         self, components: Components, rows: Indices, between: Callable[[Indices, Indices], Array],
         variances: Array, total: float,
     ) -> None:  # fmt: skip
-        self.components, self.between, self.variances = components, between, variances
-        self.total, self.real = total, rows >= 0
+        self.components = components
+        self.between = between
+        self.variances = variances
+        self.total = total
+        self.real = rows >= 0
         self.places = components.loadings.candidates.searchsorted(rows)
 
     def _data(self, variables: Indices, B: Array) -> tuple[Array, Array]:
         """Their loadings and noise. With no loadings, any noise that is small enough will do."""
-        places, real = self.places[variables], self.real[variables]
+        places = self.places[variables]
+        real = self.real[variables]
         d = np.maximum(self.components.noise[places], 1e-15 * self.variances[variables])
         return B[places] * real[:, None], np.where(real, d, 0.5)
 
     def relaxation(self, inside: Indices, s: int) -> Relaxation:
         constant, whole = self.components.bound(s)
-        (B, d), C = self._data(inside, whole), self.between(inside, inside)
+        B, d = self._data(inside, whole)
+        C = self.between(inside, inside)
         loadings = self.components.loadings
         constant += rounding_margin(len(loadings.targets)) * self.total
         C -= np.diag(
@@ -129,11 +143,10 @@ class SpectralPricer(Pricer):
     def extend(
         self, relaxation: Relaxation, x: Array, psi: Array, inside: Indices, held: Array | None
     ) -> tuple[Cut, Array]:
-        point, whole = (
-            cast(NoisePoint, relaxation.at(x, psi)),
-            cast(_OnWorkingSet, relaxation).whole,
-        )
-        cut, slope = point.cut(), np.zeros(n := len(self.real))
+        point = cast(NoisePoint, relaxation.at(x, psi))
+        whole = cast(_OnWorkingSet, relaxation).whole
+        cut = point.cut()
+        slope = np.zeros(n := len(self.real))
         for strip in strips(n * bool(whole.size), len(inside) + whole.shape[1]):
             part = np.arange(n)[strip]
             afford(FLOPS_EACH * len(part) * len(inside))

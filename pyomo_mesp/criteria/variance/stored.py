@@ -24,7 +24,8 @@ class Variance(Criterion):
     """What every form shares: the value is a variance over a negative ``unit``."""
 
     default_bound = rough_bound = "natural"
-    quantity, compiled_swaps = "variance", True
+    quantity = "variance"
+    compiled_swaps = True
 
     def efficiency(self, gap: float, size: int | None, value: float) -> float:
         """The bound over the value."""
@@ -51,8 +52,12 @@ class Stored(UnderCovariance):
     """
 
     def __init__(self, C: Array, B: Array, total: float, ridge: Array) -> None:
-        self.C, self.B, self.total, self.ridge = C, B, total, ridge
-        self.n, self.labels = len(C), list(range(len(C)))
+        self.C = C
+        self.B = B
+        self.total = total
+        self.ridge = ridge
+        self.n = len(C)
+        self.labels = list(range(len(C)))
 
     def shifted(self, side: float, rows: Indices | None = None) -> Array:
         """C, with its diagonal moved so that rounding leaves a value on this side."""
@@ -94,7 +99,8 @@ class Stored(UnderCovariance):
     def scorer(self, state: State, left_out: bool, side: float) -> Scorer:
         rows, ones = unfixed(state)
         C, B, explained = conditioned(self.shifted(side, rows), self.B[rows], ones)
-        base, worst = explained - self.total + side * self.play, (side - 1) / 2 * self.total
+        base = explained - self.total + side * self.play
+        worst = (side - 1) / 2 * self.total
         if left_out and len(C):
             # Leaving out T loses the same trace, of the precision and the weights of all.
             try:
@@ -103,10 +109,13 @@ class Stored(UnderCovariance):
                 return super().scorer(state, left_out, side)
             if doubt > 1e-7 * abs(self.total):
                 return super().scorer(state, left_out, side)
-            traces, base, sign = Traces(P, gram(A, -side)), base + everything, -1.0
+            traces = Traces(P, gram(A, -side))
+            base = base + everything
+            sign = -1.0
             base += side * doubt
         else:
-            traces, sign = Traces(C, gram(B, side)), 1.0
+            traces = Traces(C, gram(B, side))
+            sign = 1.0
 
         def score(picks: Small) -> Array:
             return np.nan_to_num(base + sign * traces(picks), nan=worst + side * self.play)

@@ -21,7 +21,8 @@ def target_rows(
 
     ``table`` is A as it was given, or as the formula made it from the ``factors``.
     """
-    m, named = A.shape[1], getattr(table, "columns", None)
+    m = A.shape[1]
+    named = getattr(table, "columns", None)
     if targets is None:
         return A
     targets = [targets] if isinstance(targets, str) else targets

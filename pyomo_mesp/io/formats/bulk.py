@@ -109,7 +109,8 @@ def _is_regular(
     columns: list[Column], numeric: list[bool], grid: Grid, decimal_known: bool
 ) -> bool:
     """Whether there is no short row, further header, summary row or doubtful decimal mark."""
-    last, first = columns[-1], columns[0]
+    last = columns[-1]
+    first = columns[0]
     if grid.spaced and "" in last.distinct:
         return False
     if not first.stored_as_numbers and vocabulary.is_summary_name(first.distinct[first.codes[-1]]):

@@ -45,7 +45,8 @@ def system_of(member: Any) -> crs.System:
 def sites_table(path: Path) -> Table:
     items, member = features(path)
     with parsing("GeoJSON file"):
-        points, rows = [], []
+        points = []
+        rows = []
         for k, item in enumerate(items, 1):
             geometry = item.get("geometry") or {"type": "feature with no geometry"}
             point: Any = geometry.get("coordinates")

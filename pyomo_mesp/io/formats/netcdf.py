@@ -48,7 +48,8 @@ def _labels(data: Dataset, dimension: str) -> list[str] | None:
     """The variable that CF marks as the id, else the axis itself, else one of distinct names."""
     along = data.along(dimension)
     marked = [name for name in along if data.attribute(name, "cf_role") == "timeseries_id"]
-    words, own = [*filter(data.is_text, along)], [dimension] * (dimension in along)
+    words = [*filter(data.is_text, along)]
+    own = [dimension] * (dimension in along)
     # An axis that only counts says less than names do.
     counts = own and data.is_numeric(dimension) and (np.diff(data.numbers(dimension)) == 1).all()
     for name in (*marked, *(words + own if counts else own + words)):
@@ -102,7 +103,8 @@ def readings_table(path: Path, variable: str | None, missing: Codes, notes: list
             index = dates.rename(clock) if isinstance(dates, pd.DatetimeIndex) else index
         frame = pd.DataFrame(values, index, _places(data, places), copy=False)
     table = Table.of_frame(frame, missing)
-    table.settled, table.quantity = len(times) == 1, name
+    table.settled = len(times) == 1
+    table.quantity = name
     return table
 
 
@@ -126,10 +128,8 @@ def _ragged(
             continue
         check_shape(data.sizes[rows], 3)
         fits = [k for k in data.data if k in data.along(rows) and k not in (key, *clocks)]
-        name, numbers = (
-            _choose(variable, fits),
-            np.nan_to_num(data.numbers(key), nan=-bool(indexed)),
-        )
+        name = _choose(variable, fits)
+        numbers = np.nan_to_num(data.numbers(key), nan=-bool(indexed))
         if counted and (numbers.min() < 0 or numbers.sum() > data.sizes[rows]):
             raise InvalidInputError(f"The counts in {key!r} do not fit the length of {rows!r}.")
         sites = np.arange(len(numbers)).repeat(numbers.astype(int)) if counted else numbers
@@ -147,7 +147,8 @@ def _long(
     labels = pd.Index(_labels(data, stations) or range(count))
     frame.insert(1, stations, pd.Categorical.from_codes(sites, labels), allow_duplicates=True)
     table = Table.of_frame(frame[frame.iloc[:, 0].notna()].reset_index(drop=True), missing)
-    table.long, table.quantity = True, frame.columns[-1]
+    table.long = True
+    table.quantity = frame.columns[-1]
     return table
 
 
@@ -187,7 +188,8 @@ def sites_table(path: Path) -> Table:
         places = [d for d in next(orders, sorted(used)) if d in used]
         check_shape(1, math.prod(data.sizes[d] for d in places))
         points = np.column_stack([data.numbers(name, places).ravel() for name in axes])
-        units, system = data.attribute(axes[0], "units").lower(), crs.System(False)
+        units = data.attribute(axes[0], "units").lower()
+        system = crs.System(False)
         if patterns == _SPHERE or units.startswith("degree"):
             system = crs.System(True, scale=180 / math.pi if units.startswith("rad") else 1.0)
         elif not units and (mapped := _grid_mapping(data)):

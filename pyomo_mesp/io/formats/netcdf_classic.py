@@ -24,16 +24,19 @@ def refuse_truncated(path: Path) -> None:
 class _Header:
     def __init__(self, file: IO[bytes], version: int) -> None:
         self._file = file
-        self._count, self._offset = 8 if version == 5 else 4, 4 if version == 1 else 8
+        self._count = 8 if version == 5 else 4
+        self._offset = 4 if version == 1 else 8
 
     def end(self) -> int:
         """Where the last value ends."""
-        records, lengths = self._number(), []
+        records = self._number()
+        lengths = []
         for _ in self._list():
             self._skip(self._number())
             lengths.append(self._number())
         self._skip_attributes()
-        fixed, repeated = [0], []
+        fixed = [0]
+        repeated = []
         for _ in self._list():
             self._skip(self._number())
             shape = [lengths[self._number()] for _ in range(self._number())]

@@ -30,7 +30,9 @@ class Dataset:
     """Variables go by their names. The characters of a text are not among its dimensions."""
 
     def __init__(self, file: Any, path: Path, library: Any) -> None:
-        self._variables, self._path, self._library = file.variables, path, library
+        self._variables = file.variables
+        self._path = path
+        self._library = library
         self.sizes = {name: len(dimension) for name, dimension in file.dimensions.items()}
         self.dims: dict[str, tuple[str, ...]] = {
             name: v.dimensions[:-1] if v.dtype == "S1" and v.ndim > 1 else v.dimensions

@@ -15,7 +15,8 @@ def read_parquet(path: Path, notes: list[str]) -> pd.DataFrame:
     types = require("pyarrow.types", "Parquet files", "parquet")
     with parsing("Parquet file"):
         with parquet.ParquetFile(path) as file:
-            about, fields = file.metadata, list(file.schema_arrow)
+            about = file.metadata
+            fields = list(file.schema_arrow)
         stored = {field.name: getattr(field.type, "storage_type", field.type) for field in fields}
         flat = [name for name, kind in stored.items() if not types.is_nested(kind)]
         if nested := [name for name in stored if name not in flat]:

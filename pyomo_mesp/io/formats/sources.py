@@ -80,7 +80,9 @@ def _is_path(source: Any) -> bool:
 def _joined(paths: Any, dialect: Dialect, purpose: Purpose, missing: Codes) -> Table:
     if purpose != "readings":
         raise InvalidInputError("Only readings may be in several files. Give one path.")
-    paths, tables, cells = [Path(os.path.expanduser(path)) for path in paths], [], 0
+    paths = [Path(os.path.expanduser(path)) for path in paths]
+    tables = []
+    cells = 0
     real = [path.resolve() for path in paths]
     for path, count in Counter(real).items():
         if count > 1:
@@ -112,7 +114,8 @@ def _read(
     path: Path, kind: str, dialect: Dialect, purpose: Purpose, missing: Codes, notes: list[str]
 ) -> Table:
     if kind in ("text", "xlsx"):
-        table, header = None, dialect.header
+        table = None
+        header = dialect.header
         if kind == "text" and dialect.table is None:
             table = read_bulk(path, dialect.encoding, dialect.decimal, header, missing, purpose)
         if table is not None:

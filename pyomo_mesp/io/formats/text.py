@@ -40,7 +40,8 @@ def read_text(
     encoding = _find_encoding(data, encoding, notes)
     try:
         lines = io.TextIOWrapper(io.BytesIO(data), encoding)
-        comments, first = [], ""
+        comments = []
+        first = ""
         for line in lines:
             if not _PREAMBLE.match(line):
                 first = line
@@ -49,7 +50,8 @@ def read_text(
         skipped = len(comments)
         head = [first, *islice(lines, 60)]
         if declared := re.fullmatch(r'"?sep=([^"\n])"?\s*', first):
-            separator, head[0] = declared[1], "\n"
+            separator = declared[1]
+            head[0] = "\n"
         else:
             separator = _find_separator(head, decimal)
         text: Iterable[str] = chain(head, lines)
@@ -66,7 +68,8 @@ def read_text(
             f"Cannot read the text as {encoding!r} ({error}). Name its encoding, as in "
             f"{option('encoding', 'cp1252')}."
         ) from None
-    grid.notes[:0], grid.encoding = notes, encoding
+    grid.notes[:0] = notes
+    grid.encoding = encoding
     grid.title[:0] = filter(None, comments)
     return grid
 

@@ -49,10 +49,13 @@ def _unpack(path: Path, kind: str, member: str | None, folder: Path, notes: list
             item = _choose(archive, member, notes)
             # zipfile stops at the declared size.
             _check_size(item.file_size)
-            file, name = stack.enter_context(archive.open(item)), item.filename
+            file = stack.enter_context(archive.open(item))
+            name = item.filename
             _unpack_sidecars(archive, name, folder)
         else:
-            file, name, size = stack.enter_context(_OPENERS[kind](path)), path.stem, 0
+            file = stack.enter_context(_OPENERS[kind](path))
+            name = path.stem
+            size = 0
             # These declare no size that can be trusted, so it is counted before anything is stored.
             while chunk := file.read(2**22):
                 _check_size(size := size + len(chunk))

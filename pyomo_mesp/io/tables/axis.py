@@ -70,7 +70,8 @@ def _names(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
     for j in unclaimed(columns, found):
         if not vocabulary.is_index_name(name := str((column := columns[j]).name).lower()):
             continue
-        edge, timed = at_edge(j, seen), vocabulary.is_time_name(name)
+        edge = at_edge(j, seen)
+        timed = vocabulary.is_time_name(name)
         if name == "" or (name == "id" and not edge):
             continue
         marks, counts = np.unique(column.values, return_counts=True)
@@ -93,7 +94,8 @@ def _names(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
 
 def _counters(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
     """A column that rises or falls in every row. Only the first can surely be the time axis."""
-    exact, others = [], []
+    exact = []
+    others = []
     for j in unclaimed(columns, found):
         if not columns[j].full or len(steps := np.diff(values := columns[j].values)) < 3:
             continue
@@ -126,7 +128,8 @@ def _wheels(columns: list[Column], found: Found, sign: int) -> dict[int, int]:
     a month; and for each, how many rows bear that out."""
     pending = {j for j, c in enumerate(columns) if c.full and c.whole and c.levels > 1}
     steps = {j: sign * _steps(columns[j]) for j in pending}
-    still, wheels = np.ones(len(columns[0].codes) - 1, bool), dict[int, int]()
+    still = np.ones(len(columns[0].codes) - 1, bool)
+    wheels = dict[int, int]()
     for column in (columns[j] for j in found if not columns[j].numeric and len(still)):
         same = np.diff(column.codes) == 0
         # A date or a site that runs over many rows is the slowest wheel.
@@ -175,7 +178,8 @@ def _cycles(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
         if not column.full or not 3 <= column.levels <= 0.75 * len(column.codes):
             continue
         for steps in (np.diff(column.values), -np.diff(column.values)):
-            rises, drops = steps[steps > 0], -steps[steps < 0]
+            rises = steps[steps > 0]
+            drops = -steps[steps < 0]
             if len(rises) >= max(MANY / 2, 2 * len(drops)) and len(drops):
                 even = (np.abs(rises - np.median(rises)) <= 0.02 * np.median(rises)).mean() >= 0.45
                 cycling += [j] * bool(even and drops.min() >= 0.6 * np.ptp(column.values))
@@ -216,7 +220,8 @@ def _calendar(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]
                 continue
             sure = all(orderly(k) or columns[k].levels == 1 for k in group)
             sure |= all(vocabulary.date_part(columns[k].name) for k in group)
-            unlike, ordered = _stand_out(group, columns, found), any(map(orderly, group))
+            unlike = _stand_out(group, columns, found)
+            ordered = any(map(orderly, group))
             years = any(is_year(columns[k]) and recurs(columns[k]) for k in year)
             if sure or (years and (unlike or len(group) == 3)):
                 yield from ((k, Guess(DATE, "is part of a date")) for k in group)

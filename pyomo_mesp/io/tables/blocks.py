@@ -45,7 +45,8 @@ def wanted(grid: Grid, number: int | None, missing: Codes, readings: bool) -> li
                 f"The file has {len(real)} tables, which start on the lines {starts}. Choose one, "
                 f"as in {option('table', number)}."
             )
-    rows, other = blocks[number - 1].rows, number % len(blocks) + 1
+    rows = blocks[number - 1].rows
+    other = number % len(blocks) + 1
     grid.notes.append(
         f"The file has {len(blocks)} tables. Read only the one from {grid.place(rows[0]).lower()} "
         f"to {grid.place(rows[-1]).lower()}; {option('table', other)} reads another."
@@ -86,7 +87,8 @@ def _are_parts(grid: Grid, blocks: list[Block], readings: bool) -> bool:
 
 def _titled(grid: Grid, blocks: list[Block]) -> Literal["quantities", "either"] | None:
     """What the titles name, if the columns could be stations. "either" may also be stations."""
-    top, last = grid.row(blocks[0].rows[0]), grid.row(blocks[0].rows[-1])
+    top = grid.row(blocks[0].rows[0])
+    last = grid.row(blocks[0].rows[-1])
     depth = min(len(block.title) for block in blocks[1:])
     if not depth or sum(map(cells.is_number, last[1:])) < 2:
         return None
@@ -128,14 +130,18 @@ def _stacked(grid: Grid, missing: Codes) -> list[Block]:
         return any(map(has_numbers, range(i + 1, min(i + 2 + units, len(grid)))))
 
     first = next(filter(has_numbers, range(1, len(grid))), len(grid))
-    blocks, start, title, body = [], 0, grid.title, first
+    blocks = []
+    start = 0
+    title = grid.title
+    body = first
     for i in range(first + 1, len(grid) - 1):
         if i > body and is_header(i) and is_followed(i):
             stop = i
             while stop - 1 > start + 1 and _is_title(grid, stop - 1):
                 stop -= 1
             blocks.append(Block(range(start, stop), title))
-            start, title = i, [" ".join(filter(None, grid.row(k))) for k in range(stop, i)]
+            start = i
+            title = [" ".join(filter(None, grid.row(k))) for k in range(stop, i)]
             body = next(filter(has_numbers, range(i + 1, len(grid))))
     return [*blocks, Block(range(start, len(grid)), title)]
 

@@ -17,7 +17,8 @@ Where = Mapping[Hashable, Any]
 
 def rows_where(table: Table, where: Where) -> Table:
     """The rows that have, in each named column, the value or one of a list of values."""
-    keep, conditions = np.ones(table.length, bool), []
+    keep = np.ones(table.length, bool)
+    conditions = []
     for j, given in zip(table.find(where), where.values(), strict=True):
         column = table.columns[j]
         values = list(given) if isinstance(given, list | tuple | set | range) else [given]
@@ -44,7 +45,8 @@ def _cells(column: Column, value: Any) -> Mask:
         stamps = pd.Index(column.distinct)
         if (found := stamps == pd.to_datetime(str(value), errors="coerce")).any():
             return np.asarray(found)
-    text, texts = cells.clean(str(value)), [cells.clean(str(cell)) for cell in column.distinct]
+    text = cells.clean(str(value))
+    texts = [cells.clean(str(cell)) for cell in column.distinct]
     for same in (str, str.casefold):
         if (found := np.array([same(cell) == same(text) for cell in texts])).any():
             return found

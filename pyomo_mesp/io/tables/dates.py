@@ -50,7 +50,8 @@ def is_date(cell: str) -> bool:
     # Fractions of a second, and the offset from UTC.
     text = re.sub(r"(:\d\d)[.,]\d+", r"\1", _plain(cell))
     text = re.sub(r"(:\d\d)\s?[-+]\d{4}$", r"\1", text)
-    numbers, words = re.findall(r"[0-9]+", text), re.findall(r"[^\W\d_]{3,}", text)
+    numbers = re.findall(r"[0-9]+", text)
+    words = re.findall(r"[^\W\d_]{3,}", text)
     if numbers and is_packed_date(numbers[0]):
         return text[0].isdecimal() and not words and len(numbers[0]) >= 8
     long = [int(number) for number in numbers if len(number) > 2]

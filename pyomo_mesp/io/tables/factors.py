@@ -92,7 +92,8 @@ def _factor(formula: str, table: Table, j: int) -> np.ndarray:
     column = table.columns[j]
     if column.full:
         return column.values
-    declared, advice = _is_declared(formula, column.name), f"write C({term(column.name)})"
+    declared = _is_declared(formula, column.name)
+    advice = f"write C({term(column.name)})"
     levels = np.array([_level(cell, column) for cell in column.distinct], object)
     gaps = np.array([level.lower() in _GAPS for level in levels])[column.codes]
     if gaps.any():

@@ -31,14 +31,17 @@ class Grid:
         self, rows: Iterable[tuple[int, list[str]]], separator: str | None, decimal: str | None
     ) -> None:
         self.notes: list[str] = []
-        self.separator, self.spaced, self.encoding = separator, separator == " ", ""
+        self.separator = separator
+        self.spaced = separator == " "
+        self.encoding = ""
         # A skipped row of several cells, right above the table: it may be a header that is short.
         self.doubtful_title: str | None = None
         # The lines of text above the table.
         self.title: list[str] = []
         self._unit = "Line" if separator else "Row"
         self._texts: list[str] = []
-        self._lines, self.widths = array("l"), array("l")
+        self._lines = array("l")
+        self.widths = array("l")
         for line, cells in rows:
             self._append(line, cells)
         if not self._texts:
@@ -128,7 +131,8 @@ class Grid:
             for text in self._texts[:_HEAD]
         ]
         # Campbell's loggers describe themselves in a row that has any width.
-        start, figures = int(head[0][0] == "TOA5" and len(head) > 1), 0
+        start = int(head[0][0] == "TOA5" and len(head) > 1)
+        figures = 0
         # A row of names that is wider than all above it is the header.
         for i, cells in enumerate(head[:-1]):
             # A few rows of figures may be details of the export. More are a table of their own.
@@ -138,7 +142,8 @@ class Grid:
             if i and widths[i] > max(widths[:i]) and _surely_names(cells) and all(cells[1:]):
                 start = i
         while start < len(head) - 1 and any(map(is_text, cells := head[start])):
-            width, below = widths[start], widths[start + 1 :]
+            width = widths[start]
+            below = widths[start + 1 :]
             # A day on which the last stations have no readings is short, but it is no title.
             if all(is_date(row[0]) for row in head[start : start + 3]):
                 break

@@ -11,11 +11,18 @@ from pyomo_mesp.support.results import Array
 
 # DATE is a date or a clock, or a part of one. ORDER puts the rows in order but fits no calendar, so
 # it may also number the sites of a long table. COUNTER is different in every row.
-DATE, ORDER, COUNTER = "date", "order", "counter"
-TEXT, MARKED, ID, COORDINATE, SUMMARY = "text", "marked", "id", "coordinate", "summary"
+DATE = "date"
+ORDER = "order"
+COUNTER = "counter"
+TEXT = "text"
+MARKED = "marked"
+ID = "id"
+COORDINATE = "coordinate"
+SUMMARY = "summary"
 
 # Rises without a fall. A wandering reading makes the first once in a hundred, the second never.
-SOME, MANY = 7, 20
+SOME = 7
+MANY = 20
 
 
 class Guess(NamedTuple):

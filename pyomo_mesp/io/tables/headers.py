@@ -46,7 +46,8 @@ def table_of(
     tables = [first, *(_table(part, first.named, missing, purpose) for part in parts[1:])]
     table = joining.join(tables, blocks.titles(found), "block")
     if purpose != "readings":
-        table.columns, table.source = table.columns[:-1], None
+        table.columns = table.columns[:-1]
+        table.source = None
     return table
 
 
@@ -131,7 +132,8 @@ def _unit_rows(grid: Grid) -> int:
 
 def _could_be_run(grid: Grid, i: int) -> bool:
     """Whether a row without numbers may still be a run, which must not be skipped."""
-    row, below = grid.row(i, grid.width), [grid.column(j, i + 1) for j in range(grid.width)]
+    row = grid.row(i, grid.width)
+    below = [grid.column(j, i + 1) for j in range(grid.width)]
     numeric = [any(map(cells.is_number, column[:50])) for column in below]
     if any(cells.is_text(cell) and cell in column for cell, column in zip(row, below, strict=True)):
         return True

@@ -41,7 +41,8 @@ def join(tables: Sequence[Table], titles: Sequence[str], what: str) -> Table:
     parts = [dict(zip(_keys(table), table.columns, strict=True)) for table in tables]
     dated = _match_dates(parts, titles)
     keys = list(dict.fromkeys(key for part in parts for key in part))
-    lengths, missing = [table.length for table in tables], tables[0].missing
+    lengths = [table.length for table in tables]
+    missing = tables[0].missing
     check_shape(sum(lengths), len(keys))
     columns = []
     for key in keys:
@@ -126,7 +127,9 @@ def _fold(name: Hashable) -> str:
 def _keys(table: Table) -> list[Key]:
     """What each column is matched by. The USGS puts a site's own number before each code."""
     bare = [re.sub(r"^\d+_(?=\d{5}(_|$))", "", str(name)) for name in table.names]
-    counts, seen, keys = Counter(map(_fold, bare)), Counter[str](), []
+    counts = Counter(map(_fold, bare))
+    seen = Counter[str]()
+    keys = []
     for name, short in zip(table.names, bare, strict=True):
         key = _fold(short) if counts[_fold(short)] == 1 else str(name)
         keys.append((key, seen[key]))

@@ -42,7 +42,8 @@ def from_grid(grid: Grid, triangle: str | None) -> pd.DataFrame:
         values[i, shift:] = grid.numbers(start + i, columns[: n - shift])
     labels, order = _labels(grid, start, aside, columns)
     if order != list(range(n)):
-        values, columns = values[:, order], [columns[k] for k in order]
+        values = values[:, order]
+        columns = [columns[k] for k in order]
     values = from_array(values, triangle)
     if (gaps := np.isnan(values)).any():
         i, j = divmod(int(gaps.argmax()), n)
@@ -94,7 +95,8 @@ def _from_stream(
 ) -> np.ndarray:
     """n² numbers, perhaps after n itself, or a triangle row by row, wrapped at any width."""
     count = len(values)
-    n, packed = isqrt(count), isqrt(2 * count)
+    n = isqrt(count)
+    packed = isqrt(2 * count)
     check_shape(1, n)
     hint = ""
     if count > 1 and packed * (packed + 1) == 2 * count:
@@ -118,7 +120,8 @@ def _from_stream(
 
 
 def _unpacked(values: np.ndarray, n: int, triangle: str) -> np.ndarray:
-    full, half = np.zeros((n, n), values.dtype), np.tri(n, dtype=bool)
+    full = np.zeros((n, n), values.dtype)
+    half = np.tri(n, dtype=bool)
     full[half if triangle == "lower" else half.T] = values
     return _mirror(full if triangle == "lower" else full.T)
 
@@ -136,7 +139,8 @@ def _could_be(values: np.ndarray, n: int, triangle: str) -> bool:
 
 def _not_square(grid: Grid, start: int, columns: int) -> InvalidInputError:
     """With advice only where another reader could make sense of the table."""
-    rows, header = len(grid) - start, grid.row(0) if start else []
+    rows = len(grid) - start
+    header = grid.row(0) if start else []
     error = (
         f"The covariance must be square, of order 2 or more, but there are {rows} rows and "
         f"{columns} columns of numbers."
@@ -179,7 +183,8 @@ def _refuse_text(grid: Grid, start: int) -> None:
 
 
 def _has_header(grid: Grid) -> bool:
-    first, rows = grid.row(0), len(grid)
+    first = grid.row(0)
+    rows = len(grid)
     if cells.are_names(first[1:]) or (rows > grid.width and cells.are_names(first)):
         return True
     if rows == grid.width + 1:

@@ -43,8 +43,10 @@ def _entries(grid: Grid, start: int) -> pd.DataFrame | None:
     """Rows of two labels and a value, which hold every pair, in one order or both."""
     if set(grid.widths[start:]) != {3}:
         return None
-    rows, columns = grid.column(0, start), grid.column(1, start)
-    labels, count = list(dict.fromkeys(rows + columns)), len(rows)
+    rows = grid.column(0, start)
+    columns = grid.column(1, start)
+    labels = list(dict.fromkeys(rows + columns))
+    count = len(rows)
     n = len(labels)
     if n < 2 or count not in (n * n, n * (n + 1) // 2):
         return None
@@ -52,7 +54,8 @@ def _entries(grid: Grid, start: int) -> pd.DataFrame | None:
     labels = sorted(labels, key=int) if numbered else labels
     check_shape(n, n)
     i, j = (pd.Index(labels).get_indexer(side) for side in (rows, columns))
-    values, listed = np.zeros((n, n)), np.zeros((n, n), bool)
+    values = np.zeros((n, n))
+    listed = np.zeros((n, n), bool)
     listed[i, j] = True
     if listed.sum() < count or not (listed | listed.T).all():
         return None
@@ -64,7 +67,8 @@ def _entries(grid: Grid, start: int) -> pd.DataFrame | None:
 
 def _among_columns(grid: Grid) -> pd.DataFrame | None:
     """Each row's label has a column, with a prefix, as when R saves a list as a table."""
-    n, header = len(grid) - 1, grid.row(0, grid.width)
+    n = len(grid) - 1
+    header = grid.row(0, grid.width)
     if n < 2 or grid.width <= n:
         return None
     labels = grid.column(0, 1)

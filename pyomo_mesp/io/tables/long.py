@@ -31,7 +31,8 @@ class Long(NamedTuple):
 
 def guess_long(table: Table, found: Found) -> Long | None:
     """Times that repeat, and a column of sites that tells the repeats apart."""
-    columns, length = table.columns, table.length
+    columns = table.columns
+    length = table.length
     role = {j: guess.role for j, guess in found.items()}
     timers = [j for j in role if role[j] in (DATE, ORDER) and columns[j].levels > 1]
     timers = [j for j in timers if not vocabulary.names_stations(columns[j].name)]
@@ -73,7 +74,8 @@ def guess_long(table: Table, found: Found) -> Long | None:
     # A column that may be an id, or has marks on its numbers, may also hold the readings.
     aside = [j for j, guess in found.items() if guess.role in (ID, MARKED) and not guess.sure]
     aside = [j for j in aside if 2 * columns[j].levels > length]
-    best, doubtful = best._replace(values=best.values + aside), doubtful or bool(aside)
+    best = best._replace(values=best.values + aside)
+    doubtful = doubtful or bool(aside)
     best = best._replace(time=_whole_time(table, best, found), sure=best.sure and not doubtful)
     # Each town lies in one country, so either could be the sites.
     for _, other in rated:
@@ -96,7 +98,8 @@ def _is_key(table: Table, columns: list[int]) -> bool:
 def explained(table: Table, long: Long, j: int) -> float:
     """The share of the readings' variance that lies between the levels of a column."""
     known = ~np.isnan(values := table.columns[long.values[0]].values)
-    centred, codes = values[known] - values[known].mean(), table.columns[j].codes[known]
+    centred = values[known] - values[known].mean()
+    codes = table.columns[j].codes[known]
     between = np.bincount(codes, centred) ** 2 / np.maximum(np.bincount(codes), 1)
     return float(between.sum() / max(centred @ centred, np.finfo(float).tiny))
 
@@ -105,10 +108,12 @@ def side_by_side(table: Table, time: list[int]) -> bool:
     """Whether the parts of a joined table cover the same times, rather than follow one another."""
     if table.source is None or not time:
         return False
-    source, columns = table.columns[table.source], [table.columns[j] for j in time]
+    source = table.columns[table.source]
+    columns = [table.columns[j] for j in time]
     if not (ways := times.instants(columns)):
         return joint_codes([*columns, source])[1] >= 1.3 * joint_codes(columns)[1]
-    first, last = np.full(source.levels, np.inf), np.full(source.levels, -np.inf)
+    first = np.full(source.levels, np.inf)
+    last = np.full(source.levels, -np.inf)
     covers = []
     for seconds in ways:
         np.fmin.at(starts := first.copy(), source.codes, seconds)
@@ -119,7 +124,8 @@ def side_by_side(table: Table, time: list[int]) -> bool:
 
 def _whole_time(table: Table, long: Long, found: Found) -> list[int]:
     """The columns that give the time once: not again in UTC, and not that of the last change."""
-    columns, time = table.columns, sorted(long.time)
+    columns = table.columns
+    time = sorted(long.time)
     if len(time) == 1 and not (columns[time[0]].numeric or _is_within_a_day(columns[time[0]])):
         return time
     whole = [j for j in time if times.whole_dates(columns[j])]
@@ -148,11 +154,15 @@ def _rate(
     table: Table, role: dict[int, str], time: list[int], site: int, worded: bool
 ) -> tuple[tuple[float, ...], Long] | None:
     """The layout with this time and site, if it is likely, and a key to rank it by."""
-    columns, column = table.columns, table.columns[site]
+    columns = table.columns
+    column = table.columns[site]
     key = [*(columns[j] for j in time), column]
-    (when, count), pairs = joint_codes(key[:-1]), joint_codes(key)[1]
-    distinct, filled = pairs / table.length, pairs / (count * column.levels)
-    named, dated = vocabulary.names_stations(column.name), all(role.get(j) == DATE for j in time)
+    when, count = joint_codes(key[:-1])
+    pairs = joint_codes(key)[1]
+    distinct = pairs / table.length
+    filled = pairs / (count * column.levels)
+    named = vocabulary.names_stations(column.name)
+    dated = all(role.get(j) == DATE for j in time)
     timed = all(role.get(j) in (DATE, ORDER) for j in time)
     # With many kinds of reading, it takes their column too to tell the rows apart.
     kinds = (j for j in role if role[j] == TEXT and 1 < columns[j].levels <= _MOST_KINDS)
@@ -207,7 +217,8 @@ def _is_within_a_day(column: Column) -> bool:
 
 def regions(table: Table, long: Long, settled: Collection[int]) -> list[int]:
     """The further columns that it takes to tell sites apart, as each county has its own site 1."""
-    columns, key = table.columns, [long.site]
+    columns = table.columns
+    key = [long.site]
     for j, column in enumerate(columns):
         if j in (*long.time, long.site, *settled) or not vocabulary.names_region(column.name):
             continue
@@ -220,7 +231,8 @@ def regions(table: Table, long: Long, settled: Collection[int]) -> list[int]:
 
 def named_kinds(table: Table, long: Long, settled: Collection[int]) -> int | None:
     """A column such as "parameter" or "unit" that differs between readings."""
-    columns, known = table.columns, ~table.columns[long.values[0]].blank
+    columns = table.columns
+    known = ~table.columns[long.values[0]].blank
     site = columns[long.site]
     if vocabulary.names_kinds(site.name):
         return None
@@ -240,15 +252,18 @@ def named_kinds(table: Table, long: Long, settled: Collection[int]) -> int | Non
 
 def mixed_kinds(table: Table, long: Long, aside: Collection[int]) -> int | None:
     """A column that tells apart readings of one time and site that do not agree as repeats do."""
-    columns, values = table.columns, table.columns[long.values[0]].values
+    columns = table.columns
+    values = table.columns[long.values[0]].values
     cell, count = joint_codes([columns[j] for j in (*long.time, long.site)])
     known = ~np.isnan(values)
     sizes = np.bincount(cell[known], minlength=count)
     if not (repeated := known & (sizes[cell] > 1)).any():
         return None
     means = np.bincount(cell[known], values[known], count) / np.maximum(sizes, 1)
-    apart, cell = (values - means[cell])[repeated], cell[repeated]
-    sites, own = columns[long.site].codes[repeated], values[repeated]
+    apart = (values - means[cell])[repeated]
+    cell = cell[repeated]
+    sites = columns[long.site].codes[repeated]
+    own = values[repeated]
     spread = (own - (np.bincount(sites, own) / np.maximum(np.bincount(sites), 1))[sites]).var()
     if apart.var() <= 0.05 * spread:
         return None
@@ -262,7 +277,8 @@ def mixed_kinds(table: Table, long: Long, aside: Collection[int]) -> int | None:
         told = len(np.unique(cell * columns[j].levels + kinds)) - (groups := (sizes > 1).sum())
         tells = told >= 0.9 * (len(apart) - groups) and levels <= 3 * sizes.max()
         between = np.bincount(kinds, apart) ** 2 / np.maximum(np.bincount(kinds), 1)
-        offset, unlike = between.sum() > 0.5 * (apart**2).sum(), apart.var() >= 0.3 * spread
+        offset = between.sum() > 0.5 * (apart**2).sum()
+        unlike = apart.var() >= 0.3 * spread
         # Two of the three are needed, as each alone also holds of some repeats.
         if int(tells) + int(offset) + int(unlike) >= 2:
             return j

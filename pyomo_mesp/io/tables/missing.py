@@ -41,7 +41,8 @@ class Codes(NamedTuple):
         if missing is None:
             return cls(complete=not guess)
         many = isinstance(missing, Iterable) and not isinstance(missing, str)
-        given, numbers = tuple(missing) if many else (missing,), []
+        given = tuple(missing) if many else (missing,)
+        numbers = []
         for code in given:
             if not isinstance(code, str | Real) or isinstance(code, bool):
                 raise InvalidInputError(f"missing must list numbers and words, not {code!r}.")
@@ -80,10 +81,12 @@ def suspects(X: Array, groups: Indices | None = None) -> list[Suspect]:
     if not X.size:
         return []
     found: dict[float, Suspect] = {}
-    lowest, highest = np.fmin.reduce(X, axis=0), np.fmax.reduce(X, axis=0)
+    lowest = np.fmin.reduce(X, axis=0)
+    highest = np.fmax.reduce(X, axis=0)
     whole = [slice(None)]
     for k in np.flatnonzero(_may_be_code(lowest) | _may_be_code(highest) | (groups is not None)):
-        column, parts = X[:, k], list[Any](whole)
+        column = X[:, k]
+        parts = list[Any](whole)
         if groups is not None:
             parts += _rows_of(groups, np.unique(groups[_may_be_code(column)]))
         for rows in parts:

@@ -19,7 +19,8 @@ def checked(
 
     Each variable is a column, or a row if ``in_rows``, or the rows of one of the ``sites``.
     """
-    X, words = table.numbers(columns, strict=False), dict[Hashable, None]()
+    X = table.numbers(columns, strict=False)
+    words = dict[Hashable, None]()
     for j in columns:
         column = table.columns[j]
         for code in np.unique(column.codes[column.odd]) if column.odd.any() else ():

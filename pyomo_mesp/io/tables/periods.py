@@ -31,7 +31,9 @@ _OFFERED = ("1s", "1min", "10min", "1h", "1D", "1W", "1M", "1Y")
 _REFERENCES = 32
 # Two stations are apart if they share under a tenth of the times of the one that has fewer. They
 # meet if they share half. Neither is said on fewer readings than this.
-_APART, _MEET, _FEWEST = 0.1, 0.5, 5
+_APART = 0.1
+_MEET = 0.5
+_FEWEST = 5
 
 
 class Period(NamedTuple):
@@ -65,7 +67,8 @@ class Clock:
     """The times of a table's rows, from the given columns."""
 
     def __init__(self, table: Table, columns: Sequence[int]) -> None:
-        self._table, self._columns = table, columns
+        self._table = table
+        self._columns = columns
         self._ways = times.instants([table.columns[j] for j in columns]) if columns else []
 
     @property
@@ -104,7 +107,8 @@ class Clock:
         There is a reading for each entry of ``rows`` and ``stations``. Such stations would look
         independent. Those that only ran in different years are left to the estimate.
         """
-        n, used = len(labels), np.zeros(self._table.length, bool)
+        n = len(labels)
+        used = np.zeros(self._table.length, bool)
         used[rows] = True
         when = np.zeros(len(used), np.intp)
         when[used] = self.groups(None, used)
@@ -158,7 +162,8 @@ class Clock:
 def _overlap(when: Indices, stations: Indices, n: int, references: Indices) -> tuple[Array, Array]:
     """How many times each station shares with each reference, and how many it could at most."""
     present = csr_array((np.ones(len(when), bool), (stations, when)), (n, when.max() + 1))
-    counts, present = np.diff(present.indptr), present.astype(np.float32)
+    counts = np.diff(present.indptr)
+    present = present.astype(np.float32)
     shared = (present @ present[references].T).toarray()
     return shared, np.minimum(counts[:, None], counts[references])
 

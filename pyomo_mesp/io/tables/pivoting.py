@@ -20,7 +20,8 @@ from pyomo_mesp.support.results import Array, Mask
 
 def refuse_mixed(table: Table, long: Long, where: Where | None, guessed: bool) -> None:
     """Readings of different kinds must be neither averaged nor set against one another."""
-    names, settled = table.names, table.find(where or ())
+    names = table.names
+    settled = table.find(where or ())
     if further := regions(table, long, settled):
         label = "+".join(str(names[k]) for k in sorted([*further, long.site]))
         others = listing(names[k] for k in long.values[1:] if k not in further)
@@ -37,7 +38,8 @@ def refuse_mixed(table: Table, long: Long, where: Where | None, guessed: bool) -
         j = mixed_kinds(table, long, [*settled, *clocks])
     if j is None:
         return
-    kinds, site = _by_frequency(table.columns[j]), table.columns[long.site]
+    kinds = _by_frequency(table.columns[j])
+    site = table.columns[long.site]
     message = (
         f"This {'seems to be' if guessed else 'is'} a long table, with a row for each time and "
         f"{names[long.site]!r}, but {names[j]!r} shows values of different kinds "
@@ -60,7 +62,8 @@ def _by_frequency(column: Column) -> list[Hashable]:
 
 def question(table: Table, long: Long, where: Where | None, as_columns: str | None) -> str:
     """Each way to read a table that may be long. ``as_columns`` is the option to read it wide."""
-    names, site = table.names, table.columns[long.site]
+    names = table.names
+    site = table.columns[long.site]
 
     def settling(j: int) -> str:
         return option("long", tuple(names[k] for k in (*long.time, j, long.values[0])))
@@ -88,7 +91,8 @@ def question(table: Table, long: Long, where: Where | None, as_columns: str | No
 
 
 def pivot(table: Table, long: Long, every: Period | None) -> tuple[Array, list[Hashable]]:
-    names, site = table.names, table.columns[long.site]
+    names = table.names
+    site = table.columns[long.site]
     values = numbers.checked(table, long.values[:1], site.codes)[:, 0]
     if not (known := ~np.isnan(values)).any():
         raise InvalidInputError(f"Column {names[long.values[0]]!r} holds no readings.")
@@ -106,7 +110,8 @@ def pivot(table: Table, long: Long, every: Period | None) -> tuple[Array, list[H
     )
     if table.source is not None:
         _refuse_renamed(table, long, known)
-    clock, sites = Clock(table, long.time), site.codes[known]
+    clock = Clock(table, long.time)
+    sites = site.codes[known]
     when = clock.groups(every, known)
     shape = int(when.max()) + 1, site.levels
     if every is None and len(when) < shape[0] * shape[1]:
@@ -139,13 +144,15 @@ def _refuse_renamed(table: Table, long: Long, known: Mask) -> None:
 
 def _join_spellings(X: Array, sites: list[Hashable], notes: list[str]) -> list[int]:
     """The columns to keep, once ALDER is moved into Alder. Two that share a time are two sites."""
-    kept, first = [], dict[str, int]()
+    kept = []
+    first = dict[str, int]()
     for k in np.argsort(np.isnan(X).sum(axis=0), kind="stable").tolist():
         if (key := unicodedata.normalize("NFKC", str(sites[k])).casefold()) in ("", "nan"):
             continue
         # A spreadsheet strips the zeros from 007.
         key = key.lstrip("0") if key.isdecimal() else key
-        j, known = first.setdefault(" ".join(key.rstrip(".,;").split()), k), ~np.isnan(X[:, k])
+        j = first.setdefault(" ".join(key.rstrip(".,;").split()), k)
+        known = ~np.isnan(X[:, k])
         if j != k and np.isnan(X[known, j]).all():
             X[known, j] = X[known, k]
             notes.append(f"Took {sites[k]!r} to be {sites[j]!r}.")

@@ -104,7 +104,8 @@ def readings(table: Table, layout: Layout) -> Readings:
                 "longer one."
             )
         table.notes.append(f"Took the means over {len(X):,} periods of {period.name}.")
-    enough, counted = (~np.isnan(X)).sum(axis=0) > 1, len(labels)
+    enough = (~np.isnan(X)).sum(axis=0) > 1
+    counted = len(labels)
     if not enough.all():
         few = listing(labels[k] for k in np.flatnonzero(~enough))
         if (layout.columns is not None and not layout.transpose) or len(X) < 2:
@@ -112,7 +113,8 @@ def readings(table: Table, layout: Layout) -> Readings:
         table.notes.append(
             f"Left out {(~enough).sum():,} for having fewer than two readings: {few}."
         )
-        X, labels = X[:, enough], [k for k, keep in zip(labels, enough, strict=True) if keep]
+        X = X[:, enough]
+        labels = [k for k, keep in zip(labels, enough, strict=True) if keep]
     if len(labels) < 2:
         raise InvalidInputError(
             f"Two or more columns of readings are needed, but {len(labels)} of "
@@ -178,7 +180,8 @@ def _arrange(table: Table, layout: Layout) -> tuple[Array, list[Hashable], str]:
         # Stations without names go by position, so one without readings still counts.
         first = max((j for j in range(stations[0]) if not table.columns[j].empty), default=-1)
         empty = [j for j in range(first + 1, stations[-1]) if table.columns[j].empty]
-        stations, found = sorted({*stations, *empty}), {j: found[j] for j in found.keys() - empty}
+        stations = sorted({*stations, *empty})
+        found = {j: found[j] for j in found.keys() - empty}
     by_evidence: dict[str, list[Hashable]] = {}
     for j, guess in sorted(found.items()):
         if not table.columns[j].is_index and j != table.source:
@@ -192,7 +195,8 @@ def _arrange(table: Table, layout: Layout) -> tuple[Array, list[Hashable], str]:
 
 def _named_columns(table: Table, wanted: Iterable[Hashable]) -> list[int]:
     """A name that is no column's may be a range, as in ``first:last``."""
-    wanted, columns = list(wanted), list[int]()
+    wanted = list(wanted)
+    columns = list[int]()
     if None not in (found := cells.match(wanted, table.names)):
         return table.find(wanted)
     for name, known in zip(wanted, found, strict=True):
@@ -260,11 +264,13 @@ def _from_columns(
     if table.settled:
         time = [j for j, column in enumerate(table.columns) if column.stored_as_times]
     else:
-        roles, taken = found or guess_roles(table), set(columns)
+        roles = found or guess_roles(table)
+        taken = set(columns)
         time = [j for j in sorted(roles) if roles[j].role == DATE and j not in taken]
         if not time and table.source is not None:
             time = [j for j in sorted(roles) if roles[j].role in (ORDER, COUNTER) and roles[j].sure]
-    clock, used = Clock(table, time), np.asarray(known.any(axis=1))
+    clock = Clock(table, time)
+    used = np.asarray(known.any(axis=1))
     if time and table.source is not None:
         _refuse_untimed_parts(table, table.columns[table.source], time)
     if time and table.source is not None and table.source not in table.find(layout.where or ()):
@@ -290,7 +296,8 @@ def _refuse_rival_parts(
     table: Table, X: Array, used: Mask, clock: Clock, labels: list[Hashable], layout: Layout
 ) -> None:
     """Parts that give a station other readings for the same times hold different quantities."""
-    source, when = table.columns[table.source or 0], clock.groups(None, used)
+    source = table.columns[table.source or 0]
+    when = clock.groups(None, used)
     own = pd.factorize(when * source.levels + source.codes[used])[0]
     mine = means(X, own)[own]
     differ = np.abs(mine - means(mine, when)[when]) > 1e-9 * np.abs(mine)
@@ -371,7 +378,8 @@ def _time_columns(table: Table) -> list[int]:
                 f"{_columns_option(table, run)}."
             )
         return run
-    numeric, found = table.numeric(), guess_roles(table)
+    numeric = table.numeric()
+    found = guess_roles(table)
     if table.settled:
         return numeric
     aside = {
@@ -384,7 +392,8 @@ def _time_columns(table: Table) -> list[int]:
         for j, guess in found.items()
         if guess.role in (ID, SUMMARY) or (j == 0 and guess.role == COUNTER)
     }
-    first, rest = table.columns[0], [table.columns[j] for j in numeric[1:]]
+    first = table.columns[0]
+    rest = [table.columns[j] for j in numeric[1:]]
     if first.whole and first.levels == table.length and not any(column.whole for column in rest):
         aside.add(0)
     return [j for j in numeric if j not in aside]

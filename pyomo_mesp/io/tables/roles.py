@@ -121,9 +121,11 @@ def _nameless(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]
 def _beside_dates(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
     """The few columns that are no stations although the time axis is known."""
     axis = [j for j in sorted(found) if found[j].role == DATE]
-    ways, ticking = times.instants([columns[j] for j in axis]), []
+    ways = times.instants([columns[j] for j in axis])
+    ticking = []
     for j in unclaimed(columns, found):
-        column, name = columns[j], str(columns[j].name).lower()
+        column = columns[j]
+        name = str(columns[j].name).lower()
         named = vocabulary.is_index_name(name) and name != ""
         if vocabulary.names_instants(name):
             yield j, Guess(DATE, "is named as a time")
@@ -197,14 +199,13 @@ def _coordinates(columns: list[Column], found: Found) -> Iterator[tuple[int, Gue
 def _ids(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
     ids = {}
     for j in unclaimed(columns, found):
-        column, edge = columns[j], all(k in found for k in range(j))
+        column = columns[j]
+        edge = all(k in found for k in range(j))
         if not column.full or len(column.codes) < SOME:
             continue
-        low, high, unique = (
-            column.values.min(),
-            column.values.max(),
-            column.levels == len(column.codes),
-        )
+        low = column.values.min()
+        high = column.values.max()
+        unique = column.levels == len(column.codes)
         if (
             column.whole
             and vocabulary.names_stations(column.name)
@@ -244,7 +245,8 @@ def _totals(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
     X = X[~np.isnan(X[:, [0, -1]]).any(axis=1)]
     for k in (0, -1) if len(X) >= SOME else ():
         others = np.delete(X, k, axis=1)
-        total, mean = np.nansum(others, axis=1), np.nanmean(others, axis=1)
+        total = np.nansum(others, axis=1)
+        mean = np.nanmean(others, axis=1)
         # No one station is nearly so close to the mean of all.
         close = 0.1 * np.nanmin(np.nanmax(np.abs(others - mean[:, None]), axis=0, initial=0))
         for name, summary in (("sum", total), ("mean", mean)):

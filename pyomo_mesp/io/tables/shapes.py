@@ -75,7 +75,8 @@ def label_column(table: Table, readings: list[int]) -> int | None:
 
 def guess_rows(table: Table, found: Found) -> Rows | None:
     """Times across the top, or else names down the side and nothing but numbering across."""
-    columns, (run, kind) = table.columns, period_columns(table)
+    columns = table.columns
+    run, kind = period_columns(table)
     if any(guess.role == DATE and guess.sure and j not in run for j, guess in found.items()):
         return None
     label = label_column(table, run)

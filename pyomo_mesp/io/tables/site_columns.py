@@ -32,7 +32,8 @@ def coordinates(
         )
     if given is not None and (isinstance(given, str) or not isinstance(given, Iterable)):
         raise InvalidInputError(f"columns must be a list of names, not {given!r}.")
-    names, axes = table.names, dict[str, list[int]]()
+    names = table.names
+    axes = dict[str, list[int]]()
     usable = [j for j, c in enumerate(table.columns) if not c.is_index and j != label]
     usable = usable if given is None else table.find(given)
     for j in usable:
@@ -40,7 +41,8 @@ def coordinates(
             vocabulary.AXES[word] for word in vocabulary.words(names[j]) if word in vocabulary.AXES
         ]:
             axes.setdefault(meant[0], []).append(j)
-    sphere, plane = {"lon", "lat"} <= axes.keys(), {"x", "y"} <= axes.keys()
+    sphere = {"lon", "lat"} <= axes.keys()
+    plane = {"x", "y"} <= axes.keys()
     if geographic is None and sphere and plane:
         raise InvalidInputError(
             "There are both x, y and latitude, longitude. Pass geographic=True (--geographic) or "
@@ -75,7 +77,8 @@ def _unnamed(
     ]
     guessed = label is None and len(columns) > 2 and _starts_with_ids(table, columns, geographic)
     if guessed:
-        label, columns = columns[0], columns[1:]
+        label = columns[0]
+        columns = columns[1:]
     if geographic:
         fits = len(columns) == 2 and not axes
     elif axes:
@@ -99,7 +102,8 @@ def _unnamed(
 
 def _starts_with_ids(table: Table, columns: list[int], geographic: bool) -> bool:
     """Whether the first of several columns of numbers labels the sites."""
-    first, rest = table.columns[columns[0]], [table.columns[j] for j in columns[1:]]
+    first = table.columns[columns[0]]
+    rest = [table.columns[j] for j in columns[1:]]
     if not (
         first.full and first.whole and first.levels == table.length and first.values.min() >= 0
     ):

@@ -14,7 +14,9 @@ from pyomo_mesp.support.results import Array, Indices, Mask
 
 # Rows with one label are one site if they lie within this share of the way to the next site, and
 # within 100 m. The unit of a plane is unknown, so there it is 100 units.
-_SHARE, _KILOMETRES, _UNITS = 0.02, 0.1, 100.0
+_SHARE = 0.02
+_KILOMETRES = 0.1
+_UNITS = 100.0
 
 
 def labels(
@@ -22,7 +24,8 @@ def labels(
     positions: Array, degrees: bool,
 ) -> tuple[list[Hashable], Indices]:  # fmt: skip
     """The labels, and the row of each. Rows that repeat a label and its place count once."""
-    columns, everything = table.columns, np.arange(table.length)
+    columns = table.columns
+    everything = np.arange(table.length)
     index = [c for c in columns if c.is_index]
     candidates = _candidates(table, axes) if chosen is None else [chosen]
     named = any(
@@ -64,7 +67,8 @@ def labels(
             i = int(elsewhere(j).argmax())
             cause = f"{first.distinct[first.codes[i]]!r} is a duplicate label, of a site elsewhere"
         else:
-            i, cause = int(first.blank.argmax()), "this site has no label"
+            i = int(first.blank.argmax())
+            cause = "this site has no label"
         unique = [j for j, c in enumerate(columns) if j not in axes and c.levels == table.length]
         unique = [
             j for j in unique if is_filled(j) and (columns[j].whole or not columns[j].numeric)

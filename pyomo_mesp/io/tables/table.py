@@ -30,10 +30,14 @@ class Column:
     def __init__(
         self, name: Hashable, data: Any, decimal: str | None, missing: Codes, is_index: bool = False
     ) -> None:
-        self.name, self.decimal, self.is_index = name, decimal, is_index
-        self._data, self._missing = data, missing
+        self.name = name
+        self.decimal = decimal
+        self.is_index = is_index
+        self._data = data
+        self._missing = missing
         kind = data.dtype.kind
-        self.stored_as_numbers, self.stored_as_times = kind in "fiub", kind in "mM"
+        self.stored_as_numbers = kind in "fiub"
+        self.stored_as_times = kind in "mM"
 
     @classmethod
     def of_numbers(cls, names: list[Hashable], data: np.ndarray, missing: Codes) -> list[Column]:
@@ -96,11 +100,13 @@ class Column:
             values = pd.Series(self._data, copy=False).to_numpy(float, na_value=np.nan)
             odd = np.isinf(values)
         elif self.stored_as_times:
-            values, odd = np.full(len(self._data), np.nan), np.asarray(pd.notna(self._data))
+            values = np.full(len(self._data), np.nan)
+            odd = np.asarray(pd.notna(self._data))
         else:
             found = cells.quickly(self.distinct, self.decimal) if self.decimal else None
             found = np.array([self._number(c) for c in self.distinct]) if found is None else found
-            values, odd = found[self.codes], np.isinf(found)[self.codes]
+            values = found[self.codes]
+            odd = np.isinf(found)[self.codes]
         return _blanked(values, odd, self._missing)
 
     def _number(self, cell: Any) -> float:
@@ -213,7 +219,8 @@ class Table:
         """Some of the rows. Messages still give their places in the source."""
         if keep.all():
             return self
-        rows, place = np.flatnonzero(keep), self.place
+        rows = np.flatnonzero(keep)
+        place = self.place
         columns = [column.take(rows) for column in self.columns]
         return replace(
             self, columns=columns, length=len(rows), place=lambda i, j: place(int(rows[i]), j)
@@ -239,7 +246,8 @@ class Table:
 
     def find(self, wanted: Iterable[Hashable]) -> list[int]:
         """The columns of these names."""
-        wanted, names = list(wanted), self.names
+        wanted = list(wanted)
+        names = self.names
         found = cells.match(wanted, names)
         if None in found:
             raise InvalidInputError(
@@ -289,7 +297,8 @@ class Table:
 
 def joint_codes(columns: Sequence[Column]) -> tuple[Indices, int]:
     """A number for each row, shared by the rows that agree in these columns; and how many."""
-    codes, count = columns[0].codes, columns[0].levels
+    codes = columns[0].codes
+    count = columns[0].levels
     for column in columns[1:]:
         codes, distinct = pd.factorize(codes * column.levels + column.codes)
         count = len(distinct)

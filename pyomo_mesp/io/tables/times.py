@@ -14,7 +14,8 @@ from pyomo_mesp.support.results import Array
 
 DAY = 86_400
 _CLOCK = r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*(?:([ap])\.?m\.?)?"
-_PART, _BETWEEN = r"(\d{1,4}|[^\W\d]{3,})", r"[-/.,\s年月]+"
+_PART = r"(\d{1,4}|[^\W\d]{3,})"
+_BETWEEN = r"[-/.,\s年月]+"
 _DATE = re.compile(
     rf"{_PART}{_BETWEEN}{_PART}(?:{_BETWEEN}(\d{{1,4}}))?[.日月]?(?:[t_,\s]+{_CLOCK})?"
     r"\s*(?:z|utc|gmt)?"
@@ -49,7 +50,8 @@ def restates(column: Column, ways: list[Array]) -> bool:
         if (known := ~np.isnan(seconds + column.values)).sum() < 2:
             continue
         # Nearly every column fails on its first few rows.
-        values, seconds = column.values[known], seconds[known]
+        values = column.values[known]
+        seconds = seconds[known]
         forms, slacks = _first_forms(tuple(seconds[:20].tolist()))
         if (np.abs(values[:20] - forms) <= slacks).all(axis=1).any() and any(
             (np.abs(values - form) <= slack).all() for form, slack in _forms(seconds)
@@ -68,9 +70,13 @@ def _forms(seconds: Array) -> Iterator[tuple[Array, float]]:
     """The numbers that stand for an instant or a part of it, each with its rounding."""
     stamps = seconds.astype(np.int64).astype("M8[s]")
     years, months, days = (stamps.astype(f"M8[{unit}]") for unit in "YMD")
-    year, month = years.astype(float) + 1970, (months - years).astype(float) + 1
-    day, of_year = (days - months).astype(float) + 1, (days - years).astype(float) + 1
-    hour, minute, weekday = seconds % DAY // 3600, seconds % 3600 // 60, (seconds // DAY + 3) % 7
+    year = years.astype(float) + 1970
+    month = (months - years).astype(float) + 1
+    day = (days - months).astype(float) + 1
+    of_year = (days - years).astype(float) + 1
+    hour = seconds % DAY // 3600
+    minute = seconds % 3600 // 60
+    weekday = (seconds // DAY + 3) % 7
     packed = year
     for part in (month, day, hour, minute):
         packed = 100 * packed + part
@@ -145,7 +151,8 @@ def _iso(texts: list[str]) -> list[Array]:
 
 def _spelled(texts: list[str]) -> list[Array]:
     """Such as 2.3.2001, 03/02/01 2:30 PM or 2 März 2001."""
-    rows, orders = [], {"Ymd", "dmY", "mdY"}
+    rows = []
+    orders = {"Ymd", "dmY", "mdY"}
     for text in texts:
         if not (found := _DATE.fullmatch(text.casefold())):
             return []
@@ -185,7 +192,8 @@ def _split_dates(columns: list[Column]) -> tuple[list[Array], list[Column]]:
     if all(letters):
         columns = sorted(columns, key=lambda c: "YmdjHMS".index(vocabulary.date_part(c.name)))
     for orders in _ORDERS:
-        count, ways = len(orders[0]), []
+        count = len(orders[0])
+        ways = []
         parts = [_as_part(column) for column in columns[:count]]
         for order in orders if len(columns) >= count else ():
             named = [vocabulary.date_part(column.name) for column in columns[:count]]
@@ -224,7 +232,8 @@ def _can_be(letter: str, part: Array, name: str, count: int) -> bool:
 
 def _in_order(order: str, parts: Sequence[Array]) -> Array | None:
     given = dict(zip(order, parts, strict=True))
-    year, one = given["Y"], np.ones(len(parts[0]))
+    year = given["Y"]
+    one = np.ones(len(parts[0]))
     year = np.where(year < 100, year + np.where(year < 50, 2000, 1900), year)
     days = _days(year, given.get("m", one), given.get("d", one))
     if days is None or np.isnan(days).any():
@@ -236,7 +245,9 @@ def _in_order(order: str, parts: Sequence[Array]) -> Array | None:
 def _days(year: Array, month: Array, day: Array) -> Array | None:
     """The start of each day, or None if one of them does not exist."""
     known = ~np.isnan(year + month + day)
-    year, month, day = year[known], month[known], day[known]
+    year = year[known]
+    month = month[known]
+    day = day[known]
     if ((year < 1000) | (year > 3000) | (month < 1) | (month > 12) | (day < 1)).any():
         return None
     months = (12 * (year - 1970) + month - 1).astype(np.int64).astype("M8[M]")
@@ -262,7 +273,8 @@ def _time_of_day(columns: list[Column]) -> Array | float | None:
         if not (units and column.full and values.min() >= 0):
             return None
         if units[0] == 3600 and 24 < values.max() <= 2400 and (values % 100 < 60).all():
-            total, units = 3600 * (values // 100) + 60 * (values % 100), [1]
+            total = 3600 * (values // 100) + 60 * (values % 100)
+            units = [1]
         elif values.max() <= (24 if units[0] == 3600 else 60):
             # Hours from 1 to 24 are named by their ends.
             ends = units[0] == 3600 and values.min() >= 1 and values.max() == 24

@@ -23,14 +23,16 @@ from pyomo_mesp.support.jit.loader import kernel
 from pyomo_mesp.support.results import Array, Indices
 
 # Products and variances are raised to these, so that nothing underflows.
-_LEAST_PRODUCT, _LEAST_VARIANCE = 1e-37, 1e-16
+_LEAST_PRODUCT = 1e-37
+_LEAST_VARIANCE = 1e-16
 # Products are stored in single precision. This outweighs that rounding, and a step's own.
 _UP = 1.0 + 2.0**-23
 
 _WEIGHTS = "f8[:, ::1], f8, f8[::1]"
 _GRAPH = "i4[::1], i4[::1], i2[:, ::1], i4[::1], i4[::1], f4[::1], f4[::1]"
 _OLD = "i4[::1], i2[:, ::1], i4[::1], f4[::1]"
-_PATHS, _ROWS = "i4[::1], i2[::1], i4[::1], f8[::1]", "i8[::1], i8[::1], f8[::1], f8[::1]"
+_PATHS = "i4[::1], i2[::1], i4[::1], f8[::1]"
+_ROWS = "i8[::1], i8[::1], f8[::1], f8[::1]"
 _STACK = "f8[:, ::1], f8[:, ::1], f8[::1], i8[::1], i8[::1], i8[::1]"
 
 
@@ -48,17 +50,35 @@ def propagate(
     pausing if that might not fit. If not, it goes backward and lowers ``after``, and the old graph
     must be the same one. ``cursor`` has the nodes done, the work done, and the edges written.
     """
-    n, k = len(C), picks.shape[1] - 1
-    L, W, pivots, z = np.empty((k, n)), np.empty((k, k)), np.empty(k), np.empty(k)
-    d, w, reached, scale, ahead = np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.empty(n)
-    edges, nexts, window = np.empty(n, np.int32), np.empty(n, np.uint32), np.empty(k, np.int64)
-    done, work, count = cursor[0], cursor[1], cursor[2]
-    stop, own = work + budget, old_picks.shape[1] - 1
+    n = len(C)
+    k = picks.shape[1] - 1
+    L = np.empty((k, n))
+    W = np.empty((k, k))
+    pivots = np.empty(k)
+    z = np.empty(k)
+    d = np.empty(n)
+    w = np.empty(n)
+    reached = np.empty(n)
+    scale = np.empty(n)
+    ahead = np.empty(n)
+    edges = np.empty(n, np.int32)
+    nexts = np.empty(n, np.uint32)
+    window = np.empty(k, np.int64)
+    done = cursor[0]
+    work = cursor[1]
+    count = cursor[2]
+    stop = work + budget
+    own = old_picks.shape[1] - 1
     while done < inner and work < stop and not (growing and count + n > len(head)):
         h = done if growing else inner - 1 - done
-        done, work, e, most, m = done + 1, work + 8, last[h], 0.0, 0
+        done = done + 1
+        work = work + 8
+        e = last[h]
+        most = 0.0
+        m = 0
         while e >= 0:
-            most, e = max(most, before[e]), previous[e]
+            most = max(most, before[e])
+            e = previous[e]
         source = old_head[h] if growing else h
         if most > 0.0 and (not growing or most * old_after[h] > threshold):
             work += 64 + (k + 2) * (old_first[source + 1] - old_first[source])
@@ -100,9 +120,13 @@ def propagate(
                 for a in range(low, k):
                     L[a, kept] = L[a, v]
                 kept += 1
-        m, e = kept, last[h]
+        m = kept
+        e = last[h]
         while e >= 0 and (m or not growing):
-            p, value, variance, bits = picks[e, 0], np.float64(before[e]), unit, np.int64(0)
+            p = picks[e, 0]
+            value = np.float64(before[e])
+            variance = unit
+            bits = np.int64(0)
             if m:
                 work += 16 + m
                 if p < 0:
@@ -138,12 +162,15 @@ def propagate(
                 if reached[v] * ahead[v] > threshold:
                     for a in range(k):
                         picks[count, a] = window[a]
-                    f, picks[count, k] = edges[v], nexts[v]
+                    f = edges[v]
+                    picks[count, k] = nexts[v]
                     head[count], previous[count], last[f] = f, last[f], count
                     before[count], after[count] = max(reached[v] * _UP, _LEAST_PRODUCT), ahead[v]
                     count += 1
             first[h + 1] = count
-    cursor[0], cursor[1], cursor[2] = done, work, count
+    cursor[0] = done
+    cursor[1] = work
+    cursor[2] = count
 
 
 @kernel(f"UniTuple(i8, 4)({_GRAPH}, i8[::1], i8)")
@@ -157,9 +184,16 @@ def compact(
     """
     # Until a node is passed, ``number`` counts the edges into it.
     number = np.zeros(len(last), np.int32)
-    number[0], nodes, kept, edges, steps, layer = 1, 0, 0, 1, 0, 1
+    number[0] = 1
+    nodes = 0
+    kept = 0
+    edges = 1
+    steps = 0
+    layer = 1
     for h in range(len(last)):
-        start, end, entering = first[h], first[h + 1], number[h]
+        start = first[h]
+        end = first[h + 1]
+        entering = number[h]
         while layer < len(layers) and layers[layer] <= start:
             layers[layer], layer = edges, layer + 1
         if entering == 0:
@@ -171,13 +205,15 @@ def compact(
                     picks[edges, a] = picks[e, a]
                 head[edges], before[edges], after[edges] = head[e], before[e], after[e]
                 number[head[e]] += 1
-                edges, steps = edges + 1, steps + entering
+                edges = edges + 1
+                steps = steps + entering
     first[nodes] = edges
     for h in range(nodes):
         last[h] = -1
     for e in range(edges):
         h = head[e] = number[head[e]]
-        previous[e], last[h] = last[h], e
+        previous[e] = last[h]
+        last[h] = e
     return nodes, kept, edges, steps
 
 
@@ -196,7 +232,12 @@ def descend(
     ``cursor`` has the depth q and whether ``edges[q]``, the last edge tried out of ``nodes[q]``,
     has its rows charged. ``latest[j]`` is the first variable from j on that is forced in, or n.
     """
-    n, s, q, charged, work, status = len(C), len(L), cursor[0], cursor[1], 0, DONE
+    n = len(C)
+    s = len(L)
+    q = cursor[0]
+    charged = cursor[1]
+    work = 0
+    status = DONE
     while q >= 0:
         e = edges[q]
         if charged:
@@ -206,8 +247,12 @@ def descend(
         if work >= budget:
             status = PAUSED
             break
-        end, last = first[nodes[q] + 1], latest[pick[edges[q - 1]] + 1 if q else 0]
-        need, j, variance, log = target - values[q], 0, 1.0, 0.0
+        end = first[nodes[q] + 1]
+        last = latest[pick[edges[q - 1]] + 1 if q else 0]
+        need = target - values[q]
+        j = 0
+        variance = 1.0
+        log = 0.0
         e += 1
         while e < end:
             j = pick[index(e)]
@@ -222,9 +267,12 @@ def descend(
             e += 1
         work += 2 + (e - edges[q]) // 4
         if e >= end or j > last:
-            q, charged = q - 1, 1
+            q = q - 1
+            charged = 1
             continue
-        edges[q], fits, charged = e, True, 1
+        edges[q] = e
+        fits = True
+        charged = 1
         for u in range(index(first_use[j]), index(first_use[j + 1])):
             room[index(row[u])] -= amount[u]
             fits &= room[index(row[u])] >= 0.0
@@ -239,11 +287,14 @@ def descend(
             status = LEAF
             break
         own = C[j, j + 1 :]
-        new, old, later = L[q, j + 1 :], left[q, j + 1 :], left[q + 1, j + 1 :]
+        new = L[q, j + 1 :]
+        old = left[q, j + 1 :]
+        later = left[q + 1, j + 1 :]
         for k in range(len(new)):
             new[k] = own[k]
         for a in range(q):
-            t, earlier = L[a, j], L[a, j + 1 :]
+            t = L[a, j]
+            earlier = L[a, j + 1 :]
             for k in range(len(new)):
                 new[k] -= t * earlier[k]
         t = 1.0 / np.sqrt(variance)
@@ -252,5 +303,7 @@ def descend(
             later[k] = old[k] - new[k] * new[k]
         q, charged, work = q + 1, 0, work + 1 + (q + 2) * len(new) // 32
         nodes[q], edges[q] = head[e], first[head[e]] - 1
-    cursor[0], cursor[1], cursor[2] = q, charged, work
+    cursor[0] = q
+    cursor[1] = charged
+    cursor[2] = work
     return status

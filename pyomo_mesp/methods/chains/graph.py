@@ -50,7 +50,8 @@ class Graph(NamedTuple):
         picks = np.append(-1, layer + shift).astype(np.int16)[:, None]
         head = np.append(0, layer + 1).astype(np.int32)
         previous = np.append(-1, np.where(shift, edges, -1)).astype(np.int32)
-        ones, layers = np.ones(len(head), np.float32), np.append(0, first[:s])
+        ones = np.ones(len(head), np.float32)
+        layers = np.append(0, first[:s])
         arrays = first, first[:-1] - 1, picks, head, previous, ones, ones.copy()
         return cls(*arrays, layers, s, s * width * (width + 1) // 2)
 
@@ -60,13 +61,18 @@ class Graph(NamedTuple):
 
     def longest_path(self, weights: Weights) -> Indices:
         """The picks of the subset that has the bound. Rounding may end them early."""
-        e, path = 0, list[int]()
+        e = 0
+        path = list[int]()
         while len(edges := np.arange(*self.first[self.head[e] : self.head[e] + 2])):
-            known, nexts = self.picks[e][self.picks[e] >= 0], self.picks[edges, -1]
-            block, cross = np.triu(weights.C[np.ix_(known, known)], 1), weights.C[known][:, nexts]
+            known = self.picks[e][self.picks[e] >= 0]
+            nexts = self.picks[edges, -1]
+            block = np.triu(weights.C[np.ix_(known, known)], 1)
+            cross = weights.C[known][:, nexts]
             if not (allowed := np.isfinite(cross).all(axis=0)).any():
                 break
-            edges, nexts, cross = edges[allowed], nexts[allowed], cross[:, allowed]
+            edges = edges[allowed]
+            nexts = nexts[allowed]
+            cross = cross[:, allowed]
             block += block.T + weights.unit * np.eye(len(known))
             left = weights.unit - (cross * np.linalg.solve(block, cross)).sum(axis=0)
             e = edges[(left * weights.factor[nexts] * self.after[edges]).argmax()]
@@ -83,20 +89,32 @@ class Round:
     """
 
     def __init__(self, old: Graph, weights: Weights, threshold: float, room: int) -> None:
-        nodes, size = len(old.head), room + len(weights.C) + 1
-        first, last = np.ones(nodes + 1, np.int32), np.full(nodes, -1, np.int32)
+        nodes = len(old.head)
+        size = room + len(weights.C) + 1
+        first = np.ones(nodes + 1, np.int32)
+        last = np.full(nodes, -1, np.int32)
         picks = np.empty((size, old.picks.shape[1] + 1), np.int16)
         head, previous = np.empty((2, size), np.int32)
         before, after = np.empty((2, size), np.float32)
-        last[0], picks[0], head[0], previous[0], before[0], after[0] = 0, -1, 0, -1, 1.0, 1.0
+        last[0] = 0
+        picks[0] = -1
+        head[0] = 0
+        previous[0] = -1
+        before[0] = 1.0
+        after[0] = 1.0
         arrays = first, last, picks, head, previous, before, after
-        self._new, self._old = Graph(*arrays, old.layers, int(old.layers[-1]), 0), old
-        self._weights, self._threshold = weights, threshold
-        self._cursor, self._growing, self.too_large = np.array([0, 0, 1], np.int64), True, False
+        self._new = Graph(*arrays, old.layers, int(old.layers[-1]), 0)
+        self._old = old
+        self._weights = weights
+        self._threshold = threshold
+        self._cursor = np.array([0, 0, 1], np.int64)
+        self._growing = True
+        self.too_large = False
         self.result: Graph | None = None
 
     def advance(self) -> None:
-        new, cursor = self._new, self._cursor
+        new = self._new
+        cursor = self._cursor
         old = self._old if self._growing else new
         arrays = *self._weights, *new.arrays, old.first, old.picks, old.head, old.after, cursor
         before = cursor[1]
@@ -105,12 +123,15 @@ class Round:
         if cursor[0] < new.inner:
             self.too_large = self._growing and cursor[2] + len(self._weights.C) > len(new.head)
         elif self._growing:
-            new.first[new.inner :], cursor[0], self._growing = cursor[2], 0, False
+            new.first[new.inner :] = cursor[2]
+            cursor[0] = 0
+            self._growing = False
         else:
             layers = np.append(0, new.first[new.layers[:-1]])
             nodes, inner, edges, steps = chains.compact(*new.arrays, layers, new.inner)
             # The copies let the rest be freed.
-            first, last = new.first[: nodes + 1].copy(), new.last[:nodes].copy()
+            first = new.first[: nodes + 1].copy()
+            last = new.last[:nodes].copy()
             picks, head, previous, before, after = (a[:edges].copy() for a in new.arrays[2:])
             self.result = Graph(
                 first, last, picks, head, previous, before, after, layers, inner, steps

@@ -28,13 +28,17 @@ MOST_EDGES = 30_000_000
 _MOST_PICKS = 24
 # After a round, a graph of few edges is searched for the first share of the time so far. One that
 # the round has barely shrunk, as when it cannot see a row, is searched for the second.
-_FEW_EDGES, _BARELY, _TRYING, _INSISTING = 100_000, 0.5, 0.1, 1.0
+_FEW_EDGES = 100_000
+_BARELY = 0.5
+_TRYING = 0.1
+_INSISTING = 1.0
 # Under this gap, a search of the paths has a fair chance.
 _NARROW = 0.3
 # A round is not begun if it would overflow with this share of the steps, for each unit of the gap.
 _SURVIVING = 0.125
 # How many multipliers are tried, and the first step in them as a share of Polyak's.
-_PRICINGS, _FIRST_STEP = 8, 0.5
+_PRICINGS = 8
+_FIRST_STEP = 0.5
 
 
 class Chains(Picks):
@@ -62,11 +66,15 @@ class Chains(Picks):
 
     def priced(self, multipliers: Array) -> "Chains":
         """A copy with the rows priced into the gains, and those shifted so that no pick adds."""
-        other, s, room = copy(self), self.s, self.usage.room
-        prices, total = self.amounts @ multipliers, float(room @ multipliers)
+        other = copy(self)
+        s = self.s
+        room = self.usage.room
+        prices = self.amounts @ multipliers
+        total = float(room @ multipliers)
         shift = float((self.gain - prices).max())
         shift += self.C[0, 0] - 1.0 + 4 * EPS * abs(shift)
-        other.gain, other.rebate = self.gain - prices - shift, prices - total / s
+        other.gain = self.gain - prices - shift
+        other.rebate = prices - total / s
         size = s * (abs(shift) + float(prices.max())) + float(np.abs(room) @ multipliers)
         margin = 4 * EPS * (abs(self.offset) + (s + 8 + np.count_nonzero(multipliers)) * size)
         other.offset = self.offset + total + s * shift + margin
@@ -84,10 +92,14 @@ class Chains(Picks):
 
 class _Descent(Descent):
     def __init__(self, search: Chains, state: State) -> None:
-        self.search, self.forced, n, s = search, search.forced_by(state), len(state), search.s
+        self.search = search
+        self.forced = search.forced_by(state)
+        n = len(state)
+        s = search.s
         latest = np.append(np.where(self.forced == 1, np.arange(n), n), n)
         latest = np.minimum.accumulate(latest[::-1])[::-1].copy()
-        self.left, self.values = np.tile(search.C.diagonal(), (s + 1, 1)), np.zeros(s + 1)
+        self.left = np.tile(search.C.diagonal(), (s + 1, 1))
+        self.values = np.zeros(s + 1)
         self.nodes, self.edges = np.zeros((2, s), np.int64)
         self.cursor = np.zeros(3, np.int64)
         *rows, room = search.usage
@@ -110,7 +122,8 @@ class _Descent(Descent):
         search = self.search
         for q in range(self.cursor[0] + 1):
             untried = slice(self.edges[q] + 1, search.first[self.nodes[q] + 1])
-            picks, nexts = search.pick[self.edges[:q]], search.pick[untried]
+            picks = search.pick[self.edges[:q]]
+            nexts = search.pick[untried]
             if (
                 len(nexts)
                 and (self.forced[: nexts[0]] == 1).sum() == (self.forced[picks] == 1).sum()
@@ -129,7 +142,8 @@ class MarkovChains(Finisher):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        n, s = len(context.problem.gain), context.problem.s
+        n = len(context.problem.gain)
+        s = context.problem.s
         if not 0 < (s := min(s, n - s)) <= _MOST_PICKS:
             raise DomainError("the chains take few picks")
         self._complete = self._graph = Graph.complete(n, s)
@@ -142,7 +156,9 @@ class MarkovChains(Finisher):
         self._chains = own = self._plain.priced(self._multipliers)
         # The next multipliers to try, their direction and step, and how many tries are left.
         self._trial: Array | None = self._multipliers
-        self._direction, self._step, self._pricings = self._multipliers, _FIRST_STEP, _PRICINGS
+        self._direction = self._multipliers
+        self._step = _FIRST_STEP
+        self._pricings = _PRICINGS
         self._round: tuple[Round, Chains] | None = None
         # The graph that ``search`` has, and the target for which the latest round was tried.
         self._searched: Graph | None = None
@@ -152,7 +168,8 @@ class MarkovChains(Finisher):
         self._estimate()
 
     def prepare(self) -> None:
-        began, self.allowance = done(), 0.0
+        began = done()
+        self.allowance = 0.0
         if self._round is None:
             self._round = self._next_round()
         if self._round is None or self._round[0].too_large:
@@ -177,9 +194,12 @@ class MarkovChains(Finisher):
         return Weights(self._steps, float(own.C[0, 0]), np.exp(np.maximum(own.gain, -200.0)))
 
     def _next_round(self) -> tuple[Round, Chains] | None:
-        own, graph, target = self._chains, self._graph, self.context.target()
+        own = self._chains
+        graph = self._graph
+        target = self.context.target()
         if self._trial is not None:
-            own, graph = self._plain.priced(self._trial), self._complete
+            own = self._plain.priced(self._trial)
+            graph = self._complete
         elif (
             target == self._tried
             or graph.picks.shape[1] > own.s
@@ -215,7 +235,8 @@ class MarkovChains(Finisher):
         if not len(tried):
             return
         if better:
-            own, self._multipliers = self._chains, tried
+            own = self._chains
+            self._multipliers = tried
             path = self._graph.longest_path(self._weights(own))
             excess = own.amounts[path].sum(axis=0) - own.usage.room
             self._direction = np.where(tried > 0, excess, np.maximum(excess, 0.0))
@@ -232,9 +253,13 @@ class MarkovChains(Finisher):
 
     def _estimate(self) -> None:
         """A round's time goes by the paths of three edges, and a wider gap needs more rounds."""
-        graph, (n, s) = self._graph, (len(self._chains.C), self._chains.s)
-        steps, degree = float(graph.steps), graph.steps / len(graph.head)
+        graph = self._graph
+        n = len(self._chains.C)
+        s = self._chains.s
+        steps = float(graph.steps)
+        degree = graph.steps / len(graph.head)
         if graph is self._complete:
-            steps, degree = s * n**3 / 18, n / 5
+            steps = s * n**3 / 18
+            degree = n / 5
         work = 1e-9 * steps * (60 + degree) * (1.0 + self._gap**2) * max(s / 10, 1.0) ** 2
         self.remaining = max(work - (self._spent - self._began), work / 4, 1e-3)

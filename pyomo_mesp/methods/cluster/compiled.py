@@ -21,11 +21,16 @@ def build_tries(
     ``tops[node, v]`` is the greatest value below child v, rounded up. At the last level the child
     is an entry. If ``children`` is empty, the nodes are only counted.
     """
-    count, path, write = 0, np.empty(32, np.int64), len(children) > 0
+    count = 0
+    path = np.empty(32, np.int64)
+    write = len(children) > 0
     for i in range(len(sizes)):
-        m, previous, roots[i] = sizes[i], -1, count
+        m = sizes[i]
+        previous = -1
+        roots[i] = count
         for e in range(starts[i], starts[i + 1]):
-            mask, level = masks[e], 0
+            mask = masks[e]
+            level = 0
             while level < m and (mask ^ previous) >> (level + 1):
                 level += 1
             previous = mask
@@ -75,10 +80,14 @@ def sweep(
     of term t's Cholesky factor, with its pivot inverted. It is right for the path at the time
     ``seen[c]``, and only what has changed since is redone.
     """
-    n, d, clock = len(path), cursor[0], cursor[1]
-    status, stop = DONE, clock + budget
+    n = len(path)
+    d = cursor[0]
+    clock = cursor[1]
+    status = DONE
+    stop = clock + budget
     while d >= 0:
-        tried, v = path[d, 0], path[d, 1]
+        tried = path[d, 0]
+        v = path[d, 1]
         if tried == 0:
             b0 = b1 = bounds[d, 2]
             for u in range(index(uses[d]), index(uses[d + 1])):
@@ -86,8 +95,10 @@ def sweep(
                 top = max(tops[node, 0], tops[node, 1])
                 b0 += np.float64(tops[node, 0]) - top
                 b1 += np.float64(tops[node, 1]) - top
-            b0, b1 = ABSENT if forced[d] == 1 else b0, ABSENT if forced[d] == 0 else b1
-            bounds[d, 0], bounds[d, 1] = b0, b1
+            b0 = ABSENT if forced[d] == 1 else b0
+            b1 = ABSENT if forced[d] == 0 else b1
+            bounds[d, 0] = b0
+            bounds[d, 1] = b1
             v = 1 if b1 > b0 else 0
         else:
             if path[d, 3]:
@@ -105,7 +116,8 @@ def sweep(
             fits &= room[index(row[u])] >= 0.0
         if not fits:
             continue
-        stale, own = d, nodes[uses[d]]
+        stale = d
+        own = nodes[uses[d]]
         while stale > 0 and path[stale - 1, 2] > seen[c]:
             stale -= 1
         b = bounds[d, v] - tops[own, v] + shifts[children[own, v]]
@@ -115,7 +127,8 @@ def sweep(
                 other = 2 * a + path[a, 1]
                 z[a] = (K[t, c, other] - _dot(z, L[t, other], a)) * L[t, other, a]
             variance = max(K[t, c, c] - _dot(z, z, d), 1e-16 * K[t, c, c])
-            b, z[d] = b + 0.5 * weights[t] * np.log(variance), 1.0 / np.sqrt(variance)
+            b = b + 0.5 * weights[t] * np.log(variance)
+            z[d] = 1.0 / np.sqrt(variance)
         seen[c] = path[d, 2] = clock
         if b <= target:
             continue
@@ -128,7 +141,8 @@ def sweep(
                     b -= weights[t] * np.log(L[t, 2 * a + path[a, 1], a])
             if b <= target:
                 continue
-            bounds[d, v], status = b, LEAF
+            bounds[d, v] = b
+            status = LEAF
             break
         for u in range(index(uses[d] + 1), index(uses[d + 1])):
             nodes[index(onward[u])] = children[index(nodes[u]), v]
@@ -137,5 +151,6 @@ def sweep(
         if clock >= stop:
             status = PAUSED
             break
-    cursor[0], cursor[1] = d, clock
+    cursor[0] = d
+    cursor[1] = clock
     return status

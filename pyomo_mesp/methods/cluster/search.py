@@ -27,7 +27,8 @@ _BUDGET = 4000
 # Rounds before the tables are worth a trial.
 _EARLY = 2
 # The shares of the time in rounds that go to trials, and to the heuristic.
-_TRIALS, _HEURISTIC = 0.35, 0.25
+_TRIALS = 0.35
+_HEURISTIC = 0.25
 # Each trial aims at this many times the nodes of the last.
 _STRIDE = 6.0
 _UNKNOWN = 1e9
@@ -43,27 +44,27 @@ class Sweep(ExactSearch):
 
     def __init__(self, tables: Tables, order: Indices) -> None:
         tables = tables.tightened(4, to_the_front=True)
-        self.order, self.usage, n = order, tables.usage, tables.n
+        self.order = order
+        self.usage = tables.usage
+        n = tables.n
         self.K, self.weights = tables.frame.stacked()
-        self.shifts, self.gain = tables.values - tables.local, tables.problem.gain
-        layout, roots = (
-            (tables.sizes, tables.starts, tables.masks, tables.values),
-            np.empty(n, np.int64),
-        )
+        self.shifts = tables.values - tables.local
+        self.gain = tables.problem.gain
+        layout = (tables.sizes, tables.starts, tables.masks, tables.values)
+        roots = np.empty(n, np.int64)
         count = sweep.build_tries(
             *layout, np.empty((0, 2), np.int32), np.empty((0, 2), np.float32), roots
         )
-        self.children, self.tops = np.zeros((count, 2), np.int32), np.empty((count, 2), np.float32)
+        self.children = np.zeros((count, 2), np.int32)
+        self.tops = np.empty((count, 2), np.float32)
         sweep.build_tries(*layout, self.children, self.tops, roots)
         # A slot for each member of each cluster, those of one variable together and its own first.
         cluster, bit = (np.arange(WIDEST) < tables.sizes[:, None]).nonzero()
         variable = tables.members[cluster, bit]
         ranked = np.lexsort((cluster, variable))
         slots = np.argsort(ranked)
-        self.uses, self.onward = (
-            variable[ranked].searchsorted(np.arange(n + 1)),
-            np.roll(slots, 1)[ranked],
-        )
+        self.uses = variable[ranked].searchsorted(np.arange(n + 1))
+        self.onward = np.roll(slots, 1)[ranked]
         self.nodes = np.zeros(len(slots), np.int64)
         self.nodes[slots[tables.sizes.cumsum() - 1]] = roots
         size = abs(tables.bound) + abs(tables.frame.base) + np.abs(self.gain).sum() + 40.0
@@ -78,9 +79,13 @@ class Sweep(ExactSearch):
 
 class _Descent(Descent):
     def __init__(self, search: Sweep, forced: State) -> None:
-        self.search, self.forced, n = search, forced, len(forced)
-        self.cursor, self.path = np.zeros(2, np.int64), np.zeros((n, 4), np.int64)
-        self.bounds, (*rows, room) = np.full((n, 3), search.top), search.usage
+        self.search = search
+        self.forced = forced
+        n = len(forced)
+        self.cursor = np.zeros(2, np.int64)
+        self.path = np.zeros((n, 4), np.int64)
+        self.bounds = np.full((n, 3), search.top)
+        *rows, room = search.usage
         tries = search.shifts, search.children, search.tops, search.uses, search.onward
         work = (
             search.nodes.copy(),
@@ -92,7 +97,8 @@ class _Descent(Descent):
         self.arguments = *data, *work, self.cursor, self.path, self.bounds
 
     def run(self, target: float) -> int:
-        before, (terms, order, _) = self.cursor[1], self.search.K.shape
+        before = self.cursor[1]
+        terms, order, _ = self.search.K.shape
         status = sweep.sweep(*self.arguments, max(target, LOWEST), _BUDGET)
         charge(2e-5 + float(self.cursor[1] - before) * (1.5e-7 + 5e-10 * terms * order))
         return status
@@ -102,7 +108,8 @@ class _Descent(Descent):
 
     def rest(self) -> Iterator[tuple[float, State]]:
         for d in range(self.cursor[0] + 1):
-            (tried, v), state = self.path[d, :2], self.forced.copy()
+            tried, v = self.path[d, :2]
+            state = self.forced.copy()
             state[:d] = self.path[:d, 1]
             if tried == 0:
                 yield self.bounds[d, 2], self.search._restored(state)
@@ -118,15 +125,20 @@ class ClusterSweep(Finisher):
     target. Each that ends is a proof that its threshold is a bound.
     """
 
-    name, serial = "sweep", 0.4
+    name = "sweep"
+    serial = 0.4
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._growth: Growth | None = None
-        self._rounds, self._spent, self._searching, self._last = 0, 0.0, 0.0, 0.0
+        self._rounds = 0
+        self._spent = 0.0
+        self._searching = 0.0
+        self._last = 0.0
         # The rise in log nodes for each unit that the threshold falls, and the share of the gap at
         # which the next trials begin.
-        self._slope, self._reach = 0.0, 0.1
+        self._slope = 0.0
+        self._reach = 0.1
         self._gaps: list[tuple[float, float]] = []
 
     def prepare(self) -> None:
@@ -136,13 +148,16 @@ class ClusterSweep(Finisher):
             self._defer(self.bound, _HOPELESS if self._rounds >= _EARLY else np.inf)
 
     def _advance(self) -> None:
-        context, began = self.context, done()
+        context = self.context
+        began = done()
         self.allowance = 0.0
         if self._growth is None:
             self._growth = Growth(context.problem, context.linx(), context.order)
             self.bound, self.remaining = self._growth.bound, done() - began
             return
-        growth, before, target = self._growth, self._growth.bound, context.target()
+        growth = self._growth
+        before = self._growth.bound
+        target = context.target()
         if grown := not growth.exhausted or self._rounds <= _EARLY:
             growth.advance(before - target, context.limits, target)
         took = self._last = done() - began if grown else 2 * self._last
@@ -152,7 +167,8 @@ class ClusterSweep(Finisher):
             self._searching += context.search_near(growth.x, owed)
         if not self._is_open:
             return
-        gained, gap = max(before - growth.bound, 1e-9), growth.bound - context.target()
+        gained = max(before - growth.bound, 1e-9)
+        gap = growth.bound - context.target()
         # A round may gain nothing, so the pace is that of the later half of them.
         self._gaps.append((self._spent, gap))
         then, wider = self._gaps[max(len(self._gaps) // 2 - 1, len(self._gaps) - 5, 0)]
@@ -179,10 +195,15 @@ class ClusterSweep(Finisher):
 
     def _try(self, search: Sweep, work: float) -> float:
         """Sweep at falling thresholds for about this much work. Returns what the target needs."""
-        began, depth = done(), self._reach * (search.top - self.context.target())
-        needed, earlier, self._reach = _UNKNOWN, (0.0, np.inf), self._reach / 2
+        began = done()
+        depth = self._reach * (search.top - self.context.target())
+        needed = _UNKNOWN
+        earlier = (0.0, np.inf)
+        self._reach = self._reach / 2
         while (trial := self._trial(search, depth, began + 2 * work)) is not None:
-            (nodes, took), gap, step = trial, search.top - self.context.target(), depth / 2
+            nodes, took = trial
+            gap = search.top - self.context.target()
+            step = depth / 2
             if not self._is_open:
                 break
             if nodes > 1.5 * earlier[1]:
@@ -196,13 +217,17 @@ class ClusterSweep(Finisher):
                 step = gap
             elif earlier[0] and done() + _STRIDE * took > began + work:
                 break
-            earlier, depth = (depth, nodes), min(depth + step, gap)
+            earlier = (depth, nodes)
+            depth = min(depth + step, gap)
         return needed
 
     def _trial(self, search: Sweep, depth: float, until: float) -> tuple[int, float] | None:
         """The nodes and work in which the bound was lowered by this depth, if it was."""
-        context, n, began = self.context, len(search.order), done()
-        descent, threshold = search.descend(np.full(n, FREE, np.int8)), search.top - 1.001 * depth
+        context = self.context
+        n = len(search.order)
+        began = done()
+        descent = search.descend(np.full(n, FREE, np.int8))
+        threshold = search.top - 1.001 * depth
         while self._is_open and done() < until + 1e-3:
             status = descent.run(floor := max(threshold, context.target()))
             if status == DONE:

@@ -37,7 +37,9 @@ class Contestant:
     """
 
     def __init__(self, tree: Tree, search: Search, frontier: Frontier) -> None:
-        self.tree, self.search, self.frontier = tree, search, frontier
+        self.tree = tree
+        self.search = search
+        self.frontier = frontier
         self.spent = self.delay = self.promised = 0.0
         self._history: list[tuple[float, float]] = []
 
@@ -79,15 +81,19 @@ class CompiledContestant(Contestant):
         self, kind: type[Finisher], tree: Tree, search: Search, place: Extract, root: Node,
         hint: Hint | None, workers: Callable[[], int],
     ) -> None:  # fmt: skip
-        order, nodes = None, [root]
+        order = None
+        nodes = [root]
         if hint is not None and hint.finisher == kind.name:
             rank = np.full(len(root.state), -1)
             rank[hint.order] = np.arange(len(hint.order))
-            order, fixed = np.argsort(rank[place.free], kind="stable"), root.state != FREE
+            order = np.argsort(rank[place.free], kind="stable")
+            fixed = root.state != FREE
             nodes = [k for k in search.frontier if not (k.state + root.state == 1)[fixed].any()]
             nodes = [Node(k.bound, np.where(fixed, root.state, k.state), root.box) for k in nodes]
         super().__init__(copy(tree), search, Frontier(nodes))
-        self.place, self._root, self._rejected = place, root, 0
+        self.place = place
+        self._root = root
+        self._rejected = 0
         # What it will have spent when it next prepares. None if that is yet to be set.
         self._until: float | None = 0.0
         context = Context(
@@ -95,7 +101,8 @@ class CompiledContestant(Contestant):
             self._offer, self._search_near, workers, order, place.twins,
             lambda: place.view.target(search.bound),
         )  # fmt: skip
-        self.finisher, self.retired = kind(context), False
+        self.finisher = kind(context)
+        self.retired = False
 
     @property
     def preparing(self) -> bool:
@@ -141,17 +148,22 @@ class CompiledContestant(Contestant):
         return self.tree.schedule.restart(whole, amount)
 
     def _prepare(self) -> None:
-        finisher, place, search, tree = self.finisher, self.place, self.search, self.tree
+        finisher = self.finisher
+        place = self.place
+        search = self.search
+        tree = self.tree
         began = done()
         try:
             with np.errstate(all="ignore"):
                 finisher.prepare()
         except NUMERICAL:
-            finisher.remaining, finisher.allowance = np.inf, np.inf
+            finisher.remaining = np.inf
+            finisher.allowance = np.inf
             self.retired = finisher.search is None
         team = finisher.context.workers(), threads.count()
         self.delay += policy.idleness(done() - began, finisher.serial, *team)
-        self._until, known = None, tree.problem.finishing
+        self._until = None
+        known = tree.problem.finishing
         if finisher.search is not None and (known is None or known.search is not finisher.search):
             work = min(_SLICE, self.spent / 16)
             finishing = Finishing(finisher.search, place.state, place.free, place.view, work)

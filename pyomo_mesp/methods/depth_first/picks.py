@@ -29,22 +29,30 @@ class Picks(ExactSearch):
         criterion, s, gain, offset, A, b = problem
         C, _, constant, R = self._matrices(criterion)
         offset += constant
-        n, self.flipped = len(C), 2 * s > len(C)
+        n = len(C)
+        self.flipped = 2 * s > len(C)
         if self.flipped:
             C, constant = invert(C)
-            offset, b = offset + constant + gain.sum(), b - A.sum(axis=1)
-            s, gain, A = n - s, -gain, -A
+            offset = offset + constant + gain.sum()
+            b = b - A.sum(axis=1)
+            s = n - s
+            gain = -gain
+            A = -A
             if R is not None:
                 R, constant = invert(R, -1.0)
                 offset -= constant
         C, logs = standardised(C)
         self.order = order = spatial_order(C**2 - np.eye(n)) if order is None else order
-        self.C, self.s, self.gain = C.take(order, 0).take(order, 1), s, (gain + logs.slope)[order]
-        A, offset = A[:, order] if len(b) else A, offset + logs.constant
+        self.C = C.take(order, 0).take(order, 1)
+        self.s = s
+        self.gain = (gain + logs.slope)[order]
+        A = A[:, order] if len(b) else A
+        offset = offset + logs.constant
         self.R = np.zeros((0, 0))
         if R is not None:
             self.R, logs = scaled_by_innovations(R.take(order, 0).take(order, 1))
-            self.gain, offset = self.gain - logs.slope, offset - logs.constant
+            self.gain = self.gain - logs.slope
+            offset = offset - logs.constant
         self.offset = offset + 4 * EPS * (self.s + 8) * (float(np.abs(self.gain).sum()) + 40 * n)
         # Exactly s are picked, so a constant can make any row nonnegative. Then parts meet it too.
         least = np.minimum(A.min(axis=1).toarray().ravel(), 0.0) if len(b) else b
@@ -70,5 +78,6 @@ class Picks(ExactSearch):
     def state_of(self, picks: Indices, decided: int, forced: State) -> State:
         """These picks, and no other among the first so many variables."""
         state = forced.copy()
-        state[:decided], state[picks] = 0, 1
+        state[:decided] = 0
+        state[picks] = 1
         return self._restored(np.where(state == FREE, FREE, state ^ self.flipped))

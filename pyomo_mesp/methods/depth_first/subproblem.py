@@ -51,7 +51,8 @@ def extract(
         raise DomainError("the node has no choice left")
     state = found.node.state
     free, criterion, region = reduce(master.instance.criterion, found.left, state)
-    dense, numbers = affords_linx(criterion, len(free)), np.arange(len(state))
+    dense = affords_linx(criterion, len(free))
+    numbers = np.arange(len(state))
     for members in twins:
         numbers[members] = members[0]
     # The one search that takes a large design counts its twins, and needs no rows to order them.
@@ -59,10 +60,8 @@ def extract(
 
     @cache
     def linx() -> Certificate:
-        start, rough = (
-            centre(region, maximise(region, flat_cut(region.n), limits).z),
-            replace(limits, tol=1e-2),
-        )
+        start = centre(region, maximise(region, flat_cut(region.n), limits).z)
+        rough = replace(limits, tol=1e-2)
         request = Request(criterion, region, "double", start, rough)
         if not dense:
             return METHODS[criterion.rough_bound].rough(request)

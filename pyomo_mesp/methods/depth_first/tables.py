@@ -18,7 +18,9 @@ from pyomo_mesp.support.results import Array, Indices
 from pyomo_mesp.support.runtime import Limits, load
 
 # How a kernel's run ends.
-DONE, PAUSED, LEAF = 0, 1, 2
+DONE = 0
+PAUSED = 1
+LEAF = 2
 # Below every value, but above the mark for what is absent.
 LOWEST = -1e20
 # A handicap is this power of a ratio of gaps. The race limits its effect.
@@ -56,7 +58,9 @@ class ExactSearch(ABC):
     """
 
     order: Indices
-    brief, serial, abroad = True, 1.0, 1.0
+    brief = True
+    serial = 1.0
+    abroad = 1.0
 
     @abstractmethod
     def descend(self, state: State) -> Descent:
@@ -127,7 +131,9 @@ class Finisher(ABC):
     handicap = 1.0
 
     def __init__(self, context: Context) -> None:
-        self.context, self.bound, self.allowance = context, np.inf, 0.0
+        self.context = context
+        self.bound = np.inf
+        self.allowance = 0.0
         self.remaining: float | None = None
         self.search: ExactSearch | None = None
 

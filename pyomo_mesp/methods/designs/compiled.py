@@ -16,13 +16,15 @@ from pyomo_mesp.support.jit.loader import kernel
 from pyomo_mesp.support.results import Array, Indices
 from pyomo_mesp.support.rounding import EPS
 
-_V, _M = "f8[::1]", "f8[:, ::1]"
+_V = "f8[::1]"
+_M = "f8[:, ::1]"
 # An x this near to a limit is at it.
 _NEAR = 1e-11
 # A step that changes the determinant by a larger factor leaves too few digits to go on with.
 _ABRUPT = 1e4
 # The most steps between two factorisations, and in one node.
-_STEPS, _MOST_STEPS = 100, 600
+_STEPS = 100
+_MOST_STEPS = 600
 
 
 @kernel(f"f8({_V}, {_V}, {_V}, f8, {_M})")
@@ -31,16 +33,20 @@ def margin(p: Array, lo: Array, up: Array, s: float, work: Array) -> float:
     n = 0
     for k in range(len(lo)):
         work[0, n], work[1, n] = p[k], up[k] - lo[k]
-        n, s = n + (up[k] > lo[k]), s - lo[k]
+        n = n + (up[k] > lo[k])
+        s = s - lo[k]
     pivot = 0.0
     while n:
-        pivot, above, level = work[0, n // 2], 0.0, 0.0
+        pivot = work[0, n // 2]
+        above = 0.0
+        level = 0.0
         for k in range(n):
             above += work[1, k] * (work[0, k] > pivot)
             level += work[1, k] * (work[0, k] == pivot)
         if above <= s <= above + level:
             break
-        sign, kept = 1.0 if above > s else -1.0, 0
+        sign = 1.0 if above > s else -1.0
+        kept = 0
         s -= (above + level) * (sign < 0)
         for k in range(n):
             price = work[0, k]
@@ -53,12 +59,17 @@ def margin(p: Array, lo: Array, up: Array, s: float, work: Array) -> float:
 @kernel(f"b1({_V}, {_V}, {_V}, f8)")
 def fit(lo: Array, up: Array, x: Array, s: float) -> bool:
     """Move x within its limits and to the sum s, keeping it sparse. False if that cannot be."""
-    least, most, lack, room = 0.0, 0.0, s, 0.0
+    least = 0.0
+    most = 0.0
+    lack = s
+    room = 0.0
     for k in range(len(x)):
         if lo[k] > up[k]:
             return False
         x[k] = min(x[k], up[k]) if x[k] > lo[k] else lo[k]
-        least, most, lack = least + lo[k], most + up[k], lack - x[k]
+        least = least + lo[k]
+        most = most + up[k]
+        lack = lack - x[k]
         room += min(up[k] - x[k], x[k] - lo[k])
     if not least <= s <= most:
         return False
@@ -120,15 +131,20 @@ def whiten(
 
     All but Z are rounded up. ``norms`` bound those of A's rows, and R is the ``root``.
     """
-    m, n = len(T), len(ids)
-    ldet, size, squares = 0.0, 0.0, 0.0
+    m = len(T)
+    n = len(ids)
+    ldet = 0.0
+    size = 0.0
+    squares = 0.0
     for a in range(m):
         log = np.log(T[a, a])
-        ldet, size = ldet - 2.0 * log, size + 2.0 * abs(log)
+        ldet = ldet - 2.0 * log
+        size = size + 2.0 * abs(log)
         for b in range(a + 1):
             squares += T[a, b] * T[a, b]
     for k in range(n):
-        i, d[k] = index(ids[k]), 0.0
+        i = index(ids[k])
+        d[k] = 0.0
         for a in range(m):
             Z[a, k] = A[i, a]
     for a in range(m - 1, -1, -1):
@@ -144,16 +160,19 @@ def whiten(
             Z[a, k] = sums[k]
             d[k] += sums[k] * sums[k]
     unit = (m + 4) * EPS
-    error, trace = unit * np.sqrt(squares), ridge * squares
+    error = unit * np.sqrt(squares)
+    trace = ridge * squares
     for k in range(n):
         d[k] = (np.sqrt(d[k]) * (1.0 + unit) + error * norms[index(ids[k])]) ** 2
     for r in range(len(root)):
-        length, norm = 0.0, 0.0
+        length = 0.0
+        norm = 0.0
         for a in range(m):
             t = 0.0
             for b in range(a + 1):
                 t += T[a, b] * root[r, b]
-            length, norm = length + t * t, norm + root[r, a] * root[r, a]
+            length = length + t * t
+            norm = norm + root[r, a] * root[r, a]
         trace += (np.sqrt(length) * (1.0 + unit) + error * np.sqrt(norm)) ** 2
     return ldet + unit * size, trace * (1.0 + (m * m + len(root)) * EPS)
 
@@ -166,17 +185,23 @@ def certify(
 
     It sets the prices p = t d + g. Each run by which x_i is from its better limit costs |p_i - λ|.
     """
-    n, gaining = len(lo), False
+    n = len(lo)
+    gaining = False
     for k in range(n):
         p[k] = d[k] + g[k]
         gaining |= g[k] != 0.0
     price = margin(p, lo, up, s, work)
-    total, left, tied, count = trace, s, 0.0, 0.0
+    total = trace
+    left = s
+    tied = 0.0
+    count = 0.0
     for k in range(n):
         runs = up[k] if p[k] > price else lo[k]
-        total, left = total + runs * d[k], left - runs
+        total = total + runs * d[k]
+        left = left - runs
         if p[k] == price:
-            tied, count = tied + d[k], count + 1.0
+            tied = tied + d[k]
+            count = count + 1.0
     # The best t, if it does not change which runs are taken. With gains it may.
     t = m / (total + left * tied / max(count, 1.0))
     t = min(max(t, 0.5), 2.0) if gaining else t
@@ -200,7 +225,8 @@ def certify(
 @kernel(f"i8({_V}, f8, f8, {_V}, {_V})")
 def screen(p: Array, price: float, slack: float, lo: Array, up: Array) -> int:
     """Narrow the limits to what costs no more than the slack. Returns how many may still run."""
-    left, slack = 0, slack * (1.0 + 1e-12)
+    left = 0
+    slack = slack * (1.0 + 1e-12)
     for k in range(len(lo)):
         cost = abs(p[k] - price)
         if cost * (up[k] - lo[k]) > slack:
@@ -221,12 +247,18 @@ def meet_rows(
 
     The runs that are left use at least a row's least entry each, and at least its negative entries.
     """
-    room, least, negative, touched, free = work[0], work[1], work[2], work[3], 0
+    room = work[0]
+    least = work[1]
+    negative = work[2]
+    touched = work[3]
+    free = 0
     for r in range(len(sides)):
         room[r], least[r], negative[r], touched[r] = sides[r], np.inf, 0.0, 0.0
     for k in range(len(ids)):
-        i, spare = int(ids[k]), up[k] - lo[k]
-        s, free = s - lo[k], free + (spare > 0.0)
+        i = int(ids[k])
+        spare = up[k] - lo[k]
+        s = s - lo[k]
+        free = free + (spare > 0.0)
         for u in range(first[i], first[i + 1]):
             r = row[u]
             room[r] -= lo[k] * amount[u]
@@ -241,7 +273,8 @@ def meet_rows(
     for k in range(len(ids)):
         i = int(ids[k])
         for u in range(first[i], first[i + 1]):
-            r, a = row[u], amount[u]
+            r = row[u]
+            a = amount[u]
             if a > least[r]:
                 up[k] = min(up[k], lo[k] + np.floor((room[r] - s * least[r]) / (a - least[r])))
             if a > 0.0:
@@ -261,7 +294,10 @@ def _products(Z: Array, W: Array, i: int, n: int, w: Array, c: Array) -> None:
     for k in range(n):
         c[k] = 0.0
     for a in range(0, m - 3, 4):
-        w0, w1, w2, w3 = w[a], w[a + 1], w[a + 2], w[a + 3]
+        w0 = w[a]
+        w1 = w[a + 1]
+        w2 = w[a + 2]
+        w3 = w[a + 3]
         for k in range(n):
             c[k] += w0 * Z[a, k] + w1 * Z[a + 1, k] + w2 * Z[a + 2, k] + w3 * Z[a + 3, k]
     for a in range(m - m % 4, m):
@@ -296,18 +332,25 @@ def ascend(
     Moving the weight u from j to i multiplies det M by 1 + u (d_i - d_j) - u^2 (d_i d_j - d_ij^2).
     i has the highest price, and j gains most by Newton's model. W is the inverse of T M T'.
     """
-    m, n, w, c, p = len(W), len(x), work[2], work[3], work[4]
+    m = len(W)
+    n = len(x)
+    w = work[2]
+    c = work[3]
+    p = work[4]
     for a in range(m):
         for b in range(m):
             W[a, b] = a == b
     for step in range(most):
-        i, top = -1, -np.inf
+        i = -1
+        top = -np.inf
         for k in range(n):
             p[k] = d[k] + g[k]
             if p[k] > top and x[k] < up[k] - _NEAR:
-                i, top = k, p[k]
+                i = k
+                top = p[k]
         if step % 4 == 0 and step:
-            price, rise = margin(p, lo, up, s, work), 0.0
+            price = margin(p, lo, up, s, work)
+            rise = 0.0
             for k in range(n):
                 rise += ((up[k] if p[k] > price else lo[k]) - x[k]) * (p[k] - price)
             if value + rise < target:
@@ -317,17 +360,21 @@ def ascend(
         if i < 0:
             return -1
         _products(Z, W, i, n, w, c)
-        j, best = -1, 0.0
+        j = -1
+        best = 0.0
         for k in range(n):
             if x[k] > lo[k] + _NEAR and p[k] < top:
                 curve = max(d[i] * d[i] + d[k] * d[k] - 2.0 * c[k] * c[k], 1e-300)
                 u = min((top - p[k]) / curve, x[k] - lo[k])
                 gain = u * (top - p[k] - 0.5 * u * curve)
                 if gain > best:
-                    j, best = k, gain
+                    j = k
+                    best = gain
         if j < 0:
             return -1
-        q, linear, slope = max(d[i] * d[j] - c[j] * c[j], 0.0), g[i] - g[j], top - p[j]
+        q = max(d[i] * d[j] - c[j] * c[j], 0.0)
+        linear = g[i] - g[j]
+        slope = top - p[j]
         B = 2.0 * q - linear * (d[i] - d[j])
         u = 2.0 * slope / max(B + np.sqrt(max(B * B + 4.0 * linear * q * slope, 0.0)), 1e-300)
         u = min(u, up[i] - x[i], x[j] - lo[j])
@@ -349,10 +396,15 @@ def _branching(Z: Array, d: Array, lo: Array, up: Array, x: Array, work: Array) 
     The curvature in x_i is d_i^2, but less if other fractional candidates are nearly parallel to it
     and can stand in. Only if no x is fractional does it take a whole one.
     """
-    places, cosines, n, chosen, best = work[0], work[1], 0, -1, -1.0
+    places = work[0]
+    cosines = work[1]
+    n = 0
+    chosen = -1
+    best = -1.0
     for k in range(len(x)):
         if lo[k] < up[k] and (chosen < 0 or (x[k] - lo[k]) * d[k] > best):
-            chosen, best = k, (x[k] - lo[k]) * d[k]
+            chosen = k
+            best = (x[k] - lo[k]) * d[k]
         if lo[k] < up[k] and 1e-6 < x[k] - np.floor(x[k]) < 1.0 - 1e-6:
             t = 1.0 / np.sqrt(d[k] + 1e-300)
             for a in range(len(Z)):
@@ -366,13 +418,15 @@ def _branching(Z: Array, d: Array, lo: Array, up: Array, x: Array, work: Array) 
             t = Z[a, i]
             for j in range(n):
                 cosines[j] += t * Z[a, j]
-        k, alike = int(places[i]), 0.0
+        k = int(places[i])
+        alike = 0.0
         for j in range(n):
             alike += cosines[j] ** 4
         part = x[k] - np.floor(x[k])
         score = min(part, 5.0 * (1.0 - part)) * d[k] ** 2 / max(alike, 1.0) ** 3
         if score > best:
-            chosen, best = k, score
+            chosen = k
+            best = score
     return chosen
 
 
@@ -394,18 +448,27 @@ def descend(
     The first ``gains`` and ``offsets`` have the rows priced in, and the second are for leaves.
     It pauses if the pool lacks room for one more node.
     """
-    m, stop, g, p = len(T), cursor[1] + budget, work[5], work[4]
+    m = len(T)
+    stop = cursor[1] + budget
+    g = work[5]
+    p = work[4]
     while cursor[0]:
         q = cursor[0] - 1
-        start, end = starts[q], starts[q]
+        start = starts[q]
+        end = starts[q]
         if cursor[1] >= stop or 2 * starts[q + 1] - start > pool.shape[1]:
             return PAUSED
         for k in range(start, starts[q + 1]):
             for a in range(4):
                 pool[a, end] = pool[a, k]
             end += pool[2, k] > 0.0 or pool[1, k] > 0.0
-        ids, lo, up = pool[0, start:end], pool[1, start:end], pool[2, start:end]
-        x, n, steps, starts[q + 1] = pool[3, start:end], end - start, cursor[2], end
+        ids = pool[0, start:end]
+        lo = pool[1, start:end]
+        up = pool[2, start:end]
+        x = pool[3, start:end]
+        n = end - start
+        steps = cursor[2]
+        starts[q + 1] = end
         # The node is closed unless it is put back.
         cursor[0], cursor[1], cursor[2] = q, cursor[1] + (n + m) * m * m // 2 + 500, 0
         if bounds[q] <= target:
@@ -438,9 +501,12 @@ def descend(
 
         cursor[0], value, outside = q + 1, value + offsets[0], 0.0
         left = screen(p, price, bound - target, lo, up)
-        least, most = 0.0, 0.0
+        least = 0.0
+        most = 0.0
         for k in range(n):
-            value, least, most = value + g[k] * x[k], least + lo[k], most + up[k]
+            value = value + g[k] * x[k]
+            least = least + lo[k]
+            most = most + up[k]
             outside = max(outside, x[k] - up[k], lo[k] - x[k])
         if outside > 1e-9 or 2 * left < n or not least < s < most:
             cursor[2] = steps
@@ -457,6 +523,7 @@ def descend(
         for a in range(4):
             for k in range(n):
                 pool[a, end + k] = pool[a, start + k]
-        up[j], pool[1, end + j] = runs - 1.0, runs
+        up[j] = runs - 1.0
+        pool[1, end + j] = runs
         cursor[0], starts[q + 2], bounds[q + 1] = q + 2, end + n, bounds[q]
     return DONE

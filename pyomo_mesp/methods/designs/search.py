@@ -29,7 +29,9 @@ from pyomo_mesp.support.work import charge, done
 # Work in one call of the kernel, in multiplications: a few milliseconds.
 _BUDGET = 4_000_000
 # The root is solved to this gap, or for so many rounds of so many steps on a working set.
-_ROOT_GAP, _ROOT_ROUNDS, _ROOT_STEPS = 1e-7, 60, 400
+_ROOT_GAP = 1e-7
+_ROOT_ROUNDS = 60
+_ROOT_STEPS = 400
 # The most solves of the root in search of the rows' multipliers.
 _PRICINGS = 30
 # Each trial aims at this many times the work of the last.
@@ -42,7 +44,9 @@ _WITHIN_REACH = 300.0
 _DEFERENCE = 2.0
 # If it needs this many times the last trial, and another search has left under this share of its
 # gap, it claims to need for ever. The race then gives it the least time.
-_HOPELESS, _OUTDONE, _FOR_EVER = 1e4, 0.9, 1e40
+_HOPELESS = 1e4
+_OUTDONE = 0.9
+_FOR_EVER = 1e40
 
 
 class Tangent(NamedTuple):
@@ -70,10 +74,12 @@ class Candidates:
             raise DomainError("this search takes designs of single rows")
         twins = np.arange(len(gram.A)) if twins is None else twins
         _, firsts, self.kind, counts = np.unique(twins, True, True, True)
-        order, starts = np.argsort(self.kind, kind="stable"), counts.cumsum() - counts
+        order = np.argsort(self.kind, kind="stable")
+        starts = counts.cumsum() - counts
         self.rank = np.empty(len(order), np.intp)
         self.rank[order] = np.arange(len(order)) - starts.repeat(counts)
-        self.s, self.most = float(problem.s), counts.astype(float)
+        self.s = float(problem.s)
+        self.most = counts.astype(float)
         self.A, self.ridge, m = np.ascontiguousarray(gram.A[firsts]), gram.ridge, gram.A.shape[1]
         self.norms = np.linalg.norm(self.A, axis=1) * (1.0 + (m + 4) * EPS)
         self.root = np.array(gram.root, order="C")
@@ -85,14 +91,16 @@ class Candidates:
 
     def _rows(self, problem: Residual, counts: Indices) -> tuple[sparse.csr_array, Array]:
         """The rows that can bind, with the least of its twins' entries for each candidate."""
-        entries, n = problem.A.tocoo(), len(counts)
+        entries = problem.A.tocoo()
+        n = len(counts)
         keys = entries.row.astype(np.int64) * n + self.kind[entries.col]
         keys, place, present = np.unique(keys, return_inverse=True, return_counts=True)
         least = np.where(present < counts[keys % n], 0.0, np.inf)
         np.minimum.at(least, place, entries.data)
         A = sparse.csr_array((least, np.divmod(keys, n)), (len(problem.b), n))
         binding = (A.maximum(0) @ self.most > problem.b).nonzero()[0]
-        A, b = A[binding], problem.b[binding]
+        A = A[binding]
+        b = problem.b[binding]
         return A, b + 4 * EPS * (np.diff(A.indptr) + 4) * (abs(A) @ self.most + self.s + np.abs(b))
 
     def priced(self, multipliers: Array) -> tuple[Array, float]:
@@ -105,17 +113,26 @@ class Candidates:
 
     def start(self) -> Array:
         """An x on few candidates, which are spread over the list."""
-        n, x = len(self.A), np.zeros(len(self.A))
+        n = len(self.A)
+        x = np.zeros(len(self.A))
         some = np.random.default_rng(0).permutation(n)[: int(self.s) + 2 * len(self.known)]
         x[some] = self.s * self.most[some] / self.most[some].sum()
         return x
 
     def relax(self, x: Array, multipliers: Array, gap: float, limits: Limits) -> Tangent:
         """Solve the natural bound from x on. Only the support and the highest prices take steps."""
-        (n, m), (gain, offset), x = self.A.shape, self.priced(multipliers), x.copy()
-        ids, none, prices = np.arange(float(n)), np.zeros(n), np.empty(n)
-        T, W, Z, d = np.empty((m, m)), np.empty((m, m)), np.empty((m, n)), np.empty(2 * n)
-        work, extra = np.empty((5, max(n, m) + 1)), min(n, 100 + 8 * m + int(self.s))
+        n, m = self.A.shape
+        gain, offset = self.priced(multipliers)
+        x = x.copy()
+        ids = np.arange(float(n))
+        none = np.zeros(n)
+        prices = np.empty(n)
+        T = np.empty((m, m))
+        W = np.empty((m, m))
+        Z = np.empty((m, n))
+        d = np.empty(2 * n)
+        work = np.empty((5, max(n, m) + 1))
+        extra = min(n, 100 + 8 * m + int(self.s))
         for left in range(_ROOT_ROUNDS, -1, -1):
             design.factorise(self.A, self.known, self.ridge, ids, x, W, T)
             ldet, trace = design.whiten(self.A, self.norms, self.root, self.ridge, ids, T, Z, d)
@@ -127,7 +144,8 @@ class Candidates:
                 break
             inside = x > 0
             inside[np.argpartition(np.where(inside, np.inf, -prices), extra - 1)[:extra]] = True
-            k, own = inside.nonzero()[0], x[inside]
+            k = inside.nonzero()[0]
+            own = x[inside]
             columns = Z.take(k, axis=1), d[k], gain[k], none[k], self.most[k], own
             design.ascend(*columns, self.s, 0.0, -gap, _ROOT_STEPS, W, work)
             x[k] = np.maximum(own, 0.0)
@@ -148,7 +166,8 @@ class Candidates:
             return last.value, self.sides - self.rows @ last.x
 
         if (self.rows @ best.x > self.sides).any():
-            box, options = [(0.0, 1e3)] * len(self.sides), {"maxfun": _PRICINGS, "ftol": 1e-7}
+            box = [(0.0, 1e3)] * len(self.sides)
+            options = {"maxfun": _PRICINGS, "ftol": 1e-7}
             with suppress(Overdue):
                 minimize(dual, best.multipliers, jac=True, bounds=box, options=options)
         return best
@@ -162,15 +181,21 @@ class Designs(ExactSearch):
     """
 
     def __init__(self, whole: Candidates, tangent: Tangent, target: float) -> None:
-        lo, up = np.zeros(len(whole.most)), whole.most.copy()
+        lo = np.zeros(len(whole.most))
+        up = whole.most.copy()
         design.screen(tangent.prices, tangent.price, max(tangent.bound - target, 0.0), lo, up)
         kept = np.argsort(-tangent.prices, kind="stable")
-        kept, place = kept[up[kept] > 0], np.full(len(up), -1)
+        kept = kept[up[kept] > 0]
+        place = np.full(len(up), -1)
         place[kept] = np.arange(len(kept))
-        self.order, self.variables = np.arange(len(whole.kind)), (up > 0)[whole.kind].nonzero()[0]
-        self.kind, self.rank = place[whole.kind[self.variables]], whole.rank[self.variables]
+        self.order = np.arange(len(whole.kind))
+        self.variables = (up > 0)[whole.kind].nonzero()[0]
+        self.kind = place[whole.kind[self.variables]]
+        self.rank = whole.rank[self.variables]
         self.columns = np.array([place[kept], lo[kept], up[kept], tangent.x[kept]])
-        self.A, self.top, self.s = whole.A[kept], tangent.bound, whole.s
+        self.A = whole.A[kept]
+        self.top = tangent.bound
+        self.s = whole.s
         gain, offset = whole.priced(tangent.multipliers)
         uses = sparse.csr_array(whole.rows.T)[kept]
         self.data = (
@@ -186,22 +211,27 @@ class Designs(ExactSearch):
         """A node's limits, with the first of each candidate's twins in and the last out."""
         limits = np.zeros((2, len(self.A)))
         limits[:, columns[0].astype(np.intp)] = columns[1:3]
-        (lo, up), state = limits[:, self.kind], np.zeros(len(self.order), np.int8)
+        lo, up = limits[:, self.kind]
+        state = np.zeros(len(self.order), np.int8)
         state[self.variables] = np.where(self.rank < lo, 1, np.where(self.rank < up, FREE, 0))
         return state
 
 
 class _Descent(Descent):
     def __init__(self, search: Designs, state: State) -> None:
-        self.search, (n, m), own = search, search.A.shape, state[search.variables]
-        self.state, self.pool = state, np.empty((4, 8 * n))
+        self.search = search
+        n, m = search.A.shape
+        own = state[search.variables]
+        self.state = state
+        self.pool = np.empty((4, 8 * n))
         self.pool[:, :n], (lo, up) = search.columns, self.pool[1:3, :n]
         np.maximum(lo, np.bincount(search.kind, own == 1, n), out=lo)
         np.minimum(up, np.bincount(search.kind, own != 0, n), out=up)
         possible = np.count_nonzero(own == 1) == np.count_nonzero(state == 1)
         # Each open node has more runs fixed than the one below it.
         depth = int(search.s) + 3
-        self.starts, self.bounds = np.zeros(depth, np.int64), np.full(depth, search.top)
+        self.starts = np.zeros(depth, np.int64)
+        self.bounds = np.full(depth, search.top)
         self.starts[1], self.cursor = n, np.array([possible and n > 0, 0, 0], np.int64)
         work = (
             np.empty((m, m)), np.empty((m, m)), np.empty(m * n), np.empty(2 * n),
@@ -234,10 +264,13 @@ class _Descent(Descent):
         if len(nodes) != 1 or not np.array_equal(nodes[0][1], self.state):
             return iter(nodes)
         # An open node keeps no x, so the same one would be cut short again. Split it.
-        bound, columns = nodes[0][0], self.pool[:, : self.starts[1]]
+        bound = nodes[0][0]
+        columns = self.pool[:, : self.starts[1]]
         if not (free := columns[1] < columns[2]).any():
             return iter(nodes)
-        j, down, rise = np.where(free, columns[3] % 1, -1).argmax(), columns.copy(), columns.copy()
+        j = np.where(free, columns[3] % 1, -1).argmax()
+        down = columns.copy()
+        rise = columns.copy()
         down[2, j] = np.clip(np.floor(columns[3, j]), columns[1, j], columns[2, j] - 1)
         rise[1, j] = down[2, j] + 1
         return ((bound, self.search.state_of(child)) for child in (down, rise))
@@ -268,7 +301,8 @@ class DesignSearch(Finisher):
         self._owed = 0.0
 
     def prepare(self) -> None:
-        context, began = self.context, done()
+        context = self.context
+        began = done()
         self.allowance = 0.0
         if (tangent := self._tangent) is None:
             tangent = self._tangent = self._candidates.tangent(context.limits)
@@ -279,7 +313,8 @@ class DesignSearch(Finisher):
             return
         threshold = max(tangent.bound - self._depth, context.target())
         if self._trial is None:
-            search, self._spent = Designs(self._candidates, tangent, threshold), 0.0
+            search = Designs(self._candidates, tangent, threshold)
+            self._spent = 0.0
             self._trial = search.descend(np.full(len(search.order), FREE, np.int8))
         status = self._trial.run(threshold)
         took = done() - began
@@ -287,11 +322,13 @@ class DesignSearch(Finisher):
         self.remaining = max(self.remaining or 0.0, self._spent)
         if status == LEAF and not context.offer(self._trial.leaf()[1]):
             # Only a node of the frontier can keep that subset open.
-            self._trial, self.allowance = None, np.inf
+            self._trial = None
+            self.allowance = np.inf
             self.search = Designs(self._candidates, tangent, context.target())
         elif status == DONE:
             self._trials.append((self._depth, self._trial.work))
-            self.bound, self._trial = min(self.bound, threshold), None
+            self.bound = min(self.bound, threshold)
+            self._trial = None
             if self.bound > context.target():
                 self._plan(tangent)
         elif self._owed > 0:
@@ -303,7 +340,8 @@ class DesignSearch(Finisher):
 
     def _plan(self, tangent: Tangent) -> None:
         """After a trial: estimate the proof, choose the next trial, and give the proof its time."""
-        context, (depth, work) = self.context, self._trials[-1]
+        context = self.context
+        depth, work = self._trials[-1]
         gap = tangent.bound - context.target()
         earlier = [trial for trial in self._trials if 0 < 2 * trial[1] < work]
         if work < _BUDGET or not earlier:

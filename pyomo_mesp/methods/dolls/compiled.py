@@ -46,10 +46,15 @@ def descend(
     ``cursor`` has the depth q, the work done, and whether ``picks[q]`` has its rows charged.
     ``left[q]`` holds the variances given the first q picks, and ``values[q]`` is their value.
     """
-    n, q, work, charged = len(C), cursor[0], cursor[1], cursor[2]
-    status, stop = DONE, work + budget
+    n = len(C)
+    q = cursor[0]
+    work = cursor[1]
+    charged = cursor[2]
+    status = DONE
+    stop = work + budget
     while q >= 0:
-        j, more = picks[q], r - q
+        j = picks[q]
+        more = r - q
         if charged:
             for u in range(index(first[j]), index(first[j + 1])):
                 room[index(row[u])] += amount[u]
@@ -57,14 +62,18 @@ def descend(
         if work >= stop:
             status = PAUSED
             break
-        start, end = -1, min(last, n - more)
+        start = -1
+        end = min(last, n - more)
         if q:
-            start, end = picks[q - 1], n - more
+            start = picks[q - 1]
+            end = n - more
         if j > start and forced[j] == 1:
             end = j
-        j, work = j + 1, work + 1
+        j = j + 1
+        work = work + 1
         if j > end or values[q] + best[j, more] <= target:
-            q, charged = q - 1, 1
+            q = q - 1
+            charged = 1
             continue
         picks[q], drop = j, values[q] + min(best[j, more], gain[j] + best[j + 1, more - 1])
         # log v <= v - 1 spares most of the logarithms.
@@ -75,10 +84,12 @@ def descend(
         if drop + log <= target:
             continue
         if len(R):
-            log, work = log - _log_variance(R, W, picks, q), work + q
+            log = log - _log_variance(R, W, picks, q)
+            work = work + q
             if drop + log <= target:
                 continue
-        fits, charged = True, 1
+        fits = True
+        charged = 1
         for u in range(index(first[j]), index(first[j + 1])):
             room[index(row[u])] -= amount[u]
             fits &= room[index(row[u])] >= 0.0
@@ -93,11 +104,14 @@ def descend(
             status = LEAF
             break
         own = C[j, j + 1 :]
-        new, old, after = L[q, j + 1 :], left[q, j + 1 :], left[q + 1, j + 1 :]
+        new = L[q, j + 1 :]
+        old = left[q, j + 1 :]
+        after = left[q + 1, j + 1 :]
         for k in range(len(new)):
             new[k] = own[k]
         for a in range(q):
-            t, earlier = L[a, j], L[a, j + 1 :]
+            t = L[a, j]
+            earlier = L[a, j + 1 :]
             for k in range(len(new)):
                 new[k] -= t * earlier[k]
         t = 1.0 / np.sqrt(variance)
@@ -106,7 +120,9 @@ def descend(
             after[k] = old[k] - new[k] * new[k]
         q, charged, work = q + 1, 0, work + 1 + (q + 2) * len(new) // 32
         picks[q] = j
-    cursor[0], cursor[1], cursor[2] = q, work, charged
+    cursor[0] = q
+    cursor[1] = work
+    cursor[2] = charged
     return status
 
 
@@ -141,7 +157,10 @@ def fill_row(
     ``subset``, the best s picks. R starts at zero, and gains the rows of its upper triangular
     ``factor`` one by one, so that it is always given the variables before i.
     """
-    n, s, i, stop = len(C), best.shape[1] - 1, place[0], cursor[1] + budget
+    n = len(C)
+    s = best.shape[1] - 1
+    i = place[0]
+    stop = cursor[1] + budget
     while len(R) and place[2] > i:
         place[2] -= 1
         k = place[2]

@@ -21,13 +21,17 @@ from pyomo_mesp.support.results import Array, Indices
 from pyomo_mesp.support.work import charge, done
 
 # The steps of one call, a few milliseconds, and the work of each.
-_BUDGET, _WORK_EACH = 150_000, 2e-8
+_BUDGET = 150_000
+_WORK_EACH = 2e-8
 # Threads meet after so many calls, and a call that finds its row waiting counts as so many steps.
-_TOGETHER, _WAITING = 4, 500
+_TOGETHER = 4
+_WAITING = 500
 # As shares of the order: the tail below which a search cannot end, and the one at which most do.
-_TOO_SHORT, _ENOUGH = 0.4, 0.7
+_TOO_SHORT = 0.4
+_ENOUGH = 0.7
 # The work of filling before the first search, and each search's share of the time so far.
-_FIRST_TRY, _TRYING = 0.01, 0.6
+_FIRST_TRY = 0.01
+_TRYING = 0.6
 # Where a matrix is subtracted, they are given up if they start at this many times the root's gap.
 _HOPELESS = 3.0
 
@@ -58,10 +62,14 @@ class Dolls(Picks):
 
 class _Descent(Descent):
     def __init__(self, search: Dolls, state: State, R: Array) -> None:
-        self.search, (n, s) = search, (len(state), search.s)
+        self.search = search
+        n = len(state)
+        s = search.s
         self.forced = search.forced_by(state)
-        left, self.values = np.tile(search.C.diagonal(), (s + 1, 1)), np.zeros(s + 3)
-        self.picks, self.cursor = np.full(s + 1, -1), np.zeros(3, np.int64)
+        left = np.tile(search.C.diagonal(), (s + 1, 1))
+        self.values = np.zeros(s + 3)
+        self.picks = np.full(s + 1, -1)
+        self.cursor = np.zeros(3, np.int64)
         *rows, room = search.usage
         factors = np.empty((s, n)), np.empty((s, s))
         path = room.copy(), *factors, left, self.values, self.picks, self.cursor
@@ -76,13 +84,15 @@ class _Descent(Descent):
         return status
 
     def leaf(self) -> tuple[float, State]:
-        search, s = self.search, self.search.s
+        search = self.search
+        s = self.search.s
         return self.values[s] + search.offset, search.state_of(
             self.picks[:s], len(search.C), self.forced
         )
 
     def rest(self) -> Iterator[tuple[float, State]]:
-        search, picks = self.search, self.picks
+        search = self.search
+        picks = self.picks
         for q in range(self.cursor[0] + 1):
             passed = picks[q] + 1
             if (self.forced[:passed] == 1).sum() == (self.forced[picks[:q]] == 1).sum():
@@ -96,7 +106,8 @@ class _Row(_Descent):
     def __init__(self, search: Dolls) -> None:
         n = len(search.C)
         super().__init__(search, np.full(n, FREE, np.int8), np.zeros(search.R.shape))
-        self.place, self.subset = np.array([n, 1, n]), np.full(search.s, -1)
+        self.place = np.array([n, 1, n])
+        self.subset = np.full(search.s, -1)
         self.cursor[0], self.values[-2] = -1, -np.inf
 
 
@@ -104,10 +115,13 @@ class _Filling:
     """Fills ``best`` from the last variable back. Each thread takes the latest row that is free."""
 
     def __init__(self, search: Dolls) -> None:
-        self.search, self._own = search, np.full(search.best.shape, np.inf)
+        self.search = search
+        self._own = np.full(search.best.shape, np.inf)
         self._factor = np.ascontiguousarray(cholesky(search.R).T) if len(search.R) else search.R
-        self._paused, self._idle = list[_Row](), list[_Row]()
-        self._begun, self._lock = len(search.C), threading.Lock()
+        self._paused = list[_Row]()
+        self._idle = list[_Row]()
+        self._begun = len(search.C)
+        self._lock = threading.Lock()
 
     def advance(self, budget: int) -> int:
         """Take so many steps on each thread. Returns the length of the tail that is complete."""
@@ -127,7 +141,8 @@ class _Filling:
     def _work(self, budget: int) -> int:
         steps = 0
         while steps < budget and (row := self._take()) is not None:
-            before, state = row.cursor[1], (self._own, row.place, row.subset)
+            before = row.cursor[1]
+            state = (self._own, row.place, row.subset)
             status = dolls.fill_row(*row.arguments, self._factor, *state, budget - steps)
             steps += row.cursor[1] - before or _WAITING
             with self._lock:
@@ -150,7 +165,9 @@ class _Filling:
 class RussianDolls(Finisher):
     """The longest tails cost most and help least, so from time to time it tries without them."""
 
-    name, opens, serial = "dolls", True, 0.0
+    name = "dolls"
+    opens = True
+    serial = 0.0
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -161,13 +178,15 @@ class RussianDolls(Finisher):
         self._next_try = _FIRST_TRY
 
     def prepare(self) -> None:
-        own, n = self._dolls, len(self._dolls.C)
+        own = self._dolls
+        n = len(self._dolls.C)
         if len(own.R):
             # Where the two matrices nearly cancel, bounding each by itself loses too much.
             hadamard = float(np.sort(own.gain)[n - own.s :].sum()) + own.offset
             self._defer(min(self.bound, hadamard), _HOPELESS)
         # The first steps are brief, to show the pace at little cost.
-        budget, began = _BUDGET >> max(6 - len(self._history), 0), done()
+        budget = _BUDGET >> max(6 - len(self._history), 0)
+        began = done()
         tail = self._filling.advance(budget)
         spent = self._history[-1][0] + done() - began
         self._history.append((spent, tail))
@@ -175,13 +194,15 @@ class RussianDolls(Finisher):
         earlier, shorter = self._history[max(len(self._history) // 4, 1)]
         power = np.log(spent / earlier) / np.log((tail + 1) / shorter) if shorter < tail else 0.0
         growth = max(power, 2.0) * np.log(max(_ENOUGH * n / max(tail, 1), 1.1))
-        self.remaining, self.allowance = spent * float(np.expm1(min(growth, 50.0))), 0.0
+        self.remaining = spent * float(np.expm1(min(growth, 50.0)))
+        self.allowance = 0.0
         if tail < n and (spent < self._next_try or tail < _TOO_SHORT * n):
             return
         self.search = search = own.without(n - tail)
         self.bound = (
             search.best[0, own.s] + own.offset if search.best[0, own.s] > LOWEST else -np.inf
         )
-        self.allowance, self._next_try = _TRYING * spent if tail < n else np.inf, 1.6 * spent
+        self.allowance = _TRYING * spent if tail < n else np.inf
+        self._next_try = 1.6 * spent
         if (subset := self._filling.best_subset()) is not None:
             self.context.offer(subset)

@@ -23,8 +23,12 @@ def list_subsets(
     ``rest[u]`` is the most room that the variables after that of u can give back to its row.
     ``cursor`` has the depth q (-1 at the end), the count of rows with no room left, and the work.
     """
-    n, most, count = len(first) - 1, out.shape[1], 0
-    q, broken, work = cursor[0], cursor[1], 0
+    n = len(first) - 1
+    most = out.shape[1]
+    count = 0
+    q = cursor[0]
+    broken = cursor[1]
+    work = 0
     while q >= 0 and count < len(out) and work < budget:
         j = picks[q]
         if q < most and j <= n - max(least - q, 1):
@@ -66,7 +70,8 @@ def _most_gained(
     lower: Array, upper: Array, whole: Mask, worth: Array, enough: float,
 ) -> float:  # fmt: skip
     """A bound on ``worth @ y``, by propagating the rows on y in place. It stops at ``enough``."""
-    moved, bound = True, 0.0
+    moved = True
+    bound = 0.0
     for turn in range(5):
         bound = 0.0
         for k in range(len(worth)):
@@ -81,26 +86,32 @@ def _most_gained(
         for r in range(len(room)):
             if room[r] >= ample[r]:
                 continue
-            left, size = room[r], 0.0
+            left = room[r]
+            size = 0.0
             for u in range(index(starts[r]), index(starts[r + 1])):
                 k = index(column[u])
                 term = weight[u] * (lower[k] if weight[u] > 0.0 else upper[k])
-                left, size = left - term, size + abs(term)
+                left = left - term
+                size = size + abs(term)
             left += 1e-14 * size
             if left < 0.0:
                 return -np.inf
             if starts[r + 1] == starts[r] + 1:
                 # One variable alone is bounded even if its other end is infinite.
-                k, a = index(column[starts[r]]), weight[starts[r]]
+                k = index(column[starts[r]])
+                a = weight[starts[r]]
                 end = room[r] / a
                 end += 1e-14 * abs(end) * np.sign(a)
                 if a > 0.0 and end < upper[k]:
-                    upper[k], moved = np.floor(end) if whole[k] else end, True
+                    upper[k] = np.floor(end) if whole[k] else end
+                    moved = True
                 elif a < 0.0 and end > lower[k]:
-                    lower[k], moved = np.ceil(end) if whole[k] else end, True
+                    lower[k] = np.ceil(end) if whole[k] else end
+                    moved = True
                 continue
             for u in range(index(starts[r]), index(starts[r + 1])):
-                k, a = index(column[u]), weight[u]
+                k = index(column[u])
+                a = weight[u]
                 if abs(a) * (upper[k] - lower[k]) > left:
                     end = (lower[k] if a > 0.0 else upper[k]) + left / a
                     if a > 0.0:
@@ -125,9 +136,16 @@ def bound_objectives(
     The rows' terms in y are listed by row, from ``starts``. The first y are the criteria, each from
     ``values[0, k]`` to ``values[1, k]``, and all lie in the ``box``. ``rooms[q]`` follows q picks.
     """
-    (count, width), rows, size = picks.shape, len(room), len(worth)
-    out, rooms, gains = np.empty(count), np.empty((width + 1, rows)), np.zeros(width + 1)
-    lower, upper, held, valid = np.empty(size), np.empty(size), np.empty(width, np.int32), 0
+    count, width = picks.shape
+    rows = len(room)
+    size = len(worth)
+    out = np.empty(count)
+    rooms = np.empty((width + 1, rows))
+    gains = np.zeros(width + 1)
+    lower = np.empty(size)
+    upper = np.empty(size)
+    held = np.empty(width, np.int32)
+    valid = 0
     # With this much room, a row holds whatever y is.
     ample = np.zeros(rows)
     for r in range(rows):

@@ -25,16 +25,20 @@ from pyomo_mesp.support.runtime import Limits
 from pyomo_mesp.support.work import charge
 
 # The most subsets that are worth listing, and about the seconds that each takes.
-MOST, SECONDS_EACH = 4_000_000, 2e-7
+MOST = 4_000_000
+SECONDS_EACH = 2e-7
 # Entries of one batch, and the work that may go into it: a few milliseconds.
-_BATCH, _BUDGET = 200_000, 2_000_000
+_BATCH = 200_000
+_BUDGET = 2_000_000
 # The work that counting may take, if only the rows can make the subsets few enough.
 _COUNTING = 60_000_000
 # The most entries that a count may list. Under a free size, each subset is as wide as the largest.
 _COUNTED_ENTRIES = 400_000_000
 # Subsets that turn out no better than the incumbent: before the criteria are bounded from below as
 # well, and before the scores are taken to miss too much. One with y to solve for counts as many.
-_ONE_SIDED, _MOST_REJECTED, _SOLVED = 20, 4000, 20
+_ONE_SIDED = 20
+_MOST_REJECTED = 4000
+_SOLVED = 20
 # About so many tests for singularity take as long as judging one subset.
 _TESTS = 4
 # Row entries are rounded down to multiples of this, so that their sums are exact.
@@ -44,13 +48,15 @@ _GRID = 2.0**-40
 def free_sizes(instance: Instance, state: State) -> tuple[int, range]:
     """How many labelled variables are free, and how many of them a subset may take."""
     own, slacks = np.split(state, [len(instance.labels)])
-    free, most = int((own == FREE).sum()), instance.s - int((state == 1).sum())
+    free = int((own == FREE).sum())
+    most = instance.s - int((state == 1).sum())
     return free, range(max(most - int((slacks == FREE).sum()), 0), min(most, free) + 1)
 
 
 def count_subsets(instance: Instance, state: State) -> int:
     """Those that agree with the state, whatever the rows. Any number above ``MOST`` is as good."""
-    (free, sizes), total = free_sizes(instance, state), 0
+    free, sizes = free_sizes(instance, state)
+    total = 0
     for size in sizes:
         if (total := total + comb(free, min(size, free - size, 40))) > MOST:
             break
@@ -75,8 +81,11 @@ class Enumeration:
     """
 
     def __init__(self, master: Master, state: State, twins: list[Indices]) -> None:
-        self.master, self.state, instance = master, state, master.instance
-        program, (count, sizes) = master.program, free_sizes(instance, state)
+        self.master = master
+        self.state = state
+        instance = master.instance
+        program = master.program
+        count, sizes = free_sizes(instance, state)
         self.free = (state == FREE).nonzero()[0][:count]
         self.left_out = sizes.start + sizes.stop - 1 > count
         self.least = count - sizes.stop + 1 if self.left_out else sizes.start
@@ -88,20 +97,25 @@ class Enumeration:
         others = np.append(program.measured, others[~np.isin(others, program.measured)]).astype(int)
 
         E, e = master.region(master.eager[:0]).inequalities()
-        order, (A, b) = twin_rows(twins, program.size), master.all_rows(state.nonzero()[0])
+        order = twin_rows(twins, program.size)
+        A, b = master.all_rows(state.nonzero()[0])
         A = sparse.vstack((A, sparse.csr_array(E), order), "csr")
         b = np.concatenate((b, e, np.zeros(order.shape[0])))
-        sign, Y = -1.0 if self.left_out else 1.0, A[:, others]
-        X, room = sign * A[:, self.free], b + FEASIBILITY * (1.0 + np.abs(b)) - A @ self.start
+        sign = -1.0 if self.left_out else 1.0
+        Y = A[:, others]
+        X = sign * A[:, self.free]
+        room = b + FEASIBILITY * (1.0 + np.abs(b)) - A @ self.start
         box = np.array((program.lower[others], program.upper[others]))
         self._listed = _for_listing(X, room - _least(Y, box))
         coupled = np.diff(Y.indptr) > 0
-        whole, worth = program.integer[others], program.gain[others]
+        whole = program.integer[others]
+        worth = program.gain[others]
         if not program.measured:
             # The criterion is then a first y of its own, in no row.
             Y = sparse.hstack((sparse.csr_array((len(b), 1)), Y), "csr")
             box = np.hstack(([[-np.inf], [np.inf]], box))
-            whole, worth = np.append(False, whole), np.append(1.0, worth)
+            whole = np.append(False, whole)
+            worth = np.append(1.0, worth)
         self._bounded = (
             sign * program.gain[self.free], *_compressed(X[coupled].tocsc()), room[coupled],
             *_compressed(Y[coupled]), np.ascontiguousarray(box), whole, worth,
@@ -111,7 +125,9 @@ class Enumeration:
         self._cost = _SOLVED if instance.program.size > master.n + len(program.measured) else 1
         self._scorers: list[list[Callable[[Small], Array]]] = []
         self._screen = Screen(master, state, self.free, self.left_out)
-        self._rejected, self.finished, self.hopeless = 0, not sizes, False
+        self._rejected = 0
+        self.finished = not sizes
+        self.hopeless = False
         self._restart()
 
     def _restart(self) -> None:
@@ -124,14 +140,16 @@ class Enumeration:
 
         out = np.full((_BATCH // (self.width + 4), self.width), -1, np.int32)
         state = self._room, self.least, self._picks, self._cursor
-        first, self._empty = int(self._empty), False
+        first = int(self._empty)
+        self._empty = False
         out = out[: first + list_subsets(*self._listed[:-1], *state, out[first:], _BUDGET)]
         charge(2e-4 + 2.5e-9 * _BUDGET * (self._cursor[0] >= 0))
         return out
 
     def count(self, limits: Limits) -> float:
         """How many subsets meet the rows on x, or inf if that is too many or takes too long."""
-        total, most = 0, min(MOST, _COUNTED_ENTRIES // max(self.width, 1))
+        total = 0
+        most = min(MOST, _COUNTED_ENTRIES // max(self.width, 1))
         while self._cursor[0] >= 0 and total <= most and self._cursor[2] < _COUNTING:
             if limits.expired:
                 break
@@ -155,13 +173,16 @@ class Enumeration:
         """One batch. ``judge`` takes a subset and its bound, and says whether it was better."""
         from pyomo_mesp.methods.enumeration.compiled import bound_objectives
 
-        picks, goal = self._next_batch(), self.master.objective
+        picks = self._next_batch()
+        goal = self.master.objective
         while len(picks) and not self.hopeless:
-            sides, floor = 1 + (self._rejected > _ONE_SIDED), target() - self._offset
+            sides = 1 + (self._rejected > _ONE_SIDED)
+            floor = target() - self._offset
             bounds = bound_objectives(picks, self._values(picks), *self._bounded, floor)
             ranked = self._screen.passing(picks, (bounds > floor).nonzero()[0])
             ranked = ranked[np.argsort(-bounds[ranked], kind="stable")]
-            picks, bounds = picks[ranked], bounds[ranked] + self._offset
+            picks = picks[ranked]
+            bounds = bounds[ranked] + self._offset
             for k, bound in enumerate(map(goal.round_down, bounds)):
                 if bound <= target() or self.hopeless:
                     picks = picks[:0]
@@ -192,7 +213,8 @@ def _least(Y: sparse.csr_array, box: Array) -> Array:
 def _for_listing(X: sparse.csr_array, room: Array) -> tuple[Indices, Indices, Array, Array, Array]:
     """The rows that a subset could break, by column, as ``list_subsets`` takes them."""
     kept = X.maximum(0).sum(axis=1) > room
-    X, room = X[kept].sorted_indices(), room[kept]
+    X = X[kept].sorted_indices()
+    room = room[kept]
     row = np.repeat(np.arange(len(room)), np.diff(X.indptr))
     units = np.ldexp(1.0, -np.frexp(np.bincount(row, np.abs(X.data), len(room)))[1])
     amount = np.floor(X.data * units[row] / _GRID) * _GRID

@@ -32,8 +32,11 @@ class BruteForce:
     """
 
     def __init__(self, tree: Tree, search: Search, early: bool) -> None:
-        self.tree, self.search, self._early = tree, search, early
-        self._began, self._nodes = done(), search.totals.nodes
+        self.tree = tree
+        self.search = search
+        self._early = early
+        self._began = done()
+        self._nodes = search.totals.nodes
         self._rooted: bool | None = None
         self._running: Enumeration | None = None
         self._over = False
@@ -42,22 +45,28 @@ class BruteForce:
         """Enumerate one batch if that is due, and say whether it was."""
         if self._over:
             return False
-        search, tree, ran = self.search, self.tree, False
+        search = self.search
+        tree = self.tree
+        ran = False
         with suppress(*NUMERICAL), np.errstate(all="ignore"):
             self._over = True
             if (running := self._running or self._start()) is None:
                 self._over = False
                 return False
-            self._running, ran = running, True
+            self._running = running
+            ran = True
             running.step(lambda: tree.target, self._judge)
             self._over = running.finished or running.hopeless
             if running.finished:
                 lost = min(search.bound, tree.master.objective.round_down(tree.target))
-                search.totals, search.ceiling = search.totals.plus(SearchTotals(lost, 1)), -np.inf
+                search.totals = search.totals.plus(SearchTotals(lost, 1))
+                search.ceiling = -np.inf
         return ran
 
     def _start(self) -> Enumeration | None:
-        search, master, twins = self.search, self.tree.master, self.tree.problem.twins
+        search = self.search
+        master = self.tree.master
+        twins = self.tree.problem.twins
         rooted = search.totals.nodes > self._nodes
         if rooted != self._rooted:
             self._rooted, self._state, self._counted = rooted, search.common_state(), False
@@ -74,7 +83,8 @@ class BruteForce:
             return None
         enumeration = Enumeration(master, self._state, twins)
         if self._count > MOST:
-            self._count, self._counted = enumeration.count(self.tree.limits), True
+            self._count = enumeration.count(self.tree.limits)
+            self._counted = True
         return enumeration if self._count <= MOST else None
 
     def _judge(self, chosen: Mask, bound: float) -> bool:

@@ -19,9 +19,14 @@ class Screen:
     """
 
     def __init__(self, master: Master, state: State, free: Indices, left_out: bool) -> None:
-        self.instance, self.state, self.free, self.left_out = master.instance, state, free, left_out
-        program, fixed = master.presolved.program, (state != FREE).nonzero()[0]
-        lower, upper = program.lower.copy(), program.upper.copy()
+        self.instance = master.instance
+        self.state = state
+        self.free = free
+        self.left_out = left_out
+        program = master.presolved.program
+        fixed = (state != FREE).nonzero()[0]
+        lower = program.lower.copy()
+        upper = program.upper.copy()
         lower[fixed] = upper[fixed] = state[fixed]
         self._rows = [BatchRow(row, free, left_out, lower, upper) for row in master.nonlinear]
         # A subset is singular if its picks' signs add up to the number that goes with them.
@@ -40,14 +45,18 @@ class Screen:
 
         Returns how many tests that took, or 0 if it is not singular.
         """
-        state, picked = self.state.copy(), np.zeros(len(self.free), bool)
+        state = self.state.copy()
+        picked = np.zeros(len(self.free), bool)
         picked[picks[picks >= 0]] = True
         state[self.free] = picked != self.left_out
         if not self.instance.is_singular(state):
             return 0
-        groups, tests = [self.free[picked], self.free[~picked]], 1
+        groups = [self.free[picked], self.free[~picked]]
+        tests = 1
         while groups:
-            trial, group, tests = state.copy(), groups.pop(), tests + 1
+            trial = state.copy()
+            group = groups.pop()
+            tests = tests + 1
             trial[group] = FREE
             if self.instance.is_singular(trial):
                 state = trial

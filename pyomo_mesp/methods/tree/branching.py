@@ -53,7 +53,8 @@ def on_x(
     ``urgent`` marks the variables of violated nonlinear rows, which the scores know nothing of.
     ``slacks`` is the first variable that is one.
     """
-    kept, scores = node.state[reduced.free] == FREE, relaxed.scores
+    kept = node.state[reduced.free] == FREE
+    scores = relaxed.scores
     if urgent is not None:
         scores = scores + urgent[reduced.free] * (_URGENCY * scores + 1e-4 * relaxed.warm.x)
     # A slack follows from the others.
@@ -63,10 +64,8 @@ def on_x(
     for value in (0, 1) if relaxed.warm.x[j] > 0.5 else (1, 0):
         state = node.state.copy()
         state[reduced.free[j]] = value
-        bound, warm = (
-            min(node.bound, float(bounds[value][j])),
-            relaxed.start_for(state[reduced.free]),
-        )
+        bound = min(node.bound, float(bounds[value][j]))
+        warm = relaxed.start_for(state[reduced.free])
         children.append(Node(bound, state, node.box, warm, node.tuned + 1, node.rows))
     return children
 
@@ -74,7 +73,8 @@ def on_x(
 def on_y(node: Node, z: Array, view: View, seconds: float) -> list[Node]:
     """Two children if making the other integer variables whole would cost much, else none."""
     n = len(node.state)
-    y, whole = z[n:], view.stated.integer[n:] & (node.box[0] < node.box[1])
+    y = z[n:]
+    whole = view.stated.integer[n:] & (node.box[0] < node.box[1])
     fraction = np.where(whole, np.abs(y - np.rint(y)), 0.0)
     if not (fraction > _FRACTIONAL).any():
         return []
@@ -87,7 +87,8 @@ def on_y(node: Node, z: Array, view: View, seconds: float) -> list[Node]:
     if loss < _WORTH or not (scores > 0).any():
         return []
     j = int(scores.argmax())
-    down, up = node.box.copy(), node.box.copy()
+    down = node.box.copy()
+    up = node.box.copy()
     down[1, j] = np.clip(np.floor(y[j]), node.box[0, j], node.box[1, j] - 1)
     up[0, j] = down[1, j] + 1
     return [node._replace(box=box) for box in ((down, up) if y[j] % 1 > 0.5 else (up, down))]
@@ -95,17 +96,22 @@ def on_y(node: Node, z: Array, view: View, seconds: float) -> list[Node]:
 
 def _rounding_loss(region: Region, z: Array, seconds: float) -> tuple[float, Array]:
     """About what making y whole would cost at this fractional z, and each entry's blame."""
-    n, (A, b) = region.n, region.inequalities()
+    n = region.n
+    A, b = region.inequalities()
     used = A[:, n:].any(axis=1)
     # A node is solved only roughly, so each row gets the room that z itself needs.
-    Y, sides = A[used, n:], (np.maximum(b, A @ z) + 1e-7 - A[:, :n] @ z[:n])[used]
-    y, gain, whole = z[n:], region.gain[n:], region.integer[n:]
+    Y = A[used, n:]
+    sides = (np.maximum(b, A @ z) + 1e-7 - A[:, :n] @ z[:n])[used]
+    y = z[n:]
+    gain = region.gain[n:]
+    whole = region.integer[n:]
     rounded = np.where(whole, np.rint(y), y)
     missed = Y @ rounded > sides
     blame = missed @ (Y != 0) + np.abs(gain)
     if not missed.any() and gain @ (y - rounded) < _WORTH:
         return 0.0, blame
-    ends, bounds = (np.full(len(sides), -np.inf), sides), (region.lower[n:], region.upper[n:])
+    ends = (np.full(len(sides), -np.inf), sides)
+    bounds = (region.lower[n:], region.upper[n:])
     highs = Highs(gain, dense_entries(Y), ends, bounds, whole, presolve="on", mip_max_nodes=20)
     return float(gain @ y) - highs.run(min(seconds, 1.0)).bound, blame
 

@@ -46,7 +46,8 @@ _MOVED = 0.05
 # The accuracy of the bounds that fix variables before a relaxation is chosen.
 _ROUGH = 3e-3
 # Once no more than this share of the variables is left, fixing starts again on the smaller problem.
-_DENSE_SHRINK, _SPARSE_SHRINK = 0.7, 0.9
+_DENSE_SHRINK = 0.7
+_SPARSE_SHRINK = 0.9
 
 
 class Gap(NamedTuple):
@@ -66,7 +67,8 @@ class Gap(NamedTuple):
         """The user's gap, for the objective as it is maximised. No data's units enter into it."""
         if self.literal or not instance.has_units:
             return self._replace(absolute=self.absolute / abs(instance.weight))
-        (low, high), share = instance.gap_scales(), self.absolute
+        low, high = instance.gap_scales()
+        share = self.absolute
         most = np.inf if self.relative or high == np.inf else share * high
         return Gap(share * low, self.relative or share, most)
 
@@ -135,8 +137,12 @@ class Tree:
     def __init__(
         self, problem: SearchProblem, incumbent: Incumbent, limits: Limits, seed: int, done: int = 0
     ) -> None:
-        self.problem, self.incumbent, self.limits, self.done = problem, incumbent, limits, done
-        self.master, self.criterion = problem.master.fork(), problem.instance.criterion
+        self.problem = problem
+        self.incumbent = incumbent
+        self.limits = limits
+        self.done = done
+        self.master = problem.master.fork()
+        self.criterion = problem.instance.criterion
         self.completer = Completer(
             problem.instance, limits, self.master.presolved, problem.inner_nodes
         )
@@ -176,8 +182,10 @@ class Tree:
         if self.problem.finishing is not None:
             with self.limits.in_force():
                 return self._finish(node, self.problem.finishing)
-        rows, goal = NodeRows(self.master, node, self.limits), self.master.objective
-        visit, totals = Visit([node], again=True), SearchTotals(nodes=1)
+        rows = NodeRows(self.master, node, self.limits)
+        goal = self.master.objective
+        visit = Visit([node], again=True)
+        totals = SearchTotals(nodes=1)
         try:
             try:
                 with np.errstate(over="raise", invalid="raise", divide="raise"):
@@ -248,7 +256,8 @@ class Tree:
         if state is None:
             return Visit([], totals)
         values = state[reduced.free]
-        fixed, cut = values != FREE, rows.separate(z, *hull)
+        fixed = values != FREE
+        cut = rows.separate(z, *hull)
         if cut or fixed.all() or np.abs(values - solved.warm.x)[fixed].sum() > _MOVED:
             return Visit([node._replace(state=state, warm=solved.start_for(values))], totals, True)
 
@@ -258,14 +267,17 @@ class Tree:
             children := branching.on_y(node, z, view, self.limits.remaining)
         ):
             return Visit(children, totals)
-        bounds, urgent = (view.bound(outside), view.bound(inside)), branching.urgent(self.master, z)
+        bounds = (view.bound(outside), view.bound(inside))
+        urgent = branching.urgent(self.master, z)
         slacks = len(self.criterion.labels)
         return Visit(branching.on_x(node, reduced, solved, bounds, urgent, slacks), totals)
 
     def _visit_linear(self, node: Node, number: int) -> Visit:
         """The same steps, by outer approximation."""
         charge(2e-3)
-        twins, goal, given = self.problem.twins, self.master.objective, node
+        twins = self.problem.twins
+        goal = self.master.objective
+        given = node
         found = tightened(node._replace(warm=None), self.master, twins)
         if found is None or self._is_singular((node := found[0]).state):
             return Visit([])
@@ -274,7 +286,8 @@ class Tree:
             return Visit([], self._leaf(whole, node.bound))
         outer = self._outer = self._outer or OuterApproximation(self.master, twins, self.limits)
         relaxed, shortfall = outer.solve(node, self.target, root=number == 1)
-        node, z = node.at_most(goal.round_down(relaxed.bound)), relaxed.z
+        node = node.at_most(goal.round_down(relaxed.bound))
+        z = relaxed.z
         outer.pseudocosts.learn(given, max(node.bound, self.target))
         if z is not None and node.bound > self.target:
             x = outer.ordered(z)[: len(node.state)]
@@ -354,8 +367,11 @@ class Tree:
         return totals._replace(rejected=int(self.incumbent.best is before))
 
     def _finish(self, node: Node, finishing: Finishing) -> Visit:
-        view, descent = finishing.view, finishing.search.descend(node.state[finishing.free])
-        totals, began, status = SearchTotals(nodes=1), done(), None
+        view = finishing.view
+        descent = finishing.search.descend(node.state[finishing.free])
+        totals = SearchTotals(nodes=1)
+        began = done()
+        status = None
         while status != DONE:
             if (status := descent.run(view.target(self.target))) == LEAF:
                 value, state = descent.leaf()
@@ -398,7 +414,8 @@ class Tree:
             if view.level is None:
                 self.on_bound(max(min(node.bound, float(view.bound(best.bound))), self.target))
 
-        target, began = view.target(self.target), done()
+        target = view.target(self.target)
+        began = done()
         children = fixing.sparsely(
             self.criterion, view.region, node.state, True, self.limits, target, hear
         )
@@ -408,7 +425,8 @@ class Tree:
         self.schedule.at_large_node(x, done() - began)
         if state is None or node.bound <= self.target:
             return Visit([], totals).closing(-np.inf if state is None else node.bound)
-        node, free = node.narrowed(state), state == FREE
+        node = node.narrowed(state)
+        free = state == FREE
         shrunk = self.limits.expired or free.sum() < _SPARSE_SHRINK * left.n
         if shrunk or rows.separate(view.lift(bounded.z), *hull):
             return Visit([node], totals, True)
@@ -416,7 +434,10 @@ class Tree:
 
     def _choose(self, node: Node, view: View, reduced: Reduced) -> Visit:
         """Try each bound that competes, fixing by all, and start the node on the best."""
-        first, n, totals, certificates = node.state, reduced.region.n, SearchTotals(), {}
+        first = node.state
+        n = reduced.region.n
+        totals = SearchTotals()
+        certificates = {}
         for method in competitors(self.criterion, n):
             children = fixing.densely(
                 method, reduced, "double", True, replace(self.limits, tol=_ROUGH)
@@ -424,7 +445,8 @@ class Tree:
             state, lost = self._fix(node, view, children)
             if state is None:
                 return Visit([], totals.plus(lost))
-            node, totals = node.narrowed(state), totals.plus(lost)
+            node = node.narrowed(state)
+            totals = totals.plus(lost)
             if (found := children.certificate) is not None:
                 certificates[method.name], x = found, state.astype(float)
                 x[reduced.free] = found.z[:n]
@@ -442,9 +464,13 @@ class Tree:
         self, node: Node, view: View, fixed: float, solved: NodeSolution, x: Array
     ) -> float:
         """The objective's bound under the node's cuts. ``fixed`` is what the fixed x add."""
-        state, cut, slope = node.state, solved.point.strongest(), np.zeros(len(node.state))
+        state = node.state
+        cut = solved.point.strongest()
+        slope = np.zeros(len(node.state))
         slope[state == FREE] = cut.slope
         lower, upper = np.hstack(((state == 1, state != 0), node.box))
-        goal, stated = self.master.objective, replace(view.stated, lower=lower, upper=upper)
-        cut, each = Cut(cut.constant + fixed, slope), block_cuts(self.master.instance, state, x)
+        goal = self.master.objective
+        stated = replace(view.stated, lower=lower, upper=upper)
+        cut = Cut(cut.constant + fixed, slope)
+        each = block_cuts(self.master.instance, state, x)
         return goal.round_down(goal.tied_bound(stated, cut, self.limits, each))

@@ -37,7 +37,9 @@ class Children(NamedTuple):
 
         It is None if some variable can be neither in nor out.
         """
-        state, alive, lost = state.copy(), True, -np.inf
+        state = state.copy()
+        alive = True
+        lost = -np.inf
         for bounds, value in ((self.inside, 0), (self.outside, 1)):
             if (ruled := bounds <= target).any():
                 lost = max(lost, float(bounds[ruled].max()))
@@ -57,7 +59,8 @@ def densely(
     method: BoundMethod, reduced: Reduced, scaling: str, deep: bool, limits: Limits
 ) -> Children:
     """The children under one bound: by its reduced costs and, if ``deep``, by its probing."""
-    (free, criterion, region), unknown = reduced, np.full(reduced.region.n, np.inf)
+    free, criterion, region = reduced
+    unknown = np.full(reduced.region.n, np.inf)
     if (top := maximise(region, flat_cut(region.n), limits)).bound == -np.inf:
         return Children(free, -unknown, -unknown)
     request = Request(criterion, region, scaling, centre(region, top.z), limits)
@@ -87,7 +90,8 @@ def sparsely(
     report: Report = lambda _: None,
 ) -> Children:
     """The children of a large problem, by the reduced costs of its bound on a working set."""
-    n, free = region.n, (state == FREE).nonzero()[0]
+    n = region.n
+    free = (state == FREE).nonzero()[0]
     region = pinned(region, state)
     start = centre(region, maximise(region, flat_cut(n), limits).z)
     request = Request(criterion, region, "generalized", start, limits, report)
@@ -112,12 +116,15 @@ class Fixer(NamedTuple):
 
     def run(self, region: Region, state: State, target: float) -> tuple[State | None, int]:
         """The state once nothing moves, or None if no subset exceeds the target; and the rounds."""
-        rounds, before, state = 0, None, state.copy()
+        rounds = 0
+        before = None
+        state = state.copy()
         most = DENSE_ORDER if self.deep and self.chosen is None else 0
         while not (self.limits.expired or (state == before).all()):
             if (left := force(region, state)) is None or not left.n:
                 return None if left is None else state, rounds
-            rounds, before = rounds + 1, state
+            rounds = rounds + 1
+            before = state
             for children in self._children(region, left, state, target):
                 if (fixed := children.fix(state, target)[0]) is None:
                     return None, rounds

@@ -33,8 +33,12 @@ def descend(
     is what those are worth. ``rooms[q]`` is what q picks may use of the rows. ``cursor[0]`` is the
     pick to move next. There are at least two picks, and the last two are valued in closed form.
     """
-    s, n, q = len(picks), len(gain), cursor[0]
-    worth, t, h = np.empty(n), np.empty(n), np.empty(n)
+    s = len(picks)
+    n = len(gain)
+    q = cursor[0]
+    worth = np.empty(n)
+    t = np.empty(n)
+    h = np.empty(n)
     while q >= 0 and budget > 0:
         if q == s - 1:
             q, i, start = q - 1, picks[q - 1], picks[q] + 1
@@ -47,19 +51,23 @@ def descend(
         budget -= n + len(A)
         if _breaks(A, rooms[q + 1], picks, q + 1):
             continue
-        pivot, square = C[q, i, i], G[q, i, i]
+        pivot = C[q, i, i]
+        square = G[q, i, i]
         value = values[q] + gain[i] + (square / pivot if pivot > 0 else np.inf)
         for j in range(np.uint64(i + 1), np.uint64(n)):
             t[j] = C[q, i, j] / pivot
             h[j] = G[q, i, j] - 0.5 * t[j] * square
         if q < s - 2:
             for j in range(i + 1, n):
-                tj, hj = t[j], h[j]
+                tj = t[j]
+                hj = h[j]
                 for k in range(np.uint64(j), np.uint64(n)):
                     C[q + 1, j, k] = C[q, j, k] - tj * C[q, i, k]
                     G[q + 1, j, k] = G[q, j, k] - (tj * h[k] + hj * t[k])
-            q, budget = q + 1, budget - (n - i) ** 2
-            values[q], picks[q] = value, i
+            q = q + 1
+            budget = budget - (n - i) ** 2
+            values[q] = value
+            picks[q] = i
             continue
         hopeful = 0
         for j in range(np.uint64(start), np.uint64(n)):

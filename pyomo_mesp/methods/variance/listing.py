@@ -31,18 +31,19 @@ def seconds_to_list(n: int, picks: int) -> float:
 
 class Listing(Descent):
     def __init__(self, problem: Residual) -> None:
-        own, s, gain = cast(Stored, problem.criterion), problem.s, problem.gain
-        self.n, (A, b) = own.n, dense_rows(problem)
+        own = cast(Stored, problem.criterion)
+        s = problem.s
+        gain = problem.gain
+        self.n = own.n
+        A, b = dense_rows(problem)
         C, G = np.empty((2, s - 1, own.n, own.n))
         C[0], G[0] = own.shifted(1.0), gram(own.B, 1.0)
         # The picks still to come may make room, by a row's negative entries.
         freed = np.sort(np.minimum(A, 0.0), axis=1)[:, :s].cumsum(axis=1)
         rooms = np.vstack((b - freed.T[::-1], b)) + 1e-12 * s
-        self.values, self.picks, self.cursor = (
-            np.zeros(s + 1),
-            np.full(s, -1),
-            np.zeros(1, np.int64),
-        )
+        self.values = np.zeros(s + 1)
+        self.picks = np.full(s, -1)
+        self.cursor = np.zeros(1, np.int64)
         rounding = rounding_margin(s) * (np.abs(gain).sum() + abs(problem.offset))
         self.values[0] = problem.offset - own.total + own.play + rounding
         self.arguments = C, G, np.array(gain), A, np.ascontiguousarray(rooms), self.values

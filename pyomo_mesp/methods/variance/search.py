@@ -29,9 +29,11 @@ from pyomo_mesp.support.runtime import overdue
 from pyomo_mesp.support.work import charge, done
 
 # Leaves: those of the root and of any node, and the fewest of tables that are built again.
-_LEAVES, _FRESH = 200_000, 50_000
+_LEAVES = 200_000
+_FRESH = 50_000
 # A node is split once two rounds leave this share of its gap, or after so many rounds.
-_STALLED, _ROUNDS = 0.94, 80
+_STALLED = 0.94
+_ROUNDS = 80
 # Tables are built again when under this share of their candidates is left.
 _SHRUNK = 0.6
 # A node is listed if that takes no more seconds than this.
@@ -42,7 +44,9 @@ _KEPT = 10_000_000
 
 def reduced(problem: Residual, state: State) -> Residual:
     """The problem on the free variables."""
-    (criterion, constant), free, ones = problem.criterion.given(state), state == FREE, state == 1
+    criterion, constant = problem.criterion.given(state)
+    free = state == FREE
+    ones = state == 1
     offset = problem.offset + constant + float(problem.gain[ones].sum())
     offset += 1e-14 * (abs(problem.offset) + float(np.abs(problem.gain[ones]).sum()))
     A, b = (problem.A[:, free], problem.b - problem.A @ ones) if len(problem.b) else problem[4:]
@@ -79,11 +83,16 @@ def tighten(dual: Dual, target: float, leaves: float) -> None:
 class TableSearch(ExactSearch):
     """``starts`` has the parents of open nodes, as far as memory allows. Workers keep their own."""
 
-    brief, serial, abroad = False, 0.3, 1.5
+    brief = False
+    serial = 0.3
+    abroad = 1.5
 
     def __init__(self, problem: Residual, twins: Indices, root: Part | None) -> None:
-        self.problem, self.twins, self.root = problem, twins, root
-        self.order, self.starts = np.arange(problem.criterion.n), dict[bytes, Part]()
+        self.problem = problem
+        self.twins = twins
+        self.root = root
+        self.order = np.arange(problem.criterion.n)
+        self.starts = dict[bytes, Part]()
         self.x: Array | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -130,7 +139,8 @@ class _Visit(Descent):
     """Takes the open nodes in turn, the last first."""
 
     def __init__(self, search: TableSearch, state: State) -> None:
-        self.search, self.open = search, [(np.inf, state.copy())]
+        self.search = search
+        self.open = [(np.inf, state.copy())]
         self.listing: tuple[Listing, float, State] | None = None
 
     def run(self, target: float) -> int:
@@ -147,7 +157,8 @@ class _Visit(Descent):
         return self._visit(*self.open.pop(), target) if self.open else DONE
 
     def _visit(self, bound: float, state: State, target: float) -> int:
-        search, free = self.search, (state == FREE).nonzero()[0]
+        search = self.search
+        free = (state == FREE).nonzero()[0]
         charge(5e-4)
         picks = search.problem.s - int(np.count_nonzero(state == 1))
         if not 0 <= picks <= len(free):
@@ -173,8 +184,10 @@ class _Visit(Descent):
         dual, _ = part = search.bounded(state, target)
         if (bound := min(bound, dual.bound)) <= target:
             return PAUSED
-        search.x, state = part.whole(dual.x), part.state
-        nodes, left = [(bound, state)], int(np.count_nonzero(state == FREE))
+        search.x = part.whole(dual.x)
+        state = part.state
+        nodes = [(bound, state)]
+        left = int(np.count_nonzero(state == FREE))
         if left > dual.picks > 1 and seconds_to_list(left, dual.picks) > _LISTED:
             j, bounds = dual.branching()
             children = search.split(state, (part.base == FREE).nonzero()[0][j])
@@ -214,7 +227,8 @@ def _singles(problem: Residual, state: State, bound: float) -> list[tuple[float,
 class VarianceTables(Finisher):
     """It grows the root's tables. Then, from time to time, it looks for subsets near its nodes."""
 
-    name, serial = "variance tables", 0.3
+    name = "variance tables"
+    serial = 0.3
 
     @staticmethod
     def suits(criterion: Criterion, free: int, most: int) -> bool:
@@ -222,18 +236,23 @@ class VarianceTables(Finisher):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        problem, n = context.problem, context.problem.criterion.n
+        problem = context.problem
+        n = context.problem.criterion.n
         self._twins = np.arange(n) if context.twins is None else context.twins
-        self._began, self._history = done(), list[tuple[float, float]]()
-        self._listing, self._dual = seconds_to_list(n, problem.s), None
+        self._began = done()
+        self._history = list[tuple[float, float]]()
+        self._listing = seconds_to_list(n, problem.s)
+        self._dual = None
         if self._listing > 4 * _LISTED and problem.s > 1:
             self._dual = Dual(problem)
 
     def prepare(self) -> None:
-        context, dual = self.context, self._dual
+        context = self.context
+        dual = self._dual
         if dual is None:
             self.search = TableSearch(context.problem, self._twins, None)
-            self.remaining, self.allowance = min(self._listing, 2.0), np.inf
+            self.remaining = min(self._listing, 2.0)
+            self.allowance = np.inf
             return
         target = context.target()
         if isinstance(self.search, TableSearch):
@@ -246,7 +265,8 @@ class VarianceTables(Finisher):
                 context.search_near(dual.x, 0.0)
             if len(dual.tables) >= _LEAVES or rounds >= _ROUNDS or dual.is_settled:
                 root = Part(dual.packed(), np.full(dual.n, FREE, np.int8))
-                self.search, self.allowance = TableSearch(context.problem, self._twins, root), 0.3
+                self.search = TableSearch(context.problem, self._twins, root)
+                self.allowance = 0.3
         self._estimate(min(self.bound, context.bound()) - target)
 
     def _estimate(self, gap: float) -> None:

@@ -11,7 +11,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 # The codes of two of glibc's thresholds, the second's default, and the most that it would give it.
-_TRIM, _MMAP, _DEFAULT, _MOST = -1, -3, 2**17, 2**25
+_TRIM = -1
+_MMAP = -3
+_DEFAULT = 2**17
+_MOST = 2**25
 _TASKS: set[int] = set()
 
 

@@ -35,7 +35,8 @@ _LATE = 120.0, 3.0
 # The most tasks that are lent in one turn, or filling a large cluster would hold up the tables.
 _AT_ONCE = 16
 # The seconds of one wait. After so many in vain, the tree's tasks are no longer awaited.
-_PAUSE, _PATIENCE = 0.1, 3
+_PAUSE = 0.1
+_PATIENCE = 3
 
 
 class _Loan(NamedTuple):
@@ -56,11 +57,15 @@ class Distributor:
     """
 
     def __init__(self, race: Race, workers: Workers, budget: float, seed: int) -> None:
-        self.race, self.workers, self.budget = race, workers, budget
+        self.race = race
+        self.workers = workers
+        self.budget = budget
         self.running: dict[Future, _Loan] = {}
         self._errors: list[Exception] = []
         self._tables: dict[str, tuple[Finishing, Parcel]] = {}
-        self._rng, self._failed, self._waits = np.random.default_rng([seed, 1]), False, 0
+        self._rng = np.random.default_rng([seed, 1])
+        self._failed = False
+        self._waits = 0
         # The work that workers have missed, while a search's tables stayed here.
         self._missed = WeakKeyDictionary[ExactSearch, float]()
         instance = race.tree.problem.instance
@@ -100,7 +105,9 @@ class Distributor:
         self._recall()
 
     def _progress(self) -> tuple[list[policy.Standing], lending.Team]:
-        contestants, workers, now = self.race.contestants, self.workers, time.monotonic()
+        contestants = self.race.contestants
+        workers = self.workers
+        now = time.monotonic()
         standings = [own.standing()._replace(postage=self._postage(own)) for own in contestants]
         loans = self.running.values()
         return standings, lending.Team(
@@ -127,8 +134,10 @@ class Distributor:
         if (finishing := contestant.tree.problem.finishing) is None:
             self.race.run(contestant)
             return
-        search, cores = finishing.search, threads.free()
-        began, idle = work.done(), self.race.workers - len(self.running)
+        search = finishing.search
+        cores = threads.free()
+        began = work.done()
+        idle = self.race.workers - len(self.running)
         count = int(min(cores, contestant.frontier.at_hand, self._spare()))
         if count > 1 and search.serial == 1:
             longest = self._search_on_threads(contestant, finishing, count)
@@ -142,7 +151,9 @@ class Distributor:
     def _search_on_threads(self, contestant: Contestant, finishing: Finishing, count: int) -> float:
         """Give each thread a task, and wait for all. Returns the work of the longest."""
         nodes = min(contestant.frontier.at_hand // count, lending.FINISHER_BATCH)
-        most, trees, stop = self._spare() // count, self._own_trees, threading.Event()
+        most = self._spare() // count
+        trees = self._own_trees
+        stop = threading.Event()
         loans = [self._loan(contestant, nodes, finishing.work, most) for _ in range(count)]
         outcomes = threads.spread(
             lambda loan: trees.search(loan.task, finishing, stop.is_set), loans, stop.set
@@ -202,9 +213,12 @@ class Distributor:
         return self.workers.share(self._new_trees())
 
     def _submit(self, loan: _Loan) -> None:
-        parcels, contestant, brief = [self._problem], loan.contestant, False
+        parcels = [self._problem]
+        contestant = loan.contestant
+        brief = False
         if contestant is not None and (finishing := contestant.tree.problem.finishing) is not None:
-            kind, brief = type(finishing.search).__name__, finishing.search.brief
+            kind = type(finishing.search).__name__
+            brief = finishing.search.brief
             if kind not in self._tables or self._tables[kind][0] is not finishing:
                 self._tables[kind] = finishing, self.workers.share(finishing, kind)
             parcels.append(self._tables[kind][1])
@@ -214,7 +228,8 @@ class Distributor:
         self.running[future] = loan._replace(parcels=(*parcels,), late=time.monotonic() + seconds)
 
     def _collect(self) -> None:
-        race, now = self.race, time.monotonic()
+        race = self.race
+        now = time.monotonic()
         for future, loan in list(self.running.items()):
             if future.done():
                 self._end(self.running.pop(future), self._receive(future, loan))
@@ -223,7 +238,8 @@ class Distributor:
                 loan.contestant.frontier.take_back(loan.key)
         race.account(None)
         if len(self._errors) > 2 * max(self.workers.slots, 1) and not self._failed:
-            cause, self._failed = f"The workers keep failing ({self._errors[-1]!r})", True
+            cause = f"The workers keep failing ({self._errors[-1]!r})"
+            self._failed = True
             warnings.warn(f"{cause}, so this process goes on alone.", RuntimeWarning, 2)
         if self._failed or self.workers.absent:
             self._recall()
@@ -246,7 +262,8 @@ class Distributor:
         return _outcome(future)
 
     def _end(self, loan: _Loan, outcome: Outcome | None) -> None:
-        search, contestant = self.race.search, loan.contestant
+        search = self.race.search
+        contestant = loan.contestant
         if outcome is not None:
             search.incumbent.take(outcome.best)
             work.charge(outcome.work)
@@ -261,7 +278,8 @@ class Distributor:
         self.race.account(None if contestant is None or contestant.preparing else contestant)
 
     def _recall(self) -> None:
-        running, self.running = self.running, {}
+        running = self.running
+        self.running = {}
         for loan in running.values():
             if loan.contestant is not None:
                 loan.contestant.promised = 0.0

@@ -10,11 +10,14 @@ from pyomo_mesp.search import policy
 from pyomo_mesp.search.policy import Standing
 
 # The work of a task: short while workers wait for nodes, and longer once each has so many.
-SHORT, LONG, _PLENTY = 0.04, 0.25, 8
+SHORT = 0.04
+LONG = 0.25
+_PLENTY = 8
 # Each costs Dask some 30 ms, so they then grow to this share of a worker's work so far, or to 1.
 _SHARE = 0.12
 # The most nodes in a task: of the tree, and of a finisher, many of which close at once.
-_TREE_BATCH, FINISHER_BATCH = 48, 256
+_TREE_BATCH = 48
+FINISHER_BATCH = 256
 # With plenty of nodes, a worker gets its next task before it has finished the last.
 _QUEUED = 2
 
@@ -70,7 +73,8 @@ def next_task(standings: Sequence[Standing], team: Team) -> Offer | None:
     chosen = next((k for k in candidates if standings[k].nodes and not _stays(standings[k])), None)
     if chosen is None:
         return None
-    nodes, idle = standings[chosen].nodes, team.slots - team.running
+    nodes = standings[chosen].nodes
+    idle = team.slots - team.running
     # The tree goes to a worker if it can, so that the caller is free to prepare tables.
     aside = not chosen and len(standings) > 1
     plenty = nodes >= _PLENTY * team.slots
@@ -78,7 +82,8 @@ def next_task(standings: Sequence[Standing], team: Team) -> Offer | None:
         return None
     if idle < 1 and (due.preparing or not (plenty or aside)):
         return None
-    takers, most = max(idle, 1) + 1, FINISHER_BATCH if chosen else _TREE_BATCH
+    takers = max(idle, 1) + 1
+    most = FINISHER_BATCH if chosen else _TREE_BATCH
     return Offer(chosen, min(max(nodes // (takers + team.slots * plenty), 1), most), plenty, takers)
 
 

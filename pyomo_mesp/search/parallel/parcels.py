@@ -60,7 +60,9 @@ class Parcel:
     """The sender's side. ``owed`` counts the coming tasks that must carry the contents."""
 
     def __init__(self, key: str, contents: Any, owed: float) -> None:
-        self.key, self.contents, self.owed = key, contents, owed
+        self.key = key
+        self.contents = contents
+        self.owed = owed
 
     def arguments(self) -> tuple[str, Any]:
         """Those of ``unpack``, for one more task."""

@@ -27,7 +27,8 @@ class Processes:
     def __init__(self, count: int, preload: str) -> None:
         self._tasks: queue.SimpleQueue[tuple[Future, bytes] | None] = queue.SimpleQueue()
         self._workers: list[tuple[Any, threading.Thread]] = []
-        self._count, self._preload = count, preload
+        self._count = count
+        self._preload = preload
         self._replenish()
 
     def _replenish(self) -> None:
@@ -80,18 +81,22 @@ class Processes:
 
 
 def _spawn(preload: str) -> tuple[Any, Any]:
-    context, current = multiprocessing.get_context("spawn"), multiprocessing.current_process()
+    context = multiprocessing.get_context("spawn")
+    current = multiprocessing.current_process()
     ours, theirs = context.Pipe()
     process = context.Process(target=_serve, args=(theirs, preload), daemon=True)
     with _STARTING, theirs:
         # A spawned process would run the user's script again, unless it sees no script. And a
         # pool's worker may not have children, lest they outlive it, which ours never do.
-        main, daemon = sys.modules["__main__"], current.daemon
+        main = sys.modules["__main__"]
+        daemon = current.daemon
         try:
-            sys.modules["__main__"], current.daemon = ModuleType("__main__"), False
+            sys.modules["__main__"] = ModuleType("__main__")
+            current.daemon = False
             process.start()
         finally:
-            sys.modules["__main__"], current.daemon = main, daemon
+            sys.modules["__main__"] = main
+            current.daemon = daemon
     return process, ours
 
 

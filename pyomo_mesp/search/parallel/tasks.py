@@ -60,7 +60,8 @@ class Trees:
     """A tree on the problem for each thread, which keeps its cuts and its elite between tasks."""
 
     def __init__(self, problem: SearchProblem) -> None:
-        self.problem, self._trees = problem, dict[int, Tree]()
+        self.problem = problem
+        self._trees = dict[int, Tree]()
 
     def search(
         self, task: Task, finishing: Finishing | None, abandoned: Callable[[], bool]
@@ -69,7 +70,8 @@ class Trees:
             tree = copy(self._own(task))
             tree.incumbent.take(task.best)
             tree.heuristics.rng.bit_generator.state = np.random.PCG64(task.seed).state
-            search, tree.done = Search(Frontier(task.nodes or ()), tree.incumbent), task.done
+            search = Search(Frontier(task.nodes or ()), tree.incumbent)
+            tree.done = task.done
             if finishing is not None:
                 finishing = finishing._replace(work=min(finishing.work, task.work))
                 tree.problem = replace(tree.problem, finishing=finishing)

@@ -23,7 +23,8 @@ from pyomo_mesp.support.jit.loader import KERNELS, load
 from pyomo_mesp.support.jit.state import UNSAVED
 
 # Seconds to wait for the first count of a cluster's threads, and between two counts.
-_FIRST_COUNT, _RECOUNT = 0.5, 1.0
+_FIRST_COUNT = 0.5
+_RECOUNT = 1.0
 # Dask's first tasks cost about half a second, so a search does this much work without it.
 _BRIEF = 1.0
 _HERE = "inproc://", "tcp://127.", "tls://127."
@@ -40,12 +41,16 @@ class Workers:
     """
 
     def __init__(self, count: int, executor: Any = None, preload: str = __name__) -> None:
-        self.own, self.slots, self.local, self._preload = executor is None, count, True, preload
+        self.own = executor is None
+        self.slots = count
+        self.local = True
+        self._preload = preload
         self._client: Any = executor if hasattr(executor, "get_executor") else None
         # The threads at each of a cluster's addresses, and the address that each task went to.
         self._threads: dict[str, int] = {}
         self._tasks: dict[Future, str | None] = {}
-        self._closed, counted = threading.Event(), threading.Event()
+        self._closed = threading.Event()
+        counted = threading.Event()
         if self._client is not None:
             self.slots = 0
             threading.Thread(target=self._count_threads, args=(counted,), daemon=True).start()
@@ -120,7 +125,8 @@ class Workers:
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future:
         """Failures to submit come back in the future, like any other failure."""
-        executor, address = self._executor, self._least_busy()
+        executor = self._executor
+        address = self._least_busy()
         try:
             if self._client is not None:
                 executor = self._client.get_executor(
@@ -135,7 +141,8 @@ class Workers:
 
     def _least_busy(self) -> str | None:
         """Left to itself, Dask queues a task where its parcels are, while other workers idle."""
-        threads, loads = self._threads, Counter(list(self._tasks.values()))
+        threads = self._threads
+        loads = Counter(list(self._tasks.values()))
         return min(threads, key=lambda address: loads[address] / threads[address], default=None)
 
     def cancel(self, futures: Iterable[Future]) -> None:

@@ -40,7 +40,8 @@ class _Cache(caching.NullCache):
     """One kernel's file: a checksum, then the code. A damaged file counts as a missing one."""
 
     def __init__(self, function: Callable[..., Any], key: str) -> None:
-        self._key, self._path = key, None
+        self._key = key
+        self._path = None
         # Numba raises this if it can write to none of its folders.
         with suppress(RuntimeError):
             folder = caching.CompileResultCacheImpl(function).locator.get_cache_path()
@@ -69,7 +70,8 @@ class _Cache(caching.NullCache):
             stored = self._path.read_bytes() if self._path else b""
         except OSError:
             return None
-        checksum, code = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+        checksum = stored[:_CHECKSUM_BYTES]
+        code = stored[_CHECKSUM_BYTES:]
         return code if checksum == hashlib.sha256(code).digest() else None
 
     def _write(self, code: bytes) -> bool:

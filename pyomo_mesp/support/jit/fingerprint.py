@@ -54,7 +54,8 @@ def _describe(value: Any, names: tuple[str, ...], parents: list[Any]) -> Iterato
         if not is_jitted(parents[-1]):
             # What Numba compiles in its place, such as an overload, is written beside it.
             yield Path(value.__code__.co_filename).read_bytes()
-        names, scope = _names(value.__code__), value.__globals__
+        names = _names(value.__code__)
+        scope = value.__globals__
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
         used = [(name, scope[name]) for name in names if name in scope]
         parts = value.__code__, value.__defaults__, cells, used

@@ -68,7 +68,8 @@ class Kernels:
     """The loader of one of ``GROUPS``. ``ready`` says whether its modules import at no cost."""
 
     def __init__(self, group: str) -> None:
-        self.group, self._modules = group, [f"pyomo_mesp.{name}" for name in GROUPS[group]]
+        self.group = group
+        self._modules = [f"pyomo_mesp.{name}" for name in GROUPS[group]]
         self.ready = self._failed = self._announced = False
         self._lock = threading.RLock()
         self._compiler: background.Compiler | None = None
@@ -178,10 +179,12 @@ class Kernels:
         """The compiler belongs to the parent, so the child starts its own if it needs one."""
         if self._compiler is not None:
             self._compiler.close_pipes()
-        self._lock, self._compiler = threading.RLock(), None
+        self._lock = threading.RLock()
+        self._compiler = None
 
 
-ENUMERATION, KERNELS = Kernels("enumeration"), Kernels("search")
+ENUMERATION = Kernels("enumeration")
+KERNELS = Kernels("search")
 
 
 def _loader(group: str) -> Kernels:

@@ -28,14 +28,16 @@ def add_variances(
     most = members.shape[1]
     S = np.empty((most, 2 * most, 2 * most))
     for i in range(low, high):
-        m, previous = sizes[i], -1
+        m = sizes[i]
+        previous = -1
         for a in range(2 * m):
             for b in range(a + 1):
                 S[m - 1, a, b] = K[
                     2 * members[i, a >> 1] + (a & 1), 2 * members[i, b >> 1] + (b & 1)
                 ]
         for e in range(starts[i], starts[i + 1]):
-            mask, level = masks[e], 0
+            mask = masks[e]
+            level = 0
             while level < m - 1 and (mask ^ previous) >> (level + 1):
                 level += 1
             for l in range(level, 0, -1):  # noqa: E741
@@ -45,7 +47,8 @@ def add_variances(
                     t = S[l, p, a] * inverse
                     for b in range(a + 1):
                         S[l - 1, a, b] = S[l, a, b] - t * S[l, p, b]
-            p, previous = mask & 1, mask
+            p = mask & 1
+            previous = mask
             out[e] += 0.5 * weight * np.log(max(S[0, p, p], 1e-16 * S[m - 1, p, p]))
 
 
@@ -61,10 +64,14 @@ def subtract_variances(
     raised by more than the rounding. ``S[at[l]]`` is P once the members above l are dealt with.
     """
     most = members.shape[1]
-    S, at, t = np.empty((most, most, most)), np.empty(most, np.int64), np.empty(most)
+    S = np.empty((most, most, most))
+    at = np.empty(most, np.int64)
+    t = np.empty(most)
     for i in range(low, high):
-        m, previous = sizes[i], -1
-        P, at[m - 1] = S[m - 1], m - 1
+        m = sizes[i]
+        previous = -1
+        P = S[m - 1]
+        at[m - 1] = m - 1
         P[:m, :m] = 0.0
         for r in range(members[i, m - 1], i + 1):
             for a in range(m):
@@ -74,7 +81,8 @@ def subtract_variances(
         for a in range(m):
             P[a, a] *= 1.0 + m * (i + m + 4) * EPS
         for e in range(starts[i], starts[i + 1]):
-            mask, level = masks[e], 0
+            mask = masks[e]
+            level = 0
             if not mask & 1:
                 continue
             while level < m - 1 and (mask ^ previous) >> (level + 1):
@@ -82,7 +90,8 @@ def subtract_variances(
             for l in range(level, 0, -1):  # noqa: E741
                 k = at[l - 1] = at[l]
                 if not mask >> l & 1:
-                    inverse, at[l - 1] = 1.0 / max(S[k, l, l], 1e-16 * P[l, l]), l - 1
+                    inverse = 1.0 / max(S[k, l, l], 1e-16 * P[l, l])
+                    at[l - 1] = l - 1
                     for a in range(l):
                         u = S[k, l, a] * inverse
                         for b in range(a + 1):
@@ -96,9 +105,13 @@ def centre(values: Array, tops: Array, sizes: Array, starts: Indices, low: int, 
     """Subtract each cluster's greatest entry, ``tops``. No number involved exceeds ``sizes``."""
     for i in range(low, high):
         own = values[starts[i] : starts[i + 1]]
-        top, bottom, broken = -np.inf, 0.0, False
+        top = -np.inf
+        bottom = 0.0
+        broken = False
         for value in own:
-            top, bottom, broken = max(top, value), min(bottom, value), broken | np.isnan(value)
+            top = max(top, value)
+            bottom = min(bottom, value)
+            broken = broken | np.isnan(value)
         tops[i], sizes[i] = np.nan if broken else top, abs(top) - bottom
         for e in range(len(own)):
             own[e] -= top
@@ -109,12 +122,14 @@ def insert_bits(starts: Indices, masks: Small, bits: Indices, new: Small, source
     """Double each cluster's entries by a new bit at ``bits[i]``, unless that is negative."""
     f = 0
     for i in range(len(bits)):
-        e, bit = starts[i], bits[i]
+        e = starts[i]
+        bit = bits[i]
         while e < starts[i + 1]:
             if bit < 0:
                 new[f], source[f], e, f = masks[e], e, e + 1, f + 1
                 continue
-            high, end = masks[e] >> bit, e
+            high = masks[e] >> bit
+            end = e
             while end < starts[i + 1] and masks[end] >> bit == high:
                 end += 1
             for v in range(2):
@@ -133,15 +148,18 @@ def check_rows(
 
     The rows are a ``Usage``, in which choice 2 j + v sets variable j to v.
     """
-    used, place = np.zeros(len(room)), np.full(len(room), -1)
+    used = np.zeros(len(room))
+    place = np.full(len(room), -1)
     for i in range(len(sizes)):
-        m, tight = sizes[i], 0
+        m = sizes[i]
+        tight = 0
         for j in range(m):
             for u in range(first[2 * members[i, j]], first[2 * members[i, j] + 2]):
                 used[row[u]] += amount[u]
                 if used[row[u]] > room[row[u]] and place[row[u]] < 0:
                     place[row[u]], tight = tight, tight + 1
-        takes, limits = np.zeros((tight, 2 * m)), np.empty(tight)
+        takes = np.zeros((tight, 2 * m))
+        limits = np.empty(tight)
         for c in range(2 * m):
             column = 2 * members[i, c >> 1] + (c & 1)
             for u in range(first[column], first[column + 1]):
@@ -149,7 +167,8 @@ def check_rows(
                     takes[place[row[u]], c], limits[place[row[u]]] = amount[u], room[row[u]]
         for j in range(m):
             for u in range(first[2 * members[i, j]], first[2 * members[i, j] + 2]):
-                used[row[u]], place[row[u]] = 0.0, -1
+                used[row[u]] = 0.0
+                place[row[u]] = -1
         for e in range(starts[i], starts[i + 1]):
             for r in range(tight):
                 total = 0.0
@@ -169,13 +188,19 @@ def residual_moments(
 
     The mean is over ``draws`` evenly spaced quantiles of the cluster's weights, which sum to 1.
     """
-    most, A = members.shape[1], np.zeros(K.shape)
-    L, r, columns = np.empty((most, most)), np.empty(most), np.empty(most, np.int64)
+    most = members.shape[1]
+    A = np.zeros(K.shape)
+    L = np.empty((most, most))
+    r = np.empty(most)
+    columns = np.empty(most, np.int64)
     for i in range(low, high):
-        m, reached, drawn = sizes[i], 0.5, 0
+        m = sizes[i]
+        reached = 0.5
+        drawn = 0
         for e in range(starts[i], starts[i + 1]):
             reached += weights[e] * draws
-            share, drawn = (int(reached) - drawn) / draws, int(reached)
+            share = (int(reached) - drawn) / draws
+            drawn = int(reached)
             if not share:
                 continue
             for a in range(m):

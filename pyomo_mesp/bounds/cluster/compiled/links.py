@@ -19,18 +19,19 @@ def choose_links(members: Indices, sizes: Indices, W: Array, count: int) -> Indi
     """For each cluster, ``count`` others that cover its pairs of most affinity W. Then more, until
     the clusters that hold any one variable are connected. Returns how many variables each link
     shares, and 0 for pairs that are not linked."""
-    n, most = len(sizes), members.shape[1]
-    holders, held = np.empty((n, n), np.int64), np.zeros(n, np.int64)
+    n = len(sizes)
+    most = members.shape[1]
+    holders = np.empty((n, n), np.int64)
+    held = np.zeros(n, np.int64)
     for i in range(n):
         for j in range(sizes[i]):
             v = members[i, j]
             holders[v, held[v]], held[v] = i, held[v] + 1
-    shared, overlap = np.zeros(n, np.int64), np.zeros((n, n), np.int64)
-    linked, left, bits = (
-        np.zeros((n, n), np.bool_),
-        np.empty((most, most)),
-        np.empty(most, np.int64),
-    )
+    shared = np.zeros(n, np.int64)
+    overlap = np.zeros((n, n), np.int64)
+    linked = np.zeros((n, n), np.bool_)
+    left = np.empty((most, most))
+    bits = np.empty(most, np.int64)
     for a in range(n):
         shared[:] = 0
         for j in range(sizes[a]):
@@ -41,34 +42,42 @@ def choose_links(members: Indices, sizes: Indices, W: Array, count: int) -> Indi
             for k in range(j + 1):
                 left[j, k] = W[members[a, j], members[a, k]]
         for _ in range(count):
-            top, best = 0.0, -1
+            top = 0.0
+            best = -1
             for b in range(n):
                 if overlap[a, b]:
-                    found, score = 0, 0.0
+                    found = 0
+                    score = 0.0
                     for j in range(sizes[a]):
                         bits[found], found = j, found + (shared[b] >> j & 1)
                     for j in range(found):
                         for k in range(j + 1):
                             score += left[bits[j], bits[k]]
                     if score > top:
-                        top, best = score, b
+                        top = score
+                        best = b
             if best >= 0:
                 linked[a, best] = linked[best, a] = True
                 for j in range(sizes[a]):
                     for k in range(j + 1):
                         left[j, k] *= 1 - (shared[best] >> j & shared[best] >> k & 1)
     for v in range(n):
-        up, own = np.arange(held[v]), holders[v]
+        up = np.arange(held[v])
+        own = holders[v]
         for j in range(held[v]):
             for k in range(j):
                 if linked[own[j], own[k]]:
                     up[_root(up, j)] = _root(up, k)
         while True:
-            widest, p, q = 0, 0, 0
+            widest = 0
+            p = 0
+            q = 0
             for j in range(held[v]):
                 for k in range(j):
                     if overlap[own[j], own[k]] > widest and _root(up, j) != _root(up, k):
-                        widest, p, q = overlap[own[j], own[k]], j, k
+                        widest = overlap[own[j], own[k]]
+                        p = j
+                        q = k
             if not widest:
                 break
             linked[own[p], own[q]] = linked[own[q], own[p]] = True
@@ -92,17 +101,22 @@ def number_settings(
     longest = 1
     for i in range(len(sizes)):
         longest = max(longest, starts[i + 1] - starts[i])
-    keys, numbers = np.empty(8 * longest, np.int32), np.empty(8 * longest, np.int32)
-    parts, places = np.zeros((4, 256), np.int32), np.empty((2, 32), np.int64)
+    keys = np.empty(8 * longest, np.int32)
+    numbers = np.empty(8 * longest, np.int32)
+    parts = np.zeros((4, 256), np.int32)
+    places = np.empty((2, 32), np.int64)
     for link in range(len(ends)):
-        a, b, shared = ends[link, 0], ends[link, 1], 0
+        a = ends[link, 0]
+        b = ends[link, 1]
+        shared = 0
         places[:] = 0
         for j in range(sizes[a]):
             for k in range(sizes[b]):
                 if members[a, j] == members[b, k]:
                     places[0, j] = places[1, k] = 1 << shared
                     shared += 1
-        total, power = starts[a + 1] - starts[a] + starts[b + 1] - starts[b], 0
+        total = starts[a + 1] - starts[a] + starts[b + 1] - starts[b]
+        power = 0
         while 1 << power < 2 * total:
             power += 1
         # If there are no more settings than entries, each is its own number. Else they are hashed.

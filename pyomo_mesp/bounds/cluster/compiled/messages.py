@@ -14,13 +14,15 @@ from pyomo_mesp.support.results import Array, Indices, Small
 _LINKS = "i8[::1], i8[:, ::1], i8[:, ::1], i4[::1], i8[::1]"
 _ROWS = "i8[::1], i8[::1], f8[::1], f8[::1], f8[::1]"
 # No weight or message tells apart what is further below a table's top than this.
-TINY, DEPTH = 1e-100, 30.0
+TINY = 1e-100
+DEPTH = 30.0
 
 
 @kernel("i8(i8[:, ::1], i8[::1], i8, i8)")
 def _room(ends: Indices, widths: Indices, side: int, n: int) -> int:
     """Enough for the messages on the links of any one cluster."""
-    totals, most = np.zeros(n, np.int64), 0
+    totals = np.zeros(n, np.int64)
+    most = 0
     for link in range(len(ends)):
         totals[ends[link, side]] += widths[link]
         most = max(most, totals[ends[link, side]])
@@ -67,12 +69,16 @@ def price(
 
     ``tilt`` gets the change in each variable's price, in units of the temperature.
     """
-    w, moves, largest = np.empty(len(p)), np.zeros(len(sides)), 1e-9
+    w = np.empty(len(p))
+    moves = np.zeros(len(sides))
+    largest = 1e-9
     for j in range(len(p)):
-        w[j], tilt[j] = p[j] * (1.0 - p[j]) + 1e-5, 0.0
+        w[j] = p[j] * (1.0 - p[j]) + 1e-5
+        tilt[j] = 0.0
     for _ in range(1 if len(sides) == 1 else 8):
         for r in range(len(sides)):
-            slope, curvature = -sides[r], 1e-3
+            slope = -sides[r]
+            curvature = 1e-3
             for u in range(first[r], first[r + 1]):
                 j = column[u]
                 slope += weight[u] * (p[j] - w[j] * tilt[j])
@@ -84,7 +90,8 @@ def price(
             for u in range(first[r], first[r + 1] if move else 0):
                 tilt[column[u]] += move * weight[u]
     for j in range(len(p)):
-        largest, tilt[j] = max(largest, abs(tilt[j])), 0.0
+        largest = max(largest, abs(tilt[j]))
+        tilt[j] = 0.0
     step = min(1.5, 3.0 / largest)
     for r in range(len(sides)):
         move = step * moves[r] if r == 0 else max(step * moves[r], -duals[r] / tau)
@@ -106,13 +113,19 @@ def match_marginals(
     room = 0
     for link in order:
         room = max(room, widths[link])
-    A, B = np.empty(room), np.empty(room)
+    A = np.empty(room)
+    B = np.empty(room)
     for step in range(len(order)):
         link = order[step if forward else len(order) - 1 - step]
-        a, b, width = ends[link, 0], ends[link, 1], widths[link]
-        wa, wb = weights[starts[a] : starts[a + 1]], weights[starts[b] : starts[b + 1]]
-        ia, ib = ids[offsets[link, 0] :], ids[offsets[link, 1] :]
-        ta, tb = 1.0 / _sums(wa, ia, A[:width]), 1.0 / _sums(wb, ib, B[:width])
+        a = ends[link, 0]
+        b = ends[link, 1]
+        width = widths[link]
+        wa = weights[starts[a] : starts[a + 1]]
+        wb = weights[starts[b] : starts[b + 1]]
+        ia = ids[offsets[link, 0] :]
+        ib = ids[offsets[link, 1] :]
+        ta = 1.0 / _sums(wa, ia, A[:width])
+        tb = 1.0 / _sums(wb, ib, B[:width])
         own = factors[places[link] :]
         for j in range(width):
             r = np.sqrt((B[j] * tb + TINY) / (A[j] * ta + TINY))
@@ -135,7 +148,8 @@ def means(
         for e in range(index(starts[i]), index(starts[i + 1])):
             total += weights[e]
             ones += weights[e] * (masks[e] & 1)
-        p[i], totals[i] = min(ones / total, 1.0), total
+        p[i] = min(ones / total, 1.0)
+        totals[i] = total
 
 
 @kernel("void(f8[::1], i4[::1], f8[::1], f8[::1], f8[::1], i8[::1], i8, i8)", fast=True)
@@ -174,18 +188,23 @@ def gather(
     ``order`` lists the links, those from one cluster together. That cluster first takes all that
     their other ends have, and then gives each its share of the max-marginals.
     """
-    room, last = np.empty(_room(ends, widths, side, len(starts))), 0
+    room = np.empty(_room(ends, widths, side, len(starts)))
+    last = 0
     while last < len(order):
-        head, i = last, ends[order[last], side]
+        head = last
+        i = ends[order[last], side]
         while last < len(order) and ends[order[last], side] == i:
             last += 1
         own = values[starts[i] : starts[i + 1]]
         for phase in range(3):
             place = 0
             for link in order[head:last]:
-                j, message = ends[link, 1 - side], room[place : place + widths[link]]
-                other, place = values[starts[j] : starts[j + 1]], place + widths[link]
-                mine, theirs = ids[offsets[link, side] :], ids[offsets[link, 1 - side] :]
+                j = ends[link, 1 - side]
+                message = room[place : place + widths[link]]
+                other = values[starts[j] : starts[j + 1]]
+                place = place + widths[link]
+                mine = ids[offsets[link, side] :]
+                theirs = ids[offsets[link, 1 - side] :]
                 if phase < 2:
                     _maxima(own if phase else other, mine if phase else theirs, message)
                 if phase != 1:
@@ -207,8 +226,11 @@ def spread_over_tree(
     for step in range(2 * len(order)):
         up = step < len(order)
         k = len(order) - 1 - step if up else step - len(order)
-        link, side = order[k], sides[k] if up else 1 - sides[k]
-        i, j, message = ends[link, side], ends[link, 1 - side], room[: widths[link]]
+        link = order[k]
+        side = sides[k] if up else 1 - sides[k]
+        i = ends[link, side]
+        j = ends[link, 1 - side]
+        message = room[: widths[link]]
         _maxima(values[starts[i] : starts[i + 1]], ids[offsets[link, side] :], message)
         _add(values[starts[j] : starts[j + 1]], ids[offsets[link, 1 - side] :], message, 1.0)
         if up:

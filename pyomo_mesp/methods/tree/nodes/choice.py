@@ -18,7 +18,8 @@ from pyomo_mesp.support.runtime import Limits
 
 NUMERICAL = (DomainError, np.linalg.LinAlgError, FloatingPointError)
 # Tuning a shift costs about ten nodes, which a subtree this deep and this stale repays.
-_RETUNE_LEVELS, _RETUNE_AFTER = 3.0, 3
+_RETUNE_LEVELS = 3.0
+_RETUNE_AFTER = 3
 # A bound at or below the target, or what branching needs.
 Bounded = NodeSolution | float
 
@@ -52,7 +53,8 @@ class ByCuts:
         return warm
 
     def solve(self, reduced: Reduced, warm: WarmStart, target: float, limits: Limits) -> Bounded:
-        (_, criterion, region), n = reduced, reduced.region.n
+        _, criterion, region = reduced
+        n = reduced.region.n
         request = Request(criterion, region, "generalized", centre(region), limits)
         found = warm.method.certify(request)
         solved = WarmStart(warm.name, found.z[:n], found.psi.reshape(-1, n), np.zeros(0))

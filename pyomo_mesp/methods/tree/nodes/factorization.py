@@ -30,8 +30,11 @@ def solve(
     criterion: Criterion, region: Region, warm: WarmStart, target: float
 ) -> NodeSolution | float | None:
     """A bound at or below the target, or what branching needs. None if the steps don't settle."""
-    relaxation, psi = holding(warm.relax(criterion, region, "none").relaxation)[0], warm.psi.ravel()
-    x, multipliers, best = _onto_simplex(warm.x, region.s), warm.multipliers, np.inf
+    relaxation = holding(warm.relax(criterion, region, "none").relaxation)[0]
+    psi = warm.psi.ravel()
+    x = _onto_simplex(warm.x, region.s)
+    multipliers = warm.multipliers
+    best = np.inf
     rows, sides = all_rows(region)
     for _ in range(_STEPS):
         point = relaxation.at(x, psi)
@@ -40,7 +43,8 @@ def solve(
         bound = free_bound(region, cut, multipliers)
         if bound <= target:
             return bound
-        H, g = point.curvature(), point.gradient + region.gain
+        H = point.curvature()
+        g = point.gradient + region.gain
         H.flat[:: len(x) + 1] += _PROXIMAL
         step = maximise_quadratic(H, g, x, rows, sides, len(region.b), multipliers)
         if step is None:
@@ -48,7 +52,8 @@ def solve(
         multipliers = step.duals[:-1]
         if region.rows and (bound := free_bound(region, cut, multipliers)) <= target:
             return bound
-        best, d = min(best, bound), step.x - x
+        best = min(best, bound)
+        d = step.x - x
         estimate = point.value + region.offset + float(region.gain @ x + d @ (g - 0.5 * H @ d))
         x = step.x
         if is_settled(best, estimate, target):
@@ -66,7 +71,8 @@ def solve(
         if not 0 < region.s - new[~kept].sum() < len(warm.x):
             return warm
         new[kept] = np.minimum(np.maximum(warm.x, 0.0), 1.0)
-        pull, left = (slope - H @ (new - x))[kept], sides - rows @ (new * ~kept)
+        pull = (slope - H @ (new - x))[kept]
+        left = sides - rows @ (new * ~kept)
         found = maximise_quadratic(
             H[kept][:, kept], pull, new[kept], rows[:, kept], left, len(region.b), multipliers
         )
@@ -78,7 +84,8 @@ def solve(
 def _onto_simplex(x: Array, s: int) -> Array:
     """A nearby x in [0, 1] that sums to s, and that keeps its zeros and ones if it can."""
     x = np.minimum(np.maximum(x, 0.0), 1.0)
-    short, w = s - float(x.sum()), x * (1.0 - x)
+    short = s - float(x.sum())
+    w = x * (1.0 - x)
     if abs(short) < 0.9 * w.sum():
         return x + w * (short / w.sum())
     return x * (s / x.sum()) if short <= 0 else x + (1.0 - x) * (short / (len(x) - x.sum()))

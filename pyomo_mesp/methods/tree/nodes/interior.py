@@ -27,7 +27,8 @@ def solve(
 
     It stops once its error is this ``share`` of the distance to the target.
     """
-    n, psi = region.n, warm.psi.ravel()
+    n = region.n
+    psi = warm.psi.ravel()
     part = warm.relax(criterion, region, "double" if rescale else psi)._replace(psi=psi)
     start = np.clip(np.append(warm.x, np.zeros(region.extras)), region.lower, region.upper)
     newton = Newton(tuner(part), region, start, gap=1.0)
@@ -38,13 +39,15 @@ def solve(
         enough = share * min(newton.value - target, 1.0)
         if error < enough or limits.expired or not newton.step(1e-7):
             break
-    point, multipliers = newton.objective.point, newton.multipliers
+    point = newton.objective.point
+    multipliers = newton.multipliers
     cut = point.strongest()
     bound = free_bound(region, cut, multipliers)
     if region.rows or region.extras:
         top = maximise(region, cut, limits)
         if top.bound < bound:
-            bound, multipliers = top.bound, top.multipliers
+            bound = top.bound
+            multipliers = top.multipliers
     if (bound := min(bound, newton.bound)) <= target:
         return bound
     solved = WarmStart(warm.name, newton.x, newton.objective.psi.reshape(-1, n), multipliers)

@@ -33,9 +33,12 @@ _EDGE = 1e-9
 
 def solve(C: Array, region: Region, warm: WarmStart, target: float) -> NodeSolution | float | None:
     """A bound at or below the target, or what branching needs. None if the steps don't settle."""
-    n, linx = region.n, Linx(C, region.s)
+    n = region.n
+    linx = Linx(C, region.s)
     eta = (_logs(warm.x) - 2.0 * warm.psi).ravel()
-    half, multipliers, best = np.full(n, 0.5), warm.multipliers, np.inf
+    half = np.full(n, 0.5)
+    multipliers = warm.multipliers
+    best = np.inf
     rows, sides = all_rows(region)
     for _ in range(_STEPS):
         point = linx.at(half, -0.5 * eta)
@@ -51,7 +54,8 @@ def solve(C: Array, region: Region, warm: WarmStart, target: float) -> NodeSolut
         multipliers = step.multipliers
         if region.rows and (bound := free_bound(region, cut, multipliers)) <= target:
             return bound
-        best, eta = min(best, bound), eta + step.move
+        best = min(best, bound)
+        eta = eta + step.move
         estimate = cut.constant + region.offset + step.estimate
         if is_settled(bound, estimate, target):
             return step.relaxed(best, estimate, eta)
@@ -76,17 +80,23 @@ class _Step:
     def __init__(
         self, point: LinxPoint, g: Array, rows: Array, sides: Array, m: int, multipliers: Array
     ) -> None:
-        n, self.point = len(g), point
+        n = len(g)
+        self.point = point
         flip = point.d[:n] > point.d[n:]
         sign = self.sign = 1.0 - 2.0 * flip
         index = np.arange(n)
         self.order = np.concatenate((index + n * flip, index + n * ~flip))
         leverage = 0.5 * point.d[self.order]
         total = leverage[:n] + leverage[n:]
-        p, log_total = leverage[:n] / total, np.log(total)
-        x, w, misfit = flip + sign * p, p * (1.0 - p), -total * log_total
+        p = leverage[:n] / total
+        log_total = np.log(total)
+        x = flip + sign * p
+        w = p * (1.0 - p)
+        misfit = -total * log_total
         v = w * total
-        self.v, self.w, self.rows = v, w, rows * sign
+        self.v = v
+        self.w = w
+        self.rows = rows * sign
         rest = g - 2.0 * multipliers @ rows[:-1]
         duals = np.append(2.0 * multipliers, float(w @ rest) / float(w.sum()))
         rest = sign * (rest - duals[-1])
@@ -98,7 +108,8 @@ class _Step:
         dD = drift - self.pushes @ change[self.active]
         rest -= change @ self.rows
         duals += change
-        dm, dp = self._follow(dD, q), w * (dD - rest)
+        dm = self._follow(dD, q)
+        dp = w * (dD - rest)
         self.move = self._spread(dm, dD, 3.0)
         self.x = np.minimum(np.maximum(x + sign * dp, x / 4), 0.75 + x / 4)
         self.multipliers = duals[:-1] / 2
@@ -111,7 +122,8 @@ class _Step:
         The Hessian of ldet M is the Laplacian of R = P o P, where P is the projection whose
         diagonal is the leverages. Summing its rows avoids the cancellation in l - l^2.
         """
-        n, diagonal = len(pairs), slice(None, None, len(pairs) + 1)
+        n = len(pairs)
+        diagonal = slice(None, None, len(pairs) + 1)
         root = np.sqrt(leverage, dtype=np.float32)
         R = self.point.rough_cosines.take(self.order, axis=0).take(self.order, axis=1)
         R *= root
@@ -155,7 +167,9 @@ class _Step:
         active = (duals > 0) | (excess > 0)
         active[m:] = True
         if not m:
-            self.active, self.pushes, self.responses = active, pushes, responses
+            self.active = active
+            self.pushes = pushes
+            self.responses = responses
             return _small_solve(rows @ responses, excess)
         for attempt in range(12):
             change = np.where(active, 0.0, -duals)
@@ -169,17 +183,23 @@ class _Step:
                 active[:m] &= ~negative
             else:
                 active |= violated
-        self.active, self.pushes, self.responses = active, pushes[:, active], responses[:, active]
+        self.active = active
+        self.pushes = pushes[:, active]
+        self.responses = responses[:, active]
         change[:m] = np.maximum(change[:m], -duals[:m])
         # Rows that the linearised x can hardly meet ask for more than one step can use.
         return change * (3.0 * _REACH / max(float(np.abs(change @ rows).max()), 3.0 * _REACH))
 
     def relaxed(self, bound: float, estimate: float, eta: Array) -> NodeSolution:
         """Forcing x_i to a value costs about its log-likelihood, over how freely x_i moves."""
-        x, v, w, logs = self.x, self.v, self.w, _logs(self.x)
+        x = self.x
+        v = self.v
+        w = self.w
+        logs = _logs(self.x)
         T = lapack.strtri(self.N, lower=1)[0]
         freedom = np.maximum(np.vecdot(T.T, T.T) * v, 1.2)
-        psi, rows = 0.5 * (logs - eta.reshape(2, -1)), self.rows[self.active]
+        psi = 0.5 * (logs - eta.reshape(2, -1))
+        rows = self.rows[self.active]
 
         def towards(change: Array, kept: Mask) -> WarmStart:
             # The tilt that would bring this change about, were each variable moved on its own.

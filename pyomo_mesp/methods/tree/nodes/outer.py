@@ -27,14 +27,16 @@ from pyomo_mesp.support.results import Array, Cut, Indices
 from pyomo_mesp.support.runtime import Limits
 
 # The largest dimension of the criteria that cuts can cover, and the most entries in the rows.
-_DIMENSION, _ENTRIES = 36, 400_000
+_DIMENSION = 36
+_ENTRIES = 400_000
 # Designs of single rows have compiled searches, which win beyond this dimension.
 _DIMENSION_OF_ROWS = 10
 # Linear programs at one node.
 _ROUNDS = 50
 # A fractional node is split once the cuts are off by under half its gap, and under half of this.
 # The root's cuts serve every node, so it asks for more.
-_WIDE, _WIDE_AT_ROOT = 0.1, 0.004
+_WIDE = 0.1
+_WIDE_AT_ROOT = 0.004
 # Cuts that are off by less than this, at a whole point, are as good as they get.
 _EXACT = 1e-9
 # Near a singular point the tangent is too steep. It is then taken these shares of the way inwards.
@@ -48,11 +50,13 @@ _WIDEST = 1000
 
 def suits(master: Master) -> bool:
     """Whether linear rules dominate, and the one bound on offer curves in few directions."""
-    instance, program = master.instance, master.program
+    instance = master.instance
+    program = master.program
     ruled = master.lazy or program.integer[master.n :].any()
     if not ruled or master.projection is not None or master.nonlinear or instance.spacing:
         return False
-    dimension, count = sum(k.dimension for k in instance.judged), len(instance.labels)
+    dimension = sum(k.dimension for k in instance.judged)
+    count = len(instance.labels)
     most = _DIMENSION if instance.criterion.gram() is None else _DIMENSION_OF_ROWS
     if dimension > min(most, count / 4) or competitors(instance.criterion, count)[1:]:
         return False
@@ -70,16 +74,23 @@ class OuterApproximation:
     """The master's rows and the cuts, on its columns and one more if the value has none."""
 
     def __init__(self, master: Master, twins: list[Indices], limits: Limits) -> None:
-        instance, program = master.instance, _with_values(master)
-        self.n, self.labels, self.limits = master.n, len(instance.labels), limits
-        self.lp, self.columns = LinearProgram(program, limits), list(program.measured)
+        instance = master.instance
+        program = _with_values(master)
+        self.n = master.n
+        self.labels = len(instance.labels)
+        self.limits = limits
+        self.lp = LinearProgram(program, limits)
+        self.columns = list(program.measured)
         self.relaxations = [build(k.default_bound, k, instance.s) for k in instance.judged]
         self.centre = np.full(self.n, instance.s / self.n)
         # For each cut: its criterion, and the number of the last program in which it was active.
-        self._owner, self._active, self._solves = np.zeros(0, np.intp), np.zeros(0), 0
+        self._owner = np.zeros(0, np.intp)
+        self._active = np.zeros(0)
+        self._solves = 0
         self._most_cuts = 20 + 2 * min(sum(k.dimension for k in instance.judged), _DIMENSION)
         # For each x: the first of its twins, and its place among them.
-        self._first, self._place = np.arange(self.n), np.zeros(self.n)
+        self._first = np.arange(self.n)
+        self._place = np.zeros(self.n)
         for members in twins:
             self._first[members], self._place[members] = members[0], np.arange(len(members))
         self.pseudocosts = Pseudocosts(program.size)
@@ -92,19 +103,24 @@ class OuterApproximation:
         return self.relaxations[k].at(x, self.relaxations[k].initial_scale())
 
     def _box(self, node: Node) -> Array:
-        program, box = self.lp.program, np.hstack(((node.state == 1, node.state != 0), node.box))
+        program = self.lp.program
+        box = np.hstack(((node.state == 1, node.state != 0), node.box))
         return np.hstack((box, np.array((program.lower, program.upper))[:, box.shape[1] :]))
 
     def solve(self, node: Node, target: float, root: bool) -> Outcome:
         """Add cuts until the bound reaches the target, or more cuts plainly would not get there."""
         self._forget()
-        box, shortfall, recent = self._box(node), 0.0, self.centre
+        box = self._box(node)
+        shortfall = 0.0
+        recent = self.centre
         for left in range(_ROUNDS, -1, -1):
             relaxed = self.lp.solve(*box)
             if relaxed.z is None or relaxed.multipliers is None or relaxed.bound <= target:
                 break
-            z, prices = np.clip(relaxed.z, *box), self._prices(relaxed.multipliers)
-            x, whole = z[: self.n], self.is_whole(z)
+            z = np.clip(relaxed.z, *box)
+            prices = self._prices(relaxed.multipliers)
+            x = z[: self.n]
+            whole = self.is_whole(z)
             recent = x if whole or left == _ROUNDS else (recent + x) / 2
             tangents = [self._tangent(k, z, recent) for k in range(len(prices))]
             cuts, excess = zip(*tangents, strict=True)
@@ -119,7 +135,8 @@ class OuterApproximation:
 
     def _prices(self, multipliers: Array) -> Array:
         """What a unit of each criterion is worth, and at least 1. Notes the active cuts."""
-        own, self._solves = multipliers[len(multipliers) - len(self._owner) :], self._solves + 1
+        own = multipliers[len(multipliers) - len(self._owner) :]
+        self._solves = self._solves + 1
         self._active[own > 0] = self._solves
         return np.maximum(np.bincount(self._owner, own, len(self.columns)), 1.0)
 
@@ -128,7 +145,10 @@ class OuterApproximation:
 
         The points of a node zigzag, so a cut at their ``recent`` mean lasts longer than one at z.
         """
-        x, claimed, own, excess = z[: self.n], z[self.columns[k]], None, 1.0
+        x = z[: self.n]
+        claimed = z[self.columns[k]]
+        own = None
+        excess = 1.0
         with suppress(DomainError), np.errstate(all="ignore"):
             own = self._at(k, x).cut()
             excess = max(claimed - own.constant - float(own.slope @ x), 0.0)
@@ -144,7 +164,8 @@ class OuterApproximation:
 
     def _add(self, k: int, cut: Cut) -> None:
         row = np.zeros((1, self.lp.program.size))
-        row[0, : self.n], row[0, self.columns[k]] = -cut.slope, 1.0
+        row[0, : self.n] = -cut.slope
+        row[0, self.columns[k]] = 1.0
         # The room covers the rounding in a subset's value.
         self.lp.add_rows(dense_entries(row), np.array([cut.constant + 1e-12 * abs(cut.constant)]))
         self._owner, self._active = np.append(self._owner, k), np.append(self._active, self._solves)
@@ -176,7 +197,8 @@ class OuterApproximation:
 
     def branch(self, node: Node, z: Array) -> list[Node]:
         """Two children, the nearer last, on the integer that should lower both bounds most."""
-        (lower, upper), z = self._box(node), self.ordered(z)
+        lower, upper = self._box(node)
+        z = self.ordered(z)
         steps = np.array((z - np.floor(z), np.ceil(z) - z))
         open_ = self.lp.program.integer & (lower < z) & (z < upper) & (upper - lower <= _WIDEST)
         open_ &= steps.min(axis=0) > _WHOLE
@@ -199,6 +221,7 @@ class OuterApproximation:
 
 def _with_values(master: Master) -> Program:
     """The master's rows, each with room for its noise, and a column for every criterion."""
-    program, instance = master.program.one_sided, master.instance
+    program = master.program.one_sided
+    instance = master.instance
     program = replace(program, b=program.b + program.noise).with_cardinality()
     return with_value_column(program, instance)

@@ -13,7 +13,8 @@ from pyomo_mesp.support.results import Array, Mask
 # The weight of the barrier that stands for the bounds on x.
 _SOFTNESS = 0.003
 # Floors that keep an isolated variable's score finite and above zero.
-_LEAST_CORRELATED, _LEAST_COUPLED = 0.02, 1e-4
+_LEAST_CORRELATED = 0.02
+_LEAST_COUPLED = 1e-4
 
 
 def predict(
@@ -29,7 +30,8 @@ def predict(
     - ``correlated``: with other undecided variables, so it goes on lowering it further down.
     - ``1 / (own * sqrt(coupled))``: curvature that the bound has seen already tells less.
     """
-    x, diagonal = solved.x, slice(None, None, len(H) + 1)
+    x = solved.x
+    diagonal = slice(None, None, len(H) + 1)
     w = np.maximum(x * (1.0 - x), 1e-6)
     softened = H.copy()
     softened.flat[diagonal] += _SOFTNESS / w
@@ -42,7 +44,8 @@ def predict(
         # In and out may both be picks, so nothing but the curvature is known to matter.
         scores = w * np.sqrt(w) * stiffness
     else:
-        own, C = H.diagonal(), criterion.covariance.matrix
+        own = H.diagonal()
+        C = criterion.covariance.matrix
         coupled = np.abs((H * H) @ w - own**2 * w) + _LEAST_COUPLED
         correlated = (C * C) @ ((x + w) / C.diagonal()) / C.diagonal() - (x + w) + _LEAST_CORRELATED
         scores = w * x * x * stiffness**3 * correlated / (own * np.sqrt(coupled))

@@ -13,7 +13,8 @@ def child_bounds(region: Region, probe: Probe, multipliers: Array) -> tuple[Arra
 
     The probe's slopes are overwritten.
     """
-    n, s = region.n, region.s
+    n = region.n
+    s = region.s
     tilt, constant = price(region, multipliers)
     slope = probe.cut.slope + tilt
     ranked = np.sort(slope)

@@ -24,19 +24,22 @@ def maximise_quadratic(
     The first m rows are inequalities, and the last has no entry in ``multipliers``, which guess
     the active set. None if the active sets keep changing.
     """
-    low, high = x <= 1e-6, x >= 1.0 - 1e-6
+    low = x <= 1e-6
+    high = x >= 1.0 - 1e-6
     active = np.append(multipliers > 0, True)
     active[m:] = True
     linear = g + H @ x
     for attempt in range(25):
         free = (~(low | high)).nonzero()[0]
-        new, duals = high.astype(float), np.zeros(len(sides))
+        new = high.astype(float)
+        duals = np.zeros(len(sides))
         if not len(free):
             low[np.where(low, g, -np.inf).argmax()] = high[np.where(high, g, np.inf).argmin()] = (
                 False
             )
             continue
-        R, Hf = rows[active], H.take(free, axis=0)
+        R = rows[active]
+        Hf = H.take(free, axis=0)
         Rf = R[:, free]
         right = np.vstack((linear[free] - Hf @ new, Rf))
         _, solved, failed = lapack.dposv(Hf.take(free, axis=1).T, right.T, lower=1, overwrite_a=1)
@@ -51,7 +54,8 @@ def maximise_quadratic(
         duals[active] = lapack.dgesv(schur, excess)[2]
         new[free] = solved[:, 0] - solved[:, 1:] @ duals[active]
         pull = linear - H @ new - duals @ rows
-        below, above = new < -1e-9, new > 1.0 + 1e-9
+        below = new < -1e-9
+        above = new > 1.0 + 1e-9
         release = (low & (pull > 1e-7)) | (high & (pull < -1e-7))
         flip = np.where(active, duals < 0, rows @ new > sides + 1e-9)[:m]
         outside = below.any() or above.any() or (flip & ~active[:m]).any()
@@ -59,7 +63,9 @@ def maximise_quadratic(
             return Solved(np.minimum(np.maximum(new, 0.0), 1.0), duals, active.nonzero()[0])
         # Changing everything at once can cycle, so later rounds restore feasibility first.
         if attempt >= 5 and outside:
-            release, flip = release & False, flip & ~active[:m]
-        low, high = (low & ~release) | below, (high & ~release) | above
+            release = release & False
+            flip = flip & ~active[:m]
+        low = (low & ~release) | below
+        high = (high & ~release) | above
         active[:m] ^= flip
     return None

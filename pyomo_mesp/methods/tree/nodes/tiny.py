@@ -27,7 +27,8 @@ def _choices(n: int, k: int) -> Small:
 
 def subsets(criterion: Criterion, region: Region, state: State) -> Iterator[tuple[float, State]]:
     """Each subset with an over-estimate of its value, best first. ``region`` is on the free x."""
-    free, left_out = (state == FREE).nonzero()[0], 2 * region.s > region.n
+    free = (state == FREE).nonzero()[0]
+    left_out = 2 * region.s > region.n
     picks = _choices(region.n, region.n - region.s if left_out else region.s)
     values = np.full(len(picks), np.inf)
     if not region.extras:
@@ -36,7 +37,8 @@ def subsets(criterion: Criterion, region: Region, state: State) -> Iterator[tupl
         values += linear
     state = state.copy()
     for k in np.argsort(-values, kind="stable"):
-        state[free], state[free[picks[k]]] = left_out, not left_out
+        state[free] = left_out
+        state[free[picks[k]]] = not left_out
         yield float(values[k]), state
 
 
