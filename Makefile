@@ -18,7 +18,7 @@ LOWEST_TESTS := tests/bounds/test_bqp.py tests/bounds/test_cluster.py tests/boun
 	--ignore tests/io/test_io_datasets.py --ignore tests/io/test_io_geo.py \
 	tests/support tests/modeling/test_plugin.py \
 	tests/constraints/test_highs.py tests/constraints/test_nonlinear.py \
-	tests/methods/test_finishers.py::test_a_budget_and_a_minimum_distance
+	tests/methods/test_depth_first.py::test_a_budget_and_a_minimum_distance
 PYTEST_FLAGS := -q -n auto --maxprocesses 4 --dist worksteal
 
 .PHONY: demo test test-lowest lint docs asl solvers benchmarks clean

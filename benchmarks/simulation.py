@@ -24,7 +24,7 @@ from pyomo_mesp.search.frontier import SearchTotals
 from pyomo_mesp import compiled, solve, threads
 from pyomo_mesp.search import driver, race
 from pyomo_mesp.search.parallel import distributor
-from pyomo_mesp.search.parallel.tasks import Outcome
+from pyomo_mesp.search.parallel.tasks import TaskResult
 
 CORES = 16
 # Seconds for a message and to wake a thread, and bytes a second.
@@ -73,7 +73,7 @@ class Cluster:
         task = pickle.loads(message)
         for_tree = task.nodes and len(parcels) == 1
         if for_tree and self.tree["seconds"] > RECORDED:
-            outcome = Outcome(task.nodes, None, SearchTotals(), task.work)
+            outcome = TaskResult(task.nodes, None, SearchTotals(), task.work)
             return pickle.dumps(outcome), task.work * self.tree["seconds"] / self.tree["work"]
         began, result = time.thread_time(), Context().run(distributor.perform, message, *parcels)
         seconds = time.thread_time() - began

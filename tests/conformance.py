@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
+import toy
 from cases import kernel
 from criterion_models import (
     about_targets,
@@ -22,9 +23,8 @@ from criterion_models import (
 from scipy.linalg import helmert
 from scipy.spatial.distance import cdist
 
-from pyomo_mesp import DOptimalBlock, EntropyBlock, Kernel, LowRank
-from pyomo_mesp.criteria.registry import CRITERIA
-from pyomo_mesp.support.runtime import load
+from pyomo_mesp import DOptimalBlock, EntropyBlock, InformationBlock, Kernel, LowRank, VarianceBlock
+from pyomo_mesp.cli.criteria import CRITERION_INPUTS
 
 N, S = 9, 4
 X = np.array(list(itertools.product((0.0, 1.0), repeat=N)))
@@ -159,6 +159,15 @@ VARIANTS = "kernel", "given", "noisy", "low-rank", "repeats", "limits", "matrice
 VARIANTS += "variance", "kriging", "variance-low-rank", "i-optimal", "a-optimal", "i-limits"
 SHAPES = "plain", "rules", "free", "floor", "cap", "worst", "sum", "opening"
 
+BLOCKS = {
+    "entropy": EntropyBlock,
+    "information": InformationBlock,
+    "d-optimal": DOptimalBlock,
+    "variance": VarianceBlock,
+    "i-optimal": VarianceBlock,
+    "toy": toy.CoverageBlock,
+}
+
 
 def form(name):
     return FORMS[KINDS[name]][name]
@@ -170,8 +179,8 @@ def direction(name):
 
 
 def block(name, **arguments):
-    entry, own = CRITERIA[KINDS[name]], form(name)
-    return load(entry.block)(**{entry.data: own.data}, **own.options, **arguments)
+    entry, own = CRITERION_INPUTS[KINDS[name]], form(name)
+    return BLOCKS[KINDS[name]](**{entry.data: own.data}, **own.options, **arguments)
 
 
 @cache

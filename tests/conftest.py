@@ -10,23 +10,24 @@ import pytest
 
 from pyomo_mesp.constraints.highs import NODE_WORK, Highs
 from pyomo_mesp.search.parallel.workers import Workers
-from pyomo_mesp.support import options, runtime, threads, work
-from pyomo_mesp.support.jit import loader as compiled
+from pyomo_mesp.support import limits as limits_module
+from pyomo_mesp.support import options, threads, work
+from pyomo_mesp.support.jit import loader
 
 
 @pytest.fixture(autouse=True, scope="module")
-def kernels(request):
-    """A module that sets ``KERNELS`` has them from the start, as all do under MESP_TEST_KERNELS.
+def compiled_code(request):
+    """A module that sets ``COMPILED`` has them from the start, as all do under MESP_TEST_COMPILED.
 
-    With ``KERNELS = None`` they are used as in any program.
+    With ``COMPILED = None`` they are used as in any program.
     """
-    wanted = getattr(request.module, "KERNELS", False)
+    wanted = getattr(request.module, "COMPILED", False)
     with pytest.MonkeyPatch.context() as patch:
-        if wanted or os.environ.get("MESP_TEST_KERNELS"):
-            compiled.load()
-            patch.setattr(compiled, "BRIEF", 0.0)
+        if wanted or os.environ.get("MESP_TEST_COMPILED"):
+            loader.load()
+            patch.setattr(loader, "BRIEF", 0.0)
         elif wanted is not None:
-            for group in compiled._LOADERS.values():
+            for group in loader._LOADERS.values():
                 patch.setattr(group, "wanted", lambda *_: False)
         yield
 
@@ -85,7 +86,7 @@ def steady_clock(monkeypatch):
         return answer
 
     clock = SimpleNamespace(monotonic=monotonic)
-    for module in (options, runtime):
+    for module in (options, limits_module):
         monkeypatch.setattr(module, "time", clock)
-    monkeypatch.setattr(runtime, "_speed", lambda: 2e10)
+    monkeypatch.setattr(limits_module, "_speed", lambda: 2e10)
     monkeypatch.setattr(Highs, "run", running)

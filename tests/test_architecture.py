@@ -10,13 +10,17 @@ import numpy as np
 import pytest
 from cases import kernel, random_rows
 from reference import ROOT, brute_force, cut_slack
+from toy import Coverage
 
 import pyomo_mesp
 from pyomo_mesp import Cut, InvalidInputError, Problem, bound, fix_variables, solve
 from pyomo_mesp.bounds.registry import METHODS
 from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.problem.certificate import BoundMethod, Certificate
+from pyomo_mesp.problem.criterion import Criterion
 
+PACKAGE = ROOT / "pyomo_mesp"
+SOURCES = sorted(PACKAGE.rglob("*.py"))
 LAYERS = [
     "support", "compiled", "covariances", "relaxations", "problem", "constraints", "criteria",
     "bounds", "heuristics", "methods", "search", "modeling", "api", "io", "plots", "siting", "cli",
@@ -28,7 +32,7 @@ def imports():
     """For each module, those that it imports, also inside functions, for types, or by name."""
     paths = {
         ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
-        for path in (ROOT / "pyomo_mesp").rglob("*.py")
+        for path in SOURCES
     }
     graph = {name: set() for name in paths}
     for name, path in paths.items():
@@ -59,26 +63,49 @@ def test_there_is_no_import_cycle():
     assert set(graphlib.TopologicalSorter(graph).static_order()) >= graph.keys()
 
 
-def test_no_other_room_asks_which_criterion_it_has():
-    """The blocks and ``Problem`` make criteria, and the others may only add them up."""
-    trees = {path: ast.parse(path.read_text()) for path in (ROOT / "pyomo_mesp").rglob("*.py")}
+def test_no_import_hides_behind_a_string():
+    """These files load compiled code, optional packages or moved modules, or a worker's module."""
+    allowed = {"loader", "pickles", "registration", "processes", "workers", "files", "figures"}
+    for path in SOURCES:
+        assert "import_module(" not in path.read_text() or path.stem in allowed, path
+
+
+def test_which_folders_know_one_criterion_from_another():
+    """The others ask for a capability or a structure.
+
+    The blocks and ``Problem`` make criteria. The variance tables are written for one criterion.
+    """
+    trees = {path: ast.parse(path.read_text()) for path in SOURCES}
     nodes = [(path, node) for path, tree in trees.items() for node in ast.walk(tree)]
-    own = {
-        path
-        for path in trees
-        if path.parent.name == "criteria" or path.parents[1].name == "criteria"
-    }
+    own = {path for path in trees if path.is_relative_to(PACKAGE / "criteria")}
     kinds = {node.name for path, node in nodes if isinstance(node, ast.ClassDef) and path in own}
-    kinds -= {"Term"}  # An expression has those too.
     assert {"Entropy", "DOptimality", "WeightedSum"} <= kinds
     for path, node in nodes:
         asks = isinstance(node, ast.Call) and ast.unparse(node.func) in ("isinstance", "issubclass")
         if asks and path not in own:
             assert not kinds & set(re.findall(r"\w+", ast.unparse(node.args[1]))), path
-    shared = {f"pyomo_mesp.criteria.{name}" for name in ("sums.criterion", "stored", "registry")}
+    general = ("sums.criterion", "stored", "registry", "design.formula")
+    shared = {f"pyomo_mesp.criteria.{name}" for name in general}
+    knowing = ("criteria", "modeling", "api", "bounds.variance", "methods.variance")
     for module, imported in imports().items():
-        if module.split(".")[1:2] not in (["criteria"], ["modeling"], ["api"]):
+        if not module.removeprefix("pyomo_mesp.").startswith(knowing):
             assert {name for name in imported if "mesp.criteria" in name} <= shared, module
+
+
+def test_the_scheduler_knows_no_method_but_the_tree():
+    """It may count subsets, which tells whether a search will be brief."""
+    folders = [path.name for path in (PACKAGE / "methods").iterdir() if path.is_dir()]
+    particular = tuple(f"pyomo_mesp.methods.{name}." for name in folders if name != "tree")
+    for module, imported in imports().items():
+        if module.startswith("pyomo_mesp.search"):
+            named = {name for name in imported if name.startswith(particular)}
+            assert named <= {"pyomo_mesp.methods.enumeration.counting"}, module
+
+
+def test_a_criterion_needs_only_a_small_core():
+    members = {name for name in vars(Criterion) if not name.startswith("_")}
+    assert members == {"value", "rounding", "ceiling", "floor", "relaxation", "fingerprint"}
+    assert Coverage.__bases__ == (Criterion,)
 
 
 def test_help_loads_no_numerical_library():

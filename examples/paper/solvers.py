@@ -16,7 +16,7 @@ from pyomo_mesp.bounds.solvers.nlp import NLP
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
 
 # The first three are interior-point methods, and SLSQP is an active-set method.
 SOLVERS = {"newton": newton, "cyipopt": ipopt, "trust-constr": trust_constr, "slsqp": slsqp}

@@ -9,17 +9,20 @@ import numpy as np
 
 from pyomo_mesp.api.problem import open_target, outline
 from pyomo_mesp.api.progress import bar
-from pyomo_mesp.bounds.computation import Choices, Computed, choose, compute, diagonal
+from pyomo_mesp.bounds.computation import BoundChoices, Computed, compute, diagonal
 from pyomo_mesp.bounds.duals import shadow_prices
 from pyomo_mesp.bounds.registry import reported_name
-from pyomo_mesp.bounds.selection import select
 from pyomo_mesp.constraints.instance import Instance
+from pyomo_mesp.modeling.bound_choice import choose, select
+from pyomo_mesp.problem.capabilities import (
+    Reporting,
+)
 from pyomo_mesp.problem.certificate import BoundMethod, Certificate
 from pyomo_mesp.search.report import find_conflict
 from pyomo_mesp.support import options, work
 from pyomo_mesp.support.errors import Overdue, stopped_by
+from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.results import Bound, Cut, Status, Step, conflict_in_words, figure
-from pyomo_mesp.support.runtime import Limits
 
 
 def bound(
@@ -91,7 +94,7 @@ def _explained(found: Bound, instance: Instance, computed: Computed, limits: Lim
 
 def run(
     instance: Instance,
-    choices: Choices,
+    choices: BoundChoices,
     limits: Limits,
     progress: bool | None,
     warm: Certificate | None = None,
@@ -145,8 +148,8 @@ def _result(
         first = instance.first_copies()
         x = np.add.reduceat(x, first)
         cut = Cut(cut.constant, np.maximum.reduceat(cut.slope, first))
-    if instance.has_units:
-        unit = instance.weight if instance.measures[1:] else instance.criterion.unit
+    if instance.in_data_units:
+        unit = instance.weight if instance.measures[1:] else Reporting.of(instance.criterion).unit
         cut = Cut(unit * cut.constant, unit * cut.slope)
     return Bound(
         value=instance.weight * found.bound,

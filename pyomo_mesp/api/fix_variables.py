@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 
 from pyomo_mesp.api.problem import open_target, outline, subset
-from pyomo_mesp.bounds.selection import Best
+from pyomo_mesp.bounds.best import BestBound
 from pyomo_mesp.constraints.completion import Completer, value_of
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.methods.tree.chosen import ChosenBound
 from pyomo_mesp.methods.tree.root_fixing import NothingFeasible, fix_by_incumbent, is_all_fixed
+from pyomo_mesp.modeling.bound_choice import choose
 from pyomo_mesp.problem.certificate import SCALINGS, check_order
-from pyomo_mesp.search.driver import Settings
 from pyomo_mesp.search.report import quick
+from pyomo_mesp.search.settings import Settings
 from pyomo_mesp.support import options, work
 from pyomo_mesp.support.errors import InvalidInputError, Overdue
+from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.results import Fixing, Status
-from pyomo_mesp.support.runtime import Limits
 
 
 def fix_variables(
@@ -47,7 +48,7 @@ def fix_variables(
         relaxation: The only bound to fix by: anything that :func:`bound` takes. A mix or a grey
             box fixes by its reduced costs alone. ``"best"`` is the default, which uses several.
     """
-    if isinstance(relaxation, str) and relaxation == Best.name:
+    if isinstance(relaxation, str) and relaxation == BestBound.name:
         relaxation = None
     if relaxation is None:
         options.choice("scaling", scaling, SCALINGS)
@@ -55,7 +56,9 @@ def fix_variables(
     try:
         with work.metered(), limits.in_force():
             instance = open_target(target, limits)[0]
-            chosen = None if relaxation is None else ChosenBound.of(instance, relaxation, scaling)
+            chosen = None
+            if relaxation is not None:
+                chosen = ChosenBound.of(instance, choose(instance, relaxation, scaling))
             fixing = _fix(instance, scaling, incumbent, bool(probing), chosen, limits)
     except Overdue:
         return Fixing([], [], Status.UNKNOWN, -np.inf * outline(target).weight, 0)

@@ -3,12 +3,12 @@
 from typing import Any
 
 from pyomo_mesp.api.problem import open_target, outline
-from pyomo_mesp.search.driver import Settings
 from pyomo_mesp.search.report import quick, unread
+from pyomo_mesp.search.settings import Settings
 from pyomo_mesp.support import options
 from pyomo_mesp.support.errors import Overdue
+from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.results import Solution
-from pyomo_mesp.support.runtime import Limits
 
 
 def heuristic(

@@ -8,11 +8,15 @@ import numpy as np
 
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.covariances import kriging
-from pyomo_mesp.covariances.form import Form
+from pyomo_mesp.covariances.form import CovarianceForm
+from pyomo_mesp.problem.capabilities import (
+    Reporting,
+)
+from pyomo_mesp.support.arrays import Array, Indices, Mask
+from pyomo_mesp.support.blas import blas_threads
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing
-from pyomo_mesp.support.results import Array, Indices, Mask, root_mean_square
-from pyomo_mesp.support.runtime import blas_threads
+from pyomo_mesp.support.results import root_mean_square
 
 # Series that are shorter than this fit their own means noticeably well.
 _SHORT = 10
@@ -25,7 +29,9 @@ class Predictor:
         targets: The covariance's labels that cannot be chosen.
     """
 
-    def __init__(self, covariance: Form, candidates: list[Hashable], readings: Any = None) -> None:
+    def __init__(
+        self, covariance: CovarianceForm, candidates: list[Hashable], readings: Any = None
+    ) -> None:
         self.covariance = covariance
         self.places = {k: i for i, k in enumerate(covariance.labels)}
         self.targets = self.places.keys() - candidates if len(candidates) < covariance.n else set()
@@ -35,7 +41,7 @@ class Predictor:
     def of(cls, instance: Instance, readings: Any = None) -> "Predictor | None":
         """None if there is no one covariance."""
         criterion = instance.measures[0].criterion
-        covariance = None if instance.measures[1:] else criterion.sites()
+        covariance = None if instance.measures[1:] else Reporting.of(criterion).sites()
         if covariance is None and readings is not None:
             raise InvalidInputError(
                 "Readings can be predicted only with one covariance, and this problem is a design "
@@ -102,12 +108,12 @@ class Predictor:
 class _HeldOut(NamedTuple):
     """X has readings of these ``columns`` of the covariance, which includes any given sites."""
 
-    covariance: Form
+    covariance: CovarianceForm
     columns: Indices
     X: Array
 
 
-def _matched(covariance: Form, readings: Any) -> _HeldOut:
+def _matched(covariance: CovarianceForm, readings: Any) -> _HeldOut:
     if isinstance(readings, str | os.PathLike):
         raise InvalidInputError("readings must be a DataFrame or an array, not a path.")
     whole = covariance.with_given()

@@ -13,13 +13,20 @@ from pyomo_mesp.constraints.spacing import Spacing
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.criteria.sums.criterion import with_slacks
+from pyomo_mesp.problem.capabilities import (
+    BoundAdvice,
+    Repeats,
+)
 from pyomo_mesp.problem.certificate import MAX_DENSE_ORDER
 from pyomo_mesp.problem.criterion import DENSE_ORDER, Criterion
 from pyomo_mesp.problem.sizes import checked_size, checked_sizes
+from pyomo_mesp.problem.structures import (
+    MatrixEntropy,
+)
 from pyomo_mesp.support import options
+from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.results import Array, Indices, Mask
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
 
 
 class Problem:
@@ -48,11 +55,8 @@ class Problem:
         own = cls.__new__(cls)
         sizes = checked_sizes(criterion, s)
         whole = with_slacks(criterion, sizes)
-        A = (
-            A
-            if criterion.copies is None
-            else A[:, np.repeat(np.arange(A.shape[1]), criterion.copies)]
-        )
+        if (copies := Repeats.of(criterion).copies) is not None:
+            A = A[:, np.repeat(np.arange(A.shape[1]), copies)]
         rows = sparse.csr_array((A.data, A.indices, A.indptr), (len(b), whole.n))
         own._instance = Instance.plain(whole, sizes.most, rows, b)
         if spacing is not None:
@@ -191,7 +195,9 @@ def open_target(target: Any, limits: Limits | None = None) -> tuple[Instance, An
 def read_target(target: Any, limits: Limits | None = None) -> Opened:
     if isinstance(target, Problem):
         instance = target._instance
-        return Opened(instance, _default(instance, instance.criterion.default_bound))
+        return Opened(
+            instance, _default(instance, BoundAdvice.of(instance.criterion).default_bound)
+        )
     if "pyomo.core" not in sys.modules or not hasattr(target, "component_objects"):
         raise InvalidInputError(
             "Expected a Problem, or a Pyomo model with an EntropyBlock, not "
@@ -206,9 +212,13 @@ def read_target(target: Any, limits: Limits | None = None) -> Opened:
 def _default(instance: Instance, relaxation: Any) -> Any:
     """linx needs the whole matrix, so a bound on a working set stands in if that is too dear."""
     criterion = instance.criterion
-    stored = criterion.covariance is None or isinstance(criterion.covariance, Covariance)
-    if criterion.pricer is not None and criterion.n > (MAX_DENSE_ORDER if stored else DENSE_ORDER):
-        return criterion.rough_bound if relaxation == "linx" else relaxation
+    stored = not isinstance(criterion, MatrixEntropy) or isinstance(
+        criterion.covariance, Covariance
+    )
+    if BoundAdvice.of(criterion).pricer is not None and criterion.n > (
+        MAX_DENSE_ORDER if stored else DENSE_ORDER
+    ):
+        return BoundAdvice.of(criterion).rough_bound if relaxation == "linx" else relaxation
     return relaxation
 
 
@@ -235,7 +245,7 @@ def members(name: str, value: Any, instance: Instance) -> Indices:
     for last, count in Counter(options.positions(name, labels, instance.labels)).items():
         start = first[first.searchsorted(last, "right") - 1]
         x[start : min(start + count, last + 1)] = 1
-        x[last] += max(start + count - last - 1, 0) * instance.criterion.repeatable
+        x[last] += max(start + count - last - 1, 0) * Repeats.of(instance.criterion).repeatable
     return x
 
 

@@ -1,6 +1,7 @@
 """``solve``: the best subset, with a proof."""
 
 import os
+import sys
 from dataclasses import replace
 from typing import Any
 
@@ -8,13 +9,17 @@ import numpy as np
 
 from pyomo_mesp.api.problem import Opened, outline, read_target, subset
 from pyomo_mesp.api.progress import bar
-from pyomo_mesp.methods.tree.expansion import Gap
-from pyomo_mesp.search.driver import Settings
+from pyomo_mesp.constraints.instance import Instance
+from pyomo_mesp.methods.gap import Gap
+from pyomo_mesp.modeling.search_options import with_search_options
+from pyomo_mesp.search.log import SearchLog
 from pyomo_mesp.search.report import run, unread
+from pyomo_mesp.search.settings import Settings
 from pyomo_mesp.support import options
-from pyomo_mesp.support.errors import Overdue
-from pyomo_mesp.support.results import Array, Progress, Solution, figure
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.support.errors import InvalidInputError, Overdue
+from pyomo_mesp.support.limits import Limits
+from pyomo_mesp.support.results import Progress, Solution, figure
 
 
 def solve(
@@ -35,6 +40,7 @@ def solve(
     relaxation: Any = None,
     scaling: Any = None,
     mip_solver: Any = None,
+    tee: bool = False,
 ) -> Solution:
     """Find the best subset, and prove it, by branch and bound.
 
@@ -62,6 +68,8 @@ def solve(
             generalized. Without ``relaxation``, it is for the one that :func:`bound` would use.
         mip_solver: A Pyomo solver's name or object, to make the integer search on linear cuts. The
             proof then rests on its word, and ``nodes`` counts its runs.
+        tee: Whether to print a log of the search: its progress, and which methods start, lead,
+            are skipped or fail, and why.
     """
     settings = Settings(
         gap=Gap(options.amount("gap", gap)),
@@ -75,32 +83,50 @@ def solve(
         seed=options.count("seed", seed),
         effort=0 if heuristics else None,
     )
+    if not isinstance(tee, bool | np.bool_):
+        raise InvalidInputError(f"tee must be True or False, not {tee!r}.")
+    log = SearchLog(sys.stdout) if tee else None
     try:
         opened = read_target(target, Limits(deadline=settings.deadline))
     except (Overdue, KeyboardInterrupt) as stop:
-        return unread(outline(target), stop)
-    instance = opened.instance
-    if start is not None:
-        settings = settings._replace(start=_start_point(start, opened))
-    if relaxation is not None or scaling is not None:
-        relaxation = opened.relaxation if relaxation is None else relaxation
-        settings = settings.with_bound(instance, relaxation, scaling)
-    if mip_solver is not None:
-        from pyomo_mesp.modeling.external.search import with_mip_solver
+        solution = unread(outline(target), stop)
+    else:
+        if start is not None:
+            settings = settings._replace(start=_start_point(start, opened))
+        settings = with_search_options(
+            settings,
+            opened.instance,
+            opened.relaxation,
+            None if opened.read is None else (target, opened.read),
+            relaxation=relaxation,
+            scaling=scaling,
+            mip_solver=mip_solver,
+        )
+        # The log shows the progress too, so by default there is no bar beside it.
+        solution = _search(
+            opened.instance, settings, False if tee and progress is None else progress, log
+        )
+    if log is not None:
+        log.finish(solution)
+    return solution
 
-        source = None if opened.read is None else (target, opened.read)
-        settings = with_mip_solver(settings, mip_solver, instance, source)
+
+def _search(
+    instance: Instance, settings: Settings, progress: bool | None, log: SearchLog | None
+) -> Solution:
     with bar("solve", progress, unit=" nodes") as shown:
 
         def show(now: Progress, open_nodes: int) -> None:
+            if log is not None:
+                log.show(now, open_nodes)
             gap = abs(now.bound - now.value)
             text = f"best {figure(now.value)}, bound {figure(now.bound)}, gap {gap:.2g}"
             shown.set_postfix_str(f"{text}, {open_nodes} open", refresh=False)
             shown.update(now.nodes - shown.n)
 
-        solution, finished = run(instance, settings, show)
+        solution, finished = run(instance, settings, show, log.tell if log else None)
     if finished.start is not None and finished.start.candidate is None:
-        return replace(solution, message=f"{solution.message} {finished.start.note}".strip())
+        solution = replace(solution, message=f"{solution.message} {finished.start.note}".strip())
     return solution
 
 

@@ -14,18 +14,21 @@ from pyomo_mesp.api import bound as bounds
 from pyomo_mesp.api.prediction import Predictor
 from pyomo_mesp.api.problem import Problem, open_target
 from pyomo_mesp.api.progress import bar
-from pyomo_mesp.bounds.computation import Choices, choose
+from pyomo_mesp.bounds.computation import BoundChoices
 from pyomo_mesp.constraints.instance import Instance
-from pyomo_mesp.methods.tree.expansion import Gap
+from pyomo_mesp.methods.gap import Gap
+from pyomo_mesp.methods.tree.chosen import ChosenBound
+from pyomo_mesp.modeling.bound_choice import choose
 from pyomo_mesp.problem.certificate import Certificate
 from pyomo_mesp.problem.sizes import checked_size
-from pyomo_mesp.search.driver import INTERRUPT, Settings
 from pyomo_mesp.search.parallel.workers import Workers
 from pyomo_mesp.search.report import run
+from pyomo_mesp.search.settings import Settings, StopReason
 from pyomo_mesp.support import options
+from pyomo_mesp.support.blas import blas_threads
 from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.results import Status
-from pyomo_mesp.support.runtime import Limits, blas_threads
 
 _COLUMNS = ["s", "status", "value", "bound", "gap", "nodes", "seconds", "selected"]
 # Seconds to wait for a cluster that has no workers, and for a worker to load its libraries.
@@ -66,7 +69,8 @@ def sweep(
         sizes: The values of s.
         exact: Whether to prove each optimum with ``solve``. By default a row has the subset of
             ``heuristic`` and the bound of ``bound``, which takes ``relaxation``, ``scaling``,
-            ``solver`` and ``method``.
+            ``solver`` and ``method``. If any of those is given with ``exact``, each proof uses that
+            bound alone, as ``solve`` does with a ``relaxation``.
         time_limit: Seconds for each size.
         workers: How many local processes to use.
         executor: A ``dask.distributed.Client`` or a ``concurrent.futures`` executor instead.
@@ -74,6 +78,8 @@ def sweep(
     """
     if isinstance(sizes, str) or not isinstance(sizes, Iterable):
         raise InvalidInputError(f"sizes must be a list or a range of values of s, not {sizes!r}.")
+    is_default_scaling = isinstance(scaling, str) and scaling == "generalized"
+    named_bound = not (relaxation is None and is_default_scaling and solver == method == "auto")
     rows: dict[int, tuple[Any, ...]] = {}
     quantity = "entropy"
     predictor = None
@@ -83,6 +89,7 @@ def sweep(
         instances = _resized(target, instance, [checked_size(instance.criterion, s) for s in sizes])
         task = _Sweep(
             (default if relaxation is None else relaxation, scaling, solver, method),
+            named_bound,
             bool(exact),
             options.amount("tol", tol, positive=True),
             None if time_limit is None else options.amount("time_limit", time_limit),
@@ -132,6 +139,7 @@ def _resized(target: Any, instance: Instance, sizes: list[int]) -> list[Instance
 @dataclass(frozen=True)
 class _Sweep:
     choices: tuple[Any, Any, Any, str]
+    named_bound: bool
     exact: bool
     tol: float
     time_limit: float | None
@@ -152,18 +160,20 @@ class _Sweep:
                 raise KeyboardInterrupt
 
     def _row(
-        self, instance: Instance, choices: Choices, warm: Certificate | None
+        self, instance: Instance, choices: BoundChoices, warm: Certificate | None
     ) -> tuple[tuple[Any, ...], bool, Certificate | None]:
         deadline = options.deadline(self.time_limit)
         settings = Settings(Gap(self.tol), deadline, seed=self.seed)
         if not self.exact:
             settings = settings.heuristic()
+        elif self.named_bound:
+            settings = settings._replace(chosen=ChosenBound.of(instance, choices))
         found, finished = run(instance, settings, explain=False)
         status = found.status
         bound = found.bound
         gap = found.gap
         seconds = found.seconds
-        interrupted = finished.reason == INTERRUPT
+        interrupted = finished.reason == StopReason.INTERRUPT
         certified = found.certified
         if not (self.exact or interrupted or status == Status.INFEASIBLE):
             limits = Limits(self.tol, deadline=deadline)

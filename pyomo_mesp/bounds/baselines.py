@@ -15,8 +15,8 @@ from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.nlp import NLPRelaxation
 from pyomo_mesp.relaxations.spectral import Spectral
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array
 
 # The most Newton steps of the saddle-point method, unless the user sets a limit.
 _STEPS = 250

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.rounding import rounding_margin
 from pyomo_mesp.support.work import charge
 

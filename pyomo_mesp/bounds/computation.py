@@ -9,13 +9,13 @@ import numpy as np
 
 from pyomo_mesp.bounds import cutting_planes
 from pyomo_mesp.bounds.pricing import priced
-from pyomo_mesp.bounds.selection import select
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.constraints.master import Master, prepare
+from pyomo_mesp.problem.capabilities import (
+    Conditioning,
+)
 from pyomo_mesp.problem.certificate import (
-    OWN_SOLVERS,
-    SCALINGS,
     BoundMethod,
     Certificate,
     Report,
@@ -23,17 +23,17 @@ from pyomo_mesp.problem.certificate import (
 )
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.support import options
-from pyomo_mesp.support.errors import DomainError, InvalidInputError, Overdue, stopped_by
-from pyomo_mesp.support.results import Array, Cut
+from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.support.errors import DomainError, Overdue, stopped_by
+from pyomo_mesp.support.limits import Limits
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
-from pyomo_mesp.support.runtime import Limits
 
 # A grey box holds its inputs between calls, and so do Ipopt and a Pyomo solver.
 _ONE_AT_A_TIME = threading.RLock()
 
 
-class Choices(NamedTuple):
+class BoundChoices(NamedTuple):
     """A method, with a scaling and a solver that it has accepted."""
 
     method: BoundMethod
@@ -60,51 +60,12 @@ class Computed(NamedTuple):
     master: Master | None = None
 
 
-def choose(instance: Instance, relaxation: Any, scaling: Any, solver: Any, how: str) -> Choices:
-    method = select(relaxation)
-    if method.whole_problem and instance.measures[1:]:
-        raise InvalidInputError("A grey box can be the relaxation only of a model with one block.")
-    method.check(instance.criterion)
-    kind = options.choice("scaling", scaling, SCALINGS) if isinstance(scaling, str) else "vector"
-    if kind not in method.scalings:
-        raise InvalidInputError(
-            f"{method.name!r} has no {kind} scaling. Use scaling='generalized', or choose from "
-            f"{', '.join(method.scalings)}."
-        )
-    scaling = _log_scale(scaling, instance, method) if kind == "vector" else kind
-    found = method.configure(solver, options.choice("method", how, ("auto", "resolve", "saddle")))
-    stateless = isinstance(solver, str) and solver in OWN_SOLVERS and solver != "cyipopt"
-    return Choices(method, scaling, found, method.stateful or not stateless)
-
-
-def _log_scale(scaling: Any, instance: Instance, method: BoundMethod) -> Array:
-    """The logarithm of a given Upsilon, for each part in turn."""
-    n = instance.n
-    terms = len(instance.criterion.terms)
-    try:
-        values, parts = np.asarray(scaling, dtype=float), len(method.names)
-    except (TypeError, ValueError):
-        raise InvalidInputError(
-            f"Unknown scaling {scaling!r}. Choose from {', '.join(SCALINGS)}, or give the vector."
-        ) from None
-    if not (np.isfinite(values) & (values > 0)).all():
-        raise InvalidInputError("Every entry of the scaling vector must be positive and finite.")
-    if values.shape == (first := instance.first_copies()).shape:
-        # One entry serves all of a label's repeats, and the last serves any slacks.
-        values = np.repeat(values, np.diff(first, append=n))
-    if values.shape in ((), (n,)):
-        return np.log(np.tile(np.broadcast_to(values, n), parts))
-    counts = parts, parts + ("linx" in method.names or (parts == 1 and "double" in method.scalings))
-    if values.shape not in [(n * terms * count,) for count in counts]:
-        raise InvalidInputError(
-            f"The scaling vector has shape {values.shape}. Give one entry for each of the {n} "
-            "variables."
-        )
-    return np.log(values)
-
-
 def compute(
-    instance: Instance, choices: Choices, limits: Limits, report: Report, warm: Certificate | None
+    instance: Instance,
+    choices: BoundChoices,
+    limits: Limits,
+    report: Report,
+    warm: Certificate | None,
 ) -> Computed:
     """``report`` hears the best certificate so far, which is also the result after Ctrl-C."""
     criterion = instance.criterion
@@ -154,7 +115,7 @@ def _certify(method: BoundMethod, request: Request) -> Certificate:
     try:
         if whole:
             # There is one subset, at which every relaxation is exact.
-            value = criterion.given(np.ones(region.n, np.int8))[1]
+            value = Conditioning.of(criterion).given(np.ones(region.n, np.int8))[1]
             size = abs(value) + float(np.abs(cut.slope).sum()) + 40.0 * region.n
             cut = Cut(value + 8 * EPS * size, np.zeros(region.n))
         else:

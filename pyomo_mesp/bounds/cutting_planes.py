@@ -10,12 +10,12 @@ import numpy as np
 
 from pyomo_mesp.constraints.linear import flat_cut, maximise
 from pyomo_mesp.constraints.master import Master
-from pyomo_mesp.constraints.objective import View
+from pyomo_mesp.constraints.objective import Reformulation
 from pyomo_mesp.problem.certificate import Certificate, Report
 from pyomo_mesp.problem.region import Region
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import InvalidInputError, Overdue
-from pyomo_mesp.support.results import Array, Indices
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
 
 _ROUNDS = 100
 # Rows that one round may add from the pool.
@@ -89,28 +89,30 @@ def enforce(
     best = None
     bounds = [np.inf]
     for left in range(min(rounds, limits.iterations(rounds)), -1, -1):
-        level = None
+        cutoff = None
         if goal.tied and (best is not None or goal.weight <= 0):
-            level = ceiling - max(limits.tol / 2, 1e-12 * abs(ceiling))
-        view = goal.view(master.region(rows), level)
-        top = maximise(view.region, flat_cut(master.n), limits)
-        if top.bound == -np.inf and level is not None:
+            cutoff = ceiling - max(limits.tol / 2, 1e-12 * abs(ceiling))
+        restated = goal.reformulate(master.region(rows), cutoff)
+        top = maximise(restated.region, flat_cut(master.n), limits)
+        if top.bound == -np.inf and cutoff is not None:
             # The rows added since have put the level out of reach.
             cut = master.instance.criterion.ceiling() if best is None else best.cut
-            ceiling = min(level, goal.tied_bound(view.stated, cut, limits))
-            view = goal.view(view.stated, -np.inf if ceiling == level else ceiling - limits.tol / 2)
-            top = maximise(view.region, flat_cut(master.n), limits)
+            ceiling = min(cutoff, goal.tied_bound(restated.stated, cut, limits))
+            restated = goal.reformulate(
+                restated.stated, -np.inf if ceiling == cutoff else ceiling - limits.tol / 2
+            )
+            top = maximise(restated.region, flat_cut(master.n), limits)
         if top.bound == -np.inf or ceiling == -np.inf:
             return None, rows
 
-        def tell(found: Certificate, view: View = view) -> None:
-            if view.level is None:
-                report(_restated(found, view))
+        def tell(found: Certificate, restated: Reformulation = restated) -> None:
+            if restated.cutoff is None:
+                report(_restated(found, restated))
 
-        raw = solve(view.region, centre(view.region, top.z), tell)
-        found = _restated(raw, view)
+        raw = solve(restated.region, centre(restated.region, top.z), tell)
+        found = _restated(raw, restated)
         if goal.tied:
-            tied = goal.tied_bound(view.stated, found.cut, limits)
+            tied = goal.tied_bound(restated.stated, found.cut, limits)
             found = replace(found, bound=min(found.bound, tied, ceiling))
         if found.bound == -np.inf:
             return None, rows
@@ -121,7 +123,7 @@ def enforce(
         ceiling = min(ceiling, best.bound)
         bounds.append(best.bound)
         new = separate(master, found.z, rows, depth, limits)
-        reached = not goal.tied or (view.level is not None and raw.bound >= -limits.tol / 100)
+        reached = not goal.tied or (restated.cutoff is not None and raw.bound >= -limits.tol / 100)
         if reached and not len(new):
             break
         # While linear rows are still violated, a level stretch need not be the end.
@@ -130,7 +132,7 @@ def enforce(
             break
         if not left or limits.expired:
             return replace(best, converged=False), rows
-        if len(rows) > len(master.eager) + 4 * view.stated.size:
+        if len(rows) > len(master.eager) + 4 * restated.stated.size:
             rows = near(master, rows, found.z)
         rows = np.append(rows, new)
     return best, rows
@@ -142,9 +144,11 @@ def near(master: Master, rows: Indices, z: Array) -> Indices:
     return np.union1d(master.eager, rows[b - A @ z < 0.02])
 
 
-def _restated(found: Certificate, view: View) -> Certificate:
-    bound = np.inf if view.level is not None else float(view.bound(found.bound))
-    return replace(found, bound=bound, value=view.weight * found.value, z=view.lift(found.z))
+def _restated(found: Certificate, restated: Reformulation) -> Certificate:
+    bound = np.inf if restated.cutoff is not None else float(restated.bound(found.bound))
+    return replace(
+        found, bound=bound, value=restated.weight * found.value, z=restated.lift(found.z)
+    )
 
 
 def _moved(best: Certificate, found: Certificate) -> Certificate:

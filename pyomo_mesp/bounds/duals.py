@@ -18,8 +18,8 @@ from pyomo_mesp.constraints.program import Entries, Program, entries_of
 from pyomo_mesp.constraints.repair import gradient
 from pyomo_mesp.constraints.rows import origins
 from pyomo_mesp.problem.certificate import Certificate
-from pyomo_mesp.support.results import Array
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.support.limits import Limits
 
 # Presolve's rows are loosened by this, so that a user's row takes the price where the two agree.
 _LOOSENED = 1e-6

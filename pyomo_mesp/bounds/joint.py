@@ -10,7 +10,7 @@ from pyomo_mesp.bounds.scaling.saddle import Saddle
 from pyomo_mesp.bounds.scaling.shift import ShiftSaddle
 from pyomo_mesp.bounds.scaling.summed import SummedObjective
 from pyomo_mesp.bounds.solvers.newton import Newton
-from pyomo_mesp.bounds.solvers.objective import Objective
+from pyomo_mesp.bounds.solvers.objective import RelaxedObjective
 from pyomo_mesp.bounds.weights import Mixture
 from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.problem.certificate import Certificate, Report, ScaledRelaxation, restarted
@@ -18,15 +18,15 @@ from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.augmented import holding
 from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.relaxations.summed import Summed
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError, Overdue
-from pyomo_mesp.support.results import Array
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
 
 # Iterations without progress after which a run counts as stalled.
 _PATIENCE = 12
 
 
-def tuner(part: ScaledRelaxation, patient: bool = False) -> Objective:
+def tuner(part: ScaledRelaxation, patient: bool = False) -> RelaxedObjective:
     """The objective that optimises this part's scaling as Newton's method goes."""
     relaxation, scaling, psi = part
     if (
@@ -34,7 +34,7 @@ def tuner(part: ScaledRelaxation, patient: bool = False) -> Objective:
         or not relaxation.saddles
         or (relaxation.invariant and scaling == "ordinary")
     ):
-        return Objective(relaxation, psi)
+        return RelaxedObjective(relaxation, psi)
     if isinstance(relaxation, Summed):
         pairs = zip(relaxation.addends, relaxation.split(psi), strict=True)
         parts = [tuner(ScaledRelaxation(k.relaxation, scaling, own), patient) for k, own in pairs]

@@ -16,9 +16,18 @@ from pyomo_mesp.bounds.registry import METHODS
 from pyomo_mesp.bounds.smooth import SmoothBound
 from pyomo_mesp.bounds.tangents import rescaled_tangent
 from pyomo_mesp.constraints.linear import top_sum
+from pyomo_mesp.problem.capabilities import (
+    Additive,
+    BoundAdvice,
+    Screening,
+)
 from pyomo_mesp.problem.criterion import Criterion, Term
+from pyomo_mesp.problem.structures import (
+    minors_of,
+)
+from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import DomainError, InvalidInputError
-from pyomo_mesp.support.results import Array, Cut, Indices, Mask
+from pyomo_mesp.support.results import Cut
 
 # Tangents and the chain rule both work on dense matrices of this order.
 MOST_VARIABLES = 3000
@@ -77,8 +86,12 @@ def has_chain_rule(criterion: Criterion) -> bool:
 
     A design's is left out, since all the entries of its matrix matter and the cuts gain nothing.
     """
-    for term in criterion.terms:
-        minors = term.criterion.minors() if term.criterion.default_bound == "linx" else None
+    for term in Additive.of(criterion).terms:
+        minors = (
+            minors_of(term.criterion)
+            if BoundAdvice.of(term.criterion).default_bound == "linx"
+            else None
+        )
         if minors is None or minors.less is not None or not (minors.C.diagonal() > 0).all():
             return False
     return True
@@ -106,7 +119,7 @@ class Linearization:
         self.criterion = criterion
         self.n = criterion.n
         self.size = size
-        method = METHODS[criterion.default_bound]
+        method = METHODS[BoundAdvice.of(criterion).default_bound]
         assert isinstance(method, SmoothBound)
         self._relaxation = criterion.relaxation(method.recipe(double=True), size)
         self._chains = self._chain_rules(orders)
@@ -133,8 +146,10 @@ class Linearization:
     def _chain_rules(self, orders: list[list[int]] | None) -> list[_Chain]:
         chains: list[_Chain] = []
         column = self.n + 1
-        for k, term in enumerate(self.criterion.terms if has_chain_rule(self.criterion) else ()):
-            minors = term.criterion.minors()
+        for k, term in enumerate(
+            Additive.of(self.criterion).terms if has_chain_rule(self.criterion) else ()
+        ):
+            minors = minors_of(term.criterion)
             assert minors is not None
             rule = ChainRule(minors.C, np.array(orders[k]) if orders else None)
             chains.append(_Chain(rule, term, minors.left_out, minors.constant, column))
@@ -144,12 +159,15 @@ class Linearization:
     def first_rows(self) -> list[Row]:
         """The rows that need no point: Hadamard's bound, less the losses of the strong pairs."""
         rows = [self._below(self.criterion.ceiling())]
-        rows += [self._exclusion_of(i) for i in self.criterion.useless().nonzero()[0].tolist()]
+        rows += [
+            self._exclusion_of(i)
+            for i in Screening.of(self.criterion).useless().nonzero()[0].tolist()
+        ]
         if not self._chains:
             return rows
         total = np.zeros(len(self.lower))
         total[self.n] = 1.0
-        side = self.criterion.constant
+        side = Additive.of(self.criterion).constant
         for chain in self._chains:
             weight = chain.term.weight
             coefficients, shift = chain.on_x(-chain.rule.log_variances, chain.constant)
@@ -164,7 +182,7 @@ class Linearization:
         inside = np.clip(x, _INWARDS, 1.0 - _INWARDS)
         # The tangents of linx are taken just inside the cube. The other relaxations have no scaling
         # to choose, so their tangent at x itself is added too, which is exact at a subset.
-        points = [x, inside] if self.criterion.default_bound != "linx" else [inside]
+        points = [x, inside] if BoundAdvice.of(self.criterion).default_bound != "linx" else [inside]
         tangents = (self._tangent(point) for point in points)
         return [self._below(cut) for cut in tangents if cut is not None] + self.chain_rows(x)
 

@@ -11,10 +11,19 @@ from pyomo_mesp.bounds.joint import has_shift
 from pyomo_mesp.bounds.scaling.kinks import has_kinks
 from pyomo_mesp.bounds.smooth import SmoothBound, better, optimise
 from pyomo_mesp.bounds.weights import mix_cuts
-from pyomo_mesp.problem.certificate import BoundMethod, Certificate, Request, ScaledRelaxation
+from pyomo_mesp.problem.capabilities import (
+    Additive,
+)
+from pyomo_mesp.problem.certificate import (
+    BoundMethod,
+    Certificate,
+    Request,
+    ScaledRelaxation,
+    SolverChoice,
+)
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.relaxations.affine import Affine
-from pyomo_mesp.support.results import Array, Mask
+from pyomo_mesp.support.arrays import Array, Mask
 
 # A part with less weight than this is not worth solving again.
 NEGLIGIBLE = 2e-3
@@ -36,13 +45,11 @@ class Mix(BoundMethod):
     def names(self) -> list[str]:
         return [method.name for method in self.methods]
 
-    def configure(self, solver: Any, method: str) -> list[Any]:
+    def configure(self, choice: SolverChoice) -> list[Any]:
         """The parts' solvers. If some bring their own, the choice is for those alone."""
         own = [not isinstance(part, SmoothBound) for part in self.methods]
         pairs = zip(self.methods, own, strict=True)
-        return [
-            part.configure(solver, method) if mine == any(own) else None for part, mine in pairs
-        ]
+        return [part.configure(choice) if mine == any(own) else None for part, mine in pairs]
 
     def check(self, criterion: Criterion) -> None:
         for method in self.methods:
@@ -105,7 +112,7 @@ class Mix(BoundMethod):
     def _each(self, request: Request) -> list[Array]:
         """Each part's share of a scaling that is held. linx has two rows if it was double."""
         psi = np.asarray(request.scaling)
-        width = request.region.n * len(request.criterion.terms)
+        width = request.region.n * len(Additive.of(request.criterion).terms)
         double = len(psi) == (len(self.methods) + 1) * width
         rows = np.array([1 + (double and method.name == "linx") for method in self.methods])
         return np.split(psi, (rows.cumsum() * len(psi) // rows.sum())[:-1])

@@ -18,12 +18,17 @@ from pyomo_mesp.constraints.linear import dense_entries, flat_cut, maximise
 from pyomo_mesp.constraints.master import Master, prepare
 from pyomo_mesp.constraints.objective import cut_rows
 from pyomo_mesp.criteria.sums.criterion import weighted
+from pyomo_mesp.problem.capabilities import (
+    BoundAdvice,
+    Conditioning,
+)
 from pyomo_mesp.problem.certificate import Request
 from pyomo_mesp.problem.criterion import FREE, Criterion, State
 from pyomo_mesp.problem.region import Region
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array, Cut
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
+from pyomo_mesp.support.results import Cut
 
 # Rounds of new prices, the accuracy of each one's bound, and the change at which they end.
 _ROUNDS = 20
@@ -35,7 +40,7 @@ _EDGE = 1e-3
 _MOST_ROWS = 2000
 
 
-def priced(instance: Instance, limits: Limits, hasty: bool = False) -> Instance:
+def priced(instance: Instance, limits: Limits, brief: bool = False) -> Instance:
     """The same problem with good shares, and with the cuts that they rest on as rows."""
     count = len(instance.program.measured)
     if count < 2 or (master := prepare(instance, limits)) is None or not master.objective.tied:
@@ -52,7 +57,7 @@ def priced(instance: Instance, limits: Limits, hasty: bool = False) -> Instance:
     active = np.ones(0, bool)
     share = 0.5
     for _ in range(
-        (2 if hasty else _ROUNDS) if (region.lower < region.upper)[: region.n].any() else 0
+        (2 if brief else _ROUNDS) if (region.lower < region.upper)[: region.n].any() else 0
     ):
         cuts += block_cuts(instance, np.full(region.n, FREE, np.int8), x)
         held = region.with_rows(*_rows(cuts, master.program.measured, region.size))
@@ -100,7 +105,7 @@ def _lagrangian(
     criterion = _shared(master.instance, prices).criterion
     rough = replace(limits, tol=_ACCURACY)
     request = Request(criterion, region, "double", start, rough)
-    found = roughly(METHODS[criterion.default_bound], request)
+    found = roughly(METHODS[BoundAdvice.of(criterion).default_bound], request)
     return scale * found.bound, found.z[: region.n]
 
 
@@ -130,8 +135,8 @@ def block_cuts(instance: Instance, state: State, x: Array) -> list[Cut]:
 @np.errstate(all="ignore")
 def _tangent(criterion: Criterion, state: State, x: Array, s: int) -> tuple[Cut, float]:
     """A cut at x on the free variables, of which s are chosen, and what the fixed ones add."""
-    left, fixed = criterion.given(state)
-    method = METHODS[criterion.default_bound]
+    left, fixed = Conditioning.of(criterion).given(state)
+    method = METHODS[BoundAdvice.of(criterion).default_bound]
     assert isinstance(method, SmoothBound)
     relaxation, _, psi = method.relax(left, Region.free(len(x), s), "double")
     return rescaled_tangent(relaxation, x, psi), fixed

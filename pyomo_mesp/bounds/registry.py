@@ -10,11 +10,13 @@ from pyomo_mesp.bounds.smooth import (
     NaturalBound,
     SmoothBound,
 )
+from pyomo_mesp.bounds.variance.bound import TableBound
+from pyomo_mesp.problem.capabilities import Additive, BoundAdvice
 from pyomo_mesp.problem.certificate import BoundMethod
 from pyomo_mesp.problem.criterion import Criterion
+from pyomo_mesp.problem.structures import ExplainedVariance, minors_of
 from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.relaxations.ddfact import DDFact
-from pyomo_mesp.support.runtime import load
 
 LINX = LinxBound()
 DDFACT = DDFactBound()
@@ -41,20 +43,20 @@ METHODS: dict[str, BoundMethod] = {
 
 def competitors(criterion: Criterion, free: int) -> list[BoundMethod]:
     """The bounds that are worth trying when this many variables are free."""
-    named = [METHODS[name] for name in criterion.competitors(free)]
+    named = [METHODS[name] for name in BoundAdvice.of(criterion).competitors(free)]
     return named + [method for method in METHODS.values() if method.competes(criterion, free)]
 
 
 def last_resorts(criterion: Criterion) -> list[BoundMethod]:
     """The bounds to ask whether they pay, once the competitors have had their turn."""
-    return [load(criterion.own_bound)()] if criterion.own_bound else list(METHODS.values())
+    return [TableBound()] if isinstance(criterion, ExplainedVariance) else list(METHODS.values())
 
 
 def of_the_paper(criterion: Criterion) -> list[BoundMethod]:
     """The bounds with which Chen, Fampa and Lee fix variables."""
-    if not criterion.counted:
+    if not BoundAdvice.of(criterion).counted:
         return [LINX]
-    inverts = "augmented-comp" in criterion.competitors(criterion.n)
+    inverts = "augmented-comp" in BoundAdvice.of(criterion).competitors(criterion.n)
     return [LINX, DDFACT, DDFACT_COMP] if inverts else [LINX, DDFACT]
 
 
@@ -66,9 +68,9 @@ def reported_name(name: str, criterion: Criterion) -> str:
     if name not in METHODS:
         return name
     names = []
-    for term in criterion.terms:
-        own = term.criterion.own_relaxation
-        if own and name == ClusterBound.name and term.criterion.minors() is not None:
+    for term in Additive.of(criterion).terms:
+        own = BoundAdvice.of(term.criterion).own_relaxation
+        if own and name == ClusterBound.name and minors_of(term.criterion) is not None:
             own = name
         names.append(own or name)
     return "/".join(dict.fromkeys(names))

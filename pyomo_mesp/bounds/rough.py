@@ -8,11 +8,14 @@ import numpy as np
 from pyomo_mesp.bounds import cutting_planes, registry
 from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.constraints.master import Master
+from pyomo_mesp.problem.capabilities import (
+    BoundAdvice,
+)
 from pyomo_mesp.problem.certificate import BoundMethod, Certificate, Report, Request
 from pyomo_mesp.problem.region import Region
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array, Indices
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
 
 _ROUNDS = 25
 
@@ -25,7 +28,7 @@ def rough_bound(
 
     def solve(region: Region, start: Array, tell: Report) -> Certificate:
         criterion = master.instance.criterion
-        method = registry.METHODS[criterion.rough_bound]
+        method = registry.METHODS[BoundAdvice.of(criterion).rough_bound]
         return roughly(method, Request(criterion, region, "double", start, loose, tell))
 
     loose = replace(limits, tol=1e-3 if master.nonlinear or master.lazy else 0.05)

@@ -9,15 +9,19 @@ import numpy as np
 
 from pyomo_mesp.bounds import working_set
 from pyomo_mesp.bounds.joint import has_shift, tune
-from pyomo_mesp.bounds.solvers import newton
-from pyomo_mesp.bounds.solvers.base import SOLVERS, Solver
+from pyomo_mesp.bounds.solvers import newton, slsqp, trust_constr
+from pyomo_mesp.bounds.solvers.base import Solver
 from pyomo_mesp.bounds.subproblem import retune
+from pyomo_mesp.problem.capabilities import (
+    BoundAdvice,
+)
 from pyomo_mesp.problem.certificate import (
     SCALINGS,
     BoundMethod,
     Certificate,
     Request,
     ScaledRelaxation,
+    SolverChoice,
     check_order,
     restarted,
 )
@@ -29,15 +33,17 @@ from pyomo_mesp.relaxations.complement import Complement
 from pyomo_mesp.relaxations.ddfact import DDFact
 from pyomo_mesp.relaxations.linx import DoubleLinx, Linx
 from pyomo_mesp.relaxations.natural import Natural
+from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.support.blas import blas_threads
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.results import Array
-from pyomo_mesp.support.runtime import blas_threads, load
+
+SCIPY_SOLVERS: dict[str, Solver] = {"slsqp": slsqp.maximise, "trust-constr": trust_constr.maximise}
 
 
 class SmoothBound(BoundMethod):
     """Any ``Relaxation``, or its complement. ``create`` builds it from C and s."""
 
-    solvers = (*SOLVERS, "auto", "object")
+    solvers = ("newton", "cyipopt", *SCIPY_SOLVERS, "auto", "object")
     node_solver = "factorization"
     general = True
     counts = True
@@ -50,18 +56,19 @@ class SmoothBound(BoundMethod):
             partial(Complement, kind) if complement else kind
         )
 
-    def configure(self, solver: Any, method: str) -> Solver | None:
+    def configure(self, choice: SolverChoice) -> Solver | None:
         """The solver to re-solve with, or None to go straight to the saddle point."""
-        super().configure(solver, method)
-        if solver in ("auto", "newton"):
-            return newton.maximise if method == "resolve" else None
-        if method == "saddle":
+        super().configure(choice)
+        if choice.solver in ("auto", "newton"):
+            return newton.maximise if choice.method == "resolve" else None
+        if choice.method == "saddle":
             raise InvalidInputError(
                 "method='saddle' needs the built-in solver. Use solver='newton' or "
                 "method='resolve'."
             )
-        built_in = isinstance(solver, str) and solver in SOLVERS
-        return load(SOLVERS[solver]) if built_in else load("modeling.solvers:PyomoSolver")(solver)
+        if isinstance(choice.solver, str) and choice.solver in SCIPY_SOLVERS:
+            return SCIPY_SOLVERS[choice.solver]
+        return choice.for_relaxation()
 
     def recipe(self, double: bool = False) -> Recipe:
         return Recipe(self.name, self.create, self.counts)
@@ -96,10 +103,14 @@ class SmoothBound(BoundMethod):
         return found
 
     def _has_working_set(self, request: Request) -> bool:
-        return self.name == request.criterion.rough_bound and _is_sparse(request)
+        return self.name == BoundAdvice.of(request.criterion).rough_bound and _is_sparse(request)
 
     def check_size(self, criterion: Criterion, s: int, solver: Any) -> None:
-        check_order(criterion, s, sparse=solver is None and self.name == criterion.rough_bound)
+        check_order(
+            criterion,
+            s,
+            sparse=solver is None and self.name == BoundAdvice.of(criterion).rough_bound,
+        )
 
     def rough(self, request: Request) -> Certificate:
         if self._has_working_set(request):
@@ -146,9 +157,9 @@ class AugmentedBound(SmoothBound):
         """A singular matrix leaves it no shift, and so makes it DDFact."""
         criterion = request.criterion
         return (
-            criterion.rough_bound == "ddfact"
+            BoundAdvice.of(criterion).rough_bound == "ddfact"
             and _is_sparse(request)
-            and bool(criterion.singularity())
+            and bool(BoundAdvice.of(criterion).singularity())
         )
 
 
@@ -170,7 +181,7 @@ def _is_plain(region: Region) -> bool:
 
 
 def _is_sparse(request: Request) -> bool:
-    plain = request.solver is None and request.criterion.pricer is not None
+    plain = request.solver is None and BoundAdvice.of(request.criterion).pricer is not None
     return plain and working_set.pays(request.region.n, request.region.s)
 
 

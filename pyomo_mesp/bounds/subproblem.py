@@ -13,9 +13,9 @@ from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.problem.certificate import Certificate, Report, ScaledRelaxation
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Point, Relaxation
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
 
 
 class Certified:

@@ -3,8 +3,9 @@
 import numpy as np
 
 from pyomo_mesp.relaxations.base import Relaxation
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array, Cut
+from pyomo_mesp.support.results import Cut
 
 # The most fixed-point steps in the scaling.
 _RESCALINGS = 6

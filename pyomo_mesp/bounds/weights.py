@@ -8,9 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyomo_mesp.bounds.solvers.objective import Model, Objective
+from pyomo_mesp.bounds.solvers.objective import Model, RelaxedObjective
 from pyomo_mesp.relaxations.base import Point
-from pyomo_mesp.support.results import Array, Cut
+from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.support.results import Cut
 
 
 def mix_cuts(cuts: Sequence[Cut], weights: Array) -> Cut:
@@ -37,8 +38,8 @@ class MixedPoint(Point):
         return mix_cuts([point.cut() for point in self.points], self.weights)
 
 
-class Mixture(Objective):
-    def __init__(self, parts: Sequence[Objective]) -> None:
+class Mixture(RelaxedObjective):
+    def __init__(self, parts: Sequence[RelaxedObjective]) -> None:
         self.parts = parts
         self.alpha = np.full(len(parts), 1.0 / len(parts))
         self.room: Array | None = None

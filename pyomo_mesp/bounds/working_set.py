@@ -8,14 +8,19 @@ import numpy as np
 from pyomo_mesp.bounds.cutting_planes import centre
 from pyomo_mesp.bounds.joint import tune
 from pyomo_mesp.constraints.linear import maximise, price
+from pyomo_mesp.problem.capabilities import (
+    BoundAdvice,
+    Conditioning,
+    Gains,
+)
 from pyomo_mesp.problem.certificate import Certificate, Request, ScaledRelaxation
 from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.problem.gains import greedy
 from pyomo_mesp.problem.reduction import initial_state
 from pyomo_mesp.problem.sampling import sample
+from pyomo_mesp.support.arrays import Array, Indices, Mask
+from pyomo_mesp.support.blas import blas_threads
 from pyomo_mesp.support.errors import Overdue
-from pyomo_mesp.support.results import Array, Indices, Mask
-from pyomo_mesp.support.runtime import blas_threads
 from pyomo_mesp.support.work import charge
 
 # On a larger set, each Newton step takes many seconds and the bound gains little.
@@ -47,7 +52,7 @@ def solve_sparse(
     criterion = request.criterion
     region = request.region
     limits = request.limits
-    pricer = criterion.pricer
+    pricer = BoundAdvice.of(criterion).pricer
     n = region.n
     assert pricer is not None
     state = initial_state(criterion, region.lower, region.upper)
@@ -142,7 +147,9 @@ def _first_set(
         allowed = (region.upper[:n] > 0) & ~idle
         count = min(s + s // 4 + 5, int(allowed.sum()))
         none = np.zeros(0, np.intp)
-        chosen[greedy(criterion.adding(count), count, region.gain[:n], allowed, none)] = True
+        chosen[greedy(Gains.of(criterion).adding(count), count, region.gain[:n], allowed, none)] = (
+            True
+        )
         return chosen & ~idle, z, gap
     kept = chosen.copy()
     kept[sample(criterion, state, region.gain[:n], size, np.random.default_rng(0))] = True
@@ -150,7 +157,9 @@ def _first_set(
     columns = np.append(variables, np.arange(n, region.size))
     rough = replace(limits.share(0.4), tol=max(5e-3 * s, limits.tol))
     small = region.fix(idle, ~kept)
-    part = Request(criterion.among(variables), small, "", centre(small, z[columns]), rough)
+    part = Request(
+        Conditioning.of(criterion).among(variables), small, "", centre(small, z[columns]), rough
+    )
     found = solve_sparse(part, None if psi is None else psi[variables], -np.inf, max(_QUICK, 2 * s))
     z[:n], z[columns] = idle, found.z
     chosen |= z[:n] > _NEGLIGIBLE * min(s / np.count_nonzero(found.z), 1.0)

@@ -10,7 +10,7 @@ from pyomo_mesp.api.prediction import Predictor
 from pyomo_mesp.cli import inputs
 from pyomo_mesp.cli.parser import Arguments
 from pyomo_mesp.cli.siting import Network
-from pyomo_mesp.covariances.form import Form
+from pyomo_mesp.covariances.form import CovarianceForm
 from pyomo_mesp.covariances.likelihood import Likelihood
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.stations import read_readings
@@ -63,12 +63,14 @@ class Accuracy:
         return "\n".join(lines) + "\n"
 
 
-def seconds_for(covariance: Form, s: int) -> float:
+def seconds_for(covariance: CovarianceForm, s: int) -> float:
     """About how long the standard errors of s chosen take."""
     return covariance.n * s * (s + _FLOPS_EACH) / _FLOPS
 
 
-def held_out(args: Arguments, covariance: Form, network: Network | None, notes: list[str]) -> Any:
+def held_out(
+    args: Arguments, covariance: CovarianceForm, network: Network | None, notes: list[str]
+) -> Any:
     """The readings of ``--holdout`` by label, or None if only the stations have any."""
     options = inputs.reading_options(args)
     shared = ["missing", "guess_missing", "long", "transpose", "where", "every"]

@@ -1,7 +1,8 @@
 """Each command as one call of the library."""
 
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -10,9 +11,12 @@ from typing import Any
 import pyomo_mesp as mesp
 from pyomo_mesp.api.prediction import Predictor
 from pyomo_mesp.cli import accuracy, inputs, outputs, siting, terminal
-from pyomo_mesp.cli.formats import Answer, Result
+from pyomo_mesp.cli.formats import Presentation, Result
 from pyomo_mesp.cli.parser import BOUNDING, SEARCH, Arguments
 from pyomo_mesp.cli.rules import listed
+from pyomo_mesp.problem.capabilities import (
+    Reporting,
+)
 from pyomo_mesp.support.errors import InvalidInputError, SolverUnavailableError
 from pyomo_mesp.support.results import Evaluation, Solution, Status
 
@@ -29,7 +33,7 @@ def run(args: Arguments) -> None:
     s = args.s[0][0] if args.command == "sweep" else args.s
     network = siting.network(args) if args.adds_stations else None
     problem, sites, rules, notes = inputs.load(args, s, network.given if network else None)
-    covariance = problem._instance.criterion.sites()
+    covariance = Reporting.of(problem._instance.criterion).sites()
     readings = None
     if covariance is not None and args.holdout:
         readings = accuracy.held_out(args, covariance, network, notes)
@@ -43,7 +47,7 @@ def run(args: Arguments) -> None:
         elif isinstance(result, Evaluation):
             result = rules.judged(result, sized=s is not None)
         gain = _accuracy(args, predictor, result)
-        outputs.deliver(args, Answer(result, problem.labels, sites, gain, network))
+        outputs.deliver(args, Presentation(result, problem.labels, sites, gain, network))
     if not isinstance(result, Solution):
         return
     if result.status == Status.INFEASIBLE:
@@ -89,9 +93,10 @@ def _compute(args: Arguments, problem: Any, executor: Any, readings: Any) -> Res
         return mesp.sweep(problem, chain(*args.s), executor=executor, readings=readings, **options)
     if args.heuristic:
         return mesp.heuristic(problem, **args.given("seed", "time_limit", "work_limit"))
-    return mesp.solve(
-        problem, executor=executor, **args.given(*SEARCH, "seed", "time_limit", "work_limit")
-    )
+    options = args.given(*SEARCH, "seed", "time_limit", "work_limit")
+    # Standard output is for the result alone, so any log goes to standard error.
+    with redirect_stdout(sys.stderr):
+        return mesp.solve(problem, executor=executor, **options)
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 
 import pyomo_mesp as mesp
 from pyomo_mesp.cli import outputs, terminal
-from pyomo_mesp.cli.formats import Answer
+from pyomo_mesp.cli.formats import Presentation
 from pyomo_mesp.cli.parser import Arguments
 from pyomo_mesp.io.sites import read_sites
 
@@ -82,4 +82,4 @@ def run(args: Arguments) -> None:
     terminal.show(f"\n{best!r}\n  {'cost':<12}{chosen.cost.sum()}\n  {'regions':<12}{counts}\n")
     terminal.show(extension(chosen[["x", "y"]]))
     if args.plot:
-        outputs.draw(args, Answer(best, sites.index.tolist(), read_sites(sites)))
+        outputs.draw(args, Presentation(best, sites.index.tolist(), read_sites(sites)))

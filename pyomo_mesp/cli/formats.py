@@ -20,7 +20,7 @@ Result: TypeAlias = Solution | Bound | Fixing | Evaluation | pd.DataFrame
 FORMAT_VERSION = 1
 
 
-class Answer(NamedTuple):
+class Presentation(NamedTuple):
     """A result, with what is needed to present it.
 
     Attributes:
@@ -37,7 +37,7 @@ class Answer(NamedTuple):
     network: Network | None = None
 
 
-def as_text(answer: Answer) -> str:
+def as_text(answer: Presentation) -> str:
     result = answer.result
     accuracy = answer.accuracy
     if isinstance(result, pd.DataFrame):
@@ -69,11 +69,11 @@ def _sweep_as_text(table: pd.DataFrame) -> str:
     return "".join(f"{line}  {selected}".rstrip() + "\n" for line, selected in pairs)
 
 
-def as_data(answer: Answer) -> Any:
+def as_data(answer: Presentation) -> Any:
     if isinstance(result := answer.result, pd.DataFrame):
         return result.assign(format_version=FORMAT_VERSION).to_dict("records")
     data = {"format_version": FORMAT_VERSION, **_fields(result)}
-    for key in {"history", "constraints"} & data.keys():
+    for key in {"history", "constraints", "methods"} & data.keys():
         data[key] = [entry._asdict() for entry in data[key]]
     if "cut" in data:
         data["cut"] = _fields(data["cut"])
@@ -87,7 +87,7 @@ def as_data(answer: Answer) -> Any:
     return data
 
 
-def as_features(answer: Answer) -> dict[str, Any]:
+def as_features(answer: Presentation) -> dict[str, Any]:
     """The chosen sites as GeoJSON."""
     assert answer.places is not None
     table = _chosen(answer)
@@ -95,7 +95,7 @@ def as_features(answer: Answer) -> dict[str, Any]:
     return feature_collection(sites, table.drop(columns=_axes(sites)))
 
 
-def _chosen(answer: Answer) -> pd.DataFrame:
+def _chosen(answer: Presentation) -> pd.DataFrame:
     return (table := as_table(answer))[table["selected"] > 0]
 
 
@@ -107,7 +107,7 @@ def _fields(result: Any) -> dict[str, Any]:
     return {field.name: getattr(result, field.name) for field in fields(result)}
 
 
-def as_table(answer: Answer, repeats: bool = False) -> pd.DataFrame:
+def as_table(answer: Presentation, repeats: bool = False) -> pd.DataFrame:
     """A row for each size of a sweep, or else for each variable, and each target of new sites."""
     result, labels, sites, accuracy, network = answer
     if isinstance(result, pd.DataFrame):

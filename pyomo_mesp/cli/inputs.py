@@ -12,7 +12,8 @@ from pyomo_mesp.api.problem import Problem
 from pyomo_mesp.cli.parser import DIALECT, KERNEL, MATRIX, OBSERVATIONS, TABLE, Arguments
 from pyomo_mesp.cli.rules import SideConstraints, listed, positions, split
 from pyomo_mesp.covariances.dense import Covariance
-from pyomo_mesp.covariances.form import Form
+from pyomo_mesp.covariances.form import CovarianceForm
+from pyomo_mesp.criteria.registry import CRITERIA
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.candidates import read_candidates
 from pyomo_mesp.io.constraints import read_constraints
@@ -20,8 +21,10 @@ from pyomo_mesp.io.coordinates import Kernel
 from pyomo_mesp.io.covariance import read_covariance
 from pyomo_mesp.io.observations import covariance_from_observations
 from pyomo_mesp.io.sites import Sites, read_sites
+from pyomo_mesp.problem.capabilities import (
+    Repeats,
+)
 from pyomo_mesp.problem.criterion import Criterion
-from pyomo_mesp.support import runtime
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing
 
@@ -46,10 +49,10 @@ def load(
     read = read or _read(args)
     data, everything, notes, sites, stations = read
     criterion = _criterion(args, read)
-    labels = criterion.once.labels
+    labels = Repeats.of(criterion).once.labels
     if s is None:
         # A subset to evaluate may have any size.
-        places = (listed if criterion.repeatable else positions)(
+        places = (listed if Repeats.of(criterion).repeatable else positions)(
             "--selected", args.selected, labels
         )
         s = 0, min(len(places), criterion.n)
@@ -66,7 +69,7 @@ def load(
             sites = sites.ordered(everything, data.attrs.get("columns"))
         notes += [f"{args.sites}: {prefixed(note, 'sites')}" for note in sites.notes]
     own = sites if sites is None or labels == everything else sites.ordered(labels)
-    constraints = SideConstraints(args, labels, rules, own, criterion.copies, stations)
+    constraints = SideConstraints(args, labels, rules, own, Repeats.of(criterion).copies, stations)
     with _mending(args, read):
         problem = Problem._of(criterion, s, *constraints.rows(), constraints.spacing)
     problem._instance = problem._instance.with_row_names(constraints.row_names())
@@ -87,7 +90,7 @@ def _read(args: Arguments) -> Input:
         data = kernel.covariance(sites)
     else:
         data = _covariance(args)
-    labels = data.labels if isinstance(data, Form) else data.index.tolist()
+    labels = data.labels if isinstance(data, CovarianceForm) else data.index.tolist()
     notes = list(data.attrs["notes"])
     if not (args.observations or args.coordinates):
         notes.insert(0, f"Took {len(labels):,} stations from the matrix: {listing(labels, 12)}.")
@@ -110,7 +113,7 @@ def _criterion(args: Arguments, read: Input) -> Criterion:
         ]
     data = read.data if args.entry.data == "candidates" else Covariance.of(read.data)
     with _mending(args, read):
-        return runtime.load(args.entry.build)(data, **given)
+        return CRITERIA[args.criterion_name](data, **given)
 
 
 @contextmanager
@@ -122,7 +125,9 @@ def _mending(args: Arguments, read: Input) -> Iterator[None]:
         if args.entry.data == "candidates" or not re.search("rank|nugget", str(error)):
             raise
         mends = [note for note in read.notes if note.startswith("The rank")]
-        variances = read.data.variances if isinstance(read.data, Form) else np.diag(read.data)
+        variances = (
+            read.data.variances if isinstance(read.data, CovarianceForm) else np.diag(read.data)
+        )
         nugget = f"For noise of 1% of the mean variance, pass --nugget {variances.mean() / 100:.2g}"
         raise InvalidInputError(" ".join([str(error), *(mends or [nugget])])) from None
 

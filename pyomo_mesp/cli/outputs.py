@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from pyomo_mesp.cli import formats, pictures, terminal
-from pyomo_mesp.cli.formats import Answer
+from pyomo_mesp.cli.formats import Presentation
 from pyomo_mesp.cli.parser import Arguments
 from pyomo_mesp.io import writing
 from pyomo_mesp.plots import figures as plots
@@ -42,7 +42,7 @@ def check(args: Arguments) -> None:
         plots.require("matplotlib.figure")
 
 
-def deliver(args: Arguments, answer: Answer) -> None:
+def deliver(args: Arguments, answer: Presentation) -> None:
     """Print and save. If either fails, the other still keeps the result."""
     data = formats.as_data(answer)
     text = formats.as_text(answer)
@@ -63,7 +63,7 @@ def deliver(args: Arguments, answer: Answer) -> None:
         draw(args, answer)
 
 
-def draw(args: Arguments, answer: Answer) -> None:
+def draw(args: Arguments, answer: Presentation) -> None:
     figure = pictures.figure(answer, bool(args.exact))
     with writing.atomic(args.plot, _inputs(args)) as draft:
         figure.savefig(draft, dpi=130)

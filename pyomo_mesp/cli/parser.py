@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import Any, NoReturn
 
 from pyomo_mesp import __version__
-from pyomo_mesp.criteria.registry import CRITERIA, Entry
+from pyomo_mesp.cli.criteria import CRITERION_INPUTS, CriterionInput
 from pyomo_mesp.support.errors import InvalidInputError
 
 DIALECT = ("member", "sheet", "encoding", "decimal")
@@ -21,7 +21,16 @@ DOWNLOADS = ("where", "every", "no_missing")
 KERNEL = ("kernel", "length_scale", "nu", "variance")
 BOUNDING = ("relaxation", "scaling", "solver", "method")
 ROUTE = ("mip_solver", "relaxation", "scaling")
-SEARCH = (*ROUTE, "gap", "node_limit", "workers", "checkpoint", "checkpoint_interval", "progress")
+SEARCH = (
+    *ROUTE,
+    "gap",
+    "node_limit",
+    "workers",
+    "checkpoint",
+    "checkpoint_interval",
+    "tee",
+    "progress",
+)
 
 # Among the cells of a grid, a proof is seldom in reach.
 _SITING_SECONDS = 60
@@ -52,11 +61,16 @@ class Arguments(Namespace):
         self.files = [self.file, *self.more] if self.file else []
 
     @property
-    def entry(self) -> Entry:
-        """The criterion's, in the registry."""
-        own = CRITERIA[self.criterion or "entropy"]
-        runs = own.on_runs and self.given("runs", "prior", "repeats", "formula")
-        return CRITERIA[own.on_runs] if runs else own
+    def criterion_name(self) -> str:
+        """The criterion that is meant, given whether the flags speak of a design's runs."""
+        name = self.criterion or "entropy"
+        on_runs = CRITERION_INPUTS[name].on_runs
+        return on_runs if on_runs and self.given("runs", "prior", "repeats", "formula") else name
+
+    @property
+    def entry(self) -> CriterionInput:
+        """The input that the criterion takes."""
+        return CRITERION_INPUTS[self.criterion_name]
 
     @property
     def adds_stations(self) -> bool:
@@ -82,7 +96,7 @@ def parse(argv: Sequence[str] | None) -> Arguments:
 
 
 def _criteria_with(option: str) -> str:
-    return " or ".join(name for name, entry in CRITERIA.items() if option in entry.options)
+    return " or ".join(name for name, entry in CRITERION_INPUTS.items() if option in entry.options)
 
 
 def _check(args: Arguments) -> None:
@@ -98,7 +112,9 @@ def _check(args: Arguments) -> None:
         *_siting_checks(args),
         *(
             ([name], name in args.entry.options, f"needs --criterion {_criteria_with(name)}")
-            for name in dict.fromkeys(k for entry in CRITERIA.values() for k in entry.options)
+            for name in dict.fromkeys(
+                k for entry in CRITERION_INPUTS.values() for k in entry.options
+            )
         ),
         (
             ["observations", "coordinates", "nugget", *MATRIX],
@@ -296,7 +312,7 @@ def _size(add: Add) -> None:
 
 def _criteria(command: ArgumentParser) -> None:
     add = command.add_argument_group("what to optimise").add_argument
-    add("--criterion", choices=tuple(CRITERIA), help="default: entropy")
+    add("--criterion", choices=tuple(CRITERION_INPUTS), help="default: entropy")
     add("--targets", **_LIST, help="what to learn about or predict (default: all that can be)")
     add("--runs", action="store_const", const=True, help="for variance: FILE has candidate runs")
     add("--prior", type=_amount, metavar="P", help="a design's prior information is P times I")
@@ -355,6 +371,7 @@ def _solve(add: Add) -> None:
     _relaxation_flag(add, "search with this bound alone")
     _scaling(add)
     add("--mip-solver", type=_word, metavar="NAME", help="a Pyomo solver to search with, as scip")
+    add("--tee", **_SWITCH, help="log the search and its methods on standard error")
 
 
 def _bound(add: Add) -> None:

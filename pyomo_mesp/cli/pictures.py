@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from pyomo_mesp.api.prediction import Predictor
-from pyomo_mesp.cli.formats import Answer
+from pyomo_mesp.cli.formats import Presentation
 from pyomo_mesp.plots import figures as plots
 from pyomo_mesp.support.results import Bound, Solution, Status
 
@@ -15,7 +15,7 @@ from pyomo_mesp.support.results import Bound, Solution, Status
 Panel = Callable[..., Any]
 
 
-def figure(answer: Answer, exact: bool) -> Any:
+def figure(answer: Presentation, exact: bool) -> Any:
     result = answer.result
     network = answer.network
     panels = _sweep(answer, result, exact) if isinstance(result, pd.DataFrame) else _maps(answer)
@@ -39,7 +39,7 @@ def figure(answer: Answer, exact: bool) -> Any:
     return drawn
 
 
-def _sweep(answer: Answer, table: pd.DataFrame, exact: bool) -> list[Panel]:
+def _sweep(answer: Presentation, table: pd.DataFrame, exact: bool) -> list[Panel]:
     proven = exact and table["status"].isin([Status.OPTIMAL, Status.INFEASIBLE]).all()
     panels: list[Panel] = [partial(plots.plot_entropy, table)] * (answer.network is None)
     if "error" in table:
@@ -51,7 +51,7 @@ def _sweep(answer: Answer, table: pd.DataFrame, exact: bool) -> list[Panel]:
     return panels + [partial(plots.plot_gaps, table)] * (not proven)
 
 
-def _maps(answer: Answer) -> list[Panel]:
+def _maps(answer: Presentation) -> list[Panel]:
     """The errors before and after. Where all were alike before, only after."""
     if answer.places is None:
         return []

@@ -13,9 +13,10 @@ from pyomo_mesp.constraints.spacing import Spacing
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.constraints import Rules, plain_name
 from pyomo_mesp.io.sites import Sites
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import option
-from pyomo_mesp.support.results import Array, Evaluation, Indices, Total
+from pyomo_mesp.support.results import Evaluation, Total
 
 
 class SideConstraints:

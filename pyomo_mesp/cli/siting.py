@@ -14,10 +14,10 @@ from pyomo_mesp.io.sites import Sites, read_sites
 from pyomo_mesp.io.stations import check_units, located, read_readings
 from pyomo_mesp.siting.fit import FittedKernel, fit_kernel
 from pyomo_mesp.siting.grid import candidate_grid
-from pyomo_mesp.siting.region import Region
+from pyomo_mesp.siting.region import Area
+from pyomo_mesp.support.arrays import Mask
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing
-from pyomo_mesp.support.results import Mask
 
 # A candidate this close to a station, as a share of the network's width, is that station.
 _SAME_PLACE = 1e-6
@@ -80,8 +80,8 @@ def _sites(args: Arguments, flag: str, **options: object) -> tuple[Sites, list[s
     return found, [f"{path}: {inputs.prefixed(note, flag)}" for note in found.notes]
 
 
-def _region(args: Arguments, stations: Sites) -> Region:
-    region = Region.of(args.within, stations.geographic)
+def _region(args: Arguments, stations: Sites) -> Area:
+    region = Area.of(args.within, stations.geographic)
     if stations.points.shape[1] != 2:
         raise InvalidInputError("--within needs stations with two coordinates.")
     _check_near(args.within, replace(stations, points=np.vstack(region.rings)), stations)
@@ -104,7 +104,7 @@ def _check_near(path: str, places: Sites, stations: Sites) -> None:
         )
 
 
-def _candidates(args: Arguments, stations: Sites, region: Region | None, notes: list[str]) -> Sites:
+def _candidates(args: Arguments, stations: Sites, region: Area | None, notes: list[str]) -> Sites:
     found, own_notes = _sites(args, "candidates")
     notes += own_notes
     if (found.geographic, found.points.shape[1]) != (stations.geographic, stations.points.shape[1]):

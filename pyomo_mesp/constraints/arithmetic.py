@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.rounding import EPS, two_sum
 
 # How far a number that was typed or computed may be from the one that was meant.

@@ -9,8 +9,12 @@ from pyomo_mesp.constraints.completion import Completer, value_of
 from pyomo_mesp.constraints.duality import elastic
 from pyomo_mesp.constraints.highs import Highs
 from pyomo_mesp.constraints.instance import Instance, runs
-from pyomo_mesp.support.results import Array, Indices, Total
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.problem.capabilities import (
+    Reporting,
+)
+from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.limits import Limits
+from pyomo_mesp.support.results import Total
 
 # Seconds for HiGHS to find the other variables that miss the rows least.
 _SECONDS = 30.0
@@ -117,7 +121,7 @@ def _nearest(instance: Instance, chosen: Indices) -> Array:
 def contributions(instance: Instance, chosen: Indices) -> list[float]:
     """What the blocks' criteria lose without each member. NaN if they are singular either way."""
     subset = runs(chosen)
-    units = [abs(k.criterion.unit) for k in instance.measures]
+    units = [abs(Reporting.of(k.criterion).unit) for k in instance.measures]
 
     def worth(members: Indices) -> float:
         return sum(u * value for u, value in zip(units, instance.values(members), strict=True))

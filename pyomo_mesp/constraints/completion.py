@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.constraints import integer, opinions, violations
+from pyomo_mesp.constraints import integer, mip_fallback, violations
 from pyomo_mesp.constraints.arithmetic import MOST_MISSED
 from pyomo_mesp.constraints.components import components
 from pyomo_mesp.constraints.instance import Instance
-from pyomo_mesp.constraints.integer import Best
+from pyomo_mesp.constraints.integer import IntegerResult
 from pyomo_mesp.constraints.names import SINGULAR, SPACING
 from pyomo_mesp.constraints.presolve import Presolved
 from pyomo_mesp.constraints.program import Program
 from pyomo_mesp.constraints.repair import repaired
-from pyomo_mesp.support.results import Array, Mask
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.arrays import Array, Mask
+from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.work import charge
 
 # The error of a well-conditioned value, relative to its size plus one, and the most that is added
@@ -213,7 +213,7 @@ class Completer:
             noise = noise + np.minimum(play * program.total(sizes), MOST_MISSED)
         return replace(program, lower=lower, upper=upper, noise=noise, offset=offset)
 
-    def _directly(self, leaf: Program) -> Best | None:
+    def _directly(self, leaf: Program) -> IntegerResult | None:
         """The verdict, if no variable has to be solved for."""
         z = leaf.lower
         units = None
@@ -224,19 +224,19 @@ class Completer:
             z = replace(self.shortcut, source=leaf).restore(z)
             units = np.where(leaf.free, 1e-300, 0.0)
         if (leaf.lower > leaf.upper).any() or leaf.blame(z, units) is not None:
-            return None if leaf.free.any() else Best(None, -np.inf, -np.inf)
+            return None if leaf.free.any() else IntegerResult(None, -np.inf, -np.inf)
         value = float(leaf.gain @ z) + leaf.offset
-        return Best(z, value, value)
+        return IntegerResult(z, value, value)
 
-    def _is_open(self, best: Best, above: float) -> bool:
+    def _is_open(self, best: IntegerResult, above: float) -> bool:
         """Whether a clearly better point may exist."""
         return bool(best.ceiling > max(above, best.value) + 100 * self.tolerance)
 
-    def _maximise(self, program: Program, above: float, nodes: float) -> Best:
+    def _maximise(self, program: Program, above: float, nodes: float) -> IntegerResult:
         spatial = self._left_open < _MOST_LEFT_OPEN
         return integer.maximise(program, above, self.tolerance, nodes, self.limits, spatial)
 
-    def _search(self, leaf: Program, above: float, proof: bool) -> Best:
+    def _search(self, leaf: Program, above: float, proof: bool) -> IntegerResult:
         best = self._maximise(leaf, above, _BRIEF)
         # Ranges that are too many to split together may be few enough in each part.
         hopeful = proof and leaf.nonlinear and self._left_open < _MOST_LEFT_OPEN
@@ -247,10 +247,10 @@ class Completer:
             return best if best.finished else self._solve(leaf, best, above, proof)
         z = leaf.lower.copy()
         ceiling = float(leaf.offset)
-        results = list[Best]()
+        results = list[IntegerResult]()
         ceiling += float(leaf.gain @ np.where(leaf.free, 0.0, z))
         for part in parts:
-            found = self._solve(part, Best(None, -np.inf, np.inf), -np.inf, proof)
+            found = self._solve(part, IntegerResult(None, -np.inf, np.inf), -np.inf, proof)
             if found.ceiling == -np.inf:
                 return found
             z = z if found.z is None else np.where(part.free, found.z, z)
@@ -266,7 +266,9 @@ class Completer:
             certified=all(found.certified for found in results),
         )
 
-    def _solve(self, program: Program, known: Best, above: float, proof: bool) -> Best:
+    def _solve(
+        self, program: Program, known: IntegerResult, above: float, proof: bool
+    ) -> IntegerResult:
         best = known
         if proof or known.ceiling == np.inf:
             floor = max(above, known.value)
@@ -278,7 +280,7 @@ class Completer:
         if best.finished:
             return best
         most = self.nodes if proof else min(_GLANCE, self.nodes)
-        return opinions.consult(program, best, above, self.tolerance, most, self.limits, proof)
+        return mip_fallback.consult(program, best, above, self.tolerance, most, self.limits, proof)
 
 
 def _independent_parts(leaf: Program) -> list[Program]:

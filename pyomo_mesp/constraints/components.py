@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mesp.constraints.program import Program
-from pyomo_mesp.support.results import Indices, Mask
+from pyomo_mesp.support.arrays import Indices, Mask
 
 
 def components(program: Program, columns: Mask) -> tuple[Indices, Indices]:

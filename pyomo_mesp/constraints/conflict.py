@@ -18,8 +18,8 @@ from pyomo_mesp.constraints.names import SPACING
 from pyomo_mesp.constraints.objective import with_value_ranges
 from pyomo_mesp.constraints.presolve import scaling
 from pyomo_mesp.constraints.rows import Columns, Rows, build_program, origins
-from pyomo_mesp.support.results import Indices, Mask
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.arrays import Indices, Mask
+from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.work import charge
 
 # Returns True only if it has proven, within the limits, that the instance is infeasible.

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_mesp.constraints.arithmetic import DATA_ROUNDING, totals
-from pyomo_mesp.constraints.highs import Answer, Highs
+from pyomo_mesp.constraints.highs import Highs, HighsAnswer
 from pyomo_mesp.constraints.program import Entries, Program
-from pyomo_mesp.support.results import Array, Mask
+from pyomo_mesp.support.arrays import Array, Mask
+from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.rounding import EPS
-from pyomo_mesp.support.runtime import Limits
 
 # A reduced cost this small, relative to its terms, is zero but for rounding. It is paid for up
 # to _FAR, in units that make typical values 1, however far off the variable's bound is.
@@ -128,7 +128,7 @@ class LinearProgram:
     def _sides(self, b: Array, play: Array | float = 0.0) -> tuple[Array, Array]:
         return np.where(self.program.equal, b - play, -np.inf), b + play
 
-    def _run(self, lower: Array, upper: Array) -> Answer:
+    def _run(self, lower: Array, upper: Array) -> HighsAnswer:
         self._highs.set_bounds(lower[self._live], upper[self._live])
         answer = self._highs.run(self.limits.grace)
         if answer.status == "stopped":
@@ -185,7 +185,7 @@ class LinearProgram:
         ray = least_violation(*rows, lower[live], upper[live]).run(self.limits.grace).multipliers
         return ray is not None and refutes(program, ray, lower, upper)
 
-    def _with_sides(self, b: Array, play: Array | float, lower: Array, upper: Array) -> Answer:
+    def _with_sides(self, b: Array, play: Array | float, lower: Array, upper: Array) -> HighsAnswer:
         self._highs.set_sides(*self._sides(b, play))
         answer = self._run(lower, upper)
         self._highs.set_sides(*self._sides(self.program.b))

@@ -14,7 +14,7 @@ from scipy import sparse
 from pyomo_mesp.constraints.arithmetic import totals
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.program import Program, entries_of
-from pyomo_mesp.support.results import Array, Indices, Mask
+from pyomo_mesp.support.arrays import Array, Indices, Mask
 
 # Of the cuts that have been learnt, only the latest count.
 _RECENT = 800

@@ -4,7 +4,7 @@ import numpy as np
 
 from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.problem.region import FEASIBILITY, Region
-from pyomo_mesp.support.results import Mask
+from pyomo_mesp.support.arrays import Mask
 from pyomo_mesp.support.rounding import EPS
 
 

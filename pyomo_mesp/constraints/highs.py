@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_mesp.constraints.arithmetic import unit_exponent
 from pyomo_mesp.constraints.program import Entries
-from pyomo_mesp.support.results import Array, Mask
+from pyomo_mesp.support.arrays import Array, Mask
 from pyomo_mesp.support.work import charge
 
 # A linear program with fewer entries ends before anyone could notice Ctrl-C waiting for it.
@@ -22,7 +22,7 @@ _OPTIONS = {
 NODE_WORK = 5e-4
 
 
-class Answer(NamedTuple):
+class HighsAnswer(NamedTuple):
     """What HiGHS claims.
 
     Attributes:
@@ -117,11 +117,11 @@ class Highs:
         self._solver.setOptionValue("solver", "choose")
         self._solver.setOptionValue("presolve", "on" if presolve else "off")
 
-    def run(self, seconds: float) -> Answer:
+    def run(self, seconds: float) -> HighsAnswer:
         """After Ctrl-C, this object must not be used again."""
         solver = self._solver
         if seconds <= 0:
-            return Answer("stopped")
+            return HighsAnswer("stopped")
         solver.setOptionValue("time_limit", solver.getRunTime() + seconds)
         if self._integer or self._entries > _INSTANT:
             self._run_aside()
@@ -140,12 +140,12 @@ class Highs:
             found = info.primal_solution_status == feasible
             bound = -np.inf if status == "infeasible" else -info.mip_dual_bound / self._unit
             z = np.array(solver.getSolution().col_value) if found else None
-            return Answer(status, z, None, bound if found or status != "unbounded" else np.inf)
+            return HighsAnswer(status, z, None, bound if found or status != "unbounded" else np.inf)
         if status != "optimal":
-            return Answer(status)
+            return HighsAnswer(status)
         solution = solver.getSolution()
         multipliers = np.array(solution.row_dual) * self._factors / -self._unit
-        return Answer(status, np.array(solution.col_value), multipliers)
+        return HighsAnswer(status, np.array(solution.col_value), multipliers)
 
     def _work(self) -> float:
         """That of the last run. An integer program costs much more than its pivots."""

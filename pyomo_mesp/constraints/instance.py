@@ -13,9 +13,15 @@ from pyomo_mesp.constraints.names import SPACING, Names
 from pyomo_mesp.constraints.program import Program
 from pyomo_mesp.constraints.rows import Columns, Rows, build_program
 from pyomo_mesp.constraints.spacing import Spacing
+from pyomo_mesp.problem.capabilities import (
+    Additive,
+    Reporting,
+    Screening,
+)
 from pyomo_mesp.problem.criterion import Criterion, State
+from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.results import Array, Indices, Mask, Total
+from pyomo_mesp.support.results import Total
 
 _UNITS = (
     "The model chose the size, so the entropy depends on the units of the covariance: multiplying "
@@ -77,8 +83,10 @@ class Instance:
         columns = Columns.binary(criterion.n)
         rows = Rows.plain((0, n) if A is None else A, np.full(len(b), -np.inf), b)
         program = build_program(n, s, rows, columns)
-        measure = Measure("", criterion, criterion.unit)
-        return cls(criterion, program, rows, columns, (measure,), weight=criterion.unit)
+        measure = Measure("", criterion, Reporting.of(criterion).unit)
+        return cls(
+            criterion, program, rows, columns, (measure,), weight=Reporting.of(criterion).unit
+        )
 
     def spaced(self, spacing: Spacing, listed: bool) -> Instance:
         """A plain instance with this rule too. If ``listed``, it is a row for each pair."""
@@ -155,21 +163,23 @@ class Instance:
 
     def total(self, subset: Indices) -> float:
         """The sum of the blocks' values, each in its user's sign and units."""
-        return sum(k.criterion.unit * k.criterion.value(subset) for k in self.measures)
+        return sum(
+            Reporting.of(k.criterion).unit * k.criterion.value(subset) for k in self.measures
+        )
 
     @property
     def quantity(self) -> str:
         """What the blocks' values are called, if they agree."""
-        first, *others = {k.criterion.quantity for k in self.measures}
+        first, *others = {Reporting.of(k.criterion).quantity for k in self.measures}
         return "total" if others else first
 
     @property
-    def has_units(self) -> bool:
+    def in_data_units(self) -> bool:
         """Whether a block's value is in the units of the data, unlike a log-determinant."""
-        return any(k.criterion.unit != 1 for k in self.measures)
+        return any(Reporting.of(k.criterion).in_data_units for k in self.measures)
 
     def gap_scales(self) -> tuple[float, float]:
-        """If it ``has_units``, a gap is a share of the objective's size, clipped to this range."""
+        """The range to which the objective's size is clipped, when a gap is a share of it."""
         program = self.program
         if self._lone_weight() and not program.offset:
             return _LEAST_SIZE, np.inf
@@ -188,19 +198,23 @@ class Instance:
 
     def is_singular(self, state: State) -> bool:
         """Whether it is plain that no subset which agrees with the state has a value."""
-        return any(criterion.is_singular(state) for criterion in self.judged)
+        return any(Screening.of(criterion).is_singular(state) for criterion in self.judged)
 
     @property
     def assumptions(self) -> str:
         """Those of its criteria, each once."""
-        terms = (term for measure in self.measures for term in measure.criterion.terms)
-        return " ".join(filter(None, dict.fromkeys(term.criterion.assumption for term in terms)))
+        terms = (term for measure in self.measures for term in Additive.of(measure.criterion).terms)
+        return " ".join(
+            filter(None, dict.fromkeys(Reporting.of(term.criterion).assumption for term in terms))
+        )
 
     @property
     def caution(self) -> str:
         """Those, and a warning if the units of the data could change which subset is best."""
         sized = len(self.measures) == 1 and self.least == self.s
-        units = _UNITS * (not sized and any(k.criterion.units for k in self.measures))
+        units = _UNITS * (
+            not sized and any(Reporting.of(k.criterion).gain_per_log_scale for k in self.measures)
+        )
         return f"{self.assumptions} {units}".strip()
 
     def _lone_weight(self) -> float:
@@ -217,7 +231,9 @@ class Instance:
             return None
         criterion = self.measures[0].criterion
         subset = runs(z[: self.n])
-        return criterion.efficiency(gap / weight, len(self.labelled(z)), criterion.value(subset))
+        return Reporting.of(criterion).efficiency(
+            gap / weight, len(self.labelled(z)), criterion.value(subset)
+        )
 
     def extras(self, z: Array) -> dict[str, float]:
         """The other variables by name and in the user's units, several blocks' values too."""

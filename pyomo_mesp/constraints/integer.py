@@ -18,8 +18,8 @@ from pyomo_mesp.constraints.presolve import Presolved, presolve
 from pyomo_mesp.constraints.program import Program
 from pyomo_mesp.constraints.propagation import Infeasible, propagate
 from pyomo_mesp.constraints.repair import repaired
-from pyomo_mesp.support.results import Array
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.work import charge
 
 _WHOLE = 1e-6
@@ -37,7 +37,7 @@ _NARROWEST = 1e-7
 _TAILING_OFF = 0.02
 
 
-class Best(NamedTuple):
+class IntegerResult(NamedTuple):
     """The result of a search.
 
     Attributes:
@@ -78,7 +78,7 @@ def maximise(
     nodes: float,
     limits: Limits,
     spatial: bool = True,
-) -> Best:
+) -> IntegerResult:
     """Search for points better than ``above``: depth first, until a continuous range is split.
 
     Without ``spatial``, no such range is split for the sake of better cuts.
@@ -102,7 +102,7 @@ class _Search:
         self.splits = 0
         self.widths = np.zeros(source.size)
 
-    def run(self, budget: float) -> Best:
+    def run(self, budget: float) -> IntegerResult:
         stack = [_Node(np.inf, self.source.lower, self.source.upper)]
         while stack and self.nodes < budget and not self.limits.overdue:
             node = stack.pop()
@@ -113,7 +113,9 @@ class _Search:
                 stack.sort(key=lambda waiting: waiting.bound)
         ceiling = max(self.value, self.ceiling, *(node.bound for node in stack))
         finished = not stack and not (self.limits.overdue and ceiling > self.value)
-        return Best(self.z, self.value if self.z is not None else -np.inf, ceiling, finished)
+        return IntegerResult(
+            self.z, self.value if self.z is not None else -np.inf, ceiling, finished
+        )
 
     def _prunes(self, bound: float) -> bool:
         """Whether nothing better is left below this bound, or too little to be worth the work."""

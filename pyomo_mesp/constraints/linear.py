@@ -13,9 +13,10 @@ from pyomo_mesp.constraints.duality import box_maxima, dust_free, least_violatio
 from pyomo_mesp.constraints.highs import Highs
 from pyomo_mesp.constraints.program import Entries
 from pyomo_mesp.problem.region import FEASIBILITY, Region
-from pyomo_mesp.support.results import Array, Cut, Mask
+from pyomo_mesp.support.arrays import Array, Mask
+from pyomo_mesp.support.limits import Limits
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
-from pyomo_mesp.support.runtime import Limits
 
 # Beyond this many x, most are kept out of a linear program.
 _SIFTED = 8000

@@ -24,8 +24,8 @@ from pyomo_mesp.constraints.program import Entries, Program, entries_of
 from pyomo_mesp.constraints.projection import Projection
 from pyomo_mesp.constraints.propagation import Infeasible, propagate
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.support.results import Array, Indices
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.limits import Limits
 
 # The most other variables, and rows, that every Newton system gets. A tree solves thousands of
 # systems roughly, and a bound solves one accurately.
@@ -94,7 +94,7 @@ class Master:
         projected = whole.free & ~kept
         self.projection = Projection(whole, projected, self.columns) if projected.any() else None
         self.program = program = self._restrict(whole.keeping(~whole.rows_with(projected)), kept)
-        self.objective = objective.Objective(instance, whole, program)
+        self.objective = objective.MasterObjective(instance, whole, program)
 
         dense = program.equal & (program.equal.sum() * program.size <= _DENSE_ENTRIES)
         equalities = program.keeping(dense)

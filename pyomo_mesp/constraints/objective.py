@@ -16,12 +16,16 @@ from pyomo_mesp.constraints.arithmetic import unit_exponent
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.linear import flat_cut, maximise, top_sum
 from pyomo_mesp.constraints.program import Program
+from pyomo_mesp.problem.capabilities import (
+    Reporting,
+)
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.region import Region
+from pyomo_mesp.support.arrays import Array, Mask
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.results import Array, Cut, Mask
+from pyomo_mesp.support.limits import Limits
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
-from pyomo_mesp.support.runtime import Limits
 
 # A margin at or below this is negative for certain.
 _SHORT = -1e-9
@@ -66,7 +70,7 @@ def with_value_column(program: Program, instance: Instance) -> Program:
 
 
 @dataclass(frozen=True, eq=False)
-class View:
+class Reformulation:
     """A region for the solvers, and what their bounds on it say of the objective.
 
     Attributes:
@@ -82,28 +86,30 @@ class View:
     live: Mask
     values: Array
     weight: float
-    level: float | None
+    cutoff: float | None
     price: float = 0.0
 
     def target(self, objective: float) -> float:
         """The bound on the region that prunes, if one of this much on the objective does."""
-        if self.level is None:
+        if self.cutoff is None:
             return objective / self.weight
-        return max(_SHORT + self.price * (objective - self.level), _SHORT) if self.price else _SHORT
+        return (
+            max(_SHORT + self.price * (objective - self.cutoff), _SHORT) if self.price else _SHORT
+        )
 
     def bound(self, bound: Array | float) -> Array:
         """The bound on the objective, for the subsets that reach the level."""
-        if self.level is None:
+        if self.cutoff is None:
             return self.weight * np.asarray(bound)
-        most = self.level + (bound - _SHORT) / self.price if self.price else np.inf
+        most = self.cutoff + (bound - _SHORT) / self.price if self.price else np.inf
         return np.where(bound <= _SHORT, -np.inf, most)
 
-    def priced(self, multipliers: Array) -> "View":
+    def priced(self, multipliers: Array) -> "Reformulation":
         """The view for bounds in which the rows with other variables have these multipliers."""
         region = self.region
-        if self.level in (None, -np.inf) or not region.A[-1, region.n :].any():
+        if self.cutoff in (None, -np.inf) or not region.A[-1, region.n :].any():
             return self
-        price = np.ldexp(multipliers[len(region.b) - 1], _level_exponent(self.stated))
+        price = np.ldexp(multipliers[len(region.b) - 1], _cutoff_exponent(self.stated))
         return replace(self, price=max(float(price), 0.0))
 
     def lift(self, z: Array) -> Array:
@@ -112,7 +118,7 @@ class View:
         return whole
 
 
-class Objective:
+class MasterObjective:
     """The objective of a master problem.
 
     Attributes:
@@ -138,7 +144,9 @@ class Objective:
         if len(own) == 1 and gains[0] < 0 and not instance.program.gain[own[0]]:
             name = f"the {instance.quantity}"
             way, aim = (
-                ("lower", "Minimising") if instance.judged[0].unit > 0 else ("higher", "Maximising")
+                ("lower", "Minimising")
+                if Reporting.of(instance.judged[0]).unit > 0
+                else ("higher", "Maximising")
             )
             raise InvalidInputError(
                 f"The objective does not reward {name}: through the constraints, it is better "
@@ -171,7 +179,7 @@ class Objective:
         steps = np.floor((bound - self.offset) / self.step + _ON_GRID)
         return min(bound, float(self.offset + self.step * steps))
 
-    def level(self, target: float) -> float | None:
+    def cutoff(self, target: float) -> float | None:
         """What a subset must reach to exceed the target. None if no level is needed."""
         if not self.tied:
             return None
@@ -184,21 +192,21 @@ class Objective:
         above = target - self.offset + 1e-14 * (abs(target) + abs(self.offset))
         return float(self.offset + self.step * (np.floor(above / self.step) + 1.0 - _ON_GRID))
 
-    def view(self, stated: Region, level: float | None) -> View:
+    def reformulate(self, stated: Region, cutoff: float | None) -> Reformulation:
         live = (stated.lower < stated.upper) | (np.arange(stated.size) < stated.n)
         values = np.where(live, 0.0, stated.lower)
         region = stated
         if columns := self.columns:
-            gain = np.zeros(stated.size) if level is not None else stated.gain / self.weight
-            gain[columns] = 0.0 if level is None else -self.shares
-            if level is None:
+            gain = np.zeros(stated.size) if cutoff is not None else stated.gain / self.weight
+            gain[columns] = 0.0 if cutoff is None else -self.shares
+            if cutoff is None:
                 region = replace(stated, gain=gain, offset=stated.offset / self.weight)
             else:
-                region = replace(_above(stated, level), gain=gain, offset=0.0)
-            if not self.in_rows and (level in (None, -np.inf) or not stated.gain[columns].any()):
+                region = replace(_above(stated, cutoff), gain=gain, offset=0.0)
+            if not self.in_rows and (cutoff in (None, -np.inf) or not stated.gain[columns].any()):
                 live[columns], values[columns] = False, stated.lower[columns]
         region = region if live.all() else region.restrict(live, values)
-        return View(region, stated, live, values, self.weight, level)
+        return Reformulation(region, stated, live, values, self.weight, cutoff)
 
     def tied_bound(
         self, stated: Region, cut: Cut, limits: Limits, each: Sequence[Cut] = ()
@@ -223,15 +231,15 @@ def cut_rows(
     return A, b - _SHORT + 1e-12 * np.abs(b)
 
 
-def _level_exponent(region: Region) -> np.ndarray:
+def _cutoff_exponent(region: Region) -> np.ndarray:
     return unit_exponent(np.abs(region.gain).max() or 1.0)
 
 
-def _above(region: Region, level: float) -> Region:
-    if level == -np.inf:
+def _above(region: Region, cutoff: float) -> Region:
+    if cutoff == -np.inf:
         return region
-    power = _level_exponent(region)
-    side = region.offset - level + 1e-15 * (abs(region.offset) + abs(level))
+    power = _cutoff_exponent(region)
+    side = region.offset - cutoff + 1e-15 * (abs(region.offset) + abs(cutoff))
     return region.with_rows(np.ldexp(-region.gain, power)[None], np.ldexp([side], power))
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mesp.constraints.program import Program
-from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.arrays import Array, Indices
 
 # Learnt rows may hold this many entries. Then the older half of them is forgotten.
 _CAPACITY = 400_000

@@ -17,7 +17,7 @@ from pyomo_mesp.constraints.arithmetic import (
     totals,
 )
 from pyomo_mesp.constraints.nonlinear.row import NonlinearRow
-from pyomo_mesp.support.results import Array, Indices, Mask
+from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.rounding import EPS
 
 # The relative accuracy asked of a continuous variable that was solved for.

@@ -17,7 +17,7 @@ from pyomo_mesp.constraints.duality import box_maxima, dust_free, least_violatio
 from pyomo_mesp.constraints.highs import Highs
 from pyomo_mesp.constraints.presolve.scaling import largest_by
 from pyomo_mesp.constraints.program import Entries, Program
-from pyomo_mesp.support.results import Array, Indices, Mask
+from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.rounding import EPS
 
 # More groups make each round of cuts tighter, and each Newton step dearer.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_mesp.constraints.program import Program
-from pyomo_mesp.support.results import Array, Mask
+from pyomo_mesp.support.arrays import Array, Mask
 from pyomo_mesp.support.rounding import EPS
 from pyomo_mesp.support.work import charge
 

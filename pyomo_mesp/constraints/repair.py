@@ -14,9 +14,9 @@ from pyomo_mesp.constraints.highs import Highs
 from pyomo_mesp.constraints.nonlinear.row import NonlinearRow
 from pyomo_mesp.constraints.presolve import presolve
 from pyomo_mesp.constraints.program import Program, entries_of
-from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.rounding import EPS
-from pyomo_mesp.support.runtime import Limits
 from pyomo_mesp.support.work import charge
 
 _STEPS = 12

@@ -7,7 +7,7 @@ from pyomo_mesp.constraints.linear import price
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.region import FEASIBILITY, Region
 from pyomo_mesp.problem.residual import Residual
-from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.rounding import EPS
 
 # Longer rows are left out beyond this many entries. Whole subsets are still checked against them.

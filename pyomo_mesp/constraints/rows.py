@@ -10,8 +10,8 @@ from scipy import sparse
 from pyomo_mesp.constraints.arithmetic import DATA_ROUNDING, MOST_MISSED, exact_totals, inexact
 from pyomo_mesp.constraints.program import Program, entries_of
 from pyomo_mesp.problem.region import FEASIBILITY
+from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.results import Array, Indices, Mask
 from pyomo_mesp.support.rounding import EPS
 
 # A bound beyond this is no bound, and products with it would overflow.

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from pyomo_mesp.support.results import Array, Indices, Mask
+from pyomo_mesp.support.arrays import Array, Indices, Mask
 
 # Sites that are exactly the distance apart may come out this much closer by rounding.
 _ROUNDING = 1e-9

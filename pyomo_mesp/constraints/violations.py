@@ -4,7 +4,7 @@ import numpy as np
 
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.rows import origins
-from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.arrays import Array
 
 # Other solvers miss bounds, integrality and rows by less than this, relative to their size.
 SOLVER_TOLERANCE = 1e-4

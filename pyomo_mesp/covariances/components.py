@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import eigh
 
+from pyomo_mesp.support.arrays import Array, Mask
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.results import Array, Mask
 
 # Gaps are filled from the components until they move by this share of the readings' size.
 _SETTLED = 1e-4

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from pyomo_mesp.covariances.form import Form
+from pyomo_mesp.covariances.form import CovarianceForm
 from pyomo_mesp.covariances.twins import twins_of
+from pyomo_mesp.support.arrays import Array, Indices, Mask
+from pyomo_mesp.support.blas import blas_threads
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.results import Array, Indices, Mask
 from pyomo_mesp.support.rounding import EPS, rounding_margin
-from pyomo_mesp.support.runtime import blas_threads
 
 MAX_ORDER = 30_000
 # Squares of the entries must stay finite and normal.
@@ -25,14 +25,14 @@ _BLOCK = 128
 _STABLE = 1e-5
 
 
-class Covariance(Form):
+class Covariance(CovarianceForm):
     """An array, a DataFrame or a sparse matrix, copied and checked.
 
     Attributes:
         origin: If this is a stored copy, the form that has the digits which its entries lost.
     """
 
-    origin: Form | None = None
+    origin: CovarianceForm | None = None
 
     def __init__(self, data: Any) -> None:
         values, self.labels = _unpack(data)
@@ -48,9 +48,9 @@ class Covariance(Form):
         self.matrix.flags.writeable = False
 
     @classmethod
-    def of(cls, data: Any) -> Form:
+    def of(cls, data: Any) -> CovarianceForm:
         """The data, checked unless they have been."""
-        return data if isinstance(data, Form) else cls(data)
+        return data if isinstance(data, CovarianceForm) else cls(data)
 
     @classmethod
     def unchecked(cls, C: Array, ridge: Array | None = None) -> Covariance:
@@ -73,11 +73,11 @@ class Covariance(Form):
             return self.matrix[np.ix_(rows, columns)]
         return self.matrix.take(rows, axis=0).take(columns, axis=1)
 
-    def among(self, variables: Indices) -> Form:
+    def among(self, variables: Indices) -> CovarianceForm:
         return self.part_of(self, variables)
 
     @classmethod
-    def part_of(cls, whole: Form, variables: Indices) -> Covariance:
+    def part_of(cls, whole: CovarianceForm, variables: Indices) -> Covariance:
         """Some variables of any form, stored. They keep their ridge."""
         own = cls.unchecked(whole.block(variables), whole.ridge[variables])
         own.noise = whole.noise[variables]
@@ -85,7 +85,7 @@ class Covariance(Form):
         own._rank_complete = False
         return own
 
-    def stored(self) -> Form:
+    def stored(self) -> CovarianceForm:
         return self
 
     def fingerprint(self) -> list[np.ndarray]:

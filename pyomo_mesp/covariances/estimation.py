@@ -8,9 +8,9 @@ import numpy as np
 from pyomo_mesp.covariances import em
 from pyomo_mesp.covariances.components import principal_factor
 from pyomo_mesp.covariances.dense import Covariance, symmetric
+from pyomo_mesp.support.arrays import Array, Mask
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing, option
-from pyomo_mesp.support.results import Array, Mask
 
 GAPS = ("em", "complete", "pairwise", "mean")
 # The pairwise estimate needs several n-by-n arrays and a factorization.

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.limits import afford
 from pyomo_mesp.support.rounding import EPS, rounding_margin
-from pyomo_mesp.support.runtime import afford
 
 
 def cholesky(A: Array) -> Array:

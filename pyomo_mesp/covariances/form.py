@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from pyomo_mesp.support.results import Array, Indices, Mask
+from pyomo_mesp.support.arrays import Array, Indices, Mask
+from pyomo_mesp.support.blas import blas_threads
 from pyomo_mesp.support.rounding import EPS, congruence, rounding_margin
-from pyomo_mesp.support.runtime import blas_threads
 
 # A variable that keeps less than this share of its variance costs the entropy its ninth digit.
 _CANCELLING = 1e-7
 
 
-class Form(ABC):
+class CovarianceForm(ABC):
     """A symmetric matrix that is positive semidefinite up to rounding, with its labels.
 
     Bounds are computed on the matrix plus Diag(ridge). The ridge is at rounding level, yet large
@@ -46,11 +46,11 @@ class Form(ABC):
         """These entries, as a new array."""
 
     @abstractmethod
-    def among(self, variables: Indices) -> Form:
+    def among(self, variables: Indices) -> CovarianceForm:
         """The covariance of these variables."""
 
     @abstractmethod
-    def stored(self) -> Form:
+    def stored(self) -> CovarianceForm:
         """The same as a whole matrix, or ``InvalidInputError`` if that would be too large."""
 
     @abstractmethod
@@ -61,7 +61,7 @@ class Form(ABC):
     def twins(self, eligible: Mask) -> Indices:
         """A number for each variable. Eligible ones that share it are interchangeable."""
 
-    def with_given(self) -> Form:
+    def with_given(self) -> CovarianceForm:
         """The joint covariance of its variables and, after them, any that it is conditioned on."""
         return self
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from pyomo_mesp.covariances.form import Form
+from pyomo_mesp.covariances.form import CovarianceForm
 from pyomo_mesp.covariances.gaps import Gaps, Precisions
-from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.arrays import Array, Indices
 
 # Entries of the covariance, or of the predictions, that are held at once.
 _STRIP = 2**21
@@ -15,7 +15,7 @@ _STRIP = 2**21
 _TIMES = 1024
 
 
-def standard_errors(covariance: Form, chosen: Indices) -> Array:
+def standard_errors(covariance: CovarianceForm, chosen: Indices) -> Array:
     """Each variable's standard deviation given the chosen."""
     basis = covariance.independent(chosen)[0]
     left = covariance.variances.copy()
@@ -30,7 +30,9 @@ def standard_errors(covariance: Form, chosen: Indices) -> Array:
     return np.sqrt(np.maximum(left, 0.0))
 
 
-def prediction_error(covariance: Form, sources: Indices, columns: Indices, X: Array) -> float:
+def prediction_error(
+    covariance: CovarianceForm, sources: Indices, columns: Indices, X: Array
+) -> float:
     """The root mean square error of predicting X's other columns from the ``sources``.
 
     X has readings of the variables ``columns``, with NaN for gaps. A series is taken about its own

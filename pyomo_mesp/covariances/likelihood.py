@@ -12,7 +12,7 @@ from scipy.spatial.distance import pdist, squareform
 
 from pyomo_mesp.covariances.gaps import Gaps, Precisions
 from pyomo_mesp.covariances.stationary import Stationary, matern
-from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.arrays import Array
 
 PARAMETERS = "length_scale", "variance", "nugget"
 # The nugget is at least this share of the variance, so that every covariance can be factorised.
@@ -21,12 +21,12 @@ LEAST_NUGGET = 1e-8
 _STEP = 1e-5
 
 
-class Maximum(NamedTuple):
+class LikelihoodMaximum(NamedTuple):
     model: Stationary
     log_likelihood: float
 
 
-class LeftOut(NamedTuple):
+class CrossValidation(NamedTuple):
     """Each reading less its prediction from the other stations, and the model's variance for that.
 
     Attributes:
@@ -108,12 +108,12 @@ class Likelihood:
     def maximum(
         self, nu: float, held: Mapping[str, float], start: Stationary | None = None,
         tolerance: float = 1e-10,
-    ) -> Maximum:  # fmt: skip
+    ) -> LikelihoodMaximum:  # fmt: skip
         """Over the parameters that are not ``held``. ``tolerance`` is for each reading's share."""
         first = _floored((start or self._start(nu, held))._replace(**held))
         free = [k for k, name in enumerate(PARAMETERS) if name not in held]
         if not free:
-            return Maximum(first, self.at(first)[0])
+            return LikelihoodMaximum(first, self.at(first)[0])
         names = [PARAMETERS[k] for k in free]
         units = np.array([self.farthest, self.spread, self.spread])[free]
         bounds = np.log([(self.closest / self.farthest / 10, 1e3), (1e-6, 1e6), (1e-12, 10)])[free]
@@ -137,13 +137,13 @@ class Likelihood:
         options = {"ftol": tolerance, "gtol": 100 * tolerance, "maxfun": 150}
         found = minimize(loss, logs, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         value = -(found.fun + math.log(self.spread) / 2) * self.count
-        return Maximum(_floored(model_at(found.x)), float(value))
+        return LikelihoodMaximum(_floored(model_at(found.x)), float(value))
 
     def uncorrelated(self) -> float:
         """The greatest log-likelihood of a nugget alone."""
         return self._value(self.count * math.log(self.spread), self.count)
 
-    def left_out(self, model: Stationary) -> LeftOut:
+    def left_out(self, model: Stationary) -> CrossValidation:
         """By Dubrule's identity: a residual is (P z)_i / P_ii, and its variance 1 / P_ii."""
         P = self.precisions(model)
         diagonals = P.diagonals()
@@ -154,7 +154,7 @@ class Likelihood:
         residuals = P.solve(self.Z - shift)[0] / diagonals
         means = self.centre + shift
         raw = residuals + P.solve(means - means.mean())[0] / diagonals
-        return LeftOut(residuals, 1 / diagonals, raw)
+        return CrossValidation(residuals, 1 / diagonals, raw)
 
 
 def _floored(model: Stationary) -> Stationary:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_mesp.covariances.unstored import Unstored
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.results import Array, Indices
 from pyomo_mesp.support.rounding import precise_product, two_sum
 
 

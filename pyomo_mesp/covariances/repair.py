@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.linalg
 
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.results import Array
 
 MAX_REPAIR_ORDER = 10_000
 # Digits beyond single precision are given no credit: the matrix may have passed through it.

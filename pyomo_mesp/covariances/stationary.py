@@ -11,7 +11,7 @@ from scipy.special import kv
 
 from pyomo_mesp.covariances.twins import equal_rows
 from pyomo_mesp.covariances.unstored import Unstored
-from pyomo_mesp.support.results import Array, Indices, Mask
+from pyomo_mesp.support.arrays import Array, Indices, Mask
 
 # The smoothnesses that have a closed form.
 _CLOSED = 0.5, 1.5, 2.5, math.inf

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_mesp.support.results import Array, Indices, Mask
+from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.rounding import EPS
 
 

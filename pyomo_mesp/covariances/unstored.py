@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from pyomo_mesp.covariances.dense import MAX_ORDER, Covariance
-from pyomo_mesp.covariances.form import Form
+from pyomo_mesp.covariances.form import CovarianceForm
 from pyomo_mesp.covariances.twins import equal_rows
+from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.results import Array, Indices, Mask
 from pyomo_mesp.support.rounding import EPS, rounding_margin
 
 # A matrix up to this order takes 50 MB, and is quicker to look up than to compute again.
@@ -28,7 +28,7 @@ _LARGEST_BLOCK = 6000
 _STRIP = 2**14
 
 
-class Unstored(Form):
+class Unstored(CovarianceForm):
     """Each variable is a row of ``features``, plus independent noise of variance ``nuggets``.
 
     Attributes:
@@ -115,7 +115,7 @@ class Unstored(Form):
             found[part, start:], found[start:, part] = strip, strip.T
         return found
 
-    def among(self, variables: Indices) -> Form:
+    def among(self, variables: Indices) -> CovarianceForm:
         own = copy(self)
         for name in ("features", "nuggets", "_variances", "ridge", "noise"):
             setattr(own, name, getattr(self, name)[variables])
@@ -124,7 +124,7 @@ class Unstored(Form):
         own._rank_complete = False
         return own
 
-    def stored(self) -> Form:
+    def stored(self) -> CovarianceForm:
         if self.n > MAX_ORDER:
             raise InvalidInputError(
                 f"A covariance of {self.n:,} variables cannot be stored: the limit is "

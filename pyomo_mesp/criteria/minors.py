@@ -3,10 +3,13 @@
 import numpy as np
 
 from pyomo_mesp.covariances.factorization import invert, schur
-from pyomo_mesp.problem.criterion import FREE, Scorer, State
+from pyomo_mesp.problem.capabilities import (
+    Scorer,
+)
+from pyomo_mesp.problem.criterion import FREE, State
+from pyomo_mesp.support.arrays import Array, Indices, Small
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.jit.loader import ENUMERATION
-from pyomo_mesp.support.results import Array, Indices, Small
+from pyomo_mesp.support.jit.loader import ENUMERATION_CODE
 
 
 def unfixed(state: State) -> tuple[Indices, int]:
@@ -29,7 +32,7 @@ def minor_scorer(M: Array, ones: int, left_out: bool, side: float, constant: flo
     constant = constant + fixed + whole
 
     def score(picks: Small) -> Array:
-        if ENUMERATION.in_use:
+        if ENUMERATION_CODE.in_use:
             from pyomo_mesp.criteria.compiled.minors import principal_minors
 
             return _bounded(principal_minors(M, picks), constant, side)
@@ -45,7 +48,7 @@ def gram_scorer(base: Array, rows: Array, sign: float, side: float, constant: fl
     """Bounds ``constant + ldet(base + sign A'A)``, where A has the rows of the picks."""
 
     def score(picks: Small) -> Array:
-        if ENUMERATION.in_use:
+        if ENUMERATION_CODE.in_use:
             from pyomo_mesp.criteria.compiled.minors import gram_determinants
 
             return _bounded(gram_determinants(base, rows, sign, picks), constant, side)

@@ -13,22 +13,25 @@ from scipy.linalg import lapack, qr
 
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.covariances.factorization import schur
-from pyomo_mesp.covariances.form import Form
+from pyomo_mesp.covariances.form import CovarianceForm
 from pyomo_mesp.criteria.design.basis import Basis, prior_root
 from pyomo_mesp.criteria.design.runs import RowDesign
 from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.criteria.information.criterion import AboutTheRest
 from pyomo_mesp.criteria.information.targets import AboutTargets
 from pyomo_mesp.criteria.sums.criterion import WeightedSum
+from pyomo_mesp.problem.capabilities import (
+    Repeats,
+)
 from pyomo_mesp.problem.criterion import Criterion
-from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.arrays import Array, Indices
 
 _EPS = 2.0**-52
 # The share of each variance that was added to candidates that depend on each other.
 _NOISE = 1e-9
 
 
-class Term:
+class EntropyTerm:
     """The entropy of the chosen ``variables`` or, if ``flipped``, of the others."""
 
     covariance: Covariance
@@ -36,13 +39,13 @@ class Term:
     flipped: bool
 
 
-class RemoteTerm(Term):
+class RemoteTerm(EntropyTerm):
     """Less their entropy given the targets."""
 
     remote: Covariance
 
 
-class DesignTerm(Term):
+class DesignTerm(EntropyTerm):
     """``basis`` has the candidates and then the prior's rows, off by about ``noise``."""
 
     basis: Array
@@ -52,7 +55,7 @@ class DesignTerm(Term):
 class EntropySum:
     n: int
     labels: list[Hashable]
-    terms: tuple[Term, ...]
+    terms: tuple[EntropyTerm, ...]
     constant: float
 
 
@@ -143,7 +146,7 @@ def digested(
         placed = type(block) is WeightedSum
         own, places, _, size = block.parts[0] if placed else (block, np.arange(block.n), 1, s)  # type: ignore[attr-defined]
         if not placed and own.n > len(own.labels):
-            own = own.once
+            own = Repeats.of(own).once
             size = None
         form = _PICKLED.get(own) or _as_sum(own)
         weight = 0.0 if columns else weight
@@ -196,7 +199,7 @@ def _targets_as_sum(criterion: AboutTargets) -> _Sum:
     )
 
 
-def _independent(covariance: Form, rows: Indices) -> Indices:
+def _independent(covariance: CovarianceForm, rows: Indices) -> Indices:
     rows = rows[covariance.variances[rows] > 0]
     if len(rows) < 2 or covariance.invertible:
         return rows

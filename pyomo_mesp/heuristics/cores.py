@@ -15,10 +15,14 @@ from pyomo_mesp.constraints.estimator import Estimator
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.heuristics.greedy import forward
 from pyomo_mesp.heuristics.swaps import CompiledTabuSearch, TabuSearch
+from pyomo_mesp.problem.capabilities import (
+    Conditioning,
+    Gains,
+)
 from pyomo_mesp.problem.criterion import FREE, Criterion, State
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array, Indices
-from pyomo_mesp.support.runtime import Limits, overdue
+from pyomo_mesp.support.limits import Limits, overdue
 from pyomo_mesp.support.work import charge
 
 # With more variables than this, or more slacks, a search goes by cores.
@@ -67,10 +71,15 @@ class CoreSearch:
         self._prices = np.zeros(0)
 
     def start(
-        self, estimator: Estimator, compiled: bool, tastes: Array | float, size: int, limits: Limits
+        self,
+        estimator: Estimator,
+        compiled: bool,
+        perturbation: Array | float,
+        size: int,
+        limits: Limits,
     ) -> Indices:
         """A greedy subset of a sample of this size, moved so that it about meets the rows."""
-        gain = estimator.gain / estimator.criterion_weight(estimator.scale) + tastes
+        gain = estimator.gain / estimator.criterion_weight(estimator.scale) + perturbation
         members = self._greedy(gain, size)
         if not (estimator.simple and (estimator.excess(members) > 1e-9).any()):
             return members
@@ -124,7 +133,7 @@ class CoreSearch:
                 core = self._core(members, idle, tilt, _FIRST_REACH, limits)
                 places = core.searchsorted(members)
             if new.any():
-                criterion = self.instance.criterion.among(core)
+                criterion = Conditioning.of(self.instance.criterion).among(core)
                 prices[new] = _prices(estimator, criterion, core, places)[new]
             if not anew:
                 walk = self._walker(kind, estimator.priced(prices), core, len(members))
@@ -228,7 +237,7 @@ class CoreSearch:
 
     def _scores(self, members: Indices, others: Indices, tilt: Array) -> Array:
         """How well each of the others would replace each member."""
-        scores = self.instance.criterion.replacements(members, others)
+        scores = Gains.of(self.instance.criterion).replacements(members, others)
         charge(5e-4 + 5e-8 * scores.size)
         if tilt.any():
             scores *= np.exp(np.clip(tilt[others] - tilt[members].mean(), -150, 150))
@@ -244,7 +253,7 @@ class CoreSearch:
         instance = self.instance
         spacing = self.instance.spacing
         pairs = spacing.pairs(core) if spacing else np.zeros((0, 2), np.intp)
-        criteria = [criterion.among(core) for criterion in instance.judged]
+        criteria = [Conditioning.of(criterion).among(core) for criterion in instance.judged]
         slacks = int(core.searchsorted(len(instance.labels)))
         return kind(
             criteria, estimator.among(core, pairs, s), self.state[core] == FREE, slacks, self.rng
@@ -270,7 +279,7 @@ def _prices(estimator: Estimator, criterion: Criterion, core: Indices, places: I
 
     The criterion is that of the core, in which the members have these places.
     """
-    ratios = np.maximum(criterion.swapping(places).ratios(), 1e-30)
+    ratios = np.maximum(Gains.of(criterion).swapping(places).ratios(), 1e-30)
     ratios[:, places] = 1e-30
     ratios[np.arange(len(places)), places] = 1.0
     worth = estimator.weight * np.log(ratios) + estimator.gain[core]

@@ -9,8 +9,11 @@ from scipy.cluster.hierarchy import linkage
 from scipy.spatial.distance import squareform
 
 from pyomo_mesp.constraints.estimator import Estimator
+from pyomo_mesp.problem.capabilities import (
+    Gains,
+)
 from pyomo_mesp.problem.criterion import Criterion
-from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.arrays import Array, Indices
 
 # Pairs of regions that are valued exactly, and the loss below which their estimate is hopeless.
 _EXACT = 12
@@ -35,7 +38,7 @@ def _best_flips(
     entering = np.setdiff1d(other, own)
     if len(places) < 2:
         return None
-    if not (parts := criterion.swapping(own).interactions(places, entering)):
+    if not (parts := Gains.of(criterion).swapping(own).interactions(places, entering)):
         return None
     variables = np.append(own[places], entering)
     signs = np.repeat((-1.0, 1.0), len(places))

@@ -7,11 +7,15 @@ import numpy as np
 from pyomo_mesp.constraints.estimator import Estimator
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.master import Master
+from pyomo_mesp.problem.capabilities import (
+    Conditioning,
+    Gains,
+)
 from pyomo_mesp.problem.criterion import Criterion, State
 from pyomo_mesp.problem.gains import greedy
 from pyomo_mesp.problem.sampling import sample
-from pyomo_mesp.support.results import Array, Indices, Mask
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.arrays import Array, Indices, Mask
+from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.work import charge
 
 # Breaking a row that holds costs this, which outweighs any criterion's gain.
@@ -34,19 +38,21 @@ def forward(
     s = instance.s - int(idle.sum())
     if size < np.inf:
         own = sample(criterion, np.where(idle, 0, state), gain, max(int(size), 4 * s), rng)
-        criterion = criterion.among(own)
+        criterion = Conditioning.of(criterion).among(own)
     else:
         idle[:], s = False, instance.s
     clashes = None if spacing is None else (lambda i: spacing.crowding(own[[i]], own)[0])
     first = (state[own] == 1).nonzero()[0]
     slacks = int(own.searchsorted(len(instance.labels)))
-    taken = greedy(criterion.adding(s), s, gain[own], state[own] != 0, first, clashes, slacks)
+    taken = greedy(
+        Gains.of(criterion).adding(s), s, gain[own], state[own] != 0, first, clashes, slacks
+    )
     return np.append(own[taken], idle.nonzero()[0])
 
 
 def backward(criterion: Criterion, s: int, gain: Array, state: State) -> Indices | None:
     """The same from all the variables down, unless they are singular together."""
-    if (steps := criterion.dropping(count := criterion.n - s)) is None:
+    if (steps := Gains.of(criterion).dropping(count := criterion.n - s)) is None:
         return None
     dropped = greedy(steps, count, -gain, state != 1, (state == 0).nonzero()[0])
     return np.delete(np.arange(criterion.n), dropped)
@@ -56,7 +62,7 @@ def grow(
     master: Master,
     estimator: Estimator,
     allowed: Mask,
-    tastes: Callable[[int], Array],
+    perturbation: Callable[[int], Array],
     urgency: float,
     limits: Limits,
 ) -> Indices | None:
@@ -75,7 +81,7 @@ def grow(
     box: tuple[Array, Array] | None = program.lower, program.upper.copy()
     if box is not None:
         box[1][:n] *= allowed
-    growing = criterion.adding(program.s)
+    growing = Gains.of(criterion).adding(program.s)
     members = list[int]()
     open_ = allowed.copy()
     weight = estimator.criterion_weight(estimator.scale)
@@ -89,7 +95,7 @@ def grow(
         charge(3e-4 + 3e-7 * n + 1e-6 * len(estimator.b))
         excess = estimator.excess(np.array(members, np.intp))
         bonus, violation = estimator.effects(excess, hoped, np.ones(n))
-        scores = growing.gains() + (estimator.gain + bonus) / weight + tastes(k)
+        scores = growing.gains() + (estimator.gain + bonus) / weight + perturbation(k)
         scores -= np.where(violation > 1e-9, _FORBIDDEN, urgency) * violation
         scores[crowded] -= _FORBIDDEN
         i, box = _pick(master, np.where(open_, scores, -np.inf), box)

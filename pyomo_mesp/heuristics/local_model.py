@@ -9,8 +9,12 @@ import numpy as np
 
 from pyomo_mesp.constraints.linear import dense_entries
 from pyomo_mesp.constraints.program import Entries, Program
+from pyomo_mesp.problem.capabilities import (
+    Conditioning,
+    Gains,
+)
 from pyomo_mesp.problem.criterion import Criterion
-from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.work import charge
 
 # Overlaps are found for at most so many pool variables times kept members.
@@ -25,7 +29,7 @@ _WORST_GAIN = -50.0
 def gains_given(criterion: Criterion, members: Indices, others: Indices) -> Array:
     """What each of the others would add to these members."""
     variables = np.union1d(members, others)
-    steps = criterion.among(variables).adding(len(members) + 1)
+    steps = Gains.of(Conditioning.of(criterion).among(variables)).adding(len(members) + 1)
     for i in variables.searchsorted(members).tolist():
         steps.take(i)
     charge(2e-4 + len(members) * (2e-5 + 3e-8 * len(variables)))

@@ -21,11 +21,15 @@ from pyomo_mesp.constraints.program import Program
 from pyomo_mesp.heuristics.local_model import gains_given, with_model
 from pyomo_mesp.heuristics.primal import PrimalHeuristics
 from pyomo_mesp.heuristics.subprograms import budget_usage, good_point
+from pyomo_mesp.problem.capabilities import (
+    Conditioning,
+    Gains,
+)
 from pyomo_mesp.problem.criterion import FREE
 from pyomo_mesp.support import work
+from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array, Indices, Mask
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
 
 
 @dataclass(frozen=True)
@@ -261,7 +265,11 @@ class NeighbourhoodSearch:
 
         adds = linear[movable]
         if len(movable):
-            flips = criterion.among(members).swapping(np.arange(len(members))).flips()
+            flips = (
+                Gains.of(Conditioning.of(criterion).among(members))
+                .swapping(np.arange(len(members)))
+                .flips()
+            )
             adds = adds - np.log(np.maximum(flips[members.searchsorted(movable)], 1e-300))
         count = rng.integers(1, round(PARAMS.dropped * np.sqrt(self._size)) + 1)
         dropped = movable[np.argsort(adds / _spread(adds) - rng.gumbel(size=len(adds)))[:count]]

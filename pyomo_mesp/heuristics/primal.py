@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_mesp.constraints import opinions
+from pyomo_mesp.constraints import mip_fallback
 from pyomo_mesp.constraints.completion import Completer
 from pyomo_mesp.constraints.estimator import Estimator
 from pyomo_mesp.constraints.linear import dense_entries
@@ -20,12 +20,16 @@ from pyomo_mesp.heuristics.crossover import cross
 from pyomo_mesp.heuristics.greedy import backward, forward, grow
 from pyomo_mesp.heuristics.incumbent import Incumbent
 from pyomo_mesp.heuristics.swaps import CompiledTabuSearch, TabuSearch
+from pyomo_mesp.problem.capabilities import (
+    BoundAdvice,
+    Gains,
+)
 from pyomo_mesp.problem.criterion import DENSE_ORDER, FREE
 from pyomo_mesp.problem.reduction import initial_state
 from pyomo_mesp.problem.sampling import sample
+from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.jit.loader import KERNELS
-from pyomo_mesp.support.results import Array, Indices, Mask
+from pyomo_mesp.support.jit.loader import SEARCH_CODE
 from pyomo_mesp.support.work import charge
 
 # Walks from one start, each with the cuts that the last one earned.
@@ -37,7 +41,7 @@ _MOST_GROWN = 8
 # of entropy, make greedy starts differ without making them poor.
 _BRIEF = 15
 _APART = 0.2
-_TASTE = 0.3
+_PERTURBATION = 0.3
 # From this many swaps on, a search by cores soon earns the time that the kernels take to load.
 _WORTH_KERNELS = 1e6
 # The candidates that the first greedy start looks at.
@@ -74,7 +78,7 @@ class PrimalHeuristics:
         self._elite: list[Indices] = []
         self.plain = False
         self.disappointments = 0
-        large = self.criterion.pricer is not None and self.criterion.n > cores.MANY
+        large = BoundAdvice.of(self.criterion).pricer is not None and self.criterion.n > cores.MANY
         slacks = self.criterion.n - len(self.criterion.labels)
         # Among many rows, cores pay only for still more slacks.
         slack = slacks > cores.MANY_SLACKS * (4 if master.lazy else 1)
@@ -83,9 +87,9 @@ class PrimalHeuristics:
 
     @property
     def compiled(self) -> bool:
-        plain = self.criterion.compiled_swaps and self.estimator.on_x
+        plain = Gains.of(self.criterion).compiled_swaps and self.estimator.on_x
         # While rows are still being learnt, the plain walk finds good subsets in fewer nodes.
-        return plain and not (self._learns or self.plain) and KERNELS.wanted(self.limits)
+        return plain and not (self._learns or self.plain) and SEARCH_CODE.wanted(self.limits)
 
     @property
     def can_breed(self) -> bool:
@@ -145,7 +149,7 @@ class PrimalHeuristics:
         if not (self.state == 1).sum() <= self.s <= (self.state != 0).sum():
             return
         if self.cores and self.s * n > _WORTH_KERNELS:
-            KERNELS.wanted(self.limits, np.inf)
+            SEARCH_CODE.wanted(self.limits, np.inf)
         plain = (estimator.simple or self.compiled) and not self._learns
         # A spacing can be too tight for swaps to mend.
         easy = estimator.simple and not self.master.instance.spacing
@@ -156,7 +160,9 @@ class PrimalHeuristics:
         for attempt in range(0 if plain and (easy or self.incumbent.best) else _MOST_GROWN):
             if attempt and (self.limits.expired or (self.incumbent.best and attempt >= _GROWN)):
                 break
-            self._grow(tastes := 0.2 * attempt * self.rng.random(n), tastes, 0, patience)
+            self._grow(
+                perturbation := 0.2 * attempt * self.rng.random(n), perturbation, 0, patience
+            )
         if not plain:
             self._greedy(patience)
 
@@ -204,20 +210,24 @@ class PrimalHeuristics:
             weight *= 1 / step if met else step
 
     def _from_sample(
-        self, search: cores.CoreSearch, tastes: Array | float, size: int, patience: int
+        self, search: cores.CoreSearch, perturbation: Array | float, size: int, patience: int
     ) -> None:
         # The walk that meets the rows exactly must get its turn.
         limits = self.limits.share(0.5)
-        self.improve(search.start(self.estimator, self.compiled, tastes, size, limits), patience)
+        self.improve(
+            search.start(self.estimator, self.compiled, perturbation, size, limits), patience
+        )
 
     def _grow(self, early: Array, late: Array, steps: float, patience: int) -> None:
         """With the ``early`` tastes for so many steps, and then with the ``late`` ones."""
 
-        def tastes(k: int) -> Array:
+        def perturbation(k: int) -> Array:
             return early if k < steps else late
 
         urgency = float(np.exp(self.rng.uniform(-3.0, 1.0)))
-        members = grow(self.master, self.estimator, self.state != 0, tastes, urgency, self.limits)
+        members = grow(
+            self.master, self.estimator, self.state != 0, perturbation, urgency, self.limits
+        )
         if members is not None:
             self.improve(members, patience)
 
@@ -243,7 +253,7 @@ class PrimalHeuristics:
         program = replace(program, gain=gain, upper=upper)
         for attempt in range(20):
             # The tree must get its turn too.
-            answer = opinions.propose(program, self.limits.share(0.5), nodes, mip_rel_gap=1.0)
+            answer = mip_fallback.propose(program, self.limits.share(0.5), nodes, mip_rel_gap=1.0)
             if answer.z is None:
                 partial = attempt or self.incumbent.best or sampled
                 return answer.status != "infeasible" or bool(partial)
@@ -263,9 +273,9 @@ class PrimalHeuristics:
         x = self.incumbent.best.z[: len(self.state)]
         if self.cores and self.estimator.simple:
             # Random candidates would be too poor a start, so the gaps are filled greedily.
-            tastes = 100.0 * x * (self.rng.random(len(x)) < self.rng.uniform(-0.3, 0.9))
-            tastes += _TASTE * self.rng.random(len(x))
-            self._from_sample(self.cores, tastes, cores.MANY, patience)
+            perturbation = 100.0 * x * (self.rng.random(len(x)) < self.rng.uniform(-0.3, 0.9))
+            perturbation += _PERTURBATION * self.rng.random(len(x))
+            self._from_sample(self.cores, perturbation, cores.MANY, patience)
             return
         if self.estimator.simple or self.rng.random() < 0.25:
             self.improve(self.rounded(x + 1.6 * self.rng.random(len(x))), patience)
@@ -293,8 +303,8 @@ class PrimalHeuristics:
             return criterion.value(members) + float(gain[members].sum())
 
         if x is None:
-            tastes = gain + _TASTE * self.rng.random(len(state))
-            start = forward(self.master.instance, tastes, state, self.rng)
+            perturbation = gain + _PERTURBATION * self.rng.random(len(state))
+            start = forward(self.master.instance, perturbation, state, self.rng)
         found = self._walk(start if x is None else self.rounded(x), patience, -np.inf)[-1:]
         if not found:
             return False

@@ -8,7 +8,7 @@ from pyomo_mesp.bounds.rough import rough_bound
 from pyomo_mesp.heuristics.hard_constraints import HardConstraints
 from pyomo_mesp.heuristics.primal import PrimalHeuristics
 from pyomo_mesp.support import work
-from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.arrays import Array
 
 # Nodes for HiGHS to find a first subset in, or a better one.
 _FIRST = 200
@@ -22,7 +22,7 @@ _SHAKE_AFTER = 4
 # Idle steps that end a tabu search at a node.
 _PATIENCE = 30
 # The same before a tree that is not expected to last.
-_HASTY = 8
+_BRIEF_PATIENCE = 8
 # For each unit of effort, the idle generations that end breeding. So many walks that find the
 # incumbent again end it sooner, as the landscape is then a simple one.
 _GENERATIONS = 10
@@ -60,21 +60,21 @@ class Schedule:
     def _swaps_pay(self) -> bool:
         return self.enabled and not self.hard.found
 
-    def before_tree(self, ceiling: float, effort: int, nodes: float, hasty: bool) -> bool:
+    def before_tree(self, ceiling: float, effort: int, nodes: float, brief: bool) -> bool:
         """Greedy starts and HiGHS's; with ``effort``, a rounded relaxation and so many restarts.
 
         False if HiGHS, which gets at most ``nodes``, says that there is no subset.
         """
         if self.hard.begin(thorough=effort > 0):
             return True
-        hopeful = self._begin_with_swaps(ceiling, effort, nodes, hasty)
+        hopeful = self._begin_with_swaps(ceiling, effort, nodes, brief)
         if effort and hopeful:
             self.hard.after_swaps()
         return hopeful
 
-    def _begin_with_swaps(self, ceiling: float, effort: int, nodes: float, hasty: bool) -> bool:
+    def _begin_with_swaps(self, ceiling: float, effort: int, nodes: float, brief: bool) -> bool:
         heuristics = self.heuristics
-        patience = _HASTY if hasty else self._patience
+        patience = _BRIEF_PATIENCE if brief else self._patience
         master = heuristics.master
         limits = heuristics.limits
         hopeful = True
@@ -85,7 +85,7 @@ class Schedule:
         entries = len(master.presolved.program.entries.row)
         none = heuristics.incumbent.best is None
         if none or (
-            not hasty and entries <= _SMALL_PROGRAM and master.program.integer[master.n :].any()
+            not brief and entries <= _SMALL_PROGRAM and master.program.integer[master.n :].any()
         ):
             hopeful = self.ask_highs(min(_FIRST if none else _ANOTHER, nodes))
         if not (effort and hopeful) or limits.expired or heuristics.cores:

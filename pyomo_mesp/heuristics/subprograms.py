@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_mesp.constraints import opinions
+from pyomo_mesp.constraints import mip_fallback
 from pyomo_mesp.constraints.presolve import cleanup
 from pyomo_mesp.constraints.program import Program
 from pyomo_mesp.constraints.propagation import Infeasible, propagate
-from pyomo_mesp.support.results import Array
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.support.limits import Limits
 
 _PROBING = 2**15
 # On such small programs, HiGHS's further heuristics, probing and cuts cost more than they save.
@@ -54,7 +54,9 @@ def good_point(
         return z
     options = _HIGHS_OPTIONS | ({"mip_max_improving_sols": 1} if gap is None else {})
     start = None if start is None else start[free]
-    answer = opinions.propose(small.on_columns(free), limits, nodes, start, gap or 0.0, **options)
+    answer = mip_fallback.propose(
+        small.on_columns(free), limits, nodes, start, gap or 0.0, **options
+    )
     if answer.z is None:
         return None
     z[free] = answer.z

@@ -5,10 +5,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pyomo_mesp.constraints.estimator import Estimator
+from pyomo_mesp.problem.capabilities import (
+    Gains,
+)
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.gains import Swaps
-from pyomo_mesp.support.results import Array, Indices, Mask
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.problem.tabu import PenaltyParams
+from pyomo_mesp.support.arrays import Array, Indices, Mask
+from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.work import charge
 
 # Updates drift, so the gains are recomputed this often.
@@ -54,7 +58,7 @@ class TabuSearch:
         ``value`` is that of the latest. It ends when ``patience`` steps in a row bring nothing
         better than this walk has seen.
         """
-        blocks = [criterion.swapping(members) for criterion in self.criteria]
+        blocks = [Gains.of(criterion).swapping(members) for criterion in self.criteria]
         n = len(self.movable)
         estimator = self.estimator
         members = members.copy()
@@ -68,7 +72,7 @@ class TabuSearch:
             values = np.array([own.value for own in blocks])
             bonus, violation = estimator.assess(excess[:, None], values[:, None])
             value = float(estimator.weights @ values + estimator.gain[members].sum() + bonus[0])
-            feasible = violation[0] <= 1e-9
+            feasible = violation[0] <= PenaltyParams.feasible
             rise = 1e-10 * estimator.scale
             if feasible and value > best + rise:
                 best = value
@@ -80,7 +84,10 @@ class TabuSearch:
             charge(self._work(len(members), n, len(excess)))
             if idle > patience or not longest.all() or limits.expired:
                 return
-            penalty = max(penalty / 1.2, 1e-3) if feasible else min(penalty * 1.3, 1e6)
+            if feasible:
+                penalty = max(penalty / PenaltyParams.relief, PenaltyParams.least)
+            else:
+                penalty = min(penalty * PenaltyParams.growth, PenaltyParams.most)
             move = self._choose(blocks, frozen > step, excess, penalty * estimator.scale)
             if move is None:
                 continue
@@ -174,7 +181,7 @@ class CompiledTabuSearch(TabuSearch):
         status = np.array((0.0, -1e300, 0.0, 1.0))
         above = (above - estimator.offset) / estimator.weight
         for step in range(0, 50 * (patience + len(members)), _REFRESH):
-            own = self.criteria[0].swapping(members)
+            own = Gains.of(self.criteria[0]).swapping(members)
             members, status[0] = own.members, own.value + gain[members].sum()
             going = own.walk(
                 *estimator.by_column, estimator.excess(members), gain,

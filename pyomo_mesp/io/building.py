@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.results import Array
 
 
 def labelled(C: Array, labels: list[Hashable], notes: list[str]) -> pd.DataFrame:

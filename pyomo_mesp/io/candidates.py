@@ -14,9 +14,9 @@ from pyomo_mesp.io.tables import factors, vocabulary
 from pyomo_mesp.io.tables.headers import Purpose
 from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.io.tables.table import Column, Table
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing, option
-from pyomo_mesp.support.results import Array
 
 _LABEL_NAMES = "id", "run", "label", "name", "index", "candidate", "no", "number", "row"
 

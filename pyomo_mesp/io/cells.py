@@ -10,9 +10,9 @@ from difflib import get_close_matches
 
 import numpy as np
 
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing, option
-from pyomo_mesp.support.results import Array
 
 FORMULA_STARTS = ("=", "+", "-", "@")
 MISSING = frozenset(

@@ -14,9 +14,10 @@ from pyomo_mesp.io.formats.sources import Dialect
 from pyomo_mesp.io.formats.unpacking import opened
 from pyomo_mesp.io.tables import vocabulary
 from pyomo_mesp.io.tables.grid import Grid
+from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing
-from pyomo_mesp.support.results import Array, Indices, Mask, Total
+from pyomo_mesp.support.results import Total
 
 # The signs of the <= rows that each sense stands for. The words suit a spreadsheet, where a cell
 # that starts with = is a formula.

@@ -11,8 +11,8 @@ import numpy as np
 from pyomo_mesp.io.files import parsing, reading
 from pyomo_mesp.io.formats.geojson import system_of
 from pyomo_mesp.io.formats.unpacking import opened
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError, SolverUnavailableError
-from pyomo_mesp.support.results import Array
 
 _GIS = ".shp", ".gpkg", ".fgb", ".kml", ".gml"
 

@@ -14,9 +14,9 @@ from pyomo_mesp.io.formats.sources import Dialect, open_table
 from pyomo_mesp.io.tables import missing, site_columns, site_labels, vocabulary
 from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.io.tables.table import Table
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing, option
-from pyomo_mesp.support.results import Array
 
 EARTH_RADIUS_KM = 6371.0088
 

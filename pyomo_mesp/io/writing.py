@@ -14,7 +14,7 @@ import pandas as pd
 from pyomo_mesp.io.cells import FORMULA_STARTS
 from pyomo_mesp.io.files import FilePath, require_openpyxl
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.runtime import replacing
+from pyomo_mesp.support.files import replacing
 
 Inputs = Iterable[FilePath | None]
 

@@ -1,19 +1,17 @@
-"""The open nodes of the tree, and all else that a search must keep to go on."""
+"""The open nodes of a branch and bound, and the order in which they are expanded."""
 
 from __future__ import annotations
 
 import heapq
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from itertools import chain, count
 from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.heuristics.incumbent import Incumbent
-from pyomo_mesp.methods.tree.nodes.base import WarmStart
+from pyomo_mesp.methods.warm_start import WarmStart
 from pyomo_mesp.problem.criterion import FREE, State
-from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.arrays import Array, Indices
 
 # Once the open nodes take this much memory, the search goes depth first and adds no more.
 MEMORY = 256 * 2**20
@@ -138,57 +136,3 @@ class Frontier:
         else:
             self.extend(children)
         del self._dive[position]
-
-
-class SearchTotals(NamedTuple):
-    """What a search, or a part of one, has settled.
-
-    Attributes:
-        closed: The highest bound of any part of the tree that is no longer open.
-        doubts: Subsets whose value could not be pinned down; their bounds count as closed.
-        certified: False once a part has been closed on HiGHS's word.
-        stalled: Whether the node limit ran out within one subset's problem in y.
-        inherited: Whether parts were closed by release 0.1.0 on HiGHS's word or on inexact
-            values. The proof is then made again once the open nodes are done.
-        rejected: Subsets that a finisher took for better, and that were not.
-        premise: What the bounds take on trust besides HiGHS's word, as a sentence for the user.
-    """
-
-    closed: float = -np.inf
-    nodes: int = 0
-    doubts: int = 0
-    certified: bool = True
-    stalled: bool = False
-    inherited: bool = False
-    rejected: int = 0
-    premise: str = ""
-
-    def plus(self, other: SearchTotals) -> SearchTotals:
-        return SearchTotals(
-            max(self.closed, other.closed), self.nodes + other.nodes, self.doubts + other.doubts,
-            self.certified and other.certified, self.stalled or other.stalled, self.inherited,
-            self.rejected + other.rejected, self.premise or other.premise,
-        )  # fmt: skip
-
-
-@dataclass
-class Search:
-    """A search under way.
-
-    Attributes:
-        ceiling: A bound on all that is open, from another way of searching the same problem.
-    """
-
-    frontier: Frontier
-    incumbent: Incumbent
-    totals: SearchTotals = SearchTotals()
-    ceiling: float = np.inf
-
-    def common_state(self) -> State:
-        """What the open nodes agree on."""
-        states = np.array([node.state for node in self.frontier])
-        return np.where((states == states[0]).all(axis=0), states[0], FREE).astype(np.int8)
-
-    @property
-    def bound(self) -> float:
-        return max(self.incumbent.value, self.totals.closed, min(self.frontier.bound, self.ceiling))

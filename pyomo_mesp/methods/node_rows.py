@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_mesp.constraints.master import Master
-from pyomo_mesp.constraints.objective import View
+from pyomo_mesp.constraints.objective import Reformulation
 from pyomo_mesp.methods.frontier import Node
-from pyomo_mesp.support.results import Array, Indices
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.limits import Limits
 
 # In place of a number in the pool: the level's row, and one that is not handed down.
-_LEVEL = -1
+_CUTOFF = -1
 _DROPPED = -2
 # A violation that is worth solving again for.
 _DEEP = 2e-3
@@ -40,7 +40,7 @@ class NodeRows:
             inherited = node.rows[(node.rows >= 0) & (node.rows < len(master.pool))]
             self._numbers = np.union1d(master.eager, inherited)
 
-    def view(self, node: Node, level: float | None) -> tuple[Node, View]:
+    def reformulate(self, node: Node, cutoff: float | None) -> tuple[Node, Reformulation]:
         """The node's problem, and the node with its multipliers in the order of those rows."""
         region = self.master.region(self._numbers)
         if len(self._cuts[1]):
@@ -50,19 +50,21 @@ class NodeRows:
                 ((region.lower[: region.n], region.upper[: region.n]), node.box)
             )
             region = replace(region, lower=lower, upper=upper)
-        view = self.master.objective.view(region, level)
-        rows = np.append(self._numbers, np.full(len(view.region.b) - len(self._numbers), _DROPPED))
-        if level is not None and level > -np.inf:
-            rows[-1] = _LEVEL
+        restated = self.master.objective.reformulate(region, cutoff)
+        rows = np.append(
+            self._numbers, np.full(len(restated.region.b) - len(self._numbers), _DROPPED)
+        )
+        if cutoff is not None and cutoff > -np.inf:
+            rows[-1] = _CUTOFF
         if node.warm is not None and not np.array_equal(rows, node.rows):
             old = node.warm.multipliers
             count = len(node.rows)
-            new = np.zeros(view.region.rows)
-            if len(old) == count + len(view.region.b_eq):
+            new = np.zeros(restated.region.rows)
+            if len(old) == count + len(restated.region.b_eq):
                 known = dict(zip(node.rows.tolist(), old.tolist(), strict=False)) | {_DROPPED: 0.0}
                 new = np.append([known.get(row, 0.0) for row in rows.tolist()], old[count:])
             node = node._replace(warm=node.warm._replace(multipliers=new))
-        return node._replace(rows=rows), view
+        return node._replace(rows=rows), restated
 
     def anticipate(self, z: Array) -> None:
         """Take in the rows that a predicted solution violates, before anything is solved."""
@@ -101,11 +103,11 @@ class NodeRows:
     def _add(self, new: Indices) -> None:
         self._numbers = np.append(self._numbers, new) if len(new) else self._numbers
 
-    def handed_down(self, node: Node, view: View, z: Array) -> Node:
+    def handed_down(self, node: Node, restated: Reformulation, z: Array) -> Node:
         """The node without the rows that its children are unlikely to need."""
         if not self.master.lazy or node.warm is None:
             return node
-        region = view.region
-        idle = (region.b - region.A @ z[view.live] > _SLACK) & (node.rows >= 0)
+        region = restated.region
+        idle = (region.b - region.A @ z[restated.live] > _SLACK) & (node.rows >= 0)
         idle &= node.warm.multipliers[: len(region.b)] < 0.01
         return node._replace(rows=np.where(idle, _DROPPED, node.rows))

@@ -6,14 +6,14 @@ import numpy as np
 
 from pyomo_mesp.constraints.forcing import force
 from pyomo_mesp.constraints.master import Master
-from pyomo_mesp.constraints.objective import View
+from pyomo_mesp.constraints.objective import Reformulation
 from pyomo_mesp.constraints.spacing import Spacing
 from pyomo_mesp.methods.frontier import Node
 from pyomo_mesp.methods.node_rows import NodeRows
 from pyomo_mesp.methods.symmetry import order_slacks, order_twins
 from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.arrays import Array, Indices
 
 Hull = tuple[Array, Array]
 
@@ -22,7 +22,7 @@ class Propagated(NamedTuple):
     """``left`` is the view's region on the free x. ``hull`` bounds all the master's columns."""
 
     node: Node
-    view: View
+    restated: Reformulation
     left: Region
     hull: Hull
 
@@ -52,7 +52,7 @@ def tightened(node: Node, master: Master, twins: list[Indices]) -> tuple[Node, H
 
 
 def propagate(
-    node: Node, rows: NodeRows, twins: list[Indices], level: float | None
+    node: Node, rows: NodeRows, twins: list[Indices], cutoff: float | None
 ) -> Propagated | None:
     """The node with what is forced fixed, or None if it has no feasible subset."""
     master = rows.master
@@ -64,13 +64,13 @@ def propagate(
         z = state.astype(float)
         z[state == FREE] = node.warm.x
         rows.anticipate(np.clip(z, 0.0, 1.0))
-    node, view = rows.view(node, level)
+    node, restated = rows.reformulate(node, cutoff)
     state = state.copy()
-    if (left := force(view.region, state)) is None:
+    if (left := force(restated.region, state)) is None:
         return None
     if not all(row.possible(*map(master.expand, hull)) for row in master.nonlinear):
         return None
-    return Propagated(node.narrowed(state), view, left, hull)
+    return Propagated(node.narrowed(state), restated, left, hull)
 
 
 def _keep_apart(spacing: Spacing | None, state: State) -> bool:

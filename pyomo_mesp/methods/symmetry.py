@@ -5,8 +5,11 @@ from scipy import sparse
 
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.program import Program
+from pyomo_mesp.problem.capabilities import (
+    Screening,
+)
 from pyomo_mesp.problem.criterion import FREE, State
-from pyomo_mesp.support.results import Indices
+from pyomo_mesp.support.arrays import Indices
 
 
 def twins(instance: Instance, state: State) -> list[Indices]:
@@ -16,7 +19,7 @@ def twins(instance: Instance, state: State) -> list[Indices]:
     eligible = state == FREE
     for columns in (program.switches[:, 0].tolist(), *(row.columns for row in program.nonlinear)):
         eligible[[j for j in columns if j < n]] = False
-    keys = [measure.criterion.twins(eligible) for measure in instance.measures]
+    keys = [Screening.of(measure.criterion).twins(eligible) for measure in instance.measures]
     if len(np.unique(keys[0][eligible])) == eligible.sum():
         return []
     free = eligible.nonzero()[0]

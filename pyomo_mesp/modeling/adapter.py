@@ -9,10 +9,11 @@ import numpy as np
 from pyomo.contrib.pynumero.exceptions import PyNumeroEvaluationError
 
 from pyomo_mesp.relaxations.base import Point, Relaxation
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError, InvalidInputError, Overdue
-from pyomo_mesp.support.results import Array, Cut
+from pyomo_mesp.support.limits import overdue
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
-from pyomo_mesp.support.runtime import overdue
 from pyomo_mesp.support.work import charge
 
 SCALING_MEMBERS = "scale", "set_scale", "evaluate_scale_gradient"

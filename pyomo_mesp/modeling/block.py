@@ -21,17 +21,22 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.global_set import UnindexedComponent_index
 
 from pyomo_mesp.bounds import registry
-from pyomo_mesp.bounds.selection import select
 from pyomo_mesp.criteria.registry import CRITERIA
 from pyomo_mesp.modeling import bqp
+from pyomo_mesp.modeling.bound_choice import select
 from pyomo_mesp.modeling.design import Design
 from pyomo_mesp.modeling.greybox import GreyBox
 from pyomo_mesp.modeling.value import BlockValue
+from pyomo_mesp.problem.capabilities import (
+    Additive,
+    Repeats,
+    Reporting,
+)
 from pyomo_mesp.problem.certificate import check_order
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.runtime import load, timely
+from pyomo_mesp.support.limits import timely
 
 # For an s that is not given, as None means that the model decides.
 UNSET: Any = ...
@@ -55,8 +60,8 @@ class _BlockGreyBox(GreyBox):
         self._design = design
         self._k = k
         self._built: Relaxation | None = None
-        self._begin(design.criterion.once.n, _middle(design), None)
-        if (copies := design.criterion.copies) is not None:
+        self._begin(Repeats.of(design.criterion).once.n, _middle(design), None)
+        if (copies := Repeats.of(design.criterion).copies) is not None:
             # Only the natural bound is a function of the counts.
             self._name = "natural"
             self._most = copies
@@ -64,10 +69,10 @@ class _BlockGreyBox(GreyBox):
 
     @property
     def _unit(self) -> float:
-        return self._design.criterion.unit
+        return Reporting.of(self._design.criterion).unit
 
     def output_names(self) -> list[str]:
-        return [self._design.criterion.quantity]
+        return [Reporting.of(self._design.criterion).quantity]
 
     def _current(self) -> Relaxation:
         design = self._design
@@ -75,7 +80,7 @@ class _BlockGreyBox(GreyBox):
         sizes = design.sizes()
         if self._built is None or self._sizes != sizes or self._criterion is not criterion:
             method = registry.smooth(self._name, design.sized())
-            method.check_size(criterion.once, sizes.least, None)
+            method.check_size(Repeats.of(criterion).once, sizes.least, None)
             recipe = method.recipe()
             self._built = design.part(self._k).relaxation(recipe, sizes.fixed)
             self._last = None
@@ -100,12 +105,13 @@ class DesignBlockData(BlockData):
     @property
     def labels(self) -> list[Hashable]:
         """The index of ``x``, in the covariance's order."""
-        return list(self._design.criterion.once.labels)
+        return list(Repeats.of(self._design.criterion).once.labels)
 
     def _copies(self) -> list[int]:
         """The most that each x can be."""
         criterion = self._design.criterion
-        return [1] * criterion.n if criterion.copies is None else criterion.copies.tolist()
+        copies = Repeats.of(criterion).copies
+        return [1] * criterion.n if copies is None else copies.tolist()
 
     @property
     def s(self) -> Any:
@@ -123,7 +129,7 @@ class DesignBlockData(BlockData):
         self._design = design
         criterion = design.criterion
         self.x = _own(criterion) if design.x is None else _shared(design.x, criterion)
-        if len(self.x) != criterion.once.n:
+        if len(self.x) != Repeats.of(criterion).once.n:
             raise InvalidInputError("Some labels are the same to Pyomo, which flattens tuples.")
         x = list(self.x.values())
         s = design.size()
@@ -144,7 +150,9 @@ class DesignBlockData(BlockData):
                 raise InvalidInputError(f"{name!r} needs the block to have an s of its own.")
             bqp.attach(self, criterion, self.s, bqp.COMPLEMENTS[name])
         else:
-            boxes = [_BlockGreyBox(name, design, k) for k in range(len(criterion.terms))]
+            boxes = [
+                _BlockGreyBox(name, design, k) for k in range(len(Additive.of(criterion).terms))
+            ]
             attach(self, boxes, x, self._output)
         self._as_built = [self._state(component) for component in self._private_components()]
 
@@ -215,8 +223,8 @@ class DesignBlockData(BlockData):
 
 
 def _own(criterion: Criterion) -> Any:
-    labels = criterion.once.labels
-    copies = criterion.copies
+    labels = Repeats.of(criterion).once.labels
+    copies = Repeats.of(criterion).copies
     try:
         index = pyo.Set(initialize=labels, dimen=None, ordered=True)
         if copies is None:
@@ -228,7 +236,7 @@ def _own(criterion: Criterion) -> Any:
 
 
 def _shared(x: Any, criterion: Criterion) -> Any:
-    labels = criterion.once.labels
+    labels = Repeats.of(criterion).once.labels
     if not (isinstance(x, pyo.Var) and x.is_indexed()):
         raise InvalidInputError(f"x must be another block's x, or an indexed Var, not {x!r}.")
     for label in labels:
@@ -236,7 +244,9 @@ def _shared(x: Any, criterion: Criterion) -> Any:
             raise InvalidInputError(
                 f"{x.name} has no entry for {label!r}. Give both the same labels."
             )
-        if not (x[label].is_binary() if criterion.copies is None else x[label].is_integer()):
+        if not (
+            x[label].is_binary() if Repeats.of(criterion).copies is None else x[label].is_integer()
+        ):
             raise InvalidInputError(
                 f"{x[label].name} must be binary, or whole for a design that is given repeats."
             )
@@ -275,9 +285,15 @@ class _Unbuilt:
 
 
 class DesignBlock(pyo.Block):
-    """``_kind`` is the criterion's key in the registry."""
+    """The base of the package's blocks.
+
+    Attributes:
+        _kind: The criterion's key in ``criteria/registry.py``.
+        _first_option: The name of the one option that release 0.1.0 pickled without a name.
+    """
 
     _kind = "entropy"
+    _first_option = ""
 
     def __init__(self, given: Design, *index: Any, **kwargs: Any) -> None:
         if "rule" in kwargs:
@@ -287,7 +303,7 @@ class DesignBlock(pyo.Block):
         method = select(given.relaxation)
         if isinstance(given.relaxation, list | tuple):
             given.relaxation = list(given.relaxation)
-        given.build = load(CRITERIA[self._kind].build)
+        given.build = CRITERIA[self._kind]
         # Plain data is checked now, so that bad input leaves no half-built block on the model.
         if not any(map(_deferred, (given.data, *given.options.values()))):
             parts = given.s if isinstance(given.s, tuple | list) else [given.s]
@@ -371,13 +387,14 @@ def _construct(block: DesignBlockData, *index: Any) -> None:
     def resolved(part: Any) -> Any:
         return part(block.parent_block(), *index) if _is_rule(part) else part
 
-    entry = CRITERIA[component._kind]
     s = resolved(given.s)
     if isinstance(s, pyo.Param) and s.is_indexed() and index:
         s = s[index]
-    options = {name or entry.options[0]: resolved(part) for name, part in given.options.items()}
+    options = {
+        name or component._first_option: resolved(part) for name, part in given.options.items()
+    }
     design = replace(
-        given, data=resolved(given.data), s=s, build=load(entry.build), options=options,
+        given, data=resolved(given.data), s=s, build=CRITERIA[component._kind], options=options,
         x=resolved(given.x), borrows=s is UNSET,
     )  # fmt: skip
     if isinstance(design.data, pyo.Param) and design.data.mutable:

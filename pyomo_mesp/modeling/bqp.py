@@ -25,8 +25,9 @@ from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.modeling.greybox import GreyBox, _Undefined
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.sizes import checked_size
+from pyomo_mesp.problem.structures import MatrixEntropy
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import DomainError, InvalidInputError
-from pyomo_mesp.support.results import Array, Indices
 
 # The Hessian is dense, with about n^4 / 4 entries.
 _MAX_HESSIAN_ORDER = 90
@@ -206,6 +207,7 @@ class Gram(ExternalGreyBoxModel):
 
 def attach(block: Any, criterion: Criterion, s: int, complement: bool) -> None:
     """Add ``greybox`` to a block, and in ``link`` all that makes its (x, X) feasible."""
+    assert isinstance(criterion, MatrixEntropy)
     n = criterion.n
     registry.METHODS["bqp"].check_size(criterion, s, None)
     block.greybox = ExternalGreyBoxBlock()

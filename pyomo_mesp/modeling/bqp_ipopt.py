@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mesp.bounds.bqp.relaxation import BQP, Dual, Iterate, fixed_and_free, mean_subset
+from pyomo_mesp.bounds.bqp.relaxation import BQP, BQPDual, Iterate, fixed_and_free, mean_subset
 from pyomo_mesp.bounds.solvers import ipopt
 from pyomo_mesp.bounds.solvers.nlp import independent
 from pyomo_mesp.modeling.bqp import BQPGreyBox, Gram, symmetric
 from pyomo_mesp.problem.region import Region
+from pyomo_mesp.support.arrays import Array, Mask
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array, Mask
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
 
 
 class Ipopt:
@@ -90,7 +90,7 @@ class Ipopt:
             u[free] = info["mult_g"][:k] - Phi.diagonal()[free]
             X = symmetric((self._lift @ w + self._shift)[n:], n)
             residual = np.abs(info["g"] - np.clip(info["g"], self._low, self._high)).max()
-            yield Iterate(z, X, psi, Dual(Phi, u, z[:n], np.ones(n)), float(residual))
+            yield Iterate(z, X, psi, BQPDual(Phi, u, z[:n], np.ones(n)), float(residual))
 
     def _load(self, v: Array) -> Array:
         """Set both grey boxes to v = (z, L), and return w."""

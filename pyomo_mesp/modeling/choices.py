@@ -9,12 +9,12 @@ from pyomo_mesp.criteria.sums.criterion import WeightedSum, with_slacks
 from pyomo_mesp.modeling.block import DesignBlockData
 from pyomo_mesp.problem.criterion import Criterion, Term
 from pyomo_mesp.problem.sizes import Sizes
+from pyomo_mesp.support.arrays import Indices
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.results import Indices
-from pyomo_mesp.support.runtime import timely
+from pyomo_mesp.support.limits import timely
 
 
-class Choices(NamedTuple):
+class SelectionVariables(NamedTuple):
     """``criteria`` has an entry for each block. Slacks follow the variables.
 
     A whole number up to k stands k times among the ``variables``, for k binaries.
@@ -30,7 +30,7 @@ class Choices(NamedTuple):
         return self.criteria[0].n
 
 
-def gather(blocks: list[DesignBlockData]) -> Choices:
+def gather(blocks: list[DesignBlockData]) -> SelectionVariables:
     variables, labels, places = _distinct(blocks)
     ranges: dict[frozenset[int], Sizes] = {}
     for block, own in zip(blocks, places, strict=True):
@@ -54,13 +54,13 @@ def gather(blocks: list[DesignBlockData]) -> Choices:
     sizes = Sizes(least, most + len(variables) - len(covered))
     if len(blocks) == 1:
         criterion = with_slacks(blocks[0]._design.criterion, sizes)
-        return Choices(variables, labels, sizes, [criterion])
+        return SelectionVariables(variables, labels, sizes, [criterion])
     n = len(variables) + sizes.most - sizes.least
     criteria = list[Criterion]()
     for block, own in zip(blocks, places, strict=True):
         size = ranges[frozenset(own.tolist())].fixed
         criteria.append(WeightedSum(n, labels, [Term(block._design.criterion, own, size=size)]))
-    return Choices(variables, labels, sizes, criteria)
+    return SelectionVariables(variables, labels, sizes, criteria)
 
 
 def _distinct(blocks: list[DesignBlockData]) -> tuple[list[Any], list[Hashable], list[Indices]]:

@@ -36,6 +36,7 @@ class InformationBlock(DesignBlock):
 
     _ComponentDataClass = InformationBlockData
     _kind = "information"
+    _first_option = "targets"
 
     def __new__(cls, *index: Any, **kwargs: Any) -> Any:
         kind = IndexedInformationBlock if index else ScalarInformationBlock
@@ -71,6 +72,7 @@ class DOptimalBlock(DesignBlock):
 
     _ComponentDataClass = InformationBlockData
     _kind = "d-optimal"
+    _first_option = "prior"
 
     def __new__(cls, *index: Any, **kwargs: Any) -> Any:
         kind = IndexedDOptimalBlock if index else ScalarDOptimalBlock

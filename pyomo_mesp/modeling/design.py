@@ -12,6 +12,10 @@ from pyomo.core.expr.numvalue import NumericValue, is_potentially_variable
 
 from pyomo_mesp.criteria.stored import upgraded
 from pyomo_mesp.criteria.sums.criterion import WeightedSum, with_slacks
+from pyomo_mesp.problem.capabilities import (
+    Additive,
+    Repeats,
+)
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.sizes import Sizes, checked_sizes
 from pyomo_mesp.support.errors import InvalidInputError
@@ -84,7 +88,9 @@ class Design:
         if not self.borrows:
             return self.s
         owner = self.x.parent_block()
-        if not hasattr(owner, "_design") or set(owner.labels) != set(self.criterion.once.labels):
+        if not hasattr(owner, "_design") or set(owner.labels) != set(
+            Repeats.of(self.criterion).once.labels
+        ):
             return None
         counts = _is_active(owner) if blocks is None else any(owner is k for k in blocks)
         return owner._design.size(blocks) if counts or owner._design.borrows else None
@@ -103,11 +109,11 @@ class Design:
 
     def part(self, k: int) -> Criterion:
         """What the kth grey box relaxes. The first has the constant."""
-        whole = self.criterion.once
+        whole = Repeats.of(self.criterion).once
         users_box = hasattr(self.relaxation, "evaluate_outputs")
-        if users_box or (term := whole.terms[k]).criterion is whole:
+        if users_box or (term := Additive.of(whole).terms[k]).criterion is whole:
             return whole
-        return WeightedSum(whole.n, whole.labels, [term], 0.0 if k else whole.constant)
+        return WeightedSum(whole.n, whole.labels, [term], 0.0 if k else Additive.of(whole).constant)
 
 
 def _is_active(block: Any) -> bool:

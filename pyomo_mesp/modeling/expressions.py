@@ -11,7 +11,7 @@ from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
 from pyomo_mesp.constraints.arithmetic import inexact_number
 from pyomo_mesp.constraints.nonlinear.algebra import (
-    Form,
+    Expression,
     accumulate,
     call,
     combine,
@@ -30,7 +30,7 @@ class Unreadable(Exception):
 
 
 class Translator(StreamBasedExpressionVisitor):
-    """Collects an expression into a ``Form``, with Params and fixed variables at their values.
+    """Makes an ``Expression`` of a Pyomo one, with Params and fixed variables at their values.
 
     Args:
         columns: The column of each variable met so far, by ``id``.
@@ -58,11 +58,11 @@ class Translator(StreamBasedExpressionVisitor):
         self.columns = columns
         self.admit = admit
         self.constants: dict[int, Any] = {}
-        self._named: dict[int, tuple[Form, dict[int, Any]]] = {}
+        self._named: dict[int, tuple[Expression, dict[int, Any]]] = {}
         # The constants of the expressions around the named one that is being read.
         self._outer: list[dict[int, Any]] = []
 
-    def read(self, expression: Any) -> Form:
+    def read(self, expression: Any) -> Expression:
         self.constants = {}
         try:
             descend, form = self.beforeChild(None, expression, 0)
@@ -93,8 +93,8 @@ class Translator(StreamBasedExpressionVisitor):
             raise Unreadable(f"uses {node}, which is not a numeric variable")
         return True, None
 
-    def _linear(self, terms: list[Any]) -> Form:
-        form = Form()
+    def _linear(self, terms: list[Any]) -> Expression:
+        form = Expression()
         columns = self.columns
         for term in terms:
             if term.__class__ is ops.MonomialTermExpression:
@@ -127,7 +127,7 @@ class Translator(StreamBasedExpressionVisitor):
                 form.bulk += abs(weight) * max(abs(constant), 1.0)
         return form
 
-    def exitNode(self, node: Any, args: list[Form]) -> Form:
+    def exitNode(self, node: Any, args: list[Expression]) -> Expression:
         if node.is_named_expression_type():
             self._named[id(node)] = args[0], self.constants
             self.constants = self._outer.pop() | self.constants
@@ -171,7 +171,7 @@ def _finite(item: Any) -> float:
     return float(found)
 
 
-def _nonlinear(node: Any, args: list[Form]) -> Form:
+def _nonlinear(node: Any, args: list[Expression]) -> Expression:
     first = args[0]
     if isinstance(node, ops.DivisionExpression):
         if args[1].is_constant and not args[1].constant:

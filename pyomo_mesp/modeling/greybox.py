@@ -13,9 +13,10 @@ from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.problem.certificate import MAX_DENSE_ORDER
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.sizes import checked_size
+from pyomo_mesp.problem.structures import MatrixEntropy
 from pyomo_mesp.relaxations.base import MatrixRelaxation, Point, Relaxation
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError, InvalidInputError
-from pyomo_mesp.support.results import Array
 
 
 class _Undefined(DomainError, PyNumeroEvaluationError):
@@ -49,9 +50,9 @@ class GreyBox(ExternalGreyBoxModel):
     def _is_for(self, criterion: Criterion, s: int) -> bool:
         """Whether one that a user made from a matrix is a relaxation of this problem."""
         own = cast(MatrixRelaxation, self._current())
-        covariance = criterion.covariance
-        same = covariance is not None and np.allclose(own.C, covariance.dominant(), 1e-9, 0.0)
-        return same and own.s == s
+        if not isinstance(criterion, MatrixEntropy):
+            return False
+        return np.allclose(own.C, criterion.covariance.dominant(), 1e-9, 0.0) and own.s == s
 
     def _log_scale(self) -> Array:
         if self._psi is None:

@@ -1,6 +1,7 @@
 """A user's grey box as a bound, which is tuned, mixed and searched with like the built-in ones."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,17 @@ from pyomo_mesp.modeling.adapter import (
     own_scale,
 )
 from pyomo_mesp.modeling.greybox import GreyBox
-from pyomo_mesp.problem.certificate import Certificate, Request, ScaledRelaxation
+from pyomo_mesp.problem.capabilities import (
+    Gains,
+    Reporting,
+)
+from pyomo_mesp.problem.certificate import Certificate, Request, ScaledRelaxation, SolverChoice
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.gains import greedy
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Probe, Relaxation
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError, InvalidInputError, MESPError
-from pyomo_mesp.support.results import Array
 
 # How far rounding may put a valid grey box below a subset's value, relative to that value plus 1.
 _ROUNDING = 1e-5
@@ -59,18 +64,18 @@ class GreyBoxBound(KinkedBound):
         if self._built_in:
             return self.model._current()
         kind = GreyBoxRelaxation if self._missing() else ScaledGreyBoxRelaxation
-        return kind(self.model, criterion.n, criterion.unit)
+        return kind(self.model, criterion.n, Reporting.of(criterion).unit)
 
     def _own_psi(self, n: int) -> Array:
         return np.zeros(n) if self._missing() else np.log(own_scale(self.model, n))
 
-    def configure(self, solver: Any, method: str) -> Solver | None:
+    def configure(self, choice: SolverChoice) -> Solver | None:
         has_hessian = hasattr(self.model, "evaluate_hessian_outputs")
         large = self.model.n_inputs() > _MOST_FOR_SADDLE
         by_differences = not (self._built_in or self._missing())
-        if method == "auto" and large and has_hessian and by_differences:
-            method = "resolve"
-        return super().configure(solver, method)
+        if choice.method == "auto" and large and has_hessian and by_differences:
+            choice = replace(choice, method="resolve")
+        return super().configure(choice)
 
     def check(self, criterion: Criterion) -> None:
         """Refuse a grey box that is not a function from the n choices to one number."""
@@ -98,7 +103,9 @@ class GreyBoxBound(KinkedBound):
             )
         n = criterion.n
         with np.errstate(all="ignore"):
-            subset = greedy(criterion.adding(s), s, np.zeros(n), np.ones(n, bool), np.arange(0))
+            subset = greedy(
+                Gains.of(criterion).adding(s), s, np.zeros(n), np.ones(n, bool), np.arange(0)
+            )
             value = criterion.value(subset)
         x = np.isin(np.arange(n), subset).astype(float)
         allowance = _ROUNDING * (1.0 + abs(value)) + criterion.rounding(subset)
@@ -106,12 +113,13 @@ class GreyBoxBound(KinkedBound):
             with suppress(DomainError):
                 relaxed = relaxation.at(x, self._own_psi(n) + shift).value
                 if relaxed < value - allowance:
+                    reporting = Reporting.of(criterion)
                     labels = [criterion.labels[i] for i in sorted(subset)]
                     raise InvalidInputError(
                         f"The grey box is not a relaxation of this problem. At the subset {labels}"
                         + f", with its scale times {np.exp(shift):.3g}," * bool(shift)
-                        + f" it gives {criterion.unit * relaxed:.8g}, but the "
-                        f"{criterion.quantity} is {criterion.unit * value:.8g}."
+                        + f" it gives {reporting.unit * relaxed:.8g}, but the "
+                        f"{reporting.quantity} is {reporting.unit * value:.8g}."
                     )
 
     def relax(
@@ -154,10 +162,10 @@ class GreyBoxBound(KinkedBound):
         """Nothing if the grey box is one of the package's, and was made for this very problem."""
         if self._built_in and self.model._is_for(criterion, s):
             return ""
-        shape = "concave and at least" if criterion.unit > 0 else "convex and at most"
+        shape = "concave and at least" if Reporting.of(criterion).unit > 0 else "convex and at most"
         return (
             f"Not certified: the bound holds only if the grey box is {shape} the "
-            f"{criterion.quantity} at every subset."
+            f"{Reporting.of(criterion).quantity} at every subset."
         )
 
     def remark(self) -> str:

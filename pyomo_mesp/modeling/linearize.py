@@ -9,19 +9,26 @@ import pyomo.environ as pyo
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.gdp import Disjunct
 
-from pyomo_mesp.bounds.computation import choose, compute
+from pyomo_mesp.bounds.computation import compute
 from pyomo_mesp.bounds.linearization import Linearization, Row
 from pyomo_mesp.constraints.violations import SOLVER_TOLERANCE
 from pyomo_mesp.modeling.block import DesignBlockData
+from pyomo_mesp.modeling.bound_choice import choose
 from pyomo_mesp.modeling.links import entropy_unit
 from pyomo_mesp.modeling.reader import read_model
 from pyomo_mesp.modeling.survey import check_block, within
 from pyomo_mesp.modeling.ties import Ties
 from pyomo_mesp.modeling.writer import at_most
+from pyomo_mesp.problem.capabilities import (
+    BoundAdvice,
+    Repeats,
+    Reporting,
+)
 from pyomo_mesp.support import work
+from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.support.blas import blas_threads
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.results import Array
-from pyomo_mesp.support.runtime import Limits, blas_threads
+from pyomo_mesp.support.limits import Limits
 
 _CONTAINERS = pyo.Block, Disjunct
 
@@ -104,7 +111,7 @@ def _relaxed_solution(model: Any) -> dict[int, float]:
     with suppress(InvalidInputError):
         read = read_model(model)
         instance = read.instance
-        choices = choose(instance, instance.criterion.default_bound, "generalized", "auto", "auto")
+        choices = choose(instance, BoundAdvice.of(instance.criterion).default_bound, "generalized")
         computed = compute(instance, choices, Limits(tol=1e-3), lambda _: None, None)
         if computed.interrupted:
             raise KeyboardInterrupt
@@ -138,7 +145,7 @@ def _rows_of_values(
 
 def _declare(block: DesignBlockData, linearization: Linearization) -> None:
     """Switch off the grey boxes, and add the block ``cuts`` with its variables."""
-    unit = entropy_unit(block) * block._design.criterion.unit
+    unit = entropy_unit(block) * Reporting.of(block._design.criterion).unit
     for part in block._private_parts():
         part.deactivate()
     cuts = block.cuts = pyo.Block()
@@ -152,7 +159,7 @@ def _declare(block: DesignBlockData, linearization: Linearization) -> None:
     # Solvers drop very small coefficients, and stumble over very large ones.
     factor = 1.0 / min(abs(unit), abs(unit) ** 0.5)
     cuts.rows.add(factor * block._member(block._output) == factor * unit * cuts.level)
-    if block._design.criterion.copies is None:
+    if Repeats.of(block._design.criterion).copies is None:
         return
     # A count is the sum of a binary for each repeat, of which the first ones are taken first.
     cuts.repeat = pyo.Var(range(n), domain=pyo.Binary)

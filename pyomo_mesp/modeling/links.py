@@ -15,7 +15,7 @@ from pyomo_mesp.modeling.block import DesignBlockData
 from pyomo_mesp.modeling.expressions import Translator, Unreadable
 from pyomo_mesp.modeling.value import stated_bounds
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.runtime import timely
+from pyomo_mesp.support.limits import timely
 
 Terms = list[tuple[Any, float]]
 # The key of the constant among the coefficients, which go by their variables' ids.

@@ -22,14 +22,15 @@ from pyomo.core.base.PyomoModel import ModelSolutions
 from pyomo.opt import OptSolver, SolverStatus
 
 from pyomo_mesp import __version__
-from pyomo_mesp.methods.tree.expansion import Gap
-from pyomo_mesp.search import driver
-from pyomo_mesp.search.driver import Settings
+from pyomo_mesp.methods.gap import Gap
+from pyomo_mesp.modeling.search_options import with_search_options
+from pyomo_mesp.search.log import SearchLog
 from pyomo_mesp.search.report import run, unread
+from pyomo_mesp.search.settings import Settings, StopReason
 from pyomo_mesp.support import options
 from pyomo_mesp.support.errors import InvalidInputError, Overdue, stopped_by
-from pyomo_mesp.support.results import Progress, Status, figure
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
+from pyomo_mesp.support.results import Status
 
 _ALIASES = {"gap": "abs_gap", "timelimit": "time_limit"}
 
@@ -87,27 +88,6 @@ class _Loader(SolutionLoader):
                 suffix.clear()
 
 
-class _Log:
-    """A MIP-style log: a line for each new incumbent, and one every so often."""
-
-    def __init__(self, stream: Any) -> None:
-        self.stream = stream
-        self.last = Progress(-np.inf, 0, np.nan, np.nan)
-        print(f"pyomo-mesp {__version__}", file=stream)
-        print(
-            f"{'Nodes':>10}{'Open':>9}{'Incumbent':>16}{'Bound':>16}{'Gap':>11}{'Time':>9}",
-            file=stream,
-        )
-
-    def __call__(self, now: Progress, open_nodes: int, force: bool = False) -> None:
-        if force or now.value != self.last.value or now.seconds >= 1.1 * self.last.seconds + 1.0:
-            self.last, gap = now, 0.0 if now.bound == now.value else abs(now.bound - now.value)
-            value = figure(now.value)
-            bound = figure(now.bound)
-            line = f"{now.nodes:>10}{open_nodes:>9} {value:>15} {bound:>15}{gap:>11.3g}"
-            print(f"{line}{now.seconds:>8.1f}s", file=self.stream, flush=True)
-
-
 class MESPSolver(SolverBase):
     """Solves a model with an ``EntropyBlock`` to proven optimality."""
 
@@ -147,24 +127,21 @@ class MESPSolver(SolverBase):
         with ExitStack() as stack:
             files = [] if config.logfile is None else [stack.enter_context(_opened(config.logfile))]
             tee = stack.enter_context(TeeStream(log, *config.tee, *files))
-            show = _Log(tee.STDOUT)
+            search_log = SearchLog(tee.STDOUT)
             pairs = []
-            open_nodes = 1
+            reason: str | None
             try:
                 read = read_model(model, Limits(deadline=deadline))
             except (Overdue, KeyboardInterrupt) as stop:
-                solution, reason = unread(read_outline(model), stop), stopped_by(stop)
+                solution = unread(read_outline(model), stop)
+                reason = stopped_by(stop)
             else:
-                solution, finished = run(
-                    read.instance, _settings(config, model, read, deadline), show
-                )
-                if finished.start is not None:
-                    print(finished.start.note, file=tee.STDOUT)
-                reason, open_nodes = finished.reason, len(finished.search.frontier)
-                if (best := finished.search.incumbent.best) is not None:
+                settings = _settings(config, model, read, deadline)
+                solution, finished = run(read.instance, settings, search_log.show, search_log.tell)
+                reason = finished.reason
+                if (best := finished.state.incumbent.best) is not None:
                     pairs = read.values(best.z)
-            show(solution.history[-1], open_nodes, force=True)
-            print(f"{solution.status}. {solution.message}".strip(), file=tee.STDOUT)
+            search_log.finish(solution)
         results = Results()
         found = solution.status in (Status.OPTIMAL, Status.FEASIBLE)
         results.solver_name, results.solver_version = self.name, self.version()
@@ -279,28 +256,29 @@ def _settings(config: Any, model: Any, read: Any, deadline: float) -> Settings:
         effort=0 if config.heuristics else None,
         start=read.point() if config.warmstart else None,
     )
-    if config.relaxation is not None or config.scaling is not None:
-        relaxation = read.relaxation if config.relaxation is None else config.relaxation
-        settings = settings.with_bound(read.instance, relaxation, config.scaling)
-    if config.mip_solver is not None:
-        from pyomo_mesp.modeling.external.search import with_mip_solver
-
-        settings = with_mip_solver(settings, config.mip_solver, read.instance, (model, read))
-    return settings
-
-
-def _termination(status: Status, reason: str) -> TerminationCondition:
-    return {
-        Status.OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,
-        Status.INFEASIBLE: TerminationCondition.provenInfeasible,
-        driver.TIME: TerminationCondition.maxTimeLimit,
-        driver.WORK: TerminationCondition.iterationLimit,
-        driver.NODES: TerminationCondition.iterationLimit,
-        driver.INTERRUPT: TerminationCondition.interrupted,
-    }.get(
-        status if status in (Status.OPTIMAL, Status.INFEASIBLE) else reason,
-        TerminationCondition.unknown,
+    return with_search_options(
+        settings,
+        read.instance,
+        read.relaxation,
+        (model, read),
+        relaxation=config.relaxation,
+        scaling=config.scaling,
+        mip_solver=config.mip_solver,
     )
+
+
+def _termination(status: Status, reason: str | None) -> TerminationCondition:
+    if status == Status.OPTIMAL:
+        return TerminationCondition.convergenceCriteriaSatisfied
+    if status == Status.INFEASIBLE:
+        return TerminationCondition.provenInfeasible
+    by_reason: dict[str | None, TerminationCondition] = {
+        StopReason.TIME: TerminationCondition.maxTimeLimit,
+        StopReason.WORK: TerminationCondition.iterationLimit,
+        StopReason.NODES: TerminationCondition.iterationLimit,
+        StopReason.INTERRUPT: TerminationCondition.interrupted,
+    }
+    return by_reason.get(reason, TerminationCondition.unknown)
 
 
 SolverFactory.register("mesp", doc="Maximum-entropy sampling by branch and bound")(

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from pyomo_mesp.constraints.instance import Instance, Measure
 from pyomo_mesp.constraints.names import Names
-from pyomo_mesp.constraints.nonlinear.algebra import Form
+from pyomo_mesp.constraints.nonlinear.algebra import Expression
 from pyomo_mesp.constraints.nonlinear.row import NonlinearRow
 from pyomo_mesp.constraints.nonlinear.tape import Sum
 from pyomo_mesp.constraints.rows import Columns, Rows, build_program
@@ -34,9 +34,12 @@ from pyomo_mesp.modeling.variables import (
     domain_ends,
     fixed_value,
 )
+from pyomo_mesp.problem.capabilities import (
+    Reporting,
+)
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import InvalidInputError, Overdue
-from pyomo_mesp.support.results import Array, Indices
-from pyomo_mesp.support.runtime import Limits, overdue, timely
+from pyomo_mesp.support.limits import Limits, overdue, timely
 
 # Their rows have a body and sides, but no expression.
 _MATRIX_CONSTRAINTS = MatrixConstraint, CompiledConstraint
@@ -112,7 +115,7 @@ def _block_values(block: DesignBlockData, x: Array, unit: float) -> list[tuple[A
     boxes = [box for box, _ in block._boxes()]
     pairs = list[tuple[Any, float]]()
     values = [
-        block._design.criterion.unit
+        Reporting.of(block._design.criterion).unit
         * block._design.part(k).value(np.repeat(np.arange(n), x.astype(int)))
         for k in range(len(boxes))
     ]
@@ -169,7 +172,8 @@ def read_outline(model: Any) -> Instance:
     goals = model.component_data_objects(pyo.Objective, active=True)
     senses = [-1.0 if goal.sense == pyo.minimize else 1.0 for goal in goals]
     return replace(
-        Instance.plain(criterion, sizes.most), weight=min(senses, default=criterion.unit)
+        Instance.plain(criterion, sizes.most),
+        weight=min(senses, default=Reporting.of(criterion).unit),
     )
 
 
@@ -204,7 +208,7 @@ class _Reader:
         self.choices = gather(blocks)
         # The variables for the blocks' values, and what each is when its criterion is 1.
         self.outputs = [block._member(block._output) for block in blocks]
-        self.own_units = [criterion.unit for criterion in self.choices.criteria]
+        self.own_units = [Reporting.of(criterion).unit for criterion in self.choices.criteria]
         self.ties = Ties(blocks)
         self.units = {
             id(output): scale * unit
@@ -260,7 +264,7 @@ class _Reader:
             low, high = bounds(variable)
             value = fixed_value(variable)
             if not low - INTEGRALITY <= value <= high + INTEGRALITY:
-                self._append_own(Form(), 1.0, 1.0, variable.name)
+                self._append_own(Expression(), 1.0, 1.0, variable.name)
             return None
         column = self.columns[id(variable)] = len(self.ranges)
         low, high, integer = column_range(variable, self._limits(variable))
@@ -294,7 +298,7 @@ class _Reader:
         if variable.ctype is not pyo.Var:
             raise Unreadable(f"uses the {variable.ctype.__name__} {variable.name}. Transform it")
 
-    def _sides(self, row: Any) -> tuple[Form, float, float]:
+    def _sides(self, row: Any) -> tuple[Expression, float, float]:
         try:
             if isinstance(row.parent_component(), _MATRIX_CONSTRAINTS):
                 low, body, high = pyo.value(row.lower), row.body, pyo.value(row.upper)
@@ -308,7 +312,7 @@ class _Reader:
             raise Unreadable("has a side that is NaN. Fill it in")
         return self._form(body, row), float(low), float(high)
 
-    def _form(self, expression: Any, row: Any) -> Form:
+    def _form(self, expression: Any, row: Any) -> Expression:
         """An expression of this constraint, whose fixed variables are noted."""
         form = self.translator.read(expression)
         if fixed := tuple(variable.name for variable in self.translator.constants.values()):
@@ -327,14 +331,14 @@ class _Reader:
         _check_finite(form.constant, *form.linear.values())
         self._append(form, low, high, row.name)
 
-    def _append(self, form: Form, low: float, high: float, name: str = "") -> None:
+    def _append(self, form: Expression, low: float, high: float, name: str = "") -> None:
         self.row_names.append(name)
         self.indices.extend(form.linear)
         self.data.extend(form.linear.values())
         self.ends.append(len(self.data))
         self.numbers.extend((low, high, form.constant, form.residue, form.bulk, form.fuzz))
 
-    def _append_own(self, form: Form, low: float, high: float, owner: str) -> None:
+    def _append_own(self, form: Expression, low: float, high: float, owner: str) -> None:
         """Add a row that the user did not write, on behalf of the component with this name."""
         self.row_owners[len(self.row_names)] = owner
         self._append(form, low, high)
@@ -352,7 +356,7 @@ class _Reader:
         """One on all the variables is implied by the sum of x, and needs no row."""
         form, low, high = self._sides(row)
         own = self._own_columns(block)
-        wanted = Form(linear=dict.fromkeys(own, 1.0))
+        wanted = Expression(linear=dict.fromkeys(own, 1.0))
         if self.ties.equal:
             x = (self.ties.equal.get(id(v), v) for v in block._member("x").values())
             wanted = self.translator.read(pyo.quicksum(x))
@@ -368,7 +372,9 @@ class _Reader:
                 raise _altered(block, "altered")
         self.size_names.append(row.name)
         if len(own) < len(self.choices.variables):
-            self._append(Form(linear=dict.fromkeys(own, 1.0)), *block._design.sizes(), row.name)
+            self._append(
+                Expression(linear=dict.fromkeys(own, 1.0)), *block._design.sizes(), row.name
+            )
 
     def implies_cardinality(self, block: DesignBlockData) -> bool:
         """Whether the bounds on the block's x allow only the sizes that it was given."""
@@ -384,7 +390,7 @@ class _Reader:
         low, high, _ = self.ranges[j]
         return int(low > INTEGRALITY), int(high >= 1 - INTEGRALITY)
 
-    def _on_free(self, form: Form) -> Form:
+    def _on_free(self, form: Expression) -> Expression:
         """The form with each x that has only one possible value as a constant."""
         rest = replace(form, linear={})
         for j, weight in form.linear.items():
@@ -395,7 +401,7 @@ class _Reader:
                 rest.linear[j] = weight
         return rest
 
-    def _goal(self, objective: Any) -> tuple[Form, list[int], float]:
+    def _goal(self, objective: Any) -> tuple[Expression, list[int], float]:
         """The objective, the blocks' columns, and the weight that makes the largest of their
         coefficients 1, or leaves them 0."""
         # Unless something else speaks of their values, they need no columns.
@@ -408,7 +414,7 @@ class _Reader:
             sign = 1 if max(self.own_units) > 0 else -1
             sizes = list(map(abs, self.own_units))
             linear = {column: sign * size for column, size in zip(columns, sizes, strict=True)}
-            return Form(linear=linear), columns, sign * max(sizes)
+            return Expression(linear=linear), columns, sign * max(sizes)
         form = self.translator.read(objective.expr)
         if not form.is_affine:
             raise Unreadable(
@@ -441,7 +447,7 @@ class _Reader:
             switches += pairs
             switch_names += [name] * len(pairs)
             for linear, low, high in links:
-                self._append_own(Form(linear=linear), low, high, name)
+                self._append_own(Expression(linear=linear), low, high, name)
         n = self.choices.n
         size = len(self.ranges)
         gain = np.zeros(size)
@@ -490,7 +496,7 @@ def _stated_sizes(block: DesignBlockData, columns: int) -> tuple[float, float]:
 
 
 def _is_multiple(
-    form: Form, sides: tuple[float, float], wanted: Form, ends: tuple[float, float]
+    form: Expression, sides: tuple[float, float], wanted: Expression, ends: tuple[float, float]
 ) -> bool:
     """Whether the form between its sides is a multiple of the wanted one between its ends."""
     if not (form.is_affine and wanted.linear):

@@ -21,9 +21,9 @@ from pyomo_mesp.modeling.greybox import GreyBox
 from pyomo_mesp.modeling.writer import dot
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Relaxation
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError, SolverUnavailableError
-from pyomo_mesp.support.results import Array
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
 
 
 def cyipopt_solver(nlp: NLP, limits: Limits) -> Array:

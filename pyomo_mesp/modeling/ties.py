@@ -14,7 +14,7 @@ from pyomo_mesp.modeling.block import DesignBlockData
 from pyomo_mesp.modeling.links import aggregates, entropy_unit
 from pyomo_mesp.modeling.variables import INTEGRALITY, UNBOUNDED, Interval, column_range
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.runtime import timely
+from pyomo_mesp.support.limits import timely
 
 
 class Ties:

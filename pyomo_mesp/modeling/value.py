@@ -13,6 +13,9 @@ from pyomo.core.base.block import Block
 from pyomo.core.base.var import ScalarVar, VarData
 from pyomo.repn import generate_standard_repn
 
+from pyomo_mesp.problem.capabilities import (
+    Reporting,
+)
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.support.errors import InvalidInputError
 
@@ -26,7 +29,7 @@ def _range(criterion: Criterion, unit: float) -> tuple[float, float]:
     ceiling = criterion.ceiling()
     low = floor.constant + float(np.minimum(floor.slope, 0.0).sum())
     high = ceiling.constant + float(np.maximum(ceiling.slope, 0.0).sum())
-    ends = unit * criterion.unit * np.array([low, high])
+    ends = unit * Reporting.of(criterion).unit * np.array([low, high])
     return float(ends.min()), float(ends.max())
 
 

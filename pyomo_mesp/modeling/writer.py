@@ -9,7 +9,7 @@ from pyomo_mesp.bounds.linearization import Row
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.modeling.block import EntropyBlock
-from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.arrays import Array
 
 
 def to_model(instance: Instance, relaxation: Any = "linx") -> pyo.ConcreteModel:

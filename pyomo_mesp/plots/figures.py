@@ -14,8 +14,9 @@ import pandas as pd
 from pyomo_mesp.io.cells import match
 from pyomo_mesp.io.sites import Sites, read_sites
 from pyomo_mesp.plots.shading import shade
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError, SolverUnavailableError
-from pyomo_mesp.support.results import Array, Bound, Evaluation, Fixing, Solution, figure
+from pyomo_mesp.support.results import Bound, Evaluation, Fixing, Solution, figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

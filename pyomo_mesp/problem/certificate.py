@@ -7,12 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_mesp.problem.capabilities import (
+    BoundAdvice,
+    Repeats,
+)
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.region import Region
+from pyomo_mesp.problem.structures import (
+    MatrixEntropy,
+)
 from pyomo_mesp.relaxations.base import Probe, Relaxation
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.results import Array, Cut
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
+from pyomo_mesp.support.results import Cut
 
 SCALINGS = ("none", "ordinary", "generalized", "double")
 # Any other name of a solver is one of Pyomo's.
@@ -86,6 +94,26 @@ class Request:
     warm: Certificate | None = None
 
 
+@dataclass(frozen=True)
+class SolverChoice(ABC):
+    """The ``solver`` and the ``method`` that a user gave to ``bound``.
+
+    The bounds do not import Pyomo. So the modelling layer supplies a subclass, which builds the
+    solvers that work through Pyomo.
+    """
+
+    solver: Any
+    method: str
+
+    @abstractmethod
+    def for_relaxation(self) -> Any:
+        """cyipopt or the Pyomo solver, as a ``Solver`` of ``bounds/solvers/base.py``."""
+
+    @abstractmethod
+    def for_bqp(self) -> type:
+        """The class that solves the BQP relaxation with cyipopt."""
+
+
 class BoundMethod(ABC):
     """A way to bound a criterion. Only ``name`` and ``certify`` have no default.
 
@@ -149,8 +177,9 @@ class BoundMethod(ABC):
         """One for each weight and each scaling vector in its certificates."""
         return [self.name]
 
-    def configure(self, solver: Any, method: str) -> Any:
-        """``Request.solver``, from what the user chose."""
+    def configure(self, choice: SolverChoice) -> Any:
+        """Refuse a solver that this bound cannot use. Returns the value for ``Request.solver``."""
+        solver = choice.solver
         from_pyomo = not (isinstance(solver, str) and solver in OWN_SOLVERS)
         if ("object" if from_pyomo else solver) not in self.solvers:
             named = [name for name in self.solvers if name != "object"]
@@ -162,11 +191,11 @@ class BoundMethod(ABC):
 
     def check(self, criterion: Criterion) -> None:
         """Refuse a criterion to which it does not apply."""
-        if not self.general and criterion.covariance is None:
+        if not (self.general or isinstance(criterion, MatrixEntropy)):
             cause = "is only for one EntropyBlock of a fixed size"
-        elif self.counts and not criterion.counted:
+        elif self.counts and not BoundAdvice.of(criterion).counted:
             cause = "needs every block to have a fixed size"
-        elif self.inverts and (singularity := criterion.singularity()):
+        elif self.inverts and (singularity := BoundAdvice.of(criterion).singularity()):
             raise InvalidInputError(
                 f"{self.name!r} needs the inverse of the covariance, which is {singularity}. Use "
                 f"{self.name.removesuffix('-comp')!r} or 'linx'."
@@ -192,9 +221,9 @@ def check_order(criterion: Criterion, s: int, sparse: bool) -> None:
     """Refuse a size that needs too much memory. ``sparse``: a working set can be used."""
     n = criterion.n
     most = MAX_DENSE_ORDER
-    if n <= most or (sparse and criterion.pricer is not None and 4 * s < most):
+    if n <= most or (sparse and BoundAdvice.of(criterion).pricer is not None and 4 * s < most):
         return
-    if criterion.pricer is None:
+    if BoundAdvice.of(criterion).pricer is None:
         slacks = n - len(criterion.labels)
         size = f"n = {n - slacks:,}" + f" with {slacks + 1:,} sizes to choose from" * (slacks > 0)
         other = "a narrower range" if n - slacks < most else "thin out the candidates"
@@ -203,8 +232,8 @@ def check_order(criterion: Criterion, s: int, sparse: bool) -> None:
             f"{size} is too large: only one EntropyBlock of a fixed size, or one DOptimalBlock "
             f"or VarianceBlock, goes beyond {most:,}. {advice}"
         )
-    other = f"Use relaxation={criterion.rough_bound!r} with the default solver"
-    counted = "" if criterion.copies is None else ", which counts each repeat,"
+    other = f"Use relaxation={BoundAdvice.of(criterion).rough_bound!r} with the default solver"
+    counted = "" if Repeats.of(criterion).copies is None else ", which counts each repeat,"
     raise InvalidInputError(
         f"n = {n:,}{counted} with s = {s:,} is too large for this method. "
         + (f"{other}." if 4 * s < most else f"Above n = {most:,}, keep s below {most // 4:,}.")

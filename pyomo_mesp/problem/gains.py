@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_mesp.support.results import Array, Indices, Mask
-from pyomo_mesp.support.runtime import overdue
+from pyomo_mesp.support.arrays import Array, Indices, Mask
+from pyomo_mesp.support.limits import overdue
 from pyomo_mesp.support.work import charge
 
 Valuer = Callable[[Indices], float]

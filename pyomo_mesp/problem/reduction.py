@@ -5,9 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_mesp.problem.capabilities import (
+    Conditioning,
+    Screening,
+)
 from pyomo_mesp.problem.criterion import FREE, Criterion, State
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.support.results import Array, Cut, Indices
+from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.results import Cut
 
 
 class Reduced(NamedTuple):
@@ -21,14 +26,14 @@ class Reduced(NamedTuple):
 def initial_state(criterion: Criterion, lower: Array, upper: Array) -> State:
     """What the bounds fix, and the variables that would make any subset singular."""
     state = np.full(criterion.n, FREE, np.int8)
-    state[(upper[: criterion.n] < 1) | criterion.useless()] = 0
+    state[(upper[: criterion.n] < 1) | Screening.of(criterion).useless()] = 0
     state[lower[: criterion.n] > 0] = 1
     return state
 
 
 def reduce(criterion: Criterion, region: Region, state: State) -> Reduced:
     """Take the fixed variables out of the criterion. They are out of ``region`` already."""
-    left, constant = criterion.given(state)
+    left, constant = Conditioning.of(criterion).given(state)
     region = replace(region, offset=region.offset + constant) if constant else region
     return Reduced((state == FREE).nonzero()[0], left, region)
 

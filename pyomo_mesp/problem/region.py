@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_mesp.support.results import Array, Cut, Mask
+from pyomo_mesp.support.arrays import Array, Mask
+from pyomo_mesp.support.results import Cut
 
 # A row counts as met within this much, relative to the size of its terms.
 FEASIBILITY = 1e-9

@@ -7,7 +7,8 @@ from scipy import sparse
 from scipy.linalg import eigh
 
 from pyomo_mesp.problem.criterion import Criterion
-from pyomo_mesp.support.results import Array, Cut, Indices
+from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS, rounding_margin
 
 # Row entries are rounded down to multiples of this, so that their sums are exact.

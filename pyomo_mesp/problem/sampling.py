@@ -3,7 +3,7 @@
 import numpy as np
 
 from pyomo_mesp.problem.criterion import FREE, Criterion, State
-from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.arrays import Array, Indices
 
 
 def sample(

@@ -3,6 +3,9 @@
 from numbers import Integral
 from typing import Any, NamedTuple
 
+from pyomo_mesp.problem.capabilities import (
+    Screening,
+)
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.support.errors import InvalidInputError
 
@@ -20,7 +23,7 @@ class Sizes(NamedTuple):
 def checked_size(criterion: Criterion, s: Any) -> int:
     """One size as an int, or the reason why it cannot be solved."""
     size = _whole_size(s, len(criterion.labels))
-    return criterion.largest_size(size, size)
+    return Screening.of(criterion).largest_size(size, size)
 
 
 def checked_sizes(criterion: Criterion, s: Any) -> Sizes:
@@ -35,7 +38,7 @@ def checked_sizes(criterion: Criterion, s: Any) -> Sizes:
     most = _whole_size(n if most is None else most, n)
     if least > most:
         raise InvalidInputError(f"s = ({least}, {most}) is empty. Give it as (least, most).")
-    return Sizes(least, criterion.largest_size(least, most))
+    return Sizes(least, Screening.of(criterion).largest_size(least, most))
 
 
 def _whole_size(s: Any, n: int, least: int = 1) -> int:

@@ -11,8 +11,9 @@ from scipy.linalg import lapack
 
 from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.problem.residual import standardised
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array, Cut, Indices
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS, rounding_margin
 
 

@@ -3,7 +3,8 @@
 import numpy as np
 
 from pyomo_mesp.relaxations.base import Point, Relaxation
-from pyomo_mesp.support.results import Array, Cut
+from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.support.results import Cut
 
 
 class Affine(Relaxation):

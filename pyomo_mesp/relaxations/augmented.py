@@ -15,9 +15,9 @@ from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.relaxations.base import MatrixRelaxation, Relaxation
 from pyomo_mesp.relaxations.complement import Mirror
 from pyomo_mesp.relaxations.ddfact import FactorPoint
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array
-from pyomo_mesp.support.runtime import afford
+from pyomo_mesp.support.limits import afford
 
 
 class Augmented(MatrixRelaxation):

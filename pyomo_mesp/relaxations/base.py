@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.support.results import Array, Cut
+from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.support.results import Cut
 
 
 class Probe(NamedTuple):

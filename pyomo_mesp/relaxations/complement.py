@@ -9,7 +9,8 @@ import numpy as np
 from pyomo_mesp.covariances.factorization import invert
 from pyomo_mesp.relaxations.base import Point, Probe, Relaxation
 from pyomo_mesp.relaxations.linx import Linx
-from pyomo_mesp.support.results import Array, Cut
+from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
 
 

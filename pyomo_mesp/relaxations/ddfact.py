@@ -14,7 +14,8 @@ import numpy as np
 from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.relaxations.base import MatrixRelaxation, Point, Probe
 from pyomo_mesp.relaxations.spectrum import EXACT, FINE, ROUGH, Spectrum
-from pyomo_mesp.support.results import Array, Cut
+from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
 
 

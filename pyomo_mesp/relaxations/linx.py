@@ -16,10 +16,11 @@ import numpy as np
 from scipy.linalg import blas, lapack, qr
 
 from pyomo_mesp.relaxations.base import MatrixRelaxation, Point, Probe
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array, Cut
+from pyomo_mesp.support.limits import afford
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
-from pyomo_mesp.support.runtime import afford
 from pyomo_mesp.support.work import charge
 
 # A tangent steeper than this would lose the cut's digits to cancellation.

@@ -12,10 +12,11 @@ from scipy.linalg import blas, lapack
 
 from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.relaxations.base import MatrixRelaxation, Point
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array, Cut
+from pyomo_mesp.support.limits import afford
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS, rounding_margin
-from pyomo_mesp.support.runtime import afford
 
 # Eigenvalues of I - g C below this are dropped, which only raises C.
 _NEGLIGIBLE = 1e-11

@@ -21,10 +21,11 @@ from scipy.linalg import blas, lapack
 
 from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.relaxations.base import MatrixRelaxation, Point
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array, Cut
+from pyomo_mesp.support.limits import afford
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS, rounding_margin
-from pyomo_mesp.support.runtime import afford
 from pyomo_mesp.support.work import charge
 
 # A tangent steeper than this would lose the cut's digits to cancellation.

@@ -18,8 +18,9 @@ from scipy.linalg import blas, lapack
 from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.relaxations.augmented import Augmented
 from pyomo_mesp.relaxations.base import Point, Relaxation
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array, Cut
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
 from pyomo_mesp.support.work import charge
 

@@ -3,7 +3,8 @@
 import numpy as np
 
 from pyomo_mesp.relaxations.base import Point, Relaxation
-from pyomo_mesp.support.results import Array, Cut, Indices, Mask
+from pyomo_mesp.support.arrays import Array, Indices, Mask
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
 
 

@@ -18,10 +18,11 @@ from scipy.linalg import lapack
 
 from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.relaxations.base import MatrixRelaxation, Point, Probe
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array, Cut
+from pyomo_mesp.support.limits import afford
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS, rounding_margin
-from pyomo_mesp.support.runtime import afford
 from pyomo_mesp.support.work import charge
 
 # The most that rounding may add to the bound before the slower, accurate eigenvalues are used.

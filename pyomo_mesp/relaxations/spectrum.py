@@ -13,10 +13,10 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.limits import afford
 from pyomo_mesp.support.rounding import EPS
-from pyomo_mesp.support.runtime import afford
 from pyomo_mesp.support.work import charge
 
 # Accuracies of the Hessian: for the user, for a saddle-point step, and for a step in x alone.

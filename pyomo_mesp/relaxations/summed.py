@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_mesp.relaxations.base import Point, Probe, Relaxation
-from pyomo_mesp.support.results import Array, Cut, Indices
+from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
 
 

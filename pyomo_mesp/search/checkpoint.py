@@ -7,7 +7,8 @@ user stated it, so it does not depend on presolve. ``header`` holds UTF-8 JSON w
 ``columns`` the integer variables that ``box`` bounds. Each open node has a row of ``bound``,
 ``state``, ``box``, ``tuned``, ``name`` (an index into ``names``, or -1 for no start) and
 ``lengths`` (of its x, psi, multipliers and rows within ``starts``, which are only hints). So are
-the header's ``finisher``, if one made the nodes, and its ``order``. The header may also have a
+the header's ``finisher``, which names the method that made the nodes unless that was the tree, and
+that method's ``order``. The header may also have a
 ``premise``, which says why ``certified`` is false.
 
 Format 2 differs in its fingerprint, which covers matrices that were computed from the data.
@@ -30,17 +31,25 @@ from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.covariances.dense import MAX_ORDER
 from pyomo_mesp.criteria.stored import digested
-from pyomo_mesp.methods.frontier import Node, Search, SearchTotals
-from pyomo_mesp.methods.tree.nodes.base import WarmStart
+from pyomo_mesp.methods.frontier import Node
+from pyomo_mesp.methods.interface import ResumeHint
+from pyomo_mesp.methods.state import SearchState, SearchTotals
+from pyomo_mesp.methods.warm_start import WarmStart
 from pyomo_mesp.problem.criterion import FREE
 from pyomo_mesp.problem.reduction import initial_state
+from pyomo_mesp.problem.structures import (
+    MatrixEntropy,
+)
 from pyomo_mesp.search import checkpoint_1
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.results import Array, Indices
-from pyomo_mesp.support.runtime import Limits, replacing
+from pyomo_mesp.support.files import replacing
+from pyomo_mesp.support.limits import Limits
 
 FORMAT = "pyomo-mesp checkpoint"
 VERSION = 3
+# The names under which earlier releases stored the exact methods.
+_RENAMED_METHODS = {"dolls": "russian dolls", "sweep": "cluster tables", "design": "design search"}
 
 
 def fingerprint(instance: Instance) -> str:
@@ -77,13 +86,6 @@ def _digest(instance: Instance, arrays: list[np.ndarray], columns: object) -> st
     return digest.hexdigest()
 
 
-class Hint(NamedTuple):
-    """The finisher that made the open nodes, and its order. Any other would split them badly."""
-
-    finisher: str
-    order: Indices
-
-
 class Saved(NamedTuple):
     """A search as it was stored. Its nodes' boxes bound these columns of the stated problem."""
 
@@ -91,7 +93,7 @@ class Saved(NamedTuple):
     columns: Indices
     best: Candidate | None
     totals: SearchTotals
-    hint: Hint | None
+    hint: ResumeHint | None
 
     def onto(self, master: Master) -> list[Node]:
         """The nodes on a master's columns, without those that presolve has ruled out."""
@@ -123,7 +125,7 @@ class Checkpoint:
         self.instance = instance
         self.problem = fingerprint(instance)
 
-    def save(self, search: Search, master: Master | None, hint: Hint | None) -> None:
+    def save(self, search: SearchState, master: Master | None, hint: ResumeHint | None) -> None:
         """Without a master, there must be no open nodes."""
         totals = search.totals
         n = self.instance.n
@@ -138,10 +140,17 @@ class Checkpoint:
             parts += [warm.x, warm.psi.ravel(), warm.multipliers] if warm else [none] * 3
             parts.append(node.rows)
         header = {
-            "format": FORMAT, "version": VERSION, "problem": self.problem, "nodes": totals.nodes,
-            "doubts": totals.doubts, "certified": totals.certified, "inherited": totals.inherited,
-            "names": names, "finisher": hint and hint.finisher, "premise": totals.premise,
-        }  # fmt: skip
+            "format": FORMAT,
+            "version": VERSION,
+            "problem": self.problem,
+            "nodes": totals.nodes,
+            "doubts": totals.undecided,
+            "certified": totals.certified,
+            "inherited": totals.inherited,
+            "names": names,
+            "finisher": hint and hint.method,
+            "premise": totals.premise,
+        }
         with replacing(self.path) as temporary, temporary.open("wb") as file:
             np.savez(
                 file,
@@ -181,7 +190,7 @@ class Checkpoint:
                 then = then.spaced(then.spacing, listed=True)
             if version == 2:
                 ours, exact = _fingerprint_2(then)
-            elif version == 1 and then.criterion.covariance is not None:
+            elif version == 1 and isinstance(then.criterion, MatrixEntropy):
                 ours = checkpoint_1.fingerprint(then)
             if header["problem"] != ours:
                 raise self._refusal("belongs to another problem")
@@ -205,7 +214,7 @@ class Checkpoint:
         self, header: dict[str, Any], arrays: dict[str, np.ndarray], exact: bool
     ) -> None:
         """From format 2, in place. Only plain entropy still lays out its scalings as it did."""
-        if self.instance.criterion.covariance is None:
+        if not isinstance(self.instance.criterion, MatrixEntropy):
             arrays["name"] = np.full_like(arrays["name"], -1)
         if not exact:
             header["inherited"], z = True, arrays["incumbent"]
@@ -252,7 +261,10 @@ class Checkpoint:
             if name >= 0 and len(x):
                 warm = WarmStart(header["names"][name], x, psi.reshape(-1, len(x)), multipliers)
             nodes.append(Node(float(bound), state, box, warm, int(tuned), rows.astype(np.intp)))
-        kept = {key: header[key] for key in ("nodes", "doubts", "certified", "inherited")}
-        hint = Hint(header["finisher"], arrays["order"]) if header.get("finisher") else None
+        kept = {key: header[key] for key in ("nodes", "certified", "inherited")}
+        kept["undecided"] = header["doubts"]
+        hint = None
+        if method := header.get("finisher"):
+            hint = ResumeHint(_RENAMED_METHODS.get(method, method), arrays["order"])
         totals = SearchTotals(float(arrays["closed"]), **kept, premise=header.get("premise", ""))
         return Saved(nodes, arrays["columns"], best, totals, hint)

@@ -13,8 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mesp.constraints.instance import Instance
-from pyomo_mesp.covariances.dense import Covariance
-from pyomo_mesp.support.results import Array, Mask
+from pyomo_mesp.problem.structures import (
+    MatrixEntropy,
+)
+from pyomo_mesp.support.arrays import Array, Mask
 
 _EPS = 2.0**-52
 _FEASIBILITY = 1e-9
@@ -111,7 +113,7 @@ def fingerprint(instance: Instance) -> str:
             row[A.indices[span]] = sign * np.ldexp(A.data[span], power[i])
             yield row
 
-    take((n, n), cast(Covariance, instance.criterion.covariance).matrix)
+    take((n, n), cast(MatrixEntropy, instance.criterion).covariance.matrix)
     b = np.concatenate((high[above], -low[below]))
     take(
         (len(b), program.size), (row for part in ((above, 1), (below, -1)) for row in dense(*part))

@@ -1,15 +1,16 @@
-"""One whole search, from a checkpoint or from the root, until it is proven or told to stop."""
+"""One whole search, from the root or from a checkpoint, until it has a proof or must stop.
+
+The driver presolves the problem, runs the first heuristics, and then hands over to the scheduler.
+Between the scheduler's turns it checks the limits, reports the progress and saves the checkpoint.
+"""
 
 from __future__ import annotations
 
 import logging
-import pickle
 import time
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
-from typing import Any, NamedTuple
+from contextlib import ExitStack
 
 import numpy as np
 
@@ -19,328 +20,383 @@ from pyomo_mesp.bounds.rough import rough_bound
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.master import Master, prepare
 from pyomo_mesp.heuristics.incumbent import Incumbent
-from pyomo_mesp.methods.enumeration.listing import is_enumerable
-from pyomo_mesp.methods.frontier import Frontier, Node, Search, SearchTotals
-from pyomo_mesp.methods.tree.chosen import ChosenBound
-from pyomo_mesp.methods.tree.expansion import Gap, SearchProblem, Tree
+from pyomo_mesp.methods import registry
+from pyomo_mesp.methods.enumeration.counting import is_enumerable
+from pyomo_mesp.methods.errors import GaveUp, NotApplicable
+from pyomo_mesp.methods.frontier import Frontier, Node
+from pyomo_mesp.methods.interface import ResumeHint
+from pyomo_mesp.methods.state import SearchState, SearchTotals
 from pyomo_mesp.methods.tree.nodes import chain_rule_lp, outer
+from pyomo_mesp.methods.workspace import SearchProblem, Workspace
 from pyomo_mesp.problem.certificate import Certificate
 from pyomo_mesp.search import root, start
-from pyomo_mesp.search.checkpoint import Checkpoint, Hint, Saved
+from pyomo_mesp.search.checkpoint import Checkpoint, Saved
+from pyomo_mesp.search.ledger import Ledger
 from pyomo_mesp.search.parallel import tasks
-from pyomo_mesp.search.parallel.distributor import Distributor
 from pyomo_mesp.search.parallel.workers import Workers
-from pyomo_mesp.search.scheduler import Race
+from pyomo_mesp.search.scheduler import Scheduler
+from pyomo_mesp.search.settings import ExternalSearch, Settings, StopReason
 from pyomo_mesp.support import threads, work
+from pyomo_mesp.support.arrays import Indices
+from pyomo_mesp.support.blas import blas_threads
 from pyomo_mesp.support.errors import InvalidInputError, Overdue
-from pyomo_mesp.support.results import Array
-from pyomo_mesp.support.runtime import Limits, blas_threads
+from pyomo_mesp.support.limits import Limits
 
 _LOG = logging.getLogger("pyomo_mesp")
-TIME = "time limit"
-WORK = "work limit"
-NODES = "node limit"
-INTERRUPT = "interrupt"
-DOUBT = "doubt"
-FOUND = "found"
-# After this many subsets that cannot be decided, no proof is in sight.
-_MOST_DOUBTS = 25
-# A node of HiGHS's costs about this many times less than one of ours. Under a node limit, any one
-# call of it gets that many times the limit.
-_HIGHS_NODES = 20
-# With no subset in hand, HiGHS tries again after this many nodes, and at each doubling.
-_FIRST_RETRY = 64
-_RESTARTS = 4
-# Between two checkpoints, the search runs at least this many times as long as saving took.
-_BETWEEN_SAVES = 20
-# The linear nodes that come before the heuristics, and the most of a time limit that they may take.
-_OPENING_NODES = 100
-_OPENING_SHARE = 0.5
+
+# What ``Solution.method`` says if the search ended without an exact method.
+PRESOLVE = "presolve"
+CHECKPOINT = "checkpoint"
+FEASIBILITY_SEARCH = "feasibility search"
 
 
-class Settings(NamedTuple):
-    """How to search.
+class DriverParams:
+    """The tuning of the driver.
 
     Attributes:
-        effort: Random restarts of the heuristic. None switches the heuristics off.
-        start: A point to try first, with NaN for each other variable that has no value.
-        first: Stop at the first feasible subset, after the heuristics have had their turn.
-        chosen: The only bound to use, if the user chose one.
-        mip_search: Another solver's search, in place of the race. It returns why it stopped, unless
-            that was a proof or a limit.
+        most_undecided: The search stops after this many subsets whose other variables could not be
+            solved for, since no proof is then in sight.
+        highs_nodes: About this many nodes of HiGHS cost as much as one of ours. Under a node limit,
+            each call of HiGHS may use this many times the limit.
+        first_retry: While there is no feasible subset, HiGHS looks for one again after this many
+            nodes, and whenever the number of nodes has doubled.
+        between_saves: Between two checkpoints, the search runs at least this many times as long as
+            saving took.
+        opening_nodes: If nodes are linear programs, this many are expanded before the heuristics.
+        opening_share: The most of the limits that those nodes may use.
     """
 
-    gap: Gap = Gap()
-    deadline: float = np.inf
-    node_limit: float = np.inf
-    workers: int = 1
-    executor: Any = None
-    checkpoint: Any = None
-    checkpoint_interval: float = 10.0
-    seed: int = 0
-    effort: int | None = 0
-    start: Array | None = None
-    first: bool = False
-    work_limit: float = np.inf
-    chosen: ChosenBound | None = None
-    mip_search: Callable[[Tree, Search], str] | None = None
-
-    def with_bound(self, instance: Instance, relaxation: Any, scaling: Any) -> Settings:
-        """For a search by this bound alone. With no scaling named, it is generalized."""
-        chosen = ChosenBound.of(instance, relaxation, "generalized" if scaling is None else scaling)
-        threaded = isinstance(self.executor, ThreadPoolExecutor)
-        if (self.workers > 1 or self.executor is not None) and not threaded:
-            try:
-                pickle.dumps(chosen)
-            except Exception as error:
-                raise InvalidInputError(
-                    f"The grey box cannot be sent to workers, as it cannot be pickled ({error}). "
-                    "Define its class in a module, or use one worker."
-                ) from None
-        return self._replace(chosen=chosen)
-
-    def heuristic(self) -> Settings:
-        """For a good subset, with no proof."""
-        return self._replace(effort=_RESTARTS, first=True)
+    most_undecided = 25
+    highs_nodes = 20
+    first_retry = 64
+    between_saves = 20
+    opening_nodes = 100
+    opening_share = 0.5
 
 
 class Driver:
-    """After ``run``, ``search`` holds the result and ``reason`` says what cut it short, if any.
+    """Runs one search. After ``run``, its attributes hold the result.
+
+    Args:
+        watch: Is called with the state after each turn, and after each new incumbent.
+        tell: Is given a line of text for each event that belongs in the log.
 
     Attributes:
+        state: The incumbent, the bound and the open nodes.
+        reason: Why the search stopped early, or None if it did not.
+        ledger: What each method did.
         start: What became of the user's start, if there was one.
-        remark: Why another solver's search stopped, if not by a proof or a limit.
+        remark: Why another solver's search stopped, if that was not a proof or a limit.
     """
 
     def __init__(
-        self, instance: Instance, settings: Settings, watch: Callable[[Search], None]
+        self,
+        instance: Instance,
+        settings: Settings,
+        watch: Callable[[SearchState], None],
+        tell: Callable[[str], None] | None = None,
     ) -> None:
         self.instance = instance
         self.settings = settings
         self.watch = watch
         self.limits = Limits(deadline=settings.deadline, work=work.done() + settings.work_limit)
-        self.reason = ""
-        path = settings.checkpoint
-        self.store = None if path is None else Checkpoint(path, instance)
-        # Until there is a root, this node stands for all that is unexplored.
-        unexplored = Node(np.inf, np.zeros(0, np.int8), np.zeros((2, 0)))
-        incumbent = Incumbent(announce=lambda: watch(self.search))
-        self.search = Search(Frontier([unexplored]), incumbent)
-        self._rooted = False
-        self._next_save = 0.0
-        self._budget = settings.node_limit
-        self._inner_nodes = _HIGHS_NODES * max(settings.node_limit, 1)
-        self._master: Master | None = None
-        self._race: Race | None = None
-        self._hint: Hint | None = None
-        self._next_retry = float(_FIRST_RETRY)
-        self._refuted = False
+        # Until the root has been made, this node stands for the whole problem.
+        everything = Node(np.inf, np.zeros(0, np.int8), np.zeros((2, 0)))
+        incumbent = Incumbent(announce=lambda: watch(self.state))
+        self.state = SearchState(Frontier([everything]), incumbent)
+        self.reason: StopReason | None = None
+        self.ledger = Ledger(tell)
         self.start: start.Start | None = None
         self.remark = ""
+        path = settings.checkpoint
+        self._checkpoint = None if path is None else Checkpoint(path, instance)
+        self._has_root = False
+        self._next_save = 0.0
+        self._master: Master | None = None
+        self._scheduler: Scheduler | None = None
+        self._hint: ResumeHint | None = None
+        # The node count at which to stop, and the most nodes for one call of HiGHS.
+        self._node_budget = settings.node_limit
+        self._inner_nodes = DriverParams.highs_nodes * max(settings.node_limit, 1)
+        self._next_retry = float(DriverParams.first_retry)
+        # The name of whatever ended the search, if that was not one of the scheduler's methods.
+        self._ended_by: str | None = None
         self._began = work.done()
 
     @property
     def remaining(self) -> float:
-        """The work in which the most hopeful contestant expects a proof."""
-        return self._race.needed if self._race else np.inf
+        """The lowest estimate that any method has of the work to a proof."""
+        return self._scheduler.remaining if self._scheduler else np.inf
+
+    @property
+    def bound_source(self) -> str:
+        """The name of the method, or of the earlier stage, on which the present bound rests."""
+        state = self.state
+        if self._ended_by is not None:
+            return self._ended_by
+        if state.ceiling < state.frontier.bound and state.ceiling_source:
+            return state.ceiling_source
+        return self._scheduler.roster.leader.method.name if self._scheduler else PRESOLVE
 
     def run(self) -> None:
+        for kind in registry.EXACT_METHODS:
+            self.ledger.register(kind.name)
         try:
             with ExitStack() as stack:
-                saved = self.store.load() if self.store else None
+                saved = self._checkpoint.load() if self._checkpoint else None
                 if saved is not None:
-                    self.search.incumbent.best = saved.best
-                    self.search.totals = saved.totals
+                    self.state.incumbent.best = saved.best
+                    self.state.totals = saved.totals
                 stack.enter_context(blas_threads())
                 stack.enter_context(self.limits.in_force())
                 workers = self._start_workers(stack)
                 self._take_start()
-                if (planted := self._plant(saved)) is not None:
-                    self._grow(*planted, workers)
+                self._search(saved, workers)
         except KeyboardInterrupt:
-            self.reason = INTERRUPT
+            self.reason = StopReason.INTERRUPT
         except Overdue:
-            self.reason = WORK if self.limits.remaining and self.limits.expired else TIME
+            out_of_work = self.limits.remaining and self.limits.expired
+            self.reason = StopReason.WORK if out_of_work else StopReason.TIME
         finally:
             try:
                 self._save()
             except KeyboardInterrupt:
                 self._save()
 
+    # Before the first turn.
+
+    def _start_workers(self, stack: ExitStack) -> Workers:
+        """Workers start first, so that they load their libraries while the root is prepared."""
+        executor = self.settings.executor
+        # The calling process counts as one of its own workers, but not as one of an executor's.
+        count = self.settings.workers - 1 if executor is None else self.settings.workers
+        workers = Workers(count, executor, tasks.__name__)
+        stack.callback(workers.close)
+        if count:
+            stack.enter_context(threads.team(lambda: workers.slots + workers.own, workers.busy))
+        workers.warm_up()
+        return workers
+
     def _take_start(self) -> None:
         if (z := self.settings.start) is not None:
             self.start = start.judge(self.instance, z, self.limits, self._inner_nodes)
             _LOG.info(self.start.note)
-            self.search.incumbent.take(self.start.candidate)
+            self.ledger.tell(self.start.note)
+            self.state.incumbent.take(self.start.candidate)
 
-    def _start_workers(self, stack: ExitStack) -> Workers | None:
-        """Started now, they load their libraries while the root is solved."""
-        count = self.settings.workers
-        executor = self.settings.executor
-        if count == 1 and executor is None:
-            return None
-        workers = Workers(count - (executor is None), executor, tasks.__name__)
-        stack.callback(workers.close)
-        stack.enter_context(threads.team(lambda: workers.slots + workers.own, workers.busy))
-        workers.warm_up()
-        return workers
-
-    def _plant(self, saved: Saved | None) -> tuple[Tree, Race, Node] | None:
-        """The tree and its root, with the heuristics run. None if nothing is feasible."""
+    def _search(self, saved: Saved | None, workers: Workers) -> None:
+        """The stages of a search, in order."""
         settings = self.settings
-        search = self.search
-        incumbent = self.search.incumbent
-        # Good shares and a good incumbent are worth little time if enumeration will soon end it.
-        chosen = settings.chosen
-        own_methods = chosen is None and settings.mip_search is None
-        hasty = own_methods and not settings.first and is_enumerable(self.instance)
-        master = self._master = prepare(priced(self.instance, self.limits, hasty), self.limits)
-        anew = SearchTotals(nodes=search.totals.nodes)
+        state = self.state
+        all_methods = settings.chosen is None and settings.external is None
+        # If enumeration will soon end the search, a good incumbent is not worth much time.
+        brief = all_methods and not settings.first and is_enumerable(self.instance)
+        master = self._master = prepare(priced(self.instance, self.limits, brief), self.limits)
         ceiling = -np.inf if master is None else cutting_planes.first_bound(master, self.limits)
         if master is None or ceiling == -np.inf:
-            search.frontier = Frontier()
-            search.totals = anew
-            incumbent.best = None
-            self._rooted = True
-            return None
-        node, classes = root.root_node(master, ceiling)
-        # A search that pruned by a wider gap than is asked for now leaves only its incumbent.
-        fresh = saved is None or saved.totals.closed > settings.gap.target(incumbent.value)
-        search.frontier = Frontier([node] if saved is None or fresh else saved.onto(master))
-        search.totals = anew if fresh else search.totals
-        if chosen and chosen.caveat:
-            search.totals = search.totals._replace(certified=False, premise=chosen.caveat)
-        self._hint = None if saved is None or fresh else saved.hint
-        if self.store:
-            self.store.save(search, master, self._hint)
-        self._rooted = True
-        self._budget = search.totals.nodes + settings.node_limit
-        self._next_retry += search.totals.nodes
-        problem = SearchProblem(
-            master, settings.gap, classes, settings.effort is not None, self._inner_nodes,
-            linear=own_methods and outer.suits(master), chosen=chosen,
-            chain_rule=own_methods and not settings.first and chain_rule_lp.suits(master),
-        )  # fmt: skip
-        tree = Tree(problem, incumbent, self.limits, settings.seed)
-        tree.heuristics.plain = settings.first and not tree.heuristics.cores
-        race = self._race = Race(tree, search, self._hint, settings.node_limit == np.inf)
-        if fresh and own_methods and not (settings.first or problem.linear):
-            race.open(lambda: not self._stop())
-        if fresh and problem.linear and search.frontier:
-            self._open_linear(tree)
-        if settings.effort is not None and search.frontier and not (saved and incumbent.best):
-            hopeful = tree.schedule.before_tree(ceiling, settings.effort, self._inner_nodes, hasty)
-            self._refute_unless(tree, hopeful)
-        rough = (master.lazy or master.nonlinear) and own_methods and not problem.linear
-        if fresh and rough and search.frontier and self._go_on(tree):
-            self._sharpen(tree.master, node)
-        return tree, race, node
-
-    def _open_linear(self, tree: Tree) -> None:
-        """Linear nodes cost less than the heuristics, and a few of them often end the search."""
-        search = self.search
-        share = self.limits.share(_OPENING_SHARE)
-        most = min(self._budget, search.totals.nodes + _OPENING_NODES)
-        while search.frontier and search.totals.nodes < most and not share.expired:
-            if self._stop() not in ("", FOUND):
-                return
-            tree.step(search)
-            self.watch(search)
-
-    def _refute_unless(self, tree: Tree, hopeful: bool) -> None:
-        """If HiGHS has seen no subset at all, try to prove that there is none."""
-        if hopeful:
+            self._end_as_infeasible_in_presolve()
             return
-        found = root.refute(self.instance, self._inner_nodes, self.limits)
-        self._next_retry = np.inf
-        self._refuted = found.z is None and found.ceiling == -np.inf
-        if found.z is not None:
-            tree.heuristics.offer(found.z[: self.instance.n] > 0)
-        elif self._refuted:
-            self.search.totals = self.search.totals._replace(certified=found.certified)
 
-    def _sharpen(self, master: Master, node: Node) -> None:
-        """Give the root the rows that matter, and the bound that finding them yields."""
+        root_node, twins = root.root_node(master, ceiling)
+        resumed = self._open_nodes(root_node, master, saved)
+        workspace = self._workspace(master, twins, all_methods)
+        linear = workspace.problem.linear
+        if not state.frontier:
+            self._ended_by = CHECKPOINT
+        elif settings.external is None:
+            before_root = settings.node_limit == np.inf
+            self._scheduler = scheduler = Scheduler(
+                workspace, state, settings, self.ledger, before_root, self._hint
+            )
+            if not resumed and linear:
+                self._expand_linear_nodes(scheduler)
+            elif not resumed:
+                scheduler.try_first(lambda: not self._stop_reason())
+
+        has_saved_incumbent = saved is not None and state.incumbent.best is not None
+        if settings.effort is not None and state.frontier and not has_saved_incumbent:
+            schedule = workspace.schedule
+            if not schedule.before_tree(ceiling, settings.effort, self._inner_nodes, brief):
+                self._prove_infeasible(workspace)
+        needs_rows = (master.lazy or master.nonlinear) and all_methods and not linear
+        if needs_rows and not resumed and state.frontier and self._between_turns(workspace):
+            self._find_root_rows(workspace.master, root_node)
+
+        if settings.external is not None:
+            self._run_external(settings.external, workspace)
+        else:
+            self._run_scheduler(workspace, workers)
+        if state.totals.inherited and not (state.frontier or self._is_infeasible):
+            self._prove_again(root_node, workspace, workers)
+        if self._is_infeasible:
+            state.frontier = Frontier()
+            state.totals = state.totals._replace(closed=-np.inf, inherited=False)
+
+    def _end_as_infeasible_in_presolve(self) -> None:
+        state = self.state
+        state.frontier = Frontier()
+        state.totals = SearchTotals(nodes=state.totals.nodes)
+        state.incumbent.best = None
+        self._has_root = True
+        self._ended_by = PRESOLVE
+
+    def _open_nodes(self, root_node: Node, master: Master, saved: Saved | None) -> bool:
+        """Begin with the checkpoint's nodes or with the root. Returns True for the checkpoint's."""
+        settings = self.settings
+        state = self.state
+        # A checkpoint that pruned by a wider gap than is asked for now gives only its incumbent.
+        if saved is not None and saved.totals.closed > settings.gap.target(state.incumbent.value):
+            saved = None
+        if saved is None:
+            state.frontier = Frontier([root_node])
+            state.totals = SearchTotals(nodes=state.totals.nodes)
+        else:
+            state.frontier = Frontier(saved.onto(master))
+            self._hint = saved.hint
+        if settings.chosen and settings.chosen.caveat:
+            state.totals = state.totals._replace(certified=False, premise=settings.chosen.caveat)
+        if self._checkpoint:
+            # Saving at once shows a path that cannot be written before any time is spent.
+            self._checkpoint.save(state, master, self._hint)
+        self._has_root = True
+        self._node_budget = state.totals.nodes + settings.node_limit
+        self._next_retry += state.totals.nodes
+        return saved is not None
+
+    def _workspace(self, master: Master, twins: list[Indices], all_methods: bool) -> Workspace:
+        settings = self.settings
+        problem = SearchProblem(
+            master=master,
+            gap=settings.gap,
+            twins=twins,
+            heuristics=settings.effort is not None,
+            inner_nodes=self._inner_nodes,
+            linear=all_methods and outer.suits(master),
+            chosen=settings.chosen,
+            chain_rule=all_methods and not settings.first and chain_rule_lp.suits(master),
+        )
+        workspace = Workspace(problem, self.state.incumbent, self.limits, settings.seed)
+        workspace.heuristics.plain = settings.first and not workspace.heuristics.cores
+        return workspace
+
+    def _expand_linear_nodes(self, scheduler: Scheduler) -> None:
+        """Linear nodes cost less than the heuristics, and a few of them often end the search."""
+        state = self.state
+        share = self.limits.share(DriverParams.opening_share)
+        most = min(self._node_budget, state.totals.nodes + DriverParams.opening_nodes)
+        while state.frontier and state.totals.nodes < most and not share.expired:
+            if self._stop_reason() not in (None, StopReason.FOUND):
+                return
+            scheduler.roster.step(scheduler.roster.tree)
+            self.watch(state)
+
+    def _find_root_rows(self, master: Master, node: Node) -> None:
+        """Give the root the pooled and nonlinear rows that bind, and the bound under them."""
 
         def keep(found: Certificate) -> None:
             nonlocal node
-            node = node._replace(bound=min(node.bound, master.objective.round_down(found.bound)))
-            self.search.frontier.clear_to([node])
-            self.watch(self.search)
+            node = node.at_most(master.objective.round_down(found.bound))
+            self.state.frontier.clear_to([node])
+            self.watch(self.state)
 
         found, rows = rough_bound(master, node.bound, self.limits, keep)
-        self.search.frontier.clear_to([] if found is None else [node._replace(rows=rows)])
+        self.state.frontier.clear_to([] if found is None else [node._replace(rows=rows)])
 
-    def _grow(self, tree: Tree, race: Race, first: Node, workers: Workers | None) -> None:
-        search = self.search
-        if self.settings.mip_search is None:
-            self._run_race(race, workers)
-        elif not self._refuted:
-            self.remark = self.settings.mip_search(tree, search)
-            self.reason = self._stop() if search.frontier and not self.remark else ""
-        if search.totals.inherited and not (search.frontier or self._refuted):
-            search.frontier = Frontier([first])
-            search.ceiling = np.inf
-            search.totals = search.totals._replace(closed=-np.inf, inherited=False)
-            self._race = Race(tree, search, None, False)
-            self._run_race(self._race, workers)
-        if self._refuted:
-            search.frontier = Frontier()
-            search.totals = search.totals._replace(closed=-np.inf, inherited=False)
+    # Proving that no subset is feasible.
 
-    def _run_race(self, race: Race, workers: Workers | None) -> None:
-        with ExitStack() as stack:
-            turn = race.leader.step if self.settings.first else race.turn
-            if workers is not None:
-                distributor = Distributor(race, workers, self._budget, self.settings.seed)
-                turn = stack.enter_context(closing(distributor)).turn
-            while not self._refuted:
-                race.settle()
-                if not (self.search.frontier and self._go_on(race.tree)):
-                    break
-                turn()
+    @property
+    def _is_infeasible(self) -> bool:
+        return self._ended_by == FEASIBILITY_SEARCH
 
-    def _go_on(self, tree: Tree) -> bool:
-        totals = self.search.totals
-        incumbent = self.search.incumbent
-        if incumbent.best is None and tree.problem.heuristics and self._next_retry <= totals.nodes:
-            self._next_retry = 2 * totals.nodes
-            nodes = _HIGHS_NODES * totals.nodes
-            self._refute_unless(tree, tree.schedule.ask_highs(min(nodes, self._inner_nodes)))
-        if self._race is not None and tree.problem.heuristics and not self.settings.first:
-            self._race.account(self._race.leader)
-            tree.schedule.hard.between_nodes(work.done() - self._began)
-            self._race.account(None)
-        self.watch(self.search)
-        if self.store and time.monotonic() >= self._next_save:
+    def _prove_infeasible(self, workspace: Workspace) -> None:
+        """HiGHS has said that no subset meets the constraints. Try to prove that, or find one."""
+        began = work.done()
+        self.ledger.started(FEASIBILITY_SEARCH)
+        found = root.refute(self.instance, self._inner_nodes, self.limits)
+        self.ledger.add_work(FEASIBILITY_SEARCH, work.done() - began)
+        self._next_retry = np.inf
+        if found.z is not None:
+            workspace.heuristics.offer(found.z[: self.instance.n] > 0)
+        elif found.ceiling == -np.inf:
+            self._ended_by = FEASIBILITY_SEARCH
+            self.state.totals = self.state.totals._replace(certified=found.certified)
+
+    # The search itself.
+
+    def _run_scheduler(self, workspace: Workspace, workers: Workers) -> None:
+        if self._scheduler is not None and not self._is_infeasible:
+            self._scheduler.run(workers, self._node_budget, lambda: self._between_turns(workspace))
+
+    def _run_external(self, external: ExternalSearch, workspace: Workspace) -> None:
+        for kind in registry.EXACT_METHODS:
+            self.ledger.left(kind.name, NotApplicable(f"{external.name} makes the search."))
+        if self._is_infeasible:
+            return
+        self._ended_by = external.name
+        self.ledger.started(external.name)
+        began = work.done()
+        try:
+            self.remark = external.run(workspace, self.state)
+        finally:
+            self.ledger.add_work(external.name, work.done() - began)
+        if self.remark:
+            self.ledger.left(external.name, GaveUp(self.remark))
+        elif self.state.frontier:
+            self.reason = self._stop_reason()
+
+    def _prove_again(self, root_node: Node, workspace: Workspace, workers: Workers) -> None:
+        """Search from the root with the final incumbent, in place of an old checkpoint's proof."""
+        state = self.state
+        state.frontier = Frontier([root_node])
+        state.ceiling = np.inf
+        state.totals = state.totals._replace(closed=-np.inf, inherited=False)
+        self._ended_by = None
+        self._scheduler = Scheduler(workspace, state, self.settings, self.ledger, before_root=False)
+        self._run_scheduler(workspace, workers)
+
+    def _between_turns(self, workspace: Workspace) -> bool:
+        """Run any heuristics that are due, report and save. Returns whether to go on."""
+        nodes = self.state.totals.nodes
+        heuristics = workspace.problem.heuristics
+        if heuristics and self.state.incumbent.best is None and self._next_retry <= nodes:
+            self._next_retry = 2 * nodes
+            highs_nodes = min(DriverParams.highs_nodes * nodes, self._inner_nodes)
+            if not workspace.schedule.ask_highs(highs_nodes):
+                self._prove_infeasible(workspace)
+        if heuristics and self._scheduler is not None and not self.settings.first:
+            roster = self._scheduler.roster
+            roster.charge(roster.leader)
+            # The neighbourhood search keeps to a share of its own, so no method is charged for it.
+            workspace.schedule.hard.between_nodes(work.done() - self._began)
+            roster.charge(None)
+        self.watch(self.state)
+        if self._checkpoint and time.monotonic() >= self._next_save:
             self._save()
-        if (reason := self._stop()) or self._refuted:
-            self.reason = "" if self._refuted else reason
-        return not (reason or self._refuted)
+        self.reason = None if self._is_infeasible else self._stop_reason()
+        return not (self.reason or self._is_infeasible)
 
-    def _stop(self) -> str:
-        """The reason to stop now, if there is one."""
-        totals = self.search.totals
-        reasons = (
-            (FOUND, self.settings.first and self.search.incumbent.best is not None),
-            (TIME, not self.limits.remaining),
-            (WORK, self.limits.expired),
-            (NODES, totals.nodes >= self._budget or totals.stalled),
-            (DOUBT, totals.doubts >= _MOST_DOUBTS),
-        )
-        return next((reason for reason, reached in reasons if reached), "")
+    def _stop_reason(self) -> StopReason | None:
+        totals = self.state.totals
+        if self.settings.first and self.state.incumbent.best is not None:
+            return StopReason.FOUND
+        if not self.limits.remaining:
+            return StopReason.TIME
+        if self.limits.expired:
+            return StopReason.WORK
+        if totals.nodes >= self._node_budget or totals.stalled:
+            return StopReason.NODES
+        return StopReason.UNDECIDED if totals.undecided >= DriverParams.most_undecided else None
 
     def _save(self) -> None:
-        if self.store is None or not self._rooted:
+        if self._checkpoint is None or not self._has_root:
             return
         began = time.monotonic()
+        hint = self._scheduler.resume_hint() if self._scheduler else self._hint
         try:
-            self.store.save(
-                self.search, self._master, self._race.hint() if self._race else self._hint
-            )
+            self._checkpoint.save(self.state, self._master, hint)
         except InvalidInputError as error:
-            # A disk that fills up mid-run must not cost the user the result.
+            # A disk that fills up during the search must not cost the user the result.
             warnings.warn(str(error), RuntimeWarning, stacklevel=2)
         now = time.monotonic()
-        pause = max(self.settings.checkpoint_interval, _BETWEEN_SAVES * (now - began))
+        pause = max(self.settings.checkpoint_interval, DriverParams.between_saves * (now - began))
         self._next_save = now + pause

@@ -1,115 +1,142 @@
-"""Whose turn it is in the race, as pure functions of the contestants' progress.
+"""Which exact method gets the next turn, and which one leads, as pure functions of their progress.
 
-All amounts are in units of work. The first contestant is always the tree.
+Each method gets a share of the work that is inversely proportional to its estimate of the work that
+it still needs. So the method that is closest to a proof gets most turns, but a wrong estimate
+cannot starve another. All amounts are in units of work. The first status is always the tree's.
 """
 
-from bisect import bisect
 from collections.abc import Sequence
-from math import inf, log2
+from math import inf
 from typing import NamedTuple
 
-# Estimates are rough, so the favourite gets at most this many times the tree's work, or another's.
-_MOST_OVER_TREE = 12.0
-_MOST_OVER_FINISHER = 40.0
-# Until it has shown its progress, the tree is taken to need this many times the favourite's work.
-_UNPROVEN = 4.0
-# A tree closes the last of its gap faster, in this share of the doublings that its pace suggests.
-_HASTENING = 0.8
-# The share of the tree's work that a blind finisher gets.
-_BLIND_SHARE = 0.4
-# Estimates waver, so a challenger must promise this share of the leader's.
-_CHALLENGE = 0.5
 
-
-class Standing(NamedTuple):
-    """One contestant's progress.
+class PolicyParams:
+    """The tuning of the shares. The *favourite* is the method with the lowest estimate.
 
     Attributes:
-        spent: Its work so far.
-        needed: Its estimate of the work to a proof, if it has any evidence.
-        delay: Counts as spent when turns are given. It may be negative.
-        handicap: Multiplies its estimate when turns are given.
-        blind: Whether it misses part of the model, which makes its estimate worthless.
+        most_over_tree: The favourite gets at most this many times the work that the tree gets.
+        most_over_others: The favourite gets at most this many times the work of any other method.
+        unknown_tree: Until the tree has an estimate, it is taken to need this many times the work
+            that the favourite needs.
+        unreliable_share: A method that misses constraints gets this share of the tree's work.
+        lead_share: Estimates waver, so a method takes the lead only if its estimate is below this
+            share of the leader's.
+        longest_turn: The most work that a method is given for one turn.
+        turn_share: A turn is also at most this share of the method's work so far.
+        turn_overhead: The work that is charged for choosing a turn, and again for taking it. It
+            keeps a method whose steps charge nothing from having every turn.
+    """
+
+    most_over_tree = 12.0
+    most_over_others = 40.0
+    unknown_tree = 4.0
+    unreliable_share = 0.4
+    lead_share = 0.5
+    longest_turn = 0.15
+    turn_share = 1 / 16
+    turn_overhead = 2e-5
+
+
+class MethodStatus(NamedTuple):
+    """One method's progress, with what the scheduler knows about it.
+
+    The fields that are not described here are those of ``MethodProgress``.
+
+    Attributes:
+        spent: Its work so far, including that of its tasks which are still on workers.
+        delay: Work that counts as spent when turns are shared. If it is negative, it is a credit.
         finished: Whether it has no open node left.
-        preparing: Whether its next turn goes to its tables, not to an open node.
-        threaded: Whether it prepares on threads.
-        nodes: How many of its open nodes could be searched now.
-        lent: How many others are on loan to workers.
-        awaited: Whether those are worth waiting for.
-        postage: The work of sending its tables to workers, less what keeping them has cost.
+        threaded: Whether it uses threads while it prepares.
+        nodes: How many of its open nodes could be expanded now.
+        lent: How many more of its nodes are on loan to workers.
+        awaited: For the tree, whether those nodes are worth waiting for.
+        transfer_cost: Work needed to send its tables to workers, minus the work already lost by not
+            sending them.
     """
 
     spent: float = 0.0
-    needed: float | None = None
+    remaining: float | None = None
     delay: float = 0.0
     handicap: float = 1.0
-    blind: bool = False
+    misses_constraints: bool = False
     finished: bool = False
     preparing: bool = False
     threaded: bool = False
     nodes: int = 1
     lent: int = 0
     awaited: bool = False
-    postage: float = 0.0
+    transfer_cost: float = 0.0
+    urgent: bool = False
+
+    @property
+    def trusted_remaining(self) -> float:
+        """Its estimate of the remaining work, or inf if it has none that can be trusted."""
+        return inf if self.misses_constraints else self.remaining or inf
 
 
-def whose_turn(standings: Sequence[Standing]) -> int:
-    """The one that is furthest behind its share."""
-    return by_claim(standings)[0]
+def whose_turn(statuses: Sequence[MethodStatus]) -> int:
+    """The position of the method that gets the next turn."""
+    return by_priority(statuses)[0]
 
 
-def by_claim(standings: Sequence[Standing]) -> list[int]:
-    """All, from the furthest behind its share. Shares are inverse to the work still needed.
+def by_priority(statuses: Sequence[MethodStatus]) -> list[int]:
+    """The positions of all the methods, beginning with the one that is furthest behind its share.
 
-    A tree whose nodes are all on loan comes last, unless they are awaited.
+    An urgent method comes first. A tree whose nodes are all on loan comes last, unless they are
+    awaited.
     """
-    tree, *finishers = standings
-    least = min((own.needed for own in standings if own.needed and not own.blind), default=1.0)
-    guess = _UNPROVEN * (least + max(tree.delay, 0.0))
-    slowness = [min((tree.needed or guess) / least, _MOST_OVER_TREE)]
-    for own in finishers:
-        seen = min(own.handicap * (own.needed or least) / least, _MOST_OVER_FINISHER)
-        slowness.append(slowness[0] / _BLIND_SHARE if own.blind else seen)
-    ahead = [(own.spent + own.delay) * slow for own, slow in zip(standings, slowness, strict=True)]
-    return sorted(
-        range(len(ahead)), key=lambda k: (not (k or tree.nodes or tree.awaited), ahead[k])
-    )
+    tree, *others = statuses
+    estimates = (own.remaining for own in statuses if own.remaining and not own.misses_constraints)
+    least = min(estimates, default=1.0)
+    # A method's cost is the reciprocal of its share, with 1 for the favourite.
+    tree_remaining = tree.remaining or PolicyParams.unknown_tree * (least + max(tree.delay, 0.0))
+    costs = [min(tree_remaining / least, PolicyParams.most_over_tree)]
+    for own in others:
+        if own.misses_constraints:
+            costs.append(costs[0] / PolicyParams.unreliable_share)
+        else:
+            cost = own.handicap * (own.remaining or least) / least
+            costs.append(min(cost, PolicyParams.most_over_others))
+
+    def rank(k: int) -> tuple[bool, bool, float]:
+        own = statuses[k]
+        idle_tree = k == 0 and not (tree.nodes or tree.awaited)
+        return not own.urgent, idle_tree, (own.spent + own.delay) * costs[k]
+
+    return sorted(range(len(statuses)), key=rank)
 
 
-def idleness(work: float, serial: float, workers: float, threads: int) -> float:
-    """The work that others could have done while this much was prepared. It counts as spent.
+def turn_work(spent: float) -> float:
+    """The work for one turn of a method that has spent this much. Early turns are short."""
+    return min(PolicyParams.longest_turn, PolicyParams.turn_share * spent)
 
-    So a contestant that cannot use all the workers gets the share of the time that it would alone.
+
+def idle_work(work: float, serial_share: float, workers: float, threads: int) -> float:
+    """The work that idle workers could have done during a step which took this much work.
+
+    The step ran on so many threads, apart from its serial share. The result is added to the
+    method's delay. So a method that cannot use all the workers gets the same share of the elapsed
+    time that it would get on one core.
     """
-    span = work * (serial + (1.0 - serial) / threads)
-    return max(span * workers - work, 0.0)
+    elapsed = work * (serial_share + (1.0 - serial_share) / threads)
+    return max(elapsed * workers - work, 0.0)
 
 
-def who_leads(standings: Sequence[Standing], leader: int, outdated: bool) -> int:
-    """The one whose open nodes a checkpoint should hold.
+def who_leads(statuses: Sequence[MethodStatus], leader: int, restart_due: bool) -> int:
+    """The position of the method whose open nodes stand for the search, as in a checkpoint.
 
-    The finishers are ``outdated`` if they must start again, which they do while the tree leads.
+    Args:
+        leader: The position of the present leader.
+        restart_due: Whether the deferred methods must start again. They start from the tree's
+            nodes, so the tree must lead.
     """
-    needed = [inf if own.blind else own.needed or inf for own in standings]
-    for k, own in enumerate(standings):
-        ahead = not own.preparing and needed[k] < _CHALLENGE * needed[leader] and not outdated
-        if k != leader and (ahead or own.finished):
+    finished = [k for k, own in enumerate(statuses) if own.finished]
+    if finished:
+        return finished[0]
+    if restart_due:
+        return 0
+    to_beat = PolicyParams.lead_share * statuses[leader].trusted_remaining
+    for k, own in enumerate(statuses):
+        if k != leader and not own.preparing and own.trusted_remaining < to_beat:
             return k
-    return 0 if outdated or standings[leader].blind else leader
-
-
-def tree_needs(history: Sequence[tuple[float, float]], spent: float, target: float) -> float | None:
-    """The work in which a tree would bring its bound down to the target, if it has shown a pace.
-
-    ``history`` has its bound against its work. Each doubling of the work is taken to lower the
-    bound by about as much as the last did.
-    """
-    if len(history) < 4 or target == -inf:
-        return None
-    then, bound = history[max(bisect(history, (spent / 2,)) - 1, 0)]
-    fall = bound - history[-1][1]
-    gap = history[-1][1] - target
-    if not 0 < fall < inf:
-        return None
-    doublings = _HASTENING * log2(spent / then) * gap / fall
-    return spent * (2.0 ** min(max(doublings, 0.1), 60.0) - 1.0)
+    return 0 if statuses[leader].misses_constraints else leader

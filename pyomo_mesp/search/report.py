@@ -9,14 +9,24 @@ import numpy as np
 
 from pyomo_mesp.constraints.conflict import conflict
 from pyomo_mesp.constraints.instance import Instance
-from pyomo_mesp.methods.frontier import Search, SearchTotals
+from pyomo_mesp.methods.state import SearchState, SearchTotals
+from pyomo_mesp.methods.tree.method import Tree
+from pyomo_mesp.problem.capabilities import (
+    Reporting,
+)
 from pyomo_mesp.problem.certificate import check_order
-from pyomo_mesp.search import driver
-from pyomo_mesp.search.driver import Driver, Settings
+from pyomo_mesp.search.driver import Driver
+from pyomo_mesp.search.settings import Settings, StopReason
 from pyomo_mesp.support import work
 from pyomo_mesp.support.errors import InvalidInputError, Overdue, stopped_by
-from pyomo_mesp.support.results import Progress, Solution, Status, conflict_in_words
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
+from pyomo_mesp.support.results import (
+    MethodRecord,
+    Progress,
+    Solution,
+    Status,
+    conflict_in_words,
+)
 
 _LOG = logging.getLogger("pyomo_mesp")
 # No proof is in sight if, after so many seconds, the last half of them has left this share of the
@@ -46,7 +56,7 @@ def unread(instance: Instance, stop: BaseException) -> Solution:
 def quick(instance: Instance, settings: Settings, explain: bool = True) -> Solution:
     """The heuristics alone. Ctrl-C is passed on, to end whatever they are part of."""
     solution, finished = run(instance, settings.heuristic(), explain=explain)
-    if finished.reason == driver.INTERRUPT:
+    if finished.reason == StopReason.INTERRUPT:
         raise KeyboardInterrupt
     return solution
 
@@ -55,12 +65,14 @@ def run(
     instance: Instance,
     settings: Settings,
     show: Callable[[Progress, int], None] | None = None,
+    tell: Callable[[str], None] | None = None,
     *,
     explain: bool = True,
 ) -> tuple[Solution, Driver]:
     """Search with gaps in the user's units. ``show`` hears the progress, and the open nodes.
 
-    With ``explain``, an infeasible instance is searched for a conflict.
+    ``tell`` is given a line of text for each event that belongs in the log. With ``explain``, an
+    infeasible instance is searched for a conflict.
     """
     if not settings.first:
         check_order(instance.criterion, instance.least, sparse=True)
@@ -70,7 +82,7 @@ def run(
     history = list[Progress]()
     told = settings.first
 
-    def watch(search: Search, last: bool = False) -> None:
+    def watch(search: SearchState, last: bool = False) -> None:
         nonlocal told
         seconds = time.monotonic() - began
         value = weight * search.incumbent.value
@@ -87,15 +99,15 @@ def run(
 
     with work.metered() as meter:
         before = meter.work
-        finished = Driver(instance, settings, watch)
+        finished = Driver(instance, settings, watch, tell)
         finished.run()
         names: tuple[str, ...] = ()
         if explain and _is_refuted(finished):
             try:
                 names = find_conflict(instance, finished.limits, meter.work - before)
             except KeyboardInterrupt:
-                finished.reason = driver.INTERRUPT
-    watch(finished.search, last=True)
+                finished.reason = StopReason.INTERRUPT
+    watch(finished.state, last=True)
     return _solution(finished, tuple(history), meter.work - before, names), finished
 
 
@@ -108,7 +120,7 @@ def find_conflict(instance: Instance, limits: Limits, spent: float = 0.0) -> tup
         # A part may be refused, as when an information is infinite at a subset that it admits.
         with suppress(InvalidInputError):
             running.run()
-        if running.reason == driver.INTERRUPT:
+        if running.reason == StopReason.INTERRUPT:
             raise KeyboardInterrupt
         return _is_refuted(running)
 
@@ -121,7 +133,7 @@ def find_conflict(instance: Instance, limits: Limits, spent: float = 0.0) -> tup
 
 def _is_refuted(finished: Driver) -> bool:
     """Whether the search has a certified proof that no subset is feasible."""
-    search = finished.search
+    search = finished.state
     return search.incumbent.best is None and search.bound == -np.inf and not _caveat(search.totals)
 
 
@@ -137,7 +149,7 @@ def _is_hopeless(running: Driver, history: list[Progress]) -> bool:
     return slow and running.remaining > _FAR * now.seconds
 
 
-def _outlook(instance: Instance, search: Search) -> str:
+def _outlook(instance: Instance, search: SearchState) -> str:
     best = search.incumbent.best
     assert best is not None
     share = instance.efficiency(search.bound - best.value, best.z)
@@ -151,12 +163,12 @@ def _solution(
     finished: Driver, history: tuple[Progress, ...], spent: float, names: tuple[str, ...]
 ) -> Solution:
     instance = finished.instance
-    totals = finished.search.totals
-    bound = finished.search.bound
-    best = finished.search.incumbent.best
+    totals = finished.state.totals
+    bound = finished.state.bound
+    best = finished.state.incumbent.best
     n = instance.n
     last = history[-1]
-    nothing = -np.inf * instance.measures[0].criterion.unit
+    nothing = -np.inf * Reporting.of(instance.measures[0].criterion).unit
     if best is None:
         status = Status.INFEASIBLE if bound == -np.inf else Status.UNKNOWN
         selected = []
@@ -169,6 +181,7 @@ def _solution(
         selected = instance.labelled(best.z)
         extras = instance.extras(best.z)
     efficiency = None if best is None else instance.efficiency(bound - best.value, best.z)
+    method = finished.bound_source if status in (Status.OPTIMAL, Status.INFEASIBLE) else None
     chosen = finished.settings.chosen
     notes = (
         _message(finished, status),
@@ -197,14 +210,27 @@ def _solution(
         efficiency=efficiency,
         quantity=instance.quantity,
         conflict=names,
+        method=method,
+        methods=_method_records(finished, method),
     )
+
+
+def _method_records(finished: Driver, prover: str | None) -> tuple[MethodRecord, ...]:
+    """The ledger's records, completed with what is known only at the end of the search."""
+    ledger = finished.ledger
+    if prover is not None:
+        ledger.proved(prover)
+    if failed := finished.state.totals.failed_nodes:
+        reason = f"The bound failed numerically at {failed:,} of its nodes, which it split instead."
+        ledger.set_outcome(Tree.name, ledger.records[Tree.name].outcome, reason)
+    return tuple(ledger.records.values())
 
 
 def _near_zero(finished: Driver, status: Status, efficiency: float | None) -> str:
     """A relative gap has a floor, and a proof that stops at it may leave much of the value open."""
     gap = finished.settings.gap
     instance = finished.instance
-    if status != Status.OPTIMAL or efficiency is None or gap.literal or not instance.has_units:
+    if status != Status.OPTIMAL or efficiency is None or gap.literal or not instance.in_data_units:
         return ""
     return (
         "So little of the variance is left that rounding limits the proof: it holds only to "
@@ -229,9 +255,14 @@ def _caveat(totals: SearchTotals) -> str:
 def _message(finished: Driver, status: Status) -> str:
     if status == Status.INFEASIBLE:
         return "No subset meets the constraints, or only singular ones do."
-    if status == Status.OPTIMAL or finished.reason == driver.FOUND:
+    if status == Status.OPTIMAL or finished.reason == StopReason.FOUND:
         return ""
-    if finished.reason in (driver.TIME, driver.WORK, driver.NODES, driver.INTERRUPT):
+    if finished.reason in (
+        StopReason.TIME,
+        StopReason.WORK,
+        StopReason.NODES,
+        StopReason.INTERRUPT,
+    ):
         return f"Stopped by the {finished.reason}."
     if finished.remark:
         return finished.remark

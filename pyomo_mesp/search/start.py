@@ -6,8 +6,9 @@ import numpy as np
 
 from pyomo_mesp.constraints.completion import Candidate, Completer, value_of
 from pyomo_mesp.constraints.instance import Instance
-from pyomo_mesp.support.results import Array, figure
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.support.limits import Limits
+from pyomo_mesp.support.results import figure
 
 # The most of the limits that deciding a start's other variables may take.
 _SHARE = 0.5

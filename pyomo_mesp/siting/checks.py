@@ -4,10 +4,16 @@ from collections.abc import Hashable, Mapping
 
 import numpy as np
 
-from pyomo_mesp.covariances.likelihood import PARAMETERS, LeftOut, Likelihood, Maximum
+from pyomo_mesp.covariances.likelihood import (
+    PARAMETERS,
+    CrossValidation,
+    Likelihood,
+    LikelihoodMaximum,
+)
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing, option
-from pyomo_mesp.support.results import Array, root_mean_square
+from pyomo_mesp.support.results import root_mean_square
 
 # Half of the 95% point of chi-squared, with one degree of freedom and with two.
 _ONE = 1.92
@@ -24,7 +30,7 @@ _NEGLIGIBLE = 0.1
 _INFLATED = 1e4
 
 
-def accuracy(likelihood: Likelihood, left: LeftOut, labels: list[Hashable]) -> list[str]:
+def accuracy(likelihood: Likelihood, left: CrossValidation, labels: list[Hashable]) -> list[str]:
     """The check that leaves out each station in turn, in words."""
     found = root_mean_square(left.residuals)
     expected = np.sqrt(np.nanmean(left.variances))
@@ -59,7 +65,9 @@ def accuracy(likelihood: Likelihood, left: LeftOut, labels: list[Hashable]) -> l
     return notes
 
 
-def held_nugget(likelihood: Likelihood, best: Maximum, nugget: float, left: LeftOut) -> list[str]:
+def held_nugget(
+    likelihood: Likelihood, best: LikelihoodMaximum, nugget: float, left: CrossValidation
+) -> list[str]:
     """A note if the fit leans on its own least nugget, which the kernel that is returned lacks.
 
     If it has inflated the variance to make that least one larger, the fit is refused.
@@ -78,9 +86,12 @@ def held_nugget(likelihood: Likelihood, best: Maximum, nugget: float, left: Left
 
 
 def unsettled(
-    likelihood: Likelihood, best: Maximum, others: list[Maximum], held: Mapping[str, float],
-    left: LeftOut,
-) -> dict[str, str]:  # fmt: skip
+    likelihood: Likelihood,
+    best: LikelihoodMaximum,
+    others: list[LikelihoodMaximum],
+    held: Mapping[str, float],
+    left: CrossValidation,
+) -> dict[str, str]:
     """A sentence for each parameter that the data cannot settle, by likelihood ratios.
 
     ``others`` are the maxima at the other smoothnesses that were tried.

@@ -10,7 +10,7 @@ import pandas as pd
 from pyomo_mesp.covariances.likelihood import Likelihood
 from pyomo_mesp.covariances.stationary import Stationary
 from pyomo_mesp.plots import figures as plots
-from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -19,10 +19,11 @@ from pyomo_mesp.io.stations import located, read_readings
 from pyomo_mesp.io.tables.readings import Readings
 from pyomo_mesp.siting import checks
 from pyomo_mesp.siting.empirical import Pairs, draw_left_out
+from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.blas import blas_threads
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing
-from pyomo_mesp.support.results import Array, Indices, root_mean_square
-from pyomo_mesp.support.runtime import blas_threads
+from pyomo_mesp.support.results import root_mean_square
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

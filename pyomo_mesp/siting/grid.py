@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from pyomo_mesp.io.sites import EARTH_RADIUS_KM
-from pyomo_mesp.siting.region import Region, ranges
+from pyomo_mesp.siting.region import Area, ranges
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.options import amount
-from pyomo_mesp.support.results import Array, Indices
 
 MOST_CELLS = 2_000_000
 # A cell's key is its row times this, plus its place in the row.
@@ -36,7 +36,7 @@ def candidate_grid(region: Any, spacing: float, *, geographic: bool | None = Non
     """
     if (spacing := amount("spacing", spacing, positive=True)) == math.inf:
         raise InvalidInputError("spacing must be finite.")
-    area = Region.of(region, geographic)
+    area = Area.of(region, geographic)
     size = f"{spacing:g}{' km' * area.geographic}"
     points = _centres(area, spacing, size)
     if not len(points):
@@ -53,7 +53,7 @@ def candidate_grid(region: Any, spacing: float, *, geographic: bool | None = Non
     return grid
 
 
-def _centres(area: Region, spacing: float, size: str) -> Array:
+def _centres(area: Area, spacing: float, size: str) -> Array:
     """Row by row from the south, and from the west within a row."""
     too_many = InvalidInputError(
         f"A spacing of {size} gives too many cells in {area.name}: the limit is {MOST_CELLS:,}. "
@@ -106,7 +106,7 @@ def _centres(area: Region, spacing: float, size: str) -> Array:
     return np.column_stack(((x + 180) % 360 - 180 if area.geographic else x, heights[row]))
 
 
-def _longitudes(area: Region) -> tuple[float, float]:
+def _longitudes(area: Area) -> tuple[float, float]:
     """The ends of the shortest range of longitudes that holds all the polygons."""
     ends = np.array([(outer[:, 0].min(), outer[:, 0].max()) for outer, *_ in area.polygons])
     ends -= ends[:, :1] // 360 * 360

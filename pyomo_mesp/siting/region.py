@@ -15,8 +15,8 @@ from scipy.spatial import ConvexHull, QhullError
 from pyomo_mesp.io.regions import could_be_degrees, read_polygons
 from pyomo_mesp.io.sites import EARTH_RADIUS_KM, Sites, read_sites
 from pyomo_mesp.io.stations import check_units
+from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.results import Array, Indices, Mask
 
 # GeoJSON's edges are straight in longitude, but one that spans more than this is meant to cross
 # the antimeridian.
@@ -25,7 +25,7 @@ _CROSSING = 270
 _ARC = 256
 
 
-class Region(NamedTuple):
+class Area(NamedTuple):
     """Each polygon is its outer ring and then its holes. ``name`` is for messages."""
 
     polygons: list[list[Array]]
@@ -34,9 +34,9 @@ class Region(NamedTuple):
     notes: list[str]
 
     @classmethod
-    def of(cls, source: Any, geographic: bool | None = None) -> "Region":
+    def of(cls, source: Any, geographic: bool | None = None) -> "Area":
         """From polygons, or from sites."""
-        if isinstance(source, Region):
+        if isinstance(source, Area):
             return source
         if isinstance(source, Sites) or (found := read_polygons(source)) is None:
             if isinstance(source, Mapping):

@@ -12,14 +12,9 @@ from textwrap import TextWrapper
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
-
-Array = NDArray[np.float64]
-Indices = NDArray[np.intp]
-Mask = NDArray[np.bool_]
-Small = NDArray[np.int32]
 
 # A printed solution lists no more constraints than this.
 _MOST_TOTALS = 30
@@ -67,6 +62,38 @@ class Progress(NamedTuple):
     nodes: int
     value: float
     bound: float
+
+
+class MethodOutcome(StrEnum):
+    """What became of an exact method in one search. Each member equals its text."""
+
+    PROVED = "proved"
+    UNFINISHED = "unfinished"
+    NOT_STARTED = "not started"
+    DOES_NOT_APPLY = "does not apply"
+    GAVE_UP = "gave up"
+    FAILED = "failed numerically"
+
+
+class MethodRecord(NamedTuple):
+    """One entry of :attr:`Solution.methods`.
+
+    Attributes:
+        name: The method's name.
+        work: Its part of ``Solution.work``, on all workers.
+        outcome: ``"proved"``; ``"unfinished"`` if it had turns but the search ended otherwise;
+            ``"not started"`` if the search ended before it was due; ``"does not apply"``;
+            ``"gave up"``; or ``"failed numerically"``.
+        reason: Why it had that outcome, or any setback that it met. It may be empty.
+    """
+
+    name: str
+    work: float
+    outcome: MethodOutcome
+    reason: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.name}: {self.outcome}, {self.work:.2f} units. {self.reason}".strip()
 
 
 class Total(NamedTuple):
@@ -228,6 +255,10 @@ class Solution(_Report):
         work: The effort in deterministic units, each about a second. Workers' work is included.
         conflict: If infeasible, the names of a few constraints, and of variables that are fixed or
             bounded, that cannot hold together.
+        method: The name of the method that proved the status ``"optimal"`` or ``"infeasible"``.
+            With any other status it is None.
+        methods: A record for each exact method, with its ``name``, ``work``, ``outcome`` and
+            ``reason``.
     """
 
     status: Status
@@ -248,6 +279,8 @@ class Solution(_Report):
     quantity: str = "entropy"
     work: float = 0.0
     conflict: tuple[str, ...] = ()
+    method: str | None = None
+    methods: tuple[MethodRecord, ...] = ()
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         rows = []
@@ -267,6 +300,7 @@ class Solution(_Report):
         rows.append(("conflict", _listing(self.conflict, _MOST_TOTALS)))
         nodes = f"{self.nodes:,} node{'s' * (self.nodes != 1)}"
         units = f"{self.work:.2f} units"
+        rows.append(("proved by", self.method or ""))
         rows.append(("work", f"{nodes}, {units}, {self.seconds:.2f} s"))
         return f"Solution: {self.status}", [*rows, ("note", self.message)]
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.arrays import Array
 
 EPS = float(np.finfo(float).eps)
 

@@ -24,7 +24,7 @@ class Meter:
     """
 
     work: float = 0.0
-    kernels: set[str] = field(default_factory=set)
+    code_groups: set[str] = field(default_factory=set)
     task: bool = False
     abandoned: Callable[[], bool] | None = None
 
@@ -58,14 +58,14 @@ def done() -> float:
 
 @contextmanager
 def metered(
-    kernels: Iterable[str] | None = None, abandoned: Callable[[], bool] | None = None
+    code_groups: Iterable[str] | None = None, abandoned: Callable[[], bool] | None = None
 ) -> Iterator[Meter]:
     """Count from zero, unless this is part of a call that is counted already.
 
-    A worker's task names the ``kernels`` that its search uses, and always has a meter of its own.
+    A worker's task names the ``code_groups`` that its search uses, and always gets a new meter.
     """
-    running = _RUNNING.get() if kernels is None else None
-    own = running or Meter(0.0, set(kernels or ()), kernels is not None, abandoned)
+    running = _RUNNING.get() if code_groups is None else None
+    own = running or Meter(0.0, set(code_groups or ()), code_groups is not None, abandoned)
     before = _RUNNING.set(own)
     try:
         yield own

@@ -15,7 +15,7 @@ from pyomo_mesp import Problem, bound, fix_variables, heuristic, solve, sweep
 from pyomo_mesp.constraints import highs
 from pyomo_mesp.constraints.highs import Highs
 from pyomo_mesp.relaxations.linx import LinxPoint
-from pyomo_mesp.support import runtime
+from pyomo_mesp.support import limits as limits_module
 
 
 def market_split():
@@ -75,7 +75,7 @@ def test_ctrl_c_stops_highs_itself(monkeypatch):
 
 @pytest.mark.parametrize("sense", [pyo.maximize, pyo.minimize])
 def test_a_limit_that_passes_while_the_model_is_read(sense, monkeypatch):
-    monkeypatch.setattr(runtime, "_GRACE", 0.0)
+    monkeypatch.setattr(limits_module, "_GRACE", 0.0)
     model = networks.conflicts(30, 5)
     model.goal.expr, model.goal.sense = -sense * model.design.entropy, sense
     for found in (solve(model, time_limit=0), heuristic(model, time_limit=0)):
@@ -89,7 +89,7 @@ def test_a_limit_that_passes_while_the_model_is_read(sense, monkeypatch):
 @pytest.mark.parametrize("checks", [40, 70, 100, 130, 200, 400])
 def test_time_that_runs_out_anywhere_leaves_a_valid_bound(checks, monkeypatch):
     """The clock jumps past every grace at some reading of it."""
-    model, now = networks.connected(12, 4, 0.4), runtime.time.monotonic
+    model, now = networks.connected(12, 4, 0.4), limits_module.time.monotonic
     best = solve(model).value
     for call in (solve, bound):
         readings = itertools.count(-len(model.rules))
@@ -98,7 +98,7 @@ def test_time_that_runs_out_anywhere_leaves_a_valid_bound(checks, monkeypatch):
             def monotonic(readings=readings):
                 return now() + 1e6 * (next(readings) > checks - 40)
 
-        monkeypatch.setattr(runtime, "time", Clock)
+        monkeypatch.setattr(limits_module, "time", Clock)
         found = call(model, time_limit=1000)
         assert found.status != "infeasible" and getattr(found, "bound", found.value) >= best - 1e-9
 

@@ -8,7 +8,7 @@ from reference import benchmark, needs_data, side_constraints, table
 from pyomo_mesp import Problem, fix_variables, heuristic, solve
 from pyomo_mesp.covariances.dense import Covariance
 
-KERNELS = True
+COMPILED = True
 pytestmark = needs_data
 
 

@@ -20,7 +20,7 @@ from reference import (
 
 from pyomo_mesp import Problem, bound
 from pyomo_mesp.bounds.bqp.admm import ADMM
-from pyomo_mesp.bounds.bqp.relaxation import BQP, Dual, fixed_and_free
+from pyomo_mesp.bounds.bqp.relaxation import BQP, BQPDual, fixed_and_free
 from pyomo_mesp.bounds.bqp.subproblem import BQPSubproblem
 from pyomo_mesp.bounds.registry import METHODS
 from pyomo_mesp.constraints.linear import maximise
@@ -30,9 +30,9 @@ from pyomo_mesp.modeling.block import EntropyBlock
 from pyomo_mesp.modeling.bqp import BQPGreyBox, Gram
 from pyomo_mesp.problem.certificate import Request
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.support import runtime
+from pyomo_mesp.support import limits as limits_module
 from pyomo_mesp.support.errors import DomainError, InvalidInputError
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
 
 MATRICES = ("plain", "singular", "tiny", "huge", "uneven", "ties", "duplicates")
 REGIONS = ("free", "rows", "fixed", "equality", "extra")
@@ -171,7 +171,7 @@ def test_any_dual_gives_a_valid_cut(kind):
         exact = bqp.at(x, np.outer(x, x), psi).Phi
         Phi = (exact, exact, rng.normal(size=(n, n)), np.full((n, n), np.nan))[trial % 4]
         tangent = x if trial % 4 == 0 else rng.uniform(-0.2, 1.2, n)
-        dual = Dual(Phi, rng.normal(size=n), tangent, 10 ** rng.uniform(-2, 0, n))
+        dual = BQPDual(Phi, rng.normal(size=n), tangent, 10 ** rng.uniform(-2, 0, n))
         assert cut_slack(C, s, bqp.cut(dual, psi, *fixed_and_free(region))) >= 0
 
 
@@ -252,7 +252,9 @@ def test_a_single_subset_is_exact(complement):
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_an_expired_clock_still_gives_a_bound(solver, steady_clock):
     C = random_covariance(10, 7)
-    found = run(C, Region.free(10, 4), "generalized", solver, deadline=runtime.time.monotonic())
+    found = run(
+        C, Region.free(10, 4), "generalized", solver, deadline=limits_module.time.monotonic()
+    )
     assert not found.converged
     assert brute_force(C, 4) <= found.bound < np.inf
 

@@ -8,7 +8,7 @@ from reference import brute_force
 
 from pyomo_mesp import InvalidInputError, Problem, bound, fix_variables, heuristic, solve
 
-KERNELS = True
+COMPILED = True
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -74,9 +74,11 @@ def test_limits_leave_a_valid_bound(steady_clock):
 def test_memory_is_bounded(monkeypatch):
     from pyomo_mesp.bounds.cluster import growth, tables
 
-    sizes, fill = [], tables.Tables.fill
+    sizes, fill = [], tables.ClusterTables.fill
     monkeypatch.setattr(growth, "MOST_ENTRIES", 3000)
-    monkeypatch.setattr(tables.Tables, "fill", lambda own: (sizes.append(len(own)), fill(own)))
+    monkeypatch.setattr(
+        tables.ClusterTables, "fill", lambda own: (sizes.append(len(own)), fill(own))
+    )
     assert solve(Problem(spatial(70), 21)).status == "optimal"
     assert bound(Problem(spatial(70), 21), "cluster").status == "optimal"
     assert 2000 < max(sizes) <= 3000

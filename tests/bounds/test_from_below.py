@@ -14,7 +14,7 @@ from pyomo_mesp.criteria.information.criterion import information
 from pyomo_mesp.problem.residual import standardised
 from pyomo_mesp.problem.subtracted import Subtracted
 
-KERNELS = True
+COMPILED = True
 N = 7
 
 

@@ -5,6 +5,9 @@ import pytest
 from cases import KINDS, SINGULAR, awkward, entropies, kernel, optimum, random_model, random_rows
 from reference import benchmark, brute_force, derivative, needs_data, random_covariance, table
 from scipy.optimize import minimize
+from steering import (
+    use_methods,
+)
 
 from pyomo_mesp import Problem, bound, fix_variables, solve, sweep
 from pyomo_mesp.bounds.registry import METHODS
@@ -162,9 +165,8 @@ def test_a_sweep_matches_separate_bounds(name):
 @pytest.mark.parametrize("name", NAMES)
 def test_the_tree_proves_the_optimum_with_one_of_them_alone(name, monkeypatch):
     monkeypatch.setattr("pyomo_mesp.methods.tree.expansion.competitors", lambda *_: [METHODS[name]])
-    monkeypatch.setattr("pyomo_mesp.search.scheduler.Race._suited", lambda *_: [])
+    use_methods(monkeypatch)
     monkeypatch.setattr("pyomo_mesp.methods.tree.nodes.tiny.is_tiny", lambda region: False)
-    monkeypatch.setattr("pyomo_mesp.methods.enumeration.method.BruteForce.turn", lambda own: False)
     C = kernel(10, 3)
     A, b = random_rows(10, 4, 3)
     found = solve(Problem(C, 4, A, b), heuristics=False)

@@ -12,7 +12,7 @@ from scipy import sparse
 from pyomo_mesp import EntropyBlock, Problem, evaluate, heuristic, solve
 from pyomo_mesp.constraints.conflict import conflict
 from pyomo_mesp.modeling.reader import read_model
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.work import metered
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -17,7 +17,7 @@ from pyomo_mesp import InvalidInputError, Problem, bound, fix_variables, heurist
 from pyomo_mesp.bounds.registry import METHODS
 from pyomo_mesp.constraints import completion
 from pyomo_mesp.search import root
-from pyomo_mesp.support.jit import loader as compiled
+from pyomo_mesp.support.jit import loader
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -333,10 +333,10 @@ def test_infeasibility_in_integers_is_proven_or_flagged(monkeypatch):
 
 
 def test_a_heuristic_s_verdict_proves_nothing(monkeypatch):
-    from pyomo_mesp.constraints import highs, opinions
+    from pyomo_mesp.constraints import highs, mip_fallback
 
     monkeypatch.setattr(
-        opinions, "propose", lambda *_, **__: highs.Answer("infeasible", bound=-np.inf)
+        mip_fallback, "propose", lambda *_, **__: highs.HighsAnswer("infeasible", bound=-np.inf)
     )
     monkeypatch.setattr("pyomo_mesp.heuristics.primal.PrimalHeuristics.begin", lambda *_: None)
     C, row = random_covariance(9, 1), np.arange(9)
@@ -347,10 +347,10 @@ def test_a_heuristic_s_verdict_proves_nothing(monkeypatch):
 
 
 def test_a_lying_linear_solver_cannot_lower_a_bound(monkeypatch):
-    from pyomo_mesp.constraints.highs import Answer, Highs
+    from pyomo_mesp.constraints.highs import Highs, HighsAnswer
 
     model, best = knapsack_model()
-    monkeypatch.setattr(Highs, "run", lambda *_: Answer("infeasible", bound=-np.inf))
+    monkeypatch.setattr(Highs, "run", lambda *_: HighsAnswer("infeasible", bound=-np.inf))
     monkeypatch.setattr(Highs, "ray", lambda self: np.ones(len(self._factors)))
     assert best <= bound(model).value < np.inf
 
@@ -384,7 +384,7 @@ def test_a_big_m_costs_no_more_nodes_than_the_tight_form():
 @pytest.mark.parametrize("loaded", [False, True])
 def test_networks_with_many_other_variables(build, least, loaded):
     if loaded:
-        compiled.load()
+        loader.load()
     model = build()
     results = pyo.SolverFactory("mesp").solve(model, options={"node_limit": 2})
     assert least < pyo.value(model.goal) <= results.problem.upper_bound < least + 10

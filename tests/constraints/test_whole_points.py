@@ -9,7 +9,7 @@ import pytest
 from pyomo_mesp import DOptimalBlock, EntropyBlock, Problem, VarianceBlock, bound, evaluate
 from pyomo_mesp.constraints.completion import Completer
 from pyomo_mesp.modeling.reader import read_model
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 C = np.diag([9.0, 4, 2, 1])

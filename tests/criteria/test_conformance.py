@@ -5,7 +5,6 @@ The answers come from brute force, in ``conformance.py``.
 
 import json
 import pickle
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -13,6 +12,7 @@ import pyomo.environ as pyo
 import pytest
 import toy
 from conformance import (
+    BLOCKS,
     FORMS,
     KINDS,
     SHAPES,
@@ -30,20 +30,31 @@ from conformance import (
     owners,
     values,
 )
-from racing import finishers_first
 from reference import derivative, needs_asl
+from steering import (
+    assert_proved_by,
+    force,
+    use_methods,
+    without,
+)
 
 from pyomo_mesp import InvalidInputError, bound, evaluate, fix_variables, heuristic, solve, sweep
 from pyomo_mesp.bounds.registry import METHODS, build
-from pyomo_mesp.bounds.solvers.base import SOLVERS
 from pyomo_mesp.cli import main
+from pyomo_mesp.cli.criteria import CRITERION_INPUTS, CriterionInput
 from pyomo_mesp.covariances.dense import Covariance
-from pyomo_mesp.criteria.registry import CRITERIA, Entry
-from pyomo_mesp.methods.enumeration import method as brute_force
-from pyomo_mesp.search import scheduler as race
-from pyomo_mesp.support.runtime import load
+from pyomo_mesp.criteria.registry import CRITERIA
+from pyomo_mesp.methods.chains.method import Chains
+from pyomo_mesp.methods.cluster.method import ClusterSearch
+from pyomo_mesp.methods.depth_first.method import DepthFirstMethod
+from pyomo_mesp.methods.designs.method import DesignSearch
+from pyomo_mesp.methods.dolls.method import RussianDolls
+from pyomo_mesp.methods.enumeration.method import Enumeration, EnumerationParams
+from pyomo_mesp.methods.tree.expansion import TreeSearch
+from pyomo_mesp.methods.variance.method import VarianceSearch
+from pyomo_mesp.problem.capabilities import Conditioning, Gains, Reporting, Screening
 
-KERNELS = True
+COMPILED = True
 BASELINES = "spectral", "nlp", "nlp-comp"
 
 
@@ -70,17 +81,17 @@ def pytest_generate_tests(metafunc):
 
 @pytest.fixture(autouse=True)
 def registered(monkeypatch):
-    monkeypatch.setitem(sys.modules, "pyomo_mesp.toy", toy)
-    monkeypatch.setitem(CRITERIA, "toy", Entry("toy:Coverage", "toy:CoverageBlock"))
+    monkeypatch.setitem(CRITERIA, "toy", toy.Coverage)
+    monkeypatch.setitem(CRITERION_INPUTS, "toy", CriterionInput())
     monkeypatch.setattr("pyomo_mesp.covariances.unstored.SMALL", 0)
-    assert CRITERIA.keys() == FORMS.keys()
+    assert CRITERIA.keys() == CRITERION_INPUTS.keys() == FORMS.keys()
 
 
 @pytest.fixture
 def branching(monkeypatch):
     """No subsets are listed, so the bounds must do the work."""
     monkeypatch.setattr("pyomo_mesp.methods.tree.nodes.tiny.is_tiny", lambda region: False)
-    monkeypatch.setattr(brute_force.BruteForce, "turn", lambda own: False)
+    without(monkeypatch, Enumeration)
 
 
 def row(selected):
@@ -114,7 +125,7 @@ def criterion(name):
 
 def in_own_units(name):
     """The values as the criterion has them."""
-    return values(name) / abs(criterion(name).unit)
+    return values(name) / abs(Reporting.of(criterion(name)).unit)
 
 
 def test_values_lie_between_the_floor_and_the_ceiling(name):
@@ -129,20 +140,20 @@ def test_fixing_variables_and_scoring(name, seed):
     own, state = criterion(name), np.random.default_rng(seed).choice([-1, -1, 0, 1], N).astype("i1")
     agree = ((state == X) | (state < 0)).all(axis=1)
     rest, truth = X[agree][:, state < 0], in_own_units(name)[agree]
-    finite, (left, constant) = truth > -np.inf, own.given(state)
-    assert not (own.is_singular(state) and finite.any())
+    finite, (left, constant) = truth > -np.inf, Conditioning.of(own).given(state)
+    assert not (Screening.of(own).is_singular(state) and finite.any())
     reduced = np.array([constant + left.value(x.nonzero()[0]) for x in rest])
     assert reduced[finite] == pytest.approx(truth[finite], abs=1e-7)
     for left_out in (False, True):
         picks = np.where(rest != left_out, np.arange(rest.shape[1]), -1).astype(np.int32, "C")
-        low, high = (own.scorer(state, left_out, side)(picks) for side in (-1.0, 1.0))
+        low, high = (Screening.of(own).scorer(state, left_out, side)(picks) for side in (-1.0, 1.0))
         assert (low <= truth + 1e-12).all() and (truth <= high + 1e-12).all()
         # Scoring what is left out takes the inverse.
         assert (high[finite] - low[finite] < 1e-6).all() or (left_out and name == "low-rank")
 
 
 def test_gains_follow_their_moves(name):
-    own, truth, members = criterion(name), in_own_units(name), [0, 3, 6, 1, 8]
+    own, truth, members = Gains.of(criterion(name)), in_own_units(name), [0, 3, 6, 1, 8]
     adding, dropping = own.adding(5), own.dropping(2)
     for i in members:
         adding.take(i)
@@ -178,17 +189,17 @@ def test_a_time_limit_leaves_valid_bounds(name):
 def test_it_agrees_with_its_dense_form(name):
     if (dense := form(name).dense) is None:
         pytest.skip("It is dense, or has no such form.")
-    entry, m, plain = CRITERIA[KINDS[name]], pyo.ConcreteModel(), pyo.ConcreteModel()
+    m, plain = pyo.ConcreteModel(), pyo.ConcreteModel()
     targets = {key: value for key, value in form(name).options.items() if key == "targets"}
-    m.a, plain.a = block(name, s=S), load(entry.block)(**{entry.data: dense}, s=S, **targets)
-    assert not isinstance(m.a._design.criterion.covariance, Covariance)
+    m.a, plain.a = block(name, s=S), BLOCKS[KINDS[name]](covariance=dense, s=S, **targets)
+    assert not isinstance(Reporting.of(m.a._design.criterion).sites(), Covariance)
     for relaxation in ("natural", "linx", "ddfact"):
         own, other = (bound(target, relaxation, "none").value for target in (m, plain))
         assert own == pytest.approx(other, abs=1e-5)
 
 
 def test_twins_are_interchangeable(name):
-    keys = criterion(name).twins(np.ones(N, bool))
+    keys = Screening.of(criterion(name)).twins(np.ones(N, bool))
     for i, j in np.argwhere(np.triu(keys == keys[:, None], 1)):
         order = np.arange(N)
         order[[i, j]] = j, i
@@ -213,25 +224,50 @@ def test_derivatives(name, relaxation):
 
 @shapes(*SHAPES, variants=["rules", "free", "sum"])
 def test_the_tree(name, shape, branching, monkeypatch):
-    monkeypatch.setattr(race.Race, "_suited", lambda *_: [])
+    use_methods(monkeypatch)
     m, worth = model(name, shape)
-    assert_optimal(name, solve(m, heuristics=False), m, worth)
+    assert_optimal(name, found := solve(m, heuristics=False), m, worth)
+    assert found.method == "tree"
 
 
 @shapes(*SHAPES)
 def test_enumeration(name, shape, monkeypatch):
-    monkeypatch.setattr(brute_force, "_HEAD_START", 0.0)
-    monkeypatch.setattr("pyomo_mesp.methods.tree.expansion.Tree.step", None)
+    monkeypatch.setattr(EnumerationParams, "head_start", 0.0)
+    monkeypatch.setattr(TreeSearch, "expand", None)
     m, worth = model(name, shape)
-    assert_optimal(name, solve(m, heuristics=False), m, worth)
+    assert_optimal(name, found := solve(m, heuristics=False), m, worth)
+    assert_proved_by(found, Enumeration)
+
+
+def depth_first_methods(name, shape):
+    """Those that apply. The worst of two blocks has an entropy as its second term."""
+    kind = KINDS[name]
+    if shape == "worst":
+        return {ClusterSearch}
+    if kind == "variance":
+        return {VarianceSearch}
+    if kind == "d-optimal" and name != "matrices":
+        return {ClusterSearch, DesignSearch}
+    if kind not in ("entropy", "information"):
+        return set()
+    if shape == "free" or (kind == "information" and "targets" not in form(name).options):
+        return {ClusterSearch}
+    return {ClusterSearch, RussianDolls} | ({Chains} if kind == "entropy" else set())
 
 
 @shapes("rules", "free", "worst", variants=["rules"])
-def test_the_finishers_from_the_worst_start(name, shape, branching, monkeypatch):
-    finishers_first(monkeypatch)
+def test_each_depth_first_method_from_the_worst_start(name, shape, monkeypatch):
     m, worth = model(name, shape)
-    start = X[np.where(worth > -np.inf, worth, np.inf).argmin()].nonzero()[0]
-    assert_optimal(name, solve(m, heuristics=False, start=owners(name)[start]), m, worth)
+    start = owners(name)[X[np.where(worth > -np.inf, worth, np.inf).argmin()].nonzero()[0]]
+    applying = depth_first_methods(name, shape)
+    records = solve(m, heuristics=False, node_limit=0).methods
+    expected = {"tree", "enumeration", *(kind.name for kind in applying)}
+    assert {record.name for record in records if record.outcome != "does not apply"} == expected
+    monkeypatch.setattr(DepthFirstMethod, "compare_with_root", lambda *_: None)
+    for kind in applying:
+        force(monkeypatch, kind)
+        assert_optimal(name, found := solve(m, heuristics=False, start=start), m, worth)
+        assert_proved_by(found, kind)
 
 
 @shapes(*SHAPES, variants=["rules", "sum"])
@@ -293,7 +329,7 @@ def test_each_solver(name, shape):
     m, worth = model(name, shape)
     held = bound(m, max_iter=20).scale
     built_in = bound(m, None, held)
-    for solver in SOLVERS:
+    for solver in ("newton", "cyipopt", "slsqp", "trust-constr"):
         found = bound(m, None, held, solver=solver, method="resolve", tol=1e-4)
         assert found.value == pytest.approx(built_in.value, abs=1e-3), solver
     for relaxation in (None, ["linx", "natural"]):
@@ -340,7 +376,7 @@ def test_a_pickled_clone_is_solved_in_place(name, shape):
 
 @shapes("plain", "worst", variants=["plain"])
 def test_a_search_resumes_from_its_checkpoint(name, shape, tmp_path, branching, monkeypatch):
-    monkeypatch.setattr(race.Race, "_suited", lambda *_: [])
+    use_methods(monkeypatch)
     for _ in range(200):
         m, worth = model(name, shape)
         found = solve(m, checkpoint=tmp_path / "run", node_limit=4, heuristics=False)
@@ -355,7 +391,7 @@ def test_a_search_resumes_from_its_checkpoint(name, shape, tmp_path, branching, 
 
 def test_workers(name, branching, monkeypatch):
     """A sweep's tasks always go to the other process, however small they are."""
-    monkeypatch.setattr(race.Race, "_suited", lambda *_: [])
+    use_methods(monkeypatch)
     m, worth = model(name, "plain" if name in VARIANTS else "worst")
     with ThreadPoolExecutor(2) as pool:
         assert_optimal(name, solve(m, heuristics=False, executor=pool), m, worth)

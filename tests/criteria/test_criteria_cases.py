@@ -26,7 +26,7 @@ from pyomo_mesp import (
 from pyomo_mesp.bounds.registry import build
 from pyomo_mesp.cli import main
 
-KERNELS = True
+COMPILED = True
 
 
 def alone(block):

@@ -6,22 +6,24 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from criterion_models import CRITERIA, criterion_model
-from racing import finishers_first
+from steering import (
+    assert_proved_by,
+    force,
+    without,
+)
 
 from pyomo_mesp import InvalidInputError, bound, evaluate, fix_variables, heuristic, solve
-from pyomo_mesp.search import scheduler as race
-from pyomo_mesp.support.runtime import load
+from pyomo_mesp.methods.cluster.method import ClusterSearch
+from pyomo_mesp.methods.enumeration.method import Enumeration
 
-KERNELS = True
+COMPILED = True
 
 
 @pytest.fixture(autouse=True)
 def branching(request, monkeypatch):
     """With an odd seed, enumeration may join in."""
     if request.node.callspec.params.get("seed", 0) % 2 == 0:
-        monkeypatch.setattr(
-            "pyomo_mesp.methods.enumeration.method.BruteForce.turn", lambda own: False
-        )
+        without(monkeypatch, Enumeration)
         monkeypatch.setattr("pyomo_mesp.methods.tree.nodes.tiny.is_tiny", lambda region: False)
 
 
@@ -84,15 +86,12 @@ def test_fixing_keeps_every_optimum(kind, seed, monkeypatch):
 
 @pytest.mark.parametrize("seed", [0, 2])
 @pytest.mark.parametrize("kind", CRITERIA)
-def test_the_sweep_alone(kind, seed, monkeypatch):
+def test_the_cluster_tables_alone(kind, seed, monkeypatch):
     model, labels, X, values = criterion_model(kind, seed)
-    finisher, calls = load(race.FINISHERS[1]), []
-    monkeypatch.setattr(race, "FINISHERS", race.FINISHERS[1:2])
-    finishers_first(monkeypatch)
-    monkeypatch.setattr(finisher, "prepare", lambda k, f=finisher.prepare: (calls.append(1), f(k)))
+    force(monkeypatch, ClusterSearch)
     start = X[np.where(values > -np.inf, values, np.inf).argmin()]
     found = solve(model, heuristics=False, start=[labels[i] for i in np.flatnonzero(start)])
-    assert calls and found.status == "optimal"
+    assert_proved_by(found, ClusterSearch)
     assert sign(model) * found.value == pytest.approx(values.max(), abs=2e-6)
 
 

@@ -11,6 +11,9 @@ import pyomo.environ as pyo
 import pytest
 from cases import kernel
 from criterion_models import kriging_variance, prediction_variance
+from steering import (
+    without,
+)
 
 from pyomo_mesp import (
     EntropyBlock,
@@ -28,8 +31,9 @@ from pyomo_mesp import (
 )
 from pyomo_mesp.cli import main
 from pyomo_mesp.criteria.variance import kriging, loadings, spectral
+from pyomo_mesp.methods.enumeration.method import Enumeration
 
-KERNELS = True
+COMPILED = True
 N = 9
 X = np.array(list(itertools.product((0.0, 1.0), repeat=N)))
 FOUR, COST = X.sum(axis=1) == 4, np.random.default_rng(0).integers(1, 7, N)
@@ -85,9 +89,7 @@ def test_every_result_is_in_the_readings_units(c):
 @pytest.mark.parametrize("listing", [False, True])
 def test_models_do_not_depend_on_the_units(c, listing, monkeypatch):
     if not listing:
-        monkeypatch.setattr(
-            "pyomo_mesp.methods.enumeration.method.BruteForce.turn", lambda own: False
-        )
+        without(monkeypatch, Enumeration)
     # The cheapest network that meets an error. The next cheaper one misses it very narrowly.
     allowed = V[X @ COST <= 9].min() * (1 - 1e-6)
     m = model(covariance=c * C, s=None, targets=TARGETS)

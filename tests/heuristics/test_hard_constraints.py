@@ -7,9 +7,13 @@ from criterion_models import about_the_rest, design, entropy, kriging_variance
 from reference import subsets
 from routes import add_round_trip, field, shortest_loop
 from scipy.spatial.distance import cdist
+from steering import (
+    without,
+)
 
 import pyomo_mesp as mesp
 from pyomo_mesp.heuristics.neighbourhoods import NeighbourhoodSearch
+from pyomo_mesp.methods.enumeration.method import Enumeration
 from pyomo_mesp.methods.tree.nodes.chain_rule_lp import ChainRuleProgram
 
 N, S, LENGTH = 10, 4, 1.5
@@ -92,7 +96,7 @@ def test_the_shortest_tour_that_reaches_an_entropy():
 
 @pytest.mark.parametrize("name, form", [("entropy", "mtz"), ("information", "flow")])
 def test_the_chain_rule_proves_a_tour(name, form, counted, monkeypatch):
-    monkeypatch.setattr("pyomo_mesp.methods.enumeration.method.BruteForce.turn", lambda own: False)
+    without(monkeypatch, Enumeration)
     found = mesp.solve(trip(name, form=form), heuristics=False)
     assert found.status == "optimal" and found.certified and counted[ChainRuleProgram]
     assert found.value == pytest.approx(max(BLOCKS[name][1](x) for x, _ in tours(S)))

@@ -35,12 +35,12 @@ from pyomo_mesp.heuristics import cores
 from pyomo_mesp.problem.gains import greedy
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.search import report
-from pyomo_mesp.support import runtime
+from pyomo_mesp.support import limits as limits_module
 from pyomo_mesp.support.errors import Overdue
+from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.results import Cut
-from pyomo_mesp.support.runtime import Limits
 
-KERNELS = True
+COMPILED = True
 MODEL = Kernel(length_scale=0.3, kernel="exponential", nugget=0.05)
 
 
@@ -134,11 +134,14 @@ def test_a_bound_from_a_sample_is_the_bound_on_all(kind, monkeypatch):
 
 
 def test_long_work_stops_only_under_a_limit_that_has_run_out():
-    assert sum(runtime.timely(range(10_000))) == 49_995_000
-    with runtime.Limits(deadline=time.monotonic() - 60).in_force():
-        assert len(list(runtime.timely(range(100)))) == 100
-        runtime.afford(1e6)
-        for work in (lambda: list(runtime.timely(range(10_000))), lambda: runtime.afford(1e12)):
+    assert sum(limits_module.timely(range(10_000))) == 49_995_000
+    with limits_module.Limits(deadline=time.monotonic() - 60).in_force():
+        assert len(list(limits_module.timely(range(100)))) == 100
+        limits_module.afford(1e6)
+        for work in (
+            lambda: list(limits_module.timely(range(10_000))),
+            lambda: limits_module.afford(1e12),
+        ):
             with pytest.raises(Overdue):
                 work()
 
@@ -146,7 +149,7 @@ def test_long_work_stops_only_under_a_limit_that_has_run_out():
 def test_a_large_model_is_not_read_after_its_time_is_up(monkeypatch):
     m = pyo.ConcreteModel()
     m.d = DOptimalBlock(candidates=np.random.default_rng(0).normal(size=(5000, 3)), s=4)
-    monkeypatch.setattr(runtime, "_GRACE", 0.0)
+    monkeypatch.setattr(limits_module, "_GRACE", 0.0)
     for function in (solve, heuristic, bound):
         assert "while the model was being read" in function(m, time_limit=0).message
     assert fix_variables(m, time_limit=0).status == "unknown"

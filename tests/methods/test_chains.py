@@ -6,18 +6,23 @@ import numpy as np
 import pytest
 from cases import kernel, random_rows
 from reference import ldet, subsets
+from release_fixtures import header
 from scipy import sparse
+from steering import (
+    assert_proved_by,
+    for_method,
+    force,
+    lead,
+)
 
 from pyomo_mesp import Problem, covariance_from_coordinates, solve
 from pyomo_mesp.criteria.entropy.criterion import Entropy
-from pyomo_mesp.methods.depth_first import method as contestants
-from pyomo_mesp.methods.depth_first.tables import DONE, LEAF, Context
+from pyomo_mesp.methods.chains.method import Chains, ChainsParams
+from pyomo_mesp.methods.depth_first.tables import DONE, LEAF
 from pyomo_mesp.problem.residual import Residual
-from pyomo_mesp.search import policy
-from pyomo_mesp.search import scheduler as race
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.search.policy import PolicyParams
 
-KERNELS = True
+COMPILED = True
 N = 11
 
 
@@ -32,12 +37,6 @@ def random_case(seed):
     values = np.array([ldet(C, x) for x in X]) + X @ gain + 0.5
     values[(b < X @ A.T).any(axis=1)] = -np.inf
     return Residual(Entropy(C), s, gain, 0.5, sparse.csr_array(A / 2), b / 2 + 1e-9), X, values
-
-
-def finisher_of(problem, target, order=None):
-    from pyomo_mesp.methods.chains.search import MarkovChains
-
-    return MarkovChains(Context(problem, Limits(), target, None, None, None, None, order))
 
 
 def assert_finds_all(search, state, target, X, values):
@@ -64,11 +63,11 @@ def test_every_round_keeps_all_above_the_target(seed, monkeypatch):
     problem, X, values = random_case(seed)
     feasible = np.sort(values[values > -np.inf])
     target = feasible[-8:][0] - 1e-6 if len(feasible) and seed % 7 else -np.inf
-    finisher, searches = finisher_of(problem, lambda: target), [None]
-    while finisher.bound > target and len(searches) < 2 + 2 * problem.s:
-        finisher.prepare()
-        assert finisher.bound >= values.max() and finisher.remaining > 0
-        searches += [finisher.search] * (finisher.allowance > 0)
+    method, searches = for_method(Chains, problem, lambda: target), [None]
+    while method.bound > target and len(searches) < 2 + 2 * problem.s:
+        method.prepare()
+        assert method.bound >= values.max() and method.remaining > 0
+        searches += [method.tables] * (method.allowance > 0)
     for search in set(searches[1:]):
         state, search = np.full(N, -1, np.int8), pickle.loads(pickle.dumps(search))
         assert_finds_all(search, state, max(target, *feasible[-20:][:1] - 1e-6), X, values)
@@ -80,65 +79,63 @@ def test_every_round_keeps_all_above_the_target(seed, monkeypatch):
 def test_each_bound_is_the_best_chain(s):
     C, X, empty = kernel(N, s), subsets(N, s), sparse.csr_array((0, N))
     problem = Residual(Entropy(C), s, np.zeros(N), 0.0, empty, np.zeros(0))
-    finisher = finisher_of(problem, lambda: -np.inf, np.arange(N))
+    method = for_method(Chains, problem, lambda: -np.inf, np.arange(N))
 
     def entropy(picks):
         return np.linalg.slogdet(C[np.ix_(picks, picks)])[1]
 
     for memory in range(2, s + 1):
-        finisher.prepare()
-        while not finisher.allowance:
-            finisher.prepare()
+        method.prepare()
+        while not method.allowance:
+            method.prepare()
         starts = np.maximum(np.arange(s) - memory, 0)
         best = max(
             sum(entropy(S[i : j + 1]) - entropy(S[i:j]) for j, i in enumerate(starts))
             for S in map(np.flatnonzero, X)
         )
-        assert 0 <= finisher.bound - best < 1e-5
+        assert 0 <= method.bound - best < 1e-5
 
 
 def test_a_round_that_overflows_is_tried_again_for_a_higher_target(monkeypatch):
-    monkeypatch.setattr("pyomo_mesp.methods.chains.search._SURVIVING", 0.0)
+    monkeypatch.setattr(ChainsParams, "surviving_share", 0.0)
     problem, X, values = random_case(24)
     target = [-np.inf]
-    finisher = finisher_of(problem, lambda: target[0])
-    while finisher.search is None:
-        finisher.prepare()
-    monkeypatch.setattr("pyomo_mesp.methods.chains.search.MOST_EDGES", 100)
-    first = finisher.search
+    method = for_method(Chains, problem, lambda: target[0])
+    while method.tables is None:
+        method.prepare()
+    monkeypatch.setattr(ChainsParams, "most_edges", 100)
+    first = method.tables
     for _ in range(3):
-        finisher.prepare()
-    assert finisher.search is first and finisher.allowance > 0
+        method.prepare()
+    assert method.tables is first and method.allowance > 0
     target[0] = values.max() - 1e-6
     for _ in range(3):
-        finisher.prepare()
-    assert finisher.search is not first
-    assert_finds_all(finisher.search, np.full(N, -1, np.int8), target[0], X, values)
+        method.prepare()
+    assert method.tables is not first
+    assert_finds_all(method.tables, np.full(N, -1, np.int8), target[0], X, values)
 
 
 def test_a_grid_is_proven():
     cells = (np.mgrid[:14, :14].reshape(2, -1).T + 0.5) / 14
     C = covariance_from_coordinates(cells, length_scale=0.3, nugget=0.05)
-    assert solve(Problem(C, 10), work_limit=60).status == "optimal"
+    found = solve(Problem(C, 10), work_limit=60)
+    assert (found.status, found.method) == ("optimal", "chains")
 
 
 def test_a_checkpoint_of_the_chains_is_taken_up_again(monkeypatch, tmp_path):
     problem = Problem(kernel(40, 1), 8)
-    whole, hints, hint = solve(problem), [], race.Race.hint
-    monkeypatch.setattr(race, "FINISHERS", race.FINISHERS[2:])
-    monkeypatch.setattr(contestants, "_SLICE", 0.0)
-    monkeypatch.setattr(race.Race, "hint", lambda own: (hints.append(hint(own)), hints[-1])[1])
-    standing = contestants.CompiledContestant.standing
-    monkeypatch.setattr(
-        contestants.CompiledContestant, "standing", lambda own: standing(own)._replace(needed=1e-3)
-    )
-    monkeypatch.setattr(policy, "tree_needs", lambda *_: None)
-    for setting, value in (("_BUDGET", 200), ("_SURVIVING", 1e30)):
-        monkeypatch.setattr(f"pyomo_mesp.methods.chains.search.{setting}", value)
+    whole, stored = solve(problem), set()
+    force(monkeypatch, Chains)
+    lead(monkeypatch)
+    monkeypatch.setattr(PolicyParams, "longest_turn", 0.0)
+    monkeypatch.setattr("pyomo_mesp.methods.chains.search._BUDGET", 200)
+    monkeypatch.setattr(ChainsParams, "surviving_share", 1e30)
     for attempt in range(1, 12):
         found = solve(problem, checkpoint=tmp_path / "run", node_limit=4**attempt)
+        stored.add(header(tmp_path / "run")["finisher"])
         assert found.bound >= whole.value
         if found.status == "optimal":
             break
     assert found.status == "optimal" and found.value == pytest.approx(whole.value, abs=2e-6)
-    assert any(saved and saved.finisher == "chains" for saved in hints)
+    assert attempt > 1 and stored == {"chains"}
+    assert_proved_by(found, Chains)

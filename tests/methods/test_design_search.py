@@ -8,46 +8,48 @@ from itertools import combinations, combinations_with_replacement, product
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from racing import enter_finishers, finishers_first, first_tables_searched, take_a_turn
 from scipy import sparse
+from steering import (
+    assert_proved_by,
+    first_tables_searched,
+    force,
+    lead,
+)
 
 from pyomo_mesp import DOptimalBlock, solve
 from pyomo_mesp.criteria.design.runs import RowDesign, d_optimal
-from pyomo_mesp.methods.depth_first import method as contestants
+from pyomo_mesp.methods.cluster.method import ClusterSearch
 from pyomo_mesp.methods.depth_first.tables import DONE, LEAF
-from pyomo_mesp.methods.tree.expansion import Tree
+from pyomo_mesp.methods.designs.method import DesignSearch
+from pyomo_mesp.methods.errors import NotApplicable
+from pyomo_mesp.methods.workspace import Workspace
 from pyomo_mesp.problem.criterion import FREE
 from pyomo_mesp.problem.residual import Residual
-from pyomo_mesp.search import policy
-from pyomo_mesp.search import scheduler as race
 from pyomo_mesp.search.parallel.workers import Workers
-from pyomo_mesp.support.runtime import Limits, load
+from pyomo_mesp.search.policy import PolicyParams
+from pyomo_mesp.support.limits import Limits
 
-KERNELS = True
-NAME = "methods.designs.search:DesignSearch"
+COMPILED = True
 FEATURES = ["plain", "prior", "rows", "equality", "gains", "free", "opening", "ties", "scales"]
 
 
 @pytest.fixture(params=["trials", "nodes"])
 def forced(request, monkeypatch):
-    """The proof comes from the trials, or from open nodes that the kernel leaves at each step."""
+    """The proof comes from the trials, or from open nodes that a descent leaves at each step."""
     from pyomo_mesp.methods.designs import search as design
 
-    kind, prepare = design.DesignSearch, design.DesignSearch.prepare
-    monkeypatch.setattr(race, "FINISHERS", (NAME,))
-    finishers_first(monkeypatch)
-    monkeypatch.setattr(race.BruteForce, "turn", lambda own: False)
-    monkeypatch.setattr(Tree, "_visit", None)
+    prepare = DesignSearch.prepare
+    force(monkeypatch, DesignSearch)
 
     def at_once(own):
         prepare(own)
-        own.search = design.Designs(own._candidates, own._tangent, own.context.target())
+        own.tables = design.Designs(own._candidates, own._tangent, own.target)
         own.allowance, own.remaining = np.inf, 1e-9
 
     if request.param == "nodes":
-        monkeypatch.setattr(contestants, "_SLICE", 0.0)
+        monkeypatch.setattr(PolicyParams, "longest_turn", 0.0)
         monkeypatch.setattr(design, "_BUDGET", 1)
-        monkeypatch.setattr(kind, "prepare", at_once)
+        monkeypatch.setattr(DesignSearch, "prepare", at_once)
     return request.param
 
 
@@ -101,6 +103,7 @@ def poor_start(X, values):
 def assert_proven(found, best):
     assert found.status == "optimal" and found.value == pytest.approx(best, abs=2e-6)
     assert all(step.bound >= best - 1e-9 for step in found.history) and found.bound >= best - 1e-9
+    assert_proved_by(found, DesignSearch)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -126,9 +129,11 @@ def test_a_large_design_forms_no_hat_matrix(forced, feature, monkeypatch):
 
 def test_only_this_search_suits_a_large_design():
     criterion = d_optimal(np.eye(3))
-    assert all(load(name).suits(criterion, 100, 400) for name in race.FINISHERS)
+    ClusterSearch.check_size(criterion, 100, 400)
     for free in (300, 100_000):
-        assert [k for k in race.FINISHERS if load(k).suits(criterion, free, 400)] == [NAME]
+        DesignSearch.check_size(criterion, free, 400)
+        with pytest.raises(NotApplicable, match="too many"):
+            ClusterSearch.check_size(criterion, free, 400)
 
 
 def test_raw_powers_of_calendar_years(forced):
@@ -188,13 +193,13 @@ def test_every_design_above_the_target_is_met_once_with_a_true_bound(flatness, m
 
 def test_ties_and_repeats_are_not_listed(forced, monkeypatch):
     """Thousands of these designs are optimal, each in many orders of its repeats."""
-    settled, settle = [], Tree.settle
-    monkeypatch.setattr(Tree, "settle", lambda *given: (settled.append(1), settle(*given))[1])
+    evaluated, evaluate = [], Workspace.evaluate
+    monkeypatch.setattr(Workspace, "evaluate", lambda *k: evaluated.append(1) or evaluate(*k))
     model = pyo.ConcreteModel()
     A = np.array([(1, *levels) for levels in product((-1, 1), repeat=4)], float)
     model.d = DOptimalBlock(candidates=A, s=24, repeats=24)
     assert_proven(solve(model, heuristics=False), 5 * np.log(24))
-    assert len(settled) < 100
+    assert 0 < len(evaluated) < 100
 
 
 def test_rules_that_leave_only_singular_designs(forced):
@@ -209,21 +214,7 @@ by_nodes = pytest.mark.parametrize("forced", ["nodes"], indirect=True)
 
 @pytest.fixture
 def leading(forced, monkeypatch):
-    """The search leads the race from the first turn, so its nodes are the ones that are shared."""
-    settle = race.Race.settle
-
-    def lead(own):
-        if own.search.frontier and not own.contestants[1:]:
-            (contestant,) = enter_finishers(own)
-            take_a_turn(own, contestant)
-            own.lead(contestant)
-        return settle(own)
-
-    monkeypatch.setattr(race, "_TINY", np.inf)
-    monkeypatch.setattr(race.Race, "review", lambda own: False)
-    monkeypatch.setattr(policy, "by_claim", lambda standings: [1])
-    monkeypatch.setattr(policy, "who_leads", lambda standings, *_: len(standings) - 1)
-    monkeypatch.setattr(race.Race, "settle", lead)
+    lead(monkeypatch)
 
 
 @by_nodes
@@ -239,7 +230,7 @@ def test_a_checkpoint_after_every_few_nodes(leading, feature, tmp_path):
 
 
 @by_nodes
-def test_ctrl_c_within_the_kernel_loses_no_node(leading, tmp_path, monkeypatch):
+def test_ctrl_c_within_a_descent_loses_no_node(leading, tmp_path, monkeypatch):
     from pyomo_mesp.methods.designs.search import _Descent
 
     (model, X, values), calls, run = case("plain", 7), [], _Descent.run

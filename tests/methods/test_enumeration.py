@@ -12,17 +12,18 @@ from pyomo_mesp import DOptimalBlock, EntropyBlock, covariance_from_coordinates,
 from pyomo_mesp.api.problem import open_target
 from pyomo_mesp.constraints.master import prepare
 from pyomo_mesp.methods.enumeration import listing as enumeration
-from pyomo_mesp.methods.enumeration import method as brute_force
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.methods.enumeration.method import EnumerationParams
+from pyomo_mesp.methods.tree.expansion import TreeSearch
+from pyomo_mesp.support.limits import Limits
 
-KERNELS = True
+COMPILED = True
 
 
 @pytest.fixture
 def no_tree(monkeypatch):
-    monkeypatch.setattr(brute_force, "_HEAD_START", 0.0)
-    monkeypatch.setattr(brute_force, "_COUNTING", 0.0)
-    monkeypatch.setattr("pyomo_mesp.methods.tree.expansion.Tree.step", None)
+    monkeypatch.setattr(EnumerationParams, "head_start", 0.0)
+    monkeypatch.setattr(EnumerationParams, "counting_after", 0.0)
+    monkeypatch.setattr(TreeSearch, "expand", None)
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -49,7 +50,7 @@ def test_random_models(seed, no_tree, monkeypatch):
     m.goal = pyo.Objective(expr=goal, sense=pyo.maximize)
     worth = own + X @ gain - 0.4 * np.ceil(X @ load / 3)
     found = solve(m, heuristics=False)
-    assert found.status == "optimal"
+    assert (found.status, found.method) == ("optimal", "enumeration")
     assert found.value == pytest.approx(worth[ok & (b + 1e-12 >= X @ A.T).all(axis=1)].max())
 
 
@@ -61,7 +62,7 @@ def test_rows_can_make_a_huge_problem_small(no_tree):
     few = (list(S) for s in (1, 2, 3) for S in itertools.combinations(range(40), s))
     few = [S for S in few if cost[S].sum() <= 23]
     master = prepare(open_target(m)[0], Limits())
-    listing = enumeration.Enumeration(master, np.full(master.n, -1, np.int8), [])
+    listing = enumeration.SubsetListing(master, np.full(master.n, -1, np.int8), [])
     assert listing.count(Limits(deadline=0.0)) == np.inf
     assert listing.count(Limits()) == len(few) + 1
     assert solve(m).value == pytest.approx(max(np.linalg.slogdet(C[np.ix_(S, S)])[1] for S in few))
@@ -90,7 +91,7 @@ def test_the_heuristic_sees_the_worst_of_two_blocks():
 
 
 def test_the_tree_takes_over_when_the_scores_miss_a_constraint(monkeypatch):
-    monkeypatch.setattr(brute_force, "_HEAD_START", 0.0)
+    monkeypatch.setattr(EnumerationParams, "head_start", 0.0)
     monkeypatch.setattr(enumeration, "_MOST_REJECTED", 2)
     m, C = pyo.ConcreteModel(), kernel(10, 0)
     m.d, weights = EntropyBlock(covariance=C, s=4), np.arange(10.0)

@@ -7,6 +7,9 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from cases import kernel
+from steering import (
+    use_methods,
+)
 
 from pyomo_mesp import DOptimalBlock, EntropyBlock, heuristic, solve
 from pyomo_mesp.api.problem import open_target
@@ -17,7 +20,7 @@ from pyomo_mesp.heuristics.schedule import Schedule
 from pyomo_mesp.methods.tree.nodes import outer
 from pyomo_mesp.problem.gains import StepsByValue, SwapsByValue
 from pyomo_mesp.search import driver
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
 
 N = 11
 X = np.array(list(itertools.product((0.0, 1.0), repeat=N)))
@@ -28,8 +31,8 @@ def forced(monkeypatch):
     monkeypatch.setattr(outer, "suits", lambda _: True)
     monkeypatch.setattr(Schedule, "before_tree", lambda *_: True)
     monkeypatch.setattr(driver, "_FIRST_RETRY", np.inf)
-    monkeypatch.setattr("pyomo_mesp.search.scheduler.Race.review", lambda _: False)
-    monkeypatch.setattr("pyomo_mesp.methods.tree.expansion.Tree._visit", None)
+    use_methods(monkeypatch)
+    monkeypatch.setattr("pyomo_mesp.methods.tree.smooth_visits.SmoothVisits.visit", None)
 
 
 def matrices(rng, n, m):

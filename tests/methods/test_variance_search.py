@@ -10,15 +10,20 @@ from cases import kernel
 from criterion_models import kriging_variance
 from reference import random_covariance
 from scipy import sparse
+from steering import (
+    assert_proved_by,
+    force,
+)
 
 from pyomo_mesp import VarianceBlock, solve
 from pyomo_mesp.criteria.variance.build import variance
 from pyomo_mesp.methods.depth_first.tables import DONE, LEAF
-from pyomo_mesp.methods.tree.expansion import Tree, Visit
+from pyomo_mesp.methods.variance.method import VarianceSearch
+from pyomo_mesp.methods.variance.params import VarianceSearchParams
 from pyomo_mesp.problem.criterion import FREE
 from pyomo_mesp.problem.residual import Residual
 
-KERNELS = True
+COMPILED = True
 N, S = 13, 5
 X = np.eye(N)[list(itertools.combinations(range(N), S))].sum(axis=1)
 ALL_FREE = np.full(N, FREE, np.int8)
@@ -43,7 +48,7 @@ def test_the_tables_lose_no_subset_that_beats_the_target(seed, width, monkeypatc
 
     monkeypatch.setattr(tables, "WIDTH", width)
     problem, worth = case(seed)
-    dual = prices.Dual(problem)
+    dual = prices.TableDual(problem)
     for _ in range(25):
         dual.advance(-np.inf, 3000)
         cut = dual.cut.constant + X @ (dual.cut.slope + problem.gain) + problem.offset
@@ -68,14 +73,14 @@ def test_the_search_reaches_every_subset_that_beats_the_target(seed, listed, mon
     """It is stopped after each step, and goes on from the open nodes that it leaves."""
     from pyomo_mesp.bounds.variance import prices
     from pyomo_mesp.methods.variance import listing
-    from pyomo_mesp.methods.variance import search as finisher
+    from pyomo_mesp.methods.variance.search import Part, TableSearch
 
-    for name, value in (("_LISTED", listed), ("_FRESH", 200)):
-        monkeypatch.setattr(finisher, name, value)
+    monkeypatch.setattr(VarianceSearchParams, "most_listing", listed)
+    monkeypatch.setattr(VarianceSearchParams, "rebuilt_leaves", 200)
     monkeypatch.setattr(listing, "_BUDGET", 500)
     problem, worth = case(seed)
-    target, root = np.sort(worth)[-4:-2].mean(), finisher.Part(prices.Dual(problem), ALL_FREE)
-    search = pickle.loads(pickle.dumps(finisher.TableSearch(problem, np.arange(N), root)))
+    target, root = np.sort(worth)[-4:-2].mean(), Part(prices.TableDual(problem), ALL_FREE)
+    search = pickle.loads(pickle.dumps(TableSearch(problem, np.arange(N), root)))
     nodes, reached = [ALL_FREE], []
     while nodes:
         descent = search.descend(nodes.pop())
@@ -107,14 +112,10 @@ def test_the_compiled_walk_keeps_its_value(design):
 
 @pytest.mark.parametrize("shape", ["budget", "priced", "cheapest", "opening", "twins"])
 def test_the_tables_alone_solve_whole_models(shape, monkeypatch, seed=0):
-    from pyomo_mesp.methods.variance import search as finisher
-
-    for name, value in (("_LISTED", 0.0), ("_LEAVES", 300), ("_FRESH", 100)):
-        monkeypatch.setattr(finisher, name, value)
-    monkeypatch.setattr("pyomo_mesp.methods.enumeration.method.BruteForce.turn", lambda own: False)
-    monkeypatch.setattr("pyomo_mesp.search.scheduler._TINY", 0)
-    # The tree never gets beyond its root.
-    monkeypatch.setattr(Tree, "_visit", lambda own, node, *_: Visit([node]))
+    small = {"most_listing": 0, "most_root_listing": 0, "most_leaves": 300, "rebuilt_leaves": 100}
+    for name, value in small.items():
+        monkeypatch.setattr(VarianceSearchParams, name, value)
+    force(monkeypatch, VarianceSearch)
     n, rng, m = 11, np.random.default_rng(seed), pyo.ConcreteModel()
     C, cost = kernel(n + 9, seed).copy(), rng.integers(1, 7, n)
     if shape == "twins":
@@ -138,3 +139,4 @@ def test_the_tables_alone_solve_whole_models(shape, monkeypatch, seed=0):
     worst = every[np.where(allowed, truth, -np.inf).argmax()].nonzero()[0]
     found = solve(m, heuristics=False, start=worst)
     assert found.status == "optimal" and found.value == pytest.approx(truth[allowed].min())
+    assert_proved_by(found, VarianceSearch)

@@ -20,7 +20,7 @@ from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.modeling.solvers import PyomoSolver, cyipopt_solver
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
 
 N, S, INF = 8, 3, np.inf
 C, W = random_covariance(N, 1), np.arange(8.0)

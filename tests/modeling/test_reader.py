@@ -17,7 +17,7 @@ from pyomo_mesp.constraints.presolve import presolve
 from pyomo_mesp.constraints.presolve.cleanup import absorb_singletons
 from pyomo_mesp.constraints.rows import Columns, Rows, build_program
 from pyomo_mesp.modeling.reader import read_model
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
 
 N, S = 6, 3
 C = random_covariance(N, 0)

@@ -6,6 +6,7 @@ Each release wrote its fixtures, through ``release_fixtures.py``.
 import dataclasses
 import json
 import pickle
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -16,9 +17,10 @@ import pyomo_mesp as mesp
 from pyomo_mesp.support.results import figure
 
 DATA = Path(__file__).parents[1] / "data"
+since_0_2 = pytest.mark.parametrize("commit", ["493625a", "7333086"])
 
 
-@pytest.fixture(params=["3265bfa", "5267944", "493625a"])
+@pytest.fixture(params=["3265bfa", "5267944", "493625a", "7333086"])
 def folder(request):
     return DATA / f"release-{request.param}"
 
@@ -80,6 +82,13 @@ def assert_whole(result):
     assert [f.name for f in dataclasses.fields(result) if not hasattr(result, f.name)] == []
 
 
+def test_every_class_that_a_pickle_may_name_is_still_there():
+    """The list has the attributes that were pickled too, as a guide to what must keep its name."""
+    for name in json.loads((DATA / "stored_classes.json").read_text()):
+        module, member = name.split(":")
+        assert callable(getattr(import_module(module), member)), name
+
+
 def test_pickles_load_and_work(folder):
     stored = pickle.loads((folder / "objects.pickle").read_bytes())
     problem, (solution, _) = stored["problem"], stored["results"][0]
@@ -98,8 +107,9 @@ def test_pickles_load_and_work(folder):
     assert all(model.design.x[i].fixed for i in stored["results"][2][0].zeros)
 
 
-def test_pickled_kernels_and_covariances_keep_their_values():
-    stored = pickle.loads((DATA / "release-493625a" / "covariances.pickle").read_bytes())
+@since_0_2
+def test_pickled_kernels_and_covariances_keep_their_values(commit):
+    stored = pickle.loads((DATA / f"release-{commit}" / "covariances.pickle").read_bytes())
     for kernel, value in stored["kernels"]:
         assert_whole(kernel)
         assert release.entropy(kernel.covariance(sites())) == pytest.approx(value, abs=1e-9)
@@ -119,8 +129,9 @@ def test_a_pickled_fit_can_be_drawn():
         assert draw(ax=figures.Figure().subplots()).has_data()
 
 
-def test_pickled_results_of_other_criteria_and_of_a_sweep():
-    stored = pickle.loads((DATA / "release-493625a" / "further_results.pickle").read_bytes())
+@since_0_2
+def test_pickled_results_of_other_criteria_and_of_a_sweep(commit):
+    stored = pickle.loads((DATA / f"release-{commit}" / "further_results.pickle").read_bytes())
     for result, value in stored["results"]:
         assert_whole(result)
         assert result.value == value and figure(value) in repr(result) and result._repr_html_()

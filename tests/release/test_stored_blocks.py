@@ -1,4 +1,4 @@
-"""The models of each block, and their checkpoints, that commits 5267944 and 493625a stored."""
+"""The models of each block, and their checkpoints, that the releases since 5267944 stored."""
 
 import pickle
 import shutil
@@ -8,11 +8,11 @@ import pytest
 import stored
 from release_fixtures import header, output
 
-from pyomo_mesp import InvalidInputError, bound, solve
+from pyomo_mesp import InvalidInputError, bound, heuristic, solve
 from pyomo_mesp.api.problem import open_target
 from pyomo_mesp.criteria.stored import digested
-from pyomo_mesp.methods.enumeration import method as brute_force
-from pyomo_mesp.support.jit import loader as compiled
+from pyomo_mesp.methods.enumeration.method import EnumerationParams
+from pyomo_mesp.support.jit import loader
 
 FOLDER = Path(__file__).parents[1] / "data" / "release-5267944"
 LATER_FOLDER = FOLDER.with_name("release-493625a")
@@ -54,6 +54,14 @@ def test_what_version_0_2_stored(kind, pickled_later, tmp_path):
         assert output(box) == pytest.approx(then, abs=1e-6)
 
 
+def test_the_models_that_commit_7333086_pickled():
+    models = pickle.loads((FOLDER.with_name("release-7333086") / "blocks.pickle").read_bytes())
+    for kind in stored.KINDS + stored.LATER_KINDS:
+        model, value, boxes = models[kind]
+        assert heuristic(model).value == pytest.approx(value, rel=2e-6, abs=2e-6), kind
+        assert [output(box) for box, _ in boxes] == pytest.approx([k for _, k in boxes], abs=1e-6)
+
+
 def test_a_pickled_abstract_model(pickled, pickled_later):
     best = solve(stored.abstract().create_instance()).value
     for models in (pickled, pickled_later):
@@ -91,9 +99,9 @@ def test_a_model_built_today_is_digested_as_it_was(kind, pickled):
 
 
 def test_a_proof_is_made_again_after_enumeration_ends_the_old_one(pickled, tmp_path, monkeypatch):
-    compiled.load()
-    monkeypatch.setattr(brute_force, "_HEAD_START", 0.0)
-    monkeypatch.setattr(compiled.ENUMERATION, "wanted", lambda *_: True)
+    loader.load()
+    monkeypatch.setattr(EnumerationParams, "head_start", 0.0)
+    monkeypatch.setattr(loader.ENUMERATION_CODE, "wanted", lambda *_: True)
     model, value, _ = pickled["twice"]
     found = solve(model, checkpoint=shutil.copy(FOLDER / "checkpoint-twice.npz", tmp_path / "run"))
     assert found.status == "optimal" and found.certified

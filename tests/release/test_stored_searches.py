@@ -8,8 +8,11 @@ import stored
 from release_fixtures import SPACED, command, header, input_files
 
 from pyomo_mesp import solve
+from pyomo_mesp.api.problem import open_target
+from pyomo_mesp.methods.cluster.method import ClusterSearch
+from pyomo_mesp.search.checkpoint import Checkpoint
 
-KERNELS = True
+COMPILED = True
 FOLDER = Path(__file__).parents[1] / "data" / "release-493625a"
 
 
@@ -22,7 +25,7 @@ FOLDER = Path(__file__).parents[1] / "data" / "release-493625a"
         ("finisher", stored.long_search),
     ],
 )
-def test_format_3_resumes_with_side_constraints_or_a_finishers_nodes(name, build, tmp_path):
+def test_format_3_resumes_with_side_constraints_or_another_methods_nodes(name, build, tmp_path):
     """The search about suppliers had finished. The others have open nodes."""
     path = shutil.copy(FOLDER / f"checkpoint-{name}.npz", tmp_path / "run")
     before = header(path)
@@ -33,6 +36,12 @@ def test_format_3_resumes_with_side_constraints_or_a_finishers_nodes(name, build
     found = solve(build(), checkpoint=path)
     assert found.status == "optimal" and found.certified
     assert found.value == pytest.approx(best.value, abs=2e-6)
+
+
+def test_a_method_that_has_been_renamed_takes_up_its_nodes():
+    path = FOLDER / "checkpoint-finisher.npz"
+    hint = Checkpoint(path, open_target(stored.long_search())[0]).load().hint
+    assert (header(path)["finisher"], hint.method) == ("sweep", ClusterSearch.name)
 
 
 def test_the_command_resumes_with_a_minimum_distance(tmp_path):

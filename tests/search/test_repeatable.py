@@ -26,10 +26,11 @@ from pyomo_mesp import (
 )
 from pyomo_mesp.search.parallel import parcels
 from pyomo_mesp.search.parallel.workers import Workers
-from pyomo_mesp.support import runtime, threads, work
-from pyomo_mesp.support.jit import loader as compiled
+from pyomo_mesp.support import limits as limits_module
+from pyomo_mesp.support import threads, work
+from pyomo_mesp.support.jit import loader
 
-KERNELS = None
+COMPILED = None
 C = kernel(70, 0)
 BLOCKS = {
     "entropy": lambda: EntropyBlock(covariance=C, s=20),
@@ -52,8 +53,8 @@ def outcome(found):
 
 @pytest.fixture
 def disturb(monkeypatch):
-    """From the call on, the kernels are late, and the clocks jump as on a loaded machine."""
-    compiled.load()
+    """From the call on, the compiled code is late, and the clocks jump as on a loaded machine."""
+    loader.load()
 
     def start():
         jumps = np.random.default_rng(0).exponential(0.01, 1000).tolist()
@@ -61,7 +62,7 @@ def disturb(monkeypatch):
         for name in ("monotonic", "perf_counter"):
             clock = getattr(time, name)
             monkeypatch.setattr(time, name, lambda real=clock: real() + next(delays))
-        for group in compiled._LOADERS.values():
+        for group in loader._LOADERS.values():
             polls, load = itertools.count(), group._load_or_start
             monkeypatch.setattr(group, "ready", False)
             monkeypatch.setattr(group, "_load_or_start", lambda p=polls, f=load: next(p) < 2 or f())
@@ -109,13 +110,17 @@ def test_a_work_limit_stops_highs(heuristics):
 
 
 def inherited():
-    return work.meter() is work._IDLE, runtime.overdue(), threads._TEAM.get()
+    return work.meter() is work._IDLE, limits_module.overdue(), threads._TEAM.get()
 
 
 @pytest.mark.skipif("fork" not in get_all_start_methods(), reason="nothing forks here")
 def test_a_pool_that_forks_during_a_call_is_no_part_of_it():
     with ProcessPoolExecutor(1, get_context("fork")) as pool:
-        with work.metered(), runtime.Limits(deadline=-np.inf).in_force(), threads.team(int, int):
+        with (
+            work.metered(),
+            limits_module.Limits(deadline=-np.inf).in_force(),
+            threads.team(int, int),
+        ):
             forked = pool.submit(inherited)
         assert forked.result() == (True, False, None)
 
@@ -128,22 +133,22 @@ def test_only_a_long_call_with_no_time_limit_waits_and_it_says_so_once(monkeypat
         def running(self):
             return next(self.polls) < 200
 
-    compiled.load()
+    loader.load()
     monkeypatch.setattr(time, "sleep", lambda _: None)
-    for group in compiled._LOADERS.values():
+    for group in loader._LOADERS.values():
         for name, value in (("ready", False), ("_compiler", Compiler()), ("_announced", False)):
             monkeypatch.setattr(group, name, value)
     with caplog.at_level(logging.WARNING, "pyomo_mesp"):
         assert solve(Problem(kernel(16, 0), 5)).status == "optimal"
         solve(Problem(C, 20), time_limit=1e4, node_limit=5)
-        assert not (caplog.messages or compiled.KERNELS.ready)
+        assert not (caplog.messages or loader.SEARCH_CODE.ready)
         assert solve(Problem(C, 20)).status == "optimal"
-    assert len(caplog.messages) == 1 and compiled.KERNELS.ready
+    assert len(caplog.messages) == 1 and loader.SEARCH_CODE.ready
 
 
 def test_a_model_that_cannot_use_the_searches_does_not_ask_for_them(monkeypatch):
     asked = []
-    monkeypatch.setattr(compiled.KERNELS, "wanted", lambda *given: asked.append(given))
+    monkeypatch.setattr(loader.SEARCH_CODE, "wanted", lambda *given: asked.append(given))
     assert solve(networks.connected(100, 20, 0.2), work_limit=0.05).work > 0 and not asked
     solve(Problem(kernel(100, 0), 20), work_limit=0.05)
     assert asked
@@ -151,11 +156,9 @@ def test_a_model_that_cannot_use_the_searches_does_not_ask_for_them(monkeypatch)
 
 def test_a_parcel_goes_to_a_worker_once():
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        parcel = Workers(1, pool).share([1, 2, 3])
+        parcel = Workers(1, pool).share(data := list(range(5000)))
         first, second = parcel.arguments(), parcel.arguments()
         assert second == (first[0], None)
         with pytest.raises(parcels.Missing):
             pool.submit(parcels.unpack, *second).result()
-        assert [pool.submit(parcels.unpack, *k).result() for k in (first, second)] == [
-            [1, 2, 3]
-        ] * 2
+        assert [pool.submit(parcels.unpack, *k).result() for k in (first, second)] == [data] * 2

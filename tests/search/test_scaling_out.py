@@ -71,9 +71,9 @@ def test_sigkill_loses_nothing(problem, serial, tmp_path):
 import itertools, os, signal
 from cases import kernel
 from pyomo_mesp import Problem, solve
-from pyomo_mesp.search import driver
+from pyomo_mesp.search.driver import DriverParams
 
-saves, driver._BETWEEN_SAVES = itertools.count(1), 0
+saves, DriverParams.between_saves = itertools.count(1), 0
 os.fsync = lambda _: next(saves) < 40 or os.kill(os.getpid(), signal.SIGKILL)
 solve(Problem(kernel(38, 0), 14), checkpoint={str(path)!r}, checkpoint_interval=0)
 """

@@ -8,18 +8,34 @@ import pytest
 from cases import kernel
 from criterion_models import kriging_variance
 from exact_values import alone
-from racing import LockStep, finishers_first, tasks_sent
 from reference import brute_force, subsets
+from steering import (
+    LockStep,
+    assert_proved_by,
+    force,
+    method_of,
+    tasks_sent,
+    use_methods,
+    without,
+)
 
 from pyomo_mesp import Problem, VarianceBlock, bound, solve
 from pyomo_mesp.bounds.cluster.stages import stages
-from pyomo_mesp.methods.depth_first import method as contestants
+from pyomo_mesp.methods.cluster.method import ClusterSearch, ClusterSearchParams
+from pyomo_mesp.methods.dolls.method import RussianDolls
+from pyomo_mesp.methods.enumeration.method import Enumeration
+from pyomo_mesp.methods.variance.method import VarianceSearch
+from pyomo_mesp.methods.variance.params import VarianceSearchParams
 from pyomo_mesp.search import policy
-from pyomo_mesp.search import scheduler as race
+from pyomo_mesp.search.deferred import DeferredParams, DeferredStarts
 from pyomo_mesp.search.parallel import distributor, lending, tasks, workers
+from pyomo_mesp.search.parallel.distributor import DistributorParams
+from pyomo_mesp.search.parallel.lending import LendingParams
+from pyomo_mesp.search.policy import PolicyParams
+from pyomo_mesp.search.scheduler import Scheduler
 from pyomo_mesp.support import threads
 
-KERNELS = True
+COMPILED = True
 
 
 @pytest.fixture
@@ -56,16 +72,16 @@ def test_no_table_is_on_two_threads_at_once(count):
 
 
 @pytest.mark.parametrize("seed", range(6))
-@pytest.mark.parametrize("kind", ["dolls", "sweep"])
-def test_threaded_finishers_against_brute_force(kind, seed, four_threads, monkeypatch):
+@pytest.mark.parametrize("kind", [RussianDolls, ClusterSearch])
+def test_threaded_methods_against_brute_force(kind, seed, four_threads, monkeypatch):
     from pyomo_mesp.methods.dolls import search as dolls
 
-    monkeypatch.setattr(race, "FINISHERS", [name for name in race.FINISHERS if kind in name])
+    force(monkeypatch, kind)
     monkeypatch.setattr(dolls, "_BUDGET", 64)
-    finishers_first(monkeypatch)
     C, s = kernel(17, seed), 3 + seed % 4
     best, found = brute_force(C, s), solve(Problem(C, s), heuristics=False, start=range(s))
     assert found.status == "optimal" and best - 1e-6 <= found.value <= found.bound >= best
+    assert_proved_by(found, kind)
     assert max(four_threads) > 1
 
 
@@ -104,34 +120,45 @@ class Stuck:
         pass
 
 
+def late_after(monkeypatch, seconds, if_brief):
+    monkeypatch.setattr(DistributorParams, "late_seconds", seconds)
+    monkeypatch.setattr(DistributorParams, "late_seconds_if_brief", if_brief)
+
+
+def leave_the_proof_to_open_nodes(monkeypatch):
+    """Otherwise the trials on the cluster tables would make it."""
+    monkeypatch.setattr(ClusterSearch, "_run_trials", lambda *_: 1e-3)
+    monkeypatch.setattr(ClusterSearchParams, "early_rounds", 0)
+
+
 def test_a_stuck_worker_loses_its_nodes(problem, monkeypatch):
     sent, best = tasks_sent(monkeypatch), solve(problem)
-    monkeypatch.setattr(distributor, "_LATE", (0.0, 0.0))
+    late_after(monkeypatch, 0.0, 0.0)
     found = solve(problem, executor=Stuck(), workers=2)
     assert sent and (found.status, found.selected) == ("optimal", best.selected)
 
 
 def test_a_stuck_tree_is_awaited_only_once(monkeypatch):
-    """The finishers' tasks return meanwhile, and must not renew the wait."""
+    """The other methods' tasks return meanwhile, and must not renew the wait."""
     stuck, awaited = [], []
-    submit, standings = workers.Workers.submit, lending._awaiting
+    submit, statuses = workers.Workers.submit, lending._with_awaited
 
     def submitting(own, function, *arguments):
-        if function is tasks.perform and len(arguments) == 2 and pickle.loads(arguments[0]).nodes:
+        if function is tasks.perform and method_of(arguments) == "tree":
             stuck.append(Future())
             return stuck[-1]
         return submit(own, function, *arguments)
 
     def noting(*progress):
-        awaited.append((found := standings(*progress))[0].awaited)
+        awaited.append((found := statuses(*progress))[0].awaited)
         return found
 
     monkeypatch.setattr(workers.Workers, "warming", False)
     monkeypatch.setattr(workers.Workers, "submit", submitting)
-    monkeypatch.setattr(lending, "_awaiting", noting)
-    monkeypatch.setattr(distributor, "_PAUSE", 1e-3)
-    monkeypatch.setattr(race.Race, "open", lambda *_: None)
-    monkeypatch.setattr(race.Race, "_ahead", lambda *_: np.inf)
+    monkeypatch.setattr(lending, "_with_awaited", noting)
+    monkeypatch.setattr(DistributorParams, "wait_seconds", 1e-3)
+    monkeypatch.setattr(DeferredStarts, "try_first", lambda *_: None)
+    monkeypatch.setattr(DeferredStarts, "_work_ahead", lambda *_: np.inf)
     with ThreadPoolExecutor(8) as pool:
         found = solve(Problem(kernel(70, 0), 24), executor=pool)
     assert found.status == "optimal" and stuck
@@ -143,21 +170,19 @@ def test_tables_are_sent_only_if_that_pays(cost, monkeypatch):
     problem = Problem(kernel(70, 0), 24)
     sent, best = tasks_sent(monkeypatch), solve(problem)
     monkeypatch.setattr(workers.Workers, "work_a_byte", cost)
-    monkeypatch.setattr(race, "FINISHERS", race.FINISHERS[1:2])
-    monkeypatch.setattr(race.Race, "_ahead", lambda *_: np.inf)
-    # With no trials to prove it, the sweep has nodes to search.
-    monkeypatch.setattr("pyomo_mesp.methods.cluster.search.ClusterSweep._try", lambda *_: 1e-3)
-    monkeypatch.setattr("pyomo_mesp.methods.cluster.search._EARLY", 0)
+    use_methods(monkeypatch, ClusterSearch)
+    monkeypatch.setattr(DeferredStarts, "_work_ahead", lambda *_: np.inf)
+    leave_the_proof_to_open_nodes(monkeypatch)
     with LockStep() as pool:
         found = solve(problem, executor=pool, workers=2)
     assert (found.status, found.selected) == ("optimal", best.selected)
-    assert any(len(task) == 3 for task in sent) == (cost == 0)
+    assert (ClusterSearch.name in map(method_of, sent)) == (cost == 0)
 
 
 @pytest.mark.parametrize("node_limit", [None, 40])
-@pytest.mark.parametrize("kind", ["dolls", "sweep"])
+@pytest.mark.parametrize("kind", [RussianDolls, ClusterSearch])
 def test_tables_that_stay_are_searched_on_threads(kind, node_limit, monkeypatch):
-    from pyomo_mesp.methods.cluster import search as sweep
+    from pyomo_mesp.methods.cluster import search as cluster
     from pyomo_mesp.methods.dolls import search as dolls
 
     problem, counts = Problem(kernel(50, 1), 9), []
@@ -165,15 +190,14 @@ def test_tables_that_stay_are_searched_on_threads(kind, node_limit, monkeypatch)
     monkeypatch.setattr(threads, "cores", lambda: 4)
     monkeypatch.setattr(workers.Workers, "warming", True)
     monkeypatch.setattr(workers.Workers, "busy", lambda _: 0)
-    monkeypatch.setattr(race, "FINISHERS", [name for name in race.FINISHERS if kind in name])
-    monkeypatch.setattr(race.Race, "_ahead", lambda *_: np.inf)
-    monkeypatch.setattr(race.Race, "open", lambda *_: None)
-    monkeypatch.setattr(policy, "whose_turn", lambda standings: len(standings) - 1)
-    monkeypatch.setattr(contestants, "_SLICE", 0.0)
-    for module in (dolls, sweep):
+    use_methods(monkeypatch, kind)
+    monkeypatch.setattr(DeferredStarts, "_work_ahead", lambda *_: np.inf)
+    monkeypatch.setattr(DeferredStarts, "try_first", lambda *_: None)
+    monkeypatch.setattr(policy, "whose_turn", lambda statuses: len(statuses) - 1)
+    monkeypatch.setattr(PolicyParams, "longest_turn", 0.0)
+    for module in (dolls, cluster):
         monkeypatch.setattr(module, "_BUDGET", 2000 if module is dolls else 200)
-    monkeypatch.setattr(sweep.ClusterSweep, "_try", lambda *_: 1e-3)
-    monkeypatch.setattr(sweep, "_EARLY", 0)
+    leave_the_proof_to_open_nodes(monkeypatch)
     monkeypatch.setattr(
         distributor.Distributor, "_search_on_threads", lambda *k: counts.append(k[-1]) or search(*k)
     )
@@ -188,24 +212,23 @@ def test_tables_that_stay_are_searched_on_threads(kind, node_limit, monkeypatch)
 @pytest.mark.parametrize("cost", [0.0, 1e-8])
 def test_long_nodes_are_awaited_and_two_workers_leave_them_to_threads(cost, monkeypatch):
     """A node of the variance tables can take many seconds, and takes longer still on a worker."""
-    from pyomo_mesp.methods.variance import search as finisher
-
-    for name, value in (("_LISTED", 0.0), ("_LEAVES", 100), ("_FRESH", 100), ("_ROUNDS", 2)):
-        monkeypatch.setattr(finisher, name, value)
-    monkeypatch.setattr("pyomo_mesp.methods.enumeration.method.BruteForce.turn", lambda _: False)
-    monkeypatch.setattr(race, "_TINY", 0)
-    monkeypatch.setattr(policy, "by_claim", lambda standings: [len(standings) - 1])
-    monkeypatch.setattr(contestants, "_SLICE", 0.0)
+    small = {"most_listing": 0, "most_root_listing": 0, "most_leaves": 100, "rebuilt_leaves": 100}
+    for name, value in (small | {"most_rounds": 2}).items():
+        monkeypatch.setattr(VarianceSearchParams, name, value)
+    without(monkeypatch, Enumeration)
+    monkeypatch.setattr(DeferredParams, "least_free", 0)
+    monkeypatch.setattr(policy, "by_priority", lambda statuses: [len(statuses) - 1])
+    monkeypatch.setattr(PolicyParams, "longest_turn", 0.0)
     monkeypatch.setattr(threads, "cores", lambda: 2)
-    monkeypatch.setattr(lending, "SHORT", 1e-9)
+    monkeypatch.setattr(LendingParams, "short_task", 1e-9)
     monkeypatch.setattr(workers.Workers, "work_a_byte", cost)
     monkeypatch.setattr(workers.Workers, "busy", lambda _: 0)
-    monkeypatch.setattr(distributor, "_LATE", (np.inf, 0.0))
+    late_after(monkeypatch, np.inf, 0.0)
     sent, kept, end = tasks_sent(monkeypatch), [], distributor.Distributor._end
 
     def ending(own, loan, outcome):
-        if len(loan.parcels) == 2:
-            kept.append(loan.contestant.frontier.has_lent(loan.key))
+        if loan.parcels and loan.entry and loan.entry.method.name == VarianceSearch.name:
+            kept.append(loan.entry.method.frontier.has_lent(loan.key))
         end(own, loan, outcome)
 
     monkeypatch.setattr(distributor.Distributor, "_end", ending)
@@ -214,32 +237,32 @@ def test_long_nodes_are_awaited_and_two_workers_leave_them_to_threads(cost, monk
         found = solve(alone(VarianceBlock(covariance=C, s=4)), executor=pool)
     least = min(kriging_variance(C, x) for x in subsets(16, 4))
     assert found.status == "optimal" and found.value == pytest.approx(least, abs=1e-6)
-    assert all(kept) and any(len(task) == 3 for task in sent) == bool(kept) == (cost == 0)
+    assert all(kept) and (VarianceSearch.name in map(method_of, sent)) == bool(kept) == (cost == 0)
 
 
 def test_a_task_that_has_not_begun_is_taken_back(monkeypatch):
     sent, problem = tasks_sent(monkeypatch), Problem(kernel(38, 0), 14)
-    monkeypatch.setattr(race, "FINISHERS", ())
+    use_methods(monkeypatch)
     monkeypatch.setattr(workers, "Processes", Stuck)
-    monkeypatch.setattr(distributor, "_LATE", (np.inf, np.inf))
+    late_after(monkeypatch, np.inf, np.inf)
     monkeypatch.setattr(distributor, "wait", lambda *_: pytest.fail("It waited."))
-    turn = distributor.Distributor.turn
+    turn = Scheduler.turn
 
-    def turning(own):
+    def turning(scheduler, own):
         """What is taken back is searched in the same turn, or it could be lent for ever."""
-        before, frontier = set(own.running), own.race.contestants[0].frontier
+        before, frontier = set(own.running), own.roster.tree.method.frontier
         nodes = {id(node): node for node in frontier}
-        turn(own)
+        turn(scheduler, own)
         assert before <= set(own.running) or nodes.keys() != set(map(id, frontier))
 
-    monkeypatch.setattr(distributor.Distributor, "turn", turning)
+    monkeypatch.setattr(Scheduler, "turn", turning)
     found = solve(problem, workers=2)
     assert sent and (found.status, found.selected) == ("optimal", solve(problem).selected)
 
 
 def test_idle_workers_run_starts_of_the_heuristics(problem, monkeypatch):
     sent, best = tasks_sent(monkeypatch), solve(problem)
-    monkeypatch.setattr(lending, "SHORT", 1e-4)
+    monkeypatch.setattr(LendingParams, "short_task", 1e-4)
     with LockStep() as pool:
         found = solve(problem, executor=pool, workers=4)
     assert any(pickle.loads(task).nodes is None for task, *_ in sent)

@@ -18,12 +18,12 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from pyomo_mesp import LinxGreyBox, Problem, solve, sweep
 from pyomo_mesp.constraints.highs import Highs
 from pyomo_mesp.constraints.program import Entries
-from pyomo_mesp.methods.tree.expansion import Tree
+from pyomo_mesp.methods.tree.expansion import TreeSearch
 from pyomo_mesp.search.parallel import distributor, parcels
 from pyomo_mesp.search.parallel.workers import Workers
 from pyomo_mesp.support import threads, work
+from pyomo_mesp.support.blas import blas_threads
 from pyomo_mesp.support.errors import Abandoned
-from pyomo_mesp.support.runtime import blas_threads
 
 CLUSTER = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
 MEETING = threading.Barrier(2)
@@ -149,7 +149,7 @@ def test_highs_is_given_the_time_limit():
 @pytest.mark.parametrize("how", ["threads", "dask"])
 def test_a_task_ends_with_its_search_and_its_parcels_are_freed(how, monkeypatch):
     """Ctrl-C comes while a worker is inside HiGHS."""
-    begun, stopped, step = threading.Event(), threading.Event(), Tree.step
+    begun, stopped, step = threading.Event(), threading.Event(), TreeSearch.expand
 
     def endless(tree, *arguments):
         if threading.current_thread() is threading.main_thread():
@@ -165,7 +165,7 @@ def test_a_task_ends_with_its_search_and_its_parcels_are_freed(how, monkeypatch)
         raise KeyboardInterrupt
 
     monkeypatch.setattr(Workers, "warming", False)
-    monkeypatch.setattr(Tree, "step", endless)
+    monkeypatch.setattr(TreeSearch, "expand", endless)
     monkeypatch.setattr(distributor, "wait", interrupt)
     monkeypatch.setattr(parcels, "_OPENED", opened := {})
     with threads_here(how) as executor:

@@ -8,7 +8,7 @@ import pytest
 from scipy.spatial import ConvexHull, Delaunay, KDTree
 
 from pyomo_mesp import InvalidInputError, candidate_grid
-from pyomo_mesp.siting.region import Region
+from pyomo_mesp.siting.region import Area
 
 RADIUS = 6371.0088
 
@@ -50,7 +50,7 @@ def test_ragged_polygons_against_shapely(seed):
     whole = candidate_grid(shape.envelope, 1.3).to_numpy()
     inside = shapely.contains_xy(shape, *whole.T)
     assert candidate_grid(shape, 1.3).to_numpy() == pytest.approx(whole[inside])
-    assert (Region.of(shape).contains(whole) == inside).all()
+    assert (Area.of(shape).contains(whole) == inside).all()
 
 
 def test_overlapping_features_are_joined():
@@ -97,7 +97,7 @@ def test_cells_on_the_globe_have_equal_areas(region, spacing, expected):
     assert len(grid) * spacing**2 == pytest.approx(expected, rel=0.02)
     nearest = KDTree(in_space(grid)).query(in_space(grid), 2)[0][:, 1]
     assert nearest.min() > spacing * (1 - 1e-9) and np.median(nearest) < 1.01 * spacing
-    assert grid["longitude"].abs().max() <= 180 and Region.of(region).contains(grid.values).all()
+    assert grid["longitude"].abs().max() <= 180 and Area.of(region).contains(grid.values).all()
 
 
 def test_the_antimeridian_leaves_no_seam():

@@ -12,42 +12,42 @@ import numpy as np
 import pytest
 from reference import ROOT
 
-KERNELS = True
+COMPILED = True
 
 TOYS = {
     "toy_constants": "DONE = 1",
     "toy_inner": """
-from pyomo_mesp.support.jit.loader import kernel
+from pyomo_mesp.support.jit.loader import compiled_loop
 from pyomo_mesp.toy_constants import DONE
 
-@kernel("i8()")
+@compiled_loop("i8()")
 def inner():
     return DONE
 """,
     "toy_outer": """
-from pyomo_mesp.support.jit.loader import kernel
+from pyomo_mesp.support.jit.loader import compiled_loop
 from pyomo_mesp.toy_inner import inner
 
-@kernel("i8()")
+@compiled_loop("i8()")
 def outer():
     return 10 * inner()
 """,
     "toy_small": """
-from pyomo_mesp.support.jit.loader import kernel
+from pyomo_mesp.support.jit.loader import compiled_loop
 
-@kernel("i8()")
+@compiled_loop("i8()")
 def small():
     return 7
 """,
 }
 PRELUDE = """
 import os, sys, time, threading
-from pyomo_mesp import compiled
-from pyomo_mesp.support.jit.loader import KERNELS, Kernels
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.jit import loader
+from pyomo_mesp.support.jit.loader import SEARCH_CODE, CodeGroup
+from pyomo_mesp.support.limits import Limits
 
 def answer():
-    KERNELS.wait(Limits())
+    SEARCH_CODE.wait(Limits())
     from pyomo_mesp.toy_outer import outer
     return outer()
 """
@@ -75,9 +75,9 @@ class Clone:
         self.folder, self.package = folder, folder / "pyomo_mesp"
         shutil.copytree(ROOT / "pyomo_mesp", self.package, ignore=lambda *_: ["__pycache__"])
         groups = 'GROUPS = {"search": ("toy_outer",), "small": ("toy_small",)}'
-        loader = self.package / "support" / "jit" / "loader.py"
-        source = re.sub(r"(?ms)^GROUPS\b.*?^}", groups, loader.read_text())
-        loader.write_text(re.sub(r'Kernels\("(?!search")\w+"\)', 'Kernels("small")', source))
+        path = self.package / "support" / "jit" / "loader.py"
+        source = re.sub(r"(?ms)^GROUPS\b.*?^}", groups, path.read_text())
+        path.write_text(re.sub(r'CodeGroup\("(?!search")\w+"\)', 'CodeGroup("small")', source))
         for name, text in TOYS.items():
             self.write(name, text)
         self.settings = {
@@ -121,9 +121,9 @@ print("numba" in sys.modules)
 def test_a_second_process_compiles_nothing():
     code = """
 from pyomo_mesp import Problem, bound
-from pyomo_mesp.support.jit import loader as compiled
+from pyomo_mesp.support.jit import loader
 from common import kernel
-print(all(compiled.Kernels(group).poll() for group in compiled.GROUPS))
+print(all(loader.CodeGroup(group).poll() for group in loader.GROUPS))
 print(bound(Problem(kernel(10), 4), "cluster").certified)
 """
     assert python(ROOT, "-c", code, PYTHONPATH=str(ROOT / "benchmarks")) == ["True", "True"]
@@ -134,7 +134,7 @@ def test_the_compiler_builds_the_copy_that_was_imported(clone):
 import pathlib
 sys.path.append(pathlib.Path("elsewhere"))
 os.chdir(os.pardir)
-print(KERNELS.poll(), answer())
+print(SEARCH_CODE.poll(), answer())
 """
     assert clone.run(code) == ["False", "10"]
 
@@ -142,26 +142,26 @@ print(KERNELS.poll(), answer())
 def test_a_small_group_does_not_wait_for_a_large_one(clone):
     clone.write("toy_constants", GATE)
     code = """
-small = Kernels("small")
-print(KERNELS.poll(), small.poll())
+small = CodeGroup("small")
+print(SEARCH_CODE.poll(), small.poll())
 small.wait(Limits())
-print(small.ready, KERNELS.poll())
+print(small.ready, SEARCH_CODE.poll())
 open("go", "w").close()
-compiled.load()
-print(KERNELS.ready)
+loader.load()
+print(SEARCH_CODE.ready)
 """
     assert clone.run(code) == ["False", "False", "True", "False", "True"]
 
 
 def test_an_edit_or_a_damaged_file_is_compiled_again(clone):
     python(clone.folder, "-m", "pyomo_mesp.compiled", **clone.settings)
-    assert clone.run("print(KERNELS.poll(), Kernels('small').poll())") == ["True", "True"]
+    assert clone.run("print(SEARCH_CODE.poll(), CodeGroup('small').poll())") == ["True", "True"]
     clone.write("toy_constants", "DONE = 2")
     (small,) = clone.package.rglob("toy_small.*.nbc")
     small.write_bytes(small.read_bytes()[:-100])
     code = """
-print(KERNELS.poll(), Kernels("small").poll())
-compiled.load()
+print(SEARCH_CODE.poll(), CodeGroup("small").poll())
+loader.load()
 print(sys.modules["pyomo_mesp.toy_small"].small(), answer())
 """
     assert clone.run(code) == ["False", "False", "7", "20"]
@@ -209,7 +209,7 @@ def test_a_fork_gets_the_kernels(clone):
 import signal
 loading = threading.Event()
 sys.loading = loading.set
-threading.Thread(target=KERNELS.poll).start()
+threading.Thread(target=SEARCH_CODE.poll).start()
 loading.wait()
 if not os.fork():
     signal.alarm(300)
@@ -226,9 +226,9 @@ def test_with_numba_switched_off():
 import warnings, pytest
 from common import kernel
 from pyomo_mesp import Problem, SolverUnavailableError, bound, solve
-from pyomo_mesp.support.jit import loader as compiled
+from pyomo_mesp.support.jit import loader
 with pytest.warns(RuntimeWarning, match="slower.*NUMBA_DISABLE_JIT"):
-    print(compiled.KERNELS.poll())
+    print(loader.SEARCH_CODE.poll())
 print(solve(Problem(kernel(24), 8)).status)
 with pytest.raises(SolverUnavailableError, match="NUMBA_DISABLE_JIT"):
     bound(Problem(kernel(10), 4), "cluster")
@@ -242,10 +242,10 @@ def test_where_nothing_can_be_written_workers_get_their_parents_code(clone):
     code = """
 from pyomo_mesp.search.parallel.workers import Workers
 workers = Workers(1)
-print(KERNELS.poll(), answer())
-compiled.load()
+print(SEARCH_CODE.poll(), answer())
+loader.load()
 workers.warm_up()
-idle = "__import__('pyomo_mesp').support.jit.loader.KERNELS._compiler is None"
+idle = "__import__('pyomo_mesp').support.jit.loader.SEARCH_CODE._compiler is None"
 print(workers._warming[0].result(), workers.submit(eval, idle).result())
 workers.close()
 """
@@ -262,8 +262,8 @@ def test_where_nothing_can_be_written_the_compiler_ends_with_a_killed_parent(clo
     hold = "import sys\nif '--reply' in sys.argv: pipe = open('alive', 'w'); open('held', 'w')"
     clone.write("toy_constants", hold + GATE)
     code = """
-KERNELS.poll()
-while KERNELS._compiler.running and not os.path.exists("held"):
+SEARCH_CODE.poll()
+while SEARCH_CODE._compiler.running and not os.path.exists("held"):
     time.sleep(0.01)
 os._exit(0)
 """

@@ -1,4 +1,4 @@
-"""Each compiled kernel against plain Python."""
+"""Each compiled loop against plain Python."""
 
 import itertools
 
@@ -7,6 +7,9 @@ import pytest
 from cases import kernel, random_rows
 from reference import ldet, subsets
 from scipy import sparse
+from steering import (
+    for_method,
+)
 from target_models import informations, joint
 
 from pyomo_mesp import Problem, bound
@@ -14,16 +17,17 @@ from pyomo_mesp.api.problem import open_target
 from pyomo_mesp.constraints.estimator import Estimator
 from pyomo_mesp.constraints.master import prepare
 from pyomo_mesp.criteria.entropy.criterion import Entropy
-from pyomo_mesp.criteria.entropy.gains import Tableau
+from pyomo_mesp.criteria.entropy.gains import EntropySwaps
 from pyomo_mesp.criteria.information.criterion import information
 from pyomo_mesp.heuristics.crossover import cross
 from pyomo_mesp.heuristics.swaps import CompiledTabuSearch
 from pyomo_mesp.methods.depth_first.tables import DONE, LEAF
+from pyomo_mesp.methods.dolls.method import RussianDolls
 from pyomo_mesp.problem.certificate import Certificate
 from pyomo_mesp.problem.residual import Residual
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
 
-KERNELS = True
+COMPILED = True
 N, S = 11, 4
 
 
@@ -153,15 +157,10 @@ def test_entries_are_dropped_rightly(problem, growth):
 
 
 def filled_dolls(problem):
-    from pyomo_mesp.methods.depth_first.tables import Context
-    from pyomo_mesp.methods.dolls.search import RussianDolls
-
-    finisher = RussianDolls(
-        Context(problem, Limits(), lambda: -np.inf, None, lambda _: True, None, None, None)
-    )
-    while finisher.allowance < np.inf:
-        finisher.prepare()
-    return finisher.search
+    method = for_method(RussianDolls, problem, lambda: -np.inf)
+    while method.allowance < np.inf:
+        method.prepare()
+    return method.tables
 
 
 def test_dolls_hold_the_best_of_each_tail():
@@ -177,37 +176,41 @@ def test_dolls_hold_the_best_of_each_tail():
             assert dolls.without(5).best[i, r] >= best
 
 
-@pytest.mark.parametrize("kind", ["sweep", "dolls", "short dolls", "flipped dolls"])
+@pytest.mark.parametrize("kind", ["cluster", "dolls", "short dolls", "flipped dolls"])
 def test_a_descent_meets_all_above_its_target(problem, growth, kind, monkeypatch):
-    from pyomo_mesp.methods.cluster import search as sweep
+    from pyomo_mesp.methods.cluster import search as cluster
     from pyomo_mesp.methods.dolls import search as dolls
 
     if kind == "flipped dolls":
         problem = problem._replace(s=N - S, b=problem.b + 1)
-    search = sweep.Sweep(growth.tables, growth.order) if kind == "sweep" else filled_dolls(problem)
+    search = (
+        cluster.ClusterTries(growth.tables, growth.order)
+        if kind == "cluster"
+        else filled_dolls(problem)
+    )
     search = search.without(5) if kind == "short dolls" else search
-    monkeypatch.setattr(sweep if kind == "sweep" else dolls, "_BUDGET", 5)
+    monkeypatch.setattr(cluster if kind == "cluster" else dolls, "_BUDGET", 5)
     X = subsets(N, problem.s)
     check_descent(search, X, values(problem, X))
 
 
 @pytest.mark.parametrize("matrices", ["nugget", "dense", "graded"])
-@pytest.mark.parametrize("kind", ["sweep", "dolls", "short dolls", "flipped dolls"])
+@pytest.mark.parametrize("kind", ["cluster", "dolls", "short dolls", "flipped dolls"])
 def test_a_descent_subtracts_an_entropy(problem, kind, matrices, monkeypatch):
     from pyomo_mesp.bounds.cluster.growth import Growth
-    from pyomo_mesp.methods.cluster import search as sweep
+    from pyomo_mesp.methods.cluster import search as cluster
     from pyomo_mesp.methods.dolls import search as dolls
 
     if kind == "flipped dolls":
         problem = problem._replace(s=N - S, b=problem.b + 1)
     C, X = joint(matrices, N + 4, len(problem.b)), subsets(N, problem.s)
     problem = problem._replace(criterion=information(C, range(N, N + 4)))
-    if kind == "sweep":
+    if kind == "cluster":
         growth = Growth(problem, Certificate(0, 0, None, np.full(N, S / N), np.zeros(N), True))
-        search = sweep.Sweep(growth.tables, growth.order)
+        search = cluster.ClusterTries(growth.tables, growth.order)
     else:
         search = filled_dolls(problem).without(5 * (kind == "short dolls"))
-    monkeypatch.setattr(sweep if kind == "sweep" else dolls, "_BUDGET", 5)
+    monkeypatch.setattr(cluster if kind == "cluster" else dolls, "_BUDGET", 5)
     worth = informations(C, X) + X @ problem.gain + problem.offset
     check_descent(search, X, np.where((problem.b >= X @ problem.A.T).all(axis=1), worth, -np.inf))
 
@@ -239,12 +242,12 @@ def estimator_of(C, s, A=None, b=None):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_swaps(seed):
-    from pyomo_mesp.criteria.compiled import swaps
+    from pyomo_mesp.criteria.compiled import swaps, tabu
 
     rng, C = np.random.default_rng(seed), kernel(N, seed)
     instance, estimator = estimator_of(C, S, *random_rows(N, S, seed))
     covariance = instance.criterion.covariance
-    own, gain = Tableau(covariance, rng.permutation(N)[:S]), rng.normal(size=N) / 4
+    own, gain = EntropySwaps(covariance, rng.permutation(N)[:S]), rng.normal(size=N) / 4
 
     def score(members):
         violation = np.maximum(estimator.excess(members), 0).sum()
@@ -254,9 +257,9 @@ def test_swaps(seed):
     p, j = max(moves, key=lambda m: score(np.where(np.arange(S) == m[0], m[1], own.members)))
     tableau, frozen = (own.members, own.B, own.W, own.r), 9 * (np.arange(N) == own.members[0])
     rows = *estimator.by_column, estimator.excess(own.members)
-    assert swaps.choose(*tableau, *rows, gain, frozen, 1, 0.7) == p * N + j
+    assert tabu.choose(*tableau, *rows, gain, frozen, 1, 0.7) == p * N + j
     ratio = swaps.swap(covariance.matrix, covariance.ridge, *tableau, p, j)
-    fresh = Tableau(covariance, own.members)
+    fresh = EntropySwaps(covariance, own.members)
     assert np.log(ratio) == pytest.approx(fresh.value - own.value)
     for name in "BWr":
         assert getattr(own, name) == pytest.approx(getattr(fresh, name), abs=1e-9)

@@ -17,11 +17,11 @@ from contextlib import suppress
 import numpy as np
 from scipy.linalg import lapack
 
-from pyomo_mesp.bounds.bqp.relaxation import BQP, Dual, Iterate, fixed_and_free, mean_subset
+from pyomo_mesp.bounds.bqp.relaxation import BQP, BQPDual, Iterate, fixed_and_free, mean_subset
 from pyomo_mesp.problem.region import Region
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
 
 _STEPS = 2000
 # Steps in what a caller counts as one iteration: a certificate costs about as much as one step.
@@ -258,7 +258,7 @@ class ADMM:
         residual = float(np.abs(step[:-n]).max())
         # An x at 0 or 1 has curvature to spare. Spending some tilts its slope the safe way.
         spare = 10 * residual * (x * (1 - x) < _LEAST_SPREAD / 2)
-        dual = Dual(Phi, (S.diagonal()[1:] - spare) * E**2, x, 1 / E)
+        dual = BQPDual(Phi, (S.diagonal()[1:] - spare) * E**2, x, 1 / E)
         return Iterate(self._z, self._X, self._bqp.psi(v[-n:]), dual, residual)
 
 

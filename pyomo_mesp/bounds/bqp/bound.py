@@ -1,25 +1,32 @@
 """The BQP bound: its solvers, its limits, and the choice of its scaling."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from pyomo_mesp.bounds.bqp.admm import ADMM
 from pyomo_mesp.bounds.bqp.subproblem import BQPSubproblem
 from pyomo_mesp.bounds.scaling.resolve import resolve
-from pyomo_mesp.problem.certificate import BoundMethod, Certificate, Request
+from pyomo_mesp.problem.certificate import BoundMethod, Certificate, Request, SolverChoice
 from pyomo_mesp.problem.criterion import Criterion
+from pyomo_mesp.problem.structures import (
+    MatrixEntropy,
+)
+from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.support.blas import blas_threads
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.results import Array
-from pyomo_mesp.support.runtime import blas_threads, load
 
-# Each solver, and the largest n that it takes.
-_ENGINES = {
-    "auto": ("bounds.bqp.admm:ADMM", 500),
-    "scs": ("bounds.bqp.scs:SCS", 200),
-    "cyipopt": ("modeling.bqp_ipopt:Ipopt", 24),
-}
+
+class BQPSolver(NamedTuple):
+    """A class that solves the relaxation at one scaling, and the largest n that it takes."""
+
+    engine: type
+    most_variables: int
+
+
+_DEFAULT_SOLVER = BQPSolver(ADMM, 500)
 # They hold dense rows over all the variables.
 _MAX_EXTRAS = 3000
 
@@ -27,20 +34,27 @@ _MAX_EXTRAS = 3000
 class BQPBound(BoundMethod):
     """Generalized <= ordinary <= none. Each solver has its own way to tune the scaling."""
 
-    solvers = tuple(_ENGINES)
+    solvers = ("auto", "scs", "cyipopt")
 
     def __init__(self, name: str, complement: bool = False) -> None:
         self.name = name
         self.greybox = name
         self.inverts = complement
 
-    def configure(self, solver: Any, method: str) -> str:
-        super().configure(solver, method)
-        return solver
+    def configure(self, choice: SolverChoice) -> BQPSolver:
+        super().configure(choice)
+        if choice.solver == "cyipopt":
+            return BQPSolver(choice.for_bqp(), 24)
+        if choice.solver == "scs":
+            # SCS brings a compiled library of its own, which few programs need to load.
+            from pyomo_mesp.bounds.bqp.scs import SCS
+
+            return BQPSolver(SCS, 200)
+        return _DEFAULT_SOLVER
 
     def check_size(self, criterion: Criterion, s: int, solver: Any) -> None:
-        if (n := criterion.n) > (limit := _ENGINES[solver or "auto"][1]):
-            most = _ENGINES["auto"][1]
+        if (n := criterion.n) > (limit := (solver or _DEFAULT_SOLVER).most_variables):
+            most = _DEFAULT_SOLVER.most_variables
             other = f"solver='auto' (up to n = {most}), or " * (n <= most)
             raise InvalidInputError(
                 f"The BQP bound with this solver is limited to n = {limit}, but n = {n}. "
@@ -57,9 +71,9 @@ class BQPBound(BoundMethod):
                 f"The BQP bound is limited to {_MAX_EXTRAS} other variables, but the model has "
                 f"{region.extras}. Use relaxation='linx' or 'ddfact'."
             )
-        assert request.criterion.covariance is not None
+        assert isinstance(request.criterion, MatrixEntropy)
         C = request.criterion.covariance.dominant()
-        engine = load(_ENGINES[request.solver or "auto"][0])
+        engine = (request.solver or _DEFAULT_SOLVER).engine
         lowest = list[Certificate]()
         zero = np.zeros(region.n)
 

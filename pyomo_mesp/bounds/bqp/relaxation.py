@@ -18,15 +18,16 @@ from scipy.linalg import lapack
 
 from pyomo_mesp.constraints.linear import top_sum
 from pyomo_mesp.problem.region import Region
+from pyomo_mesp.support.arrays import Array, Mask
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array, Cut, Mask
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
 
 # Any tau gives a bound, and beyond this its powers would overflow.
 _LOG_TAU = 120.0
 
 
-class Dual(NamedTuple):
+class BQPDual(NamedTuple):
     """A solver's proposal for a certificate. Any values give a valid cut.
 
     Attributes:
@@ -48,7 +49,7 @@ class Iterate(NamedTuple):
     z: Array
     X: Array
     psi: Array
-    dual: Dual
+    dual: BQPDual
     residual: float
 
 
@@ -83,13 +84,13 @@ class BQP:
             psi = self.at(x, X, psi).balanced_scale()
         return np.full(self.n, np.sort(psi)[self.s - 1 : self.s + 1].mean())
 
-    def plain_dual(self, psi: Array, ones: Mask, free: Mask) -> Dual:
+    def plain_dual(self, psi: Array, ones: Mask, free: Mask) -> BQPDual:
         """A diagonal certificate, for when a solver offers nothing usable."""
         x = mean_subset(self.s, ones, free)[0]
         Phi = np.diag(1 / (x + (1 - x) * np.exp(self.log_tau(psi))))
-        return Dual(Phi, np.zeros(self.n), x, np.ones(self.n))
+        return BQPDual(Phi, np.zeros(self.n), x, np.ones(self.n))
 
-    def cut(self, dual: Dual, psi: Array, ones: Mask, free: Mask) -> Cut:
+    def cut(self, dual: BQPDual, psi: Array, ones: Mask, free: Mask) -> Cut:
         """A cut for every subset of size s, tight only on those that respect the fixed x.
 
         For any Phi > 0, ldet F <= <Phi, F> - ldet Phi - n. At a subset, X = x x', so the right

@@ -16,10 +16,10 @@ import numpy as np
 import scs
 from scipy import sparse
 
-from pyomo_mesp.bounds.bqp.relaxation import BQP, Dual, Iterate, fixed_and_free, mean_subset
+from pyomo_mesp.bounds.bqp.relaxation import BQP, BQPDual, Iterate, fixed_and_free, mean_subset
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.support.results import Array, Indices
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.limits import Limits
 
 # SCS steps in what a caller counts as one iteration, and the most such rounds in a solve.
 _STEPS = 250
@@ -165,7 +165,7 @@ class SCS:
         u[free] = S.diagonal() - 2 * a
         z = self._z @ point
         X = (self._X @ point).reshape(n, n)
-        return Iterate(z, X, psi, Dual(Phi, u, z[:n], np.ones(n)), found["info"]["res_pri"])
+        return Iterate(z, X, psi, BQPDual(Phi, u, z[:n], np.ones(n)), found["info"]["res_pri"])
 
 
 def _scatter(places: Indices, rows: sparse.csr_array, count: int) -> sparse.csr_array:

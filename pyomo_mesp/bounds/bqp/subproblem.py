@@ -8,16 +8,17 @@ from typing import Protocol
 import numpy as np
 
 from pyomo_mesp.bounds.bqp.admm import ADMM
-from pyomo_mesp.bounds.bqp.relaxation import BQP, Dual, Iterate, fixed_and_free, mean_subset
+from pyomo_mesp.bounds.bqp.relaxation import BQP, BQPDual, Iterate, fixed_and_free, mean_subset
 from pyomo_mesp.constraints.highs import Highs
 from pyomo_mesp.constraints.linear import dense_entries, maximise
 from pyomo_mesp.covariances.factorization import invert
 from pyomo_mesp.problem.certificate import Certificate, Report
 from pyomo_mesp.problem.region import Region
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array, Cut
+from pyomo_mesp.support.limits import Limits
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
-from pyomo_mesp.support.runtime import Limits
 
 
 class Engine(Protocol):
@@ -127,7 +128,7 @@ class BQPSubproblem:
             Phi = np.zeros((n, n))
         z = np.append(x, np.zeros(self.region.extras))
         residual = np.inf if self._engine else 0.0
-        return Iterate(z, X, psi, Dual(Phi, np.zeros(n), x, np.ones(n)), residual)
+        return Iterate(z, X, psi, BQPDual(Phi, np.zeros(n), x, np.ones(n)), residual)
 
     def _evaluate(self, point: Iterate, psi: Array) -> tuple[float, Array, float]:
         """The objective, its gradient in psi, and about how much a better psi would lower it."""

@@ -11,11 +11,13 @@ from pyomo_mesp.constraints.residual import residual
 from pyomo_mesp.problem.certificate import BoundMethod, Certificate, Request
 from pyomo_mesp.problem.criterion import DENSE_ORDER, Criterion
 from pyomo_mesp.problem.residual import Residual
+from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.support.blas import blas_threads
 from pyomo_mesp.support.errors import DomainError, InvalidInputError
-from pyomo_mesp.support.jit.loader import KERNELS
-from pyomo_mesp.support.results import Array, Cut
+from pyomo_mesp.support.jit.loader import SEARCH_CODE
+from pyomo_mesp.support.limits import Limits
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
-from pyomo_mesp.support.runtime import Limits, blas_threads
 
 if TYPE_CHECKING:
     from pyomo_mesp.bounds.cluster.growth import Growth
@@ -60,7 +62,7 @@ class ClusterBound(BoundMethod):
         x = request.start[: request.region.n]
         suited = request.scaling in self.scalings and _WORTHWHILE <= n <= DENSE_ORDER
         loose = float(x @ (1.0 - x)) > _FRACTIONAL
-        return suited and loose and KERNELS.wanted(request.limits, np.inf)
+        return suited and loose and SEARCH_CODE.wanted(request.limits, np.inf)
 
     def certify(self, request: Request) -> Certificate:
         region = request.region
@@ -125,7 +127,7 @@ def _problem(request: Request, start: Certificate) -> Residual:
 
 
 def _growth(problem: Residual, start: Certificate, limits: Limits) -> "Growth":
-    KERNELS.wait(limits)
+    SEARCH_CODE.wait(limits)
     from pyomo_mesp.bounds.cluster.growth import Growth
 
     return Growth(problem, start)

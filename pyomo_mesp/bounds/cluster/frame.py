@@ -12,8 +12,8 @@ from scipy.linalg import blas, qr, solve_triangular
 
 from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.support import threads
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array
 from pyomo_mesp.support.rounding import EPS, rounding_margin
 
 

@@ -6,15 +6,22 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mesp.bounds.cluster.frame import Frame
+from pyomo_mesp.problem.capabilities import (
+    Additive,
+)
 from pyomo_mesp.problem.certificate import Certificate
-from pyomo_mesp.problem.criterion import Minors
 from pyomo_mesp.problem.residual import Residual, standardised
+from pyomo_mesp.problem.structures import (
+    Minors,
+    minors_of,
+)
 from pyomo_mesp.problem.subtracted import Subtracted
 from pyomo_mesp.relaxations.base import Recipe
 from pyomo_mesp.relaxations.linx import Linx
 from pyomo_mesp.relaxations.summed import total_cut
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array, Cut, Indices
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
 
 # A setting that seems unlikely still counts this much when neighbours are chosen.
@@ -92,16 +99,18 @@ def first_frames(problem: Residual, linx: Certificate) -> tuple[Residual, Frames
     """
     whole = problem.criterion
     n = problem.criterion.n
-    scales = linx.psi.reshape(len(whole.terms), -1, n)
+    scales = linx.psi.reshape(len(Additive.of(whole).terms), -1, n)
     found = []
     gain = problem.gain
-    offset = problem.offset + whole.constant
+    offset = problem.offset + Additive.of(whole).constant
     less = []
-    for (criterion, variables, weight, _), psi in zip(whole.terms, scales, strict=True):
+    for (criterion, variables, weight, _), psi in zip(
+        Additive.of(whole).terms, scales, strict=True
+    ):
         if not (weight and len(variables)):
             continue
         x = np.clip(linx.z[variables], 1e-3, 1.0 - 1e-3)
-        if (minors := criterion.minors()) is None:
+        if (minors := minors_of(criterion)) is None:
             relaxation = criterion.relaxation(Recipe("linx", Linx), None)
             cut = relaxation.at(x, relaxation.initial_scale()).cut()
         else:

@@ -4,12 +4,16 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mesp.bounds.cluster.frames import first_frames
-from pyomo_mesp.bounds.cluster.tables import Tables
+from pyomo_mesp.bounds.cluster.tables import ClusterTables
+from pyomo_mesp.problem.capabilities import (
+    Additive,
+)
 from pyomo_mesp.problem.certificate import Certificate
 from pyomo_mesp.problem.residual import Residual, spatial_order
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array, Cut, Indices
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
+from pyomo_mesp.support.results import Cut
 
 # Each entry takes about 300 bytes, links and tries included.
 MOST_ENTRIES = 1_500_000
@@ -45,13 +49,13 @@ class Growth:
             # Slacks come last, where the others have settled them.
             idle = np.ones(n, bool)
             W = frame.affinity(x)
-            for term in problem.criterion.terms:
+            for term in Additive.of(problem.criterion).terms:
                 idle[term.variables] = False
             own = (~idle).nonzero()[0]
             order = np.append(own[spatial_order(W[np.ix_(own, own)])], idle.nonzero()[0])
         self.order = order
         self.refines = not frame.less
-        self.tables = tables = Tables(
+        self.tables = tables = ClusterTables(
             problem.reordered(self.order), frame.reordered(self.order), x[self.order]
         )
         self._conflicts = _conflicts(tables)
@@ -118,7 +122,7 @@ class Growth:
         self.exhausted |= len(tables) > 0.9 * MOST_ENTRIES
 
 
-def _conflicts(tables: Tables) -> tuple[np.ndarray, ...]:
+def _conflicts(tables: ClusterTables) -> tuple[np.ndarray, ...]:
     """The pairs that each take over half of some row's room when they are chosen."""
     first, row, amount, room = tables.usage
     choice = np.repeat(np.arange(2 * tables.n), np.diff(first))

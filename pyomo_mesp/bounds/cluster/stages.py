@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_mesp.support.results import Indices
+from pyomo_mesp.support.arrays import Indices
 
 
 def stages(ends: Indices, costs: Indices, n: int, threads: int) -> list[list[Indices]]:

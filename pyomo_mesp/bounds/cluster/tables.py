@@ -21,7 +21,8 @@ from pyomo_mesp.bounds.cluster.frames import Frames
 from pyomo_mesp.bounds.cluster.stages import stages
 from pyomo_mesp.problem.residual import Residual, Usage
 from pyomo_mesp.support import threads
-from pyomo_mesp.support.results import Array, Cut, Indices, Mask
+from pyomo_mesp.support.arrays import Array, Indices, Mask
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
 from pyomo_mesp.support.work import charge
 
@@ -35,7 +36,7 @@ _GAINED = 4
 _PIECE = 2**16
 
 
-class Tables:
+class ClusterTables:
     """The layout of the arrays is described in ``kernels/entries.py``.
 
     Attributes:
@@ -220,7 +221,7 @@ class Tables:
         charge(len(moments) * self.n * (2e-5 + 7e-10 * self.n**2))
         self.fill()
 
-    def tightened(self, passes: int, to_the_front: bool = False) -> "Tables":
+    def tightened(self, passes: int, to_the_front: bool = False) -> "ClusterTables":
         """A copy after passes of max-marginals, which remove what smoothing left in the bound.
 
         ``to_the_front`` ends by giving all that can be moved to the earliest tables, where a search

@@ -2,8 +2,8 @@
 
 from scipy.linalg import lapack
 
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array
 
 
 def step_inside(A: Array, change: Array, longest: float) -> float:

@@ -2,13 +2,13 @@
 
 from pyomo_mesp.bounds.scaling.nlp import NLPSaddle
 from pyomo_mesp.bounds.scaling.spectral import SpectralSaddle
-from pyomo_mesp.bounds.solvers.objective import Objective
+from pyomo_mesp.bounds.solvers.objective import RelaxedObjective
 from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.relaxations.complement import Mirror
 from pyomo_mesp.relaxations.nlp import HeldNLP, NLPRelaxation
 from pyomo_mesp.relaxations.spectral import Spectral
 from pyomo_mesp.relaxations.summed import Summed
-from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.arrays import Array
 
 
 def has_kinks(relaxation: Relaxation) -> bool:
@@ -20,7 +20,7 @@ def has_kinks(relaxation: Relaxation) -> bool:
     return isinstance(relaxation, Spectral | NLPRelaxation)
 
 
-def kinked_saddle(relaxation: Relaxation, psi: Array) -> Objective:
+def kinked_saddle(relaxation: Relaxation, psi: Array) -> RelaxedObjective:
     """The objective that g-scales one term that has kinks, from psi."""
     inner = relaxation
     sign = 1.0
@@ -30,7 +30,7 @@ def kinked_saddle(relaxation: Relaxation, psi: Array) -> Objective:
     if isinstance(inner, Spectral):
         if inner.s == inner.n:
             # The sum of all the eigenvalues' logarithms is exact under any scaling.
-            return Objective(relaxation, psi)
+            return RelaxedObjective(relaxation, psi)
         return SpectralSaddle(relaxation, inner, sign, psi)
     assert isinstance(inner, NLPRelaxation)
     held = HeldNLP(inner.C, inner.s)

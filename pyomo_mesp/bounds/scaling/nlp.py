@@ -15,7 +15,7 @@ from pyomo_mesp.bounds.scaling.saddle import Saddle
 from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.relaxations.base import Point, Relaxation
 from pyomo_mesp.relaxations.nlp import HeldNLP, NLPRelaxation
-from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.arrays import Array
 
 # The least eigenvalue of E at the start.
 _ROOM = 0.2

@@ -11,9 +11,9 @@ from typing import Protocol
 import numpy as np
 
 from pyomo_mesp.problem.certificate import Certificate, Report
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
 
 # The largest move of any entry of psi in one step.
 _REACH = 2.0

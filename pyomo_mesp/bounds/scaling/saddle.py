@@ -8,15 +8,15 @@ import numpy as np
 from scipy.linalg import blas
 
 from pyomo_mesp.bounds.solvers.newton import factorise
-from pyomo_mesp.bounds.solvers.objective import Model, Objective
+from pyomo_mesp.bounds.solvers.objective import Model, RelaxedObjective
 from pyomo_mesp.relaxations.base import Point, Relaxation
-from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.arrays import Array
 
 # The largest move of any entry of psi in one step.
 _REACH = 1.5
 
 
-class Saddle(Objective):
+class Saddle(RelaxedObjective):
     """``tied`` moves all entries of psi together: ordinary scaling."""
 
     def __init__(self, relaxation: Relaxation, psi: Array, tied: bool = False) -> None:

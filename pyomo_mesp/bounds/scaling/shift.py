@@ -12,8 +12,8 @@ from pyomo_mesp.bounds.scaling.cone import dual_step, step_inside
 from pyomo_mesp.bounds.scaling.saddle import Saddle
 from pyomo_mesp.relaxations.augmented import HeldShift
 from pyomo_mesp.relaxations.base import Point, Relaxation
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array
 
 # How far inside the semidefinite constraint to start.
 _ROOM = 0.3

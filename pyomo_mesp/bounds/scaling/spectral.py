@@ -15,9 +15,9 @@ from pyomo_mesp.bounds.scaling.saddle import Saddle
 from pyomo_mesp.bounds.solvers.objective import Model
 from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.relaxations.spectral import Eigensystem, Spectral
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array
-from pyomo_mesp.support.runtime import afford
+from pyomo_mesp.support.limits import afford
 from pyomo_mesp.support.work import charge
 
 # The range of the barrier's weight mu.

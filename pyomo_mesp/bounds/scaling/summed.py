@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 
-from pyomo_mesp.bounds.solvers.objective import Model, Objective
+from pyomo_mesp.bounds.solvers.objective import Model, RelaxedObjective
 from pyomo_mesp.relaxations.summed import Summed, SummedPoint
-from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.arrays import Array
 
 
-class SummedObjective(Objective):
+class SummedObjective(RelaxedObjective):
     """``parts`` has an objective for each of the sum's addends."""
 
-    def __init__(self, summed: Summed, psi: Array, parts: Sequence[Objective]) -> None:
+    def __init__(self, summed: Summed, psi: Array, parts: Sequence[RelaxedObjective]) -> None:
         super().__init__(summed, psi)
         self.summed = summed
         self.parts = parts

@@ -1,21 +1,14 @@
-"""The protocol that every continuous solver follows, and the solvers by name."""
+"""The protocol that every continuous solver follows."""
 
 from collections.abc import Callable
 
 from pyomo_mesp.bounds.solvers.nlp import NLP
-from pyomo_mesp.support.results import Array
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.support.limits import Limits
 
 # A solver starts from ``nlp.z``, offers each iterate to ``nlp.accept``, and returns its last z,
 # converged or not. Nothing that it says is trusted: the caller certifies the result with a cut.
 Solver = Callable[[NLP, Limits], Array]
-
-SOLVERS = {
-    "newton": "bounds.solvers.newton:maximise",
-    "cyipopt": "modeling.solvers:cyipopt_solver",
-    "slsqp": "bounds.solvers.slsqp:maximise",
-    "trust-constr": "bounds.solvers.trust_constr:maximise",
-}
 
 
 def run(solver: Solver, nlp: NLP, limits: Limits) -> Array:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from pyomo_mesp.bounds.solvers.nlp import NLP
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError, SolverUnavailableError
-from pyomo_mesp.support.results import Array
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
 
 
 def require() -> Any:

@@ -4,13 +4,13 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pyomo_mesp.bounds.solvers.nlp import NLP
-from pyomo_mesp.bounds.solvers.objective import Model, Objective
+from pyomo_mesp.bounds.solvers.objective import Model, RelaxedObjective
 from pyomo_mesp.constraints.linear import lagrangian
 from pyomo_mesp.problem.certificate import MAX_DENSE_ORDER
 from pyomo_mesp.problem.region import Region
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array
-from pyomo_mesp.support.runtime import Limits, afford
+from pyomo_mesp.support.limits import Limits, afford
 from pyomo_mesp.support.work import charge
 
 _TO_BOUNDARY = 0.995
@@ -46,7 +46,9 @@ class Newton:
         gap: A guess at how far the start is from optimal, which sets the first barrier.
     """
 
-    def __init__(self, objective: Objective, region: Region, start: Array, gap: float) -> None:
+    def __init__(
+        self, objective: RelaxedObjective, region: Region, start: Array, gap: float
+    ) -> None:
         self.objective = objective
         self.region = region
         n = region.n
@@ -258,7 +260,7 @@ def _rows(region: Region) -> tuple[Array, Array, Array, Array]:
 
 
 def maximise(nlp: NLP, limits: Limits) -> Array:
-    newton = Newton(Objective(nlp.relaxation, nlp.psi), nlp.region, nlp.z, gap=0.1)
+    newton = Newton(RelaxedObjective(nlp.relaxation, nlp.psi), nlp.region, nlp.z, gap=0.1)
     for _ in range(limits.iterations(100)):
         try:
             if limits.expired or not newton.step(limits.tol):

@@ -8,8 +8,8 @@ from scipy.linalg import qr
 from pyomo_mesp.constraints import linear
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Point, Relaxation
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array, Indices
 
 # Stands for the objective outside its domain, for solvers that cannot be told of an error.
 _WALL = 1e10

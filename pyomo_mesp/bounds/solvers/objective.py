@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from pyomo_mesp.relaxations.base import Point, Relaxation
-from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.arrays import Array
 
 
 class Model(NamedTuple):
@@ -20,7 +20,7 @@ class Model(NamedTuple):
     slack: float
 
 
-class Objective:
+class RelaxedObjective:
     """A relaxation at a fixed scaling. Subclasses move the scaling along with x.
 
     An iteration calls ``model``, then ``aim`` with the step in x, then ``trial`` until one is

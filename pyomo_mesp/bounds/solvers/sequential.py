@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_mesp.bounds.solvers.nlp import NLP
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
 
 _MOST_STEPS = 60
 # So many steps without a smaller gap end the solve.
@@ -26,7 +26,7 @@ _FEASIBLE = 1e-9
 _ACTIVE = 1e-7
 
 
-class Step(NamedTuple):
+class StepProgram(NamedTuple):
     """Minimise ``cost @ u + |factor @ u|^2 / 2`` with ``E u = e`` and ``lower <= u <= upper``.
 
     u is the move of the NLP's variables and then of its inequalities' slacks, over ``unit``.
@@ -42,7 +42,7 @@ class Step(NamedTuple):
 
 
 # Gives the step's u, or None if it found none.
-StepSolver = Callable[[Step, Limits], Array | None]
+StepSolver = Callable[[StepProgram, Limits], Array | None]
 
 
 def maximise(nlp: NLP, limits: Limits, solve_step: StepSolver) -> Array:
@@ -70,7 +70,7 @@ def _violation(nlp: NLP) -> float:
     return float(missed.max(initial=0.0))
 
 
-def _step(nlp: NLP, zoom: float) -> Step:
+def _step(nlp: NLP, zoom: float) -> StepProgram:
     """The quadratic model at the current point, with a slack variable for each inequality."""
     v = nlp.v
     slacks = len(nlp.b)
@@ -94,7 +94,7 @@ def _step(nlp: NLP, zoom: float) -> Step:
 
     wanted = np.abs(np.clip(-cost / curvature, below, above)).max()
     unit = float(np.clip(max(wanted / zoom, np.abs(residual).max()), _FINEST, 1.0))
-    return Step(
+    return StepProgram(
         cost=np.clip(cost / (curvature * unit), -_LARGEST, _LARGEST),
         factor=factor,
         E=E,
@@ -105,7 +105,7 @@ def _step(nlp: NLP, zoom: float) -> Step:
     )
 
 
-def _advance(nlp: NLP, step: Step, u: Array, feasible: bool) -> None:
+def _advance(nlp: NLP, step: StepProgram, u: Array, feasible: bool) -> None:
     """Move along u, as far as the relaxation is defined and bends about as its model says.
 
     The test is on the slopes, which stay accurate after changes in the value are lost to rounding.

@@ -3,8 +3,8 @@
 from scipy.optimize import Bounds, minimize
 
 from pyomo_mesp.bounds.solvers.nlp import NLP
-from pyomo_mesp.support.results import Array
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.support.limits import Limits
 
 # Rows are loosened by this, as rounding can make a region with no interior look empty.
 _ROOM = 1e-12

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, minimize
 
 from pyomo_mesp.bounds.solvers.nlp import NLP, independent
+from pyomo_mesp.support.arrays import Array, Mask
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array, Mask
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
 
 # Inequalities are loosened by this, so that the barrier always has an interior.
 _ROOM = 1e-9

@@ -8,17 +8,20 @@ import numpy as np
 
 from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.constraints.residual import residual
+from pyomo_mesp.problem.capabilities import (
+    Conditioning,
+)
 from pyomo_mesp.problem.certificate import BoundMethod, Certificate, Request
 from pyomo_mesp.problem.criterion import DENSE_ORDER, FREE
 from pyomo_mesp.relaxations.base import Recipe
 from pyomo_mesp.relaxations.natural import Natural
+from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.support.blas import blas_threads
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.jit.loader import KERNELS
-from pyomo_mesp.support.results import Array
-from pyomo_mesp.support.runtime import blas_threads
+from pyomo_mesp.support.jit.loader import SEARCH_CODE
 
 if TYPE_CHECKING:
-    from pyomo_mesp.bounds.variance.prices import Dual
+    from pyomo_mesp.bounds.variance.prices import TableDual
 
 # The most leaves, and the most rounds.
 _LEAVES = 500_000
@@ -32,7 +35,7 @@ class TableBound(BoundMethod):
     general = True
 
     def pays(self, request: Request) -> bool:
-        return request.region.n <= DENSE_ORDER and KERNELS.wanted(request.limits, np.inf)
+        return request.region.n <= DENSE_ORDER and SEARCH_CODE.wanted(request.limits, np.inf)
 
     def certify(self, request: Request) -> Certificate:
         region = request.region
@@ -70,13 +73,13 @@ class TableBound(BoundMethod):
         return np.full((2, n), np.inf)
 
 
-def _dual(request: Request, pulled: bool) -> "Dual":
+def _dual(request: Request, pulled: bool) -> "TableDual":
     """Other variables are priced as the smooth bound prices them."""
-    from pyomo_mesp.bounds.variance.prices import Dual
+    from pyomo_mesp.bounds.variance.prices import TableDual
 
     region = request.region
     n = request.region.n
-    criterion = request.criterion.given(np.full(n, FREE, np.int8))[0]
+    criterion = Conditioning.of(request.criterion).given(np.full(n, FREE, np.int8))[0]
     multipliers = np.zeros(region.rows)
     if region.extras:
         smooth = criterion.relaxation(Recipe("natural", Natural), region.s)
@@ -85,4 +88,4 @@ def _dual(request: Request, pulled: bool) -> "Dual":
     if not np.isfinite((problem := residual(criterion, region, multipliers)).offset):
         raise DomainError("the other variables are not bounded at these multipliers")
     pull = -_PULL * criterion.floor().constant * (region.lower[:n] + region.upper[:n] - 1.0)
-    return Dual(problem._replace(gain=problem.gain + pull * pulled))
+    return TableDual(problem._replace(gain=problem.gain + pull * pulled))

@@ -6,8 +6,8 @@ the table's jth variable is chosen, and a leaf's score is its value plus the pri
 
 import numpy as np
 
-from pyomo_mesp.support.jit.loader import kernel
-from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.jit.loader import compiled_loop
 
 _LEAVES = "i8[::1], i8[::1], f8[::1]"
 # The most variables in a table.
@@ -17,7 +17,7 @@ _COLD = 14.0
 _FLAT = 10.0
 
 
-@kernel(f"void({_LEAVES}, f8[:, ::1], f8[::1], f8[::1])")
+@compiled_loop(f"void({_LEAVES}, f8[:, ::1], f8[::1], f8[::1])")
 def score(
     first: Indices, masks: Indices, values: Array, prices: Array, scores: Array, least: Array
 ) -> None:
@@ -38,7 +38,7 @@ def score(
         least[t] = lowest
 
 
-@kernel("void(i8[::1], i8[::1], f8[::1], f8[::1], f8, f8[::1], f8[:, :, ::1])", fast=True)
+@compiled_loop("void(i8[::1], i8[::1], f8[::1], f8[::1], f8, f8[::1], f8[:, :, ::1])", fast=True)
 def weigh(
     first: Indices, masks: Indices, scores: Array, least: Array, temperature: float,
     totals: Array, moments: Array,
@@ -71,7 +71,7 @@ def weigh(
         totals[t] = total
 
 
-@kernel("void(i8[::1], i8[::1], i1[::1], f8[::1], f8[:, ::1], f8[:, :, ::1])")
+@compiled_loop("void(i8[::1], i8[::1], i1[::1], f8[::1], f8[:, ::1], f8[:, :, ::1])")
 def margins(
     first: Indices, masks: Indices, depths: Array, scores: Array, prices: Array, least: Array
 ) -> None:
@@ -99,7 +99,7 @@ def margins(
             within[j] = min(within[j], worst + prices[t, j])
 
 
-@kernel("f8(f8[:, ::1], f8[:, ::1], i8, i8, f8[:, ::1], f8[:, ::1], i8[::1])")
+@compiled_loop("f8(f8[:, ::1], f8[:, ::1], i8, i8, f8[:, ::1], f8[:, ::1], i8[::1])")
 def unexplained(
     U: Array, Z: Array, mask: int, depth: int, L: Array, Y: Array, bits: Indices
 ) -> float:
@@ -144,7 +144,7 @@ def unexplained(
     return left
 
 
-@kernel(
+@compiled_loop(
     f"void({_LEAVES}, i1[::1], f8[::1], f8[:, ::1], f8[:, ::1], f8[:, :, ::1], f8[:, :, ::1], i8,"
     f"i8[::1], i8[::1], {_LEAVES}, i1[::1])"
 )

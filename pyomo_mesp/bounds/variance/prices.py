@@ -13,12 +13,13 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from pyomo_mesp.bounds.variance.tables import Tables
+from pyomo_mesp.bounds.variance.tables import VarianceTables
 from pyomo_mesp.criteria.variance.stored import Stored
 from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.support import threads
-from pyomo_mesp.support.results import Array, Cut
+from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import rounding_margin
 from pyomo_mesp.support.work import charge
 
@@ -64,7 +65,7 @@ class _Priced(NamedTuple):
     bound: float
 
 
-class Dual:
+class TableDual:
     """For the subsets that agree with ``state`` and beat the targets that it has been given.
 
     Attributes:
@@ -76,7 +77,7 @@ class Dual:
     def __init__(self, problem: Residual) -> None:
         self.problem = problem
         self.n = problem.criterion.n
-        self.tables = tables = Tables(cast(Stored, problem.criterion), problem.s)
+        self.tables = tables = VarianceTables(cast(Stored, problem.criterion), problem.s)
         # The last row is the cardinality, whose multiplier may have either sign.
         A, b = dense_rows(problem)
         self.A = np.vstack((A, np.ones(self.n)))
@@ -193,7 +194,7 @@ class Dual:
         j = int(np.where(self.state == FREE, scores, -1.0).argmax())
         return j, self.children()[:, j]
 
-    def packed(self) -> "Dual":
+    def packed(self) -> "TableDual":
         """A copy to keep for ``below``, without the scores."""
         own = copy(self)
         own.now = self.now._replace(scores=np.zeros(0))
@@ -231,7 +232,7 @@ class Dual:
         else:
             self.now = self._priced(now.prices, now.multipliers)
 
-    def below(self, state: State, target: float) -> "Dual":
+    def below(self, state: State, target: float) -> "TableDual":
         """A copy for the subsets that also agree with this state."""
         own = copy(self)
         if self.bound <= target or (state + self.state == 1).any():

@@ -13,14 +13,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from pyomo_mesp.bounds.variance import compiled as kernels
+from pyomo_mesp.bounds.variance import compiled
 from pyomo_mesp.bounds.variance.compiled import WIDTH
 from pyomo_mesp.criteria.variance.scoring import inverted
 from pyomo_mesp.criteria.variance.stored import Stored
 from pyomo_mesp.problem.criterion import State
 from pyomo_mesp.support import threads
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array, Indices
 
 # The components of a group of targets that count.
 _COMPONENTS = 12
@@ -55,7 +55,7 @@ def _groups(B: Array, count: int) -> Indices:
     return group
 
 
-class Tables:
+class VarianceTables:
     """The variance of any subset is at least ``base`` plus the values of its leaves.
 
     Attributes:
@@ -115,11 +115,11 @@ class Tables:
         """Each leaf's value plus the prices of its chosen, and each table's least."""
         scores = np.empty(len(self))
         least = np.empty(len(prices))
-        padded = np.zeros((len(prices), kernels.WIDTH))
+        padded = np.zeros((len(prices), compiled.WIDTH))
         padded[:, : self.width] = prices
 
         def score(run: slice, first: Indices) -> None:
-            kernels.score(first, self.masks, self.values, padded[run], scores, least[run])
+            compiled.score(first, self.masks, self.values, padded[run], scores, least[run])
 
         self._by_tables(1e-8, score)
         return scores, least
@@ -129,7 +129,7 @@ class Tables:
         totals = np.empty(len(least))
 
         def weigh(run: slice, first: Indices) -> None:
-            kernels.weigh(
+            compiled.weigh(
                 first, self.masks, scores, least[run], temperature, totals[run], pairs[run]
             )
 
@@ -154,7 +154,7 @@ class Tables:
 
         def margins(run: slice, first: Indices) -> Array:
             own = np.full((2, *prices[run].shape), np.inf)
-            kernels.margins(first, self.masks, self.depths, scores, prices[run], own)
+            compiled.margins(first, self.masks, self.depths, scores, prices[run], own)
             return own
 
         found = np.hstack(self._by_tables(1e-7, margins)) - least[:, None]
@@ -162,7 +162,7 @@ class Tables:
 
     def split(
         self, scores: Array, prices: Array, above: Array, state: State, share: float
-    ) -> "Tables":
+    ) -> "VarianceTables":
         """With this share of each table's leaves split, lowest scores first.
 
         Splits that have ceased to matter are undone. Leaves are dropped if they score ``above``
@@ -189,7 +189,7 @@ class Tables:
             old = [k[low:high] for k in (self.masks, self.values, self.depths, scores)]
             new = [np.empty(high - low + 2 * spare[run].sum(), k.dtype) for k in old[:3]]
             own = prices[run], limits[run], self.U[run], self.Z[run], self.s, ones[run], zeros[run]
-            kernels.split(first - low, *old, *own, ends, *new)
+            compiled.split(first - low, *old, *own, ends, *new)
             return [np.diff(ends), *(k[: ends[-1]] for k in new)]
 
         own = copy(self)

@@ -15,16 +15,16 @@ _EXPANSION = 250_000
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class Operation:
     """An operation that is not polynomial. See ``tape.Call`` for the names."""
 
     name: str
-    args: tuple[Form, ...]
+    args: tuple[Expression, ...]
     exponent: float = 0.0
 
 
 @dataclass(eq=False, slots=True)
-class Form:
+class Expression:
     """A constant, plus weighted columns, products of two columns, and other terms.
 
     ``bulk`` is the size of the numbers that were added up to give the constant, and ``fuzz``
@@ -34,7 +34,7 @@ class Form:
     constant: float = 0.0
     linear: dict[int, float] = field(default_factory=dict)
     quadratic: dict[tuple[int, int], float] = field(default_factory=dict)
-    terms: dict[Term, float] = field(default_factory=dict)
+    terms: dict[Operation, float] = field(default_factory=dict)
     bulk: float = 0.0
     fuzz: float = 0.0
     residue: float = 0.0
@@ -53,8 +53,8 @@ class Form:
         return not (self.linear or self.quadratic or self.terms)
 
 
-def number(value: float) -> Form:
-    return Form(value, bulk=abs(value), fuzz=inexact_number(value))
+def number(value: float) -> Expression:
+    return Expression(value, bulk=abs(value), fuzz=inexact_number(value))
 
 
 def accumulate(weights: dict[Any, float], key: Any, value: float) -> None:
@@ -69,9 +69,9 @@ def accumulate(weights: dict[Any, float], key: Any, value: float) -> None:
         weights[key] = value
 
 
-def combine(parts: Iterable[tuple[float, Form]]) -> Form:
+def combine(parts: Iterable[tuple[float, Expression]]) -> Expression:
     """The weighted sum."""
-    total = Form()
+    total = Expression()
     for weight, form in parts:
         if form.bulk or form.constant:
             total.add(product := weight * form.constant)
@@ -87,19 +87,19 @@ def combine(parts: Iterable[tuple[float, Form]]) -> Form:
     return total
 
 
-def scale(weight: float, form: Form) -> Form:
+def scale(weight: float, form: Expression) -> Expression:
     return combine([(weight, form)])
 
 
-def subtract(a: Form, b: Form) -> Form:
+def subtract(a: Expression, b: Expression) -> Expression:
     return combine([(1.0, a), (-1.0, b)])
 
 
-def call(name: str, *args: Form, exponent: float = 0.0) -> Form:
-    return Form(terms={Term(name, args, exponent): 1.0})
+def call(name: str, *args: Expression, exponent: float = 0.0) -> Expression:
+    return Expression(terms={Operation(name, args, exponent): 1.0})
 
 
-def multiply(a: Form, b: Form) -> Form:
+def multiply(a: Expression, b: Expression) -> Expression:
     if a.is_constant or b.is_constant:
         factor, other = (a, b) if a.is_constant else (b, a)
         product = scale(factor.constant, other)
@@ -115,16 +115,16 @@ def multiply(a: Form, b: Form) -> Form:
     return expand(a, b)
 
 
-def expand(a: Form, b: Form) -> Form:
+def expand(a: Expression, b: Expression) -> Expression:
     """The product of two affine forms, multiplied out."""
-    product = combine([(a.constant, b), (b.constant, Form(linear=a.linear))])
+    product = combine([(a.constant, b), (b.constant, Expression(linear=a.linear))])
     for i, u in a.linear.items():
         for j, v in b.linear.items():
             accumulate(product.quadratic, (i, j) if i <= j else (j, i), u * v)
     return product
 
 
-def power(base: Form, exponent: Form) -> Form:
+def power(base: Expression, exponent: Expression) -> Expression:
     """Raises ``ValueError`` or ``OverflowError`` if both are constant and it is undefined."""
     p = exponent.constant
     if not exponent.is_constant:

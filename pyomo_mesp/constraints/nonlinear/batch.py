@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_mesp.constraints.nonlinear.functions import INF, function
 from pyomo_mesp.constraints.nonlinear.row import NonlinearRow
 from pyomo_mesp.constraints.nonlinear.tape import Call, Sum, ranges, times
-from pyomo_mesp.support.results import Array, Indices, Mask, Small
+from pyomo_mesp.support.arrays import Array, Indices, Mask, Small
 
 # Each node is widened by this share of its size, which outweighs all that a row may be missed by.
 _MARGIN = 1e-6

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_mesp.constraints.nonlinear import monomials
-from pyomo_mesp.constraints.nonlinear.algebra import Form, combine, expand
+from pyomo_mesp.constraints.nonlinear.algebra import Expression, combine, expand
 from pyomo_mesp.constraints.nonlinear.functions import (
     FUNCTIONS,
     ROUNDING,
@@ -28,7 +28,7 @@ from pyomo_mesp.constraints.nonlinear.tape import (
     polynomial,
     ranges,
 )
-from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.arrays import Array
 
 
 class Envelope:
@@ -143,7 +143,7 @@ class Envelope:
         square = isinstance(node, Call) and node.name == "pow" and node.exponent == 2
         return node.args[0] if square else None
 
-    def _affine_base(self, k: int) -> Form | None:
+    def _affine_base(self, k: int) -> Expression | None:
         base = None if (place := self._base(k)) is None else self.tape[place]
         affine = isinstance(base, Sum) and not base.args and not len(base.quadratic)
         return polynomial(base) if isinstance(base, Sum) and affine else None
@@ -203,7 +203,7 @@ class Envelope:
         """If node k is a sum of squares, the Cauchy-Schwarz plane below its square root."""
         node = self.tape[k]
         if isinstance(node, Call):
-            node = as_sum(Form())._replace(args=(k,), weights=(1.0,))
+            node = as_sum(Expression())._replace(args=(k,), weights=(1.0,))
         bases = [base for j in node.args if (base := self._base(j)) is not None]
         if len(bases) < len(node.args) or min(node.weights, default=0) < 0:
             return

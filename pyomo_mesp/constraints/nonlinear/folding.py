@@ -9,11 +9,11 @@ import numpy as np
 
 from pyomo_mesp.constraints.arithmetic import inexact
 from pyomo_mesp.constraints.nonlinear import algebra
-from pyomo_mesp.constraints.nonlinear.algebra import Form
+from pyomo_mesp.constraints.nonlinear.algebra import Expression
 from pyomo_mesp.constraints.nonlinear.functions import FUNCTIONS, INF, Interval, function
 from pyomo_mesp.constraints.nonlinear.row import NonlinearRow
 from pyomo_mesp.constraints.nonlinear.tape import Call, Sum, branches, ranges
-from pyomo_mesp.support.results import Array, Mask
+from pyomo_mesp.support.arrays import Array, Mask
 from pyomo_mesp.support.rounding import EPS
 
 # A constant may be off by this share of the rounded numbers that were added up to give it.
@@ -33,7 +33,7 @@ def folded(row: NonlinearRow, values: Array, free: Mask) -> NonlinearRow:
         return row
     z = np.where(free, 0.0, values)
     spans = ranges(row.tape, z, z, point=True)
-    forms: list[Form] = []
+    forms: list[Expression] = []
     # Whether each node is defined everywhere, so that a factor of zero may remove it.
     total: list[bool] = []
     for node, span in zip(row.tape, spans, strict=True):
@@ -58,10 +58,10 @@ def folded(row: NonlinearRow, values: Array, free: Mask) -> NonlinearRow:
     return NonlinearRow(row.name, body, low, high)
 
 
-def _sum(node: Sum, args: list[Form], z: Array, free: Mask) -> Form:
+def _sum(node: Sum, args: list[Expression], z: Array, free: Mask) -> Expression:
     both = free[node.left] & free[node.right]
     pairs = zip(node.left[both].tolist(), node.right[both].tolist(), strict=True)
-    form = Form(quadratic=dict(zip(pairs, node.quadratic[both].tolist(), strict=True)))
+    form = Expression(quadratic=dict(zip(pairs, node.quadratic[both].tolist(), strict=True)))
     # Every other term has one free column or none. The fixed ones join its weight.
     i = node.left[~both]
     j = node.right[~both]
@@ -80,7 +80,7 @@ def _sum(node: Sum, args: list[Form], z: Array, free: Mask) -> Form:
     return algebra.combine([(1.0, form), *zip(node.weights, args, strict=True)])
 
 
-def _call(node: Call, args: list[Form], defined: bool) -> Form:
+def _call(node: Call, args: list[Expression], defined: bool) -> Expression:
     vanishes = any(arg.is_constant and not arg.constant for arg in args)
     if node.name == "mul" and (defined or not vanishes):
         return algebra.multiply(*args)
@@ -99,15 +99,15 @@ def _is_total(node: Sum | Call) -> bool:
     return g.domain == (-INF, INF) and not g.poles and node.name != "tan"
 
 
-def _number(span: Interval | None) -> Form:
+def _number(span: Interval | None) -> Expression:
     """The middle of a constant node's range. One that is undefined stays undefined."""
     if span is None:
         return algebra.call("log", algebra.number(-1.0))
     value = (span[0] + span[1]) / 2
-    return Form(value, bulk=abs(value), fuzz=(span[1] - span[0]) / 2 / _ERROR)
+    return Expression(value, bulk=abs(value), fuzz=(span[1] - span[0]) / 2 / _ERROR)
 
 
-def _with_residue_added(form: Form) -> Form:
+def _with_residue_added(form: Expression) -> Expression:
     """The form with what rounding took from its constant, which is zero if it cancels."""
     result = algebra.scale(1.0, form)
     constant = form.constant + form.residue
@@ -116,7 +116,7 @@ def _with_residue_added(form: Form) -> Form:
     return result
 
 
-def _side(side: float, body: Form, outwards: float) -> float:
+def _side(side: float, body: Expression, outwards: float) -> float:
     """The side less the body's constant."""
     if math.isinf(side):
         return side

@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_mesp.constraints.nonlinear.functions import ROUNDING
 from pyomo_mesp.constraints.nonlinear.quadratic import Box
 from pyomo_mesp.constraints.nonlinear.tape import Sum, Tape, times
-from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.rounding import EPS
 
 _MOST_FACTORS = 64

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_mesp.constraints.nonlinear.functions import ROUNDING
 from pyomo_mesp.constraints.nonlinear.tape import Sum, times
-from pyomo_mesp.support.results import Array, Indices, Mask
+from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.rounding import EPS
 
 # Above this order, an eigenvalue costs more than its cut is worth.

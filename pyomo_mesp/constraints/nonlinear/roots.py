@@ -4,7 +4,7 @@ import numpy as np
 
 from pyomo_mesp.constraints.nonlinear.functions import Interval
 from pyomo_mesp.constraints.nonlinear.row import NonlinearRow
-from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.arrays import Array
 
 # Range evaluations from each end. Halving the floating-point numbers takes 64 levels.
 _STEPS = 400

@@ -15,13 +15,13 @@ from pyomo_mesp.constraints.arithmetic import (
     inexact_number,
     unit_exponent,
 )
-from pyomo_mesp.constraints.nonlinear.algebra import Form
+from pyomo_mesp.constraints.nonlinear.algebra import Expression
 from pyomo_mesp.constraints.nonlinear.envelope import Envelope
 from pyomo_mesp.constraints.nonlinear.functions import INF, ROUNDING, Interval
 from pyomo_mesp.constraints.nonlinear.quadratic import Box
 from pyomo_mesp.constraints.nonlinear.tape import Call, Sum, branches, flatten, ranges
 from pyomo_mesp.problem.region import FEASIBILITY
-from pyomo_mesp.support.results import Array, Mask
+from pyomo_mesp.support.arrays import Array, Mask
 
 # A cut must be violated by this much, once normalised, to be worth adding.
 _VIOLATION = 1e-11
@@ -46,7 +46,7 @@ class NonlinearRow:
         columns: The entries of z that it uses, in order.
     """
 
-    def __init__(self, name: str, body: Form, low: float = -INF, high: float = INF) -> None:
+    def __init__(self, name: str, body: Expression, low: float = -INF, high: float = INF) -> None:
         self.name = name
         self.low = float(low)
         self.high = float(high)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.constraints.nonlinear.algebra import Form, Term, call, combine
+from pyomo_mesp.constraints.nonlinear.algebra import Expression, Operation, call, combine
 from pyomo_mesp.constraints.nonlinear.functions import (
     INF,
     ROUNDING,
@@ -18,7 +18,7 @@ from pyomo_mesp.constraints.nonlinear.functions import (
     hull,
     image,
 )
-from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.arrays import Array, Indices
 
 
 class Sum(NamedTuple):
@@ -54,21 +54,21 @@ class Call(NamedTuple):
 Tape = tuple[Sum | Call, ...]
 
 
-def flatten(root: Form) -> Tape:
+def flatten(root: Expression) -> Tape:
     """The tape of an expression. Its last node is the whole."""
     tape: list[Sum | Call] = []
-    place: dict[Form | Term, int] = {}
-    stack: list[Form | Term] = [root]
+    place: dict[Expression | Operation, int] = {}
+    stack: list[Expression | Operation] = [root]
     while stack:
         item = stack[-1]
-        children = item.args if isinstance(item, Term) else tuple(item.terms)
+        children = item.args if isinstance(item, Operation) else tuple(item.terms)
         if waiting := [child for child in children if child not in place]:
             stack += waiting
             continue
         if stack.pop() in place:
             continue
         args = tuple(place[child] for child in children)
-        if isinstance(item, Term):
+        if isinstance(item, Operation):
             tape.append(Call(item.name, args, item.exponent))
         elif [*item.terms.values()] == [1] and not (item.constant or item.linear or item.quadratic):
             if item is not root:
@@ -80,9 +80,9 @@ def flatten(root: Form) -> Tape:
     return tuple(tape)
 
 
-def unflatten(tape: Tape) -> Form:
+def unflatten(tape: Tape) -> Expression:
     """The expression of a tape."""
-    forms: list[Form] = []
+    forms: list[Expression] = []
     for node in tape:
         args = [forms[k] for k in node.args]
         if isinstance(node, Call):
@@ -92,10 +92,10 @@ def unflatten(tape: Tape) -> Form:
     return forms[-1]
 
 
-def polynomial(node: Sum) -> Form:
+def polynomial(node: Sum) -> Expression:
     """The node without its arguments."""
     pairs = zip(node.left.tolist(), node.right.tolist(), strict=True)
-    return Form(
+    return Expression(
         node.constant,
         dict(zip(node.columns.tolist(), node.linear.tolist(), strict=True)),
         dict(zip(pairs, node.quadratic.tolist(), strict=True)),
@@ -103,7 +103,7 @@ def polynomial(node: Sum) -> Form:
     )
 
 
-def as_sum(form: Form, args: tuple[int, ...] = ()) -> Sum:
+def as_sum(form: Expression, args: tuple[int, ...] = ()) -> Sum:
     left, right = np.array([*form.quadratic], np.intp).reshape(-1, 2).T.copy()
     return Sum(
         float(form.constant),

@@ -22,8 +22,8 @@ from pyomo_mesp.constraints.presolve import (
 from pyomo_mesp.constraints.presolve.substitution import Substitution, substitute
 from pyomo_mesp.constraints.program import SOLVED, Program
 from pyomo_mesp.constraints.propagation import Infeasible
-from pyomo_mesp.support.results import Array
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.support.limits import Limits
 
 Step = Callable[[Program], Program]
 

@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_mesp.constraints.arithmetic import DATA_ROUNDING, exact_totals, inexact
 from pyomo_mesp.constraints.program import Program
 from pyomo_mesp.constraints.propagation import Infeasible, box_ends, subset_ends
-from pyomo_mesp.support.results import Array, Mask
+from pyomo_mesp.support.arrays import Array, Mask
 from pyomo_mesp.support.rounding import EPS
 
 

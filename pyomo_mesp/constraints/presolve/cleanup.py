@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_mesp.constraints.arithmetic import DATA_ROUNDING, exact_totals, inexact, totals
 from pyomo_mesp.constraints.program import Program
 from pyomo_mesp.constraints.propagation import Infeasible, propagate
-from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.rounding import EPS
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_mesp.constraints.arithmetic import totals
 from pyomo_mesp.constraints.program import Entries, Program
 from pyomo_mesp.constraints.propagation import activity, box_ends
-from pyomo_mesp.support.results import Mask
+from pyomo_mesp.support.arrays import Mask
 
 # Bit sets grow with the square of this.
 _MOST_LITERALS = 20_000

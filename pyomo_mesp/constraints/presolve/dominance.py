@@ -11,7 +11,7 @@ from pyomo_mesp.constraints.arithmetic import totals
 from pyomo_mesp.constraints.presolve.cleanup import fix
 from pyomo_mesp.constraints.program import Program
 from pyomo_mesp.constraints.propagation import activity, cap, room, subset_ends
-from pyomo_mesp.support.results import Array, Mask
+from pyomo_mesp.support.arrays import Array, Mask
 
 
 def settle(program: Program) -> Program:

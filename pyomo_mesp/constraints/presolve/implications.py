@@ -5,7 +5,7 @@ from scipy import sparse
 
 from pyomo_mesp.constraints.arithmetic import totals
 from pyomo_mesp.constraints.program import Entries, Program, entries_of
-from pyomo_mesp.support.results import Array, Indices, Mask
+from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.rounding import EPS
 
 _MOST_SUPPORTS = 8

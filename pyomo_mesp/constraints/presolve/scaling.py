@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_mesp.constraints.arithmetic import unit_exponent
 from pyomo_mesp.constraints.program import Entries, Program
-from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.arrays import Array, Indices
 
 # How many rows deep the known scales are passed on.
 _DEPTH = 8

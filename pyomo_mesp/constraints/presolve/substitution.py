@@ -8,7 +8,7 @@ from scipy import sparse
 
 from pyomo_mesp.constraints.arithmetic import DATA_ROUNDING, exact_totals, inexact, totals
 from pyomo_mesp.constraints.program import Entries, Program, entries_of
-from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.rounding import EPS
 
 # One substitution may add this many entries, times those that it removes, or else a few.

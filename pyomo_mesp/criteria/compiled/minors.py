@@ -6,11 +6,11 @@ definite.
 
 import numpy as np
 
-from pyomo_mesp.support.jit.loader import kernel
-from pyomo_mesp.support.results import Array, Small
+from pyomo_mesp.support.arrays import Array, Small
+from pyomo_mesp.support.jit.loader import compiled_loop
 
 
-@kernel("f8[::1](f8[:, ::1], i4[:, ::1])")
+@compiled_loop("f8[::1](f8[:, ::1], i4[:, ::1])")
 def principal_minors(M: Array, picks: Small) -> Array:
     """ldet M[S,S]. Row q of L is that of Cholesky's factor, with its pivot inverted."""
     count, width = picks.shape
@@ -42,7 +42,7 @@ def principal_minors(M: Array, picks: Small) -> Array:
     return out
 
 
-@kernel("f8[::1](f8[:, ::1], f8[:, :, ::1], f8, i4[:, ::1])")
+@compiled_loop("f8[::1](f8[:, ::1], f8[:, :, ::1], f8, i4[:, ::1])")
 def gram_determinants(base: Array, A: Array, sign: float, picks: Small) -> Array:
     """ldet(base + sign A_j' A_j for j in S). ``sums[q]`` is the lower triangle after q picks."""
     count, width = picks.shape

@@ -1,19 +1,16 @@
-"""The tabu search of ``heuristics.swaps``, for rows on x alone. B, W and r are its tableau's.
+"""Compiled swaps for an entropy and for a D-optimal design, and the tabu search on them.
 
-Variable j adds ``amount[u]`` to the excess of ``row[u]``, for u from ``first[j]`` to the next.
+B, W and r are the tableau of ``criteria.entropy.gains.EntropySwaps``.
 """
 
 import numpy as np
-from numba import uint64 as index
 
-from pyomo_mesp.support.jit.loader import FIXED_MATRIX, kernel
-from pyomo_mesp.support.results import Array, Indices
-
-_TABLEAU = "i8[::1], f8[:, ::1], f8[:, ::1], f8[::1]"
-ROWS = "i8[::1], i8[::1], f8[::1], f8[::1]"
+from pyomo_mesp.criteria.compiled.tabu import TABLEAU, tabu_loop
+from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.jit.loader import FIXED_MATRIX, compiled_loop
 
 
-@kernel(f"f8({FIXED_MATRIX}, f8[::1], {_TABLEAU}, i8, i8)", fast=True)
+@compiled_loop(f"f8({FIXED_MATRIX}, f8[::1], {TABLEAU}, i8, i8)", fast=True)
 def swap(
     C: Array, ridge: Array, members: Indices, B: Array, W: Array, r: Array, p: int, j: int
 ) -> float:
@@ -48,7 +45,7 @@ def swap(
     return pivot * variance
 
 
-@kernel(f"f8({FIXED_MATRIX}, f8[:, ::1], {_TABLEAU}, i8, i8)", fast=True)
+@compiled_loop(f"f8({FIXED_MATRIX}, f8[:, ::1], {TABLEAU}, i8, i8)", fast=True)
 def exchange(
     Z: Array, G: Array, members: Indices, B: Array, W: Array, r: Array, p: int, j: int
 ) -> float:
@@ -92,113 +89,25 @@ def exchange(
     return ratio
 
 
-@kernel(f"f8({ROWS}, i8, f8, b1)", fast=True)
-def shift(
-    first: Indices, row: Indices, amount: Array, excess: Array, j: int, sign: float, made: bool
-) -> float:
-    """The rise in violation if x_j changes by ``sign``."""
-    rise = 0.0
-    for u in range(index(first[j]), index(first[j + 1])):
-        before = excess[index(row[u])]
-        after = before + sign * amount[u]
-        rise += max(after, 0.0) - max(before, 0.0)
-        if made:
-            excess[index(row[u])] = after
-    return rise
+# The arrays of a walk: C, the ridge, G, and the tableau B, W and r. For an entropy, G is empty.
+# For a design, C is Z and the ridge is empty.
+_ARRAYS = f"Tuple(({FIXED_MATRIX}, f8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[::1]))"
 
 
-@kernel(f"i8({_TABLEAU}, {ROWS}, f8[::1], i8[::1], i8, f8)", fast=True)
-def choose(
-    members: Indices, B: Array, W: Array, r: Array,
-    first: Indices, row: Indices, amount: Array, excess: Array,
-    gain: Array, frozen: Indices, step: int, penalty: float,
-) -> int:  # fmt: skip
-    """The best swap as p n + j, or -1. Violation is convex, so its slope screens the moves."""
-    s, n = W.shape
-    tilt = np.empty(n)
-    steer = np.empty(n)
-    mean = 0.0
-    for j in range(n):
-        tilt[j] = gain[j]
-        for u in range(index(first[j]), index(first[j + 1])):
-            tilt[j] -= penalty * amount[u] * (excess[index(row[u])] > 1e-9)
-        mean += tilt[j] / n
-    for j in range(n):
-        tilt[j] = min(max(tilt[j] - mean, -150.0), 150.0)
-        steer[j] = 0.0 if frozen[j] > step else np.exp(tilt[j]) if tilt[j] else 1.0
-    for p in range(s):
-        steer[members[p]] = 0.0
-    move = -1
-    best = -1e300
-    for p in range(s):
-        i = members[p]
-        pivot = B[p, p]
-        hopeful = 0
-        if frozen[i] > step:
-            continue
-        bar = np.exp(min(max(best + tilt[i], -600.0), 600.0))
-        for j in range(n):
-            hopeful += (pivot * r[j] + W[p, j] * W[p, j]) * steer[j] > bar
-        if not hopeful:
-            continue
-        leaving = -gain[i] - penalty * shift(first, row, amount, excess, i, -1.0, True)
-        for j in range(n):
-            ratio = pivot * r[j] + W[p, j] * W[p, j]
-            if ratio * steer[j] > bar and ratio > 1e-6:
-                entering = gain[j] - penalty * shift(first, row, amount, excess, j, 1.0, False)
-                if leaving + entering + ratio - 1.0 > best:
-                    score = leaving + entering + np.log(ratio)
-                    if score > best:
-                        move = p * n + j
-                        best = score
-                        bar = np.exp(min(max(best + tilt[i], -600.0), 600.0))
-        shift(first, row, amount, excess, i, 1.0, True)
-    return move
+@compiled_loop(f"Tuple((f8[:, ::1], f8[:, ::1], f8[::1]))({_ARRAYS})", fast=True)
+def _rate_swaps(arrays: tuple) -> tuple[Array, Array, Array]:
+    """The tableau is already in the form that ``tabu.choose`` takes."""
+    return arrays[3], arrays[4], arrays[5]
 
 
-@kernel(
-    f"b1({FIXED_MATRIX}, f8[::1], f8[:, ::1], {_TABLEAU}, {ROWS}, f8[::1], i8[::1], i8[:, ::1],"
-    "i8, i8, f8[::1], i8[::1])",
-    fast=True,
-)
-def walk(
-    C: Array, ridge: Array, G: Array, members: Indices, B: Array, W: Array, r: Array,
-    first: Indices, row: Indices, amount: Array, excess: Array, gain: Array,
-    frozen: Indices, tenures: Indices, start: int, patience: int, status: Array, found: Indices,
-) -> bool:  # fmt: skip
-    """A step for each pair of ``tenures``. False once the walk is over.
+@compiled_loop(f"f8({_ARRAYS}, i8[::1], i8, i8)", fast=True)
+def _make_swap(arrays: tuple, members: Indices, p: int, j: int) -> float:
+    C, ridge, G, B, W, r = arrays
+    if len(G):
+        ratio = exchange(C, G, members, B, W, r, p, j)
+    else:
+        ratio = swap(C, ridge, members, B, W, r, p, j)
+    return np.log(ratio) if 0.0 < ratio < 1e300 else np.nan
 
-    ``status`` has the value now, the best so far, the steps since then, and the penalty. ``found``
-    gets the best subset. For a design, C is Z. For an entropy, G is empty.
-    """
-    n = len(r)
-    for k in range(len(tenures)):
-        step = start + k
-        violation = 0.0
-        for u in range(len(excess)):
-            violation += max(excess[u], 0.0)
-        if violation <= 1e-9 and status[0] > status[1] + 1e-10:
-            status[1] = status[0]
-            status[2] = 0.0
-            for p in range(len(members)):
-                found[p] = members[p]
-        status[2] += 1.0
-        if status[2] > patience:
-            return False
-        status[3] = max(status[3] / 1.2, 1e-3) if violation <= 1e-9 else min(status[3] * 1.3, 1e6)
-        move = choose(members, B, W, r, first, row, amount, excess, gain, frozen, step, status[3])
-        if move < 0:
-            continue
-        i = members[move // n]
-        j = move % n
-        if len(G):
-            ratio = exchange(C, G, members, B, W, r, move // n, j)
-        else:
-            ratio = swap(C, ridge, members, B, W, r, move // n, j)
-        if not 0.0 < ratio < 1e300:
-            return False
-        frozen[j], frozen[i] = step + tenures[k, 0], step + tenures[k, 1]
-        status[0] += np.log(ratio) + gain[j] - gain[i]
-        shift(first, row, amount, excess, i, -1.0, True)
-        shift(first, row, amount, excess, j, 1.0, True)
-    return True
+
+walk = tabu_loop(_ARRAYS, _rate_swaps, _make_swap)

@@ -1,16 +1,18 @@
-"""The tabu search of ``heuristics.swaps``, on the tableau of ``criteria.variance.gains``."""
+"""Compiled swaps on the tableau of ``criteria/variance/gains.py``, and the tabu search on them."""
+
+from typing import Any
 
 import numpy as np
 
-from pyomo_mesp.criteria.compiled.swaps import ROWS, choose, shift
-from pyomo_mesp.support.jit.loader import kernel
-from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.criteria.compiled.tabu import tabu_loop
+from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.jit.loader import compiled_loop
 
 _M = "f8[:, ::1]"
 _TABLEAU = f"i8[::1], {_M}, {_M}, {_M}, {_M}, f8[::1], f8[::1]"
 
 
-@kernel(f"void({_TABLEAU}, f8[::1], f8[::1], f8[::1], f8[::1], f8, f8)", fast=True)
+@compiled_loop(f"void({_TABLEAU}, f8[::1], f8[::1], f8[::1], f8[::1], f8, f8)", fast=True)
 def _pivot(
     members: Indices, B: Array, E: Array, W: Array, V: Array, r: Array, g: Array,
     c: Array, h: Array, w: Array, v: Array, pivot: float, square: float,
@@ -37,7 +39,7 @@ def _pivot(
             E[a, b] += (wa * w[b] * square / pivot - wa * v[b] - va * w[b]) / pivot
 
 
-@kernel(f"b1({_M}, {_M}, {_TABLEAU}, i8, i8)", fast=True)
+@compiled_loop(f"b1({_M}, {_M}, {_TABLEAU}, i8, i8)", fast=True)
 def _swap(
     C: Array, G: Array, members: Indices, B: Array, E: Array, W: Array, V: Array, r: Array,
     g: Array, p: int, j: int,
@@ -83,7 +85,7 @@ def _swap(
     return True
 
 
-@kernel(f"b1({_M}, {_M}, {_TABLEAU}, i8, i8)", fast=True)
+@compiled_loop(f"b1({_M}, {_M}, {_TABLEAU}, i8, i8)", fast=True)
 def _exchange(
     Z: Array, L: Array, members: Indices, B: Array, E: Array, W: Array, V: Array, r: Array,
     g: Array, p: int, j: int,
@@ -135,65 +137,46 @@ def _exchange(
     return True
 
 
-@kernel(
-    f"b1(b1, {_M}, {_M}, {_TABLEAU}, {ROWS}, f8[::1], i8[::1], i8[:, ::1], i8, i8, f8[::1],"
-    "i8[::1])",
-    fast=True,
-)
-def walk(
-    design: bool, C: Array, G: Array, members: Indices, B: Array, E: Array, W: Array, V: Array,
-    r: Array, g: Array, first: Indices, row: Indices, amount: Array, excess: Array, gain: Array,
-    frozen: Indices, tenures: Indices, start: int, patience: int, status: Array, found: Indices,
-) -> bool:  # fmt: skip
-    """As ``criteria.kernels.swaps.walk``. For a design, C and G are the whitened Z and L."""
+# The arrays of a walk: whether it is a design, C, G, the tableau B, E, W, V, r and g, and then an
+# s by n matrix to work in and an s by s matrix of zeros. For a design, C and G are Z and L.
+_ARRAYS = f"Tuple((b1, {_M}, {_M}, {_M}, {_M}, {_M}, {_M}, f8[::1], f8[::1], {_M}, {_M}))"
+
+
+@compiled_loop(f"Tuple(({_M}, {_M}, f8[::1]))({_ARRAYS})", fast=True)
+def _rate_swaps(arrays: tuple) -> tuple[Array, Array, Array]:
+    """A zero B, and a W whose square is about e to the gain of each swap."""
+    B, E, W, V, r, g, roots, zeros = arrays[3:]
     s, n = W.shape
-    roots = np.empty((s, n))
-    none = np.zeros((s, s))
-    for k in range(len(tenures)):
-        step = start + k
-        violation = 0.0
-        for u in range(len(excess)):
-            violation += max(excess[u], 0.0)
-        if violation <= 1e-9 and status[0] > status[1] + 1e-10:
-            status[1] = status[0]
-            status[2] = 0.0
-            for p in range(s):
-                found[p] = members[p]
-        status[2] += 1.0
-        if status[2] > patience:
-            return False
-        status[3] = max(status[3] / 1.2, 1e-3) if violation <= 1e-9 else min(status[3] * 1.3, 1e6)
-        for p in range(s):
-            b = B[p, p]
-            e = E[p, p]
-            for j in range(n):
-                top = b * g[j] + 2.0 * W[p, j] * V[p, j] - e * r[j]
-                rise = top / max(b * r[j] + W[p, j] * W[p, j], 1e-100)
-                # Nearly e to half the gain, by eight squarings.
-                t = 1.0 + min(max(rise, -200.0), 200.0) / 512
-                for _ in range(8):
-                    t *= t
-                roots[p, j] = t
-        rows = first, row, amount, excess
-        move = choose(members, none, roots, r, *rows, gain, frozen, step, status[3])
-        if move < 0:
-            continue
-        p = move // n
-        j = move % n
-        i = members[p]
-        top = B[p, p] * g[j] + 2.0 * W[p, j] * V[p, j] - E[p, p] * r[j]
-        rise = top / (B[p, p] * r[j] + W[p, j] * W[p, j])
-        if design:
-            sound = _exchange(C, G, members, B, E, W, V, r, g, p, j)
-        else:
-            sound = _swap(C, G, members, B, E, W, V, r, g, p, j)
-        if not (sound and abs(rise) < 1e300):
-            return False
-        frozen[j], frozen[i] = step + tenures[k, 0], step + tenures[k, 1]
-        status[0] += rise + gain[j] - gain[i]
-        shift(first, row, amount, excess, i, -1.0, True)
-        shift(first, row, amount, excess, j, 1.0, True)
-        if rise > 1e4:
-            # It has left a singular design, and the updates have lost their digits.
-            return True
-    return True
+    for p in range(s):
+        b = B[p, p]
+        e = E[p, p]
+        for j in range(n):
+            top = b * g[j] + 2.0 * W[p, j] * V[p, j] - e * r[j]
+            rise = top / max(b * r[j] + W[p, j] * W[p, j], 1e-100)
+            # Eight squarings give (1 + rise / 512)^256, which is near e^(rise / 2) and is quicker.
+            t = 1.0 + min(max(rise, -200.0), 200.0) / 512
+            for _ in range(8):
+                t *= t
+            roots[p, j] = t
+    return zeros, roots, r
+
+
+@compiled_loop(f"f8({_ARRAYS}, i8[::1], i8, i8)", fast=True)
+def _make_swap(arrays: tuple, members: Indices, p: int, j: int) -> float:
+    is_design, C, G, B, E, W, V, r, g = arrays[:9]
+    top = B[p, p] * g[j] + 2.0 * W[p, j] * V[p, j] - E[p, p] * r[j]
+    rise = top / (B[p, p] * r[j] + W[p, j] * W[p, j])
+    if is_design:
+        sound = _exchange(C, G, members, B, E, W, V, r, g, p, j)
+    else:
+        sound = _swap(C, G, members, B, E, W, V, r, g, p, j)
+    return rise if sound and abs(rise) < 1e300 else np.nan
+
+
+_walk = tabu_loop(_ARRAYS, _rate_swaps, _make_swap)
+
+
+def walk(arrays: tuple, members: Indices, *arguments: Any) -> bool:
+    """The tabu search on the first nine of the arrays above. The other two are made here."""
+    s, n = arrays[5].shape
+    return _walk((*arrays, np.empty((s, n)), np.zeros((s, s))), members, *arguments)

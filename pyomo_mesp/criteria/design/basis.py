@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack, qr
 
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.results import Array
 from pyomo_mesp.support.rounding import EPS, congruence, precise_product
 
 _CENTRE = "Centre and scale each factor before you take its powers or products"

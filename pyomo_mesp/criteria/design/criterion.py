@@ -14,12 +14,23 @@ from pyomo_mesp.criteria.design.basis import Basis
 from pyomo_mesp.criteria.design.gains import Matrices, MatrixSteps, MatrixSwaps
 from pyomo_mesp.criteria.design.original import Original
 from pyomo_mesp.criteria.minors import gram_scorer
-from pyomo_mesp.problem.criterion import FREE, Criterion, Pricer, Scorer, State
+from pyomo_mesp.problem.capabilities import (
+    BoundAdvice,
+    Conditioning,
+    Gains,
+    Repeats,
+    Reporting,
+    Scorer,
+    Screening,
+)
+from pyomo_mesp.problem.criterion import FREE, Criterion, State
 from pyomo_mesp.problem.gains import Steps, Swaps
+from pyomo_mesp.problem.pricer import Pricer
 from pyomo_mesp.relaxations.base import Recipe, Relaxation
 from pyomo_mesp.relaxations.design import DesignPoint, NaturalDesign
+from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.results import Array, Cut, Indices, Mask
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS, rounding_margin
 
 # If the rows B are off by e in norm, the true information is at most (1 + h) B'B + (e^2 / h) I for
@@ -31,7 +42,7 @@ _MOST_ERROR = 1e-7
 _ACCURACY = 1e-8
 
 
-class DOptimality(Criterion):
+class DOptimality(Conditioning, Screening, Gains, BoundAdvice, Reporting, Repeats):
     """``data`` are the arrays that the basis was made from, before any repeats and slacks.
 
     Attributes:

@@ -7,7 +7,7 @@ from scipy.linalg import blas
 
 from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.problem.gains import Steps, Swaps
-from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.rounding import EPS
 
 
@@ -72,8 +72,8 @@ class RowSwaps(Swaps):
 
         Z = np.ascontiguousarray(self.Z.T)
         members = self.members
-        tableau = members, np.diag(1.0 - self.d[members]), Z.T[members] @ Z, 1.0 + self.d
-        return walk(Z, np.zeros(0), np.eye(len(Z)), *tableau, *arguments)
+        tableau = np.diag(1.0 - self.d[members]), Z.T[members] @ Z, 1.0 + self.d
+        return walk((Z, np.zeros(0), np.eye(len(Z)), *tableau), members, *arguments)
 
 
 class Matrices:

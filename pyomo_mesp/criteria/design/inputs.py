@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_mesp.covariances.dense import Covariance
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.results import Array, Indices
 
 # The most variables, with one for each repeat, and the most numbers that describe them.
 _MOST_RUNS = 5_000_000

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack, solve_triangular, svdvals
 
-from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.rounding import EPS
 
 # Runs, each scaled to length 1, have full rank if no singular value is below this. Matrices are

@@ -12,6 +12,7 @@ from scipy.linalg import qr
 
 from pyomo_mesp.criteria.design.basis import whitened, whitened_matrices
 from pyomo_mesp.criteria.design.criterion import DOptimality
+from pyomo_mesp.criteria.design.formula import model_rows
 from pyomo_mesp.criteria.design.gains import RowSteps, RowSwaps
 from pyomo_mesp.criteria.design.inputs import (
     checked_matrices,
@@ -22,14 +23,23 @@ from pyomo_mesp.criteria.design.inputs import (
 from pyomo_mesp.criteria.design.original import Original
 from pyomo_mesp.criteria.entropy.criterion import relax_matrix
 from pyomo_mesp.criteria.minors import minor_scorer
-from pyomo_mesp.problem.criterion import FREE, Criterion, Gram, Minors, Scorer, State
+from pyomo_mesp.problem.capabilities import (
+    Scorer,
+)
+from pyomo_mesp.problem.criterion import FREE, Criterion, State
 from pyomo_mesp.problem.gains import Steps, Swaps
+from pyomo_mesp.problem.structures import (
+    DesignRows,
+    Minors,
+    PrincipalMinors,
+    RowInformation,
+)
 from pyomo_mesp.relaxations.base import Recipe, Relaxation
 from pyomo_mesp.relaxations.complement import Mirror
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.results import Array, Cut, Indices
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
-from pyomo_mesp.support.runtime import load
 
 # The most candidates for which enumeration forms an n by n matrix.
 _MOST_MINORS = 2000
@@ -44,7 +54,7 @@ def d_optimal(
     if (candidates is None) == (matrices is None):
         raise InvalidInputError("Give candidates, with a row for each, or matrices, but not both.")
     if formula is not None:
-        candidates = load("criteria.design.formula:model_rows")(candidates, formula)
+        candidates = model_rows(candidates, formula)
     data, labels = checked_rows(candidates) if matrices is None else checked_matrices(matrices)
     P = checked_prior(prior, data.shape[1], getattr(candidates, "columns", None))
     copies = checked_repeats(1 if repeats is None else repeats, labels, data[0].size)
@@ -55,7 +65,7 @@ def d_optimal(
     return design.repeated(copies)
 
 
-class RowDesign(DOptimality):
+class RowDesign(RowInformation, PrincipalMinors, DOptimality):
     compiled_swaps = True
     own_relaxation = ""
 
@@ -112,5 +122,5 @@ class RowDesign(DOptimality):
         Q, ldet, one = self._orthogonal
         return Minors(one * np.eye(self.n) - Q @ Q.T, True, ldet)
 
-    def gram(self) -> Gram:
-        return Gram(self.rows[:, 0], self.basis.root, *self._charges)
+    def design_rows(self) -> DesignRows:
+        return DesignRows(self.rows[:, 0], self.basis.root, *self._charges)

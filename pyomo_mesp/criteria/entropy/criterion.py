@@ -10,27 +10,42 @@ import numpy as np
 from pyomo_mesp.covariances import unstored
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.covariances.factorization import invert, schur
-from pyomo_mesp.covariances.form import Form
-from pyomo_mesp.criteria.entropy.gains import CholeskySteps, Tableau
+from pyomo_mesp.covariances.form import CovarianceForm
+from pyomo_mesp.criteria.entropy.gains import CholeskySteps, EntropySwaps
 from pyomo_mesp.criteria.entropy.pricer import FactorizationPricer
 from pyomo_mesp.criteria.minors import minor_scorer, unfixed
-from pyomo_mesp.problem.criterion import DENSE_ORDER, FREE, Criterion, Minors, Scorer, State
+from pyomo_mesp.problem.capabilities import (
+    BoundAdvice,
+    Conditioning,
+    Gains,
+    Reporting,
+    Scorer,
+    Screening,
+)
+from pyomo_mesp.problem.criterion import DENSE_ORDER, FREE, Criterion, State
 from pyomo_mesp.problem.gains import Steps, Swaps
+from pyomo_mesp.problem.structures import (
+    MatrixEntropy,
+    Minors,
+    PrincipalMinors,
+)
 from pyomo_mesp.relaxations.base import Recipe, Relaxation
 from pyomo_mesp.relaxations.complement import Mirror
 from pyomo_mesp.relaxations.linx import Linx
+from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.results import Array, Cut, Indices, Mask
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
 
 
-class Entropy(Criterion):
+class Entropy(
+    MatrixEntropy, PrincipalMinors, Conditioning, Screening, Gains, BoundAdvice, Reporting
+):
     """ldet C[S,S], for any form of covariance, or for a matrix that is still to be checked."""
 
-    covariance: Form
+    covariance: CovarianceForm
     rough_bound = "ddfact"
     compiled_swaps = True
-    units = 1.0
 
     def __init__(self, covariance: Any, store: bool = True) -> None:
         self.source = own = Covariance.of(covariance)
@@ -68,7 +83,11 @@ class Entropy(Criterion):
     def is_singular(self, state: State) -> bool:
         return self.value((state == 1).nonzero()[0]) == -np.inf
 
-    def sites(self) -> Form:
+    @property
+    def gain_per_log_scale(self) -> float:
+        return 1.0
+
+    def sites(self) -> CovarianceForm:
         return self.source
 
     def useless(self) -> Mask:
@@ -86,10 +105,10 @@ class Entropy(Criterion):
         return CholeskySteps(self.inverse()[0], most) if self.covariance.invertible else None
 
     def swapping(self, members: Indices) -> Swaps:
-        return Tableau(self.covariance, members)
+        return EntropySwaps(self.covariance, members)
 
     def replacements(self, members: Indices, others: Indices) -> Array:
-        return Tableau(self.covariance, members, columns=others).ratios()
+        return EntropySwaps(self.covariance, members, columns=others).ratios()
 
     def relaxation(self, recipe: Recipe, size: int | None) -> Relaxation:
         return relax_matrix(self.covariance.dominant(), recipe, size)
@@ -134,10 +153,8 @@ def relax_matrix(C: Array, recipe: Recipe, size: int | None) -> Relaxation:
     return (Linx if recipe.counts else recipe.create)(C, len(C) // 2)
 
 
-class LeftOut(Criterion):
+class LeftOut(PrincipalMinors, Conditioning, Screening, Gains, BoundAdvice, Reporting):
     """The entropy of the variables that are not chosen."""
-
-    units = -1.0
 
     def __init__(self, entropy: Entropy) -> None:
         self.entropy = entropy
@@ -168,6 +185,10 @@ class LeftOut(Criterion):
     def is_singular(self, state: State) -> bool:
         return self.entropy.is_singular(_mirrored(state))
 
+    @property
+    def gain_per_log_scale(self) -> float:
+        return -1.0
+
     @cached_property
     def _inverse(self) -> tuple[Covariance, float]:
         return self.entropy.inverse()
@@ -179,7 +200,7 @@ class LeftOut(Criterion):
         return self.entropy.adding(most)
 
     def swapping(self, members: Indices) -> Swaps:
-        return Tableau(self._inverse[0], members, self._inverse[1])
+        return EntropySwaps(self._inverse[0], members, self._inverse[1])
 
     def relaxation(self, recipe: Recipe, size: int | None) -> Relaxation:
         return Mirror(self.entropy.relaxation(recipe, None if size is None else self.n - size), 0.0)

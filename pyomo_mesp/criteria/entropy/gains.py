@@ -6,16 +6,16 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from pyomo_mesp.covariances.factorization import cholesky
-from pyomo_mesp.covariances.form import Form
+from pyomo_mesp.covariances.form import CovarianceForm
 from pyomo_mesp.problem.gains import Steps, Swaps
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array, Indices
 
 
 class CholeskySteps(Steps):
     """Each variable's variance given those taken so far, of which there may be ``most``."""
 
-    def __init__(self, covariance: Form, most: int) -> None:
+    def __init__(self, covariance: CovarianceForm, most: int) -> None:
         self.covariance = covariance
         self.factor = np.empty((most, covariance.n))
         self.count = 0
@@ -35,7 +35,7 @@ class CholeskySteps(Steps):
         self.count = k + 1
 
 
-class Tableau(Swaps):
+class EntropySwaps(Swaps):
     """For a subset S: B = C[S,S]^-1, W = B C[S,:], and r, each variable's variance given S.
 
     Swapping the member at position p for j multiplies the determinant by B_pp r_j + W_pj^2.
@@ -44,7 +44,7 @@ class Tableau(Swaps):
 
     def __init__(
         self,
-        covariance: Form,
+        covariance: CovarianceForm,
         members: Indices,
         constant: float = 0.0,
         columns: Indices | None = None,
@@ -116,4 +116,4 @@ class Tableau(Swaps):
         from pyomo_mesp.criteria.compiled.swaps import walk
 
         data = self.covariance.matrix, self.covariance.ridge, np.zeros((0, 0))
-        return walk(*data, self.members, self.B, self.W, self.r, *arguments)
+        return walk((*data, self.B, self.W, self.r), self.members, *arguments)

@@ -4,13 +4,14 @@ from typing import cast
 
 import numpy as np
 
-from pyomo_mesp.covariances.form import Form
-from pyomo_mesp.problem.criterion import Pricer
+from pyomo_mesp.covariances.form import CovarianceForm
+from pyomo_mesp.problem.pricer import Pricer
 from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.relaxations.ddfact import DDFact, FactorPoint
-from pyomo_mesp.support.results import Array, Cut, Indices
+from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.limits import afford
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
-from pyomo_mesp.support.runtime import afford
 
 # Covariances with the working set that are held at once.
 _ENTRIES = 2**20
@@ -19,7 +20,7 @@ _FLOPS_EACH = 400
 
 
 class FactorizationPricer(Pricer):
-    def __init__(self, covariance: Form) -> None:
+    def __init__(self, covariance: CovarianceForm) -> None:
         self.covariance = covariance
 
     def relaxation(self, inside: Indices, s: int) -> Relaxation:

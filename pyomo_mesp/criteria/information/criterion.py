@@ -9,15 +9,15 @@ import numpy as np
 
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.covariances.factorization import cholesky, invert
-from pyomo_mesp.covariances.form import Form
+from pyomo_mesp.covariances.form import CovarianceForm
 from pyomo_mesp.criteria.entropy.criterion import Entropy, LeftOut
 from pyomo_mesp.criteria.information.targets import NUGGET, AboutTargets
 from pyomo_mesp.criteria.sums.criterion import WeightedSum
 from pyomo_mesp.problem.certificate import MAX_DENSE_ORDER
 from pyomo_mesp.problem.criterion import Criterion, Term
 from pyomo_mesp.support import options
+from pyomo_mesp.support.arrays import Indices
 from pyomo_mesp.support.errors import DomainError, InvalidInputError
-from pyomo_mesp.support.results import Indices
 
 
 def information(covariance: Any, targets: Any = None) -> Criterion:
@@ -47,7 +47,7 @@ def _check_order(count: int, what: str) -> None:
         )
 
 
-def _is_clear(covariance: Form, rows: Indices) -> bool:
+def _is_clear(covariance: CovarianceForm, rows: Indices) -> bool:
     """Whether each keeps more than noise given all the others, so that no subset is singular."""
     C = covariance.block(rows)
     noise = covariance.noise[rows]
@@ -59,7 +59,7 @@ def _is_clear(covariance: Form, rows: Indices) -> bool:
     return False
 
 
-def _part(covariance: Form, rows: Indices) -> Covariance:
+def _part(covariance: CovarianceForm, rows: Indices) -> Covariance:
     """These variables as a matrix, by which checkpoints know them."""
     own = Covariance(covariance.block(rows))
     own.origin = None if isinstance(covariance, Covariance) else covariance.among(rows)
@@ -69,9 +69,9 @@ def _part(covariance: Form, rows: Indices) -> Covariance:
 class AboutTheRest(WeightedSum):
     """The entropy of the chosen, plus that of the unchosen, less that of all."""
 
-    source: Form | None = None
+    source: CovarianceForm | None = None
 
-    def __init__(self, covariance: Form) -> None:
+    def __init__(self, covariance: CovarianceForm) -> None:
         varying = covariance.variances.nonzero()[0]
         if (rank := covariance.rank(covariance.n)) < max(len(varying), 2):
             raise InvalidInputError(
@@ -88,7 +88,7 @@ class AboutTheRest(WeightedSum):
         super().__init__(covariance.n, covariance.labels, terms, -entropy.value(np.arange(rank)))
         self.source = covariance
 
-    def sites(self) -> Form | None:
+    def sites(self) -> CovarianceForm | None:
         return self.source
 
     @cached_property

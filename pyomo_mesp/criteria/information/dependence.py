@@ -8,8 +8,8 @@ So that covariance tells a near copy from a true one.
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from pyomo_mesp.covariances.form import Form
-from pyomo_mesp.support.results import Indices, Mask
+from pyomo_mesp.covariances.form import CovarianceForm
+from pyomo_mesp.support.arrays import Indices, Mask
 from pyomo_mesp.support.rounding import precise_product
 
 # The most information that may be overlooked. Data with few digits may leave this many times their
@@ -18,7 +18,7 @@ _NEGLIGIBLE = 1e-7
 _NOISES = 1e4
 
 
-def spanned(joint: Form, basis: Indices, others: Indices) -> Mask:
+def spanned(joint: CovarianceForm, basis: Indices, others: Indices) -> Mask:
     """Which of the ``others`` keep no more variance, given the basis, than rounding could leave."""
     if not len(basis):
         return joint.variances[others] == 0
@@ -30,7 +30,7 @@ def spanned(joint: Form, basis: Indices, others: Indices) -> Mask:
 
 
 def leak(
-    joint: Form, whole: Indices, basis: Indices, others: Indices, together: bool = True
+    joint: CovarianceForm, whole: Indices, basis: Indices, others: Indices, together: bool = True
 ) -> float:
     """About the most that ``whole`` says of the ``others`` beyond what its ``basis`` does.
 

@@ -13,17 +13,31 @@ from scipy.linalg import lapack
 
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.covariances.factorization import cholesky, invert, schur
-from pyomo_mesp.covariances.form import Form
+from pyomo_mesp.covariances.form import CovarianceForm
 from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.criteria.information.dependence import leak, spanned
 from pyomo_mesp.criteria.minors import minor_scorer, unfixed
 from pyomo_mesp.criteria.sums.criterion import WeightedSum
-from pyomo_mesp.problem.criterion import FREE, Criterion, Minors, Scorer, State, Term
+from pyomo_mesp.problem.capabilities import (
+    BoundAdvice,
+    Conditioning,
+    Gains,
+    Reporting,
+    Scorer,
+    Screening,
+)
+from pyomo_mesp.problem.criterion import FREE, State, Term
 from pyomo_mesp.problem.gains import Steps, Swaps
+from pyomo_mesp.problem.structures import (
+    EntropyDifference,
+    Minors,
+    PrincipalMinors,
+)
 from pyomo_mesp.relaxations.base import Recipe, Relaxation
 from pyomo_mesp.relaxations.remote import Remote
+from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import DomainError, InvalidInputError
-from pyomo_mesp.support.results import Array, Cut, Indices, Mask
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS, rounding_margin
 
 NUGGET = "Add the variance of the measurement noise to the diagonal, as a nugget."
@@ -39,7 +53,9 @@ _COARSE = 1e-10
 _FRAGILE = 1e-4
 
 
-class AboutTargets(Criterion):
+class AboutTargets(
+    EntropyDifference, PrincipalMinors, Conditioning, Screening, Gains, BoundAdvice, Reporting
+):
     """The variables of the ``joint`` covariance that are not targets are the candidates.
 
     Attributes:
@@ -51,7 +67,7 @@ class AboutTargets(Criterion):
     own_relaxation = "virtual-noise"
     _last_span: tuple[Mask, float] | None = None
 
-    def __init__(self, joint: Form, targets: Indices) -> None:
+    def __init__(self, joint: CovarianceForm, targets: Indices) -> None:
         self.joint = joint
         self.aimed = targets
         self.candidates = np.delete(np.arange(joint.n), targets)
@@ -99,7 +115,7 @@ class AboutTargets(Criterion):
             f"their information is infinite, or the covariance's last digits decide it. {NUGGET}"
         )
 
-    def sites(self) -> Form:
+    def sites(self) -> CovarianceForm:
         return self.joint
 
     def _bases(self, chosen: Indices) -> Iterator[Indices]:
@@ -190,7 +206,7 @@ class AboutTargets(Criterion):
         return lambda picks: whole(picks) - given(picks)
 
     @cached_property
-    def _steering(self) -> Criterion:
+    def _steering(self) -> WeightedSum:
         """The two entropies, with just enough noise for any subset to be pivoted on."""
         C = self.joint.dominant(self.candidates)
         every = np.arange(self.n)
@@ -233,7 +249,7 @@ class AboutTargets(Criterion):
         return most
 
 
-class Difference(Criterion):
+class Difference(EntropyDifference, PrincipalMinors):
     """ldet C[S,S] - ldet R[S,S], for positive definite R and C >= R: what is left to bound.
 
     It is not ``faithful`` if some free variables are counted as chosen, whatever S is.

@@ -6,21 +6,32 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from pyomo_mesp.covariances.form import Form
+from pyomo_mesp.covariances.form import CovarianceForm
 from pyomo_mesp.criteria.sums.gains import SumSteps, SumSwaps
-from pyomo_mesp.problem.criterion import FREE, Criterion, Scorer, State, Term
+from pyomo_mesp.problem.capabilities import (
+    Additive,
+    BoundAdvice,
+    Conditioning,
+    Gains,
+    Repeats,
+    Reporting,
+    Scorer,
+    Screening,
+)
+from pyomo_mesp.problem.criterion import FREE, Criterion, State, Term
 from pyomo_mesp.problem.gains import Steps, Swaps
 from pyomo_mesp.problem.sizes import Sizes
 from pyomo_mesp.relaxations.base import Recipe, Relaxation
 from pyomo_mesp.relaxations.summed import Addend, Summed, total_cut
-from pyomo_mesp.support.results import Array, Cut, Indices, Mask, Small
+from pyomo_mesp.support.arrays import Array, Indices, Mask, Small
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
 
 # The bounds that need to know how many variables a term chooses.
 _COUNTING = "ddfact", "augmented", "augmented-comp"
 
 
-class WeightedSum(Criterion):
+class WeightedSum(Conditioning, Screening, Gains, BoundAdvice, Reporting, Repeats, Additive):
     """``constant`` plus the ``parts``, whose weights are not negative.
 
     A part may be a sum itself. ``terms`` lists the innermost criteria, and ``live`` those that
@@ -35,22 +46,30 @@ class WeightedSum(Criterion):
         self.n = n
         self.labels = labels
         self.parts = parts
-        self.constant = constant + sum(k.weight * k.criterion.constant for k in parts)
+        self.constant = constant + sum(k.weight * Additive.of(k.criterion).constant for k in parts)
         self._terms = tuple(term for part in parts for term in _innermost(part))
         self.live = [term for term in self._terms if _is_live(term)]
         self.counted = all(map(self._is_counted, self._terms))
-        self.units = sum(k.weight * k.criterion.units for k in self.live if not self._is_counted(k))
-        self.repeatable = any(term.criterion.repeatable for term in self.live)
-        names = {term.criterion.default_bound for term in self.live}
+        self.repeatable = any(Repeats.of(term.criterion).repeatable for term in self.live)
+        names = {BoundAdvice.of(term.criterion).default_bound for term in self.live}
         self.default_bound = min(names) if len(names) == 1 else "linx"
         self.rough_bound = min(names - {"linx"}, default="linx")
         if len(parts) == 1:
-            self.unit = parts[0].criterion.unit
-            self.quantity = parts[0].criterion.quantity
+            self.unit = Reporting.of(parts[0].criterion).unit
+            self.quantity = Reporting.of(parts[0].criterion).quantity
 
     @property
     def terms(self) -> tuple[Term, ...]:
         return self._terms
+
+    @property
+    def in_data_units(self) -> bool:
+        return len(self.parts) == 1 and Reporting.of(self.parts[0].criterion).in_data_units
+
+    @property
+    def gain_per_log_scale(self) -> float:
+        uncounted = [term for term in self.live if not self._is_counted(term)]
+        return sum(k.weight * Reporting.of(k.criterion).gain_per_log_scale for k in uncounted)
 
     def _is_counted(self, term: Term) -> bool:
         return term.size is not None or len(term.variables) == self.n
@@ -72,7 +91,7 @@ class WeightedSum(Criterion):
         counts = np.bincount(subset, minlength=self.n)
         for term in terms:
             own = counts[term.variables]
-            own = own if term.criterion.repeatable else np.minimum(own, 1)
+            own = own if Repeats.of(term.criterion).repeatable else np.minimum(own, 1)
             yield term, np.repeat(np.arange(len(own)), own)
 
     def ceiling(self) -> Cut:
@@ -91,7 +110,7 @@ class WeightedSum(Criterion):
         for term in self._terms:
             if _is_live(term):
                 own = state[term.variables]
-                left, constant = term.criterion.given(own)
+                left, constant = Conditioning.of(term.criterion).given(own)
                 size = None if term.size is None else term.size - int(np.count_nonzero(own == 1))
                 terms.append(Term(left, places[term.variables[own == FREE]], term.weight, size))
                 total += term.weight * constant
@@ -104,7 +123,11 @@ class WeightedSum(Criterion):
         terms = []
         for term in self.live:
             own = np.isin(term.variables, variables).nonzero()[0]
-            part = term.criterion if len(own) == len(term.variables) else term.criterion.among(own)
+            part = (
+                term.criterion
+                if len(own) == len(term.variables)
+                else Conditioning.of(term.criterion).among(own)
+            )
             terms.append(Term(part, variables.searchsorted(term.variables[own]), term.weight))
         return WeightedSum(len(variables), list(range(len(variables))), terms, self.constant)
 
@@ -116,7 +139,9 @@ class WeightedSum(Criterion):
             # The last entry takes -1 to -1.
             lookup = np.full(places[-1] + 2, -1, np.int32)
             lookup[places[term.variables[own == FREE]]] = np.arange(np.count_nonzero(own == FREE))
-            parts.append((term.criterion.scorer(own, left_out, side), lookup, term.weight))
+            parts.append(
+                (Screening.of(term.criterion).scorer(own, left_out, side), lookup, term.weight)
+            )
 
         @np.errstate(invalid="ignore")
         def score(picks: Small) -> Array:
@@ -128,13 +153,21 @@ class WeightedSum(Criterion):
         return score
 
     def is_singular(self, state: State) -> bool:
-        return any(term.criterion.is_singular(state[term.variables]) for term in self.live)
+        return any(
+            Screening.of(term.criterion).is_singular(state[term.variables]) for term in self.live
+        )
 
     def adding(self, most: int) -> Steps:
-        return SumSteps(self.n, self.live, [term.criterion.adding(most) for term in self.live])
+        return SumSteps(
+            self.n, self.live, [Gains.of(term.criterion).adding(most) for term in self.live]
+        )
 
     def dropping(self, most: int) -> Steps | None:
-        steps = [own for term in self.live if (own := term.criterion.dropping(most)) is not None]
+        steps = [
+            own
+            for term in self.live
+            if (own := Gains.of(term.criterion).dropping(most)) is not None
+        ]
         return SumSteps(self.n, self.live, steps) if len(steps) == len(self.live) else None
 
     def swapping(self, members: Indices) -> Swaps:
@@ -153,7 +186,7 @@ class WeightedSum(Criterion):
 
     def competitors(self, free: int) -> list[str]:
         """Those of any term that all can take."""
-        lists = [(term, term.criterion.competitors(free)) for term in self.live]
+        lists = [(term, BoundAdvice.of(term.criterion).competitors(free)) for term in self.live]
         names = dict.fromkeys(name for _, own in lists for name in own) or {"linx": None}
         if any(set(own) & set(_COUNTING) and not self._is_counted(term) for term, own in lists):
             refused: Sequence[str] = _COUNTING
@@ -163,15 +196,19 @@ class WeightedSum(Criterion):
 
     @property
     def dimension(self) -> int:
-        if any(term.criterion.default_bound != self.default_bound for term in self.live):
+        if any(
+            BoundAdvice.of(term.criterion).default_bound != self.default_bound for term in self.live
+        ):
             return self.n
-        return sum(term.criterion.dimension for term in self.live)
+        return sum(BoundAdvice.of(term.criterion).dimension for term in self.live)
 
     def singularity(self) -> str:
-        return next(filter(None, (term.criterion.singularity() for term in self.live)), "")
+        return next(
+            filter(None, (BoundAdvice.of(term.criterion).singularity() for term in self.live)), ""
+        )
 
-    def sites(self) -> Form | None:
-        return self.parts[0].criterion.sites() if len(self.parts) == 1 else None
+    def sites(self) -> CovarianceForm | None:
+        return Reporting.of(self.parts[0].criterion).sites() if len(self.parts) == 1 else None
 
     def fingerprint(self) -> list[np.ndarray]:
         arrays: list[np.ndarray] = []
@@ -183,7 +220,7 @@ class WeightedSum(Criterion):
         """Twins of a sum are twins in each of its terms, or in none of them."""
         keys = np.full((len(self._terms), self.n), -1)
         for key, term in zip(keys, self._terms, strict=True):
-            key[term.variables] = term.criterion.twins(eligible[term.variables])
+            key[term.variables] = Screening.of(term.criterion).twins(eligible[term.variables])
         return np.unique(keys, axis=1, return_inverse=True)[1].ravel()
 
 
@@ -214,7 +251,7 @@ def with_slacks(criterion: Criterion, sizes: Sizes) -> Criterion:
     """The criterion on an x that always sums to the largest size."""
     if sizes.fixed is not None:
         return criterion
-    if (padded := criterion.padded(sizes.most - sizes.least)) is not None:
+    if (padded := Repeats.of(criterion).padded(sizes.most - sizes.least)) is not None:
         return padded
     n = criterion.n + sizes.most - sizes.least
     return WeightedSum(n, criterion.labels, [Term(criterion, np.arange(criterion.n))])

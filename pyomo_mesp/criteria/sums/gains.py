@@ -4,9 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pyomo_mesp.problem.capabilities import (
+    Gains,
+)
 from pyomo_mesp.problem.criterion import Term
 from pyomo_mesp.problem.gains import Steps, Swaps
-from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.arrays import Array, Indices
 
 
 def _places(term: Term, n: int) -> Indices:
@@ -50,7 +53,7 @@ class SumSwaps(Swaps):
 
     def _fresh(self, k: int) -> Swaps:
         own = self.places[k][self.members]
-        return self.terms[k].criterion.swapping(own[own >= 0])
+        return Gains.of(self.terms[k].criterion).swapping(own[own >= 0])
 
     def _add_up(self) -> None:
         pairs = zip(self.terms, self.parts, strict=True)

@@ -14,19 +14,24 @@ from scipy.linalg import cho_solve, lapack, qr, solve_triangular
 from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.criteria.design.basis import in_basis, whitened
 from pyomo_mesp.criteria.design.criterion import SHARE, DOptimality
+from pyomo_mesp.criteria.design.formula import model_rows
 from pyomo_mesp.criteria.design.gains import RowSteps
 from pyomo_mesp.criteria.design.inputs import checked_prior, checked_repeats, checked_rows
 from pyomo_mesp.criteria.variance.gains import Tableau, factors
 from pyomo_mesp.criteria.variance.loadings import narrowed
 from pyomo_mesp.criteria.variance.stored import Variance, unit_of
 from pyomo_mesp.criteria.variance.targets import target_rows
-from pyomo_mesp.problem.criterion import Criterion, Pricer, Scorer, State
+from pyomo_mesp.problem.capabilities import (
+    Scorer,
+)
+from pyomo_mesp.problem.criterion import Criterion, State
 from pyomo_mesp.problem.gains import Steps, Swaps
+from pyomo_mesp.problem.pricer import Pricer
 from pyomo_mesp.relaxations.base import Point, Recipe, Relaxation
+from pyomo_mesp.support.arrays import Array, Indices, Small
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array, Cut, Indices, Small
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS, rounding_margin
-from pyomo_mesp.support.runtime import load
 
 # A design whose value is below this counts as singular.
 _LEAST = -1e12
@@ -36,11 +41,7 @@ def i_optimal(
     candidates: Any, targets: Any = None, prior: Any = None, repeats: Any = 1, formula: Any = None
 ) -> Criterion:
     """The arguments are those of ``VarianceBlock``."""
-    table = (
-        candidates
-        if formula is None
-        else load("criteria.design.formula:model_rows")(candidates, formula)
-    )
+    table = candidates if formula is None else model_rows(candidates, formula)
     A, labels = checked_rows(table)
     P = checked_prior(prior, m := A.shape[1], getattr(table, "columns", None))
     copies = checked_repeats(1 if repeats is None else repeats, labels, m)
@@ -273,4 +274,4 @@ class _RunSwaps(Swaps):
 
         B, E, *rest = self._tableau()
         data = self.Z.copy(), np.ascontiguousarray(self.aims)
-        return walk(True, *data, self.members, np.diag(B), np.diag(E), *rest, *arguments)
+        return walk((True, *data, np.diag(B), np.diag(E), *rest), self.members, *arguments)

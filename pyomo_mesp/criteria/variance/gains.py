@@ -17,7 +17,7 @@ from scipy.linalg import lapack
 
 from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.problem.gains import Steps, Swaps
-from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.arrays import Array, Indices
 
 # Searches add this share of each variance as noise, so that their updates keep some digits.
 _STEADY = 1e-9
@@ -103,7 +103,7 @@ class KrigingSwaps(Swaps):
         from pyomo_mesp.criteria.compiled.variance_swaps import walk
 
         (_, _, *rest), B, E, _ = self.now
-        return walk(False, self.C, self.G, self.members, B, E, *rest, *arguments)
+        return walk((False, self.C, self.G, B, E, *rest), self.members, *arguments)
 
 
 class Forward(Steps):

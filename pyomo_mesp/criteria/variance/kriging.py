@@ -16,19 +16,25 @@ from scipy.linalg import cho_solve, solve_triangular
 
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.covariances.factorization import cholesky
-from pyomo_mesp.covariances.form import Form
+from pyomo_mesp.covariances.form import CovarianceForm
 from pyomo_mesp.criteria.variance.gains import Forward, KrigingSwaps, factors, kriged, steadied
 from pyomo_mesp.criteria.variance.loadings import Loadings, strips
 from pyomo_mesp.criteria.variance.spectral import Components, SpectralPricer
 from pyomo_mesp.criteria.variance.stored import Stored, UnderCovariance, unit_of
-from pyomo_mesp.problem.criterion import DENSE_ORDER, Criterion, Pricer, Scorer, State
+from pyomo_mesp.problem.capabilities import (
+    Repeats,
+    Scorer,
+)
+from pyomo_mesp.problem.criterion import DENSE_ORDER, Criterion, State
 from pyomo_mesp.problem.gains import Steps, Swaps
+from pyomo_mesp.problem.pricer import Pricer
 from pyomo_mesp.relaxations.base import Recipe, Relaxation
 from pyomo_mesp.support import options
+from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.results import Array, Cut, Indices, Mask
+from pyomo_mesp.support.limits import overdue
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import rounding_margin
-from pyomo_mesp.support.runtime import overdue
 
 # The candidates and targets whose gains set the unit.
 _PROBED = 64
@@ -63,10 +69,8 @@ def kriging(covariance: Any, targets: Any = None) -> Kriging:
     return Kriging(Components(loadings), rows, labels, -unit, mean / unit)
 
 
-class Kriging(UnderCovariance):
+class Kriging(UnderCovariance, Repeats):
     """``rows`` are its variables in the covariance, with -1 for a slack."""
-
-    finishers = ("methods.variance.search:VarianceTables",)
 
     def __init__(
         self,
@@ -123,7 +127,7 @@ class Kriging(UnderCovariance):
     def once(self) -> Criterion:
         return self._once or self
 
-    def sites(self) -> Form:
+    def sites(self) -> CovarianceForm:
         return self.form
 
     def between(self, left: Indices, right: Indices) -> Array:

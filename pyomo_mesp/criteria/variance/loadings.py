@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack, qr
 
-from pyomo_mesp.covariances.form import Form
-from pyomo_mesp.support.results import Array, Indices, Mask
-from pyomo_mesp.support.runtime import afford, overdue
+from pyomo_mesp.covariances.form import CovarianceForm
+from pyomo_mesp.support.arrays import Array, Indices, Mask
+from pyomo_mesp.support.limits import afford, overdue
 
 # The most entries that are kept, and the most that are computed at once.
 KEPT = 42_000_000
@@ -34,7 +34,7 @@ def strips(count: int, width: int) -> list[slice]:
     return [slice(start, start + step) for start in range(0, count, step)]
 
 
-def _is_singular(form: Form, rows: Indices) -> bool:
+def _is_singular(form: CovarianceForm, rows: Indices) -> bool:
     margin = 3 * form.ridge[rows]
     if (form.independent_noise[rows] > margin).all():
         return False
@@ -52,7 +52,9 @@ class Loadings:
         singular: Whether the candidates' covariance may not be positive definite without its ridge.
     """
 
-    def __init__(self, form: Form, candidates: Indices, targets: Indices, factor: float) -> None:
+    def __init__(
+        self, form: CovarianceForm, candidates: Indices, targets: Indices, factor: float
+    ) -> None:
         self.form = form
         self.candidates = candidates
         self.targets = targets

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from pyomo_mesp.covariances.factorization import cholesky
-from pyomo_mesp.support.results import Array, Small
+from pyomo_mesp.support.arrays import Array, Small
 from pyomo_mesp.support.rounding import rounding_margin
 
 

@@ -18,11 +18,12 @@ from scipy.linalg import eigh
 
 from pyomo_mesp.criteria.variance.loadings import FLOPS_EACH, KEPT, Loadings, strips
 from pyomo_mesp.criteria.variance.noise import NoisePoint, VirtualNoise, capped, independent_noise
-from pyomo_mesp.problem.criterion import Pricer
+from pyomo_mesp.problem.pricer import Pricer
 from pyomo_mesp.relaxations.base import Relaxation
-from pyomo_mesp.support.results import Array, Cut, Indices
+from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.limits import afford
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import rounding_margin
-from pyomo_mesp.support.runtime import afford
 
 # The targets in a class: if there are few classes, and if there are many.
 _LARGE_CLASS = 1600

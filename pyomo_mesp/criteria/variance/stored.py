@@ -12,32 +12,47 @@ from pyomo_mesp.criteria.variance.gains import Backward, Forward, KrigingSwaps, 
 from pyomo_mesp.criteria.variance.loadings import narrowed
 from pyomo_mesp.criteria.variance.noise import VirtualNoise, independent_noise
 from pyomo_mesp.criteria.variance.scoring import Traces, conditioned, gram, inverted
-from pyomo_mesp.problem.criterion import Criterion, Scorer, State
+from pyomo_mesp.problem.capabilities import (
+    BoundAdvice,
+    Conditioning,
+    Gains,
+    Reporting,
+    Scorer,
+    Screening,
+)
+from pyomo_mesp.problem.criterion import Criterion, State
 from pyomo_mesp.problem.gains import Steps, Swaps
+from pyomo_mesp.problem.structures import (
+    ExplainedVariance,
+)
 from pyomo_mesp.relaxations.base import Recipe, Relaxation
+from pyomo_mesp.support.arrays import Array, Indices, Small
 from pyomo_mesp.support.errors import DomainError, Overdue
-from pyomo_mesp.support.results import Array, Cut, Indices, Small
+from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS, rounding_margin
 
 
-class Variance(Criterion):
+class Variance(Conditioning, Screening, Gains, BoundAdvice, Reporting):
     """What every form shares: the value is a variance over a negative ``unit``."""
 
     default_bound = rough_bound = "natural"
     quantity = "variance"
     compiled_swaps = True
 
+    @property
+    def in_data_units(self) -> bool:
+        return True
+
     def efficiency(self, gap: float, size: int | None, value: float) -> float:
         """The bound over the value."""
         return float(np.clip(1.0 + gap / value, 0.0, 1.0)) if value < 0 else 1.0
 
 
-class UnderCovariance(Variance):
+class UnderCovariance(ExplainedVariance, Variance):
     """The value is what the chosen explain, less the ``total`` that there is to explain."""
 
     total: float
     own_relaxation = "virtual-noise"
-    own_bound = "bounds.variance.bound:TableBound"
 
     def floor(self) -> Cut:
         return Cut(-self.total * (1.0 + 8 * EPS), np.zeros(self.n))

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomo_mesp.criteria.design.formula import model_rows
 from pyomo_mesp.support import options
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.results import Array
-from pyomo_mesp.support.runtime import load
 
 PARAMETERS = "parameters"
 
@@ -30,7 +30,7 @@ def target_rows(
         if named is not None and set(targets.columns) == set(named):
             targets = targets[named]
         elif formula is not None:
-            targets = load("criteria.design.formula:model_rows")(factors, formula, targets)
+            targets = model_rows(factors, formula, targets)
         elif named is not None:
             raise InvalidInputError("The targets' columns must have the names of the candidates'.")
     elif isinstance(targets, list | tuple | range | set | pd.Index) and all(

@@ -12,8 +12,8 @@ import pandas as pd
 
 from pyomo_mesp.io.files import MAX_CELLS, MAX_ROWS, check_expansion, parsing, require
 from pyomo_mesp.io.formats.netcdf_classic import refuse_truncated
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.results import Array
 
 
 @contextmanager

@@ -5,7 +5,7 @@ import pandas as pd
 from pyomo_mesp.io.formats.crs import System
 from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.io.tables.table import Axes, Table
-from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.arrays import Array
 
 
 def points_table(fields: pd.DataFrame, points: Array, system: System) -> Table:

@@ -28,7 +28,7 @@ from pyomo_mesp.io.tables.guesses import (
     within,
 )
 from pyomo_mesp.io.tables.table import Column
-from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.arrays import Array
 
 # From the year to the second.
 _DATE_PARTS = 6

@@ -8,9 +8,9 @@ import pandas as pd
 
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.tables.table import Column, Table
+from pyomo_mesp.support.arrays import Mask
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing, option
-from pyomo_mesp.support.results import Mask
 
 Where = Mapping[Hashable, Any]
 

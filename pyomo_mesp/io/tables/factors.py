@@ -12,9 +12,9 @@ import pandas as pd
 from pyomo_mesp.criteria.design.formula import model_rows
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.tables.table import Column, Table
+from pyomo_mesp.support.arrays import Mask
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing
-from pyomo_mesp.support.results import Mask
 
 # Among readings, "none" and "-" mark gaps too. Among categories, they are usual levels.
 _GAPS = cells.MISSING - {"none", "-", "--"}

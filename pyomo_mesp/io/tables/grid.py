@@ -12,9 +12,9 @@ from pyomo_mesp.io.cells import are_names, clean, is_number, is_text, number, qu
 from pyomo_mesp.io.files import MAX_ROWS, check_shape
 from pyomo_mesp.io.tables.dates import is_date
 from pyomo_mesp.io.tables.vocabulary import is_summary_name
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import option
-from pyomo_mesp.support.results import Array
 
 # Rows are stored joined: a Python string for each cell would take several times the file's size.
 _JOIN = "\x1f"

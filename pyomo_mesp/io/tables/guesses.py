@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_mesp.io.tables import dates
 from pyomo_mesp.io.tables.table import Column
-from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.arrays import Array
 
 # DATE is a date or a clock, or a part of one. ORDER puts the rows in order but fits no calendar, so
 # it may also number the sites of a long table. COUNTER is different in every row.

@@ -12,9 +12,9 @@ from pyomo_mesp.io.tables import blocks, dates, joining, vocabulary
 from pyomo_mesp.io.tables.grid import Grid
 from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.io.tables.table import Column, Table
+from pyomo_mesp.support.arrays import Array, Mask
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import option
-from pyomo_mesp.support.results import Array, Mask
 
 # What a table is read for. Runs have numbers, and factors may have words.
 Purpose = Literal["readings", "sites", "runs", "factors"]

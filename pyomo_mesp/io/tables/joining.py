@@ -15,9 +15,9 @@ from pyomo_mesp.io.tables import dates, times
 from pyomo_mesp.io.tables.guesses import is_packed
 from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.io.tables.table import Column, Table
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing, option
-from pyomo_mesp.support.results import Array
 
 # A column's name, and how many of that name come before it.
 Key = tuple[str, int]

@@ -7,9 +7,9 @@ import numpy as np
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.tables import missing
 from pyomo_mesp.io.tables.table import Table
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing, option
-from pyomo_mesp.support.results import Array, Indices
 
 
 def checked(

@@ -11,9 +11,9 @@ from scipy.sparse import csr_array
 
 from pyomo_mesp.io.tables import times
 from pyomo_mesp.io.tables.table import Table, joint_codes
+from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing, option
-from pyomo_mesp.support.results import Array, Indices, Mask
 
 # The spellings of each unit, and its length in seconds or else in months.
 _UNITS = {

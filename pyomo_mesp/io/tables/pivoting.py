@@ -13,9 +13,9 @@ from pyomo_mesp.io.tables.long import Long, explained, mixed_kinds, named_kinds,
 from pyomo_mesp.io.tables.periods import Clock, Period
 from pyomo_mesp.io.tables.roles import guess_roles
 from pyomo_mesp.io.tables.table import Column, Table, joint_codes
+from pyomo_mesp.support.arrays import Array, Mask
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing, option
-from pyomo_mesp.support.results import Array, Mask
 
 
 def refuse_mixed(table: Table, long: Long, where: Where | None, guessed: bool) -> None:

@@ -32,9 +32,9 @@ from pyomo_mesp.io.tables.long import Long, guess_long
 from pyomo_mesp.io.tables.periods import Clock, Period, means
 from pyomo_mesp.io.tables.roles import guess_roles
 from pyomo_mesp.io.tables.table import Column, Table, joint_codes
+from pyomo_mesp.support.arrays import Array, Mask
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing, option
-from pyomo_mesp.support.results import Array, Mask
 
 # Longer runs of neighbouring columns are named by their ends.
 _SPELLED_OUT = 40

@@ -41,7 +41,7 @@ from pyomo_mesp.io.tables.guesses import (
     usual_share,
 )
 from pyomo_mesp.io.tables.table import Column, Table, joint_codes
-from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.arrays import Array
 
 
 @np.errstate(over="ignore", invalid="ignore")

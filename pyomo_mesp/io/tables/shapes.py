@@ -12,7 +12,7 @@ from pyomo_mesp.io.tables.guesses import DATE, Found
 from pyomo_mesp.io.tables.table import Table
 
 
-class Rows(NamedTuple):
+class StationsInRows(NamedTuple):
     """Evidence that each station has a row."""
 
     evidence: str
@@ -73,7 +73,7 @@ def label_column(table: Table, readings: list[int]) -> int | None:
     return min(fit, key=preference, default=None)
 
 
-def guess_rows(table: Table, found: Found) -> Rows | None:
+def guess_rows(table: Table, found: Found) -> StationsInRows | None:
     """Times across the top, or else names down the side and nothing but numbering across."""
     columns = table.columns
     run, kind = period_columns(table)
@@ -84,13 +84,13 @@ def guess_rows(table: Table, found: Found) -> Rows | None:
     if kind == "dates" and (
         label is not None or not all(dates.is_month(str(table.names[j])) for j in run)
     ):
-        return Rows("The columns are dates", True)
+        return StationsInRows("The columns are dates", True)
     if kind in ("packed dates", "years"):
         stamps = np.array([re.sub(r"\D", "", str(table.names[j])) for j in run], float)
         if label is not None and (np.diff(stamps) > 0).all() and len(run) > 2:
             counted = cells.is_counter([str(cell) for cell in columns[label].distinct])
             if not counted:
-                return Rows(
+                return StationsInRows(
                     "The columns seem to be dates",
                     worded and not _is_series(columns[label].distinct),
                 )
@@ -103,7 +103,7 @@ def guess_rows(table: Table, found: Found) -> Rows | None:
         vocabulary.names_stations(table.names[label]) and str(table.names[label]).lower() != "id"
     )
     if (named or not _is_series(labels)) and (nameless or len(run) > table.length):
-        return Rows("The rows have names, and the columns only numbers", False)
+        return StationsInRows("The rows have names, and the columns only numbers", False)
     return None
 
 

@@ -8,9 +8,9 @@ from scipy.spatial import KDTree
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.tables import vocabulary
 from pyomo_mesp.io.tables.table import Column, Table, determines
+from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import option
-from pyomo_mesp.support.results import Array, Indices, Mask
 
 # Rows with one label are one site if they lie within this share of the way to the next site, and
 # within 100 m. The unit of a plane is unknown, so there it is 100 units.

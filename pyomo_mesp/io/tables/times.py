@@ -10,7 +10,7 @@ import pandas as pd
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.tables import dates, vocabulary
 from pyomo_mesp.io.tables.table import Column
-from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.arrays import Array
 
 DAY = 86_400
 _CLOCK = r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*(?:([ap])\.?m\.?)?"

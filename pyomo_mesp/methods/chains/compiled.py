@@ -19,8 +19,8 @@ import numpy as np
 from numba import uint64 as index
 
 from pyomo_mesp.methods.depth_first.tables import DONE, LEAF, PAUSED
-from pyomo_mesp.support.jit.loader import kernel
-from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.jit.loader import compiled_loop
 
 # Products and variances are raised to these, so that nothing underflows.
 _LEAST_PRODUCT = 1e-37
@@ -36,7 +36,7 @@ _ROWS = "i8[::1], i8[::1], f8[::1], f8[::1]"
 _STACK = "f8[:, ::1], f8[:, ::1], f8[::1], i8[::1], i8[::1], i8[::1]"
 
 
-@kernel(f"void(b1, {_WEIGHTS}, {_GRAPH}, {_OLD}, i8[::1], i8, f8, i8)")
+@compiled_loop(f"void(b1, {_WEIGHTS}, {_GRAPH}, {_OLD}, i8[::1], i8, f8, i8)")
 def propagate(
     growing: bool, C: Array, unit: float, factor: Array,
     first: np.ndarray, last: np.ndarray, picks: np.ndarray, head: np.ndarray,
@@ -173,7 +173,7 @@ def propagate(
     cursor[2] = count
 
 
-@kernel(f"UniTuple(i8, 4)({_GRAPH}, i8[::1], i8)")
+@compiled_loop(f"UniTuple(i8, 4)({_GRAPH}, i8[::1], i8)")
 def compact(
     first: np.ndarray, last: np.ndarray, picks: np.ndarray, head: np.ndarray,
     previous: np.ndarray, before: np.ndarray, after: np.ndarray, layers: Indices, inner: int,
@@ -217,7 +217,9 @@ def compact(
     return nodes, kept, edges, steps
 
 
-@kernel(f"i8(f8[:, ::1], f8[::1], f8[::1], {_PATHS}, {_ROWS}, {_STACK}, i1[::1], i8[::1], f8, i8)")
+@compiled_loop(
+    f"i8(f8[:, ::1], f8[::1], f8[::1], {_PATHS}, {_ROWS}, {_STACK}, i1[::1], i8[::1], f8, i8)"
+)
 def descend(
     C: Array, gain: Array, rebate: Array,
     first: np.ndarray, pick: np.ndarray, head: np.ndarray, after: Array,

@@ -4,14 +4,14 @@ import numpy as np
 from numba import uint64 as index
 
 from pyomo_mesp.methods.depth_first.tables import DONE, LEAF, PAUSED
-from pyomo_mesp.support.jit.loader import kernel
-from pyomo_mesp.support.results import Array, Indices, Small
+from pyomo_mesp.support.arrays import Array, Indices, Small
+from pyomo_mesp.support.jit.loader import compiled_loop
 
 # Stands for a setting that no table holds.
 ABSENT = -1e30
 
 
-@kernel("i8(i8[::1], i8[::1], i4[::1], f8[::1], i4[:, ::1], f4[:, ::1], i8[::1])")
+@compiled_loop("i8(i8[::1], i8[::1], i4[::1], f8[::1], i4[:, ::1], f4[:, ::1], i8[::1])")
 def build_tries(
     sizes: Indices, starts: Indices, masks: Small, values: Array,
     children: Small, tops: np.ndarray, roots: Indices,
@@ -50,7 +50,7 @@ def build_tries(
     return count
 
 
-@kernel("f8(f8[::1], f8[::1], i8)", fast=True)
+@compiled_loop("f8(f8[::1], f8[::1], i8)", fast=True)
 def _dot(a: Array, b: Array, count: int) -> float:
     """The usual bound on a dot product's rounding holds in any order of summation."""
     total = 0.0
@@ -59,12 +59,12 @@ def _dot(a: Array, b: Array, count: int) -> float:
     return total
 
 
-@kernel(
+@compiled_loop(
     "i8(f8[:, :, ::1], f8[::1], f8[::1], f8, f8[::1], i4[:, ::1], f4[:, ::1], i8[::1], i8[::1],"
     "i8[::1], i8[::1], f8[::1], i1[::1], i8[::1], f8[::1], f8[:, :, ::1], i8[::1], i8[::1],"
     "i8[:, ::1], f8[:, ::1], f8, i8)"
 )
-def sweep(
+def descend(
     K: Array, weights: Array, gain: Array, base: float,
     shifts: Array, children: Small, tops: np.ndarray, uses: Indices, onward: Indices,
     first: Indices, row: Indices, amount: Array, forced: np.ndarray,

@@ -1,179 +1,213 @@
-"""Those in the race. Each has open nodes of its own, which cover the whole problem."""
+"""The base of the methods that prepare tables, and then search depth first in compiled code.
+
+Such a method alternates between two kinds of step. ``prepare`` improves its tables and its bound.
+When it judges the tables good enough, it sets ``tables`` and an ``allowance`` of work. Its next
+steps then expand open nodes with those tables, until the allowance is used and it prepares again.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from copy import copy
-from dataclasses import replace
+from abc import ABC, abstractmethod
 
 import numpy as np
 
-from pyomo_mesp.methods.depth_first.node_search import Finishing
-from pyomo_mesp.methods.depth_first.subproblem import Extract
-from pyomo_mesp.methods.depth_first.tables import Context, Finisher
-from pyomo_mesp.methods.frontier import Frontier, Node, Search, SearchTotals
-from pyomo_mesp.methods.tree.expansion import Tree
-from pyomo_mesp.methods.tree.nodes.choice import NUMERICAL
-from pyomo_mesp.problem.criterion import FREE, State
-from pyomo_mesp.search import policy
-from pyomo_mesp.search.checkpoint import Hint
-from pyomo_mesp.search.policy import Standing
-from pyomo_mesp.support import threads
-from pyomo_mesp.support.results import Array
-from pyomo_mesp.support.work import done
-
-# A finisher that proposes more poor subsets than this is missing part of the model.
-_MOST_REJECTED = 100
-# The most work for which a compiled search keeps a node.
-_SLICE = 0.15
+from pyomo_mesp.methods.depth_first.expansion import DepthFirstSearch
+from pyomo_mesp.methods.depth_first.tables import SearchTables
+from pyomo_mesp.methods.errors import GaveUp, NotApplicable
+from pyomo_mesp.methods.frontier import Frontier, Node
+from pyomo_mesp.methods.interface import ExactMethod, MethodContext, MethodProgress, ResumeHint
+from pyomo_mesp.methods.state import SearchTotals
+from pyomo_mesp.methods.subproblem import affords_linx
+from pyomo_mesp.problem.criterion import FREE, Criterion, State
+from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.numerical import NUMERICAL_ERRORS
 
 
-class Contestant:
-    """The tree itself: branch and bound on the smooth bounds.
+class DepthFirstParams:
+    """The tuning that the depth-first methods share.
 
     Attributes:
-        delay: As in ``Standing``.
-        promised: The work of its tasks that are under way.
+        most_rejected: A method that has proposed more subsets than this which did not improve the
+            incumbent is taken to miss part of the model.
+        least_remaining: A method is taken to need at least this share of its work so far again.
+        handicap_power: If a method's gap is r times that of linx at the root, its share of the
+            turns is divided by r to this power. The scheduler limits the effect.
     """
 
-    def __init__(self, tree: Tree, search: Search, frontier: Frontier) -> None:
-        self.tree = tree
-        self.search = search
-        self.frontier = frontier
-        self.spent = self.delay = self.promised = 0.0
-        self._history: list[tuple[float, float]] = []
-
-    @property
-    def preparing(self) -> bool:
-        """Whether its next step is something other than an open node."""
-        return False
-
-    def standing(self) -> Standing:
-        needed = policy.tree_needs(self._history, self.spent, self.tree.target)
-        return Standing(
-            self.spent + self.promised, needed, self.delay, finished=not self.frontier,
-            nodes=self.frontier.at_hand, lent=self.frontier.lent,
-        )  # fmt: skip
-
-    def step(self) -> None:
-        self.tree.step(self.search, self.frontier)
-
-    def account(self, work: float, rejected: int) -> None:
-        """Record a turn's work, and how many of the subsets that it proposed were no better."""
-        self.spent += work
-        history = self._history
-        # The root's own fall says nothing of what branching will bring.
-        if self.spent > 1.05 * history[-1][0] if history else work and len(self.frontier) > 1:
-            history.append((self.spent, self.frontier.bound))
+    most_rejected = 100
+    least_remaining = 0.25
+    handicap_power = 4.0
 
 
-class CompiledContestant(Contestant):
-    """A finisher. It prepares tables, searches nodes with them for a while, and prepares again.
+class DepthFirstMethod(ExactMethod, ABC):
+    """A subclass writes ``prepare``. Its values and states are those of the ``subproblem``.
 
-    Args:
-        tree: The race's tree, which is copied.
-        place: The problem at the ``root``.
-        hint: If it names this finisher, the search's open nodes are its own from an earlier run.
-        workers: Says how many would share its search.
+    A subclass imports its tables' module in its constructor or in ``prepare``, because that import
+    loads compiled code.
+
+    Attributes:
+        serial_share: About the share of ``prepare`` that cannot be divided among threads.
+        order: The order of the variables that a resumed search used, or None for a new search.
+        bound: An upper bound on the subsets that beat the target.
+        remaining: Its estimate of the work that a proof still needs, if it has any evidence.
+        handicap: As in ``MethodProgress``.
+        tables: The latest tables that are worth searching with, if any.
+        allowance: The work to spend on open nodes before the next call of ``prepare``.
     """
 
-    def __init__(
-        self, kind: type[Finisher], tree: Tree, search: Search, place: Extract, root: Node,
-        hint: Hint | None, workers: Callable[[], int],
-    ) -> None:  # fmt: skip
-        order = None
-        nodes = [root]
-        if hint is not None and hint.finisher == kind.name:
-            rank = np.full(len(root.state), -1)
-            rank[hint.order] = np.arange(len(hint.order))
-            order = np.argsort(rank[place.free], kind="stable")
-            fixed = root.state != FREE
-            nodes = [k for k in search.frontier if not (k.state + root.state == 1)[fixed].any()]
-            nodes = [Node(k.bound, np.where(fixed, root.state, k.state), root.box) for k in nodes]
-        super().__init__(copy(tree), search, Frontier(nodes))
-        self.place = place
-        self._root = root
+    deferred = True
+    serial_share = 1.0
+
+    def __init__(self, context: MethodContext) -> None:
+        super().__init__(context)
+        self.subproblem = context.subproblem
+        self.limits = context.workspace.limits
+        self.order: Indices | None = None
+        self.bound = np.inf
+        self.remaining: float | None = None
+        self.handicap = 1.0
+        self.tables: SearchTables | None = None
+        self.allowance = 0.0
+        self._root = context.root._replace(state=self.subproblem.state)
+        self.frontier = Frontier([self._root])
+        if context.hint is not None and context.hint.method == self.name:
+            self._resume(context.hint.order)
+        self._searching_with: SearchTables | None = None
         self._rejected = 0
-        # What it will have spent when it next prepares. None if that is yet to be set.
-        self._until: float | None = 0.0
-        context = Context(
-            place.problem, tree.limits, lambda: place.view.target(tree.target), place.linx,
-            self._offer, self._search_near, workers, order, place.twins,
-            lambda: place.view.target(search.bound),
-        )  # fmt: skip
-        self.finisher = kind(context)
-        self.retired = False
+        # The value of ``spent`` at which to prepare again. It is None from the end of ``prepare``
+        # until that step has been charged.
+        self._prepare_at: float | None = 0.0
+
+    @abstractmethod
+    def prepare(self) -> None:
+        """Improve the tables by one step, and update ``bound``, ``remaining`` and ``allowance``."""
+
+    # What the scheduler calls.
+
+    @classmethod
+    def check_size(cls, criterion: Criterion, free: int, most: int) -> None:
+        if free > most or not affords_linx(criterion, free):
+            raise NotApplicable(f"{free:,} free variables are too many for its n by n matrices.")
 
     @property
     def preparing(self) -> bool:
-        return self._until is not None and self.spent >= self._until
+        """Whether its next step is a call of ``prepare``."""
+        return self._prepare_at is not None and self.spent >= self._prepare_at
 
-    def standing(self) -> Standing:
-        needed = self.finisher.remaining and max(self.finisher.remaining, self.spent / 4)
-        # Workers can search with the last tables while the next are prepared.
-        searchable = self.tree.problem.finishing is not None or not self.preparing
-        return Standing(
-            self.spent + self.promised, needed, self.delay, self.finisher.handicap,
-            self._rejected > _MOST_REJECTED, not self.frontier, self.preparing,
-            self.finisher.serial < 1, self.frontier.at_hand * searchable, self.frontier.lent,
-        )  # fmt: skip
+    def progress(self) -> MethodProgress:
+        least = DepthFirstParams.least_remaining * self.spent
+        return MethodProgress(
+            remaining=self.remaining and max(self.remaining, least),
+            handicap=self.handicap,
+            misses_constraints=self._rejected > DepthFirstParams.most_rejected,
+            preparing=self.preparing,
+            serial_share=self.serial_share,
+        )
 
-    def step(self) -> None:
+    def step(self, work: float) -> None:
         if self.preparing:
-            self._prepare()
+            self._prepare_and_publish()
         else:
-            super().step()
+            super().step(work)
 
-    def account(self, work: float, rejected: int) -> None:
-        self.spent, self._rejected = self.spent + work, self._rejected + rejected
-        if self._until is None:
-            self._until = self.spent + self.finisher.allowance
+    def on_expansion(self, totals: SearchTotals) -> None:
+        self._rejected += totals.rejected
 
-    def hint(self) -> Hint | None:
-        """Its name, and the order in which it takes the variables."""
-        if (finishing := self.tree.problem.finishing) is None:
+    def on_charge(self, work: float) -> None:
+        super().on_charge(work)
+        if self._prepare_at is None:
+            self._prepare_at = self.spent + self.allowance
+
+    def resume_hint(self) -> ResumeHint | None:
+        if self._searching_with is None:
             return None
-        return Hint(self.finisher.name, finishing.free[finishing.search.order])
+        return ResumeHint(self.name, self.subproblem.free[self._searching_with.order])
 
-    def _offer(self, values: State) -> bool:
-        state = self.place.state.copy()
-        state[self.place.free] = values
-        totals = self.tree.settle(state, self._root.bound)
-        self.search.totals = self.search.totals.plus(totals or SearchTotals())
-        return totals is not None and not totals.doubts
+    # What ``prepare`` may call.
 
-    def _search_near(self, x: Array, amount: float) -> float:
-        whole = self.place.state.astype(float)
-        whole[self.place.free] = x
-        return self.tree.schedule.restart(whole, amount)
+    @property
+    def target(self) -> float:
+        """The value that a subset of the subproblem must exceed to matter."""
+        return self.subproblem.restated.target(self.context.workspace.target)
 
-    def _prepare(self) -> None:
-        finisher = self.finisher
-        place = self.place
-        search = self.search
-        tree = self.tree
-        began = done()
+    @property
+    def best_bound(self) -> float:
+        """The lowest bound that any method has proven."""
+        return self.subproblem.restated.target(self.context.state.bound)
+
+    def offer(self, values: State) -> bool:
+        """Evaluate a subset, which may become the incumbent. False if it could not be closed."""
+        subset = self.subproblem.state.copy()
+        subset[self.subproblem.free] = values
+        totals = self.context.workspace.try_to_evaluate(subset, self._root.bound)
+        if totals is None:
+            return False
+        self.context.state.totals = self.context.state.totals.plus(totals)
+        self.on_expansion(totals)
+        return not totals.undecided
+
+    def search_near(self, x: Array, work: float) -> float:
+        """Run the heuristics from near a fractional x, at least once and for about this much work.
+
+        Returns the work that they took.
+        """
+        whole = self.subproblem.state.astype(float)
+        whole[self.subproblem.free] = x
+        return self.context.workspace.schedule.restart(whole, work)
+
+    def compare_with_root(self, bound: float, hopeless_ratio: float) -> None:
+        """Set the handicap from the ratio of this bound's gap to that of the root's relaxation.
+
+        Raises:
+            GaveUp: If the ratio is above ``hopeless_ratio`` and the method has no tables yet.
+        """
+        target = self.target
+        if not -np.inf < target < bound:
+            return
+        ratio = (bound - target) / max(self.subproblem.root_bound().bound - target, 1e-12)
+        if ratio > hopeless_ratio and self.tables is None:
+            raise GaveUp(f"Its gap is {ratio:.3g} times that of the root's relaxation.")
+        self.handicap = max(ratio, 1.0) ** DepthFirstParams.handicap_power
+
+    def _resume(self, order: Indices) -> None:
+        """Take over a checkpoint's open nodes, and the order of the variables that made them."""
+        root = self._root
+        rank = np.full(len(root.state), -1)
+        rank[order] = np.arange(len(order))
+        self.order = np.argsort(rank[self.subproblem.free], kind="stable")
+        fixed = root.state != FREE
+        self.frontier = Frontier(
+            Node(node.bound, np.where(fixed, root.state, node.state), root.box)
+            for node in self.context.state.frontier
+            if not (node.state + root.state == 1)[fixed].any()
+        )
+
+    def _prepare_and_publish(self) -> None:
+        """Call ``prepare``, and pass its new tables and bound on to the search."""
         try:
             with np.errstate(all="ignore"):
-                finisher.prepare()
-        except NUMERICAL:
-            finisher.remaining = np.inf
-            finisher.allowance = np.inf
-            self.retired = finisher.search is None
-        team = finisher.context.workers(), threads.count()
-        self.delay += policy.idleness(done() - began, finisher.serial, *team)
-        self._until = None
-        known = tree.problem.finishing
-        if finisher.search is not None and (known is None or known.search is not finisher.search):
-            work = min(_SLICE, self.spent / 16)
-            finishing = Finishing(finisher.search, place.state, place.free, place.view, work)
-            tree.problem = replace(tree.problem, finishing=finishing)
-        # What it has dropped, or never saw, is worth no more than the target.
-        lost = min(search.bound, tree.master.objective.round_down(tree.target))
-        proven = finisher.bound <= finisher.context.target()
-        search.totals = search.totals.plus(SearchTotals(lost, nodes=int(proven)))
-        if proven:
-            search.ceiling = -np.inf
-            self.frontier.clear_to([])
-        elif finisher.bound < np.inf:
-            search.ceiling = min(search.ceiling, float(place.view.bound(finisher.bound)))
+                self.prepare()
+        except (GaveUp, *NUMERICAL_ERRORS) as error:
+            if self.tables is None:
+                self._publish_bound()
+                raise
+            # The earlier tables are still valid, so it goes on with those and prepares no more.
+            self.context.warn(self.name, error)
+            self.remaining = np.inf
+            self.allowance = np.inf
+        self._prepare_at = None
+        if self.tables is not None and self.tables is not self._searching_with:
+            subproblem = self.subproblem
+            self.node_search = DepthFirstSearch(self.tables, subproblem.state, subproblem.restated)
+            self._searching_with = self.tables
+        self._publish_bound()
+
+    def _publish_bound(self) -> None:
+        if self.bound <= self.target:
+            self.declare_proof()
+            return
+        # The bound covers only the subsets that beat the target, so the others count as closed.
+        self.close_up_to_target()
+        if self.bound < np.inf:
+            bound = float(self.subproblem.restated.bound(self.bound))
+            self.context.state.lower_ceiling(bound, self.name)

@@ -4,16 +4,21 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mesp.covariances.factorization import invert
-from pyomo_mesp.methods.depth_first.tables import ExactSearch
-from pyomo_mesp.problem.criterion import FREE, Criterion, Minors, State
+from pyomo_mesp.methods.depth_first.tables import SearchTables
+from pyomo_mesp.methods.errors import NotApplicable
+from pyomo_mesp.problem.criterion import FREE, Criterion, State
 from pyomo_mesp.problem.residual import Residual, Usage, spatial_order, standardised
+from pyomo_mesp.problem.structures import (
+    MatrixEntropy,
+    Minors,
+    minors_of,
+)
 from pyomo_mesp.problem.subtracted import scaled_by_innovations
-from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Indices
+from pyomo_mesp.support.arrays import Indices
 from pyomo_mesp.support.rounding import EPS
 
 
-class Picks(ExactSearch):
+class Picks(SearchTables):
     """Maximise ``ldet C[S,S] + gain[S].sum() + offset`` over s picks, within the rows' ``usage``.
 
     C holds correlations. If ``flipped``, the picks are the variables that are left out.
@@ -64,11 +69,11 @@ class Picks(ExactSearch):
         self.usage = Usage.of(sparse.csr_array(amounts.T), b - self.s * least + n * EPS)
 
     def _matrices(self, criterion: Criterion) -> Minors:
-        if criterion.covariance is not None:
+        if isinstance(criterion, MatrixEntropy):
             return Minors(criterion.covariance.dominant())
-        if self.subtracts and (minors := criterion.minors()) and minors.less is not None:
+        if self.subtracts and (minors := minors_of(criterion)) and minors.less is not None:
             return minors
-        raise DomainError("this search takes one matrix")
+        raise NotApplicable("The covariance given the targets is too close to singular.")
 
     def forced_by(self, state: State) -> State:
         """A state in this order, with 1 for a variable that must be picked."""

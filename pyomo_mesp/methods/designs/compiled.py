@@ -12,8 +12,8 @@ import numpy as np
 from numba import uint64 as index
 
 from pyomo_mesp.methods.depth_first.tables import DONE, LEAF, PAUSED
-from pyomo_mesp.support.jit.loader import kernel
-from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.jit.loader import compiled_loop
 from pyomo_mesp.support.rounding import EPS
 
 _V = "f8[::1]"
@@ -27,7 +27,7 @@ _STEPS = 100
 _MOST_STEPS = 600
 
 
-@kernel(f"f8({_V}, {_V}, {_V}, f8, {_M})")
+@compiled_loop(f"f8({_V}, {_V}, {_V}, f8, {_M})")
 def margin(p: Array, lo: Array, up: Array, s: float, work: Array) -> float:
     """The price of the last run taken, if the s runs go to the highest prices. By quickselect."""
     n = 0
@@ -56,7 +56,7 @@ def margin(p: Array, lo: Array, up: Array, s: float, work: Array) -> float:
     return pivot
 
 
-@kernel(f"b1({_V}, {_V}, {_V}, f8)")
+@compiled_loop(f"b1({_V}, {_V}, {_V}, f8)")
 def fit(lo: Array, up: Array, x: Array, s: float) -> bool:
     """Move x within its limits and to the sum s, keeping it sparse. False if that cannot be."""
     least = 0.0
@@ -93,7 +93,7 @@ def fit(lo: Array, up: Array, x: Array, s: float) -> bool:
     return True
 
 
-@kernel(f"void({_M}, {_M}, f8, {_V}, {_V}, {_M}, {_M})", fast=True)
+@compiled_loop(f"void({_M}, {_M}, f8, {_V}, {_V}, {_M}, {_M})", fast=True)
 def factorise(
     A: Array, known: Array, ridge: float, ids: Array, x: Array, M: Array, T: Array
 ) -> None:
@@ -123,7 +123,7 @@ def factorise(
             T[a, c] *= t
 
 
-@kernel(f"UniTuple(f8, 2)({_M}, {_V}, {_M}, f8, {_V}, {_M}, {_M}, {_V})")
+@compiled_loop(f"UniTuple(f8, 2)({_M}, {_V}, {_M}, f8, {_V}, {_M}, {_M}, {_V})")
 def whiten(
     A: Array, norms: Array, root: Array, ridge: float, ids: Array, T: Array, Z: Array, d: Array
 ) -> tuple[float, float]:
@@ -177,7 +177,7 @@ def whiten(
     return ldet + unit * size, trace * (1.0 + (m * m + len(root)) * EPS)
 
 
-@kernel(f"UniTuple(f8, 2)(i8, f8, {_V}, {_V}, {_V}, {_V}, f8, {_V}, {_M})")
+@compiled_loop(f"UniTuple(f8, 2)(i8, f8, {_V}, {_V}, {_V}, {_V}, f8, {_V}, {_M})")
 def certify(
     m: int, trace: float, d: Array, g: Array, lo: Array, up: Array, s: float, p: Array, work: Array
 ) -> tuple[float, float]:
@@ -222,7 +222,7 @@ def certify(
     return bound + 4 * EPS * ((min(s, n) + 8) * size + s * steepest), price
 
 
-@kernel(f"i8({_V}, f8, f8, {_V}, {_V})")
+@compiled_loop(f"i8({_V}, f8, f8, {_V}, {_V})")
 def screen(p: Array, price: float, slack: float, lo: Array, up: Array) -> int:
     """Narrow the limits to what costs no more than the slack. Returns how many may still run."""
     left = 0
@@ -238,7 +238,7 @@ def screen(p: Array, price: float, slack: float, lo: Array, up: Array) -> int:
     return left
 
 
-@kernel(f"b1(i8[::1], i8[::1], {_V}, {_V}, {_V}, {_V}, {_V}, f8, {_M})")
+@compiled_loop(f"b1(i8[::1], i8[::1], {_V}, {_V}, {_V}, {_V}, {_V}, f8, {_M})")
 def meet_rows(
     first: Indices, row: Indices, amount: Array, sides: Array,
     ids: Array, lo: Array, up: Array, s: float, work: Array,
@@ -282,7 +282,7 @@ def meet_rows(
     return True
 
 
-@kernel(f"void({_M}, {_M}, i8, i8, {_V}, {_V})", fast=True)
+@compiled_loop(f"void({_M}, {_M}, i8, i8, {_V}, {_V})", fast=True)
 def _products(Z: Array, W: Array, i: int, n: int, w: Array, c: Array) -> None:
     """w = W z_i, and c = Z'w."""
     m = len(W)
@@ -306,7 +306,7 @@ def _products(Z: Array, W: Array, i: int, n: int, w: Array, c: Array) -> None:
             c[k] += t * Z[a, k]
 
 
-@kernel(f"void({_M}, f8, i8, {_V}, {_V}, {_V})", fast=True)
+@compiled_loop(f"void({_M}, f8, i8, {_V}, {_V}, {_V})", fast=True)
 def _update(W: Array, t: float, n: int, w: Array, c: Array, d: Array) -> None:
     for a in range(len(W)):
         u = t * w[a]
@@ -316,13 +316,13 @@ def _update(W: Array, t: float, n: int, w: Array, c: Array, d: Array) -> None:
         d[k] -= t * c[k] * c[k]
 
 
-@kernel("b1(f8, f8, f8)")
+@compiled_loop("b1(f8, f8, f8)")
 def _is_settled(value: float, bound: float, target: float) -> bool:
     """Whether x is good enough to branch on, since the bound will stay above the target."""
     return bound - value < max(min(0.5 * (value - target), 0.1), 1e-9)
 
 
-@kernel(f"i8({_M}, {_V}, {_V}, {_V}, {_V}, {_V}, f8, f8, f8, i8, {_M}, {_M})")
+@compiled_loop(f"i8({_M}, {_V}, {_V}, {_V}, {_V}, {_V}, f8, f8, f8, i8, {_M}, {_M})")
 def ascend(
     Z: Array, d: Array, g: Array, lo: Array, up: Array, x: Array,
     s: float, value: float, target: float, most: int, W: Array, work: Array,
@@ -389,7 +389,7 @@ def ascend(
     return most
 
 
-@kernel(f"i8({_M}, {_V}, {_V}, {_V}, {_V}, {_M})", fast=True)
+@compiled_loop(f"i8({_M}, {_V}, {_V}, {_V}, {_V}, {_M})", fast=True)
 def _branching(Z: Array, d: Array, lo: Array, up: Array, x: Array, work: Array) -> int:
     """The candidate whose children seem to fall furthest. It overwrites Z.
 
@@ -434,7 +434,7 @@ _DATA = f"{_M}, {_V}, {_M}, {_M}, f8, {_M}, {_V}, i8[::1], i8[::1], {_V}, {_V}, 
 _WORK = f"{_M}, {_M}, {_V}, {_V}, {_M}, {_M}"
 
 
-@kernel(f"i8({_DATA}, {_WORK}, i8[::1], {_V}, i8[::1], {_M}, f8, i8)")
+@compiled_loop(f"i8({_DATA}, {_WORK}, i8[::1], {_V}, i8[::1], {_M}, f8, i8)")
 def descend(
     A: Array, norms: Array, root: Array, known: Array, ridge: float, gains: Array, offsets: Array,
     first: Indices, row: Indices, amount: Array, sides: Array, s: float,

@@ -9,22 +9,21 @@ from scipy import sparse
 from scipy.optimize import minimize
 
 from pyomo_mesp.methods.depth_first.tables import (
-    DONE,
-    LEAF,
     LOWEST,
-    Context,
-    Descent,
-    ExactSearch,
-    Finisher,
+    CountedDescent,
+    SearchTables,
 )
 from pyomo_mesp.methods.designs import compiled as design
-from pyomo_mesp.problem.criterion import FREE, Criterion, State
+from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.problem.residual import Residual
+from pyomo_mesp.problem.structures import (
+    RowInformation,
+)
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import DomainError, Overdue
-from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.rounding import EPS
-from pyomo_mesp.support.runtime import Limits
-from pyomo_mesp.support.work import charge, done
+from pyomo_mesp.support.work import charge
 
 # Work in one call of the kernel, in multiplications: a few milliseconds.
 _BUDGET = 4_000_000
@@ -34,19 +33,6 @@ _ROOT_ROUNDS = 60
 _ROOT_STEPS = 400
 # The most solves of the root in search of the rows' multipliers.
 _PRICINGS = 30
-# Each trial aims at this many times the work of the last.
-_STRIDE = 4.0
-# The share of the trials' time that goes to the heuristic.
-_HEURISTIC = 0.15
-# The proof begins once it seems to need no more than this many times the last trial.
-_WITHIN_REACH = 300.0
-# Its estimate is multiplied by this power of the ratio of its gap to the narrowest.
-_DEFERENCE = 2.0
-# If it needs this many times the last trial, and another search has left under this share of its
-# gap, it claims to need for ever. The race then gives it the least time.
-_HOPELESS = 1e4
-_OUTDONE = 0.9
-_FOR_EVER = 1e40
 
 
 class Tangent(NamedTuple):
@@ -70,8 +56,8 @@ class Candidates:
     """
 
     def __init__(self, problem: Residual, twins: Indices | None) -> None:
-        if (gram := problem.criterion.gram()) is None:
-            raise DomainError("this search takes designs of single rows")
+        assert isinstance(problem.criterion, RowInformation)
+        gram = problem.criterion.design_rows()
         twins = np.arange(len(gram.A)) if twins is None else twins
         _, firsts, self.kind, counts = np.unique(twins, True, True, True)
         order = np.argsort(self.kind, kind="stable")
@@ -173,7 +159,7 @@ class Candidates:
         return best
 
 
-class Designs(ExactSearch):
+class Designs(SearchTables):
     """The candidates that the root's prices leave in any design which beats the target.
 
     Attributes:
@@ -217,7 +203,7 @@ class Designs(ExactSearch):
         return state
 
 
-class _Descent(Descent):
+class _Descent(CountedDescent):
     def __init__(self, search: Designs, state: State) -> None:
         self.search = search
         n, m = search.A.shape
@@ -241,15 +227,15 @@ class _Descent(Descent):
         self.arguments = search.A, *search.data, search.s, *work, *stack
 
     @property
-    def work(self) -> int:
+    def steps(self) -> int:
         return int(self.cursor[1])
 
     def run(self, target: float) -> int:
         if 2 * self.starts[self.cursor[0]] > self.pool.shape[1]:
             self.pool = np.hstack((self.pool, np.empty_like(self.pool)))
-        before = self.work
+        before = self.steps
         status = design.descend(*self.arguments, self.pool, max(target, LOWEST), _BUDGET)
-        charge(2e-5 + 1e-9 * (self.work - before))
+        charge(2e-5 + 1e-9 * (self.steps - before))
         return status
 
     def _node(self, q: int) -> tuple[float, State]:
@@ -274,94 +260,3 @@ class _Descent(Descent):
         down[2, j] = np.clip(np.floor(columns[3, j]), columns[1, j], columns[2, j] - 1)
         rise[1, j] = down[2, j] + 1
         return ((bound, self.search.state_of(child)) for child in (down, rise))
-
-
-class DesignSearch(Finisher):
-    """Trial searches at ever lower thresholds show how the work grows towards the target. Each that
-    ends proves its threshold a bound. They go on until the proof is within reach, and again
-    whenever that takes longer than it seemed."""
-
-    name = "design"
-
-    @staticmethod
-    def suits(criterion: Criterion, free: int, most: int) -> bool:
-        return criterion.gram() is not None
-
-    def __init__(self, context: Context) -> None:
-        super().__init__(context)
-        self._candidates = Candidates(context.problem, context.twins)
-        self._tangent: Tangent | None = None
-        self._trial: _Descent | None = None
-        # How far below the root's bound the next trial is, and its work so far.
-        self._depth = self._spent = 0.0
-        # The depth and the steps of each finished trial, and the work given to the proof.
-        self._trials: list[tuple[float, int]] = []
-        self._allowed = 0.0
-        # The work that the heuristic is owed.
-        self._owed = 0.0
-
-    def prepare(self) -> None:
-        context = self.context
-        began = done()
-        self.allowance = 0.0
-        if (tangent := self._tangent) is None:
-            tangent = self._tangent = self._candidates.tangent(context.limits)
-            self.bound, self.remaining = tangent.bound, done() - began
-            if self.bound > context.target():
-                self._search_near(tangent.x)
-            self._depth = (tangent.bound - context.target()) / 8
-            return
-        threshold = max(tangent.bound - self._depth, context.target())
-        if self._trial is None:
-            search = Designs(self._candidates, tangent, threshold)
-            self._spent = 0.0
-            self._trial = search.descend(np.full(len(search.order), FREE, np.int8))
-        status = self._trial.run(threshold)
-        took = done() - began
-        self._spent, self._owed = self._spent + took, self._owed + _HEURISTIC * took
-        self.remaining = max(self.remaining or 0.0, self._spent)
-        if status == LEAF and not context.offer(self._trial.leaf()[1]):
-            # Only a node of the frontier can keep that subset open.
-            self._trial = None
-            self.allowance = np.inf
-            self.search = Designs(self._candidates, tangent, context.target())
-        elif status == DONE:
-            self._trials.append((self._depth, self._trial.work))
-            self.bound = min(self.bound, threshold)
-            self._trial = None
-            if self.bound > context.target():
-                self._plan(tangent)
-        elif self._owed > 0:
-            self._search_near(tangent.x)
-
-    def _search_near(self, x: Array) -> None:
-        own = self._candidates
-        self._owed -= self.context.search_near(np.clip(x[own.kind] - own.rank, 0.0, 1.0), 0.0)
-
-    def _plan(self, tangent: Tangent) -> None:
-        """After a trial: estimate the proof, choose the next trial, and give the proof its time."""
-        context = self.context
-        depth, work = self._trials[-1]
-        gap = tangent.bound - context.target()
-        earlier = [trial for trial in self._trials if 0 < 2 * trial[1] < work]
-        if work < _BUDGET or not earlier:
-            self._depth = 1.4 * depth
-            return
-        # The work grows a little less than exponentially with the depth.
-        slope = np.log(work / earlier[-1][1]) / (depth - earlier[-1][0])
-        needed = self._spent * float(np.exp(min(0.9 * slope * (gap - depth), 60.0)))
-        self._depth = depth + min(np.log(_STRIDE) / slope, depth / 2)
-        # Tables that are still growing understate their promise, so a better bound counts too.
-        share = (context.bound() - context.target()) / (self.bound - context.target())
-        handicap = float(np.clip(share, 0.1, 1.0)) ** -_DEFERENCE
-        self.remaining = handicap * max(needed - self._allowed, needed / 4)
-        if needed < _WITHIN_REACH * self._spent * context.workers():
-            self.allowance = max(2 * needed, 10 * self._spent, self._allowed)
-        elif needed > _HOPELESS * self._spent and share < _OUTDONE:
-            self.remaining = _FOR_EVER
-        elif work > 10 * _BUDGET:
-            # A dive may still find a better design.
-            self.allowance = self._spent / 4
-        if self.allowance:
-            self.search = Designs(self._candidates, tangent, context.target())
-            self._allowed += self.allowance

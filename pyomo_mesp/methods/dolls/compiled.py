@@ -13,14 +13,14 @@ import numpy as np
 from numba import uint64 as index
 
 from pyomo_mesp.methods.depth_first.tables import DONE, LEAF, PAUSED
-from pyomo_mesp.support.jit.loader import kernel
-from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.jit.loader import compiled_loop
 
 _DATA = "f8[:, ::1], f8[:, ::1], f8[::1], f8[:, ::1], i8[::1], i8[::1], f8[::1]"
 _PATH = "f8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[::1], i8[::1], i8[::1]"
 
 
-@kernel("f8(f8[:, ::1], f8[:, ::1], i8[::1], i8)")
+@compiled_loop("f8(f8[:, ::1], f8[:, ::1], i8[::1], i8)")
 def _log_variance(R: Array, W: Array, picks: Indices, q: int) -> float:
     """Of pick q under R, given those before it. Row q of Cholesky's W gets its pivot inverted."""
     j = picks[q]
@@ -35,7 +35,7 @@ def _log_variance(R: Array, W: Array, picks: Indices, q: int) -> float:
     return np.log(variance) if variance > 1.0 else 0.0
 
 
-@kernel(f"i8({_DATA}, {_PATH}, i1[::1], i8, i8, f8, i8)")
+@compiled_loop(f"i8({_DATA}, {_PATH}, i1[::1], i8, i8, f8, i8)")
 def descend(
     C: Array, R: Array, gain: Array, best: Array, first: Indices, row: Indices, amount: Array,
     room: Array, L: Array, W: Array, left: Array, values: Array, picks: Indices, cursor: Indices,
@@ -126,7 +126,7 @@ def descend(
     return status
 
 
-@kernel("i8(f8[:, ::1], f8[:, ::1], i8, i8)")
+@compiled_loop("i8(f8[:, ::1], f8[:, ::1], i8, i8)")
 def complete(best: Array, own: Array, i: int, r: int) -> int:
     """Carry column r of ``best`` towards row i, while ``own`` is known. Returns the row reached.
 
@@ -141,7 +141,7 @@ def complete(best: Array, own: Array, i: int, r: int) -> int:
     return j
 
 
-@kernel(f"i8({_DATA}, {_PATH}, i1[::1], f8[:, ::1], f8[:, ::1], i8[::1], i8[::1], i8)")
+@compiled_loop(f"i8({_DATA}, {_PATH}, i1[::1], f8[:, ::1], f8[:, ::1], i8[::1], i8[::1], i8)")
 def fill_row(
     C: Array, R: Array, gain: Array, best: Array, first: Indices, row: Indices, amount: Array,
     room: Array, L: Array, W: Array, left: Array, values: Array, picks: Indices, cursor: Indices,

@@ -1,8 +1,4 @@
-"""Russian-doll search (Verfaillie, Lemaitre and Schiex), for few picks or few left out.
-
-It finds the best r variables of each tail of an order, from the shortest tail to the whole, and
-each answer bounds the searches after it.
-"""
+"""The table of the Russian-doll search, and the compiled searches that fill it and use it."""
 
 import threading
 from collections.abc import Iterator
@@ -12,13 +8,13 @@ import numpy as np
 
 from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.methods.depth_first.picks import Picks
-from pyomo_mesp.methods.depth_first.tables import DONE, LOWEST, Context, Descent, Finisher
+from pyomo_mesp.methods.depth_first.tables import DONE, LOWEST, Descent
 from pyomo_mesp.methods.dolls import compiled as dolls
 from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.support import threads
-from pyomo_mesp.support.results import Array, Indices
-from pyomo_mesp.support.work import charge, done
+from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.work import charge
 
 # The steps of one call, a few milliseconds, and the work of each.
 _BUDGET = 150_000
@@ -26,14 +22,6 @@ _WORK_EACH = 2e-8
 # Threads meet after so many calls, and a call that finds its row waiting counts as so many steps.
 _TOGETHER = 4
 _WAITING = 500
-# As shares of the order: the tail below which a search cannot end, and the one at which most do.
-_TOO_SHORT = 0.4
-_ENOUGH = 0.7
-# The work of filling before the first search, and each search's share of the time so far.
-_FIRST_TRY = 0.01
-_TRYING = 0.6
-# Where a matrix is subtracted, they are given up if they start at this many times the root's gap.
-_HOPELESS = 3.0
 
 
 class Dolls(Picks):
@@ -111,7 +99,7 @@ class _Row(_Descent):
         self.cursor[0], self.values[-2] = -1, -np.inf
 
 
-class _Filling:
+class TailSolver:
     """Fills ``best`` from the last variable back. Each thread takes the latest row that is free."""
 
     def __init__(self, search: Dolls) -> None:
@@ -123,8 +111,12 @@ class _Filling:
         self._begun = len(search.C)
         self._lock = threading.Lock()
 
-    def advance(self, budget: int) -> int:
-        """Take so many steps on each thread. Returns the length of the tail that is complete."""
+    def advance(self, halvings: int) -> int:
+        """Take the usual number of steps on each thread, halved so many times.
+
+        Returns the length of the longest tail that is solved.
+        """
+        budget = _BUDGET >> halvings
         team = threads.free() if budget >= _BUDGET else 1
         steps = threads.spread(self._work, [budget if team == 1 else _TOGETHER * budget] * team)
         charge(2e-5 + _WORK_EACH * float(sum(steps)))
@@ -160,49 +152,3 @@ class _Filling:
             self._begun -= 1
             row.place[:2] = self._begun, max(self.search.s - self._begun, 1)
             return row
-
-
-class RussianDolls(Finisher):
-    """The longest tails cost most and help least, so from time to time it tries without them."""
-
-    name = "dolls"
-    opens = True
-    serial = 0.0
-
-    def __init__(self, context: Context) -> None:
-        super().__init__(context)
-        self._dolls = Dolls(context.problem, context.order)
-        self._filling = _Filling(self._dolls)
-        # The work so far, and the length of the tail that they reached.
-        self._history = [(0.0, 0)]
-        self._next_try = _FIRST_TRY
-
-    def prepare(self) -> None:
-        own = self._dolls
-        n = len(self._dolls.C)
-        if len(own.R):
-            # Where the two matrices nearly cancel, bounding each by itself loses too much.
-            hadamard = float(np.sort(own.gain)[n - own.s :].sum()) + own.offset
-            self._defer(min(self.bound, hadamard), _HOPELESS)
-        # The first steps are brief, to show the pace at little cost.
-        budget = _BUDGET >> max(6 - len(self._history), 0)
-        began = done()
-        tail = self._filling.advance(budget)
-        spent = self._history[-1][0] + done() - began
-        self._history.append((spent, tail))
-        # The time grows like a power of the tail's length, or faster.
-        earlier, shorter = self._history[max(len(self._history) // 4, 1)]
-        power = np.log(spent / earlier) / np.log((tail + 1) / shorter) if shorter < tail else 0.0
-        growth = max(power, 2.0) * np.log(max(_ENOUGH * n / max(tail, 1), 1.1))
-        self.remaining = spent * float(np.expm1(min(growth, 50.0)))
-        self.allowance = 0.0
-        if tail < n and (spent < self._next_try or tail < _TOO_SHORT * n):
-            return
-        self.search = search = own.without(n - tail)
-        self.bound = (
-            search.best[0, own.s] + own.offset if search.best[0, own.s] > LOWEST else -np.inf
-        )
-        self.allowance = _TRYING * spent if tail < n else np.inf
-        self._next_try = 1.6 * spent
-        if (subset := self._filling.best_subset()) is not None:
-            self.context.offer(subset)

@@ -6,13 +6,13 @@ Variable j takes ``amount[u]`` from the ``room`` of ``row[u]``, for u from ``fir
 import numpy as np
 from numba import uint64 as index
 
-from pyomo_mesp.support.jit.loader import kernel
-from pyomo_mesp.support.results import Array, Indices, Mask, Small
+from pyomo_mesp.support.arrays import Array, Indices, Mask, Small
+from pyomo_mesp.support.jit.loader import compiled_loop
 
 _SPARSE = "i8[::1], i8[::1], f8[::1]"
 
 
-@kernel(f"i8({_SPARSE}, f8[::1], f8[::1], i8, i8[::1], i8[::1], i4[:, ::1], i8)")
+@compiled_loop(f"i8({_SPARSE}, f8[::1], f8[::1], i8, i8[::1], i8[::1], i4[:, ::1], i8)")
 def list_subsets(
     first: Indices, row: Indices, amount: Array, rest: Array, room: Array, least: int,
     picks: Indices, cursor: Indices, out: Small, budget: int,
@@ -64,7 +64,7 @@ def list_subsets(
     return count
 
 
-@kernel(f"f8({_SPARSE}, f8[::1], f8[::1], f8[::1], f8[::1], b1[::1], f8[::1], f8)")
+@compiled_loop(f"f8({_SPARSE}, f8[::1], f8[::1], f8[::1], f8[::1], b1[::1], f8[::1], f8)")
 def _most_gained(
     starts: Indices, column: Indices, weight: Array, ample: Array, room: Array,
     lower: Array, upper: Array, whole: Mask, worth: Array, enough: float,
@@ -122,7 +122,7 @@ def _most_gained(
     return bound
 
 
-@kernel(
+@compiled_loop(
     f"f8[::1](i4[:, ::1], f8[:, :, ::1], f8[::1], {_SPARSE}, f8[::1], {_SPARSE}, f8[:, ::1],"
     "b1[::1], f8[::1], f8)"
 )

@@ -7,26 +7,24 @@ first.
 """
 
 from collections.abc import Callable
-from math import comb
 
 import numpy as np
 from scipy import sparse
 
-from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.linear import objective_rounding
 from pyomo_mesp.constraints.master import Master
+from pyomo_mesp.methods.enumeration.counting import MOST, SECONDS_EACH, free_sizes
 from pyomo_mesp.methods.enumeration.screen import Screen
 from pyomo_mesp.methods.symmetry import twin_rows
+from pyomo_mesp.problem.capabilities import (
+    Screening,
+)
 from pyomo_mesp.problem.criterion import FREE, State
-from pyomo_mesp.problem.reduction import initial_state
 from pyomo_mesp.problem.region import FEASIBILITY
-from pyomo_mesp.support.results import Array, Indices, Mask, Small
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.arrays import Array, Indices, Mask, Small
+from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.work import charge
 
-# The most subsets that are worth listing, and about the seconds that each takes.
-MOST = 4_000_000
-SECONDS_EACH = 2e-7
 # Entries of one batch, and the work that may go into it: a few milliseconds.
 _BATCH = 200_000
 _BUDGET = 2_000_000
@@ -45,31 +43,7 @@ _TESTS = 4
 _GRID = 2.0**-40
 
 
-def free_sizes(instance: Instance, state: State) -> tuple[int, range]:
-    """How many labelled variables are free, and how many of them a subset may take."""
-    own, slacks = np.split(state, [len(instance.labels)])
-    free = int((own == FREE).sum())
-    most = instance.s - int((state == 1).sum())
-    return free, range(max(most - int((slacks == FREE).sum()), 0), min(most, free) + 1)
-
-
-def count_subsets(instance: Instance, state: State) -> int:
-    """Those that agree with the state, whatever the rows. Any number above ``MOST`` is as good."""
-    free, sizes = free_sizes(instance, state)
-    total = 0
-    for size in sizes:
-        if (total := total + comb(free, min(size, free - size, 40))) > MOST:
-            break
-    return total
-
-
-def is_enumerable(instance: Instance) -> bool:
-    """Whether the subsets are few enough, even before any row or bound rules one out."""
-    state = initial_state(instance.criterion, instance.program.lower, instance.program.upper)
-    return count_subsets(instance, state) <= MOST
-
-
-class Enumeration:
+class SubsetListing:
     """Of the subsets that agree with a state. It needs the kernels.
 
     A subset is listed by its *picks*: the free variables that it takes or, if those are fewer, that
@@ -162,7 +136,9 @@ class Enumeration:
         """The least and the most of each criterion, for each subset."""
         criteria = self.master.instance.judged
         for side in (1.0, -1.0)[len(self._scorers) : 1 + (self._rejected > _ONE_SIDED)]:
-            self._scorers.append([k.scorer(self.state, self.left_out, side) for k in criteria])
+            self._scorers.append(
+                [Screening.of(k).scorer(self.state, self.left_out, side) for k in criteria]
+            )
         charge(SECONDS_EACH / 2 * len(picks) * len(criteria))
         values = np.full((2, len(criteria), len(picks)), -np.inf)
         for row, scorers in zip((1, 0), self._scorers, strict=False):

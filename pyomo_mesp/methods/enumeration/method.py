@@ -1,98 +1,115 @@
-"""When enumeration gets its turn: once the search has cost a good share of what it would."""
+"""Enumeration as an exact method.
 
-from contextlib import suppress
+Its work can be predicted from the number of subsets. So it waits while the other methods use a
+share of that work, and if they have not finished by then, it takes every turn until it is done.
+"""
 
 import numpy as np
 
-from pyomo_mesp.methods.enumeration.listing import MOST, SECONDS_EACH, Enumeration, count_subsets
-from pyomo_mesp.methods.frontier import Search, SearchTotals
-from pyomo_mesp.methods.tree.expansion import Tree
-from pyomo_mesp.methods.tree.nodes.choice import NUMERICAL
+from pyomo_mesp.methods.enumeration.counting import MOST, SECONDS_EACH, count_subsets
+from pyomo_mesp.methods.enumeration.listing import SubsetListing
+from pyomo_mesp.methods.errors import GaveUp
+from pyomo_mesp.methods.interface import ExactMethod, MethodContext, MethodProgress
 from pyomo_mesp.problem.certificate import MAX_DENSE_ORDER
 from pyomo_mesp.problem.criterion import FREE
-from pyomo_mesp.support.jit.loader import ENUMERATION
-from pyomo_mesp.support.results import Mask
+from pyomo_mesp.support.arrays import Mask
+from pyomo_mesp.support.jit.loader import ENUMERATION_CODE
 from pyomo_mesp.support.work import done
 
-# The share of enumeration's time that the search gets first.
-_HEAD_START = 0.2
-# The work that justifies counting the subsets that meet the rows.
-_COUNTING = 0.4
-# The share of a brief call after which its kernels are wanted.
-_SOON = 0.1
-# About the work that the root takes for each free variable cubed. It cannot be interrupted.
-_ROOT = 1e-8
 
+class EnumerationParams:
+    """When enumeration starts.
 
-class BruteForce:
-    """Looks at the whole problem, and again at what the root leaves of it.
-
-    Args:
-        early: Whether it may start before the tree has had a node.
+    Attributes:
+        head_start: The other methods first get this share of the work that enumeration would take.
+        counting_after: If the subsets are too many, those that meet the linear rows may still be
+            few enough. They are counted once the search has done this much work.
+        loading_share: Its compiled code is small, so it is loaded after this share of the work
+            that justifies loading the code of the other methods.
+        root_work: About the work of the tree's root, for each free variable cubed. The root cannot
+            be interrupted, so it counts towards the head start before it has begun.
     """
 
-    def __init__(self, tree: Tree, search: Search, early: bool) -> None:
-        self.tree = tree
-        self.search = search
-        self._early = early
+    head_start = 0.2
+    counting_after = 0.4
+    loading_share = 0.1
+    root_work = 1e-8
+
+
+class Enumeration(ExactMethod):
+    """Considers the whole problem, and then what is left of it after the first node."""
+
+    name = "enumeration"
+
+    def __init__(self, context: MethodContext) -> None:
+        super().__init__(context)
         self._began = done()
-        self._nodes = search.totals.nodes
-        self._rooted: bool | None = None
-        self._running: Enumeration | None = None
-        self._over = False
+        self._nodes_at_start = context.state.totals.nodes
+        self._listing: SubsetListing | None = None
+        # Whether any node had been expanded when the subsets were last counted.
+        self._after_root: bool | None = None
+        # The state whose subsets would be listed, their number, and whether that number is of the
+        # subsets that meet the linear rows.
+        self._state = context.root.state
+        self._count = np.inf
+        self._rows_counted = False
 
-    def turn(self) -> bool:
-        """Enumerate one batch if that is due, and say whether it was."""
-        if self._over:
+    @np.errstate(all="ignore")
+    def is_ready(self) -> bool:
+        workspace = self.context.workspace
+        after_root = self.context.state.totals.nodes > self._nodes_at_start
+        if after_root != self._after_root:
+            self._after_root = after_root
+            self._state = self.context.state.common_state()
+            self._count = count_subsets(workspace.master.instance, self._state)
+            self._rows_counted = False
+        free = int((self._state == FREE).sum())
+        if free > MAX_DENSE_ORDER or not (after_root or self.context.before_root):
             return False
-        search = self.search
-        tree = self.tree
-        ran = False
-        with suppress(*NUMERICAL), np.errstate(all="ignore"):
-            self._over = True
-            if (running := self._running or self._start()) is None:
-                self._over = False
-                return False
-            self._running = running
-            ran = True
-            running.step(lambda: tree.target, self._judge)
-            self._over = running.finished or running.hopeless
-            if running.finished:
-                lost = min(search.bound, tree.master.objective.round_down(tree.target))
-                search.totals = search.totals.plus(SearchTotals(lost, 1))
-                search.ceiling = -np.inf
-        return ran
+        root_work = 0.0 if after_root else EnumerationParams.root_work * float(free) ** 3
+        if not self._is_due(root_work):
+            return False
+        limits = workspace.limits
+        if not ENUMERATION_CODE.wanted(limits, root_work, EnumerationParams.loading_share):
+            return False
+        listing = SubsetListing(workspace.master, self._state, workspace.problem.twins)
+        if self._count > MOST:
+            self._count = listing.count(limits)
+            self._rows_counted = True
+        if self._count <= MOST:
+            self._listing = listing
+        return self._listing is not None
 
-    def _start(self) -> Enumeration | None:
-        search = self.search
-        master = self.tree.master
-        twins = self.tree.problem.twins
-        rooted = search.totals.nodes > self._nodes
-        if rooted != self._rooted:
-            self._rooted, self._state, self._counted = rooted, search.common_state(), False
-            self._count: float = count_subsets(master.instance, self._state)
+    def _is_due(self, root_work: float) -> bool:
+        """Whether it is time to list the subsets or, if they are too many, to count them."""
         elapsed = done() - self._began
-        ahead = elapsed + (not rooted) * _ROOT * float((self._state == FREE).sum()) ** 3
-        if self._count > MOST:
-            due = elapsed > _COUNTING and not self._counted and master.program.rows > 0
-        else:
-            due = ahead >= _HEAD_START * SECONDS_EACH * self._count
-        if not (due and (rooted or self._early)) or (self._state == FREE).sum() > MAX_DENSE_ORDER:
-            return None
-        if not ENUMERATION.wanted(self.tree.limits, ahead - elapsed, _SOON):
-            return None
-        enumeration = Enumeration(master, self._state, twins)
-        if self._count > MOST:
-            self._count = enumeration.count(self.tree.limits)
-            self._counted = True
-        return enumeration if self._count <= MOST else None
+        if self._count <= MOST:
+            return elapsed + root_work >= EnumerationParams.head_start * SECONDS_EACH * self._count
+        has_rows = self.context.workspace.master.program.rows > 0
+        return has_rows and not self._rows_counted and elapsed > EnumerationParams.counting_after
 
-    def _judge(self, chosen: Mask, bound: float) -> bool:
-        totals = self.tree.settle(chosen.astype(np.int8), bound)
-        assert self._running is not None
-        if totals is None or totals.doubts or self.tree.limits.expired:
-            # The subset stays open, in the tree.
-            self._running.hopeless = True
-            return False
-        self.search.totals = self.search.totals.plus(totals._replace(rejected=0))
+    def progress(self) -> MethodProgress:
+        return MethodProgress(preparing=True, urgent=True)
+
+    @np.errstate(all="ignore")
+    def step(self, work: float) -> None:
+        """List one batch of subsets, which takes a few milliseconds."""
+        listing = self._listing
+        assert listing is not None
+        listing.step(lambda: self.context.workspace.target, self._evaluate)
+        if listing.finished:
+            self.declare_proof()
+        elif listing.hopeless:
+            raise GaveUp("Too many subsets passed its quick tests and then failed the full check.")
+
+    def _evaluate(self, chosen: Mask, bound: float) -> bool:
+        """Close one subset, and return whether it improved the incumbent."""
+        workspace = self.context.workspace
+        totals = workspace.try_to_evaluate(chosen.astype(np.int8), bound)
+        # Giving up leaves the subset open, since the tree's nodes still hold it.
+        if workspace.limits.expired:
+            raise GaveUp("A limit ran out while it evaluated a subset.")
+        if totals is None or totals.undecided:
+            raise GaveUp("The other variables could not be solved for at one subset.")
+        self.context.state.totals = self.context.state.totals.plus(totals)
         return not totals.rejected

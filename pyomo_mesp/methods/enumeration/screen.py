@@ -5,7 +5,7 @@ import numpy as np
 from pyomo_mesp.constraints.master import Master
 from pyomo_mesp.constraints.nonlinear.batch import BatchRow
 from pyomo_mesp.problem.criterion import FREE, State
-from pyomo_mesp.support.results import Indices, Small
+from pyomo_mesp.support.arrays import Indices, Small
 
 
 class Screen:

@@ -5,13 +5,13 @@ import numpy as np
 from pyomo_mesp.constraints.highs import Highs
 from pyomo_mesp.constraints.linear import dense_entries
 from pyomo_mesp.constraints.master import Master
-from pyomo_mesp.constraints.objective import View
+from pyomo_mesp.constraints.objective import Reformulation
 from pyomo_mesp.methods.frontier import Node
 from pyomo_mesp.methods.tree.nodes.base import NodeSolution
 from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.problem.reduction import Reduced
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.support.results import Array, Mask
+from pyomo_mesp.support.arrays import Array, Mask
 
 # A fall in the bound that is worth a branch on another variable rather than on x.
 _WORTH = 0.05
@@ -70,16 +70,16 @@ def on_x(
     return children
 
 
-def on_y(node: Node, z: Array, view: View, seconds: float) -> list[Node]:
+def on_y(node: Node, z: Array, restated: Reformulation, seconds: float) -> list[Node]:
     """Two children if making the other integer variables whole would cost much, else none."""
     n = len(node.state)
     y = z[n:]
-    whole = view.stated.integer[n:] & (node.box[0] < node.box[1])
+    whole = restated.stated.integer[n:] & (node.box[0] < node.box[1])
     fraction = np.where(whole, np.abs(y - np.rint(y)), 0.0)
     if not (fraction > _FRACTIONAL).any():
         return []
     blame = np.zeros(len(y))
-    loss, blame[view.live[n:]] = _rounding_loss(view.region, z[view.live], seconds)
+    loss, blame[restated.live[n:]] = _rounding_loss(restated.region, z[restated.live], seconds)
     if loss == np.inf:
         # A fractional x may leave no whole value at all, however finely a wide range is split.
         fraction *= node.box[1] - node.box[0] <= _NARROW

@@ -5,23 +5,24 @@ its reduced costs fix variables, and the most fractional variable is branched on
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.bounds.computation import Choices, choose
+from pyomo_mesp.bounds.computation import BoundChoices
 from pyomo_mesp.bounds.cutting_planes import centre
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.linear import flat_cut, maximise
-from pyomo_mesp.methods.tree.nodes.base import WarmStart
 from pyomo_mesp.methods.tree.nodes.choice import Bounded, from_cut
+from pyomo_mesp.methods.warm_start import WarmStart
 from pyomo_mesp.problem.certificate import Certificate, Request
 from pyomo_mesp.problem.criterion import FREE, Criterion, State
 from pyomo_mesp.problem.reduction import Reduced, pinned, reduce, restricted_cut
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Probe
-from pyomo_mesp.support.results import Array
-from pyomo_mesp.support.runtime import Limits, blas_threads
+from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.support.blas import blas_threads
+from pyomo_mesp.support.limits import Limits
 
 # The accuracy of a node's bound. More would seldom prune a node, and would take twice as long.
 _NODE_TOLERANCE = 1e-3
@@ -37,13 +38,12 @@ class _Pruned(Exception):
 class ChosenBound(NamedTuple):
     """A relaxation and a scaling, with the reason why its bounds are not certified, if any."""
 
-    choices: Choices
+    choices: BoundChoices
     caveat: str
 
     @classmethod
-    def of(cls, instance: Instance, relaxation: Any, scaling: Any) -> "ChosenBound":
+    def of(cls, instance: Instance, choices: BoundChoices) -> "ChosenBound":
         """Refuses a relaxation that does not apply to this problem."""
-        choices = choose(instance, relaxation, scaling, "auto", "auto")
         method = choices.method
         criterion = instance.criterion
         method.check_size(criterion, instance.s, choices.solver)

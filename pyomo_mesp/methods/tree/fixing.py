@@ -14,14 +14,18 @@ from pyomo_mesp.constraints.forcing import force
 from pyomo_mesp.constraints.linear import flat_cut, maximise
 from pyomo_mesp.methods.tree.chosen import ChosenBound
 from pyomo_mesp.methods.tree.nodes.probing import child_bounds
+from pyomo_mesp.problem.capabilities import (
+    BoundAdvice,
+)
 from pyomo_mesp.problem.certificate import BoundMethod, Certificate, Report, Request
 from pyomo_mesp.problem.criterion import DENSE_ORDER, FREE, Criterion, State
 from pyomo_mesp.problem.reduction import Reduced, pinned, reduce, restricted_cut
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Probe
+from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.blas import blas_threads
 from pyomo_mesp.support.errors import DomainError, Overdue
-from pyomo_mesp.support.results import Array, Indices
-from pyomo_mesp.support.runtime import Limits, blas_threads
+from pyomo_mesp.support.limits import Limits
 
 
 class Children(NamedTuple):
@@ -51,7 +55,9 @@ class Children(NamedTuple):
 def is_large(criterion: Criterion, left: Region) -> bool:
     """Whether a dense step would take too long, and a working set would not."""
     return (
-        criterion.pricer is not None and left.n > DENSE_ORDER and working_set.pays(left.n, left.s)
+        BoundAdvice.of(criterion).pricer is not None
+        and left.n > DENSE_ORDER
+        and working_set.pays(left.n, left.s)
     )
 
 

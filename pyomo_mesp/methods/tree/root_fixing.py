@@ -13,7 +13,7 @@ from pyomo_mesp.methods.tree.chosen import ChosenBound
 from pyomo_mesp.methods.tree.fixing import Fixer
 from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.problem.reduction import initial_state
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
 
 # A value copied from a table with six decimals, or six digits, may lie this far above the true one.
 _MARGIN = 1e-6
@@ -43,18 +43,18 @@ def fix_by_incumbent(
         if found is None:
             return None, 0
     region = master.region(rows)
-    if instance.has_units:
+    if instance.in_data_units:
         floor = value - _MARGIN * (1.0 + 10 * abs(value))
     else:
         floor = value - _MARGIN / min(abs(instance.weight), 1.0) - 1e-13 * abs(value)
     floor -= 4 * objective_rounding(region)
-    view = master.objective.view(region, master.objective.level(floor))
+    restated = master.objective.reformulate(region, master.objective.cutoff(floor))
     methods = (
         registry.competitors(criterion, instance.n) if probing else registry.of_the_paper(criterion)
     )
     fixer = Fixer(criterion, methods, scaling, probing, limits, chosen)
     state = initial_state(criterion, master.program.lower, master.program.upper)
-    fixed, rounds = fixer.run(view.region, state, view.target(floor))
+    fixed, rounds = fixer.run(restated.region, state, restated.target(floor))
     if fixed is not None and is_all_fixed(instance, fixed):
         verdict = Completer(instance, limits)(instance.padded(fixed == 1), floor, proof=False)
         if verdict.candidate is None and verdict.ceiling <= floor:

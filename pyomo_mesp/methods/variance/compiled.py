@@ -3,11 +3,11 @@
 import numpy as np
 
 from pyomo_mesp.methods.depth_first.tables import DONE, LEAF, PAUSED
-from pyomo_mesp.support.jit.loader import kernel
-from pyomo_mesp.support.results import Array, Indices
+from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.jit.loader import compiled_loop
 
 
-@kernel("b1(f8[:, ::1], f8[::1], i8[::1], i8)")
+@compiled_loop("b1(f8[:, ::1], f8[::1], i8[::1], i8)")
 def _breaks(A: Array, room: Array, picks: Indices, count: int) -> bool:
     """Whether the first picks use more than the room of some row."""
     for r in range(len(room)):
@@ -19,7 +19,7 @@ def _breaks(A: Array, room: Array, picks: Indices, count: int) -> bool:
     return False
 
 
-@kernel(
+@compiled_loop(
     "i8(f8[:, :, ::1], f8[:, :, ::1], f8[::1], f8[:, ::1], f8[:, ::1], f8[::1], i8[::1], i8[::1],"
     "f8, i8)"
 )

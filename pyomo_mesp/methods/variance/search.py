@@ -10,41 +10,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.bounds.variance.prices import Dual, dense_rows
+from pyomo_mesp.bounds.variance.prices import TableDual, dense_rows
 from pyomo_mesp.methods.depth_first.tables import (
     DONE,
     LEAF,
     PAUSED,
-    Context,
     Descent,
-    ExactSearch,
-    Finisher,
+    SearchTables,
 )
 from pyomo_mesp.methods.variance.listing import Listing, seconds_to_list
-from pyomo_mesp.problem.criterion import FREE, Criterion, State
+from pyomo_mesp.methods.variance.params import VarianceSearchParams
+from pyomo_mesp.problem.capabilities import (
+    Conditioning,
+    Screening,
+)
+from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.problem.residual import Residual
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import DomainError, Overdue
-from pyomo_mesp.support.results import Array, Indices
-from pyomo_mesp.support.runtime import overdue
-from pyomo_mesp.support.work import charge, done
-
-# Leaves: those of the root and of any node, and the fewest of tables that are built again.
-_LEAVES = 200_000
-_FRESH = 50_000
-# A node is split once two rounds leave this share of its gap, or after so many rounds.
-_STALLED = 0.94
-_ROUNDS = 80
-# Tables are built again when under this share of their candidates is left.
-_SHRUNK = 0.6
-# A node is listed if that takes no more seconds than this.
-_LISTED = 0.5
-# The leaves that are kept for open nodes.
-_KEPT = 10_000_000
+from pyomo_mesp.support.limits import overdue
+from pyomo_mesp.support.work import charge
 
 
 def reduced(problem: Residual, state: State) -> Residual:
     """The problem on the free variables."""
-    criterion, constant = problem.criterion.given(state)
+    criterion, constant = Conditioning.of(problem.criterion).given(state)
     free = state == FREE
     ones = state == 1
     offset = problem.offset + constant + float(problem.gain[ones].sum())
@@ -56,7 +46,7 @@ def reduced(problem: Residual, state: State) -> Residual:
 class Part(NamedTuple):
     """A dual on the variables that the ``base`` leaves free."""
 
-    dual: Dual
+    dual: TableDual
     base: State
 
     def whole(self, values: Any) -> Any:
@@ -69,23 +59,25 @@ class Part(NamedTuple):
         return self.whole(self.dual.state)
 
 
-def tighten(dual: Dual, target: float, leaves: float) -> None:
+def tighten(dual: TableDual, target: float, leaves: float) -> None:
     """Advance until the tables have so many leaves, and then until the bound stalls."""
     gaps = [np.inf] * 2
     while dual.bound > target and not overdue():
         gaps.append(dual.bound - target)
-        dual.advance(target, _LEAVES)
+        dual.advance(target, VarianceSearchParams.most_leaves)
         grown = len(dual.tables) >= leaves or dual.tables.is_whole
-        if len(gaps) > _ROUNDS or (grown and not dual.bound - target < _STALLED * gaps[-2]):
+        if len(gaps) > VarianceSearchParams.most_rounds or (
+            grown and not dual.bound - target < VarianceSearchParams.stalled_share * gaps[-2]
+        ):
             return
 
 
-class TableSearch(ExactSearch):
+class TableSearch(SearchTables):
     """``starts`` has the parents of open nodes, as far as memory allows. Workers keep their own."""
 
     brief = False
-    serial = 0.3
-    abroad = 1.5
+    serial_share = 0.3
+    cold_start_factor = 1.5
 
     def __init__(self, problem: Residual, twins: Indices, root: Part | None) -> None:
         self.problem = problem
@@ -95,9 +87,8 @@ class TableSearch(ExactSearch):
         self.starts = dict[bytes, Part]()
         self.x: Array | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        revive, name, state = super().__reduce__()
-        return revive, name, {**state, "starts": {}}
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"starts": {}}
 
     @property
     def nbytes(self) -> int:
@@ -109,7 +100,9 @@ class TableSearch(ExactSearch):
     def remember(self, state: State, part: Part) -> None:
         self.starts[state.tobytes()] = part
         held = sum(len(own.dual.tables) for own in list(self.starts.values()))
-        for key in list(self.starts)[: len(self.starts) // 4 * (held > 2 * _KEPT)]:
+        for key in list(self.starts)[
+            : len(self.starts) // 4 * (held > 2 * VarianceSearchParams.kept_leaves)
+        ]:
             self.starts.pop(key, None)
 
     def bounded(self, state: State, target: float) -> Part:
@@ -118,12 +111,15 @@ class TableSearch(ExactSearch):
         if start is not None:
             dual = start.dual.below(state[start.base == FREE], target)
             part = Part(dual, start.base)
-            if dual.bound <= target or dual.live >= _SHRUNK * dual.tables.count:
+            if (
+                dual.bound <= target
+                or dual.live >= VarianceSearchParams.rebuild_share * dual.tables.count
+            ):
                 tighten(dual, target, 0)
                 return part
             state = part.state
-        dual = Dual(reduced(self.problem, state))
-        tighten(dual, target, _FRESH)
+        dual = TableDual(reduced(self.problem, state))
+        tighten(dual, target, VarianceSearchParams.rebuilt_leaves)
         return Part(dual, state)
 
     def split(self, state: State, j: int) -> list[State]:
@@ -171,7 +167,10 @@ class _Visit(Descent):
             if picks == 1:
                 self.open += _singles(reduced(search.problem, state), state, bound)
                 return PAUSED
-            if seconds_to_list(len(free), picks) <= _LISTED or search.root is None:
+            if (
+                seconds_to_list(len(free), picks) <= VarianceSearchParams.most_listing
+                or search.root is None
+            ):
                 search.starts.pop(state.tobytes(), None)
                 self.listing = Listing(reduced(search.problem, state)), bound, state
                 return self.run(target)
@@ -188,7 +187,10 @@ class _Visit(Descent):
         state = part.state
         nodes = [(bound, state)]
         left = int(np.count_nonzero(state == FREE))
-        if left > dual.picks > 1 and seconds_to_list(left, dual.picks) > _LISTED:
+        if (
+            left > dual.picks > 1
+            and seconds_to_list(left, dual.picks) > VarianceSearchParams.most_listing
+        ):
             j, bounds = dual.branching()
             children = search.split(state, (part.base == FREE).nonzero()[0][j])
             nodes = [(min(bound, own), k) for own, k in zip(bounds, children, strict=True)]
@@ -217,62 +219,8 @@ def _filled(state: State, values: Any) -> State:
 def _singles(problem: Residual, state: State, bound: float) -> list[tuple[float, State]]:
     """The subsets with one more pick, the best last."""
     n = problem.criterion.n
-    score = problem.criterion.scorer(np.full(n, FREE, np.int8), False, 1.0)
+    score = Screening.of(problem.criterion).scorer(np.full(n, FREE, np.int8), False, 1.0)
     values = score(np.arange(n, dtype=np.int32)[:, None]) + problem.gain + problem.offset + 1e-12
     A, b = dense_rows(problem)
     values[(b[:, None] < A).any(axis=0)] = -np.inf
     return [(min(values[j], bound), _filled(state, np.arange(n) == j)) for j in values.argsort()]
-
-
-class VarianceTables(Finisher):
-    """It grows the root's tables. Then, from time to time, it looks for subsets near its nodes."""
-
-    name = "variance tables"
-    serial = 0.3
-
-    @staticmethod
-    def suits(criterion: Criterion, free: int, most: int) -> bool:
-        return free <= most
-
-    def __init__(self, context: Context) -> None:
-        super().__init__(context)
-        problem = context.problem
-        n = context.problem.criterion.n
-        self._twins = np.arange(n) if context.twins is None else context.twins
-        self._began = done()
-        self._history = list[tuple[float, float]]()
-        self._listing = seconds_to_list(n, problem.s)
-        self._dual = None
-        if self._listing > 4 * _LISTED and problem.s > 1:
-            self._dual = Dual(problem)
-
-    def prepare(self) -> None:
-        context = self.context
-        dual = self._dual
-        if dual is None:
-            self.search = TableSearch(context.problem, self._twins, None)
-            self.remaining = min(self._listing, 2.0)
-            self.allowance = np.inf
-            return
-        target = context.target()
-        if isinstance(self.search, TableSearch):
-            for _ in range(8):
-                context.search_near(dual.x if self.search.x is None else self.search.x, 0.0)
-        else:
-            dual.advance(target, _LEAVES)
-            self.bound, rounds = dual.bound, len(self._history)
-            if dual.bound > target:
-                context.search_near(dual.x, 0.0)
-            if len(dual.tables) >= _LEAVES or rounds >= _ROUNDS or dual.is_settled:
-                root = Part(dual.packed(), np.full(dual.n, FREE, np.int8))
-                self.search = TableSearch(context.problem, self._twins, root)
-                self.allowance = 0.3
-        self._estimate(min(self.bound, context.bound()) - target)
-
-    def _estimate(self, gap: float) -> None:
-        """Each doubling of the time is taken to close as much of the gap as the last did."""
-        spent = done() - self._began
-        self._history.append((spent, gap))
-        fall = next(then for when, then in self._history if when >= spent / 2) - gap
-        doublings = min(gap / fall, 8.0) if 0 < fall < np.inf else 8.0
-        self.remaining = min(spent * 2.0**doublings, self._listing)

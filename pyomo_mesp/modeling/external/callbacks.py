@@ -9,7 +9,7 @@ from pyomo.common.tee import capture_output
 
 from pyomo_mesp.bounds.linearization import Row
 from pyomo_mesp.modeling.external.formulation import Formulation
-from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.arrays import Array
 
 # Given a whole point that the solver would accept, it gives the rows that cut the point off.
 Separator = Callable[[Array], list[Row]]

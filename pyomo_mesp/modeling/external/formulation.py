@@ -20,8 +20,8 @@ from pyomo_mesp.modeling.reader import ReadModel
 from pyomo_mesp.modeling.survey import survey
 from pyomo_mesp.modeling.writer import at_most, dot
 from pyomo_mesp.problem.criterion import State
+from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.results import Array, Indices, Mask
 
 # The largest ratio of an integer's coefficient to those of the continuous variables in its row.
 _LARGEST_M = 1e10

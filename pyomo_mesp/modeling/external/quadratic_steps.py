@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_mesp.bounds.solvers.sequential import Step
+from pyomo_mesp.bounds.solvers.sequential import StepProgram
 from pyomo_mesp.modeling.external.solver import MODEL_NAME, ExternalSolver
 from pyomo_mesp.modeling.writer import dot
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.results import Array
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
 
 # Where the pieces of a square meet, on each side of zero. Each is 1.5 times the one before, so a
 # step is off by at most a fifth at any size, and the error falls by about that factor each step.
@@ -29,7 +29,7 @@ class QuadraticSteps:
         self._takes_squares = True
         self._has_answered = False
 
-    def __call__(self, step: Step, limits: Limits) -> Array | None:
+    def __call__(self, step: StepProgram, limits: Limits) -> Array | None:
         move = None
         if self._takes_squares:
             try:
@@ -50,7 +50,7 @@ class QuadraticSteps:
                 f"program: it raised {error!r}."
             ) from error
 
-    def _solve(self, step: Step, limits: Limits, squares: bool) -> Array | None:
+    def _solve(self, step: StepProgram, limits: Limits, squares: bool) -> Array | None:
         model = _model(step, squares)
         answer = self.solver.solve(model, limits.grace)
         if answer.ending == "interrupted":
@@ -61,7 +61,7 @@ class QuadraticSteps:
         return np.array([variable.value or 0.0 for variable in model.move.values()])
 
 
-def _model(step: Step, squares: bool) -> Any:
+def _model(step: StepProgram, squares: bool) -> Any:
     model = pyo.ConcreteModel(MODEL_NAME)
     bounds = list(zip(step.lower.tolist(), step.upper.tolist(), strict=True))
     model.move = pyo.Var(range(len(bounds)), bounds=lambda _, j: bounds[j], initialize=0.0)

@@ -14,17 +14,17 @@ from pyomo_mesp.bounds.linearization import Row
 from pyomo_mesp.bounds.rough import rough_bound
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.violations import SOLVER_TOLERANCE
-from pyomo_mesp.methods.frontier import Search, SearchTotals
-from pyomo_mesp.methods.tree.expansion import Tree
-from pyomo_mesp.methods.tree.nodes.choice import NUMERICAL
+from pyomo_mesp.methods.state import SearchState, SearchTotals
 from pyomo_mesp.methods.tree.root_fixing import NothingFeasible, fix_by_incumbent
+from pyomo_mesp.methods.workspace import Workspace
 from pyomo_mesp.modeling.external.callbacks import lazy_cuts
 from pyomo_mesp.modeling.external.formulation import Formulation
-from pyomo_mesp.modeling.external.solver import Answer, ExternalSolver
+from pyomo_mesp.modeling.external.solver import ExternalSolver, SolverAnswer
 from pyomo_mesp.modeling.reader import ReadModel
-from pyomo_mesp.search.driver import Settings
+from pyomo_mesp.search.settings import ExternalSearch, Settings
+from pyomo_mesp.support.arrays import Array, Mask
 from pyomo_mesp.support.errors import InvalidInputError, MESPError, Overdue
-from pyomo_mesp.support.results import Array, Mask
+from pyomo_mesp.support.numerical import NUMERICAL_ERRORS
 
 # No solver's tolerance explains an x this far from a whole number.
 _PLAINLY_FRACTIONAL = 1e-3
@@ -66,23 +66,31 @@ def with_mip_solver(
         raise InvalidInputError(
             "mip_solver must be another solver. Leave it out to use mesp's own."
         )
-    return settings._replace(mip_search=lambda *given: _Rounds(external, formulation, *given).run())
+
+    def run(workspace: Workspace, state: SearchState) -> str:
+        return _Rounds(external, formulation, workspace, state).run()
+
+    return settings._replace(external=ExternalSearch(external.name, run))
 
 
 class _Rounds:
     """One search. It lowers ``search.ceiling``, and empties the frontier once it has a proof."""
 
     def __init__(
-        self, solver: ExternalSolver, formulation: Formulation, tree: Tree, search: Search
+        self,
+        solver: ExternalSolver,
+        formulation: Formulation,
+        workspace: Workspace,
+        search: SearchState,
     ) -> None:
         self.solver = solver
         self.formulation = formulation
-        self.tree = tree
+        self.workspace = workspace
         self.search = search
         self.incumbent = search.incumbent
         self._runs = 0
         # A running mean of the solver's subsets, which starts at the relaxation's solution.
-        self._mean = np.full(tree.master.n, formulation.instance.s / tree.master.n)
+        self._mean = np.full(workspace.master.n, formulation.instance.s / workspace.master.n)
         # By subset: the rows that pin its value, and whether the model has them or excludes it.
         self._rows: dict[bytes, list[Row]] = {}
         self._pinned: set[bytes] = set()
@@ -95,7 +103,7 @@ class _Rounds:
         self._prepare()
         # What is known without the solver's word, in case that is contradicted.
         before = self.search.ceiling, self.search.totals
-        while self.search.frontier and not self.tree.limits.expired:
+        while self.search.frontier and not self.workspace.limits.expired:
             try:
                 answer = self._ask()
             except MESPError:
@@ -117,18 +125,18 @@ class _Rounds:
                 break
             assert point is not None
             self._cut_off(point, value, self._claimed_bound(answer, point))
-        if not self.search.frontier or self.tree.limits.expired:
+        if not self.search.frontier or self.workspace.limits.expired:
             return ""
         return f"{self.solver.name} stopped without a proof, and reports {answer.ending}."
 
     def _prepare(self) -> None:
         """Give the model our fixings, and cuts at the relaxation's solution."""
-        tree = self.tree
-        instance = tree.master.instance
-        limits = tree.limits.share(_FIXING_SHARE)
+        workspace = self.workspace
+        instance = workspace.master.instance
+        limits = workspace.limits.share(_FIXING_SHARE)
         # The solver can do without any of this.
-        with suppress(Overdue, NothingFeasible, *NUMERICAL), np.errstate(all="ignore"):
-            relaxed = rough_bound(tree.master, self.search.bound, limits)[0]
+        with suppress(Overdue, NothingFeasible, *NUMERICAL_ERRORS), np.errstate(all="ignore"):
+            relaxed = rough_bound(workspace.master, self.search.bound, limits)[0]
             if relaxed is not None:
                 self._mean = np.clip(relaxed.z[: instance.n], 0.0, 1.0)
                 self.formulation.add(self.formulation.rows_near(self._mean))
@@ -143,13 +151,13 @@ class _Rounds:
         best = self.incumbent.best
         return best is not None and self.formulation.subset(best.z).tobytes() not in self._excluded
 
-    def _ask(self) -> Answer:
+    def _ask(self) -> SolverAnswer:
         formulation = self.formulation
         best = self.incumbent.best
         start = self.solver.takes_start and self._has_incumbent()
-        gap = self.tree.problem.gap.absolute
+        gap = self.workspace.problem.gap.absolute
         if best is not None:
-            gap = self.tree.target - best.value
+            gap = self.workspace.target - best.value
             self._pin(formulation.subset(best.z))
             formulation.start_from(best.z)
             # A solver that takes no start hears of the incumbent through a row on the objective.
@@ -157,7 +165,7 @@ class _Rounds:
         try:
             with lazy_cuts(self.solver.solver, formulation, self._separate):
                 return self.solver.solve(
-                    formulation.model, self.tree.limits.remaining, gap / 4, start
+                    formulation.model, self.workspace.limits.remaining, gap / 4, start
                 )
         finally:
             self.search.totals = self.search.totals.plus(SearchTotals(nodes=1))
@@ -225,12 +233,12 @@ class _Rounds:
         """Offer the point and its subset to the incumbent. Returns the point's value, or -inf."""
         z = v[: self.formulation.instance.program.size]
         with np.errstate(all="ignore"):
-            candidate = self.tree.completer.check(z).candidate
+            candidate = self.workspace.completer.check(z).candidate
             self.incumbent.take(candidate)
-            self.tree.heuristics.offer(self.formulation.subset(v))
+            self.workspace.heuristics.offer(self.formulation.subset(v))
         return -np.inf if candidate is None else candidate.value
 
-    def _claimed_bound(self, answer: Answer, point: Array | None) -> float:
+    def _claimed_bound(self, answer: SolverAnswer, point: Array | None) -> float:
         """The most that the solver says any subset of its model is worth."""
         if answer.infeasible:
             return -np.inf
@@ -239,7 +247,7 @@ class _Rounds:
         worth = self.formulation.worth(point)
         return worth if answer.bound == -np.inf else max(-answer.bound, worth)
 
-    def _fault(self, answer: Answer, point: Array | None) -> str:
+    def _fault(self, answer: SolverAnswer, point: Array | None) -> str:
         """What is plainly wrong with an answer, if anything."""
         if point is not None:
             x = np.nan_to_num(point[: self.formulation.instance.n])
@@ -254,10 +262,10 @@ class _Rounds:
             return f"{claim}, but a feasible subset contradicts that"
         return ""
 
-    def _take_bound(self, answer: Answer, point: Array | None) -> None:
+    def _take_bound(self, answer: SolverAnswer, point: Array | None) -> None:
         search = self.search
-        bound = self.tree.master.objective.round_down(self._claimed_bound(answer, point))
-        proven = bound <= self.tree.target
+        bound = self.workspace.master.objective.round_down(self._claimed_bound(answer, point))
+        proven = bound <= self.workspace.target
         if proven or bound < search.bound:
             premise = (
                 f"Not certified: the bound rests on the word of {self.solver.name}, within its "
@@ -281,8 +289,8 @@ class _Rounds:
         # The solver's bound covers this subset with any values of the other variables. If the
         # solver overstates its point only by its tolerance, that much comes off the bound too.
         ceiling = bound - overstated if overstated <= _error(bound) else bound
-        if ceiling > self.tree.target:
-            totals = self.tree.settle(chosen.astype(np.int8), ceiling)
+        if ceiling > self.workspace.target:
+            totals = self.workspace.try_to_evaluate(chosen.astype(np.int8), ceiling)
             if totals is None:
                 return
             self.search.totals = self.search.totals.plus(totals)

@@ -59,7 +59,7 @@ _INTERRUPTED = "interrupted", "userInterrupt", "resourceInterrupt"
 _INFEASIBLE = "infeasible", "provenInfeasible", "infeasibleOrUnbounded"
 
 
-class Answer(NamedTuple):
+class SolverAnswer(NamedTuple):
     """What a solver says of a model that it was to minimise.
 
     Attributes:
@@ -124,7 +124,7 @@ class ExternalSolver:
 
     def solve(
         self, model: Any, seconds: float, gap: float | None = None, start: bool = False
-    ) -> Answer:
+    ) -> SolverAnswer:
         """Minimise, and load any point. ``gap`` is the absolute gap for an integer program."""
         began = time.monotonic()
         solver = self.solver
@@ -150,7 +150,7 @@ class ExternalSolver:
             return answer._replace(ending="interrupted")
         # CBC may call a model infeasible because time ran out before it had a point.
         if answer.infeasible and time.monotonic() - began >= seconds:
-            return Answer("maxTimeLimit")
+            return SolverAnswer("maxTimeLimit")
         return answer
 
     @contextmanager
@@ -194,7 +194,9 @@ class ExternalSolver:
         own = getattr(self._settings(), "time_limit", None)
         return own if seconds == math.inf else min(max(seconds, 0.01), own or math.inf)
 
-    def _solve_legacy(self, model: Any, seconds: float, gap: float | None, start: bool) -> Answer:
+    def _solve_legacy(
+        self, model: Any, seconds: float, gap: float | None, start: bool
+    ) -> SolverAnswer:
         keywords: dict[str, Any] = {"load_solutions": False}
         if start and self.takes_start and not isinstance(self.solver, LegacySolverWrapper):
             keywords["warmstart"] = True
@@ -206,20 +208,20 @@ class ExternalSolver:
         try:
             results = self.solver.solve(model, **keywords)
         except subprocess.TimeoutExpired:
-            return Answer("maxTimeLimit")
+            return SolverAnswer("maxTimeLimit")
         answer = _legacy_answer(model, results)
         # CBC reports no gap, though it has passed over points that gain less than its increment.
         increment = float(keywords.get("options", {}).get("increment", 0.0))
         return answer._replace(bound=answer.bound - increment)
 
-    def _solve_in_place(self, model: Any, seconds: float) -> Answer:
+    def _solve_in_place(self, model: Any, seconds: float) -> SolverAnswer:
         """For a solver that calls others, and leaves its point in the model."""
         limited = seconds < math.inf and "time_limit" in self.solver.CONFIG
         results = self.solver.solve(
             model, **({"time_limit": math.ceil(seconds)} if limited else {})
         )
         ending = results.solver.termination_condition.name
-        return Answer(ending, ending in _OPTIMAL, _bound(results.problem.lower_bound))
+        return SolverAnswer(ending, ending in _OPTIMAL, _bound(results.problem.lower_bound))
 
     def _options(self, gap: float | None, seconds: float | None) -> dict[str, Any]:
         """Our gaps, time limit and safeguards, under the names that the solver has for them."""
@@ -309,20 +311,22 @@ def _bound(value: Any) -> float:
     return -math.inf if value is None or not math.isfinite(value) else float(value)
 
 
-def _current_answer(results: Any) -> Answer:
+def _current_answer(results: Any) -> SolverAnswer:
     if has_point := results.incumbent_objective is not None:
         results.solution_loader.load_vars()
-    return Answer(results.termination_condition.name, has_point, _bound(results.objective_bound))
+    return SolverAnswer(
+        results.termination_condition.name, has_point, _bound(results.objective_bound)
+    )
 
 
-def _appsi_answer(results: Any) -> Answer:
+def _appsi_answer(results: Any) -> SolverAnswer:
     if has_point := results.best_feasible_objective is not None:
         results.solution_loader.load_vars()
     ending = results.termination_condition.name
-    return Answer(ending, has_point, _bound(results.best_objective_bound))
+    return SolverAnswer(ending, has_point, _bound(results.best_objective_bound))
 
 
-def _legacy_answer(model: Any, results: Any) -> Answer:
+def _legacy_answer(model: Any, results: Any) -> SolverAnswer:
     ending = results.solver.termination_condition.name
     # CBC gives the last linear program's point if it was stopped before it had a whole one.
     useless = ending in (*_INFEASIBLE, "unbounded", "intermediateNonInteger")
@@ -334,4 +338,4 @@ def _legacy_answer(model: Any, results: Any) -> Answer:
     bound = -math.inf if ending == "locallyOptimal" else _bound(results.problem.lower_bound)
     if ending not in _OPTIMAL:
         bound -= _LOGGED_ROUNDING
-    return Answer(ending, has_point, bound)
+    return SolverAnswer(ending, has_point, bound)

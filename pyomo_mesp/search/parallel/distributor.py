@@ -1,9 +1,9 @@
-"""The race on many workers.
+"""Lending the methods' open nodes to workers, and taking back what the workers leave.
 
-A task takes a few of one contestant's open nodes, searches for a short while, and returns what is
-left of them. So idle workers soon get part of a busy one's subtree, and all hear of the incumbent.
-Lent nodes stay in their frontier until the task returns, so a lost worker costs only time.
-``lending.py`` decides what is lent. This file sends the tasks, and keeps their accounts.
+A task takes a few of one method's open nodes, expands them for a short while, and returns the nodes
+that are still open. So idle workers soon get a part of a busy worker's subtree, and every worker
+soon hears of a new incumbent. Lent nodes stay in their frontier until the task returns, so a lost
+worker costs only time. ``lending.py`` decides what is lent, and this file carries that out.
 """
 
 import pickle
@@ -18,239 +18,281 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pyomo_mesp.methods.depth_first.method import Contestant
-from pyomo_mesp.methods.depth_first.node_search import Finishing
-from pyomo_mesp.methods.depth_first.tables import ExactSearch
+from pyomo_mesp.methods.node_search import NodeSearch
 from pyomo_mesp.search import policy
 from pyomo_mesp.search.parallel import lending
+from pyomo_mesp.search.parallel.lending import LendingParams
 from pyomo_mesp.search.parallel.parcels import Parcel
-from pyomo_mesp.search.parallel.tasks import Outcome, Task, Trees, perform
+from pyomo_mesp.search.parallel.tasks import Task, TaskResult, TaskRunner, perform
 from pyomo_mesp.search.parallel.workers import Workers
-from pyomo_mesp.search.scheduler import Race
+from pyomo_mesp.search.roster import Entry, Roster
 from pyomo_mesp.support import threads, work
-from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.arrays import Array
 
-# The seconds after which a long task's nodes are taken back: if one step can be long, and if not.
-_LATE = 120.0, 3.0
-# The most tasks that are lent in one turn, or filling a large cluster would hold up the tables.
-_AT_ONCE = 16
-# The seconds of one wait. After so many in vain, the tree's tasks are no longer awaited.
-_PAUSE = 0.1
-_PATIENCE = 3
+
+class DistributorParams:
+    """How tasks are sent and waited for.
+
+    Attributes:
+        late_seconds: The nodes of a task are taken back if it has not returned after this long.
+        late_seconds_if_brief: The same for a ``NodeSearch`` that is ``brief``.
+        most_at_once: The most tasks that are sent in one turn. Filling a large cluster in one turn
+            would hold up the methods that are preparing tables.
+        wait_seconds: The longest that one turn waits for a task to return.
+        most_waits: After this many waits in a row, the tree's tasks are no longer waited for.
+        large_problem: Tasks carry states and rows. So they are made longer in proportion for a
+            problem that has more variables and nonzero coefficients than this.
+    """
+
+    late_seconds = 120.0
+    late_seconds_if_brief = 3.0
+    most_at_once = 16
+    wait_seconds = 0.1
+    most_waits = 3
+    large_problem = 2e4
 
 
 class _Loan(NamedTuple):
-    """A task under way. One that runs the heuristics has no contestant."""
+    """A task under way.
+
+    Attributes:
+        entry: The method whose nodes it has, or None if it runs the heuristics.
+        key: Identifies those nodes in the method's frontier.
+        parcels: The shared data that the task needs.
+        late: When it should have returned, by ``time.monotonic``.
+    """
 
     task: Task
-    contestant: Contestant | None
+    entry: Entry | None
     key: object
     parcels: tuple[Parcel, ...] = ()
     late: float = np.inf
 
 
 class Distributor:
-    """Gives turns as ``Race.turn`` does, but lends nodes. With its own processes, it searches too.
+    """Sends tasks for the roster's methods, and applies their results.
 
     Args:
-        budget: The node count at which to stop.
+        node_budget: The search's node count at which to stop.
     """
 
-    def __init__(self, race: Race, workers: Workers, budget: float, seed: int) -> None:
-        self.race = race
+    def __init__(self, roster: Roster, workers: Workers, node_budget: float, seed: int) -> None:
+        self.roster = roster
         self.workers = workers
-        self.budget = budget
+        self.node_budget = node_budget
         self.running: dict[Future, _Loan] = {}
+        # The errors of the tasks that have failed since the last one that succeeded.
         self._errors: list[Exception] = []
-        self._tables: dict[str, tuple[Finishing, Parcel]] = {}
+        self._given_up = False
+        # By method: the node search that was last sent to the workers, and its parcel.
+        self._sent: dict[str, tuple[NodeSearch, Parcel]] = {}
+        # The work that idle workers could have done while a node search was not sent to them.
+        self._lost_work = WeakKeyDictionary[NodeSearch, float]()
         self._rng = np.random.default_rng([seed, 1])
-        self._failed = False
         self._waits = 0
-        # The work that workers have missed, while a search's tables stayed here.
-        self._missed = WeakKeyDictionary[ExactSearch, float]()
-        instance = race.tree.problem.instance
-        # Each task carries states, so a large problem needs longer ones.
-        self._stretch = max(1.0, (instance.n + instance.rows.A.nnz) / 2e4)
-        race.tree.schedule.delegate = self._delegate
+        instance = roster.workspace.problem.instance
+        size = instance.n + instance.rows.A.nnz
+        self._stretch = max(1.0, size / DistributorParams.large_problem)
+        roster.workspace.schedule.delegate = self._delegate_heuristics
 
     @property
     def slots(self) -> int:
-        """How many tasks could be running."""
-        self.workers.warm_up()
-        return (
-            0 if self._failed or self.workers.absent or self.workers.warming else self.workers.slots
-        )
-
-    def turn(self) -> None:
-        race = self.race
-        race.workers = max(self.slots + self.workers.own, 1)
-        if not race.review():
-            more = all(self._lend() for _ in range(_AT_ONCE))
-            due = race.contestants[place := lending.due_here(*self._progress())]
-            if not (due.preparing or more or due.frontier.at_hand):
-                self._steal(due)
-            standings, team = self._progress()
-            if due.preparing:
-                race.run(due)
-            elif self._spare() >= 1 and lending.searches_here(standings, place, team):
-                self._search_here(due)
-            elif not more:
-                wait(self.running, _PAUSE, FIRST_COMPLETED)
-                self._waits += 1
-        self._collect()
-
-    def close(self) -> None:
-        """Take what has come back, and give up the rest."""
-        self._collect()
-        self._recall()
-
-    def _progress(self) -> tuple[list[policy.Standing], lending.Team]:
-        contestants = self.race.contestants
+        """How many tasks the workers could run at once just now."""
         workers = self.workers
-        now = time.monotonic()
-        standings = [own.standing()._replace(postage=self._postage(own)) for own in contestants]
+        workers.warm_up()
+        return 0 if self._given_up or workers.absent or workers.warming else workers.slots
+
+    @property
+    def head_count(self) -> int:
+        """The workers' slots, plus one if the calling process counts as a worker."""
+        return max(self.slots + self.workers.own, 1)
+
+    def progress(self) -> tuple[list[policy.MethodStatus], lending.Team]:
+        """The methods and the workers, as the functions of ``lending.py`` take them."""
+        statuses = [
+            entry.status()._replace(transfer_cost=self._transfer_cost(entry))
+            for entry in self.roster.entries
+        ]
         loans = self.running.values()
-        return standings, lending.Team(
-            self.slots, len(loans), sum(loan.contestant is contestants[0] for loan in loans),
-            sum(loan.late < now for loan in loans), workers.own, workers.local,
-            self._waits < _PATIENCE,
-        )  # fmt: skip
-
-    def _postage(self, contestant: Contestant) -> float:
-        """Large tables are sent only once workers have missed as much work as sending takes."""
-        if (finishing := contestant.tree.problem.finishing) is None:
-            return 0.0
-        search = finishing.search
-        return search.nbytes * self.workers.work_a_byte - self._missed.get(search, 0.0)
-
-    def _spare(self) -> float:
-        """What is left of the node limit."""
         now = time.monotonic()
-        promised = sum(loan.task.most for loan in self.running.values() if loan.late >= now)
-        return min(self.budget - self.race.search.totals.nodes - promised, 1e9)
-
-    def _search_here(self, contestant: Contestant) -> None:
-        """A finisher uses the cores that the workers leave, for several nodes or within one."""
-        if (finishing := contestant.tree.problem.finishing) is None:
-            self.race.run(contestant)
-            return
-        search = finishing.search
-        cores = threads.free()
-        began = work.done()
-        idle = self.race.workers - len(self.running)
-        count = int(min(cores, contestant.frontier.at_hand, self._spare()))
-        if count > 1 and search.serial == 1:
-            longest = self._search_on_threads(contestant, finishing, count)
-            missed = max(idle * longest - (work.done() - began), 0.0)
-        else:
-            self.race.run(contestant)
-            takers = min(idle, len(contestant.frontier)) / search.abroad
-            missed = policy.idleness(work.done() - began, search.serial, takers, cores)
-        self._missed[search] = self._missed.get(search, 0.0) + missed
-
-    def _search_on_threads(self, contestant: Contestant, finishing: Finishing, count: int) -> float:
-        """Give each thread a task, and wait for all. Returns the work of the longest."""
-        nodes = min(contestant.frontier.at_hand // count, lending.FINISHER_BATCH)
-        most = self._spare() // count
-        trees = self._own_trees
-        stop = threading.Event()
-        loans = [self._loan(contestant, nodes, finishing.work, most) for _ in range(count)]
-        outcomes = threads.spread(
-            lambda loan: trees.search(loan.task, finishing, stop.is_set), loans, stop.set
+        team = lending.Team(
+            slots=self.slots,
+            running=len(loans),
+            for_tree=sum(loan.entry is self.roster.tree for loan in loans),
+            late=sum(loan.late < now for loan in loans),
+            caller_searches=self.workers.own,
+            same_cores=self.workers.local,
+            tree_answers=self._waits < DistributorParams.most_waits,
         )
-        for loan, outcome in zip(loans, outcomes, strict=True):
-            self._end(loan, outcome)
-        return max(outcome.work for outcome in outcomes)
+        return statuses, team
 
-    def _lend(self) -> bool:
-        """Start one task, if the policy has one."""
-        standings, team = self._progress()
-        if (offer := lending.next_task(standings, team)) is None or (spare := self._spare()) < 1:
-            return False
-        amount = lending.task_work(offer, team, work.done(), self._stretch)
-        contestant = self.race.contestants[offer.contestant]
-        self._submit(self._loan(contestant, offer.nodes, amount, max(spare // offer.takers, 1)))
-        return True
+    def lend(self) -> bool:
+        """Send as many tasks as one turn may. Returns whether there may be more to send."""
+        return all(self._lend_one() for _ in range(DistributorParams.most_at_once))
 
-    def _delegate(self, x: Array | None, amount: float) -> bool:
-        """Divide starts of the heuristics among the idle workers, if there are any."""
-        self._collect_starts()
-        idle = self.slots - sum(not future.done() for future in self.running)
-        for _ in range(count := min(idle, int(amount / (self._stretch * lending.SHORT)))):
-            self._submit(_Loan(self._task(amount / count, x=x), None, None))
-        return count > 0
-
-    def _steal(self, contestant: Contestant) -> None:
-        """Take back a task of its that no worker has begun, if this process can search it."""
+    def steal(self, entry: Entry) -> None:
+        """Take back one of the method's tasks that has not begun, to expand its nodes here."""
         for future, loan in self.running.items():
-            if self.workers.own and loan.contestant is contestant and future.cancel():
+            if self.workers.own and loan.entry is entry and future.cancel():
                 self._end(self.running.pop(future), None)
                 return
 
-    def _task(self, amount: float, **job: Any) -> Task:
-        search = self.race.search
-        return Task(
-            search.incumbent.best, amount, self.race.tree.limits.remaining,
-            int(self._rng.integers(2**62)), search.totals.nodes, tuple(work.meter().kernels), **job,
-        )  # fmt: skip
+    def may_search_here(self, position: int) -> bool:
+        """Whether this process should expand nodes of the method at this position."""
+        statuses, team = self.progress()
+        return self._spare_nodes() >= 1 and lending.searches_here(statuses, position, team)
 
-    def _loan(self, contestant: Contestant, nodes: int, amount: float, most: float) -> _Loan:
-        """Set aside so many nodes, for so much work and at ``most`` so many visits."""
-        lent = contestant.frontier.lend(nodes, key := object())
-        contestant.promised += amount
-        return _Loan(self._task(amount, nodes=lent, most=most), contestant, key)
+    def search_here(self, entry: Entry) -> None:
+        """Expand the method's nodes in this process. Compiled code may use idle workers' cores."""
+        node_search = entry.method.node_search
+        assert node_search is not None
+        frontier = entry.method.frontier
+        cores = threads.free()
+        began = work.done()
+        idle = self.roster.workers - len(self.running)
+        count = int(min(cores, frontier.at_hand, self._spare_nodes()))
+        if count > 1 and node_search.compiled and node_search.serial_share == 1:
+            longest = self._search_on_threads(entry, node_search, count)
+            lost = max(idle * longest - (work.done() - began), 0.0)
+        else:
+            self.roster.run(entry)
+            useful = min(idle, len(frontier)) / node_search.cold_start_factor
+            lost = policy.idle_work(work.done() - began, node_search.serial_share, useful, cores)
+        self._lost_work[node_search] = self._lost_work.get(node_search, 0.0) + lost
 
-    def _new_trees(self) -> Trees:
-        tree = self.race.tree
-        return Trees(replace(tree.problem, master=tree.master.fork()))
+    def wait(self) -> None:
+        """Wait a short while for any task to return."""
+        wait(self.running, DistributorParams.wait_seconds, FIRST_COMPLETED)
+        self._waits += 1
 
-    @cached_property
-    def _own_trees(self) -> Trees:
-        return self._new_trees()
-
-    @cached_property
-    def _problem(self) -> Parcel:
-        return self.workers.share(self._new_trees())
-
-    def _submit(self, loan: _Loan) -> None:
-        parcels = [self._problem]
-        contestant = loan.contestant
-        brief = False
-        if contestant is not None and (finishing := contestant.tree.problem.finishing) is not None:
-            kind = type(finishing.search).__name__
-            brief = finishing.search.brief
-            if kind not in self._tables or self._tables[kind][0] is not finishing:
-                self._tables[kind] = finishing, self.workers.share(finishing, kind)
-            parcels.append(self._tables[kind][1])
-        given = (parcel.arguments() for parcel in parcels)
-        future = self.workers.submit(perform, pickle.dumps(loan.task), *given)
-        seconds = max(self._stretch, loan.task.work / lending.LONG) * _LATE[brief]
-        self.running[future] = loan._replace(parcels=(*parcels,), late=time.monotonic() + seconds)
-
-    def _collect(self) -> None:
-        race = self.race
+    def collect(self) -> None:
+        """Apply the results that have come back, and take back the nodes of tasks that are late."""
         now = time.monotonic()
         for future, loan in list(self.running.items()):
             if future.done():
                 self._end(self.running.pop(future), self._receive(future, loan))
-            elif loan.late < now and loan.contestant is not None:
-                # Its worker may be compiling, or stuck. It gets no more until it answers.
-                loan.contestant.frontier.take_back(loan.key)
-        race.account(None)
-        if len(self._errors) > 2 * max(self.workers.slots, 1) and not self._failed:
+            elif loan.late < now and loan.entry is not None:
+                # The worker may be compiling, or stuck. Its task still occupies a slot.
+                loan.entry.method.frontier.take_back(loan.key)
+        self.roster.charge(None)
+        if len(self._errors) > 2 * max(self.workers.slots, 1) and not self._given_up:
+            self._given_up = True
             cause = f"The workers keep failing ({self._errors[-1]!r})"
-            self._failed = True
             warnings.warn(f"{cause}, so this process goes on alone.", RuntimeWarning, 2)
-        if self._failed or self.workers.absent:
+        if self._given_up or self.workers.absent:
             self._recall()
 
-    def _collect_starts(self) -> None:
-        """In the middle of a turn, only their subsets are taken. Their work is counted later."""
-        for future, loan in self.running.items():
-            if loan.contestant is None and future.done() and (found := _outcome(future)):
-                self.race.search.incumbent.take(found.best)
+    def close(self) -> None:
+        """Apply the results that have come back, and cancel the other tasks."""
+        self.collect()
+        self._recall()
 
-    def _receive(self, future: Future, loan: _Loan) -> Outcome | None:
+    def _transfer_cost(self, entry: Entry) -> float:
+        """Large tables are sent only once workers have lost as much work as sending takes."""
+        if (node_search := entry.method.node_search) is None:
+            return 0.0
+        sending = node_search.nbytes * self.workers.work_a_byte
+        return sending - self._lost_work.get(node_search, 0.0)
+
+    def _spare_nodes(self) -> float:
+        """What is left of the node limit, after what the tasks under way may use."""
+        now = time.monotonic()
+        promised = sum(loan.task.most_nodes for loan in self.running.values() if loan.late >= now)
+        return min(self.node_budget - self.roster.state.totals.nodes - promised, 1e9)
+
+    def _search_on_threads(self, entry: Entry, node_search: NodeSearch, count: int) -> float:
+        """Run one task on each of so many threads. Returns the work of the longest."""
+        nodes = min(entry.method.frontier.at_hand // count, LendingParams.other_batch)
+        most_nodes = self._spare_nodes() // count
+        amount = policy.turn_work(entry.method.spent)
+        runner = self._local_runner
+        stop = threading.Event()
+        loans = [self._loan(entry, nodes, amount, most_nodes) for _ in range(count)]
+        results = threads.spread(
+            lambda loan: runner.run(loan.task, node_search, stop.is_set), loans, stop.set
+        )
+        for loan, result in zip(loans, results, strict=True):
+            self._end(loan, result)
+        return max(result.work for result in results)
+
+    def _lend_one(self) -> bool:
+        """Send one task, if there is one to send."""
+        statuses, team = self.progress()
+        offer = lending.next_task(statuses, team)
+        if offer is None or (spare := self._spare_nodes()) < 1:
+            return False
+        amount = lending.task_work(offer, team, work.done(), self._stretch)
+        entry = self.roster.entries[offer.position]
+        self._submit(self._loan(entry, offer.nodes, amount, max(spare // offer.takers, 1)))
+        return True
+
+    def _delegate_heuristics(self, x: Array | None, amount: float) -> bool:
+        """Divide a run of the heuristics among the idle workers. False if it must be done here."""
+        self._take_heuristics_subsets()
+        idle = self.slots - sum(not future.done() for future in self.running)
+        count = min(idle, int(amount / (self._stretch * LendingParams.short_task)))
+        for _ in range(count):
+            self._submit(_Loan(self._task(amount / count, x=x), None, None))
+        return count > 0
+
+    def _take_heuristics_subsets(self) -> None:
+        """Take the subsets of finished runs in the middle of a turn. ``collect`` does the rest."""
+        for future, loan in self.running.items():
+            if loan.entry is None and future.done() and (result := _result_of(future)):
+                self.roster.state.incumbent.take(result.best)
+
+    def _task(self, amount: float, **job: Any) -> Task:
+        state = self.roster.state
+        return Task(
+            best=state.incumbent.best,
+            work=amount,
+            seconds=self.roster.workspace.limits.remaining,
+            seed=int(self._rng.integers(2**62)),
+            nodes_elsewhere=state.totals.nodes,
+            code_groups=tuple(work.meter().code_groups),
+            **job,
+        )
+
+    def _loan(self, entry: Entry, count: int, amount: float, most_nodes: float) -> _Loan:
+        """Set aside so many of the method's nodes, for a task of this much work."""
+        key = object()
+        nodes = entry.method.frontier.lend(count, key)
+        entry.promised += amount
+        node_work = min(policy.turn_work(entry.method.spent), amount)
+        task = self._task(amount, nodes=nodes, node_work=node_work, most_nodes=most_nodes)
+        return _Loan(task, entry, key)
+
+    def _new_runner(self) -> TaskRunner:
+        workspace = self.roster.workspace
+        return TaskRunner(replace(workspace.problem, master=workspace.master.fork()))
+
+    @cached_property
+    def _local_runner(self) -> TaskRunner:
+        return self._new_runner()
+
+    @cached_property
+    def _runner_parcel(self) -> Parcel:
+        return self.workers.share(self._new_runner())
+
+    def _submit(self, loan: _Loan) -> None:
+        parcels = [self._runner_parcel]
+        seconds = DistributorParams.late_seconds
+        if loan.entry is not None:
+            name = loan.entry.method.name
+            node_search = loan.entry.method.node_search
+            assert node_search is not None
+            if name not in self._sent or self._sent[name][0] is not node_search:
+                self._sent[name] = node_search, self.workers.share(node_search, name)
+            parcels.append(self._sent[name][1])
+            if node_search.brief:
+                seconds = DistributorParams.late_seconds_if_brief
+        arguments = (parcel.arguments() for parcel in parcels)
+        future = self.workers.submit(perform, pickle.dumps(loan.task), *arguments)
+        seconds *= max(self._stretch, loan.task.work / LendingParams.long_task)
+        self.running[future] = loan._replace(parcels=(*parcels,), late=time.monotonic() + seconds)
+
+    def _receive(self, future: Future, loan: _Loan) -> TaskResult | None:
+        """A finished task's result. A failure is counted, and a missing parcel is sent again."""
         try:
             if future.result(0) is None:
                 for parcel in loan.parcels:
@@ -259,34 +301,42 @@ class Distributor:
                 self._errors.clear()
         except Exception as error:
             self._errors.append(error)
-        return _outcome(future)
+        return _result_of(future)
 
-    def _end(self, loan: _Loan, outcome: Outcome | None) -> None:
-        search = self.race.search
-        contestant = loan.contestant
-        if outcome is not None:
-            search.incumbent.take(outcome.best)
-            work.charge(outcome.work)
-        if contestant is self.race.contestants[0]:
+    def _end(self, loan: _Loan, result: TaskResult | None) -> None:
+        """Apply a task's result. Without one, the task's nodes go back to their frontier."""
+        roster = self.roster
+        if result is not None:
+            roster.state.incumbent.take(result.best)
+            work.charge(result.work)
+        entry = loan.entry
+        if entry is None:
+            roster.charge(None)
+            return
+        method = entry.method
+        if entry is roster.tree:
             self._waits = 0
-        if contestant is not None:
-            contestant.promised -= loan.task.work
-            if outcome is not None and contestant.frontier.has_lent(loan.key):
-                search.totals = search.totals.plus(outcome.totals)
-            contestant.frontier.take_back(loan.key, outcome and outcome.nodes)
-        # A search with outdated tables only fills idle workers, so it costs no turns.
-        self.race.account(None if contestant is None or contestant.preparing else contestant)
+        entry.promised -= loan.task.work
+        if result is not None:
+            roster.ledger.add_work(method.name, result.work)
+            if method.frontier.has_lent(loan.key):
+                roster.state.totals = roster.state.totals.plus(result.totals)
+                method.on_expansion(result.totals)
+        method.frontier.take_back(loan.key, result and result.nodes)
+        # While a method prepares new tables, its tasks only fill idle workers and cost no turns.
+        roster.charge(None if method.progress().preparing else entry)
 
     def _recall(self) -> None:
+        """Cancel every task, and return their nodes to their frontiers."""
         running = self.running
         self.running = {}
         for loan in running.values():
-            if loan.contestant is not None:
-                loan.contestant.promised = 0.0
-                loan.contestant.frontier.take_back(loan.key)
+            if loan.entry is not None:
+                loan.entry.promised = 0.0
+                loan.entry.method.frontier.take_back(loan.key)
         self.workers.cancel(running)
 
 
-def _outcome(future: Future) -> Outcome | None:
+def _result_of(future: Future) -> TaskResult | None:
     failed = future.cancelled() or future.exception() or future.result() is None
     return None if failed else pickle.loads(future.result())

@@ -1,38 +1,49 @@
 """Which nodes go to workers and which stay in the calling process, as pure functions.
 
-These add to the race's own rules in ``search/policy.py``. Amounts are in units of work.
+These rules add to those of ``search/policy.py``, and take the same statuses, with the tree's first.
+With no workers, they come down to giving every turn to the calling process.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from pyomo_mesp.search import policy
-from pyomo_mesp.search.policy import Standing
+from pyomo_mesp.search.policy import MethodStatus
 
-# The work of a task: short while workers wait for nodes, and longer once each has so many.
-SHORT = 0.04
-LONG = 0.25
-_PLENTY = 8
-# Each costs Dask some 30 ms, so they then grow to this share of a worker's work so far, or to 1.
-_SHARE = 0.12
-# The most nodes in a task: of the tree, and of a finisher, many of which close at once.
-_TREE_BATCH = 48
-FINISHER_BATCH = 256
-# With plenty of nodes, a worker gets its next task before it has finished the last.
-_QUEUED = 2
+
+class LendingParams:
+    """The sizes of tasks. Amounts are in units of work.
+
+    Attributes:
+        short_task: The work of a task while there are few open nodes to go round.
+        long_task: The work of a task once there are ``plenty`` nodes for each worker.
+        cluster_share: Dask takes some 30 ms for each task. So an executor's long tasks grow to this
+            share of one worker's work so far, up to one unit.
+        tree_batch: The most nodes of the tree in one task.
+        other_batch: The same for the other methods, whose nodes are often pruned at once.
+        queued: The most tasks for each worker. With two, a worker never waits for its next task.
+    """
+
+    short_task = 0.04
+    long_task = 0.25
+    plenty = 8
+    cluster_share = 0.12
+    tree_batch = 48
+    other_batch = 256
+    queued = 2
 
 
 class Team(NamedTuple):
-    """The workers just now.
+    """The state of the workers.
 
     Attributes:
         slots: How many tasks they can run at once.
-        running: The tasks under way or queued.
-        for_tree: Those of them that search the tree's nodes.
-        late: Those of them that should have returned by now.
+        running: The number of tasks that are under way or queued.
+        for_tree: How many of those tasks have nodes of the tree.
+        late: How many of those tasks should have returned by now.
         caller_searches: Whether the calling process counts as a worker too.
-        same_cores: Whether they run on its machine.
-        tree_answers: False once it has waited for the tree's tasks in vain.
+        same_cores: Whether the workers run on the calling process's machine.
+        tree_answers: False once the calling process has waited for the tree's tasks in vain.
     """
 
     slots: int
@@ -45,88 +56,102 @@ class Team(NamedTuple):
 
 
 class Offer(NamedTuple):
-    """A task for a worker.
+    """A task that should be sent to a worker.
 
     Attributes:
-        contestant: Whose nodes it takes, and ``nodes`` how many.
+        position: That of the method whose nodes the task takes.
+        nodes: How many nodes it takes.
         long: Whether there are enough nodes for a long task.
-        takers: Among how many to divide what is left of a node limit.
+        takers: Among how many tasks to divide what is left of a node limit.
     """
 
-    contestant: int
+    position: int
     nodes: int
     long: bool
     takers: int
 
 
-def next_task(standings: Sequence[Standing], team: Team) -> Offer | None:
-    """What to lend next, if a worker has room and any nodes are worth lending."""
-    if team.running >= _QUEUED * team.slots or _is_single(standings):
+def next_task(statuses: Sequence[MethodStatus], team: Team) -> Offer | None:
+    """What to lend next. None if no worker has room, or if no nodes are worth lending."""
+    if team.running >= LendingParams.queued * team.slots or _has_one_node(statuses):
         return None
-    standings = _awaiting(standings, team)
-    order = policy.by_claim(standings)
-    due = standings[order[0]]
-    # While the one that is due prepares, workers serve the next, unless it needs their cores.
-    if due.preparing and due.threaded and team.same_cores:
+    statuses = _with_awaited(statuses, team)
+    order = policy.by_priority(statuses)
+    due = statuses[order[0]]
+    # While the method that is due prepares, workers serve the next one. They don't if the first is
+    # about to finish the search, or needs their cores for its threads.
+    if due.urgent or (due.preparing and due.threaded and team.same_cores):
         return None
     candidates = order if due.preparing else order[:1]
-    chosen = next((k for k in candidates if standings[k].nodes and not _stays(standings[k])), None)
-    if chosen is None:
+    lendable = (k for k in candidates if statuses[k].nodes and not _stays_here(statuses[k]))
+    if (position := next(lendable, None)) is None:
         return None
-    nodes = standings[chosen].nodes
+    nodes = statuses[position].nodes
     idle = team.slots - team.running
-    # The tree goes to a worker if it can, so that the caller is free to prepare tables.
-    aside = not chosen and len(standings) > 1
-    plenty = nodes >= _PLENTY * team.slots
-    if team.caller_searches and nodes == 1 and not (aside or due.preparing):
+    # The tree goes to a worker whenever it can, so that the caller is free to prepare tables.
+    frees_caller = position == 0 and len(statuses) > 1
+    plenty = nodes >= LendingParams.plenty * team.slots
+    if team.caller_searches and nodes == 1 and not (frees_caller or due.preparing):
         return None
-    if idle < 1 and (due.preparing or not (plenty or aside)):
+    if idle < 1 and (due.preparing or not (plenty or frees_caller)):
         return None
     takers = max(idle, 1) + 1
-    most = FINISHER_BATCH if chosen else _TREE_BATCH
-    return Offer(chosen, min(max(nodes // (takers + team.slots * plenty), 1), most), plenty, takers)
+    batch = nodes // (takers + team.slots if plenty else takers)
+    most = LendingParams.tree_batch if position == 0 else LendingParams.other_batch
+    return Offer(position, min(max(batch, 1), most), plenty, takers)
 
 
 def task_work(offer: Offer, team: Team, done: float, stretch: float) -> float:
-    """How long a task should be, after the work ``done``. A large problem ``stretch``es it."""
-    if not offer.long:
-        return stretch * SHORT
-    return max(stretch * LONG, 0.0 if team.caller_searches else min(_SHARE * done / team.slots, 1))
+    """The work that a task should do, when the search has ``done`` this much.
 
-
-def due_here(standings: Sequence[Standing], team: Team) -> int:
-    """Whose turn it is in the calling process.
-
-    A root cannot be interrupted, and would hold up the others, so it is left to a worker.
+    ``stretch`` is the factor by which tasks are longer for a large problem.
     """
-    tree, *finishers = _awaiting(standings, team)
+    if not offer.long:
+        return stretch * LendingParams.short_task
+    usual = stretch * LendingParams.long_task
+    if team.caller_searches:
+        return usual
+    return max(usual, min(LendingParams.cluster_share * done / team.slots, 1))
+
+
+def due_here(statuses: Sequence[MethodStatus], team: Team) -> int:
+    """The position of the method whose turn it is in the calling process.
+
+    The tree's root cannot be interrupted and would hold up the other methods, so it is left to a
+    worker if there is one.
+    """
+    tree, *others = _with_awaited(statuses, team)
     if team.slots and tree.nodes == 1 and not tree.lent:
         tree = tree._replace(nodes=0, awaited=False)
-    return policy.whose_turn([tree, *finishers])
+    return policy.whose_turn([tree, *others])
 
 
-def searches_here(standings: Sequence[Standing], due: int, team: Team) -> bool:
-    """Whether the calling process searches the nodes of the one that is due, or waits."""
-    unserved = team.late >= team.slots or _is_single(standings) or _stays(standings[due])
-    return bool(standings[due].nodes) and (team.caller_searches or unserved)
+def searches_here(statuses: Sequence[MethodStatus], due: int, team: Team) -> bool:
+    """Whether the calling process expands nodes of the method that is due, or else waits."""
+    no_worker_will = (
+        team.late >= team.slots or _has_one_node(statuses) or _stays_here(statuses[due])
+    )
+    return bool(statuses[due].nodes) and (team.caller_searches or no_worker_will)
 
 
-def _awaiting(standings: Sequence[Standing], team: Team) -> list[Standing]:
-    """Say whether to wait for the tree's tasks, rather than begin a long step for a finisher.
+def _with_awaited(statuses: Sequence[MethodStatus], team: Team) -> list[MethodStatus]:
+    """Mark whether to wait for the tree's tasks, instead of beginning another method's long step.
 
-    That step could leave several workers idle, or hold up a tree that is closest to a proof.
+    Such a step could leave several workers idle, or hold up a tree that is closest to a proof.
     """
-    tree, *finishers = standings
+    tree, *others = statuses
     several = team.slots > 2 or min(team.slots, team.for_tree) > 1
-    closest = tree.needed is not None and all(tree.needed < (k.needed or 0) for k in finishers)
-    return [tree._replace(awaited=(several or closest) and team.tree_answers), *finishers]
+    closest = tree.remaining is not None and all(
+        tree.remaining < (other.remaining or 0) for other in others
+    )
+    return [tree._replace(awaited=(several or closest) and team.tree_answers), *others]
 
 
-def _stays(standing: Standing) -> bool:
-    """Whether its tables are too large to send just yet."""
-    return standing.postage > SHORT
+def _stays_here(status: MethodStatus) -> bool:
+    """Whether the method's tables are too large to be worth sending yet."""
+    return status.transfer_cost > LendingParams.short_task
 
 
-def _is_single(standings: Sequence[Standing]) -> bool:
-    """Whether there is but one node to work on, which nothing is gained by lending."""
-    return len(standings) == standings[0].nodes + standings[0].lent == 1
+def _has_one_node(statuses: Sequence[MethodStatus]) -> bool:
+    """Whether the whole search has only one node to work on, so that lending it gains nothing."""
+    return len(statuses) == 1 and statuses[0].nodes + statuses[0].lent == 1

@@ -1,7 +1,9 @@
-"""Local worker processes that start without the user's script, and can be stopped at any moment.
+"""A pool of local worker processes, any of which may die or be stopped at any moment.
 
-The standard pool can do neither: it may start a worker late, when the script is in view again, and
-it waits for ever on a result that was half sent when its worker was ended.
+loky starts the processes, because a process that the standard library spawns runs the user's script
+again. The pool itself is ours. In loky's executor and in the standard one, the death of one worker
+fails every task and ends the pool, and a task that is queued for a busy worker can no longer be
+cancelled. The scheduler needs to take such tasks back.
 """
 
 import multiprocessing
@@ -9,14 +11,14 @@ import os
 import pickle
 import queue
 import signal
-import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
 from importlib import import_module
-from types import ModuleType
 from typing import Any
+
+from loky.backend import get_context
 
 _STARTING = threading.Lock()
 
@@ -81,21 +83,18 @@ class Processes:
 
 
 def _spawn(preload: str) -> tuple[Any, Any]:
-    context = multiprocessing.get_context("spawn")
+    """Start a worker. Returns its process, and this end of its pipe."""
+    ours, theirs = multiprocessing.Pipe()
+    process = get_context("loky").Process(target=_serve, args=(theirs, preload), daemon=True)
     current = multiprocessing.current_process()
-    ours, theirs = context.Pipe()
-    process = context.Process(target=_serve, args=(theirs, preload), daemon=True)
     with _STARTING, theirs:
-        # A spawned process would run the user's script again, unless it sees no script. And a
-        # pool's worker may not have children, lest they outlive it, which ours never do.
-        main = sys.modules["__main__"]
+        # A daemon, such as a worker of the user's own pool, may not start processes, since they
+        # could outlive it. Ours end with their parent, so the rule is lifted while one starts.
         daemon = current.daemon
         try:
-            sys.modules["__main__"] = ModuleType("__main__")
             current.daemon = False
             process.start()
         finally:
-            sys.modules["__main__"] = main
             current.daemon = daemon
     return process, ours
 

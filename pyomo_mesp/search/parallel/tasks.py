@@ -1,11 +1,9 @@
-"""What a worker does: search some nodes for a short while, or run starts of the heuristics."""
+"""What a worker does: expand some nodes for a short while, or run the heuristics."""
 
 import pickle
 import threading
 import time
 from collections.abc import Callable
-from copy import copy
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -13,42 +11,50 @@ import numpy as np
 
 from pyomo_mesp.constraints.completion import Candidate
 from pyomo_mesp.heuristics.incumbent import Incumbent
-from pyomo_mesp.methods.depth_first.node_search import Finishing
-from pyomo_mesp.methods.frontier import Frontier, Node, Search, SearchTotals
-from pyomo_mesp.methods.tree.expansion import SearchProblem, Tree
+from pyomo_mesp.methods.frontier import Frontier, Node
+from pyomo_mesp.methods.node_search import NodeSearch, expand_next
+from pyomo_mesp.methods.state import SearchState, SearchTotals
+from pyomo_mesp.methods.workspace import SearchProblem, Workspace
 from pyomo_mesp.search.parallel.allocator import memory_kept
 from pyomo_mesp.search.parallel.parcels import Missing, free, is_discarded, unpack
 from pyomo_mesp.support import work
+from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.support.blas import blas_threads
 from pyomo_mesp.support.errors import Abandoned
-from pyomo_mesp.support.jit import loader as compiled
-from pyomo_mesp.support.results import Array
-from pyomo_mesp.support.runtime import Limits, blas_threads
+from pyomo_mesp.support.jit import loader
+from pyomo_mesp.support.limits import Limits
 
 
 class Task(NamedTuple):
-    """With no ``nodes``, it runs the heuristics from near x, or from near the incumbent.
+    """One piece of work for a worker.
 
     Attributes:
-        work: What it aims to do.
-        seconds: Its time limit.
-        done: The nodes of the whole search so far.
-        kernels: The groups that the search uses. The task uses those that its worker has loaded.
-        most: Its node limit.
+        best: The search's incumbent.
+        work: The work after which the task should return.
+        seconds: What is left of the search's time limit.
+        nodes_elsewhere: The number of nodes that the whole search has expanded.
+        code_groups: The groups of compiled code that the search uses. The task uses only those of
+            them that its worker can load without compiling.
+        nodes: The nodes to expand. With None, the task runs the heuristics.
+        node_work: The work for one node, as in ``NodeJob``.
+        most_nodes: The most nodes to expand.
+        x: The point near which the heuristics start. With None, they start near the incumbent.
     """
 
     best: Candidate | None
     work: float
     seconds: float
     seed: int
-    done: int
-    kernels: tuple[str, ...]
+    nodes_elsewhere: int
+    code_groups: tuple[str, ...]
     nodes: list[Node] | None = None
-    most: float = 0.0
+    node_work: float = 0.0
+    most_nodes: float = 0.0
     x: Array | None = None
 
 
-class Outcome(NamedTuple):
-    """The nodes that are still open, the incumbent, and what was settled."""
+class TaskResult(NamedTuple):
+    """The nodes that are still open, the worker's incumbent, and the task's totals and work."""
 
     nodes: list[Node]
     best: Candidate | None
@@ -56,55 +62,63 @@ class Outcome(NamedTuple):
     work: float
 
 
-class Trees:
-    """A tree on the problem for each thread, which keeps its cuts and its elite between tasks."""
+class TaskRunner:
+    """Runs the tasks of one search.
+
+    Each thread has its own workspace, which keeps its cuts and its good subsets between tasks.
+    """
 
     def __init__(self, problem: SearchProblem) -> None:
         self.problem = problem
-        self._trees = dict[int, Tree]()
+        self._workspaces: dict[int, Workspace] = {}
 
-    def search(
-        self, task: Task, finishing: Finishing | None, abandoned: Callable[[], bool]
-    ) -> Outcome:
-        with work.metered(compiled.loaded(task.kernels), abandoned) as meter, blas_threads():
-            tree = copy(self._own(task))
-            tree.incumbent.take(task.best)
-            tree.heuristics.rng.bit_generator.state = np.random.PCG64(task.seed).state
-            search = Search(Frontier(task.nodes or ()), tree.incumbent)
-            tree.done = task.done
-            if finishing is not None:
-                finishing = finishing._replace(work=min(finishing.work, task.work))
-                tree.problem = replace(tree.problem, finishing=finishing)
-            if task.nodes is None:
-                tree.schedule.restart(task.x, task.work)
-            while search.frontier and search.totals.nodes < task.most and not search.totals.stalled:
-                tree.step(search)
-                if meter.work >= task.work or tree.limits.expired:
+    def run(
+        self, task: Task, node_search: NodeSearch | None, abandoned: Callable[[], bool]
+    ) -> TaskResult:
+        """``abandoned`` returns True once the result is no longer wanted, which ends the task."""
+        with work.metered(loader.loaded(task.code_groups), abandoned) as meter, blas_threads():
+            workspace = self._workspace_for(task)
+            state = SearchState(Frontier(task.nodes or ()), workspace.incumbent)
+            if node_search is None:
+                workspace.schedule.restart(task.x, task.work)
+            while node_search and state.frontier and state.totals.nodes < task.most_nodes:
+                expand_next(node_search, state.frontier, workspace, state, task.node_work)
+                if meter.work >= task.work or workspace.limits.expired or state.totals.stalled:
                     break
-        return Outcome(list(search.frontier), tree.incumbent.best, search.totals, meter.work)
+        return TaskResult(list(state.frontier), workspace.incumbent.best, state.totals, meter.work)
 
-    def _own(self, task: Task) -> Tree:
-        if (thread := threading.get_ident()) not in self._trees:
+    def _workspace_for(self, task: Task) -> Workspace:
+        """This thread's workspace, brought up to date with the task's incumbent and seed."""
+        thread = threading.get_ident()
+        if thread not in self._workspaces:
             limits = Limits(deadline=time.monotonic() + task.seconds)
-            self._trees[thread] = Tree(self.problem, Incumbent(), limits, task.seed, task.done)
-        return self._trees[thread]
+            self._workspaces[thread] = Workspace(
+                self.problem, Incumbent(), limits, task.seed, task.nodes_elsewhere
+            )
+        workspace = self._workspaces[thread]
+        workspace.incumbent.take(task.best)
+        workspace.heuristics.rng.bit_generator.state = np.random.PCG64(task.seed).state
+        workspace.nodes_elsewhere = task.nodes_elsewhere
+        return workspace
 
 
-def perform(task: bytes, problem: tuple, tables: tuple | None = None) -> bytes | None:
-    """The last two are parcels. None if this worker lacks one of them, or the search has ended.
+def perform(task: bytes, runner: tuple, node_search: tuple | None = None) -> bytes | None:
+    """Run a task on a worker. The last two arguments are those of ``parcels.unpack``.
 
-    The task and its outcome are pickled, or Dask would inspect each array and send it by itself.
+    The task and its result travel pickled, or Dask would inspect each array and send it by itself.
+    It returns None if this worker lacks one of the parcels, or if the search has ended.
     """
-    abandoned = partial(is_discarded, problem[0])
+    abandoned = partial(is_discarded, runner[0])
     try:
         if abandoned():
             return None
-        trees, finishing = unpack(*problem), None if tables is None else unpack(*tables)
+        own_runner = unpack(*runner)
+        own_search = None if node_search is None else unpack(*node_search)
         with memory_kept():
-            return pickle.dumps(trees.search(pickle.loads(task), finishing, abandoned))
+            return pickle.dumps(own_runner.run(pickle.loads(task), own_search, abandoned))
     except (Missing, Abandoned):
         return None
     finally:
-        # The search may have ended while they were being opened.
+        # The search may have ended, and freed its parcels, while they were being unpacked here.
         if abandoned():
-            free([parcel[0] for parcel in (problem, tables) if parcel])
+            free([parcel[0] for parcel in (runner, node_search) if parcel])

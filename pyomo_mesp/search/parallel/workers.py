@@ -19,7 +19,7 @@ from pyomo_mesp.search.parallel.parcels import Parcel, discard, new_key
 from pyomo_mesp.search.parallel.processes import Processes
 from pyomo_mesp.support import work
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.jit.loader import KERNELS, load
+from pyomo_mesp.support.jit.loader import SEARCH_CODE, load
 from pyomo_mesp.support.jit.state import UNSAVED
 
 # Seconds to wait for the first count of a cluster's threads, and between two counts.
@@ -27,6 +27,8 @@ _FIRST_COUNT = 0.5
 _RECOUNT = 1.0
 # Dask's first tasks cost about half a second, so a search does this much work without it.
 _BRIEF = 1.0
+# Data of fewer bytes than this goes with every task that needs it.
+_SMALL_PARCEL = 2048
 _HERE = "inproc://", "tcp://127.", "tls://127."
 
 
@@ -73,8 +75,10 @@ class Workers:
 
         A cluster with no workers is offered one such task, which may make it grow.
         """
-        if not self._warming or self._have_kernels < KERNELS.ready:
-            self._have_kernels = KERNELS.ready
+        if self.own and not self.slots:
+            return
+        if not self._warming or self._have_kernels < SEARCH_CODE.ready:
+            self._have_kernels = SEARCH_CODE.ready
             given = self._preload, dict(UNSAVED) if self._have_kernels else None
             self._warming = [self.submit(_warm_up, *given) for _ in range(max(self.slots, 1))]
 
@@ -115,6 +119,8 @@ class Workers:
         if isinstance(self._executor, ThreadPoolExecutor):
             return Parcel(key, data, inf)
         contents = pickle.dumps(data, pickle.HIGHEST_PROTOCOL)
+        if len(contents) < _SMALL_PARCEL:
+            return Parcel(key, contents, inf)
         if self._client is not None:
             # Dask sends a task's result to each worker once. Unlike scattered data, it survives the
             # loss of the worker that held it.

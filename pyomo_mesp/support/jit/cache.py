@@ -1,6 +1,14 @@
 """Compiling a kernel, or loading it from a file that is named by its fingerprint.
 
-Only this file and ``fingerprint`` use Numba's internals.
+Numba's public cache, ``cache=True``, cannot take the place of this one, for three reasons:
+
+- It watches only the function's own file. After a change to a constant or a function in another
+  file, it would load machine code that is out of date.
+- It cannot say that code is missing without compiling it. A search with a time limit must go on
+  without the code, while another process compiles it.
+- It fails where no folder can be written. Here the code is then passed on in memory.
+
+So this file and ``fingerprint.py`` use private parts of Numba, and ``setup.cfg`` caps its version.
 """
 
 import hashlib
@@ -16,9 +24,9 @@ from numba.core.runtime import rtsys
 from numba.cpython import hashing  # noqa: F401  (It defines symbols that cached code may use.)
 
 from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.files import replacing
 from pyomo_mesp.support.jit.fingerprint import fingerprint
 from pyomo_mesp.support.jit.state import MAY_COMPILE, UNSAVED, NotCached
-from pyomo_mesp.support.runtime import replacing
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 

@@ -21,7 +21,7 @@ from pyomo_mesp.support import work
 from pyomo_mesp.support.errors import Overdue, SolverUnavailableError
 from pyomo_mesp.support.jit import background
 from pyomo_mesp.support.jit.state import MAY_COMPILE, UNSAVED, NotCached
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
 
 GROUPS = {
     "enumeration": ("criteria.compiled.minors", "methods.enumeration.compiled"),
@@ -50,7 +50,7 @@ FIXED_MATRIX = "Array(f8, 2, 'C', True)"
 Result = TypeVar("Result")
 
 
-def kernel(
+def compiled_loop(
     signature: str, fast: bool = False
 ) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """Compile at import. ``fast`` may reorder sums, so it is for code that no bound rests on."""
@@ -61,10 +61,10 @@ def kernel(
 
 
 _LOG = logging.getLogger("pyomo_mesp")
-_LOADERS: dict[str, "Kernels"] = {}
+_LOADERS: dict[str, "CodeGroup"] = {}
 
 
-class Kernels:
+class CodeGroup:
     """The loader of one of ``GROUPS``. ``ready`` says whether its modules import at no cost."""
 
     def __init__(self, group: str) -> None:
@@ -84,7 +84,7 @@ class Kernels:
     @property
     def in_use(self) -> bool:
         """Whether this call has begun to use them."""
-        return self.group in work.meter().kernels
+        return self.group in work.meter().code_groups
 
     def wanted(self, limits: Limits, ahead: float = 0.0, share: float = 1.0) -> bool:
         """Whether to use them: yes, unless the call is brief even with this work ``ahead``.
@@ -97,7 +97,7 @@ class Kernels:
             elif limits.remaining >= 2 * LOADING:
                 self.poll()
             if self.ready:
-                work.meter().kernels.add(self.group)
+                work.meter().code_groups.add(self.group)
         return self.in_use
 
     def poll(self) -> bool:
@@ -122,7 +122,7 @@ class Kernels:
         self._await(limits)
         if not self.ready:
             self._compile_here()
-        work.meter().kernels.add(self.group)
+        work.meter().code_groups.add(self.group)
 
     def _await(self, limits: Limits) -> None:
         """Return once they are loaded, or Numba has failed."""
@@ -183,12 +183,12 @@ class Kernels:
         self._compiler = None
 
 
-ENUMERATION = Kernels("enumeration")
-KERNELS = Kernels("search")
+ENUMERATION_CODE = CodeGroup("enumeration")
+SEARCH_CODE = CodeGroup("search")
 
 
-def _loader(group: str) -> Kernels:
-    return _LOADERS.get(group) or Kernels(group)
+def _loader(group: str) -> CodeGroup:
+    return _LOADERS.get(group) or CodeGroup(group)
 
 
 def loaded(groups: Iterable[str]) -> list[str]:

@@ -8,14 +8,14 @@ A loop that threads can share takes the clusters from ``low`` up to ``high``.
 
 import numpy as np
 
-from pyomo_mesp.support.jit.loader import kernel
-from pyomo_mesp.support.results import Array, Indices, Small
+from pyomo_mesp.support.arrays import Array, Indices, Small
+from pyomo_mesp.support.jit.loader import compiled_loop
 from pyomo_mesp.support.rounding import EPS
 
 _CLUSTERS = "i8[:, ::1], i8[::1], i4[::1], i8[::1], i8, i8"
 
 
-@kernel(f"void(f8[:, ::1], f8, f8[::1], {_CLUSTERS})")
+@compiled_loop(f"void(f8[:, ::1], f8, f8[::1], {_CLUSTERS})")
 def add_variances(
     K: Array, weight: float, out: Array,
     members: Indices, sizes: Indices, masks: Small, starts: Indices, low: int, high: int,
@@ -52,7 +52,7 @@ def add_variances(
             out[e] += 0.5 * weight * np.log(max(S[0, p, p], 1e-16 * S[m - 1, p, p]))
 
 
-@kernel(f"void(f8[:, ::1], f8, f8[::1], {_CLUSTERS})")
+@compiled_loop(f"void(f8[:, ::1], f8, f8[::1], {_CLUSTERS})")
 def subtract_variances(
     T: Array, weight: float, out: Array,
     members: Indices, sizes: Indices, masks: Small, starts: Indices, low: int, high: int,
@@ -100,7 +100,7 @@ def subtract_variances(
             out[e] += weight * np.log(max(S[at[0], 0, 0], 1e-16 * P[0, 0]))
 
 
-@kernel("void(f8[::1], f8[::1], f8[::1], i8[::1], i8, i8)")
+@compiled_loop("void(f8[::1], f8[::1], f8[::1], i8[::1], i8, i8)")
 def centre(values: Array, tops: Array, sizes: Array, starts: Indices, low: int, high: int) -> None:
     """Subtract each cluster's greatest entry, ``tops``. No number involved exceeds ``sizes``."""
     for i in range(low, high):
@@ -117,7 +117,7 @@ def centre(values: Array, tops: Array, sizes: Array, starts: Indices, low: int, 
             own[e] -= top
 
 
-@kernel("void(i8[::1], i4[::1], i8[::1], i4[::1], i4[::1])")
+@compiled_loop("void(i8[::1], i4[::1], i8[::1], i4[::1], i4[::1])")
 def insert_bits(starts: Indices, masks: Small, bits: Indices, new: Small, source: Small) -> None:
     """Double each cluster's entries by a new bit at ``bits[i]``, unless that is negative."""
     f = 0
@@ -139,7 +139,9 @@ def insert_bits(starts: Indices, masks: Small, bits: Indices, new: Small, source
             e = end
 
 
-@kernel("void(i8[:, ::1], i8[::1], i8[::1], i4[::1], i8[::1], i8[::1], f8[::1], f8[::1], b1[::1])")
+@compiled_loop(
+    "void(i8[:, ::1], i8[::1], i8[::1], i4[::1], i8[::1], i8[::1], f8[::1], f8[::1], b1[::1])"
+)
 def check_rows(
     members: Indices, sizes: Indices, starts: Indices, masks: Small,
     first: Indices, row: Indices, amount: Array, room: Array, kept: np.ndarray,
@@ -179,7 +181,7 @@ def check_rows(
                     break
 
 
-@kernel(f"f8[:, ::1](f8[:, ::1], f8[::1], i8, {_CLUSTERS})", fast=True)
+@compiled_loop(f"f8[:, ::1](f8[:, ::1], f8[::1], i8, {_CLUSTERS})", fast=True)
 def residual_moments(
     K: Array, weights: Array, draws: int,
     members: Indices, sizes: Indices, masks: Small, starts: Indices, low: int, high: int,

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pyomo_mesp.support.jit.loader import kernel
-from pyomo_mesp.support.results import Array, Indices, Small
+from pyomo_mesp.support.arrays import Array, Indices, Small
+from pyomo_mesp.support.jit.loader import compiled_loop
 
 
-@kernel("i8(i8[::1], i8)")
+@compiled_loop("i8(i8[::1], i8)")
 def _root(up: Indices, a: int) -> int:
     while up[a] != a:
         up[a] = up[up[a]]
@@ -14,7 +14,7 @@ def _root(up: Indices, a: int) -> int:
     return a
 
 
-@kernel("i8[:, ::1](i8[:, ::1], i8[::1], f8[:, ::1], i8)", fast=True)
+@compiled_loop("i8[:, ::1](i8[:, ::1], i8[::1], f8[:, ::1], i8)", fast=True)
 def choose_links(members: Indices, sizes: Indices, W: Array, count: int) -> Indices:
     """For each cluster, ``count`` others that cover its pairs of most affinity W. Then more, until
     the clusters that hold any one variable are connected. Returns how many variables each link
@@ -88,7 +88,9 @@ def choose_links(members: Indices, sizes: Indices, W: Array, count: int) -> Indi
     return overlap
 
 
-@kernel("void(i8[:, ::1], i8[::1], i4[::1], i8[::1], i8[:, ::1], i8[:, ::1], i4[::1], i8[::1])")
+@compiled_loop(
+    "void(i8[:, ::1], i8[::1], i4[::1], i8[::1], i8[:, ::1], i8[:, ::1], i4[::1], i8[::1])"
+)
 def number_settings(
     members: Indices, sizes: Indices, masks: Small, starts: Indices,
     ends: Indices, offsets: Indices, ids: Small, widths: Indices,

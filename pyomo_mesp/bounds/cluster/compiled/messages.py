@@ -8,8 +8,8 @@ cluster first.
 import numpy as np
 from numba import uint64 as index
 
-from pyomo_mesp.support.jit.loader import kernel
-from pyomo_mesp.support.results import Array, Indices, Small
+from pyomo_mesp.support.arrays import Array, Indices, Small
+from pyomo_mesp.support.jit.loader import compiled_loop
 
 _LINKS = "i8[::1], i8[:, ::1], i8[:, ::1], i4[::1], i8[::1]"
 _ROWS = "i8[::1], i8[::1], f8[::1], f8[::1], f8[::1]"
@@ -18,7 +18,7 @@ TINY = 1e-100
 DEPTH = 30.0
 
 
-@kernel("i8(i8[:, ::1], i8[::1], i8, i8)")
+@compiled_loop("i8(i8[:, ::1], i8[::1], i8, i8)")
 def _room(ends: Indices, widths: Indices, side: int, n: int) -> int:
     """Enough for the messages on the links of any one cluster."""
     totals = np.zeros(n, np.int64)
@@ -29,13 +29,13 @@ def _room(ends: Indices, widths: Indices, side: int, n: int) -> int:
     return most
 
 
-@kernel("void(f8[::1], i4[::1], f8[::1], f8)")
+@compiled_loop("void(f8[::1], i4[::1], f8[::1], f8)")
 def _add(values: Array, ids: Small, message: Array, factor: float) -> None:
     for e in range(len(values)):
         values[e] += factor * message[index(ids[e])]
 
 
-@kernel("void(f8[::1], i4[::1], f8[::1])", fast=True)
+@compiled_loop("void(f8[::1], i4[::1], f8[::1])", fast=True)
 def _maxima(values: Array, ids: Small, out: Array) -> None:
     out[:] = -DEPTH
     for e in range(len(values)):
@@ -43,7 +43,7 @@ def _maxima(values: Array, ids: Small, out: Array) -> None:
         out[j] = values[e] if values[e] > out[j] else out[j]
 
 
-@kernel("f8(f8[::1], i4[::1], f8[::1])", fast=True)
+@compiled_loop("f8(f8[::1], i4[::1], f8[::1])", fast=True)
 def _sums(weights: Array, ids: Small, out: Array) -> float:
     out[:] = 0.0
     for e in range(len(weights)):
@@ -54,13 +54,13 @@ def _sums(weights: Array, ids: Small, out: Array) -> float:
     return total
 
 
-@kernel("void(f8[::1], i4[::1], f8[::1])", fast=True)
+@compiled_loop("void(f8[::1], i4[::1], f8[::1])", fast=True)
 def _scale(weights: Array, ids: Small, factors: Array) -> None:
     for e in range(len(weights)):
         weights[e] *= factors[index(ids[e])]
 
 
-@kernel(f"void(f8[::1], {_ROWS}, f8, f8[::1])", fast=True)
+@compiled_loop(f"void(f8[::1], {_ROWS}, f8, f8[::1])", fast=True)
 def price(
     p: Array, first: Indices, column: Indices, weight: Array, sides: Array, duals: Array,
     tau: float, tilt: Array,
@@ -100,7 +100,7 @@ def price(
             tilt[column[u]] += move * weight[u]
 
 
-@kernel(f"void(f8[::1], {_LINKS}, i8[::1], f8[::1], b1, i8[::1])", fast=True)
+@compiled_loop(f"void(f8[::1], {_LINKS}, i8[::1], f8[::1], b1, i8[::1])", fast=True)
 def match_marginals(
     weights: Array, starts: Indices, ends: Indices, offsets: Indices, ids: Small, widths: Indices,
     places: Indices, factors: Array, forward: bool, order: Indices,
@@ -138,7 +138,7 @@ def match_marginals(
         _scale(wb, ib, B)
 
 
-@kernel("void(f8[::1], i4[::1], f8[::1], f8[::1], i8[::1], i8, i8)", fast=True)
+@compiled_loop("void(f8[::1], i4[::1], f8[::1], f8[::1], i8[::1], i8, i8)", fast=True)
 def means(
     weights: Array, masks: Small, p: Array, totals: Array, starts: Indices, low: int, high: int
 ) -> None:
@@ -152,7 +152,7 @@ def means(
         totals[i] = total
 
 
-@kernel("void(f8[::1], i4[::1], f8[::1], f8[::1], f8[::1], i8[::1], i8, i8)", fast=True)
+@compiled_loop("void(f8[::1], i4[::1], f8[::1], f8[::1], f8[::1], i8[::1], i8, i8)", fast=True)
 def reweigh(
     weights: Array, masks: Small, p: Array, totals: Array, tilt: Array,
     starts: Indices, low: int, high: int,
@@ -165,7 +165,7 @@ def reweigh(
             weights[e] = max(weights[e] * (up * down if masks[e] & 1 else down), TINY)
 
 
-@kernel(f"void(f8[::1], {_LINKS}, i8[::1], f8[::1], i8[::1])")
+@compiled_loop(f"void(f8[::1], {_LINKS}, i8[::1], f8[::1], i8[::1])")
 def send(
     values: Array, starts: Indices, ends: Indices, offsets: Indices, ids: Small, widths: Indices,
     places: Indices, messages: Array, order: Indices,
@@ -178,7 +178,7 @@ def send(
             _add(own, ids[offsets[link, side] :], messages[places[link] :], 1.0 - 2 * side)
 
 
-@kernel(f"void(f8[::1], {_LINKS}, i8[::1], i8, f8[::1])")
+@compiled_loop(f"void(f8[::1], {_LINKS}, i8[::1], i8, f8[::1])")
 def gather(
     values: Array, starts: Indices, ends: Indices, offsets: Indices, ids: Small, widths: Indices,
     order: Indices, side: int, shares: Array,
@@ -213,7 +213,7 @@ def gather(
                     _add(other, theirs, message, -factor)
 
 
-@kernel(f"void(f8[::1], {_LINKS}, i8[::1], i8[::1])")
+@compiled_loop(f"void(f8[::1], {_LINKS}, i8[::1], i8[::1])")
 def spread_over_tree(
     values: Array, starts: Indices, ends: Indices, offsets: Indices, ids: Small, widths: Indices,
     order: Indices, sides: Indices,

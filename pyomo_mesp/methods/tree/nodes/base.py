@@ -7,40 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.bounds.registry import METHODS
 from pyomo_mesp.constraints.linear import price, top_sum
-from pyomo_mesp.problem.certificate import BoundMethod, ScaledRelaxation
-from pyomo_mesp.problem.criterion import FREE, Criterion, State
+from pyomo_mesp.methods.warm_start import WarmStart
+from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Point
-from pyomo_mesp.support.results import Array, Cut, Mask
-
-
-class WarmStart(NamedTuple):
-    """A bound's name, and a start on the free variables. ``psi`` has a row for each scaling.
-
-    A bound that the user chose has no name. Its ``scaling`` has rows on all the variables, since
-    that of a grey box matters for the fixed ones too.
-    """
-
-    name: str
-    x: Array
-    psi: Array
-    multipliers: Array
-    scaling: Array | None = None
-
-    def keep(self, kept: Mask) -> WarmStart:
-        return WarmStart(self.name, self.x[kept], self.psi[:, kept], self.multipliers, self.scaling)
-
-    @property
-    def method(self) -> BoundMethod:
-        return METHODS[self.name]
-
-    def relax(self, criterion: Criterion, region: Region, scaling: str | Array) -> ScaledRelaxation:
-        """The function of a smooth bound."""
-        part = self.method.relax(criterion, region, scaling)
-        assert part is not None
-        return part
+from pyomo_mesp.support.arrays import Array, Mask
+from pyomo_mesp.support.results import Cut
 
 
 class NodeSolution(NamedTuple):

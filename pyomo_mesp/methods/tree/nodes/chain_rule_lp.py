@@ -19,8 +19,8 @@ from pyomo_mesp.methods.tree import branching
 from pyomo_mesp.methods.tree.fixing import Children
 from pyomo_mesp.methods.tree.nodes.pseudocosts import Pseudocosts
 from pyomo_mesp.problem.criterion import DENSE_ORDER, FREE, State
-from pyomo_mesp.support.results import Array
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.support.limits import Limits
 
 # A node is small if it has no more subsets than this.
 MOST_SUBSETS = 100_000

@@ -8,15 +8,19 @@ from pyomo_mesp.bounds.cutting_planes import centre
 from pyomo_mesp.bounds.registry import METHODS
 from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.methods.tree.nodes import factorization, interior, linx
-from pyomo_mesp.methods.tree.nodes.base import NodeSolution, WarmStart
+from pyomo_mesp.methods.tree.nodes.base import NodeSolution
+from pyomo_mesp.methods.warm_start import WarmStart
 from pyomo_mesp.problem.certificate import Certificate, Request
 from pyomo_mesp.problem.reduction import Reduced
 from pyomo_mesp.problem.region import Region
+from pyomo_mesp.problem.structures import (
+    MatrixEntropy,
+)
 from pyomo_mesp.relaxations.affine import Affine
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
+from pyomo_mesp.support.numerical import NUMERICAL_ERRORS
 
-NUMERICAL = (DomainError, np.linalg.LinAlgError, FloatingPointError)
 # Tuning a shift costs about ten nodes, which a subtree this deep and this stale repays.
 _RETUNE_LEVELS = 3.0
 _RETUNE_AFTER = 3
@@ -70,9 +74,9 @@ class ByCuts:
 class ByLinx(ByCuts):
     def solve(self, reduced: Reduced, warm: WarmStart, target: float, limits: Limits) -> Bounded:
         _, criterion, region = reduced
-        with suppress(*NUMERICAL):
-            if (C := criterion.covariance) is not None and not region.extras:
-                found = linx.solve(C.dominant(), region, warm, target)
+        with suppress(*NUMERICAL_ERRORS):
+            if isinstance(criterion, MatrixEntropy) and not region.extras:
+                found = linx.solve(criterion.covariance.dominant(), region, warm, target)
                 if found is not None:
                     return found
         found = interior.solve(criterion, region, warm, target, limits, rescale=True)
@@ -91,7 +95,7 @@ class ByFactorization(ByCuts):
 
     def solve(self, reduced: Reduced, warm: WarmStart, target: float, limits: Limits) -> Bounded:
         _, criterion, region = reduced
-        with suppress(*NUMERICAL):
+        with suppress(*NUMERICAL_ERRORS):
             if (
                 not region.extras
                 and (found := factorization.solve(criterion, region, warm, target)) is not None
@@ -108,7 +112,7 @@ class ByAugmented(ByFactorization):
             return None
         try:
             tuned = interior.solve(*reduced[1:], solved.warm, target, limits, True, share=0.05)
-        except NUMERICAL:
+        except NUMERICAL_ERRORS:
             return solved
         if not isinstance(tuned, NodeSolution):
             return tuned

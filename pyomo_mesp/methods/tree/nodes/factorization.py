@@ -6,19 +6,14 @@ exactly before the next is built.
 
 import numpy as np
 
-from pyomo_mesp.methods.tree.nodes.base import (
-    NodeSolution,
-    WarmStart,
-    all_rows,
-    free_bound,
-    is_settled,
-)
+from pyomo_mesp.methods.tree.nodes.base import NodeSolution, all_rows, free_bound, is_settled
 from pyomo_mesp.methods.tree.nodes.prediction import predict
 from pyomo_mesp.methods.tree.nodes.quadratic import maximise_quadratic
+from pyomo_mesp.methods.warm_start import WarmStart
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.augmented import holding
-from pyomo_mesp.support.results import Array, Mask
+from pyomo_mesp.support.arrays import Array, Mask
 from pyomo_mesp.support.work import charge
 
 _STEPS = 8

@@ -5,11 +5,12 @@ import numpy as np
 from pyomo_mesp.bounds.joint import tuner
 from pyomo_mesp.bounds.solvers.newton import Newton
 from pyomo_mesp.constraints.linear import maximise
-from pyomo_mesp.methods.tree.nodes.base import NodeSolution, WarmStart, free_bound
+from pyomo_mesp.methods.tree.nodes.base import NodeSolution, free_bound
 from pyomo_mesp.methods.tree.nodes.prediction import predict
+from pyomo_mesp.methods.warm_start import WarmStart
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.region import Region
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
 
 _STEPS = 25
 

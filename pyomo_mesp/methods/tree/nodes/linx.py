@@ -13,16 +13,11 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from pyomo_mesp.bounds.solvers.newton import factorise
-from pyomo_mesp.methods.tree.nodes.base import (
-    NodeSolution,
-    WarmStart,
-    all_rows,
-    free_bound,
-    is_settled,
-)
+from pyomo_mesp.methods.tree.nodes.base import NodeSolution, all_rows, free_bound, is_settled
+from pyomo_mesp.methods.warm_start import WarmStart
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.linx import Linx, LinxPoint
-from pyomo_mesp.support.results import Array, Mask
+from pyomo_mesp.support.arrays import Array, Mask
 from pyomo_mesp.support.work import charge
 
 _STEPS = 8

@@ -20,11 +20,18 @@ from pyomo_mesp.methods.frontier import Node
 from pyomo_mesp.methods.tree import branching
 from pyomo_mesp.methods.tree.fixing import Children
 from pyomo_mesp.methods.tree.nodes.pseudocosts import Pseudocosts
+from pyomo_mesp.problem.capabilities import (
+    BoundAdvice,
+)
 from pyomo_mesp.problem.criterion import FREE
+from pyomo_mesp.problem.structures import (
+    RowInformation,
+)
 from pyomo_mesp.relaxations.base import Point
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.results import Array, Cut, Indices
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.limits import Limits
+from pyomo_mesp.support.results import Cut
 
 # The largest dimension of the criteria that cuts can cover, and the most entries in the rows.
 _DIMENSION = 36
@@ -55,15 +62,15 @@ def suits(master: Master) -> bool:
     ruled = master.lazy or program.integer[master.n :].any()
     if not ruled or master.projection is not None or master.nonlinear or instance.spacing:
         return False
-    dimension = sum(k.dimension for k in instance.judged)
+    dimension = sum(BoundAdvice.of(k).dimension for k in instance.judged)
     count = len(instance.labels)
-    most = _DIMENSION if instance.criterion.gram() is None else _DIMENSION_OF_ROWS
+    most = _DIMENSION_OF_ROWS if isinstance(instance.criterion, RowInformation) else _DIMENSION
     if dimension > min(most, count / 4) or competitors(instance.criterion, count)[1:]:
         return False
     return len(program.entries.row) + dimension * master.n <= _ENTRIES
 
 
-class Outcome(NamedTuple):
+class LinearSolution(NamedTuple):
     """A node's last linear program. ``shortfall`` is about how far the cuts overrate its point."""
 
     relaxed: Relaxed
@@ -81,13 +88,17 @@ class OuterApproximation:
         self.limits = limits
         self.lp = LinearProgram(program, limits)
         self.columns = list(program.measured)
-        self.relaxations = [build(k.default_bound, k, instance.s) for k in instance.judged]
+        self.relaxations = [
+            build(BoundAdvice.of(k).default_bound, k, instance.s) for k in instance.judged
+        ]
         self.centre = np.full(self.n, instance.s / self.n)
         # For each cut: its criterion, and the number of the last program in which it was active.
         self._owner = np.zeros(0, np.intp)
         self._active = np.zeros(0)
         self._solves = 0
-        self._most_cuts = 20 + 2 * min(sum(k.dimension for k in instance.judged), _DIMENSION)
+        self._most_cuts = 20 + 2 * min(
+            sum(BoundAdvice.of(k).dimension for k in instance.judged), _DIMENSION
+        )
         # For each x: the first of its twins, and its place among them.
         self._first = np.arange(self.n)
         self._place = np.zeros(self.n)
@@ -107,7 +118,7 @@ class OuterApproximation:
         box = np.hstack(((node.state == 1, node.state != 0), node.box))
         return np.hstack((box, np.array((program.lower, program.upper))[:, box.shape[1] :]))
 
-    def solve(self, node: Node, target: float, root: bool) -> Outcome:
+    def solve(self, node: Node, target: float, root: bool) -> LinearSolution:
         """Add cuts until the bound reaches the target, or more cuts plainly would not get there."""
         self._forget()
         box = self._box(node)
@@ -131,7 +142,7 @@ class OuterApproximation:
                 break
             for k, cut in new:
                 self._add(k, cut)
-        return Outcome(relaxed, shortfall)
+        return LinearSolution(relaxed, shortfall)
 
     def _prices(self, multipliers: Array) -> Array:
         """What a unit of each criterion is worth, and at least 1. Notes the active cuts."""

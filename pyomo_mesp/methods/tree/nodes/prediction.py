@@ -6,9 +6,12 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pyomo_mesp.bounds.solvers.newton import factorise
-from pyomo_mesp.methods.tree.nodes.base import WarmStart
+from pyomo_mesp.methods.warm_start import WarmStart
 from pyomo_mesp.problem.criterion import Criterion
-from pyomo_mesp.support.results import Array, Mask
+from pyomo_mesp.problem.structures import (
+    MatrixEntropy,
+)
+from pyomo_mesp.support.arrays import Array, Mask
 
 # The weight of the barrier that stands for the bounds on x.
 _SOFTNESS = 0.003
@@ -40,7 +43,7 @@ def predict(
         T -= direction[:, None] * (direction @ T)
     variance = np.maximum(np.vecdot(T.T, T.T), 1e-12)
     stiffness = np.maximum(1.0 / variance - _SOFTNESS / w, 1e-3)
-    if criterion.covariance is None:
+    if not isinstance(criterion, MatrixEntropy):
         # In and out may both be picks, so nothing but the curvature is known to matter.
         scores = w * np.sqrt(w) * stiffness
     else:

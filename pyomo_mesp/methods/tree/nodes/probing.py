@@ -5,7 +5,7 @@ import numpy as np
 from pyomo_mesp.constraints.linear import price
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Probe
-from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.arrays import Array
 
 
 def child_bounds(region: Region, probe: Probe, multipliers: Array) -> tuple[Array, Array]:

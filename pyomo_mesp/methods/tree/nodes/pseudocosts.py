@@ -3,7 +3,7 @@
 import numpy as np
 
 from pyomo_mesp.methods.frontier import Node
-from pyomo_mesp.support.results import Array
+from pyomo_mesp.support.arrays import Array
 
 # A child that a worker takes never reports its bound, so pending records are dropped at this count.
 _MOST_WAITING = 100_000

@@ -7,9 +7,12 @@ from math import comb
 
 import numpy as np
 
+from pyomo_mesp.problem.capabilities import (
+    Screening,
+)
 from pyomo_mesp.problem.criterion import FREE, Criterion, State
 from pyomo_mesp.problem.region import FEASIBILITY, Region
-from pyomo_mesp.support.results import Array, Small
+from pyomo_mesp.support.arrays import Array, Small
 
 
 def is_tiny(region: Region) -> bool:
@@ -33,7 +36,9 @@ def subsets(criterion: Criterion, region: Region, state: State) -> Iterator[tupl
     values = np.full(len(picks), np.inf)
     if not region.extras:
         linear = _linear_terms(region, picks, left_out)
-        values = np.where(linear > -np.inf, criterion.scorer(state, left_out, 1.0)(picks), 0.0)
+        values = np.where(
+            linear > -np.inf, Screening.of(criterion).scorer(state, left_out, 1.0)(picks), 0.0
+        )
         values += linear
     state = state.copy()
     for k in np.argsort(-values, kind="stable"):

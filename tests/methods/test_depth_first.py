@@ -1,4 +1,4 @@
-"""The dolls, the sweep and the chains, each forced on, and the race in which they meet the tree."""
+"""The dolls, the cluster tables and the chains: each by itself, and together with the tree."""
 
 import os
 import signal
@@ -10,52 +10,66 @@ import pytest
 from cases import FEATURES, KINDS, awkward, entropies, kernel, optimum, random_model, random_rows
 from common import kernel as spatial
 from common import siting_rules, with_targets
-from racing import finishers_first, first_tables_searched
 from reference import brute_force, subsets
+from steering import (
+    assert_proved_by,
+    first_tables_searched,
+    force,
+    lead,
+    record_of,
+    use_methods,
+    without,
+)
 from target_models import MATRICES, SHAPES, informations, target_model, towns
 
 from pyomo_mesp import Problem, heuristic, solve
-from pyomo_mesp.methods.depth_first import method as contestants
-from pyomo_mesp.search import scheduler as race
-from pyomo_mesp.search.driver import NODES, Driver
-from pyomo_mesp.search.parallel import distributor, lending
+from pyomo_mesp.methods.chains.method import Chains, ChainsParams
+from pyomo_mesp.methods.cluster.method import ClusterSearch, ClusterSearchParams
+from pyomo_mesp.methods.depth_first.method import DepthFirstMethod
+from pyomo_mesp.methods.dolls.method import DollsParams, RussianDolls
+from pyomo_mesp.methods.enumeration.method import Enumeration
+from pyomo_mesp.search.parallel import lending
+from pyomo_mesp.search.parallel.distributor import Distributor
 from pyomo_mesp.search.parallel.workers import Workers
+from pyomo_mesp.search.policy import PolicyParams
+from pyomo_mesp.search.roster import Roster
+from pyomo_mesp.search.scheduler import Scheduler
 from pyomo_mesp.support import work
-from pyomo_mesp.support.runtime import load
 
-KERNELS = True
+COMPILED = True
 
 
-@pytest.fixture(
-    params=[kind + how for kind in ("dolls", "sweep", "chains") for how in ("", " in pieces")]
-)
+METHODS = {"dolls": RussianDolls, "cluster": ClusterSearch, "chains": Chains}
+
+
+@pytest.fixture(params=[name + how for name in METHODS for how in ("", " in pieces")])
 def forced(request, monkeypatch):
-    """One finisher does all the work. In pieces, its tables are poor and it stops at each step."""
+    """The method that has every turn. In pieces, its tables are poor and it stops at each step."""
     from pyomo_mesp.bounds.cluster import growth
-    from pyomo_mesp.methods.chains import graph as chain_graph
+    from pyomo_mesp.methods.chains import graph
     from pyomo_mesp.methods.chains import search as chains
-    from pyomo_mesp.methods.cluster import search as sweep
+    from pyomo_mesp.methods.cluster import search as cluster
     from pyomo_mesp.methods.dolls import search as dolls
 
-    (name,) = [name for name in race.FINISHERS if f".{request.param.split()[0]}:" in name]
-    monkeypatch.setattr(race, "FINISHERS", (name,))
-    finishers_first(monkeypatch)
-    monkeypatch.setattr(load(name), "_defer", lambda *_: None)
+    kind = METHODS[request.param.split()[0]]
+    force(monkeypatch, kind)
+    monkeypatch.setattr(kind, "compare_with_root", lambda *_: None)
     if request.param.endswith("pieces"):
-        for module, settings in (
-            (contestants, {"_SLICE": 0.0}),
+        for owner, settings in (
+            (PolicyParams, {"longest_turn": 0.0}),
             (growth, {"MOST_ENTRIES": 10}),
-            (dolls, {"_BUDGET": 32, "_FIRST_TRY": 0.0, "_TRYING": np.inf}),
-            (chains, {"_BUDGET": 64, "_SURVIVING": 1e30}),
-            (chain_graph, {"_BUDGET": 500}),
-            (sweep, {"_BUDGET": 17, "_EARLY": 0}),
-            (sweep.ClusterSweep, {"_try": lambda *_: 1e-9}),
+            (dolls, {"_BUDGET": 32}),
+            (DollsParams, {"first_try": 0.0, "try_share": np.inf}),
+            (chains, {"_BUDGET": 64}),
+            (ChainsParams, {"surviving_share": 1e30}),
+            (graph, {"_BUDGET": 500}),
+            (cluster, {"_BUDGET": 17}),
+            (ClusterSearchParams, {"early_rounds": 0}),
+            (ClusterSearch, {"_run_trials": lambda *_: 1e-9}),
         ):
             for setting, value in settings.items():
-                monkeypatch.setattr(module, setting, value)
-    calls, prepare = [], load(name).prepare
-    monkeypatch.setattr(load(name), "prepare", lambda own: (calls.append(1), prepare(own)))
-    return calls
+                monkeypatch.setattr(owner, setting, value)
+    return kind
 
 
 def poor_start(X, values):
@@ -75,7 +89,7 @@ def test_awkward_matrices(forced, kind, seed):
     found = solve(Problem(C, s, A, b), heuristics=False, start=poor_start(X, values))
     assert found.status == "optimal" and found.bound >= values.max()
     assert found.value == pytest.approx(values.max(), abs=1e-4 if kind == "kernel" else 2e-6)
-    assert forced or seed % 2
+    assert_proved_by(found, forced)
 
 
 @pytest.mark.parametrize("feature", FEATURES)
@@ -86,34 +100,36 @@ def test_every_kind_of_model(forced, feature):
     found = solve(model, heuristics=False, start=start)
     assert found.status == ("infeasible" if start is None else "optimal")
     assert found.value == pytest.approx(best, abs=2e-6)
+    assert_proved_by(found, forced)
 
 
 @pytest.mark.parametrize(
-    "forced", ["sweep", "sweep in pieces", "dolls", "dolls in pieces"], indirect=True
+    "forced", ["cluster", "cluster in pieces", "dolls", "dolls in pieces"], indirect=True
 )
 @pytest.mark.parametrize("seed", range(int(os.environ.get("MESP_TARGET_MODELS", 14))))
 def test_information_about_targets(forced, seed, monkeypatch):
     """Any 42 seeds in a row give every shape of model with every kind of matrix."""
-    monkeypatch.setattr(race.BruteForce, "turn", lambda own: False)
-    monkeypatch.setattr("pyomo_mesp.methods.tree.nodes.tiny.is_tiny", lambda region: False)
     kind, shape = MATRICES[seed % len(MATRICES)], SHAPES[seed % len(SHAPES)]
-    # With its slacks, x must be no longer than a piece of the sweep, or no piece reaches its end.
+    # With its slacks, x must be no longer than a piece of a descent, or no piece reaches its end.
     model, X, values = target_model(kind, shape, seed, 7 + (seed // 42 + 1) % 3)
     found = solve(model, heuristics=False, start=poor_start(X, values))
     assert found.status == "optimal" and found.value == pytest.approx(values.max(), abs=2e-6)
     assert all(step.bound >= values.max() - 1e-9 for step in found.history)
-    assert forced or shape != "plain" or kind == "copy"
+    assert_proved_by(found, forced)
 
 
-def test_finishers_yield_where_the_targets_are_saturated(monkeypatch):
+def test_the_tables_yield_where_the_targets_are_saturated(monkeypatch):
     """With one target, virtual noise is nearly exact, and the tables are far from it."""
-    from pyomo_mesp.methods.depth_first.tables import Finisher
+    handicaps, compare = [], DepthFirstMethod.compare_with_root
 
-    handicaps, defer = [], Finisher._defer
-    monkeypatch.setattr(
-        Finisher, "_defer", lambda own, *k: (defer(own, *k), handicaps.append(own.handicap))
-    )
-    assert solve(towns(1, 15, 50)).status == "optimal" and max(handicaps) > 1e3
+    def comparing(own, *arguments):
+        compare(own, *arguments)
+        handicaps.append(own.handicap)
+
+    monkeypatch.setattr(DepthFirstMethod, "compare_with_root", comparing)
+    found = solve(towns(1, 15, 50))
+    assert (found.status, found.method) == ("optimal", "tree") and max(handicaps) > 1e3
+    assert record_of(found, RussianDolls).outcome == "gave up"
 
 
 @pytest.mark.parametrize(
@@ -124,20 +140,19 @@ def test_information_that_an_independent_prototype_proved(k, s, best):
     assert found.status == "optimal" and found.value == pytest.approx(best, abs=2e-6)
 
 
-@pytest.mark.parametrize("forced", ["sweep in pieces", "dolls in pieces"], indirect=True)
+@pytest.mark.parametrize("forced", ["cluster in pieces", "dolls in pieces"], indirect=True)
 def test_a_search_about_targets_is_resumed_and_shared(forced, tmp_path, monkeypatch):
-    monkeypatch.setattr(race.BruteForce, "turn", lambda own: False)
+    lead(monkeypatch)
     monkeypatch.setattr("pyomo_mesp.methods.cluster.search._BUDGET", 1)
     model, X = towns(3, 4, 12), subsets(12, 4)
     values = informations(with_targets(12, 3), X)
     settings = {"heuristics": False, "start": poor_start(X, values), "checkpoint": tmp_path / "run"}
-    with monkeypatch.context() as patch:
-        patch.setattr(Driver, "_stop", lambda own: NODES * (own.search.totals.nodes >= 3))
-        stopped = solve(model, **settings)
-    assert forced and stopped.status == "feasible" and stopped.bound >= values.max()
+    stopped = solve(model, node_limit=3, **settings)
+    assert stopped.status == "feasible" and stopped.bound >= values.max()
     with ThreadPoolExecutor(2) as pool:
         found = solve(model, executor=pool, **settings)
     assert found.status == "optimal" and found.value == pytest.approx(values.max(), abs=2e-6)
+    assert_proved_by(found, forced)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -148,11 +163,12 @@ def test_a_budget_and_a_minimum_distance(forced, seed):
     A, b = siting_rules(sites, 5)
     values = np.where((b < X @ A.T).any(axis=1), -np.inf, values)
     found = solve(Problem(C, 5, A, b), heuristics=False, start=poor_start(X, values))
-    assert forced and found.status == "optimal" and found.value == pytest.approx(values.max())
+    assert found.status == "optimal" and found.value == pytest.approx(values.max())
+    assert_proved_by(found, forced)
 
 
 @pytest.mark.parametrize("s", [2, 4, 22])
-def test_the_race_needs_no_help(s):
+def test_the_scheduler_needs_no_steering(s):
     C = kernel(25, s)
     found = solve(Problem(C, s))
     assert found.status == "optimal" and found.value == pytest.approx(brute_force(C, s))
@@ -173,15 +189,15 @@ def test_optima_that_an_independent_prototype_proved(n, s, best):
     assert heuristic(problem).value == pytest.approx(best, abs=2e-6)
 
 
-def test_the_heuristic_does_not_depend_on_the_kernels(monkeypatch):
+def test_the_heuristic_does_not_depend_on_compiled_code(monkeypatch):
     problem = Problem(spatial(120), 30)
     first = heuristic(problem, seed=3)
-    monkeypatch.setattr("pyomo_mesp.support.jit.loader.KERNELS.wanted", None)
+    monkeypatch.setattr("pyomo_mesp.support.jit.loader.SEARCH_CODE.wanted", None)
     assert [step.value for step in heuristic(problem, seed=3).history][-1] == first.value
 
 
-# Each takes seconds: the first mostly in the dolls, the second in the sweep.
-HARD = {"dolls": (200, 10), "sweep": (260, 70)}
+# Each takes seconds: the first mostly in the dolls, the second in the cluster tables.
+HARD = {"dolls": (200, 10), "cluster": (260, 70)}
 
 
 @pytest.fixture(scope="module", params=HARD)
@@ -189,7 +205,7 @@ def hard(request):
     problem = Problem(spatial(HARD[request.param][0]), HARD[request.param][1])
     with pytest.MonkeyPatch.context() as patch:
         # The chains would prove the first at once.
-        patch.setattr(race, "FINISHERS", race.FINISHERS[:2])
+        without(patch, Chains)
         yield problem, solve(problem)
 
 
@@ -208,43 +224,42 @@ def test_ctrl_c_and_node_limits_leave_a_valid_bound(hard, monkeypatch):
     problem, whole = hard
     limited = solve(problem, node_limit=6)
     assert limited.nodes <= 6 and limited.value <= whole.bound and limited.bound >= whole.value
-    account = race.Race.account
+    charge = Roster.charge
 
     def interrupted(*arguments):
         if work.done() > whole.work / 5:
             signal.raise_signal(signal.SIGINT)
-        account(*arguments)
+        charge(*arguments)
 
-    monkeypatch.setattr(race.Race, "account", interrupted)
+    monkeypatch.setattr(Roster, "charge", interrupted)
     found = solve(problem)
     assert "interrupt" in found.message and found.value <= whole.bound
     assert found.bound >= whole.value
 
 
 @pytest.mark.parametrize("how", ["processes", "threads", "dask"])
-def test_workers_take_a_finishers_nodes(hard, how, monkeypatch, request, ready_workers):
+def test_workers_take_its_nodes(hard, how, monkeypatch, request, ready_workers):
     """It has no rival, and they have no other tasks, so nothing depends on their speed."""
-    kind = request.node.callspec.params["hard"]
-    monkeypatch.setattr(race, "FINISHERS", [name for name in race.FINISHERS if kind in name])
-    # The sweep's trials would make the proof with no nodes, so they are over once they come close.
-    sweep = load("methods.cluster.search:ClusterSweep")
-    trial = sweep._trial
+    kind = METHODS[request.node.callspec.params["hard"]]
+    use_methods(monkeypatch, kind)
+    # Trials on the cluster tables would make the proof with no nodes, so the deep ones are refused.
+    trial = ClusterSearch._trial
 
-    def shallow(own, search, depth, until):
-        close = depth > 0.9 * (search.top - own.context.target())
-        return None if close else trial(own, search, depth, until)
+    def shallow(own, tries, depth, until):
+        close = depth > 0.9 * (tries.top - own.target)
+        return None if close else trial(own, tries, depth, until)
 
-    monkeypatch.setattr(sweep, "_trial", shallow)
+    monkeypatch.setattr(ClusterSearch, "_trial", shallow)
     problem, whole = hard
     searched = first_tables_searched(monkeypatch)
     next_task = lending.next_task
 
-    def finishers_only(standings, team):
-        return next_task([standings[0]._replace(spent=np.inf, nodes=0), *standings[1:]], team)
+    def tables_only(statuses, team):
+        return next_task([statuses[0]._replace(spent=np.inf, nodes=0), *statuses[1:]], team)
 
-    monkeypatch.setattr(lending, "next_task", finishers_only)
-    monkeypatch.setattr(lending, "searches_here", lambda standings, due, _: standings[due].nodes)
-    monkeypatch.setattr(distributor.Distributor, "_delegate", lambda *_: False)
+    monkeypatch.setattr(lending, "next_task", tables_only)
+    monkeypatch.setattr(lending, "searches_here", lambda statuses, due, _: statuses[due].nodes)
+    monkeypatch.setattr(Distributor, "_delegate_heuristics", lambda *_: False)
     monkeypatch.setattr(Workers, "work_a_byte", 0.0)
     if how == "processes":
         found = solve(problem, workers=2)
@@ -254,53 +269,54 @@ def test_workers_take_a_finishers_nodes(hard, how, monkeypatch, request, ready_w
     else:
         from distributed import Client
 
-        # A process is slow to start, so only the sweep's worker has one of its own.
-        settings = {"processes": kind == "sweep", "protocol": "tcp", "host": "127.0.0.1"}
+        # A process is slow to start, so only the cluster tables' worker has one of its own.
+        settings = {"processes": kind is ClusterSearch, "protocol": "tcp", "host": "127.0.0.1"}
         with Client(
             n_workers=1, threads_per_worker=2, dashboard_address=None, **settings
         ) as client:
             found = solve(problem, executor=client)
     assert found.status == "optimal" and found.value == pytest.approx(whole.value, abs=2e-6)
-    assert searched and searched[0].totals.nodes > 0
+    assert found.method == kind.name and searched and searched[0].totals.nodes > 0
 
 
-def test_a_finisher_that_misses_part_of_the_model_loses_the_lead(monkeypatch):
+def test_a_method_that_misses_part_of_the_model_loses_the_lead(monkeypatch):
     model = Problem(kernel(27, 9), 8).to_pyomo()
     model.y, model.open = pyo.Var(range(6), domain=pyo.Binary), pyo.ConstraintList()
     for j, y in model.y.items():
         model.open.add(sum(model.design.x[i] for i in range(j, 27, 6)) <= 1e4 * y)
         model.objective.expr -= 0.2 * (1 + j / 3) * y
-    monkeypatch.setattr(race.BruteForce, "turn", lambda own: False)
-    races, turn = set(), race.Race.turn
-    monkeypatch.setattr(race.Race, "turn", lambda own: (races.add(own), turn(own))[1])
-    assert solve(model).status == "optimal"
-    ((tree, *others),) = [own.contestants for own in races]
-    misled = [own for own in others if own.standing().blind]
-    assert misled and sum(own._rejected for own in others) < 4000 and tree.spent
+    without(monkeypatch, Enumeration)
+    rosters, turn = set(), Scheduler.turn
+    monkeypatch.setattr(Scheduler, "turn", lambda own, *k: rosters.add(own.roster) or turn(own, *k))
+    found = solve(model)
+    assert (found.status, found.method) == ("optimal", "tree")
+    ((_, *others),) = [roster.entries for roster in rosters]
+    assert any(entry.status().misses_constraints for entry in others)
+    assert sum(entry.method._rejected for entry in others) < 4000
 
 
 def test_one_barren_round_does_not_end_the_growth_of_the_tables(monkeypatch):
-    """The sweep's trials are made to promise a search that is long, but within reach."""
-    from pyomo_mesp.methods.cluster.search import ClusterSweep, Growth
+    """The trials are made to predict a search that is long, but within reach."""
+    from pyomo_mesp.bounds.cluster.growth import Growth
 
     advance, allowances = Growth.advance, []
 
     def trying(own, *_):
-        own._slope = 100.0
-        return 7 * own._spent
+        own._trials.rate = 100.0
+        return 7 * own._round_work
 
     def advancing(own, *arguments):
         return work.charge(0.01) if len(allowances) == 4 else advance(own, *arguments)
 
-    def preparing(own, prepare=ClusterSweep.prepare):
+    def preparing(own, prepare=ClusterSearch.prepare):
         prepare(own)
         allowances.append(own.allowance)
         if len(allowances) == 5:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(race, "FINISHERS", [name for name in race.FINISHERS if "sweep" in name])
-    monkeypatch.setattr(ClusterSweep, "_try", trying)
-    monkeypatch.setattr(ClusterSweep, "prepare", preparing)
+    use_methods(monkeypatch, ClusterSearch)
+    monkeypatch.setattr(ClusterSearch, "_run_trials", trying)
+    monkeypatch.setattr(ClusterSearch, "prepare", preparing)
     monkeypatch.setattr(Growth, "advance", advancing)
     solve(Problem(spatial(150), 30))
     assert allowances == [0.0] * 5

@@ -1,4 +1,4 @@
-"""From what a user asks for to a bound: a name, a list, or the ones that are worth their time."""
+"""The bound named "best": a mix of whichever bounds are worth their time."""
 
 from dataclasses import replace
 from itertools import compress
@@ -9,41 +9,17 @@ import numpy as np
 from pyomo_mesp.bounds import registry
 from pyomo_mesp.bounds.mix import NEGLIGIBLE, Mix, naming
 from pyomo_mesp.bounds.smooth import SmoothBound, better
+from pyomo_mesp.problem.capabilities import (
+    BoundAdvice,
+)
 from pyomo_mesp.problem.certificate import SCALINGS, BoundMethod, Certificate, Request
 from pyomo_mesp.problem.criterion import DENSE_ORDER, Criterion
-from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.runtime import load
 
 # The tolerance at which the weights show which parts matter.
 _ROUGH = 3e-4
 
 
-def select(relaxation: Any) -> BoundMethod:
-    """The method for a name, a grey box, a list of those, or "best"."""
-    if isinstance(relaxation, str) and relaxation == Best.name:
-        return Best()
-    parts = list(relaxation) if isinstance(relaxation, list | tuple) else [relaxation]
-    if not parts:
-        raise InvalidInputError("The list of relaxations is empty. Name at least one.")
-    # By name or by identity, so that a part which is listed twice counts once.
-    methods: dict[str | int, BoundMethod] = {}
-    for part in parts:
-        if isinstance(part, str) and part in registry.METHODS:
-            methods[part] = registry.METHODS[part]
-        elif hasattr(part, "evaluate_outputs") and not isinstance(part, type):
-            earlier = sum(method.whole_problem for method in methods.values())
-            name = f"greybox-{earlier + 1}" if earlier else "greybox"
-            methods.setdefault(id(part), load("modeling.greybox_bound:GreyBoxBound")(part, name))
-        else:
-            raise InvalidInputError(
-                f"Unknown relaxation {part!r}. Choose from {', '.join(registry.METHODS)}, an "
-                "ExternalGreyBoxModel, a list of those, or 'best'."
-            )
-    first, *others = methods.values()
-    return Mix([first, *others]) if others else first
-
-
-class Best(BoundMethod):
+class BestBound(BoundMethod):
     """Mix the competitors roughly, then solve accurately with those that carry weight."""
 
     name = "best"
@@ -52,7 +28,7 @@ class Best(BoundMethod):
     configure = registry.DDFACT.configure
 
     def check_size(self, criterion: Criterion, s: int, solver: Any) -> None:
-        registry.METHODS[criterion.rough_bound].check_size(criterion, s, solver)
+        registry.METHODS[BoundAdvice.of(criterion).rough_bound].check_size(criterion, s, solver)
 
     def certify(self, request: Request) -> Certificate:
         n = request.region.n
@@ -60,7 +36,11 @@ class Best(BoundMethod):
         if request.scaling == "generalized":
             request = replace(request, scaling="double")
         if n > DENSE_ORDER:
-            name = request.criterion.rough_bound if 2 * s <= n else request.criterion.default_bound
+            name = (
+                BoundAdvice.of(request.criterion).rough_bound
+                if 2 * s <= n
+                else BoundAdvice.of(request.criterion).default_bound
+            )
             return _alone(registry.METHODS[name], request)
         methods = registry.competitors(request.criterion, n)
         request = replace(request, warm=None)

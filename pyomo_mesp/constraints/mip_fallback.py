@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from pyomo_mesp.constraints import integer
-from pyomo_mesp.constraints.highs import NODE_WORK, Answer, Highs
-from pyomo_mesp.constraints.integer import Best
+from pyomo_mesp.constraints.highs import NODE_WORK, Highs, HighsAnswer
+from pyomo_mesp.constraints.integer import IntegerResult
 from pyomo_mesp.constraints.presolve import presolve
 from pyomo_mesp.constraints.program import Program
-from pyomo_mesp.support.results import Array
-from pyomo_mesp.support.runtime import Limits
+from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.work import done
 
 _EXACT: dict[str, Any] = {
@@ -35,7 +35,7 @@ def propose(
     start: Array | None = None,
     gap: float = 0.0,
     **options: Any,
-) -> Answer:
+) -> HighsAnswer:
     """HiGHS's answer for the linear rows, to within any absolute ``gap``. It proves nothing."""
     nodes = min(nodes, max((limits.work - done()) / NODE_WORK, 0.0) + 1)
     sides = np.where(program.equal, program.b - program.noise, -np.inf), program.b + program.noise
@@ -51,9 +51,14 @@ def propose(
 
 
 def consult(
-    program: Program, known: Best, above: float, tolerance: float, nodes: float, limits: Limits,
+    program: Program,
+    known: IntegerResult,
+    above: float,
+    tolerance: float,
+    nodes: float,
+    limits: Limits,
     proof: bool = True,
-) -> Best:  # fmt: skip
+) -> IntegerResult:
     """Improve on an unfinished search. Without ``proof``, only a better point is wanted."""
     if (presolved := presolve(program, limits)) is None:
         return known

@@ -1,27 +1,19 @@
-"""What a computation needs of the machine: the clock, BLAS threads and safe writes."""
+"""Limits on the time and the work of a computation."""
 
-import os
-import shutil
-import threading
 import time
-import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import cache
-from importlib import import_module
-from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
-from pyomo_mesp.support.errors import InvalidInputError, Overdue
+from pyomo_mesp.support.blas import blas_threads
+from pyomo_mesp.support.errors import Overdue
 from pyomo_mesp.support.work import done, reset_on_fork
 
-# Below this order, waking a second BLAS thread costs more than it saves.
-_THREADED_ORDER = 800
 # Seconds, or work, past a limit in which a first subset and a first bound may still be finished.
 _GRACE = 0.5
 # Fewer operations than this take a few milliseconds, and are always allowed.
@@ -111,73 +103,9 @@ def _speed() -> float:
     """Operations a second, on one core."""
     A = np.ones((200, 200))
     seconds = []
-    with _PIN:
+    with blas_threads():
         for _ in range(3):
             began = time.perf_counter()
             A @ A
             seconds.append(time.perf_counter() - began)
     return 2 * 200**3 / max(min(seconds), 1e-5)
-
-
-def load(name: str) -> Any:
-    """What ``"folder.module:member"`` names. Registries import only what is asked for."""
-    module, member = name.split(":")
-    return getattr(import_module(f"pyomo_mesp.{module}"), member)
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    # SciPy carries its own BLAS, which the controller only sees once it is loaded.
-    import scipy.linalg  # noqa: F401
-
-    # Freeing one large block stops glibc from returning each medium-sized temporary to the
-    # system, where it would cost a page fault per 4 kB on every use.
-    np.empty(2**21)
-    return ThreadpoolController()
-
-
-class _Pin:
-    """BLAS has one thread count for the process: the first user in sets it, the last restores."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._limiter = _controller().limit(limits=1, user_api="blas")
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limiter.restore_original_limits()
-
-
-_PIN = _Pin()
-
-
-def blas_threads(order: int = 0) -> AbstractContextManager[None]:
-    """Pin BLAS to one thread for matrices of a small order, and restore it afterwards."""
-    return _PIN if order < _THREADED_ORDER else nullcontext()
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a temporary path with the same suffix, which replaces ``path`` if all goes well."""
-    target = Path(os.path.realpath(path))
-    draft = target.with_name(f".{uuid.uuid4().hex}{path.suffix.lower()}")
-    try:
-        try:
-            yield draft
-            with draft.open("rb+") as file:
-                os.fsync(file.fileno())
-            if target.exists():
-                shutil.copymode(target, draft)
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise InvalidInputError(f"Cannot write {path}: {error.strerror or error}.") from None

@@ -1,0 +1,30 @@
+"""The values of ``--criterion``, and the input that each takes.
+
+The keys are those of ``criteria/registry.py``. They are listed again here so that the command can
+show its help without importing a numerical library.
+"""
+
+from typing import NamedTuple
+
+
+class CriterionInput(NamedTuple):
+    """What the command reads for one criterion.
+
+    Attributes:
+        data: What the main file holds: ``"covariance"``, or ``"candidates"`` for a design's runs.
+        options: The criterion's keywords that are also flags of the command.
+        on_runs: The criterion that is meant instead if the flags show that the file holds runs.
+    """
+
+    data: str = "covariance"
+    options: tuple[str, ...] = ()
+    on_runs: str = ""
+
+
+CRITERION_INPUTS = {
+    "entropy": CriterionInput(),
+    "information": CriterionInput(options=("targets",)),
+    "d-optimal": CriterionInput("candidates", ("prior", "repeats", "formula")),
+    "variance": CriterionInput(options=("targets",), on_runs="i-optimal"),
+    "i-optimal": CriterionInput("candidates", ("targets", "prior", "repeats", "formula")),
+}

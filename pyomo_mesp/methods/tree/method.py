@@ -1,0 +1,35 @@
+"""Branch and bound on the relaxations as an exact method. It is called the tree."""
+
+from pyomo_mesp.methods.estimate import BoundHistory
+from pyomo_mesp.methods.interface import ExactMethod, MethodContext, MethodProgress
+from pyomo_mesp.methods.tree.expansion import TreeSearch
+from pyomo_mesp.methods.tree.params import TreeParams
+
+
+class Tree(ExactMethod):
+    """Expands the node with the best bound. It takes every criterion and every constraint.
+
+    It starts with the search's own open nodes, which may come from a checkpoint.
+    """
+
+    name = "tree"
+
+    def __init__(self, context: MethodContext) -> None:
+        super().__init__(context)
+        self.frontier = context.state.frontier
+        self.node_search = TreeSearch()
+        self._history = BoundHistory()
+
+    def progress(self) -> MethodProgress:
+        target = self.context.workspace.target
+        return MethodProgress(remaining=self._history.work_to_reach(target, self.spent))
+
+    def on_charge(self, work: float) -> None:
+        super().on_charge(work)
+        if entries := self._history.entries:
+            due = self.spent > TreeParams.history_spacing * entries[-1][0]
+        else:
+            # How far the bound falls at the root says nothing about what branching will bring.
+            due = work > 0 and len(self.frontier) > 1
+        if due:
+            self._history.record(self.spent, self.frontier.bound)

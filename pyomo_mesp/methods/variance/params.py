@@ -1,0 +1,32 @@
+"""The tuning of the search on variance tables."""
+
+
+class VarianceSearchParams:
+    """A leaf is one entry of the tables of ``bounds/variance/tables.py``.
+
+    Attributes:
+        most_leaves: The most leaves in the tables of the root, or of any node.
+        most_rounds: The most rounds of tightening at the root, or at any node.
+        stalled_share: A node is split once two rounds leave more than this share of its gap.
+        rebuild_share: A node's tables are built anew when less than this share of their
+            candidates is still free.
+        rebuilt_leaves: Tables that are built anew grow to at least this many leaves.
+        kept_leaves: About how many leaves are kept in memory as starts for open nodes.
+        most_listing: A node's subsets are listed if that takes at most this much work.
+        most_root_listing: The same for the whole problem, which then needs no tables.
+        branching_spell: The work on open nodes between two runs of the heuristics.
+        heuristic_starts: The number of starts in such a run.
+        most_growth: The estimate of the remaining work is at most this many times the work so far.
+    """
+
+    most_leaves = 200_000
+    most_rounds = 80
+    stalled_share = 0.94
+    rebuild_share = 0.6
+    rebuilt_leaves = 50_000
+    kept_leaves = 10_000_000
+    most_listing = 0.5
+    most_root_listing = 2.0
+    branching_spell = 0.3
+    heuristic_starts = 8
+    most_growth = 256.0

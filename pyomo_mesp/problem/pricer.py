@@ -1,0 +1,28 @@
+"""The interface for bounding a problem that has too many variables for a dense relaxation."""
+
+from abc import ABC, abstractmethod
+
+from pyomo_mesp.relaxations.base import Relaxation
+from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.results import Cut
+
+
+class Pricer(ABC):
+    """Solves a relaxation on a working set of variables, and then prices all the others.
+
+    To price a variable is to find its coefficient in the cut, as in column generation.
+    """
+
+    @abstractmethod
+    def relaxation(self, inside: Indices, s: int) -> Relaxation:
+        """The relaxation on the variables ``inside`` the working set, with the others at zero."""
+
+    @abstractmethod
+    def extend(
+        self, relaxation: Relaxation, x: Array, psi: Array, inside: Indices, held: Array | None
+    ) -> tuple[Cut, Array]:
+        """Extend the relaxation's cut at x and the log-scaling psi to all the variables.
+
+        Returns the cut and the log-scaling of all the variables. If ``held`` is given, it is the
+        log-scaling that the variables outside the working set must keep.
+        """

@@ -1,0 +1,76 @@
+"""The options of one search, and the reasons for which a search may stop early."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_mesp.methods.gap import Gap
+from pyomo_mesp.methods.state import SearchState
+from pyomo_mesp.methods.tree.chosen import ChosenBound
+from pyomo_mesp.methods.workspace import Workspace
+from pyomo_mesp.support.arrays import Array
+
+# The random restarts that ``heuristic`` makes. ``solve`` makes none before it starts to branch.
+_HEURISTIC_RESTARTS = 4
+
+
+class StopReason(StrEnum):
+    """Why a search stopped while it still had open nodes."""
+
+    TIME = "time limit"
+    WORK = "work limit"
+    NODES = "node limit"
+    INTERRUPT = "interrupt"
+    # Too many subsets had other variables that could not be solved for.
+    UNDECIDED = "undecided subsets"
+    # Only a feasible subset was asked for, and one was found.
+    FOUND = "found"
+
+
+class ExternalSearch(NamedTuple):
+    """Another solver's integer search, which takes the place of the exact methods.
+
+    Attributes:
+        name: The solver's name.
+        run: Makes the search, and empties the state's frontier if it has a proof. It returns a
+            sentence on why it stopped, or nothing if that was a proof or the time limit.
+    """
+
+    name: str
+    run: Callable[[Workspace, SearchState], str]
+
+
+class Settings(NamedTuple):
+    """How to search. The fields that are not described here are the arguments of ``solve``.
+
+    Attributes:
+        deadline: When to stop, by ``time.monotonic``.
+        effort: The number of random restarts of the heuristics. None switches the heuristics off.
+        start: A point to try first, with NaN for each of the other variables that has no value.
+        first: Whether to stop at the first feasible subset, once the heuristics have run.
+        chosen: The only bound to use, if the user chose one.
+        external: The solver that makes the search, if the user chose one.
+    """
+
+    gap: Gap = Gap()
+    deadline: float = np.inf
+    node_limit: float = np.inf
+    workers: int = 1
+    executor: Any = None
+    checkpoint: Any = None
+    checkpoint_interval: float = 10.0
+    seed: int = 0
+    effort: int | None = 0
+    start: Array | None = None
+    first: bool = False
+    work_limit: float = np.inf
+    chosen: ChosenBound | None = None
+    external: ExternalSearch | None = None
+
+    def heuristic(self) -> Settings:
+        """The same settings, for finding a good subset without a proof."""
+        return self._replace(effort=_HEURISTIC_RESTARTS, first=True)
