@@ -51,6 +51,12 @@ class Ledger:
     def left(self, name: str, error: Exception) -> None:
         """Record that a method was skipped or dropped, for the reason that this exception gives."""
         outcome, reason = _explained(error)
+        self.register(name)
+        earlier = self.records[name]
+        had_turns = earlier.outcome == MethodOutcome.UNFINISHED and earlier.work > 0
+        if had_turns and outcome == MethodOutcome.DOES_NOT_APPLY:
+            outcome = MethodOutcome.UNFINISHED
+            reason = f"It could not be started again. {reason}"
         self.set_outcome(name, outcome, reason)
         self._log(name, f"{outcome}. {reason}")
 

@@ -190,8 +190,9 @@ def test_it_agrees_with_its_dense_form(name):
     if (dense := form(name).dense) is None:
         pytest.skip("It is dense, or has no such form.")
     m, plain = pyo.ConcreteModel(), pyo.ConcreteModel()
+    data = CRITERION_INPUTS[KINDS[name]].data
     targets = {key: value for key, value in form(name).options.items() if key == "targets"}
-    m.a, plain.a = block(name, s=S), BLOCKS[KINDS[name]](covariance=dense, s=S, **targets)
+    m.a, plain.a = block(name, s=S), BLOCKS[KINDS[name]](**{data: dense}, s=S, **targets)
     assert not isinstance(Reporting.of(m.a._design.criterion).sites(), Covariance)
     for relaxation in ("natural", "linx", "ddfact"):
         own, other = (bound(target, relaxation, "none").value for target in (m, plain))

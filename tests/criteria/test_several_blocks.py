@@ -7,14 +7,15 @@ import pyomo.environ as pyo
 import pytest
 from criterion_models import CRITERIA, criterion_model
 from steering import (
-    assert_proved_by,
     force,
+    record_of,
     without,
 )
 
 from pyomo_mesp import InvalidInputError, bound, evaluate, fix_variables, heuristic, solve
 from pyomo_mesp.methods.cluster.method import ClusterSearch
 from pyomo_mesp.methods.enumeration.method import Enumeration
+from pyomo_mesp.methods.tree.method import Tree
 
 COMPILED = True
 
@@ -91,7 +92,10 @@ def test_the_cluster_tables_alone(kind, seed, monkeypatch):
     force(monkeypatch, ClusterSearch)
     start = X[np.where(values > -np.inf, values, np.inf).argmin()]
     found = solve(model, heuristics=False, start=[labels[i] for i in np.flatnonzero(start)])
-    assert_proved_by(found, ClusterSearch)
+    # Under a floor, the last incumbent may reach the root's bound, which prunes the tree's node.
+    assert found.method == ClusterSearch.name or kind == "information-floor"
+    assert found.status == "optimal"
+    assert record_of(found, ClusterSearch).work > 0 == record_of(found, Tree).work
     assert sign(model) * found.value == pytest.approx(values.max(), abs=2e-6)
 
 

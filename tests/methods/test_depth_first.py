@@ -27,7 +27,6 @@ from pyomo_mesp.methods.chains.method import Chains, ChainsParams
 from pyomo_mesp.methods.cluster.method import ClusterSearch, ClusterSearchParams
 from pyomo_mesp.methods.depth_first.method import DepthFirstMethod
 from pyomo_mesp.methods.dolls.method import DollsParams, RussianDolls
-from pyomo_mesp.methods.enumeration.method import Enumeration
 from pyomo_mesp.search.parallel import lending
 from pyomo_mesp.search.parallel.distributor import Distributor
 from pyomo_mesp.search.parallel.workers import Workers
@@ -108,14 +107,22 @@ def test_every_kind_of_model(forced, feature):
 )
 @pytest.mark.parametrize("seed", range(int(os.environ.get("MESP_TARGET_MODELS", 14))))
 def test_information_about_targets(forced, seed, monkeypatch):
-    """Any 42 seeds in a row give every shape of model with every kind of matrix."""
-    kind, shape = MATRICES[seed % len(MATRICES)], SHAPES[seed % len(SHAPES)]
+    """Any 42 seeds in a row give every shape of model with every kind of matrix.
+
+    The dolls take only the first three shapes, which have one block of a fixed size.
+    """
+    shapes = SHAPES[:3] if forced is RussianDolls else SHAPES
+    kind, shape = MATRICES[seed % len(MATRICES)], shapes[seed % len(SHAPES) % len(shapes)]
     # With its slacks, x must be no longer than a piece of a descent, or no piece reaches its end.
     model, X, values = target_model(kind, shape, seed, 7 + (seed // 42 + 1) % 3)
     found = solve(model, heuristics=False, start=poor_start(X, values))
     assert found.status == "optimal" and found.value == pytest.approx(values.max(), abs=2e-6)
     assert all(step.bound >= values.max() - 1e-9 for step in found.history)
-    assert_proved_by(found, forced)
+    if kind == "copy":
+        # The matrices are singular for as long as both copies are free.
+        assert record_of(found, forced).outcome in ("proved", "does not apply")
+    else:
+        assert_proved_by(found, forced)
 
 
 def test_the_tables_yield_where_the_targets_are_saturated(monkeypatch):
@@ -143,11 +150,12 @@ def test_information_that_an_independent_prototype_proved(k, s, best):
 @pytest.mark.parametrize("forced", ["cluster in pieces", "dolls in pieces"], indirect=True)
 def test_a_search_about_targets_is_resumed_and_shared(forced, tmp_path, monkeypatch):
     lead(monkeypatch)
-    monkeypatch.setattr("pyomo_mesp.methods.cluster.search._BUDGET", 1)
     model, X = towns(3, 4, 12), subsets(12, 4)
     values = informations(with_targets(12, 3), X)
     settings = {"heuristics": False, "start": poor_start(X, values), "checkpoint": tmp_path / "run"}
-    stopped = solve(model, node_limit=3, **settings)
+    with monkeypatch.context() as patch:
+        patch.setattr("pyomo_mesp.methods.cluster.search._BUDGET", 1)
+        stopped = solve(model, node_limit=3, **settings)
     assert stopped.status == "feasible" and stopped.bound >= values.max()
     with ThreadPoolExecutor(2) as pool:
         found = solve(model, executor=pool, **settings)
@@ -285,7 +293,7 @@ def test_a_method_that_misses_part_of_the_model_loses_the_lead(monkeypatch):
     for j, y in model.y.items():
         model.open.add(sum(model.design.x[i] for i in range(j, 27, 6)) <= 1e4 * y)
         model.objective.expr -= 0.2 * (1 + j / 3) * y
-    without(monkeypatch, Enumeration)
+    use_methods(monkeypatch, RussianDolls, ClusterSearch)
     rosters, turn = set(), Scheduler.turn
     monkeypatch.setattr(Scheduler, "turn", lambda own, *k: rosters.add(own.roster) or turn(own, *k))
     found = solve(model)

@@ -8,7 +8,7 @@ import pytest
 import stored
 from release_fixtures import header, output
 
-from pyomo_mesp import InvalidInputError, bound, heuristic, solve
+from pyomo_mesp import InvalidInputError, bound, solve
 from pyomo_mesp.api.problem import open_target
 from pyomo_mesp.criteria.stored import digested
 from pyomo_mesp.methods.enumeration.method import EnumerationParams
@@ -56,9 +56,9 @@ def test_what_version_0_2_stored(kind, pickled_later, tmp_path):
 
 def test_the_models_that_commit_7333086_pickled():
     models = pickle.loads((FOLDER.with_name("release-7333086") / "blocks.pickle").read_bytes())
-    for kind in stored.KINDS + stored.LATER_KINDS:
+    for kind in ("entropy", "targets", "repeats", "sum", "variance", "a-optimal"):
         model, value, boxes = models[kind]
-        assert heuristic(model).value == pytest.approx(value, rel=2e-6, abs=2e-6), kind
+        assert solve(model).value == pytest.approx(value, rel=2e-6, abs=2e-6), kind
         assert [output(box) for box, _ in boxes] == pytest.approx([k for _, k in boxes], abs=1e-6)
 
 

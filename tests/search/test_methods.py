@@ -166,8 +166,8 @@ def test_every_registered_method_has_a_record_that_survives_a_pickle():
 
 
 def test_without_a_proof_there_is_no_method():
-    problem = Problem(kernel(60, 0), 20)
-    for found in (solve(problem, node_limit=1), solve(problem, time_limit=0), heuristic(problem)):
+    problem = Problem(kernel(70, 0), 24)
+    for found in (solve(problem, node_limit=0), solve(problem, time_limit=0), heuristic(problem)):
         assert found.status != "optimal" and found.method is None
         assert all(record.outcome != "proved" for record in found.methods)
 

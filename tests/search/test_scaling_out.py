@@ -132,7 +132,7 @@ def test_a_killed_local_worker_loses_no_subtree(problem, serial, monkeypatch):
 
     def kill():
         killed.append((set(multiprocessing.active_children()) - before).pop())
-        killed[0].kill()
+        os.kill(killed[0].pid, signal.SIGKILL)
 
     after_some_tasks(monkeypatch, 0, kill)
     assert_same(solve(problem, workers=2, heuristics=False), serial)

@@ -1,6 +1,8 @@
 """Workers and clusters at awkward moments, and state that threads must not share."""
 
 import multiprocessing
+import os
+import select
 import subprocess
 import sys
 import threading
@@ -56,6 +58,22 @@ def test_a_worker_that_starts_late_does_not_run_the_script(tmp_path):
         [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True
     )
     assert (done.stdout, done.stderr) == ("ran\n", "")
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
+def test_a_busy_worker_ends_with_a_killed_parent(tmp_path):
+    """The worker holds a pipe open for as long as it lives."""
+    os.mkfifo(tmp_path / "alive")
+    alive = os.open(tmp_path / "alive", os.O_RDONLY | os.O_NONBLOCK)
+    hold = "pipe = open('alive', 'w'); open('held', 'w'); __import__('time').sleep(900)"
+    script = (
+        "import os, time\nfrom pyomo_mesp.search.parallel.workers import Workers\n"
+        f"workers = Workers(1)\ntask = workers.submit(exec, {hold!r})\n"
+        "while not (task.done() or os.path.exists('held')): time.sleep(0.01)\nos._exit(task.done())"
+    )
+    assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == 0
+    with open(alive, "rb") as pipe:
+        assert select.select([pipe], [], [], 300)[0] and pipe.read() == b""
 
 
 def test_workers_inside_a_pool():

@@ -57,7 +57,7 @@ class Processes:
                     pipe.send_bytes(message)
                     result, error = pipe.recv()
                 except Exception as lost:
-                    process.kill()
+                    _kill(process)
                     process.join()
                     self._workers = [worker for worker in self._workers if worker[0] is not process]
                     future.set_exception(lost)
@@ -76,7 +76,7 @@ class Processes:
     def close(self) -> None:
         workers = list(self._workers)
         for process, _ in workers:
-            process.kill()
+            _kill(process)
             self._tasks.put(None)
         for _, feeder in workers:
             feeder.join()
@@ -85,9 +85,12 @@ class Processes:
 def _spawn(preload: str) -> tuple[Any, Any]:
     """Start a worker. Returns its process, and this end of its pipe."""
     ours, theirs = multiprocessing.Pipe()
-    process = get_context("loky").Process(target=_serve, args=(theirs, preload), daemon=True)
+    # Nothing is sent on this pipe. It closes when this process ends, however that happens.
+    watched, held = multiprocessing.Pipe(duplex=False)
+    arguments = theirs, watched, preload
+    process = get_context("loky").Process(target=_serve, args=arguments, daemon=True)
     current = multiprocessing.current_process()
-    with _STARTING, theirs:
+    with _STARTING, theirs, watched:
         # A daemon, such as a worker of the user's own pool, may not start processes, since they
         # could outlive it. Ours end with their parent, so the rule is lifted while one starts.
         daemon = current.daemon
@@ -96,13 +99,21 @@ def _spawn(preload: str) -> tuple[Any, Any]:
             process.start()
         finally:
             current.daemon = daemon
+    process.held_pipe = held
     return process, ours
 
 
-def _serve(pipe: Any, preload: str) -> None:
+def _kill(process: Any) -> None:
+    """loky's processes have no ``kill``. On Windows, SIGTERM cannot be caught either."""
+    with suppress(OSError):
+        if process.is_alive():
+            os.kill(process.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+
+
+def _serve(pipe: Any, watched: Any, preload: str) -> None:
     """Leave Ctrl-C to the parent, and don't outlive it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=_follow_parent, daemon=True).start()
+    threading.Thread(target=_follow_parent, args=(watched,), daemon=True).start()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     import_module(preload)
     while True:
@@ -118,7 +129,8 @@ def _serve(pipe: Any, preload: str) -> None:
         pipe.send_bytes(reply)
 
 
-def _follow_parent() -> None:
-    if (parent := multiprocessing.parent_process()) is not None:
-        parent.join()
-        os._exit(1)
+def _follow_parent(watched: Any) -> None:
+    """End this worker as soon as its parent's end of the pipe closes."""
+    with suppress(EOFError, OSError):
+        watched.recv_bytes()
+    os._exit(1)
