@@ -11,7 +11,7 @@ import numpy as np
 from common import main, peak_megabytes
 
 from pyomo_mesp import Problem, compiled, covariance_from_coordinates, solve
-from pyomo_mesp.search import race
+from pyomo_mesp.methods import registry
 
 LIMIT = float(os.environ.get("MESP_TIME_LIMIT", 60))
 
@@ -22,9 +22,9 @@ def cells(k, length=0.3):
 
 
 def compare(title, problem):
-    others = tuple(name for name in race.FINISHERS if ".chains:" not in name)
-    for how, finishers in (("with", race.FINISHERS), ("without", others)):
-        with patch.object(race, "FINISHERS", finishers):
+    others = [kind for kind in registry.EXACT_METHODS if kind.name != "chains"]
+    for how, methods in (("with", registry.EXACT_METHODS), ("without", others)):
+        with patch.object(registry, "EXACT_METHODS", methods):
             began, found = time.process_time(), solve(problem, time_limit=LIMIT)
         print(
             f"{title}, {how}: {found.status}, {found.value:.6f}, gap {found.gap:.3f}, "

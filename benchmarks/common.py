@@ -1,5 +1,6 @@
 """Data, timing and printing for the benchmarks."""
 
+import json
 import os
 import resource
 import sys
@@ -9,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from scipy.io import loadmat
 
-from pyomo_mesp import Problem
+from pyomo_mesp import Bound, Problem, Solution, heuristic
 
 DATA = Path(os.environ.get("MESP_BENCHMARK_DATA", Path(__file__).parents[2] / "shared" / "data"))
 # The sizes at which the side constraints admit a subset.
@@ -77,7 +78,22 @@ def timed(function, *arguments, repeat=1, **settings):
         began = time.perf_counter()
         result = function(*arguments, **settings)
         best = min(best, time.perf_counter() - began)
+    record(function, result)
     return result, best
+
+
+def record(function, result):
+    """Append a solution or a bound to the file that MESP_RESULTS names, for ``releases.py``.
+
+    The results of ``heuristic`` are left out, since some scripts call it only after a proof.
+    """
+    path = os.environ.get("MESP_RESULTS")
+    if path and isinstance(result, Solution | Bound) and function is not heuristic:
+        fields = {
+            name: getattr(result, name, None) for name in ("status", "value", "bound", "work")
+        }
+        with open(path, "a") as file:
+            print(json.dumps(fields), file=file)
 
 
 def peak_megabytes():

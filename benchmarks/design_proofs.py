@@ -10,7 +10,7 @@ from itertools import product
 
 import numpy as np
 import pyomo.environ as pyo
-from common import DATA, main, uniform_runs
+from common import DATA, main, record, uniform_runs
 from rivals import RIVAL
 
 from pyomo_mesp import DOptimalBlock, compiled, solve
@@ -27,6 +27,7 @@ def prove(title, limit=None, **design):
     model = pyo.ConcreteModel()
     model.design = DOptimalBlock(**design)
     found, seconds = spent(solve, model, time_limit=limit)
+    record(solve, found)
     ending = "proven" if found.status == "optimal" else f"gap {found.gap:.2g}"
     print(f"{title}: {found.value:.6f}, {ending}, {seconds:.2f} s", end="", flush=True)
     return found, seconds

@@ -26,10 +26,10 @@ def design(n, m, s):
 
 LONG = {
     "tree: 25 connected sites of 124": networks.connected,
-    "sweep: 150 of kernel 500": lambda: Problem(kernel(500), 150),
+    "cluster tables: 150 of kernel 500": lambda: Problem(kernel(500), 150),
     "dolls: 8 of 200 for 225 targets": lambda: targets(200, 15, 8),
     "design: 20 runs of 150 by 14": lambda: design(150, 14, 20),
-    "close race of tree and sweep: 30 of 100 for 9 targets": lambda: targets(100, 3, 30),
+    "tree and cluster tables alike: 30 of 100 for 9 targets": lambda: targets(100, 3, 30),
     "variance: 10 of 100 for 225 targets": lambda: targets(100, 15, 10, VarianceBlock),
 }
 SHORT = {

@@ -19,12 +19,15 @@ from unittest.mock import patch
 import numpy as np
 from common import main, timed
 from long_proofs import chosen
-from pyomo_mesp.search.frontier import SearchTotals
 
-from pyomo_mesp import compiled, solve, threads
-from pyomo_mesp.search import driver, race
+from pyomo_mesp import compiled, solve
+from pyomo_mesp.methods.state import SearchTotals
+from pyomo_mesp.search import driver
 from pyomo_mesp.search.parallel import distributor
 from pyomo_mesp.search.parallel.tasks import TaskResult
+from pyomo_mesp.search.roster import Roster
+from pyomo_mesp.search.scheduler import Scheduler
+from pyomo_mesp.support import threads
 
 CORES = 16
 # Seconds for a message and to wake a thread, and bytes a second.
@@ -71,7 +74,7 @@ class Cluster:
     def perform(self, message, *parcels):
         """A task's outcome and its seconds."""
         task = pickle.loads(message)
-        for_tree = task.nodes and len(parcels) == 1
+        for_tree = task.nodes and parcels[1][0].startswith("tree:")
         if for_tree and self.tree["seconds"] > RECORDED:
             outcome = TaskResult(task.nodes, None, SearchTotals(), task.work)
             return pickle.dumps(outcome), task.work * self.tree["seconds"] / self.tree["work"]
@@ -120,29 +123,30 @@ class Cluster:
         return results
 
     def stand_ins(self):
-        turn, run, review = distributor.Distributor.turn, race.Race.run, race.Race.review
+        turn, run, start = Scheduler.turn, Roster.run, Scheduler._start_methods
 
-        def turning(own):
+        def turning(*arguments):
             with self.clock.on("lending nodes"):
                 self.deliver()
-                turn(own)
+                turn(*arguments)
 
-        def running(own, contestant):
-            with self.clock.on("serial steps of the tables" if contestant.preparing else "a root"):
-                run(own, contestant)
+        def running(own, entry):
+            preparing = entry.status().preparing
+            with self.clock.on("serial steps of the tables" if preparing else "a root"):
+                run(own, entry)
 
-        def reviewing(own):
+        def starting(own):
             with self.clock.on("the first bound"):
-                return review(own)
+                start(own)
 
         def workers(*arguments, build=driver.Workers):
             (built := build(*arguments)).local = len(self.free) <= CORES
             return built
 
         return (
-            (distributor.Distributor, "turn", turning),
-            (race.Race, "run", running),
-            (race.Race, "review", reviewing),
+            (Scheduler, "turn", turning),
+            (Roster, "run", running),
+            (Scheduler, "_start_methods", starting),
             (distributor, "wait", self.wait),
             (distributor, "time", SimpleNamespace(monotonic=self.clock.now)),
             (threads, "spread", self.spread),

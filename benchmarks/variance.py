@@ -12,7 +12,7 @@ import time
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
-from common import DATA, main, peak_megabytes, sites
+from common import DATA, main, peak_megabytes, record, sites
 
 from pyomo_mesp import Kernel, VarianceBlock, bound, compiled, heuristic, solve
 
@@ -34,6 +34,7 @@ def cells(k):
 def report(title, m, run=solve, note=""):
     began, cpu = time.perf_counter(), time.process_time()
     found = run(m, time_limit=LIMIT)
+    record(run, found)
     print(
         f"{title}: {found.status}, {found.value:.6f}{note}, gap {found.gap / found.value:.2%}, "
         f"{time.perf_counter() - began:.1f} s, {time.process_time() - cpu:.1f} processor s, "

@@ -159,7 +159,7 @@ class DeferredStarts:
                 subproblem = context.subproblem
         except LEAVING as error:
             for kind in kinds:
-                roster.ledger.left(kind.name, error)
+                roster.ledger.not_started(kind.name, error)
             return None
         roster.start(kinds, context)
         roster.admit_ready(deferred=True)
@@ -180,7 +180,7 @@ class DeferredStarts:
             try:
                 kind.check_size(self.workspace.criterion, free, most)
             except LEAVING as error:
-                self.roster.ledger.left(kind.name, error)
+                self.roster.ledger.not_started(kind.name, error)
             else:
                 fitting.append(kind)
         return fitting

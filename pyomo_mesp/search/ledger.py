@@ -51,14 +51,19 @@ class Ledger:
     def left(self, name: str, error: Exception) -> None:
         """Record that a method was skipped or dropped, for the reason that this exception gives."""
         outcome, reason = _explained(error)
-        self.register(name)
-        earlier = self.records[name]
-        had_turns = earlier.outcome == MethodOutcome.UNFINISHED and earlier.work > 0
-        if had_turns and outcome == MethodOutcome.DOES_NOT_APPLY:
-            outcome = MethodOutcome.UNFINISHED
-            reason = f"It could not be started again. {reason}"
         self.set_outcome(name, outcome, reason)
         self._log(name, f"{outcome}. {reason}")
+
+    def not_started(self, name: str, error: Exception) -> None:
+        """Record a failed start. A method that had turns after an earlier start is unfinished."""
+        earlier = self.records[name]
+        had_turns = earlier.outcome == MethodOutcome.UNFINISHED and earlier.work > 0
+        if had_turns and isinstance(error, NotApplicable):
+            sentence = f"It could not be started again. {error}"
+            self.set_outcome(name, MethodOutcome.UNFINISHED, sentence)
+            self._log(name, sentence)
+        else:
+            self.left(name, error)
 
     def warn(self, name: str, error: Exception) -> None:
         """Record that a method could not improve its tables, and goes on with those it has."""

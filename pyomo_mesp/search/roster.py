@@ -118,7 +118,7 @@ class Roster:
                 with self.recording(kind.name), np.errstate(all="ignore"):
                     self._waiting.append(kind(context))
             except LEAVING as error:
-                self.ledger.left(kind.name, error)
+                self.ledger.not_started(kind.name, error)
 
     def admit_ready(self, deferred: bool = False) -> None:
         """Give turns from now on to each started method that says it is ready.
