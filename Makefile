@@ -10,7 +10,7 @@ export PYOMO_CONFIG_DIR ?= $(abspath $(VENV))/pyomo
 export PATH := $(abspath $(VENV))/solvers/links:$(PATH)
 
 # A second environment has the lowest versions that setup.cfg allows, and no extras. These tests
-# run there. Between them they call every core dependency, and solve with every kernel.
+# run there. Between them they call every core dependency, and run all the compiled code.
 LOWEST := $(VENV)/lowest
 LOWEST_TESTS := tests/bounds/test_bqp.py tests/bounds/test_cluster.py tests/bounds/test_from_below.py \
 	tests/cli tests/covariances tests/relaxations \

@@ -1,6 +1,6 @@
 """Models with under a million subsets: python benchmarks/brute_force.py
 
-Each is timed beside NumPy's determinants of all its subsets, with the kernels loaded. All are
+Each is timed beside NumPy's determinants of all its subsets, with compiled code loaded. All are
 synthetic.
 """
 

@@ -1,7 +1,7 @@
 """Proofs for the entropy: python benchmarks/proofs.py [--yardstick FILE] [SECTION ...]
 
 FILE is a module with a rival's solve([C], s, optimum) and small(C, s), timed in the same run.
-The kernels are loaded first. The sections reach and thousand run only when named.
+Compiled code is loaded first. The sections reach and thousand run only when named.
 """
 
 import os

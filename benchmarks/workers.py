@@ -1,7 +1,7 @@
 """Two workers against one: python benchmarks/workers.py [long | short]
 
 Run it on two idle cores. Local processes start within the timed call. A Dask cluster starts before
-it, and loads its kernels. Each long proof has MESP_RUNS rounds, by default three, and the median
+it, and loads compiled code. Each long proof has MESP_RUNS rounds, by default three, and the median
 counts. A shared host's speed drifts, so a round is compared with one worker just before and after
 it. A run is made again if the host took over 3% of the cores' time, at most twice.
 """
