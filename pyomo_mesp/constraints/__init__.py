@@ -1,1 +1,1 @@
-"""Side constraints: as written, presolved, relaxed for a node, and completed for a subset."""
+"""Side constraints: how they are stored, presolved, relaxed, and checked for a chosen subset."""

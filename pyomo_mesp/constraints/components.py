@@ -1,4 +1,4 @@
-"""Which variables the constraints tie together."""
+"""The connected components of the graph that links each constraint to its variables."""
 
 import numpy as np
 from scipy import sparse
@@ -8,7 +8,14 @@ from pyomo_mesp.support.arrays import Indices, Mask
 
 
 def components(program: Program, columns: Mask) -> tuple[Indices, Indices]:
-    """A label for each column and each linear row, shared by all that these columns connect."""
+    """Label the program's columns (variables) and linear rows by connected component.
+
+    Only the columns in the mask ``columns`` are linked to their constraints. Nonlinear constraints
+    and switches link their columns too.
+
+    Returns:
+        The label of each column, and the label of each linear row.
+    """
     from scipy.sparse.csgraph import connected_components
 
     groups = [*(row.columns for row in program.nonlinear), *program.switches.tolist()]

@@ -1,9 +1,13 @@
-"""A small set of an infeasible model's constraints and bounds that cannot hold together.
+"""Explain an infeasible model by a *conflict*: a few constraints that cannot all hold together.
 
-The set starts as the whole model, or as the support of a Farkas ray. A deletion filter then drops
-groups of its members, in halving sizes (Chinneck and Dravnieks, 1991). A group is dropped only once
-the rest is proven infeasible, so the set is a true conflict whenever the work ends. The variables'
-domains, and the rule that a subset is not singular, always hold and are never named.
+A *member* is a named constraint or variable bound that a conflict may contain. The *size* is the
+member that says how many variables are chosen. A set of members is a boolean mask, ``kept``.
+
+The set starts as the whole model, or as the members that a Farkas ray uses. A deletion filter then
+drops groups of members, halving the group size on each pass (Chinneck and Dravnieks, 1991). A group
+is dropped only if the rest is proven infeasible, so the set is a true conflict even if the work is
+cut short. The variables' domains, and the rule that a subset is not singular, always hold and are
+never named.
 """
 
 from collections.abc import Callable
@@ -22,21 +26,31 @@ from pyomo_mesp.support.arrays import Indices, Mask
 from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.work import charge
 
-# Returns True only if it has proven, within the limits, that the instance is infeasible.
+# A function that returns True only if it proves, within the limits, that an instance is infeasible.
 Refuter = Callable[[Instance, Limits], bool]
 
-# The nodes of our own branching for one trial, and the share of the work left that it may take.
-_NODES = 150
-_SHARE = 0.3
-# Members are numbered. The first is the cardinality, and a part that cannot be dropped has none.
+# The member number of the size, and the number given to a bound that is no member and always holds.
 _SIZE = 0
 _ALWAYS = -1
 
 
-def conflict(instance: Instance, limits: Limits, search: Refuter | None = None) -> tuple[str, ...]:
-    """The names in a conflict of an instance that is known to be infeasible.
+class ConflictParams:
+    """The limits on one test of whether a set of members is infeasible.
 
-    ``search`` is asked where the constraints alone show nothing, as for a floor on the entropy.
+    Attributes:
+        trial_nodes: The most branch-and-bound nodes for the test.
+        trial_share: The share of the remaining time and work that the test may use.
+    """
+
+    trial_nodes = 150
+    trial_share = 0.3
+
+
+def conflict(instance: Instance, limits: Limits, search: Refuter | None = None) -> tuple[str, ...]:
+    """The names of the members of a conflict, for an instance that is known to be infeasible.
+
+    ``search`` is a full solver that also evaluates the criterion. It is used if the constraints
+    alone cannot be proven infeasible, as when a lower bound on the entropy is too high.
     """
     members = _Members(instance)
     kept = np.ones(len(members.names), bool)
@@ -53,17 +67,17 @@ def conflict(instance: Instance, limits: Limits, search: Refuter | None = None) 
 
     def is_infeasible(trial: Mask) -> bool:
         if search is not None and trial[_SIZE]:
-            return search(members.part(trial), limits.share(_SHARE))
+            return search(members.part(trial), limits.share(ConflictParams.trial_share))
         return _is_refuted(members, trial, limits)
 
     return members.named(_filtered(kept, is_infeasible, limits))
 
 
 def _filtered(kept: Mask, is_infeasible: Callable[[Mask], bool], limits: Limits) -> Mask:
-    """The members that are left once no single one can be dropped, or the limits are reached."""
+    """Run the deletion filter until no single member can be dropped, or the limits are reached."""
     length = int(kept.sum())
     while length > 1:
-        # Most conflicts need the size, so it is tried alone, and last.
+        # Most conflicts contain the size, so dropping it is tried only last, and on its own.
         others = kept.nonzero()[0][int(kept[_SIZE]) :]
         length = max((min(length, len(others)) + 1) // 2, 1)
         groups = [others[first : first + length] for first in range(0, len(others), length)]
@@ -80,12 +94,19 @@ def _filtered(kept: Mask, is_infeasible: Callable[[Mask], bool], limits: Limits)
 
 
 class _Members:
-    """The parts of an instance that a conflict may name, each with a number.
+    """The members of an instance, numbered from 0.
 
     Attributes:
-        names: The name of each member. The size, which is the first, may have more.
-        of_row: The member that each linear row belongs to. The other arrays are likewise.
-        domain: The lower and upper bounds that each column has without its member.
+        names: The name of each member. If several constraints state the size, this has the first.
+        row_names: The name of each linear row.
+        of_row: The member number of each linear row.
+        of_nonlinear: The member number of each nonlinear constraint.
+        of_switch: The member number of each switch, which is part of an SOS constraint.
+        of_spacing: The member number of the minimum distance between sites, if there is one.
+        of_column: The member number of each variable's bounds, or ``_ALWAYS`` if they are no
+            tighter than its domain.
+        domain: The lower bounds and the upper bounds that the variables have when their own bounds
+            are dropped.
     """
 
     def __init__(self, instance: Instance) -> None:
@@ -95,6 +116,7 @@ class _Members:
         self.names = [instance.names.size[0]]
 
         def numbered(names: list[str]) -> Indices:
+            """The member number for each name. A name that is new becomes a new member."""
             for name in names:
                 if numbers.setdefault(name, len(self.names)) == len(self.names):
                     self.names.append(name)
@@ -151,20 +173,25 @@ class _Members:
 
 
 def _is_refuted(members: _Members, kept: Mask, limits: Limits) -> bool:
-    """Whether our own branching shows that no point meets these members."""
+    """Whether a short branch and bound proves that no point satisfies all the kept members."""
     part = members.part(kept)
     program = part.program
     if kept[_SIZE]:
         program = with_value_ranges(part).with_cardinality()
     else:
         program = replace(program, n=0, s=0)
-    found = integer.maximise(program, -np.inf, 1e-8, _NODES, limits.share(_SHARE))
-    return found.finished and found.ceiling == -np.inf
+    result = integer.maximise(
+        program, -np.inf, 1e-8, ConflictParams.trial_nodes, limits.share(ConflictParams.trial_share)
+    )
+    return result.finished and result.ceiling == -np.inf
 
 
 @np.errstate(all="ignore")
 def _ray_support(members: _Members, limits: Limits) -> Mask | None:
-    """The members in a Farkas ray of the linear relaxation, if HiGHS has one. It is not checked."""
+    """The members used by a Farkas ray of the linear relaxation, or None if HiGHS finds no ray.
+
+    The ray is not checked, so the caller must still prove that these members are infeasible.
+    """
     part = members.part(np.ones(len(members.names), bool))
     program = with_value_ranges(part).with_cardinality()
     if (program.lower > program.upper).any():

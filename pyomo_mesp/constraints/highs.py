@@ -1,4 +1,10 @@
-"""HiGHS, which proposes points, multipliers and rays. Nothing that it says is taken on trust."""
+"""A wrapper for the HiGHS solver of linear and mixed-integer programs.
+
+HiGHS works to tolerances, so callers check the points, multipliers and infeasibility rays that it
+returns. z is the vector of variables (columns). The wrapper scales the rows and the objective for
+HiGHS, and undoes that in the results. *Work* is a deterministic estimate of running time, which
+``charge`` records.
+"""
 
 import threading
 from typing import Any, NamedTuple
@@ -10,26 +16,37 @@ from pyomo_mesp.constraints.program import Entries
 from pyomo_mesp.support.arrays import Array, Mask
 from pyomo_mesp.support.work import charge
 
-# A linear program with fewer entries ends before anyone could notice Ctrl-C waiting for it.
-_INSTANT = 20_000
+# The HiGHS options that every model starts with.
 _OPTIONS = {
     "output_flag": False,
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
 }
-# The least work of one of its nodes.
+# The least work that one node of HiGHS's branch and bound takes.
 NODE_WORK = 5e-4
 
 
+class HighsParams:
+    """The tuning of how HiGHS is run.
+
+    Attributes:
+        most_inline_entries: A linear program with at most this many nonzeros runs on the calling
+            thread. It ends so soon that Ctrl-C is not noticeably delayed.
+    """
+
+    most_inline_entries = 20_000
+
+
 class HighsAnswer(NamedTuple):
-    """What HiGHS claims.
+    """The unchecked result of one run of HiGHS.
 
     Attributes:
         status: ``"optimal"``, ``"infeasible"``, ``"unbounded"`` or ``"stopped"``.
-        z: Its best point, if it has one.
-        multipliers: Those of the rows, positive where the upper side holds the objective down.
-        bound: For an integer program, the most that it says the objective can be.
+        z: The best point that HiGHS found, or None.
+        multipliers: The dual value of each row, for a linear program that was solved to optimality.
+            It is positive where the row's upper side binds.
+        bound: For an integer program, HiGHS's upper bound on the objective.
     """
 
     status: str
@@ -41,7 +58,15 @@ class HighsAnswer(NamedTuple):
 class Highs:
     """Maximise ``gain @ z`` over ``low <= A z <= high`` and ``lower <= z <= upper``.
 
-    Each run starts from the last one's basis.
+    Each run starts from the basis of the previous run.
+
+    Args:
+        gain: The objective coefficients.
+        entries: The nonzeros of A.
+        sides: The arrays (low, high).
+        bounds: The arrays (lower, upper).
+        integer: A mask of the integer variables, if there are any.
+        options: HiGHS options, which override the defaults.
     """
 
     def __init__(
@@ -56,7 +81,8 @@ class Highs:
         import highspy
 
         self._solver: Any = highspy.Highs()
-        # Its Python callbacks refer back to it, which would keep each model in memory for long.
+        # The solver's Python callbacks form a reference cycle with it, which would delay freeing
+        # the model's memory.
         self._solver.disableCallbacks()
         self._solver.callbacks = []
         self._bounds = np.array(bounds)
@@ -67,25 +93,36 @@ class Highs:
             self._solver.setOptionValue(name, value)
         self._gain = gain
         self._unit = _objective_unit(gain)
-        self._factors, starts, columns, values = _lifted(entries, len(sides[0]))
+        self._factors, starts, columns, values = _scaled_rows(entries, len(sides[0]))
         kinds = np.zeros(len(gain), np.int32) if integer is None else integer.astype(np.int32)
         rowwise = 2
         minimise = 1
         self._solver.passModel(
-            len(gain), len(self._factors), len(values), rowwise, minimise, 0.0,
-            -self._unit * gain, *bounds, sides[0] * self._factors, sides[1] * self._factors,
-            starts, columns, values, kinds,
-        )  # fmt: skip
+            len(gain),
+            len(self._factors),
+            len(values),
+            rowwise,
+            minimise,
+            0.0,
+            -self._unit * gain,
+            *bounds,
+            sides[0] * self._factors,
+            sides[1] * self._factors,
+            starts,
+            columns,
+            values,
+            kinds,
+        )
 
     def set_bounds(self, lower: Array, upper: Array) -> None:
-        """For the first columns, as many as are given."""
+        """Change the bounds of the first ``len(lower)`` columns."""
         known = self._bounds[:, : len(lower)]
         moved = ((lower != known[0]) | (upper != known[1])).nonzero()[0]
         known[:] = lower, upper
         self._solver.changeColsBounds(len(moved), self._columns[moved], lower[moved], upper[moved])
 
     def set_start(self, z: Array) -> None:
-        """A point for an integer program to begin from, if it is feasible."""
+        """Give an integer program a starting point, which HiGHS uses if it is feasible."""
         self._solver.setSolution(len(z), self._columns, z)
 
     def set_absolute_gap(self, gap: float) -> None:
@@ -93,40 +130,47 @@ class Highs:
         self._solver.setOptionValue("mip_abs_gap", gap * self._unit)
 
     def set_sides(self, low: Array, high: Array) -> None:
+        """Change the lower and upper sides of all the rows."""
         rows = np.arange(len(low), dtype=np.int32)
         self._solver.changeRowsBounds(len(low), rows, low * self._factors, high * self._factors)
 
     def add_rows(self, entries: Entries, high: Array) -> None:
-        factors, starts, columns, values = _lifted(entries, len(high))
-        self._factors, low = np.append(self._factors, factors), np.full(len(high), -np.inf)
+        """Append the inequalities ``A z <= high``, where A has these entries."""
+        factors, starts, columns, values = _scaled_rows(entries, len(high))
+        self._factors = np.append(self._factors, factors)
+        low = np.full(len(high), -np.inf)
         self._solver.addRows(len(high), low, high * factors, len(values), starts, columns, values)
 
     def keep_rows(self, kept: Mask) -> None:
+        """Delete the rows that are not in the mask ``kept``."""
         dropped = (~kept).nonzero()[0].astype(np.int32)
         self._factors = self._factors[kept]
         self._solver.deleteRows(len(dropped), dropped)
 
     def magnify(self, factor: float) -> None:
-        """Scale the objective, and so ask for multipliers that are this much more accurate."""
+        """Scale the objective inside HiGHS, to make the multipliers ``factor`` times as exact."""
         self._unit *= factor
         self._solver.changeColsCost(len(self._gain), self._columns, -self._unit * self._gain)
 
     def restart(self, presolve: bool = False) -> None:
-        """From no basis, by the simplex method."""
+        """Discard the basis, so that the next run starts afresh with the simplex method."""
         self._solver.clearSolver()
         self._solver.setOptionValue("solver", "choose")
         self._solver.setOptionValue("presolve", "on" if presolve else "off")
 
     def run(self, seconds: float) -> HighsAnswer:
-        """After Ctrl-C, this object must not be used again."""
+        """Solve within this time limit.
+
+        If Ctrl-C interrupts the run, do not use this object again.
+        """
         solver = self._solver
         if seconds <= 0:
             return HighsAnswer("stopped")
         solver.setOptionValue("time_limit", solver.getRunTime() + seconds)
-        if self._integer or self._entries > _INSTANT:
-            self._run_aside()
+        if self._integer or self._entries > HighsParams.most_inline_entries:
+            self._run_on_new_thread()
         else:
-            self._run_briefly()
+            self._run_on_this_thread()
         charge(self._work())
         status = {
             "kOptimal": "optimal",
@@ -137,10 +181,12 @@ class Highs:
         if self._integer:
             info = solver.getInfo()
             feasible = 2
-            found = info.primal_solution_status == feasible
+            has_point = info.primal_solution_status == feasible
             bound = -np.inf if status == "infeasible" else -info.mip_dual_bound / self._unit
-            z = np.array(solver.getSolution().col_value) if found else None
-            return HighsAnswer(status, z, None, bound if found or status != "unbounded" else np.inf)
+            z = np.array(solver.getSolution().col_value) if has_point else None
+            return HighsAnswer(
+                status, z, None, bound if has_point or status != "unbounded" else np.inf
+            )
         if status != "optimal":
             return HighsAnswer(status)
         solution = solver.getSolution()
@@ -148,7 +194,7 @@ class Highs:
         return HighsAnswer(status, np.array(solution.col_value), multipliers)
 
     def _work(self) -> float:
-        """That of the last run. An integer program costs much more than its pivots."""
+        """Estimate the work of the last run from the model's size, and the pivots and nodes."""
         info = self._solver.getInfo()
         size = self._entries + len(self._columns)
         pivots = max(info.simplex_iteration_count, 0)
@@ -157,9 +203,10 @@ class Highs:
         return 5e-3 + 5 * linear + NODE_WORK * nodes if self._integer else linear
 
     def run_down_to(self, cutoff: float, seconds: float) -> Array | None:
-        """Run a linear program until its bound passes the cutoff, and return those multipliers.
+        """Solve a linear program only until its dual bound falls below the cutoff.
 
-        None if it ends otherwise. The next run then starts from there, and costs little.
+        Returns the row multipliers at that moment, or None if the run ends for any other reason. A
+        later run continues from the same basis, so little work is repeated.
         """
         self._solver.setOptionValue("objective_bound", -self._unit * cutoff)
         self.run(seconds)
@@ -175,28 +222,29 @@ class Highs:
         return np.array(solution.row_dual) * self._factors / -self._unit
 
     def ray(self) -> Array | None:
-        """After "infeasible", multipliers that may prove it."""
+        """After an infeasible run, the Farkas ray (a multiplier for each row), if there is one."""
         if not self._solver.getDualRayExist()[1]:
             return None
         return -np.array(self._solver.getDualRay()[2]) * self._factors
 
-    def _run_briefly(self) -> None:
-        """Run, and leave this thread's HiGHS scheduler as it was.
+    def _run_on_this_thread(self) -> None:
+        """Run HiGHS on the calling thread, and leave that thread's HiGHS scheduler as it was.
 
         A thread's first run starts its scheduler, and later runs that ask for another number of
-        threads fail. One that the user started must not be reset: we may be inside their callback.
+        threads fail. So a scheduler that this run starts is reset afterwards. One that the user
+        started is not reset, because this code may be running inside the user's HiGHS callback.
         """
         solver = self._solver
-        theirs = solver.getThreadSchedulerNumThreads()
-        solver.setOptionValue("threads", theirs or 1)
+        existing_threads = solver.getThreadSchedulerNumThreads()
+        solver.setOptionValue("threads", existing_threads or 1)
         try:
             solver.run()
         finally:
-            if not theirs:
+            if not existing_threads:
                 solver.resetThreadScheduler(False)
 
-    def _run_aside(self) -> None:
-        """Run on another thread, so that this one hears Ctrl-C at once."""
+    def _run_on_new_thread(self) -> None:
+        """Run HiGHS on a new thread, so that the calling thread can respond to Ctrl-C at once."""
         from highspy import cb
 
         kinds = cb.HighsCallbackType
@@ -219,14 +267,14 @@ class Highs:
         try:
             threading.Thread(target=work, name="HiGHS").start()
             while not done.wait(0.05):
-                # This ends a task that has been abandoned.
+                # ``charge`` raises an exception if the current task has been cancelled.
                 charge(0.0)
         finally:
             stop.set()
 
 
 def _objective_unit(gain: Array) -> float:
-    """A power of two that lifts the costs clear of the absolute tolerances."""
+    """A power of two by which to multiply the objective, so that it exceeds HiGHS's tolerances."""
     sizes = np.abs(gain[gain != 0])
     if not len(sizes):
         return 1.0
@@ -234,8 +282,13 @@ def _objective_unit(gain: Array) -> float:
     return float(np.ldexp(1.0, unit_exponent(sizes.max() / largest)))
 
 
-def _lifted(entries: Entries, rows: int) -> tuple[Array, np.ndarray, np.ndarray, Array]:
-    """Row factors that keep small coefficients from being dropped, and the rows times them."""
+def _scaled_rows(entries: Entries, rows: int) -> tuple[Array, np.ndarray, np.ndarray, Array]:
+    """Scale each row by a power of two, so that HiGHS does not drop its small coefficients.
+
+    Returns:
+        The factor of each row, and then the scaled matrix in compressed row form: the start of each
+        row, the column indices, and the values.
+    """
     row, column, value = entries
     largest = np.zeros(rows)
     smallest = np.full(rows, np.inf)

@@ -1,4 +1,13 @@
-"""One whole problem as plain data, whether it came from arrays or from a Pyomo model."""
+"""One whole problem as plain data, whether it came from arrays or from a Pyomo model.
+
+z is the vector of all the variables (columns): the n binary choices x, of which s are 1, and then
+the other variables y. A *criterion* is a function of the chosen subset, such as its
+log-determinant. A *block* is a part of the user's model that holds one criterion.
+
+Each candidate in x has a *label*. A candidate that may be chosen several times has consecutive
+copies with the same label. If the model decides the subset's size, x ends with *slacks*: unlabelled
+binaries that bring the sum of x up to s. A *plain* instance has one criterion and no y.
+"""
 
 from __future__ import annotations
 
@@ -13,32 +22,40 @@ from pyomo_mesp.constraints.names import SPACING, Names
 from pyomo_mesp.constraints.program import Program
 from pyomo_mesp.constraints.rows import Columns, Rows, build_program
 from pyomo_mesp.constraints.spacing import Spacing
-from pyomo_mesp.problem.capabilities import (
-    Additive,
-    Reporting,
-    Screening,
-)
+from pyomo_mesp.problem.capabilities import Additive, Reporting, Screening
 from pyomo_mesp.problem.criterion import Criterion, State
 from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.results import Total
 
-_UNITS = (
+_UNITS_WARNING = (
     "The model chose the size, so the entropy depends on the units of the covariance: multiplying "
     "it by c adds log c for each variable chosen."
 )
-# A value that is below this, in its criterion's own unit, is as good as zero.
-_LEAST_SIZE = 1e-3
 _PLAIN_NAMES = Names()
 
 
+class InstanceParams:
+    """The tuning of relative gaps.
+
+    Attributes:
+        least_size: When a gap is taken relative to a criterion's value, a value smaller than this,
+            in the criterion's own unit, is replaced by this.
+    """
+
+    least_size = 1e-3
+
+
 def runs(x: np.ndarray) -> Indices:
-    """The variables of a subset, each as often as x says."""
+    """The indices of the chosen variables, with index i repeated ``x[i]`` times."""
     return np.repeat(np.arange(len(x)), x.astype(np.intp))
 
 
 class Measure(NamedTuple):
-    """One block. The user's variable of this name is ``unit`` times its criterion."""
+    """One block.
+
+    The user's variable called ``name`` equals ``unit`` times the criterion's value.
+    """
 
     name: str
     criterion: Criterion
@@ -47,21 +64,30 @@ class Measure(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Instance:
-    """Maximise a criterion and the program's linear terms, over the program's constraints.
+    """Maximise a criterion plus the program's linear terms, subject to the program's constraints.
 
     Attributes:
-        criterion: What the bounds work on: the total of the blocks, each times its share.
-        program: The constraints, in the user's units. With ``spacing``, it says what is feasible.
-        rows: Its linear rows as they were written, to write them back or to recognise them.
-        columns: Its variables likewise.
-        measures: Each block's own criterion, on all of x.
-        shares: The blocks' weights in the objective. If the blocks have columns, any weights that
-            are not negative will do, and ``bounding.pricing`` looks for good ones.
-        weight: The user's objective is this times ours. Negative when they minimise.
-        extra_names: The names of the first entries of y. Any after them are ours.
-        row_names: The name of each of ``rows``, empty for one that is ours. None numbers them.
-        spacing: A least distance between the chosen, if it has too many pairs for the program.
-        names: What the user calls the model's other parts.
+        criterion: The criterion that the bounds work on: the sum of the blocks' criteria, each
+            times its share.
+        program: The constraints and linear objective terms, in the user's units. A point is
+            feasible if it meets both these constraints and ``spacing``.
+        rows: The linear constraints as the user wrote them, for writing them out or recognising
+            their structure.
+        columns: The variables' bounds, integrality and objective coefficients as the user wrote
+            them.
+        measures: The blocks, each with its criterion defined on all of x.
+        shares: The weight of each block in ``criterion``. If the blocks' values are columns of the
+            program, any nonnegative weights give valid bounds, and ``bounds.pricing`` looks for
+            good ones. Otherwise they are the blocks' weights in the objective.
+        weight: The user's objective is this times the objective that is maximised here. It is
+            negative if the user minimises.
+        extra_names: The user's names for the first entries of y. Later entries were added by this
+            package.
+        row_names: The name of each of ``rows``, or "" for a row that this package added. If this is
+            None, the rows are called "row 0", "row 1" and so on.
+        spacing: A minimum distance between chosen sites, if it has too many pairs to be written as
+            rows.
+        names: The user's names for the model's other parts.
     """
 
     criterion: Criterion
@@ -83,13 +109,16 @@ class Instance:
         columns = Columns.binary(criterion.n)
         rows = Rows.plain((0, n) if A is None else A, np.full(len(b), -np.inf), b)
         program = build_program(n, s, rows, columns)
-        measure = Measure("", criterion, Reporting.of(criterion).unit)
-        return cls(
-            criterion, program, rows, columns, (measure,), weight=Reporting.of(criterion).unit
-        )
+        unit = Reporting.of(criterion).unit
+        measure = Measure("", criterion, unit)
+        return cls(criterion, program, rows, columns, (measure,), weight=unit)
 
     def spaced(self, spacing: Spacing, listed: bool) -> Instance:
-        """A plain instance with this rule too. If ``listed``, it is a row for each pair."""
+        """A copy of this plain instance with a minimum distance between the chosen sites.
+
+        If ``listed``, the rule is written as a linear row for each pair of sites that are too
+        close.
+        """
         if not listed:
             return replace(self, spacing=spacing)
         pairs = spacing.rows(np.arange(self.n), self.n)
@@ -98,7 +127,7 @@ class Instance:
         return Instance.plain(self.criterion, self.s, A, np.append(self.rows.high, b))
 
     def with_row_names(self, names: list[str]) -> Instance:
-        """A plain instance with names for its rows. Any further rows are the spacing's pairs."""
+        """A copy with these names for its first rows. Later rows are named as the distance rule."""
         return replace(self, row_names=(*names, *[SPACING] * (len(self.rows.low) - len(names))))
 
     @property
@@ -107,8 +136,16 @@ class Instance:
 
     @property
     def judged(self) -> list[Criterion]:
-        """The criteria whose values decide a subset's: one for each column, or else their total."""
-        return [k.criterion for k in self.measures] if self.program.measured else [self.criterion]
+        """The criteria to evaluate for a subset.
+
+        These are the blocks' own criteria if their values are columns, and otherwise just
+        ``criterion``.
+        """
+        return (
+            [measure.criterion for measure in self.measures]
+            if self.program.measured
+            else [self.criterion]
+        )
 
     @property
     def n(self) -> int:
@@ -120,7 +157,7 @@ class Instance:
 
     @property
     def least(self) -> int:
-        """The fewest labels that a subset may have, as slacks can make up the rest of s."""
+        """The fewest labelled candidates that a subset may have, which is s minus the slacks."""
         return self.s - (self.n - len(self.labels))
 
     @property
@@ -128,11 +165,11 @@ class Instance:
         return "maximize" if self.weight > 0 else "minimize"
 
     def row_name(self, i: int) -> str:
-        """The constraint that the ith of ``rows`` is, or belongs to."""
+        """The name of the user's constraint that row i of ``rows`` comes from."""
         return (self.row_names[i] or self.names.rows[i]) if self.row_names else f"row {i}"
 
     def column_name(self, j: int) -> str:
-        """The variable that column j is, or the constraint for which the column was added."""
+        """The name of the variable in column j, or of the constraint for which it was added."""
         if j < len(self.labels):
             return self.names.x.get(j) or f"x[{self.labels[j]}]"
         if j < self.n:
@@ -142,15 +179,16 @@ class Instance:
         return self.row_name(int(self.rows.A[:, [j]].nonzero()[0][0]))
 
     def totals(self, z: Array) -> tuple[Total, ...]:
-        """The user's constraints at a point, the linear ones first."""
+        """The value and limits of each of the user's constraints at z, the linear ones first."""
         rows = self.rows
         names = self.row_names or [f"row {i}" for i in range(len(rows.low))]
         numbers = (part.tolist() for part in (rows.A @ z + rows.constant, rows.low, rows.high))
-        found = [Total.of(*row) for row in zip(names, *numbers, strict=True) if row[0]]
-        found += [Total.of(r.name, r.value(z), r.low, r.high) for r in self.program.nonlinear]
-        return tuple(found)
+        totals = [Total.of(*row) for row in zip(names, *numbers, strict=True) if row[0]]
+        totals += [Total.of(r.name, r.value(z), r.low, r.high) for r in self.program.nonlinear]
+        return tuple(totals)
 
     def resized(self, s: int) -> Instance:
+        """A copy that chooses s variables. The model must have one block and a fixed size."""
         if self.measures[1:]:
             raise InvalidInputError("The model has several blocks, so there is no one s to vary.")
         if self.least < self.s:
@@ -162,47 +200,54 @@ class Instance:
         return [measure.criterion.value(subset) for measure in self.measures]
 
     def total(self, subset: Indices) -> float:
-        """The sum of the blocks' values, each in its user's sign and units."""
+        """The sum of the blocks' values for the subset, each in the user's sign and units."""
         return sum(
-            Reporting.of(k.criterion).unit * k.criterion.value(subset) for k in self.measures
+            Reporting.of(measure.criterion).unit * measure.criterion.value(subset)
+            for measure in self.measures
         )
 
     @property
     def quantity(self) -> str:
-        """What the blocks' values are called, if they agree."""
-        first, *others = {Reporting.of(k.criterion).quantity for k in self.measures}
+        """The name of the quantity that the blocks measure, or "total" if their names differ."""
+        first, *others = {Reporting.of(measure.criterion).quantity for measure in self.measures}
         return "total" if others else first
 
     @property
     def in_data_units(self) -> bool:
-        """Whether a block's value is in the units of the data, unlike a log-determinant."""
-        return any(Reporting.of(k.criterion).in_data_units for k in self.measures)
+        """Whether any block's value is in the units of the data, which a log-determinant is not."""
+        return any(Reporting.of(measure.criterion).in_data_units for measure in self.measures)
 
     def gap_scales(self) -> tuple[float, float]:
-        """The range to which the objective's size is clipped, when a gap is a share of it."""
+        """The least and greatest denominators for a relative gap.
+
+        A relative gap is the absolute gap divided by the objective's size, clipped to this range.
+        """
         program = self.program
-        if self._lone_weight() and not program.offset:
-            return _LEAST_SIZE, np.inf
+        if self._sole_criterion_weight() and not program.offset:
+            return InstanceParams.least_size, np.inf
         if not program.measured or program.gain[list(program.measured)].any():
             return 1.0, 1.0
         # The objective may be a cost, or a variable that stands for a block's value.
-        sizes = [1.0, *(abs(k.unit) for k in self.measures)]
+        sizes = [1.0, *(abs(measure.unit) for measure in self.measures)]
         return min(sizes), max(sizes)
 
     def objective(self, z: Array) -> float:
-        """What is maximised, at a point. A column with no gain may be infinite."""
+        """The maximised objective at z.
+
+        Entries of z with no objective coefficient may be infinite.
+        """
         program = self.program
-        gaining = self.program.gain != 0
-        linear = program.offset + float(program.gain[gaining] @ z[gaining])
+        has_gain = self.program.gain != 0
+        linear = program.offset + float(program.gain[has_gain] @ z[has_gain])
         return linear if program.measured else linear + self.criterion.value(runs(z[: self.n]))
 
     def is_singular(self, state: State) -> bool:
-        """Whether it is plain that no subset which agrees with the state has a value."""
+        """Whether a quick test shows that every subset with these fixed choices is singular."""
         return any(Screening.of(criterion).is_singular(state) for criterion in self.judged)
 
     @property
     def assumptions(self) -> str:
-        """Those of its criteria, each once."""
+        """The text of the assumptions that the criteria make, with each stated once."""
         terms = (term for measure in self.measures for term in Additive.of(measure.criterion).terms)
         return " ".join(
             filter(None, dict.fromkeys(Reporting.of(term.criterion).assumption for term in terms))
@@ -210,15 +255,16 @@ class Instance:
 
     @property
     def caution(self) -> str:
-        """Those, and a warning if the units of the data could change which subset is best."""
+        """The criteria's assumptions, and a warning if the data's units could alter the optimum."""
         sized = len(self.measures) == 1 and self.least == self.s
-        units = _UNITS * (
-            not sized and any(Reporting.of(k.criterion).gain_per_log_scale for k in self.measures)
+        depends_on_units = not sized and any(
+            Reporting.of(measure.criterion).gain_per_log_scale for measure in self.measures
         )
-        return f"{self.assumptions} {units}".strip()
+        warning = _UNITS_WARNING if depends_on_units else ""
+        return f"{self.assumptions} {warning}".strip()
 
-    def _lone_weight(self) -> float:
-        """The weight of the criterion, if the objective is one criterion alone. Else 0."""
+    def _sole_criterion_weight(self) -> float:
+        """The criterion's weight if the objective is one criterion alone, and otherwise 0."""
         gain = self.program.gain
         weight = gain[list(self.program.measured)].sum() if self.program.measured else 1.0
         if self.measures[1:] or weight <= 0 or np.count_nonzero(gain) > len(self.program.measured):
@@ -226,8 +272,12 @@ class Instance:
         return float(weight)
 
     def efficiency(self, gap: float, z: Array) -> float | None:
-        """A gap at this point as a share of the best, if the objective is one criterion alone."""
-        if not (weight := self._lone_weight()):
+        """The efficiency of z relative to the optimum, given the absolute gap between them.
+
+        The criterion defines the efficiency. The result is None unless the objective is one
+        criterion alone.
+        """
+        if not (weight := self._sole_criterion_weight()):
             return None
         criterion = self.measures[0].criterion
         subset = runs(z[: self.n])
@@ -236,21 +286,28 @@ class Instance:
         )
 
     def extras(self, z: Array) -> dict[str, float]:
-        """The other variables by name and in the user's units, several blocks' values too."""
-        found = dict(zip(self.extra_names, z[self.n :].tolist(), strict=False))
+        """The values of the user's y at z, by name and in the user's units.
+
+        The blocks' values are included if there are several blocks, or if those values are columns.
+        """
+        variables = dict(zip(self.extra_names, z[self.n :].tolist(), strict=False))
         named = self.measures if self.measures[1:] or self.program.measured else ()
-        return found | {k.name: k.unit * k.criterion.value(runs(z[: self.n])) for k in named}
+        return variables | {
+            block.name: block.unit * block.criterion.value(runs(z[: self.n])) for block in named
+        }
 
     def first_copies(self) -> Indices:
-        """Where each label's variables begin."""
+        """The index in x of the first copy of each label."""
         labels = self.labels
         return np.array([i for i in range(len(labels)) if not i or labels[i] != labels[i - 1]])
 
     def padded(self, chosen: Mask) -> Mask:
-        """A subset of the labels as an x, with as many slacks set as its size leaves."""
-        own = chosen[: len(self.labels)]
-        return np.append(own, np.arange(self.n - len(own)) < self.s - own.sum())
+        """Extend a mask of chosen candidates to a whole x, with enough slacks set to make up s."""
+        candidates = chosen[: len(self.labels)]
+        return np.append(
+            candidates, np.arange(self.n - len(candidates)) < self.s - candidates.sum()
+        )
 
     def labelled(self, chosen: np.ndarray) -> list[Hashable]:
-        """The labels of the x that are set. Slacks have none."""
+        """The labels of the chosen candidates. Slacks have no label and are left out."""
         return [self.labels[i] for i in runs(chosen[: len(self.labels)]).tolist()]

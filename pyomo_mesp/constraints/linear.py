@@ -1,7 +1,11 @@
-"""Safe maxima of linear functions over a region.
+"""Safe upper bounds on linear functions over a region.
 
-An LP solver's optimal value is only approximate, so every bound here is a Lagrangian one,
-which holds for any multipliers. The solver merely proposes good ones.
+A ``Region`` has linear constraints (rows), bounds, and the objective terms ``gain @ z + offset``. z
+is the n binary choices x, which sum to s, followed by the other variables. A *cut* is a linear
+function of x that bounds the criterion, such as the log-determinant, from above.
+
+An LP solver's optimal value is only approximate, so every bound here is a Lagrangian one, which
+holds for any row multipliers. The solver only proposes good multipliers.
 """
 
 from dataclasses import replace
@@ -9,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.constraints.duality import box_maxima, dust_free, least_violation
+from pyomo_mesp.constraints.duality import box_maxima, least_violation, without_negligible
 from pyomo_mesp.constraints.highs import Highs
 from pyomo_mesp.constraints.program import Entries
 from pyomo_mesp.problem.region import FEASIBILITY, Region
@@ -18,14 +22,29 @@ from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
 
-# Beyond this many x, most are kept out of a linear program.
-_SIFTED = 8000
-# For a linear program that keeps more all the same.
+# The HiGHS options for the interior-point method, which is used if too many x remain unfixed.
 _INTERIOR: dict[str, Any] = {"solver": "ipm", "ipm_iteration_limit": 200}
 
 
+class LinearParams:
+    """The limit on the size of a linear program.
+
+    Attributes:
+        most_columns: With more x than this, the linear program is solved by sifting: on a small
+            working set of the x, which grows until no other x can improve the objective.
+    """
+
+    most_columns = 8000
+
+
 class Maximum(NamedTuple):
-    """An upper bound (-inf: the region is empty), a maximiser if known, and row multipliers."""
+    """The result of maximising a linear function over a region.
+
+    Attributes:
+        bound: An upper bound on the maximum, or -inf if the region is empty.
+        z: A maximiser, if one is known.
+        multipliers: The multipliers of the inequalities, and then of the equalities.
+    """
 
     bound: float
     z: Array | None
@@ -33,21 +52,22 @@ class Maximum(NamedTuple):
 
 
 def top_sum(values: Array, count: int) -> float:
-    """The sum of the ``count`` largest values; -inf if there is no such choice."""
+    """The sum of the ``count`` largest values, or -inf if ``count`` is negative or too large."""
     if not 0 < count <= len(values):
         return 0.0 if count == 0 else -np.inf
     return float(np.partition(values, -count)[-count:].sum())
 
 
 def objective_rounding(region: Region) -> float:
-    """How much rounding the linear terms in x can add to the objective."""
+    """An allowance for the rounding error in the objective's offset and linear terms in x."""
     return 4 * EPS * (abs(region.offset) + float(np.abs(region.gain[: region.n]).sum()))
 
 
 def price(region: Region, multipliers: Array) -> tuple[Array, float]:
-    """Slope in x and constant of an over-estimate of ``gain @ z + offset`` on the region.
+    """An affine function of x that is at least ``gain @ z + offset`` on the region.
 
-    ``multipliers`` lists the inequality rows, then the equality rows.
+    The rows are moved into the objective with ``multipliers``, which lists the inequalities and
+    then the equalities. Returns the function's slope and its constant.
     """
     n = region.n
     m = len(region.b)
@@ -66,12 +86,12 @@ def price(region: Region, multipliers: Array) -> tuple[Array, float]:
         terms = np.abs(region.gain[n:]) + pi @ np.abs(region.A[:, n:])
         terms += np.abs(nu) @ np.abs(region.A_eq[:, n:])
         constant += float(box_maxima(reduced[n:], terms, region.lower[n:], region.upper[n:]).sum())
-    # Huge multipliers on opposing rows cancel, and leave their rounding behind.
+    # Allow for rounding, which can be large when huge multipliers on opposing rows cancel.
     return reduced[:n], constant + 8 * (region.s + 1) * EPS * size + objective_rounding(region)
 
 
 def lagrangian(region: Region, cut: Cut, multipliers: Array) -> float:
-    """A bound on the objective over the region, valid for any multipliers."""
+    """An upper bound on the cut plus the linear objective over the region, for any multipliers."""
     slope, constant = price(region, multipliers)
     slope = slope + cut.slope
     ones = region.lower[: region.n] > 0
@@ -83,7 +103,7 @@ def lagrangian(region: Region, cut: Cut, multipliers: Array) -> float:
 
 
 def maximise(region: Region, cut: Cut, limits: Limits | None = None) -> Maximum:
-    """The best Lagrangian bound on the objective, with the cut in place of the entropy."""
+    """Bound the cut plus the linear objective over the region, with multipliers from an LP."""
     multipliers = np.zeros(region.rows)
     limits = limits or Limits()
     if (region.lower > region.upper).any():
@@ -91,12 +111,13 @@ def maximise(region: Region, cut: Cut, limits: Limits | None = None) -> Maximum:
     plain = lagrangian(region, cut, multipliers)
     if plain == -np.inf or not (region.rows or region.extras):
         return Maximum(plain, None, multipliers)
-    if region.n > _SIFTED and (sifted := _sift(region, cut, limits)) is not None:
+    if region.n > LinearParams.most_columns and (sifted := _sift(region, cut, limits)) is not None:
         return sifted._replace(bound=min(plain, sifted.bound))
-    entries, b, equal = _sparse(region)
+    entries, b, equal = _sparse_rows(region)
     linear = region.objective(cut)[0]
-    # One step of the simplex method takes a time of order n squared, and cannot be interrupted.
-    wide = np.count_nonzero(region.lower < region.upper) > _SIFTED
+    # With very many unfixed columns, avoid the simplex method. One of its steps then takes a time
+    # of order n squared, and cannot be interrupted.
+    wide = np.count_nonzero(region.lower < region.upper) > LinearParams.most_columns
     sides = (np.where(equal, b, -np.inf), b)
     box = (region.lower, region.upper)
     highs = Highs(linear, entries, sides, box, **(_INTERIOR if wide else {}))
@@ -105,13 +126,16 @@ def maximise(region: Region, cut: Cut, limits: Limits | None = None) -> Maximum:
             highs.restart(presolve)
         answer = highs.run(limits.grace)
         if answer.multipliers is not None:
+            # The last multiplier is that of ``sum(x) == s``, which ``lagrangian`` enforces itself.
             trials = [answer.multipliers[:-1]]
-            trials += [dust_free(trials[0], linear)] * (region.extras > 0)
+            if region.extras > 0:
+                trials.append(without_negligible(trials[0], linear))
             bounds = [lagrangian(region, cut, trial) for trial in trials]
             return Maximum(min(plain, *bounds), answer.z, trials[int(np.argmin(bounds))])
         if answer.status == "infeasible" and _refutes(region, highs.ray()):
             return Maximum(-np.inf, None, multipliers)
-        # On a nearly degenerate program, HiGHS may give up on the last digit of its tolerance.
+        # On a nearly degenerate program, HiGHS may stop just short of its tolerance. Its last
+        # multipliers may still give a good bound.
         last = highs.last_multipliers() if answer.status == "stopped" else None
         if last is not None and (bound := lagrangian(region, cut, last[:-1])) < plain:
             plain = bound
@@ -121,13 +145,17 @@ def maximise(region: Region, cut: Cut, limits: Limits | None = None) -> Maximum:
 
 
 def _sift(region: Region, cut: Cut, limits: Limits) -> Maximum | None:
-    """The same by linear programs on the few x that price best. None if those are too few."""
+    """Do the job of ``maximise`` by sifting, with linear programs on a working set of the x.
+
+    Each round adds the x with the best reduced costs. Returns None if the working set would be too
+    large, or gives no solution.
+    """
     n = region.n
     ones = region.lower[: region.n] > 0
     free = (~ones & (region.upper[:n] > 0)).nonzero()[0]
     count = 2 * (region.s - ones.sum()) + 50
     rows = region.inequalities()[0]
-    if count * (len(rows) + 4) > min(len(free), _SIFTED):
+    if count * (len(rows) + 4) > min(len(free), LinearParams.most_columns):
         return None
     kept = np.zeros(n, bool)
     slope = cut.slope + region.gain[:n]
@@ -135,43 +163,53 @@ def _sift(region: Region, cut: Cut, limits: Limits) -> Maximum | None:
     for scores in (slope, *-rows[:, :n]):
         kept[free[np.argpartition(scores[free], -count)[-count:]]] = True
     best = None
-    while kept.sum() <= _SIFTED:
+    while kept.sum() <= LinearParams.most_columns:
         part = Cut(cut.constant + float(cut.slope[ones].sum()), cut.slope[kept])
-        found = maximise(region.fix(ones, ~(kept | ones)), part, limits)
-        if found.z is None:
+        restricted = maximise(region.fix(ones, ~(kept | ones)), part, limits)
+        if restricted.z is None:
             break
         z = np.pad(ones.astype(float), (0, region.extras))
-        z[np.append(kept, np.ones(region.extras, bool))] = found.z
-        best = Maximum(lagrangian(region, cut, found.multipliers), z, found.multipliers)
-        scores = (cut.slope + price(region, found.multipliers)[0])[free]
+        z[np.append(kept, np.ones(region.extras, bool))] = restricted.z
+        best = Maximum(lagrangian(region, cut, restricted.multipliers), z, restricted.multipliers)
+        scores = (cut.slope + price(region, restricted.multipliers)[0])[free]
         entering = free[np.argpartition(scores, -count)[-count:]]
-        if best.bound <= found.bound + 1e-10 * (1 + abs(found.bound)) or kept[entering].all():
+        if (
+            best.bound <= restricted.bound + 1e-10 * (1 + abs(restricted.bound))
+            or kept[entering].all()
+        ):
             return best
         kept[entering] = True
     return best if limits.overdue else None
 
 
 def flat_cut(n: int) -> Cut:
-    """The cut that leaves only the linear terms of the objective."""
+    """The cut that is zero everywhere, for maximising the linear objective terms alone."""
     return Cut(0.0, np.zeros(n))
 
 
 def dense_entries(A: Array) -> Entries:
+    """The nonzero entries of a dense matrix."""
     row, column = A.nonzero()
     return Entries(row, column, A[row, column])
 
 
-def _sparse(region: Region) -> tuple[Entries, Array, Mask]:
-    """The inequalities, the equalities and the cardinality row; their sides; which are equal."""
+def _sparse_rows(region: Region) -> tuple[Entries, Array, Mask]:
+    """The region's inequalities, its equalities, and last ``sum(x) == s``, as one sparse system.
+
+    Returns the entries, the right-hand sides, and a mask of the equalities.
+    """
     A = np.vstack((region.A, region.A_eq, np.pad(np.ones(region.n), (0, region.extras))))
     b = np.concatenate((region.b, region.b_eq, [region.s]))
     return dense_entries(A), b, np.arange(len(b)) >= len(region.b)
 
 
 def _refutes(region: Region, ray: Array | None) -> bool:
-    """Whether this is a Farkas certificate, checked on the region's own data."""
+    """Whether the ray is a Farkas certificate that the region is empty.
+
+    The ray has a multiplier for each row of ``_sparse_rows``.
+    """
     if ray is None or not ray[:-1].any():
         return False
-    aimless = replace(region, gain=np.zeros(region.size), offset=0.0)
-    ray = dust_free(ray[:-1], aimless.gain) / np.abs(ray[:-1]).max()
-    return lagrangian(aimless, flat_cut(region.n), ray) < -FEASIBILITY
+    no_objective = replace(region, gain=np.zeros(region.size), offset=0.0)
+    ray = without_negligible(ray[:-1], no_objective.gain) / np.abs(ray[:-1]).max()
+    return lagrangian(no_objective, flat_cut(region.n), ray) < -FEASIBILITY

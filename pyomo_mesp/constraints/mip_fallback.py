@@ -1,7 +1,8 @@
-"""Integer programs too large for our own branching: HiGHS proposes points, and has the last word.
+"""Use HiGHS's mixed-integer solver on programs too large for the branch and bound in ``integer``.
 
-It sees the program presolved and scaled. Its points are checked like any other. Its bound counts
-only if a second run, on another path, agrees, and even then the result is not certified.
+HiGHS gets the presolved and scaled program. Its points are checked against the original
+constraints. Its bound cannot be checked, so HiGHS is run twice with different settings, the weaker
+bound is used, and the result is marked as not certified.
 """
 
 from dataclasses import replace
@@ -18,14 +19,28 @@ from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.work import done
 
-_EXACT: dict[str, Any] = {
+# The HiGHS options for solving to optimality.
+_TIGHT_TOLERANCES: dict[str, Any] = {
     "mip_rel_gap": 0.0,
     "mip_abs_gap": 1e-7,
     "mip_feasibility_tolerance": 1e-8,
 }
-_PATHS: tuple[dict[str, Any], ...] = ({"presolve": "on"}, {"presolve": "off", "random_seed": 1})
-# Enough for a presolve and the linear programs that are left once the integers are set.
-_COMPLETING = 100
+# The HiGHS options that make the two runs differ.
+_RUN_OPTIONS: tuple[dict[str, Any], ...] = (
+    {"presolve": "on"},
+    {"presolve": "off", "random_seed": 1},
+)
+
+
+class FallbackParams:
+    """The limit on the work of checking HiGHS's points.
+
+    Attributes:
+        completion_nodes: The node limit for finding the continuous variables once the integers are
+            fixed at HiGHS's values. It is enough for a presolve and the remaining linear programs.
+    """
+
+    completion_nodes = 100
 
 
 def propose(
@@ -36,7 +51,16 @@ def propose(
     gap: float = 0.0,
     **options: Any,
 ) -> HighsAnswer:
-    """HiGHS's answer for the linear rows, to within any absolute ``gap``. It proves nothing."""
+    """Solve the program with HiGHS, ignoring nonlinear constraints. The answer is not checked.
+
+    Args:
+        program: The program to maximise.
+        limits: The limits on time and work.
+        nodes: The most nodes that HiGHS may use.
+        start: A point to start from.
+        gap: If it is not zero, the absolute optimality gap at which HiGHS may stop.
+        options: Further HiGHS options.
+    """
     nodes = min(nodes, max((limits.work - done()) / NODE_WORK, 0.0) + 1)
     sides = np.where(program.equal, program.b - program.noise, -np.inf), program.b + program.noise
     settings = {"presolve": "on", "mip_max_nodes": int(min(nodes, 2**31 - 1)), **options}
@@ -59,32 +83,46 @@ def consult(
     limits: Limits,
     proof: bool = True,
 ) -> IntegerResult:
-    """Improve on an unfinished search. Without ``proof``, only a better point is wanted."""
+    """Use HiGHS to improve ``known``, the result of a branch and bound that did not finish.
+
+    Args:
+        program: The program to maximise.
+        known: The best point and the upper bound (ceiling) so far.
+        above: Only points with a larger objective are wanted.
+        tolerance: The absolute optimality tolerance.
+        nodes: The most nodes for each run of HiGHS.
+        limits: The limits on time and work.
+        proof: If False, HiGHS runs once to look for a better point, and its bound is ignored.
+    """
     if (presolved := presolve(program, limits)) is None:
         return known
     small = presolved.program
-    claims = []
-    for path in _PATHS if proof else _PATHS[:1]:
-        # With nothing in hand yet, a late first point is still worth having.
-        own = limits.with_grace().share(0.5) if max(known.value, above) == -np.inf else limits
-        answer = propose(small, own, nodes, **_EXACT, **path)
+    bounds = []
+    for options in _RUN_OPTIONS if proof else _RUN_OPTIONS[:1]:
+        # If there is no feasible point yet, let this run go a little past the limits to find one.
+        run_limits = (
+            limits.with_grace().share(0.5) if max(known.value, above) == -np.inf else limits
+        )
+        answer = propose(small, run_limits, nodes, **_TIGHT_TOLERANCES, **options)
         if answer.z is not None:
             z = presolved.restore(answer.z)
             lower, upper = np.where(program.integer, z, (program.lower, program.upper))
             rest = replace(program, lower=lower, upper=upper)
-            found = integer.maximise(rest, max(known.value, above), tolerance, _COMPLETING, limits)
-            if found.z is not None:
-                known = known._replace(z=found.z, value=found.value)
+            completed = integer.maximise(
+                rest, max(known.value, above), tolerance, FallbackParams.completion_nodes, limits
+            )
+            if completed.z is not None:
+                known = known._replace(z=completed.z, value=completed.value)
         if answer.status not in ("optimal", "infeasible"):
             return known
-        claims.append(answer.bound)
+        bounds.append(answer.bound)
     if not proof:
         return known
     best = max(known.value, above)
-    # A claim that our own point contradicts is worthless.
-    if min(claims) < known.value - 1e-6 * (1.0 + abs(known.value)):
+    # Ignore HiGHS's bounds if one is below the value of a point that is known to be feasible.
+    if min(bounds) < known.value - 1e-6 * (1.0 + abs(known.value)):
         return known._replace(finished=True)
-    ceiling = best if max(claims) <= best + 10 * tolerance else max(claims)
+    ceiling = best if max(bounds) <= best + 10 * tolerance else max(bounds)
     if ceiling >= known.ceiling:
         return known._replace(finished=True)
     return known._replace(ceiling=ceiling, finished=True, certified=False)

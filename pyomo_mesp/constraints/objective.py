@@ -1,10 +1,15 @@
-"""How the criteria enter a problem, and the form in which a continuous solver can take that.
+"""How the criteria enter a problem's objective, and how to restate it for a continuous solver.
 
-Every solver maximises ``criterion + gain @ z``. That is the problem itself unless constraints speak
-of the blocks' values, through columns e_k. The criterion is then the total of the blocks by any
-shares w_k, and equals the sum of w_k e_k at every subset. So the question is turned round: how far
-can the relaxed criterion exceed that sum, among the points whose objective reaches a *level*? If
-that margin is negative, no subset reaches the level.
+z is the n binary choices x, which sum to s, followed by the other variables. A *criterion* is a
+function of the chosen subset, and a *block* is a part of the user's model that holds one. A *cut*
+is a linear function of x that bounds a criterion from above.
+
+Every continuous solver maximises ``criterion + gain @ z``. That is the problem itself, unless
+constraints use the blocks' values, which are then columns e_k of z. In that case the criterion is
+the sum of the blocks' criteria with nonnegative *shares* w_k, so it equals ``sum(w_k e_k)`` at
+every subset. The solver then maximises the *margin*, ``criterion - sum(w_k e_k)``, over the relaxed
+points whose objective is at least a *cutoff*. If the greatest margin is negative, no subset reaches
+the cutoff.
 """
 
 from collections.abc import Sequence
@@ -16,9 +21,7 @@ from pyomo_mesp.constraints.arithmetic import unit_exponent
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.linear import flat_cut, maximise, top_sum
 from pyomo_mesp.constraints.program import Program
-from pyomo_mesp.problem.capabilities import (
-    Reporting,
-)
+from pyomo_mesp.problem.capabilities import Reporting
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.support.arrays import Array, Mask
@@ -27,14 +30,23 @@ from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
 
-# A margin at or below this is negative for certain.
-_SHORT = -1e-9
-# How near a multiple of the objective's step a bound may be and still count as reaching it.
-_ON_GRID = 1e-6
+
+class ObjectiveParams:
+    """The tolerances for rounding in the objective.
+
+    Attributes:
+        negative_margin: A margin at or below this value is negative even after allowing for
+            rounding.
+        grid_tolerance: When the objective takes only multiples of a step, a bound that is within
+            this many steps below a multiple counts as reaching it.
+    """
+
+    negative_margin = -1e-9
+    grid_tolerance = 1e-6
 
 
 def value_range(criterion: Criterion, s: int) -> tuple[float, float]:
-    """Well below and well above the value of every subset that is not singular."""
+    """A loose lower and upper bound on the criterion for every nonsingular subset of size s."""
     low = criterion.floor()
     high = criterion.ceiling()
     lowest = low.constant - top_sum(-low.slope, s)
@@ -42,7 +54,11 @@ def value_range(criterion: Criterion, s: int) -> tuple[float, float]:
 
 
 def with_value_ranges(instance: Instance) -> Program:
-    """The program with finite bounds on the blocks' values, and room for their rounding."""
+    """The instance's program with finite bounds on the columns for the blocks' values.
+
+    The user's bounds on those columns, and the rows that contain them, are loosened to allow for
+    rounding in the values.
+    """
     program = instance.program
     if not program.measured:
         return program
@@ -51,17 +67,17 @@ def with_value_ranges(instance: Instance) -> Program:
     noise = program.noise
     for j, criterion in zip(program.measured, instance.judged, strict=True):
         low, high = value_range(criterion, instance.s)
-        # A larger value's rounding is within the rows' own relative tolerance.
-        play = 1e-12 * (1.0 + min(max(-low, high), 1e6))
-        lower[j] = max(lower[j] - max(play, 2e-12 * abs(max(lower[j], low))), low)
-        upper[j] = min(upper[j] + max(play, 2e-12 * abs(min(upper[j], high))), high)
+        # The size is capped at 1e6. Beyond that, the rows' own relative tolerance covers rounding.
+        allowance = 1e-12 * (1.0 + min(max(-low, high), 1e6))
+        lower[j] = max(lower[j] - max(allowance, 2e-12 * abs(max(lower[j], low))), low)
+        upper[j] = min(upper[j] + max(allowance, 2e-12 * abs(min(upper[j], high))), high)
         weights = program.total(np.abs(program.entries.value) * (program.entries.column == j))
-        noise = noise + play * weights
+        noise = noise + allowance * weights
     return replace(program, lower=lower, upper=upper, noise=noise)
 
 
 def with_value_column(program: Program, instance: Instance) -> Program:
-    """The program with a column for the criterion's value, unless the blocks have their own."""
+    """The program with a new column for the criterion's value, unless it already has some."""
     if program.measured:
         return program
     low, high = value_range(instance.criterion, instance.s)
@@ -71,14 +87,18 @@ def with_value_column(program: Program, instance: Instance) -> Program:
 
 @dataclass(frozen=True, eq=False)
 class Reformulation:
-    """A region for the solvers, and what their bounds on it say of the objective.
+    """A region in the form that the solvers maximise, and the meaning of their bounds on it.
 
     Attributes:
-        stated: The region with all its columns, and the objective as it is.
-        live: The columns of that which ``region`` has. The others are at ``values``.
-        weight: The objective is this times the region's, unless there is a level.
-        level: If it is finite, the region's last inequality holds the objective above it.
-        price: If that row is priced into the bounds, what they gain for each unit of the objective.
+        region: The region to give to a solver.
+        stated: The original region, with all its columns and the true objective.
+        live: A mask of the columns of ``stated`` that ``region`` keeps.
+        values: The fixed values of the columns that are not kept.
+        weight: If there is no cutoff, the true objective is this times the objective of ``region``.
+        cutoff: If this is not None, the objective of ``region`` is the margin. If it is also
+            finite, the last inequality of ``region`` requires the true objective to reach it.
+        price: The Lagrange multiplier of that inequality, or 0 if there is none. Raising the cutoff
+            by one lowers the bound on the margin by this much.
     """
 
     region: Region
@@ -90,22 +110,27 @@ class Reformulation:
     price: float = 0.0
 
     def target(self, objective: float) -> float:
-        """The bound on the region that prunes, if one of this much on the objective does."""
+        """The bound on ``region`` that is enough to prune, if this bound on the objective is."""
         if self.cutoff is None:
             return objective / self.weight
-        return (
-            max(_SHORT + self.price * (objective - self.cutoff), _SHORT) if self.price else _SHORT
-        )
+        margin = ObjectiveParams.negative_margin
+        if not self.price:
+            return margin
+        return max(margin + self.price * (objective - self.cutoff), margin)
 
     def bound(self, bound: Array | float) -> Array:
-        """The bound on the objective, for the subsets that reach the level."""
+        """Convert a bound on ``region`` to an objective bound for subsets that reach the cutoff."""
         if self.cutoff is None:
             return self.weight * np.asarray(bound)
-        most = self.cutoff + (bound - _SHORT) / self.price if self.price else np.inf
-        return np.where(bound <= _SHORT, -np.inf, most)
+        margin = ObjectiveParams.negative_margin
+        most = self.cutoff + (bound - margin) / self.price if self.price else np.inf
+        return np.where(bound <= margin, -np.inf, most)
 
     def priced(self, multipliers: Array) -> "Reformulation":
-        """The view for bounds in which the rows with other variables have these multipliers."""
+        """A copy whose ``price`` is taken from these multipliers of the region's rows.
+
+        This applies only if the cutoff's row contains variables other than x.
+        """
         region = self.region
         if self.cutoff in (None, -np.inf) or not region.A[-1, region.n :].any():
             return self
@@ -113,19 +138,28 @@ class Reformulation:
         return replace(self, price=max(float(price), 0.0))
 
     def lift(self, z: Array) -> Array:
+        """Extend a point of ``region`` to all the columns of ``stated``."""
         whole = self.values.copy()
         whole[self.live] = z
         return whole
 
 
 class MasterObjective:
-    """The objective of a master problem.
+    """The objective of a master problem, and the ways in which constraints limit the criteria.
+
+    ``whole`` is the presolved program, and ``master`` is the smaller program that the solvers see.
 
     Attributes:
-        columns: Those of the blocks' values, if they have any.
-        shares: The weights of those blocks in the criterion.
-        weight: The objective has this multiple of the criterion, or else no mere multiple and 0.
-        step: If not zero, every subset's value is ``offset`` plus a multiple of this.
+        columns: The master's columns for the blocks' values. It is empty if they are not columns.
+        shares: The weight of each block in the criterion.
+        weight: The criterion's coefficient in the objective. It is 0 if the blocks' objective
+            coefficients are not proportional to their shares.
+        offset: The objective's constant.
+        step: If this is not zero, every subset's objective is ``offset`` plus a multiple of it.
+        in_rows: Whether a block's value appears in a constraint other than its own bounds.
+        floor: The lower bound that the model puts on a single block's value, or -inf if it puts
+            none. It is inf if there are several blocks and any has a lower bound.
+        capped: Whether the model puts an upper bound on a block's value that could bind.
     """
 
     def __init__(self, instance: Instance, whole: Program, master: Program) -> None:
@@ -140,47 +174,56 @@ class MasterObjective:
         if not self.columns:
             return
         gains = master.gain[self.columns]
-        own = list(whole.measured)
-        if len(own) == 1 and gains[0] < 0 and not instance.program.gain[own[0]]:
+        value_columns = list(whole.measured)
+        if len(value_columns) == 1 and gains[0] < 0 and not instance.program.gain[value_columns[0]]:
             name = f"the {instance.quantity}"
-            way, aim = (
-                ("lower", "Minimising")
-                if Reporting.of(instance.judged[0]).unit > 0
-                else ("higher", "Maximising")
-            )
+            if Reporting.of(instance.judged[0]).unit > 0:
+                direction = "lower"
+                verb = "Minimising"
+            else:
+                direction = "higher"
+                verb = "Maximising"
             raise InvalidInputError(
                 f"The objective does not reward {name}: through the constraints, it is better "
-                f"the {way} {name} is. {aim} {name} is not supported."
+                f"the {direction} {name} is. {verb} {name} is not supported."
             )
         weight = float(gains[self.shares.argmax()] / self.shares.max())
         self.weight = weight if np.allclose(gains, weight * self.shares, 4 * EPS, 0.0) else 0.0
-        self.in_rows = bool(np.isin(own, np.append(whole.entries.column, whole.switches)).any())
-        self.in_rows |= any(j in row.columns for row in whole.nonlinear for j in own)
-        low, high = np.transpose([value_range(k, instance.s) for k in instance.judged])
+        self.in_rows = bool(
+            np.isin(value_columns, np.append(whole.entries.column, whole.switches)).any()
+        )
+        self.in_rows |= any(j in row.columns for row in whole.nonlinear for j in value_columns)
+        low, high = np.transpose(
+            [value_range(criterion, instance.s) for criterion in instance.judged]
+        )
         self.capped = bool((master.upper[self.columns] < high - 1.0).any())
         if (master.lower[self.columns] > low).any():
-            # Floors on several blocks are more than any floor on their total.
-            self.floor = float(master.lower[self.columns[0]]) if len(own) == 1 else np.inf
+            # No lower bound on the blocks' total implies their separate lower bounds, so use inf
+            # for several blocks.
+            self.floor = float(master.lower[self.columns[0]]) if len(value_columns) == 1 else np.inf
         ends = np.where(master.gain > 0, master.upper, master.lower)
-        gaining = master.gain != 0
-        gaining[self.columns] = False
-        self._most_linear = master.offset + float(master.gain[gaining] @ ends[gaining])
+        has_gain = master.gain != 0
+        has_gain[self.columns] = False
+        self._most_linear = master.offset + float(master.gain[has_gain] @ ends[has_gain])
         self.step = _common_step(master)
 
     @property
     def tied(self) -> bool:
-        """Whether the constraints may keep the criterion from simply being maximised."""
+        """Whether the problem may differ from just maximising the criterion plus linear terms."""
         return self.in_rows or self.capped or self.floor > -np.inf or self.weight <= 0
 
     def round_down(self, bound: float) -> float:
-        """The most that a subset can be worth, if it is worth no more than this."""
+        """Round an upper bound down to a value that the objective can take, given its ``step``."""
         if not (self.step and np.isfinite(bound)):
             return bound
-        steps = np.floor((bound - self.offset) / self.step + _ON_GRID)
+        steps = np.floor((bound - self.offset) / self.step + ObjectiveParams.grid_tolerance)
         return min(bound, float(self.offset + self.step * steps))
 
     def cutoff(self, target: float) -> float | None:
-        """What a subset must reach to exceed the target. None if no level is needed."""
+        """The objective value that a subset must reach in order to exceed ``target``.
+
+        Returns None if the criterion can be maximised directly, with no cutoff.
+        """
         if not self.tied:
             return None
         only_floor = self.weight > 0 and not (self.in_rows or self.capped)
@@ -188,11 +231,18 @@ class MasterObjective:
             return None
         if not (self.step and np.isfinite(target)):
             return target
-        # The next value on the grid. One that is above the target by more than rounding counts.
+        # Use the next multiple of the step that exceeds the target by more than rounding error.
         above = target - self.offset + 1e-14 * (abs(target) + abs(self.offset))
-        return float(self.offset + self.step * (np.floor(above / self.step) + 1.0 - _ON_GRID))
+        return float(
+            self.offset
+            + self.step * (np.floor(above / self.step) + 1.0 - ObjectiveParams.grid_tolerance)
+        )
 
     def reformulate(self, stated: Region, cutoff: float | None) -> Reformulation:
+        """Restate a region for the solvers, to maximise the margin if there is a cutoff.
+
+        Fixed columns other than x are removed, and so are the blocks' values if nothing uses them.
+        """
         live = (stated.lower < stated.upper) | (np.arange(stated.size) < stated.n)
         values = np.where(live, 0.0, stated.lower)
         region = stated
@@ -202,16 +252,20 @@ class MasterObjective:
             if cutoff is None:
                 region = replace(stated, gain=gain, offset=stated.offset / self.weight)
             else:
-                region = replace(_above(stated, cutoff), gain=gain, offset=0.0)
+                region = replace(_with_cutoff_row(stated, cutoff), gain=gain, offset=0.0)
             if not self.in_rows and (cutoff in (None, -np.inf) or not stated.gain[columns].any()):
-                live[columns], values[columns] = False, stated.lower[columns]
+                live[columns] = False
+                values[columns] = stated.lower[columns]
         region = region if live.all() else region.restrict(live, values)
         return Reformulation(region, stated, live, values, self.weight, cutoff)
 
     def tied_bound(
         self, stated: Region, cut: Cut, limits: Limits, each: Sequence[Cut] = ()
     ) -> float:
-        """The most that the objective can be under the criterion's cut, and ``each`` block's."""
+        """An upper bound on the objective over the region, from a linear program with cuts.
+
+        ``cut`` bounds the whole criterion, and ``each`` may give a cut for each block.
+        """
         if not self.columns:
             return maximise(stated, cut, limits).bound
         weights = np.vstack((self.shares, np.eye(len(each), len(self.columns))))
@@ -222,20 +276,26 @@ class MasterObjective:
 def cut_rows(
     cuts: Sequence[Cut], weights: Array, columns: Sequence[int], size: int
 ) -> tuple[Array, Array]:
-    """The rows ``weights[k] @ e <= cuts[k]``. Their room covers the rounding in the values e."""
+    """The rows ``weights[k] @ e <= cuts[k](x)``, as a matrix with ``size`` columns and its sides.
+
+    e is the blocks' values, which are in ``columns``. The sides are loosened to allow for rounding
+    in e.
+    """
     A = np.zeros((len(cuts), size))
     b = np.array([cut.constant for cut in cuts])
     A[:, list(columns)] = weights
     for row, cut in zip(A, cuts, strict=True):
         row[: len(cut.slope)] = -cut.slope
-    return A, b - _SHORT + 1e-12 * np.abs(b)
+    return A, b - ObjectiveParams.negative_margin + 1e-12 * np.abs(b)
 
 
 def _cutoff_exponent(region: Region) -> np.ndarray:
+    """The exponent of the power of two by which the cutoff's row is scaled."""
     return unit_exponent(np.abs(region.gain).max() or 1.0)
 
 
-def _above(region: Region, cutoff: float) -> Region:
+def _with_cutoff_row(region: Region, cutoff: float) -> Region:
+    """The region with the inequality ``gain @ z + offset >= cutoff``, unless the cutoff is -inf."""
     if cutoff == -np.inf:
         return region
     power = _cutoff_exponent(region)
@@ -244,14 +304,18 @@ def _above(region: Region, cutoff: float) -> Region:
 
 
 def _common_step(program: Program) -> float:
-    """The greatest common divisor of the gains, if they are decimals on integer columns."""
+    """The greatest common divisor of the objective coefficients, or 0 if there is no usable one.
+
+    There is one only if all the nonzero coefficients are short decimals on integer columns.
+    """
     sizes = np.abs(program.gain[program.gain != 0])
     if not len(sizes) or not program.integer[program.gain != 0].all():
         return 0.0
     reach = np.maximum(-program.lower, program.upper)[program.gain != 0]
     for shift in 10.0 ** (np.arange(7) - np.floor(np.log10(sizes.min()))):
         whole = np.rint(sizes * shift)
-        # Rounding, summed over a whole solution, must stay far within a step.
+        # The objective must be small enough, in steps, that its rounding error is far below one
+        # step.
         size = float(whole @ reach) + abs(program.offset) * shift
         if size < 1e8 and (np.abs(sizes * shift - whole) <= 1e-15 * whole).all():
             return float(np.gcd.reduce(whole.astype(np.int64)) / shift)

@@ -1,4 +1,7 @@
-"""Valid rows that wait outside the Newton system until a point violates them."""
+"""A pool of linear inequalities, from which a solver takes only those that its point violates.
+
+z is the vector of all the variables, and a *row* is one inequality.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -6,18 +9,26 @@ from scipy import sparse
 from pyomo_mesp.constraints.program import Program
 from pyomo_mesp.support.arrays import Array, Indices
 
-# Learnt rows may hold this many entries. Then the older half of them is forgotten.
-_CAPACITY = 400_000
+
+class PoolParams:
+    """The limit on the pool's size.
+
+    Attributes:
+        capacity: The most nonzeros in the rows that may be deleted. Beyond this, ``Pool.trim``
+            deletes the older half of those rows.
+    """
+
+    capacity = 400_000
 
 
 class Pool:
-    """Rows ``A z <= b``, known by their numbers.
+    """The rows ``A z <= b``, which callers refer to by row number.
 
-    Every row is valid everywhere, so a number that has gone stale, or that comes from another
-    process, can cost time but never a wrong answer.
+    Every row holds at every feasible point. So if a number is out of date after ``trim``, or comes
+    from another process's pool, using it may waste time but cannot give a wrong answer.
 
     Attributes:
-        kept: How many of the first rows are never forgotten.
+        kept: The number of rows at the start of the pool that are never deleted.
     """
 
     def __init__(self, rows: Program) -> None:
@@ -29,21 +40,28 @@ class Pool:
         return len(self.b)
 
     def add(self, A: sparse.csr_array, b: Array) -> Indices:
-        """Returns the new rows' numbers. Copies of the pool are not affected."""
+        """Append rows and return their numbers. Shallow copies of the pool are not affected."""
         if len(b):
-            self.A, self.b = sparse.vstack((self.A, A), "csr"), np.append(self.b, b)
+            self.A = sparse.vstack((self.A, A), "csr")
+            self.b = np.append(self.b, b)
         return np.arange(len(self) - len(b), len(self))
 
     def trim(self) -> None:
-        if self.A.nnz - self.A.indptr[self.kept] > _CAPACITY:
+        """If the deletable rows exceed the capacity, delete the older half. This renumbers rows."""
+        if self.A.nnz - self.A.indptr[self.kept] > PoolParams.capacity:
             rows = np.r_[: self.kept, (self.kept + len(self)) // 2 : len(self)]
-            self.A, self.b = self.A[rows], self.b[rows]
+            self.A = self.A[rows]
+            self.b = self.b[rows]
 
     def dense(self, rows: Indices) -> tuple[Array, Array]:
+        """The dense matrix and the right-hand sides of the rows with these numbers."""
         return self.A[rows].toarray(), self.b[rows]
 
     def violated(self, z: Array, known: Indices, depth: float, most: int) -> Indices:
-        """The rows, other than the known ones, that z is furthest beyond."""
+        """The numbers of up to ``most`` rows that z violates, with the furthest from z first.
+
+        Rows in ``known``, and rows that are violated by no more than ``depth``, are skipped.
+        """
         excess = self.A @ z - self.b
         excess[known[(known >= 0) & (known < len(self))]] = 0.0
         rows = (excess > depth).nonzero()[0]
@@ -52,7 +70,7 @@ class Pool:
         A = self.A[rows]
         lengths = np.sqrt(A.multiply(A).sum(axis=1)) + 1e-300
         order = np.argsort(-excess[rows] / lengths, kind="stable")[: 3 * most]
-        # Of rows that point nearly the same way, the deepest will do for now.
+        # Among rows that are nearly parallel (cosine above 0.9), take only the furthest from z.
         directions = A[order].toarray() / lengths[order, None]
         alike = directions @ directions.T > 0.9
         chosen = list[int]()

@@ -1,4 +1,10 @@
-"""Sparse rows, bounds and linear objective terms, and whether a point meets them."""
+"""The constraints and linear objective terms of a problem, and the test of a point's feasibility.
+
+z is the vector of all the model's variables: the n binary choices x, of which s are 1, and then the
+other variables y. A *column* is one variable, and it is *free* if its lower bound is below its
+upper bound. A *row* is one constraint, and its *side* is its right-hand side. A *block* is a part
+of the user's model that holds one criterion, such as the log-determinant of the chosen subset.
+"""
 
 from __future__ import annotations
 
@@ -20,26 +26,29 @@ from pyomo_mesp.constraints.nonlinear.row import NonlinearRow
 from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.rounding import EPS
 
-# The relative accuracy asked of a continuous variable that was solved for.
+# The relative accuracy that is required of a continuous variable whose value a solver computed.
 SOLVED = 1e-12
 
 
 class Entries(NamedTuple):
-    """A matrix's nonzeros, in the order of its rows."""
+    """The nonzeros of a sparse matrix, as three parallel arrays that are sorted by row."""
 
     row: Indices
     column: Indices
     value: Array
 
     def where(self, kept: Mask) -> Entries:
+        """The entries for which the mask ``kept`` is True."""
         return Entries(self.row[kept], self.column[kept], self.value[kept])
 
     def matrix(self, rows: int, columns: int) -> sparse.csr_array:
+        """The sparse matrix of this shape that has these entries."""
         starts = np.searchsorted(self.row, np.arange(rows + 1))
         return sparse.csr_array((self.value, self.column, starts), shape=(rows, columns))
 
 
 def entries_of(A: sparse.csr_array) -> Entries:
+    """The stored entries of a sparse matrix."""
     row = np.repeat(np.arange(A.shape[0]), np.diff(A.indptr))
     return Entries(row, A.indices.astype(np.intp), A.data)
 
@@ -49,14 +58,18 @@ class Program:
     """Maximise ``gain @ z + offset`` over z = (x, y), where the n binaries x sum to s.
 
     Attributes:
-        entries: The matrix A of the rows ``A z <= b``, which are equalities where ``equal``.
-        residue: What rounding took from b, which matters once a big M cancels.
-        noise: How far each side may be from what was meant. Verdicts allow for it.
-        nonlinear: The other constraints.
-        switches: Pairs of columns (y, on), for the rule that y is 0 unless the binary on is 1.
-        measured: The column that equals each block's value, if the constraints speak of any. The
-            gains then say what those values are worth, and the objective has no other term for
-            them.
+        entries: The nonzeros of the matrix A in the linear rows ``A z <= b``.
+        equal: For each linear row, whether it is an equality.
+        residue: The rounding error of each side, so that ``b + residue`` is the more exact side. It
+            matters when a big-M term cancels most of b.
+        noise: How far each side may be from its intended value, because the data were rounded.
+            Feasibility tests allow a row to be violated by this much.
+        integer: For each column, whether it must be a whole number.
+        nonlinear: The nonlinear constraints.
+        switches: Pairs of columns (y, on). Each states that y is 0 unless the binary ``on`` is 1.
+        measured: For each block, the column that equals the value of its criterion. If there are
+            such columns, the criteria enter the objective only through their gains. If this is
+            empty, no constraint uses those values, and the criterion is added to the objective.
     """
 
     n: int
@@ -77,10 +90,12 @@ class Program:
 
     @property
     def size(self) -> int:
+        """The number of columns."""
         return len(self.gain)
 
     @property
     def rows(self) -> int:
+        """The number of linear rows."""
         return len(self.b)
 
     @cached_property
@@ -103,7 +118,10 @@ class Program:
 
     @cached_property
     def held(self) -> Mask:
-        """The columns that more than the linear rows speak of, which presolve must keep."""
+        """A mask of the columns that presolve must not eliminate.
+
+        These are x, the blocks' values, and the columns in switches or nonlinear rows.
+        """
         held = np.arange(self.size) < self.n
         held[self.switches] = True
         for row in self.nonlinear:
@@ -112,14 +130,15 @@ class Program:
         return held
 
     def total(self, terms: np.ndarray) -> Array:
-        """Each row's sum of these terms, one for each entry."""
+        """Sum ``terms``, which has one number for each nonzero of A, within each row."""
         return totals(self.entries.row, terms, self.rows)
 
     def rows_with(self, columns: Mask) -> Mask:
+        """A mask of the linear rows that contain at least one of the masked columns."""
         return self.total(columns[self.entries.column]) > 0
 
     def keeping(self, kept: Mask) -> Program:
-        """The program with only these rows."""
+        """A copy of the program with only the linear rows in the mask ``kept``."""
         row, column, value = self.entries.where(kept[self.entries.row])
         return replace(
             self,
@@ -131,7 +150,7 @@ class Program:
         )
 
     def with_columns(self, lower: Array, upper: Array, gain: float = 0.0) -> Program:
-        """The program with further continuous columns, which are in no row yet."""
+        """A copy of the program with new continuous columns, which appear in no row yet."""
         return replace(
             self,
             lower=np.append(self.lower, lower),
@@ -141,7 +160,10 @@ class Program:
         )
 
     def on_columns(self, kept: Mask) -> Program:
-        """The linear rows on these columns, which must hold all the entries. x is not set apart."""
+        """A purely linear program on the masked columns, which must include every column in a row.
+
+        The result has n = s = 0, so it treats the x like any other integer columns.
+        """
         return replace(
             self,
             n=0,
@@ -159,7 +181,7 @@ class Program:
     def adding(
         self, new: Entries, b: Array, noise: Array | float = 0.0, equal: Mask | bool = False
     ) -> Program:
-        """The program with more rows, whose entries count from row 0."""
+        """A copy of the program with rows appended. The new entries number their rows from 0."""
         old = self.entries
         zero = np.zeros(len(b))
         return replace(
@@ -176,13 +198,16 @@ class Program:
         )
 
     def with_cardinality(self) -> Program:
-        """The program with ``sum(x) == s`` as a row of its own, for a linear solver."""
+        """A copy of the program with ``sum(x) == s`` as its last row, for a linear solver."""
         ones = Entries(np.zeros(self.n, np.intp), np.arange(self.n), np.ones(self.n))
         return self.adding(ones, np.array([float(self.s)]), equal=True)
 
     @cached_property
     def one_sided(self) -> Program:
-        """The same program, with each equality as two inequalities. Its first rows are ours."""
+        """An equivalent program in which each equality is written as two inequalities.
+
+        The original rows keep their numbers, and the negated equalities follow them.
+        """
         if not self.equal.any():
             return self
         mirror = self.keeping(self.equal)
@@ -192,39 +217,49 @@ class Program:
         return replace(both, equal=np.zeros(both.rows, bool), residue=residue)
 
     def excess(self, z: Array, units: Array | None = None) -> Array:
-        """How far z misses each row, beyond what rounding explains.
+        """The amount by which z violates each linear row, beyond the tolerance for rounding.
 
-        ``units`` has the scale of each continuous variable that was solved for, and zeros.
+        Args:
+            z: The point to test.
+            units: The typical size of each continuous variable whose value a solver computed, and
+                zero for every other variable. Rows with such variables get a wider tolerance.
         """
         row, column, value = self.entries
         terms = value * z[column]
-        over = exact_totals(row, terms, -self.b, -self.residue)[0]
-        over = np.where(self.equal, np.abs(over), over)
-        if not (over > 0).any():
+        violation = exact_totals(row, terms, -self.b, -self.residue)[0]
+        violation = np.where(self.equal, np.abs(violation), violation)
+        if not (violation > 0).any():
             return np.zeros(self.rows)
-        # The term of a variable that was solved for is rounded even if it comes out whole.
+        # A value that a solver computed has rounding error even if it is a whole number.
         rounded = (z % 1 > 0) | (units is not None and units > 0)
         size = self.total(np.where(rounded[column], np.abs(terms), inexact(terms)))
-        # The side may have been added up from the same terms, in any order.
-        lenient = (16 + self.lengths) * EPS * (size + inexact(self.b))
+        # The user may have computed the side by summing these same terms, in any order.
+        tolerance = (16 + self.lengths) * EPS * (size + inexact(self.b))
         if units is not None:
-            reach = np.where(units > 0, np.abs(z) + 1e-3 * units, 0.0)
-            lenient += SOLVED * self.total(np.abs(value) * reach[column])
-        allowed = np.maximum(self.noise + DATA_ROUNDING * size, np.minimum(lenient, MOST_MISSED))
-        return np.maximum(over - allowed, 0.0)
+            magnitude = np.where(units > 0, np.abs(z) + 1e-3 * units, 0.0)
+            tolerance += SOLVED * self.total(np.abs(value) * magnitude[column])
+        allowed = np.maximum(self.noise + DATA_ROUNDING * size, np.minimum(tolerance, MOST_MISSED))
+        return np.maximum(violation - allowed, 0.0)
 
     def blame(self, z: Array, units: Array | None = None) -> Array | None:
-        """None if z, which is within its bounds, is feasible. Else each column's share of blame."""
+        """Return None if z is feasible, or else a score for each column's part in the violations.
+
+        z must be within its bounds. Each violated linear row shares a score of 1 among its columns,
+        in proportion to their coefficients. A violated nonlinear row adds 1 to each of its columns,
+        and a violated switch adds 1 to its binary. ``units`` is as in ``excess``.
+        """
         row, column, value = self.entries
-        missed = self.excess(z, units) > 0
-        unmet = [other for other in self.nonlinear if not other.accepts(z, units)]
+        violated = self.excess(z, units) > 0
+        unmet = [
+            nonlinear_row for nonlinear_row in self.nonlinear if not nonlinear_row.accepts(z, units)
+        ]
         y, on = self.switches.T
-        stray = on[(z[on] == 0) & (z[y] != 0)]
-        if not (missed.any() or unmet or len(stray)):
+        violated_switches = on[(z[on] == 0) & (z[y] != 0)]
+        if not (violated.any() or unmet or len(violated_switches)):
             return None
         shares = np.abs(value) / self.total(np.abs(value))[row]
-        blame = totals(column, np.where(missed[row], shares, 0.0), self.size)
-        blame[stray] += 1.0
-        for other in unmet:
-            blame[other.columns] += 1.0
-        return blame
+        scores = totals(column, np.where(violated[row], shares, 0.0), self.size)
+        scores[violated_switches] += 1.0
+        for nonlinear_row in unmet:
+            scores[nonlinear_row.columns] += 1.0
+        return scores

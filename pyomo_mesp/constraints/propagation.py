@@ -1,4 +1,9 @@
-"""What the rows imply for each variable, from the least that the others can contribute."""
+"""Bound propagation: tighten each variable's bounds by using the linear constraints.
+
+A *row* is a constraint ``a @ z <= b``, an *entry* is one of its nonzero coefficients, and its
+*activity* is ``a @ z``. The least activity of a row's other entries limits each variable in the
+row. The first n variables are the binary choices x, of which exactly s are 1.
+"""
 
 from typing import NamedTuple
 
@@ -9,52 +14,65 @@ from pyomo_mesp.support.arrays import Array, Mask
 from pyomo_mesp.support.rounding import EPS
 from pyomo_mesp.support.work import charge
 
-# An implied bound on a continuous variable is kept this much wider, relative to its size. No
-# solution then rests on it, so its rounding cannot reach one.
-MARGIN = 1e-6
-# A continuous range must shrink by this share to be worth another round.
-_PROGRESS = 0.05
+
+class PropagationParams:
+    """The tuning of how continuous bounds are tightened.
+
+    Attributes:
+        margin: An implied bound on a continuous variable is loosened by this share of its size.
+            Then no solution lies on that bound, so the bound's rounding error cannot affect a
+            solution.
+        least_progress: A continuous variable's bound is tightened only if its range shrinks by more
+            than this share.
+    """
+
+    margin = 1e-6
+    least_progress = 0.05
 
 
 class Infeasible(Exception):
-    """No point meets the constraints, by a margin that rounding cannot explain."""
+    """Raised when no point meets the constraints, even with a tolerance for rounding."""
 
 
 class Activity(NamedTuple):
-    """The least or the most that the rows' left sides can be.
+    """The least, or the greatest, activity of every row.
 
     Attributes:
-        terms: Each entry's term at that extreme, and zero where it is infinite.
-        endless: The entries whose term is infinite.
+        terms: Each entry's coefficient times its variable's extreme value, or zero if that is
+            infinite.
+        infinite: A mask of the entries whose term is infinite.
         total: Each row's sum of ``terms``.
-        open: Each row's count of ``endless`` entries.
-        error: How far ``b - total`` may be off.
+        infinite_count: Each row's number of infinite terms.
+        error: For each row, a bound on the rounding error in ``b - total``.
     """
 
     terms: Array
-    endless: Mask
+    infinite: Mask
     total: Array
-    open: Array
+    infinite_count: Array
     error: Array
 
 
 def activity(program: Program, ends: Array) -> Activity:
-    """The rows' activity, with each entry's variable at its end."""
-    endless = np.isinf(ends)
-    terms = program.entries.value * np.where(endless, 0.0, ends)
+    """The rows' activity when the variable of each entry has the value given in ``ends``."""
+    infinite = np.isinf(ends)
+    terms = program.entries.value * np.where(infinite, 0.0, ends)
     size = program.total(np.abs(terms)) + np.abs(program.b)
     error = program.noise + (16 + program.lengths) * EPS * size
-    return Activity(terms, endless, program.total(terms), program.total(endless), error)
+    return Activity(terms, infinite, program.total(terms), program.total(infinite), error)
 
 
 def box_ends(program: Program, sign: float, lower: Array, upper: Array) -> Array:
-    """For each entry, the bound at which ``sign`` times its term is greatest."""
+    """For each entry, the bound of its variable at which ``sign`` times its term is greatest."""
     _, column, value = program.entries
     return np.where(sign * value > 0, upper[column], lower[column])
 
 
 def subset_ends(program: Program, sign: float, lower: Array, upper: Array) -> Array:
-    """``box_ends``, with exactly s of the x chosen in each row."""
+    """The values that maximise ``sign`` times each row's activity when exactly s of the x are 1.
+
+    There is one value for each entry. Variables other than the free x are as in ``box_ends``.
+    """
     ends = box_ends(program, sign, lower, upper)
     row, column, value = program.entries
     free = (np.arange(program.size) < program.n) & (lower < upper)
@@ -63,40 +81,44 @@ def subset_ends(program: Program, sign: float, lower: Array, upper: Array) -> Ar
         chosen = chosen[np.lexsort((-sign * value[chosen], row[chosen]))]
         rows = row[chosen]
         rank = np.arange(len(rows)) - np.searchsorted(rows, rows)
-        # The x that a row does not mention are picked before any that would count against it.
+        # The x that are absent from a row add nothing, so they are chosen before any x that would
+        # lower ``sign`` times the activity.
         absent = free.sum() - np.bincount(rows)[rows]
-        left = program.s - lower[: program.n].sum()
-        ends[chosen] = rank + absent * (sign * value[chosen] < 0) < left
+        to_choose = program.s - lower[: program.n].sum()
+        ends[chosen] = rank + absent * (sign * value[chosen] < 0) < to_choose
     return ends
 
 
-def room(program: Program, extreme: Activity) -> Array:
-    """For each entry, its row's side less the other entries' terms. NaN if one is infinite."""
+def term_limits(program: Program, extreme: Activity) -> Array:
+    """For each entry, its row's b minus the other entries' terms, or NaN if any is infinite."""
     row = program.entries.row
-    left = (program.b - extreme.total)[row] + extreme.terms
-    return np.where(extreme.open[row] > extreme.endless, np.nan, left)
+    limits = (program.b - extreme.total)[row] + extreme.terms
+    return np.where(extreme.infinite_count[row] > extreme.infinite, np.nan, limits)
 
 
 def propagate(
     program: Program, lower: Array, upper: Array, rounds: int = 10, subsets: bool = False
 ) -> tuple[Array, Array]:
-    """Tighter bounds, as new arrays, or ``Infeasible``.
+    """Return tighter lower and upper bounds as new arrays, or raise ``Infeasible``.
 
-    With ``subsets``, the other variables' bounds take account of how many x are chosen.
+    With ``subsets``, the bounds on the variables other than x also use the fact that exactly s of
+    the x are 1.
     """
     rows = program.one_sided
     lower = lower.copy()
     upper = upper.copy()
     with np.errstate(all="ignore"):
         for _ in range(rounds):
+            # Record an estimate of this round's work.
             charge(1e-4 + 5e-8 * (program.size + len(program.entries.row)))
-            moved = _count(program.n, program.s, lower, upper)
+            moved = _apply_cardinality(program.n, program.s, lower, upper)
             if not (_tighten(rows, lower, upper, subsets) or moved):
                 break
     return lower, upper
 
 
-def _count(n: int, s: int, lower: Array, upper: Array) -> bool:
+def _apply_cardinality(n: int, s: int, lower: Array, upper: Array) -> bool:
+    """Fix all the free x, in place, if ``sum(x) == s`` leaves no choice. Return True if it did."""
     ones = lower[:n].sum()
     possible = upper[:n].sum()
     if not ones <= s <= possible:
@@ -108,27 +130,29 @@ def _count(n: int, s: int, lower: Array, upper: Array) -> bool:
 
 
 def _tighten(program: Program, lower: Array, upper: Array, subsets: bool) -> bool:
-    """One round, in place. True if it made progress."""
+    """Do one round of propagation on the bounds, in place. Return True if any bound changed."""
     row, column, value = program.entries
     least = activity(program, box_ends(program, -1.0, lower, upper))
-    left = room(program, least) + least.error[row]
+    term_limit = term_limits(program, least) + least.error[row]
     if subsets:
         least = activity(program, subset_ends(program, -1.0, lower, upper))
-        left = np.where(column < program.n, left, room(program, least) + least.error[row])
-    if ((least.total > program.b + least.error) & (least.open == 0)).any():
+        term_limit = np.where(
+            column < program.n, term_limit, term_limits(program, least) + least.error[row]
+        )
+    if ((least.total > program.b + least.error) & (least.infinite_count == 0)).any():
         raise Infeasible
-    limit = left / value
-    rising = value > 0
-    useful = np.where(rising, limit < upper[column], limit > lower[column])
+    limit = term_limit / value
+    positive = value > 0
+    useful = np.where(positive, limit < upper[column], limit > lower[column])
     if not useful.any():
         return False
     column = column[useful]
     limit = limit[useful]
-    rising = rising[useful]
+    positive = positive[useful]
     top = np.full(len(upper), np.inf)
     bottom = np.full(len(lower), np.inf)
-    np.minimum.at(top, column[rising], limit[rising])
-    np.minimum.at(bottom, column[~rising], -limit[~rising])
+    np.minimum.at(top, column[positive], limit[positive])
+    np.minimum.at(bottom, column[~positive], -limit[~positive])
     mirrored = -lower
     moved = cap(upper, top, lower, program.integer)
     moved |= cap(mirrored, bottom, -upper, program.integer)
@@ -139,10 +163,16 @@ def _tighten(program: Program, lower: Array, upper: Array, subsets: bool) -> boo
 
 
 def cap(upper: Array, limit: Array, lower: Array, integer: Mask) -> bool:
-    """Lower the upper bounds to their limits, in place, where that is real progress."""
-    limit = np.where(integer, np.floor(limit + 1e-9), limit + MARGIN * np.abs(limit))
+    """Reduce ``upper`` to ``limit``, in place, and return True if any bound changed.
+
+    An integer's limit is rounded down. A continuous variable's limit is loosened by a margin, and
+    is ignored if it would shrink the range only a little.
+    """
+    limit = np.where(
+        integer, np.floor(limit + 1e-9), limit + PropagationParams.margin * np.abs(limit)
+    )
     span = np.where(np.isfinite(lower), upper - lower, np.abs(upper))
     better = (limit < upper) & (np.abs(limit) < 1e100)
-    better &= integer | np.isinf(upper) | (upper - limit > _PROGRESS * span)
+    better &= integer | np.isinf(upper) | (upper - limit > PropagationParams.least_progress * span)
     upper[better] = limit[better]
     return bool(better.any())

@@ -1,4 +1,8 @@
-"""Linear constraints as the user wrote them, and the step from there to a ``Program``."""
+"""Linear constraints and variables as the user wrote them, and their conversion to a ``Program``.
+
+z is the vector of all the variables (columns). Its first n entries are binary choices, of which s
+are 1. A *row* is one constraint, and its *sides* are its lower and upper limits.
+"""
 
 from __future__ import annotations
 
@@ -14,17 +18,18 @@ from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.rounding import EPS
 
-# A bound beyond this is no bound, and products with it would overflow.
-_ENDLESS = 1e150
+# A bound or side of this size counts as infinite, because products with it could overflow.
+_INFINITE = 1e150
 
 
 class Rows(NamedTuple):
-    """``low <= A z + constant <= high``.
+    """The linear constraints ``low <= A z + constant <= high``.
 
     Attributes:
-        residue: What rounding took from each constant.
-        bulk: The size of the numbers that were added up to give it.
-        fuzz: The size of those among them that may have been rounded.
+        residue: The rounding error of each constant: ``constant + residue`` is more exact.
+        bulk: For each constant, the sum of the absolute values of the numbers that were added to
+            give it.
+        fuzz: The part of ``bulk`` that comes from numbers which may themselves have been rounded.
     """
 
     A: sparse.csr_array
@@ -37,7 +42,7 @@ class Rows(NamedTuple):
 
     @classmethod
     def plain(cls, A: Any, low: Any, high: Any) -> Rows:
-        """Rows with no constants."""
+        """Build the rows ``low <= A z <= high``, whose constants are zero."""
         matrix = sparse.csr_array(A, dtype=float, copy=True)
         zero = np.zeros(len(low))
         matrix.sum_duplicates()
@@ -46,7 +51,7 @@ class Rows(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """Each variable's bounds, kind and objective coefficient, as the user wrote them."""
+    """Each variable's bounds, integrality and objective coefficient (``gain``), as written."""
 
     lower: Array
     upper: Array
@@ -55,22 +60,30 @@ class Columns(NamedTuple):
 
     @classmethod
     def binary(cls, n: int) -> Columns:
+        """Build n binary variables with no objective coefficients."""
         return cls(np.zeros(n), np.ones(n), np.ones(n, bool), np.zeros(n))
 
 
 def build_program(n: int, s: int, rows: Rows, columns: Columns, offset: float = 0.0) -> Program:
-    """The rows made one-sided, in the user's units. The first n columns are binary.
+    """Convert the user's rows to the form ``A z <= b`` or ``A z == b``, without scaling them.
 
-    A contradiction in the bounds, or an infinite side, leaves some ``lower > upper``.
+    The first n columns are made binary. If some variable's bounds contradict each other, or a row
+    has an infinite side that cannot be met, the result marks that by ``lower > upper`` in column 0.
     """
-    _check(rows, columns, offset)
+    _check_numbers(rows, columns, offset)
     lower = columns.lower.copy()
     upper = columns.upper.copy()
     integer = columns.integer.copy()
     integer[:n] = True
-    lower[:n], upper[:n] = np.maximum(lower[:n], 0.0), np.minimum(upper[:n], 1.0)
-    lower[lower < -_ENDLESS], upper[upper > _ENDLESS] = -np.inf, np.inf
-    if _settle(lower, upper, integer) or (rows.low == np.inf).any() or (rows.high == -np.inf).any():
+    lower[:n] = np.maximum(lower[:n], 0.0)
+    upper[:n] = np.minimum(upper[:n], 1.0)
+    lower[lower < -_INFINITE] = -np.inf
+    upper[upper > _INFINITE] = np.inf
+    if (
+        _normalise_bounds(lower, upper, integer)
+        or (rows.low == np.inf).any()
+        or (rows.high == -np.inf).any()
+    ):
         lower[0] = 1.0
         upper[0] = 0.0
 
@@ -81,25 +94,42 @@ def build_program(n: int, s: int, rows: Rows, columns: Columns, offset: float = 
     parts = side, -rows.constant[origin], -rows.residue[origin]
     b, residue = exact_totals(entries.row[:0], entries.value[:0], *parts)
     noise = DATA_ROUNDING * (rows.fuzz[origin] + inexact(side))
-    # A row of fixed variables alone may have been met only as well as some solver met it.
+    # A row with no entries had only fixed variables. Their values may come from another solver, so
+    # the row gets a feasibility tolerance.
     constant = np.diff(rows.A.indptr)[origin] == 0
     noise += constant * np.minimum(FEASIBILITY * rows.bulk[origin], MOST_MISSED)
     entries = entries._replace(value=entries.value * sign[entries.row])
     return Program(
-        n, s, entries, sign * b, equal[origin], sign * residue, noise,
-        lower, upper, integer, np.array(columns.gain, float), float(offset),
-    )  # fmt: skip
+        n,
+        s,
+        entries,
+        sign * b,
+        equal[origin],
+        sign * residue,
+        noise,
+        lower,
+        upper,
+        integer,
+        np.array(columns.gain, float),
+        float(offset),
+    )
 
 
 def origins(rows: Rows) -> tuple[Indices, Array]:
-    """For each row of the program, which of these rows it is, and the sign that it was given."""
-    above = np.abs(rows.high) < _ENDLESS
-    below = (np.abs(rows.low) < _ENDLESS) & (rows.low != rows.high)
+    """Map the rows of the ``Program`` that ``build_program`` makes back to the user's rows.
+
+    Returns:
+        For each row of the program, the number of the user's row, and a sign: 1 if it states the
+        upper side or an equality, and -1 if it is the negated row that states the lower side.
+    """
+    above = np.abs(rows.high) < _INFINITE
+    below = (np.abs(rows.low) < _INFINITE) & (rows.low != rows.high)
     origin = np.concatenate((above.nonzero()[0], below.nonzero()[0]))
     return origin, np.repeat([1.0, -1.0], [above.sum(), below.sum()])
 
 
-def _check(rows: Rows, columns: Columns, offset: float) -> None:
+def _check_numbers(rows: Rows, columns: Columns, offset: float) -> None:
+    """Raise ``InvalidInputError`` if any number is NaN, or any coefficient is infinite."""
     wrong = np.isnan(rows.low) | np.isnan(rows.high)
     wrong[entries_of(rows.A).row[~np.isfinite(rows.A.data)]] = True
     if wrong.any():
@@ -111,14 +141,17 @@ def _check(rows: Rows, columns: Columns, offset: float) -> None:
         raise InvalidInputError("A bound is NaN, or an objective coefficient is NaN or inf.")
 
 
-def _settle(lower: Array, upper: Array, integer: Mask) -> bool:
-    """Round integer ranges inwards and close crossed ones, in place. True if one was empty."""
+def _normalise_bounds(lower: Array, upper: Array, integer: Mask) -> bool:
+    """Round the bounds of integers inwards, and make crossed bounds equal, in place.
+
+    Returns True if some variable has no feasible value, even with a tolerance for rounding.
+    """
     empty = (lower == np.inf) | (upper == -np.inf)
     lower[empty] = upper[empty] = 0.0
     with np.errstate(invalid="ignore"):
         lower[integer] = np.ceil(lower - FEASIBILITY - 4 * EPS * inexact(lower))[integer] + 0.0
         upper[integer] = np.floor(upper + FEASIBILITY + 4 * EPS * inexact(upper))[integer]
-    # Two ends that are equal on paper may cross by rounding, as 0.1 + 0.2 and 0.3 do.
+    # Bounds that are equal in exact arithmetic may cross by rounding, as 0.1 + 0.2 and 0.3 do.
     size = np.abs(upper)
     crossing = np.maximum(np.minimum(FEASIBILITY * size, MOST_MISSED), 4 * EPS * size)
     empty |= lower - upper > np.where(integer, 0.0, crossing)

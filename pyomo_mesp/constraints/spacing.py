@@ -1,4 +1,8 @@
-"""The rule that no two chosen sites are closer than a distance, without a row for each pair."""
+"""The constraint that no two chosen sites are closer together than a minimum distance.
+
+The constraint is tested from the coordinates, so it needs no linear row for each pair of sites. A
+*close pair* is two sites that may not both be chosen. x is the vector of binary choices.
+"""
 
 from functools import cached_property
 
@@ -8,79 +12,108 @@ from scipy.spatial import KDTree
 
 from pyomo_mesp.support.arrays import Array, Indices, Mask
 
-# Sites that are exactly the distance apart may come out this much closer by rounding.
-_ROUNDING = 1e-9
-# Rows sharpen the bounds, so up to this many sites, or this many pairs, each pair gets one.
-FEW_SITES = 2500
-FEW_PAIRS = 50_000
+
+class SpacingParams:
+    """The tolerance on the distance, and the limits for writing close pairs as linear rows.
+
+    Attributes:
+        rounding: The distance is reduced by this share, so that two sites which are exactly the
+            minimum distance apart are still allowed after rounding.
+        few_sites: Rows tighten the relaxations, so with up to this many sites every close pair gets
+            one.
+        few_pairs: With more sites, the close pairs get rows only if there are at most this many
+            pairs.
+    """
+
+    rounding = 1e-9
+    few_sites = 2500
+    few_pairs = 50_000
 
 
 class Spacing:
-    """The ``points`` are those of the first variables. Any others are slacks, and near nothing."""
+    """A minimum distance between the chosen sites.
+
+    Attributes:
+        points: The coordinates of the first variables. Any later variables are slacks, which only
+            pad the subset to a fixed size. They have no location, and are never too close to
+            anything.
+        distance: The minimum distance.
+        reach: The distance less its tolerance. Two sites within this of each other are a close
+            pair.
+    """
 
     def __init__(self, points: Array, distance: float) -> None:
         self.points = points
         self.distance = distance
-        self.reach = distance * (1 - _ROUNDING)
+        self.reach = distance * (1 - SpacingParams.rounding)
 
     @cached_property
     def _tree(self) -> KDTree:
         return KDTree(self.points, balanced_tree=False)
 
     def _sites(self, variables: Indices) -> Indices:
+        """The given variables without the slacks."""
         return variables[variables < len(self.points)]
 
     def pairs(self, variables: Indices) -> Indices:
-        """The places in ``variables`` of each two that are too close. Slacks must come last."""
+        """The close pairs among ``variables``, as pairs of positions in it.
+
+        Slacks must come last.
+        """
         tree = KDTree(self.points[self._sites(variables)])
         return tree.query_pairs(self.reach, output_type="ndarray")
 
     def allows(self, members: Indices) -> bool:
+        """Whether no two of these variables are too close."""
         return not len(self.pairs(members))
 
     def near(self, members: Indices, n: int) -> Mask:
-        """Which of the n variables are too close to one of these, other than itself."""
-        found = np.zeros(n, bool)
+        """A mask of the n variables that are too close to some member other than themselves."""
+        too_close = np.zeros(n, bool)
         for i in self._sites(members).tolist():
             around = np.array(self._tree.query_ball_point(self.points[i], self.reach))
-            found[around[around != i]] = True
-        return found
+            too_close[around[around != i]] = True
+        return too_close
 
     def crowding(self, members: Indices, others: Indices) -> Mask:
-        """For each member and each other variable, whether they are too close."""
-        found = np.zeros((len(members), len(others)), bool)
+        """A matrix that is True where a member (row) is too close to one of ``others`` (column)."""
+        too_close = np.zeros((len(members), len(others)), bool)
         rows = members < len(self.points)
         columns = others < len(self.points)
         squares = np.zeros((rows.sum(), columns.sum()))
         for axis in self.points.T:
             squares += (axis[members[rows], None] - axis[others[columns]]) ** 2
-        found[np.ix_(rows, columns)] = squares <= self.reach**2
-        return found
+        too_close[np.ix_(rows, columns)] = squares <= self.reach**2
+        return too_close
 
     def is_short(self, variables: Indices) -> bool:
-        """Whether these variables have few enough close pairs to list."""
-        if len(points := self.points[self._sites(variables)]) <= FEW_SITES:
+        """Whether these variables have few enough close pairs to write a row for each."""
+        if len(points := self.points[self._sites(variables)]) <= SpacingParams.few_sites:
             return True
-        # Two sites in one box are a pair. That settles it for a wide distance, where counting is
-        # slow.
-        if (counts := self._boxes(points)) @ (counts - 1) > 2 * FEW_PAIRS:
+        # Any two sites in one grid cell are a close pair. That gives a quick answer for a large
+        # distance, where exact counting is slow.
+        if (counts := self._cell_counts(points)) @ (counts - 1) > 2 * SpacingParams.few_pairs:
             return False
         tree = KDTree(points)
-        return tree.count_neighbors(tree, self.reach) - len(points) <= 2 * FEW_PAIRS
+        return tree.count_neighbors(tree, self.reach) - len(points) <= 2 * SpacingParams.few_pairs
 
     def rows(self, variables: Indices, n: int) -> sparse.csr_array:
-        """``A x <= 1``, with a row for each close pair among these of the n variables."""
+        """The matrix of ``A x <= 1``: n columns, and a row for each close pair of ``variables``."""
         pairs = variables[self.pairs(variables)]
         pairs = pairs[np.lexsort(pairs.T[::-1])]
         entries = np.ones(pairs.size), pairs.ravel(), np.arange(0, pairs.size + 1, 2)
         return sparse.csr_array(entries, (len(pairs), n))
 
     def capacity(self) -> int:
-        """No more sites than this can be chosen."""
-        return len(self._boxes(self.points))
+        """An upper bound on the number of sites that can be chosen together."""
+        return len(self._cell_counts(self.points))
 
-    def _boxes(self, points: Array) -> Indices:
-        """How many sites are in each box of a grid so fine that a box takes one at most."""
+    def _cell_counts(self, points: Array) -> Indices:
+        """The number of sites in each occupied cell of a grid whose cells allow one chosen site.
+
+        If such a grid would be too large, or have over three dimensions, each site gets its own
+        cell.
+        """
         side = 0.999 * self.reach / np.sqrt(points.shape[1])
         offsets = points - points.min(axis=0)
         if not offsets.max() < 1e5 * side or points.shape[1] > 3:

@@ -1,4 +1,7 @@
-"""The names of the constraints and bounds that a point breaks."""
+"""Find the names of the constraints and bounds that a point violates.
+
+A point z has a value for each of the model's variables.
+"""
 
 import numpy as np
 
@@ -6,25 +9,31 @@ from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.rows import origins
 from pyomo_mesp.support.arrays import Array
 
-# Other solvers miss bounds, integrality and rows by less than this, relative to their size.
+# Other solvers violate bounds, integrality and constraints by less than this relative amount.
 SOLVER_TOLERANCE = 1e-4
 
 
 @np.errstate(all="ignore")
 def clearly_broken(instance: Instance, z: Array) -> tuple[str, ...]:
-    """What z misses by more than any solver's tolerance. Whatever involves a NaN is passed over."""
+    """The names of the bounds and constraints that z violates by more than ``SOLVER_TOLERANCE``.
+
+    Any bound or constraint that involves a NaN entry of z is skipped.
+    """
     program = instance.program
     tolerance = SOLVER_TOLERANCE * np.maximum(np.abs(z), 1.0)
-    wrong = (z < program.lower - tolerance) | (z > program.upper + tolerance)
-    wrong |= program.integer & (np.abs(z - np.rint(z)) > SOLVER_TOLERANCE)
-    names = [instance.column_name(j) for j in wrong.nonzero()[0].tolist()]
+    out_of_domain = (z < program.lower - tolerance) | (z > program.upper + tolerance)
+    out_of_domain |= program.integer & (np.abs(z - np.rint(z)) > SOLVER_TOLERANCE)
+    names = [instance.column_name(j) for j in out_of_domain.nonzero()[0].tolist()]
 
-    over = program.A @ z - program.b
-    over = np.where(program.equal, np.abs(over), over)
-    # An integer's term does not count towards a row's size, or a big M would excuse anything.
+    violation = program.A @ z - program.b
+    violation = np.where(program.equal, np.abs(violation), violation)
+    # The tolerance is relative to the continuous terms only. If it counted a binary's big-M term,
+    # it would be wide enough to accept almost any violation.
     size = abs(program.A) @ np.where(program.integer, 0.0, np.abs(z))
     rounding = abs(program.A) @ np.where(program.integer, np.abs(z - np.rint(z)), 0.0)
-    names += _row_names(instance, over > SOLVER_TOLERANCE * (1.0 + size) + rounding + program.noise)
+    names += _row_names(
+        instance, violation > SOLVER_TOLERANCE * (1.0 + size) + rounding + program.noise
+    )
 
     inside = np.clip(np.nan_to_num(z), program.lower, program.upper)
     for row in program.nonlinear:
@@ -36,7 +45,10 @@ def clearly_broken(instance: Instance, z: Array) -> tuple[str, ...]:
 
 
 def broken(instance: Instance, z: Array) -> tuple[str, ...]:
-    """What z misses by more than our own tolerances, once its integers are rounded."""
+    """The names of the bounds and constraints that z violates by this package's strict tolerances.
+
+    The integer entries of z are rounded first.
+    """
     program = instance.program
     z = np.where(program.integer, np.rint(z), z)
     outside = (z < program.lower) | (z > program.upper)
@@ -48,7 +60,10 @@ def broken(instance: Instance, z: Array) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
-def _row_names(instance: Instance, missed: np.ndarray) -> list[str]:
-    """The names of these rows of the program. Cuts that follow the user's rows have none."""
+def _row_names(instance: Instance, violated: np.ndarray) -> list[str]:
+    """The user's names for the rows of the program that the mask ``violated`` selects.
+
+    Rows that were appended after the user's rows, such as cuts, have no name and are skipped.
+    """
     origin = origins(instance.rows)[0]
-    return [instance.row_name(i) for i in origin[missed[: len(origin)]].tolist()]
+    return [instance.row_name(i) for i in origin[violated[: len(origin)]].tolist()]

@@ -1,1 +1,1 @@
-"""Nonlinear constraints as plain data: expression tapes, their ranges, and valid linear cuts."""
+"""Nonlinear constraints as plain data, with bounds on their values and valid linear cuts."""

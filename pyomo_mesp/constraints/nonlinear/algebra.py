@@ -1,4 +1,7 @@
-"""Building expressions over the columns of z, with their linear and quadratic parts collected."""
+"""Build expressions in the model's variables, collecting their linear and quadratic terms.
+
+A variable is identified by its *column*, which is its index in the vector of all the variables.
+"""
 
 from __future__ import annotations
 
@@ -10,13 +13,21 @@ from typing import Any
 from pyomo_mesp.constraints.arithmetic import inexact_number
 from pyomo_mesp.support.rounding import EPS, two_sum
 
-# A product of two sums is multiplied out only up to this many terms.
-_EXPANSION = 250_000
+
+class AlgebraParams:
+    """The limit on the size of expanded products.
+
+    Attributes:
+        most_expanded_terms: A product of two affine expressions is multiplied out only if that
+            gives at most this many terms.
+    """
+
+    most_expanded_terms = 250_000
 
 
 @dataclass(frozen=True, eq=False)
 class Operation:
-    """An operation that is not polynomial. See ``tape.Call`` for the names."""
+    """A function applied to expressions, and left unexpanded. ``tape.Call`` lists the names."""
 
     name: str
     args: tuple[Expression, ...]
@@ -25,10 +36,16 @@ class Operation:
 
 @dataclass(eq=False, slots=True)
 class Expression:
-    """A constant, plus weighted columns, products of two columns, and other terms.
+    """A constant plus a weighted sum of variables, products of two variables, and operations.
 
-    ``bulk`` is the size of the numbers that were added up to give the constant, and ``fuzz``
-    that of those among them that may have been rounded. ``residue`` is what adding them lost.
+    Attributes:
+        constant: The constant term.
+        linear: The coefficient of each column.
+        quadratic: The coefficient of each product of columns (i, j), where i <= j.
+        terms: The coefficient of each operation.
+        bulk: The sum of the absolute values of the numbers that were added to give the constant.
+        fuzz: The total size of those numbers that may themselves have been rounded.
+        residue: The rounding error of the additions: ``constant + residue`` is more exact.
     """
 
     constant: float = 0.0
@@ -40,7 +57,7 @@ class Expression:
     residue: float = 0.0
 
     def add(self, value: float) -> None:
-        """Add to the constant."""
+        """Add the value to the constant, and record the rounding error in ``residue``."""
         self.constant, lost = two_sum(self.constant, value)
         self.residue += lost
 
@@ -54,11 +71,15 @@ class Expression:
 
 
 def number(value: float) -> Expression:
+    """The constant expression with this value."""
     return Expression(value, bulk=abs(value), fuzz=inexact_number(value))
 
 
 def accumulate(weights: dict[Any, float], key: Any, value: float) -> None:
-    """Add to one weight. What cancels to rounding is dropped, lest scaling blow it up."""
+    """Add the value to ``weights[key]``, and delete the key if the sum cancels to rounding error.
+
+    Otherwise later scaling could magnify that error into a real coefficient.
+    """
     if key in weights:
         size = abs(value)
         value = value + weights[key]
@@ -70,7 +91,7 @@ def accumulate(weights: dict[Any, float], key: Any, value: float) -> None:
 
 
 def combine(parts: Iterable[tuple[float, Expression]]) -> Expression:
-    """The weighted sum."""
+    """The sum of ``weight * expression`` over the parts, as a new expression."""
     total = Expression()
     for weight, form in parts:
         if form.bulk or form.constant:
@@ -96,10 +117,12 @@ def subtract(a: Expression, b: Expression) -> Expression:
 
 
 def call(name: str, *args: Expression, exponent: float = 0.0) -> Expression:
+    """The expression that applies the named operation to these arguments."""
     return Expression(terms={Operation(name, args, exponent): 1.0})
 
 
 def multiply(a: Expression, b: Expression) -> Expression:
+    """The product of two expressions. It is expanded if they are affine, distinct and small."""
     if a.is_constant or b.is_constant:
         factor, other = (a, b) if a.is_constant else (b, a)
         product = scale(factor.constant, other)
@@ -108,7 +131,10 @@ def multiply(a: Expression, b: Expression) -> Expression:
         return product
     if a is b:
         return power(a, number(2.0))
-    if not (a.is_affine and b.is_affine) or len(a.linear) * len(b.linear) > _EXPANSION:
+    if (
+        not (a.is_affine and b.is_affine)
+        or len(a.linear) * len(b.linear) > AlgebraParams.most_expanded_terms
+    ):
         return call("mul", a, b)
     if a.constant == b.constant and a.linear == b.linear:
         return power(a, number(2.0))
@@ -116,7 +142,7 @@ def multiply(a: Expression, b: Expression) -> Expression:
 
 
 def expand(a: Expression, b: Expression) -> Expression:
-    """The product of two affine forms, multiplied out."""
+    """The product of two affine expressions, multiplied out."""
     product = combine([(a.constant, b), (b.constant, Expression(linear=a.linear))])
     for i, u in a.linear.items():
         for j, v in b.linear.items():
@@ -125,7 +151,11 @@ def expand(a: Expression, b: Expression) -> Expression:
 
 
 def power(base: Expression, exponent: Expression) -> Expression:
-    """Raises ``ValueError`` or ``OverflowError`` if both are constant and it is undefined."""
+    """The expression ``base ** exponent``.
+
+    Raises ``ValueError`` or ``OverflowError`` if both are constant and the power is undefined or
+    too large, and ``ValueError`` if a variable base has a constant exponent that is not finite.
+    """
     p = exponent.constant
     if not exponent.is_constant:
         if base.is_constant and base.constant > 0:
@@ -137,7 +167,7 @@ def power(base: Expression, exponent: Expression) -> Expression:
         raise ValueError(f"the exponent is {p}")
     if p in (0, 1):
         return base if p else number(1.0)
-    # The square of a sum stays whole: multiplying it out would cost accuracy.
+    # Expand only the square of a single term. Expanding the square of a sum would lose accuracy.
     if p == 2 and base.is_affine and len(base.linear) == 1 and not base.constant:
         return expand(base, base)
     return call("pow", base, exponent=p)

@@ -1,7 +1,9 @@
-"""A nonlinear row on many subsets at once, by interval arithmetic on arrays.
+"""Test a nonlinear constraint (row) on many subsets at once, by interval arithmetic on arrays.
 
-A subset is a row of *picks*: places among some binary columns, or -1. Each pick flips its column
-from a starting value. Every other column ranges over a box.
+Some binary variables (columns), called ``flipped``, all have the same starting value. A subset is
+given by its *picks*: the positions in ``flipped`` of the columns that take the opposite value. -1
+stands for no pick. Every other column may take any value between its bounds. A *span* is an array
+of two rows, with a lower and an upper bound on an expression for each subset.
 """
 
 import numpy as np
@@ -11,15 +13,34 @@ from pyomo_mesp.constraints.nonlinear.row import NonlinearRow
 from pyomo_mesp.constraints.nonlinear.tape import Call, Sum, ranges, times
 from pyomo_mesp.support.arrays import Array, Indices, Mask, Small
 
-# Each node is widened by this share of its size, which outweighs all that a row may be missed by.
-_MARGIN = 1e-6
-# The most columns for which the products are kept in a dense table.
-_MOST_PAIRED = 3000
-_UNRANGED = "power", "floor", "if", "le", "lt", "eq"
+# The operations for which no interval is computed. They are treated as unbounded.
+_UNSUPPORTED = "power", "floor", "if", "le", "lt", "eq"
+
+
+class BatchParams:
+    """The tuning of the interval test.
+
+    Attributes:
+        margin: Each interval is widened by this share of its size, and the row's limits by this
+            amount. That exceeds the feasibility tolerance, so no feasible subset is rejected.
+        most_paired: The products of two flipped columns are tabulated only if a node uses at most
+            this many flipped columns. Otherwise they are bounded by an interval.
+    """
+
+    margin = 1e-6
+    most_paired = 3000
 
 
 class BatchRow:
-    """The ``flipped`` columns are all ``start`` unless they are picked."""
+    """A nonlinear row, prepared for testing many subsets.
+
+    Args:
+        row: The constraint.
+        flipped: The binary columns that a subset can pick.
+        start: The value of each of those columns when it is not picked.
+        lower: The lower bounds of all the columns.
+        upper: The upper bounds of all the columns.
+    """
 
     def __init__(
         self, row: NonlinearRow, flipped: Indices, start: bool, lower: Array, upper: Array
@@ -32,25 +53,35 @@ class BatchRow:
 
     @np.errstate(all="ignore")
     def possible(self, picks: Small) -> Mask:
-        """False for each subset that surely breaks the row."""
+        """For each subset (a row of ``picks``), False if it surely violates the constraint."""
         spans: list[Array] = []
         for node in self._nodes:
             args = [spans[k] for k in node.args]
             span = _call(node, args) if isinstance(node, Call) else node.span(picks, args)
-            span = span + np.array([[-_MARGIN], [_MARGIN]]) * np.abs(span)
+            span = span + np.array([[-BatchParams.margin], [BatchParams.margin]]) * np.abs(span)
             spans.append(np.where(np.isnan(span), [[-INF], [INF]], span))
         low, high = spans[-1]
-        return (low <= self.row.high + _MARGIN) & (high >= self.row.low - _MARGIN)
+        return (low <= self.row.high + BatchParams.margin) & (
+            high >= self.row.low - BatchParams.margin
+        )
 
 
 class _Polynomial:
-    """A ``Sum`` as a range that no pick changes, plus a term for each pick and each pair."""
+    """A ``Sum`` node, tabulated so that its span for a subset takes only a few look-ups.
+
+    Attributes:
+        base: An interval for the node's polynomial when nothing is picked.
+        places: The table index for each pick.
+        each: The change in the polynomial that each single pick causes, by table index.
+        pairs: The further change for each pair of picks, as a flattened square table, or None.
+    """
 
     def __init__(self, node: Sum, flipped: Indices, start: bool, lower: Array, upper: Array):
         self.args = node.args
         self.weights = node.weights
         used = np.intersect1d(node.used, flipped)
-        # The last place, which -1 also leads to, stands for any other column.
+        # The last table index changes nothing. It serves for columns that the node does not use,
+        # and for the pick -1.
         place = np.full(len(lower), len(used))
         place[used] = np.arange(len(used))
         self.places = np.append(place[flipped], len(used))
@@ -61,11 +92,17 @@ class _Polynomial:
 
         single = known[node.columns]
         both = known[node.left] & known[node.right]
-        both &= len(used) <= _MOST_PAIRED
+        both &= len(used) <= BatchParams.most_paired
         rest = Sum(
-            0.0, node.columns[~single], node.linear[~single],
-            node.left[~both], node.right[~both], node.quadratic[~both], (), (),
-        )  # fmt: skip
+            0.0,
+            node.columns[~single],
+            node.linear[~single],
+            node.left[~both],
+            node.right[~both],
+            node.quadratic[~both],
+            (),
+            (),
+        )
         with np.errstate(all="ignore"):
             ends = np.array(ranges((rest,), lower, upper)[0])
         c = node.columns[single]
@@ -76,7 +113,7 @@ class _Polynomial:
         reach = np.where(picked, 1.0, np.abs(z))
         size = abs(node.constant) + np.abs(a) @ reach[c] + np.abs(q) @ (reach[i] * reach[j])
         self.base = ends + (node.constant + a @ z[c] + q @ (z[i] * z[j]))
-        self.base += np.array([-1.0, 1.0]) * (1e-11 * size + _MARGIN * np.abs(ends))
+        self.base += np.array([-1.0, 1.0]) * (1e-11 * size + BatchParams.margin * np.abs(ends))
 
         terms = np.concatenate((sign * a, sign * q * z[j], sign * q * z[i], q * (i == j)))
         self.each = np.bincount(place[np.concatenate((c, i, j, i))], terms, len(used) + 1)
@@ -88,6 +125,7 @@ class _Polynomial:
             self.pairs = (pairs + pairs.T).ravel()
 
     def span(self, picks: Small, args: list[Array]) -> Array:
+        """The node's span for these subsets, given the spans of its arguments."""
         places = self.places[picks.T]
         total = self.each[places].sum(axis=0)
         if self.pairs is not None:
@@ -100,15 +138,16 @@ class _Polynomial:
 
 
 def _call(node: Call, args: list[Array]) -> Array:
-    """The least and the most for each subset, as two rows. NaN says nothing."""
+    """The span of a ``Call`` node, given its arguments' spans. NaN means that no bound is known."""
     if node.name == "max":
         return np.max(args, axis=0)
     if node.name == "mul":
         values = np.array([times(u, v) for u in args[0] for v in args[1]])
-    elif node.name in _UNRANGED or (g := function(node.name, node.exponent)).periodic:
+    elif node.name in _UNSUPPORTED or (g := function(node.name, node.exponent)).periodic:
         return np.full_like(args[0], np.nan)
     else:
-        # It is monotone on either side of zero. A signed zero approaches a pole from its side.
+        # The function is monotone on each side of zero, so its extremes are at the ends or at zero.
+        # The sign of a zero selects the side from which a pole is approached.
         low, high = np.clip(args[0], *g.domain)
         inside = (low <= 0) & (high >= 0)
         zeros = np.where(inside & (low < 0), -0.0, low), np.where(inside, 0.0, low)

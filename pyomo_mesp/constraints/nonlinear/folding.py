@@ -1,6 +1,11 @@
-"""A nonlinear inequality with its fixed columns replaced by numbers, so that its shape shows.
+"""Constant folding: replace the fixed variables in a nonlinear inequality (row) by their values.
 
-With x at 1, ``x * y**2 <= t**2 + M * (1 - x)`` becomes the cone ``y**2 <= t**2``.
+That can reveal a convex form. For example, with x fixed at 1, ``x * y**2 <= t**2 + M * (1 - x)``
+becomes the cone ``y**2 <= t**2``.
+
+A row is ``low <= body <= high``, where ``low`` and ``high`` are its *sides*. The body is stored as
+a *tape*, a list of nodes. The mask ``free`` selects the variables (columns) that are not fixed, and
+z holds the values of the fixed ones.
 """
 
 import math
@@ -16,16 +21,17 @@ from pyomo_mesp.constraints.nonlinear.tape import Call, Sum, branches, ranges
 from pyomo_mesp.support.arrays import Array, Mask
 from pyomo_mesp.support.rounding import EPS
 
-# A constant may be off by this share of the rounded numbers that were added up to give it.
+# A bound on the error of a constant, as a share of the total size of the rounded numbers that were
+# added to give it (``Expression.fuzz``).
 _ERROR = 4 * EPS
 
 
 @np.errstate(all="ignore")
 def folded(row: NonlinearRow, values: Array, free: Mask) -> NonlinearRow:
-    """The row on the free columns alone, with its constant moved to the sides.
+    """The row with the fixed columns set to ``values``, and its constant moved to the sides.
 
-    The sides are widened by the rounding of that constant. An equality comes back as it is, since
-    widening would make it two inequalities.
+    The sides are widened by the rounding error of that constant. An equality is returned unchanged,
+    since widening would turn it into two inequalities.
     """
     root = row.tape[-1]
     has_constant = isinstance(root, Sum) and root.constant != 0
@@ -34,11 +40,11 @@ def folded(row: NonlinearRow, values: Array, free: Mask) -> NonlinearRow:
     z = np.where(free, 0.0, values)
     spans = ranges(row.tape, z, z, point=True)
     forms: list[Expression] = []
-    # Whether each node is defined everywhere, so that a factor of zero may remove it.
-    total: list[bool] = []
+    # Whether each node is defined everywhere. Only then may its product with zero be replaced by 0.
+    always_defined: list[bool] = []
     for node, span in zip(row.tape, spans, strict=True):
         args = [forms[k] for k in node.args]
-        defined = all(total[k] for k in node.args)
+        defined = all(always_defined[k] for k in node.args)
         if isinstance(node, Sum):
             form = _sum(node, args, z, free)
         elif node.name == "if" and args[0].is_constant:
@@ -48,7 +54,7 @@ def folded(row: NonlinearRow, values: Array, free: Mask) -> NonlinearRow:
         else:
             form = _call(node, [_with_residue_added(arg) for arg in args], defined)
         forms.append(form)
-        total.append(form.is_constant or (defined and _is_total(node)))
+        always_defined.append(form.is_constant or (defined and _is_always_defined(node)))
         if not np.isfinite([form.constant, *form.linear.values(), *form.terms.values()]).all():
             return row
     body = algebra.scale(1.0, forms[-1])
@@ -59,10 +65,12 @@ def folded(row: NonlinearRow, values: Array, free: Mask) -> NonlinearRow:
 
 
 def _sum(node: Sum, args: list[Expression], z: Array, free: Mask) -> Expression:
+    """Fold a ``Sum`` node, given its folded arguments."""
     both = free[node.left] & free[node.right]
     pairs = zip(node.left[both].tolist(), node.right[both].tolist(), strict=True)
     form = Expression(quadratic=dict(zip(pairs, node.quadratic[both].tolist(), strict=True)))
-    # Every other term has one free column or none. The fixed ones join its weight.
+    # Each remaining term has at most one free column. Multiply the fixed values into its
+    # coefficient.
     i = node.left[~both]
     j = node.right[~both]
     factor = np.where(free, 1.0, z)
@@ -81,6 +89,7 @@ def _sum(node: Sum, args: list[Expression], z: Array, free: Mask) -> Expression:
 
 
 def _call(node: Call, args: list[Expression], defined: bool) -> Expression:
+    """Fold a ``Call`` node. ``defined`` says whether all its arguments are defined everywhere."""
     vanishes = any(arg.is_constant and not arg.constant for arg in args)
     if node.name == "mul" and (defined or not vanishes):
         return algebra.multiply(*args)
@@ -91,7 +100,7 @@ def _call(node: Call, args: list[Expression], defined: bool) -> Expression:
     return algebra.call(node.name, *args, exponent=node.exponent)
 
 
-def _is_total(node: Sum | Call) -> bool:
+def _is_always_defined(node: Sum | Call) -> bool:
     """Whether the operation is defined for all values of its arguments."""
     if isinstance(node, Sum) or not (node.name in FUNCTIONS or node.name == "pow"):
         return isinstance(node, Sum) or node.name != "power"
@@ -100,7 +109,10 @@ def _is_total(node: Sum | Call) -> bool:
 
 
 def _number(span: Interval | None) -> Expression:
-    """The middle of a constant node's range. One that is undefined stays undefined."""
+    """A constant expression for the midpoint of an interval, with the half-width as its error.
+
+    None stands for an undefined value, and gives ``log(-1)``, which is undefined too.
+    """
     if span is None:
         return algebra.call("log", algebra.number(-1.0))
     value = (span[0] + span[1]) / 2
@@ -108,7 +120,10 @@ def _number(span: Interval | None) -> Expression:
 
 
 def _with_residue_added(form: Expression) -> Expression:
-    """The form with what rounding took from its constant, which is zero if it cancels."""
+    """A copy of the expression with its recorded rounding error added back into its constant.
+
+    A constant that is no larger than its own uncertainty becomes zero.
+    """
     result = algebra.scale(1.0, form)
     constant = form.constant + form.residue
     result.constant = constant if abs(constant) > _ERROR * form.fuzz else 0.0
@@ -117,7 +132,10 @@ def _with_residue_added(form: Expression) -> Expression:
 
 
 def _side(side: float, body: Expression, outwards: float) -> float:
-    """The side less the body's constant."""
+    """The side minus the body's constant, widened by its rounding error.
+
+    ``outwards`` is 1 for the upper side and -1 for the lower. A result of zero is not widened.
+    """
     if math.isinf(side):
         return side
     rest = _with_residue_added(algebra.subtract(algebra.number(side), body))

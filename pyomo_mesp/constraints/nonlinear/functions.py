@@ -1,6 +1,7 @@
-"""Functions of one variable: their ranges over an interval, and lines that lie below them.
+"""Functions g of one variable u: their ranges over an interval, and lines that lie below them.
 
-Callers silence NumPy's floating-point warnings: infinities are meaningful here.
+A *span* is an interval (low, high). Infinite values are meaningful here, so callers must silence
+NumPy's floating-point warnings.
 """
 
 import math
@@ -10,20 +11,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# The relative error allowed for in one operation, with a wide margin.
+# A generous bound on the relative rounding error of one operation.
 ROUNDING = 1e-14
 INF = math.inf
+# A number close to the largest finite float.
 _HUGE = 1e308
 
 Interval = tuple[float, float]
 
 
 class Function(NamedTuple):
-    """Monotone, and convex or concave, between its breaks: 0, or all multiples of pi/2."""
+    """A function that is monotone, and either convex or concave, between its *breaks*.
+
+    The breaks are all the multiples of pi/2 if the function is periodic, and otherwise only 0.
+
+    Attributes:
+        f: The function itself.
+        slope: Its derivative.
+        bend: A function with the same sign as its second derivative.
+        domain: The closed interval outside which it is undefined.
+        poles: The points at which it is infinite. Those of the tangent are handled separately.
+        periodic: Whether it is the sine, the cosine or the tangent.
+    """
 
     f: Callable[[Any], Any]
     slope: Callable[[Any], Any]
-    bend: Callable[[Any], Any]  # has the sign of the second derivative
+    bend: Callable[[Any], Any]
     domain: Interval = (-INF, INF)
     poles: tuple[float, ...] = ()
     periodic: bool = False
@@ -64,7 +77,7 @@ def function(name: str, p: float = 0.0) -> Function:
 
 
 def hull(values: Iterable[float]) -> Interval:
-    """The range of some rounded values, widened to hold the exact ones."""
+    """An interval that contains the values, widened to allow for their rounding errors."""
     ends = [float(value) for value in values]
     low = min(*ends, _HUGE)
     high = max(*ends, -_HUGE)
@@ -72,12 +85,17 @@ def hull(values: Iterable[float]) -> Interval:
 
 
 def _error(value: float) -> float:
-    # Small whole numbers stay exact, so that tests on binaries can be decided.
+    """The allowance for rounding error in one value."""
+    # Treat small whole numbers as exact, so that comparisons of binary variables can be decided.
     return 0.0 if abs(value) < 1e9 and value.is_integer() else ROUNDING * abs(value)
 
 
 def pieces(g: Function, span: Interval) -> list[Interval] | None:
-    """The part of the span within the domain, split at the breaks. None if it is too wild."""
+    """The part of the span that is within g's domain, as intervals split at g's breaks.
+
+    For a periodic g, the result is None if the span covers two turns or more, is very far from
+    zero, or contains a pole of the tangent.
+    """
     low = max(span[0], g.domain[0])
     high = min(span[1], g.domain[1])
     if low > high or (low == high and low in g.poles):
@@ -98,9 +116,10 @@ def pieces(g: Function, span: Interval) -> list[Interval] | None:
 
 
 def image(g: Function, span: Interval, point: bool) -> Interval | None:
-    """The range of g over the span, or None if it is undefined throughout.
+    """An interval that contains g's values on the span, or None if g is undefined on all of it.
 
-    With ``point``, the span is one number and its rounding error, so a pole in it counts as hit.
+    With ``point``, the span stands for one number and its rounding error. The result is then None
+    if the span contains a pole.
     """
     parts = pieces(g, span)
     if parts is None:
@@ -119,10 +138,11 @@ def image(g: Function, span: Interval, point: bool) -> Interval | None:
 def lines(
     g: Function, sign: float, span: Interval, near: Iterable[float], nudge: float
 ) -> Iterator[tuple[float, float]]:
-    """Slopes m and intercepts c with ``sign * g(u) >= m u + c`` wherever g is defined on the span.
+    """Yield lines (m, c) such that ``sign * g(u) >= m u + c`` wherever g is defined on the span.
 
-    The slopes are the chord's and the tangents' at ``near``. Where a tangent is vertical, it is
-    taken ``nudge`` further in.
+    The slopes are those of the tangents at the points ``near``, and that of the chord if
+    ``sign * g`` is not convex. A tangent that would be vertical at an end is taken ``nudge``
+    further inside, or that share of the width on a piece narrower than 1.
     """
     parts = pieces(g, span)
     if not parts:
@@ -131,7 +151,8 @@ def lines(
     high = parts[-1][1]
     convex = [sign * g.bend(_inside(a, b)) > 0 for a, b in parts]
 
-    def touch(u: float, a: float, b: float) -> float:
+    def tangent_point(u: float, a: float, b: float) -> float:
+        """The point of [a, b] that is nearest to u, moved away from an end of infinite slope."""
         t = min(max(u, a), b)
         step = nudge * min(b - a, 1.0)
         if t < a + step and not np.isfinite(g.slope(a)) and np.isfinite(a):
@@ -139,32 +160,36 @@ def lines(
         return b - step if t > b - step and not np.isfinite(g.slope(b)) and np.isfinite(b) else t
 
     for u in near:
-        tangents = [touch(u, a, b) for a, b in parts]
-        slopes = {sign * g.slope(t) for t, bent in zip(tangents, convex, strict=True) if bent}
+        tangents = [tangent_point(u, a, b) for a, b in parts]
+        slopes = {
+            sign * g.slope(t) for t, is_convex in zip(tangents, convex, strict=True) if is_convex
+        }
         if low < high and not all(convex):
             slopes.add(sign * (g.f(high) - g.f(low)) / (high - low))
         for m in filter(np.isfinite, slopes):
-            # On a convex piece, g lies above its tangent; on a concave one, above its chord.
+            # Find a valid intercept. ``sign * g`` lies above its tangent on a convex piece, and
+            # above its chord on a concave piece.
             anchor = next((t for t in tangents if sign * g.slope(t) == m), None)
             if all(convex) and anchor is not None and not (low < 0 < high and g.poles == (0.0,)):
                 floors = [_sum_down(sign * g.f(anchor), -m * anchor)]
             else:
                 floors = []
-                for part, t, bent in zip(parts, tangents, convex, strict=True):
+                for part, t, is_convex in zip(parts, tangents, convex, strict=True):
                     for end in part:
-                        at = t if bent else end
-                        rise = sign * g.slope(t) - m if bent else 0.0
+                        at = t if is_convex else end
+                        rise = sign * g.slope(t) - m if is_convex else 0.0
                         floors.append(_sum_down(sign * g.f(at), -m * at, rise and rise * (end - t)))
             if np.isfinite(c := np.min(floors)):
                 yield float(m), float(c)
 
 
 def _sum_down(*terms: float) -> float:
+    """A lower bound on the sum of the terms that allows for rounding."""
     total = sum(terms)
     return total if total == INF else total - ROUNDING * sum(map(abs, terms))
 
 
 def _inside(a: float, b: float) -> float:
-    """A point well inside the interval, and no further than 1 from a finite end."""
+    """A point inside [a, b], at most 1 from whichever end is nearer to zero."""
     step = min((b - a) / 2, 1.0)
     return a + step if abs(a) <= abs(b) else b - step

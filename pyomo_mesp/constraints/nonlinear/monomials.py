@@ -1,9 +1,14 @@
-"""Tangents to products of powers, ``k * prod(f_i ** p_i)``, of affine factors that keep one sign.
+"""Tangent planes to *monomials*: products ``k * prod(f_i ** p_i)`` of powers of affine bases f_i.
 
-For k > 0 and factors that are not negative, such a product is concave if the p_i are positive and
-sum to at most 1. It is convex if they are negative, or if only one is positive and they sum to at
-least 1 (Maranas and Floudas, 1995). With any positive p_i, the points where it exceeds a constant
-form a convex set.
+For k > 0 and nonnegative bases, a monomial is concave if the p_i are positive and sum to at most 1.
+It is convex if they are all negative, or if only one is positive and they sum to at least 1
+(Maranas and Floudas, 1995). With any positive p_i, the points where it exceeds a constant form a
+convex set.
+
+z is the vector of all the variables. A ``Box`` has their bounds, and the point ``box.z`` at which a
+plane should be tight. A *plane* is an array q that stands for ``q[:-1] @ z + q[-1]``. A *tape* is
+an expression as a list of nodes. ``nudge`` is the share of its typical size below which a base is
+not taken, since a tangent at zero may be vertical.
 """
 
 from typing import NamedTuple
@@ -16,11 +21,22 @@ from pyomo_mesp.constraints.nonlinear.tape import Sum, Tape, times
 from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.rounding import EPS
 
-_MOST_FACTORS = 64
+
+class MonomialParams:
+    """The limit on the size of a monomial.
+
+    Attributes:
+        most_factors: A product with more factors than this is not treated as a monomial.
+    """
+
+    most_factors = 64
 
 
 class Factor(NamedTuple):
-    """``(linear @ z[columns] + constant) ** power``, with the range of its base on the box."""
+    """The factor ``(linear @ z[columns] + constant) ** power`` of a monomial.
+
+    ``least`` and ``most`` are the smallest and largest values of its base on the box.
+    """
 
     columns: Indices
     linear: Array
@@ -31,7 +47,7 @@ class Factor(NamedTuple):
 
 
 class Monomial(NamedTuple):
-    """``coefficient`` times the product of the factors."""
+    """The product of ``coefficient`` and all the factors."""
 
     coefficient: float
     factors: tuple[Factor, ...]
@@ -42,21 +58,25 @@ class Monomial(NamedTuple):
 
 
 def monomials(tape: Tape, box: Box) -> list[Monomial | None]:
-    """Each node as a monomial, if it is one. A factor that changes sign has a whole power."""
-    found: list[Monomial | None] = []
+    """Each node of the tape as a monomial, or None where it is not one.
+
+    A base that can be negative on the box is allowed only with a whole power.
+    """
+    results: list[Monomial | None] = []
     for node in tape:
-        args = [found[k] for k in node.args]
+        args = [results[k] for k in node.args]
         if isinstance(node, Sum):
-            own = _of_sum(node, args, box)
+            monomial = _of_sum(node, args, box)
         elif node.name == "mul":
-            own = _product(args)
+            monomial = _product(args)
         else:
-            own = _power(args[0], node.exponent) if node.name == "pow" else None
-        found.append(own)
-    return found
+            monomial = _power(args[0], node.exponent) if node.name == "pow" else None
+        results.append(monomial)
+    return results
 
 
 def _of_sum(node: Sum, args: list[Monomial | None], box: Box) -> Monomial | None:
+    """A ``Sum`` node as a monomial, if it is affine or has only one term. Otherwise None."""
     if not (args or len(node.quadratic)):
         return _affine(node.columns, node.linear, node.constant, box)
     if node.constant or len(node.columns) or len(args) + len(node.quadratic) > 1:
@@ -71,7 +91,7 @@ def _of_sum(node: Sum, args: list[Monomial | None], box: Box) -> Monomial | None
 
 
 def _affine(columns: Indices, linear: Array, constant: float, box: Box) -> Monomial:
-    """The function as one factor. If it is never positive, its sign goes to the coefficient."""
+    """An affine function as a monomial. If it is never positive, it is -1 times its negation."""
     if not len(columns):
         return Monomial(constant, ())
     ends = times(linear, np.array([box.lower[columns], box.upper[columns]]))
@@ -83,6 +103,7 @@ def _affine(columns: Indices, linear: Array, constant: float, box: Box) -> Monom
 
 
 def _product(parts: list[Monomial | None]) -> Monomial | None:
+    """The product of the monomials, or None if any is None or there are too many factors."""
     coefficient = 1.0
     factors: tuple[Factor, ...] = ()
     for part in parts:
@@ -90,32 +111,36 @@ def _product(parts: list[Monomial | None]) -> Monomial | None:
             return None
         coefficient *= part.coefficient
         factors += part.factors
-    return Monomial(coefficient, factors) if len(factors) <= _MOST_FACTORS else None
+    return Monomial(coefficient, factors) if len(factors) <= MonomialParams.most_factors else None
 
 
 def _power(base: Monomial | None, p: float) -> Monomial | None:
+    """The monomial to the power p, or None if p is fractional and a part may be negative."""
     if base is None:
         return None
-    signed = base.coefficient <= 0 or any(factor.least < 0 for factor in base.factors)
-    if signed and not p.is_integer():
+    may_be_negative = base.coefficient <= 0 or any(factor.least < 0 for factor in base.factors)
+    if may_be_negative and not p.is_integer():
         return None
     factors = tuple(factor._replace(power=p * factor.power) for factor in base.factors)
     return Monomial(float(np.power(base.coefficient, p)), factors)
 
 
 def tangent(monomial: Monomial, sign: float, box: Box, nudge: float) -> Array | None:
-    """A plane below ``sign`` times the monomial, if that is convex on the box."""
+    """A tangent plane below ``sign`` times the monomial, or None if that is not known to be convex.
+
+    A monomial with fewer than two factors also gives None.
+    """
     p = monomial.powers
     weight = sign * monomial.coefficient
-    signed = np.array([factor.least < 0 for factor in monomial.factors])
+    may_be_negative = np.array([factor.least < 0 for factor in monomial.factors])
     if len(p) < 2:
         return None
     if weight < 0:
-        convex = (p > 0).all() and p.sum() <= 1 + 4 * EPS and not signed.any()
+        convex = (p > 0).all() and p.sum() <= 1 + 4 * EPS and not may_be_negative.any()
     else:
         # The one factor with a positive power may change sign if that power is even.
         convex = (p < 0).all() or (np.count_nonzero(p > 0) == 1 and p.sum() >= 1)
-        convex = convex and not (signed & ((p < 0) | (p % 2 != 0))).any()
+        convex = convex and not (may_be_negative & ((p < 0) | (p % 2 != 0))).any()
     if not convex:
         return None
     at = _tangent_point(monomial, box, nudge)
@@ -125,7 +150,9 @@ def tangent(monomial: Monomial, sign: float, box: Box, nudge: float) -> Array | 
 def above(monomial: Monomial, least: float, box: Box, nudge: float) -> Array | None:
     """A plane that is at most zero wherever the product of the factors is at least ``least``.
 
-    It is the inequality between the factors' weighted arithmetic and geometric means.
+    The plane comes from the inequality between weighted arithmetic and geometric means. The result
+    is None unless there are several factors, with nonnegative bases and positive powers, and
+    ``least`` is positive.
     """
     p = monomial.powers
     if len(p) < 2 or not least > 0 or (p <= 0).any():
@@ -138,7 +165,7 @@ def above(monomial: Monomial, least: float, box: Box, nudge: float) -> Array | N
 
 
 def _tangent_point(monomial: Monomial, box: Box, nudge: float) -> Array:
-    """The factors' bases at the box's z, kept away from zero, where a tangent may be vertical."""
+    """The value of each factor's base at ``box.z``, moved away from zero."""
     bases = []
     for factor in monomial.factors:
         base = factor.linear @ box.z[factor.columns] + factor.constant
@@ -149,7 +176,7 @@ def _tangent_point(monomial: Monomial, box: Box, nudge: float) -> Array:
 
 
 def _plane(monomial: Monomial, at: Array, weight: float, constant: float, box: Box) -> Array:
-    """``weight * (constant + sum(p_i f_i / at_i))``, lowered by its rounding."""
+    """The plane ``weight * (constant + sum(p_i f_i / at_i))``, lowered to allow for rounding."""
     plane = box.constant(weight * constant)
     size = abs(weight) * (abs(constant) + 1.0)
     for factor, base in zip(monomial.factors, at, strict=True):

@@ -1,4 +1,9 @@
-"""Affine functions that lie below a quadratic, or below its square root, on a box."""
+"""Affine functions that lie below a quadratic, or below its square root, on a box.
+
+z is the vector of all the variables (columns). A *plane* is an array p that stands for the affine
+function ``p[:-1] @ z + p[-1]``. The arrays i, j and q describe the quadratic
+``sum(q * z[i] * z[j])``, and Q is its symmetric matrix.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,15 +16,23 @@ from pyomo_mesp.constraints.nonlinear.tape import Sum, times
 from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.rounding import EPS
 
-# Above this order, an eigenvalue costs more than its cut is worth.
-_SPECTRAL_ORDER = 2000
+
+class QuadraticParams:
+    """The limit on the size of eigenvalue problems.
+
+    Attributes:
+        most_spectral_order: Planes that need eigenvalues are skipped for matrices of a higher order
+            than this, because they would take too long.
+    """
+
+    most_spectral_order = 2000
 
 
 @dataclass(frozen=True)
 class Box:
-    """Where an estimate must hold, and the z at which it should be tight.
+    """The bounds within which a plane must be valid, and the point z at which it should be tight.
 
-    An estimate is a *plane*: an array p that stands for ``p[:-1] @ z + p[-1]``.
+    ``integer`` is a mask of the variables that take only whole values.
     """
 
     z: Array
@@ -33,26 +46,29 @@ class Box:
 
     @cached_property
     def reach(self) -> Array:
-        """How large each entry of (z, 1) gets, for allowances on rounding.
+        """An estimate of the largest size of each entry of (z, 1), used in allowances for rounding.
 
-        A loose bound counts for little more than none. Out there, the allowance that is saved is
-        no more than the rounding of the row's own terms.
+        The estimate is capped at ``1000 * (1 + |z|)``, so that a loose bound does not weaken the
+        planes. At points beyond the cap, the missing allowance is no more than the rounding error
+        of the constraint's own terms.
         """
         sizes = np.abs([self.lower, self.upper, self.z])
         reach = np.where(sizes < 1e15, sizes, 1.0).max(axis=0)
         return np.append(np.minimum(reach, 1e3 * (1.0 + sizes[2])), 1.0)
 
     def constant(self, value: float) -> Array:
+        """The plane that has this value everywhere."""
         plane = np.zeros(len(self.z) + 1)
         plane[-1] = value
         return plane
 
     def height(self, plane: Array) -> float:
-        """The plane's value at z; -inf if it is no estimate at all."""
+        """The plane's value at z, or -inf if that value is not finite."""
         value = float(plane[:-1] @ self.z + plane[-1])
         return value if np.isfinite(value) else -np.inf
 
     def best(self, planes: list[Array]) -> Array:
+        """The plane that is highest at z, and so is the tightest under-estimate there."""
         return max(planes, key=self.height)
 
 
@@ -77,7 +93,11 @@ def below_polynomial(node: Sum, sign: float, box: Box) -> Array:
 
 
 def _termwise(i: Indices, j: Indices, q: Array, box: Box) -> Array:
-    """McCormick's planes: ``q (z_i - a)(z_j - b) >= 0`` for suitable a and b."""
+    """A plane below the quadratic, as the sum of a McCormick plane for each term.
+
+    Each comes from ``q (z_i - a)(z_j - b) >= 0``, with a and b chosen to make that valid on the box
+    and tight at z.
+    """
     z = box.z
     lower = box.lower
     upper = box.upper
@@ -85,7 +105,8 @@ def _termwise(i: Indices, j: Indices, q: Array, box: Box) -> Array:
     b = np.where(q > 0, [lower[j], upper[j]], [upper[j], lower[j]])
     loss = np.where(np.isfinite(a + b), q * (z[i] - a) * (z[j] - b), np.inf)
     a, b = np.where(loss[0] <= loss[1], [a[0], b[0]], [a[1], b[1]])
-    # A convex square has its tangent or, on integers, the chord between the two nearest.
+    # For a convex square, use the tangent at z. If the variable is an integer, use the chord
+    # between the two nearest whole numbers, which is tighter.
     square = (i == j) & (q > 0)
     whole = box.integer[i]
     step = np.where(z[i] >= upper[i], np.ceil(z[i]) - 1, np.floor(z[i]))
@@ -104,13 +125,18 @@ def _termwise(i: Indices, j: Indices, q: Array, box: Box) -> Array:
 
 
 def _dense(i: Indices, j: Indices, q: Array, columns: Indices) -> Array:
+    """The symmetric matrix Q of the quadratic, on these sorted columns."""
     Q = np.zeros((len(columns), len(columns)))
     np.add.at(Q, (np.searchsorted(columns, i), np.searchsorted(columns, j)), q / 2)
     return Q + Q.T
 
 
 def _deficit(Q: Array) -> float | None:
-    """If Q is positive semidefinite up to rounding in any units, the relative size of that."""
+    """The multiple of Q's diagonal to add so that Q is surely positive semidefinite.
+
+    Returns None if Q is not positive semidefinite to within rounding. The test scales Q to a unit
+    diagonal, so it does not depend on the variables' units.
+    """
     kept = Q.diagonal() > 0
     if Q[~kept].any():
         return None
@@ -123,9 +149,12 @@ def _deficit(Q: Array) -> float | None:
 
 
 def _shifted(i: Indices, j: Indices, q: Array, box: Box) -> list[Array]:
-    """Tangents of ``z'(Q + D)z`` for diagonals D that make it convex, less chords of ``z'Dz``."""
+    """Planes below ``z'Qz``, from diagonal matrices D that make ``Q + D`` positive semidefinite.
+
+    Each plane is the tangent of ``z'(Q + D)z`` minus the chord of ``z'Dz`` between the bounds.
+    """
     columns = np.union1d(i, j)
-    if len(columns) > _SPECTRAL_ORDER:
+    if len(columns) > QuadraticParams.most_spectral_order:
         return []
     Q = _dense(i, j, q, columns)
     z = box.z[columns]
@@ -156,17 +185,23 @@ def _shifted(i: Indices, j: Indices, q: Array, box: Box) -> list[Array]:
 
 
 def as_norm(node: Sum, box: Box) -> tuple[Array, float, float] | None:
-    """If the node's polynomial is ``w'Mw`` for w = (z, 1) and M semidefinite: ``Mw`` as a plane,
-    ``w'Mw``, and how much rounding may take off its square root."""
+    """Write the node's polynomial as ``w'Mw``, with w = (z, 1) and M positive semidefinite.
+
+    Returns:
+        None if that is not possible. Otherwise three results at the box's point: ``Mw`` as a plane,
+        the value ``w'Mw``, and an allowance for rounding. The plane divided by the square root of
+        the value, minus the allowance, lies below the square root of the polynomial.
+    """
     one = len(box.z)
     columns = np.append(np.unique(node.used), one)
-    if len(columns) > _SPECTRAL_ORDER:
+    if len(columns) > QuadraticParams.most_spectral_order:
         return None
     w = np.append(box.z, 1.0)[columns]
     reach = box.reach[columns]
     i = np.concatenate((node.left, node.columns, [one]))
     q = np.concatenate((node.quadratic, node.linear, [node.constant]))
-    # The second try reads a binary as its own square.
+    # First take the linear terms as they are. Then try each binary's linear term as a square, since
+    # z = z**2 for a binary.
     for partner in (one, np.where(box.binary[node.columns], node.columns, one)):
         j = np.concatenate((node.right, np.broadcast_to(partner, len(node.columns)), [one]))
         M = _dense(i, j, q, columns)

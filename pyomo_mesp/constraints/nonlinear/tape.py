@@ -1,7 +1,9 @@
-"""An expression as a flat list of plain nodes, and its range over a box.
+"""An expression stored as a *tape*, which is a flat list of nodes, and its range over a box.
 
-A node names its arguments by their places in the list, which come before its own. So no pass
-recurses, and a shared subexpression is visited once.
+z is the vector of all the variables (columns). A *box* is a lower and an upper bound on each, and a
+*span* is an interval (low, high). A node refers to its arguments, ``args``, by their positions in
+the tape, which come before its own. So no pass over a tape needs recursion, and a shared
+subexpression is visited once.
 """
 
 import math
@@ -22,7 +24,11 @@ from pyomo_mesp.support.arrays import Array, Indices
 
 
 class Sum(NamedTuple):
-    """``constant + linear @ z[columns] + quadratic @ (z[left] * z[right]) + weights @ args``."""
+    """A node that is a polynomial of degree at most two in z, plus a weighted sum of other nodes.
+
+    Its value is ``constant + linear @ z[columns] + quadratic @ (z[left] * z[right])``, plus
+    ``weights`` times the values of the nodes ``args``.
+    """
 
     constant: float
     columns: Indices
@@ -35,15 +41,17 @@ class Sum(NamedTuple):
 
     @property
     def used(self) -> Indices:
+        """The columns in the node's linear and quadratic terms, possibly with repeats."""
         return np.concatenate((self.columns, self.left, self.right))
 
 
 class Call(NamedTuple):
-    """Any other operation.
+    """A node that applies the operation ``name`` to the nodes ``args``.
 
-    The names are those of ``functions.function``; ``mul``, ``power`` (a variable exponent),
-    ``max``, ``floor`` and ``if`` (condition, then, else); and ``le``, ``lt`` and ``eq`` of the
-    argument with zero, which give 0 or 1.
+    The name is a key of ``functions.FUNCTIONS``, such as ``exp``, or one of these: ``pow`` (to the
+    constant ``exponent``), ``power`` (base, exponent), ``mul``, ``max``, ``floor``, ``if``
+    (condition, then, else), and the comparisons ``le``, ``lt`` and ``eq``. A comparison tests its
+    one argument against zero, and gives 0 or 1.
     """
 
     name: str
@@ -55,7 +63,7 @@ Tape = tuple[Sum | Call, ...]
 
 
 def flatten(root: Expression) -> Tape:
-    """The tape of an expression. Its last node is the whole."""
+    """Convert an expression to a tape, whose last node is the whole expression."""
     tape: list[Sum | Call] = []
     place: dict[Expression | Operation, int] = {}
     stack: list[Expression | Operation] = [root]
@@ -71,6 +79,7 @@ def flatten(root: Expression) -> Tape:
         if isinstance(item, Operation):
             tape.append(Call(item.name, args, item.exponent))
         elif [*item.terms.values()] == [1] and not (item.constant or item.linear or item.quadratic):
+            # This expression only wraps one operation, so it needs no node of its own.
             if item is not root:
                 place[item] = args[0]
             continue
@@ -81,7 +90,7 @@ def flatten(root: Expression) -> Tape:
 
 
 def unflatten(tape: Tape) -> Expression:
-    """The expression of a tape."""
+    """Convert a tape back to an expression."""
     forms: list[Expression] = []
     for node in tape:
         args = [forms[k] for k in node.args]
@@ -93,7 +102,7 @@ def unflatten(tape: Tape) -> Expression:
 
 
 def polynomial(node: Sum) -> Expression:
-    """The node without its arguments."""
+    """The constant, linear and quadratic terms of the node, without its weighted arguments."""
     pairs = zip(node.left.tolist(), node.right.tolist(), strict=True)
     return Expression(
         node.constant,
@@ -104,6 +113,7 @@ def polynomial(node: Sum) -> Expression:
 
 
 def as_sum(form: Expression, args: tuple[int, ...] = ()) -> Sum:
+    """Convert an expression to a ``Sum``. ``args`` has the tape positions of its other terms."""
     left, right = np.array([*form.quadratic], np.intp).reshape(-1, 2).T.copy()
     return Sum(
         float(form.constant),
@@ -118,10 +128,10 @@ def as_sum(form: Expression, args: tuple[int, ...] = ()) -> Sum:
 
 
 def ranges(tape: Tape, lower: Array, upper: Array, point: bool = False) -> list[Interval | None]:
-    """For each node, an interval that holds its values on the box; None if it has none.
+    """For each node, an interval that contains its values on the box, or None if it is undefined.
 
-    With ``point``, the box is one point and its uncertainty. A jump or a pole that lies within
-    that uncertainty then counts as hit exactly.
+    With ``point``, the box stands for a single point and its uncertainty. If a discontinuity or a
+    pole lies within that uncertainty, the point is taken to be exactly on it.
     """
     spans: list[Interval | None] = []
     for node in tape:
@@ -141,7 +151,10 @@ def ranges(tape: Tape, lower: Array, upper: Array, point: bool = False) -> list[
 
 
 def branches(condition: Interval | None) -> tuple[int, ...]:
-    """Which arguments of an ``if`` can be its value."""
+    """The positions of the arguments that an ``if`` can select, given its condition's span.
+
+    Position 1 is the "then" branch, for a nonzero condition, and 2 is the "else" branch.
+    """
     if condition is None:
         return ()
     if condition == (0, 0):
@@ -150,11 +163,12 @@ def branches(condition: Interval | None) -> tuple[int, ...]:
 
 
 def times(a: Array, b: Array) -> Array:
-    """The product, with zero times infinity as zero."""
+    """The elementwise product, where zero times infinity is zero."""
     return np.where((a == 0) | (b == 0), 0.0, a * b)
 
 
 def _sum(node: Sum, args: list[Interval], lower: Array, upper: Array, point: bool) -> Interval:
+    """The span of a ``Sum`` on the box, given the spans of its arguments."""
     ends = [np.array([lower[node.columns], upper[node.columns]]) * node.linear]
     if args:
         ends.append(np.array(args).T * node.weights)
@@ -162,7 +176,8 @@ def _sum(node: Sum, args: list[Interval], lower: Array, upper: Array, point: boo
     j = node.right
     q = node.quadratic
     if len(q) and point:
-        # Term by term, the uncertainty of a multiplied-out square would be far overstated.
+        # Use the gradient to bound the effect of the point's uncertainty. Bounding each term
+        # separately would greatly overstate it for an expanded square.
         z = (lower + upper) / 2
         size = len(lower)
         gradient = np.bincount(node.used, np.concatenate((node.linear, q * z[j], q * z[i])), size)
@@ -179,6 +194,10 @@ def _sum(node: Sum, args: list[Interval], lower: Array, upper: Array, point: boo
 
 
 def _sum_up(terms: Array) -> float:
+    """An upper bound on the sum of the terms that allows for rounding.
+
+    Whole numbers sum exactly.
+    """
     size = float(np.abs(terms).sum())
     if size < 1e15 and (terms == np.rint(terms)).all():
         return float(terms.sum())
@@ -191,6 +210,7 @@ def _product(a: Interval, b: Interval) -> Interval:
 
 
 def _call(node: Call, args: list[Interval], point: bool) -> Interval | None:
+    """The span of a ``Call``, given the spans of its arguments, or None if it is undefined."""
     low, high = args[0]
     match node.name:
         case "mul":
@@ -214,6 +234,7 @@ def _call(node: Call, args: list[Interval], point: bool) -> Interval | None:
 
 
 def _power(base: Interval, exponent: Interval, point: bool) -> Interval | None:
+    """The span of ``base ** exponent`` where both vary, or None if it is undefined."""
     if point and exponent[0] <= (whole := float(np.floor(exponent[1]))):
         exponent = whole, whole
     if exponent[0] == exponent[1]:

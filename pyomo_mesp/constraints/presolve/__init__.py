@@ -1,8 +1,12 @@
-"""Presolve: small steps that leave the best value of every subset as it was.
+"""Presolve: simplify a program without changing the best objective value of any subset.
 
-No step renumbers a column. One that is no longer needed is fixed, and has no entries left. A step
-returns its argument if it changes nothing, and raises ``Infeasible`` if nothing is feasible. The
-two that change what a column means, substitution and scaling, record how to map a solution back.
+A subset is a setting of the binary choices x. z is the vector of all the variables (columns), and a
+*row* is a constraint. The *source* is the program before presolve.
+
+No step renumbers a column. A column that is no longer needed is fixed, and removed from every row.
+A step returns the very same object if it changes nothing, and raises ``Infeasible`` if it proves
+that no point is feasible. Substitution and scaling change the meaning of columns, so they record
+how to map a solution back to the source.
 """
 
 from collections.abc import Callable
@@ -27,8 +31,8 @@ from pyomo_mesp.support.limits import Limits
 
 Step = Callable[[Program], Program]
 
-_ROUNDS = 30
-# Big Ms go before propagation, whose sums they would swamp.
+# The steps of one round. Big-M coefficients are reduced before bounds are propagated, because their
+# rounding error would dominate the propagation's sums.
 _SIMPLIFY: tuple[Step, ...] = (
     cleanup.remove_fixed,
     cleanup.absorb_singletons,
@@ -44,7 +48,7 @@ _SIMPLIFY: tuple[Step, ...] = (
     nonlinear.take_roots,
     nonlinear.isolate_roots,
 )
-# These add rows that tighten the relaxation, so they run once.
+# The steps that add rows to tighten the linear relaxation. They run only once, after the rounds.
 _STRENGTHEN: tuple[Step, ...] = (
     implications.disaggregate,
     implications.project,
@@ -54,9 +58,26 @@ _STRENGTHEN: tuple[Step, ...] = (
 )
 
 
+class PresolveParams:
+    """The limit on the work of presolve.
+
+    Attributes:
+        rounds: The most rounds of simplification and substitution.
+    """
+
+    rounds = 30
+
+
 @dataclass(frozen=True, eq=False)
 class Presolved:
-    """A smaller, well-scaled program, and the way back to its source."""
+    """A simplified, well-scaled program, and what is needed to map its points back to the source.
+
+    Attributes:
+        source: The program before presolve.
+        program: The program after presolve.
+        units: The scale of each column: a presolved value times its unit is the source's value.
+        substitutions: The eliminations of variables, in the order in which they were made.
+    """
 
     source: Program
     program: Program
@@ -64,14 +85,15 @@ class Presolved:
     substitutions: tuple[Substitution, ...]
 
     def restore(self, z: Array) -> Array:
-        """The source's point for one of ours, within its bounds and whole where it must be."""
-        z = self._tidy(z * self.units)
+        """Map a presolved point to the source, with integers rounded and all bounds respected."""
+        z = self._round_and_clip(z * self.units)
         for substitution in reversed(self.substitutions):
             substitution.restore(z)
-            z = self._tidy(z)
+            z = self._round_and_clip(z)
         return _snapped(self.source, z) if self.substitutions else z
 
-    def _tidy(self, z: Array) -> Array:
+    def _round_and_clip(self, z: Array) -> Array:
+        """Round the integers, zero the variables whose switch is off, and clip to the bounds."""
         source = self.source
         z = np.where(source.integer, np.rint(z), z)
         y, on = source.switches.T
@@ -79,47 +101,53 @@ class Presolved:
         return np.clip(z, source.lower, source.upper) + 0.0
 
     def blame(self, z: Array) -> Array | None:
-        """``Program.blame`` of a restored point."""
+        """None if the restored point z is feasible, or else each column's part in violations."""
         source = self.source
         return source.blame(z, np.where(source.free & ~source.integer, self.units, 0.0))
 
 
 def _snapped(source: Program, z: Array) -> Array:
-    """The point with dust removed from variables that the integers hold to a limit, such as zero.
+    """Remove tiny violations of the inequalities that have only one unfixed continuous variable.
 
-    One that an equality defines has the rounding of that row's terms, which may be far larger.
+    That variable is moved onto the limit that the row gives it, such as zero. This is needed
+    because a variable that is restored from an equality has the rounding error of that equality's
+    terms, which may be far larger than the inequality tolerates. z is modified.
     """
-    soft = source.free & ~source.integer
+    continuous = source.free & ~source.integer
     row, column, value = source.entries
-    alone = soft[column] & (source.total(soft[column]) == 1)[row] & ~source.equal[row]
-    others = source.total(np.where(soft[column], 0.0, value * z[column]))
+    alone = continuous[column] & (source.total(continuous[column]) == 1)[row] & ~source.equal[row]
+    others = source.total(np.where(continuous[column], 0.0, value * z[column]))
     row, column, value = source.entries.where(alone)
     limit = (source.b - others)[row] / value
-    over = (z[column] - limit) * np.sign(value)
-    dust = (over > 0) & (over <= SOLVED * np.abs(z[soft]).max(initial=0.0))
-    z[column[dust]] = limit[dust]
+    violation = (z[column] - limit) * np.sign(value)
+    tiny = (violation > 0) & (violation <= SOLVED * np.abs(z[continuous]).max(initial=0.0))
+    z[column[tiny]] = limit[tiny]
     return np.clip(z, source.lower, source.upper) + 0.0
 
 
 def presolve(source: Program, limits: Limits, strengthen: bool = False) -> Presolved | None:
-    """The presolved program, or None if nothing is feasible. Past its time, it only scales."""
+    """Presolve the program, or return None if it proves to be infeasible.
+
+    With ``strengthen``, rows that tighten the linear relaxation are added. Once the limits have run
+    out, the remaining steps are skipped, but fixed columns are still removed and the program is
+    scaled.
+    """
     program = source
     substitutions = list[Substitution]()
     if (source.lower > source.upper).any():
         return None
     try:
         with np.errstate(all="ignore"):
-            for _ in range(
-                _ROUNDS if source.rows or source.size > source.n or source.nonlinear else 0
-            ):
-                before, program = program, _run(_SIMPLIFY, program, limits)
-                if limits.overdue or not (
-                    program.rows or program.nonlinear or program is not before
-                ):
+            has_work = source.rows or source.size > source.n or source.nonlinear
+            for _ in range(PresolveParams.rounds if has_work else 0):
+                before = program
+                program = _run(_SIMPLIFY, program, limits)
+                may_simplify = program.rows or program.nonlinear or program is not before
+                if limits.overdue or not may_simplify:
                     break
-                if (found := substitute(program)) is not None:
-                    program = found[0]
-                    substitutions.append(found[1])
+                if (substituted := substitute(program)) is not None:
+                    program = substituted[0]
+                    substitutions.append(substituted[1])
                 elif program is before:
                     break
             if strengthen and program.rows:
@@ -131,6 +159,7 @@ def presolve(source: Program, limits: Limits, strengthen: bool = False) -> Preso
 
 
 def _run(steps: tuple[Step, ...], program: Program, limits: Limits) -> Program:
+    """Apply the steps in order, skipping those that would start after the limits have run out."""
     for step in steps:
         if not limits.overdue:
             program = step(program)

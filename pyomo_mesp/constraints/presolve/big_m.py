@@ -1,4 +1,9 @@
-"""Coefficients and sides that integer variables let us tighten (Savelsbergh, 1994)."""
+"""Presolve steps that use integrality to tighten coefficients and right-hand sides.
+
+The methods are those of Savelsbergh (1994). A *row* is a linear constraint, and an *entry* is one
+of its nonzero coefficients. x is the n binary choices, of which exactly s are 1. A row's *noise* is
+how far its right-hand side may be off because of rounding.
+"""
 
 from dataclasses import replace
 
@@ -12,15 +17,17 @@ from pyomo_mesp.support.rounding import EPS
 
 
 def clip(program: Program) -> Program:
-    """Cut each integer's coefficient down to the most by which its row can be violated.
+    """Reduce each integer's coefficient to the largest amount by which its row can be violated.
 
-    One step away from its worst bound, such a variable makes the row redundant either way. Rows
-    that cannot be violated at all are dropped.
+    This shrinks big Ms. The right-hand side is adjusted so that the same integer points are
+    feasible: once such a variable is one step from its worst bound, the row holds with either
+    coefficient. Rows that can never be violated are dropped.
     """
     if program.equal.all():
         return program
     x = np.arange(program.size) < program.n
-    # When an x leaves, another takes its place, so only the others may count on there being s.
+    # The largest violation may use ``sum(x) == s`` only when clipping variables other than x. An x
+    # cannot change on its own under that rule, because another x must take its place.
     for ends, columns in ((subset_ends, program.integer & ~x), (box_ends, x)):
         program = _clip(program, ends(program, 1.0, program.lower, program.upper), columns)
         if not program.free[x].any():
@@ -29,20 +36,24 @@ def clip(program: Program) -> Program:
 
 
 def _clip(program: Program, ends: Array, columns: Mask) -> Program:
+    """Clip the coefficients of the masked columns, and drop the redundant rows.
+
+    ``ends`` gives, for each entry, the value of its variable at which the row is most violated.
+    """
     row, column, value = program.entries
     bounded = ~program.equal & (program.total(np.isinf(ends)) == 0)
     ends = np.where(bounded[row], ends, 0.0)
     terms = value * ends
     worst = exact_totals(row, terms, -program.b, -program.residue)[0]
-    fuzz = program.total(inexact(terms))
-    redundant = bounded & (worst <= program.noise + DATA_ROUNDING * fuzz)
-    # Shaving off a sliver gains nothing, and could go on for ever.
+    inexact_size = program.total(inexact(terms))
+    redundant = bounded & (worst <= program.noise + DATA_ROUNDING * inexact_size)
+    # Skip reductions of under 0.1%, which gain little and could repeat without end.
     large = (bounded & ~redundant)[row] & columns[column] & (np.abs(value) > 1.001 * worst[row])
     if large.any():
         clipped = np.where(large, np.copysign(worst[row], value), value)
         changed = program.total(large) > 0
         b, residue = exact_totals(row, clipped * ends, -worst)
-        error = (16 + program.lengths) * EPS * fuzz + DATA_ROUNDING * inexact(worst)
+        error = (16 + program.lengths) * EPS * inexact_size + DATA_ROUNDING * inexact(worst)
         program = replace(
             program,
             entries=program.entries._replace(value=clipped),
@@ -54,7 +65,11 @@ def _clip(program: Program, ends: Array, columns: Mask) -> Program:
 
 
 def round_sides(program: Program) -> Program:
-    """A row of whole terms can only reach multiples of its coefficients' common divisor."""
+    """Round down the right-hand side of each row whose variables and coefficients are integers.
+
+    Such a row's left side is always a multiple of the greatest common divisor of its coefficients.
+    Raises ``Infeasible`` if an equality asks for a value that is not such a multiple.
+    """
     row, column, value = program.entries
     whole = program.integer[column] & (value == np.rint(value)) & (np.abs(value) < 2.0**53)
     rows = (program.total(~whole) == 0) & (program.lengths > 0) & (np.abs(program.b) < 2.0**45)
@@ -63,12 +78,13 @@ def round_sides(program: Program) -> Program:
     starts = np.searchsorted(row[rows[row]], rows.nonzero()[0])
     divisor = np.gcd.reduceat(np.abs(value[rows[row]]).astype(np.int64), starts)
     old = program.b[rows]
-    play = program.noise[rows] + (16 + program.lengths[rows]) * EPS * inexact(old)
-    new = divisor * np.floor((old + play) / divisor)
-    if (program.equal[rows] & (new < old - play)).any():
+    tolerance = program.noise[rows] + (16 + program.lengths[rows]) * EPS * inexact(old)
+    new = divisor * np.floor((old + tolerance) / divisor)
+    if (program.equal[rows] & (new < old - tolerance)).any():
         raise Infeasible
-    # Noise as wide as a step leaves it open which multiple an equality means.
-    new = np.where(play < divisor / 2, new, old)
+    # Leave the row alone if its tolerance is half the divisor or more. The intended multiple is
+    # then ambiguous.
+    new = np.where(tolerance < divisor / 2, new, old)
     if (new == old).all():
         return program
     b = program.b.copy()

@@ -1,8 +1,13 @@
-"""Binaries that exclude one another, merged into as few and as long rows as possible.
+"""A presolve step that merges conflicts between binary variables into clique inequalities.
 
-A literal is 2 j for "column j is 1", or 2 j + 1 for "it is 0". So the conflict between a site
-and its region being closed is the row ``x <= y``, which is what a big M stands for.
-Sets of literals are the bits of an integer.
+A *literal* is the number 2 j for "column j is 1", or 2 j + 1 for "column j is 0". Two literals
+*conflict* if some linear constraint (row) forbids both to be true. A *clique* is a set of literals
+that conflict pairwise, and it gives the row "at most one of these is true". For example, a big-M
+row may make "site x is chosen" conflict with "region y is closed", which gives the tighter row
+``x <= y``.
+
+The literals that have conflicts are the vertices of a graph. A set of vertices is stored as the
+bits of an integer, and ``neighbours[v]`` is the set of those that conflict with v.
 """
 
 from collections.abc import Iterator
@@ -14,19 +19,30 @@ from pyomo_mesp.constraints.program import Entries, Program
 from pyomo_mesp.constraints.propagation import activity, box_ends
 from pyomo_mesp.support.arrays import Mask
 
-# Bit sets grow with the square of this.
-_MOST_LITERALS = 20_000
-# The search for all maximal cliques stops here, and a greedy cover does the rest.
-_MOST_STEPS = 20_000
-# A cover that needs more entries than this, times those of the program, is given up.
-_FILL = 10
+
+class CliqueParams:
+    """The limits on the work of finding cliques.
+
+    Attributes:
+        most_literals: The step is skipped if more literals than this have conflicts, since the
+            graph's memory grows with the square of their number.
+        most_steps: The enumeration of maximal cliques stops after this many steps. The remaining
+            conflicts are then covered greedily.
+        fill_ratio: The step is abandoned if the cliques need more than about this many times the
+            nonzeros of the program.
+    """
+
+    most_literals = 20_000
+    most_steps = 20_000
+    fill_ratio = 10
 
 
 def merge(program: Program) -> Program:
+    """Add clique rows that cover the conflicts, and drop the rows that they make redundant."""
     literals, neighbours, implied = _conflicts(program)
-    if not 0 < len(literals) <= _MOST_LITERALS:
+    if not 0 < len(literals) <= CliqueParams.most_literals:
         return program
-    cliques = _cover(neighbours, _FILL * len(program.entries.row) + 10_000)
+    cliques = _cover(neighbours, CliqueParams.fill_ratio * len(program.entries.row) + 10_000)
     if cliques is None:
         return program
     members = [literals[list(_bits(clique))] for clique in cliques]
@@ -37,23 +53,29 @@ def merge(program: Program) -> Program:
 
 
 def _conflicts(program: Program) -> tuple[np.ndarray, list[int], Mask]:
-    """The literals in conflict, each one's neighbours, and the rows that say nothing more."""
+    """Build the conflict graph.
+
+    Returns:
+        The literal of each vertex, the neighbours of each vertex, and a mask of the inequalities
+        that are implied by their conflicts alone.
+    """
     rows = program.one_sided
     least = activity(rows, box_ends(rows, -1.0, rows.lower, rows.upper))
-    slack = np.where(least.open > 0, np.inf, rows.b - least.total + least.error)
+    slack = np.where(least.infinite_count > 0, np.inf, rows.b - least.total + least.error)
     row, column, value = rows.entries.where(rows.binary[rows.entries.column])
     order = np.lexsort((-np.abs(value), row))
     row = row[order]
     weight = np.abs(value)[order]
     literal = (2 * column + (value < 0))[order]
     first = np.searchsorted(row, row)
-    # Those in conflict with the row's heaviest literal, which is in conflict with the second.
+    # A literal's weight is how much of its row's slack it uses when it is true. Keep the literals
+    # that conflict with the heaviest in their row, in the rows where any other literal does so.
     clashing = weight + weight[first] > slack[row]
     clashing &= np.bincount(row, clashing & (first < np.arange(len(row))), rows.rows)[row] > 0
     literals, place = np.unique(literal[clashing], return_inverse=True)
     neighbours = [0] * len(literals)
     implied = np.zeros(rows.rows, bool)
-    if len(literals) > _MOST_LITERALS:
+    if len(literals) > CliqueParams.most_literals:
         return literals, neighbours, implied[: program.rows]
     row = row[clashing]
     weights = weight[clashing].tolist()
@@ -76,7 +98,7 @@ def _conflicts(program: Program) -> tuple[np.ndarray, list[int], Mask]:
 
 
 def _cover(neighbours: list[int], budget: int) -> list[int] | None:
-    """Maximal cliques that hold every conflict, or None if they would be too many."""
+    """Maximal cliques that cover every conflict, or None if they need over ``budget`` literals."""
     cliques = []
     uncovered = list(neighbours)
 
@@ -107,10 +129,10 @@ def _cover(neighbours: list[int], budget: int) -> list[int] | None:
 
 
 def _maximal(neighbours: list[int]) -> Iterator[int]:
-    """Bron and Kerbosch's enumeration, with pivots, for as long as its budget lasts."""
+    """Yield maximal cliques by the Bron-Kerbosch algorithm with pivoting, up to the step limit."""
     stack = [(0, (1 << len(neighbours)) - 1, 0)]
     steps = 0
-    while stack and steps < _MOST_STEPS:
+    while stack and steps < CliqueParams.most_steps:
         clique, candidates, excluded = stack.pop()
         if not candidates:
             if not excluded:
@@ -127,6 +149,7 @@ def _maximal(neighbours: list[int]) -> Iterator[int]:
 
 
 def _bits(members: int) -> Iterator[int]:
+    """Yield the positions of the bits that are set, from the lowest."""
     while members:
         lowest = members & -members
         yield lowest.bit_length() - 1

@@ -1,4 +1,9 @@
-"""Rows that follow from opening variables: binaries without which other variables are zero."""
+"""Presolve steps that add valid inequalities implied by big-M constraints.
+
+A *row* is a linear constraint, and an *entry* is one of its nonzero coefficients. In a row
+``sum(a y) <= M * binary`` with a > 0 and y >= 0, the binary *opens* the variables y: they are all
+zero unless it is 1.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -8,11 +13,24 @@ from pyomo_mesp.constraints.program import Entries, Program, entries_of
 from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.rounding import EPS
 
-_MOST_SUPPORTS = 8
+
+class ImplicationParams:
+    """The limit on the rows that are added.
+
+    Attributes:
+        most_supports: The most rows that one call of ``supports`` adds.
+    """
+
+    most_supports = 8
 
 
 def _openings(program: Program) -> tuple[Mask, Indices, Array]:
-    """The entries y of rows ``sum(a y) <= M * binary`` with y >= 0; the binary; and y's most."""
+    """Find the non-binary variables y that a binary opens.
+
+    Returns:
+        Three arrays with one item for each entry: whether it is such a y, the column of the binary
+        that opens it, and the upper bound on y when that binary is 1.
+    """
     row, column, value = program.entries
     opener = program.binary[column] & (value < 0)
     opened = (program.lower[column] == 0) & (value > 0)
@@ -24,7 +42,7 @@ def _openings(program: Program) -> tuple[Mask, Indices, Array]:
 
 
 def disaggregate(program: Program) -> Program:
-    """Give each variable of a shared big-M row its own ``y <= upper * binary``."""
+    """Add ``y <= upper * binary`` for each y that shares a big-M row, where that is tighter."""
     row, column, value = program.entries
     opened, switch, most = _openings(program)
     capacity = program.total(np.minimum(value, 0.0))[row] / -value
@@ -40,9 +58,12 @@ def disaggregate(program: Program) -> Program:
 
 
 def project(program: Program) -> Program:
-    """Restate rows in integers alone, with each continuous variable at the most that it is given.
+    """Add relaxed copies of rows that have only integer variables.
 
-    So a flow's balance says that a chosen site has a chosen neighbour.
+    A continuous y with a negative coefficient is replaced by ``upper * binary`` if a binary opens
+    it. Any other continuous variable is set to the bound that makes the row easiest to meet. For
+    example, in a model of connectivity by flows, the flow balance becomes "a chosen site has a
+    chosen neighbour".
     """
     opened, switch, most = _openings(program)
     if not opened.any():
@@ -57,18 +78,19 @@ def project(program: Program) -> Program:
 
     rows = program.one_sided
     row, column, value = rows.entries
-    soft = ~rows.integer[column]
-    gated = soft & (value < 0) & (last[column] >= 0)
-    # A binary that is in the row already would only cancel itself.
-    own = np.isin(row * rows.size + switch[first[column]], row * rows.size + column)
-    gate = np.where(own, last[column], first[column])
+    continuous = ~rows.integer[column]
+    gated = continuous & (value < 0) & (last[column] >= 0)
+    # If several binaries open y, use the first, or the last if the first is already in this row. A
+    # binary that is in the row would only cancel its own term.
+    in_row = np.isin(row * rows.size + switch[first[column]], row * rows.size + column)
+    gate = np.where(in_row, last[column], first[column])
     ends = np.where(value > 0, rows.lower[column], rows.upper[column])
-    constant = np.where(soft & ~gated, value * ends, 0.0)
+    constant = np.where(continuous & ~gated, value * ends, 0.0)
     b = rows.b - rows.total(constant)
     wanted = (rows.total(gated) > 0) & np.isfinite(b)
     if not wanted.any():
         return program
-    kept = wanted[row] & (gated | ~soft)
+    kept = wanted[row] & (gated | ~continuous)
     places = (np.cumsum(wanted) - 1)[row[kept]], np.where(gated, switch[gate], column)[kept]
     values = np.where(gated, value * most[gate], value)[kept]
     matrix = sparse.csr_array((values, places), shape=(wanted.sum(), rows.size))
@@ -79,18 +101,22 @@ def project(program: Program) -> Program:
 
 
 def supports(program: Program, z: Array) -> Program:
-    """For rows ``sum(a x) <= sum(M x')`` in binaries, add ``x <= sum(x')`` for x that z favours."""
+    """Add cuts ``x <= sum(x')`` that the point z violates, from rows that have only binaries.
+
+    In a row ``sum(a x) - sum(M x') <= b``, an x whose coefficient exceeds both b and 0 can be 1
+    only if some x' is 1.
+    """
     row, column, value = program.entries
     binary = (program.total(~program.binary[column]) == 0) & ~program.equal
-    needy = binary[row] & (value > np.maximum(program.b + program.noise, 0.0)[row] + 1e-9)
-    needy &= z[column] > program.total(np.where(value < 0, z[column], 0.0))[row] + 0.01
-    picks = needy.nonzero()[0]
-    picks = picks[np.argsort(-z[column[picks]], kind="stable")[:_MOST_SUPPORTS]]
+    needs_support = binary[row] & (value > np.maximum(program.b + program.noise, 0.0)[row] + 1e-9)
+    needs_support &= z[column] > program.total(np.where(value < 0, z[column], 0.0))[row] + 0.01
+    picks = needs_support.nonzero()[0]
+    picks = picks[np.argsort(-z[column[picks]], kind="stable")[: ImplicationParams.most_supports]]
     if not len(picks):
         return program
-    helpers = Entries(row, column, -np.ones(len(row))).where(value < 0)
-    own = Entries(np.arange(len(picks)), column[picks], np.ones(len(picks)))
-    A = helpers.matrix(program.rows, program.size)[row[picks]] + own.matrix(
+    supporters = Entries(row, column, -np.ones(len(row))).where(value < 0)
+    supported = Entries(np.arange(len(picks)), column[picks], np.ones(len(picks)))
+    A = supporters.matrix(program.rows, program.size)[row[picks]] + supported.matrix(
         len(picks), program.size
     )
     return program.adding(entries_of(A), np.zeros(len(picks)))

@@ -1,4 +1,8 @@
-"""Nonlinear rows and switches that the bounds have made simpler."""
+"""Presolve steps that simplify nonlinear constraints and switches by using the variables' bounds.
+
+A *row* is a constraint. A *column* is a variable, and it is *free* if its bounds differ. A *switch*
+is a pair of columns (y, on), with the rule that y is 0 unless the binary ``on`` is 1.
+"""
 
 from dataclasses import replace
 
@@ -9,12 +13,20 @@ from pyomo_mesp.constraints.presolve.cleanup import fix
 from pyomo_mesp.constraints.program import Entries, Program
 from pyomo_mesp.constraints.propagation import Infeasible
 
-# Roots that lie this close together, relative to their size, are one.
-_ONE_ROOT = 1e-10
+
+class RootParams:
+    """The tolerance for solving a nonlinear equality in one variable.
+
+    Attributes:
+        single_root_width: An interval that contains all the roots counts as a single root if its
+            width, relative to its ends, is at most this.
+    """
+
+    single_root_width = 1e-10
 
 
 def linearise(program: Program) -> Program:
-    """Move to the linear rows each nonlinear one that is linear in the columns still free."""
+    """Turn into linear rows the nonlinear rows that are linear in the free columns."""
     kept = []
     free = program.free
     for row in program.nonlinear:
@@ -24,7 +36,9 @@ def linearise(program: Program) -> Program:
             kept.append(row)
             continue
         columns = linear.a.nonzero()[0]
-        sides = [(1.0, linear.high)] + [(-1.0, -linear.low)] * (linear.low != linear.high)
+        sides = [(1.0, linear.high)]
+        if linear.low != linear.high:
+            sides.append((-1.0, -linear.low))
         for sign, side in sides:
             if side < np.inf:
                 entries = Entries(
@@ -35,19 +49,27 @@ def linearise(program: Program) -> Program:
 
 
 def isolate_roots(program: Program) -> Program:
-    """Solve each nonlinear equality that has one continuous variable left."""
+    """Narrow the bounds of a continuous variable that is the only free one in a nonlinear equality.
+
+    If the equality has a single root, the variable is fixed there and the equality is dropped.
+    """
     for row in program.nonlinear:
-        left = [j for j in row.columns if program.lower[j] < program.upper[j]]
-        if row.low != row.high or len(left) != 1 or program.integer[j := left[0]]:
+        unfixed = [j for j in row.columns if program.lower[j] < program.upper[j]]
+        if row.low != row.high or len(unfixed) != 1:
+            continue
+        j = unfixed[0]
+        if program.integer[j]:
             continue
         if (span := roots.enclose(row, j, program.lower, program.upper)) is None:
             raise Infeasible
         low, high = span
-        if high - low <= _ONE_ROOT * min(abs(low), abs(high)) + 1e-100:
+        if high - low <= RootParams.single_root_width * min(abs(low), abs(high)) + 1e-100:
             middle = 0.0 if low <= 0 <= high else (low + high) / 2
             others = tuple(other for other in program.nonlinear if other is not row)
-            play = np.array([(high - low) / 2])
-            return fix(replace(program, nonlinear=others), np.array([j]), np.array([middle]), play)
+            uncertainty = np.array([(high - low) / 2])
+            return fix(
+                replace(program, nonlinear=others), np.array([j]), np.array([middle]), uncertainty
+            )
         if high - low < 0.9 * (program.upper[j] - program.lower[j]):
             lower = program.lower.copy()
             upper = program.upper.copy()
@@ -57,20 +79,24 @@ def isolate_roots(program: Program) -> Program:
 
 
 def fold_fixed(program: Program) -> Program:
-    """Put the values of the fixed columns into the rows, which may then show a convex shape."""
+    """Substitute the fixed columns' values into the nonlinear rows, which may reveal convexity."""
     free = program.free
     rows = tuple(folding.folded(row, program.lower, free) for row in program.nonlinear)
     return replace(program, nonlinear=rows) if rows != program.nonlinear else program
 
 
 def take_roots(program: Program) -> Program:
-    """Write each squared cone as a norm, which is convex and so has tight cuts."""
+    """Rewrite cones such as ``u**2 + v**2 <= t**2`` with a norm, which is convex and cuts well."""
     rows = tuple(cones.as_norm(row, program.lower, program.upper) for row in program.nonlinear)
     return replace(program, nonlinear=rows) if rows != program.nonlinear else program
 
 
 def apply_switches(program: Program) -> Program:
-    """Act on the switches that are decided, and write those of bounded variables as rows."""
+    """Fix the variables that the switches determine, and remove the switches no longer needed.
+
+    A switch whose y has finite bounds is replaced by the big-M rows ``y <= upper * on`` and
+    ``y >= lower * on``.
+    """
     y, on = program.switches.T
     lower = program.lower.copy()
     upper = program.upper.copy()
@@ -80,7 +106,8 @@ def apply_switches(program: Program) -> Program:
         raise Infeasible
     lower[off] = upper[off] = 0.0
     bounded = np.isfinite(lower[y]) & np.isfinite(upper[y])
-    if (left := ~bounded & (lower[on] < upper[on])).all():
+    remaining = ~bounded & (lower[on] < upper[on])
+    if remaining.all():
         return program
     y = np.tile(y[bounded], 2)
     on = np.tile(on[bounded], 2)
@@ -92,5 +119,5 @@ def apply_switches(program: Program) -> Program:
         np.column_stack((y, on))[ends > 0].ravel(),
         np.column_stack((signs, -ends))[ends > 0].ravel(),
     )
-    program = replace(program, lower=lower, upper=upper, switches=program.switches[left])
+    program = replace(program, lower=lower, upper=upper, switches=program.switches[remaining])
     return program.adding(entries, np.zeros(count))

@@ -1,4 +1,8 @@
-"""Units in which a linear solver's absolute tolerances make sense. All are powers of two."""
+"""Scale a program's variables and constraints to suit a linear solver's absolute tolerances.
+
+A *column* is a variable, and a *row* is a linear constraint. A column's *unit* is its typical size,
+by which it is divided. Every scale factor is a power of two, so scaling adds no rounding error.
+"""
 
 from dataclasses import replace
 
@@ -8,12 +12,20 @@ from pyomo_mesp.constraints.arithmetic import unit_exponent
 from pyomo_mesp.constraints.program import Entries, Program
 from pyomo_mesp.support.arrays import Array, Indices
 
-# How many rows deep the known scales are passed on.
-_DEPTH = 8
+
+class ScalingParams:
+    """The limit on the work of estimating the units.
+
+    Attributes:
+        rounds: The most rounds in which known units are passed on to other columns through shared
+            rows.
+    """
+
+    rounds = 8
 
 
 def scale(program: Program) -> tuple[Program, Array]:
-    """The program with its continuous values near 1, and each column's unit."""
+    """Return the program scaled to have continuous values near 1, and each column's unit."""
     units = _column_units(program)
     if (units != 1).any():
         entries = program.entries
@@ -29,7 +41,7 @@ def scale(program: Program) -> tuple[Program, Array]:
 
 
 def normalise(program: Program) -> Program:
-    """Each row with a largest coefficient in [1, 2)."""
+    """Scale each row so that its largest absolute coefficient is in [1, 2)."""
     row, _, value = entries = program.entries
     power = unit_exponent(largest_by(row, np.abs(value), program.rows))
     return replace(
@@ -42,46 +54,53 @@ def normalise(program: Program) -> Program:
 
 
 def largest_by(group: Indices, values: Array, count: int) -> Array:
+    """The largest of the nonnegative values in each of ``count`` groups, or 0 if it is empty."""
     largest = np.zeros(count)
     np.maximum.at(largest, group, values)
     return largest
 
 
 def _column_units(program: Program) -> Array:
-    """The median of what the rows, the objective and the bounds say of each variable's size.
+    """Estimate each column's unit, as the median of the sizes that its rows, cost and bounds imply.
 
-    Loose bounds and big Ms only ever say too much, so ties go to the smaller.
+    Loose bounds and big Ms can only overstate a size, so the lower of two middle values is used.
+    Integer columns, fixed columns and the columns for the criteria's values have the unit 1.
     """
-    soft = ~program.integer
-    soft[list(program.measured)] = False
-    units = np.where(soft, 0.0, 1.0)
-    pending = soft & program.free
+    continuous = ~program.integer
+    continuous[list(program.measured)] = False
+    units = np.where(continuous, 0.0, 1.0)
+    pending = continuous & program.free
     if not pending.any():
         return np.ones(program.size)
     reach = np.maximum(np.abs(program.lower), np.abs(program.upper))
     sides = np.where(np.abs(program.b) > 1e3 * program.noise, np.abs(program.b), 0.0)
     row, column, value = entries = program.entries
-    own = np.concatenate((reach, 1 / np.abs(program.gain)))
-    for _ in range(_DEPTH):
+    column_hints = np.concatenate((reach, 1 / np.abs(program.gain)))
+    for _ in range(ScalingParams.rounds):
         known = np.maximum(largest_by(row, np.abs(value) * units[column], program.rows), sides)
         hints = entries._replace(value=known[row] / np.abs(value))
         hints = hints.where(pending[column] & (known[row] > 0))
         ready = np.zeros(program.size, bool)
         ready[hints.column] = True
         if not ready.any():
-            # No row reaches these from a known scale, so their own bounds and costs must do.
-            ready = pending & np.isfinite(own).reshape(2, -1).any(axis=0)
+            # No row links the pending columns to a known scale, so use only their bounds and costs.
+            ready = pending & np.isfinite(column_hints).reshape(2, -1).any(axis=0)
         if not ready.any():
             break
-        units[ready] = np.minimum(_medians(hints, own, ready), reach[ready])
+        units[ready] = np.minimum(_medians(hints, column_hints, ready), reach[ready])
         pending &= ~ready
     return np.where(units > 0, np.ldexp(1.0, -unit_exponent(units)), 1.0)
 
 
-def _medians(hints: Entries, own: Array, ready: np.ndarray) -> Array:
-    valid = np.tile(ready, 2) & np.isfinite(own)
+def _medians(hints: Entries, column_hints: Array, ready: np.ndarray) -> Array:
+    """The lower median of the size estimates of each column in the mask ``ready``.
+
+    ``hints`` has the estimates from the rows. ``column_hints`` has one for every column from its
+    bounds, followed by one for every column from its objective coefficient.
+    """
+    valid = np.tile(ready, 2) & np.isfinite(column_hints)
     columns = np.append(hints.column, valid.nonzero()[0] % len(ready))
-    sizes = np.append(hints.value, own[valid])
+    sizes = np.append(hints.value, column_hints[valid])
     order = np.lexsort((sizes, columns))
     counts = np.bincount(columns, minlength=len(ready))[ready]
     return sizes[order][np.cumsum(counts) - counts + (counts - 1) // 2]

@@ -1,4 +1,8 @@
-"""Variables that an equality defines, replaced by their definitions."""
+"""A presolve step that eliminates variables by substituting the equalities that define them.
+
+z is the vector of all the variables (columns), and a *row* is a linear constraint. An *entry* is a
+nonzero coefficient. A *pivot* is the entry of an eliminated column in the equality that defines it.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,13 +15,25 @@ from pyomo_mesp.constraints.program import Entries, Program, entries_of
 from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.rounding import EPS
 
-# One substitution may add this many entries, times those that it removes, or else a few.
-_FILL = 3
-_FEW = 2000
+
+class SubstitutionParams:
+    """The limits on fill-in, which is the new entries that eliminating one column creates.
+
+    Attributes:
+        fill_ratio: The fill-in may be this many times the number of entries in the pivot's row and
+            column.
+        small_fill: Fill-in of up to this many entries is allowed regardless of that ratio.
+    """
+
+    fill_ratio = 3
+    small_fill = 2000
 
 
 class Substitution(NamedTuple):
-    """``pivots * z[columns] + rest @ z = b + residue``, where ``rest`` has none of the columns."""
+    """The equalities ``pivots * z[columns] + rest @ z = b + residue`` that define some columns.
+
+    The matrix ``rest`` has no entry in those columns. ``residue`` is the rounding error of b.
+    """
 
     columns: Indices
     pivots: Array
@@ -26,6 +42,7 @@ class Substitution(NamedTuple):
     residue: Array
 
     def restore(self, z: Array) -> None:
+        """Compute the eliminated entries of z from its other entries, in place."""
         row, column, value = self.rest
         z[self.columns] = (
             exact_totals(row, -value * z[column], self.b, self.residue)[0] / self.pivots
@@ -33,17 +50,20 @@ class Substitution(NamedTuple):
 
 
 def substitute(program: Program) -> tuple[Program, Substitution] | None:
-    """The program without some defined variables, or None if it has none."""
+    """Eliminate a batch of columns that equalities define.
+
+    Returns the reduced program and the record of the substitution, or None if no column qualifies.
+    """
     if not (program.equal.any() and len(picks := _choose(program))):
         return None
     row, column, value = program.entries
     columns = column[picks]
     pivots = value[picks]
     defining = np.zeros(program.rows, bool)
-    gone = np.zeros(program.size, bool)
-    defining[row[picks]] = gone[columns] = True
+    eliminated = np.zeros(program.size, bool)
+    defining[row[picks]] = eliminated[columns] = True
     definitions = program.keeping(defining)
-    rest = definitions.entries.where(~gone[definitions.entries.column])
+    rest = definitions.entries.where(~eliminated[definitions.entries.column])
     record = Substitution(columns, pivots, rest, definitions.b, definitions.residue)
 
     others = _with_bounds_as_rows(program.keeping(~defining), columns)
@@ -51,46 +71,57 @@ def substitute(program: Program) -> tuple[Program, Substitution] | None:
     factors = entries_of(others.A[:, columns])
     factors = factors._replace(value=factors.value / pivots[factors.column])
     F = factors.matrix(others.rows, len(columns))
-    stays = others.entries.where(~gone[others.entries.column]).matrix(others.rows, program.size)
-    entries, error = _difference(stays, F, R, np.maximum(-program.lower, program.upper))
+    remaining = others.entries.where(~eliminated[others.entries.column]).matrix(
+        others.rows, program.size
+    )
+    entries, error = _difference(remaining, F, R, np.maximum(-program.lower, program.upper))
     moved = factors.value * definitions.b[factors.column]
     b, residue = exact_totals(factors.row, -moved, others.b, others.residue)
     error += abs(F) @ (definitions.noise + np.abs(definitions.residue))
     error += DATA_ROUNDING * totals(factors.row, inexact(moved), others.rows)
-    worth = program.gain[columns] / pivots
+    gain_per_pivot = program.gain[columns] / pivots
     reduced = replace(
         others,
         entries=entries,
         b=b,
         residue=residue,
         noise=others.noise + error,
-        lower=np.where(gone, 0.0, program.lower),
-        upper=np.where(gone, 0.0, program.upper),
-        gain=np.where(gone, 0.0, program.gain) - R.T @ worth,
-        offset=program.offset + float(worth @ definitions.b),
+        lower=np.where(eliminated, 0.0, program.lower),
+        upper=np.where(eliminated, 0.0, program.upper),
+        gain=np.where(eliminated, 0.0, program.gain) - R.T @ gain_per_pivot,
+        offset=program.offset + float(gain_per_pivot @ definitions.b),
     )
     return reduced, record
 
 
 def _choose(program: Program) -> Indices:
-    """Entries to pivot on, in row order. No chosen row has another chosen column."""
+    """The positions of the entries to pivot on, in row order.
+
+    No pivot's row contains the column of another pivot, so all can be substituted at once.
+    """
     row, column, value = program.entries
     counts = np.bincount(column, minlength=program.size)[column]
     length = program.lengths[row]
-    soft = ~program.integer & ~program.held
+    continuous = ~program.integer & ~program.held
     unbounded = (program.lower == -np.inf) & (program.upper == np.inf)
-    # A flow or an assignment is better left as it is: its bounds would become dense rows.
-    lone = soft[column] & (counts == 1)
-    defined = (program.total(soft[column]) == 1)[row] | (lone & (program.total(lone) == 1)[row])
+    # Eliminate a bounded continuous column only if the row is plainly its definition. In a flow or
+    # assignment model, the bounds of eliminated columns would become dense rows.
+    lone = continuous[column] & (counts == 1)
+    defined = (program.total(continuous[column]) == 1)[row] | (
+        lone & (program.total(lone) == 1)[row]
+    )
     defined |= length == 2
-    possible = soft[column] & (defined | unbounded[column])
-    # A general integer that totals whole terms is whole of itself.
+    possible = continuous[column] & (defined | unbounded[column])
+    # A non-binary integer can be eliminated if the equality makes it whole automatically: its
+    # coefficient is 1 or -1, and all the other terms and the right-hand side are whole.
     whole = program.integer[column] & (value == np.rint(value))
     integral = (program.total(~whole) == 0) & (program.b == np.rint(program.b))
     general = program.integer & ~program.binary & ~program.held
     possible |= general[column] & integral[row] & (np.abs(value) == 1)
     possible &= program.equal[row] & program.free[column] & (length > 1)
-    possible &= (length - 1) * (counts - 1) <= np.maximum(_FILL * (length + counts), _FEW)
+    possible &= (length - 1) * (counts - 1) <= np.maximum(
+        SubstitutionParams.fill_ratio * (length + counts), SubstitutionParams.small_fill
+    )
 
     starts = np.searchsorted(row, np.arange(program.rows + 1))
     chosen = np.zeros(program.size, bool)
@@ -107,6 +138,7 @@ def _choose(program: Program) -> Indices:
 
 
 def _with_bounds_as_rows(program: Program, columns: Indices) -> Program:
+    """The program with the finite bounds of these columns added as rows."""
     sides = np.concatenate((program.upper[columns], -program.lower[columns]))
     finite = np.isfinite(sides)
     signs = np.repeat([1.0, -1.0], len(columns))[finite]
@@ -117,7 +149,11 @@ def _with_bounds_as_rows(program: Program, columns: Indices) -> Program:
 def _difference(
     A: sparse.csr_array, F: sparse.csr_array, R: sparse.csr_array, reach: Array
 ) -> tuple[Entries, Array]:
-    """``A - F R`` without what cancels to rounding, and what the cancelling may cost each row."""
+    """Compute ``A - F R``, dropping the entries that cancel to within rounding error.
+
+    ``reach`` is the largest absolute value of each variable. Returns the entries, and for each row
+    an allowance for the error that cancellation may cause in its left side.
+    """
     row, column, size = entries_of(sparse.csr_array(abs(A) + abs(F) @ abs(R)))
     value = (A - F @ R)[row, column] if len(row) else size
     lost = np.where(
