@@ -1,1 +1,1 @@
-"""All that knows Pyomo: the blocks, the grey boxes, the reader and the plug-in."""
+"""The Pyomo layer: the blocks, the grey boxes, the reader of models and the solver plug-in."""

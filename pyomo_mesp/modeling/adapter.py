@@ -1,4 +1,10 @@
-"""A user's grey box as a relaxation: a function of x and, if the box allows, of its scaling."""
+"""Adapting a user's grey box to the ``Relaxation`` interface.
+
+A *grey box* is a Pyomo ``ExternalGreyBoxModel``. Here its inputs are the n relaxed choices x, and
+its output should bound the criterion. A box may have a *scale*, a positive vector that can be tuned
+to tighten the bound. psi is the log of the scale. A *cut* is a linear function of x that bounds the
+criterion from above.
+"""
 
 import threading
 from collections.abc import Iterator
@@ -16,16 +22,26 @@ from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
 from pyomo_mesp.support.work import charge
 
+# The attributes that a grey box must have for its scale to be tuned.
 SCALING_MEMBERS = "scale", "set_scale", "evaluate_scale_gradient"
-# The steps of the finite differences that replace missing second derivatives.
-_STEP_IN_X = 1e-7
-_STEP_IN_SCALE = 1e-6
 # A grey box holds its inputs and its scale between calls, so threads evaluate one at a time.
 _EVALUATING = threading.RLock()
 
 
+class DifferenceParams:
+    """The finite differences that replace second derivatives which a grey box does not give.
+
+    Attributes:
+        step_in_x: The step in each entry of x.
+        step_in_scale: The step in each entry of psi.
+    """
+
+    step_in_x = 1e-7
+    step_in_scale = 1e-6
+
+
 def own_scale(model: Any, n: int) -> Array:
-    """A copy of the scale that the box has now."""
+    """A copy of the grey box's current scale, which must be n positive numbers."""
     with _EVALUATING:
         scale = np.array(model.scale, dtype=float)
     if scale.shape != (n,):
@@ -44,7 +60,7 @@ class GreyBoxRelaxation(Relaxation):
     Its cuts are valid only if that output is concave, and at least the criterion at every subset.
 
     Args:
-        unit: The output is this times the criterion, which is negative for a variance.
+        unit: The box's output is this factor times the criterion. It is negative for a variance.
     """
 
     invariant = True
@@ -59,7 +75,11 @@ class GreyBoxRelaxation(Relaxation):
 
     @contextmanager
     def set_to(self, x: Array, psi: Array) -> Iterator[Any]:
-        """The grey box at this point, for the caller to evaluate."""
+        """Lock the grey box, set it to x and psi, and yield it for the caller to evaluate.
+
+        A numerical error inside the context is raised as ``DomainError``.
+        """
+        # The estimated work of one evaluation, taken to be a dense factorisation of order n.
         charge(2e-4 + 2e-10 * self.n**3)
         try:
             with _EVALUATING, self._scaled(psi):
@@ -70,10 +90,11 @@ class GreyBoxRelaxation(Relaxation):
 
     @contextmanager
     def _scaled(self, psi: Array) -> Iterator[None]:
+        """A context in which the box has the scale exp(psi). This base class changes nothing."""
         yield
 
     def scale_gradient(self) -> Array:
-        """The gradient in psi, while ``set_to`` is in force."""
+        """The gradient in psi. It must be called inside the context of ``set_to``."""
         return np.zeros(self.n)
 
 
@@ -108,6 +129,8 @@ class ScaledGreyBoxRelaxation(GreyBoxRelaxation):
 
 
 class _GreyBoxPoint(Point):
+    """The value and the derivatives of a grey box at one x and psi."""
+
     def __init__(self, relaxation: GreyBoxRelaxation, x: Array, psi: Array) -> None:
         self.relaxation = relaxation
         self.x = x
@@ -131,8 +154,9 @@ class _GreyBoxPoint(Point):
         return self._hessian_by_differences()
 
     def _exact_hessian(self) -> Array:
+        """The Hessian in x from the box's own method, which gives its lower triangle."""
         with self.relaxation.set_to(self.x, self.psi) as model:
-            # A box may keep factors from these for its Hessian, as Ipopt calls them first.
+            # Call these first, as Ipopt does, since a box may reuse their results in its Hessian.
             model.evaluate_outputs()
             model.evaluate_jacobian_outputs()
             model.set_output_constraint_multipliers(np.ones(1))
@@ -140,13 +164,14 @@ class _GreyBoxPoint(Point):
         return np.tril(H) + np.tril(H, -1).T
 
     def _hessian_by_differences(self) -> Array:
-        steps = np.where(self.x < 0.5, _STEP_IN_X, -_STEP_IN_X)
+        """The Hessian in x from differences of the gradient, with steps that stay in [0, 1]."""
+        steps = np.where(self.x < 0.5, DifferenceParams.step_in_x, -DifferenceParams.step_in_x)
         moved = [self._at(self.x + move, self.psi) for move in np.diag(steps)]
         H = (np.array([point.gradient for point in moved]) - self.gradient) / steps[:, None]
         return (H + H.T) / 2
 
     def _at(self, x: Array, psi: Array) -> Point:
-        """One of the n points of a finite difference, which together may outlast a limit."""
+        """Evaluate one point of a finite difference, or raise ``Overdue`` if a limit has passed."""
         if overdue():
             raise Overdue
         return self.relaxation.at(x, psi)
@@ -155,14 +180,17 @@ class _GreyBoxPoint(Point):
         return self._scale_gradient
 
     def scale_hessians(self) -> tuple[Array, Array]:
-        """By differences of both gradients, as the grey box has no method for them."""
-        moves = _STEP_IN_SCALE * np.eye(len(self.psi))
+        """The second derivatives in (psi, psi) and in (psi, x), by finite differences."""
+        moves = DifferenceParams.step_in_scale * np.eye(len(self.psi))
         moved = [self._at(self.x, self.psi + move) for move in moves]
         H = np.array([point.scale_gradient() for point in moved]) - self._scale_gradient
         cross = np.array([point.gradient for point in moved]) - self.gradient
-        return (H + H.T) / (2 * _STEP_IN_SCALE), cross / _STEP_IN_SCALE
+        return (H + H.T) / (
+            2 * DifferenceParams.step_in_scale
+        ), cross / DifferenceParams.step_in_scale
 
     def cut(self) -> Cut:
+        """The tangent at x, raised slightly to allow for rounding errors."""
         size = abs(self.value) + float(np.abs(self.gradient).sum())
         constant = self.value - float(self.gradient @ self.x)
         return Cut(constant + 8 * len(self.x) * EPS * size, self.gradient)

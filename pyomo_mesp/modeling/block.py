@@ -1,4 +1,11 @@
-"""The Pyomo block that holds a maximum-entropy design.
+"""``EntropyBlock``, and the base classes of the Pyomo blocks for all criteria.
+
+A block holds the choices x, the constraint ``cardinality`` that s of them are chosen, and a
+variable for its *value*, such as the entropy. A *grey box* is Pyomo's wrapper for a function that
+is evaluated in Python. The block has one for each term of its criterion, which evaluates a
+continuous relaxation of that term. The sub-block ``link`` holds the equalities that tie the grey
+boxes to x and to the value. The grey boxes and ``link`` are the block's *private parts*, which a
+user's constraints must not refer to.
 
 >>> import numpy as np, pyomo.environ as pyo
 >>> m = pyo.ConcreteModel()
@@ -27,29 +34,36 @@ from pyomo_mesp.modeling.bound_choice import select
 from pyomo_mesp.modeling.design import Design
 from pyomo_mesp.modeling.greybox import GreyBox
 from pyomo_mesp.modeling.value import BlockValue
-from pyomo_mesp.problem.capabilities import (
-    Additive,
-    Repeats,
-    Reporting,
-)
+from pyomo_mesp.problem.capabilities import Additive, Repeats, Reporting
 from pyomo_mesp.problem.certificate import check_order
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.limits import timely
 
-# For an s that is not given, as None means that the model decides.
+# The default of the argument s. None cannot serve, because s=None lets the model decide the size.
 UNSET: Any = ...
 
 
 def _box_names() -> Iterator[tuple[str, str]]:
-    """The name of each term's grey box, and of the rows in ``link`` that tie it to x."""
+    """Yield, term by term, the names of the grey box and of the rows that tie its inputs to x."""
     for suffix in chain(("", "_unchosen"), (f"_{k}" for k in count(3))):
         yield f"greybox{suffix}", f"inputs{suffix}"
 
 
 class _BlockGreyBox(GreyBox):
-    """The kth term's. It factorises nothing until it is evaluated, and follows mutable Params."""
+    """The grey box for term k of a block's criterion.
+
+    The relaxation is built at the first evaluation, and again after a mutable Param has changed.
+
+    Attributes:
+        _name: The name of the bound whose relaxation is evaluated.
+        _design: The block's data.
+        _k: The position of the term.
+        _built: The relaxation, or None if it has not been built.
+        _sizes: The range of subset sizes that ``_built`` is for.
+        _criterion: The criterion that ``_built`` is for.
+    """
 
     _k = 0
     _sizes = None
@@ -60,12 +74,13 @@ class _BlockGreyBox(GreyBox):
         self._design = design
         self._k = k
         self._built: Relaxation | None = None
-        self._begin(Repeats.of(design.criterion).once.n, _middle(design), None)
-        if (copies := Repeats.of(design.criterion).copies) is not None:
-            # Only the natural bound is a function of the counts.
+        repeats = Repeats.of(design.criterion)
+        self._begin(repeats.once.n, _middle_size(design), None)
+        if (copies := repeats.copies) is not None:
+            # With repeats, each x is a count. Only the "natural" bound takes counts as inputs.
             self._name = "natural"
             self._most = copies
-            self._x = copies * (_middle(design) / copies.sum())
+            self._x = copies * (_middle_size(design) / copies.sum())
 
     @property
     def _unit(self) -> float:
@@ -92,12 +107,20 @@ class _BlockGreyBox(GreyBox):
         return {**super().__getstate__(), "_built": None}
 
 
-def _middle(design: Design) -> int:
+def _middle_size(design: Design) -> int:
+    """The middle of the range of allowed subset sizes, rounded up."""
     return (sum(design.sizes()) + 1) // 2
 
 
 class DesignBlockData(BlockData):
-    """What the blocks of all criteria share. ``_output`` names the variable for the value."""
+    """The contents of one block, for any criterion.
+
+    Attributes:
+        _design: The block's criterion, size and default bound.
+        _output: The name of the variable that holds the block's value.
+        _as_built: The ``_state`` of each private component when the block was built, by which later
+            edits are detected.
+    """
 
     _design: Design
     _output: str
@@ -108,27 +131,28 @@ class DesignBlockData(BlockData):
         return list(Repeats.of(self._design.criterion).once.labels)
 
     def _copies(self) -> list[int]:
-        """The most that each x can be."""
+        """For each x, how often its label may be chosen."""
         criterion = self._design.criterion
         copies = Repeats.of(criterion).copies
         return [1] * criterion.n if copies is None else copies.tolist()
 
     @property
     def s(self) -> Any:
-        """How many to choose, at the current value of a mutable Param: a number, or a pair."""
+        """How many to choose, at the current values of Params: a number, or (least, most)."""
         least, most = self._design.sizes()
         return most if least == most else (least, most)
 
     @property
     def relaxation(self) -> Any:
-        """A name, a list of names, ``"best"``, or the user's grey box."""
+        """The default bound: a name, a list of names, ``"best"``, or the user's grey box."""
         chosen = self._design.relaxation
         return list(chosen) if isinstance(chosen, list) else chosen
 
     def _build(self, design: Design) -> None:
+        """Add x, the value, the cardinality constraint, the grey boxes and ``link``."""
         self._design = design
         criterion = design.criterion
-        self.x = _own(criterion) if design.x is None else _shared(design.x, criterion)
+        self.x = _new_x(criterion) if design.x is None else _shared_x(design.x, criterion)
         if len(self.x) != Repeats.of(criterion).once.n:
             raise InvalidInputError("Some labels are the same to Pyomo, which flattens tuples.")
         x = list(self.x.values())
@@ -136,10 +160,11 @@ class DesignBlockData(BlockData):
         self.add_component(self._output, BlockValue())
         if s is None or isinstance(s, tuple | list):
             least, most = (0, None) if s is None else s
-            limits = 0 if least is None else least, criterion.n if most is None else most
-            row = limits[0], pyo.quicksum(x), limits[1]
+            lower = 0 if least is None else least
+            upper = criterion.n if most is None else most
+            row = lower, pyo.quicksum(x), upper
         else:
-            row = pyo.quicksum(x) == (s if _deferred(s) else design.sizes().most)
+            row = pyo.quicksum(x) == (s if _is_deferred(s) else design.sizes().most)
         if not design.borrows:
             self.cardinality = pyo.Constraint(expr=row)
         self.link = pyo.Block()
@@ -158,33 +183,41 @@ class DesignBlockData(BlockData):
 
     def _boxes(self) -> list[tuple[Any, str]]:
         """Each grey box, and the name of its rows in ``link``."""
-        found = ((self.component(name), rows) for name, rows in _box_names())
-        return list(takewhile(lambda pair: pair[0] is not None, found))
+        pairs = ((self.component(name), rows) for name, rows in _box_names())
+        return list(takewhile(lambda pair: pair[0] is not None, pairs))
 
     def _is_linearized(self) -> bool:
         """Whether ``mesp.linearize`` has switched off the grey boxes, and added ``cuts``."""
         return hasattr(self.component("cuts"), "_orders")
 
     def _private_parts(self) -> list[Any]:
+        """The grey boxes and ``link``."""
         return [*(box for box, _ in self._boxes()), self.link]
 
     def _member(self, name: str, owner: Any = None) -> Any:
-        """A component of the block or of its ``link``, even as ``core.scale_model`` names it."""
+        """The named component of ``owner``, which by default is this block.
+
+        The component is found even if ``core.scale_model`` has put a prefix before its name.
+        """
+        container = self if owner is None else owner
         for prefix in ("", "scaled_", "scaled_scaled_"):
-            if (found := (self if owner is None else owner).component(prefix + name)) is not None:
-                return found
+            if (component := container.component(prefix + name)) is not None:
+                return component
         raise InvalidInputError(f"{self.name} has lost its {name}. Declare the block again.")
 
     def _private_components(self) -> Iterator[Any]:
-        """Each private part, or None if it is missing, followed by what it holds."""
+        """Yield each private part, or None if it is missing, followed by its components."""
         for name in ("greybox", "link", *(box.local_name for box, _ in self._boxes()[1:])):
-            yield (part := self.component(name))
-            for component in () if part is None else part.component_objects(descend_into=False):
+            part = self.component(name)
+            yield part
+            if part is None:
+                continue
+            for component in part.component_objects(descend_into=False):
                 if component.ctype not in (pyo.Set, pyo.Suffix):
                     yield component
 
     def _state(self, component: Any) -> Any:
-        """What a user could change in one of the private components."""
+        """A snapshot of what a user could change in a private component, for comparison."""
         if component is None or component.parent_block() is self:
             return component is not None and (component.active or self._is_linearized())
         if component.ctype is pyo.Var:
@@ -194,18 +227,18 @@ class DesignBlockData(BlockData):
         return component.local_name
 
     def _has_its_parts(self) -> bool:
-        """Whether the private parts are as built, apart from their variables and the link's rows.
+        """Whether the private parts still have the structure with which they were built.
 
-        Edits to those can be honoured, and the reader looks at each.
+        Edits to the bounds of their variables and to the rows of ``link`` are not compared here.
+        Some such edits are allowed, and ``ties.py`` and ``links.py`` examine each one.
         """
         components = list(self._private_components())
         if len(components) != len(self._as_built):
             return False
         for component, state in zip(components, self._as_built, strict=True):
             ctype = None if component is None else component.ctype
-            if ctype is pyo.Var or (
-                ctype is pyo.Constraint and component.parent_block() is self.link
-            ):
+            is_link_row = ctype is pyo.Constraint and component.parent_block() is self.link
+            if ctype is pyo.Var or is_link_row:
                 if not isinstance(state, list) or len(state) != len(component):
                     return False
             elif self._state(component) != state:
@@ -214,7 +247,7 @@ class DesignBlockData(BlockData):
         return factor is None or factor.active
 
     def _private_variables(self) -> Iterator[tuple[Any, list[Any]]]:
-        """Each private Var, and whether each entry was built fixed, and with which bounds."""
+        """Yield each private Var, with the ``(fixed, bounds)`` that its entries were built with."""
         for component, state in zip(self._private_components(), self._as_built, strict=True):
             if component.ctype is pyo.Var:
                 yield component, state
@@ -222,9 +255,11 @@ class DesignBlockData(BlockData):
             yield factor.inputs, [(False, (None, None))] * len(factor.inputs)
 
 
-def _own(criterion: Criterion) -> Any:
-    labels = Repeats.of(criterion).once.labels
-    copies = Repeats.of(criterion).copies
+def _new_x(criterion: Criterion) -> Any:
+    """A new Var for the choices, indexed by label: binary, or integer if labels may repeat."""
+    repeats = Repeats.of(criterion)
+    labels = repeats.once.labels
+    copies = repeats.copies
     try:
         index = pyo.Set(initialize=labels, dimen=None, ordered=True)
         if copies is None:
@@ -235,8 +270,10 @@ def _own(criterion: Criterion) -> Any:
         raise InvalidInputError(f"The labels cannot index a Pyomo variable: {error}") from None
 
 
-def _shared(x: Any, criterion: Criterion) -> Any:
-    labels = Repeats.of(criterion).once.labels
+def _shared_x(x: Any, criterion: Criterion) -> Any:
+    """A Reference to an existing Var, after checking that it can serve as the block's x."""
+    repeats = Repeats.of(criterion)
+    labels = repeats.once.labels
     if not (isinstance(x, pyo.Var) and x.is_indexed()):
         raise InvalidInputError(f"x must be another block's x, or an indexed Var, not {x!r}.")
     for label in labels:
@@ -244,9 +281,8 @@ def _shared(x: Any, criterion: Criterion) -> Any:
             raise InvalidInputError(
                 f"{x.name} has no entry for {label!r}. Give both the same labels."
             )
-        if not (
-            x[label].is_binary() if Repeats.of(criterion).copies is None else x[label].is_integer()
-        ):
+        has_right_domain = x[label].is_binary() if repeats.copies is None else x[label].is_integer()
+        if not has_right_domain:
             raise InvalidInputError(
                 f"{x[label].name} must be binary, or whole for a design that is given repeats."
             )
@@ -254,23 +290,30 @@ def _shared(x: Any, criterion: Criterion) -> Any:
 
 
 def attach(block: Any, models: list[Any], x: list[Any], output: str = "entropy") -> None:
-    """Add grey boxes to a block, tied to x and to their total by equalities in ``link``.
+    """Add a grey box to the block for each model, with the equalities in ``link``.
 
-    PyNumero refuses a grey box whose inputs are fixed, so it cannot take x itself.
+    The equalities make each box's inputs equal x, and the variable named ``output`` equal the sum
+    of the boxes' outputs. A box cannot take x itself as its inputs, because x may be fixed and
+    PyNumero refuses fixed inputs.
     """
     outputs = []
     for model, (name, rows) in zip(models, _box_names(), strict=False):
-        block.add_component(name, box := ExternalGreyBoxBlock())
+        box = ExternalGreyBoxBlock()
+        block.add_component(name, box)
         box.set_external_model(model)
-        block.link.add_component(rows, ties := pyo.Constraint(range(len(x))))
-        for i, own in enumerate(box.inputs.values()):
-            ties[i] = own == x[i]
+        ties = pyo.Constraint(range(len(x)))
+        block.link.add_component(rows, ties)
+        for i, box_input in enumerate(box.inputs.values()):
+            ties[i] = box_input == x[i]
         outputs += box.outputs.values()
     block.link.output = pyo.Constraint(expr=block.component(output) == sum(outputs[1:], outputs[0]))
 
 
-class _Unbuilt:
-    """Stands for the ``x`` of a block in an abstract model, as a rule that gives it later."""
+class _UnbuiltX:
+    """A placeholder for the ``x`` of a block in an abstract model.
+
+    It can be passed as another block's ``x``, where it acts as a rule that returns the real Var.
+    """
 
     def __init__(self, block: Any) -> None:
         self.block = block
@@ -290,6 +333,7 @@ class DesignBlock(pyo.Block):
     Attributes:
         _kind: The criterion's key in ``criteria/registry.py``.
         _first_option: The name of the one option that release 0.1.0 pickled without a name.
+        _arguments: The constructor's arguments, which may include rules that are not yet called.
     """
 
     _kind = "entropy"
@@ -305,18 +349,21 @@ class DesignBlock(pyo.Block):
             given.relaxation = list(given.relaxation)
         given.build = CRITERIA[self._kind]
         # Plain data is checked now, so that bad input leaves no half-built block on the model.
-        if not any(map(_deferred, (given.data, *given.options.values()))):
+        if not any(map(_is_deferred, (given.data, *given.options.values()))):
             parts = given.s if isinstance(given.s, tuple | list) else [given.s]
-            known = given.s is not UNSET and not any(map(_deferred, parts))
-            _check(given) if known else method.check(given.criterion)
+            size_is_known = given.s is not UNSET and not any(map(_is_deferred, parts))
+            if size_is_known:
+                _check(given)
+            else:
+                method.check(given.criterion)
             if isinstance(given.x, pyo.Var) and given.x.is_constructed():
-                _shared(given.x, given.criterion)
+                _shared_x(given.x, given.criterion)
         super().__init__(*index, rule=_construct, **kwargs)
         self._arguments = given
 
 
 class ScalarDesignBlock:
-    """Comes first among the bases of a block that has no index."""
+    """A mixin for a block that has no index. It must come first among the class's bases."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         BlockData.__init__(self, component=self)
@@ -325,12 +372,12 @@ class ScalarDesignBlock:
 
     def __getattr__(self, name: str) -> Any:
         if name == "x" and not self.__dict__.get("_constructed", True):
-            return _Unbuilt(self)
+            return _UnbuiltX(self)
         return super().__getattr__(name)  # type: ignore[misc]
 
 
 class EntropyBlockData(DesignBlockData):
-    """One design. See :class:`EntropyBlock`."""
+    """The contents of one :class:`EntropyBlock`, or of one entry of an indexed one."""
 
     _output = "entropy"
 
@@ -347,13 +394,13 @@ class EntropyBlock(DesignBlock):
             the covariance.
         x: Another block's ``x``, or any binary Var with these labels, to share its choice. ``s``
             may then be left out.
-        relaxation: The default for ``bound``: a name, an ``ExternalGreyBoxModel`` with inputs x
+        relaxation: The default for ``bound()``: a name, an ``ExternalGreyBoxModel`` with inputs x
             and one output, a list of those, or ``"best"``.
 
     Attributes:
         x: The binary choices, indexed by label.
         cardinality: The constraint ``sum(x) == s``.
-        entropy: A variable that equals ``ldet C[S,S]``.
+        entropy: A variable that equals ``ldet C[S,S]``, the log-determinant of the chosen submatrix.
         greybox: The ``ExternalGreyBoxBlock`` that evaluates the relaxation for Pyomo's solvers.
         link: The equalities that tie ``greybox`` to ``x`` and ``entropy``.
     """
@@ -365,21 +412,29 @@ class EntropyBlock(DesignBlock):
         return super().__new__(kind if cls is EntropyBlock else cls)
 
     def __init__(
-        self, *index: Any, covariance: Any, s: Any = UNSET, relaxation: Any = "linx", x: Any = None,
+        self,
+        *index: Any,
+        covariance: Any,
+        s: Any = UNSET,
+        relaxation: Any = "linx",
+        x: Any = None,
         **kwargs: Any,
-    ) -> None:  # fmt: skip
+    ) -> None:
         super().__init__(Design(covariance, s, relaxation, x=x), *index, **kwargs)
 
 
 class ScalarEntropyBlock(ScalarDesignBlock, EntropyBlockData, EntropyBlock):
+    """An ``EntropyBlock`` with no index."""
+
     display = pyo.Block.display
 
 
 class IndexedEntropyBlock(EntropyBlock):
-    pass
+    """An ``EntropyBlock`` with an index."""
 
 
 def _construct(block: DesignBlockData, *index: Any) -> None:
+    """Pyomo's rule for every block: call the arguments that are rules, then build the block."""
     component = block.parent_component()
     given = component._arguments
     index = index if component.is_indexed() else ()
@@ -394,26 +449,35 @@ def _construct(block: DesignBlockData, *index: Any) -> None:
         name or component._first_option: resolved(part) for name, part in given.options.items()
     }
     design = replace(
-        given, data=resolved(given.data), s=s, build=CRITERIA[component._kind], options=options,
-        x=resolved(given.x), borrows=s is UNSET,
-    )  # fmt: skip
+        given,
+        data=resolved(given.data),
+        s=s,
+        build=CRITERIA[component._kind],
+        options=options,
+        x=resolved(given.x),
+        borrows=s is UNSET,
+    )
     if isinstance(design.data, pyo.Param) and design.data.mutable:
         design.source = design.data, design.data.extract_values()
     if design.x is not None:
-        _shared(design.x, design.criterion)
+        _shared_x(design.x, design.criterion)
     _check(design)
     block._build(design)
 
 
 def _check(design: Design) -> None:
-    """Refuse a bound that does not apply, and a size that nothing could solve."""
-    select(design.relaxation).check(criterion := design.sized())
+    """Refuse a bound that does not apply to the criterion, and a problem that is too large."""
+    method = select(design.relaxation)
+    criterion = design.sized()
+    method.check(criterion)
     check_order(criterion, design.sizes().least, sparse=True)
 
 
 def _is_rule(part: Any) -> bool:
+    """Whether an argument is a function to call, as opposed to data or a Pyomo component."""
     return callable(part) and not hasattr(part, "is_component_type")
 
 
-def _deferred(part: Any) -> bool:
+def _is_deferred(part: Any) -> bool:
+    """Whether an argument is a rule or a Pyomo object, whose value may not be known yet."""
     return callable(part) or hasattr(part, "is_component_type")

@@ -1,4 +1,8 @@
-"""From the ``relaxation``, ``scaling`` and ``solver`` that a user gives to a bound to compute.
+"""Turning a user's ``relaxation``, ``scaling`` and ``solver`` into a bound to compute.
+
+A *scaling* is a positive vector, Upsilon, that is tuned to tighten a bound. A *grey box* is a
+relaxation that the user supplies as a Pyomo ``ExternalGreyBoxModel``. A list of relaxations gives a
+*mix*, a weighted mean of these *parts*.
 
 Importing Pyomo takes about a second, so it is imported only for a grey box or a Pyomo solver.
 """
@@ -13,9 +17,7 @@ from pyomo_mesp.bounds.computation import BoundChoices
 from pyomo_mesp.bounds.mix import Mix
 from pyomo_mesp.bounds.solvers.base import Solver
 from pyomo_mesp.constraints.instance import Instance
-from pyomo_mesp.problem.capabilities import (
-    Additive,
-)
+from pyomo_mesp.problem.capabilities import Additive
 from pyomo_mesp.problem.certificate import OWN_SOLVERS, SCALINGS, BoundMethod, SolverChoice
 from pyomo_mesp.support import options
 from pyomo_mesp.support.arrays import Array
@@ -23,13 +25,13 @@ from pyomo_mesp.support.errors import InvalidInputError
 
 
 def select(relaxation: Any) -> BoundMethod:
-    """The method for a name, a grey box, a list of those, or "best"."""
+    """The bound method for a name, a grey box, a list of those, or "best"."""
     if isinstance(relaxation, str) and relaxation == BestBound.name:
         return BestBound()
     parts = list(relaxation) if isinstance(relaxation, list | tuple) else [relaxation]
     if not parts:
         raise InvalidInputError("The list of relaxations is empty. Name at least one.")
-    # By name or by identity, so that a part which is listed twice counts once.
+    # The keys are names, or ids of grey boxes, so that a part which is listed twice counts once.
     methods: dict[str | int, BoundMethod] = {}
     for part in parts:
         if isinstance(part, str) and part in registry.METHODS:
@@ -54,7 +56,7 @@ def _grey_box_bound(box: Any, name: str) -> BoundMethod:
 
 
 class _UsersSolver(SolverChoice):
-    """Builds the solvers that work through Pyomo, for a bound that asks for one."""
+    """The user's choice of solver. It builds the solvers that need Pyomo, on request."""
 
     def for_relaxation(self) -> Solver:
         from pyomo_mesp.modeling.solvers import PyomoSolver, cyipopt_solver
@@ -70,7 +72,10 @@ class _UsersSolver(SolverChoice):
 def choose(
     instance: Instance, relaxation: Any, scaling: Any, solver: Any = "auto", how: str = "auto"
 ) -> BoundChoices:
-    """Check the arguments of ``bound`` against the instance. ``how`` is its ``method``."""
+    """Check the arguments of the public function ``bound`` against the instance.
+
+    ``how`` is that function's argument ``method``, which says how the scaling is tuned.
+    """
     method = select(relaxation)
     if method.whole_problem and instance.measures[1:]:
         raise InvalidInputError("A grey box can be the relaxation only of a model with one block.")
@@ -83,29 +88,37 @@ def choose(
         )
     scaling = _log_scale(scaling, instance, method) if kind == "vector" else kind
     how = options.choice("method", how, ("auto", "resolve", "saddle"))
-    found = method.configure(_UsersSolver(solver, how))
+    configured = method.configure(_UsersSolver(solver, how))
     stateless = isinstance(solver, str) and solver in OWN_SOLVERS and solver != "cyipopt"
-    return BoundChoices(method, scaling, found, method.stateful or not stateless)
+    return BoundChoices(method, scaling, configured, method.stateful or not stateless)
 
 
 def _log_scale(scaling: Any, instance: Instance, method: BoundMethod) -> Array:
-    """The logarithm of a given Upsilon, for each part in turn."""
+    """Check a scaling vector that the user gave, and return its logarithm.
+
+    The result joins the vectors of the method's parts end to end. One number, or a vector with an
+    entry for each variable, is repeated for every part.
+    """
     n = instance.n
     terms = len(Additive.of(instance.criterion).terms)
     try:
-        values, parts = np.asarray(scaling, dtype=float), len(method.names)
+        values = np.asarray(scaling, dtype=float)
+        parts = len(method.names)
     except (TypeError, ValueError):
         raise InvalidInputError(
             f"Unknown scaling {scaling!r}. Choose from {', '.join(SCALINGS)}, or give the vector."
         ) from None
     if not (np.isfinite(values) & (values > 0)).all():
         raise InvalidInputError("Every entry of the scaling vector must be positive and finite.")
-    if values.shape == (first := instance.first_copies()).shape:
-        # One entry serves all of a label's repeats, and the last serves any slacks.
+    first = instance.first_copies()
+    if values.shape == first.shape:
+        # Copy each label's entry to all its repeats, and the last entry to any slack variables.
         values = np.repeat(values, np.diff(first, append=n))
     if values.shape in ((), (n,)):
         return np.log(np.tile(np.broadcast_to(values, n), parts))
-    counts = parts, parts + ("linx" in method.names or (parts == 1 and "double" in method.scalings))
+    # Double scaling gives one part two vectors.
+    may_be_double = "linx" in method.names or (parts == 1 and "double" in method.scalings)
+    counts = (parts, parts + 1) if may_be_double else (parts,)
     if values.shape not in [(n * terms * count,) for count in counts]:
         raise InvalidInputError(
             f"The scaling vector has shape {values.shape}. Give one entry for each of the {n} "

@@ -1,8 +1,12 @@
-"""The BQP bound as a grey box over (x, X), and its part in a Pyomo block.
+"""The BQP (Boolean quadratic polytope) bound as a Pyomo grey box, with its constraints.
 
-X is listed by its lower triangle, row by row. Where X e = s x and e . x = s, the matrix
-[1, x'; x, X] equals W X W' with W = [e'/s; I]. So X = L L' enforces the semidefinite constraint,
-on the one face that holds feasible points.
+A *grey box* is a function that Pyomo's nonlinear solvers evaluate by calling Python. The bound's
+variables are the relaxed choices x, whose sum is s, and a matrix X that relaxes x x'. X is listed
+by its lower triangle, row by row. e is the vector of ones. *g-scaled* means that the bound has a
+positive scaling parameter Upsilon_i for each variable, and psi is log(Upsilon).
+
+The matrix [1, x'; x, X] must be positive semidefinite. Where X e = s x and e . x = s, it equals W X
+W' with W = [e'/s; I]. So it is enough to require X = L L' for a lower triangular L.
 """
 
 from __future__ import annotations
@@ -29,27 +33,40 @@ from pyomo_mesp.problem.structures import MatrixEntropy
 from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import DomainError, InvalidInputError
 
-# The Hessian is dense, with about n^4 / 4 entries.
-_MAX_HESSIAN_ORDER = 90
-# The grey boxes over (x, X), and whether each is a complement.
+# The names of the BQP bounds, and whether each bounds the complementary problem.
 COMPLEMENTS = {"bqp": False, "bqp-comp": True}
+
+
+class BQPGreyBoxParams:
+    """The limits of the BQP grey box.
+
+    Attributes:
+        max_hessian_order: The largest n for which the Hessian is evaluated. The Hessian is dense,
+            with about n^4 / 4 entries.
+    """
+
+    max_hessian_order = 90
 
 
 class BQPGreyBox(GreyBox):
     """The g-scaled BQP objective. Its inputs are x, then the lower triangle of X.
 
-    ``scale`` is Upsilon; by default, a good uniform one. The complement has the same inputs and
-    evaluates the inverse, which ``scale`` then scales, at (e - x, e e' - x e' - e x' + X).
+    Args:
+        scale: Upsilon. By default, a good uniform scaling is used.
+        complement: Whether to bound the equivalent problem of choosing the n - s variables to leave
+            out. The inputs are the same, but the objective is evaluated for the inverse of the
+            covariance at (e - x, e e' - x e' - e x' + X). ``scale`` then scales the inverse.
     """
 
     def __init__(
         self, covariance: Any, s: int, scale: Any = None, complement: bool = False
     ) -> None:
-        s = checked_size(entropy := Entropy(covariance), s)
+        entropy = Entropy(covariance)
+        s = checked_size(entropy, s)
         registry.METHODS["bqp-comp" if complement else "bqp"].check(entropy)
         C = entropy.covariance.dominant()
         C, constant = invert(C) if complement else (C, 0.0)
-        self._hold(BQP(C, len(C) - s if complement else s), complement, constant)
+        self._set_relaxation(BQP(C, len(C) - s if complement else s), complement, constant)
         if scale is not None:
             self.set_scale(scale)
 
@@ -57,10 +74,15 @@ class BQPGreyBox(GreyBox):
     def wrap(cls, bqp: BQP) -> BQPGreyBox:
         """The grey box of a relaxation that is already built."""
         box = cls.__new__(cls)
-        box._hold(bqp, False, 0.0)
+        box._set_relaxation(bqp, False, 0.0)
         return box
 
-    def _hold(self, bqp: BQP, complement: bool, constant: float) -> None:
+    def _set_relaxation(self, bqp: BQP, complement: bool, constant: float) -> None:
+        """Store the relaxation, and start the inputs at the mean of (x, x x') over all subsets.
+
+        ``constant`` is added to the output. For a complement, it is the covariance's
+        log-determinant.
+        """
         self._bqp = bqp
         self._complement = complement
         self._constant = constant
@@ -81,21 +103,27 @@ class BQPGreyBox(GreyBox):
 
     @cached_property
     def _mirror(self) -> sparse.csr_array:
-        """The Jacobian of the relaxation's own (x, X) in the inputs."""
+        """The Jacobian of the relaxation's (x, X) with respect to the inputs.
+
+        It is the identity, unless the box is a complement.
+        """
         n = self._bqp.n
-        unit = sparse.eye_array(len(self._inputs), format="csr")
+        identity = sparse.eye_array(len(self._inputs), format="csr")
         i, j = np.tril_indices(n)
         return (
-            sparse.vstack((-unit[:n], unit[n:] - unit[i] - unit[j])) if self._complement else unit
+            sparse.vstack((-identity[:n], identity[n:] - identity[i] - identity[j]))
+            if self._complement
+            else identity
         )
 
     def point(self) -> BQPPoint:
         """The relaxation at the current inputs."""
         if self._cache is None:
             n = self._bqp.n
-            own = self._mirror @ self._inputs + self._complement
+            # For a complement, the map from the inputs also adds 1 to every entry.
+            packed = self._mirror @ self._inputs + self._complement
             try:
-                self._cache = self._bqp.at(own[:n], symmetric(own[n:], n), self._log_scale())
+                self._cache = self._bqp.at(packed[:n], symmetric(packed[n:], n), self._log_scale())
             except DomainError as error:
                 raise _Undefined(str(error)) from None
         return self._cache
@@ -133,15 +161,16 @@ class BQPGreyBox(GreyBox):
     def evaluate_jacobian_outputs(self) -> sparse.coo_matrix:
         point = self.point()
         size = len(self._inputs)
-        own = pack(point.gradient(), point.matrix_gradient() * (2 - np.eye(self._bqp.n)))
-        # PyNumero needs the same pattern at every point, so zeros are stored too.
+        gradient = pack(point.gradient(), point.matrix_gradient() * (2 - np.eye(self._bqp.n)))
+        # PyNumero needs the same sparsity pattern at every point, so zeros are stored too.
         pattern = np.zeros(size, int), np.arange(size)
-        return sparse.coo_matrix((self._mirror.T @ own, pattern), shape=(1, size))
+        return sparse.coo_matrix((self._mirror.T @ gradient, pattern), shape=(1, size))
 
     def evaluate_hessian_outputs(self) -> sparse.coo_matrix:
-        if self._bqp.n > _MAX_HESSIAN_ORDER:
+        if self._bqp.n > BQPGreyBoxParams.max_hessian_order:
             raise InvalidInputError(
-                f"The BQP grey box's Hessian is limited to n = {_MAX_HESSIAN_ORDER}, but n = "
+                "The BQP grey box's Hessian is limited to "
+                f"n = {BQPGreyBoxParams.max_hessian_order}, but n = "
                 f"{self._bqp.n}. Use bound(..., solver='auto'), which does not need it."
             )
         H = self.point().hessian()
@@ -155,18 +184,22 @@ class BQPGreyBox(GreyBox):
 
 
 class Gram(ExternalGreyBoxModel):
-    """X = L L' between lower triangles. As Pyomo expressions it would have n^3 / 6 terms."""
+    """The grey box for X = L L', from the lower triangle of L to the lower triangle of X.
+
+    Written as Pyomo expressions, the product would have n^3 / 6 terms. ``start`` is the initial X.
+    """
 
     def __init__(self, start: Array) -> None:
         self._n = len(start)
-        # The start may be singular, and no derivative could revive a zero column of L.
+        # The start may be singular, so its diagonal is raised. A zero column of L would have zero
+        # derivatives, and a solver could never move it.
         L = np.linalg.cholesky(start + 1e-8 * np.eye(self._n))
         self.inputs: Array = L[np.tril_indices(self._n)].astype(float)
         self._multipliers = np.zeros(len(self.inputs))
 
     @cached_property
     def _terms(self) -> tuple[Indices, Indices, Indices]:
-        """For each product L_ik L_jk with k <= j <= i, the places of X_ij, L_ik and L_jk."""
+        """For each product L_ik L_jk with k <= j <= i, the list positions of X_ij, L_ik, L_jk."""
         i, j = np.tril_indices(self._n)
         entry = np.repeat(np.arange(len(i)), j + 1)
         k = np.concatenate([np.arange(last + 1) for last in j])
@@ -206,7 +239,11 @@ class Gram(ExternalGreyBoxModel):
 
 
 def attach(block: Any, criterion: Criterion, s: int, complement: bool) -> None:
-    """Add ``greybox`` to a block, and in ``link`` all that makes its (x, X) feasible."""
+    """Add the BQP grey box to a block, and its constraints to the block's ``link``.
+
+    The constraints are: ``output`` and ``inputs``, which tie the box to the block's entropy and x;
+    ``diagonal`` for diag X = x; ``face`` for X e = s x; and ``factor`` for X = L L'.
+    """
     assert isinstance(criterion, MatrixEntropy)
     n = criterion.n
     registry.METHODS["bqp"].check_size(criterion, s, None)
@@ -223,7 +260,7 @@ def attach(block: Any, criterion: Criterion, s: int, complement: bool) -> None:
     for i, x in enumerate(block.x.values()):
         link.inputs[i] = inputs[i] == x
         link.diagonal[i] = inputs[place[i, i]] == inputs[i]
-        # The cardinality's own right side follows a mutable s.
+        # s is taken from the cardinality constraint, so that this row follows a mutable Param.
         link.face[i] = sum(inputs[p] for p in place[i]) == block.cardinality.upper * inputs[i]
     link.factor = ExternalGreyBoxBlock()
     start = mean_subset(s, np.zeros(n, bool), np.ones(n, bool))[1]
@@ -231,6 +268,7 @@ def attach(block: Any, criterion: Criterion, s: int, complement: bool) -> None:
 
 
 def pack(x: Array, X: Array) -> Array:
+    """One vector that holds x, then the lower triangle of X row by row."""
     return np.append(x, X[np.tril_indices(len(x))])
 
 

@@ -1,4 +1,12 @@
-"""Ipopt on the BQP grey box, for small n."""
+"""Solving the BQP (Boolean quadratic polytope) relaxation with Ipopt, for small n.
+
+z holds the n relaxed choices x, whose sum is s, and then the problem's other variables. X is a
+matrix that relaxes x x', with diag X = x and row sums s x. An x is *free* unless it is fixed at 0
+or 1. On the free x, X is written as L L' with L lower triangular.
+
+Ipopt's unknowns are v = (z, L). They determine w = (z, X on the free x), in which the constraints
+are linear. Matrices are listed by their lower triangles. psi is the log of the bound's scaling.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -16,9 +24,11 @@ from pyomo_mesp.support.limits import Limits
 
 
 class Ipopt:
-    """Solves the relaxation through its grey box, with X = L L' on the free x substituted in.
+    """The BQP relaxation over a region, as a problem object for cyipopt.
 
-    The unknowns are (z, L). Every L gives a semidefinite X, so the objective is always defined.
+    Every L gives a semidefinite X, so no semidefinite constraint is needed. Two grey boxes do the
+    evaluation: ``_gram`` maps L to X, and ``_box`` gives the objective at the inputs ``_lift @ w +
+    _shift``. The constraints are ``_low <= _rows @ w <= _high``.
     """
 
     def __init__(self, bqp: BQP, region: Region) -> None:
@@ -34,23 +44,27 @@ class Ipopt:
 
         # The grey box's inputs, and the constraints, are affine in w = (z, X on the free x).
         i, j = np.tril_indices(n)
-        unit = np.eye(region.size + free.sum() * (free.sum() + 1) // 2)
-        rows = ones[i, None] * unit[j] + ones[j, None] * unit[i]
-        rows[free[i] & free[j]] = unit[region.size :]
-        self._lift = np.vstack((unit[:n], rows))
+        identity = np.eye(region.size + free.sum() * (free.sum() + 1) // 2)
+        rows = ones[i, None] * identity[j] + ones[j, None] * identity[i]
+        rows[free[i] & free[j]] = identity[region.size :]
+        self._lift = np.vstack((identity[:n], rows))
         self._shift = np.append(np.zeros(n), -1.0 * (ones[i] & ones[j]))
         block = rows[symmetric(np.arange(len(i)), n)[np.ix_(free, free)]]
-        diagonal = block.diagonal().T - unit[:n][free]
-        face = block.sum(axis=1) - (region.s - ones.sum()) * unit[:n][free]
-        # With two free x, both rows say that their product is zero.
+        diagonal = block.diagonal().T - identity[:n][free]
+        face = block.sum(axis=1) - (region.s - ones.sum()) * identity[:n][free]
+        # With two free x, both row sums say that their product is zero, so only one is kept.
         face = face[:1] if len(face) == 2 else face
         E, e = _independent_equalities(region, free)
-        self._rows = np.vstack((diagonal, face, np.vstack((E, region.A)) @ unit[: region.size]))
+        self._rows = np.vstack((diagonal, face, np.vstack((E, region.A)) @ identity[: region.size]))
         self._high = np.concatenate((np.zeros(len(diagonal) + len(face)), e, region.b))
         self._low = np.append(self._high[: len(self._rows) - len(region.b)], -np.inf + region.b)
 
     def iterates(self, psi: Array, gain: Array, limits: Limits) -> Iterator[Iterate]:
-        """A solve from near the last solution, then, if that is not enough, two others."""
+        """Yield the results of up to three solves, for as long as the caller asks for more.
+
+        The first starts near the last solution, and the others start nearer the region's centre.
+        ``gain`` holds the objective's linear coefficients on z.
+        """
         cyipopt = ipopt.require()
         region = self._region
         n = self._region.n
@@ -58,17 +72,21 @@ class Ipopt:
         self._box._set_log_scale(psi)
         self._gain = gain
         self._limits = limits
-        # The factor keeps a free x in [0, 1]. Saying so again is slower, but steadier.
+        # Each attempt is the weight of the last solution in the start, and a margin by which the
+        # bounds [0, 1] on a free x are widened. X = L L' implies those bounds already. Stating them
+        # makes Ipopt slower but more reliable.
         attempts = (0.95, np.inf), (0.0, 0.0), (0.5, 1.0)
-        for kept, room in attempts:
+        for weight, margin in attempts:
             z, X = (
-                kept * a + (1 - kept) * b for a, b in zip(self._last, self._centre, strict=True)
+                weight * a + (1 - weight) * b for a, b in zip(self._last, self._centre, strict=True)
             )
             self._gram = Gram(X)
-            endless = np.full(len(self._gram.inputs), np.inf)
-            lower = np.concatenate((np.where(free, -room, self._ones), region.lower[n:], -endless))
+            unbounded = np.full(len(self._gram.inputs), np.inf)
+            lower = np.concatenate(
+                (np.where(free, -margin, self._ones), region.lower[n:], -unbounded)
+            )
             upper = np.concatenate(
-                (np.where(free, 1 + room, self._ones), region.upper[n:], endless)
+                (np.where(free, 1 + margin, self._ones), region.upper[n:], unbounded)
             )
             problem = cyipopt.Problem(
                 len(lower), len(self._rows), self, lower, upper, self._low, self._high
@@ -99,7 +117,7 @@ class Ipopt:
         self._box.set_input_values(self._lift @ w + self._shift)
         return w
 
-    def _chain(self, v: Array) -> Array:
+    def _jacobian_of_w(self, v: Array) -> Array:
         """The Jacobian of w in v."""
         self._load(v)
         J = np.eye(len(v))
@@ -107,8 +125,8 @@ class Ipopt:
         J[size:, size:] = self._gram.evaluate_jacobian_outputs().toarray()
         return J
 
-    def _ascent(self) -> Array:
-        """The gradient in w of what is maximised."""
+    def _gradient_in_w(self) -> Array:
+        """The gradient in w of the objective that is maximised, at the point last loaded."""
         gradient = self._box.evaluate_jacobian_outputs().data @ self._lift
         gradient[: self._region.size] += self._gain
         return gradient
@@ -123,9 +141,9 @@ class Ipopt:
             return np.inf
 
     def gradient(self, v: Array) -> Array:
-        J = self._chain(v)
+        J = self._jacobian_of_w(v)
         try:
-            return -self._ascent() @ J
+            return -self._gradient_in_w() @ J
         except DomainError:
             return np.full(len(v), np.nan)
 
@@ -133,16 +151,16 @@ class Ipopt:
         return self._rows @ self._load(v)
 
     def jacobian(self, v: Array) -> Array:
-        return (self._rows @ self._chain(v)).ravel()
+        return (self._rows @ self._jacobian_of_w(v)).ravel()
 
     def hessian(self, v: Array, multipliers: Array, factor: float) -> Array:
-        J = self._lift @ self._chain(v)
+        J = self._lift @ self._jacobian_of_w(v)
         size = self._region.size
         self._box.set_output_constraint_multipliers([-factor])
         lower = self._box.evaluate_hessian_outputs().toarray()
         H = J.T @ (lower + np.tril(lower, -1).T) @ J
-        pull = multipliers @ self._rows - factor * self._ascent()
-        self._gram.set_output_constraint_multipliers(pull[size:])
+        lagrangian_gradient = multipliers @ self._rows - factor * self._gradient_in_w()
+        self._gram.set_output_constraint_multipliers(lagrangian_gradient[size:])
         H[size:, size:] += self._gram.evaluate_hessian_outputs().toarray()
         return H[np.tril_indices(len(v))]
 
@@ -151,7 +169,7 @@ class Ipopt:
 
 
 def _independent_equalities(region: Region, free: Mask) -> tuple[Array, Array]:
-    """The equality rows without those that repeat others, which Ipopt cannot abide."""
+    """The region's equalities E z = e, without dependent rows, on which Ipopt would fail."""
     E, e = region.equalities()
     keep = independent(E[:, np.append(free, np.ones(region.extras, bool))])
     return E[keep], e[keep]

@@ -1,4 +1,9 @@
-"""The x of all of a model's blocks as one vector, whose sum is fixed."""
+"""Joining the choices x of all of a model's blocks into one binary vector with a fixed sum.
+
+Blocks may share variables, and a shared variable appears only once. An integer x that can be up to
+k becomes k binary columns. If the number chosen may vary, binary *slacks* are appended, which make
+the sum up to the largest size.
+"""
 
 from collections.abc import Hashable
 from typing import Any, NamedTuple
@@ -15,9 +20,14 @@ from pyomo_mesp.support.limits import timely
 
 
 class SelectionVariables(NamedTuple):
-    """``criteria`` has an entry for each block. Slacks follow the variables.
+    """The joined vector of choices.
 
-    A whole number up to k stands k times among the ``variables``, for k binaries.
+    Attributes:
+        variables: The Pyomo variable behind each column, apart from the slacks. An integer variable
+            is listed once for each of its columns.
+        labels: The label of each of those columns.
+        sizes: The least and the most of those columns that can be chosen.
+        criteria: Each block's criterion, as a function of the whole vector.
     """
 
     variables: list[Any]
@@ -27,47 +37,56 @@ class SelectionVariables(NamedTuple):
 
     @property
     def n(self) -> int:
+        """The length of the vector, including the slacks."""
         return self.criteria[0].n
 
 
 def gather(blocks: list[DesignBlockData]) -> SelectionVariables:
+    """Join the blocks' choices, and work out the range of their total."""
     variables, labels, places = _distinct(blocks)
     ranges: dict[frozenset[int], Sizes] = {}
-    for block, own in zip(blocks, places, strict=True):
+    for block, columns in zip(blocks, places, strict=True):
         new = block._design.sizes(blocks)
-        key = frozenset(own.tolist())
-        old = ranges.get(key, new)
-        ranges[key] = Sizes(max(old.least, new.least), min(old.most, new.most))
-        if ranges[key].least > ranges[key].most:
+        column_set = frozenset(columns.tolist())
+        old = ranges.get(column_set, new)
+        ranges[column_set] = Sizes(max(old.least, new.least), min(old.most, new.most))
+        if ranges[column_set].least > ranges[column_set].most:
             raise InvalidInputError(
                 f"{block.name} shares its x with another block, but their s disagree. Leave s out "
                 "of all but one."
             )
+    # Add up the size ranges of disjoint sets of columns, the largest first. A column that none of
+    # those sets covers may be chosen or not.
     least = 0
     most = 0
     covered = set[int]()
-    for key in sorted(ranges, key=len, reverse=True):
-        if covered.isdisjoint(key):
-            least = least + ranges[key].least
-            most = most + ranges[key].most
-            covered = covered | key
+    for column_set in sorted(ranges, key=len, reverse=True):
+        if covered.isdisjoint(column_set):
+            least = least + ranges[column_set].least
+            most = most + ranges[column_set].most
+            covered = covered | column_set
     sizes = Sizes(least, most + len(variables) - len(covered))
     if len(blocks) == 1:
         criterion = with_slacks(blocks[0]._design.criterion, sizes)
         return SelectionVariables(variables, labels, sizes, [criterion])
     n = len(variables) + sizes.most - sizes.least
     criteria = list[Criterion]()
-    for block, own in zip(blocks, places, strict=True):
-        size = ranges[frozenset(own.tolist())].fixed
-        criteria.append(WeightedSum(n, labels, [Term(block._design.criterion, own, size=size)]))
+    for block, columns in zip(blocks, places, strict=True):
+        size = ranges[frozenset(columns.tolist())].fixed
+        criteria.append(WeightedSum(n, labels, [Term(block._design.criterion, columns, size=size)]))
     return SelectionVariables(variables, labels, sizes, criteria)
 
 
 def _distinct(blocks: list[DesignBlockData]) -> tuple[list[Any], list[Hashable], list[Indices]]:
-    """A label has its block's name before it, unless one block has all the variables."""
+    """Number the columns of the blocks' distinct variables.
+
+    Returns:
+        The variable of each column, the label of each column, and each block's columns. A label is
+            a pair (block name, label), unless one block has all the variables.
+    """
     spans: dict[int, range] = {}
     variables = list[Any]()
-    named = list[Hashable]()
+    qualified_labels = list[Hashable]()
     largest = max(blocks, key=lambda block: block._design.criterion.n)
     for block in sorted(blocks, key=lambda block: block is not largest):
         x = block._member("x")
@@ -79,11 +98,13 @@ def _distinct(blocks: list[DesignBlockData]) -> tuple[list[Any], list[Hashable],
             if id(variable) not in spans:
                 spans[id(variable)] = range(len(variables), len(variables) + count)
                 variables += [variable] * count
-                named += [(name, label)] * count
+                qualified_labels += [(name, label)] * count
             elif len(spans[id(variable)]) != count:
                 raise InvalidInputError(
                     f"{name} shares {variable.name}. Give both the same repeats."
                 )
-    places = [np.array([j for v in k._member("x").values() for j in spans[id(v)]]) for k in blocks]
+    places = [
+        np.array([j for v in owner._member("x").values() for j in spans[id(v)]]) for owner in blocks
+    ]
     labels = largest._design.criterion.labels
-    return variables, labels if len(labels) == len(variables) else named, places
+    return variables, labels if len(labels) == len(variables) else qualified_labels, places

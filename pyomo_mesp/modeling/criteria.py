@@ -1,5 +1,8 @@
 """The blocks for mutual information, for D-optimal design and for the variance of prediction.
 
+Each block chooses a subset S of size s. ``ldet`` is the log-determinant, and A is the matrix with a
+row for each candidate run of an experiment.
+
 >>> import numpy as np, pyomo.environ as pyo
 >>> m = pyo.ConcreteModel()
 >>> m.design = DOptimalBlock(candidates=np.vander(np.linspace(-1, 1, 9), 3), s=4)
@@ -15,23 +18,24 @@ from pyomo_mesp.modeling.design import Design
 
 
 class InformationBlockData(DesignBlockData):
-    """One design. See :class:`InformationBlock` and :class:`DOptimalBlock`."""
+    """The contents of one :class:`InformationBlock` or :class:`DOptimalBlock`."""
 
     _output = "information"
 
 
 class InformationBlock(DesignBlock):
-    """Choose the s variables that say most about the others.
+    """Choose the s variables that have the most mutual information with the others.
 
     Args:
-        covariance: As for ``EntropyBlock``, and so are ``s``, ``x`` and ``relaxation``.
+        covariance: The covariance matrix. This argument, ``s``, ``x`` and ``relaxation`` are as for
+            ``EntropyBlock``.
         targets: The labels of the variables to learn about, which cannot be chosen. By default,
             whichever are left unchosen.
 
     Attributes:
         x: The binary choices, indexed by the labels that are not targets.
-        information: A variable that equals the mutual information in the units of ldet, which is
-            twice the nats.
+        information: A variable that equals the mutual information in the units of ldet, that is,
+            twice the mutual information in nats.
     """
 
     _ComponentDataClass = InformationBlockData
@@ -43,9 +47,15 @@ class InformationBlock(DesignBlock):
         return super().__new__(kind if cls is InformationBlock else cls)
 
     def __init__(
-        self, *index: Any, covariance: Any, s: Any = UNSET, targets: Any = None, x: Any = None,
-        relaxation: Any = "linx", **kwargs: Any,
-    ) -> None:  # fmt: skip
+        self,
+        *index: Any,
+        covariance: Any,
+        s: Any = UNSET,
+        targets: Any = None,
+        x: Any = None,
+        relaxation: Any = "linx",
+        **kwargs: Any,
+    ) -> None:
         given = Design(covariance, s, relaxation, options={"targets": targets}, x=x)
         super().__init__(given, *index, **kwargs)
 
@@ -57,8 +67,8 @@ class DOptimalBlock(DesignBlock):
         candidates: An array or a DataFrame with a row for each possible run and a column for each
             parameter, or a rule that returns one. With a ``formula``, it has a column
             for each factor.
-        s: As for ``EntropyBlock``, and so are ``x`` and ``relaxation``.
-        prior: The information that there is already: a matrix, or a number that multiplies I.
+        s: How many runs to choose. ``s``, ``x`` and ``relaxation`` are as for ``EntropyBlock``.
+        prior: The information matrix before any run, or a number that multiplies the identity.
             It may be a Param, and the block follows one that is mutable.
         repeats: How often a run may be chosen: one number, or one for each candidate.
         formula: The model, such as ``"a * b + I(t**2)"``, in formulaic's notation.
@@ -79,17 +89,25 @@ class DOptimalBlock(DesignBlock):
         return super().__new__(kind if cls is DOptimalBlock else cls)
 
     def __init__(
-        self, *index: Any, candidates: Any = None, s: Any = UNSET, prior: Any = None, x: Any = None,
-        relaxation: Any = "natural", repeats: Any = 1, formula: str | None = None,
-        matrices: Any = None, **kwargs: Any,
-    ) -> None:  # fmt: skip
+        self,
+        *index: Any,
+        candidates: Any = None,
+        s: Any = UNSET,
+        prior: Any = None,
+        x: Any = None,
+        relaxation: Any = "natural",
+        repeats: Any = 1,
+        formula: str | None = None,
+        matrices: Any = None,
+        **kwargs: Any,
+    ) -> None:
         options = {"prior": prior, "repeats": repeats, "formula": formula, "matrices": matrices}
         given = Design(candidates, s, relaxation, options=options, x=x)
         super().__init__(given, *index, **kwargs)
 
 
 class VarianceBlockData(DesignBlockData):
-    """One design. See :class:`VarianceBlock`."""
+    """The contents of one :class:`VarianceBlock`."""
 
     _output = "variance"
 
@@ -98,20 +116,21 @@ class VarianceBlock(DesignBlock):
     """Choose the s sites, or runs, that leave the least mean variance of prediction.
 
     Args:
-        covariance: As for ``EntropyBlock``, and so are ``s``, ``x`` and ``relaxation``.
-        targets: Under a covariance, the labels of the variables to predict, which cannot be chosen.
-            By default the mean is over all, and one that is chosen counts 0. In a design, the rows
-            to predict at: a matrix, a DataFrame like the candidates, or a list of their labels. By
-            default they are the candidates (I-optimal). ``"parameters"`` is the identity matrix
-            (A-optimal).
-        candidates: In place of ``covariance``, as for ``DOptimalBlock``, and so are ``prior``,
-            ``repeats`` and ``formula``.
+        covariance: The covariance matrix of the sites. This argument, ``s``, ``x`` and
+            ``relaxation`` are as for ``EntropyBlock``.
+        targets: With a covariance, the labels of the variables to predict, which cannot be chosen.
+            By default the mean is over all variables, and a chosen one has variance 0. With
+            candidates, the rows to predict at: a matrix, a DataFrame like the candidates, or a list
+            of their labels. By default they are the candidates (I-optimal). ``"parameters"`` is the
+            identity matrix (A-optimal).
+        candidates: The possible runs of an experiment, in place of ``covariance``. This argument,
+            ``prior``, ``repeats`` and ``formula`` are as for ``DOptimalBlock``.
 
     Attributes:
         x: The choices, indexed by label.
-        variance: A variable that equals the mean of the targets' variances given the chosen. In a
-            design with the information M, that is the mean of ``a @ inv(M) @ a``. Minimise it, or
-            bound it from above.
+        variance: A variable that equals the mean of the targets' variances given the chosen. For an
+            experiment with the information matrix M, that is the mean of ``a @ inv(M) @ a`` over
+            the target rows a. Minimise it, or bound it from above.
     """
 
     _ComponentDataClass = VarianceBlockData
@@ -122,34 +141,49 @@ class VarianceBlock(DesignBlock):
         return super().__new__(kind if cls is VarianceBlock else cls)
 
     def __init__(
-        self, *index: Any, covariance: Any = None, s: Any = UNSET, targets: Any = None,
-        x: Any = None, relaxation: Any = "natural", candidates: Any = None, prior: Any = None,
-        repeats: Any = 1, formula: str | None = None, **kwargs: Any,
-    ) -> None:  # fmt: skip
+        self,
+        *index: Any,
+        covariance: Any = None,
+        s: Any = UNSET,
+        targets: Any = None,
+        x: Any = None,
+        relaxation: Any = "natural",
+        candidates: Any = None,
+        prior: Any = None,
+        repeats: Any = 1,
+        formula: str | None = None,
+        **kwargs: Any,
+    ) -> None:
         options = {"targets": targets, "candidates": candidates, "prior": prior}
         options |= {"repeats": repeats, "formula": formula}
         super().__init__(Design(covariance, s, relaxation, options=options, x=x), *index, **kwargs)
 
 
 class ScalarVarianceBlock(ScalarDesignBlock, VarianceBlockData, VarianceBlock):
+    """A ``VarianceBlock`` with no index."""
+
     display = pyo.Block.display
 
 
 class IndexedVarianceBlock(VarianceBlock):
-    pass
+    """A ``VarianceBlock`` with an index."""
 
 
 class ScalarInformationBlock(ScalarDesignBlock, InformationBlockData, InformationBlock):
+    """An ``InformationBlock`` with no index."""
+
     display = pyo.Block.display
 
 
 class IndexedInformationBlock(InformationBlock):
-    pass
+    """An ``InformationBlock`` with an index."""
 
 
 class ScalarDOptimalBlock(ScalarDesignBlock, InformationBlockData, DOptimalBlock):
+    """A ``DOptimalBlock`` with no index."""
+
     display = pyo.Block.display
 
 
 class IndexedDOptimalBlock(DOptimalBlock):
-    pass
+    """A ``DOptimalBlock`` with an index."""

@@ -1,4 +1,10 @@
-"""From Pyomo expressions to plain forms over the columns of z."""
+"""Translating Pyomo expressions into this package's own ``Expression`` objects.
+
+An ``Expression``, or *form*, refers to variables by their *columns*: their positions in the vector
+of all the problem's variables. Beside its constant it keeps two estimates for rounding errors.
+``bulk`` is the total size of the numbers that were added to give the constant, and ``fuzz`` is the
+size of those that may have been rounded.
+"""
 
 import math
 from collections.abc import Callable
@@ -26,7 +32,11 @@ from pyomo_mesp.support.errors import InvalidInputError
 
 
 class Unreadable(Exception):
-    """An expression that cannot be used. The reader says where it was found."""
+    """An expression cannot be translated.
+
+    The message is a sentence without its subject. The caller puts the name of the constraint or
+    objective before it.
+    """
 
 
 class Translator(StreamBasedExpressionVisitor):
@@ -34,10 +44,10 @@ class Translator(StreamBasedExpressionVisitor):
 
     Args:
         columns: The column of each variable met so far, by ``id``.
-        admit: Called on any other variable. Returns its new column, or None if it is fixed.
-        units: For some columns, what the variable is when the column is 1.
-        copies: For a variable that is the sum of several neighbouring columns, how many.
-        aliases: By a variable's ``id``, another that is read in its place.
+        admit: Called for a variable with no column yet. Returns its new column, or None if fixed.
+        units: By column, a factor such that the variable is that factor times the column.
+        copies: By first column, how many consecutive columns add up to a variable that has several.
+        aliases: By a variable's ``id``, another variable that is read in its place.
 
     Attributes:
         constants: The fixed variables in the expression that was read last, by ``id``.
@@ -58,11 +68,13 @@ class Translator(StreamBasedExpressionVisitor):
         self.columns = columns
         self.admit = admit
         self.constants: dict[int, Any] = {}
+        # By id, the form and the fixed variables of each named expression that has been read.
         self._named: dict[int, tuple[Expression, dict[int, Any]]] = {}
-        # The constants of the expressions around the named one that is being read.
+        # While a named expression is read, the ``constants`` of the expressions that enclose it.
         self._outer: list[dict[int, Any]] = []
 
     def read(self, expression: Any) -> Expression:
+        """Translate one expression, or raise ``Unreadable``."""
         self.constants = {}
         try:
             descend, form = self.beforeChild(None, expression, 0)
@@ -73,6 +85,7 @@ class Translator(StreamBasedExpressionVisitor):
             raise Unreadable(f"cannot be evaluated: {error}") from None
 
     def beforeChild(self, parent: Any, node: Any, place: int) -> tuple[bool, Any]:
+        """Pyomo's hook before a node: (True, None) to descend into it, or (False, its form)."""
         if node.__class__ in native_types:
             return False, number(_finite(node))
         if node.is_named_expression_type():
@@ -94,6 +107,7 @@ class Translator(StreamBasedExpressionVisitor):
         return True, None
 
     def _linear(self, terms: list[Any]) -> Expression:
+        """The form of a sum whose terms are constants, variables, or multiples of variables."""
         form = Expression()
         columns = self.columns
         for term in terms:
@@ -104,7 +118,8 @@ class Translator(StreamBasedExpressionVisitor):
                 weight = 1.0
                 variable = term
             else:
-                form.add(constant := _finite(term))
+                constant = _finite(term)
+                form.add(constant)
                 form.bulk += abs(constant)
                 form.fuzz += inexact_number(constant)
                 continue
@@ -115,19 +130,21 @@ class Translator(StreamBasedExpressionVisitor):
                 column = self.admit(variable)
             if column is not None:
                 accumulate(form.linear, column, weight * self.units.get(column, 1.0))
-                for copy in (
-                    range(column + 1, column + self.copies.get(column, 1)) if self.copies else ()
-                ):
-                    accumulate(form.linear, copy, weight)
+                if self.copies:
+                    for copy in range(column + 1, column + self.copies.get(column, 1)):
+                        accumulate(form.linear, copy, weight)
             elif weight:
                 self.constants[id(variable)] = variable
-                form.add(weight * (constant := _finite(variable)))
+                constant = _finite(variable)
+                form.add(weight * constant)
                 form.fuzz += inexact_number(weight * constant)
-                # It may have been fixed where a solver left it, with that solver's error.
+                # The variable may have been fixed at a solver's result, which has an absolute
+                # error. So its size counts as at least 1.
                 form.bulk += abs(weight) * max(abs(constant), 1.0)
         return form
 
     def exitNode(self, node: Any, args: list[Expression]) -> Expression:
+        """Pyomo's hook after a node: combine the forms of its arguments into its own form."""
         if node.is_named_expression_type():
             self._named[id(node)] = args[0], self.constants
             self.constants = self._outer.pop() | self.constants
@@ -151,30 +168,34 @@ class Translator(StreamBasedExpressionVisitor):
             try:
                 return number(_finite(node._apply_operation([arg.constant for arg in args])))
             except (ArithmeticError, ValueError, TypeError):
-                # Undefined at the fixed values, which only matters if its branch is taken.
+                # The operation is undefined at the fixed values, which log(-1) represents. This is
+                # not an error yet, since it may lie in a branch of an Expr_if that is not taken.
                 return call("log", number(-1.0))
         return _nonlinear(node, args)
 
 
 def _finite(item: Any) -> float:
+    """The value of a number or a fixed Pyomo expression, which must be real and finite."""
     if isinstance(item, complex):
         raise ValueError(f"{item} is not real")
-    found = item
+    evaluated = item
     if item.__class__ not in native_types:
         if item.is_potentially_variable() and not item.is_fixed():
             raise Unreadable(f"has {item} where a LinearExpression needs a constant")
-        found = value(item, exception=False)
-    if found is None:
+        evaluated = value(item, exception=False)
+    if evaluated is None:
         raise Unreadable(f"uses {item}, which has no value")
-    if not math.isfinite(found):
+    if not math.isfinite(evaluated):
         raise Unreadable(f"has a number that is NaN or inf ({item}). Fill it in")
-    return float(found)
+    return float(evaluated)
 
 
 def _nonlinear(node: Any, args: list[Expression]) -> Expression:
+    """The form of a nonlinear operator, given the forms of its arguments."""
     first = args[0]
     if isinstance(node, ops.DivisionExpression):
         if args[1].is_constant and not args[1].constant:
+            # A division by zero is undefined, which log(-1) represents.
             return call("log", number(-1.0))
         return multiply(first, power(args[1], number(-1.0)))
     if isinstance(node, ops.PowExpression):

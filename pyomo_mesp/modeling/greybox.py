@@ -1,4 +1,13 @@
-"""The relaxations as Pyomo grey boxes: inputs x, and one output, the relaxed entropy."""
+"""The continuous relaxations as Pyomo grey boxes.
+
+A *grey box* is a function that Pyomo's nonlinear solvers evaluate by calling Python. Here its
+inputs are the relaxed choices x, and its one output is a concave upper bound on the entropy of
+choosing s variables.
+
+*g-scaled* means with generalized scaling: the bound has a positive parameter Upsilon_i for each
+variable, which can be tuned to tighten it. psi is log(Upsilon). The *complement* is the equivalent
+problem of choosing the n - s variables to leave out, on the inverse of the covariance.
+"""
 
 from functools import cached_property
 from typing import Any, ClassVar, cast
@@ -20,18 +29,29 @@ from pyomo_mesp.support.errors import DomainError, InvalidInputError
 
 
 class _Undefined(DomainError, PyNumeroEvaluationError):
-    """Both our solvers and PyNumero's take this as a sign to step back."""
+    """The relaxation is undefined at the inputs.
+
+    The two bases make both this package's solvers and PyNumero's respond by shortening their step.
+    """
 
 
 class GreyBox(ExternalGreyBoxModel):
-    """Any relaxation as a grey box, at a log-scaling ``psi`` that can change between solves."""
+    """Any relaxation as a grey box, at a log-scaling ``psi`` that can change between solves.
 
-    # The most that each input can be.
+    Attributes:
+        _relaxation: The relaxation that is evaluated.
+        _x: The current inputs.
+        _psi: The current log-scaling, or None until the default is first needed.
+        _multiplier: The solver's multiplier for the output, by which the Hessian is multiplied.
+        _last: The evaluation at the current inputs and scaling, or None if it is out of date.
+        _most: The upper bound on the inputs, as one number or one for each.
+    """
+
     _most: Any = 1
 
     @property
     def _unit(self) -> float:
-        """The output is this times the relaxation."""
+        """The factor that turns the relaxation's value into the output."""
         return 1.0
 
     def __init__(self, relaxation: Relaxation, s: int, psi: Array | None = None) -> None:
@@ -39,22 +59,28 @@ class GreyBox(ExternalGreyBoxModel):
         self._begin(relaxation.n, s, psi)
 
     def _begin(self, n: int, s: int, psi: Array | None) -> None:
+        """Set the initial state, in which each of the n inputs is s / n."""
         self._x = np.full(n, s / n)
         self._psi = psi
         self._multiplier = 1.0
         self._last: Point | None = None
 
     def _current(self) -> Relaxation:
+        """The relaxation to evaluate. A subclass may build it on demand."""
         return self._relaxation
 
     def _is_for(self, criterion: Criterion, s: int) -> bool:
-        """Whether one that a user made from a matrix is a relaxation of this problem."""
-        own = cast(MatrixRelaxation, self._current())
+        """Whether this grey box was made from the criterion's covariance, and for this s."""
+        relaxation = cast(MatrixRelaxation, self._current())
         if not isinstance(criterion, MatrixEntropy):
             return False
-        return np.allclose(own.C, criterion.covariance.dominant(), 1e-9, 0.0) and own.s == s
+        return (
+            np.allclose(relaxation.C, criterion.covariance.dominant(), 1e-9, 0.0)
+            and relaxation.s == s
+        )
 
     def _log_scale(self) -> Array:
+        """The current psi, which at first is the relaxation's default."""
         if self._psi is None:
             self._psi = self._current().initial_scale()
         return self._psi
@@ -64,6 +90,7 @@ class GreyBox(ExternalGreyBoxModel):
         self._last = None
 
     def _point(self) -> Point:
+        """The relaxation evaluated at the current inputs and scaling. The result is cached."""
         relaxation = self._current()
         if self._last is None:
             try:
@@ -109,9 +136,10 @@ class GreyBox(ExternalGreyBoxModel):
         return ["entropy"]
 
     def finalize_block_construction(self, pyomo_block: Any) -> None:
-        ends = np.broadcast_to(self._most, len(self._x)).tolist()
+        """Give bounds and starting values to the input variables that have none."""
+        upper_bounds = np.broadcast_to(self._most, len(self._x)).tolist()
         for variable, start, most in zip(
-            pyomo_block.inputs.values(), self._x.tolist(), ends, strict=True
+            pyomo_block.inputs.values(), self._x.tolist(), upper_bounds, strict=True
         ):
             # Inputs that the user supplied may be binary, or have tighter bounds.
             if variable.lb is None:
@@ -122,11 +150,12 @@ class GreyBox(ExternalGreyBoxModel):
                 variable.set_value(start, skip_validation=True)
 
     def set_input_values(self, input_values: Any) -> None:
-        # Ipopt relaxes bounds by about 1e-8, and square roots need x >= 0.
+        # x is clipped because Ipopt relaxes bounds by about 1e-8, and square roots need x >= 0.
         x = np.asarray(input_values, dtype=float)
         if x.shape != self._x.shape:
             raise InvalidInputError(f"The grey box has {len(self._x)} inputs, not {x.shape}.")
-        if not np.array_equal(x := np.clip(x, 0.0, self._most), self._x):
+        x = np.clip(x, 0.0, self._most)
+        if not np.array_equal(x, self._x):
             self._x = x
             self._last = None
 
@@ -137,7 +166,7 @@ class GreyBox(ExternalGreyBoxModel):
         return np.array([self._unit * self._point().value])
 
     def evaluate_jacobian_outputs(self) -> coo_matrix:
-        # PyNumero needs the same pattern at every point, so zeros are stored too.
+        # PyNumero needs the same sparsity pattern at every point, so zeros are stored too.
         n = len(self._x)
         pattern = np.zeros(n, int), np.arange(n)
         return coo_matrix((self._unit * self._point().gradient, pattern), shape=(1, n))
@@ -152,14 +181,18 @@ class GreyBox(ExternalGreyBoxModel):
 
     @cached_property
     def _triangle(self) -> tuple[np.ndarray, ...]:
+        """The indices of the Hessian's lower triangle."""
         return np.tril_indices(len(self._x))
 
 
 class _NamedGreyBox(GreyBox):
+    """The base of the public grey boxes. ``_name`` is the bound's key in ``bounds/registry.py``."""
+
     _name: ClassVar[str]
 
     def __init__(self, covariance: Any, s: int, scale: Any = None) -> None:
-        s = checked_size(entropy := Entropy(covariance), s)
+        entropy = Entropy(covariance)
+        s = checked_size(entropy, s)
         super().__init__(registry.build(self._name, entropy, s), s)
         if scale is not None:
             self.set_scale(scale)

@@ -1,4 +1,9 @@
-"""A user's grey box as a bound, which is tuned, mixed and searched with like the built-in ones."""
+"""A user's grey box as a bound, which is tuned, mixed and searched with like the built-in ones.
+
+A *grey box* is a Pyomo ``ExternalGreyBoxModel``. Here its inputs are the n relaxed choices x, and
+its output should bound the criterion. A box may have a *scale*, a positive vector that can be tuned
+to tighten the bound. psi is the log of the scale.
+"""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -16,10 +21,7 @@ from pyomo_mesp.modeling.adapter import (
     own_scale,
 )
 from pyomo_mesp.modeling.greybox import GreyBox
-from pyomo_mesp.problem.capabilities import (
-    Gains,
-    Reporting,
-)
+from pyomo_mesp.problem.capabilities import Gains, Reporting
 from pyomo_mesp.problem.certificate import Certificate, Request, ScaledRelaxation, SolverChoice
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.gains import greedy
@@ -28,13 +30,22 @@ from pyomo_mesp.relaxations.base import Probe, Relaxation
 from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError, InvalidInputError, MESPError
 
-# How far rounding may put a valid grey box below a subset's value, relative to that value plus 1.
-_ROUNDING = 1e-5
-# The changes in the logarithm of its scale under which a box is compared with that value.
-_SHIFTS = 0.0, -2.0, 2.0
-# The saddle-point method evaluates a box n times a step, for its curvature in the scaling. Beyond
-# this order, solving again at each scaling takes fewer evaluations, if the box has a Hessian.
-_MOST_FOR_SADDLE = 100
+
+class GreyBoxBoundParams:
+    """How a user's grey box is tested and tuned.
+
+    Attributes:
+        rounding: How far a valid box's output may fall below a subset's value through rounding,
+            relative to 1 plus the magnitude of that value.
+        test_shifts: The box is compared with a subset's value after adding each of these to psi.
+        most_for_saddle: The largest n at which a box with a Hessian is tuned by the saddle-point
+            method, which evaluates it n times a step for the curvature in psi. For a larger n,
+            solving the relaxation again at each psi takes fewer evaluations.
+    """
+
+    rounding = 1e-5
+    test_shifts = 0.0, -2.0, 2.0
+    most_for_saddle = 100
 
 
 class GreyBoxBound(KinkedBound):
@@ -53,25 +64,29 @@ class GreyBoxBound(KinkedBound):
         self.model = model
         self.greybox = "linx"
         self.general = not isinstance(model, GreyBox)
+        # A callable among the instance's attributes may override one of its methods.
         altered = any(map(callable, vars(model).values()))
         self._built_in = type(model).__module__ == GreyBox.__module__ and not altered
 
     def _missing(self) -> list[str]:
-        """The scaling members that the box lacks."""
+        """The names of the attributes that tuning the scale needs, but that the box lacks."""
         return [name for name in SCALING_MEMBERS if not hasattr(self.model, name)]
 
     def _relaxation(self, criterion: Criterion) -> Relaxation:
+        """The relaxation inside one of the package's boxes, or an adapter around any other box."""
         if self._built_in:
             return self.model._current()
         kind = GreyBoxRelaxation if self._missing() else ScaledGreyBoxRelaxation
         return kind(self.model, criterion.n, Reporting.of(criterion).unit)
 
-    def _own_psi(self, n: int) -> Array:
+    def _current_psi(self, n: int) -> Array:
+        """The log of the box's current scale, or zeros if the box cannot be scaled."""
         return np.zeros(n) if self._missing() else np.log(own_scale(self.model, n))
 
     def configure(self, choice: SolverChoice) -> Solver | None:
+        """Choose the solver. A large box with a Hessian avoids the saddle-point method."""
         has_hessian = hasattr(self.model, "evaluate_hessian_outputs")
-        large = self.model.n_inputs() > _MOST_FOR_SADDLE
+        large = self.model.n_inputs() > GreyBoxBoundParams.most_for_saddle
         by_differences = not (self._built_in or self._missing())
         if choice.method == "auto" and large and has_hessian and by_differences:
             choice = replace(choice, method="resolve")
@@ -94,7 +109,7 @@ class GreyBoxBound(KinkedBound):
             )
 
     def check_size(self, criterion: Criterion, s: int, solver: Any) -> None:
-        """Also refuse a box that is plainly not a relaxation for subsets of this size."""
+        """Also refuse a box that fails to bound the value of a greedy subset of size s."""
         super().check_size(criterion, s, solver)
         relaxation = self._relaxation(criterion)
         if self._built_in and METHODS[self.model._name].counts and self.model._current().s != s:
@@ -108,17 +123,17 @@ class GreyBoxBound(KinkedBound):
             )
             value = criterion.value(subset)
         x = np.isin(np.arange(n), subset).astype(float)
-        allowance = _ROUNDING * (1.0 + abs(value)) + criterion.rounding(subset)
-        for shift in (0.0,) if self._missing() else _SHIFTS:
+        allowance = GreyBoxBoundParams.rounding * (1.0 + abs(value)) + criterion.rounding(subset)
+        for shift in (0.0,) if self._missing() else GreyBoxBoundParams.test_shifts:
             with suppress(DomainError):
-                relaxed = relaxation.at(x, self._own_psi(n) + shift).value
+                relaxed = relaxation.at(x, self._current_psi(n) + shift).value
                 if relaxed < value - allowance:
                     reporting = Reporting.of(criterion)
                     labels = [criterion.labels[i] for i in sorted(subset)]
+                    scaled = f", with its scale times {np.exp(shift):.3g}," if shift else ""
                     raise InvalidInputError(
                         f"The grey box is not a relaxation of this problem. At the subset {labels}"
-                        + f", with its scale times {np.exp(shift):.3g}," * bool(shift)
-                        + f" it gives {reporting.unit * relaxed:.8g}, but the "
+                        f"{scaled} it gives {reporting.unit * relaxed:.8g}, but the "
                         f"{reporting.quantity} is {reporting.unit * value:.8g}."
                     )
 
@@ -137,7 +152,7 @@ class GreyBoxBound(KinkedBound):
             return ScaledRelaxation(relaxation, "fixed", relaxation.fitted(scaling))
         if scaling == "none":
             return ScaledRelaxation(relaxation, "fixed", unscaled)
-        psi = self._own_psi(criterion.n)
+        psi = self._current_psi(criterion.n)
         if scaling == "ordinary":
             return ScaledRelaxation(relaxation, "ordinary", np.full(criterion.n, psi.mean()))
         return ScaledRelaxation(relaxation, "generalized", psi)
@@ -148,7 +163,8 @@ class GreyBoxBound(KinkedBound):
         except DomainError:
             region = request.region
             part = self.relax(request.criterion, region, request.scaling)
-            # A box may be undefined where the fixed variables are singular, but not everywhere.
+            # A valid box may be undefined because the fixed variables are singular. If it is also
+            # undefined at the uniform x, report that the box itself is at fault.
             try:
                 part.relaxation.at(np.full(region.n, region.s / region.n), part.psi)
             except DomainError as error:
@@ -159,16 +175,18 @@ class GreyBoxBound(KinkedBound):
         return self.certify(request), None
 
     def caveat(self, criterion: Criterion, s: int) -> str:
-        """Nothing if the grey box is one of the package's, and was made for this very problem."""
+        """Why the bound is not certified. Empty for a built-in box that fits this problem."""
         if self._built_in and self.model._is_for(criterion, s):
             return ""
-        shape = "concave and at least" if Reporting.of(criterion).unit > 0 else "convex and at most"
+        reporting = Reporting.of(criterion)
+        shape = "concave and at least" if reporting.unit > 0 else "convex and at most"
         return (
             f"Not certified: the bound holds only if the grey box is {shape} the "
-            f"{Reporting.of(criterion).quantity} at every subset."
+            f"{reporting.quantity} at every subset."
         )
 
     def remark(self) -> str:
+        """A note for the result if the box's scale could not be tuned."""
         if not self._missing():
             return ""
         return f"No scaling was tuned for the grey box, which lacks {', '.join(self._missing())}."

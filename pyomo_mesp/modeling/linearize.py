@@ -1,4 +1,12 @@
-"""``TransformationFactory("mesp.linearize")``: linear cuts in place of each block's grey boxes."""
+"""``TransformationFactory("mesp.linearize")``: linear cuts in place of each block's grey boxes.
+
+A block has the choices x, of which s are chosen, and a variable for its *value*, such as the
+entropy. Its *grey boxes* are the external functions that bound the value in terms of x. A *cut* is
+a linear inequality between the value and x that holds at every subset.
+
+The cuts go into a new sub-block ``cuts``. Its variable ``level`` is the value in the criterion's
+internal units, and ``loss`` holds the auxiliary variables of the chain-rule cuts.
+"""
 
 from contextlib import suppress
 from itertools import chain
@@ -19,24 +27,25 @@ from pyomo_mesp.modeling.reader import read_model
 from pyomo_mesp.modeling.survey import check_block, within
 from pyomo_mesp.modeling.ties import Ties
 from pyomo_mesp.modeling.writer import at_most
-from pyomo_mesp.problem.capabilities import (
-    BoundAdvice,
-    Repeats,
-    Reporting,
-)
+from pyomo_mesp.problem.capabilities import BoundAdvice, Repeats, Reporting
 from pyomo_mesp.support import work
 from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.blas import blas_threads
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.limits import Limits
 
+# The types of component that are searched for nested blocks and constraints.
 _CONTAINERS = pyo.Block, Disjunct
 
 
 def linearize(model: Any) -> None:
-    """Give each active block its first cuts, and those of the values that are in its x."""
+    """Add cuts to each active block of the model.
+
+    The first call switches off a block's grey boxes, and adds its initial cuts. Every call adds the
+    cuts at the current values of x, if it has values.
+    """
     owners = model.values() if model.is_indexed() else [model]
-    inner = (k.block_data_objects(active=True, descend_into=_CONTAINERS) for k in owners)
+    inner = (owner.block_data_objects(active=True, descend_into=_CONTAINERS) for owner in owners)
     blocks = [block for block in chain(*inner) if isinstance(block, DesignBlockData)]
     if not blocks:
         raise InvalidInputError("The model has no active block to linearize. Add one.")
@@ -62,7 +71,7 @@ def linearize(model: Any) -> None:
 
 
 def _linearization(block: DesignBlockData) -> Linearization:
-    """The cuts hold at any size, unless s is a plain number."""
+    """The generator of a block's cuts. They hold at any size, unless s is a plain number."""
     design = block._design
     check_block(block)
     size = design.sizes().fixed if isinstance(design.s, int | np.integer) else None
@@ -74,7 +83,10 @@ def _linearization(block: DesignBlockData) -> Linearization:
 
 
 def _check_private_variables(blocks: list[DesignBlockData]) -> None:
-    """A constraint on a grey box's variable would mean nothing once the box is switched off."""
+    """Refuse a constraint or an objective that uses a variable inside a grey box.
+
+    Such a variable has no meaning once the box is switched off.
+    """
     if not blocks:
         return
     parts = [part for block in blocks for part in block._private_parts()]
@@ -82,7 +94,9 @@ def _check_private_variables(blocks: list[DesignBlockData]) -> None:
     kinds = pyo.Constraint, pyo.Objective
     for row in blocks[0].model().component_data_objects(kinds, True, descend_into=_CONTAINERS):
         used = identify_variables(row.body if row.ctype is pyo.Constraint else row.expr)
-        if any(id(v) in private for v in used) and not any(within(row, k) for k in parts):
+        if any(id(v) in private for v in used) and not any(
+            within(row, private_part) for private_part in parts
+        ):
             raise InvalidInputError(
                 f"{row.name} uses a variable that is private to a grey box. Use the block's x or "
                 "its value."
@@ -90,7 +104,10 @@ def _check_private_variables(blocks: list[DesignBlockData]) -> None:
 
 
 def _keep_ties(block: DesignBlockData, ties: Ties) -> None:
-    """Restate on x and the value what preprocessing, or a user, has done to the box's variables."""
+    """Add rows on x and the value that preserve any edits to the grey boxes' variables.
+
+    Pyomo's preprocessing or a user may have bounded, fixed or merged those variables.
+    """
     rows = block.cuts.rows
     for variable in (*block._member("x").values(), block._member(block._output)):
         if id(variable) in ties.limits:
@@ -106,7 +123,10 @@ def _keep_ties(block: DesignBlockData, ties: Ties) -> None:
 
 
 def _relaxed_solution(model: Any) -> dict[int, float]:
-    """By id, the x of the model's relaxation. Empty if only another solver can read the model."""
+    """Solve the model's continuous relaxation roughly, and return each x by its variable's id.
+
+    The result is empty if this package cannot read the model.
+    """
     relaxed: dict[int, float] = {}
     with suppress(InvalidInputError):
         read = read_model(model)
@@ -122,7 +142,10 @@ def _relaxed_solution(model: Any) -> dict[int, float]:
 
 
 def _spread(block: DesignBlockData, counts: Array) -> Array:
-    """Counts as an x with an entry for each repeat. With no counts, the weight is even."""
+    """Turn each label's count into equal fractions, one for each time that it may be chosen.
+
+    A count that is NaN gets the fraction of the uniform point, at the middle of the allowed sizes.
+    """
     copies = np.array(block._copies())
     even = sum(block._design.sizes()) / 2 / copies.sum()
     return np.repeat(np.clip(np.nan_to_num(counts / copies, nan=even), 0.0, 1.0), copies)
@@ -131,6 +154,10 @@ def _spread(block: DesignBlockData, counts: Array) -> Array:
 def _rows_of_values(
     block: DesignBlockData, linearization: Linearization, counts: Array
 ) -> list[Row]:
+    """The cuts for these values of x: exact ones at a subset, and tangents at any other point.
+
+    There are none if a value is missing.
+    """
     if np.isnan(counts).any():
         return []
     whole = np.rint(counts)
@@ -156,23 +183,24 @@ def _declare(block: DesignBlockData, linearization: Linearization) -> None:
     cuts.level = pyo.Var(bounds=bounds[n])
     cuts.loss = pyo.Var(range(len(bounds) - n - 1), bounds=dict(enumerate(bounds[n + 1 :])))
     cuts.rows = pyo.ConstraintList()
-    # Solvers drop very small coefficients, and stumble over very large ones.
+    # Scale the row, since solvers drop very small coefficients and handle very large ones badly.
     factor = 1.0 / min(abs(unit), abs(unit) ** 0.5)
     cuts.rows.add(factor * block._member(block._output) == factor * unit * cuts.level)
     if Repeats.of(block._design.criterion).copies is None:
         return
-    # A count is the sum of a binary for each repeat, of which the first ones are taken first.
+    # An integer x is the sum of one binary for each repeat. They are ordered, to break symmetry.
     cuts.repeat = pyo.Var(range(n), domain=pyo.Binary)
     first = 0
     for variable, copies in zip(block._member("x").values(), block._copies(), strict=True):
-        own = [cuts.repeat[k] for k in range(first, first + copies)]
-        cuts.rows.add(variable == pyo.quicksum(own))
-        for earlier, later in zip(own, own[1:], strict=False):
+        binaries = [cuts.repeat[k] for k in range(first, first + copies)]
+        cuts.rows.add(variable == pyo.quicksum(binaries))
+        for earlier, later in zip(binaries, binaries[1:], strict=False):
             cuts.rows.add(later <= earlier)
         first += copies
 
 
 def _columns(block: DesignBlockData) -> list[Any]:
+    """The Pyomo variable of each column of a cut: the binaries, the value, then the losses."""
     cuts = block.cuts
     x = block._member("x") if cuts.component("repeat") is None else cuts.repeat
     return [*x.values(), cuts.level, *cuts.loss.values()]

@@ -1,15 +1,21 @@
-"""Special ordered sets, restated with binaries that switch their members on."""
+"""Restating special ordered sets (SOS constraints) with binary variables.
+
+In a set of level k, only k consecutive members may be nonzero. Each run of k consecutive members is
+a *window*. A *switch* is a pair (column, binary column), which says that the first must be zero
+unless the binary is 1.
+"""
 
 import math
 from typing import Any
 
 from pyomo_mesp.modeling.expressions import Unreadable
 
+# A linear row: its coefficients by column, its lower side and its upper side.
 Row = tuple[dict[int, float], float, float]
 
 
 def members(constraint: Any) -> list[Any]:
-    """The variables, in the order of their weights."""
+    """The variables of an SOS constraint, in the order of their weights."""
     items = sorted(constraint.get_items(), key=lambda item: item[1])
     if constraint.level > 1 and len({weight for _, weight in items}) < len(items):
         raise Unreadable("gives two variables the same weight, so their order is not defined")
@@ -19,10 +25,18 @@ def members(constraint: Any) -> list[Any]:
 def as_switches(
     level: int, columns: list[int | bool], first: int
 ) -> tuple[list[Row], list[tuple[int, int]], int]:
-    """Rows, switches, and how many new binaries they use from column ``first`` on.
+    """Restate one set with a binary for each window, of which exactly one is 1.
 
-    One window of ``level`` neighbours is chosen, and a member is on only within it. A fixed member
-    is given as whether it is nonzero. No bound on a member is needed.
+    A member may be nonzero only if the chosen window contains it. The members need no bounds.
+
+    Args:
+        level: The number of members in a window.
+        columns: Each member's column, in order. A fixed member is given as a bool, which says
+            whether it is nonzero.
+        first: The column of the first new binary.
+
+    Returns:
+        The linear rows, the switches, and the number of new binaries.
     """
     windows = len(columns) - level + 1
     if windows <= 1:
@@ -31,13 +45,14 @@ def as_switches(
     switches = []
     count = windows
     for k, column in enumerate(columns):
-        around = range(first + max(k - level + 1, 0), first + min(k + 1, windows))
+        containing = range(first + max(k - level + 1, 0), first + min(k + 1, windows))
         if isinstance(column, bool):
-            rows += [(dict.fromkeys(around, 1.0), 1.0, math.inf)] * column
-        elif len(around) == 1:
-            switches.append((column, around[0]))
+            if column:
+                rows.append((dict.fromkeys(containing, 1.0), 1.0, math.inf))
+        elif len(containing) == 1:
+            switches.append((column, containing[0]))
         else:
-            rows.append(({**dict.fromkeys(around, 1.0), first + count: -1.0}, 0.0, 0.0))
+            rows.append(({**dict.fromkeys(containing, 1.0), first + count: -1.0}, 0.0, 0.0))
             switches.append((column, first + count))
             count += 1
     return rows, switches, count

@@ -32,6 +32,7 @@ from pyomo_mesp.support.errors import InvalidInputError, Overdue, stopped_by
 from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.results import Status
 
+# Other names that are accepted for options.
 _ALIASES = {"gap": "abs_gap", "timelimit": "time_limit"}
 
 
@@ -58,7 +59,9 @@ class MESPConfig(BranchAndBoundConfig):
             self.declare(name, ConfigValue(default, domain, description))
 
 
-class _Loader(SolutionLoader):
+class _SolutionLoader(SolutionLoader):
+    """Gives Pyomo the solution, from a list of (variable, value) that is empty if there is none."""
+
     def __init__(self, model: Any, pairs: list[tuple[Any, float]]) -> None:
         self._pyomo_model = model
         self._values = ComponentMap(pairs)
@@ -73,16 +76,16 @@ class _Loader(SolutionLoader):
         return ComponentMap((v, self._values.get(v, v.value)) for v in wanted)
 
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
-        """An integer program has none."""
+        """No duals, since an integer program has none."""
         return {}
 
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Any:
         return ComponentMap()
 
     def load_import_suffixes(self) -> None:
-        """There is nothing to import, and what an earlier solver left no longer holds."""
+        """Clear the suffixes that an earlier solver filled, as they do not fit this solution."""
         for suffix in self._pyomo_model.component_objects(Suffix, active=True):
-            # A suffix that goes both ways is the user's own data, unless it holds duals.
+            # An IMPORT_EXPORT suffix is kept as the user's data, unless it is "dual" or "rc".
             dual = suffix.import_enabled() and suffix.local_name in ("dual", "rc")
             if self._values and (dual or suffix.direction == Suffix.IMPORT):
                 suffix.clear()
@@ -100,7 +103,10 @@ class MESPSolver(SolverBase):
         return tuple(map(int, __version__.split(".")))
 
     def _configure(self, given: dict[str, Any]) -> Any:
-        """``solver_options`` are further values for the same options."""
+        """The configuration for one solve: the solver's own, overridden by the given keywords.
+
+        The entries of ``solver_options`` set the same options, and take precedence.
+        """
         try:
             options_given = {
                 **self.config.solver_options.value(),
@@ -117,7 +123,8 @@ class MESPSolver(SolverBase):
         return config
 
     def solve(self, model: Any, **kwargs: Any) -> Results:
-        # The modelling layer's own import of Pyomo may be what is loading this module.
+        # Imported late to avoid a cycle: this module is loaded when Pyomo is first imported, which
+        # may happen in the middle of importing the reader.
         from pyomo_mesp.modeling.reader import read_model, read_outline
 
         began = datetime.datetime.now(datetime.UTC)
@@ -125,7 +132,9 @@ class MESPSolver(SolverBase):
         deadline = options.deadline(config.time_limit)
         log = io.StringIO()
         with ExitStack() as stack:
-            files = [] if config.logfile is None else [stack.enter_context(_opened(config.logfile))]
+            files = (
+                [] if config.logfile is None else [stack.enter_context(_open_log(config.logfile))]
+            )
             tee = stack.enter_context(TeeStream(log, *config.tee, *files))
             search_log = SearchLog(tee.STDOUT)
             pairs = []
@@ -143,17 +152,19 @@ class MESPSolver(SolverBase):
                     pairs = read.values(best.z)
             search_log.finish(solution)
         results = Results()
-        found = solution.status in (Status.OPTIMAL, Status.FEASIBLE)
-        results.solver_name, results.solver_version = self.name, self.version()
-        results.solver_config, results.solver_log = config, log.getvalue()
+        has_subset = solution.status in (Status.OPTIMAL, Status.FEASIBLE)
+        results.solver_name = self.name
+        results.solver_version = self.version()
+        results.solver_config = config
+        results.solver_log = log.getvalue()
         results.termination_condition = _termination(solution.status, reason)
         results.solution_status = {
             Status.OPTIMAL: SolutionStatus.optimal,
             Status.FEASIBLE: SolutionStatus.feasible,
         }.get(solution.status, SolutionStatus.noSolution)
-        results.incumbent_objective = solution.value if found else None
+        results.incumbent_objective = solution.value if has_subset else None
         results.objective_bound = solution.bound
-        results.solution_loader = _Loader(model, pairs)
+        results.solution_loader = _SolutionLoader(model, pairs)
         results.extra_info.nodes = solution.nodes
         results.extra_info.solution = solution
         results.timing_info.start_timestamp = began
@@ -161,13 +172,16 @@ class MESPSolver(SolverBase):
         results.timing_info.timer = config.timer or HierarchicalTimer()
         if config.raise_exception_on_nonoptimal_result and solution.status != Status.OPTIMAL:
             raise NoOptimalSolutionError()
-        if config.load_solutions and (found or not isinstance(self, LegacySolverWrapper)):
+        if config.load_solutions and (has_subset or not isinstance(self, LegacySolverWrapper)):
             results.solution_loader.load_solution()
         return results
 
 
 class LegacyMESPSolver(LegacySolverWrapper, MESPSolver):
-    """The same for ``pyomo.environ.SolverFactory``. A model with no solution raises nothing."""
+    """``MESPSolver`` on the legacy interface, which ``pyomo.environ.SolverFactory`` returns.
+
+    It raises no error if the model has no solution.
+    """
 
     def __init__(self, solver_io: str | None = None, **kwargs: Any) -> None:
         if solver_io not in (None, "python", "direct"):
@@ -175,20 +189,23 @@ class LegacyMESPSolver(LegacySolverWrapper, MESPSolver):
         super().__init__(**kwargs)
 
     def solve(self, model: Any, *args: Any, **kwargs: Any) -> Any:
-        # The wrapper writes each call's keywords into the configuration, where they would stay.
+        # Pyomo's wrapper writes each call's keywords into the configuration. Give it a copy, so
+        # that they do not carry over to the next call.
         config = self.config
         copy = self.config(preserve_implicit=True)
         self.__dict__["config"] = copy
         try:
-            # No suffix has anything to import, and no files are exchanged with a solver.
+            # These keywords are ignored: there are no suffixes to import and no solver files.
             for unused in ("suffixes", "keepfiles", "file_determinism"):
                 kwargs.pop(unused, None)
-            shared = LegacySolverWrapper.solve.__code__.co_varnames
+            wrapper_keywords = LegacySolverWrapper.solve.__code__.co_varnames
             given = {**self.options.value(), **(kwargs.pop("options", None) or {})}
             given |= kwargs.pop("solver_options", None) or {}
             given |= OptSolver._options_string_to_dict(kwargs.pop("options_string", ""))
-            given |= {name: kwargs.pop(name) for name in list(kwargs) if name not in shared}
-            # The wrapper refuses this as a keyword.
+            given |= {
+                name: kwargs.pop(name) for name in list(kwargs) if name not in wrapper_keywords
+            }
+            # The wrapper refuses logfile as a keyword, so it is passed as an option.
             if (logfile := kwargs.pop("logfile", None)) is not None:
                 given["logfile"] = logfile
             return super().solve(model, *args, options=given, **kwargs)
@@ -196,12 +213,17 @@ class LegacyMESPSolver(LegacySolverWrapper, MESPSolver):
             self.__dict__["config"] = config
 
     def _map_results(self, model: Any, results: Results) -> tuple[Any, Any]:
+        """Also fill in the sense, the bounds and the node count of the legacy results."""
         legacy, solution = super()._map_results(model, results)
-        found = results.extra_info.solution
-        legacy.problem.sense = maximize if found.sense == "maximize" else minimize
-        legacy.problem.lower_bound, legacy.problem.upper_bound = sorted((found.value, found.bound))
-        legacy.solver.statistics.branch_and_bound.number_of_bounded_subproblems = found.nodes
-        if legacy.solver.status == SolverStatus.unknown and found.status == Status.FEASIBLE:
+        mesp_solution = results.extra_info.solution
+        legacy.problem.sense = maximize if mesp_solution.sense == "maximize" else minimize
+        legacy.problem.lower_bound, legacy.problem.upper_bound = sorted(
+            (mesp_solution.value, mesp_solution.bound)
+        )
+        legacy.solver.statistics.branch_and_bound.number_of_bounded_subproblems = (
+            mesp_solution.nodes
+        )
+        if legacy.solver.status == SolverStatus.unknown and mesp_solution.status == Status.FEASIBLE:
             # model.solutions.load_from refuses results whose status is unknown.
             legacy.solver.status = SolverStatus.warning
         return legacy, solution
@@ -234,7 +256,7 @@ class LegacyMESPSolver(LegacySolverWrapper, MESPSolver):
         return True
 
 
-def _opened(path: Any) -> Any:
+def _open_log(path: Any) -> Any:
     try:
         return open(options.path("logfile", path), "w", encoding="utf-8")
     except OSError as error:
@@ -242,9 +264,12 @@ def _opened(path: Any) -> Any:
 
 
 def _settings(config: Any, model: Any, read: Any, deadline: float) -> Settings:
-    stated = config.abs_gap is not None
+    """The search's settings from the solver's options. ``read`` is the model's ``ReadModel``."""
+    has_abs_gap = config.abs_gap is not None
     settings = Settings(
-        gap=Gap(config.abs_gap if stated else 1e-6, config.rel_gap or 0.0, literal=stated),
+        gap=Gap(
+            config.abs_gap if has_abs_gap else 1e-6, config.rel_gap or 0.0, literal=has_abs_gap
+        ),
         deadline=deadline,
         work_limit=options.work_limit(config.work_limit),
         node_limit=np.inf if config.node_limit is None else config.node_limit,
@@ -268,6 +293,7 @@ def _settings(config: Any, model: Any, read: Any, deadline: float) -> Settings:
 
 
 def _termination(status: Status, reason: str | None) -> TerminationCondition:
+    """Pyomo's termination condition for a search with this status and reason for stopping."""
     if status == Status.OPTIMAL:
         return TerminationCondition.convergenceCriteriaSatisfied
     if status == Status.INFEASIBLE:

@@ -1,4 +1,13 @@
-"""Reading a Pyomo model as plain data, and loading a solution back into it."""
+"""Reading a Pyomo model as plain data, and mapping a solution back to its variables.
+
+The plain data is an ``Instance``, whose variables are called *columns*. z is the vector of all the
+columns: the binary choices x, then the other variables y. An integer choice that can be up to k
+takes k columns of x. If the number chosen may vary, x ends with *slacks* that make its sum
+constant. The *extras* are the model's variables that have a column in y.
+
+A *block* holds one criterion, and its *value* is the variable that equals that criterion, such as
+``entropy``. A *form* is an ``Expression`` in the columns.
+"""
 
 import math
 from array import array
@@ -21,6 +30,7 @@ from pyomo_mesp.constraints.rows import Columns, Rows, build_program
 from pyomo_mesp.criteria.sums.criterion import weighted, with_slacks
 from pyomo_mesp.modeling import ordered_sets
 from pyomo_mesp.modeling.block import DesignBlockData
+from pyomo_mesp.modeling.cardinality import CardinalityCheck
 from pyomo_mesp.modeling.choices import gather
 from pyomo_mesp.modeling.expressions import Translator, Unreadable
 from pyomo_mesp.modeling.survey import survey, within
@@ -34,20 +44,26 @@ from pyomo_mesp.modeling.variables import (
     domain_ends,
     fixed_value,
 )
-from pyomo_mesp.problem.capabilities import (
-    Reporting,
-)
+from pyomo_mesp.problem.capabilities import Reporting
 from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import InvalidInputError, Overdue
 from pyomo_mesp.support.limits import Limits, overdue, timely
 
-# Their rows have a body and sides, but no expression.
+# The rows of these kinds of constraint have a body and two sides, but no relational expression.
 _MATRIX_CONSTRAINTS = MatrixConstraint, CompiledConstraint
 
 
 @dataclass(frozen=True, eq=False)
 class ReadModel:
-    """A model as an ``Instance``, with the variable behind each x and each named column of y."""
+    """A model as an ``Instance``, with the map from its columns to the Pyomo variables.
+
+    Attributes:
+        blocks: The model's active blocks.
+        x: The Pyomo variable of each column of x, apart from the slacks.
+        extras: The Pyomo variable of each of the first columns of y. The reader added any later
+            columns itself.
+        ties: What edits to the blocks' internal variables imply for x and the values.
+    """
 
     instance: Instance
     blocks: list[DesignBlockData]
@@ -57,21 +73,23 @@ class ReadModel:
 
     @property
     def relaxation(self) -> Any:
-        """The blocks' own, if they agree."""
+        """The blocks' default relaxation if they all have the same one, and otherwise "linx"."""
         first, *others = (block.relaxation for block in self.blocks)
         return first if all(other == first for other in others) else "linx"
 
     def point(self) -> Array | None:
-        """The point z that the model's variables hold, for ``Completer.check``.
+        """The point z that the model's variables currently hold, which may be infeasible.
 
-        None if no x that is free has a value. Otherwise an x with no value counts as 0.
+        The result is None if some x are free and none of those has a value. Otherwise an x with no
+        value counts as 0.
         """
         free = [variable for variable in self.x if not variable.fixed]
         if free and all(variable.value is None for variable in free):
             return None
         counts = np.array([variable.value or 0.0 for variable in self.x], float)
         ranks = _ranks(self.x)
-        # A count is spread over its columns. What is out of its range stays on the first or last.
+        # An integer fills its columns in order, each up to 1. A negative value stays in the first
+        # column and any excess in the last, so that a check of the point sees the violation.
         lowest = np.where(ranks == 0, -np.inf, 0.0)
         highest = np.where(np.append(ranks[1:], 0) == 0, np.inf, 1.0)
         x = np.clip(counts - ranks, lowest, highest)
@@ -79,7 +97,7 @@ class ReadModel:
         return np.concatenate((x, slacks, self.other_values()))
 
     def other_values(self) -> Array:
-        """The columns after x, as the model's variables hold them. NaN where there is no value."""
+        """The vector y that the model's variables currently hold, with NaN for a missing value."""
         instance = self.instance
         y = np.full(instance.program.size - instance.n, np.nan)
         y[: len(self.extras)] = np.array([variable.value for variable in self.extras], float)
@@ -88,7 +106,11 @@ class ReadModel:
         return y
 
     def values(self, z: Array) -> list[tuple[Any, float]]:
-        """The value of x, the extras and each block's other variables, unless fixed."""
+        """The pairs (variable, value) that load the point z into the model.
+
+        They cover x, the extras, the blocks' values and internal variables, and the variables that
+        ``contrib.aggregate_vars`` added. Fixed variables are left out.
+        """
         chosen = dict.fromkeys(map(id, self.x), 0.0)
         for variable, value in zip(self.x, z.tolist(), strict=False):
             chosen[id(variable)] += value
@@ -111,6 +133,12 @@ def _ranks(variables: list[Any]) -> Indices:
 
 
 def _block_values(block: DesignBlockData, x: Array, unit: float) -> list[tuple[Any, float]]:
+    """The pairs (variable, value) for a block's value and for the variables of its grey boxes.
+
+    Args:
+        x: The values of the block's own choices.
+        unit: The factor by which the model has rescaled the block's value.
+    """
     n = len(x)
     boxes = [box for box, _ in block._boxes()]
     pairs = list[tuple[Any, float]]()
@@ -121,7 +149,7 @@ def _block_values(block: DesignBlockData, x: Array, unit: float) -> list[tuple[A
     ]
     pairs.append((block._member(block._output), unit * sum(values)))
     if (factor := block.link.component("factor")) is not None:
-        # BQP's further inputs are the lower triangles of X = x x' and of a factor of it.
+        # The BQP bound also has variables for the lower triangles of X = x x' and L, with X = L L'.
         triangle = np.tril_indices(n)
         first = np.arange(n) == (x > 0).argmax()
         pairs += zip(factor.inputs.values(), np.outer(x, first)[triangle], strict=True)
@@ -132,7 +160,10 @@ def _block_values(block: DesignBlockData, x: Array, unit: float) -> list[tuple[A
 
 
 def read_model(model: Any, limits: Limits | None = None) -> ReadModel:
-    """The model as plain data. Whatever cannot be read faithfully is refused by name."""
+    """Read the model as plain data, or raise ``Overdue`` if the limits run out first.
+
+    A component that cannot be represented exactly raises ``InvalidInputError`` with its name.
+    """
     with (limits or Limits()).in_force():
         return _read(model)
 
@@ -141,18 +172,21 @@ def _read(model: Any) -> ReadModel:
     blocks, constraints, sets, objective = survey(model)
     reader = _Reader(blocks)
     active = {id(row) for row in constraints}
-    counts = {id(k._member("cardinality")): k for k in blocks if not k._design.borrows}
-    for key, block in counts.items():
-        if key not in active and not reader.implies_cardinality(block):
-            raise _altered(block, "deactivated or removed")
-    for count, row in enumerate((*constraints, *sets)):
+    # The block that each cardinality constraint belongs to, by the constraint's id.
+    owners = {id(b._member("cardinality")): b for b in blocks if not b._design.borrows}
+    for key, block in owners.items():
+        if key not in active:
+            reader.cardinality.check_missing(block)
+    for position, row in enumerate((*constraints, *sets)):
         if overdue():
             raise Overdue
         try:
-            if id(row) in counts:
-                reader.add_cardinality(row, counts[id(row)])
+            if id(row) in owners:
+                reader.add_cardinality(row, owners[id(row)])
+            elif position < len(constraints):
+                reader.add(row)
             else:
-                (reader.add if count < len(constraints) else reader.add_ordered_set)(row)
+                reader.add_ordered_set(row)
         except Unreadable as error:
             raise InvalidInputError(f"The constraint {row.name} {error}.") from None
     try:
@@ -162,7 +196,10 @@ def _read(model: Any) -> ReadModel:
 
 
 def read_outline(model: Any) -> Instance:
-    """Only the labels, s and the sense: enough to report that nothing is known yet."""
+    """An instance with only the model's labels, size and sense, and none of its constraints.
+
+    It serves to report an empty result when reading the whole model was cut short.
+    """
     blocks = [b for b in model.block_data_objects(active=True) if isinstance(b, DesignBlockData)]
     if len(blocks) == 1:
         sizes = blocks[0]._design.sizes(blocks)
@@ -178,7 +215,10 @@ def read_outline(model: Any) -> Instance:
 
 
 def read_sizes(model: Any, sizes: list[int]) -> list[Instance] | None:
-    """The model at each value of its s, if that is a mutable Param. It gets its value back."""
+    """The model's instance for each of these values of s, which is restored afterwards.
+
+    The result is None unless all the blocks have the same mutable Param as their s.
+    """
     blocks = survey(model).blocks
     s, *others = (block._design.size(blocks) for block in blocks)
     mutable = hasattr(s, "set_value") and s.is_parameter_type() and not s.is_constant()
@@ -195,25 +235,35 @@ def read_sizes(model: Any, sizes: list[int]) -> list[Instance] | None:
     return instances
 
 
-def _altered(block: DesignBlockData, how: str) -> InvalidInputError:
-    return InvalidInputError(
-        f"{block.name}.cardinality was {how}, but the bounds rely on it. To change s, give it as a "
-        "mutable Param. To let the model decide, give s=None."
-    )
-
-
 class _Reader:
+    """Collects a model's columns and rows one at a time. ``finish`` then makes the instance.
+
+    Attributes:
+        choices: The blocks' choices, joined into one vector x.
+        outputs: Each block's value variable.
+        criterion_units: For each block, the factor that turns its internal criterion, which is
+            maximised, into the user's quantity. It is negative for a variance.
+        units: By the id of a value variable, the factor that turns its column into that variable.
+            It also includes any rescaling of the model.
+        private: Each grey box or ``link``, with its block. A user's rows must not use their
+            variables.
+        columns: By the id of a variable, its first column.
+        copies: By first column, the number of columns of an x that has several.
+        ranges: Each column's lower bound, upper bound, and whether it is an integer.
+        sets: Each SOS constraint's name, level and members.
+    """
+
     def __init__(self, blocks: list[DesignBlockData]) -> None:
         self.blocks = blocks
         self.choices = gather(blocks)
         # The variables for the blocks' values, and what each is when its criterion is 1.
         self.outputs = [block._member(block._output) for block in blocks]
-        self.own_units = [Reporting.of(criterion).unit for criterion in self.choices.criteria]
+        self.criterion_units = [Reporting.of(criterion).unit for criterion in self.choices.criteria]
         self.ties = Ties(blocks)
         self.units = {
             id(output): scale * unit
             for output, scale, unit in zip(
-                self.outputs, self.ties.units, self.own_units, strict=True
+                self.outputs, self.ties.units, self.criterion_units, strict=True
             )
         }
         self.private = [(part, block) for block in blocks for part in block._private_parts()]
@@ -222,15 +272,16 @@ class _Reader:
         counts = Counter(map(id, variables))
         self.copies = {self.columns[key]: count for key, count in counts.items() if count > 1}
         self.ranges = [
-            own
+            binary_range
             for i in timely(sorted(self.columns.values()))
-            for own in binary_ranges(
+            for binary_range in binary_ranges(
                 variables[i], self.copies.get(i, 1), self._limits(variables[i])
             )
         ]
         self.ranges += [(0.0, 1.0, True)] * (self.choices.n - len(self.ranges))
         self.extras: list[Any] = []
-        # The linear rows: their entries, where each ends, and the numbers that ``Rows`` lists.
+        # The linear rows. The first three hold their matrix in CSR format, and ``numbers`` holds
+        # six numbers for each row, which become the other fields of ``Rows``.
         self.indices = array("q")
         self.data = array("d")
         self.ends = [0]
@@ -243,34 +294,46 @@ class _Reader:
         self.row_owners: dict[int, str] = {}
         self.constants: dict[str, tuple[str, ...]] = {}
         self.domains: dict[int, tuple[float, float]] = {}
-        # Column -1 - k is the kth block's value when only the objective speaks of it.
-        pseudo = {-1 - k: unit for k, unit in enumerate(self.units.values())}
+        # If only the objective uses the blocks' values, they get no real columns. The value of
+        # block k then has the placeholder column -1 - k.
+        placeholder_units = {-1 - k: unit for k, unit in enumerate(self.units.values())}
         self.translator = Translator(
-            self.columns, self.admit, pseudo, self.copies, self.ties.aliases
+            self.columns, self.admit, placeholder_units, self.copies, self.ties.aliases
+        )
+        self.cardinality = CardinalityCheck(
+            self.choices.n, self.columns, self.copies, self.ranges, self.ties, self.translator
         )
         for output in self.outputs:
             if column_range(output, self._limits(output)) != (*UNBOUNDED, False):
                 self.admit(output)
         for owner, body, low, high in self.ties.rows:
-            self._append_own(self.translator.read(body), low, high, owner)
+            self._append_internal(self.translator.read(body), low, high, owner)
 
     def _limits(self, variable: Any) -> tuple[float, float]:
+        """The further bounds on a variable that follow from edits to the blocks' internals."""
         return self.ties.limits.get(id(variable), UNBOUNDED)
 
     def admit(self, variable: Any) -> int | None:
-        """Give a variable its column, unless it is fixed and so a constant."""
+        """Give a variable a new column and return that, or return None if it is a constant.
+
+        A fixed variable is a constant, unless it is a block's value.
+        """
         self._check_public(variable)
         if variable.fixed and id(variable) not in self.units:
             low, high = bounds(variable)
             value = fixed_value(variable)
             if not low - INTEGRALITY <= value <= high + INTEGRALITY:
-                self._append_own(Expression(), 1.0, 1.0, variable.name)
+                # It is fixed outside its bounds, so add the infeasible row 0 = 1.
+                self._append_internal(Expression(), 1.0, 1.0, variable.name)
             return None
         column = self.columns[id(variable)] = len(self.ranges)
         low, high, integer = column_range(variable, self._limits(variable))
         if id(variable) in self.units:
             unit = self.translator.units[column] = self.units[id(variable)]
-            low, high = (low / unit, high / unit)[:: 1 if unit > 0 else -1]
+            low = low / unit
+            high = high / unit
+            if not unit > 0:
+                low, high = high, low
         elif (domain := domain_ends(variable)) != UNBOUNDED:
             self.domains[column] = domain
         self.ranges.append((low, high, integer))
@@ -278,9 +341,10 @@ class _Reader:
         return column
 
     def _check_public(self, variable: Any) -> None:
+        """Refuse a variable that the model may not use, such as one inside a grey box."""
         owner = variable.parent_block()
-        output = id(variable) in self.units
-        if output and not variable.is_continuous():
+        is_output = id(variable) in self.units
+        if is_output and not variable.is_continuous():
             raise InvalidInputError(f"{variable.name} must stay continuous.")
         for part, block in self.private:
             if within(variable, part):
@@ -288,7 +352,7 @@ class _Reader:
                     f"uses {variable.name}, which is private to the grey box. Use {block.name}.x "
                     f"or {block.name}.{block._output}"
                 )
-        if isinstance(owner, DesignBlockData) and not (output or variable.fixed):
+        if isinstance(owner, DesignBlockData) and not (is_output or variable.fixed):
             component = variable.parent_component()
             if component is owner._member("x") or component is owner._member(owner._output):
                 raise Unreadable(
@@ -299,9 +363,12 @@ class _Reader:
             raise Unreadable(f"uses the {variable.ctype.__name__} {variable.name}. Transform it")
 
     def _sides(self, row: Any) -> tuple[Expression, float, float]:
+        """A constraint as its body's form, its lower side and its upper side."""
         try:
             if isinstance(row.parent_component(), _MATRIX_CONSTRAINTS):
-                low, body, high = pyo.value(row.lower), row.body, pyo.value(row.upper)
+                low = pyo.value(row.lower)
+                body = row.body
+                high = pyo.value(row.upper)
             else:
                 low, body, high = row.to_bounded_expression(evaluate_bounds=True)
         except (ValueError, TypeError, ArithmeticError) as error:
@@ -313,13 +380,14 @@ class _Reader:
         return self._form(body, row), float(low), float(high)
 
     def _form(self, expression: Any, row: Any) -> Expression:
-        """An expression of this constraint, whose fixed variables are noted."""
+        """Translate an expression of the constraint ``row``, and record its fixed variables."""
         form = self.translator.read(expression)
         if fixed := tuple(variable.name for variable in self.translator.constants.values()):
             self.constants[row.name] = self.constants.get(row.name, ()) + fixed
         return form
 
     def add(self, row: Any) -> None:
+        """Add one of the user's constraints, as a linear or a nonlinear row."""
         form, low, high = self._sides(row)
         if not form.is_affine:
             nonlinear = NonlinearRow(row.name, form, low, high)
@@ -332,18 +400,20 @@ class _Reader:
         self._append(form, low, high, row.name)
 
     def _append(self, form: Expression, low: float, high: float, name: str = "") -> None:
+        """Add the linear row ``low <= form <= high``."""
         self.row_names.append(name)
         self.indices.extend(form.linear)
         self.data.extend(form.linear.values())
         self.ends.append(len(self.data))
         self.numbers.extend((low, high, form.constant, form.residue, form.bulk, form.fuzz))
 
-    def _append_own(self, form: Expression, low: float, high: float, owner: str) -> None:
-        """Add a row that the user did not write, on behalf of the component with this name."""
+    def _append_internal(self, form: Expression, low: float, high: float, owner: str) -> None:
+        """Add a row that the user did not write. Messages attribute it to the name ``owner``."""
         self.row_owners[len(self.row_names)] = owner
         self._append(form, low, high)
 
     def add_ordered_set(self, constraint: Any) -> None:
+        """Record an SOS constraint. A member is its column or, if fixed, whether it is nonzero."""
         members: list[int | bool] = []
         for variable in ordered_sets.members(constraint):
             form = self._form(variable, constraint)
@@ -353,66 +423,35 @@ class _Reader:
         self.sets.append((constraint.name, constraint.level, members))
 
     def add_cardinality(self, row: Any, block: DesignBlockData) -> None:
-        """One on all the variables is implied by the sum of x, and needs no row."""
+        """Check a block's cardinality constraint, and add it as a row if that is needed.
+
+        A constraint on all of x needs no row, because the instance fixes the sum of x itself.
+        """
         form, low, high = self._sides(row)
-        own = self._own_columns(block)
-        wanted = Expression(linear=dict.fromkeys(own, 1.0))
-        if self.ties.equal:
-            x = (self.ties.equal.get(id(v), v) for v in block._member("x").values())
-            wanted = self.translator.read(pyo.quicksum(x))
-        ends = _stated_sizes(block, len(own))
-        if not _is_multiple(form, (low, high), wanted, ends):
-            # Preprocessing may have put the values of the fixed x in their places.
-            rest = self._on_free(form)
-            holds = rest.is_constant and low <= rest.constant <= high
-            if not (
-                (holds and self.implies_cardinality(block))
-                or _is_multiple(rest, (low, high), self._on_free(wanted), ends)
-            ):
-                raise _altered(block, "altered")
+        self.cardinality.check_row(block, form, low, high)
         self.size_names.append(row.name)
-        if len(own) < len(self.choices.variables):
-            self._append(
-                Expression(linear=dict.fromkeys(own, 1.0)), *block._design.sizes(), row.name
-            )
-
-    def implies_cardinality(self, block: DesignBlockData) -> bool:
-        """Whether the bounds on the block's x allow only the sizes that it was given."""
-        ranges = [self._binary_range(j) for j in self._own_columns(block)]
-        least, most = _stated_sizes(block, len(ranges))
-        return least <= sum(low for low, _ in ranges) and sum(high for _, high in ranges) <= most
-
-    def _own_columns(self, block: DesignBlockData) -> list[int]:
-        firsts = (self.columns[id(variable)] for variable in block._member("x").values())
-        return [j for first in firsts for j in range(first, first + self.copies.get(first, 1))]
-
-    def _binary_range(self, j: int) -> tuple[int, int]:
-        low, high, _ = self.ranges[j]
-        return int(low > INTEGRALITY), int(high >= 1 - INTEGRALITY)
-
-    def _on_free(self, form: Expression) -> Expression:
-        """The form with each x that has only one possible value as a constant."""
-        rest = replace(form, linear={})
-        for j, weight in form.linear.items():
-            low, high = self._binary_range(j) if j < self.choices.n else (0, 1)
-            if low == high:
-                rest.constant += weight * low
-            else:
-                rest.linear[j] = weight
-        return rest
+        columns = self.cardinality.columns_of(block)
+        if len(columns) < len(self.choices.variables):
+            total = Expression(linear=dict.fromkeys(columns, 1.0))
+            self._append(total, *block._design.sizes(), row.name)
 
     def _goal(self, objective: Any) -> tuple[Expression, list[int], float]:
-        """The objective, the blocks' columns, and the weight that makes the largest of their
-        coefficients 1, or leaves them 0."""
-        # Unless something else speaks of their values, they need no columns.
+        """Read the objective. With None, the objective is the sum of the blocks' criteria.
+
+        Returns:
+            The objective's form, the column of each block's value, and a weight. The form divided
+                by the weight is to be maximised, and its largest coefficient on a block's value is
+                1, unless all of those are 0.
+        """
+        # If any block's value has a real column, all get one. Otherwise all get placeholders.
         if any(key in self.columns for key in self.units):
             for output in self.outputs:
                 if id(output) not in self.columns:
                     self.admit(output)
         columns = [self.columns.setdefault(key, -1 - k) for k, key in enumerate(self.units)]
         if objective is None:
-            sign = 1 if max(self.own_units) > 0 else -1
-            sizes = list(map(abs, self.own_units))
+            sign = 1 if max(self.criterion_units) > 0 else -1
+            sizes = list(map(abs, self.criterion_units))
             linear = {column: sign * size for column, size in zip(columns, sizes, strict=True)}
             return Expression(linear=linear), columns, sign * max(sizes)
         form = self.translator.read(objective.expr)
@@ -424,8 +463,9 @@ class _Reader:
         sense = 1 if objective.sense == pyo.maximize else -1
         weights = [sense * form.linear.get(column, 0.0) for column in columns]
         if min(weights) < 0 or (not max(weights) and columns[0] < 0):
-            name = self.outputs[k := int(np.argmin(weights))].name
-            if self.own_units[k] < 0:
+            k = int(np.argmin(weights))
+            name = self.outputs[k].name
+            if self.criterion_units[k] < 0:
                 raise Unreadable(
                     f"does not gain by a lower {name}. Minimise a positive multiple of it, "
                     "maximise a negative one, or put it in a constraint"
@@ -438,7 +478,8 @@ class _Reader:
         return form, columns, sense * (max(weights) or 1.0)
 
     def finish(self, objective: Any) -> ReadModel:
-        goal, valued, weight = self._goal(objective)
+        """Read the objective, restate the SOS constraints with binaries, and build the result."""
+        goal, value_columns, weight = self._goal(objective)
         switches = []
         switch_names = []
         for name, level, members in self.sets:
@@ -447,7 +488,7 @@ class _Reader:
             switches += pairs
             switch_names += [name] * len(pairs)
             for linear, low, high in links:
-                self._append_own(Expression(linear=linear), low, high, name)
+                self._append_internal(Expression(linear=linear), low, high, name)
         n = self.choices.n
         size = len(self.ranges)
         gain = np.zeros(size)
@@ -463,8 +504,8 @@ class _Reader:
             switches=np.array(switches, np.intp).reshape(-1, 2),
         )
         criteria = self.choices.criteria
-        held = tuple(column for column in valued if column >= 0)
-        shares = tuple(goal.linear.get(column, 0.0) / weight for column in valued)
+        measured = tuple(column for column in value_columns if column >= 0)
+        shares = tuple(goal.linear.get(column, 0.0) / weight for column in value_columns)
         shares = shares if any(shares) else (1.0,) * len(shares)
         names = (output.name for output in self.outputs)
         restricted = ((lower > 0) | (upper < 1))[: len(self.choices.variables)].nonzero()[0]
@@ -478,37 +519,22 @@ class _Reader:
         )
         instance = Instance(
             weighted(criteria, shares) if criteria[1:] else criteria[0],
-            replace(program, measured=held), rows, columns,
-            tuple(map(Measure, names, criteria, self.units.values())), shares, weight,
-            tuple(variable.name for variable in self.extras), tuple(self.row_names),
+            replace(program, measured=measured),
+            rows,
+            columns,
+            tuple(map(Measure, names, criteria, self.units.values())),
+            shares,
+            weight,
+            tuple(variable.name for variable in self.extras),
+            tuple(self.row_names),
             names=other_names,
-        )  # fmt: skip
+        )
         return ReadModel(
             instance, self.blocks, self.choices.variables, tuple(self.extras), self.ties
         )
 
 
-def _stated_sizes(block: DesignBlockData, columns: int) -> tuple[float, float]:
-    """The least and the most that the block's cardinality allows, as it was built."""
-    stated = block._design.stated()
-    least, most = stated if isinstance(stated, tuple) else (stated, stated)
-    return least or 0, most or columns
-
-
-def _is_multiple(
-    form: Expression, sides: tuple[float, float], wanted: Expression, ends: tuple[float, float]
-) -> bool:
-    """Whether the form between its sides is a multiple of the wanted one between its ends."""
-    if not (form.is_affine and wanted.linear):
-        return False
-    first, weight = next(iter(wanted.linear.items()))
-    factor = form.linear.get(first, 0.0) / weight
-    if not factor or form.linear != {j: factor * w for j, w in wanted.linear.items()}:
-        return False
-    found = np.sort((np.array(sides) - form.constant) / factor) + wanted.constant
-    return np.allclose(found, ends, 1e-9, 1e-9)
-
-
 def _check_finite(*numbers: float) -> None:
+    """Refuse coefficients that are not finite."""
     if not all(map(math.isfinite, numbers)):
         raise Unreadable("has a coefficient that overflows. Change its units")

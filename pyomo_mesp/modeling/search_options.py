@@ -1,4 +1,8 @@
-"""The options that replace the built-in search, for ``solve`` and the Pyomo plug-in alike."""
+"""Applying the options ``relaxation``, ``scaling`` and ``mip_solver`` to a search's settings.
+
+These options replace the built-in search with a search on one chosen bound, or with another integer
+solver. The function ``solve`` and the Pyomo plug-in both use this module.
+"""
 
 import pickle
 from concurrent.futures import ThreadPoolExecutor
@@ -21,7 +25,7 @@ def with_search_options(
     scaling: Any,
     mip_solver: Any,
 ) -> Settings:
-    """The settings with the user's own bound or integer solver. None means no choice was made.
+    """The settings with the user's own bound or integer solver. An option that is None is unset.
 
     Args:
         default_relaxation: The bound to search with if only a scaling is given.
@@ -42,6 +46,7 @@ def with_search_options(
 
 
 def _check_workers_can_receive(chosen: ChosenBound, settings: Settings) -> None:
+    """Refuse a bound that cannot be pickled, if it must be sent to other processes."""
     has_workers = settings.workers > 1 or settings.executor is not None
     if not has_workers or isinstance(settings.executor, ThreadPoolExecutor):
         return

@@ -1,4 +1,9 @@
-"""Ipopt and Pyomo's solvers on a relaxation: through its grey box, if they can take one."""
+"""Solving a continuous relaxation with Ipopt or with a Pyomo solver.
+
+An ``NLP`` is the relaxation with its constraints. Its variables z are the choices x followed by any
+others, and psi is the log of the relaxation's scaling. A *grey box* is Pyomo's wrapper for a
+function that is evaluated in Python. A solver that supports grey boxes gets the relaxation as one.
+"""
 
 from typing import Any
 
@@ -27,14 +32,21 @@ from pyomo_mesp.support.limits import Limits
 
 
 def cyipopt_solver(nlp: NLP, limits: Limits) -> Array:
-    """``solver="cyipopt"``: Ipopt on the grey box, with no need of PyNumero's ASL library."""
-    if not isinstance(own := nlp.relaxation, GreyBoxRelaxation):
-        nlp.relaxation = GreyBoxRelaxation(GreyBox(own, nlp.region.s, nlp.psi), own.n)
+    """Solve for ``solver="cyipopt"``: run Ipopt on the relaxation's grey box, and return z.
+
+    Ipopt is called directly, so PyNumero's ASL library is not needed.
+    """
+    relaxation = nlp.relaxation
+    if not isinstance(relaxation, GreyBoxRelaxation):
+        nlp.relaxation = GreyBoxRelaxation(GreyBox(relaxation, nlp.region.s, nlp.psi), relaxation.n)
     return ipopt.maximise(nlp, limits)
 
 
-class _Watched(GreyBox):
-    """Notes whether a solver evaluated it, since one that skips it would still return an x."""
+class _RecordingGreyBox(GreyBox):
+    """A grey box that records whether it was evaluated.
+
+    A solver that ignores grey boxes would still return a point, and this is how that is detected.
+    """
 
     evaluated = False
 
@@ -44,39 +56,40 @@ class _Watched(GreyBox):
 
 
 class PyomoSolver:
-    """Any Pyomo solver, by name or as an object, as a ``Solver``.
+    """Adapts any Pyomo solver, given by name or as an object, to the ``Solver`` interface.
 
-    One that knows grey boxes solves a relaxed model, which is kept for as long as only psi changes.
-    Any other is given a sequence of quadratic or linear programs.
+    A solver that supports grey boxes is given a Pyomo model of the relaxation, which is reused as
+    long as only psi changes. Any other solver is given a sequence of quadratic or linear programs.
     """
 
     def __init__(self, solver: Any) -> None:
         if isinstance(solver, PyomoCyIpoptSolver):
             ipopt.require()
-            # Its own available() says yes without the library.
+            # The solver's available() is true even if the ASL library is missing.
             if not AmplInterface.available():
                 raise _no_library("cyipopt")
         self.external = ExternalSolver(solver, "solver")
         self.solver = self.external.solver
         self._steps = QuadraticSteps(self.external)
         self._built_for: tuple[Relaxation, Region] | None = None
-        # None of the solvers on these interfaces evaluates a grey box. Any other is tried on one.
-        self._knows_boxes = not isinstance(self.solver, OptSolver | SolverBase | appsi.Solver)
+        # No solver on these interfaces supports grey boxes. Others are assumed to, until one fails.
+        self._takes_boxes = not isinstance(self.solver, OptSolver | SolverBase | appsi.Solver)
 
     def __call__(self, nlp: NLP, limits: Limits) -> Array:
-        if self._knows_boxes:
-            self._knows_boxes = self._solve_with_box(nlp, limits)
-        return nlp.z if self._knows_boxes else sequential.maximise(nlp, limits, self._steps)
+        if self._takes_boxes:
+            self._takes_boxes = self._solve_with_box(nlp, limits)
+        return nlp.z if self._takes_boxes else sequential.maximise(nlp, limits, self._steps)
 
     def _solve_with_box(self, nlp: NLP, limits: Limits) -> bool:
-        """False if the solver turns out not to know grey boxes."""
-        if self._built_for != (nlp.relaxation, region := nlp.region):
+        """Solve the grey-box model into ``nlp``. Returns False if the solver ignored the box."""
+        region = nlp.region
+        if self._built_for != (nlp.relaxation, region):
             self._build(nlp, region)
         model = self.model
         box = self.box
         box._set_log_scale(nlp.psi)
         box.set_input_values(nlp.z[: region.n])
-        # Ipopt moves a start off its bounds, so the entropy's own need not be exact.
+        # Ipopt moves the start away from its bounds, so the starting entropy need not be exact.
         entropy = box.evaluate_outputs()
         for variables, values in (
             (model.z, nlp.z),
@@ -87,14 +100,17 @@ class PyomoSolver:
             for variable, value in zip(variables.values(), values.tolist(), strict=True):
                 variable.set_value(value, skip_validation=True)
         box.evaluated = False
-        if understood := self._solve(limits):
+        if used_box := self._solve(limits):
             nlp.accept(np.array([v.value for v in model.z.values()], float)[nlp.free])
-        return understood
+        return used_box
 
     def _build(self, nlp: NLP, region: Region) -> None:
+        """Build the Pyomo model of the NLP, with the relaxation as a grey box."""
         model = pyo.ConcreteModel()
-        self.box = _Watched(nlp.relaxation, region.s, nlp.psi)
-        model.z, model.entropy, model.link = pyo.Var(range(region.size)), pyo.Var(), pyo.Block()
+        self.box = _RecordingGreyBox(nlp.relaxation, region.s, nlp.psi)
+        model.z = pyo.Var(range(region.size))
+        model.entropy = pyo.Var()
+        model.link = pyo.Block()
         z = list(model.z.values())
         for variable, low, high in zip(
             z, region.lower.tolist(), region.upper.tolist(), strict=True
@@ -102,7 +118,7 @@ class PyomoSolver:
             variable.bounds = (low, high)
             variable.fixed = low == high
         attach(model, [self.box], z[: region.n])
-        # The bounds of z hold the inputs already, and a second set would only be degenerate.
+        # The inputs equal x, which has bounds. Repeating them would make the program degenerate.
         for variable in model.greybox.inputs.values():
             variable.bounds = None, None
         v = [z[j] for j in nlp.free.nonzero()[0]]
@@ -116,9 +132,10 @@ class PyomoSolver:
         self._built_for = (nlp.relaxation, region)
 
     def _solve(self, limits: Limits) -> bool:
+        """Call the solver on the model, and return whether it supports the grey box."""
         settings: dict[str, Any] = {}
-        if ours := isinstance(self.solver, PyomoCyIpoptSolver):
-            # Where the user has set an option or a callback, theirs stands.
+        if is_cyipopt := isinstance(self.solver, PyomoCyIpoptSolver):
+            # An option or a callback that the user has set takes precedence over ours.
             settings["options"] = {**ipopt.options(limits), **self.solver.config.options.value()}
             if self.solver.config.intermediate_callback is None:
                 settings["intermediate_callback"] = lambda *_: not limits.expired
@@ -129,14 +146,15 @@ class PyomoSolver:
         except DomainError:
             return True
         except Exception as error:
-            if ours or self.box.evaluated:
+            if is_cyipopt or self.box.evaluated:
                 raise
             if "ASL" in str(error):
                 raise _no_library(self.external.name) from error
-        return ours or self.box.evaluated
+        return is_cyipopt or self.box.evaluated
 
 
 def _no_library(name: str) -> SolverUnavailableError:
+    """The error for a solver that needs PyNumero's ASL library when that is missing."""
     return SolverUnavailableError(
         f"{name} needs PyNumero's ASL library, libpynumero_ASL, which pip does not install. Get it "
         "with 'pyomo build-extensions' or 'conda install -c conda-forge pynumero_libraries'. Or "

@@ -1,4 +1,8 @@
-"""Finding a model's active parts, and refusing those that would otherwise be ignored."""
+"""Finding a model's active components, and refusing those that would otherwise be ignored.
+
+A *design block* is one of this package's blocks, such as an ``EntropyBlock``. Its *private parts*
+are its grey boxes (external functions) and the sub-block ``link`` that ties them to its variables.
+"""
 
 from typing import Any, NamedTuple
 
@@ -13,7 +17,8 @@ from pyomo_mesp.modeling.value import BlockValue
 from pyomo_mesp.support.errors import InvalidInputError
 
 _GDP = "Apply TransformationFactory('gdp.bigm') or 'gdp.hull' first."
-_MENDS = {
+# The advice to give for each type of component that is not supported.
+_REMEDIES = {
     "Disjunct": _GDP,
     "Disjunction": _GDP,
     "LogicalConstraint": "Apply 'contrib.logical_to_disjunctive', then 'gdp.bigm'.",
@@ -23,7 +28,14 @@ _MENDS = {
 
 
 class Parts(NamedTuple):
-    """The designs, every active constraint outside their private parts, and any objective."""
+    """The active components of a model.
+
+    Attributes:
+        blocks: The design blocks.
+        constraints: The constraints, apart from those in the design blocks' private parts.
+        ordered_sets: The SOS constraints.
+        objective: The objective, or None if there is none.
+    """
 
     blocks: list[DesignBlockData]
     constraints: list[Any]
@@ -32,15 +44,16 @@ class Parts(NamedTuple):
 
 
 def survey(model: Any) -> Parts:
+    """Collect the model's active components, and refuse a model that cannot be read."""
     if not isinstance(model, BlockData):
         raise InvalidInputError(
             f"Expected a Problem, or a Pyomo model or block, not {type(model).__name__}."
         )
     if not model.parent_component().is_constructed():
         raise InvalidInputError("The model is abstract. Pass the result of its create_instance().")
-    # By id, since a Reference shows the same component in a second place.
+    # Components are keyed by id, since a Reference shows the same one in a second place.
     kinds = pyo.Block, pyo.Constraint, pyo.SOSConstraint, pyo.Objective
-    found: dict[Any, dict[int, Any]] = {kind: {} for kind in kinds}
+    by_kind: dict[Any, dict[int, Any]] = {kind: {} for kind in kinds}
     blocks = [model] if model.active else []
     designs = []
     for block in blocks:
@@ -60,15 +73,15 @@ def survey(model: Any) -> Parts:
             for data in component.values():
                 if not data.active:
                     continue
-                if ctype not in found:
-                    mend = _MENDS.get(ctype.__name__, "Transform it into plain constraints.")
+                if ctype not in by_kind:
+                    remedy = _REMEDIES.get(ctype.__name__, "Transform it into plain constraints.")
                     raise InvalidInputError(
-                        f"The {ctype.__name__} {data.name} is not supported. {mend}"
+                        f"The {ctype.__name__} {data.name} is not supported. {remedy}"
                     )
-                if ctype is pyo.Block and id(data) not in found[ctype]:
+                if ctype is pyo.Block and id(data) not in by_kind[ctype]:
                     blocks.append(data)
-                found[ctype][id(data)] = data
-    objectives = list(found[pyo.Objective].values())
+                by_kind[ctype][id(data)] = data
+    objectives = list(by_kind[pyo.Objective].values())
     if not designs:
         raise InvalidInputError(
             "The model has no active EntropyBlock, InformationBlock or DOptimalBlock. Add one."
@@ -80,17 +93,21 @@ def survey(model: Any) -> Parts:
         )
     if designs[0] is model:
         _check_alone(model)
-    constraints, sets = (list(found[kind].values()) for kind in (pyo.Constraint, pyo.SOSConstraint))
+    constraints, sets = (
+        list(by_kind[kind].values()) for kind in (pyo.Constraint, pyo.SOSConstraint)
+    )
     return Parts(designs, constraints, sets, next(iter(objectives), None))
 
 
 def within(item: Any, block: Any) -> bool:
+    """Whether the component is this block, or lies inside it at any depth."""
     while item is not None and item is not block:
         item = item.parent_block()
     return item is not None
 
 
 def check_block(block: DesignBlockData) -> None:
+    """Refuse a design block that was edited, or whose data changed, in an unsupported way."""
     if not hasattr(block, "_as_built"):
         raise InvalidInputError(f"The EntropyBlock {block.name} was not built. Declare it again.")
     if not block._has_its_parts():
@@ -120,7 +137,10 @@ def check_block(block: DesignBlockData) -> None:
 
 
 def _check_alone(block: DesignBlockData) -> None:
-    """A bare EntropyBlock was passed: the constraints around it were surely meant to count."""
+    """Refuse a design block that is passed without its model, if the model constrains it.
+
+    Constraints outside the block would be ignored, which the user is unlikely to intend.
+    """
     root = block.model()
     kinds = pyo.Constraint, pyo.SOSConstraint
     if block._design.x is not None:

@@ -11,12 +11,15 @@ from pyomo_mesp.support.errors import InvalidInputError
 class Linearize(Transformation):
     """Replace each block's grey box by linear cuts, which hold at every subset.
 
-    The result is a relaxation that any integer solver can read. If x has values, their cuts are
-    added too. So solving and applying this in turn closes the gap.
+    The grey box is the external function that bounds a block's value, such as an entropy, in terms
+    of the binary choices x. With cuts in its place, the model is a relaxation that any integer
+    solver can read. If x has values, the cuts at those values are added too. So solving the model
+    and applying this transformation in turn closes the gap.
     """
 
     def _apply_to(self, model: Any, **options: Any) -> None:
-        # The modelling layer's own import of Pyomo may be what is loading this module.
+        # Imported late to avoid a cycle: this module is loaded when Pyomo is first imported, which
+        # may happen in the middle of importing the module below.
         from pyomo_mesp.modeling.linearize import linearize
 
         if options:

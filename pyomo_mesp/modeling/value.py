@@ -1,8 +1,12 @@
 """The variable for a block's value, which has finite bounds while a disjunction needs them.
 
-``gdp.bigm`` and ``gdp.hull`` derive their coefficients from a variable's bounds. Other solvers
-would take those bounds as constraints on the relaxation, and computing them can be costly. So
-they exist only while the model has a disjunction that has not been transformed.
+A block's *value* is its criterion, such as the entropy, at the chosen subset. Its *implied bounds*
+enclose the values of all subsets.
+
+``gdp.bigm`` and ``gdp.hull`` derive their coefficients from a variable's bounds, so they need
+finite ones. But other solvers would take the implied bounds as constraints on the relaxation, and
+computing them can be costly. So the variable reports them only while the model has a disjunction
+that has not been transformed.
 """
 
 import sys
@@ -13,18 +17,28 @@ from pyomo.core.base.block import Block
 from pyomo.core.base.var import ScalarVar, VarData
 from pyomo.repn import generate_standard_repn
 
-from pyomo_mesp.problem.capabilities import (
-    Reporting,
-)
+from pyomo_mesp.problem.capabilities import Reporting
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.support.errors import InvalidInputError
 
-# The most by which the range is widened on each side, in the criterion's own units.
-_MOST_ROOM = 1e3
+
+class ImpliedBoundParams:
+    """How loose the implied bounds are.
+
+    Attributes:
+        most_margin: The range of the subsets' values is widened on each side by its own width, but
+            by no more than this, and then by 1 more. Both are in the criterion's internal units.
+    """
+
+    most_margin = 1e3
 
 
 def _range(criterion: Criterion, unit: float) -> tuple[float, float]:
-    """Bounds on the user's quantity at subsets of every size, so that s may change later."""
+    """The lower and upper bounds on the value variable over all subsets.
+
+    They hold for every size, so that s may change later. ``unit`` is the factor by which the model
+    has rescaled the variable.
+    """
     floor = criterion.floor()
     ceiling = criterion.ceiling()
     low = floor.constant + float(np.minimum(floor.slope, 0.0).sum())
@@ -34,11 +48,17 @@ def _range(criterion: Criterion, unit: float) -> tuple[float, float]:
 
 
 class BlockValue(ScalarVar):
-    """A block's value, with implied bounds on each side where the user has set none."""
+    """A block's value, with an implied bound on each side where the user has set none.
 
-    # The implied bounds that were given out last, their unit, and the criterion that they are for.
+    Attributes:
+        _implied: The implied bounds that were computed last, if any.
+        _implied_for: The criterion that those bounds are for.
+        _unit: The factor by which the model had rescaled the variable at that time.
+        _narrowest: The intersection of all the implied bounds ever reported. A transformed
+            disjunction may still rely on any of them.
+    """
+
     _implied: tuple[float, float] | None = None
-    # The narrowest that were ever given out, which a transformed disjunction may still rest on.
     _narrowest = -np.inf, np.inf
     _unit = 1.0
     _implied_for: Criterion | None = None
@@ -53,7 +73,7 @@ class BlockValue(ScalarVar):
 
     @bounds.setter
     def bounds(self, ends: tuple[Any, Any]) -> None:
-        # gdp.hull writes back the bounds that it has read, which must not make them the user's.
+        # gdp.hull writes back the bounds that it has read. Do not store an implied one as stated.
         low, high = ends
         implied = self._implied or (None, None)
         self.lower = None if isinstance(low, float) and low == implied[0] else low
@@ -76,11 +96,14 @@ class BlockValue(ScalarVar):
         self.upper = end
 
     def _is_needed(self) -> bool:
+        """Whether the model has an active disjunct or disjunction, which needs finite bounds."""
         gdp = sys.modules.get("pyomo.gdp")
         if gdp is None or not hasattr(self.parent_block(), "_as_built"):
             return False
-        waiting = self.model().component_data_objects((gdp.Disjunct, gdp.Disjunction), active=True)
-        return next(waiting, None) is not None
+        untransformed = self.model().component_data_objects(
+            (gdp.Disjunct, gdp.Disjunction), active=True
+        )
+        return next(untransformed, None) is not None
 
     def _has_transformed_disjunct(self) -> bool:
         gdp = sys.modules.get("pyomo.gdp")
@@ -91,33 +114,36 @@ class BlockValue(ScalarVar):
         return any(disjunct.transformation_block is not None for disjunct in disjuncts)
 
     def _implied_bounds(self) -> tuple[float, float]:
-        """The range, widened to leave room for a relaxation's higher values."""
+        """The range of the subsets' values, widened because a relaxation can lie outside it."""
         block = self.parent_block()
         criterion = block._design.criterion
         if self._implied is None or self._implied_for is not criterion:
             self._unit = self._scaling_factor()
             low, high = _range(criterion, self._unit)
             unit = abs(self._unit * criterion.unit)
-            room = min(high - low, _MOST_ROOM * unit) + unit
-            self._implied = low - room, high + room
+            margin = min(high - low, ImpliedBoundParams.most_margin * unit) + unit
+            self._implied = low - margin, high + margin
             self._narrowest = (
-                max(self._narrowest[0], low - room),
-                min(self._narrowest[1], high + room),
+                max(self._narrowest[0], low - margin),
+                min(self._narrowest[1], high + margin),
             )
             self._implied_for = criterion
         return self._implied
 
     def _scaling_factor(self) -> float:
-        """What ``core.scale_model`` has multiplied it by, as its tie to the grey box shows."""
+        """The factor by which ``core.scale_model`` has multiplied this variable.
+
+        It is read from the equality that ties the variable to the output of the block's grey box.
+        """
         block = self.parent_block()
         tie = generate_standard_repn(block._member("output", block.link).body)
         pairs = list(zip(tie.linear_vars, tie.linear_coefs, strict=True))
-        own = [weight for variable, weight in pairs if variable is self]
-        others = [weight for variable, weight in pairs if variable is not self]
-        return float(-others[0] / own[0]) if own and others else 1.0
+        self_weights = [weight for variable, weight in pairs if variable is self]
+        other_weights = [weight for variable, weight in pairs if variable is not self]
+        return float(-other_weights[0] / self_weights[0]) if self_weights and other_weights else 1.0
 
     def check_implied_bounds(self) -> None:
-        """Refuse a model whose disjunctions were transformed for values that it has outgrown."""
+        """Refuse a model whose disjunctions were transformed with bounds that no longer hold."""
         criterion = self.parent_block()._design.criterion
         if self._implied is None or not self._has_transformed_disjunct():
             return

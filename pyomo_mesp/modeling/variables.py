@@ -1,4 +1,9 @@
-"""A Pyomo variable's bounds, domain and fixed value, as the range of its columns."""
+"""Reading a Pyomo variable's bounds, domain and fixed value as the ranges of its columns.
+
+A *column* is a variable of the plain problem that the model is read into, and its *range* is (lower
+bound, upper bound, whether it is an integer). x is the vector of a block's choices. An argument
+``limits`` gives further bounds, with which the variable's own are intersected.
+"""
 
 import math
 from typing import Any
@@ -11,7 +16,7 @@ from pyomo_mesp.support.errors import InvalidInputError
 
 Interval = tuple[float, float]
 UNBOUNDED: Interval = -math.inf, math.inf
-# How far from a whole number other solvers leave an integer variable.
+# The usual integrality tolerance: how far from a whole number a solver may leave an integer.
 INTEGRALITY = 1e-6
 
 
@@ -29,18 +34,20 @@ def bounds(variable: Any, limits: Interval = UNBOUNDED) -> Interval:
 
 
 def domain_ends(variable: Any) -> Interval:
+    """The bounds of the variable's domain alone, such as (0, inf) for NonNegativeReals."""
     low, high = variable.domain.bounds()
     return -math.inf if low is None else float(low), math.inf if high is None else float(high)
 
 
 def fixed_value(variable: Any) -> float:
+    """The value of a fixed variable, which must be a finite number."""
     if variable.value is None or not math.isfinite(variable.value):
         raise InvalidInputError(f"{variable.name} is fixed at {variable.value}. Give it a number.")
     return float(variable.value)
 
 
 def column_range(variable: Any, limits: Interval = UNBOUNDED) -> tuple[float, float, bool]:
-    """The bounds of an extra variable, and whether it is an integer."""
+    """The range of a variable that takes one column. A fixed variable is bounded by its value."""
     low, high = bounds(variable, limits)
     start, _, step = variable.domain.get_interval()
     if step != 0 and (step != 1 or (start or 0) % 1):
@@ -56,20 +63,27 @@ def column_range(variable: Any, limits: Interval = UNBOUNDED) -> tuple[float, fl
 
 
 def binary_ranges(variable: Any, count: int, limits: Interval) -> list[tuple[float, float, bool]]:
-    """The bounds of the binaries that add up to an entry of x, whatever else its domain allows."""
+    """The ranges of the ``count`` binary columns whose sum is this entry of x.
+
+    The columns are binary even if the variable's domain allows more values. If the variable can
+    take no value, the ranges are empty: the lower bound exceeds the upper.
+    """
     low, high = bounds(variable, limits)
     if variable.domain is not pyo.Binary and count == 1:
         low = low if 0 in variable.domain else max(low, 1.0)
         high = high if 1 in variable.domain else min(high, 0.0)
     elif count > 1 and not variable.is_continuous():
+        # This call only refuses a domain with gaps.
         column_range(variable)
     if variable.fixed:
         value = fixed_value(variable)
         value = round(value) if abs(value - round(value)) <= INTEGRALITY else value
         low = max(low, value)
         high = min(high, value)
-    if count == 1 or not (low <= high and low <= count and high >= 0):
-        return [(low, high, True)] * count if count == 1 else [(1.0, 0.0, True)] * count
+    if count == 1:
+        return [(low, high, True)]
+    if not (low <= high and low <= count and high >= 0):
+        return [(1.0, 0.0, True)] * count
     low = np.ceil(low - 1e-9)
     high = np.floor(high + 1e-9)
     return [(float(k < low), float(k < high), True) for k in range(count)]

@@ -13,7 +13,10 @@ from pyomo_mesp.support.arrays import Array
 
 
 def to_model(instance: Instance, relaxation: Any = "linx") -> pyo.ConcreteModel:
-    """A ``Problem``'s instance as a model: the block at ``design``, ``rows`` and ``objective``."""
+    """Write the instance of a ``Problem`` as a Pyomo model.
+
+    The model has an ``EntropyBlock`` named ``design``, the constraints ``rows``, and ``objective``.
+    """
     model = pyo.ConcreteModel()
     A = instance.rows.A
     model.design = EntropyBlock(
@@ -22,7 +25,7 @@ def to_model(instance: Instance, relaxation: Any = "linx") -> pyo.ConcreteModel:
     x = list(model.design.x.values())
     model.rows = pyo.ConstraintList()
     for first, last, side in zip(A.indptr, A.indptr[1:], instance.rows.high.tolist(), strict=False):
-        # Pyomo refuses a row with no variable in it.
+        # Pyomo refuses a row with no variable in it, so an empty row is written as 0 * x[0].
         body = dot(A.data[first:last], [x[j] for j in A.indices[first:last]])
         model.rows.add((body if first < last else 0 * x[0]) <= side)
     model.objective = pyo.Objective(expr=model.design.entropy, sense=pyo.maximize)
@@ -30,9 +33,10 @@ def to_model(instance: Instance, relaxation: Any = "linx") -> pyo.ConcreteModel:
 
 
 def dot(weights: Array, z: list[Any]) -> Any:
+    """The Pyomo expression for the weighted sum of the variables z, without its zero terms."""
     return pyo.quicksum(float(weights[j]) * z[j] for j in np.flatnonzero(weights))
 
 
 def at_most(row: Row, variables: list[Any]) -> Any:
-    """The row as a Pyomo inequality."""
+    """The row as a Pyomo inequality. ``variables`` has the Pyomo variable of each column."""
     return dot(row.coefficients, [variables[j] for j in row.columns.tolist()]) <= row.side

@@ -1,1 +1,1 @@
-"""What every other folder uses: errors, results, limits, work, threads and compiled code."""
+"""Basics for the whole package: errors, results, limits, work, threads and compiled code."""

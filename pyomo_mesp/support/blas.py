@@ -1,4 +1,4 @@
-"""The number of threads that BLAS uses."""
+"""Limiting BLAS to one thread for small matrices, where more threads would be slower."""
 
 import threading
 from contextlib import AbstractContextManager, nullcontext
@@ -7,12 +7,20 @@ from functools import cache
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-# Below this order, waking a second BLAS thread costs more than it saves.
-_THREADED_ORDER = 800
+
+class BlasParams:
+    """When BLAS may use threads.
+
+    Attributes:
+        threaded_order: For matrices below this order, a second thread costs more than it saves.
+    """
+
+    threaded_order = 800
 
 
 @cache
 def _controller() -> ThreadpoolController:
+    """The object that sets the thread counts of NumPy's and SciPy's BLAS libraries."""
     # SciPy carries its own BLAS, which the controller only sees once it is loaded.
     import scipy.linalg  # noqa: F401
 
@@ -22,8 +30,12 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-class _Pin:
-    """BLAS has one thread count for the process: the first user in sets it, the last restores."""
+class _SingleThread:
+    """A context in which BLAS uses one thread. Several threads may be inside it at once.
+
+    BLAS has one thread count for the whole process. So the first to enter sets the count, and the
+    last to leave restores it.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -42,9 +54,9 @@ class _Pin:
                 self._limiter.restore_original_limits()
 
 
-_PIN = _Pin()
+_SINGLE_THREAD = _SingleThread()
 
 
 def blas_threads(order: int = 0) -> AbstractContextManager[None]:
-    """Pin BLAS to one thread for matrices of a small order, and restore it afterwards."""
-    return _PIN if order < _THREADED_ORDER else nullcontext()
+    """A context that limits BLAS to one thread, unless matrices of this order are large."""
+    return _SINGLE_THREAD if order < BlasParams.threaded_order else nullcontext()

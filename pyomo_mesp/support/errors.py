@@ -6,7 +6,7 @@ class MESPError(Exception):
 
 
 class InvalidInputError(MESPError, ValueError):
-    """Input that cannot be used. The message names the cause and the mend."""
+    """The input cannot be used. The message names the cause and the remedy."""
 
 
 class SolverUnavailableError(MESPError, ImportError):
@@ -14,17 +14,20 @@ class SolverUnavailableError(MESPError, ImportError):
 
 
 class Overdue(MESPError):
-    """The time limit passed before there was anything to report. The public functions catch it."""
+    """A time or work limit passed before a step had a result. The public functions catch this."""
 
 
 class DomainError(MESPError, ArithmeticError):
-    """A relaxation was evaluated where it is undefined. Solvers catch this and step back."""
+    """A relaxation was evaluated where it is undefined. Solvers catch this and shorten the step."""
 
 
 class Abandoned(BaseException):
-    """Nobody wants this task's result any more. Like Ctrl-C, it passes every ordinary handler."""
+    """Ends a worker's task whose result is no longer needed.
+
+    Like ``KeyboardInterrupt``, it is not caught by ``except Exception``.
+    """
 
 
 def stopped_by(stop: BaseException) -> str:
-    """The words for ``Overdue`` or Ctrl-C."""
+    """The reason to report for a stop by ``Overdue`` or by ``KeyboardInterrupt``."""
     return "time limit" if isinstance(stop, Overdue) else "interrupt"

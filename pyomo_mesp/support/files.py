@@ -1,4 +1,4 @@
-"""Writing a file so that a failure leaves the old one whole."""
+"""Writing a file atomically, so that a failure leaves the old file intact."""
 
 import os
 import shutil
@@ -12,7 +12,11 @@ from pyomo_mesp.support.errors import InvalidInputError
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a temporary path with the same suffix, which replaces ``path`` if all goes well."""
+    """Yield a temporary path to write to, and move that file to ``path`` if nothing is raised.
+
+    The temporary path has the same suffix, in lower case. An ``OSError`` is raised as
+    ``InvalidInputError``.
+    """
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{uuid.uuid4().hex}{path.suffix.lower()}")
     try:

@@ -1,4 +1,11 @@
-"""Limits on the time and the work of a computation."""
+"""Limits on the time and the work of a computation.
+
+*Work* is a deterministic measure of effort, in units of about a second (see ``work.py``). A limit
+has *expired* once it is reached. A short *grace period* follows, in which a first subset and a
+first bound may still be finished. After the grace period, the limit is *overdue*.
+
+Code that is not passed any limits obeys the limits *in force*, which ``Limits.in_force`` sets.
+"""
 
 import time
 from collections.abc import Iterable, Iterator
@@ -14,18 +21,34 @@ from pyomo_mesp.support.blas import blas_threads
 from pyomo_mesp.support.errors import Overdue
 from pyomo_mesp.support.work import done, reset_on_fork
 
-# Seconds, or work, past a limit in which a first subset and a first bound may still be finished.
-_GRACE = 0.5
-# Fewer operations than this take a few milliseconds, and are always allowed.
-_BRIEF = 2e8
-# The same for the turns of a loop.
-_BRIEF_LOOP = 4096
 _Item = TypeVar("_Item")
+
+
+class LimitParams:
+    """How strictly limits are enforced.
+
+    Attributes:
+        grace: The length of the grace period, in seconds or in units of work.
+        negligible_flops: A step with at most this many floating-point operations takes only a few
+            milliseconds, so ``afford`` always allows it.
+        check_interval: ``timely`` checks the limits once in this many items.
+    """
+
+    grace = 0.5
+    negligible_flops = 2e8
+    check_interval = 4096
 
 
 @dataclass(frozen=True)
 class Limits:
-    """When to stop. ``deadline`` is by ``time.monotonic``, and ``work`` by the meter."""
+    """The conditions under which a computation stops.
+
+    Attributes:
+        tol: The tolerance at which an iterative solver has converged.
+        max_iter: The most iterations. With None, each solver uses its own default.
+        deadline: The time to stop at, on the clock ``time.monotonic``.
+        work: The value of ``work.done()`` to stop at.
+    """
 
     tol: float = 1e-6
     max_iter: int | None = None
@@ -34,42 +57,48 @@ class Limits:
 
     @property
     def remaining(self) -> float:
-        """Seconds left, never negative."""
+        """The seconds until the deadline, or 0 if it has passed."""
         return max(self.deadline - time.monotonic(), 0.0)
 
     @property
     def expired(self) -> bool:
+        """Whether the deadline or the work limit has been reached."""
         return time.monotonic() >= self.deadline or done() >= self.work
 
     @property
     def grace(self) -> float:
-        """Seconds left for work without which there would be no result at all."""
-        return max(self.deadline + _GRACE - time.monotonic(), 0.0)
+        """The seconds until the grace period after the deadline ends, or 0 if it has ended."""
+        return max(self.deadline + LimitParams.grace - time.monotonic(), 0.0)
 
     @property
     def overdue(self) -> bool:
-        return not self.grace or done() >= self.work + _GRACE
+        """Whether the time or the work has exceeded its limit by the whole grace period."""
+        return not self.grace or done() >= self.work + LimitParams.grace
 
     def with_grace(self) -> "Limits":
-        return replace(self, deadline=self.deadline + _GRACE, work=self.work + _GRACE)
+        """A copy whose deadline and work limit are extended by the grace period."""
+        return replace(
+            self, deadline=self.deadline + LimitParams.grace, work=self.work + LimitParams.grace
+        )
 
     def share(self, part: float) -> "Limits":
-        """The same with only this part of the time and of the work that is left."""
+        """A copy that allows only this fraction of the remaining time and work."""
         deadline = min(time.monotonic() + part * self.remaining, self.deadline)
         work = min(done() + part * (self.work - done()), self.work)
         return replace(self, deadline=deadline, work=work)
 
     def iterations(self, default: int) -> int:
+        """The iteration limit: ``max_iter`` if it is set, and otherwise the default."""
         return default if self.max_iter is None else self.max_iter
 
     @contextmanager
     def in_force(self) -> Iterator[None]:
-        """Within this, work that is not handed any limits answers to these: see ``afford``."""
-        before = _IN_FORCE.set(self)
+        """Make ``overdue``, ``timely`` and ``afford`` use these limits inside this context."""
+        token = _IN_FORCE.set(self)
         try:
             yield
         finally:
-            _IN_FORCE.reset(before)
+            _IN_FORCE.reset(token)
 
 
 _IN_FORCE: ContextVar[Limits] = ContextVar("limits")
@@ -77,30 +106,34 @@ reset_on_fork(_IN_FORCE, Limits())
 
 
 def overdue() -> bool:
-    """Whether the limits in force have run out."""
+    """Whether the limits in force have been exceeded by the whole grace period."""
     return _IN_FORCE.get(Limits()).overdue
 
 
 def timely(items: Iterable[_Item]) -> Iterator[_Item]:
-    """The same items, but a long loop over them raises ``Overdue`` once time is up."""
+    """Yield the items, but raise ``Overdue`` in a long loop once the limits in force are overdue."""
     for count, item in enumerate(items, 1):
-        if not count % _BRIEF_LOOP and overdue():
+        if not count % LimitParams.check_interval and overdue():
             raise Overdue
         yield item
 
 
 def afford(flops: float) -> None:
-    """Raise ``Overdue`` before a step that cannot be interrupted, if it would end too late.
+    """Raise ``Overdue`` if an uninterruptible step would not end within the grace period.
 
-    ``flops`` is its cost, in the operations of a matrix product.
+    ``flops`` is the step's number of floating-point operations. They are assumed to run at the
+    speed of a matrix product.
     """
-    if flops > _BRIEF and flops > _IN_FORCE.get(Limits()).grace * _speed():
+    if (
+        flops > LimitParams.negligible_flops
+        and flops > _IN_FORCE.get(Limits()).grace * _flops_per_second()
+    ):
         raise Overdue
 
 
 @cache
-def _speed() -> float:
-    """Operations a second, on one core."""
+def _flops_per_second() -> float:
+    """Measure how many floating-point operations one core does per second in a matrix product."""
     A = np.ones((200, 200))
     seconds = []
     with blas_threads():

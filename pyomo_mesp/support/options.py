@@ -1,4 +1,8 @@
-"""Checks on the arguments that the public functions share."""
+"""Checks on the arguments that the public functions share.
+
+Each check returns the value to use, or raises ``InvalidInputError``. ``name`` is the argument's
+name, for the message.
+"""
 
 import math
 import os
@@ -11,13 +15,14 @@ from pyomo_mesp.support.errors import InvalidInputError
 
 
 def choice(name: str, value: Any, allowed: Collection[str]) -> str:
+    """Check that the value is one of the allowed strings."""
     if not (isinstance(value, str) and value in allowed):
         raise InvalidInputError(f"Unknown {name} {value!r}. Choose from {', '.join(allowed)}.")
     return value
 
 
 def amount(name: str, value: Any, positive: bool = False) -> float:
-    """A number that is not negative, or strictly positive."""
+    """Check that the value is a number that is not negative. With ``positive``, refuse 0 too."""
     if isinstance(value, bool) or not isinstance(value, Real) or not float(value) >= 0:
         raise InvalidInputError(f"{name} must be a number that is not negative, not {value!r}.")
     if positive and value == 0:
@@ -26,6 +31,7 @@ def amount(name: str, value: Any, positive: bool = False) -> float:
 
 
 def count(name: str, value: Any, least: int = 0) -> int:
+    """Check that the value is a whole number, ``least`` or more."""
     whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole or value < least:
         raise InvalidInputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
@@ -33,21 +39,24 @@ def count(name: str, value: Any, least: int = 0) -> int:
 
 
 def work_limit(value: Any) -> float:
+    """Check a work limit. None means no limit, and gives inf."""
     return math.inf if value is None else amount("work_limit", value)
 
 
 def deadline(time_limit: Any) -> float:
+    """The reading of ``time.monotonic`` after this many seconds from now, or inf for None."""
     return math.inf if time_limit is None else time.monotonic() + amount("time_limit", time_limit)
 
 
 def path(name: str, value: Any) -> Any:
+    """Check that the value is None or a path that is not empty."""
     if value is not None and not (isinstance(value, str | os.PathLike) and os.fspath(value)):
         raise InvalidInputError(f"{name} must be the path of a file, not {value!r}.")
     return value
 
 
 def positions(name: str, wanted: Iterable[Any], labels: list[Hashable]) -> list[int]:
-    """Where each of the wanted labels stands."""
+    """The position in ``labels`` of each wanted label. An unknown label is refused."""
     place = {label: i for i, label in enumerate(labels)}
     wanted = list(wanted)
     for label in wanted:

@@ -34,7 +34,10 @@ def find_moved_modules() -> None:
 
 
 class _Forwarder:
-    """An import hook. It makes an empty module that looks up every name in the new module."""
+    """An import hook that serves each old module name with a stand-in for the new module.
+
+    The stand-in is empty, and looks up every requested name in the new module.
+    """
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         if name not in _MOVED:

@@ -1,4 +1,10 @@
-"""Frozen result types."""
+"""The immutable results that the public functions return, and how they are printed.
+
+A problem chooses a subset S of s variables. x is the 0/1 vector of that choice, C is the
+covariance, and ``ldet`` is the log-determinant. A *block* is the part of a Pyomo model that holds
+one criterion, such as an ``EntropyBlock``. The *incumbent* is the best feasible subset found so
+far. A bound is *certified* if it is proven despite rounding errors.
+"""
 
 from __future__ import annotations
 
@@ -16,14 +22,25 @@ import numpy as np
 from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
 
-# A printed solution lists no more constraints than this.
-_MOST_TOTALS = 30
-# A message names no more members of a conflict than this.
-_MOST_IN_MESSAGE = 10
+
+class PrintParams:
+    """How much of a long list is printed.
+
+    Attributes:
+        most_listed: The most constraints, or contributions, that a printed result lists.
+        most_in_message: The most names of conflicting constraints that a message gives.
+    """
+
+    most_listed = 30
+    most_in_message = 10
 
 
 def figure(value: float, small: bool = True) -> str:
-    """With six decimals, or with six digits if it is ``small`` and positive, as variances are."""
+    """Format a value with six decimals.
+
+    If ``small`` is true, a value between 0 and 0.1 gets six significant digits instead. That suits
+    a variance, which can be tiny.
+    """
     return f"{value:.6g}" if small and 0 < value < 0.1 else f"{value:z.6f}"
 
 
@@ -38,9 +55,9 @@ class Status(StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class Cut:
-    """``ldet C[S,S] <= constant + slope[S].sum()`` for every subset S of size s.
+    """A linear bound: ``ldet C[S,S] <= constant + slope[S].sum()`` for every subset S of size s.
 
-    In the bound of a variance, it is ``variance >= constant + slope[S].sum()``.
+    In the ``Bound`` of a variance, the inequality is ``variance >= constant + slope[S].sum()``.
     """
 
     constant: float
@@ -56,7 +73,7 @@ class Step(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """One entry of :attr:`Solution.history`."""
+    """One entry of :attr:`Solution.history`: the incumbent's value and the bound at one time."""
 
     seconds: float
     nodes: int
@@ -97,7 +114,11 @@ class MethodRecord(NamedTuple):
 
 
 class Total(NamedTuple):
-    """One of :attr:`Solution.constraints`: ``lower <= total <= upper``, by ``slack``."""
+    """One entry of :attr:`Solution.constraints`: the constraint ``lower <= total <= upper``.
+
+    ``total`` is the value of the constraint's expression, and ``slack`` is its distance from the
+    nearer side.
+    """
 
     name: str
     total: float
@@ -107,6 +128,7 @@ class Total(NamedTuple):
 
     @classmethod
     def of(cls, name: str, total: float, lower: float, upper: float) -> Total:
+        """Make an entry and compute its slack, which is 0 if the constraint is violated."""
         slack = max(
             min(
                 total - lower if lower > -np.inf else np.inf,
@@ -117,27 +139,36 @@ class Total(NamedTuple):
         return cls(name, float(total), float(lower), float(upper), float(slack))
 
     def signed(self) -> Total:
-        """With a negative slack, if it is missed by more than rounding."""
+        """This entry, with minus the violation as its slack if the violation exceeds rounding."""
         below = self.lower - self.total if self.total < self.lower else 0.0
-        missed = self.total - self.upper if self.total > self.upper else below
-        return self._replace(slack=-missed) if missed > min(1e-9 * abs(self.total), 5e-7) else self
+        violation = self.total - self.upper if self.total > self.upper else below
+        return (
+            self._replace(slack=-violation)
+            if violation > min(1e-9 * abs(self.total), 5e-7)
+            else self
+        )
 
     def __str__(self) -> str:
-        sides = [f"at least {self.lower:.10g}"] * (self.lower > -np.inf)
-        sides += [f"at most {self.upper:.10g}"] * (self.upper < np.inf)
+        sides = []
+        if self.lower > -np.inf:
+            sides.append(f"at least {self.lower:.10g}")
+        if self.upper < np.inf:
+            sides.append(f"at most {self.upper:.10g}")
         wanted = f"exactly {self.lower:.10g}" if self.lower == self.upper else " and ".join(sides)
         slack = 0.0 if abs(self.slack) < 1e-12 * abs(self.total) else self.slack
         return f"{self.name}: {self.total:.10g}, {wanted or 'free'}, slack {slack:.6g}"
 
 
 class _Report(ABC):
-    """A title and a few rows, as text in a terminal and as a table in a notebook."""
+    """The base of the results. It prints a summary as text, or as a table in a notebook."""
 
     def _figure(self, value: float) -> str:
+        """Format a value. Unless the result maximises, a small value keeps six digits."""
         return figure(value, getattr(self, "sense", "minimize") == "minimize")
 
     @abstractmethod
-    def _summary(self) -> tuple[str, list[tuple[str, str]]]: ...
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        """The title, and a heading and a text for each row. A row with no text is not shown."""
 
     def __repr__(self) -> str:
         title, rows = self._summary()
@@ -152,26 +183,28 @@ class _Report(ABC):
 
 
 def root_mean_square(values: Array, axis: int | None = None) -> Any:
-    """Of those that are not NaN. Of none at all, it is 0."""
+    """The root mean square of the values that are not NaN, or 0 if there are none."""
     return np.sqrt(np.nansum(values**2, axis) / np.maximum((~np.isnan(values)).sum(axis), 1))
 
 
 def _lines(title: str, items: Sequence[object]) -> list[tuple[str, str]]:
-    shown = [*map(str, items[:_MOST_TOTALS])]
-    if (more := len(items) - _MOST_TOTALS) > 0:
+    """Summary rows with one item each. Only the first row has the title as its heading."""
+    shown = [*map(str, items[: PrintParams.most_listed])]
+    if (more := len(items) - PrintParams.most_listed) > 0:
         shown.append(f"and {more:,} more")
     return [("" if k else title, line) for k, line in enumerate(shown)]
 
 
 def _listing(items: Sequence[object], most: int = 250) -> str:
+    """The first ``most`` items, separated by commas, and a count of any others."""
     more = f", and {len(items) - most} more" if len(items) > most else ""
     return ", ".join(map(str, items[:most])) + more
 
 
 def conflict_in_words(names: Sequence[str]) -> str:
-    """A sentence for a result's message. It is empty if there are no names."""
+    """A sentence that says the named constraints cannot all hold. Empty if there are no names."""
     verb = "These cannot hold together" if len(names) > 1 else "This cannot hold"
-    return f"{verb}: {_listing(names, _MOST_IN_MESSAGE)}." if names else ""
+    return f"{verb}: {_listing(names, PrintParams.most_in_message)}." if names else ""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -184,8 +217,9 @@ class Bound(_Report):
         status: ``"optimal"`` if the relaxation and its scaling converged, ``"feasible"`` for a
             valid bound short of the tolerance, or ``"infeasible"``.
         x: The relaxation's solution, in the order of ``labels``.
-        scale: The scaling vector. Double scaling has 2n entries, and a mix joins the vectors
-            of its parts end to end.
+        scale: The scaling vector, a parameter of the relaxation that is tuned to tighten the bound.
+            Double scaling has 2n entries. A mix, which is a weighted mean of relaxations, joins the
+            vectors of its parts end to end.
         history: The best bound after each iteration.
         cut: The linear inequality on the entropy from which the bound follows.
         labels: The variables' labels.
@@ -229,7 +263,7 @@ class Bound(_Report):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution(_Report):
-    """A subset, and how far from the best it can be.
+    """The result of a search: the best subset found, and how far from optimal it can be.
 
     Attributes:
         status: ``"optimal"``, ``"feasible"``, ``"infeasible"`` or ``"unknown"``.
@@ -246,12 +280,14 @@ class Solution(_Report):
         sense: ``"maximize"`` or ``"minimize"``.
         seconds: Wall-clock time.
         message: Why the run ended, if not by proof, and why it is not certified.
-        certified: False if the bound rests on a verdict that could not be checked.
+        certified: False if the bound relies on a claim that could not be checked, such as another
+            solver's.
         constraints: Each side constraint's ``name``, ``total``, ``lower``, ``upper`` and ``slack``.
-        efficiency: The gap as the share of the best that is certain: exp(-gap / s) for an entropy,
-            exp(-gap / m), the D-efficiency, for a design of m parameters, and bound / value for a
-            variance. Else None.
-        quantity: ``"variance"`` if ``entropy`` holds that, and ``"total"`` for a mixture.
+        efficiency: A lower bound on the subset's quality as a fraction of the optimum's. It is
+            exp(-gap / s) for an entropy, the D-efficiency exp(-gap / m) for a design of m
+            parameters, and bound / value for a variance. Otherwise it is None.
+        quantity: What the field ``entropy`` holds: ``"variance"`` for a variance, for example, and
+            ``"total"`` for a sum of different criteria.
         work: The effort in deterministic units, each about a second. Workers' work is included.
         conflict: If infeasible, the names of a few constraints, and of variables that are fixed or
             bounded, that cannot hold together.
@@ -289,7 +325,7 @@ class Solution(_Report):
                 ("selected", _listing(self.selected) or "none"),
                 ("value", self._figure(self.value)),
             ]
-            if _differs(self):
+            if _objective_differs(self):
                 rows.append((self.quantity, self._figure(self.entropy)))
         if self.status != Status.INFEASIBLE:
             rows += [("bound", self._figure(self.bound)), ("gap", self._gap_in_words())]
@@ -297,15 +333,18 @@ class Solution(_Report):
             rows.append(("efficiency", f"at least {np.floor(1e4 * self.efficiency) / 1e4:.2%}"))
         rows.append(("others", _listing([f"{k} = {v:.6g}" for k, v in self.extras.items()])))
         rows += _lines("constraints", self.constraints)
-        rows.append(("conflict", _listing(self.conflict, _MOST_TOTALS)))
-        nodes = f"{self.nodes:,} node{'s' * (self.nodes != 1)}"
+        rows.append(("conflict", _listing(self.conflict, PrintParams.most_listed)))
+        noun = "node" if self.nodes == 1 else "nodes"
+        nodes = f"{self.nodes:,} {noun}"
         units = f"{self.work:.2f} units"
         rows.append(("proved by", self.method or ""))
         rows.append(("work", f"{nodes}, {units}, {self.seconds:.2f} s"))
         return f"Solution: {self.status}", [*rows, ("note", self.message)]
 
     def _gap_in_words(self) -> str:
-        if not self.gap < 700 or self.quantity != "entropy" or _differs(self):
+        """The gap as text. For a plain entropy, it is also given as a ratio of determinants."""
+        # The exponential of a gap much above 700 overflows.
+        if not self.gap < 700 or self.quantity != "entropy" or _objective_differs(self):
             return f"{self.gap:.3g}"
         factor = f"{max(np.exp(self.gap), 1.000001):.{7 if self.gap < 1e-2 else 3}g}"
         return f"{self.gap:.3g}: the determinant is within a factor of {factor} of the best"
@@ -313,17 +352,18 @@ class Solution(_Report):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation(_Report):
-    """A given subset, judged against a model.
+    """The value of a given subset in a model, and whether the subset is feasible.
 
     Attributes:
         selected: Its labels, in the covariance's order.
         value: The objective there, also if it is not feasible.
         feasible: Whether it has an allowed size, meets every constraint and is not singular. It is
             also False if that is not ``decided``.
-        entropy: As in ``Solution``, and so are ``extras``, ``sense`` and ``quantity``.
+        entropy: The value of the criterion alone. This field, ``extras``, ``sense`` and
+            ``quantity`` mean the same as in ``Solution``.
         constraints: Each side constraint's total. The slack of one that it breaks is negative. A
             wrong size is listed as ``"size"``, and a variable fixed otherwise as ``x[...]``.
-        broken: The names of those that it breaks.
+        broken: The names of the constraints that the subset breaks.
         contributions: By label, how much worse ``entropy`` would be without that member alone.
         message: Anything else that the user should know.
         errors: By label, the standard error of a reading at each unchosen site or target, given
@@ -356,14 +396,17 @@ class Evaluation(_Report):
         errors = np.array(list(self.errors.values()))
         typical = f"{root_mean_square(errors):.4g} (root mean square), {errors.max(initial=0):.4g}"
         adds = sorted(self.contributions.items(), key=lambda pair: pair[1])
-        verdict = "feasible" if self.feasible else "NOT feasible" if self.decided else "undecided"
+        if self.feasible:
+            verdict = "feasible"
+        else:
+            verdict = "NOT feasible" if self.decided else "undecided"
         return f"Evaluation: {verdict}", [
             ("selected", _listing(self.selected) or "none"),
             ("value", self._figure(self.value)),
-            (self.quantity, self._figure(self.entropy) * _differs(self)),
-            ("error", f"{typical} at most" * bool(self.errors)),
+            (self.quantity, self._figure(self.entropy) if _objective_differs(self) else ""),
+            ("error", f"{typical} at most" if self.errors else ""),
             ("held out", "" if self.rmse is None else f"{self.rmse:.4g}"),
-            ("broken", _listing(self.broken, _MOST_TOTALS)),
+            ("broken", _listing(self.broken, PrintParams.most_listed)),
             ("others", _listing([f"{k} = {v:.6g}" for k, v in self.extras.items()])),
             *_lines("constraints", sorted(self.constraints, key=lambda total: total.slack >= 0)),
             *_lines("each adds", [f"{label}: {self._figure(value)}" for label, value in adds]),
@@ -371,8 +414,8 @@ class Evaluation(_Report):
         ]
 
 
-def _differs(result: Solution | Evaluation) -> bool:
-    """Whether the objective is more than the blocks' values."""
+def _objective_differs(result: Solution | Evaluation) -> bool:
+    """Whether the objective's value differs from ``entropy``, as when it has other terms."""
     size = 1.0 if result.quantity == "entropy" else abs(result.entropy)
     return abs(result.value - result.entropy) > 1e-9 * size
 
@@ -382,13 +425,13 @@ class Fixing(_Report):
     """Variables that take the same value in every optimal subset.
 
     Attributes:
-        ones: Labels that are in, each as often as it is certain to be.
-        zeros: Labels that are out.
+        ones: The labels in every optimal subset, each repeated as often as it must be chosen.
+        zeros: The labels that are in no optimal subset.
         status: ``"optimal"`` if every variable is fixed, ``"infeasible"`` if no subset is
             feasible, else ``"feasible"`` or, with no incumbent, ``"unknown"``.
         incumbent: The objective value that the bounds were compared with.
         rounds: Rounds of bounding and reduction.
-        certified: False if the fixings rest on a user's grey box.
+        certified: False if the fixings rely on a relaxation that the user supplied as a grey box.
         message: Anything else that the user should know.
     """
 
@@ -409,16 +452,25 @@ class Fixing(_Report):
         blocks = [b for b in target.block_data_objects(active=True) if hasattr(b, "_design")]
         if not blocks:
             raise InvalidInputError("The model has 0 active EntropyBlocks. Add one.")
-        own = [dict(zip(b.labels, b._member("x").values(), strict=True)) for b in blocks]
-        pairs = zip(blocks, own, strict=True)
-        x: dict[Hashable, Any] = {(b.name, label): v for b, k in pairs for label, v in k.items()}
-        if len(largest := max(own, key=len)) == len(set(map(id, x.values()))):
+        by_block = [dict(zip(b.labels, b._member("x").values(), strict=True)) for b in blocks]
+        x: dict[Hashable, Any] = {
+            (block.name, label): variable
+            for block, by_label in zip(blocks, by_block, strict=True)
+            for label, variable in by_label.items()
+        }
+        # If one block has all the variables, labels do not include the name of a block.
+        largest = max(by_block, key=len)
+        if len(largest) == len(set(map(id, x.values()))):
             x = largest
         values = dict(Counter(self.ones)) | dict.fromkeys(self.zeros, 0)
-        if stray := [label for label in values if label not in x]:
-            raise InvalidInputError(f"The model has no variable labelled {stray[0]!r}.")
+        if unknown := [label for label in values if label not in x]:
+            raise InvalidInputError(f"The model has no variable labelled {unknown[0]!r}.")
         for label, value in values.items():
-            x[label].setlb(value) if 0 < value < (x[label].ub or 1) else x[label].fix(value)
+            if 0 < value < (x[label].ub or 1):
+                # The label may be chosen more often than this.
+                x[label].setlb(value)
+            else:
+                x[label].fix(value)
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         return f"Fixed: {len(self.ones)} in, {len(self.zeros)} out", [

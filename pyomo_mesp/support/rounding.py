@@ -6,26 +6,28 @@ import numpy as np
 
 from pyomo_mesp.support.arrays import Array
 
+# The machine epsilon of double precision, about 2.2e-16.
 EPS = float(np.finfo(float).eps)
 
 
 def rounding_margin(n: int) -> float:
-    """The relative ridge that outweighs the backward error of Cholesky at order n."""
+    """A relative increase of the diagonal that exceeds Cholesky's backward error at order n."""
     return 4 * (n + 4) * EPS
 
 
 def two_sum(a: Any, b: Any) -> tuple[Any, Any]:
-    """The rounded sum, and exactly what rounding took from it (Knuth)."""
+    """The floating-point sum of a and b, and its exact rounding error (Knuth's TwoSum)."""
     total = a + b
     part = total - a
     return total, (a - (total - part)) + (b - part)
 
 
 def precise_product(A: Array, B: Array) -> tuple[Array, Array]:
-    """A @ B as a rounded product and a residue, to about 1e-30 of max |A_i| max |B_j|.
+    """A @ B in extended precision, as a rounded product and a small correction to add to it.
 
-    Both are cut into slices with so few bits that BLAS multiplies any two of them exactly (Ozaki,
-    Ogita, Oishi and Rump).
+    The error in entry (i, j) is about 1e-30 times the largest magnitudes in row i of A and in
+    column j of B. Each matrix is split into a sum of *slices*, whose entries have so few bits that
+    BLAS multiplies any two slices exactly (Ozaki, Ogita, Oishi and Rump).
     """
     bits = (52 - len(B).bit_length()) // 2
     left = _slices(A, bits)
@@ -39,7 +41,11 @@ def precise_product(A: Array, B: Array) -> tuple[Array, Array]:
 
 
 def _slices(A: Array, bits: int) -> list[Array]:
-    """Parts that add up to the first 100 bits of each row, on ever finer grids."""
+    """Split A into matrices whose sum matches each row to 100 bits of its largest entry.
+
+    The first matrix holds the leading ``bits`` bits of each row, the second holds the next, and so
+    on.
+    """
     unit = np.ldexp(1.0, np.frexp(np.abs(A).max(axis=1, keepdims=True))[1])
     parts = []
     for _ in range(-(-100 // bits)):
@@ -50,6 +56,6 @@ def _slices(A: Array, bits: int) -> list[Array]:
 
 
 def congruence(T: Array, M: Array) -> Array:
-    """T' M T, right to its last digits however much cancels."""
+    """The product T' M T, in extended precision so that cancellation does not spoil it."""
     high, low = precise_product(M, T)
     return precise_product(T.T, high)[0] + T.T @ low

@@ -1,4 +1,9 @@
-"""Spreading compiled loops over the threads that a search with several workers may use."""
+"""Running the parts of a computation on several threads.
+
+A search with several workers opens a *team*, which is a thread pool that ``spread`` uses. Without a
+team, everything runs in the calling thread. Threads help because compiled loops release the GIL.
+*Work* is estimated effort, in units of about a second.
+"""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -12,13 +17,24 @@ import numpy as np
 
 from pyomo_mesp.support.work import reset_on_fork
 
-# Less work than this is over before a second thread has woken.
-_WORTHWHILE = 1e-3
 _Part = TypeVar("_Part")
 _Result = TypeVar("_Result")
 
 
+class ThreadParams:
+    """When threads are used.
+
+    Attributes:
+        least_work: A job with less work than this is not split, since it would end before a second
+            thread had started.
+    """
+
+    least_work = 1e-3
+
+
 class _Team(NamedTuple):
+    """A thread pool, with the functions ``size`` and ``busy`` that were given to ``team``."""
+
     size: Callable[[], int]
     busy: Callable[[], int]
     pool: ThreadPoolExecutor
@@ -29,38 +45,54 @@ reset_on_fork(_TEAM, None)
 
 
 def cores() -> int:
-    """Those that this process may run on."""
+    """The number of cores that this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager
 def team(size: Callable[[], int], busy: Callable[[], int]) -> Iterator[None]:
-    """Within this, ``spread`` has ``size`` threads, less the cores that are ``busy``."""
+    """Let ``spread`` use a pool of threads inside this context.
+
+    Args:
+        size: Returns how many threads may be used in all.
+        busy: Returns how many cores other work occupies just now. That many fewer threads are used.
+    """
     with ThreadPoolExecutor(cores(), "mesp") as pool:
-        before = _TEAM.set(_Team(size, busy, pool))
+        token = _TEAM.set(_Team(size, busy, pool))
         try:
             yield
         finally:
-            _TEAM.reset(before)
+            _TEAM.reset(token)
 
 
 def count(work: float = np.inf) -> int:
-    """Into how many parts to split this much work."""
-    own = _TEAM.get()
-    return 1 if own is None or work < _WORTHWHILE else max(min(own.size(), cores()), 1)
+    """The number of parts into which a job with this much work should be split."""
+    current = _TEAM.get()
+    if current is None or work < ThreadParams.least_work:
+        return 1
+    return max(min(current.size(), cores()), 1)
 
 
 def free() -> int:
-    """How many threads have a core just now, this one included."""
-    return 1 if (own := _TEAM.get()) is None else max(count() - own.busy(), 1)
+    """How many threads can have a core just now, including the calling thread."""
+    current = _TEAM.get()
+    if current is None:
+        return 1
+    return max(count() - current.busy(), 1)
 
 
 def runs(ends: np.ndarray, work: float) -> list[slice]:
-    """Split items into runs of about equal cost. ``ends`` is their cumulative cost, from 0."""
+    """Split a sequence of items into consecutive slices of about equal cost.
+
+    Args:
+        ends: The cumulative cost of the items. It starts at 0, so it has one more entry than there
+            are items.
+        work: The work of the whole job, which decides the number of slices.
+    """
     if (parts := count(work)) == 1:
         return [slice(0, len(ends) - 1)]
-    cuts = ends.searchsorted(np.arange(1, parts) * ends[-1] / parts).tolist()
-    return [slice(a, b) for a, b in pairwise([0, *cuts, len(ends) - 1]) if a < b]
+    boundaries = ends.searchsorted(np.arange(1, parts) * ends[-1] / parts).tolist()
+    return [slice(a, b) for a, b in pairwise([0, *boundaries, len(ends) - 1]) if a < b]
 
 
 def spread(
@@ -68,26 +100,31 @@ def spread(
     parts: Sequence[_Part],
     failed: Callable[[], None] = lambda: None,
 ) -> list[_Result]:
-    """The function's result for each part. Within a part, nothing is spread further.
+    """Apply the function to each part, on the team's threads, and return the results in order.
 
-    After an error or Ctrl-C here, ``failed`` may cut short the parts that must still be awaited.
+    A call of ``spread`` from inside a part uses no further threads.
+
+    Args:
+        failed: Called after an error or Ctrl-C in the calling thread. The parts that are still
+            running must be awaited, and this function may tell them to stop early.
     """
-    if len(parts) == 1 or (helpers := min(free(), len(parts)) - 1) < 1:
+    if len(parts) == 1 or (extra_threads := min(free(), len(parts)) - 1) < 1:
         return [function(part) for part in parts]
-    own = _TEAM.get()
-    left = iter(range(len(parts)))
+    current = _TEAM.get()
+    pending = iter(range(len(parts)))
     results = list[Any](parts)
-    assert own is not None
+    assert current is not None
 
-    def take() -> None:
+    def run_parts() -> None:
         _TEAM.set(None)
-        for k in left:
+        for k in pending:
             results[k] = function(parts[k])
 
-    futures = [own.pool.submit(copy_context().run, take) for _ in range(helpers)]
+    futures = [current.pool.submit(copy_context().run, run_parts) for _ in range(extra_threads)]
     try:
-        copy_context().run(take)
-        wait(started := [future for future in futures if not future.cancel()])
+        copy_context().run(run_parts)
+        started = [future for future in futures if not future.cancel()]
+        wait(started)
     except BaseException:
         failed()
         wait([future for future in futures if not future.cancel()])

@@ -1,8 +1,9 @@
-"""Effort in deterministic units, by which searches steer in place of the clock.
+"""Counting *work*: a deterministic measure of effort, which searches use in place of the clock.
 
-Each costly step charges what its sizes suggest. A unit is about a second on one server core, within
-a factor of two or so. Nothing that is cached between calls may be charged for, or a second call
-would count differently from the first.
+Each costly step calls ``charge`` with an estimate that is computed from the sizes of its data. A
+unit is about a second on one server core, within a factor of two or so. A *call* here is one call
+of a public function such as ``solve``. Nothing that is cached between calls may be charged for, or
+a second call would count differently from the first.
 """
 
 import os
@@ -17,10 +18,15 @@ from pyomo_mesp.support.errors import Abandoned
 
 @dataclass
 class Meter:
-    """One call's ``work`` so far, and the groups of kernels that it has begun to use.
+    """The work counter of one call, or of one task on a worker.
 
-    A worker's ``task`` takes up no further kernels, so it never waits for them. Once it is
-    ``abandoned``, its next charge ends it, as its root or its call of HiGHS could take hours.
+    Attributes:
+        work: The work that has been charged so far.
+        code_groups: The names of the groups of compiled code that the call has begun to use.
+        task: Whether this is a worker's task. A task uses only the groups that it was given, so it
+            never waits for another to be compiled.
+        abandoned: Returns whether the task's result is no longer needed. The next ``charge`` then
+            ends the task, which could otherwise spend hours on one node or in one call of HiGHS.
     """
 
     work: float = 0.0
@@ -30,29 +36,35 @@ class Meter:
 
 
 def reset_on_fork(variable: ContextVar[Any], value: Any) -> None:
-    """A pool may fork during a call. Its workers must not go on as part of that call."""
+    """Set the context variable to this value in every child process that is forked.
+
+    A process pool may fork during a call, and its workers must not inherit the state of that call.
+    """
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(after_in_child=lambda: variable.set(value))
 
 
 _RUNNING: ContextVar[Meter | None] = ContextVar("meter", default=None)
 reset_on_fork(_RUNNING, None)
-# For work outside any call, as when a grey box is evaluated.
+# The meter for work outside any call, as when another solver evaluates one of our grey boxes.
 _IDLE = Meter()
 
 
 def meter() -> Meter:
+    """The meter of the running call, or the shared meter for work outside any call."""
     return _RUNNING.get() or _IDLE
 
 
 def charge(units: float) -> None:
-    (own := meter()).work += float(units)
-    if own.abandoned is not None and own.abandoned():
+    """Add work to the current meter. Raises ``Abandoned`` if the task is no longer needed."""
+    current = meter()
+    current.work += float(units)
+    if current.abandoned is not None and current.abandoned():
         raise Abandoned
 
 
 def done() -> float:
-    """The work of this call so far."""
+    """The work that has been charged to the current meter so far."""
     return meter().work
 
 
@@ -60,14 +72,17 @@ def done() -> float:
 def metered(
     code_groups: Iterable[str] | None = None, abandoned: Callable[[], bool] | None = None
 ) -> Iterator[Meter]:
-    """Count from zero, unless this is part of a call that is counted already.
+    """Count work on a new meter inside this context, or on the running call's if there is one.
 
-    A worker's task names the ``code_groups`` that its search uses, and always gets a new meter.
+    Args:
+        code_groups: Given only for a worker's task, which always gets a new meter. It names the
+            groups of compiled code that the task's search uses.
+        abandoned: Becomes the new meter's ``abandoned``.
     """
     running = _RUNNING.get() if code_groups is None else None
-    own = running or Meter(0.0, set(code_groups or ()), code_groups is not None, abandoned)
-    before = _RUNNING.set(own)
+    current = running or Meter(0.0, set(code_groups or ()), code_groups is not None, abandoned)
+    token = _RUNNING.set(current)
     try:
-        yield own
+        yield current
     finally:
-        _RUNNING.reset(before)
+        _RUNNING.reset(token)

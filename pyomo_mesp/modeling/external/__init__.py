@@ -1,1 +1,1 @@
-"""Pyomo's other solvers, for the continuous relaxation and for the integer search."""
+"""Using other Pyomo solvers, for the continuous relaxation and for the integer search."""

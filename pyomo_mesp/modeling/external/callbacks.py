@@ -1,4 +1,10 @@
-"""Adding cuts while an integer solver searches, for the solvers that allow it: SCIP and Gurobi."""
+"""Adding cuts while an integer solver searches, for the solvers that allow it: SCIP and Gurobi.
+
+A *cut* is a linear row that every true solution satisfies, but that the solver's model may lack.
+The solver calls back at each integer point that it is about to accept, and gets the cuts that the
+point violates. Exceptions cannot pass through a solver, so callbacks store them in a list
+``errors``.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,9 +17,9 @@ from pyomo_mesp.bounds.linearization import Row
 from pyomo_mesp.modeling.external.formulation import Formulation
 from pyomo_mesp.support.arrays import Array
 
-# Given a whole point that the solver would accept, it gives the rows that cut the point off.
+# A function that takes an integer point and returns the cuts that the point violates.
 Separator = Callable[[Array], list[Row]]
-# SCIP must not reason as if it had seen all the rows.
+# These options switch off SCIP's reductions that are valid only if it has all the rows.
 _SCIP_OPTIONS = {
     "misc/allowstrongdualreds": False,
     "misc/allowweakdualreds": False,
@@ -25,7 +31,7 @@ _SCIP_OPTIONS = {
 
 @contextmanager
 def lazy_cuts(solver: Any, formulation: Formulation, separate: Separator) -> Iterator[None]:
-    """Within this, a solver that has callbacks asks for cuts at each whole point that it finds.
+    """Inside this context, a solver with callbacks asks ``separate`` for cuts at integer points.
 
     Other solvers are left as they are. An error in a callback stops the solver, and is raised here.
     """
@@ -47,7 +53,11 @@ def lazy_cuts(solver: Any, formulation: Formulation, separate: Separator) -> Ite
 def _with_gurobi(
     solver: Any, formulation: Formulation, separate: Separator, errors: list[BaseException]
 ) -> Iterator[None]:
-    """Pyomo's three persistent interfaces to Gurobi agree in the methods that are used here."""
+    """Install the callback on a Gurobi solver, inside this context.
+
+    The methods used here are common to Pyomo's three persistent interfaces to Gurobi. A callback
+    that the user has set is still called, and is restored afterwards.
+    """
     from gurobipy import GRB
 
     variables = formulation.constrained_variables()
@@ -66,7 +76,7 @@ def _with_gurobi(
             errors.append(error)
             solver._solver_model.terminate()
 
-    # The parameter belongs to Gurobi's model, which each call of set_instance makes anew.
+    # LazyConstraints is a parameter of Gurobi's model, so it must be set after each set_instance.
     set_instance = solver.set_instance
 
     def set_instance_for_lazy_cuts(*arguments: Any, **keywords: Any) -> None:
@@ -86,14 +96,17 @@ def _with_gurobi(
 def _with_scip(
     solver: Any, formulation: Formulation, separate: Separator, errors: list[BaseException]
 ) -> Iterator[None]:
-    """Pyomo has no public way to SCIP's model, so this joins in where that model is made."""
+    """Install a constraint handler on each model that a SCIP solver makes, inside this context.
+
+    Pyomo gives no public access to SCIP's model, so the private method that makes it is wrapped.
+    """
     create = solver._create_solver_model
 
     def create_with_handler(*arguments: Any) -> Any:
-        made = create(*arguments)
-        scip = made[0]
-        known = solver._pyomo_var_to_solver_var_map
-        columns = [known.get(variable) for variable in formulation.variables]
+        created = create(*arguments)
+        scip = created[0]
+        scip_variables = solver._pyomo_var_to_solver_var_map
+        columns = [scip_variables.get(variable) for variable in formulation.variables]
         scip.setParams(_SCIP_OPTIONS)
         scip.includeConshdlr(
             _scip_handler(formulation, columns, separate, errors),
@@ -103,7 +116,7 @@ def _with_scip(
             chckpriority=-10_000_000,
             needscons=False,
         )
-        return made
+        return created
 
     with _replaced(solver, "_create_solver_model", create_with_handler):
         yield
@@ -112,21 +125,37 @@ def _with_scip(
 def _scip_handler(
     formulation: Formulation, columns: list[Any], separate: Separator, errors: list[BaseException]
 ) -> Any:
+    """A SCIP constraint handler that adds the cuts from ``separate``.
+
+    ``columns`` has SCIP's variable for each of the formulation's variables, or None if SCIP has
+    none.
+    """
     from pyscipopt import SCIP_RESULT, Conshdlr, quicksum
 
     class Handler(Conshdlr):
+        """Checks SCIP's points. ``added`` holds the ids of the constraints it has given SCIP."""
+
         def __init__(self) -> None:
             self.added: set[int] = set()
 
-        def _judge(self, solution: Any, may_add: bool) -> dict[str, Any]:
+        def _check(self, solution: Any, may_add: bool) -> dict[str, Any]:
+            """Tell SCIP whether a solution is feasible, and add violated cuts if ``may_add``.
+
+            A solution of None means SCIP's current one.
+            """
             try:
                 values = (
-                    np.nan if k is None else self.model.getSolVal(solution, k) for k in columns
+                    np.nan if column is None else self.model.getSolVal(solution, column)
+                    for column in columns
                 )
                 rows = separate(np.fromiter(values, float))
                 pairs = zip(rows, formulation.add(rows), strict=True)
-                # SCIP itself judges the rows that it has, by its own tolerances.
-                new = {id(key): row for row, key in pairs if id(key) not in self.added}
+                # Skip the rows that SCIP already has. It checks those itself, by its tolerances.
+                new = {
+                    id(constraint): row
+                    for row, constraint in pairs
+                    if id(constraint) not in self.added
+                }
                 if not new:
                     return {"result": SCIP_RESULT.FEASIBLE}
                 if not may_add:
@@ -142,28 +171,28 @@ def _scip_handler(
                 return {"result": SCIP_RESULT.FEASIBLE}
 
         def conscheck(self, _constraints: Any, solution: Any, *_: Any) -> dict[str, Any]:
-            return self._judge(solution, may_add=False)
+            return self._check(solution, may_add=False)
 
         def consenfolp(self, *_: Any) -> dict[str, Any]:
-            return self._judge(None, may_add=True)
+            return self._check(None, may_add=True)
 
         def consenfops(self, *_: Any) -> dict[str, Any]:
-            return self._judge(None, may_add=True)
+            return self._check(None, may_add=True)
 
         def conslock(self, *_: Any) -> None:
-            """Locks serve only the dual reductions, which are switched off."""
+            """Declare no variable locks. Only dual reductions use them, and those are off."""
 
     return Handler()
 
 
 @contextmanager
 def _replaced(solver: Any, name: str, method: Callable[..., Any]) -> Iterator[None]:
-    """Give this one solver object another method for a while."""
-    own = vars(solver).get(name)
+    """Replace a method on this one solver object, inside this context."""
+    previous = vars(solver).get(name)
     vars(solver)[name] = method
     try:
         yield
     finally:
         del vars(solver)[name]
-        if own is not None:
-            vars(solver)[name] = own
+        if previous is not None:
+            vars(solver)[name] = previous

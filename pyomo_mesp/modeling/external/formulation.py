@@ -1,8 +1,13 @@
 """A problem as a Pyomo model for an integer solver, with linear cuts in place of its blocks.
 
-The model is a new one, so the user's own is not disturbed. It has their linear rows before any
-presolve, and their own expressions for the nonlinear ones. It minimises minus our objective, since
-some interfaces misreport the bound of a maximisation.
+A *block* is a criterion of the binary choices x, and a *cut* is a linear inequality between x and
+the block's value that holds at every subset. z is the vector of the problem's variables, which
+begins with x. The new model's variables are the *columns* v, which begin with z.
+
+The model is a new one, so the user's own is not changed. It has the user's linear rows as they were
+before any presolve, and the user's expressions for the nonlinear ones. *Our objective* is the one
+that this package maximises. The model minimises its negative, since some solver interfaces
+misreport the bound of a maximisation.
 """
 
 from collections.abc import Iterable
@@ -23,21 +28,32 @@ from pyomo_mesp.problem.criterion import State
 from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import InvalidInputError
 
-# The largest ratio of an integer's coefficient to those of the continuous variables in its row.
-_LARGEST_M = 1e10
+
+class FormulationParams:
+    """What an integer solver can be trusted with.
+
+    Attributes:
+        largest_big_m: The largest allowed ratio, within one row, of an integer variable's
+            coefficient to the largest coefficient of a continuous variable.
+    """
+
+    largest_big_m = 1e10
 
 
 class Formulation:
     """The integer solver's model, and the map between its variables and the instance's points.
 
-    Its columns v begin with the instance's z. Each block then adds its value, unless z has that
-    already, and the losses that the chain rule's cuts need.
+    After z, each block adds a column for its value, unless z has one already. It also adds the
+    auxiliary *loss* columns of its chain-rule cuts.
 
     Args:
-        source: The user's model and its reading, unless the problem came as plain data.
+        source: The user's Pyomo model and its ``ReadModel``, or None for a problem that came as
+            plain data.
 
     Attributes:
+        blocks: The generator of each block's cuts.
         variables: The model's variable for each column.
+        integer: Marks the columns that are integers.
     """
 
     def __init__(self, instance: Instance, source: tuple[Any, ReadModel] | None) -> None:
@@ -47,28 +63,32 @@ class Formulation:
             )
         self.instance = instance
         self.model = pyo.ConcreteModel(MODEL_NAME)
-        self.blocks = [Linearization(k.criterion, instance.s) for k in instance.measures]
+        self.blocks = [
+            Linearization(measure.criterion, instance.s) for measure in instance.measures
+        ]
+        # For each block, the position in v of each column that its cuts use.
         self._places: list[Indices] = []
         self._add_variables()
         self._add_linear_rows()
         if source is not None:
             self._add_other_rows(*source)
         self.model.cuts = pyo.ConstraintList()
-        self._known: dict[tuple[bytes, bytes], Any] = {}
+        self._cut_constraints: dict[tuple[bytes, bytes], Any] = {}
         for block, place in zip(self.blocks, self._places, strict=True):
-            self.add(_moved(block.first_rows(), place))
+            self.add(_renumbered(block.first_rows(), place))
         self._add_objective()
 
     def _add_variables(self) -> None:
+        """Create the columns v, with their bounds and domains."""
         program = self.instance.program
         lower = program.lower.copy()
         upper = program.upper.copy()
         for k, block in enumerate(self.blocks):
             place = np.arange(len(block.lower))
-            new = block.n + bool(program.measured)
-            place[new:] += len(lower) - new
-            lower = np.append(lower, block.lower[new:])
-            upper = np.append(upper, block.upper[new:])
+            first_new = block.n + bool(program.measured)
+            place[first_new:] += len(lower) - first_new
+            lower = np.append(lower, block.lower[first_new:])
+            upper = np.append(upper, block.upper[first_new:])
             if program.measured:
                 place[block.n] = column = program.measured[k]
                 lower[column] = max(lower[column], block.lower[block.n])
@@ -84,20 +104,23 @@ class Formulation:
             variable.bounds = float(lower[j]), float(upper[j])
 
     def _add_linear_rows(self) -> None:
+        """Add the cardinality constraint, rows that break symmetry, and the user's linear rows."""
         instance = self.instance
         model = self.model
         rows = instance.rows
         x = self.variables[: instance.n]
         model.cardinality = pyo.Constraint(expr=pyo.quicksum(x) == instance.s)
-        # Repeats of a run are interchangeable, and so are slacks. The first ones are taken first.
-        self._same = np.ones(instance.n, bool)
-        self._same[instance.first_copies()] = False
-        self._same[len(instance.labels) : len(instance.labels) + 1] = False
+        # The columns for the repeats of one label are interchangeable, and so are the slacks that
+        # pad a subset to a fixed size. Each may be 1 only if the previous one of its kind is.
+        self._repeats_previous = np.ones(instance.n, bool)
+        self._repeats_previous[instance.first_copies()] = False
+        self._repeats_previous[len(instance.labels) : len(instance.labels) + 1] = False
         model.in_order = pyo.Constraint(
-            self._same.nonzero()[0].tolist(), rule=lambda _, j: x[j] <= x[j - 1]
+            self._repeats_previous.nonzero()[0].tolist(), rule=lambda _, j: x[j] <= x[j - 1]
         )
         model.linear = pyo.Constraint(pyo.Any)
-        # The reader adds columns and rows for an SOS constraint, which the solver gets as it is.
+        # Columns from this one on were added by the reader to restate SOS constraints. Their rows
+        # are skipped, because the solver gets the SOS constraints themselves.
         named = instance.n + len(instance.extra_names)
         for i in range(len(rows.low)):
             entries = slice(rows.A.indptr[i], rows.A.indptr[i + 1])
@@ -112,21 +135,25 @@ class Formulation:
                 )
 
     def _add_other_rows(self, original: Any, read: ReadModel) -> None:
-        """The nonlinear and SOS constraints, on this model's variables."""
+        """Add the user's nonlinear and SOS constraints, restated on this model's variables."""
         instance = self.instance
-        ours: dict[int, Any] = {}
-        for variable, own in zip(read.x, self.variables, strict=False):
-            ours[id(variable)] = ours[id(variable)] + own if id(variable) in ours else own
+        substitutes: dict[int, Any] = {}
+        for variable, column in zip(read.x, self.variables, strict=False):
+            substitutes[id(variable)] = (
+                substitutes[id(variable)] + column if id(variable) in substitutes else column
+            )
         units = dict(zip(instance.program.measured, instance.measures, strict=False))
         for j, variable in enumerate(read.extras, instance.n):
-            own = self.variables[j]
-            ours[id(variable)] = units[j].unit * own if j in units else own
-        ours |= {key: ours[id(own)] for key, own in read.ties.aliases.items() if id(own) in ours}
+            column = self.variables[j]
+            substitutes[id(variable)] = units[j].unit * column if j in units else column
+        substitutes |= {
+            key: substitutes[id(v)] for key, v in read.ties.aliases.items() if id(v) in substitutes
+        }
 
         def translated(expression: Any) -> Any:
             # Any other variable is fixed, or has a coefficient of 0.
             others = {id(v): v.value or 0.0 for v in identify_variables(expression)}
-            return replace_expressions(expression, others | ours)
+            return replace_expressions(expression, others | substitutes)
 
         parts = survey(original)
         names = {row.name for row in instance.program.nonlinear}
@@ -140,7 +167,11 @@ class Formulation:
             self._add_ordered_set(k, ordered_set, translated)
 
     def _add_ordered_set(self, k: int, constraint: Any, translated: Any) -> None:
-        """Each member is a new variable, since ours may be a constant or a multiple of one."""
+        """Add the user's kth SOS constraint. ``translated`` restates an expression on v.
+
+        Each member gets a new variable, since its translation may be a constant or a multiple of a
+        column.
+        """
         pairs = sorted(constraint.get_items(), key=lambda pair: pair[1])
         block = pyo.Block()
         self.model.add_component(f"ordered_set_{k}", block)
@@ -157,8 +188,8 @@ class Formulation:
         if not program.measured:
             for place, share in zip(self._places, instance.shares, strict=True):
                 self._gain[place[instance.n]] = share
-        self._worth = dot(self._gain, self.variables) + program.offset + 0 * self.variables[0]
-        self.model.objective = pyo.Objective(expr=-self._worth)
+        self._objective = dot(self._gain, self.variables) + program.offset + 0 * self.variables[0]
+        self.model.objective = pyo.Objective(expr=-self._objective)
 
     @property
     def has_general_rows(self) -> bool:
@@ -172,46 +203,49 @@ class Formulation:
         return list(get_vars_from_components(self.model, kinds, active=True))
 
     def fix(self, state: State) -> None:
-        """Hold the x that the state has fixed, by their bounds."""
+        """Fix each x whose entry in the state is 0 or 1, by setting its bounds."""
         for variable, value in zip(self.variables, state.tolist(), strict=False):
             if value in (0, 1):
                 variable.bounds = value, value
 
     def require(self, value: float | None) -> None:
-        """Admit only points that are worth this much, or all points."""
+        """Require our objective to be at least this value. None removes the requirement."""
         self.model.del_component("cutoff")
         if value is not None and self._gain.any():
-            self.model.cutoff = pyo.Constraint(expr=self._worth >= value)
+            self.model.cutoff = pyo.Constraint(expr=self._objective >= value)
 
     def add(self, rows: Iterable[Row]) -> list[Any]:
-        """The constraint for each of these rows. Those that the model lacks are added to it."""
+        """Add the rows that the model lacks, and return the Pyomo constraint of every given row."""
         constraints = []
         for row in rows:
             key = row.columns.tobytes(), np.append(row.coefficients, row.side).tobytes()
-            if key not in self._known:
-                self._known[key] = self.model.cuts.add(at_most(row, self.variables))
-            constraints.append(self._known[key])
+            if key not in self._cut_constraints:
+                self._cut_constraints[key] = self.model.cuts.add(at_most(row, self.variables))
+            constraints.append(self._cut_constraints[key])
         return constraints
 
     def rows_near(self, x: Array) -> list[Row]:
+        """All the blocks' cuts at a fractional x."""
         pairs = zip(self.blocks, self._places, strict=True)
-        return [row for block, place in pairs for row in _moved(block.rows_near(x), place)]
+        return [row for block, place in pairs for row in _renumbered(block.rows_near(x), place)]
 
     def rows_at(self, chosen: Mask) -> list[Row]:
+        """All the blocks' cuts that make their values exact at this subset."""
         pairs = zip(self.blocks, self._places, strict=True)
-        return [row for block, place in pairs for row in _moved(block.rows_at(chosen), place)]
+        return [row for block, place in pairs for row in _renumbered(block.rows_at(chosen), place)]
 
     def exclusion(self, chosen: Mask) -> Row:
+        """The row that excludes this subset and no other."""
         return self.blocks[0].exclusion(chosen)
 
     def subset(self, v: Array) -> Mask:
-        """The x of a point, rounded, and with interchangeable variables in the model's order."""
+        """The subset that a point chooses. Among interchangeable x, the chosen are moved first."""
         chosen = v[: self.instance.n] > 0.5
-        groups = np.cumsum(~self._same)
+        groups = np.cumsum(~self._repeats_previous)
         return chosen[np.lexsort((~chosen, groups))]
 
-    def worth(self, v: Array) -> float:
-        """Our objective at a point, with the values that it claims for the blocks."""
+    def objective_at(self, v: Array) -> float:
+        """Our objective at v, taking the blocks' values from v even if they are too high."""
         gaining = self._gain != 0
         return float(self._gain[gaining] @ v[gaining]) + self.instance.program.offset
 
@@ -230,9 +264,16 @@ class Formulation:
 
 
 def _check_big_m(name: str, coefficients: Array, integer: Mask) -> None:
-    """Refuse a row that an integer could switch off while within a solver's tolerance of 0."""
+    """Refuse a row whose big-M coefficient is too large for a solver's integrality tolerance.
+
+    An integer that the solver regards as 0 could otherwise switch off the row.
+    """
     sizes = np.abs(coefficients)
-    if sizes[integer].max(initial=0.0) > _LARGEST_M * sizes[~integer].max(initial=0.0) > 0:
+    if (
+        sizes[integer].max(initial=0.0)
+        > FormulationParams.largest_big_m * sizes[~integer].max(initial=0.0)
+        > 0
+    ):
         raise InvalidInputError(
             f"The constraint {name} has a big M of {sizes.max():.3g}, which is too large for a "
             "mip_solver's tolerances. Make it smaller, or use the built-in search. A disjunction's "
@@ -240,5 +281,6 @@ def _check_big_m(name: str, coefficients: Array, integer: Mask) -> None:
         )
 
 
-def _moved(rows: Iterable[Row], place: Indices) -> list[Row]:
+def _renumbered(rows: Iterable[Row], place: Indices) -> list[Row]:
+    """The rows with each column j replaced by ``place[j]``."""
     return [row._replace(columns=place[row.columns]) for row in rows]

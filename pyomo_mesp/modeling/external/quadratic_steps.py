@@ -1,7 +1,9 @@
-"""A Pyomo solver that knows no grey boxes, as the solver of each step of ``solvers.sequential``.
+"""Solving the steps of sequential quadratic programming with a Pyomo solver.
 
-It is given the step's quadratic program. If it takes only linear programs, each square in that
-program is replaced by a convex, piecewise linear function.
+This lets a solver that cannot call external functions solve a relaxation: see
+``bounds/solvers/sequential.py``. Each step is a convex quadratic program, whose quadratic part is a
+sum of squares. If the solver takes only linear programs, each square is replaced by a convex,
+piecewise linear function.
 """
 
 from typing import Any
@@ -16,13 +18,25 @@ from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.limits import Limits
 
-# Where the pieces of a square meet, on each side of zero. Each is 1.5 times the one before, so a
-# step is off by at most a fifth at any size, and the error falls by about that factor each step.
-_BREAKPOINTS = np.append(0.0, 0.03 * 1.5 ** np.arange(18))
+
+class QuadraticStepParams:
+    """The piecewise linear approximation of a square.
+
+    Attributes:
+        breakpoints: Where the pieces meet, on each side of zero. Each is 1.5 times the one before.
+            So a step of any length is off by at most a fifth, and the error falls to about a fifth
+            with each step.
+    """
+
+    breakpoints = np.append(0.0, 0.03 * 1.5 ** np.arange(18))
 
 
 class QuadraticSteps:
-    """Solves each step with one solver. The first step shows whether it takes quadratic terms."""
+    """Solves each step with one solver, and returns the step's move or None.
+
+    If the solver raises an error on the first quadratic program, it gets only linear ones after
+    that.
+    """
 
     def __init__(self, solver: ExternalSolver) -> None:
         self.solver = solver
@@ -51,6 +65,7 @@ class QuadraticSteps:
             ) from error
 
     def _solve(self, step: StepProgram, limits: Limits, squares: bool) -> Array | None:
+        """The optimal move, or None if the solver found none. ``squares`` is as for ``_model``."""
         model = _model(step, squares)
         answer = self.solver.solve(model, limits.grace)
         if answer.ending == "interrupted":
@@ -62,6 +77,7 @@ class QuadraticSteps:
 
 
 def _model(step: StepProgram, squares: bool) -> Any:
+    """The step as a Pyomo model: quadratic if ``squares`` is true, and otherwise linear."""
     model = pyo.ConcreteModel(MODEL_NAME)
     bounds = list(zip(step.lower.tolist(), step.upper.tolist(), strict=True))
     model.move = pyo.Var(range(len(bounds)), bounds=lambda _, j: bounds[j], initialize=0.0)
@@ -76,7 +92,7 @@ def _model(step: StepProgram, squares: bool) -> Any:
 
 
 def _squares(model: Any, terms: list[Any]) -> Any:
-    """Half the sum of the terms' squares, each on a variable of its own."""
+    """Half the sum of the terms' squares. Each term gets a new variable in the model."""
     model.term = pyo.Var(range(len(terms)), initialize=0.0)
     for variable, term in zip(model.term.values(), terms, strict=True):
         model.rows.add(variable == term)
@@ -84,10 +100,15 @@ def _squares(model: Any, terms: list[Any]) -> Any:
 
 
 def _pieces(model: Any, terms: list[Any]) -> Any:
-    """Half the sum of the terms' squares, interpolated by chords. The last chord is unbounded."""
-    slopes = np.tile(_BREAKPOINTS[1:] + _BREAKPOINTS[:-1], 2) / 2
-    widths = 2 * [*np.diff(_BREAKPOINTS)[:-1].tolist(), None]
-    signs = np.repeat([1.0, -1.0], len(_BREAKPOINTS) - 1)
+    """Half the sum of the terms' squares, interpolated linearly between the breakpoints.
+
+    Each piece gets a new variable in the model. The outermost pieces extend to infinity.
+    """
+    slopes = (
+        np.tile(QuadraticStepParams.breakpoints[1:] + QuadraticStepParams.breakpoints[:-1], 2) / 2
+    )
+    widths = 2 * [*np.diff(QuadraticStepParams.breakpoints)[:-1].tolist(), None]
+    signs = np.repeat([1.0, -1.0], len(QuadraticStepParams.breakpoints) - 1)
     places = range(len(widths))
     model.piece = pyo.Var(range(len(terms)), places, bounds=lambda _, k, j: (0, widths[j]))
     costs = []

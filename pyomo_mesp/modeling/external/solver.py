@@ -1,6 +1,8 @@
 """One way to call any Pyomo solver, whichever of Pyomo's three interfaces it has.
 
-The user's own options stand, and their solver object has the same options after a call as before.
+The interfaces are the *current* one (``pyomo.contrib.solver``), *APPSI*, and the *legacy* one.
+Options that the user has set take precedence over ours, and the user's solver object has the same
+options after a call as before.
 """
 
 import math
@@ -32,6 +34,7 @@ _INTERFACES = {
 }
 # Of Gurobi's interfaces, only this one reads rows that are neither linear nor quadratic.
 _GUROBI_NONLINEAR = "gurobi_direct_minlp"
+# How to install each solver, for the message that it is not available.
 _INSTALL = {
     "ipopt": "It needs the ipopt executable on the PATH. Or use solver='cyipopt', which is Ipopt "
     "as a Python package.",
@@ -39,7 +42,8 @@ _INSTALL = {
     "gurobi": "Run pip install gurobipy, and get a licence.",
 }
 # The names of the relative gap, the absolute gap and the time limit, in the options of the solvers
-# whose interface has no settings for them. CBC's increment is the gain that it asks of a new point.
+# whose interface has no settings for them. CBC's "increment" is the least improvement that it
+# requires of a new solution, so it acts as an absolute gap.
 _OPTION_NAMES = {
     "cbc": ("ratioGap", "increment", None),
     "gurobi": ("MIPGap", "MIPGapAbs", "TimeLimit"),
@@ -50,10 +54,12 @@ _SAFEGUARDS: dict[str, dict[str, Any]] = {
     "cbc": {"preprocess": "off"},
     "highs": {"qp_iteration_limit": 5000},
 }
-# The name of the models that are made here.
+# The name of every model that this package builds for a solver, to tell it from a user's model.
 MODEL_NAME = "made by mesp"
-# A solver that was stopped may report its bound from a log with three decimals.
+# The rounding error of a number with three decimals. Pyomo may read the bound of a solver that was
+# stopped from a log with that precision.
 _LOGGED_ROUNDING = 5e-4
+# The names that the three interfaces have for each kind of termination condition.
 _OPTIMAL = "optimal", "globallyOptimal", "convergenceCriteriaSatisfied"
 _INTERRUPTED = "interrupted", "userInterrupt", "resourceInterrupt"
 _INFEASIBLE = "infeasible", "provenInfeasible", "infeasibleOrUnbounded"
@@ -65,7 +71,7 @@ class SolverAnswer(NamedTuple):
     Attributes:
         ending: Its termination condition, by name.
         has_point: Whether it found a point, which is then in the model's variables.
-        bound: The least that it says the objective can be.
+        bound: The lower bound that it claims on the objective.
     """
 
     ending: str
@@ -82,10 +88,10 @@ class SolverAnswer(NamedTuple):
 
 
 class ExternalSolver:
-    """A solver from its name, or the user's solver object.
+    """A Pyomo solver, given by its name or as the user's solver object.
 
     Args:
-        argument: The argument through which it was given, for messages.
+        argument: The name of the argument through which the user gave the solver, for messages.
         nonlinear: Whether the model has rows that are neither linear nor quadratic.
     """
 
@@ -112,27 +118,34 @@ class ExternalSolver:
 
     @property
     def takes_start(self) -> bool:
-        """Whether it can start from the values in the model's variables."""
+        """Whether the solver can start from the values in the model's variables."""
         settings = self._settings()
         if "warmstart_discrete_vars" in settings or "warmstart" in settings:
             return True
         return isinstance(self.solver, OptSolver) and self.solver.warm_start_capable()
 
     def _settings(self) -> Any:
+        """The solver's ``config``, or an empty dict if its interface has none."""
         config = getattr(self.solver, "config", None)
         return config if isinstance(config, ConfigDict) else {}
 
     def solve(
         self, model: Any, seconds: float, gap: float | None = None, start: bool = False
     ) -> SolverAnswer:
-        """Minimise, and load any point. ``gap`` is the absolute gap for an integer program."""
+        """Minimise the model, and load any point that is found into its variables.
+
+        Args:
+            seconds: The time limit, or inf.
+            gap: For an integer program, the absolute gap at which to stop.
+            start: Whether to start from the values in the model's variables.
+        """
         began = time.monotonic()
         solver = self.solver
         if hasattr(solver, "set_instance"):
-            # This resets the settings of Pyomo's HiGHS, so it gets a copy of its own to reset.
+            # set_instance resets the settings of Pyomo's HiGHS, so it runs on a separate copy.
             with self._configured(seconds, gap, start):
                 solver.set_instance(model)
-        # Pyomo warns of each model without a solution, and of each value just out of its bounds.
+        # Silence Pyomo's warnings of models without a solution, and of values just out of bounds.
         with (
             LoggingIntercept(module="pyomo"),
             self._configured(seconds, gap, start),
@@ -178,7 +191,8 @@ class ExternalSolver:
         if "solver_options" in settings:
             for name, value in self._unless_set(self._by_family(_SAFEGUARDS, {})).items():
                 settings.solver_options[name] = value
-        # Assigning to these members would copy the values into the objects that they hold now.
+        # Swap the attributes through __dict__. A normal assignment would copy our values into the
+        # user's own configuration objects.
         members = vars(self.solver)
         ours = {"config" if "config" in members else "_config": settings}
         if isinstance(self.solver, LegacySolverWrapper):
@@ -191,12 +205,16 @@ class ExternalSolver:
             members.update(theirs)
 
     def _time_limit(self, seconds: float) -> float | None:
-        own = getattr(self._settings(), "time_limit", None)
-        return own if seconds == math.inf else min(max(seconds, 0.01), own or math.inf)
+        """The smaller of these seconds and the solver's own time limit. None if there is none."""
+        users_limit = getattr(self._settings(), "time_limit", None)
+        return (
+            users_limit if seconds == math.inf else min(max(seconds, 0.01), users_limit or math.inf)
+        )
 
     def _solve_legacy(
         self, model: Any, seconds: float, gap: float | None, start: bool
     ) -> SolverAnswer:
+        """Solve through the legacy interface, which takes options as keywords of ``solve``."""
         keywords: dict[str, Any] = {"load_solutions": False}
         if start and self.takes_start and not isinstance(self.solver, LegacySolverWrapper):
             keywords["warmstart"] = True
@@ -210,12 +228,12 @@ class ExternalSolver:
         except subprocess.TimeoutExpired:
             return SolverAnswer("maxTimeLimit")
         answer = _legacy_answer(model, results)
-        # CBC reports no gap, though it has passed over points that gain less than its increment.
+        # CBC's bound ignores points that improve by less than its increment, so subtract that.
         increment = float(keywords.get("options", {}).get("increment", 0.0))
         return answer._replace(bound=answer.bound - increment)
 
     def _solve_in_place(self, model: Any, seconds: float) -> SolverAnswer:
-        """For a solver that calls others, and leaves its point in the model."""
+        """Solve with a meta-solver such as MindtPy, which leaves its point in the model."""
         limited = seconds < math.inf and "time_limit" in self.solver.CONFIG
         results = self.solver.solve(
             model, **({"time_limit": math.ceil(seconds)} if limited else {})
@@ -232,10 +250,11 @@ class ExternalSolver:
         return self._unless_set(wanted | self._by_family(_SAFEGUARDS, {}))
 
     def _by_family(self, table: dict[str, Any], default: Any) -> Any:
-        return next((own for name, own in table.items() if name in self.name.lower()), default)
+        """The table's first entry whose key occurs in the solver's name, or else the default."""
+        return next((entry for name, entry in table.items() if name in self.name.lower()), default)
 
     def _unless_set(self, options: dict[str, Any]) -> dict[str, Any]:
-        """Those of these options that the user has not set."""
+        """The given options, without any that the user has set on the solver."""
         theirs = getattr(self.solver, "options", None)
         theirs = getattr(self._settings(), "solver_options", ()) if theirs is None else theirs
         names = {name.lower() for name in theirs}
@@ -244,7 +263,10 @@ class ExternalSolver:
 
 @contextmanager
 def _noting_ctrl_c() -> Iterator[list[int]]:
-    """A list that gains an entry at Ctrl-C, which HiGHS catches and reports as a mere error."""
+    """Yield a list that gains an entry at each Ctrl-C inside this context.
+
+    HiGHS catches the interrupt and reports it as an ordinary error, so it must be detected here.
+    """
     presses: list[int] = []
     previous = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or not callable(previous):
@@ -263,7 +285,7 @@ def _noting_ctrl_c() -> Iterator[list[int]]:
 
 
 def _is_meta_solver(solver: Any) -> bool:
-    """Whether it is one such as MindtPy, which calls others and always loads its point."""
+    """Whether the solver is one such as MindtPy, which calls others and always loads its point."""
     has_own_interface = not isinstance(solver, OptSolver | SolverBase | appsi.Solver)
     return has_own_interface and hasattr(solver, "CONFIG") and "load_solutions" not in solver.CONFIG
 
@@ -273,15 +295,20 @@ def _is_unset(settings: Any, name: str) -> bool:
 
 
 def _name_of(solver: Any) -> str:
+    """The name of a solver object, for messages and for recognising which solver it is."""
     name = getattr(solver, "name", None)
     if isinstance(name, str) and name and name != "LegacySolver":
         return name
-    # Pyomo makes one class of that name for each solver, from the solver's own class.
+    # Pyomo wraps each solver's class in a subclass called LegacySolver, so use the base's name.
     kinds = (kind.__name__ for kind in type(solver).__mro__)
     return next(kind for kind in kinds if not kind.startswith("LegacySolver"))
 
 
 def _by_name(name: str, argument: str, nonlinear: bool) -> Any:
+    """The first available interface to the named solver, or the last one tried if none is.
+
+    A name that Pyomo does not know is refused.
+    """
     names: tuple[str, ...] = _INTERFACES.get(name, (name,))
     if name == "gurobi" and nonlinear:
         names = (_GUROBI_NONLINEAR, *names)
@@ -291,11 +318,13 @@ def _by_name(name: str, argument: str, nonlinear: bool) -> Any:
             if _is_available(solver):
                 return solver
     if name not in pyo.SolverFactory:
+        built_in = ""
+        if argument == "solver":
+            built_in = f" The package's own are {', '.join(OWN_SOLVERS)}."
         raise InvalidInputError(
             f"Unknown {argument} {name!r}: Pyomo has no solver of that name, and there is no such "
             "executable on the PATH. Pyomo's include highs, scip, gurobi, cbc, glpk and ipopt."
-            + f" The package's own are {', '.join(OWN_SOLVERS)}."
-            * (argument == "solver")
+            + built_in
         )
     return solver
 
@@ -308,10 +337,12 @@ def _is_available(solver: Any) -> bool:
 
 
 def _bound(value: Any) -> float:
+    """A solver's lower bound as a float, or -inf if it is missing or not finite."""
     return -math.inf if value is None or not math.isfinite(value) else float(value)
 
 
 def _current_answer(results: Any) -> SolverAnswer:
+    """The answer in results of the current interface. Any point is loaded into the model."""
     if has_point := results.incumbent_objective is not None:
         results.solution_loader.load_vars()
     return SolverAnswer(
@@ -320,6 +351,7 @@ def _current_answer(results: Any) -> SolverAnswer:
 
 
 def _appsi_answer(results: Any) -> SolverAnswer:
+    """The answer in results of the APPSI interface. Any point is loaded into the model."""
     if has_point := results.best_feasible_objective is not None:
         results.solution_loader.load_vars()
     ending = results.termination_condition.name
@@ -327,8 +359,9 @@ def _appsi_answer(results: Any) -> SolverAnswer:
 
 
 def _legacy_answer(model: Any, results: Any) -> SolverAnswer:
+    """The answer in results of the legacy interface. Any point is loaded into the model."""
     ending = results.solver.termination_condition.name
-    # CBC gives the last linear program's point if it was stopped before it had a whole one.
+    # CBC gives the last linear program's point if it was stopped before it had an integer one.
     useless = ending in (*_INFEASIBLE, "unbounded", "intermediateNonInteger")
     has_point = not useless and len(results.solution) > 0 and len(results.solution(0).variable) > 0
     if has_point:

@@ -1,1 +1,1 @@
-"""The machinery behind ``compiled``: the cache of machine code, and the process that fills it."""
+"""Loading Numba's compiled code: its cache, and the background process that fills the cache."""

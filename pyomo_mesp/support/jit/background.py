@@ -1,6 +1,8 @@
-"""Both ends of the process that compiles a group of kernels.
+"""Compiling a group of Numba modules in a child process, while the parent goes on.
 
-Code that cannot be cached comes back through a pipe, so there are no temporary files to remove.
+The parent uses ``Compiler``. The child runs ``python -m pyomo_mesp.compiled``, which calls
+``reply``, ``follow_parent`` and ``locked``. Code that cannot be written to the cache comes back
+through a pipe, so there are no temporary files to remove.
 """
 
 import os
@@ -15,13 +17,20 @@ from pathlib import Path
 
 from pyomo_mesp.support.jit.state import UNSAVED
 
-# Where the reply begins, after anything else that the process prints.
+# Marks the start of the child's reply in its output, after anything else that it prints.
 _REPLY = b"\0pyomo-mesp kernels\0"
+# The folder that contains the package.
 _ROOT = Path(__file__).absolute().parents[3]
 
 
 class Compiler:
-    """A process that compiles a group. If it can fill the cache, it may outlive this one."""
+    """Starts a child process that compiles a group, and collects its reply in ``UNSAVED``.
+
+    Args:
+        group: A key of ``loader.GROUPS``.
+        writable: Whether the cache can be written. If so, the child may outlive the parent to
+            finish filling the cache. Otherwise it exits when the parent does.
+    """
 
     def __init__(self, group: str, writable: bool) -> None:
         from numba import config
@@ -42,15 +51,21 @@ class Compiler:
 
     @property
     def running(self) -> bool:
+        """Whether the child is still running, or its reply is still being read."""
         return self._listener.is_alive()
 
     def close_pipes(self) -> None:
-        """Close this process's ends. A fork must, or they would hide its parent's exit."""
+        """Close this process's ends of the pipes to the child.
+
+        A fork of the parent must call this. Its copies would otherwise keep the pipes open, and the
+        child would not notice the parent's exit.
+        """
         for pipe in (self._process.stdin, self._process.stdout):
             if pipe is not None:
                 pipe.close()
 
     def _listen(self) -> None:
+        """Wait for the child to exit, and store the machine code in its reply."""
         assert self._process.stdout is not None
         message = self._process.stdout.read().partition(_REPLY)[2]
         self._process.wait()
@@ -68,8 +83,8 @@ def _search_path() -> str:
             with suppress(OSError):
                 paths.append(os.path.abspath(path))
     # The working folder or sys.path may have changed since the package was imported.
-    found = PathFinder.find_spec("pyomo_mesp", paths)
-    if found is None or found.origin != str(_ROOT / "pyomo_mesp" / "__init__.py"):
+    spec = PathFinder.find_spec("pyomo_mesp", paths)
+    if spec is None or spec.origin != str(_ROOT / "pyomo_mesp" / "__init__.py"):
         paths.insert(0, str(_ROOT))
     return os.pathsep.join(paths)
 
@@ -81,7 +96,11 @@ def reply() -> None:
 
 
 def follow_parent() -> None:
-    """Exit when the parent does. Even if it is killed, its end of our input is closed."""
+    """Make this child process exit when its parent does.
+
+    The parent's end of our standard input closes even if the parent is killed, so a thread waits
+    for that.
+    """
 
     def watch() -> None:
         os.read(sys.stdin.fileno(), 1)
@@ -92,7 +111,7 @@ def follow_parent() -> None:
 
 @contextmanager
 def locked(path: str) -> Iterator[None]:
-    """Take turns with other processes, where the system can lock the file."""
+    """Hold an exclusive lock on the file inside this context, if the system supports locks."""
     with open(path, "rb") as file:
         with suppress(ImportError, OSError):
             import fcntl

@@ -1,4 +1,6 @@
-"""Compiling a kernel, or loading it from a file that is named by its fingerprint.
+"""Compiling a function with Numba, or loading its machine code from a cache file.
+
+The file is named by the function's *fingerprint*, a hash of all that its machine code depends on.
 
 Numba's public cache, ``cache=True``, cannot take the place of this one, for three reasons:
 
@@ -37,7 +39,7 @@ def build(function: Callable[..., Any], signature: str, **options: Any) -> Any:
         return function
     dispatcher = njit(**options)(function)
     dispatcher._cache = _Cache(function, fingerprint(dispatcher, signature))
-    # Registering lets a kernel call itself.
+    # Registering lets a compiled function call itself.
     with typeinfer.register_dispatcher(dispatcher):
         dispatcher.compile(signature)
     dispatcher.disable_compile()
@@ -45,7 +47,11 @@ def build(function: Callable[..., Any], signature: str, **options: Any) -> Any:
 
 
 class _Cache(caching.NullCache):
-    """One kernel's file: a checksum, then the code. A damaged file counts as a missing one."""
+    """The cache of one compiled function, with the interface that Numba expects.
+
+    The file holds a checksum and then the machine code. A damaged file counts as a missing one.
+    ``key`` is the function's fingerprint.
+    """
 
     def __init__(self, function: Callable[..., Any], key: str) -> None:
         self._key = key
@@ -57,16 +63,22 @@ class _Cache(caching.NullCache):
             self._path = Path(folder, f"{module}.{function.__name__}.{key[:24]}.nbc")
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        """The cached code. If it is missing, return None to have it compiled, or raise.
+
+        ``NotCached`` is raised if ``MAY_COMPILE`` is false.
+        """
         code = UNSAVED.get(self._key) or self._read()
         if code is None:
             if not MAY_COMPILE.get():
                 raise NotCached(writable=self._path is not None)
             return None
-        # Numba's cache calls context.refresh(), which also imports all that compiling needs.
+        # Start only Numba's runtime. Its own cache calls context.refresh(), which is slower because
+        # it also imports all that compiling needs.
         rtsys.initialize(context)
         return compiler.CompileResult._rebuild(context, *pickle.loads(code))
 
     def save_overload(self, signature: Any, result: Any) -> None:
+        """Write newly compiled code to the file, or keep it in ``UNSAVED`` if that fails."""
         if result.library.has_dynamic_globals:
             raise TypeError(f"{result.fndesc.qualname} holds an address, so it cannot be cached.")
         code = serialize.dumps(result._reduce())
@@ -74,6 +86,7 @@ class _Cache(caching.NullCache):
             UNSAVED[self._key] = code
 
     def _read(self) -> bytes | None:
+        """The code in the file, or None if the file is missing or damaged."""
         try:
             stored = self._path.read_bytes() if self._path else b""
         except OSError:
@@ -83,6 +96,7 @@ class _Cache(caching.NullCache):
         return code if checksum == hashlib.sha256(code).digest() else None
 
     def _write(self, code: bytes) -> bool:
+        """Write the code to the file, and return whether that succeeded."""
         if self._path is not None:
             with suppress(InvalidInputError):
                 with replacing(self._path) as draft:

@@ -1,7 +1,8 @@
-"""A hash of everything that a kernel's machine code depends on.
+"""A hash of everything that the machine code of a Numba function depends on.
 
-Numba freezes global values into the code, and links in the kernels that it calls. Its own cache
-watches only the kernel's file, and so misses a change to either in another.
+Numba freezes global values into a function's code, and links in the compiled functions that it
+calls. Numba's own cache watches only the function's file, so it misses a change to a global or a
+callee in another file.
 """
 
 import hashlib
@@ -18,13 +19,14 @@ import numpy as np
 from numba.core import config
 from numba.extending import is_jitted
 
-# Their versions stand for their contents.
+# The contents of these libraries are not hashed, because their version numbers are.
 _LIBRARIES = {"numba", "llvmlite", "numpy", *sys.stdlib_module_names}
+# Numba's settings that affect the machine code.
 _SETTINGS = "BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT"
 
 
 def fingerprint(dispatcher: Any, signature: str) -> str:
-    """Hash a kernel, all that it refers to, the compiler and the processor."""
+    """Hash a Numba function, all that it refers to, the compiler and the processor."""
     versions = sys.version_info, numba.__version__, llvmlite.__version__, np.__version__
     settings = [getattr(config, name, None) for name in _SETTINGS]
     processor = dispatcher.targetctx.codegen().magic_tuple()
@@ -33,9 +35,12 @@ def fingerprint(dispatcher: Any, signature: str) -> str:
 
 
 def _describe(value: Any, names: tuple[str, ...], parents: list[Any]) -> Iterator[Any]:
-    """Yield facts that identify a value in any process.
+    """Yield facts that identify a value and all that it refers to, alike in every process.
 
-    Of a module, only the attributes among ``names`` count. ``parents`` led here, and may recur.
+    Args:
+        names: The names that the enclosing function uses. Only these attributes of a module are
+            described.
+        parents: The chain of values that led to this one, by which cycles are detected.
     """
     if any(value is parent for parent in parents):
         yield "cycle", [value is parent for parent in parents]
@@ -43,7 +48,7 @@ def _describe(value: Any, names: tuple[str, ...], parents: list[Any]) -> Iterato
     parts: Any = ()
     if is_jitted(value):
         parts = value.py_func, value.targetoptions, value.locals, value.nopython_signatures
-        # A helper without a signature gains one with each caller that is compiled.
+        # A function with no declared signature gains one for each compiled caller, so omit those.
         parts = parts[:3] if value._can_compile else parts
     elif isinstance(value, ModuleType):
         yield value.__name__
@@ -52,7 +57,8 @@ def _describe(value: Any, names: tuple[str, ...], parents: list[Any]) -> Iterato
     elif isinstance(value, FunctionType) and value.__module__.partition(".")[0] not in _LIBRARIES:
         yield value.__module__, value.__qualname__
         if not is_jitted(parents[-1]):
-            # What Numba compiles in its place, such as an overload, is written beside it.
+            # Numba compiles a substitute for a plain Python function, such as an overload. The
+            # substitute is defined in the same file, so the whole file is hashed.
             yield Path(value.__code__.co_filename).read_bytes()
         names = _names(value.__code__)
         scope = value.__globals__

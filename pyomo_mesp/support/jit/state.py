@@ -1,15 +1,15 @@
-"""What the loader shares with the cache. Unlike the cache, it can be imported without Numba."""
+"""The state that ``loader.py`` and ``cache.py`` share. It can be imported without Numba."""
 
 from contextvars import ContextVar
 
-# Whether importing a kernel that is not cached compiles it, or raises NotCached.
+# If true, importing a Numba function that is not cached compiles it. If false, it raises NotCached.
 MAY_COMPILE = ContextVar("MAY_COMPILE", default=True)
-# Machine code that could not be written to the cache, by fingerprint.
+# Machine code that could not be written to the cache, by the hash that identifies its function.
 UNSAVED: dict[str, bytes] = {}
 
 
 class NotCached(Exception):
-    """A kernel has yet to be compiled. ``writable`` says whether it has a folder to go to."""
+    """A Numba function is not in the cache. ``writable`` says whether a cache folder is writable."""
 
     def __init__(self, writable: bool) -> None:
         self.writable = writable
