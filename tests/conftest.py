@@ -25,7 +25,7 @@ def compiled_code(request):
     with pytest.MonkeyPatch.context() as patch:
         if wanted or os.environ.get("MESP_TEST_COMPILED"):
             loader.load()
-            patch.setattr(loader, "BRIEF", 0.0)
+            patch.setattr(loader.LoaderParams, "brief_work", 0.0)
         elif wanted is not None:
             for group in loader._LOADERS.values():
                 patch.setattr(group, "wanted", lambda *_: False)
@@ -88,5 +88,5 @@ def steady_clock(monkeypatch):
     clock = SimpleNamespace(monotonic=monotonic)
     for module in (options, limits_module):
         monkeypatch.setattr(module, "time", clock)
-    monkeypatch.setattr(limits_module, "_speed", lambda: 2e10)
+    monkeypatch.setattr(limits_module, "_flops_per_second", lambda: 2e10)
     monkeypatch.setattr(Highs, "run", running)

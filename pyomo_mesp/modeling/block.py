@@ -16,12 +16,11 @@ user's constraints must not refer to.
 
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
-from itertools import chain, count, takewhile
+from itertools import takewhile
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.contrib.pynumero.interfaces.external_grey_box import (
-    ExternalGreyBoxBlock,
     ExternalGreyBoxModel,
 )
 from pyomo.core.base.block import BlockData
@@ -30,6 +29,7 @@ from pyomo.core.base.global_set import UnindexedComponent_index
 from pyomo_mesp.bounds import registry
 from pyomo_mesp.criteria.registry import CRITERIA
 from pyomo_mesp.modeling import bqp
+from pyomo_mesp.modeling.attachment import attach, box_names
 from pyomo_mesp.modeling.bound_choice import select
 from pyomo_mesp.modeling.design import Design
 from pyomo_mesp.modeling.greybox import GreyBox
@@ -43,12 +43,6 @@ from pyomo_mesp.support.limits import timely
 
 # The default of the argument s. None cannot serve, because s=None lets the model decide the size.
 UNSET: Any = ...
-
-
-def _box_names() -> Iterator[tuple[str, str]]:
-    """Yield, term by term, the names of the grey box and of the rows that tie its inputs to x."""
-    for suffix in chain(("", "_unchosen"), (f"_{k}" for k in count(3))):
-        yield f"greybox{suffix}", f"inputs{suffix}"
 
 
 class _BlockGreyBox(GreyBox):
@@ -183,7 +177,7 @@ class DesignBlockData(BlockData):
 
     def _boxes(self) -> list[tuple[Any, str]]:
         """Each grey box, and the name of its rows in ``link``."""
-        pairs = ((self.component(name), rows) for name, rows in _box_names())
+        pairs = ((self.component(name), rows) for name, rows in box_names())
         return list(takewhile(lambda pair: pair[0] is not None, pairs))
 
     def _is_linearized(self) -> bool:
@@ -289,26 +283,6 @@ def _shared_x(x: Any, criterion: Criterion) -> Any:
     return pyo.Reference({label: x[label] for label in labels})
 
 
-def attach(block: Any, models: list[Any], x: list[Any], output: str = "entropy") -> None:
-    """Add a grey box to the block for each model, with the equalities in ``link``.
-
-    The equalities make each box's inputs equal x, and the variable named ``output`` equal the sum
-    of the boxes' outputs. A box cannot take x itself as its inputs, because x may be fixed and
-    PyNumero refuses fixed inputs.
-    """
-    outputs = []
-    for model, (name, rows) in zip(models, _box_names(), strict=False):
-        box = ExternalGreyBoxBlock()
-        block.add_component(name, box)
-        box.set_external_model(model)
-        ties = pyo.Constraint(range(len(x)))
-        block.link.add_component(rows, ties)
-        for i, box_input in enumerate(box.inputs.values()):
-            ties[i] = box_input == x[i]
-        outputs += box.outputs.values()
-    block.link.output = pyo.Constraint(expr=block.component(output) == sum(outputs[1:], outputs[0]))
-
-
 class _UnbuiltX:
     """A placeholder for the ``x`` of a block in an abstract model.
 
@@ -400,7 +374,7 @@ class EntropyBlock(DesignBlock):
     Attributes:
         x: The binary choices, indexed by label.
         cardinality: The constraint ``sum(x) == s``.
-        entropy: A variable that equals ``ldet C[S,S]``, the log-determinant of the chosen submatrix.
+        entropy: A variable that equals ``ldet C[S,S]``, the chosen submatrix's log-determinant.
         greybox: The ``ExternalGreyBoxBlock`` that evaluates the relaxation for Pyomo's solvers.
         link: The equalities that tie ``greybox`` to ``x`` and ``entropy``.
     """

@@ -19,7 +19,7 @@ from pyomo.opt import OptSolver
 from pyomo_mesp.bounds.solvers import ipopt, sequential
 from pyomo_mesp.bounds.solvers.nlp import NLP
 from pyomo_mesp.modeling.adapter import GreyBoxRelaxation
-from pyomo_mesp.modeling.block import attach
+from pyomo_mesp.modeling.attachment import attach
 from pyomo_mesp.modeling.external.quadratic_steps import QuadraticSteps
 from pyomo_mesp.modeling.external.solver import ExternalSolver
 from pyomo_mesp.modeling.greybox import GreyBox

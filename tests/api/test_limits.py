@@ -51,7 +51,7 @@ def test_the_other_functions_keep_their_limits(steady_clock):
 
 
 def test_ctrl_c_stops_highs_itself(monkeypatch):
-    aside = Highs._run_aside
+    aside = Highs._run_on_new_thread
 
     def charge(units):
         # The thread that waits for HiGHS charges no work, again and again until HiGHS ends.
@@ -64,7 +64,7 @@ def test_ctrl_c_stops_highs_itself(monkeypatch):
         monkeypatch.setattr(highs, "charge", charge)
         aside(self)
 
-    monkeypatch.setattr(Highs, "_run_aside", interrupted)
+    monkeypatch.setattr(Highs, "_run_on_new_thread", interrupted)
     found = solve(market_split())
     assert found.status == "unknown" and "interrupt" in found.message and found.bound < np.inf
     for thread in threading.enumerate():
@@ -75,7 +75,7 @@ def test_ctrl_c_stops_highs_itself(monkeypatch):
 
 @pytest.mark.parametrize("sense", [pyo.maximize, pyo.minimize])
 def test_a_limit_that_passes_while_the_model_is_read(sense, monkeypatch):
-    monkeypatch.setattr(limits_module, "_GRACE", 0.0)
+    monkeypatch.setattr(limits_module.LimitParams, "grace", 0.0)
     model = networks.conflicts(30, 5)
     model.goal.expr, model.goal.sense = -sense * model.design.entropy, sense
     for found in (solve(model, time_limit=0), heuristic(model, time_limit=0)):

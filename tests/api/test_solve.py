@@ -88,7 +88,9 @@ def all_values(C, s):
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("name", ["linx", "ddfact", "augmented", "augmented-comp"])
 def test_a_real_tree_on_each_relaxation(name, seed, monkeypatch, deep):
-    monkeypatch.setattr("pyomo_mesp.methods.tree.expansion.competitors", lambda *_: [METHODS[name]])
+    monkeypatch.setattr(
+        "pyomo_mesp.methods.tree.smooth_visits.competitors", lambda *_: [METHODS[name]]
+    )
     C, s = kernel(17, seed), 6 + seed
     A, b = random_rows(17, s, seed, count=3 * (seed % 2))
     picks, values = all_values(C, s)

@@ -164,7 +164,9 @@ def test_a_sweep_matches_separate_bounds(name):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_the_tree_proves_the_optimum_with_one_of_them_alone(name, monkeypatch):
-    monkeypatch.setattr("pyomo_mesp.methods.tree.expansion.competitors", lambda *_: [METHODS[name]])
+    monkeypatch.setattr(
+        "pyomo_mesp.methods.tree.smooth_visits.competitors", lambda *_: [METHODS[name]]
+    )
     use_methods(monkeypatch)
     monkeypatch.setattr("pyomo_mesp.methods.tree.nodes.tiny.is_tiny", lambda region: False)
     C = kernel(10, 3)

@@ -106,7 +106,7 @@ def assert_solved(m, cost, first=(0, 1)):
 
 @pytest.mark.parametrize("name", CONVEX)
 def test_a_convex_row_needs_neither_bounds_nor_branching(name, monkeypatch):
-    monkeypatch.setattr(integer, "_MOST_SPLITS", 0)
+    monkeypatch.setattr(integer.BranchingParams, "most_splits", 0)
     rule, cost = CONVEX[name]
     assert_solved(model([rule], (0, None)), cost)
 

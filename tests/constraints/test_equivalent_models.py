@@ -22,8 +22,8 @@ def check(family, seed, monkeypatch):
     model, best = way.model, values.max()
     # Small problems go the way of large ones too: rows on demand, Benders cuts, and a deep tree.
     if seed % 3 == 1:
-        monkeypatch.setattr(master, "_FOR_TREE", (0, 0))
-        monkeypatch.setattr(master, "_FOR_BOUND", (0, 0))
+        monkeypatch.setattr(master.MasterParams, "for_tree", (0, 0))
+        monkeypatch.setattr(master.MasterParams, "for_bound", (0, 0))
     if seed % 2:
         monkeypatch.setattr("pyomo_mesp.methods.tree.nodes.tiny.is_tiny", lambda region: False)
     assert way.sign * bound(model).value >= best - 1e-7

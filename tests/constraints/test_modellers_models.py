@@ -292,7 +292,7 @@ def test_an_integer_subproblem_is_proven_by_our_own_branching():
 
 
 def test_one_that_is_too_large_is_right_but_not_certified(monkeypatch):
-    monkeypatch.setattr(completion, "_THOROUGH", 12)
+    monkeypatch.setattr(completion.CompletionParams, "thorough_nodes", 12)
     model, best = knapsack_model()
     found = solve(model)
     assert found.status == "optimal" and found.value == pytest.approx(best, abs=1e-6)

@@ -70,8 +70,8 @@ def check(seed, monkeypatch):
     model, X, values = written(seed)
     best = values.max()
     if seed % 3 == 1:
-        monkeypatch.setattr(master, "_FOR_TREE", (seed % 2, 0))
-        monkeypatch.setattr(master, "_FOR_BOUND", (seed % 2, 0))
+        monkeypatch.setattr(master.MasterParams, "for_tree", (seed % 2, 0))
+        monkeypatch.setattr(master.MasterParams, "for_bound", (seed % 2, 0))
     assert bound(model).value >= best - 1e-6
     results = pyo.SolverFactory("mesp").solve(model, options={"heuristics": seed % 5 == 0})
     if best == -np.inf:

@@ -38,7 +38,7 @@ BLOCKS = {
 @pytest.fixture(autouse=True)
 def few_kept_columns(monkeypatch):
     """These small tours then count as having many other variables."""
-    monkeypatch.setattr("pyomo_mesp.constraints.master._FOR_TREE", (10, 24))
+    monkeypatch.setattr("pyomo_mesp.constraints.master.MasterParams.for_tree", (10, 24))
 
 
 @pytest.fixture

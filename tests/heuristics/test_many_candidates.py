@@ -69,8 +69,8 @@ def best(points, s, distance, costs, budget):
 
 @pytest.fixture
 def unlisted(monkeypatch):
-    monkeypatch.setattr(spacing, "FEW_SITES", 0)
-    monkeypatch.setattr(spacing, "FEW_PAIRS", 0)
+    monkeypatch.setattr(spacing.SpacingParams, "few_sites", 0)
+    monkeypatch.setattr(spacing.SpacingParams, "few_pairs", 0)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -149,7 +149,7 @@ def test_long_work_stops_only_under_a_limit_that_has_run_out():
 def test_a_large_model_is_not_read_after_its_time_is_up(monkeypatch):
     m = pyo.ConcreteModel()
     m.d = DOptimalBlock(candidates=np.random.default_rng(0).normal(size=(5000, 3)), s=4)
-    monkeypatch.setattr(limits_module, "_GRACE", 0.0)
+    monkeypatch.setattr(limits_module.LimitParams, "grace", 0.0)
     for function in (solve, heuristic, bound):
         assert "while the model was being read" in function(m, time_limit=0).message
     assert fix_variables(m, time_limit=0).status == "unknown"
@@ -242,7 +242,7 @@ def test_a_wide_linear_program(total, monkeypatch):
     rng = np.random.default_rng(0)
     costs, slope = rng.integers(1, 10, (1, 50)) / 1.0, rng.random(50)
     region = Region.free(50, 20).with_rows(np.vstack((costs, -costs)), np.array([total, -total]))
-    monkeypatch.setattr(linear, "_SIFTED", 10)
+    monkeypatch.setattr(linear.LinearParams, "most_columns", 10)
     top = linprog(-slope, None, None, [costs[0], np.ones(50)], [total, 20], (0, 1))
     found = linear.maximise(region, Cut(0.0, slope))
     assert found.bound == pytest.approx(-top.fun if top.success else -np.inf)

@@ -30,7 +30,7 @@ X = np.array(list(itertools.product((0.0, 1.0), repeat=N)))
 def forced(monkeypatch):
     monkeypatch.setattr(outer, "suits", lambda _: True)
     monkeypatch.setattr(Schedule, "before_tree", lambda *_: True)
-    monkeypatch.setattr(driver, "_FIRST_RETRY", np.inf)
+    monkeypatch.setattr(driver.DriverParams, "first_retry", np.inf)
     use_methods(monkeypatch)
     monkeypatch.setattr("pyomo_mesp.methods.tree.smooth_visits.SmoothVisits.visit", None)
 
@@ -177,7 +177,7 @@ def test_it_agrees_with_newton_and_serves_the_heuristic(monkeypatch):
 
 def test_workers(forced, monkeypatch):
     alone = solve(spaced(m=6))
-    monkeypatch.setattr(driver, "_OPENING_NODES", 0)
+    monkeypatch.setattr(driver.DriverParams, "opening_nodes", 0)
     with ThreadPoolExecutor(2) as pool:
         check(solve(spaced(m=6), executor=pool), np.array([alone.value]))
 

@@ -42,7 +42,7 @@ COMPILED = True
 def four_threads(monkeypatch):
     """The list gains the number of parts of each loop that is spread."""
     counts, spread = [], threads.spread
-    monkeypatch.setattr(threads, "_WORTHWHILE", 0.0)
+    monkeypatch.setattr(threads.ThreadParams, "least_work", 0.0)
     monkeypatch.setattr(threads, "cores", lambda: 4)
     monkeypatch.setattr(threads, "spread", lambda *k: counts.append(len(k[1])) or spread(*k))
     with threads.team(lambda: 4, lambda: 0):

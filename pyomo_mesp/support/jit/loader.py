@@ -136,7 +136,7 @@ class CodeGroup:
         return self.in_use
 
     def poll(self) -> bool:
-        """Load the group if it is cached, or have it compiled in the background. Returns ``ready``."""
+        """Load the group if it is cached, or compile it in the background. Returns ``ready``."""
         if self.ready or self._failed or not self._lock.acquire(blocking=False):
             return self.ready
         try:
@@ -169,16 +169,11 @@ class CodeGroup:
                 raise Overdue
             if self._compiler is not None and not self._announced:
                 self._announced = True
-                if not any(
-                    code_group._announced
-                    for code_group in _LOADERS.values()
-                    if code_group is not self
-                ):
+                others = [group for group in _LOADERS.values() if group is not self]
+                if not any(other._announced for other in others):
                     _LOG.warning("Compiling the searches. That takes up to a minute, once.")
                 # The other groups are likely to be wanted next.
-                for other in [
-                    code_group for code_group in _LOADERS.values() if code_group is not self
-                ]:
+                for other in others:
                     other.poll()
             time.sleep(0.05)
 

@@ -1,0 +1,34 @@
+"""Adding grey boxes to a Pyomo block, with the equalities that tie them to x and to its value."""
+
+from collections.abc import Iterator
+from itertools import chain, count
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
+
+
+def box_names() -> Iterator[tuple[str, str]]:
+    """Yield, term by term, the names of the grey box and of the rows that tie its inputs to x."""
+    for suffix in chain(("", "_unchosen"), (f"_{k}" for k in count(3))):
+        yield f"greybox{suffix}", f"inputs{suffix}"
+
+
+def attach(block: Any, models: list[Any], x: list[Any], output: str = "entropy") -> None:
+    """Add a grey box to the block for each model, with the equalities in ``link``.
+
+    The equalities make each box's inputs equal x, and the variable named ``output`` equal the sum
+    of the boxes' outputs. A box cannot take x itself as its inputs, because x may be fixed and
+    PyNumero refuses fixed inputs.
+    """
+    outputs = []
+    for model, (name, rows) in zip(models, box_names(), strict=False):
+        box = ExternalGreyBoxBlock()
+        block.add_component(name, box)
+        box.set_external_model(model)
+        ties = pyo.Constraint(range(len(x)))
+        block.link.add_component(rows, ties)
+        for i, box_input in enumerate(box.inputs.values()):
+            ties[i] = box_input == x[i]
+        outputs += box.outputs.values()
+    block.link.output = pyo.Constraint(expr=block.component(output) == sum(outputs[1:], outputs[0]))
