@@ -111,7 +111,7 @@ def overdue() -> bool:
 
 
 def timely(items: Iterable[_Item]) -> Iterator[_Item]:
-    """Yield the items, but raise ``Overdue`` in a long loop once the limits in force are overdue."""
+    """Yield a long loop's items, but raise ``Overdue`` once the limits in force are overdue."""
     for count, item in enumerate(items, 1):
         if not count % LimitParams.check_interval and overdue():
             raise Overdue

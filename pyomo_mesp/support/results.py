@@ -398,8 +398,10 @@ class Evaluation(_Report):
         adds = sorted(self.contributions.items(), key=lambda pair: pair[1])
         if self.feasible:
             verdict = "feasible"
+        elif self.decided:
+            verdict = "NOT feasible"
         else:
-            verdict = "NOT feasible" if self.decided else "undecided"
+            verdict = "undecided"
         return f"Evaluation: {verdict}", [
             ("selected", _listing(self.selected) or "none"),
             ("value", self._figure(self.value)),

@@ -163,7 +163,7 @@ class CodeGroup:
         work.meter().code_groups.add(self.group)
 
     def _await(self, limits: Limits) -> None:
-        """Wait until the group is loaded or Numba has failed. Raises ``Overdue`` at the deadline."""
+        """Wait until the group is loaded or Numba fails. Raises ``Overdue`` at the deadline."""
         while not (self.poll() or self._failed):
             if not limits.remaining:
                 raise Overdue

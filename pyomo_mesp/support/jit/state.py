@@ -9,7 +9,7 @@ UNSAVED: dict[str, bytes] = {}
 
 
 class NotCached(Exception):
-    """A Numba function is not in the cache. ``writable`` says whether a cache folder is writable."""
+    """A function is not in the cache. ``writable`` says whether it could be saved there."""
 
     def __init__(self, writable: bool) -> None:
         self.writable = writable
