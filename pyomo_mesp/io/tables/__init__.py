@@ -1,1 +1,4 @@
-"""From a grid of cells to a table, and from a table to its meaning. Nothing here opens a file."""
+"""Turn a grid of cells into a table, and work out what the table's rows and columns mean.
+
+Nothing in this package opens a file.
+"""

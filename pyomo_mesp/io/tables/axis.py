@@ -1,4 +1,18 @@
-"""Rules that seek the time axis among numbers, where no column of dates tells the rows apart."""
+"""Rules that look for the time axis among the numeric columns of a table of readings.
+
+The *time axis* is the column or columns that say when each row was measured. These rules are used
+if no column of written dates tells the rows apart. They have to tell numbers such as years, hours
+and row counts from the readings of stations.
+
+A rule takes the columns and ``found``, which maps a column's position j to the guess made about it
+so far. It yields pairs of a position and a new ``Guess``. A guess that is not *sure* makes the
+reader ask the user. The roles are DATE (a date or a time of day, or a part of one), ORDER (puts the
+rows in order, with repeats) and COUNTER (different in every row).
+
+A column is *unclaimed* if it has no guess, and *at the edge* if all columns to its left have sure
+guesses. Of a ``Column``, ``levels`` counts its distinct cells, ``full`` means that every cell is a
+number, and ``whole`` means that its numbers are integers.
+"""
 
 from collections.abc import Callable, Iterator
 
@@ -8,9 +22,8 @@ from pyomo_mesp.io.tables import vocabulary
 from pyomo_mesp.io.tables.guesses import (
     COUNTER,
     DATE,
-    MANY,
     ORDER,
-    SOME,
+    EvidenceParams,
     Found,
     Guess,
     Rule,
@@ -22,20 +35,31 @@ from pyomo_mesp.io.tables.guesses import (
     is_packed,
     is_year,
     recurs,
-    ticks,
+    share_at_median,
+    steps_evenly,
     unclaimed,
-    usual_share,
     within,
 )
 from pyomo_mesp.io.tables.table import Column
 from pyomo_mesp.support.arrays import Array
 
-# From the year to the second.
-_DATE_PARTS = 6
+
+class TimeAxisParams:
+    """The limits of the search for the time axis.
+
+    Attributes:
+        most_date_parts: The most columns that one date can be split into, from year to second.
+    """
+
+    most_date_parts = 6
 
 
-def _stand_out(group: list[int], columns: list[Column], found: Found) -> bool:
-    """Whether these whole numbers are unlike the readings, by fractions or by their range."""
+def _differ_from_readings(group: list[int], columns: list[Column], found: Found) -> bool:
+    """Whether the integer columns at the positions in ``group`` are unlike the other readings.
+
+    They are unlike them if at least half of the other unclaimed columns have fractions, or if each
+    column of the group often lies outside the range of those others.
+    """
     others = [columns[j] for j in unclaimed(columns, found) if j not in group]
     others = [c for c in others if not np.isnan(c.values).all()][:50]
     if not others or 2 * sum(c.whole for c in others) <= len(others):
@@ -45,7 +69,11 @@ def _stand_out(group: list[int], columns: list[Column], found: Found) -> bool:
 
 
 def _is_clock(column: Column) -> bool:
-    """Evenly spaced values that go round a day or an hour: as hours, as HHMM, or as minutes."""
+    """Whether the column's distinct values divide a day or an hour evenly.
+
+    The values may be hours of the day, minutes of the hour, times written as HHMM, or minutes of
+    the day.
+    """
     if not (column.full and 2 <= column.levels <= 1441):
         return False
     marks = np.unique(column.values)
@@ -59,41 +87,52 @@ def _is_clock(column: Column) -> bool:
 
 
 def packed_dates(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
+    """Find the columns of dates that are written without separators, such as 20010302."""
     packed = [j for j in unclaimed(columns, found) if is_packed(columns[j])]
     if are_few(packed, columns, found):
         yield from ((j, Guess(DATE, "holds dates, written without separators")) for j in packed)
 
 
-def _names(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
-    """A name is never enough, as DAY is also Dayton, and ID is Idaho."""
-    seen = dict(found)
+def _named_as_index(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
+    """Find the columns whose names suggest a time or a row number.
+
+    A name such as DAY or ID is not enough for a sure guess, because it could also be a station in
+    Dayton or Idaho. The values must support it.
+    """
+    guessed = dict(found)
     for j in unclaimed(columns, found):
         if not vocabulary.is_index_name(name := str((column := columns[j]).name).lower()):
             continue
-        edge = at_edge(j, seen)
-        timed = vocabulary.is_time_name(name)
+        edge = at_edge(j, guessed)
+        has_time_name = vocabulary.is_time_name(name)
         if name == "" or (name == "id" and not edge):
             continue
-        marks, counts = np.unique(column.values, return_counts=True)
-        even = usual_share(np.diff(marks)) == 1 and np.ptp(counts) <= 1 and len(marks) > 2
+        distinct, counts = np.unique(column.values, return_counts=True)
+        even = share_at_median(np.diff(distinct)) == 1 and np.ptp(counts) <= 1 and len(distinct) > 2
         steps = np.diff(column.values)
         sure = (
             column.levels == 1
             or vocabulary.names_instants(name)
             or (steps == 1).sum() >= max(3, 0.7 * np.count_nonzero(steps))
             or even
-            or ticks(column)
+            or steps_evenly(column)
             or (edge and is_monotone(column))
-            or (edge and not timed and column.whole and column.levels == len(column.codes))
-            or (name in ("hour", "minute") and j - 1 in seen and seen[j - 1].role == DATE)
+            or (edge and not has_time_name and column.whole and column.levels == len(column.codes))
+            or (name in ("hour", "minute") and j - 1 in guessed and guessed[j - 1].role == DATE)
         )
         if sure or edge or column.whole:
-            seen[j] = as_order(column, timed, "is named as a date or a row number", bool(sure))
-            yield j, seen[j]
+            guessed[j] = as_order(
+                column, has_time_name, "is named as a date or a row number", bool(sure)
+            )
+            yield j, guessed[j]
 
 
 def _counters(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
-    """A column that rises or falls in every row. Only the first can surely be the time axis."""
+    """Find the columns that rise in every row, or fall in every row.
+
+    The guess can be sure only for a column that has no readings to its left, and that goes in even
+    steps or looks like a decimal year or Unix time.
+    """
     exact = []
     others = []
     for j in unclaimed(columns, found):
@@ -102,12 +141,17 @@ def _counters(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]
         if not ((steps > 0).all() or (steps < 0).all()):
             continue
         edge = at_edge(j, found)
-        # A decimal year is rounded, and Unix time may be irregular.
+        # Allow uneven steps in two cases: a decimal year is rounded, and Unix times may be
+        # irregular.
         even = (np.abs(steps / np.median(steps) - 1) <= 0.12).mean() >= 0.9
-        timely = steps[0] > 0 and (even and 1750 < values[0] < values[-1] < 2150 or values[0] > 1e8)
-        if (usual_share(steps) >= 0.9 or timely) and (edge or len(steps) >= SOME):
+        like_time = steps[0] > 0 and (
+            even and 1750 < values[0] < values[-1] < 2150 or values[0] > 1e8
+        )
+        if (share_at_median(steps) >= 0.9 or like_time) and (
+            edge or len(steps) >= EvidenceParams.some_rows
+        ):
             exact.append(j)
-        elif len(steps) >= SOME and (edge or even):
+        elif len(steps) >= EvidenceParams.some_rows and (edge or even):
             others.append(j)
     for j in exact if are_few(exact, columns, found) else ():
         day = j > 0 and columns[j - 1].numeric and within(columns[j], 1, 366)
@@ -118,60 +162,68 @@ def _counters(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]
 
 
 def _steps(column: Column) -> Array:
+    """The column's changes from row to row. A two-digit year that goes from 99 to 0 rises by 1."""
     steps = np.diff(column.values)
-    # A year in two digits goes from 99 to 0.
     return np.where(np.abs(steps) == 99, -np.sign(steps), steps) if within(column, 0, 99) else steps
 
 
-def _wheels(columns: list[Column], found: Found, sign: int) -> dict[int, int]:
-    """The columns that never go against ``sign`` while slower ones stand still, as days do within
-    a month; and for each, how many rows bear that out."""
+def _sort_keys(columns: list[Column], found: Found, sign: int) -> dict[int, int]:
+    """Find the integer columns by which the rows are sorted, as by year, then month, then day.
+
+    The first sort key never falls. Each later key never falls between rows in which all earlier
+    keys stay the same. With a ``sign`` of -1 in place of 1, the keys never rise.
+
+    Returns a dictionary from each key's position to the number of rows that count as evidence for
+    it.
+    """
     pending = {j for j, c in enumerate(columns) if c.full and c.whole and c.levels > 1}
     steps = {j: sign * _steps(columns[j]) for j in pending}
-    still = np.ones(len(columns[0].codes) - 1, bool)
-    wheels = dict[int, int]()
-    for column in (columns[j] for j in found if not columns[j].numeric and len(still)):
+    tied = np.ones(len(columns[0].codes) - 1, bool)
+    evidence = dict[int, int]()
+    for column in (columns[j] for j in found if not columns[j].numeric and len(tied)):
         same = np.diff(column.codes) == 0
-        # A date or a site that runs over many rows is the slowest wheel.
+        # A text column that stays the same over many rows, such as a date or a site, is an earlier
+        # sort key than any of the numbers.
         if same.mean() >= 0.5 and (~same).sum() < 2 * column.levels:
-            still &= same
-    while still.any():
-        rises = {j: int((steps[j][still] > 0).sum()) for j in pending}
-        rising = [j for j in sorted(pending) if rises[j] and not (steps[j][still] < 0).any()]
+            tied &= same
+    while tied.any():
+        rises = {j: int((steps[j][tied] > 0).sum()) for j in pending}
+        rising = [j for j in sorted(pending) if rises[j] and not (steps[j][tied] < 0).any()]
         if not rising:
             break
         for j in rising:
-            # Standing still for long is as unlike a reading as rising is.
-            wheels[j] = max(wheels.get(j, 0), min(int(still.sum()), 4 * rises[j] + 3))
+            # Rows in which the column stays the same are evidence too, because readings seldom do
+            # that. Count up to about four rows for each rise.
+            evidence[j] = max(evidence.get(j, 0), min(int(tied.sum()), 4 * rises[j] + 3))
         slowest = min(rising, key=lambda j: rises[j])
         pending.remove(slowest)
-        still &= steps[slowest] == 0
-    return wheels
+        tied &= steps[slowest] == 0
+    return evidence
 
 
-def _odometer(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
-    """Whole numbers that turn together like the wheels of a counter."""
-    for sign, way in ((1, "rises"), (-1, "falls")):
-        wheels = _wheels(columns, found, sign)
-        new = [j for j in sorted(wheels) if j not in found and wheels[j] >= SOME]
+def _sorting_columns(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
+    """Find the integer columns that sort the rows, as the parts of a date and row numbers do."""
+    for sign, direction in ((1, "rises"), (-1, "falls")):
+        keys = _sort_keys(columns, found, sign)
+        new = [j for j in sorted(keys) if j not in found and keys[j] >= EvidenceParams.some_rows]
         few = are_few(new, columns, found)
-        if not new or (len(new) > _DATE_PARTS and not few):
+        if not new or (len(new) > TimeAxisParams.most_date_parts and not few):
             continue
-        unlike = _stand_out([*wheels], columns, found)
+        unlike = _differ_from_readings([*keys], columns, found)
         plausible = few or (unlike and len(new) < len(unclaimed(columns, found)))
         for j in new:
-            before = (k for k in range(j) if k not in wheels and columns[k].levels > 1)
-            at_edge = all(k in found and found[k].sure for k in before)
-            if at_edge or j - 1 in wheels or j + 1 in wheels or wheels[j] >= MANY:
+            before = (k for k in range(j) if k not in keys and columns[k].levels > 1)
+            leading = all(k in found and found[k].sure for k in before)
+            if leading or j - 1 in keys or j + 1 in keys or keys[j] >= EvidenceParams.many_rows:
                 role = COUNTER if columns[j].levels == len(columns[j].codes) else ORDER
                 steps = sign * _steps(columns[j])
-                even = usual_share(steps[steps > 0]) >= 0.7 and (at_edge or role == ORDER)
-                sure = plausible and even and (unlike or wheels[j] >= MANY)
-                yield j, Guess(role, f"only {way}, as dates and row numbers do", sure)
+                even = share_at_median(steps[steps > 0]) >= 0.7 and (leading or role == ORDER)
+                sure = plausible and even and (unlike or keys[j] >= EvidenceParams.many_rows)
+                yield j, Guess(role, f"only {direction}, as dates and row numbers do", sure)
 
 
 def _cycles(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
-    """A climb and a drop to the start, again and again, as of an hour or a weekday."""
+    """Find the columns that repeatedly climb and drop back to the start, as hours do."""
     cycling = []
     for j in unclaimed(columns, found):
         column = columns[j]
@@ -180,7 +232,7 @@ def _cycles(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
         for steps in (np.diff(column.values), -np.diff(column.values)):
             rises = steps[steps > 0]
             drops = -steps[steps < 0]
-            if len(rises) >= max(MANY / 2, 2 * len(drops)) and len(drops):
+            if len(rises) >= max(EvidenceParams.many_rows / 2, 2 * len(drops)) and len(drops):
                 even = (np.abs(rises - np.median(rises)) <= 0.02 * np.median(rises)).mean() >= 0.45
                 cycling += [j] * bool(even and drops.min() >= 0.6 * np.ptp(column.values))
     if are_few(cycling, columns, found):
@@ -188,15 +240,20 @@ def _cycles(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
 
 
 def _calendar(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
-    """Neighbouring columns with the ranges of a year, a month and a day, sorted or not."""
+    """Find neighbouring columns that have the ranges of a year, a month and a day.
 
-    def orderly(j: int) -> bool:
+    The rows need not be sorted.
+    """
+
+    def orders_rows(j: int) -> bool:
+        """Whether column j has already been guessed to date, order or count the rows."""
         return j in found and found[j].role in (DATE, ORDER, COUNTER)
 
     def beside(group: list[int], fits: Callable[[Column], bool]) -> list[int]:
+        """A list of at most one column that adjoins the group and passes the test ``fits``."""
         ends = (min(group) - 1, max(group) + 1)
         near = [j for j in ends if 0 <= j < len(columns) and fits(columns[j])]
-        return sorted(near, key=lambda j: not orderly(j))[:1]
+        return sorted(near, key=lambda j: not orders_rows(j))[:1]
 
     def is_day(c: Column) -> bool:
         return within(c, 1, 31) and c.values.max() > 12
@@ -204,24 +261,29 @@ def _calendar(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]
     def is_any_year(c: Column) -> bool:
         return is_year(c) or (within(c, 0, 99) and c.levels <= max(len(c.codes) / 10, 3))
 
-    months = [j for j, c in enumerate(columns) if within(c, 1, 12) and len(c.codes) >= SOME]
-    for j in months if len(months) <= 4 else filter(orderly, months):
+    months = [
+        j
+        for j, c in enumerate(columns)
+        if within(c, 1, 12) and len(c.codes) >= EvidenceParams.some_rows
+    ]
+    for j in months if len(months) <= 4 else filter(orders_rows, months):
         group = [j, *beside([j], is_day)]
         year = beside(group, is_year) or beside(group, is_any_year)
         group += year + ([] if len(group) > 1 or not year else beside([j, *year], is_day))
         spans = np.ptp(columns[j].values) >= 9 or any(is_year(columns[k]) for k in year)
-        if len(group) > 1 and (any(map(orderly, group)) or spans):
-            # Sites may be numbered from 1 as well, but then there is no day to go with them.
+        if len(group) > 1 and (any(map(orders_rows, group)) or spans):
+            # A column of 1, 2, 3, ... beside a year, with no day, may number sites and not months.
+            # Skip it if it stops short of 12 or is named like a column of sites.
             if (
                 len(group) == 2
                 and year
                 and (columns[j].values.max() < 12 or vocabulary.names_stations(columns[j].name))
             ):
                 continue
-            sure = all(orderly(k) or columns[k].levels == 1 for k in group)
+            sure = all(orders_rows(k) or columns[k].levels == 1 for k in group)
             sure |= all(vocabulary.date_part(columns[k].name) for k in group)
-            unlike = _stand_out(group, columns, found)
-            ordered = any(map(orderly, group))
+            unlike = _differ_from_readings(group, columns, found)
+            ordered = any(map(orders_rows, group))
             years = any(is_year(columns[k]) and recurs(columns[k]) for k in year)
             if sure or (years and (unlike or len(group) == 3)):
                 yield from ((k, Guess(DATE, "is part of a date")) for k in group)
@@ -230,25 +292,28 @@ def _calendar(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]
 
 
 def _years(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
+    """Find the columns of years, and any day or week of the year that stands beside one."""
     years = [
         j for j, c in enumerate(columns) if is_year(c) and not vocabulary.names_stations(c.name)
     ]
     for j in years if are_few(years, columns, found) else ():
         if found[j].role == ORDER if j in found else columns[j].levels == 1:
-            sure = at_edge(j, found) or ticks(columns[j]) or columns[j].levels <= 3
+            sure = at_edge(j, found) or steps_evenly(columns[j]) or columns[j].levels <= 3
             sure |= is_dated({k: found[k] for k in (j - 1, j + 1) if k in found})
             yield j, Guess(DATE, "holds years", sure)
         elif j not in found and columns[j].levels <= len(columns[j].codes) / 2:
-            # Such as a pressure, or a year of manufacture.
+            # The guess is not sure, because the column could be a pressure or a year of
+            # manufacture.
             yield j, Guess(DATE, "may hold years", sure=False)
         for k in (k for k in (j - 1, j + 1) if k in found and found[k].role == ORDER):
-            # A day or a week of the year.
+            # A neighbour whose largest value is 52, 53, 365 or 366 is the week or day of the year.
             ends = within(columns[k], 1, 366) and columns[k].values.max() in (52, 53, 365, 366)
             if ends and not vocabulary.names_stations(columns[k].name):
                 yield k, Guess(DATE, "counts through the year")
 
 
 def _clocks(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
+    """Find the numeric columns that hold a time of day, such as the hour or the minute."""
     clocks = [
         j
         for j, c in enumerate(columns)
@@ -258,24 +323,37 @@ def _clocks(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
         if not vocabulary.names_stations(columns[j].name):
             dated = any(k in found and found[k].role == DATE for k in (j - 1, j + 1))
             if j in found or dated or columns[j].levels >= 24:
-                turns = j in found and found[j].role == ORDER
+                orders_rows = j in found and found[j].role == ORDER
                 named = vocabulary.is_time_name(columns[j].name)
                 sure = (
-                    turns or named or is_dated({k: found[k] for k in (j - 1, j + 1) if k in found})
+                    orders_rows
+                    or named
+                    or is_dated({k: found[k] for k in (j - 1, j + 1) if k in found})
                 )
                 yield j, Guess(DATE, "goes round a clock", sure)
 
 
-def _strays(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
-    """Whole numbers beside a date, in the range of a day or an hour, where readings are not."""
+def _further_date_parts(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
+    """Find further parts of a date: integer columns that stand beside a numeric date column.
+
+    Such a column must lie between 0 and 366, as days and hours do, and be unlike the readings.
+    """
     for j in unclaimed(columns, found):
         dated = any(
             found[k].role == DATE and columns[k].numeric for k in (j - 1, j + 1) if k in found
         )
-        if dated and within(columns[j], 0, 366) and _stand_out([j], columns, found):
+        if dated and within(columns[j], 0, 366) and _differ_from_readings([j], columns, found):
             yield j, Guess(DATE, "may be part of the date beside it", columns[j].levels == 1)
 
 
+# The rules are applied in this order, and each sees the guesses of those before it.
 AXIS_RULES: tuple[Rule, ...] = (
-    _names, _counters, _odometer, _cycles, _calendar, _years, _clocks, _strays,
-)  # fmt: skip
+    _named_as_index,
+    _counters,
+    _sorting_columns,
+    _cycles,
+    _calendar,
+    _years,
+    _clocks,
+    _further_date_parts,
+)

@@ -1,4 +1,12 @@
-"""Tables that stand one below another in a file: which to read, or whether to join them."""
+"""Find the tables that stand one below another in a file, and decide which of them to read.
+
+Each such table is a *block* of rows in the file's ``Grid`` of cells. It starts with its own header,
+and may have lines of text above it, its *title*. Blocks that are parts of one table are all read,
+and the caller joins them.
+
+The argument ``readings`` says whether the file is being read for measurements at stations over
+time. ``missing`` holds the user's codes for a missing value.
+"""
 
 import re
 from typing import Literal, NamedTuple
@@ -10,40 +18,55 @@ from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import option
 
-# Loggers write up to this many rows of units and methods below the names.
-MOST_UNIT_ROWS = 3
+
+class BlockParams:
+    """The limits on the shape of a table's header.
+
+    Attributes:
+        most_unit_rows: The most rows of units and measuring methods that may stand below the column
+            names. Data loggers write such rows.
+    """
+
+    most_unit_rows = 3
 
 
 class Block(NamedTuple):
-    """The rows of a table, from its header on, and the lines of text above it."""
+    """One table in a file: its grid rows from the header on, and the lines of text above it."""
 
     rows: range
     title: list[str]
 
 
 def wanted(grid: Grid, number: int | None, missing: Codes, readings: bool) -> list[Block]:
-    """The table to read, or the several that are parts of one."""
-    blocks = _stacked(grid, missing)
+    """Return the one block to read, or several blocks if they are parts of one table.
+
+    ``number`` is the user's choice of table, counted from 1, or None. If there is no choice and the
+    right block is unclear, raise an error that asks for one.
+    """
+    blocks = _split_into_blocks(grid, missing)
     if number is not None and not 1 <= number <= len(blocks):
         raise InvalidInputError(f"There is no table {number}: the file has {len(blocks)}.")
     if len(blocks) == 1:
         return blocks
     if number is None:
-        # A row or two under a header of their own are details of the export.
-        tops = [_folded(grid, block.rows[0]) for block in blocks]
-        real = [
-            b for b, top in zip(blocks, tops, strict=True) if len(b.rows) > 3 or tops.count(top) > 1
+        # Ignore a block with only one or two rows of data, unless another block has the same
+        # header. Such a block describes the export, and is not data.
+        headers = [_folded(grid, block.rows[0]) for block in blocks]
+        candidates = [
+            b
+            for b, header in zip(blocks, headers, strict=True)
+            if len(b.rows) > 3 or headers.count(header) > 1
         ] or blocks
-        dated = [b for b in real if any(map(dates.is_date, grid.row(b.rows[-1])))]
-        real = dated if readings and len(dated) == 1 else real
-        if real[1:] and _are_parts(grid, real, readings):
-            return real
-        number = blocks.index(real[0]) + 1
-        if real[1:] and not (readings and _titled(grid, real) == "quantities"):
-            starts = ", ".join(str(grid.line(block.rows[0])) for block in real[:6])
+        dated = [b for b in candidates if any(map(dates.is_date, grid.row(b.rows[-1])))]
+        candidates = dated if readings and len(dated) == 1 else candidates
+        if candidates[1:] and _are_parts(grid, candidates, readings):
+            return candidates
+        number = blocks.index(candidates[0]) + 1
+        if candidates[1:] and not (readings and _title_kind(grid, candidates) == "quantities"):
+            starts = ", ".join(str(grid.line(block.rows[0])) for block in candidates[:6])
             raise InvalidInputError(
-                f"The file has {len(real)} tables, which start on the lines {starts}. Choose one, "
-                f"as in {option('table', number)}."
+                f"The file has {len(candidates)} tables, which start on the lines {starts}. "
+                f"Choose one, as in {option('table', number)}."
             )
     rows = blocks[number - 1].rows
     other = number % len(blocks) + 1
@@ -55,7 +78,10 @@ def wanted(grid: Grid, number: int | None, missing: Codes, readings: bool) -> li
 
 
 def titles(blocks: list[Block]) -> list[str]:
-    """The first line above each block that tells it from the others, or else its number."""
+    """A distinct name for each block: the first line of its title in which all blocks differ.
+
+    If there is no such line, the blocks are numbered from 1.
+    """
     for k in range(min(len(block.title) for block in blocks), 0, -1):
         if len(set(lines := [block.title[-k].lstrip("#% ") for block in blocks])) == len(blocks):
             return lines
@@ -63,53 +89,68 @@ def titles(blocks: list[Block]) -> list[str]:
 
 
 def _folded(grid: Grid, i: int) -> list[str]:
+    """The cells of row i in lower case, for comparing headers."""
     return [cell.casefold() for cell in grid.row(i)]
 
 
 def _are_parts(grid: Grid, blocks: list[Block], readings: bool) -> bool:
-    """Whether the blocks continue one another, or each is a station's."""
-    tops = [_folded(grid, block.rows[0]) for block in blocks]
-    same = all(top == tops[0] for top in tops)
-    firsts = [grid.row(i)[0] for block in blocks for i in block.rows[1:]]
-    repeated = len(set(firsts)) <= 0.9 * len(firsts)
-    if readings and (kind := _titled(grid, blocks)):
-        # Blocks for the same dates are joined, so that the layout's question has both readings.
-        dated = dates.is_date(firsts[0]) or dates.is_packed_date(firsts[0])
-        timed = dated or vocabulary.date_part(tops[0][0])
-        shared = set.intersection(*(set(top[1:]) for top in tops))
+    """Whether the blocks form one table: they continue one another, or each holds one station."""
+    headers = [_folded(grid, block.rows[0]) for block in blocks]
+    same = all(header == headers[0] for header in headers)
+    first_cells = [grid.row(i)[0] for block in blocks for i in block.rows[1:]]
+    repeated = len(set(first_cells)) <= 0.9 * len(first_cells)
+    if readings and (kind := _title_kind(grid, blocks)):
+        # If the titles could name stations or quantities, join blocks that cover the same dates.
+        # The later error about the table's layout can then offer both interpretations.
+        dated = dates.is_date(first_cells[0]) or dates.is_packed_date(first_cells[0])
+        timed = dated or vocabulary.date_part(headers[0][0])
+        shared = set.intersection(*(set(header[1:]) for header in headers))
         return kind == "either" and bool(repeated and timed and shared)
     if same and not repeated:
         return True
     if not readings:
         return same and not any(block.title for block in blocks[1:])
-    return bool(set.intersection(*map(set, tops)))
+    return bool(set.intersection(*map(set, headers)))
 
 
-def _titled(grid: Grid, blocks: list[Block]) -> Literal["quantities", "either"] | None:
-    """What the titles name, if the columns could be stations. "either" may also be stations."""
-    top = grid.row(blocks[0].rows[0])
+def _title_kind(grid: Grid, blocks: list[Block]) -> Literal["quantities", "either"] | None:
+    """Guess what the blocks' titles name, for blocks whose columns could be stations.
+
+    Returns "quantities" if each block seems to hold a different measured quantity, and "either" if
+    the titles could name quantities or stations. Returns None if the columns do not look like
+    stations, or if the titles are absent, name stations outright, or differ only in a date.
+    """
+    header = grid.row(blocks[0].rows[0])
     last = grid.row(blocks[0].rows[-1])
     depth = min(len(block.title) for block in blocks[1:])
     if not depth or sum(map(cells.is_number, last[1:])) < 2:
         return None
-    if any(vocabulary.names_stations(k) or vocabulary.names_quantity(k) for k in top):
+    if any(vocabulary.names_stations(k) or vocabulary.names_quantity(k) for k in header):
         return None
     lines = [" ".join(block.title[-depth:]) for block in blocks]
     if all(re.fullmatch(r"\W*(\w+ table|table \d+)\W*", k, re.IGNORECASE) for k in lines[1:]):
         return "quantities"
-    # Titles that differ only in a date name periods. Digits are a part of NO2.
-    said = [set(re.findall(r"[^\W\d_]\w*", line.casefold())) for line in lines]
-    own = [[k for k in words - set.intersection(*said) if not dates.is_month(k)] for words in said]
-    if not any(own[1:]) or any(vocabulary.names_stations(k) for k in set.intersection(*said)):
+    # Compare the titles' words without numbers and months, because titles that differ only in a
+    # date name periods. Digits inside a word are kept, as in NO2.
+    title_words = [set(re.findall(r"[^\W\d_]\w*", line.casefold())) for line in lines]
+    own_words = [
+        [k for k in words - set.intersection(*title_words) if not dates.is_month(k)]
+        for words in title_words
+    ]
+    if not any(own_words[1:]) or any(
+        vocabulary.names_stations(k) for k in set.intersection(*title_words)
+    ):
         return None
-    named = sum(any(map(vocabulary.names_quantity, words)) for words in own)
+    named = sum(any(map(vocabulary.names_quantity, words)) for words in own_words)
     return "quantities" if 2 * named >= len(blocks) else "either"
 
 
-def _stacked(grid: Grid, missing: Codes) -> list[Block]:
+def _split_into_blocks(grid: Grid, missing: Codes) -> list[Block]:
+    """Split the grid into blocks, at each header that is followed by rows of numbers."""
     top = grid.row(0)
 
     def is_header(i: int) -> bool:
+        """Whether row i repeats the first header, or looks like a row of distinct column names."""
         row = grid.row(i)
         if row == top:
             return i > 1 and (any(map(cells.is_text, row)) or cells.are_codes(row[1:]))
@@ -118,15 +159,17 @@ def _stacked(grid: Grid, missing: Codes) -> list[Block]:
         words = [cell for cell in row[1:] if cell.casefold() not in missing.words]
         distinct = len(set(words)) == len(row) - 1 > 0 and all(map(cells.is_text, words))
         if len(row) == 2:
-            return distinct and row[0] == top[0] and cells.is_text(row[0]) and _is_named(top)
+            return distinct and row[0] == top[0] and cells.is_text(row[0]) and _has_no_numbers(top)
         return distinct and not dates.is_date(row[0]) and not cells.is_number(row[0])
 
     def has_numbers(i: int) -> bool:
         return any(map(cells.is_number, grid.row(i)[1:])) and not is_header(i)
 
-    def is_followed(i: int) -> bool:
-        """Whether numbers come next, or after rows of units that are like the first table's."""
-        units = first - 1 if first - 1 <= MOST_UNIT_ROWS and grid.row(i)[0] == top[0] else 0
+    def precedes_numbers(i: int) -> bool:
+        """Whether numbers follow row i, allowing for rows of units like the first block's."""
+        units = (
+            first - 1 if first - 1 <= BlockParams.most_unit_rows and grid.row(i)[0] == top[0] else 0
+        )
         return any(map(has_numbers, range(i + 1, min(i + 2 + units, len(grid)))))
 
     first = next(filter(has_numbers, range(1, len(grid))), len(grid))
@@ -135,7 +178,7 @@ def _stacked(grid: Grid, missing: Codes) -> list[Block]:
     title = grid.title
     body = first
     for i in range(first + 1, len(grid) - 1):
-        if i > body and is_header(i) and is_followed(i):
+        if i > body and is_header(i) and precedes_numbers(i):
             stop = i
             while stop - 1 > start + 1 and _is_title(grid, stop - 1):
                 stop -= 1
@@ -146,11 +189,13 @@ def _stacked(grid: Grid, missing: Codes) -> list[Block]:
     return [*blocks, Block(range(start, len(grid)), title)]
 
 
-def _is_named(row: list[str]) -> bool:
+def _has_no_numbers(row: list[str]) -> bool:
+    """Whether the row could be a header, because none of its cells is a number."""
     return not any(map(cells.is_number, row))
 
 
 def _is_title(grid: Grid, i: int) -> bool:
+    """Whether row i is a comment or a line of text, and not a row of the table above it."""
     row = [cell for cell in grid.row(i) if cell]
     if row[0].startswith("# ") or row[0] == "#":
         return True

@@ -1,4 +1,4 @@
-"""The rows that ``where`` keeps."""
+"""Filter a table's rows by the user's ``where`` option, which maps column names to values."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -16,7 +16,10 @@ Where = Mapping[Hashable, Any]
 
 
 def rows_where(table: Table, where: Where) -> Table:
-    """The rows that have, in each named column, the value or one of a list of values."""
+    """Keep the rows that have, in each column that ``where`` names, the value given for it.
+
+    A list of values allows any of them. It is an error if no row is left.
+    """
     keep = np.ones(table.length, bool)
     conditions = []
     for j, given in zip(table.find(where), where.values(), strict=True):
@@ -24,38 +27,42 @@ def rows_where(table: Table, where: Where) -> Table:
         values = list(given) if isinstance(given, list | tuple | set | range) else [given]
         found = np.zeros(column.levels, bool)
         for value in values:
-            found |= _cells(column, value)
+            found |= _matching_cells(column, value)
         keep &= found[column.codes]
         conditions.append(f"{column.name!r} is {' or '.join(map(repr, values))}")
-    said = " and ".join(conditions)
+    description = " and ".join(conditions)
     if not keep.any():
-        raise InvalidInputError(f"There is no row where {said}.")
-    table.notes.append(f"Kept the {keep.sum():,} of {table.length:,} rows where {said}.")
+        raise InvalidInputError(f"There is no row where {description}.")
+    table.notes.append(f"Kept the {keep.sum():,} of {table.length:,} rows where {description}.")
     return table.take(keep)
 
 
 def where_option(where: Where | None, name: Hashable, value: Any) -> str:
-    """The option that adds one condition to those that were given."""
+    """Spell, for an error message, the ``where`` option with the condition name = value added."""
     return option("where", {**(where or {}), name: value})
 
 
-def _cells(column: Column, value: Any) -> Mask:
-    """Which distinct cells are the value: to the letter, or else but for case, or as numbers."""
+def _matching_cells(column: Column, value: Any) -> Mask:
+    """A mask of the column's distinct cells that match the value. It is an error if none does.
+
+    The first of these comparisons that finds a match is used: as times, as exact text, as text in
+    any case, and as numbers. Failing those, text with commas is taken as a list of values.
+    """
     if column.stored_as_times:
         stamps = pd.Index(column.distinct)
         if (found := stamps == pd.to_datetime(str(value), errors="coerce")).any():
             return np.asarray(found)
     text = cells.clean(str(value))
     texts = [cells.clean(str(cell)) for cell in column.distinct]
-    for same in (str, str.casefold):
-        if (found := np.array([same(cell) == same(text) for cell in texts])).any():
+    for normalise in (str, str.casefold):
+        if (found := np.array([normalise(cell) == normalise(text) for cell in texts])).any():
             return found
     if column.numeric and cells.is_number(text):
         numbers = column.values[column.firsts]
         if (found := numbers == cells.number(text, "," if "," in text else ".")).any():
             return found
     if "," in text.strip(","):
-        return np.any([_cells(column, part) for part in text.split(",")], axis=0)
+        return np.any([_matching_cells(column, part) for part in text.split(",")], axis=0)
     raise InvalidInputError(
         f"No row has {value!r} in column {column.name!r}, which holds {listing(texts, 12)}."
     )

@@ -1,24 +1,26 @@
-"""Whether a cell is a date or a time of day, in whatever order its parts are."""
+"""Recognise a cell of text as a date, a month or a time of day, whatever the order of its parts."""
 
 import re
 import unicodedata
 
-# The start of a month's name in English, and in the Romance and Germanic languages.
+# A month's name or its abbreviation, in English or another Germanic or Romance language.
 _MONTH = re.compile(
     r"(jan|ene|gen|fe[bv]|ma[ra]|mrt|mrz|a[pbv]r|ma[iyjg]|mei|ju[nl]|jui|giu|lug|a[uog][gsuo]|"
     r"se[pt]|o[ckut]t|nov|d[ei][czs])(uary?|vier|e?i?ro|naio|uari|ruary?|ruari|rier|rero|ereiro|braio|"
     r"ch|[zc]o?|s|rt|ile?|o|gio|[eiy]|io|n|ho|gno|llet|lio|u?sto?|ustus|t|"
     r"t?i?emb[er][reo]|ob[er][reo]|ub?r[eo])?\.?"
 )
+# How each month's name starts, from January to December. The first pattern that matches counts.
 _MONTHS = (
     "jan|ene|gen", "fe", "mar|maa|mr", "a[pbv]r", "ma|mei", "jun|juin|giu", "ju|lug", "a[uog]",
     "se", "o", "nov", "d",
 )  # fmt: skip
-# All that may stand between the numbers of a date that has no month's name.
+# The separators and letters that may stand between the numbers of a date with no month's name.
 _FILLERS = re.compile(r"[-/.:,+_\s]|[ap]\.?m|utc|gmt|[tzhqwm]|[年月日時时分秒년월일]|г")
 
 
 def _plain(cell: str) -> str:
+    """The cell in lower case and without accents."""
     decomposed = unicodedata.normalize("NFKD", cell.casefold())
     return unicodedata.normalize("NFC", re.sub("[\u0300-\u036f]", "", decomposed))
 
@@ -28,13 +30,13 @@ def is_month(cell: str) -> bool:
 
 
 def month_number(cell: str) -> float:
-    """From 1 to 12, or NaN if the cell names no month."""
+    """The number of the month that the cell names, from 1 to 12, or NaN if it names no month."""
     found = (k for k, start in enumerate(_MONTHS, 1) if re.match(start, _plain(cell)))
     return next(found) if is_month(cell) else float("nan")
 
 
 def is_packed_date(digits: str) -> bool:
-    """A year and a month, and then perhaps a day, an hour, minutes and seconds."""
+    """Whether the digits are a date without separators: YYYYMM, then perhaps DD, hh, mm and ss."""
     found = re.fullmatch(
         r"(1[7-9]|2[01])\d\d(\d\d)(\d\d)?(\d\d)?(?:[0-5]\d){0,2}", digits, re.ASCII
     )
@@ -44,27 +46,38 @@ def is_packed_date(digits: str) -> bool:
 
 
 def is_date(cell: str) -> bool:
-    """True of 3/2/01, 2 März 2001, 2001Q1 and 14:30. False of 12.5, S01-02 and 24-005-1007."""
+    """Whether the cell is a date or a time of day.
+
+    It is true of 3/2/01, 2 März 2001, 2001Q1 and 14:30, and false of 12.5, S01-02 and 24-005-1007.
+    """
     if len(cell) > 60 or re.fullmatch(r"[-+]?[\d]*[.,]?\d*(e[-+]?\d+)?", cell, re.IGNORECASE):
         return False
-    # Fractions of a second, and the offset from UTC.
+    # Remove any fraction of a second, and any offset from UTC.
     text = re.sub(r"(:\d\d)[.,]\d+", r"\1", _plain(cell))
     text = re.sub(r"(:\d\d)\s?[-+]\d{4}$", r"\1", text)
     numbers = re.findall(r"[0-9]+", text)
     words = re.findall(r"[^\W\d_]{3,}", text)
     if numbers and is_packed_date(numbers[0]):
         return text[0].isdecimal() and not words and len(numbers[0]) >= 8
-    long = [int(number) for number in numbers if len(number) > 2]
-    dated = any(1700 <= number <= 2200 for number in long)
-    if not numbers or len(long) > 1 + dated or sorted(long)[:-1] > [366] or (long and not dated):
+    long_numbers = [int(number) for number in numbers if len(number) > 2]
+    has_year = any(1700 <= number <= 2200 for number in long_numbers)
+    if (
+        not numbers
+        or len(long_numbers) > 1 + has_year
+        or sorted(long_numbers)[:-1] > [366]
+        or (long_numbers and not has_year)
+    ):
         return False
     if any(map(is_month, words)):
         return True
     if len(numbers) < 2:
         return False
     if not _FILLERS.sub("", re.sub("[0-9]", "", text)):
-        return text[0].isdecimal() or dated
-    # A month's name in some other language, or a weekday's.
+        return text[0].isdecimal() or has_year
+    # The cell has unknown words, which may be a weekday or a month in another language. Accept it
+    # if the rest has the form of a time or a date.
     return (
-        ":" in text or (dated and bool(words)) or bool(re.fullmatch(r"\d\d?\W\w{3,4}\W\d\d", text))
+        ":" in text
+        or (has_year and bool(words))
+        or bool(re.fullmatch(r"\d\d?\W\w{3,4}\W\d\d", text))
     )

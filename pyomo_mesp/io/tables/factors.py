@@ -1,4 +1,9 @@
-"""The columns of a table as the factors of a model formula: numbers, or categories."""
+"""Read a table of candidate runs of an experiment as the factors of a model formula.
+
+Each row is a run, and each column is a *factor*. A factor is numeric, or it is categorical and its
+distinct values are its *levels*. A formula such as ``a + C(b)`` turns each run into a row of the
+model matrix, where ``C(b)`` declares b categorical. Columns are given by their positions.
+"""
 
 import re
 import unicodedata
@@ -16,23 +21,24 @@ from pyomo_mesp.support.arrays import Mask
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing
 
-# Among readings, "none" and "-" mark gaps too. Among categories, they are usual levels.
+# The words that mark a missing value. "none" and dashes do so in a table of measurements, but they
+# are common levels of a categorical factor.
 _GAPS = cells.MISSING - {"none", "-", "--"}
 _BACKTICKS = "`([^`]*)`"
 
 
 def term(name: Hashable) -> str:
-    """A column's name as a formula spells it."""
+    """A column's name as a formula must spell it: in backticks, unless it is an identifier."""
     return str(name) if str(name).isidentifier() else f"`{name}`"
 
 
 def takes_all(formula: str) -> bool:
-    """Whether it has the dot that stands for every column."""
+    """Whether the formula contains the dot that stands for every column."""
     return bool(re.search(r"(?<![\w.)])\.(?![\w.])", re.sub(_BACKTICKS, "x", formula)))
 
 
 def named_in(formula: str, table: Table, offered: list[int]) -> list[int]:
-    """The columns that the formula mentions."""
+    """Those of the ``offered`` columns that the right-hand side of the formula mentions."""
     model = formula.rpartition("~")[2]
     words = {*re.findall(_BACKTICKS, model), *re.findall(r"""Q\(\s*["'](.*?)["']""", model)}
     for word in re.findall(r"(?<![\w.])[^\W\d][\w.]*+(?!\()", re.sub(_BACKTICKS, " ", model)):
@@ -41,7 +47,7 @@ def named_in(formula: str, table: Table, offered: list[int]) -> list[int]:
 
 
 def complete(table: Table) -> Mask:
-    """The rows without a gap."""
+    """A mask of the rows in which no value is missing."""
     found = np.ones(table.length, bool)
     for column in table.columns:
         found &= np.array([_level(c, column).lower() not in _GAPS for c in column.distinct])[
@@ -53,12 +59,16 @@ def complete(table: Table) -> Mask:
 def rows(
     formula: str, table: Table, used: list[int], unused: list[int]
 ) -> tuple[pd.DataFrame, list[str]]:
-    """The model's rows, and notes on how each factor was taken."""
+    """Return the model matrix, with a row for each run, and notes on how the factors were read.
+
+    ``used`` lists the columns that the formula needs, and ``unused`` the other columns.
+    """
     if not table.named:
         raise InvalidInputError("A formula needs the factors' names. Give the table a header.")
     names = cells.check_labels([table.names[j] for j in used])
     read = {name: _factor(formula, table, j) for name, j in zip(names, used, strict=True)}
-    # The others are there for an error to list, and as objects they need not be valid.
+    # Pass the unused columns too, so that an error about an unknown name can list them. They are
+    # passed as raw cells, so they need not be valid factors.
     others = {table.names[j]: table.columns[j].labels() for j in unused}
     frame = model_rows(pd.DataFrame(others | read, range(table.length)), formula)
     notes = [
@@ -74,7 +84,10 @@ def rows(
 
 
 def _levels_note(name: Hashable, values: np.ndarray) -> str:
-    """A level with one run may be a slip of the pen, and every design must then use that run."""
+    """A note that lists a categorical factor's levels, and warns of those with only one run.
+
+    Such a level may be a misspelling, and every nonsingular design would have to use its run.
+    """
     counts = Counter(values.tolist())
     note = f"Took {name!r} as categorical, with the levels {listing(counts, 12)}."
     if (lone := [level for level, count in counts.items() if count == 1]) != list(counts) and lone:
@@ -83,12 +96,17 @@ def _levels_note(name: Hashable, values: np.ndarray) -> str:
 
 
 def _is_declared(formula: str, name: Hashable) -> bool:
-    """Whether the formula says C(name)."""
+    """Whether the formula declares the column categorical, by writing C(name)."""
     spelled = rf"""(Q\(\s*)?[`"']?{re.escape(str(name))}[`"']?"""
     return bool(re.search(rf"(?<![\w.])C\(\s*{spelled}\s*[,)]", formula))
 
 
 def _factor(formula: str, table: Table, j: int) -> np.ndarray:
+    """The values of column j: floats if every cell is a number, and otherwise levels as text.
+
+    A missing value is an error. Unless the formula declares the column categorical, so are a mix of
+    numbers and text, and two levels that differ only in case, spacing or final punctuation.
+    """
     column = table.columns[j]
     if column.full:
         return column.values
@@ -118,7 +136,7 @@ def _factor(formula: str, table: Table, j: int) -> np.ndarray:
 
 
 def _level(cell: Any, column: Column) -> str:
-    """A cell as text, in which 10 and 10.0 are the same."""
+    """A cell as the text of a level. Numbers are normalised, so that 10 and 10.0 are one level."""
     text = "" if cell is None else str(cell).strip()
     number = cells.number(text, column.decimal or ".")
     return text if number is None or np.isnan(number) else f"{number:.15g}"

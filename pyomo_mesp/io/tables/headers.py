@@ -1,4 +1,11 @@
-"""From a grid of cells to a table: which rows are its header, its units and its body."""
+"""Turn a grid of cells into a table, by finding its header, its rows of units and its data.
+
+The main difficulty is to decide whether the first row names the columns, because stations are often
+named by numbers. Where that is unclear, an error asks the user for the ``header`` option.
+
+The argument ``header`` is that option: True, False, or None to guess. ``missing`` holds the user's
+codes for a missing value.
+"""
 
 import re
 from collections.abc import Hashable
@@ -16,15 +23,31 @@ from pyomo_mesp.support.arrays import Array, Mask
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import option
 
-# What a table is read for. Runs have numbers, and factors may have words.
-Purpose = Literal["readings", "sites", "runs", "factors"]
 
-# Rows below the first that it takes to be sure that the first is unlike them.
-_ENOUGH_ROWS = 5
+class HeaderParams:
+    """The evidence that is needed to recognise a header.
+
+    Attributes:
+        enough_rows: The fewest rows of data from which to conclude that the first row is unlike
+            them, or that a rising first column numbers them.
+    """
+
+    enough_rows = 5
+
+
+# What a table is read for: measurements at stations, the coordinates of sites, or the candidate
+# runs of an experiment. "runs" are all numbers, while "factors" may also hold words.
+Purpose = Literal["readings", "sites", "runs", "factors"]
 
 
 class Heading(NamedTuple):
-    """The columns' names, whether the file gives them, and the grid's first row of data."""
+    """What the top of a grid says about its columns.
+
+    Attributes:
+        names: The columns' names, which are 0, 1, ... if there is no header.
+        named: Whether the file has a header.
+        start: The grid's first row of data.
+    """
 
     names: list[Hashable]
     named: bool
@@ -34,7 +57,12 @@ class Heading(NamedTuple):
 def table_of(
     grid: Grid, header: bool | None, number: int | None, missing: Codes, purpose: Purpose
 ) -> Table:
-    """Among factors, a row of words is data, and not the header of another table."""
+    """Make a table from the grid. If the grid holds several tables, choose one or join them.
+
+    ``number`` is the user's choice among several tables, counted from 1, or None. A grid of factors
+    is split only if ``number`` is given, because a row of words there is data and not the header of
+    another table.
+    """
     if purpose == "factors" and number is None:
         _refuse_second_header(grid)
         return _table(grid, header, missing, purpose)
@@ -52,6 +80,7 @@ def table_of(
 
 
 def _table(grid: Grid, header: bool | None, missing: Codes, purpose: Purpose) -> Table:
+    """Make a table from a grid that holds only one."""
     if purpose != "factors" or grid.column(0).count(grid.row(-1)[0]) == 1:
         grid.refuse_totals()
     names, named, start = heading(grid, header, purpose)
@@ -65,6 +94,7 @@ def _table(grid: Grid, header: bool | None, missing: Codes, purpose: Purpose) ->
 
 
 def _refuse_second_header(grid: Grid) -> None:
+    """Raise an error if the first row has no numbers, and a later row repeats it."""
     top = grid.row(0)
     for i in range(1, len(grid)) if not any(map(cells.is_number, top)) else ():
         if grid.row(i) == top:
@@ -74,7 +104,7 @@ def _refuse_second_header(grid: Grid) -> None:
 
 
 def heading(grid: Grid, header: bool | None, purpose: Purpose) -> Heading:
-    """Adds to the grid's notes what it decides."""
+    """Find the column names and the first row of data, and add notes on that to the grid."""
     units = 0 if header is False else _unit_rows(grid)
     if purpose in ("runs", "factors"):
         units = next((k for k in range(units) if _could_be_run(grid, k + 1)), units)
@@ -112,17 +142,22 @@ def heading(grid: Grid, header: bool | None, purpose: Purpose) -> Heading:
 
 
 def _unit_rows(grid: Grid) -> int:
-    """How many rows without a number lie between a row of names and rows that have numbers."""
-    head = [grid.row(i, grid.width) for i in range(min(len(grid), blocks.MOST_UNIT_ROWS + 30))]
+    """Count the rows of units: those right below the header with text in numeric columns."""
+    head = [
+        grid.row(i, grid.width)
+        for i in range(min(len(grid), blocks.BlockParams.most_unit_rows + 30))
+    ]
     numeric = [j for j in range(grid.width) if any(cells.is_number(row[j]) for row in head[2:])]
 
-    def wordy(row: list[str]) -> bool:
-        # The unit of a ratio is 1.
+    def has_only_text(row: list[str]) -> bool:
+        # A cell "1" may be the unit of a ratio, so it does not count as a number.
         found = [row[j] for j in numeric if row[j] != "1"]
         return any(map(cells.is_text, found)) and not any(map(cells.is_number, found))
 
     count = 0
-    while count < min(blocks.MOST_UNIT_ROWS, len(head) - 2) and wordy(head[count + 1]):
+    while count < min(blocks.BlockParams.most_unit_rows, len(head) - 2) and has_only_text(
+        head[count + 1]
+    ):
         count += 1
     if not count or not (cells.are_names(head[0]) or cells.are_codes([c for c in head[0] if c])):
         return 0
@@ -131,7 +166,7 @@ def _unit_rows(grid: Grid) -> int:
 
 
 def _could_be_run(grid: Grid, i: int) -> bool:
-    """Whether a row without numbers may still be a run, which must not be skipped."""
+    """Whether row i, which looks like units, may be a run of an experiment and so must be kept."""
     row = grid.row(i, grid.width)
     below = [grid.column(j, i + 1) for j in range(grid.width)]
     numeric = [any(map(cells.is_number, column[:50])) for column in below]
@@ -144,28 +179,36 @@ def _could_be_run(grid: Grid, i: int) -> bool:
 
 
 def _has_row_names(grid: Grid, start: int) -> bool:
-    """R's write.table has no name above its row names."""
+    """Whether the first column holds row names for which the header has no cell.
+
+    R's write.table writes such files. ``start`` is the first row of data.
+    """
     if min(grid.widths[start:]) < grid.width:
         return False
     first = grid.column(0, start)
     rising = cells.are_codes(first) and all(int(a) < int(b) for a, b in pairwise(first))
-    counted = cells.is_counter(first) or (rising and len(first) >= _ENOUGH_ROWS)
+    counted = cells.is_counter(first) or (rising and len(first) >= HeaderParams.enough_rows)
     if vocabulary.is_index_name(grid.row(0)[0]):
-        # The name may be that of the first column after all, unless the second suits it too.
+        # The header starts with a name such as "date" or "id", which may belong to the first column
+        # after all. Shift the names only if that name also suits the second column.
         second = grid.column(1, start)
         return counted and all(c.isdecimal() or dates.is_date(c) for c in second)
     return counted or (grid.spaced and cells.are_names(first))
 
 
 def _has_header(grid: Grid) -> bool:
-    """Whether the first row names the columns, which may be station numbers."""
+    """Guess whether the first row names the columns. The names may be station numbers.
+
+    Raises an error that asks the user if the row could as well be data.
+    """
     first, *rows = (grid.row(i, grid.width) for i in range(min(len(grid), 30)))
     below = [[row[j] for row in rows] for j in range(min(grid.width, 50))]
     if not rows or (first[0] and vocabulary.is_index_name(first[0])):
         return True
     if not first[0] and (cells.is_counter(below[0]) or all(map(cells.is_text, below[0]))):
         return True
-    # Text above numbers is a name. Text above text may be the first date or site.
+    # Text above a column of numbers is a name. Text above more text proves nothing, because it may
+    # be the first date or site.
     if any(
         cells.is_text(c) and any(map(cells.is_number, b))
         for c, b in zip(first, below, strict=False)
@@ -176,20 +219,29 @@ def _has_header(grid: Grid) -> bool:
     start = int(not cells.is_number(first[0]))
     codes = grid.row(0)[start:]
     if len(codes) < 2 or not cells.are_codes(codes):
-        # A spreadsheet may have given station numbers the format of the readings.
+        # A spreadsheet may have formatted station numbers like the readings, as in 101.0. Ask the
+        # user if the row holds distinct integers that lie far from the values below.
         top = np.array([cells.number(code, grid.decimal) for code in codes], float)
         whole = len(set(top)) == len(top) > 1 and (top % 1 == 0).all()
-        if whole and len(rows) >= _ENOUGH_ROWS and _apart(top, _values(grid, below[start:])).all():
-            raise _doubtful(grid)
+        if (
+            whole
+            and len(rows) >= HeaderParams.enough_rows
+            and _far_outside(top, _values(grid, below[start:])).all()
+        ):
+            raise _unclear_header_error(grid)
         return not any(map(cells.is_number, first))
-    # A word above dates.
+    # A word above cells that are not words, such as dates, is a name.
     if start and first[0].isalpha() and not any(cell.isalpha() for cell in below[0]):
         return True
     return _are_station_numbers(grid, codes, below[start:])
 
 
 def _are_station_numbers(grid: Grid, codes: list[str], below: list[list[str]]) -> bool:
-    """Whether a first row of distinct whole numbers is unlike the rows below it."""
+    """Whether ``codes``, a first row of distinct integers, are station numbers and not readings.
+
+    They are if they are unlike the cells in the columns ``below`` them. If the evidence is weak, an
+    error asks the user.
+    """
     pairs = list(zip(codes, below, strict=False))
     if any(cells.is_padded(c) and not all(len(b) == len(c) for b in cs) for c, cs in pairs):
         return True
@@ -200,32 +252,36 @@ def _are_station_numbers(grid: Grid, codes: list[str], below: list[list[str]]) -
     if len(codes) > 2 and (known % 1 == 0).mean() <= 0.2:
         return True
     top = np.array(codes[:50], float)[: len(values)]
-    apart = _apart(top, values)
-    if apart.all() and values.shape[1] >= _ENOUGH_ROWS:
+    apart = _far_outside(top, values)
+    if apart.all() and values.shape[1] >= HeaderParams.enough_rows:
         return True
-    # Below, a row is hardly ever in order, if it has more than a few readings.
+    # Station numbers often rise from left to right, and a row of more than a few readings hardly
+    # ever does.
     in_order = np.ravel((np.diff(np.column_stack((top, values)), axis=0) > 0).all(axis=0))
     ordered = len(top) > 5 and in_order[0] and not in_order[1:].any()
     if apart.mean() > 0.5 or ordered or (len(codes) > 2 and cells.is_counter(codes)):
-        raise _doubtful(grid)
+        raise _unclear_header_error(grid)
     return any(map(cells.is_padded, codes)) and bool(apart.any())
 
 
 def _values(grid: Grid, columns: list[list[str]]) -> Array:
+    """The columns' cells as numbers, with an array row for each column and NaN for other cells."""
     return np.array([[cells.number(c, grid.decimal) for c in column] for column in columns], float)
 
 
-def _apart(top: Array, values: Array) -> Mask:
-    """Which of ``top`` lie far outside the range of the values."""
+def _far_outside(top: Array, values: Array) -> Mask:
+    """A mask of the first row's numbers, ``top``, that lie far outside the range of ``values``."""
     if not len(known := values[np.isfinite(values)]):
         return np.zeros(len(top), bool)
-    # Quartiles, since a code such as -9999 would stretch the range.
+    # Use the quartiles to drop outliers first, because a missing-value code such as -9999 would
+    # stretch the range.
     low, high = np.quantile(known, [0.25, 0.75], method="nearest")
     usual = known[np.abs(known - (low + high) / 2) <= 20 * (high - low)]
     return np.abs(top - (usual.max() + usual.min()) / 2) > 1.5 * np.ptp(usual)
 
 
-def _doubtful(grid: Grid) -> InvalidInputError:
+def _unclear_header_error(grid: Grid) -> InvalidInputError:
+    """The error that asks the user whether the first row is a header."""
     return InvalidInputError(
         f"{grid.place(0)} may hold labels or data. If labels, pass {option('header', True)}. "
         f"If data, pass {option('header', False)}."

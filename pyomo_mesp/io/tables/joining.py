@@ -1,4 +1,8 @@
-"""Several tables as one, end to end: several files, or the blocks of one."""
+"""Join several tables end to end into one table.
+
+The tables, called *parts*, come from several files or stand one below another in one file. Each has
+a *title*, such as its file's name. Their columns are matched by name.
+"""
 
 import re
 from bisect import bisect_right
@@ -19,12 +23,17 @@ from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing, option
 
-# A column's name, and how many of that name come before it.
+# The key by which columns are matched between parts: a column's normalised name, and the number of
+# earlier columns in its part that have the same name.
 Key = tuple[str, int]
 
 
 def join(tables: Sequence[Table], titles: Sequence[str], what: str) -> Table:
-    """Columns are matched by name. A last column, called ``what``, has each row's title."""
+    """Stack the tables' rows, matching their columns by name.
+
+    A column that a part lacks is blank in that part's rows. A last column is added, which holds the
+    title of each row's part. Its name is ``what``, such as "file" or "block".
+    """
     for table, title in zip(tables, titles, strict=True):
         first = tables[0]
         if table.named != first.named or not (table.named or table.names == first.names):
@@ -49,17 +58,18 @@ def join(tables: Sequence[Table], titles: Sequence[str], what: str) -> Table:
         own = [part.get(key) for part in parts]
         names = [column.name for column in own if column]
         name = names[0] if len({_fold(name) for name in names}) == 1 else key[0]
-        column = _joined(name, own, lengths, tables[0])
-        columns.append(_one_spelling(column, own, titles) if key in dated else column)
+        column = _concatenate(name, own, lengths, tables[0])
+        columns.append(_unify_dates(column, own, titles) if key in dated else column)
     while any(column.name == what for column in columns):
         what += "_"
     source = pd.Categorical(titles).take(np.repeat(np.arange(len(titles)), lengths))
     columns.append(Column(what, source, None, missing))
-    # A file may be called 101, which is no reading.
+    # A title may look like a number, as for a file called 101, but it is never a reading.
     columns[-1].numeric = False
     starts = [0, *accumulate(lengths)]
 
     def place(i: int, j: int) -> str:
+        """Where row i and column j of the joined table are in their own part, for a message."""
         k = bisect_right(starts, i) - 1
         own = parts[k].get(keys[j]) if j < len(keys) else None
         where = tables[k].place(i - starts[k], tables[k].columns.index(own) if own else 0)
@@ -68,16 +78,30 @@ def join(tables: Sequence[Table], titles: Sequence[str], what: str) -> Table:
     notes = [f"Joined {len(tables):,} {what.rstrip('_')}s end to end: {listing(titles)}."]
     notes += list(dict.fromkeys(note for table in tables for note in table.notes))[:6]
     return Table(
-        columns, starts[-1], tables[0].named, place, notes, missing, source=len(keys),
-        settled=all(table.settled for table in tables), long=all(table.long for table in tables),
-    )  # fmt: skip
+        columns,
+        starts[-1],
+        tables[0].named,
+        place,
+        notes,
+        missing,
+        source=len(keys),
+        settled=all(table.settled for table in tables),
+        long=all(table.long for table in tables),
+    )
 
 
 def _match_dates(parts: list[dict[Key, Column]], titles: Sequence[str]) -> set[Key]:
-    """The columns of dates that all parts have. If each has only one, its name does not matter."""
+    """Return the keys of the date columns that all parts have.
+
+    If each part has exactly one date column, those columns match whatever their names are, and
+    ``parts`` is changed to give them the same key. Otherwise date columns that cannot be matched
+    are an error.
+    """
     dated = [[key for key, column in part.items() if _has_dates(column)] for part in parts]
-    if all(len(keys) == 1 and (keys == dated[0] or dated[0][0] not in part)
-           for keys, part in zip(dated, parts, strict=True)):  # fmt: skip
+    if all(
+        len(keys) == 1 and (keys == dated[0] or dated[0][0] not in part)
+        for keys, part in zip(dated, parts, strict=True)
+    ):
         for k, (own,) in enumerate(dated):
             parts[k] = {dated[0][0] if key == own else key: c for key, c in parts[k].items()}
         return set(dated[0])
@@ -97,8 +121,13 @@ def _has_dates(column: Column) -> bool:
     return column.stored_as_times or any(dates.is_date(str(cell)) for cell in column.distinct[:2])
 
 
-def _one_spelling(joined: Column, parts: list[Column | None], titles: Sequence[str]) -> Column:
-    """Dates that each part writes in its own way would never match."""
+def _unify_dates(joined: Column, parts: list[Column | None], titles: Sequence[str]) -> Column:
+    """Return the joined date column in a form in which equal dates have equal cells.
+
+    If the parts write dates in different formats, each part is parsed by itself and the result
+    holds timestamps. The column is returned unchanged if one format fits all its text, or if some
+    part cannot be parsed.
+    """
     ways = times.whole_dates(joined)
     if ways and not np.isnan(ways[0][~joined.blank]).any():
         if not all(part and part.stored_as_times for part in parts):
@@ -116,6 +145,7 @@ def _one_spelling(joined: Column, parts: list[Column | None], titles: Sequence[s
 
 
 def _as_times(column: Column, seconds: Array) -> Column:
+    """A column of the same name that holds these seconds since 1970 as timestamps."""
     stamps = pd.Index((1e6 * seconds).round().astype("M8[us]"))
     return Column(column.name, stamps, None, Codes(), column.is_index)
 
@@ -125,7 +155,12 @@ def _fold(name: Hashable) -> str:
 
 
 def _keys(table: Table) -> list[Key]:
-    """What each column is matched by. The USGS puts a site's own number before each code."""
+    """The key by which each of the table's columns is matched with those of other parts.
+
+    Case is ignored. So is the number that the US Geological Survey puts before a five-digit
+    parameter code, as in 12345_00060, because it differs between sites. A name is kept exactly if
+    it would otherwise clash with another in the table.
+    """
     bare = [re.sub(r"^\d+_(?=\d{5}(_|$))", "", str(name)) for name in table.names]
     counts = Counter(map(_fold, bare))
     seen = Counter[str]()
@@ -137,11 +172,18 @@ def _keys(table: Table) -> list[Key]:
     return keys
 
 
-def _joined(name: Hashable, parts: list[Column | None], lengths: list[int], first: Table) -> Column:
-    """Each part may have its own decimal mark, and hold text or numbers."""
+def _concatenate(
+    name: Hashable, parts: list[Column | None], lengths: list[int], first: Table
+) -> Column:
+    """Concatenate one column's pieces. None stands for a part that lacks the column.
+
+    Each part may have its own decimal mark, and may hold text or numbers. ``lengths`` gives the
+    parts' numbers of rows, and the table ``first`` supplies the codes for missing values.
+    """
     present = [part for part in parts if part and not part.empty]
     is_index = any(part.is_index for part in present)
-    # Whole numbers that were written down may be labels, whose zeros matter.
+    # Join the pieces as numbers if possible. Integers that were read from text stay text, because
+    # they may be labels whose leading zeros matter.
     if all(part.numeric and not part.odd.any() for part in present) and not all(
         part.whole and part.decimal for part in present
     ):
@@ -150,13 +192,15 @@ def _joined(name: Hashable, parts: list[Column | None], lengths: list[int], firs
             for part, length in zip(parts, lengths, strict=True)
         ]
         return Column(name, np.concatenate(values), None, first.missing, is_index)
-    places: dict[str, int] = {}
+    code_of_text: dict[str, int] = {}
     codes = []
     for part, length in zip(parts, lengths, strict=True):
         texts = [_text(cell, part) for cell in part.distinct] if part else [""]
-        own = np.array([places.setdefault(text, len(places)) for text in texts])
+        own = np.array([code_of_text.setdefault(text, len(code_of_text)) for text in texts])
         codes.append(own[part.codes] if part else np.full(length, own[0]))
-    data = pd.Categorical.from_codes(np.concatenate(codes), pd.Index(list(places), dtype=object))
+    data = pd.Categorical.from_codes(
+        np.concatenate(codes), pd.Index(list(code_of_text), dtype=object)
+    )
     return Column(name, data, ".", first.missing, is_index)
 
 

@@ -1,4 +1,12 @@
-"""How a symmetric matrix is laid out: labels around it, triangles and flat streams."""
+"""Read a symmetric matrix from a grid of cells or an array, in whichever layout it has.
+
+The matrix may have labels above it and beside it, and may give only one triangle. It may also be a
+*stream*: a flat sequence of its entries, row by row, whose line breaks mean nothing.
+
+Throughout, n is the order of the matrix. ``triangle`` is the user's option, "lower", "upper" or
+None, which says that only that triangle is given. ``start`` is the grid's first row of numbers: 1
+if it has a header, and otherwise 0.
+"""
 
 from collections.abc import Hashable
 from math import isqrt
@@ -14,48 +22,58 @@ from pyomo_mesp.io.tables.listings import from_listing
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import option
 
-# Above this order, a stream's two readings as a triangle are both offered untried.
-_TRIED_ORDER = 3000
+
+class MatrixLayoutParams:
+    """The limit on the work that is spent on advice in an error message.
+
+    Attributes:
+        largest_tested_order: If a stream could be a triangle, an error suggests whichever of
+            "lower" and "upper" gives a covariance. Above this order, both are suggested without a
+            test.
+    """
+
+    largest_tested_order = 3000
 
 
 def from_grid(grid: Grid, triangle: str | None) -> pd.DataFrame:
-    """The matrix in a grid of cells, with its labels."""
+    """Return the full matrix that a grid of cells holds, with its labels if it has any."""
     grid.refuse_totals()
     if (listed := from_listing(grid)) is not None:
         return listed
     start = int(_has_header(grid))
     n = len(grid) - start
-    aside = _label_columns(grid, start, n)
-    if not start and not aside and grid.width != n:
+    label_columns = _label_columns(grid, start, n)
+    if not start and not label_columns and grid.width != n:
         refusal = _not_square(grid, start, grid.width)
         return pd.DataFrame(_from_stream(grid.stream(), triangle, refusal), copy=False)
-    if n < 2 or grid.width - len(aside) != n:
+    if n < 2 or grid.width - len(label_columns) != n:
         _refuse_text(grid, start)
-        raise _not_square(grid, start, grid.width - len(aside))
+        raise _not_square(grid, start, grid.width - len(label_columns))
     check_shape(n, n)
-    columns = [j for j in range(grid.width) if j not in aside]
-    # An upper triangle may be written with nothing in place of the lower one.
+    columns = [j for j in range(grid.width) if j not in label_columns]
+    # An upper triangle may be written with no cells for the lower one, so that each row starts at
+    # the diagonal and is one cell shorter than the last.
     ragged = all(width == grid.width - i for i, width in enumerate(grid.widths[start:]))
     values = np.full((n, n), np.nan)
     for i in range(n):
         shift = i * ragged
         values[i, shift:] = grid.numbers(start + i, columns[: n - shift])
-    labels, order = _labels(grid, start, aside, columns)
+    labels, order = _labels(grid, start, label_columns, columns)
     if order != list(range(n)):
         values = values[:, order]
         columns = [columns[k] for k in order]
     values = from_array(values, triangle)
     if (gaps := np.isnan(values)).any():
         i, j = divmod(int(gaps.argmax()), n)
-        mend = "Fill it in: only a whole triangle may be left out"
+        remedy = "Fill it in: only a whole triangle may be left out"
         if not start + i + columns[j]:
-            mend = "Fill it in or, if that row holds the labels, write a word such as site there"
-        raise InvalidInputError(f"{grid.place(start + i, columns[j])} has no number. {mend}.")
+            remedy = "Fill it in or, if that row holds the labels, write a word such as site there"
+        raise InvalidInputError(f"{grid.place(start + i, columns[j])} has no number. {remedy}.")
     return pd.DataFrame(values, labels, labels, copy=False)
 
 
 def from_array(values: np.ndarray, triangle: str | None) -> np.ndarray:
-    """The full matrix, from a square that may hold one triangle, or from a vector."""
+    """Return the full matrix, given a square array that may hold one triangle, or a flat stream."""
     if values.dtype.kind not in "fiub":
         raise InvalidInputError(f"The covariance must hold real numbers, not {values.dtype}.")
     if values.ndim == 1 or (values.ndim == 2 and 1 in values.shape):
@@ -72,7 +90,8 @@ def from_array(values: np.ndarray, triangle: str | None) -> np.ndarray:
         triangle = given[0] if given else None
     filled = [k for k, v in sides.items() if any(np.nan_to_num(r).any() for r in _above(v.T))]
     if len(filled) == 1 and filled != [triangle] and (triangle or not np.isnan(values).any()):
-        # Mirroring unasked would take a Cholesky factor for a covariance.
+        # Do not mirror the triangle unless the user asks, because it could be a Cholesky factor and
+        # not half of a covariance.
         raise InvalidInputError(
             f"The matrix is not symmetric: only its {filled[0]} triangle is filled. If that is "
             f"half of the covariance, pass {option('triangle', filled[0])}."
@@ -81,10 +100,12 @@ def from_array(values: np.ndarray, triangle: str | None) -> np.ndarray:
 
 
 def _above(values: np.ndarray) -> list[np.ndarray]:
+    """The part of each row that lies above the diagonal."""
     return [row[i + 1 :] for i, row in enumerate(values)]
 
 
 def _mirror(lower: np.ndarray) -> np.ndarray:
+    """Copy the lower triangle onto the upper one in place, and return the matrix."""
     for i in range(len(lower)):
         lower[:i, i] = lower[i, :i]
     return lower
@@ -93,26 +114,35 @@ def _mirror(lower: np.ndarray) -> np.ndarray:
 def _from_stream(
     values: np.ndarray, triangle: str | None, refusal: InvalidInputError | None
 ) -> np.ndarray:
-    """n² numbers, perhaps after n itself, or a triangle row by row, wrapped at any width."""
+    """Return the matrix whose entries are listed, row by row, in a flat array.
+
+    The array holds all n² entries, perhaps preceded by n itself, or it holds one triangle. If it is
+    neither, an error is raised. That is ``refusal``, if one is given and the numbers could not be a
+    triangle of a covariance.
+    """
     count = len(values)
     n = isqrt(count)
-    packed = isqrt(2 * count)
+    triangle_order = isqrt(2 * count)
     check_shape(1, n)
     hint = ""
-    if count > 1 and packed * (packed + 1) == 2 * count:
-        check_shape(packed, packed)
+    if count > 1 and triangle_order * (triangle_order + 1) == 2 * count:
+        check_shape(triangle_order, triangle_order)
         if triangle:
-            return _unpacked(values, packed, triangle)
-        # Any table whose size happens to be a triangle's gets this far.
-        if halves := [k for k in ("lower", "upper") if _could_be(values, packed, k)]:
+            return _unpacked(values, triangle_order, triangle)
+        # An unrelated table may have as many numbers as a triangle by chance. So suggest the option
+        # only for a triangle that gives a covariance.
+        if halves := [
+            k for k in ("lower", "upper") if _could_be_covariance(values, triangle_order, k)
+        ]:
             options = " or ".join(option("triangle", half) for half in halves)
             hint = f" If they are one triangle, row by row, pass {options}."
     if n > 1 and (count == n * n or (count == n * n + 1 and values[0] == n)):
         square = values[-n * n :].reshape(n, n)
-        # Any table whose size happens to be a square gets this far.
-        slack = 0.01 * np.abs(square[0]).max() + 0.01 * np.abs(square.diagonal()).max()
-        lopsided = (np.abs(1.0 * square[0] - square[:, 0]) > slack).any()
-        if triangle or not lopsided:
+        # An unrelated table may have n² numbers by chance. So check that the first row roughly
+        # equals the first column.
+        tolerance = 0.01 * np.abs(square[0]).max() + 0.01 * np.abs(square.diagonal()).max()
+        asymmetric = (np.abs(1.0 * square[0] - square[:, 0]) > tolerance).any()
+        if triangle or not asymmetric:
             return from_array(square, triangle)
     if hint or refusal is None:
         raise InvalidInputError(f"The {count:,} numbers do not form a symmetric square.{hint}")
@@ -120,15 +150,19 @@ def _from_stream(
 
 
 def _unpacked(values: np.ndarray, n: int, triangle: str) -> np.ndarray:
+    """The symmetric matrix of order n whose given triangle holds the values, row by row."""
     full = np.zeros((n, n), values.dtype)
     half = np.tri(n, dtype=bool)
     full[half if triangle == "lower" else half.T] = values
     return _mirror(full if triangle == "lower" else full.T)
 
 
-def _could_be(values: np.ndarray, n: int, triangle: str) -> bool:
-    """Whether that triangle gives a covariance, or does but for rounding."""
-    if n > _TRIED_ORDER:
+def _could_be_covariance(values: np.ndarray, n: int, triangle: str) -> bool:
+    """Whether the values, read as this triangle, give a nearly positive semidefinite matrix.
+
+    A very large matrix is not tested, and the answer is then True.
+    """
+    if n > MatrixLayoutParams.largest_tested_order:
         return True
     C = _unpacked(values, n, triangle).astype(float)
     if not (np.isfinite(C).all() and (C.diagonal() >= 0).all()):
@@ -138,7 +172,11 @@ def _could_be(values: np.ndarray, n: int, triangle: str) -> bool:
 
 
 def _not_square(grid: Grid, start: int, columns: int) -> InvalidInputError:
-    """With advice only where another reader could make sense of the table."""
+    """The error for a grid whose numbers do not form a square. ``columns`` counts their columns.
+
+    If the grid looks like coordinates or readings, and not like a damaged matrix, the error also
+    names the function that reads such a table.
+    """
     rows = len(grid) - start
     header = grid.row(0) if start else []
     error = (
@@ -146,7 +184,7 @@ def _not_square(grid: Grid, start: int, columns: int) -> InvalidInputError:
         f"{columns} columns of numbers."
     )
     ragged = grid.spaced and len(set(grid.widths[start:])) > 1
-    # Labels on both sides belong to a matrix that has lost a row or a column.
+    # If the row labels also appear in the header, this is a matrix that has lost a row or a column.
     labelled = len(set(cells.match(grid.column(0, start)[:50], header)) - {None}) > 1
     if (
         ragged
@@ -156,19 +194,25 @@ def _not_square(grid: Grid, start: int, columns: int) -> InvalidInputError:
     ):
         return InvalidInputError(error)
     axes = {vocabulary.AXES.get(word) for name in header for word in vocabulary.words(name)}
-    placed = {"lat", "lon"} <= axes or {"x", "y"} <= axes
-    timed = any(map(dates.is_date, grid.row(start)[:1] + header))
+    has_coordinates = {"lat", "lon"} <= axes or {"x", "y"} <= axes
+    has_dates = any(map(dates.is_date, grid.row(start)[:1] + header))
     return InvalidInputError(
-        error + _advice((placed or not header and columns <= 3) and not timed, timed or not placed)
+        error
+        + _advice(
+            (has_coordinates or not header and columns <= 3) and not has_dates,
+            has_dates or not has_coordinates,
+        )
     )
 
 
 def _is_mirrored(grid: Grid, start: int, columns: int) -> bool:
+    """Whether the matrix entries (0, 1) and (1, 0) are equal, as in a symmetric matrix."""
     first, second = (grid.row(start + i, grid.width)[grid.width - columns :] for i in (0, 1))
     return columns > 1 and first[1] == second[0]
 
 
 def _advice(coordinates: bool, readings: bool) -> str:
+    """Sentences that name the function for a table of coordinates, of readings, or both."""
     return (
         " For coordinates of sites, use covariance_from_coordinates (--coordinates)." * coordinates
         + " For a table of readings, use covariance_from_observations (--observations)." * readings
@@ -176,13 +220,17 @@ def _advice(coordinates: bool, readings: bool) -> str:
 
 
 def _refuse_text(grid: Grid, start: int) -> None:
-    """A row of units or notes spoils the shape, and is the better thing to name."""
+    """Raise an error if the first row below the header, or the last row, has no numbers.
+
+    Such a row holds units or notes. Naming it helps more than saying that the matrix is not square.
+    """
     for i in {start, len(grid) - 1} if start < len(grid) else ():
         if not any(map(cells.is_number, row := grid.row(i))):
             raise InvalidInputError(f"{grid.place(i)} has no numbers ({row[-1]!r}). Delete it.")
 
 
 def _has_header(grid: Grid) -> bool:
+    """Guess whether the grid's first row holds the variables' labels."""
     first = grid.row(0)
     rows = len(grid)
     if cells.are_names(first[1:]) or (rows > grid.width and cells.are_names(first)):
@@ -191,7 +239,8 @@ def _has_header(grid: Grid) -> bool:
         return len(first) == grid.width > 1 and cells.are_codes(first)
     if rows != grid.width or len(first) < rows - 1 or rows < 3:
         return False
-    # Numbers as labels. The corner above the row labels is empty, a word or left out.
+    # The grid is square, so it may have numbers as labels both above and beside the matrix. The
+    # corner cell is then left out, empty, or a word.
     if len(first) < rows:
         return cells.are_codes(first) and min(grid.widths[1:]) == rows
     if first[0] == "":
@@ -202,7 +251,7 @@ def _has_header(grid: Grid) -> bool:
 
 
 def _label_columns(grid: Grid, start: int, n: int) -> list[int]:
-    """The columns of row labels, row numbers and notes."""
+    """The positions of the columns that hold row labels, row numbers or notes, and not entries."""
     spare = grid.width - n
     if not n:
         return []
@@ -213,7 +262,7 @@ def _label_columns(grid: Grid, start: int, n: int) -> list[int]:
         codes = spare == 1 and n > 1 and min(grid.widths) > 1 and cells.are_codes(first)
         return [0] if codes or (cells.are_names(first) and spare > 0) else []
     ends = zip(grid.row(1, grid.width), grid.row(-1, grid.width), strict=True)
-    aside = [
+    found = [
         j
         for j, pair in enumerate(ends)
         if (j == 0 or spare > 0)
@@ -221,39 +270,47 @@ def _label_columns(grid: Grid, start: int, n: int) -> list[int]:
         and (any(pair) or spare > 0)
     ]
     for j in (0, 1, grid.width - 1):
-        if len(aside) < spare and j not in aside:
+        if len(found) < spare and j not in found:
             column = grid.column(j, 1)
             header = grid.row(0, grid.width)
             named = len(set(cells.match(header, column)) - {None}) == n
-            # Under a variable's name, 1, 2, ... are its covariances, and a row is missing.
+            # A first column of 1, 2, ... numbers the rows only if its header cell is absent or
+            # names an index. Under a variable's name it holds covariances, and the matrix lacks a
+            # row.
             indexed = vocabulary.is_index_name(header[0]) or grid.widths[0] < grid.width
             coded = j == 0 and cells.are_codes(column) and (indexed or not cells.is_counter(column))
             if named or coded or cells.are_names(column):
-                aside.append(j)
-    return sorted(aside)
+                found.append(j)
+    return sorted(found)
 
 
 def _labels(
-    grid: Grid, start: int, aside: list[int], columns: list[int]
+    grid: Grid, start: int, label_columns: list[int], columns: list[int]
 ) -> tuple[list[Hashable] | None, list[int]]:
-    """The labels in the order of the rows, and the position of each one's column."""
+    """Return the variables' labels in the order of the rows, and the matrix column of each.
+
+    The labels are None if the grid has none. ``label_columns`` are the grid's columns of labels or
+    notes, and ``columns`` are those of the entries. Row and column labels that disagree are an
+    error.
+    """
     in_place = list(range(len(columns)))
-    sides = [grid.column(j, start) for j in aside]
+    sides = [grid.column(j, start) for j in label_columns]
     if not start:
         return (cells.check_labels(sides[0]) if sides else None), in_place
     header = grid.row(0)
-    if len(header) == len(columns) and aside[:1] == [0] and header[0]:
+    if len(header) == len(columns) and label_columns[:1] == [0] and header[0]:
         header.insert(0, "")
     header += [""] * (grid.width - len(header))
     names = cells.check_labels([header[j] for j in columns])
     for side in sides:
-        # R alters the names of columns, and not those of rows.
+        # Prefer the row labels, because R alters column names to make them identifiers.
         places = [k for k in cells.match(names, side) if k is not None]
         if sorted(places) == in_place:
             return cells.check_labels(side), np.argsort(places).tolist()
-    for j, side in zip(aside, sides, strict=True):
+    for j, side in zip(label_columns, sides, strict=True):
         if j < columns[0] and any(side) and not cells.is_counter(side):
-            # Where only rows have names, R calls the columns V1, V2, ... and pandas 0, 1, ...
+            # If only the rows have names, R calls the columns V1, V2, ... and pandas calls them 0,
+            # 1, ... Use the rows' names then.
             if cells.is_counter([str(name).removeprefix("V") for name in names]) and not any(
                 k is not None for k in cells.match(side, names)
             ):

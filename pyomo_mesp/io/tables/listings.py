@@ -1,4 +1,8 @@
-"""A covariance that is listed entry by entry, or that stands among other columns."""
+"""Read a covariance matrix that is listed entry by entry, or that stands among other columns.
+
+Each function takes a file's ``Grid`` of cells. It returns the matrix, or None if the grid does not
+have the layout that the function reads.
+"""
 
 import re
 
@@ -11,7 +15,7 @@ from pyomo_mesp.io.tables.grid import Grid
 
 
 def from_listing(grid: Grid) -> pd.DataFrame | None:
-    """The matrix, if the grid has one of these layouts beyond doubt."""
+    """Return the matrix if the grid clearly has one of this module's layouts, or else None."""
     for layout in (_portfolio, _triples, _among_columns):
         if (frame := layout(grid)) is not None:
             return frame
@@ -19,7 +23,11 @@ def from_listing(grid: Grid) -> pd.DataFrame | None:
 
 
 def _portfolio(grid: Grid) -> pd.DataFrame | None:
-    """OR-Library's: n, then n means and standard deviations, then i, j and their correlation."""
+    """Read the format of OR-Library's portfolio problems.
+
+    The first line has n, the number of variables. Each of the next n lines has a mean and a
+    standard deviation. Each remaining line has two indices and their correlation.
+    """
     if grid.widths[0] != 1 or not (first := grid.row(0)[0]).isdecimal():
         return None
     n = int(first)
@@ -34,13 +42,17 @@ def _portfolio(grid: Grid) -> pd.DataFrame | None:
 
 
 def _triples(grid: Grid) -> pd.DataFrame | None:
+    """Read a grid of three columns (row label, column label, value), with or without a header."""
     if grid.width != 3 or len(grid) < 6:
         return None
     return _entries(grid, int(not cells.is_number(grid.row(0, 3)[2])))
 
 
 def _entries(grid: Grid, start: int) -> pd.DataFrame | None:
-    """Rows of two labels and a value, which hold every pair, in one order or both."""
+    """Read the rows from ``start`` on as entries: a row label, a column label and a value.
+
+    Every pair of labels must be listed, either once or in both orders.
+    """
     if set(grid.widths[start:]) != {3}:
         return None
     rows = grid.column(0, start)
@@ -66,7 +78,11 @@ def _entries(grid: Grid, start: int) -> pd.DataFrame | None:
 
 
 def _among_columns(grid: Grid) -> pd.DataFrame | None:
-    """Each row's label has a column, with a prefix, as when R saves a list as a table."""
+    """Read a table in which the matrix's columns are named by a prefix and a row's label.
+
+    For example, the rows a and b have the columns cov.a and cov.b. R writes this when it saves a
+    list as a table. Other columns are left out.
+    """
     n = len(grid) - 1
     header = grid.row(0, grid.width)
     if n < 2 or grid.width <= n:
@@ -79,7 +95,8 @@ def _among_columns(grid: Grid) -> pd.DataFrame | None:
         own = [j for j, name in enumerate(header) if j and name.startswith(prefix)]
         places = cells.match([header[j].removeprefix(prefix) for j in own], labels)
         columns = {place: j for j, place in zip(own, places, strict=True) if place is not None}
-        # A further column with the prefix is one whose row was lost.
+        # Every column with the prefix must match a row. An extra one means that a row has been
+        # lost.
         if len(columns) == n == len(own):
             order = [columns[k] for k in range(n)]
             if others := [name for j, name in enumerate(header) if j and j not in order]:

@@ -1,4 +1,15 @@
-"""Long tables, which have a row for each time and site: their columns, and what they mix."""
+"""Recognise a long table of readings, and detect one that mixes different kinds of reading.
+
+A *long* table has a row for each time and site, with columns for the time, the site and the value.
+It may also have a column of *kinds*, which says what each row measures, such as NO2 or ozone.
+Readings of different kinds must not be mixed.
+
+Columns are given by their positions. ``found`` maps positions to the guesses from ``roles.py``
+about columns that are not readings. A column's *levels* are its distinct cells, and its ``codes``
+number them row by row. One column *determines* another if rows that agree in the first also agree
+in the second. A *joined* table was made from several files or blocks, its *parts*, and its column
+``table.source`` names the part of each row.
+"""
 
 import re
 from collections.abc import Collection
@@ -10,16 +21,29 @@ from pyomo_mesp.io.tables import times, vocabulary
 from pyomo_mesp.io.tables.guesses import COORDINATE, COUNTER, DATE, ID, MARKED, ORDER, TEXT, Found
 from pyomo_mesp.io.tables.table import Column, Table, determines, joint_codes
 
-# Without any column of times, every pair of columns is tried, in a table of at most this many.
-_NARROW = 10
-# A column of kinds has at most this many.
-_MOST_KINDS = 200
+
+class LongTableParams:
+    """The limits of the search for a long table's columns.
+
+    Attributes:
+        most_columns_for_pairs: If no column is known to hold times, every pair of columns is tried
+            as the time and the site, but only in a table with at most this many columns.
+        most_kinds: A column with more distinct cells than this is not taken for a column of kinds.
+    """
+
+    most_columns_for_pairs = 10
+    most_kinds = 200
 
 
 class Long(NamedTuple):
-    """The columns of a long table. ``values`` lists those that could be meant, likeliest first.
+    """The positions of a long table's columns.
 
-    ``rival`` is another column that could as well name the sites.
+    Attributes:
+        time: The columns that together give the time.
+        site: The column that names the site.
+        values: The columns that could hold the readings, with the likeliest first.
+        sure: Whether the table may be read in this way without asking the user.
+        rival: Another column that could equally name the sites, or None.
     """
 
     time: list[int]
@@ -30,23 +54,33 @@ class Long(NamedTuple):
 
 
 def guess_long(table: Table, found: Found) -> Long | None:
-    """Times that repeat, and a column of sites that tells the repeats apart."""
+    """Return the likeliest way to read the table as a long one, or None if it does not seem long.
+
+    The evidence is that times repeat, and that a column of sites tells the repeats apart.
+    """
     columns = table.columns
     length = table.length
     role = {j: guess.role for j, guess in found.items()}
-    timers = [j for j in role if role[j] in (DATE, ORDER) and columns[j].levels > 1]
-    timers = [j for j in timers if not vocabulary.names_stations(columns[j].name)]
-    calendar = [j for j in timers if role[j] == DATE and found[j].sure]
-    unique = bool(calendar) and joint_codes([columns[j] for j in calendar])[1] > 0.9 * length
+    time_columns = [j for j in role if role[j] in (DATE, ORDER) and columns[j].levels > 1]
+    time_columns = [j for j in time_columns if not vocabulary.names_stations(columns[j].name)]
+    calendar = [j for j in time_columns if role[j] == DATE and found[j].sure]
+    times_are_unique = (
+        bool(calendar) and joint_codes([columns[j] for j in calendar])[1] > 0.9 * length
+    )
     rated: list[tuple[tuple[float, ...], Long]] = []
     for site, column in enumerate(columns):
-        worded = role.get(site) in (TEXT, ID) or vocabulary.names_stations(column.name)
-        if role.get(site) in (DATE, COUNTER) or not (worded or not unique and column.full):
+        labels_sites = role.get(site) in (TEXT, ID) or vocabulary.names_stations(column.name)
+        if role.get(site) in (DATE, COUNTER) or not (
+            labels_sites or not times_are_unique and column.full
+        ):
             continue
         if not 2 <= column.levels <= length / 2:
             continue
-        keys = [[j for j in timers if not determines(column.codes, column.levels, columns[j])]]
-        # A doubtful part of the time is used only if the rows need it.
+        keys = [
+            [j for j in time_columns if not determines(column.codes, column.levels, columns[j])]
+        ]
+        # Leave out the columns that are not surely dates, if the sure ones and the site already
+        # tell the rows apart.
         enough = [j for j in keys[0] if j in calendar]
         if enough and enough != keys[0] and _is_key(table, [*enough, site]):
             keys = [enough]
@@ -54,30 +88,44 @@ def guess_long(table: Table, found: Found) -> Long | None:
             continue
         if not keys[0]:
             others = (j for j, c in enumerate(columns) if j != site and (c.whole or not c.numeric))
-            keys = [[j] for j in others if len(columns) <= _NARROW and columns[j].levels > 2]
-        rated += filter(None, (_rate(table, role, time, site, worded) for time in keys))
+            keys = [
+                [j]
+                for j in others
+                if len(columns) <= LongTableParams.most_columns_for_pairs and columns[j].levels > 2
+            ]
+        rated += filter(
+            None, (_rate_layout(table, role, time, site, labels_sites) for time in keys)
+        )
     named = [long for _, long in rated if vocabulary.names_stations(columns[long.site].name)]
     rated = [r for r in rated if not (named and vocabulary.names_kinds(columns[r[1].site].name))]
     if not rated:
         return None
     best = max(rated, key=lambda rating: rating[0])[1]
-    # With a row for each time, site and kind, it is the kinds that differ more.
+    # If the table has a row for each time, site and kind, the kinds may have been taken for the
+    # sites. Switch to another column if it is named like sites, or if it explains much less of the
+    # readings' variance, because kinds differ more than sites do.
     for _, other in rated if not (best in named or _is_key(table, [*best.time, best.site])) else ():
         crossed = {*other.time} <= {*best.time} and _is_key(
             table, [*best.time, best.site, other.site]
         )
-        less = explained(table, best, best.site) > max(0.5, 2 * explained(table, best, other.site))
-        if crossed and role.get(other.site) in (TEXT, ID) and (other in named or less):
+        explains_less = explained(table, best, best.site) > max(
+            0.5, 2 * explained(table, best, other.site)
+        )
+        if crossed and role.get(other.site) in (TEXT, ID) and (other in named or explains_less):
             best = other
             break
-    doubtful = any(j in found and found[j].role == DATE and not found[j].sure for j in best.time)
-    # A column that may be an id, or has marks on its numbers, may also hold the readings.
-    aside = [j for j, guess in found.items() if guess.role in (ID, MARKED) and not guess.sure]
-    aside = [j for j in aside if 2 * columns[j].levels > length]
-    best = best._replace(values=best.values + aside)
-    doubtful = doubtful or bool(aside)
-    best = best._replace(time=_whole_time(table, best, found), sure=best.sure and not doubtful)
-    # Each town lies in one country, so either could be the sites.
+    unsure = any(j in found and found[j].role == DATE and not found[j].sure for j in best.time)
+    # A column that was only suspected of holding ids, or numbers with marks such as "<0.1", may
+    # hold the readings. Offer it too, and ask the user.
+    suspected = [j for j, guess in found.items() if guess.role in (ID, MARKED) and not guess.sure]
+    suspected = [j for j in suspected if 2 * columns[j].levels > length]
+    best = best._replace(values=best.values + suspected)
+    unsure = unsure or bool(suspected)
+    best = best._replace(
+        time=_essential_time_columns(table, best, found), sure=best.sure and not unsure
+    )
+    # If another column subdivides the chosen sites, as towns do countries, either could be meant.
+    # Offer the finer one first, and ask the user.
     for _, other in rated:
         finer = columns[other.site]
         if (
@@ -92,11 +140,12 @@ def guess_long(table: Table, found: Found) -> Long | None:
 
 
 def _is_key(table: Table, columns: list[int]) -> bool:
+    """Whether these columns together tell nearly all the rows apart."""
     return joint_codes([table.columns[j] for j in columns])[1] >= 0.95 * table.length
 
 
 def explained(table: Table, long: Long, j: int) -> float:
-    """The share of the readings' variance that lies between the levels of a column."""
+    """The share of the readings' variance that is explained by grouping the rows by column j."""
     known = ~np.isnan(values := table.columns[long.values[0]].values)
     centred = values[known] - values[known].mean()
     codes = table.columns[j].codes[known]
@@ -105,7 +154,10 @@ def explained(table: Table, long: Long, j: int) -> float:
 
 
 def side_by_side(table: Table, time: list[int]) -> bool:
-    """Whether the parts of a joined table cover the same times, rather than follow one another."""
+    """Whether the parts of a joined table cover the same times, rather than follow one another.
+
+    ``time`` lists the columns that give the time. The answer is False if the table is not joined.
+    """
     if table.source is None or not time:
         return False
     source = table.columns[table.source]
@@ -122,127 +174,163 @@ def side_by_side(table: Table, time: list[int]) -> bool:
     return all(covers)
 
 
-def _whole_time(table: Table, long: Long, found: Found) -> list[int]:
-    """The columns that give the time once: not again in UTC, and not that of the last change."""
+def _essential_time_columns(table: Table, long: Long, found: Found) -> list[int]:
+    """Reduce ``long.time`` to the columns that give the time of a reading once and in full.
+
+    This drops a second copy of the time, such as one in UTC, and a date on which the record was
+    edited. If the date is split over several columns, it adds those that are constant.
+    """
     columns = table.columns
     time = sorted(long.time)
     if len(time) == 1 and not (columns[time[0]].numeric or _is_within_a_day(columns[time[0]])):
         return time
-    whole = [j for j in time if times.whole_dates(columns[j])]
-    if whole != (edits := [j for j in whole if vocabulary.names_edits(columns[j].name)]):
-        time, whole = ([j for j in some if j not in edits] for some in (time, whole))
-    if not whole:
+    full_dates = [j for j in time if times.whole_dates(columns[j])]
+    if full_dates != (edits := [j for j in full_dates if vocabulary.names_edits(columns[j].name)]):
+        time, full_dates = ([j for j in some if j not in edits] for some in (time, full_dates))
+    if not full_dates:
         # A year or a day that never changes is still a part of the date.
         fixed = [j for j in found if found[j].role == DATE and columns[j].levels == 1]
         dated = sorted({*time, *fixed})
         return dated if times.instants([columns[j] for j in dated]) else time
 
-    def pairs(key: list[int]) -> int:
+    def count_pairs(key: list[int]) -> int:
+        """The number of distinct pairs of a time and a site, if these columns give the time."""
         return joint_codes([columns[j] for j in (*key, long.site)])[1]
 
-    # Each date goes with the clocks that follow it, or else with any.
-    clocks = [j for j in time if j not in whole and found[j].role == DATE]
+    # Pair each column of full dates with the time-of-day columns that stand between it and the next
+    # such column. If there are none, pair it with all of them.
+    clocks = [j for j in time if j not in full_dates and found[j].role == DATE]
     keys = [
         [j, *([k for k in clocks if j < k < end] or clocks)]
-        for j, end in zip(whole, [*whole[1:], len(columns)], strict=True)
+        for j, end in zip(full_dates, [*full_dates[1:], len(columns)], strict=True)
     ]
-    enough = [key for key in keys if pairs(key) == pairs(time)]
+    enough = [key for key in keys if count_pairs(key) == count_pairs(time)]
     return min(enough, key=lambda key: joint_codes([columns[j] for j in key])[1], default=time)
 
 
-def _rate(
-    table: Table, role: dict[int, str], time: list[int], site: int, worded: bool
+def _rate_layout(
+    table: Table, role: dict[int, str], time: list[int], site: int, labels_sites: bool
 ) -> tuple[tuple[float, ...], Long] | None:
-    """The layout with this time and site, if it is likely, and a key to rank it by."""
+    """Judge the layout that has these time columns and this site column.
+
+    Returns None if the layout is unlikely. Otherwise returns a sort key, which is greater for a
+    likelier layout, and the layout. ``role`` maps columns to their guessed roles. ``labels_sites``
+    says whether the site column holds text or ids, or is named like a column of sites.
+    """
     columns = table.columns
     column = table.columns[site]
     key = [*(columns[j] for j in time), column]
-    when, count = joint_codes(key[:-1])
+    time_codes, time_count = joint_codes(key[:-1])
     pairs = joint_codes(key)[1]
     distinct = pairs / table.length
-    filled = pairs / (count * column.levels)
+    filled = pairs / (time_count * column.levels)
     named = vocabulary.names_stations(column.name)
     dated = all(role.get(j) == DATE for j in time)
     timed = all(role.get(j) in (DATE, ORDER) for j in time)
-    # With many kinds of reading, it takes their column too to tell the rows apart.
-    kinds = (j for j in role if role[j] == TEXT and 1 < columns[j].levels <= _MOST_KINDS)
-    keyed = (_is_key(table, [*time, site, j]) for j in kinds)
-    grid = pairs >= 1.3 * count and (
-        distinct >= 0.95 and filled >= 0.6 or timed and worded and (distinct >= 0.3 or any(keyed))
+    # If the table has several kinds of reading, the time and the site tell the rows apart only
+    # together with the column of kinds.
+    kinds = (
+        j for j in role if role[j] == TEXT and 1 < columns[j].levels <= LongTableParams.most_kinds
     )
-    if not (grid or timed and (worded or column.levels <= table.length / 10)):
+    keyed = (_is_key(table, [*time, site, j]) for j in kinds)
+    crossed = pairs >= 1.3 * time_count and (
+        distinct >= 0.95
+        and filled >= 0.6
+        or timed
+        and labels_sites
+        and (distinct >= 0.3 or any(keyed))
+    )
+    if not (crossed or timed and (labels_sites or column.levels <= table.length / 10)):
         return None
     rest = [j for j in table.numeric() if j not in (*time, site) and role.get(j) != COUNTER]
     rest = [j for j in rest if columns[j].levels > 1]
     fixed = [j for j in rest if determines(column.codes, column.levels, columns[j])]
-    # A place has coordinates, a height or a number, which never change.
+    # A column that is constant for each site, such as a coordinate, a height or an id, is evidence
+    # that the sites are real places.
     described = bool(fixed) and table.length >= 4 * column.levels
-    placed = named or site == table.source or described and (worded or pairs >= 1.3 * count)
-    lone = worded and sum(j not in role for j in rest) == 1
-    if not (grid or timed and (placed or lone)):
+    like_places = (
+        named or site == table.source or described and (labels_sites or pairs >= 1.3 * time_count)
+    )
+    one_value_column = labels_sites and sum(j not in role for j in rest) == 1
+    if not (crossed or timed and (like_places or one_value_column)):
         return None
-    shared = count < table.length / 1.3
+    shared = time_count < table.length / 1.3
     offered = [
-        j for j in rest if j not in fixed and not (shared and determines(when, count, columns[j]))
+        j
+        for j in rest
+        if j not in fixed and not (shared and determines(time_codes, time_count, columns[j]))
     ]
     offered = [j for j in offered if role.get(j) not in (COORDINATE, ID)]
-    # A column that only one site has is that site's own.
+    # A column that is filled for only one site cannot hold the readings of all sites.
     values = [j for j in offered if _is_shared(columns[j], column)]
     most = max((columns[j].levels for j in values), default=0)
     values.sort(key=lambda j: (columns[j].whole, 2 * columns[j].levels < most))
-    # Days that count up, each with its hours, are no sites.
+    # A rising number whose rows run through the hours of a day counts days, and not sites.
     hourly = (
         role.get(site) == ORDER and not named and all(_is_within_a_day(columns[j]) for j in time)
     )
     if not values or (hourly and dated and len(values) > 1):
         return None
-    sure = len(offered) == 1 and (grid or (named and not column.numeric) or site == table.source)
-    sure &= timed and (dated or worded)
-    # Where a column says what the parts of a joined table do, it has the better labels.
-    likely = timed, grid or placed, round(distinct, 2), site != table.source
+    sure = len(offered) == 1 and (crossed or (named and not column.numeric) or site == table.source)
+    sure &= timed and (dated or labels_sites)
+    # Other things being equal, prefer a column of the file to the names of a joined table's parts,
+    # because it gives better labels.
+    likely = timed, crossed or like_places, round(distinct, 2), site != table.source
     rank = *likely, not column.numeric, named, column.whole, -column.levels
     return rank, Long(time, site, values, sure)
 
 
 def _is_shared(values: Column, site: Column) -> bool:
+    """Whether the column ``values`` is filled for more than one site."""
     owners = site.codes[~values.blank]
     return bool(len(owners) and owners.min() < owners.max())
 
 
 def _is_within_a_day(column: Column) -> bool:
+    """Whether the column could hold times of day, as numbers or as text such as 14:30."""
     if column.numeric:
         return column.values.min() <= 1 and column.levels <= 1440
     return all(re.fullmatch(r"\d\d?:\d\d(:\d\d)?", str(cell)) for cell in column.distinct[:50])
 
 
-def regions(table: Table, long: Long, settled: Collection[int]) -> list[int]:
-    """The further columns that it takes to tell sites apart, as each county has its own site 1."""
+def regions(table: Table, long: Long, filtered: Collection[int]) -> list[int]:
+    """The columns of regions, such as counties, that are needed to tell the sites apart.
+
+    For example, each county may have its own site 1. The columns in ``filtered``, on which the user
+    has already filtered the rows, are skipped.
+    """
     columns = table.columns
     key = [long.site]
     for j, column in enumerate(columns):
-        if j in (*long.time, long.site, *settled) or not vocabulary.names_region(column.name):
+        if j in (*long.time, long.site, *filtered) or not vocabulary.names_region(column.name):
             continue
-        # The states of a country are parts of that one site.
-        parts = determines(column.codes, column.levels, columns[long.site])
+        # A region that subdivides the sites, as states do if the sites are countries, is not
+        # needed.
+        subdivides = determines(column.codes, column.levels, columns[long.site])
         cell = joint_codes([columns[k] for k in (*long.time, *key)])
-        key += [j] * (not parts and not determines(*cell, column))
+        key += [j] * (not subdivides and not determines(*cell, column))
     return key[1:]
 
 
-def named_kinds(table: Table, long: Long, settled: Collection[int]) -> int | None:
-    """A column such as "parameter" or "unit" that differs between readings."""
+def named_kinds(table: Table, long: Long, filtered: Collection[int]) -> int | None:
+    """Find a column that is named like "parameter" or "unit" and differs between the readings.
+
+    Returns its position, or None. The columns in ``filtered``, on which the user has already
+    filtered the rows, are skipped.
+    """
     columns = table.columns
     known = ~table.columns[long.values[0]].blank
     site = columns[long.site]
     if vocabulary.names_kinds(site.name):
         return None
     for j, column in enumerate(columns):
-        if j in (*long.time, long.site, long.values[0], *settled):
+        if j in (*long.time, long.site, long.values[0], *filtered):
             continue
         if vocabulary.names_kinds(column.name):
             used = np.flatnonzero(np.bincount(column.codes[known & ~column.blank]))
             several = len({str(column.distinct[k]).casefold() for k in used}) > 1
-            # A "unit" for each site is its instrument.
+            # If each site has its own value, the column names instruments (as "unit" can) and not
+            # kinds.
             if several and not (len(used) == site.levels > 2):
                 return j
             if several and not determines(site.codes, site.levels, column):
@@ -250,8 +338,12 @@ def named_kinds(table: Table, long: Long, settled: Collection[int]) -> int | Non
     return None
 
 
-def mixed_kinds(table: Table, long: Long, aside: Collection[int]) -> int | None:
-    """A column that tells apart readings of one time and site that do not agree as repeats do."""
+def mixed_kinds(table: Table, long: Long, skipped: Collection[int]) -> int | None:
+    """Find a column of kinds from the readings, not its name. Return its position, or None.
+
+    Readings with the same time and site should nearly agree if they are repeated measurements. If
+    they differ widely, look for a column, other than the ``skipped`` ones, that accounts for that.
+    """
     columns = table.columns
     values = table.columns[long.values[0]].values
     cell, count = joint_codes([columns[j] for j in (*long.time, long.site)])
@@ -260,26 +352,27 @@ def mixed_kinds(table: Table, long: Long, aside: Collection[int]) -> int | None:
     if not (repeated := known & (sizes[cell] > 1)).any():
         return None
     means = np.bincount(cell[known], values[known], count) / np.maximum(sizes, 1)
-    apart = (values - means[cell])[repeated]
+    deviations = (values - means[cell])[repeated]
     cell = cell[repeated]
     sites = columns[long.site].codes[repeated]
     own = values[repeated]
     spread = (own - (np.bincount(sites, own) / np.maximum(np.bincount(sites), 1))[sites]).var()
-    if apart.var() <= 0.05 * spread:
+    if deviations.var() <= 0.05 * spread:
         return None
-    others = [j for j in range(len(columns)) if j not in (long.values[0], *aside)]
+    others = [j for j in range(len(columns)) if j not in (long.values[0], *skipped)]
     for j in sorted(others, key=lambda j: (columns[j].numeric, columns[j].levels)):
-        if not 1 < columns[j].levels <= _MOST_KINDS:
+        if not 1 < columns[j].levels <= LongTableParams.most_kinds:
             continue
         kinds = columns[j].codes[repeated]
-        if len(apart) < 3 * (levels := len(np.unique(kinds))):
+        if len(deviations) < 3 * (levels := len(np.unique(kinds))):
             continue
-        told = len(np.unique(cell * columns[j].levels + kinds)) - (groups := (sizes > 1).sum())
-        tells = told >= 0.9 * (len(apart) - groups) and levels <= 3 * sizes.max()
-        between = np.bincount(kinds, apart) ** 2 / np.maximum(np.bincount(kinds), 1)
-        offset = between.sum() > 0.5 * (apart**2).sum()
-        unlike = apart.var() >= 0.3 * spread
-        # Two of the three are needed, as each alone also holds of some repeats.
-        if int(tells) + int(offset) + int(unlike) >= 2:
+        separated = len(np.unique(cell * columns[j].levels + kinds)) - (groups := (sizes > 1).sum())
+        separates = separated >= 0.9 * (len(deviations) - groups) and levels <= 3 * sizes.max()
+        between = np.bincount(kinds, deviations) ** 2 / np.maximum(np.bincount(kinds), 1)
+        means_differ = between.sum() > 0.5 * (deviations**2).sum()
+        differ_greatly = deviations.var() >= 0.3 * spread
+        # There are three signs: the column tells the repeats apart, its levels have different
+        # means, and the repeats differ greatly. Require two, because true repeats can show any one.
+        if int(separates) + int(means_differ) + int(differ_greatly) >= 2:
             return j
     return None

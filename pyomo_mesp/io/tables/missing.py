@@ -1,4 +1,9 @@
-"""Codes for a missing reading: those that the user names, and those that give themselves away."""
+"""Codes that stand for a missing reading: those that the user declares, and those that are guessed.
+
+A *code* is a word, or a number such as -9999, that a file has in place of a reading. A *fill value*
+is a huge code, such as 1e20. A number is suspected of being a code if it is a customary one, and
+lies at an end of its variable's range, far from the other readings.
+"""
 
 from __future__ import annotations
 
@@ -12,24 +17,44 @@ from pyomo_mesp.io import cells
 from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import InvalidInputError
 
-_SURE = (-99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, -999999.0)
-# These can be true readings too, so they count as codes only far from all the others.
-_DOUBTFUL = (
+
+class MissingCodeParams:
+    """The thresholds for recognising a code.
+
+    Attributes:
+        most_codes: The most distinct codes that are looked for at each end of a variable's range.
+        single_precision_error: The relative error that is allowed in a code, which may have been
+            stored in single precision.
+        fill_ratio: A fill value is more than this many times the size of any reading. Only numbers
+            above this size are considered as fill values.
+    """
+
+    most_codes = 8
+    single_precision_error = 1e-7
+    fill_ratio = 1e7
+
+
+# Customary codes that are hardly ever true readings.
+_SURE_CODES = (-99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, -999999.0)
+# Customary codes that can also be true readings. They count as codes only if they lie far from all
+# the other readings.
+_POSSIBLE_CODES = (
     -9.0, -9.9, -9.99, -77.0, -88.0, -99.0, -777.0, -888.0, -7777.0, -8888.0, -32767.0, -32768.0,
     99.0, 99.9, 99.99, 999.0, 999.9, 999.99, 9999.0, 9999.9, 99999.0, 999999.0, 32767.0,
 )  # fmt: skip
-# Agencies count down from these for the reasons of a gap: -999, -998, -997.
-_FAMILIES = np.array([999.0, 9999.0, 99999.0, 999999.0])
-# So many codes may stand at one end of a variable's range.
-_MOST = 8
-# A code that has passed through single precision is off by up to this share.
-_SINGLE = 1e-7
-# A fill value such as 1e20 is at least this many times any reading.
-_FILL = 1e7
+# Agencies count down from these numbers to give the reason for a gap, as in -999, -998, -997.
+_RUNS_OF_NINES = np.array([999.0, 9999.0, 99999.0, 999999.0])
 
 
 class Codes(NamedTuple):
-    """``given`` is the user's list, or None. If it is ``complete``, no other code is suspected."""
+    """The missing-value codes that the user has declared.
+
+    Attributes:
+        given: The user's list as it was given, or None.
+        numbers: The codes that are numbers.
+        words: All the codes as text, in lower case.
+        complete: Whether the list is final, so that no other number is suspected of being a code.
+    """
 
     given: tuple[Any, ...] | None = None
     numbers: tuple[float, ...] = ()
@@ -38,6 +63,10 @@ class Codes(NamedTuple):
 
     @classmethod
     def of(cls, missing: Any, guess: bool = True) -> Codes:
+        """Make the codes from the user's ``missing`` option, which is None, one code or several.
+
+        If ``guess`` is False or the list is empty, no further codes will be suspected.
+        """
         if missing is None:
             return cls(complete=not guess)
         many = isinstance(missing, Iterable) and not isinstance(missing, str)
@@ -53,6 +82,7 @@ class Codes(NamedTuple):
         return cls(given, found, words, not (given and guess))
 
     def among(self, values: Array) -> Mask:
+        """A mask of the values that equal one of the numeric codes."""
         found = np.zeros(values.shape, bool)
         for code in self.numbers:
             found |= _equal(values, code)
@@ -60,12 +90,18 @@ class Codes(NamedTuple):
 
 
 def _equal(values: Any, code: float) -> Mask:
+    """A mask of the values that equal the code, allowing for rounding to single precision."""
     exact = code % 1 == 0 and abs(code) < 2**24
-    return np.abs(values - code) <= (0.0 if exact else _SINGLE * abs(code))
+    return np.abs(values - code) <= (
+        0.0 if exact else MissingCodeParams.single_precision_error * abs(code)
+    )
 
 
 class Suspect(NamedTuple):
-    """A value that seems to be a code, and where it first stands. A ``sure`` one is no reading."""
+    """A number that seems to be a code, with the row and column at which it was first found.
+
+    If ``sure`` is False, it could also be a true reading.
+    """
 
     code: float
     row: int
@@ -74,9 +110,13 @@ class Suspect(NamedTuple):
 
 
 def suspects(X: Array, groups: Indices | None = None) -> list[Suspect]:
-    """The likely codes in each column and, with ``groups``, in each group of a column's rows.
+    """Find the numbers in X that seem to be codes. The sure ones come first.
 
-    One -9999 among ordinary readings would make its variable the first choice.
+    Each column is a variable. ``groups`` may give a group number for each row, such as its site,
+    and each group's part of a column is then examined too.
+
+    The check matters because one -9999 would inflate a variable's variance so much that the
+    variable would be selected first.
     """
     if not X.size:
         return []
@@ -90,7 +130,7 @@ def suspects(X: Array, groups: Indices | None = None) -> list[Suspect]:
         if groups is not None:
             parts += _rows_of(groups, np.unique(groups[_may_be_code(column)]))
         for rows in parts:
-            for code, sure in _codes(column[rows]):
+            for code, sure in _codes_at_ends(column[rows]):
                 if code not in found:
                     i = np.arange(len(X))[rows][_equal(column[rows], code).argmax()]
                     found[code] = Suspect(code, int(i), int(k), sure)
@@ -98,6 +138,7 @@ def suspects(X: Array, groups: Indices | None = None) -> list[Suspect]:
 
 
 def _rows_of(groups: Indices, wanted: Indices) -> list[Indices]:
+    """For each of the ``wanted`` group numbers, the rows that belong to that group."""
     rows = np.flatnonzero(np.isin(groups, wanted))
     rows = rows[np.argsort(groups[rows], kind="stable")]
     return np.split(rows, np.flatnonzero(np.diff(groups[rows])) + 1) if len(rows) else []
@@ -108,57 +149,73 @@ def _among(values: Array, codes: Iterable[float]) -> Mask:
 
 
 def _may_be_code(values: Array) -> Mask:
-    """A known code, a whole number next to one, as -998 is, or a value as large as a fill."""
-    found = np.abs(values) > _FILL
+    """A mask of the values that could be codes, judged without regard to the other readings.
+
+    Those are the customary codes, integers near a run of nines (such as -998), and huge values.
+    """
+    found = np.abs(values) > MissingCodeParams.fill_ratio
     distinct = np.unique(values[np.abs(values) >= 9])
-    near = np.abs(np.abs(distinct[:, None]) - _FAMILIES).min(axis=1) <= 9
-    listed = distinct[_among(distinct, (*_SURE, *_DOUBTFUL)) | (near & (distinct % 1 == 0))]
+    near = np.abs(np.abs(distinct[:, None]) - _RUNS_OF_NINES).min(axis=1) <= 9
+    listed = distinct[
+        _among(distinct, (*_SURE_CODES, *_POSSIBLE_CODES)) | (near & (distinct % 1 == 0))
+    ]
     return found | np.isin(values, listed)
 
 
-def _codes(readings: Array) -> Iterator[tuple[float, bool]]:
-    """The values at either end of one variable's range that stand apart from all the rest.
+def _codes_at_ends(readings: Array) -> Iterator[tuple[float, bool]]:
+    """Yield each code at either end of one variable's range, and whether it is surely a code.
 
-    Codes that lie side by side are judged together, so that one cannot hide another.
+    Neighbouring candidates, such as -999 and -998, are judged together. Otherwise each would make
+    the other look like an ordinary reading.
     """
     values = np.unique(readings[~np.isnan(readings)])
     possible = _may_be_code(values)
     low, high = (
-        min(int(np.append(ends, False).argmin()), _MOST) for ends in (possible, possible[::-1])
+        min(int(np.append(ends, False).argmin()), MissingCodeParams.most_codes)
+        for ends in (possible, possible[::-1])
     )
     for end, count, sign in ((values, low, -1), (values[::-1], high, 1)):
-        # The other end's codes would stretch the spread.
+        # Leave the likely codes at the other end of the range out of the comparison, because they
+        # would inflate the spread of the readings.
         other = values[len(values) - high :] if sign < 0 else values[:low]
-        other = other[(-sign * other > 0) & (np.abs(other) <= _FILL) | (np.abs(other) >= 1e15)]
+        other = other[
+            (-sign * other > 0) & (np.abs(other) <= MissingCodeParams.fill_ratio)
+            | (np.abs(other) >= 1e15)
+        ]
         for size in range(min(count, int((sign * end > 0).sum())), 0, -1):
             group = end[:size]
             rest = readings[~(np.isnan(readings) | np.isin(readings, [*group, *other]))]
-            if (sure := _verdict(group, rest)) is not None:
+            if (sure := _judge_extremes(group, rest)) is not None:
                 for value in group:
-                    listed = (c for c in (*_SURE, *_DOUBTFUL) if _equal(value, c))
+                    listed = (c for c in (*_SURE_CODES, *_POSSIBLE_CODES) if _equal(value, c))
                     yield next(listed, float(f"{value:.8g}")), sure or _is_sure(value, rest)
                 break
 
 
 def _is_sure(value: float, rest: Array) -> bool:
-    filled = len(rest) >= 2 and 0 < _FILL * np.abs(rest).max() < abs(value)
-    return bool(filled or _among(np.array([value]), _SURE)[0])
+    """Whether the value is hardly ever a reading, or is a fill value beside the other readings."""
+    filled = len(rest) >= 2 and 0 < MissingCodeParams.fill_ratio * np.abs(rest).max() < abs(value)
+    return bool(filled or _among(np.array([value]), _SURE_CODES)[0])
 
 
-def _verdict(group: Array, rest: Array) -> bool | None:
-    """Whether values that end a range are surely codes, or only maybe. None if they are readings.
+def _judge_extremes(group: Array, rest: Array) -> bool | None:
+    """Judge whether ``group``, the most extreme values at one end of a variable's range, are codes.
 
-    The last of ``group`` is the nearest to the ``rest``.
+    Returns True if they surely are, False if they may be, and None if they seem to be readings.
+    ``rest`` holds the other readings, and the last value of ``group`` is the nearest to them.
     """
     inner = group[-1]
     if (rest / inner > 0.5).any():
         return None
     if any(_is_sure(value, rest) for value in group[np.abs(group / inner - 1) < 0.02]):
         return True
-    known = _among(group, _DOUBTFUL) | (np.abs(np.abs(group[:, None]) - _FAMILIES + 4) <= 4).any(1)
+    known = _among(group, _POSSIBLE_CODES) | (
+        np.abs(np.abs(group[:, None]) - _RUNS_OF_NINES + 4) <= 4
+    ).any(1)
     if len(rest) < 5 or not known[np.abs(group / inner - 1) < 0.02].any():
         return None
-    # A lone negative reading needs the least evidence, and a high one may be a true peak.
+    # The distance that is required, in standard deviations, is least for a negative value among
+    # readings that are never negative. It is greatest for a high value, which may be a true peak.
     deviations = 20 if inner > 0 else 3 if rest.min() >= 0 else 6
     far = np.abs(rest - inner).min() > deviations * rest.std() > 0
     return bool(inner <= -990 and rest.min() >= 0) if far else None

@@ -1,4 +1,7 @@
-"""The readings in some columns, once no cell among them may be a code for a gap."""
+"""Get the numbers in a table's columns, after checking for undeclared missing-value codes.
+
+Such a code is a word, or a number such as -9999, that stands for a missing reading.
+"""
 
 from collections.abc import Hashable
 
@@ -15,9 +18,14 @@ from pyomo_mesp.support.messages import listing, option
 def checked(
     table: Table, columns: list[int], sites: Indices | None = None, in_rows: bool = False
 ) -> Array:
-    """Refuses all the codes at once, so that one option is enough.
+    """Return the columns' numbers, with NaN for missing readings.
 
-    Each variable is a column, or a row if ``in_rows``, or the rows of one of the ``sites``.
+    Raises an error if a cell is not a number, or looks like a code that the user has not declared.
+    The error lists all such codes at once, so that one ``missing`` option is enough.
+
+    A number is judged against the other readings of its variable. By default each column is a
+    variable. With ``in_rows``, each row is one. ``sites`` gives a site number for each row, and
+    each site's rows are then judged as a variable too.
     """
     X = table.numbers(columns, strict=False)
     words = dict[Hashable, None]()
@@ -25,7 +33,8 @@ def checked(
         column = table.columns[j]
         for code in np.unique(column.codes[column.odd]) if column.odd.any() else ():
             word = column.distinct[code]
-            # A censored or flagged number is a reading, and to drop it would bias the estimate.
+            # A cell such as "<0.1" or "12*" is a real reading. Do not offer to treat it as missing,
+            # because that would bias the estimate.
             if not cells.may_mark_gap(word):
                 raise table.not_a_number(int((column.codes == code).argmax()), j)
             words[word] = None
@@ -45,9 +54,9 @@ def checked(
     given = table.missing.given or ()
     marks = "these mark" if len(numbers) + len(words) > 1 else "it marks"
     message = f"{cause}. If {marks} a gap, pass {option('missing', [*given, *numbers, *words])}."
-    if doubtful := [code for code, suspect in numbers.items() if not suspect.sure]:
-        sure = [*given, *(code for code in numbers if code not in doubtful), *words]
-        mend = option("missing", sure) + " and guess_missing=False (--no-missing)" * bool(sure)
-        what = "are readings" if doubtful[1:] else "is a reading"
-        message += f" If {listing(doubtful)} {what}, pass {mend}."
+    if unsure := [code for code, suspect in numbers.items() if not suspect.sure]:
+        sure = [*given, *(code for code in numbers if code not in unsure), *words]
+        remedy = option("missing", sure) + " and guess_missing=False (--no-missing)" * bool(sure)
+        what = "are readings" if unsure[1:] else "is a reading"
+        message += f" If {listing(unsure)} {what}, pass {remedy}."
     raise InvalidInputError(message)

@@ -1,4 +1,11 @@
-"""Means over periods, and the period over which stations' readings would meet."""
+"""Group a table's rows by time, and average readings over periods such as hours or days.
+
+The user's ``every`` option names the period. A covariance between two stations needs readings at
+shared times. So this module also detects stations that are read at different times, and finds a
+period over which their readings would coincide.
+
+Times are in seconds since 1970.
+"""
 
 import re
 from collections.abc import Hashable, Sequence
@@ -15,7 +22,29 @@ from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing, option
 
-# The spellings of each unit, and its length in seconds or else in months.
+
+class PeriodParams:
+    """The tuning of the check that stations have readings at the same times.
+
+    The *overlap* of two stations is the number of times that they share, divided by the number of
+    times of the station that has fewer.
+
+    Attributes:
+        suggested_periods: The periods that an error may suggest, shortest first.
+        reference_stations: Every station is compared with at most this many others.
+        apart_share: Two stations are *apart* if their overlap is below this.
+        meeting_share: Two stations *meet* if their overlap is at least this.
+        fewest_readings: Stations with fewer readings than this are normally not judged.
+    """
+
+    suggested_periods = ("1s", "1min", "10min", "1h", "1D", "1W", "1M", "1Y")
+    reference_stations = 32
+    apart_share = 0.1
+    meeting_share = 0.5
+    fewest_readings = 5
+
+
+# For each unit of time, a pattern of its spellings, and its length as (seconds, months).
 _UNITS = {
     r"s|secs?|seconds?": (1, 0),
     r"mins?|minutes?": (60, 0),
@@ -26,23 +55,24 @@ _UNITS = {
     r"q[se]?|quarters?": (0, 3),
     r"y[se]?|years?|yearly": (0, 12),
 }
-_OFFERED = ("1s", "1min", "10min", "1h", "1D", "1W", "1M", "1Y")
-# Every station is compared with this many others.
-_REFERENCES = 32
-# Two stations are apart if they share under a tenth of the times of the one that has fewer. They
-# meet if they share half. Neither is said on fewer readings than this.
-_APART = 0.1
-_MEET = 0.5
-_FEWEST = 5
 
 
 class Period(NamedTuple):
+    """A length of time over which readings are averaged.
+
+    Attributes:
+        name: The period as the user wrote it.
+        seconds: Its length, or 0 if it is counted in months.
+        months: Its length in calendar months, or 0 if it is counted in seconds.
+    """
+
     name: str
     seconds: float
     months: int
 
     @classmethod
     def of(cls, every: Any) -> "Period":
+        """Parse the user's ``every`` option: a timedelta, or text such as "10min" or "1M"."""
         if isinstance(every, timedelta) and every > timedelta(0):
             return cls(str(every), every.total_seconds(), 0)
         found = re.fullmatch(r"\s*([1-9]\d{0,8})?\s*(\w+)\s*", every if type(every) is str else "")
@@ -55,7 +85,7 @@ class Period(NamedTuple):
         )
 
     def numbers(self, seconds: Array) -> Array:
-        """The period in which each instant falls. Weeks start on Monday."""
+        """The number of the period in which each time falls. Weeks start on Monday."""
         if self.months:
             months = np.floor(seconds).astype(np.int64).astype("M8[s]").astype("M8[M]")
             return months.astype(float) // self.months
@@ -64,22 +94,31 @@ class Period(NamedTuple):
 
 
 class Clock:
-    """The times of a table's rows, from the given columns."""
+    """The times of a table's rows, parsed from the columns at the given positions."""
 
     def __init__(self, table: Table, columns: Sequence[int]) -> None:
         self._table = table
         self._columns = columns
+        # An array of the rows' times for each way to read the dates, such as day first or month
+        # first. The list is empty if the columns are not dates.
         self._ways = times.instants([table.columns[j] for j in columns]) if columns else []
 
     @property
     def seconds(self) -> Array | None:
-        """For each row, if the times are dates. Days and months may be swapped."""
+        """Each row's time, or None if the columns are not dates.
+
+        If the dates could have either the day or the month first, this is one of the two readings.
+        """
         return self._ways[0] if self._ways else None
 
     def groups(self, every: Period | None, used: Mask) -> Indices:
-        """A number for each of the ``used`` rows, shared by those of one time or period."""
+        """A group number for each row in the mask ``used``. Rows in one period share a number.
+
+        If ``every`` is None, rows share a number if they have the same time.
+        """
         if every is None:
-            # An instant may be spelled in two ways, as in two time zones.
+            # Compare parsed times where possible, because one instant may be written in two ways,
+            # as in two time zones.
             columns = [self._table.columns[j] for j in self._columns]
             if len(columns) == 1 and self._ways and not np.isnan(self._ways[0][used]).any():
                 return pd.factorize(self._ways[0][used])[0]
@@ -102,10 +141,14 @@ class Clock:
         return first
 
     def refuse_unshared(self, rows: Indices, stations: Indices, labels: Sequence[Hashable]) -> None:
-        """Refuse stations that are read side by side, but at different times.
+        """Raise an error if stations run over the same span but are read at different times.
 
-        There is a reading for each entry of ``rows`` and ``stations``. Such stations would look
-        independent. Those that only ran in different years are left to the estimate.
+        Such stations would look independent. The error suggests a period to average over, if there
+        is one in which they meet. It is also an error if no stations share a time, or if few do and
+        the times are not dates. Stations that merely ran in different years get only a note.
+
+        Reading k is in table row ``rows[k]``, and belongs to station ``stations[k]``, which is a
+        position in ``labels``.
         """
         n = len(labels)
         used = np.zeros(self._table.length, bool)
@@ -113,44 +156,61 @@ class Clock:
         when = np.zeros(len(used), np.intp)
         when[used] = self.groups(None, used)
         counts = np.bincount(stations, minlength=n)
-        if len(able := np.flatnonzero(counts >= _FEWEST)) < 2:
-            able = np.flatnonzero(counts > 0)
-        references = able[np.unique(np.linspace(0, len(able) - 1, _REFERENCES).astype(int))]
+        if len(judged := np.flatnonzero(counts >= PeriodParams.fewest_readings)) < 2:
+            judged = np.flatnonzero(counts > 0)
+        references = judged[
+            np.unique(np.linspace(0, len(judged) - 1, PeriodParams.reference_stations).astype(int))
+        ]
         shared, most = _overlap(when[rows], stations, n, references)
-        pairs = np.isin(np.arange(n), able)[:, None] & (np.arange(n)[:, None] != references)
-        none = not shared[pairs].any()
-        apart = pairs & (shared < _APART * most) & ((most >= _FEWEST) | none)
+        pairs = np.isin(np.arange(n), judged)[:, None] & (np.arange(n)[:, None] != references)
+        none_shared = not shared[pairs].any()
+        apart = (
+            pairs
+            & (shared < PeriodParams.apart_share * most)
+            & ((most >= PeriodParams.fewest_readings) | none_shared)
+        )
         if not apart.any():
             return
 
         def are_many(some: Mask) -> bool:
-            """One short record that misses another is no reason to refuse the rest."""
+            """Whether this mask of pairs holds over a third of the pairs of some station.
+
+            A smaller share is tolerated, so that two short records which miss each other do not
+            cause the whole table to be refused.
+            """
             return bool((3 * some.sum(axis=1) > pairs.sum(axis=1)).any())
 
-        mended = {}
+        meeting_by_period = {}
         seconds = self.seconds
         dated = seconds is not None and not np.isnan(seconds[used]).any()
-        for name in _OFFERED if dated and are_many(apart) else ():
+        for name in PeriodParams.suggested_periods if dated and are_many(apart) else ():
             when[used] = pd.factorize(Period.of(name).numbers(self._ways[0][used]))[0]
             shared, most = _overlap(when[rows], stations, n, references)
-            meet = apart & (shared >= _MEET * most) & (most >= (2 if none else _FEWEST))
+            meet = (
+                apart
+                & (shared >= PeriodParams.meeting_share * most)
+                & (most >= (2 if none_shared else PeriodParams.fewest_readings))
+            )
             if are_many(meet):
-                mended[name] = meet
+                meeting_by_period[name] = meet
                 if meet.sum() >= 0.9 * apart.sum():
                     break
-        if mended:
-            best = max(meet.sum() for meet in mended.values())
-            name = next(name for name, meet in mended.items() if meet.sum() >= 0.8 * best)
-            i, k = np.argwhere(mended[name])[0]
+        if meeting_by_period:
+            best = max(meet.sum() for meet in meeting_by_period.values())
+            name = next(
+                name for name, meet in meeting_by_period.items() if meet.sum() >= 0.8 * best
+            )
+            i, k = np.argwhere(meeting_by_period[name])[0]
             raise InvalidInputError(
                 f"Stations such as {labels[i]!r} and {labels[references[k]]!r} have few readings "
                 "at the same time, so they would look independent. For means over periods in "
                 f"which they meet, pass {option('every', name)}."
             )
-        if none or (seconds is None and 2 * apart.sum() > pairs.sum()):
-            mend = "Round the times to a common step" if seconds is None else "Check their dates"
+        if none_shared or (seconds is None and 2 * apart.sum() > pairs.sum()):
+            remedy = "Round the times to a common step" if seconds is None else "Check their dates"
             raise InvalidInputError(
-                f"{'No two' if none else 'Few'} sites have a reading at the same time. {mend}."
+                f"{'No two' if none_shared else 'Few'} sites have a reading at the same time. "
+                f"{remedy}."
             )
         i, k = np.argwhere(apart)[0]
         self._table.notes.append(
@@ -160,7 +220,12 @@ class Clock:
 
 
 def _overlap(when: Indices, stations: Indices, n: int, references: Indices) -> tuple[Array, Array]:
-    """How many times each station shares with each reference, and how many it could at most."""
+    """Count the times that each of n stations shares with each of the reference stations.
+
+    Reading k has the time number ``when[k]`` and the station ``stations[k]``. Returns two matrices
+    with a row for each station and a column for each reference: the number of shared times, and the
+    most that the pair could share, which is the smaller of their numbers of times.
+    """
     present = csr_array((np.ones(len(when), bool), (stations, when)), (n, when.max() + 1))
     counts = np.diff(present.indptr)
     present = present.astype(np.float32)
@@ -169,7 +234,7 @@ def _overlap(when: Indices, stations: Indices, n: int, references: Indices) -> t
 
 
 def means(X: Array, groups: Indices) -> Array:
-    """A row for each group of rows, with the mean of each column's readings."""
+    """Return a row for each group number: the mean of that group's rows of X, ignoring NaN."""
     sums = csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
     known = ~np.isnan(X)
     with np.errstate(invalid="ignore"):

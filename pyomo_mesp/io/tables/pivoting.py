@@ -1,4 +1,12 @@
-"""From a long table to a column for each site, and the questions that must be settled first."""
+"""Pivot a long table into a matrix with a row for each time and a column for each site.
+
+A *long* table has a row for each time and site. The argument ``long`` gives the positions of its
+time, site and value columns. ``where`` is the user's filter on the rows, which the suggestions in
+error messages extend.
+
+This module also words the errors for a long table whose layout is unclear, or that mixes several
+*kinds* of reading, such as NO2 and ozone.
+"""
 
 import unicodedata
 from collections.abc import Hashable
@@ -19,23 +27,29 @@ from pyomo_mesp.support.messages import listing, option
 
 
 def refuse_mixed(table: Table, long: Long, where: Where | None, guessed: bool) -> None:
-    """Readings of different kinds must be neither averaged nor set against one another."""
+    """Raise an error if pivoting would mix different sites or different kinds of reading.
+
+    Sites are mixed if one label is used in several regions. Readings of different kinds must be
+    neither averaged nor correlated with one another. ``guessed`` says whether the layout was
+    guessed, and not given by the user or the file's format.
+    """
     names = table.names
-    settled = table.find(where or ())
-    if further := regions(table, long, settled):
+    filtered = table.find(where or ())
+    if further := regions(table, long, filtered):
         label = "+".join(str(names[k]) for k in sorted([*further, long.site]))
         others = listing(names[k] for k in long.values[1:] if k not in further)
-        way = option("long", (*(names[k] for k in long.time), label, names[long.values[0]]))
+        long_option = option("long", (*(names[k] for k in long.time), label, names[long.values[0]]))
         raise InvalidInputError(
             f"Sites with the same {names[long.site]!r} differ in {names[further[0]]!r}. "
             + f"Other columns of values are {others}. " * bool(others)
-            + f"To keep the sites apart, pass {way}."
+            + f"To keep the sites apart, pass {long_option}."
         )
-    j = named_kinds(table, long, settled)
-    if j is None and (j := mixed_kinds(table, long, settled)) is not None:
-        # The hours of a day differ too, and are meant to be averaged.
+    j = named_kinds(table, long, filtered)
+    if j is None and (j := mixed_kinds(table, long, filtered)) is not None:
+        # Search again without the columns of times. Readings at different hours of a day differ
+        # too, but they are meant to be averaged.
         clocks = [k for k, guess in guess_roles(table).items() if guess.role == DATE]
-        j = mixed_kinds(table, long, [*settled, *clocks])
+        j = mixed_kinds(table, long, [*filtered, *clocks])
     if j is None:
         return
     kinds = _by_frequency(table.columns[j])
@@ -46,39 +60,44 @@ def refuse_mixed(table: Table, long: Long, where: Where | None, guessed: bool) -
         f"({listing(kinds)}), which must not be mixed. Keep one, as with "
         f"{where_option(where, names[j], kinds[0])}."
     )
-    # Without names, sites and kinds look alike.
-    said = vocabulary.names_stations(site.name) or vocabulary.names_kinds(names[j])
-    if guessed and not said and j < long.site and explained(table, long, j) < 0.5:
+    # Unless the columns' names say which is which, the sites and the kinds may have been swapped.
+    # Offer that interpretation too.
+    named_clearly = vocabulary.names_stations(site.name) or vocabulary.names_kinds(names[j])
+    if guessed and not named_clearly and j < long.site and explained(table, long, j) < 0.5:
         other = where_option(where, site.name, _by_frequency(site)[0])
         message += f" If those are the sites, and {names[long.site]!r} the kinds, pass {other}."
     raise InvalidInputError(message)
 
 
 def _by_frequency(column: Column) -> list[Hashable]:
+    """The column's distinct cells, with the most frequent first."""
     order = np.argsort(-np.bincount(column.codes), kind="stable")
     cells = (column.distinct[k] for k in order)
     return [cell if isinstance(cell, str | int | float) else str(cell) for cell in cells]
 
 
 def question(table: Table, long: Long, where: Where | None, as_columns: str | None) -> str:
-    """Each way to read a table that may be long. ``as_columns`` is the option to read it wide."""
+    """The error message for a table that may be long, with an option for each way to read it.
+
+    ``as_columns`` is the option that reads each column as a station, or None if that is impossible.
+    """
     names = table.names
     site = table.columns[long.site]
 
-    def settling(j: int) -> str:
+    def long_option(j: int) -> str:
         return option("long", tuple(names[k] for k in (*long.time, j, long.values[0])))
 
     message = f"This seems to be a long table, with a row for each time and {site.name!r}."
     if long.values[1:]:
         message += f" Other columns of values are {listing(names[j] for j in long.values[1:])}."
-    message += f" To read it so, pass {settling(long.site)}."
+    message += f" To read it so, pass {long_option(long.site)}."
     if long.rival is not None:
-        message += f" If {names[long.rival]!r} names the sites, pass {settling(long.rival)}."
+        message += f" If {names[long.rival]!r} names the sites, pass {long_option(long.rival)}."
     time = [table.columns[j] for j in long.time]
     repeated = joint_codes([*time, site])[1] >= 1.3 * joint_codes(time)[1]
-    # Where the sites are plainly sites, reading the columns as stations could only be wrong.
-    plain = vocabulary.names_stations(site.name) and (repeated or not site.numeric)
-    if as_columns is None or plain:
+    # If the site column is clearly one, do not offer to read each column as a station.
+    clearly_sites = vocabulary.names_stations(site.name) and (repeated or not site.numeric)
+    if as_columns is None or clearly_sites:
         return message
     if not repeated:
         return f"{message} If each column is a station instead, pass {as_columns}."
@@ -91,6 +110,11 @@ def question(table: Table, long: Long, where: Where | None, as_columns: str | No
 
 
 def pivot(table: Table, long: Long, every: Period | None) -> tuple[Array, list[Hashable]]:
+    """Return a matrix of readings, with times as rows and sites as columns, and the sites' labels.
+
+    If ``every`` is given, there is a row for each period. Readings that fall in one entry are
+    averaged, and an entry without any is NaN.
+    """
     names = table.names
     site = table.columns[long.site]
     values = numbers.checked(table, long.values[:1], site.codes)[:, 0]
@@ -98,7 +122,7 @@ def pivot(table: Table, long: Long, every: Period | None) -> tuple[Array, list[H
         raise InvalidInputError(f"Column {names[long.values[0]]!r} holds no readings.")
     for j in (*long.time, long.site):
         column = table.columns[j]
-        # NA is also Namibia, and North America.
+        # "NA" does not count as empty here, because it may be Namibia or North America.
         blank = np.array(
             [str(c).lower() in ("", "nan", "nat", "none", "<na>") for c in column.distinct]
         )
@@ -128,7 +152,11 @@ def pivot(table: Table, long: Long, every: Period | None) -> tuple[Array, list[H
 
 
 def _refuse_renamed(table: Table, long: Long, known: Mask) -> None:
-    """In a joined table, a site without readings may have them under another name."""
+    """Raise an error if a site has no readings, but has numbers in a column that the others lack.
+
+    In a table joined from several files, this happens if one file gives the value column another
+    name. ``known`` marks the rows that have a reading.
+    """
     site = table.columns[long.site]
     has = np.bincount(site.codes[known], minlength=site.levels) > 0
     for j in table.numeric() if not has.all() else ():
@@ -143,13 +171,18 @@ def _refuse_renamed(table: Table, long: Long, known: Mask) -> None:
 
 
 def _join_spellings(X: Array, sites: list[Hashable], notes: list[str]) -> list[int]:
-    """The columns to keep, once ALDER is moved into Alder. Two that share a time are two sites."""
+    """Merge the columns of X whose sites differ only in spelling, and return the columns to keep.
+
+    For example, the readings of "ALDER" are moved into the column of "Alder". X is changed in
+    place, and each merge is added to ``notes``. Two sites that both have a reading at some time are
+    not merged. A site without a label is dropped.
+    """
     kept = []
     first = dict[str, int]()
     for k in np.argsort(np.isnan(X).sum(axis=0), kind="stable").tolist():
         if (key := unicodedata.normalize("NFKC", str(sites[k])).casefold()) in ("", "nan"):
             continue
-        # A spreadsheet strips the zeros from 007.
+        # Ignore leading zeros, because a spreadsheet turns 007 into 7.
         key = key.lstrip("0") if key.isdecimal() else key
         j = first.setdefault(" ".join(key.rstrip(".,;").split()), k)
         known = ~np.isnan(X[:, k])

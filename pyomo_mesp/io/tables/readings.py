@@ -1,7 +1,14 @@
-"""From a table of any shape to readings with a row for each time and a column for each station.
+"""Turn a table of any layout into readings, with a row for each time and a column for each station.
 
-``roles``, ``shapes`` and ``long`` guess. Here a sure guess is acted on, and any other becomes an
-error that has the option for each way to read the table.
+The table may have a column for each station, or a row for each station, or be *long*, with a row
+for each time and site. Unless the user gives the layout, the modules ``roles``, ``shapes`` and
+``long`` guess it. This module acts on a guess that is sure. It turns any other guess into an error
+that names the option for each way to read the table.
+
+Columns are given by their positions. ``found`` maps positions to the guesses about columns that are
+not stations, and X is the matrix of readings, with NaN for gaps. A *joined* table was made from
+several files or blocks, its *parts*, and its column ``table.source`` names the part of each row. In
+a ``settled`` table, each numeric column is known to be a station.
 """
 
 import re
@@ -36,13 +43,30 @@ from pyomo_mesp.support.arrays import Array, Mask
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing, option
 
-# Longer runs of neighbouring columns are named by their ends.
-_SPELLED_OUT = 40
+
+class ReadingsParams:
+    """The limits on the length of error messages.
+
+    Attributes:
+        most_listed_columns: A suggested ``columns`` option lists at most this many names. Beyond
+            that, it writes each run of neighbouring columns as ``first:last``.
+    """
+
+    most_listed_columns = 40
 
 
 @dataclass(frozen=True)
 class Layout:
-    """What the user has said of the table's shape."""
+    """The user's options about the table's layout. None means that an option was not given.
+
+    Attributes:
+        columns: The names of the columns that hold readings.
+        long: The names of a long table's time columns, then its site column and its value column.
+        transpose: Whether each station has a row.
+        label: The column that names the stations, if each has a row.
+        where: The value or values that a row must have in each of some columns, to be kept.
+        every: The period over which readings are averaged, such as "1D".
+    """
 
     columns: Iterable[Hashable] | None = None
     long: Sequence[Hashable] | None = None
@@ -78,7 +102,14 @@ class Layout:
 
 
 class Readings(NamedTuple):
-    """``counted`` is how many stations there were, before those with no readings were left out."""
+    """The readings that were found in a table.
+
+    Attributes:
+        X: A row for each time and a column for each station, with NaN for gaps.
+        labels: The station of each column.
+        notes: Sentences for the user about how the table was read.
+        counted: The number of stations before those with fewer than two readings were left out.
+    """
 
     X: Array
     labels: list[Hashable]
@@ -87,7 +118,10 @@ class Readings(NamedTuple):
 
 
 def readings(table: Table, layout: Layout) -> Readings:
-    """The first note says what was taken as the stations."""
+    """Extract the stations' readings from a table, leaving out stations that have fewer than two.
+
+    The result's first note says which part of the table was taken as the stations.
+    """
     if not (table.length and table.columns):
         raise InvalidInputError("The table is empty.")
     table = rows_where(table, layout.where) if layout.where else table
@@ -129,6 +163,11 @@ def readings(table: Table, layout: Layout) -> Readings:
 
 
 def _arrange(table: Table, layout: Layout) -> tuple[Array, list[Hashable], str]:
+    """Read the table in the layout that the user gave, or else in the one that is guessed.
+
+    Returns X, the stations' labels, and a phrase for where the stations were found, such as "the
+    columns".
+    """
     if layout.long is not None:
         names = [k for part in layout.long for k in (part if isinstance(part, list) else [part])]
         table = table.with_label(names[-2])
@@ -177,7 +216,8 @@ def _arrange(table: Table, layout: Layout) -> tuple[Array, list[Hashable], str]:
         return _from_long(table, long, layout)
     _refuse_doubtful_columns(table, found, stations)
     if stations and not table.named:
-        # Stations without names go by position, so one without readings still counts.
+        # Without a header, stations are identified by position. So keep the empty columns among
+        # them, or the later stations would be renumbered.
         first = max((j for j in range(stations[0]) if not table.columns[j].empty), default=-1)
         empty = [j for j in range(first + 1, stations[-1]) if table.columns[j].empty]
         stations = sorted({*stations, *empty})
@@ -194,7 +234,7 @@ def _arrange(table: Table, layout: Layout) -> tuple[Array, list[Hashable], str]:
 
 
 def _named_columns(table: Table, wanted: Iterable[Hashable]) -> list[int]:
-    """A name that is no column's may be a range, as in ``first:last``."""
+    """The positions of the wanted columns. An unknown name may be a range, ``first:last``."""
     wanted = list(wanted)
     columns = list[int]()
     if None not in (found := cells.match(wanted, table.names)):
@@ -210,56 +250,80 @@ def _named_columns(table: Table, wanted: Iterable[Hashable]) -> list[int]:
 
 
 def _columns_option(table: Table, columns: list[int]) -> str:
+    """Spell, for an error message, the ``columns`` option that selects these columns."""
     names = [table.names[j] for j in columns]
-    if len(names) > _SPELLED_OUT and not any(":" in str(name) for name in names):
+    if len(names) > ReadingsParams.most_listed_columns and not any(
+        ":" in str(name) for name in names
+    ):
         runs = np.split(np.array(columns), np.flatnonzero(np.diff(columns) > 1) + 1)
         names = [f"{table.names[run[0]]}:{table.names[run[-1]]}" for run in runs]
     return option("columns", names)
 
 
 def _refuse_doubtful_columns(table: Table, found: Found, stations: list[int]) -> None:
-    doubts = {j: guess for j, guess in sorted(found.items()) if not guess.sure}
-    if not doubts:
+    """Raise an error if any guess about a column is not sure, with an option for each answer.
+
+    ``stations`` lists the numeric columns that have no guess. It is also an error if the table has
+    coordinates and fewer than two such columns.
+    """
+    unsure = {j: guess for j, guess in sorted(found.items()) if not guess.sure}
+    if not unsure:
         if len(stations) < 2 and any(guess.role == COORDINATE for guess in found.values()):
             raise InvalidInputError(
                 "This table has coordinates, and no readings. Use covariance_from_coordinates "
                 "(--coordinates)."
             )
         return
-    names = [table.names[j] for j in doubts]
-    if all(guess.role == SUMMARY for guess in doubts.values()):
+    names = [table.names[j] for j in unsure]
+    if all(guess.role == SUMMARY for guess in unsure.values()):
         cause = f"These columns look like summaries of the others: {listing(names)}"
     else:
-        cause = "; ".join(f"column {table.names[j]!r} {g.evidence}" for j, g in doubts.items())
-    # The marks on a number must be removed before it can be read.
-    readable = [j for j, guess in doubts.items() if guess.role != MARKED]
-    ways = [f"If {'these are no stations' if names[1:] else 'it is no station'}, pass "
-            f"{_columns_option(table, stations)}."] * (len(stations) > 1)  # fmt: skip
+        cause = "; ".join(f"column {table.names[j]!r} {g.evidence}" for j, g in unsure.items())
+    # A column of numbers with marks, such as "<0.1", cannot be read until the user removes them.
+    readable = [j for j, guess in unsure.items() if guess.role != MARKED]
+    remedies = [
+        f"If {'these are no stations' if names[1:] else 'it is no station'}, pass "
+        f"{_columns_option(table, stations)}."
+    ] * (len(stations) > 1)
     if readable and len(everything := sorted([*stations, *readable])) > 1:
         stated = "are stations" if readable[1:] else "is a station"
-        ways.append(
+        remedies.append(
             f"If {listing(table.names[j] for j in readable)} {stated}, pass "
             f"{_columns_option(table, everything)}."
         )
-    ways += ["To read numbers with marks, remove the marks."] * (len(readable) < len(doubts))
-    raise InvalidInputError(" ".join([f"{cause[0].upper()}{cause[1:]}.", *ways]))
+    remedies += ["To read numbers with marks, remove the marks."] * (len(readable) < len(unsure))
+    raise InvalidInputError(" ".join([f"{cause[0].upper()}{cause[1:]}.", *remedies]))
 
 
 def _from_long(table: Table, long: Long, layout: Layout) -> tuple[Array, list[Hashable], str]:
+    """Read a long table. Return X, the stations' labels, and a phrase for where they were found."""
     return *pivoting.pivot(table, long, layout.period), f"the column {table.names[long.site]!r}"
 
 
 def _from_columns(
-    table: Table, columns: list[int], labels: list[Hashable] | None, layout: Layout,
+    table: Table,
+    columns: list[int],
+    labels: list[Hashable] | None,
+    layout: Layout,
     found: Found | None = None,
-) -> tuple[Array, list[Hashable], str]:  # fmt: skip
+) -> tuple[Array, list[Hashable], str]:
+    """Read a table in which each of the given columns is a station.
+
+    Returns X, the stations' labels, and a phrase for where they were found. If ``labels`` is None,
+    the columns' names are used. The rows' times are examined only if they are needed: to average
+    over periods, to align the parts of a joined table, or to check that stations with many gaps
+    share some times.
+    """
     if labels is None:
         labels = [table.names[j] for j in columns] if table.named else list(range(len(columns)))
     X = numbers.checked(table, columns)
     known = ~np.isnan(X)
-    # Stations with more than half of the rows each are bound to share some.
-    gappy = len(columns) > 1 and (known.mean(axis=0) < 0.6).any()
-    if not (known.any() and (layout.every is not None or gappy or table.source is not None)):
+    # Two stations that each have readings in over half of the rows must share some times. So only a
+    # table with a sparser station needs that check.
+    has_sparse_station = len(columns) > 1 and (known.mean(axis=0) < 0.6).any()
+    if not (
+        known.any() and (layout.every is not None or has_sparse_station or table.source is not None)
+    ):
         return X, labels, "the columns"
     if table.settled:
         time = [j for j, column in enumerate(table.columns) if column.stored_as_times]
@@ -274,8 +338,8 @@ def _from_columns(
     if time and table.source is not None:
         _refuse_untimed_parts(table, table.columns[table.source], time)
     if time and table.source is not None and table.source not in table.find(layout.where or ()):
-        _refuse_rival_parts(table, X[used], used, clock, labels, layout)
-    if time and gappy and layout.every is None:
+        _refuse_conflicting_parts(table, X[used], used, clock, labels, layout)
+    if time and has_sparse_station and layout.every is None:
         rows, stations = np.nonzero(known)
         clock.refuse_unshared(rows, stations, labels)
     if layout.every is not None or _must_align(table, time, known):
@@ -284,6 +348,7 @@ def _from_columns(
 
 
 def _refuse_untimed_parts(table: Table, source: Column, time: list[int]) -> None:
+    """Raise an error if some part of a joined table has nothing in the ``time`` columns."""
     timed = ~np.all([table.columns[j].blank for j in time], axis=0)
     for k in np.flatnonzero(np.bincount(source.codes, timed) == 0)[:1]:
         raise InvalidInputError(
@@ -292,19 +357,25 @@ def _refuse_untimed_parts(table: Table, source: Column, time: list[int]) -> None
         )
 
 
-def _refuse_rival_parts(
+def _refuse_conflicting_parts(
     table: Table, X: Array, used: Mask, clock: Clock, labels: list[Hashable], layout: Layout
 ) -> None:
-    """Parts that give a station other readings for the same times hold different quantities."""
+    """Raise an error if a joined table's parts give a station different readings at equal times.
+
+    Such parts probably hold different quantities. X holds only the rows in the mask ``used``.
+    """
     source = table.columns[table.source or 0]
     when = clock.groups(None, used)
-    own = pd.factorize(when * source.levels + source.codes[used])[0]
-    mine = means(X, own)[own]
-    differ = np.abs(mine - means(mine, when)[when]) > 1e-9 * np.abs(mine)
-    # A day at each seam may be in both parts, and incomplete in one.
-    rivals = differ.sum(axis=0) > np.maximum(0.2 * (~np.isnan(X)).sum(axis=0), 2 * source.levels)
-    if rivals.any():
-        k = int(rivals.argmax())
+    time_and_part = pd.factorize(when * source.levels + source.codes[used])[0]
+    part_means = means(X, time_and_part)[time_and_part]
+    differ = np.abs(part_means - means(part_means, when)[when]) > 1e-9 * np.abs(part_means)
+    # Tolerate a few disagreements. The day on which one part ends and the next begins may be in
+    # both, and incomplete in one.
+    conflicting = differ.sum(axis=0) > np.maximum(
+        0.2 * (~np.isnan(X)).sum(axis=0), 2 * source.levels
+    )
+    if conflicting.any():
+        k = int(conflicting.argmax())
         parts = [source.distinct[i] for i in np.unique(source.codes[used][differ[:, k]])]
         raise InvalidInputError(
             f"{listing(parts)} have different readings of {labels[k]!r} for the same times, which "
@@ -314,7 +385,11 @@ def _refuse_rival_parts(
 
 
 def _must_align(table: Table, time: list[int], known: np.ndarray) -> bool:
-    """Whether rows of a joined table that have the same time are one observation."""
+    """Whether the rows of a joined table that have the same time must be merged into one row.
+
+    They must if the parts have different stations, or if no part repeats a time within itself.
+    ``known`` marks the entries of X that hold a reading.
+    """
     if table.source is None:
         return False
     source = table.columns[table.source]
@@ -326,7 +401,7 @@ def _must_align(table: Table, time: list[int], known: np.ndarray) -> bool:
                 "each a column of dates."
             )
         return True
-    # Downloads that follow one another may overlap.
+    # Consecutive downloads may overlap. If no part repeats a time, equal times are such overlaps.
     return bool(time) and joint_codes([table.columns[j] for j in (*time, table.source)])[1] == (
         table.length
     )
@@ -335,15 +410,25 @@ def _must_align(table: Table, time: list[int], known: np.ndarray) -> bool:
 def _from_rows(
     table: Table, wanted: list[int] | None, layout: Layout
 ) -> tuple[Array, list[Hashable], str]:
-    named = None if layout.label is None else table.find([layout.label])[0]
+    """Read a table in which each row is a station, and each of the ``wanted`` columns is a time.
+
+    If ``wanted`` is None, those columns are guessed. Returns X, the stations' labels, and a phrase
+    for where they were found.
+    """
+    label_column = None if layout.label is None else table.find([layout.label])[0]
     columns = wanted or _time_columns(table)
-    columns = [j for j in columns if j != named]
-    named = shapes.label_column(table, columns) if named is None else named
-    if named is None and (texts := [c for c in table.columns if not c.numeric and c.levels > 1]):
+    columns = [j for j in columns if j != label_column]
+    label_column = shapes.label_column(table, columns) if label_column is None else label_column
+    if label_column is None and (
+        texts := [c for c in table.columns if not c.numeric and c.levels > 1]
+    ):
         cells.check_labels(texts[0].labels())
-    others = [j for j in range(len(table.columns)) if j not in (*columns, named, table.source)]
+    others = [
+        j for j in range(len(table.columns)) if j not in (*columns, label_column, table.source)
+    ]
     for j in others if wanted is None and columns else ():
-        # It stands where a reading would, so it may be one that was not split off properly.
+        # A text column among the readings may hold readings with something attached, as when a line
+        # was split wrongly. Report it, and do not leave it out.
         if j > min(columns) and not (column := table.columns[j]).numeric:
             marked = [cells.is_marked_number(str(cell)) for cell in column.labels()]
             if 2 * sum(marked) > table.length:
@@ -353,7 +438,9 @@ def _from_rows(
             f"Left out, as not readings: {listing((table.names[j] for j in others), 20)}."
         )
     check_shape(len(columns), table.length)
-    labels = list(range(table.length)) if named is None else table.columns[named].labels()
+    labels = (
+        list(range(table.length)) if label_column is None else table.columns[label_column].labels()
+    )
     X = np.ascontiguousarray(numbers.checked(table, columns, in_rows=True).T)
     if layout.every is not None:
         X = means(X, _header_clock(table, columns).groups(layout.period, np.ones(len(X), bool)))
@@ -361,6 +448,7 @@ def _from_rows(
 
 
 def _header_clock(table: Table, columns: list[int]) -> Clock:
+    """The times that the names of these columns spell, for a table with a row for each station."""
     # R puts an X before a name that starts with a digit.
     names = [re.sub(r"^[A-Za-z]_?(?=\d{4})", "", str(table.names[j])) for j in columns]
     header = Column("the header", np.array(names, object), ".", table.missing)
@@ -368,26 +456,26 @@ def _header_clock(table: Table, columns: list[int]) -> Clock:
 
 
 def _time_columns(table: Table) -> list[int]:
-    """The columns of readings, when each station has a row."""
+    """Guess which columns hold readings, one for each time, if each station has a row."""
     if table.named and (run := shapes.period_columns(table)[0]):
         among = [j for j in table.numeric() if min(run) < j < max(run)]
-        if odd := sorted(set(among) - set(run)):
+        if intruders := sorted(set(among) - set(run)):
             raise InvalidInputError(
-                f"Among the times stand {listing(table.names[j] for j in odd)}. If they are times "
-                f"too, pass {_columns_option(table, sorted([*run, *odd]))}. If not, pass "
-                f"{_columns_option(table, run)}."
+                f"Among the times stand {listing(table.names[j] for j in intruders)}. If they "
+                f"are times too, pass {_columns_option(table, sorted([*run, *intruders]))}. If "
+                f"not, pass {_columns_option(table, run)}."
             )
         return run
     numeric = table.numeric()
     found = guess_roles(table)
     if table.settled:
         return numeric
-    aside = {
+    not_readings = {
         j
         for j in numeric
         if vocabulary.names_stations(table.names[j]) or vocabulary.axis_name(table.names[j])
     }
-    aside |= {
+    not_readings |= {
         j
         for j, guess in found.items()
         if guess.role in (ID, SUMMARY) or (j == 0 and guess.role == COUNTER)
@@ -395,5 +483,5 @@ def _time_columns(table: Table) -> list[int]:
     first = table.columns[0]
     rest = [table.columns[j] for j in numeric[1:]]
     if first.whole and first.levels == table.length and not any(column.whole for column in rest):
-        aside.add(0)
-    return [j for j in numeric if j not in aside]
+        not_readings.add(0)
+    return [j for j in numeric if j not in not_readings]

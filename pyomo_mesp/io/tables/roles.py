@@ -1,11 +1,17 @@
-"""Which columns of a table are not stations. Every such guess is one rule, with its evidence.
+"""Guess which columns of a table of readings are not stations, and what they hold instead.
 
-The rules in ``axis`` look for the time axis. Once dates tell the rows apart, the other columns of
-numbers are stations, unless they spell those dates again or number the rows. Any other suspicion
-is not ``sure``, and the reader then asks.
+Each kind of guess is made by one *rule*. A rule takes the columns and ``found``, which maps a
+column's position j to the guess made about it so far. It yields pairs of a position and a new
+``Guess``, which has a role (see ``guesses.py``) and the evidence for it. If a guess is not
+``sure``, the reader asks the user. A column is *unclaimed* if it has no guess.
 
-A rule sees the columns and what earlier rules have found, and yields further guesses. The first
-guess about a column stands, unless a later one is sure and it was not.
+The *time axis* is the column or columns that say when each row was measured. The rules in
+``axis.py`` look for it. Once dates tell the rows apart, the other numeric columns are taken as
+stations, unless they repeat those dates in another form or number the rows. Any other suspicion
+about them gives a guess that is not sure.
+
+Of a ``Column``, ``levels`` counts its distinct cells, ``full`` means that every cell is a number,
+and ``whole`` means that its numbers are integers.
 """
 
 from collections.abc import Iterator
@@ -22,9 +28,9 @@ from pyomo_mesp.io.tables.guesses import (
     ID,
     MARKED,
     ORDER,
-    SOME,
     SUMMARY,
     TEXT,
+    EvidenceParams,
     Found,
     Guess,
     Rule,
@@ -36,9 +42,9 @@ from pyomo_mesp.io.tables.guesses import (
     is_packed,
     is_year,
     recurs,
-    ticks,
+    share_at_median,
+    steps_evenly,
     unclaimed,
-    usual_share,
 )
 from pyomo_mesp.io.tables.table import Column, Table, joint_codes
 from pyomo_mesp.support.arrays import Array
@@ -46,13 +52,13 @@ from pyomo_mesp.support.arrays import Array
 
 @np.errstate(over="ignore", invalid="ignore")
 def guess_roles(table: Table) -> Found:
-    """A guess for each column that does not seem to hold readings."""
+    """Return a guess, by position, for each column that does not seem to hold readings."""
     empty = {j for j, column in enumerate(table.columns) if column.empty}
-    aside = {j: Guess(TEXT, "is empty") for j in empty if not table.columns[j].numeric}
+    skipped = {j: Guess(TEXT, "is empty") for j in empty if not table.columns[j].numeric}
     if table.source is not None:
-        aside[table.source] = Guess(TEXT, "names the parts")
-    places = [j for j in range(len(table.columns)) if j not in aside and j not in empty]
-    columns = [table.columns[j] for j in places]
+        skipped[table.source] = Guess(TEXT, "names the parts")
+    positions = [j for j in range(len(table.columns)) if j not in skipped and j not in empty]
+    columns = [table.columns[j] for j in positions]
     given = _apply((_text, _nameless), columns, {})
     found = given
     for rules in ((packed_dates,), AXIS_RULES):
@@ -61,17 +67,24 @@ def guess_roles(table: Table) -> Found:
         dated = {j: guess for j, guess in found.items() if guess.role == DATE and guess.sure}
         found = _apply((_beside_dates,), columns, given | dated)
     else:
-        # Numbers that rise or turn are an axis only if they come first, and tell the rows apart.
+        # No dates tell the rows apart. A column that merely rises or cycles is then surely the time
+        # axis only if it is named as one, or if it comes before the readings and the ordering
+        # columns together tell the rows apart.
         axis = _is_axis((DATE, ORDER), columns, found)
         for j, guess in sorted(found.items()):
             named = j in given or vocabulary.is_index_name(columns[j].name)
             if guess.role == ORDER and not (named or (axis and at_edge(j, found))):
                 found[j] = guess._replace(sure=False)
     found = _apply(RULES, columns, found)
-    return {places[j]: guess for j, guess in found.items()} | aside
+    return {positions[j]: guess for j, guess in found.items()} | skipped
 
 
 def _apply(rules: tuple[Rule, ...], columns: list[Column], found: Found) -> Found:
+    """Apply the rules in order, and return a copy of ``found`` with their guesses added.
+
+    The first guess about a column stands, with two exceptions. A sure guess replaces one that is
+    not sure, and a sure DATE replaces an ORDER.
+    """
     found = dict(found)
     for rule in rules if columns else ():
         for j, guess in list(rule(columns, found)):
@@ -90,6 +103,10 @@ def _is_axis(roles: tuple[str, ...], columns: list[Column], found: Found) -> boo
 
 
 def _text(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
+    """Give a role to each column that is not numeric: dates, numbers with marks, or plain text.
+
+    A number with a mark is a cell such as "<0.1" or "2.5 mm".
+    """
     for j, column in enumerate(columns):
         if column.stored_as_times:
             yield j, Guess(DATE, "holds times")
@@ -107,7 +124,11 @@ def _text(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
 
 
 def _nameless(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
-    """An index, or the row labels of pandas and R. Further right, no name is a mistake."""
+    """Find the row labels: a DataFrame's index, or the column that pandas or R writes for it.
+
+    A column with an empty name counts only if no readings come before it. Further right, an empty
+    name is a mistake in the header.
+    """
     edge = True
     for j, column in enumerate(columns):
         nameless = vocabulary.is_nameless(column.name) and (edge or column.name != "")
@@ -119,10 +140,13 @@ def _nameless(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]
 
 
 def _beside_dates(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
-    """The few columns that are no stations although the time axis is known."""
+    """Find the numeric columns that are not stations, in a table whose date columns are known.
+
+    Such a column numbers the rows, repeats the date in another form, or changes in even steps.
+    """
     axis = [j for j in sorted(found) if found[j].role == DATE]
-    ways = times.instants([columns[j] for j in axis])
-    ticking = []
+    instants = times.instants([columns[j] for j in axis])
+    evenly_stepping = []
     for j in unclaimed(columns, found):
         column = columns[j]
         name = str(columns[j].name).lower()
@@ -131,44 +155,60 @@ def _beside_dates(columns: list[Column], found: Found) -> Iterator[tuple[int, Gu
             yield j, Guess(DATE, "is named as a time")
             continue
         if column.levels == 1:
-            dated = (is_year(column) or j - 1 in axis) and times.restates(column, ways)
+            dated = (is_year(column) or j - 1 in axis) and times.restates(column, instants)
             if named or (dated and column.values[0]):
                 axis.append(j)
                 yield j, Guess(DATE, "is the same date or number in every row")
             continue
-        counts = column.whole and usual_share(steps := np.diff(column.values)) >= 0.9
+        counts = column.whole and share_at_median(steps := np.diff(column.values)) >= 0.9
         counts = counts and abs(np.median(steps)) == 1
-        # A count from 1 may equal the day by chance.
-        chance = counts and is_monotone(column) and column.values.min() < 1000
-        # Rows are numbered from 0 or 1, but a logger's records from anywhere.
-        numbers = chance and column.values.min() in (0, 1) and steps.all()
-        hinted = vocabulary.names_count(column.name) and len(column.codes) >= SOME
-        placed = j + 1 == axis[0] and j <= 1
-        if numbers and (named or hinted or placed) or counts and name == "record":
+        # A column that counts 1, 2, 3, ... may equal the day of the month by chance, so it is not
+        # taken to repeat the date.
+        small_count = counts and is_monotone(column) and column.values.min() < 1000
+        # Row numbers start at 0 or 1. A data logger's column "record" may start anywhere.
+        row_numbers = small_count and column.values.min() in (0, 1) and steps.all()
+        named_as_count = (
+            vocabulary.names_count(column.name) and len(column.codes) >= EvidenceParams.some_rows
+        )
+        before_dates = j + 1 == axis[0] and j <= 1
+        if row_numbers and (named or named_as_count or before_dates) or counts and name == "record":
             yield j, Guess(COUNTER, "numbers the rows")
-        elif not chance and times.restates(column, ways):
+        elif not small_count and times.restates(column, instants):
             yield j, Guess(DATE, "spells the date again, or a part of it")
-        elif ticks(column) or _follows(column, ways):
-            ticking.append(j)
+        elif steps_evenly(column) or _is_rescaled_time(column, instants):
+            evenly_stepping.append(j)
         elif is_packed(column) or (is_year(column) and recurs(column) and is_monotone(column)):
             yield j, Guess(DATE, "may hold dates", False)
         elif named and _suits_its_name(column, name):
             yield j, Guess(DATE, "is named as a date or a row number", False)
-    if are_few(ticking, columns, found):
-        for j in ticking:
-            # Numbers that recur may be the sites of a long table.
+    if are_few(evenly_stepping, columns, found):
+        for j in evenly_stepping:
+            # Numbers that recur may be site ids, in a table with a row for each time and site.
             role = ID if recurs(columns[j]) else COUNTER
             yield j, Guess(role, "goes in even steps, as clocks do", False)
 
 
-def _follows(column: Column, ways: list[Array]) -> bool:
-    """Whether it is the time in some other unit."""
-    if not (ways and column.full and column.levels >= SOME and is_monotone(column)):
+def _is_rescaled_time(column: Column, instants: list[Array]) -> bool:
+    """Whether the column is the time in other units: a linear function of the rows' times.
+
+    ``instants`` has an array of the rows' times for each way in which the dates can be read.
+    """
+    if not (
+        instants
+        and column.full
+        and column.levels >= EvidenceParams.some_rows
+        and is_monotone(column)
+    ):
         return False
-    return any(abs(np.corrcoef(column.values, way)[0, 1]) > 1 - 1e-7 for way in ways if way.std())
+    return any(
+        abs(np.corrcoef(column.values, seconds)[0, 1]) > 1 - 1e-7
+        for seconds in instants
+        if seconds.std()
+    )
 
 
 def _suits_its_name(column: Column, name: str) -> bool:
+    """Whether the values suit a column that is named as a part of a date or as a row number."""
     if not (column.whole and vocabulary.is_time_name(name)):
         return column.whole and is_monotone(column)
     most = {"month": 12, "week": 53, "minute": 60, "day": 366, "doy": 366}.get(name, 2400)
@@ -176,6 +216,7 @@ def _suits_its_name(column: Column, name: str) -> bool:
 
 
 def _coordinates(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
+    """Find a pair of columns that are named as latitude and longitude, or as x and y."""
     free = (j for j, c in enumerate(columns) if c.numeric and not (j in found and found[j].sure))
     axes = {vocabulary.axis_name(columns[j].name): j for j in free}
     for pair in (("lat", "lon"), ("x", "y")):
@@ -183,12 +224,13 @@ def _coordinates(columns: list[Column], found: Found) -> Iterator[tuple[int, Gue
             continue
         first, second = both = [columns[axes[axis]] for axis in pair]
         fixed = first.levels == second.levels == 1
-        # Traffic is counted to the north and to the east.
+        # Columns named "north" and "east" may be readings, such as traffic counts by direction.
         compass = {"north", "east"} & {*vocabulary.words(f"{first.name} {second.name}")}
         if pair == ("lat", "lon"):
             fit = not ((np.abs(first.values) > 90) | (np.abs(second.values) > 360)).any()
         else:
-            # X and Y may be variables, unless they are metres from a distant origin.
+            # Columns named X and Y may be readings. Take them as coordinates only if they are as
+            # large as map coordinates in metres.
             fit = all(np.nanmin(c.values, initial=np.inf) > 1e4 for c in both)
         if fit and (fixed or not (compass and is_dated(found))):
             sure = fixed or not (compass or is_dated(found))
@@ -197,11 +239,12 @@ def _coordinates(columns: list[Column], found: Found) -> Iterator[tuple[int, Gue
 
 
 def _ids(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
+    """Find the integer columns that identify sites or records, by their names or their values."""
     ids = {}
     for j in unclaimed(columns, found):
         column = columns[j]
         edge = all(k in found for k in range(j))
-        if not column.full or len(column.codes) < SOME:
+        if not column.full or len(column.codes) < EvidenceParams.some_rows:
             continue
         low = column.values.min()
         high = column.values.max()
@@ -214,7 +257,7 @@ def _ids(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
             sure = column.levels == 1 or not is_dated(found)
             ids[j] = Guess(ID, "is named as an id", sure)
         elif is_dated(found) and is_monotone(column):
-            # A meter's readings are large, and all different too.
+            # A cumulative meter also gives large numbers that all differ, but those are readings.
             continue
         elif column.whole and unique and low >= 1e4 and len(f"{low:.0f}") == len(f"{high:.0f}"):
             ids[j] = Guess(ID, "has whole numbers of one length, all different, as ids do", False)
@@ -231,27 +274,30 @@ def _ids(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
 
 
 def _summaries(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
+    """Find the columns that are named as a summary of the others, such as "total" or "mean"."""
     for j in unclaimed(columns, found):
         if vocabulary.is_summary_name(columns[j].name):
             yield j, Guess(SUMMARY, "is named as a summary of the others", sure=False)
 
 
 def _totals(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
-    """A first or last column that is the sum or the mean of the others, to its printed digits."""
+    """Find a first or last column that is the sum or mean of the others, up to rounding."""
     rest = unclaimed(columns, found)
-    if len(rest) < 4 or len(columns[0].codes) < SOME:
+    if len(rest) < 4 or len(columns[0].codes) < EvidenceParams.some_rows:
         return
     X = np.column_stack([columns[j].values[:500] for j in rest])
     X = X[~np.isnan(X[:, [0, -1]]).any(axis=1)]
-    for k in (0, -1) if len(X) >= SOME else ():
+    for k in (0, -1) if len(X) >= EvidenceParams.some_rows else ():
         others = np.delete(X, k, axis=1)
         total = np.nansum(others, axis=1)
         mean = np.nanmean(others, axis=1)
-        # No one station is nearly so close to the mean of all.
+        # The tolerance is a tenth of the distance from the mean to the station that is closest to
+        # it, so that a real station is not taken for the mean.
         close = 0.1 * np.nanmin(np.nanmax(np.abs(others - mean[:, None]), axis=0, initial=0))
         for name, summary in (("sum", total), ("mean", mean)):
             if np.abs(X[:, k] - summary).max() < min(close, max(X[:, k].std() / 10, 0.51)):
                 yield rest[k], Guess(SUMMARY, f"is the {name} of the others", sure=False)
 
 
+# These rules are applied last, after the search for the time axis.
 RULES: tuple[Rule, ...] = (_coordinates, _ids, _summaries, _totals)

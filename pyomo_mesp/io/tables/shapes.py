@@ -1,4 +1,9 @@
-"""Whether a table has its stations in rows, or is a covariance: each guess, with its evidence."""
+"""Guess whether a table of readings has a row for each station, or is really a covariance matrix.
+
+The usual table has a column for each station and a row for each time. A transposed one is
+recognised by column names that form a sequence of times, and by a column of station labels. Columns
+are given by their positions.
+"""
 
 import re
 from collections.abc import Hashable
@@ -13,14 +18,24 @@ from pyomo_mesp.io.tables.table import Table
 
 
 class StationsInRows(NamedTuple):
-    """Evidence that each station has a row."""
+    """A guess that each station has a row.
+
+    Attributes:
+        evidence: The reason, worded to start a sentence in a message.
+        sure: Whether the guess may be acted on without asking the user.
+    """
 
     evidence: str
     sure: bool
 
 
 def period_columns(table: Table) -> tuple[list[int], str]:
-    """The columns whose names form a run of times, if most do, and what kind of run it is."""
+    """Find the numeric columns whose names form a sequence of times.
+
+    Returns their positions, and the kind of name: "dates", "packed dates" (such as 20010302),
+    "years" or "numbered" (such as V1, V2). Returns ``[], ""`` unless most numeric columns have such
+    names.
+    """
     numeric = table.numeric()
     names = {j: str(table.columns[j].name) for j in numeric}
     # R puts an X before a name that starts with a digit.
@@ -38,20 +53,27 @@ def period_columns(table: Table) -> tuple[list[int], str]:
 
 
 def _numbered(names: dict[int, str]) -> list[int]:
-    """The longest run such as V1, V2, V4."""
+    """The positions of the largest set of names that differ only in a number, as V1, V2, V4 do.
+
+    The list is empty unless those numbers rise, and do so by 1 at least half of the time.
+    """
     runs: dict[tuple[str, str], list[tuple[int, int]]] = {}
     for j, name in names.items():
         if parts := re.fullmatch(r"(\D*)(\d+)(\D*)", name):
             runs.setdefault((parts[1], parts[3]), []).append((j, int(parts[2])))
     run = max(runs.values(), key=len, default=[])
-    # A day without readings may be empty, or left out.
+    # Allow some numbers to be skipped, because a day without readings may be empty or left out.
     steps = np.diff([float(number) for _, number in run])
     counts = (steps > 0).all() and 2 * (steps == 1).sum() >= len(steps)
     return [j for j, _ in run] if counts else []
 
 
 def label_column(table: Table, readings: list[int]) -> int | None:
-    """The column that names the stations, when each has a row."""
+    """The column that labels the stations if each has a row, or None if no column could.
+
+    ``readings`` lists the columns that hold readings. A label column has a different cell in every
+    row. Plain row numbers are the last choice.
+    """
     others = [j for j in range(len(table.columns)) if j not in readings]
     fit = [
         j
@@ -74,13 +96,18 @@ def label_column(table: Table, readings: list[int]) -> int | None:
 
 
 def guess_rows(table: Table, found: Found) -> StationsInRows | None:
-    """Times across the top, or else names down the side and nothing but numbering across."""
+    """Return a guess that each station has a row, or None if there is no sign of that.
+
+    One sign is that the column names are times. A weaker one is that the rows have names while the
+    columns are only numbered. ``found`` holds the guesses about the columns' roles. A column of
+    dates among them shows that the rows are times.
+    """
     columns = table.columns
     run, kind = period_columns(table)
     if any(guess.role == DATE and guess.sure and j not in run for j, guess in found.items()):
         return None
     label = label_column(table, run)
-    worded = label is not None and not columns[label].numeric
+    has_text_labels = label is not None and not columns[label].numeric
     if kind == "dates" and (
         label is not None or not all(dates.is_month(str(table.names[j])) for j in run)
     ):
@@ -92,9 +119,13 @@ def guess_rows(table: Table, found: Found) -> StationsInRows | None:
             if not counted:
                 return StationsInRows(
                     "The columns seem to be dates",
-                    worded and not _is_series(columns[label].distinct),
+                    has_text_labels and not _is_series(columns[label].distinct),
                 )
-    if label is None or not run or not (worded or vocabulary.names_stations(table.names[label])):
+    if (
+        label is None
+        or not run
+        or not (has_text_labels or vocabulary.names_stations(table.names[label]))
+    ):
         return None
     stem = re.sub(r"[\d\W_]", "", str(table.names[run[0]]))
     nameless = stem.lower() in ("", "v", "x", "t") or vocabulary.is_index_name(stem)
@@ -108,12 +139,12 @@ def guess_rows(table: Table, found: Found) -> StationsInRows | None:
 
 
 def _is_series(labels: list[Hashable]) -> bool:
-    """Whether the labels only count, as day1, day2, ... do."""
+    """Whether the labels differ only in a rising number, as day1, day2, ... do."""
     return len(_numbered(dict(enumerate(map(str, labels))))) == len(labels)
 
 
 def is_matrix(table: Table, readings: list[int]) -> bool:
-    """Whether some of these columns form a symmetric square, as a covariance does."""
+    """Whether the leading columns of ``readings`` form a symmetric square, like a covariance."""
     if not 3 <= len(readings) <= table.length + 3 <= 2 * len(readings) + 6:
         return False
     square = np.column_stack([table.columns[j].values for j in readings])

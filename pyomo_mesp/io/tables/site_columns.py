@@ -1,4 +1,9 @@
-"""Which columns of a table of sites are its coordinates."""
+"""Decide which columns of a table of sites hold the coordinates.
+
+Columns are given by their positions. Coordinates are *geographic* if they are longitude and
+latitude in degrees, and are otherwise planar. ``label`` is the column of the sites' labels, or None
+if that is not known.
+"""
 
 from collections.abc import Hashable, Iterable
 
@@ -10,14 +15,28 @@ from pyomo_mesp.io.tables.table import Table
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing, option
 
-# Fewer sites than this may have whole, rising coordinates by chance.
-_ENOUGH = 5
+
+class SiteColumnParams:
+    """The evidence that is needed to tell a column of ids from a coordinate.
+
+    Attributes:
+        enough_sites: The fewest sites for which a first column of rising or very large integers is
+            taken to hold ids. Fewer sites could have such coordinates by chance.
+    """
+
+    enough_sites = 5
 
 
 def coordinates(
     table: Table, geographic: bool | None, given: Iterable[Hashable] | None, label: int | None
 ) -> tuple[list[int], bool, int | None]:
-    """The columns, longitude first; whether they are degrees; and the label's, if known by now."""
+    """Find the coordinate columns, from the file's format, the user's list or the columns' names.
+
+    ``geographic`` and ``given`` are the user's options, or None. ``given`` names the columns.
+
+    Returns the coordinate columns, with longitude or x first; whether they are geographic; and the
+    label column, which may have been found on the way, or None.
+    """
     if table.axes is not None and given is None:
         if geographic is None and table.axes.degrees is None:
             raise InvalidInputError(
@@ -60,14 +79,19 @@ def coordinates(
         raise InvalidInputError(
             "columns (--columns) must name latitude and longitude, or the axes."
         )
-    # Unnamed degrees come in the order in which they are spoken: latitude, longitude.
+    # Geographic columns whose names do not say which is which are taken as latitude and then
+    # longitude, the customary order. Reverse them to put longitude first.
     return usable[::-1] if geographic else usable, geographic, label
 
 
 def _unnamed(
     table: Table, geographic: bool, axes: dict[str, list[int]], label: int | None
 ) -> tuple[list[int], int | None]:
-    """The coordinates, when their names do not give them away."""
+    """Guess the coordinate columns if their names do not identify them, or raise an error.
+
+    ``axes`` maps each axis, such as "x" or "lat", to the columns whose names mention it. Returns
+    the coordinate columns in the table's order, and the label column or None.
+    """
     names = table.names
     columns = [j for j in table.numeric() if j != label]
     columns = [
@@ -82,40 +106,47 @@ def _unnamed(
     if geographic:
         fits = len(columns) == 2 and not axes
     elif axes:
-        # x alone, or x1, x2, ...
+        # Accept a single column x, or columns x1, x2, ... if there are no other candidates.
         fits = axes == {"x": columns}
     else:
-        # After an id, a third number is as likely to be a height in other units.
+        # Accept any number of coordinates only in a table with no header and no ids. Otherwise a
+        # third column may well be a height in other units.
         fits = bool(columns) and (len(columns) == 2 or not (table.named or guessed))
     if fits:
         return columns, label
     pair = [j for j in columns if not table.columns[j].whole]
-    mend = "Call them x and y, or latitude and longitude"
+    remedy = "Call them x and y, or latitude and longitude"
     if len(columns) > 2 and not axes:
-        # An example is given only where no third column could be meant.
+        # Suggest particular columns only if exactly two of them hold fractions.
         example = option("columns", [names[j] for j in pair]) if len(pair) == 2 else None
-        mend += f". Or list them, latitude first, with {example or 'columns (--columns)'}"
+        remedy += f". Or list them, latitude first, with {example or 'columns (--columns)'}"
     raise InvalidInputError(
-        f"Cannot tell the coordinates among the columns {listing(names)}. {mend}."
+        f"Cannot tell the coordinates among the columns {listing(names)}. {remedy}."
     )
 
 
 def _starts_with_ids(table: Table, columns: list[int], geographic: bool) -> bool:
-    """Whether the first of several columns of numbers labels the sites."""
+    """Whether the first of these numeric columns holds the sites' ids, and is not a coordinate.
+
+    If that is unclear and the table has no header, an error asks the user.
+    """
     first = table.columns[columns[0]]
     rest = [table.columns[j] for j in columns[1:]]
     if not (
         first.full and first.whole and first.levels == table.length and first.values.min() >= 0
     ):
         return False
-    # The caller of an array has chosen its columns.
+    # Geographic sites have only two coordinates, so an extra first column holds ids. In a planar
+    # array that was passed from Python, every column is meant as a coordinate.
     if geographic or (table.settled and not first.decimal):
         return geographic
     rising = (np.diff(first.values) > 0).all()
     beyond = first.values.min() > 10 * max(np.nanmax(np.abs(c.values), initial=0) for c in rest)
     padded = any(cells.is_padded(str(cell)) for cell in first.distinct)
     if padded or (
-        table.length >= _ENOUGH and not any(c.whole for c in rest) and (rising or beyond)
+        table.length >= SiteColumnParams.enough_sites
+        and not any(c.whole for c in rest)
+        and (rising or beyond)
     ):
         return True
     if table.named:
@@ -127,6 +158,10 @@ def _starts_with_ids(table: Table, columns: list[int], geographic: bool) -> bool
 
 
 def _only(columns: list[int], names: list[Hashable]) -> int:
+    """Choose one of the columns whose names mention the same axis, or raise an error.
+
+    A column whose whole name is the axis, such as "lat", is preferred.
+    """
     exact = [j for j in columns if str(names[j]).lower() in vocabulary.AXES]
     if len(found := exact or columns) > 1:
         raise InvalidInputError(

@@ -1,4 +1,9 @@
-"""Which column of a table of sites has its labels, and which rows repeat a site."""
+"""Decide which column of a table of sites holds the labels, and which rows repeat a site.
+
+Columns are given by their positions, and ``axes`` lists those of the coordinates. ``positions`` has
+each row's point in a space where distances are Euclidean. They are in kilometres if the coordinates
+are degrees.
+"""
 
 from collections.abc import Hashable, Sequence
 
@@ -12,18 +17,40 @@ from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import option
 
-# Rows with one label are one site if they lie within this share of the way to the next site, and
-# within 100 m. The unit of a plane is unknown, so there it is 100 units.
-_SHARE = 0.02
-_KILOMETRES = 0.1
-_UNITS = 100.0
+
+class SiteLabelParams:
+    """How close two rows with the same label must be to count as one site.
+
+    Attributes:
+        spacing_share: They must lie within this share of the distance to the nearest other site.
+        most_kilometres: If the coordinates are degrees, they must also lie within this distance.
+        most_planar_units: The same limit for planar coordinates. Their unit is unknown, and this is
+            100 m if it is the metre.
+    """
+
+    spacing_share = 0.02
+    most_kilometres = 0.1
+    most_planar_units = 100.0
 
 
 def labels(
-    table: Table, axes: list[int], chosen: int | None, wanted: Sequence[Hashable],
-    positions: Array, degrees: bool,
-) -> tuple[list[Hashable], Indices]:  # fmt: skip
-    """The labels, and the row of each. Rows that repeat a label and its place count once."""
+    table: Table,
+    axes: list[int],
+    chosen: int | None,
+    wanted: Sequence[Hashable],
+    positions: Array,
+    degrees: bool,
+) -> tuple[list[Hashable], Indices]:
+    """Return the sites' labels, and the table's first row for each site.
+
+    Rows with the same label and the same place count as one site. A label that is used at two
+    places is an error. If no column could hold labels, the sites are numbered from 0.
+
+    Args:
+        chosen: The label column, or None to choose one.
+        wanted: Labels that the sites should include. A column that has them all is preferred.
+        degrees: Whether the coordinates are longitude and latitude.
+    """
     columns = table.columns
     everything = np.arange(table.length)
     index = [c for c in columns if c.is_index]
@@ -43,16 +70,22 @@ def labels(
         return not any(str(cell).lower() in ("", "nan", "none") for cell in columns[j].distinct)
 
     def is_key(j: int) -> bool:
+        """Whether column j has no blanks, and rows that agree in it have equal coordinates."""
         column = columns[j]
         return is_filled(j) and all(
             determines(column.codes, column.levels, columns[k]) for k in axes
         )
 
     def elsewhere(j: int) -> Mask:
-        return _elsewhere(columns[j], positions, _KILOMETRES if degrees else _UNITS)
+        return _elsewhere(
+            columns[j],
+            positions,
+            SiteLabelParams.most_kilometres if degrees else SiteLabelParams.most_planar_units,
+        )
 
     keys = [j for j in candidates if is_key(j)]
-    # Two monitors may share a name and a place, and differ in their number.
+    # Prefer a column that differs in every row, if the first choice nearly does. Two monitors may
+    # share a name and a place, and differ only in their id.
     if keys and 2 * columns[keys[0]].levels > table.length:
         keys.sort(key=lambda j: columns[j].levels < table.length)
     keys += [j for j in candidates if j not in keys and is_filled(j) and not elsewhere(j).any()]
@@ -73,15 +106,15 @@ def labels(
         unique = [
             j for j in unique if is_filled(j) and (columns[j].whole or not columns[j].numeric)
         ]
-        mend = f" Or pass {option('label', table.names[unique[0]])}." if unique else ""
-        raise InvalidInputError(f"{table.place(i, j)}: {cause}. Correct it.{mend}")
+        remedy = f" Or pass {option('label', table.names[unique[0]])}." if unique else ""
+        raise InvalidInputError(f"{table.place(i, j)}: {cause}. Correct it.{remedy}")
     column = columns[keys[0]]
-    passed = (
+    reason = (
         ""
         if keys[0] == candidates[0] or wanted
         else f", as {table.names[candidates[0]]!r} has repeats or gaps"
     )
-    table.notes.append(f"Took the labels from column {column.name!r}{passed}.")
+    table.notes.append(f"Took the labels from column {column.name!r}{reason}.")
     if column.levels < table.length:
         table.notes.append(f"Left out {table.length - column.levels:,} rows that repeat a site.")
         if not is_key(keys[0]):
@@ -90,15 +123,21 @@ def labels(
 
 
 def _elsewhere(column: Column, positions: Array, most: float) -> Mask:
-    """The rows that are too far from the first with their label to be the same site."""
+    """A mask of the rows that lie too far from the first row with their label to be the same site.
+
+    ``most`` is the greatest distance that is ever allowed.
+    """
     places = positions[column.firsts]
     offsets = np.linalg.norm(positions - places[column.codes], axis=1)
     nearest = KDTree(places).query(places, 2)[0][:, 1] if len(places) > 1 else np.zeros(1)
-    return offsets > np.minimum(_SHARE * nearest, most)[column.codes]
+    return offsets > np.minimum(SiteLabelParams.spacing_share * nearest, most)[column.codes]
 
 
 def _texts(column: Column) -> list[Hashable]:
-    """The distinct labels. MATLAB writes the id 5001 as 5.0010000e+03."""
+    """The column's distinct labels. Integers that were written as floats become plain digits.
+
+    For example, MATLAB writes the id 5001 as 5.0010000e+03.
+    """
     written = column.decimal and column.full and column.whole
     if not written or all(str(cell).isdecimal() for cell in column.distinct):
         return column.distinct
@@ -106,7 +145,10 @@ def _texts(column: Column) -> list[Hashable]:
 
 
 def _candidates(table: Table, axes: list[int]) -> list[int]:
-    """The columns named for labels, and then those of text, in the order of preference."""
+    """The columns that could hold the labels, best first.
+
+    Columns with names such as "site" or "id" come before those whose cells merely look like labels.
+    """
     columns = table.columns
     others = [j for j, column in enumerate(columns) if j not in axes and not column.is_index]
     named = [j for j in others if vocabulary.names_labels(columns[j].name)]
@@ -118,13 +160,19 @@ def _candidates(table: Table, axes: list[int]) -> list[int]:
             columns[j], j == others[0] == sum(c.is_index for c in columns), table.length
         )
     ]
-    # Row numbers come last: pandas and R add them to a table that has labels of its own.
+    # Put row numbers last, because pandas and R add them even to a table that has labels of its
+    # own.
     text.sort(key=lambda j: columns[j].numeric and vocabulary.is_index_name(columns[j].name))
     return named + text
 
 
 def _could_label(column: Column, first: bool, length: int) -> bool:
-    """Further right, repeated text is a category, and numbers are a cost or a height."""
+    """Whether the cells of a column with ``length`` rows look like labels.
+
+    The table's ``first`` column may hold names or distinct integers. Any other column must hold
+    text that differs in every row, because repeated text there is a category, and numbers are
+    something like a cost or a height.
+    """
     text = [cell for cell in column.distinct if isinstance(cell, str)]
     if first:
         codes = cells.are_codes(text) and len(text) == length

@@ -1,4 +1,9 @@
-"""A table as named columns, each of which can be seen as numbers or as labels."""
+"""A table as a list of named columns, each of which can be read as numbers or as labels.
+
+Every cell is a number, a *gap* (a missing value), or *odd* (anything else, such as text or a date).
+``missing`` holds the user's own codes for a gap, such as -9999. Throughout, i is the position of a
+row and j is that of a column.
+"""
 
 from __future__ import annotations
 
@@ -20,11 +25,13 @@ from pyomo_mesp.support.messages import listing
 
 
 class Column:
-    """Each distinct cell is looked at only once.
+    """One column of a table. Its cells are parsed on demand, and each distinct cell only once.
 
     Args:
-        decimal: The decimal mark of a file's text. None for cells that were never written down.
-        is_index: Whether it is a DataFrame's index, and so never holds readings.
+        data: The cells, as a NumPy or pandas array of any type.
+        decimal: The decimal mark, if the cells come from a file's text. None if they come from
+            memory or a binary format.
+        is_index: Whether the column is a DataFrame's index, and so never holds readings.
     """
 
     def __init__(
@@ -41,7 +48,10 @@ class Column:
 
     @classmethod
     def of_numbers(cls, names: list[Hashable], data: np.ndarray, missing: Codes) -> list[Column]:
-        """The columns of an array, looked at all at once, as there may be very many."""
+        """Make a column from each column of a numeric array.
+
+        The whole array is parsed in one step, because it may have very many columns.
+        """
         values, odd = _blanked(values := data.astype(float, copy=False), np.isinf(values), missing)
         columns = [cls(name, own, None, missing) for name, own in zip(names, data.T, strict=True)]
         for column, *parsed in zip(columns, values.T, odd.T, strict=True):
@@ -50,6 +60,7 @@ class Column:
 
     @cached_property
     def _factors(self) -> tuple[Indices, Any]:
+        """The result of ``pd.factorize``: a code for each row, and the distinct cells."""
         try:
             codes, distinct = pd.factorize(self._data, use_na_sentinel=False)
         except TypeError:
@@ -58,15 +69,17 @@ class Column:
 
     @property
     def codes(self) -> Indices:
-        """For each row, the place of its cell in ``distinct``."""
+        """For each row, the position of its cell in ``distinct``."""
         return self._factors[0]
 
     @cached_property
     def distinct(self) -> list[Any]:
+        """The distinct cells, in the order in which they first appear."""
         return self._factors[1].tolist()
 
     @property
     def levels(self) -> int:
+        """The number of distinct cells."""
         return len(self._factors[1])
 
     @property
@@ -75,6 +88,7 @@ class Column:
         return np.unique(self.codes, return_index=True)[1]
 
     def labels(self) -> list[Hashable]:
+        """Each row's cell, as it was given."""
         return [self.distinct[k] for k in self.codes.tolist()]
 
     def take(self, rows: Indices) -> Column:
@@ -83,19 +97,21 @@ class Column:
 
     @property
     def blank(self) -> Mask:
-        """The cells that are gaps."""
+        """A mask of the rows that are gaps. The user's codes count only in a numeric array."""
         if self.stored_as_numbers or self.stored_as_times:
             return np.isnan(self.values) & ~self.odd
         return np.array([cells.is_missing(str(c).strip()) for c in self.distinct])[self.codes]
 
     @cached_property
     def empty(self) -> bool:
+        """Whether every cell is ``blank``."""
         if self.stored_as_numbers or self.stored_as_times:
             return bool(self.blank.all())
         return all(cells.is_missing(str(cell).strip()) for cell in self.distinct)
 
     @cached_property
     def _parsed(self) -> tuple[Array, Mask]:
+        """The pair of ``values`` and ``odd``, which are computed together."""
         if self.stored_as_numbers:
             values = pd.Series(self._data, copy=False).to_numpy(float, na_value=np.nan)
             odd = np.isinf(values)
@@ -110,7 +126,7 @@ class Column:
         return _blanked(values, odd, self._missing)
 
     def _number(self, cell: Any) -> float:
-        """Infinite if the cell is neither a number nor a gap."""
+        """The number in a cell: NaN for a gap, and inf if it is neither a number nor a gap."""
         text = str(cell).strip()
         if text.casefold() in self._missing.words:
             return math.nan
@@ -121,17 +137,17 @@ class Column:
 
     @property
     def values(self) -> Array:
-        """NaN for gaps, and for the cells that are ``odd``."""
+        """Each row's number, with NaN for a cell that is a gap or is not a finite number."""
         return self._parsed[0]
 
     @property
     def odd(self) -> Mask:
-        """The cells that are neither numbers nor gaps."""
+        """A mask of the rows whose cells are neither finite numbers nor gaps."""
         return self._parsed[1]
 
     @cached_property
     def numeric(self) -> bool:
-        """Whether it holds a number, with either decimal mark."""
+        """Whether the data are stored as numbers, or any cell is one with either decimal mark."""
         if self.stored_as_numbers or self.stored_as_times:
             return self.stored_as_numbers
         return any(cells.is_number(str(cell).strip()) for cell in self.distinct)
@@ -143,19 +159,23 @@ class Column:
 
     @cached_property
     def whole(self) -> bool:
-        """Whether it holds whole numbers, and otherwise at most gaps."""
+        """Whether the column is numeric, and every cell is an integer or a gap."""
         return self.numeric and not (self.odd.any() or (self.values % 1 > 0).any())
 
 
 def _blanked(values: Array, odd: Mask, missing: Codes) -> tuple[Array, Mask]:
+    """Return the values with NaN for odd cells and the user's codes, and ``odd`` unchanged."""
     blank = odd | missing.among(values)
     return np.where(blank, np.nan, values) if blank.any() else values, odd
 
 
 class Axes(NamedTuple):
-    """The columns of coordinates, x first, as a format gives them.
+    """The coordinate columns of a table whose file format identifies them.
 
-    ``about`` is a sentence on their system. If ``degrees`` is None, it says why that is unknown.
+    Attributes:
+        columns: Their positions, with x or longitude first.
+        degrees: Whether they are longitude and latitude, or None if that is unknown.
+        about: A sentence on their coordinate system. If ``degrees`` is None, it says why.
     """
 
     columns: list[int]
@@ -165,14 +185,18 @@ class Axes(NamedTuple):
 
 @dataclass(eq=False)
 class Table:
-    """Columns of one length. Without a header they are named 0, 1, ...
+    """Columns of equal length. If there is no header, they are named 0, 1, ...
 
     Attributes:
-        place: Where a row and a column are, in words for a message.
-        axes: The coordinates, if the format says which they are.
-        settled: Whether the source leaves no doubt that each column is a variable.
-        long: Whether the source leaves no doubt that the columns are time, site and value.
-        quantity: What was measured, if the format says so.
+        length: The number of rows.
+        named: Whether the columns' names come from a header.
+        place: A function of i and j that says where that cell is in the input, for a message.
+        notes: Sentences for the user about how the table was read.
+        axes: The coordinate columns, if the file format identifies them.
+        settled: Whether each numeric column is known to be a variable, as in a plain array, so that
+            the columns' roles need not be guessed.
+        long: Whether the columns are known to be a time, a site and a value, in that order.
+        quantity: The name of what was measured, if the file format gives it.
         source: In a table joined from several, the column that says where each row came from.
     """
 
@@ -190,7 +214,10 @@ class Table:
 
     @classmethod
     def of_frame(cls, data: Any, missing: Codes) -> Table:
-        """From a DataFrame, or whatever makes one. Its index, if it says anything, comes first."""
+        """Make a table from a DataFrame, or from anything that ``pd.DataFrame`` accepts.
+
+        Unless the index is just 0, 1, 2, ..., its levels become the first columns.
+        """
         try:
             frame = pd.DataFrame(data, copy=False)
         except (TypeError, ValueError) as error:
@@ -216,7 +243,7 @@ class Table:
         return [column.name for column in self.columns]
 
     def take(self, keep: Mask) -> Table:
-        """Some of the rows. Messages still give their places in the source."""
+        """A table of the rows in the mask ``keep``. Messages still give their original places."""
         if keep.all():
             return self
         rows = np.flatnonzero(keep)
@@ -227,7 +254,10 @@ class Table:
         )
 
     def without_blank_rows(self, keep: Mask | None = None) -> Table:
-        """Rows that hold nothing, or only the number that pandas or R gave them, are left out."""
+        """The table without the rows that are empty, or hold only a row number from pandas or R.
+
+        Rows in the mask ``keep`` stay in any case.
+        """
         blank = np.ones(self.length, bool) if keep is None else ~keep
         for j, column in reversed(list(enumerate(self.columns))):
             numbers = j == 0 and column.whole and (column.is_index or str(column.name) == "")
@@ -241,11 +271,11 @@ class Table:
         return self.take(~blank)
 
     def numeric(self) -> list[int]:
-        """The columns with any number in them, other than an index."""
+        """The positions of the columns that hold any number, other than a DataFrame's index."""
         return [j for j, c in enumerate(self.columns) if c.numeric and not c.is_index]
 
     def find(self, wanted: Iterable[Hashable]) -> list[int]:
-        """The columns of these names."""
+        """The positions of the named columns. An unknown or ambiguous name is an error."""
         wanted = list(wanted)
         names = self.names
         found = cells.match(wanted, names)
@@ -259,7 +289,10 @@ class Table:
         return [j for j in found if j is not None]
 
     def with_label(self, name: Hashable) -> Table:
-        """With a further column, if the name is that of several, as in ``county+site``."""
+        """Add a column of combined labels, if ``name`` joins column names, as ``county+site`` does.
+
+        Returns a new table whose last column has that name. For any other name, returns this table.
+        """
         parts = str(name).split("+")
         if None not in cells.match([name], self.names) or None in cells.match(parts, self.names):
             return self
@@ -271,7 +304,10 @@ class Table:
         return replace(self, columns=[*self.columns, column])
 
     def numbers(self, columns: Sequence[int], strict: bool = True) -> Array:
-        """NaN for gaps. Any other text is an error or, without ``strict``, NaN too."""
+        """The numbers in these columns as a matrix, with NaN for gaps.
+
+        Any other cell is an error if ``strict``, and is otherwise NaN too.
+        """
         check_shape(self.length, len(columns))
         if strict and (cell := self.first_odd(columns)) is not None:
             raise self.not_a_number(*cell)
@@ -282,10 +318,12 @@ class Table:
         return values
 
     def first_odd(self, columns: Sequence[int]) -> tuple[int, int] | None:
+        """The (i, j) of the first cell in these columns that is neither number nor gap, or None."""
         odd = [(int(self.columns[j].odd.argmax()), j) for j in columns if self.columns[j].odd.any()]
         return min(odd, default=None)
 
     def not_a_number(self, i: int, j: int) -> InvalidInputError:
+        """The error which says that the cell in row i and column j is not a number."""
         column = self.columns[j]
         cell = column.distinct[column.codes[i]]
         if column.decimal:
@@ -296,7 +334,10 @@ class Table:
 
 
 def joint_codes(columns: Sequence[Column]) -> tuple[Indices, int]:
-    """A number for each row, shared by the rows that agree in these columns; and how many."""
+    """Number the distinct combinations of cells in these columns.
+
+    Returns each row's number, and how many combinations there are.
+    """
     codes = columns[0].codes
     count = columns[0].levels
     for column in columns[1:]:
@@ -306,7 +347,10 @@ def joint_codes(columns: Sequence[Column]) -> tuple[Indices, int]:
 
 
 def determines(codes: Indices, count: int, column: Column) -> bool:
-    """Whether rows with the same code have the same cell in this column."""
+    """Whether rows with the same code always have the same cell in ``column``.
+
+    ``codes`` gives each row a number from 0 to ``count`` - 1.
+    """
     some = np.zeros(count, np.intp)
     some[codes] = column.codes
     return bool((some[codes] == column.codes).all())

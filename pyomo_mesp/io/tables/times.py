@@ -1,4 +1,13 @@
-"""The instants that some columns spell: as text, as packed digits, or split into parts."""
+"""Parse the times in a table's columns, which may be text, plain digits, or split into parts.
+
+An *instant* is a number of seconds since 1970. A date such as 01/02/2024 can be read in more than
+one *way*, with the day or the month first. So most functions return a list of ways, each of which
+is an array of instants with NaN for gaps. An empty list means that the input is not dates.
+
+A *packed* date has no separators, as in 20010302. The parts of a date go by their letters in
+strftime: Y, m and d for the year, month and day, j for the day of the year, and H, M and S for the
+time of day. An *order*, such as "dmY", says in which order the parts are written.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -12,6 +21,7 @@ from pyomo_mesp.io.tables import dates, vocabulary
 from pyomo_mesp.io.tables.table import Column
 from pyomo_mesp.support.arrays import Array
 
+# The seconds in a day.
 DAY = 86_400
 _CLOCK = r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*(?:([ap])\.?m\.?)?"
 _PART = r"(\d{1,4}|[^\W\d]{3,})"
@@ -21,23 +31,25 @@ _DATE = re.compile(
     r"\s*(?:z|utc|gmt)?"
 )
 _OFFSET = r"(?<=:\d\d)(?:\.\d+)?\s?(Z|[-+]\d\d(?::?\d\d)?)$"
-# The orders in which a date's parts are written. The letter j is the day of the year.
+# The possible orders of a date that is split over three columns, two columns, or one.
 _ORDERS = (("Ymd", "dmY", "mdY"), ("Ym", "mY", "Yj"), ("Y",))
 
 
 def instants(columns: Sequence[Column]) -> list[Array]:
-    """Seconds since 1970 for each row, or NaN, in each way that the columns can be read.
+    """Each row's instant, for each way in which the columns together can be read as a time.
 
-    There are two ways if 01/02/2024 may have the day or the month first, and none if the columns
-    are no dates.
+    There are two ways if a date such as 01/02/2024 may have the day or the month first, and none if
+    the columns are not dates.
     """
     columns = sorted(columns, key=lambda column: column.is_index, reverse=True)
-    whole = [(column, ways) for column in columns if (ways := whole_dates(column))]
-    if whole:
-        date, ways = max(whole, key=lambda found: found[0].levels)
-        timed = bool(np.nanmax(ways[0] % DAY))
-        dated = [column for column, _ in whole]
-        rest = [c for c in columns if not timed and c not in dated and not restates(c, ways)]
+    full_dates = [(column, ways) for column in columns if (ways := whole_dates(column))]
+    if full_dates:
+        date, ways = max(full_dates, key=lambda found: found[0].levels)
+        has_time_of_day = bool(np.nanmax(ways[0] % DAY))
+        dated = [column for column, _ in full_dates]
+        rest = [
+            c for c in columns if not has_time_of_day and c not in dated and not restates(c, ways)
+        ]
     else:
         ways, rest = _split_dates(columns)
     clock = _time_of_day(rest)
@@ -45,16 +57,19 @@ def instants(columns: Sequence[Column]) -> list[Array]:
 
 
 def restates(column: Column, ways: list[Array]) -> bool:
-    """Whether a column of numbers is a part of these instants, or another way to write them."""
+    """Whether a numeric column only repeats the rows' instants, which ``ways`` gives.
+
+    It may hold a part of them, such as the month, or another form of them, such as Unix time.
+    """
     for seconds in ways if column.numeric else ():
         if (known := ~np.isnan(seconds + column.values)).sum() < 2:
             continue
-        # Nearly every column fails on its first few rows.
+        # Test the first 20 rows before all of them, because nearly every column fails there.
         values = column.values[known]
         seconds = seconds[known]
-        forms, slacks = _first_forms(tuple(seconds[:20].tolist()))
-        if (np.abs(values[:20] - forms) <= slacks).all(axis=1).any() and any(
-            (np.abs(values - form) <= slack).all() for form, slack in _forms(seconds)
+        forms, tolerances = _first_forms(tuple(seconds[:20].tolist()))
+        if (np.abs(values[:20] - forms) <= tolerances).all(axis=1).any() and any(
+            (np.abs(values - form) <= tolerance).all() for form, tolerance in _forms(seconds)
         ):
             return True
     return False
@@ -62,12 +77,20 @@ def restates(column: Column, ways: list[Array]) -> bool:
 
 @lru_cache(maxsize=8)
 def _first_forms(seconds: tuple[float, ...]) -> tuple[Array, Array]:
-    forms, slacks = zip(*_forms(np.array(seconds)), strict=True)
-    return np.array(forms), np.array(slacks)[:, None]
+    """The results of ``_forms`` for a few instants, cached because many columns are tested on them.
+
+    Returns a matrix with a row for each form, and a column of their tolerances.
+    """
+    forms, tolerances = zip(*_forms(np.array(seconds)), strict=True)
+    return np.array(forms), np.array(tolerances)[:, None]
 
 
 def _forms(seconds: Array) -> Iterator[tuple[Array, float]]:
-    """The numbers that stand for an instant or a part of it, each with its rounding."""
+    """Yield each numeric form in which a file might give these instants, or a part of them.
+
+    Examples are the month, the weekday, a packed date and Unix time. Each form is an array with a
+    value for each instant, and comes with the tolerance to allow for its rounding.
+    """
     stamps = seconds.astype(np.int64).astype("M8[s]")
     years, months, days = (stamps.astype(f"M8[{unit}]") for unit in "YMD")
     year = years.astype(float) + 1970
@@ -88,29 +111,33 @@ def _forms(seconds: Array) -> Iterator[tuple[Array, float]]:
     thursdays = days + (3 - weekday).astype(np.int64)
     yield (thursdays - thursdays.astype("M8[Y]")).astype(float) // 7 + 1, 0
     yield from ((seconds, 1), (1000 * seconds, 1000), (year + of_year / 365.25, 0.05))
-    # The day numbers of Excel and MATLAB, and the Julian day, plain and modified.
+    # The day numbers of Excel and of MATLAB, the Julian day, and the modified Julian day.
     yield from ((seconds / DAY + start, 0.51) for start in (25569, 719529, 2440587.5, 40587))
 
 
 def whole_dates(column: Column) -> list[Array]:
-    """The instants in a column that has whole dates."""
+    """Each row's instant, for each way to read a column that holds complete dates by itself."""
     if column.stored_as_times:
         stamps = pd.Index(column.distinct)
         ways = [_seconds(stamps)] if isinstance(stamps, pd.DatetimeIndex) else []
     elif column.numeric:
-        ways = _numbered(column.values[column.firsts], column)
+        ways = _parse_numbers(column.values[column.firsts], column)
     else:
-        ways = _written([str(cell).strip() for cell in column.distinct])
+        ways = _parse_texts([str(cell).strip() for cell in column.distinct])
     return [way[column.codes] for way in ways if not np.isnan(way).all()]
 
 
 def _seconds(stamps: pd.DatetimeIndex) -> Array:
+    """The timestamps as instants in their own local time, with NaN for missing ones."""
     local = stamps.tz_localize(None).to_numpy().astype("M8[us]")
     return np.where(np.isnat(local), np.nan, local.astype(np.int64) / 1e6)
 
 
-def _numbered(values: Array, column: Column) -> list[Array]:
-    """Packed dates such as 20010302, or Unix time."""
+def _parse_numbers(values: Array, column: Column) -> list[Array]:
+    """Parse a column's distinct numbers as packed dates or as Unix time, and return the ways.
+
+    Unix time, in seconds or milliseconds, is accepted only if the column is named as a time.
+    """
     known = values[~np.isnan(values)]
     if not len(known) or known.min() < 175001:
         return []
@@ -125,17 +152,22 @@ def _numbered(values: Array, column: Column) -> list[Array]:
     return []
 
 
-def _written(texts: list[str]) -> list[Array]:
+def _parse_texts(texts: list[str]) -> list[Array]:
+    """Parse dates that are written as text, and return the ways. A missing cell gives NaN."""
     known = np.array([not cells.is_missing(text) for text in texts])
     texts = [text for text, keep in zip(texts, known, strict=True) if keep]
-    ways = (_iso(texts) or _spelled(texts)) if texts else []
+    ways = (_parse_iso(texts) or _parse_other_formats(texts)) if texts else []
     found = np.full((len(ways), len(known)), np.nan)
     found[:, known] = np.reshape(ways, (len(ways), len(texts)))
     return list(found)
 
 
-def _iso(texts: list[str]) -> list[Array]:
-    """Times with one offset from UTC stay local. With several, all are taken in UTC."""
+def _parse_iso(texts: list[str]) -> list[Array]:
+    """Parse ISO 8601 dates, and return one way or none.
+
+    If all have the same offset from UTC, they stay in local time. Otherwise all are converted to
+    UTC.
+    """
     if not re.match(r"\d{4}-\d\d", texts[0]):
         return []
     joined = "\n".join(texts)
@@ -149,8 +181,8 @@ def _iso(texts: list[str]) -> list[Array]:
         return []
 
 
-def _spelled(texts: list[str]) -> list[Array]:
-    """Such as 2.3.2001, 03/02/01 2:30 PM or 2 März 2001."""
+def _parse_other_formats(texts: list[str]) -> list[Array]:
+    """Parse dates such as 2.3.2001, 03/02/01 2:30 PM or 2 März 2001, and return the ways."""
     rows = []
     orders = {"Ymd", "dmY", "mdY"}
     for text in texts:
@@ -172,22 +204,30 @@ def _spelled(texts: list[str]) -> list[Array]:
     *parts, clock = np.array(rows, float).T
     ways = {order: _in_order(order, parts) for order in sorted(orders)}
     valid = [way + clock for way in ways.values() if way is not None]
-    # Of 01/02/03 read with the year last or first, the records that span decades are mistaken.
+    # A date such as 01/02/03 may have the year first or last. Mistaking the day for the year
+    # spreads the dates over decades, so drop any way that spans over a year more than the shortest.
     span = min((np.ptp(way) for way in valid), default=0)
     return _distinct([way for way in valid if np.ptp(way) <= span + 366 * DAY])
 
 
 def _distinct(ways: list[Array]) -> list[Array]:
+    """The ways without duplicates."""
     return list({way.tobytes(): way for way in ways}.values())
 
 
 def _clock(hour: str | None, minute: str | None, second: str | None, half: str | None) -> float:
+    """Seconds since midnight. ``half`` is "a" for a.m., "p" for p.m., or None for 24-hour time."""
     hours = int(hour or 0) % 12 + 12 * (half == "p") if half else int(hour or 0)
     return 3600 * hours + 60 * int(minute or 0) + float(second or 0)
 
 
 def _split_dates(columns: list[Column]) -> tuple[list[Array], list[Column]]:
-    """The dates in the first few columns, and the other columns."""
+    """Parse a date that is split over up to three leading columns, such as year, month and day.
+
+    Returns the ways to read it, and the remaining columns, which may hold the time of day. Both
+    lists are empty if there is no such date. Columns that are all named as parts of a date may come
+    in any order.
+    """
     letters = [vocabulary.date_part(column.name) for column in columns]
     if all(letters):
         columns = sorted(columns, key=lambda c: "YmdjHMS".index(vocabulary.date_part(c.name)))
@@ -203,7 +243,8 @@ def _split_dates(columns: list[Column]) -> tuple[list[Array], list[Column]]:
             )
             if fits and (days := _in_order(order, parts)) is not None:
                 ways.append(days)
-        # A year and one more column are no year and a clock.
+        # A year alone is accepted only if there is no other column. A date of two parts that has
+        # further columns is accepted only if its second part is clearly the day of the year.
         if (
             ways
             and (count > 1 or len(columns) == 1)
@@ -214,6 +255,7 @@ def _split_dates(columns: list[Column]) -> tuple[list[Array], list[Column]]:
 
 
 def _as_part(column: Column) -> Array:
+    """The column's values as numbers, with the names of months turned into 1 to 12."""
     if column.numeric:
         return column.values
     return np.array([dates.month_number(str(cell)) for cell in column.distinct], float)[
@@ -222,7 +264,12 @@ def _as_part(column: Column) -> Array:
 
 
 def _can_be(letter: str, part: Array, name: str, count: int) -> bool:
-    """Quarters are not taken for months, weeks for days of the year, or any count for a year."""
+    """Whether the values ``part`` can be the part ``letter`` of a date that has ``count`` parts.
+
+    ``name`` is the letter that the column's name suggests, or "". Without a name, a date of fewer
+    than three parts needs evidence from the values. That keeps quarters from being taken for
+    months, weeks for days of the year, and small counts for years.
+    """
     if name:
         return letter == name or (letter, name, count) == ("j", "d", 2) and part.max() > 31
     if letter == "Y":
@@ -231,6 +278,10 @@ def _can_be(letter: str, part: Array, name: str, count: int) -> bool:
 
 
 def _in_order(order: str, parts: Sequence[Array]) -> Array | None:
+    """The instant at which each date starts, given its parts in this order. None if any is invalid.
+
+    A two-digit year is taken to lie between 1950 and 2049.
+    """
     given = dict(zip(order, parts, strict=True))
     year = given["Y"]
     one = np.ones(len(parts[0]))
@@ -243,7 +294,7 @@ def _in_order(order: str, parts: Sequence[Array]) -> Array | None:
 
 
 def _days(year: Array, month: Array, day: Array) -> Array | None:
-    """The start of each day, or None if one of them does not exist."""
+    """The instant at which each day starts, or None if any of the dates does not exist."""
     known = ~np.isnan(year + month + day)
     year = year[known]
     month = month[known]
@@ -260,7 +311,11 @@ def _days(year: Array, month: Array, day: Array) -> Array | None:
 
 
 def _time_of_day(columns: list[Column]) -> Array | float | None:
-    """Seconds from a clock, as text, as HHMM, or as hours and then minutes and seconds."""
+    """Each row's seconds since midnight, or None if the columns are not a time of day.
+
+    The time may be text such as 14:30, a number such as 1430, or separate columns of hours, minutes
+    and seconds. With no columns, the result is 0.
+    """
     total: Array | float = 0.0
     units = [3600, 60, 1]
     for column in columns:
@@ -276,7 +331,8 @@ def _time_of_day(columns: list[Column]) -> Array | float | None:
             total = 3600 * (values // 100) + 60 * (values % 100)
             units = [1]
         elif values.max() <= (24 if units[0] == 3600 else 60):
-            # Hours from 1 to 24 are named by their ends.
+            # Hours that run from 1 to 24 are numbered by their ends, so subtract 1 to get their
+            # starts.
             ends = units[0] == 3600 and values.min() >= 1 and values.max() == 24
             total = total + units.pop(0) * (values - ends)
         else:

@@ -1,4 +1,7 @@
-"""What a column's name suggests. These words only add to what its values show."""
+"""Tests of what a column's name suggests, such as a time, a station's label or a coordinate.
+
+A name is only a hint. Callers combine it with the evidence of the column's values.
+"""
 
 import re
 import unicodedata
@@ -10,15 +13,17 @@ _INDEX = re.compile(rf"{_NAMELESS}|index|id|row|record|obs|observation|sample|{_
 _COUNT = re.compile(
     r"(row|line|obs|rec|record|sample|time|day)?(n[or]?|num|number|id|index|step)|[it]|idx|seq|rec"
 )
-# The parts of a date, by their letters in strftime.
+# The names for each part of a date, keyed by that part's letter in strftime.
 _PARTS = {
     "Y": "year|yr|yyyy|yy", "m": "month|mon?", "d": "day|dy|dd", "j": "doy|yday",
     "H": "hour|hr|hh", "M": "minute", "S": "second",
 }  # fmt: skip
+# Words for a column that says what was measured.
 _KINDS = {
     "parameter", "param", "pollutant", "element", "variable", "species", "analyte", "quantity",
     "characteristic", "datatype", "unit", "units",
 }  # fmt: skip
+# Words that may accompany those, as in "Parameter Name".
 _BESIDE_KINDS = {"name", "code", "id", "of", "measure", "measurement", "result", "air"}
 _QUANTITIES = re.compile(
     r"values?|t(mean|max|min|avg)|temp(erature)?|rain(fall)?|precip(itation)?|prcp|humidity|"
@@ -33,7 +38,7 @@ _SUMMARY = re.compile(
     r"std|st(d[. ]?)?dev"
 )
 _LABEL_WORDS = {"site", "station", "stations", "label", "name", "id", "code", "sensor", "location"}
-# A word of a column's name, as in "Latitude (deg)" or "utm_x", and the axis that it means.
+# Maps a word in a column's name, as in "Latitude (deg)" or "utm_x", to the axis that it means.
 AXES = {
     **dict.fromkeys(["lon", "long", "lng", "longitude", "longitud", "laenge", "lange"], "lon"),
     **dict.fromkeys(["lat", "latitude", "latitud", "breite"], "lat"),
@@ -41,36 +46,41 @@ AXES = {
     **dict.fromkeys(["y", "north", "northing"], "y"),
     "z": "z",
 }
+# Words that may accompany an axis in a name without changing its meaning.
 _BESIDE_AXES = _LABEL_WORDS | {"deg", "degrees", "dec", "va", "utm", "m", "n", "e", "wgs", "coord"}
 
 
 def words(name: Hashable) -> list[str]:
+    """The words of a name, in lower case and without accents or digits. camelCase is split too."""
     plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", str(name)))
     return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).lower())
 
 
 def is_index_name(name: Hashable) -> bool:
-    """Whether a column of this name counts or dates the rows."""
+    """Whether the name suggests a column that numbers or dates the rows. An empty name does."""
     return bool(_INDEX.fullmatch(str(name).lower()))
 
 
 def names_count(name: Hashable) -> bool:
-    """Whether the name, or a mere position, suits a column that goes 1, 2, 3."""
+    """Whether the name suits a column that counts 1, 2, 3, ..., as "row_no" does.
+
+    An integer name does too, because it is only the position of a column without a header.
+    """
     return isinstance(name, int) or bool(_COUNT.fullmatch(re.sub(r"[\W_]", "", str(name).lower())))
 
 
 def names_edits(name: Hashable) -> bool:
-    """Whether a column of dates says when the record was made, and not when it was measured."""
+    """Whether the name suggests the date on which a record was edited, not that of a reading."""
     return bool({"change", "changed", "modified", "updated", "inserted"} & {*words(name)})
 
 
 def is_nameless(name: Hashable) -> bool:
-    """Whether it is what pandas or R write above their row labels."""
+    """Whether the name is empty, or is a placeholder that pandas or R gives to the row labels."""
     return bool(re.fullmatch(_NAMELESS, str(name).lower()))
 
 
 def date_part(name: Hashable) -> str:
-    """The letter of the part of a date that the name means, if any."""
+    """The strftime letter of the part of a date that the name means, such as "Y", or else ""."""
     return next((k for k, names in _PARTS.items() if re.fullmatch(names, str(name).lower())), "")
 
 
@@ -92,6 +102,7 @@ def names_quantity(name: Hashable) -> bool:
 
 
 def names_notes(name: Hashable) -> bool:
+    """Whether the name suggests a column of free-text comments."""
     return bool(_NOTES.fullmatch(" ".join(words(name))))
 
 
@@ -100,28 +111,39 @@ def is_time_name(name: Hashable) -> bool:
 
 
 def names_instants(name: Hashable) -> bool:
-    """A time name that no station would have, unlike DAY."""
+    """Whether the name means a time and could not be a station's.
+
+    It is true of "date" and "timestamp". It is false of the parts of a date, because a name such as
+    DAY could be a station's code.
+    """
     return is_time_name(name) and not date_part(name) and str(name).lower() != "week"
 
 
 def is_summary_name(name: Hashable) -> bool:
-    """Whether a row or column of this name is computed from the others."""
+    """Whether the name, such as "total" or "mean", suggests a summary of other rows or columns."""
     return bool(_SUMMARY.fullmatch(str(name).lower().rstrip(":.")))
 
 
 def names_labels(name: Hashable) -> bool:
-    """True of "Station ID", and not of "site cost"."""
+    """Whether the name suggests site labels. "Station ID" does, and "site cost" does not."""
     found = set(words(name)) - {"no", "num", "number"}
     return bool(found) and found <= _LABEL_WORDS
 
 
 def names_stations(name: Hashable) -> bool:
-    """``names_labels`` among readings, where "Station 7" and "sensor_a" are stations themselves."""
+    """Whether the name suggests a column of site labels, in a table of readings.
+
+    This is stricter than ``names_labels``, because a column such as "Station 7" holds the readings
+    of one station.
+    """
     return names_labels(name) and bool(re.fullmatch(r"[A-Za-z\s_.#-]+", str(name)))
 
 
 def axis_name(name: Hashable) -> str | None:
-    """The axis that the whole name means. None for "Long Beach" or "x1"."""
+    """The axis that the whole name means: "lon", "lat", "x", "y" or "z".
+
+    Returns None for any other name, including "Long Beach" and "x1".
+    """
     rest = [word for word in words(name) if word not in _BESIDE_AXES]
     numbered = re.search(r"\d", str(name)) and "wgs" not in str(name).lower()
     return AXES.get(rest[0]) if len(rest) == 1 and not numbered else None
