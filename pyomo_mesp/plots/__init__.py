@@ -1,1 +1,1 @@
-"""Pictures of results. They need matplotlib, which is imported when one is drawn."""
+"""Plots of results. They need matplotlib, which is imported only when a plot is drawn."""

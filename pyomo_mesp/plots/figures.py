@@ -1,4 +1,10 @@
-"""Pictures of results. Each draws on ``ax``, or on a new pyplot figure, and returns the Axes."""
+"""Plots of results: maps of sites, curves against the subset size, and the progress of a solve.
+
+Each ``plot_`` function draws on ``ax``, or on a new pyplot figure if that is None, and returns the
+Axes. s is the number of variables that are selected. A *sweep* is the table that the function
+``sweep`` returns, with a row for each s. The *gap* is the distance between the bound and the value
+of the best subset found.
+"""
 
 from __future__ import annotations
 
@@ -21,16 +27,31 @@ from pyomo_mesp.support.results import Bound, Evaluation, Fixing, Solution, figu
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# From Okabe and Ito's palette, which suits colour-blind readers.
-FOUND, BOUND, REST = "#0072B2", "#D55E00", "#999999"
-_MOST_NAMES = 40
-# More markers than this go into a PDF or an SVG as one image.
-_MOST_VECTORS = 5000
-# Gaps below the solvers' default tolerance are noise, and so is any ratio of them.
-_CLOSED = 1e-5
+
+class FigureParams:
+    """The limits on what a plot shows.
+
+    Attributes:
+        most_names: The chosen sites are named on a map only if there are at most this many.
+        most_vector_markers: More markers than this go into a PDF or an SVG as one raster image.
+        closed_gap: A gap of at most this size counts as zero. It is within the solvers' default
+            tolerance, so a ratio of such gaps would be noise.
+    """
+
+    most_names = 40
+    most_vector_markers = 5000
+    closed_gap = 1e-5
+
+
+# The colours for what was found, for bounds, and for everything else. They are from Okabe and Ito's
+# palette, which suits colour-blind readers.
+FOUND = "#0072B2"
+BOUND = "#D55E00"
+REST = "#999999"
 
 
 def require(module: str) -> Any:
+    """Import and return a module of matplotlib, or raise an error that says how to install it."""
     try:
         return import_module(module)
     except ImportError:
@@ -47,46 +68,50 @@ def plot_sites(
     stations: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A map of the candidates. Up to 40 chosen sites are named.
+    """Draw a map of the candidate sites, and mark the chosen ones. Up to 40 of those are named.
 
     Args:
         coordinates: A DataFrame, an array or a path, as for ``covariance_from_coordinates``.
-        selected: A solution or its labels. A ``Fixing`` shows what is in and out, and a
-            ``Bound`` shows its x as the markers' area.
+        selected: A solution or its labels. For a ``Fixing``, the map shows which sites are fixed in
+            and out. For a ``Bound``, each marker's area shows the site's x in the relaxation.
         geographic: Whether the coordinates are degrees. By default the columns' names decide.
-        errors: Standard errors by label, as in ``Evaluation.errors``, to colour the sites by. The
-            cells of a grid are filled.
+        errors: Standard errors by label, as in ``Evaluation.errors``, to colour the sites by. If
+            the sites form a grid, its cells are filled.
         limits: The ends of the colour scale, so that two maps can share it.
-        stations: Those that exist already, in the form of ``coordinates``.
+        stations: The stations that already exist, in the same form as ``coordinates``.
     """
     sites = _sites(coordinates, geographic)
     places = {name: _locate(sites, labels) for name, labels in _groups(selected).items()}
     points = sites.points
     n = len(sites.labels)
     if stations is not None:
-        known = _sites(
+        existing = _sites(
             stations, sites.geographic if isinstance(stations, np.ndarray) else geographic
         )
-        if (known.geographic, known.points.shape[1]) != (sites.geographic, points.shape[1]):
+        if (existing.geographic, existing.points.shape[1]) != (sites.geographic, points.shape[1]):
             raise InvalidInputError("The stations have other coordinates than the sites.")
-        points = np.vstack((points, known.points))
+        points = np.vstack((points, existing.points))
     names = ("longitude", "latitude") if sites.geographic else ("x", "y")
     ax = axes(ax, *names)
     x, y = (plane := _plane(points, sites.geographic)).T
     area = float(np.clip(4000 / n, 1, 22))
-    many = n > _MOST_VECTORS
+    many = n > FigureParams.most_vector_markers
     if errors is None:
         ax.scatter(x[:n], y[:n], area, color=REST, linewidths=0, label="candidate", rasterized=many)
     else:
         values = np.full(n, np.nan)
         values[_locate(sites, list(errors.keys()))] = [error for _, error in errors.items()]
-        # A chosen site has no error left.
+        # A chosen site is measured and has no error of prediction, so it gets the lowest colour.
         shade(ax, plane[:n], values, places.get("chosen", []), limits, "standard error")
     if stations is not None:
-        mark = float(np.clip(2000 / (len(x) - n), 18, 40))
+        station_area = float(np.clip(2000 / (len(x) - n), 18, 40))
         white: dict[str, Any] = {"edgecolors": "white", "linewidths": 0.5, "zorder": 2}
-        ax.scatter(x[n:], y[n:], mark, "0.15", marker="^", label="existing station", **white)
-    backing = None if errors is None else {"color": "white", "alpha": 0.7, "pad": 1, "linewidth": 0}
+        ax.scatter(
+            x[n:], y[n:], station_area, "0.15", marker="^", label="existing station", **white
+        )
+    label_box = (
+        None if errors is None else {"color": "white", "alpha": 0.7, "pad": 1, "linewidth": 0}
+    )
     for name, rows in places.items():
         style: dict[str, Any] = {"color": FOUND, "edgecolors": "white", "linewidths": 0.6}
         size: Any = max(3.5 * area, 16)
@@ -101,22 +126,23 @@ def plot_sites(
         elif isinstance(selected, Bound):
             size = 2 * size * np.nan_to_num(selected.x).clip(0, 1)
             style["linewidths"] = 0
-        style["rasterized"], counts = len(rows) > _MOST_VECTORS, Counter(rows)
+        style["rasterized"] = len(rows) > FigureParams.most_vector_markers
+        counts = Counter(rows)
         ax.scatter(x[rows], y[rows], s=size, label=name, zorder=3, **style)
-        if name in ("chosen", "in") and len(counts) <= _MOST_NAMES:
+        if name in ("chosen", "in") and len(counts) <= FigureParams.most_names:
             for i, count in counts.items():
                 text = verbatim(sites.labels[i]) + f" ×{count}" * (count > 1)
                 place = (x[i], y[i])
-                ax.annotate(text, place, (6, 6), textcoords="offset points", size=8, bbox=backing)
-    # A degree of longitude shrinks towards the poles.
+                ax.annotate(text, place, (6, 6), textcoords="offset points", size=8, bbox=label_box)
+    # Set the aspect for the middle latitude, as a degree of longitude shrinks towards the poles.
     latitude = min(abs(y.min() + y.max()) / 2, 80) * sites.geographic
     ax.set_aspect(1 / np.cos(np.radians(latitude)), adjustable="datalim")
     ax.margins(0.08)
-    # Projected coordinates have six or seven digits.
+    # Use few ticks, because projected coordinates have labels of six or seven digits.
     ax.locator_params("x", nbins=5)
     if sites.geographic and x.max() > 180:
         ax.xaxis.set_major_formatter(lambda at, _: f"{at - 360 * (at > 180):g}")
-    # Above the frame, where it can hide no site.
+    # Put the legend above the frame, where it cannot hide a site.
     if ax.get_legend_handles_labels()[0]:
         ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderaxespad=0)
     return ax
@@ -129,6 +155,7 @@ def _sites(source: Any, geographic: bool | None) -> Sites:
 
 
 def _groups(selected: Any) -> dict[str, list[Hashable]]:
+    """The labels of the sites to mark, keyed by the name of their entry in the legend."""
     if isinstance(selected, Fixing):
         return {"in": selected.ones, "out": selected.zeros}
     if isinstance(selected, Bound):
@@ -140,6 +167,7 @@ def _groups(selected: Any) -> dict[str, list[Hashable]]:
 
 
 def _locate(sites: Sites, labels: list[Hashable]) -> list[int]:
+    """The position of each label among the sites. An unknown label is an error."""
     found = match(labels, sites.labels)
     if None in found:
         missing = labels[found.index(None)]
@@ -148,19 +176,19 @@ def _locate(sites: Sites, labels: list[Hashable]) -> list[int]:
 
 
 def _plane(points: Array, geographic: bool) -> Array:
-    """The first two coordinates. Sites on a line get y = 0."""
+    """The x and y at which to draw: the first two coordinates, with y = 0 if there is only one."""
     points = np.pad(points, ((0, 0), (0, 1)))[:, :2]
-    # A network that straddles the date line stays in one piece.
+    # Use longitudes from 0 to 360 if that keeps a network across the date line in one piece.
     if geographic and np.ptp(points[:, 0] % 360) < np.ptp(points[:, 0]) - 90:
         points[:, 0] %= 360
     return points
 
 
 def plot_entropy(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """The best value found and its bound against s, from a ``sweep``."""
+    """Plot the best value found and its bound against the subset size s, from a ``sweep``."""
     value = _by_size(table, "value")
     bound = _by_size(table, "bound")
-    ax = axes(ax, "s", table.attrs.get("quantity", "entropy"), whole=True)
+    ax = axes(ax, "s", table.attrs.get("quantity", "entropy"), integer_x=True)
     ax.fill_between(value.index, value, bound, color=BOUND, alpha=0.15, linewidth=0)
     ax.plot(bound, "_--", color=BOUND, label="bound")
     ax.plot(value, "o-", color=FOUND, markersize=4, label="best subset found")
@@ -168,8 +196,11 @@ def plot_entropy(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_errors(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """The typical standard error against s, from a ``sweep``, and that on any held-out readings."""
-    ax = axes(ax, "s", "error, in the units of the readings", whole=True)
+    """Plot the typical standard error of prediction against the subset size s, from a ``sweep``.
+
+    If the table has a column ``rmse``, of the errors on held-out readings, that is plotted too.
+    """
+    ax = axes(ax, "s", "error, in the units of the readings", integer_x=True)
     ax.plot(
         _by_size(table, "error"), "o-", color=FOUND, markersize=4, label="typical standard error"
     )
@@ -181,10 +212,13 @@ def plot_errors(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_gaps(tables: pd.DataFrame | Mapping[str, pd.DataFrame], *, ax: Axes | None = None) -> Axes:
-    """The gap against s, from a ``sweep`` or from several in a dictionary by name."""
+    """Plot the gap between the bound and the best value found against the subset size s.
+
+    ``tables`` is the result of one ``sweep``, or a dictionary of several by name.
+    """
     named = tables if isinstance(tables, Mapping) else {"": tables}
     gaps = {name: _by_size(table, "gap") for name, table in named.items()}
-    ax = axes(ax, "s", "gap between bound and best subset", whole=True)
+    ax = axes(ax, "s", "gap between bound and best subset", integer_x=True)
     for (name, gap), marker in zip(gaps.items(), cycle("os^vD")):
         ax.plot(gap, marker=marker, markersize=3, linewidth=1.2, label=verbatim(name))
     ax.update_datalim([(0, 0)], updatex=False)
@@ -195,24 +229,29 @@ def plot_gaps(tables: pd.DataFrame | Mapping[str, pd.DataFrame], *, ax: Axes | N
 def plot_gap_decrease(
     before: pd.DataFrame, after: pd.DataFrame, *, label: str = "", ax: Axes | None = None
 ) -> Axes:
-    """``(gap before - gap after) / gap before`` against s, from two sweeps.
+    """Plot ``(gap before - gap after) / gap before`` against the subset size s, from two sweeps.
 
-    Sizes that one sweep lacks, or whose gap was closed before, are left out. Call it again on the
-    same ``ax``, with another ``label``, to compare.
+    A size is left out if one sweep lacks it, or if its gap was already closed in ``before``. To
+    compare several pairs, call this again with the same ``ax`` and another ``label``.
     """
     old, new = _by_size(before, "gap").align(_by_size(after, "gap"), join="inner")
     if old.empty:
         raise InvalidInputError("The two sweeps have no size in common.")
-    ratio = (old - new) / old.where(old > _CLOSED * _size(before.attrs.get("quantity"), old))
-    ax = axes(ax, "s", "gap decrease ratio", whole=True)
+    ratio = (old - new) / old.where(
+        old > FigureParams.closed_gap * _objective_scale(before.attrs.get("quantity"), old)
+    )
+    ax = axes(ax, "s", "gap decrease ratio", integer_x=True)
     ax.plot(ratio, marker="o", markersize=3, linewidth=1.2, label=verbatim(label))
     return _finish(ax, "No gap to decrease")
 
 
 def plot_scaling(bound: Bound, *, label: str = "", ax: Axes | None = None) -> Axes:
-    """How the scaling converged: each iteration's distance from the final bound, on a log scale."""
+    """Plot how the optimisation of a bound's scaling converged.
+
+    The plot shows the distance of each iteration's bound from the final bound, on a log scale.
+    """
     _expect(bound, Bound, "bound")
-    ax = axes(ax, "iteration", "distance from the final bound", whole=True)
+    ax = axes(ax, "iteration", "distance from the final bound", integer_x=True)
     steps = pd.Series({step.iteration: abs(step.value - bound.value) for step in bound.history})
     steps = _finite(steps).loc[lambda distance: distance > 0]
     name = label or f"{bound.relaxation}, final bound {figure(bound.value)}"
@@ -223,9 +262,9 @@ def plot_scaling(bound: Bound, *, label: str = "", ax: Axes | None = None) -> Ax
 
 
 def plot_search(solution: Solution, *, ax: Axes | None = None) -> Axes:
-    """The incumbent and the bound against time, from ``solve``.
+    """Plot the best value found and the bound against time, from the result of ``solve``.
 
-    A first bound that would flatten the rest lies beyond the axis.
+    If the first bound is so loose that it would flatten the curves, it is left outside the axes.
     """
     _expect(solution, Solution, "solve")
     history = pd.DataFrame(solution.history, columns=["seconds", "nodes", "value", "bound"])
@@ -243,57 +282,72 @@ def plot_search(solution: Solution, *, ax: Axes | None = None) -> Axes:
         low = rest.min()
         high = rest.max()
         span = high - low
-        if (known != first).any() and _CLOSED * _size(solution.quantity, rest) < span < max(
-            first - high, low - first
-        ):
-            # More room on the side from which the bound comes in.
+        if (known != first).any() and FigureParams.closed_gap * _objective_scale(
+            solution.quantity, rest
+        ) < span < max(first - high, low - first):
+            # Leave more room on the side from which the first bound enters the plot.
             below, above = (0.05, 0.25) if first > high else (0.25, 0.05)
             ax.set_ylim(low - below * span, high + above * span)
     return _finish(ax)
 
 
-def _size(quantity: str | None, values: pd.Series) -> float:
-    """What counts as 1. A variance has the readings' units."""
+def _objective_scale(quantity: str | None, values: pd.Series) -> float:
+    """The scale by which ``FigureParams.closed_gap`` is multiplied for this kind of objective.
+
+    A variance depends on the readings' units, so its scale is the largest of the values. Any other
+    objective has the scale 1.
+    """
     return float(values.max()) if quantity == "variance" else 1.0
 
 
 def _expect(result: Any, kind: type, function: str) -> None:
+    """Raise an error unless ``result`` has the type ``kind``, which the named function returns."""
     if not isinstance(result, kind):
         raise InvalidInputError(f"Expected the result of {function}, not {type(result).__name__}.")
 
 
 def _finite(values: pd.Series) -> pd.Series:
-    """Infinities become breaks in the line."""
+    """The values with NaN in place of infinities, so that a plotted line breaks there."""
     return values.astype(float).replace([np.inf, -np.inf], np.nan)
 
 
 def _by_size(table: Any, column: str) -> pd.Series:
+    """One column of a sweep, indexed and sorted by s, with NaN where infinite or infeasible."""
     if not isinstance(table, pd.DataFrame) or not {"s", column} <= set(table.columns):
         raise InvalidInputError(f"Expected the result of sweep, with the columns s and {column}.")
     rows = table.drop_duplicates("s").set_index("s").sort_index()
-    # An infeasible size has a gap of zero, which would read as solved.
+    # Hide the infeasible sizes, because their gap of zero would make them look solved.
     return _finite(rows[column]).where(rows.get("status", rows[column]) != "infeasible")
 
 
 def verbatim(label: object) -> str:
-    """Text that matplotlib takes neither for a formula nor, by its underscore, for hidden."""
+    """Escape a label so that matplotlib shows it as it is.
+
+    Matplotlib would read text between dollar signs as a formula, and would leave a label that
+    starts with an underscore out of the legend.
+    """
     text = str(label).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 
 
-def axes(ax: Axes | None, across: str, up: str, whole: bool = False) -> Axes:
+def axes(ax: Axes | None, x_label: str, y_label: str, integer_x: bool = False) -> Axes:
+    """Label and style ``ax``, or a new figure's Axes if it is None, and return the Axes.
+
+    With ``integer_x``, the x axis has ticks only at integers.
+    """
     if ax is None:
         ax = require("matplotlib.pyplot").subplots(layout="constrained")[1]
-    ax.set(xlabel=across, ylabel=up, axisbelow=True)
+    ax.set(xlabel=x_label, ylabel=y_label, axisbelow=True)
     ax.grid(True, color="0.92")
     ax.spines[["top", "right"]].set_visible(False)
-    if whole:
+    if integer_x:
         ticks = require("matplotlib.ticker").MaxNLocator
         ax.xaxis.set_major_locator(ticks("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     return ax
 
 
 def _finish(ax: Axes, empty: str = "No feasible subset is known") -> Axes:
+    """Add a legend if anything is labelled, and show the text ``empty`` if no data were drawn."""
     if not np.isfinite(ax.dataLim.x0):
         ax.text(0.5, 0.5, empty, ha="center", transform=ax.transAxes, color="0.4")
     if ax.get_legend_handles_labels()[0]:

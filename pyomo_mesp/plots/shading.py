@@ -1,4 +1,4 @@
-"""A value at each site as colour on a map: whole cells for a grid, and dots for other sites."""
+"""Colour a map by a value at each site. Sites on a grid fill their cells, and others are dots."""
 
 from __future__ import annotations
 
@@ -12,16 +12,26 @@ from pyomo_mesp.support.arrays import Array, Mask
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Light for small values, so that markers show up where the stations are.
+# The colour map is light for small values. Errors are small near the stations, so the stations'
+# markers stand out.
 COLOURS = "YlOrRd"
 _CORNERS = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)]) / 2
 
 
 def shade(
-    ax: Axes, points: Array, values: Array, lowest: list[int], limits: tuple[float, float] | None,
+    ax: Axes,
+    points: Array,
+    values: Array,
+    lowest: list[int],
+    limits: tuple[float, float] | None,
     name: str,
-) -> None:  # fmt: skip
-    """Draw them, with a colour bar. The ``lowest`` sites take the end of its scale."""
+) -> None:
+    """Colour the points by their values, and add a colour bar with the label ``name``.
+
+    ``limits`` gives the ends of the colour scale, which by default spans the values. The points at
+    the positions in ``lowest`` get the colour of its low end, and their entries of ``values`` are
+    overwritten.
+    """
     from matplotlib.collections import PolyCollection
 
     low, high = limits or (np.nanmin(values, initial=np.inf), np.nanmax(values, initial=0))
@@ -48,9 +58,10 @@ def shade(
 
 
 def cell_sizes(points: Array) -> Array:
-    """The width and height of each point that is a cell of a grid, and NaN for any other.
+    """For each point, the width and height of its grid cell, or NaN if it is not on a grid.
 
-    Each row may have its own width.
+    The grid is inferred from the points. Those with the same y form a row, and each row may have
+    its own width of cell, as on the globe.
     """
     sizes = np.full(points.shape, np.nan)
     heights, rows = np.unique(points[:, 1], return_inverse=True)
@@ -58,20 +69,21 @@ def cell_sizes(points: Array) -> Array:
     steps = np.diff(points[order, 0])
     beside = ((np.diff(rows[order]) == 0) & (steps > 0)).nonzero()[0]
     steps = steps[beside]
-    own = rows[order[beside]]
-    usual = pd.Series(steps).groupby(own).quantile(0.5, interpolation="lower")
-    widths = usual.reindex(range(len(heights))).to_numpy()
-    # A row that only touches two far parts of a region has no neighbouring cells.
-    known = np.bincount(own, _is_near(steps / widths[own], 1), len(heights)) > 1
+    step_rows = rows[order[beside]]
+    median_steps = pd.Series(steps).groupby(step_rows).quantile(0.5, interpolation="lower")
+    widths = median_steps.reindex(range(len(heights))).to_numpy()
+    # Trust a row's median step as its cell width only if that step occurs at least twice. A row
+    # that touches only two distant parts of the region has no neighbouring cells.
+    known = np.bincount(step_rows, _is_near(steps / widths[step_rows], 1), len(heights)) > 1
     if known.sum() < 2:
         return sizes
-    levels = heights[known]
+    known_heights = heights[known]
     widths = np.interp(heights, heights[known], widths[known])
-    height = np.quantile(np.diff(levels), 0.5, method="lower")
-    steps = steps / widths[own]
-    if _is_near(np.append(steps, np.diff(levels) / height), 1).mean() < 0.7:
+    height = np.quantile(np.diff(known_heights), 0.5, method="lower")
+    steps = steps / widths[step_rows]
+    if _is_near(np.append(steps, np.diff(known_heights) / height), 1).mean() < 0.7:
         return sizes
-    nearest = levels[((levels[1:] + levels[:-1]) / 2).searchsorted(heights)]
+    nearest = known_heights[((known_heights[1:] + known_heights[:-1]) / 2).searchsorted(heights)]
     rises = np.abs(heights - nearest) / height
     in_step = ~known[rows]
     whole = beside[_is_near(steps, steps.round())]
@@ -83,4 +95,5 @@ def cell_sizes(points: Array) -> Array:
 
 
 def _is_near(ratios: Array, whole: Array | int) -> Mask:
+    """A mask of the ratios that are within 0.02 of the given integers."""
     return np.abs(ratios - whole) < 0.02

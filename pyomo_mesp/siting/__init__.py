@@ -1,1 +1,5 @@
-"""Adding stations to a network: a kernel from its readings, and a grid of candidates."""
+"""Tools for adding stations to a monitoring network.
+
+They fit a kernel (a covariance function of distance) to the existing stations' readings, and make a
+grid of candidate sites in a region.
+"""

@@ -1,4 +1,8 @@
-"""Pictures of a fit: against the readings' own covariances, and with each station left out."""
+"""Plots that compare a fitted kernel (a covariance function of distance) with the readings.
+
+One shows the kernel beside the empirical covariances of pairs of stations. The other shows how well
+each station is predicted when it is left out.
+"""
 
 from __future__ import annotations
 
@@ -15,17 +19,28 @@ from pyomo_mesp.support.arrays import Array
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_DOTS = 3000
-_BINS = 14
+
+class EmpiricalPlotParams:
+    """The sizes of the plot of covariance against distance.
+
+    Attributes:
+        most_dots: The most pairs of stations that are drawn. A random sample is taken of more.
+        distance_bins: The number of ranges of distance over which the pairs are averaged.
+    """
+
+    most_dots = 3000
+    distance_bins = 14
 
 
 class Pairs(NamedTuple):
-    """For each two stations, over the times that they share.
+    """Empirical statistics for each pair of stations, over the times at which both have a reading.
 
     Attributes:
-        semivariances: Half of the mean square of their difference.
-        series: Whether those are many times, or one.
-        unit: That of the distances, if it is known.
+        distances: The distance between the two stations.
+        covariances: The mean product of their readings, after each station's mean is subtracted.
+        semivariances: Half of the mean square difference between those centred readings.
+        series: Whether the stations have readings at many times, and not just one value each.
+        unit: The unit of the distances, or "" if it is unknown.
     """
 
     distances: Array
@@ -36,6 +51,10 @@ class Pairs(NamedTuple):
 
     @classmethod
     def of(cls, likelihood: Likelihood, means: Array, unit: str) -> Pairs:
+        """Compute the statistics from the readings in ``likelihood`` and the stations' means.
+
+        Pairs that share no time are left out.
+        """
         Z = np.nan_to_num(likelihood.Z + likelihood.centre - means)
         known = likelihood.gaps.known.astype(float)
         upper = np.triu_indices(Z.shape[1], 1)
@@ -48,25 +67,38 @@ class Pairs(NamedTuple):
         return cls(distances, covariances, halves - covariances, not likelihood.shared, unit)
 
     def draw(self, model: Stationary, name: str, variogram: bool, ax: Axes | None) -> Axes:
+        """Plot the pairs' covariances against distance, with the curve of the kernel ``model``.
+
+        With ``variogram``, plot the semivariances. ``name`` labels the curve in the legend.
+        """
         values = self.semivariances if variogram else self.covariances
-        across = "distance" + f" ({self.unit})" * bool(self.unit)
-        ax = plots.axes(ax, across, "semivariance" if variogram else "covariance")
-        # A single product says nothing by itself.
+        x_label = "distance" + f" ({self.unit})" * bool(self.unit)
+        ax = plots.axes(ax, x_label, "semivariance" if variogram else "covariance")
+        # Draw the individual pairs only for time series. With one value for each station, a pair's
+        # covariance is a single product, which is too noisy to show.
         if self.series:
-            some = np.random.default_rng(0).permutation(len(values))[:_MOST_DOTS]
+            sample = np.random.default_rng(0).permutation(len(values))[
+                : EmpiricalPlotParams.most_dots
+            ]
             style = {"s": 7, "color": plots.REST, "alpha": 0.5, "linewidths": 0}
-            ax.scatter(self.distances[some], values[some], label="two stations", **style)  # type: ignore[arg-type]
-        # One field shows little of the longer half of its distances.
-        far = max(self.distances.max() / (1 if self.series else 2), np.median(self.distances))
-        distances = self.distances[self.distances <= far]
-        values = values[self.distances <= far]
-        # Narrower at short distances, which decide the errors.
-        bins = np.minimum(_BINS * (distances / far) ** (2 / 3), _BINS - 1).astype(int)
+            ax.scatter(self.distances[sample], values[sample], label="two stations", **style)  # type: ignore[arg-type]
+        # With one value for each station, the estimates at long distances are unreliable. So stop
+        # at half of the greatest distance, or at the median distance if that is greater.
+        max_distance = max(
+            self.distances.max() / (1 if self.series else 2), np.median(self.distances)
+        )
+        distances = self.distances[self.distances <= max_distance]
+        values = values[self.distances <= max_distance]
+        # The bins are narrower at short distances, which matter most for the errors of prediction.
+        bins = np.minimum(
+            EmpiricalPlotParams.distance_bins * (distances / max_distance) ** (2 / 3),
+            EmpiricalPlotParams.distance_bins - 1,
+        ).astype(int)
         used = (counts := np.bincount(bins)) > 0
         x, y = (np.bincount(bins, v)[used] / counts[used] for v in (distances, values))
         area = 12 + 50 * counts[used] / counts.max()
         ax.scatter(x, y, area, color=plots.FOUND, zorder=3, label="mean by distance")
-        curve = model.at(h := np.linspace(0, far, 200))
+        curve = model.at(h := np.linspace(0, max_distance, 200))
         curve = model.variance + model.nugget - curve if variogram else curve
         ax.plot(h, curve, color=plots.BOUND, linewidth=2, label=name)
         ax.update_datalim([(0, 0)])
@@ -77,7 +109,12 @@ class Pairs(NamedTuple):
 
 
 def draw_left_out(stations: pd.DataFrame, rmse: float, ax: Axes | None) -> Axes:
-    """The stations that are farthest from the diagonal are named."""
+    """Plot the leave-one-out check, with a point for each row of ``FittedKernel.stations``.
+
+    With one value for each station, the plot shows the reading against its prediction. For time
+    series, it shows the actual error against the error that the kernel expects. The three stations
+    that are farthest from the diagonal are named.
+    """
     if "predicted" in stations:
         x = stations["predicted"]
         y = stations["reading"]

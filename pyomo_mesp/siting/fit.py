@@ -1,4 +1,9 @@
-"""``fit_kernel``: a covariance model from the readings of the stations that exist."""
+"""``fit_kernel``: fit a covariance function of distance to the readings of existing stations.
+
+The kernel has a length scale, a variance, a *nugget* (the variance of each reading's own noise)
+and, if it is a Matérn kernel, a smoothness nu. X is the matrix of readings, with a row for each
+time, a column for each station, and NaN for gaps.
+"""
 
 from __future__ import annotations
 
@@ -28,51 +33,71 @@ from pyomo_mesp.support.results import root_mean_square
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Those with a closed form, which is far quicker on a grid of candidates than a Bessel function.
-SMOOTHNESSES = 0.5, 1.5, 2.5
-# Beyond these, a sample is fitted: stations, readings, and entries in the blocks of the gaps.
-_MOST_STATIONS = 800
-_MOST_READINGS = 1_000_000
-_MOST_ENTRIES = 1_000_000
+
+class KernelFitParams:
+    """The choices that the fit tries, and the sizes beyond which it uses a sample of the data.
+
+    Attributes:
+        smoothnesses: The values of nu that are tried. For these the Matérn kernel has a closed
+            form, which is far quicker on a grid of candidates than a Bessel function.
+        most_stations: With more stations than this, a sample of the stations is used.
+        most_readings: With more entries in X than this, a sample of the times is used.
+        most_gap_entries: The times are also sampled if the matrices that correct the likelihood for
+            missing readings would have more entries than this in all.
+    """
+
+    smoothnesses = 0.5, 1.5, 2.5
+    most_stations = 800
+    most_readings = 1_000_000
+    most_gap_entries = 1_000_000
 
 
-def _finding(**settings: Any) -> Any:
+def _result_field(**settings: Any) -> Any:
+    """A dataclass field for a result of the fit. Comparisons and the repr leave it out."""
     return field(compare=False, repr=False, **settings)
 
 
 @dataclass(frozen=True, kw_only=True)
 class FittedKernel(Kernel):
-    """A :class:`Kernel`, with what its fit found.
+    """A :class:`Kernel` that was fitted to readings, with the diagnostics of the fit.
 
     Attributes:
-        log_likelihood: That of the readings, at their most likely means.
+        log_likelihood: The log-likelihood of the readings, with the stations' means at their most
+            likely values.
         rmse: The root mean square error of predicting each station from the others.
-        stations: For each, its ``mean``, its own ``rmse``, and the one that is ``expected``.
-            With one value a site, also that ``reading``, and what the others ``predicted``.
-        unsettled: The names of the parameters that the data cannot settle.
-        notes: All that in words, and how the readings were read.
+        stations: A row for each station, with its ``mean``, its own ``rmse``, and the error that is
+            ``expected`` under the kernel. If each station has only one value, there are also
+            columns for that ``reading`` and for the value ``predicted`` from the other stations.
+        unsettled: The names of the parameters that the data cannot determine.
+        notes: Sentences that report these results, and say how the readings were read.
     """
 
-    log_likelihood: float = _finding()
-    rmse: float = _finding()
-    stations: pd.DataFrame = _finding()
-    unsettled: tuple[str, ...] = _finding()
-    notes: list[str] = _finding()
-    _pairs: Pairs = _finding()
+    log_likelihood: float = _result_field()
+    rmse: float = _result_field()
+    stations: pd.DataFrame = _result_field()
+    unsettled: tuple[str, ...] = _result_field()
+    notes: list[str] = _result_field()
+    # The empirical covariances of the pairs of stations, for ``plot``.
+    _pairs: Pairs = _result_field()
 
     def plot(self, *, variogram: bool | None = None, ax: Axes | None = None) -> Axes:
-        """Draw the kernel and the readings' own covariances against distance.
+        """Plot the kernel and the readings' empirical covariances against distance.
 
         Args:
-            variogram: Draw half of the mean square difference instead. That is the default for one
-                value a site, where the unknown mean biases the covariances.
+            variogram: Whether to plot the semivariance, which is half of the mean square difference
+                between two stations, in place of the covariance. That is the default if each
+                station has only one value, because the unknown mean then biases the covariances.
         """
         name = f"Matérn, ν = {self.nu:g}" if self.kernel == "matern" else self.kernel.title()  # noqa: RUF001
         variogram = not self._pairs.series if variogram is None else variogram
         return self._pairs.draw(self._stationary, name, variogram, ax)
 
     def plot_left_out(self, *, ax: Axes | None = None) -> Axes:
-        """Draw each station's error against the expected, or its value against the predicted."""
+        """Plot how well each station is predicted from the others.
+
+        For time series, the plot shows each station's error against the error that the kernel
+        expects. With one value for each station, it shows that value against its prediction.
+        """
         return draw_left_out(self.stations, self.rmse, ax)
 
 
@@ -90,25 +115,28 @@ def fit_kernel(
 ) -> FittedKernel:
     """Fit a :class:`Kernel` by maximum likelihood, and check it by leaving out each station.
 
-    In series, each station has an unknown mean of its own, and the times count as independent.
-    With one value a site, all share one unknown mean. Read the result's ``notes``.
+    If the readings are time series, each station has an unknown mean of its own, and the times are
+    treated as independent. If each station has only one value, all share one unknown mean. The
+    result's ``notes`` report the fit and any doubts about it.
 
     Args:
         sites: A DataFrame, an array or the path of a table, with a row for each station.
-        readings: Likewise, with a row for each time and a column for each station, or one value
-            for each. Some may be missing. They are matched by label, or else by position.
+        readings: A DataFrame, an array or a path, with a row for each time and a column for each
+            station, or with one value for each station. Some readings may be missing. Stations are
+            matched to ``sites`` by label, or else by position.
         kernel: ``"matern"``, ``"exponential"`` or ``"gaussian"``.
         nu: The Matérn kernel's smoothness. By default, the most likely of 0.5, 1.5 and 2.5.
-        length_scale: Hold it at this value. So do ``variance`` and ``nugget``.
+        length_scale: If given, the length scale is fixed at this value and is not fitted.
+            ``variance`` and ``nugget`` can be fixed in the same way.
         geographic: As for :func:`covariance_from_coordinates`.
-        reading: How to read the readings, as for :func:`covariance_from_observations`:
-            ``missing``, ``columns``, ``long``, ``transpose``, ``label``, ``where``, ``every``,
-            and the file's dialect.
+        reading: How to read the readings, as for :func:`covariance_from_observations`: ``missing``,
+            ``columns``, ``long``, ``transpose``, ``label``, ``where``, ``every``, and the file's
+            dialect.
     """
     given = {"length_scale": length_scale, "variance": variance, "nugget": nugget, "nu": nu}
     given = {name: value for name, value in given.items() if value is not None}
-    asked = Kernel(kernel=kernel, **{"length_scale": 1.0} | given)  # type: ignore[arg-type]
-    if nu is not None and asked.kernel != "matern":
+    requested = Kernel(kernel=kernel, **{"length_scale": 1.0} | given)  # type: ignore[arg-type]
+    if nu is not None and requested.kernel != "matern":
         raise InvalidInputError(f"nu is for the Matérn kernel, and not for {kernel!r}.")
     read = readings if isinstance(readings, Readings) else read_readings(readings, **reading)
     if not isinstance(sites, Sites):
@@ -116,52 +144,62 @@ def fit_kernel(
     sites = located(sites, read)
     notes = list(read.notes)
     X, used = _sample(sites, read.X, notes)
-    held = {name: getattr(asked, name) for name in PARAMETERS if name in given}
-    chooses = nu is None and asked.kernel == "matern"
+    held = {name: getattr(requested, name) for name in PARAMETERS if name in given}
+    chooses_nu = nu is None and requested.kernel == "matern"
     with blas_threads(len(used)):
         likelihood = Likelihood(sites.positions[used], X)
-        tried = SMOOTHNESSES if chooses else [asked._stationary.nu]
+        tried = KernelFitParams.smoothnesses if chooses_nu else [requested._stationary.nu]
         maxima = [likelihood.maximum(smoothness, held) for smoothness in tried]
         best, *others = sorted(maxima, key=lambda maximum: -maximum.log_likelihood)
-        left = likelihood.left_out(best.model)
+        left_out = likelihood.left_out(best.model)
         means = likelihood.means(best.model)
-        doubts = checks.unsettled(likelihood, best, others, held, left)
-    found = best.model._replace(nu=best.model.nu if asked.kernel == "matern" else asked.nu, **held)
+        unsettled = checks.unsettled(likelihood, best, others, held, left_out)
+    fitted = best.model._replace(
+        nu=best.model.nu if requested.kernel == "matern" else requested.nu, **held
+    )
     labels = [sites.labels[i] for i in used]
     unit = "km" * sites.geographic
-    shape = f"a Matérn kernel with nu = {found.nu:g}"
+    shape = f"a Matérn kernel with nu = {fitted.nu:g}"
     notes.append(
-        f"Fitted {shape if asked.kernel == 'matern' else f'the {asked.kernel} kernel'} to "
-        f"{likelihood.count:,} readings: length scale {found.length_scale:.4g}"
-        f"{' km' * sites.geographic}, variance {found.variance:.4g} and nugget {found.nugget:.4g}."
+        f"Fitted {shape if requested.kernel == 'matern' else f'the {requested.kernel} kernel'} to "
+        f"{likelihood.count:,} readings: length scale {fitted.length_scale:.4g}"
+        f"{' km' * sites.geographic}, variance {fitted.variance:.4g} and nugget "
+        f"{fitted.nugget:.4g}."
     )
-    notes += checks.held_nugget(likelihood, best, found.nugget, left)
+    notes += checks.held_nugget(likelihood, best, fitted.nugget, left_out)
     table = {
         "mean": means,
-        "rmse": root_mean_square(left.residuals, 0),
-        "expected": np.sqrt(np.nanmean(left.variances, axis=0)),
+        "rmse": root_mean_square(left_out.residuals, 0),
+        "expected": np.sqrt(np.nanmean(left_out.variances, axis=0)),
     }
     if likelihood.shared:
-        table |= {"reading": X[0], "predicted": X[0] - left.residuals[0]}
+        table |= {"reading": X[0], "predicted": X[0] - left_out.residuals[0]}
     return FittedKernel(
-        kernel=asked.kernel,
-        **found._asdict(),
+        kernel=requested.kernel,
+        **fitted._asdict(),
         log_likelihood=best.log_likelihood,
-        rmse=float(root_mean_square(left.residuals)),
+        rmse=float(root_mean_square(left_out.residuals)),
         stations=pd.DataFrame(table, pd.Index(labels)),
-        unsettled=tuple(doubts),
-        notes=notes + checks.accuracy(likelihood, left, labels) + [*dict.fromkeys(doubts.values())],
+        unsettled=tuple(unsettled),
+        notes=notes
+        + checks.accuracy(likelihood, left_out, labels)
+        + [*dict.fromkeys(unsettled.values())],
         _pairs=Pairs.of(likelihood, means, unit),
     )
 
 
 def _sample(sites: Sites, X: Array, notes: list[str]) -> tuple[Array, Indices]:
-    """The readings to fit, and their stations."""
+    """Choose the readings to fit. Return them, and the positions of their stations in ``sites``.
+
+    Stations are left out if their readings never change, or if they duplicate another station.
+    Large data are sampled. Each such step is added to ``notes``.
+    """
     points = sites.positions
     used = np.arange(X.shape[1])
     rng = np.random.default_rng(0)
 
     def leave_out(unfit: np.ndarray, why: str) -> None:
+        """Drop the stations in the mask ``unfit``, and add a note that gives the reason."""
         nonlocal X, used
         if unfit.any():
             names: list[Hashable] = [sites.labels[i] for i in used[unfit]]
@@ -175,23 +213,29 @@ def _sample(sites: Sites, X: Array, notes: list[str]) -> tuple[Array, Indices]:
         raise InvalidInputError("The readings do not vary, so no kernel can be fitted to them.")
     leave_out(flat, "whose readings never change")
     if len(used):
-        twins = equal_rows(np.column_stack((points[used], np.nan_to_num(X).T)))
-        leave_out(twins != np.arange(len(used)), "for repeating another's place and readings")
+        representatives = equal_rows(np.column_stack((points[used], np.nan_to_num(X).T)))
+        leave_out(
+            representatives != np.arange(len(used)), "for repeating another's place and readings"
+        )
     if (places := len(np.unique(points[used], axis=0))) < 3:
         raise InvalidInputError(
             f"A kernel needs readings at three or more places, and these are at {places}. Give "
             "one yourself, with Kernel (--coordinates)."
         )
-    if (count := len(used)) > _MOST_STATIONS:
-        # Neighbours keep the short distances, which show the nugget and the smoothness.
+    if (count := len(used)) > KernelFitParams.most_stations:
+        # Sample stations together with their three nearest neighbours. That keeps the short
+        # distances, which determine the nugget and the smoothness.
         close = KDTree(points[used]).query(points[used][rng.permutation(count)], 4)[1]
-        kept = np.sort(pd.unique(close.ravel())[:_MOST_STATIONS])
+        kept = np.sort(pd.unique(close.ravel())[: KernelFitParams.most_stations])
         X = X[:, kept]
         used = used[kept]
         notes.append(
             f"The fit and its check use a sample of {len(used)} of the {count:,} stations."
         )
-    share = min(_MOST_READINGS / X.size, _MOST_ENTRIES / max(Gaps(~np.isnan(X)).entries, 1))
+    share = min(
+        KernelFitParams.most_readings / X.size,
+        KernelFitParams.most_gap_entries / max(Gaps(~np.isnan(X)).entries, 1),
+    )
     if (times := max(int(share * len(X)), 50)) < len(X):
         notes.append(f"The fit and its check use a sample of {times:,} of the {len(X):,} times.")
         X = X[np.sort(rng.permutation(len(X))[:times])]

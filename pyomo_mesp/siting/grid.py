@@ -1,4 +1,8 @@
-"""``candidate_grid``: evenly spaced candidates inside a region."""
+"""``candidate_grid``: evenly spaced candidate sites inside a region.
+
+The grid is built row by row. Each row is a horizontal line, and its *height* is its y or its
+latitude. The candidates are the centres of the cells that lie inside the region's polygons.
+"""
 
 import math
 from typing import Any
@@ -12,9 +16,19 @@ from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.options import amount
 
-MOST_CELLS = 2_000_000
-# A cell's key is its row times this, plus its place in the row.
-_ROW = 2**40
+
+class CandidateGridParams:
+    """The limit on the size of a grid.
+
+    Attributes:
+        most_cells: A spacing that gives more cells than this is refused.
+    """
+
+    most_cells = 2_000_000
+
+
+# Each cell is identified by one integer, its key: its row times this, plus its place in the row.
+_ROW_STRIDE = 2**40
 
 
 def candidate_grid(region: Any, spacing: float, *, geographic: bool | None = None) -> pd.DataFrame:
@@ -26,13 +40,13 @@ def candidate_grid(region: Any, spacing: float, *, geographic: bool | None = Non
 
     Args:
         region: Polygons, which may have holes: GeoJSON as a path or a dictionary, a Shapely or
-            GeoPandas object, or the path of a shapefile or a GeoPackage. Or sites, as a DataFrame,
-            an array or a path, whose convex hull is then the region.
+            GeoPandas object, or the path of a shapefile or a GeoPackage. It may also be sites, as a
+            DataFrame, an array or a path, and the region is then their convex hull.
         spacing: The side of a cell, in the units of the coordinates, or in kilometres if they are
             geographic.
-        geographic: Whether the coordinates are degrees. By default the coordinate system decides,
-            or the names of the columns. GeoJSON that names none is in degrees if it can be, and a
-            Shapely geometry is planar.
+        geographic: Whether the coordinates are degrees. By default the coordinate system or the
+            names of the columns decide. GeoJSON without a coordinate system is taken to be in
+            degrees if its numbers allow that, and a Shapely geometry is taken to be planar.
     """
     if (spacing := amount("spacing", spacing, positive=True)) == math.inf:
         raise InvalidInputError("spacing must be finite.")
@@ -53,32 +67,36 @@ def candidate_grid(region: Any, spacing: float, *, geographic: bool | None = Non
     return grid
 
 
-def _centres(area: Area, spacing: float, size: str) -> Array:
-    """Row by row from the south, and from the west within a row."""
+def _centres(area: Area, spacing: float, spacing_text: str) -> Array:
+    """The centres of the cells inside the area, by rows from the south and from the west in each.
+
+    ``spacing_text`` is the spacing with its unit, for an error message.
+    """
     too_many = InvalidInputError(
-        f"A spacing of {size} gives too many cells in {area.name}: the limit is {MOST_CELLS:,}. "
-        "Choose a larger spacing, or check its units."
+        f"A spacing of {spacing_text} gives too many cells in {area.name}: the limit is "
+        f"{CandidateGridParams.most_cells:,}. Choose a larger spacing, or check its units."
     )
     corners = np.vstack([polygon[0] for polygon in area.polygons])
     west, south = corners.min(axis=0)
     east, north = corners.max(axis=0)
     step = spacing
     if area.geographic:
-        # Distances are chords.
+        # Convert the spacing to degrees of latitude. Distances on the globe are measured along
+        # chords, and not along the surface.
         step = math.degrees(2 * math.asin(min(spacing / (2 * EARTH_RADIUS_KM), 1)))
         west, east = _longitudes(area)
-    if not max(north - south, east - west) < MOST_CELLS * step:
+    if not max(north - south, east - west) < CandidateGridParams.most_cells * step:
         raise too_many
     rows = max(math.ceil((north - south) / step - 1e-9), 1)
     heights = (south + north) / 2 + step * (np.arange(rows) - (rows - 1) / 2)
     if area.geographic:
-        # A whole number of cells goes round each parallel.
+        # Choose each row's step so that a whole number of cells goes round its circle of latitude.
         sine = spacing / (2 * EARTH_RADIUS_KM * np.cos(np.radians(heights)))
-        around = np.where(sine > 1, 1, np.pi / np.arcsin(sine.clip(0, 1))).astype(np.int64)
-        steps = 360 / around
+        cells_around = np.where(sine > 1, 1, np.pi / np.arcsin(sine.clip(0, 1))).astype(np.int64)
+        steps = 360 / cells_around
         offset = 0.5
     else:
-        around = np.full(rows, _ROW)
+        cells_around = np.full(rows, _ROW_STRIDE)
         steps = np.full(rows, step)
         offset = 0.5 * (math.ceil((east - west) / step - 1e-9) % 2 == 0)
     middle = (west + east) / 2
@@ -86,28 +104,29 @@ def _centres(area: Area, spacing: float, size: str) -> Array:
     count = 0
 
     def keys(row: Indices, enter: Array, leave: Array) -> Indices:
+        """The keys of the cells whose centres lie from x = ``enter`` to ``leave`` in these rows."""
         first, last = (
             np.ceil((x - middle) / steps[row] - offset).astype(np.int64) for x in (enter, leave)
         )
-        if count + (last - first).sum() > 5 * MOST_CELLS:
+        if count + (last - first).sum() > 5 * CandidateGridParams.most_cells:
             raise too_many
-        owners, places = ranges(first, last)
-        row = row[owners]
-        return row * _ROW + (places + around[row] // 2) % around[row]
+        intervals, places = ranges(first, last)
+        row = row[intervals]
+        return row * _ROW_STRIDE + (places + cells_around[row] // 2) % cells_around[row]
 
     for outer, *holes in area.spans(heights):
         cut_out = np.concatenate([np.zeros(0, np.int64), *(keys(*hole) for hole in holes)])
         found.append(np.setdiff1d(keys(*outer), cut_out))
         count += len(found[-1])
-    row, places = np.divmod(np.unique(np.concatenate(found)), _ROW)
-    if len(row) > MOST_CELLS:
+    row, places = np.divmod(np.unique(np.concatenate(found)), _ROW_STRIDE)
+    if len(row) > CandidateGridParams.most_cells:
         raise too_many
-    x = middle + (places - around[row] // 2 + offset) * steps[row]
+    x = middle + (places - cells_around[row] // 2 + offset) * steps[row]
     return np.column_stack(((x + 180) % 360 - 180 if area.geographic else x, heights[row]))
 
 
 def _longitudes(area: Area) -> tuple[float, float]:
-    """The ends of the shortest range of longitudes that holds all the polygons."""
+    """The west and east ends of the shortest range of longitudes that holds all the polygons."""
     ends = np.array([(outer[:, 0].min(), outer[:, 0].max()) for outer, *_ in area.polygons])
     ends -= ends[:, :1] // 360 * 360
     wests, easts = ends[ends[:, 0].argsort()].T
