@@ -15,8 +15,8 @@ from pyomo_mesp.support.pickles import find_moved_modules
 
 __version__ = "0.2.0"
 
-# __init__.pyi lists the names. They load on first use, so that the command's help and the workers
-# start without Pyomo.
+# __init__.pyi lists the public names. Each is imported on first use, so that the command's help and
+# the worker processes start without importing Pyomo.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 register_with_pyomo()

@@ -1,4 +1,4 @@
-"""``python -m pyomo_mesp`` is the ``pyomo-mesp`` command."""
+"""Makes ``python -m pyomo_mesp`` run the ``pyomo-mesp`` command."""
 
 import sys
 

@@ -1,1 +1,5 @@
-"""The public functions, a file for each: check the arguments, call a room below, and report."""
+"""The public functions, one in each file.
+
+Each function checks its arguments, calls the lower layers of the package, and builds the result
+that the user sees. ``problem``, ``prediction`` and ``progress`` hold what the functions share.
+"""

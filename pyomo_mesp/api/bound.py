@@ -1,4 +1,10 @@
-"""``bound``: a certified bound from any relaxation, scaling and solver."""
+"""The public function ``bound``, which bounds the optimal value with a relaxation.
+
+An ``Instance`` is the user's problem as plain arrays, with the objective turned into one that is
+maximised. The user's objective is ``instance.weight`` times that one. A ``Certificate`` is a bound
+together with its proof, the *cut*: a linear function of the binary choices x that is at least the
+maximised criterion on every subset.
+"""
 
 import time
 from contextlib import suppress
@@ -37,26 +43,50 @@ def bound(
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> Bound:
-    """Bound the best objective value. It is valid even if a limit or Ctrl-C stops it early.
+    """Compute a bound on the objective that no feasible subset can beat.
+
+    The bound is an upper bound if the objective is maximised, as it usually is for an
+    ``EntropyBlock``, an ``InformationBlock`` or a ``DOptimalBlock``. It is a lower bound if the
+    objective is minimised, as it usually is for a ``VarianceBlock``. It is valid even if a limit or
+    Ctrl-C stops the computation early.
 
     Args:
-        target: A ``Problem``, or a Pyomo model with one or more of the package's blocks. It is not
-            changed.
-        relaxation: ``"linx"``, ``"cluster"``, ``"natural"`` or ``"spectral"``; ``"ddfact"``,
-            ``"augmented"``, ``"nlp"`` or ``"bqp"``, each also with ``-comp``; your own grey box; a
-            list of those to mix; or ``"best"``. None means the block's, or linx. In place of linx,
-            a covariance that is not stored, or whose order is above 6,000, gets DDFact.
-        scaling: ``"none"``, ``"ordinary"``, ``"generalized"``, ``"double"`` (linx), or the
-            vector Upsilon, which is then held fixed.
-        solver: ``"newton"``, ``"cyipopt"``, ``"slsqp"``, ``"trust-constr"``, ``"scs"`` (BQP),
-            or any Pyomo solver, by name or as an object.
-        method: ``"resolve"`` tunes the scaling by re-solving, around any solver. ``"saddle"``
-            moves it inside the built-in solver, which is much faster.
-        tol: The absolute accuracy to aim for. For a variance, it is a share of what one good
-            choice explains.
-        max_iter: The most iterations, of the outer loop and of each solve.
-        time_limit: Seconds, after which the best bound so far is returned.
-        progress: Whether to show a progress bar. By default, long runs do on a terminal.
+        target: A ``Problem``, or a Pyomo model with one or more blocks: ``EntropyBlock``,
+            ``InformationBlock``, ``DOptimalBlock`` or ``VarianceBlock``. It is not changed.
+        relaxation: The relaxation to solve. The names are ``"linx"``, ``"cluster"``, ``"natural"``,
+            ``"spectral"``, ``"ddfact"``, ``"augmented"``, ``"nlp"`` and ``"bqp"``. The last four
+            also take the suffix ``-comp``, which applies them to the variables that are left out.
+            You may also give your own grey box (a Pyomo ``ExternalGreyBoxModel``), a list of
+            relaxations to get their best convex combination, or ``"best"`` to let the package
+            choose. None means the block's own ``relaxation``. That defaults to ``"linx"`` for an
+            ``EntropyBlock``, an ``InformationBlock`` or a ``Problem``, and to ``"natural"`` for a
+            ``DOptimalBlock`` or a ``VarianceBlock``. linx needs the whole matrix, so as a default
+            it is replaced by DDFact above 6,000 variables, or above 500 if the covariance is not
+            stored as a matrix. Some criteria, such as a variance or the information about targets,
+            have a single relaxation that is used in place of the one named. The result's
+            ``relaxation`` says which was used.
+        scaling: How to rescale the variables in order to tighten the relaxation. ``"none"`` does
+            not rescale. ``"ordinary"`` optimises one common factor, ``"generalized"`` a factor for
+            each variable, and ``"double"`` two factors for each variable (linx only). A vector of
+            positive factors, called Upsilon in the literature, is used as it is. A variance has no
+            scaling.
+        solver: The solver of the continuous relaxation: ``"newton"``, ``"cyipopt"``, ``"slsqp"``,
+            ``"trust-constr"``, ``"scs"`` (BQP only), or any Pyomo solver, by name or as an object.
+            ``"auto"`` lets the relaxation choose.
+        method: How the scaling is optimised. ``"resolve"`` solves the relaxation again after each
+            change of the scaling, and works with any solver. ``"saddle"`` updates the scaling
+            inside the built-in solver, which is much faster. ``"auto"`` means ``"saddle"`` with the
+            built-in solver, and ``"resolve"`` with any other.
+        tol: The absolute accuracy to aim for. For a ``VarianceBlock`` it is relative to the
+            variance that one good candidate explains.
+        max_iter: The most iterations, both of the loop that optimises the scaling and of each
+            solve.
+        time_limit: The seconds after which the best bound so far is returned.
+        progress: Whether to show a progress bar. By default, a long run shows one on a terminal or
+            in a notebook.
+
+    Returns:
+        A :class:`Bound`, whose ``value`` is in the units of the model's objective.
     """
     limits = Limits(
         options.amount("tol", tol, positive=True),
@@ -64,22 +94,30 @@ def bound(
         options.deadline(time_limit),
     )
     try:
-        instance, default = open_target(target, limits)
+        instance, default_relaxation = open_target(target, limits)
     except (Overdue, KeyboardInterrupt) as stop:
-        instance, chosen = outline(target), select(relaxation or "linx")
+        instance = outline(target)
+        chosen = select(relaxation or "linx")
         note = f"Stopped by the {stopped_by(stop)} while the model was being read."
-        nothing = diagonal(instance.criterion, instance.s, np.inf, chosen)
-        return _result(instance, chosen, Computed(nothing, note), (), 0.0)
-    relaxation = default if relaxation is None else relaxation
+        infinite_bound = diagonal(instance.criterion, instance.s, np.inf, chosen)
+        return _as_result(instance, chosen, Computed(infinite_bound, note), (), 0.0)
+    relaxation = default_relaxation if relaxation is None else relaxation
     choices = choose(instance, relaxation, scaling, solver, method)
-    found, computed = run(instance, choices, limits, progress)
+    found, computed = compute_bound(instance, choices, limits, progress)
     with suppress(KeyboardInterrupt):
-        return _explained(found, instance, computed, limits)
+        return _with_duals_or_conflict(found, instance, computed, limits)
     return found
 
 
-def _explained(found: Bound, instance: Instance, computed: Computed, limits: Limits) -> Bound:
-    """The bound with its shadow prices or, if nothing is feasible, with a conflict."""
+def _with_duals_or_conflict(
+    found: Bound, instance: Instance, computed: Computed, limits: Limits
+) -> Bound:
+    """Add the constraints' shadow prices to the result, or explain why nothing is feasible.
+
+    For an infeasible problem, the message gains a *conflict*: a few constraints that cannot hold
+    together. Otherwise, if the computation was cut short or the time is up, the result is returned
+    unchanged.
+    """
     if computed.best is None:
         note = conflict_in_words(find_conflict(instance, limits))
     elif computed.master is None or limits.expired:
@@ -92,35 +130,41 @@ def _explained(found: Bound, instance: Instance, computed: Computed, limits: Lim
     return replace(found, message=f"{found.message} {note}".strip())
 
 
-def run(
+def compute_bound(
     instance: Instance,
     choices: BoundChoices,
     limits: Limits,
     progress: bool | None,
     warm: Certificate | None = None,
 ) -> tuple[Bound, Computed]:
+    """Compute the bound, recording its history and showing any progress bar.
+
+    ``warm`` is the certificate of a similar problem, from which the solver starts. Returns the
+    user's result, without shadow prices, and the internal record of the computation.
+    """
     began = time.monotonic()
     history = list[Step]()
-    with work.metered(), bar("bound", progress, unit=" steps") as shown:
+    with work.metered(), bar("bound", progress, unit=" steps") as progress_bar:
 
         def report(best: Certificate) -> None:
             value = best.bound * instance.weight
             history.append(Step(len(history), value, time.monotonic() - began))
-            shown.set_postfix_str(f"bound {figure(value)}", refresh=False)
-            shown.update()
+            progress_bar.set_postfix_str(f"bound {figure(value)}", refresh=False)
+            progress_bar.update()
 
         computed = compute(instance, choices, limits, report, warm)
     seconds = time.monotonic() - began
-    return _result(instance, choices.method, computed, tuple(history), seconds), computed
+    return _as_result(instance, choices.method, computed, tuple(history), seconds), computed
 
 
-def _result(
+def _as_result(
     instance: Instance,
     method: BoundMethod,
     computed: Computed,
     history: tuple[Step, ...],
     seconds: float,
 ) -> Bound:
+    """Convert a computed certificate to a ``Bound`` in the user's labels, units and sense."""
     n = instance.n
     found = computed.best
     note = computed.note
@@ -135,16 +179,22 @@ def _result(
     caveat = method.caveat(instance.criterion, instance.s)
     weights = dict[str, float]()
     for name, weight in zip(found.names or method.names, found.weights, strict=True):
-        own = reported_name(name, instance.criterion)
-        weights[own] = weights.get(own, 0.0) + weight
-    real = len(instance.labels)
+        reported = reported_name(name, instance.criterion)
+        weights[reported] = weights.get(reported, 0.0) + weight
+    labelled = len(instance.labels)
     cut = found.cut
-    if real < n:
-        cut = Cut(cut.constant + float(np.maximum(cut.slope[real:], 0.0).sum()), cut.slope[:real])
+    if labelled < n:
+        # x ends with unlabelled slack variables, which let the subset's size vary. Remove them from
+        # the cut, and add the most that they could contribute to its constant.
+        cut = Cut(
+            cut.constant + float(np.maximum(cut.slope[labelled:], 0.0).sum()), cut.slope[:labelled]
+        )
     note += f" {instance.caution}"
-    x = found.z[:real]
+    x = found.z[:labelled]
     labels = list(dict.fromkeys(instance.labels))
-    if len(labels) < real:
+    if len(labels) < labelled:
+        # A repeatable candidate has several copies in x. Report the sum of their values, and the
+        # largest of their slopes, which keeps the cut valid.
         first = instance.first_copies()
         x = np.add.reduceat(x, first)
         cut = Cut(cut.constant, np.maximum.reduceat(cut.slope, first))

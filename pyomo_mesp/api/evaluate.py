@@ -1,4 +1,4 @@
-"""``evaluate``: how good a given subset is, which rules it breaks, and what each member adds."""
+"""The public function ``evaluate``, which reports on a subset that the user has chosen."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -9,35 +9,51 @@ from pyomo_mesp.constraints.assessment import assess, contributions
 from pyomo_mesp.constraints.instance import runs
 from pyomo_mesp.support.results import Evaluation
 
-_REPEATED = "A label that is listed twice counts once: only a design can repeat a run."
+_REPEATED_LABEL_NOTE = "A label that is listed twice counts once: only a design can repeat a run."
 
 
 def evaluate(target: Any, selected: Any, *, readings: Any = None) -> Evaluation:
-    """Judge a subset of your own, such as the network that you have. It may be of any size.
+    """Compute the value of a given subset, the constraints it breaks, and what each member adds.
 
-    Other variables take their best values for it. If none meet the constraints, they take those
-    that miss the linear ones least. Where nonconvex constraints hide the best values, those that
-    the model holds are tried too. A Pyomo model is not changed.
+    The subset may have any size, and need not be feasible. It could be the monitoring network that
+    you have now.
+
+    If the model has variables other than the choices x, they take their best values for this
+    subset. If no values meet the constraints, they take those that violate the linear constraints
+    least. Nonconvex constraints can keep the best values from being found, so the values that the
+    model's variables currently hold are then tried too.
 
     Args:
-        target: A ``Problem``, or a Pyomo model.
-        selected: The subset's labels, or a solution. In a design, a run counts as often as it is
-            listed.
-        readings: Held-out readings, for ``rmse``: a row for each time and a column for each site,
-            with NaN for gaps, or one value a site. A DataFrame or a Series is matched by label, and
-            may have only some sites. If the covariance is ``given`` other sites, theirs count too,
-            and come last in an array. Each series is taken about its own mean.
+        target: A ``Problem``, or a Pyomo model with one or more blocks: ``EntropyBlock``,
+            ``InformationBlock``, ``DOptimalBlock`` or ``VarianceBlock``. It is not changed.
+        selected: The labels of the subset, or a :class:`Solution`. In an experimental design, a run
+            counts as often as it is listed. Otherwise a label counts once.
+        readings: Held-out readings, from which the result's ``rmse`` is computed: the root mean
+            square error of predicting the unchosen sites from the chosen ones. Give a row for each
+            time and a column for each site, with NaN for gaps, or give one value for each site. A
+            DataFrame or a Series is matched to the sites by label, and may leave some out. If the
+            covariance is conditioned on existing sites (``given``), their readings are used too,
+            and are the last columns of an array. Each site's own mean is subtracted from its
+            series. The model must have a single block, built on a covariance.
+
+    Returns:
+        An :class:`Evaluation`.
     """
     instance, _, read = read_target(target)
-    held = None if read is None else read.other_values()
+    current_values = None if read is None else read.other_values()
     listed = getattr(selected, "selected", selected)
     listed = list(listed) if isinstance(listed, Iterator) else listed
     chosen = members("selected", listed, instance)
-    found = assess(instance, chosen, held)
+    found = assess(instance, chosen, current_values)
     labels = instance.labelled(chosen)
     predictor = Predictor.of(instance, readings)
     rmse, caution = predictor.rmse(labels) if predictor else (None, "")
-    notes = found.message, _REPEATED * (len(listed) > len(labels)), instance.assumptions, caution
+    notes = (
+        found.message,
+        _REPEATED_LABEL_NOTE * (len(listed) > len(labels)),
+        instance.assumptions,
+        caution,
+    )
     return Evaluation(
         selected=labels,
         value=instance.weight * found.value,

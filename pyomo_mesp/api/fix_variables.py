@@ -1,4 +1,9 @@
-"""``fix_variables``: what is certainly in or out of an optimal subset."""
+"""The public function ``fix_variables``, which finds variables that all optimal subsets agree on.
+
+The *incumbent* is the objective value of a known feasible subset. An ``Instance`` is the user's
+problem as plain arrays, with the objective turned into one that is maximised. The user's objective
+is ``instance.weight`` times that one.
+"""
 
 from dataclasses import replace
 from numbers import Real
@@ -31,22 +36,36 @@ def fix_variables(
     time_limit: float | None = None,
     relaxation: Any = None,
 ) -> Fixing:
-    """Find variables that have the same value in every optimal subset.
+    """Find variables that are in every optimal subset, and variables that are in none.
 
-    It bounds, fixes what cannot reach the incumbent, reduces the matrix, and repeats with fresh
-    scalings until nothing moves. The target is not changed; see ``Fixing.apply``.
+    A variable is fixed to one value when a bound shows that no subset with the other value can
+    match the *incumbent*, the objective value of a known feasible subset. The fixed variables are
+    removed, and the smaller problem is bounded again with a new scaling. That repeats until nothing
+    more is fixed. No optimal subset is ruled out, even if several tie.
 
     Args:
-        target: A ``Problem``, or a Pyomo model with one or more of the package's blocks.
-        scaling: ``"none"``, ``"ordinary"``, ``"generalized"`` or ``"double"``.
-        incumbent: A solution, its labels, or an objective value that some feasible subset
-            attains. By default, the heuristic's.
-        probing: False gives the procedure of Chen, Fampa and Lee: the reduced costs of linx,
-            DDFact and its complement. True also bounds both children of every variable, and
-            uses the augmented bounds and, under a generalized scaling, the cluster tables.
-        time_limit: Seconds, after which what is fixed so far is returned.
-        relaxation: The only bound to fix by: anything that :func:`bound` takes. A mix or a grey
-            box fixes by its reduced costs alone. ``"best"`` is the default, which uses several.
+        target: A ``Problem``, or a Pyomo model with one or more blocks: ``EntropyBlock``,
+            ``InformationBlock``, ``DOptimalBlock`` or ``VarianceBlock``. It is not changed. To fix
+            the variables in a model, call the result's ``apply``.
+        scaling: How the bounds are scaled: ``"none"``, ``"ordinary"``, ``"generalized"`` or
+            ``"double"``, as for :func:`bound`.
+        incumbent: A :class:`Solution`, the labels of a feasible subset, or an objective value that
+            some feasible subset attains. By default, :func:`heuristic` finds one.
+        probing: Whether also to bound the problem with each variable fixed in, and with it fixed
+            out. True also uses stronger bounds where the criterion has them. For an entropy those
+            are the augmented bounds and, under generalized scaling, the cluster bound. False uses
+            reduced costs alone. For an entropy that is the procedure of Chen, Fampa and Lee, with
+            linx, DDFact and complementary DDFact.
+        time_limit: The seconds after which the variables fixed so far are returned.
+        relaxation: The only relaxation to use, in any form that :func:`bound` takes. A list of
+            relaxations, or a grey box, fixes variables by its reduced costs alone. None and
+            ``"best"`` both use several bounds that suit the blocks' criteria.
+
+    Returns:
+        A :class:`Fixing`, with the labels that are fixed in as ``ones``, and out as ``zeros``.
+
+    Raises:
+        InvalidInputError: If the given incumbent is found to be infeasible or unattainable.
     """
     if isinstance(relaxation, str) and relaxation == BestBound.name:
         relaxation = None
@@ -76,9 +95,13 @@ def _fix(
     chosen: ChosenBound | None,
     limits: Limits,
 ) -> Fixing:
+    """Fix variables against the incumbent, and report them by label.
+
+    ``chosen`` is the user's own relaxation, or None to use the default bounds.
+    """
     check_order(instance.criterion, instance.least, sparse=True)
     infeasible = Fixing([], [], Status.INFEASIBLE, -np.inf * instance.weight, 0)
-    if (value := _incumbent(instance, incumbent, limits)) is None:
+    if (value := _incumbent_value(instance, incumbent, limits)) is None:
         return infeasible
     try:
         fixed, rounds = fix_by_incumbent(instance, value, limits, scaling, probing, chosen)
@@ -87,10 +110,12 @@ def _fix(
     if fixed is None:
         if value == -np.inf:
             return replace(infeasible, rounds=rounds)
-        doubt = " Or else the grey box is not a relaxation." * bool(chosen and chosen.caveat)
+        grey_box_note = " Or else the grey box is not a relaxation." * bool(
+            chosen and chosen.caveat
+        )
         raise InvalidInputError(
             f"No feasible subset attains the incumbent, {value * instance.weight:.10g}. Give the "
-            f"value of a real solution, or leave it out.{doubt}"
+            f"value of a real solution, or leave it out.{grey_box_note}"
         )
     status = Status.FEASIBLE if value > -np.inf else Status.UNKNOWN
     status = Status.OPTIMAL if is_all_fixed(instance, fixed) else status
@@ -100,8 +125,12 @@ def _fix(
     return Fixing(ones, zeros, status, value * instance.weight, rounds)
 
 
-def _incumbent(instance: Instance, incumbent: Any, limits: Limits) -> float | None:
-    """The value to beat, as maximised. None if the problem is infeasible."""
+def _incumbent_value(instance: Instance, incumbent: Any, limits: Limits) -> float | None:
+    """The incumbent's value in the maximised objective, from any form of the user's argument.
+
+    If the argument gives no subset or value, the heuristic runs. The result is then None if the
+    problem is proven infeasible. It is -inf if no feasible point was found, but one may exist.
+    """
     if incumbent is None or getattr(incumbent, "selected", None) == []:
         found = quick(instance, Settings(deadline=limits.deadline), explain=False)
         proven = found.status == Status.INFEASIBLE and found.certified

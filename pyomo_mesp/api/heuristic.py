@@ -1,4 +1,4 @@
-"""``heuristic``: a good subset in a hurry."""
+"""The public function ``heuristic``, which finds a good subset quickly and without a proof."""
 
 from typing import Any
 
@@ -14,11 +14,24 @@ from pyomo_mesp.support.results import Solution
 def heuristic(
     target: Any, *, seed: int = 0, time_limit: float | None = None, work_limit: float | None = None
 ) -> Solution:
-    """A good subset that meets every constraint, quickly. The same seed gives the same one.
+    """Find a good subset that meets every constraint, quickly and without proving it optimal.
 
-    Greedy choices and a rounded relaxation are improved by tabu search over swaps. Under routes or
-    capacities a neighbourhood search takes over, which may run for half a minute without a limit.
-    The result's ``bound`` is only a rough one; use ``bound`` or ``solve`` for better.
+    It starts from greedy subsets and from a rounded solution of a relaxation, and improves them by
+    a tabu search that swaps chosen and unchosen variables. Under constraints such as routes or
+    capacities, a neighbourhood search takes over. Without a limit, that may run for half a minute.
+
+    Args:
+        target: A ``Problem``, or a Pyomo model with one or more blocks: ``EntropyBlock``,
+            ``InformationBlock``, ``DOptimalBlock`` or ``VarianceBlock``. It is not changed.
+        seed: The seed of the random choices. The same seed gives the same subset, unless the time
+            limit stops the search.
+        time_limit: The seconds after which the best subset so far is returned.
+        work_limit: A limit in units of estimated work, each about a second. Unlike a time limit, it
+            stops every run at the same point.
+
+    Returns:
+        A :class:`Solution`. Its ``selected`` is empty if no feasible subset was found. Its
+        ``bound`` is valid but loose: use :func:`bound` or :func:`solve` for a tighter one.
     """
     settings = Settings(
         deadline=options.deadline(time_limit),

@@ -1,4 +1,12 @@
-"""How well a subset predicts the other sites, in the units of the readings."""
+"""How well a subset of sites predicts the other sites, in the units of the readings.
+
+Predictions are made by kriging: each site is predicted by its conditional mean, given readings at
+the chosen sites. A *standard error* is the conditional standard deviation that the covariance
+implies. *Held-out readings* are real data, on which the actual error is measured.
+
+*Targets* are sites that are to be predicted and cannot be chosen. *Given* sites are existing
+stations on which the covariance is already conditioned.
+"""
 
 import os
 from collections.abc import Hashable, Mapping, Sequence
@@ -18,28 +26,45 @@ from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing
 from pyomo_mesp.support.results import root_mean_square
 
-# Series that are shorter than this fit their own means noticeably well.
-_SHORT = 10
+
+class PredictionParams:
+    """When to warn about held-out readings.
+
+    Attributes:
+        short_series: Warn if the predicted sites have fewer readings than this, on average.
+            Subtracting so short a series' own mean makes the measured error noticeably too low.
+    """
+
+    short_series = 10
 
 
 class Predictor:
-    """The covariance behind a problem, and any readings to try its predictions on.
+    """Computes the prediction errors that a subset leaves, under one covariance.
 
     Attributes:
-        targets: The covariance's labels that cannot be chosen.
+        covariance: The covariance of the candidates and any targets.
+        positions: The index of each label in the covariance.
+        targets: The covariance's labels that are not candidates, and so cannot be chosen.
+        held_out: The held-out readings, matched to the sites, or None if there are none.
     """
 
     def __init__(
         self, covariance: CovarianceForm, candidates: list[Hashable], readings: Any = None
     ) -> None:
         self.covariance = covariance
-        self.places = {k: i for i, k in enumerate(covariance.labels)}
-        self.targets = self.places.keys() - candidates if len(candidates) < covariance.n else set()
-        self.held_out = None if readings is None else _matched(covariance, readings)
+        self.positions = {k: i for i, k in enumerate(covariance.labels)}
+        self.targets = (
+            self.positions.keys() - candidates if len(candidates) < covariance.n else set()
+        )
+        self.held_out = None if readings is None else _match_readings(covariance, readings)
 
     @classmethod
     def of(cls, instance: Instance, readings: Any = None) -> "Predictor | None":
-        """None if there is no one covariance."""
+        """The predictor for a problem, or None if it has several blocks or no covariance.
+
+        An experimental design has no covariance. Giving ``readings`` where there can be no
+        predictor is an error.
+        """
         criterion = instance.measures[0].criterion
         covariance = None if instance.measures[1:] else Reporting.of(criterion).sites()
         if covariance is None and readings is not None:
@@ -49,55 +74,63 @@ class Predictor:
             )
         return None if covariance is None else cls(covariance, criterion.labels, readings)
 
-    def _chosen(self, selected: Sequence[Hashable]) -> Indices:
-        return np.unique(np.array([self.places[label] for label in selected], np.intp))
+    def _indices(self, selected: Sequence[Hashable]) -> Indices:
+        """The sorted, distinct indices of these labels in the covariance."""
+        return np.unique(np.array([self.positions[label] for label in selected], np.intp))
 
     def predicted(self, selected: Sequence[Hashable]) -> Mask:
-        """The targets if there are any, or else the unchosen."""
+        """A mask of the sites to predict: the targets if there are any, or else the unchosen."""
         listed = np.zeros(self.covariance.n, bool)
-        listed[self._chosen(list(self.targets) or selected)] = True
+        listed[self._indices(list(self.targets) or selected)] = True
         return listed if self.targets else ~listed
 
     def standard_errors(self, selected: Sequence[Hashable]) -> Array:
-        """For every variable of the covariance. The chosen have 0."""
+        """The standard error at every site, given readings at the selected sites, where it is 0."""
         with blas_threads(len(selected)):
-            return kriging.standard_errors(self.covariance, self._chosen(selected))
+            return kriging.standard_errors(self.covariance, self._indices(selected))
 
     def errors(self, selected: Sequence[Hashable]) -> dict[Hashable, float]:
-        """Those of the unchosen, by label."""
+        """The standard error at each site that is not selected, by label."""
         found = self.standard_errors(selected).tolist()
         chosen = set(selected)
         return {k: v for k, v in zip(self.covariance.labels, found, strict=True) if k not in chosen}
 
-    def typical(self, selected: Sequence[Hashable]) -> float:
-        """The root mean square of the targets' standard errors, or else of the unchosen's."""
+    def typical_error(self, selected: Sequence[Hashable]) -> float:
+        """The root mean square standard error over the targets, or else the unchosen sites."""
         errors = self.standard_errors(selected)[self.predicted(selected)]
         return float(root_mean_square(errors))
 
-    def rmse(self, selected: Sequence[Hashable], used: bool = True) -> tuple[float | None, str]:
-        """The error on the unchosen sites' readings, and anything that the user should know.
+    def rmse(
+        self, selected: Sequence[Hashable], use_chosen: bool = True
+    ) -> tuple[float | None, str]:
+        """The root mean square error of predicting the unchosen sites' held-out readings.
 
-        Unless the chosen are ``used``, it is what the error at the same sites is without them.
+        The predictions use the readings at the given sites and at the selected sites. With
+        ``use_chosen=False`` they use the given sites alone, but the same sites are predicted. That
+        gives the error before the selected sites were added.
+
+        Returns the error, which is None if there is nothing to predict, and a note for the user,
+        which may be empty.
         """
         if self.held_out is None:
             return None, ""
-        whole, columns, X = self.held_out
-        sources = np.arange(self.covariance.n, whole.n)
-        chosen = self._chosen(selected)
-        if used:
+        joint, columns, X = self.held_out
+        sources = np.arange(self.covariance.n, joint.n)
+        chosen = self._indices(selected)
+        if use_chosen:
             sources = np.append(chosen, sources)
         else:
             columns = columns[kept := ~np.isin(columns, chosen)]
             X = X[:, kept]
         with blas_threads(len(sources)):
-            found = kriging.prediction_error(whole, sources, columns, X)
+            found = kriging.prediction_error(joint, sources, columns, X)
         if np.isnan(found):
             return None, "No unchosen site has readings, so there is nothing to predict."
-        absent = [whole.labels[i] for i in np.setdiff1d(sources, columns)]
+        absent = [joint.labels[i] for i in np.setdiff1d(sources, columns)]
         notes = [f"The predictions do without {listing(absent)}, which have no readings."]
         notes *= bool(absent)
         times = (~np.isnan(X[:, ~np.isin(columns, sources)])).sum(axis=0).mean()
-        if len(X) > 1 and times < _SHORT:
+        if len(X) > 1 and times < PredictionParams.short_series:
             notes.append(
                 f"Each held-out series is taken about the mean of only {times:.2g} readings, so "
                 f"the error on them is low by about {1 - np.sqrt(1 - 1 / times):.0%}."
@@ -106,53 +139,69 @@ class Predictor:
 
 
 class _HeldOut(NamedTuple):
-    """X has readings of these ``columns`` of the covariance, which includes any given sites."""
+    """Held-out readings, matched to the sites of a covariance.
+
+    Attributes:
+        covariance: The joint covariance of the problem's sites, followed by any given sites.
+        columns: For each column of X, the index of its site in that covariance.
+        X: The readings, with a row for each time and NaN for gaps.
+    """
 
     covariance: CovarianceForm
     columns: Indices
     X: Array
 
 
-def _matched(covariance: CovarianceForm, readings: Any) -> _HeldOut:
+def _match_readings(covariance: CovarianceForm, readings: Any) -> _HeldOut:
+    """Check the user's readings, and match their columns to the sites.
+
+    A mapping, Series or DataFrame is matched by label, and an array by position. Sites with too few
+    readings are left out.
+    """
     if isinstance(readings, str | os.PathLike):
         raise InvalidInputError("readings must be a DataFrame or an array, not a path.")
-    whole = covariance.with_given()
+    joint = covariance.with_given()
     if isinstance(readings, Mapping) or hasattr(readings, "loc"):
-        places = {str(label): i for i, label in enumerate(whole.labels)}
-        if len(places) < whole.n:
+        positions = {str(label): i for i, label in enumerate(joint.labels)}
+        if len(positions) < joint.n:
             raise InvalidInputError(
                 "A given site has the label of another site, so their readings cannot be told "
                 "apart. Give each its own label."
             )
-        found = [(places[str(k)], values) for k, values in readings.items() if str(k) in places]
+        found = [
+            (positions[str(k)], values) for k, values in readings.items() if str(k) in positions
+        ]
         if not found:
             raise InvalidInputError(
-                f"The readings have none of the sites, whose labels are {listing(whole.labels)}."
+                f"The readings have none of the sites, whose labels are {listing(joint.labels)}."
             )
         columns = np.array([place for place, _ in found])
         if len(np.unique(columns)) < len(columns):
             raise InvalidInputError("The readings have two columns for one site.")
-        X = np.atleast_2d(_numbers([_plain(values) for _, values in found]).T)
+        X = np.atleast_2d(_as_readings([_without_pandas_na(values) for _, values in found]).T)
     else:
-        X = np.atleast_2d(_numbers(readings))
-        columns = np.arange(whole.n)
+        X = np.atleast_2d(_as_readings(readings))
+        columns = np.arange(joint.n)
     if X.shape[1:] != columns.shape:
         raise InvalidInputError(
             f"The readings have shape {X.shape}, but need a column for each of the "
-            f"{covariance.n:,} sites{', and then for each given one' * (whole.n > covariance.n)}."
+            f"{covariance.n:,} sites{', and then for each given one' * (joint.n > covariance.n)}."
         )
-    # One reading of a series is its own mean, and so would be predicted for nothing.
+    # A series with one reading equals its own mean, and would seem to be predicted without error.
+    # So a site needs two readings, unless the whole table is a single row.
     enough = (~np.isnan(X)).sum(axis=0) >= min(max(len(X), 1), 2)
     if not enough.any():
         raise InvalidInputError("The readings are all missing, or each site has only one.")
-    return _HeldOut(whole, columns[enough], X[:, enough])
+    return _HeldOut(joint, columns[enough], X[:, enough])
 
 
-def _plain(values: Any) -> Any:
+def _without_pandas_na(values: Any) -> Any:
+    """Convert a pandas column to an array with NaN for missing values. Return others unchanged."""
     return values.to_numpy(object, na_value=np.nan) if hasattr(values, "loc") else values
 
 
-def _numbers(data: Any) -> Array:
+def _as_readings(data: Any) -> Array:
+    """Convert to floats, with NaN for masked entries. Text and infinities are refused."""
     try:
         X: Array = np.ma.filled(np.ma.asarray(data, float), np.nan)
     except (TypeError, ValueError) as error:

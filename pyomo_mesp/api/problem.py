@@ -1,4 +1,13 @@
-"""A problem as plain data, and the step from any target to an instance."""
+"""The public class ``Problem``, and the conversion of the user's arguments to internal form.
+
+A *target* is the first argument of a public function: a ``Problem`` or a Pyomo model. Either
+becomes an ``Instance``, which holds the criterion (the function of the subset that is optimised)
+and the constraints as plain arrays.
+
+In an instance, x is the vector of binary choices. A candidate that may be chosen several times has
+consecutive *copies* in x, all with its label. If the subset's size may vary, x ends with *slacks*:
+unlabelled binaries that bring the sum of x up to the largest size.
+"""
 
 import sys
 from collections import Counter
@@ -30,15 +39,20 @@ from pyomo_mesp.support.limits import Limits
 
 
 class Problem:
-    """Choose s variables to maximise ``ldet C[S,S]``, subject to ``A @ x <= b``.
+    """A maximum-entropy sampling problem, stated with arrays and without a Pyomo model.
+
+    The problem is to choose a subset S of s variables that maximises the entropy ``ldet C[S,S]``,
+    the log-determinant of their covariance, subject to ``A @ x <= b``. Here ``x[i]`` is 1 if
+    variable i is chosen, and otherwise 0. For another criterion, or other kinds of constraint, put
+    a block in a Pyomo model.
 
     Args:
-        covariance: A symmetric positive semidefinite array, a labelled DataFrame, a ``LowRank``, or
-            a kernel's covariance.
+        covariance: The covariance C: a symmetric positive semidefinite array, a labelled DataFrame,
+            a :class:`LowRank`, or the result of :meth:`Kernel.covariance`.
         s: How many variables to choose.
-        A: One row for each side constraint, dense or sparse. A DataFrame's columns are matched to
-            the labels.
-        b: The right-hand sides.
+        A: A dense or sparse matrix with a row for each side constraint and a column for each
+            variable. A DataFrame's columns are matched to the covariance's labels.
+        b: The right-hand side of each constraint. Give both A and b, or neither.
     """
 
     def __init__(self, covariance: Any, s: int, A: Any = None, b: Any = None) -> None:
@@ -51,23 +65,31 @@ class Problem:
     def _of(
         cls, criterion: Criterion, s: Any, A: Any, b: Array, spacing: Spacing | None = None
     ) -> "Problem":
-        """For the command: any criterion, a size that may be a range, and a least distance."""
-        own = cls.__new__(cls)
+        """Build a problem with the further features that the command line offers.
+
+        The criterion may be of any kind, ``s`` may be a range of sizes, and ``spacing`` may set a
+        minimum distance between chosen sites. A is a CSR matrix with one column for each label.
+        """
+        problem = cls.__new__(cls)
         sizes = checked_sizes(criterion, s)
-        whole = with_slacks(criterion, sizes)
+        padded = with_slacks(criterion, sizes)
         if (copies := Repeats.of(criterion).copies) is not None:
             A = A[:, np.repeat(np.arange(A.shape[1]), copies)]
-        rows = sparse.csr_array((A.data, A.indices, A.indptr), (len(b), whole.n))
-        own._instance = Instance.plain(whole, sizes.most, rows, b)
+        rows = sparse.csr_array((A.data, A.indices, A.indptr), (len(b), padded.n))
+        problem._instance = Instance.plain(padded, sizes.most, rows, b)
         if spacing is not None:
-            own._instance = own._instance.spaced(spacing, spacing.is_short(np.arange(whole.n)))
-        return own
+            problem._instance = problem._instance.spaced(
+                spacing, spacing.is_short(np.arange(padded.n))
+            )
+        return problem
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore a pickled problem, converting one that release 0.1.0 wrote."""
         self._instance = old = state["_instance"]
         if not hasattr(old, "covariance"):
             return
-        # Release 0.1.0 held the bare matrix, and at first kept the rows beside a dense region.
+        # In release 0.1.0 the instance held a covariance in place of a criterion. Its earliest
+        # pickles store A and b on the Problem itself, and s in the instance's region.
         if "_A" in state:
             parts = old.region.s, state["_A"], state["_b"]
         else:
@@ -76,13 +98,17 @@ class Problem:
 
     @property
     def covariance(self) -> Any:
-        """The symmetrised matrix, read-only. One that is not stored comes back as it was given."""
+        """The covariance, as a symmetrised and read-only array.
+
+        A covariance that is not stored as a matrix, such as a ``LowRank``, is returned as it was
+        given.
+        """
         source = cast(Entropy, self._instance.criterion).source
         return source.matrix if isinstance(source, Covariance) else source
 
     @property
     def labels(self) -> list[Hashable]:
-        """The covariance's labels, or 0 to n - 1."""
+        """The variables' labels, which are 0 to n - 1 if the covariance has none."""
         return list(dict.fromkeys(self._instance.labels))
 
     @property
@@ -106,7 +132,14 @@ class Problem:
         return _read_only(self._instance.rows.high.copy())
 
     def to_pyomo(self, relaxation: Any = "linx") -> Any:
-        """The same problem as a ``ConcreteModel``, with its ``EntropyBlock`` at ``design``."""
+        """Build the same problem as a Pyomo ``ConcreteModel``.
+
+        Args:
+            relaxation: The block's default relaxation, in any form that :func:`bound` takes.
+
+        Returns:
+            A new model, whose ``EntropyBlock`` is ``model.design``.
+        """
         from pyomo_mesp.modeling.writer import to_model
 
         return to_model(self._instance, relaxation)
@@ -121,6 +154,7 @@ def _read_only(values: Array) -> Array:
 
 
 def _side_constraints(A: Any, b: Any, labels: list[Hashable]) -> tuple[Any, Array]:
+    """Check the user's A and b. Return A with its columns in the labels' order, and b flat."""
     if (A is None) != (b is None):
         raise InvalidInputError(
             "Give both A and b for the side constraints A @ x <= b, or neither."
@@ -129,13 +163,13 @@ def _side_constraints(A: Any, b: Any, labels: list[Hashable]) -> tuple[Any, Arra
         A = np.zeros((0, len(labels)))
         b = np.zeros(0)
     if hasattr(A, "loc"):
-        A, b = _by_label(A.to_frame().T if A.ndim == 1 else A, b, labels)
-    sides = _numbers(b, "b")
+        A, b = _align_by_label(A.to_frame().T if A.ndim == 1 else A, b, labels)
+    sides = _finite_array(b, "b")
     if sparse.issparse(A) and A.ndim == 2:
         rows = sparse.csr_array(A)
-        _numbers(rows.data, "A")
+        _finite_array(rows.data, "A")
     else:
-        rows = _numbers(A, "A")
+        rows = _finite_array(A, "A")
         rows = np.atleast_2d(rows) if rows.size else rows.reshape(0, len(labels))
     if rows.ndim != 2 or rows.shape[1] != len(labels):
         raise InvalidInputError(
@@ -150,11 +184,14 @@ def _side_constraints(A: Any, b: Any, labels: list[Hashable]) -> tuple[Any, Arra
     return rows, sides.ravel()
 
 
-def _by_label(A: Any, b: Any, labels: list[Hashable]) -> tuple[Any, Any]:
+def _align_by_label(A: Any, b: Any, labels: list[Hashable]) -> tuple[Any, Any]:
+    """Reorder the DataFrame A's columns to match the labels, and a labelled b to match A's rows."""
     columns = A.columns.tolist()
     if len(columns) != len(labels) or set(columns) != set(labels):
-        odd = [label for label in (*columns, *labels) if (label in labels) != (label in columns)]
-        cause = f"{odd[0]!r} is in only one of them" if odd else "one is repeated"
+        unmatched = [
+            label for label in (*columns, *labels) if (label in labels) != (label in columns)
+        ]
+        cause = f"{unmatched[0]!r} is in only one of them" if unmatched else "one is repeated"
         raise InvalidInputError(
             f"The column labels of A do not match the covariance's labels: {cause}. Give A one "
             "column for each label, or pass a plain array."
@@ -166,7 +203,8 @@ def _by_label(A: Any, b: Any, labels: list[Hashable]) -> tuple[Any, Any]:
     return A[labels], b
 
 
-def _numbers(data: Any, name: str) -> Array:
+def _finite_array(data: Any, name: str) -> Array:
+    """Convert the argument called ``name`` to a dense array of finite floats, or refuse it."""
     try:
         values = np.asarray(data.toarray() if hasattr(data, "toarray") else data)
         if values.dtype.kind == "c":
@@ -179,8 +217,15 @@ def _numbers(data: Any, name: str) -> Array:
     return values
 
 
-class Opened(NamedTuple):
-    """A target's instance and default relaxation. ``read`` is its ``ReadModel``, if it has one."""
+class TargetContents(NamedTuple):
+    """What was read from a ``Problem`` or a Pyomo model.
+
+    Attributes:
+        instance: The problem as plain data.
+        relaxation: The relaxation to use if the caller names none.
+        read: The ``ReadModel`` that links the instance to the Pyomo model's variables, or None for
+            a ``Problem``.
+    """
 
     instance: Instance
     relaxation: Any
@@ -192,11 +237,16 @@ def open_target(target: Any, limits: Limits | None = None) -> tuple[Instance, An
     return read_target(target, limits)[:2]
 
 
-def read_target(target: Any, limits: Limits | None = None) -> Opened:
+def read_target(target: Any, limits: Limits | None = None) -> TargetContents:
+    """Read a ``Problem`` or a Pyomo model, and refuse anything else.
+
+    Reading a model raises ``Overdue`` if it overruns the deadline in ``limits``.
+    """
     if isinstance(target, Problem):
         instance = target._instance
-        return Opened(
-            instance, _default(instance, BoundAdvice.of(instance.criterion).default_bound)
+        return TargetContents(
+            instance,
+            _affordable_relaxation(instance, BoundAdvice.of(instance.criterion).default_bound),
         )
     if "pyomo.core" not in sys.modules or not hasattr(target, "component_objects"):
         raise InvalidInputError(
@@ -206,11 +256,18 @@ def read_target(target: Any, limits: Limits | None = None) -> Opened:
     from pyomo_mesp.modeling.reader import read_model
 
     read = read_model(target, limits)
-    return Opened(read.instance, _default(read.instance, read.relaxation), read)
+    return TargetContents(
+        read.instance, _affordable_relaxation(read.instance, read.relaxation), read
+    )
 
 
-def _default(instance: Instance, relaxation: Any) -> Any:
-    """linx needs the whole matrix, so a bound on a working set stands in if that is too dear."""
+def _affordable_relaxation(instance: Instance, relaxation: Any) -> Any:
+    """The given default relaxation, or a cheaper one if it is linx and the problem is too large.
+
+    linx needs the whole matrix. Its replacement is the criterion's ``rough_bound``, such as DDFact,
+    which can be computed from a small working set of the variables. That requires a ``pricer``,
+    which bounds the effect of the variables outside the set.
+    """
     criterion = instance.criterion
     stored = not isinstance(criterion, MatrixEntropy) or isinstance(
         criterion.covariance, Covariance
@@ -223,7 +280,11 @@ def _default(instance: Instance, relaxation: Any) -> Any:
 
 
 def outline(target: Any) -> Instance:
-    """What can be said of a target whose reading was stopped by a limit or by Ctrl-C."""
+    """An instance with enough in it to report a result when there was no time to read the model.
+
+    For a Pyomo model it has only the labels, the size and the objective's sense. It is used after a
+    time limit or Ctrl-C has stopped the reading.
+    """
     if isinstance(target, Problem):
         return target._instance
     from pyomo_mesp.modeling.reader import read_outline
@@ -232,10 +293,11 @@ def outline(target: Any) -> Instance:
 
 
 def members(name: str, value: Any, instance: Instance) -> Indices:
-    """A solution's subset, or a collection of labels, as an x. No slack is set.
+    """Convert a solution, or a collection of labels, to a vector x of counts with slacks at 0.
 
-    A label that is listed more often than it may be has the excess on its last variable, if the
-    criterion counts repeats.
+    A label that is listed k times sets its first k copies to 1. If it has fewer copies than that,
+    the excess is added to its last copy when the criterion counts repeats, and is otherwise
+    ignored. ``name`` is the argument's name, for error messages.
     """
     labels = getattr(value, "selected", value)
     if isinstance(labels, str) or not isinstance(labels, Iterable):
@@ -250,7 +312,11 @@ def members(name: str, value: Any, instance: Instance) -> Indices:
 
 
 def subset(name: str, value: Any, instance: Instance) -> Mask:
-    """The same as an x, if its size is allowed."""
+    """Convert a solution, or a collection of labels, to a boolean x with its slacks filled in.
+
+    A subset whose size the problem does not allow is refused. ``name`` is the argument's name, for
+    error messages.
+    """
     chosen = members(name, value, instance) > 0
     least = instance.least
     s = instance.s

@@ -1,4 +1,8 @@
-"""``solve``: the best subset, with a proof."""
+"""The public function ``solve``, which finds the best subset and proves it optimal.
+
+An ``Instance`` is the user's problem as plain arrays. Its variables are the n binary choices x,
+followed by the model's other variables y.
+"""
 
 import os
 import sys
@@ -7,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mesp.api.problem import Opened, outline, read_target, subset
+from pyomo_mesp.api.problem import TargetContents, outline, read_target, subset
 from pyomo_mesp.api.progress import bar
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.methods.gap import Gap
@@ -42,34 +46,52 @@ def solve(
     mip_solver: Any = None,
     tee: bool = False,
 ) -> Solution:
-    """Find the best subset, and prove it, by branch and bound.
+    """Find the best subset, and prove by branch and bound that it is optimal.
 
-    A limit or Ctrl-C returns the best subset so far, with a valid bound. A Pyomo model is not
-    changed; ``SolverFactory("mesp")`` loads the result into it.
+    "Best" refers to the model's objective. Typically that maximises the entropy of an
+    ``EntropyBlock``, the mutual information of an ``InformationBlock`` or the log-determinant of a
+    ``DOptimalBlock``, or minimises the mean prediction variance of a ``VarianceBlock``. It may also
+    combine several blocks and other variables. A ``Problem`` maximises the entropy.
+
+    If a limit or Ctrl-C stops the search, the best subset so far is returned with a valid bound.
 
     Args:
-        target: A ``Problem``, or a Pyomo model with one or more of the package's blocks.
-        gap: The absolute gap at which a subset counts as optimal. For a variance, which has the
-            readings' units, it is a share of the value.
-        time_limit: Seconds.
-        work_limit: Units of work, each about a second. On one worker it repeats exactly.
-        node_limit: The most nodes to process in this call.
-        workers: How many local processes to search with, this one included.
-        executor: A ``dask.distributed.Client`` or a ``concurrent.futures`` executor to use instead.
+        target: A ``Problem``, or a Pyomo model with one or more blocks: ``EntropyBlock``,
+            ``InformationBlock``, ``DOptimalBlock`` or ``VarianceBlock``. It is not changed. To load
+            the result into a model, solve it with ``SolverFactory("mesp")``.
+        gap: A subset counts as optimal once its value is within this distance of the bound. The gap
+            is absolute, except for a ``VarianceBlock``. A variance depends on the units of the
+            readings, so its gap is relative to the value.
+        time_limit: The seconds after which the search stops.
+        work_limit: A limit in units of estimated work, each about a second. With one worker, it
+            stops every run at the same point, which a time limit does not.
+        node_limit: The most branch-and-bound nodes to process in this call.
+        workers: How many local processes to search with, including the calling one.
+        executor: A ``dask.distributed.Client`` or a ``concurrent.futures`` executor, to use in
+            place of local worker processes.
         checkpoint: A file to save the search to, and to resume from if it exists.
-        checkpoint_interval: Seconds between saves.
-        start: A solution, or the labels of a subset, to try first.
-        heuristics: Whether to look for good subsets other than by branching.
-        seed: For the heuristics.
-        progress: Whether to show a progress bar. By default, long runs do on a terminal.
-        relaxation: The only bound to search with: anything that :func:`bound` takes, your own grey
-            box included. By default the search chooses its bounds, and is much faster.
-        scaling: That bound's scaling, which each node tunes from its parent's. By default it is
-            generalized. Without ``relaxation``, it is for the one that :func:`bound` would use.
-        mip_solver: A Pyomo solver's name or object, to make the integer search on linear cuts. The
-            proof then rests on its word, and ``nodes`` counts its runs.
-        tee: Whether to print a log of the search: its progress, and which methods start, lead,
-            are skipped or fail, and why.
+        checkpoint_interval: The seconds between saves of the checkpoint.
+        start: A :class:`Solution`, or the labels of a subset, to try first. If it is not feasible,
+            the result's ``message`` says so.
+        heuristics: Whether to run heuristics that look for good subsets, in addition to branching.
+        seed: The seed of the heuristics' random choices.
+        progress: Whether to show a progress bar. By default, a long run shows one on a terminal or
+            in a notebook, unless ``tee`` is set.
+        relaxation: The only relaxation to bound the nodes with, in any form that :func:`bound`
+            takes, including your own grey box. By default the search chooses its own bounds and
+            methods, which is much faster.
+        scaling: The scaling of that relaxation, as for :func:`bound`. It is generalized by default,
+            and each node optimises it starting from its parent's. If it is given without
+            ``relaxation``, the search uses only the relaxation that :func:`bound` uses by default.
+        mip_solver: A Pyomo solver, by name or as an object, that does the integer search on linear
+            cuts in place of the built-in methods. The proof then relies on that solver's answers,
+            and the result's ``nodes`` counts its runs.
+        tee: Whether to print a log of the search. The log shows the progress, and says which exact
+            methods start, lead, are skipped or fail, and why.
+
+    Returns:
+        A :class:`Solution`. Its ``status`` is ``"optimal"`` if the subset in ``selected`` is proven
+        to be within ``gap`` of the best.
     """
     settings = Settings(
         gap=Gap(options.amount("gap", gap)),
@@ -87,24 +109,24 @@ def solve(
         raise InvalidInputError(f"tee must be True or False, not {tee!r}.")
     log = SearchLog(sys.stdout) if tee else None
     try:
-        opened = read_target(target, Limits(deadline=settings.deadline))
+        contents = read_target(target, Limits(deadline=settings.deadline))
     except (Overdue, KeyboardInterrupt) as stop:
         solution = unread(outline(target), stop)
     else:
         if start is not None:
-            settings = settings._replace(start=_start_point(start, opened))
+            settings = settings._replace(start=_start_point(start, contents))
         settings = with_search_options(
             settings,
-            opened.instance,
-            opened.relaxation,
-            None if opened.read is None else (target, opened.read),
+            contents.instance,
+            contents.relaxation,
+            None if contents.read is None else (target, contents.read),
             relaxation=relaxation,
             scaling=scaling,
             mip_solver=mip_solver,
         )
         # The log shows the progress too, so by default there is no bar beside it.
         solution = _search(
-            opened.instance, settings, False if tee and progress is None else progress, log
+            contents.instance, settings, False if tee and progress is None else progress, log
         )
     if log is not None:
         log.finish(solution)
@@ -114,29 +136,38 @@ def solve(
 def _search(
     instance: Instance, settings: Settings, progress: bool | None, log: SearchLog | None
 ) -> Solution:
-    with bar("solve", progress, unit=" nodes") as shown:
+    """Run the search, showing its progress in the bar and in any log.
+
+    If the user's starting subset was rejected, the reason is added to the solution's message.
+    """
+    with bar("solve", progress, unit=" nodes") as progress_bar:
 
         def show(now: Progress, open_nodes: int) -> None:
             if log is not None:
                 log.show(now, open_nodes)
             gap = abs(now.bound - now.value)
             text = f"best {figure(now.value)}, bound {figure(now.bound)}, gap {gap:.2g}"
-            shown.set_postfix_str(f"{text}, {open_nodes} open", refresh=False)
-            shown.update(now.nodes - shown.n)
+            progress_bar.set_postfix_str(f"{text}, {open_nodes} open", refresh=False)
+            progress_bar.update(now.nodes - progress_bar.n)
 
-        solution, finished = run(instance, settings, show, log.tell if log else None)
-    if finished.start is not None and finished.start.candidate is None:
-        solution = replace(solution, message=f"{solution.message} {finished.start.note}".strip())
+        solution, driver = run(instance, settings, show, log.tell if log else None)
+    if driver.start is not None and driver.start.candidate is None:
+        solution = replace(solution, message=f"{solution.message} {driver.start.note}".strip())
     return solution
 
 
-def _start_point(start: Any, opened: Opened) -> Array:
-    """The start's subset, with the other variables of a solution, or else those of the model."""
-    instance = opened.instance
+def _start_point(start: Any, contents: TargetContents) -> Array:
+    """The user's start as one vector of x and y, with NaN for each unknown entry of y.
+
+    y comes from ``start`` if that is a solution with values for other variables. Otherwise it comes
+    from the current values of the Pyomo model's variables.
+    """
+    instance = contents.instance
     y = np.full(instance.program.size - instance.n, np.nan)
     if extras := getattr(start, "extras", None):
         y[: len(instance.extra_names)] = [extras.get(name, np.nan) for name in instance.extra_names]
+        # The columns that hold the blocks' own values follow from the subset, so they stay unknown.
         y[np.array(instance.program.measured, np.intp) - instance.n] = np.nan
-    elif opened.read is not None:
-        y = opened.read.other_values()
+    elif contents.read is not None:
+        y = contents.read.other_values()
     return np.append(subset("start", start, instance), y)

@@ -1,4 +1,9 @@
-"""``sweep``: the same problem for many subset sizes."""
+"""The public function ``sweep``, which solves one problem for many subset sizes s.
+
+Each size has its own ``Instance``, which is the problem as plain data, and gives one *row* of the
+result. A row is a tuple with the values of ``_COLUMNS``, followed by whether its bound is
+certified.
+"""
 
 import time
 from collections.abc import Generator, Iterable, Iterator
@@ -10,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_mesp.api import bound as bounds
+from pyomo_mesp.api.bound import compute_bound
 from pyomo_mesp.api.prediction import Predictor
 from pyomo_mesp.api.problem import Problem, open_target
 from pyomo_mesp.api.progress import bar
@@ -30,10 +35,21 @@ from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.results import Status
 
+
+class SweepParams:
+    """How long a parallel sweep waits for workers before it computes a size itself.
+
+    Attributes:
+        no_workers_seconds: The wait if the executor has no workers available.
+        start_up_seconds: The time allowed for a worker to load its libraries, on top of a task's
+            time limit.
+    """
+
+    no_workers_seconds = 0.5
+    start_up_seconds = 1.0
+
+
 _COLUMNS = ["s", "status", "value", "bound", "gap", "nodes", "seconds", "selected"]
-# Seconds to wait for a cluster that has no workers, and for a worker to load its libraries.
-_NO_WORKERS = 0.5
-_START_UP = 1.0
 
 
 def sweep(
@@ -53,28 +69,50 @@ def sweep(
     progress: bool | None = None,
     readings: Any = None,
 ) -> pd.DataFrame:
-    """A subset and a bound for each size, each bound warm-started from the one before.
+    """Find a good subset and a bound for each of several subset sizes.
 
-    The columns are ``s``, ``status``, ``value``, ``bound``, ``gap``, ``nodes``, ``seconds`` and
-    ``selected``, as in a solution. The status is ``"optimal"`` where the gap is within ``tol``.
-    With one covariance, ``error`` is the root mean square of the subset's ``errors``, as
-    :func:`evaluate` gives them. If there are targets, it is of theirs alone.
-    Ctrl-C returns the sizes reached so far, and sets ``attrs["interrupted"]``.
-    ``attrs["uncertified"]`` lists the sizes whose bounds are not certified, and
-    ``attrs["quantity"]`` names what the blocks measure.
+    Use it to see how the entropy, the information, the D-optimality or the prediction variance
+    changes with the size s. By default each size gets the subset of :func:`heuristic` and the bound
+    of :func:`bound`, which is warm-started from the previous size. Ctrl-C returns the sizes reached
+    so far.
 
     Args:
-        target: A ``Problem`` or a Pyomo model. If its s is a mutable Param, constraints that use
-            that Param follow the sweep.
+        target: A ``Problem``, or a Pyomo model with one or more blocks: ``EntropyBlock``,
+            ``InformationBlock``, ``DOptimalBlock`` or ``VarianceBlock``. Its size must be fixed,
+            and not left to the model. If s is a mutable Param, constraints that use that Param
+            change with each size, and the Param gets its value back afterwards. Several blocks must
+            share one such Param.
         sizes: The values of s.
-        exact: Whether to prove each optimum with ``solve``. By default a row has the subset of
-            ``heuristic`` and the bound of ``bound``, which takes ``relaxation``, ``scaling``,
-            ``solver`` and ``method``. If any of those is given with ``exact``, each proof uses that
-            bound alone, as ``solve`` does with a ``relaxation``.
-        time_limit: Seconds for each size.
-        workers: How many local processes to use.
-        executor: A ``dask.distributed.Client`` or a ``concurrent.futures`` executor instead.
-        readings: Held-out readings, as for :func:`evaluate`. They add the column ``rmse``.
+        relaxation: The relaxation that gives each bound, as for :func:`bound`.
+        scaling: The scaling of that relaxation, as for :func:`bound`.
+        exact: Whether to prove each size's optimum with :func:`solve`. If you also set
+            ``relaxation``, ``scaling``, ``solver`` or ``method``, each proof uses that bound alone,
+            as ``solve`` does when it is given a ``relaxation``.
+        solver: The solver of the relaxation, as for :func:`bound`.
+        method: How the scaling is optimised, as for :func:`bound`.
+        tol: The accuracy of each bound, and the gap within which a size's status is ``"optimal"``.
+            It is absolute, except for a ``VarianceBlock``, where the gap is relative to the value.
+        time_limit: The seconds allowed for each size.
+        seed: The seed of the heuristics' random choices.
+        workers: How many local processes to share the sizes among.
+        executor: A ``dask.distributed.Client`` or a ``concurrent.futures`` executor, to use in
+            place of local worker processes.
+        progress: Whether to show a progress bar. By default, a long run shows one on a terminal or
+            in a notebook.
+        readings: Held-out readings, as for :func:`evaluate`.
+
+    Returns:
+        A DataFrame with a row for each size. Its columns are ``s``, and the ``status``, ``value``,
+        ``bound``, ``gap``, ``nodes``, ``seconds`` and ``selected`` of a :class:`Solution`.
+
+        If the model has a single block, built on a covariance, there is also a column ``error``. It
+        is the root mean square of the standard errors that the subset leaves at the targets, or at
+        the unchosen sites if there are no targets. With ``readings``, a column ``rmse`` has the
+        error of predicting them, as in :func:`evaluate`.
+
+        ``attrs["interrupted"]`` says whether Ctrl-C stopped the sweep, ``attrs["uncertified"]``
+        lists the sizes whose bounds are not certified, and ``attrs["quantity"]`` names what the
+        blocks measure, such as ``"entropy"`` or ``"variance"``.
     """
     if isinstance(sizes, str) or not isinstance(sizes, Iterable):
         raise InvalidInputError(f"sizes must be a list or a range of values of s, not {sizes!r}.")
@@ -84,29 +122,33 @@ def sweep(
     quantity = "entropy"
     predictor = None
     try:
-        instance, default = open_target(target)
-        quantity, predictor = instance.quantity, Predictor.of(instance, readings)
+        instance, default_relaxation = open_target(target)
+        quantity = instance.quantity
+        predictor = Predictor.of(instance, readings)
         instances = _resized(target, instance, [checked_size(instance.criterion, s) for s in sizes])
-        task = _Sweep(
-            (default if relaxation is None else relaxation, scaling, solver, method),
+        task = _SweepTask(
+            (default_relaxation if relaxation is None else relaxation, scaling, solver, method),
             named_bound,
             bool(exact),
             options.amount("tol", tol, positive=True),
             None if time_limit is None else options.amount("time_limit", time_limit),
             options.count("seed", seed),
         )
-        # Bad choices are refused here, not inside a worker.
+        # Check the relaxation, scaling and solver here, so that no worker is the one to refuse
+        # them.
         choose(instance, *task.choices)
         with ExitStack() as stack:
-            shown = stack.enter_context(bar("sweep", progress, total=len(instances), unit=" sizes"))
+            progress_bar = stack.enter_context(
+                bar("sweep", progress, total=len(instances), unit=" sizes")
+            )
             found: Iterable[tuple[int, tuple[Any, ...]]] = enumerate(task.rows(instances))
             if options.count("workers", workers, 1) > 1 or executor is not None:
                 stack.enter_context(blas_threads())
                 pool = stack.enter_context(closing(Workers(workers, executor, __name__)))
-                found = stack.enter_context(closing(_distributed(task, instances, pool)))
+                found = stack.enter_context(closing(_rows_from_workers(task, instances, pool)))
             for k, row in found:
                 rows[k] = row
-                shown.update()
+                progress_bar.update()
     except KeyboardInterrupt:
         interrupted = True
     else:
@@ -120,14 +162,22 @@ def sweep(
 
 
 def _add_errors(table: pd.DataFrame, predictor: Predictor) -> None:
-    """A size with no subset has NaN."""
+    """Add the column ``error``, and ``rmse`` if there are held-out readings.
+
+    Both are NaN for a size that has no subset.
+    """
     subsets = table["selected"][table["selected"].astype(bool)]
-    table["error"] = pd.Series([predictor.typical(k) for k in subsets], subsets.index, float)
+    table["error"] = pd.Series([predictor.typical_error(k) for k in subsets], subsets.index, float)
     if predictor.held_out is not None:
         table["rmse"] = pd.Series([predictor.rmse(k)[0] for k in subsets], subsets.index, float)
 
 
 def _resized(target: Any, instance: Instance, sizes: list[int]) -> list[Instance]:
+    """An instance for each size.
+
+    A Pyomo model whose s is a mutable Param is read again for each size, because its constraints
+    may depend on s. Otherwise only the instance's size is replaced.
+    """
     if not isinstance(target, Problem):
         from pyomo_mesp.modeling.reader import read_sizes
 
@@ -137,7 +187,18 @@ def _resized(target: Any, instance: Instance, sizes: list[int]) -> list[Instance
 
 
 @dataclass(frozen=True)
-class _Sweep:
+class _SweepTask:
+    """The settings of a sweep, as a callable that can be sent to workers to compute rows.
+
+    Attributes:
+        choices: The user's relaxation, scaling, solver and method.
+        named_bound: Whether the user set any of those, so that exact searches must use that bound.
+        exact: Whether to prove each optimum, in place of running the heuristic and one bound.
+        tol: The accuracy of the bounds, and the gap that counts as optimal.
+        time_limit: The seconds allowed for each size, or None.
+        seed: The heuristics' seed.
+    """
+
     choices: tuple[Any, Any, Any, str]
     named_bound: bool
     exact: bool
@@ -146,13 +207,17 @@ class _Sweep:
     seed: int
 
     def rows(self, instances: list[Instance]) -> Iterator[tuple[Any, ...]]:
-        """After Ctrl-C, the row that was under way is given before the interrupt is passed on."""
+        """Yield the row of each instance, warm-starting each bound from the previous one.
+
+        After Ctrl-C, the row in progress is yielded before ``KeyboardInterrupt`` is raised.
+        """
         if not instances:
             return
         choices = choose(instances[0], *self.choices)
         warm = None
         for instance in instances:
-            # A size's time starts when it has its turn.
+            # choices.turn is a lock if the relaxation or solver holds state that threads would
+            # share. A size's time limit starts only once the lock is held.
             with choices.turn:
                 row, interrupted, warm = self._row(instance, choices, warm)
             yield row
@@ -162,22 +227,26 @@ class _Sweep:
     def _row(
         self, instance: Instance, choices: BoundChoices, warm: Certificate | None
     ) -> tuple[tuple[Any, ...], bool, Certificate | None]:
+        """Solve one size, starting its bound from ``warm``, the previous size's certificate.
+
+        Returns the row, whether Ctrl-C interrupted it, and the warm start for the next size.
+        """
         deadline = options.deadline(self.time_limit)
         settings = Settings(Gap(self.tol), deadline, seed=self.seed)
         if not self.exact:
             settings = settings.heuristic()
         elif self.named_bound:
             settings = settings._replace(chosen=ChosenBound.of(instance, choices))
-        found, finished = run(instance, settings, explain=False)
+        found, driver = run(instance, settings, explain=False)
         status = found.status
         bound = found.bound
         gap = found.gap
         seconds = found.seconds
-        interrupted = finished.reason == StopReason.INTERRUPT
+        interrupted = driver.reason == StopReason.INTERRUPT
         certified = found.certified
         if not (self.exact or interrupted or status == Status.INFEASIBLE):
             limits = Limits(self.tol, deadline=deadline)
-            relaxed, computed = bounds.run(instance, choices, limits, False, warm)
+            relaxed, computed = compute_bound(instance, choices, limits, False, warm)
             interrupted = computed.interrupted
             warm = computed.warm
             seconds += relaxed.seconds
@@ -186,40 +255,53 @@ class _Sweep:
                 certified = relaxed.certified
             if found.selected:
                 gap = abs(bound - found.value)
-                target = finished.settings.gap.target(found.value / instance.weight)
-                proven = certified and bound / instance.weight <= target
+                optimality_threshold = driver.settings.gap.target(found.value / instance.weight)
+                proven = certified and bound / instance.weight <= optimality_threshold
                 status = Status.OPTIMAL if proven else Status.FEASIBLE
         row = instance.s, str(status), found.value, bound, gap, found.nodes, seconds, found.selected
         return (*row, certified), interrupted, warm
 
     def __call__(self, instances: list[Instance]) -> list[tuple[Any, ...]]:
+        """Compute the rows of these instances. This is what a worker runs."""
         with blas_threads():
             return list(self.rows(instances))
 
 
-def _distributed(
-    task: _Sweep, instances: list[Instance], pool: Workers
+def _rows_from_workers(
+    task: _SweepTask, instances: list[Instance], pool: Workers
 ) -> Generator[tuple[int, tuple[Any, ...]], None, None]:
-    """Runs of neighbouring sizes as tasks. One that fails or is not taken is done here."""
-    length = 1 if task.exact else int(np.ceil(len(instances) / (4 * max(pool.slots, 1)))) or 1
+    """Share the sizes among workers, and yield each row with its index as it arrives.
+
+    A task is a batch of consecutive sizes, so that its bounds can be warm-started. In an exact
+    sweep it is a single size. If a task fails, or no worker answers for too long, the task is
+    cancelled and computed in this process.
+    """
+    batch_size = 1 if task.exact else int(np.ceil(len(instances) / (4 * max(pool.slots, 1)))) or 1
     futures = {
-        pool.submit(task, instances[k : k + length]): k for k in range(0, len(instances), length)
+        pool.submit(task, instances[k : k + batch_size]): k
+        for k in range(0, len(instances), batch_size)
     }
-    patience = np.inf if task.time_limit is None else 1.1 * length * task.time_limit + _START_UP
-    heard = time.monotonic()
+    longest_wait = (
+        np.inf
+        if task.time_limit is None
+        else 1.1 * batch_size * task.time_limit + SweepParams.start_up_seconds
+    )
+    last_answer = time.monotonic()
     try:
         while futures:
             done = wait(futures, 0.05, FIRST_COMPLETED).done
-            silence = time.monotonic() - heard
-            if not done and silence < (_NO_WORKERS if pool.absent else patience):
+            waited = time.monotonic() - last_answer
+            if not done and waited < (
+                SweepParams.no_workers_seconds if pool.absent else longest_wait
+            ):
                 continue
             future = done.pop() if done else next(reversed(futures))
             k = futures.pop(future)
             if future.done() and not future.cancelled() and future.exception() is None:
-                heard = time.monotonic()
+                last_answer = time.monotonic()
                 yield from enumerate(future.result(), k)
             else:
                 pool.cancel([future])
-                yield from enumerate(task.rows(instances[k : k + length]), k)
+                yield from enumerate(task.rows(instances[k : k + batch_size]), k)
     finally:
         pool.cancel(futures)
