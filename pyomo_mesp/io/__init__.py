@@ -1,6 +1,7 @@
-"""Files in and out.
+"""Reading the user's files, and writing results.
 
-There is a reader for each thing that users bring: ``covariance``, ``observations``, ``sites``,
-``candidates`` and ``constraints``. Each gets a table from ``formats``, and asks ``tables`` what
-it means. ``files`` and ``cells`` serve all of them.
+There is a reader for each kind of input: ``covariance``, ``observations`` and ``stations``
+(readings), ``sites``, ``regions``, ``candidates`` (an experiment's runs) and ``constraints``. The
+package ``formats`` turns a file's bytes into a table, and ``tables`` works out what the table's
+rows and columns mean. ``files`` and ``cells`` hold the checks that all readers share.
 """

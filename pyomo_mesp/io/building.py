@@ -1,4 +1,8 @@
-"""What the readers and builders of a covariance share."""
+"""Helpers shared by the functions that read or build a covariance matrix.
+
+``notes`` is a list of sentences that tell the user what was done. A *nugget* is a variance of
+independent noise, which is added to the diagonal.
+"""
 
 import math
 from collections.abc import Hashable
@@ -13,13 +17,17 @@ from pyomo_mesp.support.errors import InvalidInputError
 
 
 def labelled(C: Array, labels: list[Hashable], notes: list[str]) -> pd.DataFrame:
+    """Wrap C in a DataFrame with these labels on both axes, and ``notes`` in its ``attrs``."""
     frame = pd.DataFrame(C, pd.Index(labels), pd.Index(labels), copy=False)
     frame.attrs["notes"] = notes
     return frame
 
 
 def check_number(name: str, value: Any, *, zero: bool = False, most: float = 1e140) -> float:
-    """A positive parameter as a float. ``zero`` allows 0."""
+    """Return the option called ``name`` as a float, or refuse it unless 0 < value <= ``most``.
+
+    With ``zero``, the value may also be 0.
+    """
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
     if not (0 < number <= most or (zero and number == 0)):
         limit = f" and at most {most:g}" if most < 1e140 or number > most else ""
@@ -31,6 +39,7 @@ def check_number(name: str, value: Any, *, zero: bool = False, most: float = 1e1
 
 
 def add_nugget(C: Array, nugget: float, notes: list[str]) -> None:
+    """Add the nugget to C's diagonal in place and, unless it is 0, append a note that says so."""
     if nugget:
         C[np.diag_indices(len(C))] += nugget
         notes.append(f"Added a nugget of {nugget:g} to every variance.")

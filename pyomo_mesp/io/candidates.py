@@ -1,4 +1,10 @@
-"""An experiment's candidate runs: a row for each, and a column for each parameter or factor."""
+"""Reading the candidate runs of an experimental design from a file with a row for each run.
+
+Without a formula, the columns are the *parameters*: each row is already a row of the linear model's
+matrix. With a formula, the columns are *factors*, such as a temperature or a catalyst, and the
+formula builds the model's rows from them. A file may also have a column of labels, a column that
+limits each run's repeats, and columns of free-text remarks.
+"""
 
 import shlex
 from collections.abc import Hashable, Iterable
@@ -18,17 +24,31 @@ from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing, option
 
+# Column names which suggest that the column labels the runs.
 _LABEL_NAMES = "id", "run", "label", "name", "index", "candidate", "no", "number", "row"
 
 
 def read_candidates(
-    source: str, label: Hashable | None = None, columns: Iterable[Hashable] | None = None,
-    formula: str | None = None, repeats: Hashable | None = None, **dialect: Any,
-) -> pd.DataFrame:  # fmt: skip
-    """The model's rows. With a ``formula``, the file has factors, and they are made from those.
+    source: str,
+    label: Hashable | None = None,
+    columns: Iterable[Hashable] | None = None,
+    formula: str | None = None,
+    repeats: Hashable | None = None,
+    **dialect: Any,
+) -> pd.DataFrame:
+    """Read the model matrix, with a labelled row for each run and a column for each parameter.
 
-    ``attrs`` has the ``notes``, the ``prior`` if the file gives one, and the limits in the column
-    ``repeats``.
+    Args:
+        source: The file's path.
+        label: The column that labels the runs. By default it is guessed.
+        columns: The columns to use. By default, all but labels, remarks and empty columns.
+        formula: The model, if the file holds factors.
+        repeats: The column that says how often each run may be used.
+        dialect: Options on how the file is written, which are the fields of ``Dialect``.
+
+    Returns:
+        A DataFrame. Its ``attrs`` has ``"notes"`` for the user, ``"repeats"`` with the values of
+        that column if one was named, and ``"prior"`` if the file gives a prior.
     """
     if Path(source).suffix.lower() == ".design":
         if any(given is not None for given in (label, columns, formula, repeats)):
@@ -37,23 +57,27 @@ def read_candidates(
     purpose: Purpose = "runs" if formula is None else "factors"
     with open_table(source, Dialect(**dialect), purpose, Codes()) as table:
         table = table.without_blank_rows(None if formula is None else factors.complete(table))
-        limits = [] if repeats is None else table.find([repeats])
+        limit_columns = [] if repeats is None else table.find([repeats])
         offered = list(range(len(table.columns))) if columns is None else table.find(columns)
         wanted = None if columns is None else offered
         if formula is not None and not factors.takes_all(formula):
             wanted = factors.named_in(formula, table, offered)
-        aside = [] if wanted is not None else [j for j in offered if table.columns[j].empty]
-        aside += [j for j in offered if wanted is None and _holds_notes(table.columns[j])]
+        ignored = [] if wanted is not None else [j for j in offered if table.columns[j].empty]
+        ignored += [j for j in offered if wanted is None and _holds_remarks(table.columns[j])]
         if label is None:
-            named = _label_column(table, wanted, [*limits, *aside])
+            label_column = _label_column(table, wanted, [*limit_columns, *ignored])
         else:
-            named = table.find([label])[0]
-        if aside := sorted(set(aside) - {named, *limits}):
-            names = listing(table.names[j] for j in aside)
+            label_column = table.find([label])[0]
+        if ignored := sorted(set(ignored) - {label_column, *limit_columns}):
+            names = listing(table.names[j] for j in ignored)
             table.notes.append(f"Left out, as empty or as notes: {names}.")
-        others = [j for j in offered if j != named and j not in (*limits, *aside)]
+        others = [j for j in offered if j != label_column and j not in (*limit_columns, *ignored)]
         used = others if wanted is None else wanted
-        labels = list(range(table.length)) if named is None else table.columns[named].labels()
+        labels = (
+            list(range(table.length))
+            if label_column is None
+            else table.columns[label_column].labels()
+        )
         if formula is None:
             frame = pd.DataFrame(_parameters(table, used), labels, [table.names[j] for j in used])
             names = listing(frame.columns, 12)
@@ -61,16 +85,21 @@ def read_candidates(
         else:
             frame, notes = factors.rows(formula, table, used, [j for j in others if j not in used])
             frame.index = pd.Index(labels)
-        for j in limits:
-            frame.attrs["repeats"] = _limits(table, j)
+        for j in limit_columns:
+            frame.attrs["repeats"] = _repeat_limits(table, j)
             notes.append(f"Took column {table.names[j]!r} as how often each run may be used.")
     first = f"Took {len(frame):,} candidate runs from the rows: {listing(labels, 12)}."
     frame.attrs["notes"] = [first, *table.notes, *notes]
     return frame
 
 
-def _holds_notes(column: Column) -> bool:
-    """A factor has a level in every row, and its levels recur. Notes have neither."""
+def _holds_remarks(column: Column) -> bool:
+    """Whether a column holds free-text remarks, and so is not a factor or a parameter.
+
+    A column named like remarks counts unless every cell is a number. Any other counts if it is
+    text, at least half its cells are empty, and no text occurs twice. A factor, in contrast, has a
+    level in every row, and its levels recur.
+    """
     if vocabulary.names_notes(column.name):
         return not column.full
     written = np.array([str(cell).strip() not in ("", "nan", "None") for cell in column.distinct])
@@ -80,6 +109,7 @@ def _holds_notes(column: Column) -> bool:
 
 
 def _parameters(table: Table, used: list[int]) -> Array:
+    """The columns ``used`` as a matrix of numbers. Text and missing values are refused."""
     if not used:
         raise InvalidInputError("There is no column of parameters.")
     if texts := [j for j in used if not table.columns[j].numeric and table.columns[j].odd.any()]:
@@ -99,7 +129,8 @@ def _parameters(table: Table, used: list[int]) -> Array:
     return A
 
 
-def _limits(table: Table, j: int) -> Array:
+def _repeat_limits(table: Table, j: int) -> Array:
+    """Column j as each run's limit on repeats, which must be a whole number of at least 1."""
     limits = table.numbers([j])[:, 0]
     for i in np.flatnonzero(~((limits >= 1) & (limits % 1 == 0)))[:1]:
         raise InvalidInputError(
@@ -109,30 +140,46 @@ def _limits(table: Table, j: int) -> Array:
     return limits
 
 
-def _label_column(table: Table, columns: list[int] | None, aside: list[int]) -> int | None:
-    """A column of distinct words. One that merely counts the rows could as well be a factor."""
-    taken = {*(columns or ()), *aside}
+def _label_column(table: Table, columns: list[int] | None, ignored: list[int]) -> int | None:
+    """The index of the column that labels the runs, or None if no column does.
+
+    It is the first column of distinct cells that is an index, is named like labels, or holds no
+    numbers. The model's own ``columns``, if they are known, and the ``ignored`` ones are skipped.
+
+    A column that merely counts the rows could be either labels or a parameter. If ``columns`` is
+    None, that raises an error which asks the user to say which.
+    """
+    taken = {*(columns or ()), *ignored}
     for j, column in enumerate(table.columns):
         if j in taken or column.levels < table.length:
             continue
-        # NO may be nitric oxide, whose amounts are not whole.
-        called = table.named and str(column.name).strip().lower() in _LABEL_NAMES
-        called = called and (column.whole or not column.full)
-        called |= table.named and j == 0 and vocabulary.is_nameless(column.name)
-        if column.is_index or called or not (column.numeric or np.isfinite(column.values).any()):
+        # A column called NO may hold nitric oxide and not run numbers. So a label's name is not
+        # enough if the column is all numbers and some are fractional.
+        has_label_name = table.named and str(column.name).strip().lower() in _LABEL_NAMES
+        has_label_name = has_label_name and (column.whole or not column.full)
+        has_label_name |= table.named and j == 0 and vocabulary.is_nameless(column.name)
+        if (
+            column.is_index
+            or has_label_name
+            or not (column.numeric or np.isfinite(column.values).any())
+        ):
             return j
-        counts = column.values[0] in (0, 1) and (np.diff(column.values) == 1).all()
-        if counts and columns is None and table.length > 2:
+        counts_rows = column.values[0] in (0, 1) and (np.diff(column.values) == 1).all()
+        if counts_rows and columns is None and table.length > 2:
             raise InvalidInputError(
                 f"Column {column.name!r} counts the rows. If it labels them, pass "
                 f"{option('label', column.name)}. If it is a parameter, pass "
-                f"{option('columns', [k for i, k in enumerate(table.names) if i not in aside])}."
+                f"{option('columns', [k for i, k in enumerate(table.names) if i not in ignored])}."
             )
     return None
 
 
 def _read_design(source: str) -> pd.DataFrame:
-    """The line "n m s eps", and then the rows. The prior is eps times I."""
+    """Read a ``.design`` file: a line "n m s eps", and then n runs of m numbers each.
+
+    s is the number of runs to choose, and is only reported in a note. The prior information matrix
+    is eps times the identity.
+    """
     with opened(source, None, []) as (path, _):
         try:
             head, *rows = (line.split() for line in path.read_text().splitlines() if line.strip())

@@ -1,4 +1,8 @@
-"""What one cell holds: a number, a gap or a label."""
+"""Classifying and parsing the text of table cells, and matching names to labels.
+
+A cell is a number, a *gap* (a missing value, written as one of ``MISSING``), or other text.
+``decimal`` is a file's decimal mark, "." or ",". A *label* names a variable, such as a station.
+"""
 
 import math
 import re
@@ -14,11 +18,14 @@ from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing, option
 
+# A spreadsheet treats a cell that starts with one of these characters as a formula.
 FORMULA_STARTS = ("=", "+", "-", "@")
 MISSING = frozenset(
     ["", "na", "n.a.", "n.a", "n/a", "#n/a", "nan", "<na>", "nat", "null", "none", "-", "--", "."]
 )
 
+# For each decimal mark, the pattern of a number. It may have thousands separators, or an exponent
+# written with e or with Fortran's d.
 _NUMBER = {
     point: re.compile(
         rf"[-+]?(?:[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+(?:[{point}]\d*)?"
@@ -26,20 +33,28 @@ _NUMBER = {
     )
     for point, group in (".,", ",.")
 }
-# A quick test that every number passes, and that words and most dates fail.
-_EITHER = re.compile(r"[-+]?[\d.,' ]+(?:[eEdD][-+]?\d+)?")
-_PLAIN = {
+# A cheap first test. Every ASCII number matches it, whatever its decimal mark, but words and most
+# dates do not.
+_MAYBE_NUMBER = re.compile(r"[-+]?[\d.,' ]+(?:[eEdD][-+]?\d+)?")
+# For each decimal mark, the translation that turns a number into a form that float() accepts.
+_TO_PYTHON_FLOAT = {
     point: str.maketrans({point: ".", "d": "e", "D": "e"} | dict.fromkeys(group + " '’"))
     for point, group in (".,", ",.")
 }
-# As in NOAA's hourly files. Read with a decimal comma, the code would become a digit.
+# A reading followed by a comma and a quality code, as in NOAA's hourly files. The error message
+# must not suggest a decimal comma for it, because the code would then become a digit of the
+# reading.
 _WITH_QUALITY = re.compile(r"([-+]\d{4}|\d{5}),[0-9A-Z]")
 # Words for a reading that was taken, and was too small or too large to be given.
 _CENSORED = re.compile(r"t|tr|trace|bdl|b?ql|[bl]?lo[dq]|n\.?d\.?|calm|inf(inity)?|true|false")
 
 
 def clean(cell: str) -> str:
-    """A cell without padding, in composed Unicode, and without the quote that guards a formula."""
+    """Strip a cell's padding and invisible marks, and normalise its Unicode to NFC.
+
+    A leading apostrophe is removed too, if it is there to keep a spreadsheet from treating the text
+    as a formula.
+    """
     cell = unicodedata.normalize("NFC", cell).strip().strip("\0\ufeff\u200b")
     return cell[1:] if cell[:1] == "'" and cell[1:2] in FORMULA_STARTS else cell
 
@@ -49,18 +64,19 @@ def number(cell: str, decimal: str) -> float | None:
     if cell.lower() in MISSING:
         return math.nan
     if not cell.isascii():
-        # NFKC would also turn the footnote mark in 12² into a digit.
+        # Convert special spaces, the Unicode minus and full-width characters to ASCII. Applying
+        # NFKC to the whole cell would also turn the footnote mark in 12² into a digit.
         cell = re.sub(r"[\xa0\u2009\u202f]", " ", cell).replace("−", "-")
         cell = re.sub("[！-～]", lambda wide: unicodedata.normalize("NFKC", wide[0]), cell)
     if not _NUMBER[decimal].fullmatch(cell):
         return None
-    value = float(cell.translate(_PLAIN[decimal]))
+    value = float(cell.translate(_TO_PYTHON_FLOAT[decimal]))
     return value if math.isfinite(value) else None
 
 
 def is_number(cell: str) -> bool:
     """Whether a cell is a number with either decimal mark."""
-    if cell.isascii() and not _EITHER.fullmatch(cell):
+    if cell.isascii() and not _MAYBE_NUMBER.fullmatch(cell):
         return False
     return not is_missing(cell) and (number(cell, ".") is not None or number(cell, ",") is not None)
 
@@ -70,6 +86,7 @@ def is_missing(cell: str) -> bool:
 
 
 def is_text(cell: str) -> bool:
+    """Whether a cell is neither a number nor a gap."""
     return not is_missing(cell) and not is_number(cell)
 
 
@@ -79,29 +96,35 @@ def are_codes(cells: Sequence[str]) -> bool:
 
 
 def are_names(cells: Sequence[str]) -> bool:
-    """Whether cells read as a header: some text, and no numbers but station numbers."""
+    """Whether cells could be a header row: some are text, and any numbers are digits only.
+
+    Numbers that are digits only are allowed because they may identify stations.
+    """
     return any(map(is_text, cells)) and all(c.isdecimal() or not is_number(c) for c in cells)
 
 
 def is_counter(cells: Sequence[str]) -> bool:
-    """Whether cells are the row numbers that pandas or R write."""
+    """Whether cells count up from 0 or from 1, like the row numbers that pandas and R write."""
     return any(all(c == str(i) for i, c in enumerate(cells, first)) for first in (0, 1))
 
 
 def is_padded(cell: str) -> bool:
-    """Whether zeros lead a whole number, as they do a code or a part of a date."""
+    """Whether a cell is a whole number with a leading zero, as in the code 007 or the month 03."""
     return cell.isdecimal() and len(cell) > 1 and cell[0] == "0"
 
 
 def may_mark_gap(cell: Hashable) -> bool:
-    """Whether a cell that is no number could stand for none, unlike <0.1, 12* or "trace"."""
+    """Whether a cell that is not a number could be the file's own word for a missing reading.
+
+    Cells such as <0.1, 12* or "trace" could not, because they show that a reading was taken.
+    """
     if not isinstance(cell, str) or _CENSORED.fullmatch(cell.lower().lstrip("+-")):
         return False
     return len(cell) <= 40 and not re.search(r"[<>≤≥\d]", cell.replace("#DIV/0!", ""))
 
 
 def is_marked_number(cell: str) -> bool:
-    """Whether a cell is a reading with something attached, as 16.5], <0.1 and 2.5 mm are."""
+    """Whether a cell is a number with a mark or a unit attached, such as 16.5], <0.1 or 2.5 mm."""
     marks = r"[][(){}<>≤≥~*%$€£\s]"
     return not is_number(cell) and bool(
         re.fullmatch(rf"{marks}*[-+]?(\d+{marks}*|\d*[.,]\d+{marks}*[^\d.,]{{0,5}})", cell)
@@ -109,7 +132,11 @@ def is_marked_number(cell: str) -> bool:
 
 
 def quickly(cells: list[str], decimal: str) -> Array | None:
-    """The cells' numbers, if all are plain ones or empty."""
+    """Parse many cells at once, with NaN for the empty ones. This is a fast path for ``number``.
+
+    Returns None if any cell is not a plain finite number, empty or "nan". The caller must then
+    parse the cells one by one.
+    """
     # Python's float accepts 1_000 and inf, which ``number`` refuses.
     text = "\x1f".join([cell or "nan" for cell in cells])
     if "_" not in text and (decimal == "." or "." not in text):
@@ -120,20 +147,24 @@ def quickly(cells: list[str], decimal: str) -> Array | None:
 
 
 def refusal(cell: str, decimal: str) -> str:
-    """Why a cell is not a number, and the mend."""
-    mend = "Correct it, or delete the row if it holds units or notes"
+    """The text of an error that says that a cell is not a number, and how to correct it."""
+    advice = "Correct it, or delete the row if it holds units or notes"
     if decimal == "." and _WITH_QUALITY.fullmatch(cell):
-        mend = "It looks like a reading and its quality code. Split the column at the comma"
+        advice = "It looks like a reading and its quality code. Split the column at the comma"
     elif is_number(cell):
         other = option("decimal", "," if decimal == "." else ".")
-        mend = f"The decimal mark was taken to be {decimal!r}: correct it, or pass {other}"
+        advice = f"The decimal mark was taken to be {decimal!r}: correct it, or pass {other}"
     elif sign := currency_sign(cell):
-        mend = f"Remove the currency sign {sign}"
-    return f"{cell[:40]!r} is not a number. {mend}."
+        advice = f"Remove the currency sign {sign}"
+    return f"{cell[:40]!r} is not a number. {advice}."
 
 
 def match(names: Iterable[Hashable], labels: Sequence[Hashable]) -> list[int | None]:
-    """The position of each name among the labels, forgiving case and R's ``make.names``."""
+    """The position of each name among the labels, or None for a name that matches none.
+
+    An exact match comes first. Otherwise case is ignored, and a name may also be the label as R's
+    ``make.names`` rewrites it, such as X1.a for 1-a. Such a loose match must be unique.
+    """
     if not (names := list(names)):
         return []
     exact = {clean(str(label)): i for i, label in enumerate(labels)}
@@ -150,9 +181,9 @@ def match(names: Iterable[Hashable], labels: Sequence[Hashable]) -> list[int | N
 
 
 def suggest(name: Hashable, labels: Sequence[Hashable]) -> str:
-    """A sentence for a name that is no label: the closest label, or else the first few."""
+    """A hint for a name that matches no label: the closest label, or else a list of the labels."""
     folded = {str(label).casefold(): label for label in labels}
-    # One number is no misspelling of another, unless zeros lead it.
+    # Similar numbers are not misspellings of each other, so only leading zeros may differ.
     if (text := str(name).casefold()).isdecimal():
         close = [key for key in folded if key.lstrip("0") == text.lstrip("0")]
     else:
@@ -161,13 +192,14 @@ def suggest(name: Hashable, labels: Sequence[Hashable]) -> str:
 
 
 def currency_sign(cell: str) -> str | None:
-    """The sign in an amount such as $3,500."""
+    """The currency sign in an amount such as $3,500, or None if the cell is not such an amount."""
     signs = (c for c in cell if unicodedata.category(c) == "Sc")
     sign = next(signs, None)
     return sign if sign and is_number(cell.replace(sign, "").strip()) else None
 
 
 def check_labels(labels: Sequence[Hashable]) -> list[Hashable]:
+    """Return the labels as a list, refusing any that is empty, missing or repeated."""
     for i, label in enumerate(labels, 1):
         if str(label) == "" or (not isinstance(label, str) and is_missing(str(label))):
             raise InvalidInputError(f"Variable {i} of {len(labels)} has no label. Give it one.")

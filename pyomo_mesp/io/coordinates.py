@@ -1,4 +1,9 @@
-"""A covariance from the coordinates of sites and a stationary kernel."""
+"""Building a covariance from the coordinates of sites and a stationary kernel.
+
+The kernel gives the covariance of two sites as a function of their distance. All the kernels here
+are Matérn kernels with some smoothness nu. The *nugget* is the variance of independent noise at
+each site.
+"""
 
 import math
 from collections.abc import Hashable, Iterable
@@ -20,8 +25,19 @@ from pyomo_mesp.io.sites import Sites, read_sites
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import option
 
-# Beyond this the Bessel function overflows where the kernel still differs from 1.
-_MAX_NU = 30
+
+class KernelParams:
+    """The limits on a kernel's parameters.
+
+    Attributes:
+        max_nu: The largest smoothness. Above it, the Bessel function in the Matérn formula
+            overflows at short distances where the correlation still differs from 1.
+    """
+
+    max_nu = 30
+
+
+# The kernels that are Matérn kernels with a fixed nu.
 _SMOOTHNESS = {"exponential": 0.5, "gaussian": math.inf}
 
 
@@ -43,7 +59,7 @@ class Kernel:
             "length_scale": check_number("length_scale", self.length_scale),
             "variance": check_number("variance", self.variance),
             "nugget": check_number("nugget", self.nugget, zero=True),
-            "nu": check_number("nu", self.nu, most=_MAX_NU),
+            "nu": check_number("nu", self.nu, most=KernelParams.max_nu),
             "kernel": str(self.kernel).lower().replace("é", "e"),
         }
         if checked["kernel"] not in ("matern", *_SMOOTHNESS):
@@ -55,40 +71,56 @@ class Kernel:
 
     @property
     def _stationary(self) -> Stationary:
+        """This kernel in the internal form that evaluates it, with its name turned into a nu."""
         nu = _SMOOTHNESS.get(self.kernel, self.nu)
         return Stationary(self.length_scale, nu, self.variance, self.nugget)
 
     def covariance(self, sites: Any, given: Any = None, *, geographic: bool | None = None) -> Any:
-        """The sites' covariance. It is not stored, and goes wherever a matrix does.
+        """The covariance of the sites under this kernel, without storing it as a matrix.
+
+        Its entries are computed when they are needed, so it suits very many sites. It can be passed
+        wherever a covariance matrix can.
 
         Args:
             sites: A DataFrame, an array or the path of a table, with one row for each site.
-            given: Sites in the same form that have readings already. The covariance is then what
-                those leave. Each reading has the nugget as its own noise.
-            geographic: As for :func:`covariance_from_coordinates`.
+            given: Existing stations, in the same form. The result is then the conditional
+                covariance of ``sites``, given a reading at each station. Each reading has
+                independent noise whose variance is the nugget.
+            geographic: Whether the coordinates are latitude and longitude, as for
+                :func:`covariance_from_coordinates`.
         """
-        own = sites if isinstance(sites, Sites) else read_sites(sites, geographic=geographic)
-        notes = self._notes(own)
-        known = None
+        new_sites = sites if isinstance(sites, Sites) else read_sites(sites, geographic=geographic)
+        notes = self._notes(new_sites)
+        given_positions = None
         if given is not None and (isinstance(given, str | PathLike | Sites) or len(given)):
             if not isinstance(given, Sites):
                 unnamed = isinstance(given, np.ndarray | list | tuple)
                 given = read_sites(
-                    given, geographic=own.geographic if unnamed else geographic, least=1
+                    given, geographic=new_sites.geographic if unnamed else geographic, least=1
                 )
-            if (given.geographic, given.points.shape[1]) != (own.geographic, own.points.shape[1]):
+            if (given.geographic, given.points.shape[1]) != (
+                new_sites.geographic,
+                new_sites.points.shape[1],
+            ):
                 raise InvalidInputError(
                     "The given sites have other coordinates than the sites. Give both the same "
                     "columns, in degrees or in the plane."
                 )
-            check_order(len(known := given.positions), "Thin out the given sites.")
-            notes.append(f"It is given readings at {len(known):,} other sites.")
-        found = KernelCovariance(self._stationary, own.positions, own.labels, known)
-        found.attrs["notes"], found.given_labels = notes, [] if known is None else given.labels
+            check_order(len(given_positions := given.positions), "Thin out the given sites.")
+            notes.append(f"It is given readings at {len(given_positions):,} other sites.")
+        found = KernelCovariance(
+            self._stationary, new_sites.positions, new_sites.labels, given_positions
+        )
+        found.attrs["notes"] = notes
+        found.given_labels = [] if given_positions is None else given.labels
         return found
 
     def _notes(self, sites: Sites) -> list[str]:
-        """What was read, and what looks wrong about this kernel on these sites."""
+        """Sentences for the user on the sites and the kernel, with warnings of likely mistakes.
+
+        Raises an error if the coordinates may be degrees and the length scale is far longer than
+        their range, which suggests that the two have different units.
+        """
         points = sites.positions
         notes = list(sites.notes)
         if sites.maybe_degrees and self.length_scale > 2 * np.ptp(points, axis=0).max():
@@ -113,7 +145,7 @@ class Kernel:
                 f"Sites at the same place as another: {repeats}. Without a nugget, only one site "
                 "in each place can be chosen."
             )
-        # Among very many sites, a close pair shows up in a sample.
+        # To save time on very many sites, find the nearest neighbours of only a sample of them.
         sample = places[:: len(places) // 30_000 + 1]
         if (
             10 * self.length_scale
@@ -145,29 +177,43 @@ def covariance_from_coordinates(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> pd.DataFrame:
-    """Build ``variance * k(distance / length_scale) + nugget * I``, labelled by site.
+    """Build the covariance ``variance * k(distance / length_scale) + nugget * I`` of some sites.
 
-    :param coordinates: a DataFrame, an array or the path of a table, with one row for each site.
-    :param length_scale: in the units of the coordinates, or in kilometres if they are geographic.
-    :param kernel: ``"matern"``, ``"exponential"`` or ``"gaussian"``.
-    :param nu: the smoothness of the Matérn kernel.
-    :param nugget: the variance of independent noise at each site.
-    :param geographic: whether the coordinates are latitude and longitude, in degrees. By default
-        the names of the columns decide.
-    :param label: the column of labels. Without a header, columns count from 0.
-    :param columns: the columns of coordinates, latitude first if their names do not tell.
+    Args:
+        coordinates: A DataFrame, an array or the path of a table, with one row for each site.
+        length_scale: The distance over which correlation decays. It is in the units of the
+            coordinates, or in kilometres if they are geographic.
+        kernel: The correlation function k: ``"matern"``, ``"exponential"`` or ``"gaussian"``.
+        nu: The smoothness of the Matérn kernel, above 0 and at most 30.
+        variance: The variance at each site, without the nugget.
+        nugget: The variance of independent noise at each site.
+        geographic: Whether the coordinates are latitude and longitude, in degrees. By default the
+            names of the columns decide.
+        label: The column that holds the sites' labels. Without a header, columns count from 0.
+        columns: The columns that hold the coordinates. Give latitude first if their names do not
+            say which is which.
 
-    ``header`` and ``table`` are as in :func:`covariance_from_observations`, and ``member``,
-    ``sheet``, ``encoding`` and ``decimal`` as in :func:`read_covariance`.
-    ``attrs["notes"]`` says what was done.
+    ``header`` and ``table`` are as in :func:`covariance_from_observations`. ``member``, ``sheet``,
+    ``encoding`` and ``decimal`` are as in :func:`read_covariance`.
+
+    Returns:
+        A DataFrame with the sites' labels on both axes. Its ``attrs["notes"]`` says what was done.
     """
     model = Kernel(
         length_scale=length_scale, kernel=kernel, nu=nu, variance=variance, nugget=nugget
     )
     sites = read_sites(
-        coordinates, geographic=geographic, label=label, columns=columns, header=header,
-        table=table, member=member, sheet=sheet, encoding=encoding, decimal=decimal,
-    )  # fmt: skip
+        coordinates,
+        geographic=geographic,
+        label=label,
+        columns=columns,
+        header=header,
+        table=table,
+        member=member,
+        sheet=sheet,
+        encoding=encoding,
+        decimal=decimal,
+    )
     check_order(len(sites.labels), "Kernel(...).covariance(sites) does not store the matrix.")
     notes = model._notes(sites)
     points = sites.positions

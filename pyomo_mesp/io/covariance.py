@@ -1,4 +1,8 @@
-"""Reading a covariance matrix from a file."""
+"""Reading a covariance matrix from a file, and repairing it if the user asks.
+
+A file's ``kind`` is its format, such as "text" or "npz". ``notes`` is a list of sentences that tell
+the user what was done, and the helpers here append to it.
+"""
 
 from itertools import chain
 from pathlib import Path
@@ -12,15 +16,24 @@ from pyomo_mesp.io.building import add_nugget, check_number
 from pyomo_mesp.io.files import FilePath
 from pyomo_mesp.io.formats import arrays, netcdf
 from pyomo_mesp.io.formats.parquet import read_parquet
-from pyomo_mesp.io.formats.sources import FEATURES, Dialect, refuse_features
+from pyomo_mesp.io.formats.sources import GEOMETRY_KINDS, Dialect, refuse_features
 from pyomo_mesp.io.formats.unpacking import opened
 from pyomo_mesp.io.tables import layout
 from pyomo_mesp.io.tables.grid import Grid
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing, option
 
-# Above this order, finding out whether a repair would work takes too long to do unasked.
-_DIAGNOSED_ORDER = 4000
+
+class CovarianceFileParams:
+    """The effort that goes into explaining an invalid matrix.
+
+    Attributes:
+        max_diagnosed_order: Up to this order, a repair is tried even if the user did not ask for
+            one, so that the error can say whether it would work. On larger matrices that takes too
+            long.
+    """
+
+    max_diagnosed_order = 4000
 
 
 def read_covariance(
@@ -36,21 +49,29 @@ def read_covariance(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> pd.DataFrame:
-    """Read a covariance from text, a workbook, or an array or table format. It may be compressed.
+    """Read a covariance matrix from a file.
 
-    Labels in the file stay text. A file without labels gets 0..n-1. ``attrs["notes"]`` lists
-    what was skipped, chosen or repaired. An error names any option that a file needs.
+    The file may be text, an Excel workbook, or in NumPy, MATLAB, Matrix Market, Parquet or netCDF
+    format, and it may be compressed. If it cannot be read without one of the options, the error
+    names that option.
 
-    :param repair: mend a matrix that is indefinite or asymmetric only through printed rounding.
-    :param nearest: replace any indefinite matrix by the nearest covariance.
-    :param nugget: a variance to add to every variable's, last of all.
-    :param triangle: ``"lower"`` or ``"upper"``, for a triangle that is padded with zeros or
-        written row by row as a flat stream.
-    :param variable: the array to read from a ``.mat``, ``.npz`` or netCDF file.
-    :param member: the file to read from a zip archive.
-    :param sheet: the name of the worksheet to read.
-    :param encoding: the encoding of text that has no byte-order mark.
-    :param decimal: the decimal mark, ``"."`` or ``","``.
+    Args:
+        path: The file's path.
+        repair: Whether to repair a matrix that is indefinite or asymmetric only because its entries
+            were rounded when they were printed.
+        nearest: Whether to replace any indefinite matrix by the nearest covariance matrix.
+        nugget: A variance of independent noise, which is added to the diagonal after any repair.
+        triangle: ``"lower"`` or ``"upper"``, if the file holds only that triangle, either padded
+            with zeros or written row by row as one flat list.
+        variable: The array to read from a ``.mat``, ``.npz`` or netCDF file.
+        member: The file to read from a zip archive.
+        sheet: The name of the worksheet to read.
+        encoding: The encoding of text that has no byte-order mark.
+        decimal: The decimal mark, ``"."`` or ``","``.
+
+    Returns:
+        A DataFrame. Labels from the file are kept as text, and a file without labels gets 0 to n -
+        1. ``attrs["notes"]`` lists what was skipped, chosen or repaired.
     """
     dialect = Dialect(encoding, decimal, sheet)
     if triangle not in (None, "lower", "upper"):
@@ -59,11 +80,11 @@ def read_covariance(
     notes = list[str]()
     with opened(path, member, notes) as (file, kind):
         if kind in ("text", "xlsx", "parquet"):
-            grid = _as_grid(file) if kind == "parquet" else dialect.read(file, kind)
+            grid = _parquet_as_grid(file) if kind == "parquet" else dialect.read(file, kind)
             frame = layout.from_grid(grid, triangle)
             notes += grid.notes
             del grid
-        elif kind in FEATURES:
+        elif kind in GEOMETRY_KINDS:
             raise refuse_features(file, kind)
         elif kind == "netcdf":
             frame = netcdf.netcdf_matrix(file, variable)
@@ -76,8 +97,8 @@ def read_covariance(
     return result
 
 
-def _as_grid(path: Path) -> Grid:
-    """A Parquet table as cells, whose labels can then stand wherever they may in a text file."""
+def _parquet_as_grid(path: Path) -> Grid:
+    """Convert a Parquet table to text cells, so that its labels are found as in a text file."""
     frame = read_parquet(path, [])
     frame = frame if frame.index.equals(pd.RangeIndex(len(frame))) else frame.reset_index(names="")
     rows = chain([frame.columns], frame.itertuples(index=False))
@@ -87,10 +108,15 @@ def _as_grid(path: Path) -> Grid:
 def _from_arrays(
     path: Path, kind: str, name: str | None, triangle: str | None, notes: list[str]
 ) -> pd.DataFrame:
+    """Read the matrix from a NumPy, MATLAB or Matrix Market file.
+
+    If ``name`` does not choose the array, it is the square one called C, or else the only square
+    one, or else the only one. In an ``.npz`` file, an array called "labels" gives the labels.
+    """
     shapes = arrays.shapes(path, kind)
     if name is None or kind in ("npy", "mtx"):
         square = [k for k, shape in shapes.items() if len(shape) == 2 and shape[0] == shape[1] > 1]
-        # C is what the field calls it.
+        # C is the usual name of the covariance in the literature on maximum-entropy sampling.
         choices = ["C"] if "C" in square else square or list(shapes)
         if len(square) > len(choices):
             notes.append(f"Read the variable 'C', among {listing(square)}.")
@@ -113,24 +139,29 @@ def _from_arrays(
     return pd.DataFrame(native, labels, labels, copy=False)
 
 
-def _mended(C: np.ndarray, cause: str, repair: bool, nearest: bool) -> tuple[np.ndarray, str]:
-    """What was asked for, or else an error that advises only what would work on this matrix."""
+def _repaired(C: np.ndarray, cause: str, repair: bool, nearest: bool) -> tuple[np.ndarray, str]:
+    """Repair an invalid matrix as the user asked. Return the new matrix and a note on the repair.
+
+    If no repair was asked for, or the repair fails, raise an error that begins with ``cause``, the
+    reason why C is invalid. Unless C is too large to test, the error suggests only an option that
+    suits this matrix.
+    """
     if nearest and (found := nearest_covariance(C)) is not None:
         return found
-    if not (repair or nearest or len(C) <= _DIAGNOSED_ORDER):
+    if not (repair or nearest or len(C) <= CovarianceFileParams.max_diagnosed_order):
         raise InvalidInputError(
             f"{cause} If printed rounding did that, pass repair=True (--repair)."
         )
     try:
         found = undo_rounding(C)
     except InvalidInputError as refusal:
-        mend = "Check the entries."
+        advice = "Check the entries."
         if could_be_estimate(C):
-            mend = (
+            advice = (
                 "Estimating each pair from different rows can do that. To take the nearest "
                 f"covariance, pass {option('nearest', True)}."
             )
-        raise InvalidInputError(f"{cause} {refusal} {mend}") from None
+        raise InvalidInputError(f"{cause} {refusal} {advice}") from None
     if not (repair or nearest):
         raise InvalidInputError(
             f"{cause} The rounding of its digits explains that: pass repair=True (--repair)."
@@ -139,19 +170,23 @@ def _mended(C: np.ndarray, cause: str, repair: bool, nearest: bool) -> tuple[np.
 
 
 def _validated(frame: pd.DataFrame, repair: bool, nearest: bool, notes: list[str]) -> np.ndarray:
+    """Return the frame as a checked and writable matrix, repairing it if the user allows."""
     try:
         matrix = Covariance(frame).matrix
     except InvalidInputError as error:
-        # The validator's advice is for an array in hand. A file has better options.
-        cause, mendable, _ = str(error).partition(" If ")
-        if not mendable:
+        # If the fault can be repaired, the message ends with advice that starts with " If ". That
+        # advice is for an array, so replace it with advice about this reader's options.
+        cause, repairable, _ = str(error).partition(" If ")
+        if not repairable:
             raise
         try:
-            mended, note = _mended(frame[frame.index].to_numpy(dtype=float), cause, repair, nearest)
+            repaired, note = _repaired(
+                frame[frame.index].to_numpy(dtype=float), cause, repair, nearest
+            )
         except InvalidInputError as refusal:
             raise refusal from None
         notes.append(note)
-        return _validated(pd.DataFrame(mended, frame.index, frame.index), False, False, notes)
+        return _validated(pd.DataFrame(repaired, frame.index, frame.index), False, False, notes)
     matrix.flags.writeable = True
     # Single precision stays single, so that later checks allow for its rounding as this one did.
     dtype = frame.dtypes.iloc[0]

@@ -1,4 +1,9 @@
-"""What kind of file a path holds, how large it may be, and errors that name it."""
+"""Recognising a file's format, limiting its size, and naming the file in errors.
+
+A file's *kind* is the short name of its format, such as "text", "xlsx", "npy" or "zip". The size
+limits are checked before memory is allocated, so that a huge or damaged file gives an error and
+does not exhaust the memory.
+"""
 
 import os
 import re
@@ -16,17 +21,36 @@ from pyomo_mesp.support.errors import InvalidInputError, MESPError, SolverUnavai
 FilePath = str | os.PathLike[str]
 
 GIB = 2**30
-MAX_BYTES = {"text": 2 * GIB, "mtx": 2 * GIB, "xlsx": GIB, "json": GIB}
-MAX_BINARY_BYTES = 8 * GIB
-MAX_UNPACKED_BYTES = 2 * GIB
-MAX_ROWS = 30_000_000
-MAX_CELLS = MAX_ORDER**2
-# Deflate packs at most about 1,000 bytes into one, and real data far fewer.
-_MOST_EXPANSION = 2_000
-_HARMLESS_BYTES = 2**27
-# For a covariance that is not stored.
-MAX_VARIABLES = 2_000_000
 
+
+class FileLimitParams:
+    """The limits on the size of what is read.
+
+    Attributes:
+        max_bytes: The largest file of each of these kinds. A workbook is measured unpacked.
+        max_binary_bytes: The largest file of any other kind.
+        max_unpacked_bytes: The most bytes that a compressed file may unpack to.
+        max_rows: The most rows in a table.
+        max_cells: The most cells in a table, which is the size of the largest stored covariance.
+        max_variables: The most variables, even for a covariance that is not stored as a matrix.
+        max_expansion: The most bytes of memory that one byte of a file may take when it is read.
+            Deflate compresses by a factor of at most about 1,000, and real data by far less.
+        harmless_bytes: Data that takes no more memory than this is exempt from ``max_expansion``.
+    """
+
+    max_bytes = {"text": 2 * GIB, "mtx": 2 * GIB, "xlsx": GIB, "json": GIB}
+    max_binary_bytes = 8 * GIB
+    max_unpacked_bytes = 2 * GIB
+    max_rows = 30_000_000
+    max_cells = MAX_ORDER**2
+    max_variables = 2_000_000
+    max_expansion = 2_000
+    harmless_bytes = 2**27
+
+
+MAX_ROWS = 30_000_000
+
+# The first bytes of formats that are not read, each with its error message.
 _REFUSED = {
     b"\xd0\xcf\x11\xe0": "This is an old or encrypted Excel workbook. Save it as .xlsx or CSV.",
     b"MATLAB 7.3": "This is a MATLAB 7.3 file. Save it again with save(..., '-v7').",
@@ -35,6 +59,7 @@ _REFUSED = {
         for protocol in range(2, 6)
     },
 }
+# The first bytes that identify each kind of file.
 _KINDS = {
     b"\x93NUMPY": "npy",
     b"MATLAB 5": "mat",
@@ -45,7 +70,8 @@ _KINDS = {
     b"SQLite format 3\0": "geopackage",
     **dict.fromkeys([b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05"], "netcdf"),
 }
-# An object's first key, or an array of arrays or objects. A title in brackets is neither.
+# The start of a JSON file: an object, or an array of arrays, objects, numbers or strings. A text
+# file that starts with a title in brackets does not match.
 _JSON = re.compile(
     rb"""\s*(\{\s*["}]|\[\s*[\[{\]]|\[[-+.,\deE\s]+,[-+.,\deE\s]+(\]\s*)?$|\[\s*")"""
 )
@@ -53,7 +79,11 @@ _JSON = re.compile(
 
 @contextmanager
 def reading(source: Any) -> Iterator[Path]:
-    """Yield the path of a file that exists, and put its name before any complaint about it."""
+    """Check that ``source`` is the path of a regular file, and yield it as a ``Path``.
+
+    An ``InvalidInputError`` or ``OSError`` in the body is raised again as a one-line
+    ``InvalidInputError`` that begins with the path.
+    """
     if not isinstance(source, str | os.PathLike):
         raise InvalidInputError(f"Expected the path of a file, not {type(source).__name__}.")
     path = Path(os.path.expanduser(source))
@@ -68,7 +98,11 @@ def reading(source: Any) -> Iterator[Path]:
 
 @contextmanager
 def parsing(what: str) -> Iterator[None]:
-    """Guard another library's parser: on a damaged file they raise errors of every class."""
+    """Turn any error from another library's parser into "Not a readable <what>".
+
+    Such parsers raise errors of every class on a damaged file. This package's own errors, and
+    ``MemoryError``, pass through.
+    """
     try:
         yield
     except (MESPError, MemoryError):
@@ -78,7 +112,10 @@ def parsing(what: str) -> Iterator[None]:
 
 
 def identify(path: Path) -> str:
-    """The kind of file, by its content: ``text`` if no other. Checks the size."""
+    """Recognise a file's kind from its first bytes. An unrecognised file is "text".
+
+    Unsupported formats, and files above their kind's size limit, are refused.
+    """
     with path.open("rb") as file:
         magic = file.read(128)
     for start, message in _REFUSED.items():
@@ -98,7 +135,7 @@ def identify(path: Path) -> str:
         kind = "json"
     elif b"%%matrixmarket" in magic[:40].lower().replace(b"\0", b""):
         kind = "mtx"
-    if size > (limit := MAX_BYTES.get(kind, MAX_BINARY_BYTES)):
+    if size > (limit := FileLimitParams.max_bytes.get(kind, FileLimitParams.max_binary_bytes)):
         raise InvalidInputError(
             f"The file holds {size / GIB:.1f} GiB, above the limit of {limit // GIB} GiB for its "
             f"format. Use .npy, for a matrix of order up to {MAX_ORDER:,}."
@@ -107,6 +144,11 @@ def identify(path: Path) -> str:
 
 
 def _identify_archive(path: Path) -> tuple[str, int]:
+    """The kind of a zip file ("xlsx", "npz" or "zip"), and its unpacked size in bytes.
+
+    The size of a plain "zip" is given as 0, because only one member is unpacked, and that member's
+    size is checked later.
+    """
     # zipfile stops at the declared sizes, so their sum bounds what can be unpacked.
     with parsing("archive"), zipfile.ZipFile(path) as archive:
         names = archive.namelist()
@@ -120,11 +162,11 @@ def _identify_archive(path: Path) -> tuple[str, int]:
     return "zip", 0
 
 
-def check_order(variables: int, mend: str = "Thin out the candidates.") -> None:
-    """Refuse more variables than a stored covariance may have."""
+def check_order(variables: int, advice: str = "Thin out the candidates.") -> None:
+    """Refuse more variables than a stored covariance may have. The error ends with ``advice``."""
     if variables > MAX_ORDER:
         raise InvalidInputError(
-            f"There are {variables:,} variables, above the limit of {MAX_ORDER:,}. {mend}"
+            f"There are {variables:,} variables, above the limit of {MAX_ORDER:,}. {advice}"
         )
 
 
@@ -132,21 +174,28 @@ def check_shape(rows: int, variables: int) -> None:
     """Refuse a table that is too large, before it is allocated."""
     if rows >= variables:
         check_order(variables)
-    if variables > MAX_VARIABLES:
+    if variables > FileLimitParams.max_variables:
         raise InvalidInputError(
-            f"There are {variables:,} variables, above the limit of {MAX_VARIABLES:,}. "
-            "Thin them out."
+            f"There are {variables:,} variables, above the limit of "
+            f"{FileLimitParams.max_variables:,}. Thin them out."
         )
-    if rows > MAX_ROWS or rows * variables > MAX_CELLS:
+    if rows > FileLimitParams.max_rows or rows * variables > FileLimitParams.max_cells:
         raise InvalidInputError(
             f"A table of {rows:,} rows and {variables:,} columns is above the limit of "
-            f"{MAX_ROWS:,} rows and {MAX_CELLS:,} cells. Thin it out."
+            f"{FileLimitParams.max_rows:,} rows and {FileLimitParams.max_cells:,} cells. "
+            "Thin it out."
         )
 
 
 def check_expansion(size: int, path: Path) -> None:
-    """Refuse a file that declares far more bytes than it can hold, before they are allocated."""
-    if size > max(_HARMLESS_BYTES, _MOST_EXPANSION * (stored := path.stat().st_size)):
+    """Refuse a file that would take ``size`` bytes of memory, if that is far more than its own.
+
+    Call this with the size that the file declares, before allocating anything.
+    """
+    if size > max(
+        FileLimitParams.harmless_bytes,
+        FileLimitParams.max_expansion * (stored := path.stat().st_size),
+    ):
         raise InvalidInputError(
             f"Its {stored:,} bytes would take {size / GIB:.1f} GiB to read, so nearly all of its "
             "values are missing or the same. Save only the part that has data."
@@ -154,7 +203,10 @@ def check_expansion(size: int, path: Path) -> None:
 
 
 def require(module: str, what: str, extra: str) -> ModuleType:
-    """An optional package."""
+    """Import an optional package, or raise an error that says how to install it.
+
+    ``what`` names the files that need the package, and ``extra`` is the pip extra that has it.
+    """
     try:
         return import_module(module)
     except ImportError:

@@ -1,4 +1,8 @@
-"""A covariance estimated from a table of readings."""
+"""Estimating a covariance from a table of readings.
+
+This file checks the options, reads the table, and applies shrinkage and the nugget. The estimators
+themselves are in ``covariances/estimation.py``.
+"""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from datetime import timedelta
@@ -43,36 +47,47 @@ def covariance_from_observations(
     every: str | timedelta | None = None,
     guess_missing: bool = True,
 ) -> Any:
-    """Estimate a positive semidefinite covariance. ``attrs["notes"]`` says what was done.
+    """Estimate a positive semidefinite covariance from repeated readings of the variables.
 
-    Where the table's layout is not certain, an error gives the option that settles it.
+    The usual table has a row for each time and a column for each variable. If the layout of a table
+    is not certain, the error names the option that settles it.
 
-    :param observations: a DataFrame, an array, the path of a table, or a list of paths whose
-        tables are joined. Readings may be missing.
-    :param standardize: give every variable variance 1, so that its units do not matter.
-    :param shrinkage: the fraction, from 0 to 1, to take off every covariance between two
-        variables, or ``"auto"`` for the estimate of Schäfer and Strimmer.
-    :param nugget: a variance to add to every variable's, last of all.
-    :param gaps: ``"em"`` for maximum likelihood, ``"complete"`` for the rows without gaps,
-        ``"pairwise"`` or ``"mean"``. The last favours the variables that have gaps.
-    :param missing: numbers and words that stand for a missing reading. ``[]`` says that none do.
-    :param guess_missing: whether to refuse a number that looks like a further such code.
-    :param where: keep the rows that have these values, as in ``{"parameter": "no2"}``. A list of
-        values keeps the rows that have any of them.
-    :param every: take each variable's means over periods such as ``"10min"``, ``"1h"``, ``"1D"``,
-        ``"1W"``, ``"1M"`` or ``"1Y"``.
-    :param columns: the columns of readings. By default, all but dates, counters, ids and text.
-    :param long: the columns (time, site, value) of a table with a row for each time and site.
-        The time may take several columns.
-    :param transpose: whether each variable has a row, and each time a column.
-    :param label: with ``transpose``, the column that names the variables.
-    :param header: whether a file's first row names the columns.
-    :param table: which of several tables, one below another, to read. The first is 1.
-    :param rank: keep so many principal components, and give a :class:`LowRank` in place of a
-        DataFrame. Its noise is the nugget, plus the shrinkage's share of each variance.
-    :param variable: the array to read from a netCDF, ``.mat`` or ``.npz`` file.
+    Args:
+        observations: A DataFrame, an array, the path of a table, or a list of paths whose tables
+            are joined. Readings may be missing.
+        standardize: Whether to give every variable variance 1, so that its units do not matter.
+        shrinkage: The fraction, from 0 to 1, by which to reduce every off-diagonal entry, or
+            ``"auto"`` for the fraction that the method of Schäfer and Strimmer estimates.
+        nugget: A variance of independent noise, which is added to the diagonal as the last step.
+        gaps: How to treat missing readings. ``"em"`` finds the maximum-likelihood estimate,
+            ``"complete"`` uses only the rows without gaps, and ``"pairwise"`` estimates each entry
+            from the rows that have both readings. If that is indefinite, or there are over 4,000
+            variables, it falls back on ``"mean"``. ``"mean"`` fills a gap with its variable's mean,
+            which biases the choice towards variables that have gaps.
+        missing: The numbers and words that stand for a missing reading, such as -9999. ``[]`` says
+            that the table has no such codes.
+        guess_missing: Whether to raise an error on a number that looks like such a code, but is not
+            listed in ``missing``.
+        where: Keep only the rows that have these values, as in ``{"parameter": "no2"}``. A list of
+            values keeps the rows that have any of them.
+        every: Average each variable over periods of this length, such as ``"10min"``, ``"1h"``,
+            ``"1D"``, ``"1W"``, ``"1M"`` or ``"1Y"``.
+        columns: The columns of readings. By default, all but dates, counters, ids and text.
+        long: The columns (time, site, value) of a table with a row for each time and site. The time
+            may take several columns.
+        transpose: Whether each variable has a row, and each time a column.
+        label: With ``transpose``, the column that names the variables.
+        header: Whether a file's first row names the columns.
+        table: Which table to read, if the file has several, one below another. The first is 1.
+        rank: Keep this many principal components, and return a :class:`LowRank`. Each variable's
+            independent noise is then the nugget, plus the shrinkage times its variance.
+        variable: The array to read from a netCDF, ``.mat`` or ``.npz`` file.
 
     ``member``, ``sheet``, ``encoding`` and ``decimal`` are as in :func:`read_covariance`.
+
+    Returns:
+        A labelled DataFrame, or a :class:`LowRank` if ``rank`` is given. Its ``attrs["notes"]``
+        says what was done.
     """
     automatic = isinstance(shrinkage, str) and shrinkage == "auto"
     if isinstance(shrinkage, str) and not automatic:
@@ -89,17 +104,19 @@ def covariance_from_observations(
     with open_table(observations, dialect, "readings", codes) as source:
         X, labels, notes, counted = readings(source, layout)
     del source
-    later = list[str]()
+    estimation_notes = list[str]()
     if rank is None:
         check_order(
             len(labels),
             f"Keep the leading components, as with {option('rank', min(len(X) - 1, 20))}.",
         )
-        C, deviations, varies, Z = estimate(X, labels, gaps, later)
+        # C holds correlations until it is scaled by the standard deviations below. Z has the
+        # centred readings, scaled to columns of norm at most 1.
+        C, deviations, varies, Z = estimate(X, labels, gaps, estimation_notes)
     else:
-        F, variances, Z = estimate_factor(X, labels, gaps, rank, standardize, later)
+        F, variances, Z = estimate_factor(X, labels, gaps, rank, standardize, estimation_notes)
     count, n = Z.shape
-    notes += [f"Estimated from {count:,} observations of {n:,} variables.", *later]
+    notes += [f"Estimated from {count:,} observations of {n:,} variables.", *estimation_notes]
 
     if automatic:
         weight = best_shrinkage(Z)
@@ -118,8 +135,8 @@ def covariance_from_observations(
     if weight:
         C *= 1 - weight
     if not (weight or nugget) and count <= n:
-        gappy = gaps != "complete" and any("missing." in note for note in later)
-        limit = "Rows are few, so keep s to" if gappy else "The rank, and so s, is"
+        has_gaps = gaps != "complete" and any("missing." in note for note in estimation_notes)
+        limit = "Rows are few, so keep s to" if has_gaps else "The rank, and so s, is"
         notes.append(
             f"{limit} at most {count - 1}. shrinkage='auto' (--shrinkage auto) lifts that."
         )

@@ -1,4 +1,4 @@
-"""Polygons from GeoJSON, a GIS file or a geometry object."""
+"""Reading the polygons of a region from GeoJSON, a GIS file or a geometry object."""
 
 import json
 import os
@@ -14,15 +14,17 @@ from pyomo_mesp.io.formats.unpacking import opened
 from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError, SolverUnavailableError
 
-_GIS = ".shp", ".gpkg", ".fgb", ".kml", ".gml"
+_GIS_SUFFIXES = ".shp", ".gpkg", ".fgb", ".kml", ".gml"
 
 
 class Polygons(NamedTuple):
-    """Each polygon is its outer ring and then its holes. A ring has a row for each corner.
+    """The polygons that make up a region.
 
     Attributes:
+        parts: For each polygon, its outer ring followed by the rings of its holes. A ring is an
+            array with a row (x, y) for each corner.
         geographic: Whether the corners are longitude and latitude.
-        stated: Whether the source says so itself.
+        stated: Whether the source names its coordinate system. If not, ``geographic`` is a guess.
     """
 
     parts: list[list[Array]]
@@ -31,17 +33,20 @@ class Polygons(NamedTuple):
 
 
 def read_polygons(source: Any) -> Polygons | None:
-    """None if the source has none, as a table of sites does."""
+    """Read polygons from a path, a GeoJSON mapping, or an object with ``__geo_interface__``.
+
+    Returns None if the source holds only points or is of another kind, such as a table of sites.
+    """
     if isinstance(source, Mapping):
         return _of_geojson(source)
     if hasattr(source, "__geo_interface__"):
         system = getattr(source, "crs", None)
-        # A bare geometry is planar, as Shapely takes it.
+        # A geometry without a coordinate system is taken as planar, as it is in Shapely.
         found = _of_geojson(source.__geo_interface__)
         return found and Polygons(found.parts, bool(system and system.is_geographic), bool(system))
     if not isinstance(source, str | os.PathLike):
         return None
-    if Path(source).suffix.lower() in _GIS:
+    if Path(source).suffix.lower() in _GIS_SUFFIXES:
         with reading(source) as path:
             return _of_gis(path)
     with opened(source, None, []) as (path, kind):
@@ -57,6 +62,7 @@ def read_polygons(source: Any) -> Polygons | None:
 
 
 def _of_gis(path: Path) -> Polygons | None:
+    """Read the polygons of a GIS file that has one layer. Returns None if it has only points."""
     try:
         import pyogrio.raw
         import shapely
@@ -73,6 +79,11 @@ def _of_gis(path: Path) -> Polygons | None:
 
 
 def _of_geojson(data: Mapping[str, Any]) -> Polygons | None:
+    """Collect and check the polygons in GeoJSON data. Returns None if it has only points.
+
+    If the data names no coordinate system, the corners are taken as longitude and latitude whenever
+    they are in range for that.
+    """
     try:
         geometries = list(_geometries(data))
         kinds = {geometry["type"] for geometry in geometries}
@@ -105,10 +116,12 @@ def _of_geojson(data: Mapping[str, Any]) -> Polygons | None:
 
 
 def could_be_degrees(corners: Array) -> bool:
+    """Whether every row (x, y) is in the range of a longitude and a latitude."""
     return bool((np.abs(corners) <= (360.001, 90.001)).all())
 
 
 def _geometries(item: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
+    """Yield every geometry in a GeoJSON object, however deeply it is nested."""
     if "coordinates" in item:
         yield item
     for member in (*item.get("features", ()), *item.get("geometries", ()), item.get("geometry")):

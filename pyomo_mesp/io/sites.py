@@ -1,4 +1,4 @@
-"""The labels and coordinates of candidate sites."""
+"""Reading the labels and coordinates of sites from a table with a row for each site."""
 
 from __future__ import annotations
 
@@ -23,11 +23,15 @@ EARTH_RADIUS_KM = 6371.0088
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """``points`` has a row for each label: x, y, ..., or longitude, latitude if ``geographic``.
+    """Labelled sites and their coordinates.
 
     Attributes:
-        maybe_degrees: Whether coordinates whose names say nothing were taken as planar unasked,
-            though they could be degrees.
+        labels: Each site's label. They are 0, 1, ... if the source has none.
+        points: A row for each site: (longitude, latitude) if ``geographic``, or else (x, y, ...).
+        geographic: Whether the coordinates are degrees on the globe.
+        notes: Sentences that tell the user what was read.
+        maybe_degrees: Whether the coordinates were taken as planar only by default. Neither the
+            user nor the columns' names said so, and the values could be degrees.
     """
 
     labels: list[Hashable]
@@ -38,9 +42,11 @@ class Sites:
 
     @property
     def positions(self) -> Array:
-        """Points in space, whose distances are those that kernels use.
+        """Cartesian coordinates, whose Euclidean distances are the ones that kernels use.
 
-        On great-circle distances, a kernel with nu > 1/2 can be indefinite.
+        Geographic sites become points on a sphere in three dimensions, in kilometres, so their
+        distances are chords. Great-circle distances are not used, because on them a Matérn kernel
+        with smoothness nu > 1/2 can give an indefinite matrix.
         """
         if not self.geographic:
             return self.points
@@ -49,14 +55,19 @@ class Sites:
         return EARTH_RADIUS_KM * unit
 
     def ordered(self, labels: Sequence[Hashable], among: int | None = None) -> Sites:
-        """The sites of a covariance, in its order. If either has no labels, rows go by position.
+        """The sites that have these labels, in the order given. A label with no site is an error.
 
-        ``among`` is how many columns the labels count, if some of those were left out.
+        If the labels do not all match, but either list is just 0, 1, ... and both have one length,
+        the sites are matched by position.
+
+        ``among`` is for labels that are column numbers in a table of readings from which some
+        columns were dropped. It is that table's original number of columns. If there are that many
+        sites, label i gets site i.
         """
         found = cells.match(labels, self.labels)
-        counted = list(range(len(labels)))
-        if len(self.labels) == len(labels) and counted in (self.labels, list(labels)):
-            found = found if None not in found else list(counted)
+        numbering = list(range(len(labels)))
+        if len(self.labels) == len(labels) and numbering in (self.labels, list(labels)):
+            found = found if None not in found else list(numbering)
         elif among == len(self.labels) and all(isinstance(label, int) for label in labels):
             found = cells.match(labels, range(among))
         if None in found:
@@ -76,26 +87,41 @@ def read_sites(
     least: int = 2,
     **dialect: Any,
 ) -> Sites:
-    """Sites from a path, a DataFrame or an array, with one row for each, or identical repeats.
+    """Read sites from a path, a DataFrame or an array. Rows that repeat a site count once.
 
-    Of several columns that could label them, one that has all the ``wanted`` labels is taken.
+    Args:
+        source: The table, with a row for each site.
+        geographic: Whether the coordinates are degrees. By default the table decides.
+        label: The column of labels. By default it is guessed.
+        columns: The columns of coordinates. By default they are guessed.
+        wanted: Labels that the caller will look up. If several columns could be the labels, one
+            that has all of these is taken.
+        least: The fewest rows that the table may have.
+        dialect: Options on how a file is written, which are the fields of ``Dialect``.
     """
     with open_table(source, Dialect(**dialect), "sites", Codes()) as table:
         table = table.without_blank_rows() if table.length and table.axes is None else table
         if table.length < least:
             raise InvalidInputError("Two or more sites are needed, one on each row.")
         table = table if label is None else table.with_label(label)
-        named = None if label is None else table.find([label])[0]
-        axes, degrees, named = site_columns.coordinates(table, geographic, columns, named)
+        label_column = None if label is None else table.find([label])[0]
+        axes, degrees, label_column = site_columns.coordinates(
+            table, geographic, columns, label_column
+        )
         points = table.numbers(axes)
         _check_points(table, axes, points, degrees, geographic is None and columns is None)
         positions = Sites([], points, degrees, []).positions
-        labels, rows = site_labels.labels(table, axes, named, wanted, positions, degrees)
+        labels, rows = site_labels.labels(table, axes, label_column, wanted, positions, degrees)
         check_shape(1, len(rows))
-    # Without a header, an array's caller has chosen its columns.
-    told = any(word in vocabulary.AXES for j in axes for word in vocabulary.words(table.names[j]))
-    unsaid = geographic is None and not told and (table.named or named is not None)
-    maybe = unsaid and len(axes) == 2 and bool((np.abs(points) <= (90, 360)).all())
+    # Decide whether planar coordinates might really be degrees. That is not suspected of a table
+    # with neither a header nor a column of labels, such as a plain array.
+    has_axis_names = any(
+        word in vocabulary.AXES for j in axes for word in vocabulary.words(table.names[j])
+    )
+    assumed_planar = (
+        geographic is None and not has_axis_names and (table.named or label_column is not None)
+    )
+    maybe_degrees = assumed_planar and len(axes) == 2 and bool((np.abs(points) <= (90, 360)).all())
     meaning = "longitude and latitude" if degrees else "planar coordinates"
     notes = [
         f"Took {len(rows):,} sites from the rows: {listing(labels, 12)}.",
@@ -104,27 +130,36 @@ def read_sites(
     ]
     if table.axes is not None and table.axes.degrees is not None and table.axes.about:
         notes.append(table.axes.about)
-    return Sites(labels, points[rows], degrees, notes, maybe)
+    return Sites(labels, points[rows], degrees, notes, maybe_degrees)
 
 
-def _check_points(table: Table, axes: list[int], points: Array, degrees: bool, free: bool) -> None:
-    """``free`` says that no option has named the coordinates or their kind."""
+def _check_points(
+    table: Table, axes: list[int], points: Array, degrees: bool, guessed: bool
+) -> None:
+    """Refuse coordinates that are missing, out of range, or probably codes such as -9999.
+
+    ``points`` holds the table's columns ``axes``, and ``degrees`` says whether they are longitude
+    and latitude. ``guessed`` says that the user gave neither ``columns`` nor ``geographic``, so the
+    error may suggest those options.
+    """
     limits = [360, 90] if degrees else 1e140
     for i, k in np.argwhere(~(np.abs(points) <= limits))[:1]:
         axis = ("longitude", "latitude")[k] if degrees else "coordinate"
         found = "a missing value" if np.isnan(points[i, k]) else f"{points[i, k]:g}"
-        # One wrong point is a slip, but most of them are another system.
-        planar = degrees and free and (np.abs(points) > 360).any(axis=1).mean() > 0.5
-        mend = (
+        # One point out of range is probably a typing error. If most are, the coordinates are
+        # probably planar.
+        planar = degrees and guessed and (np.abs(points) > 360).any(axis=1).mean() > 0.5
+        advice = (
             f"If they are a map's, pass {option('geographic', False)}" if planar else "Correct it"
         )
-        if free and not table.named and k > 1:
+        if guessed and not table.named and k > 1:
             first = option("columns", [table.names[j] for j in axes[:2]])
-            mend += f". If only the first two columns of numbers are coordinates, pass {first}"
+            advice += f". If only the first two columns of numbers are coordinates, pass {first}"
         raise InvalidInputError(
-            f"{table.place(i, axes[k])}: {found} is not a {axis}{' in degrees' * degrees}. {mend}."
+            f"{table.place(i, axes[k])}: {found} is not a {axis}{' in degrees' * degrees}. "
+            f"{advice}."
         )
-    if degrees or not free or table.settled or table.axes:
+    if degrees or not guessed or table.settled or table.axes:
         return
     for code, i, k, sure in missing.suspects(points) if len(points) > 3 else ():
         if sure:

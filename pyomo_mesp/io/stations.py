@@ -1,4 +1,8 @@
-"""Readings as they are, for a fit or a check: a series for each station, or one value each."""
+"""Reading the stations' raw readings, and matching them to the stations' coordinates.
+
+No covariance is estimated here. The readings serve to fit a kernel or to test predictions. Each
+station has either a series of readings or a single value.
+"""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
@@ -32,9 +36,14 @@ def read_readings(
     guess_missing: bool = True,
     **dialect: Any,
 ) -> Readings:
-    """The options are those of ``covariance_from_observations``. One value each is one row.
+    """Read a matrix of readings, with a row for each time and a column for each station.
 
-    Stations that are left out are ``counted`` only if the labels are positions.
+    The options are those of ``covariance_from_observations``. A source with a single value for each
+    station gives a matrix of one row.
+
+    Stations without readings are left out. The result's ``counted`` includes them only if the
+    labels are positions (0, 1, ...), because it then serves to match those positions to a table of
+    sites.
     """
     layout = Layout(columns, long, transpose, label, where, every)
     source = pd.Series(source) if isinstance(source, Mapping) else source
@@ -44,10 +53,14 @@ def read_readings(
     ) as whole:
         table = rows_where(whole, where) if where else whole
         if (value := _value_column(table, layout)) is not None:
-            named = None if label is None else table.find([label])[0]
-            # A label may repeat only with the very same value.
-            apart = np.array(1e9 * table.columns[value].codes[:, None], float)
-            labels, rows = site_labels.labels(table, [value], named, (), apart, False)
+            label_column = None if label is None else table.find([label])[0]
+            # A station may be listed twice only with the same value. site_labels.labels merges
+            # repeats that are at one position, so it is given far-apart positions for different
+            # values.
+            value_positions = np.array(1e9 * table.columns[value].codes[:, None], float)
+            labels, rows = site_labels.labels(
+                table, [value], label_column, (), value_positions, False
+            )
             values = checked(table, [value])[rows, 0]
             origin = f"column {table.names[value]!r}"
         elif table.length == 1 and long is None:
@@ -73,7 +86,10 @@ def read_readings(
 
 
 def _value_column(table: Table, layout: Layout) -> int | None:
-    """The one column of readings, if each station has a row with one value."""
+    """The index of the column of values, if the table has one row and one value for each station.
+
+    Returns None for any other layout.
+    """
     if layout.long is not None or layout.every is not None or table.long:
         return None
     if layout.columns is not None:
@@ -93,6 +109,7 @@ def _value_column(table: Table, layout: Layout) -> int | None:
 
 
 def check_units(sites: Sites) -> None:
+    """Refuse sites if it is unclear whether their coordinates are degrees or planar."""
     if sites.maybe_degrees:
         raise InvalidInputError(
             "The sites' coordinates may be degrees. If they are latitude and longitude, pass "
@@ -101,7 +118,11 @@ def check_units(sites: Sites) -> None:
 
 
 def located(sites: Sites, read: Readings) -> Sites:
-    """The sites that have the readings, in their order. Their units must not be in doubt."""
+    """The sites of the stations in ``read``, in the order of its columns.
+
+    Raises an error if a station has no site, or if it is unclear whether the coordinates are
+    degrees.
+    """
     check_units(sites)
     numbered = read.labels == list(range(read.counted)) and len(sites.labels) != read.counted
     if numbered and sites.labels == list(range(len(sites.labels))):

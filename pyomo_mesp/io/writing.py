@@ -1,4 +1,8 @@
-"""Writing results: all or nothing, and never over an input."""
+"""Writing results to files, atomically and never over an input.
+
+Each file is written under a temporary name and then renamed, so a failure leaves no partial result.
+``inputs`` are the paths that the command reads, which must not be overwritten.
+"""
 
 import json
 import math
@@ -20,7 +24,10 @@ Inputs = Iterable[FilePath | None]
 
 
 def check_output(path: FilePath, inputs: Inputs = ()) -> Path:
-    """Where a write would land. Call it before a long computation, too."""
+    """Check that ``path`` can be written, and return it with any links resolved.
+
+    Call this before a long computation too, so that a bad path is refused before the work is done.
+    """
     target = Path(os.path.realpath(os.path.expanduser(path)))
     sources = [os.path.expanduser(source) for source in inputs if source is not None]
     cause = None
@@ -40,7 +47,10 @@ def check_output(path: FilePath, inputs: Inputs = ()) -> Path:
 
 
 def atomic(path: FilePath, inputs: Inputs = ()) -> AbstractContextManager[Path]:
-    """A temporary path to write to, which then replaces ``path`` unless that is an input."""
+    """A context that yields a temporary path, whose file replaces ``path`` if the body succeeds.
+
+    A path that is one of the ``inputs``, or cannot be written, is refused at once.
+    """
     check_output(path, inputs)
     return replacing(Path(path).expanduser())
 
@@ -51,8 +61,8 @@ def write_text(path: FilePath, text: str, inputs: Inputs = ()) -> None:
 
 
 def to_json(data: Any) -> str:
-    """Strict JSON, in which infinities and NaN are null."""
-    return json.dumps(_plain(data), indent=2, allow_nan=False, default=str) + "\n"
+    """Format data as standard JSON, with null for infinities and NaN."""
+    return json.dumps(_json_ready(data), indent=2, allow_nan=False, default=str) + "\n"
 
 
 def write_json(path: FilePath, data: Any, inputs: Inputs = ()) -> None:
@@ -60,35 +70,39 @@ def write_json(path: FilePath, data: Any, inputs: Inputs = ()) -> None:
 
 
 def write_table(path: FilePath, table: pd.DataFrame, inputs: Inputs = ()) -> None:
-    """Write the columns, not the index, as ``.xlsx``, ``.tsv`` or else CSV, by the suffix."""
+    """Write a table, without its index, as ``.xlsx``, ``.tsv`` or else CSV, by the suffix."""
     with atomic(path, inputs) as draft:
         if draft.suffix == ".xlsx":
             _write_workbook(draft, table)
             return
-        guarded = table.apply(lambda own: own if own.dtype.kind in "fiub" else own.map(_guard))
-        guarded = guarded.rename(columns=_guard)
-        text = guarded.to_csv(index=False, sep="\t" if draft.suffix == ".tsv" else ",")
+        escaped = table.apply(
+            lambda column: column if column.dtype.kind in "fiub" else column.map(_escape_formula)
+        )
+        escaped = escaped.rename(columns=_escape_formula)
+        text = escaped.to_csv(index=False, sep="\t" if draft.suffix == ".tsv" else ",")
         # Without a byte-order mark, Excel reads UTF-8 as a Windows code page.
         draft.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
 
 
-def _plain(data: Any) -> Any:
+def _json_ready(data: Any) -> Any:
+    """Convert NumPy values and nested containers to plain Python, with None for inf and NaN."""
     if isinstance(data, np.ndarray | np.generic):
-        return _plain(data.tolist())
+        return _json_ready(data.tolist())
     if isinstance(data, Mapping):
-        return {str(key): _plain(value) for key, value in data.items()}
+        return {str(key): _json_ready(value) for key, value in data.items()}
     if isinstance(data, list | tuple):
-        return [_plain(value) for value in data]
+        return [_json_ready(value) for value in data]
     return None if isinstance(data, float) and not math.isfinite(data) else data
 
 
-def _guard(cell: Any) -> Any:
-    """A leading apostrophe keeps a spreadsheet from running a label as a formula."""
+def _escape_formula(cell: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would otherwise run as a formula."""
     risky = isinstance(cell, str) and cell.lstrip().startswith(FORMULA_STARTS)
     return f"'{cell}" if risky else cell
 
 
 def _write_workbook(path: Path, table: pd.DataFrame) -> None:
+    """Write a table as an Excel workbook, in which text is never stored as a formula."""
     openpyxl = require_openpyxl()
     book = openpyxl.Workbook()
     sheet = book.active
@@ -98,9 +112,10 @@ def _write_workbook(path: Path, table: pd.DataFrame) -> None:
             if pd.api.types.is_scalar(value) and pd.isna(value):
                 continue
             if isinstance(value, int | float | np.number | np.bool_) and math.isfinite(value):
-                cell.value = _plain(value)
+                cell.value = _json_ready(value)
                 continue
             cell.value = openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value))
-            # The prefix keeps it text even after the cell is edited.
-            cell.data_type, cell.quotePrefix = "s", cell.value.startswith(FORMULA_STARTS)
+            cell.data_type = "s"
+            # With quotePrefix, Excel keeps the cell as text even after the user edits it.
+            cell.quotePrefix = cell.value.startswith(FORMULA_STARTS)
     book.save(path)

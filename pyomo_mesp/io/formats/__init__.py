@@ -1,1 +1,1 @@
-"""From the bytes of a file, in any format, to a grid of cells or a table."""
+"""The readers of each file format, which turn a file's bytes into a grid of cells or a table."""

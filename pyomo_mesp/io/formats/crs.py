@@ -1,4 +1,4 @@
-"""What a coordinate reference system says: degrees on the globe, or lengths in a plane."""
+"""Deciding from a coordinate reference system whether coordinates are degrees or planar."""
 
 import math
 import re
@@ -11,10 +11,15 @@ from pyomo_mesp.support.errors import SolverUnavailableError
 _WGS_84 = re.compile(r"(.*[:/])?(CRS:?8[34]h?|4326|4258|4269|4283|4979)", re.IGNORECASE)
 
 
-class System(NamedTuple):
-    """``about`` is a sentence on the system. If ``degrees`` is None, it says why that is unknown.
+class CoordinateSystem(NamedTuple):
+    """What the readers need to know about a coordinate reference system.
 
-    Angles are in degrees once they are multiplied by ``scale``.
+    Attributes:
+        degrees: True for longitude and latitude, False for planar coordinates, and None if the
+            system is unknown or is neither.
+        about: A sentence for the user that describes the system, or says why ``degrees`` is None.
+            It may be empty.
+        scale: The factor that converts the system's angles to degrees. It is 1 for a planar system.
     """
 
     degrees: bool | None
@@ -23,31 +28,35 @@ class System(NamedTuple):
 
     @property
     def names(self) -> list[str]:
+        """The names to give the two columns of coordinates."""
         return ["longitude", "latitude"] if self.degrees else ["x", "y"]
 
 
-def system(name: str) -> System:
-    """From a code such as EPSG:4674, a URN, or well-known text."""
+def system(name: str) -> CoordinateSystem:
+    """Look up a system by a code such as EPSG:4674, a URN, or its well-known text (WKT).
+
+    All but the commonest systems need pyproj. Without it, the result's ``degrees`` is None.
+    """
     if _WGS_84.fullmatch(name.strip()):
-        return System(True)
+        return CoordinateSystem(True)
     if name.startswith("LOCAL_CS["):
-        return System(False)
+        return CoordinateSystem(False)
     shown = f"The coordinate system {name[:60]!r}"
     try:
         pyproj = require("pyproj", "Coordinate systems", "geo")
     except SolverUnavailableError:
-        return System(None, f'{shown} is unknown without pyproj: pip install ".[geo]".')
+        return CoordinateSystem(None, f'{shown} is unknown without pyproj: pip install ".[geo]".')
     try:
         found = pyproj.CRS.from_user_input(name)
     except pyproj.exceptions.CRSError:
-        return System(None, f"{shown} is unknown.")
+        return CoordinateSystem(None, f"{shown} is unknown.")
     if found.is_geocentric or found.is_vertical and not found.is_compound or not found.axis_info:
-        return System(None, f"{shown} is neither latitude and longitude, nor a map's.")
+        return CoordinateSystem(None, f"{shown} is neither latitude and longitude, nor a map's.")
     axis = found.axis_info[0]
     if found.is_geographic:
         scale = round(math.degrees(axis.unit_conversion_factor), 12)
-        return System(True, f"The coordinate system is {found.name}.", scale)
+        return CoordinateSystem(True, f"The coordinate system is {found.name}.", scale)
     about = f"The coordinate system is {found.name}, whose unit is the {axis.unit_name}."
     if "Pseudo-Mercator" in found.name:
         about += " It stretches distances away from the equator."
-    return System(False, about)
+    return CoordinateSystem(False, about)

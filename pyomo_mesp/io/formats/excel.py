@@ -1,4 +1,4 @@
-"""Excel workbooks: which sheet, and its cells as text."""
+"""Reading one sheet of an Excel workbook as a grid of text cells."""
 
 import warnings
 from collections.abc import Iterator
@@ -14,8 +14,13 @@ from pyomo_mesp.support.messages import listing, option
 
 
 def read_sheet(path: Path, sheet: str | None, decimal: str | None) -> Grid:
+    """Read the sheet of this name or, with None, the only sheet that holds numbers.
+
+    ``decimal`` is the decimal mark of any numbers that are stored as text.
+    """
     load = require_openpyxl().load_workbook
-    # An open file spares openpyxl's check of the suffix. Its warnings are about styles.
+    # Passing an open file avoids openpyxl's check of the file's suffix. Its warnings are ignored
+    # because they concern only styles.
     with path.open("rb") as file, parsing("workbook"), warnings.catch_warnings(action="ignore"):
         book = load(file, read_only=True, data_only=True)
         chosen = _choose(book.worksheets, sheet)
@@ -29,6 +34,10 @@ def read_sheet(path: Path, sheet: str | None, decimal: str | None) -> Grid:
 
 
 def _choose(sheets: list[Any], name: str | None) -> Any:
+    """The sheet called ``name``, ignoring case. With None, the only sheet that holds numbers.
+
+    A workbook's only sheet is taken whatever it holds.
+    """
     if name is not None:
         found = [sheet for sheet in sheets if sheet.title.casefold() == str(name).casefold()]
     else:
@@ -43,13 +52,18 @@ def _choose(sheets: list[Any], name: str | None) -> Any:
 
 
 def _holds_numbers(sheet: Any) -> bool:
+    """Whether the sheet has more than two numbers in its first 60 rows and columns."""
     rows = islice(_rows(sheet, set()), 60)
     cells = (cell for _, row in rows for cell in row[:60])
     return sum(NATIVE_POINT in cell or is_number(cell) for cell in cells) > 2
 
 
 def _rows(sheet: Any, blanks: set[tuple[int, int]]) -> Iterator[tuple[int, list[str]]]:
-    """Each row as text. ``blanks`` collects the cells that are stored, yet have no value."""
+    """Yield each row's number, counted from 1, and its cells as text.
+
+    The (row, column) of each cell that the file stores without a value is added to ``blanks``. Such
+    a cell may be a formula that was never calculated.
+    """
     # Some programs declare a wrong range, and openpyxl would cut the table to it.
     sheet.reset_dimensions()
     for i, row in enumerate(sheet.iter_rows(), 1):
@@ -62,17 +76,26 @@ def _rows(sheet: Any, blanks: set[tuple[int, int]]) -> Iterator[tuple[int, list[
 
 
 def _text(cell: Any) -> str:
+    """A cell's value as text.
+
+    A float's decimal point is written as the placeholder ``NATIVE_POINT``. That keeps it from being
+    taken as evidence of the decimal mark in the cells that are stored as text.
+    """
     value = cell.value
     if type(value) is float:
         return repr(value).removesuffix(".0").replace(".", NATIVE_POINT)
     if type(value) is int and not cell.number_format.strip("0"):
-        # The format 000 is how a spreadsheet shows the label 007.
+        # Keep the leading zeros that the sheet shows. The label 007 is stored as 7 with the format
+        # 000.
         return str(value).zfill(len(cell.number_format))
     return "" if value is None else str(value)
 
 
 def _refuse_uncomputed(sheet: Any, blanks: set[tuple[int, int]]) -> None:
-    """A formula that was never calculated would otherwise pass for an empty cell."""
+    """Raise an error if one of the cells in ``blanks`` is a formula with no stored result.
+
+    Such a cell would otherwise be read as empty. ``sheet`` must have been loaded with its formulas.
+    """
     sheet.reset_dimensions()
     for row in sheet.iter_rows(max_row=max(blanks)[0]):
         for cell in row:

@@ -1,4 +1,9 @@
-"""Lists whose columns are aligned with spaces, where a cell may hold spaces or be blank."""
+"""Splitting text whose columns are aligned with spaces, where a cell may hold spaces or be blank.
+
+The *body* is the lines of data. It starts at the first line that has two or more numbers. A *span*
+is a column's range of character positions, (start, stop). A *ruler* is a line of dashes or the
+like, such as one that underlines the header.
+"""
 
 import re
 from itertools import pairwise
@@ -7,41 +12,64 @@ import numpy as np
 
 from pyomo_mesp.io.cells import is_number
 
+
+class FixedWidthParams:
+    """The limits on what is recognised as a fixed-width table.
+
+    Attributes:
+        head_lines: The body must start within this many lines.
+        max_line_length: A file with longer lines is taken to be rows of readings, which can be
+            split at spaces.
+    """
+
+    head_lines = 50
+    max_line_length = 1000
+
+
 _RULER = re.compile(r"\s*[-=_]{2,}([ +|]+[-=_]+)*\s*")
-# The table starts within this many lines.
-_HEAD = 50
-# A wider line is a row of readings, which never needs this.
-_WIDEST = 1000
 
 Span = tuple[int, int]
 
 
 def split(lines: list[str]) -> list[list[str]] | None:
-    """The cells of each line, if splitting at spaces would not do and the columns line up."""
+    """Split each line into its fixed-width cells, or return None if that is not the layout.
+
+    The result is None if the columns do not line up, or if there is no ruler and splitting at
+    whitespace already gives every row the same length. Otherwise it has an entry for each line: a
+    title becomes one cell, and a ruler above the body becomes none.
+    """
     lines = [line.rstrip().removesuffix("\x1a") for line in lines]
-    head = lines[:_HEAD]
-    start = next((i for i, line in enumerate(head) if _has_figures(line)), None)
+    head = lines[: FixedWidthParams.head_lines]
+    start = next((i for i, line in enumerate(head) if _has_two_numbers(line)), None)
     if start is None:
         return None
     above = [i for i in range(start) if head[i] and not _RULER.fullmatch(head[i])]
     body = [line for line in lines[start:] if line]
-    # A title may have figures too, above a header that has none.
-    worded = [i for i, line in enumerate(head) if line and not any(map(is_number, line.split()))]
-    below = [line for line in lines[max([start - 1, *worded]) + 1 :] if line]
+    # A title with numbers can be mistaken for the start of the body. So prefer to count the words
+    # in the lines below the last early line that has no numbers, which may be the header.
+    without_numbers = [
+        i for i, line in enumerate(head) if line and not any(map(is_number, line.split()))
+    ]
+    below = [line for line in lines[max([start - 1, *without_numbers]) + 1 :] if line]
     counts = {len(line.split()) for line in (below if len(below) > len(body) / 2 else body)}
     ruled = any(map(_RULER.fullmatch, head[:start]))
-    if (len(counts) == 1 and not ruled) or len(body) < 2 or max(map(len, body)) > _WIDEST:
+    if (
+        (len(counts) == 1 and not ruled)
+        or len(body) < 2
+        or max(map(len, body)) > FixedWidthParams.max_line_length
+    ):
         return None
-    if any('"' in line or "\t" in line for line in body[:_HEAD]):
+    if any('"' in line or "\t" in line for line in body[: FixedWidthParams.head_lines]):
         return None
-    # Cells of one length between single spaces line up by chance.
+    # Without a ruler, at least half the lines must have padding. Cells of equal length between
+    # single spaces line up only by chance.
     if not ruled and 2 * sum("  " in line for line in body) < len(body):
         return None
     header = head[above[-1]] if above else ""
     spans = _spans(body, header)
     for a, b in spans:
         texts = [line[a:b].split() for line in body]
-        # Columns of numbers that run into each other are not aligned.
+        # If one span holds several numbers, it covers several columns that are not aligned.
         if any(len(words) > 1 and all(map(is_number, words)) for words in texts):
             return None
     rows = [[line[a:b].strip() for a, b in spans] for line in lines]
@@ -53,34 +81,51 @@ def split(lines: list[str]) -> list[list[str]] | None:
     return rows
 
 
-def _has_figures(line: str) -> bool:
+def _has_two_numbers(line: str) -> bool:
     return sum(map(is_number, line.split())) >= 2
 
 
 def _spans(body: list[str], header: str) -> list[Span]:
-    """The stretches between the gutters, which are blank on every line."""
+    """The span of each column. Columns are separated by positions that are blank on every line.
+
+    Names may all have a space at the same position, as "Upper Birch" and "Cedar on Dale" do, which
+    would split their column in two. So neighbouring spans of text that are always one space apart
+    are merged. A first pass merges a span that is empty on some lines and starts under no word of
+    the header. A second pass merges while there are more spans than the header has words.
+    """
     used = np.zeros(max(map(len, body)) + 2, bool)
     for line in body:
         used[1 : len(line) + 1] |= np.frombuffer(line.encode("utf-32-le"), np.uint32) != ord(" ")
     edges = np.flatnonzero(np.diff(used)).tolist()
     spans = list(zip(edges[::2], edges[1::2], strict=True))
-    words = [word.start() for word in re.finditer(r"\S+", header)]
-    for counting in (False, True):
+    word_starts = [word.start() for word in re.finditer(r"\S+", header)]
+    for second_pass in (False, True):
         for k in range(len(spans) - 1, 0, -1):
             (start, stop), (after, end) = spans[k - 1 : k + 1]
             filled = [line for line in body if line[after:end].strip()]
-            # Names may all have a space in one place, as Upper Birch and Cedar on Dale do.
-            runs_on = after == stop + 1 and not any(" " in (k[stop - 1], k[after]) for k in filled)
-            wordy = not any(is_number(line[start:stop].strip()) for line in body)
-            wordy &= not all(is_number(line[after:end].strip()) for line in filled)
-            spare = len(spans) > len(words) > 0 if counting else len(filled) < len(body)
-            if runs_on and wordy and spare and (counting or after not in words):
+            one_space_apart = after == stop + 1 and not any(
+                " " in (k[stop - 1], k[after]) for k in filled
+            )
+            both_text = not any(is_number(line[start:stop].strip()) for line in body)
+            both_text &= not all(is_number(line[after:end].strip()) for line in filled)
+            surplus = len(spans) > len(word_starts) > 0 if second_pass else len(filled) < len(body)
+            if (
+                one_space_apart
+                and both_text
+                and surplus
+                and (second_pass or after not in word_starts)
+            ):
                 spans[k - 1 : k + 1] = [(start, end)]
     return spans
 
 
 def _names(header: str, spans: list[Span]) -> list[str] | None:
-    """A word for each column, or else the words that stand above each."""
+    """The name of each column, or None if the header does not fit the columns.
+
+    If the header has one word for each column, those are the names. Otherwise each word goes to the
+    column below it, or to the nearest. No word may cover two columns, and only the first column may
+    be left without a name.
+    """
     if len(header.split()) == len(spans):
         return header.split()
     borders = [(stop + start) / 2 for (_, stop), (start, _) in pairwise(spans)]

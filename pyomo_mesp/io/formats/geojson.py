@@ -1,4 +1,4 @@
-"""GeoJSON points as a table of sites. Other JSON has no one layout, and is refused."""
+"""Reading GeoJSON points as a table of sites. Other JSON has no standard layout, and is refused."""
 
 import json
 from pathlib import Path
@@ -15,13 +15,13 @@ from pyomo_mesp.support.errors import InvalidInputError
 
 
 def features(path: Path) -> tuple[list[Any], Any]:
-    """The features of a GeoJSON file, and its coordinate system if it names one."""
+    """The list of a GeoJSON file's features, and its ``crs`` member or None if it has none."""
     data = path.read_bytes()
     with parsing("JSON file"):
         try:
             found = json.loads(data)
         except json.JSONDecodeError:
-            # A record on each line.
+            # The file may have a separate JSON record on each line.
             found = [json.loads(line) for line in data.splitlines() if line.strip()]
     items = found.get("features", [found]) if isinstance(found, dict) else found
     if not (
@@ -33,16 +33,17 @@ def features(path: Path) -> tuple[list[Any], Any]:
     return items, found.get("crs") if isinstance(found, dict) else None
 
 
-def system_of(member: Any) -> crs.System:
-    """From a file's ``crs`` member. Without one, the format has longitude and latitude."""
+def system_of(member: Any) -> crs.CoordinateSystem:
+    """The coordinate system that a ``crs`` member names. None means longitude and latitude."""
     if member is None:
-        return crs.System(True)
+        return crs.CoordinateSystem(True)
     about = member.get("properties") or {} if isinstance(member, dict) else {"name": member}
     code = f"EPSG:{about['code']}" if "code" in about else about.get("href", "")
     return crs.system(str(about.get("name", code)))
 
 
 def sites_table(path: Path) -> Table:
+    """A table with a row for each point feature: its properties, and then its coordinates."""
     items, member = features(path)
     with parsing("GeoJSON file"):
         points = []
@@ -61,6 +62,6 @@ def sites_table(path: Path) -> Table:
             if "id" in item:
                 rows[-1].setdefault("id", item["id"])
         system = system_of(member)
-    # Labels from a file are text.
+    # Any property may be the sites' labels, and labels from a file are always text.
     frame = pd.DataFrame([{k: str(v) for k, v in row.items() if v is not None} for row in rows])
     return points_table(frame, np.array(points), system)

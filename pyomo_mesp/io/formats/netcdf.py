@@ -1,4 +1,11 @@
-"""Readings, sites or a matrix from a netCDF file that follows the CF conventions, or nearly."""
+"""Reading readings, sites or a matrix from a netCDF file.
+
+The file should roughly follow the CF (Climate and Forecast) conventions. A netCDF *variable* is a
+named array, each of whose axes is a named *dimension*. A *time variable* is one that holds the
+times of the readings. A *long* table has a row for each reading, with the columns time, station and
+value. ``missing`` has the user's codes for a missing reading, and ``notes`` collects sentences that
+tell the user what was read.
+"""
 
 import math
 import re
@@ -9,57 +16,68 @@ import pandas as pd
 
 from pyomo_mesp.io.files import check_shape
 from pyomo_mesp.io.formats import crs
-from pyomo_mesp.io.formats.netcdf_file import Dataset, open_netcdf
+from pyomo_mesp.io.formats.netcdf_file import NetcdfDataset, open_netcdf
 from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.io.tables.table import Axes, Table
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing, option
 
-# Each axis's names, standard names and units.
-_SPHERE = r"lon(gitude)?|degrees?_?e(ast)?", r"lat(itude)?|degrees?_?n(orth)?"
-_PLANE = r"x|projection_x_coordinate", r"y|projection_y_coordinate"
+# For each of two coordinates, a pattern that matches its variable's name, standard name or units.
+_LON_LAT = r"lon(gitude)?|degrees?_?e(ast)?", r"lat(itude)?|degrees?_?n(orth)?"
+_X_Y = r"x|projection_x_coordinate", r"y|projection_y_coordinate"
 
 
-def _holds_times(data: Dataset, name: str) -> bool:
+def _holds_times(data: NetcdfDataset, name: str) -> bool:
+    """Whether a variable holds times, judging by its units, its axis attribute or its name."""
     dated = " since " in data.attribute(name, "units") or data.attribute(name, "axis") == "T"
     return dated or name.lower() in ("time", "date", "valid_time")
 
 
-def _is_time(data: Dataset, dimension: str) -> bool:
+def _is_time_dimension(data: NetcdfDataset, dimension: str) -> bool:
+    """Whether a dimension is time, judging by its name or by the variables that describe it."""
     described = [dimension] if dimension in data.dims else data.along(dimension)
     return dimension.lower() in ("time", "t", "date", "valid_time") or any(
         _holds_times(data, name) for name in described
     )
 
 
-def _choose(variable: str | None, fits: list[str]) -> str:
-    found = fits if variable is None else [name for name in fits if name == variable]
-    if not fits:
+def _choose(variable: str | None, suitable: list[str]) -> str:
+    """The variable to read: the user's if it is among the ``suitable``, or else the only one."""
+    found = suitable if variable is None else [name for name in suitable if name == variable]
+    if not suitable:
         raise InvalidInputError("It holds no numeric variable of a suitable shape.")
     if len(found) != 1:
         cause = "The variable to read is unclear" if found else f"{variable!r} cannot be read"
         raise InvalidInputError(
-            f"{cause}. Choose among {listing(fits)}, as in {option('variable', fits[0])}."
+            f"{cause}. Choose among {listing(suitable)}, as in {option('variable', suitable[0])}."
         )
     return found[0]
 
 
-def _labels(data: Dataset, dimension: str) -> list[str] | None:
-    """The variable that CF marks as the id, else the axis itself, else one of distinct names."""
+def _labels(data: NetcdfDataset, dimension: str) -> list[str] | None:
+    """A distinct label for each position along a dimension, or None if no variable gives one.
+
+    The variable that CF marks as the stations' id is tried first, then the variable with the
+    dimension's own name, and then any text variable along the dimension.
+    """
     along = data.along(dimension)
     marked = [name for name in along if data.attribute(name, "cf_role") == "timeseries_id"]
-    words = [*filter(data.is_text, along)]
+    text_variables = [*filter(data.is_text, along)]
     own = [dimension] * (dimension in along)
-    # An axis that only counts says less than names do.
+    # If the dimension's own variable merely counts up by one, text variables are tried before it.
     counts = own and data.is_numeric(dimension) and (np.diff(data.numbers(dimension)) == 1).all()
-    for name in (*marked, *(words + own if counts else own + words)):
+    for name in (*marked, *(text_variables + own if counts else own + text_variables)):
         if len(set(labels := data.texts(name))) == len(labels):
             return labels
     return None
 
 
-def _places(data: Dataset, dimensions: list[str]) -> list[str] | None:
-    """A label for each station, or for each cell of a grid."""
+def _site_labels(data: NetcdfDataset, dimensions: list[str]) -> list[str] | None:
+    """A label for each station along one dimension, or for each cell of a grid over several.
+
+    A cell's label joins its labels along each dimension with "_". Returns None if there is one
+    dimension and it has no labels.
+    """
     if len(dimensions) == 1:
         return _labels(data, dimensions[0])
     axes = [_labels(data, d) or list(map(str, range(data.sizes[d]))) for d in dimensions]
@@ -67,82 +85,112 @@ def _places(data: Dataset, dimensions: list[str]) -> list[str] | None:
 
 
 def readings_table(path: Path, variable: str | None, missing: Codes, notes: list[str]) -> Table:
+    """Read one variable's readings as a table.
+
+    Usually the table has a row for each time, and a column for each station or grid cell. If each
+    station has its own times, it is a long table. A file with only one dimension gives a column for
+    each variable.
+    """
     with open_netcdf(path) as data:
-        clocks = [k for k in data.dims if data.is_numeric(k) and _holds_times(data, k)]
-        if ragged := _ragged(data, variable, clocks, notes):
-            return _long(*ragged, missing)
-        fits = [k for k in data.data if len(data.long_dims(k)) > 1 and k not in clocks]
-        if not fits and len({d for dims in data.dims.values() for d in dims}) == 1:
-            return Table.of_frame(_columns(data, clocks), missing)
-        timed = [k for k in fits if any(_is_time(data, d) for d in data.dims[k])]
-        name = _choose(variable, fits if variable else timed or fits)
-        dims = data.long_dims(name)
-        own = [k for k in clocks if set(data.long_dims(k)) == set(dims)]
-        if own and len(dims) == 2 and not set(dims) & set(clocks):
-            # Each station has times of its own. CF puts the stations first.
-            stations = next((d for d in dims if _has_places(data, d)), dims[0])
+        time_variables = [k for k in data.dims if data.is_numeric(k) and _holds_times(data, k)]
+        if ragged := _read_ragged(data, variable, time_variables, notes):
+            return _long_table(*ragged, missing)
+        suitable = [
+            k
+            for k in data.data_variables
+            if len(data.nontrivial_dims(k)) > 1 and k not in time_variables
+        ]
+        if not suitable and len({d for dims in data.dims.values() for d in dims}) == 1:
+            return Table.of_frame(_variables_as_columns(data, time_variables), missing)
+        timed = [k for k in suitable if any(_is_time_dimension(data, d) for d in data.dims[k])]
+        name = _choose(variable, suitable if variable else timed or suitable)
+        dims = data.nontrivial_dims(name)
+        own_times = [k for k in time_variables if set(data.nontrivial_dims(k)) == set(dims)]
+        if own_times and len(dims) == 2 and not set(dims) & set(time_variables):
+            # Each station has its own times. If no dimension is recognisably the stations', take
+            # the first, as CF prescribes.
+            stations = next((d for d in dims if _is_station_dimension(data, d)), dims[0])
             order = [stations, *(d for d in dims if d != stations)]
             check_shape(math.prod(sizes := [data.sizes[d] for d in order]), 3)
-            notes.append(f"Read {name!r}, with each station's own times in {own[0]!r}.")
+            notes.append(f"Read {name!r}, with each station's own times in {own_times[0]!r}.")
             flat = data.numbers(name, order).ravel()
-            frame = pd.DataFrame({own[0]: data.times(own[0], order), name: flat})
-            return _long(frame, np.arange(sizes[0]).repeat(sizes[1]), data, stations, missing)
-        times = [d for d in dims if _is_time(data, d)]
+            frame = pd.DataFrame({own_times[0]: data.times(own_times[0], order), name: flat})
+            return _long_table(frame, np.arange(sizes[0]).repeat(sizes[1]), data, stations, missing)
+        times = [d for d in dims if _is_time_dimension(data, d)]
         if len(times) != 1 and len(dims) > 2:
             raise InvalidInputError(f"{name!r} has no one axis of time. Save it with one.")
         first = times[0] if len(times) == 1 else dims[0]
-        places = [d for d in dims if d != first]
-        check_shape(data.sizes[first], count := math.prod(data.sizes[d] for d in places))
-        values = data.numbers(name, [first, *places]).reshape(data.sizes[first], count)
+        site_dims = [d for d in dims if d != first]
+        check_shape(data.sizes[first], count := math.prod(data.sizes[d] for d in site_dims))
+        values = data.numbers(name, [first, *site_dims]).reshape(data.sizes[first], count)
         notes.append(f"Read {name!r}, with times along {first!r}.")
         index = None if len(times) == 1 else _labels(data, first)
-        for clock in sorted(set(clocks) & set(data.along(first)), key=lambda k: (k != first, k))[
-            :1
-        ]:
-            dates = data.times(clock, [first])
-            index = dates.rename(clock) if isinstance(dates, pd.DatetimeIndex) else index
-        frame = pd.DataFrame(values, index, _places(data, places), copy=False)
+        for time_variable in sorted(
+            set(time_variables) & set(data.along(first)), key=lambda k: (k != first, k)
+        )[:1]:
+            dates = data.times(time_variable, [first])
+            index = dates.rename(time_variable) if isinstance(dates, pd.DatetimeIndex) else index
+        frame = pd.DataFrame(values, index, _site_labels(data, site_dims), copy=False)
     table = Table.of_frame(frame, missing)
     table.settled = len(times) == 1
     table.quantity = name
     return table
 
 
-def _has_places(data: Dataset, dimension: str) -> bool:
+def _is_station_dimension(data: NetcdfDataset, dimension: str) -> bool:
+    """Whether a dimension lists stations: a variable along it has text, an id or longitudes."""
     return any(
-        data.is_text(name) or data.attribute(name, "cf_role") or _is_axis(data, name, _SPHERE[0])
+        data.is_text(name) or data.attribute(name, "cf_role") or _is_axis(data, name, _LON_LAT[0])
         for name in data.along(dimension)
     )
 
 
-def _ragged(
-    data: Dataset, variable: str | None, clocks: list[str], notes: list[str]
-) -> tuple[pd.DataFrame, np.ndarray, Dataset, str] | None:
-    """CF's ragged arrays, with a count of readings for each station or a station for each."""
+def _read_ragged(
+    data: NetcdfDataset, variable: str | None, time_variables: list[str], notes: list[str]
+) -> tuple[pd.DataFrame, np.ndarray, NetcdfDataset, str] | None:
+    """Read a CF ragged array, or return None if the file has none.
+
+    A ragged array stores all stations' readings along one dimension. Another variable gives either
+    each station's count of consecutive readings, or each reading's station.
+
+    Returns the first four arguments of ``_long_table``: a frame of times and values, each row's
+    station index, the dataset, and the name of the stations' dimension.
+    """
     for key in data.dims:
         counted, indexed = (data.attribute(key, f"{k}_dimension") for k in ("sample", "instance"))
         if len(data.dims[key]) != 1 or (counted or indexed) not in data.sizes:
             continue
         rows, stations = (counted, data.dims[key][0]) if counted else (data.dims[key][0], indexed)
-        if not (own := [k for k in clocks if k in data.along(rows)]):
+        if not (own_times := [k for k in time_variables if k in data.along(rows)]):
             continue
         check_shape(data.sizes[rows], 3)
-        fits = [k for k in data.data if k in data.along(rows) and k not in (key, *clocks)]
-        name = _choose(variable, fits)
+        suitable = [
+            k
+            for k in data.data_variables
+            if k in data.along(rows) and k not in (key, *time_variables)
+        ]
+        name = _choose(variable, suitable)
+        # A missing count becomes 0, and a missing station index becomes -1, which means no station.
         numbers = np.nan_to_num(data.numbers(key), nan=-bool(indexed))
         if counted and (numbers.min() < 0 or numbers.sum() > data.sizes[rows]):
             raise InvalidInputError(f"The counts in {key!r} do not fit the length of {rows!r}.")
         sites = np.arange(len(numbers)).repeat(numbers.astype(int)) if counted else numbers
-        frame = pd.DataFrame({own[0]: data.times(own[0], [rows]), name: data.numbers(name)})
-        notes.append(f"Read {name!r}, with each station's own times in {own[0]!r}.")
+        frame = pd.DataFrame(
+            {own_times[0]: data.times(own_times[0], [rows]), name: data.numbers(name)}
+        )
+        notes.append(f"Read {name!r}, with each station's own times in {own_times[0]!r}.")
         return frame[: len(sites)], sites.astype(int), data, stations
     return None
 
 
-def _long(
-    frame: pd.DataFrame, sites: np.ndarray, data: Dataset, stations: str, missing: Codes
+def _long_table(
+    frame: pd.DataFrame, sites: np.ndarray, data: NetcdfDataset, stations: str, missing: Codes
 ) -> Table:
-    """From the times and the values. Where a station's record is padded, both are missing."""
+    """Make a long table from a frame of times and values, and each row's station index.
+
+    ``sites`` has those indices, along the dimension called ``stations``. Rows without a time are
+    dropped, because they only pad a station's record to a common length.
+    """
     check_shape(1, count := data.sizes[stations])
     labels = pd.Index(_labels(data, stations) or range(count))
     frame.insert(1, stations, pd.Categorical.from_codes(sites, labels), allow_duplicates=True)
@@ -152,67 +200,75 @@ def _long(
     return table
 
 
-def _columns(data: Dataset, clocks: list[str]) -> pd.DataFrame:
-    """A file with one dimension is a table, with a column for each variable."""
+def _variables_as_columns(data: NetcdfDataset, time_variables: list[str]) -> pd.DataFrame:
+    """Read a file that has a single dimension as a table, with a column for each variable."""
     dimension = next(dims[0] for dims in data.dims.values() if dims)
     names = [k for k in data.along(dimension) if data.is_numeric(k) or data.is_text(k)]
     check_shape(data.sizes[dimension], len(names))
     frame = pd.DataFrame()
     for k in names:
         read = data.texts if data.is_text(k) else data.numbers
-        frame[k] = data.times(k, [dimension]) if k in clocks else read(k)
-        if data.is_numeric(k) and k not in clocks and (frame[k] % 1 == 0).all():
+        frame[k] = data.times(k, [dimension]) if k in time_variables else read(k)
+        if data.is_numeric(k) and k not in time_variables and (frame[k] % 1 == 0).all():
             frame[k] = frame[k].astype(np.int64)
     return frame.set_index(dimension) if dimension in names else frame
 
 
-def _is_axis(data: Dataset, name: str, pattern: str) -> bool:
-    said = name, data.attribute(name, "standard_name"), data.attribute(name, "units")
-    return data.is_numeric(name) and any(re.fullmatch(pattern, word.lower()) for word in said)
+def _is_axis(data: NetcdfDataset, name: str, pattern: str) -> bool:
+    """Whether a variable is numeric, and its name, standard name or units match the pattern."""
+    descriptions = name, data.attribute(name, "standard_name"), data.attribute(name, "units")
+    return data.is_numeric(name) and any(
+        re.fullmatch(pattern, word.lower()) for word in descriptions
+    )
 
 
 def sites_table(path: Path) -> Table:
-    """Longitude and latitude, or x and y, with a row for each station or cell of a grid."""
+    """A table of longitude and latitude, or x and y, with a row for each station or grid cell."""
     with open_netcdf(path) as data:
         bounds = {data.attribute(name, "bounds") for name in data.dims}
         usable = [name for name, dims in data.dims.items() if dims and name not in bounds]
-        for patterns in (_SPHERE, _PLANE):
+        for patterns in (_LON_LAT, _X_Y):
             axes = [next((k for k in usable if _is_axis(data, k, p)), "") for p in patterns]
             if all(axes):
                 break
         else:
             raise InvalidInputError("It has neither latitude and longitude, nor x and y.")
         used = {d for name in axes for d in data.dims[name]}
-        # The cells of a grid are labelled as its readings are.
-        orders = (data.dims[k] for k in data.data if used <= set(data.dims[k]))
+        # Order the dimensions as a data variable does, so that the cells of a grid get the same
+        # labels here as in readings_table.
+        orders = (data.dims[k] for k in data.data_variables if used <= set(data.dims[k]))
         places = [d for d in next(orders, sorted(used)) if d in used]
         check_shape(1, math.prod(data.sizes[d] for d in places))
         points = np.column_stack([data.numbers(name, places).ravel() for name in axes])
         units = data.attribute(axes[0], "units").lower()
-        system = crs.System(False)
-        if patterns == _SPHERE or units.startswith("degree"):
-            system = crs.System(True, scale=180 / math.pi if units.startswith("rad") else 1.0)
+        system = crs.CoordinateSystem(False)
+        if patterns == _LON_LAT or units.startswith("degree"):
+            system = crs.CoordinateSystem(
+                True, scale=180 / math.pi if units.startswith("rad") else 1.0
+            )
         elif not units and (mapped := _grid_mapping(data)):
             system = mapped
-        frame = pd.DataFrame(points * system.scale, _places(data, places), system.names)
+        frame = pd.DataFrame(points * system.scale, _site_labels(data, places), system.names)
     table = Table.of_frame(frame, Codes())
     count = len(table.columns)
     table.axes = Axes([count - 2, count - 1], system.degrees, system.about)
     return table
 
 
-def _grid_mapping(data: Dataset) -> crs.System | None:
+def _grid_mapping(data: NetcdfDataset) -> crs.CoordinateSystem | None:
+    """The coordinate system that the file's CF grid mapping describes, or None if it has none."""
     for name in data.dims:
         if data.attribute(name, "grid_mapping_name").endswith("latitude_longitude"):
-            return crs.System(True)
+            return crs.CoordinateSystem(True)
         if text := data.attribute(name, "crs_wkt") or data.attribute(name, "spatial_ref"):
             return crs.system(text)
     return None
 
 
 def netcdf_matrix(path: Path, variable: str | None) -> pd.DataFrame:
+    """Read the named square variable, or the only one, with any labels that its dimensions have."""
     with open_netcdf(path) as data:
-        shapes = {k: [data.sizes[d] for d in data.long_dims(k)] for k in data.data}
+        shapes = {k: [data.sizes[d] for d in data.nontrivial_dims(k)] for k in data.data_variables}
         square = [k for k, shape in shapes.items() if len(shape) == 2 and shape[0] == shape[1]]
         if not square and any(len(shape) > 1 for shape in shapes.values()):
             raise InvalidInputError(
@@ -221,5 +277,5 @@ def netcdf_matrix(path: Path, variable: str | None) -> pd.DataFrame:
             )
         check_shape(*shapes[name := _choose(variable, square)])
         values = data.matrix(name).reshape(shapes[name])
-        rows, columns = (_labels(data, dimension) for dimension in data.long_dims(name))
+        rows, columns = (_labels(data, dimension) for dimension in data.nontrivial_dims(name))
         return pd.DataFrame(values, rows or columns, columns or rows, copy=False)

@@ -1,4 +1,7 @@
-"""The variables of a netCDF file, as netCDF4 reads them, once their sizes are checked."""
+"""Access to the variables of a netCDF file through netCDF4, with a size check before each read.
+
+A netCDF *variable* is a named array, each of whose axes is a named *dimension*.
+"""
 
 import math
 import warnings
@@ -10,24 +13,33 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_mesp.io.files import MAX_CELLS, MAX_ROWS, check_expansion, parsing, require
+from pyomo_mesp.io.files import FileLimitParams, check_expansion, parsing, require
 from pyomo_mesp.io.formats.netcdf_classic import refuse_truncated
 from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
 
 
 @contextmanager
-def open_netcdf(path: Path) -> Iterator["Dataset"]:
+def open_netcdf(path: Path) -> Iterator["NetcdfDataset"]:
+    """Open a netCDF file, refusing one that is damaged or truncated."""
     with warnings.catch_warnings(action="ignore"):
         library = require("netCDF4", "netCDF files", "netcdf")
         with parsing("netCDF file"), library.Dataset(path.resolve()) as file:
             refuse_truncated(path)
             file.set_auto_chartostring(False)
-            yield Dataset(file, path, library)
+            yield NetcdfDataset(file, path, library)
 
 
-class Dataset:
-    """Variables go by their names. The characters of a text are not among its dimensions."""
+class NetcdfDataset:
+    """An open netCDF file. Its methods take the name of a variable.
+
+    Attributes:
+        sizes: The length of each dimension.
+        dims: The dimensions of each variable. For text stored as an array of characters, the last
+            dimension runs along each string, and is left out.
+        data_variables: The numeric variables that hold data, as opposed to coordinates, cell bounds
+            or quality flags.
+    """
 
     def __init__(self, file: Any, path: Path, library: Any) -> None:
         self._variables = file.variables
@@ -40,13 +52,13 @@ class Dataset:
         }
         keys = "bounds", "ancillary_variables", "coordinates"
         mentions = [self.attribute(name, key) for name in self.dims for key in keys]
-        helpers = {*" ".join([*mentions, str(getattr(file, "coordinates", ""))]).split()}
-        # Numeric variables, without the axes, their bounds and the flags.
-        self.data = [
-            k for k in self.dims if self.is_numeric(k) and k not in {*helpers, *self.sizes}
+        auxiliary = {*" ".join([*mentions, str(getattr(file, "coordinates", ""))]).split()}
+        self.data_variables = [
+            k for k in self.dims if self.is_numeric(k) and k not in {*auxiliary, *self.sizes}
         ]
 
     def attribute(self, name: str, key: str) -> str:
+        """The variable's attribute ``key`` as text, or "" if it has no such attribute."""
         variable = self._variables[name]
         return str(variable.getncattr(key)) if key in variable.ncattrs() else ""
 
@@ -57,35 +69,43 @@ class Dataset:
     def is_text(self, name: str) -> bool:
         return self._variables[name].dtype in (str, "S1")
 
-    def long_dims(self, name: str) -> list[str]:
-        """Without those of length 1."""
+    def nontrivial_dims(self, name: str) -> list[str]:
+        """The variable's dimensions, without those of length 1."""
         return [d for d in self.dims[name] if self.sizes[d] != 1]
 
     def along(self, *dimensions: str) -> list[str]:
+        """The names of the variables that have exactly these dimensions, in this order."""
         return [name for name, dims in self.dims.items() if dims == dimensions]
 
     def _read(self, name: str) -> Any:
+        """Read a whole variable, unless it or one of its storage chunks is too large."""
         variable = self._variables[name]
         chunks = variable.chunking()
         count = max(math.prod(variable.shape), math.prod(chunks) if type(chunks) is list else 0)
-        if count > MAX_CELLS or max(variable.shape, default=0) > MAX_ROWS:
+        if (
+            count > FileLimitParams.max_cells
+            or max(variable.shape, default=0) > FileLimitParams.max_rows
+        ):
             raise InvalidInputError(
-                f"{name!r} has the shape {variable.shape}, above the limit of {MAX_ROWS:,} along "
-                f"an axis and {MAX_CELLS:,} in all. Thin it out."
+                f"{name!r} has the shape {variable.shape}, above the limit of "
+                f"{FileLimitParams.max_rows:,} along an axis and {FileLimitParams.max_cells:,} in "
+                "all. Thin it out."
             )
-        # Python takes some 64 bytes for each label.
+        # A one-dimensional variable may become labels, each of which takes about 64 bytes in
+        # Python.
         check_expansion(count * (64 if len(self.dims[name]) == 1 else 8), self._path)
         return variable[...]
 
     def numbers(self, name: str, order: Sequence[str] | None = None) -> Array:
-        """Unpacked, and NaN for fill values and outside the valid range.
+        """The variable's values as float64, with any stored scale factor and offset applied.
 
-        With ``order``, it is spread over those dimensions.
+        Fill values, and values outside the valid range, become NaN. If ``order`` lists dimensions,
+        the array is transposed and broadcast to have exactly those axes.
         """
         values = self.matrix(name).astype(float, copy=False)
         if order is None:
             return values
-        own = self.long_dims(name)
+        own = self.nontrivial_dims(name)
         values = values.reshape([self.sizes[d] for d in own])
         values = values.transpose([own.index(d) for d in order if d in own])
         values = values.reshape([self.sizes[d] if d in own else 1 for d in order])
@@ -93,11 +113,15 @@ class Dataset:
         return values if values.shape == shape else np.broadcast_to(values, shape)
 
     def matrix(self, name: str) -> np.ndarray:
-        """In the stored precision, which says how much rounding to allow for."""
+        """The variable's values with NaN for gaps, keeping floats in their stored precision.
+
+        Later checks of a covariance use that precision to decide how much rounding to allow for.
+        """
         values = np.ma.asarray(self._read(name))
         return np.ma.filled(values if values.dtype.kind == "f" else values.astype(float), np.nan)
 
     def texts(self, name: str) -> list[str]:
+        """The variable's values as a flat list of strings, for use as labels."""
         values = np.ma.getdata(self._read(name))
         if values.dtype == "S1" and values.ndim > 1:
             values = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")
@@ -109,15 +133,22 @@ class Dataset:
         ]
 
     def times(self, name: str, order: Sequence[str]) -> Any:
-        """Flat, as dates where the calendar is the usual one, and otherwise as numbers."""
+        """A variable of times, broadcast over the dimensions in ``order`` and then flattened.
+
+        The result is a ``DatetimeIndex`` if the units and the calendar can be converted to ordinary
+        dates. Otherwise it is an array of the stored numbers.
+        """
         values = self.numbers(name, order).ravel()
         units, calendar = (self.attribute(name, key) for key in ("units", "calendar"))
         with suppress(ValueError, OverflowError, TypeError):
             start = np.nanmin(values)
             first, second = self._library.num2date(
-                [start, start + 1], units, calendar or "standard", only_use_cftime_datetimes=False,
+                [start, start + 1],
+                units,
+                calendar or "standard",
+                only_use_cftime_datetimes=False,
                 only_use_python_datetimes=True,
-            )  # fmt: skip
+            )
             seconds = (values - start) * (second - first).total_seconds()
             return (pd.Timestamp(first) + pd.to_timedelta(seconds, "s")).round("ms")
         return values

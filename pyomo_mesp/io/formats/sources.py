@@ -1,4 +1,10 @@
-"""From a path of any format, a DataFrame or an array, to a ``Table``."""
+"""Opening a path of any supported format, a DataFrame or an array as a ``Table``.
+
+A file's ``kind`` is its format, such as "text" or "netcdf". The ``purpose`` says what the caller
+expects in the table: "readings", "sites", or an experiment's "runs" or "factors". ``missing`` has
+the user's codes for a missing value, and ``notes`` collects sentences that tell the user what was
+read.
+"""
 
 import os
 import re
@@ -12,7 +18,7 @@ from typing import Any
 
 from pyomo_mesp.io.files import check_shape
 from pyomo_mesp.io.formats import geojson, layers, netcdf
-from pyomo_mesp.io.formats.arrays import mesh_array, read_only_array
+from pyomo_mesp.io.formats.arrays import read_single_array, readings_or_coordinates
 from pyomo_mesp.io.formats.bulk import read_bulk
 from pyomo_mesp.io.formats.excel import read_sheet
 from pyomo_mesp.io.formats.parquet import read_parquet
@@ -25,13 +31,23 @@ from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.io.tables.table import Table
 from pyomo_mesp.support.errors import InvalidInputError
 
-# The kinds of file that hold nothing but sites.
-FEATURES = ("json", *layers.NAMES)
+# The kinds of file that hold geographic features. As a table, they can give only sites.
+GEOMETRY_KINDS = ("json", *layers.NAMES)
 
 
 @dataclass(frozen=True)
 class Dialect:
-    """What a file may leave ambiguous. None means that the file decides."""
+    """The user's options on how to read a file. None means that the reader works it out.
+
+    Attributes:
+        encoding: The encoding of a text file.
+        decimal: The decimal mark, "." or ",".
+        sheet: The name of a workbook's sheet.
+        member: The file to read from a zip archive.
+        header: Whether the first row names the columns.
+        table: Which of the file's tables or layers to read, counting from 1.
+        variable: The array to read from a netCDF, MATLAB or ``.npz`` file.
+    """
 
     encoding: str | None = None
     decimal: str | None = None
@@ -50,6 +66,10 @@ class Dialect:
             raise InvalidInputError(f"table must be a whole number from 1, not {self.table!r}.")
 
     def read(self, path: Path, kind: str, aligned: bool = False) -> Grid:
+        """Read a workbook or a text file as a grid of cells.
+
+        With ``aligned``, text may also be recognised as columns of fixed widths.
+        """
         if kind == "xlsx":
             return read_sheet(path, self.sheet, self.decimal)
         return read_text(path, self.encoding, self.decimal, aligned=aligned)
@@ -57,7 +77,11 @@ class Dialect:
 
 @contextmanager
 def open_table(source: Any, dialect: Dialect, purpose: Purpose, missing: Codes) -> Iterator[Table]:
-    """Complaints about a file's table name the file. A list of paths gives one joined table."""
+    """Yield the table in a file, a DataFrame or an array. A list of paths gives one joined table.
+
+    For a single file, an input error that the caller raises inside the ``with`` block gets the
+    file's path put before its message.
+    """
     if isinstance(source, list | tuple) and source and all(map(_is_path, source)):
         if len(source) > 1:
             yield _joined(source, dialect, purpose, missing)
@@ -78,6 +102,7 @@ def _is_path(source: Any) -> bool:
 
 
 def _joined(paths: Any, dialect: Dialect, purpose: Purpose, missing: Codes) -> Table:
+    """Read several files of readings, and join their tables into one."""
     if purpose != "readings":
         raise InvalidInputError("Only readings may be in several files. Give one path.")
     paths = [Path(os.path.expanduser(path)) for path in paths]
@@ -92,7 +117,8 @@ def _joined(paths: Any, dialect: Dialect, purpose: Purpose, missing: Codes) -> T
             tables.append(table)
             cells += table.length * len(table.columns)
             check_shape(cells // max(width := len(table.columns), 1), width)
-    # The shortest names that tell the files apart label their stations.
+    # Give each file a title, which may become its station's label. Use the first form that tells
+    # the files apart: the name without suffixes, the whole name, or the whole path.
     bare = [re.sub(r"(\.[A-Za-z]\w{0,6}){1,2}$", "", path.name) for path in paths]
     for titles in (bare, [path.name for path in paths], [str(path) for path in paths]):
         if len(set(titles)) == len(paths):
@@ -101,7 +127,10 @@ def _joined(paths: Any, dialect: Dialect, purpose: Purpose, missing: Codes) -> T
 
 
 def refuse_features(path: Path, kind: str) -> InvalidInputError:
-    """The error for one of the ``FEATURES`` where something other than sites is wanted."""
+    """The error to raise when a file of one of the ``GEOMETRY_KINDS`` is not being read for sites.
+
+    A JSON file that is not GeoJSON raises its own error here instead.
+    """
     if kind == "json":
         geojson.features(path)
     name = "GeoJSON" if kind == "json" else f"a {layers.NAMES[kind]}"
@@ -113,6 +142,7 @@ def refuse_features(path: Path, kind: str) -> InvalidInputError:
 def _read(
     path: Path, kind: str, dialect: Dialect, purpose: Purpose, missing: Codes, notes: list[str]
 ) -> Table:
+    """Read an unpacked file with the reader for its kind."""
     if kind in ("text", "xlsx"):
         table = None
         header = dialect.header
@@ -121,7 +151,7 @@ def _read(
         if table is not None:
             return table
         return table_of(dialect.read(path, kind, True), header, dialect.table, missing, purpose)
-    if kind in FEATURES:
+    if kind in GEOMETRY_KINDS:
         if purpose != "sites":
             raise refuse_features(path, kind)
         if kind == "json":
@@ -130,8 +160,8 @@ def _read(
     if kind == "parquet":
         return Table.of_frame(read_parquet(path, notes), missing)
     if kind != "netcdf":
-        name = dialect.variable or mesh_array(path, kind, purpose == "sites", notes)
-        return Table.of_frame(read_only_array(path, kind, name), missing)
+        name = dialect.variable or readings_or_coordinates(path, kind, purpose == "sites", notes)
+        return Table.of_frame(read_single_array(path, kind, name), missing)
     if purpose == "sites":
         return netcdf.sites_table(path)
     return netcdf.readings_table(path, dialect.variable, missing, notes)

@@ -1,4 +1,4 @@
-"""Text files: their encoding and their separator."""
+"""Reading a text file as a grid of cells, after detecting its encoding and its separator."""
 
 import codecs
 import csv
@@ -15,26 +15,37 @@ from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import option
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-# Western text has its accents singly or in pairs within Latin words. Other code pages do not.
+# Matches the non-ASCII bytes that are typical of Western European text (cp1252): one or two
+# accented letters next to a Latin letter, or a lone symbol such as the degree sign. Text in other
+# code pages, such as Cyrillic, has longer runs of non-ASCII bytes.
 _WESTERN = re.compile(
     rb"(?<=[A-Za-z])[\xc0-\xff]{1,2}(?![\x80-\xff])|(?<![\x80-\xff])[\xc0-\xff]{1,2}(?=[A-Za-z])"
     rb"|(?<![\x80-\xff])[\x92\x96\xa0\xb0\xb2\xb3\xb5](?![\x80-\xff])"
 )
+# A line to skip before the table: a blank line, a comment, or a Markdown code fence.
 _PREAMBLE = re.compile(r"\s*$|[#%]+(\s|$)|[#%][^,;\t]*$|```")
 
 
 def read_text(
-    path: Path, encoding: str | None, decimal: str | None, rows: int | None = None,
+    path: Path,
+    encoding: str | None,
+    decimal: str | None,
+    rows: int | None = None,
     aligned: bool = False,
-) -> Grid:  # fmt: skip
-    """All of a file, or only its first rows. With ``aligned``, columns may have fixed widths."""
+) -> Grid:
+    """Read a text file as a grid of cells.
+
+    An ``encoding`` or ``decimal`` mark of None is detected. ``rows`` limits how many rows of
+    delimited text are parsed. With ``aligned``, the text may also be recognised as columns of fixed
+    widths. Comments above the table become the grid's title.
+    """
     data = path.read_bytes()
     notes: list[str] = []
     encoding = _find_encoding(data, encoding, notes)
@@ -49,6 +60,7 @@ def read_text(
             comments.append(line.strip())
         skipped = len(comments)
         head = [first, *islice(lines, 60)]
+        # Excel lets a first line such as "sep=;" declare the separator.
         if declared := re.fullmatch(r'"?sep=([^"\n])"?\s*', first):
             separator = declared[1]
             head[0] = "\n"
@@ -75,7 +87,12 @@ def read_text(
 
 
 def _find_encoding(data: bytes, given: str | None, notes: list[str]) -> str:
-    for mark, name in _MARKS.items():
+    """The encoding that a byte-order mark shows, or else the ``given`` one, or else a guess.
+
+    The guess is UTF-16 if about every other byte is zero, UTF-8 if that decodes, or cp1252 if the
+    text looks Western European. A guess of cp1252 is added to ``notes``. Anything else is refused.
+    """
+    for mark, name in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return name
     if given is not None:
@@ -105,16 +122,23 @@ def _find_encoding(data: bytes, given: str | None, notes: list[str]) -> str:
 
 
 def _find_separator(head: list[str], decimal: str | None) -> str:
-    """The separator that leaves most digits inside numbers. A space stands for any whitespace."""
+    """Guess the separator from a file's first lines. A result of " " means any whitespace.
+
+    The candidates are the tab, semicolon, bar and comma that occur in at least half the lines. The
+    one that leaves the most digits in cells that are valid numbers wins. If the only candidate is a
+    comma, and it seems to be the decimal mark, the result is " ".
+    """
     lines = [re.sub(r'"[^"]*"', "q", line[:2000]).strip("\n") for line in head if line.strip()]
-    # The later lines are past any title.
+    # Use only the second half of the lines, which is below any title.
     lines = lines[len(lines) // 2 :]
 
     def digits(separator: str) -> int:
+        """How many digits are in cells that are numbers, if the lines are split at this mark."""
         cells = (cell.strip() for line in lines for cell in line.split(separator))
         return sum(sum(map(str.isdecimal, cell)) for cell in cells if is_number(cell))
 
     def spaced(line: str) -> bool:
+        """Whether a line is two or more numbers between spaces, perhaps after a label."""
         words = line.split()[: 20 if len(line) == 2000 else None]
         numbers = [is_number(word) and not word.endswith(",") for word in words]
         return sum(numbers) > 1 and all(numbers[1:])
@@ -128,7 +152,12 @@ def _find_separator(head: list[str], decimal: str | None) -> str:
 
 
 def _split(lines: Iterable[str], separator: str, skipped: int) -> Iterator[tuple[int, list[str]]]:
-    # A code fence comes along when a table is copied from a page, and DOS ended files with ^Z.
+    """Yield each row's line number in the file, and its cells. Quoted cells are kept whole.
+
+    ``skipped`` is how many of the file's lines come before ``lines``.
+    """
+    # Ignore Markdown code fences, which get copied along with a table, and DOS's end-of-file mark
+    # ^Z.
     lines = ("\n" if line.startswith(("```", "\x1a")) else line for line in lines)
     if separator == " ":
         for i, line in enumerate(lines, skipped + 1):
@@ -141,7 +170,8 @@ def _split(lines: Iterable[str], separator: str, skipped: int) -> Iterator[tuple
     start = skipped + 1
     try:
         for cells in reader:
-            # An open quote swallows the rows below it.
+            # A cell that spans lines, with a separator after the line break, is taken as a sign of
+            # an unclosed quote that has absorbed the following rows.
             if skipped + reader.line_num > start and any(
                 separator in cell.partition("\n")[2] for cell in cells
             ):

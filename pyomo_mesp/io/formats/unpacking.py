@@ -1,4 +1,8 @@
-"""Compressed files and archives, unpacked to a temporary file once their size is checked."""
+"""Unpacking a compressed file or a zip archive to a temporary file, within a size limit.
+
+A file's ``kind`` is its format, such as "gzip", "zip" or "text". A *sidecar* is one of the files
+that accompany a shapefile's ``.shp``, with the same stem and another suffix.
+"""
 
 import bz2
 import gzip
@@ -13,13 +17,12 @@ from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from pyomo_mesp.io import files
-from pyomo_mesp.io.files import GIB, identify, parsing, reading
+from pyomo_mesp.io.files import GIB, FileLimitParams, identify, parsing, reading
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing, option
 
 _OPENERS: dict[str, Callable[..., Any]] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
-# What an archive may hold beside its data.
+# The suffixes of an archive's members that are not taken as its data unless the user names them.
 _EXTRAS = {".md", ".pdf", ".html", ".htm", ".xml", ".png", ".jpg", ".doc", ".docx"}
 _SIDECARS = {".shx", ".dbf", ".prj", ".cpg"}
 _EXTRAS |= {*_SIDECARS, ".sbn", ".sbx", ".qix", ".qpj", ".qmd"}
@@ -27,7 +30,12 @@ _EXTRAS |= {*_SIDECARS, ".sbn", ".sbx", ".qix", ".qpj", ".qmd"}
 
 @contextmanager
 def opened(source: Any, member: str | None, notes: list[str]) -> Iterator[tuple[Path, str]]:
-    """The path of a plain file, and its kind. Complaints name the file that the user gave."""
+    """Yield the path of an uncompressed file with the source's contents, and that file's kind.
+
+    A compressed source is unpacked to a temporary file, which lasts until the ``with`` block ends.
+    ``member`` chooses the file in a zip archive. Input errors inside the block get the user's path
+    put before their message.
+    """
     with reading(source) as path, ExitStack() as stack:
         kind = identify(path)
         if member is not None and kind != "zip":
@@ -42,12 +50,13 @@ def opened(source: Any, member: str | None, notes: list[str]) -> Iterator[tuple[
 
 
 def _unpack(path: Path, kind: str, member: str | None, folder: Path, notes: list[str]) -> Path:
+    """Unpack a compressed file, or one member of an archive, into ``folder``. Return its path."""
     with ExitStack() as stack:
         file: IO[bytes]
         if kind == "zip":
             archive = stack.enter_context(zipfile.ZipFile(path))
             item = _choose(archive, member, notes)
-            # zipfile stops at the declared size.
+            # zipfile never reads past the declared size, so it is enough to check that size.
             _check_size(item.file_size)
             file = stack.enter_context(archive.open(item))
             name = item.filename
@@ -56,11 +65,13 @@ def _unpack(path: Path, kind: str, member: str | None, folder: Path, notes: list
             file = stack.enter_context(_OPENERS[kind](path))
             name = path.stem
             size = 0
-            # These declare no size that can be trusted, so it is counted before anything is stored.
+            # gzip, bzip2 and xz declare no size that can be trusted. So decompress once to count
+            # the bytes, before anything is written to disk.
             while chunk := file.read(2**22):
                 _check_size(size := size + len(chunk))
             file.seek(0)
-        # Only the suffix is kept, so no name can lead out of the folder.
+        # Keep only a known suffix of the stored name, so that the name cannot point outside the
+        # folder.
         suffix = PurePosixPath(name).suffix.lower()
         target = folder / f"data{suffix * (suffix in ('.mat', '.shp', '.gpkg'))}"
         with target.open("wb") as copy:
@@ -69,7 +80,7 @@ def _unpack(path: Path, kind: str, member: str | None, folder: Path, notes: list
 
 
 def _unpack_sidecars(archive: zipfile.ZipFile, name: str, folder: Path) -> None:
-    """A shapefile is several files with one stem."""
+    """If the member ``name`` is a shapefile, unpack its sidecars into ``folder`` too."""
     for item in archive.infolist() if name.lower().endswith(".shp") else ():
         if item.filename[:-4] == name[:-4] and (suffix := item.filename[-4:].lower()) in _SIDECARS:
             _check_size(item.file_size)
@@ -78,7 +89,7 @@ def _unpack_sidecars(archive: zipfile.ZipFile, name: str, folder: Path) -> None:
 
 
 def _check_size(size: int) -> None:
-    if size > (limit := files.MAX_UNPACKED_BYTES):
+    if size > (limit := FileLimitParams.max_unpacked_bytes):
         raise InvalidInputError(
             f"Unpacked, it is above the limit of {limit / GIB:g} GiB. Unpack it yourself, if you "
             "trust it."
@@ -86,6 +97,11 @@ def _check_size(size: int) -> None:
 
 
 def _choose(archive: zipfile.ZipFile, member: str | None, notes: list[str]) -> zipfile.ZipInfo:
+    """The archive's member to read. It is an error if there is not exactly one that fits.
+
+    ``member`` may be a path in the archive, a file name or a wildcard pattern. With None, the
+    member is the only one that looks like data, as opposed to documentation or a sidecar.
+    """
     paths = {item: PurePosixPath(item.filename) for item in archive.infolist() if not item.is_dir()}
     items = [k for k, p in paths.items() if "__MACOSX" not in p.parts and p.name[:1] != "."]
     if not items:
@@ -100,7 +116,8 @@ def _choose(archive: zipfile.ZipFile, member: str | None, notes: list[str]) -> z
         found = found or [k for k in items if fnmatchcase(paths[k].name, str(member))]
     if len(found) != 1:
         offered = sorted(found or data, key=lambda item: -item.file_size)
-        # The numbers in a name differ between one station's archive and the next.
+        # Suggest a pattern with * for long numbers, such as station ids and dates, so that the same
+        # option also works on other stations' archives.
         pattern = re.sub(r"\d{4,}", "*", paths[offered[0]].name)
         fits = (
             "*" in pattern
