@@ -1,8 +1,8 @@
 """The ``pyomo-mesp`` command.
 
-``parser`` declares the flags, and ``inputs``, ``siting`` and ``rules`` read the problem.
-``commands``, ``accuracy`` and ``demo`` compute. ``formats`` and ``pictures`` present the result,
-``outputs`` stores it, and ``terminal`` prints.
+``parser`` declares the flags. ``inputs``, ``siting`` and ``rules`` build the problem from the files
+and flags. ``commands``, ``accuracy`` and ``demo`` do the computing. ``formats`` and ``pictures``
+present the result, ``outputs`` saves it, and ``terminal`` prints it.
 """
 
 import warnings
@@ -14,17 +14,21 @@ from pyomo_mesp.support.errors import InvalidInputError, MESPError, SolverUnavai
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit status."""
+    """Run the command, and return its exit status.
+
+    The status is 0 on success, 2 for invalid input or a missing solver or package, 130 if Ctrl-C
+    left no result, and 1 for the package's other errors or a lack of memory.
+    """
     try:
         args = parse(argv)
-        # Only now, so that help and mistyped flags are answered without the numerical libraries.
+        # Imported after parsing, so that --help and mistyped flags do not wait for NumPy to load.
         from pyomo_mesp.cli import commands
 
-        with warnings.catch_warnings(), terminal.telling_logs():
+        with warnings.catch_warnings(), terminal.logs_as_notes():
             warnings.showwarning = lambda message, *_, **__: terminal.tell("warning", message)
             commands.run(args)
     except SystemExit as done:
-        # Help is still in the buffer, and its pipe may be closed.
+        # Flush any help text here, where a closed pipe is handled quietly.
         terminal.show("")
         return int(done.code or 0)
     except MESPError as error:

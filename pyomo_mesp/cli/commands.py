@@ -1,4 +1,4 @@
-"""Each command as one call of the library."""
+"""Running a parsed command: read the inputs, call the library, and output the result."""
 
 import sys
 from collections.abc import Iterator
@@ -13,17 +13,26 @@ from pyomo_mesp.api.prediction import Predictor
 from pyomo_mesp.cli import accuracy, inputs, outputs, siting, terminal
 from pyomo_mesp.cli.formats import Presentation, Result
 from pyomo_mesp.cli.parser import BOUNDING, SEARCH, Arguments
-from pyomo_mesp.cli.rules import listed
+from pyomo_mesp.cli.rules import listed_positions
 from pyomo_mesp.problem.capabilities import (
     Reporting,
 )
 from pyomo_mesp.support.errors import InvalidInputError, SolverUnavailableError
 from pyomo_mesp.support.results import Evaluation, Solution, Status
 
-_CONNECT_SECONDS = 10
+
+class CommandParams:
+    """The command's timeouts.
+
+    Attributes:
+        connect_seconds: How long to wait for a connection to a Dask scheduler.
+    """
+
+    connect_seconds = 10
 
 
 def run(args: Arguments) -> None:
+    """Carry out the command, and print any notes on its inputs and its result."""
     outputs.check(args)
     if args.command == "demo":
         from pyomo_mesp.cli import demo
@@ -32,7 +41,9 @@ def run(args: Arguments) -> None:
         return
     s = args.s[0][0] if args.command == "sweep" else args.s
     network = siting.network(args) if args.adds_stations else None
-    problem, sites, rules, notes = inputs.load(args, s, network.given if network else None)
+    problem, sites, constraints, notes = inputs.load(
+        args, s, network.main_input if network else None
+    )
     covariance = Reporting.of(problem._instance.criterion).sites()
     readings = None
     if covariance is not None and args.holdout:
@@ -40,18 +51,18 @@ def run(args: Arguments) -> None:
     predictor = Predictor.of(problem._instance, readings)
     for note in notes:
         terminal.tell("note", note)
-    with _cluster(args.scheduler) as executor:
+    with _dask_client(args.scheduler) as executor:
         result = _compute(args, problem, executor, readings)
         if isinstance(result, Solution) and result.selected:
-            result = replace(result, constraints=rules.totals(result.selected))
+            result = replace(result, constraints=constraints.totals(result.selected))
         elif isinstance(result, Evaluation):
-            result = rules.judged(result, sized=s is not None)
-        gain = _accuracy(args, predictor, result)
-        outputs.deliver(args, Presentation(result, problem.labels, sites, gain, network))
+            result = constraints.restate(result, sized=s is not None)
+        errors = _accuracy(args, predictor, result)
+        outputs.deliver(args, Presentation(result, problem.labels, sites, errors, network))
     if not isinstance(result, Solution):
         return
     if result.status == Status.INFEASIBLE:
-        for note in [] if isinstance(s, tuple) else rules.impossible(problem.s):
+        for note in [] if isinstance(s, tuple) else constraints.impossible(problem.s):
             terminal.tell("note", note)
     elif result.status != Status.OPTIMAL and args.checkpoint and Path(args.checkpoint).exists():
         terminal.tell("note", f"The same command resumes the search from {args.checkpoint}.")
@@ -62,7 +73,12 @@ def run(args: Arguments) -> None:
 def _accuracy(
     args: Arguments, predictor: Predictor | None, result: Result
 ) -> accuracy.Accuracy | None:
-    """None if it would overrun a time limit, and no flag calls for it."""
+    """The prediction errors before and after the result's subset is measured, or None.
+
+    It is None if the result has no subset, or the problem has no covariance. It is also None if
+    computing the errors would add much to ``--time-limit``, unless the command needs them for a
+    plot, for ``--holdout`` or for adding stations.
+    """
     if not (predictor and isinstance(result, Solution | Evaluation) and result.selected):
         return None
     seconds = accuracy.seconds_for(predictor.covariance, len(result.selected))
@@ -78,9 +94,10 @@ def _accuracy(
 
 
 def _compute(args: Arguments, problem: Any, executor: Any, readings: Any) -> Result:
+    """Call the library function that the command names, with the flags that were given."""
     if args.command == "evaluate":
         labels = problem.labels
-        chosen = listed("--selected", args.selected, labels)
+        chosen = listed_positions("--selected", args.selected, labels)
         return mesp.evaluate(problem, [labels[i] for i in chosen], readings=readings)
     if args.command == "bound":
         options = args.given(*BOUNDING, "tol", "max_iter", "time_limit", "progress")
@@ -100,7 +117,8 @@ def _compute(args: Arguments, problem: Any, executor: Any, readings: Any) -> Res
 
 
 @contextmanager
-def _cluster(address: str | None) -> Iterator[Any]:
+def _dask_client(address: str | None) -> Iterator[Any]:
+    """Yield a client of the Dask scheduler at this address, or None if there is no address."""
     if address is None:
         yield None
         return
@@ -109,7 +127,7 @@ def _cluster(address: str | None) -> Iterator[Any]:
     except ImportError:
         raise SolverUnavailableError('--scheduler needs Dask: pip install ".[dask]".') from None
     try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        client = Client(address, timeout=CommandParams.connect_seconds, set_as_default=False)
     except (OSError, ValueError, RuntimeError) as error:
         raise InvalidInputError(
             f"Cannot reach a Dask scheduler at {address} ({error}). Give the address that it "

@@ -11,9 +11,11 @@ class CriterionInput(NamedTuple):
     """What the command reads for one criterion.
 
     Attributes:
-        data: What the main file holds: ``"covariance"``, or ``"candidates"`` for a design's runs.
-        options: The criterion's keywords that are also flags of the command.
-        on_runs: The criterion that is meant instead if the flags show that the file holds runs.
+        data: What the main file holds: ``"covariance"``, or ``"candidates"`` for the candidate runs
+            of an experimental design.
+        options: The criterion's keyword arguments that are also flags of the command.
+        on_runs: The criterion to use instead if the flags show that the file holds candidate runs,
+            or "" if there is no such alternative.
     """
 
     data: str = "covariance"

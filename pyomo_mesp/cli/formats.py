@@ -1,4 +1,8 @@
-"""A result as text, as JSON data, as a table and as GeoJSON."""
+"""Converting a command's result to text, JSON data, a table or GeoJSON.
+
+A result that is a DataFrame comes from ``sweep``, and has a row for each subset size. *Targets* are
+sites to predict that cannot be chosen.
+"""
 
 from collections import Counter
 from collections.abc import Hashable
@@ -16,7 +20,8 @@ from pyomo_mesp.support.results import Bound, Evaluation, Fixing, Solution, figu
 
 Result: TypeAlias = Solution | Bound | Fixing | Evaluation | pd.DataFrame
 
-# Raise it when a key is removed or changes its meaning. New keys do not count.
+# The version of the JSON output. Increase it when a key is removed or changes its meaning, but not
+# when a key is added.
 FORMAT_VERSION = 1
 
 
@@ -24,10 +29,13 @@ class Presentation(NamedTuple):
     """A result, with what is needed to present it.
 
     Attributes:
-        labels: Those of the variables.
-        places: Where they and any targets are, if that is known.
-        accuracy: For a subset of a covariance's variables.
-        network: The stations to which the subset is added.
+        result: What the library function returned.
+        labels: The labels of the variables that can be chosen.
+        places: The coordinates of those variables and of any targets, or None if they are unknown.
+        accuracy: The prediction errors before and after the chosen sites are measured, or None if
+            they were not computed.
+        network: The existing stations and their fitted kernel, or None unless stations are being
+            added.
     """
 
     result: Result
@@ -38,21 +46,24 @@ class Presentation(NamedTuple):
 
 
 def as_text(answer: Presentation) -> str:
+    """The result as the command prints it, followed by any new sites and prediction errors."""
     result = answer.result
     accuracy = answer.accuracy
     if isinstance(result, pd.DataFrame):
         return _sweep_as_text(as_table(answer))
     if accuracy is None:
         return f"{result!r}\n"
-    # The lines below say more about the errors.
+    # Leave the errors out of an Evaluation's own text, because the accuracy table gives them in
+    # full.
     plain = replace(result, errors={}, rmse=None) if isinstance(result, Evaluation) else result
     parts = [f"{plain!r}\n"]
     if answer.network is not None:
-        parts.append(_new_sites_as_text(_chosen(answer)))
+        parts.append(_new_sites_as_text(_chosen_rows(answer)))
     return "\n".join(parts + [str(accuracy)] * bool(accuracy.unchosen.any()))
 
 
 def _new_sites_as_text(table: pd.DataFrame) -> str:
+    """Format the rows of the chosen sites, with their coordinates and present standard errors."""
     styles = {"error_before": "{:#.4g}", "longitude": "{:.5f}", "latitude": "{:.5f}"}
     table = table.drop(columns=["selected", "error_after"]).rename(columns={"label": "new_site"})
     formatters = {name: styles.get(name, "{:.8g}").format for name in table.columns[1:]}
@@ -60,6 +71,7 @@ def _new_sites_as_text(table: pd.DataFrame) -> str:
 
 
 def _sweep_as_text(table: pd.DataFrame) -> str:
+    """Format a sweep's table, with the subsets left-aligned in the last column."""
     shown = partial(figure, small=table.attrs.get("quantity") == "variance")
     styles = {"gap": "{:.3g}", "seconds": "{:.2f}", "error": "{:#.4g}", "rmse": "{:#.4g}"}
     formatters: dict[Any, Any] = {name: style.format for name, style in styles.items()}
@@ -70,6 +82,7 @@ def _sweep_as_text(table: pd.DataFrame) -> str:
 
 
 def as_data(answer: Presentation) -> Any:
+    """The result as data for JSON: a dictionary, or for a sweep a list with one for each size."""
     if isinstance(result := answer.result, pd.DataFrame):
         return result.assign(format_version=FORMAT_VERSION).to_dict("records")
     data = {"format_version": FORMAT_VERSION, **_fields(result)}
@@ -83,36 +96,44 @@ def as_data(answer: Presentation) -> Any:
         names = "kernel", "nu", "length_scale", "variance", "nugget", "rmse", "unsettled"
         data["kernel"] = {name: getattr(answer.network.kernel, name) for name in names}
         if answer.accuracy is not None:
-            data["sites"] = _chosen(answer).to_dict("records")
+            data["sites"] = _chosen_rows(answer).to_dict("records")
     return data
 
 
 def as_features(answer: Presentation) -> dict[str, Any]:
     """The chosen sites as GeoJSON."""
     assert answer.places is not None
-    table = _chosen(answer)
-    sites = replace(answer.places, points=table[_axes(answer.places)].to_numpy())
-    return feature_collection(sites, table.drop(columns=_axes(sites)))
+    table = _chosen_rows(answer)
+    sites = replace(answer.places, points=table[_coordinate_names(answer.places)].to_numpy())
+    return feature_collection(sites, table.drop(columns=_coordinate_names(sites)))
 
 
-def _chosen(answer: Presentation) -> pd.DataFrame:
+def _chosen_rows(answer: Presentation) -> pd.DataFrame:
+    """The rows of ``as_table`` for the variables that are chosen."""
     return (table := as_table(answer))[table["selected"] > 0]
 
 
-def _axes(sites: Sites) -> list[str]:
+def _coordinate_names(sites: Sites) -> list[str]:
+    """The names of the output's columns of coordinates."""
     return list(("longitude", "latitude") if sites.geographic else "xyz")[: sites.points.shape[1]]
 
 
 def _fields(result: Any) -> dict[str, Any]:
+    """A dataclass's fields as a dictionary, without copying or converting their values."""
     return {field.name: getattr(result, field.name) for field in fields(result)}
 
 
 def as_table(answer: Presentation, repeats: bool = False) -> pd.DataFrame:
-    """A row for each size of a sweep, or else for each variable, and each target of new sites."""
+    """The result as a table, with a row for each variable or, for a sweep, for each size.
+
+    When stations are being added, the targets get rows too. ``repeats`` says that a variable may be
+    chosen more than once. The table of ``fix`` then has a column ``least``, with the number of
+    times that each variable is certainly chosen.
+    """
     result, labels, sites, accuracy, network = answer
     if isinstance(result, pd.DataFrame):
         return result.assign(selected=[", ".join(map(str, row)) for row in result["selected"]])
-    labels = network.given.labels if network and accuracy else labels
+    labels = network.main_input.labels if network and accuracy else labels
     table = pd.DataFrame({"label": labels})
     if isinstance(result, Solution | Evaluation):
         table["selected"] = _counts(result.selected, labels)
@@ -124,14 +145,16 @@ def as_table(answer: Presentation, repeats: bool = False) -> pd.DataFrame:
         if repeats:
             table["least"] = _counts(result.ones, labels)
     else:
-        # Plain x is a coordinate.
-        table["relaxed"], table["slope"] = result.x, result.cut.slope
+        # A bound's x is called "relaxed", because the name "x" is taken by a coordinate.
+        table["relaxed"] = result.x
+        table["slope"] = result.cut.slope
     if sites is not None:
         points = (sites if sites.labels == labels else sites.ordered(labels)).points
-        table = table.assign(**dict(zip(_axes(sites), points.T, strict=False)))
+        table = table.assign(**dict(zip(_coordinate_names(sites), points.T, strict=False)))
     return table if accuracy is None else table.join(accuracy.table, on="label")
 
 
 def _counts(chosen: list[Hashable], labels: list[Hashable]) -> list[int]:
+    """How often each label occurs in ``chosen``."""
     counts = Counter(chosen)
     return [counts.get(label, 0) for label in labels]

@@ -1,4 +1,12 @@
-"""From the files and flags to a problem."""
+"""Building the problem from the command's files and flags.
+
+FILE is the command's main file. It holds a covariance, readings, coordinates, or the candidate runs
+of an experimental design. *Targets* are variables to predict that cannot be chosen. *Notes* are
+sentences that tell the user what was read.
+
+Every other file has its own copy of FILE's reading flags, with a *prefix*. For example,
+``--sites-sheet`` is to the ``--sites`` file what ``--sheet`` is to FILE.
+"""
 
 import re
 from collections.abc import Hashable, Iterator
@@ -10,7 +18,7 @@ import pandas as pd
 
 from pyomo_mesp.api.problem import Problem
 from pyomo_mesp.cli.parser import DIALECT, KERNEL, MATRIX, OBSERVATIONS, TABLE, Arguments
-from pyomo_mesp.cli.rules import SideConstraints, listed, positions, split
+from pyomo_mesp.cli.rules import SideConstraints, distinct_positions, listed_positions, split_commas
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.covariances.form import CovarianceForm
 from pyomo_mesp.criteria.registry import CRITERIA
@@ -29,10 +37,16 @@ from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing
 
 
-class Input(NamedTuple):
-    """What FILE holds: a DataFrame, or a covariance that is not stored, and perhaps its sites.
+class MainInput(NamedTuple):
+    """The data from which the criterion is built.
 
-    ``stations`` are those that exist already, on which the covariance is conditioned.
+    Attributes:
+        data: A DataFrame with a covariance or with candidate runs, or a covariance object that is
+            not stored as a matrix.
+        labels: The labels of its rows, including any targets.
+        notes: What to tell the user about how it was read.
+        sites: The coordinates that go with the labels, if they are known.
+        stations: The existing stations on which the covariance is conditioned, if there are any.
     """
 
     data: Any
@@ -43,46 +57,55 @@ class Input(NamedTuple):
 
 
 def load(
-    args: Arguments, s: Any, read: Input | None = None
+    args: Arguments, s: Any, read: MainInput | None = None
 ) -> tuple[Problem, Sites | None, SideConstraints, list[str]]:
-    """The problem, where its variables and targets are, its side constraints, and the notes."""
+    """Build the problem from the flags, and from ``read`` or else from FILE.
+
+    ``s`` is a size, a pair (least, most), or None to allow the size of the ``--selected`` subset.
+
+    Returns the problem, the coordinates of its variables and targets (or None), its side
+    constraints, and the notes for the user.
+    """
     read = read or _read(args)
-    data, everything, notes, sites, stations = read
+    data, all_labels, notes, sites, stations = read
     criterion = _criterion(args, read)
     labels = Repeats.of(criterion).once.labels
     if s is None:
         # A subset to evaluate may have any size.
-        places = (listed if Repeats.of(criterion).repeatable else positions)(
+        places = (listed_positions if Repeats.of(criterion).repeatable else distinct_positions)(
             "--selected", args.selected, labels
         )
         s = 0, min(len(places), criterion.n)
     rules = None
     if args.constraints:
-        with own_flags("constraints"):
+        with prefixed_errors("constraints"):
             dialect = args.given(*DIALECT, prefix="constraints_")
             rules = read_constraints(args.constraints, labels, **dialect)
         notes += [f"{args.constraints}: {note}" for note in rules.notes]
     if args.sites and stations is None:
-        with own_flags("sites"):
+        with prefixed_errors("sites"):
             options = table_options(args, "sites_")
-            sites = read_sites(args.sites, geographic=args.geographic, wanted=everything, **options)
-            sites = sites.ordered(everything, data.attrs.get("columns"))
-        notes += [f"{args.sites}: {prefixed(note, 'sites')}" for note in sites.notes]
-    own = sites if sites is None or labels == everything else sites.ordered(labels)
-    constraints = SideConstraints(args, labels, rules, own, Repeats.of(criterion).copies, stations)
-    with _mending(args, read):
+            sites = read_sites(args.sites, geographic=args.geographic, wanted=all_labels, **options)
+            sites = sites.ordered(all_labels, data.attrs.get("columns"))
+        notes += [f"{args.sites}: {prefix_flags(note, 'sites')}" for note in sites.notes]
+    candidate_sites = sites if sites is None or labels == all_labels else sites.ordered(labels)
+    constraints = SideConstraints(
+        args, labels, rules, candidate_sites, Repeats.of(criterion).copies, stations
+    )
+    with _advising_on_rank(args, read):
         problem = Problem._of(criterion, s, *constraints.rows(), constraints.spacing)
     problem._instance = problem._instance.with_row_names(constraints.row_names())
     return problem, sites, constraints, notes + constraints.notes
 
 
-def _read(args: Arguments) -> Input:
-    if args.entry.data == "candidates":
+def _read(args: Arguments) -> MainInput:
+    """Read FILE as candidate runs, coordinates, readings or a covariance, as the flags say."""
+    if args.criterion_input.data == "candidates":
         options = table_options(args) | args.given("variable", "formula")
         if isinstance(args.repeats, str):
             options["repeats"] = args.repeats
         frame = read_candidates(args.file, **options)
-        return Input(frame, frame.index.tolist(), frame.attrs.pop("notes"))
+        return MainInput(frame, frame.index.tolist(), frame.attrs.pop("notes"))
     sites = None
     if args.coordinates:
         kernel = Kernel(**args.given(*KERNEL, "nugget"))
@@ -98,75 +121,96 @@ def _read(args: Arguments) -> Input:
         last = data.attrs.get("columns", len(labels)) - 1
         if pd.Index(labels).is_monotonic_increasing and labels[-1] <= last:
             notes.append(f"There are no labels, so the variables count from 0 to {last}.")
-    return Input(data, labels, notes, sites)
+    return MainInput(data, labels, notes, sites)
 
 
-def _criterion(args: Arguments, read: Input) -> Criterion:
-    """An option that no flag gives may come with the file."""
-    # The reader has applied the formula, and has looked up a column of repeats.
-    names = [name for name in args.entry.options if name != "formula"]
+def _criterion(args: Arguments, read: MainInput) -> Criterion:
+    """Build the criterion that ``--criterion`` names, with its options.
+
+    An option such as the prior may also come from the file, through the data's ``attrs``. A flag
+    overrides the file.
+    """
+    # The formula is not passed on, because read_candidates has applied it. If --repeats named a
+    # column, read_candidates has put that column's values in attrs, and they replace the flag.
+    names = [name for name in args.criterion_input.options if name != "formula"]
     found = {name: read.data.attrs.pop(name) for name in names if name in read.data.attrs}
     given = found | args.given(*(name for name in names if name != "repeats" or name not in found))
-    if args.targets and (args.entry.data, args.targets) != ("candidates", ["parameters"]):
+    if args.targets and (args.criterion_input.data, args.targets) != ("candidates", ["parameters"]):
         given["targets"] = [
-            read.labels[i] for i in positions("--targets", args.targets, read.labels)
+            read.labels[i] for i in distinct_positions("--targets", args.targets, read.labels)
         ]
-    data = read.data if args.entry.data == "candidates" else Covariance.of(read.data)
-    with _mending(args, read):
+    data = read.data if args.criterion_input.data == "candidates" else Covariance.of(read.data)
+    with _advising_on_rank(args, read):
         return CRITERIA[args.criterion_name](data, **given)
 
 
 @contextmanager
-def _mending(args: Arguments, read: Input) -> Iterator[None]:
-    """A refusal is one line, so the note that has the mend for a low rank joins it."""
+def _advising_on_rank(args: Arguments, read: MainInput) -> Iterator[None]:
+    """Add advice to any error in the body that is about the covariance's rank or nugget.
+
+    The command prints no notes when it fails, so the advice must be in the error itself. It is the
+    reader's note about the rank if there is one, and otherwise a value to try for ``--nugget``.
+    """
     try:
         yield
     except InvalidInputError as error:
-        if args.entry.data == "candidates" or not re.search("rank|nugget", str(error)):
+        if args.criterion_input.data == "candidates" or not re.search("rank|nugget", str(error)):
             raise
-        mends = [note for note in read.notes if note.startswith("The rank")]
+        rank_notes = [note for note in read.notes if note.startswith("The rank")]
         variances = (
             read.data.variances if isinstance(read.data, CovarianceForm) else np.diag(read.data)
         )
         nugget = f"For noise of 1% of the mean variance, pass --nugget {variances.mean() / 100:.2g}"
-        raise InvalidInputError(" ".join([str(error), *(mends or [nugget])])) from None
+        raise InvalidInputError(" ".join([str(error), *(rank_notes or [nugget])])) from None
 
 
 def _covariance(args: Arguments) -> Any:
+    """Read the covariance in FILE or, with ``--observations``, estimate it from the readings."""
     if not args.observations:
         return read_covariance(args.file, **args.given(*MATRIX, "variable", "nugget", *DIALECT))
     return covariance_from_observations(args.files, **reading_options(args), **args.given("nugget"))
 
 
 def reading_options(args: Arguments) -> dict[str, Any]:
+    """The flags for a table of readings, as keywords of ``covariance_from_observations``."""
     options = args.given(*OBSERVATIONS, "every", "variable")
     options["guess_missing"] = not args.no_missing
     for column, value in args.where or ():
         values = options.setdefault("where", {}).setdefault(column, [])
         values += [value] * (value not in values)
     if args.missing:
-        # A comma joins codes, unless it is one number's decimal mark.
-        parts = ([word] if cells.is_number(word) else [word, *split(word)] for word in args.missing)
+        # Split each --missing argument at its commas, unless the whole is a number such as -99,9.
+        # The unsplit text counts as a code too.
+        parts = (
+            [word] if cells.is_number(word) else [word, *split_commas(word)]
+            for word in args.missing
+        )
         options["missing"] = list(dict.fromkeys(code for part in parts for code in part))
     return options | table_options(args)
 
 
 def table_options(args: Arguments, prefix: str = "") -> dict[str, Any]:
+    """The flags on how to read a table, as keywords. A prefix such as "sites_" picks the file."""
     options = args.given(*DIALECT, *TABLE, prefix=prefix)
-    # Several arguments are names as they stand, which lets a name hold a comma.
+    # Split at commas only if there is a single argument. Several arguments are taken as they are,
+    # which lets a column's name contain a comma.
     if len(options.get("columns", ())) == 1:
-        options["columns"] = split(options["columns"][0])
+        options["columns"] = split_commas(options["columns"][0])
     return options
 
 
-def prefixed(message: str, prefix: str) -> str:
+def prefix_flags(message: str, prefix: str) -> str:
+    """Add a prefix to the reading flags in a message: "(--sheet a)" becomes "(--sites-sheet a)"."""
     return re.sub(rf"\(--(no-)?(?={'|'.join((*DIALECT, *TABLE))})", rf"(--\1{prefix}-", message)
 
 
 @contextmanager
-def own_flags(prefix: str) -> Iterator[None]:
-    """The readers' messages name the flags of FILE, and each other file has its own."""
+def prefixed_errors(prefix: str) -> Iterator[None]:
+    """Add a prefix to the reading flags that any input error in the body suggests.
+
+    The readers always suggest FILE's flags, which would be wrong for another file.
+    """
     try:
         yield
     except InvalidInputError as error:
-        raise InvalidInputError(prefixed(str(error), prefix)) from None
+        raise InvalidInputError(prefix_flags(str(error), prefix)) from None

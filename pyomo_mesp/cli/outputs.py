@@ -1,4 +1,4 @@
-"""Where results go: checked before the computation, and written after it."""
+"""The command's output files: checking their paths before computing, and writing them after."""
 
 from pathlib import Path
 
@@ -15,16 +15,17 @@ _SUFFIXES = {
 }
 
 
-def _inputs(args: Arguments) -> list[str]:
+def _input_paths(args: Arguments) -> list[str]:
+    """The paths of all the files that the command reads, which no output may overwrite."""
     others = args.given("constraints", "sites", "candidates", "within", "holdout")
     return [*(args.files or ()), *others.values()]
 
 
 def check(args: Arguments) -> None:
-    """Refuse now whatever could not be written later."""
+    """Refuse, before any computing, an output that could not be written afterwards."""
     taken: dict[str, Path] = {}
     for flag, path in args.given("output", "plot", "checkpoint").items():
-        target = writing.check_output(path, _inputs(args))
+        target = writing.check_output(path, _input_paths(args))
         for other, used in taken.items():
             if target == used or (target.exists() and used.exists() and target.samefile(used)):
                 raise InvalidInputError(f"--{other} and --{flag} are the same file. Rename one.")
@@ -32,8 +33,8 @@ def check(args: Arguments) -> None:
     for flag, path in args.given(*_SUFFIXES).items():
         if Path(path).suffix.lower() not in _SUFFIXES[flag]:
             raise InvalidInputError(f"--{flag} {path} must end in {', '.join(_SUFFIXES[flag])}.")
-    placed = args.command in ("solve", "evaluate") and (args.sites or args.coordinates)
-    if Path(args.output or "").suffix.lower() == ".geojson" and not placed:
+    has_chosen_sites = args.command in ("solve", "evaluate") and (args.sites or args.coordinates)
+    if Path(args.output or "").suffix.lower() == ".geojson" and not has_chosen_sites:
         raise InvalidInputError(
             "GeoJSON holds chosen sites, so it needs solve or evaluate, with --sites or "
             "--coordinates."
@@ -43,7 +44,11 @@ def check(args: Arguments) -> None:
 
 
 def deliver(args: Arguments, answer: Presentation) -> None:
-    """Print and save. If either fails, the other still keeps the result."""
+    """Print the result, save it to any ``--output``, and draw any ``--plot``.
+
+    It is printed before it is saved, and is saved even if printing fails. So one failure does not
+    lose the result.
+    """
     data = formats.as_data(answer)
     text = formats.as_text(answer)
     try:
@@ -51,19 +56,20 @@ def deliver(args: Arguments, answer: Presentation) -> None:
     finally:
         suffix = Path(args.output or "").suffix.lower()
         if suffix == ".json":
-            writing.write_json(args.output, data, _inputs(args))
+            writing.write_json(args.output, data, _input_paths(args))
         elif suffix == ".geojson":
-            writing.write_json(args.output, formats.as_features(answer), _inputs(args))
+            writing.write_json(args.output, formats.as_features(answer), _input_paths(args))
         elif suffix == ".txt":
-            writing.write_text(args.output, text, _inputs(args))
+            writing.write_text(args.output, text, _input_paths(args))
         elif suffix:
             table = formats.as_table(answer, args.repeats not in (None, 1))
-            writing.write_table(args.output, table, _inputs(args))
+            writing.write_table(args.output, table, _input_paths(args))
     if args.plot:
         draw(args, answer)
 
 
 def draw(args: Arguments, answer: Presentation) -> None:
+    """Draw the result, and save the figure to the ``--plot`` file."""
     figure = pictures.figure(answer, bool(args.exact))
-    with writing.atomic(args.plot, _inputs(args)) as draft:
+    with writing.atomic(args.plot, _input_paths(args)) as draft:
         figure.savefig(draft, dpi=130)

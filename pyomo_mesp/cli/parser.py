@@ -1,4 +1,9 @@
-"""The flags. Those that are not given stay None, so that the library's defaults apply."""
+"""Declaring, parsing and checking the command's flags.
+
+A flag that is not given stays None, so that the library's default applies. FILE is the command's
+main input file. To *add stations* is to extend an existing network, with ``--grid`` or
+``--candidates``. This module imports no numerical library, so that ``--help`` is quick.
+"""
 
 import csv
 import math
@@ -12,17 +17,37 @@ from pyomo_mesp import __version__
 from pyomo_mesp.cli.criteria import CRITERION_INPUTS, CriterionInput
 from pyomo_mesp.support.errors import InvalidInputError
 
+
+class ParserParams:
+    """The defaults that the command sets itself.
+
+    Attributes:
+        adding_stations_seconds: The time limit when adding stations, if the user gives no limit. A
+            proof is seldom within reach among the many cells of a grid.
+    """
+
+    adding_stations_seconds = 60
+
+
+# Groups of flags, by their names in ``Arguments``. Most are also keywords of a library function.
+# DIALECT says how any file is written, and TABLE how a table is laid out.
 DIALECT = ("member", "sheet", "encoding", "decimal")
 TABLE = ("header", "table", "columns", "label")
+# For a file that holds a covariance matrix.
 MATRIX = ("repair", "nearest", "triangle")
+# For readings: how to estimate their covariance, how they are laid out, and how to filter them.
 ESTIMATION = ("standardize", "shrinkage", "gaps", "rank")
 OBSERVATIONS = (*ESTIMATION, "missing", "long", "transpose")
-DOWNLOADS = ("where", "every", "no_missing")
+PREPROCESSING = ("where", "every", "no_missing")
+# The parameters of a covariance function.
 KERNEL = ("kernel", "length_scale", "nu", "variance")
+# The choice of a bound.
 BOUNDING = ("relaxation", "scaling", "solver", "method")
-ROUTE = ("mip_solver", "relaxation", "scaling")
+# The flags of solve that replace its built-in search or bounds.
+SEARCH_OVERRIDES = ("mip_solver", "relaxation", "scaling")
+# The flags of solve's exact search. "progress" must stay last, as it alone goes with --heuristic.
 SEARCH = (
-    *ROUTE,
+    *SEARCH_OVERRIDES,
     "gap",
     "node_limit",
     "workers",
@@ -32,16 +57,17 @@ SEARCH = (
     "progress",
 )
 
-# Among the cells of a grid, a proof is seldom in reach.
-_SITING_SECONDS = 60
 
+# The argparse settings of an on/off flag, and of a flag that takes a list of labels.
 _SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
 _LIST: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "LABEL"}
 
 
 class _Parser(ArgumentParser):
+    """An argument parser that raises ``InvalidInputError`` on a mistake, instead of exiting."""
+
     def __init__(self, **settings: Any) -> None:
-        # An abbreviation that works today would break when a flag is added.
+        # Abbreviated flags are refused, because adding a new flag could make one ambiguous.
         super().__init__(**settings, allow_abbrev=False)
 
     def error(self, message: str) -> NoReturn:
@@ -49,7 +75,11 @@ class _Parser(ArgumentParser):
 
 
 class Arguments(Namespace):
-    """The parsed flags. A flag that the command does not have counts as not given."""
+    """The parsed flags. A flag that was not given, or that this command lacks, reads as None.
+
+    Attributes:
+        files: FILE, followed by any further files of readings.
+    """
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -62,33 +92,42 @@ class Arguments(Namespace):
 
     @property
     def criterion_name(self) -> str:
-        """The criterion that is meant, given whether the flags speak of a design's runs."""
+        """The criterion to build. It is that of ``--criterion``, and by default "entropy".
+
+        "variance" becomes "i-optimal" if a flag shows that FILE holds a design's candidate runs.
+        """
         name = self.criterion or "entropy"
         on_runs = CRITERION_INPUTS[name].on_runs
         return on_runs if on_runs and self.given("runs", "prior", "repeats", "formula") else name
 
     @property
-    def entry(self) -> CriterionInput:
-        """The input that the criterion takes."""
+    def criterion_input(self) -> CriterionInput:
+        """What FILE must hold for the criterion, and which flags are the criterion's options."""
         return CRITERION_INPUTS[self.criterion_name]
 
     @property
     def adds_stations(self) -> bool:
+        """Whether the command extends an existing network, with ``--grid`` or ``--candidates``."""
         return self.candidates is not None or self.grid is not None
 
     def given(self, *names: str, prefix: str = "") -> dict[str, Any]:
-        """These flags as keyword arguments, without the absent ones."""
+        """Those of the named flags that were given, as a dictionary of keyword arguments.
+
+        With a ``prefix`` such as "sites_", the value of ``--sites-sheet`` is returned under
+        "sheet".
+        """
         found = {name: getattr(self, prefix + name) for name in names}
         return {name: value for name, value in found.items() if value is not None}
 
 
 def parse(argv: Sequence[str] | None) -> Arguments:
+    """Parse and check the command line, and fill in the defaults for adding stations."""
     args = Arguments(_build().parse_args(argv))
     if args.adds_stations:
         args.criterion = args.criterion or "variance"
         if args.time_limit is None and args.work_limit is None:
-            # A sweep's limit is for each size.
-            args.time_limit = _SITING_SECONDS / (
+            # A sweep's time limit applies to each size, so the total is divided among the sizes.
+            args.time_limit = ParserParams.adding_stations_seconds / (
                 sum(map(len, args.s)) if args.command == "sweep" else 1
             )
     _check(args)
@@ -96,22 +135,30 @@ def parse(argv: Sequence[str] | None) -> Arguments:
 
 
 def _criteria_with(option: str) -> str:
+    """The names of the criteria that take this option, joined by "or" for an error message."""
     return " or ".join(name for name, entry in CRITERION_INPUTS.items() if option in entry.options)
 
 
 def _check(args: Arguments) -> None:
-    """Refuse flags that would be ignored."""
+    """Refuse any flag that would be ignored, or that conflicts with the other flags.
+
+    Each check is a triple: some flags, whether they may be used, and the error's text if not.
+    """
     if args.more and not args.observations:
         raise InvalidInputError(
             f"Unrecognized arguments: {' '.join(args.more)}. Only --observations takes "
             "several files."
         )
-    placed = args.coordinates or args.sites
-    design = args.entry.data == "candidates"
+    has_coordinates = args.coordinates or args.sites
+    design = args.criterion_input.data == "candidates"
     for names, usable, cause in (
         *_siting_checks(args),
         *(
-            ([name], name in args.entry.options, f"needs --criterion {_criteria_with(name)}")
+            (
+                [name],
+                name in args.criterion_input.options,
+                f"needs --criterion {_criteria_with(name)}",
+            )
             for name in dict.fromkeys(
                 k for entry in CRITERION_INPUTS.values() for k in entry.options
             )
@@ -124,14 +171,18 @@ def _check(args: Arguments) -> None:
         (["runs"], design, "needs --criterion variance"),
         (MATRIX, not (args.observations or args.coordinates), "is only for a covariance matrix"),
         (ESTIMATION, args.observations, "needs --observations"),
-        ([*OBSERVATIONS, *DOWNLOADS], args.observations or args.holdout, "needs --observations"),
+        (
+            [*OBSERVATIONS, *PREPROCESSING],
+            args.observations or args.holdout,
+            "needs --observations",
+        ),
         (
             TABLE,
             args.observations or args.coordinates or design,
             "needs --observations or --coordinates",
         ),
         (["variable"], not args.coordinates, "does not go with --coordinates"),
-        (["min_distance"], placed, "needs --coordinates or --sites"),
+        (["min_distance"], has_coordinates, "needs --coordinates or --sites"),
         (
             ["min_distance"],
             args.repeats in (None, 1),
@@ -144,10 +195,10 @@ def _check(args: Arguments) -> None:
         ),
         (["nu"], (args.kernel or "matern").lower().startswith("mat"), "needs --kernel matern"),
         (["coordinates"], args.length_scale is not None, "needs --length-scale"),
-        (["geographic"], placed, "needs --coordinates or --sites"),
+        (["geographic"], has_coordinates, "needs --coordinates or --sites"),
         (
             ["plot"],
-            placed or args.command not in ("fix", "evaluate"),
+            has_coordinates or args.command not in ("fix", "evaluate"),
             "needs --coordinates or --sites for its map",
         ),
         ([f"constraints_{name}" for name in DIALECT], args.constraints, "needs --constraints"),
@@ -167,7 +218,8 @@ def _check(args: Arguments) -> None:
 
 
 def _siting_checks(args: Arguments) -> list[tuple[Sequence[str], Any, str]]:
-    aimed = "targets" in args.entry.options and not args.targets
+    """The checks for adding stations and for ``--holdout``, in the form that ``_check`` uses."""
+    grid_can_be_targets = "targets" in args.criterion_input.options and not args.targets
     return [
         (
             ["grid", "candidates"],
@@ -177,12 +229,12 @@ def _siting_checks(args: Arguments) -> list[tuple[Sequence[str], Any, str]]:
         (["within"], args.adds_stations, "needs --grid or --candidates"),
         (
             ["grid", "candidates", "holdout"],
-            args.entry.data != "candidates",
+            args.criterion_input.data != "candidates",
             "does not go with a design, which has no covariance",
         ),
         (
             ["grid"],
-            aimed or not args.candidates,
+            grid_can_be_targets or not args.candidates,
             "gives the targets for --candidates, so it goes with neither --targets nor "
             "--criterion entropy",
         ),
@@ -203,6 +255,11 @@ def _siting_checks(args: Arguments) -> list[tuple[Sequence[str], Any, str]]:
 
 
 def _number(kind: type, least: float, wanted: str) -> Callable[[str], Any]:
+    """Make an argparse type that accepts a finite int or float of at least ``least``.
+
+    ``wanted`` describes such a number in the error message.
+    """
+
     def convert(text: str) -> Any:
         with suppress(ValueError):
             if least <= (value := kind(text)) < math.inf:
@@ -213,26 +270,30 @@ def _number(kind: type, least: float, wanted: str) -> Callable[[str], Any]:
 
 
 _count = _number(int, 0, "a whole number, 0 or more")
-_natural = _number(int, 1, "a whole number, 1 or more")
+_positive_int = _number(int, 1, "a whole number, 1 or more")
 _amount = _number(float, 0, "a number, 0 or more")
 _positive = _number(float, math.ulp(0), "a positive number")
 _fraction = _number(float, 0, "auto, or a number from 0 to 1")
 
 
-def _word(text: str) -> str:
-    # An unset shell variable gives an empty one, which must not pass for "not given".
+def _nonempty(text: str) -> str:
+    # An unset shell variable gives an empty argument, which must not be mistaken for an absent
+    # flag.
     if not text.strip():
         raise ArgumentTypeError("it is empty")
     return text
 
 
 def _repeats(text: str) -> int | str:
-    """What is not a number is the name of a column."""
-    return _natural(text) if re.fullmatch(r"[-+.,\d\s]*", text) else text
+    """Parse ``--repeats``: a whole number of at least 1, or else the name of a column."""
+    return _positive_int(text) if re.fullmatch(r"[-+.,\d\s]*", text) else text
 
 
 def _sizes(text: str) -> list[range]:
-    """``3,5,8`` or ``5:40:5``, which includes 40. Ranges stay lazy, as they may be huge."""
+    """Parse a sweep's sizes, such as ``3,5,8`` or ``5:40:5``, into a range for each part.
+
+    A part FIRST:LAST:STEP includes LAST. The ranges are not expanded, because they may be huge.
+    """
     ranges = []
     for part in text.split(","):
         found = re.fullmatch(r"(\d{1,18})(?::(\d{1,18})(?::(0*[1-9]\d{0,17}))?)?", part.strip())
@@ -243,17 +304,22 @@ def _sizes(text: str) -> list[range]:
 
 
 def _size_range(text: str) -> int | tuple[int, int | None]:
+    """Parse ``-s``: one size, or a pair (least, most) from ``LEAST:MOST`` or ``any``.
+
+    An omitted least is 0, and an omitted most is None. ``any`` omits both.
+    """
     if found := re.fullmatch(r"(\d{0,18}):(\d{0,18})|any", text.strip()):
         return int(found[1] or 0), int(found[2]) if found[2] else None
-    return _natural(text)
+    return _positive_int(text)
 
 
 def _names(text: str) -> list[str]:
-    """Joined by commas. One that holds a comma is in double quotes."""
+    """Split names at commas. A name that contains a comma must be in double quotes."""
     return [name.strip() for name in next(csv.reader([text], skipinitialspace=True), [])]
 
 
 def _condition(text: str) -> tuple[str, str]:
+    """Parse an argument COLUMN=VALUE of ``--where`` into the pair (column, value)."""
     column, equals, value = text.partition("=")
     if not equals:
         raise ArgumentTypeError(f"expected COLUMN=VALUE, not {text!r}")
@@ -261,10 +327,12 @@ def _condition(text: str) -> tuple[str, str]:
 
 
 def _relaxation(text: str) -> str | list[str]:
+    """Parse ``--relaxation``: one name, or a list if several are joined by "," or "+"."""
     return re.split("[,+]", text) if re.search("[,+]", text) else text
 
 
 def _build() -> ArgumentParser:
+    """Build the parser, with a subparser for each command."""
     parser = _Parser(
         prog="pyomo-mesp",
         description="Choose the s variables whose covariance has the largest determinant.",
@@ -273,44 +341,52 @@ def _build() -> ArgumentParser:
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, purpose, declare in (
-        ("solve", "find the best subset, and prove it", _solve),
-        ("bound", "bound the best value", _bound),
-        ("fix", "find variables that are certainly in or out", _fix),
-        ("sweep", "find a subset and a bound for each of many sizes", _sweep),
-        ("evaluate", "judge a subset of your own", _evaluate),
+        ("solve", "find the best subset, and prove it", _add_solve_flags),
+        ("bound", "bound the best value", _add_bound_flags),
+        ("fix", "find variables that are certainly in or out", _add_fix_flags),
+        ("sweep", "find a subset and a bound for each of many sizes", _add_sweep_flags),
+        ("evaluate", "judge a subset of your own", _add_evaluate_flags),
     ):
         needed = {"sweep": "-s SIZES", "evaluate": "--selected LABEL ..."}.get(name, "-s N")
         usage = f"%(prog)s FILE {needed} [options]"
         command = commands.add_parser(name, help=purpose, description=purpose, usage=usage)
-        command.add_argument("file", type=_word, metavar="FILE", help="a covariance, by default")
+        command.add_argument(
+            "file", type=_nonempty, metavar="FILE", help="a covariance, by default"
+        )
         more = "further files, with --observations"
-        command.add_argument("more", nargs="*", default=[], type=_word, metavar="...", help=more)
+        command.add_argument(
+            "more", nargs="*", default=[], type=_nonempty, metavar="...", help=more
+        )
         declare(command.add_argument)
         if name != "evaluate":
-            command.add_argument("--time-limit", type=_amount, metavar="SECONDS", help=_limit(name))
-        _criteria(command)
-        _results(command, name)
-        _constraints(command)
-        _siting(command, name)
-        _sources(command)
+            command.add_argument(
+                "--time-limit", type=_amount, metavar="SECONDS", help=_time_limit_help(name)
+            )
+        _add_criterion_flags(command)
+        _add_result_flags(command, name)
+        _add_constraint_flags(command)
+        _add_siting_flags(command, name)
+        _add_main_file_flags(command)
     demo = commands.add_parser("demo", help="design a synthetic monitoring network")
-    demo.add_argument("--plot", type=_word, metavar="FILE", help="draw it: .png, .pdf or .svg")
+    demo.add_argument("--plot", type=_nonempty, metavar="FILE", help="draw it: .png, .pdf or .svg")
     return parser
 
 
-def _limit(command: str) -> str:
+def _time_limit_help(command: str) -> str:
     return "for each size" if command == "sweep" else "then report what is known so far"
 
 
-Add = Callable[..., Any]
+# The add_argument method of a parser, or of one of its groups of flags.
+AddArgument = Callable[..., Any]
 
 
-def _size(add: Add) -> None:
+def _add_size(add: AddArgument) -> None:
     purpose = "how many variables to choose; with LEAST:MOST or any, as many as is best"
     add("-s", type=_size_range, required=True, metavar="N", help=purpose)
 
 
-def _criteria(command: ArgumentParser) -> None:
+def _add_criterion_flags(command: ArgumentParser) -> None:
+    """Declare ``--criterion`` and the criteria's options."""
     add = command.add_argument_group("what to optimise").add_argument
     add("--criterion", choices=tuple(CRITERION_INPUTS), help="default: entropy")
     add("--targets", **_LIST, help="what to learn about or predict (default: all that can be)")
@@ -322,20 +398,20 @@ def _criteria(command: ArgumentParser) -> None:
         metavar="N",
         help="how often a design may use each run, or the column that says so (default: 1)",
     )
-    add("--formula", type=_word, help="a design's model in FILE's factors: 'a * b + I(t**2)'")
+    add("--formula", type=_nonempty, help="a design's model in FILE's factors: 'a * b + I(t**2)'")
 
 
-def _evaluate(add: Add) -> None:
+def _add_evaluate_flags(add: AddArgument) -> None:
     add("--selected", **_LIST, required=True, help="the variables in the subset")
     add("-s", type=_size_range, metavar="N", help="the size that it should have (default: its own)")
 
 
-def _scaling(add: Add) -> None:
+def _add_scaling(add: AddArgument) -> None:
     names = ("none", "ordinary", "generalized", "double")
     add("--scaling", choices=names, help="default: generalized")
 
 
-def _relaxation_flag(add: Add, purpose: str) -> None:
+def _add_relaxation(add: AddArgument, purpose: str) -> None:
     add(
         "--relaxation",
         type=_relaxation,
@@ -345,96 +421,117 @@ def _relaxation_flag(add: Add, purpose: str) -> None:
     )
 
 
-def _bounding(add: Add) -> None:
-    _relaxation_flag(add, "the bound (default: linx)")
-    _scaling(add)
+def _add_bounding_flags(add: AddArgument) -> None:
+    _add_relaxation(add, "the bound (default: linx)")
+    _add_scaling(add)
     add("--solver", metavar="NAME", help="newton, cyipopt, slsqp, trust-constr, scs or Pyomo's")
     add("--method", choices=("auto", "resolve", "saddle"), help="how the scaling is optimised")
     add("--tol", type=_positive, help="absolute accuracy (default: 1e-6)")
 
 
-def _searching(add: Add) -> None:
-    add("--workers", type=_natural, metavar="N", help="local processes (default: 1)")
-    add("--scheduler", type=_word, metavar="ADDRESS", help="a Dask scheduler to work on instead")
+def _add_worker_and_seed_flags(add: AddArgument) -> None:
+    add("--workers", type=_positive_int, metavar="N", help="local processes (default: 1)")
+    add(
+        "--scheduler", type=_nonempty, metavar="ADDRESS", help="a Dask scheduler to work on instead"
+    )
     add("--seed", type=_count, help="for the heuristics (default: 0)")
 
 
-def _solve(add: Add) -> None:
-    _size(add)
+def _add_solve_flags(add: AddArgument) -> None:
+    """Declare the flags of the ``solve`` command."""
+    _add_size(add)
     add("--heuristic", **_SWITCH, help="find a good subset quickly, without a proof")
     add("--gap", type=_amount, help="what counts as optimal; relative for variance (default: 1e-6)")
-    _searching(add)
-    add("--checkpoint", type=_word, metavar="FILE", help="save the search here, and resume it")
+    _add_worker_and_seed_flags(add)
+    add("--checkpoint", type=_nonempty, metavar="FILE", help="save the search here, and resume it")
     add("--checkpoint-interval", type=_amount, metavar="SECONDS", help="default: 10")
     add("--work-limit", type=_amount, metavar="UNITS", help="like seconds, but repeatable")
     add("--node-limit", type=_count, metavar="N", help="the most nodes to process")
-    _relaxation_flag(add, "search with this bound alone")
-    _scaling(add)
-    add("--mip-solver", type=_word, metavar="NAME", help="a Pyomo solver to search with, as scip")
+    _add_relaxation(add, "search with this bound alone")
+    _add_scaling(add)
+    add(
+        "--mip-solver",
+        type=_nonempty,
+        metavar="NAME",
+        help="a Pyomo solver to search with, as scip",
+    )
     add("--tee", **_SWITCH, help="log the search and its methods on standard error")
 
 
-def _bound(add: Add) -> None:
-    _size(add)
-    _bounding(add)
+def _add_bound_flags(add: AddArgument) -> None:
+    _add_size(add)
+    _add_bounding_flags(add)
     add("--max-iter", type=_count, metavar="N", help="the most iterations")
 
 
-def _fix(add: Add) -> None:
-    _size(add)
-    _relaxation_flag(add, "fix by this bound alone")
-    _scaling(add)
+def _add_fix_flags(add: AddArgument) -> None:
+    _add_size(add)
+    _add_relaxation(add, "fix by this bound alone")
+    _add_scaling(add)
     add("--incumbent", type=float, metavar="VALUE", help="a value that some subset attains")
     add("--probing", action=BooleanOptionalAction, help="bound both values of each variable")
 
 
-def _sweep(add: Add) -> None:
+def _add_sweep_flags(add: AddArgument) -> None:
     add("-s", type=_sizes, required=True, metavar="SIZES", help="3,5,8 or FIRST:LAST[:STEP]")
     add("--exact", **_SWITCH, help="prove each optimum")
-    _bounding(add)
-    _searching(add)
+    _add_bounding_flags(add)
+    _add_worker_and_seed_flags(add)
 
 
-def _results(command: ArgumentParser, name: str) -> None:
+def _add_result_flags(command: ArgumentParser, name: str) -> None:
     add = command.add_argument_group("results").add_argument
     add("--json", **_SWITCH, help="print JSON instead of text")
     add(
         "--output",
-        type=_word,
+        type=_nonempty,
         metavar="FILE",
         help="also save: .json, .csv, .tsv, .xlsx, .txt or .geojson",
     )
-    add("--plot", type=_word, metavar="FILE", help="draw: .png, .pdf or .svg")
+    add("--plot", type=_nonempty, metavar="FILE", help="draw: .png, .pdf or .svg")
     if name not in ("fix", "evaluate"):
         add("--progress", action=BooleanOptionalAction, help="default: long runs on a terminal")
 
 
-def _dialect(add: Add, prefix: str = "") -> None:
-    add(f"--{prefix}member", type=_word, metavar="NAME", help="the file within a zip archive")
+def _add_dialect_flags(add: AddArgument, prefix: str = "") -> None:
+    """Declare the flags on how a file is written. A prefix such as "sites-" names another file."""
+    add(f"--{prefix}member", type=_nonempty, metavar="NAME", help="the file within a zip archive")
     add(f"--{prefix}sheet", metavar="NAME", help="its worksheet")
-    add(f"--{prefix}encoding", type=_word, metavar="NAME", help="its encoding, such as cp1252")
+    add(f"--{prefix}encoding", type=_nonempty, metavar="NAME", help="its encoding, such as cp1252")
     add(f"--{prefix}decimal", choices=(".", ","), metavar="MARK", help="its decimal mark: . or ,")
 
 
-def _table(add: Add, prefix: str = "") -> None:
+def _add_table_flags(add: AddArgument, prefix: str = "") -> None:
+    """Declare the flags on a table's layout. A prefix such as "sites-" names another file."""
     add(f"--{prefix}columns", **_LIST, help="those with the readings, or with the coordinates")
     add(
         f"--{prefix}label", metavar="COLUMN", help="the one with the labels, if each site has a row"
     )
     add(f"--{prefix}header", action=BooleanOptionalAction, help="is the first row one?")
-    add(f"--{prefix}table", type=_natural, metavar="N", help="which of several, one below another")
+    add(
+        f"--{prefix}table",
+        type=_positive_int,
+        metavar="N",
+        help="which of several, one below another",
+    )
 
 
-def _constraints(command: ArgumentParser) -> None:
+def _add_constraint_flags(command: ArgumentParser) -> None:
     add = command.add_argument_group("side constraints").add_argument
     add("--include", **_LIST, help="variables that must be chosen")
     add("--exclude", **_LIST, help="variables that must not be chosen")
     add("--min-distance", type=_amount, metavar="D", help="between chosen sites; km if geographic")
-    add("--constraints", type=_word, metavar="FILE", help="a table, or a .mat or .npz of A and b")
-    _dialect(add, "constraints-")
+    add(
+        "--constraints",
+        type=_nonempty,
+        metavar="FILE",
+        help="a table, or a .mat or .npz of A and b",
+    )
+    _add_dialect_flags(add, "constraints-")
 
 
-def _siting(command: ArgumentParser, name: str) -> None:
+def _add_siting_flags(command: ArgumentParser, name: str) -> None:
+    """Declare the flags for adding stations, and ``--holdout`` if the command ``name`` takes it."""
     add = command.add_argument_group(
         "adding stations",
         "With --observations and --sites, fit a kernel, keep the stations, and choose s new sites. "
@@ -443,26 +540,29 @@ def _siting(command: ArgumentParser, name: str) -> None:
     add("--grid", type=_positive, metavar="SPACING", help="candidates on a grid; km if geographic")
     add(
         "--within",
-        type=_word,
+        type=_nonempty,
         metavar="FILE",
         help="polygons to stay in (default: the stations' hull)",
     )
-    add("--candidates", type=_word, metavar="FILE", help="a table with a row for each candidate")
-    _dialect(add, "candidates-")
-    _table(add, "candidates-")
+    add(
+        "--candidates", type=_nonempty, metavar="FILE", help="a table with a row for each candidate"
+    )
+    _add_dialect_flags(add, "candidates-")
+    _add_table_flags(add, "candidates-")
     if name in ("solve", "evaluate", "sweep"):
         add = command.add_argument_group("testing the choice on other readings").add_argument
-        add("--holdout", type=_word, metavar="FILE", help="readings to predict from the chosen")
-        _dialect(add, "holdout-")
-        _table(add, "holdout-")
+        add("--holdout", type=_nonempty, metavar="FILE", help="readings to predict from the chosen")
+        _add_dialect_flags(add, "holdout-")
+        _add_table_flags(add, "holdout-")
 
 
-def _sources(command: ArgumentParser) -> None:
+def _add_main_file_flags(command: ArgumentParser) -> None:
+    """Declare the flags that say what FILE holds and how to read it, and those of ``--sites``."""
     group = command.add_argument_group("reading FILE")
     either = group.add_mutually_exclusive_group().add_argument
     either("--observations", **_SWITCH, help="it has readings, with a column for each variable")
     either("--coordinates", **_SWITCH, help="it has coordinates, with a row for each site")
-    _dialect(group.add_argument)
+    _add_dialect_flags(group.add_argument)
     add = group.add_argument
     add("--variable", metavar="NAME", help="the array in a .mat, .npz or netCDF file")
     add("--nugget", type=float, help="the variance of independent noise (default: 0)")
@@ -472,7 +572,9 @@ def _sources(command: ArgumentParser) -> None:
     add("--nearest", **_SWITCH, help="if it is indefinite, take the nearest covariance")
     add("--triangle", choices=("lower", "upper"), help="only this half is given")
 
-    _table(command.add_argument_group("with --observations or --coordinates").add_argument)
+    _add_table_flags(
+        command.add_argument_group("with --observations or --coordinates").add_argument
+    )
 
     add = command.add_argument_group("with --observations").add_argument
     add("--long", type=_names, metavar="TIME,SITE,VALUE", help="the columns of a long table")
@@ -481,10 +583,20 @@ def _sources(command: ArgumentParser) -> None:
     add("--no-missing", **_SWITCH, help="no number is a code for a gap, but those of --missing")
     rows = {**_LIST, "type": _condition, "metavar": "COLUMN=VALUE"}
     add("--where", **rows, help="keep only these rows, as with parameter=no2")
-    add("--every", type=_word, metavar="PERIOD", help="take means over 10min, 1h, 1D, 1W, 1M or 1Y")
+    add(
+        "--every",
+        type=_nonempty,
+        metavar="PERIOD",
+        help="take means over 10min, 1h, 1D, 1W, 1M or 1Y",
+    )
     add("--gaps", choices=("em", "complete", "pairwise", "mean"), help="default: em")
     add("--standardize", **_SWITCH, help="use correlations")
-    add("--rank", type=_natural, metavar="R", help="keep R principal components; for many stations")
+    add(
+        "--rank",
+        type=_positive_int,
+        metavar="R",
+        help="keep R principal components; for many stations",
+    )
     add(
         "--shrinkage",
         type=lambda text: text if text == "auto" else _fraction(text),
@@ -504,6 +616,6 @@ def _sources(command: ArgumentParser) -> None:
     add = command.add_argument_group(
         "coordinates for --min-distance, the map and the table"
     ).add_argument
-    add("--sites", type=_word, metavar="FILE", help="a table with a row for each variable")
-    _dialect(add, "sites-")
-    _table(add, "sites-")
+    add("--sites", type=_nonempty, metavar="FILE", help="a table with a row for each variable")
+    _add_dialect_flags(add, "sites-")
+    _add_table_flags(add, "sites-")

@@ -11,21 +11,29 @@ from pyomo_mesp.cli.formats import Presentation
 from pyomo_mesp.plots import figures as plots
 from pyomo_mesp.support.results import Bound, Solution, Status
 
-# Draws on the Axes that is given as ``ax``.
+# A panel is a function that draws one plot on the Matplotlib Axes that it is given as ``ax``.
 Panel = Callable[..., Any]
 
 
 def figure(answer: Presentation, exact: bool) -> Any:
+    """Draw the panels that suit the result, and return the Matplotlib figure.
+
+    ``exact`` says whether a sweep was run with ``--exact``.
+    """
     result = answer.result
     network = answer.network
-    panels = _sweep(answer, result, exact) if isinstance(result, pd.DataFrame) else _maps(answer)
+    panels = (
+        _sweep_panels(answer, result, exact)
+        if isinstance(result, pd.DataFrame)
+        else _map_panels(answer)
+    )
     if isinstance(result, Bound):
         panels.append(partial(plots.plot_scaling, result))
     elif network is not None and answer.accuracy is not None:
         panels += [network.kernel.plot, network.kernel.plot_left_out]
     elif isinstance(result, Solution):
         panels.append(partial(plots.plot_search, result))
-    # A bare Figure needs no backend, and so no display.
+    # A Figure made without pyplot needs no backend, so this works without a display.
     drawn = plots.require("matplotlib.figure").Figure(layout="constrained")
     if len(panels) == 4:
         drawn.set_size_inches(12, 9.5)
@@ -39,20 +47,30 @@ def figure(answer: Presentation, exact: bool) -> Any:
     return drawn
 
 
-def _sweep(answer: Presentation, table: pd.DataFrame, exact: bool) -> list[Panel]:
+def _sweep_panels(answer: Presentation, table: pd.DataFrame, exact: bool) -> list[Panel]:
+    """The panels that plot a sweep's value, prediction error and gap against the subset's size.
+
+    When stations are being added, the value is left out, and the errors start at zero new sites.
+    The gap is left out if an exact sweep proved every size.
+    """
     proven = exact and table["status"].isin([Status.OPTIMAL, Status.INFEASIBLE]).all()
     panels: list[Panel] = [partial(plots.plot_entropy, table)] * (answer.network is None)
     if "error" in table:
         errors = table
         if answer.network is not None:
-            before = Predictor(answer.network.given.data, answer.labels).typical([])
+            before = Predictor(answer.network.main_input.data, answer.labels).typical_error([])
             errors = pd.concat([pd.DataFrame({"s": [0], "error": before}), table])
         panels.append(partial(plots.plot_errors, errors))
     return panels + [partial(plots.plot_gaps, table)] * (not proven)
 
 
-def _maps(answer: Presentation) -> list[Panel]:
-    """The errors before and after. Where all were alike before, only after."""
+def _map_panels(answer: Presentation) -> list[Panel]:
+    """The panels that map the sites. There are none if the coordinates are unknown.
+
+    Two maps show the standard errors of prediction before and after the chosen sites are measured.
+    The first is left out if there are no existing stations and all its errors are equal. If there
+    are no errors to show, a single map shows the result alone.
+    """
     if answer.places is None:
         return []
     stations = answer.network and answer.network.stations
@@ -62,8 +80,9 @@ def _maps(answer: Presentation) -> list[Panel]:
         return [partial(plots.plot_sites, sites, answer.result, stations=stations)]
     before = accuracy.table["error_before"]
     after = accuracy.table["error_after"][accuracy.unchosen]
-    alike = stations is None and before.min() == before.max()
-    # With no readings before, one scale for both would leave the second map blank.
+    uniform_before = stations is None and before.min() == before.max()
+    # The maps share a colour scale only if stations exist. Without stations, the errors before are
+    # so much larger that a shared scale would make the second map look blank.
     limits = None if stations is None else (after.min(), before.max())
 
     def panel(when: str, selected: Any, errors: pd.Series, ax: Any) -> None:
@@ -71,10 +90,10 @@ def _maps(answer: Presentation) -> list[Panel]:
             answer.places, selected, errors=errors, limits=limits, stations=stations, ax=ax
         )
         typical = accuracy.summary["typical"][when]
-        scale = " (on its own scale)" * (when == "after" and not (limits or alike))
+        scale = " (on its own scale)" * (when == "after" and not (limits or uniform_before))
         where = " at the targets" * (len(answer.labels) < len(before))
         title = f"{when.title()}: typical error {typical:#.4g}{where}{scale}"
         ax.set_title(title, loc="left", pad=26)
 
     both = partial(panel, "before", [], before), partial(panel, "after", answer.result, after)
-    return list(both[1:] if alike else both)
+    return list(both[1:] if uniform_before else both)

@@ -1,4 +1,10 @@
-"""The side constraints that the flags ask for: as rows, and in words for the result."""
+"""The side constraints that the command's flags ask for, and how they are reported.
+
+They come from the ``--constraints`` file, ``--include``, ``--exclude`` and ``--min-distance``. For
+the solver they become rows ``A x <= b``, where x counts how often each candidate is chosen. For the
+user they are reported in the form in which they were given. *Stations* are sites that already
+exist, as opposed to candidates.
+"""
 
 from collections import Counter
 from collections.abc import Hashable
@@ -11,7 +17,7 @@ from scipy.spatial import KDTree
 from pyomo_mesp.cli.parser import Arguments
 from pyomo_mesp.constraints.spacing import Spacing
 from pyomo_mesp.io import cells
-from pyomo_mesp.io.constraints import Rules, plain_name
+from pyomo_mesp.io.constraints import FileConstraints, plain_name
 from pyomo_mesp.io.sites import Sites
 from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import InvalidInputError
@@ -20,30 +26,47 @@ from pyomo_mesp.support.results import Evaluation, Total
 
 
 class SideConstraints:
-    """``copies`` says how often each label may be chosen, if that is more than once.
+    """The constraints of the file and the flags. Candidates are given by their index in ``labels``.
 
-    ``counts`` says how often each of ``ones`` must be. ``crowded`` are the candidates that are
-    closer than the least distance to one of the ``stations`` that exist.
+    Attributes:
+        labels: The candidates' labels.
+        rules: The constraints of the ``--constraints`` file, or None.
+        notes: Sentences for the user about the minimum distance.
+        copies: How often each candidate may be chosen.
+        included: The candidates that ``--include`` names.
+        include_counts: How often each of those must be chosen.
+        excluded: The candidates that ``--exclude`` names.
+        distance: The value of ``--min-distance``, or None.
+        spacing: The constraint that keeps chosen sites that far apart, or None if there is none.
+        positions: The candidates' Cartesian coordinates. It is set only if there is a ``distance``.
+        station_distance: Each candidate's distance to the nearest station. It is inf if there are
+            no stations or no ``distance``.
+        near_station: The candidates that cannot be chosen because they are too close to a station.
     """
 
     def __init__(
-        self, args: Arguments, labels: list[Hashable], rules: Rules | None, sites: Sites | None,
-        copies: Indices | None = None, stations: Sites | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        args: Arguments,
+        labels: list[Hashable],
+        rules: FileConstraints | None,
+        sites: Sites | None,
+        copies: Indices | None = None,
+        stations: Sites | None = None,
+    ) -> None:
         self.labels = labels
         self.rules = rules
         self.notes = list[str]()
         self.copies = np.ones(len(labels), np.intp) if copies is None else copies
-        included = Counter(listed("--include", args.include or [], labels))
-        self.ones = sorted(included)
-        self.counts = [1 if copies is None else included[j] for j in self.ones]
-        self.zeros = positions("--exclude", args.exclude or [], labels)
-        if both := sorted(set(self.ones) & set(self.zeros)):
+        included = Counter(listed_positions("--include", args.include or [], labels))
+        self.included = sorted(included)
+        self.include_counts = [1 if copies is None else included[j] for j in self.included]
+        self.excluded = distinct_positions("--exclude", args.exclude or [], labels)
+        if both := sorted(set(self.included) & set(self.excluded)):
             raise InvalidInputError(f"{labels[both[0]]!r} is in both --include and --exclude.")
         self.distance = args.min_distance
         self.spacing = None
-        self.crowded = list[int]()
-        self.clearance = np.full(len(labels), np.inf)
+        self.near_station = list[int]()
+        self.station_distance = np.full(len(labels), np.inf)
         if sites is not None and self.distance is not None:
             if sites.maybe_degrees and not args.coordinates:
                 raise InvalidInputError(
@@ -59,66 +82,83 @@ class SideConstraints:
             self.positions = sites.positions
             if self.distance:
                 self.spacing = Spacing(self.positions[self.copies > 0], self.distance)
-                self.notes.append(_described(self.spacing, " km" * sites.geographic))
+                self.notes.append(_spacing_note(self.spacing, " km" * sites.geographic))
             if stations is not None:
-                self.clearance = KDTree(stations.positions).query(self.positions)[0]
+                self.station_distance = KDTree(stations.positions).query(self.positions)[0]
             if self.spacing and stations is not None:
-                self.crowded = (self.clearance <= self.spacing.reach).nonzero()[0].tolist()
+                self.near_station = (
+                    (self.station_distance <= self.spacing.reach).nonzero()[0].tolist()
+                )
                 self.notes.append(
-                    f"{len(self.crowded):,} of the {len(labels):,} candidates are that close to a "
-                    "station, and cannot be chosen."
+                    f"{len(self.near_station):,} of the {len(labels):,} candidates are that close "
+                    "to a station, and cannot be chosen."
                 )
 
     def rows(self) -> tuple[sparse.csr_array, Array]:
-        """``A x <= b``: the file's, then the variables included and excluded."""
-        zeros = sorted({*self.zeros, *self.crowded})
+        """A and b of the rows ``A x <= b``.
+
+        The file's rows come first. Then there is a row for each included candidate, and one for
+        each candidate that is excluded or too close to a station. The minimum distance between
+        chosen sites is not among the rows: it is in ``spacing``.
+        """
+        zeros = sorted({*self.excluded, *self.near_station})
         n = len(self.labels)
-        forced = self.ones + zeros
-        signs = np.repeat([-1.0, 1.0], [len(self.ones), len(zeros)])
+        forced = self.included + zeros
+        signs = np.repeat([-1.0, 1.0], [len(self.included), len(zeros)])
         single = sparse.csr_array((signs, forced, range(len(forced) + 1)), (len(forced), n))
-        parts = [(single, np.append(np.negative(self.counts), np.zeros(len(zeros))))]
+        parts = [(single, np.append(np.negative(self.include_counts), np.zeros(len(zeros))))]
         parts[:0] = [(sparse.csr_array(self.rules.A), self.rules.b)] if self.rules else []
         return sparse.vstack([A for A, _ in parts], "csr"), np.concatenate([b for _, b in parts])
 
     def row_names(self) -> list[str]:
-        """What the file or the flags call each of ``rows``."""
+        """A name for each row of ``rows()``, taken from the file or from the flag that made it."""
         written = [plain_name(name) for name in self.rules.names] if self.rules else []
-        excluded = set(self.zeros)
+        excluded = set(self.excluded)
         zeros = [
             f"exclude {self.labels[j]}" if j in excluded else "min-distance"
-            for j in sorted({*self.zeros, *self.crowded})
+            for j in sorted({*self.excluded, *self.near_station})
         ]
-        return [*written, *(f"include {self.labels[j]}" for j in self.ones), *zeros]
+        return [*written, *(f"include {self.labels[j]}" for j in self.included), *zeros]
 
-    def _x(self, selected: list[Hashable]) -> Array:
+    def _counts(self, selected: list[Hashable]) -> Array:
+        """The subset as a vector x, which says how often each candidate is selected."""
         counts = Counter(selected)
         return np.array([counts.get(label, 0) for label in self.labels], float)
 
     def totals(self, selected: list[Hashable]) -> tuple[Total, ...]:
-        """The file's constraints as they were written, and the closest chosen pair's distance."""
-        x = self._x(selected)
+        """The subset's value and limits for each of the file's constraints and for the distance.
+
+        The value for ``--min-distance`` is the least distance from a chosen site to another chosen
+        site or to a station.
+        """
+        x = self._counts(selected)
         chosen = x > 0
         found = self.rules.totals(x) if self.rules else []
         if self.distance is not None and chosen.any():
             points = self.positions[chosen]
-            closest = min(KDTree(points).query(points, 2)[0][:, 1].min(), *self.clearance[chosen])
+            closest = min(
+                KDTree(points).query(points, 2)[0][:, 1].min(), *self.station_distance[chosen]
+            )
             if closest < np.inf:
                 found.append(Total.of("min-distance", closest, self.distance, np.inf))
         return tuple(found)
 
-    def judged(self, found: Evaluation, sized: bool) -> Evaluation:
-        """With the constraints as the flags and the file have them, in place of their rows.
+    def restate(self, found: Evaluation, sized: bool) -> Evaluation:
+        """Rewrite an evaluation's constraints in the terms of the user's file and flags.
 
-        ``sized`` says whether the user asked for a size.
+        The library reports on the rows ``A x <= b``. The copy that is returned lists instead the
+        file's constraints, the minimum distance, and each ``--include``, ``--exclude`` or
+        ``--repeats`` that the subset breaks. Any entry for the subset's size is kept only if
+        ``sized``, which says that the user gave ``-s``.
         """
-        x = self._x(found.selected)
+        x = self._counts(found.selected)
         labels = self.labels
         size = [total for total in found.constraints if total.name == "size" and sized]
         totals = [*self.totals(found.selected), *size]
-        for j, count in zip(self.ones, self.counts, strict=True):
+        for j, count in zip(self.included, self.include_counts, strict=True):
             most = 1 if self.copies[j] == count == 1 else np.inf
             totals += [Total.of(f"include {labels[j]}", x[j], count, most)] * int(x[j] < count)
-        totals += [Total.of(f"exclude {labels[j]}", x[j], 0, 0) for j in self.zeros if x[j]]
+        totals += [Total.of(f"exclude {labels[j]}", x[j], 0, 0) for j in self.excluded if x[j]]
         for k in (x > self.copies).nonzero()[0]:
             totals.append(Total.of(f"repeats {labels[k]}", x[k], -np.inf, self.copies[k]))
         totals = totals if found.feasible else [total.signed() for total in totals]
@@ -126,39 +166,47 @@ class SideConstraints:
         return replace(found, constraints=tuple(totals), broken=broken)
 
     def impossible(self, s: int) -> list[str]:
-        """A sentence for each constraint or flag that rules out every subset by itself."""
+        """Explain a problem that is known to be infeasible at size s.
+
+        Returns a sentence for each constraint or flag that rules out every subset by itself. The
+        list is empty if no such simple cause is found.
+        """
         found = self.rules.impossible(s, self.copies) if self.rules else []
         what = "runs" if self.copies.max() > 1 else "variables"
-        if sum(self.counts) > s:
-            found.append(f"--include names {sum(self.counts)} {what}, but s is {s}.")
-        for j, count in zip(self.ones, self.counts, strict=True):
+        if sum(self.include_counts) > s:
+            found.append(f"--include names {sum(self.include_counts)} {what}, but s is {s}.")
+        for j, count in zip(self.included, self.include_counts, strict=True):
             if count > (most := self.copies[j]):
                 name = self.labels[j]
                 found.append(f"--include names {name!r} {count} times, but --repeats is {most}.")
-        if (left := np.delete(self.copies, self.zeros).sum()) < s:
+        if (left := np.delete(self.copies, self.excluded).sum()) < s:
             found.append(f"--exclude leaves {left} of the {what}, but s is {s}.")
-        elif (left := np.delete(self.copies, self.zeros + self.crowded).sum()) < s:
+        elif (left := np.delete(self.copies, self.excluded + self.near_station).sum()) < s:
             found.append(f"{left} candidates are --min-distance from every station, but s is {s}.")
-        for j in sorted(set(self.ones) & set(self.crowded))[:5]:
+        for j in sorted(set(self.included) & set(self.near_station))[:5]:
             name = self.labels[j]
             found.append(f"--include names {name!r}, which is within --min-distance of a station.")
-        ones = np.array(self.ones, np.intp)
+        ones = np.array(self.included, np.intp)
         close = np.zeros((0, 2), np.intp)
         if self.spacing:
             close = Spacing(self.positions, self.spacing.distance).pairs(ones)
         for i, j in sorted(ones[pair].tolist() for pair in close)[:5]:
             pair = f"{self.labels[i]!r} and {self.labels[j]!r}"
             found.append(f"--include names {pair}, which are closer than --min-distance.")
-        if self.spacing and not (found or self.rules or self.ones or self.zeros):
+        if self.spacing and not (found or self.rules or self.included or self.excluded):
             found.append(
                 f"No {s} sites with a nonsingular covariance are all {self.distance:g} apart"
-                f"{', and as far from every station' * bool(self.crowded)}."
+                f"{', and as far from every station' * bool(self.near_station)}."
             )
         return found
 
 
-def _described(spacing: Spacing, unit: str) -> str:
-    """The number of pairs shows up a distance in the wrong units."""
+def _spacing_note(spacing: Spacing, unit: str) -> str:
+    """A note on the minimum distance, with the number of pairs of sites that it rules out.
+
+    That number helps the user to notice a distance in the wrong units. If there are too many pairs
+    to write a row for each, the note warns instead that the first bound ignores the distance.
+    """
     distance = f"{spacing.distance:g}{unit}"
     sites = np.arange(len(spacing.points))
     if not spacing.is_short(sites):
@@ -167,21 +215,26 @@ def _described(spacing: Spacing, unit: str) -> str:
     return f"{count:,} pairs of sites are closer than {distance}, and cannot both be chosen."
 
 
-def split(text: str) -> list[str]:
+def split_commas(text: str) -> list[str]:
+    """Split text at its commas into cleaned names, dropping the empty ones."""
     return [cells.clean(name) for name in text.split(",") if name.strip()]
 
 
-def positions(flag: str, words: list[str], labels: list[Hashable]) -> list[int]:
-    """Where the labels stand, each once and in order."""
-    return sorted(set(listed(flag, words, labels)))
+def distinct_positions(flag: str, words: list[str], labels: list[Hashable]) -> list[int]:
+    """The sorted positions in ``labels`` of the labels that a flag names, without repeats."""
+    return sorted(set(listed_positions(flag, words, labels)))
 
 
-def listed(flag: str, words: list[str], labels: list[Hashable]) -> list[int]:
-    """Where each label stands. A word is a label, or else labels joined by commas."""
+def listed_positions(flag: str, words: list[str], labels: list[Hashable]) -> list[int]:
+    """The position in ``labels`` of each label that a flag names, keeping order and repeats.
+
+    ``words`` are the flag's arguments. A word that is not itself a label is split at its commas. An
+    unknown label is an error.
+    """
     words = [cells.clean(word) for word in words]
     names = list[str]()
     for word, place in zip(words, cells.match(words, labels), strict=True):
-        names += (place is None and split(word)) or [word]
+        names += (place is None and split_commas(word)) or [word]
     found = cells.match(names, labels)
     if None in found:
         name = names[found.index(None)]

@@ -1,4 +1,11 @@
-"""The route that adds stations: fit a kernel to those that exist, and list the candidates."""
+"""The command's input when it adds stations to a network, with ``--grid`` or ``--candidates``.
+
+*Stations* are the sites that exist already. FILE has their readings and ``--sites`` has their
+coordinates, and a kernel (a covariance function of distance) is fitted to those. New sites are
+chosen from the ``--candidates`` file or from the cells of a grid. If both are given, the grid's
+cells are the *targets*: places to predict, which cannot be chosen. *Places* are the candidates and
+the targets together.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,7 +15,7 @@ from scipy.spatial import KDTree
 
 from pyomo_mesp.cli import inputs
 from pyomo_mesp.cli.parser import KERNEL, Arguments
-from pyomo_mesp.cli.rules import split
+from pyomo_mesp.cli.rules import split_commas
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.sites import Sites, read_sites
 from pyomo_mesp.io.stations import check_units, located, read_readings
@@ -19,49 +26,69 @@ from pyomo_mesp.support.arrays import Mask
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing
 
-# A candidate this close to a station, as a share of the network's width, is that station.
-_SAME_PLACE = 1e-6
+
+class AddingStationsParams:
+    """The tolerance for comparing candidates with stations.
+
+    Attributes:
+        same_place: A candidate is dropped as a duplicate of a station if their distance is at most
+            this fraction of the network's width.
+    """
+
+    same_place = 1e-6
 
 
 class Network(NamedTuple):
-    """The stations that exist, their kernel, and the places' covariance given them."""
+    """An existing network, ready for choosing new sites.
+
+    Attributes:
+        stations: The stations that exist.
+        kernel: The kernel that was fitted to their readings.
+        main_input: The places, and their covariance conditional on readings at the stations.
+    """
 
     stations: Sites
     kernel: FittedKernel
-    given: inputs.Input
+    main_input: inputs.MainInput
 
 
 def network(args: Arguments) -> Network:
-    """Everything is read and checked before the fit, which takes longest."""
+    """Read the stations and the places, fit the kernel, and build the places' covariance.
+
+    The fit is the slowest step, so the files are read and checked before it.
+    """
     read = read_readings(args.files, **inputs.reading_options(args))
     stations, notes = _sites(args, "sites", wanted=read.labels)
-    if (idle := len(stations.labels) - len(read.labels)) > 0:
-        notes.append(f"{args.sites}: {idle:,} of the sites have no readings, and are not stations.")
+    if (unused := len(stations.labels) - len(read.labels)) > 0:
+        notes.append(
+            f"{args.sites}: {unused:,} of the sites have no readings, and are not stations."
+        )
     stations = located(stations, read)
     region = None if args.within is None else _region(args, stations)
     listed = None if args.candidates is None else _candidates(args, stations, region, notes)
     grid = None
     if args.grid is not None:
-        cells_of = candidate_grid(region or stations, args.grid)
-        grid = Sites(cells_of.index.tolist(), cells_of.to_numpy(), stations.geographic, [])
-        notes += cells_of.attrs["notes"]
+        grid_cells = candidate_grid(region or stations, args.grid)
+        grid = Sites(grid_cells.index.tolist(), grid_cells.to_numpy(), stations.geographic, [])
+        notes += grid_cells.attrs["notes"]
     elif region is not None:
         notes += region.notes
     places = _joined(listed, grid)
-    _check_named(args, stations, places)
+    _refuse_named_stations(args, stations, places)
     kernel = fit_kernel(stations, read._replace(notes=[]), **args.given(*KERNEL, "nugget"))
     covariance = kernel.covariance(places, given=stations)
     notes += [*kernel.notes, f"The {len(stations.labels):,} stations stay, and s counts new sites."]
     if listed and grid:
         covariance.attrs["targets"] = grid.labels
         notes.append(f"The sites are chosen from {args.candidates}, and the grid is the targets.")
-    given = inputs.Input(covariance, places.labels, read.notes + notes, places, stations)
-    return Network(stations, kernel, given)
+    main_input = inputs.MainInput(covariance, places.labels, read.notes + notes, places, stations)
+    return Network(stations, kernel, main_input)
 
 
-def _check_named(args: Arguments, stations: Sites, places: Sites) -> None:
+def _refuse_named_stations(args: Arguments, stations: Sites, places: Sites) -> None:
+    """Refuse a flag such as ``--include`` if it names an existing station and not a place."""
     for flag, words in args.given("include", "exclude", "selected", "targets").items():
-        names = [name for word in words for name in split(word)]
+        names = [name for word in words for name in split_commas(word)]
         matches = (cells.match(names, sites.labels) for sites in (stations, places))
         for name, station, place in zip(names, *matches, strict=True):
             if station is not None and place is None:
@@ -72,15 +99,20 @@ def _check_named(args: Arguments, stations: Sites, places: Sites) -> None:
 
 
 def _sites(args: Arguments, flag: str, **options: object) -> tuple[Sites, list[str]]:
+    """Read the sites in the file of ``--sites`` or ``--candidates``, as ``flag`` says.
+
+    Returns the sites, and the reader's notes with the file's path before each.
+    """
     path = getattr(args, flag)
     options |= inputs.table_options(args, f"{flag}_")
-    with inputs.own_flags(flag):
+    with inputs.prefixed_errors(flag):
         found = read_sites(path, geographic=args.geographic, **options)  # type: ignore[arg-type]
     check_units(found)
-    return found, [f"{path}: {inputs.prefixed(note, flag)}" for note in found.notes]
+    return found, [f"{path}: {inputs.prefix_flags(note, flag)}" for note in found.notes]
 
 
 def _region(args: Arguments, stations: Sites) -> Area:
+    """Read the ``--within`` region, and check that it lies near the stations."""
     region = Area.of(args.within, stations.geographic)
     if stations.points.shape[1] != 2:
         raise InvalidInputError("--within needs stations with two coordinates.")
@@ -89,14 +121,19 @@ def _region(args: Arguments, stations: Sites) -> Area:
 
 
 def _check_near(path: str, places: Sites, stations: Sites) -> None:
-    """Places that are far from every station are in other units, or have their axes swapped."""
+    """Refuse the places of the file ``path`` if they are all far from the stations.
+
+    That usually means that the file has other units, or has its axes swapped. "Far" means that the
+    gap between the two bounding boxes is over five times the longer of their diagonals. Geographic
+    places that span over 90 degrees are never refused.
+    """
     low = stations.positions.min(axis=0)
     high = stations.positions.max(axis=0)
     points = places.positions
     apart = np.maximum(points.min(axis=0) - high, low - points.max(axis=0)).clip(0)
-    around = places.geographic and np.ptp(places.points, axis=0).max() > 90
+    spans_globe = places.geographic and np.ptp(places.points, axis=0).max() > 90
     width = max(np.linalg.norm(high - low), np.linalg.norm(np.ptp(points, axis=0)))
-    if np.linalg.norm(apart) > 5 * width and not around:
+    if np.linalg.norm(apart) > 5 * width and not spans_globe:
         raise InvalidInputError(
             f"{path} lies {np.linalg.norm(apart):.3g}{' km' * places.geographic} from the "
             "stations, too far for their readings to say anything. Check that both have the same "
@@ -105,6 +142,10 @@ def _check_near(path: str, places: Sites, stations: Sites) -> None:
 
 
 def _candidates(args: Arguments, stations: Sites, region: Area | None, notes: list[str]) -> Sites:
+    """Read ``--candidates``, leaving out those outside the region or at an existing station.
+
+    Sentences for the user are appended to ``notes``.
+    """
     found, own_notes = _sites(args, "candidates")
     notes += own_notes
     if (found.geographic, found.points.shape[1]) != (stations.geographic, stations.points.shape[1]):
@@ -115,6 +156,7 @@ def _candidates(args: Arguments, stations: Sites, region: Area | None, notes: li
     _check_near(args.candidates, found, stations)
 
     def leave_out(unfit: Mask, why: str) -> Sites:
+        """The candidates without those marked ``unfit``. ``why`` is the reason for the note."""
         labels = [label for label, out in zip(found.labels, unfit, strict=True) if not out]
         if unfit.any():
             names = listing(found.labels[i] for i in unfit.nonzero()[0])
@@ -127,10 +169,11 @@ def _candidates(args: Arguments, stations: Sites, region: Area | None, notes: li
         found = leave_out(~region.contains(found.points), f"are outside {args.within}")
     nearest = KDTree(stations.positions).query(found.positions)[0]
     width = np.ptp(stations.positions, axis=0).max()
-    return leave_out(nearest <= _SAME_PLACE * width, "have a station already")
+    return leave_out(nearest <= AddingStationsParams.same_place * width, "have a station already")
 
 
 def _joined(listed: Sites | None, grid: Sites | None) -> Sites:
+    """The listed candidates followed by the grid's cells. Either may be None, but not both."""
     parts = [part for part in (listed, grid) if part is not None]
     if listed and grid:
         for label, place in zip(

@@ -1,4 +1,4 @@
-"""Results on standard output, and one-line messages on standard error."""
+"""Printing results on standard output, and one-line messages on standard error."""
 
 import logging
 import os
@@ -10,17 +10,20 @@ from typing import TextIO
 
 from pyomo_mesp.support.errors import InvalidInputError
 
-# The library names an option as ``sheet='a' (--sheet a)`` or as ``solver='newton'``.
+# The library's messages name an option for both Python and the command, as in
+# ``sheet='a' (--sheet a)``, or for Python alone, as in ``solver='newton'``. These patterns find
+# both forms, so that the command can show only the flag.
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"[^"]*\""""
 _DICT = rf"""\{{(?:{_QUOTED}|[^'"}}])*\}}"""
 _PYTHON = rf"""\w+(?:=(?:{_QUOTED}|[\[(](?:{_QUOTED}|[^'"\])])*[\])]|{_DICT}|\S+))?"""
 _FLAG = r"""--[\w-]+(?:'[^']*'|"'"|[^'()])*"""
-# A full stop after a flag's value would be copied along with it.
-_BOTH = re.compile(rf"{_PYTHON} \(({_FLAG})\)(?:\.$)?")
+# This also drops a final full stop, which a user might otherwise copy as part of the flag's value.
+_KEYWORD_AND_FLAG = re.compile(rf"{_PYTHON} \(({_FLAG})\)(?:\.$)?")
 _KEYWORD = re.compile(r"\b(relaxation|scaling|solver|method)='([\w-]+)'")
 
 
 def show(text: str) -> None:
+    """Write text to standard output. A closed pipe, as after ``| head``, is not an error."""
     try:
         _write(sys.stdout, text)
     except BrokenPipeError:
@@ -30,21 +33,29 @@ def show(text: str) -> None:
 
 
 def tell(kind: str, message: object) -> None:
-    text = _KEYWORD.sub(r"--\1 \2", _BOTH.sub(r"\1", " ".join(str(message).splitlines())))
+    """Print "pyomo-mesp: kind: message" as one line on standard error.
+
+    ``kind`` is "note", "warning" or "error". Python keywords in the message are rewritten as flags.
+    """
+    text = _KEYWORD.sub(
+        r"--\1 \2", _KEYWORD_AND_FLAG.sub(r"\1", " ".join(str(message).splitlines()))
+    )
     with suppress(OSError):
         _write(sys.stderr, f"pyomo-mesp: {kind}: {text}\n")
 
 
-class _Notes(logging.Handler):
+class _NoteHandler(logging.Handler):
+    """A logging handler that prints each record as a note on standard error."""
+
     def emit(self, record: logging.LogRecord) -> None:
         tell("note", record.getMessage())
 
 
 @contextmanager
-def telling_logs() -> Iterator[None]:
-    """Show what the library logs as notes."""
+def logs_as_notes() -> Iterator[None]:
+    """Within the block, print the library's log messages of level INFO and above as notes."""
     log = logging.getLogger("pyomo_mesp")
-    handler = _Notes()
+    handler = _NoteHandler()
     level = log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)
@@ -56,15 +67,17 @@ def telling_logs() -> Iterator[None]:
 
 
 def _write(stream: TextIO | None, text: str) -> None:
+    """Write and flush text. If that fails, point the stream at the null device and re-raise."""
     if stream is None:
         return
-    # A label that the terminal cannot show must not cost the user the result.
+    # Escape characters that the terminal cannot encode, so that one label cannot prevent the
+    # output.
     encoding = stream.encoding or "utf-8"
     try:
         stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
         stream.flush()
     except OSError:
-        # Python flushes again at exit, and would complain then.
+        # Python flushes the stream again at exit, and would print a second error if that failed.
         with open(os.devnull, "w") as nowhere:
             os.dup2(nowhere.fileno(), stream.fileno())
         raise
