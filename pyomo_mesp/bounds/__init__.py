@@ -1,1 +1,4 @@
-"""From a request to a certified cut: the registry, mixes, working sets and cutting planes."""
+"""Computing certified upper bounds on the best value of any subset.
+
+``registry.py`` lists the bounds by name, and ``computation.py`` computes one for a whole problem.
+"""

@@ -1,7 +1,13 @@
-"""The spectral and NLP bounds, the older ones that others are compared with.
+"""The spectral and NLP bounds, two older bounds that serve as baselines for comparison.
 
-Both are convex in the log-scaling, but the best scaling tends to lie at a kink. BFGS can stall
-there without knowing it, so only the saddle-point method may say that the scaling has converged.
+psi is the logarithm of the *scaling*, a vector of parameters of the relaxation. Every scaling gives
+a valid bound, so it is tuned to make the bound low. Both bounds are convex in psi, but the best psi
+tends to lie at a *kink*, where the bound is not differentiable.
+
+There are two ways to tune psi. The *saddle-point method* moves psi and the relaxed choices x
+together, in one Newton iteration. *Re-solving* runs BFGS on psi, and solves for x at each step.
+BFGS can stall at a kink without detecting it, so only the saddle-point method may report that the
+scaling has converged.
 """
 
 from dataclasses import replace
@@ -18,16 +24,27 @@ from pyomo_mesp.relaxations.spectral import Spectral
 from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError
 
-# The most Newton steps of the saddle-point method, unless the user sets a limit.
-_STEPS = 250
-# The same for the solves of BFGS, which creeps once it is at a kink.
-_SOLVES = 100
+
+class KinkedBoundParams:
+    """The iteration limits that apply unless the user sets one.
+
+    Attributes:
+        saddle_steps: The most Newton steps of the saddle-point method.
+        bfgs_solves: The most solves for BFGS, which makes very slow progress once it is at a kink.
+    """
+
+    saddle_steps = 250
+    bfgs_solves = 100
 
 
 class KinkedBound(SmoothBound):
-    """A smooth function of x whose g-scaling has kinks."""
+    """A bound that is smooth in x, but has kinks when each entry of psi is tuned separately."""
 
     def certify(self, request: Request) -> Certificate:
+        """Tune the scaling, and return the best certificate (a bound with its proof).
+
+        If the tuning stalls before any limit is reached, the unscaled bound is tried too.
+        """
         part = self.relax(request.criterion, request.region, request.scaling)
         if part.scaling != "generalized" or not has_kinks(part.relaxation):
             return super().certify(request)
@@ -40,19 +57,27 @@ class KinkedBound(SmoothBound):
         # The tuning has stalled, and may have done so above the unscaled bound.
         unscaled = part._replace(scaling="fixed", psi=np.zeros(len(part.psi)))
         try:
-            return _lower(found, optimise([unscaled], replace(request, warm=None)))
+            return _lower_certificate(found, optimise([unscaled], replace(request, warm=None)))
         except DomainError:
             return found
 
 
 class SpectralBound(KinkedBound):
+    """The sum of the logarithms of the s largest eigenvalues, for subsets of size s."""
+
     def __init__(self) -> None:
         super().__init__("spectral", Spectral)
-        # A block's grey box must equal the entropy at every subset, and this bound does not.
+        # A grey box (the function that a Pyomo block shows to a solver) must equal the entropy at
+        # every subset. This bound may lie above it, so a block uses the linx bound instead.
         self.greybox = "linx"
 
 
 class NLPBound(KinkedBound):
+    """The NLP bound of Anstreicher, Fampa, Lee and Williams.
+
+    With ``complement``, it is applied to the inverse covariance and the variables left out.
+    """
+
     counts = False
 
     def __init__(self, name: str, complement: bool = False) -> None:
@@ -66,23 +91,30 @@ class NLPBound(KinkedBound):
 
 
 def _at_the_saddle(part: ScaledRelaxation, request: Request) -> Certificate:
-    """The saddle-point method alone: an iteration limit keeps ``optimise`` from trying BFGS."""
-    limits = replace(request.limits, max_iter=request.limits.iterations(_STEPS))
+    """Tune the scaling by the saddle-point method alone.
+
+    Setting an iteration limit keeps ``optimise`` from falling back on BFGS.
+    """
+    limits = replace(
+        request.limits, max_iter=request.limits.iterations(KinkedBoundParams.saddle_steps)
+    )
     return optimise([part], replace(request, limits=limits, solver=None))
 
 
 def _by_resolving(part: ScaledRelaxation, request: Request) -> Certificate:
-    """BFGS around the chosen solver, and then the saddle-point method from where that stops."""
-    limits = replace(request.limits, max_iter=request.limits.iterations(_SOLVES))
+    """Tune by BFGS with the user's solver, and then by the saddle-point method from there."""
+    limits = replace(
+        request.limits, max_iter=request.limits.iterations(KinkedBoundParams.bfgs_solves)
+    )
     found = replace(optimise([part], replace(request, limits=limits)), converged=False)
     if request.limits.expired:
         return found
     try:
-        return _lower(_at_the_saddle(part, replace(request, warm=found)), found)
+        return _lower_certificate(_at_the_saddle(part, replace(request, warm=found)), found)
     except DomainError:
         return found
 
 
-def _lower(tuned: Certificate, other: Certificate) -> Certificate:
+def _lower_certificate(tuned: Certificate, other: Certificate) -> Certificate:
     """The certificate with the smaller bound, marked as converged only if ``tuned`` is."""
     return replace(other, converged=tuned.converged) if other.bound < tuned.bound else tuned

@@ -1,4 +1,9 @@
-"""The bound named "best": a mix of whichever bounds are worth their time."""
+"""The bound named "best", which combines the bounds that are worth their time on the problem.
+
+A *mix* is a convex combination of bounds, its *parts*, with the weights that make it lowest. The
+*competitors* are the bounds that ``registry.py`` lists as worth trying on the criterion. A
+*certificate* is a bound with its proof.
+"""
 
 from dataclasses import replace
 from itertools import compress
@@ -7,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_mesp.bounds import registry
-from pyomo_mesp.bounds.mix import NEGLIGIBLE, Mix, naming
+from pyomo_mesp.bounds.mix import Mix, MixParams, with_named_reports
 from pyomo_mesp.bounds.smooth import SmoothBound, better
 from pyomo_mesp.problem.capabilities import (
     BoundAdvice,
@@ -15,12 +20,20 @@ from pyomo_mesp.problem.capabilities import (
 from pyomo_mesp.problem.certificate import SCALINGS, BoundMethod, Certificate, Request
 from pyomo_mesp.problem.criterion import DENSE_ORDER, Criterion
 
-# The tolerance at which the weights show which parts matter.
-_ROUGH = 3e-4
+
+class BestBoundParams:
+    """The accuracy of the first pass.
+
+    Attributes:
+        rough_tolerance: The tolerance of the first solve of the mix. It is fine enough for the
+            weights to show which parts matter.
+    """
+
+    rough_tolerance = 3e-4
 
 
 class BestBound(BoundMethod):
-    """Mix the competitors roughly, then solve accurately with those that carry weight."""
+    """Mixes the competitors roughly, and then solves accurately with those that have weight."""
 
     name = "best"
     scalings = SCALINGS
@@ -31,6 +44,11 @@ class BestBound(BoundMethod):
         registry.METHODS[BoundAdvice.of(criterion).rough_bound].check_size(criterion, s, solver)
 
     def certify(self, request: Request) -> Certificate:
+        """Mix the smooth competitors, and then try any costlier bound that promises to be lower.
+
+        A problem that is too large for dense matrices gets a single bound, which the criterion
+        names.
+        """
         n = request.region.n
         s = request.region.s
         if request.scaling == "generalized":
@@ -44,26 +62,37 @@ class BestBound(BoundMethod):
             return _alone(registry.METHODS[name], request)
         methods = registry.competitors(request.criterion, n)
         request = replace(request, warm=None)
-        smooth = [method for method in methods if isinstance(method, SmoothBound)]
-        found = _mixed(Mix(smooth), request) if smooth[1:] else _alone(smooth[0], request)
+        smooth_methods = [method for method in methods if isinstance(method, SmoothBound)]
+        found = (
+            _mixed(Mix(smooth_methods), request)
+            if smooth_methods[1:]
+            else _alone(smooth_methods[0], request)
+        )
         for method in registry.last_resorts(request.criterion):
             wanted = method in methods or method.pays(replace(request, start=found.z))
-            if wanted and method not in smooth and not request.limits.expired:
+            if wanted and method not in smooth_methods and not request.limits.expired:
                 other = _alone(method, replace(request, solver=None))
                 found = other if other.bound < found.bound - request.limits.tol else found
         return found
 
 
 def _alone(method: BoundMethod, request: Request) -> Certificate:
-    return replace(method.certify(naming(request, method.names)), names=tuple(method.names))
+    """Compute one method's certificate, and label it and its reports with the method's names."""
+    return replace(
+        method.certify(with_named_reports(request, method.names)), names=tuple(method.names)
+    )
 
 
 def _mixed(whole: Mix, request: Request) -> Certificate:
-    loose = replace(request.limits, tol=max(request.limits.tol, _ROUGH))
+    """Solve the whole mix roughly, and then accurately without its parts of negligible weight.
+
+    If dropping those parts makes the bound worse, the whole mix is solved accurately too.
+    """
+    loose = replace(request.limits, tol=max(request.limits.tol, BestBoundParams.rough_tolerance))
     rough = whole.jointly(replace(request, limits=loose))
     if request.limits.expired or loose == request.limits:
         return replace(rough, names=tuple(whole.names))
-    kept = Mix(list(compress(whole.methods, np.array(rough.weights) > NEGLIGIBLE)))
+    kept = Mix(list(compress(whole.methods, np.array(rough.weights) > MixParams.negligible_weight)))
     found = kept.jointly(request) if kept.methods[1:] else _alone(kept.methods[0], request)
     if rough.bound < found.bound:
         kept = whole

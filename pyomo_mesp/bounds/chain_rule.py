@@ -1,15 +1,18 @@
 """Linear cuts on a log-determinant, from the chain rule of entropy.
 
-Put the variables in an order, and let the loss l_i be what the chosen variables before i take off
-its log variance, or 0 if i is not chosen. Then ldet C[S,S] is the sum of x_i log C_ii - l_i.
+C is a covariance, S is the chosen subset, and x is its 0/1 indicator. Put the variables in an
+order. The *loss* l_i is how much conditioning on the chosen variables before i lowers the log
+variance of i, or 0 if i is not chosen. Then ldet C[S,S] is the sum of x_i log C_ii - l_i.
 
-Take any earlier variables j_1, j_2, ..., and let d_k be what j_k takes off i's log variance, given
-those before it in that list. With c_k = d_k + d_(k+1) + ..., every subset has
+Take any list of earlier variables j_1, j_2, ..., and let the *drop* d_k be how much j_k lowers the
+log variance of i, given those before j_k in the list. With c_k = d_k + d_(k+1) + ..., every subset
+satisfies the cut
 
     l_i >= c_1 x_i - the sum of c_k (1 - x_jk).
 
-If j_k is the first that is not chosen, the right side is at most d_1 + ... + d_(k-1), and more
-variables can only take off more. The cut is exact when the j's are the chosen ones before i.
+To see why, let j_k be the first in the list that is not chosen. The right side is then at most d_1
++ ... + d_(k-1), and conditioning on further variables can only increase the loss. The cut is exact
+when the list is the chosen variables before i.
 """
 
 from typing import NamedTuple
@@ -20,25 +23,38 @@ from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.rounding import rounding_margin
 from pyomo_mesp.support.work import charge
 
-# A drop in a log variance that is smaller than this is left out of a cut.
-_NEGLIGIBLE = 1e-8
-# A list ends before a variable of which it leaves less than this share of the variance.
-_DEPENDENT = 1e-9
+
+class LossCutParams:
+    """The thresholds that end the list of earlier variables in a cut.
+
+    Attributes:
+        negligible_drop: A variable is left out if it would raise the cut by less than this at the
+            point that is to be cut off.
+        dependent_share: A variable is left out if conditioning on the list so far leaves it no more
+            than this share of its variance.
+    """
+
+    negligible_drop = 1e-8
+    dependent_share = 1e-9
 
 
 class LossCut(NamedTuple):
-    """``loss[variable] >= weights[0] * x[variable] - weights @ (1 - x[earlier])``."""
+    """The cut ``loss[variable] >= weights[0] * x[variable] - weights @ (1 - x[earlier])``."""
 
     variable: int
     earlier: Indices
     weights: Array
 
     def least_loss(self, x: Array) -> float:
+        """The lower bound that the cut puts on the variable's loss at x."""
         return float(self.weights[0] * x[self.variable] - self.weights @ (1.0 - x[self.earlier]))
 
 
 class ChainRule:
-    """The cuts for a positive definite C. ``order`` is by default a sweep across the variables."""
+    """Makes the cuts for a positive definite C.
+
+    By default, ``order`` keeps correlated variables close together.
+    """
 
     def __init__(self, C: Array, order: Indices | None = None) -> None:
         deviations = np.sqrt(C.diagonal())
@@ -48,48 +64,59 @@ class ChainRule:
         self.log_variances = 2.0 * np.log(deviations) + 2.0 * self._ridge
         self._correlations = C / np.outer(deviations, deviations)
         self._correlations.flat[:: self.n + 1] = 1.0 + self._ridge
-        self.order = _sweeping_order(self._correlations) if order is None else order
+        self.order = _fiedler_order(self._correlations) if order is None else order
         self._rank = np.argsort(self.order)
 
     @property
     def largest_loss(self) -> float:
-        """No cut asks for more than this."""
+        """An upper bound on the loss that any cut can require."""
         return float(-np.log(self._ridge))
 
     def cut(self, i: int, x: Array) -> LossCut | None:
-        """A cut on i's loss that is high at x. Each next j is the one that raises it most there."""
+        """A cut that requires a large loss of variable i at x, or None if none is found.
+
+        The list of earlier variables is built greedily. Each step adds the variable that raises the
+        cut most at x.
+        """
         candidates = ((self._rank < self._rank[i]) & (x > 1.0 - x[i])).nonzero()[0]
         involved = np.append(candidates, i)
-        left = self._correlations[np.ix_(involved, involved)]
+        conditional = self._correlations[np.ix_(involved, involved)]
         absent = 1.0 - x[candidates]
         share = x[i]
         earlier: list[int] = []
         drops: list[float] = []
         while len(earlier) < len(candidates):
             charge(3e-5)
-            variances = left.diagonal()[:-1]
-            usable = variances > _DEPENDENT
-            explained = left[-1, :-1] ** 2 / np.where(usable, variances, np.inf)
-            remaining = np.maximum(left[-1, -1] - explained, self._ridge)
-            drop = np.log(max(left[-1, -1], self._ridge) / remaining)
+            variances = conditional.diagonal()[:-1]
+            usable = variances > LossCutParams.dependent_share
+            explained = conditional[-1, :-1] ** 2 / np.where(usable, variances, np.inf)
+            remaining = np.maximum(conditional[-1, -1] - explained, self._ridge)
+            drop = np.log(max(conditional[-1, -1], self._ridge) / remaining)
             k = int((drop * (share - absent)).argmax())
-            if drop[k] * (share - absent[k]) < _NEGLIGIBLE:
+            if drop[k] * (share - absent[k]) < LossCutParams.negligible_drop:
                 break
             earlier.append(int(candidates[k]))
             drops.append(float(drop[k]))
             share -= absent[k]
-            left = left - np.outer(left[k], left[k] / left[k, k])
+            conditional = conditional - np.outer(conditional[k], conditional[k] / conditional[k, k])
         if not earlier:
             return None
         return LossCut(i, np.array(earlier), np.cumsum(drops[::-1])[::-1])
 
     def cuts(self, x: Array) -> list[LossCut]:
-        """One for each variable whose loss some cut holds above 0 at x. A subset's are exact."""
+        """A cut for each variable that has one requiring a positive loss at x.
+
+        If x is a subset's indicator, the cuts give its losses exactly.
+        """
         found = (self.cut(i, x) for i in (x > 0).nonzero()[0].tolist())
         return [cut for cut in found if cut is not None]
 
     def pairs(self, each: int, least: float) -> list[LossCut]:
-        """For each variable, the cuts of the earlier ones that alone take off most."""
+        """Cuts whose list is a single earlier variable.
+
+        Each variable gets at most ``each`` cuts, those with the largest drops. Only drops above
+        ``least`` are used.
+        """
         found = []
         for place, i in enumerate(self.order.tolist()):
             earlier = self.order[:place]
@@ -101,8 +128,11 @@ class ChainRule:
         return found
 
 
-def _sweeping_order(correlations: Array) -> Indices:
-    """The order of the Fiedler vector, in which correlated variables tend to be close."""
+def _fiedler_order(correlations: Array) -> Indices:
+    """Order the variables by the Fiedler vector of the graph of their squared correlations.
+
+    Correlated variables tend to be close in this order.
+    """
     if len(correlations) < 3:
         return np.arange(len(correlations))
     weights = correlations**2

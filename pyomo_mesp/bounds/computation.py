@@ -1,4 +1,11 @@
-"""From a whole problem and a user's choices to the best certificate that the limits allow."""
+"""Compute one bound on a whole problem, with the user's choice of method, scaling and solver.
+
+x marks which s of the n candidates are chosen. A *cut* is a linear function of x that bounds the
+criterion from above at every subset. A *certificate* holds a cut, the bound that it proves, and the
+relaxed solution. The criterion's *ceiling* is a simple cut that needs no solve, such as Hadamard's
+bound from the covariance's diagonal. The *master* is the problem after presolve, and a *region* is
+the part of its linear constraints that a solver is given.
+"""
 
 import threading
 from contextlib import AbstractContextManager, nullcontext
@@ -29,12 +36,16 @@ from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
 
-# A grey box holds its inputs between calls, and so do Ipopt and a Pyomo solver.
+# Pyomo's grey boxes, Ipopt and Pyomo's solvers keep state between calls, so only one thread at a
+# time may use them.
 _ONE_AT_A_TIME = threading.RLock()
 
 
 class BoundChoices(NamedTuple):
-    """A method, with a scaling and a solver that it has accepted."""
+    """A bound method, with a scaling and a solver that the method has accepted.
+
+    ``stateful`` says whether the method or the solver keeps state that threads would share.
+    """
 
     method: BoundMethod
     scaling: str | Array
@@ -43,14 +54,20 @@ class BoundChoices(NamedTuple):
 
     @property
     def turn(self) -> AbstractContextManager[Any]:
-        """To be held during a run, if that uses something with a state that threads would share."""
+        """The lock to hold while computing the bound. It does nothing unless ``stateful``."""
         return _ONE_AT_A_TIME if self.stateful else nullcontext()
 
 
 class Computed(NamedTuple):
-    """``best`` is None if nothing is feasible. ``warm`` can start a similar problem.
+    """The result of ``compute``.
 
-    ``master`` is the problem that ``best`` speaks of, unless the computation was cut short.
+    Attributes:
+        best: The best certificate, or None if the problem is infeasible.
+        note: A remark for the user, which may be empty.
+        interrupted: Whether Ctrl-C ended the computation.
+        warm: A converged certificate from which to start on a similar problem, or None.
+        master: The presolved problem that ``best`` refers to. It is None if the computation was
+            aborted, or if infeasibility was found before the first solve.
     """
 
     best: Certificate | None
@@ -67,74 +84,96 @@ def compute(
     report: Report,
     warm: Certificate | None,
 ) -> Computed:
-    """``report`` hears the best certificate so far, which is also the result after Ctrl-C."""
+    """Presolve the instance, and compute the best certificate that the limits allow.
+
+    ``report`` is called with the best certificate so far, which is also the result after Ctrl-C.
+    ``warm`` is a certificate for a similar problem to start from, or None.
+    """
     criterion = instance.criterion
     s = instance.s
     method = choices.method
     method.check_size(criterion, s, choices.solver)
     best = diagonal(criterion, s, np.inf, method)
-    heard = False
+    any_reported = False
 
     def keep(found: Certificate) -> None:
-        nonlocal best, heard
-        best = found if found.bound <= best.bound or not heard else best
-        heard = True
+        nonlocal best, any_reported
+        best = found if found.bound <= best.bound or not any_reported else best
+        any_reported = True
         report(best)
 
-    def solve(region: Region, start: Array, tell: Report) -> Certificate:
+    def solve(region: Region, start: Array, report_progress: Report) -> Certificate:
         nonlocal warm
-        given = criterion, region, choices.scaling, start, limits, tell, choices.solver, warm
-        found = _certify(method, Request(*given))
+        arguments = (
+            criterion,
+            region,
+            choices.scaling,
+            start,
+            limits,
+            report_progress,
+            choices.solver,
+            warm,
+        )
+        found = _certify(method, Request(*arguments))
         warm = found if found.converged and region.s < region.n else None
         return found
 
     try:
         with limits.in_force():
             instance = priced(instance, limits)
-        criterion, master = instance.criterion, prepare(instance, limits, for_tree=False)
-        if master is None or (top := cutting_planes.first_bound(master, limits)) == -np.inf:
+        criterion = instance.criterion
+        master = prepare(instance, limits, for_tree=False)
+        if master is None or (first_bound := cutting_planes.first_bound(master, limits)) == -np.inf:
             return Computed(None, "", warm=warm)
-        best = diagonal(criterion, s, top, method)
+        best = diagonal(criterion, s, first_bound, method)
         with choices.turn, limits.in_force():
-            found, _ = cutting_planes.enforce(master, top, solve, limits, keep)
-        note = "" if found is None else _loose_rows(master, found)
+            found, _ = cutting_planes.enforce(master, first_bound, solve, limits, keep)
+        note = "" if found is None else _violation_note(master, found)
         if found is not None and not found.converged and limits.expired:
             note = f"Stopped by the time limit. {note}"
         return Computed(found, note, warm=warm, master=master)
     except (Overdue, KeyboardInterrupt) as stop:
-        note, interrupted = f"Stopped by the {stopped_by(stop)}.", not isinstance(stop, Overdue)
+        note = f"Stopped by the {stopped_by(stop)}."
+        interrupted = not isinstance(stop, Overdue)
         return Computed(replace(best, converged=False), note, interrupted, warm)
 
 
 def _certify(method: BoundMethod, request: Request) -> Certificate:
-    """The method's certificate, or the criterion's ceiling where its arithmetic breaks down."""
+    """The method's certificate, or one from the criterion's ceiling after a numerical failure.
+
+    If all n variables must be chosen, the exact value is used and the method is not called.
+    """
     criterion = request.criterion
     region = request.region
-    whole = region.s == region.n
+    all_chosen = region.s == region.n
     cut = criterion.ceiling()
     try:
-        if whole:
+        if all_chosen:
             # There is one subset, at which every relaxation is exact.
             value = Conditioning.of(criterion).given(np.ones(region.n, np.int8))[1]
             size = abs(value) + float(np.abs(cut.slope).sum()) + 40.0 * region.n
             cut = Cut(value + 8 * EPS * size, np.zeros(region.n))
         else:
-            # Overflow under an extreme scaling is dealt with where it lands.
+            # An extreme scaling may overflow. Warnings are silenced, because the code that receives
+            # the non-finite values checks for them.
             with np.errstate(all="ignore"):
                 if not np.isnan((found := method.certify(request)).bound):
                     return found
     except (DomainError, np.linalg.LinAlgError):
-        whole = False
+        all_chosen = False
     top = maximise(region, cut, request.limits)
     found = replace(diagonal(criterion, region.s, top.bound, method), cut=cut, z=request.start)
-    if whole:
+    if all_chosen:
         z = request.start if top.z is None else top.z
         return replace(found, value=top.bound, z=z, converged=True)
     return found
 
 
 def diagonal(criterion: Criterion, s: int, bound: float, method: BoundMethod) -> Certificate:
-    """A certificate that rests on the criterion's ceiling alone."""
+    """A certificate with this bound, whose cut is the criterion's ceiling.
+
+    Its x is uniform. It has a zero log-scaling and an equal weight for each part of the method.
+    """
     n = criterion.n
     parts = len(method.names)
     x = np.full(n, s / n)
@@ -143,7 +182,8 @@ def diagonal(criterion: Criterion, s: int, bound: float, method: BoundMethod) ->
     return Certificate(bound, -np.inf, criterion.ceiling(), x, psi, False, weights)
 
 
-def _loose_rows(master: Master, found: Certificate) -> str:
+def _violation_note(master: Master, found: Certificate) -> str:
+    """A note that names nonlinear constraints which the relaxed solution violates, or ""."""
     z = master.expand(found.z) if master.nonlinear else found.z
     names = [row.name for row in master.nonlinear if not row.satisfied(z, 1e-3)]
     return f"Relaxed to valid linear cuts, so x may violate: {', '.join(names[:5])}." * bool(names)

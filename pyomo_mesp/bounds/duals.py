@@ -1,8 +1,12 @@
 """Shadow prices: how fast a bound changes with the right side of each constraint.
 
-The bound is the maximum of a cut over the constraints, which is a linear program. At the best cut
-its multipliers are the relaxation's own, and by the envelope theorem the scaling can be held. The
-program is solved here on the user's rows, since presolve does not keep their names.
+A bound's certificate holds a *cut*, a linear function of the choices x that overestimates the
+criterion. The bound is the maximum of the cut over the constraints, which is a linear program. At
+the best cut, that program's multipliers are the relaxation's own. By the envelope theorem, the
+relaxation's tuned parameters (its scaling) can be held fixed.
+
+The program is solved here on the user's constraints (*rows*), because the *master*, which is the
+presolved problem, does not keep their names.
 """
 
 from dataclasses import replace
@@ -21,16 +25,30 @@ from pyomo_mesp.problem.certificate import Certificate
 from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.limits import Limits
 
-# Presolve's rows are loosened by this, so that a user's row takes the price where the two agree.
-_LOOSENED = 1e-6
-# The prices are given only if their program reproduces the bound to this, relative to it plus 1.
-_AGREEMENT = 1e-4
-# Among more variables than this, only those that the relaxation uses are in the program.
-_MANY = 8000
+
+class ShadowPriceParams:
+    """The tolerances and the size limit of the linear program.
+
+    Attributes:
+        loosening: Rows and bounds from presolve are loosened by this, so that a user's row gets the
+            price when the two coincide.
+        agreement: Prices are given only if the program's optimum is within this times 1 + |bound|
+            of the bound.
+        many_variables: With more x than this, those that are zero in the relaxed solution are fixed
+            to zero.
+    """
+
+    loosening = 1e-6
+    agreement = 1e-4
+    many_variables = 8000
 
 
 def shadow_prices(master: Master, found: Certificate, limits: Limits) -> dict[str, float] | None:
-    """Each constraint's price, in the user's units. None if no multipliers give the bound."""
+    """Each constraint's price by name, in the user's units.
+
+    Nonlinear constraints are linearised at the relaxed solution. Returns None if no multipliers
+    reproduce the bound.
+    """
     instance = master.instance
     if not (len(instance.rows.low) or instance.program.nonlinear):
         return {}
@@ -77,7 +95,11 @@ def _multipliers(program: Program, bound: float, limits: Limits) -> Array | None
         answer = highs.run(limits.grace)
         if answer.z is not None:
             missed = abs(float(program.gain @ answer.z) + program.offset - bound)
-            return answer.multipliers if missed <= _AGREEMENT * (1.0 + abs(bound)) else None
+            return (
+                answer.multipliers
+                if missed <= ShadowPriceParams.agreement * (1.0 + abs(bound))
+                else None
+            )
     return None
 
 
@@ -87,18 +109,20 @@ def _tightened(program: Program, master: Master) -> Program:
     units = master.presolved.units
     entries = presolved.one_sided.entries
     entries = entries._replace(value=entries.value / units[entries.column])
-    program = program.adding(entries, presolved.one_sided.b + _LOOSENED)
+    program = program.adding(entries, presolved.one_sided.b + ShadowPriceParams.loosening)
     if master.projection is not None and not master.nonlinear:
-        # Benders cuts are strengthened too. Those with a term for the projected cost are left out.
+        # The master's Benders cuts are strengthened too, so add them. Those that contain the
+        # objective term of projected-out variables are left out.
         usable = np.diff(master.pool.A[:, len(master.columns) :].indptr) == 0
         row, column, value = entries_of(sparse.csr_array(master.pool.A[usable]))
         column = master.columns[column]
         cuts = Entries(row, column, value / units[column])
-        program = program.adding(cuts, master.pool.b[usable] + _LOOSENED)
-    # Presolve leaves a column that it has eliminated at a value that means nothing.
+        program = program.adding(cuts, master.pool.b[usable] + ShadowPriceParams.loosening)
+    # The bounds of a column that presolve has eliminated are meaningless, so use only those of x
+    # and of the unfixed integers.
     kept = (presolved.integer & presolved.free) | (np.arange(program.size) < program.n)
-    lower = np.where(kept, presolved.lower - _LOOSENED, -np.inf)
-    upper = np.where(kept, presolved.upper + _LOOSENED, np.inf)
+    lower = np.where(kept, presolved.lower - ShadowPriceParams.loosening, -np.inf)
+    upper = np.where(kept, presolved.upper + ShadowPriceParams.loosening, np.inf)
     return replace(
         program, lower=np.maximum(program.lower, lower), upper=np.minimum(program.upper, upper)
     )
@@ -107,12 +131,13 @@ def _tightened(program: Program, master: Master) -> Program:
 def _under_cut(program: Program, master: Master, found: Certificate) -> Program:
     """The program with the certificate's cut in place of the criterion."""
     n = program.n
-    if n > _MANY:
+    if n > ShadowPriceParams.many_variables:
         upper = program.upper.copy()
         upper[:n][found.z[:n] < 1e-7] = 0.0
         program = replace(program, upper=upper)
     if program.measured:
-        # Such a bound may be that of the criterion's ceiling, if the cut's is no lower.
+        # The criterion's value is a column here. The bound may then have come from the criterion's
+        # ceiling (its simplest cut), so add both cuts as rows.
         cuts = found.cut, master.instance.criterion.ceiling()
         shares = np.tile(master.instance.shares, (2, 1))
         A, b = cut_rows(cuts, shares, program.measured, program.size)

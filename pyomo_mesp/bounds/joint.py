@@ -1,4 +1,16 @@
-"""The tuned path: one interior-point run that moves x, the scalings and the weights together."""
+"""Tune a bound in one interior-point run, which moves x, the scalings and the weights together.
+
+x is the relaxed choice of variables, and z is x followed by the model's other variables. A *part*
+is a concave relaxation with its scaling. psi is the logarithm of the *scaling*, a vector of
+parameters of the relaxation. Every scaling gives a valid bound, so it is tuned to make the bound
+low. *Ordinary* scaling moves all entries of psi together, and *generalized* scaling moves each on
+its own. Several parts are combined with convex *weights*, which are tuned too. A *cut* is a linear
+function of x that bounds the criterion from above at every subset. A *certificate* holds a cut, the
+bound that it proves, and the relaxed solution.
+
+The *shift* is the least eigenvalue that the augmented bound subtracts from the scaled covariance.
+It is not smooth in psi, and so needs a special treatment.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -22,12 +34,23 @@ from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError, Overdue
 from pyomo_mesp.support.limits import Limits
 
-# Iterations without progress after which a run counts as stalled.
-_PATIENCE = 12
+
+class JointTuningParams:
+    """The test for a stalled run.
+
+    Attributes:
+        stall_iterations: A run has stalled after this many iterations without progress.
+    """
+
+    stall_iterations = 12
 
 
 def tuner(part: ScaledRelaxation, patient: bool = False) -> RelaxedObjective:
-    """The objective that optimises this part's scaling as Newton's method goes."""
+    """The objective for Newton's method that tunes this part's scaling while x is optimised.
+
+    The scaling stays fixed if it is meant to, or if tuning it is impossible or useless. ``patient``
+    is as in ``tune``.
+    """
     relaxation, scaling, psi = part
     if (
         scaling == "fixed"
@@ -48,6 +71,7 @@ def tuner(part: ScaledRelaxation, patient: bool = False) -> RelaxedObjective:
 
 
 def has_shift(relaxation: Relaxation) -> bool:
+    """Whether the relaxation is the augmented bound or its complement."""
     return holding(relaxation)[1] is not None
 
 
@@ -60,13 +84,18 @@ def tune(
     gap: float | None = None,
     patient: bool = False,
 ) -> Certificate:
-    """The best cut met on the way. A run that stalls starts afresh from its best scalings.
+    """Optimise x, the scalings and the weights, and return the best certificate found.
 
-    ``gap`` guesses how far ``start`` is from optimal; by default it is a cold start. ``patient``
-    takes more steps, so that a shift's scaling does not stall.
+    A run that stalls is restarted from its best scalings, at most twice.
+
+    Args:
+        report: Called with the best certificate so far, at each step.
+        gap: A guess at how far ``start`` is from optimal. None means a cold start.
+        patient: Whether to lower the barrier more slowly for a part that has a shift. That takes
+            more steps, but keeps its scaling from stalling.
     """
     gap = region.n / 4 if gap is None else gap
-    left = limits.iterations(250)
+    steps_left = limits.iterations(250)
     best = None
     for _ in range(3):
         objectives = [tuner(part, patient) for part in parts]
@@ -77,9 +106,9 @@ def tune(
             if best is None:
                 raise
             break
-        best, steps = _run(newton, best, replace(limits, max_iter=left), report)
-        left -= steps
-        if best.converged or left <= 0 or limits.expired:
+        best, steps = _run(newton, best, replace(limits, max_iter=steps_left), report)
+        steps_left -= steps
+        if best.converged or steps_left <= 0 or limits.expired:
             break
         parts = restarted(parts, best.psi)
         start = best.z
@@ -96,16 +125,25 @@ def tune(
 def _run(
     newton: Newton, best: Certificate | None, limits: Limits, report: Report
 ) -> tuple[Certificate, int]:
-    # Half the tolerance, as the distance to the best scaling is only an estimate.
+    """Take Newton steps until they converge, stall or reach a limit.
+
+    Returns the best certificate, counting ``best``, and the number of steps to deduct from the
+    iteration limit.
+    """
+    # Aim for half the tolerance, because the distance to the best scaling is only an estimate.
     tol = limits.tol / 2
     steps = 0
-    idle = 0
-    lowest = np.inf
+    steps_without_progress = 0
+    lowest_error = np.inf
     while True:
         if best is None or newton.bound <= best.bound + tol / 10 or newton.gap <= tol:
-            best = _keep(best, newton)
+            best = _updated_best(best, newton)
         report(best)
-        if steps >= limits.iterations(0) or idle >= _PATIENCE or limits.expired:
+        if (
+            steps >= limits.iterations(0)
+            or steps_without_progress >= JointTuningParams.stall_iterations
+            or limits.expired
+        ):
             return best, steps
         try:
             moved = newton.step(tol)
@@ -117,18 +155,28 @@ def _run(
         error = newton.gap + newton.slack
         if not moved:
             return replace(best, converged=error <= limits.tol), max(steps, 1)
-        improved = error < 0.9 * lowest or newton.bound < best.bound - max(tol, 0.01 * error)
+        improved = error < 0.9 * lowest_error or newton.bound < best.bound - max(tol, 0.01 * error)
         steps = steps + 1
-        idle = 0 if improved else idle + 1
-        lowest = min(lowest, error)
+        steps_without_progress = 0 if improved else steps_without_progress + 1
+        lowest_error = min(lowest_error, error)
 
 
-def _keep(best: Certificate | None, newton: Newton) -> Certificate:
+def _updated_best(best: Certificate | None, newton: Newton) -> Certificate:
+    """A certificate for Newton's current iterate.
+
+    If ``best`` has a lower bound and z is x alone, its bound and cut are kept, and only the
+    solution and its value are updated.
+    """
     objective = newton.objective
     new = Certificate(
-        newton.bound, newton.value, newton.cut, newton.solution, objective.psi, False,
+        newton.bound,
+        newton.value,
+        newton.cut,
+        newton.solution,
+        objective.psi,
+        False,
         objective.weights,
-    )  # fmt: skip
+    )
     if best is not None and best.bound < new.bound and not newton.region.extras:
         return replace(best, z=new.z, value=new.value)
     return new

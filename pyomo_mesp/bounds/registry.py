@@ -1,4 +1,8 @@
-"""The bounds by name."""
+"""The table of bound methods by name, and the choice of which to try on a criterion.
+
+A *smooth* bound is the maximum of a concave relaxation. A name that ends in "-comp" is a bound's
+complement, which applies it to the inverse covariance and the variables left out.
+"""
 
 from pyomo_mesp.bounds.baselines import NLPBound, SpectralBound
 from pyomo_mesp.bounds.bqp.bound import BQPBound
@@ -48,12 +52,15 @@ def competitors(criterion: Criterion, free: int) -> list[BoundMethod]:
 
 
 def last_resorts(criterion: Criterion) -> list[BoundMethod]:
-    """The bounds to ask whether they pay, once the competitors have had their turn."""
+    """The costlier bounds to consider after those from ``competitors``.
+
+    The caller should use one only if its ``pays`` method says that it is worth the time.
+    """
     return [TableBound()] if isinstance(criterion, ExplainedVariance) else list(METHODS.values())
 
 
 def of_the_paper(criterion: Criterion) -> list[BoundMethod]:
-    """The bounds with which Chen, Fampa and Lee fix variables."""
+    """The bounds that Chen, Fampa and Lee use to fix variables, as far as they apply here."""
     if not BoundAdvice.of(criterion).counted:
         return [LINX]
     inverts = "augmented-comp" in BoundAdvice.of(criterion).competitors(criterion.n)
@@ -61,9 +68,10 @@ def of_the_paper(criterion: Criterion) -> list[BoundMethod]:
 
 
 def reported_name(name: str, criterion: Criterion) -> str:
-    """What was computed under this name, since a criterion may have a relaxation of its own.
+    """The name to report for the bound that was requested as ``name``.
 
-    If the terms of a sum differ, their names are joined by a slash.
+    It differs if the criterion uses a relaxation of its own in place of the requested one. If the
+    terms of a sum differ in this, their names are joined by slashes.
     """
     if name not in METHODS:
         return name
@@ -77,7 +85,7 @@ def reported_name(name: str, criterion: Criterion) -> str:
 
 
 def smooth(name: str, criterion: Criterion) -> SmoothBound:
-    """The smooth bound of this name, if it applies."""
+    """The smooth bound of this name. Raises ``InvalidInputError`` if it does not apply."""
     method = METHODS[name]
     assert isinstance(method, SmoothBound)
     method.check(criterion)
@@ -85,5 +93,5 @@ def smooth(name: str, criterion: Criterion) -> SmoothBound:
 
 
 def build(name: str, criterion: Criterion, s: int) -> Relaxation:
-    """The function behind a smooth bound."""
+    """The concave relaxation that the named smooth bound maximises, for subsets of size s."""
     return criterion.relaxation(smooth(name, criterion).recipe(), s)

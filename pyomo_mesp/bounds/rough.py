@@ -1,4 +1,8 @@
-"""A quick bound at the root, which shows the rows that matter and a point to round."""
+"""A quick bound on the whole problem, which also gives a point to round and the rows that matter.
+
+The *master* is the presolved problem, and a *row* is one of its linear constraints. A *certificate*
+holds a bound, its proof and the relaxed solution.
+"""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -17,27 +21,48 @@ from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import DomainError
 from pyomo_mesp.support.limits import Limits
 
-_ROUNDS = 25
+
+class RoughBoundParams:
+    """The limit on the work for a rough bound.
+
+    Attributes:
+        most_rounds: The most rounds of solving and adding violated rows.
+    """
+
+    most_rounds = 25
 
 
 @np.errstate(all="ignore")
 def rough_bound(
     master: Master, ceiling: float, limits: Limits, report: Report = lambda _: None
 ) -> tuple[Certificate | None, Indices]:
-    """A rough bound with the rows that it violates, and which of them matter at its solution."""
+    """Solve the criterion's cheap relaxation roughly, adding rows as they are violated.
 
-    def solve(region: Region, start: Array, tell: Report) -> Certificate:
+    ``ceiling`` is a known upper bound on the objective. Returns the certificate, or None if the
+    problem is infeasible, and the numbers of the rows to keep: those that the master always
+    includes, and those that are nearly tight at the solution.
+    """
+
+    def solve(region: Region, start: Array, report_progress: Report) -> Certificate:
         criterion = master.instance.criterion
         method = registry.METHODS[BoundAdvice.of(criterion).rough_bound]
-        return roughly(method, Request(criterion, region, "double", start, loose, tell))
+        return rough_certificate(
+            method, Request(criterion, region, "double", start, loose, report_progress)
+        )
 
     loose = replace(limits, tol=1e-3 if master.nonlinear or master.lazy else 0.05)
-    found, rows = cutting_planes.enforce(master, ceiling, solve, loose, report, _ROUNDS)
+    found, rows = cutting_planes.enforce(
+        master, ceiling, solve, loose, report, RoughBoundParams.most_rounds
+    )
     return found, rows if found is None else cutting_planes.near(master, rows, found.z)
 
 
-def roughly(method: BoundMethod, request: Request) -> Certificate:
-    """The method's rough certificate, or the criterion's ceiling if its arithmetic breaks down."""
+def rough_certificate(method: BoundMethod, request: Request) -> Certificate:
+    """The method's rough certificate.
+
+    If the method fails numerically, the certificate comes from the criterion's simplest linear
+    bound, ``criterion.ceiling()``.
+    """
     with suppress(DomainError, np.linalg.LinAlgError), np.errstate(all="ignore"):
         if not np.isnan((found := method.rough(request)).bound):
             return found

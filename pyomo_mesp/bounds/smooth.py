@@ -1,4 +1,17 @@
-"""The bounds that are a concave function of x, and the optimiser that serves each request."""
+"""The *smooth* bounds, which maximise a concave relaxation, and the choice of their optimiser.
+
+C is the covariance, and x is the relaxed choice of s of its n variables. A *region* holds the
+linear constraints (*rows*), the bounds and the linear objective ``gain`` on z = (x, y), where y is
+the model's other variables. A *certificate* is a bound with its proof.
+
+psi is the logarithm of the *scaling*, a vector of parameters of the relaxation. Every scaling gives
+a valid bound, so it is tuned to make the bound low. *Ordinary* scaling moves all entries of psi
+together, and *generalized* scaling moves each on its own. *Double* scaling gives the linx bound two
+such vectors. The *saddle-point method* tunes psi and x in one Newton iteration. *Re-solving* tunes
+psi in an outer loop, and works with any solver for x.
+
+For large n, a bound may be solved on a *working set* of a few variables, as in column generation.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -41,7 +54,11 @@ SCIPY_SOLVERS: dict[str, Solver] = {"slsqp": slsqp.maximise, "trust-constr": tru
 
 
 class SmoothBound(BoundMethod):
-    """Any ``Relaxation``, or its complement. ``create`` builds it from C and s."""
+    """The bound from any ``Relaxation`` class ``kind``, or from its complement.
+
+    The complement applies the relaxation to the inverse of C and the variables left out. The
+    attribute ``create`` builds the relaxation from C and s.
+    """
 
     solvers = ("newton", "cyipopt", *SCIPY_SOLVERS, "auto", "object")
     node_solver = "factorization"
@@ -57,7 +74,7 @@ class SmoothBound(BoundMethod):
         )
 
     def configure(self, choice: SolverChoice) -> Solver | None:
-        """The solver to re-solve with, or None to go straight to the saddle point."""
+        """The solver for re-solving, or None to use the saddle-point method."""
         super().configure(choice)
         if choice.solver in ("auto", "newton"):
             return newton.maximise if choice.method == "resolve" else None
@@ -71,19 +88,24 @@ class SmoothBound(BoundMethod):
         return choice.for_relaxation()
 
     def recipe(self, double: bool = False) -> Recipe:
+        """The description from which a criterion builds this relaxation."""
         return Recipe(self.name, self.create, self.counts)
 
     def relax(
         self, criterion: Criterion, region: Region, scaling: str | Array, alone: bool = True
     ) -> ScaledRelaxation:
-        """The scaling is dropped where it can gain nothing."""
+        """The criterion's relaxation, with its kind of scaling and its initial psi.
+
+        psi is fixed at 0 where tuning it can gain nothing. ``alone`` is False if the bound is
+        combined with others. Generalized scaling may then gain even without side constraints.
+        """
         double = isinstance(scaling, str) and scaling == "double"
         relaxation = criterion.relaxation(self.recipe(double), region.s)
         if not isinstance(scaling, str):
             return ScaledRelaxation(relaxation, "fixed", relaxation.fitted(scaling))
         stationary = alone and not (has_shift(relaxation) or relaxation.resolves)
-        idle = scaling == "ordinary" or (stationary and _is_plain(region))
-        if scaling == "none" or (relaxation.invariant and idle):
+        gains_nothing = scaling == "ordinary" or (stationary and _has_only_cardinality(region))
+        if scaling == "none" or (relaxation.invariant and gains_nothing):
             return ScaledRelaxation(relaxation, "fixed", np.zeros(relaxation.width))
         kind = "ordinary" if scaling == "ordinary" else "generalized"
         return ScaledRelaxation(relaxation, kind, relaxation.initial_scale())
@@ -95,15 +117,19 @@ class SmoothBound(BoundMethod):
         part = self.relax(request.criterion, region, request.scaling)
         found = optimise([part], request)
         if has_shift(part.relaxation) and part.scaling != "fixed" and not request.limits.expired:
-            # This bound is not convex in its scaling, so a stationary one may still be worse.
-            plain = ScaledRelaxation(part.relaxation, "fixed", np.zeros(region.n))
+            # The augmented bound is not convex in its scaling, so a stationary scaling may be worse
+            # than none. If no scaling is lower at this x, solve without one too.
+            unscaled = ScaledRelaxation(part.relaxation, "fixed", np.zeros(region.n))
             entropy = found.bound - float(region.gain @ found.z) - region.offset
-            if plain.relaxation.at(found.z[: region.n], plain.psi).value < entropy:
-                found = better(found, optimise([plain], replace(request, warm=None)))
+            if unscaled.relaxation.at(found.z[: region.n], unscaled.psi).value < entropy:
+                found = better(found, optimise([unscaled], replace(request, warm=None)))
         return found
 
     def _has_working_set(self, request: Request) -> bool:
-        return self.name == BoundAdvice.of(request.criterion).rough_bound and _is_sparse(request)
+        """Whether this request is to be solved on a working set."""
+        return self.name == BoundAdvice.of(request.criterion).rough_bound and _suits_working_set(
+            request
+        )
 
     def check_size(self, criterion: Criterion, s: int, solver: Any) -> None:
         check_order(
@@ -118,6 +144,10 @@ class SmoothBound(BoundMethod):
         return super().rough(request)
 
     def probe(self, request: Request, deep: bool) -> tuple[Certificate, Probe | None]:
+        """A certificate from the saddle-point method, and cuts for fixing variables.
+
+        The cuts bound the subsets with each variable in and out. They are None unless ``deep``.
+        """
         region = request.region
         part = self.relax(request.criterion, region, request.scaling)
         found = tune([part], region, request.start, request.limits)
@@ -125,7 +155,11 @@ class SmoothBound(BoundMethod):
 
 
 class LinxBound(SmoothBound):
-    """It is its own complement. It falls faster with depth than the others, and probes better."""
+    """Anstreicher's linx bound, which is its own complement.
+
+    In branch and bound it falls faster with depth than the other bounds, and gives better bounds
+    for fixing variables.
+    """
 
     scalings = (*SCALINGS, "vector")
     node_solver = "linx"
@@ -140,6 +174,8 @@ class LinxBound(SmoothBound):
 
 
 class DDFactBound(SmoothBound):
+    """The factorization bound, DDFact."""
+
     def __init__(self) -> None:
         super().__init__("ddfact", DDFact)
 
@@ -148,22 +184,29 @@ class DDFactBound(SmoothBound):
 
 
 class AugmentedBound(SmoothBound):
+    """Li's augmented factorization bound.
+
+    It shifts C by its least eigenvalue, applies DDFact, and adds the shift back.
+    """
+
     node_solver = "augmented"
 
     def __init__(self, name: str, complement: bool = False) -> None:
         super().__init__(name, Augmented, complement)
 
     def _has_working_set(self, request: Request) -> bool:
-        """A singular matrix leaves it no shift, and so makes it DDFact."""
+        """Use a working set only if C is singular. The shift is then 0, so the bound is DDFact."""
         criterion = request.criterion
         return (
             BoundAdvice.of(criterion).rough_bound == "ddfact"
-            and _is_sparse(request)
+            and _suits_working_set(request)
             and bool(BoundAdvice.of(criterion).singularity())
         )
 
 
 class NaturalBound(SmoothBound):
+    """The natural bound of a design: its criterion, with each run weighted by its relaxed x."""
+
     counts = False
 
     def __init__(self) -> None:
@@ -174,35 +217,51 @@ class NaturalBound(SmoothBound):
         return self.certify(replace(request, scaling="none")) if large else super().rough(request)
 
 
-def _is_plain(region: Region) -> bool:
-    """With nothing but the cardinality row, Upsilon = e is stationary for DDFact, so optimal."""
+def _has_only_cardinality(region: Region) -> bool:
+    """Whether the region has no side constraints, no linear objective and no fixed x.
+
+    psi = 0 is then stationary for DDFact, and so optimal.
+    """
     n = region.n
     return not (region.rows or region.gain.any() or (region.lower[:n] == region.upper[:n]).any())
 
 
-def _is_sparse(request: Request) -> bool:
-    plain = request.solver is None and BoundAdvice.of(request.criterion).pricer is not None
-    return plain and working_set.pays(request.region.n, request.region.s)
+def _suits_working_set(request: Request) -> bool:
+    """Whether a working set is possible with this solver and criterion, and would save time."""
+    possible = request.solver is None and BoundAdvice.of(request.criterion).pricer is not None
+    return possible and working_set.pays(request.region.n, request.region.s)
 
 
 def _on_working_set(request: Request) -> Certificate:
+    """Solve on a working set.
+
+    psi is tuned only if generalized scaling was asked for and can gain.
+    """
     scaling = request.scaling
     psi = np.zeros(request.region.n)
-    free = isinstance(scaling, str) and scaling in SCALINGS[2:] and not _is_plain(request.region)
+    tuned = (
+        isinstance(scaling, str)
+        and scaling in SCALINGS[2:]
+        and not _has_only_cardinality(request.region)
+    )
     return working_set.solve_sparse(
-        request, None if free else psi if isinstance(scaling, str) else scaling
+        request, None if tuned else psi if isinstance(scaling, str) else scaling
     )
 
 
 def optimise(parts: Sequence[ScaledRelaxation], request: Request) -> Certificate:
-    """The best scalings and weights of these parts."""
+    """Tune the scalings of these relaxations and, if there are several, their convex weights.
+
+    Returns the best certificate. With ``request.solver`` this is done by re-solving. Otherwise the
+    saddle-point method runs, and re-solving may follow it for a single relaxation.
+    """
     region = request.region
     limits = request.limits
     start = request.start
     gap = None
     if request.warm is not None and len(request.warm.psi) == sum(len(part.psi) for part in parts):
         parts = restarted(parts, request.warm.psi)
-        # Presolve may have left the earlier problem other columns after x.
+        # After presolve, the earlier problem may have had different columns besides x.
         shared = region.size if len(request.warm.z) == region.size else region.n
         start = np.append(request.warm.z[:shared], start[shared:])
         gap = 1.0
@@ -210,21 +269,24 @@ def optimise(parts: Sequence[ScaledRelaxation], request: Request) -> Certificate
         if request.solver is not None:
             return retune(parts, region, request.solver, request.start, limits, request.report)
         found = tune(parts, region, start, limits, request.report, gap, len(parts) == 1)
-        more = parts[0].relaxation.resolves and parts[0].scaling == "generalized" and not gap
+        resolving_gains = (
+            parts[0].relaxation.resolves and parts[0].scaling == "generalized" and not gap
+        )
         if (
-            (found.converged and not more)
+            (found.converged and not resolving_gains)
             or limits.expired
             or limits.max_iter is not None
             or parts[1:]
         ):
             return found
-        # The slower outer loop needs no more than a concave solve at each scaling.
+        # Fall back on re-solving. It is slower, but needs only a concave maximisation at each
+        # scaling.
         parts = restarted(parts, found.psi)
         brief = replace(limits, max_iter=30)
         return better(found, retune(parts, region, newton.maximise, found.z, brief, request.report))
 
 
 def better(first: Certificate, second: Certificate) -> Certificate:
-    """The lower bound, which has converged if either has."""
+    """The certificate with the smaller bound, marked as converged if either one has converged."""
     lower = second if second.bound < first.bound else first
     return replace(lower, converged=first.converged or second.converged)

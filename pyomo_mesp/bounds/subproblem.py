@@ -1,4 +1,11 @@
-"""Any continuous solver as a subproblem of the outer loop, with each answer certified."""
+"""Tune a bound by solving its relaxation repeatedly with any continuous solver.
+
+x is the relaxed choice of variables. psi is the logarithm of the *scaling*, a vector of parameters
+of the relaxation. Every scaling gives a valid bound, so it is tuned to make the bound low. A *part*
+is a relaxation with its scaling, and a *mix* is a convex combination of parts. The outer loop is in
+``scaling/resolve.py``. This file supplies its subproblem, which solves for x at one psi and returns
+a *certificate*: a bound with the tangent plane that proves it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,8 +25,12 @@ from pyomo_mesp.support.errors import DomainError
 from pyomo_mesp.support.limits import Limits
 
 
-class Certified:
-    """A ``Subproblem``. Only the solver's x is used; the bound is the tangent's maximum."""
+class CertifiedSubproblem:
+    """Solves a relaxation at one scaling after another, each time from the last solution.
+
+    Only the solver's point is trusted. The bound is the maximum over the constraints of the
+    relaxation's tangent at that point.
+    """
 
     def __init__(self, relaxation: Relaxation, region: Region, solver: Solver, start: Array):
         self.relaxation = relaxation
@@ -28,36 +39,46 @@ class Certified:
         self.centre = self.start = start
 
     def solve(self, psi: Array, limits: Limits) -> tuple[Certificate, Array]:
+        """Maximise at this psi, and return the certificate and the objective's gradient in psi.
+
+        If the relaxation is undefined at the solver's point, the tangent is taken at the original
+        start.
+        """
         region = self.region
         try:
             z = run(self.solver, NLP(self.relaxation, psi, region, self.start), limits)
             z = np.clip(z, region.lower, region.upper)
             point = self.relaxation.at(z[: region.n], psi)
         except DomainError:
-            z, point = self.centre, self.relaxation.at(self.centre[: region.n], psi)
-        self.start, cut = z, point.cut()
+            z = self.centre
+            point = self.relaxation.at(self.centre[: region.n], psi)
+        self.start = z
+        cut = point.cut()
         bound = maximise(region, cut, limits).bound
         value = point.value + float(region.gain @ z) + region.offset
         converged = abs(bound - value) <= limits.tol
         return Certificate(bound, value, cut, z, psi, converged), point.scale_gradient()
 
 
-class Blend(Relaxation):
-    """A mix as one relaxation, whose parameters are the free scalings and the weights' logits.
+class MixedRelaxation(Relaxation):
+    """A mix as a single relaxation, so that one outer loop tunes its scalings and weights.
 
-    Under ordinary scaling, each term of a sum has one factor of its own.
+    Its parameters take the place of psi. They are the changes in each part's psi, followed by the
+    logits of the weights. A part with a fixed scaling has no such parameters. A part with ordinary
+    scaling, which moves entries of psi together, has one for each term of the criterion.
     """
 
     def __init__(self, parts: Sequence[ScaledRelaxation]) -> None:
         self.parts = parts
         self.n = parts[0].relaxation.n
-        sizes = [{"fixed": 0, "ordinary": _terms(p)}.get(p.scaling, len(p.psi)) for p in parts]
+        sizes = [{"fixed": 0, "ordinary": _term_count(p)}.get(p.scaling, len(p.psi)) for p in parts]
         self.ends = np.cumsum(sizes)
 
     def initial_scale(self) -> Array:
         return np.zeros(self.ends[-1] + len(self.parts))
 
     def unpack(self, parameters: Array) -> tuple[list[Array], Array]:
+        """Convert the parameters to the list of the parts' psi, and the parts' weights."""
         *moves, logits = np.split(parameters, self.ends)
         weights = np.exp(logits - logits.max())
         scales = [
@@ -69,19 +90,23 @@ class Blend(Relaxation):
     def at(self, x: Array, psi: Array) -> Point:
         scales, weights = self.unpack(psi)
         points = [p.relaxation.at(x, q) for p, q in zip(self.parts, scales, strict=True)]
-        return _BlendPoint(points, weights, [part.scaling for part in self.parts])
+        return _MixedRelaxationPoint(points, weights, [part.scaling for part in self.parts])
 
 
-def _terms(part: ScaledRelaxation) -> int:
+def _term_count(part: ScaledRelaxation) -> int:
+    """The number of terms in the part's criterion. Each has n entries of psi."""
     return len(part.psi) // part.relaxation.n
 
 
-class _BlendPoint(MixedPoint):
+class _MixedRelaxationPoint(MixedPoint):
+    """A ``MixedRelaxation`` evaluated at one x and one vector of parameters."""
+
     def __init__(self, points: Sequence[Point], weights: Array, scalings: list[str]) -> None:
         super().__init__(points, weights)
         self.scalings = scalings
 
     def scale_gradient(self) -> Array:
+        """The gradient in the parameters: the changes in psi, and then the weights' logits."""
         slopes = []
         for point, weight, scaling in zip(self.points, self.weights, self.scalings, strict=True):
             if scaling != "fixed":
@@ -101,15 +126,17 @@ def retune(
     report: Report,
 ) -> Certificate:
     """Optimise the scalings, and the weights of a mix, by re-solving with this solver."""
-    if len(parts) == 1 and not (parts[0].scaling == "ordinary" and _terms(parts[0]) > 1):
+    if len(parts) == 1 and not (parts[0].scaling == "ordinary" and _term_count(parts[0]) > 1):
         relaxation, scaling, psi = parts[0]
-        return resolve(Certified(relaxation, region, solver, start), scaling, psi, limits, report)
-    blend = Blend(parts)
-    subproblem = Certified(blend, region, solver, start)
+        return resolve(
+            CertifiedSubproblem(relaxation, region, solver, start), scaling, psi, limits, report
+        )
+    mix = MixedRelaxation(parts)
+    subproblem = CertifiedSubproblem(mix, region, solver, start)
 
     def unpacked(found: Certificate) -> Certificate:
-        scales, weights = blend.unpack(found.psi)
+        scales, weights = mix.unpack(found.psi)
         return replace(found, psi=np.concatenate(scales), weights=tuple(weights.tolist()))
 
-    psi = blend.initial_scale()
+    psi = mix.initial_scale()
     return unpacked(resolve(subproblem, "generalized", psi, limits, lambda o: report(unpacked(o))))

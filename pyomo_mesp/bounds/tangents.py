@@ -1,4 +1,8 @@
-"""A relaxation's tangent at a given x, under a scaling that suits that x."""
+"""A relaxation's tangent at a given x, under a scaling that suits that x.
+
+The relaxation is a concave function of the choices x, so each tangent is a *cut*: a linear upper
+bound on the criterion. Its *scaling* is a vector of free parameters, whose logarithm is psi.
+"""
 
 import numpy as np
 
@@ -7,15 +11,25 @@ from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError
 from pyomo_mesp.support.results import Cut
 
-# The most fixed-point steps in the scaling.
-_RESCALINGS = 6
+
+class RescaledTangentParams:
+    """The limit on the work for one tangent.
+
+    Attributes:
+        most_rescalings: The most fixed-point steps that improve the scaling.
+    """
+
+    most_rescalings = 6
 
 
 @np.errstate(all="ignore")
 def rescaled_tangent(relaxation: Relaxation, x: Array, psi: Array) -> Cut:
-    """The strongest cut at x, after improving the scaling from psi. It may raise DomainError."""
+    """Improve the scaling for this x, starting from psi, and return the strongest cut at x.
+
+    Raises ``DomainError`` if the relaxation is undefined at x or the cut is not finite.
+    """
     point = relaxation.at(x, psi)
-    for _ in range(_RESCALINGS):
+    for _ in range(RescaledTangentParams.most_rescalings):
         if np.array_equal(better := point.rescaled(psi), psi):
             break
         psi = better

@@ -1,4 +1,15 @@
-"""A bound for large n: its optimal x is sparse, so solve on a few variables and price the rest."""
+"""A bound for large n, by column generation.
+
+The relaxed choice x of s of the n variables is sparse at the optimum. So the relaxation is solved
+on a small *working set* of variables. The criterion's *pricer* then extends the solution's tangent
+to a *cut*, a linear upper bound that holds for all n. Variables with high reduced gains in that cut
+enter the set, and unused ones leave.
+
+psi is the logarithm of the *scaling*, a vector of parameters of the relaxation. Every scaling gives
+a valid bound, so it is tuned to make the bound low. A *certificate* holds the cut, its bound and
+the relaxed solution. *Slacks* are dummy variables after the real candidates, which fill up x to the
+size s when the model decides how many are chosen.
+"""
 
 from dataclasses import replace
 from time import monotonic
@@ -23,17 +34,28 @@ from pyomo_mesp.support.blas import blas_threads
 from pyomo_mesp.support.errors import Overdue
 from pyomo_mesp.support.work import charge
 
-# On a larger set, each Newton step takes many seconds and the bound gains little.
-_LARGEST = 1500
-# With over twice this many free variables, a sample of this size is solved first.
-_SAMPLE = 12_000
-# An x below this share of the mean counts as none.
-_NEGLIGIBLE = 0.05
-# Up to this size a round is quick, so more accuracy costs little.
-_QUICK = 300
-# Against a target, the bound may be short of its best by this share of the gap: on a quick set, and
-# on a larger one.
-_SHARES = 1e-3, 2e-2
+
+class WorkingSetParams:
+    """The sizes and tolerances of the working set.
+
+    Attributes:
+        largest_set: The default limit on the set's size, or 3 s if that is more. It applies if n is
+            over twice this. On a larger set, each Newton step takes many seconds and the bound
+            gains little.
+        sample_size: With over twice this many free variables, a sample of this size is solved
+            first. The size is raised to 8 s if that is more.
+        negligible_share: An x below this share of the mean counts as zero.
+        quick_size: Up to this size of set, a round is quick, so more accuracy costs little.
+        gap_shares: When there is a target, the bound may exceed its best possible value by this
+            share of the gap to the target. The first is for a quick set, and the second for a
+            larger one.
+    """
+
+    largest_set = 1500
+    sample_size = 12_000
+    negligible_share = 0.05
+    quick_size = 300
+    gap_shares = 1e-3, 2e-2
 
 
 def pays(n: int, s: int) -> bool:
@@ -44,10 +66,13 @@ def pays(n: int, s: int) -> bool:
 def solve_sparse(
     request: Request, psi: Array | None, target: float | None = None, largest: int = 0
 ) -> Certificate:
-    """The bound of the criterion's pricer at the scaling ``psi``, or g-scaled if that is None.
+    """Compute the bound on a changing working set, and return the best certificate.
 
-    Given the ``target`` that it would have to reach, it is only as accurate as that calls for.
-    ``largest`` caps the set.
+    Args:
+        psi: The log-scaling to hold fixed, or None to tune each of its entries.
+        target: The value that the bound must fall to in order to prune. If it is given, the bound
+            is computed only as accurately as its distance from this value requires.
+        largest: The limit on the set's size, or 0 for the default.
     """
     criterion = request.criterion
     region = request.region
@@ -56,35 +81,46 @@ def solve_sparse(
     n = region.n
     assert pricer is not None
     state = initial_state(criterion, region.lower, region.upper)
-    # Slacks that are set add nothing, and there may be thousands.
-    idle = (state == 1) & (np.arange(n) >= len(criterion.labels))
+    # Slacks that are fixed to 1 add nothing, and there may be thousands, so keep them out of the
+    # set.
+    fixed_slacks = (state == 1) & (np.arange(n) >= len(criterion.labels))
     free = region.lower[:n] < region.upper[:n]
-    s = region.s - int(idle.sum())
-    chosen, z, gap = _first_set(request, state, idle, psi)
+    s = region.s - int(fixed_slacks.sum())
+    in_set, z, gap = _first_set(request, state, fixed_slacks, psi)
     scale = np.zeros(n) if psi is None else psi
     best = None
-    left = limits.iterations(2000)
-    pricing = 0.0
-    largest = largest or (n if n <= 2 * _LARGEST else max(_LARGEST, 3 * s))
-    tol = final = max(1e-2, limits.tol)
+    steps_left = limits.iterations(2000)
+    seconds_per_variable = 0.0
+    largest = largest or (
+        n if n <= 2 * WorkingSetParams.largest_set else max(WorkingSetParams.largest_set, 3 * s)
+    )
+    tol = final_tol = max(1e-2, limits.tol)
     while True:
-        inside = chosen.nonzero()[0]
+        inside = in_set.nonzero()[0]
         columns = np.concatenate((inside, np.arange(n, region.size)))
         steps = list[Certificate]()
-        # A solve that leaves no time to price it would be of no use.
+        # Reserve time to price the variables afterwards, since a solve is of no use without that.
         reserve = (
-            pricing * len(inside) if best else min(limits.remaining / 2, 2e-8 * n * len(inside))
+            seconds_per_variable * len(inside)
+            if best
+            else min(limits.remaining / 2, 2e-8 * n * len(inside))
         )
-        inner = replace(limits, tol=tol / 2, max_iter=left, deadline=limits.deadline - reserve)
+        inner = replace(
+            limits, tol=tol / 2, max_iter=steps_left, deadline=limits.deadline - reserve
+        )
         try:
             relaxation = pricer.relaxation(inside, s)
             part = ScaledRelaxation(
                 relaxation, "generalized" if psi is None else "fixed", scale[inside]
             )
-            if psi is None and target is not None and len(inside) > max(_QUICK, 4 * s):
+            if (
+                psi is None
+                and target is not None
+                and len(inside) > max(WorkingSetParams.quick_size, 4 * s)
+            ):
                 # A scaling gains little where every x is small, and would triple the time.
                 part = ScaledRelaxation(relaxation, "fixed", np.zeros(len(inside)))
-            small = region.fix(idle, ~(chosen | idle))
+            small = region.fix(fixed_slacks, ~(in_set | fixed_slacks))
             with blas_threads(len(inside)):
                 found = tune([part], small, z[columns], inner, steps.append, gap)
             began = monotonic()
@@ -93,99 +129,120 @@ def solve_sparse(
             if best is None:
                 raise
             return best
-        left = left - len(steps) - 1
-        pricing = (monotonic() - began) / len(inside)
-        z = np.append(idle, np.zeros(region.extras))
+        steps_left = steps_left - len(steps) - 1
+        seconds_per_variable = (monotonic() - began) / len(inside)
+        z = np.append(fixed_slacks, np.zeros(region.extras))
         z[columns] = found.z
         charge(1e-3 + n * (1e-7 + 2e-8 * len(inside)))
         top = maximise(region, cut, limits)
         if best is None or top.bound < best.bound:
             best = Certificate(top.bound, found.value, cut, z, scale, False)
         request.report(best)
-        share = _SHARES[len(inside) > _QUICK]
-        final = max(limits.tol, 0.0 if target is None else share * min(found.value - target, s))
-        if best.bound - found.value <= final:
+        share = WorkingSetParams.gap_shares[len(inside) > WorkingSetParams.quick_size]
+        final_tol = max(limits.tol, 0.0 if target is None else share * min(found.value - target, s))
+        if best.bound - found.value <= final_tol:
             return replace(best, z=z, value=found.value, converged=found.converged)
         reduced = cut.slope + price(region, top.multipliers)[0]
-        # On a set that is not much larger than s, those that leave would soon have to return.
-        if len(inside) > max(_QUICK, 2 * s) and top.bound <= best.bound:
-            chosen &= ~_leaving(reduced, z[:n], chosen & free, top.z)
-        # Smooth kernels spread x widely, so the set grows geometrically, as far as it may.
-        size = int(chosen.sum())
+        # Drop variables only from a set that is much larger than s. Otherwise they would soon have
+        # to return.
+        if len(inside) > max(WorkingSetParams.quick_size, 2 * s) and top.bound <= best.bound:
+            in_set &= ~_leaving(reduced, z[:n], in_set & free, top.z)
+        # Smooth covariance kernels spread x widely, so the set grows geometrically, up to its
+        # limit.
+        size = int(in_set.sum())
         most = min(max(s // 2 + 10, size // 2), largest - size)
-        entering = _entering(reduced, chosen, free, s - int((chosen & ~free).sum()), most)
-        stuck = (not len(entering) and tol <= final) or largest <= len(inside) < n
+        entering = _entering(reduced, in_set, free, s - int((in_set & ~free).sum()), most)
+        stuck = (not len(entering) and tol <= final_tol) or largest <= len(inside) < n
         if (
-            left <= 0
+            steps_left <= 0
             or stuck
             or limits.expired
-            or limits.remaining <= 1.5 * pricing * (size + len(entering))
+            or limits.remaining <= 1.5 * seconds_per_variable * (size + len(entering))
         ):
             return best
-        chosen[entering] = True
+        in_set[entering] = True
         gap = min(max(top.bound - found.value, 1e-3), 10.0)
-        tol = final if len(entering) < 10 else max(min(tol, gap / 10), final, gap / 50)
+        tol = final_tol if len(entering) < 10 else max(min(tol, gap / 10), final_tol, gap / 50)
 
 
 def _first_set(
-    request: Request, state: State, idle: Mask, psi: Array | None
+    request: Request, state: State, fixed_slacks: Mask, psi: Array | None
 ) -> tuple[Mask, Array, float | None]:
-    """The variables to start with, a point, and a guess at how far that is from optimal."""
+    """Choose the first working set, greedily or by solving on a random sample of the variables.
+
+    Returns the set as a mask, a starting point, and a guess at how far that point is from optimal
+    (None for a cold start).
+    """
     criterion = request.criterion
     region = request.region
     limits = request.limits
     n = region.n
-    s = region.s - int(idle.sum())
-    chosen = region.lower[:n] > 0
+    s = region.s - int(fixed_slacks.sum())
+    in_set = region.lower[:n] > 0
     z = request.start.copy()
     gap = None
-    # A vertex makes sure that the rows can be met.
+    # Include the support of a feasible vertex, so that the constraints can be met within the set.
     if (vertex := maximise(region, criterion.ceiling(), limits).z) is not None:
-        chosen |= vertex[:n] > 0
-    size = max(_SAMPLE, 8 * s)
+        in_set |= vertex[:n] > 0
+    size = max(WorkingSetParams.sample_size, 8 * s)
     if (state == FREE)[: len(criterion.labels)].sum() <= 2 * size:
-        allowed = (region.upper[:n] > 0) & ~idle
+        allowed = (region.upper[:n] > 0) & ~fixed_slacks
         count = min(s + s // 4 + 5, int(allowed.sum()))
         none = np.zeros(0, np.intp)
-        chosen[greedy(Gains.of(criterion).adding(count), count, region.gain[:n], allowed, none)] = (
+        in_set[greedy(Gains.of(criterion).adding(count), count, region.gain[:n], allowed, none)] = (
             True
         )
-        return chosen & ~idle, z, gap
-    kept = chosen.copy()
+        return in_set & ~fixed_slacks, z, gap
+    kept = in_set.copy()
     kept[sample(criterion, state, region.gain[:n], size, np.random.default_rng(0))] = True
-    variables = (kept & ~idle).nonzero()[0]
+    variables = (kept & ~fixed_slacks).nonzero()[0]
     columns = np.append(variables, np.arange(n, region.size))
     rough = replace(limits.share(0.4), tol=max(5e-3 * s, limits.tol))
-    small = region.fix(idle, ~kept)
+    small = region.fix(fixed_slacks, ~kept)
     part = Request(
         Conditioning.of(criterion).among(variables), small, "", centre(small, z[columns]), rough
     )
-    found = solve_sparse(part, None if psi is None else psi[variables], -np.inf, max(_QUICK, 2 * s))
-    z[:n], z[columns] = idle, found.z
-    chosen |= z[:n] > _NEGLIGIBLE * min(s / np.count_nonzero(found.z), 1.0)
-    return chosen & ~idle, z, 1.0
+    found = solve_sparse(
+        part,
+        None if psi is None else psi[variables],
+        -np.inf,
+        max(WorkingSetParams.quick_size, 2 * s),
+    )
+    z[:n] = fixed_slacks
+    z[columns] = found.z
+    in_set |= z[:n] > WorkingSetParams.negligible_share * min(s / np.count_nonzero(found.z), 1.0)
+    return in_set & ~fixed_slacks, z, 1.0
 
 
 def _leaving(reduced: Array, x: Array, inside: Mask, vertex: Array | None) -> Mask:
-    """The variables that carry no weight, and whose prices are among the lowest."""
-    light = inside & (x < _NEGLIGIBLE * x[inside].mean())
+    """A mask of the variables to drop from the set ``inside``.
+
+    They have a negligible x and a reduced gain below the set's median, and are not used by
+    ``vertex``, the point that maximises the cut.
+    """
+    light = inside & (x < WorkingSetParams.negligible_share * x[inside].mean())
     light &= reduced < np.median(reduced[inside])
     return light if vertex is None else light & (vertex[: len(x)] <= 0)
 
 
-def _entering(reduced: Array, chosen: Mask, free: Mask, count: int, most: int) -> Indices:
-    """The best variables outside the set, if any of them would displace one inside it."""
-    levels = np.sort(reduced[chosen & free])[::-1]
-    level = levels[min(count, len(levels)) - 1] if len(levels) and count > 0 else np.inf
-    outside = (free & ~chosen).nonzero()[0]
+def _entering(reduced: Array, in_set: Mask, free: Mask, count: int, most: int) -> Indices:
+    """Up to ``most`` variables to add to the set, chosen by their reduced gains.
+
+    ``count`` free variables are still to be chosen. The result is empty unless some variable
+    outside the set has a higher reduced gain than the set's ``count``-th best.
+    """
+    ranked = np.sort(reduced[in_set & free])[::-1]
+    threshold = ranked[min(count, len(ranked)) - 1] if len(ranked) and count > 0 else np.inf
+    outside = (free & ~in_set).nonzero()[0]
     outside = outside[np.argsort(-reduced[outside], kind="stable")]
-    wanted = int(np.count_nonzero(reduced[outside] > level))
+    wanted = int(np.count_nonzero(reduced[outside] > threshold))
     if not wanted or most <= 0:
         return outside[:0]
     if wanted > 4 * most:
-        # The very best are often neighbours that stand in for one another, so spread the choice.
+        # The very best are often neighbours that can replace one another, so take a spread from the
+        # whole ranking.
         return outside[
             np.arange(most) + (np.linspace(0, 1, most) ** 2 * (wanted - most)).astype(int)
         ]
-    # Those that nearly qualify usually do in the next round.
-    return outside[:most][reduced[outside[:most]] > level - 0.02]
+    # Also take those just below the threshold, since they usually pass it in the next round.
+    return outside[:most][reduced[outside[:most]] > threshold - 0.02]

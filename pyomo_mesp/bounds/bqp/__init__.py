@@ -1,1 +1,4 @@
-"""The BQP bound, which lifts x to a matrix and so brings its own solvers."""
+"""The BQP (Boolean quadric polytope) bound.
+
+It lifts the choices x to a semidefinite matrix, and so needs solvers of its own.
+"""

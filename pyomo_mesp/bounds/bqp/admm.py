@@ -1,14 +1,24 @@
 """An ADMM for the BQP relaxation, with congruence scaling and Anderson acceleration.
 
-In Douglas-Rachford form it alternates between three separate blocks and the affine set that
-ties them to (z, X):
+The relaxation (see ``relaxation.py``) maximises ldet F plus linear terms, where F = R o X + Diag((e
+- x) tau). Here x is the relaxed choices, which sum to s, and X stands for x x'. R is the
+correlation matrix, o is the entrywise product, and e is all ones. tau is a vector of parameters
+that may be tuned to lower the bound, and psi is another form of it. z is x followed by the model's
+other variables.
 
-    D F D                             pays -ldet;
-    E [1, d'; d, U] E                 is semidefinite on the face e . x = s;
-    G z                               lies in a box (the rows, and the bounds of other variables).
+In Douglas-Rachford form, the method alternates between a proximal step on three separate *blocks*,
+and a projection on the affine set that ties them to (z, X). The blocks are:
+
+    D F D                   has the cost -ldet;
+    E [1, d'; d, U] E       is semidefinite, on the face of the cone where e . x = s;
+    G z                     lies in a box (the linear constraints, and other variables' bounds).
 
 Here d = x - m and U = X - x m' - m x' + m m' are centred on a recent iterate m, and D and E are
-diagonal. Every entry of U then meets one entry of F, so the affine step is a system in z alone.
+diagonal scalings. Each entry of U then affects only one entry of F, so the affine step is a system
+in z alone.
+
+The *state* is the three blocks, each as its primal minus its dual, in one vector. The vector v is
+the state followed by log tau.
 """
 
 from collections.abc import Iterator
@@ -23,28 +33,46 @@ from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError
 from pyomo_mesp.support.limits import Limits
 
-_STEPS = 2000
-# Steps in what a caller counts as one iteration: a certificate costs about as much as one step.
-_REPORT_EVERY = 10
-_RESCALE_EVERY = 30
-_OVER_RELAXATION = 1.6
-# The share of its best response that log tau takes in each step.
-_SCALE_STEP = 0.2
-# Scaling by a variance x (1 - x) below this would leave that x's multiplier adrift.
-_LEAST_SPREAD = 0.02
-_MEMORY = 20
+
+class ADMMParams:
+    """The tuning of the ADMM.
+
+    Attributes:
+        most_steps: The most steps in one solve.
+        report_interval: An iterate is reported after this many steps, which a caller counts as one
+            iteration. Proving a bound from an iterate costs about as much as one step.
+        rescale_interval: The most steps between two updates of m, D and E.
+        over_relaxation: Each Douglas-Rachford step is lengthened by this factor.
+        scale_step: In each step, log tau moves this share of the way to its best value for the
+            current X.
+        least_variance: E scales each x by its variance x (1 - x), which is taken to be at least
+            this. With a smaller one, that x's multiplier would converge very slowly.
+        anderson_memory: The number of past steps that Anderson acceleration uses.
+    """
+
+    most_steps = 2000
+    report_interval = 10
+    rescale_interval = 30
+    over_relaxation = 1.6
+    scale_step = 0.2
+    least_variance = 0.02
+    anderson_memory = 20
+
 
 _Blocks = tuple[Array, Array, Array]
 
 
 class ADMM:
-    """Keeps its state, so that each solve starts from the one before. Some x must be free."""
+    """The solver, which keeps its state so that each solve starts where the last one ended.
+
+    At least one x must be free.
+    """
 
     def __init__(self, bqp: BQP, region: Region) -> None:
         self._bqp = bqp
         n = bqp.n
         self._ones, self._free = fixed_and_free(region)
-        self._moving = np.concatenate((self._free, np.ones(region.extras, bool)))
+        self._unfixed = np.concatenate((self._free, np.ones(region.extras, bool)))
         E, e = region.equalities()
         self._rows = np.vstack((E, region.A, np.eye(region.extras, region.size, n)))
         self._low = np.concatenate((e, np.full(len(region.b), -np.inf), region.lower[n:]))
@@ -56,54 +84,66 @@ class ADMM:
     def iterates(
         self, psi: Array, gain: Array, limits: Limits, adapt: bool = False
     ) -> Iterator[Iterate]:
-        """Ever better points. With ``adapt``, psi is minimised over in the same iteration."""
+        """Yield ever better iterates for this psi and the linear objective ``gain``.
+
+        With ``adapt``, the same iteration also minimises over psi. If the method diverges, the
+        iterates end and the state is reset.
+        """
         n = self._bqp.n
         self._gain = gain
         if not self._state.size:
             self._start(psi)
         v = np.concatenate((self._state, self._bqp.log_tau(psi)))
         anderson = _Anderson(len(v))
-        rescale = _REPORT_EVERY
-        for k in range(1, _STEPS + 1):
+        rescale = ADMMParams.report_interval
+        for k in range(1, ADMMParams.most_steps + 1):
             step = self._step(v, adapt)
             if not np.abs(step).max() < 1e30:
                 self._state = np.zeros(0)
                 return
             self._state = v[:-n]
-            if k % _REPORT_EVERY == 0 or limits.expired:
+            if k % ADMMParams.report_interval == 0 or limits.expired:
                 yield self._iterate(v, step)
             if k == rescale:
-                rescale += min(k, _RESCALE_EVERY)
+                rescale += min(k, ADMMParams.rescale_interval)
                 self._rescale()
-                v, anderson = np.concatenate((self._state, v[-n:])), _Anderson(len(v))
+                v = np.concatenate((self._state, v[-n:]))
+                anderson = _Anderson(len(v))
             else:
-                v = anderson.advance(v, _OVER_RELAXATION * step)
+                v = anderson.advance(v, ADMMParams.over_relaxation * step)
 
     def _split(self, v: Array) -> _Blocks:
+        """View the three blocks of v, as two matrices and a vector."""
         n = self._bqp.n
         a = n * n
         b = n * n + (n + 1) ** 2
         return v[:a].reshape(n, n), v[a:b].reshape(n + 1, n + 1), v[b : b + len(self._rows)]
 
     def _start(self, psi: Array) -> None:
+        """Start the state from the average of all subsets that respect the fixed variables."""
         bqp = self._bqp
         free = self._free
         x, X = mean_subset(bqp.s, self._ones, free)
         F = bqp.R * X + np.diag((1 - x) * np.exp(bqp.log_tau(psi)))
         Phi = bqp.at(x, X, psi).Phi
         Y = np.zeros((bqp.n + 1, bqp.n + 1))
-        Y[0, 0], Y[1:, 1:] = 1.0, (X - np.outer(x, x)) * np.outer(free, free)
+        Y[0, 0] = 1.0
+        Y[1:, 1:] = (X - np.outer(x, x)) * np.outer(free, free)
         S = np.diag(np.append(0.0, free * 1.0))
         z = np.concatenate((x, np.zeros(len(self._units))))
         rows = np.clip(self._rows @ z, self._low, self._high)
-        self._load(x, (F, Y, rows), (Phi, S, np.zeros(len(rows))))
+        self._set_state(x, (F, Y, rows), (Phi, S, np.zeros(len(rows))))
 
     def _rescale(self) -> None:
-        """Recentre on the current iterate, and favour whichever side had further to go."""
+        """Centre on the current iterate, and choose the scalings again.
+
+        For each variable, the balance between primal and dual is adjusted by how far each has moved
+        since the last rescaling.
+        """
         ZA, ZB, Zc = self._split(self._proximal)
         Theta, S, prices = self._split(self._proximal - self._state)
-        primal = np.linalg.norm((ZB - self._anchor[0])[1:], axis=1) + 1e-14
-        dual = np.linalg.norm(self._on_face(S - self._anchor[1])[1:], axis=1) + 1e-14
+        primal = np.linalg.norm((ZB - self._at_last_rescale[0])[1:], axis=1) + 1e-14
+        dual = np.linalg.norm(self._on_face(S - self._at_last_rescale[1])[1:], axis=1) + 1e-14
         self._weight = np.clip(self._weight * np.clip(0.7 * dual / primal, 0.2, 5), 3e-3, 1e4)
 
         DD = np.outer(self._D, self._D)
@@ -112,38 +152,44 @@ class ADMM:
         T = np.eye(len(ZB))
         T[1:, 0] = self._m - x
         back = 2 * np.eye(len(T)) - T
-        self._load(
+        self._set_state(
             x,
             (ZA / DD, T @ (ZB / EE) @ T.T, Zc / self._g),
             (Theta * DD, back.T @ (S * EE) @ back, prices * self._g),
         )
 
-    def _load(self, m: Array, primal: _Blocks, dual: _Blocks) -> None:
-        """Choose scalings that give primal and dual blocks like diagonals, and apply them."""
+    def _set_state(self, m: Array, primal: _Blocks, dual: _Blocks) -> None:
+        """Set the centre m, choose the scalings, and build the state from these unscaled blocks.
+
+        D and E are chosen so that each primal block and its dual have diagonals of similar size.
+        """
         F, Y, rows = primal
         Phi, S, prices = dual
         free = self._free
         self._m = m
         self._D = np.abs(Phi.diagonal() / F.diagonal()).clip(1e-150, 1e150) ** 0.25
-        spread = np.maximum(np.maximum(Y.diagonal()[1:], m * (1 - m)), _LEAST_SPREAD)
-        share = free * spread / (spread @ free)
+        variance = np.maximum(np.maximum(Y.diagonal()[1:], m * (1 - m)), ADMMParams.least_variance)
+        share = free * variance / (variance @ free)
         # The part of S normal to the face is arbitrary, so it must not count.
-        pull = S[1:, 1:] @ share
-        stiffness = np.abs(S.diagonal()[1:] - 2 * pull + share @ pull)
-        stiffness = np.maximum(stiffness, 1e-2 * (stiffness @ share) + 3e-3)
-        E = np.where(free, (self._weight * stiffness / spread) ** 0.25, 1.0)
-        self._E = np.append(2 * np.sqrt((E**2 * spread) @ share), E)
+        weighted_rows = S[1:, 1:] @ share
+        dual_size = np.abs(S.diagonal()[1:] - 2 * weighted_rows + share @ weighted_rows)
+        dual_size = np.maximum(dual_size, 1e-2 * (dual_size @ share) + 3e-3)
+        E = np.where(free, (self._weight * dual_size / variance) ** 0.25, 1.0)
+        self._E = np.append(2 * np.sqrt((E**2 * variance) @ share), E)
         null = np.append((m.sum() - self._bqp.s) / self._E[0], free / E)
         self._null = null / np.linalg.norm(null)
         self._prepare_affine()
         DD = np.outer(self._D, self._D)
         EE = np.outer(self._E, self._E)
-        self._anchor = Y * EE, S / EE
+        self._at_last_rescale = Y * EE, S / EE
         blocks = F * DD - Phi / DD, Y * EE - S / EE, rows * self._g - prices / self._g
         self._state = np.concatenate([block.ravel() for block in blocks])
 
     def _prepare_affine(self) -> None:
-        """Eliminate U from the least-squares problem, leaving the Hessian H in z."""
+        """Eliminate U from the affine step's least-squares problem, leaving its Hessian in z.
+
+        This also scales the rows of G.
+        """
         bqp = self._bqp
         free = self._free
         n = self._bqp.n
@@ -156,12 +202,12 @@ class ADMM:
         self._iH = np.outer(free / E, free / E)
         self._w = 1 / (1 + (K * self._iH) ** 2)
         W = self._w * K**2
-        H = np.zeros((len(self._moving),) * 2)
+        H = np.zeros((len(self._unfixed),) * 2)
         H[:n, :n] = 2 * W * np.outer(m, m)
         H[range(n), range(n)] = 2 * W @ m**2 + (E**2 * (1 - 2 * m)) ** 2 + 2 * (corner * E) ** 2
-        give = np.concatenate((free / H.diagonal()[:n], self._units**2))
-        reach = self._rows**2 @ give
-        self._g = 1 / np.sqrt(np.where(reach > 0, reach, 1.0))
+        column_scales = np.concatenate((free / H.diagonal()[:n], self._units**2))
+        row_norms = self._rows**2 @ column_scales
+        self._g = 1 / np.sqrt(np.where(row_norms > 0, row_norms, 1.0))
         # The cardinality row is always active, so it can be stiff.
         self._g[0] *= 10
         self._G = self._rows * self._g[:, None]
@@ -169,13 +215,13 @@ class ADMM:
         self._factored: tuple[Array, Array] | None = None
 
     def _on_face(self, B: Array) -> Array:
-        """P B P, where P projects out the null vector that every feasible matrix has."""
+        """P B P, where P projects out the null vector that every feasible second block has."""
         a = B @ self._null
         a = np.outer(a - (a @ self._null) / 2 * self._null, self._null)
         return B - a - a.T
 
     def _step(self, v: Array, adapt: bool) -> Array:
-        """The Douglas-Rachford residual at v, followed by the move in log tau."""
+        """The change in v: the Douglas-Rachford residual, followed by the move in log tau."""
         bqp = self._bqp
         n = self._bqp.n
         A, B, c = self._split(v)
@@ -196,17 +242,21 @@ class ADMM:
             X = self._lifted()
             with suppress(DomainError):
                 best = bqp.at(X.diagonal(), X, bqp.psi(log_tau)).balanced_scale()
-                step[-n:] = _SCALE_STEP * np.clip(bqp.log_tau(best) - v[-n:], -1, 1)
+                step[-n:] = ADMMParams.scale_step * np.clip(bqp.log_tau(best) - v[-n:], -1, 1)
         return step
 
     def _lifted(self) -> Array:
-        """X from the semidefinite block, so it is semidefinite however early the iterate."""
+        """X as recovered from the second block, which is semidefinite even before convergence."""
         Y = self._split(self._proximal)[1] / np.outer(self._E, self._E)
         half = np.outer(Y[0, 1:] + Y[0, 0] * self._m / 2, self._m)
         return Y[1:, 1:] + half + half.T
 
     def _affine(self, v: Array, log_tau: Array) -> Array:
-        """The blocks nearest to v that come from one (z, X), tilted by f's linear terms."""
+        """The affine step: the blocks nearest to v that come from a single (z, X).
+
+        The objective's linear terms are included in this least-squares problem. The z and X are
+        stored, and the blocks are returned as one vector.
+        """
         n = self._bqp.n
         m = self._m
         K = self._K
@@ -231,8 +281,8 @@ class ADMM:
         if self._factored is None or not np.array_equal(self._factored[0], log_tau):
             H = self._H.copy()
             H[range(n), range(n)] += in_F**2
-            self._factored = log_tau, lapack.dpotrf(H[np.ix_(self._moving, self._moving)])[0]
-        z[self._moving] = lapack.dpotrs(self._factored[1], rhs[self._moving])[0]
+            self._factored = log_tau, lapack.dpotrf(H[np.ix_(self._unfixed, self._unfixed)])[0]
+        z[self._unfixed] = lapack.dpotrs(self._factored[1], rhs[self._unfixed])[0]
         self._z = z
         x = z[:n]
 
@@ -249,29 +299,40 @@ class ADMM:
         return np.concatenate((F.ravel(), Y.ravel(), self._G @ z))
 
     def _iterate(self, v: Array, step: Array) -> Iterate:
-        """The duals after the affine step are stationary, and only their signs are in doubt."""
+        """The current point and its duals, as an ``Iterate``.
+
+        The duals are taken after the affine step. They then satisfy stationarity exactly, and only
+        their signs (semidefiniteness) may be off.
+        """
         n = self._bqp.n
         E = self._E[1:]
         Theta, S, _ = self._split(self._proximal - v[:-n] - step[:-n])
         Phi = Theta * np.outer(self._D, self._D)
         x = self._z[:n]
         residual = float(np.abs(step[:-n]).max())
-        # An x at 0 or 1 has curvature to spare. Spending some tilts its slope the safe way.
-        spare = 10 * residual * (x * (1 - x) < _LEAST_SPREAD / 2)
+        # For an x at 0 or 1, the dual's quadratic is more concave than it needs to be. Lowering its
+        # multiplier uses some of that excess, and tilts the cut's slope towards the end where x
+        # already is.
+        spare = 10 * residual * (x * (1 - x) < ADMMParams.least_variance / 2)
         dual = BQPDual(Phi, (S.diagonal()[1:] - spare) * E**2, x, 1 / E)
         return Iterate(self._z, self._X, self._bqp.psi(v[-n:]), dual, residual)
 
 
 class _Anderson:
-    """Type-II Anderson acceleration of v <- v + step(v), which undoes a bad extrapolation."""
+    """Type-II Anderson acceleration of the fixed-point iteration v <- v + step(v)."""
 
     def __init__(self, size: int) -> None:
-        self._steps, self._images = np.empty((2, _MEMORY, size))
-        self._gram = np.empty((_MEMORY, _MEMORY))
+        self._steps, self._images = np.empty((2, ADMMParams.anderson_memory, size))
+        self._gram = np.empty((ADMMParams.anderson_memory, ADMMParams.anderson_memory))
         self._count = 0
         self._last: tuple[Array, Array, float] | None = None
 
     def advance(self, v: Array, step: Array) -> Array:
+        """The next v, extrapolated from the recent steps.
+
+        If the last extrapolation more than doubled the step's norm, it is undone and the history is
+        cleared.
+        """
         image = v + step
         norm = float(np.linalg.norm(step))
         last = self._last
@@ -282,10 +343,11 @@ class _Anderson:
             self._count = 0
             self._last = None
             return last[0]
-        slot = self._count % _MEMORY
-        used = min(self._count + 1, _MEMORY)
+        slot = self._count % ADMMParams.anderson_memory
+        used = min(self._count + 1, ADMMParams.anderson_memory)
         self._count += 1
-        self._images[slot], self._steps[slot] = image - last[0], step - last[1]
+        self._images[slot] = image - last[0]
+        self._steps[slot] = step - last[1]
         steps = self._steps[:used]
         self._gram[slot, :used] = self._gram[:used, slot] = steps @ steps[slot]
         gram = self._gram[:used, :used]
@@ -299,7 +361,7 @@ def _eigh(A: Array) -> tuple[Array, Array]:
 
 
 def _extra_units(rows: Array, region: Region) -> Array:
-    """For each other variable, a change that matters about as much as changing one x."""
+    """For each variable other than x, a change that matters about as much as changing one x."""
     n = region.n
     size = np.abs(rows[:, :n]).max(axis=1)
     effect = (np.abs(rows[size > 0, n:]) / size[size > 0, None]).max(axis=0, initial=0.0)

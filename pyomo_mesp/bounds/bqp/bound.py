@@ -1,4 +1,10 @@
-"""The BQP bound: its solvers, its limits, and the choice of its scaling."""
+"""The BQP bound as a bound method: its solvers, its size limits, and the tuning of its scaling.
+
+The bound is a semidefinite relaxation of choosing s of n variables. psi is the logarithm of the
+*scaling*, a vector of parameters of the relaxation. Every scaling gives a valid bound, so it is
+tuned to make the bound low. *Ordinary* scaling moves all entries of psi together, and *generalized*
+scaling moves each on its own. A *certificate* is a bound with its proof.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -19,6 +25,17 @@ from pyomo_mesp.support.blas import blas_threads
 from pyomo_mesp.support.errors import InvalidInputError
 
 
+class BQPBoundParams:
+    """The size limit that all the solvers share.
+
+    Attributes:
+        most_extras: The most variables besides the n choices. The solvers hold dense constraint
+            rows over all the variables.
+    """
+
+    most_extras = 3000
+
+
 class BQPSolver(NamedTuple):
     """A class that solves the relaxation at one scaling, and the largest n that it takes."""
 
@@ -27,12 +44,15 @@ class BQPSolver(NamedTuple):
 
 
 _DEFAULT_SOLVER = BQPSolver(ADMM, 500)
-# They hold dense rows over all the variables.
-_MAX_EXTRAS = 3000
 
 
 class BQPBound(BoundMethod):
-    """Generalized <= ordinary <= none. Each solver has its own way to tune the scaling."""
+    """The BQP bound or, with ``complement``, that of the inverse covariance and the unchosen.
+
+    Generalized scaling never gives a higher bound than ordinary scaling, nor ordinary than none,
+    because the simpler kind is solved too whenever it might be lower. The ADMM tunes a generalized
+    scaling within its own iteration. Otherwise the relaxation is solved again at each scaling.
+    """
 
     solvers = ("auto", "scs", "cyipopt")
 
@@ -66,10 +86,10 @@ class BQPBound(BoundMethod):
         limits = request.limits
         scaling = request.scaling
         self.check_size(request.criterion, region.s, request.solver)
-        if region.extras > _MAX_EXTRAS:
+        if region.extras > BQPBoundParams.most_extras:
             raise InvalidInputError(
-                f"The BQP bound is limited to {_MAX_EXTRAS} other variables, but the model has "
-                f"{region.extras}. Use relaxation='linx' or 'ddfact'."
+                f"The BQP bound is limited to {BQPBoundParams.most_extras} other variables, but "
+                f"the model has {region.extras}. Use relaxation='linx' or 'ddfact'."
             )
         assert isinstance(request.criterion, MatrixEntropy)
         C = request.criterion.covariance.dominant()
@@ -82,7 +102,12 @@ class BQPBound(BoundMethod):
             request.report(lowest[0])
 
         def run(kind: str, held: Array) -> Certificate:
-            # A fresh start makes each kind's result the same as when it is asked for by name.
+            """Solve with this kind of scaling, and then with a simpler kind if that may be lower.
+
+            ``held`` is the psi to use if the kind is "none".
+            """
+            # A fresh solver makes each kind of scaling give the same result as when the user asks
+            # for that kind.
             problem = BQPSubproblem(C, region, self.inverts, engine, limits)
             if kind == "none":
                 return resolve(problem, kind, held, limits, record)
@@ -95,7 +120,8 @@ class BQPBound(BoundMethod):
                 return found
             simpler = "ordinary" if kind == "generalized" else "none"
             floor = problem.floor(zero) if simpler == "none" else _least_along_e(problem, psi)
-            # The floor comes from a nearly feasible point, so it needs a margin.
+            # If the simpler scaling provably cannot give a lower bound, skip it. The floor on its
+            # bound comes from a point that is only nearly feasible, so it needs a margin.
             margin = 10 * (abs(found.bound - found.value) + limits.tol)
             if (limits.max_iter is None or found.converged) and floor - found.bound > margin:
                 return found
@@ -109,12 +135,17 @@ class BQPBound(BoundMethod):
 
 
 def _least_along_e(problem: BQPSubproblem, psi: Array) -> float:
-    """A floor under every ordinary scaling: the minimum of a convex function, or -inf."""
+    """A lower bound on the BQP bound under every ordinary scaling, or -inf if none is found.
+
+    It is the minimum over t of the objective at the last solution and the scaling psi + t, which is
+    convex in t.
+    """
 
     def floor(t: float) -> float:
         return max(problem.floor(psi + t), -1e30)
 
-    # Far from psi, the slightest infeasibility leaves the domain. So look nearby first.
+    # Far from psi, the slightest infeasibility of the solution makes the objective undefined. So
+    # search nearby first.
     for reach in (1.0, 4.0, 16.0):
         found = minimize_scalar(floor, bounds=(-reach, reach), method="bounded")
         if abs(found.x) < 0.99 * reach:

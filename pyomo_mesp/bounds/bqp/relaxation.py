@@ -1,11 +1,19 @@
-"""The g-scaled BQP bound: its objective, derivatives and certificate.
+"""The BQP relaxation: its objective, its derivatives, and the cuts that prove its bound.
+
+x is the relaxed choice of s of the n variables, and X stands for x x'. C is the covariance, o is
+the entrywise product, and e is all ones. Upsilon = exp(psi) is the *scaling*, a vector of free
+parameters. For any psi, the maximum of
 
     f(x, X; psi) = ldet(Diag(Upsilon) C Diag(Upsilon) o X + Diag(e - x)) - 2 psi . x
 
-is maximised over X >= x x', diag X = x, e . x = s and X e = s x. With the variances c, the
-correlations R and tau = 1 / (c Upsilon^2), the same function is free of C's units:
+over X >= x x', diag X = x, e . x = s and X e = s x is an upper bound on ldet C[S,S]. With the
+variances c, the correlations R and tau = 1 / (c Upsilon^2), the same function can be written
+without C's units inside the determinant:
 
     f = ldet F - (e - x) . log tau + x . log c,      F = R o X + Diag((e - x) tau).
+
+A *cut* is a linear function of x that is at least ldet C[S,S] at every subset S of size s. The
+masks ``ones`` and ``free`` mark the x that are fixed to 1 and those that are not fixed.
 """
 
 from __future__ import annotations
@@ -23,18 +31,27 @@ from pyomo_mesp.support.errors import DomainError
 from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
 
-# Any tau gives a bound, and beyond this its powers would overflow.
-_LOG_TAU = 120.0
+
+class BQPScalingParams:
+    """The limit on the scaling.
+
+    Attributes:
+        most_log_tau: log tau is clipped to plus or minus this. Any tau gives a valid bound, and
+            beyond this its powers would overflow.
+    """
+
+    most_log_tau = 120.0
 
 
 class BQPDual(NamedTuple):
-    """A solver's proposal for a certificate. Any values give a valid cut.
+    """A solver's dual estimates, from which ``BQP.cut`` makes a cut. Any values give a valid cut.
 
     Attributes:
         Phi: An estimate of F's inverse at the optimum.
-        u: Multipliers of diag X = x, which should make x'(Phi o R)x concave (see `BQP.cut`).
-        x: Where to take the tangent.
-        width: The scale of each x, in which any remaining convexity is paid for.
+        u: The multipliers of diag X = x. They should make the cut's quadratic form concave.
+        x: The point at which to take the tangent.
+        width: A scale for each x. Any convexity that u leaves is measured in these units, and the
+            cut is raised to cover it.
     """
 
     Phi: Array
@@ -44,7 +61,10 @@ class BQPDual(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """What a BQP solver reports: a point, its scaling, its duals and its largest residual."""
+    """What a BQP solver reports: a point, its log-scaling, its duals and its largest residual.
+
+    z is x followed by the model's other variables.
+    """
 
     z: Array
     X: Array
@@ -54,7 +74,12 @@ class Iterate(NamedTuple):
 
 
 class BQP:
-    """The bound for a positive definite C and subsets of size s."""
+    """The relaxation for a positive definite C and subsets of size s.
+
+    Attributes:
+        R: The correlation matrix.
+        log_c: The logarithms of the variances. ``_log_c_above`` is the same, rounded up.
+    """
 
     def __init__(self, C: Array, s: int) -> None:
         self.n = len(C)
@@ -66,17 +91,24 @@ class BQP:
         self._log_c_above = self.log_c + 2 * (self.n + 8) * EPS * (1 + np.abs(self.log_c))
 
     def log_tau(self, psi: Array) -> Array:
-        return np.clip(-2 * psi - self.log_c, -_LOG_TAU, _LOG_TAU)
+        """Convert psi to log tau, clipped to a safe range."""
+        return np.clip(
+            -2 * psi - self.log_c, -BQPScalingParams.most_log_tau, BQPScalingParams.most_log_tau
+        )
 
     def psi(self, log_tau: Array) -> Array:
+        """Convert log tau to psi."""
         return -(log_tau + self.log_c) / 2
 
     def at(self, x: Array, X: Array, psi: Array) -> BQPPoint:
-        """Evaluate where F is positive definite, or raise ``DomainError``."""
+        """Evaluate f at (x, X, psi). Raises ``DomainError`` unless F is positive definite."""
         return BQPPoint(self, x, X, psi)
 
     def initial_scale(self) -> Array:
-        """Equal entries that bring the s-th largest conditional variance to one."""
+        """A first psi, with equal entries.
+
+        It scales the s-th largest conditional variance to about 1.
+        """
         everything = np.ones(self.n, bool)
         x, X = mean_subset(self.s, ~everything, everything)
         psi = self.psi(np.zeros(self.n))
@@ -85,16 +117,20 @@ class BQP:
         return np.full(self.n, np.sort(psi)[self.s - 1 : self.s + 1].mean())
 
     def plain_dual(self, psi: Array, ones: Mask, free: Mask) -> BQPDual:
-        """A diagonal certificate, for when a solver offers nothing usable."""
+        """A dual with a diagonal Phi, for when a solver offers nothing usable."""
         x = mean_subset(self.s, ones, free)[0]
         Phi = np.diag(1 / (x + (1 - x) * np.exp(self.log_tau(psi))))
         return BQPDual(Phi, np.zeros(self.n), x, np.ones(self.n))
 
     def cut(self, dual: BQPDual, psi: Array, ones: Mask, free: Mask) -> Cut:
-        """A cut for every subset of size s, tight only on those that respect the fixed x.
+        """Make a cut from the dual estimates, with an allowance for rounding.
 
-        For any Phi > 0, ldet F <= <Phi, F> - ldet Phi - n. At a subset, X = x x', so the right
-        side is linear in x but for x'Qx, where Q is Phi o R without its diagonal.
+        The cut is valid for every subset of size s, but is useful only on those that respect the
+        fixed x.
+
+        For any positive definite Phi, ldet F <= <Phi, F> - ldet Phi - n. At a subset X = x x', so
+        the right side is linear in x apart from x'Qx, where Q is Phi o R without its diagonal. That
+        quadratic is then replaced by a linear overestimate.
         """
         psi = psi if np.isfinite(psi).all() else np.nan_to_num(psi, posinf=1e3, neginf=-1e3)
         Phi = np.tril(dual.Phi) + np.tril(dual.Phi, -1).T
@@ -112,23 +148,29 @@ class BQP:
         np.fill_diagonal(Q, 0.0)
 
         m = np.where(free, np.clip(dual.x, 0.0, 1.0), ones)
-        pull = Q @ m
+        Qm = Q @ m
         size = np.abs(Q) @ m
-        terms = np.concatenate((-pivots, inside[ones], outside[~ones], (m * pull)[ones]))
-        constant = terms.sum() - self.n - (m * pull)[free].sum()
+        terms = np.concatenate((-pivots, inside[ones], outside[~ones], (m * Qm)[ones]))
+        constant = terms.sum() - self.n - (m * Qm)[free].sum()
         constant += unit * (np.abs(terms).sum() + self.n + 4 * m @ size)
         slope = np.zeros(self.n)
-        slope[free] = (inside - outside + 2 * pull + unit * (np.abs(inside) + 4 * size))[free]
+        slope[free] = (inside - outside + 2 * Qm + unit * (np.abs(inside) + 4 * size))[free]
         if free.any():
             width = np.maximum(dual.width[free], 1e-8)
-            left = self.s - int(ones.sum())
-            bend = _curvature_cut(Q[np.ix_(free, free)], dual.u[free], m[free], width, left)
-            constant += bend.constant
-            slope[free] += bend.slope
+            count = self.s - int(ones.sum())
+            quadratic_cut = _curvature_cut(
+                Q[np.ix_(free, free)], dual.u[free], m[free], width, count
+            )
+            constant += quadratic_cut.constant
+            slope[free] += quadratic_cut.slope
         return self._extend(Cut(float(constant), slope), ones, free)
 
     def _extend(self, cut: Cut, ones: Mask, free: Mask) -> Cut:
-        """Raise the cut above Hadamard's bound on the subsets that break a fixing."""
+        """Make a cut valid for the subsets that violate the fixed x too.
+
+        The fixed variables get slopes so steep that any violation lifts the cut above Hadamard's
+        bound, the sum of the s largest log variances.
+        """
         if free.all():
             return cut
         ceiling = top_sum(self._log_c_above, self.s)
@@ -139,10 +181,11 @@ class BQP:
 
 
 def _curvature_cut(Q: Array, u: Array, m: Array, width: Array, count: int) -> Cut:
-    """A linear over-estimate of d'Qd, where d = x - m, on the 0/1 vectors with ``count`` ones.
+    """A linear overestimate of d'Qd, where d = x - m, on the 0/1 vectors x with ``count`` ones.
 
-    Each d_i^2 is linear in a binary x_i, so it is enough that Q - Diag(u) be negative
-    semidefinite where e . d is constant. Its largest eigenvalue there is added to u.
+    Each d_i^2 is linear in a binary x_i, so d' Diag(u) d is linear. It is then enough that Q -
+    Diag(u) be negative semidefinite on the directions that keep e . d constant. If its largest
+    eigenvalue there is positive, u is raised to make up for that.
     """
     unit = 8 * (len(m) + 8) * EPS
     M = (Q - np.diag(u)) * width * width[:, None]
@@ -158,28 +201,37 @@ def _curvature_cut(Q: Array, u: Array, m: Array, width: Array, count: int) -> Cu
 
 
 def mean_subset(s: int, ones: Mask, free: Mask) -> tuple[Array, Array]:
-    """The mean of (x, x x') over the subsets that hold ``ones`` and otherwise only ``free``."""
+    """The means of x and of x x' over all subsets of size s that respect the fixed variables."""
     k = int(free.sum())
-    left = s - int(ones.sum())
-    x = np.where(free, left / max(k, 1), ones)
+    count = s - int(ones.sum())
+    x = np.where(free, count / max(k, 1), ones)
     X = np.outer(x, x)
-    X[np.ix_(free, free)] = left * (left - 1) / max(k * (k - 1), 1)
+    X[np.ix_(free, free)] = count * (count - 1) / max(k * (k - 1), 1)
     np.fill_diagonal(X, x)
     return x, X
 
 
 def fixed_and_free(region: Region) -> tuple[Mask, Mask]:
-    """The x that are one, and those still open, given the bounds and the cardinality."""
+    """The masks ``ones`` and ``free``, from the region's bounds on x.
+
+    If the sum s forces all the remaining x to 0 or all to 1, they count as fixed.
+    """
     ones = region.lower[: region.n] > 0
     free = ~ones & (region.upper[: region.n] > 0)
-    left = region.s - ones.sum()
-    if 0 < left < free.sum():
+    count = region.s - ones.sum()
+    if 0 < count < free.sum():
         return ones, free
-    return (ones | free if left > 0 else ones), np.zeros(region.n, bool)
+    return (ones | free if count > 0 else ones), np.zeros(region.n, bool)
 
 
 class BQPPoint:
-    """f at one (x, X, psi). ``Phi`` is the inverse of F, and Theta = Phi o sqrt(tau tau')."""
+    """f and its derivatives at one (x, X, psi).
+
+    Attributes:
+        value: f.
+        Phi: The inverse of F.
+        _theta: diag(Phi) tau, entry by entry. The docstrings below call it theta.
+    """
 
     def __init__(self, bqp: BQP, x: Array, X: Array, psi: Array) -> None:
         self._bqp = bqp
@@ -199,22 +251,23 @@ class BQPPoint:
         self._theta = self.Phi.diagonal() * self._tau
 
     def gradient(self) -> Array:
-        """In x, with X held: -diag Theta - 2 psi."""
+        """The gradient in x with X held fixed, which is -theta - 2 psi."""
         return self._log_tau + self._bqp.log_c - self._theta
 
     def matrix_gradient(self) -> Array:
-        """In X, entry by entry: Phi o R."""
+        """The gradient in X, entry by entry, which is Phi o R."""
         return self.Phi * self._bqp.R
 
     def scale_gradient(self) -> Array:
-        """In psi: 2 (e - x) (e - diag Theta)."""
+        """The gradient in psi, which is 2 (e - x) o (e - theta)."""
         return 2 * (1 - self._x) * (1 - self._theta)
 
     def hessian(self) -> Array:
-        """In x followed by the lower triangle of X, row by row.
+        """The Hessian in the inputs: x, followed by the lower triangle of X, row by row.
 
-        Input p moves F by k_p (e_i e_j' + e_j e_i') / 2, so the entry for p = (i, j) and
-        q = (k, l) is -k_p k_q (Phi_ik Phi_jl + Phi_il Phi_jk) / 2.
+        Input p = (i, j) moves F by k_p (e_i e_j' + e_j e_i') / 2, where e_i is a unit vector and
+        x_i counts as (i, i). So the entry for p and q = (a, b) is -k_p k_q (Phi_ia Phi_jb + Phi_ib
+        Phi_ja) / 2.
         """
         n = self._bqp.n
         Phi = self.Phi
@@ -231,9 +284,10 @@ class BQPPoint:
         return H
 
     def balanced_scale(self) -> Array:
-        """For each i, the psi_i that minimises f with the other entries held.
+        """For each i, the psi_i that minimises f while the other entries of psi are held.
 
-        F's i-th Schur complement is r_i + (1 - x_i) tau_i, and the best tau_i is r_i / x_i.
+        The Schur complement of F on entry i is r_i + (1 - x_i) tau_i, where r_i does not depend on
+        tau_i. The best tau_i is then r_i / x_i.
         """
         r = 1 / self.Phi.diagonal() - (1 - self._x) * self._tau
         # Where x_i vanishes the ratio is noise, and tau_i does not matter.

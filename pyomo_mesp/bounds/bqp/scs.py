@@ -1,13 +1,22 @@
-"""The BQP relaxation as a conic program, handed to SCS directly.
+"""The BQP relaxation as a conic program, passed directly to the solver SCS.
 
-The unknowns are z, the off-diagonal of U = X - x m' - m x' + m m' on the free x, a lower
-triangle Z, and t:
+The relaxation (see ``relaxation.py``) maximises ldet F plus linear terms, where F = R o X + Diag((e
+- x) tau). Here x is the relaxed choices, which sum to s, and X stands for x x'. R is the
+correlation matrix, o is the entrywise product, and e is all ones. tau is a vector of parameters
+that follows from the log-scaling psi. z is x followed by the model's other variables.
+
+The unknowns are z, the off-diagonal of U = X - x m' - m x' + m m' on the free x, a lower triangle
+Z, and a vector t. With a constant vector m and a diagonal scaling D, the cones are:
 
     [D F D, Z; Z', Diag Z] >= 0  and  t <= log diag Z,    so that  e . t <= ldet D F D;
     U >= 0  and  U e = (s - e . m) (x - m).
 
-[1, x'; x, X] has no interior, but it is congruent to U bordered by zeros, and U has one. The
-constant m shrinks the large eigenvalue that X has along e to the size of the others.
+The usual constraint [1, x'; x, X] >= 0 has no interior. But that matrix is congruent to U bordered
+by zeros, and U >= 0 has an interior. Centring on m shrinks the large eigenvalue that X has along e
+to the size of the others.
+
+An affine *expression* is stored as a sparse row over the unknowns, with a last column for its
+constant.
 """
 
 from collections.abc import Iterator
@@ -21,15 +30,27 @@ from pyomo_mesp.problem.region import Region
 from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.limits import Limits
 
-# SCS steps in what a caller counts as one iteration, and the most such rounds in a solve.
-_STEPS = 250
-_ROUNDS = 16
-# In units of its own width, U is about a hundred times as large as its multiplier.
-_BALANCE = 0.1
+
+class SCSParams:
+    """The limits on a solve, and the scaling of U.
+
+    Attributes:
+        steps_per_round: The most steps of SCS in one round, which a caller counts as one iteration.
+        most_rounds: The most rounds in one solve.
+        balance: The constraint U >= 0 is scaled by this. In units of the variance x (1 - x), U is
+            about a hundred times as large as its multiplier, and this factor evens them out.
+    """
+
+    steps_per_round = 250
+    most_rounds = 16
+    balance = 0.1
 
 
 class SCS:
-    """Keeps its last solution, so that each solve starts from it. Some x must be free."""
+    """The solver, which keeps its last solution so that each solve starts from it.
+
+    At least one x must be free.
+    """
 
     def __init__(self, bqp: BQP, region: Region) -> None:
         self._bqp = bqp
@@ -42,7 +63,8 @@ class SCS:
         self._width = np.sqrt(share * (1 - share))
         self._m = m = x - self._free * self._width / np.sqrt(k)
 
-        # Each affine expression is a sparse row over the unknowns and a last column for 1.
+        # Slices of the identity give the expressions for each group of unknowns, and for the
+        # constant 1.
         i, j = np.nonzero(np.triu(np.outer(self._free, self._free), 1))
         sizes = np.cumsum([0, region.size, len(i), n * (n + 1) // 2, n, 1])
         unit = sparse.eye_array(sizes[-1], format="csr")
@@ -63,12 +85,12 @@ class SCS:
     def _affine(
         self, factor: Array, rows: sparse.csr_array, constant: Array | float
     ) -> sparse.csr_array:
-        """factor * rows + constant, row by row."""
+        """The expressions ``factor[i] * rows[i] + constant[i]``."""
         column = sparse.csr_array(np.broadcast_to(constant, len(factor)).astype(float)[:, None])
         return sparse.csr_array(sparse.diags_array(factor) @ rows + column @ self._one)
 
     def _linear_rows(self) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """The expressions that must be zero, and those that must not be negative."""
+        """The linear constraints, as the expressions that must be 0 and those that must be >= 0."""
         region = self._region
         n = self._bqp.n
         m = self._m
@@ -90,12 +112,15 @@ class SCS:
         return sparse.vstack(zero), sparse.vstack(positive)
 
     def _program(self, D: Array, log_tau: Array, gain: Array) -> tuple[dict, dict]:
+        """The conic program, as the ``data`` and ``cone`` dictionaries that SCS takes."""
         bqp = self._bqp
         n = self._bqp.n
         free = self._free.nonzero()[0]
         zero, positive = self._linear_rows()
         i, j, weight = _packing(len(free))
-        lifted = self._affine(weight * _BALANCE / self._width**2, self._U[free[i] * n + free[j]], 0)
+        lifted = self._affine(
+            weight * SCSParams.balance / self._width**2, self._U[free[i] * n + free[j]], 0
+        )
 
         i, j = np.triu_indices(n)
         tau = np.exp(log_tau)[i] * (i == j)
@@ -117,7 +142,10 @@ class SCS:
         return data, {"z": zero.shape[0], "l": positive.shape[0], "s": [2 * n, len(free)], "ep": n}
 
     def iterates(self, psi: Array, gain: Array, limits: Limits) -> Iterator[Iterate]:
-        """One point for each round of SCS, at an ever finer tolerance."""
+        """Yield an iterate after each round of SCS, for this psi and linear objective ``gain``.
+
+        The tolerance is divided by ten whenever SCS meets it.
+        """
         bqp = self._bqp
         x = self._centre[0]
         log_tau = bqp.log_tau(psi)
@@ -125,13 +153,13 @@ class SCS:
         D = (Phi.diagonal() / (x + (1 - x) * np.exp(log_tau))) ** 0.25
         data, cone = self._program(D, log_tau, gain)
         eps = min(limits.tol / 10, 1e-3)
-        for _ in range(_ROUNDS):
+        for _ in range(SCSParams.most_rounds):
             found = scs.SCS(
                 data,
                 cone,
                 eps_abs=eps,
                 eps_rel=0.0,
-                max_iters=_STEPS,
+                max_iters=SCSParams.steps_per_round,
                 scale=self._scale,
                 normalize=False,
                 time_limit_secs=min(max(limits.remaining, 1e-6), 1e9),
@@ -150,14 +178,20 @@ class SCS:
                 eps /= 10
 
     def _iterate(self, found: dict, offset: int, D: Array, psi: Array) -> Iterate:
+        """Convert the solution of SCS to an ``Iterate``.
+
+        ``offset`` is the number of linear constraints, whose duals come before the semidefinite
+        ones.
+        """
         n = self._bqp.n
         free = self._free
         k = int(self._free.sum())
         point = np.append(found["x"], 1.0)
         y = found["y"][offset:]
         Phi = _unpack(y, 2 * n)[:n, :n] * np.outer(D, D)
-        S = _unpack(y[n * (2 * n + 1) :], k) * _BALANCE / self._width**2
-        # Off the diagonal, stationarity says that Phi o R + S = a e' + e a'.
+        S = _unpack(y[n * (2 * n + 1) :], k) * SCSParams.balance / self._width**2
+        # Off the diagonal, stationarity says that Phi o R + S = a e' + e a' for some vector a. Here
+        # Phi and S are the duals of F and U.
         N = (Phi * self._bqp.R)[np.ix_(free, free)] + S
         sums = N.sum(axis=1) - N.diagonal()
         a = (sums - sums.mean()) / max(k - 2, 1) + sums.mean() / (2 * k - 2)
@@ -169,18 +203,19 @@ class SCS:
 
 
 def _scatter(places: Indices, rows: sparse.csr_array, count: int) -> sparse.csr_array:
-    """``count`` rows that are zero, except that ``rows`` stand at ``places``."""
+    """A sparse matrix of ``count`` rows that has ``rows`` at ``places``, and zeros elsewhere."""
     entries = np.ones(len(places)), (places, np.arange(len(places)))
     return sparse.csr_array(entries, shape=(count, len(places))) @ rows
 
 
 def _packing(n: int) -> tuple[Indices, Indices, Array]:
-    """The order and weights in which SCS lists a symmetric matrix."""
+    """The rows, columns and weights with which SCS lists a symmetric matrix as a vector."""
     i, j = np.triu_indices(n)
     return i, j, np.where(i == j, 1.0, np.sqrt(2))
 
 
 def _unpack(packed: Array, n: int) -> Array:
+    """The symmetric matrix of order n that SCS lists at the start of ``packed``."""
     i, j, weight = _packing(n)
     matrix = np.empty((n, n))
     matrix[i, j] = matrix[j, i] = packed[: len(i)] / weight

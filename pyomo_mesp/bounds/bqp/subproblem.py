@@ -1,4 +1,14 @@
-"""Certified solves of the BQP relaxation, or its complement, by any of its solvers."""
+"""Solve the BQP relaxation with any of its solvers, and prove a bound from each iterate.
+
+x is the relaxed choice of s of the n variables, and the matrix X stands for x x'. A *region* holds
+the linear constraints (*rows*), the bounds and the linear objective ``gain`` on z = (x, y), where y
+is the model's other variables. psi is the logarithm of the *scaling*, a vector of parameters of the
+relaxation. Every scaling gives a valid bound, so it is tuned to make the bound low. A *cut* is a
+linear function of x that bounds the criterion from above at every subset. A *certificate* holds a
+cut, the bound that it proves, and the relaxed solution.
+
+The *complement* applies the relaxation to the inverse of the covariance C and to 1 - x.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -21,23 +31,31 @@ from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
 
 
+class BQPSubproblemParams:
+    """The test for a stalled solve.
+
+    Attributes:
+        stall_iterations: After this many iterations without progress, the tolerance is taken to be
+            out of reach.
+    """
+
+    stall_iterations = 30
+
+
 class Engine(Protocol):
-    """A solver of the BQP relaxation. Nothing it says is trusted until a cut confirms it."""
+    """A solver of the BQP relaxation. Its iterates are trusted only through the cuts they give."""
 
     def __init__(self, bqp: BQP, region: Region) -> None: ...
 
     def iterates(self, psi: Array, gain: Array, limits: Limits) -> Iterator[Iterate]:
-        """Ever better points, starting from where the last solve ended."""
-
-
-# Iterations without progress, after which the tolerance is taken to be out of reach.
-_PATIENCE = 30
+        """Yield ever better iterates, starting from where the last solve ended."""
 
 
 class BQPSubproblem:
-    """BQP over a region. Assign to ``gain`` to change the objective between warm-started solves.
+    """The BQP relaxation over a region, for solving at one scaling after another.
 
-    Certificates speak of the original x, also for the complement, whose psi scales the inverse.
+    Assign to ``gain`` to change the linear objective between solves. Certificates are in terms of
+    the original x, even for the complement. The complement's psi scales the inverse of C.
     """
 
     def __init__(
@@ -47,7 +65,7 @@ class BQPSubproblem:
         self.gain = region.gain
         self._complement = complement
         C, self._constant = invert(C) if complement else (C, 0.0)
-        inner = _pin(_mirror(region) if complement else region, limits)
+        inner = _fix_forced(_complemented(region) if complement else region, limits)
         self._sign = np.where(np.arange(region.size) < region.n, -1.0 if complement else 1.0, 1.0)
         self._bqp = BQP(C, inner.s)
         self._masks = fixed_and_free(inner)
@@ -56,7 +74,7 @@ class BQPSubproblem:
 
     @property
     def adapts(self) -> bool:
-        """Whether `solve_saddle` is available."""
+        """Whether the solver can tune psi within its iteration, as ``solve_saddle`` requires."""
         return isinstance(self._engine, ADMM)
 
     def initial_scale(self) -> Array:
@@ -64,7 +82,7 @@ class BQPSubproblem:
         return self._bqp.initial_scale()
 
     def solve(self, psi: Array, limits: Limits) -> tuple[Certificate, Array]:
-        """Maximise at a fixed scaling. Also returns the objective's gradient in psi."""
+        """Maximise at a fixed psi, and return the certificate and the gradient in psi."""
         gain = self._sign * self.gain
         iterates = self._engine.iterates(psi, gain, limits) if self._engine else iter(())
         certificate, slope = self._certify(iterates, psi, limits, None)
@@ -77,49 +95,75 @@ class BQPSubproblem:
         return self._certify(iterates, psi, limits, report)[0]
 
     def floor(self, psi: Array) -> float:
-        """The objective at the last solution and another scaling: no bound there is lower."""
+        """A lower bound on the relaxation's maximum at this psi, or -inf if none is known.
+
+        It is the objective at the last solution, so it is only as reliable as that point is
+        feasible.
+        """
         return -np.inf if self._last is None else self._evaluate(self._last, psi)[0]
 
     def _certify(
-        self, iterates: Iterator[Iterate], psi: Array, limits: Limits, saddle: Report | None
+        self, iterates: Iterator[Iterate], psi: Array, limits: Limits, saddle_report: Report | None
     ) -> tuple[Certificate, Array]:
-        """Follow the iterates until the best cut meets the objective, or a limit is reached."""
+        """Follow the iterates until the best bound meets the objective, or a limit is reached.
+
+        Returns the certificate, and the objective's gradient in psi. ``saddle_report`` is given
+        only when the solver tunes psi too. It then receives each certificate, and the error in psi
+        counts against convergence.
+        """
         region = replace(self.region, gain=self.gain)
         count = None if limits.max_iter is None else max(limits.max_iter, 1)
         points = islice(iterates, count)
-        first = next(points, None) or self._centre(psi)
+        first = next(points, None) or self._average_iterate(psi)
         bound = np.inf
         error = np.inf
-        idle = 0
+        steps_without_progress = 0
         for point in chain([first], points):
-            cut = self._outer(self._bqp.cut(point.dual, point.psi, *self._masks))
+            cut = self._in_original_x(self._bqp.cut(point.dual, point.psi, *self._masks))
             top = maximise(region, cut, limits)
             if self._engine is None and top.z is not None:
                 point = point._replace(z=self._flip(top.z))
-            value, slope, scope = self._evaluate(point, point.psi)
-            idle = 0 if top.bound < bound - limits.tol / 10 else idle + 1
+            value, slope, scaling_error = self._evaluate(point, point.psi)
+            steps_without_progress = (
+                0 if top.bound < bound - limits.tol / 10 else steps_without_progress + 1
+            )
             if point is first or top.bound < bound or self._engine is None:
                 bound = top.bound
                 proof = (cut, point.psi)
             # A point that is not yet feasible can reach the bound by chance.
-            miss = abs(bound - value) + (scope if saddle else 0.0) if value > -np.inf else np.inf
-            miss = max(miss, point.residual / 10)
-            if point is first or miss <= error or idle == 0:
-                idle = 0 if miss < error / 2 else idle
-                error = miss
+            point_error = (
+                abs(bound - value) + (scaling_error if saddle_report else 0.0)
+                if value > -np.inf
+                else np.inf
+            )
+            point_error = max(point_error, point.residual / 10)
+            if point is first or point_error <= error or steps_without_progress == 0:
+                steps_without_progress = 0 if point_error < error / 2 else steps_without_progress
+                error = point_error
                 self._last = point
                 reached = (value, slope)
-            if saddle:
-                saddle(Certificate(bound, value, proof[0], self._flip(point.z), proof[1], False))
-            if error <= limits.tol or limits.expired or bound == -np.inf or idle >= _PATIENCE:
+            if saddle_report:
+                saddle_report(
+                    Certificate(bound, value, proof[0], self._flip(point.z), proof[1], False)
+                )
+            if (
+                error <= limits.tol
+                or limits.expired
+                or bound == -np.inf
+                or steps_without_progress >= BQPSubproblemParams.stall_iterations
+            ):
                 break
         assert self._last is not None
         z = np.clip(self._flip(self._last.z), region.lower, region.upper)
         converged = bool(error <= limits.tol)
         return Certificate(bound, reached[0], proof[0], z, proof[1], converged), reached[1]
 
-    def _centre(self, psi: Array) -> Iterate:
-        """The mean subset: the solution if every x is fixed, and otherwise a last resort."""
+    def _average_iterate(self, psi: Array) -> Iterate:
+        """The average of all the subsets that respect the fixed x, as an iterate.
+
+        It is the solution if every x is fixed. Otherwise it is used when the solver gives no
+        iterate.
+        """
         n = self._bqp.n
         x, X = mean_subset(self._bqp.s, *self._masks)
         try:
@@ -131,7 +175,10 @@ class BQPSubproblem:
         return Iterate(z, X, psi, BQPDual(Phi, np.zeros(n), x, np.ones(n)), residual)
 
     def _evaluate(self, point: Iterate, psi: Array) -> tuple[float, Array, float]:
-        """The objective, its gradient in psi, and about how much a better psi would lower it."""
+        """The objective, its gradient in psi, and about how much a better psi would lower it.
+
+        Where the objective is undefined, they are -inf, zeros and inf.
+        """
         try:
             at = self._bqp.at(point.z[: self._bqp.n], point.X, psi)
         except DomainError:
@@ -141,18 +188,19 @@ class BQPSubproblem:
         return float(value), slope, abs(float(slope @ (at.balanced_scale() - psi)))
 
     def _flip(self, z: Array) -> Array:
+        """For the complement, z with x replaced by 1 - x. Otherwise z as it is."""
         return np.where(self._sign < 0, 1 - z, z)
 
-    def _outer(self, cut: Cut) -> Cut:
-        """The cut in the original x."""
+    def _in_original_x(self, cut: Cut) -> Cut:
+        """Convert the relaxation's cut to the original x, which changes only a complement's cut."""
         if not self._complement:
             return cut
         terms = np.append(cut.slope, (cut.constant, self._constant))
         return Cut(float(terms.sum() + len(terms) * EPS * np.abs(terms).sum()), -cut.slope)
 
 
-def _mirror(region: Region) -> Region:
-    """The same constraints on (e - x, y). The objective is left to the caller."""
+def _complemented(region: Region) -> Region:
+    """The same constraints, written on (1 - x, y). The linear objective is not converted."""
     n = region.n
     sign = np.where(np.arange(region.size) < n, -1.0, 1.0)
     return replace(
@@ -167,10 +215,11 @@ def _mirror(region: Region) -> Region:
     )
 
 
-def _pin(region: Region, limits: Limits) -> Region:
-    """Fix each x that the rows hold at 0 or 1, because solvers crawl without an interior.
+def _fix_forced(region: Region, limits: Limits) -> Region:
+    """The region with each x fixed that its rows force to 0 or 1.
 
-    One LP keeps as many x as it can off both ends. A wrong guess can only loosen the cut.
+    The solvers are very slow without an interior. One linear program keeps as many x as it can away
+    from both 0 and 1, and the others are fixed. A wrong guess can only make the cut weaker.
     """
     if not region.rows:
         return region

@@ -1,8 +1,13 @@
-"""The matrix M of the cluster bound, and the Gram matrix K that it gives.
+"""The *frame* of the cluster bound: a free matrix M, and the Gram matrix K that it gives.
 
-With V = [I, C], a subset picks the columns T, one of two for each variable. For any M = (R'R)^-1
-and K = V' R'R V, this is an identity: 2 ldet C[S,S] = ldet M + ldet K[T,T]. Here column 2 j + v of
-V stands for variable j set to v.
+C is the n by n covariance. V has the columns of I and of C, interleaved so that column 2 j + v
+stands for variable j set to v. A subset S picks one of the two columns for each variable, and T is
+the set of those n columns. For any positive definite M = (R'R)^-1, with K = V' R'R V,
+
+    2 ldet C[S,S] = ldet M + ldet K[T,T].
+
+The bound overestimates ldet K[T,T], and M is tuned to make that estimate tight. The linx bound is
+the case that uses only the diagonal of K.
 """
 
 from typing import NamedTuple
@@ -18,7 +23,14 @@ from pyomo_mesp.support.rounding import EPS, rounding_margin
 
 
 class Frame(NamedTuple):
-    """R is lower triangular, Z = R V, and ``base`` is (1/2) ldet M. K is rounded up."""
+    """One choice of M, with the matrices that follow from it.
+
+    Attributes:
+        R: The lower triangular matrix with M = (R'R)^-1.
+        Z: R V.
+        K: Z'Z, raised to allow for rounding.
+        base: (1/2) ldet M, rounded up.
+    """
 
     V: Array
     R: Array
@@ -28,8 +40,11 @@ class Frame(NamedTuple):
 
     @classmethod
     def of(cls, V: Array, R: Array) -> "Frame":
-        """If each column of Z is off by at most e_j, then for any h > 0 and any n columns,
-        (R V)'(R V) <= (1 + h) Z'Z + (1 + 1/h) n Diag(e^2)."""
+        """Build the frame from V and R. Raises ``DomainError`` if it is singular.
+
+        K is raised as follows. If column j of the computed Z is off by at most e_j, then for any h
+        > 0, on any n columns, (R V)'(R V) <= (1 + h) Z'Z + (1 + 1/h) n Diag(e^2).
+        """
         n = len(R)
         Z = blas.dtrmm(1.0, R, V, lower=1)
         K = np.ascontiguousarray(Z.T @ Z)
@@ -45,7 +60,10 @@ class Frame(NamedTuple):
 
     @classmethod
     def of_linx(cls, C: Array, weights: Array) -> "Frame":
-        """linx's own M, V Diag(weights) V'. ``weights`` has a row for each variable."""
+        """The frame with the linx bound's own M, which is V Diag(weights) V'.
+
+        ``weights`` has a row for each variable, with the weights of its two columns.
+        """
         V = np.stack((np.eye(len(C)), C), axis=2).reshape(len(C), -1)
         stacked = (V * np.sqrt(weights.ravel())).T
         stacked = stacked[np.argsort(-np.abs(stacked).max(axis=1))]
@@ -55,7 +73,7 @@ class Frame(NamedTuple):
         return cls.of(V, solve_triangular(L, np.eye(len(C)), lower=True, check_finite=False))
 
     def moved(self, moments: Array, step: float) -> "Frame":
-        """Tyler's update, M <- V moments V', taken by this share."""
+        """The frame after Tyler's fixed-point update, M <- (1 - step) M + step V moments V'."""
         Z = self.Z
         runs = threads.runs(np.arange(len(Z) + 1), 3e-10 * len(Z) ** 3)
         M = step * np.vstack(threads.spread(lambda rows: Z[rows] @ moments @ Z.T, runs))

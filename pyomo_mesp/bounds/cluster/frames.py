@@ -1,4 +1,13 @@
-"""A frame for each term of a sum, all seen as 2n columns so that their tables add."""
+"""The frames of all the terms of a criterion, laid out on common columns so that they can be added.
+
+The criterion is a weighted sum of terms, most of them log-determinants ldet C[S,S] of the chosen
+subset S. The *frame* of a term (see ``frame.py``) writes it as a constant, ``base``, plus (1/2)
+ldet K[T,T]. Column 2 j + v of K stands for variable j set to v, and T is the n columns that agree
+with S. The frame depends on a free matrix, which Tyler's fixed-point steps improve.
+
+The cluster bound computes its *tables* of conditional variances from these K. It starts from the
+solution x and the log-scaling psi of the linx bound. A *cut* is a linear upper bound in x.
+"""
 
 from typing import NamedTuple
 
@@ -24,17 +33,33 @@ from pyomo_mesp.support.errors import DomainError
 from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
 
-# A setting that seems unlikely still counts this much when neighbours are chosen.
-_UNLIKELY = 0.05
-# Tyler's steps to a first frame, from linx's scaling and from none.
-_STEPS = 3
-_UNSCALED_STEPS = 10
+
+class FrameParams:
+    """The tuning of the first frames, and of the affinity between variables.
+
+    Attributes:
+        probability_floor: This is added to the probability of each setting of a variable when
+            neighbours are chosen, so that unlikely settings still count.
+        scaled_steps: The number of Tyler's steps for a first frame that starts from the linx
+            bound's scaling.
+        unscaled_steps: The number for one that starts with no scaling.
+    """
+
+    probability_floor = 0.05
+    scaled_steps = 3
+    unscaled_steps = 10
 
 
 class Frames(NamedTuple):
-    """``columns`` says where each frame's own lie in its K. The others there are unit vectors.
+    """The frames of a criterion's terms, each embedded in the 2 n columns of the whole problem.
 
-    ``less`` has the matrices whose log-determinants are subtracted, each of order n, and weights.
+    Attributes:
+        parts: The frame of each term.
+        columns: For each frame, the positions of its columns among the 2 n.
+        weights: The weight of each term.
+        K: For each frame, its K padded to order 2 n with the identity.
+        less: The matrices whose log-determinants are subtracted, each of order n, with their
+            weights.
     """
 
     parts: list[Frame]
@@ -45,32 +70,45 @@ class Frames(NamedTuple):
 
     @classmethod
     def of(
-        cls, parts: list[Frame], columns: list[Indices], weights: Array, n: int,
+        cls,
+        parts: list[Frame],
+        columns: list[Indices],
+        weights: Array,
+        n: int,
         less: list[tuple[Subtracted, float]],
-    ) -> "Frames":  # fmt: skip
+    ) -> "Frames":
+        """Build the padded K for these frames, on n variables."""
         K = np.tile(np.eye(2 * n), (len(parts), 1, 1))
-        for own, frame, places in zip(K, parts, columns, strict=True):
-            own[np.ix_(places, places)] = frame.K
+        for padded, frame, places in zip(K, parts, columns, strict=True):
+            padded[np.ix_(places, places)] = frame.K
         return cls(parts, columns, weights, K, less)
 
     @property
     def base(self) -> float:
+        """The weighted sum of the frames' constants, rounded up."""
         bases = self.weights * [frame.base for frame in self.parts]
         return float(bases.sum() + 4 * EPS * np.abs(bases).sum())
 
     def moved(self, moments: list[Array], step: float) -> "Frames":
+        """The frames after one of Tyler's steps, each with its own 2 n by 2 n matrix of moments."""
         triples = zip(self.parts, self.columns, moments, strict=True)
-        parts = [frame.moved(A.take(own, 0).take(own, 1), step) for frame, own, A in triples]
+        parts = [
+            frame.moved(A.take(places, 0).take(places, 1), step) for frame, places, A in triples
+        ]
         return self.of(parts, self.columns, self.weights, self.K.shape[1] // 2, self.less)
 
     def reordered(self, order: Indices) -> "Frames":
+        """The same frames with the variables renumbered, so that ``order[j]`` becomes j."""
         places = np.argsort(order)
-        columns = [2 * places[own >> 1] + (own & 1) for own in self.columns]
+        columns = [2 * places[old_columns >> 1] + (old_columns & 1) for old_columns in self.columns]
         less = [(subtracted.reordered(order), weight) for subtracted, weight in self.less]
         return self.of(self.parts, columns, self.weights, len(order), less)
 
     def stacked(self) -> tuple[Array, Array]:
-        """Matrices and weights whose sum of (weight / 2) ldet K[T,T] is the value less ``base``."""
+        """A stack of matrices K and their weights, with the subtracted terms included.
+
+        The sum of (weight / 2) ldet K[T,T] over the stack is the terms' total minus ``base``.
+        """
         if not self.less:
             return self.K, self.weights
         K = np.tile(np.eye(self.K.shape[1]), (len(self.less), 1, 1))
@@ -78,24 +116,34 @@ class Frames(NamedTuple):
         return np.vstack((self.K, K)), np.append(self.weights, [-2.0 * w for _, w in self.less])
 
     def affinity(self, p: Array) -> Array:
-        """About twice what the bound loses by leaving each pair apart, if x has the means p."""
+        """For each pair of variables, how much the bound gains from making them neighbours.
+
+        The entry is about twice what the bound loses if neither variable is conditioned on the
+        other, when each variable j is chosen with probability p[j].
+        """
         W = np.zeros((len(p), len(p)))
         for K, weight in zip(self.K, self.weights, strict=True):
-            d = (np.column_stack((1.0 - p, p)).ravel() + _UNLIKELY) / K.diagonal()
+            d = (
+                np.column_stack((1.0 - p, p)).ravel() + FrameParams.probability_floor
+            ) / K.diagonal()
             squares = K * K * d
             squares = (squares[:, ::2] + squares[:, 1::2]) * (weight * d[:, None])
             W += squares[::2] + squares[1::2]
         for subtracted, weight in self.less:
-            losses = subtracted.losses() * np.outer(p + _UNLIKELY, 1.0 - p + _UNLIKELY)
+            losses = subtracted.losses() * np.outer(
+                p + FrameParams.probability_floor, 1.0 - p + FrameParams.probability_floor
+            )
             W += 2.0 * weight * (losses + losses.T)
         np.fill_diagonal(W, 0.0)
         return W
 
 
 def first_frames(problem: Residual, linx: Certificate) -> tuple[Residual, Frames]:
-    """linx's own frames for the correlations, and the problem with all else as linear terms.
+    """Build the initial frames from the certificate of the linx bound.
 
-    A term that has no tables has a cut stand in for it.
+    The frames are for the terms' correlation matrices. Returns the problem with everything else
+    moved into its linear objective, and the frames. Everything else means the variances, the
+    constants, and a cut for each term that is not a log-determinant.
     """
     whole = problem.criterion
     n = problem.criterion.n
@@ -134,16 +182,17 @@ def first_frames(problem: Residual, linx: Certificate) -> tuple[Residual, Frames
 
 
 def _first_frame(minors: Minors, x: Array, psi: Array) -> tuple[Frame, Cut]:
-    """One matrix's frame, and what its variances and its constant add."""
+    """The initial frame for one term's correlations, and a cut for its variances and constant."""
     C = minors.C
     x = 1.0 - x if minors.left_out else x
     R, cut = standardised(C)
     weights = np.column_stack((1.0 - x, x))
-    steps = _UNSCALED_STEPS
-    # A difference has a relaxation of its own, whose psi says nothing of linx's scaling.
+    steps = FrameParams.unscaled_steps
+    # A difference of two log-determinants has a relaxation of its own, whose psi is not a scaling
+    # of linx. Its frame starts unscaled.
     if minors.less is None:
         inside, outside = np.exp(-2.0 * psi)
-        steps = _STEPS
+        steps = FrameParams.scaled_steps
         weights = np.column_stack(((1 - x) * outside / C.diagonal(), x * inside * C.diagonal()))
     frame = Frame.of_linx(R, weights)
     for _ in range(steps):

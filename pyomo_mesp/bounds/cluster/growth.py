@@ -1,4 +1,14 @@
-"""Growing the tables by rounds, each with more neighbours, a better frame and a lower bound."""
+"""Grow the cluster bound's tables in rounds, each of which aims to lower the bound.
+
+x marks which s of the n candidates are chosen. Each variable has a *table* (see ``tables.py``),
+with an *entry* for each setting of the variable and its neighbours. The entries are computed from a
+matrix, the *frame*. A round adds neighbours, improves the frame, and *balances* the tables: it
+shifts value between them and updates the multipliers of the linear constraints (*rows*). Balancing
+smooths each maximum at a *temperature*.
+
+A *target* is the value that a subset must beat in order to matter, and the *gap* is the bound minus
+the target.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -15,44 +25,59 @@ from pyomo_mesp.support.errors import DomainError
 from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.results import Cut
 
-# Each entry takes about 300 bytes, links and tries included.
-MOST_ENTRIES = 1_500_000
-# The temperatures at which the multipliers are first found.
-_ANNEALING = 0.3, 0.1, 0.04, 0.02
-# Later ones follow the gap per variable. Above this range smoothing misleads the frame, and below
-# it the tables stop moving.
-_COLDEST = 5e-4
-_WARMEST = 0.01
-_PER_GAP = 0.6
-# The frame's step. It shrinks whenever a round closes under a tenth of the gap, as the frame has
-# then begun to overshoot.
-_FIRST_STEP = 0.5
-_SHRINK = 0.6
-_LEAST_STEP = 0.05
+
+class ClusterGrowthParams:
+    """The size limit of the tables, and the schedules of the temperature and the frame.
+
+    Attributes:
+        most_entries: The most entries in all the tables. Each takes about 300 bytes, including the
+            links between tables and the search's tries.
+        first_temperatures: The temperatures at which the initial tables are balanced, in turn.
+        temperature_per_gap: Each later round's temperature is this times the gap per variable,
+            within the next two limits.
+        least_temperature: Below this, balancing stops making progress.
+        most_temperature: Above this, the smoothing misleads the update of the frame.
+        first_frame_step: The initial step length of the frame's update.
+        frame_step_shrink: The step is multiplied by this whenever a round closes under a tenth of
+            the gap, since the frame has then begun to overshoot.
+        least_frame_step: The step never falls below this.
+    """
+
+    most_entries = 1_500_000
+    first_temperatures = 0.3, 0.1, 0.04, 0.02
+    temperature_per_gap = 0.6
+    least_temperature = 5e-4
+    most_temperature = 0.01
+    first_frame_step = 0.5
+    frame_step_shrink = 0.6
+    least_frame_step = 0.05
 
 
 class Growth:
-    """Starts from linx's certificate for the same problem.
+    """The tables of one problem as they grow. They start from its linx bound, ``linx``.
 
     Attributes:
-        order: The problem's variable at each place of the tables.
-        bound: The latest, for the subsets that beat every target so far.
-        children: Rows of such bounds with each variable out, and with it in.
+        order: The problem's variable at each position of the tables.
+        bound: The latest upper bound, for the subsets that beat every target so far.
+        children: Such bounds with each variable out (row 0) and in (row 1).
         exhausted: Whether the tables can grow no further.
-        refines: Whether they start from linx's own bound. Tables from below start far above it.
+        refines: Whether the tables start at the bound of ``linx``. They start far above it if the
+            criterion subtracts a log-determinant.
     """
 
     def __init__(self, problem: Residual, linx: Certificate, order: Indices | None = None) -> None:
-        (problem, frame), n = first_frames(problem, linx), len(problem.gain)
+        n = len(problem.gain)
+        problem, frame = first_frames(problem, linx)
         x = np.clip(linx.z[:n], 1e-3, 1.0 - 1e-3)
         if order is None:
-            # Slacks come last, where the others have settled them.
-            idle = np.ones(n, bool)
+            # Variables that are in no term, such as the slacks of a variable subset size, come
+            # last. By then the others have determined them.
+            in_no_term = np.ones(n, bool)
             W = frame.affinity(x)
             for term in Additive.of(problem.criterion).terms:
-                idle[term.variables] = False
-            own = (~idle).nonzero()[0]
-            order = np.append(own[spatial_order(W[np.ix_(own, own)])], idle.nonzero()[0])
+                in_no_term[term.variables] = False
+            used = (~in_no_term).nonzero()[0]
+            order = np.append(used[spatial_order(W[np.ix_(used, used)])], in_no_term.nonzero()[0])
         self.order = order
         self.refines = not frame.less
         self.tables = tables = ClusterTables(
@@ -60,11 +85,11 @@ class Growth:
         )
         self._conflicts = _conflicts(tables)
         self._enlarge(8 * n)
-        for tau in _ANNEALING:
+        for tau in ClusterGrowthParams.first_temperatures:
             tables.balance(tau, 10)
         self.bound = tables.bound
         self.exhausted = False
-        self._step = _FIRST_STEP
+        self._step = ClusterGrowthParams.first_frame_step
         self.children = np.full((2, n), np.inf)
 
     @property
@@ -72,20 +97,29 @@ class Growth:
         return len(self.tables)
 
     def cut(self) -> Cut:
-        """On the entropy plus the problem's linear terms. No round may have had a target."""
-        own = self.tables.tightened(8).cut()
-        return Cut(own.constant, own.slope[np.argsort(self.order)])
+        """A linear upper bound in x on the criterion plus the problem's linear terms.
+
+        It is valid only if no round has had a target, since a target drops entries.
+        """
+        in_table_order = self.tables.tightened(8).cut()
+        return Cut(in_table_order.constant, in_table_order.slope[np.argsort(self.order)])
 
     @property
     def x(self) -> Array:
+        """The relaxed solution, in the problem's own order of the variables."""
         return self.tables.p[np.argsort(self.order)]
 
     def _enlarge(self, most: float, prune: bool = False) -> bool:
-        """False if the rows leave a table empty."""
+        """Add neighbours, up to ``most`` entries in all, and recompute the entries and links.
+
+        With ``prune``, entries that violate a row are dropped. Returns False if that would leave a
+        table empty, which means that no subset is left.
+        """
         tables = self.tables
         W = tables.frame.affinity(tables.p)
         if prune:
-            # Two that exclude each other are as close as two can be.
+            # Two variables that cannot both be chosen should be neighbours, so that the entries
+            # which choose both can be dropped.
             W[self._conflicts] += np.outer(tables.p + 0.05, tables.p + 0.05)[self._conflicts]
         self.exhausted = not tables.grow(W, most)
         if prune and len(tables.problem.b) and not tables.keep(tables.feasible()):
@@ -95,35 +129,52 @@ class Growth:
         return True
 
     def advance(self, gap: float, limits: Limits, target: float | None = None) -> None:
-        """One round, at a temperature that suits this gap. With a target, entries that cannot
-        beat it or that break a row are dropped. The tables are valid wherever a limit stops it."""
+        """Run one round, at a temperature that suits this gap.
+
+        With a target, entries that cannot beat it or that violate a row are dropped. The tables
+        stay valid if a limit cuts the round short.
+        """
         tables = self.tables
         before = self.bound
         prune = target is not None
-        if not self._enlarge(min(2 * len(tables), MOST_ENTRIES), prune):
-            self.bound, self.children = -np.inf, np.full_like(self.children, -np.inf)
+        if not self._enlarge(min(2 * len(tables), ClusterGrowthParams.most_entries), prune):
+            self.bound = -np.inf
+            self.children = np.full_like(self.children, -np.inf)
             return
-        tau = float(np.clip(_PER_GAP * gap / tables.n, _COLDEST, _WARMEST))
+        tau = float(
+            np.clip(
+                ClusterGrowthParams.temperature_per_gap * gap / tables.n,
+                ClusterGrowthParams.least_temperature,
+                ClusterGrowthParams.most_temperature,
+            )
+        )
         tables.balance(tau, 4)
         if not limits.expired:
             tables.move_frame(self._step)
-        for cooler, passes in ((tau, 8), (0.4 * tau, 6)):
+        for temperature, passes in ((tau, 8), (0.4 * tau, 6)):
             if not limits.expired:
-                tables.balance(cooler, passes)
+                tables.balance(temperature, passes)
         maxima = tables.maxima(ceilings := tables.ceilings())
-        self.children, self.bound = maxima[:, np.argsort(self.order)], float(maxima.max(0).min())
+        self.children = maxima[:, np.argsort(self.order)]
+        self.bound = float(maxima.max(0).min())
         if np.isnan(self.bound):
             raise DomainError("the cluster tables have broken down")
         if self.bound > before - 0.1 * gap:
-            self._step = max(_SHRINK * self._step, _LEAST_STEP)
+            self._step = max(
+                ClusterGrowthParams.frame_step_shrink * self._step,
+                ClusterGrowthParams.least_frame_step,
+            )
         if target is not None and self.bound > target:
             tables.keep(ceilings > target)
             tables.link(None)
-        self.exhausted |= len(tables) > 0.9 * MOST_ENTRIES
+        self.exhausted |= len(tables) > 0.9 * ClusterGrowthParams.most_entries
 
 
 def _conflicts(tables: ClusterTables) -> tuple[np.ndarray, ...]:
-    """The pairs that each take over half of some row's room when they are chosen."""
+    """The pairs of variables that cannot both be chosen, as two arrays of indices.
+
+    These are the pairs in which each takes over half of the room in the same row.
+    """
     first, row, amount, room = tables.usage
     choice = np.repeat(np.arange(2 * tables.n), np.diff(first))
     heavy = (choice % 2 == 1) & (2 * amount > room[row]) & (row > 1)

@@ -1,4 +1,8 @@
-"""An order of the links in which threads can pass messages without touching the same table."""
+"""Schedule the messages between the cluster bound's tables so that threads do not collide.
+
+A *link* joins two tables, and passing a message along it changes both. So the links are divided
+into *stages* that run one after another. Within a stage, no table has links on two threads.
+"""
 
 import numpy as np
 
@@ -6,10 +10,11 @@ from pyomo_mesp.support.arrays import Indices
 
 
 def stages(ends: Indices, costs: Indices, n: int, threads: int) -> list[list[Indices]]:
-    """The links by stage and by thread. Within a stage, no table has links on two threads.
+    """Divide the links, and return for each stage a list with each thread's link numbers.
 
-    The first stage cuts the n tables into runs, which leaves few links between two of them. Each
-    later one takes as many of those that are left as it can.
+    ``ends`` has the two tables of each link, and ``costs`` has its work. The first stage cuts the n
+    tables into one consecutive run for each thread, and takes the links within a run, which are
+    most of them. Each later stage greedily takes as many of the remaining links as it can.
     """
     if threads == 1 or not len(ends):
         return [[np.arange(len(ends))]]

@@ -1,10 +1,21 @@
-"""A table for each variable, whose entries add up to an over-estimate of any subset's value.
+"""The cluster bound's tables, whose entries add up to an overestimate of any subset's value.
 
-Conditioning on less can only raise a variance, so ldet K[T,T] <= sum_i log var(T_i | T_N(i)), where
-N(i) holds some of the variables before i. Table i lists that term for the settings of i and N(i),
-less the like term of any log-determinant that is subtracted, which is conditioned on more.
-Value may be shifted between tables, and between them and the rows' multipliers. Each table's
-greatest entry is kept at 0, so the constant that is left is the bound.
+x marks which s of the n candidates are chosen. The *frame* (see ``frames.py``) writes a subset's
+value as a constant plus (1/2) ldet K[T,T], where T_i is the column of K for the 0/1 setting of
+variable i. Conditioning on less can only raise a variance, so
+
+    ldet K[T,T] <= sum_i log var(T_i | T_N(i)),
+
+where the *neighbours* N(i) are some of the variables before i. The *cluster* of i is i and N(i).
+Table i has an *entry* with that term for each setting of the cluster. If the criterion subtracts a
+log-determinant, the entry also subtracts a like term, which is conditioned on more.
+
+Tables that share variables may be *linked*. Any function of the shared variables may be added to
+one and subtracted from the other without changing any subset's total. Value is likewise shifted
+between the tables and the multipliers of the linear constraints (*rows*). Each table's greatest
+entry is kept at 0, so the constant that is left is the bound.
+
+The *affinity* W of two variables estimates how much the bound gains from making them neighbours.
 """
 
 from collections.abc import Callable
@@ -26,24 +37,40 @@ from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
 from pyomo_mesp.support.work import charge
 
-# A setting is the bits of a 32-bit integer.
+
+class ClusterTableParams:
+    """The tuning of the tables.
+
+    Attributes:
+        links_per_table: The number of links that each table chooses. With fewer the tables do not
+            come to agree, and more only cost time.
+        draws: The number of settings that are sampled from each table to update the frame.
+        most_new_neighbours: The most neighbours that a table gains in one call of ``grow``.
+        chunk_size: The number of entries that are transformed at a time, which fits in the cache.
+    """
+
+    links_per_table = 4
+    draws = 32
+    most_new_neighbours = 4
+    chunk_size = 2**16
+
+
+# The most variables in a cluster, since a setting is stored in the bits of a signed 32-bit integer.
 WIDEST = 31
-# Links that each table chooses. Fewer leave the tables disagreeing, and more only cost time.
-_LINKS = 4
-# Settings drawn from each table to move the frame, and variables that one may gain at a time.
-_DRAWS = 32
-_GAINED = 4
-_PIECE = 2**16
 
 
 class ClusterTables:
-    """The layout of the arrays is described in ``kernels/entries.py``.
+    """The tables of all the variables.
+
+    ``compiled/entries.py`` describes the arrays ``members``, ``sizes``, ``starts`` and ``masks``,
+    which say which setting of which cluster each entry is for.
 
     Attributes:
-        local: Each entry's log-variance.
-        values: The same with all that has been shifted.
-        p: The soft marginals of x.
-        duals: The multipliers of the cardinality, then of the rows.
+        local: Each entry's term from the log variances alone.
+        values: Each entry's value, including the linear objective and everything shifted.
+        p: The relaxed x: each variable's probability of being chosen, as ``balance`` estimates it.
+        duals: The multipliers of the constraint sum(x) = s, and then of the rows.
+        usage: The same constraints as resources, for testing whether an entry violates one.
     """
 
     def __init__(self, problem: Residual, frame: Frames, x: Array) -> None:
@@ -64,38 +91,50 @@ class ClusterTables:
         self._constant = problem.offset
         self._rounding = 0.0
         self.fill()
-        self._charge(np.eye(1, len(self.duals))[0] * np.sort(np.diff(self.values)[::2])[-problem.s])
+        self._set_duals(
+            np.eye(1, len(self.duals))[0] * np.sort(np.diff(self.values)[::2])[-problem.s]
+        )
 
     @property
     def bound(self) -> float:
+        """The upper bound that the tables prove, including the allowance for rounding."""
         return self.frame.base + self._constant + float(self.duals @ self._sides) + self._rounding
 
     def __len__(self) -> int:
         return len(self.masks)
 
     def _each(self, values: Array) -> Array:
+        """Expand one value for each table to one for each entry."""
         return np.repeat(values, np.diff(self.starts))
 
-    def _by_tables(self, each: float, kernel: Callable[..., Any], *arguments: Any) -> list[Any]:
-        """Run a kernel over all the tables, on threads if ``each`` entry's work makes that pay."""
-        runs = threads.runs(self.starts, each * len(self))
-        return threads.spread(
-            lambda run: kernel(*arguments, self.starts, run.start, run.stop), runs
-        )
+    def _by_tables(
+        self, work_per_entry: float, loop: Callable[..., Any], *arguments: Any
+    ) -> list[Any]:
+        """Run a compiled loop over all the tables, using threads if there is enough work.
 
-    def _by_links(self, kernel: Callable[..., None], *arguments: Any, forward: bool = True) -> None:
+        Returns the loop's result for each run of consecutive tables.
+        """
+        runs = threads.runs(self.starts, work_per_entry * len(self))
+        return threads.spread(lambda run: loop(*arguments, self.starts, run.start, run.stop), runs)
+
+    def _by_links(self, loop: Callable[..., None], *arguments: Any, forward: bool = True) -> None:
+        """Run a compiled loop over all the links, in stages whose threads share no table."""
         for stage in self._stages if forward else reversed(self._stages):
-            threads.spread(partial(kernel, *arguments), stage)
+            threads.spread(partial(loop, *arguments), stage)
 
     def _centre(self, additions: int = 1) -> None:
-        """``additions`` counts those that each entry has had since the last time."""
+        """Move each table's greatest entry into the constant, and allow for rounding.
+
+        ``additions`` is the number of floating-point additions that each entry has had since the
+        last call.
+        """
         tops, sizes = np.empty((2, self.n))
         self._by_tables(2e-9, entries.centre, self.values, tops, sizes)
         self._constant += float(tops.sum())
         self._rounding += EPS * ((additions + 2) * float(sizes.sum()) + 2 * abs(self._constant))
 
-    def _charge(self, duals: Array) -> None:
-        """Move to these multipliers."""
+    def _set_duals(self, duals: Array) -> None:
+        """Adopt these multipliers, and adjust the entries so that the bound stays valid."""
         change = duals - self.duals
         self.duals = duals
         self.values -= self._each(change @ self._A) * (self.masks & 1)
@@ -104,7 +143,7 @@ class ClusterTables:
         self._centre()
 
     def fill(self) -> None:
-        """Bring the log-variances up to date with the clusters and the frame."""
+        """Recompute the entries' log variances after a change to the clusters or the frame."""
         local = np.zeros(len(self))
         layout = (self.members, self.sizes, self.masks)
         for K, weight in zip(self.frame.K, self.frame.weights, strict=True):
@@ -117,10 +156,13 @@ class ClusterTables:
         charge(1e-3 + 5e-8 * self.n**2 + 1e-7 * len(self) * len(self.frame.K))
 
     def grow(self, W: Array, most: float) -> bool:
-        """Add the neighbours of most affinity per entry, up to this many entries in all."""
+        """Add the neighbours with most affinity per new entry, up to ``most`` entries in all.
+
+        Returns whether any were added. Call ``fill`` and ``link`` afterwards.
+        """
         G = np.tril(W, -1)
         rows = np.arange(self.n)[:, None]
-        steps = np.arange(min(_GAINED, self.n))
+        steps = np.arange(min(ClusterTableParams.most_new_neighbours, self.n))
         G[rows, self.members] = 0.0
         best = np.argpartition(-G, steps, axis=1)[:, steps]
         costs = np.diff(self.starts)[:, None] << steps
@@ -134,41 +176,51 @@ class ClusterTables:
         return bool(taken.any())
 
     def _add(self, new: Indices, taken: Mask) -> None:
+        """Add variable ``new[i]`` to cluster i wherever ``taken[i]``, doubling its entries."""
         places = np.arange(WIDEST)
         bits = ((self.members > new[:, None]) & (places < self.sizes[:, None])).sum(axis=1)
         starts = np.append(0, (np.diff(self.starts) << taken).cumsum())
         masks, source = np.empty((2, starts[-1]), np.int32)
         entries.insert_bits(self.starts, self.masks, np.where(taken, bits, -1), masks, source)
-        self.starts, self.masks, self.sizes = starts, masks, self.sizes + taken
-        self.values, self.local = self.values[source], self.local[source]
+        self.starts = starts
+        self.masks = masks
+        self.sizes = self.sizes + taken
+        self.values = self.values[source]
+        self.local = self.local[source]
         self.members = np.take_along_axis(
             self.members, places - (taken[:, None] & (places > bits[:, None])), 1
         )
         self.members[taken, bits[taken]] = new[taken]
 
     def keep(self, kept: Mask) -> bool:
-        """Drop the other entries, which unlinks the tables. False if that would empty one."""
+        """Drop the entries that are not ``kept``. Call ``link`` afterwards.
+
+        If that would leave a table empty, nothing is dropped and the result is False.
+        """
         counts = np.add.reduceat(kept, self.starts[:-1])
         if counts.all():
             self.starts = np.append(0, counts.cumsum())
-            self.masks, self.values, self.local = (
-                self.masks[kept],
-                self.values[kept],
-                self.local[kept],
-            )
+            self.masks = self.masks[kept]
+            self.values = self.values[kept]
+            self.local = self.local[kept]
         return bool(counts.all())
 
     def feasible(self) -> Mask:
-        """The entries that break no row by themselves."""
+        """A mask of the entries whose settings do not by themselves violate a row."""
         kept = np.ones(len(self), bool)
         entries.check_rows(self.members, self.sizes, self.starts, self.masks, *self.usage, kept)
         return kept
 
     def link(self, W: Array | None) -> None:
-        """Choose the links by this affinity, or keep them; and find the entries that agree."""
+        """Choose the links by the affinity W, or keep the present links if W is None.
+
+        Then find, for each link, which entries of its two tables agree on their shared variables.
+        """
         if W is not None:
             W = W + np.diag(W.max(axis=1) / 2 + 1e-12)
-            overlaps = np.triu(links.choose_links(self.members, self.sizes, W, _LINKS))
+            overlaps = np.triu(
+                links.choose_links(self.members, self.sizes, W, ClusterTableParams.links_per_table)
+            )
             self._ends = np.ascontiguousarray(np.argwhere(overlaps))
             self._shared = overlaps[overlaps > 0].astype(float)
         lengths = np.diff(self.starts)[self._ends].ravel()
@@ -178,8 +230,8 @@ class ClusterTables:
         self._links = self.starts, self._ends, offsets, ids, widths
 
         def number(run: slice) -> None:
-            own = self.starts, self._ends[run], offsets[run], ids, widths[run]
-            links.number_settings(self.members, self.sizes, self.masks, *own)
+            link_arrays = self.starts, self._ends[run], offsets[run], ids, widths[run]
+            links.number_settings(self.members, self.sizes, self.masks, *link_arrays)
 
         threads.spread(number, threads.runs(np.append(offsets[:, 0], len(ids)), 1e-8 * len(ids)))
         costs = lengths.reshape(-1, 2).sum(axis=1)
@@ -188,7 +240,12 @@ class ClusterTables:
         self._degrees = np.array([np.bincount(side, minlength=self.n) for side in self._ends.T])
 
     def balance(self, tau: float, passes: int) -> None:
-        """Match the marginals of the weights exp(table / tau), and move the multipliers."""
+        """Lower the bound by passing messages along the links and updating the multipliers.
+
+        Each table is treated as the distribution proportional to exp(values / tau), at the
+        temperature tau. A pass makes linked tables agree on the marginals of their shared
+        variables, and takes a Newton step in the multipliers.
+        """
         A = self._A
         duals = self.duals.copy()
         places = np.append(0, self._links[-1].cumsum())
@@ -196,36 +253,41 @@ class ClusterTables:
         factors = np.ones(places[-1])
         floor = np.log(messages.TINY)
         totals, tilt = np.empty((2, self.n))
-        weights = self._weights = _mapped(lambda v: np.exp(np.maximum(v / tau, floor)), self.values)
+        weights = self._weights = _map_in_chunks(
+            lambda v: np.exp(np.maximum(v / tau, floor)), self.values
+        )
         linked = (*self._links, places)
-        own = (weights, self.masks, self.p, totals)
-        for turn in range(passes):
-            odd = bool(turn & 1)
+        table_arrays = (weights, self.masks, self.p, totals)
+        for pass_number in range(passes):
+            odd = bool(pass_number & 1)
             self._by_links(messages.match_marginals, weights, *linked, factors, odd, forward=odd)
-            self._by_tables(1e-9, messages.means, *own)
+            self._by_tables(1e-9, messages.means, *table_arrays)
             messages.price(self.p, *rows, tau, tilt)
-            self._by_tables(1e-9, messages.reweigh, *own, tilt)
+            self._by_tables(1e-9, messages.reweigh, *table_arrays, tilt)
         self._by_links(
-            messages.send, self.values, *linked, _mapped(lambda v: tau * np.log(v), factors)
+            messages.send, self.values, *linked, _map_in_chunks(lambda v: tau * np.log(v), factors)
         )
         self._centre(2 * int(self._degrees.max(initial=0)))
-        self._charge(duals)
+        self._set_duals(duals)
         charge(5e-4 + 2e-9 * (passes + 3) * len(self._links[3]))
 
     def move_frame(self, step: float) -> None:
-        """Fit M to the settings that the last ``balance`` found likely."""
-        given = self._weights, _DRAWS, self.members, self.sizes, self.masks
-        parts = (self._by_tables(1e-7, entries.residual_moments, K, *given) for K in self.frame.K)
-        moments = [sum(own[1:], own[0]) for own in parts]
+        """Refit the frame to the settings that the last ``balance`` found likely."""
+        arguments = self._weights, ClusterTableParams.draws, self.members, self.sizes, self.masks
+        parts = (
+            self._by_tables(1e-7, entries.residual_moments, K, *arguments) for K in self.frame.K
+        )
+        moments = [sum(by_thread[1:], by_thread[0]) for by_thread in parts]
         self.frame = self.frame.moved(moments, step)
         charge(len(moments) * self.n * (2e-5 + 7e-10 * self.n**2))
         self.fill()
 
     def tightened(self, passes: int, to_the_front: bool = False) -> "ClusterTables":
-        """A copy after passes of max-marginals, which remove what smoothing left in the bound.
+        """A copy after passes that exchange max-marginals between linked tables.
 
-        ``to_the_front`` ends by giving all that can be moved to the earliest tables, where a search
-        meets it soonest.
+        These remove the slack that the smoothing in ``balance`` leaves in the bound. With
+        ``to_the_front``, a last pass moves as much as possible to the earliest tables, where a
+        depth-first search meets it soonest.
         """
         other = copy(self)
         other.values = self.values.copy()
@@ -233,22 +295,27 @@ class ClusterTables:
         return other
 
     def _tighten(self, passes: int, to_the_front: bool) -> None:
-        for turn in range(passes + to_the_front):
-            side = 1 if turn == passes else (passes - turn) % 2
-            own = self._ends[:, side]
-            shares = 1.0 / self._degrees.max(axis=0)[own]
-            if turn == passes:
-                shares = self._shared**4 / np.bincount(own, self._shared**4)[own]
-            order = np.argsort(own * (1 - 2 * side), kind="stable")
+        """Do the passes of ``tightened`` in place, in alternating directions."""
+        for pass_number in range(passes + to_the_front):
+            side = 1 if pass_number == passes else (passes - pass_number) % 2
+            senders = self._ends[:, side]
+            shares = 1.0 / self._degrees.max(axis=0)[senders]
+            if pass_number == passes:
+                shares = self._shared**4 / np.bincount(senders, self._shared**4)[senders]
+            order = np.argsort(senders * (1 - 2 * side), kind="stable")
             messages.gather(self.values, *self._links, order, side, shares)
             self._centre(4 * int(self._degrees.max(initial=0)))
             charge(1e-4 + 3e-9 * len(self._links[3]))
 
     def ceilings(self) -> Array:
-        """For each entry, a bound on the subsets that use it, from a spanning tree of the links."""
+        """For each entry, an upper bound on the subsets that agree with it.
+
+        The bounds come from dynamic programming on a spanning tree of the links.
+        """
         n = self.n
         a, b = self._ends.T
-        # A further vertex joins the parts of a forest.
+        # The links may not connect all the tables. An extra vertex n, joined to every table, makes
+        # one tree of the forest.
         ends = np.append(a, np.arange(n)), np.append(b, np.full(n, n))
         # SciPy 1.16 takes only 32-bit indices here.
         ends = ends[0].astype(np.int32), ends[1].astype(np.int32)
@@ -262,31 +329,39 @@ class ClusterTables:
         return found + (self.bound + 8 * n * EPS * messages.DEPTH)
 
     def maxima(self, values: Array) -> Array:
-        """For each variable, the greatest of its table's values with it out, and with it in."""
-        own = (np.where(self.masks & 1 == v, values, -np.inf) for v in (0, 1))
-        return np.array([np.maximum.reduceat(side, self.starts[:-1]) for side in own])
+        """Each table's maximum of ``values`` with its own variable out (row 0) and in (row 1)."""
+        by_setting = (np.where(self.masks & 1 == v, values, -np.inf) for v in (0, 1))
+        return np.array([np.maximum.reduceat(side, self.starts[:-1]) for side in by_setting])
 
     def cut(self) -> Cut:
-        """A cut on ``ldet C[S,S] + gain @ x + offset``, if no entry has been dropped."""
+        """A linear upper bound in x on the criterion plus the problem's linear objective.
+
+        It is valid only if no entry has been dropped.
+        """
         outside, inside = self.maxima(self.values)
         rounding = self._rounding + 4 * self.n * EPS * float(np.abs(outside + inside).sum())
         constant = self.frame.base + self._constant + float(outside.sum()) + rounding
         return Cut(constant, inside - outside + self.duals @ self._A)
 
 
-def _mapped(function: Callable[[Array], Array], values: Array) -> Array:
-    """A function of each value, in pieces that stay in the cache and that threads can share."""
+def _map_in_chunks(function: Callable[[Array], Array], values: Array) -> Array:
+    """Apply an elementwise function, in chunks that fit in the cache and that threads share."""
     found = np.empty_like(values)
 
     def piece(low: int) -> None:
-        found[low : low + _PIECE] = function(values[low : low + _PIECE])
+        found[low : low + ClusterTableParams.chunk_size] = function(
+            values[low : low + ClusterTableParams.chunk_size]
+        )
 
-    threads.spread(piece, range(0, len(values), _PIECE))
+    threads.spread(piece, range(0, len(values), ClusterTableParams.chunk_size))
     return found
 
 
 def _usage(problem: Residual) -> Usage:
-    """The cardinality, as two rows, and the others. Choice 2 j + v sets variable j to v."""
+    """The problem's constraints as resources that the variables' settings use up.
+
+    The first two rows are sum(x) <= s and sum(x) >= s. Choice 2 j + v sets variable j to v.
+    """
     n = len(problem.gain)
     ones = np.ones((1, len(problem.gain)))
     A = sparse.vstack((ones, -ones, problem.A), "coo")

@@ -1,1 +1,5 @@
-"""The outer optimisers of the scaling: the paper's re-solve loop, and the saddle point."""
+"""Optimisers of the scaling, the vector of free parameters that is tuned to lower a bound.
+
+``resolve.py`` solves the relaxation anew at each scaling. The other files move the scaling inside
+the Newton iteration, towards a saddle point.
+"""

@@ -1,4 +1,10 @@
-"""Which relaxations have kinks in their scaling, and the saddle-point method that serves each."""
+"""Choose the optimiser of the scaling for the spectral and NLP bounds.
+
+psi is the logarithm of the *scaling*, a vector of parameters of the relaxation. Every scaling gives
+a valid bound, so it is tuned to make the bound low. These two bounds depend on eigenvalues, and so
+have *kinks*: values of psi at which they are not differentiable. A ``Mirror`` is the complement of
+a relaxation, which evaluates it at 1 - x in place of the choices x.
+"""
 
 from pyomo_mesp.bounds.scaling.nlp import NLPSaddle
 from pyomo_mesp.bounds.scaling.spectral import SpectralSaddle
@@ -12,7 +18,7 @@ from pyomo_mesp.support.arrays import Array
 
 
 def has_kinks(relaxation: Relaxation) -> bool:
-    """Whether it is a spectral or an NLP bound, or has one as a term."""
+    """Whether this is a spectral or NLP bound, the complement of one, or a sum that has one."""
     if isinstance(relaxation, Mirror):
         return has_kinks(relaxation.inner)
     if isinstance(relaxation, Summed):
@@ -21,7 +27,10 @@ def has_kinks(relaxation: Relaxation) -> bool:
 
 
 def kinked_saddle(relaxation: Relaxation, psi: Array) -> RelaxedObjective:
-    """The objective that g-scales one term that has kinks, from psi."""
+    """The objective for Newton's method that tunes every entry of psi, starting from this psi.
+
+    The relaxation must be a single spectral or NLP bound, or a complement of one.
+    """
     inner = relaxation
     sign = 1.0
     while isinstance(inner, Mirror):
@@ -38,7 +47,7 @@ def kinked_saddle(relaxation: Relaxation, psi: Array) -> RelaxedObjective:
 
 
 def _with_inner(relaxation: Relaxation, inner: Relaxation) -> Relaxation:
-    """The same complements, taken of another relaxation."""
+    """A copy of the relaxation's nested ``Mirror`` wrappers, around ``inner`` instead."""
     if isinstance(relaxation, Mirror):
         return Mirror(_with_inner(relaxation.inner, inner), relaxation.constant)
     return inner

@@ -1,8 +1,13 @@
-"""The paper's outer loop: tune the scaling by solving the relaxation again and again.
+"""Tune the scaling by solving the relaxation again and again, as Chen, Fampa and Lee do.
 
-The bound z(psi) has the objective's partial gradient in psi as its gradient, so each solve
-yields a value and a slope. Ordinary scaling takes Newton steps along e, with the second
-derivative from successive slopes. Generalized scaling goes on from there with BFGS.
+psi is the logarithm of the *scaling*, a vector of parameters of the relaxation. Every scaling gives
+a valid bound, so it is tuned to make the bound low. The bound z(psi) is the relaxation's maximum at
+psi. Its gradient is the objective's partial gradient in psi at the solution, so each solve gives a
+value and a gradient. A solve also gives a *certificate*, which is a proven bound.
+
+*Ordinary* scaling moves psi only along the all-ones vector e. It takes Newton steps, with the
+second derivative estimated from successive slopes. *Generalized* scaling continues from there with
+BFGS on all the entries.
 """
 
 from dataclasses import replace
@@ -15,30 +20,46 @@ from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError
 from pyomo_mesp.support.limits import Limits
 
-# The largest move of any entry of psi in one step.
-_REACH = 2.0
+
+class ResolveParams:
+    """The limit on a step.
+
+    Attributes:
+        longest_move: The limit on the move of any entry of psi in a Newton step, or in the first
+            trial of a line search.
+    """
+
+    longest_move = 2.0
 
 
-class Subproblem(Protocol):
-    """A relaxation over a region, which warm-starts each solve from the one before."""
+class ScalingSubproblem(Protocol):
+    """A relaxation with its constraints, which starts each solve from the last solution."""
 
     def solve(self, psi: Array, limits: Limits) -> tuple[Certificate, Array]:
-        """Maximise at a fixed scaling. Also returns the objective's gradient in psi."""
+        """Maximise at a fixed psi, and return the certificate and the gradient in psi."""
 
 
-class _Stop(Exception):
-    """A limit was reached."""
+class _LimitReached(Exception):
+    """Raised when the time or the allowed number of solves has run out."""
 
 
-class _Run:
-    """Counts the solves and keeps the best bound."""
+class _ScalingRun:
+    """The state of one tuning run. It solves at the initial psi when it is created.
 
-    def __init__(self, subproblem: Subproblem, psi: Array, limits: Limits, report: Report) -> None:
+    Attributes:
+        best: The certificate with the lowest bound so far.
+        psi, value, slope: The current psi, and the relaxation's maximum and its gradient there.
+        inner: The limits for each solve, which have a finer tolerance.
+    """
+
+    def __init__(
+        self, subproblem: ScalingSubproblem, psi: Array, limits: Limits, report: Report
+    ) -> None:
         self.subproblem = subproblem
         self.limits = limits
         self.report = report
         self.inner = replace(limits, tol=limits.tol / 10)
-        self.left = limits.iterations(1000)
+        self.solves_left = limits.iterations(1000)
         self.best, slope = subproblem.solve(psi, self.inner)
         self.psi = psi
         self.value = self.best.value
@@ -46,9 +67,13 @@ class _Run:
         report(self.best)
 
     def solve(self, psi: Array) -> tuple[float, Array]:
-        if self.left <= 0 or self.limits.expired:
-            raise _Stop
-        self.left -= 1
+        """Solve at psi, update ``best``, and return the value and its gradient in psi.
+
+        The value is inf if the relaxation is undefined at psi.
+        """
+        if self.solves_left <= 0 or self.limits.expired:
+            raise _LimitReached
+        self.solves_left -= 1
         try:
             certificate, slope = self.subproblem.solve(psi, self.inner)
         except DomainError:
@@ -60,35 +85,39 @@ class _Run:
 
 
 def resolve(
-    subproblem: Subproblem,
+    subproblem: ScalingSubproblem,
     scaling: str,
     psi: Array,
     limits: Limits,
     report: Report,
 ) -> Certificate:
-    """The best bound met on the way from ``psi``, so never worse than the bound at ``psi``.
+    """Tune the scaling from ``psi``, and return the certificate with the lowest bound found.
 
-    ``scaling`` is "ordinary", "generalized" or "double"; anything else holds psi fixed.
+    That bound is never worse than the one at ``psi``. ``scaling`` is "ordinary", "generalized" or
+    "double", and the last two are treated alike. Anything else holds psi fixed.
     """
     if scaling not in ("ordinary", "generalized", "double"):
         certificate, _ = subproblem.solve(psi, limits)
         report(certificate)
         return certificate
-    run = _Run(subproblem, psi, limits, report)
+    run = _ScalingRun(subproblem, psi, limits, report)
     if not np.isfinite(run.value):
         return run.best
     try:
         settled = _newton(run)
         if scaling != "ordinary":
             settled = _bfgs(run)
-    except _Stop:
+    except _LimitReached:
         settled = False
     best = run.best
     return replace(best, converged=settled and abs(best.bound - best.value) <= limits.tol)
 
 
-def _newton(run: _Run) -> bool:
-    """Find the zero of the increasing function z'(t) along psi + t e, keeping a bracket."""
+def _newton(run: _ScalingRun) -> bool:
+    """Minimise z(psi + t e) over t, and return whether that converged.
+
+    The derivative increases with t. Its zero is found by secant steps within a bracket.
+    """
     origin = run.psi
     t = 0.0
     slope = float(run.slope.sum())
@@ -101,7 +130,9 @@ def _newton(run: _Run) -> bool:
         if small <= run.limits.tol / 100 or high - low < 1e-9:
             return True
         low, high = (t, high) if slope < 0 else (low, t)
-        trial = t - float(np.clip(slope / curvature, -_REACH, _REACH))
+        trial = t - float(
+            np.clip(slope / curvature, -ResolveParams.longest_move, ResolveParams.longest_move)
+        )
         if not low < trial < high:
             trial = (low + high) / 2
         value, gradient = run.solve(origin + trial)
@@ -116,14 +147,17 @@ def _newton(run: _Run) -> bool:
     return False
 
 
-def _bfgs(run: _Run) -> bool:
-    """BFGS with a weak Wolfe search, which also copes with kinks (Lewis and Overton)."""
+def _bfgs(run: _ScalingRun) -> bool:
+    """Minimise z(psi) by BFGS, and return whether that converged.
+
+    The weak Wolfe line search also copes with points where z is not smooth (Lewis and Overton).
+    """
     tol = run.limits.tol
     inverse = np.eye(len(run.psi))
     values = [run.value]
     while np.abs(run.slope).max() > tol / 10:
         direction = -inverse @ run.slope
-        direction *= min(1.0, _REACH / np.abs(direction).max())
+        direction *= min(1.0, ResolveParams.longest_move / np.abs(direction).max())
         found = _wolfe(run, direction)
         if found is None:
             return float(-run.slope @ direction) <= 10 * tol
@@ -132,18 +166,23 @@ def _bfgs(run: _Run) -> bool:
         run.psi = run.psi + move
         run.value = value
         run.slope = slope
-        if (bend := float(move @ change)) > 0:
-            pushed = inverse @ change
-            inverse += (bend + change @ pushed) / bend**2 * np.outer(move, move)
-            inverse -= (np.outer(pushed, move) + np.outer(move, pushed)) / bend
+        if (curvature := float(move @ change)) > 0:
+            inverse_change = inverse @ change
+            inverse += (curvature + change @ inverse_change) / curvature**2 * np.outer(move, move)
+            inverse -= (np.outer(inverse_change, move) + np.outer(move, inverse_change)) / curvature
         values.append(value)
-        # The infimum is often at infinity, where only the lack of progress shows it.
+        # The infimum is often at infinity, so also stop when ten steps have made no progress.
         if len(values) > 10 and values[-11] - value <= tol:
             break
     return True
 
 
-def _wolfe(run: _Run, direction: Array) -> tuple[Array, float, Array] | None:
+def _wolfe(run: _ScalingRun, direction: Array) -> tuple[Array, float, Array] | None:
+    """Search along the direction for a step that meets the weak Wolfe conditions.
+
+    Returns the move in psi, the value and the gradient for the last step that gave a sufficient
+    decrease, or None if no step did.
+    """
     descent = float(run.slope @ direction)
     low = 0.0
     high = np.inf
@@ -156,7 +195,10 @@ def _wolfe(run: _Run, direction: Array) -> tuple[Array, float, Array] | None:
         else:
             low = step
             found = (step * direction, value, slope)
-            if slope @ direction >= 0.9 * descent or step * np.abs(direction).max() >= _REACH / 2:
+            if (
+                slope @ direction >= 0.9 * descent
+                or step * np.abs(direction).max() >= ResolveParams.longest_move / 2
+            ):
                 break
         step = 2 * step if high == np.inf else (low + high) / 2
     return found

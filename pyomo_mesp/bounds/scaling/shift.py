@@ -1,8 +1,12 @@
-"""Optimal g-scaling of the augmented bound, whose shift lambda_min is not smooth.
+"""Tune the scaling of the augmented bound inside the interior-point iteration on the choices x.
 
-The bound does not change when psi moves along e, so the shift can be held at 1. What is left
-is the semidefinite constraint G = C^ - I >= 0, which is linear in e^-psi. It joins the
-primal-dual iteration with a dual matrix Z and the direction of Helmberg, Kojima and Monteiro.
+The bound uses the scaled covariance C^ = Diag(exp(psi / 2)) C Diag(exp(psi / 2)), and is valid for
+any psi. It subtracts a *shift*, the least eigenvalue of C^, which is not smooth in psi.
+
+The bound does not change when a constant is added to psi, so the shift can be held at 1. What is
+left is the semidefinite constraint G = C^ - I >= 0. This is equivalent to C - Diag(exp(-psi)) >= 0,
+which is linear in exp(-psi). It joins the primal-dual iteration, with a dual matrix Z and the
+direction of Helmberg, Kojima and Monteiro.
 """
 
 import numpy as np
@@ -15,30 +19,46 @@ from pyomo_mesp.relaxations.base import Point, Relaxation
 from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError
 
-# How far inside the semidefinite constraint to start.
-_ROOM = 0.3
-# The share of a step's change in the value that still counts at the next.
-_MEMORY = 0.7
+
+class ShiftSaddleParams:
+    """The tuning of the barrier on G.
+
+    Attributes:
+        first_margin: At the start, the shift is below the least eigenvalue of C^ by this share of
+            it.
+        change_decay: The remembered change in the bound's value is multiplied by this at each step.
+    """
+
+    first_margin = 0.3
+    change_decay = 0.7
 
 
 class ShiftSaddle(Saddle):
-    """``relaxation`` and ``augmented`` are the pair that ``holding`` returns.
+    """The objective for Newton's method that tunes psi subject to G >= 0.
 
-    The bound is not convex in psi, so it may go on falling long after the gap in x is small. If
-    ``patient``, the barrier waits for that fall, lest it jam the steps against the cone.
+    ``augmented`` is the bound with its shift held at 1. ``relaxation`` is either ``augmented`` or
+    its complement, which evaluates it at 1 - x.
+
+    The bound is not known to be convex in psi, and may go on falling long after x is nearly
+    optimal. If ``patient``, the barrier parameter stays up while the bound falls. Otherwise G may
+    come so near to singular that only tiny steps are possible.
     """
 
     def __init__(
         self, relaxation: Relaxation, augmented: HeldShift, psi: Array, patient: bool
     ) -> None:
-        super().__init__(relaxation, psi - np.log(augmented.lowest(psi)[0] * (1.0 - _ROOM)))
+        super().__init__(
+            relaxation,
+            psi - np.log(augmented.lowest(psi)[0] * (1.0 - ShiftSaddleParams.first_margin)),
+        )
         self.augmented = augmented
         self.patient = patient
         self.Z: Array | None = None
         self._centring = 0.5
-        self._fall = 0.0
+        self._recent_change = 0.0
 
     def _system(self, gap: float) -> tuple[Array, Array, Array, float]:
+        """The derivatives for Newton's system with the barrier on G added, and its duality gap."""
         slope, H, cross, _ = super()._system(gap)
         n = len(slope)
         T = lapack.dtrtri(self.augmented.factor(self.psi), lower=1)[0]
@@ -47,17 +67,22 @@ class ShiftSaddle(Saddle):
         if self.Z is None:
             self.Z = inverse * (max(gap, float(np.abs(slope).sum())) / n)
         duality = float(np.vdot(self.Z, self._G))
-        behind = 2 * min(max(gap, self._fall), duality) if self.patient else min(0.1 * gap, duality)
-        self._mu = max(self._centring * duality, behind) / n
+        error_floor = (
+            2 * min(max(gap, self._recent_change), duality)
+            if self.patient
+            else min(0.1 * gap, duality)
+        )
+        self._mu = max(self._centring * duality, error_floor) / n
         H += self.Z * inverse
         H.flat[:: n + 1] += self.Z.diagonal()
         return slope - self._mu * inverse.diagonal(), H, cross, duality
 
     def _factorise(self, H: Array) -> Array:
-        """Factorise H with the signs of its negative eigenvalues reversed.
+        """The Cholesky factor of H, after the signs of any negative eigenvalues are reversed.
 
-        Near the cone's boundary the barrier dominates the diagonal. Adding a multiple of that
-        diagonal would damp the steps along the boundary too, and leave psi creeping.
+        The usual remedy is to add a multiple of the diagonal. But when G is nearly singular, the
+        barrier dominates the diagonal. That remedy would then damp the steps along the constraint's
+        boundary too, and psi would move very slowly.
         """
         L, failed = lapack.dpotrf(H.T, lower=1)
         if not failed:
@@ -68,9 +93,9 @@ class ShiftSaddle(Saddle):
         negative = vectors[:, values < 0]
         return super()._factorise(H - 2 * (negative * values[values < 0]) @ negative.T)
 
-    def aim(self, dx: Array) -> float:
-        super().aim(dx)
-        # e^-psi changes by the factor 1 - move, so G gains Diag(move) before it is rescaled.
+    def prepare_step(self, dx: Array) -> float:
+        super().prepare_step(dx)
+        # exp(-psi) changes by the factor 1 - move, so G gains Diag(move) before it is rescaled.
         longest = 0.5 / max(float(self._move.max()), 0.5)
         return step_inside(self._G, np.diag(self._move), longest)
 
@@ -85,5 +110,8 @@ class ShiftSaddle(Saddle):
         root = np.sqrt(1.0 - self._step * self._move)
         self.Z = Z * root * root[:, None]
         self._centring = max((1.0 - min(step, self._step)) ** 2, 0.2 if self.patient else 0.1)
-        self._fall = max(_MEMORY * self._fall, abs(self.point.value - self._next.value))
+        self._recent_change = max(
+            ShiftSaddleParams.change_decay * self._recent_change,
+            abs(self.point.value - self._next.value),
+        )
         super().accept()

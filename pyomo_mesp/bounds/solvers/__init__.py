@@ -1,1 +1,1 @@
-"""One file for each continuous solver."""
+"""The continuous solvers, which maximise a concave relaxation under linear constraints."""

@@ -1,4 +1,8 @@
-"""Ipopt, through cyipopt's own interface, which needs nothing that pip does not install."""
+"""Maximise a relaxation with Ipopt, through cyipopt's own interface.
+
+That interface needs nothing that pip does not install. v is the vector of the ``NLP``'s unfixed
+variables, and x is the relaxed choices among them.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +16,7 @@ from pyomo_mesp.support.limits import Limits
 
 
 def require() -> Any:
-    """The cyipopt module, or an error that says how to get it."""
+    """Import and return cyipopt, or raise an error that says how to install it."""
     try:
         import cyipopt
     except ImportError as error:
@@ -26,7 +30,11 @@ def require() -> Any:
 
 
 def options(limits: Limits) -> dict[str, Any]:
-    """Silence, a start near the given point, and enough digits of x for a tight cut."""
+    """Ipopt's options: no output, a start near the given point, and a fine tolerance.
+
+    The bound comes from the tangent at the solution, and is tight only if x has many correct
+    digits.
+    """
     return {
         "print_level": 0,
         "sb": "yes",
@@ -40,7 +48,10 @@ def options(limits: Limits) -> dict[str, Any]:
 
 
 class _Callbacks:
-    """The methods that ``cyipopt.Problem`` looks for."""
+    """The callbacks that ``cyipopt.Problem`` expects.
+
+    ``undefined`` is the exception that tells Ipopt that the objective is undefined at a point.
+    """
 
     def __init__(self, nlp: NLP, limits: Limits, undefined: type[Exception]) -> None:
         self.nlp = nlp
@@ -48,17 +59,19 @@ class _Callbacks:
         self.undefined = undefined
         self.rows = np.vstack((nlp.E, nlp.A))
         self.pattern = self.rows.nonzero()
-        self.triangle = np.tril_indices(max(len(nlp.chosen), 1))
+        self.triangle = np.tril_indices(max(len(nlp.free_x), 1))
         self.latest = nlp.v
         self.raised: BaseException | None = None
 
     def _call(self, function: Callable[[Array], Any], v: Array) -> Any:
+        """Evaluate the function at v, and convert a ``DomainError`` to cyipopt's own exception."""
         try:
             return function(v)
         except DomainError:
             raise self.undefined from None
         except BaseException as error:
-            # cyipopt drops what its Hessian callback raises, Ctrl-C included.
+            # cyipopt discards exceptions from its Hessian callback, even Ctrl-C. Keep the
+            # exception, so that ``maximise`` can raise it.
             self.raised = error
             raise
 
@@ -83,17 +96,19 @@ class _Callbacks:
         return self.triangle
 
     def hessian(self, v: Array, multipliers: Array, factor: float) -> Array:
-        if not (factor and len(self.nlp.chosen)):
+        if not (factor and len(self.nlp.free_x)):
             return np.zeros(len(self.triangle[0]))
         return factor * self._call(self.nlp.hessian, v)[self.triangle]
 
     def intermediate(self, mode: int, iteration: int, *statistics: Any) -> bool:
+        """Record Ipopt's latest iterate, and return whether Ipopt should continue."""
         if iteration:
             self.nlp.accept(self.latest)
         return not (self.limits.expired or self.raised)
 
 
 def maximise(nlp: NLP, limits: Limits) -> Array:
+    """Solve with Ipopt, and return the last accepted point, with its fixed variables."""
     cyipopt = require()
     callbacks = _Callbacks(nlp, limits, cyipopt.CyIpoptEvaluationError)
     problem = cyipopt.Problem(

@@ -1,10 +1,17 @@
-"""The built-in solver: a primal-dual interior-point Newton method with Mehrotra's corrector."""
+"""The built-in solver: a primal-dual interior-point Newton method with Mehrotra's corrector.
+
+It maximises a concave relaxation of the choices x in [0, 1]^n, plus a linear objective. A *region*
+holds the linear constraints (*rows*), the bounds and the linear objective ``gain`` on z = (x, y),
+where y is the model's other variables. The tangent of the relaxation at any iterate is a *cut*,
+from which the current multipliers prove an upper bound. The objective may tune its own parameters,
+its *scaling*, along with x.
+"""
 
 import numpy as np
 from scipy.linalg import lapack
 
 from pyomo_mesp.bounds.solvers.nlp import NLP
-from pyomo_mesp.bounds.solvers.objective import Model, RelaxedObjective
+from pyomo_mesp.bounds.solvers.objective import QuadraticModel, RelaxedObjective
 from pyomo_mesp.constraints.linear import lagrangian
 from pyomo_mesp.problem.certificate import MAX_DENSE_ORDER
 from pyomo_mesp.problem.region import Region
@@ -13,15 +20,28 @@ from pyomo_mesp.support.errors import DomainError
 from pyomo_mesp.support.limits import Limits, afford
 from pyomo_mesp.support.work import charge
 
-_TO_BOUNDARY = 0.995
-# A cut that pays more than this for rounding does not count as converged.
-_MOST_ROUNDING = 1e-4
-# The most that a row may outweigh the rest of the Newton matrix by.
-_STIFFEST = 1e10
+
+class NewtonSolverParams:
+    """The tuning of the interior-point method.
+
+    Attributes:
+        to_boundary: A step goes at most this share of the way to where a slack or a dual is zero.
+        most_rounding: A solve does not count as converged if the cut had to be raised by more than
+            this to allow for rounding.
+        most_row_weight: The largest ratio of a row's term in the Newton matrix to the rest of that
+            matrix.
+    """
+
+    to_boundary = 0.995
+    most_rounding = 1e-4
+    most_row_weight = 1e10
 
 
 def factorise(H: Array) -> Array:
-    """Cholesky of a symmetric matrix, with as little added to its diagonal as it takes."""
+    """The lower Cholesky factor of a symmetric H, with its diagonal raised only if necessary.
+
+    Ever larger shifts of the diagonal are tried. ``DomainError`` is raised if they all fail.
+    """
     afford(len(H) ** 3)
     potrf = lapack.spotrf if H.dtype == np.float32 else lapack.dpotrf
     L, failed = potrf(H.T, lower=1)
@@ -37,13 +57,23 @@ def factorise(H: Array) -> Array:
 
 
 class Newton:
-    """The state of one solve. The rows need not hold at the start; x stays inside its bounds.
+    """The state of one solve. The rows need not hold at the start, but x stays inside its bounds.
 
-    The unknowns are the k free entries of x and all of y. Every inequality has a slack and a
-    dual, in the order: x >= 0, x <= 1, the region's rows, the finite bounds of y.
+    The unknowns ``z`` are the k free entries of x and all of y. Every inequality has an entry in
+    ``slacks`` and in ``duals``, in the order: x >= 0, x <= 1, the region's rows, the finite bounds
+    of y. The last two groups are ``G z <= h``. The equalities are ``E z = e``, with multipliers
+    ``nu``.
 
     Args:
-        gap: A guess at how far the start is from optimal, which sets the first barrier.
+        gap: A guess at how far the start is from optimal, which sets the first barrier parameter.
+
+    Attributes:
+        value: The objective at the current iterate.
+        bound: The upper bound that ``cut`` and the current multipliers prove.
+        gap: An estimate of how far the iterate is from optimal at the current scaling.
+        slack: An estimate of how much a better scaling could lower the bound. It is unrelated to
+            ``slacks``.
+        movable: Whether the sum of x leaves the free x any choice.
     """
 
     def __init__(
@@ -63,80 +93,96 @@ class Newton:
         self.z = np.concatenate((start[self.free], start[n:]))
         mu = gap / max(2 * k + len(self.h), 1)
         if 0 < reduced.s < k:
-            pull = min(max(mu * k / 4, 1e-9), 0.5)
-            self.z[:k] += pull * (reduced.s / k - self.z[:k])
+            to_centre = min(max(mu * k / 4, 1e-9), 0.5)
+            self.z[:k] += to_centre * (reduced.s / k - self.z[:k])
             self.x[self.free] = self.z[:k]
         else:
             self.x[self.free] = self.z[:k] = reduced.s > 0
-        room = np.maximum(np.abs(self.h - self.G @ self.z), min(np.sqrt(mu), 1.0))
-        self.slacks = np.concatenate((self.z[:k], 1.0 - self.z[:k], room))
+        row_slacks = np.maximum(np.abs(self.h - self.G @ self.z), min(np.sqrt(mu), 1.0))
+        self.slacks = np.concatenate((self.z[:k], 1.0 - self.z[:k], row_slacks))
         self.movable = 0 < reduced.s < k
         self.duals = mu / np.maximum(self.slacks, 1e-300)
         self.nu = np.zeros(len(self.e))
         self.slack = np.inf
         objective.start(self.x)
-        self._measure()
+        self._update_bound_and_gap()
 
     @property
     def solution(self) -> Array:
+        """The current iterate as (x, y), including the fixed entries of x."""
         return np.concatenate((self.x, self.z[self.k :]))
 
     @property
     def multipliers(self) -> Array:
-        """Those of the region's rows, as ``constraints.linear`` takes them."""
+        """The multipliers of the region's inequalities, followed by those of its equalities."""
         rows = self.duals[2 * self.k :][: len(self.region.b)]
         return np.concatenate((rows, self.nu[1 : 1 + len(self.region.b_eq)]))
 
-    def _measure(self) -> None:
+    def _update_bound_and_gap(self) -> None:
+        """Compute the cut, the value, the bound, the residuals and the gap at the iterate."""
         region = self.region
         k = self.k
         self.cut = self.objective.point.cut()
         # The cut lies above the function by its allowance for rounding, which no step can remove.
+        # So count that allowance, up to a limit, as part of the value.
         value = self.objective.point.value
         raised = self.cut.constant + self.cut.slope @ self.x
-        self.value = float(min(max(raised, value), value + _MOST_ROUNDING))
+        self.value = float(min(max(raised, value), value + NewtonSolverParams.most_rounding))
         self.value += float(region.gain @ self.solution) + region.offset
         self.bound = lagrangian(region, self.cut, self.multipliers)
         self.row_residual = self.h - self.G @ self.z - self.slacks[2 * k :]
         self.residual = self.e - self.E @ self.z
-        # What the rows' violation may be worth, so that an infeasible z doesn't look converged.
+        # The gap includes an estimate of what the rows' violation is worth, so that an infeasible z
+        # does not look converged.
         self.gap = abs(self.bound - self.value)
         if region.extras:
-            self.gap = min(self.gap, self._error())
+            self.gap = min(self.gap, self._optimality_error())
         self.gap += float(np.abs(self.row_residual) @ (self.duals[2 * k :] + 1.0))
         self.gap += float(np.abs(self.residual) @ (np.abs(self.nu) + 1.0))
 
-    def _error(self) -> float:
-        """The gap from the optimality conditions, as an unbounded y can make the bound inf."""
-        k = self.k
-        left = self._pull(self.objective.point.gradient, self.duals)
-        reach = np.concatenate((np.ones(k), np.abs(self.z[k:]) + 1.0))
-        return float(self.slacks @ self.duals + np.abs(left) @ reach)
+    def _optimality_error(self) -> float:
+        """Estimate the gap from the errors in complementarity and stationarity.
 
-    def _pull(self, gradient: Array, duals: Array) -> Array:
-        """The gradient of the Lagrangian."""
+        This is needed because an unbounded y can make the proven bound infinite.
+        """
         k = self.k
-        pull = self.gain - self.nu @ self.E
+        stationarity = self._lagrangian_gradient(self.objective.point.gradient, self.duals)
+        reach = np.concatenate((np.ones(k), np.abs(self.z[k:]) + 1.0))
+        return float(self.slacks @ self.duals + np.abs(stationarity) @ reach)
+
+    def _lagrangian_gradient(self, gradient: Array, duals: Array) -> Array:
+        """The gradient of the Lagrangian in z, given the relaxation's gradient and these duals."""
+        k = self.k
+        total = self.gain - self.nu @ self.E
         if len(self.h):
-            pull -= duals[2 * k :] @ self.G
-        pull[:k] += gradient[self.free] + duals[:k] - duals[k : 2 * k]
-        return pull
+            total -= duals[2 * k :] @ self.G
+        total[:k] += gradient[self.free] + duals[:k] - duals[k : 2 * k]
+        return total
 
     def _regularisation(self) -> Array:
-        """For each row, the violation that a step may leave per unit of change in its dual.
+        """For each row of G, the violation that a step may leave per unit of change in its dual.
 
-        If the region has no interior, some slacks vanish with the rows' violation however large
-        the barrier is, and their duals grow without bound. Their weights would then round the
-        curvature out of the Newton matrix. This proximal term on the duals caps the weights, and
-        leaves the solution where it is.
+        If the region has no interior, some slacks go to zero along with the rows' violation,
+        however large the barrier parameter is, and their duals grow without bound. Their weights
+        (dual over slack) would then be so large that the objective's curvature is lost to rounding
+        in the Newton matrix. This proximal term on the duals caps the weights, and does not change
+        the solution.
         """
         k = self.k
         box = self.duals[: 2 * k] / self.slacks[: 2 * k]
-        # An entropy's curvature is of order 1. The model's diagonal would overstate what must be
-        # kept, as a mix adds huge terms of low rank to it.
-        return self.G[:, :k] ** 2 @ (1.0 / (1.0 + box[:k] + box[k:])) / _STIFFEST
+        # Take the objective's curvature to be 1, as an entropy's roughly is. The model's diagonal
+        # would overstate it, because a combination of bounds adds huge terms of low rank.
+        return (
+            self.G[:, :k] ** 2
+            @ (1.0 / (1.0 + box[:k] + box[k:]))
+            / NewtonSolverParams.most_row_weight
+        )
 
     def _matrix(self, curvature: Array, weights: Array) -> Array:
+        """The Newton matrix in z: the objective's curvature plus the inequalities' barrier terms.
+
+        ``weights`` is each inequality's dual over its slack. ``curvature`` may be overwritten.
+        """
         k = self.k
         size = len(self.z)
         H = curvature if k == len(curvature) else curvature[np.ix_(self.free, self.free)]
@@ -146,13 +192,14 @@ class Newton:
         if len(self.h):
             H += (self.G.T * weights[2 * k :]) @ self.G
         if size > k:
-            # The residual is fixed by the step, so this only lends curvature to a free y.
+            # The step's E dz is fixed by the equalities, so adding E'E changes no solution. It only
+            # gives curvature to a y that has no bounds.
             H += self.E.T @ self.E
             H.flat[k * (size + 1) :: size + 1] += 1e-12 / (1.0 + self.z[k:] ** 2)
         return H
 
     def step(self, tol: float = 0.0) -> bool:
-        """Take one step. False if the tolerance is already met, or no progress is possible."""
+        """Take one step. Return False if the tolerance is already met, or no step succeeds."""
         if not self.movable:
             self.slack = 0.0
             return False
@@ -160,7 +207,7 @@ class Newton:
             raise DomainError("the Newton system is too large to store")
         afford(len(self.z) ** 3)
         model = self.objective.model(self.gap)
-        self.slack = model.slack
+        self.slack = model.scaling_error
         size = len(self.z)
         charge(7e-4 + size**2 * (1e-8 + 2e-11 * size + 1e-10 * len(self.h)))
         if self.gap + self.slack <= tol:
@@ -168,7 +215,10 @@ class Newton:
         dz, d_slacks, d_duals, d_nu, energy = self._direction(model, tol)
         dx = np.zeros(len(self.x))
         dx[self.free] = dz[: self.k]
-        step = min(_longest(self.slacks, d_slacks, _TO_BOUNDARY), self.objective.aim(dx))
+        step = min(
+            _longest_step(self.slacks, d_slacks, NewtonSolverParams.to_boundary),
+            self.objective.prepare_step(dx),
+        )
         noise = 1e-11 * (1.0 + abs(self.value))
         for _ in range(12):
             x = np.minimum(np.maximum(self.x + step * dx, 0.0), 1.0)
@@ -182,24 +232,32 @@ class Newton:
         else:
             return False
         self.objective.accept()
-        dual_step = _longest(self.duals, d_duals, _TO_BOUNDARY)
-        self.x, self.z = x, self.z + step * dz
+        dual_step = _longest_step(self.duals, d_duals, NewtonSolverParams.to_boundary)
+        self.x = x
+        self.z = self.z + step * dz
         self.slacks = self.slacks + step * d_slacks
         self.duals = self.duals + dual_step * d_duals
         self.nu = self.nu + dual_step * d_nu
-        self._measure()
+        self._update_bound_and_gap()
         return True
 
-    def _direction(self, model: Model, tol: float) -> tuple[Array, Array, Array, Array, float]:
+    def _direction(
+        self, model: QuadraticModel, tol: float
+    ) -> tuple[Array, Array, Array, Array, float]:
+        """Mehrotra's predictor-corrector direction.
+
+        Returns the changes in z, the slacks, the duals and ``nu``, and then the *energy* dz' H dz,
+        where H is the Newton matrix.
+        """
         k = self.k
         slacks = self.slacks
         duals = self.duals
         E = self.E
         delta = self._regularisation()
-        eased = slacks.copy()
-        eased[2 * k :] += delta * duals[2 * k :]
+        regularised = slacks.copy()
+        regularised[2 * k :] += delta * duals[2 * k :]
         # A row's step obeys G dz + d_slack - delta d_dual = residual.
-        weights = duals / eased
+        weights = duals / regularised
         H = self._matrix(model.curvature, weights)
         L = factorise(H)
         HE = lapack.dpotrs(L, E.T, lower=1)[0]
@@ -208,11 +266,14 @@ class Newton:
         S = factorise(schur)
 
         def solve(target: Array) -> tuple[Array, Array, Array, Array]:
-            """The Newton step towards slacks o duals = target."""
-            pushed = (target + duals * (eased - slacks)) / eased
+            """The Newton step that aims at ``slacks * duals == target``.
+
+            Returns the changes in z, the slacks, the duals and ``nu``.
+            """
+            pushed = (target + duals * (regularised - slacks)) / regularised
             shifted = pushed.copy()
             shifted[2 * k :] -= weights[2 * k :] * self.row_residual
-            right = self._pull(model.gradient, shifted)
+            right = self._lagrangian_gradient(model.gradient, shifted)
             if len(right) > k:
                 right += self.residual @ E
             dz = lapack.dpotrs(L, right, lower=1)[0]
@@ -225,23 +286,27 @@ class Newton:
 
         total = float(slacks @ duals)
         _, d_slacks, d_duals, _ = solve(np.zeros(len(slacks)))
-        primal = _longest(slacks, d_slacks, 1.0)
-        dual = _longest(duals, d_duals, 1.0)
-        left = float((slacks + primal * d_slacks) @ (duals + dual * d_duals))
-        # The barrier must not run ahead of the errors that Newton's method has yet to remove.
-        behind = min(0.02 * self.gap + 0.1 * model.slack, total)
-        mu = max(total * (left / total) ** 3, behind, tol / 20) / len(slacks)
+        primal = _longest_step(slacks, d_slacks, 1.0)
+        dual = _longest_step(duals, d_duals, 1.0)
+        predicted = float((slacks + primal * d_slacks) @ (duals + dual * d_duals))
+        # Keep the barrier parameter from falling faster than the remaining errors in x and in the
+        # scaling.
+        error_floor = min(0.02 * self.gap + 0.1 * model.scaling_error, total)
+        mu = max(total * (predicted / total) ** 3, error_floor, tol / 20) / len(slacks)
         dz, d_slacks, d_duals, d_nu = solve(mu - primal * dual * d_slacks * d_duals)
         return dz, d_slacks, d_duals, d_nu, float(dz @ H @ dz)
 
 
-def _longest(values: Array, change: Array, fraction: float) -> float:
-    """The step, at most 1, that goes this fraction of the way to the first zero."""
+def _longest_step(values: Array, change: Array, fraction: float) -> float:
+    """The step along ``change``, at most 1, that goes this fraction of the way to a zero value."""
     return fraction / max(-float((change / values).min()), fraction)
 
 
 def _rows(region: Region) -> tuple[Array, Array, Array, Array]:
-    """G z <= h and E z = e, with the bounds of y among them."""
+    """The region as ``G z <= h`` and ``E z = e``, with the bounds of y as rows.
+
+    Returns G, h, E, e.
+    """
     E, e = region.equalities()
     if not region.extras:
         return region.A, region.b, E, e
@@ -260,6 +325,7 @@ def _rows(region: Region) -> tuple[Array, Array, Array, Array]:
 
 
 def maximise(nlp: NLP, limits: Limits) -> Array:
+    """Solve at the NLP's fixed scaling, and return the last iterate."""
     newton = Newton(RelaxedObjective(nlp.relaxation, nlp.psi), nlp.region, nlp.z, gap=0.1)
     for _ in range(limits.iterations(100)):
         try:

@@ -1,4 +1,10 @@
-"""A relaxation in the form that general-purpose solvers want."""
+"""A relaxation as a minimisation problem, in the form that general-purpose solvers take.
+
+The relaxation is a concave function of the choices x, here with its parameters psi held fixed. A
+*region* holds the linear constraints (*rows*), the bounds and the linear objective ``gain`` on z =
+(x, y), where y is the model's other variables. v is the entries of z that are not fixed by their
+bounds.
+"""
 
 from collections.abc import Callable
 
@@ -11,12 +17,20 @@ from pyomo_mesp.relaxations.base import Point, Relaxation
 from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import DomainError
 
-# Stands for the objective outside its domain, for solvers that cannot be told of an error.
-_WALL = 1e10
+
+class SolverProblemParams:
+    """How an undefined objective is shown to a solver.
+
+    Attributes:
+        undefined_value: The objective's value outside its domain, for solvers that cannot be told
+            of an error.
+    """
+
+    undefined_value = 1e10
 
 
 def independent(E: Array) -> Indices:
-    """A largest set of linearly independent rows, in order."""
+    """The numbers of a largest set of linearly independent rows of E, in increasing order."""
     if not E.size:
         return np.zeros(0, np.intp)
     R, order = qr(E.T, mode="r", pivoting=True)
@@ -24,10 +38,16 @@ def independent(E: Array) -> Indices:
 
 
 class NLP:
-    """Minimise minus the objective over v, the entries of z that are not fixed.
+    """The problem of minimising minus the objective over v, the entries of z that are not fixed.
 
-    The constraints are ``A v <= b``, ``E v = e`` with E of full row rank, and ``lower <= v <=
-    upper``. ``z`` is the last point accepted, at which the relaxation is always defined.
+    The constraints are ``A v <= b``, ``E v = e`` with E of full row rank, and
+    ``lower <= v <= upper``.
+
+    Attributes:
+        z: The last point accepted, at which the relaxation is always defined.
+        free: A mask of the entries of z that are in v.
+        free_x: The indices of the entries of x that are in v.
+        on_iterate: If not None, it is called with each new z.
     """
 
     def __init__(
@@ -47,14 +67,15 @@ class NLP:
         self.lower = region.lower[free]
         self.upper = region.upper[free]
         self.gain = region.gain[free]
-        self.chosen = free[: region.n].nonzero()[0]
-        settled = np.where(free, 0.0, self.z)
+        self.free_x = free[: region.n].nonzero()[0]
+        fixed_values = np.where(free, 0.0, self.z)
         used = region.A[:, free].any(axis=1)
-        self.A, self.b = region.A[used][:, free], (region.b - region.A @ settled)[used]
+        self.A = region.A[used][:, free]
+        self.b = (region.b - region.A @ fixed_values)[used]
         E, e = region.equalities()
         kept = independent(E[:, free])
         self.E = E[kept][:, free]
-        self.e = (e - E @ settled)[kept]
+        self.e = (e - E @ fixed_values)[kept]
         self._last: tuple[Array, Point] | None = None
         self._anchor: tuple[Array, Array] | None = None
 
@@ -62,8 +83,8 @@ class NLP:
     def v(self) -> Array:
         return self.z[self.free]
 
-    def settle(self) -> bool:
-        """If the equalities leave no freedom, go to their one solution and say so."""
+    def solve_if_determined(self) -> bool:
+        """If the equalities determine v, move to their solution and return True."""
         if len(self.e) < len(self.lower):
             return False
         if len(self.e):
@@ -71,13 +92,14 @@ class NLP:
         return True
 
     def expand(self, v: Array) -> Array:
+        """Convert v to z, by clipping it to its bounds and adding the fixed entries."""
         z = self.z.copy()
         # Solvers step a little outside their bounds, and square roots need x >= 0.
         z[self.free] = np.clip(v, self.lower, self.upper)
         return z
 
     def point(self, v: Array) -> Point:
-        """The relaxation at v, or ``DomainError``."""
+        """The relaxation evaluated at v. Raises ``DomainError`` if it is undefined there."""
         if not np.isfinite(v).all():
             raise DomainError("the solver's point is not finite")
         x = self.expand(v)[: self.relaxation.n]
@@ -86,40 +108,46 @@ class NLP:
         return self._last[1]
 
     def value(self, v: Array) -> float:
+        """The function to minimise, at v, up to a constant."""
         if self._anchor is not None:
             origin, slope = self._anchor
             return float((slope + self.gradient(v)) @ (v - origin)) / 2
-        # Beyond the bounds it goes on linearly, so that it agrees with its gradient.
+        # Outside the bounds the objective is extended linearly, so that it agrees with its
+        # gradient.
         inside = np.clip(v, self.lower, self.upper)
         beyond = self.gradient(v) @ (v - inside)
         return float(beyond - self.point(v).value - self.gain @ inside)
 
     def gradient(self, v: Array) -> Array:
         gradient = -self.gain
-        gradient[: len(self.chosen)] -= self.point(v).gradient[self.chosen]
+        gradient[: len(self.free_x)] -= self.point(v).gradient[self.free_x]
         return gradient
 
     def hessian(self, v: Array) -> Array:
-        """The Hessian in the free x, which come first in v. The rest is zero."""
-        return -self.point(v).hessian()[np.ix_(self.chosen, self.chosen)]
+        """The Hessian's block for the free x, which come first in v.
 
-    def walled(self, v: Array) -> tuple[float, Array]:
-        """Value and gradient, with a wall in place of ``DomainError``."""
+        All its other entries are zero.
+        """
+        return -self.point(v).hessian()[np.ix_(self.free_x, self.free_x)]
+
+    def value_and_gradient(self, v: Array) -> tuple[float, Array]:
+        """The value and the gradient at v. Outside the domain they are a huge value and zeros."""
         try:
             return self.value(v), self.gradient(v)
         except DomainError:
-            return _WALL, np.zeros(len(v))
+            return SolverProblemParams.undefined_value, np.zeros(len(v))
 
-    def anchor(self) -> None:
-        """From now on, measure the value from the current point by the trapezoid rule.
+    def integrate_values_from_here(self) -> None:
+        """Make ``value`` integrate the gradient from the current point, by the trapezoid rule.
 
-        Near the optimum, changes in the value drown in its rounding while the gradient is still
-        accurate. A line search can go on with this, and the cut needs those last digits of x.
+        Near the optimum, changes in the value are lost to rounding while the gradient is still
+        accurate. A line search can continue with the integrated value. That matters because the
+        bound from the tangent at x is tight only if x is very accurate.
         """
         self._anchor = self.v, self.gradient(self.v)
 
     def gap(self) -> float:
-        """How far the value at z is from the bound that its tangent gives."""
+        """The distance between the objective at z and the upper bound from its tangent there."""
         point = self.point(self.v)
         region = self.region
         value = point.value + float(region.gain @ self.z) + region.offset

@@ -1,7 +1,11 @@
 """Sequential quadratic programming, in which an external solver solves each step's program.
 
-A tight cut needs more digits of x than a solver's tolerances give. So each program is magnified
-until its solution is of order 1, as in iterative refinement (Gleixner, Steffy and Wolter, 2016).
+The bound comes from the relaxation's tangent at the solution x, and is tight only if x has more
+digits than a solver's tolerances give. So each program is magnified until its solution is of order
+1, as in iterative refinement (Gleixner, Steffy and Wolter, 2016).
+
+v is the ``NLP``'s unfixed variables, and a *row* is a linear constraint. The *gap* is the distance
+between the objective and the tangent's bound.
 """
 
 from collections.abc import Callable
@@ -14,22 +18,36 @@ from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError
 from pyomo_mesp.support.limits import Limits
 
-_MOST_STEPS = 60
-# So many steps without a smaller gap end the solve.
-_PATIENCE = 6
-# The limit on the magnified moves and costs, which keeps a program well scaled.
-_LARGEST = 1e4
-# The smallest unit of a move, and the violation of a row that counts as none.
-_FINEST = 1e-11
-_FEASIBLE = 1e-9
-# A variable or a row's slack that is this close to its bound is taken to be on it.
-_ACTIVE = 1e-7
+
+class SequentialSolverParams:
+    """The limits and tolerances of sequential quadratic programming.
+
+    Attributes:
+        most_steps: The default limit on the steps.
+        stall_steps: The solve ends after this many steps in a row that do not reduce the gap by a
+            tenth.
+        largest_entry: The limit on the magnified moves and costs, which keeps a program well
+            scaled.
+        least_unit: The smallest unit in which a move is measured.
+        feasibility: A row that is violated by at most this counts as satisfied.
+        active_distance: A variable or a row's slack that is this close to its bound is taken to be
+            on it.
+    """
+
+    most_steps = 60
+    stall_steps = 6
+    largest_entry = 1e4
+    least_unit = 1e-11
+    feasibility = 1e-9
+    active_distance = 1e-7
 
 
 class StepProgram(NamedTuple):
-    """Minimise ``cost @ u + |factor @ u|^2 / 2`` with ``E u = e`` and ``lower <= u <= upper``.
+    """The quadratic program for one step.
 
-    u is the move of the NLP's variables and then of its inequalities' slacks, over ``unit``.
+    It minimises ``cost @ u + |factor @ u|^2 / 2`` subject to ``E u = e`` and
+    ``lower <= u <= upper``. ``unit * u`` is the move of v, followed by the move of the
+    inequalities' slacks.
     """
 
     cost: Array
@@ -41,49 +59,64 @@ class StepProgram(NamedTuple):
     unit: float
 
 
-# Gives the step's u, or None if it found none.
+# Returns the program's solution u, or None if it found none.
 StepSolver = Callable[[StepProgram, Limits], Array | None]
 
 
 def maximise(nlp: NLP, limits: Limits, solve_step: StepSolver) -> Array:
+    """Take steps until the gap is small or stops falling, and return the last point."""
     smallest_gap = np.inf
-    idle = 0
-    zoom = 1.0
-    for _ in range(limits.iterations(_MOST_STEPS)):
-        feasible = _violation(nlp) <= _FEASIBLE
+    steps_without_progress = 0
+    magnification = 1.0
+    for _ in range(limits.iterations(SequentialSolverParams.most_steps)):
+        feasible = _violation(nlp) <= SequentialSolverParams.feasibility
         gap = nlp.gap() if feasible else np.inf
-        idle = idle + 1 if feasible and gap >= 0.9 * smallest_gap else 0
+        steps_without_progress = (
+            steps_without_progress + 1 if feasible and gap >= 0.9 * smallest_gap else 0
+        )
         smallest_gap = min(smallest_gap, gap)
-        if gap <= limits.tol / 2 or idle >= _PATIENCE or limits.expired:
+        if (
+            gap <= limits.tol / 2
+            or steps_without_progress >= SequentialSolverParams.stall_steps
+            or limits.expired
+        ):
             break
-        step = _step(nlp, zoom)
+        step = _step(nlp, magnification)
         if (u := solve_step(step, limits)) is None:
             break
-        # A move far below the unit was hidden by the solver's tolerances, so look closer.
-        zoom = 30 * zoom if np.abs(u).max() < 1e-2 else 1.0
+        # A move far below the unit may have been hidden by the solver's tolerances, so magnify the
+        # next program more.
+        magnification = 30 * magnification if np.abs(u).max() < 1e-2 else 1.0
         _advance(nlp, step, u, feasible)
     return nlp.z
 
 
 def _violation(nlp: NLP) -> float:
+    """The largest violation of any row at the current point."""
     missed = np.append(np.abs(nlp.e - nlp.E @ nlp.v), nlp.A @ nlp.v - nlp.b)
     return float(missed.max(initial=0.0))
 
 
-def _step(nlp: NLP, zoom: float) -> StepProgram:
-    """The quadratic model at the current point, with a slack variable for each inequality."""
+def _step(nlp: NLP, magnification: float) -> StepProgram:
+    """The quadratic program at the current point, with a slack variable for each inequality.
+
+    Its unit is the expected size of the move, divided by ``magnification``.
+    """
     v = nlp.v
     slacks = len(nlp.b)
     E = np.block([[nlp.E, np.zeros((len(nlp.e), slacks))], [nlp.A, np.eye(slacks)]])
-    room = np.maximum(nlp.b - nlp.A @ v, 0.0)
-    residual = np.append(nlp.e, nlp.b) - E @ np.append(v, room)
-    below = np.append(nlp.lower - v, -room)
+    slack_values = np.maximum(nlp.b - nlp.A @ v, 0.0)
+    residual = np.append(nlp.e, nlp.b) - E @ np.append(v, slack_values)
+    below = np.append(nlp.lower - v, -slack_values)
     above = np.append(nlp.upper - v, np.full(slacks, np.inf))
 
-    # Adding multiples of the rows to the costs changes no solution. The multipliers' estimates
-    # leave small costs on the variables that are between their bounds, and those can be magnified.
+    # Adding multiples of the equalities to the costs changes no solution. Subtracting estimated
+    # multipliers leaves small costs on the variables that are between their bounds, and small costs
+    # can be magnified.
     cost = np.pad(nlp.gradient(v), (0, slacks))
-    inside = (below < -_ACTIVE) & (above > _ACTIVE)
+    inside = (below < -SequentialSolverParams.active_distance) & (
+        above > SequentialSolverParams.active_distance
+    )
     cost -= np.linalg.lstsq(E[:, inside].T, cost[inside])[0] @ E
 
     values, vectors = np.linalg.eigh(nlp.hessian(v))
@@ -93,37 +126,49 @@ def _step(nlp: NLP, zoom: float) -> StepProgram:
     factor = np.pad(factor, ((0, 0), (0, len(cost) - len(values))))
 
     wanted = np.abs(np.clip(-cost / curvature, below, above)).max()
-    unit = float(np.clip(max(wanted / zoom, np.abs(residual).max()), _FINEST, 1.0))
+    unit = float(
+        np.clip(
+            max(wanted / magnification, np.abs(residual).max()),
+            SequentialSolverParams.least_unit,
+            1.0,
+        )
+    )
     return StepProgram(
-        cost=np.clip(cost / (curvature * unit), -_LARGEST, _LARGEST),
+        cost=np.clip(
+            cost / (curvature * unit),
+            -SequentialSolverParams.largest_entry,
+            SequentialSolverParams.largest_entry,
+        ),
         factor=factor,
         E=E,
         e=residual / unit,
-        lower=np.maximum(below / unit, -_LARGEST),
-        upper=np.minimum(above / unit, _LARGEST),
+        lower=np.maximum(below / unit, -SequentialSolverParams.largest_entry),
+        upper=np.minimum(above / unit, SequentialSolverParams.largest_entry),
         unit=unit,
     )
 
 
 def _advance(nlp: NLP, step: StepProgram, u: Array, feasible: bool) -> None:
-    """Move along u, as far as the relaxation is defined and bends about as its model says.
+    """Move along u, halving the step until it passes a test.
 
-    The test is on the slopes, which stay accurate after changes in the value are lost to rounding.
+    The relaxation must be defined at the new point, and its slope along the move must not have
+    changed much more than the Hessian predicts. The test uses slopes because they stay accurate
+    after changes in the value are lost to rounding.
     """
     v = nlp.v
     move = step.unit * np.clip(u, step.lower, step.upper)[: len(v)]
-    x_move = move[: len(nlp.chosen)]
+    x_move = move[: len(nlp.free_x)]
     slope = nlp.gradient(v)
     expected = float(x_move @ nlp.hessian(v) @ x_move)
-    # A point that misses the rows must go on towards them, even at a loss.
+    # A point that violates the rows must move towards them, even if the objective gets worse.
     allowance = 1e-15 if feasible else 1.0
     length = 1.0
     for _ in range(30):
         try:
-            bend = float((nlp.gradient(v + length * move) - slope) @ move)
+            slope_change = float((nlp.gradient(v + length * move) - slope) @ move)
         except DomainError:
-            bend = np.inf
-        if bend <= 1.7 * max(expected, 0.0) + allowance:
+            slope_change = np.inf
+        if slope_change <= 1.7 * max(expected, 0.0) + allowance:
             break
         length /= 2
     nlp.accept(v + length * move)

@@ -1,9 +1,17 @@
-"""A table of variances for each group of nearby targets.
+"""A table of lower bounds on the kriging variance for each group of nearby targets.
 
-A table takes the candidates nearest to its group in turn. A *leaf* says which of the first few are
-chosen, and its value is the group's variance given those and *all* the later candidates. More
-readings never raise a variance, so that is a lower bound for every subset that agrees with the
-leaf. The leaves of a table cover every subset, and those that matter most are split further.
+s of the n *candidates* are to be observed, in order to predict the *targets*. C is the candidates'
+covariance, and B holds their covariances with the targets.
+
+A table orders the candidates nearest to its group. A *leaf* decides which of the first few are
+chosen. Their number is its *depth*, and its *mask* has a bit for each. Its *value* is the group's
+variance given those chosen and *all* the other candidates that it does not decide. More readings
+never raise a variance, so the value is a lower bound for every subset that agrees with the leaf.
+The leaves of a table cover every subset, and those that matter most are split further.
+
+``prices.py`` gives each table a *price* for each of its variables. A leaf's *score* is its value
+plus the prices of its chosen variables, and ``least`` is each table's least score. A leaf's
+*weight* is exp(-(score - least) / temperature).
 """
 
 from collections.abc import Callable
@@ -22,22 +30,40 @@ from pyomo_mesp.support import threads
 from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import DomainError
 
-# The components of a group of targets that count.
-_COMPONENTS = 12
-# A table reaches as far as it takes to hold about this many chosen, which screen off the rest.
-_CHOSEN = 13
-# Two leaves merge if their parent would rank this share of the table behind the last one split.
-_STALE = 0.05
+
+class VarianceTableParams:
+    """The sizes of the tables, and the rule for merging leaves.
+
+    Attributes:
+        most_components: The most principal components of a group of targets that are counted.
+        expected_chosen: A table has enough candidates that about this many of them are chosen.
+            Those screen its targets from the more distant candidates.
+        merge_margin: Two sibling leaves are merged if their parent would rank behind the last leaf
+            to be split by this share of the table's leaves.
+    """
+
+    most_components = 12
+    expected_chosen = 13
+    merge_margin = 0.05
+
+
 _Result = TypeVar("_Result")
 
 
 def _group_count(n: int, s: int) -> int:
-    """Large groups agree better on x. They need more leaves, the more so if few are chosen."""
+    """The number of groups into which to divide the targets.
+
+    Tables for large groups agree better on which candidates to choose. But they need more leaves,
+    especially if few candidates are chosen.
+    """
     return max(int(0.3 * n - 0.4 * s), n // 6, min(n, 8))
 
 
 def _groups(B: Array, count: int) -> Indices:
-    """A number for each target. Targets are alike if their loadings point the same way."""
+    """Cluster the targets into at most ``count`` groups, and return each target's group number.
+
+    This is k-means on the directions of B's columns, ignoring their signs.
+    """
     sizes = np.linalg.norm(B, axis=0)
     D = (B / np.maximum(sizes, 1e-300)).T
     seeds = [int(sizes.argmax())]
@@ -56,44 +82,58 @@ def _groups(B: Array, count: int) -> Indices:
 
 
 class VarianceTables:
-    """The variance of any subset is at least ``base`` plus the values of its leaves.
+    """All the tables for one criterion and subset size s.
+
+    The variance of any subset is at least ``base`` plus, from each table, the value of the leaf
+    that the subset agrees with.
 
     Attributes:
-        variables: Those of each table, nearest first.
-        first, masks, values, depths: The leaves, as the kernels take them.
+        informative: A mask of the candidates that are correlated with a target or another
+            candidate.
+        count: The number of those candidates.
+        width: The number of candidates in each table.
+        variables: A row of candidates for each table, nearest first.
+        U, Z: For each table, the matrices from which ``compiled.unexplained`` computes values.
+        masks, values, depths: The leaves of all the tables, one table after another.
+        first: The position of each table's first leaf, followed by the number of leaves.
     """
 
     def __init__(self, criterion: Stored, s: int) -> None:
-        self.real = real = criterion.B.any(axis=1) | (np.count_nonzero(criterion.C, axis=1) > 1)
-        if not len(own := real.nonzero()[0]):
+        self.informative = informative = criterion.B.any(axis=1) | (
+            np.count_nonzero(criterion.C, axis=1) > 1
+        )
+        if not len(used := informative.nonzero()[0]):
             raise DomainError("no candidate explains anything")
-        C = criterion.shifted(1.0, own)
-        B = criterion.B[own]
-        P, A, everything, doubt = inverted(C, B)
-        self.base = criterion.total - everything - 2 * doubt - criterion.play
+        C = criterion.shifted(1.0, used)
+        B = criterion.B[used]
+        P, A, everything, error_bound = inverted(C, B)
+        self.base = criterion.total - everything - 2 * error_bound - criterion.play
         self.s = s
-        # The other variables may take up some of the picks.
-        self.count = len(own)
-        s = max(s - (criterion.n - len(own)), 1)
-        self.width = k = min(WIDTH, len(own), max(_CHOSEN * len(own) // s, 24))
-        group = _groups(B, min(B.shape[1], _group_count(len(own), s)))
+        # The candidates that are not informative may account for some of the s chosen.
+        self.count = len(used)
+        s = max(s - (criterion.n - len(used)), 1)
+        self.width = k = min(
+            WIDTH, len(used), max(VarianceTableParams.expected_chosen * len(used) // s, 24)
+        )
+        group = _groups(B, min(B.shape[1], _group_count(len(used), s)))
         columns = [(group == g).nonzero()[0] for g in np.unique(group)]
-        r = min(max(map(len, columns)), _COMPONENTS)
+        r = min(max(map(len, columns)), VarianceTableParams.most_components)
         nearest = np.empty((len(columns), k), np.intp)
         weights = np.zeros((len(columns), k, r))
-        for t, aimed in enumerate(columns):
-            alone = (B[:, aimed] ** 2).sum(axis=1) / C.diagonal()
-            near = nearest[t] = np.argsort(-alone, kind="stable")[:k]
-            part = A[np.ix_(near, aimed)]
-            if len(aimed) > r:
+        for t, targets in enumerate(columns):
+            explained_alone = (B[:, targets] ** 2).sum(axis=1) / C.diagonal()
+            near = nearest[t] = np.argsort(-explained_alone, kind="stable")[:k]
+            part = A[np.ix_(near, targets)]
+            if len(targets) > r:
                 # Leaving out some of the targets' components can only lower their variance.
                 part = part @ np.linalg.svd(part, full_matrices=False)[2][:r].T
             weights[t, :, : part.shape[1]] = part
-        # Given all the other candidates, these have the precision L L'.
+        # Given all the other candidates, a table's candidates have a precision matrix L L'.
+        # ``inverse`` is the inverse of L.
         inverse = np.linalg.inv(np.linalg.cholesky(P[nearest[:, :, None], nearest[:, None]]))
         self.U = np.ascontiguousarray(np.triu(inverse.mT))
         self.Z = inverse @ weights
-        self.variables = own[nearest]
+        self.variables = used[nearest]
         count = len(columns)
         self.first = np.arange(count + 1)
         self.masks = np.zeros(count, np.int64)
@@ -103,16 +143,19 @@ class VarianceTables:
     def __len__(self) -> int:
         return len(self.masks)
 
-    def _by_tables(self, each: float, step: Callable[[slice, Indices], _Result]) -> list[_Result]:
-        """Take a step on runs of tables, on threads if ``each`` leaf's work makes that pay.
+    def _by_tables(
+        self, work_per_leaf: float, step: Callable[[slice, Indices], _Result]
+    ) -> list[_Result]:
+        """Call ``step`` on runs of consecutive tables, using threads if there is enough work.
 
-        It gets the run, and where each of those tables begins and the last one ends.
+        ``step`` gets the run as a slice, and the run's part of ``first`` including its end. Returns
+        the results in order.
         """
-        runs = threads.runs(self.first, each * len(self))
+        runs = threads.runs(self.first, work_per_leaf * len(self))
         return threads.spread(lambda run: step(run, self.first[run.start : run.stop + 1]), runs)
 
     def scored(self, prices: Array) -> tuple[Array, Array]:
-        """Each leaf's value plus the prices of its chosen, and each table's least."""
+        """Each leaf's score at these prices, and each table's least score."""
         scores = np.empty(len(self))
         least = np.empty(len(prices))
         padded = np.zeros((len(prices), compiled.WIDTH))
@@ -125,7 +168,11 @@ class VarianceTables:
         return scores, least
 
     def _weighed(self, scores: Array, least: Array, temperature: float, pairs: Array) -> Array:
-        """Each table's total weight. If there is room, ``pairs`` gains that of each pair."""
+        """Return each table's total weight.
+
+        Unless ``pairs`` is empty, the lower triangle of ``pairs[t]`` gains, for each pair of table
+        t's variables, the weight of the leaves that choose both.
+        """
         totals = np.empty(len(least))
 
         def weigh(run: slice, first: Indices) -> None:
@@ -137,12 +184,12 @@ class VarianceTables:
         return totals
 
     def softened(self, scores: Array, least: Array, temperature: float) -> float:
-        """The sum of the tables' soft minima."""
+        """The sum over the tables of the smoothed minimum (log-sum-exp) of their scores."""
         totals = self._weighed(scores, least, temperature, np.zeros((0,) * 3))
         return float((least - temperature * np.log(totals)).sum())
 
     def moments(self, scores: Array, least: Array, temperature: float) -> tuple[Array, Array]:
-        """The means and covariances of each table's variables, under the leaves' weights."""
+        """The means and covariances of each table's 0/1 choices, under the leaves' weights."""
         pairs = np.zeros((len(least), self.width, self.width))
         totals = self._weighed(scores, least, temperature, pairs)
         pairs = (pairs + np.tril(pairs, -1).mT) / totals[:, None, None]
@@ -150,12 +197,12 @@ class VarianceTables:
         return means, pairs - means[:, :, None] * means[:, None]
 
     def rises(self, scores: Array, least: Array, prices: Array, n: int) -> Array:
-        """Rows of how much the least scores rise in all, with each variable out and with it in."""
+        """The total rise in the tables' least scores if a variable is out (row 0) or in (row 1)."""
 
         def margins(run: slice, first: Indices) -> Array:
-            own = np.full((2, *prices[run].shape), np.inf)
-            compiled.margins(first, self.masks, self.depths, scores, prices[run], own)
-            return own
+            least_by_setting = np.full((2, *prices[run].shape), np.inf)
+            compiled.margins(first, self.masks, self.depths, scores, prices[run], least_by_setting)
+            return least_by_setting
 
         found = np.hstack(self._by_tables(1e-7, margins)) - least[:, None]
         return np.array([np.bincount(self.variables.ravel(), k.ravel(), n) for k in found])
@@ -163,10 +210,11 @@ class VarianceTables:
     def split(
         self, scores: Array, prices: Array, above: Array, state: State, share: float
     ) -> "VarianceTables":
-        """With this share of each table's leaves split, lowest scores first.
+        """A copy with this share of each table's leaves split, lowest scores first.
 
-        Splits that have ceased to matter are undone. Leaves are dropped if they score ``above``
-        their table's limit, or disagree with the state.
+        Sibling leaves whose scores have become high are merged again. A leaf is dropped if its
+        score exceeds its table's entry in ``above``, or if it disagrees with a variable that
+        ``state`` fixes.
         """
         limits = np.tile((-np.inf, np.inf, 0.0), (len(above), 1))
         spare = np.zeros(len(above), int)
@@ -176,34 +224,47 @@ class VarianceTables:
             ranked = np.sort(scores[sample][self.depths[sample] < self.width])
             if len(ranked):
                 count = spare[t] = int(share * (end - start)) + 4
-                places = (count - 1) // step, (count + int(_STALE * (end - start))) // step
+                places = (
+                    (count - 1) // step,
+                    (count + int(VarianceTableParams.merge_margin * (end - start))) // step,
+                )
                 limits[t, :2] = ranked.take(places, mode="clip")
         bits = 1 << np.arange(self.width)
         ones, zeros = ((state[self.variables] == value) @ bits for value in (1, 0))
 
         def split(run: slice, first: Indices) -> list[np.ndarray]:
-            """Each table's new number of leaves, and their masks, values and depths."""
+            """Split one run of tables, and return its leaf counts, masks, values and depths."""
             low = first[0]
             high = first[-1]
             ends = np.empty_like(first)
             old = [k[low:high] for k in (self.masks, self.values, self.depths, scores)]
             new = [np.empty(high - low + 2 * spare[run].sum(), k.dtype) for k in old[:3]]
-            own = prices[run], limits[run], self.U[run], self.Z[run], self.s, ones[run], zeros[run]
-            compiled.split(first - low, *old, *own, ends, *new)
+            per_table = (
+                prices[run],
+                limits[run],
+                self.U[run],
+                self.Z[run],
+                self.s,
+                ones[run],
+                zeros[run],
+            )
+            compiled.split(first - low, *old, *per_table, ends, *new)
             return [np.diff(ends), *(k[: ends[-1]] for k in new)]
 
-        own = copy(self)
+        result = copy(self)
         parts = self._by_tables(2e-7, split)
-        counts, own.masks, own.values, own.depths = map(np.concatenate, zip(*parts, strict=True))
-        own.first = np.append(0, counts.cumsum())
-        return own
+        counts, result.masks, result.values, result.depths = map(
+            np.concatenate, zip(*parts, strict=True)
+        )
+        result.first = np.append(0, counts.cumsum())
+        return result
 
     @property
     def is_empty(self) -> bool:
-        """Whether some table has no leaf left, so that no subset has."""
+        """Whether some table has no leaf left, which means that every subset is ruled out."""
         return not np.diff(self.first).all()
 
     @property
     def is_whole(self) -> bool:
-        """Whether no leaf can be split."""
+        """Whether every leaf decides all its table's variables, so that none can be split."""
         return bool((self.depths == self.width).all())

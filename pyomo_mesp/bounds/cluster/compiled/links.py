@@ -1,4 +1,9 @@
-"""Which tables exchange value, and which of their entries agree."""
+"""Compiled loops that link the cluster bound's tables, and match up the entries of linked tables.
+
+Cluster i has the variables ``members[i, :sizes[i]]``. Its table has *entries* from ``starts[i]`` up
+to ``starts[i + 1]``, each with a *mask* whose bit j is the 0/1 setting of member j. A *link* joins
+two clusters that share variables, so that their tables can exchange value.
+"""
 
 import numpy as np
 
@@ -8,6 +13,7 @@ from pyomo_mesp.support.jit.loader import compiled_loop
 
 @compiled_loop("i8(i8[::1], i8)")
 def _root(up: Indices, a: int) -> int:
+    """The root of a's set in the union-find forest with parents ``up``, with path halving."""
     while up[a] != a:
         up[a] = up[up[a]]
         a = up[a]
@@ -16,21 +22,27 @@ def _root(up: Indices, a: int) -> int:
 
 @compiled_loop("i8[:, ::1](i8[:, ::1], i8[::1], f8[:, ::1], i8)", fast=True)
 def choose_links(members: Indices, sizes: Indices, W: Array, count: int) -> Indices:
-    """For each cluster, ``count`` others that cover its pairs of most affinity W. Then more, until
-    the clusters that hold any one variable are connected. Returns how many variables each link
-    shares, and 0 for pairs that are not linked."""
+    """Choose the links, and return a matrix with the number of variables that each link shares.
+
+    Its entry is 0 for two clusters that are not linked. W is the importance of each pair of
+    variables. Each cluster greedily picks up to ``count`` others, to cover as much as it can of W
+    on its own pairs. More links are then added, until the clusters that contain any one variable
+    are connected.
+    """
     n = len(sizes)
     most = members.shape[1]
+    # The clusters that contain variable v are ``holders[v, :held[v]]``.
     holders = np.empty((n, n), np.int64)
     held = np.zeros(n, np.int64)
     for i in range(n):
         for j in range(sizes[i]):
             v = members[i, j]
-            holders[v, held[v]], held[v] = i, held[v] + 1
+            holders[v, held[v]] = i
+            held[v] = held[v] + 1
     shared = np.zeros(n, np.int64)
     overlap = np.zeros((n, n), np.int64)
     linked = np.zeros((n, n), np.bool_)
-    left = np.empty((most, most))
+    uncovered = np.empty((most, most))
     bits = np.empty(most, np.int64)
     for a in range(n):
         shared[:] = 0
@@ -40,7 +52,7 @@ def choose_links(members: Indices, sizes: Indices, W: Array, count: int) -> Indi
                 shared[b] |= 1 << j
                 overlap[a, b] += b != a
             for k in range(j + 1):
-                left[j, k] = W[members[a, j], members[a, k]]
+                uncovered[j, k] = W[members[a, j], members[a, k]]
         for _ in range(count):
             top = 0.0
             best = -1
@@ -49,10 +61,11 @@ def choose_links(members: Indices, sizes: Indices, W: Array, count: int) -> Indi
                     found = 0
                     score = 0.0
                     for j in range(sizes[a]):
-                        bits[found], found = j, found + (shared[b] >> j & 1)
+                        bits[found] = j
+                        found = found + (shared[b] >> j & 1)
                     for j in range(found):
                         for k in range(j + 1):
-                            score += left[bits[j], bits[k]]
+                            score += uncovered[bits[j], bits[k]]
                     if score > top:
                         top = score
                         best = b
@@ -60,13 +73,14 @@ def choose_links(members: Indices, sizes: Indices, W: Array, count: int) -> Indi
                 linked[a, best] = linked[best, a] = True
                 for j in range(sizes[a]):
                     for k in range(j + 1):
-                        left[j, k] *= 1 - (shared[best] >> j & shared[best] >> k & 1)
+                        uncovered[j, k] *= 1 - (shared[best] >> j & shared[best] >> k & 1)
+    # Connect the clusters that contain each variable, taking the largest overlaps first.
     for v in range(n):
         up = np.arange(held[v])
-        own = holders[v]
+        clusters = holders[v]
         for j in range(held[v]):
             for k in range(j):
-                if linked[own[j], own[k]]:
+                if linked[clusters[j], clusters[k]]:
                     up[_root(up, j)] = _root(up, k)
         while True:
             widest = 0
@@ -74,13 +88,13 @@ def choose_links(members: Indices, sizes: Indices, W: Array, count: int) -> Indi
             q = 0
             for j in range(held[v]):
                 for k in range(j):
-                    if overlap[own[j], own[k]] > widest and _root(up, j) != _root(up, k):
-                        widest = overlap[own[j], own[k]]
+                    if overlap[clusters[j], clusters[k]] > widest and _root(up, j) != _root(up, k):
+                        widest = overlap[clusters[j], clusters[k]]
                         p = j
                         q = k
             if not widest:
                 break
-            linked[own[p], own[q]] = linked[own[q], own[p]] = True
+            linked[clusters[p], clusters[q]] = linked[clusters[q], clusters[p]] = True
             up[_root(up, p)] = _root(up, q)
     for a in range(n):
         for b in range(n):
@@ -92,13 +106,20 @@ def choose_links(members: Indices, sizes: Indices, W: Array, count: int) -> Indi
     "void(i8[:, ::1], i8[::1], i4[::1], i8[::1], i8[:, ::1], i8[:, ::1], i4[::1], i8[::1])"
 )
 def number_settings(
-    members: Indices, sizes: Indices, masks: Small, starts: Indices,
-    ends: Indices, offsets: Indices, ids: Small, widths: Indices,
-) -> None:  # fmt: skip
+    members: Indices,
+    sizes: Indices,
+    masks: Small,
+    starts: Indices,
+    ends: Indices,
+    offsets: Indices,
+    ids: Small,
+    widths: Indices,
+) -> None:
     """Number the settings of the variables that each link's two clusters share.
 
-    The entries of cluster ``ends[link, side]`` have their numbers in ``ids``, from
-    ``offsets[link, side]`` on. ``widths`` gets how many numbers each link has.
+    Two entries get the same number if they agree on those variables. The entries of cluster
+    ``ends[link, side]`` have their numbers written to ``ids``, from ``offsets[link, side]`` on.
+    ``widths[link]`` receives how many numbers the link uses.
     """
     longest = 1
     for i in range(len(sizes)):
@@ -121,7 +142,8 @@ def number_settings(
         power = 0
         while 1 << power < 2 * total:
             power += 1
-        # If there are no more settings than entries, each is its own number. Else they are hashed.
+        # If there are no more possible settings than entries, each setting is its own number.
+        # Otherwise the settings that occur are numbered through a hash table.
         direct = 1 << shared <= total
         widths[link] = 1 << shared if direct else 0
         keys[: 0 if direct else 1 << power] = -1
@@ -139,7 +161,8 @@ def number_settings(
                     while keys[slot] != key and keys[slot] >= 0:
                         slot = (slot + 1) & ((1 << power) - 1)
                     if keys[slot] < 0:
-                        keys[slot], numbers[slot] = key, widths[link]
+                        keys[slot] = key
+                        numbers[slot] = widths[link]
                         widths[link] += 1
                     key = numbers[slot]
                 ids[offsets[link, side] + e - starts[i]] = key

@@ -1,8 +1,17 @@
-"""Moving value between tables, which changes their maxima but no subset's total.
+"""Compiled loops that move value between the cluster bound's tables, to lower their maxima.
 
-A message is added to one table and taken from another. So any message is valid, and only those two
-sums need exact arithmetic. Links are as ``links.number_settings`` describes them, with the earlier
-cluster first.
+Table i is for a *cluster* of variables. It has the entries from ``starts[i]`` up to
+``starts[i + 1]``, one for each 0/1 setting of the cluster. Bit 0 of an entry's mask is the setting
+x_i of the table's own variable. The bound is the sum of the tables' maxima. At a temperature tau,
+an entry's *weight* is proportional to exp(value / tau).
+
+A *link* joins the two tables ``ends[link]``, the earlier first. The settings of their shared
+variables are numbered below ``widths[link]``, and ``ids`` has each entry's number, from
+``offsets[link, side]`` on.
+
+A *message* has a value for each such number. It is added to one table and subtracted from the
+other, which changes no subset's total. So any message is valid, and rounding matters only in those
+two additions. A *max-marginal* is a table's maximum for each setting of the shared variables.
 """
 
 import numpy as np
@@ -11,16 +20,17 @@ from numba import uint64 as index
 from pyomo_mesp.support.arrays import Array, Indices, Small
 from pyomo_mesp.support.jit.loader import compiled_loop
 
-_LINKS = "i8[::1], i8[:, ::1], i8[:, ::1], i4[::1], i8[::1]"
-_ROWS = "i8[::1], i8[::1], f8[::1], f8[::1], f8[::1]"
-# No weight or message tells apart what is further below a table's top than this.
+_LINK_TYPES = "i8[::1], i8[:, ::1], i8[:, ::1], i4[::1], i8[::1]"
+_ROW_TYPES = "i8[::1], i8[::1], f8[::1], f8[::1], f8[::1]"
+# The least weight that an entry is given.
 TINY = 1e-100
+# Max-marginals are clipped at this far below 0, which is each table's maximum.
 DEPTH = 30.0
 
 
 @compiled_loop("i8(i8[:, ::1], i8[::1], i8, i8)")
-def _room(ends: Indices, widths: Indices, side: int, n: int) -> int:
-    """Enough for the messages on the links of any one cluster."""
+def _buffer_size(ends: Indices, widths: Indices, side: int, n: int) -> int:
+    """The most message values on the links that have any one table as their end ``side``."""
     totals = np.zeros(n, np.int64)
     most = 0
     for link in range(len(ends)):
@@ -31,12 +41,14 @@ def _room(ends: Indices, widths: Indices, side: int, n: int) -> int:
 
 @compiled_loop("void(f8[::1], i4[::1], f8[::1], f8)")
 def _add(values: Array, ids: Small, message: Array, factor: float) -> None:
+    """Add to each entry ``factor`` times the message for its number in ``ids``."""
     for e in range(len(values)):
         values[e] += factor * message[index(ids[e])]
 
 
 @compiled_loop("void(f8[::1], i4[::1], f8[::1])", fast=True)
 def _maxima(values: Array, ids: Small, out: Array) -> None:
+    """Write to ``out`` the greatest value for each number in ``ids``, but at least -DEPTH."""
     out[:] = -DEPTH
     for e in range(len(values)):
         j = index(ids[e])
@@ -45,6 +57,7 @@ def _maxima(values: Array, ids: Small, out: Array) -> None:
 
 @compiled_loop("f8(f8[::1], i4[::1], f8[::1])", fast=True)
 def _sums(weights: Array, ids: Small, out: Array) -> float:
+    """Write to ``out`` the total weight for each number in ``ids``, and return the grand total."""
     out[:] = 0.0
     for e in range(len(weights)):
         out[index(ids[e])] += weights[e]
@@ -56,18 +69,29 @@ def _sums(weights: Array, ids: Small, out: Array) -> float:
 
 @compiled_loop("void(f8[::1], i4[::1], f8[::1])", fast=True)
 def _scale(weights: Array, ids: Small, factors: Array) -> None:
+    """Multiply each entry's weight by the factor for its number in ``ids``."""
     for e in range(len(weights)):
         weights[e] *= factors[index(ids[e])]
 
 
-@compiled_loop(f"void(f8[::1], {_ROWS}, f8, f8[::1])", fast=True)
+@compiled_loop(f"void(f8[::1], {_ROW_TYPES}, f8, f8[::1])", fast=True)
 def price(
-    p: Array, first: Indices, column: Indices, weight: Array, sides: Array, duals: Array,
-    tau: float, tilt: Array,
-) -> None:  # fmt: skip
-    """A Newton step on the multipliers, by Gauss-Seidel. Row 0 is the cardinality, an equality.
+    p: Array,
+    first: Indices,
+    column: Indices,
+    weight: Array,
+    sides: Array,
+    duals: Array,
+    tau: float,
+    tilt: Array,
+) -> None:
+    """Take a Newton step on ``duals``, the multipliers of the linear constraints on x.
 
-    ``tilt`` gets the change in each variable's price, in units of the temperature.
+    The Newton system is solved by Gauss-Seidel. p is the mean of each x under the weights.
+    ``first``, ``column`` and ``weight`` are the constraints' matrix in CSR form, and ``sides``
+    their right sides. Row 0 is the equality on the subset's size, and the others are inequalities.
+
+    ``tilt`` receives the change in each variable's cost at the multipliers, divided by tau.
     """
     w = np.empty(len(p))
     moves = np.zeros(len(sides))
@@ -100,21 +124,30 @@ def price(
             tilt[column[u]] += move * weight[u]
 
 
-@compiled_loop(f"void(f8[::1], {_LINKS}, i8[::1], f8[::1], b1, i8[::1])", fast=True)
+@compiled_loop(f"void(f8[::1], {_LINK_TYPES}, i8[::1], f8[::1], b1, i8[::1])", fast=True)
 def match_marginals(
-    weights: Array, starts: Indices, ends: Indices, offsets: Indices, ids: Small, widths: Indices,
-    places: Indices, factors: Array, forward: bool, order: Indices,
-) -> None:  # fmt: skip
-    """For each link of ``order``, scale the weights exp(table / tau) so that its marginals agree.
+    weights: Array,
+    starts: Indices,
+    ends: Indices,
+    offsets: Indices,
+    ids: Small,
+    widths: Indices,
+    places: Indices,
+    factors: Array,
+    forward: bool,
+    order: Indices,
+) -> None:
+    """Rescale the weights of each link's two tables so that their marginals agree.
 
-    From ``places[link]`` on, ``factors`` gathers what the first cluster was multiplied by and the
-    second divided by.
+    The links are those of ``order``, which is reversed unless ``forward``. From ``places[link]``
+    on, ``factors`` accumulates the factors by which the first table was multiplied and the second
+    divided.
     """
-    room = 0
+    widest = 0
     for link in order:
-        room = max(room, widths[link])
-    A = np.empty(room)
-    B = np.empty(room)
+        widest = max(widest, widths[link])
+    A = np.empty(widest)
+    B = np.empty(widest)
     for step in range(len(order)):
         link = order[step if forward else len(order) - 1 - step]
         a = ends[link, 0]
@@ -126,14 +159,15 @@ def match_marginals(
         ib = ids[offsets[link, 1] :]
         ta = 1.0 / _sums(wa, ia, A[:width])
         tb = 1.0 / _sums(wb, ib, B[:width])
-        own = factors[places[link] :]
+        link_factors = factors[places[link] :]
         for j in range(width):
             r = np.sqrt((B[j] * tb + TINY) / (A[j] * ta + TINY))
             # Going half as far again speeds up the last digits.
             r = r * np.sqrt(r) if 0.2 < r < 5.0 else r
-            r = min(max(r * own[j], 1e-200), 1e200) / own[j]
-            own[j] *= r
-            A[j], B[j] = r * ta, tb / r
+            r = min(max(r * link_factors[j], 1e-200), 1e200) / link_factors[j]
+            link_factors[j] *= r
+            A[j] = r * ta
+            B[j] = tb / r
         _scale(wa, ia, A)
         _scale(wb, ib, B)
 
@@ -142,7 +176,10 @@ def match_marginals(
 def means(
     weights: Array, masks: Small, p: Array, totals: Array, starts: Indices, low: int, high: int
 ) -> None:
-    """For the tables from ``low`` up to ``high``, p = E[x] and the total of the weights."""
+    """Write each table's mean of x_i to p, and its total weight to ``totals``.
+
+    Only the tables from ``low`` up to ``high`` are handled.
+    """
     for i in range(low, high):
         total = ones = 0.0
         for e in range(index(starts[i]), index(starts[i + 1])):
@@ -154,10 +191,20 @@ def means(
 
 @compiled_loop("void(f8[::1], i4[::1], f8[::1], f8[::1], f8[::1], i8[::1], i8, i8)", fast=True)
 def reweigh(
-    weights: Array, masks: Small, p: Array, totals: Array, tilt: Array,
-    starts: Indices, low: int, high: int,
-) -> None:  # fmt: skip
-    """Apply the ``tilt`` of ``price`` to the same tables, and give each the total weight 1."""
+    weights: Array,
+    masks: Small,
+    p: Array,
+    totals: Array,
+    tilt: Array,
+    starts: Indices,
+    low: int,
+    high: int,
+) -> None:
+    """Apply the new multipliers from ``price`` to the tables from ``low`` up to ``high``.
+
+    The entries with x_i = 1 are multiplied by exp(-tilt[i]), and each table is normalised to a
+    total weight of 1. p and ``totals`` come from ``means``.
+    """
     for i in range(low, high):
         up = np.exp(-tilt[i])
         down = 1.0 / (totals[i] * (1.0 - p[i] + up * p[i]))
@@ -165,64 +212,89 @@ def reweigh(
             weights[e] = max(weights[e] * (up * down if masks[e] & 1 else down), TINY)
 
 
-@compiled_loop(f"void(f8[::1], {_LINKS}, i8[::1], f8[::1], i8[::1])")
+@compiled_loop(f"void(f8[::1], {_LINK_TYPES}, i8[::1], f8[::1], i8[::1])")
 def send(
-    values: Array, starts: Indices, ends: Indices, offsets: Indices, ids: Small, widths: Indices,
-    places: Indices, messages: Array, order: Indices,
-) -> None:  # fmt: skip
-    """Add each such link's message to its first cluster, and take it from its second."""
+    values: Array,
+    starts: Indices,
+    ends: Indices,
+    offsets: Indices,
+    ids: Small,
+    widths: Indices,
+    places: Indices,
+    messages: Array,
+    order: Indices,
+) -> None:
+    """For each link of ``order``, add its message to its first table and take it from its second.
+
+    A link's message is in ``messages``, from ``places[link]`` on.
+    """
     for link in order:
         for side in range(2):
             i = ends[link, side]
-            own = values[starts[i] : starts[i + 1]]
-            _add(own, ids[offsets[link, side] :], messages[places[link] :], 1.0 - 2 * side)
+            table = values[starts[i] : starts[i + 1]]
+            _add(table, ids[offsets[link, side] :], messages[places[link] :], 1.0 - 2 * side)
 
 
-@compiled_loop(f"void(f8[::1], {_LINKS}, i8[::1], i8, f8[::1])")
+@compiled_loop(f"void(f8[::1], {_LINK_TYPES}, i8[::1], i8, f8[::1])")
 def gather(
-    values: Array, starts: Indices, ends: Indices, offsets: Indices, ids: Small, widths: Indices,
-    order: Indices, side: int, shares: Array,
-) -> None:  # fmt: skip
-    """One pass of max-marginals, towards the earlier clusters if ``side`` is 1, else the later.
+    values: Array,
+    starts: Indices,
+    ends: Indices,
+    offsets: Indices,
+    ids: Small,
+    widths: Indices,
+    order: Indices,
+    side: int,
+    shares: Array,
+) -> None:
+    """Pass max-marginals once: towards the earlier tables if ``side`` is 1, else the later ones.
 
-    ``order`` lists the links, those from one cluster together. That cluster first takes all that
-    their other ends have, and then gives each its share of the max-marginals.
+    ``order`` lists the links, grouped by the table at their end ``side``. That table first takes
+    the max-marginals from the other end of each of its links. It then gives each link the fraction
+    ``shares[link]`` of its own max-marginals.
     """
-    room = np.empty(_room(ends, widths, side, len(starts)))
+    buffer = np.empty(_buffer_size(ends, widths, side, len(starts)))
     last = 0
     while last < len(order):
         head = last
         i = ends[order[last], side]
         while last < len(order) and ends[order[last], side] == i:
             last += 1
-        own = values[starts[i] : starts[i + 1]]
+        table = values[starts[i] : starts[i + 1]]
         for phase in range(3):
             place = 0
             for link in order[head:last]:
                 j = ends[link, 1 - side]
-                message = room[place : place + widths[link]]
+                message = buffer[place : place + widths[link]]
                 other = values[starts[j] : starts[j + 1]]
                 place = place + widths[link]
-                mine = ids[offsets[link, side] :]
-                theirs = ids[offsets[link, 1 - side] :]
+                table_ids = ids[offsets[link, side] :]
+                other_ids = ids[offsets[link, 1 - side] :]
                 if phase < 2:
-                    _maxima(own if phase else other, mine if phase else theirs, message)
+                    _maxima(table if phase else other, table_ids if phase else other_ids, message)
                 if phase != 1:
                     factor = -shares[link] if phase else 1.0
-                    _add(own, mine, message, factor)
-                    _add(other, theirs, message, -factor)
+                    _add(table, table_ids, message, factor)
+                    _add(other, other_ids, message, -factor)
 
 
-@compiled_loop(f"void(f8[::1], {_LINKS}, i8[::1], i8[::1])")
+@compiled_loop(f"void(f8[::1], {_LINK_TYPES}, i8[::1], i8[::1])")
 def spread_over_tree(
-    values: Array, starts: Indices, ends: Indices, offsets: Indices, ids: Small, widths: Indices,
-    order: Indices, sides: Indices,
-) -> None:  # fmt: skip
-    """Make each entry the best total of a tree of tables, given that entry. Totals are not kept.
+    values: Array,
+    starts: Indices,
+    ends: Indices,
+    offsets: Indices,
+    ids: Small,
+    widths: Indices,
+    order: Indices,
+    sides: Indices,
+) -> None:
+    """Replace each entry by the best total over a tree of tables, given that entry's setting.
 
-    ``order`` lists the tree's links from the root on, and ``sides`` the end that is the child.
+    Unlike a message, this does not preserve the subsets' totals. ``order`` lists the tree's links
+    from the root outwards, and ``sides`` says which end of each is the child.
     """
-    room = np.empty(_room(ends, widths, 0, len(starts)))
+    buffer = np.empty(_buffer_size(ends, widths, 0, len(starts)))
     for step in range(2 * len(order)):
         up = step < len(order)
         k = len(order) - 1 - step if up else step - len(order)
@@ -230,7 +302,7 @@ def spread_over_tree(
         side = sides[k] if up else 1 - sides[k]
         i = ends[link, side]
         j = ends[link, 1 - side]
-        message = room[: widths[link]]
+        message = buffer[: widths[link]]
         _maxima(values[starts[i] : starts[i + 1]], ids[offsets[link, side] :], message)
         _add(values[starts[j] : starts[j + 1]], ids[offsets[link, 1 - side] :], message, 1.0)
         if up:
