@@ -1,4 +1,9 @@
-"""A covariance that is given as a whole matrix, and the checks on it."""
+"""A covariance that is given as a dense matrix, and the checks that it is a valid one.
+
+The *ridge* is a tiny amount that is added to each variance to make the matrix safely positive
+definite despite rounding. *Twins* are variables that can be exchanged without changing the matrix.
+``precision`` is the machine epsilon of the number type in which the user gave the data.
+"""
 
 from __future__ import annotations
 
@@ -15,21 +20,37 @@ from pyomo_mesp.support.blas import blas_threads
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.rounding import EPS, rounding_margin
 
+
+class DenseCovarianceParams:
+    """The limits and thresholds for a dense covariance.
+
+    Attributes:
+        max_order: The most variables that a dense covariance may have.
+        smallest_scale: The largest entry must be at least this, so that its square does not
+            underflow.
+        largest_scale: The largest entry must be at most this, so that its square does not overflow.
+        strip_rows: The number of rows handled at once, so that no check needs a second copy of a
+            large matrix.
+        stable_share: The matrix counts as well conditioned if each variable keeps this share of its
+            variance given the others. Rounding then moves no entropy by more than about 1e-9.
+    """
+
+    max_order = 30_000
+    smallest_scale = 1e-140
+    largest_scale = 1e140
+    strip_rows = 128
+    stable_share = 1e-5
+
+
 MAX_ORDER = 30_000
-# Squares of the entries must stay finite and normal.
-_SMALLEST = 1e-140
-_LARGEST = 1e140
-# Rows handled at once, so that no check needs a second copy of a large matrix.
-_BLOCK = 128
-# If every variable keeps this share of its variance, rounding moves no entropy by 1e-9 or so.
-_STABLE = 1e-5
 
 
 class Covariance(CovarianceForm):
-    """An array, a DataFrame or a sparse matrix, copied and checked.
+    """A checked copy of an array, a DataFrame or a sparse matrix.
 
     Attributes:
-        origin: If this is a stored copy, the form that has the digits which its entries lost.
+        origin: The kernel or low-rank covariance from which this matrix was computed, or None. It
+            can supply the digits that the stored entries lost to rounding.
     """
 
     origin: CovarianceForm | None = None
@@ -49,18 +70,20 @@ class Covariance(CovarianceForm):
 
     @classmethod
     def of(cls, data: Any) -> CovarianceForm:
-        """The data, checked unless they have been."""
+        """Check the data and wrap them, unless they are a ``CovarianceForm`` already."""
         return data if isinstance(data, CovarianceForm) else cls(data)
 
     @classmethod
     def unchecked(cls, C: Array, ridge: Array | None = None) -> Covariance:
-        """An array that is known to be positive definite with this ridge, by default none."""
-        own = cls.__new__(cls)
-        own.matrix, own.n, own.labels = C, len(C), list(range(len(C)))
-        own.ridge = own.noise = np.zeros(len(C)) if ridge is None else ridge
-        own._rank_reached = len(C)
-        own._rank_complete = True
-        return own
+        """Wrap an array without checks. C plus the ridge, if any, must be positive definite."""
+        covariance = cls.__new__(cls)
+        covariance.matrix = C
+        covariance.n = len(C)
+        covariance.labels = list(range(len(C)))
+        covariance.ridge = covariance.noise = np.zeros(len(C)) if ridge is None else ridge
+        covariance._rank_reached = len(C)
+        covariance._rank_complete = True
+        return covariance
 
     @property
     def variances(self) -> Array:
@@ -78,12 +101,12 @@ class Covariance(CovarianceForm):
 
     @classmethod
     def part_of(cls, whole: CovarianceForm, variables: Indices) -> Covariance:
-        """Some variables of any form, stored. They keep their ridge."""
-        own = cls.unchecked(whole.block(variables), whole.ridge[variables])
-        own.noise = whole.noise[variables]
-        own._rank_reached = 0
-        own._rank_complete = False
-        return own
+        """The dense covariance of some variables of ``whole``. They keep their ridge and noise."""
+        part = cls.unchecked(whole.block(variables), whole.ridge[variables])
+        part.noise = whole.noise[variables]
+        part._rank_reached = 0
+        part._rank_complete = False
+        return part
 
     def stored(self) -> CovarianceForm:
         return self
@@ -92,7 +115,11 @@ class Covariance(CovarianceForm):
         return [self.matrix]
 
     def twins(self, eligible: Mask) -> Indices:
-        """Those that agree only to rounding count, unless rounding could decide a determinant."""
+        """A class number for each variable. Eligible variables of one class are interchangeable.
+
+        If the matrix is well conditioned, entries need to agree only up to rounding. Otherwise a
+        rounding error could change a determinant greatly, so they must agree exactly.
+        """
         near = twins_of(self.matrix, eligible, 4 * EPS)
         if (count := len(np.unique(near))) == self.n:
             return near
@@ -101,12 +128,16 @@ class Covariance(CovarianceForm):
         return near if len(np.unique(exact)) == count or self._is_stable(near) else exact
 
     def _is_stable(self, twins: Indices) -> bool:
-        """Whether every subset is well conditioned, unless it has two copies of a variable."""
+        """Whether the matrix is well conditioned once duplicates and zero variances are removed.
+
+        ``twins`` gives the representative of each variable's class. A duplicate is a variable that
+        is perfectly correlated with its representative.
+        """
         variances = self.variances
         every = np.arange(self.n)
         copies = (twins != every) & (variances - self.matrix[every, twins] <= self.noise / 4)
         C = self.block((~copies & (variances > 0)).nonzero()[0])
-        C.flat[:: len(C) + 1] *= 1.0 - _STABLE
+        C.flat[:: len(C) + 1] *= 1.0 - DenseCovarianceParams.stable_share
         return not lapack.dpotrf(C.T, overwrite_a=1, clean=0)[1]
 
     def precise_block(self, rows: Indices) -> tuple[Array, Array]:
@@ -115,9 +146,11 @@ class Covariance(CovarianceForm):
         return self.origin.precise_block(rows)
 
     def _entry(self, i: int | np.integer, j: int | np.integer) -> str:
+        """A phrase for error messages that gives the labels and the value of entry (i, j)."""
         return f"[{self.labels[i]!r}, {self.labels[j]!r}] is {self.matrix[i, j]:.10g}"
 
     def _check_finite(self) -> None:
+        """Raise ``InvalidInputError`` if an entry is not finite, or if the scale is extreme."""
         largest = max(self.matrix.max(), -self.matrix.min())
         if not np.isfinite(largest):
             i, j = np.argwhere(~np.isfinite(self.matrix))[0]
@@ -125,19 +158,24 @@ class Covariance(CovarianceForm):
                 f"The covariance must be finite, with no NaN or inf, but {self._entry(i, j)}. "
                 "Fill it in, or drop that variable."
             )
-        if largest > _LARGEST or 0 < largest < _SMALLEST:
+        if (
+            largest > DenseCovarianceParams.largest_scale
+            or 0 < largest < DenseCovarianceParams.smallest_scale
+        ):
             raise InvalidInputError(
-                f"The covariance's largest entry, {largest:.3g}, is outside {_SMALLEST:g} to "
-                f"{_LARGEST:g}. Change its units."
+                f"The covariance's largest entry, {largest:.3g}, is outside "
+                f"{DenseCovarianceParams.smallest_scale:g} to "
+                f"{DenseCovarianceParams.largest_scale:g}. Change its units."
             )
 
     def _symmetrise(self, precision: float) -> None:
+        """Average the two triangles in place. Raise an error if they differ beyond rounding."""
         C = self.matrix
         root = np.sqrt(np.abs(self.variances))
         relative = max(1e-9, 64 * precision)
         absolute = 64 * EPS * root.max() ** 2
-        for start in range(0, self.n, _BLOCK):
-            rows = slice(start, start + _BLOCK)
+        for start in range(0, self.n, DenseCovarianceParams.strip_rows):
+            rows = slice(start, start + DenseCovarianceParams.strip_rows)
             upper = C[rows, start:]
             lower = C[start:, rows].T
             if np.array_equal(upper, lower):
@@ -152,25 +190,34 @@ class Covariance(CovarianceForm):
             upper[:] = lower[:] = (upper + lower) / 2
 
     def _find_ridge(self, precision: float) -> Array:
-        """The smallest of a ladder of ridges that lets Cholesky succeed, plus a margin."""
+        """Try increasing ridges until Cholesky succeeds, and return that ridge plus a margin.
+
+        The rows and columns of variables with no variance are set to zero.
+
+        Raises:
+            InvalidInputError: If the matrix is too far from positive semidefinite for rounding to
+                be the cause.
+        """
         C = self.matrix
         n = self.n
         largest = max(float(self.variances.max()), 0.0)
         absolute = 8 * n * precision * largest
-        for i in (self.variances <= _SMALLEST**2).nonzero()[0]:
+        for i in (self.variances <= DenseCovarianceParams.smallest_scale**2).nonzero()[0]:
             if np.abs(C[i]).max() > absolute:
                 raise _indefinite(f"{self._entry(i, i)} on the diagonal")
             C[i] = C[:, i] = 0.0
         positive = self.variances[self.variances > 0]
-        # A zero row stands in as a variable far less informative than any other.
+        # A variable with no variance gets a ridge in proportion to the least positive variance,
+        # which makes it far less informative than any other variable.
         base = np.where(self.variances > 0, self.variances, positive.min(initial=1.0))
         ceiling = max(1e-10, 8 * n * precision)
-        ladder = np.geomspace(
+        shares = np.geomspace(
             rounding_margin(n) / 4, ceiling, 24 if n <= 400 else 6 if n <= 4000 else 2
         )
-        # Noise relative to the largest entry, as an eigendecomposition leaves it, comes last.
-        trials = [step * base for step in ladder]
-        trials += [ladder[0] * base + absolute * step for step in (1 / 256, 1.0)]
+        # Ridges in proportion to each variance are tried first. Those in proportion to the largest
+        # variance come last, and cover the errors that an eigendecomposition leaves.
+        trials = [step * base for step in shares]
+        trials += [shares[0] * base + absolute * step for step in (1 / 256, 1.0)]
         work = np.empty_like(C)
         for trial in trials:
             work[:] = C
@@ -183,18 +230,23 @@ class Covariance(CovarianceForm):
 
 
 def symmetric(n: int, block: Callable[[slice, slice], Array]) -> Array:
-    """Fill one n-by-n array from strips of its upper triangle, so that it is exactly symmetric."""
+    """Build an exactly symmetric n-by-n array from strips of its upper triangle.
+
+    ``block(rows, columns)`` must return the entries in those two slices.
+    """
     C = np.empty((n, n))
-    for start in range(0, n, _BLOCK):
-        rows = slice(start, start + _BLOCK)
+    for start in range(0, n, DenseCovarianceParams.strip_rows):
+        rows = slice(start, start + DenseCovarianceParams.strip_rows)
         strip = block(rows, slice(start, n))
-        corner = strip[:, :_BLOCK]
+        corner = strip[:, : DenseCovarianceParams.strip_rows]
         corner[:] = (corner + corner.T) / 2
-        C[rows, start:], C[start:, rows] = strip, strip.T
+        C[rows, start:] = strip
+        C[start:, rows] = strip.T
     return C
 
 
 def _indefinite(cause: str) -> InvalidInputError:
+    """The error to raise for a matrix that is not positive semidefinite."""
     return InvalidInputError(
         f"The covariance is not positive semidefinite: {cause}. If it is an estimate or was "
         "rounded, raise its negative eigenvalues to zero."
@@ -202,11 +254,12 @@ def _indefinite(cause: str) -> InvalidInputError:
 
 
 def _precision(values: np.ndarray) -> float:
-    """The rounding unit of the data as given."""
+    """The machine epsilon of the array's number type, but at least that of double precision."""
     return max(float(np.finfo(values.dtype).eps), EPS) if values.dtype.kind == "f" else EPS
 
 
 def _unpack(data: Any) -> tuple[np.ndarray, list[Hashable]]:
+    """The user's matrix as a real square array, and its labels, which default to 0, 1, 2, ..."""
     labels = None
     if hasattr(data, "length_scale"):
         raise InvalidInputError("A kernel is only a model. Give its covariance(sites).")

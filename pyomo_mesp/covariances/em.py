@@ -1,11 +1,16 @@
 """The covariance of readings with gaps, by expectation-maximisation (Dempster, Laird and Rubin).
 
+The table Z has a row for each observation and a column for each of n variables. A *gap* is a
+missing reading, and the mask ``known`` is False there. A row's *pattern* is the set of its gaps.
+The *scatter matrix* of a centred table is Z'Z. A *round* is one iteration of the EM algorithm.
+
 The result is the sample covariance that the complete table is expected to have, under the normal
 model that fits the readings best. So variables without gaps keep their own sample covariance.
 
-Where rows are few, that fit is not unique: a variable with fewer readings than there are variables
-can be explained exactly. The model then gets a prior, as if there were further rows of independent
-noise, at the level of the table's small eigenvalues. The prior only steers how gaps are filled.
+If there are few rows, that fit is not unique, because a variable with fewer than n readings can be
+explained exactly by the others. The model then gets a prior, which acts like further rows of
+independent noise whose variance is that of the table's small eigenvalues. The prior affects only
+how the gaps are filled.
 """
 
 from typing import NamedTuple
@@ -15,31 +20,48 @@ from scipy.linalg import lapack
 
 from pyomo_mesp.support.arrays import Array, Indices, Mask
 
-# Each round costs several factorisations of this order.
-MAX_ORDER = 2500
-# The prior has its full weight, of one row a variable, until the scarcest variable has the first
-# of these many readings for each variable. By the second it has none.
-_FEW = 2.0
-_AMPLE = 10.0
-# Variables that each is regressed on, for the first guess.
-_NEIGHBOURS = 24
-# The change in one round, relative to each variable's variance given the others, that ends the run.
-# Where rows are few, the last digits would only be the prior's.
-_TOLERANCE = 1e-5
-_REGULARISED_TOLERANCE = 3e-4
-_MOST_ROUNDS = 300
-# Floating-point operations after which a run stops where it is, in about a minute.
-_MOST_WORK = 1e12
-# Entries of the blocks that are inverted at once.
-_BATCH = 2_000_000
+
+class EMParams:
+    """The tuning of the EM algorithm.
+
+    Attributes:
+        max_order: With more variables than this, only the first guess is made, because each round
+            costs several factorizations of order n.
+        few_readings: The prior has its full weight, of n rows, if the variable with the fewest
+            readings has at most this many times n of them.
+        ample_readings: The prior has no weight if that variable has at least this many times n
+            readings. In between, the weight falls linearly.
+        neighbours: The most variables on which a variable is regressed for the first guess.
+        tolerance: The iteration has converged once a round changes the model by at most this much,
+            relative to each variable's variance given the others.
+        tolerance_with_prior: The tolerance if there is a prior. It is looser, because further
+            digits would reflect only the prior.
+        most_rounds: The limit on the number of rounds.
+        most_flops: The limit on floating-point operations, which take about a minute.
+        batch_entries: Roughly the most entries in the submatrices that are inverted at once.
+    """
+
+    max_order = 2500
+    few_readings = 2.0
+    ample_readings = 10.0
+    neighbours = 24
+    tolerance = 1e-5
+    tolerance_with_prior = 3e-4
+    most_rounds = 300
+    most_flops = 1e12
+    batch_entries = 2_000_000
 
 
 class Completed(NamedTuple):
-    """``filled.T @ filled + spread`` is the expected scatter matrix, about the expected mean.
+    """The result of EM. The expected scatter matrix is ``filled.T @ filled + spread``.
 
     Attributes:
-        spread: What the gaps may differ from their fillings: a matrix, or only its diagonal.
-        prior: The prior's weight, in rows.
+        filled: The table with each gap set to its expected value, centred on the expected mean.
+        spread: The conditional covariance of the missing readings, summed over the rows. It is a
+            matrix, or only its diagonal if no round was run.
+        rounds: The number of rounds that were run.
+        converged: Whether the tolerance was met.
+        prior: The prior's weight, as a number of rows.
     """
 
     filled: Array
@@ -50,44 +72,70 @@ class Completed(NamedTuple):
 
 
 def complete(Z: Array, known: Mask) -> Completed:
-    """From columns of mean 0 and variance 1, with zeros in the gaps. Z is overwritten."""
+    """Fill the gaps of Z by EM. Z is overwritten.
+
+    Each column of Z must have mean 0 and variance 1, with zeros in its gaps.
+    """
     count, n = Z.shape
     spread = _first_guess(Z, known)
     Z -= (shift := Z.mean(axis=0))
-    if n > MAX_ORDER:
+    if n > EMParams.max_order:
         return Completed(Z, spread, 0, False, 0.0)
     scarcest = known.sum(axis=0).min() / n
-    step = _Step(Z, known, n * float(np.clip((_AMPLE - scarcest) / (_AMPLE - _FEW), 0.0, 1.0)))
+    step = _EMRound(
+        Z,
+        known,
+        n
+        * float(
+            np.clip(
+                (EMParams.ample_readings - scarcest)
+                / (EMParams.ample_readings - EMParams.few_readings),
+                0.0,
+                1.0,
+            )
+        ),
+    )
     state = step.fit(Z, np.diag(spread), 0 * shift)
-    most = int(np.clip(_MOST_WORK / step.work, 6, _MOST_ROUNDS))
+    most = int(np.clip(EMParams.most_flops / step.work, 6, EMParams.most_rounds))
     longest = 4.0
-    tolerance = _REGULARISED_TOLERANCE if step.prior else _TOLERANCE
+    tolerance = EMParams.tolerance_with_prior if step.prior else EMParams.tolerance
     while True:
         first = step(state)
         if (converged := step.distance(first - state) <= tolerance) or step.rounds >= most:
             return Completed(step.filled, step.spread, step.rounds, converged, step.prior)
-        # Extrapolate along two rounds (Varadhan and Roland, 2008), as far as stays a covariance.
+        # Accelerate by extrapolating from two rounds (Varadhan and Roland, 2008). The step is
+        # halved until the extrapolated covariance is safely positive definite.
         second = step(first)
         r = first - state
         v = second - 2 * first + state
         length = min(step.norm(r) / max(step.norm(v), 1e-300), longest)
         longest *= 2 if length == longest else 1
-        while length > 1 and not _is_near(trial := state + 2 * length * r + length**2 * v, second):
+        while length > 1 and not _keeps_variance(
+            trial := state + 2 * length * r + length**2 * v, second
+        ):
             length = longest = length / 2
         state = step(trial) if length > 1 else second
         longest = max(longest, 4.0)
 
 
-def _is_near(trial: Array, state: Array) -> bool:
-    """Whether no variance, in any direction, has fallen below a quarter."""
+def _keeps_variance(trial: Array, state: Array) -> bool:
+    """Whether the trial's covariance exceeds a quarter of the state's, in every direction.
+
+    Both arguments are a covariance matrix with the mean appended as a last row.
+    """
     return not lapack.dpotrf(trial[:-1] - state[:-1] / 4, lower=1)[1]
 
 
 def _first_guess(Z: Array, known: Mask) -> Array:
-    """Fill the gaps in place, fullest column first, each from its best completed neighbours.
+    """Fill the gaps in place by regression, as a start for EM.
 
-    Starting from the mean instead, a variable with long gaps would need hundreds of rounds to lose
-    its false independence. Returns each column's sum of squares that the filling leaves out.
+    The columns are filled in order of decreasing number of readings. Each is regressed on the
+    completed columns that are most correlated with it. Filling with the mean instead would make a
+    variable with long gaps look independent, and EM would need hundreds of rounds to undo that.
+
+    Returns:
+        For each column, its residual variance times its number of gaps. That is the part of its sum
+        of squares which the filled values lack.
     """
     counts = known.sum(axis=0)
     order = np.argsort(-counts, kind="stable")
@@ -98,23 +146,27 @@ def _first_guess(Z: Array, known: Mask) -> Array:
             continue
         rows = known[:, j]
         likeness = np.abs(done[:k] @ done[k])
-        near = done[np.argsort(-likeness)[: min(_NEIGHBOURS, counts[j] // 3)]]
+        near = done[np.argsort(-likeness)[: min(EMParams.neighbours, counts[j] // 3)]]
         near -= near[:, rows].mean(axis=1, keepdims=True)
         seen = near[:, rows]
         gram = seen @ seen.T + 1e-6 * counts[j] * np.eye(len(near))
         fitted = np.linalg.solve(gram, seen @ done[k, rows]) @ near
         variance = ((done[k] - fitted)[rows] ** 2).sum() / (counts[j] - 1 - len(near))
-        done[k, ~rows], spread[j] = fitted[~rows], variance * (len(Z) - counts[j])
+        done[k, ~rows] = fitted[~rows]
+        spread[j] = variance * (len(Z) - counts[j])
     Z[:, order] = done.T
     return spread
 
 
 class _Group(NamedTuple):
-    """Patterns of gaps that are of one size, and the rows that have them.
+    """A batch of patterns with the same number of gaps, and the rows that have those patterns.
 
     Attributes:
-        columns: For each pattern, its gaps or, if those are most of the row, its readings.
-        pattern: Which of them each of ``rows`` has.
+        by_gaps: Whether ``columns`` lists the gaps. If most of a row is missing, it lists the known
+            columns instead, so that the submatrix to invert is the smaller one.
+        columns: For each pattern, the numbers of those columns.
+        rows: The rows of the table that have one of these patterns.
+        pattern: For each of ``rows``, the position of its pattern in ``columns``.
     """
 
     by_gaps: bool
@@ -124,6 +176,7 @@ class _Group(NamedTuple):
 
 
 def _groups(known: Mask) -> list[_Group]:
+    """Sort the rows that have gaps into batches whose submatrices can be inverted together."""
     packed = np.ascontiguousarray(np.packbits(known, axis=1))
     _, firsts, pattern = np.unique(
         packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True
@@ -135,15 +188,27 @@ def _groups(known: Mask) -> list[_Group]:
         by_gaps = bool(2 * count <= n)
         size = min(count, n - count)
         alike = (gaps == count).nonzero()[0]
-        for batch in np.array_split(alike, min(len(alike) * size**2 // _BATCH + 1, len(alike))):
+        for batch in np.array_split(
+            alike, min(len(alike) * size**2 // EMParams.batch_entries + 1, len(alike))
+        ):
             rows = np.isin(pattern, batch).nonzero()[0]
             columns = (known[firsts[batch]] != by_gaps).nonzero()[1].reshape(len(batch), size)
             groups.append(_Group(by_gaps, columns, rows, np.searchsorted(batch, pattern[rows])))
     return groups
 
 
-class _Step:
-    """One round, on a state that is the model's covariance with its mean as a last row."""
+class _EMRound:
+    """One round of EM, as a callable that maps a state to the next state.
+
+    A *state* is the model's covariance matrix, with its mean appended as a last row.
+
+    Attributes:
+        prior: The prior's weight, as a number of rows.
+        rounds: The number of calls so far.
+        work: An estimate of the floating-point operations in one round.
+        filled: The latest completed table, as in ``Completed``.
+        spread: The latest summed conditional covariance of the gaps, as in ``Completed``.
+    """
 
     def __init__(self, Z: Array, known: Mask, prior: float) -> None:
         self.Z = Z
@@ -156,12 +221,12 @@ class _Step:
         self.work = 4.0 * count * n**2 + 10.0 * n**3 + 8 * blocks
 
     def fit(self, filled: Array, spread: Array, mean: Array) -> Array:
-        """The model for a centred, completed table."""
+        """The M step: return the state that fits a centred, completed table, with the prior."""
         self.filled = filled
         self.spread = spread
         count, n = filled.shape
         scatter = filled.T @ filled + spread
-        # Exact copies of a variable would leave nothing to invert.
+        # A tiny ridge keeps the covariance invertible even if two variables are identical.
         ridge = 1e-10 * count
         if self.prior:
             rank = min(n, count - 1)
@@ -176,6 +241,7 @@ class _Step:
         return np.vstack((scatter / (count + self.prior), mean))
 
     def __call__(self, state: Array) -> Array:
+        """Fill the gaps with their expectations under this state, and return the refitted state."""
         self.rounds += 1
         C = state[:-1]
         mean = state[-1]
@@ -183,44 +249,47 @@ class _Step:
         self._whitener = T = lapack.dtrtri(np.linalg.cholesky(C), lower=1)[0]
         K = T.T @ T
         X = np.where(self.known, self.Z - mean, 0.0)
-        pulls = X @ K
+        XK = X @ K
         sums = np.zeros((2, n * n))
-        inverted = 0
+        sparse_rows = 0
         for by_gaps, columns, rows, pattern in self.groups:
             places = columns[:, :, None] * n + columns[:, None]
             inverses = np.linalg.inv((K if by_gaps else C).take(places))
             weights = np.bincount(pattern)[:, None, None] * inverses
             sums[int(by_gaps)] += np.bincount(places.ravel(), weights.ravel(), n * n)
             cells = rows[:, None], columns[pattern]
-            solved = _apply(inverses, pattern, (pulls if by_gaps else X)[cells])
+            solved = _apply(inverses, pattern, (XK if by_gaps else X)[cells])
             if by_gaps:
                 X[cells] = -solved
             else:
-                spaced = np.zeros((len(rows), n))
-                np.put_along_axis(spaced, cells[1], solved, axis=1)
-                X[rows] = np.where(self.known[rows], X[rows], spaced @ C)
-                inverted += len(rows)
+                padded = np.zeros((len(rows), n))
+                np.put_along_axis(padded, cells[1], solved, axis=1)
+                X[rows] = np.where(self.known[rows], X[rows], padded @ C)
+                sparse_rows += len(rows)
         spread = sums[1].reshape(n, n)
-        if inverted:
-            spread += inverted * C - C @ sums[0].reshape(n, n) @ C
+        if sparse_rows:
+            spread += sparse_rows * C - C @ sums[0].reshape(n, n) @ C
             full = self.known.all(axis=0)
             spread[full] = spread[:, full] = 0.0
         shift = X.mean(axis=0)
         return self.fit(X - shift, (spread + spread.T) / 2, mean + shift)
 
     def _whitened(self, change: Array) -> Array:
+        """A change of state, in coordinates in which the latest round's covariance is I."""
         T = self._whitener
         return np.vstack((T @ change[:-1] @ T.T, T @ change[-1]))
 
     def distance(self, change: Array) -> float:
+        """The largest entry of a change of state, in absolute value, after whitening."""
         return float(np.abs(self._whitened(change)).max())
 
     def norm(self, change: Array) -> float:
+        """The Frobenius norm of a change of state, after whitening."""
         return float(np.linalg.norm(self._whitened(change)))
 
 
 def _apply(inverses: Array, pattern: Indices, right: Array) -> Array:
-    """Each row of ``right`` times its pattern's matrix."""
+    """Multiply each row k of ``right`` by the matrix ``inverses[pattern[k]]``."""
     if len(pattern) <= 2 * len(inverses):
         return (inverses[pattern] @ right[:, :, None])[:, :, 0]
     solved = np.empty_like(right)

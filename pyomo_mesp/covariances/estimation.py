@@ -1,4 +1,11 @@
-"""From a table of readings, with or without gaps, to correlations and standard deviations."""
+"""From a table of readings, with or without gaps, to correlations and standard deviations.
+
+X is the table, with a row for each observation, a column for each variable, and NaN for each *gap*
+(missing reading). The mask ``known`` is False at the gaps. The argument ``gaps`` says how to treat
+them: "em" estimates them by expectation-maximisation, "complete" drops the rows that have any,
+"pairwise" uses for each pair of variables the rows that have both, and "mean" fills in each
+variable's mean. Sentences for the user about what was done are appended to the list ``notes``.
+"""
 
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -12,16 +19,34 @@ from pyomo_mesp.support.arrays import Array, Mask
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing, option
 
+
+class CovarianceEstimationParams:
+    """The limits for estimating a covariance from readings with gaps.
+
+    Attributes:
+        pairwise_order: The most variables for the pairwise estimate, which needs several n-by-n
+            arrays and a factorization. With more, the gaps are filled with the means.
+        few_readings_share: A note names each variable that has readings in less than this share of
+            the rows.
+        few_readings_count: The note also names each variable that has gaps and fewer readings than
+            this.
+    """
+
+    pairwise_order = 4000
+    few_readings_share = 0.5
+    few_readings_count = 20
+
+
 GAPS = ("em", "complete", "pairwise", "mean")
-# The pairwise estimate needs several n-by-n arrays and a factorization.
-_PAIRWISE_ORDER = 4000
-# A variable with gaps rests on little data below this share of the rows, or below this many.
-_THIN_SHARE = 0.5
-_THIN_COUNT = 20
 
 
 class Estimate(NamedTuple):
-    """``Z`` has the readings as centred columns of norm 1 or less, with their gaps filled."""
+    """An estimated covariance, as correlations and standard deviations.
+
+    Attributes:
+        varies: Marks the variables whose readings are not all equal.
+        Z: The readings with their gaps filled, as centred columns of norm at most 1.
+    """
 
     correlations: Array
     deviations: Array
@@ -30,7 +55,15 @@ class Estimate(NamedTuple):
 
 
 class _Centred(NamedTuple):
-    """Z has columns of norm 1 and zeros in its gaps. ``missing`` is a sentence on those."""
+    """A table of readings after centring and scaling.
+
+    Attributes:
+        Z: The centred columns, scaled to norm 1, with zeros in the gaps.
+        known: Marks the readings that are present.
+        varies: Marks the variables whose readings are not all equal. The other columns are zero.
+        deviations: Each variable's standard deviation.
+        missing: A sentence for the user that says how many readings are missing.
+    """
 
     Z: Array
     known: Mask
@@ -40,7 +73,7 @@ class _Centred(NamedTuple):
 
 
 def _centred(X: Array, labels: list[Hashable], gaps: str, notes: list[str]) -> _Centred:
-    """X is overwritten."""
+    """Centre and scale the columns of X, overwriting it. "complete" first drops rows with gaps."""
     known = ~np.isnan(X)
     missing = f"{known.size - known.sum():,} of {known.size:,} readings are missing."
     if gaps == "complete" and not known.all():
@@ -62,12 +95,19 @@ def _centred(X: Array, labels: list[Hashable], gaps: str, notes: list[str]) -> _
 def estimate_factor(
     X: Array, labels: list[Hashable], gaps: str, rank: int, standardize: bool, notes: list[str]
 ) -> tuple[Array, Array, Array]:
-    """The leading components as a factor of the covariance, the variances, and ``Estimate.Z``."""
+    """Estimate a low-rank covariance from the leading ``rank`` principal components of X.
+
+    Returns:
+        A factor F such that F F' approximates the covariance, each variable's whole variance, and
+        the readings as centred columns of norm 1 with zeros in the gaps. If ``standardize`` is
+        True, the first two describe the variables scaled to variance 1.
+    """
     Z, known, varies, deviations, missing = _centred(X, labels, gaps, notes)
     if gaps == "pairwise" and not known.all():
         raise InvalidInputError(f"Pairwise covariances have no factor. Use {option('gaps', 'em')}.")
     deviations = varies.astype(float) if standardize else deviations
-    # Readings of a variable with gaps keep their size, so that the fit can fill those in.
+    # Scaling to norm 1 enlarged the readings of a variable with gaps. Undo that if the fit will
+    # fill the gaps, since the filled values then supply the rest of the norm.
     sizes = np.sqrt((known.sum(axis=0) - 1) / (len(Z) - 1)) if gaps == "em" else 1.0
     F, share = principal_factor(Z * (deviations * sizes), known | ~varies, rank, gaps == "em")
     if not known.all():
@@ -78,7 +118,7 @@ def estimate_factor(
 
 
 def estimate(X: Array, labels: list[Hashable], gaps: str, notes: list[str]) -> Estimate:
-    """X is overwritten."""
+    """Estimate the correlations and standard deviations of X's columns. X is overwritten."""
     X, known, varies, deviations, missing = _centred(X, labels, gaps, notes)
     counts = known.sum(axis=0)
     if gaps == "em" and not known[:, varies].all():
@@ -87,10 +127,16 @@ def estimate(X: Array, labels: list[Hashable], gaps: str, notes: list[str]) -> E
         C = symmetric(X.shape[1], lambda rows, columns: X[:, rows].T @ X[:, columns])
         how = ""
         if gaps != "em" and not known.all():
-            C, how = _simply(C, X, known, gaps)
+            C, how = _pairwise_or_mean(C, X, known, gaps)
     if how:
         notes.append(f"{missing} {how}")
-        thin = (counts < len(X)) & (counts < max(_THIN_SHARE * len(X), _THIN_COUNT))
+        thin = (counts < len(X)) & (
+            counts
+            < max(
+                CovarianceEstimationParams.few_readings_share * len(X),
+                CovarianceEstimationParams.few_readings_count,
+            )
+        )
         if thin.any():
             order = [j for j in np.argsort(counts, kind="stable") if thin[j]]
             shown = ", ".join(f"{labels[j]!r} ({counts[j]:,})" for j in order[:20])
@@ -109,6 +155,11 @@ def _complete_rows(X: Array, known: Mask) -> Array:
 
 
 def _by_em(Z: Array, known: Mask, varies: Mask, deviations: Array) -> tuple[Array, Array, str]:
+    """Estimate by expectation-maximisation, and fill the gaps of Z in place.
+
+    Returns:
+        The correlations, the revised standard deviations, and a sentence on the method.
+    """
     count, n = Z.shape
     found = em.complete(Z[:, varies] * np.sqrt(known.sum(axis=0) - 1)[varies], known[:, varies])
     Z[:, varies] = found.filled
@@ -121,8 +172,8 @@ def _by_em(Z: Array, known: Mask, varies: Mask, deviations: Array) -> tuple[Arra
     Z /= norms
     if not found.rounds:
         how = (
-            f"With over {em.MAX_ORDER:,} variables, each gap was filled by one regression on the "
-            "variables most like its own, in place of the whole EM algorithm."
+            f"With over {em.EMParams.max_order:,} variables, each gap was filled by one regression "
+            "on the variables most like its own, in place of the whole EM algorithm."
         )
     else:
         how = "The covariance was estimated by maximum likelihood (EM)"
@@ -131,10 +182,18 @@ def _by_em(Z: Array, known: Mask, varies: Mask, deviations: Array) -> tuple[Arra
     return C, deviations * norms / np.sqrt(count - 1), how
 
 
-def _simply(C: Array, Z: Array, known: Mask, gaps: str) -> tuple[Array, str]:
-    """From the products of centred columns of norm 1, with zeros in the gaps."""
+def _pairwise_or_mean(C: Array, Z: Array, known: Mask, gaps: str) -> tuple[Array, str]:
+    """The correlations for the "pairwise" or "mean" treatment of gaps, and a sentence on them.
+
+    Z has centred columns of norm 1 with zeros in the gaps, and C is Z'Z. So C is already the "mean"
+    estimate. It is also returned if the pairwise estimate is too large or is not valid.
+    """
     pairs = gaps == "pairwise"
-    if pairs and len(C) <= _PAIRWISE_ORDER and (pairwise := _pairwise(C, Z, known)) is not None:
+    if (
+        pairs
+        and len(C) <= CovarianceEstimationParams.pairwise_order
+        and (pairwise := _pairwise(C, Z, known)) is not None
+    ):
         return pairwise, (
             "Each covariance uses the rows that have both readings, and the result is positive "
             "semidefinite as it stands."
@@ -147,7 +206,11 @@ def _simply(C: Array, Z: Array, known: Mask, gaps: str) -> tuple[Array, str]:
 
 
 def _pairwise(products: Array, Z: Array, known: Mask) -> Array | None:
-    """Covariances over the rows that each pair shares, if together they form a covariance."""
+    """Each pair's covariance over the rows that have both readings, in standardised units.
+
+    ``products`` is Z'Z. Returns None if some pair shares fewer than two rows, or if the matrix is
+    not positive semidefinite.
+    """
     present = known.astype(float)
     shared = present.T @ present
     sums = Z.T @ present
@@ -163,7 +226,11 @@ def _pairwise(products: Array, Z: Array, known: Mask) -> Array | None:
 
 
 def best_shrinkage(Z: Array) -> float:
-    """``sum Var(r_ij) / sum r_ij^2`` over i != j, from the smaller of Z'Z and ZZ'."""
+    """The share, from 0 to 1, by which to shrink the sample correlations r_ij towards zero.
+
+    It is ``sum Var(r_ij) / sum r_ij^2`` over i != j, which minimises the estimated squared error. Z
+    has centred columns of norm at most 1. Only the smaller of Z'Z and ZZ' is formed.
+    """
     count = len(Z)
     squares = Z**2
     gram = Z @ Z.T if count < Z.shape[1] else Z.T @ Z

@@ -1,4 +1,7 @@
-"""Cholesky's factorization of a positive definite array, and what follows from it."""
+"""Cholesky factors, Schur complements and inverses of positive definite arrays.
+
+ldet is the log-determinant, and the *entropy* of some variables is the ldet of their covariance.
+"""
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -10,8 +13,9 @@ from pyomo_mesp.support.rounding import EPS, rounding_margin
 
 
 def cholesky(A: Array) -> Array:
-    """The lower Cholesky factor, or ``DomainError``."""
-    # What follows a factorization costs a few times as much as it does.
+    """The lower Cholesky factor of A. Raises ``DomainError`` if A is not positive definite."""
+    # Check that the time limit leaves room for this step. The estimate includes the caller's use of
+    # the factor, which costs a few times as much as the factorization.
     afford(3 * len(A) ** 3)
     L, failed = lapack.dpotrf(A.T, lower=1)
     if failed:
@@ -20,7 +24,7 @@ def cholesky(A: Array) -> Array:
 
 
 def schur(block: Array, k: int) -> tuple[Array, float]:
-    """The Schur complement of the first k variables, and their entropy."""
+    """The covariance of the other variables given the first k, and the entropy of the first k."""
     if not k:
         return block, 0.0
     L, failed = lapack.dpotrf(block[:k, :k], lower=1, clean=0)
@@ -34,16 +38,21 @@ def schur(block: Array, k: int) -> tuple[Array, float]:
 
 
 def invert(C: Array, side: float = 1.0) -> tuple[Array, float]:
-    """(inverse, constant) with ldet C[S,S] <= constant + ldet inverse[T,T] despite rounding.
+    """Invert C, rounding so that the identity for complementary minors gives a valid bound.
 
-    T is what S leaves out. A ``side`` of -1 turns the inequality round.
+    In exact arithmetic ldet C[S,S] = ldet C + ldet C^-1[T,T], where T is the complement of S.
+
+    Returns:
+        (inverse, constant) such that ldet C[S,S] <= constant + ldet inverse[T,T] for every S,
+        despite rounding. If ``side`` is -1, the inequality is reversed.
     """
     if not (n := len(C)):
         return C, 0.0
     L = cholesky(C)
     T = lapack.dtrtri(L, lower=1)[0]
     inverse = T.T @ T
-    # |T L - I| <= eps |T| |L|, and that moves the log-determinant of any block by its trace.
+    # The computed inverse T of L has |T L - I| <= eps |T| |L|. That error moves the ldet of any
+    # principal submatrix by at most its trace, which the constant covers through ``condition``.
     condition = float(np.sqrt(inverse.diagonal() * C.diagonal()).sum())
     inverse.flat[:: n + 1] *= 1.0 + side * rounding_margin(n)
     logs = 2.0 * np.log(L.diagonal())

@@ -1,4 +1,10 @@
-"""What every form of covariance answers, whether it is a matrix, a kernel or a factor."""
+"""The interface of every covariance, whether it is a matrix, a kernel or a low-rank factor.
+
+C is the n-by-n covariance, S is a subset of its variables, and ldet is the log-determinant. The
+*entropy* of S is ldet C[S,S]. A *pivot* is a squared diagonal entry of a Cholesky factor, which is
+one variable's variance given the variables before it. The *ridge* is a tiny amount that is added to
+each variance, so that rounding cannot make an upper bound too low.
+"""
 
 from __future__ import annotations
 
@@ -13,20 +19,32 @@ from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.blas import blas_threads
 from pyomo_mesp.support.rounding import EPS, congruence, rounding_margin
 
-# A variable that keeps less than this share of its variance costs the entropy its ninth digit.
-_CANCELLING = 1e-7
+
+class CovarianceFormParams:
+    """The threshold for computing an entropy in extra precision.
+
+    Attributes:
+        small_pivot: If a pivot is below this share of its variable's variance, cancellation would
+            spoil the entropy's ninth digit, so the entropy is computed in extra precision.
+    """
+
+    small_pivot = 1e-7
 
 
 class CovarianceForm(ABC):
     """A symmetric matrix that is positive semidefinite up to rounding, with its labels.
 
-    Bounds are computed on the matrix plus Diag(ridge). The ridge is at rounding level, yet large
-    enough that this sum is positive definite and that its computed Cholesky factors and Schur
-    complements dominate the exact ones of the matrix. So rounding can only raise a bound.
+    Bounds are computed on the matrix plus Diag(ridge). The ridge is as small as rounding errors,
+    yet large enough that this sum is positive definite, and that its computed Cholesky factors and
+    Schur complements dominate the exact ones of the matrix. So rounding can only raise a bound.
 
     Attributes:
-        noise: A conditional variance at or below this is indistinguishable from zero.
-        matrix: The whole matrix. A form that does not store it makes it when asked.
+        ridge: The amount that is added to each variance when a bound is computed.
+        noise: For each variable, the conditional variance at or below which rounding makes it
+            indistinguishable from zero.
+        matrix: The whole matrix. A subclass that does not store it computes it on demand.
+        _rank_reached: The largest rank that has been established so far.
+        _rank_complete: Whether ``_rank_reached`` is the rank itself, and not just a lower bound.
     """
 
     n: int
@@ -43,49 +61,57 @@ class CovarianceForm(ABC):
 
     @abstractmethod
     def between(self, rows: Indices, columns: Indices | slice = slice(None)) -> Array:
-        """These entries, as a new array."""
+        """The submatrix with these rows and columns, as a new array."""
 
     @abstractmethod
     def among(self, variables: Indices) -> CovarianceForm:
-        """The covariance of these variables."""
+        """The covariance of these variables only."""
 
     @abstractmethod
     def stored(self) -> CovarianceForm:
-        """The same as a whole matrix, or ``InvalidInputError`` if that would be too large."""
+        """The same covariance as a dense matrix. Raises ``InvalidInputError`` if too large."""
 
     @abstractmethod
     def fingerprint(self) -> list[np.ndarray]:
-        """Arrays that decide every entry."""
+        """Arrays that determine every entry. A checkpoint hashes them to recognise its problem."""
 
     @abstractmethod
     def twins(self, eligible: Mask) -> Indices:
-        """A number for each variable. Eligible ones that share it are interchangeable."""
+        """A class number for each variable. Eligible variables of one class are interchangeable."""
 
     def with_given(self) -> CovarianceForm:
-        """The joint covariance of its variables and, after them, any that it is conditioned on."""
+        """The joint covariance of the variables, followed by any that they are conditioned on."""
         return self
 
     @property
     def independent_noise(self) -> Array:
-        """The part of each variance that is known to be independent of all else."""
+        """The part of each variance that is known to be independent of all other variables."""
         return np.zeros(self.n)
 
     def sketch(self, variables: Indices, count: int) -> Array | None:
-        """A row for each of at most ``count`` stand-ins for these variables, if it can make any.
+        """Summarise many variables by at most ``count`` weighted artificial variables.
 
-        Products of covariances have about the same sum over the stand-ins as over the variables.
+        For any i and j, the sum of C[i, k] C[j, k] over the given variables k is about the same as
+        that sum over the artificial ones.
+
+        Returns:
+            An array with a row for each artificial variable, to be passed to ``with_sketch``. None
+            if this kind of covariance cannot be summarised.
         """
         return None
 
     def with_sketch(self, rows: Indices, sketch: Array) -> Array:
-        """The covariances of these variables with the stand-ins."""
+        """The covariances of the variables ``rows`` with the artificial variables of a sketch."""
         raise NotImplementedError
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         return np.array(self.matrix, dtype)
 
     def dominant(self, rows: Indices | None = None) -> Array:
-        """The principal submatrix on ``rows``, plus its ridge. It must not be written to."""
+        """The principal submatrix on ``rows`` (by default all), with the ridge added.
+
+        Rounding can only raise a determinant of the result. The caller must not write to it.
+        """
         if rows is None and not self.ridge.any():
             return self.matrix
         rows = np.arange(self.n) if rows is None else rows
@@ -95,20 +121,22 @@ class CovarianceForm(ABC):
         return block
 
     def lowered(self, rows: Indices) -> Array:
-        """The submatrix less its ridge, on which rounding can only lower a determinant."""
+        """The principal submatrix minus the ridge, so that rounding can only lower its ldet."""
         return self.block(rows) - np.diag(self.ridge[rows])
 
     def block(self, rows: Indices) -> Array:
+        """The principal submatrix on ``rows``, as a new array."""
         return self.between(rows, rows)
 
     def precise_block(self, rows: Indices) -> tuple[Array, Array]:
-        """The block, and what rounding took from its entries."""
+        """The principal submatrix, and a correction that restores the digits lost to rounding."""
         return self.block(rows), np.zeros((len(rows), len(rows)))
 
     def noise_share(self, subset: Indices, fine: bool = False) -> Array:
-        """``noise`` as a share of each variance.
+        """For each variable of the subset, its ``noise`` divided by its variance.
 
-        If ``fine``, it allows for the rounding in a factorization of this subset, not of all n.
+        ``noise`` allows for the rounding in a factorization of all n variables. If ``fine`` is
+        True, the result allows only for factorizing this subset, and so is usually smaller.
         """
         share = self.noise[subset] / self.variances[subset]
         if not fine:
@@ -120,7 +148,10 @@ class CovarianceForm(ABC):
         return self.block(subset) / root / root[:, None]
 
     def entropy(self, subset: Indices, fine: bool = False) -> float:
-        """``ldet C[S,S]``, or -inf where that submatrix is singular to working precision."""
+        """``ldet C[S,S]``, or -inf if that submatrix is singular to working precision.
+
+        ``fine`` selects the threshold for singularity, as in ``noise_share``.
+        """
         variances = self.variances[subset]
         if not (len(subset) and variances.all()):
             return -np.inf if len(subset) else 0.0
@@ -128,23 +159,26 @@ class CovarianceForm(ABC):
         pivots = factor.diagonal() ** 2
         if info or (pivots <= self.noise_share(subset, fine)[order - 1]).any():
             return -np.inf
-        if pivots[-1] < _CANCELLING:
+        if pivots[-1] < CovarianceFormParams.small_pivot:
             return _precise_entropy(*self.precise_block(subset[order - 1]), factor)
         return float(np.log(pivots).sum() + np.log(variances).sum())
 
     def entropy_rounding(self, subset: Indices) -> float:
-        """About the most that ``entropy`` can be off: each pivot's error over that pivot."""
+        """An estimate of the largest rounding error in ``entropy(subset)``.
+
+        It is the sum of the pivots' relative errors.
+        """
         if len(subset := subset[self.variances[subset] > 0]) < 2:
             return 0.0
         factor, _, rank, _ = lapack.dpstrf(self._correlations(subset).T, tol=0.0, overwrite_a=1)
-        pivots = np.maximum(factor.diagonal()[:rank] ** 2, _CANCELLING)
+        pivots = np.maximum(factor.diagonal()[:rank] ** 2, CovarianceFormParams.small_pivot)
         return rounding_margin(rank) * float((1.0 / pivots).sum())
 
     def independent(self, rows: Indices, fine: bool = False) -> tuple[Indices, bool]:
-        """As many of these variables as are independent, and whether that number is clear.
+        """A maximal linearly independent subset of ``rows``, and whether its size is clear-cut.
 
-        It is not if the conditional variances fade gradually into rounding, as those of a smooth
-        kernel do.
+        The size is not clear-cut if the pivots decay gradually to the size of rounding errors, as
+        those of a smooth kernel do. ``fine`` is as in ``noise_share``.
         """
         rows = rows[self.variances[rows] > 0]
         if len(rows) < 2:
@@ -167,25 +201,32 @@ class CovarianceForm(ABC):
         return self.rank(self.n) == self.n
 
     def _count_pivots(self, limit: int) -> int:
-        """Steps of pivoted Cholesky on the correlations, stopped at ``limit`` or at noise."""
+        """Count the steps of pivoted Cholesky, up to ``limit``, whose pivots exceed ``noise``.
+
+        Each step takes the variable with the largest share of its variance still unexplained.
+        """
         variances = np.where(self.variances > 0, self.variances, np.inf)
         floor = self.noise
-        left = self.variances.copy()
+        unexplained = self.variances.copy()
         factor = np.empty((limit, self.n))
         for k in range(limit):
-            i = int(((left - floor) / variances).argmax())
-            if left[i] <= floor[i]:
+            i = int(((unexplained - floor) / variances).argmax())
+            if unexplained[i] <= floor[i]:
                 return k
             factor[k] = (self.between(np.array([i]))[0] - factor[:k, i] @ factor[:k]) / np.sqrt(
-                left[i]
+                unexplained[i]
             )
-            left -= factor[k] ** 2
-            left[i] = 0.0
+            unexplained -= factor[k] ** 2
+            unexplained[i] = 0.0
         return limit
 
 
 def _precise_entropy(C: Array, residue: Array, factor: Array) -> float:
-    """ldet(C + residue), from the upper Cholesky factor of C's correlations, to full precision."""
+    """ldet(C + residue) to full precision, where ``residue`` corrects the rounding of C.
+
+    ``factor`` is the upper Cholesky factor of C's correlation matrix. Its inverse T transforms C to
+    nearly the identity, and that product is formed without cancellation.
+    """
     units = np.ldexp(1.0, -np.frexp(np.sqrt(C.diagonal()))[1])
     scaled = C * units * units[:, None]
     T = lapack.dtrtri(np.triu(factor) * np.sqrt(scaled.diagonal()))[0]

@@ -1,4 +1,10 @@
-"""Solves with the covariance of whichever stations have a reading, for many times at once."""
+"""Linear solves with the covariance of the stations that have a reading, for many times at once.
+
+A table of readings has a row for each time t and a column for each station. A *gap* is a missing
+reading. K is the covariance of all the stations. Each time needs the inverse of K's submatrix on
+the stations that are known then. Times with the same gaps share that inverse, and submatrices of
+equal size are inverted in one batch.
+"""
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -7,9 +13,14 @@ from pyomo_mesp.support.arrays import Array, Indices, Mask
 
 
 class _Groups:
-    """The rows of a mask that mark anything, in batches of one shape.
+    """The rows of a mask that have any True entry, grouped for batched linear algebra.
 
-    A batch has the marked ``columns`` of each of its patterns, and the ``rows`` that have it.
+    A row's *pattern* is its set of True columns. The patterns in one batch have equally many
+    columns, and occur in equally many rows.
+
+    Attributes:
+        batches: Pairs (rows, columns) of 2-D arrays. For the batch's k-th pattern, ``rows[k]``
+            lists the rows that have it, and ``columns[k]`` lists its columns.
     """
 
     def __init__(self, marked: Mask) -> None:
@@ -27,7 +38,15 @@ class _Groups:
 
 
 class _Inverses:
-    """For each row of the groups, the inverse of that block of M, padded with zeros."""
+    """For each row of a mask, the inverse of M's principal submatrix on that row's True columns.
+
+    Each inverse is regarded as padded with zeros to the size of M.
+
+    Attributes:
+        parts: For each batch of ``groups``, the stack of its patterns' inverses, without padding.
+        log_determinant: The sum over the rows of the submatrices' log-determinants.
+        total: The sum over the rows of the padded inverses.
+    """
 
     def __init__(self, groups: _Groups, M: Array) -> None:
         self.groups = groups
@@ -45,6 +64,7 @@ class _Inverses:
             np.add.at(self.total.ravel(), places.ravel(), count * inverses.ravel())
 
     def times(self, Z: Array) -> Array:
+        """Multiply each row of Z by the padded inverse that belongs to that row."""
         found = np.zeros(Z.shape)
         for (rows, columns), inverses in zip(self.groups.batches, self.parts, strict=True):
             places = rows[:, :, None], columns[:, None]
@@ -52,19 +72,27 @@ class _Inverses:
         return found
 
     def diagonals(self, Q: Array) -> Array:
-        """For each row, the diagonal of ``Q inverse Q``."""
+        """For each row, the diagonal of Q B Q, where B is that row's padded inverse."""
         found = np.zeros(self.groups.shape)
         for (rows, columns), inverses in zip(self.groups.batches, self.parts, strict=True):
-            for own_rows, own, inverse in zip(rows, columns, inverses, strict=True):
-                found[own_rows] = (Q[own] * (inverse @ Q[own])).sum(axis=0)
+            for pattern_rows, pattern_columns, inverse in zip(rows, columns, inverses, strict=True):
+                found[pattern_rows] = (Q[pattern_columns] * (inverse @ Q[pattern_columns])).sum(
+                    axis=0
+                )
         return found
 
 
 class Gaps:
-    """Which readings are ``known``, with a row for each time.
+    """The positions of the gaps in a table of readings, grouped for ``Precisions``.
 
-    A time with few gaps is handled through its missing stations, and any other through its known
-    ones. So no block has more than half of the stations.
+    For a time with few gaps, the submatrix to invert is that of the missing stations. For any other
+    time it is that of the known stations. So no submatrix has more than half of the stations.
+
+    Attributes:
+        known: Marks the readings that are present.
+        full: A column that marks the times at which more than half of the stations are known.
+        missing: The missing stations of those times.
+        present: The known stations of the other times.
     """
 
     def __init__(self, known: Mask) -> None:
@@ -75,7 +103,7 @@ class Gaps:
 
     @property
     def entries(self) -> int:
-        """The size of all the blocks together."""
+        """The total number of entries in the submatrices that must be inverted."""
         batches = self.missing.batches + self.present.batches
         return sum(columns.size * columns.shape[1] for _, columns in batches)
 
@@ -86,7 +114,8 @@ class Precisions:
     With Q the inverse of all of K, and M the missing stations, P_t = Q - Q[:,M] Q[M,M]^-1 Q[M,:].
 
     Attributes:
-        log_determinant: The sum of those of the covariances.
+        log_determinant: The sum over the times of the log-determinant of the known stations'
+            covariance.
         total: The sum of the P_t.
     """
 
@@ -105,9 +134,13 @@ class Precisions:
             self.total -= Q @ self._missing.total @ Q
 
     def solve(self, Z: Array) -> tuple[Array, float]:
-        """Each P_t z_t, and the sum of the z_t' P_t z_t. The gaps of Z may hold anything."""
+        """Return the array with rows P_t z_t, and the sum of z_t' P_t z_t, for the rows z_t of Z.
+
+        The entries of Z at the gaps are ignored.
+        """
         Z = np.where(self.gaps.known, Z, 0.0)
-        # With the gaps at their expected values, an error in those is only of second order.
+        # Fill the gaps with their conditional expectations. These minimise z' Q z, so an error in
+        # them changes the quadratic form only to second order.
         filled = Z - self._missing.times(Z @ self._Q) if self.gaps.missing.batches else Z
         found = (filled @ self._Q) * self.gaps.full + self._present.times(Z)
         return found * self.gaps.known, float(np.vdot(found, filled))

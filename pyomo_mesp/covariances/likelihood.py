@@ -1,4 +1,11 @@
-"""The likelihood of readings under a stationary kernel, and its maximum."""
+"""The likelihood of readings under a stationary kernel, and the kernel that maximises it.
+
+X is the table of readings, with a row for each time t, a column for each station, and NaN for each
+gap. A ``model`` is a Matern kernel with a length scale, a smoothness nu, a variance and a *nugget*,
+which is the variance of independent noise. K is the stations' covariance under the model. P_t is
+the inverse of K's submatrix on the stations known at time t, and z_t is row t minus the means.
+``held`` maps the names of the parameters that the user has fixed to their values.
+"""
 
 import math
 from collections.abc import Mapping
@@ -14,23 +21,38 @@ from pyomo_mesp.covariances.gaps import Gaps, Precisions
 from pyomo_mesp.covariances.stationary import Stationary, matern
 from pyomo_mesp.support.arrays import Array
 
+
+class LikelihoodParams:
+    """The numerical safeguards of the fit.
+
+    Attributes:
+        least_nugget: The nugget is at least this share of the variance, so that every covariance
+            can be factorized.
+        difference_step: The step in the logarithm of the length scale, for the central difference
+            that gives the kernel's derivative.
+    """
+
+    least_nugget = 1e-8
+    difference_step = 1e-5
+
+
 PARAMETERS = "length_scale", "variance", "nugget"
-# The nugget is at least this share of the variance, so that every covariance can be factorised.
-LEAST_NUGGET = 1e-8
-# Of the logarithm of the length scale, for the kernel's derivative.
-_STEP = 1e-5
 
 
 class LikelihoodMaximum(NamedTuple):
+    """The best model that was found, and its log-likelihood."""
+
     model: Stationary
     log_likelihood: float
 
 
 class CrossValidation(NamedTuple):
-    """Each reading less its prediction from the other stations, and the model's variance for that.
+    """The results of predicting each station from all the others. Each array has X's shape.
 
     Attributes:
-        raw: The same differences if the station's own mean is not known either.
+        residuals: Each reading minus its prediction.
+        variances: The variance that the model gives each residual.
+        raw: The residuals if the station's own mean must also be predicted from the others.
     """
 
     residuals: Array
@@ -39,10 +61,20 @@ class CrossValidation(NamedTuple):
 
 
 class Likelihood:
-    """The rows of X are independent Gaussian fields, with NaN for gaps.
+    """The likelihood of X, whose rows are independent Gaussian fields at the stations ``points``.
 
-    Each station has an unknown mean of its own. If there is only one row, they share one. The means
-    are always at their most likely values.
+    Each station has an unknown mean of its own. If X has only one row, the stations share one mean.
+    The means are always set to their maximum-likelihood values.
+
+    Attributes:
+        distances: The distances between the stations, in SciPy's condensed form.
+        shared: Whether the stations share one mean.
+        centre: The plain average of each station's readings, or of all of them if ``shared``.
+        Z: X minus ``centre``.
+        count: The number of readings that are present.
+        spread: The mean square of Z.
+        closest: The least positive distance between two stations.
+        farthest: The greatest distance between two stations.
     """
 
     def __init__(self, points: Array, X: Array) -> None:
@@ -58,21 +90,28 @@ class Likelihood:
         self.farthest = float(apart.max())
 
     def precisions(self, model: Stationary) -> Precisions:
+        """The matrices P_t under this model."""
         K = squareform(model.at(self.distances))
         np.fill_diagonal(K, model.variance + model.nugget)
         return Precisions(K, self.gaps)
 
     def _shift(self, P: Precisions) -> Array:
-        """The most likely means, less ``centre``."""
-        pull = P.solve(self.Z)[0].sum(axis=0)
+        """The maximum-likelihood means, minus the plain averages in ``centre``."""
+        weighted_sum = P.solve(self.Z)[0].sum(axis=0)
         if self.shared:
-            return np.full(len(pull), pull.sum() / P.total.sum())
-        return cho_solve(cho_factor(P.total), pull) if not self.gaps.known.all() else 0 * pull
+            return np.full(len(weighted_sum), weighted_sum.sum() / P.total.sum())
+        return (
+            cho_solve(cho_factor(P.total), weighted_sum)
+            if not self.gaps.known.all()
+            else 0 * weighted_sum
+        )
 
     def means(self, model: Stationary) -> Array:
+        """The maximum-likelihood mean of each station under this model."""
         return self.centre + self._shift(self.precisions(model))
 
     def _value(self, log_determinant: float, quadratic: float) -> float:
+        """The Gaussian log-likelihood, from the sums over t of -ldet P_t and of z_t' P_t z_t."""
         return -(log_determinant + quadratic + self.count * math.log(2 * math.pi)) / 2
 
     def at(self, model: Stationary) -> tuple[float, Array]:
@@ -84,14 +123,25 @@ class Likelihood:
         A, quadratic = P.solve(self.Z - self._shift(P))
         G = A.T @ A - P.total
         scaled = self.distances / model.length_scale
-        longer, shorter = (matern(scaled * math.exp(step), model.nu) for step in (-_STEP, _STEP))
-        length = model.variance * squareform(G, checks=False) @ (longer - shorter) / (2 * _STEP)
+        longer, shorter = (
+            matern(scaled * math.exp(step), model.nu)
+            for step in (-LikelihoodParams.difference_step, LikelihoodParams.difference_step)
+        )
+        length = (
+            model.variance
+            * squareform(G, checks=False)
+            @ (longer - shorter)
+            / (2 * LikelihoodParams.difference_step)
+        )
         nugget = model.nugget * G.trace() / 2
         gradient = np.array([length, (quadratic - self.count) / 2 - nugget, nugget])
         return self._value(P.log_determinant, quadratic), gradient
 
     def _start(self, nu: float, held: Mapping[str, float]) -> Stationary:
-        """The best of a coarse grid, as the likelihood of few readings has several peaks."""
+        """The best model on a coarse grid of length scales and nuggets, as a starting point.
+
+        A grid is needed because the likelihood of few readings can have several local maxima.
+        """
         fine = self.count < 5000 and len(self.Z.T) < 500
         tried = []
         lengths = np.geomspace(self.farthest / 50, 2 * self.farthest, 8 if fine else 3)
@@ -106,10 +156,16 @@ class Likelihood:
         return max(tried)[1]
 
     def maximum(
-        self, nu: float, held: Mapping[str, float], start: Stationary | None = None,
+        self,
+        nu: float,
+        held: Mapping[str, float],
+        start: Stationary | None = None,
         tolerance: float = 1e-10,
-    ) -> LikelihoodMaximum:  # fmt: skip
-        """Over the parameters that are not ``held``. ``tolerance`` is for each reading's share."""
+    ) -> LikelihoodMaximum:
+        """Maximise the likelihood over the parameters that are not ``held``, by L-BFGS-B.
+
+        ``tolerance`` applies to the log-likelihood divided by the number of readings.
+        """
         first = _floored((start or self._start(nu, held))._replace(**held))
         free = [k for k, name in enumerate(PARAMETERS) if name not in held]
         if not free:
@@ -123,13 +179,16 @@ class Likelihood:
             return first._replace(**held, **values)
 
         def loss(logs: Array) -> tuple[float, Array]:
+            """The negative log-likelihood per reading, up to a constant, and its gradient."""
             model = model_at(logs)
             try:
                 value, gradient = self.at(_floored(model))
             except np.linalg.LinAlgError:
-                # Only a trial step goes where rounding does this, and it is taken back.
+                # Rounding made K indefinite. That happens only at a trial point of the line search,
+                # and a large loss makes the optimiser step back.
                 return 1e3, np.zeros(len(free))
-            if model.nugget < LEAST_NUGGET * model.variance:
+            if model.nugget < LikelihoodParams.least_nugget * model.variance:
+                # The nugget is at its lower limit, so it moves with the variance.
                 gradient[1:] = gradient[1] + gradient[2], 0.0
             return -value / self.count - math.log(self.spread) / 2, -gradient[free] / self.count
 
@@ -140,16 +199,20 @@ class Likelihood:
         return LikelihoodMaximum(_floored(model_at(found.x)), float(value))
 
     def uncorrelated(self) -> float:
-        """The greatest log-likelihood of a nugget alone."""
+        """The greatest log-likelihood of a model in which all the readings are independent."""
         return self._value(self.count * math.log(self.spread), self.count)
 
     def left_out(self, model: Stationary) -> CrossValidation:
-        """By Dubrule's identity: a residual is (P z)_i / P_ii, and its variance 1 / P_ii."""
+        """Cross-validate the model by leaving out one station at a time.
+
+        No refit is needed. By Dubrule's identity, station i's residual is (P z)_i / P_ii, and the
+        residual's variance is 1 / P_ii.
+        """
         P = self.precisions(model)
         diagonals = P.diagonals()
         shift = self._shift(P)
         if self.shared:
-            # The mean is estimated again without the station.
+            # This correction accounts for estimating the shared mean without the left-out station.
             diagonals -= P.total.sum(axis=0) ** 2 / P.total.sum()
         residuals = P.solve(self.Z - shift)[0] / diagonals
         means = self.centre + shift
@@ -158,4 +221,5 @@ class Likelihood:
 
 
 def _floored(model: Stationary) -> Stationary:
-    return model._replace(nugget=max(model.nugget, LEAST_NUGGET * model.variance))
+    """The model with its nugget raised, if necessary, to the least share of its variance."""
+    return model._replace(nugget=max(model.nugget, LikelihoodParams.least_nugget * model.variance))

@@ -50,13 +50,21 @@ class LowRank(Unstored):
         return self.features
 
     def sketch(self, variables: Indices, count: int) -> Array:
-        """The principal components, which lose nothing if they are few enough."""
+        """Summarise these variables by their ``count`` leading principal components.
+
+        Each row of the result is a singular value of their rows of F, followed by its right
+        singular vector. Nothing is lost if F has at most ``count`` columns.
+        """
         F = self.features[variables]
         values, vectors = np.linalg.eigh(F.T @ F)
         return np.column_stack((np.sqrt(np.maximum(values, 0.0)), vectors.T))[-count:]
 
     def precise_block(self, rows: Indices) -> tuple[Array, Array]:
-        """Beyond the rank, slight noise decides a determinant, and rounding would swamp it."""
+        """The principal submatrix, and a correction that restores the digits lost to rounding.
+
+        With more variables than F has columns, the determinant depends on the noise. If the noise
+        is slight, the rounding errors in F F' would swamp it without the correction.
+        """
         F = self.features[rows]
         signal, residue = precise_product(F, F.T)
         block, lost = two_sum(signal, np.diag(self.nuggets[rows]))
@@ -67,6 +75,7 @@ class LowRank(Unstored):
 
 
 def _real(data: Any, name: str) -> Array:
+    """A float copy of the data. Raises ``InvalidInputError`` unless all are real and below 1e70."""
     try:
         values = np.asarray(data)
         if values.dtype.kind == "c" or np.ma.is_masked(data):

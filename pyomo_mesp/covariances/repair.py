@@ -1,4 +1,8 @@
-"""Mending a matrix that is not quite a covariance: its rounding alone or, on request, more."""
+"""Repairs for a matrix C that is not quite symmetric or positive semidefinite.
+
+``undo_rounding`` repairs only what printing C with few digits can explain. ``nearest_covariance``
+repairs any symmetric matrix, and is used only if the user asks for it.
+"""
 
 import numpy as np
 import scipy.linalg
@@ -6,28 +10,43 @@ import scipy.linalg
 from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
 
-MAX_REPAIR_ORDER = 10_000
-# Digits beyond single precision are given no credit: the matrix may have passed through it.
-_MOST_DIGITS = 7
-# Pairwise estimates can put a correlation beyond 1, but not by much.
-_MOST_CORRELATION = 2.0
+
+class CovarianceRepairParams:
+    """The limits on what is repaired.
+
+    Attributes:
+        max_order: The largest order of a matrix that is repaired.
+        most_digits: Entries are trusted to at most this many digits, because the matrix may once
+            have been stored in single precision.
+        most_correlation: A matrix with a correlation above this is not taken for an estimated
+            covariance. Pairwise estimates can exceed 1, but not by much.
+    """
+
+    max_order = 10_000
+    most_digits = 7
+    most_correlation = 2.0
 
 
 def undo_rounding(C: Array) -> tuple[Array, str]:
-    """A covariance near C and a sentence on the change. Refuses what rounding cannot explain.
+    """Return a valid covariance near C, and a sentence for the user on what was changed.
 
-    If C = C0 + E with C0 semidefinite and ``|E| <= U``, every eigenpair of C has
-    ``-lambda <= |v|' U |v|``. An eigenpair that breaks this proves that there is no such C0.
+    U bounds the rounding error of each entry. If C = C0 + E with C0 semidefinite and ``|E| <= U``,
+    then every eigenpair (lambda, v) of C has ``-lambda <= |v|' U |v|``. An eigenpair that violates
+    this proves that there is no such C0.
+
+    Raises:
+        InvalidInputError: If rounding cannot explain C's faults, or if C is too large.
     """
-    if len(C) > MAX_REPAIR_ORDER:
+    if len(C) > CovarianceRepairParams.max_order:
         raise InvalidInputError(
-            f"Order {len(C):,} is above the limit of {MAX_REPAIR_ORDER:,} for a repair. Save the "
-            "matrix with all its digits."
+            f"Order {len(C):,} is above the limit of {CovarianceRepairParams.max_order:,} for a "
+            "repair. Save the matrix with all its digits."
         )
     U = _half_units(C)
     if (np.abs(C - C.T) > 1.001 * (U + U.T)).any():
         raise InvalidInputError("Rounding cannot explain that.")
-    # In these units the rounding is about even, and large variances do not swamp small ones.
+    # Rescale the variables so that the entries' rounding errors are about equal. Large variances
+    # then do not swamp small ones.
     root = np.sqrt(U.diagonal())
     scale = np.outer(root, root)
     mended = (C + C.T) / 2
@@ -44,21 +63,33 @@ def undo_rounding(C: Array) -> tuple[Array, str]:
 
 
 def _is_symmetric(C: Array) -> bool:
-    """To within four digits, as a printed matrix is."""
+    """Whether C is symmetric to four digits of its largest entry, as a printed matrix would be."""
     return bool((np.abs(C - C.T) <= 1e-4 * np.abs(C).max()).all())
 
 
 def could_be_estimate(C: Array) -> bool:
-    """Whether C resembles a covariance, unlike distances or a matrix with a slipped digit."""
-    if len(C) > MAX_REPAIR_ORDER or (C.diagonal() <= 0).any() or not _is_symmetric(C):
+    """Whether C looks like an estimated covariance, and is small enough to repair.
+
+    A matrix of distances does not pass, and nor does one with a grossly mistyped entry.
+    """
+    if (
+        len(C) > CovarianceRepairParams.max_order
+        or (C.diagonal() <= 0).any()
+        or not _is_symmetric(C)
+    ):
         return False
     root = np.sqrt(C.diagonal())
-    return bool((np.abs(C) <= _MOST_CORRELATION * np.outer(root, root)).all())
+    return bool((np.abs(C) <= CovarianceRepairParams.most_correlation * np.outer(root, root)).all())
 
 
 def nearest_covariance(C: Array) -> tuple[Array, str] | None:
-    """The nearest in the Frobenius norm, and a sentence on how far. None if C is not symmetric."""
-    if len(C) > MAX_REPAIR_ORDER or not _is_symmetric(C):
+    """The positive semidefinite matrix nearest to C in the Frobenius norm.
+
+    Returns:
+        That matrix, and a sentence for the user on how far it is from C. None if C is not symmetric
+        or is too large.
+    """
+    if len(C) > CovarianceRepairParams.max_order or not _is_symmetric(C):
         return None
     eigenvalues, V = scipy.linalg.eigh((C + C.T) / 2)
     factor = V[:, eigenvalues > 0] * np.sqrt(eigenvalues[eigenvalues > 0])
@@ -75,22 +106,27 @@ def nearest_covariance(C: Array) -> tuple[Array, str] | None:
 
 
 def _half_units(C: Array) -> Array:
-    """Half a unit in the last printed place of each entry.
+    """Bound each entry's rounding error by half a unit in its last printed digit.
 
-    The values show whether they were cut to some decimals or to some significant digits. The
-    format that was not used gives the smaller unit, so the larger of the two is right.
+    C may have been printed with a fixed number of decimals, or with a fixed number of significant
+    digits. Both numbers are inferred from the values. The format that was not used gives the
+    smaller unit, so the larger of the two units is right.
     """
     size = np.abs(C)
     decade = 10.0 ** np.floor(np.log10(np.where(size > 0, size, size[size > 0].min())))
 
     def multiples(units: Array) -> bool:
+        """Whether each row's entries are whole multiples of that row's item in ``units``."""
         ratios = (row / unit for row, unit in zip(size, units, strict=True))
         return all((np.abs(r - r.round()) <= 1e-14 * r).all() for r in ratios)
 
-    # Whole numbers such as 1 and 2 are taken to be exact to two digits, not to be 1.5.
-    digits = next((k for k in range(1, _MOST_DIGITS) if multiples(decade / 10**k)), _MOST_DIGITS)
+    # Assume at least two significant digits. So an entry of 1 or 2 is not taken for a rounded 1.5.
+    digits = next(
+        (k for k in range(1, CovarianceRepairParams.most_digits) if multiples(decade / 10**k)),
+        CovarianceRepairParams.most_digits,
+    )
     places = (decade.max() / 10**k for k in range(1, 13))
     fixed = next((unit for unit in places if multiples(np.full(len(C), unit))), 0.0)
     root = np.sqrt(size.diagonal())
-    single = np.outer(root, root) * 10.0 ** (1 - _MOST_DIGITS)
+    single = np.outer(root, root) * 10.0 ** (1 - CovarianceRepairParams.most_digits)
     return np.maximum(np.maximum(decade / 10**digits, fixed), single) / 2

@@ -1,4 +1,8 @@
-"""Covariance as a function of distance."""
+"""Stationary kernels, which give the covariance of two sites as a function of their distance.
+
+All the kernels belong to the Matern family, whose parameter nu is the smoothness. The *nugget* is
+the variance of independent noise at each site.
+"""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -13,12 +17,16 @@ from pyomo_mesp.covariances.twins import equal_rows
 from pyomo_mesp.covariances.unstored import Unstored
 from pyomo_mesp.support.arrays import Array, Indices, Mask
 
-# The smoothnesses that have a closed form.
-_CLOSED = 0.5, 1.5, 2.5, math.inf
+# The values of nu at which the Matern kernel has a closed form, with no Bessel function.
+_CLOSED_FORM_NU = 0.5, 1.5, 2.5, math.inf
 
 
 def matern(d: Array, nu: float) -> Array:
-    """``2^(1-nu) / Gamma(nu) r^nu K_nu(r)`` at ``r = sqrt(2 nu) d``, and its Gaussian limit."""
+    """The Matern correlation at the distances d, which are in units of the length scale.
+
+    It is ``2^(1-nu) / Gamma(nu) r^nu K_nu(r)`` with ``r = sqrt(2 nu) d``. An infinite nu gives the
+    limit, which is the Gaussian kernel.
+    """
     if nu == math.inf:
         return np.exp(-0.5 * d**2)
     r = math.sqrt(2 * nu) * d
@@ -45,8 +53,8 @@ class Stationary(NamedTuple):
     nugget: float
 
     def at(self, distance: Array) -> Array:
-        """Without the nugget."""
-        # The cap keeps infinity out. Every kernel has long since vanished there.
+        """The covariance of two different sites at each distance. The nugget is not included."""
+        # Capping the distance prevents overflow. Every kernel is zero long before the cap.
         scaled = np.minimum(distance, 1e9 * self.length_scale)
         scaled /= self.length_scale
         found = matern(scaled, self.nu)
@@ -54,10 +62,17 @@ class Stationary(NamedTuple):
 
 
 class KernelCovariance(Unstored):
-    """That of the ``points``, given noisy readings at some others.
+    """The covariance of the sites ``points`` under a kernel, conditional on the sites ``given``.
 
-    A site's features are its coordinates, and then its covariances with those readings once they
-    are made independent.
+    The readings at the given sites include the nugget's noise. A site's row of ``features`` holds
+    its coordinates, followed by its row of the matrix E that ``_explained`` returns. The
+    conditional covariance is the kernel's minus E E'.
+
+    Attributes:
+        model: The kernel.
+        dimensions: The number of coordinates of a site.
+        given: The coordinates of the sites that are conditioned on. There may be none.
+        given_labels: The labels of those sites, if they have any.
     """
 
     given_labels: Sequence[Hashable] = ()
@@ -70,14 +85,21 @@ class KernelCovariance(Unstored):
         self.given = np.zeros((0, self.dimensions)) if given is None else given
         explained = self._explained(points)
         signal = np.maximum(model.variance - np.vecdot(explained, explained), 0.0)
-        # The Bessel function is good to fewer digits than the closed forms are.
-        scale = np.full(n, model.variance + model.nugget) * (1 if model.nu in _CLOSED else 8)
+        # The Bessel function is less accurate than the closed forms, so it gets a larger allowance
+        # for rounding.
+        scale = np.full(n, model.variance + model.nugget) * (
+            1 if model.nu in _CLOSED_FORM_NU else 8
+        )
         features = np.hstack((points, explained))
         nuggets = np.full(n, model.nugget)
         super().__init__(features, signal, nuggets, labels, scale)
 
     def _explained(self, points: Array) -> Array:
-        """Readings that the others determine are left out."""
+        """Return E such that E E' is the part of the points' covariance due to the given sites.
+
+        Row i holds point i's covariances with the given readings after these have been whitened. A
+        given reading that the others determine is left out.
+        """
         model = self.model
         given = self.given
         if not len(given):
@@ -104,14 +126,22 @@ class KernelCovariance(Unstored):
         return KernelCovariance(self.model, points, labels)
 
     def sketch(self, variables: Indices, count: int) -> Array:
-        """The centres of compact groups, which halving along the longest side makes."""
+        """Summarise these sites by the centres of at most ``count`` compact groups.
+
+        The groups come from repeatedly halving each group along its longest side. A row of the
+        result is the square root of a group's size, followed by the features of its centre.
+        """
         points = self.features[variables, : self.dimensions]
         groups = [np.arange(len(variables))]
         while 2 * len(groups) <= count:
-            sides = (points[own, np.ptp(points[own], axis=0).argmax()] for own in groups)
-            ordered = (own[k.argsort(kind="stable")] for own, k in zip(groups, sides, strict=True))
-            groups = [half for own in ordered for half in np.array_split(own, min(len(own), 2))]
-        centres = np.array([points[own].mean(axis=0) for own in groups])
+            sides = (points[group, np.ptp(points[group], axis=0).argmax()] for group in groups)
+            ordered = (
+                group[k.argsort(kind="stable")] for group, k in zip(groups, sides, strict=True)
+            )
+            groups = [
+                half for group in ordered for half in np.array_split(group, min(len(group), 2))
+            ]
+        centres = np.array([points[group].mean(axis=0) for group in groups])
         return np.column_stack((np.sqrt([*map(len, groups)]), centres, self._explained(centres)))
 
     def fingerprint(self) -> list[np.ndarray]:

@@ -1,4 +1,4 @@
-"""Covariances whose entries are computed when they are needed.
+"""Covariances whose entries are computed when they are needed, from a kernel or a low-rank factor.
 
 They are positive semidefinite by construction, so they need no factorization to be checked.
 """
@@ -20,31 +20,52 @@ from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.rounding import EPS, rounding_margin
 
+
+class UnstoredParams:
+    """The sizes that decide how the entries are computed.
+
+    Attributes:
+        store_order: A covariance up to this order is worth storing. It takes at most 50 MB, and
+            looking an entry up is quicker than computing it again.
+        largest_block: The order of the largest submatrix that is ever factorized. The allowances
+            for rounding need to cover no larger order.
+        strip_entries: The number of entries computed at once, so that temporary arrays stay in the
+            cache.
+    """
+
+    store_order = 2500
+    largest_block = 6000
+    strip_entries = 2**14
+
+
 # A matrix up to this order takes 50 MB, and is quicker to look up than to compute again.
 SMALL = 2500
-# No larger block is ever factorised.
-_LARGEST_BLOCK = 6000
-# Entries computed at once, so that their temporaries stay in the cache.
-_STRIP = 2**14
 
 
 class Unstored(CovarianceForm):
-    """Each variable is a row of ``features``, plus independent noise of variance ``nuggets``.
+    """A covariance whose entry (i, j) is a function of rows i and j of ``features``, plus noise.
 
     Attributes:
-        attrs: As for a DataFrame. ``"notes"`` says how it was made.
+        features: A row for each variable, such as its coordinates or its row of a factor.
+        nuggets: The variance of each variable's independent noise, which adds to the diagonal.
+        attrs: Metadata, as for a DataFrame. Its ``"notes"`` say how the covariance was made.
     """
 
     def __init__(
         self, features: Array, signal: Array, nuggets: Array, labels: list[Hashable], scale: Array
     ) -> None:
-        """``signal`` has the variances less the noise. Rounding is relative to ``scale``."""
+        """Set the variances and the allowances for rounding.
+
+        Args:
+            signal: Each variable's variance without its independent noise.
+            scale: For each variable, the magnitude to which its rounding errors are proportional.
+        """
         self.features = features
         self.nuggets = nuggets
         self.labels = labels
         self.n = len(labels)
         self._variances = signal + nuggets
-        order = min(self.n, _LARGEST_BLOCK)
+        order = min(self.n, UnstoredParams.largest_block)
         scale = np.where(scale > 0, scale, scale[scale > 0].min(initial=1.0))
         self.ridge = 2 * rounding_margin(order + features.shape[1]) * scale
         self.noise = (2 * order + 16) * EPS * scale
@@ -56,7 +77,7 @@ class Unstored(CovarianceForm):
 
     @abstractmethod
     def _entries(self, left: Array, right: Array) -> Array:
-        """The covariances between these rows of features and those, without the noise."""
+        """The covariances, without noise, between two sets of variables given by their features."""
 
     @property
     def variances(self) -> Array:
@@ -80,9 +101,10 @@ class Unstored(CovarianceForm):
         left = self.features[rows]
         right = self.features[columns]
         found = np.empty((len(left), len(right)))
-        step = max(_STRIP // max(len(left), 1), 1)
+        step = max(UnstoredParams.strip_entries // max(len(left), 1), 1)
         for start in range(0, len(right), step):
             found[:, start : start + step] = self._entries(left, right[start : start + step])
+        # Find the entries whose row and column are the same variable, and set them to its variance.
         if isinstance(columns, slice):
             start, stop, _ = columns.indices(self.n)
             i = ((start <= rows) & (rows < stop)).nonzero()[0]
@@ -95,10 +117,13 @@ class Unstored(CovarianceForm):
         return found
 
     def with_sketch(self, rows: Indices, sketch: Array) -> Array:
-        """A stand-in is a factor, and then a row of features."""
+        """The covariances of the variables ``rows`` with the artificial variables of a sketch.
+
+        Each row of ``sketch`` is one artificial variable: a multiplier, followed by its features.
+        """
         found = np.empty((len(rows), len(sketch)))
         features = np.ascontiguousarray(sketch[:, 1:])
-        step = max(4 * _STRIP // len(sketch), 1)
+        step = max(4 * UnstoredParams.strip_entries // len(sketch), 1)
         for start in range(0, len(rows), step):
             left = self.features[rows[start : start + step]]
             found[start : start + step] = self._entries(left, features) * sketch[:, 0]
@@ -112,17 +137,19 @@ class Unstored(CovarianceForm):
             strip = self.between(rows[part], rows[start:])
             square = strip[:, : len(strip)]
             np.maximum(square, square.T, out=square)
-            found[part, start:], found[start:, part] = strip, strip.T
+            found[part, start:] = strip
+            found[start:, part] = strip.T
         return found
 
     def among(self, variables: Indices) -> CovarianceForm:
-        own = copy(self)
+        part = copy(self)
         for name in ("features", "nuggets", "_variances", "ridge", "noise"):
-            setattr(own, name, getattr(self, name)[variables])
-        own.n, own.labels = len(variables), list(range(len(variables)))
-        own._rank_reached = 0
-        own._rank_complete = False
-        return own
+            setattr(part, name, getattr(self, name)[variables])
+        part.n = len(variables)
+        part.labels = list(range(len(variables)))
+        part._rank_reached = 0
+        part._rank_complete = False
+        return part
 
     def stored(self) -> CovarianceForm:
         if self.n > MAX_ORDER:
@@ -130,11 +157,11 @@ class Unstored(CovarianceForm):
                 f"A covariance of {self.n:,} variables cannot be stored: the limit is "
                 f"{MAX_ORDER:,}. Use it in one EntropyBlock, or thin out the candidates."
             )
-        own = Covariance.part_of(self, np.arange(self.n))
-        own.labels = self.labels
-        own.origin = self
-        own.matrix.flags.writeable = False
-        return own
+        dense = Covariance.part_of(self, np.arange(self.n))
+        dense.labels = self.labels
+        dense.origin = self
+        dense.matrix.flags.writeable = False
+        return dense
 
     @cached_property
     def matrix(self) -> Array:  # type: ignore[override]
