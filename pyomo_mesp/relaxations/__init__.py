@@ -1,1 +1,4 @@
-"""One file for each bound: value, derivatives and cut. Arrays in, arrays out."""
+"""Concave relaxations of the criteria, each with its value, its derivatives and its cuts.
+
+They work on plain arrays. ``base.py`` defines the interface and the terms.
+"""

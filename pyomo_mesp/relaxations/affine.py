@@ -1,4 +1,8 @@
-"""A cut as a relaxation of its own, which lets any bound take part in a mix."""
+"""A cut wrapped as a relaxation, so that any bound can be mixed with the smooth ones.
+
+A *cut* is a linear function, constant + slope . x, that is at least the criterion at every subset.
+A *mix* is a bound that maximises the least of several relaxations.
+"""
 
 import numpy as np
 
@@ -8,6 +12,8 @@ from pyomo_mesp.support.results import Cut
 
 
 class Affine(Relaxation):
+    """The relaxation f(x) = constant + slope . x of a given cut. It ignores the scaling psi."""
+
     invariant = True
 
     def __init__(self, cut: Cut) -> None:
@@ -19,6 +25,8 @@ class Affine(Relaxation):
 
 
 class _AffinePoint(Point):
+    """The cut's value and slope at one x. All its other derivatives are zero."""
+
     def __init__(self, cut: Cut, x: Array) -> None:
         self._cut = cut
         self.value = cut.constant + float(cut.slope @ x)

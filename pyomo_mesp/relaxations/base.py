@@ -1,4 +1,16 @@
-"""What every relaxation provides."""
+"""The interface of a relaxation, and of its value and derivatives at one point.
+
+The problem is to choose a subset S of s of the n variables so as to maximise a criterion, such as
+the log-determinant ldet C[S,S] of a covariance C. The vector x is 1 on S and 0 elsewhere.
+
+A *relaxation* is a function f, concave in x on [0, 1]^n, that is at least the criterion at every
+subset. It also depends on a positive *scaling* vector Upsilon, which is given as psi =
+log(Upsilon). Every scaling gives a valid bound, so psi is tuned to make the bound low. *Ordinary*
+scaling keeps all the entries of psi equal. psi is a flat array, made of one or more *rows* of n
+entries.
+
+A *cut* is a linear function, constant + slope . x, that is at least the criterion at every subset.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -11,10 +23,13 @@ from pyomo_mesp.support.results import Cut
 
 
 class Probe(NamedTuple):
-    """A cut, and sharper ones for the subsets that do or do not contain each variable.
+    """A cut for all subsets, and sharper cuts for the subsets with or without each variable.
 
-    ``inside`` is (constants, slopes): row i is a cut for the subsets that contain i.
-    ``outside`` is the same for those that do not. None means nothing sharper than ``cut``.
+    Attributes:
+        cut: The cut that holds for every subset.
+        inside: A pair (constants, slopes), in which ``constants[i]`` and ``slopes[i]`` make a cut
+            for the subsets that contain variable i. None if nothing is sharper than ``cut``.
+        outside: The same for the subsets that do not contain variable i.
     """
 
     cut: Cut
@@ -23,14 +38,20 @@ class Probe(NamedTuple):
 
 
 class Point(ABC):
-    """A relaxation's objective f at one x and one log-scaling psi = log(Upsilon).
+    """A relaxation f evaluated at one x and one psi.
 
-    ``value`` and ``gradient`` (in x) are computed at once, the rest on demand.
+    ``value`` and ``gradient`` are computed on construction, and everything else on demand.
+
+    Attributes:
+        value: The value of f.
+        gradient: The gradient of f in x.
+        guides_branching: Whether branch and bound should choose its branching variable by this
+            relaxation's curvature, when it uses the relaxation in place of the usual linx bound. If
+            not, it branches on the most fractional x.
     """
 
     value: float
     gradient: Array
-    # Whether a relaxation that stands in for linx is best branched on by its curvature.
     guides_branching = False
 
     @abstractmethod
@@ -43,7 +64,7 @@ class Point(ABC):
 
     @abstractmethod
     def cut(self) -> Cut:
-        """The tangent plane, raised enough to stay valid under rounding."""
+        """The tangent plane of f at x, raised enough to be a valid cut despite rounding."""
 
     def curvature(self) -> Array:
         """Minus the Hessian in x, as a new array, to the accuracy that Newton's method needs."""
@@ -54,33 +75,46 @@ class Point(ABC):
         raise NotImplementedError
 
     def rescaled(self, psi: Array) -> Array:
-        """A better scaling for this x than psi, which is the point's own, if one is to be had."""
+        """An improved psi for this x, given the psi at which this point was evaluated.
+
+        By default no improvement is known, and psi is returned unchanged.
+        """
         return psi
 
     def strongest(self) -> Cut:
-        """The best cut that this point offers. It may stand for a better scaling than psi."""
+        """The tightest cut that this point can give.
+
+        It need not be the tangent at this psi, and may correspond to a better scaling.
+        """
         return self.cut()
 
     def probe(self) -> Probe:
-        """The strongest cuts for the problem and for its children."""
+        """The tightest cut, with cuts for the subproblems that fix one variable to 1 or to 0."""
         return Probe(self.strongest())
 
 
 class Relaxation(ABC):
-    """A function, concave in x on [0, 1]^n, that is at least a criterion at its subsets."""
+    """A function f, concave in x on [0, 1]^n, that is at least the criterion at every subset.
+
+    Attributes:
+        invariant: Whether adding a constant to psi leaves f unchanged, so that ordinary scaling
+            gains nothing.
+        saddles: Whether its points implement ``scale_hessians``, so that x and psi can be optimised
+            together by the saddle-point method.
+        resolves: Whether, without those second derivatives, it pays to tune psi in an outer loop
+            that solves for x again at each psi.
+        rows: The most rows, of n entries each, that psi may have.
+    """
 
     n: int
-    # Whether adding a constant to psi leaves f unchanged, so that ordinary scaling is no gain.
     invariant = False
-    # Whether its points have ``scale_hessians``, and whether re-solving gains where they have not.
     saddles = True
     resolves = False
-    # The most rows, of n entries each, that psi may have.
     rows = 1
 
     @property
     def width(self) -> int:
-        """The length of a psi that has one row for each term."""
+        """The length of psi with one row for each term of the criterion. Only sums have several."""
         return self.n
 
     @abstractmethod
@@ -92,12 +126,12 @@ class Relaxation(ABC):
         return np.zeros(self.width)
 
     def fitted(self, psi: Array) -> Array:
-        """A scaling that was given, without the rows that are of no use here."""
+        """Adapt a psi that the user gave, by dropping the rows that this relaxation cannot use."""
         return psi[: self.rows * self.n]
 
 
 class MatrixRelaxation(Relaxation):
-    """One that equals ldet C[S,S] at every subset of size s. C must be positive definite."""
+    """A relaxation of ldet C[S,S] for the subsets of size s. C must be positive definite."""
 
     def __init__(self, C: Array, s: int) -> None:
         self.C = C
@@ -106,12 +140,15 @@ class MatrixRelaxation(Relaxation):
 
 
 class Recipe(NamedTuple):
-    """The smooth bound that a criterion is asked to be relaxed by.
+    """Tells a criterion which kind of relaxation to build.
 
     Attributes:
-        create: Builds it from a matrix and the number of variables chosen.
-        counts: Whether that number must be right. If not, it is only a hint.
-        double: Whether each term's scaling has two rows.
+        name: The name of the bound, such as "linx".
+        create: Builds the relaxation from a covariance matrix and the size s of the subset.
+        counts: Whether the relaxation is valid only for subsets of exactly that size. If not, s is
+            only a hint.
+        double: Whether to use double scaling, in which psi has two rows for each term of the
+            criterion.
     """
 
     name: str

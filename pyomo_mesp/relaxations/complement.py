@@ -1,4 +1,9 @@
-"""Complementation: ldet C[S,S] = ldet C + ldet C^-1[T,T], where T is what S leaves out."""
+"""Complementary relaxations, which bound a subset's value through the variables it leaves out.
+
+For a covariance C, a subset S and its complement T, ldet C[S,S] = ldet C + ldet C^-1[T,T], where
+ldet is the log-determinant. So any relaxation for C^-1, evaluated at 1 - x, gives one for C at x. A
+*cut* is a linear function of x that is at least the value of every subset.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +20,7 @@ from pyomo_mesp.support.rounding import EPS
 
 
 class Mirror(Relaxation):
-    """A constant plus another relaxation at 1 - x, whose scaling it has."""
+    """The relaxation f(x) = constant + inner(1 - x). Its scaling psi is that of ``inner``."""
 
     def __init__(self, inner: Relaxation, constant: float) -> None:
         self.inner = inner
@@ -33,11 +38,15 @@ class Mirror(Relaxation):
 
 
 class Complement(Mirror):
-    """A relaxation of the inverse, for the variables that are left out."""
+    """The complementary bound for choosing s variables of C.
+
+    ``kind`` builds the inner relaxation from C^-1 and n - s.
+    """
 
     def __init__(self, kind: Callable[[Array, int], Relaxation], C: Array, s: int) -> None:
         inverse, constant = invert(C)
-        # With s = n nothing is left out, and only linx is defined for an empty choice.
+        # If s = n, nothing is left out. Of the relaxations, only linx is defined for a subset of
+        # size 0, so it replaces ``kind``.
         super().__init__((kind if s < len(C) else Linx)(inverse, len(C) - s), constant)
         self.C = C
         self.s = s
@@ -45,7 +54,7 @@ class Complement(Mirror):
 
 
 class Mirrored(Point):
-    """A point of the complementary problem, seen from the original one."""
+    """A point of the inner relaxation at 1 - x, with its derivatives and cuts restated in x."""
 
     def __init__(self, inner: Point, constant: float) -> None:
         self.inner = inner
@@ -76,15 +85,19 @@ class Mirrored(Point):
         return self._cut(self.inner.strongest())
 
     def probe(self) -> Probe:
+        # Choosing a variable leaves it out of the complement, so the two kinds of cut swap places.
         cut, inside, outside = self.inner.probe()
-        return Probe(self._cut(cut), self._children(outside), self._children(inside))
+        return Probe(self._cut(cut), self._cuts(outside), self._cuts(inside))
 
     def _cut(self, cut: Cut) -> Cut:
-        return Cut(float(self._mirror(cut.constant, cut.slope)), -cut.slope)
+        """Restate a cut of the inner relaxation in x."""
+        return Cut(float(self._constant_in_x(cut.constant, cut.slope)), -cut.slope)
 
-    def _children(self, cuts: tuple[Array, Array] | None) -> tuple[Array, Array] | None:
-        return cuts and (self._mirror(*cuts), -cuts[1])
+    def _cuts(self, cuts: tuple[Array, Array] | None) -> tuple[Array, Array] | None:
+        """Restate in x the pair (constants, slopes) of several inner cuts. None stays None."""
+        return cuts and (self._constant_in_x(*cuts), -cuts[1])
 
-    def _mirror(self, constant: Array | float, slope: Array) -> Array:
+    def _constant_in_x(self, constant: Array | float, slope: Array) -> Array:
+        """The constant of an inner cut, or of several, once restated in x. It is rounded up."""
         rounding = 8 * EPS * np.abs(slope).sum(axis=-1)
         return constant + self.constant + slope.sum(axis=-1) + rounding

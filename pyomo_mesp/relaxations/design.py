@@ -1,7 +1,14 @@
-"""The natural bound of D-optimal design: f = ldet M(x), with M(x) = P'P + the sum of x_i A_i' A_i.
+"""The natural bound of D-optimal design, which is the log-determinant of the information matrix.
 
-For any nonsingular T, ldet M <= trace(T M T') - m - 2 ldet T. So the tangent is a valid cut however
-inaccurately T was computed, and it prices a candidate that was never in x by the squares of A_i T'.
+There are n candidates and m parameters. Candidate i contributes the rows A_i, and P'P is the prior
+information. For x >= 0, the relaxation is
+
+    f = constant + ldet M(x),       M(x) = P'P + the sum of x_i A_i' A_i.
+
+For any nonsingular T, ldet M <= trace(T M T') - m - 2 ldet T. The right side is linear in x, so it
+is a *cut*: a linear upper bound on every design's value. It is the tangent if T M T' = I, but it is
+valid however inaccurately T was computed. A candidate's *price* is its coefficient in the cut,
+which is the sum of the squares of A_i T'. So candidates that were never in x can be priced too.
 """
 
 import numpy as np
@@ -16,7 +23,13 @@ from pyomo_mesp.support.rounding import EPS
 
 
 class NaturalDesign(Relaxation):
-    """A has the rows of each candidate. ``prior`` is P, which must have full column rank."""
+    """The natural bound for a set of candidates. It ignores the scaling psi.
+
+    Attributes:
+        A: The candidates' rows, with shape (n, rows per candidate, m).
+        prior: P, which must have full column rank.
+        known: The prior information P'P.
+    """
 
     invariant = True
     saddles = False
@@ -35,7 +48,13 @@ class NaturalDesign(Relaxation):
 
 
 class DesignPoint(Point):
-    """With T M T' = I and W = A T'."""
+    """The natural bound at one x.
+
+    Attributes:
+        r: The number of rows of each candidate.
+        T: The inverse of the Cholesky factor of M(x), so that T M T' = I.
+        W: All the candidates' rows, stacked and multiplied by T'.
+    """
 
     def __init__(self, design: NaturalDesign, x: Array) -> None:
         self.design = design
@@ -58,7 +77,7 @@ class DesignPoint(Point):
         return np.zeros(self.n)
 
     def prices(self, A: Array) -> Array:
-        """The sum of |T a|^2 over each candidate's rows a, rounded up."""
+        """The price of each candidate in A: the sum of |T a|^2 over its rows a, rounded up."""
         rows = A.reshape(-1, len(self.T))
         margin = (len(self.T) + A.shape[1] + 4) * EPS
         W = rows @ self.T.T

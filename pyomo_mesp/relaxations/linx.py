@@ -1,11 +1,18 @@
 """The linx bound (Anstreicher), under ordinary, generalized and double scaling.
 
-With V = [C, I], w = (x, 1 - x) and M = V Diag(w e^theta) V',
+C is the covariance, x in [0, 1]^n is the relaxed choice of a subset S of s variables, ldet is the
+log-determinant, and ``o`` is the entrywise product. V = [C, I] has the 2n columns v_j. Variable i
+*uses* column i if it is chosen, and otherwise column n + i. Those two columns are *partners*. With
+w = (x, 1 - x) and M = V Diag(w e^theta) V', the relaxation f is given by
 
     2 f = ldet M - w . theta,       theta = -2 psi.
 
-A psi of length n is the paper's log(Upsilon), and scales the columns of I. A psi of length 2n
-scales those of C first: that is double scaling (Shen and Kilinc-Karzan).
+psi is the scaling. A psi of length n is the paper's log(Upsilon), and scales only the columns of I.
+A psi of length 2n scales the columns of C and then those of I, which is double scaling (Shen and
+Kilinc-Karzan).
+
+Let d_j = e^theta_j v_j' M^-1 v_j. The *leverage* of column j is w_j d_j. A *cut* is a linear
+function of x that is at least ldet C[S,S] at every subset.
 """
 
 from __future__ import annotations
@@ -23,43 +30,78 @@ from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
 from pyomo_mesp.support.work import charge
 
-# A tangent steeper than this would lose the cut's digits to cancellation.
-_STEEP = 1e4
+
+class LinxParams:
+    """The limit on the slope of a tangent cut.
+
+    Attributes:
+        steepest: A tangent cut grows only logarithmically in any d_j above this. A steeper cut
+            would lose its digits to cancellation.
+    """
+
+    steepest = 1e4
+
+
 # The unit roundoff of single precision.
-_SINGLE = 2.0**-24
+_SINGLE_ROUNDOFF = 2.0**-24
 
 
 class Linx(MatrixRelaxation):
+    """The linx bound for choosing s variables of C. It accepts a psi of length n or 2n."""
+
     rows = 2
 
     def at(self, x: Array, psi: Array) -> LinxPoint:
         return LinxPoint(self, x, psi)
 
     def initial_scale(self) -> Array:
-        """Upsilon^-2 = lambda_s lambda_(s+1), which is optimal for a diagonal C."""
+        """The ordinary scaling Upsilon^-2 = lambda_s lambda_(s+1), as a psi to start from.
+
+        lambda_k is the k-th largest eigenvalue of C, estimated by a Cholesky pivot. This scaling is
+        optimal if C is diagonal.
+        """
         pivots = _greedy_pivots(self.C, self.s + 1)
         return np.full(self.n, -0.5 * np.log(pivots[-2:]).sum())
 
     @cached_property
     def magnitudes(self) -> Array:
+        """The absolute values of C's entries, for the bounds on rounding errors."""
         return np.abs(self.C)
 
 
 class DoubleLinx(Linx):
-    """For when all 2n scalings are free, so that each cut may as well take the best ones."""
+    """The linx bound when all 2n entries of psi are tuned.
+
+    Any scaling is then allowed, so ``cut`` returns the strongest cut, in place of the tangent.
+    """
 
     def at(self, x: Array, psi: Array) -> LinxPoint:
-        return _HadamardPoint(self, x, psi)
+        return _DoubleLinxPoint(self, x, psi)
 
     def initial_scale(self) -> Array:
-        """The ordinary start for the correlation matrix, which double scaling reaches freely."""
+        """A psi that turns C into its correlation matrix, and applies that matrix's usual start.
+
+        Double scaling can express a change in the variables' units, so this is a valid psi for C.
+        """
         root = np.sqrt(self.C.diagonal())
         shift = Linx(self.C / root / root[:, None], self.s).initial_scale()
         return np.concatenate((np.log(root), shift - np.log(root)))
 
 
 class LinxPoint(Point):
-    """With T'T = M^-1 and U = T V Diag(e^(theta/2)): K = U'U, d = diag K and Q = K o K."""
+    """The linx bound at one x and psi.
+
+    Let U = T V Diag(e^(theta/2)) and K = U'U, so that d = diag K. The second derivatives are built
+    from Q = K o K.
+
+    Attributes:
+        double: Whether psi has length 2n.
+        scale: e^theta.
+        T: A triangular matrix with T'T = M^-1.
+        TC: The product T C.
+        squares: The squared norms of the columns of T V, which are v_j' M^-1 v_j.
+        ldet: ldet M.
+    """
 
     def __init__(self, linx: Linx, x: Array, psi: Array) -> None:
         n = self.n = linx.n
@@ -77,7 +119,8 @@ class LinxPoint(Point):
         charge(1e-4 + n * n * (2e-8 + 2e-10 * n))
         afford(6 * len(M) ** 3)
         L, failed = lapack.dpotrf(M, lower=1, overwrite_a=1)
-        # The leverages w o d sum to n. If they don't, forming M lost too many digits.
+        # The leverages must sum to n. If they do not, forming M lost too many digits, so M's factor
+        # is computed instead by a QR factorization, which never forms M.
         if failed or not self._invert(L) or abs(w @ self.d - n) > 1e-9:
             stacked = np.vstack((B.T, np.diag(np.sqrt(y[n:]))))
             stacked = stacked[np.argsort(-np.abs(stacked).max(axis=1))]
@@ -88,17 +131,19 @@ class LinxPoint(Point):
         self.gradient = 0.5 * (slope[:n] - slope[n:])
 
     def _invert(self, L: Array) -> bool:
+        """Set T, TC, squares, d and ldet from a factor L L' = M. Return False if L is singular."""
         T, failed = lapack.dtrtri(L, lower=1, overwrite_c=1)
         if failed:
             return False
-        self.T, self.TC = T, blas.dtrmm(1.0, T, self.linx.C.T, lower=1)
+        self.T = T
+        self.TC = blas.dtrmm(1.0, T, self.linx.C.T, lower=1)
         self.squares = np.concatenate((np.vecdot(self.TC.T, self.TC.T), np.vecdot(T.T, T.T)))
         self.d = self.squares * self.scale
         self.ldet = -2.0 * float(np.log(np.abs(T.diagonal())).sum())
         return bool(np.isfinite(self.ldet + self.d.sum()))
 
     def _cosines(self, precision: type[np.floating]) -> Array:
-        """K_jl / sqrt(d_j d_l): the cosines between the columns of U."""
+        """The cosines K_jl / sqrt(d_j d_l) between the 2n columns of U, in this precision."""
         n = self.n
         shrink = self.squares**-0.5
         U = np.empty((n, 2 * n), precision, order="F")
@@ -107,23 +152,24 @@ class LinxPoint(Point):
         return U.T @ U
 
     @cached_property
-    def _squared(self) -> Array:
+    def _squared_cosines(self) -> Array:
+        """The squares of the cosines, in double precision."""
         K = self._cosines(np.float64)
         K *= K
         return K
 
     @cached_property
     def rough_cosines(self) -> Array:
-        """The cosines in single precision, which is twice as fast and enough for a tree."""
+        """The cosines in single precision: twice as fast, and enough for branch and bound."""
         return self._cosines(np.float32)
 
     @cached_property
     def _QJ(self) -> Array:
-        """Q [I; -I], as w moves along [I; -I] with x."""
+        """The product Q J, where J = [I; -I] is the Jacobian of w with respect to x."""
         n = self.n
         d = self.d
-        QJ = self._squared[:, :n] * d[:n]
-        QJ -= self._squared[:, n:] * d[n:]
+        QJ = self._squared_cosines[:, :n] * d[:n]
+        QJ -= self._squared_cosines[:, n:] * d[n:]
         QJ *= d[:, None]
         return QJ
 
@@ -139,11 +185,15 @@ class LinxPoint(Point):
         return (self.w * (1.0 - self.d))[0 if self.double else self.n :]
 
     def scale_hessians(self) -> tuple[Array, Array]:
-        """From d2(2f)/dtheta2 = Diag(w o d) - W Q W and d2(2f)/dtheta dw = Diag(d - 1) - W Q."""
+        """The second derivatives of f in (psi, psi) and (psi, x).
+
+        With W = Diag(w), the Hessian of 2 f in theta is Diag(w o d) - W Q W, and its mixed
+        derivative in theta and w is Diag(d - 1) - W Q.
+        """
         n = self.n
         free = slice(0 if self.double else n, None)
         leverage = (self.w * self.d)[free]
-        H = self._squared[free, free] * leverage
+        H = self._squared_cosines[free, free] * leverage
         H *= -2.0 * leverage[:, None]
         H.flat[:: len(H) + 1] += 2.0 * leverage
         cross = self._QJ[free] * self.w[free, None]
@@ -163,43 +213,53 @@ class LinxPoint(Point):
 
     @cached_property
     def logs(self) -> Array:
-        """a_j = log(v_j' M^-1 v_j), rounded up."""
+        """For each column j, a_j = log(v_j' M^-1 v_j), rounded up."""
         return np.log(self.squares) + 2.0 * self._errors
 
     def _as_cut(self, a: Array) -> Cut:
+        """The cut (ldet M + the sum of a_j over the columns that a subset uses) / 2, rounded up."""
         n = self.n
         rounding = 8 * EPS * (float(np.abs(a).sum()) + abs(self.ldet) + n)
         return Cut(0.5 * (self.ldet + float(a[n:].sum())) + rounding, 0.5 * (a[:n] - a[n:]))
 
     def cut(self) -> Cut:
-        """Hadamard's inequality holds for any nonsingular T, and log d <= d - 1 weakens it."""
+        """The tangent plane at x, as a cut that is valid despite rounding.
+
+        It is derived from ``strongest``, which holds however inaccurate T is, by replacing each log
+        d_j with the larger d_j - 1. Above ``LinxParams.steepest`` the logarithm is kept.
+        """
         log_d = self.logs + self.theta
-        gentle = np.minimum(log_d, np.log(_STEEP))
-        return self._as_cut(np.expm1(gentle) + (log_d - gentle) - self.theta)
+        capped = np.minimum(log_d, np.log(LinxParams.steepest))
+        return self._as_cut(np.expm1(capped) + (log_d - capped) - self.theta)
 
     def strongest(self) -> Cut:
-        """Hadamard: 2 ldet C[S,S] <= ldet M + (sum of a_i over S) + (a_(n+i) over the rest)."""
+        """The cut from Hadamard's inequality, which holds for any nonsingular T.
+
+        With a = ``logs``, 2 ldet C[S,S] <= ldet M + the sum of a_j over the columns that S uses.
+        """
         return self._as_cut(self.logs)
 
     def probe(self) -> Probe:
-        """Each child's own M, by two rank-one changes, in Hadamard's inequality.
+        """The strongest cut, and cuts for the 2n subproblems that fix one variable to 1 or to 0.
 
-        A child must use column j, so that is projected out, and cannot use its partner k, so
-        that is taken out of M. With c the cosines and l = w_k d_k, every other a_i changes by
+        Each subproblem gets the cut of ``strongest`` for a matrix M of its own, which differs from
+        this one by two rank-one changes. Its subsets must use some column j, so that column is
+        projected out. They cannot use its partner k, so that column is removed from M. With c the
+        cosines and l = w_k d_k, every other a_i changes by
 
             log(1 - c_ji^2 + l (c_ki - c_jk c_ji)^2 / r),    r = 1 - l (1 - c_jk^2),
 
-        and ldet M by log r. Any other l with r > 0 is valid too.
+        and ldet M changes by log r. Any other l with r > 0 is valid too, so l is capped below 1.
         """
         n = self.n
         cut = self.strongest()
         c = self.rough_cosines.reshape(2, n, 2 * n)
-        between = c[0].diagonal(n).astype(float)
+        partner_cosines = c[0].diagonal(n).astype(float)
         leverage = np.minimum((self.w * self.d).reshape(2, n)[::-1], 0.95)
-        left = 1.0 - leverage * (1.0 - between**2)
-        weight = leverage / left
-        error = (n + 8) * _SINGLE + 2.0 * self._errors.max()
-        ratios = c * between.astype(np.float32)[:, None]
+        r = 1.0 - leverage * (1.0 - partner_cosines**2)
+        weight = leverage / r
+        error = (n + 8) * _SINGLE_ROUNDOFF + 2.0 * self._errors.max()
+        ratios = c * partner_cosines.astype(np.float32)[:, None]
         ratios -= c[::-1]
         ratios *= ratios
         ratios *= weight.astype(np.float32)[:, :, None]
@@ -213,21 +273,23 @@ class LinxPoint(Point):
         slopes = changes[:, :n] - changes[:, n:]
         slopes *= 0.5
         slopes += cut.slope
-        shift = changes[:, n:].sum(axis=1) + np.log(left).ravel() + 128 * n * _SINGLE
+        shift = changes[:, n:].sum(axis=1) + np.log(r).ravel() + 128 * n * _SINGLE_ROUNDOFF
         constants = cut.constant + 0.5 * shift
         return Probe(cut, (constants[:n], slopes[:n]), (constants[n:], slopes[n:]))
 
 
-class _HadamardPoint(LinxPoint):
+class _DoubleLinxPoint(LinxPoint):
+    """A point of ``DoubleLinx``, whose cut is always the one from Hadamard's inequality."""
+
     def cut(self) -> Cut:
         return self.strongest()
 
     def rescaled(self, psi: Array) -> Array:
-        """At the best scaling every d is 1, and this is Tyler's step towards that."""
+        """One step of Tyler's fixed-point iteration towards the best psi, where every d_j is 1."""
         return psi + 0.5 * np.log(self.d)
 
 
 def _greedy_pivots(C: Array, count: int) -> Array:
-    """The first pivots of pivoted Cholesky: a cheap stand-in for the top eigenvalues."""
+    """The first ``count`` pivots of pivoted Cholesky, as estimates of C's largest eigenvalues."""
     factor, _, rank, _ = lapack.dpstrf(C.T, tol=0.0, lower=1)
     return factor.diagonal()[: max(min(count, rank), 1)] ** 2

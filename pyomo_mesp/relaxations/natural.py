@@ -1,10 +1,12 @@
-"""The NLP bound of Anstreicher, Fampa, Lee and Williams, with the identity as its D.
+"""The NLP bound (Anstreicher, Fampa, Lee and Williams) under its identity strategy, unscaled.
 
-With g = 1 / lambda_max(C) and U U' = I - g C,
+C is the covariance, x in [0, 1]^n is the relaxed choice of variables, and ldet is the
+log-determinant. With g = 1 / lambda_max(C) and U U' = I - g C, the relaxation is
 
-    f = ldet(I - U' Diag(x) U) - sum(x) log g.
+    f = ldet M - sum(x) log g,       M = I - U' Diag(x) U.
 
-For a design's hat matrix it is the natural bound, which ``design`` has in a cheaper form.
+If C comes from the hat matrix of a design, this is the natural bound of D-optimal design.
+``design.py`` computes that case more cheaply.
 """
 
 import numpy as np
@@ -18,11 +20,26 @@ from pyomo_mesp.support.limits import afford
 from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS, rounding_margin
 
-# Eigenvalues of I - g C below this are dropped, which only raises C.
-_NEGLIGIBLE = 1e-11
+
+class NaturalParams:
+    """The threshold for leaving columns out of U.
+
+    Attributes:
+        negligible_eigenvalue: Eigenvalues of I - g C up to this are treated as zero. That can only
+            enlarge C, so the bound stays valid.
+    """
+
+    negligible_eigenvalue = 1e-11
 
 
 class Natural(MatrixRelaxation):
+    """The relaxation f above. It ignores the scaling psi.
+
+    Attributes:
+        U: The factor of I - g C.
+        log_top: The logarithm of lambda_max(C), rounded up, which is -log g.
+    """
+
     invariant = True
     saddles = False
 
@@ -35,7 +52,7 @@ class Natural(MatrixRelaxation):
         margin = rounding_margin(self.n)
         top = float(values[-1]) * (1.0 + 2 * margin)
         room = 1.0 - np.maximum(values, 0.0) / top - margin
-        kept = (room > _NEGLIGIBLE) | (np.arange(self.n) == 0)
+        kept = (room > NaturalParams.negligible_eigenvalue) | (np.arange(self.n) == 0)
         self.U = vectors[:, kept] * np.sqrt(room[kept])
         self.log_top = float(np.log(top))
 
@@ -44,7 +61,7 @@ class Natural(MatrixRelaxation):
 
 
 class _NaturalPoint(Point):
-    """With L L' = I - U' X U and W = U L^-T."""
+    """The relaxation at one x. L is the Cholesky factor of M, and W = U L^-T."""
 
     def __init__(self, natural: Natural, x: Array) -> None:
         U = natural.U
@@ -64,7 +81,11 @@ class _NaturalPoint(Point):
         return np.zeros(len(self.x))
 
     def cut(self) -> Cut:
-        """An error E in M moves ldet by the trace of M^-1 E."""
+        """The tangent plane at x, raised to cover rounding errors.
+
+        An error E in M changes ldet M by about trace(M^-1 E), so the allowance grows with the trace
+        of M^-1.
+        """
         T = lapack.dtrtri(self.L, lower=1)[0]
         n, m = self.W.shape
         size = float((T * T).sum() + np.abs(self.gradient).sum()) + abs(self.value)

@@ -1,14 +1,20 @@
-"""The NLP bound (Anstreicher, Fampa, Lee and Williams) under its identity strategy, g-scaled.
+"""The NLP bound (Anstreicher, Fampa, Lee and Williams) under its identity strategy, with scaling.
+
+C is the covariance, x in [0, 1]^n is the relaxed choice of a subset S, X = Diag(x), and psi =
+log(Upsilon) is the scaling vector. ldet is the log-determinant, and ``o`` is the entrywise product.
 
 Let lambda be the largest eigenvalue of Diag(Upsilon) C Diag(Upsilon), and D = lambda / Upsilon^2.
-Then C^ = D^-1/2 C D^-1/2 has no eigenvalue above 1. With E = I - C^ and theta = log diag D,
+Then the *normalised* covariance C^ = D^-1/2 C D^-1/2 has no eigenvalue above 1. With E = I - C^ and
+theta = log diag D, the relaxation is
 
     f = ldet M + x . theta,       M = I - X^1/2 E X^1/2.
 
-E is positive semidefinite, so E = B B' and ldet M = ldet(I - B' X B), which is concave in x. With
-K = E (I - X E)^-1, the gradient is theta - diag K and the Hessian is -K o K.
+E is positive semidefinite, so E = B B' and ldet M = ldet(I - B' X B), which is concave in x. With K
+= E (I - X E)^-1, the gradient is theta - diag K and the Hessian is -K o K. The entries of diag K
+are called the *prices*. A *cut* is a linear function of x that is at least every ldet C[S,S].
 
-f does not depend on s. It is convex in psi = log(Upsilon), with a kink wherever lambda is multiple.
+f does not depend on the size s of the subset. It is convex in psi, with a kink wherever lambda is a
+multiple eigenvalue.
 """
 
 from __future__ import annotations
@@ -28,17 +34,28 @@ from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS, rounding_margin
 from pyomo_mesp.support.work import charge
 
-# A tangent steeper than this would lose the cut's digits to cancellation.
-_STEEP = 1e4
-# Above this relative error in the inverse of M, the tangent is not trusted.
-_MOST_ERROR = 0.05
+
+class NLPBoundParams:
+    """The safeguards against rounding in a cut.
+
+    Attributes:
+        steepest: Prices are capped at this where that keeps the cut valid. A steeper cut would lose
+            its digits to cancellation.
+        most_error: If the relative error in M's inverse may reach this, the tangent is not trusted,
+            and the cut comes from Hadamard's inequality.
+    """
+
+    steepest = 1e4
+    most_error = 0.05
 
 
 class Normalised(NamedTuple):
-    """C^, which has no eigenvalue above 1, and theta.
+    """The normalised covariance at one psi.
 
     Attributes:
-        vector: The eigenvector of lambda, if lambda follows psi. None if it is held at 1.
+        C: The matrix C^, which has no eigenvalue above 1.
+        theta: log diag D.
+        vector: The eigenvector of lambda, if lambda varies with psi. None if lambda is held at 1.
     """
 
     C: Array
@@ -47,6 +64,8 @@ class Normalised(NamedTuple):
 
 
 class NLPRelaxation(MatrixRelaxation):
+    """The NLP bound, with lambda computed anew for each psi."""
+
     invariant = True
 
     def __init__(self, C: Array, s: int) -> None:
@@ -72,6 +91,7 @@ class NLPRelaxation(MatrixRelaxation):
         return scaled
 
     def _normalise(self, psi: Array) -> Normalised:
+        """Compute lambda at this psi, round it up, and return C^ with theta and the eigenvector."""
         n = self.n
         afford(6 * n**3)
         charge(1e-4 + n * n * (5e-8 + 1e-10 * n))
@@ -103,7 +123,10 @@ class HeldNLP(NLPRelaxation):
 
 
 class NLPPoint(Point):
-    """With L L' = M and W = L^-1 X^1/2 E: K = E + W'W, and the prices are diag K."""
+    """The NLP bound at one x and psi.
+
+    With L the Cholesky factor of M and W = L^-1 X^1/2 E, K is computed as E + W'W.
+    """
 
     def __init__(self, normalised: Normalised, x: Array) -> None:
         if x.min() < 0 or x.max() > 1:
@@ -113,7 +136,8 @@ class NLPPoint(Point):
         self.normalised = normalised
         self.x = x
         root = np.sqrt(x)
-        # Formed in this way, M keeps the digits of variances that are far below lambda.
+        # M is formed from C^, not from E, to keep the digits of variances that are far below
+        # lambda.
         M = normalised.C * root * root[:, None]
         M.flat[:: n + 1] += 1.0 - x
         self._diagonal = M.diagonal().copy()
@@ -135,7 +159,7 @@ class NLPPoint(Point):
         return -(self._K**2)
 
     def scale_gradient(self) -> Array:
-        """At a kink, this is one of the subgradients."""
+        """The gradient in psi. At a kink, it is one of the subgradients."""
         in_theta = self.x * (1.0 - self.x) * self.prices
         vector = self.normalised.vector
         if vector is None:
@@ -143,7 +167,10 @@ class NLPPoint(Point):
         return 2.0 * (in_theta.sum() * vector**2 - in_theta)
 
     def scale_hessians(self) -> tuple[Array, Array]:
-        """With lambda held. They follow from dK/dx_j = K_j K_j' and diag M^-1 = 1 + x o diag K."""
+        """The second derivatives in (psi, psi) and (psi, x), with lambda held constant.
+
+        They follow from dK/dx_j = K_j K_j', where K_j is column j, and diag M^-1 = 1 + x o diag K.
+        """
         x = self.x
         diagonal = slice(None, None, len(x) + 1)
         spread = x * (1.0 - x)
@@ -154,10 +181,10 @@ class NLPPoint(Point):
         return 4.0 * H, -2.0 * cross
 
     def _errors(self) -> tuple[float, float]:
-        """Bounds on the rounding error of ldet M, and on the relative one of the prices.
+        """Bounds on the rounding error of ldet M, and on the relative error of the prices.
 
-        Cholesky's backward error is in proportion to the diagonal of M. So these are the trace
-        and a norm of the inverse of M's correlation matrix, times the margin.
+        Cholesky's backward error is proportional to the diagonal of M. So M is scaled to a unit
+        diagonal, and the bounds are the trace and a norm of its inverse, times a rounding margin.
         """
         T = lapack.dtrtri(self._L, lower=1)[0] * np.sqrt(self._diagonal)
         trace = float(np.vdot(T, T))
@@ -167,17 +194,21 @@ class NLPPoint(Point):
         return margin * trace, margin * norm
 
     def cut(self) -> Cut:
-        """The tangent, as ldet C^[S,S] <= intercept + the prices of the variables not in S."""
+        """The tangent plane at x, as a cut that is valid despite rounding.
+
+        It states that ldet C^[S,S] <= intercept + the sum of the prices of the variables not in S.
+        """
         theta = self.normalised.theta
         value_error, price_error = self._errors()
         rounding = 8 * EPS * float(np.abs(theta).sum() + np.abs(self._logs).sum() + len(theta))
-        if not price_error < _MOST_ERROR:
-            # Hadamard's inequality needs no inverse.
+        if not price_error < NLPBoundParams.most_error:
+            # M's inverse is too inaccurate. Fall back on Hadamard's inequality, which bounds a
+            # determinant by the product of the diagonal and needs no inverse.
             logs = np.log(self.normalised.C.diagonal())
             return Cut(rounding + 8 * EPS * float(np.abs(logs).sum()), theta + logs)
         errors = price_error * (1.0 + self.prices)
         intercept = float(self._logs.sum() - (1.0 - self.x) @ (self.prices - errors)) + value_error
         # No subset has ldet C^[S,S] above 0, so no price need exceed minus the intercept.
-        prices = np.minimum(self.prices + errors, max(_STEEP, -intercept))
+        prices = np.minimum(self.prices + errors, max(NLPBoundParams.steepest, -intercept))
         total = float(prices.sum())
         return Cut(intercept + total + rounding + 8 * EPS * total, theta - prices)

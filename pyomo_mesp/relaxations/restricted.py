@@ -1,4 +1,4 @@
-"""Any relaxation with some entries of x held at 0 or 1."""
+"""Any relaxation with some entries of x fixed at 0 or 1, as at a node of branch and bound."""
 
 import numpy as np
 
@@ -9,7 +9,11 @@ from pyomo_mesp.support.rounding import EPS
 
 
 class RestrictedRelaxation(Relaxation):
-    """A function of the ``free`` entries. It keeps the scaling that the whole starts from."""
+    """The relaxation ``whole`` as a function of only the ``free`` entries of x.
+
+    The entries that ``ones`` marks are fixed at 1, and the remaining ones at 0. The scaling psi
+    that is passed to ``at`` is ignored, and the initial scaling of ``whole`` is always used.
+    """
 
     invariant = True
     saddles = False
@@ -28,6 +32,8 @@ class RestrictedRelaxation(Relaxation):
 
 
 class _RestrictedPoint(Point):
+    """A point of the whole relaxation, with its derivatives and cut restricted to the free x."""
+
     def __init__(self, whole: Point, ones: Mask, free: Indices) -> None:
         self.whole = whole
         self.ones = ones

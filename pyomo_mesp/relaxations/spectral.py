@@ -1,11 +1,14 @@
-"""The spectral bound (Ko, Lee and Queyranne), g-scaled.
+"""The spectral bound (Ko, Lee and Queyranne), with generalized scaling.
 
-With C^ = Diag(Upsilon) C Diag(Upsilon), whose eigenvalues lambda_l are in falling order,
+C is the covariance, x in [0, 1]^n is the relaxed choice of a subset S of s variables, and psi =
+log(Upsilon) is the scaling vector. Let C^ = Diag(Upsilon) C Diag(Upsilon) have the eigenvalues
+lambda_1 >= lambda_2 >= ... The relaxation is
 
-    f = log lambda_1 + ... + log lambda_s - 2 x . log(Upsilon).
+    f = log lambda_1 + ... + log lambda_s - 2 x . psi.
 
-By interlacing, f is at least ldet C[S,S] at every subset of size s. It is linear in x. It is convex
-in psi = log(Upsilon), with a kink wherever lambda_s = lambda_(s+1).
+By eigenvalue interlacing, f is at least the log-determinant of C[S,S] at every subset of size s. It
+is linear in x, so it is its own *cut*, or linear upper bound. It is convex in psi, with a kink
+wherever lambda_s = lambda_(s+1).
 """
 
 from __future__ import annotations
@@ -25,8 +28,16 @@ from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS, rounding_margin
 from pyomo_mesp.support.work import charge
 
-# The most that rounding may add to the bound before the slower, accurate eigenvalues are used.
-_TOLERATED = 1e-7
+
+class SpectralBoundParams:
+    """The threshold for computing the eigenvalues more accurately.
+
+    Attributes:
+        most_rounding: If the allowance for rounding would add more than this to the bound, the
+            eigenvalues come from Jacobi's method, which is slower but more accurate.
+    """
+
+    most_rounding = 1e-7
 
 
 class Eigensystem(NamedTuple):
@@ -43,6 +54,8 @@ class Eigensystem(NamedTuple):
 
 
 class Spectral(MatrixRelaxation):
+    """The spectral bound for choosing s variables of C."""
+
     invariant = True
 
     def __init__(self, C: Array, s: int) -> None:
@@ -59,18 +72,19 @@ class Spectral(MatrixRelaxation):
         return self._last[1]
 
     def _decompose(self, psi: Array) -> Eigensystem:
+        """Compute the eigensystem of C^, by Jacobi's method if the usual one is too inaccurate."""
         n = self.n
         afford(12 * n**3)
         charge(1e-4 + n * n * (1e-7 + 3e-10 * n))
         # A common factor is taken out, so that extreme units cannot overflow.
-        level = float((psi + 0.5 * np.log(self.C.diagonal())).max())
-        scale = np.exp(psi - level)
+        log_unit = float((psi + 0.5 * np.log(self.C.diagonal())).max())
+        scale = np.exp(psi - log_unit)
         values, vectors, failed = lapack.dsyevd(self.C * scale * scale[:, None], lower=1)
         if failed or not np.isfinite(values).all():
             raise DomainError("the scaled covariance has no computable eigenvalues")
         error = rounding_margin(n) * values[-1]
         values = np.maximum(values[::-1], error)
-        if (error / values[: self.s]).sum() <= _TOLERATED:
+        if (error / values[: self.s]).sum() <= SpectralBoundParams.most_rounding:
             logs = np.log(values)
             safe_logs = np.log(values + error)
             vectors = vectors[:, ::-1]
@@ -78,8 +92,8 @@ class Spectral(MatrixRelaxation):
             logs, vectors = self._decompose_accurately(scale)
             safe_logs = logs + 2 * rounding_margin(n)
         # The last term covers the rounding of the exponentials and of the logarithms.
-        safe_logs += 4 * EPS * (np.abs(logs) + 2 * np.abs(psi).max() + 4 * abs(level) + 1.0)
-        return Eigensystem(logs + 2 * level, safe_logs + 2 * level, vectors)
+        safe_logs += 4 * EPS * (np.abs(logs) + 2 * np.abs(psi).max() + 4 * abs(log_unit) + 1.0)
+        return Eigensystem(logs + 2 * log_unit, safe_logs + 2 * log_unit, vectors)
 
     @cached_property
     def _factor(self) -> Array:
@@ -87,7 +101,11 @@ class Spectral(MatrixRelaxation):
         return cholesky(self.C + np.diag(rounding_margin(self.n) * self.C.diagonal()))
 
     def _decompose_accurately(self, scale: Array) -> tuple[Array, Array]:
-        """Jacobi's method errs in proportion to each variance, and not to the largest one."""
+        """The logarithms of the eigenvalues, largest first, and the eigenvectors of a scaled C.
+
+        The matrix is Diag(scale) C Diag(scale). Jacobi's method is used, because its errors are
+        proportional to each variance, and not to the largest one.
+        """
         afford(100 * self.n**3)
         charge(3e-9 * self.n**3)
         values, _, vectors, work, _, failed = lapack.dgejsv(
@@ -100,6 +118,8 @@ class Spectral(MatrixRelaxation):
 
 
 class SpectralPoint(Point):
+    """The spectral bound at one x and psi."""
+
     def __init__(self, spectral: Spectral, x: Array, psi: Array) -> None:
         self.spectral = spectral
         self.x = x
@@ -112,7 +132,7 @@ class SpectralPoint(Point):
         return np.zeros((len(self.x), len(self.x)))
 
     def scale_gradient(self) -> Array:
-        """At a kink, this is one of the subgradients."""
+        """The gradient in psi. At a kink, it is one of the subgradients."""
         top = self.eigensystem.vectors[:, : self.spectral.s]
         return 2.0 * (np.vecdot(top, top) - self.x)
 
@@ -125,9 +145,13 @@ class SpectralPoint(Point):
         return Cut(self._largest(self.spectral.s), self.gradient)
 
     def probe(self) -> Probe:
-        """A variable that is forced in gives its own variance, and leaves s - 1 eigenvalues."""
-        own = np.log(self.spectral.C.diagonal())
-        slopes = np.tile(self.gradient, (len(own), 1))
-        np.fill_diagonal(slopes, own + 8 * EPS * (np.abs(own) + 1.0))
-        constants = np.full(len(own), self._largest(self.spectral.s - 1))
+        """The cut, and for each variable i a cut for the subsets that contain i.
+
+        In that cut, i contributes its own log-variance, and the other members are bounded by the s
+        - 1 largest eigenvalues.
+        """
+        log_variances = np.log(self.spectral.C.diagonal())
+        slopes = np.tile(self.gradient, (len(log_variances), 1))
+        np.fill_diagonal(slopes, log_variances + 8 * EPS * (np.abs(log_variances) + 1.0))
+        constants = np.full(len(log_variances), self._largest(self.spectral.s - 1))
         return Probe(self.cut(), (constants, slopes))

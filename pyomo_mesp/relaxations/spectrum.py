@@ -1,11 +1,17 @@
-"""The spectral function behind the factorization bounds, with its derivatives.
+"""The function Phi of eigenvalues on which the factorization bounds rest, with its derivatives.
 
-For a factor F and a shift t >= 0, let lambda be the eigenvalues of F' Diag(x) F in descending
-order, Q its eigenvectors and U = F Q. With Nikolov's index iota,
+The covariance is F F' + t I, for a factor F and a shift t >= 0. x >= 0 is the relaxed choice of a
+subset S of s variables, and X = Diag(x). Let lambda be the eigenvalues of F' X F in descending
+order, Q its eigenvectors, and U = F Q with the columns u_a. Nikolov's index iota is the least
+number for which the next eigenvalue is at most delta - t, where
 
     delta = t + (sum of lambda_b over b > iota) / (s - iota),
     beta_a = 1 / (lambda_a + t) for a <= iota, and 1 / delta after that,
     Phi = -(sum of log beta_a over a <= s).
+
+The first iota eigenvalues are the *top*, and the others are the *tail*. Phi is concave in x, and at
+a subset it is the log-determinant (ldet) of the subset's covariance. ``o`` is the entrywise
+product.
 """
 
 from functools import cached_property
@@ -19,14 +25,30 @@ from pyomo_mesp.support.limits import afford
 from pyomo_mesp.support.rounding import EPS
 from pyomo_mesp.support.work import charge
 
-# Accuracies of the Hessian: for the user, for a saddle-point step, and for a step in x alone.
-EXACT = 1e-14
-FINE = 1e-3
-ROUGH = 2e-2
+
+class SpectrumParams:
+    """The tolerances to which ``Spectrum.couplings`` approximates a part of the Hessian.
+
+    Attributes:
+        exact: For the Hessian that is given to the user.
+        fine: For a Newton step in x and the scaling together.
+        rough: For a Newton step in x alone.
+    """
+
+    exact = 1e-14
+    fine = 1e-3
+    rough = 2e-2
 
 
 class Spectrum:
-    """Phi at one x. ``prices`` is its generalized gradient, diag(U Diag(beta) U')."""
+    """Phi at one x, with the quantities that the module's docstring defines.
+
+    Attributes:
+        value: Phi.
+        lam: The eigenvalues lambda.
+        squares: U o U.
+        prices: The generalized gradient of Phi in x, which is diag(U Diag(beta) U').
+    """
 
     def __init__(self, F: Array, x: Array, s: int, t: float = 0.0) -> None:
         if x.min() < 0:
@@ -41,7 +63,7 @@ class Spectrum:
         lam = lam[::-1]
         Q = Q[:, ::-1]
         if failed or not lam[s - 1] + t > 1e-6 * lam[0]:
-            # The Gram matrix has lost the small eigenvalues that matter here.
+            # Forming B'B lost small eigenvalues that matter here, so use the singular values of B.
             try:
                 _, sigma, Qt = np.linalg.svd(B)
             except np.linalg.LinAlgError as error:
@@ -68,15 +90,23 @@ class Spectrum:
 
     @property
     def intercept(self) -> float:
-        """ldet (F F' + t I)[S,S] <= intercept + prices[S].sum(), for any orthogonal Q."""
+        """The constant in the bound ldet (F F' + t I)[S,S] <= intercept + prices[S].sum().
+
+        The bound holds for any orthogonal Q, so the eigenvectors need not be accurate.
+        """
         s = self.s
         rounding = 8 * EPS * (abs(self.value) + s * len(self.lam))
         return self.value - s + self.t * float(self.beta[:s].sum()) + rounding
 
     def couplings(self, tol: float) -> list[tuple[Array, Array]]:
-        """(1/delta - beta_a) / (lambda_a - lambda_b), a <= iota < b, as a few outer products.
+        """A low-rank approximation of the Hessian's coefficients between the top and the tail.
 
-        It is a Cauchy matrix up to scaling, so cross approximation converges geometrically.
+        The *coupling* of a <= iota and b > iota is (1 / delta - beta_a) / (lambda_a - lambda_b).
+        That is a Cauchy matrix up to scaling, so cross approximation converges geometrically.
+
+        Returns:
+            Pairs (left, right) of vectors, whose outer products sum to the matrix of couplings. The
+            scaled matrix has entries from 0 to 1, and each is matched to within ``tol``.
         """
         iota = self.iota
         if not iota:
@@ -97,19 +127,24 @@ class Spectrum:
         return terms
 
     def curvature(self, tol: float) -> Array:
-        """Minus the Hessian of Phi in x."""
+        """Minus the Hessian of Phi in x, with the couplings approximated to within ``tol``."""
         return self._quadratic(self._grams(self.U, self.couplings(tol)), self._tail(self.U))
 
     def shift_curvatures(self) -> tuple[Array, Array, Array, Array]:
-        """Derivatives in q of Phi(X^(1/2) F F' X^(1/2) + Diag(q)), which scaling needs.
+        """Derivatives of Phi when a vector q is added to the diagonal of X^1/2 F F' X^1/2.
 
-        Returns minus the Hessian in x, the gradient in q, minus the Hessian in q, and minus
-        the (q, log x) derivative without its diagonal term Diag(gradient in q).
+        That matrix has the same nonzero eigenvalues as F' X F. The derivatives are taken at q = 0,
+        and are needed to tune the scaling of the augmented bound, which has t > 0.
+
+        Returns:
+            Minus the Hessian in x, the gradient in q, minus the Hessian in q, and minus the mixed
+            derivative in (q, log x). The last omits its diagonal term, Diag(gradient in q).
         """
         root = np.sqrt(self.x)
-        # The columns of X^(1/2) U are the eigenvectors, but those of tiny eigenvalues are noise.
+        # The columns of X^1/2 U are multiples of the eigenvectors, but those of tiny eigenvalues
+        # are mostly rounding error. A QR factorization makes them all orthonormal.
         Z = np.linalg.qr(self.U * root[:, None])[0]
-        terms = self.couplings(FINE)
+        terms = self.couplings(SpectrumParams.fine)
         of_u = self._grams(self.U, terms)
         of_z = self._grams(Z, terms)
         tail_u = self._tail(self.U)
@@ -124,11 +159,19 @@ class Spectrum:
         return in_x, (Z * Z) @ self.beta, in_q, mixed
 
     def _tail(self, U: Array) -> Array:
+        """The vector whose outer product with itself is the tail's part of minus the Hessian.
+
+        It holds the squared norm of each row of U's tail columns, divided by delta sqrt(s - iota).
+        """
         tail = U[:, self.iota :]
         return np.vecdot(tail, tail) / (self.delta * np.sqrt(self.s - self.iota))
 
     def _grams(self, U: Array, terms: list[tuple[Array, Array]]) -> list[Array]:
-        """P = sum of beta_a u_a u_a', then the two weighted Gram matrices of each coupling."""
+        """The weighted Gram matrices of U's columns from which the Hessian is assembled.
+
+        The first is P, the sum of beta_a u_a u_a' over the top. Two more follow for each pair
+        (left, right) in ``terms``: the top's weighted by ``left``, and the tail's by ``right``.
+        """
         top = U[:, : self.iota]
         tail = U[:, self.iota :]
         grams = [(top * self.beta[: self.iota]) @ top.T]
@@ -139,7 +182,11 @@ class Spectrum:
 
     @staticmethod
     def _quadratic(grams: list[Array], tail: Array) -> Array:
-        """P o P + t t' + 2 sum of coupling_ab (u_a o u_b)(u_a o u_b)'."""
+        """Assemble minus the Hessian from the results of ``_grams`` and ``_tail``.
+
+        It is P o P + tail tail' + 2 (sum of coupling_ab (u_a o u_b)(u_a o u_b)'), with P =
+        grams[0].
+        """
         H = grams[0] * grams[0]
         H += tail[:, None] * tail
         for k in range(1, len(grams), 2):

@@ -1,6 +1,12 @@
-"""A weighted sum, relaxed term by term. Cuts add, and each term has its own scaling.
+"""The relaxation of a weighted sum of criteria, as the weighted sum of its terms' relaxations.
 
-psi has one or two rows of length n for each term, of which the term uses its own columns.
+x is the relaxed choice among n variables, and each term depends on some of them. A *cut* is a
+linear function, constant + slope . x, that is at least a criterion at every subset. The terms' cuts
+add up to a cut for the sum.
+
+Each term has its own scaling. The sum's scaling psi is a flattened array of shape (terms, depth,
+n), where the *depth* is 2 for double scaling and otherwise 1. A term uses only the entries of its
+own variables.
 """
 
 from __future__ import annotations
@@ -17,7 +23,12 @@ from pyomo_mesp.support.rounding import EPS
 
 
 class Addend(NamedTuple):
-    """The relaxation of the term in this ``place`` of the sum, whose x are these ``variables``."""
+    """One term of the sum, with its relaxation.
+
+    Attributes:
+        place: The term's position in the sum, which selects its part of psi.
+        variables: The entries of x that are the term's variables.
+    """
 
     place: int
     variables: Indices
@@ -28,25 +39,35 @@ class Addend(NamedTuple):
 def lifted(
     constants: Any, slopes: Array, variables: Indices, weight: float, n: int
 ) -> tuple[Array, Array]:
-    """One term's cut, or a row for each of several, weighted and in all n variables."""
+    """Multiply a term's cut by its weight, and restate it in all n variables.
+
+    ``constants`` and ``slopes`` describe one cut, or several with a row for each. The result is the
+    pair (constants, slopes) in the same form, with the constants rounded up.
+    """
     whole = np.zeros((*slopes.shape[:-1], n))
     whole[..., variables] = weight * slopes
     return weight * (constants + 8 * EPS * (np.abs(constants) + np.abs(slopes).sum(-1))), whole
 
 
 def total_cut(n: int, constant: float, terms: Iterable[tuple[Cut, Indices, float]]) -> Cut:
-    """The cut on a sum, from each term's cut, variables and weight."""
+    """The cut for ``constant`` plus a weighted sum, from each term's (cut, variables, weight)."""
     constant = constant + 4 * EPS * abs(constant)
     slope = np.zeros(n)
     for cut, variables, weight in terms:
-        own = lifted(cut.constant, cut.slope, variables, weight, n)
-        constant = constant + float(own[0])
-        slope = slope + own[1]
+        term_cut = lifted(cut.constant, cut.slope, variables, weight, n)
+        constant = constant + float(term_cut[0])
+        slope = slope + term_cut[1]
     return Cut(constant, slope)
 
 
 class Summed(Relaxation):
-    """``places`` counts the terms, also those that have no weight and so no addend."""
+    """The relaxation f = constant + the weighted sum of the addends' relaxations.
+
+    Attributes:
+        places: The number of terms. It includes those of zero weight, which have a part of psi but
+            no addend.
+        double: Whether the initial scaling has depth 2.
+    """
 
     def __init__(
         self, n: int, constant: float, addends: Sequence[Addend], places: int, double: bool
@@ -63,20 +84,26 @@ class Summed(Relaxation):
         return self.places * self.n
 
     def fitted(self, psi: Array) -> Array:
-        """A scaling for one term serves them all."""
+        """Adapt a psi that the user gave. One that covers a single term is repeated for each."""
         return np.tile(psi, self.places) if len(psi) < self.width else psi
 
     def split(self, psi: Array) -> list[Array]:
+        """Each addend's own scaling, taken from the sum's psi."""
         rows = psi.reshape(self.places, -1, self.n)
-        return [rows[k, : own.rows, variables].T.ravel() for k, variables, _, own in self.addends]
+        return [
+            rows[k, : relaxation.rows, variables].T.ravel()
+            for k, variables, _, relaxation in self.addends
+        ]
 
     def join(self, scales: Sequence[Array], depth: int) -> Array:
+        """The sum's psi, built from the addends' own scalings. Unused entries are zero."""
         rows = np.zeros((self.places, depth, self.n))
-        for (k, variables, _, own), psi in zip(self.addends, scales, strict=True):
-            rows[k][: len(psi) // own.n, variables] = psi.reshape(-1, own.n)
+        for (k, variables, _, relaxation), psi in zip(self.addends, scales, strict=True):
+            rows[k][: len(psi) // relaxation.n, variables] = psi.reshape(-1, relaxation.n)
         return rows.ravel()
 
     def depth(self, psi: Array) -> int:
+        """The number of rows, of n entries each, that this psi has for each term."""
         return len(psi) // self.width
 
     def initial_scale(self) -> Array:
@@ -87,25 +114,28 @@ class Summed(Relaxation):
         return SummedPoint(self, [k.relaxation.at(x[k.variables], own) for k, own in pairs], psi)
 
     def total(self, vectors: Sequence[Array]) -> Array:
-        """The weighted sum of the terms' gradients."""
+        """The weighted sum of a vector for each addend, such as its gradient, on all of x."""
         whole = np.zeros(self.n)
-        for term, own in zip(self.addends, vectors, strict=True):
-            whole[term.variables] += term.weight * own
+        for term, vector in zip(self.addends, vectors, strict=True):
+            whole[term.variables] += term.weight * vector
         return whole
 
     def assemble(self, matrices: Sequence[Array]) -> Array:
-        """The weighted sum of their Hessians."""
+        """The weighted sum of a matrix for each addend, such as its Hessian, on all of x."""
         whole = np.zeros((self.n, self.n))
-        for term, own in zip(self.addends, matrices, strict=True):
-            whole[np.ix_(term.variables, term.variables)] += term.weight * own
+        for term, matrix in zip(self.addends, matrices, strict=True):
+            whole[np.ix_(term.variables, term.variables)] += term.weight * matrix
         return whole
 
     def total_cut(self, cuts: Sequence[Cut]) -> Cut:
+        """The cut for the sum, from a cut for each addend."""
         pairs = zip(cuts, self.addends, strict=True)
         return total_cut(self.n, self.constant, ((cut, k.variables, k.weight) for cut, k in pairs))
 
 
 class SummedPoint(Point):
+    """The sum's relaxation at one x and psi. ``points`` has each addend's own point."""
+
     def __init__(self, summed: Summed, points: Sequence[Point], psi: Array) -> None:
         self.summed = summed
         self.points = points
@@ -138,18 +168,24 @@ class SummedPoint(Point):
         return self.summed.total_cut([point.strongest() for point in self.points])
 
     def probe(self) -> Probe:
-        """Each child's cut is the sum's, with what every term gains in that child."""
+        """The sum's cut, and cuts for the subproblems that fix one variable to 1 or to 0.
+
+        A subproblem's cut is the sum's cut, plus the weighted change that fixing the variable makes
+        to each term's cut.
+        """
         n = self.summed.n
         probes = [point.probe() for point in self.points]
         cut = self.summed.total_cut([probe.cut for probe in probes])
         sides: list[tuple[Array, Array] | None] = [None, None]
-        for (term, _), (own, *children) in zip(self.pairs, probes, strict=True):
+        for (term, _), (term_cut, *children) in zip(self.pairs, probes, strict=True):
             for side, cuts in enumerate(children):
                 if cuts is not None:
                     whole = sides[side] or (np.full(n, cut.constant), np.tile(cut.slope, (n, 1)))
-                    change = cuts[0] - own.constant, cuts[1] - own.slope
+                    change = cuts[0] - term_cut.constant, cuts[1] - term_cut.slope
                     gains = lifted(*change, term.variables, term.weight, n)
-                    whole[0][term.variables] += gains[0] + 8 * EPS * term.weight * abs(own.constant)
+                    whole[0][term.variables] += gains[0] + 8 * EPS * term.weight * abs(
+                        term_cut.constant
+                    )
                     whole[1][term.variables] += gains[1]
                     sides[side] = whole
         return Probe(cut, *sides)
