@@ -1,4 +1,11 @@
-"""Growing a subset one variable at a time, so that it keeps within the rows as it goes."""
+"""Greedy construction of a subset of s variables, one variable at a time.
+
+``forward`` and ``backward`` ignore the *rows*, which are the linear constraints, and ``grow`` tries
+to satisfy them. ``gain`` is each variable's linear objective coefficient, in the criterion's units.
+``state`` says of each variable whether it is fixed to 0, fixed to 1, or free. A *slack* is a dummy
+variable that pads a subset of free size to exactly s members. The *spacing* is an optional least
+distance between the chosen sites.
+"""
 
 from collections.abc import Callable
 
@@ -7,10 +14,7 @@ import numpy as np
 from pyomo_mesp.constraints.estimator import Estimator
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.master import Master
-from pyomo_mesp.problem.capabilities import (
-    Conditioning,
-    Gains,
-)
+from pyomo_mesp.problem.capabilities import Conditioning, Gains
 from pyomo_mesp.problem.criterion import Criterion, State
 from pyomo_mesp.problem.gains import greedy
 from pyomo_mesp.problem.sampling import sample
@@ -18,40 +22,64 @@ from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.work import charge
 
-# Breaking a row that holds costs this, which outweighs any criterion's gain.
-_FORBIDDEN = 1e3
-# Trying a variable costs a pass over all, so the failures times n are capped.
-_FAILING = 2e6
+
+class GreedyParams:
+    """The constants of ``grow``.
+
+    Attributes:
+        violation_penalty: The penalty for each unit by which a variable would increase the rows'
+            violation, and for violating the spacing. It outweighs any change in the criterion.
+        propagation_budget: One step tries at most about this many variables divided by n, because
+            propagating each trial takes a pass over all n variables.
+    """
+
+    violation_penalty = 1e3
+    propagation_budget = 2e6
 
 
 def forward(
     instance: Instance, gain: Array, state: State, rng: np.random.Generator, size: float = np.inf
 ) -> Indices:
-    """Add the variable that adds most, with its gain, until there are s. Rows are ignored.
+    """Repeatedly add the variable that raises the criterion plus gain most, until there are s.
 
-    Given a ``size``, it looks only at a sample.
+    The rows are ignored, but a variable that violates the spacing is taken only as a last resort.
+    If ``size`` is finite, only a sample of about that many candidates is considered.
     """
     criterion = instance.criterion
     spacing = instance.spacing
-    own = np.arange(len(state))
-    idle = (state == 1) & (own >= len(instance.labels))
-    s = instance.s - int(idle.sum())
+    candidates = np.arange(len(state))
+    held_slacks = (state == 1) & (candidates >= len(instance.labels))
+    s = instance.s - int(held_slacks.sum())
     if size < np.inf:
-        own = sample(criterion, np.where(idle, 0, state), gain, max(int(size), 4 * s), rng)
-        criterion = Conditioning.of(criterion).among(own)
+        candidates = sample(
+            criterion, np.where(held_slacks, 0, state), gain, max(int(size), 4 * s), rng
+        )
+        criterion = Conditioning.of(criterion).among(candidates)
     else:
-        idle[:], s = False, instance.s
-    clashes = None if spacing is None else (lambda i: spacing.crowding(own[[i]], own)[0])
-    first = (state[own] == 1).nonzero()[0]
-    slacks = int(own.searchsorted(len(instance.labels)))
-    taken = greedy(
-        Gains.of(criterion).adding(s), s, gain[own], state[own] != 0, first, clashes, slacks
+        held_slacks[:] = False
+        s = instance.s
+    clashes = (
+        None if spacing is None else (lambda i: spacing.crowding(candidates[[i]], candidates)[0])
     )
-    return np.append(own[taken], idle.nonzero()[0])
+    first = (state[candidates] == 1).nonzero()[0]
+    first_slack = int(candidates.searchsorted(len(instance.labels)))
+    taken = greedy(
+        Gains.of(criterion).adding(s),
+        s,
+        gain[candidates],
+        state[candidates] != 0,
+        first,
+        clashes,
+        first_slack,
+    )
+    return np.append(candidates[taken], held_slacks.nonzero()[0])
 
 
 def backward(criterion: Criterion, s: int, gain: Array, state: State) -> Indices | None:
-    """The same from all the variables down, unless they are singular together."""
+    """Start from all the variables, and greedily drop the least valuable until s remain.
+
+    Returns None if the set of all the variables is singular.
+    """
     if (steps := Gains.of(criterion).dropping(count := criterion.n - s)) is None:
         return None
     dropped = greedy(steps, count, -gain, state != 1, (state == 0).nonzero()[0])
@@ -66,14 +94,16 @@ def grow(
     urgency: float,
     limits: Limits,
 ) -> Indices | None:
-    """Greedy selection, with each choice propagated. None if time runs out.
+    """Build a subset greedily, propagating the rows after each choice. None if time runs out.
 
-    A partial subset is judged as if nothing were to follow. So a row that needs a chosen neighbour
-    makes the subset grow along edges, and one that needs cover draws it to what is uncovered.
+    The violation of a partial subset is measured as if no more variables were to be added. So a row
+    that requires a chosen neighbour makes the subset grow along the edges of a graph, and a
+    covering row favours the variables that cover something new. The result may still be infeasible.
 
     Args:
-        tastes: For each step, what is added to the variables' scores.
-        urgency: What mending a row by one unit is worth, beside the criterion.
+        allowed: Marks the variables that may be chosen.
+        perturbation: Maps the number of a step to the amounts added to the variables' scores.
+        urgency: The reward, in the criterion's units, for reducing the violation by one unit.
     """
     criterion = master.instance.criterion
     program = master.program
@@ -85,7 +115,7 @@ def grow(
     members = list[int]()
     open_ = allowed.copy()
     weight = estimator.criterion_weight(estimator.scale)
-    hoped = np.nan_to_num(estimator.range[1], posinf=0.0)
+    best_values = np.nan_to_num(estimator.range[1], posinf=0.0)
     labelled = len(criterion.labels)
     spacing = master.instance.spacing
     crowded = np.zeros(n, bool)
@@ -94,14 +124,14 @@ def grow(
             return None
         charge(3e-4 + 3e-7 * n + 1e-6 * len(estimator.b))
         excess = estimator.excess(np.array(members, np.intp))
-        bonus, violation = estimator.effects(excess, hoped, np.ones(n))
+        bonus, violation = estimator.effects(excess, best_values, np.ones(n))
         scores = growing.gains() + (estimator.gain + bonus) / weight + perturbation(k)
-        scores -= np.where(violation > 1e-9, _FORBIDDEN, urgency) * violation
-        scores[crowded] -= _FORBIDDEN
+        scores -= np.where(violation > 1e-9, GreedyParams.violation_penalty, urgency) * violation
+        scores[crowded] -= GreedyParams.violation_penalty
         i, box = _pick(master, np.where(open_, scores, -np.inf), box)
         spare = labelled + open_[labelled:].nonzero()[0]
         if i >= labelled and len(spare) >= program.s - k:
-            # A slack changes nothing, so one would win every later step too.
+            # Adding a slack changes no score, so a slack would win every later step too.
             return np.append(members, spare[: program.s - k]).astype(np.intp)
         growing.take(i)
         open_[i] = False
@@ -114,8 +144,13 @@ def grow(
 def _pick(
     master: Master, scores: Array, box: tuple[Array, Array] | None
 ) -> tuple[int, tuple[Array, Array] | None]:
-    """The best variable that propagation lets in. After a dead end there is no box to keep to."""
-    for _ in range(int(_FAILING / master.n) + 1):
+    """Choose the best-scoring variable that propagation allows, and return it with the new box.
+
+    ``box`` holds the lower and upper bounds that the earlier choices imply. A variable that it
+    forces to 1 is chosen first. If no variable fits, the best-scoring one is returned with the box
+    None, and later calls skip propagation.
+    """
+    for _ in range(int(GreedyParams.propagation_budget / master.n) + 1):
         if box is None:
             break
         lower = box[0].copy()

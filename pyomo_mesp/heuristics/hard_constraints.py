@@ -1,8 +1,14 @@
-"""When the neighbourhood search runs, and how much of the work it gets.
+"""When the large neighbourhood search runs, and how much of the work it gets.
 
-Constraints count as hard if many other integer variables make a greedy subset infeasible, or once
-the neighbourhood search has beaten swaps that were stuck. A step is idle if it does not improve the
-incumbent, and the search's patience is how many idle steps in a row it may take.
+The usual heuristic swaps one variable of the subset at a time, which fails if the side constraints
+make nearly every swap infeasible. The neighbourhood search finds its moves by small integer
+programs instead, and is much slower. So it is used mainly when the constraints are *hard*. They
+count as hard if the model has many other integer variables and the greedy subset is infeasible, or
+if swaps were stuck and a brief *trial* of the neighbourhood search then found a better subset.
+
+A step is *idle* if it does not improve the incumbent, which is the best solution so far. The
+*patience* is the number of idle steps in a row that the search may take. *Work* is a deterministic
+estimate of running time, in units of about a second. The *tree search* is branch and bound.
 """
 
 from scipy.special import comb
@@ -11,23 +17,38 @@ from pyomo_mesp.heuristics.neighbourhoods import NeighbourhoodSearch
 from pyomo_mesp.heuristics.primal import PrimalHeuristics
 from pyomo_mesp.problem.criterion import FREE
 
-# The patience is four steps for each possible swap, up to this many, and up to a quarter of the
-# number of subsets.
-_MOST_IDLE_STEPS = 500
-# The patience before a tree search, and in a trial where swaps are stuck.
-_BRIEF_STEPS = 25
-# The share of a tree search's work while patience lasts, and the share that then dwindles.
-_BUSY_SHARE = 0.85
-_IDLE_SHARE = 0.05
-# In a tree search, patience also ends after this much idle work, or as much as led to the last
-# improvement if that is more.
-_PATIENT_WORK = 10.0
-# In a tree search, a trial waits for this much work, so that it cannot slow a brief proof.
-_BEFORE_TRIAL = 1.0
+
+class HardConstraintsParams:
+    """The limits on the neighbourhood search's steps and work.
+
+    Attributes:
+        most_patience: The patience is four steps for each possible swap, but at most this, and at
+            most a quarter of the number of subsets.
+        brief_patience: The patience of a trial, and of the run that precedes a tree search.
+        busy_share: The neighbourhood search's share of a tree search's work, while the constraints
+            are hard and its patience lasts.
+        idle_share: Its share otherwise. Once the idle steps exceed the patience, this share falls
+            in inverse proportion to their number.
+        idle_work: In a tree search, the patience also ends once the idle steps have taken this much
+            work, or as much work as came before them if that is more.
+        work_before_trial: In a tree search, a trial waits until this much work has been done, so
+            that it cannot slow down a short proof.
+    """
+
+    most_patience = 500
+    brief_patience = 25
+    busy_share = 0.85
+    idle_share = 0.05
+    idle_work = 10.0
+    work_before_trial = 1.0
 
 
 class HardConstraints:
-    """``found`` says whether the constraints have shown themselves to be hard."""
+    """Detects hard constraints, and runs the neighbourhood search when they call for it.
+
+    Attributes:
+        found: Whether the constraints have been found to be hard.
+    """
 
     def __init__(self, heuristics: PrimalHeuristics) -> None:
         self.heuristics = heuristics
@@ -36,14 +57,24 @@ class HardConstraints:
         self._tested = False
         free = int((heuristics.state == FREE).sum())
         picks = heuristics.s - int((heuristics.state == 1).sum())
-        subsets = int(min(comb(free, picks), 4 * _MOST_IDLE_STEPS))
-        self._patience = max(min(4 * picks * (free - picks), subsets // 4, _MOST_IDLE_STEPS), 1)
-        # The work that the search is owed, and how much other work that has been counted for.
+        subsets = int(min(comb(free, picks), 4 * HardConstraintsParams.most_patience))
+        self._patience = max(
+            min(4 * picks * (free - picks), subsets // 4, HardConstraintsParams.most_patience), 1
+        )
+        # ``_credit`` is the work that the neighbourhood search may still do. ``_counted`` is the
+        # part of the tree search's other work for which it has already been given credit.
         self._credit = 0.0
         self._counted = 0.0
 
     def begin(self, thorough: bool) -> bool:
-        """Run the neighbourhood search at once if no greedy subset is feasible. True if it ran."""
+        """Run the neighbourhood search at once if the constraints are hard from the start.
+
+        That is so if there are many other integer variables and the greedy subset is infeasible.
+        With ``thorough`` the search gets its full patience, and otherwise a brief run.
+
+        Returns:
+            True if the search ran. False if it was not needed, or if no feasible subset was found.
+        """
         heuristics = self.heuristics
         limits = heuristics.limits
         if heuristics.cores or not heuristics.master.projects_integers or heuristics.try_greedy():
@@ -58,21 +89,26 @@ class HardConstraints:
         if thorough:
             self._run(search, self._patience)
         else:
-            search.run(min(_BRIEF_STEPS, self._patience), limits.share(0.5))
+            search.run(min(HardConstraintsParams.brief_patience, self._patience), limits.share(0.5))
         return True
 
     def after_swaps(self) -> None:
-        """If swaps are stuck, try the neighbourhood search, and go on if that finds better."""
+        """If swaps are stuck, run a trial. If the trial improves the incumbent, search in full."""
         if (search := self._search_if_stuck()) is not None:
             before = self.heuristics.incumbent.best
-            search.run(min(_BRIEF_STEPS, self._patience), self.heuristics.limits)
+            search.run(
+                min(HardConstraintsParams.brief_patience, self._patience), self.heuristics.limits
+            )
             if self.heuristics.incumbent.best is not before:
                 self.found = True
                 self._run(search, self._patience)
 
     def between_nodes(self, total: float) -> None:
         """Give the neighbourhood search its share of the tree search's ``total`` work so far."""
-        if not (self.found or total > _BEFORE_TRIAL) or (search := self._search_if_stuck()) is None:
+        if (
+            not (self.found or total > HardConstraintsParams.work_before_trial)
+            or (search := self._search_if_stuck()) is None
+        ):
             return
         others = total - search.spent
         share = self._share(search)
@@ -81,17 +117,22 @@ class HardConstraints:
         while self._credit > 0 and not self.heuristics.limits.expired:
             self._credit -= search.step(self.heuristics.limits)
             self.found |= search.idle == 0
-            if share == _BUSY_SHARE and self._share(search) < share:
+            if share == HardConstraintsParams.busy_share and self._share(search) < share:
                 self._credit = 0.0
 
     def _share(self, search: NeighbourhoodSearch) -> float:
-        patience = self._patience if self.found else _BRIEF_STEPS
-        patient_work = max(_PATIENT_WORK, search.spent - search.idle_work)
+        """The share of the tree search's work that the neighbourhood search should get next."""
+        patience = self._patience if self.found else HardConstraintsParams.brief_patience
+        patient_work = max(HardConstraintsParams.idle_work, search.spent - search.idle_work)
         if self.found and search.idle < patience and search.idle_work < patient_work:
-            return _BUSY_SHARE
-        return _IDLE_SHARE * min(patience / max(search.idle, 1), 1.0)
+            return HardConstraintsParams.busy_share
+        return HardConstraintsParams.idle_share * min(patience / max(search.idle, 1), 1.0)
 
     def _search_if_stuck(self) -> NeighbourhoodSearch | None:
+        """The neighbourhood search, or None if there is no reason for one.
+
+        Whether swaps are stuck is tested only once, at the first call that has an incumbent.
+        """
         if not self._tested and self.heuristics.incumbent.best is not None:
             self._tested = True
             if self.heuristics.is_stuck():
@@ -99,10 +140,12 @@ class HardConstraints:
         return self._search
 
     def _run(self, search: NeighbourhoodSearch, patience: int) -> None:
+        """Search with this patience, and then optimise the best subset's other variables."""
         heuristics = self.heuristics
         search.run(patience, heuristics.limits)
         best = heuristics.incumbent.best
         instance = heuristics.master.instance
         if best is not None and instance.program.gain[instance.n :].any():
-            # A step holds some of the other variables, so they may not be the subset's best.
+            # A step fixes some of the other variables, so their values may not be optimal for the
+            # subset. Offering the subset again solves for them.
             heuristics.offer(best.z[: instance.n] > 0)

@@ -1,4 +1,15 @@
-"""Which heuristics run when: before the tree, and at its nodes."""
+"""Decides which heuristics run when: before branch and bound (the *tree*), and at its nodes.
+
+The problem is to choose s of n variables, and x is a node's fractional solution. The *incumbent* is
+the best feasible solution so far. A *row* is a linear constraint. A *walk* is one run of tabu
+search over swaps, and its *patience* is the number of steps without improvement after which it
+ends. To *shake* is to replace a random part of the incumbent and walk from there. To *breed* is to
+cross good subsets with new local optima. With very many candidates, walks run on *cores*, which are
+small sets of promising candidates. HiGHS is the MIP solver.
+
+``effort`` is the nominal number of random restarts before the tree, and may be 0. *Work* is a
+deterministic estimate of running time, in units of about a second.
+"""
 
 from collections.abc import Callable
 
@@ -10,36 +21,61 @@ from pyomo_mesp.heuristics.primal import PrimalHeuristics
 from pyomo_mesp.support import work
 from pyomo_mesp.support.arrays import Array
 
-# Nodes for HiGHS to find a first subset in, or a better one.
-_FIRST = 200
-_ANOTHER = 50
-# A program with more entries is not worth HiGHS's time once a subset is in hand.
-_SMALL_PROGRAM = 5000
-# Nodes between two local searches. With rows on demand, nodes are dear and rounding is poor, so
-# the incumbent is shaken too: soon after it improves, and ever less often while it does not.
-_SEARCH_EVERY = 128
-_SHAKE_AFTER = 4
-# Idle steps that end a tabu search at a node.
-_PATIENCE = 30
-# The same before a tree that is not expected to last.
-_BRIEF_PATIENCE = 8
-# For each unit of effort, the idle generations that end breeding. So many walks that find the
-# incumbent again end it sooner, as the landscape is then a simple one.
-_GENERATIONS = 10
-_REPEATS = 4
-# On a large problem: the restarts before the root, and the share of the time that they may take.
-_RESTARTS = 3
-_BEFORE_ROOT = 0.35
-# In one ``restart``.
-_MOST_STARTS = 50
+
+class HeuristicScheduleParams:
+    """How often the heuristics run, and for how long.
+
+    Attributes:
+        first_highs_nodes: HiGHS's node limit when it seeks a first feasible subset.
+        later_highs_nodes: HiGHS's node limit when there is an incumbent already.
+        small_program: Once there is an incumbent, HiGHS is used only if the rows have at most this
+            many nonzeros.
+        walk_interval: The number of tree nodes between two walks from a rounded x.
+        least_shake_interval: The least number of tree nodes between two shakes. The tree shakes
+            only if it adds rows on demand, because its nodes are then costly and their x round
+            poorly. The interval grows while the shakes fail.
+        node_patience: The patience of a walk at a tree node.
+        brief_patience: The patience of a walk before a tree that is expected to finish quickly.
+        generations: Breeding ends after at most this many generations without improvement for each
+            unit of effort.
+        repeats: Breeding also ends once this many walks have ended at the incumbent's value again,
+            which suggests that there are few local optima.
+        core_shakes: With cores, the least number of shakes before the tree's root.
+        core_share: With cores and an effort of 0, the share of the remaining time that the
+            heuristics may take before the root.
+        most_starts: The most starts in one call of ``restart``.
+    """
+
+    first_highs_nodes = 200
+    later_highs_nodes = 50
+    small_program = 5000
+    walk_interval = 128
+    least_shake_interval = 4
+    node_patience = 30
+    brief_patience = 8
+    generations = 10
+    repeats = 4
+    core_shakes = 3
+    core_share = 0.35
+    most_starts = 50
 
 
 class Schedule:
-    """If not ``enabled``, only a node's nearly whole solution is tried. ``done`` counts nodes.
+    """Runs the heuristics at the right moments of a search.
+
+    ``done`` is the number of nodes that the search has expanded already.
 
     Attributes:
-        delegate: Takes the arguments of ``restart``. True if workers will do that instead.
-        hard: The neighbourhood search, which takes the place of swaps under hard constraints.
+        enabled: Whether to search during the tree. If not, a node only offers its rounded x, when
+            that x is nearly integral.
+        delegate: A hook that takes the arguments of ``restart``. It returns True if parallel
+            workers will do that restart, so that this thread need not.
+        hard: Runs the large neighbourhood search, which replaces swaps if the constraints make
+            nearly all of them infeasible.
+        _size_factor: A factor of at most 1 on the number and the length of the searches.
+        _improved: The number of the node at which a shake last improved the incumbent.
+        _credit: Minus the work by which ``at_large_node`` has overrun its allowance.
+        _tried: The rounded subsets from which ``restart`` has already started.
     """
 
     def __init__(self, heuristics: PrimalHeuristics, enabled: bool, done: int) -> None:
@@ -47,76 +83,109 @@ class Schedule:
         self.enabled = enabled
         n = heuristics.criterion.n
         # A step costs s * n, so on a large problem the searches are fewer and shorter.
-        self._thrift = min(1.0, 3e4 / (heuristics.s * n))
-        self._patience = min(int(100 * self._thrift) + 50, 10 + 4 * n)
+        self._size_factor = min(1.0, 3e4 / (heuristics.s * n))
+        self._patience = min(int(100 * self._size_factor) + 50, 10 + 4 * n)
         self._improved = 0
-        self._next_shake = done + _pause(done)
+        self._next_shake = done + _shake_interval(done)
         self._credit = 0.0
         self._tried: set[bytes] = set()
         self.delegate: Callable[[Array | None, float], bool] = lambda *_: False
         self.hard = HardConstraints(heuristics)
 
     @property
-    def _swaps_pay(self) -> bool:
+    def _walks_enabled(self) -> bool:
+        """Whether walks run in the tree. They stop if the neighbourhood search takes over."""
         return self.enabled and not self.hard.found
 
     def before_tree(self, ceiling: float, effort: int, nodes: float, brief: bool) -> bool:
-        """Greedy starts and HiGHS's; with ``effort``, a rounded relaxation and so many restarts.
+        """Find a first incumbent, from greedy starts and from HiGHS's solutions.
 
-        False if HiGHS, which gets at most ``nodes``, says that there is no subset.
+        With a positive ``effort``, also round a relaxation's solution, shake and breed.
+
+        Args:
+            ceiling: A known upper bound, which is passed to the solver of the relaxation.
+            nodes: A cap on HiGHS's node limit in its first run.
+            brief: Whether the tree is expected to finish quickly, so that little should be spent.
+
+        Returns:
+            False if HiGHS reports that the problem is infeasible, and otherwise True.
         """
         if self.hard.begin(thorough=effort > 0):
             return True
-        hopeful = self._begin_with_swaps(ceiling, effort, nodes, brief)
-        if effort and hopeful:
+        maybe_feasible = self._begin_with_swaps(ceiling, effort, nodes, brief)
+        if effort and maybe_feasible:
             self.hard.after_swaps()
-        return hopeful
+        return maybe_feasible
 
     def _begin_with_swaps(self, ceiling: float, effort: int, nodes: float, brief: bool) -> bool:
+        """The part of ``before_tree`` that uses walks, with the same arguments and result."""
         heuristics = self.heuristics
-        patience = _BRIEF_PATIENCE if brief else self._patience
+        patience = HeuristicScheduleParams.brief_patience if brief else self._patience
         master = heuristics.master
         limits = heuristics.limits
-        hopeful = True
+        maybe_feasible = True
         if heuristics.cores:
             self._on_cores(effort)
         else:
             heuristics.begin(patience)
         entries = len(master.presolved.program.entries.row)
-        none = heuristics.incumbent.best is None
-        if none or (
-            not brief and entries <= _SMALL_PROGRAM and master.program.integer[master.n :].any()
+        no_incumbent = heuristics.incumbent.best is None
+        if no_incumbent or (
+            not brief
+            and entries <= HeuristicScheduleParams.small_program
+            and master.program.integer[master.n :].any()
         ):
-            hopeful = self.ask_highs(min(_FIRST if none else _ANOTHER, nodes))
-        if not (effort and hopeful) or limits.expired or heuristics.cores:
-            return hopeful
-        if self._thrift > 0.1 and (found := rough_bound(master, ceiling, limits)[0]) is not None:
+            maybe_feasible = self.ask_highs(
+                min(
+                    HeuristicScheduleParams.first_highs_nodes
+                    if no_incumbent
+                    else HeuristicScheduleParams.later_highs_nodes,
+                    nodes,
+                )
+            )
+        if not (effort and maybe_feasible) or limits.expired or heuristics.cores:
+            return maybe_feasible
+        if (
+            self._size_factor > 0.1
+            and (found := rough_bound(master, ceiling, limits)[0]) is not None
+        ):
             heuristics.improve(heuristics.rounded(found.z[: master.n]), patience)
-            if 0 < entries <= _SMALL_PROGRAM:
-                hopeful = heuristics.from_program(found.z[: master.n], patience, _ANOTHER)
-        shakes = int(np.ceil(effort * self._thrift))
+            if 0 < entries <= HeuristicScheduleParams.small_program:
+                maybe_feasible = heuristics.from_program(
+                    found.z[: master.n], patience, HeuristicScheduleParams.later_highs_nodes
+                )
+        shakes = int(np.ceil(effort * self._size_factor))
         if not heuristics.can_breed:
             shakes *= 3 if master.lazy else 1
-        elif self._thrift == 1 and not len(heuristics.estimator.b):
-            # Breeding alone does better in the same time.
+        elif self._size_factor == 1 and not len(heuristics.estimator.b):
+            # On a small problem without rows, the time is better spent on breeding.
             shakes = 0
         for _ in range(shakes):
             if not limits.expired:
                 heuristics.shake(patience)
         if heuristics.can_breed:
-            # With few picks, or few left out, there are few regions to mix.
-            picks = min(heuristics.s, master.n - heuristics.s, _GENERATIONS * effort)
-            self._breed(int(picks * self._thrift**2) // (1 + bool(len(heuristics.estimator.b))))
-        return hopeful
+            # If few variables are chosen, or few are left out, two subsets have few parts to
+            # exchange, so breeding ends sooner.
+            picks = min(
+                heuristics.s, master.n - heuristics.s, HeuristicScheduleParams.generations * effort
+            )
+            self._breed(
+                int(picks * self._size_factor**2) // (1 + bool(len(heuristics.estimator.b)))
+            )
+        return maybe_feasible
 
     def _on_cores(self, effort: int) -> None:
-        """A large root takes long, so restarts go first, in a share of the time."""
+        """Find a first incumbent on cores, and shake it several times.
+
+        The root of so large a problem takes long to solve, so the shakes come before it. With an
+        effort of 0 they get only a share of the time.
+        """
         heuristics = self.heuristics
         limits = self.heuristics.limits
-        heuristics.limits = limits if effort else limits.share(_BEFORE_ROOT)
+        heuristics.limits = limits if effort else limits.share(HeuristicScheduleParams.core_share)
         try:
             heuristics.begin(self._patience)
-            for _ in range(max(effort, _RESTARTS)):
+            for _ in range(max(effort, HeuristicScheduleParams.core_shakes)):
                 if not heuristics.limits.expired:
                     heuristics.shake(self._patience)
         finally:
@@ -124,7 +193,11 @@ class Schedule:
 
     @np.errstate(all="ignore")
     def at_large_node(self, x: Array, spent: float) -> None:
-        """Branching gains little there, so the heuristics get as much work as the bound took."""
+        """Run the heuristics at a node with very many free variables, whose bound took ``spent``.
+
+        Branching gains little at such a node, so the heuristics get as much work as the bound took.
+        Any overrun is deducted at the next such node.
+        """
         self._credit += spent
         ends = work.done() + self._credit
         heuristics = self.heuristics
@@ -136,11 +209,18 @@ class Schedule:
 
     @np.errstate(all="ignore")
     def _breed(self, patience: int) -> None:
-        """Until so many generations bring nothing, or walks keep ending at the incumbent."""
+        """Breed until ``patience`` generations in a row fail to improve the incumbent.
+
+        Breeding ends sooner if the walks keep returning to the incumbent's value.
+        """
         heuristics = self.heuristics
         idle = 0
         repeats = 0
-        while idle < patience and repeats < _REPEATS and not heuristics.limits.expired:
+        while (
+            idle < patience
+            and repeats < HeuristicScheduleParams.repeats
+            and not heuristics.limits.expired
+        ):
             before = heuristics.incumbent.value
             idle = idle + 1
             repeats = repeats + heuristics.breed()
@@ -148,56 +228,78 @@ class Schedule:
                 idle = repeats = 0
 
     def ask_highs(self, nodes: float) -> bool:
+        """Walk from a subset that HiGHS finds within this node limit.
+
+        HiGHS maximises a linear upper bound on the criterion. Returns False if it reports that the
+        problem is infeasible.
+        """
         slope = self.heuristics.criterion.ceiling().slope
         return self.heuristics.from_program(slope, self._patience, nodes)
 
     @np.errstate(all="ignore")
     def at_node(self, x: Array, number: int) -> None:
+        """Run the heuristics that are due at the tree node with this number and solution x.
+
+        A nearly integral x is rounded and offered. Walks and shakes run at intervals.
+        """
         heuristics = self.heuristics
         incumbent = self.heuristics.incumbent
         if float(x @ (1.0 - x)) < 0.3:
             heuristics.offer(x > 0.5)
-        elif number % _SEARCH_EVERY == 0:
-            self.search_near(x, _PATIENCE)
-        if self._swaps_pay and heuristics.master.lazy and number >= self._next_shake:
+        elif number % HeuristicScheduleParams.walk_interval == 0:
+            self.search_near(x, HeuristicScheduleParams.node_patience)
+        if self._walks_enabled and heuristics.master.lazy and number >= self._next_shake:
             before = incumbent.value
-            heuristics.shake(_PATIENCE)
+            heuristics.shake(HeuristicScheduleParams.node_patience)
             self._improved = number if incumbent.value > before else self._improved
-            self._next_shake = number + _pause(number - self._improved)
+            self._next_shake = number + _shake_interval(number - self._improved)
 
     def at_linear_node(self, x: Array, number: int) -> None:
-        """Such nodes are cheap and find subsets themselves, so searches come ever less often."""
-        if number >= 2 * _SEARCH_EVERY and number.bit_count() == 1:
-            self.search_near(x, _PATIENCE)
+        """Run a walk if one is due at a node that a linear program has bounded.
+
+        Such nodes are cheap and often find subsets themselves, so a walk runs only when the node's
+        number is a large power of two.
+        """
+        if number >= 2 * HeuristicScheduleParams.walk_interval and number.bit_count() == 1:
+            self.search_near(x, HeuristicScheduleParams.node_patience)
 
     @np.errstate(all="ignore")
     def search_near(self, x: Array, patience: int) -> None:
-        if self._swaps_pay and not self.heuristics.limits.expired:
+        """Walk from the rounded x, unless walks are turned off or the limits have expired."""
+        if self._walks_enabled and not self.heuristics.limits.expired:
             self.heuristics.improve(self.heuristics.rounded(x), patience)
 
     @np.errstate(all="ignore")
     def restart(self, x: Array | None, amount: float) -> float:
-        """Search from near x, or near the incumbent: once, or for this much work. Returns that."""
+        """Search repeatedly from near x, or from near the incumbent if x is None.
+
+        It searches at least once, and until it has done ``amount`` of work. Returns the work done,
+        or ``amount`` itself if the heuristics are disabled or workers take over the task.
+        """
         if not self.enabled or self.delegate(x, amount):
             return amount
         spent = 0.0
         while not (spent and (spent >= amount or self.heuristics.limits.expired)):
             began = work.done()
             self.heuristics.shake(self._patience) if x is None else self._search_around(x)
-            spent += max(work.done() - began, 1e-3, amount / _MOST_STARTS)
+            spent += max(work.done() - began, 1e-3, amount / HeuristicScheduleParams.most_starts)
         return spent
 
     def _search_around(self, x: Array) -> None:
-        """From x, blurred if its rounding has been tried before."""
+        """Breed or walk from the rounded x, adding noise to x if that start was used before."""
         rng = self.heuristics.rng
         key = np.sort(self.heuristics.rounded(x)).tobytes()
-        blur = rng.uniform(0.5, 1.2) * rng.random(len(x)) if key in self._tried else 0.0
+        noise = rng.uniform(0.5, 1.2) * rng.random(len(x)) if key in self._tried else 0.0
         self._tried.add(key)
         if self.heuristics.can_breed:
-            self.heuristics.breed(x + blur)
+            self.heuristics.breed(x + noise)
         else:
-            self.search_near(x + blur, _PATIENCE)
+            self.search_near(x + noise, HeuristicScheduleParams.node_patience)
 
 
-def _pause(idle: int) -> int:
-    return min(max(idle // 2, _SHAKE_AFTER), 2 * _SEARCH_EVERY)
+def _shake_interval(idle: int) -> int:
+    """The number of nodes until the next shake, after ``idle`` nodes without a successful one."""
+    return min(
+        max(idle // 2, HeuristicScheduleParams.least_shake_interval),
+        2 * HeuristicScheduleParams.walk_interval,
+    )

@@ -1,4 +1,7 @@
-"""Small integer programs that a heuristic cuts out of a large one, and HiGHS's points for them."""
+"""Solving the small integer programs of the neighbourhood search with the MIP solver HiGHS.
+
+A program's *columns* are its variables, of which the first n are the binary choices x.
+"""
 
 from dataclasses import replace
 
@@ -11,8 +14,9 @@ from pyomo_mesp.constraints.propagation import Infeasible, propagate
 from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.limits import Limits
 
+# The bit of HiGHS's option ``presolve_rule_off`` that turns probing off.
 _PROBING = 2**15
-# On such small programs, HiGHS's further heuristics, probing and cuts cost more than they save.
+# On such small programs, HiGHS's extra heuristics, probing and cuts cost more than they save.
 _HIGHS_OPTIONS = {
     "threads": 1,
     "mip_rel_gap": 0.0,
@@ -36,13 +40,20 @@ def good_point(
     start: Array | None = None,
     gap: float | None = None,
 ) -> Array | None:
-    """HiGHS's best point to within the gap, or with no gap its first. None if it finds none.
+    """A good feasible solution from HiGHS, or None if it finds none within its limits.
 
-    HiGHS is given only the columns that propagation leaves free.
+    HiGHS is given only the columns that bound propagation leaves free.
+
+    Args:
+        nodes: HiGHS's node limit.
+        start: A solution for HiGHS to start from.
+        gap: The absolute optimality gap at which HiGHS stops. With None, it stops at its first
+            solution.
     """
     try:
         lower, upper = propagate(program, program.lower, program.upper, rounds=4)
-        # The implied ranges of continuous variables are loose on purpose, and of no use to HiGHS.
+        # Propagation deliberately loosens the bounds that it derives for continuous variables, so
+        # they are of no use to HiGHS. Only those of integer or fixed variables are kept.
         firm = program.integer | (lower == upper)
         lower = np.where(firm, lower, program.lower)
         upper = np.where(firm, upper, program.upper)
@@ -64,12 +75,13 @@ def good_point(
 
 
 def budget_usage(program: Program) -> Array:
-    """For each column, the mean share that one unit of it takes of the budgets.
+    """For each column, the share of a budget that one unit of it uses, averaged over the budgets.
 
-    A budget is an inequality with a side, and with terms in at least half as many variables as x.
+    A *budget* is an inequality with a nonzero right-hand side and more than n / 2 terms.
     """
     budgets = (2 * program.lengths > program.n) & ~program.equal & (np.abs(program.b) > 1e-9)
     shares = np.where(budgets, 1.0 / np.where(budgets, np.abs(program.b), 1.0), 0.0)
     usage = shares @ program.A / max(budgets.sum(), 1)
-    # A price on a variable with no bound could make the program unbounded.
+    # The caller puts a price on usage. A column that could lower its usage without limit would then
+    # make the program unbounded, so it gets zero.
     return np.where(np.isfinite(np.where(usage > 0, program.lower, program.upper)), usage, 0.0)
