@@ -1,4 +1,12 @@
-"""Interchangeable variables, of which the tree needs to try only one order."""
+"""Finding interchangeable variables, and breaking the symmetry among them.
+
+Variables are *twins* if exchanging them changes neither the objective nor any constraint. The
+search needs only one optimum, so it chooses a twin only if all the earlier twins of its class are
+chosen. A *state* marks each binary variable x as chosen (1), left out (0) or ``FREE``.
+
+If the subset's size may vary, *slacks* follow the real variables. They are dummy binary variables
+that pad every subset to exactly s members, and they too are chosen in order.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +21,7 @@ from pyomo_mesp.support.arrays import Indices
 
 
 def twins(instance: Instance, state: State) -> list[Indices]:
-    """Classes of free variables that can be exchanged without changing anything, to rounding."""
+    """The classes of two or more free variables that are twins, up to rounding."""
     program = instance.program
     n = instance.n
     eligible = state == FREE
@@ -32,7 +40,7 @@ def twins(instance: Instance, state: State) -> list[Indices]:
 
 
 def _column_kinds(program: Program) -> Indices:
-    """A number for each x, shared by those with the same rows and the same gain."""
+    """A class number for each x. Equal constraint columns and linear gains share a number."""
     A = program.A[:, : program.n].tocsc()
     kinds = dict[tuple[bytes, bytes, float], int]()
     spans = zip(A.indptr, A.indptr[1:], program.gain.tolist(), strict=False)
@@ -41,9 +49,10 @@ def _column_kinds(program: Program) -> Indices:
 
 
 def order_twins(classes: list[Indices], state: State) -> None:
-    """Keep, of all equivalent subsets, the one that takes the first members of each class.
+    """Apply the rule that twins are chosen in order, by changing the state in place.
 
-    The tree only ever needs one optimum, so a member is in only if all before it are.
+    In each class, the free members before a chosen one become chosen, and the free members after
+    one that is left out are left out.
     """
     for members in classes:
         values = state[members]
@@ -57,7 +66,8 @@ def order_twins(classes: list[Indices], state: State) -> None:
 
 
 def twin_rows(classes: list[Indices], n: int) -> sparse.csr_array:
-    """The same rule as rows ``A x <= 0``."""
+    """The matrix of the rows ``A x <= 0``, which allow a twin only if the one before is chosen.
+    """
     unit = sparse.eye_array(n, format="csr")
     none = np.zeros(0, np.intp)
     later, earlier = (
@@ -68,7 +78,11 @@ def twin_rows(classes: list[Indices], n: int) -> sparse.csr_array:
 
 
 def order_slacks(state: State, first: int, s: int) -> None:
-    """The slacks, from ``first`` on, are set in order. So the others' count settles the ends."""
+    """Fix, in place, the slacks that the number of real variables in the subset determines.
+
+    The slacks begin at index ``first``. The earliest ones must be chosen if too few real variables
+    remain to reach s, and the latest must be left out if they would take the subset beyond s.
+    """
     if len(slacks := state[first:]):
         places = np.arange(len(slacks))
         free = slacks == FREE

@@ -1,4 +1,8 @@
-"""The relaxation that bounds a node, and the point from which to solve it."""
+"""The choice of a relaxation to bound a node, and the point from which to start solving it.
+
+A *scaling* is a vector of positive weights on the variables. It changes a relaxation's bound but no
+subset's value, so it is optimised to lower the bound. psi is the log of the scaling.
+"""
 
 from __future__ import annotations
 
@@ -12,10 +16,17 @@ from pyomo_mesp.support.arrays import Array, Mask
 
 
 class WarmStart(NamedTuple):
-    """A bound's name, and a start on the free variables. ``psi`` has a row for each scaling.
+    """A relaxation's name, and a starting point on the node's free variables.
 
-    A bound that the user chose has no name. Its ``scaling`` has rows on all the variables, since
-    that of a grey box matters for the fixed ones too.
+    Attributes:
+        name: The relaxation's key in ``bounds/registry.py``. It is empty if the user chose the
+            bound.
+        x: The fractional values of the free variables.
+        psi: The log of the scaling, with a row for each scaling vector that the relaxation has.
+        multipliers: The Lagrange multipliers of the node's linear constraints.
+        scaling: For a bound that the user chose, this takes the place of ``psi``. It has a column
+            for every variable, because the bound of a Pyomo grey box depends on the scaling of the
+            fixed variables too.
     """
 
     name: str
@@ -25,6 +36,7 @@ class WarmStart(NamedTuple):
     scaling: Array | None = None
 
     def keep(self, kept: Mask) -> WarmStart:
+        """The start on only those free variables that ``kept`` marks."""
         return WarmStart(self.name, self.x[kept], self.psi[:, kept], self.multipliers, self.scaling)
 
     @property
@@ -32,7 +44,7 @@ class WarmStart(NamedTuple):
         return METHODS[self.name]
 
     def relax(self, criterion: Criterion, region: Region, scaling: str | Array) -> ScaledRelaxation:
-        """The function of a smooth bound."""
-        part = self.method.relax(criterion, region, scaling)
-        assert part is not None
-        return part
+        """Build the named bound's concave function of x. The bound must be a smooth one."""
+        relaxation = self.method.relax(criterion, region, scaling)
+        assert relaxation is not None
+        return relaxation

@@ -1,4 +1,12 @@
-"""Depth-first search of the paths that are left in the chains' graph, with exact values."""
+"""The depth-first search of the subsets that remain as paths in the chain bound's graph.
+
+A subset is a sequence of s *picks* in increasing order, and its value is a log-determinant of the
+correlations C plus linear gains. Each edge of the graph from ``graph.py`` adds one pick, and has an
+upper bound on what the later picks can add. The search values the picks so far exactly, and prunes
+with that bound. ``compiled.py`` describes the search's arrays.
+
+*Pricing* the linear constraints means moving them into the gains with Lagrange multipliers.
+"""
 
 from collections.abc import Iterator
 from copy import copy
@@ -15,12 +23,30 @@ from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.rounding import EPS
 from pyomo_mesp.support.work import charge
 
-# A few milliseconds.
-_BUDGET = 150_000
+
+
+
+
+class ChainDescentParams:
+    """The tuning of the calls of the compiled search.
+
+    Attributes:
+        steps_per_call: The budget of one call, which takes a few milliseconds.
+    """
+
+    steps_per_call = 150_000
 
 
 class ChainTables(Picks):
-    """Use ``priced`` and then ``on`` to get one that can search."""
+    """The problem and its graph. Call ``priced`` and then ``on`` to get tables that can search.
+
+    Attributes:
+        rebate: What to add for each pick of a whole subset, to undo the pricing.
+        first: The edges out of node h run from ``first[h]`` to ``first[h + 1]``.
+        pick: For each edge, the variable that it picks.
+        head: For each edge, the node that it enters.
+        after: For each edge, an upper bound on the value that the later picks add.
+    """
 
     rebate: Array
     first: np.ndarray
@@ -30,12 +56,15 @@ class ChainTables(Picks):
 
     @property
     def amounts(self) -> sparse.csr_array:
-        """What each variable uses of each row's room."""
-        first, row, amount, room = self.usage
-        return sparse.csr_array((amount, row, first), (len(self.C), len(room)), copy=True)
+        """The matrix of how much each variable (row) uses of each constraint's capacity."""
+        first, row, amount, capacity = self.usage
+        return sparse.csr_array((amount, row, first), (len(self.C), len(capacity)), copy=True)
 
     def steps(self) -> Array:
-        """C, but infinite where j cannot follow i: it is no later, or both use over half a row."""
+        """A copy of C in which entry (i, j) is infinite if j cannot be picked after i.
+
+        That is so if j <= i, or if i and j each use more than half of one constraint's capacity.
+        """
         large = self.amounts
         large.data = 1.0 * (2 * large.data > self.usage.room[large.indices])
         large.eliminate_zeros()
@@ -43,24 +72,32 @@ class ChainTables(Picks):
         return np.where(barred, np.inf, self.C)
 
     def priced(self, multipliers: Array) -> "ChainTables":
-        """A copy with the rows priced into the gains, and those shifted so that no pick adds."""
+        """A copy in which the constraints are priced with these multipliers.
+
+        A constant is also moved from the gains to the offset, so that no pick adds a positive
+        value.
+        """
         other = copy(self)
         s = self.s
-        room = self.usage.room
+        capacity = self.usage.room
         prices = self.amounts @ multipliers
-        total = float(room @ multipliers)
+        total = float(capacity @ multipliers)
         shift = float((self.gain - prices).max())
         shift += self.C[0, 0] - 1.0 + 4 * EPS * abs(shift)
         other.gain = self.gain - prices - shift
         other.rebate = prices - total / s
-        size = s * (abs(shift) + float(prices.max())) + float(np.abs(room) @ multipliers)
+        # The margin covers the rounding in the new gains and the new offset.
+        size = s * (abs(shift) + float(prices.max())) + float(np.abs(capacity) @ multipliers)
         margin = 4 * EPS * (abs(self.offset) + (s + 8 + np.count_nonzero(multipliers)) * size)
         other.offset = self.offset + total + s * shift + margin
         return other
 
     def on(self, graph: Graph) -> "ChainTables":
+        """A copy that searches the paths of this graph."""
         other = copy(self)
-        other.first, other.head, other.pick = graph.first, graph.head, graph.picks[:, -1].copy()
+        other.first = graph.first
+        other.head = graph.head
+        other.pick = graph.picks[:, -1].copy()
         other.after = np.log(graph.after, dtype=float)
         return other
 
@@ -69,44 +106,47 @@ class ChainTables(Picks):
 
 
 class _Descent(Descent):
-    def __init__(self, search: ChainTables, state: State) -> None:
-        self.search = search
-        self.forced = search.forced_by(state)
+    """A depth-first search of the graph's paths that agree with a state."""
+
+    def __init__(self, tables: ChainTables, state: State) -> None:
+        self.tables = tables
+        self.forced = tables.forced_by(state)
         n = len(state)
-        s = search.s
+        s = tables.s
+        # For each j, the first required pick from j on, or n if there is none.
         latest = np.append(np.where(self.forced == 1, np.arange(n), n), n)
         latest = np.minimum.accumulate(latest[::-1])[::-1].copy()
-        self.left = np.tile(search.C.diagonal(), (s + 1, 1))
+        self.variances = np.tile(tables.C.diagonal(), (s + 1, 1))
         self.values = np.zeros(s + 1)
         self.nodes, self.edges = np.zeros((2, s), np.int64)
         self.cursor = np.zeros(3, np.int64)
-        *rows, room = search.usage
-        graph = search.first, search.pick, search.head, search.after
-        path = np.empty((s, n)), self.left, self.values, self.nodes, self.edges, self.cursor
-        gains = search.C, search.gain, search.rebate
-        self.arguments = *gains, *graph, *rows, room.copy(), *path, self.forced, latest
+        *rows, capacity = tables.usage
+        graph = tables.first, tables.pick, tables.head, tables.after
+        path = np.empty((s, n)), self.variances, self.values, self.nodes, self.edges, self.cursor
+        gains = tables.C, tables.gain, tables.rebate
+        self.arguments = *gains, *graph, *rows, capacity.copy(), *path, self.forced, latest
 
     def run(self, target: float) -> int:
-        status = chains.descend(*self.arguments, max(target - self.search.offset, LOWEST), _BUDGET)
+        status = chains.descend(*self.arguments, max(target - self.tables.offset, LOWEST), ChainDescentParams.steps_per_call)
         charge(2e-5 + 2e-8 * float(self.cursor[2]))
         return status
 
     def leaf(self) -> tuple[float, State]:
-        search = self.search
-        state = search.state_of(search.pick[self.edges], len(search.C), self.forced)
-        return self.values[-1] + search.offset, state
+        tables = self.tables
+        state = tables.state_of(tables.pick[self.edges], len(tables.C), self.forced)
+        return self.values[-1] + tables.offset, state
 
     def rest(self) -> Iterator[tuple[float, State]]:
-        search = self.search
+        tables = self.tables
         for q in range(self.cursor[0] + 1):
-            untried = slice(self.edges[q] + 1, search.first[self.nodes[q] + 1])
-            picks = search.pick[self.edges[:q]]
-            nexts = search.pick[untried]
-            if (
-                len(nexts)
-                and (self.forced[: nexts[0]] == 1).sum() == (self.forced[picks] == 1).sum()
-            ):
-                logs = np.log(np.maximum(self.left[q, nexts], 1e-16))
-                ahead = float((logs + search.gain[nexts] + search.after[untried]).max())
-                state = search.state_of(picks, nexts[0], self.forced)
-                yield self.values[q] + ahead + search.offset, state
+            untried = slice(self.edges[q] + 1, tables.first[self.nodes[q] + 1])
+            picks = tables.pick[self.edges[:q]]
+            nexts = tables.pick[untried]
+            if not len(nexts):
+                continue
+            # The untried edges are infeasible if they all skip a required pick.
+            if (self.forced[: nexts[0]] == 1).sum() == (self.forced[picks] == 1).sum():
+                logs = np.log(np.maximum(self.variances[q, nexts], 1e-16))
+                ahead = float((logs + tables.gain[nexts] + tables.after[untried]).max())
+                state = tables.state_of(picks, nexts[0], self.forced)
+                yield self.values[q] + ahead + tables.offset, state

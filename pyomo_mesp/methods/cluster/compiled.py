@@ -1,4 +1,14 @@
-"""The sweep's compiled loops. Tables are as ``cluster.kernels.entries`` describes them."""
+"""The compiled loops of the depth-first search on cluster tables.
+
+A subset's value is bounded by a sum with one entry from each table. Table i has an entry for each
+*setting* (in or out) of the ``sizes[i]`` variables in its cluster. Its entries run from
+``starts[i]`` to ``starts[i + 1]``. Entry e has the value ``values[e]``, and its setting is the bits
+of ``masks[e]``, with the earliest variable in the highest bit.
+
+Each term t of the objective has a matrix ``K[t]`` with two columns for each variable: column 2d + v
+stands for variable d with the setting v. An entry is a weighted sum of log-variances under these
+matrices, plus a *shift* that moves value between tables. The *target* is the value to beat.
+"""
 
 import numpy as np
 from numba import uint64 as index
@@ -7,7 +17,7 @@ from pyomo_mesp.methods.depth_first.tables import DONE, LEAF, PAUSED
 from pyomo_mesp.support.arrays import Array, Indices, Small
 from pyomo_mesp.support.jit.loader import compiled_loop
 
-# Stands for a setting that no table holds.
+# The value of a setting that is missing from its table or forbidden. It is below every target.
 ABSENT = -1e30
 
 
@@ -16,10 +26,13 @@ def build_tries(
     sizes: Indices, starts: Indices, masks: Small, values: Array,
     children: Small, tops: np.ndarray, roots: Indices,
 ) -> int:  # fmt: skip
-    """Each table as a binary trie, earliest variable first. Returns how many nodes that takes.
+    """Store each table as a binary trie that branches on its earliest variable first.
 
-    ``tops[node, v]`` is the greatest value below child v, rounded up. At the last level the child
-    is an entry. If ``children`` is empty, the nodes are only counted.
+    It fills in ``children``, ``tops`` and each table's root in ``roots``. ``children[node, v]`` is
+    the child for the setting v, and at the last level it is the index of a table entry.
+    ``tops[node, v]`` is the greatest value below that child, rounded up.
+
+    Returns the number of trie nodes. If ``children`` is empty, the nodes are only counted.
     """
     count = 0
     path = np.empty(32, np.int64)
@@ -35,7 +48,8 @@ def build_tries(
                 level += 1
             previous = mask
             for j in range(level - 1, -1, -1):
-                path[j], count = count, count + 1
+                path[j] = count
+                count = count + 1
                 if write:
                     tops[path[j], 0] = tops[path[j], 1] = ABSENT
                     if j + 1 < m:
@@ -52,7 +66,10 @@ def build_tries(
 
 @compiled_loop("f8(f8[::1], f8[::1], i8)", fast=True)
 def _dot(a: Array, b: Array, count: int) -> float:
-    """The usual bound on a dot product's rounding holds in any order of summation."""
+    """The dot product of the first ``count`` entries.
+
+    The compiler may reorder the sum, because the usual bound on its rounding holds in any order.
+    """
     total = 0.0
     for e in range(count):
         total += a[e] * b[e]
@@ -68,17 +85,30 @@ def descend(
     K: Array, weights: Array, gain: Array, base: float,
     shifts: Array, children: Small, tops: np.ndarray, uses: Indices, onward: Indices,
     first: Indices, row: Indices, amount: Array, forced: np.ndarray,
-    nodes: Indices, room: Array, L: Array, seen: Indices, cursor: Indices, path: Indices,
+    nodes: Indices, slack: Array, L: Array, seen: Indices, cursor: Indices, path: Indices,
     bounds: Array, target: float, budget: int,
 ) -> int:  # fmt: skip
-    """Go on, the better child first, until a subset beats the target.
+    """Continue the depth-first search, taking the child with the higher bound first.
 
-    Variable d's slots run from ``uses[d]``. ``nodes`` has each slot's trie node, whose child goes
-    to the slot ``onward``. ``cursor`` has the depth and a clock that counts nodes. ``path[d]`` has
-    the children tried, the setting, when it was made, and whether its rows are charged.
-    ``bounds[d]`` has those of the two children, and the node's own. ``L[t, c]`` is column c's row
-    of term t's Cholesky factor, with its pivot inverted. It is right for the path at the time
-    ``seen[c]``, and only what has changed since is redone.
+    Args:
+        uses: Variable d has a *slot* for each table that contains it, from ``uses[d]`` to
+            ``uses[d + 1]``. The first is the slot in d's own table.
+        onward: For each slot, the slot of the next variable in the same table.
+        first: Column c takes ``amount[u]`` from the ``slack`` of the linear constraint ``row[u]``,
+            for u from ``first[c]`` to ``first[c + 1]``.
+        forced: For each variable, the setting that it must have, or another value if it is free.
+        nodes: For each slot, the trie node that the decisions so far lead to.
+        L: ``L[t, c]`` is the row for column c in the Cholesky factor of ``K[t]`` along the path,
+            with its diagonal entry stored as a reciprocal.
+        seen: The clock at which each column's rows of L were last computed. Only their entries for
+            decisions that were made since then are computed again.
+        cursor: The depth, and a clock that counts the nodes.
+        path: For each depth: how many children were tried, the present setting, the clock when that
+            was set, and whether the setting has been taken from ``slack``.
+        bounds: For each depth: the bounds of the children with settings 0 and 1, and of the node.
+
+    Returns:
+        ``LEAF`` at a subset that beats the target, ``PAUSED`` after ``budget`` nodes, or ``DONE``.
     """
     n = len(path)
     d = cursor[0]
@@ -103,24 +133,30 @@ def descend(
         else:
             if path[d, 3]:
                 for u in range(index(first[2 * d + v]), index(first[2 * d + v + 1])):
-                    room[index(row[u])] += amount[u]
+                    slack[index(row[u])] += amount[u]
                 path[d, 3] = 0
             v = 1 - v
         if tried == 2 or bounds[d, v] <= target:
-            path[d, 0], d = 0, d - 1
+            path[d, 0] = 0
+            d = d - 1
             continue
-        path[d, 0], path[d, 1], path[d, 3], c, clock = tried + 1, v, 1, 2 * d + v, clock + 1
+        path[d, 0] = tried + 1
+        path[d, 1] = v
+        path[d, 3] = 1
+        c = 2 * d + v
+        clock = clock + 1
         fits = True
         for u in range(index(first[c]), index(first[c + 1])):
-            room[index(row[u])] -= amount[u]
-            fits &= room[index(row[u])] >= 0.0
+            slack[index(row[u])] -= amount[u]
+            fits &= slack[index(row[u])] >= 0.0
         if not fits:
             continue
         stale = d
-        own = nodes[uses[d]]
+        own_node = nodes[uses[d]]
         while stale > 0 and path[stale - 1, 2] > seen[c]:
             stale -= 1
-        b = bounds[d, v] - tops[own, v] + shifts[children[own, v]]
+        # In the bound, replace the entry of d's table by its shift plus the exact log-variances.
+        b = bounds[d, v] - tops[own_node, v] + shifts[children[own_node, v]]
         for t in range(len(K)):
             z = L[t, c]
             for a in range(stale, d):
@@ -133,7 +169,8 @@ def descend(
         if b <= target:
             continue
         if d == n - 1:
-            # Now the multipliers can go.
+            # Every variable is decided, so compute the subset's value without the shifts and the
+            # constraints' multipliers.
             b = base
             for a in range(n):
                 b += gain[a] * path[a, 1]

@@ -1,4 +1,14 @@
-"""Depth-first search in the order of the cluster tables, with the decided variables exact."""
+"""The depth-first search on cluster tables.
+
+The tables of ``bounds/cluster/`` give an upper bound on a subset's value as a sum with one entry
+from each table. Variable i's table has an entry for each *setting* (in or out) of its *cluster*,
+which is i and a few earlier variables. An entry is a log-variance under a matrix K, plus a *shift*
+that moves value between tables and leaves the bound valid.
+
+The search decides the variables in the tables' order. A node's bound is the exact log-determinant
+under K of the decided variables, plus their entries' shifts, plus the maximum of each later table
+over the settings that agree with the decisions. ``compiled.py`` describes the search's arrays.
+"""
 
 from collections.abc import Iterator
 
@@ -16,13 +26,29 @@ from pyomo_mesp.support.arrays import Indices
 from pyomo_mesp.support.rounding import EPS
 from pyomo_mesp.support.work import charge
 
-# Nodes in one call of the kernel: a few milliseconds.
-_BUDGET = 4000
+
+
+
+
+class ClusterDescentParams:
+    """The tuning of the calls of the compiled search.
+
+    Attributes:
+        nodes_per_call: The most nodes in one call, which then takes a few milliseconds.
+    """
+
+    nodes_per_call = 4000
 
 
 class ClusterTries(SearchTables):
-    """A node's bound is the exact ldet K of its prefix, plus that prefix's shifts, plus each later
-    table's maximum given the prefix. The tables are tries, so a decision moves a few pointers."""
+    """The cluster tables, stored as binary tries (prefix trees) over their settings.
+
+    Deciding a variable then only moves one pointer down in each trie that contains the variable.
+
+    Attributes:
+        top: The upper bound on all subsets, before any variable is decided.
+        base: The constant in a whole subset's value, with an allowance for rounding.
+    """
 
     def __init__(self, tables: ClusterTables, order: Indices) -> None:
         tables = tables.tightened(4, to_the_front=True)
@@ -33,6 +59,7 @@ class ClusterTries(SearchTables):
         self.shifts = tables.values - tables.local
         self.gain = tables.problem.gain
         layout = (tables.sizes, tables.starts, tables.masks, tables.values)
+        # The first call counts the trie nodes, and the second fills them in.
         roots = np.empty(n, np.int64)
         count = compiled.build_tries(
             *layout, np.empty((0, 2), np.int32), np.empty((0, 2), np.float32), roots
@@ -40,7 +67,9 @@ class ClusterTries(SearchTables):
         self.children = np.zeros((count, 2), np.int32)
         self.tops = np.empty((count, 2), np.float32)
         compiled.build_tries(*layout, self.children, self.tops, roots)
-        # A slot for each member of each cluster, those of one variable together and its own first.
+        # Each member of each cluster gets a *slot*, which holds a pointer into that cluster's trie.
+        # The slots of one variable are adjacent, beginning with the slot in the variable's own
+        # cluster.
         cluster, bit = (np.arange(WIDEST) < tables.sizes[:, None]).nonzero()
         variable = tables.members[cluster, bit]
         ranked = np.lexsort((cluster, variable))
@@ -60,37 +89,40 @@ class ClusterTries(SearchTables):
 
 
 class _Descent(CountedDescent):
-    def __init__(self, search: ClusterTries, forced: State) -> None:
-        self.search = search
+    """A depth-first search of the subsets that agree with ``forced``, a state in table order."""
+
+    def __init__(self, tables: ClusterTries, forced: State) -> None:
+        self.tables = tables
         self.forced = forced
         n = len(forced)
         self.cursor = np.zeros(2, np.int64)
         self.path = np.zeros((n, 4), np.int64)
-        self.bounds = np.full((n, 3), search.top)
-        *rows, room = search.usage
-        tries = search.shifts, search.children, search.tops, search.uses, search.onward
-        work = (
-            search.nodes.copy(),
-            room.copy(),
-            np.empty((len(search.K), 2 * n, n)),
+        self.bounds = np.full((n, 3), tables.top)
+        *rows, capacity = tables.usage
+        tries = tables.shifts, tables.children, tables.tops, tables.uses, tables.onward
+        scratch = (
+            tables.nodes.copy(),
+            capacity.copy(),
+            np.empty((len(tables.K), 2 * n, n)),
             np.full(2 * n, -1),
         )
-        data = search.K, search.weights, search.gain, search.base, *tries, *rows, forced
-        self.arguments = *data, *work, self.cursor, self.path, self.bounds
+        data = tables.K, tables.weights, tables.gain, tables.base, *tries, *rows, forced
+        self.arguments = *data, *scratch, self.cursor, self.path, self.bounds
 
     @property
     def steps(self) -> int:
         return int(self.cursor[1])
 
     def run(self, target: float) -> int:
-        before = self.cursor[1]
-        terms, order, _ = self.search.K.shape
-        status = compiled.descend(*self.arguments, max(target, LOWEST), _BUDGET)
-        charge(2e-5 + float(self.cursor[1] - before) * (1.5e-7 + 5e-10 * terms * order))
+        nodes_before = self.cursor[1]
+        terms, order, _ = self.tables.K.shape
+        status = compiled.descend(*self.arguments, max(target, LOWEST), ClusterDescentParams.nodes_per_call)
+        # Estimate this call's work from its nodes and the size of K.
+        charge(2e-5 + float(self.cursor[1] - nodes_before) * (1.5e-7 + 5e-10 * terms * order))
         return status
 
     def leaf(self) -> tuple[float, State]:
-        return self.bounds[-1, self.path[-1, 1]], self.search._restored(self.path[:, 1])
+        return self.bounds[-1, self.path[-1, 1]], self.tables._restored(self.path[:, 1])
 
     def rest(self) -> Iterator[tuple[float, State]]:
         for d in range(self.cursor[0] + 1):
@@ -98,7 +130,7 @@ class _Descent(CountedDescent):
             state = self.forced.copy()
             state[:d] = self.path[:d, 1]
             if tried == 0:
-                yield self.bounds[d, 2], self.search._restored(state)
+                yield self.bounds[d, 2], self.tables._restored(state)
             elif tried == 1 and self.bounds[d, 1 - v] > LOWEST:
                 state[d] = 1 - v
-                yield self.bounds[d, 1 - v], self.search._restored(state)
+                yield self.bounds[d, 1 - v], self.tables._restored(state)

@@ -1,4 +1,11 @@
-"""One entropy as a choice of few picks in an order, which the dolls and the chains both search."""
+"""Restates an entropy problem in the form that the Russian-doll and chain searches both use.
+
+Those searches are fastest if few variables are selected. So the *picks* are the chosen variables
+or, if more than half are chosen, the variables that are left out, valued by the inverse matrix. The
+variables are reordered so that strongly correlated ones are near each other.
+
+A *state* marks each variable with 1, 0 or ``FREE``. ldet is the log-determinant.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -19,15 +26,18 @@ from pyomo_mesp.support.rounding import EPS
 
 
 class Picks(SearchTables):
-    """Maximise ``ldet C[S,S] + gain[S].sum() + offset`` over s picks, within the rows' ``usage``.
+    """The problem of maximising ``ldet C[S,S] + gain[S].sum() + offset`` over sets S of s picks.
 
-    C holds correlations. If ``flipped``, the picks are the variables that are left out.
-
-    Unless R is empty, ldet R[S,S] is subtracted. It is rounded down, and scaled so that each
-    variable truly has a variance of at least 1 given all before it. So it can only lower a value.
+    Attributes:
+        C: The correlation matrix, in the search's order.
+        flipped: Whether the picks are the variables that are left out.
+        usage: The linear constraints, as capacities of which each pick uses a nonnegative amount.
+        R: Unless this matrix is empty, ldet R[S,S] is subtracted from the objective. R is rounded
+            down, and scaled so that each variable has an exact variance of at least 1 given all the
+            variables before it. So the subtraction can only lower a value.
+        subtracts: Whether the subclass's search can handle a matrix R.
     """
 
-    # Whether the search can take an R.
     subtracts = False
 
     def __init__(self, problem: Residual, order: Indices | None) -> None:
@@ -58,17 +68,18 @@ class Picks(SearchTables):
             self.R, logs = scaled_by_innovations(R.take(order, 0).take(order, 1))
             self.gain = self.gain - logs.slope
             offset = offset - logs.constant
+        # The added term covers the rounding in summing the values of s picks.
         self.offset = offset + 4 * EPS * (self.s + 8) * (float(np.abs(self.gain).sum()) + 40 * n)
-        # Exactly s are picked, so a constant can make any row nonnegative. Then parts meet it too.
+        # There are exactly s picks, so adding a constant to a row's entries can make them all
+        # nonnegative. A partial subset that exceeds such a row can then be pruned at once.
         least = np.minimum(A.min(axis=1).toarray().ravel(), 0.0) if len(b) else b
-        amounts = (
-            A - sparse.csr_array(least[:, None]) @ sparse.csr_array(np.ones((1, n)))
-            if least.any()
-            else A
-        )
+        amounts = A
+        if least.any():
+            amounts = A - sparse.csr_array(least[:, None]) @ sparse.csr_array(np.ones((1, n)))
         self.usage = Usage.of(sparse.csr_array(amounts.T), b - self.s * least + n * EPS)
 
     def _matrices(self, criterion: Criterion) -> Minors:
+        """The criterion's matrix, with its constant and its subtracted matrix if it has any."""
         if isinstance(criterion, MatrixEntropy):
             return Minors(criterion.covariance.dominant())
         if self.subtracts and (minors := minors_of(criterion)) and minors.less is not None:
@@ -76,12 +87,17 @@ class Picks(SearchTables):
         raise NotApplicable("The covariance given the targets is too close to singular.")
 
     def forced_by(self, state: State) -> State:
-        """A state in this order, with 1 for a variable that must be picked."""
+        """Convert a state of the problem to the search's order, with 1 for a required pick."""
         state = state[self.order]
         return np.where(state == FREE, FREE, state ^ self.flipped).astype(np.int8)
 
     def state_of(self, picks: Indices, decided: int, forced: State) -> State:
-        """These picks, and no other among the first so many variables."""
+        """The problem's state for a partial subset of the search.
+
+        The subset has these picks, and no other among the first ``decided`` variables of the
+        search's order. The later variables are as in ``forced``, which is a result of
+        ``forced_by``.
+        """
         state = forced.copy()
         state[:decided] = 0
         state[picks] = 1

@@ -1,4 +1,15 @@
-"""Branch and bound for D-optimal designs, on the m by m information and whole numbers of runs."""
+"""Branch and bound for D-optimal designs, on the m by m information matrix.
+
+A design gives each *candidate* i a whole number x_i of *runs*, s in all. It maximises the
+log-determinant of the information M(x) = prior + the sum of x_i a_i a_i', plus linear gains. The
+problem arrives with binary variables. Interchangeable variables, called *twins*, are merged here
+into one candidate that may run several times.
+
+The *natural bound* lets x be fractional. Its tangent at any x is a linear upper bound, whose slopes
+are the candidates' *prices*. Linear constraints, or *rows*, are *priced* by moving them into the
+gains with Lagrange multipliers. The *target* is the value that a design must beat. A *state* marks
+each binary variable as chosen (1), left out (0) or ``FREE``.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -25,19 +36,42 @@ from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.rounding import EPS
 from pyomo_mesp.support.work import charge
 
-# Work in one call of the kernel, in multiplications: a few milliseconds.
-_BUDGET = 4_000_000
-# The root is solved to this gap, or for so many rounds of so many steps on a working set.
-_ROOT_GAP = 1e-7
-_ROOT_ROUNDS = 60
-_ROOT_STEPS = 400
-# The most solves of the root in search of the rows' multipliers.
-_PRICINGS = 30
+
+
+
+
+class DesignBoundParams:
+    """The tuning of the root's bound, and of the calls of the compiled search.
+
+    Attributes:
+        steps_per_call: The multiplications in one call of the search, which take a few
+            milliseconds.
+        root_gap: The root's relaxation is solved until its bound is this close to its value.
+        root_rounds: The most rounds in one solve. Each round optimises x on a few of the
+            candidates.
+        root_steps: The most steps in one round.
+        most_pricings: About the most solves of the root while the rows' multipliers are optimised.
+    """
+
+    steps_per_call = 4_000_000
+    root_gap = 1e-7
+    root_rounds = 60
+    root_steps = 400
+    most_pricings = 30
 
 
 class Tangent(NamedTuple):
-    """The root's bound at x. Each run by which a candidate is from its better limit costs the
-    difference between its entry of ``prices`` and ``price``."""
+    """The linear upper bound that the root's relaxation gives at the fractional design x.
+
+    Attributes:
+        bound: The upper bound on every feasible design.
+        value: The relaxation's objective at x, with the rows priced.
+        prices: The slope of the linear bound for each candidate.
+        price: The price of the last run taken, if the s runs go to the highest prices. Each run
+            that a design adds to a candidate below this price, or withholds from one above it,
+            lowers the design's bound by the difference of the two prices.
+        multipliers: The Lagrange multipliers of the rows.
+    """
 
     bound: float
     value: float
@@ -48,17 +82,21 @@ class Tangent(NamedTuple):
 
 
 class Candidates:
-    """A problem with each class of twins as one candidate, which may run ``most`` times.
+    """The design problem, with each class of twins merged into one candidate.
 
     Attributes:
-        kind: For each variable, its candidate.
-        rank: For each variable, how many of its twins come before it.
+        kind: For each binary variable, its candidate.
+        rank: For each binary variable, how many of its twins come before it.
+        most: For each candidate, the most runs that it may have.
+        A: The vectors a_i, as rows. ``norms`` has their lengths, rounded up.
+        prior: The prior information, which is ``root' root + ridge I``.
+        rows: The matrix of the constraints ``rows @ x <= sides``.
     """
 
     def __init__(self, problem: Residual, twins: Indices | None) -> None:
         assert isinstance(problem.criterion, RowInformation)
-        gram = problem.criterion.design_rows()
-        twins = np.arange(len(gram.A)) if twins is None else twins
+        data = problem.criterion.design_rows()
+        twins = np.arange(len(data.A)) if twins is None else twins
         _, firsts, self.kind, counts = np.unique(twins, True, True, True)
         order = np.argsort(self.kind, kind="stable")
         starts = counts.cumsum() - counts
@@ -66,17 +104,23 @@ class Candidates:
         self.rank[order] = np.arange(len(order)) - starts.repeat(counts)
         self.s = float(problem.s)
         self.most = counts.astype(float)
-        self.A, self.ridge, m = np.ascontiguousarray(gram.A[firsts]), gram.ridge, gram.A.shape[1]
+        self.A = np.ascontiguousarray(data.A[firsts])
+        self.ridge = data.ridge
+        m = data.A.shape[1]
         self.norms = np.linalg.norm(self.A, axis=1) * (1.0 + (m + 4) * EPS)
-        self.root = np.array(gram.root, order="C")
-        self.known = self.root.T @ self.root + self.ridge * np.eye(m)
+        self.root = np.array(data.root, order="C")
+        self.prior = self.root.T @ self.root + self.ridge * np.eye(m)
         self.gain = np.maximum.reduceat(problem.gain[order], starts)
-        rounding = 8 * EPS * (abs(gram.constant) + abs(problem.offset))
-        self.offset = gram.constant + problem.offset + rounding
+        rounding = 8 * EPS * (abs(data.constant) + abs(problem.offset))
+        self.offset = data.constant + problem.offset + rounding
         self.rows, self.sides = self._rows(problem, counts)
 
     def _rows(self, problem: Residual, counts: Indices) -> tuple[sparse.csr_array, Array]:
-        """The rows that can bind, with the least of its twins' entries for each candidate."""
+        """The rows on the candidates, and their right-hand sides with an allowance for rounding.
+
+        A candidate's coefficient is the least of its twins' coefficients, which relaxes the row.
+        Rows that no design can violate are dropped.
+        """
         entries = problem.A.tocoo()
         n = len(counts)
         keys = entries.row.astype(np.int64) * n + self.kind[entries.col]
@@ -90,7 +134,10 @@ class Candidates:
         return A, b + 4 * EPS * (np.diff(A.indptr) + 4) * (abs(A) @ self.most + self.s + np.abs(b))
 
     def priced(self, multipliers: Array) -> tuple[Array, float]:
-        """The gains and the offset with the rows priced in. No entry of a row is much above 1."""
+        """The gains and the objective's constant, with the rows priced by these multipliers.
+
+        The constant's allowance for rounding assumes that no entry of a row is much above 1.
+        """
         if not multipliers.any():
             return self.gain, self.offset
         size = multipliers @ (np.abs(self.sides) + 2 * self.s) + self.s * np.abs(self.gain).max()
@@ -98,50 +145,54 @@ class Candidates:
         return self.gain - self.rows.T @ multipliers, float(offset)
 
     def start(self) -> Array:
-        """An x on few candidates, which are spread over the list."""
+        """A first fractional design, on a small pseudo-random sample of the candidates."""
         n = len(self.A)
         x = np.zeros(len(self.A))
-        some = np.random.default_rng(0).permutation(n)[: int(self.s) + 2 * len(self.known)]
+        some = np.random.default_rng(0).permutation(n)[: int(self.s) + 2 * len(self.prior)]
         x[some] = self.s * self.most[some] / self.most[some].sum()
         return x
 
     def relax(self, x: Array, multipliers: Array, gap: float, limits: Limits) -> Tangent:
-        """Solve the natural bound from x on. Only the support and the highest prices take steps."""
+        """Solve the natural bound to within ``gap``, starting from x, at fixed multipliers.
+
+        Each round moves weight only among the candidates that have runs or have the highest prices.
+        """
         n, m = self.A.shape
         gain, offset = self.priced(multipliers)
         x = x.copy()
         ids = np.arange(float(n))
-        none = np.zeros(n)
+        zeros = np.zeros(n)
         prices = np.empty(n)
         T = np.empty((m, m))
         W = np.empty((m, m))
         Z = np.empty((m, n))
         d = np.empty(2 * n)
-        work = np.empty((5, max(n, m) + 1))
+        scratch = np.empty((5, max(n, m) + 1))
         extra = min(n, 100 + 8 * m + int(self.s))
-        for left in range(_ROOT_ROUNDS, -1, -1):
-            design.factorise(self.A, self.known, self.ridge, ids, x, W, T)
+        for rounds_left in range(DesignBoundParams.root_rounds, -1, -1):
+            design.factorise(self.A, self.prior, self.ridge, ids, x, W, T)
             ldet, trace = design.whiten(self.A, self.norms, self.root, self.ridge, ids, T, Z, d)
-            rise, price = design.certify(m, trace, d, gain, none, self.most, self.s, prices, work)
-            charge(1e-4 + 1e-9 * m * (n * m + _ROOT_STEPS * extra))
+            rise, price = design.certify(m, trace, d, gain, zeros, self.most, self.s, prices, scratch)
+            # Estimate the work of one round.
+            charge(1e-4 + 1e-9 * m * (n * m + DesignBoundParams.root_steps * extra))
             value = ldet + offset + float(gain @ x)
             bound = ldet + offset + rise + 4 * EPS * (abs(ldet) + abs(rise))
-            if not left or bound - value < gap or limits.expired:
+            if not rounds_left or bound - value < gap or limits.expired:
                 break
-            inside = x > 0
-            inside[np.argpartition(np.where(inside, np.inf, -prices), extra - 1)[:extra]] = True
-            k = inside.nonzero()[0]
-            own = x[inside]
-            columns = Z.take(k, axis=1), d[k], gain[k], none[k], self.most[k], own
-            design.ascend(*columns, self.s, 0.0, -gap, _ROOT_STEPS, W, work)
-            x[k] = np.maximum(own, 0.0)
+            working = x > 0
+            working[np.argpartition(np.where(working, np.inf, -prices), extra - 1)[:extra]] = True
+            k = working.nonzero()[0]
+            working_x = x[working]
+            columns = Z.take(k, axis=1), d[k], gain[k], zeros[k], self.most[k], working_x
+            design.ascend(*columns, self.s, 0.0, -gap, DesignBoundParams.root_steps, W, scratch)
+            x[k] = np.maximum(working_x, 0.0)
         if not np.isfinite(bound):
             raise DomainError("the natural bound could not be evaluated")
         return Tangent(bound, value, x, prices, price, multipliers)
 
     def tangent(self, limits: Limits) -> Tangent:
-        """The root's bound, at the multipliers that make it least."""
-        best = last = self.relax(self.start(), np.zeros(len(self.sides)), _ROOT_GAP, limits)
+        """The root's bound, with the rows' multipliers optimised to make it lowest."""
+        best = last = self.relax(self.start(), np.zeros(len(self.sides)), DesignBoundParams.root_gap, limits)
 
         def dual(multipliers: Array) -> tuple[float, Array]:
             nonlocal best, last
@@ -153,17 +204,24 @@ class Candidates:
 
         if (self.rows @ best.x > self.sides).any():
             box = [(0.0, 1e3)] * len(self.sides)
-            options = {"maxfun": _PRICINGS, "ftol": 1e-7}
+            options = {"maxfun": DesignBoundParams.most_pricings, "ftol": 1e-7}
             with suppress(Overdue):
                 minimize(dual, best.multipliers, jac=True, bounds=box, options=options)
         return best
 
 
 class Designs(SearchTables):
-    """The candidates that the root's prices leave in any design which beats the target.
+    """The search's tables, on only the candidates that can be in a design which beats the target.
+
+    The root's prices rule out the other candidates, and may narrow the limits on the runs.
 
     Attributes:
-        variables: Those of these candidates. ``kind`` and ``rank`` are theirs.
+        variables: The binary variables of the kept candidates. For each of these, ``kind`` is its
+            candidate, and ``rank`` is how many of its twins come before it.
+        columns: The root node, with a column for each kept candidate. The four rows are its index,
+            its least and its most runs, and its x.
+        top: The root's bound.
+        data: The problem's arrays, in the order in which the compiled ``descend`` takes them.
     """
 
     def __init__(self, whole: Candidates, tangent: Tangent, target: float) -> None:
@@ -185,7 +243,7 @@ class Designs(SearchTables):
         gain, offset = whole.priced(tangent.multipliers)
         uses = sparse.csr_array(whole.rows.T)[kept]
         self.data = (
-            whole.norms[kept], whole.root, whole.known, whole.ridge,
+            whole.norms[kept], whole.root, whole.prior, whole.ridge,
             np.array([gain[kept], whole.gain[kept]]), np.array([offset, whole.offset]),
             uses.indptr.astype(np.int64), uses.indices.astype(np.int64), uses.data, whole.sides,
         )  # fmt: skip
@@ -194,7 +252,11 @@ class Designs(SearchTables):
         return _Descent(self, state)
 
     def state_of(self, columns: Array) -> State:
-        """A node's limits, with the first of each candidate's twins in and the last out."""
+        """Convert a node, laid out like ``self.columns``, to a state of the binary variables.
+
+        A candidate that has from lo to up runs has its first lo twins chosen, and its twins from
+        number up on left out.
+        """
         limits = np.zeros((2, len(self.A)))
         limits[:, columns[0].astype(np.intp)] = columns[1:3]
         lo, up = limits[:, self.kind]
@@ -204,27 +266,36 @@ class Designs(SearchTables):
 
 
 class _Descent(CountedDescent):
-    def __init__(self, search: Designs, state: State) -> None:
-        self.search = search
-        n, m = search.A.shape
-        own = state[search.variables]
+    """A depth-first search of the designs that agree with a state.
+
+    The open nodes form a stack. Node q has the columns of ``pool`` from ``starts[q]`` to
+    ``starts[q + 1]``, and ``cursor[0]`` is the number of nodes.
+    """
+
+    def __init__(self, tables: Designs, state: State) -> None:
+        self.tables = tables
+        n, m = tables.A.shape
+        kept_state = state[tables.variables]
         self.state = state
         self.pool = np.empty((4, 8 * n))
-        self.pool[:, :n], (lo, up) = search.columns, self.pool[1:3, :n]
-        np.maximum(lo, np.bincount(search.kind, own == 1, n), out=lo)
-        np.minimum(up, np.bincount(search.kind, own != 0, n), out=up)
-        possible = np.count_nonzero(own == 1) == np.count_nonzero(state == 1)
-        # Each open node has more runs fixed than the one below it.
-        depth = int(search.s) + 3
+        self.pool[:, :n] = tables.columns
+        lo, up = self.pool[1:3, :n]
+        np.maximum(lo, np.bincount(tables.kind, kept_state == 1, n), out=lo)
+        np.minimum(up, np.bincount(tables.kind, kept_state != 0, n), out=up)
+        # The state has no useful design if it chooses a variable whose candidate was ruled out.
+        possible = np.count_nonzero(kept_state == 1) == np.count_nonzero(state == 1)
+        # Each node on the stack requires more runs than the one below it, which limits the depth.
+        depth = int(tables.s) + 3
         self.starts = np.zeros(depth, np.int64)
-        self.bounds = np.full(depth, search.top)
-        self.starts[1], self.cursor = n, np.array([possible and n > 0, 0, 0], np.int64)
-        work = (
+        self.bounds = np.full(depth, tables.top)
+        self.starts[1] = n
+        self.cursor = np.array([possible and n > 0, 0, 0], np.int64)
+        scratch = (
             np.empty((m, m)), np.empty((m, m)), np.empty(m * n), np.empty(2 * n),
-            np.empty((6, max(n, m) + 1)), np.empty((4, len(search.data[-1]))),
+            np.empty((6, max(n, m) + 1)), np.empty((4, len(tables.data[-1]))),
         )  # fmt: skip
         stack = self.starts, self.bounds, self.cursor
-        self.arguments = search.A, *search.data, search.s, *work, *stack
+        self.arguments = tables.A, *tables.data, tables.s, *scratch, *stack
 
     @property
     def steps(self) -> int:
@@ -233,14 +304,14 @@ class _Descent(CountedDescent):
     def run(self, target: float) -> int:
         if 2 * self.starts[self.cursor[0]] > self.pool.shape[1]:
             self.pool = np.hstack((self.pool, np.empty_like(self.pool)))
-        before = self.steps
-        status = design.descend(*self.arguments, self.pool, max(target, LOWEST), _BUDGET)
-        charge(2e-5 + 1e-9 * (self.steps - before))
+        steps_before = self.steps
+        status = design.descend(*self.arguments, self.pool, max(target, LOWEST), DesignBoundParams.steps_per_call)
+        charge(2e-5 + 1e-9 * (self.steps - steps_before))
         return status
 
     def _node(self, q: int) -> tuple[float, State]:
         columns = self.pool[:, self.starts[q] : self.starts[q + 1]]
-        return float(self.bounds[q]), self.search.state_of(columns)
+        return float(self.bounds[q]), self.tables.state_of(columns)
 
     def leaf(self) -> tuple[float, State]:
         return self._node(self.cursor[0])
@@ -249,14 +320,15 @@ class _Descent(CountedDescent):
         nodes = [self._node(q) for q in range(self.cursor[0])]
         if len(nodes) != 1 or not np.array_equal(nodes[0][1], self.state):
             return iter(nodes)
-        # An open node keeps no x, so the same one would be cut short again. Split it.
+        # The only open node is the one that this search began with. A returned node does not keep
+        # its x, so another search of it would pause at the same point. Split it to ensure progress.
         bound = nodes[0][0]
         columns = self.pool[:, : self.starts[1]]
         if not (free := columns[1] < columns[2]).any():
             return iter(nodes)
         j = np.where(free, columns[3] % 1, -1).argmax()
         down = columns.copy()
-        rise = columns.copy()
+        up = columns.copy()
         down[2, j] = np.clip(np.floor(columns[3, j]), columns[1, j], columns[2, j] - 1)
-        rise[1, j] = down[2, j] + 1
-        return ((bound, self.search.state_of(child)) for child in (down, rise))
+        up[1, j] = down[2, j] + 1
+        return ((bound, self.tables.state_of(child)) for child in (down, up))

@@ -1,6 +1,12 @@
-"""The loops of enumeration: listing the subsets that meet some rows, and bounding their objective.
+"""The compiled loops of enumeration, which list feasible subsets and bound their objectives.
 
-Variable j takes ``amount[u]`` from the ``room`` of ``row[u]``, for u from ``first[j]`` to the next.
+A subset is a sequence of *picks* in increasing order, stored as a row of an array and padded with
+-1. x is its indicator vector, and y is the vector of the model's other variables.
+
+Linear constraints, or *rows*, are stored by variable. Picking j takes ``amount[u]`` from the
+``slack`` of ``row[u]``, for u from ``first[j]`` to ``first[j + 1]``. A negative slack is a
+violation. The rows' terms in y are stored by row: row r has the coefficient ``weight[u]`` on
+``y[column[u]]``, for u from ``starts[r]`` to ``starts[r + 1]``.
 """
 
 import numpy as np
@@ -14,35 +20,42 @@ _SPARSE = "i8[::1], i8[::1], f8[::1]"
 
 @compiled_loop(f"i8({_SPARSE}, f8[::1], f8[::1], i8, i8[::1], i8[::1], i4[:, ::1], i8)")
 def list_subsets(
-    first: Indices, row: Indices, amount: Array, rest: Array, room: Array, least: int,
+    first: Indices, row: Indices, amount: Array, rest: Array, slack: Array, least: int,
     picks: Indices, cursor: Indices, out: Small, budget: int,
 ) -> int:  # fmt: skip
-    """Go on listing, in dictionary order, until ``out`` is full. Returns how many rows it wrote.
+    """Continue to list the subsets that meet the rows, in lexicographic order.
 
-    A subset has from ``least`` picks to the width of ``out``, and the empty one is not listed.
-    ``rest[u]`` is the most room that the variables after that of u can give back to its row.
-    ``cursor`` has the depth q (-1 at the end), the count of rows with no room left, and the work.
+    It stops when ``out`` is full, after ``budget`` steps, or at the end. The empty subset is not
+    listed.
+
+    Args:
+        rest: Entry u is the most slack that the variables after u's variable can return to u's row.
+        least: The fewest picks in a subset. The most is the width of ``out``.
+        cursor: The depth, which is -1 at the end, the number of violated rows, and the steps taken.
+
+    Returns:
+        The number of subsets that it wrote to ``out``.
     """
     n = len(first) - 1
     most = out.shape[1]
     count = 0
     q = cursor[0]
-    broken = cursor[1]
-    work = 0
-    while q >= 0 and count < len(out) and work < budget:
+    violated = cursor[1]
+    steps = 0
+    while q >= 0 and count < len(out) and steps < budget:
         j = picks[q]
         if q < most and j <= n - max(least - q, 1):
             fits = True
             for u in range(index(first[j]), index(first[j + 1])):
-                before = room[index(row[u])]
-                after = room[index(row[u])] = before - amount[u]
-                broken += int(after < 0.0) - int(before < 0.0)
+                before = slack[index(row[u])]
+                after = slack[index(row[u])] = before - amount[u]
+                violated += int(after < 0.0) - int(before < 0.0)
                 fits &= after + rest[u] >= 0.0
-            work += 4 + first[j + 1] - first[j]
+            steps += 4 + first[j + 1] - first[j]
             if fits:
                 q += 1
                 picks[q] = j + 1
-                if q >= least and not broken:
+                if q >= least and not violated:
                     for a in range(most):
                         out[count, a] = picks[a] if a < q else -1
                     count += 1
@@ -52,72 +65,83 @@ def list_subsets(
             if q < 0:
                 break
             j = picks[q]
-        # Take j back and pass over it, unless some row cannot do without it.
+        # Undo the pick j and go on to j + 1. If some row cannot be met without j, no later
+        # variable can succeed at this depth either, so skip them all.
         picks[q] = j + 1
         for u in range(index(first[j]), index(first[j + 1])):
-            before = room[index(row[u])]
-            after = room[index(row[u])] = before + amount[u]
-            broken += int(after < 0.0) - int(before < 0.0)
+            before = slack[index(row[u])]
+            after = slack[index(row[u])] = before + amount[u]
+            violated += int(after < 0.0) - int(before < 0.0)
             if after + rest[u] < 0.0:
                 picks[q] = n
-    cursor[0], cursor[1], cursor[2] = q, broken, cursor[2] + work
+    cursor[0] = q
+    cursor[1] = violated
+    cursor[2] = cursor[2] + steps
     return count
 
 
 @compiled_loop(f"f8({_SPARSE}, f8[::1], f8[::1], f8[::1], f8[::1], b1[::1], f8[::1], f8)")
 def _most_gained(
-    starts: Indices, column: Indices, weight: Array, ample: Array, room: Array,
-    lower: Array, upper: Array, whole: Mask, worth: Array, enough: float,
+    starts: Indices, column: Indices, weight: Array, ample: Array, slack: Array,
+    lower: Array, upper: Array, integer: Mask, y_gain: Array, enough: float,
 ) -> float:  # fmt: skip
-    """A bound on ``worth @ y``, by propagating the rows on y in place. It stops at ``enough``."""
+    """An upper bound on ``y_gain @ y``, or -inf if no y meets the rows.
+
+    It tightens the bounds ``lower`` and ``upper`` on y in place, by a few passes of propagation.
+
+    Args:
+        ample: For each row, a slack with which the row holds for every y.
+        integer: Marks the y that must be whole numbers.
+        enough: The propagation stops once the bound is at or below this.
+    """
     moved = True
     bound = 0.0
     for turn in range(5):
         bound = 0.0
-        for k in range(len(worth)):
+        for k in range(len(y_gain)):
             if lower[k] > upper[k]:
                 return -np.inf
-            if worth[k]:
-                term = worth[k] * (upper[k] if worth[k] > 0.0 else lower[k])
+            if y_gain[k]:
+                term = y_gain[k] * (upper[k] if y_gain[k] > 0.0 else lower[k])
                 bound += term + 1e-14 * abs(term)
         if bound <= enough or not moved or turn == 4:
             break
         moved = False
-        for r in range(len(room)):
-            if room[r] >= ample[r]:
+        for r in range(len(slack)):
+            if slack[r] >= ample[r]:
                 continue
-            left = room[r]
+            spare = slack[r]
             size = 0.0
             for u in range(index(starts[r]), index(starts[r + 1])):
                 k = index(column[u])
                 term = weight[u] * (lower[k] if weight[u] > 0.0 else upper[k])
-                left = left - term
+                spare = spare - term
                 size = size + abs(term)
-            left += 1e-14 * size
-            if left < 0.0:
+            spare += 1e-14 * size
+            if spare < 0.0:
                 return -np.inf
             if starts[r + 1] == starts[r] + 1:
-                # One variable alone is bounded even if its other end is infinite.
+                # A row with a single y bounds that y, even if the y has an infinite range.
                 k = index(column[starts[r]])
                 a = weight[starts[r]]
-                end = room[r] / a
+                end = slack[r] / a
                 end += 1e-14 * abs(end) * np.sign(a)
                 if a > 0.0 and end < upper[k]:
-                    upper[k] = np.floor(end) if whole[k] else end
+                    upper[k] = np.floor(end) if integer[k] else end
                     moved = True
                 elif a < 0.0 and end > lower[k]:
-                    lower[k] = np.ceil(end) if whole[k] else end
+                    lower[k] = np.ceil(end) if integer[k] else end
                     moved = True
                 continue
             for u in range(index(starts[r]), index(starts[r + 1])):
                 k = index(column[u])
                 a = weight[u]
-                if abs(a) * (upper[k] - lower[k]) > left:
-                    end = (lower[k] if a > 0.0 else upper[k]) + left / a
+                if abs(a) * (upper[k] - lower[k]) > spare:
+                    end = (lower[k] if a > 0.0 else upper[k]) + spare / a
                     if a > 0.0:
-                        upper[k] = np.floor(end) if whole[k] else end
+                        upper[k] = np.floor(end) if integer[k] else end
                     else:
-                        lower[k] = np.ceil(end) if whole[k] else end
+                        lower[k] = np.ceil(end) if integer[k] else end
                     moved = True
     return bound
 
@@ -128,28 +152,34 @@ def _most_gained(
 )
 def bound_objectives(
     picks: Small, values: Array, gain: Array, first: Indices, row: Indices, amount: Array,
-    room: Array, starts: Indices, column: Indices, weight: Array, box: Array, whole: Mask,
-    worth: Array, target: float,
+    slack: Array, starts: Indices, column: Indices, weight: Array, box: Array, integer: Mask,
+    y_gain: Array, target: float,
 ) -> Array:  # fmt: skip
-    """For each subset, a bound on ``gain @ x + worth @ y``, or -inf if no y meets the rows.
+    """For each subset, an upper bound on ``gain @ x + y_gain @ y``, or -inf if it is infeasible.
 
-    The rows' terms in y are listed by row, from ``starts``. The first y are the criteria, each from
-    ``values[0, k]`` to ``values[1, k]``, and all lie in the ``box``. ``rooms[q]`` follows q picks.
+    Args:
+        values: The first y are the values of the criteria, such as entropies. For subset b,
+            criterion k lies between ``values[0, k, b]`` and ``values[1, k, b]``.
+        box: The lower and the upper bounds on y, as two rows.
+        integer: Marks the y that must be whole numbers.
+        target: A bound that is at or below this is not tightened further.
     """
     count, width = picks.shape
-    rows = len(room)
-    size = len(worth)
+    rows = len(slack)
+    size = len(y_gain)
     out = np.empty(count)
-    rooms = np.empty((width + 1, rows))
+    # Entry q of ``slacks`` and of ``gains`` is for the first q picks. The next subset reuses the
+    # entries for the picks that it shares with the previous one, which ``held`` stores.
+    slacks = np.empty((width + 1, rows))
     gains = np.zeros(width + 1)
     lower = np.empty(size)
     upper = np.empty(size)
     held = np.empty(width, np.int32)
     valid = 0
-    # With this much room, a row holds whatever y is.
+    # With at least this much slack, a row holds for every y in the box.
     ample = np.zeros(rows)
     for r in range(rows):
-        rooms[0, r] = room[r]
+        slacks[0, r] = slack[r]
         for u in range(starts[r], starts[r + 1]):
             ample[r] += weight[u] * box[int(weight[u] > 0.0), column[u]]
     for b in range(count):
@@ -158,16 +188,20 @@ def bound_objectives(
             j = picks[b, q]
             if q >= valid or held[q] != j:
                 for r in range(rows):
-                    rooms[q + 1, r] = rooms[q, r]
+                    slacks[q + 1, r] = slacks[q, r]
                 for u in range(index(first[j]), index(first[j + 1])):
-                    rooms[q + 1, index(row[u])] -= amount[u]
-                gains[q + 1], held[q], valid = gains[q] + gain[j], j, q + 1
+                    slacks[q + 1, index(row[u])] -= amount[u]
+                gains[q + 1] = gains[q] + gain[j]
+                held[q] = j
+                valid = q + 1
             q += 1
         for k in range(size):
-            lower[k], upper[k] = box[0, k], box[1, k]
+            lower[k] = box[0, k]
+            upper[k] = box[1, k]
         for k in range(values.shape[1]):
-            lower[k], upper[k] = max(lower[k], values[0, k, b]), min(upper[k], values[1, k, b])
+            lower[k] = max(lower[k], values[0, k, b])
+            upper[k] = min(upper[k], values[1, k, b])
         out[b] = gains[q] + _most_gained(
-            starts, column, weight, ample, rooms[q], lower, upper, whole, worth, target - gains[q]
+            starts, column, weight, ample, slacks[q], lower, upper, integer, y_gain, target - gains[q]
         )
     return out

@@ -1,4 +1,9 @@
-"""Rules out, in bulk, listed subsets that the scores and the linear rows would let through."""
+"""Rules out enumerated subsets in bulk, if they are singular or violate a nonlinear constraint.
+
+A subset is listed by its *picks*, which are positions among the free variables, padded with -1. The
+picks are the free variables that it chooses or, with ``left_out``, those that it leaves out. A
+subset is *singular* if its matrix is, so that it has no finite value.
+"""
 
 import numpy as np
 
@@ -9,13 +14,15 @@ from pyomo_mesp.support.arrays import Indices, Small
 
 
 class Screen:
-    """For subsets that break a nonlinear row, or are singular for a reason that has been seen.
+    """A filter for the subsets that pass enumeration's quick bounds but cannot be solutions.
 
-    A score has a ridge against rounding, so it is finite for a singular subset. If the rest of the
-    objective favours such subsets, they would all have to be judged one by one.
+    The quick bound on a subset's value adds a ridge against rounding, so it is finite for a
+    singular subset. If the rest of the objective favours such subsets, each would need a full
+    evaluation. So the screen learns from each singular subset which choices caused it.
 
     Args:
-        free: The variables that the picks are places in.
+        state: Marks each variable as chosen (1), left out (0) or ``FREE``.
+        free: The variables that the picks index.
     """
 
     def __init__(self, master: Master, state: State, free: Indices, left_out: bool) -> None:
@@ -29,11 +36,14 @@ class Screen:
         upper = program.upper.copy()
         lower[fixed] = upper[fixed] = state[fixed]
         self._rows = [BatchRow(row, free, left_out, lower, upper) for row in master.nonlinear]
-        # A subset is singular if its picks' signs add up to the number that goes with them.
+        # Each learnt pattern has a sign for each free variable: 1 if it must be picked, -1 if it
+        # must not, and otherwise 0. A subset matches, and so is singular, if the signs of its picks
+        # add up to the stored number of ones.
         self._singular: list[tuple[np.ndarray, int]] = []
 
     def passing(self, picks: Small, among: Indices) -> Indices:
-        """Those of these rows of ``picks`` that are not ruled out."""
+        """The entries of ``among``, which index rows of ``picks``, whose subsets pass the screen.
+        """
         for signs, total in self._singular:
             among = among[signs[picks[among]].sum(axis=1) < total]
         for row in self._rows:
@@ -41,9 +51,12 @@ class Screen:
         return among
 
     def learn(self, picks: Small) -> int:
-        """If this subset is singular, rule out all that share a least set of its choices.
+        """If this subset is singular, rule out every subset that is singular for the same reason.
 
-        Returns how many tests that took, or 0 if it is not singular.
+        The reason is a minimal set of the subset's decisions that still forces singularity. It is
+        found by freeing groups of variables, and halving each group that cannot be freed.
+
+        Returns the number of singularity tests that this took, or 0 if the subset is not singular.
         """
         state = self.state.copy()
         picked = np.zeros(len(self.free), bool)

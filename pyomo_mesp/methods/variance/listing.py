@@ -1,4 +1,9 @@
-"""The search that lists every subset, for a node with few picks left."""
+"""Enumerates every subset under a variance criterion, for a node that has few variables to pick.
+
+A subset S of s *picks* explains the variance trace(C[S,S]^-1 G[S,S]). C is the candidates'
+covariance, and G is B B', where B holds their covariances with the quantities to be predicted.
+*Work* is the search's deterministic measure of time, in about seconds.
+"""
 
 from collections.abc import Iterator
 from math import comb
@@ -16,52 +21,69 @@ from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.support.rounding import rounding_margin
 from pyomo_mesp.support.work import charge
 
-# A few milliseconds.
-_BUDGET = 10_000_000
-# About the seconds that a subset takes.
-_SECONDS_EACH = 5e-9
+
+
+
+
+class VarianceListingParams:
+    """The tuning of the calls of the compiled loop.
+
+    Attributes:
+        steps_per_call: The operations in one call, which take a few milliseconds.
+        work_per_subset: The estimated work of valuing one subset.
+    """
+
+    steps_per_call = 10_000_000
+    work_per_subset = 5e-9
 
 
 def seconds_to_list(n: int, picks: int) -> float:
-    """The subsets of every smaller size are passed on the way."""
+    """The work of enumerating the subsets of this many picks from n variables.
+
+    It counts all the smaller subsets too, since the search passes through them. It is infinite for
+    a number of picks that the enumeration does not take.
+    """
     if not 2 <= picks <= 40:
         return np.inf
-    return _SECONDS_EACH * sum(comb(n, k) for k in range(picks + 1))
+    return VarianceListingParams.work_per_subset * sum(comb(n, k) for k in range(picks + 1))
 
 
 class Listing(Descent):
+    """An enumeration of all the problem's subsets, which stops at each that may beat the target."""
+
     def __init__(self, problem: Residual) -> None:
-        own = cast(Stored, problem.criterion)
+        criterion = cast(Stored, problem.criterion)
         s = problem.s
         gain = problem.gain
-        self.n = own.n
+        self.n = criterion.n
         A, b = dense_rows(problem)
-        C, G = np.empty((2, s - 1, own.n, own.n))
-        C[0], G[0] = own.shifted(1.0), gram(own.B, 1.0)
-        # The picks still to come may make room, by a row's negative entries.
+        C, G = np.empty((2, s - 1, criterion.n, criterion.n))
+        C[0] = criterion.shifted(1.0)
+        G[0] = gram(criterion.B, 1.0)
+        # Later picks can free capacity through a constraint's negative entries. So the first q
+        # picks may exceed the right-hand side by the most that the other s - q picks can free.
         freed = np.sort(np.minimum(A, 0.0), axis=1)[:, :s].cumsum(axis=1)
-        rooms = np.vstack((b - freed.T[::-1], b)) + 1e-12 * s
+        capacities = np.vstack((b - freed.T[::-1], b)) + 1e-12 * s
         self.values = np.zeros(s + 1)
         self.picks = np.full(s, -1)
         self.cursor = np.zeros(1, np.int64)
         rounding = rounding_margin(s) * (np.abs(gain).sum() + abs(problem.offset))
-        self.values[0] = problem.offset - own.total + own.play + rounding
-        self.arguments = C, G, np.array(gain), A, np.ascontiguousarray(rooms), self.values
+        self.values[0] = problem.offset - criterion.total + criterion.play + rounding
+        self.arguments = C, G, np.array(gain), A, np.ascontiguousarray(capacities), self.values
 
     def run(self, target: float) -> int:
-        status = descend(*self.arguments, self.picks, self.cursor, target, _BUDGET)
-        full = _SECONDS_EACH * _BUDGET / 2
-        charge(
-            1e-4
-            + (
-                full
-                if status == PAUSED
-                else min(full, seconds_to_list(self.n, len(self.picks))) / 2
-            )
-        )
+        status = descend(*self.arguments, self.picks, self.cursor, target, VarianceListingParams.steps_per_call)
+        full_call = VarianceListingParams.work_per_subset * VarianceListingParams.steps_per_call / 2
+        if status == PAUSED:
+            charge(1e-4 + full_call)
+        else:
+            # The call ended early, and its steps are not counted, so charge half of the most.
+            charge(1e-4 + min(full_call, seconds_to_list(self.n, len(self.picks))) / 2)
         return status
 
     def _state(self, count: int, passed: int) -> State:
+        """The state that has the first ``count`` picks, and no other variable before ``passed``.
+        """
         state = np.where(np.arange(self.n) < passed, 0, FREE).astype(np.int8)
         state[self.picks[:count]] = 1
         return state
@@ -71,5 +93,6 @@ class Listing(Descent):
 
     def rest(self) -> Iterator[tuple[float, State]]:
         for q in range(self.cursor[0] + 1):
-            if self.n - (passed := self.picks[q] + 1) >= len(self.picks) - q:
+            passed = self.picks[q] + 1
+            if self.n - passed >= len(self.picks) - q:
                 yield np.inf, self._state(q, passed)

@@ -1,7 +1,12 @@
-"""Branch and bound on the tables. A node inherits its parent's leaves and prices, and adds to them.
+"""Branch and bound for a variance criterion, bounded by the tables of ``bounds/variance/``.
 
-Once a node has few enough subsets they are listed, and once it has lost many candidates its tables
-are built again, as they then reach further.
+A *leaf* of the tables is one of their entries, and more leaves give a tighter bound. A *dual*
+(``TableDual``) holds the tables with their Lagrange multipliers, and gives the bound. A node starts
+from its parent's dual and refines it. Once many of a node's candidates are fixed, its tables are
+built anew on the free ones, which makes them tighter. A node with few subsets is enumerated.
+
+A *state* marks each variable as chosen (1), left out (0) or ``FREE``. The *target* is the value
+that a subset must beat. *Twins* are interchangeable variables.
 """
 
 from collections.abc import Iterator
@@ -33,47 +38,64 @@ from pyomo_mesp.support.work import charge
 
 
 def reduced(problem: Residual, state: State) -> Residual:
-    """The problem on the free variables."""
+    """The problem that remains on the state's free variables."""
     criterion, constant = Conditioning.of(problem.criterion).given(state)
     free = state == FREE
     ones = state == 1
     offset = problem.offset + constant + float(problem.gain[ones].sum())
     offset += 1e-14 * (abs(problem.offset) + float(np.abs(problem.gain[ones]).sum()))
-    A, b = (problem.A[:, free], problem.b - problem.A @ ones) if len(problem.b) else problem[4:]
+    A = problem.A
+    b = problem.b
+    if len(problem.b):
+        A = problem.A[:, free]
+        b = problem.b - problem.A @ ones
     return Residual(criterion, problem.s - int(ones.sum()), problem.gain[free], offset, A, b)
 
 
 class Part(NamedTuple):
-    """A dual on the variables that the ``base`` leaves free."""
+    """A dual whose variables are only those that the state ``base`` leaves free."""
 
     dual: TableDual
     base: State
 
     def whole(self, values: Any) -> Any:
-        found = self.base.astype(values.dtype)
-        found[self.base == FREE] = values
-        return found
+        """Extend values on the dual's variables to all the variables, by those of ``base``."""
+        extended = self.base.astype(values.dtype)
+        extended[self.base == FREE] = values
+        return extended
 
     @property
     def state(self) -> State:
+        """The state of all the variables, including those that the dual has fixed."""
         return self.whole(self.dual.state)
 
 
 def tighten(dual: TableDual, target: float, leaves: float) -> None:
-    """Advance until the tables have so many leaves, and then until the bound stalls."""
+    """Refine the dual until its tables have this many leaves and its bound has stalled.
+
+    It stops sooner if the bound reaches the target, or if the time or the rounds run out.
+    """
     gaps = [np.inf] * 2
     while dual.bound > target and not overdue():
         gaps.append(dual.bound - target)
         dual.advance(target, VarianceSearchParams.most_leaves)
         grown = len(dual.tables) >= leaves or dual.tables.is_whole
-        if len(gaps) > VarianceSearchParams.most_rounds or (
-            grown and not dual.bound - target < VarianceSearchParams.stalled_share * gaps[-2]
-        ):
+        if len(gaps) > VarianceSearchParams.most_rounds:
+            return
+        if grown and not dual.bound - target < VarianceSearchParams.stalled_share * gaps[-2]:
             return
 
 
 class TableSearch(SearchTables):
-    """``starts`` has the parents of open nodes, as far as memory allows. Workers keep their own."""
+    """The problem, with the duals from which its nodes start.
+
+    Attributes:
+        twins: A class number for each variable. The variables of one class are twins.
+        root: The root's dual. None if the whole problem is enumerated without tables.
+        starts: The parent's dual for each open node, by the node's state, as far as memory allows.
+            It is not sent to workers, each of which fills its own.
+        x: The fractional solution of the latest node that was bounded and not pruned.
+    """
 
     brief = False
     serial_share = 0.3
@@ -98,15 +120,21 @@ class TableSearch(SearchTables):
         return _Visit(self, state)
 
     def remember(self, state: State, part: Part) -> None:
+        """Store the dual from which this state's node will start.
+
+        If the stored duals have too many leaves, the oldest quarter of them is dropped.
+        """
         self.starts[state.tobytes()] = part
-        held = sum(len(own.dual.tables) for own in list(self.starts.values()))
-        for key in list(self.starts)[
-            : len(self.starts) // 4 * (held > 2 * VarianceSearchParams.kept_leaves)
-        ]:
-            self.starts.pop(key, None)
+        leaves = sum(len(stored.dual.tables) for stored in list(self.starts.values()))
+        if leaves > 2 * VarianceSearchParams.kept_leaves:
+            for key in list(self.starts)[: len(self.starts) // 4]:
+                self.starts.pop(key, None)
 
     def bounded(self, state: State, target: float) -> Part:
-        """A node's dual, from the nearest start."""
+        """Compute a node's dual, from its parent's if that is stored and otherwise the root's.
+
+        If too few of that dual's candidates are still free, new tables are built.
+        """
         start = self.starts.pop(state.tobytes(), self.root)
         if start is not None:
             dual = start.dual.below(state[start.base == FREE], target)
@@ -123,7 +151,11 @@ class TableSearch(SearchTables):
         return Part(dual, state)
 
     def split(self, state: State, j: int) -> list[State]:
-        """With j out, and with it in. A twin is in only if those before it are."""
+        """The states of the two children: with variable j left out, and with j chosen.
+
+        To break symmetry, the first also leaves out j's later twins, and the second also chooses
+        j's earlier twins.
+        """
         twins = (self.twins == self.twins[j]) & (state == FREE)
         children = [state.copy(), state.copy()]
         children[0][twins & (self.order >= j)] = 0
@@ -132,10 +164,15 @@ class TableSearch(SearchTables):
 
 
 class _Visit(Descent):
-    """Takes the open nodes in turn, the last first."""
+    """A depth-first search of the subsets that agree with a state.
 
-    def __init__(self, search: TableSearch, state: State) -> None:
-        self.search = search
+    Attributes:
+        open: A stack of the open nodes, each as a bound and a state.
+        listing: The enumeration that is under way, if any, with its node's bound and state.
+    """
+
+    def __init__(self, tables: TableSearch, state: State) -> None:
+        self.tables = tables
         self.open = [(np.inf, state.copy())]
         self.listing: tuple[Listing, float, State] | None = None
 
@@ -143,8 +180,8 @@ class _Visit(Descent):
         if self.listing is not None:
             listing, _, state = self.listing
             if (status := listing.run(target)) == LEAF:
-                value, own = listing.leaf()
-                self.found = value, _filled(state, own)
+                value, picked = listing.leaf()
+                self._leaf = value, _filled(state, picked)
             if status != DONE:
                 return status
             self.listing = None
@@ -153,71 +190,79 @@ class _Visit(Descent):
         return self._visit(*self.open.pop(), target) if self.open else DONE
 
     def _visit(self, bound: float, state: State, target: float) -> int:
-        search = self.search
+        """Process one node. Returns the search's status, which is ``PAUSED`` if it can go on."""
+        tables = self.tables
         free = (state == FREE).nonzero()[0]
         charge(5e-4)
-        picks = search.problem.s - int(np.count_nonzero(state == 1))
+        picks = tables.problem.s - int(np.count_nonzero(state == 1))
         if not 0 <= picks <= len(free):
             return PAUSED
-        if picks in (0, len(free)) or (search.twins[free] == search.twins[free[0]]).all():
-            self.found = bound, _filled(state, np.arange(len(free)) < picks)
+        if picks in (0, len(free)) or (tables.twins[free] == tables.twins[free[0]]).all():
+            self._leaf = bound, _filled(state, np.arange(len(free)) < picks)
             return LEAF
         j = int(free[0])
         with suppress(DomainError, Overdue, np.linalg.LinAlgError), np.errstate(all="ignore"):
             if picks == 1:
-                self.open += _singles(reduced(search.problem, state), state, bound)
+                self.open += _singles(reduced(tables.problem, state), state, bound)
                 return PAUSED
-            if (
-                seconds_to_list(len(free), picks) <= VarianceSearchParams.most_listing
-                or search.root is None
-            ):
-                search.starts.pop(state.tobytes(), None)
-                self.listing = Listing(reduced(search.problem, state)), bound, state
+            few_subsets = seconds_to_list(len(free), picks) <= VarianceSearchParams.most_listing
+            if few_subsets or tables.root is None:
+                tables.starts.pop(state.tobytes(), None)
+                self.listing = Listing(reduced(tables.problem, state)), bound, state
                 return self.run(target)
             return self._bound(bound, state, target)
-        self.open += [(bound, child) for child in search.split(state, j)]
+        # The bound failed numerically or ran out of time, so split the node with its old bound.
+        self.open += [(bound, child) for child in tables.split(state, j)]
         return PAUSED
 
     def _bound(self, bound: float, state: State, target: float) -> int:
-        search = self.search
-        dual, _ = part = search.bounded(state, target)
-        if (bound := min(bound, dual.bound)) <= target:
+        """Bound a node by the tables, and push its children unless it is pruned.
+
+        If the dual fixes so many variables that the node can be enumerated, the node itself is
+        pushed.
+        """
+        tables = self.tables
+        part = tables.bounded(state, target)
+        dual = part.dual
+        bound = min(bound, dual.bound)
+        if bound <= target:
             return PAUSED
-        search.x = part.whole(dual.x)
+        tables.x = part.whole(dual.x)
         state = part.state
         nodes = [(bound, state)]
-        left = int(np.count_nonzero(state == FREE))
+        free_count = int(np.count_nonzero(state == FREE))
         if (
-            left > dual.picks > 1
-            and seconds_to_list(left, dual.picks) > VarianceSearchParams.most_listing
+            free_count > dual.picks > 1
+            and seconds_to_list(free_count, dual.picks) > VarianceSearchParams.most_listing
         ):
             j, bounds = dual.branching()
-            children = search.split(state, (part.base == FREE).nonzero()[0][j])
-            nodes = [(min(bound, own), k) for own, k in zip(bounds, children, strict=True)]
+            children = tables.split(state, (part.base == FREE).nonzero()[0][j])
+            nodes = [(min(bound, child_bound), child_state) for child_bound, child_state in zip(bounds, children, strict=True)]
         kept = Part(dual.packed(), part.base)
         for _, child in nodes:
-            search.remember(child, kept)
+            tables.remember(child, kept)
         self.open += nodes
         return PAUSED
 
     def leaf(self) -> tuple[float, State]:
-        return self.found
+        return self._leaf
 
     def rest(self) -> Iterator[tuple[float, State]]:
         yield from self.open
         if self.listing is not None:
             listing, bound, state = self.listing
-            yield from ((bound, _filled(state, own)) for _, own in listing.rest())
+            yield from ((bound, _filled(state, picked)) for _, picked in listing.rest())
 
 
 def _filled(state: State, values: Any) -> State:
+    """A copy of the state, with these values for its free variables."""
     whole = state.copy()
     whole[state == FREE] = values
     return whole
 
 
 def _singles(problem: Residual, state: State, bound: float) -> list[tuple[float, State]]:
-    """The subsets with one more pick, the best last."""
+    """The bound and the state of each subset that chooses one more variable, with the best last."""
     n = problem.criterion.n
     score = Screening.of(problem.criterion).scorer(np.full(n, FREE, np.int8), False, 1.0)
     values = score(np.arange(n, dtype=np.int32)[:, None]) + problem.gain + problem.offset + 1e-12
