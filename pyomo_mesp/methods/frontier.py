@@ -19,9 +19,6 @@ from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.support.arrays import Array, Indices
 
 
-
-
-
 class FrontierParams:
     """The tuning of the order in which nodes are expanded.
 
@@ -60,8 +57,7 @@ class Node(NamedTuple):
         return self._replace(bound=min(self.bound, float(bound)))
 
     def narrowed(self, state: State) -> Node:
-        """The node with a state that fixes more variables, which are dropped from its warm start.
-        """
+        """The node with a state that fixes more variables. Its warm start drops those."""
         kept = state[self.state == FREE] == FREE
         warm = self.warm if self.warm is None or kept.all() else self.warm.keep(kept)
         return self._replace(state=state, warm=warm)
@@ -109,8 +105,7 @@ class Frontier:
         return max([top, *(node.bound for node in chain(self._dive, *self._lent.values()))])
 
     def extend(self, nodes: Iterable[Node]) -> None:
-        """Add nodes. If the heap is at its memory limit, they go on the stack to be expanded next.
-        """
+        """Add nodes. If the heap is at its memory limit, they go on the depth-first stack."""
         for node in nodes:
             # Estimate the bytes that the node takes, with 1000 for Python's overhead.
             size = 1000 + node.state.nbytes + node.box.nbytes + node.rows.nbytes

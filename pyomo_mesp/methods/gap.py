@@ -1,4 +1,8 @@
-"""The tolerance within which a subset counts as optimal."""
+"""The tolerance within which a subset counts as optimal.
+
+The *incumbent* is the best subset found so far. The search always maximises, and the user's
+objective is the instance's ``weight`` times the search's.
+"""
 
 from __future__ import annotations
 
@@ -35,9 +39,9 @@ class Gap(NamedTuple):
         return Gap(share * low, self.relative or share, most)
 
     def target(self, value: float) -> float:
-        """The highest bound that an incumbent of this value prunes.
+        """The highest bound at which a node is pruned, when the incumbent has this value.
 
-        It uses only 99% of the gap, so that rounding cannot push the reported gap past the limit.
+        Only 99% of the gap is used, so that rounding cannot push the reported gap past the limit.
         """
         if value == -np.inf:
             return value

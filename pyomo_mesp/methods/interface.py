@@ -19,7 +19,7 @@ from pyomo_mesp.methods.errors import NotApplicable
 from pyomo_mesp.methods.frontier import Frontier, Node
 from pyomo_mesp.methods.node_search import NodeSearch, expand_next
 from pyomo_mesp.methods.state import SearchState, SearchTotals
-from pyomo_mesp.methods.subproblem import Subproblem, subproblem_at
+from pyomo_mesp.methods.subproblem import NodeSubproblem, subproblem_at
 from pyomo_mesp.methods.workspace import Workspace
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.structures import Structure
@@ -61,7 +61,7 @@ class MethodContext:
     hint: ResumeHint | None = None
 
     @cached_property
-    def subproblem(self) -> Subproblem:
+    def subproblem(self) -> NodeSubproblem:
         """The root's problem on its free variables. Methods that start together share it."""
         return subproblem_at(self.root, self.workspace)
 

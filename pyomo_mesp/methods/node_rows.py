@@ -26,8 +26,6 @@ _CUTOFF = -1
 _DROPPED = -2
 
 
-
-
 class NodeRowsParams:
     """The tuning of which rows a node adds, and which it passes to its children.
 
@@ -106,7 +104,11 @@ class NodeRows:
 
     def anticipate(self, z: Array) -> None:
         """Add the pool rows that a predicted solution z violates, before the node is solved."""
-        self._add(self.master.pool.violated(z, self._pool_rows, NodeRowsParams.wide_margin, NodeRowsParams.batch))
+        self._add(
+            self.master.pool.violated(
+                z, self._pool_rows, NodeRowsParams.wide_margin, NodeRowsParams.batch
+            )
+        )
 
     def separate(self, z: Array, lower: Array, upper: Array) -> bool:
         """Add rows that z violates. Returns whether any were added, so that solving again helps.
@@ -117,13 +119,21 @@ class NodeRows:
         master = self.master
         new = self._pool_rows[:0]
         if master.lazy and self._rounds < NodeRowsParams.pool_rounds:
-            new = master.pool.violated(z, self._pool_rows, NodeRowsParams.least_violation, NodeRowsParams.batch + len(z) - master.n)
+            new = master.pool.violated(
+                z,
+                self._pool_rows,
+                NodeRowsParams.least_violation,
+                NodeRowsParams.batch + len(z) - master.n,
+            )
         has_cut = False
         if self._rounds < NodeRowsParams.cut_rounds:
             if master.nonlinear:
                 A, b = master.nonlinear_cuts(z, lower, upper)
                 violated = A @ z - b > NodeRowsParams.least_nonlinear_violation
-                self._cuts = np.vstack((self._cuts[0], A[violated])), np.append(self._cuts[1], b[violated])
+                self._cuts = (
+                    np.vstack((self._cuts[0], A[violated])),
+                    np.append(self._cuts[1], b[violated]),
+                )
                 has_cut = bool(violated.any())
             if master.projection is not None:
                 new = np.append(new, self._benders(z))
@@ -152,6 +162,8 @@ class NodeRows:
         if not self.master.lazy or node.warm is None:
             return node
         region = restated.region
-        idle = (region.b - region.A @ z[restated.live] > NodeRowsParams.wide_margin) & (node.rows >= 0)
+        idle = (region.b - region.A @ z[restated.live] > NodeRowsParams.wide_margin) & (
+            node.rows >= 0
+        )
         idle &= node.warm.multipliers[: len(region.b)] < 0.01
         return node._replace(rows=np.where(idle, _DROPPED, node.rows))

@@ -1,8 +1,13 @@
 """A node's problem on its free variables alone, in the form that the depth-first methods take.
 
-Those methods know only linear rows on x. So the rows that involve the model's other variables are
-moved into the objective, with multipliers from the root's relaxation. The result is a relaxation:
-each subset that a method finds is checked against the whole model afterwards.
+A *state* marks each binary choice x as chosen (1), left out (0) or ``FREE``. The depth-first
+methods know only linear rows on x. So the rows that involve the model's other variables are moved
+into the objective, with Lagrange multipliers from the node's continuous relaxation. The result is
+itself a relaxation: each subset that a method finds is checked against the whole model afterwards.
+
+*Twins* are interchangeable variables. The *master* is the presolved problem, and its *pool* holds
+all its inequalities, of which a node's *region* may have only some. linx is Anstreicher's bound,
+which works on n by n matrices for n free variables.
 """
 
 from __future__ import annotations
@@ -36,7 +41,7 @@ from pyomo_mesp.problem.structures import RowInformation
 from pyomo_mesp.support.arrays import Array, Indices
 
 
-class Subproblem(NamedTuple):
+class NodeSubproblem(NamedTuple):
     """The problem that is left at a node.
 
     Attributes:
@@ -44,8 +49,8 @@ class Subproblem(NamedTuple):
         state: The node's state, after propagation of the constraints.
         free: The positions in that state of the problem's variables.
         restated: Converts targets and bounds between the problem and the model's objective.
-        root_bound: Returns the certificate of linx under double scaling, or of the criterion's
-            rough bound if linx is not affordable. It is computed on the first call only.
+        root_bound: Returns a bound on this problem with its cut, from linx under double scaling, or
+            from a cheaper relaxation if linx is not affordable. It is computed only once.
         twins: A class number for each free variable. Those of one class are interchangeable.
     """
 
@@ -58,27 +63,33 @@ class Subproblem(NamedTuple):
 
 
 def affords_linx(criterion: Criterion, free: int) -> bool:
-    """False for a design with so many free candidates that no n by n matrix should be formed."""
+    """Whether linx may be used. It may not for a D-optimal design with too many free candidates."""
     is_design = isinstance(criterion, RowInformation)
     return not is_design or "linx" in BoundAdvice.of(criterion).competitors(free)
 
 
-def subproblem_at(node: Node, workspace: Workspace) -> Subproblem:
-    """Raises ``NotApplicable`` if the node leaves no such problem."""
+def subproblem_at(node: Node, workspace: Workspace) -> NodeSubproblem:
+    """Propagate the constraints at the node, and build the problem on the variables still free.
+
+    Raises:
+        NotApplicable: If the node is infeasible or has no free variable, or if the other variables
+            are unbounded once their rows are moved into the objective.
+    """
     master = workspace.master
     limits = workspace.limits
     twins = workspace.problem.twins
     cutoff = master.objective.cutoff(workspace.target)
     found = propagate(node._replace(warm=None), NodeRows(master, node, limits), twins, cutoff)
-    if found is None or not found.left.n:
+    if found is None or not found.free_region.n:
         raise NotApplicable("The constraints leave no variable free.")
     state = found.node.state
-    free, criterion, region = reduce(master.instance.criterion, found.left, state)
+    free, criterion, region = reduce(master.instance.criterion, found.free_region, state)
     dense = affords_linx(criterion, len(free))
     classes = np.arange(len(state))
     for members in twins:
         classes[members] = members[0]
-    # Only the design search takes a large design. It merges twins, and needs no rows to order them.
+    # Only the design search takes a design that is too large for linx. That search merges twins, so
+    # it needs no rows to order them.
     ordered_twins = twins if dense else []
 
     @cache
@@ -99,7 +110,7 @@ def subproblem_at(node: Node, workspace: Workspace) -> Subproblem:
     if not np.isfinite(problem.offset):
         raise NotApplicable("The model's other variables are unbounded once their rows are priced.")
     restated = found.restated.priced(multipliers)
-    return Subproblem(problem, state, free, restated, root_bound, classes[free])
+    return NodeSubproblem(problem, state, free, restated, root_bound, classes[free])
 
 
 def _rows_outside_region(

@@ -66,8 +66,7 @@ def order_twins(classes: list[Indices], state: State) -> None:
 
 
 def twin_rows(classes: list[Indices], n: int) -> sparse.csr_array:
-    """The matrix of the rows ``A x <= 0``, which allow a twin only if the one before is chosen.
-    """
+    """The matrix of the rows ``A x <= 0``, which allow a twin only if the one before is chosen."""
     unit = sparse.eye_array(n, format="csr")
     none = np.zeros(0, np.intp)
     later, earlier = (

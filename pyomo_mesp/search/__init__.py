@@ -1,1 +1,1 @@
-"""The proof: the tree, the searches that race it, variable fixing, workers and checkpoints."""
+"""One search: its driver, the scheduler of the exact methods, checkpoints and workers."""

@@ -1,19 +1,41 @@
-"""Saving a search and taking it up again.
+"""Saves a search to a checkpoint file, and loads it in order to resume.
 
-Format 3 is a NumPy ``.npz`` archive of plain arrays, never pickled. It speaks of the problem as the
-user stated it, so it does not depend on presolve. ``header`` holds UTF-8 JSON with ``format``,
-``version``, ``problem`` (a fingerprint), ``nodes``, ``doubts``, ``certified``, ``inherited`` and
-``names``. ``closed`` is the bound on what is no longer open, ``incumbent`` the best z or empty, and
-``columns`` the integer variables that ``box`` bounds. Each open node has a row of ``bound``,
-``state``, ``box``, ``tuned``, ``name`` (an index into ``names``, or -1 for no start) and
-``lengths`` (of its x, psi, multipliers and rows within ``starts``, which are only hints). So are
-the header's ``finisher``, which names the method that made the nodes unless that was the tree, and
-that method's ``order``. The header may also have a
-``premise``, which says why ``certified`` is false.
+Format 3 is a NumPy ``.npz`` archive of plain arrays, never pickled. It refers to the problem as the
+user stated it, so it does not depend on the *master*, which is the presolved problem. A point z is
+the binary choices x and then the other variables. The *incumbent* is the best point so far.
 
-Format 2 differs in its fingerprint, which covers matrices that were computed from the data.
-Format 1 also has no ``certified``, ``inherited``, ``columns``, finisher or rows, and its box
-covers all of y.
+The member ``header`` holds UTF-8 JSON with these keys:
+
+- ``format`` and ``version`` identify the kind of file.
+- ``problem`` is the problem's *fingerprint*, a hash of its data.
+- ``nodes`` is the number of nodes expanded.
+- ``doubts`` is the number of subsets whose other variables could not be solved for.
+- ``certified`` is false if the bound rests on something unchecked. The optional ``premise`` says
+  why.
+- ``inherited`` is true if an earlier release may have pruned wrongly, so that the proof must be
+  made again.
+- ``names`` lists the relaxations that the nodes' warm starts use.
+- ``finisher`` names the exact method that made the open nodes, unless that was the tree.
+
+These members describe the whole search:
+
+- ``closed`` is the bound on the subsets that are in no open node.
+- ``incumbent`` is the best z, or is empty.
+- ``columns`` lists the integer variables, other than x, that ``box`` bounds.
+- ``order`` is the order in which the method named by ``finisher`` fixes variables.
+- ``starts`` joins the open nodes' warm starts into one vector.
+
+These members have a row for each open node:
+
+- ``bound``, ``state``, ``box`` and ``tuned`` are the fields of its ``Node``.
+- ``name`` is an index into ``names``, or -1 if it has no warm start.
+- ``lengths`` has the lengths of its x, log-scaling psi, multipliers and rows within ``starts``.
+
+``starts``, ``finisher`` and ``order`` are only hints, which do not affect the proof.
+
+Format 2 differs in its fingerprint, which covers matrices that were computed from the data. Format
+1 also has no ``certified``, ``inherited``, ``columns``, ``finisher`` or rows, and its ``box``
+covers all the variables other than x.
 """
 
 import hashlib
@@ -48,12 +70,12 @@ from pyomo_mesp.support.limits import Limits
 
 FORMAT = "pyomo-mesp checkpoint"
 VERSION = 3
-# The names under which earlier releases stored the exact methods.
+# The present name of each exact method that earlier releases stored under another name.
 _RENAMED_METHODS = {"dolls": "russian dolls", "sweep": "cluster tables", "design": "design search"}
 
 
 def fingerprint(instance: Instance) -> str:
-    """A digest of all that decides the answer. Labels and units of the objective don't."""
+    """A hash of the data that decides the answer. It ignores labels and the objective's units."""
     arrays = [*instance.criterion.fingerprint()]
     spacing = instance.spacing
     arrays += [spacing.points.T, np.array([spacing.distance])] if spacing else []
@@ -61,7 +83,10 @@ def fingerprint(instance: Instance) -> str:
 
 
 def _fingerprint_2(instance: Instance) -> tuple[str, bool]:
-    """The digest in format 2, and whether the release that wrote it had true values."""
+    """The fingerprint in format 2, and whether that format's release computed accurate values.
+
+    On some problems, such as ill-conditioned designs, that release's subset values were inexact.
+    """
     blocks = [measure.criterion for measure in instance.measures]
     columns = instance.program.measured
     own, several = (None, columns) if blocks[1:] else (next(iter(columns), None), ())
@@ -70,14 +95,26 @@ def _fingerprint_2(instance: Instance) -> tuple[str, bool]:
 
 
 def _digest(instance: Instance, arrays: list[np.ndarray], columns: object) -> str:
+    """Hash the criterion's arrays with the instance's constraints, variables and size.
+
+    ``columns`` identifies the variables that hold the criteria's values, and is hashed by its repr.
+    """
     rows = instance.rows
     digest = hashlib.sha256()
     A = rows.A.sorted_indices()
     program = instance.program
     for part in (
-        *arrays, A.indptr, A.indices, A.data, rows.low, rows.high, rows.constant,
-        *instance.columns, program.switches, np.array([program.s, program.offset]),
-    ):  # fmt: skip
+        *arrays,
+        A.indptr,
+        A.indices,
+        A.data,
+        rows.low,
+        rows.high,
+        rows.constant,
+        *instance.columns,
+        program.switches,
+        np.array([program.s, program.offset]),
+    ):
         digest.update(repr(part.shape).encode())
         for row in np.atleast_2d(part):
             # Adding zero turns -0.0 into 0.0.
@@ -87,7 +124,15 @@ def _digest(instance: Instance, arrays: list[np.ndarray], columns: object) -> st
 
 
 class Saved(NamedTuple):
-    """A search as it was stored. Its nodes' boxes bound these columns of the stated problem."""
+    """A search as it was stored.
+
+    Attributes:
+        nodes: The open nodes.
+        columns: The variables of the user's problem that the nodes' boxes bound.
+        best: The incumbent, if there was one.
+        totals: The counts, and the bound on the closed subsets.
+        hint: The method that made the nodes and its order of variables, or None for the tree.
+    """
 
     nodes: list[Node]
     columns: Indices
@@ -96,7 +141,7 @@ class Saved(NamedTuple):
     hint: ResumeHint | None
 
     def onto(self, master: Master) -> list[Node]:
-        """The nodes on a master's columns, without those that presolve has ruled out."""
+        """The nodes with their boxes on the master's columns, less any that presolve ruled out."""
         program = master.program
         own = _integer_columns(master)
         fixed = initial_state(master.instance.criterion, program.lower, program.upper)
@@ -114,6 +159,7 @@ class Saved(NamedTuple):
 
 
 def _integer_columns(master: Master) -> Indices:
+    """The indices of the master's integer columns other than x."""
     return master.n + master.program.integer[master.n :].nonzero()[0]
 
 
@@ -126,10 +172,11 @@ class Checkpoint:
         self.problem = fingerprint(instance)
 
     def save(self, search: SearchState, master: Master | None, hint: ResumeHint | None) -> None:
-        """Without a master, there must be no open nodes."""
+        """Write the search to the file. ``master`` may be None only if no node is open."""
         totals = search.totals
         n = self.instance.n
-        # The start of a bound that the user chose is not stored: the next run may choose another.
+        # The warm start of a bound that the user chose is not stored, because the next run may
+        # choose another bound.
         nodes = [k if k.warm and k.warm.name else k._replace(warm=None) for k in search.frontier]
         own = np.zeros(0, np.intp) if master is None else _integer_columns(master)
         names = sorted({node.warm.name for node in nodes if node.warm})
@@ -169,7 +216,12 @@ class Checkpoint:
             )
 
     def load(self) -> Saved | None:
-        """The saved search, or None if there is no file. A file that won't do is not touched."""
+        """The saved search, or None if there is no file.
+
+        Raises:
+            InvalidInputError: If the file is damaged, is from a later release, or belongs to
+                another problem. The file is left as it is.
+        """
         if not self.path.exists():
             return None
         try:
@@ -183,16 +235,17 @@ class Checkpoint:
                 raise ValueError("it is another kind of file")
             if (version := header["version"]) not in (1, 2, VERSION):
                 raise self._refusal(f"has format {version}, from a later release")
-            ours = self.problem
+            expected = self.problem
             exact = True
-            then = self.instance
-            if version < VERSION and then.spacing and then.n <= MAX_ORDER:
-                then = then.spaced(then.spacing, listed=True)
+            as_stored = self.instance
+            # Earlier formats wrote a minimum distance as a row for each pair of close sites.
+            if version < VERSION and as_stored.spacing and as_stored.n <= MAX_ORDER:
+                as_stored = as_stored.spaced(as_stored.spacing, listed=True)
             if version == 2:
-                ours, exact = _fingerprint_2(then)
-            elif version == 1 and isinstance(then.criterion, MatrixEntropy):
-                ours = checkpoint_1.fingerprint(then)
-            if header["problem"] != ours:
+                expected, exact = _fingerprint_2(as_stored)
+            elif version == 1 and isinstance(as_stored.criterion, MatrixEntropy):
+                expected = checkpoint_1.fingerprint(as_stored)
+            if header["problem"] != expected:
                 raise self._refusal("belongs to another problem")
             if version == 1:
                 self._migrate_1(header, arrays)
@@ -213,23 +266,30 @@ class Checkpoint:
     def _migrate_2(
         self, header: dict[str, Any], arrays: dict[str, np.ndarray], exact: bool
     ) -> None:
-        """From format 2, in place. Only plain entropy still lays out its scalings as it did."""
+        """Convert the contents of a file from format 2, in place.
+
+        Warm starts are dropped unless the criterion is the entropy of one matrix, since the layout
+        of the other criteria's scalings differs. If the stored values were not ``exact``, the
+        incumbent is evaluated again and the proof is marked to be made again.
+        """
         if not isinstance(self.instance.criterion, MatrixEntropy):
             arrays["name"] = np.full_like(arrays["name"], -1)
         if not exact:
-            header["inherited"], z = True, arrays["incumbent"]
+            header["inherited"] = True
+            z = arrays["incumbent"]
             best = Completer(self.instance, Limits())(z[: self.instance.n] > 0).candidate
             arrays["incumbent"] = z[:0] if best is None else best.z
 
     def _migrate_1(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        """From format 1, in place."""
+        """Convert the contents of a file from format 1, in place, and check its incumbent."""
         instance = self.instance
         program = self.instance.program
         arrays["columns"] = np.arange(program.n, program.size)
         arrays["lengths"] = np.pad(arrays["lengths"], ((0, 0), (0, 1)))
         completer = Completer(instance, Limits(), nodes=0)
         z = arrays["incumbent"]
-        # That release took HiGHS's word for the best y, and for there being no subset at all.
+        # Release 0.1.0 trusted HiGHS on the best values of the other variables, and on there being
+        # no feasible subset. A proof that rests on either must be made again.
         unproven = completer.unknown.any() or not (len(z) or len(arrays["bound"]))
         header |= {"certified": True, "inherited": bool(unproven)}
         if not len(z):
@@ -238,12 +298,16 @@ class Checkpoint:
         old = self._candidate(z * units)
         arrays["incumbent"] = old.z
         if program.blame(old.z, units * ~program.integer) is not None:
-            # It met the constraints too loosely, and nothing may stay pruned by its value.
+            # The stored incumbent violates the constraints by the present tolerances. Solve for its
+            # other variables again. Nodes were pruned by its old value, so record that value as the
+            # bound on the closed subsets.
             lower, upper = np.where(program.integer, z, (program.lower, program.upper))
             pinned = replace(instance, program=replace(program, lower=lower, upper=upper))
-            judges = (completer, Completer(pinned, Limits()))
+            completers = (completer, Completer(pinned, Limits()))
             chosen = z[: program.n] > 0
-            new = max((judge(chosen, proof=False).candidate for judge in judges), key=value_of)
+            new = max(
+                (complete(chosen, proof=False).candidate for complete in completers), key=value_of
+            )
             arrays["incumbent"] = z[:0] if new is None else new.z
             arrays["closed"] = np.maximum(arrays["closed"], old.value)
 
@@ -251,6 +315,7 @@ class Checkpoint:
         return Candidate(self.instance.objective(z), z)
 
     def _restore(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Saved:
+        """Build the saved search from a header and arrays in the present format."""
         best = self._candidate(arrays["incumbent"]) if len(arrays["incumbent"]) else None
         pieces = iter(np.split(arrays["starts"], arrays["lengths"].cumsum()))
         nodes = []

@@ -1,8 +1,9 @@
-"""What it takes to recognise a checkpoint of format 1, and to read its variables.
+"""Recognises a checkpoint of format 1 by its problem's hash, and converts its variables' units.
 
-That format describes the problem as release 0.1.0 normalised it: continuous variables in units of
-its own choosing, and dense rows. Both are worked out again here, to the last bit, so nothing in
-this file may change with the rest of the package. Only one row is dense at a time.
+That format describes the problem as release 0.1.0 normalised it, with continuous variables in units
+that the release chose, and with dense constraint rows. Both are recomputed here to the last bit, so
+the arithmetic in this file must not change with the rest of the package. Only one row is dense at a
+time.
 """
 
 import hashlib
@@ -18,25 +19,29 @@ from pyomo_mesp.problem.structures import (
 )
 from pyomo_mesp.support.arrays import Array, Mask
 
+# The tolerances of release 0.1.0. They decide the fingerprint, so they are part of the format.
 _EPS = 2.0**-52
 _FEASIBILITY = 1e-9
 _ROUNDING = 1e-14
 
 
 def _sides(instance: Instance) -> Array:
+    """The rows' lower and upper sides less their constants, with rounding residues set to zero."""
     rows = instance.rows
     noise = np.where(np.diff(rows.A.indptr) > 0, _ROUNDING, _FEASIBILITY) * rows.bulk
     sides = np.array((rows.low, rows.high)) - rows.constant
     return np.where(np.abs(sides) <= noise, 0.0, sides)
 
 
-def _column(instance: Instance) -> int | None:
+def _value_column(instance: Instance) -> int | None:
+    """The index of the variable that holds the criterion's value, or None if there is none."""
     return next(iter(instance.program.measured), None)
 
 
 def _gain(instance: Instance) -> Array:
+    """The linear objective's coefficients, with zero for the variable of the criterion's value."""
     gain = instance.columns.gain
-    return np.where(np.arange(len(gain)) == _column(instance), 0.0, gain)
+    return np.where(np.arange(len(gain)) == _value_column(instance), 0.0, gain)
 
 
 def _row_maxima(A: sparse.csr_array) -> Array:
@@ -46,11 +51,15 @@ def _row_maxima(A: sparse.csr_array) -> Array:
 
 
 def units(instance: Instance) -> Array:
-    """The user's variables are the file's times these."""
+    """The unit that release 0.1.0 chose for each variable.
+
+    A variable's value in the user's model is its value in the file times its unit. A continuous
+    variable's unit is a power of two, estimated from the other terms of its rows.
+    """
     lower, upper, integer, _ = instance.columns
     gain = _gain(instance)
     sides = _sides(instance)
-    pending = ~integer & (np.arange(len(gain)) != _column(instance))
+    pending = ~integer & (np.arange(len(gain)) != _value_column(instance))
     found = np.where(pending, 0.0, 1.0)
     sizes = abs(instance.rows.A)
     constants = np.where(np.isfinite(sides), np.abs(sides), 0.0).max(axis=0)
@@ -72,6 +81,7 @@ def units(instance: Instance) -> Array:
 
 @np.errstate(over="ignore", invalid="ignore")
 def fingerprint(instance: Instance) -> str:
+    """The hash by which release 0.1.0 identified this problem, which must be a plain entropy."""
     program = instance.program
     n = instance.n
     unit = units(instance)
@@ -79,20 +89,24 @@ def fingerprint(instance: Instance) -> str:
     low, high = _sides(instance)
     lower = instance.columns.lower / unit
     upper = instance.columns.upper / unit
-    lower[:n], upper[:n] = np.maximum(lower[:n], 0.0), np.minimum(upper[:n], 1.0)
+    lower[:n] = np.maximum(lower[:n], 0.0)
+    upper[:n] = np.minimum(upper[:n], 1.0)
     counts = np.diff(A.indptr)
+    # A row with one coefficient becomes a pair of bounds on its variable.
     for i in (counts == 1).nonzero()[0]:
         j = A.indices[A.indptr[i]]
         a = A.data[A.indptr[i]]
         first, last = np.array([low[i], high[i]])[:: int(np.sign(a))] / a
-        lower[j], upper[j] = max(lower[j], first), min(upper[j], last)
+        lower[j] = max(lower[j], first)
+        upper[j] = min(upper[j], last)
     empty = ((counts == 0) & ((low > 0) | (high < 0))).any()
-    empty |= _settle(lower, upper, program.integer)
+    empty |= _normalise_ranges(lower, upper, program.integer)
     A = A[counts > 1]
     power = 1 - np.frexp(_row_maxima(A))[1]
     low = np.ldexp(low[counts > 1], power)
     high = np.ldexp(high[counts > 1], power)
-    if _settle(low, high, np.zeros(len(low), bool)) or empty:
+    if _normalise_ranges(low, high, np.zeros(len(low), bool)) or empty:
+        # That release marked an infeasible problem by crossing the first variable's bounds.
         lower[0] = 1.0
         upper[0] = 0.0
     equal = low == high
@@ -100,7 +114,7 @@ def fingerprint(instance: Instance) -> str:
     below = ~equal & np.isfinite(low)
     digest = hashlib.sha256()
 
-    def take(shape: tuple[int, ...], rows: Iterable[np.ndarray]) -> None:
+    def hash_array(shape: tuple[int, ...], rows: Iterable[np.ndarray]) -> None:
         digest.update(repr(tuple(map(int, shape))).encode())
         for row in rows:
             # Adding zero turns -0.0 into 0.0.
@@ -113,22 +127,27 @@ def fingerprint(instance: Instance) -> str:
             row[A.indices[span]] = sign * np.ldexp(A.data[span], power[i])
             yield row
 
-    take((n, n), cast(MatrixEntropy, instance.criterion).covariance.matrix)
+    hash_array((n, n), cast(MatrixEntropy, instance.criterion).covariance.matrix)
     b = np.concatenate((high[above], -low[below]))
-    take(
+    hash_array(
         (len(b), program.size), (row for part in ((above, 1), (below, -1)) for row in dense(*part))
     )
-    take(b.shape, [b])
-    take((equal.sum(), program.size), dense(equal, 1))
+    hash_array(b.shape, [b])
+    hash_array((equal.sum(), program.size), dense(equal, 1))
     size = np.array([program.s, program.offset])
     for part in (high[equal], lower, upper, program.integer, _gain(instance) * unit, size):
-        take(part.shape, [part])
+        hash_array(part.shape, [part])
     nonlinear = tuple(row.in_units(unit) for row in program.nonlinear)
-    digest.update(repr((nonlinear, _column(instance))).encode())
+    digest.update(repr((nonlinear, _value_column(instance))).encode())
     return digest.hexdigest()
 
 
-def _settle(low: Array, high: Array, integer: Mask) -> bool:
+def _normalise_ranges(low: Array, high: Array, integer: Mask) -> bool:
+    """Round integer ranges inwards, in place, and return whether any range is empty.
+
+    A lower end that is above its upper end is lowered to it. Ends that cross by no more than the
+    tolerance do not count as an empty range.
+    """
     empty = (low == np.inf) | (high == -np.inf)
     low[empty] = high[empty] = 0.0
     low[integer] = np.ceil(low - _FEASIBILITY - 4 * _EPS * np.abs(low))[integer] + 0.0

@@ -22,7 +22,7 @@ import numpy as np
 from pyomo_mesp.heuristics.greedy import forward
 from pyomo_mesp.methods.enumeration.counting import count_subsets
 from pyomo_mesp.methods.interface import ExactMethod
-from pyomo_mesp.methods.subproblem import Subproblem, affords_linx
+from pyomo_mesp.methods.subproblem import NodeSubproblem, affords_linx
 from pyomo_mesp.problem.capabilities import Gains
 from pyomo_mesp.problem.criterion import DENSE_ORDER, FREE
 from pyomo_mesp.search.roster import LEAVING, Entry, Roster
@@ -39,12 +39,15 @@ class DeferredParams:
         most_before_root: The most free variables for their n by n matrices, before the root.
         most_after_root: The same after the root.
         long_undecided: A search looks long if the criterion's ceiling cannot fix this many of the
-            variables, and if there are more than ``long_subsets`` subsets.
+            variables.
+        long_subsets: To look long, it must also have more than this many subsets.
         long_node: After the root, it looks long if an open node has this many free variables.
         first_try: The work that a method may use before the heuristics.
         restart_share: They start afresh if less than this share of their variables is still free.
         root_bounds: The root cannot be interrupted, so it waits for as long as it will take. That
-            is taken to be this many linx bounds, or one for each ``root_variables`` free variables.
+            is taken to be at least the work of this many linx bounds.
+        root_variables: The root is also taken to need one linx bound for each so many free
+            variables.
         root_work_each: If linx is not affordable, the root waits for this much work for each free
             variable, up to one unit.
         tree_credit: After the root, this share of the tree's work no longer counts against it.
@@ -66,7 +69,7 @@ class DeferredParams:
     restart_delay = 0.25
 
 
-class _Stage(NamedTuple):
+class _DeferredStage(NamedTuple):
     """The state of the search when the deferred methods were last considered.
 
     Attributes:
@@ -89,7 +92,7 @@ class DeferredStarts:
         self.workspace = workspace = roster.workspace
         self._free_at_first = int((workspace.heuristics.state == FREE).sum())
         self._before_root = roster.before_root and self._free_at_first >= DeferredParams.least_free
-        self._stage: _Stage | None = None
+        self._stage: _DeferredStage | None = None
         # The heuristics' compiled swaps are loaded with the methods' code, and by the same rule.
         self._uses_code = bool(kinds) or Gains.of(workspace.criterion).compiled_swaps
 
@@ -138,7 +141,7 @@ class DeferredStarts:
         if not SEARCH_CODE.wanted(self.workspace.limits, self._work_ahead(after_root)):
             return
         free = int((roster.state.common_state() == FREE).sum())
-        self._stage = stage = _Stage(last.free if last else np.inf, after_root, cutoff)
+        self._stage = stage = _DeferredStage(last.free if last else np.inf, after_root, cutoff)
         new_cutoff = last is not None and last.cutoff != cutoff
         if not (new_cutoff or free < DeferredParams.restart_share * stage.free):
             return
@@ -147,7 +150,7 @@ class DeferredStarts:
             if (subproblem := self.start(kinds)) is not None:
                 self._set_delays(subproblem, after_root, new_cutoff)
 
-    def start(self, kinds: list[type[ExactMethod]]) -> Subproblem | None:
+    def start(self, kinds: list[type[ExactMethod]]) -> NodeSubproblem | None:
         """Replace any deferred methods by new ones of these kinds. Returns their subproblem."""
         roster = self.roster
         roster.drop_deferred()
@@ -218,8 +221,12 @@ class DeferredStarts:
             return np.inf
         return tree.progress().remaining or 0.0
 
-    def _set_delays(self, subproblem: Subproblem, after_root: bool, new_cutoff: bool) -> None:
-        """Let new methods go before the root. After it, let them start level with the tree."""
+    def _set_delays(self, subproblem: NodeSubproblem, after_root: bool, new_cutoff: bool) -> None:
+        """Set the delays, which count as work already spent when turns are shared.
+
+        Before the root, the tree is delayed so that the new methods go first. After the root, most
+        of the tree's past work is forgiven, so that it competes with them on nearly equal terms.
+        """
         tree = self.roster.tree
         free = len(subproblem.free)
         if after_root:

@@ -139,6 +139,7 @@ class Driver:
         return self._scheduler.roster.leader.method.name if self._scheduler else PRESOLVE
 
     def run(self) -> None:
+        """Run the search. Ctrl-C or a limit sets ``reason``, and the checkpoint is always saved."""
         for kind in registry.EXACT_METHODS:
             self.ledger.register(kind.name)
         try:
@@ -328,6 +329,7 @@ class Driver:
             self._scheduler.run(workers, self._node_budget, lambda: self._between_turns(workspace))
 
     def _run_external(self, external: ExternalSearch, workspace: Workspace) -> None:
+        """Let another solver make the search in place of the exact methods, and record its work."""
         for kind in registry.EXACT_METHODS:
             self.ledger.left(kind.name, NotApplicable(f"{external.name} makes the search."))
         if self._is_infeasible:

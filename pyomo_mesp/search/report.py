@@ -1,4 +1,10 @@
-"""Running a search in the user's units, and reporting it as a ``Solution``."""
+"""Runs a search, and reports its result as a ``Solution`` in the user's units.
+
+The search always maximises, and the user's objective is the instance's ``weight`` times the
+search's. Several exact methods take turns in it, under a ``Driver``. *Work* is an estimate of
+computing time, in units of about a second. A *conflict* is a small set of the user's constraints
+that no subset meets together.
+"""
 
 import logging
 import time
@@ -29,34 +35,57 @@ from pyomo_mesp.support.results import (
 )
 
 _LOG = logging.getLogger("pyomo_mesp")
-# No proof is in sight if, after so many seconds, the last half of them has left this share of the
-# gap, and no contestant expects to end within so many times the run so far.
-_LONG = 10.0
-_STILL = 0.85
-_FAR = 50.0
-# While the root is being solved, its bound may yet come, so the wait is this many times as long.
-_ROOT_WAIT = 4.0
-# The share of a value that a proof may leave open without a word.
-_NOTICEABLE = 1e-3
-# The search for a conflict gets this much work plus what the proof took, up to a limit.
-_CONFLICT_WORK = 2.0
-_MOST_CONFLICT_WORK = 30.0
+
+
+class ReportParams:
+    """When to say that no proof is in sight, and other thresholds of the report.
+
+    Attributes:
+        long_seconds: That message needs a run of at least this many seconds, with as many left.
+        stalled_share: It also needs the second half of the run to have left more than this share of
+            the gap.
+        far_factor: It also needs every method to expect more than this many times the run so far.
+        root_wait_factor: If the root was still being solved halfway through the run, its bound may
+            yet close the gap. The run must then be this many times ``long_seconds``.
+        noticeable_share: The result has a note if rounding makes a proof leave more than this share
+            of a variance open.
+        conflict_work: The search for a conflict gets this much work, plus the work that the proof
+            of infeasibility took.
+        most_conflict_work: The limit on that total.
+    """
+
+    long_seconds = 10.0
+    stalled_share = 0.85
+    far_factor = 50.0
+    root_wait_factor = 4.0
+    noticeable_share = 1e-3
+    conflict_work = 2.0
+    most_conflict_work = 30.0
 
 
 def unread(instance: Instance, stop: BaseException) -> Solution:
-    """The result of a run that ended while its model was still being read."""
+    """The result of a run that ended, by the exception ``stop``, while its model was being read."""
     value = -np.inf * instance.weight
     reason = stopped_by(stop)
     return Solution(
-        Status.UNKNOWN, [], value, -value, np.inf, history=(Progress(0.0, 0, value, -value),),
-        sense=instance.sense, message=f"Stopped by the {reason} while the model was being read.",
-    )  # fmt: skip
+        Status.UNKNOWN,
+        [],
+        value,
+        -value,
+        np.inf,
+        history=(Progress(0.0, 0, value, -value),),
+        sense=instance.sense,
+        message=f"Stopped by the {reason} while the model was being read.",
+    )
 
 
 def quick(instance: Instance, settings: Settings, explain: bool = True) -> Solution:
-    """The heuristics alone. Ctrl-C is passed on, to end whatever they are part of."""
-    solution, finished = run(instance, settings.heuristic(), explain=explain)
-    if finished.reason == StopReason.INTERRUPT:
+    """Find a good subset with the heuristics alone, without seeking a proof.
+
+    Unlike ``run``, this raises ``KeyboardInterrupt`` after Ctrl-C, so that the caller stops too.
+    """
+    solution, driver = run(instance, settings.heuristic(), explain=explain)
+    if driver.reason == StopReason.INTERRUPT:
         raise KeyboardInterrupt
     return solution
 
@@ -69,10 +98,15 @@ def run(
     *,
     explain: bool = True,
 ) -> tuple[Solution, Driver]:
-    """Search with gaps in the user's units. ``show`` hears the progress, and the open nodes.
+    """Run a search whose settings give the gap in the user's units.
 
-    ``tell`` is given a line of text for each event that belongs in the log. With ``explain``, an
-    infeasible instance is searched for a conflict.
+    Args:
+        show: Is called with each new entry of the history, and the number of open nodes.
+        tell: Is given a line of text for each event that belongs in the log.
+        explain: Whether to look for a conflict if the instance proves infeasible.
+
+    Returns:
+        The solution, and the driver that ran the search.
     """
     if not settings.first:
         check_order(instance.criterion, instance.least, sparse=True)
@@ -80,10 +114,11 @@ def run(
     settings = settings._replace(gap=settings.gap.on(instance))
     began = time.monotonic()
     history = list[Progress]()
-    told = settings.first
+    skip_outlook = settings.first
 
     def watch(search: SearchState, last: bool = False) -> None:
-        nonlocal told
+        """Add the present progress to the history, unless the latest entry is recent."""
+        nonlocal skip_outlook
         seconds = time.monotonic() - began
         value = weight * search.incumbent.value
         # Entries thin out as the run goes on, so that a long one keeps a short history.
@@ -92,64 +127,74 @@ def run(
         if recent and not last:
             return
         history.append(Progress(seconds, search.totals.nodes, value, weight * search.bound))
-        if not (told or last) and (told := _is_hopeless(finished, history)):
+        if not (skip_outlook or last) and (skip_outlook := _no_proof_in_sight(driver, history)):
             _LOG.info(_outlook(instance, search))
         if show:
             show(history[-1], len(search.frontier))
 
     with work.metered() as meter:
         before = meter.work
-        finished = Driver(instance, settings, watch, tell)
-        finished.run()
+        driver = Driver(instance, settings, watch, tell)
+        driver.run()
         names: tuple[str, ...] = ()
-        if explain and _is_refuted(finished):
+        if explain and _proved_infeasible(driver):
             try:
-                names = find_conflict(instance, finished.limits, meter.work - before)
+                names = find_conflict(instance, driver.limits, meter.work - before)
             except KeyboardInterrupt:
-                finished.reason = StopReason.INTERRUPT
-    watch(finished.state, last=True)
-    return _solution(finished, tuple(history), meter.work - before, names), finished
+                driver.reason = StopReason.INTERRUPT
+    watch(driver.state, last=True)
+    return _solution(driver, tuple(history), meter.work - before, names), driver
 
 
 def find_conflict(instance: Instance, limits: Limits, spent: float = 0.0) -> tuple[str, ...]:
-    """A conflict of an instance whose proof of infeasibility took this much work."""
+    """The names of the constraints in a conflict of an infeasible instance, or () if none is found.
+
+    ``spent`` is the work that the proof of infeasibility took, which raises this search's limit.
+    """
 
     def search(part: Instance, own: Limits) -> bool:
+        """Whether this instance, which has only some of the constraints, proves infeasible."""
         settings = Settings(deadline=own.deadline, work_limit=own.work - work.done(), first=True)
-        running = Driver(part, settings._replace(gap=settings.gap.on(part)), lambda _: None)
-        # A part may be refused, as when an information is infinite at a subset that it admits.
+        driver = Driver(part, settings._replace(gap=settings.gap.on(part)), lambda _: None)
+        # With fewer constraints the instance may be invalid, as when it admits a subset whose
+        # mutual information is infinite.
         with suppress(InvalidInputError):
-            running.run()
-        if running.reason == StopReason.INTERRUPT:
+            driver.run()
+        if driver.reason == StopReason.INTERRUPT:
             raise KeyboardInterrupt
-        return _is_refuted(running)
+        return _proved_infeasible(driver)
 
     with work.metered(), suppress(Overdue):
-        allowed = min(_CONFLICT_WORK + spent, _MOST_CONFLICT_WORK)
+        allowed = min(ReportParams.conflict_work + spent, ReportParams.most_conflict_work)
         own = Limits(deadline=limits.deadline, work=min(limits.work, work.done() + allowed))
         return conflict(instance, own, search)
     return ()
 
 
-def _is_refuted(finished: Driver) -> bool:
+def _proved_infeasible(driver: Driver) -> bool:
     """Whether the search has a certified proof that no subset is feasible."""
-    search = finished.state
+    search = driver.state
     return search.incumbent.best is None and search.bound == -np.inf and not _caveat(search.totals)
 
 
-def _is_hopeless(running: Driver, history: list[Progress]) -> bool:
-    """Whether a long run with a subset in hand promises no proof, by its gap or by the race."""
+def _no_proof_in_sight(driver: Driver, history: list[Progress]) -> bool:
+    """Whether a long run has a subset, a gap that hardly shrinks, and no method near a proof."""
     now = history[-1]
-    if now.seconds < _LONG or running.limits.remaining < _LONG or np.isinf(now.value):
+    if (
+        now.seconds < ReportParams.long_seconds
+        or driver.limits.remaining < ReportParams.long_seconds
+        or np.isinf(now.value)
+    ):
         return False
     then = next((k for k in reversed(history) if k.seconds <= now.seconds / 2), history[0])
-    if not then.nodes and now.seconds < _ROOT_WAIT * _LONG:
+    if not then.nodes and now.seconds < ReportParams.root_wait_factor * ReportParams.long_seconds:
         return False
-    slow = abs(now.bound - now.value) > _STILL * abs(then.bound - then.value)
-    return slow and running.remaining > _FAR * now.seconds
+    slow = abs(now.bound - now.value) > ReportParams.stalled_share * abs(then.bound - then.value)
+    return slow and driver.remaining > ReportParams.far_factor * now.seconds
 
 
 def _outlook(instance: Instance, search: SearchState) -> str:
+    """The message that no proof is in sight, which also says how good the best subset is."""
     best = search.incumbent.best
     assert best is not None
     share = instance.efficiency(search.bound - best.value, best.z)
@@ -160,36 +205,37 @@ def _outlook(instance: Instance, search: SearchState) -> str:
 
 
 def _solution(
-    finished: Driver, history: tuple[Progress, ...], spent: float, names: tuple[str, ...]
+    driver: Driver, history: tuple[Progress, ...], spent: float, names: tuple[str, ...]
 ) -> Solution:
-    instance = finished.instance
-    totals = finished.state.totals
-    bound = finished.state.bound
-    best = finished.state.incumbent.best
+    """The result of a search that took ``spent`` work. ``names`` is its conflict, if it has one."""
+    instance = driver.instance
+    totals = driver.state.totals
+    bound = driver.state.bound
+    best = driver.state.incumbent.best
     n = instance.n
     last = history[-1]
-    nothing = -np.inf * Reporting.of(instance.measures[0].criterion).unit
+    entropy_of_no_subset = -np.inf * Reporting.of(instance.measures[0].criterion).unit
     if best is None:
         status = Status.INFEASIBLE if bound == -np.inf else Status.UNKNOWN
         selected = []
         extras = {}
         gap = 0.0 if bound == -np.inf else np.inf
     else:
-        proven = bound <= finished.settings.gap.target(best.value) and not totals.inherited
+        proven = bound <= driver.settings.gap.target(best.value) and not totals.inherited
         status = Status.OPTIMAL if proven else Status.FEASIBLE
         gap = abs(last.bound - last.value)
         selected = instance.labelled(best.z)
         extras = instance.extras(best.z)
     efficiency = None if best is None else instance.efficiency(bound - best.value, best.z)
-    method = finished.bound_source if status in (Status.OPTIMAL, Status.INFEASIBLE) else None
-    chosen = finished.settings.chosen
+    method = driver.bound_source if status in (Status.OPTIMAL, Status.INFEASIBLE) else None
+    chosen = driver.settings.chosen
     notes = (
-        _message(finished, status),
+        _message(driver, status),
         conflict_in_words(names),
         chosen.choices.method.remark() if chosen else "",
         _caveat(totals),
         instance.caution,
-        _near_zero(finished, status, efficiency),
+        _rounding_note(driver, status, efficiency),
     )
     return Solution(
         status=status,
@@ -198,7 +244,7 @@ def _solution(
         bound=last.bound,
         gap=gap,
         nodes=totals.nodes,
-        entropy=nothing if best is None else instance.total(best.z[:n].nonzero()[0]),
+        entropy=entropy_of_no_subset if best is None else instance.total(best.z[:n].nonzero()[0]),
         extras=extras,
         history=history,
         sense=instance.sense,
@@ -211,34 +257,39 @@ def _solution(
         quantity=instance.quantity,
         conflict=names,
         method=method,
-        methods=_method_records(finished, method),
+        methods=_method_records(driver, method),
     )
 
 
-def _method_records(finished: Driver, prover: str | None) -> tuple[MethodRecord, ...]:
-    """The ledger's records, completed with what is known only at the end of the search."""
-    ledger = finished.ledger
+def _method_records(driver: Driver, prover: str | None) -> tuple[MethodRecord, ...]:
+    """The record of what each method did, with the ``prover`` and the tree's failed nodes noted."""
+    ledger = driver.ledger
     if prover is not None:
         ledger.proved(prover)
-    if failed := finished.state.totals.failed_nodes:
+    if failed := driver.state.totals.failed_nodes:
         reason = f"The bound failed numerically at {failed:,} of its nodes, which it split instead."
         ledger.set_outcome(Tree.name, ledger.records[Tree.name].outcome, reason)
     return tuple(ledger.records.values())
 
 
-def _near_zero(finished: Driver, status: Status, efficiency: float | None) -> str:
-    """A relative gap has a floor, and a proof that stops at it may leave much of the value open."""
-    gap = finished.settings.gap
-    instance = finished.instance
+def _rounding_note(driver: Driver, status: Status, efficiency: float | None) -> str:
+    """A note that rounding limits the proof of an optimal variance, or "" if it does not.
+
+    The allowed gap is relative to the variance, but has an absolute floor. If the variance is near
+    zero, that floor is a large share of it.
+    """
+    gap = driver.settings.gap
+    instance = driver.instance
     if status != Status.OPTIMAL or efficiency is None or gap.literal or not instance.in_data_units:
         return ""
     return (
         "So little of the variance is left that rounding limits the proof: it holds only to "
         "within the gap. If all the covariances share a large constant, make that smaller."
-    ) * (efficiency < 1 - max(_NOTICEABLE, gap.relative) and gap.most == np.inf)
+    ) * (efficiency < 1 - max(ReportParams.noticeable_share, gap.relative) and gap.most == np.inf)
 
 
 def _caveat(totals: SearchTotals) -> str:
+    """A sentence on why the search's bound is not certified, or "" if it is certified."""
     if totals.inherited:
         return (
             "Not certified: the checkpoint is from release 0.1.0, which could prune wrongly on "
@@ -252,21 +303,22 @@ def _caveat(totals: SearchTotals) -> str:
     )
 
 
-def _message(finished: Driver, status: Status) -> str:
+def _message(driver: Driver, status: Status) -> str:
+    """A sentence on why the search has no optimal subset, or "" if no explanation is needed."""
     if status == Status.INFEASIBLE:
         return "No subset meets the constraints, or only singular ones do."
-    if status == Status.OPTIMAL or finished.reason == StopReason.FOUND:
+    if status == Status.OPTIMAL or driver.reason == StopReason.FOUND:
         return ""
-    if finished.reason in (
+    if driver.reason in (
         StopReason.TIME,
         StopReason.WORK,
         StopReason.NODES,
         StopReason.INTERRUPT,
     ):
-        return f"Stopped by the {finished.reason}."
-    if finished.remark:
-        return finished.remark
-    instance = finished.instance
+        return f"Stopped by the {driver.reason}."
+    if driver.remark:
+        return driver.remark
+    instance = driver.instance
     others = np.arange(instance.program.size) >= instance.n
     names = [row.name for row in instance.program.nonlinear if row.nonlinear_columns(others)]
     cause = f"of the nonlinear {', '.join(names[:5])}" if names else "of badly scaled constraints"

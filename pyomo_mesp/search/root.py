@@ -1,4 +1,8 @@
-"""Before the tree: the root node, its symmetry, and a proof that there is no subset at all."""
+"""Makes the root node of a search, and checks whether the constraints admit any subset at all.
+
+A *state* marks each binary choice x as chosen, left out or free. *Twins* are variables that can be
+interchanged without changing the objective or the constraints.
+"""
 
 from dataclasses import replace
 
@@ -20,22 +24,37 @@ from pyomo_mesp.problem.reduction import initial_state
 from pyomo_mesp.support.arrays import Indices
 from pyomo_mesp.support.limits import Limits
 
-# Nodes in which to prove that no subset exists.
-_REFUTING = 3000
+
+class RootParams:
+    """The limit on the proof that no subset is feasible.
+
+    Attributes:
+        infeasibility_nodes: The most nodes for this package's own integer search, before HiGHS is
+            consulted.
+    """
+
+    infeasibility_nodes = 3000
 
 
 def root_node(master: Master, bound: float) -> tuple[Node, list[Indices]]:
-    """The whole problem as a node, and the classes of twins that remain in it."""
+    """The node that holds the whole problem, with this bound, and its classes of twins.
+
+    A class is omitted if the node's state has reduced it to its first member.
+    """
     instance = master.instance
     state = initial_state(instance.criterion, master.program.lower, master.program.upper)
     classes = [] if instance.spacing else twins(instance, state)
     if not Repeats.of(instance.criterion).repeatable:
-        classes = [members for members in classes if not _drop(instance, members, state)]
+        classes = [members for members in classes if not _keep_only_first(instance, members, state)]
     return Node(master.objective.round_down(bound), state, master.box), classes
 
 
-def _drop(instance: Instance, members: Indices, state: State) -> bool:
-    """Of exact copies at most one is ever chosen, so the first can stand for them all."""
+def _keep_only_first(instance: Instance, members: Indices, state: State) -> bool:
+    """Leave out, in place, all but the first of these twins if no two can be chosen together.
+
+    That is so for exact copies, since any two of them make the subset singular. Returns whether the
+    twins were left out.
+    """
     if Repeats.of(instance.criterion).repeatable:
         return False
     both = state.copy()
@@ -47,12 +66,19 @@ def _drop(instance: Instance, members: Indices, state: State) -> bool:
 
 
 def refute(instance: Instance, nodes: float, limits: Limits) -> IntegerResult:
-    """Whether any x meets the linear constraints: our own branching, or else two opinions."""
+    """Search for an x that meets the linear constraints, or prove that there is none.
+
+    This package's own branch and bound, whose verdict is certified, goes first. If it does not
+    finish, HiGHS is consulted, and two runs of HiGHS must agree that there is no such x. The result
+    has a point ``z`` if one was found, and a ``ceiling`` of -inf if none exists.
+    """
     program = with_value_ranges(instance).with_cardinality()
     upper = program.upper.copy()
     upper[: program.n] *= ~Screening.of(instance.criterion).useless()
     program = replace(program, upper=upper, gain=0 * program.gain, offset=0.0, nonlinear=())
-    found = integer.maximise(program, -np.inf, 1e-8, min(_REFUTING, nodes), limits)
+    found = integer.maximise(
+        program, -np.inf, 1e-8, min(RootParams.infeasibility_nodes, nodes), limits
+    )
     if found.finished or found.z is not None:
         return found
     return mip_fallback.consult(program, found, -np.inf, 1e-8, nodes, limits)

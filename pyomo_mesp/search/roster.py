@@ -38,6 +38,7 @@ class Entry:
     promised: float = 0.0
 
     def status(self) -> MethodStatus:
+        """The method's progress and accounts, in the form that ``policy.py`` takes."""
         method = self.method
         progress = method.progress()
         expandable = method.node_search is not None

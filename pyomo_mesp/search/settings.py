@@ -14,8 +14,16 @@ from pyomo_mesp.methods.tree.chosen import ChosenBound
 from pyomo_mesp.methods.workspace import Workspace
 from pyomo_mesp.support.arrays import Array
 
-# The random restarts that ``heuristic`` makes. ``solve`` makes none before it starts to branch.
-_HEURISTIC_RESTARTS = 4
+
+class SettingsParams:
+    """The effort of a search that seeks only a good subset.
+
+    Attributes:
+        heuristic_restarts: The random restarts that ``heuristic`` makes. ``solve`` makes none
+            before it starts to branch.
+    """
+
+    heuristic_restarts = 4
 
 
 class StopReason(StrEnum):
@@ -73,4 +81,4 @@ class Settings(NamedTuple):
 
     def heuristic(self) -> Settings:
         """The same settings, for finding a good subset without a proof."""
-        return self._replace(effort=_HEURISTIC_RESTARTS, first=True)
+        return self._replace(effort=SettingsParams.heuristic_restarts, first=True)

@@ -1,4 +1,7 @@
-"""A user's start: checked before anything else runs, so that no limit can lose it."""
+"""Checks the starting point that a user gave. This runs first, so that no limit can lose the point.
+
+A point z is the binary choices x, which give a subset, followed by the model's other variables.
+"""
 
 from typing import NamedTuple
 
@@ -10,26 +13,40 @@ from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.results import figure
 
-# The most of the limits that deciding a start's other variables may take.
-_SHARE = 0.5
-_MOST_NAMED = 5
+
+class StartParams:
+    """The limits on checking a user's starting point.
+
+    Attributes:
+        limit_share: The largest share of the search's limits that solving for the start's other
+            variables may take.
+        most_named: The most violated constraints that the note for the log names.
+    """
+
+    limit_share = 0.5
+    most_named = 5
 
 
 class Start(NamedTuple):
-    """What became of a start: its best feasible point if it has one, and a sentence for the log."""
+    """The result of checking a start.
+
+    Attributes:
+        candidate: The best feasible point found with the start's subset, or None if there is none.
+        note: A sentence for the log, which says whether the start was used.
+    """
 
     candidate: Candidate | None
     note: str
 
 
 def judge(instance: Instance, z: Array, limits: Limits, nodes: float) -> Start:
-    """Take the point as it is, or else its subset with other variables that are solved for.
+    """Check the start as given, and try to improve it by solving for its other variables.
 
     Args:
         z: The start, with NaN for each other variable that has no value.
-        nodes: The most nodes for HiGHS.
+        nodes: The most branch-and-bound nodes for solving for the other variables.
     """
-    completer = Completer(instance, limits.with_grace().share(_SHARE), nodes=nodes)
+    completer = Completer(instance, limits.with_grace().share(StartParams.limit_share), nodes=nodes)
     chosen = instance.padded(z[: instance.n] > 0.5)
     with np.errstate(all="ignore"):
         candidate, broken = completer.check(z)
@@ -42,5 +59,5 @@ def judge(instance: Instance, z: Array, limits: Limits, nodes: float) -> Start:
         )
     if verdict.ceiling > -np.inf or not broken:
         return Start(None, "The start was not used: no feasible point was found for its subset.")
-    names = ", ".join(broken[:_MOST_NAMED])
+    names = ", ".join(broken[: StartParams.most_named])
     return Start(None, f"The start was not used: it breaks {names}.")

@@ -43,12 +43,26 @@ _STACK = "f8[:, ::1], f8[:, ::1], f8[::1], i8[::1], i8[::1], i8[::1]"
 
 @compiled_loop(f"void(b1, {_WEIGHTS}, {_GRAPH}, {_OLD}, i8[::1], i8, f8, i8)")
 def propagate(
-    growing: bool, C: Array, unit: float, factor: Array,
-    first: np.ndarray, last: np.ndarray, picks: np.ndarray, head: np.ndarray,
-    previous: np.ndarray, before: np.ndarray, after: np.ndarray,
-    old_first: np.ndarray, old_picks: np.ndarray, old_head: np.ndarray, old_after: np.ndarray,
-    cursor: Indices, inner: int, threshold: float, budget: int,
-) -> None:  # fmt: skip
+    growing: bool,
+    C: Array,
+    unit: float,
+    factor: Array,
+    first: np.ndarray,
+    last: np.ndarray,
+    picks: np.ndarray,
+    head: np.ndarray,
+    previous: np.ndarray,
+    before: np.ndarray,
+    after: np.ndarray,
+    old_first: np.ndarray,
+    old_picks: np.ndarray,
+    old_head: np.ndarray,
+    old_after: np.ndarray,
+    cursor: Indices,
+    inner: int,
+    threshold: float,
+    budget: int,
+) -> None:
     """Continue a forward or a backward pass over the inner nodes, for about ``budget`` steps.
 
     Args:
@@ -198,9 +212,16 @@ def propagate(
 
 @compiled_loop(f"UniTuple(i8, 4)({_GRAPH}, i8[::1], i8)")
 def compact(
-    first: np.ndarray, last: np.ndarray, picks: np.ndarray, head: np.ndarray,
-    previous: np.ndarray, before: np.ndarray, after: np.ndarray, layers: Indices, inner: int,
-) -> tuple[int, int, int, int]:  # fmt: skip
+    first: np.ndarray,
+    last: np.ndarray,
+    picks: np.ndarray,
+    head: np.ndarray,
+    previous: np.ndarray,
+    before: np.ndarray,
+    after: np.ndarray,
+    layers: Indices,
+    inner: int,
+) -> tuple[int, int, int, int]:
     """Remove the edges that are dropped or unreachable, and their nodes, in place.
 
     What remains is renumbered and moved to the front of the arrays. ``layers``, which has the first
@@ -255,12 +276,28 @@ def compact(
     f"i8(f8[:, ::1], f8[::1], f8[::1], {_PATHS}, {_ROWS}, {_STACK}, i1[::1], i8[::1], f8, i8)"
 )
 def descend(
-    C: Array, gain: Array, rebate: Array,
-    first: np.ndarray, pick: np.ndarray, head: np.ndarray, after: Array,
-    first_use: Indices, row: Indices, amount: Array, slack: Array,
-    L: Array, variances: Array, values: Array, nodes: Indices, edges: Indices, cursor: Indices,
-    forced: np.ndarray, latest: Indices, target: float, budget: int,
-) -> int:  # fmt: skip
+    C: Array,
+    gain: Array,
+    rebate: Array,
+    first: np.ndarray,
+    pick: np.ndarray,
+    head: np.ndarray,
+    after: Array,
+    first_use: Indices,
+    row: Indices,
+    amount: Array,
+    slack: Array,
+    L: Array,
+    variances: Array,
+    values: Array,
+    nodes: Indices,
+    edges: Indices,
+    cursor: Indices,
+    forced: np.ndarray,
+    latest: Indices,
+    target: float,
+    budget: int,
+) -> int:
     """Continue a depth-first search of the graph's paths for a subset that beats the target.
 
     Values here are logarithms, and so is ``after``. Each pick's variance is conditioned on all the

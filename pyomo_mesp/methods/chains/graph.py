@@ -19,9 +19,6 @@ from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.work import charge
 
 
-
-
-
 class ChainGraphParams:
     """The tuning of the rounds.
 
@@ -158,7 +155,9 @@ class Round:
         old = self._old if self._growing else new
         arrays = *self._weights, *new.arrays, old.first, old.picks, old.head, old.after, cursor
         steps_before = cursor[1]
-        chains.propagate(self._growing, *arrays, new.inner, self._threshold, ChainGraphParams.steps_per_call)
+        chains.propagate(
+            self._growing, *arrays, new.inner, self._threshold, ChainGraphParams.steps_per_call
+        )
         # Estimate this call's work from its steps.
         charge(5e-5 + 3e-9 * float(cursor[1] - steps_before))
         if cursor[0] < new.inner:

@@ -36,10 +36,11 @@ class ChainsParams:
         most_edges: The limit on a graph's edges, each of which takes about 24 bytes.
         surviving_share: For each unit of the gap, about this share of a round's candidate edges is
             kept. A round that would exceed ``most_edges`` by that measure is not begun.
-        few_edges: A graph with at most this many edges is searched after its round, for the share
-            ``try_share`` of the work on rounds.
-        stalled_share: If a round keeps more than this share of the edges, and the gap is below
-            ``narrow_gap``, the graph is searched for the share ``insist_share`` of that work.
+        few_edges: A graph with at most this many edges is searched after its round.
+        try_share: That search gets this share of the work on rounds.
+        stalled_share: A round has stalled if it keeps more than this share of the edges.
+        narrow_gap: After a stalled round, the graph is searched if the gap is below this.
+        insist_share: That search gets this share of the work on rounds.
         pricings: How many vectors of multipliers are tried.
         first_step: The first subgradient step, as a share of Polyak's step.
     """
@@ -104,6 +105,7 @@ class Chains(DepthFirstMethod):
         self._estimate()
 
     def prepare(self) -> None:
+        """Advance the present round. If no round can be run, allow a search of the latest graph."""
         began = done()
         self.allowance = 0.0
         if self._round is None:

@@ -24,9 +24,6 @@ from pyomo_mesp.support.rounding import EPS
 from pyomo_mesp.support.work import charge
 
 
-
-
-
 class ChainDescentParams:
     """The tuning of the calls of the compiled search.
 
@@ -101,11 +98,11 @@ class ChainTables(Picks):
         other.after = np.log(graph.after, dtype=float)
         return other
 
-    def descend(self, state: State) -> "_Descent":
-        return _Descent(self, state)
+    def descend(self, state: State) -> "_ChainDescent":
+        return _ChainDescent(self, state)
 
 
-class _Descent(Descent):
+class _ChainDescent(Descent):
     """A depth-first search of the graph's paths that agree with a state."""
 
     def __init__(self, tables: ChainTables, state: State) -> None:
@@ -127,7 +124,11 @@ class _Descent(Descent):
         self.arguments = *gains, *graph, *rows, capacity.copy(), *path, self.forced, latest
 
     def run(self, target: float) -> int:
-        status = chains.descend(*self.arguments, max(target - self.tables.offset, LOWEST), ChainDescentParams.steps_per_call)
+        status = chains.descend(
+            *self.arguments,
+            max(target - self.tables.offset, LOWEST),
+            ChainDescentParams.steps_per_call,
+        )
         charge(2e-5 + 2e-8 * float(self.cursor[2]))
         return status
 

@@ -23,9 +23,14 @@ ABSENT = -1e30
 
 @compiled_loop("i8(i8[::1], i8[::1], i4[::1], f8[::1], i4[:, ::1], f4[:, ::1], i8[::1])")
 def build_tries(
-    sizes: Indices, starts: Indices, masks: Small, values: Array,
-    children: Small, tops: np.ndarray, roots: Indices,
-) -> int:  # fmt: skip
+    sizes: Indices,
+    starts: Indices,
+    masks: Small,
+    values: Array,
+    children: Small,
+    tops: np.ndarray,
+    roots: Indices,
+) -> int:
     """Store each table as a binary trie that branches on its earliest variable first.
 
     It fills in ``children``, ``tops`` and each table's root in ``roots``. ``children[node, v]`` is
@@ -82,12 +87,29 @@ def _dot(a: Array, b: Array, count: int) -> float:
     "i8[:, ::1], f8[:, ::1], f8, i8)"
 )
 def descend(
-    K: Array, weights: Array, gain: Array, base: float,
-    shifts: Array, children: Small, tops: np.ndarray, uses: Indices, onward: Indices,
-    first: Indices, row: Indices, amount: Array, forced: np.ndarray,
-    nodes: Indices, slack: Array, L: Array, seen: Indices, cursor: Indices, path: Indices,
-    bounds: Array, target: float, budget: int,
-) -> int:  # fmt: skip
+    K: Array,
+    weights: Array,
+    gain: Array,
+    base: float,
+    shifts: Array,
+    children: Small,
+    tops: np.ndarray,
+    uses: Indices,
+    onward: Indices,
+    first: Indices,
+    row: Indices,
+    amount: Array,
+    forced: np.ndarray,
+    nodes: Indices,
+    slack: Array,
+    L: Array,
+    seen: Indices,
+    cursor: Indices,
+    path: Indices,
+    bounds: Array,
+    target: float,
+    budget: int,
+) -> int:
     """Continue the depth-first search, taking the child with the higher bound first.
 
     Args:

@@ -27,9 +27,6 @@ from pyomo_mesp.support.rounding import EPS
 from pyomo_mesp.support.work import charge
 
 
-
-
-
 class ClusterDescentParams:
     """The tuning of the calls of the compiled search.
 
@@ -84,11 +81,11 @@ class ClusterTries(SearchTables):
         charge(5e-4 + 1e-7 * len(tables))
         self.base = tables.frame.base + tables.problem.offset + rounding
 
-    def descend(self, state: State) -> "_Descent":
-        return _Descent(self, state[self.order])
+    def descend(self, state: State) -> "_ClusterDescent":
+        return _ClusterDescent(self, state[self.order])
 
 
-class _Descent(CountedDescent):
+class _ClusterDescent(CountedDescent):
     """A depth-first search of the subsets that agree with ``forced``, a state in table order."""
 
     def __init__(self, tables: ClusterTries, forced: State) -> None:
@@ -116,7 +113,9 @@ class _Descent(CountedDescent):
     def run(self, target: float) -> int:
         nodes_before = self.cursor[1]
         terms, order, _ = self.tables.K.shape
-        status = compiled.descend(*self.arguments, max(target, LOWEST), ClusterDescentParams.nodes_per_call)
+        status = compiled.descend(
+            *self.arguments, max(target, LOWEST), ClusterDescentParams.nodes_per_call
+        )
         # Estimate this call's work from its nodes and the size of K.
         charge(2e-5 + float(self.cursor[1] - nodes_before) * (1.5e-7 + 5e-10 * terms * order))
         return status

@@ -43,6 +43,7 @@ class DepthFirstSearch(NodeSearch):
             return self._search(node, job)
 
     def _search(self, node: Node, job: NodeJob) -> Expansion:
+        """Search the node until its work is used, and evaluate each promising subset on the way."""
         workspace = job.workspace
         limits = workspace.limits
         descent = self.tables.descend(node.state[self.free])

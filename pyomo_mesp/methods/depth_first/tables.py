@@ -2,7 +2,7 @@
 
 A method prepares tables from which any partial subset can be bounded in a few operations. A
 ``Descent`` then searches one node depth first with those tables, a few milliseconds at a time.
-All states and values here are those of the method's ``Subproblem``.
+All states and values here are those of the method's ``NodeSubproblem``.
 """
 
 from abc import ABC, abstractmethod

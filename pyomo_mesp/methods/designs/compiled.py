@@ -203,7 +203,15 @@ def whiten(
 
 @compiled_loop(f"UniTuple(f8, 2)(i8, f8, {_V}, {_V}, {_V}, {_V}, f8, {_V}, {_M})")
 def certify(
-    m: int, trace: float, d: Array, g: Array, lo: Array, up: Array, s: float, p: Array, scratch: Array
+    m: int,
+    trace: float,
+    d: Array,
+    g: Array,
+    lo: Array,
+    up: Array,
+    s: float,
+    p: Array,
+    scratch: Array,
 ) -> tuple[float, float]:
     """Bound ldet(T M T') + g'x over all x within the limits, and set the prices p.
 
@@ -273,9 +281,16 @@ def screen(p: Array, price: float, gap: float, lo: Array, up: Array) -> int:
 
 @compiled_loop(f"b1(i8[::1], i8[::1], {_V}, {_V}, {_V}, {_V}, {_V}, f8, {_M})")
 def meet_rows(
-    first: Indices, row: Indices, amount: Array, sides: Array,
-    ids: Array, lo: Array, up: Array, s: float, scratch: Array,
-) -> bool:  # fmt: skip
+    first: Indices,
+    row: Indices,
+    amount: Array,
+    sides: Array,
+    ids: Array,
+    lo: Array,
+    up: Array,
+    s: float,
+    scratch: Array,
+) -> bool:
     """Lower ``up`` to what the linear constraints allow. Returns False if they cannot be met.
 
     Each run of candidate i adds ``amount[u]`` to constraint ``row[u]``, for u from ``first[i]`` to
@@ -370,9 +385,19 @@ def _is_settled(value: float, bound: float, target: float) -> bool:
 
 @compiled_loop(f"i8({_M}, {_V}, {_V}, {_V}, {_V}, {_V}, f8, f8, f8, i8, {_M}, {_M})")
 def ascend(
-    Z: Array, d: Array, g: Array, lo: Array, up: Array, x: Array,
-    s: float, value: float, target: float, most: int, W: Array, scratch: Array,
-) -> int:  # fmt: skip
+    Z: Array,
+    d: Array,
+    g: Array,
+    lo: Array,
+    up: Array,
+    x: Array,
+    s: float,
+    value: float,
+    target: float,
+    most: int,
+    W: Array,
+    scratch: Array,
+) -> int:
     """Raise the objective ``value`` of x, by at most ``most`` steps between pairs of candidates.
 
     Z and d come from ``whiten``. W is kept as the inverse of T M T', and d_i as z_i' W z_i. With
@@ -492,11 +517,31 @@ _WORK = f"{_M}, {_M}, {_V}, {_V}, {_M}, {_M}"
 
 @compiled_loop(f"i8({_DATA}, {_WORK}, i8[::1], {_V}, i8[::1], {_M}, f8, i8)")
 def descend(
-    A: Array, norms: Array, root: Array, prior: Array, ridge: float, gains: Array, offsets: Array,
-    first: Indices, row: Indices, amount: Array, sides: Array, s: float,
-    T: Array, W: Array, space: Array, d: Array, scratch: Array, row_scratch: Array,
-    starts: Indices, bounds: Array, cursor: Indices, pool: Array, target: float, budget: int,
-) -> int:  # fmt: skip
+    A: Array,
+    norms: Array,
+    root: Array,
+    prior: Array,
+    ridge: float,
+    gains: Array,
+    offsets: Array,
+    first: Indices,
+    row: Indices,
+    amount: Array,
+    sides: Array,
+    s: float,
+    T: Array,
+    W: Array,
+    space: Array,
+    d: Array,
+    scratch: Array,
+    row_scratch: Array,
+    starts: Indices,
+    bounds: Array,
+    cursor: Indices,
+    pool: Array,
+    target: float,
+    budget: int,
+) -> int:
     """Continue the depth-first search, taking the child with more runs first.
 
     Args:

@@ -35,9 +35,11 @@ class DesignSearchParams:
             latest trial's work on each worker.
         handicap_power: If another method has a gap that is r times smaller, the estimate of the
             remaining work is multiplied by r to this power.
-        hopeless_work: If the proof needs this many times the latest trial's work, and another
-            method's gap is below ``outdone_share`` of this one's, the estimate is ``endless``. The
-            scheduler then gives this method its smallest share.
+        hopeless_work: The proof is out of reach if it needs this many times the latest trial's
+            work.
+        outdone_share: This method is outdone if another's gap is below this share of its own.
+        endless: The estimate of the remaining work if the proof is out of reach and this method is
+            outdone. The scheduler then gives this method its smallest share.
         diving_steps: After a trial with more steps, open nodes are searched for a while even if
             the proof is out of reach, since that may find a better design.
     """
@@ -104,6 +106,7 @@ class DesignSearch(DepthFirstMethod):
         return Designs(self._candidates, tangent, threshold)
 
     def _advance_trial(self, tangent: Tangent) -> None:
+        """Advance the present trial, or begin one. Plan the next step once the trial has ended."""
         began = done()
         if self._trial is None:
             threshold = max(tangent.bound - self._depth, self.target)

@@ -37,9 +37,6 @@ from pyomo_mesp.support.rounding import EPS
 from pyomo_mesp.support.work import charge
 
 
-
-
-
 class DesignBoundParams:
     """The tuning of the root's bound, and of the calls of the compiled search.
 
@@ -172,7 +169,9 @@ class Candidates:
         for rounds_left in range(DesignBoundParams.root_rounds, -1, -1):
             design.factorise(self.A, self.prior, self.ridge, ids, x, W, T)
             ldet, trace = design.whiten(self.A, self.norms, self.root, self.ridge, ids, T, Z, d)
-            rise, price = design.certify(m, trace, d, gain, zeros, self.most, self.s, prices, scratch)
+            rise, price = design.certify(
+                m, trace, d, gain, zeros, self.most, self.s, prices, scratch
+            )
             # Estimate the work of one round.
             charge(1e-4 + 1e-9 * m * (n * m + DesignBoundParams.root_steps * extra))
             value = ldet + offset + float(gain @ x)
@@ -192,7 +191,9 @@ class Candidates:
 
     def tangent(self, limits: Limits) -> Tangent:
         """The root's bound, with the rows' multipliers optimised to make it lowest."""
-        best = last = self.relax(self.start(), np.zeros(len(self.sides)), DesignBoundParams.root_gap, limits)
+        best = last = self.relax(
+            self.start(), np.zeros(len(self.sides)), DesignBoundParams.root_gap, limits
+        )
 
         def dual(multipliers: Array) -> tuple[float, Array]:
             nonlocal best, last
@@ -243,13 +244,20 @@ class Designs(SearchTables):
         gain, offset = whole.priced(tangent.multipliers)
         uses = sparse.csr_array(whole.rows.T)[kept]
         self.data = (
-            whole.norms[kept], whole.root, whole.prior, whole.ridge,
-            np.array([gain[kept], whole.gain[kept]]), np.array([offset, whole.offset]),
-            uses.indptr.astype(np.int64), uses.indices.astype(np.int64), uses.data, whole.sides,
-        )  # fmt: skip
+            whole.norms[kept],
+            whole.root,
+            whole.prior,
+            whole.ridge,
+            np.array([gain[kept], whole.gain[kept]]),
+            np.array([offset, whole.offset]),
+            uses.indptr.astype(np.int64),
+            uses.indices.astype(np.int64),
+            uses.data,
+            whole.sides,
+        )
 
-    def descend(self, state: State) -> "_Descent":
-        return _Descent(self, state)
+    def descend(self, state: State) -> "_DesignDescent":
+        return _DesignDescent(self, state)
 
     def state_of(self, columns: Array) -> State:
         """Convert a node, laid out like ``self.columns``, to a state of the binary variables.
@@ -265,7 +273,7 @@ class Designs(SearchTables):
         return state
 
 
-class _Descent(CountedDescent):
+class _DesignDescent(CountedDescent):
     """A depth-first search of the designs that agree with a state.
 
     The open nodes form a stack. Node q has the columns of ``pool`` from ``starts[q]`` to
@@ -291,9 +299,13 @@ class _Descent(CountedDescent):
         self.starts[1] = n
         self.cursor = np.array([possible and n > 0, 0, 0], np.int64)
         scratch = (
-            np.empty((m, m)), np.empty((m, m)), np.empty(m * n), np.empty(2 * n),
-            np.empty((6, max(n, m) + 1)), np.empty((4, len(tables.data[-1]))),
-        )  # fmt: skip
+            np.empty((m, m)),
+            np.empty((m, m)),
+            np.empty(m * n),
+            np.empty(2 * n),
+            np.empty((6, max(n, m) + 1)),
+            np.empty((4, len(tables.data[-1]))),
+        )
         stack = self.starts, self.bounds, self.cursor
         self.arguments = tables.A, *tables.data, tables.s, *scratch, *stack
 
@@ -305,7 +317,9 @@ class _Descent(CountedDescent):
         if 2 * self.starts[self.cursor[0]] > self.pool.shape[1]:
             self.pool = np.hstack((self.pool, np.empty_like(self.pool)))
         steps_before = self.steps
-        status = design.descend(*self.arguments, self.pool, max(target, LOWEST), DesignBoundParams.steps_per_call)
+        status = design.descend(
+            *self.arguments, self.pool, max(target, LOWEST), DesignBoundParams.steps_per_call
+        )
         charge(2e-5 + 1e-9 * (self.steps - steps_before))
         return status
 

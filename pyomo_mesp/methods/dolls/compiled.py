@@ -49,10 +49,26 @@ def _log_variance(R: Array, W: Array, picks: Indices, q: int) -> float:
 
 @compiled_loop(f"i8({_DATA}, {_PATH}, i1[::1], i8, i8, f8, i8)")
 def descend(
-    C: Array, R: Array, gain: Array, best: Array, first: Indices, row: Indices, amount: Array,
-    slack: Array, L: Array, W: Array, variances: Array, values: Array, picks: Indices, cursor: Indices,
-    forced: np.ndarray, r: int, last: int, target: float, budget: int,
-) -> int:  # fmt: skip
+    C: Array,
+    R: Array,
+    gain: Array,
+    best: Array,
+    first: Indices,
+    row: Indices,
+    amount: Array,
+    slack: Array,
+    L: Array,
+    W: Array,
+    variances: Array,
+    values: Array,
+    picks: Indices,
+    cursor: Indices,
+    forced: np.ndarray,
+    r: int,
+    last: int,
+    target: float,
+    budget: int,
+) -> int:
     """Continue a depth-first search for r picks that beat the target.
 
     Args:
@@ -171,10 +187,27 @@ def complete(best: Array, row_best: Array, i: int, r: int) -> int:
 
 @compiled_loop(f"i8({_DATA}, {_PATH}, i1[::1], f8[:, ::1], f8[:, ::1], i8[::1], i8[::1], i8)")
 def fill_row(
-    C: Array, R: Array, gain: Array, best: Array, first: Indices, row: Indices, amount: Array,
-    slack: Array, L: Array, W: Array, variances: Array, values: Array, picks: Indices, cursor: Indices,
-    forced: np.ndarray, factor: Array, row_best: Array, progress: Indices, subset: Indices, budget: int,
-) -> int:  # fmt: skip
+    C: Array,
+    R: Array,
+    gain: Array,
+    best: Array,
+    first: Indices,
+    row: Indices,
+    amount: Array,
+    slack: Array,
+    L: Array,
+    W: Array,
+    variances: Array,
+    values: Array,
+    picks: Indices,
+    cursor: Indices,
+    forced: np.ndarray,
+    factor: Array,
+    row_best: Array,
+    progress: Indices,
+    subset: Indices,
+    budget: int,
+) -> int:
     """Continue to fill row i of the table, by searching the subsets whose first pick is i.
 
     Entry r needs only column r - 1 of the later rows, so other threads may still be working on
@@ -217,9 +250,26 @@ def fill_row(
             values[-1] = -np.inf
         values[-1] = max(values[-1], best[complete(best, row_best, i + 1, r), r])
         status = descend(
-            C, R, gain, best, first, row, amount, slack, L, W, variances, values, picks, cursor,
-            forced, r, i, values[-1], stop - cursor[1],
-        )  # fmt: skip
+            C,
+            R,
+            gain,
+            best,
+            first,
+            row,
+            amount,
+            slack,
+            L,
+            W,
+            variances,
+            values,
+            picks,
+            cursor,
+            forced,
+            r,
+            i,
+            values[-1],
+            stop - cursor[1],
+        )
         if status == PAUSED:
             return PAUSED
         if status == LEAF:

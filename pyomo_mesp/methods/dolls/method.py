@@ -59,6 +59,7 @@ class RussianDolls(DepthFirstMethod):
         self._next_try = DollsParams.first_try
 
     def prepare(self) -> None:
+        """Solve longer tails, and make new tables from them when a try at the search is due."""
         dolls = self._dolls
         n = len(dolls.C)
         if len(dolls.R):

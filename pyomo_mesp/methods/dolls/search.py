@@ -25,9 +25,6 @@ from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.work import charge
 
 
-
-
-
 class DollsSearchParams:
     """The tuning of the calls of the compiled search.
 
@@ -60,8 +57,8 @@ class Dolls(Picks):
         # An upper bound on the log of any variance. The diagonal is 1, rounded up.
         self._most_log_variance = float(self.C.diagonal().max() - 1.0)
 
-    def descend(self, state: State) -> "_Descent":
-        return _Descent(self, state, self.R)
+    def descend(self, state: State) -> "_DollsDescent":
+        return _DollsDescent(self, state, self.R)
 
     def without(self, head: int) -> "Dolls":
         """A copy whose first ``head`` rows are filled with a cheap bound, without a search.
@@ -72,11 +69,13 @@ class Dolls(Picks):
         other = copy(self)
         best = other.best = self.best.copy()
         for i in range(head - 1, -1, -1):
-            best[i, 1:] = np.maximum(best[i + 1, 1:], self.gain[i] + self._most_log_variance + best[i + 1, :-1])
+            best[i, 1:] = np.maximum(
+                best[i + 1, 1:], self.gain[i] + self._most_log_variance + best[i + 1, :-1]
+            )
         return other
 
 
-class _Descent(Descent):
+class _DollsDescent(Descent):
     """A depth-first search of the subsets that agree with a state, pruned by the table.
 
     R is the matrix whose log-determinant is subtracted from the objective. It may be empty.
@@ -100,7 +99,9 @@ class _Descent(Descent):
         tables = self.tables
         target = max(target - tables.offset, LOWEST)
         steps_before = self.cursor[1]
-        status = dolls.descend(*self.arguments, tables.s, len(tables.C), target, DollsSearchParams.steps_per_call)
+        status = dolls.descend(
+            *self.arguments, tables.s, len(tables.C), target, DollsSearchParams.steps_per_call
+        )
         charge(2e-5 + DollsSearchParams.work_per_step * float(self.cursor[1] - steps_before))
         return status
 
@@ -121,7 +122,7 @@ class _Descent(Descent):
                 yield bound, tables.state_of(picks[:q], passed, self.forced)
 
 
-class _Row(_Descent):
+class _Row(_DollsDescent):
     """The state of a search that fills one row of the table. It is reused for further rows.
 
     Attributes:
@@ -165,7 +166,11 @@ class TailSolver:
         """
         budget = DollsSearchParams.steps_per_call >> halvings
         thread_count = threads.free() if budget >= DollsSearchParams.steps_per_call else 1
-        steps = threads.spread(self._work, [budget if thread_count == 1 else DollsSearchParams.calls_per_thread * budget] * thread_count)
+        steps = threads.spread(
+            self._work,
+            [budget if thread_count == 1 else DollsSearchParams.calls_per_thread * budget]
+            * thread_count,
+        )
         charge(2e-5 + DollsSearchParams.work_per_step * float(sum(steps)))
         head = max((row.progress[0] + 1 for row in self._paused), default=self._begun)
         for r in range(max(self.tables.s - head, 1), self.tables.s + 1):

@@ -20,9 +20,17 @@ _SPARSE = "i8[::1], i8[::1], f8[::1]"
 
 @compiled_loop(f"i8({_SPARSE}, f8[::1], f8[::1], i8, i8[::1], i8[::1], i4[:, ::1], i8)")
 def list_subsets(
-    first: Indices, row: Indices, amount: Array, rest: Array, slack: Array, least: int,
-    picks: Indices, cursor: Indices, out: Small, budget: int,
-) -> int:  # fmt: skip
+    first: Indices,
+    row: Indices,
+    amount: Array,
+    rest: Array,
+    slack: Array,
+    least: int,
+    picks: Indices,
+    cursor: Indices,
+    out: Small,
+    budget: int,
+) -> int:
     """Continue to list the subsets that meet the rows, in lexicographic order.
 
     It stops when ``out`` is full, after ``budget`` steps, or at the end. The empty subset is not
@@ -82,9 +90,17 @@ def list_subsets(
 
 @compiled_loop(f"f8({_SPARSE}, f8[::1], f8[::1], f8[::1], f8[::1], b1[::1], f8[::1], f8)")
 def _most_gained(
-    starts: Indices, column: Indices, weight: Array, ample: Array, slack: Array,
-    lower: Array, upper: Array, integer: Mask, y_gain: Array, enough: float,
-) -> float:  # fmt: skip
+    starts: Indices,
+    column: Indices,
+    weight: Array,
+    ample: Array,
+    slack: Array,
+    lower: Array,
+    upper: Array,
+    integer: Mask,
+    y_gain: Array,
+    enough: float,
+) -> float:
     """An upper bound on ``y_gain @ y``, or -inf if no y meets the rows.
 
     It tightens the bounds ``lower`` and ``upper`` on y in place, by a few passes of propagation.
@@ -151,10 +167,21 @@ def _most_gained(
     "b1[::1], f8[::1], f8)"
 )
 def bound_objectives(
-    picks: Small, values: Array, gain: Array, first: Indices, row: Indices, amount: Array,
-    slack: Array, starts: Indices, column: Indices, weight: Array, box: Array, integer: Mask,
-    y_gain: Array, target: float,
-) -> Array:  # fmt: skip
+    picks: Small,
+    values: Array,
+    gain: Array,
+    first: Indices,
+    row: Indices,
+    amount: Array,
+    slack: Array,
+    starts: Indices,
+    column: Indices,
+    weight: Array,
+    box: Array,
+    integer: Mask,
+    y_gain: Array,
+    target: float,
+) -> Array:
     """For each subset, an upper bound on ``gain @ x + y_gain @ y``, or -inf if it is infeasible.
 
     Args:
@@ -202,6 +229,15 @@ def bound_objectives(
             lower[k] = max(lower[k], values[0, k, b])
             upper[k] = min(upper[k], values[1, k, b])
         out[b] = gains[q] + _most_gained(
-            starts, column, weight, ample, slacks[q], lower, upper, integer, y_gain, target - gains[q]
+            starts,
+            column,
+            weight,
+            ample,
+            slacks[q],
+            lower,
+            upper,
+            integer,
+            y_gain,
+            target - gains[q],
         )
     return out

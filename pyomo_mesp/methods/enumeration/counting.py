@@ -14,9 +14,6 @@ from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.problem.reduction import initial_state
 
 
-
-
-
 class CountingParams:
     """The limit on enumeration, and its cost.
 

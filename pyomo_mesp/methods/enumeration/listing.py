@@ -30,11 +30,6 @@ from pyomo_mesp.support.arrays import Array, Indices, Mask, Small
 from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.work import charge
 
-# The rows' coefficients are rounded down to multiples of this, so that their sums are exact.
-_GRID = 2.0**-40
-
-
-
 
 class SubsetListingParams:
     """The tuning of the enumeration.
@@ -51,6 +46,8 @@ class SubsetListingParams:
         solve_cost: A rejected subset counts as this many rejections if its y had to be solved for.
         tests_per_rejection: This many tests for singularity count as one rejection, since they take
             about as long as one evaluation.
+        grid: The rows' coefficients are rounded down to multiples of this, so that their sums are
+            exact.
     """
 
     batch_entries = 200_000
@@ -61,6 +58,7 @@ class SubsetListingParams:
     most_rejected = 4000
     solve_cost = 20
     tests_per_rejection = 4
+    grid = 2.0**-40
 
 
 class SubsetListing:
@@ -117,12 +115,21 @@ class SubsetListing:
             y_gain = np.append(1.0, y_gain)
         # The arguments of ``bound_objectives`` that are the same for every batch.
         self._bound_arguments = (
-            sign * program.gain[self.free], *_compressed(X[coupled].tocsc()), slack[coupled],
-            *_compressed(Y[coupled]), np.ascontiguousarray(box), integer, y_gain,
+            sign * program.gain[self.free],
+            *_compressed(X[coupled].tocsc()),
+            slack[coupled],
+            *_compressed(Y[coupled]),
+            np.ascontiguousarray(box),
+            integer,
+            y_gain,
         )
         rounding = objective_rounding(master.region(master.eager[:0]))
         self._offset = program.offset + float(program.gain @ self.start) + rounding
-        self._rejection_cost = SubsetListingParams.solve_cost if instance.program.size > master.n + len(program.measured) else 1
+        self._rejection_cost = (
+            SubsetListingParams.solve_cost
+            if instance.program.size > master.n + len(program.measured)
+            else 1
+        )
         self._scorers: list[list[Callable[[Small], Array]]] = []
         self._screen = Screen(master, state, self.free, self.left_out)
         self._rejected = 0
@@ -141,11 +148,18 @@ class SubsetListing:
         """The next subsets that meet the rows on x, each as a row of picks padded with -1."""
         from pyomo_mesp.methods.enumeration.compiled import list_subsets
 
-        out = np.full((SubsetListingParams.batch_entries // (self.width + 4), self.width), -1, np.int32)
+        out = np.full(
+            (SubsetListingParams.batch_entries // (self.width + 4), self.width), -1, np.int32
+        )
         state = self._slack, self.least, self._picks, self._cursor
         first = int(self._empty_is_due)
         self._empty_is_due = False
-        out = out[: first + list_subsets(*self._list_arguments[:-1], *state, out[first:], SubsetListingParams.steps_per_call)]
+        out = out[
+            : first
+            + list_subsets(
+                *self._list_arguments[:-1], *state, out[first:], SubsetListingParams.steps_per_call
+            )
+        ]
         # Estimate the work. A call that did not reach the end is charged its whole budget.
         steps = SubsetListingParams.steps_per_call if self._cursor[0] >= 0 else 0
         charge(2e-4 + 2.5e-9 * steps)
@@ -154,8 +168,14 @@ class SubsetListing:
     def count(self, limits: Limits) -> float:
         """Count the subsets that meet the rows on x. Returns inf if it stops before the end."""
         total = 0
-        most = min(CountingParams.most_subsets, SubsetListingParams.counted_entries // max(self.width, 1))
-        while self._cursor[0] >= 0 and total <= most and self._cursor[2] < SubsetListingParams.counting_steps:
+        most = min(
+            CountingParams.most_subsets, SubsetListingParams.counted_entries // max(self.width, 1)
+        )
+        while (
+            self._cursor[0] >= 0
+            and total <= most
+            and self._cursor[2] < SubsetListingParams.counting_steps
+        ):
             if limits.expired:
                 break
             total += len(self._next_batch())
@@ -208,7 +228,11 @@ class SubsetListing:
                 chosen[self.free[picks[k][picks[k] >= 0]]] = not self.left_out
                 better = evaluate(self.master.instance.padded(chosen), bound)
                 tests = 0 if better or sides == 1 else self._screen.learn(picks[k])
-                self._rejected += 0 if better else self._rejection_cost + tests // SubsetListingParams.tests_per_rejection
+                self._rejected += (
+                    0
+                    if better
+                    else self._rejection_cost + tests // SubsetListingParams.tests_per_rejection
+                )
                 self.hopeless |= self._rejected > SubsetListingParams.most_rejected
                 # If the screen or the scores have become stronger, filter the rest again.
                 if tests or k + 1 == len(picks) or sides < self._sides:
@@ -240,12 +264,15 @@ def _for_listing(X: sparse.csr_array, slack: Array) -> tuple[Indices, Indices, A
     slack = slack[kept]
     row = np.repeat(np.arange(len(slack)), np.diff(X.indptr))
     units = np.ldexp(1.0, -np.frexp(np.bincount(row, np.abs(X.data), len(slack)))[1])
-    amount = np.floor(X.data * units[row] / _GRID) * _GRID
+    amount = np.floor(X.data * units[row] / SubsetListingParams.grid) * SubsetListingParams.grid
     # One running sum covers the negative coefficients of all the rows. Each row adds up to 1 in
     # size, so floats would lose digits, and the sum is taken in whole multiples of the grid.
-    freed = np.cumsum(np.maximum(-amount / _GRID, 0.0).astype(np.int64))
-    rest = (freed[X.indptr[1:][row] - 1] - freed) * _GRID
+    freed = np.cumsum(np.maximum(-amount / SubsetListingParams.grid, 0.0).astype(np.int64))
+    rest = (freed[X.indptr[1:][row] - 1] - freed) * SubsetListingParams.grid
     order = np.argsort(X.indices, kind="stable")
     first = np.searchsorted(X.indices[order], np.arange(X.shape[1] + 1))
-    slack = np.ceil(np.maximum(slack * units, -2.0) / _GRID) * _GRID
+    slack = (
+        np.ceil(np.maximum(slack * units, -2.0) / SubsetListingParams.grid)
+        * SubsetListingParams.grid
+    )
     return first, row[order], amount[order], rest[order], slack

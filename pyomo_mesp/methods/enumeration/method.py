@@ -6,7 +6,7 @@ share of that work, and if they have not finished by then, it takes every turn u
 
 import numpy as np
 
-from pyomo_mesp.methods.enumeration.counting import MOST, SECONDS_EACH, count_subsets
+from pyomo_mesp.methods.enumeration.counting import CountingParams, count_subsets
 from pyomo_mesp.methods.enumeration.listing import SubsetListing
 from pyomo_mesp.methods.errors import GaveUp
 from pyomo_mesp.methods.interface import ExactMethod, MethodContext, MethodProgress
@@ -56,6 +56,7 @@ class Enumeration(ExactMethod):
 
     @np.errstate(all="ignore")
     def is_ready(self) -> bool:
+        """Whether the subsets are few enough to list, and the others have had their head start."""
         workspace = self.context.workspace
         after_root = self.context.state.totals.nodes > self._nodes_at_start
         if after_root != self._after_root:
@@ -73,18 +74,19 @@ class Enumeration(ExactMethod):
         if not ENUMERATION_CODE.wanted(limits, root_work, EnumerationParams.loading_share):
             return False
         listing = SubsetListing(workspace.master, self._state, workspace.problem.twins)
-        if self._count > MOST:
+        if self._count > CountingParams.most_subsets:
             self._count = listing.count(limits)
             self._rows_counted = True
-        if self._count <= MOST:
+        if self._count <= CountingParams.most_subsets:
             self._listing = listing
         return self._listing is not None
 
     def _is_due(self, root_work: float) -> bool:
         """Whether it is time to list the subsets or, if they are too many, to count them."""
         elapsed = done() - self._began
-        if self._count <= MOST:
-            return elapsed + root_work >= EnumerationParams.head_start * SECONDS_EACH * self._count
+        if self._count <= CountingParams.most_subsets:
+            head_start_each = EnumerationParams.head_start * CountingParams.work_per_subset
+            return elapsed + root_work >= head_start_each * self._count
         has_rows = self.context.workspace.master.program.rows > 0
         return has_rows and not self._rows_counted and elapsed > EnumerationParams.counting_after
 

@@ -42,8 +42,7 @@ class Screen:
         self._singular: list[tuple[np.ndarray, int]] = []
 
     def passing(self, picks: Small, among: Indices) -> Indices:
-        """The entries of ``among``, which index rows of ``picks``, whose subsets pass the screen.
-        """
+        """The entries of ``among``, which index rows of ``picks``, that pass the screen."""
         for signs, total in self._singular:
             among = among[signs[picks[among]].sum(axis=1) < total]
         for row in self._rows:

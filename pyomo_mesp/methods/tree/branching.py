@@ -1,4 +1,10 @@
-"""What to branch on."""
+"""Chooses the variable on which to split a node of the tree, and makes the two children.
+
+A point z consists of the binary choices x, followed by the model's other variables y. A *state*
+marks each binary choice x as chosen (1), left out (0) or ``FREE``. A node's ``box`` holds the lower
+and upper bounds on y. If the subset's size may vary, x ends with *slacks*, which fill the subset up
+to a fixed size. The last of the returned children is the one that is expanded first.
+"""
 
 import numpy as np
 
@@ -13,24 +19,38 @@ from pyomo_mesp.problem.reduction import Reduced
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.support.arrays import Array, Mask
 
-# A fall in the bound that is worth a branch on another variable rather than on x.
-_WORTH = 0.05
-# An integer with no more values than this is soon split into all of them.
-_NARROW = 4
-# What a violated nonlinear row adds to the scores of its variables, as a multiple of those.
-_URGENCY = 3.0
-_FRACTIONAL = 1e-6
+
+class BranchingParams:
+    """The tuning of the choice of a variable to branch on.
+
+    Attributes:
+        least_loss: A node is split on y in place of x only if making y integer would lower its
+            bound by at least this much.
+        narrow_range: If no integer y fits the node's fractional x, only a variable whose bounds are
+            at most this far apart is split, since branching soon exhausts its values.
+        violation_bonus: A violated nonlinear constraint adds this multiple of each of its
+            variables' scores to that score.
+        integer_tolerance: A value counts as fractional if it is further than this from an integer.
+    """
+
+    least_loss = 0.05
+    narrow_range = 4
+    violation_bonus = 3.0
+    integer_tolerance = 1e-6
 
 
-def whole_point(state: State, reduced: Reduced, relaxed: NodeSolution) -> Array:
-    """The node's solution as a point z of the whole problem."""
+def full_point(state: State, reduced: Reduced, relaxed: NodeSolution) -> Array:
+    """The point z made of the node's fixed x, and its relaxation's values for the free x and y."""
     x = state.astype(float)
     x[reduced.free] = relaxed.warm.x
     return np.concatenate((x, relaxed.y))
 
 
-def urgent(master: Master, z: Array) -> Mask | None:
-    """The variables of the nonlinear rows that z violates once it is rounded."""
+def in_violated_rows(master: Master, z: Array) -> Mask | None:
+    """A mask of the variables in the nonlinear constraints that z violates once it is rounded.
+
+    Returns None if the model has no nonlinear constraint.
+    """
     if not master.nonlinear:
         return None
     rounded = master.expand(np.where(master.program.integer, np.rint(z), z))
@@ -45,21 +65,30 @@ def on_x(
     reduced: Reduced,
     relaxed: NodeSolution,
     bounds: tuple[Array, Array],
-    urgent: Mask | None,
-    slacks: int,
+    violating: Mask | None,
+    first_slack: int,
 ) -> list[Node]:
-    """Two children, the likelier last. ``bounds`` has each variable's bound when out and in.
+    """Split the node on the free x with the highest branching score.
 
-    ``urgent`` marks the variables of violated nonlinear rows, which the scores know nothing of.
-    ``slacks`` is the first variable that is one.
+    Args:
+        bounds: For each variable of ``reduced``, the bound if it is left out and the bound if it is
+            chosen.
+        violating: Marks the variables of violated nonlinear constraints. Their scores are raised,
+            because the relaxation's scores ignore those constraints.
+        first_slack: The index of the first slack in x.
+
+    Returns:
+        Two children. The last is the one that is nearer to the relaxation's solution.
     """
-    kept = node.state[reduced.free] == FREE
+    still_free = node.state[reduced.free] == FREE
     scores = relaxed.scores
-    if urgent is not None:
-        scores = scores + urgent[reduced.free] * (_URGENCY * scores + 1e-4 * relaxed.warm.x)
-    # A slack follows from the others.
-    scores = np.where(reduced.free >= slacks, -0.5, scores)
-    j = int(np.where(kept, scores, -1.0).argmax())
+    if violating is not None:
+        scores = scores + violating[reduced.free] * (
+            BranchingParams.violation_bonus * scores + 1e-4 * relaxed.warm.x
+        )
+    # A slack's value follows from the other x, so slacks are branched on last.
+    scores = np.where(reduced.free >= first_slack, -0.5, scores)
+    j = int(np.where(still_free, scores, -1.0).argmax())
     children = []
     for value in (0, 1) if relaxed.warm.x[j] > 0.5 else (1, 0):
         state = node.state.copy()
@@ -71,20 +100,25 @@ def on_x(
 
 
 def on_y(node: Node, z: Array, restated: Reformulation, seconds: float) -> list[Node]:
-    """Two children if making the other integer variables whole would cost much, else none."""
+    """Split the node on a fractional integer y, if making y integer would lower the bound much.
+
+    Returns two children, with the one nearer to z last, or an empty list if the node should be
+    split on x. ``seconds`` limits the time for estimating how much the bound would fall.
+    """
     n = len(node.state)
     y = z[n:]
-    whole = restated.stated.integer[n:] & (node.box[0] < node.box[1])
-    fraction = np.where(whole, np.abs(y - np.rint(y)), 0.0)
-    if not (fraction > _FRACTIONAL).any():
+    integer = restated.stated.integer[n:] & (node.box[0] < node.box[1])
+    fraction = np.where(integer, np.abs(y - np.rint(y)), 0.0)
+    if not (fraction > BranchingParams.integer_tolerance).any():
         return []
-    blame = np.zeros(len(y))
-    loss, blame[restated.live[n:]] = _rounding_loss(restated.region, z[restated.live], seconds)
+    weights = np.zeros(len(y))
+    loss, weights[restated.live[n:]] = _rounding_loss(restated.region, z[restated.live], seconds)
     if loss == np.inf:
-        # A fractional x may leave no whole value at all, however finely a wide range is split.
-        fraction *= node.box[1] - node.box[0] <= _NARROW
-    scores = np.where(fraction > _FRACTIONAL, fraction * blame, 0.0)
-    if loss < _WORTH or not (scores > 0).any():
+        # At a fractional x there may be no feasible integer y, however finely a wide range is
+        # split. So split only narrow ranges.
+        fraction *= node.box[1] - node.box[0] <= BranchingParams.narrow_range
+    scores = np.where(fraction > BranchingParams.integer_tolerance, fraction * weights, 0.0)
+    if loss < BranchingParams.least_loss or not (scores > 0).any():
         return []
     j = int(scores.argmax())
     down = node.box.copy()
@@ -95,29 +129,35 @@ def on_y(node: Node, z: Array, restated: Reformulation, seconds: float) -> list[
 
 
 def _rounding_loss(region: Region, z: Array, seconds: float) -> tuple[float, Array]:
-    """About what making y whole would cost at this fractional z, and each entry's blame."""
+    """Estimate how much the objective falls if y is made integer while x stays as it is in z.
+
+    Returns:
+        The estimate, which is inf if no integer y is feasible, and a weight for each y. The weight
+        is the size of its objective coefficient, plus the number of its rows that rounding
+        violates.
+    """
     n = region.n
     A, b = region.inequalities()
     used = A[:, n:].any(axis=1)
-    # A node is solved only roughly, so each row gets the room that z itself needs.
+    # A node is solved only roughly, so each row is loosened until z satisfies it.
     Y = A[used, n:]
     sides = (np.maximum(b, A @ z) + 1e-7 - A[:, :n] @ z[:n])[used]
     y = z[n:]
     gain = region.gain[n:]
-    whole = region.integer[n:]
-    rounded = np.where(whole, np.rint(y), y)
+    integer = region.integer[n:]
+    rounded = np.where(integer, np.rint(y), y)
     missed = Y @ rounded > sides
-    blame = missed @ (Y != 0) + np.abs(gain)
-    if not missed.any() and gain @ (y - rounded) < _WORTH:
-        return 0.0, blame
+    weights = missed @ (Y != 0) + np.abs(gain)
+    if not missed.any() and gain @ (y - rounded) < BranchingParams.least_loss:
+        return 0.0, weights
     ends = (np.full(len(sides), -np.inf), sides)
     bounds = (region.lower[n:], region.upper[n:])
-    highs = Highs(gain, dense_entries(Y), ends, bounds, whole, presolve="on", mip_max_nodes=20)
-    return float(gain @ y) - highs.run(min(seconds, 1.0)).bound, blame
+    highs = Highs(gain, dense_entries(Y), ends, bounds, integer, presolve="on", mip_max_nodes=20)
+    return float(gain @ y) - highs.run(min(seconds, 1.0)).bound, weights
 
 
-def blindly(node: Node, j: int) -> list[Node]:
-    """Two children with their parent's bound and no start."""
+def split_without_bounding(node: Node, j: int) -> list[Node]:
+    """The children with x[j] = 0 and x[j] = 1. They have the node's bound and no warm start."""
     children = []
     for value in (0, 1):
         state = node.state.copy()

@@ -1,4 +1,8 @@
-"""Expanding a node of the tree: choosing how to bound it, and surviving a numerical failure."""
+"""Expands a node of the branch-and-bound tree, which means closing it or splitting it.
+
+A *visit* bounds the node once. The first visit uses a linear program if one suits the node, and any
+others use a smooth concave relaxation. If bounding fails numerically, the node is split anyway.
+"""
 
 import numpy as np
 
@@ -21,6 +25,10 @@ class TreeSearch(NodeSearch):
     """
 
     def expand(self, node: Node, job: NodeJob) -> Expansion:
+        """Return the nodes that replace this one.
+
+        If a limit stops the visits or the evaluation of a subset, the node is returned still open.
+        """
         workspace = job.workspace
         smooth = SmoothVisits(node, job)
         totals = SearchTotals(nodes=1)
@@ -39,14 +47,16 @@ class TreeSearch(NodeSearch):
                 # The children keep this node's bound, which is weak but valid.
                 totals = totals.plus(SearchTotals(failed_nodes=1))
                 if (free := node.state == FREE).any():
-                    return Expansion(branching.blindly(node, int(free.argmax())), totals)
+                    return Expansion(
+                        branching.split_without_bounding(node, int(free.argmax())), totals
+                    )
                 return Expansion([], totals.plus(workspace.evaluate(node.state, node.bound)))
         except EvaluationCutShort:
             return Expansion([node], totals._replace(stalled=not workspace.limits.expired))
 
 
 def _linear_visit(node: Node, job: NodeJob) -> Visit:
-    """A visit by a linear program if one suits the node, and otherwise a request for a visit."""
+    """Visit the node with a linear program if one suits it. Otherwise ask for a smooth visit."""
     if job.workspace.problem.linear:
         return linear_visits.by_outer_approximation(node, job.workspace, job.number)
     if linear_visits.suits_chain_rule(node, job.workspace):

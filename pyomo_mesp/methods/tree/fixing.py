@@ -1,4 +1,14 @@
-"""Fixing variables: bound their children, fix what the incumbent rules out, and go round again."""
+"""Fixes variables by bounding their children, and repeats that until no more can be fixed.
+
+A *state* marks each binary choice x as chosen (1), left out (0) or ``FREE``. A free variable has
+two *children*: the subsets that contain it, and those that do not. A child whose bound is at most
+the *target* cannot improve on the best known subset, so the variable is fixed the other way.
+
+A *certificate* is a bound with the linear cut that proves it, and the cut's reduced costs bound
+every child. *Probing* uses a sharper cut for each child. A *working set* is a small part of the
+variables, on which a large problem's bound is solved while the rest are priced. ``free_region`` is
+the feasible region with the fixed x substituted out.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -28,8 +38,15 @@ from pyomo_mesp.support.errors import DomainError, Overdue
 from pyomo_mesp.support.limits import Limits
 
 
-class Children(NamedTuple):
-    """Bounds with each free variable in, and with it out, and the certificate behind them."""
+class ChildBounds(NamedTuple):
+    """Upper bounds on the two children of each free variable.
+
+    Attributes:
+        free: The indices of the free variables in the state.
+        inside: For each of them, the bound on the subsets that contain it.
+        outside: For each of them, the bound on the subsets that do not.
+        certificate: The certificate from which the bounds were derived, if there is one.
+    """
 
     free: Indices
     inside: Array
@@ -37,56 +54,63 @@ class Children(NamedTuple):
     certificate: Certificate | None = None
 
     def fix(self, state: State, target: float) -> tuple[State | None, float]:
-        """The state in which no child is at or below the target, and the highest bound lost.
+        """Fix each variable that has a child whose bound is at most the target.
 
-        It is None if some variable can be neither in nor out.
+        Returns:
+            The new state, or None if both children of some variable are pruned, and then the
+            highest bound of any pruned child, which is -inf if none was pruned.
         """
         state = state.copy()
-        alive = True
-        lost = -np.inf
+        consistent = True
+        highest_pruned = -np.inf
         for bounds, value in ((self.inside, 0), (self.outside, 1)):
-            if (ruled := bounds <= target).any():
-                lost = max(lost, float(bounds[ruled].max()))
-                alive &= not (state[self.free[ruled]] == 1 - value).any()
-                state[self.free[ruled]] = value
-        return state if alive else None, lost
+            if (pruned := bounds <= target).any():
+                highest_pruned = max(highest_pruned, float(bounds[pruned].max()))
+                consistent &= not (state[self.free[pruned]] == 1 - value).any()
+                state[self.free[pruned]] = value
+        return state if consistent else None, highest_pruned
 
 
-def is_large(criterion: Criterion, left: Region) -> bool:
-    """Whether a dense step would take too long, and a working set would not."""
+def is_large(criterion: Criterion, free_region: Region) -> bool:
+    """Whether the problem is too large for dense Newton steps, and a working set would be quick."""
     return (
         BoundAdvice.of(criterion).pricer is not None
-        and left.n > DENSE_ORDER
-        and working_set.pays(left.n, left.s)
+        and free_region.n > DENSE_ORDER
+        and working_set.pays(free_region.n, free_region.s)
     )
 
 
-def densely(
-    method: BoundMethod, reduced: Reduced, scaling: str, deep: bool, limits: Limits
-) -> Children:
-    """The children under one bound: by its reduced costs and, if ``deep``, by its probing."""
+def by_dense_bound(
+    method: BoundMethod, reduced: Reduced, scaling: str, probing: bool, limits: Limits
+) -> ChildBounds:
+    """Bound the children with one method, which is solved on all the free variables.
+
+    The bounds come from reduced costs, and also from sharper cuts if ``probing`` is set. They are
+    all -inf if the region is empty, and all inf if the method fails numerically.
+    """
     free, criterion, region = reduced
     unknown = np.full(reduced.region.n, np.inf)
     if (top := maximise(region, flat_cut(region.n), limits)).bound == -np.inf:
-        return Children(free, -unknown, -unknown)
+        return ChildBounds(free, -unknown, -unknown)
     request = Request(criterion, region, scaling, centre(region, top.z), limits)
     try:
         with blas_threads(region.n):
-            found, probe = method.probe(request, deep)
+            found, probe = method.probe(request, probing)
     except (DomainError, np.linalg.LinAlgError):
-        return Children(free, unknown, unknown)
-    return _children(reduced, found, probe, limits)
+        return ChildBounds(free, unknown, unknown)
+    return _from_certificate(reduced, found, probe, limits)
 
 
-def _children(
+def _from_certificate(
     reduced: Reduced, found: Certificate, probe: Probe | None, limits: Limits
-) -> Children:
+) -> ChildBounds:
+    """The lower, for each child, of its reduced-cost bound and its bound from the probe's cuts."""
     probes = [Probe(found.cut)] if probe is None else [probe, Probe(found.cut)]
-    inside, outside = np.min([_bounds(reduced.region, one, limits) for one in probes], axis=0)
-    return Children(reduced.free, inside, outside, found)
+    inside, outside = np.min([_probe_bounds(reduced.region, one, limits) for one in probes], axis=0)
+    return ChildBounds(reduced.free, inside, outside, found)
 
 
-def sparsely(
+def by_working_set(
     criterion: Criterion,
     region: Region,
     state: State,
@@ -94,8 +118,14 @@ def sparsely(
     limits: Limits,
     target: float,
     report: Report = lambda _: None,
-) -> Children:
-    """The children of a large problem, by the reduced costs of its bound on a working set."""
+) -> ChildBounds:
+    """Bound the children of a large problem, by the reduced costs of its bound on a working set.
+
+    Args:
+        region: The feasible region on all of x, including the fixed ones.
+        scaled: Whether to optimise the bound's scaling. If not, the bound is unscaled.
+        report: Is called with the best certificate so far, while the bound is being computed.
+    """
     n = region.n
     free = (state == FREE).nonzero()[0]
     region = pinned(region, state)
@@ -103,49 +133,67 @@ def sparsely(
     request = Request(criterion, region, "generalized", start, limits, report)
     found = working_set.solve_sparse(request, None if scaled else np.zeros(n), target)
     cut = restricted_cut(found.cut, state)
-    return Children(free, *_bounds(region.fix(state == 1, state == 0), Probe(cut), limits), found)
+    return ChildBounds(
+        free, *_probe_bounds(region.fix(state == 1, state == 0), Probe(cut), limits), found
+    )
 
 
-def _bounds(region: Region, probe: Probe, limits: Limits) -> tuple[Array, Array]:
+def _probe_bounds(region: Region, probe: Probe, limits: Limits) -> tuple[Array, Array]:
+    """The bounds with each variable chosen, and with it left out, from the probe's cuts."""
     return child_bounds(region, probe, maximise(region, probe.cut, limits).multipliers)
 
 
 class Fixer(NamedTuple):
-    """Fixes by these ``methods`` and the dearer ones after them, or by a ``chosen`` bound alone."""
+    """Fixes variables in rounds, each of which bounds the children of every free variable.
+
+    Attributes:
+        methods: The bounds that every round uses. With ``probing``, costlier *last-resort* bounds
+            are tried when a round fixes nothing.
+        scaling: The kind of scaling with which the bounds are optimised.
+        probing: Whether to use sharper cuts for the children, as well as reduced costs.
+        chosen: If the user chose a bound, it is used in place of all the others.
+    """
 
     criterion: Criterion
     methods: Sequence[BoundMethod]
     scaling: str
-    deep: bool
+    probing: bool
     limits: Limits
     chosen: ChosenBound | None = None
 
     def run(self, region: Region, state: State, target: float) -> tuple[State | None, int]:
-        """The state once nothing moves, or None if no subset exceeds the target; and the rounds."""
+        """Run rounds until one fixes nothing, no variable is free, or a limit is reached.
+
+        Returns:
+            The state, or None if no subset exceeds the target, and then the number of rounds.
+        """
         rounds = 0
         before = None
         state = state.copy()
-        most = DENSE_ORDER if self.deep and self.chosen is None else 0
+        last_resort_size = DENSE_ORDER if self.probing and self.chosen is None else 0
         while not (self.limits.expired or (state == before).all()):
-            if (left := force(region, state)) is None or not left.n:
-                return None if left is None else state, rounds
+            if (free_region := force(region, state)) is None or not free_region.n:
+                return None if free_region is None else state, rounds
             rounds = rounds + 1
             before = state
-            for children in self._children(region, left, state, target):
+            for children in self._children(region, free_region, state, target):
                 if (fixed := children.fix(state, target)[0]) is None:
                     return None, rounds
                 state = fixed
-            if (state == before).all() and left.n <= most and target > -np.inf:
-                # It is worth another try only on a problem that is smaller by a tenth.
-                most = int(0.9 * left.n)
-                if (fixed := self._last_resort(left, state, target)) is None:
+            if (state == before).all() and free_region.n <= last_resort_size and target > -np.inf:
+                # The last-resort bounds are tried again only once the problem is a tenth smaller.
+                last_resort_size = int(0.9 * free_region.n)
+                if (fixed := self._last_resort(free_region, state, target)) is None:
                     return None, rounds
                 state = fixed
         return state, rounds
 
-    def _last_resort(self, left: Region, state: State, target: float) -> State | None:
-        """By the bounds that are too dear to try while the others still fix something."""
-        free, criterion, region = reduce(self.criterion, left, state)
+    def _last_resort(self, free_region: Region, state: State, target: float) -> State | None:
+        """Fix variables by the bounds that cost too much to try while the others still fix some.
+
+        Returns the new state, or None if no subset exceeds the target.
+        """
+        free, criterion, region = reduce(self.criterion, free_region, state)
         start = centre(region, maximise(region, flat_cut(region.n), self.limits).z)
         rough = replace(self.limits, tol=1e-3)
         request = Request(criterion, region, self.scaling, start, rough)
@@ -154,22 +202,23 @@ class Fixer(NamedTuple):
             with suppress(DomainError, Overdue), np.errstate(all="ignore"):
                 if method.pays(request):
                     bounds = np.fmin(bounds, method.children(request, target))
-        return Children(free, bounds[1], bounds[0]).fix(state, target)[0]
+        return ChildBounds(free, bounds[1], bounds[0]).fix(state, target)[0]
 
     def _children(
-        self, region: Region, left: Region, state: State, target: float
-    ) -> Iterator[Children]:
+        self, region: Region, free_region: Region, state: State, target: float
+    ) -> Iterator[ChildBounds]:
+        """Yield the children's bounds from each method of one round, until a limit is reached."""
         if self.chosen is not None:
             with suppress(Overdue, DomainError, np.linalg.LinAlgError):
-                reduced = self.chosen.reduce(self.criterion, left, state)
-                found, probe = self.chosen.probe(reduced, region, state, self.deep, self.limits)
-                yield _children(reduced, found, probe, self.limits)
+                reduced = self.chosen.reduce(self.criterion, free_region, state)
+                found, probe = self.chosen.probe(reduced, region, state, self.probing, self.limits)
+                yield _from_certificate(reduced, found, probe, self.limits)
             return
         with suppress(Overdue):
-            if is_large(self.criterion, left):
-                scaled = self.deep or self.scaling in ("generalized", "double")
-                yield sparsely(self.criterion, region, state, scaled, self.limits, target)
+            if is_large(self.criterion, free_region):
+                scaled = self.probing or self.scaling in ("generalized", "double")
+                yield by_working_set(self.criterion, region, state, scaled, self.limits, target)
                 return
-            reduced = reduce(self.criterion, left, state)
+            reduced = reduce(self.criterion, free_region, state)
             for method in self.methods:
-                yield densely(method, reduced, self.scaling, self.deep, self.limits)
+                yield by_dense_bound(method, reduced, self.scaling, self.probing, self.limits)

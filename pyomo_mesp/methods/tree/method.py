@@ -7,9 +7,10 @@ from pyomo_mesp.methods.tree.params import TreeParams
 
 
 class Tree(ExactMethod):
-    """Expands the node with the best bound. It takes every criterion and every constraint.
+    """Best-first branch and bound, which takes every criterion and every constraint.
 
-    It starts with the search's own open nodes, which may come from a checkpoint.
+    It starts with the search's own open nodes, which may come from a checkpoint. It records how its
+    bound falls as it works, and from that estimates the work that a proof still needs.
     """
 
     name = "tree"

@@ -1,19 +1,23 @@
-"""The tuning of the tree."""
+"""The tuning of the tree, which is the branch and bound on continuous relaxations."""
 
 
 class TreeParams:
-    """How the tree treats a node, and how it records its progress.
+    """The thresholds for bounding a node of the tree, and for recording the tree's progress.
+
+    *Probing* bounds the two children of each free variable, and fixes the variable if one child can
+    be pruned. A node that has no relaxation yet tries several, and keeps the most promising. A very
+    large node is instead bounded on a *working set*, which is a small part of its variables.
 
     Attributes:
         resolve_distance: If probing fixes variables that are further than this in total from their
             fractional values, the node's relaxation is solved again before branching.
-        rough_tolerance: The accuracy of the bounds that are tried before one is chosen for a node.
+        rough_tolerance: The accuracy of the relaxations that are tried before one is chosen.
         dense_shrink: Once fixing has left less than this share of a node's free variables, the
-            bounds are tried again on the smaller problem.
-        sparse_shrink: The same for a node that is so large that it is bounded on a working set.
-        rounding_patience: The tabu search from the x of each tried bound ends after this many
-            steps without an improvement.
-        history_spacing: The bound is recorded whenever the tree's work has grown by this factor.
+            relaxations are tried again on the smaller problem.
+        sparse_shrink: The corresponding share for a node that is bounded on a working set.
+        rounding_patience: A tabu search starts from the solution of each relaxation that is tried.
+            It ends after this many steps without an improvement.
+        history_spacing: The tree's bound is recorded whenever its work has grown by this factor.
     """
 
     resolve_distance = 0.05

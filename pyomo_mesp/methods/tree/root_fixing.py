@@ -1,4 +1,9 @@
-"""The variables of a whole problem that are the same in every subset as good as an incumbent."""
+"""Fixes the variables that are the same in every subset that is at least as good as a given one.
+
+This works on the whole problem, without branching. The *incumbent* is the known subset. A *state*
+marks each binary choice x as chosen (1), left out (0) or ``FREE``. *Probing* means bounding the two
+children of each variable with cuts that are sharper than its reduced cost.
+"""
 
 import numpy as np
 
@@ -15,8 +20,17 @@ from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.problem.reduction import initial_state
 from pyomo_mesp.support.limits import Limits
 
-# A value copied from a table with six decimals, or six digits, may lie this far above the true one.
-_MARGIN = 1e-6
+
+class RootFixingParams:
+    """The tolerance for the objective value that the caller gives.
+
+    Attributes:
+        value_margin: The value is lowered by a multiple of this before it is used. A value that was
+            copied from a table with six decimals, or six digits, may lie this far above the true
+            one.
+    """
+
+    value_margin = 1e-6
 
 
 class NothingFeasible(Exception):
@@ -31,7 +45,19 @@ def fix_by_incumbent(
     probing: bool = True,
     chosen: ChosenBound | None = None,
 ) -> tuple[State | None, int]:
-    """The state, or None if no subset attains the value; and the rounds that it took."""
+    """Fix variables in rounds, keeping every subset whose objective reaches ``value``.
+
+    Args:
+        value: The incumbent's value, for the objective that the search maximises.
+        scaling: The kind of scaling with which the bounds are optimised.
+        chosen: The only bound to use, if the user chose one.
+
+    Returns:
+        The state, or None if no subset reaches the value, and then the number of rounds.
+
+    Raises:
+        NothingFeasible: If presolve or the first bound shows that no subset is feasible.
+    """
     # Without probing this is Chen, Fampa and Lee's iterated fixing, which takes the rows as given.
     master = prepare(priced(instance, limits), limits, for_tree=probing)
     if master is None or (top := cutting_planes.first_bound(master, limits)) == -np.inf:
@@ -44,9 +70,13 @@ def fix_by_incumbent(
             return None, 0
     region = master.region(rows)
     if instance.in_data_units:
-        floor = value - _MARGIN * (1.0 + 10 * abs(value))
+        floor = value - RootFixingParams.value_margin * (1.0 + 10 * abs(value))
     else:
-        floor = value - _MARGIN / min(abs(instance.weight), 1.0) - 1e-13 * abs(value)
+        floor = (
+            value
+            - RootFixingParams.value_margin / min(abs(instance.weight), 1.0)
+            - 1e-13 * abs(value)
+        )
     floor -= 4 * objective_rounding(region)
     restated = master.objective.reformulate(region, master.objective.cutoff(floor))
     methods = (
@@ -63,4 +93,5 @@ def fix_by_incumbent(
 
 
 def is_all_fixed(instance: Instance, state: State) -> bool:
+    """Whether the state fixes every one of the user's variables. It may leave slacks free."""
     return not (state[: len(instance.labels)] == FREE).any()

@@ -1,9 +1,15 @@
-"""Visits that bound a node of the tree by a concave relaxation.
+"""Bounds a node of the tree by a concave relaxation, fixes variables, and branches.
 
-A visit has five stages. It *propagates* the constraints, *reduces* the criterion to the free
-variables, *bounds* that smaller problem, *probes* each variable by bounding its two children, and
-*branches*. A node's bound is in terms of the model's objective. A relaxation's bound is in terms of
-the node's ``Reformulation``, which converts between the two.
+One such pass over a node is a *visit*, and has five stages. It *propagates* the constraints,
+*reduces* the criterion to the free variables, *bounds* that smaller problem, *probes* each variable
+by bounding its two children, and *branches*.
+
+A *state* marks each binary choice x as chosen (1), left out (0) or ``FREE``. A node or a child is
+pruned if its bound is at most the *target*. A node's bound is in terms of the model's objective. A
+relaxation's bound is in terms of the problem that the solvers are given, and the node's
+``Reformulation`` converts between the two. If constraints involve the values of the model's
+criteria, that problem requires the objective to reach a *cutoff* near the target. Otherwise the
+cutoff is None.
 """
 
 from dataclasses import replace
@@ -53,32 +59,37 @@ class SmoothVisits:
         cutoff = objective.cutoff(self.target)
         if cutoff is None:
             return self._visit(node, None)
-        # This relaxation covers only the subsets that can beat the incumbent. Record the
-        # incumbent's value as the bound on the others.
+        # With a cutoff, the relaxation covers only the subsets that can beat the target. Record the
+        # target as the bound on the others.
         others = min(node.bound, objective.round_down(self.target))
         return self._visit(node, cutoff).closing(others)
 
     def _visit(self, node: Node, cutoff: float | None) -> Visit:
+        """Run the stages of a visit. Tiny nodes, large ones and those with no relaxation differ.
+
+        A tiny node's subsets are evaluated one by one. A node that has no relaxation yet is bounded
+        on a working set of its variables if it is large, and otherwise chooses a relaxation.
+        """
         charge(1.2e-3 + 3e-7 * len(node.state))
         found = propagate(node, self.rows, self.workspace.problem.twins, cutoff)
         if found is None or is_pruned_as_singular(found.node.state, self.workspace):
             return Visit([])
-        node, restated, left, _ = found
-        if not left.n:
+        node, restated, free_region, _ = found
+        if not free_region.n:
             return Visit([], self.workspace.evaluate(node.state, node.bound))
 
         target = restated.target(self.target)
         if (chosen := self.workspace.problem.chosen) is not None:
-            reduced = chosen.reduce(self.criterion, left, node.state)
+            reduced = chosen.reduce(self.criterion, free_region, node.state)
             region = restated.region
             solved = chosen.solve(reduced, region, node.state, node.warm, target, self.limits)
             age = 0
-        elif node.warm is None and fixing.is_large(self.criterion, left):
+        elif node.warm is None and fixing.is_large(self.criterion, free_region):
             return self._fix_on_working_set(found)
-        elif tiny.is_tiny(left):
+        elif tiny.is_tiny(free_region):
             return self._list_subsets(found)
         else:
-            reduced = reduce(self.criterion, left, node.state)
+            reduced = reduce(self.criterion, free_region, node.state)
             if node.warm is None:
                 return self._choose_relaxation(node, restated, reduced)
             solved, age = choice.relax(reduced, node.warm, node.tuned, target, self.limits)
@@ -86,10 +97,10 @@ class SmoothVisits:
             return Visit([]).closing(min(float(restated.bound(solved)), self.target))
 
         node = node.at_most(restated.bound(solved.bound))._replace(warm=solved.warm, tuned=age)
-        z = restated.lift(branching.whole_point(node.state, reduced, solved))
+        z = restated.lift(branching.full_point(node.state, reduced, solved))
         x = z[: len(node.state)]
         if cutoff is not None:
-            fixed_value = reduced.region.offset - left.offset
+            fixed_value = reduced.region.offset - free_region.offset
             node = node.at_most(self._objective_bound(node, restated, fixed_value, solved, x))
         self.workspace.schedule.at_node(x, self.job.number)
         if node.bound <= self.target:
@@ -99,14 +110,16 @@ class SmoothVisits:
     def _probe_and_branch(
         self, found: Propagated, reduced: Reduced, solved: NodeSolution, z: Array
     ) -> Visit:
-        """Fix each variable that has a child below the target, and then split the node.
+        """Fix each variable that has a child which can be pruned, and then split the node.
 
-        ``z`` is the relaxation's solution on all the master's columns.
+        ``z`` is the relaxation's solution on all the variables of the presolved problem. If it
+        violates new rows, or if fixing moves it far or leaves nothing free, the result asks for
+        another visit and the node is not split.
         """
         node, restated, _, hull = found
         probe = solved.point.probe()
         inside, outside = child_bounds(reduced.region, probe, solved.warm.multipliers)
-        state, totals = self._fix(node, restated, fixing.Children(reduced.free, inside, outside))
+        state, totals = self._fix(node, restated, fixing.ChildBounds(reduced.free, inside, outside))
         if state is None:
             return Visit([], totals)
         values = state[reduced.free]
@@ -123,14 +136,19 @@ class SmoothVisits:
         ):
             return Visit(children, totals)
         bounds = restated.bound(outside), restated.bound(inside)
-        urgent = branching.urgent(self.master, z)
+        violating = branching.in_violated_rows(self.master, z)
         first_slack = len(self.criterion.labels)
-        return Visit(branching.on_x(node, reduced, solved, bounds, urgent, first_slack), totals)
+        return Visit(branching.on_x(node, reduced, solved, bounds, violating, first_slack), totals)
 
     def _fix(
-        self, node: Node, restated: Reformulation, children: fixing.Children
+        self, node: Node, restated: Reformulation, children: fixing.ChildBounds
     ) -> tuple[State | None, SearchTotals]:
-        """The state without the children that are pruned, or None if nothing is left."""
+        """Fix each variable that has a child which can be pruned.
+
+        Returns:
+            The new state, or None if no subset is left, and totals with the bound on what was
+            pruned.
+        """
         state, discarded = children.fix(node.state, restated.target(self.target))
         return state, SearchTotals(closed=min(node.bound, float(restated.bound(discarded))))
 
@@ -138,7 +156,7 @@ class SmoothVisits:
         """Close a node that has very few subsets by evaluating them, the most promising first."""
         node = found.node
         totals = SearchTotals()
-        for value, state in tiny.subsets(self.criterion, found.left, node.state):
+        for value, state in tiny.subsets(self.criterion, found.free_region, node.state):
             bound = float(found.restated.bound(value))
             if bound <= self.target:
                 return Visit([], totals).closing(bound)
@@ -148,9 +166,10 @@ class SmoothVisits:
     def _fix_on_working_set(self, found: Propagated) -> Visit:
         """Fix variables at a node that is too large for a dense Newton step.
 
-        If that fixes few of them, the node is split on its most fractional variable.
+        The bound is solved on a working set, which is a small part of the variables, and the rest
+        are priced. If it fixes few variables, the node is split on its most fractional one.
         """
-        node, restated, left, hull = found
+        node, restated, free_region, hull = found
 
         def report(best: Certificate) -> None:
             if restated.cutoff is None:
@@ -159,7 +178,7 @@ class SmoothVisits:
 
         target = restated.target(self.target)
         began = done()
-        children = fixing.sparsely(
+        children = fixing.by_working_set(
             self.criterion, restated.region, node.state, True, self.limits, target, report
         )
         state, totals = self._fix(node, restated, children)
@@ -174,11 +193,11 @@ class SmoothVisits:
             return Visit([], totals).closing(node.bound)
         node = node.narrowed(state)
         free = state == FREE
-        shrunk = free.sum() < TreeParams.sparse_shrink * left.n
+        shrunk = free.sum() < TreeParams.sparse_shrink * free_region.n
         if self.limits.expired or shrunk or self.rows.separate(restated.lift(certificate.z), *hull):
             return Visit([node], totals, again=True)
         most_fractional = int(np.where(free, x * (1 - x), -1).argmax())
-        return Visit(branching.blindly(node, most_fractional), totals)
+        return Visit(branching.split_without_bounding(node, most_fractional), totals)
 
     def _choose_relaxation(self, node: Node, restated: Reformulation, reduced: Reduced) -> Visit:
         """Try each relaxation that suits the criterion, and fix variables by all of them.
@@ -191,7 +210,7 @@ class SmoothVisits:
         totals = SearchTotals()
         certificates = {}
         for method in competitors(self.criterion, n):
-            children = fixing.densely(method, reduced, "double", True, rough)
+            children = fixing.by_dense_bound(method, reduced, "double", True, rough)
             state, discarded = self._fix(node, restated, children)
             totals = totals.plus(discarded)
             if state is None:
@@ -222,8 +241,8 @@ class SmoothVisits:
     ) -> float:
         """Bound the model's objective by a linear program with the relaxation's cuts.
 
-        This is needed when constraints involve the blocks' values, since the relaxation then says
-        only whether the cutoff can be reached. ``fixed_value`` is what the fixed variables add.
+        This is needed when there is a cutoff, since the relaxation then says only whether the
+        cutoff can be reached. ``fixed_value`` is what the fixed variables add to the criterion.
         """
         state = node.state
         cut = solved.point.strongest()

@@ -1,4 +1,8 @@
-"""The result of bounding a node of the tree once, and a test that begins every such visit."""
+"""The result of a *visit*, which bounds a node of the tree once, and a test that begins each visit.
+
+A *state* marks each variable as chosen, left out or free. The *incumbent* is the best subset found
+so far. A subset is *singular* if its matrix is, so that its value is -inf.
+"""
 
 from __future__ import annotations
 
@@ -12,10 +16,13 @@ from pyomo_mesp.support.arrays import Array
 
 
 class Visit(NamedTuple):
-    """Has the fields of an ``Expansion``, and may ask for the node to be visited again.
+    """The result of bounding a node once, which may ask for the node to be visited again.
 
     Attributes:
-        again: Whether ``nodes`` is the visited node alone, changed enough to be bounded again.
+        nodes: The open nodes that replace the visited node. The list is empty if it was closed.
+        totals: The visit's counts, and a bound on the subsets that it discarded.
+        again: Whether ``nodes`` is the visited node alone, which should be bounded again.
+        depth_first: Whether these nodes should be expanded before any other.
     """
 
     nodes: list[Node]
@@ -29,7 +36,7 @@ class Visit(NamedTuple):
 
 
 def is_pruned_as_singular(state: State, workspace: Workspace) -> bool:
-    """Whether every subset that agrees with the state is singular, if there is no incumbent yet.
+    """Whether there is no incumbent yet, and every subset that agrees with the state is singular.
 
     Once there is an incumbent, the bound prunes such a node and the test is not worth its cost.
     """

@@ -30,9 +30,17 @@ def _breaks(A: Array, capacity: Array, picks: Indices, count: int) -> bool:
     "f8, i8)"
 )
 def descend(
-    C: Array, G: Array, gain: Array, A: Array, capacities: Array, values: Array, picks: Indices,
-    cursor: Indices, target: float, budget: int,
-) -> int:  # fmt: skip
+    C: Array,
+    G: Array,
+    gain: Array,
+    A: Array,
+    capacities: Array,
+    values: Array,
+    picks: Indices,
+    cursor: Indices,
+    target: float,
+    budget: int,
+) -> int:
     """Continue through the subsets in lexicographic order, until one may beat the target.
 
     There must be at least two picks. The last two are valued in closed form, in a few operations

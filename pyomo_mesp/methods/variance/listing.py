@@ -22,9 +22,6 @@ from pyomo_mesp.support.rounding import rounding_margin
 from pyomo_mesp.support.work import charge
 
 
-
-
-
 class VarianceListingParams:
     """The tuning of the calls of the compiled loop.
 
@@ -72,7 +69,9 @@ class Listing(Descent):
         self.arguments = C, G, np.array(gain), A, np.ascontiguousarray(capacities), self.values
 
     def run(self, target: float) -> int:
-        status = descend(*self.arguments, self.picks, self.cursor, target, VarianceListingParams.steps_per_call)
+        status = descend(
+            *self.arguments, self.picks, self.cursor, target, VarianceListingParams.steps_per_call
+        )
         full_call = VarianceListingParams.work_per_subset * VarianceListingParams.steps_per_call / 2
         if status == PAUSED:
             charge(1e-4 + full_call)
@@ -82,8 +81,7 @@ class Listing(Descent):
         return status
 
     def _state(self, count: int, passed: int) -> State:
-        """The state that has the first ``count`` picks, and no other variable before ``passed``.
-        """
+        """The state that has the first ``count`` picks, and no other variable before ``passed``."""
         state = np.where(np.arange(self.n) < passed, 0, FREE).astype(np.int8)
         state[self.picks[:count]] = 1
         return state

@@ -237,7 +237,10 @@ class _Visit(Descent):
         ):
             j, bounds = dual.branching()
             children = tables.split(state, (part.base == FREE).nonzero()[0][j])
-            nodes = [(min(bound, child_bound), child_state) for child_bound, child_state in zip(bounds, children, strict=True)]
+            nodes = [
+                (min(bound, child_bound), child_state)
+                for child_bound, child_state in zip(bounds, children, strict=True)
+            ]
         kept = Part(dual.packed(), part.base)
         for _, child in nodes:
             tables.remember(child, kept)

@@ -1,1 +1,1 @@
-"""The search on many processes or machines."""
+"""Shares a search among worker processes or machines."""

@@ -4,6 +4,11 @@ A task takes a few of one method's open nodes, expands them for a short while, a
 that are still open. So idle workers soon get a part of a busy worker's subtree, and every worker
 soon hears of a new incumbent. Lent nodes stay in their frontier until the task returns, so a lost
 worker costs only time. ``lending.py`` decides what is lent, and this file carries that out.
+
+The *roster* has an ``Entry`` for each exact method that takes part, of which the *tree* is the
+branch and bound on the relaxations. A method's ``NodeSearch`` expands its nodes, and may hold large
+tables. It is sent to each worker once, as a *parcel*. *Work* is an estimate of computing time, in
+units of about a second, and the work that a method is *charged* decides its later turns.
 """
 
 import pickle
@@ -35,7 +40,8 @@ class DistributorParams:
 
     Attributes:
         late_seconds: The nodes of a task are taken back if it has not returned after this long.
-        late_seconds_if_brief: The same for a ``NodeSearch`` that is ``brief``.
+        late_seconds_if_brief: The corresponding time for a ``NodeSearch`` that is ``brief``, which
+            means that it always pauses promptly.
         most_at_once: The most tasks that are sent in one turn. Filling a large cluster in one turn
             would hold up the methods that are preparing tables.
         wait_seconds: The longest that one turn waits for a task to return.
@@ -188,7 +194,10 @@ class Distributor:
         self._recall()
 
     def _transfer_cost(self, entry: Entry) -> float:
-        """Large tables are sent only once workers have lost as much work as sending takes."""
+        """The work of sending the method's tables, minus the work lost so far by not sending them.
+
+        So large tables are sent only once idle workers have lost as much work as sending takes.
+        """
         if (node_search := entry.method.node_search) is None:
             return 0.0
         sending = node_search.nbytes * self.workers.work_a_byte
@@ -216,7 +225,7 @@ class Distributor:
         return max(result.work for result in results)
 
     def _lend_one(self) -> bool:
-        """Send one task, if there is one to send."""
+        """Send one task, if there is one to send. Returns whether a task was sent."""
         statuses, team = self.progress()
         offer = lending.next_task(statuses, team)
         if offer is None or (spare := self._spare_nodes()) < 1:
@@ -236,12 +245,16 @@ class Distributor:
         return count > 0
 
     def _take_heuristics_subsets(self) -> None:
-        """Take the subsets of finished runs in the middle of a turn. ``collect`` does the rest."""
+        """Update the incumbent from finished tasks of the heuristics, without waiting for the turn.
+
+        The tasks stay in ``running``, so that ``collect`` charges their work when the turn ends.
+        """
         for future, loan in self.running.items():
             if loan.entry is None and future.done() and (result := _result_of(future)):
                 self.roster.state.incumbent.take(result.best)
 
     def _task(self, amount: float, **job: Any) -> Task:
+        """A task of this much work, with the present incumbent and a new seed."""
         state = self.roster.state
         return Task(
             best=state.incumbent.best,
@@ -275,6 +288,7 @@ class Distributor:
         return self.workers.share(self._new_runner())
 
     def _submit(self, loan: _Loan) -> None:
+        """Send the loan's task with the parcels that it needs, and set the time when it is late."""
         parcels = [self._runner_parcel]
         seconds = DistributorParams.late_seconds
         if loan.entry is not None:
@@ -292,7 +306,10 @@ class Distributor:
         self.running[future] = loan._replace(parcels=(*parcels,), late=time.monotonic() + seconds)
 
     def _receive(self, future: Future, loan: _Loan) -> TaskResult | None:
-        """A finished task's result. A failure is counted, and a missing parcel is sent again."""
+        """A finished task's result, or None if it has none.
+
+        A failure is recorded. If the worker lacked a parcel, a later task will carry its contents.
+        """
         try:
             if future.result(0) is None:
                 for parcel in loan.parcels:
@@ -338,5 +355,6 @@ class Distributor:
 
 
 def _result_of(future: Future) -> TaskResult | None:
+    """A finished future's result. None if the task was cancelled, failed or returned nothing."""
     failed = future.cancelled() or future.exception() or future.result() is None
     return None if failed else pickle.loads(future.result())

@@ -1,7 +1,13 @@
 """Which nodes go to workers and which stay in the calling process, as pure functions.
 
-These rules add to those of ``search/policy.py``, and take the same statuses, with the tree's first.
-With no workers, they come down to giving every turn to the calling process.
+Several exact methods take turns at one problem, each with its own open nodes. The *tree* is branch
+and bound on the relaxations. Most others alternate between *preparing* tables of bounds, which only
+the calling process does, and expanding nodes with those tables. A *task* lends some of one method's
+nodes to a worker. *Work* is an estimate of computing time, in units of about a second.
+
+These rules add to those of ``search/policy.py``, which say which method is *due* for the next turn.
+They take the same list of the methods' statuses, with the tree's first. With no workers, they give
+every turn to the calling process.
 """
 
 from collections.abc import Sequence
@@ -16,11 +22,12 @@ class LendingParams:
 
     Attributes:
         short_task: The work of a task while there are few open nodes to go round.
-        long_task: The work of a task once there are ``plenty`` nodes for each worker.
+        long_task: The work of a task once open nodes are plentiful.
+        plenty: Open nodes are plentiful if there are this many for each worker.
         cluster_share: Dask takes some 30 ms for each task. So an executor's long tasks grow to this
             share of one worker's work so far, up to one unit.
         tree_batch: The most nodes of the tree in one task.
-        other_batch: The same for the other methods, whose nodes are often pruned at once.
+        other_batch: The most nodes of any other method. They are often pruned at once.
         queued: The most tasks for each worker. With two, a worker never waits for its next task.
     """
 
@@ -59,7 +66,7 @@ class Offer(NamedTuple):
     """A task that should be sent to a worker.
 
     Attributes:
-        position: That of the method whose nodes the task takes.
+        position: The index, among the statuses, of the method whose nodes the task takes.
         nodes: How many nodes it takes.
         long: Whether there are enough nodes for a long task.
         takers: Among how many tasks to divide what is left of a node limit.
@@ -78,8 +85,9 @@ def next_task(statuses: Sequence[MethodStatus], team: Team) -> Offer | None:
     statuses = _with_awaited(statuses, team)
     order = policy.by_priority(statuses)
     due = statuses[order[0]]
-    # While the method that is due prepares, workers serve the next one. They don't if the first is
-    # about to finish the search, or needs their cores for its threads.
+    # While the method whose turn it is prepares its tables, workers take the next method's nodes.
+    # They take none if the first method is about to finish the search, or needs their cores for its
+    # threads.
     if due.urgent or (due.preparing and due.threaded and team.same_cores):
         return None
     candidates = order if due.preparing else order[:1]
@@ -135,9 +143,10 @@ def searches_here(statuses: Sequence[MethodStatus], due: int, team: Team) -> boo
 
 
 def _with_awaited(statuses: Sequence[MethodStatus], team: Team) -> list[MethodStatus]:
-    """Mark whether to wait for the tree's tasks, instead of beginning another method's long step.
+    """The statuses, with the tree's marked ``awaited`` if its tasks are worth waiting for.
 
-    Such a step could leave several workers idle, or hold up a tree that is closest to a proof.
+    The alternative to waiting is to begin a long step of another method. That could leave several
+    workers idle, or hold up the tree when it is closest to a proof.
     """
     tree, *others = statuses
     several = team.slots > 2 or min(team.slots, team.for_tree) > 1

@@ -24,7 +24,11 @@ _STARTING = threading.Lock()
 
 
 class Processes:
-    """Each process imports ``preload``, and has a pipe of its own that a thread here feeds."""
+    """A pool of ``count`` worker processes, each of which first imports the module ``preload``.
+
+    Each worker has its own pipe. A *feeder* thread in this process sends it one task at a time from
+    a shared queue.
+    """
 
     def __init__(self, count: int, preload: str) -> None:
         self._tasks: queue.SimpleQueue[tuple[Future, bytes] | None] = queue.SimpleQueue()
@@ -34,6 +38,7 @@ class Processes:
         self._replenish()
 
     def _replenish(self) -> None:
+        """Start workers in place of any that have died, until there are ``count`` of them."""
         self._workers = [worker for worker in self._workers if worker[1].is_alive()]
         while len(self._workers) < self._count:
             process, pipe = _spawn(self._preload)
@@ -48,6 +53,11 @@ class Processes:
         return future
 
     def _feed(self, process: Any, pipe: Any) -> None:
+        """Send queued tasks to one worker and set their results, until the queue yields None.
+
+        If the worker dies or its pipe fails, its task fails and the worker is removed from the
+        pool.
+        """
         with pipe:
             while (task := self._tasks.get()) is not None:
                 future, message = task
@@ -67,13 +77,17 @@ class Processes:
         process.join()
 
     def _fail_waiting(self, error: Exception) -> None:
-        """With no process left, what is queued would wait until the next task is submitted."""
+        """If no worker is left, fail the queued tasks with this error.
+
+        They would otherwise wait until the next ``submit`` starts new workers.
+        """
         with suppress(queue.Empty):
             while not self._workers:
                 if (task := self._tasks.get_nowait()) and task[0].set_running_or_notify_cancel():
                     task[0].set_exception(error)
 
     def close(self) -> None:
+        """Kill the workers, and wait for their feeder threads to end."""
         workers = list(self._workers)
         for process, _ in workers:
             _kill(process)
@@ -104,14 +118,21 @@ def _spawn(preload: str) -> tuple[Any, Any]:
 
 
 def _kill(process: Any) -> None:
-    """loky's processes have no ``kill``. On Windows, SIGTERM cannot be caught either."""
+    """Kill the process with a signal that it cannot catch, as loky's processes have no ``kill``.
+
+    Windows has no SIGKILL, but there SIGTERM cannot be caught either.
+    """
     with suppress(OSError):
         if process.is_alive():
             os.kill(process.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
 
 
 def _serve(pipe: Any, watched: Any, preload: str) -> None:
-    """Leave Ctrl-C to the parent, and don't outlive it."""
+    """A worker's main loop: run each task from the pipe, and send back its result or its error.
+
+    The worker ignores Ctrl-C, which its parent handles. It exits when ``watched`` closes, which
+    happens when the parent ends.
+    """
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_follow_parent, args=(watched,), daemon=True).start()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

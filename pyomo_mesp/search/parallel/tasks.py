@@ -1,4 +1,9 @@
-"""What a worker does: expand some nodes for a short while, or run the heuristics."""
+"""What a worker does: expand some of a search's open nodes for a short while, or run heuristics.
+
+The *incumbent* is the best subset found so far. *Work* is the package's estimate of computing time,
+in units of about a second. A ``NodeSearch`` is the object that expands one exact method's nodes. It
+and the ``TaskRunner`` are sent to each worker once, as *parcels*, which later tasks name by key.
+"""
 
 import pickle
 import threading
@@ -75,7 +80,10 @@ class TaskRunner:
     def run(
         self, task: Task, node_search: NodeSearch | None, abandoned: Callable[[], bool]
     ) -> TaskResult:
-        """``abandoned`` returns True once the result is no longer wanted, which ends the task."""
+        """Expand the task's nodes with ``node_search``, or run the heuristics if that is None.
+
+        ``abandoned`` returns True once the result is no longer wanted, which ends the task.
+        """
         with work.metered(loader.loaded(task.code_groups), abandoned) as meter, blas_threads():
             workspace = self._workspace_for(task)
             state = SearchState(Frontier(task.nodes or ()), workspace.incumbent)
@@ -103,10 +111,11 @@ class TaskRunner:
 
 
 def perform(task: bytes, runner: tuple, node_search: tuple | None = None) -> bytes | None:
-    """Run a task on a worker. The last two arguments are those of ``parcels.unpack``.
+    """Run a pickled task on a worker, and return its pickled result.
 
-    The task and its result travel pickled, or Dask would inspect each array and send it by itself.
-    It returns None if this worker lacks one of the parcels, or if the search has ended.
+    ``runner`` and ``node_search`` are each a parcel's key and contents, for ``parcels.unpack``. The
+    task and its result are pickled here because Dask would otherwise inspect each array and send it
+    separately. Returns None if this worker lacks one of the parcels, or if the search has ended.
     """
     abandoned = partial(is_discarded, runner[0])
     try:

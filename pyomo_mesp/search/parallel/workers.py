@@ -1,6 +1,8 @@
-"""Local processes, a Dask client or any executor, behind one way to submit tasks.
+"""One interface for submitting tasks to local processes, a Dask client or any other executor.
 
-Nothing here raises or waits because a cluster has gone: the search must outlive it.
+If a cluster goes away, nothing here raises an exception or blocks, because the search must go on
+without it. A *parcel* is data that many tasks need, and that each worker is sent only once. *Work*
+is the package's estimate of computing time, in units of about a second.
 """
 
 import os
@@ -22,24 +24,41 @@ from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.jit.loader import SEARCH_CODE, load
 from pyomo_mesp.support.jit.state import UNSAVED
 
-# Seconds to wait for the first count of a cluster's threads, and between two counts.
-_FIRST_COUNT = 0.5
-_RECOUNT = 1.0
-# Dask's first tasks cost about half a second, so a search does this much work without it.
-_BRIEF = 1.0
-# Data of fewer bytes than this goes with every task that needs it.
-_SMALL_PARCEL = 2048
-_HERE = "inproc://", "tcp://127.", "tls://127."
+# The prefixes of the addresses of Dask workers that run on this machine.
+_LOCAL_ADDRESSES = "inproc://", "tcp://127.", "tls://127."
+
+
+class WorkersParams:
+    """The tuning of how workers are counted and sent data.
+
+    Attributes:
+        first_count_seconds: The longest wait for the first count of a Dask cluster's threads.
+        recount_seconds: The time between two such counts.
+        work_before_dask: A search does this much work, in units of about a second, before it uses
+            Dask. Dask's first tasks cost about half a second.
+        small_parcel_bytes: Shared data that is smaller than this goes with every task that needs
+            it.
+    """
+
+    first_count_seconds = 0.5
+    recount_seconds = 1.0
+    work_before_dask = 1.0
+    small_parcel_bytes = 2048
 
 
 class Workers:
-    """``executor`` is the user's and is left running; without one, ``count`` processes are ours.
+    """The workers that run one search's tasks.
 
-    Those import the module ``preload`` while they wait for a first task.
+    Args:
+        count: The number of local processes to start if there is no executor. For an executor other
+            than Dask, a count above 1 overrides the executor's own size.
+        executor: The user's Dask client or executor, which is left running afterwards.
+        preload: A module that the workers import while they wait for their first task.
 
     Attributes:
+        own: Whether the workers are processes that this object started.
         slots: How many tasks can run at once. A cluster may grow, or shrink to none.
-        local: Whether they seem to run on this machine.
+        local: Whether the workers seem to run on this machine.
     """
 
     def __init__(self, count: int, executor: Any = None, preload: str = __name__) -> None:
@@ -48,7 +67,8 @@ class Workers:
         self.local = True
         self._preload = preload
         self._client: Any = executor if hasattr(executor, "get_executor") else None
-        # The threads at each of a cluster's addresses, and the address that each task went to.
+        # The number of threads at each of a cluster's addresses, and the address that each
+        # unfinished task went to.
         self._threads: dict[str, int] = {}
         self._tasks: dict[Future, str | None] = {}
         self._closed = threading.Event()
@@ -56,7 +76,7 @@ class Workers:
         if self._client is not None:
             self.slots = 0
             threading.Thread(target=self._count_threads, args=(counted,), daemon=True).start()
-            counted.wait(_FIRST_COUNT)
+            counted.wait(WorkersParams.first_count_seconds)
         elif not self.own:
             if isinstance(executor, type) or not hasattr(executor, "submit"):
                 raise InvalidInputError(
@@ -67,37 +87,42 @@ class Workers:
                 self.slots = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
         self._executor = Processes(count, preload) if self.own else executor
         self._warming: list[Future] = []
-        self._have_kernels = False
+        self._code_was_ready = False
         self._shared: list[str] = []
 
     def warm_up(self) -> None:
-        """Let the workers load the libraries, and the kernels once this process has them.
+        """Send tasks that load the libraries, and again once this process has the compiled code.
 
-        A cluster with no workers is offered one such task, which may make it grow.
+        A cluster with no workers is sent one such task, which may make it grow.
         """
         if self.own and not self.slots:
             return
-        if not self._warming or self._have_kernels < SEARCH_CODE.ready:
-            self._have_kernels = SEARCH_CODE.ready
-            given = self._preload, dict(UNSAVED) if self._have_kernels else None
+        if not self._warming or self._code_was_ready < SEARCH_CODE.ready:
+            self._code_was_ready = SEARCH_CODE.ready
+            given = self._preload, dict(UNSAVED) if self._code_was_ready else None
             self._warming = [self.submit(_warm_up, *given) for _ in range(max(self.slots, 1))]
 
     @property
     def warming(self) -> bool:
-        """Whether none of them is ready yet, or the call may end before Dask would pay."""
-        brief = self._client is not None and work.done() < _BRIEF
+        """Whether it is too early to send tasks.
+
+        That is so until some worker has loaded the libraries. With Dask, it is also so until the
+        search has run for long enough to be worth Dask's overhead.
+        """
+        brief = self._client is not None and work.done() < WorkersParams.work_before_dask
         return brief or not any(task.done() for task in self._warming)
 
     def busy(self) -> int:
-        """How many of this machine's cores they are using."""
+        """How many of this machine's cores the workers are using."""
         return min(len(self._tasks), self.slots) * self.local
 
     def _count_threads(self, counted: threading.Event) -> None:
-        while not (counted.is_set() and self._closed.wait(_RECOUNT)):
+        """Count the cluster's threads until ``close``, setting ``counted`` after the first try."""
+        while not (counted.is_set() and self._closed.wait(WorkersParams.recount_seconds)):
             try:
                 threads = self._threads = self._client.nthreads()
                 self.slots = sum(threads.values())
-                self.local = all(address.startswith(_HERE) for address in threads)
+                self.local = all(address.startswith(_LOCAL_ADDRESSES) for address in threads)
             except Exception:
                 self.slots = 0
             counted.set()
@@ -109,28 +134,28 @@ class Workers:
 
     @property
     def work_a_byte(self) -> float:
-        """What it costs to send data. Dask passes it through its scheduler."""
+        """The work of sending one byte. It is highest for Dask, whose scheduler relays the data."""
         threaded = isinstance(self._executor, ThreadPoolExecutor)
         return 0.0 if threaded else 3e-8 if self._client is None else 1e-7
 
     def share(self, data: Any, kind: str = "") -> Parcel:
-        """The data, packed for tasks. On a worker, it displaces older data of its ``kind``."""
+        """Pack the data as a parcel. On a worker, it displaces older parcels of its ``kind``."""
         self._shared.append(key := new_key(kind))
         if isinstance(self._executor, ThreadPoolExecutor):
             return Parcel(key, data, inf)
         contents = pickle.dumps(data, pickle.HIGHEST_PROTOCOL)
-        if len(contents) < _SMALL_PARCEL:
+        if len(contents) < WorkersParams.small_parcel_bytes:
             return Parcel(key, contents, inf)
         if self._client is not None:
             # Dask sends a task's result to each worker once. Unlike scattered data, it survives the
             # loss of the worker that held it.
             with suppress(Exception), warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
-                return Parcel(key, self._client.submit(_same, contents, pure=False), inf)
+                return Parcel(key, self._client.submit(_identity, contents, pure=False), inf)
         return Parcel(key, contents, max(self.slots, 1))
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future:
-        """Failures to submit come back in the future, like any other failure."""
+        """Submit a task. If that fails, the returned future holds the exception."""
         executor = self._executor
         address = self._least_busy()
         try:
@@ -146,33 +171,43 @@ class Workers:
         return task
 
     def _least_busy(self) -> str | None:
-        """Left to itself, Dask queues a task where its parcels are, while other workers idle."""
+        """The address of the Dask worker with the fewest tasks per thread. None without Dask.
+
+        Without this hint, Dask queues a task where its parcels are, while other workers idle.
+        """
         threads = self._threads
         loads = Counter(list(self._tasks.values()))
         return min(threads, key=lambda address: loads[address] / threads[address], default=None)
 
     def cancel(self, futures: Iterable[Future]) -> None:
         if pending := list(futures):
-            self._tell(_cancel, pending)
+            self._call_without_blocking(_cancel, pending)
 
     def close(self) -> None:
-        """A task that has begun cannot be cancelled, so it is told that its search has ended."""
+        """Stop this object's own processes, or tell an executor that the search has ended.
+
+        An executor cannot cancel a task that has begun, so such tasks watch for that message.
+        """
         self._closed.set()
         self.cancel(task for task in self._warming if not task.done())
         if self.own:
             self._executor.close()
         elif self._shared:
-            self._tell(self._discard, self._shared)
+            self._call_without_blocking(self._discard, self._shared)
 
     def _discard(self, keys: list[str]) -> None:
+        """Make the workers free these parcels, and stop the tasks that use them."""
         if self._client is None:
             discard(keys)
         elif not self.absent:
             with suppress(Exception):
                 self._client.run(discard, keys, on_error="ignore")
 
-    def _tell(self, action: Callable[[Any], None], argument: Any) -> None:
-        """Dask waits for its scheduler to confirm, so that is left to another thread."""
+    def _call_without_blocking(self, action: Callable[[Any], None], argument: Any) -> None:
+        """Call ``action(argument)``. With Dask, do so on another thread and wait only briefly.
+
+        Dask's calls wait for its scheduler to confirm them, and the scheduler may have gone.
+        """
         if self._client is None:
             action(argument)
         else:
@@ -182,6 +217,10 @@ class Workers:
 
 
 def _warm_up(module: str, unsaved: dict[str, bytes] | None) -> None:
+    """On a worker, import the module and, unless ``unsaved`` is None, load the compiled code.
+
+    ``unsaved`` holds the machine code that the calling process could not write to its cache.
+    """
     import_module(module)
     if unsaved is not None:
         load(unsaved)
@@ -192,5 +231,5 @@ def _cancel(futures: list[Future]) -> None:
         future.cancel()
 
 
-def _same(data: Any) -> Any:
+def _identity(data: Any) -> Any:
     return data

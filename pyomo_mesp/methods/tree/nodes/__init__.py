@@ -1,1 +1,1 @@
-"""Node solvers: a few warm-started steps, just enough to prune a node or to branch on it well."""
+"""Node solvers, which take only enough steps to prune a node of the tree or to branch well."""

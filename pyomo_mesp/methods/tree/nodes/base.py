@@ -1,4 +1,10 @@
-"""What the node solvers share."""
+"""The result type and the helpers of the solvers that bound one node of the tree.
+
+x is the fractional choice of the node's free variables, and sums to s. A node is pruned if its
+bound is at most the *target*. A *cut* is a linear function of x that bounds the criterion from
+above. A *region* holds the node's linear constraints, or *rows*, and the linear part of its
+objective.
+"""
 
 from __future__ import annotations
 
@@ -17,15 +23,18 @@ from pyomo_mesp.support.results import Cut
 
 
 class NodeSolution(NamedTuple):
-    """A node that its bound did not prune.
+    """The relaxation's solution at a node that was not pruned, with what branching needs.
 
     Attributes:
-        estimate: Where the bound would end up if the solve went on.
-        point: Where to probe.
-        scores: How good each variable is to branch on.
+        bound: A valid upper bound on the node.
+        estimate: An estimate of the bound that solving to convergence would give.
+        point: The relaxation as evaluated at the last iterate. Its cuts bound the node's children.
+        warm: The solution, as a warm start for solving this node again.
+        scores: A score for each free variable. The highest marks the best one to branch on.
         drop: About how far one good branching lowers the bound.
-        towards: The predicted solution on the kept variables, once the others have so changed.
-        y: The other variables.
+        predict_start: Predicts a descendant's solution, as a warm start. It takes the change in x
+            of the variables that become fixed, and a mask of those that stay free.
+        y: The values of the model's variables other than x.
     """
 
     bound: float
@@ -34,29 +43,35 @@ class NodeSolution(NamedTuple):
     warm: WarmStart
     scores: Array
     drop: float
-    towards: Callable[[Array, Mask], WarmStart]
+    predict_start: Callable[[Array, Mask], WarmStart]
     y: Array = np.zeros(0)
 
     def start_for(self, values: State) -> WarmStart:
-        """The start for a descendant in which the node's free variables have these values."""
+        """A descendant's warm start. ``values`` has 0, 1 or ``FREE`` for each free variable."""
         kept = values == FREE
-        return self.towards(np.where(kept, 0.0, values - self.warm.x), kept)
+        return self.predict_start(np.where(kept, 0.0, values - self.warm.x), kept)
 
 
 def is_settled(bound: float, estimate: float, target: float) -> bool:
-    """Whether more steps would be wasted: they have converged, or plainly will not prune."""
+    """Whether to stop solving, because the bound has converged or plainly will not prune.
+
+    ``estimate`` is the value to which the bound is predicted to converge.
+    """
     error = abs(bound - estimate)
     return error < 1e-7 or error < min(5.0 * (estimate - target), 0.25)
 
 
-def free_bound(region: Region, cut: Cut, multipliers: Array) -> float:
-    """The Lagrangian bound when every x is free."""
+def lagrangian_bound(region: Region, cut: Cut, multipliers: Array) -> float:
+    """The cut's maximum over all subsets, with the rows priced into it by these multipliers.
+
+    Every x of the region must be free.
+    """
     tilt, constant = price(region, multipliers)
     return cut.constant + constant + top_sum(cut.slope + tilt, region.s)
 
 
 def all_rows(region: Region) -> tuple[Array, Array]:
-    """The inequality rows, the equality rows and the cardinality row, with their sides."""
+    """The matrix of the inequalities, the equalities and sum(x) = s, and their right-hand sides."""
     if not region.rows:
         return np.ones((1, region.n)), np.array([float(region.s)])
     rows = np.vstack((region.A, region.A_eq, np.ones(region.n)))

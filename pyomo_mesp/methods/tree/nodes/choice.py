@@ -1,4 +1,13 @@
-"""Which bound a subtree uses, and the node solvers that the bounds name."""
+"""Chooses the relaxation for a subtree, and bounds each node with the solver for that relaxation.
+
+x is the fractional choice of the node's free variables, and sums to s. A node is pruned if its
+bound is at most the *target*. A *certificate* is a bound with the linear cut that proves it. A
+*scaling* is a vector of weights on the variables that changes a relaxation's bound but no subset's
+value. Its *age* is the number of branchings since it was optimised. A ``WarmStart`` names a
+relaxation, and holds an x, a scaling and multipliers to start from.
+
+Each relaxation names its solver by a key of ``NODE_SOLVERS``.
+"""
 
 from contextlib import suppress
 
@@ -21,17 +30,29 @@ from pyomo_mesp.support.errors import DomainError
 from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.numerical import NUMERICAL_ERRORS
 
-# Tuning a shift costs about ten nodes, which a subtree this deep and this stale repays.
-_RETUNE_LEVELS = 3.0
-_RETUNE_AFTER = 3
-# A bound at or below the target, or what branching needs.
+# The result of bounding a node: the bound as a float if it prunes the node, or else the solution.
 Bounded = NodeSolution | float
+
+
+class RetuningParams:
+    """When the augmented bound optimises its scaling again, which costs about ten nodes.
+
+    Attributes:
+        least_depth: The subtree must be expected to be more than this many branchings deep.
+        least_age: The scaling must be at least this many branchings old.
+    """
+
+    least_depth = 3.0
+    least_age = 3
 
 
 def from_cut(
     found: Certificate, region: Region, start: WarmStart, target: float, limits: Limits
 ) -> Bounded:
-    """A node of which only a certificate is known. The most fractional x is the best to split."""
+    """Bound a node by a certificate's cut alone, with ``start`` as the node's solution.
+
+    With no curvature to go by, the most fractional x gets the highest branching score.
+    """
     top = maximise(region, found.cut, limits)
     if (bound := min(found.bound, top.bound)) <= target:
         return bound
@@ -44,19 +65,20 @@ def from_cut(
         warm=solved,
         scores=x * (1.001 - x),
         drop=0.0,
-        towards=lambda _, kept: solved.keep(kept),
+        predict_start=lambda _, kept: solved.keep(kept),
         y=found.z[region.n :],
     )
 
 
 class ByCuts:
-    """Any bound, through the protocol alone: a fresh certificate at each node."""
+    """The solver for any bound, which computes a new certificate from scratch at each node."""
 
     def start(self, warm: WarmStart) -> WarmStart:
-        """A start for this solver, from an interior point."""
+        """Adapt the solution of an interior-point method into a warm start for this solver."""
         return warm
 
     def solve(self, reduced: Reduced, warm: WarmStart, target: float, limits: Limits) -> Bounded:
+        """Bound the node. Returns a float if the bound prunes it, and otherwise the solution."""
         _, criterion, region = reduced
         n = reduced.region.n
         request = Request(criterion, region, "generalized", centre(region), limits)
@@ -67,11 +89,17 @@ class ByCuts:
     def retuned(
         self, reduced: Reduced, solved: NodeSolution, age: int, target: float, limits: Limits
     ) -> Bounded | None:
-        """The node under a fresh scaling, if the one from ``age`` branchings ago is stale."""
+        """Bound the solved node again with a newly optimised scaling. None if that is not due."""
         return None
 
 
 class ByLinx(ByCuts):
+    """The solver for the linx bound, which optimises the scaling at every node.
+
+    It uses the fast Newton method of ``linx.py`` if that applies and converges, and otherwise the
+    interior-point method.
+    """
+
     def solve(self, reduced: Reduced, warm: WarmStart, target: float, limits: Limits) -> Bounded:
         _, criterion, region = reduced
         with suppress(*NUMERICAL_ERRORS):
@@ -86,10 +114,14 @@ class ByLinx(ByCuts):
 
 
 class ByFactorization(ByCuts):
-    """Any smooth bound, at the scaling that it inherits."""
+    """The solver for any smooth bound at the scaling that the node inherits.
+
+    It uses the active-set method of ``factorization.py`` if that applies and converges, and
+    otherwise the interior-point method.
+    """
 
     def start(self, warm: WarmStart) -> WarmStart:
-        """With a guess at the active set."""
+        """Round the entries of x that are near 0 or 1, as a guess at the active set."""
         x = warm.x
         return warm._replace(x=np.where(np.minimum(x, 1.0 - x) < 0.01, x.round(), x))
 
@@ -105,10 +137,15 @@ class ByFactorization(ByCuts):
 
 
 class ByAugmented(ByFactorization):
+    """The solver for the augmented factorization bound, whose scaling is optimised now and then."""
+
     def retuned(
         self, reduced: Reduced, solved: NodeSolution, age: int, target: float, limits: Limits
     ) -> Bounded | None:
-        if age < _RETUNE_AFTER or solved.estimate - target <= _RETUNE_LEVELS * solved.drop:
+        if (
+            age < RetuningParams.least_age
+            or solved.estimate - target <= RetuningParams.least_depth * solved.drop
+        ):
             return None
         try:
             tuned = interior.solve(*reduced[1:], solved.warm, target, limits, True, share=0.05)
@@ -129,7 +166,12 @@ NODE_SOLVERS = {
 
 
 def pick(certificates: dict[str, Certificate], n: int, target: float) -> WarmStart:
-    """A start on the bound that promises the smallest tree."""
+    """The warm start for the relaxation that promises the smallest tree, on n free variables.
+
+    ``certificates`` has each tried relaxation's result by name. The choice is the one with the
+    least gap to the target, after dividing that gap by the relaxation's ``head_start``, a factor of
+    preference.
+    """
     if not certificates:
         raise DomainError("no relaxation could be evaluated")
     # With no incumbent yet, suppose that the optimum is a little below the best bound.
@@ -143,7 +185,10 @@ def pick(certificates: dict[str, Certificate], n: int, target: float) -> WarmSta
 def relax(
     reduced: Reduced, warm: WarmStart, age: int, target: float, limits: Limits
 ) -> tuple[Bounded, int]:
-    """The node under its own bound, and the age of its scaling afterwards."""
+    """Bound the node with the relaxation that ``warm`` names.
+
+    Returns the result, and the age of the node's scaling afterwards.
+    """
     solver = NODE_SOLVERS[warm.method.node_solver]
     if len(warm.multipliers) != reduced.region.rows:
         warm = warm._replace(multipliers=np.zeros(reduced.region.rows))

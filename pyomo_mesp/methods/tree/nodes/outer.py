@@ -1,7 +1,13 @@
-"""Nodes as linear programs, in which tangent cuts stand for the criteria (outer approximation).
+"""Bounds nodes by outer approximation: a linear program in which tangent cuts replace the criteria.
 
-Each criterion's value is a column that its cuts hold down. The cuts are valid for every subset, so
-one program serves the whole tree, and each node starts from the last one's basis.
+Each criterion's value is a column, which tangents of its concave relaxation bound from above. The
+cuts are valid for every subset, so one program serves the whole tree, and each node starts from the
+previous node's simplex basis.
+
+A point z is the binary choices x, followed by the other columns. A node is pruned if its bound is
+at most the *target*. The cuts' *error* at z is the amount by which a criterion's column exceeds its
+relaxation's value. A criterion's *dimension* is the number of linear functions of x on which its
+relaxation depends. The *master* is the presolved problem, and *twins* are interchangeable x.
 """
 
 from contextlib import suppress
@@ -18,7 +24,7 @@ from pyomo_mesp.constraints.objective import with_value_column
 from pyomo_mesp.constraints.program import Program
 from pyomo_mesp.methods.frontier import Node
 from pyomo_mesp.methods.tree import branching
-from pyomo_mesp.methods.tree.fixing import Children
+from pyomo_mesp.methods.tree.fixing import ChildBounds
 from pyomo_mesp.methods.tree.nodes.pseudocosts import Pseudocosts
 from pyomo_mesp.problem.capabilities import (
     BoundAdvice,
@@ -33,52 +39,81 @@ from pyomo_mesp.support.errors import DomainError
 from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.results import Cut
 
-# The largest dimension of the criteria that cuts can cover, and the most entries in the rows.
-_DIMENSION = 36
-_ENTRIES = 400_000
-# Designs of single rows have compiled searches, which win beyond this dimension.
-_DIMENSION_OF_ROWS = 10
-# Linear programs at one node.
-_ROUNDS = 50
-# A fractional node is split once the cuts are off by under half its gap, and under half of this.
-# The root's cuts serve every node, so it asks for more.
-_WIDE = 0.1
-_WIDE_AT_ROOT = 0.004
-# Cuts that are off by less than this, at a whole point, are as good as they get.
-_EXACT = 1e-9
-# Near a singular point the tangent is too steep. It is then taken these shares of the way inwards.
-_INWARDS = (0.1, 1e-3, 1e-6)
-# A cut that is not taken at the point itself must cut off this share of its excess.
-_DEEP = 0.2
-_WHOLE = 1e-6
-# An integer with more values is not split, as it may take for ever to make it whole.
-_WIDEST = 1000
+
+class OuterApproximationParams:
+    """When outer approximation is used, and how it adds cuts and branches.
+
+    Attributes:
+        most_dimension: The largest total dimension of the criteria that cuts can cover.
+        most_entries: The most nonzero coefficients in the rows, counting one cut for each
+            dimension.
+        most_design_dimension: The largest dimension for a D-optimal design in which each candidate
+            is one row. Beyond it, the compiled search for such designs is faster.
+        rounds: The most rounds of cuts at one node.
+        node_error: A fractional node is split once the cuts' error is below half of this, and below
+            half of the node's gap to the target.
+        root_error: The corresponding figure at the root. It is smaller because the root's cuts
+            serve every node.
+        negligible_error: No cut is added for a criterion whose error is below this.
+        inward_shares: Near a singular point the tangent is too steep. It is then taken at these
+            shares of the way towards the centre of the region.
+        least_cut_depth: A tangent from a point other than the solution is used only if it removes
+            this share of the error at the solution.
+        integer_tolerance: A value within this distance of an integer counts as integer.
+        widest_range: An integer variable with a wider range is not branched on, since making it
+            integer could take endless branches.
+    """
+
+    most_dimension = 36
+    most_entries = 400_000
+    most_design_dimension = 10
+    rounds = 50
+    node_error = 0.1
+    root_error = 0.004
+    negligible_error = 1e-9
+    inward_shares = (0.1, 1e-3, 1e-6)
+    least_cut_depth = 0.2
+    integer_tolerance = 1e-6
+    widest_range = 1000
 
 
 def suits(master: Master) -> bool:
-    """Whether linear rules dominate, and the one bound on offer curves in few directions."""
+    """Whether outer approximation should bound this problem's nodes.
+
+    It should if the model has many linear rows or other integer variables, and the criteria have
+    only one relaxation, which is of low dimension.
+    """
     instance = master.instance
     program = master.program
-    ruled = master.lazy or program.integer[master.n :].any()
-    if not ruled or master.projection is not None or master.nonlinear or instance.spacing:
+    hard_constraints = master.lazy or program.integer[master.n :].any()
+    if (
+        not hard_constraints
+        or master.projection is not None
+        or master.nonlinear
+        or instance.spacing
+    ):
         return False
     dimension = sum(BoundAdvice.of(k).dimension for k in instance.judged)
     count = len(instance.labels)
-    most = _DIMENSION_OF_ROWS if isinstance(instance.criterion, RowInformation) else _DIMENSION
+    most = (
+        OuterApproximationParams.most_design_dimension
+        if isinstance(instance.criterion, RowInformation)
+        else OuterApproximationParams.most_dimension
+    )
     if dimension > min(most, count / 4) or competitors(instance.criterion, count)[1:]:
         return False
-    return len(program.entries.row) + dimension * master.n <= _ENTRIES
+    return len(program.entries.row) + dimension * master.n <= OuterApproximationParams.most_entries
 
 
 class LinearSolution(NamedTuple):
-    """A node's last linear program. ``shortfall`` is about how far the cuts overrate its point."""
+    """The solution of a node's last linear program, and about how much the cuts overrate it."""
 
     relaxed: Relaxed
-    shortfall: float
+    cut_error: float
 
 
 class OuterApproximation:
-    """The master's rows and the cuts, on its columns and one more if the value has none."""
+    """The linear program of the master's rows and the cuts, with a column for each criterion."""
 
     def __init__(self, master: Master, twins: list[Indices], limits: Limits) -> None:
         instance = master.instance
@@ -94,67 +129,93 @@ class OuterApproximation:
         self.centre = np.full(self.n, instance.s / self.n)
         # For each cut: its criterion, and the number of the last program in which it was active.
         self._owner = np.zeros(0, np.intp)
-        self._active = np.zeros(0)
+        self._last_active = np.zeros(0)
         self._solves = 0
         self._most_cuts = 20 + 2 * min(
-            sum(BoundAdvice.of(k).dimension for k in instance.judged), _DIMENSION
+            sum(BoundAdvice.of(k).dimension for k in instance.judged),
+            OuterApproximationParams.most_dimension,
         )
         # For each x: the first of its twins, and its place among them.
         self._first = np.arange(self.n)
         self._place = np.zeros(self.n)
         for members in twins:
-            self._first[members], self._place[members] = members[0], np.arange(len(members))
+            self._first[members] = members[0]
+            self._place[members] = np.arange(len(members))
         self.pseudocosts = Pseudocosts(program.size)
-        # Until a column has a pseudocost, its slope squared stands for its curvature.
+        # A column that has not been branched on takes its squared slope in the latest cut as its
+        # pseudocost, since that estimates its curvature.
         self._guess = np.ones(program.size)
         for k in range(len(self.columns)):
             self._add(k, self._at(k, self.centre).cut())
 
     def _at(self, k: int, x: Array) -> Point:
+        """The relaxation of criterion k, evaluated at x."""
         return self.relaxations[k].at(x, self.relaxations[k].initial_scale())
 
     def _box(self, node: Node) -> Array:
+        """The node's lower and upper bounds on all the program's columns, as two rows."""
         program = self.lp.program
         box = np.hstack(((node.state == 1, node.state != 0), node.box))
         return np.hstack((box, np.array((program.lower, program.upper))[:, box.shape[1] :]))
 
     def solve(self, node: Node, target: float, root: bool) -> LinearSolution:
-        """Add cuts until the bound reaches the target, or more cuts plainly would not get there."""
-        self._forget()
+        """Add cuts and solve until the node is pruned, or more cuts plainly would not prune it."""
+        self._drop_idle_cuts()
         box = self._box(node)
-        shortfall = 0.0
+        cut_error = 0.0
         recent = self.centre
-        for left in range(_ROUNDS, -1, -1):
+        for rounds_left in range(OuterApproximationParams.rounds, -1, -1):
             relaxed = self.lp.solve(*box)
             if relaxed.z is None or relaxed.multipliers is None or relaxed.bound <= target:
                 break
             z = np.clip(relaxed.z, *box)
             prices = self._prices(relaxed.multipliers)
             x = z[: self.n]
-            whole = self.is_whole(z)
-            recent = x if whole or left == _ROUNDS else (recent + x) / 2
+            at_subset = self.is_subset(z)
+            recent = (
+                x
+                if at_subset or rounds_left == OuterApproximationParams.rounds
+                else (recent + x) / 2
+            )
             tangents = [self._tangent(k, z, recent) for k in range(len(prices))]
             cuts, excess = zip(*tangents, strict=True)
-            shortfall = float(prices @ excess)
-            room = min(relaxed.bound - target, _WIDE_AT_ROOT if root else _WIDE) / 2
+            cut_error = float(prices @ excess)
+            allowed_error = (
+                min(
+                    relaxed.bound - target,
+                    OuterApproximationParams.root_error
+                    if root
+                    else OuterApproximationParams.node_error,
+                )
+                / 2
+            )
             new = [(k, cut) for k, cut in enumerate(cuts) if cut is not None]
-            if (shortfall < room and not whole) or not (new and left) or self.limits.expired:
+            if (
+                (cut_error < allowed_error and not at_subset)
+                or not (new and rounds_left)
+                or self.limits.expired
+            ):
                 break
             for k, cut in new:
                 self._add(k, cut)
-        return LinearSolution(relaxed, shortfall)
+        return LinearSolution(relaxed, cut_error)
 
     def _prices(self, multipliers: Array) -> Array:
-        """What a unit of each criterion is worth, and at least 1. Notes the active cuts."""
+        """Each criterion's weight in the objective, from its cuts' multipliers, but at least 1.
+
+        This also records which cuts are active in the program that was just solved.
+        """
         own = multipliers[len(multipliers) - len(self._owner) :]
         self._solves = self._solves + 1
-        self._active[own > 0] = self._solves
+        self._last_active[own > 0] = self._solves
         return np.maximum(np.bincount(self._owner, own, len(self.columns)), 1.0)
 
     def _tangent(self, k: int, z: Array, recent: Array) -> tuple[Cut | None, float]:
-        """A cut that z violates, if one is found, and by how much z overrates the criterion.
+        """A cut on criterion k that z violates, or None if none is found, and the error at z.
 
-        The points of a node zigzag, so a cut at their ``recent`` mean lasts longer than one at z.
+        A node's successive solutions zigzag. So a tangent at their running mean, ``recent``, stays
+        useful for longer than one at z, and is preferred. The error counts as 1 if the relaxation
+        is undefined at z.
         """
         x = z[: self.n]
         claimed = z[self.columns[k]]
@@ -163,65 +224,88 @@ class OuterApproximation:
         with suppress(DomainError), np.errstate(all="ignore"):
             own = self._at(k, x).cut()
             excess = max(claimed - own.constant - float(own.slope @ x), 0.0)
-        points = [] if excess < _EXACT or np.array_equal(recent, x) else [recent]
+        points = (
+            []
+            if excess < OuterApproximationParams.negligible_error or np.array_equal(recent, x)
+            else [recent]
+        )
         if steep := not excess < 1.0:
-            points = [x + share * (self.centre - x) for share in _INWARDS]
+            points = [
+                x + share * (self.centre - x) for share in OuterApproximationParams.inward_shares
+            ]
         for point in points:
             with suppress(DomainError):
                 cut = self._at(k, point).cut()
-                if claimed - cut.constant - cut.slope @ x > _DEEP * min(excess, 1.0):
+                if (
+                    claimed - cut.constant - cut.slope @ x
+                    > OuterApproximationParams.least_cut_depth * min(excess, 1.0)
+                ):
                     return cut, excess
-        return None if steep or excess < _EXACT else own, excess
+        return None if steep or excess < OuterApproximationParams.negligible_error else own, excess
 
     def _add(self, k: int, cut: Cut) -> None:
+        """Add the row that bounds the column of criterion k by the cut."""
         row = np.zeros((1, self.lp.program.size))
         row[0, : self.n] = -cut.slope
         row[0, self.columns[k]] = 1.0
-        # The room covers the rounding in a subset's value.
+        # The right-hand side is loosened to cover the rounding in a subset's value.
         self.lp.add_rows(dense_entries(row), np.array([cut.constant + 1e-12 * abs(cut.constant)]))
-        self._owner, self._active = np.append(self._owner, k), np.append(self._active, self._solves)
+        self._owner = np.append(self._owner, k)
+        self._last_active = np.append(self._last_active, self._solves)
         self._guess[: self.n] = cut.slope**2
 
-    def _forget(self) -> None:
-        """If there are too many cuts, drop those that have been idle longest."""
+    def _drop_idle_cuts(self) -> None:
+        """If there are too many cuts, drop those that have been inactive for longest."""
         if (count := len(self._owner)) > self._most_cuts:
-            kept = self._active >= np.sort(self._active)[-2 * self._most_cuts // 3]
+            kept = self._last_active >= np.sort(self._last_active)[-2 * self._most_cuts // 3]
             self.lp.keep_rows(np.append(np.ones(self.lp.program.rows - count, bool), kept))
-            self._owner, self._active = self._owner[kept], self._active[kept]
+            self._owner = self._owner[kept]
+            self._last_active = self._last_active[kept]
 
     def ordered(self, z: Array) -> Array:
-        """The same point, with the weight of each class of twins on its first members."""
+        """An equivalent point, with the total x of each class of twins on its first members."""
         total = np.bincount(self._first, z[: self.n])[self._first]
         return np.append(np.clip(total - self._place, 0.0, 1.0), z[self.n :])
 
-    def is_whole(self, z: Array) -> bool:
-        """Whether its x is a subset."""
+    def is_subset(self, z: Array) -> bool:
+        """Whether the x of z is integer, once the twins have been ordered."""
         x = self.ordered(z)[: self.labels]
-        return bool(np.abs(x - np.rint(x)).max() <= _WHOLE)
+        return bool(np.abs(x - np.rint(x)).max() <= OuterApproximationParams.integer_tolerance)
 
-    def children(self, node: Node, relaxed: Relaxed) -> Children:
-        """The bounds with each free x in and out, by its reduced cost."""
+    def children(self, node: Node, relaxed: Relaxed) -> ChildBounds:
+        """The bounds with each free x chosen and with it left out, from its reduced cost."""
         assert relaxed.multipliers is not None
         bound, losses = unit_losses(self.lp.program, relaxed.multipliers, *self._box(node))
         free = (node.state == FREE).nonzero()[0]
-        return Children(free, bound - losses[0, free], bound - losses[1, free])
+        return ChildBounds(free, bound - losses[0, free], bound - losses[1, free])
 
     def branch(self, node: Node, z: Array) -> list[Node]:
-        """Two children, the nearer last, on the integer that should lower both bounds most."""
+        """Split the node on the fractional integer column with the best pseudocost score.
+
+        The score is the product of the expected falls in the two children's bounds. The child that
+        is nearer to z comes last, so that it is expanded first.
+        """
         lower, upper = self._box(node)
         z = self.ordered(z)
         steps = np.array((z - np.floor(z), np.ceil(z) - z))
-        open_ = self.lp.program.integer & (lower < z) & (z < upper) & (upper - lower <= _WIDEST)
-        open_ &= steps.min(axis=0) > _WHOLE
-        open_[self.labels : self.n] = False
-        if not open_.any():
-            # Whole, yet not settled: a big M hides in the tolerance, or the subset is singular.
+        candidates = (
+            self.lp.program.integer
+            & (lower < z)
+            & (z < upper)
+            & (upper - lower <= OuterApproximationParams.widest_range)
+        )
+        candidates &= steps.min(axis=0) > OuterApproximationParams.integer_tolerance
+        candidates[self.labels : self.n] = False
+        if not candidates.any():
+            # No column can be split, yet the node is still open. A big-M constraint may be met only
+            # within the integer tolerance, or the subset may be singular. Split on the largest free
+            # x.
             j = int(np.where(node.state == FREE, z[: self.n], -1.0)[: self.labels].argmax())
-            return branching.blindly(node, j)
+            return branching.split_without_bounding(node, j)
         falls = self.pseudocosts.falls(steps, self._guess)
-        j = int(np.where(open_, np.maximum(falls, 1e-9).prod(axis=0), -1.0).argmax())
+        j = int(np.where(candidates, np.maximum(falls, 1e-9).prod(axis=0), -1.0).argmax())
         if j < self.n:
-            children = branching.blindly(node, j)
+            children = branching.split_without_bounding(node, j)
         else:
             children = [node._replace(box=node.box.copy()) for _ in range(2)]
             children[0].box[1, j - self.n] = np.floor(z[j])
@@ -231,7 +315,7 @@ class OuterApproximation:
 
 
 def _with_values(master: Master) -> Program:
-    """The master's rows, each with room for its noise, and a column for every criterion."""
+    """The master's program with its rows loosened for rounding, and a column for each criterion."""
     program = master.program.one_sided
     instance = master.instance
     program = replace(program, b=program.b + program.noise).with_cardinality()

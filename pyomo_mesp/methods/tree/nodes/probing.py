@@ -1,4 +1,9 @@
-"""Bounds for all 2n children of a problem, from one point of its relaxation."""
+"""Bounds all 2n children of a node, from one point of its relaxation.
+
+The node chooses s of n free variables x. Each variable has two *children*: the subsets that contain
+it, and those that do not. A *cut* is a linear function of x that bounds the criterion from above. A
+``Probe`` has a cut for the node, and may have a sharper cut for each child.
+"""
 
 import numpy as np
 
@@ -9,9 +14,10 @@ from pyomo_mesp.support.arrays import Array
 
 
 def child_bounds(region: Region, probe: Probe, multipliers: Array) -> tuple[Array, Array]:
-    """Bounds with each variable in, and with it out. Every x of the region must be free.
+    """The bounds with each variable chosen, and the bounds with each variable left out.
 
-    The probe's slopes are overwritten.
+    The region's constraints are priced into the cuts with ``multipliers``. Every x of the region
+    must be free. The slopes of the probe's sharper cuts are overwritten.
     """
     n = region.n
     s = region.s
@@ -19,7 +25,8 @@ def child_bounds(region: Region, probe: Probe, multipliers: Array) -> tuple[Arra
     slope = probe.cut.slope + tilt
     ranked = np.sort(slope)
     bound = probe.cut.constant + constant + ranked[n - s :].sum()
-    # Reduced costs: what it takes to displace the last one in, or to admit the first one out.
+    # The cut's maximiser takes the s largest slopes. Forcing another variable in displaces the
+    # smallest of those, and forcing one of those out admits the next largest.
     inside = bound - np.maximum(ranked[n - s] - slope, 0.0)
     outside = bound - np.maximum(slope - ranked[n - s - 1], 0.0)
     for bounds, cuts, own in ((inside, probe.inside, 1), (outside, probe.outside, 0)):

@@ -1,4 +1,4 @@
-"""Concave quadratics over the unit box and a few rows, by primal-dual active sets."""
+"""Maximises a concave quadratic over the unit box and a few rows, by primal-dual active sets."""
 
 from typing import NamedTuple
 
@@ -8,8 +8,8 @@ from scipy.linalg import lapack
 from pyomo_mesp.support.arrays import Array, Indices
 
 
-class Solved(NamedTuple):
-    """The maximiser, every row's multiplier, and the rows that are active."""
+class QuadraticSolution(NamedTuple):
+    """The maximiser, the multiplier of every row, and the indices of the active rows."""
 
     x: Array
     duals: Array
@@ -18,11 +18,13 @@ class Solved(NamedTuple):
 
 def maximise_quadratic(
     H: Array, g: Array, x: Array, rows: Array, sides: Array, m: int, multipliers: Array
-) -> Solved | None:
-    """Maximise g.d - d.H d / 2 over the rows and the box, with d = new x - x.
+) -> QuadraticSolution | None:
+    """Maximise g.d - d.H d / 2, where d is the move from x to a new point in [0, 1]^n.
 
-    The first m rows are inequalities, and the last has no entry in ``multipliers``, which guess
-    the active set. None if the active sets keep changing.
+    The new point must satisfy ``rows @ new <= sides`` in the first m rows, and equality in the
+    others. ``multipliers`` has an entry for each row but the last, and its positive entries are the
+    first guess at the active inequalities. If H is not positive definite, its diagonal is raised in
+    place. Returns None if the active sets keep changing.
     """
     low = x <= 1e-6
     high = x >= 1.0 - 1e-6
@@ -34,9 +36,9 @@ def maximise_quadratic(
         new = high.astype(float)
         duals = np.zeros(len(sides))
         if not len(free):
-            low[np.where(low, g, -np.inf).argmax()] = high[np.where(high, g, np.inf).argmin()] = (
-                False
-            )
+            # Every x is at a bound. Release the most promising one at each end.
+            low[np.where(low, g, -np.inf).argmax()] = False
+            high[np.where(high, g, np.inf).argmin()] = False
             continue
         R = rows[active]
         Hf = H.take(free, axis=0)
@@ -53,14 +55,16 @@ def maximise_quadratic(
         schur.flat[:: len(schur) + 1] += 1e-7
         duals[active] = lapack.dgesv(schur, excess)[2]
         new[free] = solved[:, 0] - solved[:, 1:] @ duals[active]
-        pull = linear - H @ new - duals @ rows
+        reduced_gradient = linear - H @ new - duals @ rows
         below = new < -1e-9
         above = new > 1.0 + 1e-9
-        release = (low & (pull > 1e-7)) | (high & (pull < -1e-7))
+        release = (low & (reduced_gradient > 1e-7)) | (high & (reduced_gradient < -1e-7))
         flip = np.where(active, duals < 0, rows @ new > sides + 1e-9)[:m]
         outside = below.any() or above.any() or (flip & ~active[:m]).any()
         if not (outside or release.any() or flip.any()):
-            return Solved(np.minimum(np.maximum(new, 0.0), 1.0), duals, active.nonzero()[0])
+            return QuadraticSolution(
+                np.minimum(np.maximum(new, 0.0), 1.0), duals, active.nonzero()[0]
+            )
         # Changing everything at once can cycle, so later rounds restore feasibility first.
         if attempt >= 5 and outside:
             release = release & False

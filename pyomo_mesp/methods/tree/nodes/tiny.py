@@ -1,4 +1,9 @@
-"""Tiny nodes, where listing every subset is quicker than one bound."""
+"""Lists the subsets of a tiny node, which is quicker than computing one bound for it.
+
+A *state* marks each binary choice x as chosen (1), left out (0) or ``FREE``. A *region* holds the
+node's constraints on its n free x, of which s are to be chosen. A subset is listed by its *picks*,
+which are the free variables that it chooses, or those that it leaves out if they are fewer.
+"""
 
 from collections.abc import Iterator
 from functools import lru_cache
@@ -16,7 +21,11 @@ from pyomo_mesp.support.arrays import Array, Small
 
 
 def is_tiny(region: Region) -> bool:
-    """With other variables, each subset is judged in full, so far fewer will do."""
+    """Whether the node has so few subsets that they should be listed.
+
+    The limit is far lower if the model has variables other than x, since those must be solved for
+    at each subset.
+    """
     k = min(region.s, region.n - region.s)
     if region.extras:
         return k == 1 and region.n <= 3
@@ -25,11 +34,16 @@ def is_tiny(region: Region) -> bool:
 
 @lru_cache(maxsize=256)
 def _choices(n: int, k: int) -> Small:
+    """Every combination of k of the first n integers, one in each row."""
     return np.array(list(combinations(range(n), k)), np.int32)
 
 
 def subsets(criterion: Criterion, region: Region, state: State) -> Iterator[tuple[float, State]]:
-    """Each subset with an over-estimate of its value, best first. ``region`` is on the free x."""
+    """Yield an upper bound and a state for each of the node's subsets, highest bound first.
+
+    The bounds are inf if the model has variables other than x. The yielded state is one array,
+    which is overwritten for the next subset.
+    """
     free = (state == FREE).nonzero()[0]
     left_out = 2 * region.s > region.n
     picks = _choices(region.n, region.n - region.s if left_out else region.s)
@@ -48,7 +62,7 @@ def subsets(criterion: Criterion, region: Region, state: State) -> Iterator[tupl
 
 
 def _linear_terms(region: Region, picks: Small, left_out: bool) -> Array:
-    """The rest of the objective, or -inf for a subset that breaks a row."""
+    """Each subset's linear and constant objective terms, or -inf if it violates a constraint."""
 
     def totals(rows: Array) -> Array:
         picked = rows[..., picks].sum(axis=-1)
