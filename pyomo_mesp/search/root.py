@@ -25,7 +25,7 @@ from pyomo_mesp.support.arrays import Indices
 from pyomo_mesp.support.limits import Limits
 
 
-class RootParams:
+class RootNodeParams:
     """The limit on the proof that no subset is feasible.
 
     Attributes:
@@ -77,7 +77,7 @@ def refute(instance: Instance, nodes: float, limits: Limits) -> IntegerResult:
     upper[: program.n] *= ~Screening.of(instance.criterion).useless()
     program = replace(program, upper=upper, gain=0 * program.gain, offset=0.0, nonlinear=())
     found = integer.maximise(
-        program, -np.inf, 1e-8, min(RootParams.infeasibility_nodes, nodes), limits
+        program, -np.inf, 1e-8, min(RootNodeParams.infeasibility_nodes, nodes), limits
     )
     if found.finished or found.z is not None:
         return found

@@ -20,7 +20,7 @@ from pyomo_mesp.problem.region import Region
 from pyomo_mesp.support.arrays import Array, Mask
 
 
-class BranchingParams:
+class TreeBranchParams:
     """The tuning of the choice of a variable to branch on.
 
     Attributes:
@@ -84,7 +84,7 @@ def on_x(
     scores = relaxed.scores
     if violating is not None:
         scores = scores + violating[reduced.free] * (
-            BranchingParams.violation_bonus * scores + 1e-4 * relaxed.warm.x
+            TreeBranchParams.violation_bonus * scores + 1e-4 * relaxed.warm.x
         )
     # A slack's value follows from the other x, so slacks are branched on last.
     scores = np.where(reduced.free >= first_slack, -0.5, scores)
@@ -109,16 +109,16 @@ def on_y(node: Node, z: Array, restated: Reformulation, seconds: float) -> list[
     y = z[n:]
     integer = restated.stated.integer[n:] & (node.box[0] < node.box[1])
     fraction = np.where(integer, np.abs(y - np.rint(y)), 0.0)
-    if not (fraction > BranchingParams.integer_tolerance).any():
+    if not (fraction > TreeBranchParams.integer_tolerance).any():
         return []
     weights = np.zeros(len(y))
     loss, weights[restated.live[n:]] = _rounding_loss(restated.region, z[restated.live], seconds)
     if loss == np.inf:
         # At a fractional x there may be no feasible integer y, however finely a wide range is
         # split. So split only narrow ranges.
-        fraction *= node.box[1] - node.box[0] <= BranchingParams.narrow_range
-    scores = np.where(fraction > BranchingParams.integer_tolerance, fraction * weights, 0.0)
-    if loss < BranchingParams.least_loss or not (scores > 0).any():
+        fraction *= node.box[1] - node.box[0] <= TreeBranchParams.narrow_range
+    scores = np.where(fraction > TreeBranchParams.integer_tolerance, fraction * weights, 0.0)
+    if loss < TreeBranchParams.least_loss or not (scores > 0).any():
         return []
     j = int(scores.argmax())
     down = node.box.copy()
@@ -148,7 +148,7 @@ def _rounding_loss(region: Region, z: Array, seconds: float) -> tuple[float, Arr
     rounded = np.where(integer, np.rint(y), y)
     missed = Y @ rounded > sides
     weights = missed @ (Y != 0) + np.abs(gain)
-    if not missed.any() and gain @ (y - rounded) < BranchingParams.least_loss:
+    if not missed.any() and gain @ (y - rounded) < TreeBranchParams.least_loss:
         return 0.0, weights
     ends = (np.full(len(sides), -np.inf), sides)
     bounds = (region.lower[n:], region.upper[n:])

@@ -245,8 +245,8 @@ class _LinxStep:
     def node_solution(self, bound: float, estimate: float, eta: Array) -> NodeSolution:
         """The node's solution after this step, with branching scores and predicted warm starts.
 
-        Fixing x_i at 1 is estimated to lower the bound by -log(x_i), and fixing it at 0 by -log(1 -
-        x_i). Each is divided by ``freedom``, which measures how easily x_i moves.
+        Fixing x_i at 1 is estimated to lower the bound by ``-log(x_i)``, and fixing it at 0 by
+        ``-log(1 - x_i)``. Each is divided by ``freedom``, which measures how easily x_i moves.
         """
         x = self.x
         v = self.v

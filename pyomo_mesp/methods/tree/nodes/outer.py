@@ -26,13 +26,9 @@ from pyomo_mesp.methods.frontier import Node
 from pyomo_mesp.methods.tree import branching
 from pyomo_mesp.methods.tree.fixing import ChildBounds
 from pyomo_mesp.methods.tree.nodes.pseudocosts import Pseudocosts
-from pyomo_mesp.problem.capabilities import (
-    BoundAdvice,
-)
+from pyomo_mesp.problem.capabilities import BoundAdvice
 from pyomo_mesp.problem.criterion import FREE
-from pyomo_mesp.problem.structures import (
-    RowInformation,
-)
+from pyomo_mesp.problem.structures import RowInformation
 from pyomo_mesp.relaxations.base import Point
 from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import DomainError
@@ -40,7 +36,7 @@ from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.results import Cut
 
 
-class OuterApproximationParams:
+class OuterParams:
     """When outer approximation is used, and how it adds cuts and branches.
 
     Attributes:
@@ -96,13 +92,13 @@ def suits(master: Master) -> bool:
     dimension = sum(BoundAdvice.of(k).dimension for k in instance.judged)
     count = len(instance.labels)
     most = (
-        OuterApproximationParams.most_design_dimension
+        OuterParams.most_design_dimension
         if isinstance(instance.criterion, RowInformation)
-        else OuterApproximationParams.most_dimension
+        else OuterParams.most_dimension
     )
     if dimension > min(most, count / 4) or competitors(instance.criterion, count)[1:]:
         return False
-    return len(program.entries.row) + dimension * master.n <= OuterApproximationParams.most_entries
+    return len(program.entries.row) + dimension * master.n <= OuterParams.most_entries
 
 
 class LinearSolution(NamedTuple):
@@ -132,8 +128,7 @@ class OuterApproximation:
         self._last_active = np.zeros(0)
         self._solves = 0
         self._most_cuts = 20 + 2 * min(
-            sum(BoundAdvice.of(k).dimension for k in instance.judged),
-            OuterApproximationParams.most_dimension,
+            sum(BoundAdvice.of(k).dimension for k in instance.judged), OuterParams.most_dimension
         )
         # For each x: the first of its twins, and its place among them.
         self._first = np.arange(self.n)
@@ -164,7 +159,7 @@ class OuterApproximation:
         box = self._box(node)
         cut_error = 0.0
         recent = self.centre
-        for rounds_left in range(OuterApproximationParams.rounds, -1, -1):
+        for rounds_left in range(OuterParams.rounds, -1, -1):
             relaxed = self.lp.solve(*box)
             if relaxed.z is None or relaxed.multipliers is None or relaxed.bound <= target:
                 break
@@ -172,20 +167,14 @@ class OuterApproximation:
             prices = self._prices(relaxed.multipliers)
             x = z[: self.n]
             at_subset = self.is_subset(z)
-            recent = (
-                x
-                if at_subset or rounds_left == OuterApproximationParams.rounds
-                else (recent + x) / 2
-            )
+            recent = x if at_subset or rounds_left == OuterParams.rounds else (recent + x) / 2
             tangents = [self._tangent(k, z, recent) for k in range(len(prices))]
             cuts, excess = zip(*tangents, strict=True)
             cut_error = float(prices @ excess)
             allowed_error = (
                 min(
                     relaxed.bound - target,
-                    OuterApproximationParams.root_error
-                    if root
-                    else OuterApproximationParams.node_error,
+                    OuterParams.root_error if root else OuterParams.node_error,
                 )
                 / 2
             )
@@ -225,23 +214,18 @@ class OuterApproximation:
             own = self._at(k, x).cut()
             excess = max(claimed - own.constant - float(own.slope @ x), 0.0)
         points = (
-            []
-            if excess < OuterApproximationParams.negligible_error or np.array_equal(recent, x)
-            else [recent]
+            [] if excess < OuterParams.negligible_error or np.array_equal(recent, x) else [recent]
         )
         if steep := not excess < 1.0:
-            points = [
-                x + share * (self.centre - x) for share in OuterApproximationParams.inward_shares
-            ]
+            points = [x + share * (self.centre - x) for share in OuterParams.inward_shares]
         for point in points:
             with suppress(DomainError):
                 cut = self._at(k, point).cut()
-                if (
-                    claimed - cut.constant - cut.slope @ x
-                    > OuterApproximationParams.least_cut_depth * min(excess, 1.0)
+                if claimed - cut.constant - cut.slope @ x > OuterParams.least_cut_depth * min(
+                    excess, 1.0
                 ):
                     return cut, excess
-        return None if steep or excess < OuterApproximationParams.negligible_error else own, excess
+        return None if steep or excess < OuterParams.negligible_error else own, excess
 
     def _add(self, k: int, cut: Cut) -> None:
         """Add the row that bounds the column of criterion k by the cut."""
@@ -270,7 +254,7 @@ class OuterApproximation:
     def is_subset(self, z: Array) -> bool:
         """Whether the x of z is integer, once the twins have been ordered."""
         x = self.ordered(z)[: self.labels]
-        return bool(np.abs(x - np.rint(x)).max() <= OuterApproximationParams.integer_tolerance)
+        return bool(np.abs(x - np.rint(x)).max() <= OuterParams.integer_tolerance)
 
     def children(self, node: Node, relaxed: Relaxed) -> ChildBounds:
         """The bounds with each free x chosen and with it left out, from its reduced cost."""
@@ -292,9 +276,9 @@ class OuterApproximation:
             self.lp.program.integer
             & (lower < z)
             & (z < upper)
-            & (upper - lower <= OuterApproximationParams.widest_range)
+            & (upper - lower <= OuterParams.widest_range)
         )
-        candidates &= steps.min(axis=0) > OuterApproximationParams.integer_tolerance
+        candidates &= steps.min(axis=0) > OuterParams.integer_tolerance
         candidates[self.labels : self.n] = False
         if not candidates.any():
             # No column can be split, yet the node is still open. A big-M constraint may be met only
