@@ -1,1 +1,1 @@
-"""What the algorithms work on: the protocols of criteria and bounds, regions and reductions."""
+"""The interfaces of criteria and bounds, and the small types that the algorithms exchange."""

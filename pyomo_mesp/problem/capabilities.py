@@ -1,8 +1,15 @@
 """Optional capabilities of a criterion. Each has defaults that are correct but slow or plain.
 
-A criterion offers a capability by inheriting from its class and overriding what it can do better.
-A caller asks for it with ``of``, as in ``Gains.of(criterion).swapping(members)``, and gets the
-defaults if the criterion does not offer it.
+A *criterion* gives each subset of n variables a value, which is maximised, and x is the subset's
+0-1 vector. A criterion offers a capability by inheriting from its class and overriding what it can
+do better. A caller asks for it with ``of``, as in ``Gains.of(criterion).swapping(members)``, and
+gets the defaults if the criterion does not offer it.
+
+A *state* has an entry for each variable: 1 if it is fixed as chosen, 0 if it is fixed as left out,
+and FREE if it is undecided. A subset *agrees* with a state if it respects those fixings. A subset
+is *singular* if its value is -inf, as when its determinant is zero. A *slack* is an extra variable
+that adds nothing to the value, and keeps the sum of x constant when the number of real choices is
+free. A ``Cut`` is a linear function of x.
 """
 
 from __future__ import annotations
@@ -29,8 +36,8 @@ from pyomo_mesp.support.arrays import Array, Indices, Mask, Small
 from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
 
-# Bounds the values of many subsets at once. Each subset is a row of positions among the free
-# variables, padded with -1.
+# A function that bounds the values of many subsets at once. Its argument has a row for each subset,
+# which lists positions among the free variables and is padded with -1.
 Scorer = Callable[[Small], Array]
 
 
@@ -49,14 +56,15 @@ class Conditioning(Capability):
     """Gives the smaller criterion that is left when variables are fixed, as at a node."""
 
     def given(self, state: State) -> tuple[Criterion, float]:
-        """A criterion of the state's free variables, and a constant.
+        """Return a criterion on the state's free variables, and a constant.
 
-        For every subset that agrees with the state, their sum is at least the subset's value.
+        Take any subset that agrees with the state. The new criterion's value of the subset's free
+        variables, plus the constant, is at least the original value of the subset.
         """
         return Restricted(self, state), 0.0
 
     def among(self, variables: Indices) -> Criterion:
-        """The criterion for the subsets of these variables, which are in increasing order."""
+        """Restrict the criterion to these variables, which must be in increasing order."""
         state = np.zeros(self.n, np.int8)
         state[variables] = FREE
         return Restricted(self, state)
@@ -66,11 +74,11 @@ class Screening(Capability):
     """Rules out subsets in bulk: by their values, as singular, or as symmetric to others."""
 
     def scorer(self, state: State, left_out: bool, side: float) -> Scorer:
-        """A function that bounds the values of subsets which agree with the state.
+        """Return a function that bounds the values of many subsets which agree with the state.
 
         Args:
-            left_out: Whether a subset is listed by the free variables that it leaves out, in place
-                of those that it chooses.
+            left_out: Whether each subset is listed by the free variables that it leaves out, in
+                place of those that it chooses.
             side: 1 for upper bounds, and -1 for lower bounds.
         """
         free = (state == FREE).nonzero()[0]
@@ -87,17 +95,22 @@ class Screening(Capability):
         return False
 
     def useless(self) -> Mask:
-        """The variables that make every subset which contains them singular."""
+        """Mark each variable that makes every subset containing it singular."""
         return np.zeros(self.n, bool)
 
     def twins(self, eligible: Mask) -> Indices:
-        """A class number for each variable. Eligible variables of one class are interchangeable."""
+        """Number the variables so that eligible ones with equal numbers are interchangeable.
+
+        Exchanging two such variables changes no subset's value. The caller marks as ``eligible``
+        the variables among which it is looking for this symmetry.
+        """
         return np.arange(self.n)
 
     def largest_size(self, least: int, most: int) -> int:
         """The largest size, up to ``most``, at which a subset may have a finite value.
 
-        Raises ``InvalidInputError`` if this range of sizes cannot be solved.
+        Raises ``InvalidInputError`` if no problem with sizes from ``least`` to ``most`` can be
+        solved.
         """
         return most
 
@@ -106,25 +119,33 @@ class Gains(Capability):
     """Tells the heuristics how adding, dropping or swapping a variable changes the value.
 
     Attributes:
-        compiled_swaps: Whether ``swapping`` returns an object with a compiled ``Swaps.walk``.
+        compiled_swaps: Whether the object that ``swapping`` returns implements ``Swaps.walk``,
+            which runs a tabu search in compiled code.
     """
 
     compiled_swaps = False
 
     def adding(self, most: int) -> Steps:
-        """The gains of growing a subset from empty, for at most this many steps."""
+        """Return a tracker of the gains as up to ``most`` variables are added to the empty set."""
         return StepsByValue(self.value, self.n, np.zeros(0, np.intp))
 
     def dropping(self, most: int) -> Steps | None:
-        """The gains of shrinking the set of all variables. None if that set is singular."""
+        """Return a tracker of the gains as up to ``most`` variables are dropped from the full set.
+
+        A criterion may return None if the set of all variables is singular.
+        """
         return StepsByValue(self.value, self.n, np.arange(self.n))
 
     def swapping(self, members: Indices) -> Swaps:
-        """The gains of exchanging a member of this subset for a variable outside it."""
+        """Return a tracker of the gains from swapping one of the ``members`` for a non-member."""
         return SwapsByValue(self.value, self.n, members)
 
     def replacements(self, members: Indices, others: Indices) -> Array:
-        """The columns of ``Swaps.ratios`` for these outsiders, at a cost independent of n."""
+        """Rate the swaps between a subset's ``members`` and the non-members in ``others``.
+
+        Entry (p, j) of the result is exp(gain) for replacing ``members[p]`` by ``others[j]``. The
+        cost does not depend on n.
+        """
         variables = np.union1d(members, others)
         smaller = Conditioning.of(self).among(variables)
         ratios = Gains.of(smaller).swapping(variables.searchsorted(members)).ratios()
@@ -137,9 +158,10 @@ class BoundAdvice(Capability):
     Attributes:
         default_bound: The bound that is used unless the user names another.
         rough_bound: The bound that gives a first fractional x soonest.
-        own_relaxation: If the criterion returns one relaxation for every recipe, the name under
-            which results report that relaxation.
-        pricer: Computes ``rough_bound`` on a working set, which lifts the limit on n.
+        own_relaxation: If the criterion returns the same relaxation whichever is asked for, the
+            name under which results report that relaxation. Otherwise it is empty.
+        pricer: Computes ``rough_bound`` by column generation on a small working set of variables,
+            which lifts the limit on n. None if the criterion cannot do that.
         counted: Whether the size of a subset determines how many variables each term of a sum
             chooses. Some bounds need to know that number.
     """
@@ -151,7 +173,7 @@ class BoundAdvice(Capability):
     counted = True
 
     def competitors(self, free: int) -> list[str]:
-        """The bounds that are worth trying with this many variables free, the quickest first."""
+        """Name the bounds worth trying with ``free`` undecided variables, the quickest first."""
         return [self.default_bound]
 
     @property
@@ -160,7 +182,10 @@ class BoundAdvice(Capability):
         return self.n
 
     def singularity(self) -> str:
-        """If the matrix is singular, a phrase that says so. Bounds that invert it then refuse."""
+        """A phrase such as "singular (rank 3 of 5)", or "" if the covariance is invertible.
+
+        Bounds that need the inverse refuse a singular covariance, and quote the phrase.
+        """
         return ""
 
 
@@ -179,14 +204,15 @@ class Reporting(Capability):
 
     @property
     def in_data_units(self) -> bool:
-        """Whether the quantity has the units of the data, so that a gap must be a relative one."""
+        """Whether the quantity has the data's units, so that its gap must be a relative one."""
         return False
 
     @property
     def gain_per_log_scale(self) -> float:
-        """What each chosen variable adds to the value if the covariance is multiplied by e.
+        """What each chosen variable adds to the value if the covariance is multiplied by exp(1).
 
-        If it is not zero and the size is free, the best subset depends on the data's units.
+        If this is not zero and the model decides the size, the best subset depends on the data's
+        units.
         """
         return 0.0
 
@@ -196,19 +222,28 @@ class Reporting(Capability):
         return ""
 
     def efficiency(self, gap: float, size: int | None, value: float) -> float | None:
-        """The share of the best that a subset is sure to reach, if the field has such a measure.
+        """A lower bound, from 0 to 1, on a subset's efficiency relative to the optimum.
 
-        The subset has this size and value, and the bound is ``gap`` above that value.
+        D-efficiency is an example. The subset has this ``size`` and ``value``, and the upper bound
+        on the optimum is ``gap`` above that value. Returns None if the criterion has no customary
+        measure of efficiency.
         """
         return None
 
     def sites(self) -> CovarianceForm | None:
-        """The labelled covariance of the variables and any targets, for standard errors."""
+        """The covariance from which results compute the standard errors of prediction.
+
+        It covers the variables and any further sites to predict at, with their labels. Returns None
+        if the criterion has no such covariance.
+        """
         return None
 
 
 class Repeats(Capability):
-    """Lets a label be chosen several times, and the size of the subset be free.
+    """Lets a candidate be chosen several times, and lets the size of the subset be free.
+
+    A *label* is the user's name for a candidate. A candidate that may be chosen k times has k
+    variables with the same label.
 
     Attributes:
         copies: How often each label may be chosen. None if each may be chosen once.
@@ -224,7 +259,11 @@ class Repeats(Capability):
         return self
 
     def padded(self, slacks: int) -> Criterion | None:
-        """The criterion with this many slacks added. With None, a ``WeightedSum`` adds them."""
+        """Return the criterion with this many slacks appended to its variables.
+
+        None means that it cannot add slacks itself, and the caller then wraps it in a
+        ``WeightedSum`` that has them.
+        """
         return None
 
 
@@ -239,7 +278,10 @@ class Additive(Capability):
 
     @property
     def terms(self) -> tuple[Term, ...]:
-        """The terms, each of which has a scaling, a grey box and cluster tables of its own."""
+        """The terms of the sum. The bounds relax and scale each term separately.
+
+        Each term also gets its own Pyomo grey box, and its own tables in the cluster bound.
+        """
         return (Term(self, np.arange(self.n)),)
 
 
@@ -279,11 +321,15 @@ class _WithDefaults(Conditioning, Screening, Gains, BoundAdvice, Reporting, Repe
 
 
 class Restricted(Gains):
-    """The default of ``Conditioning``. It evaluates the whole criterion with the fixed x filled in.
+    """A criterion on the free variables of a larger one. ``Conditioning`` returns it by default.
+
+    It values a subset by adding the variables that are fixed as chosen, and asking the larger
+    criterion.
 
     Attributes:
-        ones: Marks the whole criterion's variables that are fixed as chosen.
-        free: The whole criterion's variables that remain as this one's.
+        whole: The larger criterion.
+        ones: Marks the larger criterion's variables that are fixed as chosen.
+        free: For each variable of this criterion, its index in the larger one.
     """
 
     def __init__(self, whole: Criterion, state: State) -> None:
@@ -300,7 +346,7 @@ class Restricted(Gains):
         return self.whole.rounding(np.append(self.ones.nonzero()[0], self.free[subset]))
 
     def _on_free(self, cut: Cut, side: float) -> Cut:
-        """The cut on the free variables, rounded up if ``side`` is 1 and down if it is -1."""
+        """Substitute the fixed x into a cut. Round up if ``side`` is 1, and down if it is -1."""
         fixed = np.append(cut.slope[self.ones], cut.constant)
         rounding = len(fixed) * EPS * np.abs(fixed).sum()
         return Cut(float(fixed.sum() + side * rounding), cut.slope[self.free])

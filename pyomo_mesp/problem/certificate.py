@@ -1,4 +1,15 @@
-"""The protocol that every bound follows: given a request, it returns a certified cut."""
+"""The interface of every bound: given a ``Request``, a ``BoundMethod`` returns a ``Certificate``.
+
+The problem is to choose s of n variables to maximise a criterion, and x is the subset's 0-1 vector.
+z is x followed by the model's other variables, and a ``Region`` is a set of linear constraints on
+z. A *cut* is a linear function of x that is at least the criterion at every subset of size s. It is
+*certified* if that holds despite rounding.
+
+Many relaxations have a *scaling*, a positive vector that is tuned to tighten the bound. psi is its
+logarithm. An "ordinary" scaling has equal entries, and a "generalized" one has an entry for each
+variable. A *mix* is a weighted average of several bounds, which are its *parts*. *Fixing* is
+proving from bounds that a variable must be 0 or 1, and the *tree* is branch and bound.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -7,10 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_mesp.problem.capabilities import (
-    BoundAdvice,
-    Repeats,
-)
+from pyomo_mesp.problem.capabilities import BoundAdvice, Repeats
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.problem.structures import (
@@ -22,15 +30,31 @@ from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.results import Cut
 
+
+class CertificateParams:
+    """The limit on the size of a bound that works with dense matrices.
+
+    Attributes:
+        max_dense_order: The largest n for such a bound, which holds about twenty n by n matrices.
+    """
+
+    max_dense_order = 6000
+
+
 SCALINGS = ("none", "ordinary", "generalized", "double")
-# Any other name of a solver is one of Pyomo's.
+# The solvers that this package drives itself. Any other name is taken to be a Pyomo solver's.
 OWN_SOLVERS = ("auto", "newton", "cyipopt", "slsqp", "trust-constr", "scs")
-# The dense bounds hold about twenty matrices of this order.
-MAX_DENSE_ORDER = 6000
+MAX_DENSE_ORDER = CertificateParams.max_dense_order
 
 
 class ScaledRelaxation(NamedTuple):
-    """A relaxation, and its scaling: "fixed" at psi, or "ordinary" or "generalized" from psi."""
+    """A relaxation, together with how its scaling is to be tuned.
+
+    Attributes:
+        scaling: "fixed" to keep psi as it is, or else the kind of scaling to optimise over, which
+            is "ordinary" or "generalized".
+        psi: The log-scaling to keep, or to start the optimisation from.
+    """
 
     relaxation: Relaxation
     scaling: str
@@ -38,7 +62,11 @@ class ScaledRelaxation(NamedTuple):
 
 
 def restarted(parts: Sequence[ScaledRelaxation], psi: Array) -> list[ScaledRelaxation]:
-    """The parts, those that tune their scaling starting from their share of this joined one."""
+    """Return the parts with new starting scalings, which are taken from ``psi``.
+
+    ``psi`` is the concatenation of a log-scaling for each part. A part whose scaling is fixed is
+    returned unchanged.
+    """
     scales = np.split(psi, np.cumsum([len(part.psi) for part in parts])[:-1])
     pairs = zip(parts, scales, strict=True)
     return [part if part.scaling == "fixed" else part._replace(psi=new) for part, new in pairs]
@@ -46,17 +74,18 @@ def restarted(parts: Sequence[ScaledRelaxation], psi: Array) -> list[ScaledRelax
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
-    """A certified bound on the maximised objective, linear terms included.
+    """A certified bound on the maximised objective, which is the criterion plus any linear terms.
 
     Attributes:
-        bound: The maximum of ``cut`` over the region; -inf if the region is empty.
+        bound: The maximum of the objective over the region, with ``cut`` in place of the criterion.
+            It is -inf if the region is empty.
         value: The relaxation's objective at ``z``, which estimates its maximum from below.
-        cut: Valid for every subset of size s.
-        z: The solution, x first.
+        cut: An upper bound on the criterion at every subset of size s.
+        z: The solution of the relaxation.
         psi: The log-scaling at which the cut was taken.
-        converged: Whether the tolerance was met.
+        converged: Whether the solver met its tolerance.
         weights: For a mix, the weight of each part.
-        names: The parts, if the optimiser chose them.
+        names: The names of the bounds that were used, if the optimiser chose them and not the user.
     """
 
     bound: float
@@ -69,19 +98,19 @@ class Certificate:
     names: tuple[str, ...] = ()
 
 
-# Hears the best certificate so far, so that Ctrl-C loses nothing.
+# A callback that receives the best certificate so far, so that Ctrl-C does not lose it.
 Report = Callable[[Certificate], None]
 
 
 @dataclass(frozen=True)
 class Request:
-    """One bound to compute on a linear region that is not empty.
+    """The inputs for computing one bound over a region that is not empty.
 
     Attributes:
-        scaling: A name, or the log-scaling to hold.
+        scaling: One of ``SCALINGS``, or a log-scaling to keep fixed.
         start: A z at which every relaxation is defined.
-        solver: What the method's ``configure`` gave. None is its default.
-        warm: An earlier certificate of the same method on a similar problem.
+        solver: What ``BoundMethod.configure`` returned. None selects the method's default solver.
+        warm: A certificate of the same method on a similar problem, to use as a warm start.
     """
 
     criterion: Criterion
@@ -115,20 +144,25 @@ class SolverChoice(ABC):
 
 
 class BoundMethod(ABC):
-    """A way to bound a criterion. Only ``name`` and ``certify`` have no default.
+    """A way to bound a criterion. A subclass must supply only ``name`` and ``certify``.
 
     Attributes:
-        scalings: Those that it takes, with "vector" for one that is held fixed.
-        solvers: The names that it takes, with "object" for any Pyomo solver.
-        greybox: The relaxation whose grey box a Pyomo block holds for it.
-        node_solver: What bounds a node of the tree with it: a key of ``search.nodes.choice``.
-        head_start: The tree prefers it to another bound unless its gap is this much wider.
+        scalings: The scalings that the method accepts. "vector" stands for a fixed one that the
+            user gives.
+        solvers: The names of the solvers that it accepts. "object" stands for any Pyomo solver.
+        greybox: The relaxation that a Pyomo block puts in its grey box when this bound is chosen.
+        node_solver: How the tree computes this bound at a node, as a key of ``NODE_SOLVERS`` in
+            ``methods/tree/nodes/choice.py``.
+        head_start: When the tree picks the bound with the smallest gap, it first divides this
+            bound's gap by this number. So a number above 1 favours this bound.
         inverts: Whether it needs the inverse of the covariance.
         general: Whether it takes any criterion, and not only the entropy of one matrix.
-        counts: Whether it must know how many each term chooses.
-        stateful: Whether threads must take turns with it.
-        whole_problem: Whether it is a given function of all of one block's x. A node then holds
-            its fixed variables by their bounds, and does not take them out of the criterion.
+        counts: Whether it must know how many variables each term of a sum of criteria chooses.
+        stateful: Whether it keeps state between calls, so that only one thread may use it at a
+            time.
+        whole_problem: Whether it is a given function of all of one block's x, such as a user's grey
+            box. A node then fixes variables by their bounds, and does not remove them from the
+            criterion.
     """
 
     name: str
@@ -141,40 +175,58 @@ class BoundMethod(ABC):
 
     @abstractmethod
     def certify(self, request: Request) -> Certificate:
-        """The best cut that the limits allow, valid despite rounding. Or ``DomainError``."""
+        """Return the best certificate that the request's limits allow, or raise ``DomainError``."""
 
     def probe(self, request: Request, deep: bool) -> tuple[Certificate, Probe | None]:
-        """For fixing: a quick certificate and, if ``deep``, any sharper cuts for the children."""
+        """Compute a quick certificate for fixing variables.
+
+        Returns the certificate and a ``Probe``, which has sharper cuts for the subsets that
+        contain, or leave out, each variable. The probe is None if ``deep`` is False or the method
+        has no such cuts.
+        """
         return self.certify(request), None
 
     def relax(
         self, criterion: Criterion, region: Region, scaling: str | Array, alone: bool = True
     ) -> ScaledRelaxation | None:
-        """Its concave function of x, if it has one. Without, it joins a mix through its cuts."""
+        """Return the concave function of x behind this bound, with its starting scaling.
+
+        Returns None if the bound has no such function. A mix then uses the bound's cuts instead.
+        ``alone`` is False if the function will be one part of a mix.
+        """
         return None
 
     def rough(self, request: Request) -> Certificate:
-        """A quick certificate, whose x is all that matters."""
+        """A quick certificate, for a caller that wants a fractional x and not a tight bound."""
         return self.probe(request, False)[0]
 
     def competes(self, criterion: Criterion, free: int) -> bool:
-        """Whether ``"best"``, fixing and the tree should try it, though no criterion names it."""
+        """Whether to try this bound even though the criterion does not list it as a competitor.
+
+        The *competitors* are the bounds that ``relaxation="best"``, fixing and the tree try and
+        compare. ``free`` is the number of undecided variables.
+        """
         return False
 
     def pays(self, request: Request) -> bool:
-        """Whether ``"best"`` and fixing should try it last, though it does not compete.
+        """Whether this bound is worth its cost as a last attempt, after the usual bounds.
 
+        ``relaxation="best"`` and fixing ask this of a bound that is not among their competitors.
         ``request.start`` is then the competitors' solution, if there is one.
         """
         return False
 
     def children(self, request: Request, target: float) -> Array:
-        """If it ``pays``: rows of bounds with each x out and in, for subsets above the target."""
+        """Bound the two subproblems in which each variable is fixed to 0 and to 1.
+
+        Returns a 2 by n array, whose entry (v, i) is the bound with x_i = v. The bounds need hold
+        only for subsets whose objective exceeds ``target``. Fixing calls this if ``pays`` is true.
+        """
         return np.full((2, request.region.n), np.inf)
 
     @property
     def names(self) -> list[str]:
-        """One for each weight and each scaling vector in its certificates."""
+        """The names of the bound's parts. Its certificates have a weight and a psi for each."""
         return [self.name]
 
     def configure(self, choice: SolverChoice) -> Any:
@@ -190,7 +242,7 @@ class BoundMethod(ABC):
         return None
 
     def check(self, criterion: Criterion) -> None:
-        """Refuse a criterion to which it does not apply."""
+        """Raise ``InvalidInputError`` if this bound does not apply to the criterion."""
         if not (self.general or isinstance(criterion, MatrixEntropy)):
             cause = "is only for one EntropyBlock of a fixed size"
         elif self.counts and not BoundAdvice.of(criterion).counted:
@@ -205,20 +257,25 @@ class BoundMethod(ABC):
         raise InvalidInputError(f"{self.name!r} {cause}. Use 'linx' or 'cluster'.")
 
     def check_size(self, criterion: Criterion, s: int, solver: Any) -> None:
-        """Refuse a problem that is too large."""
+        """Raise ``InvalidInputError`` if the problem is too large for this bound."""
         check_order(criterion, s, sparse=False)
 
     def caveat(self, criterion: Criterion, s: int) -> str:
-        """Why its cuts are not certified for this problem, if they are not."""
+        """A sentence on why this bound's cuts are not certified here, or "" if they are."""
         return ""
 
     def remark(self) -> str:
-        """Anything else that its results must say."""
+        """Any further sentence for the message of a result that used this bound, or ""."""
         return ""
 
 
 def check_order(criterion: Criterion, s: int, sparse: bool) -> None:
-    """Refuse a size that needs too much memory. ``sparse``: a working set can be used."""
+    """Raise ``InvalidInputError`` if a bound on this problem would need too much memory.
+
+    ``sparse`` says that the bound can be solved on a small working set of the variables. It then
+    has no limit on n, provided that the criterion has a pricer for the other variables and s is
+    small enough.
+    """
     n = criterion.n
     most = MAX_DENSE_ORDER
     if n <= most or (sparse and BoundAdvice.of(criterion).pricer is not None and 4 * s < most):

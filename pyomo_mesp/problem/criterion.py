@@ -3,6 +3,9 @@
 A criterion with only this core can be solved, bounded and used in a model. ``capabilities.py`` has
 what it may add to be faster or to report in its users' terms. ``structures.py`` has the
 mathematical forms that the specialised bounds and exact methods need.
+
+x is a subset's 0-1 vector, and a ``Cut`` is a linear function of x. A subset is *singular* if its
+matrix is, and its value is then -inf.
 """
 
 from __future__ import annotations
@@ -18,12 +21,23 @@ from pyomo_mesp.relaxations.base import Recipe, Relaxation
 from pyomo_mesp.support.arrays import Indices
 from pyomo_mesp.support.results import Cut
 
+
+class CriterionParams:
+    """The size up to which a problem counts as small.
+
+    Attributes:
+        dense_order: With more variables than this, a dense Newton step takes too long for a bound
+            that is optional.
+    """
+
+    dense_order = 500
+
+
 # A state has an entry for each variable: 1 if it is fixed as chosen, 0 if it is fixed as left out,
 # and FREE if it is undecided.
 State = NDArray[np.int8]
 FREE = -1
-# With more variables than this, a dense Newton step takes too long for a bound that is optional.
-DENSE_ORDER = 500
+DENSE_ORDER = CriterionParams.dense_order
 
 
 class Criterion(ABC):
@@ -45,16 +59,19 @@ class Criterion(ABC):
         """The value of the subset with these variables, or -inf if the subset is singular."""
 
     def rounding(self, subset: Indices) -> float:
-        """How far rounding may have moved a finite ``value``. Constraints allow for this much."""
+        """A bound on the rounding error in the subset's ``value``, if that value is finite.
+
+        Constraints on the value are checked with this much tolerance.
+        """
         return 0.0
 
     @abstractmethod
     def ceiling(self) -> Cut:
-        """A linear function of x that is at least every value. It must be cheap, and never fail."""
+        """A linear upper bound on every subset's value. It must be cheap, and never fail."""
 
     @abstractmethod
     def floor(self) -> Cut:
-        """A linear function of x that is at most every finite value."""
+        """A linear lower bound on the value of every subset that is not singular."""
 
     @abstractmethod
     def relaxation(self, recipe: Recipe, size: int | None) -> Relaxation:

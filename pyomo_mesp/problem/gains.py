@@ -1,4 +1,10 @@
-"""What adding, dropping and swapping variables would gain, kept up to date as they are made."""
+"""The interfaces by which heuristics learn what adding, dropping or swapping a variable gains.
+
+A *gain* is the change in the criterion's value. The *members* are the variables in the present
+subset, and n is the number of all variables. To *flip* a variable is to add it or, if it is a
+member, to drop it. ``Steps`` serves the greedy choice and ``Swaps`` serves local search. Both keep
+their gains up to date as moves are made.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -9,24 +15,40 @@ from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.limits import overdue
 from pyomo_mesp.support.work import charge
 
+
+class GainsParams:
+    """The constants of the greedy choice and of the default gains.
+
+    Attributes:
+        singular_value: Replaces the value -inf of a singular subset, so that differences of values
+            stay finite.
+        clash_penalty: What ``greedy`` subtracts from a variable's gain for each conflict with a
+            variable that is already taken.
+        uninterrupted_size: ``greedy`` ignores the time limit if its number of steps times the
+            number of variables is at most this.
+    """
+
+    singular_value = -1e3
+    clash_penalty = 1e4
+    uninterrupted_size = 1e5
+
+
 Valuer = Callable[[Indices], float]
-# Stands for the value of a singular subset, so that differences stay finite.
-_SINGULAR = -1e3
-# What a clash costs, and the steps times variables that are always finished.
-_CLASH = 1e4
-_BRIEF = 1e5
 
 
 class Steps(ABC):
-    """A subset that grows, or shrinks, one variable at a time."""
+    """Tracks the gains while a subset grows, or shrinks, one variable at a time.
+
+    To *take* a variable is to add it to a growing subset, or to drop it from a shrinking one.
+    """
 
     @abstractmethod
     def gains(self) -> Array:
-        """What taking each variable would add to the value. Any number for one already taken."""
+        """The gain of taking each variable. The entry of one already taken is arbitrary."""
 
     @abstractmethod
     def take(self, i: int) -> None:
-        """Add variable i, or drop it."""
+        """Add variable i if the subset is growing, and drop it if the subset is shrinking."""
 
 
 def greedy(
@@ -38,38 +60,62 @@ def greedy(
     clashes: Callable[[int], Mask] | None = None,
     slacks: int | None = None,
 ) -> Indices:
-    """Take ``first``, then whichever allowed variable adds most with its gain, up to ``count``.
+    """Take ``count`` variables greedily, and return them in the order in which they were taken.
 
-    What ``clashes`` with one that is taken comes last. Once time is up, gains are left as they are.
-    The variables from ``slacks`` on change nothing, so once one is best they fill what they can.
+    Once the time limit has passed, the gains are no longer updated between steps.
+
+    Args:
+        gain: Each variable's linear term in the objective, which is added to its gain from
+            ``steps``.
+        allowed: Marks the variables that may be picked.
+        first: Variables to take before any is picked.
+        clashes: Given a variable, marks those that conflict with it. After it is taken, they are
+            picked only as a last resort.
+        slacks: The index of the first slack. Slacks are the last variables, and do not change the
+            value. So once a slack is the best pick, slacks fill all the remaining places if there
+            are enough of them.
     """
     bonus = np.where(allowed, gain, -np.inf)
     order = np.empty(count, np.intp)
-    stale = None
+    frozen_gains = None
     for k in range(count):
-        if stale is None and count * len(gain) > _BRIEF and overdue():
-            stale = steps.gains()
-        if stale is not None and clashes is None and k >= len(first):
-            return np.append(order[:k], np.argsort(-(stale + bonus), kind="stable")[: count - k])
+        if (
+            frozen_gains is None
+            and count * len(gain) > GainsParams.uninterrupted_size
+            and overdue()
+        ):
+            frozen_gains = steps.gains()
+        if frozen_gains is not None and clashes is None and k >= len(first):
+            return np.append(
+                order[:k], np.argsort(-(frozen_gains + bonus), kind="stable")[: count - k]
+            )
         if k < len(first):
             i = int(first[k])
         else:
-            i = int(((steps.gains() if stale is None else stale) + bonus).argmax())
+            i = int(((steps.gains() if frozen_gains is None else frozen_gains) + bonus).argmax())
             if slacks is not None and i >= slacks:
-                spare = slacks + (bonus[slacks:] > -np.inf).nonzero()[0]
-                if len(spare) >= count - k:
-                    return np.append(order[:k], spare[: count - k])
-        if stale is None:
+                allowed_slacks = slacks + (bonus[slacks:] > -np.inf).nonzero()[0]
+                if len(allowed_slacks) >= count - k:
+                    return np.append(order[:k], allowed_slacks[: count - k])
+        if frozen_gains is None:
             steps.take(i)
         charge(2e-5 + len(gain) * (3e-8 + 5e-10 * k))
-        order[k], bonus[i] = i, -np.inf
+        order[k] = i
+        bonus[i] = -np.inf
         if clashes is not None:
-            bonus[clashes(i)] -= _CLASH
+            bonus[clashes(i)] -= GainsParams.clash_penalty
     return order
 
 
 class Swaps(ABC):
-    """A subset's ``members`` and ``value``, for local search. They steer, and prove nothing."""
+    """Tracks the gains of the swaps from one subset, for local search.
+
+    Its numbers only guide the search. They may be inexact, so no proof may rest on them.
+
+    Attributes:
+        members: The variables in the subset.
+        value: The subset's value, which may be approximate.
+    """
 
     members: Indices
     value: float
@@ -80,36 +126,48 @@ class Swaps(ABC):
 
     @abstractmethod
     def ratios(self) -> Array:
-        """A new array whose entry (p, j) is e to the gain of replacing member p by outsider j."""
+        """A new array whose entry (p, j) is exp(gain) for replacing ``members[p]`` by j.
+
+        Only the columns j of non-members have a meaning.
+        """
 
     @abstractmethod
     def flips(self) -> Array:
-        """For each variable, e to the gain of adding it or, if it is a member, dropping it."""
+        """For each variable, exp(gain) for adding it or, if it is a member, dropping it."""
 
     def swap(self, p: int, j: int) -> None:
-        """Replace member p by j."""
+        """Replace ``members[p]`` by variable j, and update the value and the gains."""
         self.members[p] = j
         self.refresh()
 
     def interactions(self, places: Indices, entering: Indices) -> list[tuple[Array, float]]:
-        """Weighted matrices G on these members and outsiders, if the criterion has them.
+        """Return pairs (G, weight) that give the gain of flipping several variables at once.
 
-        Flipping any set U of those variables adds the weighted sum of ldet G[U,U] to the value.
+        The rows and columns of each matrix G stand for ``members[places]`` and then for the
+        non-members ``entering``. Flipping any set U of those variables gains the sum over the pairs
+        of weight * ldet G[U,U], where ldet is the log-determinant. The list is empty if the
+        criterion has no such matrices.
         """
         return []
 
     def walk(self, *arguments: object) -> bool:
-        """Steps of compiled tabu search, for a criterion that has ``compiled_swaps``."""
+        """Take steps of tabu search in compiled code, and return False once the search is over.
+
+        Only a criterion with ``compiled_swaps`` implements this. The arguments are those after
+        ``members`` of the function ``walk`` in ``criteria/compiled/tabu.py``.
+        """
         raise NotImplementedError
 
 
-def _flipped(value: Valuer, members: Indices, n: int) -> Array:
-    """The value with each variable in turn added or dropped."""
-    return np.maximum([value(np.setxor1d(members, [i])) for i in range(n)], _SINGULAR)
+def _values_after_flips(value: Valuer, members: Indices, n: int) -> Array:
+    """For each of the n variables, the subset's value after flipping that variable alone."""
+    return np.maximum(
+        [value(np.setxor1d(members, [i])) for i in range(n)], GainsParams.singular_value
+    )
 
 
 class StepsByValue(Steps):
-    """For any criterion, by valuing every neighbour."""
+    """The default ``Steps``, which evaluates the criterion afresh for every possible step."""
 
     def __init__(self, value: Valuer, n: int, members: Indices) -> None:
         self.valuer = value
@@ -117,15 +175,15 @@ class StepsByValue(Steps):
         self.members = members
 
     def gains(self) -> Array:
-        before = max(self.valuer(self.members), _SINGULAR)
-        return _flipped(self.valuer, self.members, self.n) - before
+        before = max(self.valuer(self.members), GainsParams.singular_value)
+        return _values_after_flips(self.valuer, self.members, self.n) - before
 
     def take(self, i: int) -> None:
         self.members = np.setxor1d(self.members, [i])
 
 
 class SwapsByValue(Swaps):
-    """For any criterion, by valuing every neighbour."""
+    """The default ``Swaps``, which evaluates the criterion afresh for every possible move."""
 
     def __init__(self, value: Valuer, n: int, members: Indices) -> None:
         self.valuer = value
@@ -134,10 +192,13 @@ class SwapsByValue(Swaps):
         self.refresh()
 
     def refresh(self) -> None:
-        self.value = max(self.valuer(self.members), _SINGULAR)
+        self.value = max(self.valuer(self.members), GainsParams.singular_value)
 
     def _factors(self, members: Indices) -> Array:
-        return np.exp(np.clip(_flipped(self.valuer, members, self.n) - self.value, -200, 200))
+        """For each variable, exp(the value of ``members`` with it flipped - the present value)."""
+        return np.exp(
+            np.clip(_values_after_flips(self.valuer, members, self.n) - self.value, -200, 200)
+        )
 
     def ratios(self) -> Array:
         rows = [self._factors(np.delete(self.members, p)) for p in range(len(self.members))]
@@ -148,7 +209,10 @@ class SwapsByValue(Swaps):
 
 
 class StepsAmong(Steps):
-    """A larger criterion's steps, on its ``free`` variables alone, once these are ``taken``."""
+    """Restricts the ``Steps`` of a larger criterion to its ``free`` variables.
+
+    The larger criterion's variables in ``taken`` are fixed, and the constructor takes them first.
+    """
 
     def __init__(self, whole: Steps, free: Indices, taken: Indices) -> None:
         self.whole = whole
@@ -164,7 +228,11 @@ class StepsAmong(Steps):
 
 
 class SwapsAmong(Swaps):
-    """A larger criterion's swaps, on its ``free`` variables alone. Its fixed members come last."""
+    """Restricts the ``Swaps`` of a larger criterion to its ``free`` variables.
+
+    ``members`` are positions in ``free``. The larger subset, ``whole.members``, must list those
+    same variables first, and then the variables that are fixed as chosen.
+    """
 
     def __init__(self, whole: Swaps, free: Indices, members: Indices) -> None:
         self.whole = whole
@@ -185,7 +253,8 @@ class SwapsAmong(Swaps):
 
     def swap(self, p: int, j: int) -> None:
         self.whole.swap(p, int(self.free[j]))
-        self.members[p], self.value = j, self.whole.value
+        self.members[p] = j
+        self.value = self.whole.value
 
     def interactions(self, places: Indices, entering: Indices) -> list[tuple[Array, float]]:
         return self.whole.interactions(places, self.free[entering])

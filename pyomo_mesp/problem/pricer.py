@@ -1,4 +1,9 @@
-"""The interface for bounding a problem that has too many variables for a dense relaxation."""
+"""The interface for bounding a problem that has too many variables for a dense relaxation.
+
+x has an entry in [0, 1] for each variable. A *cut* is a linear function of x that is at least the
+criterion at every subset of size s. Some relaxations have a positive *scaling* of each variable,
+which is tuned to tighten the bound, and psi is its logarithm.
+"""
 
 from abc import ABC, abstractmethod
 

@@ -1,4 +1,9 @@
-"""The smaller problem that is left when some variables are fixed."""
+"""The smaller problem that is left when some variables are fixed.
+
+x is a subset's 0-1 vector, and a ``Region`` holds the linear constraints and linear objective
+terms. A *state* has an entry for each x: 1 if it is fixed as chosen, 0 if it is fixed as left out,
+and FREE if it is undecided.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,7 +21,13 @@ from pyomo_mesp.support.results import Cut
 
 
 class Reduced(NamedTuple):
-    """A problem on the free variables. The region's offset includes what the fixed ones add."""
+    """A problem on the free variables alone.
+
+    Attributes:
+        free: For each of its variables, the index in the original problem.
+        region: Its constraints. ``region.offset`` includes what the fixed variables add to the
+            objective.
+    """
 
     free: Indices
     criterion: Criterion
@@ -24,7 +35,11 @@ class Reduced(NamedTuple):
 
 
 def initial_state(criterion: Criterion, lower: Array, upper: Array) -> State:
-    """What the bounds fix, and the variables that would make any subset singular."""
+    """The state that the variables' lower and upper bounds imply.
+
+    A variable that would make every subset singular is fixed to 0 too, unless its lower bound
+    forces it to 1.
+    """
     state = np.full(criterion.n, FREE, np.int8)
     state[(upper[: criterion.n] < 1) | Screening.of(criterion).useless()] = 0
     state[lower[: criterion.n] > 0] = 1
@@ -32,14 +47,14 @@ def initial_state(criterion: Criterion, lower: Array, upper: Array) -> State:
 
 
 def reduce(criterion: Criterion, region: Region, state: State) -> Reduced:
-    """Take the fixed variables out of the criterion. They are out of ``region`` already."""
-    left, constant = Conditioning.of(criterion).given(state)
+    """Remove the fixed variables from the criterion. ``region`` must already be without them."""
+    remaining, constant = Conditioning.of(criterion).given(state)
     region = replace(region, offset=region.offset + constant) if constant else region
-    return Reduced((state == FREE).nonzero()[0], left, region)
+    return Reduced((state == FREE).nonzero()[0], remaining, region)
 
 
 def pinned(region: Region, state: State) -> Region:
-    """The region with all its x, of which the fixed ones are held by their bounds."""
+    """Return the region with the state imposed through the bounds on x. No column is removed."""
     lower = region.lower.copy()
     upper = region.upper.copy()
     lower[: region.n] = state == 1
@@ -48,5 +63,5 @@ def pinned(region: Region, state: State) -> Region:
 
 
 def restricted_cut(cut: Cut, state: State) -> Cut:
-    """A cut on all the variables, as one on the free variables."""
+    """Substitute the fixed x into a linear function, leaving a function of the free x."""
     return Cut(cut.constant + float(cut.slope[state == 1].sum()), cut.slope[state == FREE])

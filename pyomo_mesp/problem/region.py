@@ -9,16 +9,31 @@ import numpy as np
 from pyomo_mesp.support.arrays import Array, Mask
 from pyomo_mesp.support.results import Cut
 
-# A row counts as met within this much, relative to the size of its terms.
-FEASIBILITY = 1e-9
+
+class RegionParams:
+    """The tolerance on linear constraints.
+
+    Attributes:
+        feasibility: A row counts as met if it is violated by at most this much, relative to the
+            size of its terms.
+    """
+
+    feasibility = 1e-9
+
+
+FEASIBILITY = RegionParams.feasibility
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """Points z = (x, y) with sum(x) = s, A z <= b, A_eq z = b_eq and lower <= z <= upper.
+    """The points z = (x, y) with sum(x) = s, A z <= b, A_eq z = b_eq and lower <= z <= upper.
 
-    x is the n binary choices and y the user's other variables. The objective is always
-    to maximise ``entropy + gain @ z + offset``. An equality may be missed by ``noise``.
+    x is the n binary choices and y the user's other variables. The objective is always to maximise
+    ``criterion(x) + gain @ z + offset``.
+
+    Attributes:
+        integer: Marks the entries of z that must be whole numbers.
+        noise: The amount by which an equality may be violated.
     """
 
     n: int
@@ -36,7 +51,7 @@ class Region:
 
     @classmethod
     def free(cls, n: int, s: int) -> Region:
-        """The region with no side constraints."""
+        """The region with no constraints but sum(x) = s and 0 <= x <= 1, and no linear terms."""
         rows = np.zeros((0, n))
         sides = np.zeros(0)
         return cls(
@@ -55,33 +70,42 @@ class Region:
 
     @property
     def rows(self) -> int:
+        """The number of inequalities and equalities, not counting sum(x) = s."""
         return len(self.b) + len(self.b_eq)
 
     def equalities(self) -> tuple[Array, Array]:
-        """The equality rows and their sides, with the cardinality row first."""
+        """Return the matrix and right-hand side of the equalities, with sum(x) = s first."""
         rows = np.zeros((1 + len(self.b_eq), self.size))
         rows[0, : self.n] = 1.0
         rows[1:] = self.A_eq
         return rows, np.concatenate(([self.s], self.b_eq))
 
     def inequalities(self) -> tuple[Array, Array]:
-        """The side constraints as ``<=`` rows: A, then the equalities, then their negatives."""
+        """Return the matrix and right-hand side of the constraints, all written with ``<=``.
+
+        The rows are A, then A_eq, then -A_eq. The equalities are loosened by ``noise``, and sum(x)
+        = s is not included.
+        """
         if not len(self.b_eq):
             return self.A, self.b
         rows = np.vstack((self.A, self.A_eq, -self.A_eq))
         return rows, np.concatenate((self.b, self.noise + self.b_eq, self.noise - self.b_eq))
 
     def with_rows(self, A: Array, b: Array) -> Region:
+        """Return the region with the further inequalities A z <= b."""
         return replace(self, A=np.vstack((self.A, A)), b=np.concatenate((self.b, b)))
 
     def objective(self, cut: Cut) -> tuple[Array, float]:
-        """The objective's coefficients and constant, with the cut in place of the entropy."""
+        """Return the objective's coefficients and constant, if ``cut`` replaces the criterion.
+
+        A cut is a linear function of x that bounds the criterion from above.
+        """
         linear = self.gain.copy()
         linear[: self.n] += cut.slope
         return linear, cut.constant + self.offset
 
     def fix(self, ones: Mask, zeros: Mask) -> Region:
-        """The region over the x that remain when these are set. Row order is kept."""
+        """Set the marked x to 1 and to 0, and remove their columns. The rows keep their order."""
         keep = np.ones(self.size, bool)
         values = np.zeros(self.size)
         keep[: self.n] = ~(ones | zeros)
@@ -89,7 +113,10 @@ class Region:
         return self.restrict(keep, values)
 
     def restrict(self, keep: Mask, values: Array) -> Region:
-        """The region over the kept columns. ``values`` sets the others, and is zero for these."""
+        """Return the region on the columns that ``keep`` marks, with the others set to ``values``.
+
+        ``values`` has an entry for every column, which must be zero for a kept column.
+        """
         kept = keep.nonzero()[0]
         return Region(
             int(kept.searchsorted(self.n)),

@@ -1,4 +1,9 @@
-"""A problem on free x alone, as the compiled bounds and searches take it."""
+"""A subset problem in the plain form that the compiled bounds and searches take.
+
+Fixed variables and the model's other variables have been eliminated, so only x is left, the 0-1
+vector of a subset S. A *row* is a linear constraint. The *entropy* of S under a covariance C is the
+log-determinant ldet C[S,S], and a ``Cut`` is a linear function of x.
+"""
 
 from typing import NamedTuple
 
@@ -11,14 +16,23 @@ from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS, rounding_margin
 
-# Row entries are rounded down to multiples of this, so that their sums are exact.
-_GRID = 2.0**-30
+
+class UsageParams:
+    """The rounding of the constraints in a ``Usage``.
+
+    Attributes:
+        grid: Amounts are rounded down, and capacities up, to multiples of this, so that their sums
+            are exact in floating point.
+    """
+
+    grid = 2.0**-30
 
 
 class Residual(NamedTuple):
     """Maximise ``criterion + gain @ x + offset`` over the subsets of size s with ``A x <= b``.
 
-    No row has an entry much above 1, and b has its tolerance added.
+    The rows are scaled so that no entry is much above 1 in size, and b includes the feasibility
+    tolerance.
     """
 
     criterion: Criterion
@@ -29,14 +43,15 @@ class Residual(NamedTuple):
     b: Array
 
     def reordered(self, order: Indices) -> "Residual":
-        """The linear terms and the rows in another order. The criterion keeps its own."""
+        """Permute ``gain`` and the columns of A by ``order``. The criterion is not permuted."""
         return self._replace(gain=self.gain[order], A=self.A[:, order] if len(self.b) else self.A)
 
 
 def standardised(C: Array, side: float = 1.0) -> tuple[Array, Cut]:
-    """The correlations, and what the variances add to any entropy.
+    """Split a covariance C into its correlation matrix R and a cut with the log-variances.
 
-    Both are rounded up, or down if ``side`` is -1.
+    Returns (R, cut), such that ldet C[S,S] is ldet R[S,S] + cut(x). Both allow for rounding, so
+    that the sum is an upper bound if ``side`` is 1, and a lower bound if it is -1.
     """
     variances = C.diagonal()
     R = C / np.sqrt(variances) / np.sqrt(variances)[:, None]
@@ -46,8 +61,12 @@ def standardised(C: Array, side: float = 1.0) -> tuple[Array, Cut]:
 
 
 class Usage(NamedTuple):
-    """Rows as resources: choice c uses ``amount[u]`` of the ``room`` of ``row[u]``, for u from
-    ``first[c]`` to ``first[c + 1]``. A subset that uses more than some room is infeasible."""
+    """Linear constraints as resources that choices use up, stored by choice.
+
+    A choice is a decision such as setting one x to 1. For u in ``range(first[c], first[c + 1])``,
+    choice c uses ``amount[u]`` of the resource ``row[u]``. ``room`` has each resource's capacity,
+    and a subset that exceeds any capacity is infeasible.
+    """
 
     first: Indices
     row: Indices
@@ -56,16 +75,20 @@ class Usage(NamedTuple):
 
     @classmethod
     def of(cls, amounts: sparse.csr_array, room: Array) -> "Usage":
-        """From a nonnegative matrix with a row for each choice."""
+        """Build from the capacities and a nonnegative matrix of amounts, choices by resources."""
         amounts.eliminate_zeros()
         first = amounts.indptr.astype(np.int64)
         row = amounts.indices.astype(np.int64)
-        room = np.ceil(np.minimum(room, 2.0**22) / _GRID) * _GRID
-        return cls(first, row, np.floor(amounts.data / _GRID) * _GRID, room)
+        room = np.ceil(np.minimum(room, 2.0**22) / UsageParams.grid) * UsageParams.grid
+        return cls(first, row, np.floor(amounts.data / UsageParams.grid) * UsageParams.grid, room)
 
 
 def spatial_order(W: Array) -> Indices:
-    """An order that keeps the variables of most affinity W close: a graph's Fiedler vector."""
+    """Order the variables so that those with a high affinity W[i, j] are close together.
+
+    Each variable is linked to the ten with which it has most affinity. The order is that of the
+    entries of this graph's Fiedler vector.
+    """
     n = len(W)
     neighbours = min(10, len(W) - 1)
     if n < 3:

@@ -1,4 +1,4 @@
-"""Random samples of very many variables, on which a first pass costs little."""
+"""Sampling from very many variables, so that a first heuristic or bound can work on only a few."""
 
 import numpy as np
 
@@ -9,9 +9,16 @@ from pyomo_mesp.support.arrays import Array, Indices
 def sample(
     criterion: Criterion, state: State, gain: Array, size: int, rng: np.random.Generator
 ) -> Indices:
-    """The chosen, the free slacks, and ``size`` other free variables, in rising order.
+    """Return a sample of the variables, in increasing order.
 
-    A quarter of those are the ones that are worth most alone.
+    The sample has every variable that is fixed as chosen, every free slack, and up to ``size``
+    other free variables. A quarter of those others are the most promising, judged by the
+    criterion's linear upper bound plus ``gain``. The rest are random. A slack is an unlabelled
+    variable that only pads the subset to a fixed size.
+
+    Args:
+        state: For each variable, 1 if it is fixed as chosen, 0 if it is left out, or FREE.
+        gain: Each variable's linear term in the objective.
     """
     kept = state != 0
     labelled = len(criterion.labels)

@@ -1,4 +1,7 @@
-"""How many are chosen: a number, or a range in which the model decides."""
+"""Checking s, the size of the subset. It is a number, or a range in which the model decides.
+
+A subset is *singular* if its matrix has determinant zero, so that its value is -inf.
+"""
 
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -11,23 +14,29 @@ from pyomo_mesp.support.errors import InvalidInputError
 
 
 class Sizes(NamedTuple):
+    """The smallest and the largest number of variables that may be chosen."""
+
     least: int
     most: int
 
     @property
     def fixed(self) -> int | None:
-        """The size, if there is only one."""
+        """The size if only one is allowed, and otherwise None."""
         return self.most if self.least == self.most else None
 
 
 def checked_size(criterion: Criterion, s: Any) -> int:
-    """One size as an int, or the reason why it cannot be solved."""
+    """Return s as an int. Raise ``InvalidInputError`` if the criterion cannot take that size."""
     size = _whole_size(s, len(criterion.labels))
     return Screening.of(criterion).largest_size(size, size)
 
 
 def checked_sizes(criterion: Criterion, s: Any) -> Sizes:
-    """From a number, a pair or None. Sizes at which every subset is singular are left out."""
+    """Turn the user's s into a range of sizes, or raise ``InvalidInputError``.
+
+    s is a number, a pair (least, most), or None for any size. The top of the range is lowered to
+    leave out sizes at which every subset is singular.
+    """
     if s is not None and not isinstance(s, tuple | list):
         return Sizes(size := checked_size(criterion, s), size)
     n = len(criterion.labels)
@@ -42,6 +51,7 @@ def checked_sizes(criterion: Criterion, s: Any) -> Sizes:
 
 
 def _whole_size(s: Any, n: int, least: int = 1) -> int:
+    """Return s as an int, after checking that it is a whole number from ``least`` to n."""
     whole = isinstance(s, Integral) or (isinstance(s, float) and s.is_integer())
     if isinstance(s, bool) or not whole:
         raise InvalidInputError(f"s must be a whole number, not {s!r}.")

@@ -3,6 +3,9 @@
 Unlike the capabilities in ``capabilities.py``, these have no defaults. A criterion declares a
 structure by inheriting from its class. An exact method lists the structures that it can work with
 in ``ExactMethod.needs``, and is skipped for a criterion that has none of them.
+
+A criterion gives a *value* to each subset S of n variables. ldet is the log-determinant, C[S,S] is
+the principal submatrix on S, and ' is the transpose.
 """
 
 from abc import abstractmethod
@@ -15,10 +18,10 @@ from pyomo_mesp.support.arrays import Array
 
 
 class Minors(NamedTuple):
-    """Bounds a value by ``constant + ldet C[T,T] - ldet less[T,T]``.
+    """Matrices such that a subset's value is at most ``constant + ldet C[T,T] - ldet less[T,T]``.
 
     Attributes:
-        left_out: Whether T is the set of variables that are left out. Otherwise it is the subset.
+        left_out: Whether T is the set of variables that are left out. Otherwise T is the subset.
         less: The matrix of the subtracted term, or None if there is no such term. It must be
             positive definite by a wide margin over rounding, and ``left_out`` must then be False.
     """
@@ -30,9 +33,11 @@ class Minors(NamedTuple):
 
 
 class DesignRows(NamedTuple):
-    """Bounds a value by ``constant + ldet(ridge I + root' root + A[S]' A[S])``.
+    """The data of a D-optimal design, in which S is a set of experimental runs.
 
-    A has a row for each candidate run, and ``root' root`` is the prior information.
+    The value of S is at most ``constant + ldet(ridge I + root' root + A[S]' A[S])``. A has a row
+    for each candidate run, ``root' root`` is the prior information, and the tiny ``ridge`` covers
+    rounding errors.
     """
 
     A: Array
@@ -57,22 +62,25 @@ class Structure(Criterion):
 
 
 class PrincipalMinors(Structure):
-    """The value is the logarithm of a principal minor of an n by n matrix, or a ratio of two."""
+    """The value is the logarithm of a principal minor, or of a ratio of two such minors."""
 
     description = "a criterion with a log-determinant among its terms"
 
     @abstractmethod
     def minors(self) -> Minors | None:
-        """The matrices. None if they are too ill-conditioned to stand for the true values."""
+        """Return the n by n matrices, or None if rounding makes their minors too inaccurate."""
 
     @classmethod
     def found_in(cls, criterion: Criterion) -> bool:
-        """One such term of a sum is enough, since a cut can stand in for each of the others."""
+        """Whether the criterion, or any term of it if it is a sum, has this structure.
+
+        One term is enough, because a method can replace each other term by a linear upper bound.
+        """
         return any(isinstance(term.criterion, cls) for term in Additive.of(criterion).terms)
 
 
 def minors_of(criterion: Criterion) -> Minors | None:
-    """The matrices of a criterion that is ``PrincipalMinors`` itself, and otherwise None."""
+    """Return ``criterion.minors()``, or None if the criterion is not a ``PrincipalMinors``."""
     return criterion.minors() if isinstance(criterion, PrincipalMinors) else None
 
 
@@ -84,13 +92,16 @@ class MatrixEntropy(Structure):
 
 
 class EntropyDifference(Structure):
-    """The value is ldet C[S,S] - ldet R[S,S]. ``minors_of`` gives the two matrices."""
+    """The value is ldet C[S,S] - ldet R[S,S], the information that S has about some targets.
+
+    C is the covariance, and R is the covariance given the targets. ``minors_of`` returns both.
+    """
 
     description = "the information about targets at a fixed size"
 
 
 class RowInformation(Structure):
-    """The value is the log-determinant of an information matrix, to which a run adds one row."""
+    """The value is ldet(prior + the sum of a a' over the chosen rows a): a D-optimal design."""
 
     description = "a D-optimal design with one row for each candidate"
 
@@ -100,9 +111,10 @@ class RowInformation(Structure):
 
 
 class ExplainedVariance(Structure):
-    """The value is the variance that readings at the chosen sites explain, less the total.
+    """The value is minus the variance of prediction that readings at the chosen sites leave.
 
-    ``Conditioning.given`` returns the matrices as a ``criteria.variance.stored.Stored``.
+    That is the variance which the readings explain, minus the total variance. For such a criterion,
+    ``Conditioning.given`` returns a ``criteria.variance.stored.Stored``, which has the matrices.
     """
 
     description = "the variance of prediction under one covariance"

@@ -1,7 +1,9 @@
-"""A log-determinant that is subtracted, and so must be bounded from below.
+"""Lower bounds on ldet R[S,S], for a criterion that subtracts this log-determinant.
 
-Conditioning on more can only lower a variance. So in any order, ldet R[S,S] is at least the sum
-over S of log var(i | G_i), where G_i holds the chosen before i and any other earlier variables.
+R is a covariance matrix, and S is a subset of its variables. By the chain rule, ldet R[S,S] is the
+sum over i in S of log var(i | the members of S before i), in any order of the variables.
+Conditioning on more can only lower a variance. So conditioning each i on further earlier variables,
+chosen or not, gives a lower bound.
 """
 
 from typing import NamedTuple
@@ -18,10 +20,13 @@ from pyomo_mesp.support.rounding import EPS, rounding_margin
 
 
 class Subtracted(NamedTuple):
-    """Correlations R, rounded down, and a lower triangular T for their order.
+    """A correlation matrix, with its inverse Cholesky factor, both safe for lower bounds.
 
-    T'T is at least the inverse of the true correlations, and the same holds for each leading block.
-    So 1 / T[i, i]^2 is at most the variance of i given all before it.
+    Attributes:
+        R: The correlations, with the diagonal lowered slightly to cover rounding.
+        T: A lower triangular matrix such that T'T is at least the inverse of the true correlations,
+            in the semidefinite order. The same holds for each leading block. So 1 / T[i, i]^2 is at
+            most the variance of i given all the variables before it.
     """
 
     R: Array
@@ -29,9 +34,11 @@ class Subtracted(NamedTuple):
 
     @classmethod
     def of(cls, R: Array) -> "Subtracted":
-        """The diagonal of R is lowered already, so its factor has L L' below the true matrix.
+        """Compute T from R, or raise ``DomainError`` if R is too nearly singular.
 
-        If |T L - I| <= e, then T L L' T' >= (1 - e)^2 I, however T was found.
+        The diagonal of R must be lowered already, so that its computed Cholesky factor L has L L'
+        below the true matrix. If |T L - I| <= e, then T L L' T' >= (1 - e)^2 I, however inaccurate
+        T is. So T is scaled up by 1 + 2 e.
         """
         n = len(R)
         L = cholesky(R)
@@ -43,18 +50,24 @@ class Subtracted(NamedTuple):
         return cls(np.ascontiguousarray(R), np.ascontiguousarray(T * (1.0 + 2.0 * error)))
 
     def reordered(self, order: Indices) -> "Subtracted":
+        """Permute the variables by ``order``, and compute T for that order."""
         return self.of(self.R.take(order, 0).take(order, 1))
 
     def losses(self) -> Array:
-        """Entry (i, j): about what log var(i | all before it) gains if j < i is not given."""
+        """Estimate how much each conditional variance depends on each earlier variable.
+
+        For j < i, entry (i, j) is about the rise in log var(i | all the variables before i) if j is
+        left out of the conditioning. The other entries are zero.
+        """
         squares = self.T * self.T
         return np.tril(squares / np.maximum(squares.cumsum(axis=0), EPS), -1)
 
 
 def scaled_by_innovations(R: Array) -> tuple[Array, Cut]:
-    """R in units in which each variance, given all the variables before it, is at least 1.
+    """Rescale a covariance so that each variance, given all earlier variables, is at least 1.
 
-    The cut is what the old units add to any entropy. Both are rounded down.
+    Returns the rescaled matrix M, and a linear function of the subset (a ``Cut``) that makes up for
+    the change of units. Both are rounded down, so ldet R[S,S] is at least ldet M[S,S] + cut(S).
     """
     R, logs = standardised(R, -1.0)
     scale = Subtracted.of(R).T.diagonal()

@@ -1,4 +1,4 @@
-"""The rule for pricing violated rows, which the plain and the compiled tabu search both follow."""
+"""The penalty on violated constraints, which the plain and the compiled tabu search both use."""
 
 
 class PenaltyParams:
