@@ -1,1 +1,1 @@
-"""What a subset is worth: a file for each criterion, and their weighted sum."""
+"""The objectives that give each subset a value: a folder for each, and one for weighted sums."""

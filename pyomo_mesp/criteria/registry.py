@@ -1,4 +1,4 @@
-"""The criteria by name."""
+"""The table of the functions that build each criterion, by the criterion's name."""
 
 from collections.abc import Callable
 

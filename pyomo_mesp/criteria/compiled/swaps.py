@@ -1,6 +1,10 @@
-"""Compiled swaps for an entropy and for a D-optimal design, and the tabu search on them.
+"""Compiled swap updates for an entropy and for a D-optimal design, and tabu search with them.
 
-B, W and r are the tableau of ``criteria.entropy.gains.EntropySwaps``.
+A subset S has s *members* among n variables. Its *tableau* is three arrays B, W and r, such that
+replacing the member at position p by variable j multiplies the determinant by B[p, p] r[j] + W[p,
+j]^2. For the entropy ldet C[S,S], they are B = C[S,S]^-1, W = B C[S,:], and each variable's
+conditional variance r given S. ``ridge`` is a tiny addition to C's diagonal that keeps it positive
+definite.
 """
 
 import numpy as np
@@ -14,7 +18,12 @@ from pyomo_mesp.support.jit.loader import FIXED_MATRIX, compiled_loop
 def swap(
     C: Array, ridge: Array, members: Indices, B: Array, W: Array, r: Array, p: int, j: int
 ) -> float:
-    """Replace member p by j. Returns the ratio of determinants, or 0 with nothing changed."""
+    """For an entropy, replace member p by j, and update ``members`` and the tableau in place.
+
+    Returns the new determinant over the old one. If the new subset would be singular, it returns 0
+    and changes nothing. The update has rank two: ``down`` is the direction for dropping the member,
+    and ``up`` for adding j. ``given`` has j's covariances, conditional on the members that stay.
+    """
     s, n = W.shape
     pivot = B[p, p]
     row = np.empty(n)
@@ -25,7 +34,8 @@ def swap(
         row[k] = W[p, k]
         given[k] = C[j, k] + W[p, k] * (W[p, j] / pivot)
     for a in range(s):
-        down[a], t = B[p, a] / pivot, C[j, members[a]]
+        down[a] = B[p, a] / pivot
+        t = C[j, members[a]]
         up[a] = -1.0 if a == p else W[a, j] - down[a] * row[j]
         for k in range(n):
             given[k] -= t * W[a, k]
@@ -49,9 +59,12 @@ def swap(
 def exchange(
     Z: Array, G: Array, members: Indices, B: Array, W: Array, r: Array, p: int, j: int
 ) -> float:
-    """The same for a design whose rows are the columns of Z, with G the inverse information.
+    """For a design, replace member p by j, and update ``members``, G and the tableau in place.
 
-    With d = Z' G Z, the tableau is B_pp = 1 - d_pp, W = d[members] and r = 1 + diag d.
+    Z has a column for each candidate run, and G is the inverse of the design's information matrix.
+    With D = Z' G Z, the tableau is W = D[members], r = 1 + diag D, and B[p, p] = 1 - D[i, i] for
+    the member i at position p. Two Sherman-Morrison updates add j and then drop i. Returns the new
+    determinant over the old one.
     """
     m, n = Z.shape
     i = members[p]
@@ -89,19 +102,20 @@ def exchange(
     return ratio
 
 
-# The arrays of a walk: C, the ridge, G, and the tableau B, W and r. For an entropy, G is empty.
-# For a design, C is Z and the ridge is empty.
+# The Numba type of the tabu search's state, the tuple (C, ridge, G, B, W, r). For an entropy, G is
+# empty. For a design, Z takes the place of C, and the ridge is empty.
 _ARRAYS = f"Tuple(({FIXED_MATRIX}, f8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[::1]))"
 
 
 @compiled_loop(f"Tuple((f8[:, ::1], f8[:, ::1], f8[::1]))({_ARRAYS})", fast=True)
 def _rate_swaps(arrays: tuple) -> tuple[Array, Array, Array]:
-    """The tableau is already in the form that ``tabu.choose`` takes."""
+    """Return the tableau B, W and r from the state. The tabu search rates swaps from those."""
     return arrays[3], arrays[4], arrays[5]
 
 
 @compiled_loop(f"f8({_ARRAYS}, i8[::1], i8, i8)", fast=True)
 def _make_swap(arrays: tuple, members: Indices, p: int, j: int) -> float:
+    """Replace member p by j. Return the gain in log-determinant, or NaN if the update failed."""
     C, ridge, G, B, W, r = arrays
     if len(G):
         ratio = exchange(C, G, members, B, W, r, p, j)

@@ -1,8 +1,14 @@
 """The compiled loop of the tabu search, which every criterion with compiled swaps shares.
 
-It is the search of ``heuristics/swaps.py``, for linear rows on x alone. The rows are stored by
-column: variable j adds ``amount[u]`` to the excess of ``row[u]``, for u from ``first[j]`` up to
-``first[j + 1]``. A row is violated while its excess is positive.
+It is the search of ``heuristics/swaps.py``. Each step swaps one of a subset's s *members* for one
+of the other variables, of which there are n in all. The criterion supplies a *tableau* of arrays B,
+W and r, such that replacing the member at position p by j gains about log(B[p, p] r[j] + W[p,
+j]^2).
+
+The constraints are linear *rows* on the subset's 0-1 vector x. A row's *excess* is its left side
+minus its right side, and the *violation* is the sum of the positive excesses. The rows are stored
+by column: variable j adds ``amount[u]`` to the excess of ``row[u]``, for u in
+``range(first[j], first[j + 1])``.
 """
 
 from collections.abc import Callable
@@ -15,80 +21,99 @@ from pyomo_mesp.problem.tabu import PenaltyParams
 from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.jit.loader import compiled_loop
 
-# In a signature: members, B, W and r.
+# The Numba types of the arguments members, B, W and r.
 TABLEAU = "i8[::1], f8[:, ::1], f8[:, ::1], f8[::1]"
-# In a signature: first, row, amount and excess.
+# The Numba types of the arguments first, row, amount and excess.
 ROWS = "i8[::1], i8[::1], f8[::1], f8[::1]"
-# Compiled code cannot read the attributes of a class.
+# These are copied to globals because compiled code cannot read the attributes of a class.
 _FEASIBLE = PenaltyParams.feasible
 _RELIEF = PenaltyParams.relief
 _GROWTH = PenaltyParams.growth
 _LEAST_PENALTY = PenaltyParams.least
 _MOST_PENALTY = PenaltyParams.most
-# A swap that gains more than this has left a singular subset, and has cost the tableau its digits.
-_OUT_OF_SINGULAR = 1e4
+# A swap that gains more than this must have started from a singular subset. The tableau is then too
+# inaccurate to be updated further.
+_LARGEST_RELIABLE_GAIN = 1e4
 
 
 @compiled_loop(f"f8({ROWS}, i8, f8, b1)", fast=True)
 def shift(
-    first: Indices, row: Indices, amount: Array, excess: Array, j: int, sign: float, made: bool
+    first: Indices, row: Indices, amount: Array, excess: Array, j: int, sign: float, commit: bool
 ) -> float:
-    """The rise in violation if x_j changes by ``sign``."""
+    """Return the rise in violation if x_j changes by ``sign``. If ``commit``, update ``excess``."""
     rise = 0.0
     for u in range(index(first[j]), index(first[j + 1])):
         before = excess[index(row[u])]
         after = before + sign * amount[u]
         rise += max(after, 0.0) - max(before, 0.0)
-        if made:
+        if commit:
             excess[index(row[u])] = after
     return rise
 
 
 @compiled_loop(f"i8({TABLEAU}, {ROWS}, f8[::1], i8[::1], i8, f8)", fast=True)
 def choose(
-    members: Indices, B: Array, W: Array, r: Array,
-    first: Indices, row: Indices, amount: Array, excess: Array,
-    gain: Array, frozen: Indices, step: int, penalty: float,
-) -> int:  # fmt: skip
-    """The best swap as p n + j, or -1. Violation is convex, so its slope screens the moves."""
+    members: Indices,
+    B: Array,
+    W: Array,
+    r: Array,
+    first: Indices,
+    row: Indices,
+    amount: Array,
+    excess: Array,
+    gain: Array,
+    frozen: Indices,
+    step: int,
+    penalty: float,
+) -> int:
+    """Return the best swap as p * n + j, for replacing member p by j, or -1 if none is allowed.
+
+    A swap's score is the criterion's gain, plus the change in the linear terms ``gain @ x``, minus
+    ``penalty`` times the rise in violation. A variable may not move while its entry in ``frozen``
+    is above ``step``.
+
+    The violation is convex in x, so its linearisation gives an upper bound on each score. ``slope``
+    holds the linear terms minus that linearised penalty. Only swaps whose upper bound beats the
+    best score so far are scored exactly.
+    """
     s, n = W.shape
-    tilt = np.empty(n)
-    steer = np.empty(n)
+    slope = np.empty(n)
+    entry_factor = np.empty(n)
     mean = 0.0
     for j in range(n):
-        tilt[j] = gain[j]
+        slope[j] = gain[j]
         for u in range(index(first[j]), index(first[j + 1])):
-            tilt[j] -= penalty * amount[u] * (excess[index(row[u])] > 1e-9)
-        mean += tilt[j] / n
+            slope[j] -= penalty * amount[u] * (excess[index(row[u])] > 1e-9)
+        mean += slope[j] / n
     for j in range(n):
-        tilt[j] = min(max(tilt[j] - mean, -150.0), 150.0)
-        steer[j] = 0.0 if frozen[j] > step else np.exp(tilt[j]) if tilt[j] else 1.0
+        slope[j] = min(max(slope[j] - mean, -150.0), 150.0)
+        entry_factor[j] = 0.0 if frozen[j] > step else np.exp(slope[j]) if slope[j] else 1.0
     for p in range(s):
-        steer[members[p]] = 0.0
+        entry_factor[members[p]] = 0.0
     move = -1
     best = -1e300
     for p in range(s):
         i = members[p]
         pivot = B[p, p]
-        hopeful = 0
+        promising = 0
         if frozen[i] > step:
             continue
-        bar = np.exp(min(max(best + tilt[i], -600.0), 600.0))
+        threshold = np.exp(min(max(best + slope[i], -600.0), 600.0))
         for j in range(n):
-            hopeful += (pivot * r[j] + W[p, j] * W[p, j]) * steer[j] > bar
-        if not hopeful:
+            promising += (pivot * r[j] + W[p, j] * W[p, j]) * entry_factor[j] > threshold
+        if not promising:
             continue
         leaving = -gain[i] - penalty * shift(first, row, amount, excess, i, -1.0, True)
         for j in range(n):
             ratio = pivot * r[j] + W[p, j] * W[p, j]
-            if ratio * steer[j] > bar and ratio > 1e-6:
+            if ratio * entry_factor[j] > threshold and ratio > 1e-6:
                 entering = gain[j] - penalty * shift(first, row, amount, excess, j, 1.0, False)
                 if leaving + entering + ratio - 1.0 > best:
                     score = leaving + entering + np.log(ratio)
                     if score > best:
                         move = p * n + j
                         best = score
-                        bar = np.exp(min(max(best + tilt[i], -600.0), 600.0))
+                        threshold = np.exp(min(max(best + slope[i], -600.0), 600.0))
         shift(first, row, amount, excess, i, 1.0, True)
     return move
 
@@ -96,14 +121,13 @@ def choose(
 def tabu_loop(
     arrays_type: str, rate_swaps: Callable[..., Any], make_swap: Callable[..., float]
 ) -> Callable[..., bool]:
-    """Compile the tabu search for a criterion that keeps its state in a tuple of arrays.
+    """Compile and return the tabu search for a criterion whose state is a tuple of arrays.
 
     Args:
-        arrays_type: The tuple's type, as in a signature.
-        rate_swaps: Takes the tuple, and returns B, W and r such that replacing member p by j gains
-            about log(B[p, p] r[j] + W[p, j]^2).
-        make_swap: Takes the tuple, the members, p and j. It makes that swap in place, and returns
-            the gain, or NaN if the arithmetic broke down.
+        arrays_type: The tuple's Numba type, as a string.
+        rate_swaps: Takes the tuple, and returns the tableau B, W and r.
+        make_swap: Takes the tuple, the members, p and j. It replaces member p by j in place, and
+            returns the gain, or NaN if the arithmetic broke down.
     """
 
     @compiled_loop(
@@ -112,11 +136,20 @@ def tabu_loop(
         fast=True,
     )
     def walk(
-        arrays: tuple, members: Indices,
-        first: Indices, row: Indices, amount: Array, excess: Array,
-        gain: Array, frozen: Indices, tenures: Indices,
-        start: int, patience: int, status: Array, found: Indices,
-    ) -> bool:  # fmt: skip
+        arrays: tuple,
+        members: Indices,
+        first: Indices,
+        row: Indices,
+        amount: Array,
+        excess: Array,
+        gain: Array,
+        frozen: Indices,
+        tenures: Indices,
+        start: int,
+        patience: int,
+        status: Array,
+        found: Indices,
+    ) -> bool:
         """Take a step for each row of ``tenures``. Returns False once the search is over.
 
         Args:
@@ -163,7 +196,7 @@ def tabu_loop(
             status[0] += rise + gain[entering] - gain[leaving]
             shift(*rows, leaving, -1.0, True)
             shift(*rows, entering, 1.0, True)
-            if rise > _OUT_OF_SINGULAR:
+            if rise > _LARGEST_RELIABLE_GAIN:
                 # The caller computes the tableau anew before it goes on.
                 return True
         return True

@@ -1,1 +1,1 @@
-"""D-optimal design: ldet(prior + the sum of a a' over the chosen rows a)."""
+"""D-optimal design: choose rows a to maximise the log-determinant of prior + the sum of a a'."""

@@ -1,4 +1,14 @@
-"""D-optimal design, on the m by m information matrix, to which each candidate adds a matrix."""
+"""The D-optimality criterion: the log-determinant (ldet) of a design's information matrix.
+
+A design has m parameters. Its m by m information is the prior plus a matrix for each chosen
+candidate run, and it is *singular* if that sum is. The computations use a ``Basis``: parameters in
+which all the candidates and the prior together have information I. There candidate i brings
+rows[i]' rows[i], and the prior is root' root.
+
+A candidate that may be repeated has a variable for each repeat. A *slack* is a variable with no
+information, which pads a subset to a fixed size. The *natural* relaxation weights each variable's
+information by its x in [0, 1]. The base classes in ``problem/`` document the methods.
+"""
 
 from __future__ import annotations
 
@@ -33,22 +43,35 @@ from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS, rounding_margin
 
-# If the rows B are off by e in norm, the true information is at most (1 + h) B'B + (e^2 / h) I for
-# any small h. Bounds are computed on that, with this h.
-SHARE = 1e-11
-# Rows that are less accurate than this do not give a value to six digits.
-_MOST_ERROR = 1e-7
-# A value that the basis may miss by more than this is computed from the data.
-_ACCURACY = 1e-8
+
+class DOptimalityParams:
+    """The tolerances on the rounding in the basis.
+
+    Attributes:
+        inflation: If the rows B have an error of norm e, the true information is at most (1 + h)
+            B'B + (e^2 / h) I for any small h. Bounds are computed on that matrix, with this h.
+        most_basis_error: A basis with a larger error is refused, because it does not give a value
+            to six digits. Only a pickle of release 0.1.0 has such a basis.
+        value_accuracy: If the basis may miss a value by more than this, the value is computed from
+            the user's data instead.
+    """
+
+    inflation = 1e-11
+    most_basis_error = 1e-7
+    value_accuracy = 1e-8
 
 
 class DOptimality(Conditioning, Screening, Gains, BoundAdvice, Reporting, Repeats):
-    """``data`` are the arrays that the basis was made from, before any repeats and slacks.
+    """The D-optimality criterion, for candidates that may each bring several rows.
 
     Attributes:
-        original: Gives the values that the basis cannot. Release 0.1.0 did not store it.
-        origins: Each variable's candidate in ``original``, or -1 for a slack.
-        joined: The candidates that have joined the prior.
+        data: The user's candidates and prior, from which the basis was made, without repeats and
+            slacks.
+        original: Computes from the user's data the values that the basis cannot resolve. It is None
+            in a pickle of release 0.1.0.
+        origins: For each variable, the index of its candidate in ``original``, or -1 for a slack.
+        joined: The candidates in ``original`` that are fixed as chosen, and whose information has
+            been added to the prior.
     """
 
     original: Original | None = None
@@ -65,53 +88,58 @@ class DOptimality(Conditioning, Screening, Gains, BoundAdvice, Reporting, Repeat
         self.pricer = _NaturalPricer(self)
         self._once = self
 
-    def _with(self, variables: Indices, root: Array | None = None) -> Self:
-        """The design on these variables, of which -1 is a new slack."""
+    def _on_variables(self, variables: Indices, root: Array | None = None) -> Self:
+        """Return the design on these variables, where an index of -1 makes a new slack.
+
+        If ``root`` is given, it replaces the prior's root.
+        """
         rows = self.rows[variables]
         slacks = variables < 0
         rows[slacks] = 0.0
         basis = self.basis._replace(rows=rows, root=self.basis.root if root is None else root)
-        own = type(self)(basis, list(range(len(rows))), self.data)
+        design = type(self)(basis, list(range(len(rows))), self.data)
         if self.original is not None:
-            own.original = self.original
-            own.joined = self.joined
-            own.origins = np.where(slacks, -1, self.origins[variables])
-        return own
+            design.original = self.original
+            design.joined = self.joined
+            design.origins = np.where(slacks, -1, self.origins[variables])
+        return design
 
     def repeated(self, copies: Indices) -> Self:
-        """The design in which each candidate may be chosen so many times."""
+        """Return the design in which candidate i may be chosen up to ``copies[i]`` times."""
         if (copies == 1).all():
             return self
-        own = self._with(variables := np.repeat(np.arange(self.n), copies))
-        own.labels = [self.labels[i] for i in variables.tolist()]
-        own.copies = copies
-        own._once = self
-        return own
+        design = self._on_variables(variables := np.repeat(np.arange(self.n), copies))
+        design.labels = [self.labels[i] for i in variables.tolist()]
+        design.copies = copies
+        design._once = self
+        return design
 
     @property
     def once(self) -> Criterion:
         return self._once
 
     def padded(self, slacks: int) -> Criterion:
-        """A slack is a run that tells nothing."""
-        own = self._with(np.append(np.arange(self.n), np.full(slacks, -1)))
-        own.labels = self.labels
-        own.copies = self.copies
-        own._once = self._once
-        return own
+        """Return the design with this many slacks appended, as runs whose rows are zero."""
+        design = self._on_variables(np.append(np.arange(self.n), np.full(slacks, -1)))
+        design.labels = self.labels
+        design.copies = self.copies
+        design._once = self._once
+        return design
 
     def among(self, variables: Indices) -> Criterion:
-        return self._with(variables)
+        return self._on_variables(variables)
 
     def value(self, subset: Indices) -> float:
         sigma = self._singular_values(subset)
-        plain = sigma[-1] > self._negligible
-        if self.original is None or (plain and self._is_accurate(sigma)):
-            return self.basis.constant + 2.0 * float(np.log(sigma).sum()) if plain else -np.inf
+        nonsingular = sigma[-1] > self._negligible
+        if self.original is None or (nonsingular and self._is_accurate(sigma)):
+            return (
+                self.basis.constant + 2.0 * float(np.log(sigma).sum()) if nonsingular else -np.inf
+            )
         runs = self._runs(subset)
-        if not (plain or self.original.has_full_rank(runs)):
+        if not (nonsingular or self.original.has_full_rank(runs)):
             return -np.inf
-        return value if (value := self.original.value(runs)) >= self._least else -np.inf
+        return value if (value := self.original.value(runs)) >= self._least_value else -np.inf
 
     def rounding(self, subset: Indices) -> float:
         sigma = self._singular_values(subset)
@@ -121,78 +149,105 @@ class DOptimality(Conditioning, Screening, Gains, BoundAdvice, Reporting, Repeat
         return float((error / sigma + self.basis.lost / sigma**2).sum())
 
     def _singular_values(self, subset: Indices) -> Array:
+        """The singular values of the prior's and subset's rows, or [0] with fewer than m rows."""
         rows = self._stacked(subset)
         return svdvals(rows, check_finite=False) if len(rows) >= self.m else np.zeros(1)
 
     def _is_accurate(self, sigma: Array) -> bool:
-        """Whether these give the value. Each row's rounding is in proportion to that row."""
+        """Whether a subset's singular values, ``sigma``, give its value accurately enough.
+
+        Each row's rounding error is proportional to that row, so the error scales with the largest
+        singular value.
+        """
         error = (4 * EPS + self.basis.error / self.m) * sigma[0]
-        return bool(error / sigma[-1] + self.basis.lost / sigma[-1] ** 2 <= _ACCURACY)
+        return bool(
+            error / sigma[-1] + self.basis.lost / sigma[-1] ** 2 <= DOptimalityParams.value_accuracy
+        )
 
     def _runs(self, subset: np.ndarray) -> Indices:
-        """A subset's candidates in ``original``, and those that have joined the prior."""
+        """The indices in ``original`` of the subset's candidates and of those fixed as chosen."""
         runs = self.origins[subset]
         return np.append(self.joined, runs[runs >= 0])
 
     def _stacked(self, subset: np.ndarray) -> Array:
-        """The prior's rows and those of a subset."""
+        """Stack the prior's root and the subset's nonzero rows into B. The information is B'B."""
         rows = self.rows[subset].reshape(-1, self.m)
         return np.vstack((self.basis.root, rows[rows.any(axis=1)]))
 
     @property
     def _negligible(self) -> float:
-        """A singular value that rounding alone could have made."""
+        """The size up to which a singular value may be rounding error, and so counts as zero."""
         return 4 * (self.basis.error + self.basis.doubt + self.m * EPS)
 
     @property
-    def _charges(self) -> tuple[float, float]:
-        """A ridge for the information, and the constant, that outweigh the basis's rounding."""
+    def _rounding_allowance(self) -> tuple[float, float]:
+        """Return (ridge, constant) for upper bounds that hold despite the rounding in the basis.
+
+        A subset's true value is at most constant + ldet(its information in the basis + ridge I).
+        """
         _, _, constant, error, _, lost = self.basis
-        ridge = rounding_margin(self.m) + lost + (error + self.m * EPS) ** 2 / SHARE
-        return ridge, constant + self.m * SHARE + 8 * EPS * abs(constant)
+        ridge = (
+            rounding_margin(self.m)
+            + lost
+            + (error + self.m * EPS) ** 2 / DOptimalityParams.inflation
+        )
+        return ridge, constant + self.m * DOptimalityParams.inflation + 8 * EPS * abs(constant)
 
     @cached_property
     def _raised(self) -> tuple[Array, float]:
-        """The prior's root with that ridge, and that constant."""
-        ridge, constant = self._charges
+        """Return the prior's root and the value's constant, both raised for use in upper bounds.
+
+        They include the ridge and the constant of ``_rounding_allowance``.
+        """
+        ridge, constant = self._rounding_allowance
         return np.vstack((self.basis.root, np.sqrt(ridge) * np.eye(self.m))), constant
 
     def ceiling(self) -> Cut:
-        """The natural bound's tangent where everything is chosen."""
+        """The tangent of the natural relaxation at the point where every x is 1."""
         return NaturalDesign(self.rows, *self._raised).at(np.ones(self.n), np.zeros(0)).cut()
 
     def floor(self) -> Cut:
-        return Cut(self._least, np.zeros(self.n))
+        return Cut(self._least_value, np.zeros(self.n))
 
     @property
-    def _least(self) -> float:
+    def _least_value(self) -> float:
+        """A lower bound on the value of every design that is not singular."""
         least = self.basis.constant + 2 * self.m * float(np.log(self._negligible))
         return least if self.original is None else min(least, self.original.floor)
 
     def given(self, state: State) -> tuple[Self, float]:
-        """The chosen rows join the prior."""
-        left = self._with((state == FREE).nonzero()[0], self._stacked(state == 1))
+        """Return the design on the free variables, with the chosen runs added to its prior.
+
+        The second result is a constant to add. It is zero unless no variable is free, and then it
+        is an upper bound on the value of the chosen runs.
+        """
+        remaining = self._on_variables((state == FREE).nonzero()[0], self._stacked(state == 1))
         if self.original is not None:
-            left.joined = self._runs(state == 1)
-        return left, 0.0 if left.n else left.ceiling().constant
+            remaining.joined = self._runs(state == 1)
+        return remaining, 0.0 if remaining.n else remaining.ceiling().constant
 
     def scorer(self, state: State, left_out: bool, side: float) -> Scorer:
-        left = self.given(state)[0]
-        root, constant = left._raised if side > 0 else (left.basis.root, self.basis.constant)
-        rows = left.rows.reshape(-1, self.m)
+        remaining = self.given(state)[0]
+        root, constant = (
+            remaining._raised if side > 0 else (remaining.basis.root, self.basis.constant)
+        )
+        rows = remaining.rows.reshape(-1, self.m)
         known = root.T @ root
         whole = known + rows.T @ rows
         order = self.m + len(root) + min(len(rows), 1000)
         margin = side * (rounding_margin(order) * whole.diagonal() + self.basis.lost)
         base = (whole if left_out else known) + np.diag(margin)
-        return gram_scorer(base, left.rows, -1.0 if left_out else 1.0, side, constant)
+        return gram_scorer(base, remaining.rows, -1.0 if left_out else 1.0, side, constant)
 
     def is_singular(self, state: State) -> bool:
         return self.value((state != 0).nonzero()[0]) == -np.inf
 
     @cached_property
     def _steadied(self) -> Array:
-        """The prior, with just enough added for a singular design to show the way out."""
+        """The prior information plus a tiny multiple of I, for the heuristics.
+
+        With it a singular design has a finite value, so gains show which moves raise the rank.
+        """
         size = max(float(np.vdot(self.rows, self.rows)) / (self.n * self.m), 1e-30)
         return self.basis.root.T @ self.basis.root + 1e-9 * size * np.eye(self.m)
 
@@ -214,26 +269,30 @@ class DOptimality(Conditioning, Screening, Gains, BoundAdvice, Reporting, Repeat
 
     @property
     def dimension(self) -> int:
-        """The entries of the information matrix."""
+        """The number of distinct entries in the symmetric information matrix."""
         return self.m * (self.m + 1) // 2
 
     def efficiency(self, gap: float, size: int | None, value: float) -> float:
-        """D-efficiency."""
+        """A lower bound on the D-efficiency, which is (determinant / best determinant)^(1 / m)."""
         return float(np.exp(-gap / self.m))
 
     def fingerprint(self) -> list[np.ndarray]:
         repeats = np.zeros(0) if self.copies is None else self.copies
-        return [*(own.reshape(len(own), -1) for own in self.data), repeats]
+        return [*(array.reshape(len(array), -1) for array in self.data), repeats]
 
     def twins(self, eligible: Mask) -> Indices:
-        """Equal candidates, up to their sign, and the slacks."""
+        """Number the variables so that interchangeable ones have equal numbers.
+
+        Those are candidates that are equal up to their sign, the repeats of a candidate, and all
+        the slacks.
+        """
         A = self.data[0].reshape(len(self.data[0]), -1)
         signs = np.sign(A[np.arange(len(A)), (A != 0).argmax(axis=1)])
         keys = equal_rows(A * signs[:, None]).repeat(1 if self.copies is None else self.copies)
         return np.append(keys, np.full(self.n - len(keys), -1))
 
     def largest_size(self, least: int, most: int) -> int:
-        if self.basis.error > _MOST_ERROR:
+        if self.basis.error > DOptimalityParams.most_basis_error:
             raise InvalidInputError(
                 "This design was stored by release 0.1.0, whose change of basis lost its digits. "
                 "Build the block again from its candidates."
@@ -248,7 +307,12 @@ class DOptimality(Conditioning, Screening, Gains, BoundAdvice, Reporting, Repeat
 
 
 class _NaturalPricer(Pricer):
-    """The inverse of the information at the working set's x prices every candidate."""
+    """Column generation for the natural relaxation.
+
+    The relaxation is solved on a working set of candidates. With M the information at that
+    solution, any candidate's coefficient in the linear upper bound is the trace of M^-1 times the
+    candidate's information.
+    """
 
     def __init__(self, design: DOptimality) -> None:
         self.design = design

@@ -1,4 +1,4 @@
-"""A design's rows from its factors and a model formula."""
+"""Building a design's model matrix from a table of factors and a formula such as "a * b"."""
 
 import warnings
 from typing import Any
@@ -10,9 +10,11 @@ from pyomo_mesp.support.messages import listing
 
 
 def model_rows(factors: Any, formula: Any, others: Any = None) -> pd.DataFrame:
-    """Text columns are categorical, and there is an intercept unless the formula removes it.
+    """Return the model matrix, with a row for each candidate run and a column for each parameter.
 
-    Given ``others``, it gives their rows, with the levels and centring that the factors have.
+    ``factors`` is a DataFrame with a row for each candidate. Its text columns are categorical, and
+    there is an intercept unless the formula removes it. If ``others`` is a second such table, the
+    result has the rows for ``others`` instead, coded with the levels and centring of ``factors``.
     """
     try:
         import formulaic
@@ -26,12 +28,12 @@ def model_rows(factors: Any, formula: Any, others: Any = None) -> pd.DataFrame:
             'A formula is text, such as "a * b + I(t**2)", and needs a DataFrame of candidates '
             "with a column for each factor."
         )
-    # A level that no candidate has would be a parameter that no design determines.
+    # Drop the categories that no candidate has. Each would be a parameter that cannot be estimated.
     frame = factors.reset_index(drop=True)
     for name in frame.select_dtypes("category"):
         frame[name] = frame[name].cat.remove_unused_categories()
     try:
-        # The response, if one is named, has not been measured yet.
+        # Ignore any response on the left of "~", since it has not been measured yet.
         model = formula.rpartition("~")[2]
         rows = formulaic.model_matrix(model, frame, context={}, na_action="raise")
         if others is not None:

@@ -1,4 +1,10 @@
-"""What adding, dropping or swapping runs does to a design, from d_ij = a_i' M^-1 a_j."""
+"""How adding, dropping or swapping runs changes ldet M, the value of a D-optimal design.
+
+M is the information matrix, and ldet is the log-determinant. The *members* are the runs in the
+design. In the ``Row`` classes, candidate i is a row a_i of A and adds a_i a_i' to M, and d_ij is
+a_i' M^-1 a_j. In the ``Matrix`` classes it adds a matrix F_i of any rank. ``problem/gains.py``
+documents the methods.
+"""
 
 from typing import Any
 
@@ -12,20 +18,24 @@ from pyomo_mesp.support.rounding import EPS
 
 
 def _whiten(A: Array, M: Array) -> tuple[Array, float]:
-    """Rows Z with Z Z' = A M^-1 A', and ldet M."""
+    """Return Z and ldet M, where Z has a row for each row of A, and Z Z' = A M^-1 A'."""
     L = cholesky(M)
     Z = blas.dtrsm(1.0, L, A.T, lower=1).T
     return Z, 2.0 * float(np.log(L.diagonal()).sum())
 
 
 class RowSteps(Steps):
-    """From the information M on. A step multiplies its determinant by 1 + sign d_ii."""
+    """Adds runs (``sign`` 1) or drops them (``sign`` -1), starting from the information M.
+
+    Taking run i multiplies the determinant by 1 + sign d_ii. Z is updated so that Z Z' = d.
+    """
 
     def __init__(self, A: Array, M: Array, sign: float) -> None:
         self.Z = _whiten(A, M)[0]
         self.sign = sign
 
     def _factors(self, Z: Array) -> Array:
+        """For each row of Z, the factor by which taking that run multiplies the determinant."""
         return np.maximum(1.0 + self.sign * np.vecdot(Z, Z), 1e-12)
 
     def gains(self) -> Array:
@@ -38,7 +48,11 @@ class RowSteps(Steps):
 
 
 class RowSwaps(Swaps):
-    """Replacing i by j multiplies the determinant by (1 + d_jj)(1 - d_ii) + d_ij^2 (Fedorov)."""
+    """The gains of swapping runs, by Fedorov's formula.
+
+    Replacing run i by j multiplies the determinant by (1 + d_jj)(1 - d_ii) + d_ij^2. ``known`` is
+    the prior information, and the value is ``constant + ldet M``.
+    """
 
     def __init__(self, A: Array, known: Array, constant: float, members: Indices) -> None:
         self.A = A
@@ -50,7 +64,8 @@ class RowSwaps(Swaps):
     def refresh(self) -> None:
         chosen = self.A[self.members]
         self.Z, ldet = _whiten(self.A, self.known + chosen.T @ chosen)
-        self.d, self.value = np.vecdot(self.Z, self.Z), self.constant + ldet
+        self.d = np.vecdot(self.Z, self.Z)
+        self.value = self.constant + ldet
 
     def ratios(self) -> Array:
         cross = self.Z[self.members] @ self.Z.T
@@ -77,7 +92,11 @@ class RowSwaps(Swaps):
 
 
 class Matrices:
-    """Each candidate's information matrix F, from its rows."""
+    """The candidates' information matrices, F[i] = rows[i]' rows[i].
+
+    ``ranks`` counts each candidate's nonzero rows, and ``_several`` lists the candidates with more
+    than one.
+    """
 
     def __init__(self, rows: Array) -> None:
         self.F = rows.mT @ rows
@@ -85,9 +104,10 @@ class Matrices:
         self._several = (self.ranks > 1).nonzero()[0]
 
     def ldets(self, M: Array, sign: float) -> Array:
-        """ldet(M + sign F_j) for each of a stack of M, and each j.
+        """Return ldet(M[k] + sign F_j) as entry (k, j), for a stack of matrices M.
 
-        One of rank 1 multiplies the determinant by 1 + sign trace(M^-1 F_j).
+        If F_j has rank 1 it needs no factorization, because it multiplies the determinant by 1 +
+        sign trace(M[k]^-1 F_j).
         """
         values, V = np.linalg.eigh(M)
         values = np.maximum(values, EPS * values[:, -1:])
@@ -96,13 +116,13 @@ class Matrices:
         traces = inverses.reshape(len(M), flat.shape[1]) @ flat.T
         found = np.log(np.maximum(1.0 + sign * traces, 1e-12)) + np.log(values).sum(axis=1)[:, None]
         several = sign * self.F[self._several]
-        for row, own in zip(found, M, strict=True):
-            row[self._several] = _ldet(own + several)
+        for row, matrix in zip(found, M, strict=True):
+            row[self._several] = _ldet(matrix + several)
         return found
 
 
 class MatrixSteps(Steps):
-    """``RowSteps`` for candidates of several rows each."""
+    """Adds candidates' matrices to M (``sign`` 1) or subtracts them (``sign`` -1), one by one."""
 
     def __init__(self, matrices: Matrices, M: Array, sign: float) -> None:
         self.matrices = matrices
@@ -117,7 +137,10 @@ class MatrixSteps(Steps):
 
 
 class MatrixSwaps(Swaps):
-    """``RowSwaps`` for candidates of several rows each."""
+    """The gains of swapping candidates that each bring an information matrix.
+
+    ``known`` is the prior information, and the value is ``constant + ldet M``.
+    """
 
     def __init__(self, matrices: Matrices, known: Array, constant: float, members: Indices) -> None:
         self.matrices = matrices
@@ -131,10 +154,12 @@ class MatrixSwaps(Swaps):
         self.value = self.constant + float(_ldet(self.M))
 
     def _factors(self, ldets: Array) -> Array:
+        """Turn the ldets of neighbouring designs into ratios to the present determinant."""
         return np.exp(np.minimum(ldets + (self.constant - self.value), 200.0))
 
     def ratios(self) -> Array:
-        # All the members that bring nothing, as slacks do, share the first row.
+        # Dropping a member whose matrix is zero leaves M as it is. So all such members share the
+        # first entry of the stack.
         informative = self.matrices.ranks[self.members] > 0
         stack = np.vstack((self.M[None], self.M - self.matrices.F[self.members[informative]]))
         return self._factors(self.matrices.ldets(stack, 1.0))[informative.cumsum() * informative]
@@ -146,6 +171,6 @@ class MatrixSwaps(Swaps):
 
 
 def _ldet(M: Array) -> Array:
-    """Of one matrix or of many. One that rounding has left indefinite counts as very small."""
+    """The ldet of a matrix, or of each in a stack. A determinant <= 0 gives -600."""
     sign, logs = np.linalg.slogdet(M)
     return np.where(sign > 0, logs, -600.0)

@@ -1,7 +1,10 @@
-"""A design whose candidates are single rows, which is also an entropy.
+"""Building a D-optimal design, and the case in which each candidate run is a single row of A.
 
-With G the information of all the rows A, and the hat matrix H = A G^-1 A', leaving out the rows T
-gives the determinant det G det (I - H)[T,T]. So every bound on entropy applies.
+The value of a design with m parameters is the log-determinant (ldet) of its information, which is
+the prior plus a a' for each chosen row a. Let G be the information if all n rows are chosen, and H
+= A G^-1 A' the hat matrix. Leaving out the rows T gives the value ldet G + ldet (I - H)[T,T]. That
+is an entropy under the covariance I - H, so every bound on entropy applies. The base classes
+document the methods.
 """
 
 from functools import cached_property
@@ -41,16 +44,33 @@ from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
 
-# The most candidates for which enumeration forms an n by n matrix.
-_MOST_MINORS = 2000
-# The bounds on I - H win only among few candidates, and with more they are not worth their time.
-_FEW = 120
+
+class RowDesignParams:
+    """The sizes up to which a design is worth treating as an entropy.
+
+    Attributes:
+        most_for_minors: The most free candidates for which enumeration forms an n by n matrix.
+        most_for_entropy_bounds: The bounds on I - H are tried with up to this many free candidates,
+            or 4 m if that is more. With more candidates they are slow, and do not beat the natural
+            bound ldet(prior + A' Diag(x) A).
+    """
+
+    most_for_minors = 2000
+    most_for_entropy_bounds = 120
 
 
 def d_optimal(
     candidates: Any, prior: Any = None, repeats: Any = 1, formula: Any = None, matrices: Any = None
 ) -> Criterion:
-    """The arguments are those of ``DOptimalBlock``."""
+    """Check the user's data and build the D-optimality criterion, as ``DOptimalBlock`` asks.
+
+    Args:
+        candidates: A row for each candidate run or, with a formula, a table of their factors.
+        prior: The prior information, as a matrix or a multiple of I.
+        repeats: How often each candidate may be chosen.
+        formula: A model formula that turns the factors into rows.
+        matrices: An information matrix for each candidate, in place of ``candidates``.
+    """
     if (candidates is None) == (matrices is None):
         raise InvalidInputError("Give candidates, with a row for each, or matrices, but not both.")
     if formula is not None:
@@ -61,39 +81,52 @@ def d_optimal(
     basis = whitened(data, P) if matrices is None else whitened_matrices(data, P)
     kind = RowDesign if basis.rows.shape[1] == 1 else DOptimality
     design = kind(basis, labels, [data, P])
-    design.original, design.origins = Original(data, P), np.arange(len(data))
+    design.original = Original(data, P)
+    design.origins = np.arange(len(data))
     return design.repeated(copies)
 
 
 class RowDesign(RowInformation, PrincipalMinors, DOptimality):
+    """A D-optimal design in which each candidate is one row."""
+
     compiled_swaps = True
     own_relaxation = ""
 
     @cached_property
     def _orthogonal(self) -> tuple[Array, float, float]:
-        """Q with H = Q Q', ldet G, and a diagonal for I that outweighs the rounding in H."""
+        """Return (Q, ldet G, one), where H = Q Q'.
+
+        ``one`` is slightly above 1, so that ``one * I - Q Q'`` is at least the true I - H despite
+        rounding.
+        """
         root, constant = self._raised
         Q, R = qr(np.vstack((self.rows[:, 0], root)), mode="economic", check_finite=False)
         ldet = constant + 2.0 * float(np.log(np.abs(R.diagonal())).sum())
         return Q[: self.n], ldet, 1.0 + 12 * (len(Q) + self.m) * EPS
 
     def ceiling(self) -> Cut:
-        """Hadamard's inequality on I - H."""
+        """A linear upper bound on the value, from Hadamard's inequality on (I - H)[T,T]."""
         Q, ldet, one = self._orthogonal
         logs = np.log(one - np.vecdot(Q, Q))
         return Cut(ldet + float(logs.sum() + 8 * EPS * np.abs(logs).sum()), -logs)
 
     def scorer(self, state: State, left_out: bool, side: float) -> Scorer:
-        """With many parameters, a matrix on the picks is the smaller one to factorise."""
-        if side > 0 and self.m > 6 and 0 < (state == FREE).sum() <= _MOST_MINORS:
-            left = self.given(state)[0]
+        """Return a function that bounds the values of many subsets at once, for enumeration.
+
+        Each subset is listed by a few picks, which are the free rows that it chooses or, if
+        ``left_out``, omits. The base class factorises an m by m matrix for each subset. For upper
+        bounds (``side`` 1) with many parameters, this factorises a smaller matrix instead, which
+        has a row and a column for each pick.
+        """
+        if side > 0 and self.m > 6 and 0 < (state == FREE).sum() <= RowDesignParams.most_for_minors:
+            remaining = self.given(state)[0]
             if left_out:
-                C, _, ldet, _ = left.minors()
+                C, _, ldet, _ = remaining.minors()
                 return minor_scorer(C, 0, False, side, ldet)
-            root, constant = left._raised
+            root, constant = remaining._raised
             _, sigma, Vt = np.linalg.svd(root, full_matrices=False)
             if sigma[-1] > 1e-3:
-                Z = left.rows[:, 0] @ Vt.T / sigma
+                Z = remaining.rows[:, 0] @ Vt.T / sigma
                 M = Z @ Z.T + np.diag(1.0 + 1e-11 * (1.0 + np.vecdot(Z, Z)))
                 return minor_scorer(M, 0, False, side, constant + 2 * np.log(sigma).sum() + 1e-9)
         return super().scorer(state, left_out, side)
@@ -115,7 +148,7 @@ class RowDesign(RowInformation, PrincipalMinors, DOptimality):
         return Mirror(relax_matrix(C, recipe, None if size is None else self.n - size), constant)
 
     def competitors(self, free: int) -> list[str]:
-        few = free <= max(_FEW, 4 * self.m)
+        few = free <= max(RowDesignParams.most_for_entropy_bounds, 4 * self.m)
         return ["natural", "linx", "augmented", "augmented-comp"] if few else ["natural"]
 
     def minors(self) -> Minors:
@@ -123,4 +156,4 @@ class RowDesign(RowInformation, PrincipalMinors, DOptimality):
         return Minors(one * np.eye(self.n) - Q @ Q.T, True, ldet)
 
     def design_rows(self) -> DesignRows:
-        return DesignRows(self.rows[:, 0], self.basis.root, *self._charges)
+        return DesignRows(self.rows[:, 0], self.basis.root, *self._rounding_allowance)

@@ -1,4 +1,10 @@
-"""The entropy of the chosen variables, and that of those left out."""
+"""The entropy of the chosen variables, and the entropy of those left out.
+
+C is the covariance of n variables, S is the chosen subset, and its *entropy* is the log-determinant
+ldet C[S,S]. Upper bounds use ``covariance.dominant()``, which is C plus a tiny diagonal *ridge*
+that outweighs rounding errors. A *state* marks each variable as chosen (1), left out (0) or FREE.
+The base classes in ``problem/`` document the methods.
+"""
 
 from __future__ import annotations
 
@@ -41,18 +47,28 @@ from pyomo_mesp.support.rounding import EPS
 class Entropy(
     MatrixEntropy, PrincipalMinors, Conditioning, Screening, Gains, BoundAdvice, Reporting
 ):
-    """ldet C[S,S], for any form of covariance, or for a matrix that is still to be checked."""
+    """The criterion ldet C[S,S].
+
+    Args:
+        covariance: A ``CovarianceForm``, or a matrix from the user, which is then checked.
+        store: Whether to compute and keep all the entries of a small covariance that is given
+            implicitly, as by a kernel.
+
+    Attributes:
+        source: The covariance in the form in which it was given.
+        covariance: The form that is used for computing, which is ``source`` or its stored matrix.
+    """
 
     covariance: CovarianceForm
     rough_bound = "ddfact"
     compiled_swaps = True
 
     def __init__(self, covariance: Any, store: bool = True) -> None:
-        self.source = own = Covariance.of(covariance)
-        self.covariance = own = own.stored() if store and own.n <= unstored.SMALL else own
-        self.n = own.n
-        self.labels = own.labels
-        self.pricer = FactorizationPricer(own)
+        self.source = form = Covariance.of(covariance)
+        self.covariance = form = form.stored() if store and form.n <= unstored.SMALL else form
+        self.n = form.n
+        self.labels = form.labels
+        self.pricer = FactorizationPricer(form)
 
     def value(self, subset: Indices) -> float:
         return self.covariance.entropy(subset)
@@ -61,7 +77,7 @@ class Entropy(
         return self.covariance.entropy_rounding(subset)
 
     def ceiling(self) -> Cut:
-        """Hadamard's inequality."""
+        """Bound the entropy by the sum of the chosen log-variances (Hadamard's inequality)."""
         return Cut(0.0, np.log(self.covariance.variances + self.covariance.ridge) + 1e-13)
 
     def floor(self) -> Cut:
@@ -94,7 +110,10 @@ class Entropy(
         return self.covariance.variances == 0
 
     def inverse(self) -> tuple[Covariance, float]:
-        """The matrix whose entropy of the unchosen, plus a constant, is this one of the chosen."""
+        """Return C^-1 and ldet C, both rounded up.
+
+        With T the variables that are left out, ldet C[S,S] equals ldet C + ldet C^-1[T,T].
+        """
         inverse, constant = invert(self.covariance.dominant())
         return Covariance.unchecked(inverse), constant
 
@@ -114,7 +133,11 @@ class Entropy(
         return relax_matrix(self.covariance.dominant(), recipe, size)
 
     def competitors(self, free: int) -> list[str]:
-        """The augmented bounds beat DDFact, where they apply and are quick enough to try."""
+        """Name the bounds that are worth trying with ``free`` undecided variables.
+
+        The augmented factorization bounds are tighter than the plain one, "ddfact". They replace it
+        if C is invertible and the problem is small enough for them to be quick.
+        """
         small = free <= DENSE_ORDER and self.n <= 4 * DENSE_ORDER
         if small and self.covariance.invertible:
             return ["linx", "augmented", "augmented-comp"]
@@ -131,7 +154,11 @@ class Entropy(
         return self.source.fingerprint()
 
     def efficiency(self, gap: float, size: int | None, value: float) -> float | None:
-        """The ratio of the geometric means of the variances, each given those before it."""
+        """A lower bound on (det C[S,S] / the best determinant)^(1 / size), or None with no size.
+
+        That is the ratio of the two subsets' geometric means of the variances, each variance being
+        conditional on the variables before it.
+        """
         return float(np.exp(-gap / size)) if size else None
 
     def twins(self, eligible: Mask) -> Indices:
@@ -147,14 +174,18 @@ class Entropy(
 
 
 def relax_matrix(C: Array, recipe: Recipe, size: int | None) -> Relaxation:
-    """A relaxation of ldet C[S,S]. linx stands in where the recipe lacks a size that it needs."""
+    """Build the relaxation of ldet C[S,S] that ``recipe`` names, for subsets of this size.
+
+    If the size is None or zero and that relaxation needs to know the size, this builds the linx
+    relaxation instead, which holds for any size.
+    """
     if size is not None and size > 0:
         return recipe.create(C, size)
     return (Linx if recipe.counts else recipe.create)(C, len(C) // 2)
 
 
 class LeftOut(PrincipalMinors, Conditioning, Screening, Gains, BoundAdvice, Reporting):
-    """The entropy of the variables that are not chosen."""
+    """The criterion ldet C[T,T], where T is the set of variables that are not chosen."""
 
     def __init__(self, entropy: Entropy) -> None:
         self.entropy = entropy
@@ -222,4 +253,5 @@ class LeftOut(PrincipalMinors, Conditioning, Screening, Gains, BoundAdvice, Repo
 
 
 def _mirrored(state: State) -> State:
+    """The state of the complementary subset: 0 and 1 are exchanged, and FREE stays."""
     return np.where(state == FREE, state, 1 - state)

@@ -1,4 +1,9 @@
-"""What adding or swapping variables does to an entropy, kept current by low-rank updates."""
+"""How adding or swapping variables changes the entropy, kept current by low-rank updates.
+
+The entropy of a subset S is ldet C[S,S], the log-determinant of its covariance. The variables in S
+are its *members*. C here includes the covariance's ``ridge``, a tiny addition to the diagonal that
+keeps it positive definite. ``problem/gains.py`` documents the methods.
+"""
 
 from typing import Any
 
@@ -13,33 +18,42 @@ from pyomo_mesp.support.errors import DomainError
 
 
 class CholeskySteps(Steps):
-    """Each variable's variance given those taken so far, of which there may be ``most``."""
+    """Grows a subset by up to ``most`` variables, adding a row to a Cholesky factor for each.
+
+    ``variances`` has each variable's conditional variance given those taken so far. Its logarithm
+    is the gain of adding that variable.
+    """
 
     def __init__(self, covariance: CovarianceForm, most: int) -> None:
         self.covariance = covariance
         self.factor = np.empty((most, covariance.n))
         self.count = 0
-        self.left = covariance.variances + covariance.ridge
-        self._least = np.maximum(covariance.ridge, 1e-16 * self.left)
+        self.variances = covariance.variances + covariance.ridge
+        self._least = np.maximum(covariance.ridge, 1e-16 * self.variances)
 
     def gains(self) -> Array:
-        return np.log(self.left)
+        return np.log(self.variances)
 
     def take(self, i: int) -> None:
         factor = self.factor
         k = self.count
         factor[k] = (
             self.covariance.between(np.array([i]))[0] - factor[:k, i] @ factor[:k]
-        ) / np.sqrt(self.left[i])
-        self.left = np.maximum(self.left - factor[k] ** 2, self._least)
+        ) / np.sqrt(self.variances[i])
+        self.variances = np.maximum(self.variances - factor[k] ** 2, self._least)
         self.count = k + 1
 
 
 class EntropySwaps(Swaps):
-    """For a subset S: B = C[S,S]^-1, W = B C[S,:], and r, each variable's variance given S.
+    """The gains of swapping a member of S for another variable.
 
+    It keeps B = C[S,S]^-1, W = B C[S,:], and r, each variable's conditional variance given S.
     Swapping the member at position p for j multiplies the determinant by B_pp r_j + W_pj^2.
-    If it is made for some ``columns`` alone, it gives only their ratios.
+
+    Args:
+        constant: Is added to the entropy to give ``value``.
+        columns: If given, W and r cover only these non-members, and ``ratios`` is the only method
+            that may be used.
     """
 
     def __init__(
@@ -82,6 +96,10 @@ class EntropySwaps(Swaps):
         return factors
 
     def swap(self, p: int, j: int) -> None:
+        """Replace the member at position p by j, with a rank-two update of B, W and r.
+
+        Raises ``DomainError``, and changes nothing, if the new subset would be singular.
+        """
         B = self.B
         W = self.W
         covariance = self.covariance
@@ -90,8 +108,8 @@ class EntropySwaps(Swaps):
         pivot = B[p, p]
         up = W[:, j] - down * row[j]
         # The covariances with j, given S without its member at p.
-        own = covariance.between(np.array([j]))[0]
-        given = own - own[self.members] @ W + row * (row[j] / pivot)
+        covariances = covariance.between(np.array([j]))[0]
+        given = covariances - covariances[self.members] @ W + row * (row[j] / pivot)
         given[j] += covariance.ridge[j]
         if not given[j] > 0:
             raise DomainError("the swap makes the subset singular")

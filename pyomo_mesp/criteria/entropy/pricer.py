@@ -1,4 +1,10 @@
-"""DDFact on a working set, whose eigenvectors price every other variable."""
+"""Column generation for the factorization bound (DDFact) on the entropy of very many variables.
+
+The relaxation is solved on a small *working set* of variables. Its tangent is a *cut*, a linear
+upper bound on the entropy. The eigenvectors at the solution give each other variable a *price*,
+which is its coefficient in the cut before scaling. With a log-scaling t for that variable, the
+coefficient is exp(t) * price - t.
+"""
 
 from typing import cast
 
@@ -13,13 +19,22 @@ from pyomo_mesp.support.limits import afford
 from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
 
-# Covariances with the working set that are held at once.
-_ENTRIES = 2**20
-# About what one of them costs to compute and use.
-_FLOPS_EACH = 400
+
+class FactorizationPricerParams:
+    """The sizes for pricing the variables in batches.
+
+    Attributes:
+        batch_entries: The most covariances with the working set that are held at once.
+        flops_per_entry: About how many operations one such covariance costs to compute and use.
+    """
+
+    batch_entries = 2**20
+    flops_per_entry = 400
 
 
 class FactorizationPricer(Pricer):
+    """Extends DDFact's cut from the working set to all the variables of a covariance."""
+
     def __init__(self, covariance: CovarianceForm) -> None:
         self.covariance = covariance
 
@@ -33,13 +48,15 @@ class FactorizationPricer(Pricer):
         point = cast(FactorPoint, relaxation.at(x, psi))
         variances = covariance.variances + covariance.ridge
         prices = np.empty(covariance.n)
-        step = max(_ENTRIES // len(inside), 1)
+        step = max(FactorizationPricerParams.batch_entries // len(inside), 1)
         for start in range(0, covariance.n, step):
-            afford(_FLOPS_EACH * len(inside) * min(step, covariance.n))
+            afford(
+                FactorizationPricerParams.flops_per_entry * len(inside) * min(step, covariance.n)
+            )
             part = slice(start, start + step)
             prices[part] = point.outside_prices(covariance.between(inside, part).T, variances[part])
         prices = np.maximum(prices, 1e-12 * variances / point.spectrum.delta)
-        # A free scaling is best where it makes the price 1.
+        # Unless the log-scaling t is given, take t = -log(price), which minimises the coefficient.
         scale = -np.log(prices) if held is None else held.copy()
         slope = np.exp(scale) * prices - scale
         cut = point.cut()

@@ -1,1 +1,4 @@
-"""Mutual information, with the unchosen or with targets, in units of ldet: twice the nats."""
+"""The mutual information of the chosen variables with the unchosen ones, or with given targets.
+
+Values are differences of log-determinants, so they are twice the information in nats.
+"""

@@ -1,8 +1,11 @@
-"""Whether variables that others seem to determine really have nothing to add.
+"""Testing whether variables that seem to be determined by others really add no information.
 
-Information does not depend on scale, so a tiny residual can say as much as any variable. If
-x1 = x0 + d z, its variance d^2 is lost in rounding long before its covariance with z, which is d.
-So that covariance tells a near copy from a true one.
+``joint`` is the covariance of all the variables. A *basis* is a linearly independent set of them,
+and a variable's *residual* is what is left after regressing it on the basis.
+
+Mutual information does not depend on scale, so a tiny residual can be as informative as any
+variable. If x1 = x0 + d z for a small d, the residual's variance d^2 is lost in rounding long
+before its covariance with z, which is d. So that covariance tells a near copy from a true one.
 """
 
 import numpy as np
@@ -12,47 +15,58 @@ from pyomo_mesp.covariances.form import CovarianceForm
 from pyomo_mesp.support.arrays import Indices, Mask
 from pyomo_mesp.support.rounding import precise_product
 
-# The most information that may be overlooked. Data with few digits may leave this many times their
-# own noise.
-_NEGLIGIBLE = 1e-7
-_NOISES = 1e4
+
+class DependenceParams:
+    """How much information may be overlooked when nearly dependent variables are dropped.
+
+    Attributes:
+        negligible: Up to this much information is always negligible.
+        noise_multiple: For data with few digits, so is up to this many times their relative
+            rounding error.
+    """
+
+    negligible = 1e-7
+    noise_multiple = 1e4
 
 
 def spanned(joint: CovarianceForm, basis: Indices, others: Indices) -> Mask:
-    """Which of the ``others`` keep no more variance, given the basis, than rounding could leave."""
+    """Mark the ``others`` whose variance, given the basis, is no more than rounding could leave."""
     if not len(basis):
         return joint.variances[others] == 0
     cross = joint.between(basis, others)
     _, regressions, failed = lapack.dposv(joint.block(basis), cross)
-    left = joint.variances[others] - (cross * regressions).sum(axis=0)
+    residual_variances = joint.variances[others] - (cross * regressions).sum(axis=0)
     noise = joint.noise[others] + joint.noise[basis] @ regressions**2
-    return (left <= 2 * noise) | bool(failed)
+    return (residual_variances <= 2 * noise) | bool(failed)
 
 
-def leak(
+def information_lost(
     joint: CovarianceForm, whole: Indices, basis: Indices, others: Indices, together: bool = True
 ) -> float:
-    """About the most that ``whole`` says of the ``others`` beyond what its ``basis`` does.
+    """Estimate the information about ``others`` that is lost if ``basis`` replaces ``whole``.
 
-    Each residual is given the least variance that could be told from zero. The result is inf
-    unless it is negligible. Without ``together``, the others count one by one.
+    ``basis`` is a part of the variables ``whole``, and seems to determine the rest of them. Each
+    residual is assumed to have the least variance that could be told from zero, so the estimate
+    errs on the high side. Returns the estimate if it is negligible, and otherwise inf. If
+    ``together`` is False, the ``others`` are considered one at a time, and only the largest loss
+    through any one residual counts.
     """
-    spare = np.zeros(joint.n, bool)
+    is_dropped = np.zeros(joint.n, bool)
     variances = joint.variances
-    spare[whole] = variances[whole] > 0
-    spare[basis] = False
-    dropped = spare.nonzero()[0]
+    is_dropped[whole] = variances[whole] > 0
+    is_dropped[basis] = False
+    dropped = is_dropped.nonzero()[0]
     others = others[variances[others] > 0]
     if not (len(dropped) and len(others)):
         return 0.0
-    own = np.append(basis, dropped)
+    basis_then_dropped = np.append(basis, dropped)
     k = len(basis)
     d = len(dropped)
-    rows = np.append(own, others)
-    noise = joint.noise_share(own, fine=True)[k:]
-    # Powers of two change no digit.
+    rows = np.append(basis_then_dropped, others)
+    noise = joint.noise_share(basis_then_dropped, fine=True)[k:]
+    # The units are powers of two, so scaling by them causes no rounding.
     units = np.ldexp(1.0, -np.frexp(np.sqrt(variances[rows]))[1])
-    C = joint.between(rows, own) * units[:, None] * units[: k + d]
+    C = joint.between(rows, basis_then_dropped) * units[:, None] * units[: k + d]
     _, regressions, failed = lapack.dposv(C[:k, :k], C[k:, :k].T)
     Z = np.vstack((-regressions[:, :d], np.eye(d)))
     V = regressions[:, d:]
@@ -62,10 +76,17 @@ def leak(
     if failed:
         return np.inf
     for precise in (False, True):
-        # The errors of the two regressions enter the residuals' covariances only as a product.
+        # ``cross`` has the covariances between the residuals of the others and of the dropped
+        # variables. The errors of their two regressions, V and Z, enter it only as a product.
         products = precise_product(C, Z)[0] if precise else C @ Z
         cross = (products[k + d :] - V.T @ products[:k]) / np.sqrt(noise * C.diagonal()[k:])
         squares = (blas.dtrsm(1.0, L, cross, trans_a=1) if together else cross) ** 2
-        if (lost := float(squares.sum() if together else squares.max())) <= _NEGLIGIBLE / 1e3:
+        if (
+            lost := float(squares.sum() if together else squares.max())
+        ) <= DependenceParams.negligible / 1e3:
             break
-    return lost if lost <= max(_NEGLIGIBLE, _NOISES * noise.max()) else np.inf
+    return (
+        lost
+        if lost <= max(DependenceParams.negligible, DependenceParams.noise_multiple * noise.max())
+        else np.inf
+    )

@@ -1,4 +1,11 @@
-"""A weighted sum of criteria. It also gives one criterion the slacks that free its size."""
+"""A weighted sum of criteria, each of which depends on some of the n variables.
+
+A ``Term`` has a criterion, its weight, the positions of its variables among the sum's, and how many
+of those are chosen if that is known. x is a subset's 0-1 vector. A *slack* is a variable that is in
+no term. Slacks keep the sum of x constant when the number of real choices is free, so a sum of one
+term also serves to add slacks to a criterion. The base classes in ``problem/`` document the
+methods.
+"""
 
 from __future__ import annotations
 
@@ -28,14 +35,20 @@ from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
 
 # The bounds that need to know how many variables a term chooses.
-_COUNTING = "ddfact", "augmented", "augmented-comp"
+_BOUNDS_NEEDING_SIZE = "ddfact", "augmented", "augmented-comp"
 
 
 class WeightedSum(Conditioning, Screening, Gains, BoundAdvice, Reporting, Repeats, Additive):
-    """``constant`` plus the ``parts``, whose weights are not negative.
+    """The criterion ``constant`` plus the weighted values of the ``parts``.
 
-    A part may be a sum itself. ``terms`` lists the innermost criteria, and ``live`` those that
-    count. ``constant_rounding`` is how far the constant may be off.
+    The bounds hold only if no weight is negative.
+
+    Attributes:
+        parts: The terms as they were given. A part may be a sum itself.
+        terms: The terms after any nested sums have been expanded.
+        live: Those of ``terms`` that affect the value, since they have variables and a nonzero
+            weight.
+        constant_rounding: A bound on the rounding error in ``constant``.
     """
 
     constant_rounding = 0.0
@@ -46,7 +59,9 @@ class WeightedSum(Conditioning, Screening, Gains, BoundAdvice, Reporting, Repeat
         self.n = n
         self.labels = labels
         self.parts = parts
-        self.constant = constant + sum(k.weight * Additive.of(k.criterion).constant for k in parts)
+        self.constant = constant + sum(
+            part.weight * Additive.of(part.criterion).constant for part in parts
+        )
         self._terms = tuple(term for part in parts for term in _innermost(part))
         self.live = [term for term in self._terms if _is_live(term)]
         self.counted = all(map(self._is_counted, self._terms))
@@ -68,51 +83,64 @@ class WeightedSum(Conditioning, Screening, Gains, BoundAdvice, Reporting, Repeat
 
     @property
     def gain_per_log_scale(self) -> float:
-        uncounted = [term for term in self.live if not self._is_counted(term)]
-        return sum(k.weight * Reporting.of(k.criterion).gain_per_log_scale for k in uncounted)
+        of_unknown_size = [term for term in self.live if not self._is_counted(term)]
+        return sum(k.weight * Reporting.of(k.criterion).gain_per_log_scale for k in of_unknown_size)
 
     def _is_counted(self, term: Term) -> bool:
+        """Whether it is known how many of the term's variables a subset chooses."""
         return term.size is not None or len(term.variables) == self.n
 
     def value(self, subset: Indices) -> float:
         total = self.constant
-        for term, own in self._split(subset, self.live):
-            total += term.weight * term.criterion.value(own)
+        for term, term_subset in self._split(subset, self.live):
+            total += term.weight * term.criterion.value(term_subset)
         return total
 
     def rounding(self, subset: Indices) -> float:
         parts = self._split(subset, filter(_is_live, self.parts))
         return self.constant_rounding + sum(
-            abs(part.weight) * part.criterion.rounding(own) for part, own in parts
+            abs(part.weight) * part.criterion.rounding(part_subset) for part, part_subset in parts
         )
 
     def _split(self, subset: Indices, terms: Iterable[Term]) -> Iterator[tuple[Term, Indices]]:
-        """Each term, and the subset in its own variables."""
+        """Yield each term, with its part of the subset in the term's own indices."""
         counts = np.bincount(subset, minlength=self.n)
         for term in terms:
-            own = counts[term.variables]
-            own = own if Repeats.of(term.criterion).repeatable else np.minimum(own, 1)
-            yield term, np.repeat(np.arange(len(own)), own)
+            term_counts = counts[term.variables]
+            term_counts = (
+                term_counts if Repeats.of(term.criterion).repeatable else np.minimum(term_counts, 1)
+            )
+            yield term, np.repeat(np.arange(len(term_counts)), term_counts)
 
     def ceiling(self) -> Cut:
-        cuts = ((k.criterion.ceiling(), k.variables, k.weight) for k in self.live)
+        cuts = ((term.criterion.ceiling(), term.variables, term.weight) for term in self.live)
         return total_cut(self.n, self.constant, cuts)
 
     def floor(self) -> Cut:
-        cuts = ((k.criterion.floor(), k.variables, k.weight) for k in self.live)
+        cuts = ((term.criterion.floor(), term.variables, term.weight) for term in self.live)
         return total_cut(self.n, self.constant, cuts)
 
     def given(self, state: State) -> tuple[Criterion, float]:
-        """Every term keeps its place, and so its rows of the scaling."""
+        """Return the sum on the state's free variables, and a constant for the fixed ones.
+
+        A term that has no variable left stays in the list. The bounds store a scaling vector for
+        each term by its position, so the positions must not change.
+        """
         terms = []
         total = self.constant
         places = np.cumsum(state == FREE) - 1
         for term in self._terms:
             if _is_live(term):
-                own = state[term.variables]
-                left, constant = Conditioning.of(term.criterion).given(own)
-                size = None if term.size is None else term.size - int(np.count_nonzero(own == 1))
-                terms.append(Term(left, places[term.variables[own == FREE]], term.weight, size))
+                term_state = state[term.variables]
+                remaining, constant = Conditioning.of(term.criterion).given(term_state)
+                size = (
+                    None
+                    if term.size is None
+                    else term.size - int(np.count_nonzero(term_state == 1))
+                )
+                terms.append(
+                    Term(remaining, places[term.variables[term_state == FREE]], term.weight, size)
+                )
                 total += term.weight * constant
             else:
                 terms.append(Term(term.criterion, term.variables[:0], 0.0, 0))
@@ -122,25 +150,32 @@ class WeightedSum(Conditioning, Screening, Gains, BoundAdvice, Reporting, Repeat
     def among(self, variables: Indices) -> Criterion:
         terms = []
         for term in self.live:
-            own = np.isin(term.variables, variables).nonzero()[0]
+            kept = np.isin(term.variables, variables).nonzero()[0]
             part = (
                 term.criterion
-                if len(own) == len(term.variables)
-                else Conditioning.of(term.criterion).among(own)
+                if len(kept) == len(term.variables)
+                else Conditioning.of(term.criterion).among(kept)
             )
-            terms.append(Term(part, variables.searchsorted(term.variables[own]), term.weight))
+            terms.append(Term(part, variables.searchsorted(term.variables[kept]), term.weight))
         return WeightedSum(len(variables), list(range(len(variables))), terms, self.constant)
 
     def scorer(self, state: State, left_out: bool, side: float) -> Scorer:
         places = np.cumsum(state == FREE) - 1
         parts = []
         for term in self.live:
-            own = state[term.variables]
-            # The last entry takes -1 to -1.
+            term_state = state[term.variables]
+            # Maps a position among the sum's free variables to one among the term's, or to -1.
+            # The extra last entry maps the padding, -1, to itself.
             lookup = np.full(places[-1] + 2, -1, np.int32)
-            lookup[places[term.variables[own == FREE]]] = np.arange(np.count_nonzero(own == FREE))
+            lookup[places[term.variables[term_state == FREE]]] = np.arange(
+                np.count_nonzero(term_state == FREE)
+            )
             parts.append(
-                (Screening.of(term.criterion).scorer(own, left_out, side), lookup, term.weight)
+                (
+                    Screening.of(term.criterion).scorer(term_state, left_out, side),
+                    lookup,
+                    term.weight,
+                )
             )
 
         @np.errstate(invalid="ignore")
@@ -164,9 +199,9 @@ class WeightedSum(Conditioning, Screening, Gains, BoundAdvice, Reporting, Repeat
 
     def dropping(self, most: int) -> Steps | None:
         steps = [
-            own
+            term_steps
             for term in self.live
-            if (own := Gains.of(term.criterion).dropping(most)) is not None
+            if (term_steps := Gains.of(term.criterion).dropping(most)) is not None
         ]
         return SumSteps(self.n, self.live, steps) if len(steps) == len(self.live) else None
 
@@ -178,20 +213,27 @@ class WeightedSum(Conditioning, Screening, Gains, BoundAdvice, Reporting, Repeat
         for place, term in enumerate(self._terms):
             if _is_live(term):
                 count = size if len(term.variables) == self.n else term.size
-                # A term with nothing left to decide is as well served by a bound for any size.
+                # If the term chooses none or all of its variables, a relaxation that holds for
+                # any size (None) is just as good.
                 count = count if count is not None and 0 < count < len(term.variables) else None
-                own = term.criterion.relaxation(recipe, count)
-                addends.append(Addend(place, term.variables, term.weight, own))
+                relaxation = term.criterion.relaxation(recipe, count)
+                addends.append(Addend(place, term.variables, term.weight, relaxation))
         return Summed(self.n, self.constant, addends, len(self._terms), recipe.double)
 
     def competitors(self, free: int) -> list[str]:
-        """Those of any term that all can take."""
+        """Name the bounds that some term recommends and that every term can use.
+
+        ``rough_bound`` comes first. ``free`` is the number of undecided variables.
+        """
         lists = [(term, BoundAdvice.of(term.criterion).competitors(free)) for term in self.live]
-        names = dict.fromkeys(name for _, own in lists for name in own) or {"linx": None}
-        if any(set(own) & set(_COUNTING) and not self._is_counted(term) for term, own in lists):
-            refused: Sequence[str] = _COUNTING
+        names = dict.fromkeys(name for _, listed in lists for name in listed) or {"linx": None}
+        if any(
+            set(listed) & set(_BOUNDS_NEEDING_SIZE) and not self._is_counted(term)
+            for term, listed in lists
+        ):
+            refused: Sequence[str] = _BOUNDS_NEEDING_SIZE
         else:
-            refused = _COUNTING[1:] if "ddfact" in names else ()
+            refused = _BOUNDS_NEEDING_SIZE[1:] if "ddfact" in names else ()
         return sorted((k for k in names if k not in refused), key=lambda k: k != self.rough_bound)
 
     @property
@@ -217,7 +259,11 @@ class WeightedSum(Conditioning, Screening, Gains, BoundAdvice, Reporting, Repeat
         return arrays
 
     def twins(self, eligible: Mask) -> Indices:
-        """Twins of a sum are twins in each of its terms, or in none of them."""
+        """Number the variables so that eligible ones with equal numbers are interchangeable.
+
+        Two variables get the same number if each term either finds them interchangeable or contains
+        neither of them.
+        """
         keys = np.full((len(self._terms), self.n), -1)
         for key, term in zip(keys, self._terms, strict=True):
             key[term.variables] = Screening.of(term.criterion).twins(eligible[term.variables])
@@ -229,6 +275,7 @@ def _is_live(term: Term) -> bool:
 
 
 def _innermost(part: Term) -> Iterator[Term]:
+    """Yield the part itself or, if it is a sum, its terms restated on the outer sum's variables."""
     if not isinstance(part.criterion, WeightedSum):
         yield part
         return
@@ -238,17 +285,22 @@ def _innermost(part: Term) -> Iterator[Term]:
 
 
 def weighted(criteria: Sequence[Criterion], weights: Sequence[float]) -> Criterion:
-    """The weighted total of criteria of the same variables."""
+    """Return the weighted sum of criteria that all have the same variables."""
     first = criteria[0]
     whole = np.arange(criteria[0].n)
     pairs = zip(criteria, weights, strict=True)
     return WeightedSum(
-        first.n, first.labels, [Term(own, whole, float(weight)) for own, weight in pairs]
+        first.n,
+        first.labels,
+        [Term(criterion, whole, float(weight)) for criterion, weight in pairs],
     )
 
 
 def with_slacks(criterion: Criterion, sizes: Sizes) -> Criterion:
-    """The criterion on an x that always sums to the largest size."""
+    """Add enough slacks that x can sum to ``sizes.most`` whichever allowed size is chosen.
+
+    If only one size is allowed, the criterion is returned unchanged.
+    """
     if sizes.fixed is not None:
         return criterion
     if (padded := Repeats.of(criterion).padded(sizes.most - sizes.least)) is not None:

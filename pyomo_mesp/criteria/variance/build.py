@@ -1,4 +1,4 @@
-"""From a block's arguments to the form of the criterion that they call for."""
+"""Building the variance criterion, either for a covariance or for an experimental design."""
 
 from typing import Any
 
@@ -9,10 +9,19 @@ from pyomo_mesp.support.errors import InvalidInputError
 
 
 def variance(
-    covariance: Any, targets: Any = None, candidates: Any = None, prior: Any = None,
-    repeats: Any = 1, formula: Any = None,
-) -> Criterion:  # fmt: skip
-    """The arguments are those of ``VarianceBlock``."""
+    covariance: Any,
+    targets: Any = None,
+    candidates: Any = None,
+    prior: Any = None,
+    repeats: Any = 1,
+    formula: Any = None,
+) -> Criterion:
+    """Build the criterion for the mean variance of prediction, as ``VarianceBlock`` asks.
+
+    With a ``covariance`` it is the kriging variance of the ``targets``. With ``candidates``, the
+    rows of a linear model, it is the I-optimality criterion, and only then do ``prior``,
+    ``repeats`` and ``formula`` apply. Exactly one of the two must be given.
+    """
     if (covariance is None) == (candidates is None):
         raise InvalidInputError("Give a covariance, or the candidates of a design, but not both.")
     if covariance is None:

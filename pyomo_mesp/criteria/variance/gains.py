@@ -1,12 +1,17 @@
-"""What adding, dropping and swapping variables does to a variance.
+"""How adding, dropping and swapping variables changes the variance of prediction at targets.
 
-Variable j has the conditional variance r_j, and its conditional covariances with the targets have
-the squared norm g_j. Adding it explains g_j / r_j. In both forms of the criterion, replacing the
-member at p by j gains
+A *gain* is a fall in that variance. The variables in the subset S are its *members*. C is the
+variables' covariance, a variable's *loadings* are its covariances with the targets, and G has the
+inner products of the loadings. S explains the variance trace(C[S,S]^-1 G[S,S]).
+
+Given S, variable j has the conditional variance r_j, and conditional loadings of squared norm g_j.
+Adding j gains g_j / r_j. With the further arrays of ``Tableau``, replacing the member at position p
+by j gains
 
     (B_p g_j + 2 W_pj V_pj - r_j E_p) / (B_p r_j + W_pj^2),
 
-and dropping that member loses E_p / B_p.
+and dropping that member loses E_p / B_p. ``problem/gains.py`` documents the methods of ``Steps``
+and ``Swaps``.
 """
 
 from collections.abc import Callable
@@ -19,20 +24,43 @@ from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.problem.gains import Steps, Swaps
 from pyomo_mesp.support.arrays import Array, Indices
 
-# Searches add this share of each variance as noise, so that their updates keep some digits.
-_STEADY = 1e-9
+
+class VarianceGainsParams:
+    """The regularisation of the heuristics' arithmetic.
+
+    Attributes:
+        noise_share: The heuristics add this share of each variance as noise, so that their updates
+            stay accurate on a nearly singular covariance.
+    """
+
+    noise_share = 1e-9
 
 
 def steadied(C: Array) -> Array:
-    return C + np.diag(_STEADY * C.diagonal())
+    """Return C with a tiny share of each variance added to its diagonal."""
+    return C + np.diag(VarianceGainsParams.noise_share * C.diagonal())
 
 
 def factors(gains: Array) -> Array:
-    """e to the gains, which stays finite."""
+    """Return exp(gains), with the gains clipped so that the result is finite and positive."""
     return np.exp(np.clip(gains, -200.0, 200.0))
 
 
 class Tableau(NamedTuple):
+    """The arrays in the module's formula for the gain of a swap.
+
+    Below are their definitions under a covariance, with K = C[S,S]^-1. An experimental design
+    defines them otherwise, and uses the same formula.
+
+    Attributes:
+        B: The diagonal of K.
+        E: The diagonal of K G[S,S] K.
+        W: K C[S,:], each variable's regression weights on the members.
+        V: K (G[S,:] - G[S,S] W).
+        r: Each variable's conditional variance given S.
+        g: The squared norm of each variable's conditional loadings.
+    """
+
     B: Array
     E: Array
     W: Array
@@ -41,19 +69,26 @@ class Tableau(NamedTuple):
     g: Array
 
     def swaps(self) -> Array:
-        """The gain of each swap."""
+        """Return the gain of replacing the member at position p by j, as entry (p, j)."""
         B, E, W, V, r, g = self
-        top = np.outer(B, g) + 2.0 * W * V - np.outer(E, r)
-        return np.clip(top, -1e100, 1e100) / np.maximum(np.outer(B, r) + W * W, 1e-100)
+        numerator = np.outer(B, g) + 2.0 * W * V - np.outer(E, r)
+        return np.clip(numerator, -1e100, 1e100) / np.maximum(np.outer(B, r) + W * W, 1e-100)
 
     def flips(self, members: Indices) -> Array:
+        """For each variable, the gain of adding it or, if it is a member, of dropping it."""
         gains = self.g / self.r
         gains[members] = -self.E / self.B
         return gains
 
 
-class Kriged(NamedTuple):
-    """The tableau of a covariance, with the whole matrices that B and E are the diagonals of."""
+class KrigingTableau(NamedTuple):
+    """A subset's ``Tableau`` under a covariance, with what else was computed on the way.
+
+    Attributes:
+        B: The whole matrix whose diagonal is ``tableau.B``. The compiled swaps need it.
+        E: The same for ``tableau.E``.
+        explained: The variance that the subset explains.
+    """
 
     tableau: Tableau
     B: Array
@@ -61,23 +96,36 @@ class Kriged(NamedTuple):
     explained: float
 
 
-def kriged(C: Array, G: Array, cross: Array, H: Array, variances: Array, squares: Array) -> Kriged:
-    """From the members' blocks of C and G, their rows for some columns, and those diagonals."""
+def kriging_tableau(
+    C: Array, G: Array, cross: Array, H: Array, variances: Array, squares: Array
+) -> KrigingTableau:
+    """Compute the tableau of a subset S, with columns for some variables J.
+
+    Args:
+        C: The block C[S,S].
+        G: The block G[S,S].
+        cross: The block C[S,J].
+        H: The block G[S,J].
+        variances: The diagonal of C[J,J].
+        squares: The diagonal of G[J,J].
+    """
     T = lapack.dtrtri(cholesky(C), lower=1)[0] if len(C) else C
     half = T @ cross
     inner = T @ G @ T.T
     reach = T @ H
     left = reach - inner @ half
-    r = np.maximum(variances - np.einsum("ij,ij->j", half, half), _STEADY * variances)
+    r = np.maximum(
+        variances - np.einsum("ij,ij->j", half, half), VarianceGainsParams.noise_share * variances
+    )
     g = np.maximum(squares - np.einsum("ij,ij->j", half, reach + left), 0.0)
     B = T.T @ T
     E = T.T @ inner @ T
     tableau = Tableau(B.diagonal(), E.diagonal(), T.T @ half, T.T @ left, r, g)
-    return Kriged(tableau, B, E, float(inner.trace()))
+    return KrigingTableau(tableau, B, E, float(inner.trace()))
 
 
 class KrigingSwaps(Swaps):
-    """For the value ``trace(C[S,S]^-1 G[S,S]) - total``."""
+    """The gains of swaps for the value ``trace(C[S,S]^-1 G[S,S]) - total``."""
 
     def __init__(self, C: Array, G: Array, total: float, members: Indices) -> None:
         self.C = C
@@ -90,33 +138,42 @@ class KrigingSwaps(Swaps):
         S = self.members
         cross = self.C[S]
         H = self.G[S]
-        self.now = kriged(cross[:, S], H[:, S], cross, H, self.C.diagonal(), self.G.diagonal())
-        self.value = self.now.explained - self.total
+        self.current = kriging_tableau(
+            cross[:, S], H[:, S], cross, H, self.C.diagonal(), self.G.diagonal()
+        )
+        self.value = self.current.explained - self.total
 
     def ratios(self) -> Array:
-        return factors(self.now.tableau.swaps())
+        return factors(self.current.tableau.swaps())
 
     def flips(self) -> Array:
-        return factors(self.now.tableau.flips(self.members))
+        return factors(self.current.tableau.flips(self.members))
 
     def walk(self, *arguments: Any) -> bool:
         from pyomo_mesp.criteria.compiled.variance_swaps import walk
 
-        (_, _, *rest), B, E, _ = self.now
+        (_, _, *rest), B, E, _ = self.current
         return walk((False, self.C, self.G, B, E, *rest), self.members, *arguments)
 
 
-class Forward(Steps):
-    """From the empty subset up. ``row`` gives a row of the covariance."""
+class ForwardSteps(Steps):
+    """The gains of adding up to ``most`` variables, one at a time, to the empty subset.
+
+    Args:
+        variances: The diagonal of C.
+        row: A function that returns row i of C.
+        B: The loadings, with a row for each variable.
+    """
 
     def __init__(self, variances: Array, row: Callable[[int], Array], B: Array, most: int) -> None:
         self.row = row
         self.B = B
-        self.least = _STEADY * variances
+        self.least = VarianceGainsParams.noise_share * variances
         self.r = variances + self.least
         self.g = np.vecdot(B, B)
         self.count = 0
-        # The Cholesky rows of those taken, and the loadings of their innovations.
+        # For each variable taken, F has its row of the Cholesky factor. Z has the loadings of its
+        # innovation, which is its standardised residual given the variables taken before it.
         self.F = np.empty((most, len(B)))
         self.Z = np.empty((most, B.shape[1]))
 
@@ -137,11 +194,16 @@ class Forward(Steps):
         self.count += 1
 
 
-class Backward(Steps):
-    """Dropping is adding, with the precision as the covariance and the weights as the loadings."""
+class BackwardSteps(Steps):
+    """The gains of dropping variables, one at a time, from the set of all variables.
+
+    P is C^-1, and A is P times the loadings. Dropping a set loses exactly what adding it would gain
+    if P were the covariance and A the loadings. So this negates the gains of ``ForwardSteps`` on
+    those.
+    """
 
     def __init__(self, P: Array, A: Array) -> None:
-        self.steps = Forward(P.diagonal(), P.__getitem__, A, len(P))
+        self.steps = ForwardSteps(P.diagonal(), P.__getitem__, A, len(P))
 
     def gains(self) -> Array:
         return -self.steps.gains()

@@ -1,8 +1,14 @@
-"""The mean kriging variance of some targets, under any form of covariance.
+"""The mean kriging variance of some *targets*, given readings at the chosen *candidates*.
 
-If the candidates' covariance is singular to working precision, each reading is given noise of twice
-its ridge, which is at rounding level. So every subset has a value, and bounds have room for their
-rounding.
+The value of a subset is the variance that it explains minus the targets' total variance, so it is
+at most zero and is maximised. A candidate's *loadings* are its covariances with the targets. A
+*slack* is an extra variable that explains nothing, and pads a subset to a fixed size. The base
+classes in ``problem/`` document the methods.
+
+The covariance may be a matrix, a kernel or a low-rank factor. Each of its variables has a *ridge*,
+a tiny variance that outweighs rounding errors. If the candidates' covariance is singular to working
+precision, each reading is given noise of twice its ridge. So every subset has a value, and bounds
+have room for their rounding.
 """
 
 from __future__ import annotations
@@ -17,7 +23,13 @@ from scipy.linalg import cho_solve, solve_triangular
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.covariances.form import CovarianceForm
-from pyomo_mesp.criteria.variance.gains import Forward, KrigingSwaps, factors, kriged, steadied
+from pyomo_mesp.criteria.variance.gains import (
+    ForwardSteps,
+    KrigingSwaps,
+    factors,
+    kriging_tableau,
+    steadied,
+)
 from pyomo_mesp.criteria.variance.loadings import Loadings, strips
 from pyomo_mesp.criteria.variance.spectral import Components, SpectralPricer
 from pyomo_mesp.criteria.variance.stored import Stored, UnderCovariance, unit_of
@@ -36,41 +48,78 @@ from pyomo_mesp.support.limits import overdue
 from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import rounding_margin
 
-# The candidates and targets whose gains set the unit.
-_PROBED = 64
-_PROBING = 4096
-# Loadings that are worth computing anew to find a subset's replacements.
-_REPLACING = 4_000_000
-# Loadings that take no time to speak of.
-_CHEAP = 300_000
+
+class KrigingParams:
+    """The limits on how many loadings are computed.
+
+    Attributes:
+        unit_candidates: The unit of the value is chosen from the gains of a sample of at most this
+            many candidates.
+        unit_targets: Those gains are computed on a sample of at most this many targets.
+        replacement_loadings: About the most loadings that ``replacements`` computes in one call, if
+            they are not cached.
+        cheap_loadings: Up to this many loadings take negligible time, so ``ceiling`` may compute
+            them all.
+        dense_order: With up to this many variables, the bounds use stored matrices of them all.
+            With more, they can use a working set.
+    """
+
+    unit_candidates = 64
+    unit_targets = 4096
+    replacement_loadings = 4_000_000
+    cheap_loadings = 300_000
+    dense_order = DENSE_ORDER
 
 
 def kriging(covariance: Any, targets: Any = None) -> Kriging:
-    """``targets`` are labels. Without them, every variable is both a candidate and a target."""
+    """Build the criterion for the variables with the labels ``targets``.
+
+    The other variables are the candidates. If ``targets`` is None, every variable is both a
+    candidate and a target.
+    """
     form = Covariance.of(covariance)
-    rows = aimed = np.arange(form.n)
+    rows = target_rows = np.arange(form.n)
     if targets is not None:
         if isinstance(targets, str) or not isinstance(targets, Iterable):
             targets = [targets]
-        aimed = np.unique(options.positions("targets", targets, form.labels))
-        if not 0 < len(aimed) < form.n - 1:
+        target_rows = np.unique(options.positions("targets", targets, form.labels))
+        if not 0 < len(target_rows) < form.n - 1:
             raise InvalidInputError(
-                f"There are {len(aimed)} targets among {form.n} variables. Name at least one, and "
-                "leave at least two candidates. For the mean over all, name none."
+                f"There are {len(target_rows)} targets among {form.n} variables. Name at least "
+                "one, and leave at least two candidates. For the mean over all, name none."
             )
-        rows = np.delete(rows, aimed)
-    if not (mean := float(form.variances[aimed].mean())) > 0:
+        rows = np.delete(rows, target_rows)
+    if not (mean := float(form.variances[target_rows].mean())) > 0:
         raise InvalidInputError("The targets have no variance, so there is nothing to explain.")
-    probed, probing = (k[:: -(-len(k) // most)] for k, most in ((rows, _PROBED), (aimed, _PROBING)))
-    cross = form.between(probed, probing) / np.sqrt((form.variances + form.ridge)[probed])[:, None]
-    unit = unit_of(np.vecdot(cross, cross) / len(probing), mean)
-    loadings = Loadings(form, rows, aimed, 1.0 / np.sqrt(unit * len(aimed)))
+    # Choose the unit from evenly spaced samples of the candidates and the targets.
+    some_candidates, some_targets = (
+        k[:: -(-len(k) // most)]
+        for k, most in (
+            (rows, KrigingParams.unit_candidates),
+            (target_rows, KrigingParams.unit_targets),
+        )
+    )
+    cross = (
+        form.between(some_candidates, some_targets)
+        / np.sqrt((form.variances + form.ridge)[some_candidates])[:, None]
+    )
+    unit = unit_of(np.vecdot(cross, cross) / len(some_targets), mean)
+    loadings = Loadings(form, rows, target_rows, 1.0 / np.sqrt(unit * len(target_rows)))
     labels = [form.labels[i] for i in rows.tolist()]
     return Kriging(Components(loadings), rows, labels, -unit, mean / unit)
 
 
 class Kriging(UnderCovariance, Repeats):
-    """``rows`` are its variables in the covariance, with -1 for a slack."""
+    """The kriging variance as a criterion. It computes covariances only when they are needed.
+
+    Attributes:
+        components: The targets' principal components, for the bound on very many candidates.
+        form: The covariance of the candidates and the targets.
+        rows: For each of the criterion's variables, its index in ``form``, or -1 for a slack.
+        unit: The mean variance, in the user's units, is this negative number times the value.
+        total: The variance before any reading, in the units of the value.
+        variances: The variance of each reading, including any added noise.
+    """
 
     def __init__(
         self,
@@ -89,14 +138,18 @@ class Kriging(UnderCovariance, Repeats):
         self.unit = unit
         self.total = total
         self._once: Kriging | None = None
-        # A slack is an independent variable that tells nothing.
+        # A slack is modelled as a variable of variance 1 that is independent of everything else.
         self.ridge = np.where(rows < 0, rounding_margin(self.n), self.form.ridge[rows])
         self.variances = np.where(rows < 0, 1.0, self.form.variances[rows])
         self.variances += 2 * self.ridge * self.loadings.singular
 
     @property
     def assumption(self) -> str:
-        """Slight as the noise is, it drowns what the difference of two near copies would tell."""
+        """A sentence for the result if noise was added to the readings, and otherwise "".
+
+        The noise is tiny, but it can matter: it hides the information in the difference between two
+        readings that are nearly the same.
+        """
         return self.loadings.singular * (
             "The candidates' covariance may be singular, so this result is for readings with added "
             f"noise, of variance up to {2 * self.ridge[self.rows >= 0].max():.0e}. Without it, "
@@ -105,23 +158,24 @@ class Kriging(UnderCovariance, Repeats):
 
     @property
     def pricer(self) -> Pricer | None:  # type: ignore[override]
-        if self.n <= DENSE_ORDER:
+        if self.n <= KrigingParams.dense_order:
             return None
         return SpectralPricer(self.components, self.rows, self.between, self.variances, self.total)
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if k not in ("_stored", "_for_search")}
 
-    def _on(self, rows: Indices, labels: list[Hashable]) -> Kriging:
+    def _on_rows(self, rows: Indices, labels: list[Hashable]) -> Kriging:
+        """Return the same criterion on these rows of the covariance, with -1 for a slack."""
         return Kriging(self.components, rows, labels, self.unit, self.total)
 
     def among(self, variables: Indices) -> Criterion:
-        return self._on(self.rows[variables], list(range(len(variables))))
+        return self._on_rows(self.rows[variables], list(range(len(variables))))
 
     def padded(self, slacks: int) -> Criterion:
-        own = self._on(np.append(self.rows, np.full(slacks, -1)), self.labels)
-        own._once = self
-        return own
+        criterion = self._on_rows(np.append(self.rows, np.full(slacks, -1)), self.labels)
+        criterion._once = self
+        return criterion
 
     @property
     def once(self) -> Criterion:
@@ -131,7 +185,7 @@ class Kriging(UnderCovariance, Repeats):
         return self.form
 
     def between(self, left: Indices, right: Indices) -> Array:
-        """The covariances of these readings with those."""
+        """The covariances between the readings ``left`` and ``right``, with any added noise."""
         found = self.form.between(self.rows[left], self.rows[right])
         found[self.rows[left] < 0] = found[:, self.rows[right] < 0] = 0.0
         both = np.intersect1d(left, right, True, True)
@@ -139,15 +193,17 @@ class Kriging(UnderCovariance, Repeats):
         return found
 
     def block(self, variables: Indices) -> Array:
+        """The covariance matrix of these readings, made exactly symmetric."""
         found = self.between(variables, variables)
         return (found + found.T) / 2
 
-    def _real(self, subset: Indices) -> Indices:
+    def _without_slacks(self, subset: Indices) -> Indices:
+        """The subset's distinct variables that are not slacks, in increasing order."""
         subset = np.unique(subset).astype(np.intp)
         return subset[self.rows[subset] >= 0]
 
     def value(self, subset: Indices) -> float:
-        if not len(S := self._real(subset)):
+        if not len(S := self._without_slacks(subset)):
             return -self.total
         if (key := self.rows[S].tobytes()) == (latest := self.loadings.valued)[0]:
             return latest[1]
@@ -162,33 +218,52 @@ class Kriging(UnderCovariance, Repeats):
         return latest[1]
 
     def rounding(self, subset: Indices) -> float:
-        """The ridge's own share counts too."""
-        if not len(S := self._real(subset)):
+        """Estimate the error in the subset's value, including the effect of any added noise.
+
+        It is the first-order change in the value if each reading's variance moves by three times
+        its ridge.
+        """
+        if not len(S := self._without_slacks(subset)):
             return 0.0
-        H = cho_solve((cholesky(self.block(S)), True), self.loadings.steering(self.rows[S]))
+        H = cho_solve((cholesky(self.block(S)), True), self.loadings.approximate(self.rows[S]))
         return 3.0 * float(self.ridge[S] @ np.vecdot(H, H))
 
     def ceiling(self) -> Cut:
-        """What all the candidates leave. If they are many, the noise of the unchosen targets."""
+        """A cheap linear upper bound on the value.
+
+        For a small problem it is the value of choosing all the candidates. For a large one it uses
+        only that a target's independent noise stays unexplained unless that target is itself
+        chosen.
+        """
         loadings = self.loadings
         noise = np.zeros(self.form.n + 1)
-        if self.n <= DENSE_ORDER and self.n * len(loadings.targets) <= _CHEAP:
+        if (
+            self.n <= KrigingParams.dense_order
+            and self.n * len(loadings.targets) <= KrigingParams.cheap_loadings
+        ):
             return self._stored.ceiling()
         noise[loadings.targets] = self.form.independent_noise[loadings.targets] * loadings.factor**2
         least = float(noise.sum()) - rounding_margin(len(noise)) * self.total
         return Cut(-least, noise[self.rows]) if least > 0 else Cut(0.0, np.zeros(self.n))
 
     def _stored_among(self, variables: Indices) -> Stored:
-        if len(variables) == self.n or "_stored" in vars(self) or self.n <= DENSE_ORDER:
+        """The criterion on these variables as dense matrices. It reuses ``_stored`` if cheap."""
+        if (
+            len(variables) == self.n
+            or "_stored" in vars(self)
+            or self.n <= KrigingParams.dense_order
+        ):
             return self._stored.among(variables)
         return self._store(variables)
 
     def _store(self, variables: Indices) -> Stored:
+        """Compute the covariance and loadings of these variables as dense matrices."""
         B = self.loadings.whole(self.rows[variables])
         return Stored(self.block(variables), B, self.total, self.ridge[variables])
 
     @cached_property
     def _stored(self) -> Stored:
+        """The criterion on all its variables as dense matrices."""
         return self._store(np.arange(self.n))
 
     def given(self, state: State) -> tuple[Criterion, float]:
@@ -203,47 +278,56 @@ class Kriging(UnderCovariance, Repeats):
     def adding(self, most: int) -> Steps:
         everything = np.arange(self.n)
         B = self.loadings.rough(self.rows)
-        return Forward(
+        return ForwardSteps(
             self.variances, lambda i: self.between(everything[[i]], everything)[0], B, most
         )
 
     def dropping(self, most: int) -> Steps | None:
-        B = self.loadings.steering(self.rows)
+        B = self.loadings.approximate(self.rows)
         return Stored(self.block(np.arange(self.n)), B, self.total, self.ridge).dropping(most)
 
     @cached_property
     def _for_search(self) -> tuple[Array, Array]:
-        B = self.loadings.steering(self.rows)
+        """Return the slightly regularised covariance and the loadings' Gram matrix, for swaps."""
+        B = self.loadings.approximate(self.rows)
         return steadied(self.block(np.arange(self.n))), B @ B.T
 
     def swapping(self, members: Indices) -> Swaps:
         swaps = KrigingSwaps(*self._for_search, self.total, members)
         if self.loadings.is_sketched:
-            # The stand-ins get differences about right, but not the value itself.
+            # The swaps use a few artificial targets in place of the many real ones. That gets the
+            # gains about right but not the value, so shift the total to match the true value.
             swaps.total += swaps.value - self.value(members)
             swaps.refresh()
         return swaps
 
     def replacements(self, members: Indices, others: Indices) -> Array:
-        """Where loadings are dear, only each member's neighbours and a sample are rated."""
+        """Return exp(gain) for replacing ``members[p]`` by ``others[j]``, as entry (p, j).
+
+        If the loadings are not cached and ``others`` is long, only some columns are computed: the
+        first of ``others``, and those most correlated with each member. The rest are zero, as are
+        any that the time limit cuts off.
+        """
         loadings = self.loadings
         cross = self.between(members, others)
         rated = np.arange(len(others))
-        most = _REPLACING // loadings.width
+        most = KrigingParams.replacement_loadings // loadings.width
         if not loadings.is_kept and len(others) > most:
             each = max(most // (2 * len(members)), 1)
             closeness = cross**2 / self.variances[others]
             rated = np.union1d(rated[: most // 2], np.argpartition(-closeness, each)[:, :each])
         C = steadied(self.block(members))
-        own = loadings.steering(self.rows[members])
-        G = own @ own.T
+        member_loadings = loadings.approximate(self.rows[members])
+        G = member_loadings @ member_loadings.T
         ratios = np.zeros(cross.shape)
         for part in (rated[strip] for strip in strips(len(rated), loadings.width)):
             if overdue():
                 break
-            B = loadings.steering(self.rows[others[part]])
+            B = loadings.approximate(self.rows[others[part]])
             variances = self.variances[others[part]]
-            found = kriged(C, G, cross[:, part], own @ B.T, variances, np.vecdot(B, B))
+            found = kriging_tableau(
+                C, G, cross[:, part], member_loadings @ B.T, variances, np.vecdot(B, B)
+            )
             ratios[:, part] = factors(found.tableau.swaps())
         return ratios
 
@@ -251,7 +335,11 @@ class Kriging(UnderCovariance, Repeats):
         return [*self.form.fingerprint(), self.loadings.targets, np.array([self.unit])]
 
     def twins(self, eligible: Mask) -> Indices:
-        """Twins of the covariance are both targets, or neither is. The slacks are twins too."""
+        """Number the variables so that eligible ones with equal numbers are interchangeable.
+
+        The covariance's own classes can be used, because two candidates are either both targets or
+        both not. All the slacks form one more class.
+        """
         real = self.rows >= 0
         allowed = np.zeros(self.form.n, bool)
         allowed[self.rows[real]] = eligible[real]

@@ -1,4 +1,10 @@
-"""The covariances of the candidates with the targets, which are called their loadings."""
+"""Computing and caching the *loadings*, which are the candidates' covariances with the targets.
+
+The candidates are the variables that may be chosen, and the targets are those whose variance of
+prediction is minimised. A matrix of loadings has a row for each candidate and a column for each
+target. The criterion depends only on the inner products of its rows. So the heuristics may use a
+*sketch*: a few artificial targets that give about the same inner products as very many real ones.
+"""
 
 from typing import Any
 
@@ -9,19 +15,29 @@ from pyomo_mesp.covariances.form import CovarianceForm
 from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.limits import afford, overdue
 
-# The most entries that are kept, and the most that are computed at once.
-KEPT = 42_000_000
-_AT_ONCE = 2**21
-# Searches steer by no more targets than this.
-_STEERING = 4096
-# The most candidates whose covariance is factorised to see if it is singular.
-_FACTORISED = 3000
-# About what an entry costs, in the operations of a matrix product.
-FLOPS_EACH = 600
+
+class LoadingsParams:
+    """The limits on the memory and time that loadings take.
+
+    Attributes:
+        most_cached: The most loadings that are kept in memory.
+        batch_entries: The most loadings that are computed at once.
+        most_search_targets: With more targets than this, the heuristics use a sketch of at most
+            this size, if the covariance can make one.
+        most_factorised: The most candidates whose covariance is factorised to see whether it is
+            singular. With more, it is assumed to be singular unless each has independent noise.
+        flops_per_entry: About what one loading costs, in the operations of a matrix product.
+    """
+
+    most_cached = 42_000_000
+    batch_entries = 2**21
+    most_search_targets = 4096
+    most_factorised = 3000
+    flops_per_entry = 600
 
 
 def narrowed(B: Array) -> Array:
-    """A matrix with the same B B', and no more columns than rows."""
+    """Return a matrix N with N N' = B B', and with no more columns than rows."""
     if B.shape[1] <= len(B) or not len(B):
         return B
     afford(4 * B.size * len(B))
@@ -29,27 +45,33 @@ def narrowed(B: Array) -> Array:
 
 
 def strips(count: int, width: int) -> list[slice]:
-    """Runs of rows that are small enough to compute at once."""
-    step = max(_AT_ONCE // max(width, 1), 1)
+    """Split ``count`` rows of ``width`` entries into slices small enough to compute at once."""
+    step = max(LoadingsParams.batch_entries // max(width, 1), 1)
     return [slice(start, start + step) for start in range(0, count, step)]
 
 
 def _is_singular(form: CovarianceForm, rows: Indices) -> bool:
+    """Whether the covariance of these variables may be singular to working precision."""
     margin = 3 * form.ridge[rows]
     if (form.independent_noise[rows] > margin).all():
         return False
-    if len(rows) > _FACTORISED:
+    if len(rows) > LoadingsParams.most_factorised:
         return True
     return bool(lapack.dpotrf((form.block(rows) - np.diag(margin)).T, overwrite_a=1)[1])
 
 
 class Loadings:
-    """Each is times ``factor``, so that the mean over the targets becomes a sum of squares.
+    """The loadings of a covariance's candidates on its targets.
 
-    Rows are variables of the form, or -1 for a slack, whose loadings are zero.
+    The methods take ``rows``, which are indices in the covariance. An index of -1 stands for a
+    slack, a dummy variable whose loadings are zero.
 
     Attributes:
-        singular: Whether the candidates' covariance may not be positive definite without its ridge.
+        form: The covariance of the candidates and the targets.
+        factor: Every loading is multiplied by this, so that a mean over the targets becomes a plain
+            sum of squares.
+        singular: Whether the candidates' covariance may be singular to working precision.
+        valued: The criterion's cache of the last subset that it valued, as bytes, with its value.
     """
 
     def __init__(
@@ -60,9 +82,10 @@ class Loadings:
         self.targets = targets
         self.factor = factor
         self.singular = _is_singular(form, candidates)
-        # Rows of ``steering``, and which are filled in. Threads may share it, so it is one object.
+        # The cache of ``approximate``: a row for each candidate, and a mask of the rows that are
+        # filled in. They form one tuple so that threads always see a matching pair.
         self._kept: tuple[Array, Mask] | None = None
-        # The latest rows of ``rough`` with their loadings, and the latest subset with its value.
+        # The last argument of ``rough``, with its result.
         self._rough = np.zeros(0, np.intp), np.zeros((0, 0))
         self.valued = b"", 0.0
         self._sketches: dict[int, Array | None] = {}
@@ -71,12 +94,13 @@ class Loadings:
         return {**vars(self), "_kept": None, "_rough": (np.zeros(0, np.intp), np.zeros((0, 0)))}
 
     def exact(self, rows: Indices, part: slice = slice(None)) -> Array:
-        """On these of the targets."""
+        """The true loadings of these rows, on the slice ``part`` of the targets."""
         if part == slice(None) and self.is_kept and not self.is_sketched:
-            return self.steering(rows)
+            return self.approximate(rows)
         return self._computed(rows, None, part)
 
     def _computed(self, rows: Indices, sketch: Array | None, part: slice = slice(None)) -> Array:
+        """Compute loadings on the sketch or, with None, on the slice ``part`` of the targets."""
         if sketch is None:
             found = self.form.between(rows, self.targets[part])
         else:
@@ -86,9 +110,17 @@ class Loadings:
         return found
 
     def whole(self, rows: Indices) -> Array:
-        """``exact``, but ``narrowed`` if there are too many targets to keep."""
-        afford(FLOPS_EACH * len(rows) * len(self.targets) * (self._kept is None))
-        if len(rows) * len(self.targets) <= KEPT // 2 or len(self.targets) <= 2 * len(rows):
+        """Return a matrix whose rows have the same inner products as these rows' true loadings.
+
+        It is the loadings themselves if they fit in memory. Otherwise their columns are compressed,
+        a batch at a time, by ``narrowed``.
+        """
+        afford(
+            LoadingsParams.flops_per_entry * len(rows) * len(self.targets) * (self._kept is None)
+        )
+        if len(rows) * len(self.targets) <= LoadingsParams.most_cached // 2 or len(
+            self.targets
+        ) <= 2 * len(rows):
             return self.exact(rows)
         found = np.zeros((len(rows), 0))
         step = 4 * len(rows) + 2000
@@ -97,6 +129,7 @@ class Loadings:
         return found
 
     def _sketch(self, count: int) -> Array | None:
+        """A cached sketch of at most ``count`` targets, or None if none is needed or available."""
         if count not in self._sketches:
             many = len(self.targets) > count
             self._sketches[count] = self.form.sketch(self.targets, count) if many else None
@@ -104,23 +137,23 @@ class Loadings:
 
     @property
     def is_sketched(self) -> bool:
-        """Whether ``steering`` has stand-ins for the targets."""
-        return self._sketch(_STEERING) is not None
+        """Whether ``approximate`` uses a sketch in place of the real targets."""
+        return self._sketch(LoadingsParams.most_search_targets) is not None
 
     @property
     def width(self) -> int:
-        """That of ``steering``."""
-        sketch = self._sketch(_STEERING)
+        """The number of columns that ``approximate`` returns."""
+        sketch = self._sketch(LoadingsParams.most_search_targets)
         return len(self.targets) if sketch is None else len(sketch)
 
     @property
     def is_kept(self) -> bool:
-        """Whether a row of ``steering`` is computed only once."""
-        return len(self.candidates) * self.width <= KEPT
+        """Whether the rows of ``approximate`` fit in memory, so that each is computed only once."""
+        return len(self.candidates) * self.width <= LoadingsParams.most_cached
 
-    def steering(self, rows: Indices) -> Array:
-        """Loadings with about the same inner products, on few enough targets to search by."""
-        sketch = self._sketch(_STEERING)
+    def approximate(self, rows: Indices) -> Array:
+        """The loadings that the heuristics use: on a sketch if there is one, or else exact."""
+        sketch = self._sketch(LoadingsParams.most_search_targets)
         if not self.is_kept:
             return self._computed(rows, sketch)
         if self._kept is None:
@@ -136,15 +169,20 @@ class Loadings:
         return found
 
     def rough(self, rows: Indices) -> Array:
-        """The same for very many rows, on fewer targets. Those that time leaves out are zero."""
+        """Like ``approximate``, but on a smaller sketch if there are very many rows.
+
+        If the time limit passes, the rows that have not been computed yet are left as zeros.
+        """
         if np.array_equal(rows, (latest := self._rough)[0]):
             return latest[1]
-        count = max(KEPT // 4 // max(len(rows), 1), 200)
+        count = max(LoadingsParams.most_cached // 4 // max(len(rows), 1), 200)
         sketch = self._sketch(1 << count.bit_length() - 1) if count < self.width else None
         found = np.zeros((len(rows), self.width if sketch is None else len(sketch)))
         for part in strips(*found.shape):
-            own = rows[part]
-            found[part] = self.steering(own) if sketch is None else self._computed(own, sketch)
+            batch = rows[part]
+            found[part] = (
+                self.approximate(batch) if sketch is None else self._computed(batch, sketch)
+            )
             if overdue():
                 return found
         self._rough = rows, found

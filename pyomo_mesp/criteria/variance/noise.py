@@ -1,13 +1,16 @@
-"""The virtual-noise relaxation (Müller and Pázman): a part of a reading is a noisier reading.
+"""The virtual-noise relaxation (Müller and Pázman) of the variance that readings explain.
 
-Split the candidates' covariance as K + Diag(d), with K positive semidefinite, and let x_i divide
-d_i. With loadings B, what the readings explain is trace B'(K + Diag(d / x))^-1 B. That is concave
-in x, and is the least over H of
+It treats a fractional choice x_i in [0, 1] as a reading with more noise. Split the candidates'
+covariance C as K + Diag(d), with K positive semidefinite, so that d is each reading's independent
+noise. The relaxation divides d_i by x_i. Let B be the *loadings*, the candidates' covariances with
+the targets of prediction. The readings then explain trace B'(K + Diag(d / x))^-1 B. That is concave
+in x, and is the minimum over matrices H of
 
     trace H'KH + the sum of x_i |B_i - (KH)_i|^2 / d_i.
 
-So any H gives a valid cut, however inaccurately it was computed, and prices a candidate that was
-never in x.
+So any H gives a valid *cut*, a linear upper bound in x, however inaccurately H was computed. The
+coefficient of x_i is candidate i's *price*. It can be computed even for a candidate that was not in
+the relaxation.
 """
 
 import numpy as np
@@ -24,7 +27,12 @@ from pyomo_mesp.support.work import charge
 
 
 def independent_noise(C: Array, ridge: Array) -> Array:
-    """A large d for which C - Diag(d) is positive semidefinite. Half the ridge is known to do."""
+    """Return a large d for which C - Diag(d) is positive semidefinite.
+
+    d is the variances times the smallest eigenvalue of the correlations, less a margin for
+    rounding. The caller guarantees that ``ridge / 2`` is a valid d, and that is returned if it is
+    larger for any variable.
+    """
     if not len(C):
         return ridge
     afford(6 * len(C) ** 3)
@@ -35,7 +43,7 @@ def independent_noise(C: Array, ridge: Array) -> Array:
 
 
 class VirtualNoise(Relaxation):
-    """What is explained, plus a constant. C = K + Diag(d)."""
+    """The relaxation ``constant + trace B'(K + Diag(d / x))^-1 B``, where K = C - Diag(d)."""
 
     invariant = True
     saddles = False
@@ -56,56 +64,77 @@ class VirtualNoise(Relaxation):
 
 
 class NoisePoint(Point):
-    """H is zero where x is, so it is held for the variables in ``used`` alone."""
+    """The value and derivatives of ``VirtualNoise`` at one x.
 
-    def __init__(self, own: VirtualNoise, x: Array) -> None:
-        self.own = own
+    Attributes:
+        used: The variables with x_i > 0.
+        H: The rows for ``used`` of the minimising H. Its other rows are zero.
+        fitted: K H.
+        R: The residual loadings, B - K H.
+    """
+
+    def __init__(self, relaxation: VirtualNoise, x: Array) -> None:
+        self.relaxation = relaxation
         self.used = x.nonzero()[0]
         used = self.used
         root = np.sqrt(x[self.used])[:, None]
-        afford(6 * own.n * len(used) * own.B.shape[1])
+        afford(6 * relaxation.n * len(used) * relaxation.B.shape[1])
         self.root = root
-        self.cross = own.K[used]
-        self.H = own.B[used]
+        self.cross = relaxation.K[used]
+        self.H = relaxation.B[used]
         if self.H.size:
-            self.L = cholesky(root * self.cross[:, used] * root.T + np.diag(own.d[used]))
+            self.L = cholesky(root * self.cross[:, used] * root.T + np.diag(relaxation.d[used]))
             self.H = root * cho_solve((self.L, True), root * self.H, check_finite=False)
         self.fitted = self.cross.T @ self.H
-        self.R = own.B - self.fitted
-        self.value = own.constant + float(np.vdot(own.B[used], self.H))
-        self.gradient = np.vecdot(self.R, self.R) / own.d
+        self.R = relaxation.B - self.fitted
+        self.value = relaxation.constant + float(np.vdot(relaxation.B[used], self.H))
+        self.gradient = np.vecdot(self.R, self.R) / relaxation.d
 
     def hessian(self) -> Array:
-        left = self.own.K
-        d = self.own.d
+        conditional = self.relaxation.K
+        d = self.relaxation.d
         if self.H.size:
             cross = self.root * self.cross
-            left = left - cross.T @ cho_solve((self.L, True), cross, check_finite=False)
+            conditional = conditional - cross.T @ cho_solve(
+                (self.L, True), cross, check_finite=False
+            )
         R = self.R / d[:, None]
-        return -2.0 * left * (R @ R.T)
+        return -2.0 * conditional * (R @ R.T)
 
     def scale_gradient(self) -> Array:
-        return np.zeros(self.own.n)
+        return np.zeros(self.relaxation.n)
 
     @property
     def _size(self) -> float:
-        """Bounds the norm of row i of KH, and of its terms, over that variable's deviation."""
-        return float(self.own.deviations[self.used] @ np.sqrt(np.vecdot(self.H, self.H)))
+        """A factor for bounding the rounding error in K H.
+
+        Times variable i's standard deviation, it bounds the sum of the norms of the terms that make
+        up row i of K H.
+        """
+        return float(self.relaxation.deviations[self.used] @ np.sqrt(np.vecdot(self.H, self.H)))
 
     def prices(self, R: Array, deviations: Array, d: Array) -> Array:
-        """From rows of B - KH, rounded up."""
+        """Return the price |R_i|^2 / d_i of some candidates, raised to cover rounding.
+
+        R has their rows of B - K H, ``deviations`` their standard deviations, and d their
+        independent noise.
+        """
         margin = (len(self.used) + R.shape[1] + 8) * EPS
         norms = np.sqrt(np.vecdot(R, R)) * (1.0 + margin) + margin * deviations * self._size
         return norms**2 / d
 
     def cut(self) -> Cut:
-        own = self.own
+        relaxation = self.relaxation
         fit = float(np.vdot(self.H, self.fitted[self.used]))
         margin = rounding_margin(len(self.used) + self.H.shape[1])
-        constant = own.constant + fit + margin * (self._size**2 + abs(own.constant))
-        return capped(Cut(constant, self.prices(self.R, own.deviations, own.d)))
+        constant = relaxation.constant + fit + margin * (self._size**2 + abs(relaxation.constant))
+        return capped(Cut(constant, self.prices(self.R, relaxation.deviations, relaxation.d)))
 
 
 def capped(cut: Cut) -> Cut:
-    """No variance is below zero, so no slope need lift a cut on its negative far above that."""
+    """Limit the huge coefficients of a cut that bounds minus a variance from above.
+
+    Minus a variance is at most zero, and no coefficient is negative. So the cut stays valid as long
+    as a limited coefficient alone lifts it above zero.
+    """
     return Cut(cut.constant, np.minimum(cut.slope, 1e3 * (1.0 + abs(cut.constant))))

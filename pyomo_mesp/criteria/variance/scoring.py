@@ -1,4 +1,8 @@
-"""Conditioning on some variables, and what many small sets explain."""
+"""Linear algebra for the variance that subsets of readings explain.
+
+C is the readings' covariance, and B has their *loadings*, which are their covariances with the
+targets of prediction. With G = B B', a subset T explains the variance trace(C[T,T]^-1 G[T,T]).
+"""
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
@@ -9,7 +13,11 @@ from pyomo_mesp.support.rounding import rounding_margin
 
 
 def conditioned(C: Array, B: Array, k: int) -> tuple[Array, Array, float]:
-    """The others' covariance and loadings given the first k variables, and what those explain."""
+    """Condition on the first k variables.
+
+    Returns the other variables' conditional covariance, their conditional loadings, and the
+    variance that the first k explain.
+    """
     if not k:
         return C, B, 0.0
     both = np.hstack((C[:k, k:], B[:k]))
@@ -19,29 +27,39 @@ def conditioned(C: Array, B: Array, k: int) -> tuple[Array, Array, float]:
 
 
 def inverted(C: Array, B: Array) -> tuple[Array, Array, float, float]:
-    """The precision P, the weights P B of all the variables, and what those explain.
+    """Return (P, P B, explained, error), where P = C^-1.
 
-    Last comes a bound on the error of whatever part of that is computed from them.
+    P B has the regression weights of the targets on all the variables, and ``explained`` is the
+    variance that all the variables explain. ``error`` bounds the rounding error in any part of that
+    variance which is computed from P and P B.
     """
     T = lapack.dtrtri(cholesky(C), lower=1)[0]
     Z = T @ B
     P = T.T @ T
     everything = float(np.vdot(Z, Z))
     root = np.sqrt(C.diagonal())
-    # The product of two norms of the correlations is at least their condition number.
+    # Bound the correlation matrix's condition number by its infinity norm times its inverse's.
     condition = float((np.abs(C) @ (1 / root) / root).max() * (np.abs(P) @ root * root).max())
     return P, T.T @ Z, everything, rounding_margin(len(C)) * condition * everything
 
 
 def gram(B: Array, side: float) -> Array:
-    """B B', moved to this side by more than its own rounding and that of an elimination."""
+    """Return G = B B', with its diagonal raised (``side`` 1) or lowered (``side`` -1) slightly.
+
+    The shift outweighs the rounding in this product and in a later elimination, so explained
+    variances computed from G are upper or lower bounds.
+    """
     G = B @ B.T
     G.flat[:: len(G) + 1] *= 1.0 + side * rounding_margin(sum(B.shape))
     return G
 
 
 class Traces:
-    """trace(C[T,T]^-1 G[T,T]), or NaN if a pivot fails. A set T is a row of places, or of -1."""
+    """A function that computes trace(C[T,T]^-1 G[T,T]) for many small subsets T at once.
+
+    Its argument has a row for each subset, which lists the variables and is padded with -1. A
+    result is NaN if C[T,T] is not numerically positive definite.
+    """
 
     def __init__(self, C: Array, G: Array) -> None:
         self.C = np.pad(C, (0, 1))
@@ -54,14 +72,14 @@ class Traces:
         C, G = (M[places[:, None], places] for M in (self.C, self.G))
         C[range(k), range(k)] += places < 0
         total = np.zeros(len(picks))
-        sound = np.ones(len(picks), bool)
+        definite = np.ones(len(picks), bool)
         for p in range(k):
             rest = slice(p + 1, None)
             pivot = C[p, p]
             total = total + G[p, p] / pivot
-            sound = sound & (pivot > 0)
+            definite = definite & (pivot > 0)
             t = C[p, rest] / pivot
             both = t[:, None] * (G[p, rest] - 0.5 * t * G[p, p])
             C[rest, rest] -= t[:, None] * C[p, rest]
             G[rest, rest] -= both + both.swapaxes(0, 1)
-        return np.where(sound & np.isfinite(total), total, np.nan)
+        return np.where(definite & np.isfinite(total), total, np.nan)

@@ -1,4 +1,4 @@
-"""The rows at which a design is to predict."""
+"""Reading the targets of an I-optimal design: the model's rows at which it is to predict."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -11,15 +11,24 @@ from pyomo_mesp.support import options
 from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
 
+# This value of ``targets`` asks for the mean variance of the parameters, which is A-optimality.
 PARAMETERS = "parameters"
 
 
 def target_rows(
     targets: Any, A: Array, labels: list[Hashable], table: Any, factors: Any, formula: Any
 ) -> Array:
-    """From None, ``"parameters"``, some candidates' labels, a matrix, or a table like theirs.
+    """Return the targets as a matrix, with a row for each and a column for each parameter.
 
-    ``table`` is A as it was given, or as the formula made it from the ``factors``.
+    Args:
+        targets: None for all the candidates, "parameters" for the identity matrix, a list of
+            candidates' labels, a matrix of rows, or a DataFrame with the columns of ``table`` or of
+            ``factors``.
+        A: The candidate runs' rows.
+        labels: The candidates' labels.
+        table: A with any column names, as the user gave it or as the formula made it.
+        factors: The user's table of candidates, to which the formula was applied.
+        formula: The model formula, or None.
     """
     m = A.shape[1]
     named = getattr(table, "columns", None)
