@@ -42,7 +42,7 @@ def same_machine():
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(threads, "cores", lambda: 2)
-        patch.setattr("pyomo_mesp.search.parallel.workers._FIRST_COUNT", 300)
+        patch.setattr("pyomo_mesp.search.parallel.workers.WorkersParams.first_count_seconds", 300)
         yield
     signal.signal(signal.SIGINT, previous)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_mesp.methods import registry
 from pyomo_mesp.methods.frontier import Frontier, Node
-from pyomo_mesp.methods.subproblem import Subproblem
+from pyomo_mesp.methods.subproblem import NodeSubproblem
 from pyomo_mesp.methods.tree.method import Tree
 from pyomo_mesp.problem.criterion import FREE
 from pyomo_mesp.search import policy
@@ -83,7 +83,7 @@ def for_method(kind, problem, target, order=None):
     every = np.arange(len(state))
     root = Node(np.inf, state, np.zeros((2, 0)))
     context = SimpleNamespace(
-        subproblem=Subproblem(problem, state, every, None, None, every),
+        subproblem=NodeSubproblem(problem, state, every, None, None, every),
         workspace=SimpleNamespace(limits=Limits()),
         state=SimpleNamespace(frontier=Frontier([root])),
         root=root,

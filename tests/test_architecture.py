@@ -1,6 +1,8 @@
 """The layers, the types that users see, and a bound that is added through the protocol alone."""
 
 import ast
+import collections
+import functools
 import graphlib
 import re
 import subprocess
@@ -28,6 +30,19 @@ LAYERS = [
 ]  # fmt: skip
 
 
+@functools.cache
+def syntax_nodes(path):
+    kinds = ast.ClassDef | ast.Call | ast.Assign | ast.Import | ast.ImportFrom
+    return [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, kinds)]
+
+
+def nodes_of(kind):
+    return [
+        (path, node) for path in SOURCES for node in syntax_nodes(path) if isinstance(node, kind)
+    ]
+
+
+@functools.cache
 def imports():
     """For each module, those that it imports, also inside functions, for types, or by name."""
     paths = {
@@ -38,7 +53,7 @@ def imports():
     for name, path in paths.items():
         text = path.read_text()
         graph[name] |= set(re.findall(r'import_module\("([\w.]+)"\)', text))
-        for node in ast.walk(ast.parse(text)):
+        for node in syntax_nodes(path):
             if isinstance(node, ast.Import):
                 graph[name] |= {alias.name for alias in node.names}
             elif isinstance(node, ast.ImportFrom):
@@ -75,9 +90,8 @@ def test_which_folders_know_one_criterion_from_another():
 
     The blocks and ``Problem`` make criteria. The variance tables are written for one criterion.
     """
-    trees = {path: ast.parse(path.read_text()) for path in SOURCES}
-    nodes = [(path, node) for path, tree in trees.items() for node in ast.walk(tree)]
-    own = {path for path in trees if path.is_relative_to(PACKAGE / "criteria")}
+    own = {path for path in SOURCES if path.is_relative_to(PACKAGE / "criteria")}
+    nodes = nodes_of(ast.ClassDef | ast.Call)
     kinds = {node.name for path, node in nodes if isinstance(node, ast.ClassDef) and path in own}
     assert {"Entropy", "DOptimality", "WeightedSum"} <= kinds
     for path, node in nodes:
@@ -106,6 +120,28 @@ def test_a_criterion_needs_only_a_small_core():
     members = {name for name in vars(Criterion) if not name.startswith("_")}
     assert members == {"value", "rounding", "ceiling", "floor", "relaxation", "fingerprint"}
     assert Coverage.__bases__ == (Criterion,)
+
+
+def test_no_two_classes_share_a_name():
+    counts = collections.Counter(node.name for _, node in nodes_of(ast.ClassDef))
+    assert not [name for name, count in counts.items() if count > 1]
+
+
+def test_every_tuning_constant_is_explained():
+    classes = [node for _, node in nodes_of(ast.ClassDef) if node.name.endswith("Params")]
+    assert len(classes) > 50
+    for node in classes:
+        for statement in node.body:
+            if isinstance(statement, ast.Assign):
+                assert f"{statement.targets[0].id}:" in ast.get_docstring(node), node.name
+
+
+def test_only_a_swap_assigns_several_values_in_one_statement():
+    for path, node in nodes_of(ast.Assign):
+        sides = node.targets[0], node.value
+        if all(isinstance(side, ast.Tuple) for side in sides):
+            left, right = (sorted(map(ast.unparse, side.elts)) for side in sides)
+            assert left == right, f"{path}:{node.lineno}"
 
 
 def test_help_loads_no_numerical_library():

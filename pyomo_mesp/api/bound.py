@@ -15,7 +15,7 @@ import numpy as np
 
 from pyomo_mesp.api.problem import open_target, outline
 from pyomo_mesp.api.progress import bar
-from pyomo_mesp.bounds.computation import BoundChoices, Computed, compute, diagonal
+from pyomo_mesp.bounds.computation import BoundChoices, Computed, ceiling_certificate, compute
 from pyomo_mesp.bounds.duals import shadow_prices
 from pyomo_mesp.bounds.registry import reported_name
 from pyomo_mesp.constraints.instance import Instance
@@ -99,7 +99,7 @@ def bound(
         instance = outline(target)
         chosen = select(relaxation or "linx")
         note = f"Stopped by the {stopped_by(stop)} while the model was being read."
-        infinite_bound = diagonal(instance.criterion, instance.s, np.inf, chosen)
+        infinite_bound = ceiling_certificate(instance.criterion, instance.s, np.inf, chosen)
         return _as_result(instance, chosen, Computed(infinite_bound, note), (), 0.0)
     relaxation = default_relaxation if relaxation is None else relaxation
     choices = choose(instance, relaxation, scaling, solver, method)
@@ -171,7 +171,7 @@ def _as_result(
     if found is None:
         status = Status.INFEASIBLE
         note = "No subset meets the constraints."
-        found = diagonal(instance.criterion, instance.s, -np.inf, method)
+        found = ceiling_certificate(instance.criterion, instance.s, -np.inf, method)
         found = replace(found, z=np.full(n, np.nan), psi=np.zeros(n))
     else:
         status = Status.OPTIMAL if found.converged else Status.FEASIBLE

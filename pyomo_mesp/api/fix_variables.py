@@ -19,7 +19,7 @@ from pyomo_mesp.methods.tree.chosen import ChosenBound
 from pyomo_mesp.methods.tree.root_fixing import NothingFeasible, fix_by_incumbent, is_all_fixed
 from pyomo_mesp.modeling.bound_choice import choose
 from pyomo_mesp.problem.certificate import SCALINGS, check_order
-from pyomo_mesp.search.report import quick
+from pyomo_mesp.search.report import run_heuristics
 from pyomo_mesp.search.settings import Settings
 from pyomo_mesp.support import options, work
 from pyomo_mesp.support.errors import InvalidInputError, Overdue
@@ -132,7 +132,7 @@ def _incumbent_value(instance: Instance, incumbent: Any, limits: Limits) -> floa
     problem is proven infeasible. It is -inf if no feasible point was found, but one may exist.
     """
     if incumbent is None or getattr(incumbent, "selected", None) == []:
-        found = quick(instance, Settings(deadline=limits.deadline), explain=False)
+        found = run_heuristics(instance, Settings(deadline=limits.deadline), explain=False)
         proven = found.status == Status.INFEASIBLE and found.certified
         return None if proven else found.value / instance.weight
     if isinstance(incumbent, Real) and not isinstance(incumbent, bool):

@@ -3,7 +3,7 @@
 from typing import Any
 
 from pyomo_mesp.api.problem import open_target, outline
-from pyomo_mesp.search.report import quick, unread
+from pyomo_mesp.search.report import run_heuristics, stopped_while_reading
 from pyomo_mesp.search.settings import Settings
 from pyomo_mesp.support import options
 from pyomo_mesp.support.errors import Overdue
@@ -41,5 +41,5 @@ def heuristic(
     try:
         instance, _ = open_target(target, Limits(deadline=settings.deadline))
     except Overdue as stop:
-        return unread(outline(target), stop)
-    return quick(instance, settings)
+        return stopped_while_reading(outline(target), stop)
+    return run_heuristics(instance, settings)

@@ -26,8 +26,8 @@ from pyomo_mesp.problem.capabilities import (
     BoundAdvice,
     Repeats,
 )
-from pyomo_mesp.problem.certificate import MAX_DENSE_ORDER
-from pyomo_mesp.problem.criterion import DENSE_ORDER, Criterion
+from pyomo_mesp.problem.certificate import CertificateParams
+from pyomo_mesp.problem.criterion import Criterion, CriterionParams
 from pyomo_mesp.problem.sizes import checked_size, checked_sizes
 from pyomo_mesp.problem.structures import (
     MatrixEntropy,
@@ -79,7 +79,7 @@ class Problem:
         problem._instance = Instance.plain(padded, sizes.most, rows, b)
         if spacing is not None:
             problem._instance = problem._instance.spaced(
-                spacing, spacing.is_short(np.arange(padded.n))
+                spacing, spacing.has_few_pairs(np.arange(padded.n))
             )
         return problem
 
@@ -250,7 +250,7 @@ def read_target(target: Any, limits: Limits | None = None) -> TargetContents:
         )
     if "pyomo.core" not in sys.modules or not hasattr(target, "component_objects"):
         raise InvalidInputError(
-            "Expected a Problem, or a Pyomo model with an EntropyBlock, not "
+            "Expected a Problem, or a Pyomo model with a block such as EntropyBlock, not "
             f"{type(target).__name__}. For a bare matrix, pass Problem(covariance, s)."
         )
     from pyomo_mesp.modeling.reader import read_model
@@ -273,7 +273,7 @@ def _affordable_relaxation(instance: Instance, relaxation: Any) -> Any:
         criterion.covariance, Covariance
     )
     if BoundAdvice.of(criterion).pricer is not None and criterion.n > (
-        MAX_DENSE_ORDER if stored else DENSE_ORDER
+        CertificateParams.max_dense_order if stored else CriterionParams.dense_order
     ):
         return BoundAdvice.of(criterion).rough_bound if relaxation == "linx" else relaxation
     return relaxation

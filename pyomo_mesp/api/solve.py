@@ -17,7 +17,7 @@ from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.methods.gap import Gap
 from pyomo_mesp.modeling.search_options import with_search_options
 from pyomo_mesp.search.log import SearchLog
-from pyomo_mesp.search.report import run, unread
+from pyomo_mesp.search.report import run, stopped_while_reading
 from pyomo_mesp.search.settings import Settings
 from pyomo_mesp.support import options
 from pyomo_mesp.support.arrays import Array
@@ -111,7 +111,7 @@ def solve(
     try:
         contents = read_target(target, Limits(deadline=settings.deadline))
     except (Overdue, KeyboardInterrupt) as stop:
-        solution = unread(outline(target), stop)
+        solution = stopped_while_reading(outline(target), stop)
     else:
         if start is not None:
             settings = settings._replace(start=_start_point(start, contents))

@@ -216,9 +216,9 @@ class _SweepTask:
         choices = choose(instances[0], *self.choices)
         warm = None
         for instance in instances:
-            # choices.turn is a lock if the relaxation or solver holds state that threads would
+            # choices.lock is a lock if the relaxation or solver holds state that threads would
             # share. A size's time limit starts only once the lock is held.
-            with choices.turn:
+            with choices.lock:
                 row, interrupted, warm = self._row(instance, choices, warm)
             yield row
             if interrupted:

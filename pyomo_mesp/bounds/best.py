@@ -18,7 +18,7 @@ from pyomo_mesp.problem.capabilities import (
     BoundAdvice,
 )
 from pyomo_mesp.problem.certificate import SCALINGS, BoundMethod, Certificate, Request
-from pyomo_mesp.problem.criterion import DENSE_ORDER, Criterion
+from pyomo_mesp.problem.criterion import Criterion, CriterionParams
 
 
 class BestBoundParams:
@@ -53,7 +53,7 @@ class BestBound(BoundMethod):
         s = request.region.s
         if request.scaling == "generalized":
             request = replace(request, scaling="double")
-        if n > DENSE_ORDER:
+        if n > CriterionParams.dense_order:
             name = (
                 BoundAdvice.of(request.criterion).rough_bound
                 if 2 * s <= n

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_mesp.bounds import cutting_planes
-from pyomo_mesp.bounds.pricing import priced
+from pyomo_mesp.bounds.pricing import with_tuned_shares
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.constraints.master import Master, prepare
@@ -53,7 +53,7 @@ class BoundChoices(NamedTuple):
     stateful: bool
 
     @property
-    def turn(self) -> AbstractContextManager[Any]:
+    def lock(self) -> AbstractContextManager[Any]:
         """The lock to hold while computing the bound. It does nothing unless ``stateful``."""
         return _ONE_AT_A_TIME if self.stateful else nullcontext()
 
@@ -93,7 +93,7 @@ def compute(
     s = instance.s
     method = choices.method
     method.check_size(criterion, s, choices.solver)
-    best = diagonal(criterion, s, np.inf, method)
+    best = ceiling_certificate(criterion, s, np.inf, method)
     any_reported = False
 
     def keep(found: Certificate) -> None:
@@ -120,13 +120,13 @@ def compute(
 
     try:
         with limits.in_force():
-            instance = priced(instance, limits)
+            instance = with_tuned_shares(instance, limits)
         criterion = instance.criterion
         master = prepare(instance, limits, for_tree=False)
         if master is None or (first_bound := cutting_planes.first_bound(master, limits)) == -np.inf:
             return Computed(None, "", warm=warm)
-        best = diagonal(criterion, s, first_bound, method)
-        with choices.turn, limits.in_force():
+        best = ceiling_certificate(criterion, s, first_bound, method)
+        with choices.lock, limits.in_force():
             found, _ = cutting_planes.enforce(master, first_bound, solve, limits, keep)
         note = "" if found is None else _violation_note(master, found)
         if found is not None and not found.converged and limits.expired:
@@ -162,14 +162,18 @@ def _certify(method: BoundMethod, request: Request) -> Certificate:
     except (DomainError, np.linalg.LinAlgError):
         all_chosen = False
     top = maximise(region, cut, request.limits)
-    found = replace(diagonal(criterion, region.s, top.bound, method), cut=cut, z=request.start)
+    found = replace(
+        ceiling_certificate(criterion, region.s, top.bound, method), cut=cut, z=request.start
+    )
     if all_chosen:
         z = request.start if top.z is None else top.z
         return replace(found, value=top.bound, z=z, converged=True)
     return found
 
 
-def diagonal(criterion: Criterion, s: int, bound: float, method: BoundMethod) -> Certificate:
+def ceiling_certificate(
+    criterion: Criterion, s: int, bound: float, method: BoundMethod
+) -> Certificate:
     """A certificate with this bound, whose cut is the criterion's ceiling.
 
     Its x is uniform. It has a zero log-scaling and an equal weight for each part of the method.

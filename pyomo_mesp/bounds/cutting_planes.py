@@ -85,7 +85,7 @@ def first_bound(master: Master, limits: Limits) -> float:
         new = separate(master, centre(region, far), master.eager, 1e-9, limits)
         if not len(new) and not len(new := separate(master, far, master.eager, 1e-9, limits)):
             break
-        master.insist(new)
+        master.make_eager(new)
     if limits.overdue:
         raise Overdue
     program = master.instance.program

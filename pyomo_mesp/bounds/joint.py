@@ -45,7 +45,7 @@ class JointTuningParams:
     stall_iterations = 12
 
 
-def tuner(part: ScaledRelaxation, patient: bool = False) -> RelaxedObjective:
+def tuning_objective(part: ScaledRelaxation, patient: bool = False) -> RelaxedObjective:
     """The objective for Newton's method that tunes this part's scaling while x is optimised.
 
     The scaling stays fixed if it is meant to, or if tuning it is impossible or useless. ``patient``
@@ -60,7 +60,10 @@ def tuner(part: ScaledRelaxation, patient: bool = False) -> RelaxedObjective:
         return RelaxedObjective(relaxation, psi)
     if isinstance(relaxation, Summed):
         pairs = zip(relaxation.addends, relaxation.split(psi), strict=True)
-        parts = [tuner(ScaledRelaxation(k.relaxation, scaling, own), patient) for k, own in pairs]
+        parts = [
+            tuning_objective(ScaledRelaxation(k.relaxation, scaling, own), patient)
+            for k, own in pairs
+        ]
         return SummedObjective(relaxation, psi, parts)
     if has_kinks(relaxation):
         return kinked_saddle(relaxation, psi)
@@ -98,7 +101,7 @@ def tune(
     steps_left = limits.iterations(250)
     best = None
     for _ in range(3):
-        objectives = [tuner(part, patient) for part in parts]
+        objectives = [tuning_objective(part, patient) for part in parts]
         objective = objectives[0] if len(parts) == 1 else Mixture(objectives)
         try:
             newton = Newton(objective, region, start, gap)
@@ -152,7 +155,7 @@ def _run(
         except Overdue:
             # There is no time for another run either.
             return best, limits.iterations(0)
-        error = newton.gap + newton.slack
+        error = newton.gap + newton.scaling_error
         if not moved:
             return replace(best, converged=error <= limits.tol), max(steps, 1)
         improved = error < 0.9 * lowest_error or newton.bound < best.bound - max(tol, 0.01 * error)

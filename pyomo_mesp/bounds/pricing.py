@@ -56,7 +56,7 @@ class BlockPriceParams:
     most_rows = 2000
 
 
-def priced(instance: Instance, limits: Limits, brief: bool = False) -> Instance:
+def with_tuned_shares(instance: Instance, limits: Limits, brief: bool = False) -> Instance:
     """The same problem with good shares, and with the cuts that determined them as constraints.
 
     Each round adds a cut for each block, and takes new prices from a linear program. ``brief``
@@ -119,7 +119,7 @@ def priced(instance: Instance, limits: Limits, brief: bool = False) -> Instance:
 def _with_shares(instance: Instance, prices: Array) -> Instance:
     """The instance with shares proportional to these prices, the largest being 1."""
     shares = tuple((prices / prices.max()).tolist())
-    return replace(instance, criterion=weighted(instance.judged, shares), shares=shares)
+    return replace(instance, criterion=weighted(instance.evaluated_criteria, shares), shares=shares)
 
 
 def _lagrangian(
@@ -155,7 +155,7 @@ def block_cuts(instance: Instance, state: State, x: Array) -> list[Cut]:
     free = state == FREE
     s = instance.s - int((state == 1).sum())
     x = np.clip(x[free], BlockPriceParams.inward_step, 1.0 - BlockPriceParams.inward_step)
-    for criterion in instance.judged if instance.measures[1:] else ():
+    for criterion in instance.evaluated_criteria if instance.measures[1:] else ():
         try:
             cut, fixed = _tangent(criterion, state, x, s)
         except (DomainError, np.linalg.LinAlgError):

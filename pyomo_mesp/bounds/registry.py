@@ -59,7 +59,7 @@ def last_resorts(criterion: Criterion) -> list[BoundMethod]:
     return [TableBound()] if isinstance(criterion, ExplainedVariance) else list(METHODS.values())
 
 
-def of_the_paper(criterion: Criterion) -> list[BoundMethod]:
+def fixing_bounds(criterion: Criterion) -> list[BoundMethod]:
     """The bounds that Chen, Fampa and Lee use to fix variables, as far as they apply here."""
     if not BoundAdvice.of(criterion).counted:
         return [LINX]

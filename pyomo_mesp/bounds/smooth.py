@@ -38,7 +38,7 @@ from pyomo_mesp.problem.certificate import (
     check_order,
     restarted,
 )
-from pyomo_mesp.problem.criterion import DENSE_ORDER, Criterion
+from pyomo_mesp.problem.criterion import Criterion, CriterionParams
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.augmented import Augmented
 from pyomo_mesp.relaxations.base import Probe, Recipe, Relaxation
@@ -213,7 +213,7 @@ class NaturalBound(SmoothBound):
         super().__init__("natural", Natural)
 
     def rough(self, request: Request) -> Certificate:
-        large = request.region.n > DENSE_ORDER and self._has_working_set(request)
+        large = request.region.n > CriterionParams.dense_order and self._has_working_set(request)
         return self.certify(replace(request, scaling="none")) if large else super().rough(request)
 
 

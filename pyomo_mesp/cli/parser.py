@@ -211,7 +211,7 @@ def _check(args: Arguments) -> None:
         (["checkpoint_interval"], args.checkpoint, "needs --checkpoint"),
         (["workers"], not args.scheduler, "does not go with --scheduler"),
         ([*SEARCH[:-1], "scheduler"], not args.heuristic, "does not go with --heuristic"),
-        (BOUNDING, not args.exact, "does not go with --exact"),
+        (("solver", "method"), not args.exact, "does not go with --exact"),
     ):
         if not usable and (name := next(iter(args.given(*names)), None)):
             raise InvalidInputError(f"--{name.replace('_', '-')} {cause}.")
@@ -422,7 +422,7 @@ def _add_relaxation(add: AddArgument, purpose: str) -> None:
 
 
 def _add_bounding_flags(add: AddArgument) -> None:
-    _add_relaxation(add, "the bound (default: linx)")
+    _add_relaxation(add, "the bound (default: linx, or natural for a design or a variance)")
     _add_scaling(add)
     add("--solver", metavar="NAME", help="newton, cyipopt, slsqp, trust-constr, scs or Pyomo's")
     add("--method", choices=("auto", "resolve", "saddle"), help="how the scaling is optimised")

@@ -209,7 +209,7 @@ def _spacing_note(spacing: Spacing, unit: str) -> str:
     """
     distance = f"{spacing.distance:g}{unit}"
     sites = np.arange(len(spacing.points))
-    if not spacing.is_short(sites):
+    if not spacing.has_few_pairs(sites):
         return f"No two chosen sites may be closer than {distance}. The first bound ignores that."
     count = len(spacing.pairs(sites))
     return f"{count:,} pairs of sites are closer than {distance}, and cannot both be chosen."

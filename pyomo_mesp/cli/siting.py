@@ -18,7 +18,7 @@ from pyomo_mesp.cli.parser import KERNEL, Arguments
 from pyomo_mesp.cli.rules import split_commas
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.sites import Sites, read_sites
-from pyomo_mesp.io.stations import check_units, located, read_readings
+from pyomo_mesp.io.stations import check_units, read_readings, sites_of_readings
 from pyomo_mesp.siting.fit import FittedKernel, fit_kernel
 from pyomo_mesp.siting.grid import candidate_grid
 from pyomo_mesp.siting.region import Area
@@ -63,7 +63,7 @@ def network(args: Arguments) -> Network:
         notes.append(
             f"{args.sites}: {unused:,} of the sites have no readings, and are not stations."
         )
-    stations = located(stations, read)
+    stations = sites_of_readings(stations, read)
     region = None if args.within is None else _region(args, stations)
     listed = None if args.candidates is None else _candidates(args, stations, region, notes)
     grid = None

@@ -171,7 +171,7 @@ class Completer:
             return Checked(None, instance.names.size)
         if instance.spacing and not instance.spacing.allows(subset):
             return Checked(None, (SPACING,))
-        values = [criterion.value(subset) for criterion in instance.judged]
+        values = [criterion.value(subset) for criterion in instance.evaluated_criteria]
         if -np.inf in values:
             return Checked(None, (instance.measures[values.index(-np.inf)].name or SINGULAR,))
 
@@ -242,12 +242,12 @@ class Completer:
         noise = program.noise
         lower[:n] = upper[:n] = chosen
         subset = chosen.nonzero()[0]
-        judged = self.instance.judged
-        values = [criterion.value(subset) for criterion in judged]
+        criteria = self.instance.evaluated_criteria
+        values = [criterion.value(subset) for criterion in criteria]
         if -np.inf in values:
             return None
         offset = program.offset + (0.0 if program.measured else values[0])
-        for column, value, criterion in zip(program.measured, values, judged, strict=False):
+        for column, value, criterion in zip(program.measured, values, criteria, strict=False):
             allowance = CompletionParams.value_rounding * (1.0 + abs(value))
             allowance += min(criterion.rounding(subset), CompletionParams.most_rounding)
             if not lower[column] - allowance <= value <= upper[column] + allowance:
@@ -334,7 +334,9 @@ class Completer:
         if best.finished:
             return best
         most = self.nodes if proof else min(CompletionParams.heuristic_highs_nodes, self.nodes)
-        return mip_fallback.consult(program, best, above, self.tolerance, most, self.limits, proof)
+        return mip_fallback.improve_with_highs(
+            program, best, above, self.tolerance, most, self.limits, proof
+        )
 
 
 def _independent_parts(leaf: Program) -> list[Program]:

@@ -42,7 +42,7 @@ class Estimator:
         gain: The linear objective coefficients of x.
         b: The right-hand sides of the rows.
         weight: The criterion's coefficient in the objective.
-        weights: The objective coefficient of each criterion in ``Instance.judged``.
+        weights: The objective coefficient of each criterion in ``Instance.evaluated_criteria``.
         range: The lower bounds and the upper bounds on those criteria's values.
         scale: A suitable first penalty for violating a row by one unit.
         on_x: Whether there are no y, and no constraint limits the criterion's value.
@@ -88,7 +88,7 @@ class Estimator:
         self.scale = max(abs(self.weight), objective.tied * np.abs(program.gain).max()) or 1.0
 
         self._columns = others
-        self._criteria = master.instance.judged
+        self._criteria = master.instance.evaluated_criteria
         Y = sparse.csr_array(A[:, others])
         # The *coupled* rows are those that contain some y.
         self._coupled = np.diff(Y.indptr) > 0

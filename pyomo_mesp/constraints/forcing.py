@@ -7,7 +7,7 @@ each x.
 import numpy as np
 
 from pyomo_mesp.problem.criterion import FREE, State
-from pyomo_mesp.problem.region import FEASIBILITY, Region
+from pyomo_mesp.problem.region import Region, RegionParams
 from pyomo_mesp.support.arrays import Mask
 from pyomo_mesp.support.rounding import EPS
 
@@ -45,7 +45,7 @@ def _forced(region: Region) -> tuple[Mask, Mask] | None:
     s = region.s
     A, b = region.inequalities()
     ranked = np.sort(A[:, :n], axis=1)
-    slack = b + FEASIBILITY * (1.0 + np.abs(b)) - ranked[:, :s].sum(axis=1)
+    slack = b + RegionParams.feasibility * (1.0 + np.abs(b)) - ranked[:, :s].sum(axis=1)
     if region.extras:
         rest = A[:, n:]
         ends = np.where(rest > 0, region.lower[n:], np.where(rest < 0, region.upper[n:], 0.0))

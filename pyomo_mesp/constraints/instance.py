@@ -135,7 +135,7 @@ class Instance:
         return self.criterion.labels
 
     @property
-    def judged(self) -> list[Criterion]:
+    def evaluated_criteria(self) -> list[Criterion]:
         """The criteria to evaluate for a subset.
 
         These are the blocks' own criteria if their values are columns, and otherwise just
@@ -243,7 +243,9 @@ class Instance:
 
     def is_singular(self, state: State) -> bool:
         """Whether a quick test shows that every subset with these fixed choices is singular."""
-        return any(Screening.of(criterion).is_singular(state) for criterion in self.judged)
+        return any(
+            Screening.of(criterion).is_singular(state) for criterion in self.evaluated_criteria
+        )
 
     @property
     def assumptions(self) -> str:

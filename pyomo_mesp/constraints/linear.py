@@ -16,7 +16,7 @@ import numpy as np
 from pyomo_mesp.constraints.duality import box_maxima, least_violation, without_negligible
 from pyomo_mesp.constraints.highs import Highs
 from pyomo_mesp.constraints.program import Entries
-from pyomo_mesp.problem.region import FEASIBILITY, Region
+from pyomo_mesp.problem.region import Region, RegionParams
 from pyomo_mesp.support.arrays import Array, Mask
 from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.results import Cut
@@ -212,4 +212,4 @@ def _refutes(region: Region, ray: Array | None) -> bool:
         return False
     no_objective = replace(region, gain=np.zeros(region.size), offset=0.0)
     ray = without_negligible(ray[:-1], no_objective.gain) / np.abs(ray[:-1]).max()
-    return lagrangian(no_objective, flat_cut(region.n), ray) < -FEASIBILITY
+    return lagrangian(no_objective, flat_cut(region.n), ray) < -RegionParams.feasibility

@@ -214,13 +214,13 @@ class Master:
         A = self.pool.A
         b = self.pool.b
         spacing = self.instance.spacing
-        if spacing and spacing.is_short(variables):
+        if spacing and spacing.has_few_pairs(variables):
             pairs = spacing.rows(variables, self.program.size)
             A = sparse.vstack((A, pairs), "csr")
             b = np.append(b, np.ones(pairs.shape[0]))
         return A, b
 
-    def insist(self, rows: Indices) -> None:
+    def make_eager(self, rows: Indices) -> None:
         """Make these rows of the pool eager, and protect all its present rows from deletion."""
         self.eager = np.union1d(self.eager, rows)
         self.pool.kept = len(self.pool)

@@ -74,7 +74,7 @@ def propose(
     return answer._replace(bound=answer.bound + program.offset)
 
 
-def consult(
+def improve_with_highs(
     program: Program,
     known: IntegerResult,
     above: float,

@@ -65,7 +65,7 @@ def with_value_ranges(instance: Instance) -> Program:
     lower = program.lower.copy()
     upper = program.upper.copy()
     noise = program.noise
-    for j, criterion in zip(program.measured, instance.judged, strict=True):
+    for j, criterion in zip(program.measured, instance.evaluated_criteria, strict=True):
         low, high = value_range(criterion, instance.s)
         # The size is capped at 1e6. Beyond that, the rows' own relative tolerance covers rounding.
         allowance = 1e-12 * (1.0 + min(max(-low, high), 1e6))
@@ -177,7 +177,7 @@ class MasterObjective:
         value_columns = list(whole.measured)
         if len(value_columns) == 1 and gains[0] < 0 and not instance.program.gain[value_columns[0]]:
             name = f"the {instance.quantity}"
-            if Reporting.of(instance.judged[0]).unit > 0:
+            if Reporting.of(instance.evaluated_criteria[0]).unit > 0:
                 direction = "lower"
                 verb = "Minimising"
             else:
@@ -194,7 +194,7 @@ class MasterObjective:
         )
         self.in_rows |= any(j in row.columns for row in whole.nonlinear for j in value_columns)
         low, high = np.transpose(
-            [value_range(criterion, instance.s) for criterion in instance.judged]
+            [value_range(criterion, instance.s) for criterion in instance.evaluated_criteria]
         )
         self.capped = bool((master.upper[self.columns] < high - 1.0).any())
         if (master.lower[self.columns] > low).any():

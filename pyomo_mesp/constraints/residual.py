@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pyomo_mesp.constraints.linear import price
 from pyomo_mesp.problem.criterion import Criterion
-from pyomo_mesp.problem.region import FEASIBILITY, Region
+from pyomo_mesp.problem.region import Region, RegionParams
 from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.rounding import EPS
@@ -56,7 +56,7 @@ def residual(
         b = np.append(b, more[1])
     if not len(b):
         return Residual(criterion, region.s, gain, offset, A, b)
-    b = b + FEASIBILITY * (1.0 + np.abs(b))
+    b = b + RegionParams.feasibility * (1.0 + np.abs(b))
     sizes = abs(A).max(axis=1).toarray().ravel()
     lengths = np.diff(A.indptr)
     # Keep only the rows that some x can violate.

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from pyomo_mesp.constraints.arithmetic import DATA_ROUNDING, MOST_MISSED, exact_totals, inexact
 from pyomo_mesp.constraints.program import Program, entries_of
-from pyomo_mesp.problem.region import FEASIBILITY
+from pyomo_mesp.problem.region import RegionParams
 from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.rounding import EPS
@@ -97,7 +97,7 @@ def build_program(n: int, s: int, rows: Rows, columns: Columns, offset: float = 
     # A row with no entries had only fixed variables. Their values may come from another solver, so
     # the row gets a feasibility tolerance.
     constant = np.diff(rows.A.indptr)[origin] == 0
-    noise += constant * np.minimum(FEASIBILITY * rows.bulk[origin], MOST_MISSED)
+    noise += constant * np.minimum(RegionParams.feasibility * rows.bulk[origin], MOST_MISSED)
     entries = entries._replace(value=entries.value * sign[entries.row])
     return Program(
         n,
@@ -149,11 +149,15 @@ def _normalise_bounds(lower: Array, upper: Array, integer: Mask) -> bool:
     empty = (lower == np.inf) | (upper == -np.inf)
     lower[empty] = upper[empty] = 0.0
     with np.errstate(invalid="ignore"):
-        lower[integer] = np.ceil(lower - FEASIBILITY - 4 * EPS * inexact(lower))[integer] + 0.0
-        upper[integer] = np.floor(upper + FEASIBILITY + 4 * EPS * inexact(upper))[integer]
+        lower[integer] = (
+            np.ceil(lower - RegionParams.feasibility - 4 * EPS * inexact(lower))[integer] + 0.0
+        )
+        upper[integer] = np.floor(upper + RegionParams.feasibility + 4 * EPS * inexact(upper))[
+            integer
+        ]
     # Bounds that are equal in exact arithmetic may cross by rounding, as 0.1 + 0.2 and 0.3 do.
     size = np.abs(upper)
-    crossing = np.maximum(np.minimum(FEASIBILITY * size, MOST_MISSED), 4 * EPS * size)
+    crossing = np.maximum(np.minimum(RegionParams.feasibility * size, MOST_MISSED), 4 * EPS * size)
     empty |= lower - upper > np.where(integer, 0.0, crossing)
     np.minimum(lower, upper, out=lower)
     return bool(empty.any())

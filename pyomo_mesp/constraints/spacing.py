@@ -86,7 +86,7 @@ class Spacing:
         too_close[np.ix_(rows, columns)] = squares <= self.reach**2
         return too_close
 
-    def is_short(self, variables: Indices) -> bool:
+    def has_few_pairs(self, variables: Indices) -> bool:
         """Whether these variables have few enough close pairs to write a row for each."""
         if len(points := self.points[self._sites(variables)]) <= SpacingParams.few_sites:
             return True

@@ -42,9 +42,6 @@ class DenseCovarianceParams:
     stable_share = 1e-5
 
 
-MAX_ORDER = 30_000
-
-
 class Covariance(CovarianceForm):
     """A checked copy of an array, a DataFrame or a sparse matrix.
 
@@ -289,10 +286,10 @@ def _check_shape(shape: tuple[int, ...]) -> None:
         raise InvalidInputError(
             f"The covariance must be a square matrix of order 2 or more, but its shape is {shape}."
         )
-    if shape[0] > MAX_ORDER:
+    if shape[0] > DenseCovarianceParams.max_order:
         raise InvalidInputError(
-            f"The covariance has order {shape[0]:,}, above the limit of {MAX_ORDER:,}. "
-            "Thin out the candidates."
+            f"The covariance has order {shape[0]:,}, above the limit of "
+            f"{DenseCovarianceParams.max_order:,}. Thin out the candidates."
         )
 
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mesp.covariances.dense import MAX_ORDER, Covariance
+from pyomo_mesp.covariances.dense import Covariance, DenseCovarianceParams
 from pyomo_mesp.covariances.form import CovarianceForm
 from pyomo_mesp.covariances.twins import equal_rows
 from pyomo_mesp.support.arrays import Array, Indices, Mask
@@ -36,10 +36,6 @@ class UnstoredParams:
     store_order = 2500
     largest_block = 6000
     strip_entries = 2**14
-
-
-# A matrix up to this order takes 50 MB, and is quicker to look up than to compute again.
-SMALL = 2500
 
 
 class Unstored(CovarianceForm):
@@ -152,10 +148,11 @@ class Unstored(CovarianceForm):
         return part
 
     def stored(self) -> CovarianceForm:
-        if self.n > MAX_ORDER:
+        if self.n > DenseCovarianceParams.max_order:
             raise InvalidInputError(
                 f"A covariance of {self.n:,} variables cannot be stored: the limit is "
-                f"{MAX_ORDER:,}. Use it in one EntropyBlock, or thin out the candidates."
+                f"{DenseCovarianceParams.max_order:,}. Use it in one EntropyBlock, or thin out "
+                "the candidates."
             )
         dense = Covariance.part_of(self, np.arange(self.n))
         dense.labels = self.labels

@@ -198,8 +198,8 @@ def digested(
     for block, weight in zip(blocks, weights, strict=True):
         is_wrapped = type(block) is WeightedSum
         criterion, places, _, size = (
-            block.parts[0] if is_wrapped else (block, np.arange(block.n), 1, s)
-        )  # type: ignore[attr-defined]
+            block.parts[0] if type(block) is WeightedSum else (block, np.arange(block.n), 1, s)
+        )
         if not is_wrapped and criterion.n > len(criterion.labels):
             criterion = Repeats.of(criterion).once
             size = None

@@ -349,7 +349,9 @@ class CoreSearch:
         instance = self.instance
         spacing = self.instance.spacing
         pairs = spacing.pairs(core) if spacing else np.zeros((0, 2), np.intp)
-        criteria = [Conditioning.of(criterion).among(core) for criterion in instance.judged]
+        criteria = [
+            Conditioning.of(criterion).among(core) for criterion in instance.evaluated_criteria
+        ]
         slacks = int(core.searchsorted(len(instance.labels)))
         return kind(
             criteria, estimator.among(core, pairs, s), self.state[core] == FREE, slacks, self.rng

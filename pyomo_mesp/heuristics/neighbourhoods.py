@@ -365,7 +365,9 @@ class NeighbourhoodSearch:
         price = NeighbourhoodParams.price * unit * self.rng.random() ** 3
         program = replace(program, gain=program.gain - price * self._usage)
         start = walk.z
-        for column, criterion in zip(program.measured, self.instance.judged, strict=True):
+        for column, criterion in zip(
+            program.measured, self.instance.evaluated_criteria, strict=True
+        ):
             program, start = with_model(
                 program, start, column, criterion, pool.kept, pool.candidates, pool.spread
             )
@@ -416,7 +418,9 @@ class NeighbourhoodSearch:
         """A copy of z with its integers rounded, and each criterion's true value in its column."""
         z = np.where(self.program.integer, np.rint(z), z)
         members = z[: self.program.n].nonzero()[0]
-        z[list(self.program.measured)] = [k.value(members) for k in self.instance.judged]
+        z[list(self.program.measured)] = [
+            k.value(members) for k in self.instance.evaluated_criteria
+        ]
         return z
 
     def _checked(self, z: Array) -> Candidate | None:

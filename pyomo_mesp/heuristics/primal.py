@@ -31,7 +31,7 @@ from pyomo_mesp.heuristics.greedy import backward, forward, grow
 from pyomo_mesp.heuristics.incumbent import Incumbent
 from pyomo_mesp.heuristics.swaps import CompiledTabuSearch, TabuSearch
 from pyomo_mesp.problem.capabilities import BoundAdvice, Gains
-from pyomo_mesp.problem.criterion import DENSE_ORDER, FREE
+from pyomo_mesp.problem.criterion import FREE, CriterionParams
 from pyomo_mesp.problem.reduction import initial_state
 from pyomo_mesp.problem.sampling import sample
 from pyomo_mesp.support.arrays import Array, Indices, Mask
@@ -82,7 +82,7 @@ class PrimalHeuristics:
 
     Attributes:
         state: For each variable, whether it is fixed to 0, fixed to 1, or free.
-        plain: Whether to avoid compiled code, and so never wait for it to load.
+        avoid_compiled: Whether to avoid compiled code, and so never wait for it to load.
         rejections: The number of subsets that a walk estimated to beat the incumbent, but that did
             not when they were checked.
         cores: The search on cores, or None if walks run on all the variables.
@@ -104,7 +104,7 @@ class PrimalHeuristics:
         self._estimator: tuple[object, Estimator] | None = None
         self._learns = master.projection is not None or bool(master.nonlinear)
         self._elite: list[Indices] = []
-        self.plain = False
+        self.avoid_compiled = False
         self.rejections = 0
         large = (
             BoundAdvice.of(self.criterion).pricer is not None
@@ -121,7 +121,11 @@ class PrimalHeuristics:
         """Whether walks run in compiled code. Asking may start to load that code."""
         supported = Gains.of(self.criterion).compiled_swaps and self.estimator.on_x
         # While cuts are being learnt, the uncompiled walk finds good subsets in fewer tree nodes.
-        return supported and not (self._learns or self.plain) and SEARCH_CODE.wanted(self.limits)
+        return (
+            supported
+            and not (self._learns or self.avoid_compiled)
+            and SEARCH_CODE.wanted(self.limits)
+        )
 
     @property
     def can_breed(self) -> bool:
@@ -228,10 +232,15 @@ class PrimalHeuristics:
                 self._from_sample(self.cores, 0.0, PrimalParams.first_sample, patience)
                 return
             self.improve(forward(self.master.instance, gain, self.state, self.rng), patience)
-        if n > DENSE_ORDER and estimator.simple and len(estimator.b) and not self.limits.expired:
+        if (
+            n > CriterionParams.dense_order
+            and estimator.simple
+            and len(estimator.b)
+            and not self.limits.expired
+        ):
             search = cores.CoreSearch(self.master.instance, self.state, self.rng)
             self._from_sample(search, 0.0, n, patience)
-        affordable = n <= DENSE_ORDER and not self.limits.expired
+        affordable = n <= CriterionParams.dense_order and not self.limits.expired
         if affordable and (start := backward(criterion, self.s, gain, self.state)) is not None:
             self.improve(start, patience)
 
@@ -254,7 +263,9 @@ class PrimalHeuristics:
             members = forward(
                 instance, estimator.gain / weight, self.state, self.rng, PrimalParams.first_sample
             )
-            values = np.array([[criterion.value(members)] for criterion in instance.judged])
+            values = np.array(
+                [[criterion.value(members)] for criterion in instance.evaluated_criteria]
+            )
             excess = estimator.excess(members)[:, None]
             if met := np.isfinite(values).all() and estimator.assess(excess, values)[1][0] <= 1e-9:
                 self._try(members)
@@ -462,7 +473,9 @@ class PrimalHeuristics:
         else:
             kind = CompiledTabuSearch if self.compiled else TabuSearch
             free = self.state == FREE
-            search = kind(instance.judged, estimator, free, len(instance.labels), self.rng)
+            search = kind(
+                instance.evaluated_criteria, estimator, free, len(instance.labels), self.rng
+            )
             walk = search.run(members, above, steps, self.limits)
         # A singular subset makes the linear algebra fail. That ends the walk, but the subsets found
         # before it are kept.

@@ -131,7 +131,7 @@ def is_marked_number(cell: str) -> bool:
     )
 
 
-def quickly(cells: list[str], decimal: str) -> Array | None:
+def parse_plain_numbers(cells: list[str], decimal: str) -> Array | None:
     """Parse many cells at once, with NaN for the empty ones. This is a fast path for ``number``.
 
     Returns None if any cell is not a plain finite number, empty or "nan". The caller must then
@@ -146,7 +146,7 @@ def quickly(cells: list[str], decimal: str) -> Array | None:
     return None
 
 
-def refusal(cell: str, decimal: str) -> str:
+def not_a_number_message(cell: str, decimal: str) -> str:
     """The text of an error that says that a cell is not a number, and how to correct it."""
     advice = "Correct it, or delete the row if it holds units or notes"
     if decimal == "." and _WITH_QUALITY.fullmatch(cell):

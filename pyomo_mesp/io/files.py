@@ -15,7 +15,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from pyomo_mesp.covariances.dense import MAX_ORDER
+from pyomo_mesp.covariances.dense import DenseCovarianceParams
 from pyomo_mesp.support.errors import InvalidInputError, MESPError, SolverUnavailableError
 
 FilePath = str | os.PathLike[str]
@@ -42,13 +42,11 @@ class FileLimitParams:
     max_binary_bytes = 8 * GIB
     max_unpacked_bytes = 2 * GIB
     max_rows = 30_000_000
-    max_cells = MAX_ORDER**2
+    max_cells = DenseCovarianceParams.max_order**2
     max_variables = 2_000_000
     max_expansion = 2_000
     harmless_bytes = 2**27
 
-
-MAX_ROWS = 30_000_000
 
 # The first bytes of formats that are not read, each with its error message.
 _REFUSED = {
@@ -138,7 +136,7 @@ def identify(path: Path) -> str:
     if size > (limit := FileLimitParams.max_bytes.get(kind, FileLimitParams.max_binary_bytes)):
         raise InvalidInputError(
             f"The file holds {size / GIB:.1f} GiB, above the limit of {limit // GIB} GiB for its "
-            f"format. Use .npy, for a matrix of order up to {MAX_ORDER:,}."
+            f"format. Use .npy, for a matrix of order up to {DenseCovarianceParams.max_order:,}."
         )
     return kind
 
@@ -164,9 +162,10 @@ def _identify_archive(path: Path) -> tuple[str, int]:
 
 def check_order(variables: int, advice: str = "Thin out the candidates.") -> None:
     """Refuse more variables than a stored covariance may have. The error ends with ``advice``."""
-    if variables > MAX_ORDER:
+    if variables > DenseCovarianceParams.max_order:
         raise InvalidInputError(
-            f"There are {variables:,} variables, above the limit of {MAX_ORDER:,}. {advice}"
+            f"There are {variables:,} variables, above the limit of "
+            f"{DenseCovarianceParams.max_order:,}. {advice}"
         )
 
 

@@ -117,7 +117,7 @@ def check_units(sites: Sites) -> None:
         )
 
 
-def located(sites: Sites, read: Readings) -> Sites:
+def sites_of_readings(sites: Sites, read: Readings) -> Sites:
     """The sites of the stations in ``read``, in the order of its columns.
 
     Raises an error if a station has no site, or if it is unclear whether the coordinates are

@@ -19,7 +19,7 @@ from scipy.sparse import coo_matrix
 
 from pyomo_mesp.bounds import registry
 from pyomo_mesp.criteria.entropy.criterion import Entropy
-from pyomo_mesp.problem.certificate import MAX_DENSE_ORDER
+from pyomo_mesp.problem.certificate import CertificateParams
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.sizes import checked_size
 from pyomo_mesp.problem.structures import MatrixEntropy
@@ -172,9 +172,10 @@ class GreyBox(ExternalGreyBoxModel):
         return coo_matrix((self._unit * self._point().gradient, pattern), shape=(1, n))
 
     def evaluate_hessian_outputs(self) -> coo_matrix:
-        if len(self._x) > MAX_DENSE_ORDER:
+        if len(self._x) > CertificateParams.max_dense_order:
             raise InvalidInputError(
-                f"A grey box has no Hessian beyond {MAX_DENSE_ORDER:,} inputs. Use bound or solve."
+                f"A grey box has no Hessian beyond {CertificateParams.max_dense_order:,} inputs. "
+                "Use bound or solve."
             )
         values = self._multiplier * self._unit * self._point().hessian()[self._triangle]
         return coo_matrix((values, self._triangle), shape=(len(self._x),) * 2)

@@ -22,11 +22,11 @@ from pyomo_mesp.bounds.linearization import Linearization, Row
 from pyomo_mesp.constraints.violations import SOLVER_TOLERANCE
 from pyomo_mesp.modeling.block import DesignBlockData
 from pyomo_mesp.modeling.bound_choice import choose
+from pyomo_mesp.modeling.linear_expressions import at_most
 from pyomo_mesp.modeling.links import entropy_unit
 from pyomo_mesp.modeling.reader import read_model
 from pyomo_mesp.modeling.survey import check_block, within
 from pyomo_mesp.modeling.ties import Ties
-from pyomo_mesp.modeling.writer import at_most
 from pyomo_mesp.problem.capabilities import BoundAdvice, Repeats, Reporting
 from pyomo_mesp.support import work
 from pyomo_mesp.support.arrays import Array

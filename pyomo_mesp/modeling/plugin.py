@@ -25,7 +25,7 @@ from pyomo_mesp import __version__
 from pyomo_mesp.methods.gap import Gap
 from pyomo_mesp.modeling.search_options import with_search_options
 from pyomo_mesp.search.log import SearchLog
-from pyomo_mesp.search.report import run, unread
+from pyomo_mesp.search.report import run, stopped_while_reading
 from pyomo_mesp.search.settings import Settings, StopReason
 from pyomo_mesp.support import options
 from pyomo_mesp.support.errors import InvalidInputError, Overdue, stopped_by
@@ -142,7 +142,7 @@ class MESPSolver(SolverBase):
             try:
                 read = read_model(model, Limits(deadline=deadline))
             except (Overdue, KeyboardInterrupt) as stop:
-                solution = unread(read_outline(model), stop)
+                solution = stopped_while_reading(read_outline(model), stop)
                 reason = stopped_by(stop)
             else:
                 settings = _settings(config, model, read, deadline)

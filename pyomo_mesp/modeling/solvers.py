@@ -23,7 +23,7 @@ from pyomo_mesp.modeling.attachment import attach
 from pyomo_mesp.modeling.external.quadratic_steps import QuadraticSteps
 from pyomo_mesp.modeling.external.solver import ExternalSolver
 from pyomo_mesp.modeling.greybox import GreyBox
-from pyomo_mesp.modeling.writer import dot
+from pyomo_mesp.modeling.linear_expressions import dot
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Relaxation
 from pyomo_mesp.support.arrays import Array

@@ -2,14 +2,12 @@
 
 from typing import Any, cast
 
-import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_mesp.bounds.linearization import Row
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.modeling.block import EntropyBlock
-from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.modeling.linear_expressions import dot
 
 
 def to_model(instance: Instance, relaxation: Any = "linx") -> pyo.ConcreteModel:
@@ -30,13 +28,3 @@ def to_model(instance: Instance, relaxation: Any = "linx") -> pyo.ConcreteModel:
         model.rows.add((body if first < last else 0 * x[0]) <= side)
     model.objective = pyo.Objective(expr=model.design.entropy, sense=pyo.maximize)
     return model
-
-
-def dot(weights: Array, z: list[Any]) -> Any:
-    """The Pyomo expression for the weighted sum of the variables z, without its zero terms."""
-    return pyo.quicksum(float(weights[j]) * z[j] for j in np.flatnonzero(weights))
-
-
-def at_most(row: Row, variables: list[Any]) -> Any:
-    """The row as a Pyomo inequality. ``variables`` has the Pyomo variable of each column."""
-    return dot(row.coefficients, [variables[j] for j in row.columns.tolist()]) <= row.side

@@ -44,7 +44,6 @@ class CertificateParams:
 SCALINGS = ("none", "ordinary", "generalized", "double")
 # The solvers that this package drives itself. Any other name is taken to be a Pyomo solver's.
 OWN_SOLVERS = ("auto", "newton", "cyipopt", "slsqp", "trust-constr", "scs")
-MAX_DENSE_ORDER = CertificateParams.max_dense_order
 
 
 class ScaledRelaxation(NamedTuple):
@@ -277,7 +276,7 @@ def check_order(criterion: Criterion, s: int, sparse: bool) -> None:
     small enough.
     """
     n = criterion.n
-    most = MAX_DENSE_ORDER
+    most = CertificateParams.max_dense_order
     if n <= most or (sparse and BoundAdvice.of(criterion).pricer is not None and 4 * s < most):
         return
     if BoundAdvice.of(criterion).pricer is None:

@@ -37,7 +37,6 @@ class CriterionParams:
 # and FREE if it is undecided.
 State = NDArray[np.int8]
 FREE = -1
-DENSE_ORDER = CriterionParams.dense_order
 
 
 class Criterion(ABC):

@@ -21,9 +21,6 @@ class RegionParams:
     feasibility = 1e-9
 
 
-FEASIBILITY = RegionParams.feasibility
-
-
 @dataclass(frozen=True, eq=False)
 class Region:
     """The points z = (x, y) with sum(x) = s, A z <= b, A_eq z = b_eq and lower <= z <= upper.

@@ -51,7 +51,7 @@ import numpy as np
 from pyomo_mesp.constraints.completion import Candidate, Completer, value_of
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.master import Master
-from pyomo_mesp.covariances.dense import MAX_ORDER
+from pyomo_mesp.covariances.dense import DenseCovarianceParams
 from pyomo_mesp.criteria.stored import digested
 from pyomo_mesp.methods.frontier import Node
 from pyomo_mesp.methods.interface import ResumeHint
@@ -239,7 +239,11 @@ class Checkpoint:
             exact = True
             as_stored = self.instance
             # Earlier formats wrote a minimum distance as a row for each pair of close sites.
-            if version < VERSION and as_stored.spacing and as_stored.n <= MAX_ORDER:
+            if (
+                version < VERSION
+                and as_stored.spacing
+                and as_stored.n <= DenseCovarianceParams.max_order
+            ):
                 as_stored = as_stored.spaced(as_stored.spacing, listed=True)
             if version == 2:
                 expected, exact = _fingerprint_2(as_stored)

@@ -24,7 +24,7 @@ from pyomo_mesp.methods.enumeration.counting import count_subsets
 from pyomo_mesp.methods.interface import ExactMethod
 from pyomo_mesp.methods.subproblem import NodeSubproblem, affords_linx
 from pyomo_mesp.problem.capabilities import Gains
-from pyomo_mesp.problem.criterion import DENSE_ORDER, FREE
+from pyomo_mesp.problem.criterion import FREE, CriterionParams
 from pyomo_mesp.search.roster import LEAVING, Entry, Roster
 from pyomo_mesp.support import work
 from pyomo_mesp.support.jit.loader import SEARCH_CODE
@@ -55,7 +55,7 @@ class DeferredParams:
     """
 
     least_free = 24
-    most_before_root = DENSE_ORDER
+    most_before_root = CriterionParams.dense_order
     most_after_root = 1500
     long_undecided = 60
     long_subsets = 300_000

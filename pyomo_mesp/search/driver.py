@@ -15,7 +15,7 @@ from contextlib import ExitStack
 import numpy as np
 
 from pyomo_mesp.bounds import cutting_planes
-from pyomo_mesp.bounds.pricing import priced
+from pyomo_mesp.bounds.pricing import with_tuned_shares
 from pyomo_mesp.bounds.rough import rough_bound
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.master import Master, prepare
@@ -192,7 +192,9 @@ class Driver:
         all_methods = settings.chosen is None and settings.external is None
         # If enumeration will soon end the search, a good incumbent is not worth much time.
         brief = all_methods and not settings.first and is_enumerable(self.instance)
-        master = self._master = prepare(priced(self.instance, self.limits, brief), self.limits)
+        master = self._master = prepare(
+            with_tuned_shares(self.instance, self.limits, brief), self.limits
+        )
         ceiling = -np.inf if master is None else cutting_planes.first_bound(master, self.limits)
         if master is None or ceiling == -np.inf:
             self._end_as_infeasible_in_presolve()
@@ -277,7 +279,7 @@ class Driver:
             chain_rule=all_methods and not settings.first and chain_rule_lp.suits(master),
         )
         workspace = Workspace(problem, self.state.incumbent, self.limits, settings.seed)
-        workspace.heuristics.plain = settings.first and not workspace.heuristics.cores
+        workspace.heuristics.avoid_compiled = settings.first and not workspace.heuristics.cores
         return workspace
 
     def _expand_linear_nodes(self, scheduler: Scheduler) -> None:
@@ -331,7 +333,9 @@ class Driver:
     def _run_external(self, external: ExternalSearch, workspace: Workspace) -> None:
         """Let another solver make the search in place of the exact methods, and record its work."""
         for kind in registry.EXACT_METHODS:
-            self.ledger.left(kind.name, NotApplicable(f"{external.name} makes the search."))
+            self.ledger.left(
+                kind.name, NotApplicable(f"The solver {external.name} makes the search.")
+            )
         if self._is_infeasible:
             return
         self._ended_by = external.name

@@ -63,7 +63,7 @@ class ReportParams:
     most_conflict_work = 30.0
 
 
-def unread(instance: Instance, stop: BaseException) -> Solution:
+def stopped_while_reading(instance: Instance, stop: BaseException) -> Solution:
     """The result of a run that ended, by the exception ``stop``, while its model was being read."""
     value = -np.inf * instance.weight
     reason = stopped_by(stop)
@@ -79,7 +79,7 @@ def unread(instance: Instance, stop: BaseException) -> Solution:
     )
 
 
-def quick(instance: Instance, settings: Settings, explain: bool = True) -> Solution:
+def run_heuristics(instance: Instance, settings: Settings, explain: bool = True) -> Solution:
     """Find a good subset with the heuristics alone, without seeking a proof.
 
     Unlike ``run``, this raises ``KeyboardInterrupt`` after Ctrl-C, so that the caller stops too.

@@ -81,4 +81,4 @@ def refute(instance: Instance, nodes: float, limits: Limits) -> IntegerResult:
     )
     if found.finished or found.z is not None:
         return found
-    return mip_fallback.consult(program, found, -np.inf, 1e-8, nodes, limits)
+    return mip_fallback.improve_with_highs(program, found, -np.inf, 1e-8, nodes, limits)

@@ -20,7 +20,7 @@ from pyomo_mesp.covariances.likelihood import PARAMETERS, Likelihood
 from pyomo_mesp.covariances.twins import equal_rows
 from pyomo_mesp.io.coordinates import Kernel
 from pyomo_mesp.io.sites import Sites, read_sites
-from pyomo_mesp.io.stations import located, read_readings
+from pyomo_mesp.io.stations import read_readings, sites_of_readings
 from pyomo_mesp.io.tables.readings import Readings
 from pyomo_mesp.siting import checks
 from pyomo_mesp.siting.empirical import Pairs, draw_left_out
@@ -141,7 +141,7 @@ def fit_kernel(
     read = readings if isinstance(readings, Readings) else read_readings(readings, **reading)
     if not isinstance(sites, Sites):
         sites = read_sites(sites, geographic=geographic, wanted=read.labels)
-    sites = located(sites, read)
+    sites = sites_of_readings(sites, read)
     notes = list(read.notes)
     X, used = _sample(sites, read.X, notes)
     held = {name: getattr(requested, name) for name in PARAMETERS if name in given}

@@ -453,7 +453,7 @@ class Fixing(_Report):
             )
         blocks = [b for b in target.block_data_objects(active=True) if hasattr(b, "_design")]
         if not blocks:
-            raise InvalidInputError("The model has 0 active EntropyBlocks. Add one.")
+            raise InvalidInputError("The model has 0 active blocks. Add one, such as EntropyBlock.")
         by_block = [dict(zip(b.labels, b._member("x").values(), strict=True)) for b in blocks]
         x: dict[Hashable, Any] = {
             (block.name, label): variable

@@ -10,6 +10,7 @@ from cases import FEATURES, KINDS, SINGULAR, awkward, entropies, optimum, random
 from reference import APPENDIX, brute_force, cut_slack, random_covariance
 
 from pyomo_mesp import InvalidInputError, LinxGreyBox, Problem, bound
+from pyomo_mesp.bounds.smooth import SCIPY_SOLVERS
 
 SOLVERS = ["newton", "cyipopt", "slsqp", "trust-constr"]
 BOUNDS = ["linx", "ddfact", "augmented", "ddfact-comp", "augmented-comp"]
@@ -200,7 +201,7 @@ def test_the_model_is_left_as_it_was_even_after_an_interrupt(solver, monkeypatch
 
 
 def test_a_failing_solver_still_leaves_a_valid_bound(monkeypatch):
-    monkeypatch.setattr("pyomo_mesp.bounds.solvers.slsqp.maximise", lambda nlp, _: nlp.z * 0 + 1)
+    monkeypatch.setitem(SCIPY_SOLVERS, "slsqp", lambda nlp, _: nlp.z * 0 + 1)
     found = bound(Problem(APPENDIX, 2), solver="slsqp")
     assert found.status == "feasible" and found.value >= 3.0079
 

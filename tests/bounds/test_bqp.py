@@ -27,6 +27,7 @@ from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.modeling.block import EntropyBlock
+from pyomo_mesp.modeling.bound_choice import _UsersSolver
 from pyomo_mesp.modeling.bqp import BQPGreyBox, Gram
 from pyomo_mesp.problem.certificate import Request
 from pyomo_mesp.problem.region import Region
@@ -43,8 +44,11 @@ def run(C, region, scaling, solver="auto", complement=False, report=lambda _: No
     if solver == "cyipopt":
         pytest.importorskip("cyipopt")
     start, tell = np.zeros(region.size), lambda found: report(found.bound)
-    request = Request(Entropy(C), region, scaling, start, Limits(**limits), tell, solver)
-    return METHODS["bqp-comp" if complement else "bqp"].certify(request)
+    method = METHODS["bqp-comp" if complement else "bqp"]
+    engine = method.configure(_UsersSolver(solver, "auto"))
+    return method.certify(
+        Request(Entropy(C), region, scaling, start, Limits(**limits), tell, engine)
+    )
 
 
 def matrix(kind, n, s, rng):

@@ -280,10 +280,12 @@ def test_demo(run, steady_clock):
     assert none > ordinary > generalized > value and "Solution: optimal" in lines
     labels = next(line for line in lines if "selected" in line).replace(",", "").split()[1:]
     chosen = demo.candidates().loc[labels]
-    assert len(chosen) == demo.STATIONS and chosen.cost.sum() <= demo.BUDGET
-    assert (chosen.region.value_counts() >= demo.QUOTA).sum() == 4
-    assert float(lines[-3].split()[3]) == pytest.approx(demo.TRUTH["length_scale"], rel=0.1)
-    assert lines[-2].count("(") == demo.ADDED
+    assert len(chosen) == demo.DemoParams.stations and chosen.cost.sum() <= demo.DemoParams.budget
+    assert (chosen.region.value_counts() >= demo.DemoParams.quota).sum() == 4
+    assert float(lines[-3].split()[3]) == pytest.approx(
+        demo.DemoParams.true_kernel["length_scale"], rel=0.1
+    )
+    assert lines[-2].count("(") == demo.DemoParams.added
     assert float(lines[-1].split()[-1]) < float(lines[-1].split()[-3])
 
 

@@ -163,7 +163,7 @@ def test_bad_flags(run, flags, cause):
     ],
 )
 def test_tables_of_factors(tmp_path, monkeypatch, text, formula, rows, in_bulk):
-    monkeypatch.setattr(bulk, "LEAST_BYTES", 0 if in_bulk else 10**6)
+    monkeypatch.setattr(bulk.BulkReadParams, "least_bytes", 0 if in_bulk else 10**6)
     (path := tmp_path / "f.csv").write_text(text)
     found = read_candidates(str(path), formula=formula)
     assert found.drop(columns="Intercept").to_numpy().tolist() == rows

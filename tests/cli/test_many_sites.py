@@ -9,9 +9,9 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from pyomo_mesp.cli import main
-from pyomo_mesp.covariances.dense import MAX_ORDER
+from pyomo_mesp.covariances.dense import DenseCovarianceParams
 
-N = MAX_ORDER + 500
+N = DenseCovarianceParams.max_order + 500
 POINTS = np.random.default_rng(0).random((N, 2))
 READINGS = np.random.default_rng(1).normal(size=(7, N)).astype(np.float32)
 

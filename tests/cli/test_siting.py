@@ -250,7 +250,7 @@ def test_the_errors_are_summed_up_over_the_targets(run, criterion):
 
 
 def test_errors_that_would_overrun_the_time_limit_are_left_out(run, monkeypatch):
-    monkeypatch.setattr("pyomo_mesp.cli.accuracy._FLOPS", 1.0)
+    monkeypatch.setattr("pyomo_mesp.cli.accuracy.AccuracyParams.flops_per_second", 1.0)
     line = "solve readings.csv --observations -s 3 --json"
     assert "accuracy" not in run(f"{line} --time-limit 60") and "left out" in run.err
     assert "accuracy" in run(line)

@@ -327,7 +327,7 @@ def odd_cycles():
 def test_infeasibility_in_integers_is_proven_or_flagged(monkeypatch):
     found = solve(odd_cycles())
     assert found.status == "infeasible" and found.certified
-    monkeypatch.setattr(root, "_REFUTING", 12)
+    monkeypatch.setattr(root.RootNodeParams, "infeasibility_nodes", 12)
     found = solve(odd_cycles())
     assert found.status == "infeasible" and not found.certified and "HiGHS" in found.message
 

@@ -81,7 +81,7 @@ def test_awkward_tables_give_a_covariance_in_any_units(seed, monkeypatch):
     X = field(n := rng.integers(3, 25), rng.integers(6, 50), seed)
     X[:, 1] = X[:, 0] if seed % 3 == 0 else 7.0 if seed % 3 == 1 else X[:, 1]
     X[3:][rng.random(X[3:].shape) < rng.uniform(0, 0.8)] = np.nan
-    monkeypatch.setattr(em, "MAX_ORDER", 2 if seed % 5 == 0 else 100)
+    monkeypatch.setattr(em.EMParams, "max_order", 2 if seed % 5 == 0 else 100)
     units = 2.0 ** rng.integers(-30, 30, n)
     Covariance(C := from_readings(X))
     np.testing.assert_allclose(from_readings(X * units) / np.outer(units, units), C, atol=1e-9)

@@ -83,7 +83,7 @@ def pytest_generate_tests(metafunc):
 def registered(monkeypatch):
     monkeypatch.setitem(CRITERIA, "toy", toy.Coverage)
     monkeypatch.setitem(CRITERION_INPUTS, "toy", CriterionInput())
-    monkeypatch.setattr("pyomo_mesp.covariances.unstored.SMALL", 0)
+    monkeypatch.setattr("pyomo_mesp.covariances.unstored.UnstoredParams.store_order", 0)
     assert CRITERIA.keys() == CRITERION_INPUTS.keys() == FORMS.keys()
 
 

@@ -174,9 +174,9 @@ def test_readings_that_determine_everything():
 @pytest.mark.parametrize("nugget", [0.0, 0.2])
 @pytest.mark.parametrize("targets", [None, range(12, 40)])
 def test_the_bound_for_many_candidates(nugget, targets, monkeypatch, steady_clock):
-    monkeypatch.setattr(kriging, "DENSE_ORDER", 0)
-    monkeypatch.setattr(kriging, "_CHEAP", 0)
-    monkeypatch.setattr(spectral, "_LARGE_CLASS", 15)
+    monkeypatch.setattr(kriging.KrigingParams, "dense_order", 0)
+    monkeypatch.setattr(kriging.KrigingParams, "cheap_loadings", 0)
+    monkeypatch.setattr(spectral.ComponentsParams, "large_class", 15)
     monkeypatch.setattr("pyomo_mesp.bounds.working_set.pays", lambda n, s: True)
     sites = np.random.default_rng(3).random((40 if targets else 22, 2))
     covariance = Kernel(length_scale=0.4, nugget=nugget).covariance(sites, given=[[0.5, 0.5]])
@@ -194,10 +194,11 @@ def test_stand_ins_for_many_targets_steer_and_do_not_value(form, monkeypatch):
     if form == "low rank":
         covariance = LowRank(np.cos(cells @ np.random.default_rng(0).normal(0, 4, (2, 12))), 0.1)
     best = heuristic(model(covariance=covariance, s=3)).value
-    for name, value in (("_STEERING", 128), ("KEPT", 1000), ("_AT_ONCE", 20_000)):
-        monkeypatch.setattr(loadings, name, value)
-    monkeypatch.setattr(kriging, "_REPLACING", 5000)
-    monkeypatch.setattr("pyomo_mesp.heuristics.cores.MANY", 500)
+    monkeypatch.setattr(loadings.LoadingsParams, "most_search_targets", 128)
+    monkeypatch.setattr(loadings.LoadingsParams, "most_cached", 1000)
+    monkeypatch.setattr(loadings.LoadingsParams, "batch_entries", 20_000)
+    monkeypatch.setattr(kriging.KrigingParams, "replacement_loadings", 5000)
+    monkeypatch.setattr("pyomo_mesp.heuristics.cores.CoreParams.many_variables", 500)
     found = heuristic(model(covariance=covariance, s=3))
     assert found.value == exactly(kriging_variance(covariance.matrix, chosen(found, 576)))
     assert found.value < 1.01 * best

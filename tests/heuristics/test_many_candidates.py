@@ -4,6 +4,7 @@ import itertools
 import logging
 import pickle
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pyomo.environ as pyo
@@ -94,15 +95,15 @@ def test_sites_are_packed_when_a_greedy_choice_runs_out_of_room(unlisted):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_cores_find_the_optimum_under_a_budget(seed, monkeypatch):
-    monkeypatch.setattr(cores, "MANY", 10)
+    monkeypatch.setattr(cores.CoreParams, "many_variables", 10)
     points = np.random.default_rng(seed).random((30, 2))
     case = points, 4, 0, 1 + points.sum(axis=1), 7.0
     assert heuristic(spaced(*case)).value == pytest.approx(best(*case))
 
 
 def test_a_free_size_is_searched_by_cores(monkeypatch):
-    monkeypatch.setattr(cores, "MANY_SLACKS", 1)
-    monkeypatch.setattr(cores, "_SLACKS", 2)
+    monkeypatch.setattr(cores.CoreParams, "many_slacks", 1)
+    monkeypatch.setattr(cores.CoreParams, "slacks", 2)
     rng = np.random.default_rng(0)
     C, costs = 3 * matrix(rng.random((12, 2))), rng.integers(1, 6, 12)
     m = pyo.ConcreteModel()
@@ -126,7 +127,7 @@ def test_a_bound_from_a_sample_is_the_bound_on_all(kind, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(working_set, "pays", lambda *_: False)
         whole = bound(m, name, "none")
-    monkeypatch.setattr(working_set, "_SAMPLE", 50)
+    monkeypatch.setattr(working_set.WorkingSetParams, "sample_size", 50)
     found = bound(m, name, "none")
     assert found.value == pytest.approx(whole.value, abs=1e-4)
     top = linprog(-found.cut.slope, points.T[:1], [2], np.ones((1, 400)), [6], (0, 1))
@@ -167,9 +168,9 @@ def test_efficiency_is_the_gap_for_each_pick_or_parameter():
 
 
 def test_a_search_with_no_proof_in_sight_says_so_once(monkeypatch, caplog):
-    monkeypatch.setattr(report, "_LONG", 0.0)
-    monkeypatch.setattr(report, "_STILL", -1.0)
-    monkeypatch.setattr(report, "_FAR", -1.0)
+    monkeypatch.setattr(report.ReportParams, "long_seconds", 0.0)
+    monkeypatch.setattr(report.ReportParams, "stalled_share", -1.0)
+    monkeypatch.setattr(report.ReportParams, "far_factor", -1.0)
     with caplog.at_level(logging.INFO, "pyomo_mesp"):
         solve(spaced(grid(12), 20, 0), node_limit=3)
     assert sum("Ctrl-C" in message for message in caplog.messages) == 1
@@ -196,7 +197,7 @@ def test_a_core_of_nearly_all_the_candidates():
 def test_a_core_of_the_information_has_its_quick_gains(targets, monkeypatch):
     whole = information(matrix(np.random.default_rng(0).random((12, 2))), targets)
     core, members = np.array([0, 2, 3, 5, 6, 9]), np.array([4, 1])
-    monkeypatch.setattr("pyomo_mesp.problem.gains._flipped", None)
+    monkeypatch.setattr("pyomo_mesp.problem.gains._values_after_flips", None)
     swaps, steps = whole.among(core).swapping(members), whole.among(core).adding(3)
     swaps.swap(0, 5)
     steps.take(5)
@@ -232,7 +233,7 @@ def test_a_newton_system_that_is_too_large_leaves_the_first_cut(monkeypatch):
     A = np.random.default_rng(0).normal(size=(20, 3))
     m = with_budget(DOptimalBlock(candidates=A, s=5), np.ones(20), 5)
     best = solve(m).value
-    monkeypatch.setattr(newton, "MAX_DENSE_ORDER", 10)
+    monkeypatch.setattr(newton, "CertificateParams", SimpleNamespace(max_dense_order=10))
     monkeypatch.setattr(newton, "factorise", None)
     assert best <= bound(m).value < np.inf
 

@@ -262,7 +262,7 @@ def wide_with_clocks(rng):
 )  # fmt: skip
 def test_advice_leads_to_the_right_answer(outcomes, monkeypatch, write, in_bulk):
     """Every option gets further. Only those that state something false of the file may mislead."""
-    monkeypatch.setattr(bulk, "LEAST_BYTES", 0 if in_bulk else 10**6)
+    monkeypatch.setattr(bulk.BulkReadParams, "least_bytes", 0 if in_bulk else 10**6)
     files, truth = write(np.random.default_rng(0))
     found = outcomes(f"solve {files} --observations -s 2")
     false = {nadp: "--no-missing", wide_with_kinds: "--long"}.get(write, "--never")

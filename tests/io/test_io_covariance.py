@@ -207,7 +207,7 @@ def test_paths_and_sizes(tmp_path, read, monkeypatch):
     for path, cause in ((tmp_path / "no", "No such"), (tmp_path, "regular"), (C, "path")):
         with pytest.raises(InvalidInputError, match=cause):
             read_covariance(path)
-    monkeypatch.setitem(files.MAX_BYTES, "xlsx", 10**5)
+    monkeypatch.setitem(files.FileLimitParams.max_bytes, "xlsx", 10**5)
     with pytest.raises(InvalidInputError, match="above the limit"):
         read(saved(zipped, "xl/workbook.xml", bytes(10**6)))
 

@@ -39,7 +39,7 @@ def test_compressed_files(module, monkeypatch):
     Path("cut").write_bytes(packed[:-40])
     with pytest.raises(InvalidInputError, match="cut"):
         from_readings("cut")
-    monkeypatch.setattr(files, "MAX_UNPACKED_BYTES", 1000)
+    monkeypatch.setattr(files.FileLimitParams, "max_unpacked_bytes", 1000)
     with pytest.raises(InvalidInputError, match="above the limit"):
         from_readings("data")
 
@@ -55,7 +55,7 @@ def test_archives(monkeypatch):
     with pytest.raises(InvalidInputError, match="--member 2024/ozone.csv"):
         from_readings("a.zip")
     same(from_sites("a.zip", member="sites.csv", length_scale=9), from_sites(SITES, length_scale=9))
-    monkeypatch.setattr(files, "MAX_UNPACKED_BYTES", 1000)
+    monkeypatch.setattr(files.FileLimitParams, "max_unpacked_bytes", 1000)
     with pytest.raises(InvalidInputError, match="above the limit"):
         from_readings("a.zip", member="ozone.csv")
 

@@ -199,7 +199,7 @@ def test_large_files_are_read_as_small_ones_are(read, monkeypatch, seed):
     sep, decimal = [(",", "."), (";", ","), ("\t", "."), (" ", ".")][seed % 4]
     text = "Title\n\n" + table.to_csv(sep=sep, decimal=decimal, na_rep="NA", index_label="date")
     slowly = read(text)
-    monkeypatch.setattr(bulk, "LEAST_BYTES", 0)
+    monkeypatch.setattr(bulk.BulkReadParams, "least_bytes", 0)
     monkeypatch.setattr("pyomo_mesp.io.formats.sources.table_of", None)
     pd.testing.assert_frame_equal(read(text), slowly, check_exact=True)
 
@@ -208,7 +208,7 @@ def test_large_files_are_read_as_small_ones_are(read, monkeypatch, seed):
     "row", ["2003-01-01,1.5,<0.1,2,3,4", "2003-01-01,1,2,3,4,5,6", "Total,1,2,3,4,5"]
 )
 def test_a_fault_deep_in_a_large_file_is_refused(read, monkeypatch, row):
-    monkeypatch.setattr(bulk, "LEAST_BYTES", 0)
+    monkeypatch.setattr(bulk.BulkReadParams, "least_bytes", 0)
     with pytest.raises(InvalidInputError, match="Line 402|Row 401"):
         read(readings(pd.date_range("2001-01-01", periods=400)).to_csv() + row)
 

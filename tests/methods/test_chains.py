@@ -58,8 +58,8 @@ def assert_finds_all(search, state, target, X, values):
 
 @pytest.mark.parametrize("seed", range(30))
 def test_every_round_keeps_all_above_the_target(seed, monkeypatch):
-    monkeypatch.setattr("pyomo_mesp.methods.chains.search._BUDGET", 9)
-    monkeypatch.setattr("pyomo_mesp.methods.chains.graph._BUDGET", 300)
+    monkeypatch.setattr("pyomo_mesp.methods.chains.search.ChainDescentParams.steps_per_call", 9)
+    monkeypatch.setattr("pyomo_mesp.methods.chains.graph.ChainGraphParams.steps_per_call", 300)
     problem, X, values = random_case(seed)
     feasible = np.sort(values[values > -np.inf])
     target = feasible[-8:][0] - 1e-6 if len(feasible) and seed % 7 else -np.inf
@@ -128,7 +128,7 @@ def test_a_checkpoint_of_the_chains_is_taken_up_again(monkeypatch, tmp_path):
     force(monkeypatch, Chains)
     lead(monkeypatch)
     monkeypatch.setattr(PolicyParams, "longest_turn", 0.0)
-    monkeypatch.setattr("pyomo_mesp.methods.chains.search._BUDGET", 200)
+    monkeypatch.setattr("pyomo_mesp.methods.chains.search.ChainDescentParams.steps_per_call", 200)
     monkeypatch.setattr(ChainsParams, "surviving_share", 1e30)
     for attempt in range(1, 12):
         found = solve(problem, checkpoint=tmp_path / "run", node_limit=4**attempt)

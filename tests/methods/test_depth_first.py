@@ -154,7 +154,7 @@ def test_a_search_about_targets_is_resumed_and_shared(forced, tmp_path, monkeypa
     values = informations(with_targets(12, 3), X)
     settings = {"heuristics": False, "start": poor_start(X, values), "checkpoint": tmp_path / "run"}
     with monkeypatch.context() as patch:
-        patch.setattr("pyomo_mesp.methods.cluster.search._BUDGET", 1)
+        patch.setattr("pyomo_mesp.methods.cluster.search.ClusterDescentParams.nodes_per_call", 1)
         stopped = solve(model, node_limit=3, **settings)
     assert stopped.status == "feasible" and stopped.bound >= values.max()
     with ThreadPoolExecutor(2) as pool:

@@ -48,7 +48,7 @@ def forced(request, monkeypatch):
 
     if request.param == "nodes":
         monkeypatch.setattr(PolicyParams, "longest_turn", 0.0)
-        monkeypatch.setattr(design, "_BUDGET", 1)
+        monkeypatch.setattr(design.DesignBoundParams, "steps_per_call", 1)
         monkeypatch.setattr(DesignSearch, "prepare", at_once)
     return request.param
 
@@ -169,7 +169,7 @@ def search_of(A, s, limits, target):
 @pytest.mark.parametrize("flatness", [1.0, 1e-4, 1e-7, 0.0])
 def test_every_design_above_the_target_is_met_once_with_a_true_bound(flatness, monkeypatch):
     """Five candidates lie nearly in a plane, so many designs are all but singular."""
-    monkeypatch.setattr("pyomo_mesp.methods.designs.search._BUDGET", 1)
+    monkeypatch.setattr("pyomo_mesp.methods.designs.search.DesignBoundParams.steps_per_call", 1)
     rng = np.random.default_rng(1)
     A, limits = rng.integers(-9, 10, (7, 3)).astype(float), rng.integers(1, 3, 7)
     A[:5, 2] = A[:5, 0] - A[:5, 1] + flatness * rng.normal(size=5)
@@ -231,9 +231,9 @@ def test_a_checkpoint_after_every_few_nodes(leading, feature, tmp_path):
 
 @by_nodes
 def test_ctrl_c_within_a_descent_loses_no_node(leading, tmp_path, monkeypatch):
-    from pyomo_mesp.methods.designs.search import _Descent
+    from pyomo_mesp.methods.designs.search import _DesignDescent
 
-    (model, X, values), calls, run = case("plain", 7), [], _Descent.run
+    (model, X, values), calls, run = case("plain", 7), [], _DesignDescent.run
 
     def interrupted(own, target):
         calls.append(status := run(own, target))
@@ -241,7 +241,7 @@ def test_ctrl_c_within_a_descent_loses_no_node(leading, tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return status
 
-    monkeypatch.setattr(_Descent, "run", interrupted)
+    monkeypatch.setattr(_DesignDescent, "run", interrupted)
     settings = {"checkpoint": tmp_path / "run", "heuristics": False, "start": poor_start(X, values)}
     found = solve(model, **settings)
     assert "interrupt" in found.message and found.bound >= values.max()

@@ -28,7 +28,7 @@ def no_tree(monkeypatch):
 
 @pytest.mark.parametrize("seed", range(40))
 def test_random_models(seed, no_tree, monkeypatch):
-    monkeypatch.setattr(enumeration, "_BATCH", 200)
+    monkeypatch.setattr(enumeration.SubsetListingParams, "batch_entries", 200)
     rng, m, n = np.random.default_rng(seed), pyo.ConcreteModel(), 9
     least, most = np.sort(rng.integers(1, n, 2)) if seed % 2 else [rng.integers(1, n)] * 2
     C, runs = 3 * kernel(n, seed), rng.normal(size=(n, 7))
@@ -92,7 +92,7 @@ def test_the_heuristic_sees_the_worst_of_two_blocks():
 
 def test_the_tree_takes_over_when_the_scores_miss_a_constraint(monkeypatch):
     monkeypatch.setattr(EnumerationParams, "head_start", 0.0)
-    monkeypatch.setattr(enumeration, "_MOST_REJECTED", 2)
+    monkeypatch.setattr(enumeration.SubsetListingParams, "most_rejected", 2)
     m, C = pyo.ConcreteModel(), kernel(10, 0)
     m.d, weights = EntropyBlock(covariance=C, s=4), np.arange(10.0)
     m.odd = pyo.Constraint(expr=pyo.sin(weights @ np.array(list(m.d.x.values()))) >= 0.95)
@@ -104,7 +104,7 @@ def test_the_tree_takes_over_when_the_scores_miss_a_constraint(monkeypatch):
 @pytest.mark.parametrize("s", [4, 9, (2, 6)])
 @pytest.mark.parametrize("kind", ["design", "entropy"])
 def test_singular_subsets_that_look_attractive(kind, s, no_tree, monkeypatch):
-    monkeypatch.setattr(enumeration, "_MOST_REJECTED", 60)
+    monkeypatch.setattr(enumeration.SubsetListingParams, "most_rejected", 60)
     m, A = pyo.ConcreteModel(), np.random.default_rng(0).normal(size=(13, 13))
     X = np.array(list(itertools.product((0.0, 1.0), repeat=13)))
     X = X[(X.sum(axis=1) >= np.min(s)) & (X.sum(axis=1) <= np.max(s))]
@@ -133,7 +133,7 @@ BODIES = [
 @pytest.mark.parametrize("s", [4, 8, (3, 6)])
 @pytest.mark.parametrize("body", BODIES)
 def test_nonlinear_rows_are_checked_in_bulk(body, s, no_tree, monkeypatch):
-    monkeypatch.setattr(enumeration, "_MOST_REJECTED", 5)
+    monkeypatch.setattr(enumeration.SubsetListingParams, "most_rejected", 5)
     rng, m, C = np.random.default_rng(0), pyo.ConcreteModel(), 3 * kernel(12, 0)
     Q, a, b = rng.random((12, 12)), rng.random(12), rng.normal(size=12)
     X = np.array(list(itertools.product((0.0, 1.0), repeat=12)))

@@ -77,7 +77,7 @@ def test_the_search_reaches_every_subset_that_beats_the_target(seed, listed, mon
 
     monkeypatch.setattr(VarianceSearchParams, "most_listing", listed)
     monkeypatch.setattr(VarianceSearchParams, "rebuilt_leaves", 200)
-    monkeypatch.setattr(listing, "_BUDGET", 500)
+    monkeypatch.setattr(listing.VarianceListingParams, "steps_per_call", 500)
     problem, worth = case(seed)
     target, root = np.sort(worth)[-4:-2].mean(), Part(prices.TableDual(problem), ALL_FREE)
     search = pickle.loads(pickle.dumps(TableSearch(problem, np.arange(N), root)))

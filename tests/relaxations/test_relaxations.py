@@ -39,8 +39,7 @@ def test_derivatives(name, seed):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("name", ["linx", "double", "ddfact", "ddfact-comp", "augmented"])
 def test_scale_hessians(name, seed, monkeypatch):
-    monkeypatch.setattr("pyomo_mesp.relaxations.ddfact.FINE", 1e-14)
-    monkeypatch.setattr("pyomo_mesp.relaxations.spectrum.FINE", 1e-14)
+    monkeypatch.setattr("pyomo_mesp.relaxations.spectrum.SpectrumParams.fine", 1e-14)
     _, f, x, psi = sample(name, seed)
     at = f.at
     if name == "augmented":

@@ -77,7 +77,7 @@ def test_threaded_methods_against_brute_force(kind, seed, four_threads, monkeypa
     from pyomo_mesp.methods.dolls import search as dolls
 
     force(monkeypatch, kind)
-    monkeypatch.setattr(dolls, "_BUDGET", 64)
+    monkeypatch.setattr(dolls.DollsSearchParams, "steps_per_call", 64)
     C, s = kernel(17, seed), 3 + seed % 4
     best, found = brute_force(C, s), solve(Problem(C, s), heuristics=False, start=range(s))
     assert found.status == "optimal" and best - 1e-6 <= found.value <= found.bound >= best
@@ -195,8 +195,8 @@ def test_tables_that_stay_are_searched_on_threads(kind, node_limit, monkeypatch)
     monkeypatch.setattr(DeferredStarts, "try_first", lambda *_: None)
     monkeypatch.setattr(policy, "whose_turn", lambda statuses: len(statuses) - 1)
     monkeypatch.setattr(PolicyParams, "longest_turn", 0.0)
-    for module in (dolls, cluster):
-        monkeypatch.setattr(module, "_BUDGET", 2000 if module is dolls else 200)
+    monkeypatch.setattr(cluster.ClusterDescentParams, "nodes_per_call", 200)
+    monkeypatch.setattr(dolls.DollsSearchParams, "steps_per_call", 2000)
     leave_the_proof_to_open_nodes(monkeypatch)
     monkeypatch.setattr(
         distributor.Distributor, "_search_on_threads", lambda *k: counts.append(k[-1]) or search(*k)

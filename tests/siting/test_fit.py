@@ -205,8 +205,8 @@ def test_degrees_give_kilometres():
 
 
 def test_large_data_are_sampled(monkeypatch):
-    monkeypatch.setattr(fit, "_MOST_STATIONS", 30)
-    monkeypatch.setattr(fit, "_MOST_READINGS", 9000)
+    monkeypatch.setattr(fit.KernelFitParams, "most_stations", 30)
+    monkeypatch.setattr(fit.KernelFitParams, "most_readings", 9000)
     found = fit_kernel(*field(60, 600, gaps=0.05))
     assert "30 of the 60 stations" in found.notes[1] and "300 of the 600 times" in found.notes[2]
     assert parameters(found) == pytest.approx([30, 4, 0.2], rel=0.15)

@@ -189,7 +189,8 @@ def test_a_descent_meets_all_above_its_target(problem, growth, kind, monkeypatch
         else filled_dolls(problem)
     )
     search = search.without(5) if kind == "short dolls" else search
-    monkeypatch.setattr(cluster if kind == "cluster" else dolls, "_BUDGET", 5)
+    monkeypatch.setattr(cluster.ClusterDescentParams, "nodes_per_call", 5)
+    monkeypatch.setattr(dolls.DollsSearchParams, "steps_per_call", 5)
     X = subsets(N, problem.s)
     check_descent(search, X, values(problem, X))
 
@@ -210,7 +211,8 @@ def test_a_descent_subtracts_an_entropy(problem, kind, matrices, monkeypatch):
         search = cluster.ClusterTries(growth.tables, growth.order)
     else:
         search = filled_dolls(problem).without(5 * (kind == "short dolls"))
-    monkeypatch.setattr(cluster if kind == "cluster" else dolls, "_BUDGET", 5)
+    monkeypatch.setattr(cluster.ClusterDescentParams, "nodes_per_call", 5)
+    monkeypatch.setattr(dolls.DollsSearchParams, "steps_per_call", 5)
     worth = informations(C, X) + X @ problem.gain + problem.offset
     check_descent(search, X, np.where((problem.b >= X @ problem.A.T).all(axis=1), worth, -np.inf))
 
@@ -263,7 +265,7 @@ def test_swaps(seed):
     assert np.log(ratio) == pytest.approx(fresh.value - own.value)
     for name in "BWr":
         assert getattr(own, name) == pytest.approx(getattr(fresh, name), abs=1e-9)
-    walk = CompiledTabuSearch(instance.judged, estimator, np.ones(N, bool), N, rng)
+    walk = CompiledTabuSearch(instance.evaluated_criteria, estimator, np.ones(N, bool), N, rng)
     best = max(ldet(C, x) for x in subsets(N, S) if (estimator.excess(x.nonzero()[0]) < 1e-9).all())
     found = list(walk.run(own.members, -np.inf, 200, Limits()))[-1]
     assert covariance.entropy(found) == pytest.approx(best)

@@ -16,7 +16,7 @@ import numpy as np
 from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.constraints.residual import residual
 from pyomo_mesp.problem.certificate import BoundMethod, Certificate, Request
-from pyomo_mesp.problem.criterion import DENSE_ORDER, Criterion
+from pyomo_mesp.problem.criterion import Criterion, CriterionParams
 from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.blas import blas_threads
@@ -85,7 +85,7 @@ class ClusterBound(BoundMethod):
         x = request.start[: request.region.n]
         suited = (
             request.scaling in self.scalings
-            and ClusterBoundParams.least_variables <= n <= DENSE_ORDER
+            and ClusterBoundParams.least_variables <= n <= CriterionParams.dense_order
         )
         loose = float(x @ (1.0 - x)) > ClusterBoundParams.least_fractionality
         return suited and loose and SEARCH_CODE.wanted(request.limits, np.inf)

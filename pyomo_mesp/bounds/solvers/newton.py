@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 from pyomo_mesp.bounds.solvers.nlp import NLP
 from pyomo_mesp.bounds.solvers.objective import QuadraticModel, RelaxedObjective
 from pyomo_mesp.constraints.linear import lagrangian
-from pyomo_mesp.problem.certificate import MAX_DENSE_ORDER
+from pyomo_mesp.problem.certificate import CertificateParams
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError
@@ -71,8 +71,7 @@ class Newton:
         value: The objective at the current iterate.
         bound: The upper bound that ``cut`` and the current multipliers prove.
         gap: An estimate of how far the iterate is from optimal at the current scaling.
-        slack: An estimate of how much a better scaling could lower the bound. It is unrelated to
-            ``slacks``.
+        scaling_error: An estimate of how much a better scaling could lower the bound.
         movable: Whether the sum of x leaves the free x any choice.
     """
 
@@ -103,7 +102,7 @@ class Newton:
         self.movable = 0 < reduced.s < k
         self.duals = mu / np.maximum(self.slacks, 1e-300)
         self.nu = np.zeros(len(self.e))
-        self.slack = np.inf
+        self.scaling_error = np.inf
         objective.start(self.x)
         self._update_bound_and_gap()
 
@@ -201,16 +200,16 @@ class Newton:
     def step(self, tol: float = 0.0) -> bool:
         """Take one step. Return False if the tolerance is already met, or no step succeeds."""
         if not self.movable:
-            self.slack = 0.0
+            self.scaling_error = 0.0
             return False
-        if len(self.x) > MAX_DENSE_ORDER:
+        if len(self.x) > CertificateParams.max_dense_order:
             raise DomainError("the Newton system is too large to store")
         afford(len(self.z) ** 3)
         model = self.objective.model(self.gap)
-        self.slack = model.scaling_error
+        self.scaling_error = model.scaling_error
         size = len(self.z)
         charge(7e-4 + size**2 * (1e-8 + 2e-11 * size + 1e-10 * len(self.h)))
-        if self.gap + self.slack <= tol:
+        if self.gap + self.scaling_error <= tol:
             return False
         dz, d_slacks, d_duals, d_nu, energy = self._direction(model, tol)
         dx = np.zeros(len(self.x))
@@ -224,7 +223,10 @@ class Newton:
             x = np.minimum(np.maximum(self.x + step * dx, 0.0), 1.0)
             try:
                 # Armijo's test on the barrier Lagrangian, whose slope along the step is energy.
-                if self.objective.trial(x, step) <= 0.9 * step * (energy + 2 * self.slack) + noise:
+                if (
+                    self.objective.trial(x, step)
+                    <= 0.9 * step * (energy + 2 * self.scaling_error) + noise
+                ):
                     break
             except DomainError:
                 pass

@@ -18,7 +18,7 @@ from pyomo_mesp.problem.capabilities import (
     Conditioning,
 )
 from pyomo_mesp.problem.certificate import BoundMethod, Certificate, Request
-from pyomo_mesp.problem.criterion import DENSE_ORDER, FREE
+from pyomo_mesp.problem.criterion import FREE, CriterionParams
 from pyomo_mesp.relaxations.base import Recipe
 from pyomo_mesp.relaxations.natural import Natural
 from pyomo_mesp.support.arrays import Array
@@ -53,7 +53,9 @@ class TableBound(BoundMethod):
     general = True
 
     def pays(self, request: Request) -> bool:
-        return request.region.n <= DENSE_ORDER and SEARCH_CODE.wanted(request.limits, np.inf)
+        return request.region.n <= CriterionParams.dense_order and SEARCH_CODE.wanted(
+            request.limits, np.inf
+        )
 
     def certify(self, request: Request) -> Certificate:
         """Run rounds until the dual converges or a limit is reached, and return the best bound."""

@@ -107,7 +107,7 @@ class VarianceTables:
         C = criterion.shifted(1.0, used)
         B = criterion.B[used]
         P, A, everything, error_bound = inverted(C, B)
-        self.base = criterion.total - everything - 2 * error_bound - criterion.play
+        self.base = criterion.total - everything - 2 * error_bound - criterion.rounding_allowance
         self.s = s
         # The candidates that are not informative may account for some of the s chosen.
         self.count = len(used)

@@ -26,7 +26,7 @@ from pyomo_mesp.constraints.nonlinear.envelope import Envelope
 from pyomo_mesp.constraints.nonlinear.functions import INF, ROUNDING, Interval
 from pyomo_mesp.constraints.nonlinear.quadratic import Box
 from pyomo_mesp.constraints.nonlinear.tape import Call, Sum, branches, flatten, ranges
-from pyomo_mesp.problem.region import FEASIBILITY
+from pyomo_mesp.problem.region import RegionParams
 from pyomo_mesp.support.arrays import Array, Mask
 
 
@@ -127,7 +127,9 @@ class NonlinearRow:
         return not (value < self.low - allowed or value > self.high + allowed)
 
     @np.errstate(all="ignore")
-    def satisfied(self, z: Array, tol: float = FEASIBILITY, units: Array | None = None) -> bool:
+    def satisfied(
+        self, z: Array, tol: float = RegionParams.feasibility, units: Array | None = None
+    ) -> bool:
         """Whether the row may hold, within rounding, if z's fractional entries move a little.
 
         Whole entries are taken as exact. Any other entry may move by ``tol`` times the larger of

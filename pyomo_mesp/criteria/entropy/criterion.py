@@ -28,7 +28,7 @@ from pyomo_mesp.problem.capabilities import (
     Scorer,
     Screening,
 )
-from pyomo_mesp.problem.criterion import DENSE_ORDER, FREE, Criterion, State
+from pyomo_mesp.problem.criterion import FREE, Criterion, CriterionParams, State
 from pyomo_mesp.problem.gains import Steps, Swaps
 from pyomo_mesp.problem.structures import (
     MatrixEntropy,
@@ -65,7 +65,9 @@ class Entropy(
 
     def __init__(self, covariance: Any, store: bool = True) -> None:
         self.source = form = Covariance.of(covariance)
-        self.covariance = form = form.stored() if store and form.n <= unstored.SMALL else form
+        self.covariance = form = (
+            form.stored() if store and form.n <= unstored.UnstoredParams.store_order else form
+        )
         self.n = form.n
         self.labels = form.labels
         self.pricer = FactorizationPricer(form)
@@ -138,7 +140,7 @@ class Entropy(
         The augmented factorization bounds are tighter than the plain one, "ddfact". They replace it
         if C is invertible and the problem is small enough for them to be quick.
         """
-        small = free <= DENSE_ORDER and self.n <= 4 * DENSE_ORDER
+        small = free <= CriterionParams.dense_order and self.n <= 4 * CriterionParams.dense_order
         if small and self.covariance.invertible:
             return ["linx", "augmented", "augmented-comp"]
         return ["linx", "ddfact"]

@@ -18,7 +18,7 @@ from pyomo_mesp.covariances.form import CovarianceForm
 from pyomo_mesp.criteria.entropy.criterion import Entropy, LeftOut
 from pyomo_mesp.criteria.information.targets import NUGGET_ADVICE, AboutTargets
 from pyomo_mesp.criteria.sums.criterion import WeightedSum
-from pyomo_mesp.problem.certificate import MAX_DENSE_ORDER
+from pyomo_mesp.problem.certificate import CertificateParams
 from pyomo_mesp.problem.criterion import Criterion, Term
 from pyomo_mesp.support import options
 from pyomo_mesp.support.arrays import Indices
@@ -49,10 +49,10 @@ def information(covariance: Any, targets: Any = None) -> Criterion:
 
 def _check_order(count: int, what: str) -> None:
     """Refuse more candidates, or more targets, than dense matrices can hold."""
-    if count > MAX_DENSE_ORDER:
+    if count > CertificateParams.max_dense_order:
         raise InvalidInputError(
             f"{count:,} {what} are too large a number for the information, whose limit is "
-            f"{MAX_DENSE_ORDER:,}. Thin them out, or maximise the entropy."
+            f"{CertificateParams.max_dense_order:,}. Thin them out, or maximise the entropy."
         )
 
 

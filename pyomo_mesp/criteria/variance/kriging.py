@@ -37,7 +37,7 @@ from pyomo_mesp.problem.capabilities import (
     Repeats,
     Scorer,
 )
-from pyomo_mesp.problem.criterion import DENSE_ORDER, Criterion, State
+from pyomo_mesp.problem.criterion import Criterion, CriterionParams, State
 from pyomo_mesp.problem.gains import Steps, Swaps
 from pyomo_mesp.problem.pricer import Pricer
 from pyomo_mesp.relaxations.base import Recipe, Relaxation
@@ -68,7 +68,7 @@ class KrigingParams:
     unit_targets = 4096
     replacement_loadings = 4_000_000
     cheap_loadings = 300_000
-    dense_order = DENSE_ORDER
+    dense_order = CriterionParams.dense_order
 
 
 def kriging(covariance: Any, targets: Any = None) -> Kriging:

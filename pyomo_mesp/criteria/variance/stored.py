@@ -100,7 +100,7 @@ class Stored(UnderCovariance):
         return self.C[np.ix_(rows, rows)] - np.diag(side * self.ridge[rows])
 
     @property
-    def play(self) -> float:
+    def rounding_allowance(self) -> float:
         """A bound on the rounding error in an explained variance, which is a sum of squares."""
         return rounding_margin(sum(self.B.shape)) * abs(self.total)
 
@@ -116,8 +116,8 @@ class Stored(UnderCovariance):
         """An upper bound on the value of all the variables together, and so on every value."""
         with suppress(DomainError, Overdue):
             explained = conditioned(self.shifted(1.0), self.B, self.n)[2]
-            return min(explained - self.total, 0.0) + self.play
-        return self.play
+            return min(explained - self.total, 0.0) + self.rounding_allowance
+        return self.rounding_allowance
 
     def given(self, state: State) -> tuple[Criterion, float]:
         """Condition on the variables that are fixed as chosen.
@@ -129,7 +129,7 @@ class Stored(UnderCovariance):
         """
         rows, ones = unfixed(state)
         C, B, explained = conditioned(self.shifted(0.5, rows), self.B[rows], ones)
-        unexplained = self.total - explained - self.play
+        unexplained = self.total - explained - self.rounding_allowance
         ridge = np.minimum(self.ridge[rows[ones:]] / 2, rounding_margin(len(C)) * C.diagonal())
         return (
             (Stored(C, B, unexplained, ridge), 0.0)
@@ -144,7 +144,7 @@ class Stored(UnderCovariance):
     def scorer(self, state: State, left_out: bool, side: float) -> Scorer:
         rows, ones = unfixed(state)
         C, B, explained = conditioned(self.shifted(side, rows), self.B[rows], ones)
-        base = explained - self.total + side * self.play
+        base = explained - self.total + side * self.rounding_allowance
         worst = (side - 1) / 2 * self.total
         if left_out and len(C):
             # Leaving out the set T loses trace(A[T]' P[T,T]^-1 A[T]), with P = C^-1 and A = P B.
@@ -164,7 +164,9 @@ class Stored(UnderCovariance):
             sign = 1.0
 
         def score(picks: Small) -> Array:
-            return np.nan_to_num(base + sign * traces(picks), nan=worst + side * self.play)
+            return np.nan_to_num(
+                base + sign * traces(picks), nan=worst + side * self.rounding_allowance
+            )
 
         return score
 
@@ -189,7 +191,9 @@ class Stored(UnderCovariance):
         # The relaxation must be above the computed values, which have rounding errors of their
         # own. Subtracting a quarter of the ridge covers those.
         C = self.shifted(0.25)
-        return VirtualNoise(C, d - self.ridge / 4, narrowed(self.B), self.play - self.total)
+        return VirtualNoise(
+            C, d - self.ridge / 4, narrowed(self.B), self.rounding_allowance - self.total
+        )
 
     def relaxation(self, recipe: Recipe, size: int | None) -> Relaxation:
         return self._relaxed

@@ -13,8 +13,16 @@ from copy import copy
 
 import numpy as np
 
-from pyomo_mesp.io.cells import are_names, clean, is_number, is_text, number, quickly, refusal
-from pyomo_mesp.io.files import MAX_ROWS, check_shape
+from pyomo_mesp.io.cells import (
+    are_names,
+    clean,
+    is_number,
+    is_text,
+    not_a_number_message,
+    number,
+    parse_plain_numbers,
+)
+from pyomo_mesp.io.files import FileLimitParams, check_shape
 from pyomo_mesp.io.tables.dates import is_date
 from pyomo_mesp.io.tables.vocabulary import is_summary_name
 from pyomo_mesp.support.arrays import Array
@@ -115,14 +123,16 @@ class Grid:
     def numbers(self, i: int, columns: Sequence[int]) -> Array:
         """The numbers in these columns of row i, with NaN if missing. Text is an error."""
         row = self.row(i, self.width)
-        if (values := quickly([row[j] for j in columns], self.decimal)) is not None:
+        if (values := parse_plain_numbers([row[j] for j in columns], self.decimal)) is not None:
             return values
         return np.array([self.number(i, j, row[j]) for j in columns])
 
     def number(self, i: int, j: int, cell: str) -> float:
         """The number in ``cell``, or NaN if it is missing. An error names row i and column j."""
         if (value := number(cell, self.decimal)) is None:
-            raise InvalidInputError(f"{self.place(i, j)}: {refusal(cell, self.decimal)}")
+            raise InvalidInputError(
+                f"{self.place(i, j)}: {not_a_number_message(cell, self.decimal)}"
+            )
         return value
 
     def stream(self) -> Array:
@@ -131,7 +141,7 @@ class Grid:
         step = max(100_000 // self.width, 1)
         for start in range(0, len(self), step):
             cells = _JOIN.join(self._texts[start : start + step]).split(_JOIN)
-            if (values := quickly(cells, self.decimal)) is None:
+            if (values := parse_plain_numbers(cells, self.decimal)) is None:
                 rows = range(start, min(start + step, len(self)))
                 values = np.concatenate([self.numbers(i, range(self.widths[i])) for i in rows])
             parts.append(values)
@@ -160,7 +170,7 @@ class Grid:
             self._texts.append(text)
             self._lines.append(line)
             self.widths.append(text.count(_JOIN) + 1)
-            if len(self._texts) > MAX_ROWS:
+            if len(self._texts) > FileLimitParams.max_rows:
                 check_shape(len(self._texts), 1)
 
     def _drop_title(self) -> None:

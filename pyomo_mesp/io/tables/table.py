@@ -119,7 +119,7 @@ class Column:
             values = np.full(len(self._data), np.nan)
             odd = np.asarray(pd.notna(self._data))
         else:
-            found = cells.quickly(self.distinct, self.decimal) if self.decimal else None
+            found = cells.parse_plain_numbers(self.distinct, self.decimal) if self.decimal else None
             found = np.array([self._number(c) for c in self.distinct]) if found is None else found
             values = found[self.codes]
             odd = np.isinf(found)[self.codes]
@@ -327,7 +327,9 @@ class Table:
         column = self.columns[j]
         cell = column.distinct[column.codes[i]]
         if column.decimal:
-            return InvalidInputError(f"{self.place(i, j)}: {cells.refusal(cell, column.decimal)}")
+            return InvalidInputError(
+                f"{self.place(i, j)}: {cells.not_a_number_message(cell, column.decimal)}"
+            )
         return InvalidInputError(
             f"{self.place(i, j)}: {cell!r} is not a finite number. Correct it."
         )

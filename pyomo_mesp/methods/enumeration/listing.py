@@ -25,7 +25,7 @@ from pyomo_mesp.problem.capabilities import (
     Screening,
 )
 from pyomo_mesp.problem.criterion import FREE, State
-from pyomo_mesp.problem.region import FEASIBILITY
+from pyomo_mesp.problem.region import RegionParams
 from pyomo_mesp.support.arrays import Array, Indices, Mask, Small
 from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.work import charge
@@ -100,7 +100,7 @@ class SubsetListing:
         sign = -1.0 if self.left_out else 1.0
         Y = A[:, others]
         X = sign * A[:, self.free]
-        slack = b + FEASIBILITY * (1.0 + np.abs(b)) - A @ self.start
+        slack = b + RegionParams.feasibility * (1.0 + np.abs(b)) - A @ self.start
         box = np.array((program.lower[others], program.upper[others]))
         self._list_arguments = _for_listing(X, slack - _least(Y, box))
         coupled = np.diff(Y.indptr) > 0
@@ -190,7 +190,7 @@ class SubsetListing:
 
     def _values(self, picks: Small) -> Array:
         """The scores, indexed by side (0 for lower, 1 for upper), criterion and subset."""
-        criteria = self.master.instance.judged
+        criteria = self.master.instance.evaluated_criteria
         for side in (1.0, -1.0)[len(self._scorers) : self._sides]:
             self._scorers.append(
                 [Screening.of(k).scorer(self.state, self.left_out, side) for k in criteria]

@@ -10,7 +10,7 @@ from pyomo_mesp.methods.enumeration.counting import CountingParams, count_subset
 from pyomo_mesp.methods.enumeration.listing import SubsetListing
 from pyomo_mesp.methods.errors import GaveUp
 from pyomo_mesp.methods.interface import ExactMethod, MethodContext, MethodProgress
-from pyomo_mesp.problem.certificate import MAX_DENSE_ORDER
+from pyomo_mesp.problem.certificate import CertificateParams
 from pyomo_mesp.problem.criterion import FREE
 from pyomo_mesp.support.arrays import Mask
 from pyomo_mesp.support.jit.loader import ENUMERATION_CODE
@@ -65,7 +65,7 @@ class Enumeration(ExactMethod):
             self._count = count_subsets(workspace.master.instance, self._state)
             self._rows_counted = False
         free = int((self._state == FREE).sum())
-        if free > MAX_DENSE_ORDER or not (after_root or self.context.before_root):
+        if free > CertificateParams.max_dense_order or not (after_root or self.context.before_root):
             return False
         root_work = 0.0 if after_root else EnumerationParams.root_work * float(free) ** 3
         if not self._is_due(root_work):

@@ -28,7 +28,7 @@ from pyomo_mesp.problem.capabilities import (
     BoundAdvice,
 )
 from pyomo_mesp.problem.certificate import BoundMethod, Certificate, Report, Request
-from pyomo_mesp.problem.criterion import DENSE_ORDER, FREE, Criterion, State
+from pyomo_mesp.problem.criterion import FREE, Criterion, CriterionParams, State
 from pyomo_mesp.problem.reduction import Reduced, pinned, reduce, restricted_cut
 from pyomo_mesp.problem.region import Region
 from pyomo_mesp.relaxations.base import Probe
@@ -75,7 +75,7 @@ def is_large(criterion: Criterion, free_region: Region) -> bool:
     """Whether the problem is too large for dense Newton steps, and a working set would be quick."""
     return (
         BoundAdvice.of(criterion).pricer is not None
-        and free_region.n > DENSE_ORDER
+        and free_region.n > CriterionParams.dense_order
         and working_set.pays(free_region.n, free_region.s)
     )
 
@@ -170,7 +170,9 @@ class Fixer(NamedTuple):
         rounds = 0
         before = None
         state = state.copy()
-        last_resort_size = DENSE_ORDER if self.probing and self.chosen is None else 0
+        last_resort_size = (
+            CriterionParams.dense_order if self.probing and self.chosen is None else 0
+        )
         while not (self.limits.expired or (state == before).all()):
             if (free_region := force(region, state)) is None or not free_region.n:
                 return None if free_region is None else state, rounds

@@ -8,7 +8,7 @@ children of each variable with cuts that are sharper than its reduced cost.
 import numpy as np
 
 from pyomo_mesp.bounds import cutting_planes, registry
-from pyomo_mesp.bounds.pricing import priced
+from pyomo_mesp.bounds.pricing import with_tuned_shares
 from pyomo_mesp.bounds.rough import rough_bound
 from pyomo_mesp.constraints.completion import Completer
 from pyomo_mesp.constraints.instance import Instance
@@ -59,7 +59,7 @@ def fix_by_incumbent(
         NothingFeasible: If presolve or the first bound shows that no subset is feasible.
     """
     # Without probing this is Chen, Fampa and Lee's iterated fixing, which takes the rows as given.
-    master = prepare(priced(instance, limits), limits, for_tree=probing)
+    master = prepare(with_tuned_shares(instance, limits), limits, for_tree=probing)
     if master is None or (top := cutting_planes.first_bound(master, limits)) == -np.inf:
         raise NothingFeasible
     criterion = master.instance.criterion
@@ -80,7 +80,9 @@ def fix_by_incumbent(
     floor -= 4 * objective_rounding(region)
     restated = master.objective.reformulate(region, master.objective.cutoff(floor))
     methods = (
-        registry.competitors(criterion, instance.n) if probing else registry.of_the_paper(criterion)
+        registry.competitors(criterion, instance.n)
+        if probing
+        else registry.fixing_bounds(criterion)
     )
     fixer = Fixer(criterion, methods, scaling, probing, limits, chosen)
     state = initial_state(criterion, master.program.lower, master.program.upper)

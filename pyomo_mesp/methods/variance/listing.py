@@ -65,7 +65,7 @@ class Listing(Descent):
         self.picks = np.full(s, -1)
         self.cursor = np.zeros(1, np.int64)
         rounding = rounding_margin(s) * (np.abs(gain).sum() + abs(problem.offset))
-        self.values[0] = problem.offset - criterion.total + criterion.play + rounding
+        self.values[0] = problem.offset - criterion.total + criterion.rounding_allowance + rounding
         self.arguments = C, G, np.array(gain), A, np.ascontiguousarray(capacities), self.values
 
     def run(self, target: float) -> int:

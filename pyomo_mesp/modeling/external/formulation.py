@@ -21,9 +21,9 @@ from pyomo.util.vars_from_expressions import get_vars_from_components
 from pyomo_mesp.bounds.linearization import Linearization, Row
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.modeling.external.solver import MODEL_NAME
+from pyomo_mesp.modeling.linear_expressions import at_most, dot
 from pyomo_mesp.modeling.reader import ReadModel
 from pyomo_mesp.modeling.survey import survey
-from pyomo_mesp.modeling.writer import at_most, dot
 from pyomo_mesp.problem.criterion import State
 from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import InvalidInputError

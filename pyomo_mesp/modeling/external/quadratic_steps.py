@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 
 from pyomo_mesp.bounds.solvers.sequential import StepProgram
 from pyomo_mesp.modeling.external.solver import MODEL_NAME, ExternalSolver
-from pyomo_mesp.modeling.writer import dot
+from pyomo_mesp.modeling.linear_expressions import dot
 from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.limits import Limits

@@ -25,7 +25,7 @@ from pyomo_mesp.methods.frontier import Node
 from pyomo_mesp.methods.tree import branching
 from pyomo_mesp.methods.tree.fixing import ChildBounds
 from pyomo_mesp.methods.tree.nodes.pseudocosts import Pseudocosts
-from pyomo_mesp.problem.criterion import DENSE_ORDER, FREE, State
+from pyomo_mesp.problem.criterion import FREE, CriterionParams, State
 from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.limits import Limits
 
@@ -69,7 +69,8 @@ def suits(master: Master) -> bool:
     if not master.projects_integers or program.measured or program.nonlinear or instance.spacing:
         return False
     small = (
-        master.n <= DENSE_ORDER and len(program.entries.row) <= ChainRuleProgramParams.most_entries
+        master.n <= CriterionParams.dense_order
+        and len(program.entries.row) <= ChainRuleProgramParams.most_entries
     )
     return small and has_chain_rule(instance.criterion)
 

@@ -6,7 +6,7 @@ The node is pruned if its bound is at most the *target*.
 
 import numpy as np
 
-from pyomo_mesp.bounds.joint import tuner
+from pyomo_mesp.bounds.joint import tuning_objective
 from pyomo_mesp.bounds.solvers.newton import Newton
 from pyomo_mesp.constraints.linear import maximise
 from pyomo_mesp.methods.tree.nodes.base import NodeSolution, lagrangian_bound
@@ -50,11 +50,11 @@ def solve(
     psi = warm.psi.ravel()
     part = warm.relax(criterion, region, "double" if rescale else psi)._replace(psi=psi)
     start = np.clip(np.append(warm.x, np.zeros(region.extras)), region.lower, region.upper)
-    newton = Newton(tuner(part), region, start, gap=1.0)
+    newton = Newton(tuning_objective(part), region, start, gap=1.0)
     for _ in range(InteriorNodeParams.most_steps):
         if newton.bound <= target:
             return newton.bound
-        error = newton.gap + newton.slack
+        error = newton.gap + newton.scaling_error
         enough = share * min(newton.value - target, 1.0)
         if error < enough or limits.expired or not newton.step(1e-7):
             break

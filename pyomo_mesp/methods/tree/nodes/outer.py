@@ -89,7 +89,7 @@ def suits(master: Master) -> bool:
         or instance.spacing
     ):
         return False
-    dimension = sum(BoundAdvice.of(k).dimension for k in instance.judged)
+    dimension = sum(BoundAdvice.of(k).dimension for k in instance.evaluated_criteria)
     count = len(instance.labels)
     most = (
         OuterParams.most_design_dimension
@@ -120,7 +120,8 @@ class OuterApproximation:
         self.lp = LinearProgram(program, limits)
         self.columns = list(program.measured)
         self.relaxations = [
-            build(BoundAdvice.of(k).default_bound, k, instance.s) for k in instance.judged
+            build(BoundAdvice.of(k).default_bound, k, instance.s)
+            for k in instance.evaluated_criteria
         ]
         self.centre = np.full(self.n, instance.s / self.n)
         # For each cut: its criterion, and the number of the last program in which it was active.
@@ -128,7 +129,8 @@ class OuterApproximation:
         self._last_active = np.zeros(0)
         self._solves = 0
         self._most_cuts = 20 + 2 * min(
-            sum(BoundAdvice.of(k).dimension for k in instance.judged), OuterParams.most_dimension
+            sum(BoundAdvice.of(k).dimension for k in instance.evaluated_criteria),
+            OuterParams.most_dimension,
         )
         # For each x: the first of its twins, and its place among them.
         self._first = np.arange(self.n)

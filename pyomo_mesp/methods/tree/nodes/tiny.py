@@ -16,7 +16,7 @@ from pyomo_mesp.problem.capabilities import (
     Screening,
 )
 from pyomo_mesp.problem.criterion import FREE, Criterion, State
-from pyomo_mesp.problem.region import FEASIBILITY, Region
+from pyomo_mesp.problem.region import Region, RegionParams
 from pyomo_mesp.support.arrays import Array, Small
 
 
@@ -73,5 +73,5 @@ def _linear_terms(region: Region, picks: Small, left_out: bool) -> Array:
         excess = np.vstack(
             (totals(region.A) - region.b[:, None], abs(totals(region.A_eq) - region.b_eq[:, None]))
         )
-        values[excess.max(axis=0) > FEASIBILITY + region.noise] = -np.inf
+        values[excess.max(axis=0) > RegionParams.feasibility + region.noise] = -np.inf
     return values
