@@ -19,7 +19,7 @@ from pyomo_mesp.problem.structures import (
 from pyomo_mesp.support.arrays import Array, Mask
 
 
-class PredictionParams:
+class PredictionNodeParams:
     """The constants in the branching scores.
 
     Attributes:
@@ -65,12 +65,12 @@ def predict(
     diagonal = slice(None, None, len(H) + 1)
     w = np.maximum(x * (1.0 - x), 1e-6)
     softened = H.copy()
-    softened.flat[diagonal] += PredictionParams.barrier_weight / w
+    softened.flat[diagonal] += PredictionNodeParams.barrier_weight / w
     T = lapack.dtrtri(factorise(softened), lower=1)[0]
     for direction in _orthonormal(rows @ T.T):
         T -= direction[:, None] * (direction @ T)
     variance = np.maximum(np.vecdot(T.T, T.T), 1e-12)
-    stiffness = np.maximum(1.0 / variance - PredictionParams.barrier_weight / w, 1e-3)
+    stiffness = np.maximum(1.0 / variance - PredictionNodeParams.barrier_weight / w, 1e-3)
     if not isinstance(criterion, MatrixEntropy):
         # For other criteria, leaving a variable out may matter as much as choosing it. So the score
         # is symmetric in x and 1 - x, and uses only the curvature.
@@ -78,11 +78,11 @@ def predict(
     else:
         own = H.diagonal()
         C = criterion.covariance.matrix
-        coupled = np.abs((H * H) @ w - own**2 * w) + PredictionParams.least_coupled
+        coupled = np.abs((H * H) @ w - own**2 * w) + PredictionNodeParams.least_coupled
         correlated = (
             (C * C) @ ((x + w) / C.diagonal()) / C.diagonal()
             - (x + w)
-            + PredictionParams.least_correlated
+            + PredictionNodeParams.least_correlated
         )
         scores = w * x * x * stiffness**3 * correlated / (own * np.sqrt(coupled))
 
