@@ -283,7 +283,7 @@ def _shared_x(x: Any, criterion: Criterion) -> Any:
     return pyo.Reference({label: x[label] for label in labels})
 
 
-class _UnbuiltX:
+class _Unbuilt:
     """A placeholder for the ``x`` of a block in an abstract model.
 
     It can be passed as another block's ``x``, where it acts as a rule that returns the real Var.
@@ -346,7 +346,7 @@ class ScalarDesignBlock:
 
     def __getattr__(self, name: str) -> Any:
         if name == "x" and not self.__dict__.get("_constructed", True):
-            return _UnbuiltX(self)
+            return _Unbuilt(self)
         return super().__getattr__(name)  # type: ignore[misc]
 
 

@@ -59,7 +59,7 @@ class MESPConfig(BranchAndBoundConfig):
             self.declare(name, ConfigValue(default, domain, description))
 
 
-class _SolutionLoader(SolutionLoader):
+class _Loader(SolutionLoader):
     """Gives Pyomo the solution, from a list of (variable, value) that is empty if there is none."""
 
     def __init__(self, model: Any, pairs: list[tuple[Any, float]]) -> None:
@@ -164,7 +164,7 @@ class MESPSolver(SolverBase):
         }.get(solution.status, SolutionStatus.noSolution)
         results.incumbent_objective = solution.value if has_subset else None
         results.objective_bound = solution.bound
-        results.solution_loader = _SolutionLoader(model, pairs)
+        results.solution_loader = _Loader(model, pairs)
         results.extra_info.nodes = solution.nodes
         results.extra_info.solution = solution
         results.timing_info.start_timestamp = began

@@ -1,5 +1,6 @@
 """The text log of a search, in the style of a mixed-integer solver's."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,9 @@ class SearchLog:
         self.tell(_HEADING)
 
     def tell(self, line: str) -> None:
-        print(line, file=self.stream, flush=True)
+        """Write a line. A reader that has gone away, as ``head`` does, must not end the search."""
+        with suppress(BrokenPipeError):
+            print(line, file=self.stream, flush=True)
 
     def show(self, now: Progress, open_nodes: int) -> None:
         """Write a row for a new incumbent. Other rows come ever less often as the run goes on."""

@@ -98,7 +98,7 @@ class MethodRecord(NamedTuple):
     Attributes:
         name: The method's name.
         work: Its part of ``Solution.work``, on all workers.
-        outcome: ``"proved"``; ``"unfinished"`` if it had turns but the search ended otherwise;
+        outcome: ``"proved"``; ``"unfinished"`` if it started but the search ended otherwise;
             ``"not started"`` if the search ended before it was due; ``"does not apply"``;
             ``"gave up"``; or ``"failed numerically"``.
         reason: Why it had that outcome, or any setback that it met. It may be empty.

@@ -56,13 +56,13 @@ def forced(request, monkeypatch):
     if request.param.endswith("pieces"):
         for owner, settings in (
             (PolicyParams, {"longest_turn": 0.0}),
-            (growth, {"MOST_ENTRIES": 10}),
-            (dolls, {"_BUDGET": 32}),
+            (growth.ClusterGrowthParams, {"most_entries": 10}),
+            (dolls.DollsSearchParams, {"steps_per_call": 32}),
             (DollsParams, {"first_try": 0.0, "try_share": np.inf}),
-            (chains, {"_BUDGET": 64}),
+            (chains.ChainDescentParams, {"steps_per_call": 64}),
             (ChainsParams, {"surviving_share": 1e30}),
-            (graph, {"_BUDGET": 500}),
-            (cluster, {"_BUDGET": 17}),
+            (graph.ChainGraphParams, {"steps_per_call": 500}),
+            (cluster.ClusterDescentParams, {"nodes_per_call": 17}),
             (ClusterSearchParams, {"early_rounds": 0}),
             (ClusterSearch, {"_run_trials": lambda *_: 1e-9}),
         ):

@@ -1,5 +1,6 @@
 """A new exact method is scheduled, shared and reported, and a search says what each method did."""
 
+import io
 import json
 import os
 import pickle
@@ -211,3 +212,12 @@ def test_the_command_logs_beside_its_json(tmp_path, capsys):
     result = json.loads(printed.out)
     assert f"{result['method']}: proved" in printed.err
     assert result["methods"][0].keys() == {"name", "work", "outcome", "reason"}
+
+
+def test_a_log_that_nobody_reads_does_not_end_the_search(monkeypatch):
+    class Closed(io.StringIO):
+        def write(self, text):
+            raise BrokenPipeError
+
+    monkeypatch.setattr("sys.stdout", Closed())
+    assert solve(Problem(np.diag([1.0, 4.0, 3.0]), 2), tee=True).selected == [1, 2]

@@ -14,7 +14,7 @@ import networks
 import numpy as np
 import pytest
 from cases import kernel
-from reference import APPENDIX, brute_force
+from reference import APPENDIX, ROOT, brute_force
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from pyomo_mesp import LinxGreyBox, Problem, solve, sweep
@@ -257,3 +257,16 @@ def test_overlapping_solves_give_blas_its_threads_back():
         assert 1 in counts()
         second.__exit__(None, None, None)
         assert counts() == before
+
+
+def test_workers_start_when_the_script_has_set_the_path():
+    """Without its site packages, the interpreter finds loky only through ``sys.path``."""
+    code = (
+        f"import sys; sys.path[:0] = {[str(ROOT), *sys.path]!r}\n"
+        "from pyomo_mesp.search.parallel.processes import Processes\n"
+        "pool = Processes(1, 'math')\n"
+        "print(pool.submit(abs, -3).result())\n"
+        "pool.close()"
+    )
+    plain = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
+    assert subprocess.check_output([sys._base_executable, "-c", code], env=plain).strip() == b"3"

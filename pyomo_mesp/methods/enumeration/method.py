@@ -13,6 +13,7 @@ from pyomo_mesp.methods.interface import ExactMethod, MethodContext, MethodProgr
 from pyomo_mesp.problem.certificate import CertificateParams
 from pyomo_mesp.problem.criterion import FREE
 from pyomo_mesp.support.arrays import Mask
+from pyomo_mesp.support.errors import Overdue
 from pyomo_mesp.support.jit.loader import ENUMERATION_CODE
 from pyomo_mesp.support.work import done
 
@@ -108,9 +109,9 @@ class Enumeration(ExactMethod):
         """Close one subset, and return whether it improved the incumbent."""
         workspace = self.context.workspace
         totals = workspace.try_to_evaluate(chosen.astype(np.int8), bound)
-        # Giving up leaves the subset open, since the tree's nodes still hold it.
+        # Stopping or giving up leaves the subset open, since the tree's nodes still hold it.
         if workspace.limits.expired:
-            raise GaveUp("A limit ran out while it evaluated a subset.")
+            raise Overdue
         if totals is None or totals.undecided:
             raise GaveUp("The other variables could not be solved for at one subset.")
         self.context.state.totals = self.context.state.totals.plus(totals)

@@ -11,10 +11,11 @@ import os
 import pickle
 import queue
 import signal
+import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from typing import Any
 
@@ -104,7 +105,7 @@ def _spawn(preload: str) -> tuple[Any, Any]:
     arguments = theirs, watched, preload
     process = get_context("loky").Process(target=_serve, args=arguments, daemon=True)
     current = multiprocessing.current_process()
-    with _STARTING, theirs, watched:
+    with _STARTING, _passing_on_path(), theirs, watched:
         # A daemon, such as a worker of the user's own pool, may not start processes, since they
         # could outlive it. Ours end with their parent, so the rule is lifted while one starts.
         daemon = current.daemon
@@ -115,6 +116,23 @@ def _spawn(preload: str) -> tuple[Any, Any]:
             current.daemon = daemon
     process.held_pipe = held
     return process, ours
+
+
+@contextmanager
+def _passing_on_path() -> Iterator[None]:
+    """Let new processes import from this one's ``sys.path``, to which a script may have added.
+
+    loky passes that path on too, but its processes must import loky itself before they get it.
+    """
+    before = os.environ.get("PYTHONPATH")
+    os.environ["PYTHONPATH"] = os.pathsep.join(map(str, sys.path))
+    try:
+        yield
+    finally:
+        if before is None:
+            del os.environ["PYTHONPATH"]
+        else:
+            os.environ["PYTHONPATH"] = before
 
 
 def _kill(process: Any) -> None:
