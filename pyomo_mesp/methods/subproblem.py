@@ -63,7 +63,7 @@ class NodeSubproblem(NamedTuple):
 
 
 def affords_linx(criterion: Criterion, free: int) -> bool:
-    """Whether linx may be used. It may not for a D-optimal design with too many free candidates."""
+    """Whether linx may be used. It may not for a trace, or for a design with many candidates."""
     is_design = isinstance(criterion, RowInformation)
     return not is_design or "linx" in BoundAdvice.of(criterion).competitors(free)
 

@@ -33,17 +33,23 @@ class Minors(NamedTuple):
 
 
 class DesignRows(NamedTuple):
-    """The data of a D-optimal design, in which S is a set of experimental runs.
+    """The data of a design, in which S is a set of experimental runs.
 
-    The value of S is at most ``constant + ldet(ridge I + root' root + A[S]' A[S])``. A has a row
-    for each candidate run, ``root' root`` is the prior information, and the tiny ``ridge`` covers
-    rounding errors.
+    Let M = ridge I + root' root + A[S]' A[S]. A has a row for each candidate run, ``root' root`` is
+    the prior information, and the tiny ``ridge`` covers rounding errors. The value of S is at most
+    ``constant + ldet M`` if ``targets`` is None, and otherwise ``constant - trace L'M^-1 L``.
+
+    Attributes:
+        targets: The matrix L, with no more columns than rows.
+        doubt: A bound on the relative error in L.
     """
 
     A: Array
     root: Array
     ridge: float
     constant: float
+    targets: Array | None = None
+    doubt: float = 0.0
 
 
 class Structure(Criterion):
@@ -101,9 +107,12 @@ class EntropyDifference(Structure):
 
 
 class RowInformation(Structure):
-    """The value is ldet(prior + the sum of a a' over the chosen rows a): a D-optimal design."""
+    """The value depends on M = prior + the sum of a a' over the chosen rows a.
 
-    description = "a D-optimal design with one row for each candidate"
+    It is ldet M for a D-optimal design, and -trace L'M^-1 L for an A- or I-optimal one.
+    """
+
+    description = "a design with one row for each candidate"
 
     @abstractmethod
     def design_rows(self) -> DesignRows:

@@ -33,6 +33,7 @@ from pyomo_mesp.problem.capabilities import (
 from pyomo_mesp.problem.criterion import Criterion, State
 from pyomo_mesp.problem.gains import Steps, Swaps
 from pyomo_mesp.problem.pricer import Pricer
+from pyomo_mesp.problem.structures import DesignRows, RowInformation
 from pyomo_mesp.relaxations.base import Point, Recipe, Relaxation
 from pyomo_mesp.support.arrays import Array, Indices, Small
 from pyomo_mesp.support.errors import DomainError
@@ -81,7 +82,7 @@ def i_optimal(
     return design.repeated(copies)
 
 
-class IOptimality(Variance, DOptimality):
+class IOptimality(RowInformation, Variance, DOptimality):
     """The criterion -trace L'M^-1 L.
 
     Attributes:
@@ -193,6 +194,11 @@ class IOptimality(Variance, DOptimality):
 
     def relaxation(self, recipe: Recipe, size: int | None) -> Relaxation:
         return self._relaxation_on(self.A)
+
+    def design_rows(self) -> DesignRows:
+        ridge = self._rounding_allowance[0]
+        doubt = rounding_margin(self.L.size) + 2 * DOptimalityParams.inflation
+        return DesignRows(self.A, self.basis.root, ridge, 0.0, self.L, doubt)
 
     def fingerprint(self) -> list[np.ndarray]:
         return [*super().fingerprint(), np.array([self.unit])]

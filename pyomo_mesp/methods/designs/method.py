@@ -1,4 +1,4 @@
-"""The search for D-optimal designs as an exact method.
+"""The search for D-, A- and I-optimal designs as an exact method.
 
 It solves the natural bound at the root, and then runs ever deeper threshold trials. They go on
 until the proof itself is within reach, and again whenever the proof takes longer than predicted.

@@ -1,9 +1,9 @@
-"""Branch and bound for D-optimal designs, on the m by m information matrix.
+"""Branch and bound for D-, A- and I-optimal designs, on the m by m information matrix.
 
-A design gives each *candidate* i a whole number x_i of *runs*, s in all. It maximises the
-log-determinant of the information M(x) = prior + the sum of x_i a_i a_i', plus linear gains. The
-problem arrives with binary variables. Interchangeable variables, called *twins*, are merged here
-into one candidate that may run several times.
+A design gives each *candidate* i a whole number x_i of *runs*, s in all. Its information is M(x)
+= prior + the sum of x_i a_i a_i'. It maximises the log-determinant of M, or else -trace L'M^-1 L,
+plus linear gains. The problem arrives with binary variables. Interchangeable variables, called
+*twins*, are merged here into one candidate that may run several times.
 
 The *natural bound* lets x be fractional. Its tangent at any x is a linear upper bound, whose slopes
 are the candidates' *prices*. Linear constraints, or *rows*, are *priced* by moving them into the
@@ -13,7 +13,7 @@ each binary variable as chosen (1), left out (0) or ``FREE``.
 
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -24,7 +24,8 @@ from pyomo_mesp.methods.depth_first.tables import (
     CountedDescent,
     SearchTables,
 )
-from pyomo_mesp.methods.designs import compiled as design
+from pyomo_mesp.methods.designs.compiled import ascent, descent, runs
+from pyomo_mesp.methods.designs.compiled import tangent as tangents
 from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.problem.structures import (
@@ -78,6 +79,15 @@ class Tangent(NamedTuple):
     multipliers: Array
 
 
+def work_space(n: int, L: Array) -> tuple[Array, ...]:
+    """The work arrays of the compiled ``tangent``, for n candidates and the trace's factor L."""
+    m = len(L)
+    longest = max(n, m) + 1
+    matrices = np.empty((m, m)), np.empty((m, m)), np.empty_like(L)
+    vectors = np.empty(m * n), np.empty(2 * n), np.empty(2 * longest)
+    return *matrices, *vectors, np.empty((7, longest))
+
+
 class Candidates:
     """The design problem, with each class of twins merged into one candidate.
 
@@ -87,6 +97,7 @@ class Candidates:
         most: For each candidate, the most runs that it may have.
         A: The vectors a_i, as rows. ``norms`` has their lengths, rounded up.
         prior: The prior information, which is ``root' root + ridge I``.
+        L: The lower triangular factor in the trace, with no columns for a log-determinant.
         rows: The matrix of the constraints ``rows @ x <= sides``.
     """
 
@@ -107,6 +118,10 @@ class Candidates:
         self.norms = np.linalg.norm(self.A, axis=1) * (1.0 + (m + 4) * EPS)
         self.root = np.array(data.root, order="C")
         self.prior = self.root.T @ self.root + self.ridge * np.eye(m)
+        self.L = np.zeros((m, 0))
+        if data.targets is not None:
+            self.L = np.ascontiguousarray(np.linalg.qr(data.targets.T, "r").T)
+        self.doubt = data.doubt + 4 * m * m * EPS
         self.gain = np.maximum.reduceat(problem.gain[order], starts)
         rounding = 8 * EPS * (abs(data.constant) + abs(problem.offset))
         self.offset = data.constant + problem.offset + rounding
@@ -129,6 +144,11 @@ class Candidates:
         A = A[binding]
         b = problem.b[binding]
         return A, b + 4 * EPS * (np.diff(A.indptr) + 4) * (abs(A) @ self.most + self.s + np.abs(b))
+
+    def compiled_problem(self, kept: Indices | slice) -> tuple[Any, ...]:
+        """The data of these candidates, as the compiled ``tangent`` takes them."""
+        candidates = self.A[kept], self.norms[kept]
+        return *candidates, self.root, self.prior, self.ridge, self.L, self.doubt, self.s
 
     def priced(self, multipliers: Array) -> tuple[Array, float]:
         """The gains and the objective's constant, with the rows priced by these multipliers.
@@ -160,30 +180,27 @@ class Candidates:
         ids = np.arange(float(n))
         zeros = np.zeros(n)
         prices = np.empty(n)
-        T = np.empty((m, m))
-        W = np.empty((m, m))
-        Z = np.empty((m, n))
-        d = np.empty(2 * n)
-        scratch = np.empty((5, max(n, m) + 1))
+        problem = self.compiled_problem(slice(None))
+        space = work_space(n, self.L)
+        _, W, K, room, d, e, scratch = space
         extra = min(n, 100 + 8 * m + int(self.s))
         for rounds_left in range(DesignBoundParams.root_rounds, -1, -1):
-            design.factorise(self.A, self.prior, self.ridge, ids, x, W, T)
-            ldet, trace = design.whiten(self.A, self.norms, self.root, self.ridge, ids, T, Z, d)
-            rise, price = design.certify(
-                m, trace, d, gain, zeros, self.most, self.s, prices, scratch
+            value, bound, price = tangents.tangent(
+                problem, space, ids, gain, zeros, self.most, x, prices
             )
             # Estimate the work of one round.
             charge(1e-4 + 1e-9 * m * (n * m + DesignBoundParams.root_steps * extra))
-            value = ldet + offset + float(gain @ x)
-            bound = ldet + offset + rise + 4 * EPS * (abs(ldet) + abs(rise))
+            value += offset + float(gain @ x)
+            bound += offset + 4 * EPS * abs(bound)
             if not rounds_left or bound - value < gap or limits.expired:
                 break
             working = x > 0
             working[np.argpartition(np.where(working, np.inf, -prices), extra - 1)[:extra]] = True
             k = working.nonzero()[0]
             working_x = x[working]
-            columns = Z.take(k, axis=1), d[k], gain[k], zeros[k], self.most[k], working_x
-            design.ascend(*columns, self.s, 0.0, -gap, DesignBoundParams.root_steps, W, scratch)
+            Z = room.reshape(m, n).take(k, axis=1)
+            columns = Z, K, d[k], e[k], gain[k], zeros[k], self.most[k], working_x
+            ascent.ascend(*columns, self.s, 0.0, -gap, DesignBoundParams.root_steps, W, scratch)
             x[k] = np.maximum(working_x, 0.0)
         if not np.isfinite(bound):
             raise DomainError("the natural bound could not be evaluated")
@@ -222,13 +239,14 @@ class Designs(SearchTables):
         columns: The root node, with a column for each kept candidate. The four rows are its index,
             its least and its most runs, and its x.
         top: The root's bound.
-        data: The problem's arrays, in the order in which the compiled ``descend`` takes them.
+        problem: The criterion's data, and ``linear`` has the gains and the constraints. Both are in
+            the order in which the compiled ``descend`` takes them.
     """
 
     def __init__(self, whole: Candidates, tangent: Tangent, target: float) -> None:
         lo = np.zeros(len(whole.most))
         up = whole.most.copy()
-        design.screen(tangent.prices, tangent.price, max(tangent.bound - target, 0.0), lo, up)
+        runs.screen(tangent.prices, tangent.price, max(tangent.bound - target, 0.0), lo, up)
         kept = np.argsort(-tangent.prices, kind="stable")
         kept = kept[up[kept] > 0]
         place = np.full(len(up), -1)
@@ -238,16 +256,13 @@ class Designs(SearchTables):
         self.kind = place[whole.kind[self.variables]]
         self.rank = whole.rank[self.variables]
         self.columns = np.array([place[kept], lo[kept], up[kept], tangent.x[kept]])
-        self.A = whole.A[kept]
+        self.problem = whole.compiled_problem(kept)
+        self.L = whole.L
         self.top = tangent.bound
         self.s = whole.s
         gain, offset = whole.priced(tangent.multipliers)
         uses = sparse.csr_array(whole.rows.T)[kept]
-        self.data = (
-            whole.norms[kept],
-            whole.root,
-            whole.prior,
-            whole.ridge,
+        self.linear = (
             np.array([gain[kept], whole.gain[kept]]),
             np.array([offset, whole.offset]),
             uses.indptr.astype(np.int64),
@@ -265,7 +280,7 @@ class Designs(SearchTables):
         A candidate that has from lo to up runs has its first lo twins chosen, and its twins from
         number up on left out.
         """
-        limits = np.zeros((2, len(self.A)))
+        limits = np.zeros((2, self.columns.shape[1]))
         limits[:, columns[0].astype(np.intp)] = columns[1:3]
         lo, up = limits[:, self.kind]
         state = np.zeros(len(self.order), np.int8)
@@ -282,7 +297,7 @@ class _DesignDescent(CountedDescent):
 
     def __init__(self, tables: Designs, state: State) -> None:
         self.tables = tables
-        n, m = tables.A.shape
+        n = tables.columns.shape[1]
         kept_state = state[tables.variables]
         self.state = state
         self.pool = np.empty((4, 8 * n))
@@ -298,16 +313,10 @@ class _DesignDescent(CountedDescent):
         self.bounds = np.full(depth, tables.top)
         self.starts[1] = n
         self.cursor = np.array([possible and n > 0, 0, 0], np.int64)
-        scratch = (
-            np.empty((m, m)),
-            np.empty((m, m)),
-            np.empty(m * n),
-            np.empty(2 * n),
-            np.empty((6, max(n, m) + 1)),
-            np.empty((4, len(tables.data[-1]))),
-        )
+        row_scratch = np.empty((4, len(tables.linear[-1])))
         stack = self.starts, self.bounds, self.cursor
-        self.arguments = tables.A, *tables.data, tables.s, *scratch, *stack
+        space = work_space(n, tables.L)
+        self.arguments = tables.problem, space, *tables.linear, row_scratch, *stack
 
     @property
     def steps(self) -> int:
@@ -317,7 +326,7 @@ class _DesignDescent(CountedDescent):
         if 2 * self.starts[self.cursor[0]] > self.pool.shape[1]:
             self.pool = np.hstack((self.pool, np.empty_like(self.pool)))
         steps_before = self.steps
-        status = design.descend(
+        status = descent.descend(
             *self.arguments, self.pool, max(target, LOWEST), DesignBoundParams.steps_per_call
         )
         charge(2e-5 + 1e-9 * (self.steps - steps_before))

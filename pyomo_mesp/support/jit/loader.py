@@ -39,7 +39,7 @@ GROUPS = {
         "criteria.compiled.variance_swaps",
         "bounds.variance.compiled",
         "methods.chains.compiled",
-        "methods.designs.compiled",
+        "methods.designs.compiled.descent",
         "methods.dolls.compiled",
         "methods.cluster.compiled",
     ),
