@@ -15,9 +15,11 @@ import numpy as np
 
 from pyomo_mesp.api.problem import open_target, outline
 from pyomo_mesp.api.progress import bar
+from pyomo_mesp.bounds import counts
 from pyomo_mesp.bounds.computation import BoundChoices, Computed, ceiling_certificate, compute
 from pyomo_mesp.bounds.duals import shadow_prices
 from pyomo_mesp.bounds.registry import reported_name
+from pyomo_mesp.constraints.counts import CountInstance
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.modeling.bound_choice import choose, select
 from pyomo_mesp.problem.capabilities import (
@@ -26,6 +28,7 @@ from pyomo_mesp.problem.capabilities import (
 from pyomo_mesp.problem.certificate import BoundMethod, Certificate
 from pyomo_mesp.search.report import find_conflict
 from pyomo_mesp.support import options, work
+from pyomo_mesp.support.blas import blas_threads
 from pyomo_mesp.support.errors import Overdue, stopped_by
 from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.results import Bound, Cut, Status, Step, conflict_in_words, figure
@@ -67,9 +70,9 @@ def bound(
             ``relaxation`` says which was used.
         scaling: How to rescale the variables in order to tighten the relaxation. ``"none"`` does
             not rescale. ``"ordinary"`` optimises one common factor, ``"generalized"`` a factor for
-            each variable, and ``"double"`` two factors for each variable (linx only). A vector of
-            positive factors, called Upsilon in the literature, is used as it is. A variance has no
-            scaling.
+            each variable, and ``"double"`` two factors for each variable (linx and cluster). A
+            vector of positive factors, called Upsilon in the literature, is used as it is. A
+            variance has no scaling.
         solver: The solver of the continuous relaxation: ``"newton"``, ``"cyipopt"``, ``"slsqp"``,
             ``"trust-constr"``, ``"scs"`` (BQP only), or any Pyomo solver, by name or as an object.
             ``"auto"`` lets the relaxation choose.
@@ -94,7 +97,7 @@ def bound(
         options.deadline(time_limit),
     )
     try:
-        instance, default_relaxation = open_target(target, limits)
+        instance, default_relaxation = open_target(target, limits, counts=True)
     except (Overdue, KeyboardInterrupt) as stop:
         instance = outline(target)
         chosen = select(relaxation or "linx")
@@ -102,11 +105,49 @@ def bound(
         infinite_bound = ceiling_certificate(instance.criterion, instance.s, np.inf, chosen)
         return _as_result(instance, chosen, Computed(infinite_bound, note), (), 0.0)
     relaxation = default_relaxation if relaxation is None else relaxation
+    # The natural bound of a design has no scaling, so any name for one means the same.
+    plain = all(isinstance(k, str) for k in (relaxation, scaling, solver))
+    if plain and (relaxation, solver) == ("natural", "auto") and counts.suits(instance):
+        return _on_counts(instance, choose(instance, relaxation, scaling, solver, method), limits)
+    instance = instance.on_copies()
     choices = choose(instance, relaxation, scaling, solver, method)
     found, computed = compute_bound(instance, choices, limits, progress)
     with suppress(KeyboardInterrupt):
         return _with_duals_or_conflict(found, instance, computed, limits)
     return found
+
+
+def _on_counts(instance: CountInstance, choices: BoundChoices, limits: Limits) -> Bound:
+    """Compute the natural bound of a design whose repeats are held as counts."""
+    began = time.monotonic()
+    history = list[Step]()
+    found: counts.CountBound | None = None
+
+    def keep(best: counts.CountBound) -> None:
+        nonlocal found
+        found = best
+        history.append(Step(len(history), best.bound * instance.weight, time.monotonic() - began))
+
+    note = ""
+    with work.metered(), blas_threads(), np.errstate(all="ignore"):
+        try:
+            found = counts.relax_counts(instance, limits, lambda _: limits.tol, keep)
+        except KeyboardInterrupt:
+            if found is None:
+                raise
+            note = "Stopped by the interrupt."
+    best = None
+    if found is not None:
+        converged = found.bound - found.value <= limits.tol
+        psi = np.zeros(instance.n)
+        best = Certificate(found.bound, found.value, found.cut, found.z, psi, converged, (1.0,))
+    computed = Computed(best, note or "Stopped by the time limit." * limits.expired)
+    result = _as_result(
+        instance, choices.method, computed, tuple(history), time.monotonic() - began
+    )
+    if found is None:
+        return _with_duals_or_conflict(result, instance, computed, limits)
+    return replace(result, duals=found.duals(instance))
 
 
 def _with_duals_or_conflict(

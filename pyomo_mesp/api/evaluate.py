@@ -3,10 +3,15 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from pyomo_mesp.api.prediction import Predictor
 from pyomo_mesp.api.problem import members, read_target
 from pyomo_mesp.constraints.assessment import assess, contributions
-from pyomo_mesp.constraints.instance import runs
+from pyomo_mesp.constraints.counts import CountInstance
+from pyomo_mesp.constraints.instance import Instance, runs
+from pyomo_mesp.problem.capabilities import Reporting
+from pyomo_mesp.support.arrays import Indices
 from pyomo_mesp.support.results import Evaluation
 
 _REPEATED_LABEL_NOTE = "A label that is listed twice counts once: only a design can repeat a run."
@@ -39,15 +44,18 @@ def evaluate(target: Any, selected: Any, *, readings: Any = None) -> Evaluation:
     Returns:
         An :class:`Evaluation`.
     """
-    instance, _, read = read_target(target)
+    instance, _, read = read_target(target, counts=True)
     current_values = None if read is None else read.other_values()
     listed = getattr(selected, "selected", selected)
     listed = list(listed) if isinstance(listed, Iterator) else listed
+    if isinstance(instance, CountInstance):
+        instance = _with_enough_copies(instance, members("selected", listed, instance))
     chosen = members("selected", listed, instance)
     found = assess(instance, chosen, current_values)
     labels = instance.labelled(chosen)
     predictor = Predictor.of(instance, readings)
     rmse, caution = predictor.rmse(labels) if predictor else (None, "")
+    experiment = None if instance.measures[1:] else Reporting.of(instance.criterion).experiment()
     notes = (
         found.message,
         _REPEATED_LABEL_NOTE * (len(listed) > len(labels)),
@@ -61,7 +69,7 @@ def evaluate(target: Any, selected: Any, *, readings: Any = None) -> Evaluation:
         entropy=instance.total(runs(chosen)),
         constraints=found.totals,
         broken=found.broken,
-        contributions=dict(zip(labels, contributions(instance, chosen), strict=True)),
+        contributions=contributions(instance, chosen),
         extras=instance.extras(found.z),
         sense=instance.sense,
         quantity=instance.quantity,
@@ -69,4 +77,12 @@ def evaluate(target: Any, selected: Any, *, readings: Any = None) -> Evaluation:
         errors=predictor.errors(labels) if predictor else {},
         rmse=rmse,
         decided=found.decided,
+        parameters=() if experiment is None else experiment.precision(labels),
     )
+
+
+def _with_enough_copies(instance: CountInstance, counts: Indices) -> Instance:
+    """The instance on binary variables, with only as many for each label as these counts need."""
+    needed = np.maximum(counts, instance.columns.lower[: instance.n]).clip(1).astype(np.intp)
+    needed[len(instance.labels) :] = instance.copies[len(instance.labels) :]
+    return instance.window(0 * needed, needed).instance

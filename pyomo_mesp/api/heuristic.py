@@ -39,7 +39,7 @@ def heuristic(
         work_limit=options.work_limit(work_limit),
     )
     try:
-        instance, _ = open_target(target, Limits(deadline=settings.deadline))
+        instance, _ = open_target(target, Limits(deadline=settings.deadline), counts=True)
     except Overdue as stop:
         return stopped_while_reading(outline(target), stop)
     return run_heuristics(instance, settings)

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from scipy import sparse
 
+from pyomo_mesp.constraints.counts import CountInstance
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.spacing import Spacing
 from pyomo_mesp.covariances.dense import Covariance
@@ -24,6 +25,7 @@ from pyomo_mesp.criteria.entropy.criterion import Entropy
 from pyomo_mesp.criteria.sums.criterion import with_slacks
 from pyomo_mesp.problem.capabilities import (
     BoundAdvice,
+    Counts,
     Repeats,
 )
 from pyomo_mesp.problem.certificate import CertificateParams
@@ -33,7 +35,7 @@ from pyomo_mesp.problem.structures import (
     MatrixEntropy,
 )
 from pyomo_mesp.support import options
-from pyomo_mesp.support.arrays import Array, Indices, Mask
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.limits import Limits
 
@@ -72,6 +74,9 @@ class Problem:
         """
         problem = cls.__new__(cls)
         sizes = checked_sizes(criterion, s)
+        if isinstance(criterion, Counts):
+            problem._instance = CountInstance.with_rows(criterion, sizes, A, b)
+            return problem
         padded = with_slacks(criterion, sizes)
         if (copies := Repeats.of(criterion).copies) is not None:
             A = A[:, np.repeat(np.arange(A.shape[1]), copies)]
@@ -232,18 +237,21 @@ class TargetContents(NamedTuple):
     read: Any = None
 
 
-def open_target(target: Any, limits: Limits | None = None) -> tuple[Instance, Any]:
-    """The target's instance, and its default relaxation."""
-    return read_target(target, limits)[:2]
+def open_target(
+    target: Any, limits: Limits | None = None, counts: bool = False
+) -> tuple[Instance, Any]:
+    """The target's instance, and its default relaxation. ``counts`` is as for ``read_target``."""
+    return read_target(target, limits, counts)[:2]
 
 
-def read_target(target: Any, limits: Limits | None = None) -> TargetContents:
+def read_target(target: Any, limits: Limits | None = None, counts: bool = False) -> TargetContents:
     """Read a ``Problem`` or a Pyomo model, and refuse anything else.
 
-    Reading a model raises ``Overdue`` if it overruns the deadline in ``limits``.
+    Reading a model raises ``Overdue`` if it overruns the deadline in ``limits``. With ``counts``, a
+    design with many repeats may be read as a ``CountInstance``.
     """
     if isinstance(target, Problem):
-        instance = target._instance
+        instance = target._instance if counts else target._instance.on_copies()
         return TargetContents(
             instance,
             _affordable_relaxation(instance, BoundAdvice.of(instance.criterion).default_bound),
@@ -255,7 +263,7 @@ def read_target(target: Any, limits: Limits | None = None) -> TargetContents:
         )
     from pyomo_mesp.modeling.reader import read_model
 
-    read = read_model(target, limits)
+    read = read_model(target, limits, counts)
     return TargetContents(
         read.instance, _affordable_relaxation(read.instance, read.relaxation), read
     )
@@ -311,13 +319,14 @@ def members(name: str, value: Any, instance: Instance) -> Indices:
     return x
 
 
-def subset(name: str, value: Any, instance: Instance) -> Mask:
-    """Convert a solution, or a collection of labels, to a boolean x with its slacks filled in.
+def subset(name: str, value: Any, instance: Instance) -> np.ndarray:
+    """Convert a solution, or a collection of labels, to a whole x with its slacks filled in.
 
     A subset whose size the problem does not allow is refused. ``name`` is the argument's name, for
     error messages.
     """
-    chosen = members(name, value, instance) > 0
+    counts = members(name, value, instance)
+    chosen: np.ndarray = counts if isinstance(instance, CountInstance) else counts > 0
     least = instance.least
     s = instance.s
     if not least <= chosen.sum() <= s:

@@ -109,7 +109,8 @@ def solve(
         raise InvalidInputError(f"tee must be True or False, not {tee!r}.")
     log = SearchLog(sys.stdout) if tee else None
     try:
-        contents = read_target(target, Limits(deadline=settings.deadline))
+        counts = relaxation is None and scaling is None and mip_solver is None
+        contents = read_target(target, Limits(deadline=settings.deadline), counts)
     except (Overdue, KeyboardInterrupt) as stop:
         solution = stopped_while_reading(outline(target), stop)
     else:

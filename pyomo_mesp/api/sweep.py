@@ -19,7 +19,9 @@ from pyomo_mesp.api.bound import compute_bound
 from pyomo_mesp.api.prediction import Predictor
 from pyomo_mesp.api.problem import Problem, open_target
 from pyomo_mesp.api.progress import bar
+from pyomo_mesp.bounds import counts
 from pyomo_mesp.bounds.computation import BoundChoices
+from pyomo_mesp.constraints.counts import CountInstance
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.methods.gap import Gap
 from pyomo_mesp.methods.tree.chosen import ChosenBound
@@ -122,10 +124,11 @@ def sweep(
     quantity = "entropy"
     predictor = None
     try:
-        instance, default_relaxation = open_target(target)
+        instance, default_relaxation = open_target(target, counts=True)
         quantity = instance.quantity
         predictor = Predictor.of(instance, readings)
-        instances = _resized(target, instance, [checked_size(instance.criterion, s) for s in sizes])
+        criterion = instance.counts if isinstance(instance, CountInstance) else instance.criterion
+        instances = _resized(target, instance, [checked_size(criterion, s) for s in sizes])
         task = _SweepTask(
             (default_relaxation if relaxation is None else relaxation, scaling, solver, method),
             named_bound,
@@ -136,7 +139,7 @@ def sweep(
         )
         # Check the relaxation, scaling and solver here, so that no worker is the one to refuse
         # them.
-        choose(instance, *task.choices)
+        choose(instance.on_copies() if named_bound else instance, *task.choices)
         with ExitStack() as stack:
             progress_bar = stack.enter_context(
                 bar("sweep", progress, total=len(instances), unit=" sizes")
@@ -213,6 +216,8 @@ class _SweepTask:
         """
         if not instances:
             return
+        natural = not self.named_bound and self.choices[0] == "natural"
+        instances = [k if natural and counts.suits(k) else k.on_copies() for k in instances]
         choices = choose(instances[0], *self.choices)
         warm = None
         for instance in instances:
@@ -244,7 +249,9 @@ class _SweepTask:
         seconds = found.seconds
         interrupted = driver.reason == StopReason.INTERRUPT
         certified = found.certified
-        if not (self.exact or interrupted or status == Status.INFEASIBLE):
+        # A search on counts has solved the natural bound already.
+        is_bounded = self.exact or isinstance(instance, CountInstance)
+        if not (is_bounded or interrupted or status == Status.INFEASIBLE):
             limits = Limits(self.tol, deadline=deadline)
             relaxed, computed = compute_bound(instance, choices, limits, False, warm)
             interrupted = computed.interrupted

@@ -17,6 +17,7 @@ from pyomo_mesp.cli.rules import listed_positions
 from pyomo_mesp.problem.capabilities import (
     Reporting,
 )
+from pyomo_mesp.problem.experiment import Experiment
 from pyomo_mesp.support.errors import InvalidInputError, SolverUnavailableError
 from pyomo_mesp.support.results import Evaluation, Solution, Status
 
@@ -58,7 +59,11 @@ def run(args: Arguments) -> None:
         elif isinstance(result, Evaluation):
             result = constraints.restate(result, sized=s is not None)
         errors = _accuracy(args, predictor, result)
-        outputs.deliver(args, Presentation(result, problem.labels, sites, errors, network))
+        answer = Presentation(result, problem.labels, sites, errors, network)
+        experiment = Reporting.of(problem._instance.criterion).experiment()
+        outputs.deliver(
+            args, answer if experiment is None else _with_runs(args, answer, experiment)
+        )
     if not isinstance(result, Solution):
         return
     if result.status == Status.INFEASIBLE:
@@ -68,6 +73,21 @@ def run(args: Arguments) -> None:
         terminal.tell("note", f"The same command resumes the search from {args.checkpoint}.")
     if args.plot and sites is None:
         terminal.tell("note", "--sites FILE, with coordinates, adds a map to the picture.")
+
+
+def _with_runs(args: Arguments, answer: Presentation, experiment: Experiment) -> Presentation:
+    """Add a design's standard errors, which an evaluation has already, and any run sheet."""
+    result = answer.result
+    if not (isinstance(result, Solution | Evaluation) and result.selected):
+        if args.run_sheet:
+            terminal.tell("note", f"There is no design, so {args.run_sheet} was not written.")
+        return answer
+    if isinstance(result, Solution):
+        answer = answer._replace(parameters=experiment.precision(result.selected))
+    if args.run_sheet:
+        sheet = experiment.run_sheet(result.selected, args.seed or 0)
+        answer = answer._replace(run_sheet=sheet.reset_index())
+    return answer
 
 
 def _accuracy(

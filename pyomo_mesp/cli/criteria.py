@@ -26,7 +26,10 @@ class CriterionInput(NamedTuple):
 CRITERION_INPUTS = {
     "entropy": CriterionInput(),
     "information": CriterionInput(options=("targets",)),
-    "d-optimal": CriterionInput("candidates", ("prior", "repeats", "formula")),
+    "d-optimal": CriterionInput("candidates", ("prior", "repeats", "formula", "done")),
     "variance": CriterionInput(options=("targets",), on_runs="i-optimal"),
-    "i-optimal": CriterionInput("candidates", ("targets", "prior", "repeats", "formula")),
+    "i-optimal": CriterionInput("candidates", ("targets", "prior", "repeats", "formula", "done")),
 }
+
+# This further value of ``--criterion`` is "i-optimal" with the parameters as its targets.
+A_OPTIMAL = "a-optimal"

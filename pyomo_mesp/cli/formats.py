@@ -16,13 +16,23 @@ from pyomo_mesp.cli.accuracy import Accuracy
 from pyomo_mesp.cli.siting import Network
 from pyomo_mesp.io.features import feature_collection
 from pyomo_mesp.io.sites import Sites
-from pyomo_mesp.support.results import Bound, Evaluation, Fixing, Solution, figure
+from pyomo_mesp.support.results import Bound, Evaluation, Fixing, Precision, Solution, figure
 
 Result: TypeAlias = Solution | Bound | Fixing | Evaluation | pd.DataFrame
 
 # The version of the JSON output. Increase it when a key is removed or changes its meaning, but not
 # when a key is added.
 FORMAT_VERSION = 1
+
+
+class FormatParams:
+    """The limit on printed text.
+
+    Attributes:
+        most_parameters: The most parameters of a design whose standard errors are printed.
+    """
+
+    most_parameters = 50
 
 
 class Presentation(NamedTuple):
@@ -36,6 +46,8 @@ class Presentation(NamedTuple):
             they were not computed.
         network: The existing stations and their fitted kernel, or None unless stations are being
             added.
+        parameters: How well a design's solution determines each parameter.
+        run_sheet: The design's runs in random order, if ``--run-sheet`` asks for them.
     """
 
     result: Result
@@ -43,6 +55,8 @@ class Presentation(NamedTuple):
     places: Sites | None = None
     accuracy: Accuracy | None = None
     network: Network | None = None
+    parameters: tuple[Precision, ...] = ()
+    run_sheet: pd.DataFrame | None = None
 
 
 def as_text(answer: Presentation) -> str:
@@ -51,6 +65,8 @@ def as_text(answer: Presentation) -> str:
     accuracy = answer.accuracy
     if isinstance(result, pd.DataFrame):
         return _sweep_as_text(as_table(answer))
+    if answer.parameters:
+        return f"{result!r}\n\n{_parameters_as_text(answer.parameters)}"
     if accuracy is None:
         return f"{result!r}\n"
     # Leave the errors out of an Evaluation's own text, because the accuracy table gives them in
@@ -60,6 +76,16 @@ def as_text(answer: Presentation) -> str:
     if answer.network is not None:
         parts.append(_new_sites_as_text(_chosen_rows(answer)))
     return "\n".join(parts + [str(accuracy)] * bool(accuracy.unchosen.any()))
+
+
+def _parameters_as_text(parameters: tuple[Precision, ...]) -> str:
+    """Format the first parameters' standard errors and variance inflation factors as a table."""
+    shown = parameters[: FormatParams.most_parameters]
+    table = pd.DataFrame(shown, columns=["parameter", "standard error", "variance inflation"])
+    text = table.to_string(index=False, na_rep="", float_format="{:#.4g}".format)
+    more = len(parameters) - len(shown)
+    rest = f"and {more:,} more, which --json lists\n" * bool(more)
+    return f"{text}\n{rest}The standard errors are in units of one run's standard deviation.\n"
 
 
 def _new_sites_as_text(table: pd.DataFrame) -> str:
@@ -86,7 +112,9 @@ def as_data(answer: Presentation) -> Any:
     if isinstance(result := answer.result, pd.DataFrame):
         return result.assign(format_version=FORMAT_VERSION).to_dict("records")
     data = {"format_version": FORMAT_VERSION, **_fields(result)}
-    for key in {"history", "constraints", "methods"} & data.keys():
+    if answer.parameters:
+        data["parameters"] = answer.parameters
+    for key in {"history", "constraints", "methods", "parameters"} & data.keys():
         data[key] = [entry._asdict() for entry in data[key]]
     if "cut" in data:
         data["cut"] = _fields(data["cut"])
@@ -130,7 +158,7 @@ def as_table(answer: Presentation, repeats: bool = False) -> pd.DataFrame:
     chosen more than once. The table of ``fix`` then has a column ``least``, with the number of
     times that each variable is certainly chosen.
     """
-    result, labels, sites, accuracy, network = answer
+    result, labels, sites, accuracy, network, *_ = answer
     if isinstance(result, pd.DataFrame):
         return result.assign(selected=[", ".join(map(str, row)) for row in result["selected"]])
     labels = network.main_input.labels if network and accuracy else labels

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_mesp.api.problem import Problem
+from pyomo_mesp.cli.criteria import A_OPTIMAL
 from pyomo_mesp.cli.parser import DIALECT, KERNEL, MATRIX, OBSERVATIONS, TABLE, Arguments
 from pyomo_mesp.cli.rules import SideConstraints, distinct_positions, listed_positions, split_commas
 from pyomo_mesp.covariances.dense import Covariance
@@ -27,6 +28,7 @@ from pyomo_mesp.io.candidates import read_candidates
 from pyomo_mesp.io.constraints import read_constraints
 from pyomo_mesp.io.coordinates import Kernel
 from pyomo_mesp.io.covariance import read_covariance
+from pyomo_mesp.io.done import read_done
 from pyomo_mesp.io.observations import covariance_from_observations
 from pyomo_mesp.io.sites import Sites, read_sites
 from pyomo_mesp.problem.capabilities import (
@@ -130,16 +132,30 @@ def _criterion(args: Arguments, read: MainInput) -> Criterion:
     An option such as the prior may also come from the file, through the data's ``attrs``. A flag
     overrides the file.
     """
-    # The formula is not passed on, because read_candidates has applied it. If --repeats named a
-    # column, read_candidates has put that column's values in attrs, and they replace the flag.
-    names = [name for name in args.criterion_input.options if name != "formula"]
+    # If --repeats named a column, read_candidates has put that column's values in attrs, and they
+    # replace the flag.
+    names = args.criterion_input.options
     found = {name: read.data.attrs.pop(name) for name in names if name in read.data.attrs}
     given = found | args.given(*(name for name in names if name != "repeats" or name not in found))
+    if args.criterion == A_OPTIMAL:
+        given["targets"] = np.eye(read.data.shape[1])
+    if args.criterion == A_OPTIMAL or args.targets == ["parameters"]:
+        read.notes.append(
+            "An A-optimal design depends on the factors' units. Code each from -1 to 1 unless you "
+            "mean those units."
+        )
     if args.targets and (args.criterion_input.data, args.targets) != ("candidates", ["parameters"]):
         given["targets"] = [
             read.labels[i] for i in distinct_positions("--targets", args.targets, read.labels)
         ]
     data = read.data if args.criterion_input.data == "candidates" else Covariance.of(read.data)
+    if args.formula:
+        data = pd.DataFrame(read.data.attrs.pop("factors"), read.data.index)
+    if args.done:
+        with prefixed_errors("done"):
+            dialect = args.given(*DIALECT, prefix="done_")
+            given["done"], notes = read_done(args.done, data, args.formula, **dialect)
+        read.notes.extend(f"{args.done}: {prefix_flags(note, 'done')}" for note in notes)
     with _advising_on_rank(args, read):
         return CRITERIA[args.criterion_name](data, **given)
 

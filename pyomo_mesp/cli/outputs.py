@@ -11,20 +11,22 @@ from pyomo_mesp.support.errors import InvalidInputError
 
 _SUFFIXES = {
     "output": (".json", ".csv", ".tsv", ".xlsx", ".txt", ".geojson"),
+    "run_sheet": (".csv", ".tsv", ".xlsx"),
     "plot": (".png", ".pdf", ".svg"),
 }
 
 
 def _input_paths(args: Arguments) -> list[str]:
     """The paths of all the files that the command reads, which no output may overwrite."""
-    others = args.given("constraints", "sites", "candidates", "within", "holdout")
+    others = args.given("constraints", "sites", "candidates", "within", "holdout", "done")
     return [*(args.files or ()), *others.values()]
 
 
 def check(args: Arguments) -> None:
     """Refuse, before any computing, an output that could not be written afterwards."""
     taken: dict[str, Path] = {}
-    for flag, path in args.given("output", "plot", "checkpoint").items():
+    for flag, path in args.given("output", "run_sheet", "plot", "checkpoint").items():
+        flag = flag.replace("_", "-")
         target = writing.check_output(path, _input_paths(args))
         for other, used in taken.items():
             if target == used or (target.exists() and used.exists() and target.samefile(used)):
@@ -32,7 +34,8 @@ def check(args: Arguments) -> None:
         taken[flag] = target
     for flag, path in args.given(*_SUFFIXES).items():
         if Path(path).suffix.lower() not in _SUFFIXES[flag]:
-            raise InvalidInputError(f"--{flag} {path} must end in {', '.join(_SUFFIXES[flag])}.")
+            suffixes = ", ".join(_SUFFIXES[flag])
+            raise InvalidInputError(f"--{flag.replace('_', '-')} {path} must end in {suffixes}.")
     has_chosen_sites = args.command in ("solve", "evaluate") and (args.sites or args.coordinates)
     if Path(args.output or "").suffix.lower() == ".geojson" and not has_chosen_sites:
         raise InvalidInputError(
@@ -64,6 +67,8 @@ def deliver(args: Arguments, answer: Presentation) -> None:
         elif suffix:
             table = formats.as_table(answer, args.repeats not in (None, 1))
             writing.write_table(args.output, table, _input_paths(args))
+    if answer.run_sheet is not None:
+        writing.write_table(args.run_sheet, answer.run_sheet, _input_paths(args))
     if args.plot:
         draw(args, answer)
 

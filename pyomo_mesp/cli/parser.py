@@ -14,7 +14,7 @@ from contextlib import suppress
 from typing import Any, NoReturn
 
 from pyomo_mesp import __version__
-from pyomo_mesp.cli.criteria import CRITERION_INPUTS, CriterionInput
+from pyomo_mesp.cli.criteria import A_OPTIMAL, CRITERION_INPUTS, CriterionInput
 from pyomo_mesp.support.errors import InvalidInputError
 
 
@@ -50,6 +50,7 @@ SEARCH = (
     *SEARCH_OVERRIDES,
     "gap",
     "node_limit",
+    "memory_limit",
     "workers",
     "checkpoint",
     "checkpoint_interval",
@@ -96,9 +97,10 @@ class Arguments(Namespace):
 
         "variance" becomes "i-optimal" if a flag shows that FILE holds a design's candidate runs.
         """
-        name = self.criterion or "entropy"
+        name = "i-optimal" if self.criterion == A_OPTIMAL else self.criterion or "entropy"
         on_runs = CRITERION_INPUTS[name].on_runs
-        return on_runs if on_runs and self.given("runs", "prior", "repeats", "formula") else name
+        has_runs = self.given("runs", "prior", "repeats", "formula", "done")
+        return on_runs if on_runs and has_runs else name
 
     @property
     def criterion_input(self) -> CriterionInput:
@@ -169,6 +171,9 @@ def _check(args: Arguments) -> None:
             f"does not go with --criterion {args.criterion}, whose FILE has the candidate runs",
         ),
         (["runs"], design, "needs --criterion variance"),
+        (["targets"], args.criterion != A_OPTIMAL, "needs --criterion i-optimal"),
+        (["run_sheet"], design, "needs --criterion d-optimal, a-optimal or i-optimal"),
+        ([f"done_{name}" for name in DIALECT], args.done, "needs --done"),
         (MATRIX, not (args.observations or args.coordinates), "is only for a covariance matrix"),
         (ESTIMATION, args.observations, "needs --observations"),
         (
@@ -388,7 +393,7 @@ def _add_size(add: AddArgument) -> None:
 def _add_criterion_flags(command: ArgumentParser) -> None:
     """Declare ``--criterion`` and the criteria's options."""
     add = command.add_argument_group("what to optimise").add_argument
-    add("--criterion", choices=tuple(CRITERION_INPUTS), help="default: entropy")
+    add("--criterion", choices=(*CRITERION_INPUTS, A_OPTIMAL), help="default: entropy")
     add("--targets", **_LIST, help="what to learn about or predict (default: all that can be)")
     add("--runs", action="store_const", const=True, help="for variance: FILE has candidate runs")
     add("--prior", type=_amount, metavar="P", help="a design's prior information is P times I")
@@ -399,6 +404,8 @@ def _add_criterion_flags(command: ArgumentParser) -> None:
         help="how often a design may use each run, or the column that says so (default: 1)",
     )
     add("--formula", type=_nonempty, help="a design's model in FILE's factors: 'a * b + I(t**2)'")
+    add("--done", type=_nonempty, metavar="FILE", help="a design's runs that were made already")
+    _add_dialect_flags(add, "done-")
 
 
 def _add_evaluate_flags(add: AddArgument) -> None:
@@ -446,6 +453,7 @@ def _add_solve_flags(add: AddArgument) -> None:
     add("--checkpoint", type=_nonempty, metavar="FILE", help="save the search here, and resume it")
     add("--checkpoint-interval", type=_amount, metavar="SECONDS", help="default: 10")
     add("--work-limit", type=_amount, metavar="UNITS", help="like seconds, but repeatable")
+    add("--memory-limit", type=_positive, metavar="GB", help="for tables and nodes (default: 4)")
     add("--node-limit", type=_count, metavar="N", help="the most nodes to process")
     _add_relaxation(add, "search with this bound alone")
     _add_scaling(add)
@@ -489,6 +497,9 @@ def _add_result_flags(command: ArgumentParser, name: str) -> None:
         help="also save: .json, .csv, .tsv, .xlsx, .txt or .geojson",
     )
     add("--plot", type=_nonempty, metavar="FILE", help="draw: .png, .pdf or .svg")
+    if name in ("solve", "evaluate"):
+        purpose = "save a design's runs in random order: .csv, .tsv or .xlsx"
+        add("--run-sheet", type=_nonempty, metavar="FILE", help=purpose)
     if name not in ("fix", "evaluate"):
         add("--progress", action=BooleanOptionalAction, help="default: long runs on a terminal")
 

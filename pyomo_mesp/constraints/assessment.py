@@ -5,6 +5,7 @@ often each candidate is chosen. A *block* is a part of the user's model that hol
 such as the log-determinant.
 """
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -167,8 +168,8 @@ def _least_violating_point(instance: Instance, chosen: Indices) -> Array:
     return z
 
 
-def contributions(instance: Instance, chosen: Indices) -> list[float]:
-    """For each chosen member, how much the sum of the blocks' criteria falls if it is removed.
+def contributions(instance: Instance, chosen: Indices) -> dict[Hashable, float]:
+    """For each chosen label, how much the sum of the blocks' criteria falls without one member.
 
     The result is NaN if the subset is singular both with and without that member.
     """
@@ -179,4 +180,5 @@ def contributions(instance: Instance, chosen: Indices) -> list[float]:
         return sum(u * value for u, value in zip(units, instance.values(members), strict=True))
 
     whole = total_value(subset)
-    return [whole - total_value(np.delete(subset, k)) for k in range(len(subset))]
+    places = {label: k for k, label in enumerate(instance.labelled(chosen))}
+    return {label: whole - total_value(np.delete(subset, k)) for label, k in places.items()}

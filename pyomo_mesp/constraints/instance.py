@@ -24,7 +24,7 @@ from pyomo_mesp.constraints.rows import Columns, Rows, build_program
 from pyomo_mesp.constraints.spacing import Spacing
 from pyomo_mesp.problem.capabilities import Additive, Reporting, Screening
 from pyomo_mesp.problem.criterion import Criterion, State
-from pyomo_mesp.support.arrays import Array, Indices, Mask
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.results import Total
 
@@ -195,6 +195,29 @@ class Instance:
             raise InvalidInputError("The model decides its own size, so there is no s to vary.")
         return replace(self, program=replace(self.program, s=s))
 
+    def unwrapped(self) -> Instance:
+        """The same problem, with a criterion that is one term plus a constant split into those.
+
+        The term can then be searched by the methods that need its structure.
+        """
+        additive = Additive.of(self.criterion)
+        term, *others = additive.terms
+        is_whole = term.weight == 1 and len(term.variables) == self.n
+        if others or self.measures[1:] or self.program.measured or not is_whole:
+            return self
+        if term.criterion is self.criterion:
+            return self
+        return replace(
+            self,
+            criterion=term.criterion,
+            measures=(self.measures[0]._replace(criterion=term.criterion),),
+            program=replace(self.program, offset=self.program.offset + additive.constant),
+        )
+
+    def on_copies(self) -> Instance:
+        """The instance with a binary for each repeat, which is this one unless it holds counts."""
+        return self
+
     def values(self, subset: Indices) -> list[float]:
         """The value of each block's criterion."""
         return [measure.criterion.value(subset) for measure in self.measures]
@@ -303,9 +326,9 @@ class Instance:
         labels = self.labels
         return np.array([i for i in range(len(labels)) if not i or labels[i] != labels[i - 1]])
 
-    def padded(self, chosen: Mask) -> Mask:
-        """Extend a mask of chosen candidates to a whole x, with enough slacks set to make up s."""
-        candidates = chosen[: len(self.labels)]
+    def padded(self, chosen: np.ndarray) -> np.ndarray:
+        """Round the candidates' x, and extend it with enough slacks set to make up s."""
+        candidates = chosen[: len(self.labels)] > 0.5
         return np.append(
             candidates, np.arange(self.n - len(candidates)) < self.s - candidates.sum()
         )

@@ -64,11 +64,14 @@ class Columns(NamedTuple):
         return cls(np.zeros(n), np.ones(n), np.ones(n, bool), np.zeros(n))
 
 
-def build_program(n: int, s: int, rows: Rows, columns: Columns, offset: float = 0.0) -> Program:
+def build_program(
+    n: int, s: int, rows: Rows, columns: Columns, offset: float = 0.0, most: Any = 1.0
+) -> Program:
     """Convert the user's rows to the form ``A z <= b`` or ``A z == b``, without scaling them.
 
-    The first n columns are made binary. If some variable's bounds contradict each other, or a row
-    has an infinite side that cannot be met, the result marks that by ``lower > upper`` in column 0.
+    The first n columns are made whole numbers from 0 to ``most``. If some variable's bounds
+    contradict each other, or a row has an infinite side that cannot be met, the result marks that
+    by ``lower > upper`` in column 0.
     """
     _check_numbers(rows, columns, offset)
     lower = columns.lower.copy()
@@ -76,7 +79,7 @@ def build_program(n: int, s: int, rows: Rows, columns: Columns, offset: float = 
     integer = columns.integer.copy()
     integer[:n] = True
     lower[:n] = np.maximum(lower[:n], 0.0)
-    upper[:n] = np.minimum(upper[:n], 1.0)
+    upper[:n] = np.minimum(upper[:n], most)
     lower[lower < -_INFINITE] = -np.inf
     upper[upper > _INFINITE] = np.inf
     if (

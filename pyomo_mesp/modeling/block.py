@@ -34,7 +34,7 @@ from pyomo_mesp.modeling.bound_choice import select
 from pyomo_mesp.modeling.design import Design
 from pyomo_mesp.modeling.greybox import GreyBox
 from pyomo_mesp.modeling.value import BlockValue
-from pyomo_mesp.problem.capabilities import Additive, Repeats, Reporting
+from pyomo_mesp.problem.capabilities import Additive, Counts, Repeats, Reporting
 from pyomo_mesp.problem.certificate import check_order
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.relaxations.base import Relaxation
@@ -88,7 +88,9 @@ class _BlockGreyBox(GreyBox):
         criterion = design.criterion
         sizes = design.sizes()
         if self._built is None or self._sizes != sizes or self._criterion is not criterion:
-            method = registry.smooth(self._name, design.sized())
+            method = registry.smooth(
+                self._name, criterion if isinstance(criterion, Counts) else design.sized()
+            )
             method.check_size(Repeats.of(criterion).once, sizes.least, None)
             recipe = method.recipe()
             self._built = design.part(self._k).relaxation(recipe, sizes.fixed)
@@ -169,9 +171,8 @@ class DesignBlockData(BlockData):
                 raise InvalidInputError(f"{name!r} needs the block to have an s of its own.")
             bqp.attach(self, criterion, self.s, bqp.COMPLEMENTS[name])
         else:
-            boxes = [
-                _BlockGreyBox(name, design, k) for k in range(len(Additive.of(criterion).terms))
-            ]
+            terms = Additive.of(Repeats.of(criterion).once).terms
+            boxes = [_BlockGreyBox(name, design, k) for k in range(len(terms))]
             attach(self, boxes, x, self._output)
         self._as_built = [self._state(component) for component in self._private_components()]
 
@@ -442,9 +443,14 @@ def _construct(block: DesignBlockData, *index: Any) -> None:
 def _check(design: Design) -> None:
     """Refuse a bound that does not apply to the criterion, and a problem that is too large."""
     method = select(design.relaxation)
+    sizes = design.sizes()
+    if isinstance(design.criterion, Counts):
+        # Whether it is too large depends on whether the rest of the model allows counts.
+        method.check(design.criterion)
+        return
     criterion = design.sized()
     method.check(criterion)
-    check_order(criterion, design.sizes().least, sparse=True)
+    check_order(criterion, sizes.least, sparse=True)
 
 
 def _is_rule(part: Any) -> bool:

@@ -19,6 +19,7 @@ from pyomo_mesp.modeling.block import DesignBlockData
 from pyomo_mesp.modeling.expressions import Translator
 from pyomo_mesp.modeling.ties import Ties
 from pyomo_mesp.modeling.variables import INTEGRALITY
+from pyomo_mesp.support.arrays import Indices
 from pyomo_mesp.support.errors import InvalidInputError
 
 
@@ -27,12 +28,13 @@ class CardinalityCheck:
     """Checks the cardinality constraints of a model that is being read.
 
     Attributes:
-        n: The number of columns that hold choices. They come first, and are binary.
+        n: The number of columns that hold choices. They come first.
         columns: By the id of a variable, its first column.
         copies: By first column, the number of columns of an x that has several.
         ranges: Each column's lower bound, upper bound, and whether it is an integer.
         ties: Says which variables preprocessing has merged.
         translator: Turns a Pyomo expression into a form.
+        most: The limit on each of the n columns if they are counts, or None if they are binary.
     """
 
     n: int
@@ -41,6 +43,7 @@ class CardinalityCheck:
     ranges: list[tuple[float, float, bool]]
     ties: Ties
     translator: Translator
+    most: Indices | None
 
     def check_missing(self, block: DesignBlockData) -> None:
         """Refuse a block that has no active cardinality constraint, unless none is needed."""
@@ -54,7 +57,7 @@ class CardinalityCheck:
         if self.ties.equal:
             x = (self.ties.equal.get(id(v), v) for v in block._member("x").values())
             wanted = self.translator.read(pyo.quicksum(x))
-        sizes = _stated_sizes(block, len(columns))
+        sizes = _stated_sizes(block)
         if _is_multiple(form, (low, high), wanted, sizes):
             return
         # Preprocessing may have replaced the fixed x by their values.
@@ -72,20 +75,22 @@ class CardinalityCheck:
 
     def _is_implied(self, block: DesignBlockData) -> bool:
         """Whether the bounds on the block's x allow only the sizes that the block was given."""
-        ranges = [self._binary_range(j) for j in self.columns_of(block)]
-        least, most = _stated_sizes(block, len(ranges))
+        ranges = [self._whole_range(j) for j in self.columns_of(block)]
+        least, most = _stated_sizes(block)
         return least <= sum(low for low, _ in ranges) and sum(high for _, high in ranges) <= most
 
-    def _binary_range(self, j: int) -> tuple[int, int]:
-        """The bounds of binary column j, each rounded to 0 or 1."""
+    def _whole_range(self, j: int) -> tuple[int, int]:
+        """The bounds of choice column j, as whole numbers from 0 to its limit."""
         low, high, _ = self.ranges[j]
-        return int(low > INTEGRALITY), int(high >= 1 - INTEGRALITY)
+        most = 1 if self.most is None else self.most[j]
+        low, high = np.clip((np.ceil(low - INTEGRALITY), np.floor(high + INTEGRALITY)), 0, most)
+        return int(low), int(high)
 
     def _without_fixed(self, form: Expression) -> Expression:
         """The form, with each x that has only one possible value replaced by that value."""
         reduced = replace(form, linear={})
         for j, weight in form.linear.items():
-            low, high = self._binary_range(j) if j < self.n else (0, 1)
+            low, high = self._whole_range(j) if j < self.n else (0, 1)
             if low == high:
                 reduced.constant += weight * low
             else:
@@ -93,11 +98,11 @@ class CardinalityCheck:
         return reduced
 
 
-def _stated_sizes(block: DesignBlockData, columns: int) -> tuple[float, float]:
-    """The least and the most that the block's s allows. ``columns`` is the default for the most."""
+def _stated_sizes(block: DesignBlockData) -> tuple[float, float]:
+    """The least and the most that the block's s allows."""
     stated = block._design.stated()
     least, most = stated if isinstance(stated, tuple) else (stated, stated)
-    return least or 0, most or columns
+    return least or 0, most or sum(block._copies())
 
 
 def _is_multiple(

@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_mesp.constraints.counts import on_counts
 from pyomo_mesp.criteria.sums.criterion import WeightedSum, with_slacks
 from pyomo_mesp.modeling.block import DesignBlockData
+from pyomo_mesp.problem.capabilities import Counts, as_copies
 from pyomo_mesp.problem.criterion import Criterion, Term
 from pyomo_mesp.problem.sizes import Sizes
 from pyomo_mesp.support.arrays import Indices
@@ -28,12 +30,14 @@ class SelectionVariables(NamedTuple):
         labels: The label of each of those columns.
         sizes: The least and the most of those columns that can be chosen.
         criteria: Each block's criterion, as a function of the whole vector.
+        most: The limit on each column if the columns are counts, or None if they are binary.
     """
 
     variables: list[Any]
     labels: list[Hashable]
     sizes: Sizes
     criteria: list[Criterion]
+    most: Indices | None = None
 
     @property
     def n(self) -> int:
@@ -41,9 +45,25 @@ class SelectionVariables(NamedTuple):
         return self.criteria[0].n
 
 
+def gather_counts(block: DesignBlockData, counts: Counts) -> SelectionVariables:
+    """One block's choices with a single column for each, which counts its runs."""
+    x = _checked_x(block)
+    sizes = block._design.sizes([block])
+    criterion, most = on_counts(counts, sizes)
+    return SelectionVariables(list(x.values()), block.labels, sizes, [criterion], most)
+
+
+def _checked_x(block: DesignBlockData) -> Any:
+    x = block._member("x")
+    if len(x) != len(block.labels):
+        raise InvalidInputError(f"{x.name} no longer matches the covariance's labels.")
+    return x
+
+
 def gather(blocks: list[DesignBlockData]) -> SelectionVariables:
     """Join the blocks' choices, and work out the range of their total."""
-    variables, labels, places = _distinct(blocks)
+    criteria = [as_copies(block._design.criterion) for block in blocks]
+    variables, labels, places = _distinct(blocks, criteria)
     ranges: dict[frozenset[int], Sizes] = {}
     for block, columns in zip(blocks, places, strict=True):
         new = block._design.sizes(blocks)
@@ -67,17 +87,19 @@ def gather(blocks: list[DesignBlockData]) -> SelectionVariables:
             covered = covered | column_set
     sizes = Sizes(least, most + len(variables) - len(covered))
     if len(blocks) == 1:
-        criterion = with_slacks(blocks[0]._design.criterion, sizes)
+        criterion = with_slacks(criteria[0], sizes)
         return SelectionVariables(variables, labels, sizes, [criterion])
     n = len(variables) + sizes.most - sizes.least
-    criteria = list[Criterion]()
-    for block, columns in zip(blocks, places, strict=True):
+    sums = list[Criterion]()
+    for criterion, columns in zip(criteria, places, strict=True):
         size = ranges[frozenset(columns.tolist())].fixed
-        criteria.append(WeightedSum(n, labels, [Term(block._design.criterion, columns, size=size)]))
-    return SelectionVariables(variables, labels, sizes, criteria)
+        sums.append(WeightedSum(n, labels, [Term(criterion, columns, size=size)]))
+    return SelectionVariables(variables, labels, sizes, sums)
 
 
-def _distinct(blocks: list[DesignBlockData]) -> tuple[list[Any], list[Hashable], list[Indices]]:
+def _distinct(
+    blocks: list[DesignBlockData], criteria: list[Criterion]
+) -> tuple[list[Any], list[Hashable], list[Indices]]:
     """Number the columns of the blocks' distinct variables.
 
     Returns:
@@ -87,13 +109,11 @@ def _distinct(blocks: list[DesignBlockData]) -> tuple[list[Any], list[Hashable],
     spans: dict[int, range] = {}
     variables = list[Any]()
     qualified_labels = list[Hashable]()
-    largest = max(blocks, key=lambda block: block._design.criterion.n)
+    largest, widest = max(zip(blocks, criteria, strict=True), key=lambda pair: pair[1].n)
     for block in sorted(blocks, key=lambda block: block is not largest):
-        x = block._member("x")
+        x = _checked_x(block)
         labels = block.labels
         name = block.name
-        if len(x) != len(labels):
-            raise InvalidInputError(f"{x.name} no longer matches the covariance's labels.")
         for label, variable, count in timely(zip(labels, x.values(), block._copies(), strict=True)):
             if id(variable) not in spans:
                 spans[id(variable)] = range(len(variables), len(variables) + count)
@@ -106,5 +126,5 @@ def _distinct(blocks: list[DesignBlockData]) -> tuple[list[Any], list[Hashable],
     places = [
         np.array([j for v in owner._member("x").values() for j in spans[id(v)]]) for owner in blocks
     ]
-    labels = largest._design.criterion.labels
+    labels = widest.labels
     return variables, labels if len(labels) == len(variables) else qualified_labels, places

@@ -9,15 +9,54 @@ row for each candidate run of an experiment.
 >>> m.goal = pyo.Objective(expr=m.design.information, sense=pyo.maximize)
 """
 
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import pyomo.environ as pyo
 
 from pyomo_mesp.modeling.block import UNSET, DesignBlock, DesignBlockData, ScalarDesignBlock
 from pyomo_mesp.modeling.design import Design
+from pyomo_mesp.problem.capabilities import Reporting
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.options import count
 
 
-class InformationBlockData(DesignBlockData):
+class ExperimentBlockData(DesignBlockData):
+    """The members of a block that may design an experiment."""
+
+    def run_sheet(self, solution: Any, seed: int = 0) -> Any:
+        """Return a DataFrame with a row for each run of a design, in a random order.
+
+        The index numbers the runs from 1. The column ``candidate`` has each run's label, and the
+        others have its factors.
+
+        Args:
+            solution: A :class:`Solution`, or a list of labels with one for each run.
+            seed: The seed of the order.
+        """
+        experiment = Reporting.of(self._design.criterion).experiment()
+        if experiment is None:
+            raise InvalidInputError(f"{self.name} is built on a covariance, so it has no runs.")
+        selected = getattr(solution, "selected", solution)
+        if isinstance(selected, str) or not isinstance(selected, Iterable):
+            raise InvalidInputError(f"Expected a solution or a list of labels, not {solution!r}.")
+        # If several blocks have different variables, a label is a pair (block name, label).
+        known = set(self.labels)
+        labels = list(selected)
+        if all(isinstance(k, tuple) and len(k) == 2 and k not in known for k in labels):
+            labels = [label for name, label in labels if name == self.name]
+        if not labels:
+            raise InvalidInputError(f"The solution has no runs for {self.name}.")
+        return experiment.run_sheet(labels, count("seed", seed))
+
+    @property
+    def parameters(self) -> list[Hashable]:
+        """The terms of a design's model, or their numbers. It is empty for a covariance."""
+        experiment = Reporting.of(self._design.criterion).experiment()
+        return [] if experiment is None else list(experiment.parameters)
+
+
+class InformationBlockData(ExperimentBlockData):
     """The contents of one :class:`InformationBlock` or :class:`DOptimalBlock`."""
 
     _output = "information"
@@ -69,14 +108,17 @@ class DOptimalBlock(DesignBlock):
             for each factor.
         s: How many runs to choose. ``s``, ``x`` and ``relaxation`` are as for ``EntropyBlock``.
         prior: The information matrix before any run, or a number that multiplies the identity.
-            It may be a Param, and the block follows one that is mutable.
+            It may be sparse, or a Param, and the block follows a Param that is mutable.
         repeats: How often a run may be chosen: one number, or one for each candidate.
         formula: The model, such as ``"a * b + I(t**2)"``, in formulaic's notation.
         matrices: In place of ``candidates``, an information matrix for each candidate: an array of
             shape (n, m, m), or a dictionary by label.
+        done: Runs that were made already, which add to the prior and do not count in s. They need
+            not be candidates. Give them in the form of the candidates, or as a list of labels.
 
     Attributes:
         x: The choices, indexed by the rows' labels. They are binary, or whole with ``repeats``.
+        parameters: The terms of the model, or the names or numbers of the candidates' columns.
         information: A variable that equals ``ldet(prior + A[S].T @ A[S])``.
     """
 
@@ -99,14 +141,16 @@ class DOptimalBlock(DesignBlock):
         repeats: Any = 1,
         formula: str | None = None,
         matrices: Any = None,
+        done: Any = None,
         **kwargs: Any,
     ) -> None:
         options = {"prior": prior, "repeats": repeats, "formula": formula, "matrices": matrices}
+        options["done"] = done
         given = Design(candidates, s, relaxation, options=options, x=x)
         super().__init__(given, *index, **kwargs)
 
 
-class VarianceBlockData(DesignBlockData):
+class VarianceBlockData(ExperimentBlockData):
     """The contents of one :class:`VarianceBlock`."""
 
     _output = "variance"
@@ -122,9 +166,10 @@ class VarianceBlock(DesignBlock):
             By default the mean is over all variables, and a chosen one has variance 0. With
             candidates, the rows to predict at: a matrix, a DataFrame like the candidates, or a list
             of their labels. By default they are the candidates (I-optimal). ``"parameters"`` is the
-            identity matrix (A-optimal).
+            identity matrix (A-optimal), which makes the design depend on the factors' units.
         candidates: The possible runs of an experiment, in place of ``covariance``. This argument,
-            ``prior``, ``repeats`` and ``formula`` are as for ``DOptimalBlock``.
+            ``prior``, ``repeats``, ``formula``, ``matrices`` and ``done`` are as for
+            ``DOptimalBlock``.
 
     Attributes:
         x: The choices, indexed by label.
@@ -152,10 +197,12 @@ class VarianceBlock(DesignBlock):
         prior: Any = None,
         repeats: Any = 1,
         formula: str | None = None,
+        matrices: Any = None,
+        done: Any = None,
         **kwargs: Any,
     ) -> None:
         options = {"targets": targets, "candidates": candidates, "prior": prior}
-        options |= {"repeats": repeats, "formula": formula}
+        options |= {"repeats": repeats, "formula": formula, "matrices": matrices, "done": done}
         super().__init__(Design(covariance, s, relaxation, options=options, x=x), *index, **kwargs)
 
 

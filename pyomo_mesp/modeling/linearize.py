@@ -27,7 +27,7 @@ from pyomo_mesp.modeling.links import entropy_unit
 from pyomo_mesp.modeling.reader import read_model
 from pyomo_mesp.modeling.survey import check_block, within
 from pyomo_mesp.modeling.ties import Ties
-from pyomo_mesp.problem.capabilities import BoundAdvice, Repeats, Reporting
+from pyomo_mesp.problem.capabilities import BoundAdvice, Repeats, Reporting, as_copies
 from pyomo_mesp.support import work
 from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.blas import blas_threads
@@ -76,10 +76,10 @@ def _linearization(block: DesignBlockData) -> Linearization:
     check_block(block)
     size = design.sizes().fixed if isinstance(design.s, int | np.integer) else None
     if block._is_linearized():
-        return Linearization(design.criterion, size, block.cuts._orders)
+        return Linearization(as_copies(design.criterion), size, block.cuts._orders)
     if block.component("cuts") is not None:
         raise InvalidInputError(f"mesp.linearize needs the name {block.name}.cuts. Rename yours.")
-    return Linearization(design.criterion, size)
+    return Linearization(as_copies(design.criterion), size)
 
 
 def _check_private_variables(blocks: list[DesignBlockData]) -> None:

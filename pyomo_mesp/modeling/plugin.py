@@ -140,7 +140,9 @@ class MESPSolver(SolverBase):
             pairs = []
             reason: str | None
             try:
-                read = read_model(model, Limits(deadline=deadline))
+                own_search = config.relaxation, config.scaling, config.mip_solver
+                counts = all(option is None for option in own_search)
+                read = read_model(model, Limits(deadline=deadline), counts)
             except (Overdue, KeyboardInterrupt) as stop:
                 solution = stopped_while_reading(read_outline(model), stop)
                 reason = stopped_by(stop)

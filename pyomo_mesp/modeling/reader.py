@@ -21,6 +21,7 @@ from pyomo.core.base.matrix_constraint import MatrixConstraint
 from pyomo.repn.beta.matrix import MatrixConstraint as CompiledConstraint
 from scipy import sparse
 
+from pyomo_mesp.constraints.counts import CountInstance
 from pyomo_mesp.constraints.instance import Instance, Measure
 from pyomo_mesp.constraints.names import Names
 from pyomo_mesp.constraints.nonlinear.algebra import Expression
@@ -31,20 +32,21 @@ from pyomo_mesp.criteria.sums.criterion import weighted, with_slacks
 from pyomo_mesp.modeling import ordered_sets
 from pyomo_mesp.modeling.block import DesignBlockData
 from pyomo_mesp.modeling.cardinality import CardinalityCheck
-from pyomo_mesp.modeling.choices import gather
+from pyomo_mesp.modeling.choices import SelectionVariables, gather, gather_counts
 from pyomo_mesp.modeling.expressions import Translator, Unreadable
-from pyomo_mesp.modeling.survey import survey, within
+from pyomo_mesp.modeling.survey import Parts, survey, within
 from pyomo_mesp.modeling.ties import Ties
 from pyomo_mesp.modeling.variables import (
     INTEGRALITY,
     UNBOUNDED,
     binary_ranges,
     bounds,
+    choice_range,
     column_range,
     domain_ends,
     fixed_value,
 )
-from pyomo_mesp.problem.capabilities import Reporting
+from pyomo_mesp.problem.capabilities import Counts, Reporting
 from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import InvalidInputError, Overdue
 from pyomo_mesp.support.limits import Limits, overdue, timely
@@ -93,7 +95,7 @@ class ReadModel:
         lowest = np.where(ranks == 0, -np.inf, 0.0)
         highest = np.where(np.append(ranks[1:], 0) == 0, np.inf, 1.0)
         x = np.clip(counts - ranks, lowest, highest)
-        slacks = self.instance.padded(x > 0.5)[len(x) :]
+        slacks = self.instance.padded(x)[len(x) :]
         return np.concatenate((x, slacks, self.other_values()))
 
     def other_values(self) -> Array:
@@ -159,18 +161,35 @@ def _block_values(block: DesignBlockData, x: Array, unit: float) -> list[tuple[A
     return pairs
 
 
-def read_model(model: Any, limits: Limits | None = None) -> ReadModel:
+def read_model(model: Any, limits: Limits | None = None, counts: bool = False) -> ReadModel:
     """Read the model as plain data, or raise ``Overdue`` if the limits run out first.
 
     A component that cannot be represented exactly raises ``InvalidInputError`` with its name.
+
+    Args:
+        counts: Whether the result may be a ``CountInstance``, with one column for each choice. It
+            is one if the model is a single design with many repeats, and has only linear
+            constraints, none of them on the block's value.
     """
     with (limits or Limits()).in_force():
-        return _read(model)
+        found = survey(model)
+        first, *others = found.blocks
+        criterion = first._design.criterion
+        if counts and isinstance(criterion, Counts) and not (others or found.ordered_sets):
+            choices = gather_counts(first, criterion)
+            assert choices.most is not None
+            read = _read(found, choices)
+            instance = read.instance
+            if not (instance.program.nonlinear or instance.program.measured):
+                counted = CountInstance(**vars(instance), counts=criterion, copies=choices.most)
+                return replace(read, instance=counted)
+        return _read(found, gather(found.blocks))
 
 
-def _read(model: Any) -> ReadModel:
-    blocks, constraints, sets, objective = survey(model)
-    reader = _Reader(blocks)
+def _read(found: Parts, choices: SelectionVariables) -> ReadModel:
+    """Read the components that the survey found, with these columns for the blocks' choices."""
+    blocks, constraints, sets, objective = found
+    reader = _Reader(blocks, choices)
     active = {id(row) for row in constraints}
     # The block that each cardinality constraint belongs to, by the constraint's id.
     owners = {id(b._member("cardinality")): b for b in blocks if not b._design.borrows}
@@ -203,9 +222,12 @@ def read_outline(model: Any) -> Instance:
     blocks = [b for b in model.block_data_objects(active=True) if isinstance(b, DesignBlockData)]
     if len(blocks) == 1:
         sizes = blocks[0]._design.sizes(blocks)
-        criterion = with_slacks(blocks[0]._design.criterion, sizes)
+        own = blocks[0]._design.criterion
+        criterion = own.once if isinstance(own, Counts) else with_slacks(own, sizes)
     else:
-        _, _, sizes, (criterion, *_) = gather(blocks or survey(model).blocks)
+        choices = gather(blocks or survey(model).blocks)
+        sizes = choices.sizes
+        criterion = choices.criteria[0]
     goals = model.component_data_objects(pyo.Objective, active=True)
     senses = [-1.0 if goal.sense == pyo.minimize else 1.0 for goal in goals]
     return replace(
@@ -229,7 +251,7 @@ def read_sizes(model: Any, sizes: list[int]) -> list[Instance] | None:
     try:
         for size in sizes:
             s.set_value(size)
-            instances.append(read_model(model).instance)
+            instances.append(read_model(model, counts=True).instance)
     finally:
         s.set_value(before)
     return instances
@@ -253,9 +275,9 @@ class _Reader:
         sets: Each SOS constraint's name, level and members.
     """
 
-    def __init__(self, blocks: list[DesignBlockData]) -> None:
+    def __init__(self, blocks: list[DesignBlockData], choices: SelectionVariables) -> None:
         self.blocks = blocks
-        self.choices = gather(blocks)
+        self.choices = choices
         # The variables for the blocks' values, and what each is when its criterion is 1.
         self.outputs = [block._member(block._output) for block in blocks]
         self.criterion_units = [Reporting.of(criterion).unit for criterion in self.choices.criteria]
@@ -271,14 +293,7 @@ class _Reader:
         self.columns = {id(variable): i for i, variable in reversed(list(enumerate(variables)))}
         counts = Counter(map(id, variables))
         self.copies = {self.columns[key]: count for key, count in counts.items() if count > 1}
-        self.ranges = [
-            binary_range
-            for i in timely(sorted(self.columns.values()))
-            for binary_range in binary_ranges(
-                variables[i], self.copies.get(i, 1), self._limits(variables[i])
-            )
-        ]
-        self.ranges += [(0.0, 1.0, True)] * (self.choices.n - len(self.ranges))
+        self.ranges = self._choice_ranges()
         self.extras: list[Any] = []
         # The linear rows. The first three hold their matrix in CSR format, and ``numbers`` holds
         # six numbers for each row, which become the other fields of ``Rows``.
@@ -301,13 +316,32 @@ class _Reader:
             self.columns, self.admit, placeholder_units, self.copies, self.ties.aliases
         )
         self.cardinality = CardinalityCheck(
-            self.choices.n, self.columns, self.copies, self.ranges, self.ties, self.translator
+            self.choices.n,
+            self.columns,
+            self.copies,
+            self.ranges,
+            self.ties,
+            self.translator,
+            choices.most,
         )
         for output in self.outputs:
             if column_range(output, self._limits(output)) != (*UNBOUNDED, False):
                 self.admit(output)
         for owner, body, low, high in self.ties.rows:
             self._append_internal(self.translator.read(body), low, high, owner)
+
+    def _choice_ranges(self) -> list[tuple[float, float, bool]]:
+        """The range of each column of x, including the slacks."""
+        variables = self.choices.variables
+        if self.choices.most is not None:
+            most = self.choices.most.tolist()
+            pairs = zip(variables, most, strict=False)
+            ranges = [choice_range(v, limit, self._limits(v)) for v, limit in timely(pairs)]
+            return ranges + [(0.0, float(limit), True) for limit in most[len(ranges) :]]
+        ranges = []
+        for i in timely(sorted(self.columns.values())):
+            ranges += binary_ranges(variables[i], self.copies.get(i, 1), self._limits(variables[i]))
+        return ranges + [(0.0, 1.0, True)] * (self.choices.n - len(ranges))
 
     def _limits(self, variable: Any) -> tuple[float, float]:
         """The further bounds on a variable that follow from edits to the blocks' internals."""
@@ -498,8 +532,9 @@ class _Reader:
         columns = Columns(lower, upper, integer, gain)
         A = sparse.csr_array((self.data, self.indices, self.ends), shape=(len(self.ends) - 1, size))
         rows = Rows(A, *np.array(self.numbers).reshape(-1, 6).T)
+        most = 1.0 if self.choices.most is None else self.choices.most
         program = replace(
-            build_program(n, self.choices.sizes.most, rows, columns, goal.constant / weight),
+            build_program(n, self.choices.sizes.most, rows, columns, goal.constant / weight, most),
             nonlinear=tuple(self.nonlinear),
             switches=np.array(switches, np.intp).reshape(-1, 2),
         )
@@ -508,7 +543,9 @@ class _Reader:
         shares = tuple(goal.linear.get(column, 0.0) / weight for column in value_columns)
         shares = shares if any(shares) else (1.0,) * len(shares)
         names = (output.name for output in self.outputs)
-        restricted = ((lower > 0) | (upper < 1))[: len(self.choices.variables)].nonzero()[0]
+        restricted = ((lower[:n] > 0) | (upper[:n] < most))[
+            : len(self.choices.variables)
+        ].nonzero()[0]
         other_names = Names(
             size=tuple(self.size_names) or ("size",),
             x={j: self.choices.variables[j].name for j in restricted.tolist()},

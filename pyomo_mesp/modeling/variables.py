@@ -62,17 +62,17 @@ def column_range(variable: Any, limits: Interval = UNBOUNDED) -> tuple[float, fl
     return low, high, step == 1
 
 
-def binary_ranges(variable: Any, count: int, limits: Interval) -> list[tuple[float, float, bool]]:
-    """The ranges of the ``count`` binary columns whose sum is this entry of x.
+def choice_range(variable: Any, most: int, limits: Interval) -> tuple[float, float, bool]:
+    """The range of an entry of x that may be chosen at most so many times.
 
-    The columns are binary even if the variable's domain allows more values. If the variable can
-    take no value, the ranges are empty: the lower bound exceeds the upper.
+    It is an integer even if the variable's domain allows other values. If the variable can take no
+    value, the range is empty: the lower bound exceeds the upper.
     """
     low, high = bounds(variable, limits)
-    if variable.domain is not pyo.Binary and count == 1:
+    if variable.domain is not pyo.Binary and most == 1:
         low = low if 0 in variable.domain else max(low, 1.0)
         high = high if 1 in variable.domain else min(high, 0.0)
-    elif count > 1 and not variable.is_continuous():
+    elif most > 1 and not variable.is_continuous():
         # This call only refuses a domain with gaps.
         column_range(variable)
     if variable.fixed:
@@ -80,10 +80,16 @@ def binary_ranges(variable: Any, count: int, limits: Interval) -> list[tuple[flo
         value = round(value) if abs(value - round(value)) <= INTEGRALITY else value
         low = max(low, value)
         high = min(high, value)
-    if count == 1:
-        return [(low, high, True)]
-    if not (low <= high and low <= count and high >= 0):
-        return [(1.0, 0.0, True)] * count
-    low = np.ceil(low - 1e-9)
-    high = np.floor(high + 1e-9)
-    return [(float(k < low), float(k < high), True) for k in range(count)]
+    if most == 1:
+        return low, high, True
+    if not (low <= high and low <= most and high >= 0):
+        return 1.0, 0.0, True
+    return float(max(np.ceil(low - 1e-9), 0)), float(min(np.floor(high + 1e-9), most)), True
+
+
+def binary_ranges(variable: Any, count: int, limits: Interval) -> list[tuple[float, float, bool]]:
+    """The ranges of the ``count`` binary columns whose sum is this entry of x."""
+    low, high, _ = whole = choice_range(variable, count, limits)
+    return (
+        [whole] if count == 1 else [(float(k < low), float(k < high), True) for k in range(count)]
+    )

@@ -14,6 +14,7 @@ free. A ``Cut`` is a linear function of x.
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Self, cast
 
@@ -21,6 +22,7 @@ import numpy as np
 
 from pyomo_mesp.covariances.form import CovarianceForm
 from pyomo_mesp.problem.criterion import FREE, Criterion, State, Term
+from pyomo_mesp.problem.experiment import Experiment
 from pyomo_mesp.problem.gains import (
     Steps,
     StepsAmong,
@@ -238,6 +240,10 @@ class Reporting(Capability):
         """
         return None
 
+    def experiment(self) -> Experiment | None:
+        """The linear model and its runs, if the criterion is that of an experimental design."""
+        return None
+
 
 class Repeats(Capability):
     """Lets a candidate be chosen several times, and lets the size of the subset be free.
@@ -258,6 +264,11 @@ class Repeats(Capability):
         """The criterion with one variable for each label, and no slacks."""
         return self
 
+    @property
+    def most_chosen(self) -> int:
+        """How many labels can be chosen at most, counting repeats."""
+        return len(self.labels) if self.copies is None else int(self.copies.sum())
+
     def padded(self, slacks: int) -> Criterion | None:
         """Return the criterion with this many slacks appended to its variables.
 
@@ -265,6 +276,35 @@ class Repeats(Capability):
         ``WeightedSum`` that has them.
         """
         return None
+
+
+class Counts(Repeats):
+    """Holds each label's repeats as one count, because a variable for each would be too many.
+
+    It has no defaults, so callers test for it with ``isinstance``. ``once`` is the criterion on the
+    counts: its ``value`` takes a label several times, and its relaxation takes any x >= 0.
+
+    Attributes:
+        most_copies: The most variables that ``around`` may be asked for.
+    """
+
+    copies: Indices
+    most_copies: int
+
+    @abstractmethod
+    def around(self, base: Indices, widths: Indices, slacks: int, runs: float = 1.0) -> Criterion:
+        """Return the criterion in which label i has been chosen ``base[i]`` times already.
+
+        Label i has ``widths[i]`` variables, and the slacks follow. Each variable stands for so many
+        ``runs``. Raises ``InvalidInputError`` if there would be too many variables.
+        """
+
+
+def as_copies(criterion: Criterion) -> Criterion:
+    """The criterion with a binary variable for each repeat."""
+    if isinstance(criterion, Counts):
+        return criterion.around(0 * criterion.copies, criterion.copies, 0)
+    return criterion
 
 
 class Additive(Capability):

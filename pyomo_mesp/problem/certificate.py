@@ -268,6 +268,11 @@ class BoundMethod(ABC):
         return ""
 
 
+def fits_working_set(n: int, s: int) -> bool:
+    """Whether a dense Newton system can hold all n variables, or a working set to choose s from."""
+    return n <= CertificateParams.max_dense_order or 4 * s < CertificateParams.max_dense_order
+
+
 def check_order(criterion: Criterion, s: int, sparse: bool) -> None:
     """Raise ``InvalidInputError`` if a bound on this problem would need too much memory.
 
@@ -277,7 +282,7 @@ def check_order(criterion: Criterion, s: int, sparse: bool) -> None:
     """
     n = criterion.n
     most = CertificateParams.max_dense_order
-    if n <= most or (sparse and BoundAdvice.of(criterion).pricer is not None and 4 * s < most):
+    if n <= most or (sparse and BoundAdvice.of(criterion).pricer and fits_working_set(n, s)):
         return
     if BoundAdvice.of(criterion).pricer is None:
         slacks = n - len(criterion.labels)

@@ -7,10 +7,13 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 from pyomo_mesp.problem.capabilities import (
+    Repeats,
+    Reporting,
     Screening,
 )
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.messages import option
 
 
 class Sizes(NamedTuple):
@@ -27,7 +30,7 @@ class Sizes(NamedTuple):
 
 def checked_size(criterion: Criterion, s: Any) -> int:
     """Return s as an int. Raise ``InvalidInputError`` if the criterion cannot take that size."""
-    size = _whole_size(s, len(criterion.labels))
+    size = _whole_size(s, criterion)
     return Screening.of(criterion).largest_size(size, size)
 
 
@@ -39,22 +42,28 @@ def checked_sizes(criterion: Criterion, s: Any) -> Sizes:
     """
     if s is not None and not isinstance(s, tuple | list):
         return Sizes(size := checked_size(criterion, s), size)
-    n = len(criterion.labels)
+    n = Repeats.of(criterion).most_chosen
     if s is not None and len(s) != 2:
         raise InvalidInputError(f"s must be a number, None, or a pair (least, most), not {s!r}.")
     least, most = (0, n) if s is None else s
-    least = _whole_size(least or 0, n, 0)
-    most = _whole_size(n if most is None else most, n)
+    least = _whole_size(least or 0, criterion, 0)
+    most = _whole_size(n if most is None else most, criterion)
     if least > most:
         raise InvalidInputError(f"s = ({least}, {most}) is empty. Give it as (least, most).")
     return Sizes(least, Screening.of(criterion).largest_size(least, most))
 
 
-def _whole_size(s: Any, n: int, least: int = 1) -> int:
+def _whole_size(s: Any, criterion: Criterion, least: int = 1) -> int:
     """Return s as an int, after checking that it is a whole number from ``least`` to n."""
+    n = Repeats.of(criterion).most_chosen
     whole = isinstance(s, Integral) or (isinstance(s, float) and s.is_integer())
     if isinstance(s, bool) or not whole:
         raise InvalidInputError(f"s must be a whole number, not {s!r}.")
+    if int(s) > n and Reporting.of(criterion).experiment() is not None:
+        raise InvalidInputError(
+            f"s = {int(s)} is out of range, as the candidates allow only {n} runs. To let a "
+            f"candidate be run more often, pass {option('repeats', int(s))}."
+        )
     if not least <= int(s) <= n:
         raise InvalidInputError(
             f"s = {int(s)} is out of range: choose between {least} and {n} of the {n} variables."

@@ -17,6 +17,7 @@ import numpy as np
 from pyomo_mesp.bounds import cutting_planes
 from pyomo_mesp.bounds.pricing import with_tuned_shares
 from pyomo_mesp.bounds.rough import rough_bound
+from pyomo_mesp.constraints.completion import value_of
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.constraints.master import Master, prepare
 from pyomo_mesp.heuristics.incumbent import Incumbent
@@ -46,6 +47,7 @@ _LOG = logging.getLogger("pyomo_mesp")
 
 # What ``Solution.method`` says if the search ended without an exact method.
 PRESOLVE = "presolve"
+FIRST_BOUND = "first bound"
 CHECKPOINT = "checkpoint"
 FEASIBILITY_SEARCH = "feasibility search"
 
@@ -136,7 +138,10 @@ class Driver:
             return self._ended_by
         if state.ceiling < state.frontier.bound and state.ceiling_source:
             return state.ceiling_source
-        return self._scheduler.roster.leader.method.name if self._scheduler else PRESOLVE
+        if self._scheduler is None:
+            return FIRST_BOUND
+        leader = self._scheduler.roster.leader.method
+        return leader.name if leader.spent or state.totals.nodes else FIRST_BOUND
 
     def run(self) -> None:
         """Run the search. Ctrl-C or a limit sets ``reason``, and the checkpoint is always saved."""
@@ -144,15 +149,9 @@ class Driver:
             self.ledger.register(kind.name)
         try:
             with ExitStack() as stack:
-                saved = self._checkpoint.load() if self._checkpoint else None
-                if saved is not None:
-                    self.state.incumbent.best = saved.best
-                    self.state.totals = saved.totals
                 stack.enter_context(blas_threads())
                 stack.enter_context(self.limits.in_force())
-                workers = self._start_workers(stack)
-                self._take_start()
-                self._search(saved, workers)
+                self._stages(stack)
         except KeyboardInterrupt:
             self.reason = StopReason.INTERRUPT
         except Overdue:
@@ -163,6 +162,17 @@ class Driver:
                 self._save()
             except KeyboardInterrupt:
                 self._save()
+
+    def _stages(self, stack: ExitStack) -> None:
+        """Load any checkpoint, start any workers, and search. The stack stops the workers."""
+        saved = self._checkpoint.load() if self._checkpoint else None
+        if saved is not None:
+            incumbent = self.state.incumbent
+            incumbent.best = max(saved.best, incumbent.best, key=value_of)
+            self.state.totals = saved.totals
+        workers = self._start_workers(stack)
+        self._take_start()
+        self._search(saved, workers)
 
     # Before the first turn.
 
@@ -192,8 +202,9 @@ class Driver:
         all_methods = settings.chosen is None and settings.external is None
         # If enumeration will soon end the search, a good incumbent is not worth much time.
         brief = all_methods and not settings.first and is_enumerable(self.instance)
+        instance = self.instance.unwrapped() if all_methods else self.instance
         master = self._master = prepare(
-            with_tuned_shares(self.instance, self.limits, brief), self.limits
+            with_tuned_shares(instance, self.limits, brief), self.limits
         )
         ceiling = -np.inf if master is None else cutting_planes.first_bound(master, self.limits)
         if master is None or ceiling == -np.inf:

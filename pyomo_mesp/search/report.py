@@ -14,13 +14,15 @@ from contextlib import suppress
 import numpy as np
 
 from pyomo_mesp.constraints.conflict import conflict
-from pyomo_mesp.constraints.instance import Instance
+from pyomo_mesp.constraints.counts import CountInstance
+from pyomo_mesp.constraints.instance import Instance, runs
 from pyomo_mesp.methods.state import SearchState, SearchTotals
 from pyomo_mesp.methods.tree.method import Tree
 from pyomo_mesp.problem.capabilities import (
     Reporting,
 )
 from pyomo_mesp.problem.certificate import check_order
+from pyomo_mesp.search.counts import CountDriver
 from pyomo_mesp.search.driver import Driver
 from pyomo_mesp.search.settings import Settings, StopReason
 from pyomo_mesp.support import work
@@ -52,6 +54,7 @@ class ReportParams:
         conflict_work: The search for a conflict gets this much work, plus the work that the proof
             of infeasibility took.
         most_conflict_work: The limit on that total.
+        most_copies: No conflict is sought if a design's repeats need more binaries than this.
     """
 
     long_seconds = 10.0
@@ -61,6 +64,7 @@ class ReportParams:
     noticeable_share = 1e-3
     conflict_work = 2.0
     most_conflict_work = 30.0
+    most_copies = 50_000
 
 
 def stopped_while_reading(instance: Instance, stop: BaseException) -> Solution:
@@ -108,7 +112,7 @@ def run(
     Returns:
         The solution, and the driver that ran the search.
     """
-    if not settings.first:
+    if not (settings.first or isinstance(instance, CountInstance)):
         check_order(instance.criterion, instance.least, sparse=True)
     weight = instance.weight
     settings = settings._replace(gap=settings.gap.on(instance))
@@ -134,7 +138,11 @@ def run(
 
     with work.metered() as meter:
         before = meter.work
-        driver = Driver(instance, settings, watch, tell)
+        driver = (
+            CountDriver(instance, settings, watch, tell)
+            if isinstance(instance, CountInstance)
+            else Driver(instance, settings, watch, tell)
+        )
         driver.run()
         names: tuple[str, ...] = ()
         if explain and _proved_infeasible(driver):
@@ -164,10 +172,12 @@ def find_conflict(instance: Instance, limits: Limits, spent: float = 0.0) -> tup
             raise KeyboardInterrupt
         return _proved_infeasible(driver)
 
+    if isinstance(instance, CountInstance) and instance.copies.sum() > ReportParams.most_copies:
+        return ()
     with work.metered(), suppress(Overdue):
         allowed = min(ReportParams.conflict_work + spent, ReportParams.most_conflict_work)
         own = Limits(deadline=limits.deadline, work=min(limits.work, work.done() + allowed))
-        return conflict(instance, own, search)
+        return conflict(instance.on_copies(), own, search)
     return ()
 
 
@@ -244,7 +254,7 @@ def _solution(
         bound=last.bound,
         gap=gap,
         nodes=totals.nodes,
-        entropy=entropy_of_no_subset if best is None else instance.total(best.z[:n].nonzero()[0]),
+        entropy=entropy_of_no_subset if best is None else instance.total(runs(best.z[:n])),
         extras=extras,
         history=history,
         sense=instance.sense,

@@ -113,6 +113,25 @@ class MethodRecord(NamedTuple):
         return f"{self.name}: {self.outcome}, {self.work:.2f} units. {self.reason}".strip()
 
 
+class Precision(NamedTuple):
+    """One entry of :attr:`Evaluation.parameters`: how well a design determines one parameter.
+
+    Attributes:
+        name: The model's term, or the parameter's number.
+        standard_error: The standard error of its estimate, if one run's noise has variance 1.
+        inflation: Its variance inflation factor, which is 1 if its column is orthogonal to all the
+            others. It is NaN for an intercept.
+    """
+
+    name: Hashable
+    standard_error: float
+    inflation: float
+
+    def __str__(self) -> str:
+        inflation = "" if np.isnan(self.inflation) else f", variance inflation {self.inflation:.3g}"
+        return f"{self.name}: standard error {self.standard_error:.4g}{inflation}"
+
+
 class Total(NamedTuple):
     """One entry of :attr:`Solution.constraints`: the constraint ``lower <= total <= upper``.
 
@@ -371,6 +390,8 @@ class Evaluation(_Report):
         rmse: The root mean square error of predicting the held-out readings, if there are any.
         decided: False if no values of the other variables were found that meet the constraints,
             but some may exist. ``broken`` is then empty.
+        parameters: For a single design, each parameter's ``name``, ``standard_error`` and variance
+            ``inflation``. Empty if the design is singular, or has over 1,000 parameters.
     """
 
     selected: list[Hashable]
@@ -387,6 +408,7 @@ class Evaluation(_Report):
     errors: Mapping[Hashable, float] = field(default_factory=dict)
     rmse: float | None = None
     decided: bool = True
+    parameters: tuple[Precision, ...] = ()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Release 0.1.0 had no errors.
@@ -411,6 +433,7 @@ class Evaluation(_Report):
             ("broken", _listing(self.broken, PrintParams.most_listed)),
             ("others", _listing([f"{k} = {v:.6g}" for k, v in self.extras.items()])),
             *_lines("constraints", sorted(self.constraints, key=lambda total: total.slack >= 0)),
+            *_lines("parameters", self.parameters),
             *_lines("each adds", [f"{label}: {self._figure(value)}" for label, value in adds]),
             ("note", self.message),
         ]

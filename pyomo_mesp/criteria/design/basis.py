@@ -86,8 +86,9 @@ def whitened(A: Array, P: Array) -> Basis:
 
 
 def in_basis(A: Array, P: Array, rows: Array) -> Array:
-    """Express further ``rows`` in the basis that ``whitened(A, P)`` uses."""
-    units, T, _ = _whitening(np.vstack((A, prior_root(P))))
+    """Express further ``rows`` in the basis that is made from A, which has rows or matrices."""
+    known = A if A.ndim == 2 else prior_root(A.sum(axis=0))
+    units, T, _ = _whitening(np.vstack((known, prior_root(P))))
     precise = np.linalg.norm(T) > BasisParams.mild_magnification * np.sqrt(len(T))
     return precise_product(rows * units, T)[0] if precise else (rows * units) @ T
 

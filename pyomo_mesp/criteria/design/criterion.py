@@ -20,7 +20,9 @@ import numpy as np
 from scipy.linalg import svdvals
 
 from pyomo_mesp.covariances.twins import equal_rows
-from pyomo_mesp.criteria.design.basis import Basis
+from pyomo_mesp.criteria.design.basis import Basis, whitened, whitened_matrices
+from pyomo_mesp.criteria.design.data import DesignData
+from pyomo_mesp.criteria.design.dependence import advice_on_dependence
 from pyomo_mesp.criteria.design.gains import Matrices, MatrixSteps, MatrixSwaps
 from pyomo_mesp.criteria.design.original import Original
 from pyomo_mesp.criteria.minors import gram_scorer
@@ -61,6 +63,21 @@ class DOptimalityParams:
     value_accuracy = 1e-8
 
 
+def basis_of(data: DesignData) -> Basis:
+    """The basis of a design with dense data. The runs that are done join the prior's root."""
+    n = len(data.labels)
+    runs = np.concatenate((data.candidates, data.done))
+    try:
+        basis = (whitened if data.has_rows else whitened_matrices)(runs, data.prior)
+    except InvalidInputError as error:
+        if data.formula is None or len(runs) < data.m:
+            raise
+        advice = advice_on_dependence(runs, data.parameters)
+        raise InvalidInputError(f"{error} {advice}") from None
+    root = np.vstack((basis.root, basis.rows[n:].reshape(-1, data.m)))
+    return basis._replace(rows=basis.rows[:n], root=root)
+
+
 class DOptimality(Conditioning, Screening, Gains, BoundAdvice, Reporting, Repeats):
     """The D-optimality criterion, for candidates that may each bring several rows.
 
@@ -70,11 +87,13 @@ class DOptimality(Conditioning, Screening, Gains, BoundAdvice, Reporting, Repeat
         original: Computes from the user's data the values that the basis cannot resolve. It is None
             in a pickle of release 0.1.0.
         origins: For each variable, the index of its candidate in ``original``, or -1 for a slack.
-        joined: The candidates in ``original`` that are fixed as chosen, and whose information has
-            been added to the prior.
+        joined: The runs in ``original`` that are done or fixed as chosen, and whose information
+            has been added to the prior.
+        source: The user's data with their names. It is None in the pickles of earlier releases.
     """
 
     original: Original | None = None
+    source: DesignData | None = None
     origins = joined = np.zeros(0, np.intp)
     default_bound = rough_bound = own_relaxation = "natural"
     repeatable = True
@@ -88,6 +107,18 @@ class DOptimality(Conditioning, Screening, Gains, BoundAdvice, Reporting, Repeat
         self.pricer = _NaturalPricer(self)
         self._once = self
 
+    @classmethod
+    def from_data(cls, data: DesignData, basis: Basis, *fingerprint: Array) -> Self:
+        """The design without repeats, from dense data. Further arrays may join its fingerprint."""
+        n = len(data.labels)
+        design = cls(basis, data.labels, [*data.fingerprint(), *fingerprint])
+        design.source = data
+        runs = np.concatenate((data.candidates, data.done)) if len(data.done) else data.candidates
+        design.original = Original(runs, data.prior)
+        design.origins = np.arange(n)
+        design.joined = np.arange(n, len(runs))
+        return design
+
     def _on_variables(self, variables: Indices, root: Array | None = None) -> Self:
         """Return the design on these variables, where an index of -1 makes a new slack.
 
@@ -98,20 +129,25 @@ class DOptimality(Conditioning, Screening, Gains, BoundAdvice, Reporting, Repeat
         rows[slacks] = 0.0
         basis = self.basis._replace(rows=rows, root=self.basis.root if root is None else root)
         design = type(self)(basis, list(range(len(rows))), self.data)
+        design.source = self.source
         if self.original is not None:
             design.original = self.original
             design.joined = self.joined
             design.origins = np.where(slacks, -1, self.origins[variables])
         return design
 
-    def repeated(self, copies: Indices) -> Self:
-        """Return the design in which candidate i may be chosen up to ``copies[i]`` times."""
-        if (copies == 1).all():
-            return self
-        design = self._on_variables(variables := np.repeat(np.arange(self.n), copies))
+    def around(self, base: Indices, widths: Indices, slacks: int, runs: float = 1.0) -> Self:
+        """As ``Counts.around``. This design must have one variable for each candidate."""
+        variables = np.repeat(np.arange(self.n), widths)
+        fixed = np.repeat(np.arange(self.n), base)
+        root = self._stacked(fixed) if len(fixed) else None
+        design = self._on_variables(np.append(variables, np.full(slacks, -1)), root)
+        design.rows *= np.sqrt(runs)
         design.labels = [self.labels[i] for i in variables.tolist()]
-        design.copies = copies
+        design.copies = widths
         design._once = self
+        if self.original is not None:
+            design.joined = self._runs(fixed)
         return design
 
     @property
@@ -171,8 +207,13 @@ class DOptimality(Conditioning, Screening, Gains, BoundAdvice, Reporting, Repeat
 
     def _stacked(self, subset: np.ndarray) -> Array:
         """Stack the prior's root and the subset's nonzero rows into B. The information is B'B."""
-        rows = self.rows[subset].reshape(-1, self.m)
+        rows = self.rows[subset] if len(subset) <= self.n else self._merged(subset)
+        rows = rows.reshape(-1, self.m)
         return np.vstack((self.basis.root, rows[rows.any(axis=1)]))
+
+    def _merged(self, subset: Indices) -> Array:
+        """Each candidate's rows, scaled to bring the information of all its runs in the subset."""
+        return np.sqrt(np.bincount(subset, minlength=self.n))[:, None, None] * self.rows
 
     @property
     def _negligible(self) -> float:
@@ -275,6 +316,13 @@ class DOptimality(Conditioning, Screening, Gains, BoundAdvice, Reporting, Repeat
     def efficiency(self, gap: float, size: int | None, value: float) -> float:
         """A lower bound on the D-efficiency, which is (determinant / best determinant)^(1 / m)."""
         return float(np.exp(-gap / self.m))
+
+    def experiment(self) -> DesignData:
+        if self.source is not None:
+            return self.source
+        A, P = self.data[:2]
+        labels = self._once.labels
+        return DesignData(A, labels, P, A[:0], np.ones(len(A), np.intp), list(range(self.m)))
 
     def fingerprint(self) -> list[np.ndarray]:
         repeats = np.zeros(0) if self.copies is None else self.copies

@@ -103,7 +103,12 @@ class Matrices:
         self.ranks = rows.any(axis=2).sum(axis=1)
         self._several = (self.ranks > 1).nonzero()[0]
 
-    def ldets(self, M: Array, sign: float) -> Array:
+    def value(self, M: Array) -> Array:
+        """The ldet of a matrix, or of each in a stack. A determinant <= 0 gives -600."""
+        sign, logs = np.linalg.slogdet(M)
+        return np.where(sign > 0, logs, -600.0)
+
+    def values(self, M: Array, sign: float) -> Array:
         """Return ldet(M[k] + sign F_j) as entry (k, j), for a stack of matrices M.
 
         If F_j has rank 1 it needs no factorization, because it multiplies the determinant by 1 +
@@ -117,7 +122,7 @@ class Matrices:
         found = np.log(np.maximum(1.0 + sign * traces, 1e-12)) + np.log(values).sum(axis=1)[:, None]
         several = sign * self.F[self._several]
         for row, matrix in zip(found, M, strict=True):
-            row[self._several] = _ldet(matrix + several)
+            row[self._several] = self.value(matrix + several)
         return found
 
 
@@ -130,7 +135,7 @@ class MatrixSteps(Steps):
         self.sign = sign
 
     def gains(self) -> Array:
-        return self.matrices.ldets(self.M[None], self.sign)[0] - _ldet(self.M)
+        return self.matrices.values(self.M[None], self.sign)[0] - self.matrices.value(self.M)
 
     def take(self, i: int) -> None:
         self.M += self.sign * self.matrices.F[i]
@@ -139,7 +144,7 @@ class MatrixSteps(Steps):
 class MatrixSwaps(Swaps):
     """The gains of swapping candidates that each bring an information matrix.
 
-    ``known`` is the prior information, and the value is ``constant + ldet M``.
+    ``known`` is the prior information, and the value is ``constant + matrices.value(M)``.
     """
 
     def __init__(self, matrices: Matrices, known: Array, constant: float, members: Indices) -> None:
@@ -151,26 +156,20 @@ class MatrixSwaps(Swaps):
 
     def refresh(self) -> None:
         self.M = self.known + self.matrices.F[self.members].sum(axis=0)
-        self.value = self.constant + float(_ldet(self.M))
+        self.value = self.constant + float(self.matrices.value(self.M))
 
-    def _factors(self, ldets: Array) -> Array:
-        """Turn the ldets of neighbouring designs into ratios to the present determinant."""
-        return np.exp(np.minimum(ldets + (self.constant - self.value), 200.0))
+    def _factors(self, values: Array) -> Array:
+        """Turn the values of neighbouring designs into the ratios exp(gain)."""
+        return np.exp(np.clip(values + (self.constant - self.value), -600.0, 200.0))
 
     def ratios(self) -> Array:
         # Dropping a member whose matrix is zero leaves M as it is. So all such members share the
         # first entry of the stack.
         informative = self.matrices.ranks[self.members] > 0
         stack = np.vstack((self.M[None], self.M - self.matrices.F[self.members[informative]]))
-        return self._factors(self.matrices.ldets(stack, 1.0))[informative.cumsum() * informative]
+        return self._factors(self.matrices.values(stack, 1.0))[informative.cumsum() * informative]
 
     def flips(self) -> Array:
-        ldets = self.matrices.ldets(self.M[None], 1.0)[0]
-        ldets[self.members] = _ldet(self.M - self.matrices.F[self.members])
-        return self._factors(ldets)
-
-
-def _ldet(M: Array) -> Array:
-    """The ldet of a matrix, or of each in a stack. A determinant <= 0 gives -600."""
-    sign, logs = np.linalg.slogdet(M)
-    return np.where(sign > 0, logs, -600.0)
+        values = self.matrices.values(self.M[None], 1.0)[0]
+        values[self.members] = self.matrices.value(self.M - self.matrices.F[self.members])
+        return self._factors(values)

@@ -5,11 +5,13 @@ information matrix. *Repeats* say how often each candidate may be chosen, and th
 information that is there before any run. Bad input raises ``InvalidInputError``.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.support.arrays import Array, Indices
@@ -20,15 +22,18 @@ class DesignInputParams:
     """The limits on the size of a design problem.
 
     Attributes:
-        most_runs: The most variables, where a candidate has one for each allowed repeat.
+        most_runs: The most candidates, the most runs in a design, and the most binary variables
+            if each allowed repeat gets one.
         most_entries: The most numbers in the rows or matrices of all those variables together.
+        most_parameters: The most parameters for which m by m matrices are stored.
     """
 
     most_runs = 5_000_000
     most_entries = 200_000_000
+    most_parameters = 6000
 
 
-def _numbers(data: Any, what: str) -> Array:
+def as_numbers(data: Any, what: str) -> Array:
     """Convert the data to a new array of floats. ``what`` words the error if that fails."""
     try:
         values = np.asarray(data.toarray() if hasattr(data, "toarray") else data)
@@ -39,22 +44,43 @@ def _numbers(data: Any, what: str) -> Array:
         raise InvalidInputError(f"The {what}: {error}.") from None
 
 
-def _check_finite(values: Array, labels: list[Hashable]) -> None:
+def check_parameter_count(m: int) -> None:
+    """Refuse more parameters than an m by m information matrix can be stored for."""
+    if m > DesignInputParams.most_parameters:
+        raise InvalidInputError(
+            f"There are {m:,} parameters, above the limit of "
+            f"{DesignInputParams.most_parameters:,}. "
+            "More are allowed if the prior is positive definite and well conditioned, the "
+            "candidates are rows, and they are fewer than the parameters and have no repeats."
+        )
+
+
+def _check_finite(values: Any, labels: list[Hashable]) -> None:
     """Refuse a candidate that has an entry which is NaN, infinite or huge."""
-    if not (finite := (np.abs(values) < 1e140).reshape(len(values), -1).all(axis=1)).all():
+    sizes = abs(values).reshape(len(labels), -1).sum(axis=1)
+    if not (finite := sizes < 1e140).all():
         label = labels[int(finite.argmin())]
         raise InvalidInputError(f"The candidate {label!r} has an entry that is NaN, inf or huge.")
 
 
-def checked_rows(candidates: Any) -> tuple[Array, list[Hashable]]:
-    """Return the candidates' rows as a new array, and their labels: the index, or else numbers."""
-    A = _numbers(candidates, "candidates must be a matrix of numbers, unless you give a formula")
-    if A.ndim != 2 or not (2 <= len(A) <= DesignInputParams.most_runs and A.shape[1]):
+def as_matrix(data: Any, what: str) -> Any:
+    """The same as ``as_numbers``, but a sparse matrix stays sparse."""
+    if not sparse.issparse(data) or data.ndim != 2:
+        return as_numbers(data, what)
+    matrix = sparse.csr_array(data, copy=True)
+    matrix.data = as_numbers(matrix.data, what)
+    return matrix
+
+
+def checked_rows(candidates: Any) -> tuple[Any, list[Hashable]]:
+    """Return the candidates' rows as a new matrix, and their labels: the index, or else numbers."""
+    A = as_matrix(candidates, "candidates must be a matrix of numbers, unless you give a formula")
+    if A.ndim != 2 or not (2 <= A.shape[0] <= DesignInputParams.most_runs and A.shape[1]):
         raise InvalidInputError(
             f"The candidates have shape {A.shape}. Give a row for each of 2 to "
             f"{DesignInputParams.most_runs:,} candidate runs, and a column for each parameter."
         )
-    labels = candidates.index.tolist() if hasattr(candidates, "loc") else list(range(len(A)))
+    labels = candidates.index.tolist() if hasattr(candidates, "loc") else list(range(A.shape[0]))
     if len(set(labels)) < len(labels):
         raise InvalidInputError(
             "The candidates' labels must be unique. To repeat runs, give repeats."
@@ -63,18 +89,18 @@ def checked_rows(candidates: Any) -> tuple[Array, list[Hashable]]:
     return A, labels
 
 
-def checked_matrices(matrices: Any) -> tuple[Array, list[Hashable]]:
+def checked_matrices(matrices: Any, fewest: int = 2) -> tuple[Array, list[Hashable]]:
     """Return the candidates' information matrices as a new array, and their labels.
 
     The labels are the keys if ``matrices`` is a mapping, and otherwise 0, 1, 2 and so on.
     """
     named = dict(matrices.items()) if hasattr(matrices, "items") else None
     listed = matrices if named is None else list(named.values())
-    F = _numbers(listed, "matrices must be square arrays of numbers, all of one size")
-    if F.ndim != 3 or len(F) < 2 or F.shape[1] != F.shape[2] or not F.shape[1]:
+    F = as_numbers(listed, "matrices must be square arrays of numbers, all of one size")
+    if F.ndim != 3 or len(F) < fewest or F.shape[1] != F.shape[2] or not F.shape[1]:
         raise InvalidInputError(
-            f"The matrices have shape {F.shape}. Give an m by m matrix for each of two or more "
-            "candidates."
+            f"The matrices have shape {F.shape}. Give an m by m matrix for each of "
+            f"{fewest} or more runs."
         )
     labels = list(range(len(F)) if named is None else named)
     _check_finite(F, labels)
@@ -93,31 +119,27 @@ def checked_matrices(matrices: Any) -> tuple[Array, list[Hashable]]:
     return (F + F.mT) / 2, labels
 
 
-def checked_repeats(repeats: Any, labels: list[Hashable], entries: int) -> Indices:
-    """Return how often each candidate may be chosen, from one number, a list or a mapping.
-
-    ``entries`` is how many numbers describe one candidate, and serves to check the total size.
-    """
+def checked_repeats(repeats: Any, labels: list[Hashable]) -> Indices:
+    """Return how often each candidate may be chosen, from one number, a list or a mapping."""
     if hasattr(repeats, "keys"):
         if missing := [label for label in labels if label not in repeats]:
             raise InvalidInputError(f"repeats has no limit for the candidate {missing[0]!r}.")
         repeats = [repeats[label] for label in labels]
-    limits = _numbers(repeats, "repeats must be whole numbers")
+    limits = as_numbers(repeats, "repeats must be whole numbers")
     whole = np.isfinite(limits).all() and ((limits >= 1) & (limits % 1 == 0)).all()
     if limits.shape not in ((), (len(labels),)) or not whole or isinstance(repeats, bool):
         raise InvalidInputError(
             f"repeats must be a whole number of 1 or more, or one for each of the {len(labels):,} "
             "candidates. To rule a candidate out, fix its x at 0."
         )
-    limits = np.broadcast_to(limits, len(labels))
-    if (total := limits.sum()) > (
-        most := min(DesignInputParams.most_runs, DesignInputParams.most_entries // entries)
-    ):
-        raise InvalidInputError(
-            f"The candidates allow {total:,.0f} runs with their repeats, above the limit of "
-            f"{most:,}. Lower repeats, or thin out the candidates."
-        )
-    return limits.astype(np.intp)
+    # No design has more runs than this, so a higher limit means the same.
+    limits = np.minimum(limits, DesignInputParams.most_runs)
+    return np.broadcast_to(limits, len(labels)).astype(np.intp)
+
+
+def most_copies(entries: int) -> int:
+    """The most binary variables of a design, if each is described by this many numbers."""
+    return min(DesignInputParams.most_runs, DesignInputParams.most_entries // entries)
 
 
 def _parameter_order(prior: Any) -> list[Any] | None:
@@ -133,24 +155,43 @@ def _parameter_order(prior: Any) -> list[Any] | None:
     return sorted(labels) if all(isinstance(label, Integral) for label in labels) else labels
 
 
-def checked_prior(prior: Any, m: int, columns: Any) -> Array:
-    """Return the m by m prior information, from a matrix, a multiple of I, or None for zero.
-
-    ``columns`` has the parameters' names, or is None. A DataFrame is reordered to match them.
-    """
-    if prior is None:
-        return np.zeros((m, m))
+@contextmanager
+def _naming_the_prior(m: int) -> Iterator[None]:
+    """Word any error in the body as one about the prior of m parameters."""
     try:
-        if hasattr(prior, "columns"):
-            order = _parameter_order(prior) if columns is None else columns
-            prior = prior if order is None else prior.loc[order, order]
-        P = np.asarray(prior, dtype=float)
-        P = P * np.eye(m) if P.ndim == 0 else P
-        if P.shape != (m, m):
-            raise ValueError(f"its shape is {P.shape}")
-        return Covariance(np.pad(P, (0, 1))).matrix[:m, :m]
+        yield
     except (TypeError, ValueError, KeyError) as error:
         cause = str(error).replace("covariance", "prior")
         raise InvalidInputError(
             f"The prior must be a number, or the information matrix of the {m} parameters: {cause}"
         ) from None
+
+
+def prior_matrix(prior: Any, m: int, columns: Any) -> Any:
+    """Return the m by m prior information, from a matrix, a multiple of I, or None for zero.
+
+    The result may be sparse, and has not been checked to be positive semidefinite. ``columns`` has
+    the parameters' names, or is None. A DataFrame is reordered to match them.
+    """
+    if prior is None:
+        return sparse.csr_array((m, m))
+    with _naming_the_prior(m):
+        if hasattr(prior, "columns"):
+            order = _parameter_order(prior) if columns is None else columns
+            prior = prior if order is None else prior.loc[order, order]
+        P = as_matrix(prior, "entries are not all real numbers")
+        P = float(P) * sparse.eye_array(m, format="csr") if P.ndim == 0 else P
+        if P.shape != (m, m):
+            raise ValueError(f"its shape is {P.shape}")
+        return P
+
+
+def checked_prior(P: Any) -> Array:
+    """Return the prior as a dense array, after checking that it is positive semidefinite."""
+    m = P.shape[0]
+    with _naming_the_prior(m):
+        return Covariance(np.pad(dense(P), (0, 1))).matrix[:m, :m]
+
+
+def dense(matrix: Any) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix

@@ -13,17 +13,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import qr
 
-from pyomo_mesp.criteria.design.basis import whitened, whitened_matrices
-from pyomo_mesp.criteria.design.criterion import DOptimality
-from pyomo_mesp.criteria.design.formula import model_rows
+from pyomo_mesp.criteria.design.counted import with_repeats
+from pyomo_mesp.criteria.design.criterion import DOptimality, basis_of
+from pyomo_mesp.criteria.design.data import DesignData
+from pyomo_mesp.criteria.design.dual import DualDesign, Readings
 from pyomo_mesp.criteria.design.gains import RowSteps, RowSwaps
-from pyomo_mesp.criteria.design.inputs import (
-    checked_matrices,
-    checked_prior,
-    checked_repeats,
-    checked_rows,
-)
-from pyomo_mesp.criteria.design.original import Original
 from pyomo_mesp.criteria.entropy.criterion import relax_matrix
 from pyomo_mesp.criteria.minors import minor_scorer
 from pyomo_mesp.problem.capabilities import (
@@ -40,7 +34,6 @@ from pyomo_mesp.problem.structures import (
 from pyomo_mesp.relaxations.base import Recipe, Relaxation
 from pyomo_mesp.relaxations.complement import Mirror
 from pyomo_mesp.support.arrays import Array, Indices
-from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import EPS
 
@@ -60,30 +53,21 @@ class RowDesignParams:
 
 
 def d_optimal(
-    candidates: Any, prior: Any = None, repeats: Any = 1, formula: Any = None, matrices: Any = None
+    candidates: Any,
+    prior: Any = None,
+    repeats: Any = 1,
+    formula: Any = None,
+    matrices: Any = None,
+    done: Any = None,
 ) -> Criterion:
-    """Check the user's data and build the D-optimality criterion, as ``DOptimalBlock`` asks.
-
-    Args:
-        candidates: A row for each candidate run or, with a formula, a table of their factors.
-        prior: The prior information, as a matrix or a multiple of I.
-        repeats: How often each candidate may be chosen.
-        formula: A model formula that turns the factors into rows.
-        matrices: An information matrix for each candidate, in place of ``candidates``.
-    """
-    if (candidates is None) == (matrices is None):
-        raise InvalidInputError("Give candidates, with a row for each, or matrices, but not both.")
-    if formula is not None:
-        candidates = model_rows(candidates, formula)
-    data, labels = checked_rows(candidates) if matrices is None else checked_matrices(matrices)
-    P = checked_prior(prior, data.shape[1], getattr(candidates, "columns", None))
-    copies = checked_repeats(1 if repeats is None else repeats, labels, data[0].size)
-    basis = whitened(data, P) if matrices is None else whitened_matrices(data, P)
+    """Check the user's data and build the criterion. ``DOptimalBlock`` describes the arguments."""
+    data = DesignData.of(candidates, prior, repeats, formula, matrices, done)
+    if (readings := Readings.of(data)) is not None:
+        return DualDesign.from_readings(readings)
+    data = data.densified()
+    basis = basis_of(data)
     kind = RowDesign if basis.rows.shape[1] == 1 else DOptimality
-    design = kind(basis, labels, [data, P])
-    design.original = Original(data, P)
-    design.origins = np.arange(len(data))
-    return design.repeated(copies)
+    return with_repeats(kind.from_data(data, basis), data.copies)
 
 
 class RowDesign(RowInformation, PrincipalMinors, DOptimality):

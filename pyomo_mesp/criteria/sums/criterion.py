@@ -24,8 +24,10 @@ from pyomo_mesp.problem.capabilities import (
     Reporting,
     Scorer,
     Screening,
+    as_copies,
 )
 from pyomo_mesp.problem.criterion import FREE, Criterion, State, Term
+from pyomo_mesp.problem.experiment import Experiment
 from pyomo_mesp.problem.gains import Steps, Swaps
 from pyomo_mesp.problem.sizes import Sizes
 from pyomo_mesp.relaxations.base import Recipe, Relaxation
@@ -252,6 +254,9 @@ class WeightedSum(Conditioning, Screening, Gains, BoundAdvice, Reporting, Repeat
     def sites(self) -> CovarianceForm | None:
         return Reporting.of(self.parts[0].criterion).sites() if len(self.parts) == 1 else None
 
+    def experiment(self) -> Experiment | None:
+        return Reporting.of(self.parts[0].criterion).experiment() if len(self.parts) == 1 else None
+
     def fingerprint(self) -> list[np.ndarray]:
         arrays: list[np.ndarray] = []
         for criterion, variables, weight, size in self.parts:
@@ -299,8 +304,9 @@ def weighted(criteria: Sequence[Criterion], weights: Sequence[float]) -> Criteri
 def with_slacks(criterion: Criterion, sizes: Sizes) -> Criterion:
     """Add enough slacks that x can sum to ``sizes.most`` whichever allowed size is chosen.
 
-    If only one size is allowed, the criterion is returned unchanged.
+    If only one size is allowed, none are added. Repeats get a variable each.
     """
+    criterion = as_copies(criterion)
     if sizes.fixed is not None:
         return criterion
     if (padded := Repeats.of(criterion).padded(sizes.most - sizes.least)) is not None:

@@ -15,19 +15,23 @@ def variance(
     prior: Any = None,
     repeats: Any = 1,
     formula: Any = None,
+    matrices: Any = None,
+    done: Any = None,
 ) -> Criterion:
     """Build the criterion for the mean variance of prediction, as ``VarianceBlock`` asks.
 
-    With a ``covariance`` it is the kriging variance of the ``targets``. With ``candidates``, the
-    rows of a linear model, it is the I-optimality criterion, and only then do ``prior``,
-    ``repeats`` and ``formula`` apply. Exactly one of the two must be given.
+    With a ``covariance`` it is the kriging variance of the ``targets``. With the ``candidates`` or
+    the ``matrices`` of a linear model, it is the I-optimality criterion, and only then do the other
+    arguments apply.
     """
-    if (covariance is None) == (candidates is None):
+    if (covariance is None) == (candidates is None and matrices is None):
         raise InvalidInputError("Give a covariance, or the candidates of a design, but not both.")
     if covariance is None:
-        return i_optimal(candidates, targets, prior, repeats, formula)
-    if prior is not None or formula is not None or not (isinstance(repeats, int) and repeats == 1):
+        return i_optimal(candidates, targets, prior, repeats, formula, matrices, done)
+    unrepeated = isinstance(repeats, int) and repeats == 1
+    if not unrepeated or any(given is not None for given in (prior, formula, done)):
         raise InvalidInputError(
-            "prior, repeats and formula are for the candidates of a design, not for a covariance."
+            "prior, repeats, formula and done are for the candidates of a design, not for a "
+            "covariance."
         )
     return kriging(covariance, targets)

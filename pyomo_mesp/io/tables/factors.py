@@ -37,12 +37,18 @@ def takes_all(formula: str) -> bool:
     return bool(re.search(r"(?<![\w.)])\.(?![\w.])", re.sub(_BACKTICKS, "x", formula)))
 
 
-def named_in(formula: str, table: Table, offered: list[int]) -> list[int]:
-    """Those of the ``offered`` columns that the right-hand side of the formula mentions."""
+def words_in(formula: str) -> set[str]:
+    """The names that the right-hand side of the formula may be using for columns."""
     model = formula.rpartition("~")[2]
     words = {*re.findall(_BACKTICKS, model), *re.findall(r"""Q\(\s*["'](.*?)["']""", model)}
     for word in re.findall(r"(?<![\w.])[^\W\d][\w.]*+(?!\()", re.sub(_BACKTICKS, " ", model)):
         words |= {word, word.partition(".")[0]}
+    return words
+
+
+def named_in(formula: str, table: Table, offered: list[int]) -> list[int]:
+    """Those of the ``offered`` columns that the right-hand side of the formula mentions."""
+    words = words_in(formula)
     return [j for j in offered if table.columns[j].name in words]
 
 
@@ -61,7 +67,8 @@ def rows(
 ) -> tuple[pd.DataFrame, list[str]]:
     """Return the model matrix, with a row for each run, and notes on how the factors were read.
 
-    ``used`` lists the columns that the formula needs, and ``unused`` the other columns.
+    ``used`` lists the columns that the formula needs, and ``unused`` the other columns. The
+    matrix's ``attrs["factors"]`` has the values of both, by name.
     """
     if not table.named:
         raise InvalidInputError("A formula needs the factors' names. Give the table a header.")
@@ -70,7 +77,9 @@ def rows(
     # Pass the unused columns too, so that an error about an unknown name can list them. They are
     # passed as raw cells, so they need not be valid factors.
     others = {table.names[j]: table.columns[j].labels() for j in unused}
-    frame = model_rows(pd.DataFrame(others | read, range(table.length)), formula)
+    factors = {name: (others | read)[name] for name in (*read, *others)}
+    frame = model_rows(pd.DataFrame(factors, range(table.length)), formula)
+    frame.attrs["factors"] = factors
     notes = [
         _levels_note(name, values)
         for name, values in read.items()
@@ -112,26 +121,33 @@ def _factor(formula: str, table: Table, j: int) -> np.ndarray:
         return column.values
     declared = _is_declared(formula, column.name)
     advice = f"write C({term(column.name)})"
-    levels = np.array([_level(cell, column) for cell in column.distinct], object)
-    gaps = np.array([level.lower() in _GAPS for level in levels])[column.codes]
-    if gaps.any():
-        place = table.place(int(gaps.argmax()), j)
-        raise InvalidInputError(f"{place}: a value is missing. Fill it in.")
+    levels = levels_of(table, j)
     if declared:
-        return levels[column.codes]
+        return levels
     if column.numeric:
         raise InvalidInputError(
             f"{table.not_a_number(int(np.isnan(column.values).argmax()), j)} If "
             f"{column.name!r} is categorical, {advice} in the formula."
         )
     first: dict[str, str] = {}
-    for k, level in enumerate(levels):
+    for level in dict.fromkeys(levels):
         key = " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".,;").split())
         if (other := first.setdefault(key, level)) != level:
             raise InvalidInputError(
-                f"{table.place(int((column.codes == k).argmax()), j)}: {level!r} is also spelled "
+                f"{table.place(int((levels == level).argmax()), j)}: {level!r} is also spelled "
                 f"{other!r}. Correct it or, if they are two levels, {advice} in the formula."
             )
+    return levels
+
+
+def levels_of(table: Table, j: int) -> np.ndarray:
+    """The cells of column j as the levels of a categorical factor. A missing value is an error."""
+    column = table.columns[j]
+    levels = np.array([_level(cell, column) for cell in column.distinct], object)
+    gaps = np.array([level.lower() in _GAPS for level in levels])[column.codes]
+    if gaps.any():
+        place = table.place(int(gaps.argmax()), j)
+        raise InvalidInputError(f"{place}: a value is missing. Fill it in.")
     return levels[column.codes]
 
 

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import qr
 from scipy.optimize import minimize
 
 from pyomo_mesp.methods.depth_first.tables import (
@@ -120,7 +121,7 @@ class Candidates:
         self.prior = self.root.T @ self.root + self.ridge * np.eye(m)
         self.L = np.zeros((m, 0))
         if data.targets is not None:
-            self.L = np.ascontiguousarray(np.linalg.qr(data.targets.T, "r").T)
+            self.L = np.ascontiguousarray(qr(data.targets.T, mode="r")[0].T)
         self.doubt = data.doubt + 4 * m * m * EPS
         self.gain = np.maximum.reduceat(problem.gain[order], starts)
         rounding = 8 * EPS * (abs(data.constant) + abs(problem.offset))

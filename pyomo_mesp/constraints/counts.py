@@ -1,0 +1,144 @@
+"""A design problem whose x counts each candidate's runs, and the binary problems within it.
+
+x has one whole number for each candidate. If the number of runs may vary, one more entry follows:
+the *slack*, which brings the sum of x up to s. z is x followed by the model's other variables, y.
+
+The bounds and the exact methods work on binary variables. So they are given a *window*, in which
+each count is limited to a range. A count is then the low end of its range plus a few binary
+*copies*. The window of the full ranges is the whole problem.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_mesp.constraints.arithmetic import exact_totals, inexact
+from pyomo_mesp.constraints.instance import Instance, Measure
+from pyomo_mesp.constraints.program import entries_of
+from pyomo_mesp.constraints.rows import Columns, Rows, build_program
+from pyomo_mesp.problem.capabilities import Counts, Reporting
+from pyomo_mesp.problem.criterion import Criterion
+from pyomo_mesp.problem.sizes import Sizes
+from pyomo_mesp.support.arrays import Array, Indices
+
+
+def on_counts(counts: Counts, sizes: Sizes) -> tuple[Criterion, Indices]:
+    """The criterion with one variable for each entry of x, and the limit on each entry."""
+    if sizes.fixed is not None:
+        return counts.once, counts.copies
+    padded = counts.around(0 * counts.copies, np.ones_like(counts.copies), 1)
+    return padded, np.append(counts.copies, sizes.most - sizes.least)
+
+
+class Window(NamedTuple):
+    """The binary problem in which each count lies in a range.
+
+    Attributes:
+        base: The low end of each count's range.
+        owners: For each copy, the entry of x that it adds to.
+        ranks: For each copy, the number of runs that come before it in its count.
+    """
+
+    instance: Instance
+    base: Indices
+    owners: Indices
+    ranks: Indices
+
+    def to_counts(self, z: Array) -> Array:
+        """Convert a point of the window to one of the problem on counts."""
+        n = len(self.owners)
+        return np.append(self.base + np.bincount(self.owners, z[:n], len(self.base)), z[n:])
+
+    def to_copies(self, z: Array) -> Array:
+        """Convert a point of the problem on counts, which must lie in the window."""
+        return np.append(self.ranks < z[self.owners], z[len(self.base) :])
+
+
+@dataclass(frozen=True, eq=False)
+class CountInstance(Instance):
+    """An instance of one design with linear constraints, whose x are counts.
+
+    Attributes:
+        counts: The design's criterion, which makes the criteria of the windows.
+        copies: The limit on each entry of x that the design's ``repeats`` and sizes set.
+    """
+
+    counts: Counts = field(kw_only=True)
+    copies: Indices = field(kw_only=True)
+
+    @classmethod
+    def with_rows(cls, counts: Counts, sizes: Sizes, A: Any, b: Array) -> CountInstance:
+        """The problem with no other variables, and the sparse rows ``A x <= b`` on the counts."""
+        criterion, copies = on_counts(counts, sizes)
+        rows = Rows.plain(A, np.full(len(b), -np.inf), b)
+        rows.A.resize(len(b), criterion.n)
+        columns = Columns.binary(criterion.n)._replace(upper=copies.astype(float))
+        program = build_program(criterion.n, sizes.most, rows, columns, most=copies)
+        unit = Reporting.of(criterion).unit
+        parts = criterion, program, rows, columns, (Measure("", criterion, unit),)
+        return cls(*parts, weight=unit, counts=counts, copies=copies)
+
+    @property
+    def least(self) -> int:
+        return self.s - int(self.copies[len(self.labels) :].sum())
+
+    def padded(self, chosen: np.ndarray) -> np.ndarray:
+        x = np.rint(chosen[: len(self.labels)])
+        return np.append(x, [max(self.s - x.sum(), 0)] * (self.n - len(x)))
+
+    def on_copies(self) -> Instance:
+        return self.window(0 * self.copies, self.copies).instance
+
+    def window(self, low: Indices, high: Indices) -> Window:
+        """The window with these ranges. Copies that break a count's own bounds are fixed."""
+        n = self.n
+        labelled = len(self.labels)
+        widths = high - low
+        criterion = self.counts.around(low[:labelled], widths[:labelled], widths[labelled:].sum())
+        owners = np.repeat(np.arange(n), widths)
+        ranks = np.arange(len(owners)) + np.repeat(high - widths.cumsum(), widths)
+        kept = np.append(owners, np.arange(n, self.program.size))
+        columns = Columns._make(part[kept] for part in self.columns)
+        columns.lower[: len(owners)] = ranks < self.columns.lower[owners]
+        columns.upper[: len(owners)] = ranks < self.columns.upper[owners]
+        rows = _substituted(self.rows, np.pad(low, (0, self.program.size - n)), kept)
+        offset = self.program.offset + float(self.program.gain[:n] @ low)
+        names = replace(
+            self.names,
+            x={
+                int(j): name
+                for i, name in self.names.x.items()
+                for j in np.flatnonzero(owners == i)
+            },
+            domains={j - n + len(owners): ends for j, ends in self.names.domains.items()},
+        )
+        instance = Instance(
+            criterion,
+            build_program(len(owners), self.s - int(low.sum()), rows, columns, offset),
+            rows,
+            columns,
+            (self.measures[0]._replace(criterion=criterion),),
+            weight=self.weight,
+            extra_names=self.extra_names,
+            row_names=self.row_names,
+            names=names,
+        )
+        return Window(instance, low, owners, ranks)
+
+
+def _substituted(rows: Rows, base: Indices, kept: Indices) -> Rows:
+    """The rows on the columns ``kept``, with the values ``base`` moved into their constants."""
+    moved = rows._replace(A=rows.A[:, kept].sorted_indices())
+    if not base.any():
+        return moved
+    row, column, value = entries_of(rows.A)
+    constant, residue = exact_totals(row, value * base[column], rows.constant, rows.residue)
+    return moved._replace(
+        constant=constant,
+        residue=residue,
+        bulk=rows.bulk + abs(rows.A) @ base,
+        fuzz=rows.fuzz + np.bincount(row, inexact(value) * base[column], len(constant)),
+    )
