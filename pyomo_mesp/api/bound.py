@@ -3,7 +3,9 @@
 An ``Instance`` is the user's problem as plain arrays, with the objective turned into one that is
 maximised. The user's objective is ``instance.weight`` times that one. A ``Certificate`` is a bound
 together with its proof, the *cut*: a linear function of the binary choices x that is at least the
-maximised criterion on every subset.
+maximised criterion on every subset. A *grey box* is Pyomo's wrapper for a function that is
+evaluated in Python. Here that function is a relaxation. A *slack* is a dummy variable that pads a
+subset to a fixed size, if the model decides how many are chosen.
 """
 
 import time

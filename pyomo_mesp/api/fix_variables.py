@@ -2,7 +2,8 @@
 
 The *incumbent* is the objective value of a known feasible subset. An ``Instance`` is the user's
 problem as plain arrays, with the objective turned into one that is maximised. The user's objective
-is ``instance.weight`` times that one.
+is ``instance.weight`` times that one. A *grey box* is Pyomo's wrapper for a function that is
+evaluated in Python. Here that function is a relaxation.
 """
 
 from dataclasses import replace

@@ -6,7 +6,8 @@ and the constraints as plain arrays.
 
 In an instance, x is the vector of binary choices. A candidate that may be chosen several times has
 consecutive *copies* in x, all with its label. If the subset's size may vary, x ends with *slacks*:
-unlabelled binaries that bring the sum of x up to the largest size.
+unlabelled binaries that bring the sum of x up to the largest size. A *working set* is a small part
+of the variables, on which a large problem's relaxation is solved.
 """
 
 import sys

@@ -2,6 +2,9 @@
 
 An ``Instance`` is the user's problem as plain arrays. Its variables are the n binary choices x,
 followed by the model's other variables y.
+
+A *grey box* is Pyomo's wrapper for a function that is evaluated in Python. Here that function is a
+relaxation. A *node* is a part of the problem in branch and bound.
 """
 
 import os

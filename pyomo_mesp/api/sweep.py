@@ -2,7 +2,7 @@
 
 Each size has its own ``Instance``, which is the problem as plain data, and gives one *row* of the
 result. A row is a tuple with the values of ``_COLUMNS``, followed by whether its bound is
-certified.
+certified. A *certificate* is a bound with its proof and its relaxed solution.
 """
 
 import time

@@ -4,7 +4,8 @@ x marks which s of the n candidates are chosen. A *cut* is a linear function of 
 criterion from above at every subset. A *certificate* holds a cut, the bound that it proves, and the
 relaxed solution. The criterion's *ceiling* is a simple cut that needs no solve, such as Hadamard's
 bound from the covariance's diagonal. The *master* is the problem after presolve, and a *region* is
-the part of its linear constraints that a solver is given.
+the part of its linear constraints that a solver is given. A *grey box* is Pyomo's wrapper for a
+function that is evaluated in Python. Here that function is a relaxation.
 """
 
 import threading

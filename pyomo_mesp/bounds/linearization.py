@@ -12,6 +12,9 @@ due to conditioning on the earlier ones. The cuts bound the losses from below.
 A pair of no-good cuts fixes the value at one subset, for any criterion.
 
 All the rows hold at every subset, whatever the side constraints.
+
+A variable is *useless* if every subset that contains it is singular, as when its variance is zero.
+Further rows fix such variables to 0.
 """
 
 from contextlib import suppress

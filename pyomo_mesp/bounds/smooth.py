@@ -10,7 +10,8 @@ together, and *generalized* scaling moves each on its own. *Double* scaling give
 such vectors. The *saddle-point method* tunes psi and x in one Newton iteration. *Re-solving* tunes
 psi in an outer loop, and works with any solver for x.
 
-For large n, a bound may be solved on a *working set* of a few variables, as in column generation.
+For large n, a bound may be solved on a *working set* of a few variables, as in column generation. A
+*cut* is a linear function of x that bounds the criterion from above.
 """
 
 from collections.abc import Callable, Sequence

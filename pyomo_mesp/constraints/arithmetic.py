@@ -1,6 +1,8 @@
 """Accurate sums of the terms in constraint rows, and estimates of the rounding error in the data.
 
 Ordinary sums lose the small terms of a row when a large coefficient (a big M) cancels.
+
+A *row* is one linear constraint, and its *terms* are its coefficients times the variables' values.
 """
 
 import numpy as np

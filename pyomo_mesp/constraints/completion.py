@@ -5,6 +5,9 @@ the other variables y. To *complete* a subset is to find the best feasible y for
 program with x fixed to the subset and the criteria's values filled in. A *block* is a part of the
 user's model that holds one criterion. A *ceiling* is an upper bound on the objective. A subset is
 *left open* if its ceiling stays clearly above the best value found for it.
+
+A ``Program`` holds a model's constraints, its variables' bounds and its linear objective terms.
+*Work* is an estimate of computing time, in units of about a second.
 """
 
 from dataclasses import replace

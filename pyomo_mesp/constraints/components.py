@@ -1,4 +1,8 @@
-"""The connected components of the graph that links each constraint to its variables."""
+"""The connected components of the graph that links each constraint to its variables.
+
+A ``Program`` holds a model's constraints, its variables' bounds and its linear objective terms. A
+*row* is a constraint, and a *column* is a variable.
+"""
 
 import numpy as np
 from scipy import sparse

@@ -8,6 +8,8 @@ drops groups of members, halving the group size on each pass (Chinneck and Dravn
 is dropped only if the rest is proven infeasible, so the set is a true conflict even if the work is
 cut short. The variables' domains, and the rule that a subset is not singular, always hold and are
 never named.
+
+A *row* is one constraint. *Work* is an estimate of computing time, in units of about a second.
 """
 
 from collections.abc import Callable

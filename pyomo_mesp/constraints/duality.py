@@ -4,7 +4,8 @@ The programs maximise ``gain @ z`` over the rows ``A z <= b``, some of which are
 *box* ``lower <= z <= upper``. Any row multipliers pi give a valid bound: ``pi @ b`` plus the
 maximum over the box of ``cost @ z``, where ``cost = gain - pi @ A`` is the reduced costs (Neumaier
 and Shcherbina, 2004). HiGHS only proposes good multipliers. A row's *noise* is the uncertainty of
-its right-hand side that comes from rounding.
+its right-hand side that comes from rounding. A *target* is a value such that the caller needs only
+to know whether the bound is at or below it.
 """
 
 from typing import NamedTuple

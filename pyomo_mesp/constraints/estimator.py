@@ -7,6 +7,9 @@ right-hand side. Arrays of excesses have a column for each subset.
 No linear program is solved. Each y gets the range that is allowed by the rows in which it is the
 only y, and takes the end of that range which is best for the objective. So the estimate of the
 objective is never too low, and it is exact if no row contains two y.
+
+The *master problem* is the presolved problem. Its *pool* holds its rows and its *cuts*, which are
+valid inequalities that were added later.
 """
 
 from copy import copy

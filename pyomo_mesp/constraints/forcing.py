@@ -1,7 +1,8 @@
 """Fix the binary choices x whose values follow from a region's linear constraints (rows).
 
 The test uses the fact that exactly s of the n choices are 1. A *state* has 1, 0 or ``FREE`` for
-each x.
+each x. A *region* holds the linear constraints, the variables' bounds and the linear part of the
+objective. A row's *slack* is how far its left side may still rise.
 """
 
 import numpy as np

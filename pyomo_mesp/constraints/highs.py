@@ -3,7 +3,7 @@
 HiGHS works to tolerances, so callers check the points, multipliers and infeasibility rays that it
 returns. z is the vector of variables (columns). The wrapper scales the rows and the objective for
 HiGHS, and undoes that in the results. *Work* is a deterministic estimate of running time, which
-``charge`` records.
+``charge`` records. A *row* is a linear constraint.
 """
 
 import threading

@@ -6,7 +6,9 @@ log-determinant. A *block* is a part of the user's model that holds one criterio
 
 Each candidate in x has a *label*. A candidate that may be chosen several times has consecutive
 copies with the same label. If the model decides the subset's size, x ends with *slacks*: unlabelled
-binaries that bring the sum of x up to s. A *plain* instance has one criterion and no y.
+binaries that bring the sum of x up to s. A *plain* instance has one criterion and no y. A *row* is
+a constraint. A ``Program`` holds a model's constraints, its variables' bounds and its linear
+objective terms.
 """
 
 from __future__ import annotations

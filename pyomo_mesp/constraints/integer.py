@@ -9,6 +9,10 @@ within HiGHS's tolerance. The search then branches on the integer that contribut
 violation (has most *blame*), and presolves each child again, which removes the large coefficients.
 If the point violates a nonlinear row and no cut separates it, the search splits the range of a
 continuous variable (spatial branching), so that each child gets tighter cuts.
+
+A ``Program`` holds a model's constraints, its variables' bounds and its linear objective terms. The
+*incumbent* is the best feasible point so far, and a *ceiling* is an upper bound on the objective. A
+*cut* is an added linear inequality that every feasible point meets.
 """
 
 from dataclasses import dataclass, replace

@@ -10,6 +10,8 @@ are always in it.
 If there are many variables besides x, most are *projected* out, as in Benders decomposition. Each
 group of them is replaced by one column, theta, for the group's part of the objective, and Benders
 cuts bound theta from above.
+
+A ``Program`` holds a model's constraints, its variables' bounds and its linear objective terms.
 """
 
 from __future__ import annotations

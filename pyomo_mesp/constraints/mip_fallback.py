@@ -3,6 +3,10 @@
 HiGHS gets the presolved and scaled program. Its points are checked against the original
 constraints. Its bound cannot be checked, so HiGHS is run twice with different settings, the weaker
 bound is used, and the result is marked as not certified.
+
+A ``Program`` holds a model's constraints, its variables' bounds and its linear objective terms. A
+*ceiling* is an upper bound on that objective. *Work* is an estimate of computing time, in units of
+about a second.
 """
 
 from dataclasses import replace

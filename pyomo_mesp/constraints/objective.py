@@ -10,6 +10,11 @@ the sum of the blocks' criteria with nonnegative *shares* w_k, so it equals ``su
 every subset. The solver then maximises the *margin*, ``criterion - sum(w_k e_k)``, over the relaxed
 points whose objective is at least a *cutoff*. If the greatest margin is negative, no subset reaches
 the cutoff.
+
+The *target* is the value that a subset must beat in order to matter. The *master* is the presolved
+problem. A *region* holds the linear constraints, the variables' bounds and the linear part of the
+objective. A ``Program`` holds a model's constraints, its variables' bounds and its linear objective
+terms.
 """
 
 from collections.abc import Sequence

@@ -6,7 +6,8 @@ rows give cuts in z that hold at every feasible point.
 
 The y fall into connected *parts*, which share no row, and the parts are gathered into *groups*. The
 master has one column, theta, for each group's contribution to the objective. An optimality cut
-bounds a theta from above. A feasibility cut excludes values of z for which no y is feasible.
+bounds a theta from above. A feasibility cut excludes values of z for which no y is feasible. A
+*row* is a linear constraint.
 """
 
 from dataclasses import replace

@@ -1,6 +1,9 @@
 """Find the names of the constraints and bounds that a point violates.
 
 A point z has a value for each of the model's variables.
+
+A ``Program`` holds a model's constraints, its variables' bounds and its linear objective terms. A
+*row* is one of those constraints.
 """
 
 import numpy as np

@@ -97,6 +97,8 @@ def estimate_factor(
 ) -> tuple[Array, Array, Array]:
     """Estimate a low-rank covariance from the leading ``rank`` principal components of X.
 
+    X is overwritten.
+
     Returns:
         A factor F such that F F' approximates the covariance, each variable's whole variance, and
         the readings as centred columns of norm 1 with zeros in the gaps. If ``standardize`` is

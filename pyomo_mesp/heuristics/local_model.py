@@ -4,7 +4,8 @@ Most of the subset's members are *kept*, and the rest are chosen anew from a sma
 variable's *gain* is what it would add to the criterion's value of the kept members. The *overlap*
 of two pool variables is how much less they add together than their gains suggest. The local model
 is the sum of the chosen variables' gains, minus the large overlaps among them. It guides a
-heuristic, and is not a bound.
+heuristic, and is not a bound. A ``Program`` holds a model's constraints, its variables' bounds and
+its linear objective terms.
 """
 
 import numpy as np

@@ -12,6 +12,7 @@ are small sets of promising candidates.
 Walks are guided by the *estimator*, which estimates a subset's objective and violation without
 solving for the model's other variables. Only a walk's best subsets are checked exactly, by the
 *completer*. If the estimator was too optimistic, cuts are learnt that correct it for the next walk.
+A *cut* is an added linear inequality that every feasible point meets.
 """
 
 from contextlib import suppress

@@ -1,6 +1,7 @@
 """Solving the small integer programs of the neighbourhood search with the MIP solver HiGHS.
 
-A program's *columns* are its variables, of which the first n are the binary choices x.
+A program's *columns* are its variables, of which the first n are the binary choices x. A
+``Program`` holds a model's constraints, its variables' bounds and its linear objective terms.
 """
 
 from dataclasses import replace

@@ -1,4 +1,8 @@
-"""Estimating the work that a branch and bound still needs, from how its bound has fallen."""
+"""Estimating the work that a branch and bound still needs, from how its bound has fallen.
+
+*Work* is an estimate of computing time, in units of about a second. The *target* is the value to
+which the bound must fall for a proof.
+"""
 
 from bisect import bisect
 from math import inf, log2

@@ -2,7 +2,11 @@
 
 The model has binary variables x that choose the subset, and may have *other variables*. A *state*
 has an entry for each x: 1 if it is chosen, 0 if it is left out, and ``FREE`` if it is undecided. A
-*dive* expands a child of the latest node next, whatever the bounds of the other nodes are.
+*dive* expands a child of the latest node next, whatever the bounds of the other nodes are. A *node*
+is a set of subsets with an upper bound on their values. It is *open* until it is split, or shown to
+hold no subset that matters. A *frontier* is one exact method's open nodes. A *row* is a linear
+constraint, and the *pool* is the numbered list of rows from which each node takes those that it
+needs.
 """
 
 from __future__ import annotations

@@ -1,7 +1,8 @@
 """The tolerance within which a subset counts as optimal.
 
 The *incumbent* is the best subset found so far. The search always maximises, and the user's
-objective is the instance's ``weight`` times the search's.
+objective is the instance's ``weight`` times the search's. A *node* is a part of the problem in
+branch and bound.
 """
 
 from __future__ import annotations

@@ -6,6 +6,12 @@ problem in turns, which ``search/scheduler.py`` gives out. They share the incumb
 
 The least that a method writes is a ``name``, and a ``NodeSearch`` that it stores as
 ``node_search``. The scheduler then gives it turns, lends its nodes to workers, and reports it.
+
+A *node* is a set of subsets with an upper bound on their values. It is *open* until it is split, or
+shown to hold no subset that matters. The *incumbent* is the best feasible subset found so far. The
+*target* is the value that a subset must beat: the incumbent's, plus the allowed gap. The *tree* is
+the method that does branch and bound on the relaxations. *Work* is an estimate of computing time,
+in units of about a second.
 """
 
 from __future__ import annotations

@@ -1,4 +1,11 @@
-"""The interface for expanding one open node, in the calling process or on a worker."""
+"""The interface for expanding one open node, in the calling process or on a worker.
+
+A *node* is a set of subsets with an upper bound on their values. It is *open* until it is split, or
+shown to hold no subset that matters. To *expand* it is to replace it by smaller nodes, or by none.
+A method's *frontier* is its open nodes. The *target* is the value that a subset must beat in order
+to matter. *Work* is an estimate of computing time, in units of about a second. The ``Workspace``
+holds the problem and one thread's tools for evaluating subsets.
+"""
 
 from __future__ import annotations
 

@@ -3,7 +3,9 @@
 The *master* is the presolved problem. Its columns are the binary choices x, then the model's other
 variables. A *state* marks each x as chosen (1), left out (0) or ``FREE``. ``twins`` lists classes
 of interchangeable variables, of which a subset must take the first members. The *cutoff* is a value
-that the objective must reach, or None if no such constraint is needed.
+that the objective must reach, or None if no such constraint is needed. A *row* is a linear
+constraint. A *region* holds the linear constraints, the variables' bounds and the linear part of
+the objective.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,9 @@
-"""What all the exact methods of one search share: the incumbent, the bound and the counts."""
+"""What all the exact methods of one search share: the incumbent, the bound and the counts.
+
+The *incumbent* is the best feasible subset found so far. A *node* is a set of subsets with an upper
+bound on their values. It is *open* until it is split, or shown to hold no subset that matters.
+Subsets that are in no open node are *closed*.
+"""
 
 from __future__ import annotations
 

@@ -7,7 +7,9 @@ itself a relaxation: each subset that a method finds is checked against the whol
 
 *Twins* are interchangeable variables. The *master* is the presolved problem, and its *pool* holds
 all its inequalities, of which a node's *region* may have only some. linx is Anstreicher's bound,
-which works on n by n matrices for n free variables.
+which works on n by n matrices for n free variables. A *node* is a set of subsets with an upper
+bound on their values. A *row* is a linear constraint. A *cut* is a linear function of x that bounds
+the criterion from above. The *target* is the value that a subset must beat in order to matter.
 """
 
 from __future__ import annotations

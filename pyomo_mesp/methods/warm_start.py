@@ -1,7 +1,8 @@
 """The choice of a relaxation to bound a node, and the point from which to start solving it.
 
 A *scaling* is a vector of positive weights on the variables. It changes a relaxation's bound but no
-subset's value, so it is optimised to lower the bound. psi is the log of the scaling.
+subset's value, so it is optimised to lower the bound. psi is the log of the scaling. A *grey box*
+is Pyomo's wrapper for a function that is evaluated in Python. Here that function is a relaxation.
 """
 
 from __future__ import annotations

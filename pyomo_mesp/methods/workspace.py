@@ -1,4 +1,10 @@
-"""The problem that a search solves, and the tools with which one thread works on it."""
+"""The problem that a search solves, and the tools with which one thread works on it.
+
+The *incumbent* is the best feasible subset found so far. A *node* is a set of subsets with an upper
+bound on their values. A *state* marks each variable as chosen (1), left out (0) or ``FREE``. The
+*other variables* are those of the model that do not choose the subset. A *cut* is an added linear
+inequality that every feasible point meets.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""Adding grey boxes to a Pyomo block, with the equalities that tie them to x and to its value."""
+"""Adding grey boxes to a Pyomo block, with the equalities that tie them to x and to its value.
+
+A *grey box* is Pyomo's wrapper for a function that is evaluated in Python. Here that function is a
+relaxation. x is the block's choices, and its *value* is the variable for its criterion, such as
+``entropy``. A *row* is a constraint.
+"""
 
 from collections.abc import Iterator
 from itertools import chain, count

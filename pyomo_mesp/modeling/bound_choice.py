@@ -5,6 +5,9 @@ relaxation that the user supplies as a Pyomo ``ExternalGreyBoxModel``. A list of
 *mix*, a weighted mean of these *parts*.
 
 Importing Pyomo takes about a second, so it is imported only for a grey box or a Pyomo solver.
+
+A *slack* is a dummy variable that pads a subset to a fixed size, if the model decides how many are
+chosen.
 """
 
 from typing import Any

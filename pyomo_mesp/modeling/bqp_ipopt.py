@@ -6,6 +6,10 @@ or 1. On the free x, X is written as L L' with L lower triangular.
 
 Ipopt's unknowns are v = (z, L). They determine w = (z, X on the free x), in which the constraints
 are linear. Matrices are listed by their lower triangles. psi is the log of the bound's scaling.
+
+A *region* holds the linear constraints, the variables' bounds and the linear part of the objective.
+A *grey box* is Pyomo's wrapper for a function that is evaluated in Python. Here that function is a
+relaxation.
 """
 
 from collections.abc import Iterator

@@ -6,7 +6,7 @@ preprocessing may restate it, however: multiply it by a number, replace fixed va
 values, or deactivate it once it always holds. Those changes are accepted.
 
 A *column* is a variable of the plain problem that the model is read into. A *form* is an
-``Expression`` in the columns.
+``Expression`` in the columns. A *row* is a constraint of that problem.
 """
 
 from dataclasses import dataclass, replace

@@ -2,7 +2,9 @@
 
 The *criterion* is the function of the chosen subset that the block exposes, such as the entropy. x
 is the Pyomo variable of the choices, and s is how many are chosen. A block may share the x of
-another block, which is then the *owner* of x.
+another block, which is then the *owner* of x. A *grey box* is Pyomo's wrapper for a function that
+is evaluated in Python. Here that function is a relaxation. A *slack* is a dummy variable that pads
+a subset to a fixed size, if the model decides how many are chosen.
 """
 
 from collections.abc import Collection

@@ -1,4 +1,7 @@
-"""Writing coefficients as linear Pyomo expressions."""
+"""Writing coefficients as linear Pyomo expressions.
+
+z is a sequence of Pyomo variables, and a *row* is a linear constraint on them.
+"""
 
 from typing import Any
 

@@ -6,7 +6,8 @@ takes k columns of x. If the number chosen may vary, x ends with *slacks* that m
 constant. The *extras* are the model's variables that have a column in y.
 
 A *block* holds one criterion, and its *value* is the variable that equals that criterion, such as
-``entropy``. A *form* is an ``Expression`` in the columns.
+``entropy``. A *form* is an ``Expression`` in the columns. A *row* is a constraint. A *grey box* is
+Pyomo's wrapper for a function that is evaluated in Python. Here that function is a relaxation.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""Registering ``TransformationFactory("mesp.linearize")``."""
+"""Registering ``TransformationFactory("mesp.linearize")``.
+
+The transformation replaces each block's *grey box*, which is its relaxation as a Python function,
+by *cuts*. Those are linear inequalities between the block's value and its choices x.
+"""
 
 from typing import Any
 

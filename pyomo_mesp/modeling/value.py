@@ -7,6 +7,9 @@ enclose the values of all subsets.
 finite ones. But other solvers would take the implied bounds as constraints on the relaxation, and
 computing them can be costly. So the variable reports them only while the model has a disjunction
 that has not been transformed.
+
+A *grey box* is Pyomo's wrapper for a function that is evaluated in Python. Here that function is a
+relaxation.
 """
 
 import sys

@@ -1,4 +1,7 @@
-"""Writing plain data as a Pyomo model."""
+"""Writing plain data as a Pyomo model.
+
+x is the binary choices, and a *row* is a constraint.
+"""
 
 from typing import Any, cast
 

@@ -10,6 +10,10 @@ and FREE if it is undecided. A subset *agrees* with a state if it respects those
 is *singular* if its value is -inf, as when its determinant is zero. A *slack* is an extra variable
 that adds nothing to the value, and keeps the sum of x constant when the number of real choices is
 free. A ``Cut`` is a linear function of x.
+
+A *grey box* is Pyomo's wrapper for a function that is evaluated in Python. Here that function is a
+relaxation. A *working set* is a small part of the variables, on which a large problem's relaxation
+is solved.
 """
 
 from __future__ import annotations

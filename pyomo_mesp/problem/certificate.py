@@ -8,7 +8,9 @@ z. A *cut* is a linear function of x that is at least the criterion at every sub
 Many relaxations have a *scaling*, a positive vector that is tuned to tighten the bound. psi is its
 logarithm. An "ordinary" scaling has equal entries, and a "generalized" one has an entry for each
 variable. A *mix* is a weighted average of several bounds, which are its *parts*. *Fixing* is
-proving from bounds that a variable must be 0 or 1, and the *tree* is branch and bound.
+proving from bounds that a variable must be 0 or 1, and the *tree* is branch and bound. A *grey box*
+is Pyomo's wrapper for a function that is evaluated in Python. Here that function is a relaxation. A
+*working set* is a small part of the variables, on which a large problem's relaxation is solved.
 """
 
 from abc import ABC, abstractmethod

@@ -2,7 +2,8 @@
 
 x has an entry in [0, 1] for each variable. A *cut* is a linear function of x that is at least the
 criterion at every subset of size s. Some relaxations have a positive *scaling* of each variable,
-which is tuned to tighten the bound, and psi is its logarithm.
+which is tuned to tighten the bound, and psi is its logarithm. The relaxation is solved on a small
+*working set* of the variables. A *pricer* then extends its cut to all the others.
 """
 
 from abc import ABC, abstractmethod

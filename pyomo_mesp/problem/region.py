@@ -1,4 +1,8 @@
-"""The few dense rows, the bounds and the linear objective that a continuous solver sees."""
+"""The few dense rows, the bounds and the linear objective that a continuous solver sees.
+
+A *row* is a linear constraint, and a *column* is a variable. The *criterion* is the function of the
+chosen subset that is maximised, such as its log-determinant.
+"""
 
 from __future__ import annotations
 

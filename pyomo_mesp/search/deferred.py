@@ -9,6 +9,16 @@ or looks likely to be long. They start at up to three stages:
 
 If constraints involve the blocks' values, they also start afresh whenever the incumbent improves,
 because their subproblem then holds the objective above a cutoff that depends on the incumbent.
+
+Several *exact methods* take turns at one problem, and each could make the proof alone. The *tree*
+is the method that does branch and bound on the relaxations. Its *root* is the node that holds the
+whole problem. The *incumbent* is the best feasible subset found so far. *Work* is an estimate of
+computing time, in units of about a second. The criterion's *ceiling* is a simple linear upper bound
+that needs no solve.
+
+A method's *tables* are arrays that it prepares in advance, to bound a partial subset in a few
+operations. Its *subproblem* is the problem on the variables that are free when it starts. A *block*
+is a part of the user's model that holds one criterion.
 """
 
 from __future__ import annotations

@@ -2,6 +2,12 @@
 
 The driver presolves the problem, runs the first heuristics, and then hands over to the scheduler.
 Between the scheduler's turns it checks the limits, reports the progress and saves the checkpoint.
+
+A *node* is a set of subsets with an upper bound on their values. It is *open* until it is split, or
+shown to hold no subset that matters. The *root* is the node that holds every subset. The
+*incumbent* is the best feasible subset found so far. *Work* is an estimate of computing time, in
+units of about a second. The *master* is the presolved problem. A *row* is one of its constraints,
+and a *pooled* row is left out of a relaxation until a solution violates it.
 """
 
 from __future__ import annotations

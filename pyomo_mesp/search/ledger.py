@@ -1,4 +1,9 @@
-"""The record of what each exact method did in a search, for the result and for the log."""
+"""The record of what each exact method did in a search, for the result and for the log.
+
+Several *exact methods* take turns at one problem, and each could make the proof alone. A method's
+*tables* are arrays that it prepares in advance, to bound a partial subset in a few operations.
+*Work* is an estimate of computing time, in units of about a second.
+"""
 
 from collections.abc import Callable
 

@@ -1,4 +1,8 @@
-"""The text log of a search, in the style of a mixed-integer solver's."""
+"""The text log of a search, in the style of a mixed-integer solver's.
+
+The *incumbent* is the best feasible subset found so far. *Work* is an estimate of computing time,
+in units of about a second.
+"""
 
 from typing import Any
 

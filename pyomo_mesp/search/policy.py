@@ -3,6 +3,13 @@
 Each method gets a share of the work that is inversely proportional to its estimate of the work that
 it still needs. So the method that is closest to a proof gets most turns, but a wrong estimate
 cannot starve another. All amounts are in units of work. The first status is always the tree's.
+
+*Work* is an estimate of computing time, in units of about a second. The *tree* is the method that
+does branch and bound on the relaxations. A *node* is a set of subsets with an upper bound on their
+values. It is *open* until it is split, or shown to hold no subset that matters. The *leader* is the
+method whose open nodes stand for the search, as in a checkpoint. A *deferred* method needs compiled
+code, so it starts only once the search looks long. A method's *tables* are arrays that it prepares
+in advance, to bound a partial subset in a few operations.
 """
 
 from collections.abc import Sequence

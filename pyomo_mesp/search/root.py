@@ -1,7 +1,8 @@
 """Makes the root node of a search, and checks whether the constraints admit any subset at all.
 
 A *state* marks each binary choice x as chosen, left out or free. *Twins* are variables that can be
-interchanged without changing the objective or the constraints.
+interchanged without changing the objective or the constraints. A *node* is a set of subsets with an
+upper bound on their values.
 """
 
 from dataclasses import replace

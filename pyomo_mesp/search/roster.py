@@ -1,4 +1,12 @@
-"""The exact methods that take part in a search: starting them, running them and charging them."""
+"""The exact methods that take part in a search: starting them, running them and charging them.
+
+A *node* is a set of subsets with an upper bound on their values. It is *open* until it is split, or
+shown to hold no subset that matters. The *tree* is the method that does branch and bound on the
+relaxations. A *deferred* method needs compiled code, so it starts only once the search looks long.
+A method's *tables* are arrays that it prepares in advance, to bound a partial subset in a few
+operations. *Work* is an estimate of computing time, in units of about a second. To *charge* a
+method is to count work against its share of the turns.
+"""
 
 from __future__ import annotations
 

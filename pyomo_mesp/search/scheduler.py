@@ -3,6 +3,12 @@
 It is the same for one core and for many: on one core there are simply no workers to lend nodes to.
 ``policy.py`` says whose turn it is, ``deferred.py`` says when the costlier methods start, and
 ``parallel/lending.py`` says which nodes go to workers.
+
+An *exact method* could make the proof alone. The *tree* is the method that does branch and bound on
+the relaxations. A *node* is a set of subsets with an upper bound on their values. It is *open*
+until it is split, or shown to hold no subset that matters. The *leader* is the method whose open
+nodes stand for the search, as in a checkpoint. *Work* is an estimate of computing time, in units of
+about a second.
 """
 
 from __future__ import annotations

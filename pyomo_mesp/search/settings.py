@@ -1,4 +1,9 @@
-"""The options of one search, and the reasons for which a search may stop early."""
+"""The options of one search, and the reasons for which a search may stop early.
+
+A *node* is a set of subsets with an upper bound on their values. It is *open* until it is split, or
+shown to hold no subset that matters. The *frontier* is the open nodes, so the search has a proof
+once it is empty.
+"""
 
 from __future__ import annotations
 

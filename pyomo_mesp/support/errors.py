@@ -1,4 +1,7 @@
-"""The exceptions that the package raises."""
+"""The exceptions that the package raises.
+
+*Work* is an estimate of computing time, in units of about a second.
+"""
 
 
 class MESPError(Exception):

@@ -3,7 +3,8 @@
 A problem chooses a subset S of s variables. x is the 0/1 vector of that choice, C is the
 covariance, and ``ldet`` is the log-determinant. A *block* is the part of a Pyomo model that holds
 one criterion, such as an ``EntropyBlock``. The *incumbent* is the best feasible subset found so
-far. A bound is *certified* if it is proven despite rounding errors.
+far. A bound is *certified* if it is proven despite rounding errors. A *grey box* is Pyomo's wrapper
+for a function that is evaluated in Python. Here that function is a relaxation.
 """
 
 from __future__ import annotations

@@ -13,7 +13,8 @@ without C's units inside the determinant:
     f = ldet F - (e - x) . log tau + x . log c,      F = R o X + Diag((e - x) tau).
 
 A *cut* is a linear function of x that is at least ldet C[S,S] at every subset S of size s. The
-masks ``ones`` and ``free`` mark the x that are fixed to 1 and those that are not fixed.
+masks ``ones`` and ``free`` mark the x that are fixed to 1 and those that are not fixed. A *region*
+holds the linear constraints, the variables' bounds and the linear part of the objective.
 """
 
 from __future__ import annotations

@@ -4,7 +4,7 @@ x marks which s of the n candidates are chosen. The cluster bound tightens Anstr
 It has a *table* for each variable, with an *entry* for each setting of that variable and its
 neighbours. Each *round* about doubles the entries and tunes the *frame*, the matrix from which they
 are computed. The tables give a *cut*, a linear function of x that bounds the criterion from above.
-A *certificate* holds a cut and its bound.
+A *certificate* holds a cut and its bound. The *incumbent* is the best feasible subset found so far.
 """
 
 from contextlib import suppress

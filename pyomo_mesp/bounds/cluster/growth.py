@@ -7,7 +7,8 @@ shifts value between them and updates the multipliers of the linear constraints 
 smooths each maximum at a *temperature*.
 
 A *target* is the value that a subset must beat in order to matter, and the *gap* is the bound minus
-the target.
+the target. A *slack* is a dummy variable that pads a subset to a fixed size, if the model decides
+how many are chosen.
 """
 
 import numpy as np

@@ -1,7 +1,9 @@
 """Schedule the messages between the cluster bound's tables so that threads do not collide.
 
 A *link* joins two tables, and passing a message along it changes both. So the links are divided
-into *stages* that run one after another. Within a stage, no table has links on two threads.
+into *stages* that run one after another. Within a stage, no table has links on two threads. Each
+variable has a *table* of values, with one for each setting of it and its neighbours. A *message*
+moves value from one table to another, to lower the sum of their maxima.
 """
 
 import numpy as np

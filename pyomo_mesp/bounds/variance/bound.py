@@ -3,7 +3,9 @@
 Each table lists lower bounds on the variance of one group of targets. Its entries, called *leaves*,
 are partial choices among the nearby candidates. A Lagrangian dual combines the tables into a *cut*,
 a linear function of the choices x that bounds the criterion (minus the variance) from above. Each
-*round* adds leaves and improves the dual. ``tables.py`` and ``prices.py`` have the details.
+*round* adds leaves and improves the dual. ``tables.py`` and ``prices.py`` have the details. The
+*candidates* are the variables that may be chosen. The *targets* are the variables that are to be
+predicted.
 """
 
 from contextlib import suppress

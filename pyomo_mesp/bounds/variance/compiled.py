@@ -7,7 +7,8 @@ t has the leaves from ``first[t]`` up to ``first[t + 1]``.
 
 Each table has a *price* (a Lagrange multiplier) for each of its variables. A leaf's *score* is its
 value plus the prices of the variables that it chooses. Its *weight* at a given temperature is
-exp(-(score - the table's least score) / temperature).
+exp(-(score - the table's least score) / temperature). The *targets* are the variables that are to
+be predicted.
 """
 
 import numpy as np

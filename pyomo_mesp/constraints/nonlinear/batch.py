@@ -3,7 +3,8 @@
 Some binary variables (columns), called ``flipped``, all have the same starting value. A subset is
 given by its *picks*: the positions in ``flipped`` of the columns that take the opposite value. -1
 stands for no pick. Every other column may take any value between its bounds. A *span* is an array
-of two rows, with a lower and an upper bound on an expression for each subset.
+of two rows, with a lower and an upper bound on an expression for each subset. The expression is
+stored as a list of *nodes*, each of which is one operation on earlier nodes.
 """
 
 import numpy as np

@@ -2,7 +2,9 @@
 
 z is the vector of all the variables (columns). A *plane* is an array p that stands for the affine
 function ``p[:-1] @ z + p[-1]``. The arrays i, j and q describe the quadratic
-``sum(q * z[i] * z[j])``, and Q is its symmetric matrix.
+``sum(q * z[i] * z[j])``, and Q is its symmetric matrix. A *box* is a lower and an upper bound on
+each variable, with a point at which a plane should be tight. A *node* is one operation in a stored
+expression.
 """
 
 from dataclasses import dataclass

@@ -4,6 +4,8 @@ z is the vector of all the variables (columns). A column is *free* if it is not 
 lower and an upper bound on each column. The row's expression, its *body*, is stored as a *tape*: a
 list of nodes, of which the last is the whole body. A *span* is an interval that contains a node's
 value, or None if that is undefined. A *plane* is an array p that stands for ``p[:-1] @ z + p[-1]``.
+A *cut* is a linear inequality that holds at every point of the box that meets the row and the
+integrality.
 """
 
 from __future__ import annotations

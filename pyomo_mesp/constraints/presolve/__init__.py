@@ -7,6 +7,8 @@ No step renumbers a column. A column that is no longer needed is fixed, and remo
 A step returns the very same object if it changes nothing, and raises ``Infeasible`` if it proves
 that no point is feasible. Substitution and scaling change the meaning of columns, so they record
 how to map a solution back to the source.
+
+A ``Program`` holds a model's constraints, its variables' bounds and its linear objective terms.
 """
 
 from collections.abc import Callable

@@ -1,7 +1,8 @@
 """Scale a program's variables and constraints to suit a linear solver's absolute tolerances.
 
 A *column* is a variable, and a *row* is a linear constraint. A column's *unit* is its typical size,
-by which it is divided. Every scale factor is a power of two, so scaling adds no rounding error.
+by which it is divided. Every scale factor is a power of two, so scaling adds no rounding error. A
+``Program`` holds a model's constraints, its variables' bounds and its linear objective terms.
 """
 
 from dataclasses import replace

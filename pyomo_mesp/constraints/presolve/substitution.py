@@ -2,6 +2,7 @@
 
 z is the vector of all the variables (columns), and a *row* is a linear constraint. An *entry* is a
 nonzero coefficient. A *pivot* is the entry of an eliminated column in the equality that defines it.
+A ``Program`` holds a model's constraints, its variables' bounds and its linear objective terms.
 """
 
 from dataclasses import replace

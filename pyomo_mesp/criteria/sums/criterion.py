@@ -4,7 +4,7 @@ A ``Term`` has a criterion, its weight, the positions of its variables among the
 of those are chosen if that is known. x is a subset's 0-1 vector. A *slack* is a variable that is in
 no term. Slacks keep the sum of x constant when the number of real choices is free, so a sum of one
 term also serves to add slacks to a criterion. The base classes in ``problem/`` document the
-methods.
+methods. A *state* marks each variable as chosen (1), left out (0) or ``FREE``.
 """
 
 from __future__ import annotations

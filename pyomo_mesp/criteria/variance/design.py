@@ -7,7 +7,8 @@ matrix L of at most m columns. The criterion's value is minus that trace, so it 
 The handling of the rows, their well-conditioned basis and their repeats is inherited from the
 D-optimal design. x is a subset's 0-1 vector, and a *cut* is a linear function of x that bounds the
 value from above. A candidate's *price* is its coefficient in a cut. The base classes document the
-methods.
+methods. A *working set* is a small part of the variables, on which a large problem's relaxation is
+solved.
 """
 
 from __future__ import annotations

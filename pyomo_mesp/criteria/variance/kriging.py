@@ -8,7 +8,8 @@ classes in ``problem/`` document the methods.
 The covariance may be a matrix, a kernel or a low-rank factor. Each of its variables has a *ridge*,
 a tiny variance that outweighs rounding errors. If the candidates' covariance is singular to working
 precision, each reading is given noise of twice its ridge. So every subset has a value, and bounds
-have room for their rounding.
+have room for their rounding. A *working set* is a small part of the variables, on which a large
+problem's relaxation is solved.
 """
 
 from __future__ import annotations

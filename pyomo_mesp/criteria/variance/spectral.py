@@ -10,7 +10,8 @@ and add up to at most s. So, for any threshold mu >= 0,
 The last sum is what the subset explains of a few *artificial targets*, which are the leading
 components scaled by sqrt(1 - mu / l_k). The virtual-noise relaxation of ``noise.py`` bounds that
 sum, provided that each reading has some independent noise. If the targets are many, they are split
-into interleaved *classes* that each cover the whole region, and the classes' bounds are added.
+into interleaved *classes* that each cover the whole region, and the classes' bounds are added. A
+*working set* is a small part of the variables, on which a large problem's relaxation is solved.
 """
 
 from collections.abc import Callable

@@ -3,7 +3,8 @@
 Readings at a chosen subset S predict some targets. The criterion's *value* is minus the variance of
 prediction, so it is maximised. C is the readings' covariance, and B has their *loadings*, which are
 their covariances with the targets. ``side`` is 1 for an upper bound on the value and -1 for a lower
-bound. The base classes in ``problem/`` document the methods.
+bound. The base classes in ``problem/`` document the methods. The *targets* are the variables that
+are to be predicted.
 """
 
 from __future__ import annotations

@@ -1,4 +1,9 @@
-"""Reading the targets of an I-optimal design: the model's rows at which it is to predict."""
+"""Reading the targets of an I-optimal design: the model's rows at which it is to predict.
+
+Each candidate run of the experiment has a *row*, with an entry for each parameter of the linear
+model. The *targets* are rows of that kind, and the design minimises their mean variance of
+prediction.
+"""
 
 from collections.abc import Hashable
 from typing import Any

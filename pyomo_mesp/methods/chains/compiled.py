@@ -17,6 +17,8 @@ product is above the *threshold*. Other paths may be dropped.
 
 The variances come from the correlation matrix ``C``. In ``propagate``, its entry (i, j) is infinite
 unless j may be picked after i, and ``unit`` is the true value of its diagonal.
+
+The *target* is the value that a subset must beat in order to matter.
 """
 
 import numpy as np

@@ -7,6 +7,10 @@ with exact values.
 
 Side constraints are priced into the objective. The first round is repeated while subgradient steps
 improve their multipliers.
+
+The *incumbent* is the best feasible subset found so far. The *target* is the value that a subset
+must beat: the incumbent's, plus the allowed gap. A *row* is a linear constraint. *Work* is an
+estimate of computing time, in units of about a second.
 """
 
 from __future__ import annotations

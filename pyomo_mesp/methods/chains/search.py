@@ -5,7 +5,9 @@ correlations C plus linear gains. Each edge of the graph from ``graph.py`` adds 
 upper bound on what the later picks can add. The search values the picks so far exactly, and prunes
 with that bound. ``compiled.py`` describes the search's arrays.
 
-*Pricing* the linear constraints means moving them into the gains with Lagrange multipliers.
+*Pricing* the linear constraints means moving them into the gains with Lagrange multipliers. The
+*tables* are the graph's arrays, as the search reads them. A *state* marks each variable as chosen
+(1), left out (0) or ``FREE``.
 """
 
 from collections.abc import Iterator

@@ -3,6 +3,11 @@
 Each round of preparation gives the tables of ``bounds/cluster/`` more entries, and so a lower
 bound. The method goes on with rounds for as long as a round saves more of the depth-first search
 than it costs. Threshold trials after each round predict the work of that search.
+
+Each variable has a *table*, with an *entry* for each setting of it and its neighbours. One entry
+from each table adds up to a bound on a subset's value. The *target* is the value that a subset must
+beat in order to matter. A *threshold trial* is a cheaper search that prunes at a higher value than
+the target. *Work* is an estimate of computing time, in units of about a second.
 """
 
 from __future__ import annotations

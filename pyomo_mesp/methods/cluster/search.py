@@ -8,6 +8,9 @@ that moves value between tables and leaves the bound valid.
 The search decides the variables in the tables' order. A node's bound is the exact log-determinant
 under K of the decided variables, plus their entries' shifts, plus the maximum of each later table
 over the settings that agree with the decisions. ``compiled.py`` describes the search's arrays.
+
+A *state* marks each variable as chosen (1), left out (0) or ``FREE``. *Work* is an estimate of
+computing time, in units of about a second.
 """
 
 from collections.abc import Iterator

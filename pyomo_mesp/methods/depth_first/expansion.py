@@ -1,4 +1,15 @@
-"""Expanding a node by a compiled depth-first search."""
+"""Expanding a node by a compiled depth-first search.
+
+A *node* is a set of subsets with an upper bound on their values. A *state* marks each variable as
+chosen (1), left out (0) or ``FREE``. The *target* is the value that a subset must beat in order to
+matter. *Work* is an estimate of computing time, in units of about a second. A method's *tables* are
+arrays that it prepares in advance, to bound a partial subset in a few operations.
+
+The tables describe the *subproblem*, which has only the variables that were free when the method
+started. It is a Lagrangian relaxation: constraints on the model's other variables are moved into
+its objective. So a subset that the search reaches, called a *leaf*, may be infeasible or worth less
+than its bound. Each leaf is therefore checked and valued against the whole model.
+"""
 
 from typing import Any
 

@@ -3,6 +3,17 @@
 Such a method alternates between two kinds of step. ``prepare`` improves its tables and its bound.
 When it judges the tables good enough, it sets ``tables`` and an ``allowance`` of work. Its next
 steps then expand open nodes with those tables, until the allowance is used and it prepares again.
+
+The *tables* are arrays from which a partial subset can be bounded in a few operations. A *node* is
+a set of subsets with an upper bound on their values. It is *open* until it is split, or shown to
+hold no subset that matters. A *state* marks each variable as chosen (1), left out (0) or ``FREE``.
+The *incumbent* is the best feasible subset found so far. The *target* is the value that a subset
+must beat: the incumbent's, plus the allowed gap. *Work* is an estimate of computing time, in units
+of about a second.
+
+The *subproblem* is the problem on the variables that were free when the method started. Constraints
+on the model's other variables are moved into its objective by Lagrange multipliers, so it may
+overestimate a subset or admit an infeasible one.
 """
 
 from __future__ import annotations

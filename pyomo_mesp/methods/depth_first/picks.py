@@ -4,7 +4,8 @@ Those searches are fastest if few variables are selected. So the *picks* are the
 or, if more than half are chosen, the variables that are left out, valued by the inverse matrix. The
 variables are reordered so that strongly correlated ones are near each other.
 
-A *state* marks each variable with 1, 0 or ``FREE``. ldet is the log-determinant.
+A *state* marks each variable with 1, 0 or ``FREE``. ldet is the log-determinant. A *row* is a
+linear constraint.
 """
 
 import numpy as np

@@ -3,6 +3,12 @@
 A method prepares tables from which any partial subset can be bounded in a few operations. A
 ``Descent`` then searches one node depth first with those tables, a few milliseconds at a time.
 All states and values here are those of the method's ``NodeSubproblem``.
+
+The *subproblem* is the problem on the variables that were free when the method started. Constraints
+on the model's other variables are moved into its objective by Lagrange multipliers, so it may
+overestimate a subset or admit an infeasible one. A *state* marks each variable as chosen (1), left
+out (0) or ``FREE``. A *node* is a set of subsets with an upper bound on their values. The *target*
+is the value that a subset must beat in order to matter.
 """
 
 from abc import ABC, abstractmethod

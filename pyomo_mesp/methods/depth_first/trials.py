@@ -4,6 +4,11 @@ A trial searches the whole problem, but prunes at a threshold above the target. 
 has proven its threshold to be a bound. The *depth* of a trial is the distance of its threshold
 below the tables' own bound. The work grows about exponentially with the depth, so a few cheap
 trials show how much work the search at the target itself will need.
+
+The *incumbent* is the best feasible subset found so far. The *target* is the value that a subset
+must beat: the incumbent's, plus the allowed gap. The *tables* are the prepared arrays with which
+the search bounds a partial subset. *Work* is an estimate of computing time, in units of about a
+second.
 """
 
 from dataclasses import dataclass

@@ -2,7 +2,8 @@
 
 The variables are put in an order. A *tail* is all the variables from some position on. The method
 finds the best r variables of each tail for every r, from the shortest tail to the longest, and each
-answer is a bound in the searches of the longer tails.
+answer is a bound in the searches of the longer tails. The *tables* hold those answers. *Work* is an
+estimate of computing time, in units of about a second.
 """
 
 import numpy as np

@@ -6,6 +6,7 @@ upper bound on the value of any r picks from tail j. It is filled from the short
 longest, and the search for each row is pruned with the rows that are already known.
 
 The *target* is the value that a subset must beat. ``compiled.py`` describes the search's arrays.
+*Work* is an estimate of computing time, in units of about a second.
 """
 
 import threading

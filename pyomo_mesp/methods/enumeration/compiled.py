@@ -6,7 +6,8 @@ A subset is a sequence of *picks* in increasing order, stored as a row of an arr
 Linear constraints, or *rows*, are stored by variable. Picking j takes ``amount[u]`` from the
 ``slack`` of ``row[u]``, for u from ``first[j]`` to ``first[j + 1]``. A negative slack is a
 violation. The rows' terms in y are stored by row: row r has the coefficient ``weight[u]`` on
-``y[column[u]]``, for u from ``starts[r]`` to ``starts[r + 1]``.
+``y[column[u]]``, for u from ``starts[r]`` to ``starts[r + 1]``. The *box* is the lower and upper
+bounds on y.
 """
 
 import numpy as np

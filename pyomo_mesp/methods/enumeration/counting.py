@@ -2,7 +2,8 @@
 
 A *state* marks each binary variable as chosen (1), left out (0) or ``FREE``. The *labelled*
 variables are the user's. If the subset's size may vary, they are followed by *slacks*, which are
-dummy variables that pad every subset to exactly s members.
+dummy variables that pad every subset to exactly s members. *Work* is an estimate of computing time,
+in units of about a second.
 """
 
 from math import comb

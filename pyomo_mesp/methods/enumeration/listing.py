@@ -8,7 +8,9 @@ on.
 
 The *target* is the value that a subset must beat. The subsets whose bounds are above it, and that
 pass the ``Screen``, are evaluated in full, highest bound first. Such a subset is *rejected* if it
-does not improve the incumbent.
+does not improve the incumbent. The *incumbent* is the best feasible subset found so far. A *state*
+marks each variable as chosen (1), left out (0) or ``FREE``. *Work* is an estimate of computing
+time, in units of about a second.
 """
 
 from collections.abc import Callable

@@ -2,6 +2,11 @@
 
 Its work can be predicted from the number of subsets. So it waits while the other methods use a
 share of that work, and if they have not finished by then, it takes every turn until it is done.
+
+Several *exact methods* take turns at one problem, and each could make the proof alone. The *tree*
+is the method that does branch and bound on the relaxations. The *incumbent* is the best feasible
+subset found so far. A *state* marks each variable as chosen (1), left out (0) or ``FREE``. A *row*
+is a linear constraint. *Work* is an estimate of computing time, in units of about a second.
 """
 
 import numpy as np

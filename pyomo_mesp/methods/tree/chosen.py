@@ -7,7 +7,8 @@ A *state* marks each binary choice x as chosen (1), left out (0) or ``FREE``. A 
 its bound is at most the *target*. A *certificate* is a bound with the linear cut that proves it.
 ``full_region`` is the node's feasible region on all of x, and ``free_region`` is that region with
 the fixed x substituted out. Most bounds work on the free x alone. A ``whole_problem`` bound is a
-given function of all of x, so it keeps the fixed x and holds them by their bounds.
+given function of all of x, so it keeps the fixed x and holds them by their bounds. A user's *grey
+box*, which is Pyomo's wrapper for a Python function, is a ``whole_problem`` bound.
 """
 
 from dataclasses import replace

@@ -1,7 +1,8 @@
 """Expands a node of the branch-and-bound tree, which means closing it or splitting it.
 
 A *visit* bounds the node once. The first visit uses a linear program if one suits the node, and any
-others use a smooth concave relaxation. If bounding fails numerically, the node is split anyway.
+others use a smooth concave relaxation. If bounding fails numerically, the node is split anyway. A
+*node* is a set of subsets with an upper bound on their values. A *row* is a linear constraint.
 """
 
 import numpy as np

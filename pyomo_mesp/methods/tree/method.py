@@ -1,4 +1,9 @@
-"""Branch and bound on the relaxations as an exact method. It is called the tree."""
+"""Branch and bound on the relaxations as an exact method. It is called the tree.
+
+A *node* is a set of subsets with an upper bound on their values. It is *open* until it is split, or
+shown to hold no subset that matters. *Work* is an estimate of computing time, in units of about a
+second.
+"""
 
 from pyomo_mesp.methods.estimate import BoundHistory
 from pyomo_mesp.methods.interface import ExactMethod, MethodContext, MethodProgress

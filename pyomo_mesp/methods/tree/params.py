@@ -1,4 +1,8 @@
-"""The tuning of the tree, which is the branch and bound on continuous relaxations."""
+"""The tuning of the tree, which is the branch and bound on continuous relaxations.
+
+A *node* is a set of subsets with an upper bound on their values. *Work* is an estimate of computing
+time, in units of about a second.
+"""
 
 
 class TreeParams:

@@ -2,7 +2,10 @@
 
 This works on the whole problem, without branching. The *incumbent* is the known subset. A *state*
 marks each binary choice x as chosen (1), left out (0) or ``FREE``. *Probing* means bounding the two
-children of each variable with cuts that are sharper than its reduced cost.
+children of each variable with cuts that are sharper than its reduced cost. A *cut* is a linear
+function of the choices x that bounds the criterion from above. A *row* is a linear constraint. A
+*slack* is a dummy variable that pads a subset to a fixed size, if the model decides how many are
+chosen.
 """
 
 import numpy as np

@@ -9,7 +9,8 @@ pruned if its bound is at most the *target*. A node's bound is in terms of the m
 relaxation's bound is in terms of the problem that the solvers are given, and the node's
 ``Reformulation`` converts between the two. If constraints involve the values of the model's
 criteria, that problem requires the objective to reach a *cutoff* near the target. Otherwise the
-cutoff is None.
+cutoff is None. A *row* is a linear constraint. A *cut* is a linear function of x that bounds the
+criterion from above.
 """
 
 from dataclasses import replace

@@ -2,7 +2,9 @@
 
 A subset S of s *picks* explains the variance trace(C[S,S]^-1 G[S,S]). C is the candidates'
 covariance, and G is B B', where B holds their covariances with the quantities to be predicted.
-*Work* is the search's deterministic measure of time, in about seconds.
+*Work* is the search's deterministic measure of time, in about seconds. A *state* marks each
+variable as chosen (1), left out (0) or ``FREE``. The *target* is the value that a subset must beat
+in order to matter.
 """
 
 from collections.abc import Iterator

@@ -2,6 +2,10 @@
 
 It grows the tables of ``bounds/variance/`` at the root, and then branches with them. Between spells
 of branching it runs the heuristics from the latest node's fractional solution.
+
+Each *table* holds lower bounds on the variance of prediction at one group of sites, for the ways to
+choose among the candidates near them. A *node* is a set of subsets with an upper bound on their
+values.
 """
 
 from __future__ import annotations

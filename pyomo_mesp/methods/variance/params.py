@@ -1,4 +1,10 @@
-"""The tuning of the search on variance tables."""
+"""The tuning of the search on variance tables.
+
+The search is a branch and bound. Each *table* holds lower bounds on the variance of prediction at
+one group of sites, for the ways to choose among the candidates near them. A node's *gap* is the
+distance from its bound to the value that would prune it. *Work* is an estimate of computing time,
+in units of about a second.
+"""
 
 
 class VarianceSearchParams:

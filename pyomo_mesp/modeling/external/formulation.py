@@ -7,7 +7,9 @@ begins with x. The new model's variables are the *columns* v, which begin with z
 The model is a new one, so the user's own is not changed. It has the user's linear rows as they were
 before any presolve, and the user's expressions for the nonlinear ones. *Our objective* is the one
 that this package maximises. The model minimises its negative, since some solver interfaces
-misreport the bound of a maximisation.
+misreport the bound of a maximisation. A *row* is a constraint. A *state* marks each variable as
+chosen (1), left out (0) or ``FREE``. A *slack* is a dummy variable that pads a subset to a fixed
+size, if the model decides how many are chosen.
 """
 
 from collections.abc import Iterable

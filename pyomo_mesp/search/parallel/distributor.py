@@ -9,6 +9,10 @@ The *roster* has an ``Entry`` for each exact method that takes part, of which th
 branch and bound on the relaxations. A method's ``NodeSearch`` expands its nodes, and may hold large
 tables. It is sent to each worker once, as a *parcel*. *Work* is an estimate of computing time, in
 units of about a second, and the work that a method is *charged* decides its later turns.
+
+A *node* is a set of subsets with an upper bound on their values. It is *open* until it is split, or
+shown to hold no subset that matters. A method's *frontier* is its open nodes. The *incumbent* is
+the best feasible subset found so far.
 """
 
 import pickle

@@ -7,7 +7,8 @@ nodes to a worker. *Work* is an estimate of computing time, in units of about a 
 
 These rules add to those of ``search/policy.py``, which say which method is *due* for the next turn.
 They take the same list of the methods' statuses, with the tree's first. With no workers, they give
-every turn to the calling process.
+every turn to the calling process. A *node* is a set of subsets with an upper bound on their values.
+It is *open* until it is split, or shown to hold no subset that matters.
 """
 
 from collections.abc import Sequence

@@ -2,7 +2,9 @@
 
 The *incumbent* is the best subset found so far. *Work* is the package's estimate of computing time,
 in units of about a second. A ``NodeSearch`` is the object that expands one exact method's nodes. It
-and the ``TaskRunner`` are sent to each worker once, as *parcels*, which later tasks name by key.
+and the ``TaskRunner`` are sent to each worker once, as *parcels*, which later tasks name by key. A
+*node* is a set of subsets with an upper bound on their values. It is *open* until it is split, or
+shown to hold no subset that matters.
 """
 
 import pickle

@@ -7,6 +7,8 @@ value. Its *age* is the number of branchings since it was optimised. A ``WarmSta
 relaxation, and holds an x, a scaling and multipliers to start from.
 
 Each relaxation names its solver by a key of ``NODE_SOLVERS``.
+
+The *incumbent* is the best feasible subset found so far.
 """
 
 from contextlib import suppress

@@ -1,7 +1,8 @@
 """Bounds a node of the tree by the interior-point method.
 
 This is slower than the specialised node solvers, but takes any smooth relaxation and any region.
-The node is pruned if its bound is at most the *target*.
+The node is pruned if its bound is at most the *target*. A *region* holds the linear constraints,
+the variables' bounds and the linear part of the objective.
 """
 
 import numpy as np

@@ -7,7 +7,8 @@ previous node's simplex basis.
 A point z is the binary choices x, followed by the other columns. A node is pruned if its bound is
 at most the *target*. The cuts' *error* at z is the amount by which a criterion's column exceeds its
 relaxation's value. A criterion's *dimension* is the number of linear functions of x on which its
-relaxation depends. The *master* is the presolved problem, and *twins* are interchangeable x.
+relaxation depends. The *master* is the presolved problem, and *twins* are interchangeable x. A
+*row* is a linear constraint.
 """
 
 from contextlib import suppress

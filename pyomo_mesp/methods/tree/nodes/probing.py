@@ -2,7 +2,8 @@
 
 The node chooses s of n free variables x. Each variable has two *children*: the subsets that contain
 it, and those that do not. A *cut* is a linear function of x that bounds the criterion from above. A
-``Probe`` has a cut for the node, and may have a sharper cut for each child.
+``Probe`` has a cut for the node, and may have a sharper cut for each child. A *region* holds the
+linear constraints, the variables' bounds and the linear part of the objective.
 """
 
 import numpy as np

@@ -1,4 +1,7 @@
-"""Maximises a concave quadratic over the unit box and a few rows, by primal-dual active sets."""
+"""Maximises a concave quadratic over the unit box and a few rows, by primal-dual active sets.
+
+The *unit box* is [0, 1]^n, and a *row* is a linear constraint.
+"""
 
 from typing import NamedTuple
 
