@@ -31,7 +31,8 @@ def heuristic(
 
     Returns:
         A :class:`Solution`. Its ``selected`` is empty if no feasible subset was found. Its
-        ``bound`` is valid but loose: use :func:`bound` or :func:`solve` for a tighter one.
+        ``bound`` comes from a rough solve of a relaxation. :func:`bound` and :func:`solve` give
+        tighter ones.
     """
     settings = Settings(
         deadline=options.deadline(time_limit),

@@ -48,6 +48,7 @@ def solve(
     scaling: Any = None,
     mip_solver: Any = None,
     tee: bool = False,
+    memory_limit: float | None = None,
 ) -> Solution:
     """Find the best subset, and prove by branch and bound that it is optimal.
 
@@ -67,7 +68,8 @@ def solve(
             readings, so its gap is relative to the value.
         time_limit: The seconds after which the search stops.
         work_limit: A limit in units of estimated work, each about a second. With one worker, it
-            stops every run at the same point, which a time limit does not.
+            stops every run at the same point, which a time limit does not. The search then begins
+            as :func:`heuristic` does, so its subset is at least as good for the same work.
         node_limit: The most branch-and-bound nodes to process in this call.
         workers: How many local processes to search with, including the calling one.
         executor: A ``dask.distributed.Client`` or a ``concurrent.futures`` executor, to use in
@@ -91,6 +93,9 @@ def solve(
             and the result's ``nodes`` counts its runs.
         tee: Whether to print a log of the search. The log shows the progress, and says which exact
             methods start, lead, are skipped or fail, and why.
+        memory_limit: The gigabytes that the search's tables and open nodes may take, 4 by default.
+            More lets it prove larger problems. If this is what holds up a proof, the result's
+            ``message`` says so.
 
     Returns:
         A :class:`Solution`. Its ``status`` is ``"optimal"`` if the subset in ``selected`` is proven
@@ -106,8 +111,8 @@ def solve(
         checkpoint=options.path("checkpoint", checkpoint),
         checkpoint_interval=options.amount("checkpoint_interval", checkpoint_interval),
         seed=options.count("seed", seed),
-        effort=0 if heuristics else None,
-    )
+        memory=options.memory_limit(memory_limit),
+    ).for_proof(heuristics)
     if not isinstance(tee, bool | np.bool_):
         raise InvalidInputError(f"tee must be True or False, not {tee!r}.")
     log = SearchLog(sys.stdout) if tee else None

@@ -33,6 +33,7 @@ from pyomo_mesp.problem.certificate import (
     SCALINGS,
     BoundMethod,
     Certificate,
+    CertificateParams,
     Request,
     ScaledRelaxation,
     SolverChoice,
@@ -229,8 +230,13 @@ def _has_only_cardinality(region: Region) -> bool:
 
 def _suits_working_set(request: Request) -> bool:
     """Whether a working set is possible with this solver and criterion, and would save time."""
-    possible = request.solver is None and BoundAdvice.of(request.criterion).pricer is not None
-    return possible and working_set.pays(request.region.n, request.region.s)
+    region = request.region
+    if request.solver is not None or BoundAdvice.of(request.criterion).pricer is None:
+        return False
+    # Slack variables that are fixed to 1 never enter the set.
+    fixed_slacks = int(region.lower[len(request.criterion.labels) : region.n].sum())
+    pays = working_set.pays(region.n - fixed_slacks, region.s - fixed_slacks)
+    return pays or region.n > CertificateParams.max_dense_order
 
 
 def _on_working_set(request: Request) -> Certificate:

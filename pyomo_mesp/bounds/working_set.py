@@ -24,14 +24,14 @@ from pyomo_mesp.problem.capabilities import (
     Conditioning,
     Gains,
 )
-from pyomo_mesp.problem.certificate import Certificate, Request, ScaledRelaxation
+from pyomo_mesp.problem.certificate import Certificate, Request, ScaledRelaxation, fits_working_set
 from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.problem.gains import greedy
 from pyomo_mesp.problem.reduction import initial_state
 from pyomo_mesp.problem.sampling import sample
 from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.blas import blas_threads
-from pyomo_mesp.support.errors import Overdue
+from pyomo_mesp.support.errors import DomainError, Overdue
 from pyomo_mesp.support.work import charge
 
 
@@ -86,6 +86,8 @@ def solve_sparse(
     fixed_slacks = (state == 1) & (np.arange(n) >= len(criterion.labels))
     free = region.lower[:n] < region.upper[:n]
     s = region.s - int(fixed_slacks.sum())
+    if not fits_working_set(n, s):
+        raise DomainError("the working set would be too large to store")
     in_set, z, gap = _first_set(request, state, fixed_slacks, psi)
     scale = np.zeros(n) if psi is None else psi
     best = None

@@ -69,7 +69,7 @@ def conflict(instance: Instance, limits: Limits, search: Refuter | None = None) 
 
     def is_infeasible(trial: Mask) -> bool:
         if search is not None and trial[_SIZE]:
-            return search(members.part(trial), limits.share(ConflictParams.trial_share))
+            return search(members.part(trial), limits.share_of_both(ConflictParams.trial_share))
         return _is_refuted(members, trial, limits)
 
     return members.named(_filtered(kept, is_infeasible, limits))
@@ -183,7 +183,11 @@ def _is_refuted(members: _Members, kept: Mask, limits: Limits) -> bool:
     else:
         program = replace(program, n=0, s=0)
     result = integer.maximise(
-        program, -np.inf, 1e-8, ConflictParams.trial_nodes, limits.share(ConflictParams.trial_share)
+        program,
+        -np.inf,
+        1e-8,
+        ConflictParams.trial_nodes,
+        limits.share_of_both(ConflictParams.trial_share),
     )
     return result.finished and result.ceiling == -np.inf
 

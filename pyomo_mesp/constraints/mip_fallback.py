@@ -105,7 +105,7 @@ def improve_with_highs(
     for options in _RUN_OPTIONS if proof else _RUN_OPTIONS[:1]:
         # If there is no feasible point yet, let this run go a little past the limits to find one.
         run_limits = (
-            limits.with_grace().share(0.5) if max(known.value, above) == -np.inf else limits
+            limits.with_grace().share_of_both(0.5) if max(known.value, above) == -np.inf else limits
         )
         answer = propose(small, run_limits, nodes, **_TIGHT_TOLERANCES, **options)
         if answer.z is not None:

@@ -163,6 +163,13 @@ class PrimalHeuristics:
         self.incumbent.take(verdict.candidate)
         return verdict.candidate is not None
 
+    def find_greedy(self) -> None:
+        """Offer greedy subsets, and make no walk. It suits a model that decides the size."""
+        if self.master.objective.tied and self.estimator.gain.any():
+            self._greedy_by_weights()
+        else:
+            self.try_greedy()
+
     def is_stuck(self) -> bool:
         """Whether the constraints leave so few feasible swaps at the incumbent that walks fail."""
         best = self.incumbent.best

@@ -11,11 +11,11 @@ small sets of promising candidates. HiGHS is the MIP solver.
 deterministic estimate of running time, in units of about a second.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
-from pyomo_mesp.bounds.rough import rough_bound
 from pyomo_mesp.heuristics.hard_constraints import HardConstraints
 from pyomo_mesp.heuristics.primal import PrimalHeuristics
 from pyomo_mesp.support import work
@@ -41,8 +41,7 @@ class HeuristicScheduleParams:
         repeats: Breeding also ends once this many walks have ended at the incumbent's value again,
             which suggests that there are few local optima.
         core_shakes: With cores, the least number of shakes before the tree's root.
-        core_share: With cores and an effort of 0, the share of the remaining time that the
-            heuristics may take before the root.
+        core_share: With cores, the share of a time limit that the first subset may take.
         most_starts: The most starts in one call of ``restart``.
     """
 
@@ -56,7 +55,7 @@ class HeuristicScheduleParams:
     generations = 10
     repeats = 4
     core_shakes = 3
-    core_share = 0.35
+    core_share = 0.6
     most_starts = 50
 
 
@@ -97,63 +96,68 @@ class Schedule:
         """Whether walks run in the tree. They stop if the neighbourhood search takes over."""
         return self.enabled and not self.hard.found
 
-    def before_tree(self, ceiling: float, effort: int, nodes: float, brief: bool) -> bool:
+    def before_tree(
+        self, effort: int, nodes: float, brief: bool, relax: Callable[[], Array | None]
+    ) -> bool:
         """Find a first incumbent, from greedy starts and from HiGHS's solutions.
 
-        With a positive ``effort``, also round a relaxation's solution, shake and breed.
+        With a positive ``effort``, go on with ``deepen``.
 
         Args:
-            ceiling: A known upper bound, which is passed to the solver of the relaxation.
             nodes: A cap on HiGHS's node limit in its first run.
             brief: Whether the tree is expected to finish quickly, so that little should be spent.
+            relax: Is called once there is a first subset, so that a cheap bound comes before the
+                longer searches. It may return the relaxation's x.
 
         Returns:
             False if HiGHS reports that the problem is infeasible, and otherwise True.
         """
         if self.hard.begin(thorough=effort > 0):
+            relax()
             return True
-        maybe_feasible = self._begin_with_swaps(ceiling, effort, nodes, brief)
-        if effort and maybe_feasible:
+        if not self._begin_with_swaps(nodes, brief):
+            return False
+        x = relax()
+        if self.heuristics.cores:
+            self._shake_on_cores(effort)
+        elif effort and not self.deepen(effort, x):
+            return False
+        if effort:
             self.hard.after_swaps()
-        return maybe_feasible
+        return True
 
-    def _begin_with_swaps(self, ceiling: float, effort: int, nodes: float, brief: bool) -> bool:
-        """The part of ``before_tree`` that uses walks, with the same arguments and result."""
+    def _begin_with_swaps(self, nodes: float, brief: bool) -> bool:
+        """Walk from the first starts. The arguments and the result are as for ``before_tree``."""
         heuristics = self.heuristics
-        patience = HeuristicScheduleParams.brief_patience if brief else self._patience
+        master = heuristics.master
+        short = brief and not heuristics.cores
+        with self._time_for_cores():
+            heuristics.begin(HeuristicScheduleParams.brief_patience if short else self._patience)
+        if heuristics.incumbent.best is None:
+            return self.ask_highs(min(HeuristicScheduleParams.first_highs_nodes, nodes))
+        is_small = (
+            len(master.presolved.program.entries.row) <= HeuristicScheduleParams.small_program
+        )
+        if is_small and not brief and master.program.integer[master.n :].any():
+            return self.ask_highs(min(HeuristicScheduleParams.later_highs_nodes, nodes))
+        return True
+
+    def deepen(self, effort: int, x: Array | None) -> bool:
+        """Walk from a relaxation's x, if there is one, and then shake and breed.
+
+        Returns False if HiGHS reports that the problem is infeasible, and otherwise True.
+        """
+        heuristics = self.heuristics
         master = heuristics.master
         limits = heuristics.limits
-        maybe_feasible = True
-        if heuristics.cores:
-            self._on_cores(effort)
-        else:
-            heuristics.begin(patience)
+        patience = self._patience
         entries = len(master.presolved.program.entries.row)
-        no_incumbent = heuristics.incumbent.best is None
-        if no_incumbent or (
-            not brief
-            and entries <= HeuristicScheduleParams.small_program
-            and master.program.integer[master.n :].any()
-        ):
-            maybe_feasible = self.ask_highs(
-                min(
-                    HeuristicScheduleParams.first_highs_nodes
-                    if no_incumbent
-                    else HeuristicScheduleParams.later_highs_nodes,
-                    nodes,
-                )
-            )
-        if not (effort and maybe_feasible) or limits.expired or heuristics.cores:
-            return maybe_feasible
-        if (
-            self._size_factor > 0.1
-            and (found := rough_bound(master, ceiling, limits)[0]) is not None
-        ):
-            heuristics.improve(heuristics.rounded(found.z[: master.n]), patience)
+        maybe_feasible = True
+        if x is not None and not limits.expired:
+            heuristics.improve(heuristics.rounded(x), patience)
             if 0 < entries <= HeuristicScheduleParams.small_program:
-                maybe_feasible = heuristics.from_program(
-                    found.z[: master.n], patience, HeuristicScheduleParams.later_highs_nodes
-                )
+                nodes = HeuristicScheduleParams.later_highs_nodes
+                maybe_feasible = heuristics.from_program(x, patience, nodes)
         shakes = int(np.ceil(effort * self._size_factor))
         if not heuristics.can_breed:
             shakes *= 3 if master.lazy else 1
@@ -174,22 +178,23 @@ class Schedule:
             )
         return maybe_feasible
 
-    def _on_cores(self, effort: int) -> None:
-        """Find a first incumbent on cores, and shake it several times.
-
-        The root of so large a problem takes long to solve, so the shakes come before it. With an
-        effort of 0 they get only a share of the time.
-        """
+    @contextmanager
+    def _time_for_cores(self) -> Iterator[None]:
+        """Limit a search on cores to a share of the time, so that some is left for a bound."""
         heuristics = self.heuristics
-        limits = self.heuristics.limits
-        heuristics.limits = limits if effort else limits.share(HeuristicScheduleParams.core_share)
+        limits = heuristics.limits
+        if heuristics.cores:
+            heuristics.limits = limits.share(HeuristicScheduleParams.core_share)
         try:
-            heuristics.begin(self._patience)
-            for _ in range(max(effort, HeuristicScheduleParams.core_shakes)):
-                if not heuristics.limits.expired:
-                    heuristics.shake(self._patience)
+            yield
         finally:
             heuristics.limits = limits
+
+    def _shake_on_cores(self, effort: int) -> None:
+        """Shake the incumbent several times. The root of so large a problem takes long to solve."""
+        for _ in range(max(effort, HeuristicScheduleParams.core_shakes)):
+            if not self.heuristics.limits.expired:
+                self.heuristics.shake(self._patience)
 
     @np.errstate(all="ignore")
     def at_large_node(self, x: Array, spent: float) -> None:

@@ -21,18 +21,16 @@ import numpy as np
 from pyomo_mesp.methods.warm_start import WarmStart
 from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.limits import MemoryParams, memory_limit
 
 
 class FrontierParams:
     """The tuning of the order in which nodes are expanded.
 
     Attributes:
-        most_bytes: Once the nodes in the heap take about this much memory, new nodes are expanded
-            depth first, so that the memory stops growing.
         dive_every: A dive begins at one of every so many nodes that are taken from the heap.
     """
 
-    most_bytes = 256 * 2**20
     dive_every = 16
 
 
@@ -109,14 +107,18 @@ class Frontier:
         return max([top, *(node.bound for node in chain(self._dive, *self._lent.values()))])
 
     def extend(self, nodes: Iterable[Node]) -> None:
-        """Add nodes. If the heap is at its memory limit, they go on the depth-first stack."""
+        """Add nodes. Once the heap fills its share of the memory, they go on the stack instead.
+
+        The stack is expanded depth first, so the memory then stops growing.
+        """
+        most_bytes = MemoryParams.nodes * memory_limit()
         for node in nodes:
             # Estimate the bytes that the node takes, with 1000 for Python's overhead.
             size = 1000 + node.state.nbytes + node.box.nbytes + node.rows.nbytes
             if node.warm is not None:
                 size += 3 * node.warm.x.nbytes + node.warm.multipliers.nbytes
                 size += 0 if node.warm.scaling is None else node.warm.scaling.nbytes
-            if len(self._heap) * size < FrontierParams.most_bytes:
+            if len(self._heap) * size < most_bytes:
                 heapq.heappush(self._heap, (-node.bound, next(self._ticket), node))
             else:
                 self._dive.append(node)

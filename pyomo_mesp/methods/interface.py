@@ -173,6 +173,10 @@ class ExactMethod:
         """What a checkpoint should store with this method's open nodes, if anything."""
         return None
 
+    def report_full_memory(self) -> None:
+        """Record that the method could tighten its bound further only with more memory."""
+        self.context.state.short_of_memory.add(self.name)
+
     def close_up_to_target(self) -> None:
         """Record that the method may have discarded subsets that do not beat the target."""
         state = self.context.state

@@ -7,7 +7,7 @@ Subsets that are in no open node are *closed*.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -71,6 +71,9 @@ class SearchState:
         ceiling: An upper bound on all the subsets that are not closed. It may be lower than the
             bounds of the nodes in ``frontier``, since any method can supply it.
         ceiling_source: The name of the method that supplied ``ceiling``.
+        lowest: The lowest bound on all the subsets that ``record_bound`` has seen. The others may
+            rise again, as when another method takes the lead.
+        short_of_memory: The names of the methods that have filled their shares of the memory.
     """
 
     frontier: Frontier
@@ -78,11 +81,18 @@ class SearchState:
     totals: SearchTotals = SearchTotals()
     ceiling: float = np.inf
     ceiling_source: str = ""
+    lowest: float = np.inf
+    short_of_memory: set[str] = field(default_factory=set)
 
     @property
     def bound(self) -> float:
         """An upper bound on the value of every feasible subset."""
-        return max(self.incumbent.value, self.totals.closed, min(self.frontier.bound, self.ceiling))
+        present = max(self.totals.closed, min(self.frontier.bound, self.ceiling))
+        return max(self.incumbent.value, min(present, self.lowest))
+
+    def record_bound(self) -> None:
+        """Make sure that the bound will never be above its present value."""
+        self.lowest = self.bound
 
     def lower_ceiling(self, bound: float, source: str) -> None:
         """Take a bound on all the subsets that are not closed, if it is the lowest so far."""

@@ -43,6 +43,7 @@ class SearchProblem:
         linear: Whether the tree bounds its nodes by linear programs, in place of Newton's method.
         chosen: The only bound to use, if the user chose one.
         chain_rule: Whether the tree may bound small nodes by the chain rule's linear cuts.
+        memory: The memory limit of each process, in bytes.
     """
 
     master: Master
@@ -53,6 +54,7 @@ class SearchProblem:
     linear: bool = False
     chosen: ChosenBound | None = None
     chain_rule: bool = False
+    memory: float = Limits().memory
 
     @property
     def instance(self) -> Instance:

@@ -44,6 +44,7 @@ class MESPConfig(BranchAndBoundConfig):
         for name, default, domain, description in (
             ("work_limit", None, NonNegativeFloat, "The most work, in units of about a second."),
             ("node_limit", None, NonNegativeInt, "The most nodes to process."),
+            ("memory_limit", None, NonNegativeFloat, "The gigabytes for tables and open nodes."),
             ("warmstart", True, Bool, "Try the values that are in the variables first."),
             ("heuristics", True, Bool, "Look for good subsets other than by branching."),
             ("seed", 0, NonNegativeInt, "The heuristics' seed."),
@@ -280,9 +281,9 @@ def _settings(config: Any, model: Any, read: Any, deadline: float) -> Settings:
         checkpoint=options.path("checkpoint", config.checkpoint),
         checkpoint_interval=config.checkpoint_interval,
         seed=config.seed,
-        effort=0 if config.heuristics else None,
+        memory=options.memory_limit(config.memory_limit),
         start=read.point() if config.warmstart else None,
-    )
+    ).for_proof(config.heuristics)
     return with_search_options(
         settings,
         read.instance,

@@ -173,7 +173,7 @@ class CountDriver(Driver):
                 else settings._replace(first=True)
             )
         else:
-            own = settings
+            own = settings._replace(effort=settings.effort and 0)
         allowance = np.inf if is_widest and not is_first else CountSearchParams.work_per_run * reach
         own = own._replace(checkpoint=None, workers=1, executor=None, work_limit=allowance)
         self._search_window(instance.window(low, high), own, None)
@@ -213,6 +213,7 @@ class CountDriver(Driver):
         self.reason = driver.reason
         self.remark = driver.remark
         state = self.state
+        state.short_of_memory = driver.state.short_of_memory
         state.totals = driver.state.totals._replace(nodes=state.totals.nodes, closed=-np.inf)
         if not driver.state.frontier:
             self._close(state.bound, driver.bound_source)

@@ -34,10 +34,12 @@ from pyomo_mesp.methods.enumeration.counting import count_subsets
 from pyomo_mesp.methods.interface import ExactMethod
 from pyomo_mesp.methods.subproblem import NodeSubproblem, affords_linx
 from pyomo_mesp.problem.capabilities import Gains
+from pyomo_mesp.problem.certificate import CertificateParams
 from pyomo_mesp.problem.criterion import FREE, CriterionParams
 from pyomo_mesp.search.roster import LEAVING, Entry, Roster
 from pyomo_mesp.support import work
 from pyomo_mesp.support.jit.loader import SEARCH_CODE
+from pyomo_mesp.support.limits import memory_limit
 from pyomo_mesp.support.numerical import NUMERICAL_ERRORS
 
 
@@ -47,7 +49,8 @@ class DeferredParams:
     Attributes:
         least_free: With fewer free variables, the tree's root is as quick as any of them.
         most_before_root: The most free variables for their n by n matrices, before the root.
-        most_after_root: The same after the root.
+        bytes_per_pair: After the root, the n by n matrices must fit in the memory limit if they
+            take this much for each of their n^2 entries.
         long_undecided: A search looks long if the criterion's ceiling cannot fix this many of the
             variables.
         long_subsets: To look long, it must also have more than this many subsets.
@@ -66,7 +69,7 @@ class DeferredParams:
 
     least_free = 24
     most_before_root = CriterionParams.dense_order
-    most_after_root = 1500
+    bytes_per_pair = 900
     long_undecided = 60
     long_subsets = 300_000
     long_node = 40
@@ -255,7 +258,12 @@ class DeferredStarts:
 
 
 def _most_free(after_root: bool) -> int:
-    return DeferredParams.most_after_root if after_root else DeferredParams.most_before_root
+    """The most free variables on which the methods that need n by n matrices may start."""
+    most = DeferredParams.most_before_root
+    affordable = min(
+        np.sqrt(memory_limit() / DeferredParams.bytes_per_pair), CertificateParams.max_dense_order
+    )
+    return max(int(affordable), most) if after_root else most
 
 
 def _may_finish_soon(entry: Entry) -> bool:

@@ -36,15 +36,15 @@ from pyomo_mesp.methods.state import SearchState, SearchTotals
 from pyomo_mesp.methods.tree.nodes import chain_rule_lp, outer
 from pyomo_mesp.methods.workspace import SearchProblem, Workspace
 from pyomo_mesp.problem.certificate import Certificate
-from pyomo_mesp.search import root, start
+from pyomo_mesp.search import first_bound, free_size, root, start
 from pyomo_mesp.search.checkpoint import Checkpoint, Saved
 from pyomo_mesp.search.ledger import Ledger
 from pyomo_mesp.search.parallel import tasks
 from pyomo_mesp.search.parallel.workers import Workers
 from pyomo_mesp.search.scheduler import Scheduler
-from pyomo_mesp.search.settings import ExternalSearch, Settings, StopReason
+from pyomo_mesp.search.settings import ExternalSearch, Settings, SettingsParams, StopReason
 from pyomo_mesp.support import threads, work
-from pyomo_mesp.support.arrays import Indices
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.blas import blas_threads
 from pyomo_mesp.support.errors import InvalidInputError, Overdue
 from pyomo_mesp.support.limits import Limits
@@ -71,7 +71,9 @@ class DriverParams:
         between_saves: Between two checkpoints, the search runs at least this many times as long as
             saving took.
         opening_nodes: If nodes are linear programs, this many are expanded before the heuristics.
-        opening_share: The most of the limits that those nodes may use.
+        opening_share: The most of a time limit that those nodes may use.
+        deepening_share: If no proof is expected when this share of a time limit is left, the
+            heuristics run as thoroughly as in ``heuristic``.
     """
 
     most_undecided = 25
@@ -80,6 +82,7 @@ class DriverParams:
     between_saves = 20
     opening_nodes = 100
     opening_share = 0.5
+    deepening_share = 0.6
 
 
 class Driver:
@@ -106,11 +109,15 @@ class Driver:
     ) -> None:
         self.instance = instance
         self.settings = settings
-        self.watch = watch
-        self.limits = Limits(deadline=settings.deadline, work=work.done() + settings.work_limit)
+        self._watcher = watch
+        self.limits = Limits(
+            deadline=settings.deadline,
+            work=work.done() + settings.work_limit,
+            memory=settings.memory,
+        )
         # Until the root has been made, this node stands for the whole problem.
         everything = Node(np.inf, np.zeros(0, np.int8), np.zeros((2, 0)))
-        incumbent = Incumbent(announce=lambda: watch(self.state))
+        incumbent = Incumbent(announce=lambda: self.watch(self.state))
         self.state = SearchState(Frontier([everything]), incumbent)
         self.reason: StopReason | None = None
         self.ledger = Ledger(tell)
@@ -130,6 +137,10 @@ class Driver:
         # The name of whatever ended the search, if that was not one of the scheduler's methods.
         self._ended_by: str | None = None
         self._began = work.done()
+        # The thorough heuristics are due when this many seconds are left, if they have not run.
+        self._deepen_by: float | None = None
+        if settings.deadline < np.inf and not settings.effort:
+            self._deepen_by = DriverParams.deepening_share * self.limits.remaining
 
     @property
     def remaining(self) -> float:
@@ -148,6 +159,11 @@ class Driver:
             return FIRST_BOUND
         leader = self._scheduler.roster.leader.method
         return leader.name if leader.spent or state.totals.nodes else FIRST_BOUND
+
+    def watch(self, state: SearchState) -> None:
+        """Keep the present bound from rising again, and report the progress."""
+        state.record_bound()
+        self._watcher(state)
 
     def run(self) -> None:
         """Run the search. Ctrl-C or a limit sets ``reason``, and the checkpoint is always saved."""
@@ -206,8 +222,9 @@ class Driver:
         settings = self.settings
         state = self.state
         all_methods = settings.chosen is None and settings.external is None
+        thorough = bool(settings.effort)
         # If enumeration will soon end the search, a good incumbent is not worth much time.
-        brief = all_methods and not settings.first and is_enumerable(self.instance)
+        brief = all_methods and not (settings.first or thorough) and is_enumerable(self.instance)
         instance = self.instance.unwrapped() if all_methods else self.instance
         master = self._master = prepare(
             with_tuned_shares(instance, self.limits, brief), self.limits
@@ -217,6 +234,8 @@ class Driver:
             self._end_as_infeasible_in_presolve()
             return
 
+        seed = None if settings.effort is None else settings.seed
+        master = self._master = free_size.narrowed(master, state.incumbent, self.limits, seed)
         root_node, twins = root.root_node(master, ceiling)
         resumed = self._open_nodes(root_node, master, saved)
         workspace = self._workspace(master, twins, all_methods)
@@ -225,19 +244,18 @@ class Driver:
             self._ended_by = CHECKPOINT
         elif settings.external is None:
             before_root = settings.node_limit == np.inf
-            self._scheduler = scheduler = Scheduler(
+            self._scheduler = Scheduler(
                 workspace, state, settings, self.ledger, before_root, self._hint
             )
-            if not resumed and linear:
-                self._expand_linear_nodes(scheduler)
-            elif not resumed:
-                scheduler.try_first(lambda: not self._stop_reason())
 
         has_saved_incumbent = saved is not None and state.incumbent.best is not None
-        if settings.effort is not None and state.frontier and not has_saved_incumbent:
-            schedule = workspace.schedule
-            if not schedule.before_tree(ceiling, settings.effort, self._inner_nodes, brief):
-                self._prove_infeasible(workspace)
+        wants_heuristics = settings.effort is not None and not has_saved_incumbent
+        if wants_heuristics and thorough:
+            self._run_heuristics(workspace, root_node, brief)
+        if not resumed:
+            self._try_quick_proof(linear)
+        if wants_heuristics and not thorough:
+            self._run_heuristics(workspace, root_node, brief)
         needs_rows = (master.lazy or master.nonlinear) and all_methods and not linear
         if needs_rows and not resumed and state.frontier and self._between_turns(workspace):
             self._find_root_rows(workspace.master, root_node)
@@ -294,10 +312,50 @@ class Driver:
             linear=all_methods and outer.suits(master),
             chosen=settings.chosen,
             chain_rule=all_methods and not settings.first and chain_rule_lp.suits(master),
+            memory=settings.memory,
         )
         workspace = Workspace(problem, self.state.incumbent, self.limits, settings.seed)
         workspace.heuristics.avoid_compiled = settings.first and not workspace.heuristics.cores
         return workspace
+
+    def _run_heuristics(self, workspace: Workspace, root_node: Node, brief: bool) -> None:
+        """Find a first incumbent and, unless the tree's root will soon give one, a first bound."""
+        settings = self.settings
+        heuristics = workspace.heuristics
+        if not self.state.frontier:
+            return
+
+        def keep(bound: float) -> None:
+            self.state.lower_ceiling(bound, FIRST_BOUND)
+            self.watch(self.state)
+
+        def relax() -> Array | None:
+            wanted = (
+                settings.effort
+                or heuristics.cores
+                or first_bound.root_is_slow(workspace, root_node)
+            )
+            if not wanted or settings.chosen is not None:
+                return None
+            return first_bound.relax(workspace, root_node.bound, work.done() - self._began, keep)
+
+        # Thorough heuristics run as they do in ``heuristic``, which never waits for compiled code.
+        heuristics.avoid_compiled |= bool(settings.effort) and not heuristics.cores
+        if not workspace.schedule.before_tree(
+            settings.effort or 0, self._inner_nodes, brief, relax
+        ):
+            self._prove_infeasible(workspace)
+        heuristics.avoid_compiled &= settings.first
+
+    def _try_quick_proof(self, linear: bool) -> None:
+        """Give a short try to the methods that often end a search sooner than the heuristics."""
+        scheduler = self._scheduler
+        if scheduler is None or self._is_infeasible or self.limits.expired:
+            return
+        if linear:
+            self._expand_linear_nodes(scheduler)
+        else:
+            scheduler.try_first(lambda: not self._stop_reason())
 
     def _expand_linear_nodes(self, scheduler: Scheduler) -> None:
         """Linear nodes cost less than the heuristics, and a few of them often end the search."""
@@ -372,6 +430,7 @@ class Driver:
         state = self.state
         state.frontier = Frontier([root_node])
         state.ceiling = np.inf
+        state.lowest = np.inf
         state.totals = state.totals._replace(closed=-np.inf, inherited=False)
         self._ended_by = None
         self._scheduler = Scheduler(workspace, state, self.settings, self.ledger, before_root=False)
@@ -391,12 +450,21 @@ class Driver:
             roster.charge(roster.leader)
             # The neighbourhood search keeps to a share of its own, so no method is charged for it.
             workspace.schedule.hard.between_nodes(work.done() - self._began)
+            self._deepen_if_due(workspace)
             roster.charge(None)
         self.watch(self.state)
         if self._checkpoint and time.monotonic() >= self._next_save:
             self._save()
         self.reason = None if self._is_infeasible else self._stop_reason()
         return not (self.reason or self._is_infeasible)
+
+    def _deepen_if_due(self, workspace: Workspace) -> None:
+        """Once it is clear that the time limit will come before a proof, seek better subsets."""
+        if self._deepen_by is None or self.limits.remaining > self._deepen_by:
+            return
+        if self.remaining > self.limits.remaining and not workspace.schedule.hard.found:
+            self._deepen_by = None
+            workspace.schedule.deepen(SettingsParams.heuristic_restarts, None)
 
     def _stop_reason(self) -> StopReason | None:
         totals = self.state.totals

@@ -27,7 +27,7 @@ from pyomo_mesp.search.driver import Driver
 from pyomo_mesp.search.settings import Settings, StopReason
 from pyomo_mesp.support import work
 from pyomo_mesp.support.errors import InvalidInputError, Overdue, stopped_by
-from pyomo_mesp.support.limits import Limits
+from pyomo_mesp.support.limits import GIGABYTE, Limits
 from pyomo_mesp.support.results import (
     MethodRecord,
     Progress,
@@ -132,7 +132,7 @@ def run(
             return
         history.append(Progress(seconds, search.totals.nodes, value, weight * search.bound))
         if not (skip_outlook or last) and (skip_outlook := _no_proof_in_sight(driver, history)):
-            _LOG.info(_outlook(instance, search))
+            _LOG.info(f"{_outlook(instance, search)} {_memory_note(driver)}".strip())
         if show:
             show(history[-1], len(search.frontier))
 
@@ -241,6 +241,7 @@ def _solution(
     chosen = driver.settings.chosen
     notes = (
         _message(driver, status),
+        _memory_note(driver) if status == Status.FEASIBLE else "",
         conflict_in_words(names),
         chosen.choices.method.remark() if chosen else "",
         _caveat(totals),
@@ -280,6 +281,17 @@ def _method_records(driver: Driver, prover: str | None) -> tuple[MethodRecord, .
         reason = f"The bound failed numerically at {failed:,} of its nodes, which it split instead."
         ledger.set_outcome(Tree.name, ledger.records[Tree.name].outcome, reason)
     return tuple(ledger.records.values())
+
+
+def _memory_note(driver: Driver) -> str:
+    """A note that the method with the best bound has run out of memory, or "" if it has not."""
+    if (name := driver.bound_source) not in driver.state.short_of_memory:
+        return ""
+    gigabytes = driver.limits.memory / GIGABYTE
+    return (
+        f"The {name} have filled their share of {gigabytes:g} GB, which holds up the proof. To get "
+        f"further, pass memory_limit={2 * gigabytes:g} (--memory-limit {2 * gigabytes:g})."
+    )
 
 
 def _rounding_note(driver: Driver, status: Status, efficiency: float | None) -> str:

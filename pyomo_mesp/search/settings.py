@@ -18,6 +18,7 @@ from pyomo_mesp.methods.state import SearchState
 from pyomo_mesp.methods.tree.chosen import ChosenBound
 from pyomo_mesp.methods.workspace import Workspace
 from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.support.limits import Limits
 
 
 class SettingsParams:
@@ -25,7 +26,7 @@ class SettingsParams:
 
     Attributes:
         heuristic_restarts: The random restarts that ``heuristic`` makes. ``solve`` makes none
-            before it starts to branch.
+            before it starts to branch, unless it has a work limit.
     """
 
     heuristic_restarts = 4
@@ -62,11 +63,13 @@ class Settings(NamedTuple):
 
     Attributes:
         deadline: When to stop, by ``time.monotonic``.
-        effort: The number of random restarts of the heuristics. None switches the heuristics off.
+        effort: The number of random restarts of the heuristics before the proof. With 0 they make
+            only their first starts, and None switches them off.
         start: A point to try first, with NaN for each of the other variables that has no value.
         first: Whether to stop at the first feasible subset, once the heuristics have run.
         chosen: The only bound to use, if the user chose one.
         external: The solver that makes the search, if the user chose one.
+        memory: ``memory_limit`` in bytes.
     """
 
     gap: Gap = Gap()
@@ -83,6 +86,16 @@ class Settings(NamedTuple):
     work_limit: float = np.inf
     chosen: ChosenBound | None = None
     external: ExternalSearch | None = None
+    memory: float = Limits().memory
+
+    def for_proof(self, heuristics: bool) -> Settings:
+        """The same settings, with the effort of ``solve``.
+
+        Under a work limit it begins as ``heuristic`` does, so that it cannot end with a worse
+        subset.
+        """
+        effort = SettingsParams.heuristic_restarts if self.work_limit < np.inf else 0
+        return self._replace(effort=effort if heuristics else None)
 
     def heuristic(self) -> Settings:
         """The same settings, for finding a good subset without a proof."""

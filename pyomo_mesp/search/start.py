@@ -46,7 +46,9 @@ def judge(instance: Instance, z: Array, limits: Limits, nodes: float) -> Start:
         z: The start, with NaN for each other variable that has no value.
         nodes: The most branch-and-bound nodes for solving for the other variables.
     """
-    completer = Completer(instance, limits.with_grace().share(StartParams.limit_share), nodes=nodes)
+    completer = Completer(
+        instance, limits.with_grace().share_of_both(StartParams.limit_share), nodes=nodes
+    )
     chosen = instance.padded(z[: instance.n] > 0.5)
     with np.errstate(all="ignore"):
         candidate, broken = completer.check(z)

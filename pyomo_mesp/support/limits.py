@@ -1,4 +1,4 @@
-"""Limits on the time and the work of a computation.
+"""Limits on the time, the work and the memory of a computation.
 
 *Work* is a deterministic measure of effort, in units of about a second (see ``work.py``). A limit
 has *expired* once it is reached. A short *grace period* follows, in which a first subset and a
@@ -39,6 +39,26 @@ class LimitParams:
     check_interval = 4096
 
 
+class MemoryParams:
+    """The memory of a search, and the shares of it that its large structures may take.
+
+    Attributes:
+        default_gigabytes: The limit if the user gives none. It is fixed, and does not depend on the
+            machine, so that a search takes the same course everywhere.
+        tables: The share for the cluster tables or the variance tables, with their n by n matrices.
+        chains: The share for the graph of the chain search.
+        nodes: The share for each method's open nodes.
+    """
+
+    default_gigabytes = 4.0
+    tables = 0.75
+    chains = 0.18
+    nodes = 0.065
+
+
+GIGABYTE = 1e9
+
+
 @dataclass(frozen=True)
 class Limits:
     """The conditions under which a computation stops.
@@ -48,12 +68,14 @@ class Limits:
         max_iter: The most iterations. With None, each solver uses its own default.
         deadline: The time to stop at, on the clock ``time.monotonic``.
         work: The value of ``work.done()`` to stop at.
+        memory: The bytes that a search's tables and open nodes may take.
     """
 
     tol: float = 1e-6
     max_iter: int | None = None
     deadline: float = float("inf")
     work: float = float("inf")
+    memory: float = MemoryParams.default_gigabytes * GIGABYTE
 
     @property
     def remaining(self) -> float:
@@ -82,10 +104,21 @@ class Limits:
         )
 
     def share(self, part: float) -> "Limits":
-        """A copy that allows only this fraction of the remaining time and work."""
+        """A copy that allows only this fraction of the remaining time.
+
+        The work limit stays as it is. So a search takes the same course whatever its work limit,
+        and a higher limit only lets it go further.
+        """
         deadline = min(time.monotonic() + part * self.remaining, self.deadline)
-        work = min(done() + part * (self.work - done()), self.work)
-        return replace(self, deadline=deadline, work=work)
+        return replace(self, deadline=deadline)
+
+    def share_of_both(self, part: float) -> "Limits":
+        """A copy that allows only this fraction of the remaining time and of the remaining work."""
+        return self.share(part).allowing(part * (self.work - done()))
+
+    def allowing(self, work: float) -> "Limits":
+        """A copy that allows at most this much more work."""
+        return replace(self, work=min(done() + work, self.work))
 
     def iterations(self, default: int) -> int:
         """The iteration limit: ``max_iter`` if it is set, and otherwise the default."""
@@ -108,6 +141,11 @@ reset_on_fork(_IN_FORCE, Limits())
 def overdue() -> bool:
     """Whether the limits in force have been exceeded by the whole grace period."""
     return _IN_FORCE.get(Limits()).overdue
+
+
+def memory_limit() -> float:
+    """The bytes that the limits in force allow."""
+    return _IN_FORCE.get(Limits()).memory
 
 
 def timely(items: Iterable[_Item]) -> Iterator[_Item]:

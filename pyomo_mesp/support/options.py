@@ -12,6 +12,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.limits import GIGABYTE, Limits
 
 
 def choice(name: str, value: Any, allowed: Collection[str]) -> str:
@@ -63,3 +64,14 @@ def positions(name: str, wanted: Iterable[Any], labels: list[Hashable]) -> list[
         if not isinstance(label, Hashable) or label not in place:
             raise InvalidInputError(f"{name} has {label!r}, which is not among the labels.")
     return [place[label] for label in wanted]
+
+
+def memory_limit(gigabytes: Any) -> float:
+    """The limit in bytes. None means the default."""
+    if gigabytes is None:
+        return Limits().memory
+    limit = amount("memory_limit", gigabytes, positive=True)
+    # No machine has a hundred terabytes, so such a number must have been meant as bytes.
+    if 1e5 < limit < math.inf:
+        raise InvalidInputError(f"memory_limit is in gigabytes, so {gigabytes!r} is too large.")
+    return limit * GIGABYTE

@@ -237,7 +237,7 @@ def test_open_nodes_are_bounded(long_search, monkeypatch):
 
     problem, best = long_search
     sizes, replace = [], frontier.Frontier.replace
-    monkeypatch.setattr(frontier.FrontierParams, "most_bytes", 5000)
+    monkeypatch.setattr(frontier.MemoryParams, "nodes", 5000 / 4e9)
     monkeypatch.setattr(
         frontier.Frontier,
         "replace",

@@ -75,7 +75,7 @@ def test_memory_is_bounded(monkeypatch):
     from pyomo_mesp.bounds.cluster import growth, tables
 
     sizes, fill = [], tables.ClusterTables.fill
-    monkeypatch.setattr(growth.ClusterGrowthParams, "most_entries", 3000)
+    monkeypatch.setattr(growth.ClusterGrowthParams, "bytes_per_entry", 1e6)
     monkeypatch.setattr(
         tables.ClusterTables, "fill", lambda own: (sizes.append(len(own)), fill(own))
     )
@@ -114,9 +114,7 @@ def test_full_tables_grow_on_once_entries_are_dropped(monkeypatch):
 
     def advancing(own, *arguments):
         # Just what the next enlargement fills.
-        monkeypatch.setattr(
-            growth.ClusterGrowthParams, "most_entries", most := 3 * own.entries // 2
-        )
+        own.most_entries = most = 3 * own.entries // 2
         advance(own, *arguments)
         rounds.append((own.exhausted, own.entries / most))
 

@@ -56,7 +56,7 @@ def forced(request, monkeypatch):
     if request.param.endswith("pieces"):
         for owner, settings in (
             (PolicyParams, {"longest_turn": 0.0}),
-            (growth.ClusterGrowthParams, {"most_entries": 10}),
+            (growth.ClusterGrowthParams, {"bytes_per_entry": 3e8}),
             (dolls.DollsSearchParams, {"steps_per_call": 32}),
             (DollsParams, {"first_try": 0.0, "try_share": np.inf}),
             (chains.ChainDescentParams, {"steps_per_call": 64}),

@@ -133,7 +133,7 @@ def test_a_method_that_fails_after_it_has_tables_goes_on_with_them(monkeypatch):
         own.allowance = 0.0
 
     force(monkeypatch, ClusterSearch)
-    monkeypatch.setattr("pyomo_mesp.bounds.cluster.growth.ClusterGrowthParams.most_entries", 10)
+    monkeypatch.setattr("pyomo_mesp.bounds.cluster.growth.ClusterGrowthParams.bytes_per_entry", 3e8)
     monkeypatch.setattr(ClusterSearchParams, "early_rounds", 0)
     monkeypatch.setattr(ClusterSearch, "_run_trials", lambda *_: 1e-9)
     monkeypatch.setattr(ClusterSearch, "prepare", failing)

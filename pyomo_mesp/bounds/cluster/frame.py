@@ -19,6 +19,7 @@ from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.support import threads
 from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import DomainError
+from pyomo_mesp.support.limits import afford
 from pyomo_mesp.support.rounding import EPS, rounding_margin
 
 
@@ -46,6 +47,7 @@ class Frame(NamedTuple):
         > 0, on any n columns, (R V)'(R V) <= (1 + h) Z'Z + (1 + 1/h) n Diag(e^2).
         """
         n = len(R)
+        afford(10 * n**3)
         Z = blas.dtrmm(1.0, R, V, lower=1)
         K = np.ascontiguousarray(Z.T @ Z)
         logs = np.log(np.abs(R.diagonal()))
@@ -64,6 +66,7 @@ class Frame(NamedTuple):
 
         ``weights`` has a row for each variable, with the weights of its two columns.
         """
+        afford(24 * len(C) ** 3)
         V = np.stack((np.eye(len(C)), C), axis=2).reshape(len(C), -1)
         stacked = (V * np.sqrt(weights.ravel())).T
         stacked = stacked[np.argsort(-np.abs(stacked).max(axis=1))]
@@ -75,6 +78,7 @@ class Frame(NamedTuple):
     def moved(self, moments: Array, step: float) -> "Frame":
         """The frame after Tyler's fixed-point update, M <- (1 - step) M + step V moments V'."""
         Z = self.Z
+        afford(24 * len(Z) ** 3)
         runs = threads.runs(np.arange(len(Z) + 1), 3e-10 * len(Z) ** 3)
         M = step * np.vstack(threads.spread(lambda rows: Z[rows] @ moments @ Z.T, runs))
         M.flat[:: len(M) + 1] += 1.0 - step

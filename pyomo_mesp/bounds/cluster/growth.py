@@ -23,16 +23,17 @@ from pyomo_mesp.problem.certificate import Certificate
 from pyomo_mesp.problem.residual import Residual, spatial_order
 from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import DomainError
-from pyomo_mesp.support.limits import Limits
+from pyomo_mesp.support.limits import Limits, MemoryParams, memory_limit
 from pyomo_mesp.support.results import Cut
 
 
 class ClusterGrowthParams:
-    """The size limit of the tables, and the schedules of the temperature and the frame.
+    """The memory that the tables take, and the schedules of the temperature and the frame.
 
     Attributes:
-        most_entries: The most entries in all the tables. Each takes about 300 bytes, including the
-            links between tables and the search's tries.
+        bytes_per_entry: The memory that an entry takes at the peak, including the links between
+            tables and the search's tries.
+        bytes_per_pair: The memory that the n by n matrices take at the peak, divided by n^2.
         first_temperatures: The temperatures at which the initial tables are balanced, in turn.
         temperature_per_gap: Each later round's temperature is this times the gap per variable,
             within the next two limits.
@@ -44,7 +45,8 @@ class ClusterGrowthParams:
         least_frame_step: The step never falls below this.
     """
 
-    most_entries = 1_500_000
+    bytes_per_entry = 150
+    bytes_per_pair = 400
     first_temperatures = 0.3, 0.1, 0.04, 0.02
     temperature_per_gap = 0.6
     least_temperature = 5e-4
@@ -61,13 +63,24 @@ class Growth:
         order: The problem's variable at each position of the tables.
         bound: The latest upper bound, for the subsets that beat every target so far.
         children: Such bounds with each variable out (row 0) and in (row 1).
-        exhausted: Whether the tables can grow no further.
+        most_entries: The most entries in all the tables, under the memory limit in force.
+        full: Whether the tables have nearly that many entries.
+        exhausted: Whether the tables can grow no further, for that reason or another.
         refines: Whether the tables start at the bound of ``linx``. They start far above it if the
             criterion subtracts a log-determinant.
     """
 
-    def __init__(self, problem: Residual, linx: Certificate, order: Indices | None = None) -> None:
+    def __init__(
+        self,
+        problem: Residual,
+        linx: Certificate,
+        most_entries: float,
+        order: Indices | None = None,
+    ) -> None:
         n = len(problem.gain)
+        memory = MemoryParams.tables * memory_limit()
+        left = max(memory - ClusterGrowthParams.bytes_per_pair * n**2, memory / 4)
+        self.most_entries = left / ClusterGrowthParams.bytes_per_entry
         problem, frame = first_frames(problem, linx)
         x = np.clip(linx.z[:n], 1e-3, 1.0 - 1e-3)
         if order is None:
@@ -89,6 +102,7 @@ class Growth:
         for tau in ClusterGrowthParams.first_temperatures:
             tables.balance(tau, 10)
         self.bound = tables.bound
+        self.full = False
         self.exhausted = False
         self._step = ClusterGrowthParams.first_frame_step
         self.children = np.full((2, n), np.inf)
@@ -138,7 +152,7 @@ class Growth:
         tables = self.tables
         before = self.bound
         prune = target is not None
-        if not self._enlarge(min(2 * len(tables), ClusterGrowthParams.most_entries), prune):
+        if not self._enlarge(min(2 * len(tables), self.most_entries), prune):
             self.bound = -np.inf
             self.children = np.full_like(self.children, -np.inf)
             return
@@ -151,10 +165,11 @@ class Growth:
         )
         tables.balance(tau, 4)
         if not limits.expired:
+            # Moving the frame raises the bound until the tables have been balanced again.
             tables.move_frame(self._step)
-        for temperature, passes in ((tau, 8), (0.4 * tau, 6)):
-            if not limits.expired:
-                tables.balance(temperature, passes)
+            tables.balance(tau, 8)
+        if not limits.expired:
+            tables.balance(0.4 * tau, 6)
         maxima = tables.maxima(ceilings := tables.ceilings())
         self.children = maxima[:, np.argsort(self.order)]
         self.bound = float(maxima.max(0).min())
@@ -168,7 +183,8 @@ class Growth:
         if target is not None and self.bound > target:
             tables.keep(ceilings > target)
             tables.link(None)
-        self.exhausted |= len(tables) > 0.9 * ClusterGrowthParams.most_entries
+        self.full = len(tables) > 0.9 * self.most_entries
+        self.exhausted |= self.full
 
 
 def _conflicts(tables: ClusterTables) -> tuple[np.ndarray, ...]:

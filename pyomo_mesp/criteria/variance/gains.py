@@ -23,6 +23,7 @@ from scipy.linalg import lapack
 from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.problem.gains import Steps, Swaps
 from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.work import charge
 
 
 class VarianceGainsParams:
@@ -186,6 +187,7 @@ class ForwardSteps(Steps):
         root = np.sqrt(self.r[i])
         f = (self.row(i) - F[:, i] @ F) / root
         z = (self.B[i] - F[:, i] @ Z) / root
+        charge(5e-5 + 4e-10 * (self.B.size + 2 * F.size))
         along = self.B @ z - (Z @ z) @ F
         self.g = np.maximum(self.g - f * (2.0 * along - f * (z @ z)), 0.0)
         self.r = np.maximum(self.r - f * f, self.least)

@@ -48,6 +48,7 @@ from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.limits import overdue
 from pyomo_mesp.support.results import Cut
 from pyomo_mesp.support.rounding import rounding_margin
+from pyomo_mesp.support.work import charge
 
 
 class KrigingParams:
@@ -325,6 +326,7 @@ class Kriging(UnderCovariance, Repeats):
             if overdue():
                 break
             B = loadings.approximate(self.rows[others[part]])
+            charge(B.size * (1e-9 + 4e-11 * len(members)))
             variances = self.variances[others[part]]
             found = kriging_tableau(
                 C, G, cross[:, part], member_loadings @ B.T, variances, np.vecdot(B, B)

@@ -24,11 +24,16 @@ from pyomo_mesp.methods.errors import GaveUp, NotApplicable
 from pyomo_mesp.methods.interface import MethodContext
 from pyomo_mesp.problem.structures import MatrixEntropy
 from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.support.limits import MemoryParams
 from pyomo_mesp.support.work import done
 
 if TYPE_CHECKING:
     from pyomo_mesp.methods.chains.graph import Graph, Round, Weights
     from pyomo_mesp.methods.chains.search import ChainTables
+
+
+# The edges of a graph are numbered with 32-bit integers.
+_EDGE_INDICES = 2_000_000_000
 
 
 class ChainsParams:
@@ -37,9 +42,9 @@ class ChainsParams:
     Attributes:
         most_picks: It applies only if at most this many variables are chosen, or left out. With
             more, a variable has too many chosen neighbours for a chain to condition on.
-        most_edges: The limit on a graph's edges, each of which takes about 24 bytes.
+        bytes_per_edge: The memory that one edge of a graph takes.
         surviving_share: For each unit of the gap, about this share of a round's candidate edges is
-            kept. A round that would exceed ``most_edges`` by that measure is not begun.
+            kept. A round that would not fit in memory by that measure is not begun.
         few_edges: A graph with at most this many edges is searched after its round.
         try_share: That search gets this share of the work on rounds.
         stalled_share: A round has stalled if it keeps more than this share of the edges.
@@ -50,7 +55,7 @@ class ChainsParams:
     """
 
     most_picks = 24
-    most_edges = 30_000_000
+    bytes_per_edge = 24
     surviving_share = 0.125
     few_edges = 100_000
     try_share = 0.1
@@ -82,9 +87,17 @@ class Chains(DepthFirstMethod):
         if not 0 < picks <= ChainsParams.most_picks:
             most = ChainsParams.most_picks
             raise NotApplicable(f"It needs from 1 to {most} variables to be chosen or left out.")
+        self._most_edges = int(
+            min(
+                MemoryParams.chains * self.limits.memory / ChainsParams.bytes_per_edge,
+                _EDGE_INDICES,
+            )
+        )
         self._complete = Graph.complete(n, picks)
-        if self._complete.steps > ChainsParams.most_edges:
-            raise NotApplicable(f"Its first graph on {n:,} free variables would be too large.")
+        if self._complete.steps > self._most_edges:
+            raise NotApplicable(
+                f"Its first graph on {n:,} free variables would not fit in memory_limit."
+            )
         self._unpriced = ChainTables(problem, self.order)
         self._steps = self._unpriced.steps()
         # The best multipliers so far, the problem under them, and the latest graph of that problem.
@@ -151,12 +164,15 @@ class Chains(DepthFirstMethod):
         else:
             exact = graph.picks.shape[1] > priced.s
             edges = graph.steps * ChainsParams.surviving_share * min(self._gap, 2.0)
-            if target == self._round_target or exact or edges > ChainsParams.most_edges:
+            if exact:
+                return None
+            if target == self._round_target or edges > self._most_edges:
+                self.report_full_memory()
                 return None
         self._round_target = target
         self._earlier_work = self._round_work
         threshold = float(np.exp(min(target - priced.offset, 1.0))) * (1.0 - 1e-12)
-        room = min(graph.steps, ChainsParams.most_edges)
+        room = min(graph.steps, self._most_edges)
         try:
             return Round(graph, self._weights(priced), threshold, room), priced
         except MemoryError as error:

@@ -133,6 +133,8 @@ class ClusterSearch(DepthFirstMethod):
             self._heuristic_work += self.search_near(growth.x, owed)
         if not self._is_open:
             return
+        if growth.full:
+            self.report_full_memory()
         gap = growth.bound - self.target
         pace = self._pace(before - growth.bound, gap)
         horizon = ClusterSearchParams.horizon * self._round_work

@@ -31,6 +31,7 @@ from pyomo_mesp.methods.state import SearchTotals
 from pyomo_mesp.methods.subproblem import affords_linx
 from pyomo_mesp.problem.criterion import FREE, Criterion, State
 from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.errors import Overdue
 from pyomo_mesp.support.numerical import NUMERICAL_ERRORS
 
 
@@ -193,11 +194,20 @@ class DepthFirstMethod(ExactMethod, ABC):
             if not (node.state + root.state == 1)[fixed].any()
         )
 
-    def _prepare_and_publish(self) -> None:
-        """Call ``prepare``, and pass its new tables and bound on to the search."""
+    def _prepare_in_time(self) -> None:
+        """Call ``prepare``. If a step cannot end in time, leave the time to other methods."""
         try:
             with np.errstate(all="ignore"):
                 self.prepare()
+        except Overdue:
+            if self.limits.expired:
+                raise
+            raise GaveUp("Its next step would not end within the time limit.") from None
+
+    def _prepare_and_publish(self) -> None:
+        """Call ``prepare``, and pass its new tables and bound on to the search."""
+        try:
+            self._prepare_in_time()
         except (GaveUp, *NUMERICAL_ERRORS) as error:
             if self.tables is None:
                 self._publish_bound()

@@ -27,7 +27,13 @@ from pyomo_mesp.methods.tree.nodes.probing import child_bounds
 from pyomo_mesp.problem.capabilities import (
     BoundAdvice,
 )
-from pyomo_mesp.problem.certificate import BoundMethod, Certificate, Report, Request
+from pyomo_mesp.problem.certificate import (
+    BoundMethod,
+    Certificate,
+    CertificateParams,
+    Report,
+    Request,
+)
 from pyomo_mesp.problem.criterion import FREE, Criterion, CriterionParams, State
 from pyomo_mesp.problem.reduction import Reduced, pinned, reduce, restricted_cut
 from pyomo_mesp.problem.region import Region
@@ -76,7 +82,10 @@ def is_large(criterion: Criterion, free_region: Region) -> bool:
     return (
         BoundAdvice.of(criterion).pricer is not None
         and free_region.n > CriterionParams.dense_order
-        and working_set.pays(free_region.n, free_region.s)
+        and (
+            working_set.pays(free_region.n, free_region.s)
+            or free_region.n > CertificateParams.max_dense_order
+        )
     )
 
 

@@ -17,7 +17,7 @@ class VarianceSearchParams:
         rebuild_share: A node's tables are built anew when less than this share of their
             candidates is still free.
         rebuilt_leaves: Tables that are built anew grow to at least this many leaves.
-        kept_leaves: About how many leaves are kept in memory as starts for open nodes.
+        bytes_per_leaf: The memory to allow for each leaf that is kept as a start for an open node.
         most_listing: A node's subsets are listed if that takes at most this much work.
         most_root_listing: The same for the whole problem, which then needs no tables.
         branching_spell: The work on open nodes between two runs of the heuristics.
@@ -30,7 +30,7 @@ class VarianceSearchParams:
     stalled_share = 0.94
     rebuild_share = 0.6
     rebuilt_leaves = 50_000
-    kept_leaves = 10_000_000
+    bytes_per_leaf = 150
     most_listing = 0.5
     most_root_listing = 2.0
     branching_spell = 0.3

@@ -33,7 +33,7 @@ from pyomo_mesp.problem.criterion import FREE, State
 from pyomo_mesp.problem.residual import Residual
 from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import DomainError, Overdue
-from pyomo_mesp.support.limits import overdue
+from pyomo_mesp.support.limits import MemoryParams, memory_limit, overdue
 from pyomo_mesp.support.work import charge
 
 
@@ -126,7 +126,7 @@ class TableSearch(SearchTables):
         """
         self.starts[state.tobytes()] = part
         leaves = sum(len(stored.dual.tables) for stored in list(self.starts.values()))
-        if leaves > 2 * VarianceSearchParams.kept_leaves:
+        if leaves * VarianceSearchParams.bytes_per_leaf > MemoryParams.tables * memory_limit():
             for key in list(self.starts)[: len(self.starts) // 4]:
                 self.starts.pop(key, None)
 

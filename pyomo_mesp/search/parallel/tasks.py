@@ -101,7 +101,7 @@ class TaskRunner:
         """This thread's workspace, brought up to date with the task's incumbent and seed."""
         thread = threading.get_ident()
         if thread not in self._workspaces:
-            limits = Limits(deadline=time.monotonic() + task.seconds)
+            limits = Limits(deadline=time.monotonic() + task.seconds, memory=self.problem.memory)
             self._workspaces[thread] = Workspace(
                 self.problem, Incumbent(), limits, task.seed, task.nodes_elsewhere
             )
