@@ -49,6 +49,8 @@ class DeferredParams:
     Attributes:
         least_free: With fewer free variables, the tree's root is as quick as any of them.
         most_before_root: The most free variables for their n by n matrices, before the root.
+        dense_ratio: That limit does not apply if there are at most this many free variables for
+            each that is chosen.
         bytes_per_pair: After the root, the n by n matrices must fit in the memory limit if they
             take this much for each of their n^2 entries.
         long_undecided: A search looks long if the criterion's ceiling cannot fix this many of the
@@ -69,6 +71,7 @@ class DeferredParams:
 
     least_free = 24
     most_before_root = CriterionParams.dense_order
+    dense_ratio = 5
     bytes_per_pair = 900
     long_undecided = 60
     long_subsets = 300_000
@@ -105,6 +108,15 @@ class DeferredStarts:
         self.workspace = workspace = roster.workspace
         self._free_at_first = int((workspace.heuristics.state == FREE).sum())
         self._before_root = roster.before_root and self._free_at_first >= DeferredParams.least_free
+        # Such a root is slow and fixes little, so the methods do not wait for it.
+        self._root_is_dense = (
+            DeferredParams.most_before_root
+            < self._free_at_first
+            <= min(
+                DeferredParams.dense_ratio * workspace.master.instance.s,
+                _most_free(after_root=True),
+            )
+        )
         self._stage: _DeferredStage | None = None
         # The heuristics' compiled swaps are loaded with the methods' code, and by the same rule.
         self._uses_code = bool(kinds) or Gains.of(workspace.criterion).compiled_swaps
@@ -158,7 +170,7 @@ class DeferredStarts:
         new_cutoff = last is not None and last.cutoff != cutoff
         if not (new_cutoff or free < DeferredParams.restart_share * stage.free):
             return
-        if kinds := self._fitting(self.kinds, free, _most_free(after_root)):
+        if kinds := self._fitting(self.kinds, free, _most_free(after_root or self._root_is_dense)):
             self._stage = stage._replace(free=free)
             if (subproblem := self.start(kinds)) is not None:
                 self._set_delays(subproblem, after_root, new_cutoff)
@@ -225,7 +237,7 @@ class DeferredStarts:
     def _work_ahead(self, after_root: bool) -> float:
         """The work that the tree seems to have before it, if it gets no help."""
         tree = self.roster.tree.method
-        if self.roster.hint is not None:
+        if self.roster.hint is not None or self._root_is_dense:
             return np.inf
         if not after_root or self.workspace.criterion.n < DeferredParams.long_node:
             return 0.0

@@ -21,7 +21,8 @@ class PolicyParams:
     """The tuning of the shares. The *favourite* is the method with the lowest estimate.
 
     Attributes:
-        most_over_tree: The favourite gets at most this many times the work that the tree gets.
+        most_over_tree: The favourite gets at most this many times the work that the tree gets,
+            multiplied by the tree's handicap.
         most_over_others: The favourite gets at most this many times the work of any other method.
         unknown_tree: Until the tree has an estimate, it is taken to need this many times the work
             that the favourite needs.
@@ -97,7 +98,7 @@ def by_priority(statuses: Sequence[MethodStatus]) -> list[int]:
     least = min(estimates, default=1.0)
     # A method's cost is the reciprocal of its share, with 1 for the favourite.
     tree_remaining = tree.remaining or PolicyParams.unknown_tree * (least + max(tree.delay, 0.0))
-    costs = [min(tree_remaining / least, PolicyParams.most_over_tree)]
+    costs = [min(tree_remaining / least, PolicyParams.most_over_tree * tree.handicap)]
     for own in others:
         if own.misses_constraints:
             costs.append(costs[0] / PolicyParams.unreliable_share)

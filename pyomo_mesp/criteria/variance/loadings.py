@@ -14,6 +14,7 @@ from scipy.linalg import lapack, qr
 from pyomo_mesp.covariances.form import CovarianceForm
 from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.limits import afford, overdue
+from pyomo_mesp.support.work import charge
 
 
 class LoadingsParams:
@@ -105,6 +106,7 @@ class Loadings:
             found = self.form.between(rows, self.targets[part])
         else:
             found = self.form.with_sketch(rows, sketch)
+        charge(5e-9 * found.size)
         found *= self.factor
         found[rows < 0] = 0.0
         return found

@@ -39,6 +39,9 @@ class ClusterSearchParams:
         hopeless_ratio: Tables that start above the root's relaxation are given up if their gap is
             still this many times its gap after the early rounds.
         heuristic_share: The work for the heuristics, as a share of the work on rounds.
+        idle_rounds: After this many rounds without a better subset, that share begins to shrink.
+        heuristic_decay: It is then multiplied by this with each round.
+        least_heuristic_share: It does not fall below this.
         horizon: The rounds' pace is taken to halve within this many times their work so far.
         trial_share: The work for trials after a round, as a share of that round's work.
         first_depth: The depth of the first trial, as a share of the gap.
@@ -52,6 +55,9 @@ class ClusterSearchParams:
     early_rounds = 2
     hopeless_ratio = 300.0
     heuristic_share = 0.25
+    idle_rounds = 4
+    heuristic_decay = 0.7
+    least_heuristic_share = 0.05
     horizon = 2.0
     trial_share = 0.35
     first_depth = 0.1
@@ -76,10 +82,12 @@ class ClusterSearch(DepthFirstMethod):
         self._tries: ClusterTries | None = None
         self._trials = TrialSeries(ClusterSearchParams.trials)
         self._rounds = 0
-        # The work on all the rounds, on the latest round, and on the heuristics.
+        # The round after which the heuristics last improved the incumbent.
+        self._improved_round = 0
+        # The work on all the rounds and on the latest round, and the work due to the heuristics.
         self._round_work = 0.0
         self._latest_work = 0.0
-        self._heuristic_work = 0.0
+        self._owed = 0.0
         # After each round: the work on rounds so far, and the gap.
         self._gaps: list[tuple[float, float]] = []
         # The depth of the first trial after the next round, as a share of the gap.
@@ -128,9 +136,7 @@ class ClusterSearch(DepthFirstMethod):
         self._round_work += self._latest_work
         self._rounds += 1
         self.bound = min(self.bound, growth.bound)
-        owed = ClusterSearchParams.heuristic_share * self._round_work - self._heuristic_work
-        if owed > 0 and self._is_open:
-            self._heuristic_work += self.search_near(growth.x, owed)
+        self._run_heuristics(growth)
         if not self._is_open:
             return
         if growth.full:
@@ -143,6 +149,18 @@ class ClusterSearch(DepthFirstMethod):
         if self._rounds > ClusterSearchParams.early_rounds:
             by_search = self._plan_search(growth, grown, pace)
             self.remaining = by_search if growth.exhausted else min(by_rounds, by_search)
+
+    def _run_heuristics(self, growth: Growth) -> None:
+        """Search near the tables' x. The share for that shrinks while the incumbent stays."""
+        params = ClusterSearchParams
+        idle = self._rounds - self._improved_round
+        share = params.heuristic_share * params.heuristic_decay ** max(idle - params.idle_rounds, 0)
+        self._owed += max(share, params.least_heuristic_share) * self._latest_work
+        if self._owed > 0 and self._is_open:
+            before = self.target
+            self._owed -= self.search_near(growth.x, self._owed)
+            if self.target > before:
+                self._improved_round = self._rounds
 
     def _pace(self, gained: float, gap: float) -> float:
         """The fall of the gap for each unit of work on rounds.

@@ -5,6 +5,8 @@ shown to hold no subset that matters. *Work* is an estimate of computing time, i
 second.
 """
 
+import numpy as np
+
 from pyomo_mesp.methods.estimate import BoundHistory
 from pyomo_mesp.methods.interface import ExactMethod, MethodContext, MethodProgress
 from pyomo_mesp.methods.tree.expansion import TreeSearch
@@ -28,7 +30,11 @@ class Tree(ExactMethod):
 
     def progress(self) -> MethodProgress:
         target = self.context.workspace.target
-        return MethodProgress(remaining=self._history.work_to_reach(target, self.spent))
+        handicap = 1.0
+        if -np.inf < target < (best := self.context.state.bound) < np.inf:
+            ratio = (self.frontier.bound - target) / (best - target) / TreeParams.outdone_ratio
+            handicap = min(max(ratio, 1.0), TreeParams.most_handicap)
+        return MethodProgress(self._history.work_to_reach(target, self.spent), handicap)
 
     def on_charge(self, work: float) -> None:
         super().on_charge(work)

@@ -22,6 +22,9 @@ class TreeParams:
         rounding_patience: A tabu search starts from the solution of each relaxation that is tried.
             It ends after this many steps without an improvement.
         history_spacing: The tree's bound is recorded whenever its work has grown by this factor.
+        outdone_ratio: If the tree's gap is more than this many times another method's, the tree
+            gets fewer turns in proportion.
+        most_handicap: They are divided by at most this.
     """
 
     resolve_distance = 0.05
@@ -30,3 +33,5 @@ class TreeParams:
     sparse_shrink = 0.9
     rounding_patience = 20
     history_spacing = 1.05
+    outdone_ratio = 5.0
+    most_handicap = 8.0
