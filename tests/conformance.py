@@ -20,6 +20,7 @@ from criterion_models import (
     kriging_variance,
     prediction_variance,
 )
+from scipy import sparse
 from scipy.linalg import helmert
 from scipy.spatial.distance import cdist
 
@@ -43,6 +44,10 @@ SENSORS = _rng.normal(size=(N, 2, 3)) * (np.arange(N)[:, None, None] % 3 >= [[0]
 MATRICES = SENSORS.mT @ SENSORS
 FACTORS = pd.DataFrame({"a": list("uvuvuvuvv"), "t": [0, 0.5, 1, 1.5, 2, 4, 3, 1, 1.5]})
 CODED = np.column_stack((np.ones(N), FACTORS.a == "v", FACTORS.t**2))
+# More parameters than candidates, with a prior that ties each to the next.
+WIDE = np.random.default_rng(7).normal(size=(N, 12))
+CHAIN = 2.5 * np.eye(12) - np.eye(12, k=1) - np.eye(12, k=-1)
+EARLIER = np.array([[1.0, 5.0, 0.1], [0.0, 10.0, -0.3]])
 FEW, LIMITS = _rng.normal(size=(5, 3)), [2, 1, 3, 1, 2]
 
 
@@ -112,6 +117,11 @@ def _sensors(x):
     return design(SENSORS.reshape(-1, 3), 0, x.repeat(2))
 
 
+def _sensors_variance(x):
+    rows = SENSORS.reshape(-1, 3)
+    return -2 * prediction_variance(rows, 0.5 * np.eye(3), rows, x.repeat(2))
+
+
 FORMS = {
     "entropy": {
         "entropy": Form(C, lambda x: entropy(C, x)),
@@ -130,6 +140,8 @@ FORMS = {
         "repeats": _repeats(FEW[:3, :2], 3),
         "limits": _repeats(FEW, LIMITS),
         "matrices": Form(None, _sensors, {"matrices": MATRICES}),
+        "dual": Form(WIDE, lambda x: design(WIDE, CHAIN, x), {"prior": sparse.csr_array(CHAIN)}),
+        "done": Form(RUNS, lambda x: design(RUNS, EARLIER.T @ EARLIER, x), {"done": EARLIER}),
         "formula": Form(
             FACTORS, lambda x: design(CODED, 0, x), {"formula": "a + I(t**2)"}, CODED, FACTORS,
             "--formula a+I(t**2)",
@@ -147,6 +159,10 @@ FORMS = {
             {"formula": "a + I(t**2)", "prior": 0.5, "targets": "parameters"}, None, FACTORS,
             "--formula a+I(t**2) --prior 0.5 --targets parameters",
         ),
+        "i-matrices": Form(None, _sensors_variance, {"matrices": MATRICES, "prior": 0.5}),
+        "i-dual": Form(
+            WIDE, _predicting(WIDE, CHAIN, np.eye(12)), {"prior": CHAIN, "targets": "parameters"}
+        ),
         "i-limits": _repeats(FEW, LIMITS)._replace(
             value=_predicting(FEW.repeat(LIMITS, axis=0), 0, FEW), dense=None
         ),
@@ -157,6 +173,7 @@ KINDS = {name: kind for kind, forms in FORMS.items() for name in forms}
 # Other ways to give a criterion its data. They take the slow tests in fewer shapes.
 VARIANTS = "kernel", "given", "noisy", "low-rank", "repeats", "limits", "matrices", "formula"
 VARIANTS += "variance", "kriging", "variance-low-rank", "i-optimal", "a-optimal", "i-limits"
+VARIANTS += "dual", "done", "i-matrices", "i-dual"
 SHAPES = "plain", "rules", "free", "floor", "cap", "worst", "sum", "opening"
 
 BLOCKS = {

@@ -129,7 +129,7 @@ def test_categorical_factors(run):
         ("--repeats 1.5", "1 or more"),
         ("--repeats nope", "No column is called 'nope'"),
         ("--repeats t", "Line 2, column 2: repeats must be"),
-        ("--repeats 9999999", "Lower repeats"),
+        ("--repeats 9999999 --relaxation linx", "Lower repeats"),
         ("--repeats 2 --sites runs.csv --min-distance 1", "does not go with --repeats"),
         ("--repeats 2 -s 11", "out of range"),
         ("--formula t+u", "The factors are"),
@@ -189,3 +189,45 @@ def test_a_flawed_table_of_factors_is_refused(run, old, new, cause):
     Path("factors.csv").write_text(FACTORS.replace(old, new))
     line = "solve factors.csv --criterion d-optimal -s 6 --formula catalyst+stir+temp"
     assert cause in run(line, 2)
+
+
+def test_a_second_batch_from_the_command(run, capsys):
+    Path("done.csv").write_text("yield,t\n3.2,-1\n4.1,0.25\n")
+    line = f"solve {PARABOLA} -s 3 --repeats 2 --done done.csv --run-sheet sheet.csv"
+    found = run(line)
+    earlier = np.vander([-1, 0.25], 3)
+    allowed = COUNTS[(COUNTS.sum(axis=1) == 3) & (COUNTS.max(axis=1) <= 2)]
+    assert found["value"] == pytest.approx(
+        max(design(ROWS, earlier.T @ earlier, x) for x in allowed)
+    )
+    sheet = pd.read_csv("sheet.csv")
+    assert list(sheet.columns[:3]) == ["run", "candidate", "t"] and "'yield'" in run.err
+    assert sorted(sheet.candidate) == found["selected"]
+    X = np.vander([*sheet.t, -1, 0.25], 3, increasing=True)
+    errors = [entry["standard_error"] for entry in found["parameters"]]
+    assert errors == pytest.approx(np.sqrt(np.linalg.inv(X.T @ X).diagonal()))
+    assert main(shlex.split(line)) == 0 and "variance inflation" in capsys.readouterr().out
+    assert "never overwritten" in run(line.replace("sheet.csv", "done.csv"), 2)
+
+
+def test_earlier_runs_take_their_levels_from_the_candidates(run):
+    Path("done.csv").write_text("catalyst,stir,temp\nb,low,15\n")
+    line = "solve factors.csv --criterion d-optimal --formula . -s 4 --done done.csv"
+    assert run(line)["status"] == "optimal"
+    Path("done.csv").write_text("catalyst,stir,temp\nz,low,15\n")
+    assert "cannot be applied to the runs that are done" in run(line, 2)
+
+
+def test_a_optimal_from_the_command(run):
+    line = "solve runs.csv --criterion a-optimal --formula 't + I(t**2)' -s 3"
+    triples = (ROWS[list(k)] for k in itertools.combinations(range(5), 3))
+    best = min(np.linalg.inv(X.T @ X).trace() / 3 for X in triples)
+    assert run(line)["value"] == pytest.approx(best) and "factors' units" in run.err
+    assert "--repeats 9" in run(line.replace("-s 3", "-s 9"), 2)
+    assert "needs --criterion i-optimal" in run(f"{line} --targets A", 2)
+
+
+def test_many_replicates_from_the_command(run):
+    found = run(f"solve {PARABOLA} -s 30000 --repeats 30000 --exclude C --heuristic")
+    assert found["efficiency"] > 0.9999 and set(found["selected"]) <= set("ABDE")
+    assert run(f"sweep {PARABOLA} -s 300,600 --repeats 600")[1]["gap"] < 1e-3

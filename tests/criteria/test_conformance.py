@@ -84,6 +84,7 @@ def registered(monkeypatch):
     monkeypatch.setitem(CRITERIA, "toy", toy.Coverage)
     monkeypatch.setitem(CRITERION_INPUTS, "toy", CriterionInput())
     monkeypatch.setattr("pyomo_mesp.covariances.unstored.UnstoredParams.store_order", 0)
+    monkeypatch.setattr("pyomo_mesp.criteria.design.dual.DualFormParams.least_parameters", 12)
     assert CRITERIA.keys() == CRITERION_INPUTS.keys() == FORMS.keys()
 
 
@@ -245,8 +246,12 @@ def depth_first_methods(name, shape):
     kind = KINDS[name]
     if shape == "worst":
         return {ClusterSearch}
-    if kind == "variance":
+    if kind == "variance" or name == "i-dual":
         return {VarianceSearch}
+    if name == "dual":
+        return {ClusterSearch, RussianDolls, Chains}
+    if kind == "i-optimal" and name != "i-matrices":
+        return {DesignSearch}
     if kind == "d-optimal" and name != "matrices":
         return {ClusterSearch, DesignSearch}
     if kind not in ("entropy", "information"):

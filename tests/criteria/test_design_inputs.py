@@ -86,8 +86,8 @@ def test_a_prior_goes_by_the_names_of_the_formulas_terms():
     [
         *(({"repeats": bad}, "whole number") for bad in (0, 1.5, True, np.inf, [1, 2], "two")),
         ({"repeats": {"a": 2}}, "no limit for the candidate 'b'"),
-        ({"repeats": 10**7}, "Lower repeats"),
-        ({"repeats": 2, "s": 11}, "out of range"),
+        ({"repeats": 10**7, "s": None}, "above the limit"),
+        ({"repeats": 2, "s": 11}, "out of range.*repeats=11"),
         ({"matrices": MATRICES}, "not both"),
         ({"candidates": None}, "Give candidates"),
         ({"candidates": None, "matrices": A}, "m by m"),

@@ -16,8 +16,9 @@ from steering import (
     lead,
 )
 
-from pyomo_mesp import DOptimalBlock, solve
+from pyomo_mesp import DOptimalBlock, VarianceBlock, solve
 from pyomo_mesp.criteria.design.runs import RowDesign, d_optimal
+from pyomo_mesp.criteria.variance.design import i_optimal
 from pyomo_mesp.methods.cluster.method import ClusterSearch
 from pyomo_mesp.methods.depth_first.tables import DONE, LEAF
 from pyomo_mesp.methods.designs.method import DesignSearch
@@ -59,8 +60,11 @@ def designs(limits, sizes):
     return X[(limits >= X).all(axis=1)]
 
 
-def case(feature, seed, n=8, m=3, s=5):
-    """A model, all its designs as counts, and their values."""
+def case(feature, seed, n=8, m=3, s=5, targets=0):
+    """A model, all its designs as counts, and their values.
+
+    With some targets, the value is minus their mean variance.
+    """
     rng = np.random.default_rng(seed)
     A, limits = rng.normal(size=(n, m)), rng.integers(1, 4 if seed % 3 else 2, n)
     if feature == "ties":
@@ -70,11 +74,16 @@ def case(feature, seed, n=8, m=3, s=5):
     root = rng.normal(size=(2, m)) * (feature == "prior")
     s, free, prior = s - 3 * (feature == "prior"), feature == "free", root.T @ root
     model, X = pyo.ConcreteModel(), designs(limits, range(m, s + 2) if free else [s])
-    model.d = DOptimalBlock(candidates=A, s=None if free else s, repeats=limits, prior=prior)
+    given = {"candidates": A, "s": None if free else s, "repeats": limits, "prior": prior}
+    T = np.random.default_rng(seed).normal(size=(targets, m))
+    model.d = VarianceBlock(targets=T, **given) if targets else DOptimalBlock(**given)
     x, goal, model.rules = np.array(list(model.d.x.values())), 0, pyo.ConstraintList()
     stacked = np.hstack((np.sqrt(X)[:, :, None] * A, np.tile(root, (len(X), 1, 1))))
     sigma = np.linalg.svd(stacked, compute_uv=False)
     values = np.where(sigma[:, -1] > 1e-12, 2 * np.log(sigma + 1e-300).sum(axis=1), -np.inf)
+    if targets:
+        finite = np.isfinite(values)
+        values[finite] = -((T @ np.linalg.pinv(stacked[finite])) ** 2).sum(axis=(1, 2)) / targets
     some = X[rng.choice(np.isfinite(values).nonzero()[0])]
     if feature in ("rows", "equality"):
         for row in (rng.integers(1, 9, n), rng.integers(-2, 2, n) - np.eye(n, dtype=int)[0] * 2):
@@ -91,7 +100,8 @@ def case(feature, seed, n=8, m=3, s=5):
         for j, y in model.y.items():
             model.rules.add(x[j::3].sum() <= s * y)
             goal, values = goal - 0.8 * y, values - 0.8 * X[:, j::3].any(axis=1)
-    model.goal = pyo.Objective(expr=model.d.information + goal, sense=pyo.maximize)
+    goal += -model.d.variance if targets else model.d.information
+    model.goal = pyo.Objective(expr=goal, sense=pyo.maximize)
     return model, X, values
 
 
@@ -111,6 +121,14 @@ def assert_proven(found, best):
 def test_from_the_worst_start(forced, feature, seed):
     model, X, values = case(feature, seed)
     assert_proven(solve(model, heuristics=False, start=poor_start(X, values)), values.max())
+
+
+@pytest.mark.parametrize("targets", [1, 5])
+@pytest.mark.parametrize("feature", FEATURES)
+def test_a_variance_from_the_worst_start(forced, feature, targets):
+    model, X, values = case(feature, targets, targets=targets)
+    found = solve(model, heuristics=False, start=poor_start(X, values), gap=1e-9)
+    assert_proven(found, values.max())
 
 
 @pytest.mark.parametrize("feature", ["plain", "rows", "ties"])
@@ -189,6 +207,31 @@ def test_every_design_above_the_target_is_met_once_with_a_true_bound(flatness, m
             nodes += [(min(above, k), own) for k, own in descent.rest() if status != DONE]
         assert len(set(met)) == len(met)
         assert {x for x, value in worth.items() if value > target} <= set(met)
+
+
+@pytest.mark.parametrize("flatness", [1.0, 1e-4, 0.0])
+def test_a_leaf_s_variance_is_bounded_from_below_in_exact_arithmetic(flatness):
+    from pyomo_mesp.methods.designs.search import Candidates, Designs
+
+    rng = np.random.default_rng(2)
+    A = rng.integers(-9, 10, (8, 3)).astype(float)
+    A[:5, 2] = A[:5, 0] - A[:5, 1] + flatness * rng.normal(size=5)
+    criterion = i_optimal(A, "parameters")
+    whole = Candidates(
+        Residual(criterion, 4, np.zeros(8), 0.0, sparse.csr_array((0, 8)), np.zeros(0)), None
+    )
+    descent = Designs(whole, whole.tangent(Limits()), -1e15).descend(np.full(8, FREE, np.int8))
+    met = 0
+    while (status := descent.run(-1e15)) != DONE:
+        if status == LEAF:
+            bound, leaf = descent.leaf()
+            F = np.array([[Fraction(a) for a in row] for row in A[leaf == 1]])
+            (a, b, c), (_, e, f), (_, _, i) = F.T @ F
+            det = a * (e * i - f * f) - b * (b * i - f * c) + c * (b * f - e * c)
+            minors = e * i - f * f + a * i - c * c + a * e - b * b
+            assert 3 * det * Fraction(criterion.unit) * Fraction(bound) <= minors
+            met += 1
+    assert met >= 65
 
 
 def test_ties_and_repeats_are_not_listed(forced, monkeypatch):

@@ -74,7 +74,6 @@ class Growth:
         self,
         problem: Residual,
         linx: Certificate,
-        most_entries: float,
         order: Indices | None = None,
     ) -> None:
         n = len(problem.gain)

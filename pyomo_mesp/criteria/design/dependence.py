@@ -78,8 +78,8 @@ def check_rounded_dependence(model: ModelFormula) -> None:
     # An exact dependence is refused later, with its own explanation.
     if not 1e-12 < ratio < TermDependenceParams.suspicious:
         return
-    # For each run, how far rounding the factors can have moved its entry of A v.
-    reach = np.zeros(len(A))
+    # For each factor and run, how far rounding can have moved the run's entry of A v.
+    moves = []
     for name, column in model.frame.items():
         if step := _rounding(column):
             # The formula fails if it takes the factor as categorical, or if the step leaves the
@@ -87,8 +87,12 @@ def check_rounded_dependence(model: ModelFormula) -> None:
             with suppress(Exception), np.errstate(all="ignore"):
                 moved = model.frame.copy()
                 moved[name] = column + step
-                reach += np.abs((model.code(moved) - A) @ v)
-    if np.linalg.norm(A @ v) <= np.linalg.norm(reach):
+                moves.append(np.abs((model.code(moved) - A) @ v))
+    # Powers of one factor are merely ill-conditioned. A true dependence ties two or more factors.
+    sizes = np.array([np.linalg.norm(move) for move in moves])
+    if (sizes > TermDependenceParams.involved * sizes.max(initial=0.0)).sum() < 2:
+        return
+    if (np.abs(A @ v) <= 2 * sum(moves)).all():
         raise InvalidInputError(
             "Only the rounding of the factors keeps the model from being singular, so a design "
             f"would be chosen to fit that rounding. {advice_on_dependence(A, list(model.matrix))}"

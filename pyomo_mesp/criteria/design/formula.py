@@ -40,7 +40,7 @@ class ModelFormula:
 
     def __init__(self, factors: Any, formula: Any) -> None:
         try:
-            from formulaic.transforms import TRANSFORMS
+            import formulaic.transforms
         except ImportError:
             raise SolverUnavailableError(
                 'A formula needs formulaic: pip install ".[formula]".'
@@ -62,10 +62,11 @@ class ModelFormula:
             raise InvalidInputError(
                 f"In the formula, {power} is not a power. Write {power.replace('^', '**')}."
             )
+        self._functions = formulaic.transforms.TRANSFORMS
         self._context = {}
-        for name in set(names) & set(TRANSFORMS):
+        for name in set(names) & set(self._functions):
             model = re.sub(rf"(?<![\w.`]){name}\(", f"{_PREFIX}{name}(", model)
-            self._context[_PREFIX + name] = TRANSFORMS[name]
+            self._context[_PREFIX + name] = self._functions[name]
         self._model = model
         self._names = names
         with self._explaining(""):
@@ -99,10 +100,8 @@ class ModelFormula:
     @cached_property
     def _coding(self) -> Any:
         """formulaic's record of the coding, with each summary fixed at the candidates' value."""
-        from formulaic.transforms import TRANSFORMS
-
         columns = dict(self.frame.items())
-        fixed = FormulaText(self._model).with_summaries(TRANSFORMS | self._context, columns)
+        fixed = FormulaText(self._model).with_summaries(self._functions | self._context, columns)
         return self._spec if fixed == self._model else self._apply(fixed).model_spec
 
     def code(self, frame: pd.DataFrame) -> Array:
