@@ -4,9 +4,11 @@ Each file is written under a temporary name and then renamed, so a failure leave
 ``inputs`` are the paths that the command reads, which must not be overwritten.
 """
 
+import gc
 import json
 import math
 import os
+import sys
 from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -118,4 +120,25 @@ def _write_workbook(path: Path, table: pd.DataFrame) -> None:
             cell.data_type = "s"
             # With quotePrefix, Excel keeps the cell as text even after the user edits it.
             cell.quotePrefix = cell.value.startswith(FORMULA_STARTS)
-    book.save(path)
+    _save_workbook(book, path)
+
+
+def _save_workbook(book: Any, path: Path) -> None:
+    """Save a workbook. If that fails, as on a full disk, raise one ``OSError`` and print nothing.
+
+    openpyxl leaves its files open when it fails. Closing them fails again, and Python would print
+    those errors whenever it collected the files. So they are collected here, in silence.
+    """
+    usual_hook = sys.unraisablehook
+    try:
+        try:
+            book.save(path)
+            return
+        except OSError as error:
+            sys.unraisablehook = lambda _: None
+            # A copy of the error has no traceback, which would keep the files alive.
+            failure = OSError(*error.args)
+        gc.collect()
+        raise failure
+    finally:
+        sys.unraisablehook = usual_hook

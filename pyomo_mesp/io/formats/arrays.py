@@ -63,7 +63,9 @@ def load(path: Path, kind: str, name: str, shape: Shape) -> np.ndarray:
         elif kind == "mtx":
             values = _matrix_market(path)
         elif kind == "npy":
-            values = np.load(path, mmap_mode="r", allow_pickle=False)
+            # The file is not mapped into memory. It may be an unpacked copy, and Windows cannot
+            # delete that while it is mapped.
+            values = np.load(path, allow_pickle=False)
         else:
             with np.load(path, allow_pickle=False) as archive:
                 values = archive[name] if name in archive.files else scipy.sparse.load_npz(path)

@@ -1,6 +1,5 @@
 """Reading a text file as a grid of cells, after detecting its encoding and its separator."""
 
-import codecs
 import csv
 import io
 import re
@@ -8,27 +7,16 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from pathlib import Path
 
+from charset_normalizer import from_bytes
+
 from pyomo_mesp.io.cells import is_number
 from pyomo_mesp.io.formats import fixed_width
 from pyomo_mesp.io.tables.grid import Grid
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import option
 
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-# Matches the non-ASCII bytes that are typical of Western European text (cp1252): one or two
-# accented letters next to a Latin letter, or a lone symbol such as the degree sign. Text in other
-# code pages, such as Cyrillic, has longer runs of non-ASCII bytes.
-_WESTERN = re.compile(
-    rb"(?<=[A-Za-z])[\xc0-\xff]{1,2}(?![\x80-\xff])|(?<![\x80-\xff])[\xc0-\xff]{1,2}(?=[A-Za-z])"
-    rb"|(?<![\x80-\xff])[\x92\x96\xa0\xb0\xb2\xb3\xb5](?![\x80-\xff])"
-)
+# The encodings that are recognised without the user's help.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 # A line to skip before the table: a blank line, a comment, or a Markdown code fence.
 _PREAMBLE = re.compile(r"\s*$|[#%]+(\s|$)|[#%][^,;\t]*$|```")
 
@@ -48,7 +36,13 @@ def read_text(
     """
     data = path.read_bytes()
     notes: list[str] = []
-    encoding = _find_encoding(data, encoding, notes)
+    guessed = encoding is None
+    encoding = _encoding(data, encoding)
+    if guessed and encoding == "cp1252":
+        notes.append(
+            "The file is not UTF-8, and was read as Western European (cp1252). If its labels "
+            f"look wrong, name the encoding, as in {option('encoding', 'cp1250')}."
+        )
     try:
         lines = io.TextIOWrapper(io.BytesIO(data), encoding)
         comments = []
@@ -86,39 +80,19 @@ def read_text(
     return grid
 
 
-def _find_encoding(data: bytes, given: str | None, notes: list[str]) -> str:
-    """The encoding that a byte-order mark shows, or else the ``given`` one, or else a guess.
-
-    The guess is UTF-16 if about every other byte is zero, UTF-8 if that decodes, or cp1252 if the
-    text looks Western European. A guess of cp1252 is added to ``notes``. Anything else is refused.
-    """
-    for mark, name in _BYTE_ORDER_MARKS.items():
-        if data.startswith(mark):
-            return name
-    if given is not None:
+def _encoding(data: bytes, given: str | None) -> str:
+    """The encoding that a byte-order mark shows, or else the ``given`` one, or else a guess."""
+    matches = from_bytes(data, cp_isolation=_ENCODINGS, preemptive_behaviour=False)
+    # Nearly any bytes are valid cp1252, so it is the last choice.
+    match = min(matches, key=lambda match: match.encoding == "cp1252", default=None)
+    if given is not None and not (match and match.bom):
         return str(given)
-    start = data[:1000]
-    for name, high in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-        if high.count(0) > 0.4 * len(start) and start.count(0) < 0.6 * len(start):
-            return name
-    if re.search(rb"[\x01-\x08\x0e-\x19]|^\0", start):
-        raise InvalidInputError("This is a binary file of an unknown format. Save it as CSV.")
-    try:
-        if not data.isascii():
-            data.decode()
-    except UnicodeDecodeError as error:
-        if data.decode(errors="ignore").isascii() and _WESTERN.sub(b"", data).isascii():
-            notes.append(
-                "The file is not UTF-8, and was read as Western European (cp1252). If its labels "
-                f"look wrong, name the encoding, as in {option('encoding', 'cp1250')}."
-            )
-            return "cp1252"
-        line = data.count(b"\n", 0, error.start) + 1
+    if match is None:
         raise InvalidInputError(
-            f"Line {line} is not UTF-8 text. Name the file's encoding, as in "
-            f"{option('encoding', 'cp1251')}, or save it as UTF-8."
-        ) from None
-    return "utf-8"
+            "This is not UTF-8 text. If it is text, save it as UTF-8 or name its encoding, as in "
+            f"{option('encoding', 'cp1252')}."
+        )
+    return match.encoding.replace("_", "-") + "-sig" * (match.bom and match.encoding == "utf_8")
 
 
 def _find_separator(head: list[str], decimal: str | None) -> str:
