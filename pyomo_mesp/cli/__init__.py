@@ -2,7 +2,8 @@
 
 ``parser`` declares the flags. ``inputs``, ``siting`` and ``rules`` build the problem from the files
 and flags. ``commands``, ``accuracy`` and ``demo`` do the computing. ``formats`` and ``pictures``
-present the result, ``outputs`` saves it, and ``terminal`` prints it.
+present the result, ``outputs`` saves it, and ``terminal`` prints it. ``inspection``
+shows how the files are read.
 """
 
 import warnings

@@ -98,6 +98,7 @@ def held_out(
     """
     options = inputs.reading_options(args)
     shared = ["missing", "guess_missing", "long", "transpose", "where", "every"]
+    shared += ["replace", "marks", "match_labels"]
     if args.observations:
         shared += ["label", "header", "variable", "encoding", "decimal"]
         shared += ["columns"] * (len(options.get("columns", ())) == 1)

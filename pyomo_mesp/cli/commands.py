@@ -10,7 +10,7 @@ from typing import Any
 
 import pyomo_mesp as mesp
 from pyomo_mesp.api.prediction import Predictor
-from pyomo_mesp.cli import accuracy, inputs, outputs, siting, terminal
+from pyomo_mesp.cli import accuracy, inputs, inspection, outputs, siting, terminal
 from pyomo_mesp.cli.formats import Presentation, Result
 from pyomo_mesp.cli.parser import BOUNDING, SEARCH, Arguments
 from pyomo_mesp.cli.rules import listed_positions
@@ -38,6 +38,9 @@ def run(args: Arguments) -> None:
         from pyomo_mesp.cli import demo
 
         demo.run(args)
+        return
+    if args.command == "inspect":
+        inspection.run(args)
         return
     s = args.s[0][0] if args.command == "sweep" else args.s
     network = siting.network(args) if args.adds_stations else None

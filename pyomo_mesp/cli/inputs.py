@@ -17,7 +17,15 @@ import numpy as np
 import pandas as pd
 
 from pyomo_mesp.api.problem import Problem
-from pyomo_mesp.cli.parser import DIALECT, KERNEL, MATRIX, OBSERVATIONS, TABLE, Arguments
+from pyomo_mesp.cli.parser import (
+    DIALECT,
+    KERNEL,
+    MATRIX,
+    OBSERVATIONS,
+    OTHER_TABLE,
+    TABLE,
+    Arguments,
+)
 from pyomo_mesp.cli.rules import SideConstraints, distinct_positions, listed_positions, split_commas
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.covariances.form import CovarianceForm
@@ -66,7 +74,7 @@ def load(
     Returns the problem, the coordinates of its variables and targets (or None), its side
     constraints, and the notes for the user.
     """
-    read = read or _read(args)
+    read = read or read_main_file(args)
     data, all_labels, notes, sites, stations = read
     criterion = _criterion(args, read)
     labels = Repeats.of(criterion).once.labels
@@ -98,7 +106,7 @@ def load(
     return problem, sites, constraints, notes + constraints.notes
 
 
-def _read(args: Arguments) -> MainInput:
+def read_main_file(args: Arguments) -> MainInput:
     """Read FILE as candidate runs, coordinates, readings or a covariance, as the flags say."""
     if args.criterion_input.data == "candidates":
         options = table_options(args) | args.given("variable", "formula")
@@ -109,7 +117,8 @@ def _read(args: Arguments) -> MainInput:
     sites = None
     if args.coordinates:
         kernel = Kernel(**args.given(*KERNEL, "nugget"))
-        sites = read_sites(args.file, geographic=args.geographic, **table_options(args))
+        options = table_options(args) | args.given("variable")
+        sites = read_sites(args.file, geographic=args.geographic, **options)
         data = kernel.covariance(sites)
     else:
         data = _covariance(args)
@@ -173,11 +182,14 @@ def _covariance(args: Arguments) -> Any:
 
 def reading_options(args: Arguments) -> dict[str, Any]:
     """The flags for a table of readings, as keywords of ``covariance_from_observations``."""
-    options = args.given(*OBSERVATIONS, "every", "variable")
+    options = args.given(*OBSERVATIONS, "every", "variable", "marks", "match_labels")
     options["guess_missing"] = not args.no_missing
     for column, value in args.where or ():
         values = options.setdefault("where", {}).setdefault(column, [])
         values += [value] * (value not in values)
+    for cell, value in args.replace or ():
+        if options.setdefault("replace", {}).setdefault(cell, value) != value:
+            raise InvalidInputError(f"--replace gives two values for {cell!r}. Keep one.")
     if args.missing:
         # Split each --missing argument at its commas, unless the whole is a number such as -99,9.
         # The unsplit text counts as a code too.
@@ -191,7 +203,7 @@ def reading_options(args: Arguments) -> dict[str, Any]:
 
 def table_options(args: Arguments, prefix: str = "") -> dict[str, Any]:
     """The flags on how to read a table, as keywords. A prefix such as "sites_" picks the file."""
-    options = args.given(*DIALECT, *TABLE, prefix=prefix)
+    options = args.given(*(OTHER_TABLE if prefix else (*DIALECT, *TABLE)), prefix=prefix)
     # Split at commas only if there is a single argument. Several arguments are taken as they are,
     # which lets a column's name contain a comma.
     if len(options.get("columns", ())) == 1:
@@ -201,7 +213,7 @@ def table_options(args: Arguments, prefix: str = "") -> dict[str, Any]:
 
 def prefix_flags(message: str, prefix: str) -> str:
     """Add a prefix to the reading flags in a message: "(--sheet a)" becomes "(--sites-sheet a)"."""
-    return re.sub(rf"\(--(no-)?(?={'|'.join((*DIALECT, *TABLE))})", rf"(--\1{prefix}-", message)
+    return re.sub(rf"\(--(no-)?(?={'|'.join(OTHER_TABLE)})", rf"(--\1{prefix}-", message)
 
 
 @contextmanager

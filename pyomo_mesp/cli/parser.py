@@ -33,12 +33,14 @@ class ParserParams:
 # DIALECT says how any file is written, and TABLE how a table is laid out.
 DIALECT = ("member", "sheet", "encoding", "decimal")
 TABLE = ("header", "table", "columns", "label")
+# The reading flags that each table other than FILE has its own copy of.
+OTHER_TABLE = (*DIALECT, *TABLE, "variable")
 # For a file that holds a covariance matrix.
 MATRIX = ("repair", "nearest", "triangle")
 # For readings: how to estimate their covariance, how they are laid out, and how to filter them.
 ESTIMATION = ("standardize", "shrinkage", "gaps", "rank")
 OBSERVATIONS = (*ESTIMATION, "missing", "long", "transpose")
-PREPROCESSING = ("where", "every", "no_missing")
+PREPROCESSING = ("where", "every", "no_missing", "replace", "marks", "match_labels")
 # The parameters of a covariance function.
 KERNEL = ("kernel", "length_scale", "nu", "variance")
 # The choice of a bound.
@@ -149,6 +151,7 @@ def _check(args: Arguments) -> None:
             f"Unrecognized arguments: {' '.join(args.more)}. Only --observations takes "
             "several files."
         )
+    inspects = args.command == "inspect"
     has_coordinates = args.coordinates or args.sites
     design = args.criterion_input.data == "candidates"
     for names, usable, cause in (
@@ -181,7 +184,6 @@ def _check(args: Arguments) -> None:
             args.observations or args.coordinates or design,
             "needs --observations or --coordinates",
         ),
-        (["variable"], not args.coordinates, "does not go with --coordinates"),
         (["min_distance"], has_coordinates, "needs --coordinates or --sites"),
         (
             ["min_distance"],
@@ -194,7 +196,7 @@ def _check(args: Arguments) -> None:
             "needs --coordinates, --grid or --candidates",
         ),
         (["nu"], (args.kernel or "matern").lower().startswith("mat"), "needs --kernel matern"),
-        (["coordinates"], args.length_scale is not None, "needs --length-scale"),
+        (["coordinates"], args.length_scale is not None or inspects, "needs --length-scale"),
         (["geographic"], has_coordinates, "needs --coordinates or --sites"),
         (
             ["plot"],
@@ -202,7 +204,7 @@ def _check(args: Arguments) -> None:
             "needs --coordinates or --sites for its map",
         ),
         ([f"constraints_{name}" for name in DIALECT], args.constraints, "needs --constraints"),
-        ([f"sites_{name}" for name in (*DIALECT, *TABLE)], args.sites, "needs --sites"),
+        ([f"sites_{name}" for name in OTHER_TABLE], args.sites, "needs --sites"),
         (
             ["sites"],
             args.command != "sweep" or args.min_distance is not None or args.adds_stations,
@@ -245,7 +247,7 @@ def _siting_checks(args: Arguments) -> list[tuple[Sequence[str], Any, str]]:
         ),
         *(
             (
-                [f"{flag}_{name}" for name in (*DIALECT, *TABLE)],
+                [f"{flag}_{name}" for name in OTHER_TABLE],
                 getattr(args, flag),
                 f"needs --{flag}",
             )
@@ -326,6 +328,14 @@ def _condition(text: str) -> tuple[str, str]:
     return column.strip(), value
 
 
+def _replacement(text: str) -> tuple[str, str]:
+    """Parse an argument CELL=NUMBER of ``--replace`` into the pair (cell, number)."""
+    cell, equals, number = text.rpartition("=")
+    if not equals:
+        raise ArgumentTypeError(f"expected CELL=NUMBER, not {text!r}")
+    return cell.strip(), number.strip()
+
+
 def _relaxation(text: str) -> str | list[str]:
     """Parse ``--relaxation``: one name, or a list if several are joined by "," or "+"."""
     return re.split("[,+]", text) if re.search("[,+]", text) else text
@@ -367,9 +377,27 @@ def _build() -> ArgumentParser:
         _add_constraint_flags(command)
         _add_siting_flags(command, name)
         _add_main_file_flags(command)
+    _add_inspect_command(commands.add_parser)
     demo = commands.add_parser("demo", help="design a synthetic monitoring network")
     demo.add_argument("--plot", type=_nonempty, metavar="FILE", help="draw it: .png, .pdf or .svg")
     return parser
+
+
+def _add_inspect_command(add_parser: Callable[..., ArgumentParser]) -> None:
+    """Declare the ``inspect`` command, which has only the flags on how to read the files."""
+    purpose = "show how FILE is read, and stop"
+    usage = "%(prog)s FILE ... [options]"
+    command = add_parser("inspect", help=purpose, description=purpose, usage=usage)
+    add = command.add_argument
+    add("file", type=_nonempty, metavar="FILE", help="a covariance, by default")
+    more = "further files, with --observations"
+    add("more", nargs="*", default=[], type=_nonempty, metavar="...", help=more)
+    _add_main_file_flags(command, computes=False)
+    add = command.add_argument_group("for the candidate runs of a design").add_argument
+    designs = [name for name, entry in CRITERION_INPUTS.items() if entry.data == "candidates"]
+    add("--criterion", choices=designs, help="says that FILE has candidate runs")
+    add("--formula", type=_nonempty, help="the model in FILE's factors")
+    add("--repeats", type=_nonempty, metavar="COLUMN", help="the one that limits the repeats")
 
 
 def _time_limit_help(command: str) -> str:
@@ -514,6 +542,8 @@ def _add_table_flags(add: AddArgument, prefix: str = "") -> None:
         metavar="N",
         help="which of several, one below another",
     )
+    if prefix:
+        add(f"--{prefix}variable", metavar="NAME", help="its array, in a .mat, .npz or netCDF file")
 
 
 def _add_constraint_flags(command: ArgumentParser) -> None:
@@ -556,8 +586,11 @@ def _add_siting_flags(command: ArgumentParser, name: str) -> None:
         _add_table_flags(add, "holdout-")
 
 
-def _add_main_file_flags(command: ArgumentParser) -> None:
-    """Declare the flags that say what FILE holds and how to read it, and those of ``--sites``."""
+def _add_main_file_flags(command: ArgumentParser, computes: bool = True) -> None:
+    """Declare the flags that say what FILE holds and how to read it, and those of ``--sites``.
+
+    Unless the command ``computes``, the flags that only shape the covariance are left out.
+    """
     group = command.add_argument_group("reading FILE")
     either = group.add_mutually_exclusive_group().add_argument
     either("--observations", **_SWITCH, help="it has readings, with a column for each variable")
@@ -565,7 +598,8 @@ def _add_main_file_flags(command: ArgumentParser) -> None:
     _add_dialect_flags(group.add_argument)
     add = group.add_argument
     add("--variable", metavar="NAME", help="the array in a .mat, .npz or netCDF file")
-    add("--nugget", type=float, help="the variance of independent noise (default: 0)")
+    if computes:
+        add("--nugget", type=float, help="the variance of independent noise (default: 0)")
 
     add = command.add_argument_group("for a covariance matrix").add_argument
     add("--repair", **_SWITCH, help="mend what printed rounding did to it")
@@ -581,6 +615,10 @@ def _add_main_file_flags(command: ArgumentParser) -> None:
     add("--transpose", action=BooleanOptionalAction, help="does each station have a row?")
     add("--missing", nargs="+", action="extend", metavar="CODE", help="numbers and words for gaps")
     add("--no-missing", **_SWITCH, help="no number is a code for a gap, but those of --missing")
+    pairs = {**_LIST, "type": _replacement, "metavar": "CELL=NUMBER"}
+    add("--replace", **pairs, help="what a code stands for, as with T=0 or --replace=-7=0")
+    add("--marks", type=_nonempty, metavar="SIGNS", help="ignore these beside a number, as in 1.5*")
+    add("--match-labels", action=BooleanOptionalAction, help="are AB01 and ab01 one site?")
     rows = {**_LIST, "type": _condition, "metavar": "COLUMN=VALUE"}
     add("--where", **rows, help="keep only these rows, as with parameter=no2")
     add(
@@ -589,6 +627,25 @@ def _add_main_file_flags(command: ArgumentParser) -> None:
         metavar="PERIOD",
         help="take means over 10min, 1h, 1D, 1W, 1M or 1Y",
     )
+    if computes:
+        _add_estimation_flags(add)
+
+    add = command.add_argument_group(
+        "with --coordinates; in a fit, they hold a parameter"
+    ).add_argument
+    if computes:
+        _add_kernel_flags(add)
+    add("--geographic", action=BooleanOptionalAction, help="degrees? By default, names decide")
+
+    add = command.add_argument_group(
+        "coordinates for --min-distance, the map and the table"
+    ).add_argument
+    add("--sites", type=_nonempty, metavar="FILE", help="a table with a row for each variable")
+    _add_dialect_flags(add, "sites-")
+    _add_table_flags(add, "sites-")
+
+
+def _add_estimation_flags(add: AddArgument) -> None:
     add("--gaps", choices=("em", "complete", "pairwise", "mean"), help="default: em")
     add("--standardize", **_SWITCH, help="use correlations")
     add(
@@ -604,18 +661,9 @@ def _add_main_file_flags(command: ArgumentParser) -> None:
         help="from 0 to 1, or auto",
     )
 
-    add = command.add_argument_group(
-        "with --coordinates; in a fit, they hold a parameter"
-    ).add_argument
+
+def _add_kernel_flags(add: AddArgument) -> None:
     add("--length-scale", type=float, metavar="LENGTH", help="required; in km if geographic")
     add("--kernel", metavar="NAME", help="matern (default), exponential or gaussian")
     add("--nu", type=float, help="the Matern kernel's smoothness (default: 1.5)")
     add("--variance", type=float, help="default: 1")
-    add("--geographic", action=BooleanOptionalAction, help="degrees? By default, names decide")
-
-    add = command.add_argument_group(
-        "coordinates for --min-distance, the map and the table"
-    ).add_argument
-    add("--sites", type=_nonempty, metavar="FILE", help="a table with a row for each variable")
-    _add_dialect_flags(add, "sites-")
-    _add_table_flags(add, "sites-")

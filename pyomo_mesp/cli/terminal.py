@@ -37,11 +37,14 @@ def tell(kind: str, message: object) -> None:
 
     ``kind`` is "note", "warning" or "error". Python keywords in the message are rewritten as flags.
     """
-    text = _KEYWORD.sub(
-        r"--\1 \2", _KEYWORD_AND_FLAG.sub(r"\1", " ".join(str(message).splitlines()))
-    )
     with suppress(OSError):
-        _write(sys.stderr, f"pyomo-mesp: {kind}: {text}\n")
+        _write(sys.stderr, f"pyomo-mesp: {kind}: {with_flags(message)}\n")
+
+
+def with_flags(message: object) -> str:
+    """The message as one line, with its Python keywords rewritten as flags."""
+    line = " ".join(str(message).splitlines())
+    return _KEYWORD.sub(r"--\1 \2", _KEYWORD_AND_FLAG.sub(r"\1", line))
 
 
 class _NoteHandler(logging.Handler):

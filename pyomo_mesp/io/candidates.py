@@ -19,6 +19,7 @@ from pyomo_mesp.io.formats.unpacking import opened
 from pyomo_mesp.io.tables import factors, vocabulary
 from pyomo_mesp.io.tables.headers import Purpose
 from pyomo_mesp.io.tables.missing import Codes
+from pyomo_mesp.io.tables.summary import Account
 from pyomo_mesp.io.tables.table import Column, Table
 from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
@@ -48,7 +49,8 @@ def read_candidates(
 
     Returns:
         A DataFrame. Its ``attrs`` has ``"notes"`` for the user, ``"repeats"`` with the values of
-        that column if one was named, and ``"prior"`` if the file gives a prior.
+        that column if one was named, and ``"prior"`` if the file gives a prior. For a table,
+        ``"account"`` has the role of each column.
     """
     if Path(source).suffix.lower() == ".design":
         if any(given is not None for given in (label, columns, formula, repeats)):
@@ -73,6 +75,8 @@ def read_candidates(
             table.notes.append(f"Left out, as empty or as notes: {names}.")
         others = [j for j in offered if j != label_column and j not in (*limit_columns, *ignored)]
         used = others if wanted is None else wanted
+        if wanted is None:
+            _refuse_further_counts(table, used)
         labels = (
             list(range(table.length))
             if label_column is None
@@ -90,6 +94,14 @@ def read_candidates(
             notes.append(f"Took column {table.names[j]!r} as how often each run may be used.")
     first = f"Took {len(frame):,} candidate runs from the rows: {listing(labels, 12)}."
     frame.attrs["notes"] = [first, *table.notes, *notes]
+    roles = dict.fromkeys(used, "parameter" if formula is None else "factor")
+    roles |= dict.fromkeys(limit_columns, "limits the repeats")
+    options = table.options | {"columns": [table.names[j] for j in used]}
+    if label_column is not None:
+        roles[label_column] = "label"
+        options["label"] = table.names[label_column]
+    named_roles = [(name, roles.get(j, "left out")) for j, name in enumerate(table.names)]
+    frame.attrs["account"] = Account(named_roles, options)
     return frame
 
 
@@ -164,14 +176,50 @@ def _label_column(table: Table, columns: list[int] | None, ignored: list[int]) -
             or not (column.numeric or np.isfinite(column.values).any())
         ):
             return j
-        counts_rows = column.values[0] in (0, 1) and (np.diff(column.values) == 1).all()
-        if counts_rows and columns is None and table.length > 2:
+        if columns is None and _counts_rows(column):
             raise InvalidInputError(
                 f"Column {column.name!r} counts the rows. If it labels them, pass "
                 f"{option('label', column.name)}. If it is a parameter, pass "
                 f"{option('columns', [k for i, k in enumerate(table.names) if i not in ignored])}."
             )
     return None
+
+
+def _counts_rows(column: Column) -> bool:
+    """Whether a column seems to number the rows, perhaps with gaps or in another order.
+
+    Its cells must be distinct whole numbers. They must be named like a count, as "Test No." is, or
+    else mostly follow one another and take up over half of the numbers from 0 to their largest.
+    """
+    if not (column.full and column.whole and column.levels == column.length > 2):
+        return False
+    values = np.sort(column.values)
+    dense = values[0] >= 0 and values[-1] < 2 * len(values) and np.median(np.diff(values)) == 1
+    return _is_named_as_count(column) or bool(dense and (len(values) > 4 or _is_run(column)))
+
+
+def _is_run(column: Column) -> bool:
+    """Whether the column counts 0, 1, 2, ... or 1, 2, 3, ... in the order of the rows."""
+    return column.values[0] in (0, 1) and bool((np.diff(column.values) == 1).all())
+
+
+def _is_named_as_count(column: Column) -> bool:
+    """Whether the column's name ends in a word such as "No.", "ID" or "order"."""
+    return bool({"no", "nr", "id", "order"} & {*vocabulary.words(column.name)[-1:]})
+
+
+def _refuse_further_counts(table: Table, used: list[int]) -> None:
+    """Raise an error if one of these columns numbers the rows, beside their labels."""
+    counts = [
+        j for j in used if _is_named_as_count(table.columns[j]) and _counts_rows(table.columns[j])
+    ]
+    if counts:
+        names = table.names
+        raise InvalidInputError(
+            f"Column {names[counts[0]]!r} counts the rows. If it is no part of the model, pass "
+            f"{option('columns', [names[j] for j in used if j not in counts])}. If it is a "
+            f"parameter, pass {option('columns', [names[j] for j in used])}."
+        )
 
 
 def _read_design(source: str) -> pd.DataFrame:

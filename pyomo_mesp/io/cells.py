@@ -123,6 +123,12 @@ def may_mark_gap(cell: Hashable) -> bool:
     return len(cell) <= 40 and not re.search(r"[<>≤≥\d]", cell.replace("#DIV/0!", ""))
 
 
+def is_censored(cell: str) -> bool:
+    """Whether a cell says only that a reading was small or large, as "trace" and <0.1 do."""
+    bounded = cell[:1] in "<>≤≥" and is_number(cell[1:].lstrip("= "))
+    return bounded or (bool(_CENSORED.fullmatch(cell.lower())) and cell[:3].lower() != "inf")
+
+
 def is_marked_number(cell: str) -> bool:
     """Whether a cell is a number with a mark or a unit attached, such as 16.5], <0.1 or 2.5 mm."""
     marks = r"[][(){}<>≤≥~*%$€£\s]"
@@ -159,11 +165,21 @@ def not_a_number_message(cell: str, decimal: str) -> str:
     return f"{cell[:40]!r} is not a number. {advice}."
 
 
+def label_key(label: Hashable) -> str:
+    """A label without its case, extra spaces, final punctuation or, if it is digits, leading zeros.
+
+    Labels with the same key probably name the same thing. A spreadsheet turns 007 into 7.
+    """
+    key = " ".join(unicodedata.normalize("NFKC", str(label)).casefold().rstrip(".,;").split())
+    return key.lstrip("0") or "0" if key.isdecimal() else key
+
+
 def match(names: Iterable[Hashable], labels: Sequence[Hashable]) -> list[int | None]:
     """The position of each name among the labels, or None for a name that matches none.
 
-    An exact match comes first. Otherwise case is ignored, and a name may also be the label as R's
-    ``make.names`` rewrites it, such as X1.a for 1-a. Such a loose match must be unique.
+    An exact match comes first. Otherwise a name matches a label with the same ``label_key``, or the
+    label as R's ``make.names`` rewrites it, such as X1.a for 1-a. Such a loose match must be
+    unique. Nor may it give one label to two names that differ in their leading zeros.
     """
     if not (names := list(names)):
         return []
@@ -172,22 +188,22 @@ def match(names: Iterable[Hashable], labels: Sequence[Hashable]) -> list[int | N
         return [exact[str(name)] for name in names]
     loose: dict[str, int | None] = {}
     for label, i in exact.items():
-        for key in {
-            label.casefold(),
-            re.sub(r"^(?=\d)", "x", re.sub(r"\W", ".", label.casefold())),
-        }:
+        as_in_r = re.sub(r"^(?=\d)", "x", re.sub(r"\W", ".", label.casefold()))
+        for key in {label_key(label), label_key(as_in_r)}:
             loose[key] = None if key in loose else i
-    return [exact.get(str(name), loose.get(str(name).casefold())) for name in names]
+    texts = [str(name) for name in names]
+    for key, count in Counter(label_key(text) for text in set(texts) if text.isdecimal()).items():
+        if count > 1:
+            loose[key] = None
+    return [exact.get(text, loose.get(label_key(text))) for text in texts]
 
 
 def suggest(name: Hashable, labels: Sequence[Hashable]) -> str:
     """A hint for a name that matches no label: the closest label, or else a list of the labels."""
     folded = {str(label).casefold(): label for label in labels}
-    # Similar numbers are not misspellings of each other, so only leading zeros may differ.
-    if (text := str(name).casefold()).isdecimal():
-        close = [key for key in folded if key.lstrip("0") == text.lstrip("0")]
-    else:
-        close = get_close_matches(text, list(folded), n=1)
+    text = str(name).casefold()
+    # Similar numbers are not misspellings of each other.
+    close = [] if text.isdecimal() else get_close_matches(text, list(folded), n=1)
     return f"Did you mean {folded[close[0]]!r}?" if close else f"Its labels are {listing(labels)}."
 
 

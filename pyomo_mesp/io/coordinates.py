@@ -176,6 +176,7 @@ def covariance_from_coordinates(
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    variable: str | None = None,
 ) -> pd.DataFrame:
     """Build the covariance ``variance * k(distance / length_scale) + nugget * I`` of some sites.
 
@@ -192,6 +193,7 @@ def covariance_from_coordinates(
         label: The column that holds the sites' labels. Without a header, columns count from 0.
         columns: The columns that hold the coordinates. Give latitude first if their names do not
             say which is which.
+        variable: The array to read from a ``.mat`` or ``.npz`` file.
 
     ``header`` and ``table`` are as in :func:`covariance_from_observations`. ``member``, ``sheet``,
     ``encoding`` and ``decimal`` are as in :func:`read_covariance`.
@@ -213,6 +215,7 @@ def covariance_from_coordinates(
         sheet=sheet,
         encoding=encoding,
         decimal=decimal,
+        variable=variable,
     )
     check_order(len(sites.labels), "Kernel(...).covariance(sites) does not store the matrix.")
     notes = model._notes(sites)

@@ -16,8 +16,9 @@ from pyomo_mesp.covariances.low_rank import LowRank
 from pyomo_mesp.io.building import add_nugget, check_number, labelled
 from pyomo_mesp.io.files import check_order
 from pyomo_mesp.io.formats.sources import Dialect, open_table
+from pyomo_mesp.io.tables.arrangement import Layout
 from pyomo_mesp.io.tables.missing import Codes
-from pyomo_mesp.io.tables.readings import Layout, readings
+from pyomo_mesp.io.tables.readings import readings
 from pyomo_mesp.support import options
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import option
@@ -46,6 +47,9 @@ def covariance_from_observations(
     where: Mapping[Hashable, Any] | None = None,
     every: str | timedelta | None = None,
     guess_missing: bool = True,
+    replace: Mapping[Any, float] | None = None,
+    marks: str | None = None,
+    match_labels: bool | None = None,
 ) -> Any:
     """Estimate a positive semidefinite covariance from repeated readings of the variables.
 
@@ -68,6 +72,11 @@ def covariance_from_observations(
             that the table has no such codes.
         guess_missing: Whether to raise an error on a number that looks like such a code, but is not
             listed in ``missing``.
+        replace: The reading that each of some numbers or words stands for, as in ``{-7: 0}`` or
+            ``{"trace": 0}``.
+        marks: Characters to ignore before or after a number, such as ``"*#"`` for ``13.2*``.
+        match_labels: Whether labels that differ only in case, spacing or leading zeros name one
+            station. By default they do if they never have a reading at the same time.
         where: Keep only the rows that have these values, as in ``{"parameter": "no2"}``. A list of
             values keeps the rows that have any of them.
         every: Average each variable over periods of this length, such as ``"10min"``, ``"1h"``,
@@ -98,11 +107,11 @@ def covariance_from_observations(
     if not (isinstance(gaps, str) and gaps in GAPS):
         raise InvalidInputError(f"gaps must be one of {', '.join(GAPS)}, not {gaps!r}.")
     rank = None if rank is None else options.count("rank (--rank)", rank, 1)
-    layout = Layout(columns, long, transpose, label, where, every)
+    layout = Layout(columns, long, transpose, label, where, every, match_labels)
     dialect = Dialect(encoding, decimal, sheet, member, header, table, variable)
-    codes = Codes.of(missing, guess_missing)
+    codes = Codes.of(missing, guess_missing, replace, marks)
     with open_table(observations, dialect, "readings", codes) as source:
-        X, labels, notes, counted = readings(source, layout)
+        X, labels, notes, counted = readings(source, layout)[:4]
     del source
     estimation_notes = list[str]()
     if rank is None:

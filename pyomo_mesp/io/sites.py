@@ -13,10 +13,11 @@ from pyomo_mesp.io.files import check_shape
 from pyomo_mesp.io.formats.sources import Dialect, open_table
 from pyomo_mesp.io.tables import missing, site_columns, site_labels, vocabulary
 from pyomo_mesp.io.tables.missing import Codes
+from pyomo_mesp.io.tables.summary import Account
 from pyomo_mesp.io.tables.table import Table
 from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.messages import listing, option
+from pyomo_mesp.support.messages import counted, listing, option
 
 EARTH_RADIUS_KM = 6371.0088
 
@@ -32,6 +33,7 @@ class Sites:
         notes: Sentences that tell the user what was read.
         maybe_degrees: Whether the coordinates were taken as planar only by default. Neither the
             user nor the columns' names said so, and the values could be degrees.
+        account: How the sites were read, if they came from a table.
     """
 
     labels: list[Hashable]
@@ -39,6 +41,7 @@ class Sites:
     geographic: bool
     notes: list[str]
     maybe_degrees: bool = False
+    account: Account | None = None
 
     @property
     def positions(self) -> Array:
@@ -95,7 +98,7 @@ def read_sites(
         label: The column of labels. By default it is guessed.
         columns: The columns of coordinates. By default they are guessed.
         wanted: Labels that the caller will look up. If several columns could be the labels, one
-            that has all of these is taken.
+            that has all of these is taken. A bad row of any other site is then left out.
         least: The fewest rows that the table may have.
         dialect: Options on how a file is written, which are the fields of ``Dialect``.
     """
@@ -108,10 +111,13 @@ def read_sites(
         axes, degrees, label_column = site_columns.coordinates(
             table, geographic, columns, label_column
         )
+        table = _without_bad_unused_rows(table, axes, label_column, wanted, degrees)
         points = table.numbers(axes)
         _check_points(table, axes, points, degrees, geographic is None and columns is None)
         positions = Sites([], points, degrees, []).positions
-        labels, rows = site_labels.labels(table, axes, label_column, wanted, positions, degrees)
+        labels, rows, taken = site_labels.labels(
+            table, axes, label_column, wanted, positions, degrees
+        )
         check_shape(1, len(rows))
     # Decide whether planar coordinates might really be degrees. That is not suspected of a table
     # with neither a header nor a column of labels, such as a plain array.
@@ -130,7 +136,50 @@ def read_sites(
     ]
     if table.axes is not None and table.axes.degrees is not None and table.axes.about:
         notes.append(table.axes.about)
-    return Sites(labels, points[rows], degrees, notes, maybe_degrees)
+    return Sites(
+        labels, points[rows], degrees, notes, maybe_degrees, _account(table, axes, taken, degrees)
+    )
+
+
+def _without_bad_unused_rows(
+    table: Table, axes: list[int], label: int | None, wanted: Sequence[Hashable], degrees: bool
+) -> Table:
+    """The table without the rows that would be refused, but whose sites are not ``wanted``."""
+    unused, bad = site_labels.unused_rows(table, axes, label, wanted)
+    if not unused.any():
+        return table
+    points = table.numbers(axes, strict=False)
+    codes = [] if degrees else [code.code for code in missing.suspects(points) if code.sure]
+    valid = (np.abs(points) <= _limits(degrees)) & ~Codes(numbers=tuple(codes)).among(points)
+    if (bad := unused & (bad | ~valid.all(axis=1))).any():
+        first = table.place(int(bad.argmax()), axes[0])
+        table.notes.append(
+            f"Left out {counted(bad.sum(), 'row')} of sites that are not used, for a bad place "
+            f"or a repeated or empty label. The first is: {first}."
+        )
+    return table.take(~bad)
+
+
+def _limits(degrees: bool) -> list[float]:
+    """The largest size of each coordinate."""
+    return [360, 90] if degrees else [1e140]
+
+
+def _account(table: Table, axes: list[int], label: int | None, degrees: bool) -> Account:
+    """The role of each column, and the options that read the same sites without guessing."""
+    names = table.names
+    meanings = ["longitude", "latitude"] if degrees else ["coordinate"] * len(axes)
+    roles = {
+        j: "site" for j, column in enumerate(table.columns) if column.is_index and label is None
+    }
+    roles |= dict(zip(axes, meanings, strict=True))
+    options = table.options | {"geographic": degrees}
+    if table.axes is None or table.axes.columns != axes:
+        options["columns"] = [names[j] for j in (axes[::-1] if degrees else axes)]
+    if label is not None:
+        roles[label] = "site"
+        options["label"] = names[label]
+    return Account([(name, roles.get(j, "left out")) for j, name in enumerate(names)], options)
 
 
 def _check_points(
@@ -142,16 +191,19 @@ def _check_points(
     and latitude. ``guessed`` says that the user gave neither ``columns`` nor ``geographic``, so the
     error may suggest those options.
     """
-    limits = [360, 90] if degrees else 1e140
+    limits = _limits(degrees)
     for i, k in np.argwhere(~(np.abs(points) <= limits))[:1]:
         axis = ("longitude", "latitude")[k] if degrees else "coordinate"
         found = "a missing value" if np.isnan(points[i, k]) else f"{points[i, k]:g}"
         # One point out of range is probably a typing error. If most are, the coordinates are
         # probably planar.
         planar = degrees and guessed and (np.abs(points) > 360).any(axis=1).mean() > 0.5
-        advice = (
-            f"If they are a map's, pass {option('geographic', False)}" if planar else "Correct it"
-        )
+        advice = "Correct it"
+        if planar:
+            advice = (
+                "If they are degrees and minutes in one number, convert them to decimal degrees. "
+                f"If they are a map's, pass {option('geographic', False)}"
+            )
         if guessed and not table.named and k > 1:
             first = option("columns", [table.names[j] for j in axes[:2]])
             advice += f". If only the first two columns of numbers are coordinates, pass {first}"
@@ -161,7 +213,7 @@ def _check_points(
         )
     if degrees or not guessed or table.settled or table.axes:
         return
-    for code, i, k, sure in missing.suspects(points) if len(points) > 3 else ():
+    for code, i, k, sure, _ in missing.suspects(points) if len(points) > 3 else ():
         if sure:
             raise InvalidInputError(
                 f"{table.place(i, axes[k])}: {code:g} looks like a code for a missing coordinate. "

@@ -14,10 +14,12 @@ from pyomo_mesp.io import cells
 from pyomo_mesp.io.formats.sources import Dialect, open_table
 from pyomo_mesp.io.sites import Sites
 from pyomo_mesp.io.tables import site_labels, vocabulary
-from pyomo_mesp.io.tables.choosing import rows_where
+from pyomo_mesp.io.tables.arrangement import Layout
+from pyomo_mesp.io.tables.choosing import description, matching_rows
 from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.io.tables.numbers import checked
-from pyomo_mesp.io.tables.readings import Layout, Readings, readings
+from pyomo_mesp.io.tables.readings import Readings, readings
+from pyomo_mesp.io.tables.summary import Account
 from pyomo_mesp.io.tables.table import Table
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing, option
@@ -34,55 +36,79 @@ def read_readings(
     where: Any = None,
     every: Any = None,
     guess_missing: bool = True,
+    replace: Any = None,
+    marks: str | None = None,
+    match_labels: bool | None = None,
+    series: bool = False,
     **dialect: Any,
 ) -> Readings:
     """Read a matrix of readings, with a row for each time and a column for each station.
 
     The options are those of ``covariance_from_observations``. A source with a single value for each
-    station gives a matrix of one row.
+    station gives a matrix of one row, unless ``series`` says that it must have several.
 
     Stations without readings are left out. The result's ``counted`` includes them only if the
     labels are positions (0, 1, ...), because it then serves to match those positions to a table of
     sites.
     """
-    layout = Layout(columns, long, transpose, label, where, every)
+    layout = Layout(columns, long, transpose, label, where, every, match_labels)
     source = pd.Series(source) if isinstance(source, Mapping) else source
     source = source.to_frame() if isinstance(source, pd.Series) else source
     with open_table(
-        source, Dialect(**dialect), "readings", Codes.of(missing, guess_missing)
+        source, Dialect(**dialect), "readings", Codes.of(missing, guess_missing, replace, marks)
     ) as whole:
-        table = rows_where(whole, where) if where else whole
+        if series:
+            return readings(whole, layout)
+        table = whole.take(matching_rows(whole, where)) if where else whole
         if (value := _value_column(table, layout)) is not None:
             label_column = None if label is None else table.find([label])[0]
             # A station may be listed twice only with the same value. site_labels.labels merges
             # repeats that are at one position, so it is given far-apart positions for different
             # values.
             value_positions = np.array(1e9 * table.columns[value].codes[:, None], float)
-            labels, rows = site_labels.labels(
+            labels, rows, label_column = site_labels.labels(
                 table, [value], label_column, (), value_positions, False
             )
             values = checked(table, [value])[rows, 0]
             origin = f"column {table.names[value]!r}"
+            used = [value]
+            label_role = {} if label_column is None else {label_column: "site"}
+            options: dict[str, Any] = {"columns": [table.names[value]]}
+            if label_column is not None:
+                options["label"] = table.names[label_column]
         elif table.length == 1 and long is None:
             used = table.numeric() if columns is None else table.find(columns)
             labels = [table.names[j] for j in used] if table.named else list(range(len(used)))
             values = checked(table, used, in_rows=True)[0]
             origin = "the one row"
+            label_role = {}
+            options = {} if columns is None else {"columns": list(columns)}
         else:
             read = readings(whole, layout)
             named_columns = table.named and not transpose
             return read._replace(counted=len(read.labels)) if named_columns else read
+    if match_labels is not None:
+        raise InvalidInputError("match_labels (--match-labels) needs a series for each station.")
     if (np.abs(values) > 1e70).any():
         raise InvalidInputError("A reading is infinite, or too large. Change the units.")
     if not (known := ~np.isnan(values)).any():
         raise InvalidInputError("The readings are all missing.")
     kept = [labels[i] for i in known.nonzero()[0]]
     notes = [f"Took one value for each of {len(kept):,} stations from {origin}.", *table.notes]
+    if where:
+        notes.append(
+            f"Kept the {table.length:,} of {whole.length:,} rows where {description(whole, where)}."
+        )
     if not known.all():
         empty = listing(labels[i] for i in (~known).nonzero()[0])
         notes.append(f"Left out {(~known).sum():,} for having no value: {empty}.")
     numbered = labels == list(range(len(labels)))
-    return Readings(values[None, known], kept, notes, len(labels if numbered else kept))
+    roles = dict.fromkeys(used, "readings") | label_role
+    account = Account(
+        [(name, roles.get(j, "left out")) for j, name in enumerate(table.names)],
+        table.options | options,
+    )
+    return Readings(values[None, known], kept, notes, len(labels if numbered else kept), account)
 
 
 def _value_column(table: Table, layout: Layout) -> int | None:

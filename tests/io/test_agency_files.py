@@ -208,8 +208,8 @@ def test_years_under_two_names():
     table = readings(pd.RangeIndex(1950, 2010))
     table[NAMES[:2]].to_csv("a", index_label="year")
     table[NAMES[2:]].to_csv("b", index_label="Jahr")
-    with pytest.raises(InvalidInputError, match="'b' has no times in 'year'"):
-        from_readings(["a", "b"])
+    with pytest.raises(InvalidInputError, match="b: Line 2, column 1 has no time in 'year'"):
+        from_readings(["a", "b"], **advice(["a", "b"], "columns"))
 
 
 def test_a_file_that_lost_the_zeros_of_its_station_numbers():

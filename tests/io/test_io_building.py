@@ -168,8 +168,9 @@ def test_saved_sites(file, text):
     assert (sites.labels, sites.points.tolist()) == (["007", "8"], [[0, 0], [3, 4]])
     assert sites.ordered(["8", "007"]).points.tolist() == [[3, 4], [0, 0]]
     assert sites.ordered([0, 1]).points.tolist() == [[0, 0], [3, 4]]
+    assert sites.ordered(["8", "7"]).points.tolist() == [[3, 4], [0, 0]]
     with pytest.raises(InvalidInputError, match="no coordinates for '7'"):
-        sites.ordered(["7", "8"])
+        sites.ordered(["7", "07"])
 
 
 @pytest.mark.parametrize(

@@ -62,9 +62,10 @@ def read_bulk(
         return None
     try:
         grid = read_text(path, encoding, decimal, BulkReadParams.sample_rows)
-        names, named, start = heading(grid, header, purpose)
+        top = heading(grid, header, purpose)
     except InvalidInputError:
         return None
+    start = top.start
     sample = list(zip(*(grid.row(i, grid.width) for i in range(start, len(grid))), strict=True))
     numeric = [any(map(cells.is_number, column)) for column in sample]
     # Parse a column as floats only if the sample has a decimal mark in it. Whole numbers stay text,
@@ -83,14 +84,19 @@ def read_bulk(
     if frame is None:
         return None
     check_shape(*frame.shape)
-    columns = [Column(k, _cleaned(frame[j]), grid.decimal, missing) for j, k in enumerate(names)]
+    columns = [
+        Column(name, _cleaned(frame[j]), grid.decimal, missing) for j, name in enumerate(top.names)
+    ]
+    # A column that is empty in the sample may have numbers further down.
+    numeric = [numeric[j] or all(map(cells.is_missing, column)) for j, column in enumerate(sample)]
+    numeric = [maybe and column.numeric for maybe, column in zip(numeric, columns, strict=True)]
     if not _is_regular(columns, numeric, grid, fractional or decimal is not None):
         return None
 
     def place(i: int, j: int) -> str:
         return f"Row {i + 1:,} of the data, column {j + 1}"
 
-    return Table(columns, len(frame), named, place, grid.notes, missing)
+    return top.table(grid, columns, place, missing)
 
 
 def _parse(
@@ -142,9 +148,8 @@ def _is_regular(
     """Whether the table that pandas parsed can be used as it is.
 
     It cannot if it has a short row, a repeated header, a last row of totals, or more than three
-    different non-numbers in its numeric columns. Nor can it if a decimal mark appears that the
-    sample did not settle (``decimal_known``). ``numeric`` says which columns had numbers in the
-    sample.
+    different non-numbers in its ``numeric`` columns. Nor can it if a decimal mark appears that the
+    sample did not settle (``decimal_known``), or if a cell spans rows because of a stray quote.
     """
     last = columns[-1]
     first = columns[0]
@@ -157,6 +162,8 @@ def _is_regular(
         if column.stored_as_numbers:
             continue
         if column.name != "" and column.name in column.distinct and cells.is_text(str(column.name)):
+            return False
+        if any(f"{grid.separator}" in c.partition("\n")[2] for c in column.distinct if "\n" in c):
             return False
         if numbers and not decimal_known and any("," in c or "." in c for c in column.distinct):
             return False

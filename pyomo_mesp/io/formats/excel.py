@@ -30,6 +30,7 @@ def read_sheet(path: Path, sheet: str | None, decimal: str | None) -> Grid:
             _refuse_uncomputed(load(file, read_only=True)[chosen.title], blanks)
     if sheet is None and len(book.worksheets) > 1:
         grid.notes.insert(0, f"Read the sheet {chosen.title!r}.")
+    grid.options["sheet"] = chosen.title
     return grid
 
 

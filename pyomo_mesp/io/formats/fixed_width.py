@@ -11,6 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from pyomo_mesp.io.cells import is_number
+from pyomo_mesp.io.tables.patterns import PatternParams, RowPattern
 
 
 class FixedWidthParams:
@@ -40,24 +41,26 @@ def split(lines: list[str]) -> list[list[str]] | None:
     """
     lines = [line.rstrip().removesuffix("\x1a") for line in lines]
     head = lines[: FixedWidthParams.head_lines]
-    start = next((i for i, line in enumerate(head) if _has_two_numbers(line)), None)
-    if start is None:
+    numeric = [i for i, line in enumerate(head) if _has_two_numbers(line)]
+    if not numeric:
         return None
-    above = [i for i in range(start) if head[i] and not _RULER.fullmatch(head[i])]
+    # A title with numbers can be mistaken for the start of the body. So prefer to start below the
+    # last early line that has no numbers, which may be the header.
+    wordy = [i for i, line in enumerate(head) if line and not any(map(is_number, line.split()))]
+    later = next((i for i in numeric if i > max(wordy, default=-1)), numeric[0])
+    later = later if 2 * len(lines[later:]) > len(lines[numeric[0] :]) else numeric[0]
+    ruled = any(map(_RULER.fullmatch, head[:later]))
+    if not ruled and len({len(line.split()) for line in lines[later:] if line}) == 1:
+        return None
+    rows = _split_from(lines, later, ruled)
+    return rows if rows or later == numeric[0] else _split_from(lines, numeric[0], ruled)
+
+
+def _split_from(lines: list[str], start: int, ruled: bool) -> list[list[str]] | None:
+    """Split the lines as ``split`` does, at the columns of a body that starts at line ``start``."""
+    above = [i for i in range(start) if lines[i] and not _RULER.fullmatch(lines[i])]
     body = [line for line in lines[start:] if line]
-    # A title with numbers can be mistaken for the start of the body. So prefer to count the words
-    # in the lines below the last early line that has no numbers, which may be the header.
-    without_numbers = [
-        i for i, line in enumerate(head) if line and not any(map(is_number, line.split()))
-    ]
-    below = [line for line in lines[max([start - 1, *without_numbers]) + 1 :] if line]
-    counts = {len(line.split()) for line in (below if len(below) > len(body) / 2 else body)}
-    ruled = any(map(_RULER.fullmatch, head[:start]))
-    if (
-        (len(counts) == 1 and not ruled)
-        or len(body) < 2
-        or max(map(len, body)) > FixedWidthParams.max_line_length
-    ):
+    if len(body) < 2 or max(map(len, body)) > FixedWidthParams.max_line_length:
         return None
     if any('"' in line or "\t" in line for line in body[: FixedWidthParams.head_lines]):
         return None
@@ -65,8 +68,7 @@ def split(lines: list[str]) -> list[list[str]] | None:
     # single spaces line up only by chance.
     if not ruled and 2 * sum("  " in line for line in body) < len(body):
         return None
-    header = head[above[-1]] if above else ""
-    spans = _spans(body, header)
+    spans = _spans(body, lines[above[-1]] if above else "")
     for a, b in spans:
         texts = [line[a:b].split() for line in body]
         # If one span holds several numbers, it covers several columns that are not aligned.
@@ -74,11 +76,25 @@ def split(lines: list[str]) -> list[list[str]] | None:
             return None
     rows = [[line[a:b].strip() for a, b in spans] for line in lines]
     rows[:start] = [[line] if i in above else [] for i, line in enumerate(lines[:start])]
-    if header:
-        if (names := _names(header, spans)) is None:
+    pattern = RowPattern(rows[start : start + PatternParams.sample_rows])
+    # The header names every column but the first, and but a last one of remarks.
+    named = len(spans) - (not any(is_number(row[-1]) for row in rows[start:]))
+    # Go up from the body, through any rows with few numbers and any rows of units, to the header.
+    only_data = True
+    while above:
+        line = lines[i := above.pop()]
+        row = _cut(line, spans)
+        is_data = row is not None and pattern.fits(row)
+        if not is_data and len(line.split()) == len(spans):
+            row = line.split()
+        if row is None:
             return None
-        rows[above[-1]] = names
-    return rows
+        rows[i] = row
+        if not is_data and all(row[1:named]):
+            titles = (_cut(lines[k], spans) or [] for k in above)
+            return None if any(len(pattern.values(title)) > 1 for title in titles) else rows
+        only_data &= is_data
+    return rows if only_data else None
 
 
 def _has_two_numbers(line: str) -> bool:
@@ -119,20 +135,16 @@ def _spans(body: list[str], header: str) -> list[Span]:
     return spans
 
 
-def _names(header: str, spans: list[Span]) -> list[str] | None:
-    """The name of each column, or None if the header does not fit the columns.
+def _cut(line: str, spans: list[Span]) -> list[str] | None:
+    """The cells of a line above the body, or None if one of its words covers two columns.
 
-    If the header has one word for each column, those are the names. Otherwise each word goes to the
-    column below it, or to the nearest. No word may cover two columns, and only the first column may
-    be left without a name.
+    Each word goes to the column below it, or to the nearest.
     """
-    if len(header.split()) == len(spans):
-        return header.split()
     borders = [(stop + start) / 2 for (_, stop), (start, _) in pairwise(spans)]
     names: list[list[str]] = [[] for _ in spans]
-    for word in re.finditer(r"\S+", header):
+    for word in re.finditer(r"\S+", line):
         over = [k for k, (a, b) in enumerate(spans) if word.start() < b and a < word.end()]
         if over[1:]:
             return None
         names[over[0] if over else int(np.searchsorted(borders, word.start() - 1))].append(word[0])
-    return [" ".join(words) for words in names] if all(names[1:]) else None
+    return [" ".join(words) for words in names]

@@ -18,7 +18,8 @@ from pyomo_mesp.io.files import check_shape
 from pyomo_mesp.io.formats import crs
 from pyomo_mesp.io.formats.netcdf_file import NetcdfDataset, open_netcdf
 from pyomo_mesp.io.tables.missing import Codes
-from pyomo_mesp.io.tables.table import Axes, Table
+from pyomo_mesp.io.tables.table import ALL_COLUMNS, Axes, Table
+from pyomo_mesp.io.tables.tally import USE_PANDAS
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing, option
 
@@ -95,16 +96,25 @@ def readings_table(path: Path, variable: str | None, missing: Codes, notes: list
         time_variables = [k for k in data.dims if data.is_numeric(k) and _holds_times(data, k)]
         if ragged := _read_ragged(data, variable, time_variables, notes):
             return _long_table(*ragged, missing)
-        suitable = [
-            k
-            for k in data.data_variables
-            if len(data.nontrivial_dims(k)) > 1 and k not in time_variables
-        ]
+        axes = {k: _axes(data, k) for k in data.data_variables if k not in time_variables}
+        suitable = [k for k, dims in axes.items() if len(dims) > 1]
         if not suitable and len({d for dims in data.dims.values() for d in dims}) == 1:
-            return Table.of_frame(_variables_as_columns(data, time_variables), missing)
-        timed = [k for k in suitable if any(_is_time_dimension(data, d) for d in data.dims[k])]
+            table = Table.of_frame(_variables_as_columns(data, time_variables), missing)
+            table.calendar = next(filter(None, map(data.calendar, time_variables)), None)
+            table.units = {
+                j: [data.attribute(k, "units")]
+                for j, k in enumerate(table.names)
+                if k in data.data_variables and k not in time_variables
+            }
+            return table
+        # Prefer a variable that has several times, and then one that has a single time.
+        counts = {
+            k: max((data.sizes[d] for d in axes[k] if _is_time_dimension(data, d)), default=0)
+            for k in suitable
+        }
+        timed = [k for k in suitable if counts[k] > 1] or [k for k in suitable if counts[k]]
         name = _choose(variable, suitable if variable else timed or suitable)
-        dims = data.nontrivial_dims(name)
+        dims = axes[name]
         own_times = [k for k in time_variables if set(data.nontrivial_dims(k)) == set(dims)]
         if own_times and len(dims) == 2 and not set(dims) & set(time_variables):
             # Each station has its own times. If no dimension is recognisably the stations', take
@@ -116,25 +126,70 @@ def readings_table(path: Path, variable: str | None, missing: Codes, notes: list
             flat = data.numbers(name, order).ravel()
             frame = pd.DataFrame({own_times[0]: data.times(own_times[0], order), name: flat})
             return _long_table(frame, np.arange(sizes[0]).repeat(sizes[1]), data, stations, missing)
-        times = [d for d in dims if _is_time_dimension(data, d)]
-        if len(times) != 1 and len(dims) > 2:
-            raise InvalidInputError(f"{name!r} has no one axis of time. Save it with one.")
-        first = times[0] if len(times) == 1 else dims[0]
-        site_dims = [d for d in dims if d != first]
-        check_shape(data.sizes[first], count := math.prod(data.sizes[d] for d in site_dims))
-        values = data.numbers(name, [first, *site_dims]).reshape(data.sizes[first], count)
-        notes.append(f"Read {name!r}, with times along {first!r}.")
-        index = None if len(times) == 1 else _labels(data, first)
-        for time_variable in sorted(
-            set(time_variables) & set(data.along(first)), key=lambda k: (k != first, k)
-        )[:1]:
-            dates = data.times(time_variable, [first])
-            index = dates.rename(time_variable) if isinstance(dates, pd.DatetimeIndex) else index
-        frame = pd.DataFrame(values, index, _site_labels(data, site_dims), copy=False)
-    table = Table.of_frame(frame, missing)
-    table.settled = len(times) == 1
-    table.quantity = name
+        return _wide_table(data, name, dims, time_variables, missing, notes)
+
+
+def _axes(data: NetcdfDataset, name: str) -> list[str]:
+    """A variable's dimensions without those of length 1, but with that of a single time."""
+    dims = data.nontrivial_dims(name)
+    if any(_is_time_dimension(data, d) for d in dims):
+        return dims
+    times = [d for d in data.dims[name] if _is_time_dimension(data, d)]
+    return sorted(times, key=lambda d: d not in ("time", "valid_time"))[:1] + dims
+
+
+def _wide_table(
+    data: NetcdfDataset,
+    name: str,
+    dims: list[str],
+    time_variables: list[str],
+    missing: Codes,
+    notes: list[str],
+) -> Table:
+    """Read the variable ``name``, whose axes are ``dims``, with a column for each station or cell.
+
+    A variable that has only axes of space holds a single time, and gives one row.
+    """
+    times = [d for d in dims if _is_time_dimension(data, d)]
+    others = [d for d in dims if not _is_space_dimension(data, d)]
+    if len(times) != 1 and len(dims) > 2 and others:
+        raise InvalidInputError(f"{name!r} has no one axis of time. Save it with one. {USE_PANDAS}")
+    along = times if len(times) == 1 else others[:1]
+    site_dims = [d for d in dims if d not in along]
+    length = math.prod(data.sizes[d] for d in along)
+    check_shape(length, count := math.prod(data.sizes[d] for d in site_dims))
+    values = data.numbers(name, [*along, *site_dims]).reshape(length, count)
+    when = f"times along {along[0]!r}" if along else "one time"
+    notes.append(f"Read {name!r}, with {when}.")
+    settled = len(times) == 1 or not along
+    index = None if settled else _labels(data, along[0])
+    calendar = None
+    own_times = set(time_variables) & set(data.along(*along))
+    for k in sorted(own_times, key=lambda k: (k not in (*along, "valid_time"), k != "time", k))[:1]:
+        if isinstance(dates := data.times(k, along), pd.Index):
+            index = dates.rename(k)
+            calendar = data.calendar(k)
+    frame = pd.DataFrame(values, index, _site_labels(data, site_dims), copy=False)
+    table = _described(Table.of_frame(frame, missing), data, name)
+    table.settled = settled
+    table.calendar = calendar
     return table
+
+
+def _described(table: Table, data: NetcdfDataset, name: str) -> Table:
+    """Record in the table that it holds the variable ``name``, with that variable's unit."""
+    table.quantity = name
+    table.units[ALL_COLUMNS] = [data.attribute(name, "units")]
+    table.options["variable"] = name
+    return table
+
+
+def _is_space_dimension(data: NetcdfDataset, dimension: str) -> bool:
+    """Whether a dimension is an axis of a grid: longitude, latitude, x or y."""
+    patterns = (*_LON_LAT, *_X_Y)
+    if dimension in data.dims:
+        return any(_is_axis(data, dimension, pattern) for pattern in patterns)
+    return any(re.fullmatch(pattern, dimension.lower()) for pattern in patterns)
 
 
 def _is_station_dimension(data: NetcdfDataset, dimension: str) -> bool:
@@ -179,6 +234,10 @@ def _read_ragged(
             {own_times[0]: data.times(own_times[0], [rows]), name: data.numbers(name)}
         )
         notes.append(f"Read {name!r}, with each station's own times in {own_times[0]!r}.")
+        if extra := int(frame[name][len(sites) :].notna().sum()):
+            notes.append(
+                f"Left out {extra:,} of its values, which lie beyond the counts in {key!r}."
+            )
         return frame[: len(sites)], sites.astype(int), data, stations
     return None
 
@@ -188,16 +247,22 @@ def _long_table(
 ) -> Table:
     """Make a long table from a frame of times and values, and each row's station index.
 
-    ``sites`` has those indices, along the dimension called ``stations``. Rows without a time are
-    dropped, because they only pad a station's record to a common length.
+    ``sites`` has those indices, along the dimension called ``stations``. Rows with neither a time
+    nor a value are dropped, because they only pad a station's record to a common length.
     """
     check_shape(1, count := data.sizes[stations])
     labels = pd.Index(_labels(data, stations) or range(count))
     frame.insert(1, stations, pd.Categorical.from_codes(sites, labels), allow_duplicates=True)
-    table = Table.of_frame(frame[frame.iloc[:, 0].notna()].reset_index(drop=True), missing)
+    filled = frame.iloc[:, 0].notna() | frame.iloc[:, 2].notna()
+    table = Table.of_frame(frame[filled].reset_index(drop=True), missing)
     table.long = True
-    table.quantity = frame.columns[-1]
-    return table
+    time = frame.columns[0]
+    if table.columns[0].stored_as_numbers:
+        # Times that could not be converted to dates are comparable only in the same units.
+        table.units[0] = [data.attribute(time, "units")]
+    else:
+        table.calendar = data.calendar(time)
+    return _described(table, data, frame.columns[-1])
 
 
 def _variables_as_columns(data: NetcdfDataset, time_variables: list[str]) -> pd.DataFrame:

@@ -7,6 +7,7 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ import pandas as pd
 
 from pyomo_mesp.io.files import FileLimitParams, check_expansion, parsing, require
 from pyomo_mesp.io.formats.netcdf_classic import refuse_truncated
+from pyomo_mesp.io.tables.calendars import MONTH_DAYS
 from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
 
@@ -132,23 +134,32 @@ class NetcdfDataset:
             for v in items
         ]
 
+    def calendar(self, name: str) -> str | None:
+        """The name of a time variable's calendar if it is a climate model's, and otherwise None."""
+        calendar = self.attribute(name, "calendar").lower()
+        calendar = {"365_day": "noleap", "366_day": "all_leap"}.get(calendar, calendar)
+        return calendar if calendar in MONTH_DAYS else None
+
     def times(self, name: str, order: Sequence[str]) -> Any:
         """A variable of times, broadcast over the dimensions in ``order`` and then flattened.
 
-        The result is a ``DatetimeIndex`` if the units and the calendar can be converted to ordinary
-        dates. Otherwise it is an array of the stored numbers.
+        The result is an index of timestamps, or of text if the calendar is a climate model's. If
+        the units cannot be converted to dates, it is an array of the stored numbers.
         """
         values = self.numbers(name, order).ravel()
-        units, calendar = (self.attribute(name, key) for key in ("units", "calendar"))
-        with suppress(ValueError, OverflowError, TypeError):
+        calendar = self.attribute(name, "calendar").lower() or "standard"
+        with suppress(ValueError, OverflowError, TypeError, AttributeError):
             start = np.nanmin(values)
-            first, second = self._library.num2date(
-                [start, start + 1],
-                units,
-                calendar or "standard",
-                only_use_cftime_datetimes=False,
-                only_use_python_datetimes=True,
+            dates = self._library.num2date(
+                [start, start + 1], self.attribute(name, "units"), calendar
             )
-            seconds = (values - start) * (second - first).total_seconds()
-            return (pd.Timestamp(first) + pd.to_timedelta(seconds, "s")).round("ms")
+            first = dates[0]
+            seconds = (values - start) * (dates[1] - first).total_seconds()
+            if self.calendar(name):
+                codes, distinct = pd.factorize(np.round(seconds + first.microsecond / 1e6))
+                base = first.replace(microsecond=0)
+                texts = [(base + timedelta(seconds=k)).isoformat(" ") for k in distinct]
+                return pd.Index(np.array([*texts, None], object)[codes], dtype=object)
+            stamp = np.datetime64(first.change_calendar("proleptic_gregorian").isoformat(), "us")
+            return pd.DatetimeIndex(stamp + (1e6 * seconds).round().astype("m8[us]")).round("ms")
         return values

@@ -94,6 +94,8 @@ def open_table(source: Any, dialect: Dialect, purpose: Purpose, missing: Codes) 
     with opened(source, dialect.member, notes) as (path, kind):
         table = _read(path, kind, dialect, purpose, missing, notes)
         table.notes[:0] = notes
+        if dialect.member is not None:
+            table.options["member"] = dialect.member
         yield table
 
 
@@ -143,6 +145,8 @@ def _read(
     path: Path, kind: str, dialect: Dialect, purpose: Purpose, missing: Codes, notes: list[str]
 ) -> Table:
     """Read an unpacked file with the reader for its kind."""
+    if purpose == "sites" and dialect.variable is not None and kind not in ("mat", "npz"):
+        raise InvalidInputError("Only a .mat or .npz file of sites has a variable to choose.")
     if kind in ("text", "xlsx"):
         table = None
         header = dialect.header
@@ -156,12 +160,16 @@ def _read(
             raise refuse_features(path, kind)
         if kind == "json":
             return geojson.sites_table(path)
-        return layers.sites_table(path, kind, dialect.table)
+        table = layers.sites_table(path, kind, dialect.table)
+        table.options |= {} if dialect.table is None else {"table": dialect.table}
+        return table
     if kind == "parquet":
         return Table.of_frame(read_parquet(path, notes), missing)
     if kind != "netcdf":
         name = dialect.variable or readings_or_coordinates(path, kind, purpose == "sites", notes)
-        return Table.of_frame(read_single_array(path, kind, name), missing)
+        table = Table.of_frame(read_single_array(path, kind, name), missing)
+        table.options |= {} if name is None else {"variable": name}
+        return table
     if purpose == "sites":
         return netcdf.sites_table(path)
     return netcdf.readings_table(path, dialect.variable, missing, notes)

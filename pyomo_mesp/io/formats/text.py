@@ -13,7 +13,7 @@ from pyomo_mesp.io.cells import is_number
 from pyomo_mesp.io.formats import fixed_width
 from pyomo_mesp.io.tables.grid import Grid
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.messages import option
+from pyomo_mesp.support.messages import counted, option
 
 # The encodings that are recognised without the user's help.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
@@ -62,13 +62,16 @@ def read_text(
             separator = _find_separator(head, decimal)
         text: Iterable[str] = chain(head, lines)
         cells = None
-        if aligned and separator == " ":
+        if aligned and separator == " " and _has_one_column(head):
+            separator = "\t"
+        elif aligned and separator == " ":
             cells = fixed_width.split(text := list(text))
         if cells is None:
             grid = Grid(islice(_split(text, separator, skipped), rows), separator, decimal)
         else:
             notes.append("Read it as columns of fixed widths.")
             grid = Grid(enumerate(cells, skipped + 1), "\t", decimal)
+            grid.aligned = True
     except (LookupError, UnicodeError) as error:
         raise InvalidInputError(
             f"Cannot read the text as {encoding!r} ({error}). Name its encoding, as in "
@@ -76,7 +79,11 @@ def read_text(
         ) from None
     grid.notes[:0] = notes
     grid.encoding = encoding
-    grid.title[:0] = filter(None, comments)
+    grid.options["encoding"] = encoding
+    if comments := [comment for comment in comments if comment]:
+        grid.comment = "" if grid.title else comments[-1].lstrip("#% ")
+        grid.title[:0] = comments
+        grid.notes.append(f"Skipped {counted(len(comments), 'line')} of comments at the top.")
     return grid
 
 
@@ -93,6 +100,12 @@ def _encoding(data: bytes, given: str | None) -> str:
             f"{option('encoding', 'cp1252')}."
         )
     return match.encoding.replace("_", "-") + "-sig" * (match.bom and match.encoding == "utf_8")
+
+
+def _has_one_column(head: list[str]) -> bool:
+    """Whether the lines below the first few are single words, so that spaces separate nothing."""
+    words = [len(line.split()) for line in head if line.strip()]
+    return set(words[(len(words) + 1) // 2 :]) == {1}
 
 
 def _find_separator(head: list[str], decimal: str | None) -> str:

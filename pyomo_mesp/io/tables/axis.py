@@ -10,8 +10,8 @@ reader ask the user. The roles are DATE (a date or a time of day, or a part of o
 rows in order, with repeats) and COUNTER (different in every row).
 
 A column is *unclaimed* if it has no guess, and *at the edge* if all columns to its left have sure
-guesses. Of a ``Column``, ``levels`` counts its distinct cells, ``full`` means that every cell is a
-number, and ``whole`` means that its numbers are integers.
+guesses. Of a ``Column``, ``count`` is the number of filled cells and ``variety`` that of distinct
+ones. ``plain`` means that they are all numbers, and ``whole`` that those are integers.
 """
 
 from collections.abc import Callable, Iterator
@@ -65,7 +65,7 @@ def _differ_from_readings(group: list[int], columns: list[Column], found: Found)
     if not others or 2 * sum(c.whole for c in others) <= len(others):
         return True
     low, high = np.nanquantile([c.values for c in others], [0.02, 0.98])
-    return all(((v := columns[j].values) < low).mean() + (v > high).mean() > 0.3 for j in group)
+    return all(((v := columns[j].known) < low).mean() + (v > high).mean() > 0.3 for j in group)
 
 
 def _is_clock(column: Column) -> bool:
@@ -74,9 +74,9 @@ def _is_clock(column: Column) -> bool:
     The values may be hours of the day, minutes of the hour, times written as HHMM, or minutes of
     the day.
     """
-    if not (column.full and 2 <= column.levels <= 1441):
+    if not (column.plain and 2 <= column.variety <= 1441):
         return False
-    marks = np.unique(column.values)
+    marks = np.unique(column.known)
     minutes = marks // 100 * 60 + marks % 100
     for values, period in ((marks, 24), (marks, 60), (minutes, 1440), (marks, 1440)):
         steps = np.diff(values)
@@ -107,17 +107,17 @@ def _named_as_index(columns: list[Column], found: Found) -> Iterator[tuple[int, 
         has_time_name = vocabulary.is_time_name(name)
         if name == "" or (name == "id" and not edge):
             continue
-        distinct, counts = np.unique(column.values, return_counts=True)
+        distinct, counts = np.unique(column.known, return_counts=True)
         even = share_at_median(np.diff(distinct)) == 1 and np.ptp(counts) <= 1 and len(distinct) > 2
-        steps = np.diff(column.values)
+        steps = np.diff(column.known)
         sure = (
-            column.levels == 1
+            column.variety == 1
             or vocabulary.names_instants(name)
             or (steps == 1).sum() >= max(3, 0.7 * np.count_nonzero(steps))
             or even
             or steps_evenly(column)
             or (edge and is_monotone(column))
-            or (edge and not has_time_name and column.whole and column.levels == len(column.codes))
+            or (edge and not has_time_name and column.whole and column.variety == column.count)
             or (name in ("hour", "minute") and j - 1 in guessed and guessed[j - 1].role == DATE)
         )
         if sure or edge or column.whole:
@@ -136,8 +136,9 @@ def _counters(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]
     exact = []
     others = []
     for j in unclaimed(columns, found):
-        if not columns[j].full or len(steps := np.diff(values := columns[j].values)) < 3:
+        if not columns[j].plain or len(steps := columns[j].rates) < 3:
             continue
+        values = columns[j].known
         if not ((steps > 0).all() or (steps < 0).all()):
             continue
         edge = at_edge(j, found)
@@ -162,7 +163,10 @@ def _counters(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]
 
 
 def _steps(column: Column) -> Array:
-    """The column's changes from row to row. A two-digit year that goes from 99 to 0 rises by 1."""
+    """The column's changes from row to row, with NaN beside a gap.
+
+    A two-digit year that goes from 99 to 0 rises by 1.
+    """
     steps = np.diff(column.values)
     return np.where(np.abs(steps) == 99, -np.sign(steps), steps) if within(column, 0, 99) else steps
 
@@ -176,7 +180,7 @@ def _sort_keys(columns: list[Column], found: Found, sign: int) -> dict[int, int]
     Returns a dictionary from each key's position to the number of rows that count as evidence for
     it.
     """
-    pending = {j for j, c in enumerate(columns) if c.full and c.whole and c.levels > 1}
+    pending = {j for j, c in enumerate(columns) if c.plain and c.whole and c.variety > 1}
     steps = {j: sign * _steps(columns[j]) for j in pending}
     tied = np.ones(len(columns[0].codes) - 1, bool)
     evidence = dict[int, int]()
@@ -184,7 +188,7 @@ def _sort_keys(columns: list[Column], found: Found, sign: int) -> dict[int, int]
         same = np.diff(column.codes) == 0
         # A text column that stays the same over many rows, such as a date or a site, is an earlier
         # sort key than any of the numbers.
-        if same.mean() >= 0.5 and (~same).sum() < 2 * column.levels:
+        if same.mean() >= 0.5 and (~same).sum() < 2 * column.variety:
             tied &= same
     while tied.any():
         rises = {j: int((steps[j][tied] > 0).sum()) for j in pending}
@@ -194,7 +198,8 @@ def _sort_keys(columns: list[Column], found: Found, sign: int) -> dict[int, int]
         for j in rising:
             # Rows in which the column stays the same are evidence too, because readings seldom do
             # that. Count up to about four rows for each rise.
-            evidence[j] = max(evidence.get(j, 0), min(int(tied.sum()), 4 * rises[j] + 3))
+            compared = int((tied & ~np.isnan(steps[j])).sum())
+            evidence[j] = max(evidence.get(j, 0), min(compared, 4 * rises[j] + 3))
         slowest = min(rising, key=lambda j: rises[j])
         pending.remove(slowest)
         tied &= steps[slowest] == 0
@@ -212,10 +217,10 @@ def _sorting_columns(columns: list[Column], found: Found) -> Iterator[tuple[int,
         unlike = _differ_from_readings([*keys], columns, found)
         plausible = few or (unlike and len(new) < len(unclaimed(columns, found)))
         for j in new:
-            before = (k for k in range(j) if k not in keys and columns[k].levels > 1)
+            before = (k for k in range(j) if k not in keys and columns[k].variety > 1)
             leading = all(k in found and found[k].sure for k in before)
             if leading or j - 1 in keys or j + 1 in keys or keys[j] >= EvidenceParams.many_rows:
-                role = COUNTER if columns[j].levels == len(columns[j].codes) else ORDER
+                role = COUNTER if columns[j].variety == columns[j].count else ORDER
                 steps = sign * _steps(columns[j])
                 even = share_at_median(steps[steps > 0]) >= 0.7 and (leading or role == ORDER)
                 sure = plausible and even and (unlike or keys[j] >= EvidenceParams.many_rows)
@@ -227,14 +232,14 @@ def _cycles(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
     cycling = []
     for j in unclaimed(columns, found):
         column = columns[j]
-        if not column.full or not 3 <= column.levels <= 0.75 * len(column.codes):
+        if not column.plain or not 3 <= column.variety <= 0.75 * column.count:
             continue
         for steps in (np.diff(column.values), -np.diff(column.values)):
             rises = steps[steps > 0]
             drops = -steps[steps < 0]
             if len(rises) >= max(EvidenceParams.many_rows / 2, 2 * len(drops)) and len(drops):
                 even = (np.abs(rises - np.median(rises)) <= 0.02 * np.median(rises)).mean() >= 0.45
-                cycling += [j] * bool(even and drops.min() >= 0.6 * np.ptp(column.values))
+                cycling += [j] * bool(even and drops.min() >= 0.6 * np.ptp(column.known))
     if are_few(cycling, columns, found):
         yield from ((j, Guess(ORDER, "goes round like a clock")) for j in cycling)
 
@@ -256,31 +261,29 @@ def _calendar(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]
         return sorted(near, key=lambda j: not orders_rows(j))[:1]
 
     def is_day(c: Column) -> bool:
-        return within(c, 1, 31) and c.values.max() > 12
+        return within(c, 1, 31) and c.known.max() > 12
 
     def is_any_year(c: Column) -> bool:
-        return is_year(c) or (within(c, 0, 99) and c.levels <= max(len(c.codes) / 10, 3))
+        return is_year(c) or (within(c, 0, 99) and c.variety <= max(c.count / 10, 3))
 
     months = [
-        j
-        for j, c in enumerate(columns)
-        if within(c, 1, 12) and len(c.codes) >= EvidenceParams.some_rows
+        j for j, c in enumerate(columns) if within(c, 1, 12) and c.count >= EvidenceParams.some_rows
     ]
     for j in months if len(months) <= 4 else filter(orders_rows, months):
         group = [j, *beside([j], is_day)]
         year = beside(group, is_year) or beside(group, is_any_year)
         group += year + ([] if len(group) > 1 or not year else beside([j, *year], is_day))
-        spans = np.ptp(columns[j].values) >= 9 or any(is_year(columns[k]) for k in year)
+        spans = np.ptp(columns[j].known) >= 9 or any(is_year(columns[k]) for k in year)
         if len(group) > 1 and (any(map(orders_rows, group)) or spans):
             # A column of 1, 2, 3, ... beside a year, with no day, may number sites and not months.
             # Skip it if it stops short of 12 or is named like a column of sites.
             if (
                 len(group) == 2
                 and year
-                and (columns[j].values.max() < 12 or vocabulary.names_stations(columns[j].name))
+                and (columns[j].known.max() < 12 or vocabulary.names_stations(columns[j].name))
             ):
                 continue
-            sure = all(orders_rows(k) or columns[k].levels == 1 for k in group)
+            sure = all(orders_rows(k) or columns[k].variety == 1 for k in group)
             sure |= all(vocabulary.date_part(columns[k].name) for k in group)
             unlike = _differ_from_readings(group, columns, found)
             ordered = any(map(orders_rows, group))
@@ -297,17 +300,17 @@ def _years(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
         j for j, c in enumerate(columns) if is_year(c) and not vocabulary.names_stations(c.name)
     ]
     for j in years if are_few(years, columns, found) else ():
-        if found[j].role == ORDER if j in found else columns[j].levels == 1:
-            sure = at_edge(j, found) or steps_evenly(columns[j]) or columns[j].levels <= 3
+        if found[j].role == ORDER if j in found else columns[j].variety == 1:
+            sure = at_edge(j, found) or steps_evenly(columns[j]) or columns[j].variety <= 3
             sure |= is_dated({k: found[k] for k in (j - 1, j + 1) if k in found})
             yield j, Guess(DATE, "holds years", sure)
-        elif j not in found and columns[j].levels <= len(columns[j].codes) / 2:
+        elif j not in found and columns[j].variety <= columns[j].count / 2:
             # The guess is not sure, because the column could be a pressure or a year of
             # manufacture.
             yield j, Guess(DATE, "may hold years", sure=False)
         for k in (k for k in (j - 1, j + 1) if k in found and found[k].role == ORDER):
             # A neighbour whose largest value is 52, 53, 365 or 366 is the week or day of the year.
-            ends = within(columns[k], 1, 366) and columns[k].values.max() in (52, 53, 365, 366)
+            ends = within(columns[k], 1, 366) and columns[k].known.max() in (52, 53, 365, 366)
             if ends and not vocabulary.names_stations(columns[k].name):
                 yield k, Guess(DATE, "counts through the year")
 
@@ -317,12 +320,12 @@ def _clocks(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
     clocks = [
         j
         for j, c in enumerate(columns)
-        if c.numeric and c.levels > 3 - 2 * (j in found) and _is_clock(c)
+        if c.numeric and c.variety > 3 - 2 * (j in found) and _is_clock(c)
     ]
     for j in clocks if are_few(clocks, columns, found) else ():
         if not vocabulary.names_stations(columns[j].name):
             dated = any(k in found and found[k].role == DATE for k in (j - 1, j + 1))
-            if j in found or dated or columns[j].levels >= 24:
+            if j in found or dated or columns[j].variety >= 24:
                 orders_rows = j in found and found[j].role == ORDER
                 named = vocabulary.is_time_name(columns[j].name)
                 sure = (
@@ -343,7 +346,7 @@ def _further_date_parts(columns: list[Column], found: Found) -> Iterator[tuple[i
             found[k].role == DATE and columns[k].numeric for k in (j - 1, j + 1) if k in found
         )
         if dated and within(columns[j], 0, 366) and _differ_from_readings([j], columns, found):
-            yield j, Guess(DATE, "may be part of the date beside it", columns[j].levels == 1)
+            yield j, Guess(DATE, "may be part of the date beside it", columns[j].variety == 1)
 
 
 # The rules are applied in this order, and each sees the guesses of those before it.

@@ -15,6 +15,7 @@ from pyomo_mesp.io import cells
 from pyomo_mesp.io.tables import dates, vocabulary
 from pyomo_mesp.io.tables.grid import Grid
 from pyomo_mesp.io.tables.missing import Codes
+from pyomo_mesp.io.tables.patterns import PatternParams, RowPattern
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import option
 
@@ -37,21 +38,20 @@ class Block(NamedTuple):
     title: list[str]
 
 
-def wanted(grid: Grid, number: int | None, missing: Codes, readings: bool) -> list[Block]:
+def wanted(grid: Grid, blocks: list[Block], number: int | None, readings: bool) -> list[Block]:
     """Return the one block to read, or several blocks if they are parts of one table.
 
     ``number`` is the user's choice of table, counted from 1, or None. If there is no choice and the
     right block is unclear, raise an error that asks for one.
     """
-    blocks = _split_into_blocks(grid, missing)
     if number is not None and not 1 <= number <= len(blocks):
         raise InvalidInputError(f"There is no table {number}: the file has {len(blocks)}.")
     if len(blocks) == 1:
         return blocks
     if number is None:
-        # Ignore a block with only one or two rows of data, unless another block has the same
-        # header. Such a block describes the export, and is not data.
-        headers = [_folded(grid, block.rows[0]) for block in blocks]
+        # Ignore a block with only one or two rows of data, unless another block's header starts in
+        # the same way. Such a block describes the export, and is not data.
+        headers = [_folded(grid, block.rows[0])[:3] for block in blocks]
         candidates = [
             b
             for b, header in zip(blocks, headers, strict=True)
@@ -68,12 +68,6 @@ def wanted(grid: Grid, number: int | None, missing: Codes, readings: bool) -> li
                 f"The file has {len(candidates)} tables, which start on the lines {starts}. "
                 f"Choose one, as in {option('table', number)}."
             )
-    rows = blocks[number - 1].rows
-    other = number % len(blocks) + 1
-    grid.notes.append(
-        f"The file has {len(blocks)} tables. Read only the one from {grid.place(rows[0]).lower()} "
-        f"to {grid.place(rows[-1]).lower()}; {option('table', other)} reads another."
-    )
     return [blocks[number - 1]]
 
 
@@ -145,63 +139,65 @@ def _title_kind(grid: Grid, blocks: list[Block]) -> Literal["quantities", "eithe
     return "quantities" if 2 * named >= len(blocks) else "either"
 
 
-def _split_into_blocks(grid: Grid, missing: Codes) -> list[Block]:
-    """Split the grid into blocks, at each header that is followed by rows of numbers."""
+def split_into_blocks(grid: Grid, missing: Codes) -> list[Block]:
+    """Split the grid into blocks, at each header that stands between rows of numbers."""
     top = grid.row(0)
 
-    def is_header(i: int) -> bool:
-        """Whether row i repeats the first header, or looks like a row of distinct column names."""
+    def could_be_header(i: int) -> bool:
+        """Whether row i repeats the first header, or has distinct words for names."""
         row = grid.row(i)
         if row == top:
             return i > 1 and (any(map(cells.is_text, row)) or cells.are_codes(row[1:]))
-        if cells.is_number(row[-1]):
+        if cells.is_number(row[-1]) or cells.is_number(row[0]):
             return False
         words = [cell for cell in row[1:] if cell.casefold() not in missing.words]
-        distinct = len(set(words)) == len(row) - 1 > 0 and all(map(cells.is_text, words))
-        if len(row) == 2:
-            return distinct and row[0] == top[0] and cells.is_text(row[0]) and _has_no_numbers(top)
-        return distinct and not dates.is_date(row[0]) and not cells.is_number(row[0])
+        named = len(row) > 2 or row[0] == top[0]
+        return named and len(set(words)) == len(row) - 1 > 0 and all(map(cells.is_text, words))
 
-    def has_numbers(i: int) -> bool:
-        return any(map(cells.is_number, grid.row(i)[1:])) and not is_header(i)
+    def next_numbers(start: int) -> int:
+        """The first row from ``start`` on that is no header and has a number, or else the end."""
+        for i in range(start, len(grid)):
+            if any(map(cells.is_number, grid.row(i)[1:])) and grid.row(i) != top:
+                return i
+        return len(grid)
 
-    def precedes_numbers(i: int) -> bool:
-        """Whether numbers follow row i, allowing for rows of units like the first block's."""
-        units = (
-            first - 1 if first - 1 <= BlockParams.most_unit_rows and grid.row(i)[0] == top[0] else 0
-        )
-        return any(map(has_numbers, range(i + 1, min(i + 2 + units, len(grid)))))
+    def pattern_from(start: int) -> RowPattern:
+        return RowPattern(map(grid.row, range(len(grid))[start:][: PatternParams.sample_rows]))
 
-    first = next(filter(has_numbers, range(1, len(grid))), len(grid))
     blocks = []
     start = 0
     title = grid.title
-    body = first
-    for i in range(first + 1, len(grid) - 1):
-        if i > body and is_header(i) and precedes_numbers(i):
-            stop = i
-            while stop - 1 > start + 1 and _is_title(grid, stop - 1):
-                stop -= 1
-            blocks.append(Block(range(start, stop), title))
-            start = i
-            title = [" ".join(filter(None, grid.row(k))) for k in range(stop, i)]
-            body = next(filter(has_numbers, range(i + 1, len(grid))))
+    body = next_numbers(1)
+    pattern = None
+    for i in filter(could_be_header, range(body + 1, len(grid) - 1)):
+        if i <= body:
+            continue
+        pattern = pattern or pattern_from(body)
+        row = grid.row(i)
+        if row != top and (pattern.fits(row) or pattern.values(row)):
+            continue
+        if (following := next_numbers(i + 1)) == len(grid):
+            break
+        # A line of text that is narrower than the rows below it is a title, and not their header.
+        if row != top and any(
+            could_be_header(k) and grid.widths[k] > len(row) for k in range(i + 1, following)
+        ):
+            continue
+        stop = i
+        while stop - 1 > start + 1 and _is_title(grid, stop - 1, pattern):
+            stop -= 1
+        blocks.append(Block(range(start, stop), title))
+        start = i
+        title = [" ".join(filter(None, grid.row(k))) for k in range(stop, i)]
+        body = following
+        pattern = None
     return [*blocks, Block(range(start, len(grid)), title)]
 
 
-def _has_no_numbers(row: list[str]) -> bool:
-    """Whether the row could be a header, because none of its cells is a number."""
-    return not any(map(cells.is_number, row))
-
-
-def _is_title(grid: Grid, i: int) -> bool:
+def _is_title(grid: Grid, i: int, pattern: RowPattern) -> bool:
     """Whether row i is a comment or a line of text, and not a row of the table above it."""
-    row = [cell for cell in grid.row(i) if cell]
-    if row[0].startswith("# ") or row[0] == "#":
+    row = grid.row(i)
+    if re.match(r"#( |$)", row[0]):
         return True
-    wordy = 2 * sum(map(cells.is_text, row)) >= len(row)
-    return (
-        wordy
-        and not dates.is_date(row[0])
-        and (grid.spaced or len(row) < max(grid.widths[0] - 1, 2))
-    )
+    short = grid.spaced or sum(map(bool, row)) < max(grid.widths[0] - 1, 2)
+    return short and not pattern.values(row) and any(map(cells.is_text, row))

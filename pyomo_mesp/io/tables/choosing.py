@@ -15,26 +15,33 @@ from pyomo_mesp.support.messages import listing, option
 Where = Mapping[Hashable, Any]
 
 
-def rows_where(table: Table, where: Where) -> Table:
-    """Keep the rows that have, in each column that ``where`` names, the value given for it.
+def matching_rows(table: Table, where: Where) -> Mask:
+    """A mask of the rows that have, in each column that ``where`` names, the value given for it.
 
-    A list of values allows any of them. It is an error if no row is left.
+    A list of values allows any of them. It is an error if no row matches.
     """
     keep = np.ones(table.length, bool)
-    conditions = []
     for j, given in zip(table.find(where), where.values(), strict=True):
         column = table.columns[j]
-        values = list(given) if isinstance(given, list | tuple | set | range) else [given]
         found = np.zeros(column.levels, bool)
-        for value in values:
+        for value in _listed(given):
             found |= _matching_cells(column, value)
         keep &= found[column.codes]
-        conditions.append(f"{column.name!r} is {' or '.join(map(repr, values))}")
-    description = " and ".join(conditions)
     if not keep.any():
-        raise InvalidInputError(f"There is no row where {description}.")
-    table.notes.append(f"Kept the {keep.sum():,} of {table.length:,} rows where {description}.")
-    return table.take(keep)
+        raise InvalidInputError(f"There is no row where {description(table, where)}.")
+    return keep
+
+
+def description(table: Table, where: Where) -> str:
+    """The filter in words, such as "'parameter' is 'no2'"."""
+    return " and ".join(
+        f"{table.columns[j].name!r} is {' or '.join(map(repr, _listed(given)))}"
+        for j, given in zip(table.find(where), where.values(), strict=True)
+    )
+
+
+def _listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple | set | range) else [given]
 
 
 def where_option(where: Where | None, name: Hashable, value: Any) -> str:

@@ -6,7 +6,6 @@ model matrix, where ``C(b)`` declares b categorical. Columns are given by their 
 """
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Hashable
 from typing import Any
@@ -126,8 +125,7 @@ def _factor(formula: str, table: Table, j: int) -> np.ndarray:
         )
     first: dict[str, str] = {}
     for k, level in enumerate(levels):
-        key = " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".,;").split())
-        if (other := first.setdefault(key, level)) != level:
+        if (other := first.setdefault(cells.label_key(level), level)) != level:
             raise InvalidInputError(
                 f"{table.place(int((column.codes == k).argmax()), j)}: {level!r} is also spelled "
                 f"{other!r}. Correct it or, if they are two levels, {advice} in the formula."

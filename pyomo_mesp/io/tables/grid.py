@@ -10,11 +10,11 @@ from array import array
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from copy import copy
+from typing import Any
 
 import numpy as np
 
 from pyomo_mesp.io.cells import (
-    are_names,
     clean,
     is_number,
     is_text,
@@ -23,11 +23,12 @@ from pyomo_mesp.io.cells import (
     parse_plain_numbers,
 )
 from pyomo_mesp.io.files import FileLimitParams, check_shape
-from pyomo_mesp.io.tables.dates import is_date
+from pyomo_mesp.io.tables.patterns import NUMBER, RowPattern
+from pyomo_mesp.io.tables.titles import title_length
 from pyomo_mesp.io.tables.vocabulary import is_summary_name
 from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.messages import option
+from pyomo_mesp.support.messages import counted, option
 
 
 class CellGridParams:
@@ -63,9 +64,14 @@ class Grid:
     Attributes:
         notes: Sentences for the user about how the file was read.
         spaced: Whether the cells are separated by spaces, so that an empty cell cannot be seen.
+        aligned: Whether the cells were cut from columns of fixed widths, so that none is misplaced.
         title: The lines of text that were skipped above the table.
         doubtful_title: The place of a skipped row of several cells right above the table, or None.
             That row may really be a header with too few names.
+        data_in_title: The place of a skipped row that has a number where the table's rows have one,
+            or None. Unless a header follows, that row may be data.
+        comment: The last comment above the table, without its mark, or "". It may be the header.
+        options: The reading options, by keyword, that would settle what was worked out.
         widths: The number of cells in each row.
         width: The number of cells in the widest row.
         margin: The number of empty columns that were removed from the left.
@@ -77,8 +83,11 @@ class Grid:
         self.notes: list[str] = []
         self.separator = separator
         self.spaced = separator == " "
+        self.aligned = False
         self.encoding = ""
         self.doubtful_title: str | None = None
+        self.data_in_title: str | None = None
+        self.comment = ""
         self.title: list[str] = []
         self._unit = "Line" if separator else "Row"
         self._texts: list[str] = []
@@ -95,8 +104,10 @@ class Grid:
         self._drop_title()
         self.width = max(self.widths)
         self.decimal = decimal or self._find_decimal(separator)
+        self.options: dict[str, Any] = {"decimal": self.decimal}
         if separator is None:
             self._texts = [text.replace(NATIVE_POINT, self.decimal) for text in self._texts]
+            self.title = [text.replace(NATIVE_POINT, ".") for text in self.title]
 
     def __len__(self) -> int:
         return len(self._texts)
@@ -148,8 +159,9 @@ class Grid:
         return np.concatenate(parts)
 
     def part(self, rows: Sequence[int]) -> "Grid":
-        """A grid of only these rows, which shares its list of notes with this grid."""
+        """A grid of only these rows, with a list of notes of its own."""
         part = copy(self)
+        part.notes = []
         part._texts = [self._texts[i] for i in rows]
         part._lines = array("l", (self._lines[i] for i in rows))
         part.widths = array("l", (self.widths[i] for i in rows))
@@ -173,58 +185,35 @@ class Grid:
             if len(self._texts) > FileLimitParams.max_rows:
                 check_shape(len(self._texts), 1)
 
-    def _drop_title(self) -> None:
-        """Remove the rows above the table, such as titles and details of the export.
-
-        They are recognised by not having the shape of the rows below them.
-        """
-        widths = self.widths
-        head = [
-            text.replace(NATIVE_POINT, ".").split(_JOIN, CellGridParams.head_size)[
-                : CellGridParams.head_size
-            ]
-            for text in self._texts[: CellGridParams.head_size]
-        ]
-        # A TOA5 file, from a Campbell data logger, starts with a row about the logger. Its width
-        # says nothing, so skip it by name.
-        start = int(head[0][0] == "TOA5" and len(head) > 1)
-        numeric_rows = 0
-        # A row of names that is wider than all above it is the header.
-        for i, cells in enumerate(head[:-1]):
-            # Up to three rows of numbers may be details of the export. More than that are a table,
-            # so the search for a header stops.
-            numeric_rows += sum(map(is_number, cells)) > max(len(cells) / 2, 1)
-            if numeric_rows > 3 or (not any(map(is_text, cells)) and len(cells) > 1):
-                break
-            if i and widths[i] > max(widths[:i]) and _surely_names(cells) and all(cells[1:]):
-                start = i
-        while start < len(head) - 1 and any(map(is_text, cells := head[start])):
-            width = widths[start]
-            below = widths[start + 1 :]
-            # Rows that start with dates are data. Such a row is short if the last stations have no
-            # readings on that day, and must not be taken for a title.
-            if all(is_date(row[0]) for row in head[start : start + 3]):
-                break
-            if not self.spaced and _starts_like(cells, head[-1]):
-                break
-            alone = sum(map(bool, cells)) == 1 and (bool(cells[0]) or width < max(below))
-            # Rows that grow by one cell each are the lower triangle of a matrix.
-            triangular = all(w == width + k for k, w in enumerate(below, 1)) and is_number(
-                cells[-1]
+    def skip(self, count: int) -> None:
+        """Move the first ``count`` rows into the title, and add a note that says so."""
+        if count:
+            self.notes.append(
+                f"Skipped {counted(count, 'line')} of text above {self.place(count).lower()}."
             )
-            # A title that is split at spaces can have any number of cells. Recognise it by being
-            # longer than the rows below it, or by a header that follows it.
-            header = _surely_names(head[start + 1]) and not _seem_units(head[start + 1])
-            prose = self.spaced and (width > max(below) + 1 or header)
-            if not (alone or prose or (width < max(below) - 1 and not triangular)):
-                break
-            start += 1
-        if start:
-            if widths[start - 1] > 1 and self._lines[start - 1] + 1 == self._lines[start]:
-                self.doubtful_title = self.place(start - 1)
-            self.notes.append(f"Skipped the text above {self.place(start).lower()}.")
-            self.title = [" ".join(filter(None, cells)) for cells in head[:start]]
-            del self._texts[:start], self._lines[:start], widths[:start]
+            self.title += [" ".join(filter(None, self.row(i))) for i in range(count)]
+            del self._texts[:count], self._lines[:count], self.widths[:count]
+
+    def _drop_title(self) -> None:
+        """Remove the rows above the table, such as titles and details of the export."""
+        size = CellGridParams.head_size
+        head = [
+            text.replace(NATIVE_POINT, ".").split(_JOIN, size)[:size] for text in self._texts[:size]
+        ]
+        pattern = RowPattern(head[len(head) // 2 :])
+        start = title_length(head, self.widths, self.spaced, pattern)
+        if start and self.widths[start - 1] > 1 and self.line(start - 1) + 1 == self.line(start):
+            self.doubtful_title = self.place(start - 1)
+        for i in range(0 if self.spaced else start):
+            if NUMBER in pattern.values(head[i]):
+                self.data_in_title = self.place(i)
+        if max(self.widths[start:]) == 1:
+            # In a table of one column, only an empty line can show where the title ends.
+            for i in range(start + 1, len(head)):
+                if not is_text(head[i - 1][0]) or is_number(head[i][0]):
+                    break
+                start = i if self.line(i) > self.line(i - 1) + 1 else start
+        self.skip(start)
 
     def _find_decimal(self, separator: str | None) -> str:
         """Infer the decimal mark, by a vote of the cells that are numbers under only one mark.
@@ -253,26 +242,3 @@ class Grid:
                 f"{option('decimal', ',')} or {option('decimal', '.')}."
             )
         return "," if votes[","] > votes["."] else "."
-
-
-def _starts_like(row: list[str], last: list[str]) -> bool:
-    """Whether a row starts with the same pattern of labels, dates and numbers as the last row.
-
-    A short row that does so is data with some cells missing, and not a title.
-    """
-    first, other = ([(is_number(c), is_date(c)) for c in cells[:3]] for cells in (row, last))
-    return first == other and sum(number for number, _ in first) > 1
-
-
-def _seem_units(cells: list[str]) -> bool:
-    """Whether a row looks like units: its cells repeat, or most have signs such as / or %."""
-    marked = sum(bool(re.search(r"[][()/%°^]", cell)) for cell in cells)
-    return len(set(cells)) < len(cells) or 2 * marked > len(cells)
-
-
-def _surely_names(cells: list[str]) -> bool:
-    """Whether the cells after the first are column names, of which most are text.
-
-    This excludes a data row of whole numbers that also has a time or a remark.
-    """
-    return are_names(cells[1:]) and 2 * sum(map(is_text, cells[1:])) > len(cells) - 1

@@ -5,8 +5,9 @@ as dates and row numbers. A *rule* is a function that recognises such other colu
 ``Guess`` for each. The rules are in ``roles.py`` and ``axis.py``.
 
 Throughout, j is a column's position, and ``found`` maps positions to the guesses made so far. A
-column without a guess is taken to hold readings. ``Column.levels`` is the number of distinct cells
-in a column, and ``len(column.codes)`` is its number of rows.
+column without a guess is taken to hold readings. The rules look only at the filled cells, so that
+a gap in a column of dates does not turn it into a station. ``Column.count`` is the number of those
+cells, ``variety`` is the number of distinct ones, and ``known`` has their numbers.
 """
 
 from collections.abc import Callable, Iterator
@@ -86,18 +87,18 @@ def share_at_median(values: Array) -> float:
 
 def steps_evenly(column: Column) -> bool:
     """Whether the column mostly changes by one amount at even intervals, as a counter does."""
-    steps = np.diff(column.values[~np.isnan(column.values)])
+    steps = np.diff(column.known)
     changes = np.flatnonzero(steps)
     least = min(3, max(len(steps), 2))
-    return (
-        len(changes) >= least
-        and share_at_median(steps[changes]) >= 0.8
-        and share_at_median(np.diff(changes)) >= 0.8
-    )
+    if len(changes) < least:
+        return False
+    if column.count < column.length and steps.all() and share_at_median(column.rates) >= 0.8:
+        return True
+    return share_at_median(steps[changes]) >= 0.8 and share_at_median(np.diff(changes)) >= 0.8
 
 
 def is_monotone(column: Column) -> bool:
-    steps = np.diff(column.values[~np.isnan(column.values)])
+    steps = np.diff(column.known)
     return bool((steps >= 0).all() or (steps <= 0).all())
 
 
@@ -116,10 +117,8 @@ def are_few(suspects: list[int], columns: list[Column], found: Found) -> bool:
 
 
 def within(column: Column, low: float, high: float) -> bool:
-    """Whether every cell is a whole number from ``low`` to ``high``."""
-    return (
-        column.full and column.whole and low <= column.values.min() <= column.values.max() <= high
-    )
+    """Whether every filled cell is a whole number from ``low`` to ``high``."""
+    return column.plain and column.whole and low <= column.known.min() <= column.known.max() <= high
 
 
 def is_year(column: Column) -> bool:
@@ -128,7 +127,7 @@ def is_year(column: Column) -> bool:
 
 def recurs(column: Column) -> bool:
     """Whether the column has few distinct cells: at most three, or a quarter of its rows."""
-    return column.levels <= max(len(column.codes) / 4, 3)
+    return column.variety <= max(column.count / 4, 3)
 
 
 def as_order(column: Column, dated: bool, evidence: str, sure: bool) -> Guess:
@@ -136,12 +135,12 @@ def as_order(column: Column, dated: bool, evidence: str, sure: bool) -> Guess:
 
     The role is DATE if ``dated``. Otherwise it is COUNTER if all cells differ, and ORDER if not.
     """
-    role = DATE if dated else COUNTER if column.levels == len(column.codes) else ORDER
+    role = DATE if dated else COUNTER if column.variety == column.count else ORDER
     return Guess(role, evidence, sure)
 
 
 def is_packed(column: Column) -> bool:
     """Whether the column holds dates without separators, such as 200103, 20010302 or 2001030214."""
-    if not (within(column, 175001, 2.2e13) and column.levels >= 3):
+    if not (within(column, 175001, 2.2e13) and column.variety >= 3):
         return False
-    return all(dates.is_packed_date(f"{value:.0f}") for value in np.unique(column.values)[:500])
+    return all(dates.is_packed_date(f"{value:.0f}") for value in np.unique(column.known)[:500])

@@ -8,7 +8,8 @@ codes for a missing value.
 """
 
 import re
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from itertools import pairwise
 from typing import Literal, NamedTuple
 
@@ -19,9 +20,10 @@ from pyomo_mesp.io.tables import blocks, dates, joining, vocabulary
 from pyomo_mesp.io.tables.grid import Grid
 from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.io.tables.table import Column, Table
+from pyomo_mesp.io.tables.tally import USE_PANDAS, Tally
 from pyomo_mesp.support.arrays import Array, Mask
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.messages import option
+from pyomo_mesp.support.messages import counted, option
 
 
 class HeaderParams:
@@ -47,11 +49,29 @@ class Heading(NamedTuple):
         names: The columns' names, which are 0, 1, ... if there is no header.
         named: Whether the file has a header.
         start: The grid's first row of data.
+        units: Each column's cell in the first row of units. It is empty if there is no such row.
     """
 
     names: list[Hashable]
     named: bool
     start: int
+    units: Sequence[str] = ()
+
+    def table(
+        self, grid: Grid, columns: list[Column], place: Callable[[int, int], str], missing: Codes
+    ) -> Table:
+        """The table of these columns, which hold the data below this heading of the grid."""
+        return Table(
+            columns,
+            columns[0].length,
+            self.named,
+            place,
+            grid.notes,
+            missing,
+            options=grid.options | {"header": self.named},
+            units={j: [unit] for j, unit in enumerate(self.units)},
+            heading_rows=self.start,
+        )
 
 
 def table_of(
@@ -66,31 +86,62 @@ def table_of(
     if purpose == "factors" and number is None:
         _refuse_second_header(grid)
         return _table(grid, header, missing, purpose)
-    found = blocks.wanted(grid, number, missing, purpose == "readings")
-    parts = [grid if len(block.rows) == len(grid) else grid.part(block.rows) for block in found]
-    first = _table(parts[0], header, missing, purpose)
-    if len(parts) == 1:
-        return first
-    tables = [first, *(_table(part, first.named, missing, purpose) for part in parts[1:])]
-    table = joining.join(tables, blocks.titles(found), "block")
-    if purpose != "readings":
+    every = blocks.split_into_blocks(grid, missing)
+    if len(found := blocks.wanted(grid, every, number, purpose == "readings")) == len(every) == 1:
+        return _table(grid, header, missing, purpose)
+    tables: list[Table] = []
+    for block in found:
+        tables.append(
+            _table(grid.part(block.rows), tables[0].named if tables else header, missing, purpose)
+        )
+    if found[1:]:
+        table = joining.join(tables, blocks.titles(found), "block")
+    else:
+        table = tables[0]
+        table.options["table"] = every.index(found[0]) + 1
+    if found[1:] and purpose != "readings":
         table.columns = table.columns[:-1]
         table.source = None
+    _account_for_blocks(grid, every, found, table.length + sum(k.heading_rows for k in tables))
+    table.notes[:0] = grid.notes
     return table
+
+
+def _account_for_blocks(
+    grid: Grid, every: list[blocks.Block], found: list[blocks.Block], used: int
+) -> None:
+    """Add notes on the rows that are outside the blocks ``found``, and check that none is lost.
+
+    ``every`` lists all the grid's blocks. ``used`` counts the rows of data and headings that were
+    read.
+    """
+    tally = Tally(len(grid), "rows", grid.notes)
+    if others := [block for block in every if block not in found]:
+        first = grid.place(found[0].rows[0]).lower()
+        last = grid.place(found[-1].rows[-1]).lower()
+        count = sum(len(block.rows) for block in others)
+        tally.leave_out(
+            count,
+            f"The file has {len(every)} tables. Read only {'those' if found[1:] else 'the one'} "
+            f"from {first} to {last}, and left out {counted(count, 'row')} of the others; "
+            f"{option('table', every.index(others[0]) + 1)} reads another.",
+        )
+    if count := sum(len(block.title) for block in every[1:]):
+        tally.leave_out(count, f"Skipped {counted(count, 'line')} of text between the tables.")
+    tally.check(used)
 
 
 def _table(grid: Grid, header: bool | None, missing: Codes, purpose: Purpose) -> Table:
     """Make a table from a grid that holds only one."""
     if purpose != "factors" or grid.column(0).count(grid.row(-1)[0]) == 1:
         grid.refuse_totals()
-    names, named, start = heading(grid, header, purpose)
+    top = heading(grid, header, purpose)
+    start = top.start
     rows = np.empty((len(grid) - start, grid.width), object)
     for i in range(start, len(grid)):
         rows[i - start] = grid.row(i, grid.width)
-    columns = [Column(name, rows[:, j], grid.decimal, missing) for j, name in enumerate(names)]
-    return Table(
-        columns, len(rows), named, lambda i, j: grid.place(i + start, j), grid.notes, missing
-    )
+    columns = [Column(name, rows[:, j], grid.decimal, missing) for j, name in enumerate(top.names)]
+    return top.table(grid, columns, lambda i, j: grid.place(i + start, j), missing)
 
 
 def _refuse_second_header(grid: Grid) -> None:
@@ -108,20 +159,25 @@ def heading(grid: Grid, header: bool | None, purpose: Purpose) -> Heading:
     units = 0 if header is False else _unit_rows(grid)
     if purpose in ("runs", "factors"):
         units = next((k for k in range(units) if _could_be_run(grid, k + 1)), units)
-    named = (bool(units) or _has_header(grid)) if header is None else bool(header)
-    start = named + units
+    commented = [] if header is False or units else _commented_names(grid)
+    named = (bool(units or commented) or _has_header(grid)) if header is None else bool(header)
+    start = 0 if commented else named + units
     if start >= len(grid):
         raise InvalidInputError("There are no rows below the header.")
     if grid.spaced and (fewest := min(grid.widths[start:])) < grid.width:
         raise InvalidInputError(
             f"{grid.place(grid.widths.index(fewest, start))} has {fewest} of "
-            f"{grid.width} cells, and spaces do not show which are missing. Write NA in gaps."
+            f"{grid.width} cells, and spaces do not show which are missing. Write NA in gaps. "
+            + USE_PANDAS
         )
+    if commented:
+        grid.notes.append("Took the last comment above the table as its header.")
+        return Heading([*commented], True, 0)
     if not named:
-        if grid.doubtful_title and header is None:
+        if doubtful := grid.data_in_title or (header is None and grid.doubtful_title):
             raise InvalidInputError(
-                f"{grid.doubtful_title} does not match the {grid.width} columns below it. Name "
-                "every column, and quote any cell that holds the separator."
+                f"{doubtful} does not match the {grid.width} columns below it. Name every column "
+                f"in a header, and quote any cell that holds the separator. {USE_PANDAS}"
             )
         grid.notes.append("The table has no header, so its first row was read as data.")
         return Heading(list(range(grid.width)), False, 0)
@@ -132,13 +188,34 @@ def heading(grid: Grid, header: bool | None, purpose: Purpose) -> Heading:
         grid.notes.append(f"Skipped {grid.place(i).lower()}, as units or field widths.")
     if len(names) + 1 == grid.width and _has_row_names(grid, start):
         names.insert(0, "")
-    if len(names) < grid.width:
+    if len(names) < grid.width and not grid.aligned:
         raise InvalidInputError(
             f"{grid.place(grid.widths.index(grid.width))} has {grid.width} cells, but the "
             f"header has {len(names)}. Name every column, and quote any cell that holds the "
-            "separator."
+            f"separator. {USE_PANDAS}"
         )
-    return Heading([*names], True, start)
+    names += [""] * (grid.width - len(names))
+    # A width such as 14n, as the US Geological Survey writes it, is no unit.
+    second = [re.sub(r"^\d+[a-z]$", "", cell) for cell in grid.row(1)] if units else []
+    return Heading([*names], True, start, second)
+
+
+def _commented_names(grid: Grid) -> list[str]:
+    """The column names in the comment above a table without a header, as numpy.savetxt writes it.
+
+    The comment must have one word for each column. If only spaces separate the words, it could be a
+    title, so it must then also name two coordinates. The list is empty for any other comment.
+    """
+    names = [name.strip() for name in re.split(r"[,;\t]", grid.comment)]
+    axes = {vocabulary.axis_name(word) for word in grid.comment.split()}
+    if len(names) == 1 and ({"lat", "lon"} <= axes or {"x", "y"} <= axes):
+        names = grid.comment.split()
+    are_words = all(cells.is_text(name) and " " not in name for name in names)
+    # If it is unclear whether the first row is a header, the comment does not settle that.
+    with suppress(InvalidInputError):
+        if len(names) == grid.width > 1 and are_words and not _has_header(grid):
+            return names
+    return []
 
 
 def _unit_rows(grid: Grid) -> int:

@@ -18,10 +18,11 @@ from pyomo_mesp.io.files import check_shape
 from pyomo_mesp.io.tables import dates, times
 from pyomo_mesp.io.tables.guesses import is_packed
 from pyomo_mesp.io.tables.missing import Codes
-from pyomo_mesp.io.tables.table import Column, Table
-from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.io.tables.table import ALL_COLUMNS, Column, Table
+from pyomo_mesp.io.tables.tally import USE_PANDAS
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.messages import listing, option
+from pyomo_mesp.support.messages import counted, listing, option
 
 # The key by which columns are matched between parts: a column's normalised name, and the number of
 # earlier columns in its part that have the same name.
@@ -40,12 +41,19 @@ def join(tables: Sequence[Table], titles: Sequence[str], what: str) -> Table:
             raise InvalidInputError(
                 f"The columns of {titles[0]!r} ({listing(first.names)}) and {title!r} "
                 f"({listing(table.names)}) cannot be matched. Give each a header, or pass "
-                f"{option('header', True)} if both have one."
+                f"{option('header', True)} if both have one. {USE_PANDAS}"
             )
     if len(quantities := dict.fromkeys(filter(None, (table.quantity for table in tables)))) > 1:
         raise InvalidInputError(
             f"The files hold different variables, {listing(quantities)}, which must not be mixed. "
             "Give only those that hold one of them."
+        )
+    calendars = dict(zip((table.calendar or "standard" for table in tables), titles, strict=True))
+    if len(calendars) > 1:
+        raise InvalidInputError(
+            "The files have different calendars, so their times cannot be matched: "
+            + ", ".join(f"{title!r} has {calendar!r}" for calendar, title in calendars.items())
+            + ". Convert them to one calendar."
         )
     parts = [dict(zip(_keys(table), table.columns, strict=True)) for table in tables]
     dated = _match_dates(parts, titles)
@@ -76,7 +84,12 @@ def join(tables: Sequence[Table], titles: Sequence[str], what: str) -> Table:
         return f"{titles[k]}: {where}" if what.startswith("file") else where
 
     notes = [f"Joined {len(tables):,} {what.rstrip('_')}s end to end: {listing(titles)}."]
-    notes += list(dict.fromkeys(note for table in tables for note in table.notes))[:6]
+    notes += _merged_notes(tables, titles, what.rstrip("_"))
+    origins, units = _units(tables, parts, keys)
+    options = {}
+    for name in dict.fromkeys(name for table in tables for name in table.options):
+        values = {table.options.get(name) for table in tables}
+        options[name] = values.pop() if len(values) == 1 else None
     return Table(
         columns,
         starts[-1],
@@ -87,7 +100,46 @@ def join(tables: Sequence[Table], titles: Sequence[str], what: str) -> Table:
         source=len(keys),
         settled=all(table.settled for table in tables),
         long=all(table.long for table in tables),
+        origins=origins,
+        units=units,
+        calendar=tables[0].calendar,
+        options=options,
     )
+
+
+def _merged_notes(tables: Sequence[Table], titles: Sequence[str], what: str) -> list[str]:
+    """The parts' notes. One stands for all that differ only in numbers and names."""
+    alike: dict[str, list[tuple[str, str]]] = {}
+    for table, title in zip(tables, titles, strict=True):
+        for note in table.notes:
+            alike.setdefault(re.sub(r"'.*'|[\d,]+( \w+)?", "", note), []).append((title, note))
+    notes = []
+    for found in alike.values():
+        title, note = found[0]
+        others = len({title for title, _ in found}) - 1
+        if len({note for _, note in found}) > 1 or others + 1 < len(tables):
+            note = f"{what.title()} {title!r}: {note}"
+            note += f" Likewise in {counted(others, f'other {what}')}." * bool(others)
+        notes.append(note)
+    return notes
+
+
+def _units(
+    tables: Sequence[Table], parts: list[dict[Key, Column]], keys: list[Key]
+) -> tuple[Indices | None, dict[int, list[str]]]:
+    """The ``origins`` and ``units`` of the joined table, whose columns have these keys."""
+    if not any(table.units for table in tables):
+        return None, {}
+    positions = {key: j for j, key in enumerate(keys)}
+    own = [np.zeros(t.length, np.intp) if t.origins is None else t.origins for t in tables]
+    starts = [0, *accumulate(int(origins.max(initial=0)) + 1 for origins in own)]
+    units: dict[int, list[str]] = {}
+    for table, part, start in zip(tables, parts, starts, strict=False):
+        own_keys = list(part)
+        for j, stated in table.units.items():
+            joined = j if j == ALL_COLUMNS else positions[own_keys[j]]
+            units.setdefault(joined, [""] * starts[-1])[start : start + len(stated)] = stated
+    return np.concatenate([k + start for k, start in zip(own, starts, strict=False)]), units
 
 
 def _match_dates(parts: list[dict[Key, Column]], titles: Sequence[str]) -> set[Key]:
@@ -118,7 +170,7 @@ def _match_dates(parts: list[dict[Key, Column]], titles: Sequence[str]) -> set[K
 def _has_dates(column: Column) -> bool:
     if column.numeric:
         return is_packed(column)
-    return column.stored_as_times or any(dates.is_date(str(cell)) for cell in column.distinct[:2])
+    return column.stored_as_times or any(dates.is_date(str(cell)) for cell in column.distinct[:3])
 
 
 def _unify_dates(joined: Column, parts: list[Column | None], titles: Sequence[str]) -> Column:
@@ -126,15 +178,18 @@ def _unify_dates(joined: Column, parts: list[Column | None], titles: Sequence[st
 
     If the parts write dates in different formats, each part is parsed by itself and the result
     holds timestamps. The column is returned unchanged if one format fits all its text, or if some
-    part cannot be parsed.
+    part cannot be parsed. It is also unchanged if only some times have an offset from UTC, which is
+    refused when the times are used.
     """
+    if "" in (zones := times.zones(joined)) and len(zones) > 1:
+        return joined
     ways = times.whole_dates(joined)
     if ways and not np.isnan(ways[0][~joined.blank]).any():
         if not all(part and part.stored_as_times for part in parts):
             return joined
         return _as_times(joined, ways[0])
     own = [times.whole_dates(part) for part in parts if part]
-    if not all(own):
+    if not all(own) or len(zones) > 1:
         return joined
     for title in (title for title, ways in zip(titles, own, strict=True) if ways[1:]):
         raise InvalidInputError(
@@ -195,7 +250,7 @@ def _concatenate(
     code_of_text: dict[str, int] = {}
     codes = []
     for part, length in zip(parts, lengths, strict=True):
-        texts = [_text(cell, part) for cell in part.distinct] if part else [""]
+        texts = [_text(cell, part, first.missing) for cell in part.distinct] if part else [""]
         own = np.array([code_of_text.setdefault(text, len(code_of_text)) for text in texts])
         codes.append(own[part.codes] if part else np.full(length, own[0]))
     data = pd.Categorical.from_codes(
@@ -204,9 +259,9 @@ def _concatenate(
     return Column(name, data, ".", first.missing, is_index)
 
 
-def _text(cell: Hashable, column: Column) -> str:
+def _text(cell: Hashable, column: Column, codes: Codes) -> str:
     """A cell as it would be written with a decimal point."""
     text = "" if pd.isna(cell) else str(cell)
-    if column.decimal == "," and isinstance(cell, str) and cells.is_number(text):
+    if column.decimal == "," and isinstance(cell, str) and cells.is_number(codes.unmarked(text)):
         return text.translate(str.maketrans(",.", ".,"))
     return text

@@ -37,6 +37,9 @@ class MatrixLayoutParams:
 
 def from_grid(grid: Grid, triangle: str | None) -> pd.DataFrame:
     """Return the full matrix that a grid of cells holds, with its labels if it has any."""
+    if grid.width == 1:
+        # One column is a stream of entries, so any text above them is a title.
+        grid.skip(next((i for i in range(len(grid)) if not cells.is_text(grid.row(i)[0])), 0))
     grid.refuse_totals()
     if (listed := from_listing(grid)) is not None:
         return listed

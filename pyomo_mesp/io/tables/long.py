@@ -1,8 +1,8 @@
-"""Recognise a long table of readings, and detect one that mixes different kinds of reading.
+"""Recognise a long table of readings.
 
 A *long* table has a row for each time and site, with columns for the time, the site and the value.
 It may also have a column of *kinds*, which says what each row measures, such as NO2 or ozone.
-Readings of different kinds must not be mixed.
+The module ``kinds`` keeps those from being mixed.
 
 Columns are given by their positions. ``found`` maps positions to the guesses from ``roles.py``
 about columns that are not readings. A column's *levels* are its distinct cells, and its ``codes``
@@ -12,14 +12,13 @@ in the second. A *joined* table was made from several files or blocks, its *part
 """
 
 import re
-from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_mesp.io.tables import times, vocabulary
 from pyomo_mesp.io.tables.guesses import COORDINATE, COUNTER, DATE, ID, MARKED, ORDER, TEXT, Found
-from pyomo_mesp.io.tables.table import Column, Table, determines, joint_codes
+from pyomo_mesp.io.tables.table import Column, Table, determines, joint_codes, tells_rows_apart
 
 
 class LongTableParams:
@@ -44,6 +43,7 @@ class Long(NamedTuple):
         values: The columns that could hold the readings, with the likeliest first.
         sure: Whether the table may be read in this way without asking the user.
         rival: Another column that could equally name the sites, or None.
+        doubtful: One of the ``time`` columns whose numbers may be kinds instead, or None.
     """
 
     time: list[int]
@@ -51,6 +51,7 @@ class Long(NamedTuple):
     values: list[int]
     sure: bool
     rival: int | None = None
+    doubtful: int | None = None
 
 
 def guess_long(table: Table, found: Found) -> Long | None:
@@ -61,20 +62,18 @@ def guess_long(table: Table, found: Found) -> Long | None:
     columns = table.columns
     length = table.length
     role = {j: guess.role for j, guess in found.items()}
-    time_columns = [j for j in role if role[j] in (DATE, ORDER) and columns[j].levels > 1]
+    time_columns = [j for j in role if role[j] in (DATE, ORDER) and columns[j].variety > 1]
     time_columns = [j for j in time_columns if not vocabulary.names_stations(columns[j].name)]
     calendar = [j for j in time_columns if role[j] == DATE and found[j].sure]
-    times_are_unique = (
-        bool(calendar) and joint_codes([columns[j] for j in calendar])[1] > 0.9 * length
-    )
+    times_are_unique = bool(calendar) and tells_rows_apart([columns[j] for j in calendar], 0.9)
     rated: list[tuple[tuple[float, ...], Long]] = []
     for site, column in enumerate(columns):
         labels_sites = role.get(site) in (TEXT, ID) or vocabulary.names_stations(column.name)
         if role.get(site) in (DATE, COUNTER) or not (
-            labels_sites or not times_are_unique and column.full
+            labels_sites or not times_are_unique and column.plain
         ):
             continue
-        if not 2 <= column.levels <= length / 2:
+        if not 2 <= column.variety <= length / 2:
             continue
         keys = [
             [j for j in time_columns if not determines(column.codes, column.levels, columns[j])]
@@ -124,6 +123,7 @@ def guess_long(table: Table, found: Found) -> Long | None:
     best = best._replace(
         time=_essential_time_columns(table, best, found), sure=best.sure and not unsure
     )
+    best = best._replace(doubtful=_doubtful_time_column(table, best, found))
     # If another column subdivides the chosen sites, as towns do countries, either could be meant.
     # Offer the finer one first, and ask the user.
     for _, other in rated:
@@ -137,6 +137,21 @@ def guess_long(table: Table, found: Found) -> Long | None:
         ):
             return best._replace(site=other.site, rival=best.site, sure=False)
     return best
+
+
+def _doubtful_time_column(table: Table, long: Long, found: Found) -> int | None:
+    """A column in ``long.time`` that only tells apart the readings of one time and site, or None.
+
+    Numbers that rise or go round may be a part of the time, but kinds that are numbered 1, 2, ...
+    do the same. So only a column that is surely a date or a clock may be added to another.
+    """
+    unsure = [j for j in long.time if j in found and not (found[j].role == DATE and found[j].sure)]
+    doubtful = [j for j in unsure if found[j].role == ORDER or len(unsure) == 1]
+    for j in sorted(doubtful, key=lambda j: table.columns[j].levels) if long.time[1:] else ():
+        others = [table.columns[k] for k in (*long.time, long.site) if k != j]
+        if not determines(*joint_codes(others), table.columns[j]):
+            return j
+    return None
 
 
 def _is_key(table: Table, columns: list[int]) -> bool:
@@ -230,7 +245,10 @@ def _rate_layout(
     # If the table has several kinds of reading, the time and the site tell the rows apart only
     # together with the column of kinds.
     kinds = (
-        j for j in role if role[j] == TEXT and 1 < columns[j].levels <= LongTableParams.most_kinds
+        j
+        for j, other in enumerate(columns)
+        if (role.get(j) == TEXT or other.whole and 4 * other.levels <= table.length)
+        and 1 < other.levels <= LongTableParams.most_kinds
     )
     keyed = (_is_key(table, [*time, site, j]) for j in kinds)
     crossed = pairs >= 1.3 * time_count and (
@@ -289,90 +307,5 @@ def _is_shared(values: Column, site: Column) -> bool:
 def _is_within_a_day(column: Column) -> bool:
     """Whether the column could hold times of day, as numbers or as text such as 14:30."""
     if column.numeric:
-        return column.values.min() <= 1 and column.levels <= 1440
+        return column.known.min(initial=2) <= 1 and column.levels <= 1440
     return all(re.fullmatch(r"\d\d?:\d\d(:\d\d)?", str(cell)) for cell in column.distinct[:50])
-
-
-def regions(table: Table, long: Long, filtered: Collection[int]) -> list[int]:
-    """The columns of regions, such as counties, that are needed to tell the sites apart.
-
-    For example, each county may have its own site 1. The columns in ``filtered``, on which the user
-    has already filtered the rows, are skipped.
-    """
-    columns = table.columns
-    key = [long.site]
-    for j, column in enumerate(columns):
-        if j in (*long.time, long.site, *filtered) or not vocabulary.names_region(column.name):
-            continue
-        # A region that subdivides the sites, as states do if the sites are countries, is not
-        # needed.
-        subdivides = determines(column.codes, column.levels, columns[long.site])
-        cell = joint_codes([columns[k] for k in (*long.time, *key)])
-        key += [j] * (not subdivides and not determines(*cell, column))
-    return key[1:]
-
-
-def named_kinds(table: Table, long: Long, filtered: Collection[int]) -> int | None:
-    """Find a column that is named like "parameter" or "unit" and differs between the readings.
-
-    Returns its position, or None. The columns in ``filtered``, on which the user has already
-    filtered the rows, are skipped.
-    """
-    columns = table.columns
-    known = ~table.columns[long.values[0]].blank
-    site = columns[long.site]
-    if vocabulary.names_kinds(site.name):
-        return None
-    for j, column in enumerate(columns):
-        if j in (*long.time, long.site, long.values[0], *filtered):
-            continue
-        if vocabulary.names_kinds(column.name):
-            used = np.flatnonzero(np.bincount(column.codes[known & ~column.blank]))
-            several = len({str(column.distinct[k]).casefold() for k in used}) > 1
-            # If each site has its own value, the column names instruments (as "unit" can) and not
-            # kinds.
-            if several and not (len(used) == site.levels > 2):
-                return j
-            if several and not determines(site.codes, site.levels, column):
-                return j
-    return None
-
-
-def mixed_kinds(table: Table, long: Long, skipped: Collection[int]) -> int | None:
-    """Find a column of kinds from the readings, not its name. Return its position, or None.
-
-    Readings with the same time and site should nearly agree if they are repeated measurements. If
-    they differ widely, look for a column, other than the ``skipped`` ones, that accounts for that.
-    """
-    columns = table.columns
-    values = table.columns[long.values[0]].values
-    cell, count = joint_codes([columns[j] for j in (*long.time, long.site)])
-    known = ~np.isnan(values)
-    sizes = np.bincount(cell[known], minlength=count)
-    if not (repeated := known & (sizes[cell] > 1)).any():
-        return None
-    means = np.bincount(cell[known], values[known], count) / np.maximum(sizes, 1)
-    deviations = (values - means[cell])[repeated]
-    cell = cell[repeated]
-    sites = columns[long.site].codes[repeated]
-    own = values[repeated]
-    spread = (own - (np.bincount(sites, own) / np.maximum(np.bincount(sites), 1))[sites]).var()
-    if deviations.var() <= 0.05 * spread:
-        return None
-    others = [j for j in range(len(columns)) if j not in (long.values[0], *skipped)]
-    for j in sorted(others, key=lambda j: (columns[j].numeric, columns[j].levels)):
-        if not 1 < columns[j].levels <= LongTableParams.most_kinds:
-            continue
-        kinds = columns[j].codes[repeated]
-        if len(deviations) < 3 * (levels := len(np.unique(kinds))):
-            continue
-        separated = len(np.unique(cell * columns[j].levels + kinds)) - (groups := (sizes > 1).sum())
-        separates = separated >= 0.9 * (len(deviations) - groups) and levels <= 3 * sizes.max()
-        between = np.bincount(kinds, deviations) ** 2 / np.maximum(np.bincount(kinds), 1)
-        means_differ = between.sum() > 0.5 * (deviations**2).sum()
-        differ_greatly = deviations.var() >= 0.3 * spread
-        # There are three signs: the column tells the repeats apart, its levels have different
-        # means, and the repeats differ greatly. Require two, because true repeats can show any one.
-        if int(separates) + int(means_differ) + int(differ_greatly) >= 2:
-            return j
-    return None

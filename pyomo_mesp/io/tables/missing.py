@@ -2,12 +2,14 @@
 
 A *code* is a word, or a number such as -9999, that a file has in place of a reading. A *fill value*
 is a huge code, such as 1e20. A number is suspected of being a code if it is a customary one, and
-lies at an end of its variable's range, far from the other readings.
+lies at an end of its variable's range, far from the other readings. So is a negative whole number
+that recurs among readings which are otherwise never negative.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Iterable, Iterator, Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -47,39 +49,59 @@ _RUNS_OF_NINES = np.array([999.0, 9999.0, 99999.0, 999999.0])
 
 
 class Codes(NamedTuple):
-    """The missing-value codes that the user has declared.
+    """The codes that the user has declared: for gaps, for readings, and as marks on readings.
 
     Attributes:
         given: The user's list as it was given, or None.
         numbers: The codes that are numbers.
         words: All the codes as text, in lower case.
         complete: Whether the list is final, so that no other number is suspected of being a code.
+        replaced: Pairs of a cell, as the user wrote it, and the reading that it stands for.
+        marks: The characters that may stand before or after a number, and are to be ignored.
     """
 
     given: tuple[Any, ...] | None = None
     numbers: tuple[float, ...] = ()
     words: frozenset[str] = frozenset()
     complete: bool = False
+    replaced: tuple[tuple[Any, float], ...] = ()
+    marks: str = ""
 
     @classmethod
-    def of(cls, missing: Any, guess: bool = True) -> Codes:
+    def of(cls, missing: Any, guess: bool = True, replace: Any = None, marks: Any = None) -> Codes:
         """Make the codes from the user's ``missing`` option, which is None, one code or several.
 
         If ``guess`` is False or the list is empty, no further codes will be suspected.
+        ``replace`` and ``marks`` are the user's options of those names.
         """
+        replaced = _replacements(replace)
+        if marks is not None and not (
+            isinstance(marks, str) and re.fullmatch(r"[^-+.,\d]+", marks)
+        ):
+            raise InvalidInputError(
+                f"marks (--marks) must be characters that are no part of a number, not {marks!r}."
+            )
         if missing is None:
-            return cls(complete=not guess)
+            return cls(complete=not guess, replaced=replaced, marks=marks or "")
         many = isinstance(missing, Iterable) and not isinstance(missing, str)
         given = tuple(missing) if many else (missing,)
         numbers = []
         for code in given:
             if not isinstance(code, str | Real) or isinstance(code, bool):
                 raise InvalidInputError(f"missing must list numbers and words, not {code!r}.")
-            text = cells.clean(str(code))
-            numbers.append(cells.number(text, ".") if "," not in text else cells.number(text, ","))
+            numbers.append(typed_number(code))
         words = frozenset(cells.clean(str(code)).casefold() for code in given)
         found = tuple(number for number in numbers if number is not None)
-        return cls(given, found, words, not (given and guess))
+        for cell, _ in replaced:
+            if cells.clean(str(cell)).casefold() in words or typed_number(cell) in found:
+                raise InvalidInputError(f"{cell!r} is in both missing and replace. Keep it in one.")
+        return cls(given, found, words, not (given and guess), replaced, marks or "")
+
+    def unmarked(self, cell: str) -> str:
+        """The cell without the user's marks, if it is a number with such marks."""
+        if self.marks and cells.is_number(bare := cell.strip(f"{self.marks} ")):
+            return bare
+        return cell
 
     def among(self, values: Array) -> Mask:
         """A mask of the values that equal one of the numeric codes."""
@@ -87,6 +109,30 @@ class Codes(NamedTuple):
         for code in self.numbers:
             found |= _equal(values, code)
         return found
+
+
+def typed_number(given: Any) -> float | None:
+    """The number that the user gave as a number or as text with either decimal mark, or None."""
+    text = cells.clean(str(given))
+    return cells.number(text, "," if "," in text else ".")
+
+
+def _replacements(replace: Any) -> tuple[tuple[Any, float], ...]:
+    """Check the user's ``replace`` option, and return its pairs of a cell and a reading."""
+    if replace is not None and not isinstance(replace, Mapping):
+        raise InvalidInputError(
+            f"replace must map cells to numbers, as {{'T': 0}}, not {replace!r}."
+        )
+    pairs = []
+    for cell, given in (replace or {}).items():
+        if (value := typed_number(given)) is None or np.isnan(value):
+            raise InvalidInputError(
+                f"replace (--replace) needs a number for {cell!r}, not {given!r}."
+            )
+        if cells.is_missing(cells.clean(str(cell))):
+            raise InvalidInputError(f"replace (--replace) cannot fill gaps, such as {cell!r}.")
+        pairs.append((cell, int(value) if value % 1 == 0 and abs(value) < 1e15 else value))
+    return tuple(pairs)
 
 
 def _equal(values: Any, code: float) -> Mask:
@@ -100,13 +146,15 @@ def _equal(values: Any, code: float) -> Mask:
 class Suspect(NamedTuple):
     """A number that seems to be a code, with the row and column at which it was first found.
 
-    If ``sure`` is False, it could also be a true reading.
+    If ``sure`` is False, it could also be a true reading. If ``may_be_value``, it could also stand
+    for a reading that is too small to give, as codes for a trace of rain do.
     """
 
     code: float
     row: int
     column: int
     sure: bool
+    may_be_value: bool = False
 
 
 def suspects(X: Array, groups: Indices | None = None) -> list[Suspect]:
@@ -134,7 +182,47 @@ def suspects(X: Array, groups: Indices | None = None) -> list[Suspect]:
                 if code not in found:
                     i = np.arange(len(X))[rows][_equal(column[rows], code).argmax()]
                     found[code] = Suspect(code, int(i), int(k), sure)
+    for suspect in _negative_codes(X, lowest, groups, [*found]):
+        found[suspect.code] = suspect
     return sorted(found.values(), key=lambda suspect: (not suspect.sure, -abs(suspect.code)))
+
+
+def _negative_codes(
+    X: Array, lowest: Array, groups: Indices | None, known: list[float]
+) -> Iterator[Suspect]:
+    """Yield the repeated negative whole numbers among readings that are otherwise never negative.
+
+    ``lowest`` has each column's least value, and ``known`` lists the codes that are suspected
+    already. All of X is judged together. A variable with fractions is also judged by itself, since
+    its negative readings would have fractions too.
+    """
+    columns = np.flatnonzero(lowest < 0)
+    samples: list[tuple[Any, Any]] = [(slice(None), columns)] * bool(len(columns))
+    if groups is None:
+        samples += [(slice(None), [k]) for k in columns if lowest[k] % 1 == 0 or known]
+    elif len(columns):
+        coded = (X[:, 0] < 0) & (X[:, 0] == np.floor(X[:, 0]))
+        samples += [(rows, [0]) for rows in _rows_of(groups, np.unique(groups[coded]))]
+    for alone, (rows, own) in enumerate(samples):
+        if not (known or (lowest[own] % 1 == 0).all() or groups is not None):
+            continue
+        sample = X[rows][:, own]
+        negative = sample[sample < 0]
+        negative = negative[~_among(negative, known)]
+        if not len(negative) or (negative != np.floor(negative)).any():
+            continue
+        codes = np.unique(negative)
+        if len(codes) > MissingCodeParams.most_codes or len(negative) < 2 * len(codes):
+            continue
+        rest = sample[sample > 0] if alone else X[X > 0]
+        # Whole readings that run on below zero, through -1 and -2, are not codes.
+        fractional = 2 * np.count_nonzero(rest % 1) > len(rest)
+        if fractional or (len(rest) and not (alone or {-1, -2} <= {*codes})):
+            for code in codes:
+                i, k = np.argwhere(sample == code)[0]
+                yield Suspect(
+                    float(code), int(np.arange(len(X))[rows][i]), int(own[k]), False, True
+                )
 
 
 def _rows_of(groups: Indices, wanted: Indices) -> list[Indices]:

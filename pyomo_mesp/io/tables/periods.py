@@ -8,16 +8,18 @@ Times are in seconds since 1970.
 """
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from datetime import timedelta
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from pyomo_mesp.io.tables import times
+from pyomo_mesp.io.tables import calendars, times
 from pyomo_mesp.io.tables.table import Table, joint_codes
+from pyomo_mesp.io.tables.tally import USE_PANDAS
 from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing, option
@@ -84,13 +86,20 @@ class Period(NamedTuple):
             f"every (--every) must be a period such as 10min, 1h, 1D, 1W, 1M or 1Y, not {every!r}."
         )
 
-    def numbers(self, seconds: Array) -> Array:
+    def numbers(self, seconds: Array, calendar: str | None = None) -> Array:
         """The number of the period in which each time falls. Weeks start on Monday."""
+        if self.months and calendar:
+            return calendars.months(seconds, calendar) // self.months
         if self.months:
             months = np.floor(seconds).astype(np.int64).astype("M8[s]").astype("M8[M]")
             return months.astype(float) // self.months
         monday = 3 * times.DAY * (self.seconds % (7 * times.DAY) == 0)
         return (seconds + monday) // self.seconds
+
+
+# The first and the last of some times, each as a number by which to sort it and as the table's
+# text. It is empty if there are no times.
+Span = list[tuple[float, str]]
 
 
 class Clock:
@@ -101,7 +110,63 @@ class Clock:
         self._columns = columns
         # An array of the rows' times for each way to read the dates, such as day first or month
         # first. The list is empty if the columns are not dates.
-        self._ways = times.instants([table.columns[j] for j in columns]) if columns else []
+        own = [table.columns[j] for j in columns]
+        if table.calendar and len(own) == 1:
+            self._ways = [calendars.instants(own[0], table.calendar)]
+        else:
+            self._ways = times.instants(own) if own else []
+
+    @cached_property
+    def untimed(self) -> Mask:
+        """A mask of the rows whose time is missing, in whole or in part."""
+        if self._ways:
+            return np.isnan(self._ways[0])
+        return np.any([self._table.columns[j].blank for j in self._columns], axis=0)
+
+    @cached_property
+    def _changes(self) -> Array | float:
+        """The seconds to take from each row's local time to get a clock without summer time.
+
+        It is an error if only some times have an offset from UTC.
+        """
+        columns = [self._table.columns[j] for j in self._columns]
+        for column in columns:
+            if "" in (zones := times.zones(column)) and len(zones) > 1:
+                raise InvalidInputError(
+                    f"Some times in {column.name!r} have an offset from UTC, such as {max(zones)}, "
+                    "and others have none. Give an offset to all of them, or to none."
+                )
+        return next((times.clock_changes(c) for c in columns if c.stored_as_times), 0.0)
+
+    def refuse_untimed(self, used: Mask) -> None:
+        """Raise an error if a row in the mask ``used`` lacks its time."""
+        for i in np.flatnonzero(self.untimed & used)[:1].tolist():
+            j = max(self._columns, key=lambda j: bool(self._table.columns[j].blank[i]))
+            raise InvalidInputError(
+                f"{self._table.place(i, j)} has no time in {self._table.names[j]!r}. Fill it in."
+            )
+
+    def spans(self, stations: Iterable[Indices]) -> list[Span]:
+        """The first and last time among each station's rows, which are listed in ``stations``.
+
+        If the times are not dates, or may have the day or the month first, the table's order is
+        used.
+        """
+        columns = [self._table.columns[j] for j in self._columns]
+        order = self._ways[0] if len(self._ways) == 1 else np.arange(float(self._table.length))
+        if not self._ways and len(columns) == 1 and columns[0].plain:
+            order = columns[0].values
+
+        def text(i: int) -> str:
+            parts = (str(column.distinct[column.codes[i]]) for column in columns)
+            return " ".join(parts).removesuffix(" 00:00:00") or f"row {i + 1}"
+
+        found = []
+        for rows in stations:
+            rows = rows[~np.isnan(order[rows])]
+            ends = rows[[order[rows].argmin(), order[rows].argmax()]] if len(rows) else []
+            found.append([(float(order[i]), text(i)) for i in ends])
+        return found
 
     @property
     def seconds(self) -> Array | None:
@@ -116,23 +181,28 @@ class Clock:
 
         If ``every`` is None, rows share a number if they have the same time.
         """
+        if self._columns:
+            self.refuse_untimed(used)
+        changes = self._changes
         if every is None:
             # Compare parsed times where possible, because one instant may be written in two ways,
             # as in two time zones.
             columns = [self._table.columns[j] for j in self._columns]
-            if len(columns) == 1 and self._ways and not np.isnan(self._ways[0][used]).any():
-                return pd.factorize(self._ways[0][used])[0]
+            if self._ways and (len(columns) == 1 or any(c.blank[used].any() for c in columns)):
+                return pd.factorize((self._ways[0] - changes)[used])[0]
             return pd.factorize(joint_codes(columns)[0][used])[0]
         names = listing(self._table.names[j] for j in self._columns)
         if not self._ways:
             cause = f"{names} cannot be read as dates" if names else "the table has none"
             raise InvalidInputError(
-                f"every (--every) needs dates, and {cause}. Write them as 2024-07-31 14:00."
+                f"every (--every) needs dates, and {cause}. Write them as 2024-07-31 14:00. "
+                + USE_PANDAS
             )
-        for i in np.flatnonzero(np.isnan(self._ways[0]) & used)[:1]:
-            place = self._table.place(int(i), self._columns[0])
-            raise InvalidInputError(f"{place} has no time. Fill it in.")
-        first, *others = (pd.factorize(every.numbers(way[used]))[0] for way in self._ways)
+        # Longer periods follow the local clock, so that a day ends at midnight all year. Those of
+        # up to an hour must not, because the clock repeats an hour in autumn.
+        ways = [way - changes * (0 < every.seconds <= 3600) for way in self._ways]
+        calendar = self._table.calendar
+        first, *others = (pd.factorize(every.numbers(way[used], calendar))[0] for way in ways)
         if any((other != first).any() for other in others):
             raise InvalidInputError(
                 f"The dates in {names} may have the day or the month first, which changes the "
@@ -151,6 +221,11 @@ class Clock:
         position in ``labels``.
         """
         n = len(labels)
+        if self.untimed.any():
+            stations = stations[~self.untimed[rows]]
+            rows = rows[~self.untimed[rows]]
+        if not len(rows):
+            return
         used = np.zeros(self._table.length, bool)
         used[rows] = True
         when = np.zeros(len(used), np.intp)
@@ -182,9 +257,10 @@ class Clock:
 
         meeting_by_period = {}
         seconds = self.seconds
-        dated = seconds is not None and not np.isnan(seconds[used]).any()
+        dated = seconds is not None
         for name in PeriodParams.suggested_periods if dated and are_many(apart) else ():
-            when[used] = pd.factorize(Period.of(name).numbers(self._ways[0][used]))[0]
+            periods = Period.of(name).numbers(self._ways[0][used], self._table.calendar)
+            when[used] = pd.factorize(periods)[0]
             shared, most = _overlap(when[rows], stations, n, references)
             meet = (
                 apart
@@ -233,9 +309,13 @@ def _overlap(when: Indices, stations: Indices, n: int, references: Indices) -> t
     return shared, np.minimum(counts[:, None], counts[references])
 
 
-def means(X: Array, groups: Indices) -> Array:
-    """Return a row for each group number: the mean of that group's rows of X, ignoring NaN."""
+def means(X: Array, groups: Indices) -> tuple[Array, Array]:
+    """Return a row for each group number: the mean of that group's rows of X, ignoring NaN.
+
+    The second result has the number of readings in each mean.
+    """
     sums = csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
     known = ~np.isnan(X)
+    counts = sums @ known.astype(float)
     with np.errstate(invalid="ignore"):
-        return (sums @ np.where(known, X, 0.0)) / (sums @ known.astype(float))
+        return (sums @ np.where(known, X, 0.0)) / counts, counts

@@ -10,8 +10,8 @@ The *time axis* is the column or columns that say when each row was measured. Th
 stations, unless they repeat those dates in another form or number the rows. Any other suspicion
 about them gives a guess that is not sure.
 
-Of a ``Column``, ``levels`` counts its distinct cells, ``full`` means that every cell is a number,
-and ``whole`` means that its numbers are integers.
+Of a ``Column``, ``count`` is the number of filled cells and ``variety`` that of distinct ones.
+``plain`` means that they are all numbers, and ``whole`` that those are integers.
 """
 
 from collections.abc import Iterator
@@ -46,7 +46,7 @@ from pyomo_mesp.io.tables.guesses import (
     steps_evenly,
     unclaimed,
 )
-from pyomo_mesp.io.tables.table import Column, Table, joint_codes
+from pyomo_mesp.io.tables.table import Column, Table, tells_rows_apart
 from pyomo_mesp.support.arrays import Array
 
 
@@ -99,7 +99,7 @@ def _apply(rules: tuple[Rule, ...], columns: list[Column], found: Found) -> Foun
 def _is_axis(roles: tuple[str, ...], columns: list[Column], found: Found) -> bool:
     """Whether the columns that surely have these roles tell nearly all rows apart."""
     axis = [columns[j] for j, guess in found.items() if guess.sure and guess.role in roles]
-    return bool(axis) and joint_codes(axis)[1] > 0.9 * len(axis[0].codes)
+    return bool(axis) and tells_rows_apart(axis, 0.9)
 
 
 def _text(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
@@ -154,21 +154,21 @@ def _beside_dates(columns: list[Column], found: Found) -> Iterator[tuple[int, Gu
         if vocabulary.names_instants(name):
             yield j, Guess(DATE, "is named as a time")
             continue
-        if column.levels == 1:
+        if column.variety == 1:
             dated = (is_year(column) or j - 1 in axis) and times.restates(column, instants)
-            if named or (dated and column.values[0]):
+            if named or (dated and column.known[0]):
                 axis.append(j)
                 yield j, Guess(DATE, "is the same date or number in every row")
             continue
-        counts = column.whole and share_at_median(steps := np.diff(column.values)) >= 0.9
+        counts = column.whole and share_at_median(steps := column.rates) >= 0.9
         counts = counts and abs(np.median(steps)) == 1
         # A column that counts 1, 2, 3, ... may equal the day of the month by chance, so it is not
         # taken to repeat the date.
-        small_count = counts and is_monotone(column) and column.values.min() < 1000
+        small_count = counts and is_monotone(column) and column.known.min() < 1000
         # Row numbers start at 0 or 1. A data logger's column "record" may start anywhere.
-        row_numbers = small_count and column.values.min() in (0, 1) and steps.all()
+        row_numbers = small_count and column.known.min() in (0, 1) and steps.all()
         named_as_count = (
-            vocabulary.names_count(column.name) and len(column.codes) >= EvidenceParams.some_rows
+            vocabulary.names_count(column.name) and column.count >= EvidenceParams.some_rows
         )
         before_dates = j + 1 == axis[0] and j <= 1
         if row_numbers and (named or named_as_count or before_dates) or counts and name == "record":
@@ -196,7 +196,7 @@ def _is_rescaled_time(column: Column, instants: list[Array]) -> bool:
     if not (
         instants
         and column.full
-        and column.levels >= EvidenceParams.some_rows
+        and column.variety >= EvidenceParams.some_rows
         and is_monotone(column)
     ):
         return False
@@ -223,7 +223,7 @@ def _coordinates(columns: list[Column], found: Found) -> Iterator[tuple[int, Gue
         if not set(pair) <= axes.keys():
             continue
         first, second = both = [columns[axes[axis]] for axis in pair]
-        fixed = first.levels == second.levels == 1
+        fixed = first.variety == second.variety == 1
         # Columns named "north" and "east" may be readings, such as traffic counts by direction.
         compass = {"north", "east"} & {*vocabulary.words(f"{first.name} {second.name}")}
         if pair == ("lat", "lon"):
@@ -244,17 +244,17 @@ def _ids(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
     for j in unclaimed(columns, found):
         column = columns[j]
         edge = all(k in found for k in range(j))
-        if not column.full or len(column.codes) < EvidenceParams.some_rows:
+        if not column.plain or column.count < EvidenceParams.some_rows:
             continue
-        low = column.values.min()
-        high = column.values.max()
-        unique = column.levels == len(column.codes)
+        low = column.known.min()
+        high = column.known.max()
+        unique = column.variety == column.count
         if (
             column.whole
             and vocabulary.names_stations(column.name)
             and (edge or str(column.name).lower() != "id")
         ):
-            sure = column.levels == 1 or not is_dated(found)
+            sure = column.variety == 1 or not is_dated(found)
             ids[j] = Guess(ID, "is named as an id", sure)
         elif is_dated(found) and is_monotone(column):
             # A cumulative meter also gives large numbers that all differ, but those are readings.
@@ -269,7 +269,7 @@ def _ids(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
         ]
         for j, guess in ids.items():
             named = vocabulary.names_stations(columns[j].name)
-            if named or columns[j].values.min() > 10 * np.median(sizes):
+            if named or columns[j].known.min() > 10 * np.median(sizes):
                 yield j, guess
 
 

@@ -71,14 +71,16 @@ def _numbered(names: dict[int, str]) -> list[int]:
 def label_column(table: Table, readings: list[int]) -> int | None:
     """The column that labels the stations if each has a row, or None if no column could.
 
-    ``readings`` lists the columns that hold readings. A label column has a different cell in every
-    row. Plain row numbers are the last choice.
+    ``readings`` lists the columns that hold readings. A label column is mostly filled, with cells
+    that all differ. Plain row numbers are the last choice.
     """
     others = [j for j in range(len(table.columns)) if j not in readings]
     fit = [
         j
         for j in others
-        if (c := table.columns[j]).levels == table.length and (c.whole or not c.numeric)
+        if 2 * (c := table.columns[j]).count > table.length
+        and c.variety == c.count
+        and (c.whole or not c.numeric)
     ]
     fit = [
         j

@@ -69,7 +69,9 @@ def coordinates(
         )
     geographic = sphere if geographic is None else bool(geographic)
     if sphere and (geographic or not plane):
-        return [_only(axes[axis], names) for axis in ("lon", "lat")], geographic, label
+        fitting = [_in_degrees(table, axes["lon"], 360), _in_degrees(table, axes["lat"], 90)]
+        named = fitting if geographic else [axes["lon"], axes["lat"]]
+        return [_only(columns, names) for columns in named], geographic, label
     if plane and (given is None or geographic):
         used = "xy" if geographic else "xyz"
         return [_only(axes[axis], names) for axis in used if axis in axes], geographic, label
@@ -155,6 +157,12 @@ def _starts_with_ids(table: Table, columns: list[int], geographic: bool) -> bool
         "The first column may hold labels or a coordinate. Add a header such as site,x,y or, if "
         f"it holds labels, pass {option('label', columns[0])}."
     )
+
+
+def _in_degrees(table: Table, columns: list[int], limit: float) -> list[int]:
+    """Those of the columns whose cells are mostly numbers within the limit, or all if none are."""
+    fitting = [j for j in columns if (np.abs(table.columns[j].values) <= limit).mean() > 0.5]
+    return fitting or columns
 
 
 def _only(columns: list[int], names: list[Hashable]) -> int:

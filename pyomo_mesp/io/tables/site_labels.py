@@ -40,8 +40,8 @@ def labels(
     wanted: Sequence[Hashable],
     positions: Array,
     degrees: bool,
-) -> tuple[list[Hashable], Indices]:
-    """Return the sites' labels, and the table's first row for each site.
+) -> tuple[list[Hashable], Indices, int | None]:
+    """Return the sites' labels, the table's first row for each site, and the label column if any.
 
     Rows with the same label and the same place count as one site. A label that is used at two
     places is an error. If no column could hold labels, the sites are numbered from 0.
@@ -60,11 +60,10 @@ def labels(
     )
     if chosen is None and index and not (named and index[0].stored_as_numbers and index[0].whole):
         parts = [column.labels() for column in index]
-        return cells.check_labels(
-            list(zip(*parts, strict=True)) if index[1:] else parts[0]
-        ), everything
+        own = list(zip(*parts, strict=True)) if index[1:] else parts[0]
+        return cells.check_labels(own), everything, None
     if not candidates:
-        return list(range(table.length)), everything
+        return list(range(table.length)), everything, None
 
     def is_filled(j: int) -> bool:
         return not any(str(cell).lower() in ("", "nan", "none") for cell in columns[j].distinct)
@@ -119,7 +118,25 @@ def labels(
         table.notes.append(f"Left out {table.length - column.levels:,} rows that repeat a site.")
         if not is_key(keys[0]):
             table.notes[-1] += " Some lie a little way off, and each site's first place was kept."
-    return cells.check_labels(_texts(column)), column.firsts
+    return cells.check_labels(_texts(column)), column.firsts, keys[0]
+
+
+def unused_rows(
+    table: Table, axes: list[int], chosen: int | None, wanted: Sequence[Hashable]
+) -> tuple[Mask, Mask]:
+    """Masks of the rows whose labels are not ``wanted``, and of those with an unusable label.
+
+    A label is unusable if it is empty or repeated. Both masks are empty if no column has all the
+    wanted labels, or if those could be positions in the table, which every row affects.
+    """
+    others = [j for j in range(len(table.columns)) if j not in axes]
+    positions = all(isinstance(label, int) and 0 <= label < table.length for label in wanted)
+    tried = [*_candidates(table, axes), *others] if chosen is None else [chosen]
+    for column in (table.columns[j] for j in tried if not positions):
+        if None not in (found := cells.match(wanted, _texts(column))):
+            repeated = np.bincount(column.codes)[column.codes] > 1
+            return ~np.isin(column.codes, np.array(found)), repeated | column.blank
+    return np.zeros(table.length, bool), np.zeros(table.length, bool)
 
 
 def _elsewhere(column: Column, positions: Array, most: float) -> Mask:
@@ -138,8 +155,8 @@ def _texts(column: Column) -> list[Hashable]:
 
     For example, MATLAB writes the id 5001 as 5.0010000e+03.
     """
-    written = column.decimal and column.full and column.whole
-    if not written or all(str(cell).isdecimal() for cell in column.distinct):
+    written = column.decimal and column.plain and column.whole
+    if not written or all(str(cell).isdecimal() or not cell for cell in column.distinct):
         return column.distinct
     return [f"{v:.0f}" for v in column.values[column.firsts]]
 

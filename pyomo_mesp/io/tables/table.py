@@ -21,7 +21,10 @@ from pyomo_mesp.io.files import check_shape
 from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.messages import listing
+from pyomo_mesp.support.messages import counted, listing
+
+# The key in ``Table.units`` of a unit that holds for all the readings.
+ALL_COLUMNS = -1
 
 
 class Column:
@@ -40,6 +43,7 @@ class Column:
         self.name = name
         self.decimal = decimal
         self.is_index = is_index
+        self.length = len(data)
         self._data = data
         self._missing = missing
         kind = data.dtype.kind
@@ -97,17 +101,38 @@ class Column:
 
     @property
     def blank(self) -> Mask:
-        """A mask of the rows that are gaps. The user's codes count only in a numeric array."""
-        if self.stored_as_numbers or self.stored_as_times:
+        """A mask of the rows that are gaps, whether they are empty or hold a code of the user's."""
+        if self.numeric or self.stored_as_times:
             return np.isnan(self.values) & ~self.odd
-        return np.array([cells.is_missing(str(c).strip()) for c in self.distinct])[self.codes]
+        return self._blank_cells[self.codes]
+
+    @cached_property
+    def _blank_cells(self) -> Mask:
+        """A mask of the distinct cells that are gaps, in a column without numbers."""
+        return np.array([*map(self._is_gap, self.distinct)], bool)
+
+    def _is_gap(self, cell: Any) -> bool:
+        text = str(cell).strip()
+        return cells.is_missing(text) or text.casefold() in self._missing.words
+
+    @cached_property
+    def count(self) -> int:
+        """The number of rows that are not ``blank``."""
+        return self.length - int(np.count_nonzero(self.blank))
+
+    @cached_property
+    def variety(self) -> int:
+        """The number of distinct cells that are not ``blank``."""
+        if self.count == self.length:
+            return self.levels
+        return self.levels - len(np.unique(self.codes[self.blank]))
 
     @cached_property
     def empty(self) -> bool:
         """Whether every cell is ``blank``."""
-        if self.stored_as_numbers or self.stored_as_times:
-            return bool(self.blank.all())
-        return all(cells.is_missing(str(cell).strip()) for cell in self.distinct)
+        if self.numeric or self.stored_as_times:
+            return not self.count
+        return all(map(self._is_gap, self.distinct))
 
     @cached_property
     def _parsed(self) -> tuple[Array, Mask]:
@@ -132,7 +157,7 @@ class Column:
             return math.nan
         if isinstance(cell, bool):
             return float(cell)
-        value = cells.number(text, self.decimal or ".")
+        value = cells.number(self._missing.unmarked(text), self.decimal or ".")
         return math.inf if value is None or (not self.decimal and "," in text) else value
 
     @property
@@ -150,7 +175,24 @@ class Column:
         """Whether the data are stored as numbers, or any cell is one with either decimal mark."""
         if self.stored_as_numbers or self.stored_as_times:
             return self.stored_as_numbers
-        return any(cells.is_number(str(cell).strip()) for cell in self.distinct)
+        unmarked = self._missing.unmarked
+        return any(cells.is_number(unmarked(str(cell).strip())) for cell in self.distinct)
+
+    @property
+    def known(self) -> Array:
+        """The column's numbers in the order of their rows, without the other cells."""
+        return self.values[~np.isnan(self.values)]
+
+    @property
+    def rates(self) -> Array:
+        """The change from each number to the next, divided by the rows that lie between them."""
+        rows = np.flatnonzero(~np.isnan(self.values))
+        return np.diff(self.values[rows]) / np.diff(rows)
+
+    @cached_property
+    def plain(self) -> bool:
+        """Whether the column has some numbers, and its other cells are all gaps."""
+        return self.numeric and not (self.odd.any() or self.empty)
 
     @cached_property
     def full(self) -> bool:
@@ -198,6 +240,12 @@ class Table:
         long: Whether the columns are known to be a time, a site and a value, in that order.
         quantity: The name of what was measured, if the file format gives it.
         source: In a table joined from several, the column that says where each row came from.
+        origins: In a joined table that has ``units``, the number of each row's original table.
+        units: By column, the unit that each original table states, or "" if it states none.
+        calendar: The name of a climate model's calendar, if the times are in one.
+        options: The reading options, by keyword, that would settle what was worked out about the
+            file. A value of None means that the joined tables differ in that option.
+        heading_rows: The number of rows that the header and the units took in the file.
     """
 
     columns: list[Column]
@@ -211,6 +259,11 @@ class Table:
     long: bool = False
     quantity: str | None = None
     source: int | None = None
+    origins: Indices | None = None
+    units: dict[int, list[str]] = field(default_factory=dict)
+    calendar: str | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    heading_rows: int = 0
 
     @classmethod
     def of_frame(cls, data: Any, missing: Codes) -> Table:
@@ -250,7 +303,11 @@ class Table:
         place = self.place
         columns = [column.take(rows) for column in self.columns]
         return replace(
-            self, columns=columns, length=len(rows), place=lambda i, j: place(int(rows[i]), j)
+            self,
+            columns=columns,
+            length=len(rows),
+            place=lambda i, j: place(int(rows[i]), j),
+            origins=None if self.origins is None else self.origins[rows],
         )
 
     def without_blank_rows(self, keep: Mask | None = None) -> Table:
@@ -267,7 +324,7 @@ class Table:
                 return self
         if blank.all():
             raise InvalidInputError("The table is empty.")
-        self.notes.append(f"Skipped {blank.sum():,} blank row{'s' * int(blank.sum() > 1)}.")
+        self.notes.append(f"Skipped {counted(blank.sum(), 'blank row')}.")
         return self.take(~blank)
 
     def numeric(self) -> list[int]:
@@ -322,17 +379,17 @@ class Table:
         odd = [(int(self.columns[j].odd.argmax()), j) for j in columns if self.columns[j].odd.any()]
         return min(odd, default=None)
 
-    def not_a_number(self, i: int, j: int) -> InvalidInputError:
-        """The error which says that the cell in row i and column j is not a number."""
+    def not_a_number(self, i: int, j: int, advice: str = "") -> InvalidInputError:
+        """The error which says that the cell in row i and column j is not a number.
+
+        Any ``advice`` is added at its end.
+        """
         column = self.columns[j]
         cell = column.distinct[column.codes[i]]
+        cause = f"{cell!r} is not a finite number. Correct it."
         if column.decimal:
-            return InvalidInputError(
-                f"{self.place(i, j)}: {cells.not_a_number_message(cell, column.decimal)}"
-            )
-        return InvalidInputError(
-            f"{self.place(i, j)}: {cell!r} is not a finite number. Correct it."
-        )
+            cause = cells.not_a_number_message(cell, column.decimal)
+        return InvalidInputError(f"{self.place(i, j)}: {cause} {advice}".rstrip())
 
 
 def joint_codes(columns: Sequence[Column]) -> tuple[Indices, int]:
@@ -346,6 +403,19 @@ def joint_codes(columns: Sequence[Column]) -> tuple[Indices, int]:
         codes, distinct = pd.factorize(codes * column.levels + column.codes)
         count = len(distinct)
     return codes, count
+
+
+def tells_rows_apart(columns: Sequence[Column], share: float) -> bool:
+    """Whether over this share of the rows differ from all others in these columns together.
+
+    Rows with a gap in one of the columns are not counted, unless most rows have one.
+    """
+    codes, count = joint_codes(columns)
+    gappy = [column.blank for column in columns if column.count < column.length]
+    if gappy and (incomplete := np.any(gappy, axis=0)).mean() < 0.5:
+        codes = codes[~incomplete]
+        count = np.count_nonzero(np.bincount(codes))
+    return bool(count > share * len(codes))
 
 
 def determines(codes: Indices, count: int, column: Column) -> bool:

@@ -30,7 +30,8 @@ _DATE = re.compile(
     rf"{_PART}{_BETWEEN}{_PART}(?:{_BETWEEN}(\d{{1,4}}))?[.日月]?(?:[t_,\s]+{_CLOCK})?"
     r"\s*(?:z|utc|gmt)?"
 )
-_OFFSET = r"(?<=:\d\d)(?:\.\d+)?\s?(Z|[-+]\d\d(?::?\d\d)?)$"
+# The offset from UTC at the end of a time.
+_OFFSET = re.compile(r"[:T]\d\d(?:\.\d+)? ?(Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$", re.MULTILINE)
 # The possible orders of a date that is split over three columns, two columns, or one.
 _ORDERS = (("Ymd", "dmY", "mdY"), ("Ym", "mY", "Yj"), ("Y",))
 
@@ -162,17 +163,48 @@ def _parse_texts(texts: list[str]) -> list[Array]:
     return list(found)
 
 
+def zones(column: Column) -> set[str]:
+    """The offsets from UTC that a column's times have as text. "" stands for times without one."""
+    if column.stored_as_times or column.numeric:
+        return {""}
+    return _zones([str(column.distinct[k]).strip() for k in np.unique(column.codes[~column.blank])])
+
+
+def _zones(texts: list[str]) -> set[str]:
+    joined = "\n".join(texts)
+    if not any(sign in joined for sign in "ZUG+") and joined.count("-") in (0, 2 * len(texts)):
+        return {""}
+    found = _OFFSET.findall(joined)
+    offsets = {re.sub("Z|UTC|GMT", "+00", zone).replace(":", "").ljust(5, "0") for zone in {*found}}
+    return offsets | ({""} if len(found) < len(texts) else set())
+
+
+def clock_changes(column: Column) -> Array | float:
+    """The seconds by which each row's local clock is ahead of the slowest clock in the column.
+
+    It is 0 unless the column holds timestamps in a time zone that has summer time.
+    """
+    stamps = pd.Index(column.distinct) if column.stored_as_times else None
+    if stamps is None or getattr(stamps, "tz", None) is None:
+        return 0.0
+    offsets = _seconds(stamps) - _seconds(stamps.tz_convert("UTC"))
+    return (offsets - np.nanmin(offsets))[column.codes]
+
+
 def _parse_iso(texts: list[str]) -> list[Array]:
     """Parse ISO 8601 dates, and return one way or none.
 
     If all have the same offset from UTC, they stay in local time. Otherwise all are converted to
-    UTC.
+    UTC. Times without an offset cannot be placed among times that have one, so ``zones`` must be
+    checked before the result is relied on.
     """
     if not re.match(r"\d{4}-\d\d", texts[0]):
         return []
-    joined = "\n".join(texts)
-    zoned = "Z" in joined or "+" in joined or joined.count("-") != 2 * len(texts)
-    one_zone = not zoned or len(set(re.findall(_OFFSET, joined, re.MULTILINE))) < 2
+    one_zone = len(_zones(texts)) == 1
+    if texts[0].endswith(("UTC", "GMT")) or not one_zone:
+        texts = [
+            text[:-3].rstrip() + "Z" if text[-3:] in ("UTC", "GMT") else text for text in texts
+        ]
     try:
         return [
             _seconds(pd.DatetimeIndex(pd.to_datetime(texts, format="ISO8601", utc=not one_zone)))
