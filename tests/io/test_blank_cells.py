@@ -115,11 +115,12 @@ def trial(layout, seed, monkeypatch):
     for name, blocks in files.items():
         lines = []
         for title, header, rows in blocks:
-            lines += title + [STYLES[style](header)] * bool(header) if header else title
+            lines += [*title, STYLES[style](header)] if header else title
             for i, row in enumerate(rows):
                 # The first and the last rows are where a table might be cut short.
                 chance = 0.5 if i in (0, 1, len(rows) - 2, len(rows) - 1) else share
-                chances = [chance if c in places else share * (not only_readings) for c in row]
+                other = 0 if only_readings else 0.2 if chance > share and seed % 4 == 1 else share
+                chances = [chance if cell in places else other for cell in row]
                 row = ["" if rng.random() < p else c for c, p in zip(row, chances, strict=True)]
                 left += [cell for cell in row if cell in places]
                 lines.append(STYLES[style](row))
@@ -128,8 +129,8 @@ def trial(layout, seed, monkeypatch):
     try:
         read = read_readings(list(files), series=True)
     except InvalidInputError as error:
-        # An empty reading is no reason to refuse a file that has separators.
-        assert style == "aligned" or not only_readings, f"seed {seed}: {error}"
+        # An empty reading is no reason to refuse a file that keeps its separators.
+        assert style != "commas" or not only_readings, f"seed {seed}: {error}"
         return False
     found = np.array([[f"{v:.3f}" for v in row] for row in read.X])
     assert sorted(found[found != "nan"]) == sorted(left), f"seed {seed}: {read.notes}"

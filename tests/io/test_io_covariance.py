@@ -1,5 +1,6 @@
 """A covariance reads the same however it was saved, or the message names the cause."""
 
+import gzip
 import io
 import pickle
 import sys
@@ -274,3 +275,14 @@ def test_benchmark_streams(n):
     stream = read_covariance(DATA / f"Data{n}.dms")
     numbers = np.array((DATA / f"Data{n}.dms").read_text().split(), float)
     np.testing.assert_array_equal(stream, numbers.reshape(n, n))
+
+
+def test_an_unpacked_array_is_not_mapped(read, monkeypatch):
+    """Windows cannot delete the temporary copy while it is mapped."""
+    monkeypatch.setattr(np, "memmap", None)
+    check(read(gzip.compress(saved(np.save, C))), [0, 1, 2])
+
+
+def test_utf_8_is_preferred_to_what_looks_tidier(read):
+    assert read("A\xa0B,€\n2,1\n1,3\n").index[0] == "A\xa0B"
+    check(read(CSV.encode("utf-8-sig"), encoding="cp1252"), ["Zürich", "007", "B"])

@@ -1,6 +1,8 @@
 """Output is whole or absent, spares the inputs, and is safe to open in a spreadsheet."""
 
+import gc
 import json
+import sys
 
 import numpy as np
 import pandas as pd
@@ -53,3 +55,21 @@ def test_labels_stay_text_in_a_workbook(tmp_path):
     sheet = openpyxl.load_workbook(path).active
     assert [(cell.value, cell.data_type) for cell in sheet["A"][1:]] == [(v, "s") for v in LABELS]
     assert sheet["B2"].value == -1.5 and read_sites(path).labels == LABELS
+
+
+@pytest.mark.parametrize("rows", [1, 100])
+def test_a_workbook_on_a_full_disk_gives_only_its_error(tmp_path, monkeypatch, rows):
+    """A short table fails in the archive, and a long one in openpyxl's temporary sheet."""
+    pytest.importorskip("openpyxl")
+    resource = pytest.importorskip("resource")
+    printed = []
+    monkeypatch.setattr(sys, "unraisablehook", printed.append)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (3000, limits[1]))
+    try:
+        with pytest.raises(InvalidInputError, match="Cannot write.*too large"):
+            write_table(tmp_path / "out.xlsx", pd.concat([TABLE] * rows))
+        gc.collect()
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not printed and not list(tmp_path.iterdir())

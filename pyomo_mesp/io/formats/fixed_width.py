@@ -132,7 +132,10 @@ def _spans(body: list[str], header: str) -> list[Span]:
                 and (second_pass or after not in word_starts)
             ):
                 spans[k - 1 : k + 1] = [(start, end)]
-    return spans
+    # A name that stands apart from the others, above no span, is that of an empty column.
+    names = [name.span() for name in re.finditer(r"\S+( \S+)*", header)]
+    empty = [(a, b) for a, b in names if not any(a < end and start < b for start, end in spans)]
+    return sorted(spans + empty) if len(spans + empty) == len(names) else spans
 
 
 def _cut(line: str, spans: list[Span]) -> list[str] | None:

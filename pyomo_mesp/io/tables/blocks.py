@@ -49,15 +49,15 @@ def wanted(grid: Grid, blocks: list[Block], number: int | None, readings: bool) 
     if len(blocks) == 1:
         return blocks
     if number is None:
-        # Ignore a block with only one or two rows of data, unless another block's header starts in
-        # the same way. Such a block describes the export, and is not data.
-        headers = [_folded(grid, block.rows[0])[:3] for block in blocks]
+        # Ignore a block with only one or two rows of data, unless another block has the same
+        # header up to its column of dates. Such a block describes the export, and is not data.
+        headers = [_folded(grid, b.rows[0])[: _dates_end(grid, b)] for b in blocks]
         candidates = [
             b
             for b, header in zip(blocks, headers, strict=True)
             if len(b.rows) > 3 or headers.count(header) > 1
         ] or blocks
-        dated = [b for b in candidates if any(map(dates.is_date, grid.row(b.rows[-1])))]
+        dated = [b for b in candidates if _dates_end(grid, b)]
         candidates = dated if readings and len(dated) == 1 else candidates
         if candidates[1:] and _are_parts(grid, candidates, readings):
             return candidates
@@ -82,6 +82,13 @@ def titles(blocks: list[Block]) -> list[str]:
     return [str(k) for k in range(1, len(blocks) + 1)]
 
 
+def _dates_end(grid: Grid, block: Block) -> int | None:
+    """The number of columns up to the first with a date in the block's last rows, or None."""
+    rows = map(grid.row, block.rows[1:][-PatternParams.sample_rows :])
+    ends = (j for row in rows for j, cell in enumerate(row, 1) if dates.is_date(cell))
+    return min(ends, default=None)
+
+
 def _folded(grid: Grid, i: int) -> list[str]:
     """The cells of row i in lower case, for comparing headers."""
     return [cell.casefold() for cell in grid.row(i)]
@@ -91,12 +98,12 @@ def _are_parts(grid: Grid, blocks: list[Block], readings: bool) -> bool:
     """Whether the blocks form one table: they continue one another, or each holds one station."""
     headers = [_folded(grid, block.rows[0]) for block in blocks]
     same = all(header == headers[0] for header in headers)
-    first_cells = [grid.row(i)[0] for block in blocks for i in block.rows[1:]]
+    first_cells = [cell for block in blocks for i in block.rows[1:] if (cell := grid.row(i)[0])]
     repeated = len(set(first_cells)) <= 0.9 * len(first_cells)
     if readings and (kind := _title_kind(grid, blocks)):
         # If the titles could name stations or quantities, join blocks that cover the same dates.
         # The later error about the table's layout can then offer both interpretations.
-        dated = dates.is_date(first_cells[0]) or dates.is_packed_date(first_cells[0])
+        dated = any(dates.is_date(cell) or dates.is_packed_date(cell) for cell in first_cells[:1])
         timed = dated or vocabulary.date_part(headers[0][0])
         shared = set.intersection(*(set(header[1:]) for header in headers))
         return kind == "either" and bool(repeated and timed and shared)
@@ -115,9 +122,10 @@ def _title_kind(grid: Grid, blocks: list[Block]) -> Literal["quantities", "eithe
     stations, or if the titles are absent, name stations outright, or differ only in a date.
     """
     header = grid.row(blocks[0].rows[0])
-    last = grid.row(blocks[0].rows[-1])
+    sample = map(grid.row, blocks[0].rows[1:][-PatternParams.sample_rows :])
+    numeric = {j for row in sample for j, cell in enumerate(row) if j and cells.is_number(cell)}
     depth = min(len(block.title) for block in blocks[1:])
-    if not depth or sum(map(cells.is_number, last[1:])) < 2:
+    if not depth or len(numeric) < 2:
         return None
     if any(vocabulary.names_stations(k) or vocabulary.names_quantity(k) for k in header):
         return None

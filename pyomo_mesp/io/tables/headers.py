@@ -19,6 +19,7 @@ from pyomo_mesp.io import cells
 from pyomo_mesp.io.tables import blocks, dates, joining, vocabulary
 from pyomo_mesp.io.tables.grid import Grid
 from pyomo_mesp.io.tables.missing import Codes
+from pyomo_mesp.io.tables.patterns import DATE, RowPattern
 from pyomo_mesp.io.tables.table import Column, Table
 from pyomo_mesp.io.tables.tally import USE_PANDAS, Tally
 from pyomo_mesp.support.arrays import Array, Mask
@@ -282,7 +283,13 @@ def _has_header(grid: Grid) -> bool:
     below = [[row[j] for row in rows] for j in range(min(grid.width, 50))]
     if not rows or (first[0] and vocabulary.is_index_name(first[0])):
         return True
+    pattern = RowPattern(rows)
+    if DATE in pattern.values(first):
+        return False
     if not first[0] and (cells.is_counter(below[0]) or all(map(cells.is_text, below[0]))):
+        # pandas and R leave the first name empty, but a row of data may lack its date.
+        if pattern.fits(first) and _seem_readings(grid, first[1:], below[1:]):
+            raise _unclear_header_error(grid)
         return True
     # Text above a column of numbers is a name. Text above more text proves nothing, because it may
     # be the first date or site.
@@ -290,8 +297,6 @@ def _has_header(grid: Grid) -> bool:
         cells.is_text(c) and any(map(cells.is_number, b))
         for c, b in zip(first, below, strict=False)
     ):
-        if dates.is_date(first[0]) and all(map(dates.is_date, below[0])):
-            return False
         return cells.are_names(first) or not any(map(cells.is_number, first[:1]))
     start = int(not cells.is_number(first[0]))
     codes = grid.row(0)[start:]
@@ -311,6 +316,15 @@ def _has_header(grid: Grid) -> bool:
     if start and first[0].isalpha() and not any(cell.isalpha() for cell in below[0]):
         return True
     return _are_station_numbers(grid, codes, below[start:])
+
+
+def _seem_readings(grid: Grid, row: list[str], below: list[list[str]]) -> bool:
+    """Whether a row's numbers are like those in the columns ``below`` them, in form and in size."""
+    numbers = [cell for cell in row if cells.is_number(cell)]
+    values = _values(grid, below)
+    if cells.is_counter(numbers) or (cells.are_codes(numbers) and (values % 1 > 0).any()):
+        return False
+    return not _far_outside(_values(grid, [numbers])[0], values).any()
 
 
 def _are_station_numbers(grid: Grid, codes: list[str], below: list[list[str]]) -> bool:

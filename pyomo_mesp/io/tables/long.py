@@ -18,7 +18,14 @@ import numpy as np
 
 from pyomo_mesp.io.tables import times, vocabulary
 from pyomo_mesp.io.tables.guesses import COORDINATE, COUNTER, DATE, ID, MARKED, ORDER, TEXT, Found
-from pyomo_mesp.io.tables.table import Column, Table, determines, joint_codes, tells_rows_apart
+from pyomo_mesp.io.tables.table import (
+    Column,
+    Table,
+    determines,
+    distinct_rows,
+    joint_codes,
+    tells_rows_apart,
+)
 
 
 class LongTableParams:
@@ -65,7 +72,8 @@ def guess_long(table: Table, found: Found) -> Long | None:
     time_columns = [j for j in role if role[j] in (DATE, ORDER) and columns[j].variety > 1]
     time_columns = [j for j in time_columns if not vocabulary.names_stations(columns[j].name)]
     calendar = [j for j in time_columns if role[j] == DATE and found[j].sure]
-    times_are_unique = bool(calendar) and tells_rows_apart([columns[j] for j in calendar], 0.9)
+    time_columns = [j for j in time_columns if not _is_stale_index(table, j, calendar)]
+    times_are_unique = bool(calendar) and tells_rows_apart([columns[j] for j in calendar])
     rated: list[tuple[tuple[float, ...], Long]] = []
     for site, column in enumerate(columns):
         labels_sites = role.get(site) in (TEXT, ID) or vocabulary.names_stations(column.name)
@@ -139,6 +147,19 @@ def guess_long(table: Table, found: Found) -> Long | None:
     return best
 
 
+def _is_stale_index(table: Table, j: int, calendar: list[int]) -> bool:
+    """Whether column j has row numbers that the ``calendar`` columns and one other column fix.
+
+    ``pd.concat`` leaves such numbers, which say nothing more about the time.
+    """
+    column = table.columns[j]
+    if j in calendar or not (calendar and vocabulary.is_nameless(column.name)):
+        return False
+    dates = [table.columns[k] for k in calendar]
+    others = (c for c in table.columns if c is not column and 2 * c.levels <= table.length)
+    return any(determines(*joint_codes([*dates, other]), column) for other in others)
+
+
 def _doubtful_time_column(table: Table, long: Long, found: Found) -> int | None:
     """A column in ``long.time`` that only tells apart the readings of one time and site, or None.
 
@@ -156,7 +177,8 @@ def _doubtful_time_column(table: Table, long: Long, found: Found) -> int | None:
 
 def _is_key(table: Table, columns: list[int]) -> bool:
     """Whether these columns together tell nearly all the rows apart."""
-    return joint_codes([table.columns[j] for j in columns])[1] >= 0.95 * table.length
+    count, rows = distinct_rows([table.columns[j] for j in columns])
+    return count >= 0.95 * rows
 
 
 def explained(table: Table, long: Long, j: int) -> float:
@@ -236,9 +258,11 @@ def _rate_layout(
     column = table.columns[site]
     key = [*(columns[j] for j in time), column]
     time_codes, time_count = joint_codes(key[:-1])
-    pairs = joint_codes(key)[1]
-    distinct = pairs / table.length
-    filled = pairs / (time_count * column.levels)
+    gapless = all(own.count == own.length for own in key[:-1])
+    dates = time_count if gapless else distinct_rows(key[:-1])[0]
+    pairs, rows = distinct_rows(key)
+    distinct = pairs / rows
+    filled = pairs / (dates * column.variety)
     named = vocabulary.names_stations(column.name)
     dated = all(role.get(j) == DATE for j in time)
     timed = all(role.get(j) in (DATE, ORDER) for j in time)

@@ -99,7 +99,7 @@ def _apply(rules: tuple[Rule, ...], columns: list[Column], found: Found) -> Foun
 def _is_axis(roles: tuple[str, ...], columns: list[Column], found: Found) -> bool:
     """Whether the columns that surely have these roles tell nearly all rows apart."""
     axis = [columns[j] for j, guess in found.items() if guess.sure and guess.role in roles]
-    return bool(axis) and tells_rows_apart(axis, 0.9)
+    return bool(axis) and tells_rows_apart(axis)
 
 
 def _text(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:

@@ -80,7 +80,7 @@ def label_column(table: Table, readings: list[int]) -> int | None:
         for j in others
         if 2 * (c := table.columns[j]).count > table.length
         and c.variety == c.count
-        and (c.whole or not c.numeric)
+        and (c.whole or not c.plain)
     ]
     fit = [
         j

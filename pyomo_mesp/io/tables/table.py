@@ -405,8 +405,8 @@ def joint_codes(columns: Sequence[Column]) -> tuple[Indices, int]:
     return codes, count
 
 
-def tells_rows_apart(columns: Sequence[Column], share: float) -> bool:
-    """Whether over this share of the rows differ from all others in these columns together.
+def distinct_rows(columns: Sequence[Column]) -> tuple[int, int]:
+    """The number of distinct combinations of cells in these columns, and the number of rows.
 
     Rows with a gap in one of the columns are not counted, unless most rows have one.
     """
@@ -414,8 +414,14 @@ def tells_rows_apart(columns: Sequence[Column], share: float) -> bool:
     gappy = [column.blank for column in columns if column.count < column.length]
     if gappy and (incomplete := np.any(gappy, axis=0)).mean() < 0.5:
         codes = codes[~incomplete]
-        count = np.count_nonzero(np.bincount(codes))
-    return bool(count > share * len(codes))
+        count = int(np.count_nonzero(np.bincount(codes)))
+    return count, len(codes)
+
+
+def tells_rows_apart(columns: Sequence[Column]) -> bool:
+    """Whether these columns together have a different combination of cells in nearly every row."""
+    count, rows = distinct_rows(columns)
+    return count > 0.9 * rows
 
 
 def determines(codes: Indices, count: int, column: Column) -> bool:
