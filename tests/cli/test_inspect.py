@@ -156,12 +156,15 @@ def test_every_flag_that_the_source_names_exists():
     named = {}
     for path in Path(ROOT / "pyomo_mesp").rglob("*.py"):
         text = path.read_text(encoding="utf-8")
-        if path.name in ("parser.py", "messages.py") or not re.search(r"option\(|--[a-z]", text):
+        # The modules in support have no messages about flags, and one has flags of its own.
+        if "support" in path.parent.parts[-2:] or not re.search(r"option\(|--[a-z]", text):
             continue
         tree = ast.parse(text)
         docstrings = {node.value for node in ast.walk(tree) if isinstance(node, ast.Expr)}
         for node in ast.walk(tree):
-            if isinstance(node, ast.Call) and ast.unparse(node).startswith("option('"):
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "option":
+                if not isinstance(node.args[0], ast.Constant):
+                    continue
                 value = getattr(node.args[1], "value", None)
                 flag = as_flag(node.args[0].value, value if isinstance(value, bool) else "x")
                 named[flag.split()[0]] = path

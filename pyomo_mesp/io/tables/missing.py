@@ -14,6 +14,7 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pyomo_mesp.io import cells
 from pyomo_mesp.support.arrays import Array, Indices, Mask
@@ -242,7 +243,7 @@ def _may_be_code(values: Array) -> Mask:
     Those are the customary codes, integers near a run of nines (such as -998), and huge values.
     """
     found = np.abs(values) > MissingCodeParams.fill_ratio
-    distinct = np.unique(values[np.abs(values) >= 9])
+    distinct = pd.unique(values[np.abs(values) >= 9])
     near = np.abs(np.abs(distinct[:, None]) - _RUNS_OF_NINES).min(axis=1) <= 9
     listed = distinct[
         _among(distinct, (*_SURE_CODES, *_POSSIBLE_CODES)) | (near & (distinct % 1 == 0))

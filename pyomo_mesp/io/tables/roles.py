@@ -154,7 +154,7 @@ def _beside_dates(columns: list[Column], found: Found) -> Iterator[tuple[int, Gu
         if vocabulary.names_instants(name):
             yield j, Guess(DATE, "is named as a time")
             continue
-        if column.variety == 1:
+        if column.plain and not np.ptp(column.known):
             dated = (is_year(column) or j - 1 in axis) and times.restates(column, instants)
             if named or (dated and column.known[0]):
                 axis.append(j)
@@ -196,8 +196,8 @@ def _is_rescaled_time(column: Column, instants: list[Array]) -> bool:
     if not (
         instants
         and column.full
-        and column.variety >= EvidenceParams.some_rows
         and is_monotone(column)
+        and column.variety >= EvidenceParams.some_rows
     ):
         return False
     return any(
@@ -244,22 +244,18 @@ def _ids(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
     for j in unclaimed(columns, found):
         column = columns[j]
         edge = all(k in found for k in range(j))
-        if not column.plain or column.count < EvidenceParams.some_rows:
+        if not (column.plain and column.whole) or column.count < EvidenceParams.some_rows:
             continue
         low = column.known.min()
         high = column.known.max()
         unique = column.variety == column.count
-        if (
-            column.whole
-            and vocabulary.names_stations(column.name)
-            and (edge or str(column.name).lower() != "id")
-        ):
+        if vocabulary.names_stations(column.name) and (edge or str(column.name).lower() != "id"):
             sure = column.variety == 1 or not is_dated(found)
             ids[j] = Guess(ID, "is named as an id", sure)
         elif is_dated(found) and is_monotone(column):
             # A cumulative meter also gives large numbers that all differ, but those are readings.
             continue
-        elif column.whole and unique and low >= 1e4 and len(f"{low:.0f}") == len(f"{high:.0f}"):
+        elif unique and low >= 1e4 and len(f"{low:.0f}") == len(f"{high:.0f}"):
             ids[j] = Guess(ID, "has whole numbers of one length, all different, as ids do", False)
     if are_few([*ids], columns, found):
         sizes = [

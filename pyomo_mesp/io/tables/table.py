@@ -58,8 +58,9 @@ class Column:
         """
         values, odd = _blanked(values := data.astype(float, copy=False), np.isinf(values), missing)
         columns = [cls(name, own, None, missing) for name, own in zip(names, data.T, strict=True)]
-        for column, *parsed in zip(columns, values.T, odd.T, strict=True):
-            vars(column).update(_parsed=tuple(parsed), numeric=True)
+        counts = np.count_nonzero(odd | ~np.isnan(values), axis=0).tolist()
+        for column, count, *parsed in zip(columns, counts, values.T, odd.T, strict=True):
+            vars(column).update(_parsed=tuple(parsed), numeric=True, count=count)
         return columns
 
     @cached_property
@@ -202,7 +203,7 @@ class Column:
     @cached_property
     def whole(self) -> bool:
         """Whether the column is numeric, and every cell is an integer or a gap."""
-        return self.numeric and not (self.odd.any() or (self.values % 1 > 0).any())
+        return self.numeric and not (self.odd.any() or (self.values > np.floor(self.values)).any())
 
 
 def _blanked(values: Array, odd: Mask, missing: Codes) -> tuple[Array, Mask]:
@@ -410,12 +411,18 @@ def distinct_rows(columns: Sequence[Column]) -> tuple[int, int]:
 
     Rows with a gap in one of the columns are not counted, unless most rows have one.
     """
-    codes, count = joint_codes(columns)
+    codes = columns[-1].codes
+    if columns[1:]:
+        codes = codes + joint_codes(columns[:-1])[0] * columns[-1].levels
     gappy = [column.blank for column in columns if column.count < column.length]
     if gappy and (incomplete := np.any(gappy, axis=0)).mean() < 0.5:
         codes = codes[~incomplete]
-        count = int(np.count_nonzero(np.bincount(codes)))
-    return count, len(codes)
+    if codes.max() > 8 * len(codes):
+        return len(pd.unique(codes)), len(codes)
+    # Marking the codes in an array is several times quicker than hashing them.
+    seen = np.zeros(codes.max() + 1, bool)
+    seen[codes] = True
+    return int(np.count_nonzero(seen)), len(codes)
 
 
 def tells_rows_apart(columns: Sequence[Column]) -> bool:
