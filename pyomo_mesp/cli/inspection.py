@@ -53,7 +53,7 @@ class Report:
     def add_account(self, account: Account, prefix: str = "") -> None:
         """Add a file's columns and options. A ``prefix`` such as "sites_" names another file."""
         heading = f"column of --{prefix[:-1]}" if prefix else "column"
-        self.add_table([[heading, "role"], *_role_rows(account.roles)], 2)
+        self.add_table([[heading, "role"], *_role_rows(account)], 2)
         self.add_options(account.options, prefix)
         self.caveats += [account.caveat] * bool(account.caveat)
 
@@ -181,11 +181,11 @@ def _sites(args: Arguments, report: Report, labels: list[Hashable], columns: int
         report.add_account(sites.account, "sites_")
 
 
-def _role_rows(roles: list[tuple[Hashable, str]]) -> Rows:
+def _role_rows(account: Account) -> Rows:
     """A row for each column, or for each long run of columns that have the same role."""
     rows = []
-    for role, run in groupby(roles, lambda pair: pair[1]):
-        names = [str(name) or "(no name)" for name, _ in run]
+    for role, run in groupby(range(len(account.names)), lambda j: account.roles.get(j, "left out")):
+        names = [str(account.names[j]) or "(no name)" for j in run]
         if len(names) > InspectionParams.most_alike_columns:
             names = [f"{names[0]} to {names[-1]} ({len(names):,} columns)"]
         rows += [[name, role] for name in names]

@@ -100,8 +100,7 @@ def read_candidates(
     if label_column is not None:
         roles[label_column] = "label"
         options["label"] = table.names[label_column]
-    named_roles = [(name, roles.get(j, "left out")) for j, name in enumerate(table.names)]
-    frame.attrs["account"] = Account(named_roles, options)
+    frame.attrs["account"] = Account(table.names, roles, options)
     return frame
 
 

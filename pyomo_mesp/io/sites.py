@@ -11,9 +11,10 @@ import numpy as np
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.files import check_shape
 from pyomo_mesp.io.formats.sources import Dialect, open_table
-from pyomo_mesp.io.tables import missing, site_columns, site_labels, vocabulary
+from pyomo_mesp.io.tables import site_columns, site_labels, vocabulary
 from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.io.tables.summary import Account
+from pyomo_mesp.io.tables.suspects import suspects
 from pyomo_mesp.io.tables.table import Table
 from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
@@ -149,7 +150,7 @@ def _without_bad_unused_rows(
     if not unused.any():
         return table
     points = table.numbers(axes, strict=False)
-    codes = [] if degrees else [code.code for code in missing.suspects(points) if code.sure]
+    codes = [] if degrees else [code.code for code in suspects(points) if code.sure]
     valid = (np.abs(points) <= _limits(degrees)) & ~Codes(numbers=tuple(codes)).among(points)
     if (bad := unused & (bad | ~valid.all(axis=1))).any():
         first = table.place(int(bad.argmax()), axes[0])
@@ -179,7 +180,7 @@ def _account(table: Table, axes: list[int], label: int | None, degrees: bool) ->
     if label is not None:
         roles[label] = "site"
         options["label"] = names[label]
-    return Account([(name, roles.get(j, "left out")) for j, name in enumerate(names)], options)
+    return Account(names, roles, options)
 
 
 def _check_points(
@@ -213,7 +214,7 @@ def _check_points(
         )
     if degrees or not guessed or table.settled or table.axes:
         return
-    for code, i, k, sure, _ in missing.suspects(points) if len(points) > 3 else ():
+    for code, i, k, sure, _ in suspects(points) if len(points) > 3 else ():
         if sure:
             raise InvalidInputError(
                 f"{table.place(i, axes[k])}: {code:g} looks like a code for a missing coordinate. "

@@ -104,10 +104,7 @@ def read_readings(
         notes.append(f"Left out {(~known).sum():,} for having no value: {empty}.")
     numbered = labels == list(range(len(labels)))
     roles = dict.fromkeys(used, "readings") | label_role
-    account = Account(
-        [(name, roles.get(j, "left out")) for j, name in enumerate(table.names)],
-        table.options | options,
-    )
+    account = Account(table.names, roles, table.options | options)
     return Readings(values[None, known], kept, notes, len(labels if numbered else kept), account)
 
 

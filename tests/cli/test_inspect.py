@@ -5,7 +5,6 @@ import json
 import re
 import shlex
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -152,12 +151,12 @@ def test_the_advice_on_an_array_of_sites_gets_further(run):
 
 def test_every_flag_that_the_source_names_exists():
     commands = parser._build()._subparsers._group_actions[0].choices.values()
-    flags = {flag for command in commands for flag in command._option_string_actions}
+    flags = {"--version", *(k for command in commands for k in command._option_string_actions)}
     named = {}
-    for path in Path(ROOT / "pyomo_mesp").rglob("*.py"):
+    folders = ("io", "cli", "siting", "api", "covariances", "criteria")
+    for path in (k for folder in folders for k in (ROOT / "pyomo_mesp" / folder).rglob("*.py")):
         text = path.read_text(encoding="utf-8")
-        # The modules in support have no messages about flags, and one has flags of its own.
-        if "support" in path.parent.parts[-2:] or not re.search(r"option\(|--[a-z]", text):
+        if not re.search(r"option\(|--[a-z]", text):
             continue
         tree = ast.parse(text)
         docstrings = {node.value for node in ast.walk(tree) if isinstance(node, ast.Expr)}

@@ -355,6 +355,16 @@ def test_a_bad_site_matters_only_if_it_is_used(row):
             read_sites(path, wanted=wanted)
 
 
+def test_a_feature_without_a_place_matters_only_if_it_is_used():
+    data = json.loads((INPUTS / "sites.geojson").read_text())
+    expected = read_sites(INPUTS / "sites.geojson")
+    data["features"][0]["geometry"] = None
+    path = written(json.dumps(data))
+    assert read_sites(path, wanted=expected.labels[1:]).labels == expected.labels[1:]
+    with pytest.raises(InvalidInputError, match="Feature 1: a missing value"):
+        read_sites(path)
+
+
 def test_the_array_of_sites_can_be_chosen():
     np.savez("a.npz", old=np.eye(3)[:, :2], new=2 * np.eye(3)[:, :2])
     with pytest.raises(InvalidInputError, match="--variable old"):

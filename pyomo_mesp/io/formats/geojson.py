@@ -49,7 +49,7 @@ def sites_table(path: Path) -> Table:
         points = []
         rows = []
         for k, item in enumerate(items, 1):
-            geometry = item.get("geometry") or {"type": "feature with no geometry"}
+            geometry = item.get("geometry") or {"type": "Point", "coordinates": [np.nan, np.nan]}
             point: Any = geometry.get("coordinates")
             if geometry["type"] == "MultiPoint" and len(point) == 1:
                 point = point[0]

@@ -34,14 +34,16 @@ def sites_table(path: Path, kind: str, number: int | None) -> Table:
         geometries = shapely.from_wkb(shapes)
     # In Shapely, type 0 is a Point and type 4 is a MultiPoint.
     single = np.isin(shapely.get_type_id(geometries), (0, 4))
-    for k in np.flatnonzero(~single | (shapely.get_num_coordinates(geometries) != 1))[:1]:
-        found = geometries[k]
-        shape = "feature with no geometry" if found is None or found.is_empty else found.geom_type
+    sizes = shapely.get_num_coordinates(geometries)
+    for k in np.flatnonzero(sizes > single)[:1]:
+        shape = geometries[k].geom_type
         raise InvalidInputError(f"Feature {k + 1} is a {shape}. Sites must be points.")
-    points = shapely.get_coordinates(geometries)
+    # A feature with no geometry is a site whose coordinates are missing.
+    points = np.full((len(geometries), 2), np.nan)
+    points[sizes > 0] = shapely.get_coordinates(geometries)
     if about["crs"]:
         system = crs.system(about["crs"])
-    elif (np.abs(points) <= (360, 90)).all():
+    elif not (np.abs(points) > (360, 90)).any():
         system = crs.CoordinateSystem(None, "The file names no coordinate system.")
     else:
         system = crs.CoordinateSystem(False)

@@ -24,8 +24,9 @@ from pyomo_mesp.io.formats.excel import read_sheet
 from pyomo_mesp.io.formats.parquet import read_parquet
 from pyomo_mesp.io.formats.text import read_text
 from pyomo_mesp.io.formats.unpacking import opened
+from pyomo_mesp.io.tables.assembling import table_of
 from pyomo_mesp.io.tables.grid import Grid
-from pyomo_mesp.io.tables.headers import Purpose, table_of
+from pyomo_mesp.io.tables.headers import Purpose
 from pyomo_mesp.io.tables.joining import join
 from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.io.tables.table import Table

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.tables import missing
+from pyomo_mesp.io.tables.suspects import suspects
 from pyomo_mesp.io.tables.table import Column, Table
 from pyomo_mesp.io.tables.tally import USE_PANDAS
 from pyomo_mesp.support.arrays import Array, Indices
@@ -44,7 +45,7 @@ def checked(
             if not cells.may_mark_gap(word):
                 raise not_a_reading(table, i, j)
             words[word] = min(words.get(word, (i, j)), (i, j))
-    found = [] if table.missing.complete else missing.suspects(X.T if in_rows else X, sites)
+    found = [] if table.missing.complete else suspects(X.T if in_rows else X, sites)
     if not (words or found):
         return X
     if len(words) > 6:

@@ -87,7 +87,7 @@ def readings(whole: Table, layout: Layout) -> Readings:
         return [span for span, keep in zip(found.spans(), enough, strict=True) if keep]
 
     options, caveat = _options(table, arranged, set(found.labels) - set(labels))
-    account = Account(roles, options | found.options, counts, spans, caveat)
+    account = Account(table.names, roles, options | found.options, counts, spans, caveat)
     return Readings(X[~np.isnan(X).all(axis=1)], labels, notes, len(found.labels), account)
 
 
@@ -130,8 +130,8 @@ def _have_enough(table: Table, found: Arranged, layout: Layout, tally: Tally) ->
     return enough
 
 
-def _roles(table: Table, found: Arranged, layout: Layout) -> list[tuple[Hashable, str]]:
-    """Each column's name and role. Notes are added on the columns that hold no readings."""
+def _roles(table: Table, found: Arranged, layout: Layout) -> dict[int, str]:
+    """Each column's role, by its position. Notes are added on the columns that hold no readings."""
     values = {"wide": "station", "transposed": "readings at one time", "long": "readings"}
     roles = dict.fromkeys(table.find(layout.where or ()), "chooses the rows") | found.roles
     roles |= dict.fromkeys(found.values, values[found.shape])
@@ -152,7 +152,7 @@ def _roles(table: Table, found: Arranged, layout: Layout) -> list[tuple[Hashable
         numbers = f", with {counted(count, 'number')}" * bool(count)
         names = listing((column.name for column in columns), 20)
         table.notes.append(f"Left out {names}{numbers}: {'each' if group[1:] else 'it'} {reason}.")
-    return [(column.name, roles[j]) for j, column in enumerate(table.columns)]
+    return roles
 
 
 def _options(table: Table, found: Arranged, dropped: set[Hashable]) -> tuple[dict[str, Any], str]:

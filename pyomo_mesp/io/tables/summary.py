@@ -36,14 +36,16 @@ class Account(NamedTuple):
     """How a table was read, for the ``inspect`` command.
 
     Attributes:
-        roles: Each column's name, and what it was used for or why it was left out.
+        names: The names of the table's columns.
+        roles: What each column was used for, by its position. The others were left out.
         options: The options, by keyword, that read the table in the same way without guessing.
         counts: The number of readings that were used for each station.
         spans: A function that gives the span of time of each station's readings.
         caveat: A sentence on what the options leave to be guessed, or "".
     """
 
-    roles: list[tuple[Hashable, str]]
+    names: list[Hashable]
+    roles: dict[int, str]
     options: dict[str, Any]
     counts: Indices | None = None
     spans: Callable[[], list[Span]] | None = None

@@ -105,16 +105,13 @@ class Column:
         """A mask of the rows that are gaps, whether they are empty or hold a code of the user's."""
         if self.numeric or self.stored_as_times:
             return np.isnan(self.values) & ~self.odd
-        return self._blank_cells[self.codes]
+        return self.blank_cells[self.codes]
 
     @cached_property
-    def _blank_cells(self) -> Mask:
+    def blank_cells(self) -> Mask:
         """A mask of the distinct cells that are gaps, in a column without numbers."""
-        return np.array([*map(self._is_gap, self.distinct)], bool)
-
-    def _is_gap(self, cell: Any) -> bool:
-        text = str(cell).strip()
-        return cells.is_missing(text) or text.casefold() in self._missing.words
+        gaps = cells.MISSING | self._missing.words
+        return np.array([str(cell).strip().casefold() in gaps for cell in self.distinct], bool)
 
     @cached_property
     def count(self) -> int:
@@ -128,12 +125,10 @@ class Column:
             return self.levels
         return self.levels - len(np.unique(self.codes[self.blank]))
 
-    @cached_property
+    @property
     def empty(self) -> bool:
         """Whether every cell is ``blank``."""
-        if self.numeric or self.stored_as_times:
-            return not self.count
-        return all(map(self._is_gap, self.distinct))
+        return not self.count
 
     @cached_property
     def _parsed(self) -> tuple[Array, Mask]:

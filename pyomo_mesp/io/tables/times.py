@@ -12,6 +12,7 @@ time of day. An *order*, such as "dmY", says in which order the parts are writte
 import re
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -167,7 +168,8 @@ def zones(column: Column) -> set[str]:
     """The offsets from UTC that a column's times have as text. "" stands for times without one."""
     if column.stored_as_times or column.numeric:
         return {""}
-    return _zones([str(column.distinct[k]).strip() for k in np.unique(column.codes[~column.blank])])
+    filled = compress(column.distinct, (~column.blank_cells).tolist())
+    return _zones([str(cell).strip() for cell in filled])
 
 
 def _zones(texts: list[str]) -> set[str]:
