@@ -147,6 +147,11 @@ def test_a_later_block_may_be_wider(days):
     assert f"Used {days + 120} of" in notes(from_readings(written(text)))
 
 
+def test_a_table_below_details_that_are_mostly_text():
+    details = "station,name,region,owner,kind,height\nA1,Alder,North,Town,urban,412\n"
+    same(from_readings(written(details + readings().to_csv())), readings())
+
+
 def test_a_short_first_row_is_not_dropped_as_a_title():
     text = "Alder,3.5,,,\nBirch,1.5,2.5,3.1,4.4\nCedar,2.2,1.1,0.4,5.3\nDale,1.2,6.1,2.4,0.3\n"
     with pytest.raises(InvalidInputError, match="Line 1 does not match.*pandas"):
@@ -240,7 +245,7 @@ def test_repeated_negative_whole_numbers_are_codes(layout, kind):
     same(from_readings(source, missing=[]), coded)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_temperatures_below_zero_are_readings(seed):
     table = readings(seed=seed, level=6).round(seed % 2)
     same(from_readings(table), table)

@@ -138,4 +138,6 @@ def _refuse_doubtful_columns(table: Table, found: Found, stations: list[int]) ->
             if marks
             else f"To read numbers with marks, remove the marks. {USE_PANDAS}"
         )
-    raise InvalidInputError(" ".join([f"{cause[0].upper()}{cause[1:]}.", *remedies]))
+    raise InvalidInputError(
+        " ".join([f"{cause[0].upper()}{cause[1:]}.", *(remedies or [USE_PANDAS])])
+    )

@@ -176,16 +176,21 @@ def split_into_blocks(grid: Grid, missing: Codes) -> list[Block]:
     start = 0
     title = grid.title
     body = next_numbers(1)
-    pattern = None
+    following = body
+    pattern = pattern_from(body)
+    below = pattern
     for i in filter(could_be_header, range(body + 1, len(grid) - 1)):
         if i <= body:
             continue
-        pattern = pattern or pattern_from(body)
         row = grid.row(i)
-        if row != top and (pattern.fits(row) or pattern.values(row)):
+        if row != top and pattern.values(row):
             continue
-        if (following := next_numbers(i + 1)) == len(grid):
-            break
+        if following <= i:
+            following = next_numbers(i + 1)
+            below = pattern_from(following)
+        # A row of data may have only text left. A header has text above a column of numbers.
+        if following == len(grid) or (row != top and below.fits(row)):
+            continue
         # A line of text that is narrower than the rows below it is a title, and not their header.
         if row != top and any(
             could_be_header(k) and grid.widths[k] > len(row) for k in range(i + 1, following)
@@ -198,7 +203,7 @@ def split_into_blocks(grid: Grid, missing: Codes) -> list[Block]:
         start = i
         title = [" ".join(filter(None, grid.row(k))) for k in range(stop, i)]
         body = following
-        pattern = None
+        pattern = below
     return [*blocks, Block(range(start, len(grid)), title)]
 
 

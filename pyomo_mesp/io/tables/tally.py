@@ -3,7 +3,7 @@
 from pyomo_mesp.support.errors import MESPError
 
 # The advice for a file that no option of the readers can read.
-USE_PANDAS = "Or load the file with pandas, and pass the table in Python."
+USE_PANDAS = "You can also load the file with pandas, and pass the table in Python."
 
 
 class Tally:
