@@ -156,11 +156,11 @@ def split_into_blocks(grid: Grid, missing: Codes) -> list[Block]:
         row = grid.row(i)
         if row == top:
             return i > 1 and (any(map(cells.is_text, row)) or cells.are_codes(row[1:]))
-        if cells.is_number(row[-1]) or cells.is_number(row[0]):
+        words = row[1:]
+        if not (words and all(map(cells.is_text, words))) or cells.is_number(row[0]):
             return False
-        words = [cell for cell in row[1:] if cell.casefold() not in missing.words]
-        named = len(row) > 2 or row[0] == top[0]
-        return named and len(set(words)) == len(row) - 1 > 0 and all(map(cells.is_text, words))
+        coded = any(cell.casefold() in missing.words for cell in words)
+        return not coded and len(set(words)) == len(words) and (len(row) > 2 or row[0] == top[0])
 
     def next_numbers(start: int) -> int:
         """The first row from ``start`` on that is no header and has a number, or else the end."""
