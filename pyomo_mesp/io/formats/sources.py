@@ -24,8 +24,9 @@ from pyomo_mesp.io.formats.excel import read_sheet
 from pyomo_mesp.io.formats.parquet import read_parquet
 from pyomo_mesp.io.formats.text import read_text
 from pyomo_mesp.io.formats.unpacking import opened
+from pyomo_mesp.io.tables.assembling import table_of
 from pyomo_mesp.io.tables.grid import Grid
-from pyomo_mesp.io.tables.headers import Purpose, table_of
+from pyomo_mesp.io.tables.headers import Purpose
 from pyomo_mesp.io.tables.joining import join
 from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.io.tables.table import Table
@@ -94,6 +95,8 @@ def open_table(source: Any, dialect: Dialect, purpose: Purpose, missing: Codes) 
     with opened(source, dialect.member, notes) as (path, kind):
         table = _read(path, kind, dialect, purpose, missing, notes)
         table.notes[:0] = notes
+        if dialect.member is not None:
+            table.options["member"] = dialect.member
         yield table
 
 
@@ -143,6 +146,8 @@ def _read(
     path: Path, kind: str, dialect: Dialect, purpose: Purpose, missing: Codes, notes: list[str]
 ) -> Table:
     """Read an unpacked file with the reader for its kind."""
+    if purpose == "sites" and dialect.variable is not None and kind not in ("mat", "npz"):
+        raise InvalidInputError("Only a .mat or .npz file of sites has a variable to choose.")
     if kind in ("text", "xlsx"):
         table = None
         header = dialect.header
@@ -156,12 +161,16 @@ def _read(
             raise refuse_features(path, kind)
         if kind == "json":
             return geojson.sites_table(path)
-        return layers.sites_table(path, kind, dialect.table)
+        table = layers.sites_table(path, kind, dialect.table)
+        table.options |= {} if dialect.table is None else {"table": dialect.table}
+        return table
     if kind == "parquet":
         return Table.of_frame(read_parquet(path, notes), missing)
     if kind != "netcdf":
         name = dialect.variable or readings_or_coordinates(path, kind, purpose == "sites", notes)
-        return Table.of_frame(read_single_array(path, kind, name), missing)
+        table = Table.of_frame(read_single_array(path, kind, name), missing)
+        table.options |= {} if name is None else {"variable": name}
+        return table
     if purpose == "sites":
         return netcdf.sites_table(path)
     return netcdf.readings_table(path, dialect.variable, missing, notes)

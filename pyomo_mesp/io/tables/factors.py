@@ -6,7 +6,6 @@ model matrix, where ``C(b)`` declares b categorical. Columns are given by their 
 """
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Hashable
 from typing import Any
@@ -131,8 +130,7 @@ def _factor(formula: str, table: Table, j: int) -> np.ndarray:
         )
     first: dict[str, str] = {}
     for level in dict.fromkeys(levels):
-        key = " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".,;").split())
-        if (other := first.setdefault(key, level)) != level:
+        if (other := first.setdefault(cells.label_key(level), level)) != level:
             raise InvalidInputError(
                 f"{table.place(int((levels == level).argmax()), j)}: {level!r} is also spelled "
                 f"{other!r}. Correct it or, if they are two levels, {advice} in the formula."

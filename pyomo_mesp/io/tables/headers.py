@@ -1,4 +1,4 @@
-"""Turn a grid of cells into a table, by finding its header, its rows of units and its data.
+"""Find the header of a grid of cells, its rows of units, and its first row of data.
 
 The main difficulty is to decide whether the first row names the columns, because stations are often
 named by numbers. Where that is unclear, an error asks the user for the ``header`` option.
@@ -8,17 +8,20 @@ codes for a missing value.
 """
 
 import re
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from itertools import pairwise
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from pyomo_mesp.io import cells
-from pyomo_mesp.io.tables import blocks, dates, joining, vocabulary
+from pyomo_mesp.io.tables import blocks, dates, vocabulary
 from pyomo_mesp.io.tables.grid import Grid
 from pyomo_mesp.io.tables.missing import Codes
+from pyomo_mesp.io.tables.patterns import DATE, RowPattern
 from pyomo_mesp.io.tables.table import Column, Table
+from pyomo_mesp.io.tables.tally import USE_PANDAS
 from pyomo_mesp.support.arrays import Array, Mask
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import option
@@ -47,60 +50,29 @@ class Heading(NamedTuple):
         names: The columns' names, which are 0, 1, ... if there is no header.
         named: Whether the file has a header.
         start: The grid's first row of data.
+        units: Each column's cell in the first row of units. It is empty if there is no such row.
     """
 
     names: list[Hashable]
     named: bool
     start: int
+    units: Sequence[str] = ()
 
-
-def table_of(
-    grid: Grid, header: bool | None, number: int | None, missing: Codes, purpose: Purpose
-) -> Table:
-    """Make a table from the grid. If the grid holds several tables, choose one or join them.
-
-    ``number`` is the user's choice among several tables, counted from 1, or None. A grid of factors
-    is split only if ``number`` is given, because a row of words there is data and not the header of
-    another table.
-    """
-    if purpose == "factors" and number is None:
-        _refuse_second_header(grid)
-        return _table(grid, header, missing, purpose)
-    found = blocks.wanted(grid, number, missing, purpose == "readings")
-    parts = [grid if len(block.rows) == len(grid) else grid.part(block.rows) for block in found]
-    first = _table(parts[0], header, missing, purpose)
-    if len(parts) == 1:
-        return first
-    tables = [first, *(_table(part, first.named, missing, purpose) for part in parts[1:])]
-    table = joining.join(tables, blocks.titles(found), "block")
-    if purpose != "readings":
-        table.columns = table.columns[:-1]
-        table.source = None
-    return table
-
-
-def _table(grid: Grid, header: bool | None, missing: Codes, purpose: Purpose) -> Table:
-    """Make a table from a grid that holds only one."""
-    if purpose != "factors" or grid.column(0).count(grid.row(-1)[0]) == 1:
-        grid.refuse_totals()
-    names, named, start = heading(grid, header, purpose)
-    rows = np.empty((len(grid) - start, grid.width), object)
-    for i in range(start, len(grid)):
-        rows[i - start] = grid.row(i, grid.width)
-    columns = [Column(name, rows[:, j], grid.decimal, missing) for j, name in enumerate(names)]
-    return Table(
-        columns, len(rows), named, lambda i, j: grid.place(i + start, j), grid.notes, missing
-    )
-
-
-def _refuse_second_header(grid: Grid) -> None:
-    """Raise an error if the first row has no numbers, and a later row repeats it."""
-    top = grid.row(0)
-    for i in range(1, len(grid)) if not any(map(cells.is_number, top)) else ():
-        if grid.row(i) == top:
-            raise InvalidInputError(
-                f"{grid.place(i)} repeats the first row. Keep one header, which names the factors."
-            )
+    def table(
+        self, grid: Grid, columns: list[Column], place: Callable[[int, int], str], missing: Codes
+    ) -> Table:
+        """The table of these columns, which hold the data below this heading of the grid."""
+        return Table(
+            columns,
+            columns[0].length,
+            self.named,
+            place,
+            grid.notes,
+            missing,
+            options=grid.options | {"header": self.named},
+            units={j: [unit] for j, unit in enumerate(self.units)},
+            heading_rows=self.start,
+        )
 
 
 def heading(grid: Grid, header: bool | None, purpose: Purpose) -> Heading:
@@ -108,20 +80,25 @@ def heading(grid: Grid, header: bool | None, purpose: Purpose) -> Heading:
     units = 0 if header is False else _unit_rows(grid)
     if purpose in ("runs", "factors"):
         units = next((k for k in range(units) if _could_be_run(grid, k + 1)), units)
-    named = (bool(units) or _has_header(grid)) if header is None else bool(header)
-    start = named + units
+    commented = [] if header is False or units else _commented_names(grid)
+    named = (bool(units or commented) or _has_header(grid)) if header is None else bool(header)
+    start = 0 if commented else named + units
     if start >= len(grid):
         raise InvalidInputError("There are no rows below the header.")
     if grid.spaced and (fewest := min(grid.widths[start:])) < grid.width:
         raise InvalidInputError(
             f"{grid.place(grid.widths.index(fewest, start))} has {fewest} of "
-            f"{grid.width} cells, and spaces do not show which are missing. Write NA in gaps."
+            f"{grid.width} cells, and spaces do not show which are missing. Write NA in gaps. "
+            + USE_PANDAS
         )
+    if commented:
+        grid.notes.append("Took the last comment above the table as its header.")
+        return Heading([*commented], True, 0)
     if not named:
-        if grid.doubtful_title and header is None:
+        if doubtful := grid.data_in_title or (header is None and grid.doubtful_title):
             raise InvalidInputError(
-                f"{grid.doubtful_title} does not match the {grid.width} columns below it. Name "
-                "every column, and quote any cell that holds the separator."
+                f"{doubtful} does not match the {grid.width} columns below it. Name every column "
+                f"in a header, and quote any cell that holds the separator. {USE_PANDAS}"
             )
         grid.notes.append("The table has no header, so its first row was read as data.")
         return Heading(list(range(grid.width)), False, 0)
@@ -132,13 +109,34 @@ def heading(grid: Grid, header: bool | None, purpose: Purpose) -> Heading:
         grid.notes.append(f"Skipped {grid.place(i).lower()}, as units or field widths.")
     if len(names) + 1 == grid.width and _has_row_names(grid, start):
         names.insert(0, "")
-    if len(names) < grid.width:
+    if len(names) < grid.width and not grid.aligned:
         raise InvalidInputError(
             f"{grid.place(grid.widths.index(grid.width))} has {grid.width} cells, but the "
             f"header has {len(names)}. Name every column, and quote any cell that holds the "
-            "separator."
+            f"separator. {USE_PANDAS}"
         )
-    return Heading([*names], True, start)
+    names += [""] * (grid.width - len(names))
+    # A width such as 14n, as the US Geological Survey writes it, is no unit.
+    second = [re.sub(r"^\d+[a-z]$", "", cell) for cell in grid.row(1)] if units else []
+    return Heading([*names], True, start, second)
+
+
+def _commented_names(grid: Grid) -> list[str]:
+    """The column names in the comment above a table without a header, as numpy.savetxt writes it.
+
+    The comment must have one word for each column. If only spaces separate the words, it could be a
+    title, so it must then also name two coordinates. The list is empty for any other comment.
+    """
+    names = [name.strip() for name in re.split(r"[,;\t]", grid.comment)]
+    axes = {vocabulary.axis_name(word) for word in grid.comment.split()}
+    if len(names) == 1 and ({"lat", "lon"} <= axes or {"x", "y"} <= axes):
+        names = grid.comment.split()
+    are_words = all(cells.is_text(name) and " " not in name for name in names)
+    # If it is unclear whether the first row is a header, the comment does not settle that.
+    with suppress(InvalidInputError):
+        if len(names) == grid.width > 1 and are_words and not _has_header(grid):
+            return names
+    return []
 
 
 def _unit_rows(grid: Grid) -> int:
@@ -205,7 +203,13 @@ def _has_header(grid: Grid) -> bool:
     below = [[row[j] for row in rows] for j in range(min(grid.width, 50))]
     if not rows or (first[0] and vocabulary.is_index_name(first[0])):
         return True
+    pattern = RowPattern(rows)
+    if DATE in pattern.values(first):
+        return False
     if not first[0] and (cells.is_counter(below[0]) or all(map(cells.is_text, below[0]))):
+        # pandas and R leave the first name empty, but a row of data may lack its date.
+        if pattern.fits(first) and _seem_readings(grid, first[1:], below[1:]):
+            raise _unclear_header_error(grid)
         return True
     # Text above a column of numbers is a name. Text above more text proves nothing, because it may
     # be the first date or site.
@@ -213,8 +217,6 @@ def _has_header(grid: Grid) -> bool:
         cells.is_text(c) and any(map(cells.is_number, b))
         for c, b in zip(first, below, strict=False)
     ):
-        if dates.is_date(first[0]) and all(map(dates.is_date, below[0])):
-            return False
         return cells.are_names(first) or not any(map(cells.is_number, first[:1]))
     start = int(not cells.is_number(first[0]))
     codes = grid.row(0)[start:]
@@ -234,6 +236,15 @@ def _has_header(grid: Grid) -> bool:
     if start and first[0].isalpha() and not any(cell.isalpha() for cell in below[0]):
         return True
     return _are_station_numbers(grid, codes, below[start:])
+
+
+def _seem_readings(grid: Grid, row: list[str], below: list[list[str]]) -> bool:
+    """Whether a row's numbers are like those in the columns ``below`` them, in form and in size."""
+    numbers = [cell for cell in row if cells.is_number(cell)]
+    values = _values(grid, below)
+    if cells.is_counter(numbers) or (cells.are_codes(numbers) and (values % 1 > 0).any()):
+        return False
+    return not _far_outside(_values(grid, [numbers])[0], values).any()
 
 
 def _are_station_numbers(grid: Grid, codes: list[str], below: list[list[str]]) -> bool:

@@ -21,7 +21,10 @@ from pyomo_mesp.io.files import check_shape
 from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.messages import listing
+from pyomo_mesp.support.messages import counted, listing
+
+# The key in ``Table.units`` of a unit that holds for all the readings.
+ALL_COLUMNS = -1
 
 
 class Column:
@@ -40,6 +43,7 @@ class Column:
         self.name = name
         self.decimal = decimal
         self.is_index = is_index
+        self.length = len(data)
         self._data = data
         self._missing = missing
         kind = data.dtype.kind
@@ -54,8 +58,9 @@ class Column:
         """
         values, odd = _blanked(values := data.astype(float, copy=False), np.isinf(values), missing)
         columns = [cls(name, own, None, missing) for name, own in zip(names, data.T, strict=True)]
-        for column, *parsed in zip(columns, values.T, odd.T, strict=True):
-            vars(column).update(_parsed=tuple(parsed), numeric=True)
+        counts = np.count_nonzero(odd | ~np.isnan(values), axis=0).tolist()
+        for column, count, *parsed in zip(columns, counts, values.T, odd.T, strict=True):
+            vars(column).update(_parsed=tuple(parsed), numeric=True, count=count)
         return columns
 
     @cached_property
@@ -97,17 +102,33 @@ class Column:
 
     @property
     def blank(self) -> Mask:
-        """A mask of the rows that are gaps. The user's codes count only in a numeric array."""
-        if self.stored_as_numbers or self.stored_as_times:
+        """A mask of the rows that are gaps, whether they are empty or hold a code of the user's."""
+        if self.numeric or self.stored_as_times:
             return np.isnan(self.values) & ~self.odd
-        return np.array([cells.is_missing(str(c).strip()) for c in self.distinct])[self.codes]
+        return self.blank_cells[self.codes]
 
     @cached_property
+    def blank_cells(self) -> Mask:
+        """A mask of the distinct cells that are gaps, in a column without numbers."""
+        gaps = cells.MISSING | self._missing.words
+        return np.array([str(cell).strip().casefold() in gaps for cell in self.distinct], bool)
+
+    @cached_property
+    def count(self) -> int:
+        """The number of rows that are not ``blank``."""
+        return self.length - int(np.count_nonzero(self.blank))
+
+    @cached_property
+    def variety(self) -> int:
+        """The number of distinct cells that are not ``blank``."""
+        if self.count == self.length:
+            return self.levels
+        return self.levels - len(np.unique(self.codes[self.blank]))
+
+    @property
     def empty(self) -> bool:
         """Whether every cell is ``blank``."""
-        if self.stored_as_numbers or self.stored_as_times:
-            return bool(self.blank.all())
-        return all(cells.is_missing(str(cell).strip()) for cell in self.distinct)
+        return not self.count
 
     @cached_property
     def _parsed(self) -> tuple[Array, Mask]:
@@ -132,7 +153,7 @@ class Column:
             return math.nan
         if isinstance(cell, bool):
             return float(cell)
-        value = cells.number(text, self.decimal or ".")
+        value = cells.number(self._missing.unmarked(text), self.decimal or ".")
         return math.inf if value is None or (not self.decimal and "," in text) else value
 
     @property
@@ -150,7 +171,24 @@ class Column:
         """Whether the data are stored as numbers, or any cell is one with either decimal mark."""
         if self.stored_as_numbers or self.stored_as_times:
             return self.stored_as_numbers
-        return any(cells.is_number(str(cell).strip()) for cell in self.distinct)
+        unmarked = self._missing.unmarked
+        return any(cells.is_number(unmarked(str(cell).strip())) for cell in self.distinct)
+
+    @property
+    def known(self) -> Array:
+        """The column's numbers in the order of their rows, without the other cells."""
+        return self.values[~np.isnan(self.values)]
+
+    @property
+    def rates(self) -> Array:
+        """The change from each number to the next, divided by the rows that lie between them."""
+        rows = np.flatnonzero(~np.isnan(self.values))
+        return np.diff(self.values[rows]) / np.diff(rows)
+
+    @cached_property
+    def plain(self) -> bool:
+        """Whether the column has some numbers, and its other cells are all gaps."""
+        return self.numeric and not (self.odd.any() or self.empty)
 
     @cached_property
     def full(self) -> bool:
@@ -160,7 +198,7 @@ class Column:
     @cached_property
     def whole(self) -> bool:
         """Whether the column is numeric, and every cell is an integer or a gap."""
-        return self.numeric and not (self.odd.any() or (self.values % 1 > 0).any())
+        return self.numeric and not (self.odd.any() or (self.values > np.floor(self.values)).any())
 
 
 def _blanked(values: Array, odd: Mask, missing: Codes) -> tuple[Array, Mask]:
@@ -198,6 +236,12 @@ class Table:
         long: Whether the columns are known to be a time, a site and a value, in that order.
         quantity: The name of what was measured, if the file format gives it.
         source: In a table joined from several, the column that says where each row came from.
+        origins: In a joined table that has ``units``, the number of each row's original table.
+        units: By column, the unit that each original table states, or "" if it states none.
+        calendar: The name of a climate model's calendar, if the times are in one.
+        options: The reading options, by keyword, that would settle what was worked out about the
+            file. A value of None means that the joined tables differ in that option.
+        heading_rows: The number of rows that the header and the units took in the file.
     """
 
     columns: list[Column]
@@ -211,6 +255,11 @@ class Table:
     long: bool = False
     quantity: str | None = None
     source: int | None = None
+    origins: Indices | None = None
+    units: dict[int, list[str]] = field(default_factory=dict)
+    calendar: str | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    heading_rows: int = 0
 
     @classmethod
     def of_frame(cls, data: Any, missing: Codes) -> Table:
@@ -250,7 +299,11 @@ class Table:
         place = self.place
         columns = [column.take(rows) for column in self.columns]
         return replace(
-            self, columns=columns, length=len(rows), place=lambda i, j: place(int(rows[i]), j)
+            self,
+            columns=columns,
+            length=len(rows),
+            place=lambda i, j: place(int(rows[i]), j),
+            origins=None if self.origins is None else self.origins[rows],
         )
 
     def without_blank_rows(self, keep: Mask | None = None) -> Table:
@@ -267,7 +320,7 @@ class Table:
                 return self
         if blank.all():
             raise InvalidInputError("The table is empty.")
-        self.notes.append(f"Skipped {blank.sum():,} blank row{'s' * int(blank.sum() > 1)}.")
+        self.notes.append(f"Skipped {counted(blank.sum(), 'blank row')}.")
         return self.take(~blank)
 
     def numeric(self) -> list[int]:
@@ -322,17 +375,17 @@ class Table:
         odd = [(int(self.columns[j].odd.argmax()), j) for j in columns if self.columns[j].odd.any()]
         return min(odd, default=None)
 
-    def not_a_number(self, i: int, j: int) -> InvalidInputError:
-        """The error which says that the cell in row i and column j is not a number."""
+    def not_a_number(self, i: int, j: int, advice: str = "") -> InvalidInputError:
+        """The error which says that the cell in row i and column j is not a number.
+
+        Any ``advice`` is added at its end.
+        """
         column = self.columns[j]
         cell = column.distinct[column.codes[i]]
+        cause = f"{cell!r} is not a finite number. Correct it."
         if column.decimal:
-            return InvalidInputError(
-                f"{self.place(i, j)}: {cells.not_a_number_message(cell, column.decimal)}"
-            )
-        return InvalidInputError(
-            f"{self.place(i, j)}: {cell!r} is not a finite number. Correct it."
-        )
+            cause = cells.not_a_number_message(cell, column.decimal)
+        return InvalidInputError(f"{self.place(i, j)}: {cause} {advice}".rstrip())
 
 
 def joint_codes(columns: Sequence[Column]) -> tuple[Indices, int]:
@@ -346,6 +399,31 @@ def joint_codes(columns: Sequence[Column]) -> tuple[Indices, int]:
         codes, distinct = pd.factorize(codes * column.levels + column.codes)
         count = len(distinct)
     return codes, count
+
+
+def distinct_rows(columns: Sequence[Column]) -> tuple[int, int]:
+    """The number of distinct combinations of cells in these columns, and the number of rows.
+
+    Rows with a gap in one of the columns are not counted, unless most rows have one.
+    """
+    codes = columns[-1].codes
+    if columns[1:]:
+        codes = codes + joint_codes(columns[:-1])[0] * columns[-1].levels
+    gappy = [column.blank for column in columns if column.count < column.length]
+    if gappy and (incomplete := np.any(gappy, axis=0)).mean() < 0.5:
+        codes = codes[~incomplete]
+    if codes.max() > 8 * len(codes):
+        return len(pd.unique(codes)), len(codes)
+    # Marking the codes in an array is several times quicker than hashing them.
+    seen = np.zeros(codes.max() + 1, bool)
+    seen[codes] = True
+    return int(np.count_nonzero(seen)), len(codes)
+
+
+def tells_rows_apart(columns: Sequence[Column]) -> bool:
+    """Whether these columns together have a different combination of cells in nearly every row."""
+    count, rows = distinct_rows(columns)
+    return count > 0.9 * rows
 
 
 def determines(codes: Indices, count: int, column: Column) -> bool:
