@@ -1,7 +1,7 @@
 """Proofs for the entropy: python benchmarks/proofs.py [--yardstick FILE] [SECTION ...]
 
 FILE is a module with a rival's solve([C], s, optimum) and small(C, s), timed in the same run.
-Compiled code is loaded first. The sections reach and thousand run only when named.
+Compiled code is loaded first. The sections from reach on run only when named.
 """
 
 import os
@@ -155,11 +155,45 @@ def reach():
             break
 
 
+def large_kernel(n, seed, limit):
+    """Prints one line on a kernel at s = 0.3 n, solved with the default settings."""
+    found, seconds = timed(solve, Problem(matern(sites(n, seed)), 3 * n // 10), time_limit=limit)
+    ending = f"proven by {found.method}" if found.method else f"gap {found.gap:.2f}"
+    print(
+        f"kernel {n}, seed {seed}: {found.value:.6f}, {ending}, {seconds:.0f} s, "
+        f"peak so far {peak_megabytes():.0f} MB. {found.message}",
+        flush=True,
+    )
+
+
 def thousand():
-    """kernel 1,000 at s = 300, after a minute"""
-    found = prove("kernel 1000", kernel(1000), 300)[0]
-    ddfact = bound(Problem(kernel(1000), 300), "ddfact", time_limit=60)
-    print(f"; peak {peak_megabytes():.0f} MB; DDFact's gap {ddfact.value - found.value:.2f}")
+    """kernel 1,000 at s = 300 on three seeds (aim: two minutes each)"""
+    for seed in (11, 12, 13):
+        large_kernel(1000, seed, LIMIT)
+
+
+def fifteen_hundred():
+    """kernel 1,500 at s = 450 (aim: half an hour)"""
+    large_kernel(1500, 11, 3 * LIMIT)
+
+
+def two_thousand():
+    """kernel 2,000 at s = 600: how far the search gets"""
+    large_kernel(2000, 11, LIMIT)
+
+
+def stopped():
+    """what a short time limit leaves on large problems, and how well the limit is kept"""
+    for title, C, s, limit in (
+        ("n = 2000", matrix(2000), 400, 10),
+        ("kernel 1500", kernel(1500), 20, 2),
+    ):
+        found, seconds = timed(solve, Problem(C, s), time_limit=limit)
+        ddfact, theirs = timed(bound, Problem(C, s), "ddfact", "none")
+        print(
+            f"{title}, s = {s}: gap {found.gap:.2f} after {seconds:.1f} of {limit} s; "
+            f"DDFact alone leaves {ddfact.value - found.value:.2f} in {theirs:.1f} s"
+        )
 
 
 if __name__ == "__main__":
@@ -167,5 +201,8 @@ if __name__ == "__main__":
     solve(Problem(kernel(40), 12))
     if RIVAL:
         RIVAL.solve([kernel(30)], 8, -5.0)
-    main([tables, few, hundred, networks, variety, fifths], [reach, thousand])
+    main(
+        [tables, few, hundred, networks, variety, fifths, stopped],
+        [reach, thousand, fifteen_hundred, two_thousand],
+    )
     print(f"\nheuristic: at the optimum on {sum(HITS)} of {len(HITS)} (target: 90%)")

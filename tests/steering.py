@@ -85,7 +85,7 @@ def for_method(kind, problem, target, order=None):
     context = SimpleNamespace(
         subproblem=NodeSubproblem(problem, state, every, None, None, every),
         workspace=SimpleNamespace(limits=Limits()),
-        state=SimpleNamespace(frontier=Frontier([root])),
+        state=SimpleNamespace(frontier=Frontier([root]), short_of_memory=set()),
         root=root,
         hint=None if order is None else SimpleNamespace(method=kind.name, order=order),
     )

@@ -43,8 +43,8 @@ def test_sites_with_awkward_labels(ax):
     assert mesp.plot_sites(sites, labels[:3], ax=ax) is ax
     assert ax.collections[1].get_offsets().tolist() == [[179, 60], [181, 61], [178, 59]]
     assert len(ax.texts) == 3 and ax.get_aspect() == pytest.approx(2)
-    with pytest.raises(mesp.InvalidInputError, match="no coordinates for 7"):
-        mesp.plot_sites(sites, [7], ax=ax)
+    with pytest.raises(mesp.InvalidInputError, match="no coordinates for 8"):
+        mesp.plot_sites(sites, [8], ax=ax)
 
 
 def test_sites_on_a_line(ax):

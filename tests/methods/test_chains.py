@@ -103,7 +103,7 @@ def test_a_round_that_overflows_is_tried_again_for_a_higher_target(monkeypatch):
     method = for_method(Chains, problem, lambda: target[0])
     while method.tables is None:
         method.prepare()
-    monkeypatch.setattr(ChainsParams, "bytes_per_edge", 7.2e6)
+    method._most_edges = 100
     first = method.tables
     for _ in range(3):
         method.prepare()

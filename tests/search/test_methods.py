@@ -200,7 +200,7 @@ def test_the_log_is_printed_only_on_request(capsys):
     solve(Problem(C, S))
     assert capsys.readouterr().out == ""
     pyo.SolverFactory("mesp").solve(Problem(C, S).to_pyomo(), tee=True)
-    assert "design search: does not apply. It needs a D-optimal" in capsys.readouterr().out
+    assert "design search: does not apply. It needs a design" in capsys.readouterr().out
     with pytest.raises(InvalidInputError, match="tee must be"):
         solve(Problem(C, S), tee="log.txt")
 

@@ -149,8 +149,8 @@ def test_only_a_long_call_with_no_time_limit_waits_and_it_says_so_once(monkeypat
 def test_a_model_that_cannot_use_the_searches_does_not_ask_for_them(monkeypatch):
     asked = []
     monkeypatch.setattr(loader.SEARCH_CODE, "wanted", lambda *given: asked.append(given))
-    assert solve(networks.connected(100, 20, 0.2), work_limit=0.05).work > 0 and not asked
-    solve(Problem(kernel(100, 0), 20), work_limit=0.05)
+    assert solve(networks.connected(100, 20, 0.2), node_limit=1).work > 0 and not asked
+    solve(Problem(kernel(100, 0), 20), node_limit=1)
     assert asked
 
 

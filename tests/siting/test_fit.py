@@ -208,7 +208,8 @@ def test_large_data_are_sampled(monkeypatch):
     monkeypatch.setattr(fit.KernelFitParams, "most_stations", 30)
     monkeypatch.setattr(fit.KernelFitParams, "most_readings", 9000)
     found = fit_kernel(*field(60, 600, gaps=0.05))
-    assert "30 of the 60 stations" in found.notes[1] and "300 of the 600 times" in found.notes[2]
+    notes = " ".join(found.notes)
+    assert "30 of the 60 stations" in notes and "300 of the 600 times" in notes
     assert parameters(found) == pytest.approx([30, 4, 0.2], rel=0.15)
 
 

@@ -49,7 +49,7 @@ class ClusterGrowthParams:
     bytes_per_pair = 400
     first_temperatures = 0.3, 0.1, 0.04, 0.02
     temperature_per_gap = 0.6
-    least_temperature = 5e-4
+    least_temperature = 2e-4
     most_temperature = 0.01
     first_frame_step = 0.5
     frame_step_shrink = 0.6
@@ -64,7 +64,7 @@ class Growth:
         bound: The latest upper bound, for the subsets that beat every target so far.
         children: Such bounds with each variable out (row 0) and in (row 1).
         most_entries: The most entries in all the tables, under the memory limit in force.
-        full: Whether the tables have nearly that many entries.
+        full: Whether that limit keeps the tables from growing.
         exhausted: Whether the tables can grow no further, for that reason or another.
         refines: Whether the tables start at the bound of ``linx``. They start far above it if the
             criterion subtracts a log-determinant.
@@ -182,7 +182,7 @@ class Growth:
         if target is not None and self.bound > target:
             tables.keep(ceilings > target)
             tables.link(None)
-        self.full = len(tables) > 0.9 * self.most_entries
+        self.full = len(tables) > (0.5 if self.exhausted else 0.9) * self.most_entries
         self.exhausted |= self.full
 
 

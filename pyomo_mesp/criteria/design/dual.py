@@ -58,7 +58,7 @@ class DualFormParams:
 
 
 @dataclass(frozen=True, eq=False)
-class Readings:
+class DualForm:
     """The covariance C of a design's readings, and the factorised prior from which it came.
 
     Attributes:
@@ -73,7 +73,7 @@ class Readings:
     C: Array
 
     @classmethod
-    def of(cls, data: DesignData) -> Readings | None:
+    def of(cls, data: DesignData) -> DualForm | None:
         """The design's readings, or None unless the dual form is both cheaper and accurate."""
         n = len(data.labels)
         suits = data.has_rows and data.copies.max() == 1 and n <= DenseCovarianceParams.max_order
@@ -108,7 +108,7 @@ class Readings:
 
 
 def batches(count: int, length: int) -> list[slice]:
-    """Split so many vectors of this length into batches for ``Readings.solve``."""
+    """Split so many vectors of this length into batches for ``DualForm.solve``."""
     step = max(DualFormParams.batch_entries // length, 1)
     return [slice(first, first + step) for first in range(0, count, step)]
 
@@ -182,7 +182,7 @@ class DualDesign(WeightedSum):
         self.constant_rounding = 8 * EPS * (abs(ldet) + data.m)
 
     @classmethod
-    def from_readings(cls, readings: Readings) -> DualDesign:
+    def from_readings(cls, readings: DualForm) -> DualDesign:
         covariance = Covariance(readings.C)
         covariance.labels = readings.data.labels
         return cls(readings.data, ReadingsEntropy(covariance), readings.ldet)

@@ -16,7 +16,7 @@ from scipy.linalg import qr
 from pyomo_mesp.criteria.design.counted import with_repeats
 from pyomo_mesp.criteria.design.criterion import DOptimality, basis_of
 from pyomo_mesp.criteria.design.data import DesignData
-from pyomo_mesp.criteria.design.dual import DualDesign, Readings
+from pyomo_mesp.criteria.design.dual import DualDesign, DualForm
 from pyomo_mesp.criteria.design.gains import RowSteps, RowSwaps
 from pyomo_mesp.criteria.entropy.criterion import relax_matrix
 from pyomo_mesp.criteria.minors import minor_scorer
@@ -62,7 +62,7 @@ def d_optimal(
 ) -> Criterion:
     """Check the user's data and build the criterion. ``DOptimalBlock`` describes the arguments."""
     data = DesignData.of(candidates, prior, repeats, formula, matrices, done)
-    if (readings := Readings.of(data)) is not None:
+    if (readings := DualForm.of(data)) is not None:
         return DualDesign.from_readings(readings)
     data = data.densified()
     basis = basis_of(data)

@@ -23,7 +23,7 @@ from pyomo_mesp.criteria.design.basis import in_basis
 from pyomo_mesp.criteria.design.counted import with_repeats
 from pyomo_mesp.criteria.design.criterion import DOptimality, DOptimalityParams, basis_of
 from pyomo_mesp.criteria.design.data import DesignData
-from pyomo_mesp.criteria.design.dual import Readings
+from pyomo_mesp.criteria.design.dual import DualForm
 from pyomo_mesp.criteria.design.gains import Matrices, MatrixSwaps
 from pyomo_mesp.criteria.design.inputs import dense
 from pyomo_mesp.criteria.variance.design_gains import RunSteps, RunSwaps, TraceMatrices
@@ -67,7 +67,7 @@ def i_optimal(
     """Check the user's data and build the criterion. ``VarianceBlock`` describes the arguments."""
     data = DesignData.of(candidates, prior, repeats, formula, matrices, done)
     target_matrix = target_rows(targets, data)
-    readings = Readings.of(data)
+    readings = DualForm.of(data)
     if readings and (dual := DualVariance.from_readings(readings, target_matrix)) is not None:
         return dual
     data = data.densified()

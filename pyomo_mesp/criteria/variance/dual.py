@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_mesp.criteria.design.data import DesignData
-from pyomo_mesp.criteria.design.dual import Readings, batches, fingerprint_of
+from pyomo_mesp.criteria.design.dual import DualForm, batches, fingerprint_of
 from pyomo_mesp.criteria.design.inputs import dense
 from pyomo_mesp.criteria.variance.loadings import narrowed
 from pyomo_mesp.criteria.variance.stored import Stored, unit_of
@@ -45,7 +45,7 @@ class DualVariance(Stored):
     targets: Any
 
     @classmethod
-    def from_readings(cls, readings: Readings, targets: Any) -> DualVariance | None:
+    def from_readings(cls, readings: DualForm, targets: Any) -> DualVariance | None:
         """The criterion for these targets' rows, or None if it would be inaccurate."""
         data = readings.data
         C = readings.C

@@ -207,6 +207,7 @@ class Kriging(UnderCovariance, Repeats):
     def value(self, subset: Indices) -> float:
         if not len(S := self._without_slacks(subset)):
             return -self.total
+        self.loadings.charge_for(len(S), len(self.loadings.targets))
         if (key := self.rows[S].tobytes()) == (latest := self.loadings.valued)[0]:
             return latest[1]
         L = cholesky(self.block(S))
@@ -326,6 +327,7 @@ class Kriging(UnderCovariance, Repeats):
             if overdue():
                 break
             B = loadings.approximate(self.rows[others[part]])
+            loadings.charge_for(*B.shape)
             charge(B.size * (1e-9 + 4e-11 * len(members)))
             variances = self.variances[others[part]]
             found = kriging_tableau(

@@ -28,6 +28,7 @@ class LoadingsParams:
         most_factorised: The most candidates whose covariance is factorised to see whether it is
             singular. With more, it is assumed to be singular unless each has independent noise.
         flops_per_entry: About what one loading costs, in the operations of a matrix product.
+        work_per_entry: The same cost in units of work, which are about seconds.
     """
 
     most_cached = 42_000_000
@@ -35,6 +36,7 @@ class LoadingsParams:
     most_search_targets = 4096
     most_factorised = 3000
     flops_per_entry = 600
+    work_per_entry = 5e-9
 
 
 def narrowed(B: Array) -> Array:
@@ -106,7 +108,6 @@ class Loadings:
             found = self.form.between(rows, self.targets[part])
         else:
             found = self.form.with_sketch(rows, sketch)
-        charge(5e-9 * found.size)
         found *= self.factor
         found[rows < 0] = 0.0
         return found
@@ -153,6 +154,11 @@ class Loadings:
         """Whether the rows of ``approximate`` fit in memory, so that each is computed only once."""
         return len(self.candidates) * self.width <= LoadingsParams.most_cached
 
+    def charge_for(self, rows: int, columns: int) -> None:
+        """Charge the work of computing so many loadings, unless they are computed only once."""
+        if not self.is_kept or columns > self.width:
+            charge(LoadingsParams.work_per_entry * rows * columns)
+
     def approximate(self, rows: Indices) -> Array:
         """The loadings that the heuristics use: on a sketch if there is one, or else exact."""
         sketch = self._sketch(LoadingsParams.most_search_targets)
@@ -175,9 +181,10 @@ class Loadings:
 
         If the time limit passes, the rows that have not been computed yet are left as zeros.
         """
+        count = max(LoadingsParams.most_cached // 4 // max(len(rows), 1), 200)
+        charge(LoadingsParams.work_per_entry * len(rows) * min(count, self.width))
         if np.array_equal(rows, (latest := self._rough)[0]):
             return latest[1]
-        count = max(LoadingsParams.most_cached // 4 // max(len(rows), 1), 200)
         sketch = self._sketch(1 << count.bit_length() - 1) if count < self.width else None
         found = np.zeros((len(rows), self.width if sketch is None else len(sketch)))
         for part in strips(*found.shape):
