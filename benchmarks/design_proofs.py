@@ -71,7 +71,7 @@ def pnod():
     for row in pd.read_csv(DATA / "pnod" / "published.csv").itertuples():
         limits, A = instances[row.name][:, 0].astype(int), instances[row.name][:, 1:]
         n, m = A.shape
-        design = dict(candidates=A, s=int(1.5 * m), repeats=limits)
+        design = {"candidates": A, "s": int(1.5 * m), "repeats": limits}
         title = f"{row.criterion} {row.name}"
         theirs = hit = np.nan
         if row.criterion == "D":

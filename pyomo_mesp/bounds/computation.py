@@ -124,11 +124,11 @@ def compute(
             instance = with_tuned_shares(instance, limits)
         criterion = instance.criterion
         master = prepare(instance, limits, for_tree=False)
-        if master is None or (first_bound := cutting_planes.first_bound(master, limits)) == -np.inf:
+        if master is None or (linear := cutting_planes.linear_bound(master, limits)) == -np.inf:
             return Computed(None, "", warm=warm)
-        best = ceiling_certificate(criterion, s, first_bound, method)
+        best = ceiling_certificate(criterion, s, linear, method)
         with choices.lock, limits.in_force():
-            found, _ = cutting_planes.enforce(master, first_bound, solve, limits, keep)
+            found, _ = cutting_planes.enforce(master, linear, solve, limits, keep)
         note = "" if found is None else _violation_note(master, found)
         if found is not None and not found.converged and limits.expired:
             note = f"Stopped by the time limit. {note}"

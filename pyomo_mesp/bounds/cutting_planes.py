@@ -60,7 +60,7 @@ def separate(master: Master, z: Array, rows: Indices, depth: float, limits: Limi
     return np.append(waiting, master.learn(z, depth, limits.grace))
 
 
-def first_bound(master: Master, limits: Limits) -> float:
+def linear_bound(master: Master, limits: Limits) -> float:
     """A rough upper bound from a linear program, or -inf if the problem is infeasible.
 
     Rows of the master are made eager until they bound the objective. ``InvalidInputError`` is

@@ -66,7 +66,7 @@ def with_tuned_shares(instance: Instance, limits: Limits, brief: bool = False) -
     count = len(instance.program.measured)
     if count < 2 or (master := prepare(instance, limits)) is None or not master.objective.tied:
         return instance
-    if cutting_planes.first_bound(master, limits) == -np.inf:
+    if cutting_planes.linear_bound(master, limits) == -np.inf:
         return instance
     rows = (
         np.arange(len(master.pool))

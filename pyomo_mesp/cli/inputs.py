@@ -91,7 +91,7 @@ def load(
         with prefixed_errors("constraints"):
             dialect = args.given(*DIALECT, prefix="constraints_")
             rules = read_constraints(args.constraints, labels, **dialect)
-        notes += [f"{args.constraints}: {note}" for note in rules.notes]
+        notes += [f"{args.constraints}: {prefix_flags(k, 'constraints')}" for k in rules.notes]
     if args.sites and stations is None:
         with prefixed_errors("sites"):
             options = table_options(args, "sites_")

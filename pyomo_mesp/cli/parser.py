@@ -400,7 +400,7 @@ def _add_inspect_command(add_parser: Callable[..., ArgumentParser]) -> None:
     _add_main_file_flags(command, computes=False)
     add = command.add_argument_group("for the candidate runs of a design").add_argument
     designs = [name for name, entry in CRITERION_INPUTS.items() if entry.data == "candidates"]
-    add("--criterion", choices=designs, help="says that FILE has candidate runs")
+    add("--criterion", choices=[*designs, A_OPTIMAL], help="says that FILE has candidate runs")
     add("--formula", type=_nonempty, help="the model in FILE's factors")
     add("--repeats", type=_nonempty, metavar="COLUMN", help="the one that limits the repeats")
 

@@ -239,6 +239,6 @@ def listed_positions(flag: str, words: list[str], labels: list[Hashable]) -> lis
     if None in found:
         name = names[found.index(None)]
         raise InvalidInputError(
-            f"{flag}: the covariance has no variable {name!r}. {cells.suggest(name, labels)}"
+            f"{flag}: there is no candidate {name!r}. {cells.suggest(name, labels)}"
         )
     return [place for place in found if place is not None]

@@ -60,7 +60,8 @@ class Pool:
     def violated(self, z: Array, known: Indices, depth: float, most: int) -> Indices:
         """The numbers of up to ``most`` rows that z violates, with the furthest from z first.
 
-        Rows in ``known``, and rows that are violated by no more than ``depth``, are skipped.
+        Rows in ``known``, and rows that are violated by no more than ``depth``, are skipped. So is
+        a row that is nearly parallel to one that is returned.
         """
         excess = self.A @ z - self.b
         excess[known[(known >= 0) & (known < len(self))]] = 0.0

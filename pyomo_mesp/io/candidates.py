@@ -61,6 +61,8 @@ def read_candidates(
         table = table.without_blank_rows(None if formula is None else factors.complete(table))
         limit_columns = [] if repeats is None else table.find([repeats])
         offered = list(range(len(table.columns))) if columns is None else table.find(columns)
+        if formula is not None:
+            offered = factors.without_response(formula, table, offered)
         wanted = None if columns is None else offered
         if formula is not None and not factors.takes_all(formula):
             wanted = factors.named_in(formula, table, offered)

@@ -40,6 +40,15 @@ _RHS = re.compile(r"rhs|limit|bound|b|value|right.hand.side")
 _TITLE = re.compile(r"name|constraint|rule|notes?|comments?|description")
 _FORMAT_ADVICE = "Write a header such as name,A,B,sense,rhs and rows such as budget,3,5,<=,10."
 
+# The kinds of file that cannot hold constraints, with their names for an error message.
+_UNSUITABLE_KINDS = {
+    "json": "JSON",
+    "parquet": "Parquet",
+    "netcdf": "netCDF",
+    "shapefile": "shapefiles",
+    "geopackage": "GeoPackage",
+}
+
 
 @dataclass(frozen=True, eq=False)
 class FileConstraints:
@@ -113,11 +122,13 @@ def read_constraints(
     dialect = Dialect(encoding, decimal, sheet)
     with opened(path, member, []) as (file, kind):
         if kind in ("text", "xlsx"):
-            return _from_grid(dialect.read(file, kind), list(labels))
-        others = {"json": "JSON", "parquet": "Parquet", "netcdf": "netCDF"}
-        if name := (others | {"shapefile": "shapefiles", "geopackage": "GeoPackage"}).get(kind):
+            found = _from_grid(dialect.read(file, kind), list(labels))
+        elif name := _UNSUITABLE_KINDS.get(kind):
             raise InvalidInputError(f"Constraints are not read from {name}. Save them as CSV.")
-        return _from_arrays(file, kind, len(labels))
+        else:
+            found = _from_arrays(file, kind, len(labels))
+    found.notes.extend(dialect.notes_on_idle_options(kind))
+    return found
 
 
 def _from_arrays(path: Path, kind: str, n: int) -> FileConstraints:
@@ -231,8 +242,7 @@ def _parse(
             _TITLE.fullmatch(name.lower()) or (j == 0 and vocabulary.is_index_name(name))
         ):
             raise InvalidInputError(
-                f"{place(0, j)}: the covariance has no variable {name!r}. "
-                f"{cells.suggest(name, labels)}"
+                f"{place(0, j)}: there is no candidate {name!r}. {cells.suggest(name, labels)}"
             )
     if not columns:
         raise InvalidInputError(

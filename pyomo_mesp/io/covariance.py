@@ -73,12 +73,13 @@ def read_covariance(
         A DataFrame. Labels from the file are kept as text, and a file without labels gets 0 to n -
         1. ``attrs["notes"]`` lists what was skipped, chosen or repaired.
     """
-    dialect = Dialect(encoding, decimal, sheet)
+    dialect = Dialect(encoding, decimal, sheet, variable=variable)
     if triangle not in (None, "lower", "upper"):
         raise InvalidInputError(f"triangle must be 'lower' or 'upper', not {triangle!r}.")
     nugget = check_number("nugget", nugget, zero=True)
     notes = list[str]()
     with opened(path, member, notes) as (file, kind):
+        notes += dialect.notes_on_idle_options(kind)
         if kind in ("text", "xlsx", "parquet"):
             grid = _parquet_as_grid(file) if kind == "parquet" else dialect.read(file, kind)
             frame = layout.from_grid(grid, triangle)

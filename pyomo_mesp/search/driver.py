@@ -229,7 +229,7 @@ class Driver:
         master = self._master = prepare(
             with_tuned_shares(instance, self.limits, brief), self.limits
         )
-        ceiling = -np.inf if master is None else cutting_planes.first_bound(master, self.limits)
+        ceiling = -np.inf if master is None else cutting_planes.linear_bound(master, self.limits)
         if master is None or ceiling == -np.inf:
             self._end_as_infeasible_in_presolve()
             return

@@ -231,3 +231,38 @@ def test_many_replicates_from_the_command(run):
     found = run(f"solve {PARABOLA} -s 30000 --repeats 30000 --exclude C --heuristic")
     assert found["efficiency"] > 0.9999 and set(found["selected"]) <= set("ABDE")
     assert run(f"sweep {PARABOLA} -s 300,600 --repeats 600")[1]["gap"] < 1e-3
+
+
+INPUTS = Path(__file__).parents[1] / "data" / "inputs"
+
+
+def test_a_mixture_that_only_rounding_keeps_from_being_singular(run):
+    line = f"solve '{INPUTS}/mixture_rounded.csv' --criterion d-optimal -s 7 --formula"
+    assert "- 1" in run(f"{line} '(x1+x2+x3)**2'", 2)
+    assert run(f"{line} '(x1+x2+x3)**2 - 1'")["status"] == "optimal"
+
+
+@pytest.mark.parametrize("square", ["t^2", "t**2", "t*t"])
+def test_a_square_that_would_vanish(run, square):
+    line = f"solve '{INPUTS}/square.csv' --criterion d-optimal -s 5 --formula"
+    run(f"{line} 't+p+{square}'")
+    assert "I(t**2)" in run.err
+    assert run(f"{line} 't+p+I(t**2)'")["value"] == pytest.approx(17.9744, abs=1e-4)
+
+
+def test_a_factor_that_is_called_c(run):
+    line = f"solve '{INPUTS}/factor_c.csv' --criterion d-optimal --formula 'C(A)+B+C' -s 6"
+    assert run(line)["value"] == pytest.approx(10.5966, abs=1e-4)
+
+
+@pytest.mark.parametrize("responses", [["3.1", "4.7", "2.2"], ["3.1", "", ""], ["", "", ""]])
+def test_the_response_is_no_factor(run, responses):
+    rows = [f"{t},{y}" for t, y in zip((-1, 0.5, 2), responses, strict=True)]
+    Path("measured.csv").write_text("\n".join(["t,y", *rows]))
+    found = run("solve measured.csv --criterion d-optimal --formula 'y ~ .' -s 2")
+    assert found["value"] == pytest.approx(np.log(9)) and "as the response: 'y'" in run.err
+
+
+def test_an_option_that_does_not_apply_to_the_file_is_named(run):
+    run(f"solve {PARABOLA} -s 3 --sheet Data --constraints rules.csv --constraints-sheet Rules")
+    assert "no use for --sheet Data" in run.err and "--constraints-sheet Rules" in run.err

@@ -49,7 +49,7 @@ def test_positions_as_labels(read):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ("007", "70", "Line 1, column 2: the covariance has no variable '70'"),
+        ("007", "70", "Line 1, column 2: there is no candidate '70'"),
         ("007", "A", "twice"),
         ("<=", "<", "Line 2, column 5: '<' is not a sense"),
         (",10", ",", "Line 2, column 6 needs a number"),

@@ -45,7 +45,7 @@ class ClusterGrowthParams:
         least_frame_step: The step never falls below this.
     """
 
-    bytes_per_entry = 150
+    bytes_per_entry = 120
     bytes_per_pair = 400
     first_temperatures = 0.3, 0.1, 0.04, 0.02
     temperature_per_gap = 0.6

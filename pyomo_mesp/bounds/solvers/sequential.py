@@ -149,7 +149,7 @@ def _step(nlp: NLP, magnification: float) -> StepProgram:
 
 
 def _advance(nlp: NLP, step: StepProgram, u: Array, feasible: bool) -> None:
-    """Move along u, halving the step until it passes a test.
+    """Move along u, halving the step until it passes a test or has become negligible.
 
     The relaxation must be defined at the new point, and its slope along the move must not have
     changed much more than the Hessian predicts. The test uses slopes because they stay accurate

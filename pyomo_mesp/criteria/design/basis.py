@@ -163,7 +163,8 @@ def _corrected_root(root: Array, P: Array, T: Array) -> tuple[Array, float, floa
 
     The given root was factorised in the old basis, which loses digits unless P is diagonal or T is
     well conditioned. Returns the root to use, a bound on the rounding error that P came with, and a
-    bound on the information that the root omits. Both bounds are in the new basis.
+    bound on the information that the root omits. Both bounds are in the new basis. The first is 0
+    if the given root is kept, and a diagonal P is kept unchecked.
     """
     if np.array_equal(P, np.diag(P.diagonal())):
         return root, 0.0, 0.0

@@ -99,6 +99,11 @@ def readings_table(path: Path, variable: str | None, missing: Codes, notes: list
         axes = {k: _axes(data, k) for k in data.data_variables if k not in time_variables}
         suitable = [k for k, dims in axes.items() if len(dims) > 1]
         if not suitable and len({d for dims in data.dims.values() for d in dims}) == 1:
+            if variable is not None:
+                raise InvalidInputError(
+                    "It has one dimension, so each variable is a column of one table. Name the "
+                    f"columns that you want, as in {option('columns', [variable])}."
+                )
             table = Table.of_frame(_variables_as_columns(data, time_variables), missing)
             table.calendar = next(filter(None, map(data.calendar, time_variables)), None)
             table.units = {

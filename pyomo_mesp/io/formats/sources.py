@@ -31,9 +31,18 @@ from pyomo_mesp.io.tables.joining import join
 from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.io.tables.table import Table
 from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.messages import option
 
 # The kinds of file that hold geographic features. As a table, they can give only sites.
 GEOMETRY_KINDS = ("json", *layers.NAMES)
+# The kinds of file to which each of these options applies.
+_KINDS_OF_OPTION = {
+    "encoding": ("text",),
+    "decimal": ("text", "xlsx"),
+    "sheet": ("xlsx",),
+    "table": ("text", "xlsx", *layers.NAMES),
+    "variable": ("mat", "npz", "netcdf"),
+}
 
 
 @dataclass(frozen=True)
@@ -66,6 +75,17 @@ class Dialect:
         if self.table is not None and not isinstance(self.table, Integral):
             raise InvalidInputError(f"table must be a whole number from 1, not {self.table!r}.")
 
+    def notes_on_idle_options(self, kind: str) -> list[str]:
+        """A note for each option that was given, but does not apply to this kind of source.
+
+        They are not refused, because one set of options may serve files of several kinds.
+        """
+        return [
+            f"This kind of source has no use for {option(name, value)}, so that had no effect."
+            for name, kinds in _KINDS_OF_OPTION.items()
+            if (value := getattr(self, name)) is not None and kind not in kinds
+        ]
+
     def read(self, path: Path, kind: str, aligned: bool = False) -> Grid:
         """Read a workbook or a text file as a grid of cells.
 
@@ -89,12 +109,14 @@ def open_table(source: Any, dialect: Dialect, purpose: Purpose, missing: Codes) 
             return
         source = source[0]
     if not _is_path(source):
-        yield Table.of_frame(source, missing)
+        table = Table.of_frame(source, missing)
+        table.notes += dialect.notes_on_idle_options("memory")
+        yield table
         return
     notes: list[str] = []
     with opened(source, dialect.member, notes) as (path, kind):
         table = _read(path, kind, dialect, purpose, missing, notes)
-        table.notes[:0] = notes
+        table.notes[:0] = notes + dialect.notes_on_idle_options(kind)
         if dialect.member is not None:
             table.options["member"] = dialect.member
         yield table

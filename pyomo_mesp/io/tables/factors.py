@@ -51,6 +51,14 @@ def named_in(formula: str, table: Table, offered: list[int]) -> list[int]:
     return [j for j in offered if table.columns[j].name in words]
 
 
+def without_response(formula: str, table: Table, offered: list[int]) -> list[int]:
+    """The ``offered`` columns, except those that the formula mentions only on the left of "~"."""
+    responses = words_in(formula.rpartition("~")[0]) - words_in(formula)
+    if found := [j for j in offered if table.names[j] in responses]:
+        table.notes.append(f"Left out, as the response: {listing(table.names[j] for j in found)}.")
+    return [j for j in offered if j not in found]
+
+
 def complete(table: Table) -> Mask:
     """A mask of the rows in which no value is missing."""
     found = np.ones(table.length, bool)

@@ -1,1 +1,1 @@
-"""Branch and bound for D-optimal designs, on whole numbers of runs."""
+"""Branch and bound for D-, A- and I-optimal designs, on whole numbers of runs."""

@@ -63,8 +63,8 @@ class ChildBounds(NamedTuple):
         """Fix each variable that has a child whose bound is at most the target.
 
         Returns:
-            The new state, or None if both children of some variable are pruned, and then the
-            highest bound of any pruned child, which is -inf if none was pruned.
+            A pair. The first is the new state, or None if both children of some variable are
+            pruned. The second is the highest bound of any pruned child, or -inf if there is none.
         """
         state = state.copy()
         consistent = True
@@ -174,7 +174,7 @@ class Fixer(NamedTuple):
         """Run rounds until one fixes nothing, no variable is free, or a limit is reached.
 
         Returns:
-            The state, or None if no subset exceeds the target, and then the number of rounds.
+            The state and the number of rounds. The state is None if no subset exceeds the target.
         """
         rounds = 0
         before = None

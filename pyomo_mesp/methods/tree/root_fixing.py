@@ -56,14 +56,14 @@ def fix_by_incumbent(
         chosen: The only bound to use, if the user chose one.
 
     Returns:
-        The state, or None if no subset reaches the value, and then the number of rounds.
+        The state and the number of rounds. The state is None if no subset reaches the value.
 
     Raises:
         NothingFeasible: If presolve or the first bound shows that no subset is feasible.
     """
     # Without probing this is Chen, Fampa and Lee's iterated fixing, which takes the rows as given.
     master = prepare(with_tuned_shares(instance, limits), limits, for_tree=probing)
-    if master is None or (top := cutting_planes.first_bound(master, limits)) == -np.inf:
+    if master is None or (top := cutting_planes.linear_bound(master, limits)) == -np.inf:
         raise NothingFeasible
     criterion = master.instance.criterion
     rows = master.eager

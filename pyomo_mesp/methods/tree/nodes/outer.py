@@ -44,8 +44,8 @@ class OuterParams:
         most_dimension: The largest total dimension of the criteria that cuts can cover.
         most_entries: The most nonzero coefficients in the rows, counting one cut for each
             dimension.
-        most_design_dimension: The largest dimension for a D-optimal design in which each candidate
-            is one row. Beyond it, the compiled search for such designs is faster.
+        most_design_dimension: The largest dimension for a design in which each candidate is one
+            row. Beyond it, the compiled search for such designs is faster.
         rounds: The most rounds of cuts at one node.
         node_error: A fractional node is split once the cuts' error is below half of this, and below
             half of the node's gap to the target.
