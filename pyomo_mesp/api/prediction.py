@@ -13,6 +13,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pyomo_mesp.constraints.instance import Instance
 from pyomo_mesp.covariances import kriging
@@ -20,9 +21,10 @@ from pyomo_mesp.covariances.form import CovarianceForm
 from pyomo_mesp.problem.capabilities import (
     Reporting,
 )
-from pyomo_mesp.support.arrays import Array, Indices, Mask
+from pyomo_mesp.support.arrays import Array, Indices, Mask, is_xarray
 from pyomo_mesp.support.blas import blas_threads
 from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.labelled import as_readings
 from pyomo_mesp.support.messages import listing
 from pyomo_mesp.support.results import root_mean_square
 
@@ -46,12 +48,18 @@ class Predictor:
         positions: The index of each label in the covariance.
         targets: The covariance's labels that are not candidates, and so cannot be chosen.
         held_out: The held-out readings, matched to the sites, or None if there are none.
+        weights: How much each site counts in the typical error, or None if all count equally.
     """
 
     def __init__(
-        self, covariance: CovarianceForm, candidates: list[Hashable], readings: Any = None
+        self,
+        covariance: CovarianceForm,
+        candidates: list[Hashable],
+        readings: Any = None,
+        weights: Array | None = None,
     ) -> None:
         self.covariance = covariance
+        self.weights = weights
         self.positions = {k: i for i, k in enumerate(covariance.labels)}
         self.targets = (
             self.positions.keys() - candidates if len(candidates) < covariance.n else set()
@@ -72,20 +80,26 @@ class Predictor:
                 "Readings can be predicted only with one covariance, and this problem is a design "
                 "or has several blocks."
             )
-        return None if covariance is None else cls(covariance, criterion.labels, readings)
+        if covariance is None:
+            return None
+        return cls(covariance, criterion.labels, readings, Reporting.of(criterion).site_weights())
 
     def _indices(self, selected: Sequence[Hashable]) -> Indices:
         """The sorted, distinct indices of these labels in the covariance."""
         return np.unique(np.array([self.positions[label] for label in selected], np.intp))
 
     def predicted(self, selected: Sequence[Hashable]) -> Mask:
-        """A mask of the sites to predict: the targets if there are any, or else the unchosen."""
+        """A mask of the sites to predict: the targets if there are any, or else the unchosen.
+
+        Sites of weight 0 are left out.
+        """
         listed = np.zeros(self.covariance.n, bool)
         listed[self._indices(list(self.targets) or selected)] = True
-        return listed if self.targets else ~listed
+        found = listed if self.targets else ~listed
+        return found if self.weights is None else found & (self.weights > 0)
 
     def standard_errors(self, selected: Sequence[Hashable]) -> Array:
-        """The standard error at every site, given readings at the selected sites, where it is 0."""
+        """The standard error at every site, given readings at the selected sites."""
         with blas_threads(len(selected)):
             return kriging.standard_errors(self.covariance, self._indices(selected))
 
@@ -97,8 +111,13 @@ class Predictor:
 
     def typical_error(self, selected: Sequence[Hashable]) -> float:
         """The root mean square standard error over the targets, or else the unchosen sites."""
-        errors = self.standard_errors(selected)[self.predicted(selected)]
-        return float(root_mean_square(errors))
+        return self.typical(self.standard_errors(selected), self.predicted(selected))
+
+    def typical(self, errors: Array, sites: Mask) -> float:
+        """The root mean square of the errors at these sites, with any weights."""
+        if self.weights is None or not sites.any():
+            return float(root_mean_square(errors[sites]))
+        return float(np.sqrt(np.average(errors[sites] ** 2, weights=self.weights[sites])))
 
     def rmse(
         self, selected: Sequence[Hashable], use_chosen: bool = True
@@ -161,6 +180,10 @@ def _match_readings(covariance: CovarianceForm, readings: Any) -> _HeldOut:
     if isinstance(readings, str | os.PathLike):
         raise InvalidInputError("readings must be a DataFrame or an array, not a path.")
     joint = covariance.with_given()
+    if is_xarray(readings):
+        readings = as_readings(readings)
+        if isinstance(readings.keys(), pd.RangeIndex):
+            readings = readings.to_numpy()
     if isinstance(readings, Mapping) or hasattr(readings, "loc"):
         positions = {str(label): i for i, label in enumerate(joint.labels)}
         if len(positions) < joint.n:
@@ -178,9 +201,9 @@ def _match_readings(covariance: CovarianceForm, readings: Any) -> _HeldOut:
         columns = np.array([place for place, _ in found])
         if len(np.unique(columns)) < len(columns):
             raise InvalidInputError("The readings have two columns for one site.")
-        X = np.atleast_2d(_as_readings([_without_pandas_na(values) for _, values in found]).T)
+        X = np.atleast_2d(_as_numbers([_without_pandas_na(values) for _, values in found]).T)
     else:
-        X = np.atleast_2d(_as_readings(readings))
+        X = np.atleast_2d(_as_numbers(readings))
         columns = np.arange(joint.n)
     if X.shape[1:] != columns.shape:
         raise InvalidInputError(
@@ -200,7 +223,7 @@ def _without_pandas_na(values: Any) -> Any:
     return values.to_numpy(object, na_value=np.nan) if hasattr(values, "loc") else values
 
 
-def _as_readings(data: Any) -> Array:
+def _as_numbers(data: Any) -> Array:
     """Convert to floats, with NaN for masked entries. Text and infinities are refused."""
     try:
         X: Array = np.ma.filled(np.ma.asarray(data, float), np.nan)

@@ -36,7 +36,7 @@ from pyomo_mesp.problem.structures import (
     MatrixEntropy,
 )
 from pyomo_mesp.support import options
-from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.arrays import Array, Indices, as_pandas
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.limits import Limits
 
@@ -61,7 +61,7 @@ class Problem:
     def __init__(self, covariance: Any, s: int, A: Any = None, b: Any = None) -> None:
         entropy = Entropy(covariance)
         size = checked_size(entropy, s)
-        rows, sides = _side_constraints(A, b, entropy.labels)
+        rows, sides = _side_constraints(as_pandas(A), as_pandas(b), entropy.labels)
         self._instance = Instance.plain(entropy, size, rows, sides)
 
     @classmethod

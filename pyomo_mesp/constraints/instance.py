@@ -276,9 +276,10 @@ class Instance:
     def assumptions(self) -> str:
         """The text of the assumptions that the criteria make, with each stated once."""
         terms = (term for measure in self.measures for term in Additive.of(measure.criterion).terms)
-        return " ".join(
-            filter(None, dict.fromkeys(Reporting.of(term.criterion).assumption for term in terms))
-        )
+        texts = [Reporting.of(term.criterion).assumption for term in terms]
+        covariances = (Reporting.of(measure.criterion).sites() for measure in self.measures)
+        texts += [covariance.caveat for covariance in covariances if covariance is not None]
+        return " ".join(filter(None, dict.fromkeys(texts)))
 
     @property
     def caution(self) -> str:
@@ -311,6 +312,13 @@ class Instance:
         return Reporting.of(criterion).efficiency(
             gap / weight, len(self.labelled(z)), criterion.value(subset)
         )
+
+    def reduction(self, gap: float, z: Array) -> float | None:
+        """Like ``efficiency``, but for the share of the best possible gain over choosing nothing."""
+        if not (weight := self._sole_criterion_weight()):
+            return None
+        criterion = self.measures[0].criterion
+        return Reporting.of(criterion).reduction(gap / weight, criterion.value(runs(z[: self.n])))
 
     def extras(self, z: Array) -> dict[str, float]:
         """The values of the user's y at z, by name and in the user's units.

@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 
 from pyomo_mesp.covariances.form import CovarianceForm
 from pyomo_mesp.covariances.twins import twins_of
-from pyomo_mesp.support.arrays import Array, Indices, Mask
+from pyomo_mesp.support.arrays import Array, Indices, Mask, as_pandas
 from pyomo_mesp.support.blas import blas_threads
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.rounding import EPS, rounding_margin
@@ -260,6 +260,7 @@ def _unpack(data: Any) -> tuple[np.ndarray, list[Hashable]]:
     labels = None
     if hasattr(data, "length_scale"):
         raise InvalidInputError("A kernel is only a model. Give its covariance(sites).")
+    data = as_pandas(data, square=True)
     if hasattr(data, "columns") and hasattr(data, "index"):
         data, labels = _align(data)
     elif hasattr(data, "toarray"):

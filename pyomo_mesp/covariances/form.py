@@ -43,6 +43,7 @@ class CovarianceForm(ABC):
         noise: For each variable, the conditional variance at or below which rounding makes it
             indistinguishable from zero.
         matrix: The whole matrix. A subclass that does not store it computes it on demand.
+        caveat: A sentence for every result, if the covariance could not be checked in full.
         _rank_reached: The largest rank that has been established so far.
         _rank_complete: Whether ``_rank_reached`` is the rank itself, and not just a lower bound.
     """
@@ -52,6 +53,7 @@ class CovarianceForm(ABC):
     ridge: Array
     noise: Array
     matrix: Array
+    caveat = ""
     _rank_reached = 0
     _rank_complete = False
 
@@ -88,11 +90,27 @@ class CovarianceForm(ABC):
         """The part of each variance that is known to be independent of all other variables."""
         return np.zeros(self.n)
 
-    def sketch(self, variables: Indices, count: int) -> Array | None:
+    @property
+    def sensor_noise(self) -> Array:
+        """The part of ``independent_noise`` that only a reading has, and that is not predicted."""
+        return np.zeros(self.n)
+
+    def with_targets(self, rows: Indices, targets: Indices) -> Array:
+        """The covariances of readings at ``rows`` with what is to be predicted at ``targets``.
+
+        The targets must be in increasing order.
+        """
+        return self.between(rows, targets)
+
+    def without_wide_prior(self) -> CovarianceForm:
+        """The covariance without any very large term that stands for an unknown trend."""
+        return self
+
+    def sketch(self, variables: Indices, count: int, weights: Array | None = None) -> Array | None:
         """Summarise many variables by at most ``count`` weighted artificial variables.
 
         For any i and j, the sum of C[i, k] C[j, k] over the given variables k is about the same as
-        that sum over the artificial ones.
+        that sum over the artificial ones. Any ``weights`` multiply the terms of the first sum.
 
         Returns:
             An array with a row for each artificial variable, to be passed to ``with_sketch``. None

@@ -28,17 +28,21 @@ class KrigingErrorParams:
 
 
 def standard_errors(covariance: CovarianceForm, chosen: Indices) -> Array:
-    """Each variable's conditional standard deviation, given the chosen variables."""
+    """Each variable's conditional standard deviation, given readings of the chosen variables.
+
+    A sensor's own noise is no part of it, so it is 0 only at a chosen variable without such noise.
+    """
     basis = covariance.independent(chosen)[0]
-    unexplained = covariance.variances.copy()
+    sensors = covariance.sensor_noise
+    unexplained = covariance.variances - sensors
     if len(basis):
         L = np.linalg.cholesky(covariance.dominant(basis))
         step = KrigingErrorParams.strip_entries // len(basis)
         for start in range(0, covariance.n, step):
-            part = slice(start, start + step)
-            explained = solve_triangular(L, covariance.between(basis, part), lower=True)
+            part = np.arange(start, min(start + step, covariance.n))
+            explained = solve_triangular(L, covariance.with_targets(basis, part), lower=True)
             unexplained[part] -= np.vecdot(explained.T, explained.T)
-    unexplained[chosen] = 0.0
+    unexplained[chosen[sensors[chosen] == 0]] = 0.0
     return np.sqrt(np.maximum(unexplained, 0.0))
 
 

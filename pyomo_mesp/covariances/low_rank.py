@@ -7,6 +7,7 @@ import numpy as np
 
 from pyomo_mesp.covariances.unstored import Unstored
 from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.arrays import as_pandas
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.rounding import precise_product, two_sum
 
@@ -20,6 +21,8 @@ class LowRank(Unstored):
     """
 
     def __init__(self, factor: Any, noise: Any = 0) -> None:
+        factor = as_pandas(factor)
+        noise = as_pandas(noise)
         F = _real(factor, "factor")
         named = hasattr(factor, "loc")
         if F.ndim != 2 or len(F) < 2 or not F.shape[1]:
@@ -49,13 +52,14 @@ class LowRank(Unstored):
         """F, read-only."""
         return self.features
 
-    def sketch(self, variables: Indices, count: int) -> Array:
+    def sketch(self, variables: Indices, count: int, weights: Array | None = None) -> Array:
         """Summarise these variables by their ``count`` leading principal components.
 
         Each row of the result is a singular value of their rows of F, followed by its right
         singular vector. Nothing is lost if F has at most ``count`` columns.
         """
         F = self.features[variables]
+        F = F if weights is None else F * np.sqrt(weights)[:, None]
         values, vectors = np.linalg.eigh(F.T @ F)
         return np.column_stack((np.sqrt(np.maximum(values, 0.0)), vectors.T))[-count:]
 

@@ -9,7 +9,7 @@ from abc import abstractmethod
 from collections.abc import Hashable
 from copy import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -137,7 +137,7 @@ class Unstored(CovarianceForm):
             found[start:, part] = strip.T
         return found
 
-    def among(self, variables: Indices) -> CovarianceForm:
+    def among(self, variables: Indices) -> Self:
         part = copy(self)
         for name in ("features", "nuggets", "_variances", "ridge", "noise"):
             setattr(part, name, getattr(self, name)[variables])

@@ -47,6 +47,7 @@ _UNSUITABLE_KINDS = {
     "netcdf": "netCDF",
     "shapefile": "shapefiles",
     "geopackage": "GeoPackage",
+    "gis": "GIS files",
 }
 
 

@@ -16,7 +16,8 @@ from pyomo_mesp.io.building import add_nugget, check_number
 from pyomo_mesp.io.files import FilePath
 from pyomo_mesp.io.formats import arrays, netcdf
 from pyomo_mesp.io.formats.parquet import read_parquet
-from pyomo_mesp.io.formats.sources import GEOMETRY_KINDS, Dialect, refuse_features
+from pyomo_mesp.io.formats import geometries
+from pyomo_mesp.io.formats.sources import Dialect, refuse_features
 from pyomo_mesp.io.formats.unpacking import opened
 from pyomo_mesp.io.tables import layout
 from pyomo_mesp.io.tables.grid import Grid
@@ -85,7 +86,7 @@ def read_covariance(
             frame = layout.from_grid(grid, triangle)
             notes += grid.notes
             del grid
-        elif kind in GEOMETRY_KINDS:
+        elif kind in geometries.KINDS:
             raise refuse_features(file, kind)
         elif kind == "netcdf":
             frame = netcdf.netcdf_matrix(file, variable)

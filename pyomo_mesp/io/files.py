@@ -68,6 +68,8 @@ _KINDS = {
     b"SQLite format 3\0": "geopackage",
     **dict.fromkeys([b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05"], "netcdf"),
 }
+# The formats of geographic features that are known by their suffixes, and are of the kind "gis".
+GIS_SUFFIXES = (".fgb", ".kml", ".gml")
 # The start of a JSON file: an object, or an array of arrays, objects, numbers or strings. A text
 # file that starts with a title in brackets does not match.
 _JSON = re.compile(
@@ -127,6 +129,8 @@ def identify(path: Path) -> str:
         kind = known[0]
     elif re.match(rb"BZh\d1AY", magic):
         kind = "bzip2"
+    elif path.suffix.lower() in GIS_SUFFIXES:
+        kind = "gis"
     elif path.suffix.lower() == ".mat" and b"\0" in magic[:4]:
         kind = "mat"
     elif _JSON.match(magic.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xfe\xff")):

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.files import check_shape
+from pyomo_mesp.io.formats import crs as systems
+from pyomo_mesp.io.formats.crs import CoordinateSystem
 from pyomo_mesp.io.formats.sources import Dialect, open_table
 from pyomo_mesp.io.tables import site_columns, site_labels, vocabulary
 from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.io.tables.summary import Account
 from pyomo_mesp.io.tables.suspects import suspects
 from pyomo_mesp.io.tables.table import Table
-from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import counted, listing, option
 
@@ -35,6 +37,10 @@ class Sites:
         maybe_degrees: Whether the coordinates were taken as planar only by default. Neither the
             user nor the columns' names said so, and the values could be degrees.
         account: How the sites were read, if they came from a table.
+        stated: The coordinate system, if the source or the user names one.
+        table: The table that they came from, whose other columns are read on demand.
+        rows: Each site's row in that table.
+        values: Further columns, by name, with a number for each site. They come before the table's.
     """
 
     labels: list[Hashable]
@@ -43,6 +49,83 @@ class Sites:
     notes: list[str]
     maybe_degrees: bool = False
     account: Account | None = None
+    stated: CoordinateSystem | None = None
+    table: Table | None = None
+    rows: Indices | None = None
+    values: dict[Hashable, Array] = field(default_factory=dict)
+
+    @property
+    def system(self) -> CoordinateSystem:
+        """The stated coordinate system, or else one that says only whether these are degrees."""
+        return self.stated or CoordinateSystem(self.geographic)
+
+    @property
+    def plane(self) -> Array:
+        """Two orthonormal rows: east and north among the ``positions``, at the sites' centre."""
+        if not self.geographic:
+            return np.eye(2, self.points.shape[1])
+        x, y, z = self.positions.mean(axis=0)
+        lon = np.arctan2(y, x)
+        lat = np.arctan2(z, np.hypot(x, y))
+        east = -np.sin(lon), np.cos(lon), 0.0
+        north = -np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)
+        return np.array([east, north])
+
+    def in_system(self, system: CoordinateSystem) -> Sites:
+        """The same sites in another coordinate system, if theirs is known to differ from it."""
+        if not self.system.differs_from(system):
+            return self
+        return replace(
+            self,
+            points=self.system.converted(self.points, system),
+            geographic=bool(system.degrees),
+            notes=[*self.notes, f"Converted them from {self.system.title} to {system.title}."],
+            stated=system if system.definition else None,
+        )
+
+    def has_coordinates_like(self, other: Sites) -> bool:
+        """Whether both are degrees, or both are planar with as many axes."""
+        return (self.geographic, self.points.shape[1]) == (other.geographic, other.points.shape[1])
+
+    def column(self, name: Hashable) -> Array | None:
+        """Each site's number in the named column, with NaN for gaps, or None if there is none.
+
+        A name such as "x" or "lat" gives that coordinate, in the sites' present system.
+        """
+        axes = ("lon", "lat") if self.geographic else ("x", "y")[: self.points.shape[1]]
+        if name in self.values:
+            return self.values[name]
+        if (axis := vocabulary.axis_name(name)) in axes:
+            return self.points[:, axes.index(axis)]
+        if self.table is None or self.rows is None or None in cells.match([name], self.table.names):
+            return None
+        j = self.table.find([name])[0]
+        column = self.table.columns[j]
+        for i in self.rows[column.odd[self.rows]][:1]:
+            raise self.table.not_a_number(int(i), j, "Give a category as columns of 0 and 1.")
+        return column.values[self.rows]
+
+    def numbers(self, name: Hashable, what: str = "sites") -> Array:
+        """Like ``column``, but a gap or a missing column is an error. ``what`` names the sites."""
+        if (values := self.column(name)) is None:
+            names = [*self.values, *(self.table.names if self.table else self.system.names)]
+            raise InvalidInputError(
+                f"The {what} have no column {name!r}. They have {listing(names, 20)}."
+            )
+        if (gaps := np.isnan(values)).any():
+            labels = listing(self.labels[i] for i in gaps.nonzero()[0])
+            raise InvalidInputError(f"These {what} have no {name!r}: {labels}. Fill it in.")
+        return values
+
+    def take(self, positions: Indices) -> Sites:
+        """The sites at these positions."""
+        return replace(
+            self,
+            labels=[self.labels[i] for i in positions.tolist()],
+            points=self.points[positions],
+            rows=None if self.rows is None else self.rows[positions],
+            values={name: values[positions] for name, values in self.values.items()},
+        )
 
     @property
     def positions(self) -> Array:
@@ -78,7 +161,7 @@ class Sites:
             raise InvalidInputError(
                 f"There are no coordinates for {labels[found.index(None)]!r}. Add that site."
             )
-        return replace(self, labels=list(labels), points=self.points[np.array(found)])
+        return replace(self.take(np.array(found, np.intp)), labels=list(labels))
 
 
 def read_sites(
@@ -89,6 +172,8 @@ def read_sites(
     columns: Iterable[Hashable] | None = None,
     wanted: Sequence[Hashable] = (),
     least: int = 2,
+    crs: Any = None,
+    covariates: Iterable[Hashable] = (),
     **dialect: Any,
 ) -> Sites:
     """Read sites from a path, a DataFrame or an array. Rows that repeat a site count once.
@@ -101,6 +186,8 @@ def read_sites(
         wanted: Labels that the caller will look up. If several columns could be the labels, one
             that has all of these is taken. A bad row of any other site is then left out.
         least: The fewest rows that the table may have.
+        crs: The coordinate system of a source that names none.
+        covariates: Columns that the caller will ask for. A column ``z`` among them is no coordinate.
         dialect: Options on how a file is written, which are the fields of ``Dialect``.
     """
     with open_table(source, Dialect(**dialect), "sites", Codes()) as table:
@@ -109,11 +196,16 @@ def read_sites(
             raise InvalidInputError("Two or more sites are needed, one on each row.")
         table = table if label is None else table.with_label(label)
         label_column = None if label is None else table.find([label])[0]
+        default = systems.chosen(crs)
+        geographic = _geographic(table, geographic, default)
         axes, degrees, label_column = site_columns.coordinates(
             table, geographic, columns, label_column
         )
+        if columns is None and len(axes) == 3 and table.names[axes[2]] in list(covariates):
+            axes = axes[:2]
+        stated = _stated_system(table, axes, degrees, default)
         table = _without_bad_unused_rows(table, axes, label_column, wanted, degrees)
-        points = table.numbers(axes)
+        points = table.numbers(axes) * (stated.scale if stated and stated is default else 1.0)
         _check_points(table, axes, points, degrees, geographic is None and columns is None)
         positions = Sites([], points, degrees, []).positions
         labels, rows, taken = site_labels.labels(
@@ -135,11 +227,35 @@ def read_sites(
         *table.notes,
         f"Took columns {listing(table.names[j] for j in axes)} as {meaning}.",
     ]
-    if table.axes is not None and table.axes.degrees is not None and table.axes.about:
-        notes.append(table.axes.about)
-    return Sites(
-        labels, points[rows], degrees, notes, maybe_degrees, _account(table, axes, taken, degrees)
-    )
+    notes += [stated.about] if stated and stated.about else []
+    account = _account(table, axes, taken, degrees)
+    return Sites(labels, points[rows], degrees, notes, maybe_degrees, account, stated, table, rows)
+
+
+def _geographic(
+    table: Table, geographic: bool | None, default: CoordinateSystem | None
+) -> bool | None:
+    """The option ``geographic``, or else what the user's ``default`` system implies for it.
+
+    That system does not apply to a table with a system of its own. Nor does a planar one apply to a
+    table that has only longitude and latitude.
+    """
+    if default is None or (table.axes and table.axes.system.definition):
+        return geographic
+    if geographic is not None:
+        if bool(geographic) != default.degrees:
+            raise InvalidInputError(f"crs (--crs) contradicts {option('geographic', geographic)}.")
+        return geographic
+    axes = {vocabulary.AXES.get(word) for name in table.names for word in vocabulary.words(name)}
+    return bool(default.degrees or ({"lon", "lat"} <= axes and not {"x", "y"} <= axes))
+
+
+def _stated_system(
+    table: Table, axes: list[int], degrees: bool, default: CoordinateSystem | None
+) -> CoordinateSystem | None:
+    """The system of these columns of coordinates: the table's own, the user's default, or None."""
+    own = table.axes.system if table.axes and table.axes.columns == axes else None
+    return next((k for k in (own, default) if k and k.definition and k.degrees == degrees), None)
 
 
 def _without_bad_unused_rows(

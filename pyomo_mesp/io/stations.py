@@ -22,6 +22,8 @@ from pyomo_mesp.io.tables.readings import Readings, readings
 from pyomo_mesp.io.tables.summary import Account
 from pyomo_mesp.io.tables.table import Table
 from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.labelled import as_readings
+from pyomo_mesp.support.arrays import is_xarray
 from pyomo_mesp.support.messages import listing, option
 
 
@@ -52,6 +54,9 @@ def read_readings(
     sites.
     """
     layout = Layout(columns, long, transpose, label, where, every, match_labels)
+    if is_xarray(source) and isinstance(values := as_readings(source, dialect.get("variable")), pd.Series):
+        source = values
+        dialect.pop("variable", None)
     source = pd.Series(source) if isinstance(source, Mapping) else source
     source = source.to_frame() if isinstance(source, pd.Series) else source
     with open_table(

@@ -170,6 +170,9 @@ class VarianceBlock(DesignBlock):
         candidates: The possible runs of an experiment, in place of ``covariance``. This argument,
             ``prior``, ``repeats``, ``formula``, ``matrices`` and ``done`` are as for
             ``DOptimalBlock``.
+        weights: How much each target counts in the mean, such as its population: a Series, a
+            dictionary or a Param by label, or a number for each target in order. Their scale does
+            not matter. ``targets={label: weight}`` gives both at once.
 
     Attributes:
         x: The choices, indexed by label.
@@ -199,9 +202,10 @@ class VarianceBlock(DesignBlock):
         formula: str | None = None,
         matrices: Any = None,
         done: Any = None,
+        weights: Any = None,
         **kwargs: Any,
     ) -> None:
-        options = {"targets": targets, "candidates": candidates, "prior": prior}
+        options = {"targets": targets, "weights": weights, "candidates": candidates, "prior": prior}
         options |= {"repeats": repeats, "formula": formula, "matrices": matrices, "done": done}
         super().__init__(Design(covariance, s, relaxation, options=options, x=x), *index, **kwargs)
 

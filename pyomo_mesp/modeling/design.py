@@ -160,7 +160,7 @@ def _snapshot(name: str, option: Any) -> Any:
 def _plain(name: str, option: Any) -> Any:
     """The current value of a Pyomo component or expression, as a number, table, dict or list."""
     if isinstance(option, pyo.Param) and option.is_indexed():
-        if name == "repeats":
+        if name in ("repeats", "weights"):
             return option.extract_values()
         return _frame(option, name)
     if not isinstance(option, NumericValue):

@@ -195,6 +195,11 @@ class BoundAdvice(Capability):
         return ""
 
 
+def share_of_reduction(gain: float, gap: float) -> float:
+    """The share of the best gain that this one is certain to be, if the best is within ``gap``."""
+    return 1.0 if gap <= 0 else max(gain, 0.0) / (max(gain, 0.0) + gap)
+
+
 class Reporting(Capability):
     """Translates values into the user's terms.
 
@@ -234,6 +239,17 @@ class Reporting(Capability):
         on the optimum is ``gap`` above that value. Returns None if the criterion has no customary
         measure of efficiency.
         """
+        return None
+
+    def reduction(self, gap: float, value: float) -> float | None:
+        """A lower bound on a subset's gain over choosing nothing, as a share of the best gain.
+
+        The arguments are those of ``efficiency``. Returns None if no such gain is defined.
+        """
+        return None
+
+    def site_weights(self) -> Array | None:
+        """How much each variable of ``sites`` counts in a mean error, or None if all are equal."""
         return None
 
     def sites(self) -> CovarianceForm | None:

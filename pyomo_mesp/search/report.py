@@ -265,6 +265,7 @@ def _solution(
         certified=not _caveat(totals),
         constraints=() if best is None else instance.totals(best.z),
         efficiency=efficiency,
+        reduction=None if best is None else instance.reduction(bound - best.value, best.z),
         quantity=instance.quantity,
         conflict=names,
         method=method,

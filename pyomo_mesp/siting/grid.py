@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomo_mesp.io.formats.objects import record_system
 from pyomo_mesp.io.sites import EARTH_RADIUS_KM
 from pyomo_mesp.siting.region import Area, ranges
 from pyomo_mesp.support.arrays import Array, Indices
@@ -31,12 +32,14 @@ class CandidateGridParams:
 _ROW_STRIDE = 2**40
 
 
-def candidate_grid(region: Any, spacing: float, *, geographic: bool | None = None) -> pd.DataFrame:
+def candidate_grid(
+    region: Any, spacing: float, *, geographic: bool | None = None, crs: Any = None
+) -> pd.DataFrame:
     """The centres of the cells of a grid that lie inside a region, labelled G1, G2 and so on.
 
     The columns are ``x`` and ``y``, or ``longitude`` and ``latitude``. On the globe each row has
     its own step in longitude, so that all cells have the same area. ``attrs["notes"]`` says what
-    was done.
+    was done. The grid is in the region's coordinate system, which ``attrs["crs"]`` remembers.
 
     Args:
         region: Polygons, which may have holes: GeoJSON as a path or a dictionary, a Shapely or
@@ -47,10 +50,11 @@ def candidate_grid(region: Any, spacing: float, *, geographic: bool | None = Non
         geographic: Whether the coordinates are degrees. By default the coordinate system or the
             names of the columns decide. GeoJSON without a coordinate system is taken to be in
             degrees if its numbers allow that, and a Shapely geometry is taken to be planar.
+        crs: The coordinate system of a region that names none, such as ``"EPSG:25832"``.
     """
     if (spacing := amount("spacing", spacing, positive=True)) == math.inf:
         raise InvalidInputError("spacing must be finite.")
-    area = Area.of(region, geographic)
+    area = Area.of(region, geographic, crs)
     size = f"{spacing:g}{' km' * area.geographic}"
     points = _centres(area, spacing, size)
     if not len(points):
@@ -64,6 +68,7 @@ def candidate_grid(region: Any, spacing: float, *, geographic: bool | None = Non
     )
     made = f"Made a grid of {len(grid):,} candidates, {size} apart, inside {area.name}."
     grid.attrs["notes"] = [*area.notes, made]
+    record_system(grid, area.system)
     return grid
 
 

@@ -15,11 +15,14 @@ from scipy.linalg import null_space
 from scipy.optimize import nnls
 from scipy.spatial import ConvexHull, QhullError
 
-from pyomo_mesp.io.regions import could_be_degrees, read_polygons
+from pyomo_mesp.io.formats import crs as systems
+from pyomo_mesp.io.formats.crs import CoordinateSystem
+from pyomo_mesp.io.regions import Polygons, read_polygons
 from pyomo_mesp.io.sites import EARTH_RADIUS_KM, Sites, read_sites
 from pyomo_mesp.io.stations import check_units
 from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.messages import option
 
 
 class SitingAreaParams:
@@ -30,10 +33,13 @@ class SitingAreaParams:
             short way, across the antimeridian. Any other edge is a straight line in longitude and
             latitude, as GeoJSON specifies.
         points_per_arc: The number of corners that approximate each great-circle edge of a hull.
+        pieces_across: A straight edge is curved in another coordinate system. So before it is
+            converted, it is cut into pieces of which this many would span the region.
     """
 
     crossing_degrees = 270
     points_per_arc = 256
+    pieces_across = 200
 
 
 class Area(NamedTuple):
@@ -41,42 +47,80 @@ class Area(NamedTuple):
 
     Attributes:
         polygons: For each polygon, its outer ring and then its holes.
-        geographic: Whether the coordinates are longitude and latitude.
+        system: The coordinate system. Its ``degrees`` is never None.
         name: A phrase for the region in messages, such as "the polygon".
         notes: Sentences for the user about how the region was read.
     """
 
     polygons: list[list[Array]]
-    geographic: bool
+    system: CoordinateSystem
     name: str
     notes: list[str]
 
+    @property
+    def geographic(self) -> bool:
+        return bool(self.system.degrees)
+
     @classmethod
-    def of(cls, source: Any, geographic: bool | None = None) -> "Area":
-        """Read the region's polygons or, if the source holds sites, take their convex hull."""
+    def of(
+        cls,
+        source: Any,
+        geographic: bool | None = None,
+        crs: Any = None,
+        like: CoordinateSystem | None = None,
+        **dialect: Any,
+    ) -> "Area":
+        """Read the region's polygons or, if the source holds sites, take their convex hull.
+
+        Args:
+            geographic: The user's option, which says whether the coordinates are degrees.
+            crs: The user's coordinate system for a source that names none.
+            like: The system of the sites that the region goes with. It is converted to that.
+            dialect: The file's ``member`` and ``table``.
+        """
         if isinstance(source, Area):
             return source
-        if isinstance(source, Sites) or (found := read_polygons(source)) is None:
-            if isinstance(source, Mapping):
-                raise InvalidInputError("The region has only points. Give those as a table.")
-            sites = (
-                source if isinstance(source, Sites) else read_sites(source, geographic=geographic)
-            )
+        if not isinstance(source, Sites) and (found := read_polygons(source, **dialect)):
+            area = cls._of_polygons(found, _system_of(found, geographic, systems.chosen(crs), like))
+            return area if like is None else area._in_system(like)
+        if isinstance(source, Mapping) and "features" not in source:
+            raise InvalidInputError("The region has only points. Give those as a table.")
+        sites = source
+        if not isinstance(sites, Sites):
+            sites = read_sites(source, geographic=geographic, crs=crs, **dialect)
+        if like is None:
             check_units(sites)
-            return cls([[_hull(sites)]], sites.geographic, "the sites' hull", [])
-        degrees = found.geographic if geographic is None else bool(geographic)
-        rings = [ring for polygon in found.parts for ring in polygon]
-        if (found.stated and degrees != found.geographic) or (
-            degrees and not could_be_degrees(np.vstack(rings))
-        ):
-            kinds = "planar coordinates", "longitude and latitude"
-            raise InvalidInputError(
-                f"The region is not in {kinds[degrees]}, as the sites are. Save both in the same "
-                "coordinate system."
-            )
+        elif sites.maybe_degrees and like.degrees:
+            sites = read_sites(source, geographic=True, **dialect)
+        sites = sites if like is None else sites.in_system(like)
+        area = cls([[_hull(sites)]], sites.system, "the sites' hull", [])
+        return area if like is None else area._in_system(like)
+
+    def _in_system(self, system: CoordinateSystem) -> "Area":
+        """The same region in the coordinate system of the sites that it goes with."""
+        if not self.system.differs_from(system):
+            if self.geographic != system.degrees:
+                kind = "longitude and latitude" if system.degrees else "planar coordinates"
+                raise InvalidInputError(
+                    f"The region is not in {kind}, as the sites are. Name the system of the planar "
+                    "ones with crs (--crs), or save both in the same system."
+                )
+            return self
+        step = np.ptp(np.vstack(self.rings), axis=0).max() / SitingAreaParams.pieces_across
+        rings = [_subdivided(ring, step) for ring in self.rings]
+        corners = self.system.converted(np.vstack(rings), system)
+        converted = iter(np.split(corners, np.cumsum([len(ring) for ring in rings])))
+        parts = [[next(converted) for _ in polygon] for polygon in self.polygons]
+        note = f"Converted the region from {self.system.title} to {system.title}."
+        polygons = self._of_polygons(Polygons(parts, system), system).polygons
+        return Area(polygons, system, self.name, [*self.notes, note])
+
+    @classmethod
+    def _of_polygons(cls, found: Polygons, system: CoordinateSystem) -> "Area":
         name = "the polygon" if len(found.parts) == 1 else f"the {len(found.parts):,} polygons"
-        if not degrees:
-            return cls(found.parts, False, name, [])
+        if not system.degrees:
+            return cls(found.parts, system, name, [system.about] * bool(system.about))
+        rings = [ring for polygon in found.parts for ring in polygon]
         spans = np.abs(np.concatenate([_steps(ring) for ring in rings]))
         notes = [
             f"An edge that spans {spans[long].max():g} degrees of longitude was taken the {way}."
@@ -93,7 +137,7 @@ class Area(NamedTuple):
             if long.any()
         ]
         polygons = [[_unwrapped(k, _crossings(k)) for k in polygon] for polygon in found.parts]
-        return cls(polygons, True, name, notes)
+        return cls(polygons, system, name, notes)
 
     @property
     def rings(self) -> list[Array]:
@@ -121,6 +165,51 @@ class Area(NamedTuple):
                 inside.append(rows[(past >= 0) & (past <= leave - enter)])
             found[order[np.setdiff1d(inside[0], np.concatenate([[], *inside[1:]]))]] = True
         return found
+
+
+def _system_of(
+    found: Polygons,
+    geographic: bool | None,
+    default: CoordinateSystem | None,
+    like: CoordinateSystem | None,
+) -> CoordinateSystem:
+    """Decide on the polygons' coordinate system. The other arguments are those of ``Area.of``.
+
+    GeoJSON that names no system is in WGS 84 if its numbers allow that, unless it goes with planar
+    sites that have no system either. Any other source is in degrees only if something says so.
+    """
+    fits = systems.could_be_degrees(np.vstack([ring for part in found.parts for ring in part]))
+    own = found.system
+    if own is not None and own.definition:
+        system = own
+    elif own is None and fits and geographic is None and not (default and default.degrees):
+        planar = like is not None and not (like.degrees or like.definition)
+        system = CoordinateSystem(not planar)
+    elif default is not None and (fits or not default.degrees):
+        system = default
+    elif geographic is not None:
+        system = CoordinateSystem(bool(geographic))
+    elif own is not None and own.degrees is None and fits and (like is None or like.degrees):
+        raise InvalidInputError(
+            f"{own.about} If the region is in longitude and latitude, pass "
+            f"{option('geographic', True)}. If it is planar, pass {option('geographic', False)}, "
+            "or name its system with crs (--crs)."
+        )
+    else:
+        system = CoordinateSystem(False)
+    contradicted = like is None and geographic is not None and bool(geographic) != system.degrees
+    if contradicted or (system.degrees and not fits):
+        kind = "planar coordinates" if system.degrees and fits else "longitude and latitude"
+        raise InvalidInputError(f"The region is not in {kind}. Check its coordinate system.")
+    return system
+
+
+def _subdivided(ring: Array, step: float) -> Array:
+    """The ring with further corners along its edges, so that no edge is longer than ``step``."""
+    moves = np.roll(ring, -1, axis=0) - ring
+    pieces = np.ceil(np.linalg.norm(moves, axis=1) / (step or 1.0)).clip(1).astype(np.intp)
+    edges, places = ranges(0 * pieces, pieces)
+    return ring[edges] + moves[edges] * (places / pieces[edges])[:, None]
 
 
 def _spans(ring: Array, heights: Array) -> tuple[Indices, Array, Array]:

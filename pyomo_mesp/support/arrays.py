@@ -1,5 +1,7 @@
 """Names for the types of NumPy arrays."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -8,3 +10,26 @@ Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 # 32-bit integers, for large tables of indices and for compiled code.
 Small = NDArray[np.int32]
+
+
+def is_xarray(data: Any) -> bool:
+    """Whether this is an array or a dataset of xarray, which need not be installed."""
+    return type(data).__module__.startswith("xarray.") and hasattr(data, "coords")
+
+
+def as_pandas(data: Any, square: bool = False) -> Any:
+    """An xarray object as a Series or a DataFrame, so that it is matched by its labels.
+
+    Anything else is unchanged, and so is an array without labels. In a ``square`` matrix, the
+    labels of one axis serve for both.
+    """
+    if not is_xarray(data):
+        return data
+    if hasattr(data, "data_vars"):
+        return data.to_dataframe()
+    if data.ndim > 2 or not data.indexes:
+        return data.values
+    table = data.to_pandas()
+    if square and table.shape == (len(table),) * 2 and len(data.indexes) == 1:
+        table.index = table.columns = next(iter(data.indexes.values()))
+    return table

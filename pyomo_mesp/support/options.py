@@ -11,6 +11,10 @@ from collections.abc import Collection, Hashable, Iterable
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+from collections.abc import Sequence
+from pyomo_mesp.support.arrays import Array, as_pandas
+from pyomo_mesp.support.messages import listing
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.limits import GIGABYTE, Limits
 
@@ -64,6 +68,34 @@ def positions(name: str, wanted: Iterable[Any], labels: list[Hashable]) -> list[
         if not isinstance(label, Hashable) or label not in place:
             raise InvalidInputError(f"{name} has {label!r}, which is not among the labels.")
     return [place[label] for label in wanted]
+
+
+def for_each(name: str, given: Any, labels: Sequence[Hashable]) -> Array:
+    """A finite number of at least 0 for each label, from a mapping, a Series or a plain sequence.
+
+    A mapping or a Series is matched by label, and may have further labels.
+    """
+    given = as_pandas(given)
+    if hasattr(given, "items") and not hasattr(given, "columns"):
+        known = dict(given.items())
+        if len(known) < len(given):
+            raise InvalidInputError(f"{name} has a label twice.")
+        if absent := [label for label in labels if label not in known]:
+            raise InvalidInputError(f"{name} has no value for {listing(absent)}.")
+        given = [known[label] for label in labels]
+    try:
+        values = np.array(given, float)
+    except (TypeError, ValueError) as error:
+        raise InvalidInputError(f"{name} must be numbers: {error}") from None
+    if values.shape != (len(labels),):
+        raise InvalidInputError(
+            f"{name} has the shape {values.shape}, but needs {len(labels):,} numbers."
+        )
+    for i in np.flatnonzero(~((values >= 0) & (values < 1e140)))[:1]:
+        raise InvalidInputError(
+            f"{name} must be finite and at least 0, but is {values[i]:g} for {labels[i]!r}."
+        )
+    return values
 
 
 def memory_limit(gigabytes: Any) -> float:

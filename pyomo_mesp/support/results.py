@@ -221,6 +221,10 @@ def _listing(items: Sequence[object], most: int = 250) -> str:
     return ", ".join(map(str, items[:most])) + more
 
 
+def _at_least(share: float) -> str:
+    return f"at least {np.floor(1e4 * share) / 1e4:.2%}"
+
+
 def conflict_in_words(names: Sequence[str]) -> str:
     """A sentence that says the named constraints cannot all hold. Empty if there are no names."""
     verb = "These cannot hold together" if len(names) > 1 else "This cannot hold"
@@ -315,6 +319,9 @@ class Solution(_Report):
             With any other status it is None.
         methods: A record for each exact method, with its ``name``, ``work``, ``outcome`` and
             ``reason``.
+        reduction: For a variance under a covariance, the certified share of the possible reduction:
+            a lower bound on the fall from choosing nothing, as a fraction of the optimum's fall.
+            Choosing nothing scores 0 here, though its ``efficiency`` may be high. Otherwise None.
     """
 
     status: Status
@@ -337,6 +344,7 @@ class Solution(_Report):
     conflict: tuple[str, ...] = ()
     method: str | None = None
     methods: tuple[MethodRecord, ...] = ()
+    reduction: float | None = None
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         rows = []
@@ -350,7 +358,9 @@ class Solution(_Report):
         if self.status != Status.INFEASIBLE:
             rows += [("bound", self._figure(self.bound)), ("gap", self._gap_in_words())]
         if self.status == Status.FEASIBLE and self.efficiency is not None:
-            rows.append(("efficiency", f"at least {np.floor(1e4 * self.efficiency) / 1e4:.2%}"))
+            rows.append(("efficiency", _at_least(self.efficiency)))
+        if self.status == Status.FEASIBLE and self.reduction is not None:
+            rows.append(("reduction", f"{_at_least(self.reduction)} of the greatest possible"))
         rows.append(("others", _listing([f"{k} = {v:.6g}" for k, v in self.extras.items()])))
         rows += _lines("constraints", self.constraints)
         rows.append(("conflict", _listing(self.conflict, PrintParams.most_listed)))

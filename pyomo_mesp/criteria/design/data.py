@@ -22,6 +22,7 @@ from pyomo_mesp.criteria.design.formula import ModelFormula
 from pyomo_mesp.problem.experiment import Experiment
 from pyomo_mesp.support import options
 from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.arrays import as_pandas
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.results import Precision
 from pyomo_mesp.support.rounding import EPS
@@ -66,6 +67,7 @@ class DesignData(Experiment):
         cls, candidates: Any, prior: Any, repeats: Any, formula: Any, matrices: Any, done: Any
     ) -> DesignData:
         """Check the arguments of a design's block, which ``DOptimalBlock`` describes."""
+        candidates, repeats, done = map(as_pandas, (candidates, repeats, done))
         if (candidates is None) == (matrices is None):
             raise InvalidInputError(
                 "Give candidates, with a row for each, or matrices, but not both."
@@ -80,7 +82,7 @@ class DesignData(Experiment):
         data = cls(
             A,
             labels,
-            inputs.prior_matrix(prior, m, names),
+            inputs.prior_matrix(as_pandas(prior, square=True), m, names),
             np.zeros((0, *A.shape[1:])),
             inputs.checked_repeats(1 if repeats is None else repeats, labels),
             list(range(m) if names is None else names),
@@ -133,7 +135,7 @@ class DesignData(Experiment):
                 the parameters or of the factors.
             argument: The name of the user's argument, and ``what`` describes it in a sentence.
         """
-        runs = [runs] if isinstance(runs, str) else runs
+        runs = [runs] if isinstance(runs, str) else as_pandas(runs)
         if isinstance(runs, pd.DataFrame) and self.factors is not None:
             if set(runs.columns) == set(self.parameters):
                 runs = runs[self.parameters]

@@ -5,7 +5,7 @@ unchosen ones or some *targets*, which cannot be chosen. The *entropy* of a set 
 the log-determinant of its covariance.
 """
 
-from collections.abc import Iterable
+from collections.abc import Mapping, Iterable
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -34,6 +34,10 @@ def information(covariance: Any, targets: Any = None) -> Criterion:
     if targets is None:
         _check_order(covariance.n, "candidates")
         return AboutTheRest(covariance)
+    if isinstance(targets, Mapping):
+        raise InvalidInputError(
+            "The information has no weights. List the targets, or weight them in a VarianceBlock."
+        )
     if isinstance(targets, str) or not isinstance(targets, Iterable):
         targets = [targets]
     target_indices = np.unique(options.positions("targets", targets, covariance.labels))

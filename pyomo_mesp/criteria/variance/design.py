@@ -30,7 +30,7 @@ from pyomo_mesp.criteria.variance.design_gains import RunSteps, RunSwaps, TraceM
 from pyomo_mesp.criteria.variance.dual import DualVariance
 from pyomo_mesp.criteria.variance.loadings import narrowed
 from pyomo_mesp.criteria.variance.stored import Variance, unit_of
-from pyomo_mesp.criteria.variance.targets import target_rows
+from pyomo_mesp.criteria.variance.targets import weighted_rows
 from pyomo_mesp.problem.capabilities import (
     Scorer,
 )
@@ -63,10 +63,11 @@ def i_optimal(
     formula: Any = None,
     matrices: Any = None,
     done: Any = None,
+    weights: Any = None,
 ) -> Criterion:
     """Check the user's data and build the criterion. ``VarianceBlock`` describes the arguments."""
     data = DesignData.of(candidates, prior, repeats, formula, matrices, done)
-    target_matrix = target_rows(targets, data)
+    target_matrix = weighted_rows(targets, weights, data)
     readings = DualForm.of(data)
     if readings and (dual := DualVariance.from_readings(readings, target_matrix)) is not None:
         return dual

@@ -24,6 +24,7 @@ from scipy.linalg import cho_solve, solve_triangular
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.covariances.factorization import cholesky
 from pyomo_mesp.covariances.form import CovarianceForm
+from pyomo_mesp.covariances.twins import equal_rows
 from pyomo_mesp.criteria.variance.gains import (
     ForwardSteps,
     KrigingSwaps,
@@ -34,16 +35,18 @@ from pyomo_mesp.criteria.variance.gains import (
 from pyomo_mesp.criteria.variance.loadings import Loadings, strips
 from pyomo_mesp.criteria.variance.spectral import Components, SpectralPricer
 from pyomo_mesp.criteria.variance.stored import Stored, UnderCovariance, unit_of
+from pyomo_mesp.criteria.variance.weights import checked_weights
 from pyomo_mesp.problem.capabilities import (
     Repeats,
     Scorer,
+    share_of_reduction,
 )
 from pyomo_mesp.problem.criterion import Criterion, CriterionParams, State
 from pyomo_mesp.problem.gains import Steps, Swaps
 from pyomo_mesp.problem.pricer import Pricer
 from pyomo_mesp.relaxations.base import Recipe, Relaxation
 from pyomo_mesp.support import options
-from pyomo_mesp.support.arrays import Array, Indices, Mask
+from pyomo_mesp.support.arrays import Array, Indices, Mask, as_pandas
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.limits import overdue
 from pyomo_mesp.support.results import Cut
@@ -73,42 +76,64 @@ class KrigingParams:
     dense_order = CriterionParams.dense_order
 
 
-def kriging(covariance: Any, targets: Any = None) -> Kriging:
-    """Build the criterion for the variables with the labels ``targets``.
+def kriging(covariance: Any, targets: Any = None, weights: Any = None) -> Kriging:
+    """Build the criterion for the variables with the labels ``targets``, and any weights on them.
 
     The other variables are the candidates. If ``targets`` is None, every variable is both a
     candidate and a target.
     """
     form = Covariance.of(covariance)
-    rows = target_rows = np.arange(form.n)
+    rows = listed = np.arange(form.n)
     if targets is not None:
         if isinstance(targets, str) or not isinstance(targets, Iterable):
             targets = [targets]
-        target_rows = np.unique(options.positions("targets", targets, form.labels))
-        if not 0 < len(target_rows) < form.n - 1:
+        listed = np.array(options.positions("targets", targets, form.labels), np.intp)
+        if not 0 < (count := len(np.unique(listed))) < form.n - 1:
             raise InvalidInputError(
-                f"There are {len(target_rows)} targets among {form.n} variables. Name at least "
+                f"There are {count} targets among {form.n} variables. Name at least "
                 "one, and leave at least two candidates. For the mean over all, name none."
             )
-        rows = np.delete(rows, target_rows)
-    if not (mean := float(form.variances[target_rows].mean())) > 0:
+        rows = np.delete(rows, listed)
+    target_rows, shares = _weighted_targets(form, listed, weights)
+    variances = (form.variances - form.sensor_noise)[target_rows]
+    if not (mean := float(np.average(variances, weights=shares))) > 0:
         raise InvalidInputError("The targets have no variance, so there is nothing to explain.")
-    # Choose the unit from evenly spaced samples of the candidates and the targets.
-    some_candidates, some_targets = (
-        k[:: -(-len(k) // most)]
-        for k, most in (
-            (rows, KrigingParams.unit_candidates),
-            (target_rows, KrigingParams.unit_targets),
-        )
-    )
-    cross = (
-        form.between(some_candidates, some_targets)
-        / np.sqrt((form.variances + form.ridge)[some_candidates])[:, None]
-    )
-    unit = unit_of(np.vecdot(cross, cross) / len(some_targets), mean)
-    loadings = Loadings(form, rows, target_rows, 1.0 / np.sqrt(unit * len(target_rows)))
+    unit = _unit(form.without_wide_prior(), rows, target_rows, shares)
+    loadings = Loadings(form, rows, target_rows, 1.0 / np.sqrt(unit * len(target_rows)), shares)
     labels = [form.labels[i] for i in rows.tolist()]
     return Kriging(Components(loadings), rows, labels, -unit, mean / unit)
+
+
+def _weighted_targets(
+    form: CovarianceForm, listed: Indices, weights: Any
+) -> tuple[Indices, Array | None]:
+    """The distinct targets with a positive weight, in order, and their weights with a mean of 1.
+
+    ``listed`` has the targets' indices in the user's order. Without weights, the second is None.
+    """
+    if weights is None:
+        return np.unique(listed), None
+    if len(np.unique(listed)) < len(listed):
+        raise InvalidInputError("A target is listed twice, so its weight is unclear.")
+    weights = as_pandas(weights)
+    if not hasattr(weights, "items") and np.shape(weights) == (form.n,) != listed.shape:
+        weights = np.asarray(weights)[listed]
+    spread = np.zeros(form.n)
+    spread[listed] = checked_weights(weights, [form.labels[i] for i in listed.tolist()])
+    rows = spread.nonzero()[0]
+    return rows, spread[rows] / spread[rows].mean()
+
+
+def _unit(form: CovarianceForm, rows: Indices, targets: Indices, shares: Array | None) -> float:
+    """The unit of the value, from evenly spaced samples of the candidates and the targets."""
+    candidates = rows[:: -(-len(rows) // KrigingParams.unit_candidates)]
+    sample = slice(None, None, -(-len(targets) // KrigingParams.unit_targets))
+    cross = form.between(candidates, targets[sample])
+    cross /= np.sqrt((form.variances + form.ridge)[candidates])[:, None]
+    if shares is not None:
+        cross *= np.sqrt(shares[sample] / shares[sample].mean())
+    mean = float(np.average(form.variances[targets], weights=shares))
+    return unit_of(np.vecdot(cross, cross) / cross.shape[1], mean)
 
 
 class Kriging(UnderCovariance, Repeats):
@@ -186,6 +211,16 @@ class Kriging(UnderCovariance, Repeats):
     def sites(self) -> CovarianceForm:
         return self.form
 
+    def site_weights(self) -> Array | None:
+        if self.loadings.weights is None:
+            return None
+        return np.bincount(self.loadings.targets, self.loadings.weights, self.form.n)
+
+    def reduction(self, gap: float, value: float) -> float | None:
+        if self.form.without_wide_prior() is not self.form:
+            return None
+        return share_of_reduction(value + self.total, gap)
+
     def between(self, left: Indices, right: Indices) -> Array:
         """The covariances between the readings ``left`` and ``right``, with any added noise."""
         found = self.form.between(self.rows[left], self.rows[right])
@@ -245,7 +280,9 @@ class Kriging(UnderCovariance, Repeats):
             and self.n * len(loadings.targets) <= KrigingParams.cheap_loadings
         ):
             return self._stored.ceiling()
-        noise[loadings.targets] = self.form.independent_noise[loadings.targets] * loadings.factor**2
+        predicted = (self.form.independent_noise - self.form.sensor_noise)[loadings.targets]
+        shares = 1.0 if loadings.weights is None else loadings.weights
+        noise[loadings.targets] = predicted.clip(0) * shares * loadings.factor**2
         least = float(noise.sum()) - rounding_margin(len(noise)) * self.total
         return Cut(-least, noise[self.rows]) if least > 0 else Cut(0.0, np.zeros(self.n))
 
@@ -337,15 +374,19 @@ class Kriging(UnderCovariance, Repeats):
         return ratios
 
     def fingerprint(self) -> list[np.ndarray]:
-        return [*self.form.fingerprint(), self.loadings.targets, np.array([self.unit])]
+        weights = [] if self.loadings.weights is None else [self.loadings.weights]
+        return [*self.form.fingerprint(), self.loadings.targets, np.array([self.unit]), *weights]
 
     def twins(self, eligible: Mask) -> Indices:
         """Number the variables so that eligible ones with equal numbers are interchangeable.
 
-        The covariance's own classes can be used, because two candidates are either both targets or
-        both not. All the slacks form one more class.
+        They must be so in the covariance, and have the same weight as targets. All the slacks form
+        one more class.
         """
         real = self.rows >= 0
         allowed = np.zeros(self.form.n, bool)
         allowed[self.rows[real]] = eligible[real]
-        return np.where(real, self.form.twins(allowed)[self.rows], -1)
+        classes = self.form.twins(allowed)
+        if (weights := self.site_weights()) is not None:
+            classes = equal_rows(np.column_stack((classes, weights)))
+        return np.where(real, classes[self.rows], -1)

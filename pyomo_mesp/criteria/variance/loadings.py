@@ -73,14 +73,24 @@ class Loadings:
         form: The covariance of the candidates and the targets.
         factor: Every loading is multiplied by this, so that a mean over the targets becomes a plain
             sum of squares.
+        weights: Each target's weight in that mean, with a mean of 1, or None if all are equal. A
+            target's loadings are also multiplied by the square root of its weight.
         singular: Whether the candidates' covariance may be singular to working precision.
         valued: The criterion's cache of the last subset that it valued, as bytes, with its value.
     """
 
+    weights: Array | None = None
+
     def __init__(
-        self, form: CovarianceForm, candidates: Indices, targets: Indices, factor: float
+        self,
+        form: CovarianceForm,
+        candidates: Indices,
+        targets: Indices,
+        factor: float,
+        weights: Array | None = None,
     ) -> None:
         self.form = form
+        self.weights = weights
         self.candidates = candidates
         self.targets = targets
         self.factor = factor
@@ -105,7 +115,9 @@ class Loadings:
     def _computed(self, rows: Indices, sketch: Array | None, part: slice = slice(None)) -> Array:
         """Compute loadings on the sketch or, with None, on the slice ``part`` of the targets."""
         if sketch is None:
-            found = self.form.between(rows, self.targets[part])
+            found = self.form.with_targets(rows, self.targets[part])
+            if self.weights is not None:
+                found *= np.sqrt(self.weights[part])
         else:
             found = self.form.with_sketch(rows, sketch)
         found *= self.factor
@@ -135,7 +147,7 @@ class Loadings:
         """A cached sketch of at most ``count`` targets, or None if none is needed or available."""
         if count not in self._sketches:
             many = len(self.targets) > count
-            self._sketches[count] = self.form.sketch(self.targets, count) if many else None
+            self._sketches[count] = self.form.sketch(self.targets, count, self.weights) if many else None
         return self._sketches[count]
 
     @property

@@ -121,7 +121,10 @@ class Components:
         size = len(targets := loadings.targets[part])
         afford(10 * size**3 + LoadingsParams.flops_per_entry * size * len(rows) * bool(noise))
         k = min(max(min(8 * s + 20, entries // len(rows)) * bool(noise), s + 1), size)
-        values, V = eigh(loadings.form.dominant(targets), subset_by_index=(size - k, size - 1))
+        covariance = loadings.form.dominant(targets)
+        if loadings.weights is not None:
+            covariance = covariance * np.sqrt(np.outer(loadings.weights[part], loadings.weights[part]))
+        values, V = eigh(covariance, subset_by_index=(size - k, size - 1))
         values = np.maximum(values[::-1], 0.0)
         V = V[:, ::-1]
         weight = loadings.factor**2

@@ -5,6 +5,7 @@ model. The *targets* are rows of that kind, and the design minimises their mean 
 prediction.
 """
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -12,21 +13,47 @@ from scipy import sparse
 
 from pyomo_mesp.criteria.design.basis import prior_root
 from pyomo_mesp.criteria.design.data import DesignData
+from pyomo_mesp.criteria.variance.weights import checked_weights, split_weights
+from pyomo_mesp.support.arrays import as_pandas
 from pyomo_mesp.support.errors import InvalidInputError
 
 # This value of ``targets`` asks for the mean variance of the parameters, which is A-optimality.
 PARAMETERS = "parameters"
 
 
-def target_rows(targets: Any, data: DesignData) -> Any:
+def weighted_rows(targets: Any, weights: Any, data: DesignData) -> Any:
+    """The result of ``_target_rows``, with each row multiplied by the square root of its weight."""
+    targets, weights = split_weights(as_pandas(targets), weights)
+    rows = _target_rows(targets, data)
+    if weights is None:
+        return rows
+    if targets is None and not data.has_rows:
+        raise InvalidInputError("With matrices, weights need targets that are rows.")
+    if targets is None:
+        labels = data.labels
+    elif _names_parameters(targets, data):
+        labels = data.parameters
+    elif hasattr(targets, "columns"):
+        labels = targets.index.tolist()
+    else:
+        is_listed = isinstance(targets, list | tuple) and all(isinstance(k, Hashable) for k in targets)
+        labels = list(targets if is_listed else range(rows.shape[0]))
+    return sparse.diags_array(np.sqrt(checked_weights(weights, labels))) @ rows
+
+
+def _names_parameters(targets: Any, data: DesignData) -> bool:
+    is_list = isinstance(targets, list | tuple) and all(isinstance(k, str) for k in targets)
+    names = list(targets) if is_list else [targets] * isinstance(targets, str)
+    return names == [PARAMETERS] and PARAMETERS not in data.labels
+
+
+def _target_rows(targets: Any, data: DesignData) -> Any:
     """Return the targets as a matrix, with a row for each and a column for each parameter.
 
     ``targets`` is None for all the candidates, "parameters" for the identity matrix, or any form
     that ``DesignData.rows_of`` takes. The result may be sparse.
     """
-    is_list = isinstance(targets, list | tuple) and all(isinstance(k, str) for k in targets)
-    names = list(targets) if is_list else [targets] * isinstance(targets, str)
-    if names == [PARAMETERS] and PARAMETERS not in data.labels:
+    if _names_parameters(targets, data):
         return sparse.eye_array(data.m, format="csr")
     if targets is None and data.has_rows:
         return data.candidates

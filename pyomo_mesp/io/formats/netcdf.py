@@ -316,13 +316,18 @@ def sites_table(path: Path) -> Table:
             system = crs.CoordinateSystem(
                 True, scale=180 / math.pi if units.startswith("rad") else 1.0
             )
-        elif not units and (mapped := _grid_mapping(data)):
+        elif (mapped := _grid_mapping(data)) and (not units or _has_unit(mapped, units)):
             system = mapped
         frame = pd.DataFrame(points * system.scale, _site_labels(data, places), system.names)
     table = Table.of_frame(frame, Codes())
     count = len(table.columns)
-    table.axes = Axes([count - 2, count - 1], system.degrees, system.about)
+    table.axes = Axes([count - 2, count - 1], system)
     return table
+
+
+def _has_unit(system: crs.CoordinateSystem, units: str) -> bool:
+    """Whether coordinates with these units are in a planar system's own unit, the metre."""
+    return system.unit == "metre" and units in ("m", "metre", "metres", "meter", "meters")
 
 
 def _grid_mapping(data: NetcdfDataset) -> crs.CoordinateSystem | None:

@@ -17,10 +17,11 @@ from pathlib import Path
 from typing import Any
 
 from pyomo_mesp.io.files import check_shape
-from pyomo_mesp.io.formats import geojson, layers, netcdf
+from pyomo_mesp.io.formats import geometries, netcdf
 from pyomo_mesp.io.formats.arrays import read_single_array, readings_or_coordinates
 from pyomo_mesp.io.formats.bulk import read_bulk
 from pyomo_mesp.io.formats.excel import read_sheet
+from pyomo_mesp.io.formats.objects import table_of_object
 from pyomo_mesp.io.formats.parquet import read_parquet
 from pyomo_mesp.io.formats.text import read_text
 from pyomo_mesp.io.formats.unpacking import opened
@@ -31,17 +32,16 @@ from pyomo_mesp.io.tables.joining import join
 from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.io.tables.table import Table
 from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.arrays import is_xarray
 from pyomo_mesp.support.messages import option
 
-# The kinds of file that hold geographic features. As a table, they can give only sites.
-GEOMETRY_KINDS = ("json", *layers.NAMES)
 # The kinds of file to which each of these options applies.
 _KINDS_OF_OPTION = {
     "encoding": ("text",),
     "decimal": ("text", "xlsx"),
     "sheet": ("xlsx",),
-    "table": ("text", "xlsx", *layers.NAMES),
-    "variable": ("mat", "npz", "netcdf"),
+    "table": ("text", "xlsx", *geometries.LAYERED),
+    "variable": ("mat", "npz", "netcdf", "xarray"),
 }
 
 
@@ -109,8 +109,8 @@ def open_table(source: Any, dialect: Dialect, purpose: Purpose, missing: Codes) 
             return
         source = source[0]
     if not _is_path(source):
-        table = Table.of_frame(source, missing)
-        table.notes += dialect.notes_on_idle_options("memory")
+        table = table_of_object(source, purpose, missing, dialect.variable)
+        table.notes += dialect.notes_on_idle_options("xarray" if is_xarray(source) else "memory")
         yield table
         return
     notes: list[str] = []
@@ -152,15 +152,15 @@ def _joined(paths: Any, dialect: Dialect, purpose: Purpose, missing: Codes) -> T
 
 
 def refuse_features(path: Path, kind: str) -> InvalidInputError:
-    """The error to raise when a file of one of the ``GEOMETRY_KINDS`` is not being read for sites.
+    """The error to raise when a file of geographic features is read for a matrix.
 
     A JSON file that is not GeoJSON raises its own error here instead.
     """
     if kind == "json":
-        geojson.features(path)
-    name = "GeoJSON" if kind == "json" else f"a {layers.NAMES[kind]}"
+        geometries.of_file(path, kind, "")
+    name = "GeoJSON" if kind == "json" else f"a {geometries.LAYERED[kind]}"
     return InvalidInputError(
-        f"This is {name}, which holds only sites. Use covariance_from_coordinates (--coordinates)."
+        f"This is {name}, which holds sites. Use covariance_from_coordinates (--coordinates)."
     )
 
 
@@ -178,12 +178,11 @@ def _read(
         if table is not None:
             return table
         return table_of(dialect.read(path, kind, True), header, dialect.table, missing, purpose)
-    if kind in GEOMETRY_KINDS:
-        if purpose != "sites":
+    if kind in geometries.KINDS:
+        if purpose not in ("sites", "readings"):
             raise refuse_features(path, kind)
-        if kind == "json":
-            return geojson.sites_table(path)
-        table = layers.sites_table(path, kind, dialect.table)
+        features = geometries.of_file(path, kind, "Point" if purpose == "sites" else "", dialect.table)
+        table = features.sites_table() if purpose == "sites" else features.fields_table(missing)
         table.options |= {} if dialect.table is None else {"table": dialect.table}
         return table
     if kind == "parquet":

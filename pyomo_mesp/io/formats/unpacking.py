@@ -17,7 +17,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from pyomo_mesp.io.files import GIB, FileLimitParams, identify, parsing, reading
+from pyomo_mesp.io.files import GIB, GIS_SUFFIXES, FileLimitParams, identify, parsing, reading
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing, option
 
@@ -73,7 +73,7 @@ def _unpack(path: Path, kind: str, member: str | None, folder: Path, notes: list
         # Keep only a known suffix of the stored name, so that the name cannot point outside the
         # folder.
         suffix = PurePosixPath(name).suffix.lower()
-        target = folder / f"data{suffix * (suffix in ('.mat', '.shp', '.gpkg'))}"
+        target = folder / f"data{suffix * (suffix in ('.mat', '.shp', '.gpkg', *GIS_SUFFIXES))}"
         with target.open("wb") as copy:
             shutil.copyfileobj(file, copy)
     return target

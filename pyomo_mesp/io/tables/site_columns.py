@@ -38,15 +38,15 @@ def coordinates(
     label column, which may have been found on the way, or None.
     """
     if table.axes is not None and given is None:
-        if geographic is None and table.axes.degrees is None:
+        if geographic is None and table.axes.system.degrees is None:
             raise InvalidInputError(
-                f"{table.axes.about} If the points are longitude and latitude, pass "
+                f"{table.axes.system.about} If the points are longitude and latitude, pass "
                 f"{option('geographic', True)}. If they are a map's, pass "
-                f"{option('geographic', False)}."
+                f"{option('geographic', False)}, or name their system with crs (--crs)."
             )
         return (
             table.axes.columns,
-            bool(table.axes.degrees if geographic is None else geographic),
+            bool(table.axes.system.degrees if geographic is None else geographic),
             label,
         )
     if given is not None and (isinstance(given, str) or not isinstance(given, Iterable)):

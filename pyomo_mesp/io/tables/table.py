@@ -18,6 +18,7 @@ import pandas as pd
 
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.files import check_shape
+from pyomo_mesp.io.formats.crs import CoordinateSystem
 from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import InvalidInputError
@@ -212,13 +213,11 @@ class Axes(NamedTuple):
 
     Attributes:
         columns: Their positions, with x or longitude first.
-        degrees: Whether they are longitude and latitude, or None if that is unknown.
-        about: A sentence on their coordinate system. If ``degrees`` is None, it says why.
+        system: Their coordinate system, which may be unknown.
     """
 
     columns: list[int]
-    degrees: bool | None
-    about: str = ""
+    system: CoordinateSystem
 
 
 @dataclass(eq=False)
