@@ -28,7 +28,7 @@ from .plots.figures import plot_gap_decrease as plot_gap_decrease
 from .plots.figures import plot_gaps as plot_gaps
 from .plots.figures import plot_scaling as plot_scaling
 from .plots.figures import plot_search as plot_search
-from .plots.figures import plot_sites as plot_sites
+from .plots.maps import plot_sites as plot_sites
 from .siting.fit import fit_kernel as fit_kernel
 from .siting.grid import candidate_grid as candidate_grid
 from .support.errors import InvalidInputError as InvalidInputError

@@ -120,13 +120,13 @@ class Predictor:
         return float(np.sqrt(np.average(errors[sites] ** 2, weights=self.weights[sites])))
 
     def rmse(
-        self, selected: Sequence[Hashable], use_chosen: bool = True
+        self, selected: Sequence[Hashable], using: Sequence[Hashable] | None = None
     ) -> tuple[float | None, str]:
         """The root mean square error of predicting the unchosen sites' held-out readings.
 
         The predictions use the readings at the given sites and at the selected sites. With
-        ``use_chosen=False`` they use the given sites alone, but the same sites are predicted. That
-        gives the error before the selected sites were added.
+        ``using``, those sites take the selected ones' place, but the same sites are predicted. That
+        gives the error before the network was changed.
 
         Returns the error, which is None if there is nothing to predict, and a note for the user,
         which may be empty.
@@ -134,21 +134,27 @@ class Predictor:
         if self.held_out is None:
             return None, ""
         joint, columns, X = self.held_out
-        sources = np.arange(self.covariance.n, joint.n)
+        given = np.arange(self.covariance.n, joint.n)
         chosen = self._indices(selected)
-        if use_chosen:
-            sources = np.append(chosen, sources)
-        else:
-            columns = columns[kept := ~np.isin(columns, chosen)]
+        used = chosen if using is None else self._indices(using)
+        sources = np.append(used, given)
+        if using is not None:
+            columns = columns[kept := ~np.isin(columns, np.setdiff1d(chosen, used))]
             X = X[:, kept]
         with blas_threads(len(sources)):
             found = kriging.prediction_error(joint, sources, columns, X)
+        if using is not None and (closed := np.setdiff1d(used, chosen)).size:
+            # A site that is used here, but is not selected, is predicted without error.
+            counts = (~np.isnan(X)).sum(axis=0)
+            others = counts[~np.isin(columns, sources)].sum()
+            exact = counts[np.isin(columns, closed)].sum()
+            found = float(np.nan_to_num(found) * np.sqrt(others / max(others + exact, 1)))
         if np.isnan(found):
             return None, "No unchosen site has readings, so there is nothing to predict."
         absent = [joint.labels[i] for i in np.setdiff1d(sources, columns)]
         notes = [f"The predictions do without {listing(absent)}, which have no readings."]
         notes *= bool(absent)
-        times = (~np.isnan(X[:, ~np.isin(columns, sources)])).sum(axis=0).mean()
+        times = (~np.isnan(X[:, ~np.isin(columns, np.append(chosen, given))])).sum(axis=0).mean()
         if len(X) > 1 and times < PredictionParams.short_series:
             notes.append(
                 f"Each held-out series is taken about the mean of only {times:.2g} readings, so "

@@ -6,21 +6,25 @@ A *standard error* is the conditional standard deviation at a site, as the covar
 """
 
 from collections.abc import Hashable
+from textwrap import fill
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pyomo_mesp.api.prediction import Predictor
-from pyomo_mesp.cli import inputs
+from pyomo_mesp.cli import flags
 from pyomo_mesp.cli.parser import Arguments
+from pyomo_mesp.cli.rules import SideConstraints
 from pyomo_mesp.cli.siting import Network
 from pyomo_mesp.covariances.form import CovarianceForm
-from pyomo_mesp.covariances.likelihood import Likelihood
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.stations import read_readings
+from pyomo_mesp.siting.advice import on_few_stations
+from pyomo_mesp.siting.baselines import Baselines, Choice
+from pyomo_mesp.support.arrays import Array, Mask
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.messages import listing
+from pyomo_mesp.support.messages import counted, listing
 from pyomo_mesp.support.results import root_mean_square
 
 
@@ -31,10 +35,14 @@ class AccuracyParams:
         flops_per_entry: The cost of evaluating one entry of a kernel, in floating-point operations
             of a matrix product.
         flops_per_second: The assumed speed of a matrix product.
+        most_draws: The errors of random sites are the medians over at most this many draws.
+        random_seconds: There are fewer draws if they would take longer than this, by that model.
     """
 
     flops_per_entry = 600
     flops_per_second = 2e10
+    most_draws = 21
+    random_seconds = 1.0
 
 
 class Accuracy:
@@ -44,29 +52,88 @@ class Accuracy:
         table: The standard errors ``error_before`` and ``error_after``, with a row for each site.
         unchosen: A mask of the table's rows that are not selected.
         summary: A "before" and an "after" value for each of these keys. ``typical`` is the root
-            mean square standard error and ``largest`` is the maximum, both over the targets or, if
-            there are none, over the unchosen sites. ``held_out``, if present, is the root mean
-            square error on the held-out readings of all the unchosen sites.
+            mean square standard error, with any weights, and ``largest`` is the maximum. Both are
+            over the targets or, if there are none, over the unchosen sites. ``compare`` adds the
+            values "space_filling" and "random" to those two. ``held_out``, if present, is the root
+            mean square error on the held-out readings of all the unchosen sites.
         note: A warning about the held-out error, or "".
+        remarks: Sentences to print below the errors.
     """
 
-    def __init__(self, predictor: Predictor, selected: list[Hashable]) -> None:
+    def __init__(
+        self, predictor: Predictor, selected: list[Hashable], present: list[Hashable]
+    ) -> None:
+        """``present`` is the subset for the errors "before"."""
+        self._predictor = predictor
+        self._selected = selected
         labels = pd.Index(predictor.covariance.labels, tupleize_cols=False)
-        before = predictor.standard_errors([])
-        after = predictor.standard_errors(selected)
-        self.table = pd.DataFrame({"error_before": before, "error_after": after}, labels)
+        errors = {"before": predictor.standard_errors(present)}
+        errors["after"] = predictor.standard_errors(selected)
+        self.table = pd.DataFrame(errors, labels).add_prefix("error_")
         self.unchosen = ~labels.isin(selected)
-        pair = self.table.to_numpy()[predictor.predicted(selected)]
-        self._heading = f"At the {len(pair):,} {'target' if predictor.targets else 'other place'}"
-        self._heading += "s" * (len(pair) != 1)
-        found = {"typical": root_mean_square(pair, 0), "largest": pair.max(axis=0, initial=0)}
+        predicted = predictor.predicted(selected)
+        count = int(predicted.sum())
+        self._heading = f"At the {counted(count, 'target' if predictor.targets else 'other place')}"
+        self.summary: dict[str, dict[str, float]] = {"typical": {}, "largest": {}}
+        for when, own in errors.items():
+            self._record(when, [self._summed_up(own, predicted)])
         rmse, self.note = predictor.rmse(selected)
         if rmse is not None:
-            found["held_out"] = np.array([predictor.rmse(selected, use_chosen=False)[0], rmse])
-        self.summary = {
-            name: dict(zip(("before", "after"), pair.tolist(), strict=True))
-            for name, pair in found.items()
-        }
+            before = predictor.rmse(selected, using=present)[0]
+            self.summary["held_out"] = {
+                "before": np.nan if before is None else before,
+                "after": rmse,
+            }
+        weights = predictor.weights
+        is_weighted = weights is not None and np.ptp(weights[weights > 0]) > 0
+        self.remarks = ["The typical error is weighted."] * bool(is_weighted)
+
+    def _summed_up(self, errors: Array, predicted: Mask) -> tuple[float, float]:
+        """The typical and the largest of the errors at the ``predicted`` sites."""
+        return self._predictor.typical(errors, predicted), errors[predicted].max(initial=0)
+
+    def _record(self, name: str, draws: list[tuple[float, float]]) -> None:
+        """Add the medians of some pairs from ``_summed_up`` to the summary, if there are any."""
+        if draws:
+            typical, largest = np.median(draws, axis=0).tolist()
+            self.summary["typical"][name] = typical
+            self.summary["largest"][name] = largest
+
+    def compare(self, network: Network, constraints: SideConstraints) -> None:
+        """Add the errors that as many space-filling or random sites would leave."""
+        predictor = self._predictor
+        places = network.main_input.sites
+        assert places is not None
+        allowed = [constraints.labels[j] for j in constraints.allowed()]
+        rows = np.array([predictor.positions[label] for label in allowed], np.intp)
+        rivals = Baselines(
+            network.stations.positions,
+            places.positions[rows],
+            places.positions[predictor.predicted([])],
+            len(network.new(self._selected)),
+            network.close,
+            constraints.spacing.reach if constraints.spacing else 0.0,
+        )
+
+        def errors(choice: Choice) -> tuple[float, float]:
+            subset = [allowed[k] for k in choice.added]
+            subset += [network.present[k] for k in choice.kept if network.close]
+            return self._summed_up(predictor.standard_errors(subset), predictor.predicted(subset))
+
+        seconds = seconds_for(predictor.covariance, len(self._selected))
+        draws = int(np.clip(AccuracyParams.random_seconds / seconds, 1, AccuracyParams.most_draws))
+        rng = np.random.default_rng(0)
+        choices = {"space_filling": [rivals.space_filling()]}
+        choices["random"] = [rivals.random(rng) for _ in range(draws)]
+        for name, own in choices.items():
+            self._record(name, [errors(choice) for choice in own if choice is not None])
+        named_stations = (
+            network.close and max(constraints.excluded, default=0) >= constraints.new_count
+        )
+        if constraints.rules or constraints.included or named_stations:
+            self.remarks.append("The space-filling and random sites need not meet all your rules.")
+        one_value_each = "reading" in network.kernel.stations
+        self.remarks += on_few_stations(len(network.kernel.stations), one_value_each)
 
     def __str__(self) -> str:
         names = {
@@ -74,10 +141,13 @@ class Accuracy:
             "largest": "standard error, largest",
             "held_out": "error on held-out readings",
         }
-        lines = [f"{self._heading:<30}{'before':>10}{'after':>10}"]
-        for name, pair in self.summary.items():
-            lines.append(f"  {names[name]:<28}{pair['before']:>#10.4g}{pair['after']:>#10.4g}")
-        return "\n".join(lines) + "\n"
+        widths = {when: max(len(when) + 2, 10) for when in self.summary["typical"]}
+        heads = "".join(when.replace("_", "-").rjust(width) for when, width in widths.items())
+        lines = [f"{self._heading:<30}{heads}"]
+        for name, errors in self.summary.items():
+            figures = "".join(f"{error:>#{widths[when]}.4g}" for when, error in errors.items())
+            lines.append(f"  {names[name]:<28}{figures}")
+        return "\n".join([*lines, *(fill(remark, 100) for remark in self.remarks)]) + "\n"
 
 
 def seconds_for(covariance: CovarianceForm, s: int) -> float:
@@ -96,16 +166,16 @@ def held_out(
 
     Sentences for the user are appended to ``notes``.
     """
-    options = inputs.reading_options(args)
+    options = flags.reading_options(args)
     shared = ["missing", "guess_missing", "long", "transpose", "where", "every"]
-    shared += ["replace", "marks", "match_labels"]
+    shared += ["replace", "marks", "match_labels", "log", "season"]
     if args.observations:
         shared += ["label", "header", "variable", "encoding", "decimal"]
         shared += ["columns"] * (len(options.get("columns", ())) == 1)
     options = {name: options[name] for name in shared if name in options}
-    with inputs.prefixed_errors("holdout"):
-        read = read_readings(args.holdout, **options | inputs.table_options(args, "holdout_"))
-    notes += [f"{args.holdout}: {inputs.prefix_flags(note, 'holdout')}" for note in read.notes]
+    with flags.prefixed_errors("holdout"):
+        read = read_readings(args.holdout, **options | flags.table_options(args, "holdout_"))
+    notes += [f"{args.holdout}: {flags.prefix_flags(note, 'holdout')}" for note in read.notes]
     labels = covariance.with_given().labels
     if len({str(label) for label in labels}) < len(labels):
         raise InvalidInputError(
@@ -134,10 +204,10 @@ def held_out(
         X = X / np.where((deviations := np.nanstd(X, axis=0, ddof=1)) > 0, deviations, 1)
     if network is None or places.min() < covariance.n:
         return pd.DataFrame(X, columns=[labels[i] for i in places])
-    points = network.stations.positions[places - covariance.n]
-    if len(np.unique(points, axis=0)) < 2:
+    stations = network.stations.take(places - covariance.n)
+    if len(np.unique(stations.points, axis=0)) < 2:
         raise InvalidInputError(f"{args.holdout} has readings at only one place.")
-    left_out = Likelihood(points, X).left_out(network.kernel._stationary)
+    left_out = network.kernel._likelihood(stations, X).left_out(network.kernel._stationary)
     notes.append(
         f"{args.holdout} has readings at no candidate, so it tests the kernel alone. Left out in "
         "turn, a station is predicted with an error of "

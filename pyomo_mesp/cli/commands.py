@@ -8,17 +8,21 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import pyomo_mesp as mesp
 from pyomo_mesp.api.prediction import Predictor
 from pyomo_mesp.cli import accuracy, inputs, inspection, outputs, siting, terminal
 from pyomo_mesp.cli.formats import Presentation, Result
 from pyomo_mesp.cli.parser import BOUNDING, SEARCH, Arguments
-from pyomo_mesp.cli.rules import listed_positions
+from pyomo_mesp.cli.rules import SideConstraints, listed_positions
 from pyomo_mesp.problem.capabilities import (
     Reporting,
+    share_of_reduction,
 )
 from pyomo_mesp.problem.experiment import Experiment
 from pyomo_mesp.support.errors import InvalidInputError, SolverUnavailableError
+from pyomo_mesp.support.options import positions
 from pyomo_mesp.support.results import Evaluation, Solution, Status
 
 
@@ -43,11 +47,14 @@ def run(args: Arguments) -> None:
     if args.command == "inspect":
         inspection.run(args)
         return
-    s = args.s[0][0] if args.command == "sweep" else args.s
     network = siting.network(args) if args.adds_stations else None
-    problem, sites, constraints, notes = inputs.load(
-        args, s, network.main_input if network else None
+    if network is not None and network.close:
+        siting.count_stations_in(args, network)
+    read = (
+        network.main_input if network else inputs.with_geography(args, inputs.read_main_file(args))
     )
+    s = args.s[0][0] if args.command == "sweep" else args.s
+    problem, constraints, notes = inputs.load(args, s, read)
     covariance = Reporting.of(problem._instance.criterion).sites()
     readings = None
     if covariance is not None and args.holdout:
@@ -61,8 +68,14 @@ def run(args: Arguments) -> None:
             result = replace(result, constraints=constraints.totals(result.selected))
         elif isinstance(result, Evaluation):
             result = constraints.restate(result, sized=s is not None)
-        errors = _accuracy(args, predictor, result)
-        answer = Presentation(result, problem.labels, sites, errors, network)
+        if network is not None and network.close:
+            result = _against_present_network(result, problem, network)
+        errors = _accuracy(args, predictor, result, network, constraints)
+        answer = Presentation(
+            result, problem.labels, read.sites, errors, network, avoid=read.surroundings.avoid
+        )
+        if args.command == "sweep" and network and predictor:
+            answer = answer._replace(present_error=predictor.typical_error(network.present))
         experiment = Reporting.of(problem._instance.criterion).experiment()
         outputs.deliver(
             args, answer if experiment is None else _with_runs(args, answer, experiment)
@@ -74,8 +87,21 @@ def run(args: Arguments) -> None:
             terminal.tell("note", note)
     elif result.status != Status.OPTIMAL and args.checkpoint and Path(args.checkpoint).exists():
         terminal.tell("note", f"The same command resumes the search from {args.checkpoint}.")
-    if args.plot and sites is None:
+    if args.plot and read.sites is None:
         terminal.tell("note", "--sites FILE, with coordinates, adds a map to the picture.")
+
+
+def _against_present_network(result: Result, problem: Any, network: siting.Network) -> Result:
+    """Measure a variance's reduction from the network as it is, and not from one without sites.
+
+    There is no such share if closing the stations costs more than the new sites gain.
+    """
+    if not (isinstance(result, Solution) and result.selected and result.quantity == "variance"):
+        return result
+    criterion = problem._instance.criterion
+    present = np.array(positions("stations", network.present, criterion.labels))
+    gain = Reporting.of(criterion).unit * criterion.value(present) - result.value
+    return replace(result, reduction=share_of_reduction(gain, result.gap) if gain > 0 else None)
 
 
 def _with_runs(args: Arguments, answer: Presentation, experiment: Experiment) -> Presentation:
@@ -94,7 +120,11 @@ def _with_runs(args: Arguments, answer: Presentation, experiment: Experiment) ->
 
 
 def _accuracy(
-    args: Arguments, predictor: Predictor | None, result: Result
+    args: Arguments,
+    predictor: Predictor | None,
+    result: Result,
+    network: siting.Network | None,
+    constraints: SideConstraints,
 ) -> accuracy.Accuracy | None:
     """The prediction errors before and after the result's subset is measured, or None.
 
@@ -110,7 +140,9 @@ def _accuracy(
         late = f"The standard errors would take about {seconds:.0f} s more, so they are left out."
         terminal.tell("note", f"{late} The evaluate command gives them.")
         return None
-    found = accuracy.Accuracy(predictor, result.selected)
+    found = accuracy.Accuracy(predictor, result.selected, network.present if network else [])
+    if network is not None:
+        found.compare(network, constraints)
     if found.note and isinstance(result, Solution):
         terminal.tell("note", found.note)
     return found

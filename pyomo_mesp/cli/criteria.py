@@ -27,7 +27,7 @@ CRITERION_INPUTS = {
     "entropy": CriterionInput(),
     "information": CriterionInput(options=("targets",)),
     "d-optimal": CriterionInput("candidates", ("prior", "repeats", "formula", "done")),
-    "variance": CriterionInput(options=("targets",), on_runs="i-optimal"),
+    "variance": CriterionInput(options=("targets", "weights"), on_runs="i-optimal"),
     "i-optimal": CriterionInput("candidates", ("targets", "prior", "repeats", "formula", "done")),
 }
 

@@ -1,4 +1,4 @@
-"""Converting a command's result to text, JSON data, a table or GeoJSON.
+"""Converting a command's result to text, JSON data, a table or points on a map.
 
 A result that is a DataFrame comes from ``sweep``, and has a row for each subset size. *Targets* are
 sites to predict that cannot be chosen.
@@ -14,7 +14,7 @@ import pandas as pd
 
 from pyomo_mesp.cli.accuracy import Accuracy
 from pyomo_mesp.cli.siting import Network
-from pyomo_mesp.io.features import feature_collection
+from pyomo_mesp.io.area import Area
 from pyomo_mesp.io.sites import Sites
 from pyomo_mesp.support.results import Bound, Evaluation, Fixing, Precision, Solution, figure
 
@@ -48,6 +48,8 @@ class Presentation(NamedTuple):
             added.
         parameters: How well a design's solution determines each parameter.
         run_sheet: The design's runs in random order, if ``--run-sheet`` asks for them.
+        avoid: The area in which no site could be added, or None.
+        present_error: For a sweep that adds stations, the typical error without any new site.
     """
 
     result: Result
@@ -57,11 +59,39 @@ class Presentation(NamedTuple):
     network: Network | None = None
     parameters: tuple[Precision, ...] = ()
     run_sheet: pd.DataFrame | None = None
+    avoid: Area | None = None
+    present_error: float | None = None
+
+    @property
+    def closed(self) -> list[Hashable] | None:
+        """The stations that the result's subset closes, or None if that does not apply."""
+        network = self.network
+        if network and network.close and isinstance(self.result, Solution | Evaluation):
+            return network.closed(self.result.selected)
+        return None
+
+    @property
+    def shown(self) -> Result:
+        """The result as the user sees it, with only the new sites as its subset."""
+        result = self.result
+        network = self.network
+        if not (network and network.close):
+            return result
+        if isinstance(result, pd.DataFrame):
+            subsets = result["selected"]
+            return result.assign(
+                s=result["s"] - (len(network.present) - network.close),
+                selected=[*map(network.new, subsets)],
+                closed=[*map(network.closed, subsets)],
+            )
+        if isinstance(result, Solution | Evaluation):
+            return replace(result, selected=network.new(result.selected))
+        return result
 
 
 def as_text(answer: Presentation) -> str:
     """The result as the command prints it, followed by any new sites and prediction errors."""
-    result = answer.result
+    result = answer.shown
     accuracy = answer.accuracy
     if isinstance(result, pd.DataFrame):
         return _sweep_as_text(as_table(answer))
@@ -74,7 +104,11 @@ def as_text(answer: Presentation) -> str:
     plain = replace(result, errors={}, rmse=None) if isinstance(result, Evaluation) else result
     parts = [f"{plain!r}\n"]
     if answer.network is not None:
-        parts.append(_new_sites_as_text(_chosen_rows(answer)))
+        table = as_table(answer)
+        parts.append(_sites_as_text(table[table["selected"] > 0], "new_site", "error_before"))
+        if answer.closed:
+            parts.append(_sites_as_text(table[table["closed"] > 0], "closed", "error_after"))
+        parts = list(filter(None, parts))
     return "\n".join(parts + [str(accuracy)] * bool(accuracy.unchosen.any()))
 
 
@@ -88,10 +122,13 @@ def _parameters_as_text(parameters: tuple[Precision, ...]) -> str:
     return f"{text}\n{rest}The standard errors are in units of one run's standard deviation.\n"
 
 
-def _new_sites_as_text(table: pd.DataFrame) -> str:
-    """Format the rows of the chosen sites, with their coordinates and present standard errors."""
-    styles = {"error_before": "{:#.4g}", "longitude": "{:.5f}", "latitude": "{:.5f}"}
-    table = table.drop(columns=["selected", "error_after"]).rename(columns={"label": "new_site"})
+def _sites_as_text(table: pd.DataFrame, heading: str, error: str) -> str:
+    """Format some rows of ``as_table``, with their coordinates and one column of errors."""
+    if table.empty:
+        return ""
+    styles = {error: "{:#.4g}", "longitude": "{:.5f}", "latitude": "{:.5f}"}
+    unwanted = {"selected", "closed", "error_before", "error_after"} - {error}
+    table = table.drop(columns=list(unwanted), errors="ignore").rename(columns={"label": heading})
     formatters = {name: styles.get(name, "{:.8g}").format for name in table.columns[1:]}
     return table.to_string(index=False, formatters=formatters) + "\n"
 
@@ -109,7 +146,7 @@ def _sweep_as_text(table: pd.DataFrame) -> str:
 
 def as_data(answer: Presentation) -> Any:
     """The result as data for JSON: a dictionary, or for a sweep a list with one for each size."""
-    if isinstance(result := answer.result, pd.DataFrame):
+    if isinstance(result := answer.shown, pd.DataFrame):
         return result.assign(format_version=FORMAT_VERSION).to_dict("records")
     data = {"format_version": FORMAT_VERSION, **_fields(result)}
     if answer.parameters:
@@ -121,24 +158,34 @@ def as_data(answer: Presentation) -> Any:
     if answer.accuracy is not None:
         data["accuracy"] = answer.accuracy.summary
     if answer.network is not None:
-        names = "kernel", "nu", "length_scale", "variance", "nugget", "rmse", "unsettled"
+        names: tuple[str, ...] = (
+            "kernel",
+            "nu",
+            "length_scale",
+            "variance",
+            "nugget",
+            "rmse",
+            "unsettled",
+        )
+        names += "direction", "ratio", "trend"
         data["kernel"] = {name: getattr(answer.network.kernel, name) for name in names}
         if answer.accuracy is not None:
-            data["sites"] = _chosen_rows(answer).to_dict("records")
+            table = as_table(answer)
+            data["sites"] = table[table["selected"] > 0].to_dict("records")
+        if answer.closed is not None:
+            data["closed"] = answer.closed
+    if answer.places is not None and answer.places.stated is not None:
+        data["crs"] = answer.places.stated.definition
     return data
 
 
-def as_features(answer: Presentation) -> dict[str, Any]:
-    """The chosen sites as GeoJSON."""
+def as_features(answer: Presentation) -> tuple[Sites, pd.DataFrame]:
+    """The chosen sites and any closed stations, and a row of attributes for each."""
     assert answer.places is not None
-    table = _chosen_rows(answer)
-    sites = replace(answer.places, points=table[_coordinate_names(answer.places)].to_numpy())
-    return feature_collection(sites, table.drop(columns=_coordinate_names(sites)))
-
-
-def _chosen_rows(answer: Presentation) -> pd.DataFrame:
-    """The rows of ``as_table`` for the variables that are chosen."""
-    return (table := as_table(answer))[table["selected"] > 0]
+    table = as_table(answer)
+    table = table[table["selected"] + table.get("closed", 0) > 0]
+    axes = _coordinate_names(answer.places)
+    return replace(answer.places, points=table[axes].to_numpy()), table.drop(columns=axes)
 
 
 def _coordinate_names(sites: Sites) -> list[str]:
@@ -158,13 +205,16 @@ def as_table(answer: Presentation, repeats: bool = False) -> pd.DataFrame:
     chosen more than once. The table of ``fix`` then has a column ``least``, with the number of
     times that each variable is certainly chosen.
     """
-    result, labels, sites, accuracy, network, *_ = answer
-    if isinstance(result, pd.DataFrame):
-        return result.assign(selected=[", ".join(map(str, row)) for row in result["selected"]])
+    _, labels, sites, accuracy, network, *_ = answer
+    if isinstance(result := answer.shown, pd.DataFrame):
+        subsets = result.filter(["selected", "closed"]).items()
+        return result.assign(**{k: [", ".join(map(str, row)) for row in v] for k, v in subsets})
     labels = network.main_input.labels if network and accuracy else labels
     table = pd.DataFrame({"label": labels})
     if isinstance(result, Solution | Evaluation):
         table["selected"] = _counts(result.selected, labels)
+        if answer.closed is not None:
+            table["closed"] = _counts(answer.closed, labels)
         if isinstance(result, Evaluation):
             table["adds"] = [result.contributions.get(label) for label in labels]
     elif isinstance(result, Fixing):

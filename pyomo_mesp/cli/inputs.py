@@ -3,9 +3,6 @@
 FILE is the command's main file. It holds a covariance, readings, coordinates, or the candidate runs
 of an experimental design. *Targets* are variables to predict that cannot be chosen. *Notes* are
 sentences that tell the user what was read.
-
-Every other file has its own copy of FILE's reading flags, with a *prefix*. For example,
-``--sites-sheet`` is to the ``--sites`` file what ``--sheet`` is to FILE.
 """
 
 import re
@@ -18,20 +15,18 @@ import pandas as pd
 
 from pyomo_mesp.api.problem import Problem
 from pyomo_mesp.cli.criteria import A_OPTIMAL
+from pyomo_mesp.cli.flags import prefix_flags, prefixed_errors, reading_options, table_options
+from pyomo_mesp.cli.geography import Geography, site_options, sites_file
 from pyomo_mesp.cli.parser import (
     DIALECT,
     KERNEL,
     MATRIX,
-    OBSERVATIONS,
-    OTHER_TABLE,
-    TABLE,
     Arguments,
 )
-from pyomo_mesp.cli.rules import SideConstraints, distinct_positions, listed_positions, split_commas
+from pyomo_mesp.cli.rules import SideConstraints, Surroundings, distinct_positions, listed_positions
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.covariances.form import CovarianceForm
 from pyomo_mesp.criteria.registry import CRITERIA
-from pyomo_mesp.io import cells
 from pyomo_mesp.io.candidates import read_candidates
 from pyomo_mesp.io.constraints import read_constraints
 from pyomo_mesp.io.coordinates import Kernel
@@ -56,30 +51,28 @@ class MainInput(NamedTuple):
         labels: The labels of its rows, including any targets.
         notes: What to tell the user about how it was read.
         sites: The coordinates that go with the labels, if they are known.
-        stations: The existing stations on which the covariance is conditioned, if there are any.
+        surroundings: The existing stations and the areas that limit the choice.
+        options: Those of the criterion's options that came with the data, such as weights.
     """
 
     data: Any
     labels: list[Hashable]
     notes: list[str]
     sites: Sites | None = None
-    stations: Sites | None = None
+    surroundings: Surroundings = Surroundings()
+    options: dict[str, Any] = {}
 
 
-def load(
-    args: Arguments, s: Any, read: MainInput | None = None
-) -> tuple[Problem, Sites | None, SideConstraints, list[str]]:
-    """Build the problem from the flags, and from ``read`` or else from FILE.
+def load(args: Arguments, s: Any, read: MainInput) -> tuple[Problem, SideConstraints, list[str]]:
+    """Build the problem from the flags and the main input.
 
     ``s`` is a size, a pair (least, most), or None to allow the size of the ``--selected`` subset.
 
-    Returns the problem, the coordinates of its variables and targets (or None), its side
-    constraints, and the notes for the user.
+    Returns the problem, its side constraints, and the notes for the user.
     """
-    read = read or read_main_file(args)
-    data, all_labels, notes, sites, stations = read
     criterion = _criterion(args, read)
     labels = Repeats.of(criterion).once.labels
+    notes = read.notes
     if s is None:
         # A subset to evaluate may have any size.
         places = (listed_positions if Repeats.of(criterion).repeatable else distinct_positions)(
@@ -90,22 +83,34 @@ def load(
     if args.constraints:
         with prefixed_errors("constraints"):
             dialect = args.given(*DIALECT, prefix="constraints_")
-            rules = read_constraints(args.constraints, labels, **dialect)
+            left_out = list(read.surroundings.left_out)
+            rules = read_constraints(args.constraints, labels, unchosen=left_out, **dialect)
         notes += [f"{args.constraints}: {prefix_flags(k, 'constraints')}" for k in rules.notes]
-    if args.sites and stations is None:
-        with prefixed_errors("sites"):
-            options = table_options(args, "sites_")
-            sites = read_sites(args.sites, geographic=args.geographic, wanted=all_labels, **options)
-            sites = sites.ordered(all_labels, data.attrs.get("columns"))
-        notes += [f"{args.sites}: {prefix_flags(note, 'sites')}" for note in sites.notes]
-    candidate_sites = sites if sites is None or labels == all_labels else sites.ordered(labels)
-    constraints = SideConstraints(
-        args, labels, rules, candidate_sites, Repeats.of(criterion).copies, stations
+    sites = (
+        read.sites if read.sites is None or labels == read.labels else read.sites.ordered(labels)
     )
+    copies = Repeats.of(criterion).copies
+    constraints = SideConstraints(args, labels, rules, sites, copies, read.surroundings)
     with _advising_on_rank(args, read):
         problem = Problem._of(criterion, s, *constraints.rows(), constraints.spacing)
     problem._instance = problem._instance.with_row_names(constraints.row_names())
-    return problem, sites, constraints, notes + constraints.notes
+    return problem, constraints, notes + constraints.notes
+
+
+def with_geography(args: Arguments, read: MainInput) -> MainInput:
+    """Add what ``--sites``, ``--avoid`` and ``--weights`` say about the variables of FILE."""
+    sites = read.sites
+    if args.sites:
+        sites, notes = sites_file(args, "sites", wanted=read.labels)
+        with prefixed_errors("sites"):
+            sites = sites.ordered(read.labels, read.data.attrs.get("columns"))
+        read.notes.extend(notes)
+    if sites is None:
+        return read
+    geography = Geography(args, sites, read.notes)
+    surroundings = Surroundings(avoid=geography.area("avoid"))
+    options = {} if args.weights is None else {"weights": geography.weights(sites, "sites")}
+    return read._replace(sites=geography.anchor, surroundings=surroundings, options=options)
 
 
 def read_main_file(args: Arguments) -> MainInput:
@@ -119,9 +124,10 @@ def read_main_file(args: Arguments) -> MainInput:
     sites = None
     if args.coordinates:
         kernel = Kernel(**args.given(*KERNEL, "nugget"))
-        options = table_options(args) | args.given("variable")
-        sites = read_sites(args.file, geographic=args.geographic, **options)
-        data = kernel.covariance(sites)
+        sites = read_sites(args.file, **site_options(args) | args.given("variable"))
+        geography = Geography(args, sites, sites.notes)
+        sites = geography.with_columns(sites, args.trend or (), "sites")
+        data = kernel.covariance(sites, trend=args.trend, noise=geography.noise(sites, "sites"))
     else:
         data = _covariance(args)
     labels = data.labels if isinstance(data, CovarianceForm) else data.index.tolist()
@@ -146,6 +152,8 @@ def _criterion(args: Arguments, read: MainInput) -> Criterion:
     names = args.criterion_input.options
     found = {name: read.data.attrs.pop(name) for name in names if name in read.data.attrs}
     given = found | args.given(*(name for name in names if name != "repeats" or name not in found))
+    # The flag --weights only names the column that has been read.
+    given |= read.options
     if args.criterion == A_OPTIMAL:
         given["targets"] = np.eye(read.data.shape[1])
     if args.criterion == A_OPTIMAL or args.targets == ["parameters"]:
@@ -194,51 +202,3 @@ def _covariance(args: Arguments) -> Any:
     if not args.observations:
         return read_covariance(args.file, **args.given(*MATRIX, "variable", "nugget", *DIALECT))
     return covariance_from_observations(args.files, **reading_options(args), **args.given("nugget"))
-
-
-def reading_options(args: Arguments) -> dict[str, Any]:
-    """The flags for a table of readings, as keywords of ``covariance_from_observations``."""
-    options = args.given(*OBSERVATIONS, "every", "variable", "marks", "match_labels")
-    options["guess_missing"] = not args.no_missing
-    for column, value in args.where or ():
-        values = options.setdefault("where", {}).setdefault(column, [])
-        values += [value] * (value not in values)
-    for cell, value in args.replace or ():
-        if options.setdefault("replace", {}).setdefault(cell, value) != value:
-            raise InvalidInputError(f"--replace gives two values for {cell!r}. Keep one.")
-    if args.missing:
-        # Split each --missing argument at its commas, unless the whole is a number such as -99,9.
-        # The unsplit text counts as a code too.
-        parts = (
-            [word] if cells.is_number(word) else [word, *split_commas(word)]
-            for word in args.missing
-        )
-        options["missing"] = list(dict.fromkeys(code for part in parts for code in part))
-    return options | table_options(args)
-
-
-def table_options(args: Arguments, prefix: str = "") -> dict[str, Any]:
-    """The flags on how to read a table, as keywords. A prefix such as "sites_" picks the file."""
-    options = args.given(*(OTHER_TABLE if prefix else (*DIALECT, *TABLE)), prefix=prefix)
-    # Split at commas only if there is a single argument. Several arguments are taken as they are,
-    # which lets a column's name contain a comma.
-    if len(options.get("columns", ())) == 1:
-        options["columns"] = split_commas(options["columns"][0])
-    return options
-
-
-def prefix_flags(message: str, prefix: str) -> str:
-    """Add a prefix to the reading flags in a message: "(--sheet a)" becomes "(--sites-sheet a)"."""
-    return re.sub(rf"\(--(no-)?(?={'|'.join(OTHER_TABLE)})", rf"(--\1{prefix}-", message)
-
-
-@contextmanager
-def prefixed_errors(prefix: str) -> Iterator[None]:
-    """Add a prefix to the reading flags that any input error in the body suggests.
-
-    The readers always suggest FILE's flags, which would be wrong for another file.
-    """
-    try:
-        yield
-    except InvalidInputError as error:
-        raise InvalidInputError(prefix_flags(str(error), prefix)) from None

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mesp.cli import inputs, terminal
+from pyomo_mesp.cli import flags, inputs, terminal
+from pyomo_mesp.cli.geography import site_options, sites_file
 from pyomo_mesp.cli.parser import DIALECT, MATRIX, Arguments
 from pyomo_mesp.io.covariance import read_covariance
 from pyomo_mesp.io.sites import read_sites
@@ -109,14 +110,14 @@ def _readings(args: Arguments, report: Report) -> tuple[list[Hashable], int | No
 
     Returns the stations' labels, and their number before any were left out if that is larger.
     """
-    options = inputs.reading_options(args)
+    options = flags.reading_options(args)
     # Only a command that adds stations, and so has --sites, can use one value for each station.
     read = read_readings(args.files, series=not args.sites, **options)
     account = read.account
     report.notes += read.notes
     report.flags.append("--observations")
     report.add_account(account)
-    given = ("where", "every", "missing", "replace", "marks", "match_labels")
+    given = ("where", "every", "missing", "replace", "marks", "match_labels", "log", "season")
     report.add_options({k: options[k] for k in given if k in options and k not in account.options})
     report.flags.append("--no-missing")
     counts = np.ones(len(read.labels), int) if account.counts is None else account.counts
@@ -134,8 +135,8 @@ def _readings(args: Arguments, report: Report) -> tuple[list[Hashable], int | No
 
 def _coordinates(args: Arguments, report: Report) -> list[Hashable]:
     """Report on a table of sites, and return their labels."""
-    options = inputs.table_options(args) | args.given("variable")
-    sites = read_sites(args.file, geographic=args.geographic, **options)
+    sites = read_sites(args.file, **site_options(args) | args.given("variable"))
+    report.add_options(args.given("crs"))
     report.notes += sites.notes
     report.flags.append("--coordinates")
     if sites.account:
@@ -171,12 +172,11 @@ def _matrix(args: Arguments, report: Report) -> list[Hashable]:
 
 def _sites(args: Arguments, report: Report, labels: list[Hashable], columns: int | None) -> None:
     """Report on the ``--sites`` file, and check that it has a site for each of the labels."""
-    with inputs.prefixed_errors("sites"):
-        options = inputs.table_options(args, "sites_")
-        sites = read_sites(args.sites, geographic=args.geographic, wanted=labels, **options)
+    sites, notes = sites_file(args, "sites", wanted=labels)
+    with flags.prefixed_errors("sites"):
         sites.ordered(labels, columns)
-    report.notes += [f"{args.sites}: {inputs.prefix_flags(note, 'sites')}" for note in sites.notes]
-    report.add_options({"sites": args.sites})
+    report.notes += notes
+    report.add_options(args.given("sites", "crs"))
     if sites.account:
         report.add_account(sites.account, "sites_")
 

@@ -5,12 +5,12 @@ from pathlib import Path
 from pyomo_mesp.cli import formats, pictures, terminal
 from pyomo_mesp.cli.formats import Presentation
 from pyomo_mesp.cli.parser import Arguments
-from pyomo_mesp.io import writing
+from pyomo_mesp.io import features, writing
 from pyomo_mesp.plots import figures as plots
 from pyomo_mesp.support.errors import InvalidInputError
 
 _SUFFIXES = {
-    "output": (".json", ".csv", ".tsv", ".xlsx", ".txt", ".geojson"),
+    "output": (".json", ".csv", ".tsv", ".xlsx", ".txt", ".geojson", ".gpkg"),
     "run_sheet": (".csv", ".tsv", ".xlsx"),
     "plot": (".png", ".pdf", ".svg"),
 }
@@ -18,8 +18,8 @@ _SUFFIXES = {
 
 def _input_paths(args: Arguments) -> list[str]:
     """The paths of all the files that the command reads, which no output may overwrite."""
-    others = args.given("constraints", "sites", "candidates", "within", "holdout", "done")
-    return [*(args.files or ()), *others.values()]
+    others = args.given("constraints", "sites", "candidates", "within", "holdout", "done", "avoid")
+    return [*(args.files or ()), *others.values(), *(path for _, path in args.raster or ())]
 
 
 def check(args: Arguments) -> None:
@@ -37,11 +37,14 @@ def check(args: Arguments) -> None:
             suffixes = ", ".join(_SUFFIXES[flag])
             raise InvalidInputError(f"--{flag.replace('_', '-')} {path} must end in {suffixes}.")
     has_chosen_sites = args.command in ("solve", "evaluate") and (args.sites or args.coordinates)
-    if Path(args.output or "").suffix.lower() == ".geojson" and not has_chosen_sites:
+    suffix = Path(args.output or "").suffix.lower()
+    if suffix in (".geojson", ".gpkg") and not has_chosen_sites:
         raise InvalidInputError(
-            "GeoJSON holds chosen sites, so it needs solve or evaluate, with --sites or "
+            f"A {suffix} file holds chosen sites, so it needs solve or evaluate, with --sites or "
             "--coordinates."
         )
+    if suffix == ".gpkg":
+        features.require_geopackage()
     if args.plot:
         plots.require("matplotlib.figure")
 
@@ -61,7 +64,11 @@ def deliver(args: Arguments, answer: Presentation) -> None:
         if suffix == ".json":
             writing.write_json(args.output, data, _input_paths(args))
         elif suffix == ".geojson":
-            writing.write_json(args.output, formats.as_features(answer), _input_paths(args))
+            collection = features.feature_collection(*formats.as_features(answer))
+            writing.write_json(args.output, collection, _input_paths(args))
+        elif suffix == ".gpkg":
+            with writing.atomic(args.output, _input_paths(args)) as draft:
+                features.write_geopackage(draft, *formats.as_features(answer))
         elif suffix == ".txt":
             writing.write_text(args.output, text, _input_paths(args))
         elif suffix:
@@ -75,6 +82,8 @@ def deliver(args: Arguments, answer: Presentation) -> None:
 
 def draw(args: Arguments, answer: Presentation) -> None:
     """Draw the result, and save the figure to the ``--plot`` file."""
-    figure = pictures.figure(answer, bool(args.exact))
+    has_units = args.observations and not args.standardize
+    unit = "natural logarithm" if args.log else "units of the readings" * bool(has_units)
+    figure = pictures.figure(answer, bool(args.exact), unit)
     with writing.atomic(args.plot, _input_paths(args)) as draft:
         figure.savefig(draft, dpi=130)

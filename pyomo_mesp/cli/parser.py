@@ -1,8 +1,9 @@
 """Declaring, parsing and checking the command's flags.
 
 A flag that is not given stays None, so that the library's default applies. FILE is the command's
-main input file. To *add stations* is to extend an existing network, with ``--grid`` or
-``--candidates``. This module imports no numerical library, so that ``--help`` is quick.
+main input file. To *add stations* is to change an existing network, with ``--grid``,
+``--candidates`` or ``--close``. This module imports no numerical library, so that ``--help`` is
+quick.
 """
 
 import csv
@@ -35,12 +36,15 @@ DIALECT = ("member", "sheet", "encoding", "decimal")
 TABLE = ("header", "table", "columns", "label")
 # The reading flags that each table other than FILE has its own copy of.
 OTHER_TABLE = (*DIALECT, *TABLE, "variable")
+# The reading flags of a file of polygons.
+REGION_FILE = ("member", "table")
 # For a file that holds a covariance matrix.
 MATRIX = ("repair", "nearest", "triangle")
 # For readings: how to estimate their covariance, how they are laid out, and how to filter them.
 ESTIMATION = ("standardize", "shrinkage", "gaps", "rank")
 OBSERVATIONS = (*ESTIMATION, "missing", "long", "transpose")
 PREPROCESSING = ("where", "every", "no_missing", "replace", "marks", "match_labels")
+TRANSFORMS = ("log", "season")
 # The parameters of a covariance function.
 KERNEL = ("kernel", "length_scale", "nu", "variance")
 # The choice of a bound.
@@ -111,8 +115,8 @@ class Arguments(Namespace):
 
     @property
     def adds_stations(self) -> bool:
-        """Whether the command extends an existing network, with ``--grid`` or ``--candidates``."""
-        return self.candidates is not None or self.grid is not None
+        """Whether the command changes an existing network, by adding or closing stations."""
+        return bool(self.given("candidates", "grid", "close"))
 
     def given(self, *names: str, prefix: str = "") -> dict[str, Any]:
         """Those of the named flags that were given, as a dictionary of keyword arguments.
@@ -127,6 +131,10 @@ class Arguments(Namespace):
 def parse(argv: Sequence[str] | None) -> Arguments:
     """Parse and check the command line, and fill in the defaults for adding stations."""
     args = Arguments(_build().parse_args(argv))
+    if args.command in ("solve", "bound", "fix") and args.s is None and args.close:
+        args.s = 0
+    if args.trend is not None:
+        args.trend = [name for word in args.trend for name in _names(word)]
     if args.adds_stations:
         args.criterion = args.criterion or "variance"
         if args.time_limit is None and args.work_limit is None:
@@ -153,6 +161,8 @@ def _check(args: Arguments) -> None:
             f"Unrecognized arguments: {' '.join(args.more)}. Only --observations takes "
             "several files."
         )
+    _check_size(args)
+    _check_rasters(args)
     inspects = args.command == "inspect"
     has_coordinates = args.coordinates or args.sites
     design = args.criterion_input.data == "candidates"
@@ -178,7 +188,7 @@ def _check(args: Arguments) -> None:
         (["run_sheet"], design, "needs --criterion d-optimal, a-optimal or i-optimal"),
         ([f"done_{name}" for name in DIALECT], args.done, "needs --done"),
         (MATRIX, not (args.observations or args.coordinates), "is only for a covariance matrix"),
-        (ESTIMATION, args.observations, "needs --observations"),
+        ([*ESTIMATION, *TRANSFORMS], args.observations, "needs --observations"),
         (
             [*OBSERVATIONS, *PREPROCESSING],
             args.observations or args.holdout,
@@ -202,7 +212,11 @@ def _check(args: Arguments) -> None:
         ),
         (["nu"], (args.kernel or "matern").lower().startswith("mat"), "needs --kernel matern"),
         (["coordinates"], args.length_scale is not None or inspects, "needs --length-scale"),
-        (["geographic"], has_coordinates, "needs --coordinates or --sites"),
+        (
+            ["geographic", "crs", "weights", "avoid"],
+            has_coordinates,
+            "needs --coordinates or --sites",
+        ),
         (
             ["plot"],
             has_coordinates or args.command not in ("fix", "evaluate"),
@@ -212,8 +226,10 @@ def _check(args: Arguments) -> None:
         ([f"sites_{name}" for name in OTHER_TABLE], args.sites, "needs --sites"),
         (
             ["sites"],
-            args.command != "sweep" or args.min_distance is not None or args.adds_stations,
-            "needs --min-distance",
+            args.command != "sweep"
+            or args.adds_stations
+            or args.given("min_distance", "weights", "avoid"),
+            "needs --min-distance, --weights or --avoid",
         ),
         (["checkpoint_interval"], args.checkpoint, "needs --checkpoint"),
         (["workers"], not args.scheduler, "does not go with --scheduler"),
@@ -224,18 +240,54 @@ def _check(args: Arguments) -> None:
             raise InvalidInputError(f"--{name.replace('_', '-')} {cause}.")
 
 
+def _check_size(args: Arguments) -> None:
+    """Refuse a missing size or subset, and a size of 0, unless stations are being closed."""
+    if args.close:
+        if args.s not in (0, None, [range(1)]) and args.grid is None and args.candidates is None:
+            raise InvalidInputError(
+                "New sites need --grid or --candidates. To only close, omit -s."
+            )
+    elif args.command in ("solve", "bound", "fix") and args.s is None:
+        raise InvalidInputError("The following arguments are required: -s.")
+    elif args.command == "evaluate" and args.selected is None:
+        raise InvalidInputError("The following arguments are required: --selected.")
+    elif args.s == 0:
+        raise InvalidInputError("Argument -s: expected a whole number, 1 or more, not '0'.")
+
+
+def _check_rasters(args: Arguments) -> None:
+    """Refuse a raster that no flag would use, or whose name another has too."""
+    names = [name for name, _ in args.raster or ()]
+    for name in names:
+        if names.count(name) > 1:
+            raise InvalidInputError(f"--raster gives {name!r} twice. Keep one.")
+        if name not in (*(args.trend or ()), args.weights, args.noise):
+            raise InvalidInputError(f"--raster {name} needs --trend, --weights or --noise {name}.")
+
+
 def _siting_checks(args: Arguments) -> list[tuple[Sequence[str], Any, str]]:
     """The checks for adding stations and for ``--holdout``, in the form that ``_check`` uses."""
     grid_can_be_targets = "targets" in args.criterion_input.options and not args.targets
     return [
         (
-            ["grid", "candidates"],
+            ["grid", "candidates", "close"],
             args.observations and args.sites,
             "needs --observations and --sites",
         ),
-        (["within"], args.adds_stations, "needs --grid or --candidates"),
+        (["within"], args.grid or args.candidates, "needs --grid or --candidates"),
+        (["avoid"], args.grid or args.candidates or not args.close, "needs --grid or --candidates"),
+        (["anisotropic"], args.adds_stations, "needs --grid, --candidates or --close"),
         (
-            ["grid", "candidates", "holdout"],
+            ["trend", "noise"],
+            args.adds_stations or args.coordinates,
+            "needs --coordinates, --grid, --candidates or --close",
+        ),
+        *(
+            ([f"{flag}_{name}" for name in REGION_FILE], getattr(args, flag), f"needs --{flag}")
+            for flag in ("within", "avoid")
+        ),
+        (
+            ["grid", "candidates", "close", "holdout"],
             args.criterion_input.data != "candidates",
             "does not go with a design, which has no covariance",
         ),
@@ -317,7 +369,7 @@ def _size_range(text: str) -> int | tuple[int, int | None]:
     """
     if found := re.fullmatch(r"(\d{0,18}):(\d{0,18})|any", text.strip()):
         return int(found[1] or 0), int(found[2]) if found[2] else None
-    return _positive_int(text)
+    return _count(text)
 
 
 def _names(text: str) -> list[str]:
@@ -331,6 +383,19 @@ def _condition(text: str) -> tuple[str, str]:
     if not equals:
         raise ArgumentTypeError(f"expected COLUMN=VALUE, not {text!r}")
     return column.strip(), value
+
+
+def _raster(text: str) -> tuple[str, str]:
+    """Parse an argument NAME=FILE of ``--raster`` into the pair (name, path)."""
+    name, _, path = text.partition("=")
+    if not (name.strip() and path):
+        raise ArgumentTypeError(f"expected NAME=FILE, not {text!r}")
+    return name.strip(), path
+
+
+def _noise(text: str) -> float | str:
+    """Parse ``--noise``: a variance, or else the name of a column."""
+    return _amount(text) if re.fullmatch(r"[-+.,\d\s]*([eE][-+]?\d+)?", text) else text
 
 
 def _replacement(text: str) -> tuple[str, str]:
@@ -415,7 +480,7 @@ AddArgument = Callable[..., Any]
 
 def _add_size(add: AddArgument) -> None:
     purpose = "how many variables to choose; with LEAST:MOST or any, as many as is best"
-    add("-s", type=_size_range, required=True, metavar="N", help=purpose)
+    add("-s", type=_size_range, metavar="N", help=purpose)
 
 
 def _add_criterion_flags(command: ArgumentParser) -> None:
@@ -423,6 +488,7 @@ def _add_criterion_flags(command: ArgumentParser) -> None:
     add = command.add_argument_group("what to optimise").add_argument
     add("--criterion", choices=(*CRITERION_INPUTS, A_OPTIMAL), help="default: entropy")
     add("--targets", **_LIST, help="what to learn about or predict (default: all that can be)")
+    add("--weights", type=_nonempty, metavar="COLUMN", help="how much each site's variance counts")
     add("--runs", action="store_const", const=True, help="for variance: FILE has candidate runs")
     add("--prior", type=_amount, metavar="P", help="a design's prior information is P times I")
     add(
@@ -437,7 +503,7 @@ def _add_criterion_flags(command: ArgumentParser) -> None:
 
 
 def _add_evaluate_flags(add: AddArgument) -> None:
-    add("--selected", **_LIST, required=True, help="the variables in the subset")
+    add("--selected", **_LIST, help="the variables in the subset")
     add("-s", type=_size_range, metavar="N", help="the size that it should have (default: its own)")
 
 
@@ -522,7 +588,7 @@ def _add_result_flags(command: ArgumentParser, name: str) -> None:
         "--output",
         type=_nonempty,
         metavar="FILE",
-        help="also save: .json, .csv, .tsv, .xlsx, .txt or .geojson",
+        help="also save: .json, .csv, .tsv, .xlsx, .txt, .geojson or .gpkg",
     )
     add("--plot", type=_nonempty, metavar="FILE", help="draw: .png, .pdf or .svg")
     if name in ("solve", "evaluate"):
@@ -569,6 +635,13 @@ def _add_constraint_flags(command: ArgumentParser) -> None:
         help="a table, or a .mat or .npz of A and b",
     )
     _add_dialect_flags(add, "constraints-")
+    _add_region_flags(add, "avoid", "polygons in which to predict, but not to choose sites")
+
+
+def _add_region_flags(add: AddArgument, flag: str, purpose: str) -> None:
+    add(f"--{flag}", type=_nonempty, metavar="FILE", help=purpose)
+    add(f"--{flag}-member", type=_nonempty, metavar="NAME", help="the file within a zip archive")
+    add(f"--{flag}-table", type=_positive_int, metavar="N", help="which of its layers")
 
 
 def _add_siting_flags(command: ArgumentParser, name: str) -> None:
@@ -579,12 +652,16 @@ def _add_siting_flags(command: ArgumentParser, name: str) -> None:
         "The defaults are then --criterion variance, and a time limit of a minute.",
     ).add_argument
     add("--grid", type=_positive, metavar="SPACING", help="candidates on a grid; km if geographic")
+    _add_region_flags(add, "within", "polygons to stay in (default: the stations' hull)")
+    add("--close", type=_positive_int, metavar="K", help="also close K of the stations")
+    add("--anisotropic", **_SWITCH, help="fit the direction in which correlation reaches farthest")
+    columns = {**_LIST, "metavar": "COLUMN"}
+    add("--trend", **columns, help="the mean is linear in these columns of the sites")
     add(
-        "--within",
-        type=_nonempty,
-        metavar="FILE",
-        help="polygons to stay in (default: the stations' hull)",
+        "--noise", type=_noise, metavar="COLUMN", help="each sensor's noise variance, or one number"
     )
+    rasters = {**_LIST, "type": _raster, "metavar": "NAME=FILE"}
+    add("--raster", **rasters, help="a column for --trend, --weights or --noise, from a GeoTIFF")
     add(
         "--candidates", type=_nonempty, metavar="FILE", help="a table with a row for each candidate"
     )
@@ -638,6 +715,9 @@ def _add_main_file_flags(command: ArgumentParser, computes: bool = True) -> None
         metavar="PERIOD",
         help="take means over 10min, 1h, 1D, 1W, 1M or 1Y",
     )
+    add("--log", **_SWITCH, help="take the readings' logarithms")
+    seasons = "month", "weekday", "hour"
+    add("--season", choices=seasons, help="remove each station's mean for each of these")
     if computes:
         _add_estimation_flags(add)
 
@@ -647,6 +727,7 @@ def _add_main_file_flags(command: ArgumentParser, computes: bool = True) -> None
     if computes:
         _add_kernel_flags(add)
     add("--geographic", action=BooleanOptionalAction, help="degrees? By default, names decide")
+    add("--crs", type=_nonempty, metavar="CODE", help="of files that name none, as EPSG:25832")
 
     add = command.add_argument_group(
         "coordinates for --min-distance, the map and the table"

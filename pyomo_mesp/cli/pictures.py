@@ -4,28 +4,29 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from pyomo_mesp.api.prediction import Predictor
 from pyomo_mesp.cli.formats import Presentation
 from pyomo_mesp.plots import figures as plots
+from pyomo_mesp.plots.maps import plot_sites
 from pyomo_mesp.support.results import Bound, Solution, Status
 
 # A panel is a function that draws one plot on the Matplotlib Axes that it is given as ``ax``.
 Panel = Callable[..., Any]
 
 
-def figure(answer: Presentation, exact: bool) -> Any:
+def figure(answer: Presentation, exact: bool, unit: str) -> Any:
     """Draw the panels that suit the result, and return the Matplotlib figure.
 
-    ``exact`` says whether a sweep was run with ``--exact``.
+    ``exact`` says whether a sweep was run with ``--exact``, and ``unit`` is that of the errors.
     """
-    result = answer.result
+    result = answer.shown
     network = answer.network
     panels = (
         _sweep_panels(answer, result, exact)
         if isinstance(result, pd.DataFrame)
-        else _map_panels(answer)
+        else _map_panels(answer, unit)
     )
     if isinstance(result, Bound):
         panels.append(partial(plots.plot_scaling, result))
@@ -57,14 +58,14 @@ def _sweep_panels(answer: Presentation, table: pd.DataFrame, exact: bool) -> lis
     panels: list[Panel] = [partial(plots.plot_entropy, table)] * (answer.network is None)
     if "error" in table:
         errors = table
-        if answer.network is not None:
-            before = Predictor(answer.network.main_input.data, answer.labels).typical_error([])
+        if answer.network is not None and not answer.network.close:
+            before = answer.present_error
             errors = pd.concat([pd.DataFrame({"s": [0], "error": before}), table])
         panels.append(partial(plots.plot_errors, errors))
     return panels + [partial(plots.plot_gaps, table)] * (not proven)
 
 
-def _map_panels(answer: Presentation) -> list[Panel]:
+def _map_panels(answer: Presentation, unit: str) -> list[Panel]:
     """The panels that map the sites. There are none if the coordinates are unknown.
 
     Two maps show the standard errors of prediction before and after the chosen sites are measured.
@@ -73,27 +74,38 @@ def _map_panels(answer: Presentation) -> list[Panel]:
     """
     if answer.places is None:
         return []
-    stations = answer.network and answer.network.stations
+    network = answer.network
+    stations = network and network.stations
     accuracy = answer.accuracy
+    draw = partial(
+        plot_sites, stations=stations, region=network and network.region, avoid=answer.avoid
+    )
     if accuracy is None or not accuracy.unchosen.any():
-        sites = answer.places.ordered(answer.labels)
-        return [partial(plots.plot_sites, sites, answer.result, stations=stations)]
-    before = accuracy.table["error_before"]
-    after = accuracy.table["error_after"][accuracy.unchosen]
+        return [partial(draw, answer.places.ordered(answer.labels), answer.result)]
+    # Stations that could close have markers of their own, so they are shaded only if they are all
+    # that there is.
+    count = len(answer.places.labels) - len(network.present if network else ())
+    shaded = np.arange(count or len(answer.places.labels))
+    places = answer.places.take(shaded)
+    before = accuracy.table["error_before"].iloc[shaded]
+    after = accuracy.table["error_after"].iloc[shaded][accuracy.unchosen[shaded]]
     uniform_before = stations is None and before.min() == before.max()
     # The maps share a colour scale only if stations exist. Without stations, the errors before are
     # so much larger that a shared scale would make the second map look blank.
-    limits = None if stations is None else (after.min(), before.max())
+    limits = (
+        None
+        if stations is None
+        else (min(after.min(), before.min()), max(after.max(), before.max()))
+    )
 
     def panel(when: str, selected: Any, errors: pd.Series, ax: Any) -> None:
-        plots.plot_sites(
-            answer.places, selected, errors=errors, limits=limits, stations=stations, ax=ax
-        )
+        closed = answer.closed if when == "after" else None
+        draw(places, selected, errors=errors, limits=limits, closed=closed or (), unit=unit, ax=ax)
         typical = accuracy.summary["typical"][when]
         scale = " (on its own scale)" * (when == "after" and not (limits or uniform_before))
-        where = " at the targets" * (len(answer.labels) < len(before))
+        where = " at the targets" * (len(answer.labels) < len(accuracy.table))
         title = f"{when.title()}: typical error {typical:#.4g}{where}{scale}"
         ax.set_title(title, loc="left", pad=26)
 
-    both = partial(panel, "before", [], before), partial(panel, "after", answer.result, after)
+    both = partial(panel, "before", [], before), partial(panel, "after", answer.shown, after)
     return list(both[1:] if uniform_before else both)

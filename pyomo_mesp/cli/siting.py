@@ -1,41 +1,36 @@
-"""The command's input when it adds stations to a network, with ``--grid`` or ``--candidates``.
+"""The command's input when it changes a network, with ``--grid``, ``--candidates`` or ``--close``.
 
 *Stations* are the sites that exist already. FILE has their readings and ``--sites`` has their
-coordinates, and a kernel (a covariance function of distance) is fitted to those. New sites are
-chosen from the ``--candidates`` file or from the cells of a grid. If both are given, the grid's
-cells are the *targets*: places to predict, which cannot be chosen. *Places* are the candidates and
-the targets together.
+coordinates, and a kernel (a covariance function of distance) is fitted to those. *Places* are the
+candidates for new sites, and any *targets*, which are to be predicted and cannot be chosen.
+
+If all the stations stay, the covariance is that of the places, given the stations. With ``--close``
+the stations are candidates too, and come after the places. The chosen subset is then the whole new
+network: the stations that stay, and the new sites.
 """
 
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from pyomo_mesp.cli import inputs
+from pyomo_mesp.cli.flags import reading_options, split_commas
+from pyomo_mesp.cli.geography import Geography, sites_file
 from pyomo_mesp.cli.parser import KERNEL, Arguments
-from pyomo_mesp.cli.rules import split_commas
-from pyomo_mesp.io import cells
-from pyomo_mesp.io.sites import Sites, read_sites
-from pyomo_mesp.io.stations import check_units, read_readings, sites_of_readings
+from pyomo_mesp.cli.places import Places, joined, refuse_shared_labels
+from pyomo_mesp.cli.rules import Surroundings
+from pyomo_mesp.io import cells, kernel_inputs
+from pyomo_mesp.io.area import Area
+from pyomo_mesp.io.sites import Sites
+from pyomo_mesp.io.stations import read_readings, sites_of_readings
 from pyomo_mesp.siting.fit import FittedKernel, fit_kernel
-from pyomo_mesp.siting.grid import candidate_grid
-from pyomo_mesp.siting.region import Area
-from pyomo_mesp.support.arrays import Mask
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
-from pyomo_mesp.support.messages import listing
 
-
-class AddingStationsParams:
-    """The tolerance for comparing candidates with stations.
-
-    Attributes:
-        same_place: A candidate is dropped as a duplicate of a station if their distance is at most
-            this fraction of the network's width.
-    """
-
-    same_place = 1e-6
+# The name under which the sensors' noise is kept among the sites' columns.
+_NOISE = "the sensors' noise"
 
 
 class Network(NamedTuple):
@@ -44,144 +39,180 @@ class Network(NamedTuple):
     Attributes:
         stations: The stations that exist.
         kernel: The kernel that was fitted to their readings.
-        main_input: The places, and their covariance conditional on readings at the stations.
+        main_input: The places, and their covariance.
+        region: The region of ``--within``, or None.
+        close: How many stations are to be closed.
     """
 
     stations: Sites
     kernel: FittedKernel
     main_input: inputs.MainInput
+    region: Area | None = None
+    close: int = 0
+
+    @property
+    def present(self) -> list[Hashable]:
+        """The subset that stands for the network as it is."""
+        return self.stations.labels if self.close else []
+
+    def new(self, selected: list[Hashable]) -> list[Hashable]:
+        """The new sites in a subset."""
+        present = set(self.present)
+        return [label for label in selected if label not in present]
+
+    def closed(self, selected: list[Hashable]) -> list[Hashable]:
+        """The stations that a subset closes. There are none if it is empty, and so no subset."""
+        chosen = set(selected)
+        return [label for label in self.present if chosen and label not in chosen]
 
 
 def network(args: Arguments) -> Network:
-    """Read the stations and the places, fit the kernel, and build the places' covariance.
+    """Read the stations and the places, fit the kernel, and build the covariance.
 
     The fit is the slowest step, so the files are read and checked before it.
     """
-    read = read_readings(args.files, **inputs.reading_options(args))
-    stations, notes = _sites(args, "sites", wanted=read.labels)
+    read = read_readings(args.files, **reading_options(args))
+    stations, notes = sites_file(args, "sites", wanted=read.labels)
     if (unused := len(stations.labels) - len(read.labels)) > 0:
         notes.append(
             f"{args.sites}: {unused:,} of the sites have no readings, and are not stations."
         )
-    stations = sites_of_readings(stations, read)
-    region = None if args.within is None else _region(args, stations)
-    listed = None if args.candidates is None else _candidates(args, stations, region, notes)
-    grid = None
-    if args.grid is not None:
-        grid_cells = candidate_grid(region or stations, args.grid)
-        grid = Sites(grid_cells.index.tolist(), grid_cells.to_numpy(), stations.geographic, [])
-        notes += grid_cells.attrs["notes"]
-    elif region is not None:
-        notes += region.notes
-    places = _joined(listed, grid)
-    _refuse_named_stations(args, stations, places)
-    kernel = fit_kernel(stations, read._replace(notes=[]), **args.given(*KERNEL, "nugget"))
-    covariance = kernel.covariance(places, given=stations)
-    notes += [*kernel.notes, f"The {len(stations.labels):,} stations stay, and s counts new sites."]
-    if listed and grid:
-        covariance.attrs["targets"] = grid.labels
+    geography = Geography(args, sites_of_readings(stations, read), notes)
+    places = Places(args, geography)
+    stations = geography.with_columns(geography.anchor, args.trend or (), "stations")
+    parts = {"candidates": places.listed, "cells": places.grid}
+    parts["stations"] = stations if args.close else None
+    variables = {what: sites for what, sites in parts.items() if sites is not None}
+    if args.close:
+        _check_closing(args, stations, variables)
+    everything = joined(list(variables.values()), stations, args.trend or ())
+    _refuse_named(args, stations, everything, places.left_out)
+    targets = _targets(args, places)
+    weights = _weights(args, geography, variables)
+    noise = None
+    if args.noise is not None:
+        stations, everything = _with_noise(args, geography, stations, variables, everything)
+        noise = _NOISE
+    settings = args.given(*KERNEL, "nugget", "trend", "anisotropic")
+    kernel = fit_kernel(stations, read._replace(notes=[]), noise=noise, **settings)
+    covariance = kernel.covariance(everything, None if args.close else stations, noise=noise)
+    notes += [*kernel.notes, *kernel_inputs.dropped_note(covariance)]
+    count = len(stations.labels)
+    fate = (
+        f"{args.close:,} of the {count:,} stations close"
+        if args.close
+        else f"The {count:,} stations stay"
+    )
+    notes.append(f"{fate}, and s counts new sites.")
+    if places.listed and places.grid:
         notes.append(f"The sites are chosen from {args.candidates}, and the grid is the targets.")
-    main_input = inputs.MainInput(covariance, places.labels, read.notes + notes, places, stations)
-    return Network(stations, kernel, main_input)
+    options = {"targets": targets, "weights": weights}
+    main_input = inputs.MainInput(
+        covariance,
+        everything.labels,
+        read.notes + notes,
+        everything,
+        Surroundings(stations, args.close or 0, places.avoid, places.left_out),
+        {name: value for name, value in options.items() if value is not None},
+    )
+    return Network(stations, kernel, main_input, places.region, args.close or 0)
 
 
-def _refuse_named_stations(args: Arguments, stations: Sites, places: Sites) -> None:
-    """Refuse a flag such as ``--include`` if it names an existing station and not a place."""
+def _targets(args: Arguments, places: Places) -> list[Hashable] | None:
+    """The grid's cells, if they are to be predicted and none of them can be chosen."""
+    if places.grid is None or args.targets or "targets" not in args.criterion_input.options:
+        return None
+    return places.grid.labels if places.listed or args.s == 0 else None
+
+
+def _weights(args: Arguments, geography: Geography, variables: dict[str, Sites]) -> Array | None:
+    """A weight for each variable, or None if all that are predicted count equally.
+
+    A grid covers the region by itself. So beside one, other sites count only if they are named.
+    """
+    counted = ["cells"] if "cells" in variables and not args.targets else list(variables)
+    beside_grid = "stations" in variables and "stations" not in counted
+    if "weights" not in args.criterion_input.options or not (args.weights or beside_grid):
+        return None
+    parts = []
+    for what, sites in variables.items():
+        weighted = args.weights and what in counted
+        plain = np.full(len(sites.labels), float(what in counted))
+        parts.append(geography.weights(sites, what) if weighted else plain)
+    return np.concatenate(parts)
+
+
+def _with_noise(
+    args: Arguments,
+    geography: Geography,
+    stations: Sites,
+    variables: dict[str, Sites],
+    everything: Sites,
+) -> tuple[Sites, Sites]:
+    """The stations and all the variables, each with the column of ``--noise``.
+
+    The stations have such noise only if their own table has that column.
+    """
+    has_column = isinstance(args.noise, str) and stations.column(args.noise) is not None
+    own = stations.numbers(args.noise, "stations") if has_column else np.zeros(len(stations.labels))
+    parts: list[Any] = []
+    for what, sites in variables.items():
+        if what == "stations":
+            parts.append(own)
+        elif what == "cells" and "candidates" in variables:
+            parts.append(np.zeros(len(sites.labels)))
+        else:
+            parts.append(geography.noise(sites, what))
+    return (
+        replace(stations, values=stations.values | {_NOISE: own}),
+        replace(everything, values=everything.values | {_NOISE: np.concatenate(parts)}),
+    )
+
+
+def _check_closing(args: Arguments, stations: Sites, variables: dict[str, Sites]) -> None:
+    """Refuse to close too many stations, or stations that cannot be told from other places."""
+    least = 1 + len(args.trend or ())
+    if len(stations.labels) - args.close < least:
+        raise InvalidInputError(
+            f"--close {args.close} is too many: {least} of the {len(stations.labels)} stations "
+            "must stay."
+        )
+    for sites in variables.values():
+        if sites is not stations:
+            refuse_shared_labels(sites, stations, "a station")
+
+
+def _refuse_named(
+    args: Arguments, stations: Sites, variables: Sites, left_out: dict[Hashable, str]
+) -> None:
+    """Refuse a flag such as ``--include`` if it names a site that it cannot apply to."""
     for flag, words in args.given("include", "exclude", "selected", "targets").items():
         names = [name for word in words for name in split_commas(word)]
-        matches = (cells.match(names, sites.labels) for sites in (stations, places))
-        for name, station, place in zip(names, *matches, strict=True):
-            if station is not None and place is None:
-                raise InvalidInputError(
-                    f"--{flag} names {name!r}, which is a station. All the stations stay, and only "
-                    "candidates can be named. To do without one, leave it out of --columns."
-                )
+        lists = stations.labels, variables.labels, list(left_out)
+        matches = (cells.match(names, labels) for labels in lists)
+        for name, station, variable, dropped in zip(names, *matches, strict=True):
+            is_rule = flag in ("include", "exclude")
+            if station is not None and (variable is None or (args.close and not is_rule)):
+                advice = "With --close, --include keeps a station and --exclude closes it."
+                raise InvalidInputError(f"--{flag} names {name!r}, which is a station. {advice}")
+            if variable is None and dropped is not None and flag != "exclude":
+                why = list(left_out.values())[dropped]
+                raise InvalidInputError(f"--{flag} names {name!r}, one of those that {why}.")
 
 
-def _sites(args: Arguments, flag: str, **options: object) -> tuple[Sites, list[str]]:
-    """Read the sites in the file of ``--sites`` or ``--candidates``, as ``flag`` says.
-
-    Returns the sites, and the reader's notes with the file's path before each.
-    """
-    path = getattr(args, flag)
-    options |= inputs.table_options(args, f"{flag}_")
-    with inputs.prefixed_errors(flag):
-        found = read_sites(path, geographic=args.geographic, **options)  # type: ignore[arg-type]
-    check_units(found)
-    return found, [f"{path}: {inputs.prefix_flags(note, flag)}" for note in found.notes]
-
-
-def _region(args: Arguments, stations: Sites) -> Area:
-    """Read the ``--within`` region, and check that it lies near the stations."""
-    region = Area.of(args.within, stations.geographic)
-    if stations.points.shape[1] != 2:
-        raise InvalidInputError("--within needs stations with two coordinates.")
-    _check_near(args.within, replace(stations, points=np.vstack(region.rings)), stations)
-    return region
-
-
-def _check_near(path: str, places: Sites, stations: Sites) -> None:
-    """Refuse the places of the file ``path`` if they are all far from the stations.
-
-    That usually means that the file has other units, or has its axes swapped. "Far" means that the
-    gap between the two bounding boxes is over five times the longer of their diagonals. Geographic
-    places that span over 90 degrees are never refused.
-    """
-    low = stations.positions.min(axis=0)
-    high = stations.positions.max(axis=0)
-    points = places.positions
-    apart = np.maximum(points.min(axis=0) - high, low - points.max(axis=0)).clip(0)
-    spans_globe = places.geographic and np.ptp(places.points, axis=0).max() > 90
-    width = max(np.linalg.norm(high - low), np.linalg.norm(np.ptp(points, axis=0)))
-    if np.linalg.norm(apart) > 5 * width and not spans_globe:
-        raise InvalidInputError(
-            f"{path} lies {np.linalg.norm(apart):.3g}{' km' * places.geographic} from the "
-            "stations, too far for their readings to say anything. Check that both have the same "
-            "coordinate system, and the same order of the axes."
-        )
-
-
-def _candidates(args: Arguments, stations: Sites, region: Area | None, notes: list[str]) -> Sites:
-    """Read ``--candidates``, leaving out those outside the region or at an existing station.
-
-    Sentences for the user are appended to ``notes``.
-    """
-    found, own_notes = _sites(args, "candidates")
-    notes += own_notes
-    if (found.geographic, found.points.shape[1]) != (stations.geographic, stations.points.shape[1]):
-        raise InvalidInputError(
-            f"{args.candidates} has other coordinates than {args.sites}. Give both the same "
-            "columns, in degrees or in the plane."
-        )
-    _check_near(args.candidates, found, stations)
-
-    def leave_out(unfit: Mask, why: str) -> Sites:
-        """The candidates without those marked ``unfit``. ``why`` is the reason for the note."""
-        labels = [label for label, out in zip(found.labels, unfit, strict=True) if not out]
-        if unfit.any():
-            names = listing(found.labels[i] for i in unfit.nonzero()[0])
-            notes.append(f"{args.candidates}: Left out {unfit.sum():,} that {why}: {names}.")
-        if len(labels) < 2:
-            raise InvalidInputError(f"{args.candidates}: Fewer than two are left; the rest {why}.")
-        return replace(found, labels=labels, points=found.points[~unfit])
-
-    if region is not None:
-        found = leave_out(~region.contains(found.points), f"are outside {args.within}")
-    nearest = KDTree(stations.positions).query(found.positions)[0]
-    width = np.ptp(stations.positions, axis=0).max()
-    return leave_out(nearest <= AddingStationsParams.same_place * width, "have a station already")
-
-
-def _joined(listed: Sites | None, grid: Sites | None) -> Sites:
-    """The listed candidates followed by the grid's cells. Either may be None, but not both."""
-    parts = [part for part in (listed, grid) if part is not None]
-    if listed and grid:
-        for label, place in zip(
-            listed.labels, cells.match(listed.labels, grid.labels), strict=True
-        ):
-            if place is not None:
-                raise InvalidInputError(f"The candidate {label!r} is named like a cell. Rename it.")
-    labels = [label for part in parts for label in part.labels]
-    if len(labels) < 2:
-        raise InvalidInputError("The grid has only one cell. Choose a smaller spacing.")
-    return Sites(labels, np.vstack([part.points for part in parts]), parts[0].geographic, [])
+def count_stations_in(args: Arguments, own: Network) -> None:
+    """Rewrite ``-s`` and ``--selected``, which are about new sites, for the whole new network."""
+    staying = len(own.present) - own.close
+    if args.command == "sweep":
+        args.s = [range(k.start + staying, k.stop + staying, k.step) for k in args.s]
+    elif isinstance(args.s, tuple):
+        args.s = tuple(None if end is None else end + staying for end in args.s)
+    elif args.s is not None:
+        args.s += staying
+    if args.command == "evaluate":
+        names = [name for word in args.exclude or () for name in (word, *split_commas(word))]
+        closing = set(cells.match(names, own.present))
+        kept = [str(label) for i, label in enumerate(own.present) if i not in closing]
+        if len(kept) != staying:
+            raise InvalidInputError(f"Name the {own.close} stations to close with --exclude.")
+        args.selected = [*(args.selected or ()), *kept]

@@ -314,7 +314,7 @@ class Instance:
         )
 
     def reduction(self, gap: float, z: Array) -> float | None:
-        """Like ``efficiency``, but for the share of the best possible gain over choosing nothing."""
+        """Like ``efficiency``, but for the share of the best gain over choosing nothing."""
         if not (weight := self._sole_criterion_weight()):
             return None
         criterion = self.measures[0].criterion

@@ -29,8 +29,8 @@ class ConditioningParams:
         least_singular_value: Covariates count as dependent below this share of their largest
             singular value, once they are standardised.
         wide_prior: The prior variance of a standardised coefficient, as a multiple of the field's
-            variance. Results are within about its reciprocal of those without a prior. A larger
-            one would cost more digits than it gains.
+            variation among the sites. Results are within about its reciprocal of those without a
+            prior. A larger one would cost more digits than it gains.
         strip: The number of sites that are conditioned at once.
     """
 
@@ -118,9 +118,15 @@ class Conditioner:
         residuals = f - explained @ W
         floor = ConditioningParams.least_singular_value * np.sqrt(len(basis))
         if wide := len(F) < F.shape[1] or np.linalg.svd(F, compute_uv=False)[-1] < floor:
-            variance = float(np.mean(sum(self._field.variances(sites.points))))
-            W = np.vstack((W, np.eye(F.shape[1]) / np.sqrt(ConditioningParams.wide_prior * variance)))
+            variance = ConditioningParams.wide_prior * self._variation(sites.points)
+            W = np.vstack((W, np.eye(F.shape[1]) / np.sqrt(variance)))
         return solve_triangular(np.linalg.qr(W, "r"), residuals.T, trans="T").T, bool(wide)
+
+    def _variation(self, points: Array) -> float:
+        """Half of the largest variance of the difference between the first point and another."""
+        variances = np.add(*self._field.variances(points))
+        halves = (variances + variances[0]) / 2 - self._field.between(points[:1], points)[0]
+        return float(halves.max()) or float(variances.max())
 
 
 def orthonormal_trend(covariates: Array) -> Array:

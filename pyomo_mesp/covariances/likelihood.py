@@ -9,6 +9,7 @@ the inverse of K's submatrix on the stations known at time t, and z_t is row t m
 
 import math
 from collections.abc import Mapping
+from copy import copy
 from itertools import product
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from scipy.spatial.distance import pdist, squareform
 
 from pyomo_mesp.covariances.gaps import Gaps, Precisions
 from pyomo_mesp.covariances.stationary import Stationary, matern
+from pyomo_mesp.covariances.trend import RestrictedPrecisions
 from pyomo_mesp.support.arrays import Array
 
 
@@ -66,18 +68,28 @@ class Likelihood:
     Each station has an unknown mean of its own. If X has only one row, the stations share one mean.
     The means are always set to their maximum-likelihood values.
 
+    Args:
+        trend: The columns of a mean whose coefficients are unknown at each time, with a row for
+            each station. The likelihood is then the restricted one of ``trend.py``.
+        noise: The known variance of each station's own noise, on top of the nugget.
+
     Attributes:
         distances: The distances between the stations, in SciPy's condensed form.
         shared: Whether the stations share one mean.
         centre: The plain average of each station's readings, or of all of them if ``shared``.
         Z: X minus ``centre``.
-        count: The number of readings that are present.
-        spread: The mean square of Z.
+        count: The number of readings that are present, less the coefficients of any trend.
+        spread: The mean square of Z, about any trend.
         closest: The least positive distance between two stations.
         farthest: The greatest distance between two stations.
     """
 
-    def __init__(self, points: Array, X: Array) -> None:
+    def __init__(
+        self, points: Array, X: Array, trend: Array | None = None, noise: Array | None = None
+    ) -> None:
+        self.points = points
+        self.trend = trend
+        self.noise = np.zeros(len(points)) if noise is None else noise
         self.distances = pdist(points)
         self.gaps = Gaps(~np.isnan(X))
         self.shared = len(X) == 1
@@ -85,19 +97,42 @@ class Likelihood:
         self.Z = X - self.centre
         self.count = int(self.gaps.known.sum())
         self.spread = float(np.nanmean(self.Z**2))
+        if trend is not None:
+            self.count -= len(X) * trend.shape[1]
+            plain = RestrictedPrecisions(np.eye(len(points)), self.gaps, trend)
+            self.spread = plain.solve(self.Z - self._shift(plain))[1] / self.count
         apart = self.distances[self.distances > 0]
         self.closest = float(apart.min())
         self.farthest = float(apart.max())
 
+    def on(self, points: Array) -> "Likelihood":
+        """The likelihood of the same readings with the stations at other points."""
+        moved = copy(self)
+        moved.points = points
+        moved.distances = pdist(points)
+        return moved
+
+    def _covariance(self, model: Stationary) -> Array:
+        K: Array = squareform(model.at(self.distances))
+        np.fill_diagonal(K, model.variance + model.nugget + self.noise)
+        return K
+
     def precisions(self, model: Stationary) -> Precisions:
         """The matrices P_t under this model."""
-        K = squareform(model.at(self.distances))
-        np.fill_diagonal(K, model.variance + model.nugget)
-        return Precisions(K, self.gaps)
+        K = self._covariance(model)
+        if self.trend is None:
+            return Precisions(K, self.gaps)
+        return RestrictedPrecisions(K, self.gaps, self.trend)
 
     def _shift(self, P: Precisions) -> Array:
         """The maximum-likelihood means, minus the plain averages in ``centre``."""
+        if self.trend is not None and (self.shared or self.gaps.known.all()):
+            return np.zeros(len(self.points))
         weighted_sum = P.solve(self.Z)[0].sum(axis=0)
+        if self.trend is not None:
+            # A shift along the trend changes nothing. The added term rules such a shift out.
+            along = self.trend @ self.trend.T * (P.total.trace() / self.trend.size)
+            return cho_solve(cho_factor(P.total + along / len(along)), weighted_sum)
         if self.shared:
             return np.full(len(weighted_sum), weighted_sum.sum() / P.total.sum())
         return (
@@ -107,8 +142,19 @@ class Likelihood:
         )
 
     def means(self, model: Stationary) -> Array:
-        """The maximum-likelihood mean of each station under this model."""
-        return self.centre + self._shift(self.precisions(model))
+        """The maximum-likelihood mean of each station under this model.
+
+        With a trend and a single row of readings, it is the trend that fits them best.
+        """
+        P = self.precisions(model)
+        if self.shared and self.trend is not None:
+            return self.centre + self.Z[0] - self._covariance(model) @ P.solve(self.Z)[0][0]
+        return self.centre + self._shift(P)
+
+    def value(self, model: Stationary) -> float:
+        """The log-likelihood."""
+        P = self.precisions(model)
+        return self._value(P.log_determinant, P.solve(self.Z - self._shift(P))[1])
 
     def _value(self, log_determinant: float, quadratic: float) -> float:
         """The Gaussian log-likelihood, from the sums over t of -ldet P_t and of z_t' P_t z_t."""
@@ -134,7 +180,8 @@ class Likelihood:
             / (2 * LikelihoodParams.difference_step)
         )
         nugget = model.nugget * G.trace() / 2
-        gradient = np.array([length, (quadratic - self.count) / 2 - nugget, nugget])
+        variance = (quadratic - self.count - self.noise @ G.diagonal()) / 2 - nugget
+        gradient = np.array([length, variance, nugget])
         return self._value(P.log_determinant, quadratic), gradient
 
     def _start(self, nu: float, held: Mapping[str, float]) -> Stationary:
@@ -149,7 +196,8 @@ class Likelihood:
             model = Stationary(length, nu, self.spread, share * self.spread)._replace(**held)
             P = self.precisions(model := _floored(model))
             quadratic = P.solve(self.Z - self._shift(P))[1]
-            scale = 1.0 if held.keys() - {"length_scale"} else quadratic / self.count
+            scalable = not (held.keys() - {"length_scale"} or self.noise.any())
+            scale = quadratic / self.count if scalable else 1.0
             model = model._replace(variance=scale * model.variance, nugget=scale * model.nugget)
             value = self._value(P.log_determinant + self.count * math.log(scale), quadratic / scale)
             tried.append((value, model))
@@ -211,9 +259,11 @@ class Likelihood:
         P = self.precisions(model)
         diagonals = P.diagonals()
         shift = self._shift(P)
-        if self.shared:
+        if self.shared and self.trend is None:
             # This correction accounts for estimating the shared mean without the left-out station.
             diagonals -= P.total.sum(axis=0) ** 2 / P.total.sum()
+        # A station that alone determines part of a trend cannot be predicted from the others.
+        diagonals[diagonals < 1e-9 * np.nanmedian(diagonals)] = np.nan
         residuals = P.solve(self.Z - shift)[0] / diagonals
         means = self.centre + shift
         raw = residuals + P.solve(means - means.mean())[0] / diagonals

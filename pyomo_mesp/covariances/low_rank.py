@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_mesp.covariances.unstored import Unstored
-from pyomo_mesp.support.arrays import Array, Indices
-from pyomo_mesp.support.arrays import as_pandas
+from pyomo_mesp.support.arrays import Array, Indices, as_pandas
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.rounding import precise_product, two_sum
 

@@ -11,7 +11,7 @@ its right-hand side. The table may also be transposed, with a column for each co
 
 import re
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -115,15 +115,18 @@ def read_constraints(
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    unchosen: Sequence[Hashable] = (),
 ) -> FileConstraints:
     """Read the constraints in a file, with the columns of A in the order of ``labels``.
 
-    The keywords are as for ``read_covariance``.
+    A table may also name the labels in ``unchosen``, whose x is 0. The other keywords are as for
+    ``read_covariance``.
     """
     dialect = Dialect(encoding, decimal, sheet)
     with opened(path, member, []) as (file, kind):
         if kind in ("text", "xlsx"):
-            found = _from_grid(dialect.read(file, kind), list(labels))
+            found = _from_grid(dialect.read(file, kind), [*labels, *unchosen])
+            found = replace(found, A=found.A[:, : len(labels)])
         elif name := _UNSUITABLE_KINDS.get(kind):
             raise InvalidInputError(f"Constraints are not read from {name}. Save them as CSV.")
         else:

@@ -133,8 +133,8 @@ class Kernel:
                 function of them, and the variances are those of universal kriging. ``[]`` is an
                 unknown constant alone. By default the kernel's own ``trend`` is used, and with none
                 the mean is known.
-            noise: The variance of each sensor's own noise, on top of the nugget: one number, one for
-                each site, a mapping by label, or a column's name. The last two also cover any
+            noise: The variance of each sensor's own noise, on top of the nugget: one number, one
+                for each site, a mapping by label, or a column's name. The last two also cover any
                 stations that they name. This noise is in a reading, and not in what is predicted.
             crs: The coordinate system of a table that names none, such as ``"EPSG:25832"``.
         """

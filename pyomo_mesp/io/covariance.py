@@ -14,9 +14,8 @@ from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.covariances.repair import could_be_estimate, nearest_covariance, undo_rounding
 from pyomo_mesp.io.building import add_nugget, check_number
 from pyomo_mesp.io.files import FilePath
-from pyomo_mesp.io.formats import arrays, netcdf
+from pyomo_mesp.io.formats import arrays, geometries, netcdf
 from pyomo_mesp.io.formats.parquet import read_parquet
-from pyomo_mesp.io.formats import geometries
 from pyomo_mesp.io.formats.sources import Dialect, refuse_features
 from pyomo_mesp.io.formats.unpacking import opened
 from pyomo_mesp.io.tables import layout

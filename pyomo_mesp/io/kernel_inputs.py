@@ -27,9 +27,9 @@ def trend_names(trend: Any) -> Trend:
     """The argument ``trend`` as a tuple of columns' names, or None if there is no trend."""
     if trend is None:
         return None
-    names = [trend] if isinstance(trend, str) else trend
-    is_list = isinstance(names, Iterable) and getattr(names, "ndim", 1) == 1
-    if not is_list or not all(isinstance(name, str | int) for name in (names := list(names))):
+    is_list = isinstance(trend, Iterable) and getattr(trend, "ndim", 1) == 1
+    names = list(trend) if is_list and not isinstance(trend, str) else [trend]
+    if not all(type(name) is int or isinstance(name, str) for name in names):
         raise InvalidInputError("trend must list columns of the sites' table, as in ['elev'].")
     return tuple(dict.fromkeys(names))
 
@@ -44,12 +44,16 @@ def read(
 ) -> tuple[Sites, Sites | None]:
     """Read the places and any stations, and convert them to ``system`` or else to the stations'."""
     reading: dict[str, Any] = {"crs": crs, "covariates": trend or ()}
-    places = sites if isinstance(sites, Sites) else read_sites(sites, geographic=geographic, **reading)
+    places = (
+        sites if isinstance(sites, Sites) else read_sites(sites, geographic=geographic, **reading)
+    )
     if given is None or not (isinstance(given, str | PathLike | Sites) or len(given)):
         return places if system is None else places.in_system(system), None
     stations = given
     if not isinstance(stations, Sites):
-        geographic = places.geographic if isinstance(given, np.ndarray | list | tuple) else geographic
+        geographic = (
+            places.geographic if isinstance(given, np.ndarray | list | tuple) else geographic
+        )
         stations = read_sites(given, geographic=geographic, least=1, **reading)
     stations = stations if system is None else stations.in_system(system)
     places = places.in_system(stations.system)
@@ -72,12 +76,12 @@ def covariates(sites: Sites, trend: Trend, what: str) -> Array | None:
 def sensor_noise(
     noise: Any, places: Sites, stations: Sites | None
 ) -> tuple[Array | None, Array | None]:
-    """The variance of the sensors' own noise at the places, and at the stations if that is given."""
+    """The variance of the sensors' own noise at the places, and at the stations if known."""
     noise = as_pandas(noise)
     if noise is None:
         return None, None
     at_places = noise
-    at_stations = None
+    at_stations: Any = None
     if isinstance(noise, str):
         at_places = places.numbers(noise)
         if stations is not None and stations.column(noise) is not None:

@@ -50,6 +50,8 @@ def covariance_from_observations(
     replace: Mapping[Any, float] | None = None,
     marks: str | None = None,
     match_labels: bool | None = None,
+    log: bool = False,
+    season: str | None = None,
 ) -> Any:
     """Estimate a positive semidefinite covariance from repeated readings of the variables.
 
@@ -81,6 +83,9 @@ def covariance_from_observations(
             values keeps the rows that have any of them.
         every: Average each variable over periods of this length, such as ``"10min"``, ``"1h"``,
             ``"1D"``, ``"1W"``, ``"1M"`` or ``"1Y"``.
+        log: Whether to take the natural logarithm of each reading, after any averaging.
+        season: ``"month"``, ``"weekday"`` or ``"hour"``, to remove each station's mean for each of
+            those. That comes after any logarithm.
         columns: The columns of readings. By default, all but dates, counters, ids and text.
         long: The columns (time, site, value) of a table with a row for each time and site. The time
             may take several columns.
@@ -107,7 +112,7 @@ def covariance_from_observations(
     if not (isinstance(gaps, str) and gaps in GAPS):
         raise InvalidInputError(f"gaps must be one of {', '.join(GAPS)}, not {gaps!r}.")
     rank = None if rank is None else options.count("rank (--rank)", rank, 1)
-    layout = Layout(columns, long, transpose, label, where, every, match_labels)
+    layout = Layout(columns, long, transpose, label, where, every, match_labels, log, season)
     dialect = Dialect(encoding, decimal, sheet, member, header, table, variable)
     codes = Codes.of(missing, guess_missing, replace, marks)
     with open_table(observations, dialect, "readings", codes) as source:

@@ -45,7 +45,9 @@ def sample_raster(
         columns, rows = ~raster.transform * _in_raster_system(raster, sites, default)
         inside = (rows >= 0) & (rows < raster.height) & (columns >= 0) & (columns < raster.width)
         if not inside.any():
-            raise InvalidInputError("No site lies in it. Check that its coordinate system is right.")
+            raise InvalidInputError(
+                "No site lies in it. Check that its coordinate system is right."
+            )
         values = np.full(len(inside), np.nan)
         pixels = np.column_stack((rows[inside], columns[inside])).astype(np.intp)
         values[inside] = _read_pixels(raster, pixels) * raster.scales[0] + raster.offsets[0]

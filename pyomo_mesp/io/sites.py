@@ -60,6 +60,11 @@ class Sites:
         return self.stated or CoordinateSystem(self.geographic)
 
     @property
+    def unit(self) -> str:
+        """The unit of distances between the ``positions``, or "" if it is unknown."""
+        return "km" if self.geographic else {"metre": "m"}.get(self.system.unit, self.system.unit)
+
+    @property
     def plane(self) -> Array:
         """Two orthonormal rows: east and north among the ``positions``, at the sites' centre."""
         if not self.geographic:
@@ -187,7 +192,8 @@ def read_sites(
             that has all of these is taken. A bad row of any other site is then left out.
         least: The fewest rows that the table may have.
         crs: The coordinate system of a source that names none.
-        covariates: Columns that the caller will ask for. A column ``z`` among them is no coordinate.
+        covariates: Columns that the caller will ask for. A column ``z`` among them is no
+            coordinate.
         dialect: Options on how a file is written, which are the fields of ``Dialect``.
     """
     with open_table(source, Dialect(**dialect), "sites", Codes()) as table:
@@ -228,6 +234,10 @@ def read_sites(
         f"Took columns {listing(table.names[j] for j in axes)} as {meaning}.",
     ]
     notes += [stated.about] if stated and stated.about else []
+    if default and not (stated and stated.definition == default.definition):
+        notes.append(
+            f"It has coordinates of its own system, so {default.title} does not apply to it."
+        )
     account = _account(table, axes, taken, degrees)
     return Sites(labels, points[rows], degrees, notes, maybe_degrees, account, stated, table, rows)
 
@@ -243,7 +253,7 @@ def _geographic(
     if default is None or (table.axes and table.axes.system.definition):
         return geographic
     if geographic is not None:
-        if bool(geographic) != default.degrees:
+        if default.degrees and not geographic:
             raise InvalidInputError(f"crs (--crs) contradicts {option('geographic', geographic)}.")
         return geographic
     axes = {vocabulary.AXES.get(word) for name in table.names for word in vocabulary.words(name)}

@@ -13,7 +13,7 @@ import pandas as pd
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.formats.sources import Dialect, open_table
 from pyomo_mesp.io.sites import Sites
-from pyomo_mesp.io.tables import site_labels, vocabulary
+from pyomo_mesp.io.tables import site_labels, transforms, vocabulary
 from pyomo_mesp.io.tables.arrangement import Layout
 from pyomo_mesp.io.tables.choosing import description, matching_rows
 from pyomo_mesp.io.tables.missing import Codes
@@ -21,9 +21,9 @@ from pyomo_mesp.io.tables.numbers import checked
 from pyomo_mesp.io.tables.readings import Readings, readings
 from pyomo_mesp.io.tables.summary import Account
 from pyomo_mesp.io.tables.table import Table
+from pyomo_mesp.support.arrays import is_xarray
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.labelled import as_readings
-from pyomo_mesp.support.arrays import is_xarray
 from pyomo_mesp.support.messages import listing, option
 
 
@@ -41,6 +41,8 @@ def read_readings(
     replace: Any = None,
     marks: str | None = None,
     match_labels: bool | None = None,
+    log: bool = False,
+    season: str | None = None,
     series: bool = False,
     **dialect: Any,
 ) -> Readings:
@@ -53,8 +55,10 @@ def read_readings(
     labels are positions (0, 1, ...), because it then serves to match those positions to a table of
     sites.
     """
-    layout = Layout(columns, long, transpose, label, where, every, match_labels)
-    if is_xarray(source) and isinstance(values := as_readings(source, dialect.get("variable")), pd.Series):
+    layout = Layout(columns, long, transpose, label, where, every, match_labels, log, season)
+    if is_xarray(source) and isinstance(
+        values := as_readings(source, dialect.get("variable")), pd.Series
+    ):
         source = values
         dialect.pop("variable", None)
     source = pd.Series(source) if isinstance(source, Mapping) else source
@@ -92,8 +96,9 @@ def read_readings(
             read = readings(whole, layout)
             named_columns = table.named and not transpose
             return read._replace(counted=len(read.labels)) if named_columns else read
-    if match_labels is not None:
-        raise InvalidInputError("match_labels (--match-labels) needs a series for each station.")
+    for name, given in (("match_labels", match_labels), ("season", season)):
+        if given is not None:
+            raise InvalidInputError(f"{option(name, given)} needs a series for each station.")
     if (np.abs(values) > 1e70).any():
         raise InvalidInputError("A reading is infinite, or too large. Change the units.")
     if not (known := ~np.isnan(values)).any():
@@ -110,7 +115,8 @@ def read_readings(
     numbered = labels == list(range(len(labels)))
     roles = dict.fromkeys(used, "readings") | label_role
     account = Account(table.names, roles, table.options | options)
-    return Readings(values[None, known], kept, notes, len(labels if numbered else kept), account)
+    X = transforms.logarithms(values[None, known], kept, notes) if log else values[None, known]
+    return Readings(X, kept, notes, len(labels if numbered else kept), account, log)
 
 
 def _value_column(table: Table, layout: Layout) -> int | None:

@@ -7,8 +7,8 @@ from pyomo_mesp.plots.figures import (
     plot_gaps,
     plot_scaling,
     plot_search,
-    plot_sites,
 )
+from pyomo_mesp.plots.maps import plot_sites
 
 __all__ = [
     "plot_entropy",

@@ -1,4 +1,4 @@
-"""Plots of results: maps of sites, curves against the subset size, and the progress of a solve.
+"""Plots of results: curves against the subset size, and the progress of a solve.
 
 Each ``plot_`` function draws on ``ax``, or on a new pyplot figure if that is None, and returns the
 Axes. s is the number of variables that are selected. A *sweep* is the table that the function
@@ -8,8 +8,7 @@ of the best subset found.
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Mapping
 from importlib import import_module
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
@@ -17,12 +16,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pyomo_mesp.io.cells import match
-from pyomo_mesp.io.sites import Sites, read_sites
-from pyomo_mesp.plots.shading import shade
-from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError, SolverUnavailableError
-from pyomo_mesp.support.results import Bound, Evaluation, Fixing, Solution, figure
+from pyomo_mesp.support.results import Bound, Solution, figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,14 +27,10 @@ class FigureParams:
     """The limits on what a plot shows.
 
     Attributes:
-        most_names: The chosen sites are named on a map only if there are at most this many.
-        most_vector_markers: More markers than this go into a PDF or an SVG as one raster image.
         closed_gap: A gap of at most this size counts as zero. It is within the solvers' default
             tolerance, so a ratio of such gaps would be noise.
     """
 
-    most_names = 40
-    most_vector_markers = 5000
     closed_gap = 1e-5
 
 
@@ -56,132 +47,6 @@ def require(module: str) -> Any:
         return import_module(module)
     except ImportError:
         raise SolverUnavailableError('Plots need matplotlib: pip install ".[plot]".') from None
-
-
-def plot_sites(
-    coordinates: Any,
-    selected: Solution | Evaluation | Fixing | Bound | Iterable[Hashable],
-    *,
-    geographic: bool | None = None,
-    errors: Mapping[Hashable, float] | pd.Series | None = None,
-    limits: tuple[float, float] | None = None,
-    stations: Any = None,
-    ax: Axes | None = None,
-) -> Axes:
-    """Draw a map of the candidate sites, and mark the chosen ones. Up to 40 of those are named.
-
-    Args:
-        coordinates: A DataFrame, an array or a path, as for ``covariance_from_coordinates``.
-        selected: A solution or its labels. For a ``Fixing``, the map shows which sites are fixed in
-            and out. For a ``Bound``, each marker's area shows the site's x in the relaxation.
-        geographic: Whether the coordinates are degrees. By default the columns' names decide.
-        errors: Standard errors by label, as in ``Evaluation.errors``, to colour the sites by. If
-            the sites form a grid, its cells are filled.
-        limits: The ends of the colour scale, so that two maps can share it.
-        stations: The stations that already exist, in the same form as ``coordinates``.
-    """
-    sites = _sites(coordinates, geographic)
-    places = {name: _locate(sites, labels) for name, labels in _groups(selected).items()}
-    points = sites.points
-    n = len(sites.labels)
-    if stations is not None:
-        existing = _sites(
-            stations, sites.geographic if isinstance(stations, np.ndarray) else geographic
-        )
-        if (existing.geographic, existing.points.shape[1]) != (sites.geographic, points.shape[1]):
-            raise InvalidInputError("The stations have other coordinates than the sites.")
-        points = np.vstack((points, existing.points))
-    names = ("longitude", "latitude") if sites.geographic else ("x", "y")
-    ax = axes(ax, *names)
-    x, y = (plane := _plane(points, sites.geographic)).T
-    area = float(np.clip(4000 / n, 1, 22))
-    many = n > FigureParams.most_vector_markers
-    if errors is None:
-        ax.scatter(x[:n], y[:n], area, color=REST, linewidths=0, label="candidate", rasterized=many)
-    else:
-        values = np.full(n, np.nan)
-        values[_locate(sites, list(errors.keys()))] = [error for _, error in errors.items()]
-        # A chosen site is measured and has no error of prediction, so it gets the lowest colour.
-        shade(ax, plane[:n], values, places.get("chosen", []), limits, "standard error")
-    if stations is not None:
-        station_area = float(np.clip(2000 / (len(x) - n), 18, 40))
-        white: dict[str, Any] = {"edgecolors": "white", "linewidths": 0.5, "zorder": 2}
-        ax.scatter(
-            x[n:], y[n:], station_area, "0.15", marker="^", label="existing station", **white
-        )
-    label_box = (
-        None if errors is None else {"color": "white", "alpha": 0.7, "pad": 1, "linewidth": 0}
-    )
-    for name, rows in places.items():
-        style: dict[str, Any] = {"color": FOUND, "edgecolors": "white", "linewidths": 0.6}
-        size: Any = max(3.5 * area, 16)
-        if name == "chosen" and (errors is not None or stations is not None):
-            if not rows:
-                continue
-            size = float(np.clip(4000 / len(rows), 16, 110))
-            style["linewidths"] = 1.2
-        if name == "out":
-            style = {"color": BOUND, "marker": "x", "linewidths": 1}
-            size = 1.5 * area
-        elif isinstance(selected, Bound):
-            size = 2 * size * np.nan_to_num(selected.x).clip(0, 1)
-            style["linewidths"] = 0
-        style["rasterized"] = len(rows) > FigureParams.most_vector_markers
-        counts = Counter(rows)
-        ax.scatter(x[rows], y[rows], s=size, label=name, zorder=3, **style)
-        if name in ("chosen", "in") and len(counts) <= FigureParams.most_names:
-            for i, count in counts.items():
-                text = verbatim(sites.labels[i]) + f" ×{count}" * (count > 1)
-                place = (x[i], y[i])
-                ax.annotate(text, place, (6, 6), textcoords="offset points", size=8, bbox=label_box)
-    # Set the aspect for the middle latitude, as a degree of longitude shrinks towards the poles.
-    latitude = min(abs(y.min() + y.max()) / 2, 80) * sites.geographic
-    ax.set_aspect(1 / np.cos(np.radians(latitude)), adjustable="datalim")
-    ax.margins(0.08)
-    # Use few ticks, because projected coordinates have labels of six or seven digits.
-    ax.locator_params("x", nbins=5)
-    if sites.geographic and x.max() > 180:
-        ax.xaxis.set_major_formatter(lambda at, _: f"{at - 360 * (at > 180):g}")
-    # Put the legend above the frame, where it cannot hide a site.
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderaxespad=0)
-    return ax
-
-
-def _sites(source: Any, geographic: bool | None) -> Sites:
-    return (
-        source if isinstance(source, Sites) else read_sites(source, geographic=geographic, least=1)
-    )
-
-
-def _groups(selected: Any) -> dict[str, list[Hashable]]:
-    """The labels of the sites to mark, keyed by the name of their entry in the legend."""
-    if isinstance(selected, Fixing):
-        return {"in": selected.ones, "out": selected.zeros}
-    if isinstance(selected, Bound):
-        return {"relaxed x": selected.labels}
-    labels = getattr(selected, "selected", selected)
-    if isinstance(labels, str) or not isinstance(labels, Iterable):
-        raise InvalidInputError(f"selected must be a result or a list of labels, not {labels!r}.")
-    return {"chosen": list(labels)}
-
-
-def _locate(sites: Sites, labels: list[Hashable]) -> list[int]:
-    """The position of each label among the sites. An unknown label is an error."""
-    found = match(labels, sites.labels)
-    if None in found:
-        missing = labels[found.index(None)]
-        raise InvalidInputError(f"There are no coordinates for {missing!r}. Add that site.")
-    return [i for i in found if i is not None]
-
-
-def _plane(points: Array, geographic: bool) -> Array:
-    """The x and y at which to draw: the first two coordinates, with y = 0 if there is only one."""
-    points = np.pad(points, ((0, 0), (0, 1)))[:, :2]
-    # Use longitudes from 0 to 360 if that keeps a network across the date line in one piece.
-    if geographic and np.ptp(points[:, 0] % 360) < np.ptp(points[:, 0]) - 90:
-        points[:, 0] %= 360
-    return points
 
 
 def plot_entropy(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:

@@ -62,7 +62,8 @@ def accuracy(
     expected = np.sqrt(np.nanmean(left_out.variances))
     notes = [
         f"Left out in turn, a station is predicted from the others with an error of {rmse:.3g} "
-        f"(root mean square). The kernel expects {expected:.3g}, and the mean alone gives "
+        f"(root mean square). The kernel expects {expected:.3g}, and the "
+        f"{'mean' if likelihood.trend is None else 'trend'} alone gives "
         f"{np.sqrt(likelihood.spread):.3g}."
     ]
     if not likelihood.shared:
@@ -135,11 +136,11 @@ def unsettled(
     """
     model = best.model
     found = dict[str, str]()
-    independent_share = _independent_share(left_out.residuals)
+    share = independent_share(left_out.residuals)
 
     def shortfall(log_likelihood: float) -> float:
         """How far this log-likelihood is below the best, discounted for correlation over time."""
-        return independent_share * (best.log_likelihood - log_likelihood)
+        return share * (best.log_likelihood - log_likelihood)
 
     def allows(name: str, value: float) -> bool:
         """Whether the data accept this value of a parameter, with the other ones refitted."""
@@ -197,7 +198,7 @@ def unsettled(
     return found
 
 
-def _independent_share(residuals: Array) -> float:
+def independent_share(residuals: Array) -> float:
     """The effective share of the times that are independent, for estimating a variance.
 
     It is (1 - r²) / (1 + r²), where r is the correlation between the residuals of consecutive

@@ -13,6 +13,7 @@ import pandas as pd
 
 from pyomo_mesp.covariances.likelihood import Likelihood
 from pyomo_mesp.covariances.stationary import Stationary
+from pyomo_mesp.covariances.trend import without_trend
 from pyomo_mesp.plots import figures as plots
 from pyomo_mesp.support.arrays import Array
 
@@ -56,6 +57,8 @@ class Pairs(NamedTuple):
         Pairs that share no time are left out.
         """
         Z = np.nan_to_num(likelihood.Z + likelihood.centre - means)
+        if likelihood.trend is not None and not likelihood.shared:
+            Z = without_trend(likelihood.trend, Z, likelihood.gaps.known)
         known = likelihood.gaps.known.astype(float)
         upper = np.triu_indices(Z.shape[1], 1)
         squares = (Z**2).T @ known

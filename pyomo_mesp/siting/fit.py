@@ -7,24 +7,28 @@ time, a column for each station, and NaN for gaps.
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
-from pyomo_mesp.covariances.gaps import Gaps
-from pyomo_mesp.covariances.likelihood import PARAMETERS, Likelihood
-from pyomo_mesp.covariances.twins import equal_rows
+from pyomo_mesp.covariances.anisotropy import Anisotropy, best_anisotropy
+from pyomo_mesp.covariances.conditioning import orthonormal_trend
+from pyomo_mesp.covariances.likelihood import PARAMETERS, CrossValidation, Likelihood
+from pyomo_mesp.covariances.stationary import Stationary
+from pyomo_mesp.covariances.trend import determines_trend
+from pyomo_mesp.io import kernel_inputs
 from pyomo_mesp.io.coordinates import Kernel
+from pyomo_mesp.io.formats.crs import CoordinateSystem
 from pyomo_mesp.io.sites import Sites, read_sites
 from pyomo_mesp.io.stations import read_readings, sites_of_readings
 from pyomo_mesp.io.tables.readings import Readings
-from pyomo_mesp.siting import checks
+from pyomo_mesp.siting import advice, checks
 from pyomo_mesp.siting.empirical import Pairs, draw_left_out
-from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.siting.sample import sample
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.blas import blas_threads
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing
@@ -35,21 +39,14 @@ if TYPE_CHECKING:
 
 
 class KernelFitParams:
-    """The choices that the fit tries, and the sizes beyond which it uses a sample of the data.
+    """The choices that the fit tries.
 
     Attributes:
         smoothnesses: The values of nu that are tried. For these the Matérn kernel has a closed
             form, which is far quicker on a grid of candidates than a Bessel function.
-        most_stations: With more stations than this, a sample of the stations is used.
-        most_readings: With more entries in X than this, a sample of the times is used.
-        most_gap_entries: The times are also sampled if the matrices that correct the likelihood for
-            missing readings would have more entries than this in all.
     """
 
     smoothnesses = 0.5, 1.5, 2.5
-    most_stations = 800
-    most_readings = 1_000_000
-    most_gap_entries = 1_000_000
 
 
 def _result_field(**settings: Any) -> Any:
@@ -63,7 +60,7 @@ class FittedKernel(Kernel):
 
     Attributes:
         log_likelihood: The log-likelihood of the readings, with the stations' means at their most
-            likely values.
+            likely values. With a trend, it is the restricted log-likelihood.
         rmse: The root mean square error of predicting each station from the others.
         stations: A row for each station, with its ``mean``, its own ``rmse``, and the error that is
             ``expected`` under the kernel. If each station has only one value, there are also
@@ -79,6 +76,19 @@ class FittedKernel(Kernel):
     notes: list[str] = _result_field()
     # The empirical covariances of the pairs of stations, for ``plot``.
     _pairs: Pairs = _result_field()
+    # The stations' coordinate system, as a plain tuple, and their ``Sites.plane``.
+    _system: tuple[Any, ...] | None = _result_field(default=None)
+    _plane: Array | None = _result_field(default=None)
+
+    @property
+    def _frame(self) -> tuple[CoordinateSystem | None, Array | None]:
+        return None if self._system is None else CoordinateSystem(*self._system), self._plane
+
+    def _likelihood(self, stations: Sites, X: Array) -> Likelihood:
+        """The likelihood of other readings at some stations, to be used with ``_stationary``."""
+        plain = _plain_likelihood(stations, X, self.trend, None, [])
+        plane = stations.plane if self._plane is None else self._plane
+        return Anisotropy(self.direction, self.ratio).applied(plain, plane)
 
     def plot(self, *, variogram: bool | None = None, ax: Axes | None = None) -> Axes:
         """Plot the kernel and the readings' empirical covariances against distance.
@@ -111,6 +121,10 @@ def fit_kernel(
     variance: float | None = None,
     nugget: float | None = None,
     geographic: bool | None = None,
+    trend: Iterable[Hashable] | None = None,
+    anisotropic: bool = False,
+    noise: Any = None,
+    crs: Any = None,
     **reading: Any,
 ) -> FittedKernel:
     """Fit a :class:`Kernel` by maximum likelihood, and check it by leaving out each station.
@@ -120,7 +134,7 @@ def fit_kernel(
     result's ``notes`` report the fit and any doubts about it.
 
     Args:
-        sites: A DataFrame, an array or the path of a table, with a row for each station.
+        sites: A DataFrame, a GeoDataFrame, an array or a path, with a row for each station.
         readings: A DataFrame, an array or a path, with a row for each time and a column for each
             station, or with one value for each station. Some readings may be missing. Stations are
             matched to ``sites`` by label, or else by position.
@@ -128,118 +142,151 @@ def fit_kernel(
         nu: The Matérn kernel's smoothness. By default, the most likely of 0.5, 1.5 and 2.5.
         length_scale: If given, the length scale is fixed at this value and is not fitted.
             ``variance`` and ``nugget`` can be fixed in the same way.
-        geographic: As for :func:`covariance_from_coordinates`.
+        geographic: As for :func:`covariance_from_coordinates`. So is ``crs``.
+        trend: Columns of ``sites``, such as ``["elev"]``. The mean is then a constant plus a linear
+            function of them, and the fit maximises the restricted likelihood. For time series, that
+            function is unknown anew at each time. The result remembers its trend.
+        anisotropic: Whether to fit a ``direction`` and a ``ratio`` too.
+        noise: The known variance of each sensor's own noise, as for :meth:`Kernel.covariance`. The
+            fitted nugget then leaves it out, so pass it to that method too.
         reading: How to read the readings, as for :func:`covariance_from_observations`: ``missing``,
-            ``columns``, ``long``, ``transpose``, ``label``, ``where``, ``every``, and the file's
-            dialect.
+            ``columns``, ``long``, ``transpose``, ``label``, ``where``, ``every``, ``log``,
+            ``season``, and the file's dialect.
     """
     given = {"length_scale": length_scale, "variance": variance, "nugget": nugget, "nu": nu}
     given = {name: value for name, value in given.items() if value is not None}
     requested = Kernel(kernel=kernel, **{"length_scale": 1.0} | given)  # type: ignore[arg-type]
     if nu is not None and requested.kernel != "matern":
         raise InvalidInputError(f"nu is for the Matérn kernel, and not for {kernel!r}.")
+    if not isinstance(anisotropic, bool | np.bool_):
+        raise InvalidInputError(f"anisotropic must be True or False, not {anisotropic!r}.")
+    names = kernel_inputs.trend_names(trend)
     read = readings if isinstance(readings, Readings) else read_readings(readings, **reading)
     if not isinstance(sites, Sites):
-        sites = read_sites(sites, geographic=geographic, wanted=read.labels)
+        options: dict[str, Any] = {"wanted": read.labels, "crs": crs, "covariates": names or ()}
+        sites = read_sites(sites, geographic=geographic, **options)
     sites = sites_of_readings(sites, read)
+    if anisotropic and sites.points.shape[1] < 2:
+        raise InvalidInputError("anisotropic (--anisotropic) needs sites with two coordinates.")
+    sensors = kernel_inputs.sensor_noise(noise, sites, None)[0]
     notes = list(read.notes)
-    X, used = _sample(sites, read.X, notes)
+    X, used = sample(sites, read.X, notes)
+    stations = sites.take(used)
     held = {name: getattr(requested, name) for name in PARAMETERS if name in given}
     chooses_nu = nu is None and requested.kernel == "matern"
     with blas_threads(len(used)):
-        likelihood = Likelihood(sites.positions[used], X)
+        plain = _plain_likelihood(
+            stations, X, names, None if sensors is None else sensors[used], notes
+        )
         tried = KernelFitParams.smoothnesses if chooses_nu else [requested._stationary.nu]
-        maxima = [likelihood.maximum(smoothness, held) for smoothness in tried]
-        best, *others = sorted(maxima, key=lambda maximum: -maximum.log_likelihood)
+        fits = [(plain.maximum(smoothness, held), Anisotropy()) for smoothness in tried]
+        if anisotropic:
+            fits = [best_anisotropy(plain, stations.plane, held, found) for found, _ in fits]
+        (best, shape), *others = sorted(fits, key=lambda fit: -fit[0].log_likelihood)
+        likelihood = shape.applied(plain, stations.plane)
         left_out = likelihood.left_out(best.model)
         means = likelihood.means(best.model)
-        unsettled = checks.unsettled(likelihood, best, others, held, left_out)
+        unsettled = checks.unsettled(likelihood, best, [k for k, _ in others], held, left_out)
+        advised = advice.on_columns(likelihood, best, stations, list(names or ()))
+        if "length_scale" not in held:
+            advised += advice.on_length(likelihood, best, read, stations)
+        if not anisotropic:
+            share = checks.independent_share(left_out.residuals)
+            advised += advice.on_direction(likelihood, best, stations, share)
     fitted = best.model._replace(
         nu=best.model.nu if requested.kernel == "matern" else requested.nu, **held
     )
-    labels = [sites.labels[i] for i in used]
-    unit = "km" * sites.geographic
-    shape = f"a Matérn kernel with nu = {fitted.nu:g}"
-    notes.append(
-        f"Fitted {shape if requested.kernel == 'matern' else f'the {requested.kernel} kernel'} to "
-        f"{likelihood.count:,} readings: length scale {fitted.length_scale:.4g}"
-        f"{' km' * sites.geographic}, variance {fitted.variance:.4g} and nugget "
-        f"{fitted.nugget:.4g}."
-    )
+    notes += _description(requested.kernel, fitted, shape, names, likelihood, sites.geographic)
     notes += checks.held_nugget(likelihood, best, fitted.nugget, left_out)
-    table = {
-        "mean": means,
-        "rmse": root_mean_square(left_out.residuals, 0),
-        "expected": np.sqrt(np.nanmean(left_out.variances, axis=0)),
-    }
-    if likelihood.shared:
-        table |= {"reading": X[0], "predicted": X[0] - left_out.residuals[0]}
+    notes += [
+        *checks.accuracy(likelihood, left_out, stations.labels),
+        *dict.fromkeys(unsettled.values()),
+    ]
+    notes += advised + advice.on_skewness(read)
+    notes += advice.on_few_stations(len(used), likelihood.shared)
     return FittedKernel(
         kernel=requested.kernel,
         **fitted._asdict(),
+        **shape._asdict(),
+        trend=names,
         log_likelihood=best.log_likelihood,
         rmse=float(root_mean_square(left_out.residuals)),
-        stations=pd.DataFrame(table, pd.Index(labels)),
+        stations=_station_table(likelihood, left_out, means, stations.labels),
         unsettled=tuple(unsettled),
-        notes=notes
-        + checks.accuracy(likelihood, left_out, labels)
-        + [*dict.fromkeys(unsettled.values())],
-        _pairs=Pairs.of(likelihood, means, unit),
+        notes=notes,
+        _pairs=Pairs.of(likelihood, means, stations.unit),
+        _system=tuple(stations.system),
+        _plane=stations.plane if anisotropic else None,
     )
 
 
-def _sample(sites: Sites, X: Array, notes: list[str]) -> tuple[Array, Indices]:
-    """Choose the readings to fit. Return them, and the positions of their stations in ``sites``.
-
-    Stations are left out if their readings never change, or if they duplicate another station.
-    Large data are sampled. Each such step is added to ``notes``.
-    """
-    points = sites.positions
-    used = np.arange(X.shape[1])
-    rng = np.random.default_rng(0)
-
-    def leave_out(unfit: np.ndarray, why: str) -> None:
-        """Drop the stations in the mask ``unfit``, and add a note that gives the reason."""
-        nonlocal X, used
-        if unfit.any():
-            names: list[Hashable] = [sites.labels[i] for i in used[unfit]]
-            notes.append(f"The fit leaves out {listing(names)}, {why}.")
-            X = X[:, ~unfit]
-            used = used[~unfit]
-
-    flat = np.nanmax(X, axis=0 if len(X) > 1 else None, initial=-np.inf)
-    flat = flat == np.nanmin(X, axis=0 if len(X) > 1 else None, initial=np.inf)
-    if X.size and flat.all():
-        raise InvalidInputError("The readings do not vary, so no kernel can be fitted to them.")
-    leave_out(flat, "whose readings never change")
-    if len(used):
-        representatives = equal_rows(np.column_stack((points[used], np.nan_to_num(X).T)))
-        leave_out(
-            representatives != np.arange(len(used)), "for repeating another's place and readings"
-        )
-    if (places := len(np.unique(points[used], axis=0))) < 3:
+def _plain_likelihood(
+    stations: Sites, X: Array, trend: kernel_inputs.Trend, noise: Array | None, notes: list[str]
+) -> Likelihood:
+    """The likelihood without anisotropy. Times that cannot determine the trend are left out."""
+    if (covariates := kernel_inputs.covariates(stations, trend, "stations")) is None:
+        return Likelihood(stations.positions, X, None, noise)
+    F = orthonormal_trend(covariates)
+    if F.shape[1] <= covariates.shape[1]:
         raise InvalidInputError(
-            f"A kernel needs readings at three or more places, and these are at {places}. Give "
-            "one yourself, with Kernel (--coordinates)."
+            f"Among the stations, the trend's columns {listing(trend or ())} are constant or "
+            "depend on each other. Leave one out."
         )
-    if (count := len(used)) > KernelFitParams.most_stations:
-        # Sample stations together with their three nearest neighbours. That keeps the short
-        # distances, which determine the nugget and the smoothness.
-        close = KDTree(points[used]).query(points[used][rng.permutation(count)], 4)[1]
-        kept = np.sort(pd.unique(close.ravel())[: KernelFitParams.most_stations])
-        X = X[:, kept]
-        used = used[kept]
+    usable = determines_trend(F, ~np.isnan(X))
+    counts = (~np.isnan(X[usable])).sum(axis=0)
+    if len(F) < F.shape[1] + 3 or counts.min() < min(len(X), 2):
+        raise InvalidInputError(
+            f"A trend with {F.shape[1]} coefficients needs {F.shape[1] + 3} or more stations that "
+            "have readings at the same times."
+        )
+    if not usable.all():
         notes.append(
-            f"The fit and its check use a sample of {len(used)} of the {count:,} stations."
+            f"The fit leaves out {(~usable).sum():,} times with too few readings for the trend."
         )
-    share = min(
-        KernelFitParams.most_readings / X.size,
-        KernelFitParams.most_gap_entries / max(Gaps(~np.isnan(X)).entries, 1),
+    likelihood = Likelihood(stations.positions, X[usable], F, noise)
+    if not likelihood.spread > 1e-14 * np.nanmean(likelihood.Z**2):
+        raise InvalidInputError("The trend gives the readings exactly, so no kernel can be fitted.")
+    return likelihood
+
+
+def _description(
+    kernel: str,
+    fitted: Stationary,
+    shape: Anisotropy,
+    trend: kernel_inputs.Trend,
+    likelihood: Likelihood,
+    geographic: bool,
+) -> list[str]:
+    """Sentences that give the fitted parameters."""
+    name = (
+        f"a Matérn kernel with nu = {fitted.nu:g}" if kernel == "matern" else f"the {kernel} kernel"
     )
-    if (times := max(int(share * len(X)), 50)) < len(X):
-        notes.append(f"The fit and its check use a sample of {times:,} of the {len(X):,} times.")
-        X = X[np.sort(rng.permutation(len(X))[:times])]
-        leave_out((~np.isnan(X)).sum(axis=0) < 2, "with too few readings in that sample")
-    if len(X) > 1 and (~np.isnan(X)).sum(axis=1).max() < 2:
-        raise InvalidInputError("No two stations have a reading at the same time.")
-    return X, used
+    notes = [
+        f"Fitted {name} to {likelihood.gaps.known.sum():,} readings: length scale "
+        f"{fitted.length_scale:.4g}{' km' * geographic}, variance {fitted.variance:.4g} and nugget "
+        f"{fitted.nugget:.4g}."
+    ]
+    if shape.ratio < 1:
+        notes.append(
+            f"That length holds at {shape.direction:.0f}° clockwise from north. Across that "
+            f"direction it is {shape.ratio:.2g} times as long."
+        )
+    if trend is not None:
+        linear = f"linear in {listing(trend)}" if trend else "an unknown constant"
+        notes.append(f"The mean{' at each time' * (not likelihood.shared)} is {linear}.")
+    return notes
+
+
+def _station_table(
+    likelihood: Likelihood, left_out: CrossValidation, means: Array, labels: list[Hashable]
+) -> pd.DataFrame:
+    """The table ``FittedKernel.stations``."""
+    table = {
+        "mean": means,
+        "rmse": root_mean_square(left_out.residuals, 0),
+        "expected": root_mean_square(np.sqrt(left_out.variances), 0),
+    }
+    if likelihood.shared:
+        reading = likelihood.Z[0] + likelihood.centre
+        table |= {"reading": reading, "predicted": reading - left_out.residuals[0]}
+    return pd.DataFrame(table, pd.Index(labels))

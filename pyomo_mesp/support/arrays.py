@@ -1,4 +1,4 @@
-"""Names for the types of NumPy arrays."""
+"""Names for the types of NumPy arrays, and the conversion of xarray's arrays to pandas."""
 
 from typing import Any
 

@@ -25,7 +25,7 @@ def as_flag(name: str, value: Any) -> str:
         words = [f"{key}={cell}" for key, cells in listed.items() for cell in cells]
     elif name == "long":
         words = [",".join(f'"{word}"' if "," in word else word for word in words)]
-    elif name == "columns" and not any("," in word for word in words):
+    elif name in ("columns", "trend") and not any("," in word for word in words):
         words = [",".join(words)]
     quoted = [shlex.quote(word) if word.strip(",.") else f"'{word}'" for word in words]
     # A value that starts with a dash and is not a number looks like a flag, so it needs --name=.

@@ -7,16 +7,16 @@ name, for the message.
 import math
 import os
 import time
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from collections.abc import Sequence
+
 from pyomo_mesp.support.arrays import Array, as_pandas
-from pyomo_mesp.support.messages import listing
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.limits import GIGABYTE, Limits
+from pyomo_mesp.support.messages import listing
 
 
 def choice(name: str, value: Any, allowed: Collection[str]) -> str:

@@ -10,7 +10,7 @@ from scipy.stats import multivariate_normal
 from synthetic_fields import field, of_kernel, ordinary_kriging
 
 from pyomo_mesp import InvalidInputError, Kernel, fit_kernel
-from pyomo_mesp.siting import fit
+from pyomo_mesp.siting import sample
 
 
 def parameters(kernel):
@@ -205,8 +205,8 @@ def test_degrees_give_kilometres():
 
 
 def test_large_data_are_sampled(monkeypatch):
-    monkeypatch.setattr(fit.KernelFitParams, "most_stations", 30)
-    monkeypatch.setattr(fit.KernelFitParams, "most_readings", 9000)
+    monkeypatch.setattr(sample.FitSampleParams, "most_stations", 30)
+    monkeypatch.setattr(sample.FitSampleParams, "most_readings", 9000)
     found = fit_kernel(*field(60, 600, gaps=0.05))
     notes = " ".join(found.notes)
     assert "30 of the 60 stations" in notes and "300 of the 600 times" in notes

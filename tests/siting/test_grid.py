@@ -8,7 +8,7 @@ import pytest
 from scipy.spatial import ConvexHull, Delaunay, KDTree
 
 from pyomo_mesp import InvalidInputError, candidate_grid
-from pyomo_mesp.siting.region import Area
+from pyomo_mesp.io.area import Area
 
 RADIUS = 6371.0088
 

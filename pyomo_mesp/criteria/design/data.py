@@ -21,8 +21,7 @@ from pyomo_mesp.criteria.design.dependence import check_rounded_dependence
 from pyomo_mesp.criteria.design.formula import ModelFormula
 from pyomo_mesp.problem.experiment import Experiment
 from pyomo_mesp.support import options
-from pyomo_mesp.support.arrays import Array, Indices
-from pyomo_mesp.support.arrays import as_pandas
+from pyomo_mesp.support.arrays import Array, Indices, as_pandas
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.results import Precision
 from pyomo_mesp.support.rounding import EPS

@@ -5,7 +5,7 @@ unchosen ones or some *targets*, which cannot be chosen. The *entropy* of a set 
 the log-determinant of its covariance.
 """
 
-from collections.abc import Mapping, Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import cached_property
 from typing import Any

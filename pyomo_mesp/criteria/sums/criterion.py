@@ -254,6 +254,11 @@ class WeightedSum(Conditioning, Screening, Gains, BoundAdvice, Reporting, Repeat
     def sites(self) -> CovarianceForm | None:
         return Reporting.of(self.parts[0].criterion).sites() if len(self.parts) == 1 else None
 
+    def site_weights(self) -> Array | None:
+        return (
+            Reporting.of(self.parts[0].criterion).site_weights() if len(self.parts) == 1 else None
+        )
+
     def experiment(self) -> Experiment | None:
         return Reporting.of(self.parts[0].criterion).experiment() if len(self.parts) == 1 else None
 

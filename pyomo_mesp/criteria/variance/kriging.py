@@ -214,7 +214,9 @@ class Kriging(UnderCovariance, Repeats):
     def site_weights(self) -> Array | None:
         if self.loadings.weights is None:
             return None
-        return np.bincount(self.loadings.targets, self.loadings.weights, self.form.n)
+        weights = np.zeros(self.form.n)
+        weights[self.loadings.targets] = self.loadings.weights
+        return weights
 
     def reduction(self, gap: float, value: float) -> float | None:
         if self.form.without_wide_prior() is not self.form:

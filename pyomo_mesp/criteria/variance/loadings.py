@@ -147,7 +147,9 @@ class Loadings:
         """A cached sketch of at most ``count`` targets, or None if none is needed or available."""
         if count not in self._sketches:
             many = len(self.targets) > count
-            self._sketches[count] = self.form.sketch(self.targets, count, self.weights) if many else None
+            self._sketches[count] = (
+                self.form.sketch(self.targets, count, self.weights) if many else None
+            )
         return self._sketches[count]
 
     @property

@@ -123,7 +123,9 @@ class Components:
         k = min(max(min(8 * s + 20, entries // len(rows)) * bool(noise), s + 1), size)
         covariance = loadings.form.dominant(targets)
         if loadings.weights is not None:
-            covariance = covariance * np.sqrt(np.outer(loadings.weights[part], loadings.weights[part]))
+            covariance = covariance * np.sqrt(
+                np.outer(loadings.weights[part], loadings.weights[part])
+            )
         values, V = eigh(covariance, subset_by_index=(size - k, size - 1))
         values = np.maximum(values[::-1], 0.0)
         V = V[:, ::-1]

@@ -36,7 +36,9 @@ def weighted_rows(targets: Any, weights: Any, data: DesignData) -> Any:
     elif hasattr(targets, "columns"):
         labels = targets.index.tolist()
     else:
-        is_listed = isinstance(targets, list | tuple) and all(isinstance(k, Hashable) for k in targets)
+        is_listed = isinstance(targets, list | tuple) and all(
+            isinstance(k, Hashable) for k in targets
+        )
         labels = list(targets if is_listed else range(rows.shape[0]))
     return sparse.diags_array(np.sqrt(checked_weights(weights, labels))) @ rows
 

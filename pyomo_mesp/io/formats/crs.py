@@ -53,11 +53,9 @@ class CoordinateSystem(NamedTuple):
     def differs_from(self, other: CoordinateSystem) -> bool:
         """Whether points must be converted between the two. That needs both to be known.
 
-        Degrees with no stated system are in any other system of degrees, or else in WGS 84.
+        Degrees with no stated system are taken to be those of WGS 84.
         """
-        if self.degrees != other.degrees:
-            return all(k.degrees or k.definition for k in (self, other))
-        codes = self.definition, other.definition
+        codes = [k.definition or _WGS_84_CODE * bool(k.degrees) for k in (self, other)]
         if not all(codes) or codes[0] == codes[1] or all(map(_WGS_84.fullmatch, codes)):
             return False
         return not self._crs().equals(other._crs(), ignore_axis_order=True)
@@ -129,7 +127,9 @@ def system(name: str) -> CoordinateSystem:
     axis = crs.axis_info[0]
     if crs.is_geographic:
         scale = round(math.degrees(axis.unit_conversion_factor), 12)
-        return CoordinateSystem(True, f"The coordinate system is {crs.name}.", scale, name, crs.name)
+        return CoordinateSystem(
+            True, f"The coordinate system is {crs.name}.", scale, name, crs.name
+        )
     about = f"The coordinate system is {crs.name}, whose unit is the {axis.unit_name}."
     about += " It stretches distances away from the equator." * _is_mercator(crs)
     return CoordinateSystem(False, about, 1.0, name, crs.name, axis.unit_name)

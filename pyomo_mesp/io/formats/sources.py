@@ -31,8 +31,8 @@ from pyomo_mesp.io.tables.headers import Purpose
 from pyomo_mesp.io.tables.joining import join
 from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.io.tables.table import Table
-from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.arrays import is_xarray
+from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import option
 
 # The kinds of file to which each of these options applies.
@@ -181,7 +181,9 @@ def _read(
     if kind in geometries.KINDS:
         if purpose not in ("sites", "readings"):
             raise refuse_features(path, kind)
-        features = geometries.of_file(path, kind, "Point" if purpose == "sites" else "", dialect.table)
+        features = geometries.of_file(
+            path, kind, "Point" if purpose == "sites" else "", dialect.table
+        )
         table = features.sites_table() if purpose == "sites" else features.fields_table(missing)
         table.options |= {} if dialect.table is None else {"table": dialect.table}
         return table

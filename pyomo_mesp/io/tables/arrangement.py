@@ -7,9 +7,11 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from pyomo_mesp.io.tables.choosing import Where
-from pyomo_mesp.io.tables.periods import Period, Span
+from pyomo_mesp.io.tables.periods import SEASON_CYCLES, Period, Span
 from pyomo_mesp.io.tables.table import Table
-from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.io.tables.times import DAY
+from pyomo_mesp.support import options
+from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import option
 
@@ -37,6 +39,8 @@ class Layout:
         where: The value or values that a row must have in each of some columns, to be kept.
         every: The period over which readings are averaged, such as "1D".
         match_labels: Whether labels that differ only in spelling name one station.
+        log: Whether to take the readings' logarithms.
+        season: "month", "weekday" or "hour", to remove each station's mean for each of those.
     """
 
     columns: Iterable[Hashable] | None = None
@@ -46,6 +50,8 @@ class Layout:
     where: Where | None = None
     every: Any = None
     match_labels: bool | None = None
+    log: bool = False
+    season: str | None = None
 
     @property
     def period(self) -> Period | None:
@@ -62,6 +68,15 @@ class Layout:
             )
         if self.every is not None:
             Period.of(self.every)
+        if not isinstance(self.log, bool | np.bool_):
+            raise InvalidInputError(f"log must be True or False, not {self.log!r}.")
+        if self.season is not None:
+            cycle = SEASON_CYCLES[options.choice("season", self.season, SEASON_CYCLES)]
+            if (period := self.period) and period.seconds / DAY + 30 * period.months >= cycle:
+                raise InvalidInputError(
+                    f"Means over {period.name} have no {self.season}. Drop season (--season), or "
+                    "choose a shorter period."
+                )
         for name, names in (("columns", self.columns), ("long", self.long)):
             if names is not None and (isinstance(names, str) or not isinstance(names, Iterable)):
                 raise InvalidInputError(f"{name} must be a list of names, not {names!r}.")
@@ -93,6 +108,7 @@ class Arranged(NamedTuple):
         options: The layout options, by keyword, that read the table in this way.
         spans: A function that gives the span of time of each station's readings. It is called only
             on demand, because parsing the dates may be slow.
+        seasons: A function that numbers some rows of X by their month, weekday or hour.
     """
 
     X: Array
@@ -105,6 +121,7 @@ class Arranged(NamedTuple):
     reasons: dict[int, str]
     options: dict[str, Any]
     spans: Callable[[], list[Span]]
+    seasons: Callable[[str, Indices], Indices]
 
 
 def column_names(table: Table, columns: list[int]) -> list[Hashable]:

@@ -59,6 +59,10 @@ _UNITS = {
 }
 
 
+# For each kind of season, the length of its whole cycle in days.
+SEASON_CYCLES = {"month": 360, "weekday": 7, "hour": 1}
+
+
 class Period(NamedTuple):
     """A length of time over which readings are averaged.
 
@@ -210,6 +214,25 @@ class Clock:
             )
         return first
 
+    def seasons(self, name: str, rows: Indices) -> Indices:
+        """Number these rows, from 0, by their month, weekday or hour on the local clock."""
+        names = listing(self._table.names[j] for j in self._columns)
+        if not self._ways:
+            cause = f"{names} cannot be read as dates" if names else "the table has none"
+            raise InvalidInputError(
+                f"season (--season) needs dates, and {cause}. Write them as 2024-07-31 14:00."
+            )
+        self.refuse_untimed(np.isin(np.arange(self._table.length), rows))
+        period, count = {"month": ("1M", 12), "weekday": ("1D", 7), "hour": ("1h", 24)}[name]
+        numbers = (Period.of(period).numbers(way[rows], self._table.calendar) for way in self._ways)
+        first, *others = (pd.factorize(own % count)[0] for own in numbers)
+        if any((other != first).any() for other in others):
+            raise InvalidInputError(
+                f"The dates in {names} may have the day or the month first, which changes the "
+                "seasons. Write them as 2024-07-31."
+            )
+        return first
+
     def refuse_unshared(self, rows: Indices, stations: Indices, labels: Sequence[Hashable]) -> None:
         """Raise an error if stations run over the same span but are read at different times.
 
@@ -319,3 +342,8 @@ def means(X: Array, groups: Indices) -> tuple[Array, Array]:
     counts = sums @ known.astype(float)
     with np.errstate(invalid="ignore"):
         return (sums @ np.where(known, X, 0.0)) / counts, counts
+
+
+def first_rows(groups: Indices, used: Mask) -> Indices:
+    """The first row of each group, given the group numbers of the rows in the mask ``used``."""
+    return np.flatnonzero(used)[np.unique(groups, return_index=True)[1]]

@@ -15,7 +15,7 @@ from pyomo_mesp.io.tables.arrangement import Arranged
 from pyomo_mesp.io.tables.choosing import Where, where_option
 from pyomo_mesp.io.tables.kinds import by_frequency, long_option
 from pyomo_mesp.io.tables.long import Long
-from pyomo_mesp.io.tables.periods import Clock, Period, Span
+from pyomo_mesp.io.tables.periods import Clock, Period, Span, first_rows
 from pyomo_mesp.io.tables.table import Table, joint_codes
 from pyomo_mesp.support.arrays import Mask
 from pyomo_mesp.support.errors import InvalidInputError
@@ -106,6 +106,7 @@ def pivot(table: Table, long: Long, every: Period | None) -> Arranged:
         {},
         {"long": tuple(names[j] for j in (*long.time, long.site, long.values[0]))},
         spans,
+        lambda name, rows: clock.seasons(name, first_rows(when, known)[rows]),
     )
 
 

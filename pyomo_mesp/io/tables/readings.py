@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_mesp.io import cells
-from pyomo_mesp.io.tables import units
+from pyomo_mesp.io.tables import transforms, units
 from pyomo_mesp.io.tables.arrangement import Arranged, Layout, column_names
 from pyomo_mesp.io.tables.arranging import arrange
 from pyomo_mesp.io.tables.choosing import description, matching_rows
@@ -35,6 +35,8 @@ class Readings(NamedTuple):
         notes: Sentences for the user about how the table was read.
         counted: The number of stations before those with fewer than two readings were left out.
         account: The role of each column, and the options that give this result.
+        log: Whether X holds logarithms.
+        season: The kind of season whose means were removed from X, if any.
     """
 
     X: Array
@@ -42,6 +44,8 @@ class Readings(NamedTuple):
     notes: list[str]
     counted: int
     account: Account
+    log: bool = False
+    season: str | None = None
 
 
 def readings(whole: Table, layout: Layout) -> Readings:
@@ -88,7 +92,12 @@ def readings(whole: Table, layout: Layout) -> Readings:
 
     options, caveat = _options(table, arranged, set(found.labels) - set(labels))
     account = Account(table.names, roles, options | found.options, counts, spans, caveat)
-    return Readings(X[~np.isnan(X).all(axis=1)], labels, notes, len(found.labels), account)
+    rows = np.flatnonzero(~np.isnan(X).all(axis=1))
+    X = transforms.logarithms(X[rows], labels, notes) if layout.log else X[rows]
+    if layout.season is not None:
+        seasons = found.seasons(layout.season, rows)
+        X = transforms.without_seasons(X, seasons, layout.season, notes)
+    return Readings(X, labels, notes, len(found.labels), account, layout.log, layout.season)
 
 
 def _have_enough(table: Table, found: Arranged, layout: Layout, tally: Tally) -> Mask:

@@ -14,9 +14,10 @@ from pyomo_mesp.io.files import check_shape
 from pyomo_mesp.io.tables import numbers, shapes, vocabulary
 from pyomo_mesp.io.tables.arrangement import Arranged, Layout, column_names, columns_option
 from pyomo_mesp.io.tables.guesses import COUNTER, ID, SUMMARY
-from pyomo_mesp.io.tables.periods import Clock, Span, means
+from pyomo_mesp.io.tables.periods import Clock, Span, first_rows, means
 from pyomo_mesp.io.tables.roles import guess_roles
 from pyomo_mesp.io.tables.table import Column, Table
+from pyomo_mesp.support.arrays import Indices
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing
 
@@ -54,16 +55,32 @@ def from_rows(table: Table, wanted: list[int] | None, layout: Layout) -> Arrange
     X = np.ascontiguousarray(numbers.checked(table, columns, in_rows=True).T)
     known = ~np.isnan(X)
     counts: np.ndarray = known
+    origins = np.arange(len(X))
     if layout.every is not None:
         clock = _header_clock(table, columns)
-        X, counts = means(X, clock.groups(layout.period, np.ones(len(X), bool)))
+        used = np.ones(len(X), bool)
+        X, counts = means(X, groups := clock.groups(layout.period, used))
+        origins = first_rows(groups, used)
 
     def spans() -> list[Span]:
         return _header_clock(table, columns).spans(map(np.flatnonzero, known.T))
 
+    def seasons(name: str, rows: Indices) -> Indices:
+        return _header_clock(table, columns).seasons(name, origins[rows])
+
     reasons = dict.fromkeys(others, "is not among the times")
     return Arranged(
-        X, counts, labels, "transposed", "the rows", columns, roles, reasons, options, spans
+        X,
+        counts,
+        labels,
+        "transposed",
+        "the rows",
+        columns,
+        roles,
+        reasons,
+        options,
+        spans,
+        seasons,
     )
 
 

@@ -14,10 +14,10 @@ from pyomo_mesp.io.tables import numbers
 from pyomo_mesp.io.tables.arrangement import Arranged, Layout
 from pyomo_mesp.io.tables.choosing import where_option
 from pyomo_mesp.io.tables.guesses import COUNTER, DATE, ORDER, Found
-from pyomo_mesp.io.tables.periods import Clock, Span, means
+from pyomo_mesp.io.tables.periods import Clock, Span, first_rows, means
 from pyomo_mesp.io.tables.roles import guess_roles
 from pyomo_mesp.io.tables.table import Table, joint_codes
-from pyomo_mesp.support.arrays import Array, Mask
+from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing
 
@@ -37,6 +37,7 @@ def from_columns(
     X = numbers.checked(table, columns)
     known = ~np.isnan(X)
     counts: np.ndarray = known
+    origins = np.arange(len(X))
     # Two stations that each have readings in over half of the rows must share some times. So only a
     # table with a sparser station needs that check.
     has_sparse_station = len(columns) > 1 and (known.mean(axis=0) < 0.6).any()
@@ -53,7 +54,8 @@ def from_columns(
             rows, stations = np.nonzero(known)
             clock.refuse_unshared(rows, stations, labels)
         if layout.every is not None or _must_align(table, time, known):
-            X, counts = means(X[used], clock.groups(layout.period, used))
+            X, counts = means(X[used], groups := clock.groups(layout.period, used))
+            origins = first_rows(groups, used)
             if layout.every is None and (repeats := int((counts > 1).sum())):
                 table.notes.append(
                     f"Averaged the repeated readings at {repeats:,} pairs of time and site."
@@ -63,12 +65,15 @@ def from_columns(
         clock = Clock(table, _time_columns(table, columns, found))
         return clock.spans(map(np.flatnonzero, known.T))
 
+    def seasons(name: str, rows: Indices) -> Indices:
+        return Clock(table, _time_columns(table, columns, found)).seasons(name, origins[rows])
+
     time += [j for j, guess in (found or {}).items() if guess.role == DATE]
     reasons = {j: guess.evidence for j, guess in (found or {}).items()}
     roles = dict.fromkeys(time, "time")
     options = {"transpose": False}
     return Arranged(
-        X, counts, labels, "wide", "the columns", columns, roles, reasons, options, spans
+        X, counts, labels, "wide", "the columns", columns, roles, reasons, options, spans, seasons
     )
 
 

@@ -25,7 +25,7 @@ from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import option
 
 
-class SitingAreaParams:
+class AreaParams:
     """How outlines on the globe are turned into polygons in longitude and latitude.
 
     Attributes:
@@ -106,7 +106,7 @@ class Area(NamedTuple):
                     "ones with crs (--crs), or save both in the same system."
                 )
             return self
-        step = np.ptp(np.vstack(self.rings), axis=0).max() / SitingAreaParams.pieces_across
+        step = np.ptp(np.vstack(self.rings), axis=0).max() / AreaParams.pieces_across
         rings = [_subdivided(ring, step) for ring in self.rings]
         corners = self.system.converted(np.vstack(rings), system)
         converted = iter(np.split(corners, np.cumsum([len(ring) for ring in rings])))
@@ -126,11 +126,11 @@ class Area(NamedTuple):
             f"An edge that spans {spans[long].max():g} degrees of longitude was taken the {way}."
             for long, way in (
                 (
-                    (spans > 180) & (spans <= SitingAreaParams.crossing_degrees),
+                    (spans > 180) & (spans <= AreaParams.crossing_degrees),
                     "long way round, as GeoJSON has it",
                 ),
                 (
-                    (spans > SitingAreaParams.crossing_degrees) & (spans < 360),
+                    (spans > AreaParams.crossing_degrees) & (spans < 360),
                     "short way, across the antimeridian",
                 ),
             )
@@ -254,7 +254,7 @@ def _crossings(ring: Array) -> Mask:
     upright = np.abs(steps[has_length]) < 1e-9
     beside_upright = np.zeros(len(ring), bool)
     beside_upright[has_length] = np.roll(upright, 1) | np.roll(upright, -1)
-    return (np.abs(steps) > SitingAreaParams.crossing_degrees) & ~(
+    return (np.abs(steps) > AreaParams.crossing_degrees) & ~(
         beside_upright & (np.abs(steps) > 360 - 1e-6)
     )
 
@@ -295,7 +295,7 @@ def _hull(sites: Sites) -> Array:
             "The sites span more than a hemisphere, so they have no hull. Give a polygon."
         )
     corners = unit[_corners(unit @ null_space(centre[None]) / heights[:, None])]
-    along = np.linspace(0, 1, SitingAreaParams.points_per_arc, endpoint=False)[:, None, None]
+    along = np.linspace(0, 1, AreaParams.points_per_arc, endpoint=False)[:, None, None]
     arcs = (1 - along) * corners + along * np.roll(corners, -1, axis=0)
     x, y, z = arcs.swapaxes(0, 1).reshape(-1, 3).T
     ring = np.degrees(np.column_stack((np.arctan2(y, x), np.arctan2(z, np.hypot(x, y)))))

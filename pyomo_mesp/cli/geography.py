@@ -1,0 +1,175 @@
+"""Reading the command's geographic files into one coordinate system, and the sites' columns.
+
+That system is the one of the *anchor*: the stations if sites are being added, and otherwise the
+candidates. A *column* has a number for each site, and comes from the sites' table or from a raster.
+"""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_mesp.cli.flags import prefix_flags, prefixed_errors, table_options
+from pyomo_mesp.cli.parser import REGION_FILE, Arguments
+from pyomo_mesp.io.area import Area
+from pyomo_mesp.io.formats import crs
+from pyomo_mesp.io.formats.crs import CoordinateSystem
+from pyomo_mesp.io.rasters import sample_raster
+from pyomo_mesp.io.sites import Sites, read_sites
+from pyomo_mesp.io.stations import check_units
+from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.support.errors import InvalidInputError
+from pyomo_mesp.support.messages import listing
+
+
+def site_options(args: Arguments, prefix: str = "") -> dict[str, Any]:
+    """The keywords of ``read_sites`` for the file whose flags have this prefix."""
+    options = table_options(args, prefix) | args.given("geographic", "crs")
+    return options | {"covariates": args.trend or ()}
+
+
+def sites_file(args: Arguments, flag: str, **options: Any) -> tuple[Sites, list[str]]:
+    """Read the file of ``--sites`` or ``--candidates``. Returns the sites and notes on them."""
+    path = getattr(args, flag)
+    with prefixed_errors(flag):
+        found = read_sites(path, **site_options(args, f"{flag}_") | options)
+    return found, [f"{path}: {prefix_flags(note, flag)}" for note in found.notes]
+
+
+class Geography:
+    """Reads further files in the anchor's coordinate system.
+
+    Attributes:
+        anchor: Those sites. If they are planar and name no system, they adopt the first that
+            another file names.
+        notes: The list to which sentences for the user are added.
+    """
+
+    def __init__(self, args: Arguments, anchor: Sites, notes: list[str]) -> None:
+        self._args = args
+        self.anchor = anchor
+        self.notes = notes
+        self._adopted_from: str | None = None
+
+    def candidates(self) -> Sites:
+        """Read ``--candidates``."""
+        path = self._args.candidates
+        found, notes = sites_file(self._args, "candidates")
+        if (
+            found.table
+            and found.table.axes
+            and found.table.axes.system.definition != found.system.definition
+        ):
+            # --geographic is meant for the tables that name no system, and this one names its own.
+            found, notes = sites_file(self._args, "candidates", geographic=None)
+        check_units(found)
+        self._agree(path, found.system)
+        converted = found.in_system(self.anchor.system)
+        self.notes += notes + [f"{path}: {note}" for note in converted.notes[len(found.notes) :]]
+        if not converted.has_coordinates_like(self.anchor):
+            raise InvalidInputError(
+                f"{path} has other coordinates than {self._args.sites}. Give both the same "
+                "columns, in degrees or in the plane, or name the planar system with --crs."
+            )
+        self._check_near(path, converted)
+        return converted
+
+    def area(self, flag: str) -> Area | None:
+        """Read the region of ``--within`` or ``--avoid``, if that flag was given."""
+        args = self._args
+        if (path := getattr(args, flag)) is None:
+            return None
+        if self.anchor.points.shape[1] != 2:
+            raise InvalidInputError(f"--{flag} needs sites with two coordinates.")
+        check_units(self.anchor)
+        # A region that needs converting from an adopted system shows that the adoption is unsafe.
+        like = CoordinateSystem(False) if self._adopted_from else self.anchor.system
+        with prefixed_errors(flag):
+            dialect = args.given(*REGION_FILE, prefix=f"{flag}_")
+            area = Area.of(path, args.geographic, args.crs, like, **dialect)
+        self._agree(path, area.system)
+        self.notes += [f"{path}: {note}" for note in area.notes]
+        self._check_near(path, replace(self.anchor, points=np.vstack(area.rings)))
+        return area._replace(system=self.anchor.system, notes=[])
+
+    def _agree(self, path: str, system: CoordinateSystem) -> None:
+        """Let an anchor without a system adopt this planar one, unless another file differs."""
+        if self.anchor.geographic or system.degrees or not system.definition:
+            return
+        if self.anchor.stated is None:
+            self.anchor = replace(self.anchor, stated=system)
+            self._adopted_from = path
+            self.notes.append(
+                f"The sites name no coordinate system, so they are taken to be in that of {path}, "
+                f"{system.title}. If they are not, name theirs with --crs."
+            )
+        elif self._adopted_from and system.differs_from(self.anchor.system):
+            raise InvalidInputError(
+                f"{self._adopted_from} is in {self.anchor.system.title} and {path} is in "
+                f"{system.title}, but the sites name no coordinate system. Name it with --crs."
+            )
+
+    def _check_near(self, path: str, places: Sites) -> None:
+        """Refuse the places of the file ``path`` if they are all far from the anchor.
+
+        That usually means that the file has other units, or has its axes swapped. "Far" means that
+        the gap between the two bounding boxes is over five times the longer of their diagonals.
+        Geographic places that span over 90 degrees are never refused.
+        """
+        low = self.anchor.positions.min(axis=0)
+        high = self.anchor.positions.max(axis=0)
+        points = places.positions
+        apart = np.maximum(points.min(axis=0) - high, low - points.max(axis=0)).clip(0)
+        spans_globe = places.geographic and np.ptp(places.points, axis=0).max() > 90
+        width = max(np.linalg.norm(high - low), np.linalg.norm(np.ptp(points, axis=0)))
+        if np.linalg.norm(apart) > 5 * width and not spans_globe:
+            raise InvalidInputError(
+                f"{path} lies {np.linalg.norm(apart):.3g}{' km' * places.geographic} from the "
+                "stations, too far for their readings to say anything. Check that both have the "
+                "same coordinate system, and the same order of the axes."
+            )
+
+    def column(self, sites: Sites, name: Hashable, what: str) -> Array | None:
+        """The sites' own column, with any gaps filled from the raster of that name.
+
+        It is NaN where neither has a value, and None if neither exists. ``what`` names the sites.
+        """
+        own = sites.column(name)
+        path = dict(self._args.raster or ()).get(name)
+        if path is None or (own is not None and not np.isnan(own).any()):
+            if path is not None:
+                self.notes.append(f"The {what} have their own {name!r}, which is used for them.")
+            return own
+        placed = replace(sites, stated=sites.stated or self.anchor.stated)
+        sampled = sample_raster(path, placed, crs.chosen(self._args.crs))
+        self.notes.append(f"{path}: Took {name!r} from the pixel at each of the {what}.")
+        return sampled if own is None else np.where(np.isnan(own), sampled, own)
+
+    def with_columns(self, sites: Sites, names: Iterable[Hashable], what: str) -> Sites:
+        """The sites with these columns among their ``values``. A column may have gaps."""
+        values = {}
+        for name in names:
+            if (column := self.column(sites, name, what)) is None:
+                advice = f"Give it as a raster, as in --raster {name}=FILE."
+                own = f" They have {listing(sites.table.names, 20)}." if sites.table else ""
+                raise InvalidInputError(f"The {what} have no column {name!r}.{own} {advice}")
+            values[name] = column
+        return replace(sites, values=sites.values | values)
+
+    def weights(self, sites: Sites, what: str) -> Array:
+        """The column of ``--weights``. Where a raster has no data, the weight is 0."""
+        name = self._args.weights
+        sites = self.with_columns(sites, [name], what)
+        if name not in dict(self._args.raster or ()):
+            return sites.numbers(name, what)
+        if gaps := np.count_nonzero(np.isnan(sites.values[name])):
+            self.notes.append(f"{name!r} has no data at {gaps:,} of the {what}, whose weight is 0.")
+        return np.nan_to_num(sites.values[name])
+
+    def noise(self, sites: Sites, what: str) -> Array | None:
+        """The variance of each new sensor's own noise, if ``--noise`` was given."""
+        noise = self._args.noise
+        if isinstance(noise, str):
+            return self.with_columns(sites, [noise], what).numbers(noise, what)
+        return None if noise is None else np.full(len(sites.labels), noise)
