@@ -191,3 +191,67 @@ def test_a_mixture_with_an_intercept_is_refused_however_it_is_rounded(decimals):
 def test_high_powers_of_exact_levels_are_not_taken_for_rounding(t):
     formula = "t + I(t**2) + I(t**3) + I(t**4)"
     assert len(model(candidates=pd.DataFrame({"t": t}), formula=formula, s=5).d.parameters) == 5
+
+
+def test_no_collection_of_earlier_runs_is_ignored():
+    A = coded(RUNS)
+    F = A[:, :, None] * A[:, None]
+    best = pytest.approx(best_of(A, 2, F[0] + F[5]))
+    assert solve(model(candidates=A, done={0, 5}, s=2)).value == best
+    assert solve(model(candidates=None, matrices=F, done={"a": F[0], "b": F[5]}, s=2)).value == best
+    for done in ({0: 2}, RUNS.to_dict("list"), [[1, 0, 0, 1], [1]]):
+        with pytest.raises(InvalidInputError, match="done"):
+            model(formula="oven + t", s=4, done=done)
+
+
+def test_labels_that_are_tuples_are_not_taken_for_rows():
+    A = np.random.default_rng(0).normal(size=(4, 2))
+    table = pd.DataFrame(A, pd.MultiIndex.from_product([[0, 1], [0, 1]]))
+    found = solve(model(candidates=table, done=[(0, 0), (1, 1)], s=1))
+    assert found.value == pytest.approx(best_of(A, 1, A[::3].T @ A[::3]))
+    found = solve(model(VarianceBlock, table, targets=[(1, 1)], s=4))
+    assert found.value == pytest.approx(A[3] @ np.linalg.solve(A.T @ A, A[3]))
+
+
+@pytest.mark.parametrize("names", [None, ["u", "v"]])
+def test_a_run_sheet_can_be_passed_as_the_earlier_runs_without_a_formula(names):
+    A = np.random.default_rng(0).normal(size=(5, 2))
+    candidates = pd.DataFrame(A, columns=names) if names else A
+    sheet = model(candidates=candidates, s=2).d.run_sheet([1, 3]).iloc[:, ::-1]
+    found = solve(model(candidates=candidates, done=sheet, s=1))
+    assert found.value == pytest.approx(best_of(A, 1, A[1::2].T @ A[1::2]))
+    with pytest.raises(InvalidInputError, match="done"):
+        model(candidates=candidates, done=pd.DataFrame(np.ones((1, 3))), s=1)
+
+
+def test_targets_are_scaled_as_the_formula_says():
+    found = solve(model(VarianceBlock, formula="3:t - 1", targets=RUNS[["t"]][3:4], s=1))
+    assert found.value == pytest.approx(1)
+
+
+@pytest.mark.parametrize("level", ["False", np.nan, 0.5])
+def test_a_factor_that_is_true_or_false_takes_nothing_else(level):
+    with pytest.raises(InvalidInputError, match="True or False"):
+        model(
+            candidates=RUNS.assign(on=RUNS.t > 2),
+            formula="on",
+            s=2,
+            done=pd.DataFrame({"on": [level]}),
+        )
+
+
+def test_only_a_bare_tilde_marks_the_response():
+    runs = RUNS.rename(columns={"t": "t~1"})
+    m = model(candidates=runs, formula="y ~ `t~1` + I(~(oven == 'u'))", s=3)
+    assert len(m.d.parameters) == 3
+    for formula in ("y ~ t ~ oven", "t | oven"):
+        with pytest.raises(InvalidInputError, match="one"):
+            model(formula=formula, s=4)
+
+
+@pytest.mark.parametrize("formula", ["name", "y ~ .", "C(number)", "C(low) * C(high, contr.sum)"])
+def test_a_formula_with_too_many_parameters_is_refused_before_it_is_applied(formula):
+    runs = pd.DataFrame({"number": np.arange(10_000)})
+    runs = runs.assign(name=runs.number.astype(str), low=runs.number % 100, high=runs.number // 100)
+    with pytest.raises(InvalidInputError, match="above the limit of 6,000"):
+        model(candidates=runs, formula=formula, s=10_000)

@@ -7,12 +7,13 @@ sum of the *prior*, the runs that are *done* already, and the chosen runs.
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sized
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.linalg import lapack, qr
 
 from pyomo_mesp.criteria.design import inputs
@@ -114,11 +115,12 @@ class DesignData(Experiment):
 
     def _earlier_runs(self, done: Any) -> Array:
         """The runs of the argument ``done``, in the form of the candidates."""
-        if hasattr(done, "__len__") and not isinstance(done, str) and not np.shape(done)[:1] > (0,):
+        if _is_empty(done):
             return self.done
         if self.has_rows:
             return self.rows_of(done, "done", "the runs that are done")
-        if _lists_labels(done):
+        done = [done] if isinstance(done, str) else done
+        if self._lists_labels(done):
             return self.candidates[options.positions("done", done, self.labels)]
         earlier = inputs.checked_matrices(done, fewest=1)[0]
         if earlier.shape[1] != self.m:
@@ -134,16 +136,14 @@ class DesignData(Experiment):
             argument: The name of the user's argument, and ``what`` describes it in a sentence.
         """
         runs = [runs] if isinstance(runs, str) else runs
-        if isinstance(runs, pd.DataFrame) and self.factors is not None:
-            if set(runs.columns) == set(self.parameters):
-                runs = runs[self.parameters]
-            elif self.formula is not None:
-                runs = ModelFormula(self.factors, self.formula).rows(runs, what)
-            else:
-                raise InvalidInputError(
-                    f"The columns of {what} must have the names of the candidates'."
-                )
-        elif _lists_labels(runs) and self.has_rows:
+        if isinstance(runs, Mapping):
+            raise InvalidInputError(
+                f"{argument} cannot be a dictionary. Give a DataFrame or a matrix with a row for "
+                "each run, or a list of candidates' labels."
+            )
+        if isinstance(runs, pd.DataFrame):
+            runs = self._matched_by_name(runs, what)
+        elif self.has_rows and self._lists_labels(runs):
             runs = self.candidates[options.positions(argument, runs, self.labels)]
         rows = inputs.as_numbers(runs, f"{argument} must be a matrix of real numbers")
         if rows.ndim != 2 or rows.shape[1] != self.m or not len(rows):
@@ -154,6 +154,31 @@ class DesignData(Experiment):
         if not (np.abs(rows) < 1e140).all():
             raise InvalidInputError(f"{what.capitalize()} have an entry that is NaN or huge.")
         return rows
+
+    def _matched_by_name(self, runs: pd.DataFrame, what: str) -> Any:
+        """The model's rows for a table of runs, which may have further columns like a run sheet."""
+        # A further column that has only a number is more likely a parameter too many.
+        further = set(runs.columns) - set(self.parameters)
+        has_terms = set(self.parameters) <= set(runs.columns)
+        has_terms &= all(isinstance(name, str) for name in further)
+        if self.factors is not None and self.formula is not None:
+            # A term that is named like a factor may still be scaled by the formula.
+            if not has_terms or set(self.parameters) <= set(self.factors.columns):
+                return ModelFormula(self.factors, self.formula).rows(runs, what)
+        elif self.factors is not None and not has_terms:
+            raise InvalidInputError(
+                f"The columns of {what} must have the names of the candidates'."
+            )
+        return runs[self.parameters] if has_terms else runs
+
+    def _lists_labels(self, runs: Any) -> bool:
+        """Whether the runs are given by their labels, which may be tuples, and not as rows."""
+        if not isinstance(runs, list | tuple | range | set | frozenset | pd.Index):
+            return False
+        if all(np.isscalar(label) for label in runs):
+            return True
+        has_tuples = any(isinstance(label, tuple) for label in self.labels)
+        return has_tuples and all(np.isscalar(k) or isinstance(k, tuple) for k in runs)
 
     def _counts(self, selected: list[Hashable]) -> Indices:
         """How often each candidate is among the selected labels."""
@@ -206,9 +231,11 @@ class DesignData(Experiment):
         return sheet
 
 
-def _lists_labels(runs: Any) -> bool:
-    is_list = isinstance(runs, list | tuple | range | set | pd.Index)
-    return is_list and all(np.isscalar(label) for label in runs)
+def _is_empty(runs: Any) -> bool:
+    """Whether this is a collection or a matrix with no runs in it."""
+    if isinstance(runs, np.ndarray) or sparse.issparse(runs):
+        return bool(runs.shape[:1] == (0,))
+    return isinstance(runs, Sized) and not isinstance(runs, str) and not len(runs)
 
 
 def _unused(name: str, table: pd.DataFrame) -> str:

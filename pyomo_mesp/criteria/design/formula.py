@@ -5,18 +5,20 @@ each parameter, which is named by its *term*. Text columns are categorical, and 
 intercept unless the formula removes it.
 """
 
+import math
 import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from pyomo_mesp.criteria.design.formula_text import FormulaText
+from pyomo_mesp.criteria.design.formula_text import FormulaText, sides
+from pyomo_mesp.criteria.design.inputs import DesignInputParams
 from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError, SolverUnavailableError
 from pyomo_mesp.support.messages import listing
@@ -52,8 +54,10 @@ class ModelFormula:
             )
         self.formula = formula
         # A response on the left of "~" has not been measured yet, and is not one of the factors.
-        response, _, model = formula.rpartition("~")
-        left = FormulaText(response)
+        *responses, model = sides(formula)
+        if responses[1:]:
+            raise InvalidInputError(f'The formula {formula!r} may have only one "~".')
+        left = FormulaText("".join(responses))
         right = FormulaText(model)
         names = [
             name for name in factors.columns if right.mentions(name) or not left.mentions(name)
@@ -71,11 +75,40 @@ class ModelFormula:
         self._names = names
         with self._explaining(""):
             self.frame = pd.DataFrame({name: _as_factor(factors[name]) for name in names})
+            self._check_size()
             rows = self._apply(model)
             self._spec = rows.model_spec
             whole = [name for name in names if types.is_integer_dtype(factors[name])]
             terms = [_term_name(term, whole) for term in rows.columns]
             self.matrix = pd.DataFrame(rows.to_numpy(float), factors.index, terms)
+
+    def _check_size(self) -> None:
+        """Refuse a model with too many parameters before its matrix is made."""
+        import formulaic
+
+        spec = formulaic.ModelSpec.from_spec(
+            self._model, context={"__formulaic_variables_available__": self._names}
+        )
+        if not isinstance(spec, formulaic.ModelSpec):
+            raise InvalidInputError(f'The formula {self.formula!r} must be one model, with no "|".')
+        widths = cache(self._least_columns)
+        count = sum(
+            math.prod(widths(factor.expr) for factor in term.factors) for term in spec.formula
+        )
+        if count > DesignInputParams.most_parameters:
+            raise InvalidInputError(
+                f"The formula {self.formula!r} has {count:,} parameters or more, above the limit "
+                f"of {DesignInputParams.most_parameters:,}. Each level of a categorical factor "
+                "counts, so leave out any column that only names the runs."
+            )
+
+    def _least_columns(self, factor: str) -> int:
+        """A lower limit on the number of columns that one factor of a term brings."""
+        declared = re.fullmatch(rf"(?:{_PREFIX})?C\(`?(.*?)`?(,.*)?\)", factor)
+        column = self.frame.get(declared[1] if declared else factor)
+        if column is None or not (declared or column.dtype in (object, "category")):
+            return 1
+        return max(int(column.nunique()) - 1, 0)
 
     def _apply(self, model: str) -> Any:
         import formulaic
@@ -158,6 +191,10 @@ def _appended(own: pd.Series, further: pd.Series) -> pd.Series:
     if isinstance(own.dtype, pd.CategoricalDtype):
         for level in further[~further.isin(own.cat.categories)].head(1):
             raise ValueError(f"no candidate has the level {level!r} of {own.name!r}")
+    if types.is_bool_dtype(own):
+        # Any text, any fraction and NaN would otherwise become True.
+        for level in further[~further.astype(object).isin([False, True])].head(1):
+            raise ValueError(f"{own.name!r} must be True or False, not {level!r}")
     return values.astype(own.dtype)
 
 

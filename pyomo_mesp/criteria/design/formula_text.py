@@ -24,6 +24,22 @@ _IDLE_POWER = re.compile(
 )
 
 
+def sides(formula: str) -> list[str]:
+    """Split a formula at each "~", except inside quotes, backticks, brackets and braces."""
+    unquoted = re.sub(
+        f"{_QUOTED_NAME.pattern}|{_STRING.pattern}", lambda found: " " * len(found[0]), formula
+    )
+    parts = [""]
+    depth = 0
+    for written, plain in zip(formula, unquoted, strict=True):
+        depth += (plain in "([{") - (plain in ")]}")
+        if plain == "~" and not depth:
+            parts.append("")
+        else:
+            parts[-1] += written
+    return parts
+
+
 class FormulaText:
     """The right-hand side of a formula, with an identifier in place of each name in backticks."""
 
