@@ -284,12 +284,18 @@ def _method_records(driver: Driver, prover: str | None) -> tuple[MethodRecord, .
 
 
 def _memory_note(driver: Driver) -> str:
-    """A note that the method with the best bound has run out of memory, or "" if it has not."""
-    if (name := driver.bound_source) not in driver.state.short_of_memory:
+    """A note that a method has run out of memory, or "" if none has.
+
+    One that lacks the best bound is named too, since it may have fallen behind for that reason.
+    """
+    if not (short := driver.state.short_of_memory):
         return ""
+    leads = driver.bound_source in short
+    name = driver.bound_source if leads else " and the ".join(sorted(short))
+    effect = "holds up" if leads else "may hold up"
     gigabytes = driver.limits.memory / GIGABYTE
     return (
-        f"The {name} have filled their share of {gigabytes:g} GB, which holds up the proof. To get "
+        f"The {name} have filled their share of {gigabytes:g} GB, which {effect} the proof. To get "
         f"further, pass memory_limit={2 * gigabytes:g} (--memory-limit {2 * gigabytes:g})."
     )
 

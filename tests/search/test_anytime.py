@@ -77,10 +77,17 @@ def test_the_heuristic_s_bound_is_near_the_relaxation_s(name):
 def test_a_tight_memory_limit_is_named_and_a_looser_one_gives_the_proof():
     problem = Problem(spatial(150), 45)
     tight = solve(
-        problem, memory_limit=0.004, work_limit=0.5, heuristics=False, start=heuristic(problem)
+        problem, memory_limit=0.002, work_limit=0.5, heuristics=False, start=heuristic(problem)
     )
-    assert tight.status == "feasible" and "memory_limit=0.008" in tight.message
+    assert tight.status == "feasible" and "memory_limit=0.004" in tight.message
     assert solve(problem, memory_limit=0.5).method == "cluster tables"
+
+
+def test_the_memory_limit_is_named_even_if_the_tables_fall_behind_the_tree():
+    problem = Problem(spatial(150), 45)
+    start = heuristic(problem)
+    found = solve(problem, memory_limit=0.0003, work_limit=0.6, heuristics=False, start=start)
+    assert found.status == "feasible" and "memory_limit=0.0006" in found.message
 
 
 @pytest.mark.parametrize("limit", [0, -1, "4GB", 4e9])
