@@ -111,10 +111,11 @@ def bound(
     plain = all(isinstance(k, str) for k in (relaxation, scaling, solver))
     if plain and (relaxation, solver) == ("natural", "auto") and counts.suits(instance):
         return _on_counts(instance, choose(instance, relaxation, scaling, solver, method), limits)
-    instance = instance.on_copies()
-    choices = choose(instance, relaxation, scaling, solver, method)
-    found, computed = compute_bound(instance, choices, limits, progress)
+    usable = instance.on_copies(instance.s)
+    choices = choose(usable, relaxation, scaling, solver, method)
+    found, computed = compute_bound(usable, choices, limits, progress)
     with suppress(KeyboardInterrupt):
+        # A conflict may leave out the size, so it is sought among all the repeats.
         return _with_duals_or_conflict(found, instance, computed, limits)
     return found
 

@@ -139,7 +139,7 @@ def sweep(
         )
         # Check the relaxation, scaling and solver here, so that no worker is the one to refuse
         # them.
-        choose(instance.on_copies() if named_bound else instance, *task.choices)
+        choose(instance.on_copies(instance.s) if named_bound else instance, *task.choices)
         with ExitStack() as stack:
             progress_bar = stack.enter_context(
                 bar("sweep", progress, total=len(instances), unit=" sizes")
@@ -217,7 +217,11 @@ class _SweepTask:
         if not instances:
             return
         natural = not self.named_bound and self.choices[0] == "natural"
-        instances = [k if natural and counts.suits(k) else k.on_copies() for k in instances]
+        counted = [natural and counts.suits(k) for k in instances]
+        pairs = list(zip(instances, counted, strict=True))
+        # A warm start needs the same variables at every size.
+        runs = max((k.s for k, stays in pairs if not stays), default=0)
+        instances = [k if stays else k.on_copies(runs) for k, stays in pairs]
         choices = choose(instances[0], *self.choices)
         warm = None
         for instance in instances:

@@ -213,7 +213,7 @@ class _CountSolver:
         multipliers[~program.equal] = pi
         multipliers[program.equal] = nu[:-1]
         found = CountBound(
-            top.bound,
+            float(top.bound),
             point.value + float(program.gain @ z) + program.offset,
             z,
             cut,

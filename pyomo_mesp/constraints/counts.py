@@ -52,6 +52,11 @@ class Window(NamedTuple):
         n = len(self.owners)
         return np.append(self.base + np.bincount(self.owners, z[:n], len(self.base)), z[n:])
 
+    def holds(self, z: Array) -> bool:
+        """Whether a point of the problem on counts lies in the window."""
+        n = len(self.base)
+        return bool((self.to_counts(self.to_copies(z))[:n] == z[:n]).all())
+
     def to_copies(self, z: Array) -> Array:
         """Convert a point of the problem on counts, which must lie in the window."""
         return np.append(self.ranks < z[self.owners], z[len(self.base) :])
@@ -89,8 +94,14 @@ class CountInstance(Instance):
         x = np.rint(chosen[: len(self.labels)])
         return np.append(x, [max(self.s - x.sum(), 0)] * (self.n - len(x)))
 
-    def on_copies(self) -> Instance:
-        return self.window(0 * self.copies, self.copies).instance
+    def on_copies(self, runs: int | None = None) -> Instance:
+        return self.whole(runs).instance
+
+    def whole(self, runs: int | None = None) -> Window:
+        """The window with every design, or with every design of at most so many runs."""
+        # One more copy shows the violation of a lower bound that is above the number of runs.
+        high = self.copies if runs is None else np.minimum(self.copies, runs + 1)
+        return self.window(0 * high, high)
 
     def window(self, low: Indices, high: Indices) -> Window:
         """The window with these ranges. Copies that break a count's own bounds are fixed."""

@@ -216,8 +216,11 @@ class Instance:
             program=replace(self.program, offset=self.program.offset + additive.constant),
         )
 
-    def on_copies(self) -> Instance:
-        """The instance with a binary for each repeat, which is this one unless it holds counts."""
+    def on_copies(self, runs: int | None = None) -> Instance:
+        """The instance with a binary for each repeat, which is this one unless it holds counts.
+
+        With ``runs``, it leaves out the repeats that no design of so many runs could use.
+        """
         return self
 
     def values(self, subset: Indices) -> list[float]:

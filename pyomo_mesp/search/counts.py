@@ -74,14 +74,16 @@ class CountDriver(Driver):
         settings = self.settings
         whole = 0 * instance.copies, instance.copies
         suits = counts.suits(instance)
-        if settings.checkpoint is not None and suits and not self._affords(*whole):
+        is_saved = settings.checkpoint is not None
+        if is_saved and suits and not self._affords(*whole):
             raise InvalidInputError(
                 f"A checkpoint needs a variable for each of the {instance.counts.n:,} runs that "
                 "the repeats allow, and those are too many. Lower repeats, or use no checkpoint."
             )
         self._take_start()
         if not suits:
-            window = instance.window(*whole)
+            # A checkpoint is recognised by all the repeats, even those that no design can use.
+            window = instance.whole(None if is_saved else instance.s)
             if not settings.first:
                 check_order(window.instance.criterion, instance.least, sparse=True)
             self._search_last(window, -np.inf)
@@ -156,7 +158,7 @@ class CountDriver(Driver):
         low, high = self._around(relaxed, reach)
         is_first = self._latest is None
         if settings.checkpoint is not None and not is_first:
-            self._search_last(instance.window(0 * instance.copies, instance.copies), -np.inf)
+            self._search_last(instance.whole(), -np.inf)
             return False
         last = self._with_incumbent(*relaxed.ranges(instance, target))
         small = (last[1] - last[0]).sum() <= max(2 * (high - low).sum(), CountSearchParams.small)
@@ -191,7 +193,14 @@ class CountDriver(Driver):
         used[ranked[: CountSearchParams.spare_candidates * reach]] = True
         low = np.clip(np.floor(x) - reach + 1, instance.program.lower[: instance.n], upper)
         high = np.clip(np.where(used, np.ceil(x) + reach, 0), low, upper)
-        return self._with_incumbent(low.astype(np.intp), high.astype(np.intp))
+        low = low.astype(np.intp)
+        high = high.astype(np.intp)
+        near = np.maximum(low - 1, 0), high
+        wide = self._with_incumbent(low, high)
+        # A start may be far from the relaxed solution, and must not blow up the window. The first
+        # window does without it, since its search ends as soon as it has any design.
+        is_close = (wide[1] - wide[0]).sum() <= 2 * (near[1] - near[0]).sum()
+        return wide if is_close and self._latest is not None else near
 
     def _with_incumbent(self, low: Indices, high: Indices) -> tuple[Indices, Indices]:
         """Widen the ranges to hold the incumbent, and to leave each count's last run to choose."""
@@ -239,9 +248,11 @@ class CountDriver(Driver):
             node_limit=self._node_budget - nodes,
             work_limit=min(settings.work_limit, max(self.limits.work - work.done(), 0.0)),
         )
+        seeks_first = outside is None and self._latest is None
         driver = self._latest = Driver(window.instance, settings, follow)
         driver.ledger = self.ledger
-        if (best := state.incumbent.best) is not None:
+        best = state.incumbent.best
+        if best is not None and window.holds(best.z) and not seeks_first:
             driver.state.incumbent.best = best._replace(z=window.to_copies(best.z))
         driver.run()
         follow(driver.state)

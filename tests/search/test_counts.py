@@ -206,3 +206,32 @@ def test_what_needs_a_variable_for_each_repeat_is_refused_when_they_are_too_many
         solve(m, relaxation="linx")
     with pytest.raises(InvalidInputError, match="checkpoint"):
         solve(m, checkpoint=tmp_path / "run")
+
+
+def test_repeats_beyond_the_size_get_no_variables(monkeypatch):
+    widest = []
+    window = CountInstance.window
+    monkeypatch.setattr(
+        CountInstance, "window", lambda *given: widest.append(given[2].max()) or window(*given)
+    )
+    m = replicates(6, candidates=np.vander(np.linspace(-1, 1, 5), 3), repeats=100_000)
+    assert solve(m).value == pytest.approx(np.log(32))
+    assert bound(m).value == pytest.approx(np.log(32), abs=1e-5)
+    assert sweep(m, [3, 6, 600])["value"].tolist() == pytest.approx(np.log([4, 32, 32e6]))
+    assert max(widest[:4]) == 7 and max(widest) < 600
+
+
+def test_a_lower_bound_above_the_size_conflicts_with_it():
+    m = replicates(6, candidates=np.ones((2, 1)), repeats=600)
+    m.d.x[0].setlb(7)
+    assert solve(m).status == bound(m).status == "infeasible"
+    m.d.x[0].setlb(0)
+    m.many = pyo.Constraint(expr=m.d.x[0] >= 50)
+    assert set(solve(m).conflict) == {"many", "d.cardinality"}
+    assert "d.cardinality" in bound(m).message
+
+
+def test_a_poor_start_does_not_spoil_the_design():
+    m = replicates(100_000)
+    found = solve(m, start=list(range(20)) * 5000, work_limit=0.1)
+    assert found.efficiency > 0.999 and type(found.bound) is float
