@@ -9,11 +9,24 @@ from pathlib import Path
 
 from charset_normalizer import from_bytes
 
-from pyomo_mesp.io.cells import is_number
+from pyomo_mesp.io.cells import is_missing, is_number, is_padded, number
 from pyomo_mesp.io.formats import fixed_width
 from pyomo_mesp.io.tables.grid import Grid
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import counted, option
+
+
+class TextParams:
+    """How strictly the encoding of a text file is judged.
+
+    Attributes:
+        most_mess: charset-normalizer rejects an encoding whose text scores this much for looking
+            garbled. Its default of 0.2 suits prose. A table has so few letters that one name such
+            as Pääjärvi can exceed that. Near 2, other text starts to pass as UTF-16.
+    """
+
+    most_mess = 1.0
+
 
 # The encodings that are recognised without the user's help.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
@@ -60,6 +73,9 @@ def read_text(
             head[0] = "\n"
         else:
             separator = _find_separator(head, decimal)
+            # A matrix is read whole and not aligned, and its rows may well differ in length.
+            if separator == "," and decimal is None and (aligned or rows):
+                _refuse_split_numbers(head)
         text: Iterable[str] = chain(head, lines)
         cells = None
         if aligned and separator == " " and _has_one_column(head):
@@ -89,7 +105,9 @@ def read_text(
 
 def _encoding(data: bytes, given: str | None) -> str:
     """The encoding that a byte-order mark shows, or else the ``given`` one, or else a guess."""
-    matches = from_bytes(data, cp_isolation=_ENCODINGS, preemptive_behaviour=False)
+    matches = from_bytes(
+        data, threshold=TextParams.most_mess, cp_isolation=_ENCODINGS, preemptive_behaviour=False
+    )
     # Nearly any bytes are valid cp1252, so it is the last choice.
     match = min(matches, key=lambda match: match.encoding == "cp1252", default=None)
     if given is not None and not (match and match.bom):
@@ -100,6 +118,28 @@ def _encoding(data: bytes, given: str | None) -> str:
             f"{option('encoding', 'cp1252')}."
         )
     return match.encoding.replace("_", "-") + "-sig" * (match.bom and match.encoding == "utf_8")
+
+
+def _refuse_split_numbers(head: list[str]) -> None:
+    """Raise an error if lines such as 12,5 seem to be one column of numbers with decimal commas.
+
+    They could also be two columns of whole numbers. So there must be another sign of one column: a
+    header or a number without a comma, or a zero after the comma as in 12,05.
+    """
+    lines = [line.strip() for line in head]
+    start = next((i for i, line in enumerate(lines) if is_number(line)), len(lines))
+    body = [line for line in lines[start:] if not is_missing(line)]
+    above = [line for line in lines[:start] if line][-1:]
+    if not body or any("," in line for line in above) or any(number(k, ",") is None for k in body):
+        return
+    decimals = [line.partition(",")[2] for line in body]
+    has_header = start > 0 and bool(lines[start - 1])
+    if any(decimals) and (has_header or not all(decimals) or any(map(is_padded, decimals))):
+        raise InvalidInputError(
+            f"{next(line for line in body if ',' in line)!r} may be one number or two. If the "
+            f"comma is a decimal mark, pass {option('decimal', ',')}. If it separates two "
+            f"columns, pass {option('decimal', '.')}."
+        )
 
 
 def _has_one_column(head: list[str]) -> bool:
