@@ -182,11 +182,28 @@ def _wide_table(
 
 
 def _described(table: Table, data: NetcdfDataset, name: str) -> Table:
-    """Record in the table that it holds the variable ``name``, with that variable's unit."""
+    """Record in the table that it holds the variable ``name``, with its unit and its level."""
     table.quantity = name
+    table.fixed = _fixed_coordinates(data, name)
     table.units[ALL_COLUMNS] = [data.attribute(name, "units")]
     table.options["variable"] = name
     return table
+
+
+def _fixed_coordinates(data: NetcdfDataset, name: str) -> dict[str, str]:
+    """The variable's numeric coordinates that have only one value, such as a pressure level.
+
+    Times are left out, and so are durations such as the step of a forecast.
+    """
+    return {
+        k: f"{data.numbers(k).item():g}"
+        for k in (*data.dims[name], *data.attribute(name, "coordinates").split())
+        if k in data.dims
+        and data.is_numeric(k)
+        and not (data.nontrivial_dims(k) or _holds_times(data, k))
+        and not any(_is_time_dimension(data, d) for d in data.dims[k])
+        and data.attribute(k, "units").rstrip("s") not in ("second", "minute", "hour", "day")
+    }
 
 
 def _is_space_dimension(data: NetcdfDataset, dimension: str) -> bool:

@@ -55,6 +55,7 @@ def join(tables: Sequence[Table], titles: Sequence[str], what: str) -> Table:
             + ", ".join(f"{title!r} has {calendar!r}" for calendar, title in calendars.items())
             + ". Convert them to one calendar."
         )
+    _refuse_other_levels(tables, titles)
     parts = [dict(zip(_keys(table), table.columns, strict=True)) for table in tables]
     dated = _match_dates(parts, titles)
     keys = list(dict.fromkeys(key for part in parts for key in part))
@@ -105,6 +106,28 @@ def join(tables: Sequence[Table], titles: Sequence[str], what: str) -> Table:
         calendar=tables[0].calendar,
         options=options,
     )
+
+
+def _refuse_other_levels(tables: Sequence[Table], titles: Sequence[str]) -> None:
+    """Raise an error if parts have a station in common, but differ in a fixed coordinate.
+
+    Such a station's readings would come from two places, such as two pressure levels.
+    """
+    for name in dict.fromkeys(name for table in tables for name in table.fixed):
+        if len({table.fixed[name] for table in tables if name in table.fixed}) == 1:
+            continue
+        seen: dict[Hashable, tuple[str, str]] = {}
+        for table, title in zip(tables, titles, strict=True):
+            if (value := table.fixed.get(name)) is None:
+                continue
+            numeric = [table.columns[j].name for j in table.numeric()]
+            for station in table.columns[1].distinct if table.long else numeric:
+                first, first_value = seen.setdefault(station, (title, value))
+                if first_value != value:
+                    raise InvalidInputError(
+                        f"{name!r} is {first_value} in {first!r}, but {value} in {title!r}, so "
+                        "their readings must not be mixed. Give only the files that agree in it."
+                    )
 
 
 def _merged_notes(tables: Sequence[Table], titles: Sequence[str], what: str) -> list[str]:

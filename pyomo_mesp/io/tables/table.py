@@ -235,6 +235,7 @@ class Table:
             the columns' roles need not be guessed.
         long: Whether the columns are known to be a time, a site and a value, in that order.
         quantity: The name of what was measured, if the file format gives it.
+        fixed: The coordinates that all the readings share, such as a pressure level, by name.
         source: In a table joined from several, the column that says where each row came from.
         origins: In a joined table that has ``units``, the number of each row's original table.
         units: By column, the unit that each original table states, or "" if it states none.
@@ -254,6 +255,7 @@ class Table:
     settled: bool = False
     long: bool = False
     quantity: str | None = None
+    fixed: dict[str, str] = field(default_factory=dict)
     source: int | None = None
     origins: Indices | None = None
     units: dict[int, list[str]] = field(default_factory=dict)

@@ -22,6 +22,7 @@ _SPELLINGS = {
     r"fahrenheit": "f",
     r"met(er|re)s?": "m",
     r"percent": "%",
+    r"millibars?|\bmb(ar)?\b|hectopascals?": "hpa",
     r"μ": "u",
     r"[\s_*^.]": "",
     r"/([a-z]+)(\d?)": lambda power: f"{power[1]}-{power[2] or 1}",
