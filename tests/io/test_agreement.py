@@ -50,6 +50,7 @@ def test_kelvins_are_not_joined_to_celsius(ragged):
         ("°C", "degrees_Celsius", True),
         ("m/s", "m s**-1", True),
         ("µg/m³", "ug m-3", True),
+        ("hPa", "mbar", True),
         ("mm", "-", True),
         ("°C", "°F", False),
         ("µg/m³", "mg/m³", False),
@@ -185,3 +186,45 @@ def test_a_wide_file_that_lost_its_zeros():
     table[:25].to_csv("a")
     table[25:].rename(columns=int).to_csv("b")
     same(from_readings(["a", "b"]), table)
+
+
+@pytest.mark.parametrize("ragged", [False, True])
+@pytest.mark.parametrize("dims", [(), ("level",)], ids=["scalar", "axis"])
+def test_levels_must_agree(dims, ragged):
+    def at_level(path, table, days, level):
+        netcdf(path, table, days, ragged=ragged)
+        with pytest.importorskip("netCDF4").Dataset(path, "a") as file:
+            file.createDimension("level", 1)
+            file.createVariable("level", "f8", dims)[...] = level
+            file.createVariable("step", "f8").units = "hours"
+            file["step"][...] = days[0]
+            file.renameVariable("tas", "flat")
+            own = file.createVariable("t", "f8", (*dims, *file["flat"].dimensions))
+            own[:] = table.to_numpy().reshape(own.shape)
+            own.coordinates = "step" if dims else "step level"
+        return path
+
+    table = readings()
+    first = at_level("a.nc", table[:20], range(20), 850)
+    with pytest.raises(InvalidInputError, match="'level' is 850 in 'a', but 500 in 'b'"):
+        from_readings([first, at_level("b.nc", table[20:], range(20, 40), 500)], variable="t")
+    second = at_level("b.nc", table[20:], range(20, 40), 850)
+    same(from_readings([first, second], variable="t"), table)
+    # Different stations may stand at different heights.
+    north = at_level("a.nc", table[NAMES[:2]], range(40), 2)
+    south = at_level("b.nc", table[NAMES[2:]], range(40), 10)
+    same(from_readings([north, south], variable="t"), table)
+
+
+def test_tables_side_by_side_must_have_the_same_times():
+    def beside(shift):
+        halves = table[NAMES[:2]], table[NAMES[2:]].shift(freq=shift)
+        pd.concat([half.reset_index() for half in halves], axis=1).to_csv("a", index=False)
+        return "a"
+
+    table = readings()
+    same(from_readings(beside("0s")), table)
+    same(from_readings(beside("7s")), table)
+    with pytest.raises(InvalidInputError, match="side by side.*--columns Alder,Birch,Cedar,Dale"):
+        from_readings(beside("5D"))
+    same(from_readings("a", columns=NAMES), table)

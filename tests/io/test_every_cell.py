@@ -213,6 +213,93 @@ def test_a_number_that_is_part_of_the_time_can_be_declared():
     same(from_readings(long, long=["date", "Termin", "site", "value"]), table)
 
 
+@pytest.mark.parametrize(
+    ("step", "parts"),
+    [
+        ("QS", {"year": "year", "quarter": "quarter"}),
+        ("D", {"yr": "year", "jd": "day_of_year"}),
+        ("h", {"YYYY": "year", "MM": "month", "DD": "day", "hh": "hour"}),
+    ],
+)
+def test_a_number_that_is_named_as_a_part_of_the_time_is_no_kind(step, parts):
+    times = pd.date_range("2021-01-01", periods=12, freq=step)
+    table = readings(times)
+    wide = table.assign(**{name: getattr(times, part) for name, part in parts.items()})
+    same(from_readings(wide.melt(list(parts), var_name="site")), table)
+
+
+def test_short_names_of_a_date_are_no_stations_in_a_short_table():
+    table = readings(DAYS[:6])
+    wide = table.assign(YR=21, MO=1, DY=DAYS[:6].day)[["YR", "MO", "DY", *NAMES]]
+    same(from_readings(written(wide.to_csv(index=False))), table)
+
+
+@pytest.mark.parametrize(
+    ("line", "row"),
+    [(1, "height,540,410,380,1200"), (41, "Annual mean,41,40,39,40"), (41, "Source: Office, 2021")],
+)
+def test_a_row_with_a_word_for_its_date_holds_no_readings(line, row):
+    lines = readings().to_csv().splitlines()
+    path = written("\n".join([*lines[:line], row, *lines[line:]]))
+    for options in ({}, {"columns": NAMES}):
+        with pytest.raises(InvalidInputError, match=f"Line {line + 1}, column 1.*among dates"):
+            from_readings(path, **options)
+    same(from_readings(written("\n".join([*lines, "Source: Office"]))), readings())
+
+
+def test_a_month_in_an_unknown_language_is_no_stray_word():
+    months = [
+        "jan",
+        "febr",
+        "márc",
+        "ápr",
+        "máj",
+        "jún",
+        "júl",
+        "aug",
+        "szept",
+        "okt",
+        "nov",
+        "dec",
+    ]
+    table = readings([f"{month}. 2021" for month in months])
+    same(from_readings(written(table.to_csv())), table)
+
+
+def test_a_long_table_has_no_words_among_its_dates():
+    path = written(melted(readings()).to_csv(index=False) + "All year,Alder,1600\n")
+    with pytest.raises(InvalidInputError, match="Line 162, column 1: 'All year'"):
+        from_readings(path)
+
+
+def test_a_title_with_a_word_for_each_column_is_no_header():
+    table = readings().set_axis(["1048", "0433", "2290", "5792"], axis=1)
+    path = written("Daily means of the network\n\n" + table.to_csv(sep=" "))
+    same(from_readings(path), table)
+
+
+@pytest.mark.parametrize("text", ["dose\n1,5\n2,5\n4,25", "1,5\n2\n4,25", "1,5\n2,05\n4,25"])
+def test_one_column_with_decimal_commas_is_not_split(text):
+    with pytest.raises(InvalidInputError, match="one number or two.*--decimal ','"):
+        from_readings(written(text))
+    expected = [float(line.replace(",", ".")) for line in text.splitlines()[-3:]]
+    assert read_candidates("a.csv", decimal=",").iloc[:, 0].tolist() == expected
+
+
+@pytest.mark.parametrize("top", ["", "a,b\n", "Counts\n\n"])
+def test_two_columns_of_whole_numbers_are_two(top):
+    found = from_readings(written(top + "3,5\n2,7\n4,4\n3,6"))
+    np.testing.assert_allclose(found, np.cov([[3, 2, 4, 3], [5, 7, 4, 6]]))
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16-le", "utf-16-be", "utf-8"])
+@pytest.mark.parametrize("name", ["Pääjärvi", "Åre", "Côte-d’Or"])
+def test_a_name_with_many_accents_among_few_letters(name, encoding):
+    table = readings().set_axis([name, "B", "C", "D"], axis=1)
+    Path("a.csv").write_bytes(table.cov().to_csv().encode(encoding))
+    same(read_covariance("a.csv"), table)
+
+
 def test_the_pollutants_of_one_site_are_no_stations():
     with pytest.raises(InvalidInputError, match="only one site.*--long utc,parameter,value"):
         from_readings(INPUTS / "one_site.csv")

@@ -12,7 +12,7 @@ are not stations. In a ``settled`` table, each numeric column is known to be a s
 from collections.abc import Hashable, Iterable
 
 from pyomo_mesp.io import cells
-from pyomo_mesp.io.tables import kinds, numbers, pivoting, shapes
+from pyomo_mesp.io.tables import dated_rows, kinds, numbers, pivoting, shapes
 from pyomo_mesp.io.tables.arrangement import Arranged, Layout, columns_option
 from pyomo_mesp.io.tables.guesses import COORDINATE, MARKED, SUMMARY, TEXT, Found, Guess
 from pyomo_mesp.io.tables.long import Long, guess_long
@@ -74,6 +74,7 @@ def arrange(table: Table, layout: Layout) -> Arranged:
             raise InvalidInputError(pivoting.question(table, long, layout.where, as_columns))
         return pivoting.pivot(table, long, layout.period)
     _refuse_doubtful_columns(table, found, stations)
+    dated_rows.refuse_tables_side_by_side(table, found, stations)
     if stations and not table.named:
         # Without a header, stations are identified by position. So keep the empty columns among
         # them, or the later stations would be renumbered.

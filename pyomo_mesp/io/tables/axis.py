@@ -101,10 +101,13 @@ def _named_as_index(columns: list[Column], found: Found) -> Iterator[tuple[int, 
     """
     guessed = dict(found)
     for j in unclaimed(columns, found):
-        if not vocabulary.is_index_name(name := str((column := columns[j]).name).lower()):
-            continue
+        name = str((column := columns[j]).name).lower()
         edge = at_edge(j, guessed)
-        has_time_name = vocabulary.is_time_name(name)
+        # A short form such as HH or MO is a common code for a place, so it raises no question.
+        abbreviated = edge and column.whole and bool(vocabulary.date_part(name))
+        if not (vocabulary.is_index_name(name) or abbreviated):
+            continue
+        has_time_name = vocabulary.is_time_name(name) or abbreviated
         if name == "" or (name == "id" and not edge):
             continue
         distinct, counts = np.unique(column.known, return_counts=True)
@@ -120,7 +123,7 @@ def _named_as_index(columns: list[Column], found: Found) -> Iterator[tuple[int, 
             or (edge and not has_time_name and column.whole and column.variety == column.count)
             or (name in ("hour", "minute") and j - 1 in guessed and guessed[j - 1].role == DATE)
         )
-        if sure or edge or column.whole:
+        if sure or (vocabulary.is_index_name(name) and (edge or column.whole)):
             guessed[j] = as_order(
                 column, has_time_name, "is named as a date or a row number", bool(sure)
             )

@@ -45,6 +45,10 @@ def is_packed_date(digits: str) -> bool:
     return 1 <= int(found[2]) <= 12 and 1 <= int(found[3] or 1) <= 31 and int(found[4] or 0) <= 24
 
 
+def is_date_or_month(cell: str) -> bool:
+    return is_date(cell) or is_month(cell)
+
+
 def is_date(cell: str) -> bool:
     """Whether the cell is a date or a time of day.
 

@@ -164,10 +164,12 @@ def _doubtful_time_column(table: Table, long: Long, found: Found) -> int | None:
     """A column in ``long.time`` that only tells apart the readings of one time and site, or None.
 
     Numbers that rise or go round may be a part of the time, but kinds that are numbered 1, 2, ...
-    do the same. So only a column that is surely a date or a clock may be added to another.
+    do the same. So only a column that is surely a date or a clock, or is named as a part of one,
+    may be added to another.
     """
     unsure = [j for j in long.time if j in found and not (found[j].role == DATE and found[j].sure)]
     doubtful = [j for j in unsure if found[j].role == ORDER or len(unsure) == 1]
+    doubtful = [j for j in doubtful if not vocabulary.names_part_of_time(table.columns[j].name)]
     for j in sorted(doubtful, key=lambda j: table.columns[j].levels) if long.time[1:] else ():
         others = [table.columns[k] for k in (*long.time, long.site) if k != j]
         if not determines(*joint_codes(others), table.columns[j]):

@@ -10,7 +10,7 @@ This module also words the error for a long table whose layout is unclear.
 import numpy as np
 
 from pyomo_mesp.io.files import check_shape
-from pyomo_mesp.io.tables import numbers, vocabulary
+from pyomo_mesp.io.tables import dated_rows, numbers, vocabulary
 from pyomo_mesp.io.tables.arrangement import Arranged
 from pyomo_mesp.io.tables.choosing import Where, where_option
 from pyomo_mesp.io.tables.kinds import by_frequency, long_option
@@ -69,6 +69,8 @@ def pivot(table: Table, long: Long, every: Period | None) -> Arranged:
     for j, blank in gaps.items():
         if (lost := blank & known).any():
             raise InvalidInputError(f"{table.place(int(lost.argmax()), j)} is empty. Fill it in.")
+    for j in long.time:
+        dated_rows.refuse_words_among_dates(table, j, known)
     table.notes.append(
         f"Read it as a long table, with times in {listing(names[j] for j in long.time)} and "
         f"values in {names[long.values[0]]!r}."

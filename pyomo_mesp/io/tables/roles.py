@@ -102,6 +102,19 @@ def _is_axis(roles: tuple[str, ...], columns: list[Column], found: Found) -> boo
     return bool(axis) and tells_rows_apart(axis)
 
 
+def _sample(column: Column) -> list[str]:
+    """The first of the column's distinct cells as text, without gaps."""
+    return [str(cell) for cell in column.distinct[:200] if not cells.is_missing(str(cell))]
+
+
+def has_written_dates(column: Column) -> bool:
+    """Whether the column is text, and its cells are mostly dates, months or times of day."""
+    if column.numeric or column.stored_as_times:
+        return False
+    sample = _sample(column)
+    return bool(sample) and sum(map(dates.is_date_or_month, sample)) >= 0.75 * len(sample)
+
+
 def _text(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
     """Give a role to each column that is not numeric: dates, numbers with marks, or plain text.
 
@@ -111,13 +124,10 @@ def _text(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
         if column.stored_as_times:
             yield j, Guess(DATE, "holds times")
         elif not column.numeric:
-            sample = [
-                str(cell) for cell in column.distinct[:200] if not cells.is_missing(str(cell))
-            ]
-            dated = sum(dates.is_date(cell) or dates.is_month(cell) for cell in sample)
+            sample = _sample(column)
             if 2 * sum(map(cells.is_marked_number, sample)) > len(sample) > 3:
                 yield j, Guess(MARKED, f"holds numbers with marks, such as {sample[0]!r}", False)
-            elif sample and dated >= 0.75 * len(sample):
+            elif has_written_dates(column):
                 yield j, Guess(DATE, "holds dates")
             else:
                 yield j, Guess(TEXT, "holds text")

@@ -41,7 +41,7 @@ def period_columns(table: Table) -> tuple[list[int], str]:
     # R puts an X before a name that starts with a digit.
     bare = {j: re.sub(r"^[A-Za-z]_?(?=\d{4})", "", name) for j, name in names.items()}
     runs = {
-        "dates": [j for j, k in bare.items() if dates.is_date(k) or dates.is_month(k)],
+        "dates": [j for j, k in bare.items() if dates.is_date_or_month(k)],
         "packed dates": [j for j, k in bare.items() if dates.is_packed_date(k)],
         "years": [j for j, k in bare.items() if re.fullmatch(r"(1[89]|20)\d\d", k)],
         "numbered": _numbered(names),

@@ -8,7 +8,7 @@ the cells are separated by spaces, so that a title is split into its words.
 import re
 from collections.abc import Sequence
 
-from pyomo_mesp.io.cells import are_names, is_number, is_text
+from pyomo_mesp.io.cells import are_codes, are_names, is_number, is_text
 from pyomo_mesp.io.tables.patterns import DATE, NUMBER, RowPattern
 
 
@@ -33,6 +33,7 @@ def title_length(
         # A title that is split at spaces can have any number of cells. Recognise it by being longer
         # than the rows below it, or by a header that follows it.
         header = _surely_names(head[start + 1]) and not _seem_units(head[start + 1])
+        header |= _names_numbered_stations(head[start + 1], pattern)
         prose = spaced and (width > max(below) + 1 or header)
         if not (alone or prose or (width < max(below) - 1 and not triangular)):
             break
@@ -70,6 +71,12 @@ def _table_end(head: list[list[str]], start: int, pattern: RowPattern) -> int:
         elif has_data and len(head[i]) > 2 and _surely_names(head[i]):
             return i
     return len(head)
+
+
+def _names_numbered_stations(cells: list[str], pattern: RowPattern) -> bool:
+    """Whether the row is a word above a column of dates or numbers, and then station numbers."""
+    numbered = bool(cells[1:]) and are_codes(cells[1:])
+    return numbered and cells[0].isalpha() and not pattern.fits(cells[:1])
 
 
 def _seem_units(cells: list[str]) -> bool:

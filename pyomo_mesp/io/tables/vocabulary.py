@@ -15,7 +15,7 @@ _COUNT = re.compile(
 )
 # The names for each part of a date, keyed by that part's letter in strftime.
 _PARTS = {
-    "Y": "year|yr|yyyy|yy", "m": "month|mon?", "d": "day|dy|dd", "j": "doy|yday",
+    "Y": "year|yr|yyyy|yy", "m": "month|mon?", "d": "day|dy|dd", "j": "doy|yday|jd|jday",
     "H": "hour|hr|hh", "M": "minute", "S": "second",
 }  # fmt: skip
 # Words for a column that says what was measured.
@@ -82,6 +82,11 @@ def is_nameless(name: Hashable) -> bool:
 def date_part(name: Hashable) -> str:
     """The strftime letter of the part of a date that the name means, such as "Y", or else ""."""
     return next((k for k, names in _PARTS.items() if re.fullmatch(names, str(name).lower())), "")
+
+
+def names_part_of_time(name: Hashable) -> bool:
+    """Whether the name means a part of a date or of a time of day, as "hh" and "quarter" do."""
+    return bool(date_part(name)) or str(name).lower() in ("quarter", "qtr", "q", "week", "wk")
 
 
 def names_kinds(name: Hashable) -> bool:

@@ -10,7 +10,7 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from pyomo_mesp.io.tables import numbers
+from pyomo_mesp.io.tables import dated_rows, numbers
 from pyomo_mesp.io.tables.arrangement import Arranged, Layout
 from pyomo_mesp.io.tables.choosing import where_option
 from pyomo_mesp.io.tables.guesses import COUNTER, DATE, ORDER, Found
@@ -36,6 +36,7 @@ def from_columns(
         labels = [table.columns[j].name for j in columns]
     X = numbers.checked(table, columns)
     known = ~np.isnan(X)
+    dated_rows.refuse_words_among_dates(table, 0, used := np.asarray(known.any(axis=1)))
     counts: np.ndarray = known
     # Two stations that each have readings in over half of the rows must share some times. So only a
     # table with a sparser station needs that check.
@@ -44,7 +45,6 @@ def from_columns(
     if known.any() and (layout.every is not None or has_sparse_station or table.source is not None):
         time = _time_columns(table, columns, found)
         clock = Clock(table, time)
-        used = np.asarray(known.any(axis=1))
         if time and table.source is not None:
             clock.refuse_untimed(used)
             if table.source not in table.find(layout.where or ()):
