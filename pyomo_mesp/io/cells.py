@@ -59,6 +59,11 @@ def clean(cell: str) -> str:
     return cell[1:] if cell[:1] == "'" and cell[1:2] in FORMULA_STARTS else cell
 
 
+def without_accents(text: str) -> str:
+    bare = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", text))
+    return unicodedata.normalize("NFC", bare)
+
+
 def number(cell: str, decimal: str) -> float | None:
     """The finite number in a cell, NaN if it marks a gap, and None for anything else."""
     if cell.lower() in MISSING:
@@ -66,8 +71,9 @@ def number(cell: str, decimal: str) -> float | None:
     if not cell.isascii():
         # Convert special spaces, the Unicode minus and full-width characters to ASCII. Applying
         # NFKC to the whole cell would also turn the footnote mark in 12² into a digit.
-        cell = re.sub(r"[\xa0\u2009\u202f]", " ", cell).replace("−", "-")
-        cell = re.sub("[！-～]", lambda wide: unicodedata.normalize("NFKC", wide[0]), cell)
+        cell = re.sub(
+            r"[\xa0\u2009\u202f！-～]", lambda found: unicodedata.normalize("NFKC", found[0]), cell
+        ).replace("−", "-")
     if not _NUMBER[decimal].fullmatch(cell):
         return None
     value = float(cell.translate(_TO_PYTHON_FLOAT[decimal]))

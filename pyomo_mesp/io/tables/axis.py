@@ -18,7 +18,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from pyomo_mesp.io.tables import vocabulary
+from pyomo_mesp.io.tables import dates, vocabulary
 from pyomo_mesp.io.tables.guesses import (
     COUNTER,
     DATE,
@@ -30,10 +30,13 @@ from pyomo_mesp.io.tables.guesses import (
     are_few,
     as_order,
     at_edge,
+    has_constant_rate,
     is_dated,
+    is_long_enough,
     is_monotone,
     is_packed,
     is_year,
+    mostly_repeats,
     recurs,
     share_at_median,
     steps_evenly,
@@ -69,12 +72,12 @@ def _differ_from_readings(group: list[int], columns: list[Column], found: Found)
 
 
 def _is_clock(column: Column) -> bool:
-    """Whether the column's distinct values divide a day or an hour evenly.
+    """Whether the column's distinct values divide a day or an hour evenly. It must have several.
 
     The values may be hours of the day, minutes of the hour, times written as HHMM, or minutes of
     the day.
     """
-    if not (column.plain and 2 <= column.variety <= 1441):
+    if not (column.plain and column.variety <= 1441):
         return False
     marks = np.unique(column.known)
     minutes = marks // 100 * 60 + marks % 100
@@ -149,13 +152,12 @@ def _counters(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]
         # irregular.
         even = (np.abs(steps / np.median(steps) - 1) <= 0.12).mean() >= 0.9
         like_time = steps[0] > 0 and (
-            even and 1750 < values[0] < values[-1] < 2150 or values[0] > 1e8
+            even and all(map(dates.could_be_year, values[[0, -1]])) or values[0] > 1e8
         )
-        if (share_at_median(steps) >= 0.9 or like_time) and (
-            edge or len(steps) >= EvidenceParams.some_rows
-        ):
+        enough_steps = len(steps) >= EvidenceParams.some_rows
+        if (has_constant_rate(columns[j]) or like_time) and (edge or enough_steps):
             exact.append(j)
-        elif len(steps) >= EvidenceParams.some_rows and (edge or even):
+        elif enough_steps and (edge or even):
             others.append(j)
     for j in exact if are_few(exact, columns, found) else ():
         day = j > 0 and columns[j - 1].numeric and within(columns[j], 1, 366)
@@ -222,11 +224,12 @@ def _sorting_columns(columns: list[Column], found: Found) -> Iterator[tuple[int,
         for j in new:
             before = (k for k in range(j) if k not in keys and columns[k].variety > 1)
             leading = all(k in found and found[k].sure for k in before)
-            if leading or j - 1 in keys or j + 1 in keys or keys[j] >= EvidenceParams.many_rows:
+            beyond_chance = keys[j] >= EvidenceParams.many_rows
+            if leading or j - 1 in keys or j + 1 in keys or beyond_chance:
                 role = COUNTER if columns[j].variety == columns[j].count else ORDER
                 steps = sign * _steps(columns[j])
                 even = share_at_median(steps[steps > 0]) >= 0.7 and (leading or role == ORDER)
-                sure = plausible and even and (unlike or keys[j] >= EvidenceParams.many_rows)
+                sure = plausible and even and (unlike or beyond_chance)
                 yield j, Guess(role, f"only {direction}, as dates and row numbers do", sure)
 
 
@@ -269,9 +272,7 @@ def _calendar(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]
     def is_any_year(c: Column) -> bool:
         return is_year(c) or (within(c, 0, 99) and c.variety <= max(c.count / 10, 3))
 
-    months = [
-        j for j, c in enumerate(columns) if within(c, 1, 12) and c.count >= EvidenceParams.some_rows
-    ]
+    months = [j for j, c in enumerate(columns) if within(c, 1, 12) and is_long_enough(c)]
     for j in months if len(months) <= 4 else filter(orders_rows, months):
         group = [j, *beside([j], is_day)]
         year = beside(group, is_year) or beside(group, is_any_year)
@@ -307,7 +308,7 @@ def _years(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
             sure = at_edge(j, found) or steps_evenly(columns[j]) or columns[j].variety <= 3
             sure |= is_dated({k: found[k] for k in (j - 1, j + 1) if k in found})
             yield j, Guess(DATE, "holds years", sure)
-        elif j not in found and columns[j].variety <= columns[j].count / 2:
+        elif j not in found and mostly_repeats(columns[j]):
             # The guess is not sure, because the column could be a pressure or a year of
             # manufacture.
             yield j, Guess(DATE, "may hold years", sure=False)

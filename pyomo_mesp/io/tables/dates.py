@@ -3,6 +3,8 @@
 import re
 import unicodedata
 
+from pyomo_mesp.io.cells import is_number, without_accents
+
 # A month's name or its abbreviation, in English or another Germanic or Romance language.
 _MONTH = re.compile(
     r"(jan|ene|gen|fe[bv]|ma[ra]|mrt|mrz|a[pbv]r|ma[iyjg]|mei|ju[nl]|jui|giu|lug|a[uog][gsuo]|"
@@ -15,14 +17,13 @@ _MONTHS = (
     "jan|ene|gen", "fe", "mar|maa|mr", "a[pbv]r", "ma|mei", "jun|juin|giu", "ju|lug", "a[uog]",
     "se", "o", "nov", "d",
 )  # fmt: skip
-# The separators and letters that may stand between the numbers of a date with no month's name.
-_FILLERS = re.compile(r"[-/.:,+_\s]|[ap]\.?m|utc|gmt|[tzhqwm]|[年月日時时分秒년월일]|г")
+# The digits, separators and letters that may make up a date with no month's name.
+_DATE_PIECES = re.compile(r"[-/.:,+_\s0-9]|[ap]\.?m|utc|gmt|[tzhqwm]|[年月日時时分秒년월일]|г")
 
 
 def _plain(cell: str) -> str:
     """The cell in lower case and without accents."""
-    decomposed = unicodedata.normalize("NFKD", cell.casefold())
-    return unicodedata.normalize("NFC", re.sub("[\u0300-\u036f]", "", decomposed))
+    return without_accents(unicodedata.normalize("NFKC", cell.casefold()))
 
 
 def is_month(cell: str) -> bool:
@@ -33,6 +34,10 @@ def month_number(cell: str) -> float:
     """The number of the month that the cell names, from 1 to 12, or NaN if it names no month."""
     found = (k for k, start in enumerate(_MONTHS, 1) if re.match(start, _plain(cell)))
     return next(found) if is_month(cell) else float("nan")
+
+
+def could_be_year(number: float) -> bool:
+    return 1700 <= number <= 2200
 
 
 def is_packed_date(digits: str) -> bool:
@@ -54,17 +59,16 @@ def is_date(cell: str) -> bool:
 
     It is true of 3/2/01, 2 März 2001, 2001Q1 and 14:30, and false of 12.5, S01-02 and 24-005-1007.
     """
-    if len(cell) > 60 or re.fullmatch(r"[-+]?[\d]*[.,]?\d*(e[-+]?\d+)?", cell, re.IGNORECASE):
+    if len(cell) > 60 or is_number(cell):
         return False
     # Remove any fraction of a second, and any offset from UTC.
-    text = re.sub(r"(:\d\d)[.,]\d+", r"\1", _plain(cell))
-    text = re.sub(r"(:\d\d)\s?[-+]\d{4}$", r"\1", text)
+    text = re.sub(r"(:\d\d)([.,]\d+)?(\s?[-+]\d{4}$)?", r"\1", _plain(cell))
     numbers = re.findall(r"[0-9]+", text)
     words = re.findall(r"[^\W\d_]{3,}", text)
     if numbers and is_packed_date(numbers[0]):
         return text[0].isdecimal() and not words and len(numbers[0]) >= 8
     long_numbers = [int(number) for number in numbers if len(number) > 2]
-    has_year = any(1700 <= number <= 2200 for number in long_numbers)
+    has_year = any(map(could_be_year, long_numbers))
     if (
         not numbers
         or len(long_numbers) > 1 + has_year
@@ -76,7 +80,7 @@ def is_date(cell: str) -> bool:
         return True
     if len(numbers) < 2:
         return False
-    if not _FILLERS.sub("", re.sub("[0-9]", "", text)):
+    if not _DATE_PIECES.sub("", text):
         return text[0].isdecimal() or has_year
     # The cell has unknown words, which may be a weekday or a month in another language. Accept it
     # if the rest has the form of a time or a date.

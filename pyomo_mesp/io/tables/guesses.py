@@ -85,6 +85,11 @@ def share_at_median(values: Array) -> float:
     return float((np.abs(values - middle) <= 1e-6 * abs(middle)).mean())
 
 
+def has_constant_rate(column: Column) -> bool:
+    """Whether the column changes by the same amount in nearly every row, as row numbers do."""
+    return share_at_median(column.rates) >= 0.9
+
+
 def steps_evenly(column: Column) -> bool:
     """Whether the column mostly changes by one amount at even intervals, as a counter does."""
     steps = np.diff(column.known)
@@ -92,9 +97,10 @@ def steps_evenly(column: Column) -> bool:
     least = min(3, max(len(steps), 2))
     if len(changes) < least:
         return False
-    if column.count < column.length and steps.all() and share_at_median(column.rates) >= 0.8:
-        return True
-    return share_at_median(steps[changes]) >= 0.8 and share_at_median(np.diff(changes)) >= 0.8
+    share = min(share_at_median(steps[changes]), share_at_median(np.diff(changes)))
+    if column.count < column.length and steps.all():
+        share = max(share, share_at_median(column.rates))
+    return share >= 0.8
 
 
 def is_monotone(column: Column) -> bool:
@@ -128,6 +134,16 @@ def is_year(column: Column) -> bool:
 def recurs(column: Column) -> bool:
     """Whether the column has few distinct cells: at most three, or a quarter of its rows."""
     return column.variety <= max(column.count / 4, 3)
+
+
+def mostly_repeats(column: Column) -> bool:
+    """Whether each distinct cell fills two rows or more on average, as labels of groups do."""
+    return 2 * column.variety <= column.count
+
+
+def is_long_enough(column: Column) -> bool:
+    """Whether the column has enough filled cells for a pattern in them to raise a suspicion."""
+    return column.count >= EvidenceParams.some_rows
 
 
 def as_order(column: Column, dated: bool, evidence: str, sure: bool) -> Guess:

@@ -15,7 +15,7 @@ import numpy as np
 from pyomo_mesp.io.tables import vocabulary
 from pyomo_mesp.io.tables.choosing import Where, where_option
 from pyomo_mesp.io.tables.guesses import DATE
-from pyomo_mesp.io.tables.long import Long, LongTableParams, explained
+from pyomo_mesp.io.tables.long import Long, could_hold_kinds, explained
 from pyomo_mesp.io.tables.roles import guess_roles
 from pyomo_mesp.io.tables.table import Column, Table, determines, joint_codes
 from pyomo_mesp.support.errors import InvalidInputError
@@ -178,7 +178,7 @@ def _mixed_kinds(table: Table, long: Long, skipped: Collection[int]) -> int | No
         return None
     others = [j for j in range(len(columns)) if j not in (long.values[0], *skipped)]
     for j in sorted(others, key=lambda j: (columns[j].numeric, columns[j].levels)):
-        if not 1 < columns[j].levels <= LongTableParams.most_kinds:
+        if not could_hold_kinds(columns[j]):
             continue
         kinds = columns[j].codes[repeated]
         if len(deviations) < 3 * (levels := len(np.unique(kinds))):

@@ -11,13 +11,22 @@ in the second. A *joined* table was made from several files or blocks, its *part
 ``table.source`` names the part of each row.
 """
 
-import re
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_mesp.io.tables import times, vocabulary
-from pyomo_mesp.io.tables.guesses import COORDINATE, COUNTER, DATE, ID, MARKED, ORDER, TEXT, Found
+from pyomo_mesp.io.tables.guesses import (
+    COORDINATE,
+    COUNTER,
+    DATE,
+    ID,
+    MARKED,
+    ORDER,
+    TEXT,
+    Found,
+    mostly_repeats,
+)
 from pyomo_mesp.io.tables.table import (
     Column,
     Table,
@@ -67,7 +76,6 @@ def guess_long(table: Table, found: Found) -> Long | None:
     The evidence is that times repeat, and that a column of sites tells the repeats apart.
     """
     columns = table.columns
-    length = table.length
     role = {j: guess.role for j, guess in found.items()}
     time_columns = [j for j in role if role[j] in (DATE, ORDER) and columns[j].variety > 1]
     time_columns = [j for j in time_columns if not vocabulary.names_stations(columns[j].name)]
@@ -81,7 +89,7 @@ def guess_long(table: Table, found: Found) -> Long | None:
             labels_sites or not times_are_unique and column.plain
         ):
             continue
-        if not 2 <= column.variety <= length / 2:
+        if column.variety < 2 or not mostly_repeats(column):
             continue
         keys = [
             [j for j in time_columns if not determines(column.codes, column.levels, columns[j])]
@@ -125,7 +133,7 @@ def guess_long(table: Table, found: Found) -> Long | None:
     # A column that was only suspected of holding ids, or numbers with marks such as "<0.1", may
     # hold the readings. Offer it too, and ask the user.
     suspected = [j for j, guess in found.items() if guess.role in (ID, MARKED) and not guess.sure]
-    suspected = [j for j in suspected if 2 * columns[j].levels > length]
+    suspected = [j for j in suspected if not mostly_repeats(columns[j])]
     best = best._replace(values=best.values + suspected)
     unsure = unsure or bool(suspected)
     best = best._replace(
@@ -156,7 +164,7 @@ def _is_stale_index(table: Table, j: int, calendar: list[int]) -> bool:
     if j in calendar or not (calendar and vocabulary.is_nameless(column.name)):
         return False
     dates = [table.columns[k] for k in calendar]
-    others = (c for c in table.columns if c is not column and 2 * c.levels <= table.length)
+    others = (c for c in table.columns if c is not column and mostly_repeats(c))
     return any(determines(*joint_codes([*dates, other]), column) for other in others)
 
 
@@ -180,7 +188,27 @@ def _doubtful_time_column(table: Table, long: Long, found: Found) -> int | None:
 def _is_key(table: Table, columns: list[int]) -> bool:
     """Whether these columns together tell nearly all the rows apart."""
     count, rows = distinct_rows([table.columns[j] for j in columns])
+    return _nearly_all_differ(count, rows)
+
+
+def _nearly_all_differ(count: int, rows: int) -> bool:
+    """Whether ``count`` distinct combinations of cells are nearly one for each of the rows."""
     return count >= 0.95 * rows
+
+
+def times_are_shared(count: int, time_count: int) -> bool:
+    """Whether ``count`` rows, or pairs of a time and a site, have so few times that many share."""
+    return count >= 1.3 * time_count
+
+
+def could_hold_kinds(column: Column) -> bool:
+    """Whether the column has several distinct cells, and few enough to be kinds of reading."""
+    return 1 < column.levels <= LongTableParams.most_kinds
+
+
+def _has_large_groups(column: Column) -> bool:
+    """Whether each distinct cell fills enough rows that what they share is unlikely by chance."""
+    return 4 * column.levels <= column.length
 
 
 def explained(table: Table, long: Long, j: int) -> float:
@@ -202,7 +230,7 @@ def side_by_side(table: Table, time: list[int]) -> bool:
     source = table.columns[table.source]
     columns = [table.columns[j] for j in time]
     if not (ways := times.instants(columns)):
-        return joint_codes([*columns, source])[1] >= 1.3 * joint_codes(columns)[1]
+        return times_are_shared(joint_codes([*columns, source])[1], joint_codes(columns)[1])
     first = np.full(source.levels, np.inf)
     last = np.full(source.levels, -np.inf)
     covers = []
@@ -273,12 +301,13 @@ def _rate_layout(
     kinds = (
         j
         for j, other in enumerate(columns)
-        if (role.get(j) == TEXT or other.whole and 4 * other.levels <= table.length)
-        and 1 < other.levels <= LongTableParams.most_kinds
+        if (role.get(j) == TEXT or other.whole and _has_large_groups(other))
+        and could_hold_kinds(other)
     )
     keyed = (_is_key(table, [*time, site, j]) for j in kinds)
-    crossed = pairs >= 1.3 * time_count and (
-        distinct >= 0.95
+    sites_meet = times_are_shared(pairs, time_count)
+    crossed = sites_meet and (
+        _nearly_all_differ(pairs, rows)
         and filled >= 0.6
         or timed
         and labels_sites
@@ -291,14 +320,12 @@ def _rate_layout(
     fixed = [j for j in rest if determines(column.codes, column.levels, columns[j])]
     # A column that is constant for each site, such as a coordinate, a height or an id, is evidence
     # that the sites are real places.
-    described = bool(fixed) and table.length >= 4 * column.levels
-    like_places = (
-        named or site == table.source or described and (labels_sites or pairs >= 1.3 * time_count)
-    )
+    described = bool(fixed) and _has_large_groups(column)
+    like_places = named or site == table.source or described and (labels_sites or sites_meet)
     one_value_column = labels_sites and sum(j not in role for j in rest) == 1
     if not (crossed or timed and (like_places or one_value_column)):
         return None
-    shared = time_count < table.length / 1.3
+    shared = times_are_shared(table.length, time_count)
     offered = [
         j
         for j in rest
@@ -334,4 +361,4 @@ def _is_within_a_day(column: Column) -> bool:
     """Whether the column could hold times of day, as numbers or as text such as 14:30."""
     if column.numeric:
         return column.known.min(initial=2) <= 1 and column.levels <= 1440
-    return all(re.fullmatch(r"\d\d?:\d\d(:\d\d)?", str(cell)) for cell in column.distinct[:50])
+    return all(map(times.match_clock, column.distinct[:50]))

@@ -14,7 +14,7 @@ from pyomo_mesp.io.tables import dated_rows, numbers, vocabulary
 from pyomo_mesp.io.tables.arrangement import Arranged
 from pyomo_mesp.io.tables.choosing import Where, where_option
 from pyomo_mesp.io.tables.kinds import by_frequency, long_option
-from pyomo_mesp.io.tables.long import Long
+from pyomo_mesp.io.tables.long import Long, times_are_shared
 from pyomo_mesp.io.tables.periods import Clock, Period, Span
 from pyomo_mesp.io.tables.table import Table, joint_codes
 from pyomo_mesp.support.arrays import Mask
@@ -37,7 +37,7 @@ def question(table: Table, long: Long, where: Where | None, as_columns: str | No
         rival = long_option(table, long, long.rival)
         message += f" If {names[long.rival]!r} names the sites, pass {rival}."
     time = [table.columns[j] for j in long.time]
-    repeated = joint_codes([*time, site])[1] >= 1.3 * joint_codes(time)[1]
+    repeated = times_are_shared(joint_codes([*time, site])[1], joint_codes(time)[1])
     # If the site column is clearly one, do not offer to read each column as a station.
     clearly_sites = vocabulary.names_stations(site.name) and (repeated or not site.numeric)
     if as_columns is None or clearly_sites:

@@ -37,12 +37,13 @@ from pyomo_mesp.io.tables.guesses import (
     are_few,
     as_order,
     at_edge,
+    has_constant_rate,
     is_dated,
+    is_long_enough,
     is_monotone,
     is_packed,
     is_year,
     recurs,
-    share_at_median,
     steps_evenly,
     unclaimed,
 )
@@ -170,16 +171,13 @@ def _beside_dates(columns: list[Column], found: Found) -> Iterator[tuple[int, Gu
                 axis.append(j)
                 yield j, Guess(DATE, "is the same date or number in every row")
             continue
-        counts = column.whole and share_at_median(steps := column.rates) >= 0.9
-        counts = counts and abs(np.median(steps)) == 1
+        counts = column.whole and has_constant_rate(column) and abs(np.median(column.rates)) == 1
         # A column that counts 1, 2, 3, ... may equal the day of the month by chance, so it is not
         # taken to repeat the date.
         small_count = counts and is_monotone(column) and column.known.min() < 1000
         # Row numbers start at 0 or 1. A data logger's column "record" may start anywhere.
-        row_numbers = small_count and column.known.min() in (0, 1) and steps.all()
-        named_as_count = (
-            vocabulary.names_count(column.name) and column.count >= EvidenceParams.some_rows
-        )
+        row_numbers = small_count and column.known.min() in (0, 1) and column.rates.all()
+        named_as_count = vocabulary.names_count(column.name) and is_long_enough(column)
         before_dates = j + 1 == axis[0] and j <= 1
         if row_numbers and (named or named_as_count or before_dates) or counts and name == "record":
             yield j, Guess(COUNTER, "numbers the rows")
@@ -254,7 +252,7 @@ def _ids(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
     for j in unclaimed(columns, found):
         column = columns[j]
         edge = all(k in found for k in range(j))
-        if not (column.plain and column.whole) or column.count < EvidenceParams.some_rows:
+        if not (column.plain and column.whole and is_long_enough(column)):
             continue
         low = column.known.min()
         high = column.known.max()
@@ -289,7 +287,7 @@ def _summaries(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess
 def _totals(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
     """Find a first or last column that is the sum or mean of the others, up to rounding."""
     rest = unclaimed(columns, found)
-    if len(rest) < 4 or len(columns[0].codes) < EvidenceParams.some_rows:
+    if len(rest) < 4:
         return
     X = np.column_stack([columns[j].values[:500] for j in rest])
     X = X[~np.isnan(X[:, [0, -1]]).any(axis=1)]

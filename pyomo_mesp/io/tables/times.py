@@ -225,9 +225,9 @@ def _parse_other_formats(texts: list[str]) -> list[Array]:
         parts = [part for part in found.groups()[:3] if part]
         if len(parts) == 2:
             # A month and a year stand for the first of the month.
-            if 4 not in (len(part) for part in parts if part.isdecimal()):
+            if not (years := [part for part in parts if part.isdecimal() and len(part) == 4]):
                 return []
-            parts = [*sorted(parts, key=lambda part: not re.fullmatch(r"\d{4}", part)), "1"]
+            parts = [*sorted(parts, key=lambda part: part not in years), "1"]
         for k, part in enumerate(parts):
             if not part.isdecimal() or len(part) == 4:
                 orders = {o for o in orders if o[k] == ("Y" if part.isdecimal() else "m")}
@@ -247,6 +247,11 @@ def _parse_other_formats(texts: list[str]) -> list[Array]:
 def _distinct(ways: list[Array]) -> list[Array]:
     """The ways without duplicates."""
     return list({way.tobytes(): way for way in ways}.values())
+
+
+def match_clock(cell: object) -> re.Match[str] | None:
+    """Match a time of day such as 14:30 or 2:30 PM. The groups are the arguments of ``_clock``."""
+    return re.fullmatch(_CLOCK, str(cell).strip().casefold())
 
 
 def _clock(hour: str | None, minute: str | None, second: str | None, half: str | None) -> float:
@@ -354,7 +359,7 @@ def _time_of_day(columns: list[Column]) -> Array | float | None:
     units = [3600, 60, 1]
     for column in columns:
         if not column.numeric:
-            found = [re.fullmatch(_CLOCK, str(cell).strip().casefold()) for cell in column.distinct]
+            found = [match_clock(cell) for cell in column.distinct]
             if not all(found):
                 return None
             return np.array([_clock(*clock.groups()) for clock in found if clock])[column.codes]

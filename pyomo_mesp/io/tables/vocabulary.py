@@ -4,8 +4,9 @@ A name is only a hint. Callers combine it with the evidence of the column's valu
 """
 
 import re
-import unicodedata
 from collections.abc import Hashable
+
+from pyomo_mesp.io.cells import without_accents
 
 _TIMES = r"date|datum|fecha|date.?time|time|timestamp|year|month|week|day|doy|hour|minute"
 _NAMELESS = r"|#|unnamed: \d+|\.\.\.1|rownames"
@@ -52,7 +53,7 @@ _BESIDE_AXES = _LABEL_WORDS | {"deg", "degrees", "dec", "va", "utm", "m", "n", "
 
 def words(name: Hashable) -> list[str]:
     """The words of a name, in lower case and without accents or digits. camelCase is split too."""
-    plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", str(name)))
+    plain = without_accents(str(name))
     return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).lower())
 
 
