@@ -28,6 +28,7 @@ class FixedWidthParams:
 
 
 _RULER = re.compile(r"\s*[-=_]{2,}([ +|]+[-=_]+)*\s*")
+_WORD = re.compile(r"\S+")
 
 Span = tuple[int, int]
 
@@ -114,7 +115,7 @@ def _spans(body: list[str], header: str) -> list[Span]:
         used[1 : len(line) + 1] |= np.frombuffer(line.encode("utf-32-le"), np.uint32) != ord(" ")
     edges = np.flatnonzero(np.diff(used)).tolist()
     spans = list(zip(edges[::2], edges[1::2], strict=True))
-    word_starts = [word.start() for word in re.finditer(r"\S+", header)]
+    word_starts = [word.start() for word in _WORD.finditer(header)]
     for second_pass in (False, True):
         for k in range(len(spans) - 1, 0, -1):
             (start, stop), (after, end) = spans[k - 1 : k + 1]
@@ -145,7 +146,7 @@ def _cut(line: str, spans: list[Span]) -> list[str] | None:
     """
     borders = [(stop + start) / 2 for (_, stop), (start, _) in pairwise(spans)]
     names: list[list[str]] = [[] for _ in spans]
-    for word in re.finditer(r"\S+", line):
+    for word in _WORD.finditer(line):
         over = [k for k, (a, b) in enumerate(spans) if word.start() < b and a < word.end()]
         if over[1:]:
             return None

@@ -208,10 +208,7 @@ def _fixed_coordinates(data: NetcdfDataset, name: str) -> dict[str, str]:
 
 def _is_space_dimension(data: NetcdfDataset, dimension: str) -> bool:
     """Whether a dimension is an axis of a grid: longitude, latitude, x or y."""
-    patterns = (*_LON_LAT, *_X_Y)
-    if dimension in data.dims:
-        return any(_is_axis(data, dimension, pattern) for pattern in patterns)
-    return any(re.fullmatch(pattern, dimension.lower()) for pattern in patterns)
+    return any(_is_axis(data, dimension, pattern) for pattern in (*_LON_LAT, *_X_Y))
 
 
 def _is_station_dimension(data: NetcdfDataset, dimension: str) -> bool:
@@ -302,11 +299,16 @@ def _variables_as_columns(data: NetcdfDataset, time_variables: list[str]) -> pd.
 
 
 def _is_axis(data: NetcdfDataset, name: str, pattern: str) -> bool:
-    """Whether a variable is numeric, and its name, standard name or units match the pattern."""
-    descriptions = name, data.attribute(name, "standard_name"), data.attribute(name, "units")
-    return data.is_numeric(name) and any(
-        re.fullmatch(pattern, word.lower()) for word in descriptions
-    )
+    """Whether a variable is numeric, and its name, standard name or units match the pattern.
+
+    A dimension that has no variable is judged by its name.
+    """
+    descriptions = [name]
+    if name in data.dims:
+        if not data.is_numeric(name):
+            return False
+        descriptions += [data.attribute(name, key) for key in ("standard_name", "units")]
+    return any(re.fullmatch(pattern, word.lower()) for word in descriptions)
 
 
 def sites_table(path: Path) -> Table:

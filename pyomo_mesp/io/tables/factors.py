@@ -31,16 +31,21 @@ def term(name: Hashable) -> str:
     return str(name) if str(name).isidentifier() else f"`{name}`"
 
 
+def _outside_backticks(formula: str) -> str:
+    """The formula with a space in place of each name in backticks."""
+    return re.sub(_BACKTICKS, " ", formula)
+
+
 def takes_all(formula: str) -> bool:
     """Whether the formula contains the dot that stands for every column."""
-    return bool(re.search(r"(?<![\w.)])\.(?![\w.])", re.sub(_BACKTICKS, "x", formula)))
+    return bool(re.search(r"(?<![\w.)])\.(?![\w.])", _outside_backticks(formula)))
 
 
 def words_in(formula: str) -> set[str]:
     """The names that the right-hand side of the formula may be using for columns."""
     model = formula.rpartition("~")[2]
     words = {*re.findall(_BACKTICKS, model), *re.findall(r"""Q\(\s*["'](.*?)["']""", model)}
-    for word in re.findall(r"(?<![\w.])[^\W\d][\w.]*+(?!\()", re.sub(_BACKTICKS, " ", model)):
+    for word in re.findall(r"(?<![\w.])[^\W\d][\w.]*+(?!\()", _outside_backticks(model)):
         words |= {word, word.partition(".")[0]}
     return words
 

@@ -225,11 +225,7 @@ def _has_header(grid: Grid) -> bool:
         # user if the row holds distinct integers that lie far from the values below.
         top = np.array([cells.number(code, grid.decimal) for code in codes], float)
         whole = len(set(top)) == len(top) > 1 and (top % 1 == 0).all()
-        if (
-            whole
-            and len(rows) >= HeaderParams.enough_rows
-            and _far_outside(top, _values(grid, below[start:])).all()
-        ):
+        if whole and _stands_apart(top, _values(grid, below[start:])):
             raise _unclear_header_error(grid)
         return not any(map(cells.is_number, first))
     # A word above cells that are not words, such as dates, is a name.
@@ -260,17 +256,19 @@ def _are_station_numbers(grid: Grid, codes: list[str], below: list[list[str]]) -
     known = values[np.isfinite(values)]
     if len(known) < 4:
         return any(map(cells.is_padded, codes))
-    if len(codes) > 2 and (known % 1 == 0).mean() <= 0.2:
+    # Two numbers can be whole, or follow one another, by chance.
+    several = len(codes) > 2
+    if several and (known % 1 == 0).mean() <= 0.2:
         return True
     top = np.array(codes[:50], float)[: len(values)]
-    apart = _far_outside(top, values)
-    if apart.all() and values.shape[1] >= HeaderParams.enough_rows:
+    if _stands_apart(top, values):
         return True
+    apart = _far_outside(top, values)
     # Station numbers often rise from left to right, and a row of more than a few readings hardly
     # ever does.
     in_order = np.ravel((np.diff(np.column_stack((top, values)), axis=0) > 0).all(axis=0))
     ordered = len(top) > 5 and in_order[0] and not in_order[1:].any()
-    if apart.mean() > 0.5 or ordered or (len(codes) > 2 and cells.is_counter(codes)):
+    if apart.mean() > 0.5 or ordered or (several and cells.is_counter(codes)):
         raise _unclear_header_error(grid)
     return any(map(cells.is_padded, codes)) and bool(apart.any())
 
@@ -278,6 +276,11 @@ def _are_station_numbers(grid: Grid, codes: list[str], below: list[list[str]]) -
 def _values(grid: Grid, columns: list[list[str]]) -> Array:
     """The columns' cells as numbers, with an array row for each column and NaN for other cells."""
     return np.array([[cells.number(c, grid.decimal) for c in column] for column in columns], float)
+
+
+def _stands_apart(top: Array, values: Array) -> bool:
+    """Whether all the first row's numbers lie far outside the ``values`` of enough other rows."""
+    return values.shape[-1] >= HeaderParams.enough_rows and bool(_far_outside(top, values).all())
 
 
 def _far_outside(top: Array, values: Array) -> Mask:

@@ -98,6 +98,11 @@ def typed_number(given: Any) -> float | None:
     return cells.number(text, "," if "," in text else ".")
 
 
+def as_typed(value: float) -> float:
+    """The number as a user would type it: an int if it is whole, unless it needs an exponent."""
+    return int(value) if value % 1 == 0 and abs(value) < 1e15 else value
+
+
 def _replacements(replace: Any) -> tuple[tuple[Any, float], ...]:
     """Check the user's ``replace`` option, and return its pairs of a cell and a reading."""
     if replace is not None and not isinstance(replace, Mapping):
@@ -112,7 +117,7 @@ def _replacements(replace: Any) -> tuple[tuple[Any, float], ...]:
             )
         if cells.is_missing(cells.clean(str(cell))):
             raise InvalidInputError(f"replace (--replace) cannot fill gaps, such as {cell!r}.")
-        pairs.append((cell, int(value) if value % 1 == 0 and abs(value) < 1e15 else value))
+        pairs.append((cell, as_typed(value)))
     return tuple(pairs)
 
 

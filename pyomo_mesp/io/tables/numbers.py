@@ -57,7 +57,7 @@ def checked(
         code, i, k = found[0][:3]
         place = table.place(k, columns[i]) if in_rows else table.place(i, columns[k])
         cause = f"{place}: {code:g} looks like a code for a missing reading"
-    numbers = {int(s.code) if s.code % 1 == 0 and abs(s.code) < 1e15 else s.code: s for s in found}
+    numbers = {missing.as_typed(s.code): s for s in found}
     given = table.missing.given or ()
     marks = "these mark" if len(numbers) + len(words) > 1 else "it marks"
     message = f"{cause}. If {marks} a gap, pass {option('missing', [*given, *numbers, *words])}."

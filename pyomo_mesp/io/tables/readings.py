@@ -110,8 +110,9 @@ def _have_enough(table: Table, found: Arranged, layout: Layout, tally: Tally) ->
     enough = known.sum(axis=0) > 1
     if not enough.all():
         few = listing(found.labels[k] for k in np.flatnonzero(~enough))
-        if (layout.columns is not None and not layout.transpose) or len(known) < 2:
-            advice = " There is only one time, so add the readings of others." * (len(known) < 2)
+        one_time = len(known) < 2
+        if (layout.columns is not None and not layout.transpose) or one_time:
+            advice = " There is only one time, so add the readings of others." * one_time
             raise InvalidInputError(
                 f"A variance needs two readings, and these have fewer: {few}.{advice}"
             )

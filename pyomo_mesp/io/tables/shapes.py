@@ -29,6 +29,11 @@ class StationsInRows(NamedTuple):
     sure: bool
 
 
+def without_prefix(name: Hashable) -> str:
+    """A column's name without the letter before a year, such as the X that R puts there."""
+    return re.sub(r"^[A-Za-z]_?(?=\d{4})", "", str(name))
+
+
 def period_columns(table: Table) -> tuple[list[int], str]:
     """Find the numeric columns whose names form a sequence of times.
 
@@ -38,8 +43,7 @@ def period_columns(table: Table) -> tuple[list[int], str]:
     """
     numeric = table.numeric()
     names = {j: str(table.columns[j].name) for j in numeric}
-    # R puts an X before a name that starts with a digit.
-    bare = {j: re.sub(r"^[A-Za-z]_?(?=\d{4})", "", name) for j, name in names.items()}
+    bare = {j: without_prefix(name) for j, name in names.items()}
     runs = {
         "dates": [j for j, k in bare.items() if dates.is_date_or_month(k)],
         "packed dates": [j for j, k in bare.items() if dates.is_packed_date(k)],
@@ -115,7 +119,7 @@ def guess_rows(table: Table, found: Found) -> StationsInRows | None:
     ):
         return StationsInRows("The columns are dates", True)
     if kind in ("packed dates", "years"):
-        stamps = np.array([re.sub(r"\D", "", str(table.names[j])) for j in run], float)
+        stamps = np.array([without_prefix(table.names[j]) for j in run], float)
         if label is not None and (np.diff(stamps) > 0).all() and len(run) > 2:
             counted = cells.is_counter([str(cell) for cell in columns[label].distinct])
             if not counted:
@@ -147,7 +151,7 @@ def _is_series(labels: list[Hashable]) -> bool:
 
 def is_matrix(table: Table, readings: list[int]) -> bool:
     """Whether the leading columns of ``readings`` form a symmetric square, like a covariance."""
-    if not 3 <= len(readings) <= table.length + 3 <= 2 * len(readings) + 6:
+    if not readings or not len(readings) <= table.length + 3 <= 2 * len(readings) + 6:
         return False
     square = np.column_stack([table.columns[j].values for j in readings])
     # A variable without readings leaves an empty row and an empty column.

@@ -145,12 +145,17 @@ def _among(values: Array, codes: Iterable[float]) -> Mask:
     return Codes(numbers=tuple(codes)).among(values)
 
 
+def _could_be_fill(values: Array) -> Mask:
+    """A mask of the values that are large enough to be considered as fill values."""
+    return np.abs(values) > MissingCodeParams.fill_ratio
+
+
 def _may_be_code(values: Array) -> Mask:
     """A mask of the values that could be codes, judged without regard to the other readings.
 
     Those are the customary codes, integers near a run of nines (such as -998), and huge values.
     """
-    found = np.abs(values) > MissingCodeParams.fill_ratio
+    found = _could_be_fill(values)
     distinct = pd.unique(values[np.abs(values) >= 9])
     near = np.abs(np.abs(distinct[:, None]) - _RUNS_OF_NINES).min(axis=1) <= 9
     listed = distinct[
@@ -175,10 +180,7 @@ def _codes_at_ends(readings: Array) -> Iterator[tuple[float, bool]]:
         # Leave the likely codes at the other end of the range out of the comparison, because they
         # would inflate the spread of the readings.
         other = values[len(values) - high :] if sign < 0 else values[:low]
-        other = other[
-            (-sign * other > 0) & (np.abs(other) <= MissingCodeParams.fill_ratio)
-            | (np.abs(other) >= 1e15)
-        ]
+        other = other[(-sign * other > 0) & ~_could_be_fill(other) | (np.abs(other) >= 1e15)]
         for size in range(min(count, int((sign * end > 0).sum())), 0, -1):
             group = end[:size]
             rest = readings[~(np.isnan(readings) | np.isin(readings, [*group, *other]))]
@@ -204,12 +206,13 @@ def _judge_extremes(group: Array, rest: Array) -> bool | None:
     inner = group[-1]
     if (rest / inner > 0.5).any():
         return None
-    if any(_is_sure(value, rest) for value in group[np.abs(group / inner - 1) < 0.02]):
+    innermost = np.abs(group / inner - 1) < 0.02
+    if any(_is_sure(value, rest) for value in group[innermost]):
         return True
     known = _among(group, _POSSIBLE_CODES) | (
         np.abs(np.abs(group[:, None]) - _RUNS_OF_NINES + 4) <= 4
     ).any(1)
-    if len(rest) < 5 or not known[np.abs(group / inner - 1) < 0.02].any():
+    if len(rest) < 5 or not known[innermost].any():
         return None
     # The distance that is required, in standard deviations, is least for a negative value among
     # readings that are never negative. It is greatest for a high value, which may be a true peak.

@@ -3,7 +3,6 @@
 Columns are given by their positions, and X is the matrix of readings, with NaN for gaps.
 """
 
-import re
 from collections.abc import Hashable
 from typing import Any
 
@@ -69,8 +68,7 @@ def from_rows(table: Table, wanted: list[int] | None, layout: Layout) -> Arrange
 
 def _header_clock(table: Table, columns: list[int]) -> Clock:
     """The times that the names of these columns spell, for a table with a row for each station."""
-    # R puts an X before a name that starts with a digit.
-    names = [re.sub(r"^[A-Za-z]_?(?=\d{4})", "", str(table.columns[j].name)) for j in columns]
+    names = [shapes.without_prefix(table.columns[j].name) for j in columns]
     header = Column("the header", np.array(names, object), ".", table.missing)
     return Clock(Table([header], len(names), True, lambda i, _: f"Column {names[i]!r}"), [0])
 
