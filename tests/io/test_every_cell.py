@@ -217,6 +217,7 @@ def test_a_number_that_is_part_of_the_time_can_be_declared():
     ("step", "parts"),
     [
         ("QS", {"year": "year", "quarter": "quarter"}),
+        ("h", {"yr": "year", "jd": "day_of_year", "Stunde": "hour"}),
         ("D", {"yr": "year", "jd": "day_of_year"}),
         ("h", {"YYYY": "year", "MM": "month", "DD": "day", "hh": "hour"}),
     ],
@@ -284,6 +285,12 @@ def test_one_column_with_decimal_commas_is_not_split(text):
         from_readings(written(text))
     expected = [float(line.replace(",", ".")) for line in text.splitlines()[-3:]]
     assert read_candidates("a.csv", decimal=",").iloc[:, 0].tolist() == expected
+
+
+def test_one_named_column_gives_positions_along_a_line():
+    found = covariance_from_coordinates(written("km\n0.5\n2\n7.5"), length_scale=3)
+    expected = covariance_from_coordinates(np.array([[0.5], [2], [7.5]]), length_scale=3)
+    np.testing.assert_allclose(found, expected)
 
 
 @pytest.mark.parametrize("top", ["", "a,b\n", "Counts\n\n"])

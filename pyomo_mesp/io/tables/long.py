@@ -178,7 +178,8 @@ def _doubtful_time_column(table: Table, long: Long, found: Found) -> int | None:
     unsure = [j for j in long.time if j in found and not (found[j].role == DATE and found[j].sure)]
     doubtful = [j for j in unsure if found[j].role == ORDER or len(unsure) == 1]
     doubtful = [j for j in doubtful if not vocabulary.names_part_of_time(table.columns[j].name)]
-    for j in sorted(doubtful, key=lambda j: table.columns[j].levels) if long.time[1:] else ():
+    changing = [j for j in long.time if table.columns[j].levels > 1]
+    for j in sorted(doubtful, key=lambda j: table.columns[j].levels) if changing[1:] else ():
         others = [table.columns[k] for k in (*long.time, long.site) if k != j]
         if not determines(*joint_codes(others), table.columns[j]):
             return j

@@ -114,6 +114,8 @@ def _unnamed(
         # Accept any number of coordinates only in a table with no header and no ids. Otherwise a
         # third column may well be a height in other units.
         fits = bool(columns) and (len(columns) == 2 or not (table.named or guessed))
+        # A table of only one column gives positions along a line.
+        fits |= len(columns) == len(table.columns) == 1
     if fits:
         return columns, label
     pair = [j for j in columns if not table.columns[j].whole]
