@@ -182,19 +182,33 @@ def _wide_table(
 
 
 def _described(table: Table, data: NetcdfDataset, name: str) -> Table:
-    """Record in the table that it holds the variable ``name``, with that variable's unit."""
+    """Record in the table that it holds the variable ``name``, with its unit and its level."""
     table.quantity = name
+    table.fixed = _fixed_coordinates(data, name)
     table.units[ALL_COLUMNS] = [data.attribute(name, "units")]
     table.options["variable"] = name
     return table
 
 
+def _fixed_coordinates(data: NetcdfDataset, name: str) -> dict[str, str]:
+    """The variable's numeric coordinates that have only one value, such as a pressure level.
+
+    Times are left out, and so are durations such as the step of a forecast.
+    """
+    return {
+        k: f"{data.numbers(k).item():g}"
+        for k in (*data.dims[name], *data.attribute(name, "coordinates").split())
+        if k in data.dims
+        and data.is_numeric(k)
+        and not (data.nontrivial_dims(k) or _holds_times(data, k))
+        and not any(_is_time_dimension(data, d) for d in data.dims[k])
+        and data.attribute(k, "units").rstrip("s") not in ("second", "minute", "hour", "day")
+    }
+
+
 def _is_space_dimension(data: NetcdfDataset, dimension: str) -> bool:
     """Whether a dimension is an axis of a grid: longitude, latitude, x or y."""
-    patterns = (*_LON_LAT, *_X_Y)
-    if dimension in data.dims:
-        return any(_is_axis(data, dimension, pattern) for pattern in patterns)
-    return any(re.fullmatch(pattern, dimension.lower()) for pattern in patterns)
+    return any(_is_axis(data, dimension, pattern) for pattern in (*_LON_LAT, *_X_Y))
 
 
 def _is_station_dimension(data: NetcdfDataset, dimension: str) -> bool:
@@ -285,11 +299,16 @@ def _variables_as_columns(data: NetcdfDataset, time_variables: list[str]) -> pd.
 
 
 def _is_axis(data: NetcdfDataset, name: str, pattern: str) -> bool:
-    """Whether a variable is numeric, and its name, standard name or units match the pattern."""
-    descriptions = name, data.attribute(name, "standard_name"), data.attribute(name, "units")
-    return data.is_numeric(name) and any(
-        re.fullmatch(pattern, word.lower()) for word in descriptions
-    )
+    """Whether a variable is numeric, and its name, standard name or units match the pattern.
+
+    A dimension that has no variable is judged by its name.
+    """
+    descriptions = [name]
+    if name in data.dims:
+        if not data.is_numeric(name):
+            return False
+        descriptions += [data.attribute(name, key) for key in ("standard_name", "units")]
+    return any(re.fullmatch(pattern, word.lower()) for word in descriptions)
 
 
 def sites_table(path: Path) -> Table:

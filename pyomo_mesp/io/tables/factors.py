@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_mesp.criteria.design.formula import model_rows
+from pyomo_mesp.criteria.design.formula_text import sides
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.tables.table import Column, Table
 from pyomo_mesp.support.arrays import Mask
@@ -31,16 +32,21 @@ def term(name: Hashable) -> str:
     return str(name) if str(name).isidentifier() else f"`{name}`"
 
 
+def _outside_backticks(formula: str) -> str:
+    """The formula with a space in place of each name in backticks."""
+    return re.sub(_BACKTICKS, " ", formula)
+
+
 def takes_all(formula: str) -> bool:
     """Whether the formula contains the dot that stands for every column."""
-    return bool(re.search(r"(?<![\w.)])\.(?![\w.])", re.sub(_BACKTICKS, "x", formula)))
+    return bool(re.search(r"(?<![\w.)])\.(?![\w.])", _outside_backticks(formula)))
 
 
 def words_in(formula: str) -> set[str]:
     """The names that the right-hand side of the formula may be using for columns."""
-    model = formula.rpartition("~")[2]
+    model = sides(formula)[-1]
     words = {*re.findall(_BACKTICKS, model), *re.findall(r"""Q\(\s*["'](.*?)["']""", model)}
-    for word in re.findall(r"(?<![\w.])[^\W\d][\w.]*+(?!\()", re.sub(_BACKTICKS, " ", model)):
+    for word in re.findall(r"(?<![\w.])[^\W\d][\w.]*+(?!\()", _outside_backticks(model)):
         words |= {word, word.partition(".")[0]}
     return words
 
@@ -53,7 +59,7 @@ def named_in(formula: str, table: Table, offered: list[int]) -> list[int]:
 
 def without_response(formula: str, table: Table, offered: list[int]) -> list[int]:
     """The ``offered`` columns, except those that the formula mentions only on the left of "~"."""
-    responses = words_in(formula.rpartition("~")[0]) - words_in(formula)
+    responses = words_in(" ".join(sides(formula)[:-1])) - words_in(formula)
     if found := [j for j in offered if table.names[j] in responses]:
         table.notes.append(f"Left out, as the response: {listing(table.names[j] for j in found)}.")
     return [j for j in offered if j not in found]

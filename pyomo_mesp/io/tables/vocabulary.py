@@ -4,8 +4,9 @@ A name is only a hint. Callers combine it with the evidence of the column's valu
 """
 
 import re
-import unicodedata
 from collections.abc import Hashable
+
+from pyomo_mesp.io.cells import without_accents
 
 _TIMES = r"date|datum|fecha|date.?time|time|timestamp|year|month|week|day|doy|hour|minute"
 _NAMELESS = r"|#|unnamed: \d+|\.\.\.1|rownames"
@@ -15,7 +16,7 @@ _COUNT = re.compile(
 )
 # The names for each part of a date, keyed by that part's letter in strftime.
 _PARTS = {
-    "Y": "year|yr|yyyy|yy", "m": "month|mon?", "d": "day|dy|dd", "j": "doy|yday",
+    "Y": "year|yr|yyyy|yy", "m": "month|mon?", "d": "day|dy|dd", "j": "doy|yday|jd|jday",
     "H": "hour|hr|hh", "M": "minute", "S": "second",
 }  # fmt: skip
 # Words for a column that says what was measured.
@@ -52,7 +53,7 @@ _BESIDE_AXES = _LABEL_WORDS | {"deg", "degrees", "dec", "va", "utm", "m", "n", "
 
 def words(name: Hashable) -> list[str]:
     """The words of a name, in lower case and without accents or digits. camelCase is split too."""
-    plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", str(name)))
+    plain = without_accents(str(name))
     return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).lower())
 
 
@@ -82,6 +83,11 @@ def is_nameless(name: Hashable) -> bool:
 def date_part(name: Hashable) -> str:
     """The strftime letter of the part of a date that the name means, such as "Y", or else ""."""
     return next((k for k, names in _PARTS.items() if re.fullmatch(names, str(name).lower())), "")
+
+
+def names_part_of_time(name: Hashable) -> bool:
+    """Whether the name means a part of a date or of a time of day, as "hh" and "quarter" do."""
+    return bool(date_part(name)) or str(name).lower() in ("quarter", "qtr", "q", "week", "wk")
 
 
 def names_kinds(name: Hashable) -> bool:
