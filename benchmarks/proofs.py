@@ -26,6 +26,7 @@ from scipy.spatial.distance import cdist
 from pyomo_mesp import Problem, bound, compiled, covariance_from_coordinates, heuristic, solve
 
 LIMIT = float(os.environ.get("MESP_TIME_LIMIT", 600))
+MEMORY = float(os.environ.get("MESP_MEMORY_LIMIT", 4))
 HITS = []
 
 
@@ -156,8 +157,9 @@ def reach():
 
 
 def large_kernel(n, seed, limit):
-    """Prints one line on a kernel at s = 0.3 n, solved with the default settings."""
-    found, seconds = timed(solve, Problem(matern(sites(n, seed)), 3 * n // 10), time_limit=limit)
+    """Prints one line on a kernel at s = 0.3 n, under any MESP_MEMORY_LIMIT in gigabytes."""
+    problem = Problem(matern(sites(n, seed)), 3 * n // 10)
+    found, seconds = timed(solve, problem, time_limit=limit, memory_limit=MEMORY)
     ending = f"proven by {found.method}" if found.method else f"gap {found.gap:.2f}"
     print(
         f"kernel {n}, seed {seed}: {found.value:.6f}, {ending}, {seconds:.0f} s, "

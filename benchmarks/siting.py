@@ -6,6 +6,8 @@ import pyomo.environ as pyo
 from common import DATA, main, timed
 
 import pyomo_mesp as mesp
+from pyomo_mesp.io.sites import read_sites
+from pyomo_mesp.siting.baselines import Baselines
 
 STATIONS, ADDED, DRAWS, RIVALS = 25, 10, 10, 500
 
@@ -65,6 +67,70 @@ def noaa():
     print("On the worst draw:", ", ".join(f"{k} beats {v:.1%}" for k, v in worst.items()))
 
 
+def colorado_table():
+    """The 213 stations that have a mean spring maximum, in °C."""
+    path = DATA / "real" / "colorado_sites.csv"
+    return pd.read_csv(path, index_col="site", dtype={"site": str}).dropna()
+
+
+def error_at(rest, given, column, kernel):
+    """The root mean square error of predicting ``rest`` from the stations ``given``."""
+    problem = mesp.Problem(kernel.covariance(rest, given=given), 1)
+    return mesp.evaluate(problem, [], readings=pd.concat([given, rest])[column]).rmse
+
+
+def mean_and_error(values):
+    return f"{np.mean(values):.3f} ± {np.std(values, ddof=1) / np.sqrt(len(values)):.3f}"
+
+
+def models():
+    """A trend in elevation (target: 0.9 °C), and anisotropy in Swiss rainfall (target: 57.5)."""
+    draws = [colorado_table().sample(frac=1, random_state=seed) for seed in range(10)]
+    for trend in (None, ["elev"]):
+        kernels = [mesp.fit_kernel(k[:40], k["tmax_mam"][:40], trend=trend) for k in draws]
+        errors = [
+            error_at(k[40:], k[:40], "tmax_mam", own) for k, own in zip(draws, kernels, strict=True)
+        ]
+        print(f"Colorado, 40 stations predict 173, trend {trend}: {mean_and_error(errors)}")
+    table = pd.read_csv(DATA / "real" / "sic97.csv", index_col=0)
+    given, rest = table[table["given"] == 1], table[table["given"] == 0]
+    for anisotropic in (False, True):
+        kernel = mesp.fit_kernel(given, given["rainfall"], anisotropic=anisotropic)
+        error = error_at(rest, given, "rainfall", kernel)
+        print(f"Switzerland, 100 gauges predict 367, anisotropic {anisotropic}: {error:.1f}")
+
+
+def colorado():
+    """Fit to 30 stations, add 10 of 90, and predict 93 others in °C. Twenty draws."""
+    table = colorado_table()
+    for trend in (None, ["elev"]):
+        errors = {name: [] for name in ("none", "ours", "space-filling", "random")}
+        for draw in range(20):
+            shuffled = table.sample(frac=1, random_state=draw)
+            old, offered, rest = shuffled[:30], shuffled[30:120], shuffled[120:]
+            kernel = mesp.fit_kernel(old, old["tmax_mam"], trend=trend)
+            model = pyo.ConcreteModel()
+            covariance = kernel.covariance(shuffled[30:], given=old)
+            model.design = mesp.VarianceBlock(covariance=covariance, s=ADDED, targets=rest.index)
+            rivals = Baselines(*(read_sites(k).positions for k in (old, offered, rest)), ADDED)
+            rng = np.random.default_rng(draw)
+            networks = {
+                "none": [offered[:0]],
+                "ours": [offered.loc[mesp.heuristic(model).selected]],
+                "space-filling": [offered.iloc[rivals.space_filling().added]],
+                "random": [offered.iloc[rivals.random(rng).added] for _ in range(10)],
+            }
+            for name, choices in networks.items():
+                stations = (pd.concat([old, added]) for added in choices)
+                errors[name].append(
+                    np.mean([error_at(rest, k, "tmax_mam", kernel) for k in stations])
+                )
+        print(f"trend {trend}: error, and its excess over ours, each with its standard error")
+        for name, own in errors.items():
+            excess = np.subtract(own, errors["ours"])
+            print(f"  {name:14}{mean_and_error(own)}   {mean_and_error(excess)}", flush=True)
+
+
 def fits():
     """Seconds for the whole fit: three smoothnesses, the check and the notes."""
     real = DATA / "real"
@@ -82,4 +148,4 @@ def fits():
 
 
 if __name__ == "__main__":
-    main([noaa, fits])
+    main([noaa, models, colorado, fits])

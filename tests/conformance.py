@@ -109,6 +109,37 @@ def _with_targets():
     return _as_variance(own, targets=[9, 10, 11])
 
 
+def _universal(name):
+    """Kriging with a trend in the height, whose variances come from GSTools.
+
+    "trend" is given four stations. "sensors" has weights and noisy sensors too.
+    """
+    rng = np.random.default_rng(8)
+    table = pd.DataFrame(rng.random((N + 4, 3)), columns=["x", "y", "height"])
+    sites, given = table[:N], table[N:]
+    plain = name == "trend"
+    weights = np.ones(N) if plain else np.array([3, 0, 1, 1, 8, 0.5, 2, 1, 4])
+    noise = np.append(np.zeros(N) if plain else rng.uniform(0, 1, N), np.zeros(4))
+    covariance = MODEL.covariance(sites, given, trend=["height"], noise=noise[:N])
+
+    def value(x):
+        import gstools
+
+        field = gstools.Exponential(dim=2, var=2.5, len_scale=0.4)
+        known = np.append(np.flatnonzero(x), np.arange(N, N + 4))
+        at = table.iloc[known]
+        errors = 0.1 + noise[known]
+        kriging = gstools.krige.ExtDrift(
+            field, (at.x, at.y), 0 * at.x, at.height, exact=False, cond_err=errors
+        )
+        variances = kriging((sites.x, sites.y), ext_drift=sites.height.to_numpy())[1]
+        # That is the variance without the nugget. A reading tells part of its own site's nugget.
+        told = x * 0.1 / (0.1 + noise[:N])
+        return -np.average((1 - told) ** 2 * variances + (1 - told) * 0.1, weights=weights)
+
+    return Form(covariance, value, {} if plain else {"weights": weights})
+
+
 def _predicting(A, prior=0, targets=None):
     return lambda x: -prediction_variance(A, prior, A if targets is None else targets, x)
 
@@ -150,6 +181,8 @@ FORMS = {
     "variance": {
         "variance": Form(C, lambda x: -kriging_variance(C, x), file=pd.DataFrame(C)),
         "kriging": _with_targets(),
+        "trend": _universal("trend"),
+        "sensors": _universal("sensors"),
         "variance-low-rank": _as_variance(_low_rank(NOISE)),
     },
     "i-optimal": {
@@ -173,7 +206,7 @@ KINDS = {name: kind for kind, forms in FORMS.items() for name in forms}
 # Other ways to give a criterion its data. They take the slow tests in fewer shapes.
 VARIANTS = "kernel", "given", "noisy", "low-rank", "repeats", "limits", "matrices", "formula"
 VARIANTS += "variance", "kriging", "variance-low-rank", "i-optimal", "a-optimal", "i-limits"
-VARIANTS += "dual", "done", "i-matrices", "i-dual"
+VARIANTS += "dual", "done", "i-matrices", "i-dual", "trend", "sensors"
 SHAPES = "plain", "rules", "free", "floor", "cap", "worst", "sum", "opening"
 
 BLOCKS = {

@@ -91,12 +91,13 @@ class Predictor:
     def predicted(self, selected: Sequence[Hashable]) -> Mask:
         """A mask of the sites to predict: the targets if there are any, or else the unchosen.
 
-        Sites of weight 0 are left out.
+        With weights, they are the sites of positive weight, chosen or not.
         """
+        if self.weights is not None:
+            return self.weights > 0
         listed = np.zeros(self.covariance.n, bool)
         listed[self._indices(list(self.targets) or selected)] = True
-        found = listed if self.targets else ~listed
-        return found if self.weights is None else found & (self.weights > 0)
+        return listed if self.targets else ~listed
 
     def standard_errors(self, selected: Sequence[Hashable]) -> Array:
         """The standard error at every site, given readings at the selected sites."""
@@ -110,12 +111,12 @@ class Predictor:
         return {k: v for k, v in zip(self.covariance.labels, found, strict=True) if k not in chosen}
 
     def typical_error(self, selected: Sequence[Hashable]) -> float:
-        """The root mean square standard error over the targets, or else the unchosen sites."""
+        """The root mean square standard error over the ``predicted`` sites."""
         return self.typical(self.standard_errors(selected), self.predicted(selected))
 
     def typical(self, errors: Array, sites: Mask) -> float:
         """The root mean square of the errors at these sites, with any weights."""
-        if self.weights is None or not sites.any():
+        if self.weights is None:
             return float(root_mean_square(errors[sites]))
         return float(np.sqrt(np.average(errors[sites] ** 2, weights=self.weights[sites])))
 

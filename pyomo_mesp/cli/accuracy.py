@@ -53,7 +53,7 @@ class Accuracy:
         unchosen: A mask of the table's rows that are not selected.
         summary: A "before" and an "after" value for each of these keys. ``typical`` is the root
             mean square standard error, with any weights, and ``largest`` is the maximum. Both are
-            over the targets or, if there are none, over the unchosen sites. ``compare`` adds the
+            over the sites of ``Predictor.predicted``. ``compare`` adds the
             values "space_filling" and "random" to those two. ``held_out``, if present, is the root
             mean square error on the held-out readings of all the unchosen sites.
         note: A warning about the held-out error, or "".
@@ -72,8 +72,8 @@ class Accuracy:
         self.table = pd.DataFrame(errors, labels).add_prefix("error_")
         self.unchosen = ~labels.isin(selected)
         predicted = predictor.predicted(selected)
-        count = int(predicted.sum())
-        self._heading = f"At the {counted(count, 'target' if predictor.targets else 'other place')}"
+        noun = "target" if predictor.targets else "other " * (predictor.weights is None) + "place"
+        self._heading = f"At the {counted(int(predicted.sum()), noun)}"
         self.summary: dict[str, dict[str, float]] = {"typical": {}, "largest": {}}
         for when, own in errors.items():
             self._record(when, [self._summed_up(own, predicted)])
@@ -84,9 +84,20 @@ class Accuracy:
                 "before": np.nan if before is None else before,
                 "after": rmse,
             }
-        weights = predictor.weights
-        is_weighted = weights is not None and np.ptp(weights[weights > 0]) > 0
-        self.remarks = ["The typical error is weighted."] * bool(is_weighted)
+        self.remarks = self._remarks_on_weights()
+
+    def _remarks_on_weights(self) -> list[str]:
+        """Say that the errors are weighted, and warn if the gain is only at the chosen sites."""
+        weights = self._predictor.weights
+        if weights is None or not np.ptp(weights[weights > 0]):
+            return []
+        gains = weights * -np.diff(self.table.to_numpy() ** 2)[:, 0]
+        is_local = gains[~self.unchosen].sum() > gains[self.unchosen].sum() > 0
+        local = (
+            " Most of the gain is at the chosen places themselves, since a reading counts as exact "
+            "for its own place. To spread the sites, use --min-distance."
+        )
+        return ["The typical error is weighted." + local * bool(is_local)]
 
     def _summed_up(self, errors: Array, predicted: Mask) -> tuple[float, float]:
         """The typical and the largest of the errors at the ``predicted`` sites."""

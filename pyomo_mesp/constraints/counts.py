@@ -14,8 +14,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_mesp.constraints.arithmetic import exact_totals, inexact
+from pyomo_mesp.constraints.highs import Highs
 from pyomo_mesp.constraints.instance import Instance, Measure
 from pyomo_mesp.constraints.program import entries_of
 from pyomo_mesp.constraints.rows import Columns, Rows, build_program
@@ -153,3 +155,30 @@ def _substituted(rows: Rows, base: Indices, kept: Indices) -> Rows:
         bulk=rows.bulk + abs(rows.A) @ base,
         fuzz=rows.fuzz + np.bincount(row, inexact(value) * base[column], len(constant)),
     )
+
+
+def nearest_counts(instance: CountInstance, x: Array, seconds: float, nodes: float) -> Array | None:
+    """Whole counts near x that HiGHS finds feasible within these limits, or None.
+
+    It minimises the sum of the amounts by which the counts fall short of x, each relative to its x.
+    So it avoids leaving out a run that x uses, which might make the design singular.
+    """
+    program = instance.program
+    n = instance.n
+    used = np.flatnonzero(x > 1e-6)
+    picks = sparse.eye_array(n, program.size, format="csr")[used]
+    total = sparse.csr_array(np.arange(program.size)[None] < n, dtype=float)
+    A = sparse.block_array([[program.A, None], [total, None], [picks, sparse.eye_array(len(used))]])
+    low = np.concatenate((np.where(program.equal, program.b, -np.inf), [instance.s], x[used]))
+    high = np.concatenate((program.b, [instance.s], np.full(len(used), np.inf)))
+    found = Highs(
+        np.append(np.zeros(program.size), -1 / np.maximum(x[used], 1.0)),
+        entries_of(sparse.csr_array(A)),
+        (low, high),
+        (np.append(program.lower, 0 * used), np.append(program.upper, x[used])),
+        np.append(program.integer, np.zeros(len(used), bool)),
+        presolve="on",
+        mip_max_nodes=int(nodes),
+        mip_rel_gap=0.05,
+    ).run(seconds)
+    return None if found.z is None else found.z[:n].round()

@@ -7,7 +7,7 @@ On the globe, x is longitude and y is latitude. Each ring is then *unwrapped*: m
 added to its longitudes, so that it has no jump at the antimeridian (longitude 180).
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,11 +35,13 @@ class AreaParams:
         points_per_arc: The number of corners that approximate each great-circle edge of a hull.
         pieces_across: A straight edge is curved in another coordinate system. So before it is
             converted, it is cut into pieces of which this many would span the region.
+        conversion_error: The share of a region's width by which a conversion may move its outline.
     """
 
     crossing_degrees = 270
     points_per_arc = 256
     pieces_across = 200
+    conversion_error = 1e-3
 
 
 class Area(NamedTuple):
@@ -50,12 +52,14 @@ class Area(NamedTuple):
         system: The coordinate system. Its ``degrees`` is never None.
         name: A phrase for the region in messages, such as "the polygon".
         notes: Sentences for the user about how the region was read.
+        inaccuracy: How far a conversion from another system may have moved the outline.
     """
 
     polygons: list[list[Array]]
     system: CoordinateSystem
     name: str
     notes: list[str]
+    inaccuracy: float = 0.0
 
     @property
     def geographic(self) -> bool:
@@ -83,7 +87,7 @@ class Area(NamedTuple):
         if not isinstance(source, Sites) and (found := read_polygons(source, **dialect)):
             area = cls._of_polygons(found, _system_of(found, geographic, systems.chosen(crs), like))
             return area if like is None else area._in_system(like)
-        if isinstance(source, Mapping) and "features" not in source:
+        if isinstance(source, dict) and "features" not in source:
             raise InvalidInputError("The region has only points. Give those as a table.")
         sites = source
         if not isinstance(sites, Sites):
@@ -113,7 +117,8 @@ class Area(NamedTuple):
         parts = [[next(converted) for _ in polygon] for polygon in self.polygons]
         note = f"Converted the region from {self.system.title} to {system.title}."
         polygons = self._of_polygons(Polygons(parts, system), system).polygons
-        return Area(polygons, system, self.name, [*self.notes, note])
+        inaccuracy = AreaParams.conversion_error * float(np.ptp(corners, axis=0).min())
+        return Area(polygons, system, self.name, [*self.notes, note], inaccuracy)
 
     @classmethod
     def _of_polygons(cls, found: Polygons, system: CoordinateSystem) -> "Area":

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomo_mesp.io import cells
 from pyomo_mesp.io.formats.sources import Dialect, open_table
 from pyomo_mesp.io.tables import factors
 from pyomo_mesp.io.tables.missing import Codes
@@ -28,10 +29,11 @@ def read_done(
     if formula is not None and not factors.takes_all(formula):
         names = [name for name in names if name in factors.words_in(formula)]
     named = all(isinstance(name, str) for name in names)
-    options = Dialect(**dialect, header=named)
+    options = Dialect(**dialect, header=named or None)
     with open_table(source, options, "runs" if formula is None else "factors", Codes()) as table:
         table = table.without_blank_rows(None if formula is None else factors.complete(table))
-        if named:
+        # A run sheet has a header even if the candidates have none, and numbers their columns.
+        if named or (table.named and None not in cells.match(names, table.names)):
             used = table.find(names)
         elif len(used := list(range(len(table.columns)))) != len(names):
             raise InvalidInputError(

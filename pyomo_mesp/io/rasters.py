@@ -42,7 +42,8 @@ def sample_raster(
             raise InvalidInputError(f"It has {raster.count} bands. Save the one that you want.")
         if raster.transform.is_identity:
             raise InvalidInputError("It does not say where its pixels lie. Save it as a GeoTIFF.")
-        columns, rows = ~raster.transform * _in_raster_system(raster, sites, default)
+        x, y = _in_raster_system(raster, sites, default)
+        columns, rows, _ = np.reshape(~raster.transform, (3, 3)) @ (x, y, np.ones(len(x)))
         inside = (rows >= 0) & (rows < raster.height) & (columns >= 0) & (columns < raster.width)
         if not inside.any():
             raise InvalidInputError(

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_mesp.io.formats import geometries
 from pyomo_mesp.io.formats.crs import CoordinateSystem
 from pyomo_mesp.io.formats.unpacking import opened
-from pyomo_mesp.support.arrays import Array
+from pyomo_mesp.support.arrays import Array, is_xarray
 from pyomo_mesp.support.errors import InvalidInputError
 
 
@@ -34,7 +34,7 @@ def read_polygons(
     ``member`` chooses the file in a zip archive, and ``table`` the layer. Returns None if the
     source holds only points or is of another kind, such as a table of sites.
     """
-    if isinstance(source, Mapping):
+    if isinstance(source, Mapping) and not is_xarray(source):
         return _polygons(geometries.of_geojson(source))
     if geometries.is_object(source):
         return _polygons(geometries.of_object(source))

@@ -61,7 +61,7 @@ def read_readings(
     ):
         source = values
         dialect.pop("variable", None)
-    source = pd.Series(source) if isinstance(source, Mapping) else source
+    source = pd.Series(source) if isinstance(source, Mapping) and not is_xarray(source) else source
     source = source.to_frame() if isinstance(source, pd.Series) else source
     with open_table(
         source, Dialect(**dialect), "readings", Codes.of(missing, guess_missing, replace, marks)

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError, SolverUnavailableError
 from pyomo_mesp.support.results import Bound, Solution, figure
 
@@ -193,6 +194,14 @@ def verbatim(label: object) -> str:
     """
     text = str(label).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
+
+
+def name_points(ax: Axes, points: Array, names: list[str], boxed: bool = False) -> None:
+    """Name these points, without overlaps. ``boxed`` puts the names on a white ground."""
+    from pyomo_mesp.plots.labels import Names
+
+    box = {"color": "white", "alpha": 0.75, "pad": 1, "linewidth": 0}
+    Names(ax, points, names, box if boxed else None)
 
 
 def axes(ax: Axes | None, x_label: str, y_label: str, integer_x: bool = False) -> Axes:

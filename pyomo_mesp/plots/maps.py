@@ -12,7 +12,7 @@ import pandas as pd
 from pyomo_mesp.io.area import Area
 from pyomo_mesp.io.cells import match
 from pyomo_mesp.io.sites import Sites, read_sites
-from pyomo_mesp.plots.figures import BOUND, FOUND, REST, axes, verbatim
+from pyomo_mesp.plots.figures import BOUND, FOUND, REST, axes, name_points, verbatim
 from pyomo_mesp.plots.shading import shade
 from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
@@ -97,10 +97,7 @@ def plot_sites(
         if source is not None:
             _draw_area(ax, Area.of(source, like=sites.system), plane, hatched)
     if 0 < len(names) <= MapParams.most_names:
-        from pyomo_mesp.plots.labels import Names
-
-        box = {"color": "white", "alpha": 0.75, "pad": 1, "linewidth": 0}
-        Names(ax, plane[list(names)], list(names.values()), None if errors is None else box)
+        name_points(ax, plane[list(names)], list(names.values()), errors is not None)
     _frame(ax, plane, sites.geographic)
     return ax
 

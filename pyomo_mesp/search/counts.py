@@ -18,7 +18,7 @@ import numpy as np
 
 from pyomo_mesp.bounds import counts
 from pyomo_mesp.bounds.counts import CountBound
-from pyomo_mesp.constraints.counts import CountInstance, Window
+from pyomo_mesp.constraints.counts import CountInstance, Window, nearest_counts
 from pyomo_mesp.methods.frontier import Frontier
 from pyomo_mesp.methods.state import SearchState
 from pyomo_mesp.problem.certificate import check_order, fits_working_set
@@ -40,12 +40,14 @@ class CountSearchParams:
         spare_candidates: For each run of reach, a window takes in this many of the best priced
             candidates that the relaxation does not use.
         small: The last window is searched at once if it has at most this many binary variables.
+        highs_nodes: The most nodes in which HiGHS looks for feasible counts near the relaxed ones.
     """
 
     growth = 4
     work_per_run = 0.25
     spare_candidates = 50
     small = 1000
+    highs_nodes = 200
 
 
 class CountDriver(Driver):
@@ -92,6 +94,12 @@ class CountDriver(Driver):
         if relaxed is None:
             self._end_as_infeasible_in_presolve()
             return
+        if instance.program.integer[instance.n :].any():
+            # The relaxed counts may need fractional values of the other integer variables.
+            seconds = self.limits.with_grace().remaining
+            nodes = min(CountSearchParams.highs_nodes, self._inner_nodes)
+            near = nearest_counts(instance, relaxed.z[: instance.n], seconds, nodes)
+            relaxed = relaxed if near is None else relaxed._replace(z=near)
         reach = 1
         while not self._is_over() and self._search_next(relaxed, reach):
             reach *= CountSearchParams.growth

@@ -130,10 +130,9 @@ def draw_left_out(stations: pd.DataFrame, rmse: float, ax: Axes | None) -> Axes:
     ax.axline(
         (x.mean(), x.mean()), slope=1, color=plots.BOUND, linewidth=2, label="equal", zorder=0.9
     )
-    for i in np.argsort(-np.abs(y - x).to_numpy())[:3]:
-        name = plots.verbatim(stations.index[i])
-        place = (x.iloc[i], y.iloc[i])
-        ax.annotate(name, place, (4, 3), textcoords="offset points", size=8)
+    worst = np.argsort(-np.abs(y - x).to_numpy())[:3]
+    names = [plots.verbatim(label) for label in stations.index[worst]]
+    plots.name_points(ax, np.column_stack((x, y))[worst], names)
     ax.margins(0.1)
     ax.legend(frameon=False, title=f"root mean square error {rmse:.3g}", alignment="left")
     return ax

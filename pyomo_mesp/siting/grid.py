@@ -92,7 +92,9 @@ def _centres(area: Area, spacing: float, spacing_text: str) -> Array:
         west, east = _longitudes(area)
     if not max(north - south, east - west) < CandidateGridParams.most_cells * step:
         raise too_many
-    rows = max(math.ceil((north - south) / step - 1e-9), 1)
+    # A region that is a whole number of cells wide must keep that number after a conversion.
+    spare = 1e-9 + min(area.inaccuracy / step, 0.1)
+    rows = max(math.ceil((north - south) / step - spare), 1)
     heights = (south + north) / 2 + step * (np.arange(rows) - (rows - 1) / 2)
     if area.geographic:
         # Choose each row's step so that a whole number of cells goes round its circle of latitude.
@@ -103,7 +105,7 @@ def _centres(area: Area, spacing: float, spacing_text: str) -> Array:
     else:
         cells_around = np.full(rows, _ROW_STRIDE)
         steps = np.full(rows, step)
-        offset = 0.5 * (math.ceil((east - west) / step - 1e-9) % 2 == 0)
+        offset = 0.5 * (math.ceil((east - west) / step - spare) % 2 == 0)
     middle = (west + east) / 2
     found = []
     count = 0

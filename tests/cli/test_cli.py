@@ -208,7 +208,7 @@ def test_each_file_has_its_own_sheet(run):
         ("sweep c.csv -s 1:999999999999", "out of range"),
         ("bound c.csv -s 3 --relaxation best,nope", "Unknown relaxation"),
         ("bound c.csv -s 3 --solver scs", "Use --solver newton"),
-        ("solve c.csv -s 3 --include nope", "no variable 'nope'"),
+        ("solve c.csv -s 3 --include nope", "no candidate 'nope'"),
         ("solve c.csv -s 3 --include Zurich", "Did you mean 'Zürich'?"),
         ("solve c.csv -s 3 --include e --exclude e", "both"),
         ("solve c.csv -s 3 --variance 1", "--variance needs --coordinates"),

@@ -266,3 +266,14 @@ def test_the_response_is_no_factor(run, responses):
 def test_an_option_that_does_not_apply_to_the_file_is_named(run):
     run(f"solve {PARABOLA} -s 3 --sheet Data --constraints rules.csv --constraints-sheet Rules")
     assert "no use for --sheet Data" in run.err and "--constraints-sheet Rules" in run.err
+
+
+def test_a_run_sheet_of_candidates_without_a_header_is_taken_as_done(run):
+    np.savetxt("rows.csv", ROWS, delimiter=",")
+    line = "solve rows.csv --criterion d-optimal -s 3"
+    first = ROWS[run(f"{line} --run-sheet sheet.csv")["selected"]]
+    allowed = COUNTS[(COUNTS.sum(axis=1) == 3) & (COUNTS.max(axis=1) == 1)]
+    best = max(design(ROWS, first.T @ first, x) for x in allowed)
+    assert run(f"{line} --done sheet.csv")["value"] == pytest.approx(best)
+    np.savetxt("plain.csv", first, delimiter=",")
+    assert run(f"{line} --done plain.csv")["value"] == pytest.approx(best)

@@ -10,7 +10,7 @@ import pyogrio.raw
 import pytest
 import shapely
 
-from pyomo_mesp import InvalidInputError, MESPError, covariance_from_observations, read_covariance
+from pyomo_mesp import InvalidInputError, MESPError, read_covariance
 from pyomo_mesp.io.constraints import read_constraints
 from pyomo_mesp.io.sites import read_sites
 
@@ -100,11 +100,10 @@ def test_which_layer():
     assert np.array_equal(read_sites("a.gpkg", table=number).points, POINTS + 1)
 
 
-def test_layers_hold_only_sites(monkeypatch):
+def test_layers_hold_no_matrix_and_no_constraints(monkeypatch):
     layer("a.gpkg")
-    for read in (read_covariance, covariance_from_observations):
-        with pytest.raises(InvalidInputError, match="--coordinates"):
-            read("a.gpkg")
+    with pytest.raises(InvalidInputError, match="--coordinates"):
+        read_covariance("a.gpkg")
     with pytest.raises(InvalidInputError, match="not read from GeoPackage"):
         read_constraints("a.gpkg", NAMES)
     monkeypatch.setitem(sys.modules, "pyogrio", None)

@@ -235,3 +235,20 @@ def test_a_poor_start_does_not_spoil_the_design():
     m = replicates(100_000)
     found = solve(m, start=list(range(20)) * 5000, work_limit=0.1)
     assert found.efficiency > 0.999 and type(found.bound) is float
+
+
+def test_counts_that_need_a_fractional_switch_still_give_a_design():
+    runs = np.random.default_rng(0).normal(size=(3, 3))
+    m = pyo.ConcreteModel()
+    m.d = VarianceBlock(candidates=runs, targets="parameters", s=67, repeats=400)
+    m.on = pyo.Var(domain=pyo.Binary)
+    m.least = pyo.Constraint(expr=35 * m.on <= m.d.x[0])
+    m.most = pyo.Constraint(expr=m.d.x[0] <= 100 * m.on)
+    squares = (np.linalg.inv(runs) ** 2).sum(axis=0)
+    best = min(
+        squares @ (1 / np.array([a, b, 67 - a - b])) / 3
+        for a in range(35, 66)
+        for b in range(1, 67 - a)
+    )
+    assert heuristic(m, work_limit=0.3).value < 1.05 * best
+    assert solve(m).value == pytest.approx(best, rel=2e-6)

@@ -177,7 +177,7 @@ def _as_factor(column: pd.Series) -> pd.Series:
     Integers become floats, whose powers do not overflow. Categories that no run has are dropped,
     since each would be a parameter that cannot be estimated.
     """
-    column = column.reset_index(drop=True)
+    column = column.reset_index(drop=True).infer_objects()
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
     if types.is_integer_dtype(column) or types.is_float_dtype(column):
