@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from pyomo_mesp.api.prediction import Predictor
-from pyomo_mesp.cli import flags
-from pyomo_mesp.cli.parser import Arguments
+from pyomo_mesp.cli import reading_flags
+from pyomo_mesp.cli.arguments import Arguments
 from pyomo_mesp.cli.rules import SideConstraints
 from pyomo_mesp.cli.siting import Network
 from pyomo_mesp.covariances.form import CovarianceForm
@@ -177,16 +177,20 @@ def held_out(
 
     Sentences for the user are appended to ``notes``.
     """
-    options = flags.reading_options(args)
+    options = reading_flags.reading_options(args)
     shared = ["missing", "guess_missing", "long", "transpose", "where", "every"]
     shared += ["replace", "marks", "match_labels", "log", "season"]
     if args.observations:
         shared += ["label", "header", "variable", "encoding", "decimal"]
         shared += ["columns"] * (len(options.get("columns", ())) == 1)
     options = {name: options[name] for name in shared if name in options}
-    with flags.prefixed_errors("holdout"):
-        read = read_readings(args.holdout, **options | flags.table_options(args, "holdout_"))
-    notes += [f"{args.holdout}: {flags.prefix_flags(note, 'holdout')}" for note in read.notes]
+    with reading_flags.prefixed_errors("holdout"):
+        read = read_readings(
+            args.holdout, **options | reading_flags.table_options(args, "holdout_")
+        )
+    notes += [
+        f"{args.holdout}: {reading_flags.prefix_flags(note, 'holdout')}" for note in read.notes
+    ]
     labels = covariance.with_given().labels
     if len({str(label) for label in labels}) < len(labels):
         raise InvalidInputError(

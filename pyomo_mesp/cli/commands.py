@@ -13,8 +13,8 @@ import numpy as np
 import pyomo_mesp as mesp
 from pyomo_mesp.api.prediction import Predictor
 from pyomo_mesp.cli import accuracy, inputs, inspection, outputs, siting, terminal
+from pyomo_mesp.cli.arguments import BOUNDING, SEARCH, Arguments
 from pyomo_mesp.cli.formats import Presentation, Result
-from pyomo_mesp.cli.parser import BOUNDING, SEARCH, Arguments
 from pyomo_mesp.cli.rules import SideConstraints, listed_positions
 from pyomo_mesp.problem.capabilities import (
     Reporting,

@@ -12,8 +12,8 @@ import pyomo.environ as pyo
 
 import pyomo_mesp as mesp
 from pyomo_mesp.cli import outputs, terminal
+from pyomo_mesp.cli.arguments import Arguments
 from pyomo_mesp.cli.formats import Presentation
-from pyomo_mesp.cli.parser import Arguments
 from pyomo_mesp.io.sites import read_sites
 
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mesp.cli.flags import prefix_flags, prefixed_errors, table_options
-from pyomo_mesp.cli.parser import REGION_FILE, Arguments
+from pyomo_mesp.cli.arguments import REGION_FILE, Arguments
+from pyomo_mesp.cli.reading_flags import prefix_flags, prefixed_errors, table_options
 from pyomo_mesp.io.area import Area
 from pyomo_mesp.io.formats import crs
 from pyomo_mesp.io.formats.crs import CoordinateSystem

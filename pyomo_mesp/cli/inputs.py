@@ -14,14 +14,19 @@ import numpy as np
 import pandas as pd
 
 from pyomo_mesp.api.problem import Problem
-from pyomo_mesp.cli.criteria import A_OPTIMAL
-from pyomo_mesp.cli.flags import prefix_flags, prefixed_errors, reading_options, table_options
-from pyomo_mesp.cli.geography import Geography, site_options, sites_file
-from pyomo_mesp.cli.parser import (
+from pyomo_mesp.cli.arguments import (
     DIALECT,
     KERNEL,
     MATRIX,
     Arguments,
+)
+from pyomo_mesp.cli.criteria import A_OPTIMAL
+from pyomo_mesp.cli.geography import Geography, site_options, sites_file
+from pyomo_mesp.cli.reading_flags import (
+    prefix_flags,
+    prefixed_errors,
+    reading_options,
+    table_options,
 )
 from pyomo_mesp.cli.rules import SideConstraints, Surroundings, distinct_positions, listed_positions
 from pyomo_mesp.covariances.dense import Covariance

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mesp.cli import flags, inputs, terminal
+from pyomo_mesp.cli import inputs, reading_flags, terminal
+from pyomo_mesp.cli.arguments import DIALECT, MATRIX, Arguments
 from pyomo_mesp.cli.geography import site_options, sites_file
-from pyomo_mesp.cli.parser import DIALECT, MATRIX, Arguments
 from pyomo_mesp.io.covariance import read_covariance
 from pyomo_mesp.io.sites import read_sites
 from pyomo_mesp.io.stations import read_readings
@@ -110,7 +110,7 @@ def _readings(args: Arguments, report: Report) -> tuple[list[Hashable], int | No
 
     Returns the stations' labels, and their number before any were left out if that is larger.
     """
-    options = flags.reading_options(args)
+    options = reading_flags.reading_options(args)
     # Only a command that adds stations, and so has --sites, can use one value for each station.
     read = read_readings(args.files, series=not args.sites, **options)
     account = read.account
@@ -173,7 +173,7 @@ def _matrix(args: Arguments, report: Report) -> list[Hashable]:
 def _sites(args: Arguments, report: Report, labels: list[Hashable], columns: int | None) -> None:
     """Report on the ``--sites`` file, and check that it has a site for each of the labels."""
     sites, notes = sites_file(args, "sites", wanted=labels)
-    with flags.prefixed_errors("sites"):
+    with reading_flags.prefixed_errors("sites"):
         sites.ordered(labels, columns)
     report.notes += notes
     report.add_options(args.given("sites", "crs"))

@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from pyomo_mesp.cli import formats, pictures, terminal
+from pyomo_mesp.cli.arguments import Arguments
 from pyomo_mesp.cli.formats import Presentation
-from pyomo_mesp.cli.parser import Arguments
 from pyomo_mesp.io import features, writing
 from pyomo_mesp.plots import figures as plots
 from pyomo_mesp.support.errors import InvalidInputError

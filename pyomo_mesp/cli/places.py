@@ -10,8 +10,8 @@ from collections.abc import Hashable, Iterable
 import numpy as np
 from scipy.spatial import KDTree
 
+from pyomo_mesp.cli.arguments import Arguments
 from pyomo_mesp.cli.geography import Geography
-from pyomo_mesp.cli.parser import Arguments
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.sites import Sites
 from pyomo_mesp.siting.grid import candidate_grid

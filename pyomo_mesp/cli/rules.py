@@ -16,8 +16,8 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from pyomo_mesp.cli.flags import split_commas
-from pyomo_mesp.cli.parser import Arguments
+from pyomo_mesp.cli.arguments import Arguments
+from pyomo_mesp.cli.reading_flags import split_commas
 from pyomo_mesp.constraints.spacing import Spacing
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.area import Area

@@ -16,10 +16,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_mesp.cli import inputs
-from pyomo_mesp.cli.flags import reading_options, split_commas
+from pyomo_mesp.cli.arguments import KERNEL, Arguments
 from pyomo_mesp.cli.geography import Geography, sites_file
-from pyomo_mesp.cli.parser import KERNEL, Arguments
 from pyomo_mesp.cli.places import Places, joined, refuse_shared_labels
+from pyomo_mesp.cli.reading_flags import reading_options, split_commas
 from pyomo_mesp.cli.rules import Surroundings
 from pyomo_mesp.io import cells, kernel_inputs
 from pyomo_mesp.io.area import Area

@@ -198,10 +198,10 @@ def verbatim(label: object) -> str:
 
 def name_points(ax: Axes, points: Array, names: list[str], boxed: bool = False) -> None:
     """Name these points, without overlaps. ``boxed`` puts the names on a white ground."""
-    from pyomo_mesp.plots.labels import Names
+    from pyomo_mesp.plots.labels import PointNames
 
     box = {"color": "white", "alpha": 0.75, "pad": 1, "linewidth": 0}
-    Names(ax, points, names, box if boxed else None)
+    PointNames(ax, points, names, box if boxed else None)
 
 
 def axes(ax: Axes | None, x_label: str, y_label: str, integer_x: bool = False) -> Axes:

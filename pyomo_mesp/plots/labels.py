@@ -27,7 +27,7 @@ class LabelParams:
     marker_radius = 5
 
 
-class Names(Artist):
+class PointNames(Artist):
     """Adds the names to the Axes, and moves them each time before they are drawn.
 
     Only then is the layout of the figure known. A name that is moved far gets a line to its point.

@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_mesp.criteria.design.formula import model_rows
-from pyomo_mesp.criteria.design.formula_text import sides
+from pyomo_mesp.criteria.design.formula import model_rows, sides
 from pyomo_mesp.io import cells
 from pyomo_mesp.io.tables.table import Column, Table
 from pyomo_mesp.support.arrays import Mask

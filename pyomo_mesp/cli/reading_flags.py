@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from pyomo_mesp.cli.parser import DIALECT, OBSERVATIONS, OTHER_TABLE, TABLE, Arguments
+from pyomo_mesp.cli.arguments import DIALECT, OBSERVATIONS, OTHER_TABLE, TABLE, Arguments
 from pyomo_mesp.io import cells
 from pyomo_mesp.support.errors import InvalidInputError
 
