@@ -319,7 +319,11 @@ class Driver:
         return workspace
 
     def _run_heuristics(self, workspace: Workspace, root_node: Node, brief: bool) -> None:
-        """Find a first incumbent and, unless the tree's root will soon give one, a first bound."""
+        """Find a first incumbent, and perhaps a first bound.
+
+        The bound is computed for thorough heuristics, for those that sample a very large problem,
+        and if it is cheaper than the tree's root. A named relaxation never has it.
+        """
         settings = self.settings
         heuristics = workspace.heuristics
         if not self.state.frontier:
@@ -333,7 +337,7 @@ class Driver:
             wanted = (
                 settings.effort
                 or heuristics.cores
-                or first_bound.root_is_slow(workspace, root_node)
+                or first_bound.is_cheaper_than_root(workspace, root_node)
             )
             if not wanted or settings.chosen is not None:
                 return None

@@ -42,8 +42,11 @@ def _has_working_set(workspace: Workspace, n: int, s: int) -> bool:
     return BoundAdvice.of(workspace.criterion).pricer is not None and working_set.pays(n, s)
 
 
-def root_is_slow(workspace: Workspace, root: Node) -> bool:
-    """Whether the tree's root will take Newton steps on so many variables that it is slow."""
+def is_cheaper_than_root(workspace: Workspace, root: Node) -> bool:
+    """Whether this bound can use a working set, while the tree's root must be large and dense.
+
+    That happens if many variables are fixed already. With none fixed, the two decide alike.
+    """
     free = int(np.count_nonzero(root.state == FREE))
     s = workspace.master.instance.s
     has_cheaper = _has_working_set(workspace, len(root.state), s)
