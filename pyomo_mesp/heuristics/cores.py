@@ -35,8 +35,12 @@ class CoreParams:
     """The tuning of the search on cores.
 
     Attributes:
-        many_variables: The heuristics use cores if there are more variables than this.
-        many_slacks: They also use cores if there are more slacks than this.
+        many_variables: The heuristics use cores if there are more variables than this and the
+            criterion has a pricer (see ``problem/pricer.py``), and always under a spacing. It is
+            also the size of the samples for HiGHS and for rebuilding a part of the best subset.
+        many_slacks: They also use cores if there are more slacks than this, or four times this if
+            rows are added on demand. With more free slacks than this, ``search/free_size.py`` tries
+            to narrow the range of sizes.
         slacks: A core has at most this many free slacks that are members, and this many that are
             not. So one round changes the number of real members by at most this.
         replacements: Roughly the number of replacements in a core, for all members together.
@@ -111,6 +115,8 @@ class CoreSearch:
         limits: Limits,
     ) -> Indices:
         """A starting subset: a greedy one, adjusted if necessary to roughly satisfy the rows.
+
+        It is adjusted only if the rows are few and involve nothing but the choice of the subset.
 
         Args:
             compiled: Whether walks run in compiled code.

@@ -89,7 +89,7 @@ def _regions(parts: list[tuple[Array, float]], k: int) -> Array:
     """The candidate regions among k variables, as rows of 0s and 1s.
 
     They are each single variable, each cluster of an average-linkage clustering by the squared
-    correlations in the matrices G, and the empty region.
+    correlations in the matrices G, and the empty region. Clusters that are too large are left out.
     """
     closeness = np.ones((k, k))
     regions = np.eye(2 * k, k)

@@ -43,7 +43,7 @@ def forward(
     """Repeatedly add the variable that raises the criterion plus gain most, until there are s.
 
     The rows are ignored, but a variable that violates the spacing is taken only as a last resort.
-    If ``size`` is finite, only a sample of about that many candidates is considered.
+    If ``size`` is finite, only a sample of about max(size, 4 s) candidates is considered.
     """
     criterion = instance.criterion
     spacing = instance.spacing

@@ -70,7 +70,8 @@ class HardConstraints:
         """Run the neighbourhood search at once if the constraints are hard from the start.
 
         That is so if there are many other integer variables and the greedy subset is infeasible.
-        With ``thorough`` the search gets its full patience, and otherwise a brief run.
+        It never runs if there are so many candidates that the heuristics work on small sets of them
+        (``cores``). With ``thorough`` it gets its full patience, and otherwise a brief run.
 
         Returns:
             True if the search ran. False if it was not needed, or if no feasible subset was found.

@@ -38,7 +38,10 @@ class LocalModelParams:
 
 
 def gains_given(criterion: Criterion, members: Indices, others: Indices) -> Array:
-    """How much the criterion would rise if each of ``others`` alone were added to ``members``."""
+    """How much the criterion would rise if each of ``others`` alone were added to ``members``.
+
+    The gains are clipped to the size of ``LocalModelParams.worst_gain``, so they are finite.
+    """
     variables = np.union1d(members, others)
     steps = Gains.of(Conditioning.of(criterion).among(variables)).adding(len(members) + 1)
     for i in variables.searchsorted(members).tolist():

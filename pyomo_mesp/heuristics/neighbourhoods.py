@@ -49,13 +49,15 @@ class NeighbourhoodParams:
         dropped: The most members that a step may replace, at size 1.
         outsiders: The number of unchosen candidates that join the pool, at size 1.
         sizes: The least and the greatest size.
-        step_work: The work that a step should take. After costlier steps the size shrinks, and more
-            of the other integer variables are fixed. After cheaper steps the opposite happens.
+        step_work: The work that a step should take. After a step of over twice this, the size
+            shrinks and more of the other integer variables are fixed. The opposite happens after a
+            step of under half this that leaves the subset unchanged.
         considered: The most candidates whose gains are computed in a step.
         nodes: HiGHS's node limit in a step.
         first_nodes: HiGHS's node limit when it seeks the first subset of a walk.
-        first_pools: The numbers of candidates among which that subset is sought, in turn, as
-            multiples of the subset's size s.
+        first_pools: The numbers of candidates among which ``find_first`` seeks a subset, in turn,
+            before it tries them all. They are multiples of the subset's size s. A new walk tries
+            only the first number.
         forced: The probability that a step is forbidden to return any recent subset.
         recent: The number of a walk's latest subsets that count as recent.
         stalled: A walk ends after this many steps with no new peak, or after as many steps as it
@@ -63,7 +65,8 @@ class NeighbourhoodParams:
         preference: The magnitude of the random rewards on candidates that make each walk start from
             a different subset. It bounds a subset's total reward, as a multiple of the budgets.
         headroom: The upper bound on each criterion's value is raised by this much, because the
-            local model may overestimate the value.
+            local model may overestimate the value. No bound is raised if the user's model sets one
+            that could bind.
         temperature: The mean of the largest loss that a step accepts. It grows to three times this
             as the walk stalls.
         price: The largest charge for using up the budgets. The charge steers HiGHS to solutions

@@ -57,7 +57,8 @@ class PrimalParams:
             the criterion's units. It makes greedy starts differ without making them poor.
         compiled_swaps: With more possible swaps than this, a search on cores loads the compiled
             code at once, as that soon repays the loading time.
-        first_sample: The number of candidates that the first greedy start samples.
+        first_sample: The number of candidates that the first greedy start on cores samples, and
+            that each choice in ``_greedy_by_weights`` samples.
         weight_trials: The number of greedy choices in ``_greedy_by_weights``.
         stuck_rejections: If the model has other integer variables, swaps count as stuck once this
             many of the subsets that walks proposed have been rejected.
@@ -119,7 +120,11 @@ class PrimalHeuristics:
 
     @property
     def compiled(self) -> bool:
-        """Whether walks run in compiled code. Asking may start to load that code."""
+        """Whether walks run in compiled code. Asking may start to load that code.
+
+        The criterion must have compiled swaps, the constraints must be rows on x alone, and
+        ``avoid_compiled`` must be False. The search must also be long enough to repay the loading.
+        """
         supported = Gains.of(self.criterion).compiled_swaps and self.estimator.on_x
         # While cuts are being learnt, the uncompiled walk finds good subsets in fewer tree nodes.
         return (
@@ -132,7 +137,8 @@ class PrimalHeuristics:
     def can_breed(self) -> bool:
         """Whether ``breed`` may be called.
 
-        It needs an incumbent, linear constraints that involve only x, and a search without cores.
+        It needs an incumbent, a model with no variables but x, linear constraints that do not
+        involve the criterion's value, and a search without cores.
         """
         supported = self.estimator.on_x and not (self._learns or self.cores)
         return supported and self.incumbent.best is not None
@@ -171,7 +177,12 @@ class PrimalHeuristics:
             self.try_greedy()
 
     def is_stuck(self) -> bool:
-        """Whether the constraints leave so few feasible swaps at the incumbent that walks fail."""
+        """Whether the constraints leave so few feasible swaps at the incumbent that walks fail.
+
+        It is False with no incumbent, with no rows, or on cores. If the model has other free
+        integer variables, ``rejections`` decides. Otherwise a few members' swaps are tested, but
+        only if the model has no variables but x and does not constrain the criterion's value.
+        """
         best = self.incumbent.best
         program = self.master.presolved.program
         if best is None or self.cores or not program.rows:
@@ -229,7 +240,8 @@ class PrimalHeuristics:
         """Walk from the forward greedy subset and, on a small problem, from the backward one.
 
         The backward subset is found by greedily dropping variables. A large problem with a few rows
-        also gets a start that satisfies them by Lagrangian prices.
+        also gets a start that satisfies them by Lagrangian prices. On cores, the only start is a
+        greedy one from a sample.
         """
         criterion = self.criterion
         n = self.criterion.n
@@ -314,7 +326,8 @@ class PrimalHeuristics:
         """Walk from a subset that HiGHS finds with ``slope @ x`` in place of the criterion.
 
         ``nodes`` is HiGHS's node limit. While there is no incumbent, a subset that fails the exact
-        check is cut off, and HiGHS is asked again.
+        check is cut off, and HiGHS is asked again, unless the model constrains the criterion's
+        value. Under a spacing, nothing is done.
 
         Returns:
             False if HiGHS reports that the whole problem is infeasible, and otherwise True.

@@ -27,10 +27,12 @@ class HeuristicScheduleParams:
 
     Attributes:
         first_highs_nodes: HiGHS's node limit when it seeks a first feasible subset.
-        later_highs_nodes: HiGHS's node limit when there is an incumbent already.
+        later_highs_nodes: HiGHS's node limit when there is an incumbent already, and in ``deepen``.
         small_program: Once there is an incumbent, HiGHS is used only if the rows have at most this
             many nonzeros.
-        walk_interval: The number of tree nodes between two walks from a rounded x.
+        walk_interval: The number of tree nodes between two walks from a rounded x. Twice this is
+            the longest interval between shakes, and the first node at which ``at_linear_node``
+            walks.
         least_shake_interval: The least number of tree nodes between two shakes. The tree shakes
             only if it adds rows on demand, because its nodes are then costly and their x round
             poorly. The interval grows while the shakes fail.
@@ -101,13 +103,14 @@ class Schedule:
     ) -> bool:
         """Find a first incumbent, from greedy starts and from HiGHS's solutions.
 
-        With a positive ``effort``, go on with ``deepen``.
+        On cores, go on with shakes. Otherwise, with a positive ``effort``, go on with ``deepen``.
+        If ``hard.begin`` runs the neighbourhood search, that replaces all of this.
 
         Args:
             nodes: A cap on HiGHS's node limit in its first run.
             brief: Whether the tree is expected to finish quickly, so that little should be spent.
-            relax: Is called once there is a first subset, so that a cheap bound comes before the
-                longer searches. It may return the relaxation's x.
+            relax: Is called after the first starts, so that a cheap bound comes before the longer
+                searches. It may return the relaxation's x.
 
         Returns:
             False if HiGHS reports that the problem is infeasible, and otherwise True.

@@ -150,7 +150,7 @@ class Gains(Capability):
         """Rate the swaps between a subset's ``members`` and the non-members in ``others``.
 
         Entry (p, j) of the result is exp(gain) for replacing ``members[p]`` by ``others[j]``. The
-        cost does not depend on n.
+        criterion is first restricted to these variables, so the cost need not depend on n.
         """
         variables = np.union1d(members, others)
         smaller = Conditioning.of(self).among(variables)

@@ -34,10 +34,12 @@ from pyomo_mesp.support.results import Cut
 
 
 class CertificateParams:
-    """The limit on the size of a bound that works with dense matrices.
+    """The limit on the size of a computation with dense matrices.
 
     Attributes:
-        max_dense_order: The largest n for such a bound, which holds about twenty n by n matrices.
+        max_dense_order: The largest n for a dense bound, which holds about twenty n by n matrices.
+            It also limits working sets, a grey box's Hessian, the candidates and targets of the
+            information, and the free variables of several exact methods.
     """
 
     max_dense_order = 6000
@@ -161,9 +163,8 @@ class BoundMethod(ABC):
         counts: Whether it must know how many variables each term of a sum of criteria chooses.
         stateful: Whether it keeps state between calls, so that only one thread may use it at a
             time.
-        whole_problem: Whether it is a given function of all of one block's x, such as a user's grey
-            box. A node then fixes variables by their bounds, and does not remove them from the
-            criterion.
+        whole_problem: Whether it is a given function of all of x, such as a user's grey box. A node
+            then fixes variables by their bounds, and does not remove them from the criterion.
     """
 
     name: str
@@ -212,8 +213,8 @@ class BoundMethod(ABC):
     def pays(self, request: Request) -> bool:
         """Whether this bound is worth its cost as a last attempt, after the usual bounds.
 
-        ``relaxation="best"`` and fixing ask this of a bound that is not among their competitors.
-        ``request.start`` is then the competitors' solution, if there is one.
+        ``relaxation="best"`` asks this of a bound that is not among its competitors, whose solution
+        is then ``request.start``. Fixing asks it once the usual bounds fix nothing more.
         """
         return False
 
@@ -271,7 +272,7 @@ class BoundMethod(ABC):
 
 
 def fits_working_set(n: int, s: int) -> bool:
-    """Whether a dense Newton system can hold all n variables, or a working set to choose s from."""
+    """Whether a dense Newton system can hold all n variables, or else a working set of 4 s."""
     return n <= CertificateParams.max_dense_order or 4 * s < CertificateParams.max_dense_order
 
 

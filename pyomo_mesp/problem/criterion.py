@@ -26,8 +26,8 @@ class CriterionParams:
     """The size up to which a problem counts as small.
 
     Attributes:
-        dense_order: With more variables than this, a dense Newton step takes too long for a bound
-            that is optional.
+        dense_order: With more variables than this, dense n by n steps count as slow. Bounds,
+            heuristics and exact methods then skip their optional dense steps, or use cheaper ones.
     """
 
     dense_order = 500

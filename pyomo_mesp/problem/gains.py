@@ -20,12 +20,12 @@ class GainsParams:
     """The constants of the greedy choice and of the default gains.
 
     Attributes:
-        singular_value: Replaces the value -inf of a singular subset, so that differences of values
-            stay finite.
+        singular_value: The default gains raise any lower value to this, above all the -inf of a
+            singular subset, so that differences of values stay finite.
         clash_penalty: What ``greedy`` subtracts from a variable's gain for each conflict with a
             variable that is already taken.
-        uninterrupted_size: ``greedy`` ignores the time limit if its number of steps times the
-            number of variables is at most this.
+        uninterrupted_size: ``greedy`` ignores the time and work limits if its number of steps times
+            the number of variables is at most this.
     """
 
     singular_value = -1e3
@@ -62,13 +62,14 @@ def greedy(
 ) -> Indices:
     """Take ``count`` variables greedily, and return them in the order in which they were taken.
 
-    Once the time limit has passed, the gains are no longer updated between steps.
+    Once the time or work limit and its grace period have passed, the gains are no longer updated
+    between steps, unless the problem is small.
 
     Args:
         gain: Each variable's linear term in the objective, which is added to its gain from
             ``steps``.
         allowed: Marks the variables that may be picked.
-        first: Variables to take before any is picked.
+        first: Variables to take before any is picked. They count towards ``count``.
         clashes: Given a variable, marks those that conflict with it. After it is taken, they are
             picked only as a last resort.
         slacks: The index of the first slack. Slacks are the last variables, and do not change the

@@ -15,11 +15,12 @@ from pyomo_mesp.support.results import Cut
 
 
 class RegionParams:
-    """The tolerance on linear constraints.
+    """The tolerance on constraints.
 
     Attributes:
-        feasibility: A row counts as met if it is violated by at most this much, relative to the
-            size of its terms.
+        feasibility: The violation, mostly relative to the size of the terms, up to which a row or a
+            nonlinear constraint counts as met. It is also the tolerance for variables' bounds that
+            cross, and for rounding an integer variable's bounds.
     """
 
     feasibility = 1e-9

@@ -54,7 +54,7 @@ def checked_sizes(criterion: Criterion, s: Any) -> Sizes:
 
 
 def _whole_size(s: Any, criterion: Criterion, least: int = 1) -> int:
-    """Return s as an int, after checking that it is a whole number from ``least`` to n."""
+    """Check that s is a whole number from ``least`` to the most labels that can be chosen."""
     n = Repeats.of(criterion).most_chosen
     whole = isinstance(s, Integral) or (isinstance(s, float) and s.is_integer())
     if isinstance(s, bool) or not whole:

@@ -6,7 +6,8 @@ and is an ordinary problem on a few binary variables, with a ``Driver`` of its o
 
 A narrow window can only improve the *incumbent*, which is the best design so far. The bound's
 reduced costs give ranges that hold every better design. The window on those ranges comes last, and
-its proof is a proof for the whole problem.
+its proof is a proof for the whole problem. If the relaxation on counts does not suit the problem
+(see ``suits`` in ``bounds/counts.py``), a single window holds every design.
 """
 
 from __future__ import annotations
@@ -36,11 +37,14 @@ class CountSearchParams:
     Attributes:
         growth: Each window reaches this many times as far from the relaxed counts as the one
             before. The first reaches one run beyond rounding.
-        work_per_run: A window that is not the last may use this much work for each run of reach.
+        work_per_run: A window may use this much work, in units of about a second, for each run of
+            reach. The last window has no such limit, and nor has the widest unless it is the first.
         spare_candidates: For each run of reach, a window takes in this many of the best priced
             candidates that the relaxation does not use.
-        small: The last window is searched at once if it has at most this many binary variables.
+        small: After the first window, the last is searched at once if it has at most this many
+            binary variables, or at most twice as many as the next window would have.
         highs_nodes: The most nodes in which HiGHS looks for feasible counts near the relaxed ones.
+            It looks only if the model has other integer variables.
     """
 
     growth = 4
@@ -138,7 +142,10 @@ class CountDriver(Driver):
             return counts.relax_counts(self.instance, self.limits.with_grace(), tolerance, keep)
 
     def _is_over(self) -> bool:
-        """Whether the incumbent meets the relaxation's bound, or the search must stop."""
+        """Whether the incumbent is within the allowed gap of the bound, or the search must stop.
+
+        The first case closes the search, and the second sets ``reason``.
+        """
         state = self.state
         if state.bound <= self.settings.gap.target(state.incumbent.value):
             self._close(state.bound, FIRST_BOUND)

@@ -47,17 +47,20 @@ class DeferredParams:
     """When the deferred methods start, and how they then share the work with the tree.
 
     Attributes:
-        least_free: With fewer free variables, the tree's root is as quick as any of them.
+        least_free: With fewer free variables, they do not start before the root, which is then as
+            quick as any of them.
         most_before_root: The most free variables for their n by n matrices, before the root.
-        dense_ratio: That limit does not apply if there are at most this many free variables for
-            each that is chosen.
+        dense_ratio: If there are at most this many free variables for each that is chosen, the
+            larger limit for after the root applies from the beginning.
         bytes_per_pair: After the root, the n by n matrices must fit in the memory limit if they
             take this much for each of their n^2 entries.
         long_undecided: A search looks long if the criterion's ceiling cannot fix this many of the
             variables.
         long_subsets: To look long, it must also have more than this many subsets.
-        long_node: After the root, it looks long if an open node has this many free variables.
-        first_try: The work that a method may use before the heuristics.
+        long_node: After the root, it looks long if the tree's first open node has at least this
+            many free variables, but not too many for n by n matrices.
+        first_try: A method's try before the heuristics ends once its work so far, plus the work
+            that it expects to need, reaches this.
         restart_share: They start afresh if less than this share of their variables is still free.
         root_bounds: The root cannot be interrupted, so it waits for as long as it will take. That
             is taken to be at least the work of this many linx bounds.
@@ -66,7 +69,8 @@ class DeferredParams:
         root_work_each: If linx is not affordable, the root waits for this much work for each free
             variable, up to one unit.
         tree_credit: After the root, this share of the tree's work no longer counts against it.
-        restart_delay: Methods that start afresh for a new cutoff wait for this share of that work.
+        restart_delay: Methods that start afresh for a new cutoff after the root wait for this share
+            of the tree's work.
     """
 
     least_free = 24
@@ -129,7 +133,9 @@ class DeferredStarts:
     def try_first(self, go_on: Callable[[], bool]) -> None:
         """If the search looks long, load the compiled code and give the quickest methods a try.
 
-        ``go_on`` says whether the limits allow another turn.
+        Nothing is done if they may not start before the root, if there are too few or too many free
+        variables, or if the objective may need a cutoff. Unless one of them finishes, they are
+        dropped again. ``go_on`` says whether the limits allow another turn.
         """
         roster = self.roster
         most = DeferredParams.most_before_root
@@ -176,7 +182,11 @@ class DeferredStarts:
                 self._set_delays(subproblem, after_root, new_cutoff)
 
     def start(self, kinds: list[type[ExactMethod]]) -> NodeSubproblem | None:
-        """Replace any deferred methods by new ones of these kinds. Returns their subproblem."""
+        """Replace any deferred methods by new ones of these kinds.
+
+        Returns their subproblem. Returns None, and starts none, if there are no kinds, the limits
+        have expired, or the subproblem cannot be built.
+        """
         roster = self.roster
         roster.drop_deferred()
         if not kinds or self.workspace.limits.expired:
@@ -214,7 +224,11 @@ class DeferredStarts:
         return fitting
 
     def _looks_long(self) -> bool:
-        """Whether many variables stay free when the criterion's ceiling meets a greedy subset."""
+        """Whether there are many subsets, and many variables that a cheap test cannot fix.
+
+        The test compares the ceiling's reduced costs with its gap to a greedy subset. A numerical
+        failure gives False.
+        """
         instance = self.workspace.master.instance
         state = self.workspace.heuristics.state
         free = state == FREE
@@ -235,7 +249,7 @@ class DeferredStarts:
         return False
 
     def _work_ahead(self, after_root: bool) -> float:
-        """The work that the tree seems to have before it, if it gets no help."""
+        """The work that the tree seems to have before it: inf if it looks long, 0 if unknown."""
         tree = self.roster.tree.method
         if self.roster.hint is not None or self._root_is_dense:
             return np.inf
@@ -279,7 +293,10 @@ def _most_free(after_root: bool) -> int:
 
 
 def _may_finish_soon(entry: Entry) -> bool:
-    """Whether the method has open nodes, and expects to close them within its first try."""
+    """Whether the method has open nodes, and expects to close them within its first try.
+
+    A method that has no estimate yet may go on until it has used up the try.
+    """
     method = entry.method
     expected = method.spent + (method.progress().remaining or 0.0)
     return bool(method.frontier) and expected < DeferredParams.first_try

@@ -7,7 +7,9 @@ A *node* is a set of subsets with an upper bound on their values. It is *open* u
 shown to hold no subset that matters. The *root* is the node that holds every subset. The
 *incumbent* is the best feasible subset found so far. *Work* is an estimate of computing time, in
 units of about a second. The *master* is the presolved problem. A *row* is one of its constraints,
-and a *pooled* row is left out of a relaxation until a solution violates it.
+and a *pooled* row is left out of a relaxation until a solution violates it. The *tree* is branch
+and bound on the relaxations. The heuristics are *thorough* if ``Settings.effort`` asks for random
+restarts.
 """
 
 from __future__ import annotations
@@ -70,10 +72,12 @@ class DriverParams:
             nodes, and whenever the number of nodes has doubled.
         between_saves: Between two checkpoints, the search runs at least this many times as long as
             saving took.
-        opening_nodes: If nodes are linear programs, this many are expanded before the heuristics.
+        opening_nodes: If nodes are linear programs, up to this many are expanded before the
+            heuristics, or after them if they are thorough.
         opening_share: The most of a time limit that those nodes may use.
         deepening_share: If no proof is expected when this share of a time limit is left, the
-            heuristics run as thoroughly as in ``heuristic``.
+            heuristics run as thoroughly as in ``heuristic``. They do not if they were thorough from
+            the start, or if the large neighbourhood search has taken over from swaps.
     """
 
     most_undecided = 25
@@ -166,7 +170,10 @@ class Driver:
         self._watcher(state)
 
     def run(self) -> None:
-        """Run the search. Ctrl-C or a limit sets ``reason``, and the checkpoint is always saved."""
+        """Run the search. Ctrl-C or a limit sets ``reason``.
+
+        However the search ends, any checkpoint is saved, provided that the root had been made.
+        """
         for kind in registry.EXACT_METHODS:
             self.ledger.register(kind.name)
         try:
@@ -322,7 +329,8 @@ class Driver:
         """Find a first incumbent, and perhaps a first bound.
 
         The bound is computed for thorough heuristics, for those that sample a very large problem,
-        and if it is cheaper than the tree's root. A named relaxation never has it.
+        and if it is cheaper than the tree's root. It is skipped if the user chose the relaxation.
+        ``brief`` says that the search is expected to end soon, so that little should be spent.
         """
         settings = self.settings
         heuristics = workspace.heuristics
@@ -352,7 +360,10 @@ class Driver:
         heuristics.avoid_compiled &= settings.first
 
     def _try_quick_proof(self, linear: bool) -> None:
-        """Give a short try to the methods that often end a search sooner than the heuristics."""
+        """Give a short try to the methods that often end a search sooner than the heuristics.
+
+        ``linear`` says that the tree's nodes are linear programs. The tree then gets the try.
+        """
         scheduler = self._scheduler
         if scheduler is None or self._is_infeasible or self.limits.expired:
             return

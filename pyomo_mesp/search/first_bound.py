@@ -1,8 +1,8 @@
 """A cheap bound on the whole problem, which comes before the longer heuristics and the tree.
 
 Without it, a search that is stopped early could report only the criterion's simplest linear bound.
-It is the criterion's roughest relaxation, unscaled. If that is solved on a *working set*, then only
-a small part of the n variables enters each Newton step. s is the size of a subset.
+It is the criterion's quickest relaxation, solved roughly. If that is solved on a *working set*,
+then only a small part of the n variables enters each Newton step. s is the size of a subset.
 """
 
 from collections.abc import Callable

@@ -33,9 +33,11 @@ class FreeSizeParams:
 
 
 def narrowed(master: Master, incumbent: Incumbent, limits: Limits, seed: int | None) -> Master:
-    """The master with the slacks fixed that every subset better than the incumbent has.
+    """The presolved problem ``master``, with the slacks fixed for sizes that are far too large.
 
     If there is no incumbent and ``seed`` is not None, a greedy search first looks for one.
+    ``master`` is returned unchanged if few slacks are free, if no size has a higher bound than the
+    largest size, or if there is still no incumbent.
     """
     instance = master.instance
     labelled = len(instance.labels)

@@ -60,7 +60,11 @@ class Ledger:
         self._log(name, f"{outcome}. {reason}")
 
     def not_started(self, name: str, error: Exception) -> None:
-        """Record a failed start. A method that had turns after an earlier start is unfinished."""
+        """Record a failed start, as ``left`` does.
+
+        But a method that worked after an earlier start stays unfinished if the error is
+        ``NotApplicable``.
+        """
         earlier = self.records[name]
         had_turns = earlier.outcome == MethodOutcome.UNFINISHED and earlier.work > 0
         if had_turns and isinstance(error, NotApplicable):

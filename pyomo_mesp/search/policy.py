@@ -48,18 +48,23 @@ class PolicyParams:
 class MethodStatus(NamedTuple):
     """One method's progress, with what the scheduler knows about it.
 
-    The fields that are not described here are those of ``MethodProgress``.
-
     Attributes:
         spent: Its work so far, including that of its tasks which are still on workers.
+        remaining: Its estimate of the work that it still needs for a proof, or None if it has none.
         delay: Work that counts as spent when turns are shared. If it is negative, it is a credit.
+        handicap: Divides its share of the turns. For the tree, it only lowers the least share.
+        misses_constraints: Whether it keeps proposing subsets that break constraints which it does
+            not see. Its estimate is then not trusted.
         finished: Whether it has no open node left.
+        preparing: Whether its next step is other work than expanding a node, such as building
+            tables.
         threaded: Whether it uses threads while it prepares.
         nodes: How many of its open nodes could be expanded now.
         lent: How many more of its nodes are on loan to workers.
-        awaited: For the tree, whether those nodes are worth waiting for.
+        awaited: For the tree, whether its nodes that are on loan are worth waiting for.
         transfer_cost: Work needed to send its tables to workers, minus the work already lost by not
             sending them.
+        urgent: Whether it should have every turn, because it is sure to finish soon.
     """
 
     spent: float = 0.0
@@ -132,6 +137,10 @@ def idle_work(work: float, serial_share: float, workers: float, threads: int) ->
 
 def who_leads(statuses: Sequence[MethodStatus], leader: int, restart_due: bool) -> int:
     """The position of the method whose open nodes stand for the search, as in a checkpoint.
+
+    A method that has finished always leads. Otherwise, unless a restart is due, the lead passes to
+    one that is not preparing and has a much lower trusted estimate. Failing that, a leader that
+    misses constraints gives way to the tree.
 
     Args:
         leader: The position of the present leader.

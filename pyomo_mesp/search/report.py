@@ -188,7 +188,10 @@ def _proved_infeasible(driver: Driver) -> bool:
 
 
 def _no_proof_in_sight(driver: Driver, history: list[Progress]) -> bool:
-    """Whether a long run has a subset, a gap that hardly shrinks, and no method near a proof."""
+    """Whether a long run has a subset, a gap that hardly shrinks, and no method near a proof.
+
+    It is False close to the time limit. ``ReportParams`` has the thresholds.
+    """
     now = history[-1]
     if (
         now.seconds < ReportParams.long_seconds

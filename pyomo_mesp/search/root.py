@@ -40,7 +40,8 @@ class RootNodeParams:
 def root_node(master: Master, bound: float) -> tuple[Node, list[Indices]]:
     """The node that holds the whole problem, with this bound, and its classes of twins.
 
-    A class is omitted if the node's state has reduced it to its first member.
+    A class is omitted if the node's state has reduced it to its first member. No twins are sought
+    if ``Instance.spacing`` sets a minimum distance between sites.
     """
     instance = master.instance
     state = initial_state(instance.criterion, master.program.lower, master.program.upper)
@@ -71,7 +72,8 @@ def refute(instance: Instance, nodes: float, limits: Limits) -> IntegerResult:
 
     This package's own branch and bound, whose verdict is certified, goes first. If it does not
     finish, HiGHS is consulted, and two runs of HiGHS must agree that there is no such x. The result
-    has a point ``z`` if one was found, and a ``ceiling`` of -inf if none exists.
+    has a point ``z`` if one was found, and a ``ceiling`` of -inf if none exists. ``nodes`` limits
+    the nodes of each of these searches.
     """
     program = with_value_ranges(instance).with_cardinality()
     upper = program.upper.copy()

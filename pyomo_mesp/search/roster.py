@@ -37,7 +37,7 @@ class Entry:
     """A method that takes part, with the scheduler's accounts of it.
 
     Attributes:
-        delay: As in ``MethodStatus``.
+        delay: Work that counts as spent when turns are shared. If it is negative, it is a credit.
         promised: The work of its tasks that are still on workers.
     """
 
@@ -70,7 +70,9 @@ class Roster:
     """The methods of one search.
 
     Args:
-        before_root: As in ``MethodContext``, and so is ``hint``.
+        before_root: Whether other methods may work before the tree has expanded a node.
+        hint: The method that made a checkpoint's open nodes, and its order of variables. None for a
+            new search, or if the tree made them.
 
     Attributes:
         entries: The methods that get turns. The first is the tree.
@@ -154,7 +156,10 @@ class Roster:
         self._waiting = [method for method in self._waiting if not method.deferred]
 
     def run(self, entry: Entry) -> None:
-        """Let the method take one turn in this process, and charge it for that."""
+        """Let the method take one turn in this process, and charge it for that.
+
+        A method that raises one of ``LEAVING`` is dropped. The tree's errors are raised again.
+        """
         progress = entry.method.progress()
         began = work.done()
         try:
@@ -180,7 +185,8 @@ class Roster:
     def charge(self, entry: Entry | None) -> None:
         """Charge the work done since the last call to this method. With None, charge no method.
 
-        What a method is charged decides its later turns.
+        What a method is charged decides its later turns. If it is not the leader, the bound of its
+        open nodes is also passed to the search's state.
         """
         since = self._charged_up_to
         self._charged_up_to = work.done()
@@ -192,7 +198,10 @@ class Roster:
             self.state.lower_ceiling(method.frontier.bound, method.name)
 
     def choose_leader(self, restart_due: bool) -> None:
-        """Change the leader if another method has finished, or is much closer to a proof."""
+        """Change the leader if another method has finished, or is much closer to a proof.
+
+        ``restart_due`` says that the deferred methods must start again, for which the tree leads.
+        """
         position = self.entries.index(self.leader)
         chosen = self.entries[policy.who_leads(self.statuses(), position, restart_due)]
         if chosen is not self.leader and chosen.method.frontier:

@@ -35,7 +35,9 @@ class Scheduler:
     """Starts the methods that apply to a search which has open nodes.
 
     Args:
-        before_root: As in ``MethodContext``, and so is ``hint``.
+        before_root: Whether other methods may work before the tree has expanded a node.
+        hint: The method that made a checkpoint's open nodes, and its order of variables. None for a
+            new search, or if the tree made them.
     """
 
     def __init__(

@@ -51,7 +51,7 @@ class ExternalSearch(NamedTuple):
     Attributes:
         name: The solver's name.
         run: Makes the search, and empties the state's frontier if it has a proof. It returns a
-            sentence on why it stopped, or nothing if that was a proof or the time limit.
+            sentence on why it stopped, or "" if that was a proof, the time limit or the work limit.
     """
 
     name: str
@@ -92,7 +92,7 @@ class Settings(NamedTuple):
         """The same settings, with the effort of ``solve``.
 
         Under a work limit it begins as ``heuristic`` does, so that it cannot end with a worse
-        subset.
+        subset. If ``heuristics`` is False, they are switched off.
         """
         effort = SettingsParams.heuristic_restarts if self.work_limit < np.inf else 0
         return self._replace(effort=effort if heuristics else None)

@@ -20,8 +20,8 @@ def is_xarray(data: Any) -> bool:
 def as_pandas(data: Any, square: bool = False) -> Any:
     """An xarray object as a Series or a DataFrame, so that it is matched by its labels.
 
-    Anything else is unchanged, and so is an array without labels. In a ``square`` matrix, the
-    labels of one axis serve for both.
+    Anything else is unchanged. An xarray array without labels, or with over two dimensions, becomes
+    a NumPy array. If a ``square`` matrix has labels on only one axis, they serve for both.
     """
     if not is_xarray(data):
         return data

@@ -21,7 +21,10 @@ class Overdue(MESPError):
 
 
 class DomainError(MESPError, ArithmeticError):
-    """A relaxation was evaluated where it is undefined. Solvers catch this and shorten the step."""
+    """A numerical step failed, as on a singular matrix or outside a relaxation's domain.
+
+    A solver catches this and shortens its step. Other callers do without the result.
+    """
 
 
 class Abandoned(BaseException):

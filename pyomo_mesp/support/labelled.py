@@ -46,7 +46,8 @@ def as_readings(data: Any, variable: str | None = None) -> Any:
     """An xarray object as a DataFrame with a row for each time and a column for each station.
 
     An array without times becomes a Series, with one value for each station. ``variable`` chooses
-    the array in a dataset. A dataset with a single dimension becomes a table of all its arrays.
+    the array in a dataset. Without it, a dataset's only array of several dimensions is read, and a
+    dataset that has no such array becomes a table of all its arrays.
     """
     if hasattr(data, "data_vars"):
         wide = [name for name, array in data.data_vars.items() if array.ndim > 1]
@@ -80,8 +81,8 @@ def as_readings(data: Any, variable: str | None = None) -> Any:
 def _time_dimension(data: Any) -> Hashable | None:
     """The dimension of time, or None if there is none.
 
-    It is one that has dates or is named like time. Otherwise it is the first that is neither named
-    like a place nor labelled with text, unless it is the only dimension.
+    It is one that has dates or is named like time. Otherwise, if there are several dimensions, it
+    is the first that is not named like a place. One that is labelled with text is taken last.
     """
     for dimension in data.dims:
         index = data.indexes.get(dimension)

@@ -126,7 +126,7 @@ class Limits:
 
     @contextmanager
     def in_force(self) -> Iterator[None]:
-        """Make ``overdue``, ``timely`` and ``afford`` use these limits inside this context."""
+        """A context in which ``overdue``, ``timely``, ``afford`` and ``memory_limit`` use these."""
         token = _IN_FORCE.set(self)
         try:
             yield
@@ -160,7 +160,8 @@ def afford(flops: float) -> None:
     """Raise ``Overdue`` if an uninterruptible step would not end within the grace period.
 
     ``flops`` is the step's number of floating-point operations. They are assumed to run at the
-    speed of a matrix product.
+    speed of a matrix product. Only the deadline in force counts, and not the work limit. A step of
+    a few milliseconds is always allowed.
     """
     if (
         flops > LimitParams.negligible_flops

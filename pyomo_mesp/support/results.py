@@ -28,7 +28,7 @@ class PrintParams:
     """How much of a long list is printed.
 
     Attributes:
-        most_listed: The most constraints, or contributions, that a printed result lists.
+        most_listed: The most constraints, parameters or contributions that a printed result lists.
         most_in_message: The most names of conflicting constraints that a message gives.
     """
 
@@ -56,9 +56,10 @@ class Status(StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class Cut:
-    """A linear bound: ``ldet C[S,S] <= constant + slope[S].sum()`` for every subset S of size s.
+    """The linear function ``constant + slope[S].sum()`` of a subset S, which bounds a criterion.
 
-    In the ``Bound`` of a variance, the inequality is ``variance >= constant + slope[S].sum()``.
+    In a ``Bound``, it is at least the criterion, such as ``ldet C[S,S]``, for every subset S of
+    size s. For a variance, it is at most the variance instead.
     """
 
     constant: float
@@ -245,7 +246,7 @@ class Bound(_Report):
             Double scaling has 2n entries. A mix, which is a weighted mean of relaxations, joins the
             vectors of its parts end to end.
         history: The best bound after each iteration.
-        cut: The linear inequality on the entropy from which the bound follows.
+        cut: The linear inequality on the criterion from which the bound follows.
         labels: The variables' labels.
         relaxation: The relaxation used; for a mix, the names joined by ``+``.
         weights: The weight of each relaxation used.
@@ -253,6 +254,7 @@ class Bound(_Report):
         seconds: Wall-clock time.
         message: Anything else that the user should know.
         duals: By constraint name, how fast the bound changes with that constraint's right side.
+            Empty if they could not be found, or if a limit left no time for them.
     """
 
     value: float
@@ -299,29 +301,33 @@ class Solution(_Report):
         nodes: Branch-and-bound nodes processed.
         entropy: ``ldet C[S,S]`` at ``selected``, or the block's information or variance. With
             several blocks, the sum of their values.
-        extras: The values of the model's other variables by name, several blocks' values too.
+        extras: The values of the model's other variables by name. The blocks' values are included
+            if there are several blocks, or if the constraints involve those values.
         history: Incumbent and bound against time.
         sense: ``"maximize"`` or ``"minimize"``.
         seconds: Wall-clock time.
-        message: Why the run ended, if not by proof, and why it is not certified.
+        message: Why the run ended, if not by proof, why it is not certified, and any other notes.
         certified: False if the bound relies on a claim that could not be checked, such as another
             solver's.
         constraints: Each side constraint's ``name``, ``total``, ``lower``, ``upper`` and ``slack``.
         efficiency: A lower bound on the subset's quality as a fraction of the optimum's. It is
             exp(-gap / s) for an entropy, the D-efficiency exp(-gap / m) for a design of m
-            parameters, and bound / value for a variance. Otherwise it is None.
+            parameters, and bound / value for a variance. It is None for any other criterion, with
+            no subset, or if the objective is not one block's criterion alone.
         quantity: What the field ``entropy`` holds: ``"variance"`` for a variance, for example, and
             ``"total"`` for a sum of different criteria.
         work: The effort in deterministic units, each about a second. Workers' work is included.
         conflict: If infeasible, the names of a few constraints, and of variables that are fixed or
             bounded, that cannot hold together.
         method: The name of the method that proved the status ``"optimal"`` or ``"infeasible"``.
-            With any other status it is None.
+            That may be an earlier stage, such as ``"presolve"``, or another solver. With any other
+            status it is None.
         methods: A record for each exact method, with its ``name``, ``work``, ``outcome`` and
             ``reason``.
         reduction: For a variance under a covariance, the certified share of the possible reduction:
             a lower bound on the fall from choosing nothing, as a fraction of the optimum's fall.
-            Choosing nothing scores 0 here, though its ``efficiency`` may be high. Otherwise None.
+            Choosing nothing scores 0 here, though its ``efficiency`` may be high. It is None for
+            any other criterion, and whenever ``efficiency`` is.
     """
 
     status: Status
@@ -480,7 +486,10 @@ class Fixing(_Report):
     message: str = ""
 
     def apply(self, target: Any) -> None:
-        """Fix these variables in a Pyomo model, or in its ``EntropyBlock``."""
+        """Fix these variables in a Pyomo model, or in its block, such as an ``EntropyBlock``.
+
+        A label that may be chosen more often than ``ones`` lists it gets a lower bound instead.
+        """
         if not hasattr(target, "block_data_objects"):
             raise InvalidInputError(
                 "Fixings apply to a Pyomo model. For a Problem, use its to_pyomo() first."

@@ -43,7 +43,8 @@ class DistributorParams:
     """How tasks are sent and waited for.
 
     Attributes:
-        late_seconds: The nodes of a task are taken back if it has not returned after this long.
+        late_seconds: The nodes of a task are taken back if it has not returned after this long. The
+            time grows in proportion for a large problem, or for a task that is longer than usual.
         late_seconds_if_brief: The corresponding time for a ``NodeSearch`` that is ``brief``, which
             means that it always pauses promptly.
         most_at_once: The most tasks that are sent in one turn. Filling a large cluster in one turn
@@ -107,7 +108,7 @@ class Distributor:
 
     @property
     def slots(self) -> int:
-        """How many tasks the workers could run at once just now."""
+        """How many tasks the workers could run at once: 0 while they warm up or if they failed."""
         workers = self.workers
         workers.warm_up()
         return 0 if self._given_up or workers.absent or workers.warming else workers.slots
@@ -141,14 +142,20 @@ class Distributor:
         return all(self._lend_one() for _ in range(DistributorParams.most_at_once))
 
     def steal(self, entry: Entry) -> None:
-        """Take back one of the method's tasks that has not begun, to expand its nodes here."""
+        """Take back one of the method's tasks that has not begun, to expand its nodes here.
+
+        This does nothing if the workers are those of the user's executor.
+        """
         for future, loan in self.running.items():
             if self.workers.own and loan.entry is entry and future.cancel():
                 self._end(self.running.pop(future), None)
                 return
 
     def may_search_here(self, position: int) -> bool:
-        """Whether this process should expand nodes of the method at this position."""
+        """Whether this process should expand nodes of the method at this position in the roster.
+
+        ``lending.searches_here`` must say so, and the node limit must have a node to spare.
+        """
         statuses, team = self.progress()
         return self._spare_nodes() >= 1 and lending.searches_here(statuses, position, team)
 
@@ -240,7 +247,11 @@ class Distributor:
         return True
 
     def _delegate_heuristics(self, x: Array | None, amount: float) -> bool:
-        """Divide a run of the heuristics among the idle workers. False if it must be done here."""
+        """Divide ``amount`` of work by the heuristics among the idle workers.
+
+        They start near x, or near the incumbent if x is None. Returns False if no worker is idle or
+        the amount is too small for a task, so that the run must be done here.
+        """
         self._take_heuristics_subsets()
         idle = self.slots - sum(not future.done() for future in self.running)
         count = min(idle, int(amount / (self._stretch * LendingParams.short_task)))

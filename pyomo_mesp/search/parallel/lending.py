@@ -22,7 +22,9 @@ class LendingParams:
     """The sizes of tasks. Amounts are in units of work.
 
     Attributes:
-        short_task: The work of a task while there are few open nodes to go round.
+        short_task: The work of a task while there are few open nodes to go round. It is also the
+            least work of a task of heuristics, and the ``transfer_cost`` up to which tables are
+            sent to workers.
         long_task: The work of a task once open nodes are plentiful.
         plenty: Open nodes are plentiful if there are this many for each worker.
         cluster_share: Dask takes some 30 ms for each task. So an executor's long tasks grow to this
@@ -126,8 +128,8 @@ def task_work(offer: Offer, team: Team, done: float, stretch: float) -> float:
 def due_here(statuses: Sequence[MethodStatus], team: Team) -> int:
     """The position of the method whose turn it is in the calling process.
 
-    The tree's root cannot be interrupted and would hold up the other methods, so it is left to a
-    worker if there is one.
+    If the tree has a single open node, such as its root, that node is left to a worker if there is
+    one. It cannot be interrupted, and would hold up the other methods.
     """
     tree, *others = _with_awaited(statuses, team)
     if team.slots and tree.nodes == 1 and not tree.lent:
@@ -136,7 +138,12 @@ def due_here(statuses: Sequence[MethodStatus], team: Team) -> int:
 
 
 def searches_here(statuses: Sequence[MethodStatus], due: int, team: Team) -> bool:
-    """Whether the calling process expands nodes of the method that is due, or else waits."""
+    """Whether the calling process expands nodes of the method at position ``due``, or else waits.
+
+    The method must have nodes that are not on loan. The process must also count as a worker, unless
+    no worker will take them: no worker is on time, the search has only one node, or the tables are
+    too large to send.
+    """
     no_worker_will = (
         team.late >= team.slots or _has_one_node(statuses) or _stays_here(statuses[due])
     )
@@ -146,8 +153,9 @@ def searches_here(statuses: Sequence[MethodStatus], due: int, team: Team) -> boo
 def _with_awaited(statuses: Sequence[MethodStatus], team: Team) -> list[MethodStatus]:
     """The statuses, with the tree's marked ``awaited`` if its tasks are worth waiting for.
 
-    The alternative to waiting is to begin a long step of another method. That could leave several
-    workers idle, or hold up the tree when it is closest to a proof.
+    They are if ``team.tree_answers`` holds, and either several workers can serve the tree or it is
+    closest to a proof. The alternative to waiting is to begin a long step of another method, which
+    could leave those workers idle or hold up the proof.
     """
     tree, *others = statuses
     several = team.slots > 2 or min(team.slots, team.for_tree) > 1
@@ -163,5 +171,5 @@ def _stays_here(status: MethodStatus) -> bool:
 
 
 def _has_one_node(statuses: Sequence[MethodStatus]) -> bool:
-    """Whether the whole search has only one node to work on, so that lending it gains nothing."""
+    """Whether the tree is the only method and has one open node, so that lending gains nothing."""
     return len(statuses) == 1 and statuses[0].nodes + statuses[0].lent == 1

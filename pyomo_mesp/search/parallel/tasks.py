@@ -43,7 +43,7 @@ class Task(NamedTuple):
         code_groups: The groups of compiled code that the search uses. The task uses only those of
             them that its worker can load without compiling.
         nodes: The nodes to expand. With None, the task runs the heuristics.
-        node_work: The work for one node, as in ``NodeJob``.
+        node_work: The work after which one node's expansion should pause, if it can.
         most_nodes: The most nodes to expand.
         x: The point near which the heuristics start. With None, they start near the incumbent.
     """

@@ -186,7 +186,8 @@ class Workers:
     def close(self) -> None:
         """Stop this object's own processes, or tell an executor that the search has ended.
 
-        An executor cannot cancel a task that has begun, so such tasks watch for that message.
+        An executor cannot cancel a task that has begun, so such tasks watch for that message. It
+        reaches Dask's workers and this process's threads, but no other executor's processes.
         """
         self._closed.set()
         self.cancel(task for task in self._warming if not task.done())
@@ -196,7 +197,7 @@ class Workers:
             self._call_without_blocking(self._discard, self._shared)
 
     def _discard(self, keys: list[str]) -> None:
-        """Make the workers free these parcels, and stop the tasks that use them."""
+        """Free these parcels and stop their tasks: on Dask's workers, or else in this process."""
         if self._client is None:
             discard(keys)
         elif not self.absent:
