@@ -36,11 +36,12 @@ class Assessment(NamedTuple):
     """The result of evaluating a subset.
 
     Attributes:
-        z: The subset with the best values found for the other variables. If none are feasible,
-            these are the values that violate the linear constraints least.
+        z: The subset with the best values found for the other variables. If no feasible ones were
+            found, these are the values that violate the linear constraints least.
         value: The objective at z, with the sign for which larger is better.
         feasible: Whether z meets every constraint.
-        totals: The value and limits of each constraint at z.
+        totals: The value and limits of each linear or nonlinear constraint at z, and of the size
+            and the bounds on x or on a block's value if they are violated.
         broken: The names of the violated constraints among ``totals``.
         message: A note for the user, or "".
         decided: False if the subset was neither shown to be feasible nor shown to be infeasible.
@@ -171,7 +172,8 @@ def _least_violating_point(instance: Instance, chosen: Indices) -> Array:
 def contributions(instance: Instance, chosen: Indices) -> dict[Hashable, float]:
     """For each chosen label, how much the sum of the blocks' criteria falls without one member.
 
-    The result is NaN if the subset is singular both with and without that member.
+    Each criterion is in the user's units, with the sign for which larger is better. The result is
+    NaN if the subset is singular both with and without that member.
     """
     subset = runs(chosen)
     units = [abs(Reporting.of(k.criterion).unit) for k in instance.measures]

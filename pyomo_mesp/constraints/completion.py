@@ -40,8 +40,8 @@ class CompletionParams:
         thorough_nodes: The node limit of a branch and bound that is meant to prove optimality.
         heuristic_highs_nodes: The node limit for HiGHS when only a good point is wanted.
         most_remembered: The most subsets whose ceilings are cached.
-        most_left_open: Once this many subsets have been left open, the search no longer branches on
-            continuous variables.
+        most_left_open: Once this many subsets have been left open, the search no longer uses
+            spatial branching to tighten the cuts of nonlinear constraints.
     """
 
     value_rounding = 1e-12
@@ -98,7 +98,7 @@ class Completer:
         limits: The limits on time and work.
         presolved: The instance's presolved program. If presolve eliminated every y, then y follows
             from x with no search.
-        nodes: The most nodes for HiGHS in one proof of optimality.
+        nodes: The most nodes for each run of HiGHS's mixed-integer solver.
 
     Attributes:
         unknown: A mask of the columns to solve for: those of y that are not a block's value.
@@ -130,7 +130,9 @@ class Completer:
     def __call__(self, chosen: Mask, above: float = -np.inf, proof: bool = True) -> Verdict:
         """Complete the subset in the mask ``chosen``, seeking an objective greater than ``above``.
 
-        If ``proof`` is False, a hard problem in y gets only a short search for a good point.
+        If ``proof`` is False, a hard problem in y gets only a short search for a good point. A
+        subset whose ceiling is cached gets only that ceiling, and no candidate, if ``proof`` is
+        False or that ceiling is at most ``above``.
         """
         subset = chosen.nonzero()[0]
         if len(subset) != self.program.s:
@@ -159,8 +161,8 @@ class Completer:
 
         If the point is feasible to within a solver's usual tolerances, its integers are rounded,
         and its continuous variables are moved just enough to meet this package's stricter
-        tolerances. Entries that are NaN are solved for. The blocks' values, and the slacks that pad
-        x to the size s, are computed from the chosen candidates.
+        tolerances. A NaN in x counts as 0, and one in y is solved for. The blocks' values, and the
+        slacks that pad x to the size s, are computed from the chosen candidates.
         """
         instance = self.instance
         program = self.program
@@ -278,7 +280,7 @@ class Completer:
         return IntegerResult(z, value, value)
 
     def _is_open(self, best: IntegerResult, above: float) -> bool:
-        """Whether a clearly better point may exist."""
+        """Whether the ceiling exceeds both the best value and ``above`` by over 100 tolerances."""
         return bool(best.ceiling > max(above, best.value) + 100 * self.tolerance)
 
     def _maximise(self, program: Program, above: float, nodes: float) -> IntegerResult:
@@ -325,7 +327,10 @@ class Completer:
     def _solve(
         self, program: Program, known: IntegerResult, above: float, proof: bool
     ) -> IntegerResult:
-        """Improve ``known`` by branch and bound, and then by HiGHS if that does not finish."""
+        """Improve ``known`` by branch and bound, and then by HiGHS if that does not finish.
+
+        Without ``proof``, the branch and bound is skipped if ``known`` has a finite ceiling.
+        """
         best = known
         if proof or known.ceiling == np.inf:
             floor = max(above, known.value)

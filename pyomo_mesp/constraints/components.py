@@ -1,7 +1,8 @@
 """The connected components of the graph that links each constraint to its variables.
 
 A ``Program`` holds a model's constraints, its variables' bounds and its linear objective terms. A
-*row* is a constraint, and a *column* is a variable.
+*row* is a constraint, and a *column* is a variable. A *switch* is a pair of columns (y, on), with
+the rule that y is 0 unless the binary ``on`` is 1.
 """
 
 import numpy as np

@@ -40,7 +40,8 @@ class ConflictParams:
     """The limits on one test of whether a set of members is infeasible.
 
     Attributes:
-        trial_nodes: The most branch-and-bound nodes for the test.
+        trial_nodes: The most branch-and-bound nodes for a test of the constraints alone. It does
+            not limit a test by the full solver.
         trial_share: The share of the remaining time and work that the test may use.
     """
 
@@ -52,7 +53,8 @@ def conflict(instance: Instance, limits: Limits, search: Refuter | None = None) 
     """The names of the members of a conflict, for an instance that is known to be infeasible.
 
     ``search`` is a full solver that also evaluates the criterion. It is used if the constraints
-    alone cannot be proven infeasible, as when a lower bound on the entropy is too high.
+    alone cannot be proven infeasible, as when a lower bound on the entropy is too high. If the
+    limits run out, or no test can prove infeasibility, the result may name every member.
     """
     members = _Members(instance)
     kept = np.ones(len(members.names), bool)
@@ -175,7 +177,11 @@ class _Members:
 
 
 def _is_refuted(members: _Members, kept: Mask, limits: Limits) -> bool:
-    """Whether a short branch and bound proves that no point satisfies all the kept members."""
+    """Whether a short branch and bound proves that no point satisfies all the kept members.
+
+    It ignores a minimum distance that is not written as rows. It does not evaluate the criteria,
+    and knows only loose bounds on their values.
+    """
     part = members.part(kept)
     program = part.program
     if kept[_SIZE]:
@@ -196,7 +202,8 @@ def _is_refuted(members: _Members, kept: Mask, limits: Limits) -> bool:
 def _ray_support(members: _Members, limits: Limits) -> Mask | None:
     """The members used by a Farkas ray of the linear relaxation, or None if HiGHS finds no ray.
 
-    The ray is not checked, so the caller must still prove that these members are infeasible.
+    The size is always included. The ray is not checked, so the caller must still prove that these
+    members are infeasible.
     """
     part = members.part(np.ones(len(members.names), bool))
     program = with_value_ranges(part).with_cardinality()

@@ -160,8 +160,9 @@ def _substituted(rows: Rows, base: Indices, kept: Indices) -> Rows:
 def nearest_counts(instance: CountInstance, x: Array, seconds: float, nodes: float) -> Array | None:
     """Whole counts near x that HiGHS finds feasible within these limits, or None.
 
-    It minimises the sum of the amounts by which the counts fall short of x, each relative to its x.
-    So it avoids leaving out a run that x uses, which might make the design singular.
+    It minimises the sum of the amounts by which the counts fall short of x, each divided by the
+    larger of its x and 1. So it avoids leaving out a run that x uses, which might make the design
+    singular.
     """
     program = instance.program
     n = instance.n

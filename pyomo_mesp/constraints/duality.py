@@ -43,7 +43,8 @@ class DualityParams:
 def box_maxima(cost: Array, terms: Array, lower: Array, upper: Array) -> Array:
     """For each variable, an upper bound on ``cost * z`` over its range, allowing for rounding.
 
-    ``terms`` is the sum of the absolute values of the numbers that were added to give each cost.
+    ``terms`` is the sum of the absolute values of the numbers that were added to give each cost. If
+    a cost is negligible beside its terms, the range is cut off at ``negligible_reach``.
     """
     end = np.where(cost > 0, upper, lower)
     negligible = np.abs(cost) <= DualityParams.negligible_cost * terms

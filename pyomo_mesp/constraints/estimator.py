@@ -30,6 +30,7 @@ class EstimatorParams:
     Attributes:
         recent_cuts: Of the cuts that the pool may delete, only this many of the latest are used.
         dense_entries: The rows' terms in x are stored as a dense matrix up to this many entries.
+            With more, ``effects`` ignores the rows that contain y.
         few_rows: An estimator can be ``simple`` only if it has at most this many rows.
     """
 
@@ -48,10 +49,11 @@ class Estimator:
         weights: The objective coefficient of each criterion in ``Instance.evaluated_criteria``.
         range: The lower bounds and the upper bounds on those criteria's values.
         scale: A suitable first penalty for violating a row by one unit.
-        on_x: Whether there are no y, and no constraint limits the criterion's value.
+        on_x: Whether there are no y apart from the criteria's values, no constraint limits those
+            values, and ``weight`` is positive.
         simple: Whether ``on_x`` holds and there are only a few rows.
-        close: A matrix that says which pairs of x may not both be chosen, or None if that is not
-            known.
+        close: A matrix that is True on its diagonal and for the ``pairs`` given to ``among``. It is
+            None in any estimator that was not given such pairs.
     """
 
     def __init__(self, master: Master) -> None:
@@ -177,7 +179,8 @@ class Estimator:
     def criterion_weight(self, penalty: float) -> float:
         """The weight to give the criterion in a search with this penalty on violations.
 
-        The penalty is added if constraints involve the criterion's value.
+        The penalty is added if constraints involve the criterion's value, or if ``weight`` is not
+        positive.
         """
         return max(self.weight, 0.0) + penalty * self._tied
 
@@ -200,7 +203,7 @@ class Estimator:
         return bonus, violation + more
 
     def point(self, members: Indices, program: Program) -> Array:
-        """The subset as a point of the master ``program``, with each y at its best value."""
+        """The subset as a point of the master ``program``, with each y at its estimated best."""
         z = np.clip(0.0, program.lower, program.upper)
         z[: program.n] = np.isin(np.arange(program.n), members)
         excess = self.excess(members)[:, None]
@@ -235,7 +238,9 @@ class Estimator:
     def effects(self, excess: Array, values: Array, moves: Array) -> tuple[Array, Array]:
         """The changes in both results of ``assess`` if ``x[j]`` alone changes by ``moves[j]``.
 
-        ``excess`` and ``values`` describe one subset, and each result has an entry for every j.
+        ``excess`` and ``values`` describe one subset, and each result has an entry for every j. The
+        criteria's values are held fixed, and rows that contain one of them but no y are ignored. So
+        are the rows with y, if the terms in x are stored as a sparse matrix.
         """
         row, column, value = self._entries.where(~self._not_only_x[self._entries.row])
         change = np.maximum(excess[row] + value * moves[column], 0.0) - np.maximum(excess[row], 0.0)

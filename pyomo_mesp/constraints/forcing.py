@@ -16,7 +16,8 @@ from pyomo_mesp.support.rounding import EPS
 def force(region: Region, state: State) -> Region | None:
     """Fix, in ``state`` itself, each free x that the rows force to be 0 or 1.
 
-    Returns the region on the x that are still free, or None if no subset is feasible.
+    Returns the region on the x that are still free, or None if the test proves that no subset is
+    feasible.
     """
     while True:
         remaining = region.fix(state == 1, state == 0)

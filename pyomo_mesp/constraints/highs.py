@@ -31,8 +31,8 @@ class HighsParams:
     """The tuning of how HiGHS is run.
 
     Attributes:
-        most_inline_entries: A linear program with at most this many nonzeros runs on the calling
-            thread. It ends so soon that Ctrl-C is not noticeably delayed.
+        most_inline_entries: A linear program that was built with at most this many nonzeros runs on
+            the calling thread. It ends so soon that Ctrl-C is not noticeably delayed.
     """
 
     most_inline_entries = 20_000
@@ -42,7 +42,8 @@ class HighsAnswer(NamedTuple):
     """The unchecked result of one run of HiGHS.
 
     Attributes:
-        status: ``"optimal"``, ``"infeasible"``, ``"unbounded"`` or ``"stopped"``.
+        status: ``"optimal"``, ``"infeasible"``, ``"unbounded"`` or ``"stopped"``. It is also
+            ``"unbounded"`` if HiGHS cannot tell that from infeasible.
         z: The best point that HiGHS found, or None.
         multipliers: The dual value of each row, for a linear program that was solved to optimality.
             It is positive where the row's upper side binds.
@@ -153,7 +154,10 @@ class Highs:
         self._solver.changeColsCost(len(self._gain), self._columns, -self._unit * self._gain)
 
     def restart(self, presolve: bool = False) -> None:
-        """Discard the basis, so that the next run starts afresh with the simplex method."""
+        """Discard the basis, so that the next run starts afresh with the simplex method.
+
+        ``presolve`` says whether HiGHS presolves the model from then on.
+        """
         self._solver.clearSolver()
         self._solver.setOptionValue("solver", "choose")
         self._solver.setOptionValue("presolve", "on" if presolve else "off")

@@ -181,7 +181,10 @@ class Instance:
         return self.row_name(int(self.rows.A[:, [j]].nonzero()[0][0]))
 
     def totals(self, z: Array) -> tuple[Total, ...]:
-        """The value and limits of each of the user's constraints at z, the linear ones first."""
+        """The value and limits of each of the user's constraints at z, the linear ones first.
+
+        Bounds, SOS constraints, the sum of x and ``spacing`` are not included.
+        """
         rows = self.rows
         names = self.row_names or [f"row {i}" for i in range(len(rows.low))]
         numbers = (part.tolist() for part in (rows.A @ z + rows.constant, rows.low, rows.high))
@@ -200,7 +203,9 @@ class Instance:
     def unwrapped(self) -> Instance:
         """The same problem, with a criterion that is one term plus a constant split into those.
 
-        The term can then be searched by the methods that need its structure.
+        The term can then be searched by the methods that need its structure. The instance is
+        returned unchanged unless it has one block, whose value is not a column, and the term has
+        weight 1 and covers all of x.
         """
         additive = Additive.of(self.criterion)
         term, *others = additive.terms
@@ -217,9 +222,10 @@ class Instance:
         )
 
     def on_copies(self, runs: int | None = None) -> Instance:
-        """The instance with a binary for each repeat, which is this one unless it holds counts.
+        """The instance with a binary for each repeat, which only ``CountInstance`` must build.
 
-        With ``runs``, it leaves out the repeats that no design of so many runs could use.
+        There each x counts a candidate's repeats, and ``runs`` lets it omit repeats that no design
+        of so many runs could use. Any other instance returns itself.
         """
         return self
 
@@ -295,7 +301,7 @@ class Instance:
         return f"{self.assumptions} {warning}".strip()
 
     def _sole_criterion_weight(self) -> float:
-        """The criterion's weight if the objective is one criterion alone, and otherwise 0."""
+        """The criterion's weight if the objective is one criterion plus a constant, or else 0."""
         gain = self.program.gain
         weight = gain[list(self.program.measured)].sum() if self.program.measured else 1.0
         if self.measures[1:] or weight <= 0 or np.count_nonzero(gain) > len(self.program.measured):

@@ -37,11 +37,12 @@ class BranchingParams:
 
     Attributes:
         integrality: A value within this of a whole number counts as integral.
-        cut_rounds: The most rounds of cuts for the nonlinear rows at one node.
+        cut_rounds: The most rounds of cuts for the nonlinear rows at one node. After the third
+            round, a node with a fractional integer is branched on instead.
         presolve_cost: A presolve counts as this many nodes, because it takes about as long as that
             many warm-started linear programs.
-        most_dimensions: Spatial branching is used only if at most this many variables appear in
-            nonlinear terms.
+        most_dimensions: Spatial branching is used only if at most this many unfixed variables
+            appear in nonlinear terms.
         most_splits: The most spatial branchings in one search.
         narrowest: A range is not split once it is below this share of the widest that it has been.
         tailing_off: Once spatial branching has begun, a node's rounds of cuts stop when a round
@@ -64,7 +65,8 @@ class IntegerResult(NamedTuple):
         z: The best point found, or None if none was better than the required value.
         value: The objective at z, or -inf if there is no z.
         ceiling: An upper bound on the objective, to within the search's tolerance.
-        finished: False if the search ran out of nodes or time.
+        finished: False if the search ran out of nodes, time or work. Even if it is True, the
+            ceiling may stay above the value, as when no range could be split further.
         certified: False if the ceiling is a bound that HiGHS reported and that was not checked.
     """
 
@@ -112,7 +114,7 @@ def maximise(
         program: The program to maximise.
         above: Only points with a larger objective are wanted.
         tolerance: The absolute optimality tolerance.
-        nodes: The most nodes to process.
+        nodes: The most nodes to process, where each presolve counts as ``presolve_cost`` nodes.
         limits: The limits on time and work.
         spatial: Whether spatial branching may be used to get tighter cuts.
     """

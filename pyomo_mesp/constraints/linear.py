@@ -30,8 +30,10 @@ class LinearParams:
     """The limit on the size of a linear program.
 
     Attributes:
-        most_columns: With more x than this, the linear program is solved by sifting: on a small
-            working set of the x, which grows until no other x can improve the objective.
+        most_columns: With more x than this, the linear program is first tried by sifting: on a
+            working set of at most this many x, which grows until no other x can improve the
+            objective. If that fails, a program with more unfixed variables than this goes to the
+            interior-point method.
     """
 
     most_columns = 8000
@@ -41,7 +43,7 @@ class Maximum(NamedTuple):
     """The result of maximising a linear function over a region.
 
     Attributes:
-        bound: An upper bound on the maximum, or -inf if the region is empty.
+        bound: An upper bound on the maximum, or -inf if the region was proven empty.
         z: A maximiser, if one is known.
         multipliers: The multipliers of the inequalities, and then of the equalities.
     """

@@ -46,11 +46,14 @@ class MasterParams:
     """The limits on the size of the Newton system.
 
     Attributes:
-        for_tree: The most variables besides x, and the most eager rows, in branch and bound. These
-            are small, because it solves thousands of relaxations roughly.
+        for_tree: The most variables besides x, and the most eager rows, in branch and bound. The
+            criteria's values, the variables of nonlinear constraints and the thetas may exceed the
+            first limit. The limits are small, because that search solves thousands of relaxations
+            roughly.
         for_bound: The same two limits for a single bound, which solves one relaxation accurately.
         dense_entries: The most entries in the dense matrix of the eager rows, and in that of the
-            equalities.
+            equalities. Beyond it, the equalities go to the pool as pairs of inequalities, and only
+            a few long rows can stay eager.
     """
 
     for_tree = (150, 24)
@@ -61,9 +64,9 @@ class MasterParams:
 def prepare(instance: Instance, limits: Limits, for_tree: bool = True) -> Master | None:
     """Presolve the instance and build its master problem. Return None if it proves infeasible.
 
-    If ``for_tree`` is False, the master is for a single bound, and the rows that contain only x are
-    not presolved. The bound is then that of the relaxation which the user stated, and can be
-    compared with published bounds.
+    If ``for_tree`` is False, the master is for a single bound, and the rows that contain several x
+    and nothing else are not presolved. The bound is then that of the relaxation which the user
+    stated, and can be compared with published bounds.
     """
     if instance.spacing and instance.spacing.capacity() < instance.least:
         return None
@@ -88,7 +91,8 @@ def _with_slacks_set(program: Program, labelled: int) -> Program:
 
     When the model decides the subset's size, the first ``labelled`` x are real candidates and the
     rest are slacks, which bring the sum of x up to s. A budget row limits how many candidates can
-    be chosen, so it implies a least number of slacks.
+    be chosen, so it implies a least number of slacks. Only such rows are used: they contain over
+    half of the candidates and nothing else, with no negative coefficient.
     """
     A = program.A
     most = program.s
@@ -114,7 +118,8 @@ class Master:
         projection: The source of Benders cuts, or None if no column is projected out.
         program: The rows that contain no projected column, restated on z.
         objective: Describes how the criteria enter the objective.
-        pool: The inequalities of ``program``, followed by the cuts found so far.
+        pool: The inequalities of ``program``, and its equalities if they are too many for a dense
+            matrix, followed by the cuts found so far.
         eager: The numbers of the pool's rows that are in every Newton system.
     """
 
@@ -196,7 +201,11 @@ class Master:
 
     @property
     def lazy(self) -> bool:
-        """Whether the eager rows omit some constraints, which a solution may then violate."""
+        """Whether some row of the pool is not eager, or some column is projected out.
+
+        A solution on the eager rows may then be infeasible. Nonlinear constraints, which are never
+        among those rows, do not affect the answer.
+        """
         return len(self.eager) < len(self.pool) or self.projection is not None
 
     def region(self, rows: Indices) -> Region:

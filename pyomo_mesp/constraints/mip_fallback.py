@@ -55,7 +55,10 @@ def propose(
     gap: float = 0.0,
     **options: Any,
 ) -> HighsAnswer:
-    """Solve the program with HiGHS, ignoring nonlinear constraints. The answer is not checked.
+    """Solve the program with HiGHS. The answer is not checked.
+
+    HiGHS gets only the linear rows, the bounds and the integrality. It does not get the nonlinear
+    constraints, ``Program.switches``, or the rule that the binary choices sum to s.
 
     Args:
         program: The program to maximise.

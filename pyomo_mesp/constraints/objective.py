@@ -41,9 +41,10 @@ class ObjectiveParams:
 
     Attributes:
         negative_margin: A margin at or below this value is negative even after allowing for
-            rounding.
+            rounding. ``cut_rows`` loosens its rows by the same amount.
         grid_tolerance: When the objective takes only multiples of a step, a bound that is within
-            this many steps below a multiple counts as reaching it.
+            this many steps below a multiple counts as reaching it. A cutoff lies that far below its
+            multiple.
     """
 
     negative_margin = -1e-9
@@ -227,7 +228,9 @@ class MasterObjective:
     def cutoff(self, target: float) -> float | None:
         """The objective value that a subset must reach in order to exceed ``target``.
 
-        Returns None if the criterion can be maximised directly, with no cutoff.
+        Returns None if the criterion can be maximised directly, with no cutoff. That is so if the
+        objective is not ``tied``, or is tied only by a ``floor`` that any subset above the target
+        meets.
         """
         if not self.tied:
             return None

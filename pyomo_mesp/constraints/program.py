@@ -26,7 +26,7 @@ from pyomo_mesp.constraints.nonlinear.row import NonlinearRow
 from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.rounding import EPS
 
-# The relative accuracy that is required of a continuous variable whose value a solver computed.
+# The relative error that linear rows allow in a continuous variable whose value was computed.
 SOLVED = 1e-12
 
 
@@ -56,6 +56,8 @@ def entries_of(A: sparse.csr_array) -> Entries:
 @dataclass(frozen=True, eq=False)
 class Program:
     """Maximise ``gain @ z + offset`` over z = (x, y), where the n binaries x sum to s.
+
+    In a ``CountInstance``, x holds whole counts and not binaries.
 
     Attributes:
         entries: The nonzeros of the matrix A in the linear rows ``A z <= b``.
@@ -244,9 +246,10 @@ class Program:
     def blame(self, z: Array, units: Array | None = None) -> Array | None:
         """Return None if z is feasible, or else a score for each column's part in the violations.
 
-        z must be within its bounds. Each violated linear row shares a score of 1 among its columns,
-        in proportion to their coefficients. A violated nonlinear row adds 1 to each of its columns,
-        and a violated switch adds 1 to its binary. ``units`` is as in ``excess``.
+        Bounds, integrality and ``sum(x) == s`` are not tested, so z must meet them already. Each
+        violated linear row shares a score of 1 among its columns, in proportion to their
+        coefficients. A violated nonlinear row adds 1 to each of its columns, and a violated switch
+        adds 1 to its binary. ``units`` is as in ``excess``.
         """
         row, column, value = self.entries
         violated = self.excess(z, units) > 0

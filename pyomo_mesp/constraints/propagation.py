@@ -23,7 +23,8 @@ class PropagationParams:
             Then no solution lies on that bound, so the bound's rounding error cannot affect a
             solution.
         least_progress: A continuous variable's bound is tightened only if its range shrinks by more
-            than this share.
+            than this share. If the opposite bound is infinite, the share is of this bound's own
+            size. An infinite bound needs no such progress.
     """
 
     margin = 1e-6
@@ -101,8 +102,8 @@ def propagate(
 ) -> tuple[Array, Array]:
     """Return tighter lower and upper bounds as new arrays, or raise ``Infeasible``.
 
-    With ``subsets``, the bounds on the variables other than x also use the fact that exactly s of
-    the x are 1.
+    ``rounds`` is the most passes over the rows. With ``subsets``, the bounds on the variables other
+    than x also use the fact that exactly s of the x are 1.
     """
     rows = program.one_sided
     lower = lower.copy()

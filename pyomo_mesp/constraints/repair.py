@@ -40,7 +40,8 @@ class RepairParams:
 def repaired(program: Program, z: Array, limits: Limits) -> Array | None:
     """A feasible point near z, or None if none is found.
 
-    The integers are rounded and then fixed.
+    The integers are rounded and then fixed. So is any variable that ``Program.switches`` then holds
+    at zero.
     """
     z = np.clip(np.where(program.integer, np.rint(z), z), program.lower, program.upper) + 0.0
     held = program.integer.copy()

@@ -20,7 +20,9 @@ SOLVER_TOLERANCE = 1e-4
 def clearly_broken(instance: Instance, z: Array) -> tuple[str, ...]:
     """The names of the bounds and constraints that z violates by more than ``SOLVER_TOLERANCE``.
 
-    Any bound or constraint that involves a NaN entry of z is skipped.
+    The tolerance grows with the size of the values, and integrality is tested too. Any bound or
+    constraint that involves a NaN entry of z is skipped. The subset's size, ``Program.switches``
+    and ``Instance.spacing`` are not tested.
     """
     program = instance.program
     tolerance = SOLVER_TOLERANCE * np.maximum(np.abs(z), 1.0)
@@ -50,7 +52,8 @@ def clearly_broken(instance: Instance, z: Array) -> tuple[str, ...]:
 def broken(instance: Instance, z: Array) -> tuple[str, ...]:
     """The names of the bounds and constraints that z violates by this package's strict tolerances.
 
-    The integer entries of z are rounded first.
+    The integer entries of z are rounded first. The subset's size and ``Instance.spacing`` are not
+    tested.
     """
     program = instance.program
     z = np.where(program.integer, np.rint(z), z)

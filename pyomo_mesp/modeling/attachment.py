@@ -2,7 +2,8 @@
 
 A *grey box* is Pyomo's wrapper for a function that is evaluated in Python. Here that function is a
 relaxation. x is the block's choices, and its *value* is the variable for its criterion, such as
-``entropy``. A *row* is a constraint.
+``entropy``. A *row* is a constraint. A block may have several grey boxes, whose outputs add up to
+its value. Its sub-block ``link`` holds the equalities.
 """
 
 from collections.abc import Iterator
@@ -14,7 +15,11 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxB
 
 
 def box_names() -> Iterator[tuple[str, str]]:
-    """Yield, term by term, the names of the grey box and of the rows that tie its inputs to x."""
+    """Yield pairs without end: the name of a grey box, and that of the rows that tie it to x.
+
+    The second box's names always end in ``_unchosen``, because for mutual information that box
+    bounds the entropy of the unchosen variables.
+    """
     for suffix in chain(("", "_unchosen"), (f"_{k}" for k in count(3))):
         yield f"greybox{suffix}", f"inputs{suffix}"
 
@@ -22,9 +27,10 @@ def box_names() -> Iterator[tuple[str, str]]:
 def attach(block: Any, models: list[Any], x: list[Any], output: str = "entropy") -> None:
     """Add a grey box to the block for each model, with the equalities in ``link``.
 
-    The equalities make each box's inputs equal x, and the variable named ``output`` equal the sum
-    of the boxes' outputs. A box cannot take x itself as its inputs, because x may be fixed and
-    PyNumero refuses fixed inputs.
+    Each model is an ``ExternalGreyBoxModel`` with an input for each x, and ``link`` must exist
+    already. The equalities make each box's inputs equal x, and the variable named ``output`` equal
+    the sum of the boxes' outputs. A box cannot take x itself as its inputs, because x may be fixed
+    and PyNumero refuses fixed inputs.
     """
     outputs = []
     for model, (name, rows) in zip(models, box_names(), strict=False):

@@ -2,10 +2,11 @@
 
 A block holds the choices x, the constraint ``cardinality`` that s of them are chosen, and a
 variable for its *value*, such as the entropy. A *grey box* is Pyomo's wrapper for a function that
-is evaluated in Python. The block has one for each term of its criterion, which evaluates a
-continuous relaxation of that term. The sub-block ``link`` holds the equalities that tie the grey
-boxes to x and to the value. The grey boxes and ``link`` are the block's *private parts*, which a
-user's constraints must not refer to.
+is evaluated in Python. A criterion is a sum of one or more *terms*, such as the entropies of the
+chosen and the unchosen variables in mutual information. The block has a grey box for a continuous
+relaxation of each term, unless the user gives one box for the whole criterion. The sub-block
+``link`` holds the equalities that tie the grey boxes to x and to the value. The grey boxes and
+``link`` are the block's *private parts*, which a user's constraints must not refer to.
 
 >>> import numpy as np, pyomo.environ as pyo
 >>> m = pyo.ConcreteModel()
@@ -123,7 +124,7 @@ class DesignBlockData(BlockData):
 
     @property
     def labels(self) -> list[Hashable]:
-        """The index of ``x``, in the covariance's order."""
+        """The index of ``x``, in the order of the covariance or of the candidates."""
         return list(Repeats.of(self._design.criterion).once.labels)
 
     def _copies(self) -> list[int]:
@@ -368,13 +369,15 @@ class EntropyBlock(DesignBlock):
             ``(least, most)`` the model decides, and the best size then depends on the units of
             the covariance.
         x: Another block's ``x``, or any binary Var with these labels, to share its choice. ``s``
-            may then be left out.
+            may then be left out. The size is then that other block's if both have the same labels,
+            and is otherwise free.
         relaxation: The default for ``bound()``: a name, an ``ExternalGreyBoxModel`` with inputs x
             and one output, a list of those, or ``"best"``.
 
     Attributes:
         x: The binary choices, indexed by label.
-        cardinality: The constraint ``sum(x) == s``.
+        cardinality: The constraint ``sum(x) == s``, or a range if the model decides the size. A
+            block whose ``s`` is left out has none.
         entropy: A variable that equals ``ldet C[S,S]``, the chosen submatrix's log-determinant.
         greybox: The ``ExternalGreyBoxBlock`` that evaluates the relaxation for Pyomo's solvers.
         link: The equalities that tie ``greybox`` to ``x`` and ``entropy``.

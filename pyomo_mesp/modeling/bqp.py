@@ -242,7 +242,8 @@ def attach(block: Any, criterion: Criterion, s: int, complement: bool) -> None:
     """Add the BQP grey box to a block, and its constraints to the block's ``link``.
 
     The constraints are: ``output`` and ``inputs``, which tie the box to the block's entropy and x;
-    ``diagonal`` for diag X = x; ``face`` for X e = s x; and ``factor`` for X = L L'.
+    ``diagonal`` for diag X = x; ``face`` for X e = s x; and ``factor`` for X = L L'. s and
+    ``complement`` are as for ``BQPGreyBox``.
     """
     assert isinstance(criterion, MatrixEntropy)
     n = criterion.n

@@ -119,7 +119,9 @@ class DOptimalBlock(DesignBlock):
     Attributes:
         x: The choices, indexed by the rows' labels. They are binary, or whole with ``repeats``.
         parameters: The terms of the model, or the names or numbers of the candidates' columns.
-        information: A variable that equals ``ldet(prior + A[S].T @ A[S])``.
+        information: A variable that equals ``ldet(prior + A[S].T @ A[S])``. The prior includes the
+            runs that are ``done``, and with ``matrices`` the sum of the chosen ones replaces the
+            product.
     """
 
     _ComponentDataClass = InformationBlockData

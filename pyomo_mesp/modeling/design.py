@@ -1,10 +1,11 @@
 """A block's data: its criterion, how many it chooses, and its default bound.
 
-The *criterion* is the function of the chosen subset that the block exposes, such as the entropy. x
-is the Pyomo variable of the choices, and s is how many are chosen. A block may share the x of
-another block, which is then the *owner* of x. A *grey box* is Pyomo's wrapper for a function that
-is evaluated in Python. Here that function is a relaxation. A *slack* is a dummy variable that pads
-a subset to a fixed size, if the model decides how many are chosen.
+The *criterion* is the function of the chosen subset that the block exposes, such as the entropy,
+and is a sum of one or more *terms*. x is the Pyomo variable of the choices, and s is how many are
+chosen. A block may share the x of another block, which is then the *owner* of x. A *grey box* is
+Pyomo's wrapper for a function that is evaluated in Python. Here that function is a relaxation. A
+*slack* is a dummy variable that pads a subset to a fixed size, if the model decides how many are
+chosen.
 """
 
 from collections.abc import Collection
@@ -98,8 +99,9 @@ class Design:
     def size(self, blocks: Collection[Any] | None = None) -> Any:
         """The s that was given, with any Params in it, or None if the size is free.
 
-        A block that borrows s returns its owner's. It returns None if the owner has other labels,
-        or if the owner has an s of its own but is not among ``blocks``.
+        A block that borrows s returns its owner's. It returns None if x belongs to none of this
+        package's blocks, if the owner has other labels, or if the owner has an s of its own but is
+        not among ``blocks``.
 
         Args:
             blocks: The blocks that are part of the problem. By default, these are the active ones.

@@ -2,7 +2,8 @@
 
 A *grey box* is a function that Pyomo's nonlinear solvers evaluate by calling Python. Here its
 inputs are the relaxed choices x, and its one output is a concave upper bound on the entropy of
-choosing s variables.
+choosing s variables. A block's own boxes bound that block's criterion instead, and for a variance
+the output is a convex lower bound.
 
 *g-scaled* means with generalized scaling: the bound has a positive parameter Upsilon_i for each
 variable, which can be tuned to tighten it. psi is log(Upsilon). The *complement* is the equivalent
@@ -70,7 +71,7 @@ class GreyBox(ExternalGreyBoxModel):
         return self._relaxation
 
     def _is_for(self, criterion: Criterion, s: int) -> bool:
-        """Whether this grey box was made from the criterion's covariance, and for this s."""
+        """Whether the criterion is an entropy, and this box was made for its covariance and s."""
         relaxation = cast(MatrixRelaxation, self._current())
         if not isinstance(criterion, MatrixEntropy):
             return False

@@ -37,10 +37,12 @@ class GreyBoxBoundParams:
     Attributes:
         rounding: How far a valid box's output may fall below a subset's value through rounding,
             relative to 1 plus the magnitude of that value.
-        test_shifts: The box is compared with a subset's value after adding each of these to psi.
-        most_for_saddle: The largest n at which a box with a Hessian is tuned by the saddle-point
-            method, which evaluates it n times a step for the curvature in psi. For a larger n,
-            solving the relaxation again at each psi takes fewer evaluations.
+        test_shifts: The box is compared with a subset's value after adding each of these to psi. A
+            box with no scale is compared once.
+        most_for_saddle: The largest n at which a user's box with a scale and a Hessian is tuned by
+            default with the saddle-point method, which evaluates it n times a step for the
+            curvature in psi. For a larger n, solving the relaxation again at each psi takes fewer
+            evaluations.
     """
 
     rounding = 1e-5
@@ -51,8 +53,9 @@ class GreyBoxBoundParams:
 class GreyBoxBound(KinkedBound):
     """The bound of an ``ExternalGreyBoxModel`` whose inputs are the x of one block.
 
-    Tuning starts from the box's own scale. For one of the package's boxes, the relaxation inside it
-    is used directly, since that has exact second derivatives and allows for its own rounding.
+    Tuning starts from the box's own scale. A box is *built in* if it is of a class in
+    ``greybox.py``, with no method overridden. The relaxation inside such a box is used directly,
+    since that has exact second derivatives and allows for its own rounding.
     """
 
     stateful = True
@@ -73,7 +76,7 @@ class GreyBoxBound(KinkedBound):
         return [name for name in SCALING_MEMBERS if not hasattr(self.model, name)]
 
     def _relaxation(self, criterion: Criterion) -> Relaxation:
-        """The relaxation inside one of the package's boxes, or an adapter around any other box."""
+        """The relaxation inside a built-in box, or an adapter around any other box."""
         if self._built_in:
             return self.model._current()
         kind = GreyBoxRelaxation if self._missing() else ScaledGreyBoxRelaxation
@@ -84,7 +87,7 @@ class GreyBoxBound(KinkedBound):
         return np.zeros(n) if self._missing() else np.log(own_scale(self.model, n))
 
     def configure(self, choice: SolverChoice) -> Solver | None:
-        """Choose the solver. A large box with a Hessian avoids the saddle-point method."""
+        """Choose the solver. See ``most_for_saddle`` for when the default tuning changes."""
         has_hessian = hasattr(self.model, "evaluate_hessian_outputs")
         large = self.model.n_inputs() > GreyBoxBoundParams.most_for_saddle
         by_differences = not (self._built_in or self._missing())
@@ -93,7 +96,10 @@ class GreyBoxBound(KinkedBound):
         return super().configure(choice)
 
     def check(self, criterion: Criterion) -> None:
-        """Refuse a grey box that is not a function from the n choices to one number."""
+        """Refuse a grey box that is not a function from the n choices to one number.
+
+        A criterion with repeats, or with a size that may vary, is refused too.
+        """
         super().check(criterion)
         if len(set(criterion.labels)) < criterion.n:
             raise InvalidInputError(
@@ -109,7 +115,10 @@ class GreyBoxBound(KinkedBound):
             )
 
     def check_size(self, criterion: Criterion, s: int, solver: Any) -> None:
-        """Also refuse a box that fails to bound the value of a greedy subset of size s."""
+        """Also refuse a box that fails to bound the value of a greedy subset of size s.
+
+        A built-in box whose bound depends on s is refused if it was made for another s.
+        """
         super().check_size(criterion, s, solver)
         relaxation = self._relaxation(criterion)
         if self._built_in and METHODS[self.model._name].counts and self.model._current().s != s:

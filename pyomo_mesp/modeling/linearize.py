@@ -5,7 +5,8 @@ entropy. Its *grey boxes* are the external functions that bound the value in ter
 a linear inequality between the value and x that holds at every subset.
 
 The cuts go into a new sub-block ``cuts``. Its variable ``level`` is the value in the criterion's
-internal units, and ``loss`` holds the auxiliary variables of the chain-rule cuts.
+internal units, and ``loss`` holds the auxiliary variables of the cuts from the chain rule of
+entropy (``bounds/chain_rule.py``).
 """
 
 from contextlib import suppress
@@ -125,7 +126,7 @@ def _keep_ties(block: DesignBlockData, ties: Ties) -> None:
 def _relaxed_solution(model: Any) -> dict[int, float]:
     """Solve the model's continuous relaxation roughly, and return each x by its variable's id.
 
-    The result is empty if this package cannot read the model.
+    The result is empty if this package cannot read the model, or finds no solution.
     """
     relaxed: dict[int, float] = {}
     with suppress(InvalidInputError):
@@ -156,7 +157,7 @@ def _rows_of_values(
 ) -> list[Row]:
     """The cuts for these values of x: exact ones at a subset, and tangents at any other point.
 
-    There are none if a value is missing.
+    A subset of the wrong size gets tangents. There are no cuts if a value is missing.
     """
     if np.isnan(counts).any():
         return []

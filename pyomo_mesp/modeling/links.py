@@ -122,7 +122,10 @@ def _terms(row: Any) -> Terms | None:
 
 
 def _is_equivalent(row: Any, terms: Terms, replaced: dict[int, Any]) -> bool:
-    """Whether the row is a multiple of these terms, given the aggregates and the fixed values."""
+    """Whether the row is a multiple of these terms, given the aggregates and the fixed values.
+
+    A deactivated row passes only if the terms then cancel completely.
+    """
     if (stated := _terms(row)) is None:
         return False
     actual = _reduced(stated, replaced)

@@ -84,7 +84,7 @@ class _Loader(SolutionLoader):
         return ComponentMap()
 
     def load_import_suffixes(self) -> None:
-        """Clear the suffixes that an earlier solver filled, as they do not fit this solution."""
+        """Clear the suffixes that an earlier solver filled, if there is a new solution."""
         for suffix in self._pyomo_model.component_objects(Suffix, active=True):
             # An IMPORT_EXPORT suffix is kept as the user's data, unless it is "dual" or "rc".
             dual = suffix.import_enabled() and suffix.local_name in ("dual", "rc")
@@ -93,7 +93,7 @@ class _Loader(SolutionLoader):
 
 
 class MESPSolver(SolverBase):
-    """Solves a model with an ``EntropyBlock`` to proven optimality."""
+    """Solves a model with any of this package's blocks, to proven optimality or to a limit."""
 
     CONFIG = MESPConfig()
 

@@ -170,7 +170,8 @@ def read_model(model: Any, limits: Limits | None = None, counts: bool = False) -
     Args:
         counts: Whether the result may be a ``CountInstance``, with one column for each choice. It
             is one if the model is a single design with many repeats, and has only linear
-            constraints, none of them on the block's value.
+            constraints. It must have no SOS constraint, and no constraint or bound on the block's
+            value.
     """
     with (limits or Limits()).in_force():
         found = survey(model)

@@ -139,7 +139,8 @@ def check_block(block: DesignBlockData) -> None:
 def _check_alone(block: DesignBlockData) -> None:
     """Refuse a design block that is passed without its model, if the model constrains it.
 
-    Constraints outside the block would be ignored, which the user is unlikely to intend.
+    Constraints outside the block would be ignored, which the user is unlikely to intend. A block
+    that was given an x to share is always refused.
     """
     root = block.model()
     kinds = pyo.Constraint, pyo.SOSConstraint

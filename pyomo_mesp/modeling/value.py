@@ -37,7 +37,7 @@ class ImpliedBoundParams:
 
 
 def _range(criterion: Criterion, unit: float) -> tuple[float, float]:
-    """The lower and upper bounds on the value variable over all subsets.
+    """The lower and upper bounds on the value variable over all nonsingular subsets.
 
     They hold for every size, so that s may change later. ``unit`` is the factor by which the model
     has rescaled the variable.

@@ -16,7 +16,8 @@ from pyomo_mesp.support.errors import InvalidInputError
 
 Interval = tuple[float, float]
 UNBOUNDED: Interval = -math.inf, math.inf
-# The usual integrality tolerance: how far from a whole number a solver may leave an integer.
+# The usual integrality tolerance: how far from a whole number a solver may leave an integer. Any
+# fixed variable may also lie this far outside its bounds.
 INTEGRALITY = 1e-6
 
 
@@ -65,8 +66,9 @@ def column_range(variable: Any, limits: Interval = UNBOUNDED) -> tuple[float, fl
 def choice_range(variable: Any, most: int, limits: Interval) -> tuple[float, float, bool]:
     """The range of an entry of x that may be chosen at most so many times.
 
-    It is an integer even if the variable's domain allows other values. If the variable can take no
-    value, the range is empty: the lower bound exceeds the upper.
+    It is an integer even if the variable's domain allows other values. If ``most`` is 1, the bounds
+    are not rounded. Otherwise they are whole, and the lower exceeds the upper if the variable can
+    take no value.
     """
     low, high = bounds(variable, limits)
     if variable.domain is not pyo.Binary and most == 1:

@@ -17,6 +17,7 @@ def to_model(instance: Instance, relaxation: Any = "linx") -> pyo.ConcreteModel:
     """Write the instance of a ``Problem`` as a Pyomo model.
 
     The model has an ``EntropyBlock`` named ``design``, the constraints ``rows``, and ``objective``.
+    The criterion must be an entropy with a fixed size, and ``Instance.spacing`` is not written.
     """
     model = pyo.ConcreteModel()
     A = instance.rows.A

@@ -24,7 +24,11 @@ from pyomo_mesp.support.rounding import EPS
 
 
 def as_norm(row: NonlinearRow, lower: Array, upper: Array) -> NonlinearRow:
-    """The constraint in norm form if it is a cone within these bounds, or else unchanged."""
+    """The constraint in norm form if it is a cone within these bounds, or else unchanged.
+
+    Only a constraint with one finite side qualifies. In ``P <= t**2``, a P that is not a sum of
+    squares becomes ``max(P, 0)``. A positive lower bound on ``t * r`` may stay a product.
+    """
     if (row.low > -INF) == (row.high < INF):
         return row
     sign, side = (1.0, row.high) if row.high < INF else (-1.0, -row.low)
@@ -48,8 +52,9 @@ def as_norm(row: NonlinearRow, lower: Array, upper: Array) -> NonlinearRow:
 def _take_square(body: Expression, lower: Array, upper: Array) -> Expression | None:
     """Remove the body's only negative square, ``-t**2``, in place, and return ``|t|``.
 
-    Returns None, and leaves the body unchanged, unless there is exactly one such square and t has
-    one sign.
+    Returns None, and leaves the body unchanged, unless there is exactly one such square, t has one
+    sign, and no other operation has a negative weight. A variable's square does not count if the
+    variable is also in another product.
     """
     uses = Counter(column for pair in body.quadratic for column in {*pair})
     pairs = [(i, j) for (i, j), q in body.quadratic.items() if i == j and q < 0 and uses[i] == 1]

@@ -31,7 +31,8 @@ def folded(row: NonlinearRow, values: Array, free: Mask) -> NonlinearRow:
     """The row with the fixed columns set to ``values``, and its constant moved to the sides.
 
     The sides are widened by the rounding error of that constant. An equality is returned unchanged,
-    since widening would turn it into two inequalities.
+    since widening would turn it into two inequalities. A row in which folding overflows is returned
+    unchanged too.
     """
     root = row.tape[-1]
     has_constant = isinstance(root, Sum) and root.constant != 0

@@ -24,7 +24,8 @@ class QuadraticParams:
 
     Attributes:
         most_spectral_order: Planes that need eigenvalues are skipped for matrices of a higher order
-            than this, because they would take too long.
+            than this, because they would take too long. A cone of that size is not recognised as a
+            sum of squares either.
     """
 
     most_spectral_order = 2000
@@ -190,9 +191,10 @@ def as_norm(node: Sum, box: Box) -> tuple[Array, float, float] | None:
     """Write the node's polynomial as ``w'Mw``, with w = (z, 1) and M positive semidefinite.
 
     Returns:
-        None if that is not possible. Otherwise three results at the box's point: ``Mw`` as a plane,
-        the value ``w'Mw``, and an allowance for rounding. The plane divided by the square root of
-        the value, minus the allowance, lies below the square root of the polynomial.
+        None if that is not possible, or if M's order exceeds ``most_spectral_order``. Otherwise
+        three results at the box's point: ``Mw`` as a plane, the value ``w'Mw``, and an allowance
+        for rounding. The plane divided by the square root of the value, minus the allowance, lies
+        below the square root of the polynomial.
     """
     one = len(box.z)
     columns = np.append(np.unique(node.used), one)

@@ -21,7 +21,8 @@ class EnclosureParams:
 def enclose(row: NonlinearRow, j: int, lower: Array, upper: Array) -> Interval | None:
     """An interval that contains every value of variable j for which the constraint can hold.
 
-    All the variables stay between ``lower`` and ``upper``. Returns None if there is no such value.
+    All the variables stay between ``lower`` and ``upper``. Returns None if it proves that there is
+    no such value.
     """
     span = (_rank(lower[j]), _rank(upper[j]))
     lower = lower.copy()

@@ -38,8 +38,8 @@ class NonlinearRowParams:
     Attributes:
         least_violation: A cut is returned only if the point violates it by more than this, after
             the cut is scaled to have a largest coefficient near 1.
-        solved_accuracy: The relative error allowed in variables whose values were found by cutting
-            planes.
+        solved_accuracy: The relative error that ``accepts`` allows in a row's fractional values, if
+            the row has any continuous variable whose value was computed and not given.
     """
 
     least_violation = 1e-11
@@ -256,7 +256,7 @@ class NonlinearRow:
         return not (span[1] < low or span[0] > high or low > high)
 
     def _holds(self, span: Interval | None) -> bool:
-        """Whether the row counts as satisfied at a point where the body has this span."""
+        """Whether the body's span at a point meets the limits or, if infinite, lies within them."""
         if span is not None and not span[1] - span[0] < INF:
             # The span is infinite after an overflow, so require all of it to be within the limits.
             return self.low <= span[0] and span[1] <= self.high

@@ -1,7 +1,8 @@
 """Presolve: simplify a program without changing the best objective value of any subset.
 
 A subset is a setting of the binary choices x. z is the vector of all the variables (columns), and a
-*row* is a constraint. The *source* is the program before presolve.
+*row* is a constraint. The *source* is the program before presolve. A *switch* holds a variable at
+zero unless a binary is 1.
 
 No step renumbers a column. A column that is no longer needed is fixed, and removed from every row.
 A step returns the very same object if it changes nothing, and raises ``Infeasible`` if it proves

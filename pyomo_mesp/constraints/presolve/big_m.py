@@ -19,9 +19,9 @@ from pyomo_mesp.support.rounding import EPS
 def clip(program: Program) -> Program:
     """Reduce each integer's coefficient to the largest amount by which its row can be violated.
 
-    This shrinks big Ms. The right-hand side is adjusted so that the same integer points are
-    feasible: once such a variable is one step from its worst bound, the row holds with either
-    coefficient. Rows that can never be violated are dropped.
+    This shrinks big Ms, in the inequalities whose violation is bounded. The right-hand side is
+    adjusted so that the same integer points are feasible: once such a variable is one step from its
+    worst bound, the row holds with either coefficient. Rows that can never be violated are dropped.
     """
     if program.equal.all():
         return program

@@ -26,10 +26,11 @@ class CliqueParams:
     Attributes:
         most_literals: The step is skipped if more literals than this have conflicts, since the
             graph's memory grows with the square of their number.
-        most_steps: The enumeration of maximal cliques stops after this many steps. The remaining
-            conflicts are then covered greedily.
-        fill_ratio: The step is abandoned if the cliques need more than about this many times the
-            nonzeros of the program.
+        most_steps: The enumeration of maximal cliques stops after this many steps, or once its
+            cliques have used half of the budget of nonzeros. The remaining conflicts are then
+            covered greedily.
+        fill_ratio: The cliques' budget of nonzeros is this many times those of the program, plus
+            10,000. The step is abandoned if conflicts are still uncovered when that is spent.
     """
 
     most_literals = 20_000

@@ -58,7 +58,7 @@ def disaggregate(program: Program) -> Program:
 
 
 def project(program: Program) -> Program:
-    """Add relaxed copies of rows that have only integer variables.
+    """Add a relaxed copy, in integer variables only, of each row that an opened y can loosen.
 
     A continuous y with a negative coefficient is replaced by ``upper * binary`` if a binary opens
     it. Any other continuous variable is set to the bound that makes the row easiest to meet. For

@@ -86,7 +86,10 @@ def whitened(A: Array, P: Array) -> Basis:
 
 
 def in_basis(A: Array, P: Array, rows: Array) -> Array:
-    """Express further ``rows`` in the basis that is made from A, which has rows or matrices."""
+    """Express further ``rows`` in the basis that is made from A, which has rows or matrices.
+
+    P is the prior. The basis is that of ``whitened`` or ``whitened_matrices``.
+    """
     known = A if A.ndim == 2 else prior_root(A.sum(axis=0))
     units, T, _ = _whitening(np.vstack((known, prior_root(P))))
     precise = np.linalg.norm(T) > BasisParams.mild_magnification * np.sqrt(len(T))

@@ -201,7 +201,7 @@ class DOptimality(Conditioning, Screening, Gains, BoundAdvice, Reporting, Repeat
         )
 
     def _runs(self, subset: np.ndarray) -> Indices:
-        """The indices in ``original`` of the subset's candidates and of those fixed as chosen."""
+        """The indices in ``original`` of the subset's candidates and of the runs in ``joined``."""
         runs = self.origins[subset]
         return np.append(self.joined, runs[runs >= 0])
 

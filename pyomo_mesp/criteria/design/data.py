@@ -132,8 +132,8 @@ class DesignData(Experiment):
         """Return further runs as a matrix, with a row for each and a column for each parameter.
 
         Args:
-            runs: A list of candidates' labels, a matrix of rows, or a DataFrame with the columns of
-                the parameters or of the factors.
+            runs: A list of candidates' labels (only if the candidates are rows), a matrix of rows,
+                or a DataFrame with the columns of the parameters or of the factors.
             argument: The name of the user's argument, and ``what`` describes it in a sentence.
         """
         runs = [runs] if isinstance(runs, str) else as_pandas(runs)

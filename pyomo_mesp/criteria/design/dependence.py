@@ -28,7 +28,8 @@ class TermDependenceParams:
         suspicious: The test is made only if the ratio of the least to the greatest singular value
             is below this, after the columns have been scaled.
         involved: A term is named if its weight in the dependence is at least this share of the
-            greatest.
+            greatest. The same share decides which factors' rounding counts as affecting the
+            dependence.
     """
 
     most_decimals = 10
@@ -70,7 +71,10 @@ def _rounding(column: pd.Series) -> float:
 
 
 def check_rounded_dependence(model: ModelFormula) -> None:
-    """Refuse a model with a dependence that the rounding of its factors could explain."""
+    """Refuse a model with a dependence that the rounding of its factors could explain.
+
+    The rounding of at least two factors must affect it. An exact dependence is not refused here.
+    """
     A = model.matrix.to_numpy()
     if len(A) < A.shape[1] or not np.isfinite(A).all():
         return

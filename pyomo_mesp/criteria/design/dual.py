@@ -40,8 +40,8 @@ class DualFormParams:
 
     Attributes:
         least_parameters: With fewer parameters, the m by m form is cheap too.
-        sparse_share: A prior with at most this share of nonzero entries is factorised as a sparse
-            matrix.
+        sparse_share: A dense prior, or matrix of candidates, with at most this share of nonzero
+            entries is converted to a sparse one.
         least_pivot: Every pivot of the prior must be at least this share of its diagonal entry.
         most_error: The limit on the estimated relative error in a reading's variance.
         most_variance: The limit on a reading's variance. A weaker prior would hide the runs' own
@@ -74,7 +74,11 @@ class DualForm:
 
     @classmethod
     def of(cls, data: DesignData) -> DualForm | None:
-        """The design's readings, or None unless the dual form is both cheaper and accurate."""
+        """The design's readings, or None unless the dual form is both cheaper and accurate.
+
+        The candidates must be rows without repeats, and n must be at most m and small enough for a
+        dense C. P must be positive definite, and the limits in ``DualFormParams`` must hold.
+        """
         n = len(data.labels)
         suits = data.has_rows and data.copies.max() == 1 and n <= DenseCovarianceParams.max_order
         if not suits or data.m < max(n, DualFormParams.least_parameters):

@@ -132,7 +132,10 @@ class ModelFormula:
 
     @cached_property
     def _coding(self) -> Any:
-        """formulaic's record of the coding, with each summary fixed at the candidates' value."""
+        """formulaic's record of the coding, with each summary fixed at the candidates' value.
+
+        A *summary* is a call that gives one number for a whole column, such as ``t.mean()``.
+        """
         columns = dict(self.frame.items())
         fixed = FormulaText(self._model).with_summaries(self._functions | self._context, columns)
         return self._spec if fixed == self._model else self._apply(fixed).model_spec

@@ -54,7 +54,7 @@ class FormulaText:
         return text
 
     def mentions(self, name: object) -> bool:
-        """Whether the text has this column's name as a word."""
+        """Whether the text has this column's name as a word, other than as a function it calls."""
         word = self._aliases.get(str(name), str(name))
         return bool(re.search(rf"(?<![\w.]){re.escape(word)}(?![\w(])", self._text))
 

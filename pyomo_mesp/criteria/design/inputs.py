@@ -25,7 +25,8 @@ class DesignInputParams:
         most_runs: The most candidates, the most runs in a design, and the most binary variables
             if each allowed repeat gets one.
         most_entries: The most numbers in the rows or matrices of all those variables together.
-        most_parameters: The most parameters for which m by m matrices are stored.
+        most_parameters: The most parameters for which m by m matrices are stored, and the most that
+            a formula may have.
     """
 
     most_runs = 5_000_000
@@ -92,7 +93,8 @@ def checked_rows(candidates: Any) -> tuple[Any, list[Hashable]]:
 def checked_matrices(matrices: Any, fewest: int = 2) -> tuple[Array, list[Hashable]]:
     """Return the candidates' information matrices as a new array, and their labels.
 
-    The labels are the keys if ``matrices`` is a mapping, and otherwise 0, 1, 2 and so on.
+    The labels are the keys if ``matrices`` is a mapping, and otherwise 0, 1, 2 and so on. There
+    must be at least ``fewest`` matrices.
     """
     named = dict(matrices.items()) if hasattr(matrices, "items") else None
     listed = matrices if named is None else list(named.values())

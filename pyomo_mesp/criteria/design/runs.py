@@ -100,7 +100,9 @@ class RowDesign(RowInformation, PrincipalMinors, DOptimality):
         Each subset is listed by a few picks, which are the free rows that it chooses or, if
         ``left_out``, omits. The base class factorises an m by m matrix for each subset. For upper
         bounds (``side`` 1) with many parameters, this factorises a smaller matrix instead, which
-        has a row and a column for each pick.
+        has a row and a column for each pick. That needs at most ``most_for_minors`` free rows.
+        Unless ``left_out``, the prior and the chosen rows must also be far from singular by
+        themselves.
         """
         if side > 0 and self.m > 6 and 0 < (state == FREE).sum() <= RowDesignParams.most_for_minors:
             remaining = self.given(state)[0]

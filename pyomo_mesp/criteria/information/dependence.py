@@ -30,7 +30,10 @@ class DependenceParams:
 
 
 def spanned(joint: CovarianceForm, basis: Indices, others: Indices) -> Mask:
-    """Mark the ``others`` whose variance, given the basis, is no more than rounding could leave."""
+    """Mark the ``others`` whose variance, given the basis, is no more than rounding could leave.
+
+    All are marked if the basis's covariance cannot be factorised.
+    """
     if not len(basis):
         return joint.variances[others] == 0
     cross = joint.between(basis, others)

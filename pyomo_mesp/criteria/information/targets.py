@@ -53,8 +53,8 @@ class TargetInformationParams:
     """The thresholds for covariances that are singular or nearly so.
 
     Attributes:
-        most_per_target: With more information than this for each target, the targets are determined
-            to within rounding.
+        most_per_target: With more information than this for each independent target, or for each
+            candidate if those are fewer, the targets count as determined to within rounding.
         dependent_ridges: A candidate counts as determined by the other variables if its variance
             given them is at most this many times its ridge.
         minors_accuracy: The matrices C and R are offered to the specialised bounds and searches
@@ -62,7 +62,8 @@ class TargetInformationParams:
         coarse_noise: The data count as having few digits if their rounding error exceeds this share
             of a variance.
         fragile_loss: With such data, a value counts as sensitive to rounding if noise of the size
-            of that error lowers it by more than this.
+            of that error lowers it by more than this. It is also the most by which
+            ``_corrected_for_rounding`` raises a value.
     """
 
     most_per_target = 32.0

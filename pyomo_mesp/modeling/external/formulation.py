@@ -46,7 +46,7 @@ class Formulation:
     """The integer solver's model, and the map between its variables and the instance's points.
 
     After z, each block adds a column for its value, unless z has one already. It also adds the
-    auxiliary *loss* columns of its chain-rule cuts.
+    auxiliary *loss* columns of its cuts from the chain rule of entropy (``bounds/chain_rule.py``).
 
     Args:
         source: The user's Pyomo model and its ``ReadModel``, or None for a problem that came as

@@ -34,8 +34,8 @@ class QuadraticStepParams:
 class QuadraticSteps:
     """Solves each step with one solver, and returns the step's move or None.
 
-    If the solver raises an error on the first quadratic program, it gets only linear ones after
-    that.
+    A quadratic program that gives no move is tried again as a linear one. If the solver raises an
+    error on the first quadratic program, it gets only linear ones after that.
     """
 
     def __init__(self, solver: ExternalSolver) -> None:

@@ -319,7 +319,8 @@ class _OuterApproximation:
         """Keep the solver from returning this point again.
 
         The point's subset is pinned. If it was pinned already, it is excluded from the model, after
-        a bound on it has been recorded.
+        a bound on it has been recorded. If a limit cuts short the evaluation that gives this bound,
+        the subset stays.
 
         Args:
             value: The point's true value, or -inf if it was rejected.

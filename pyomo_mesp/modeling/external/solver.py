@@ -1,8 +1,9 @@
 """One way to call any Pyomo solver, whichever of Pyomo's three interfaces it has.
 
-The interfaces are the *current* one (``pyomo.contrib.solver``), *APPSI*, and the *legacy* one.
-Options that the user has set take precedence over ours, and the user's solver object has the same
-options after a call as before.
+The interfaces are the *current* one (``pyomo.contrib.solver``), *APPSI*, and the *legacy* one. Gaps
+and solver options that the user has set take precedence over ours, but the shorter time limit
+applies, and we decide on warm starts and on loading solutions. The user's solver object has the
+same options after a call as before.
 """
 
 import math
