@@ -43,7 +43,8 @@ class KinkedBound(SmoothBound):
     def certify(self, request: Request) -> Certificate:
         """Tune the scaling, and return the best certificate (a bound with its proof).
 
-        If the tuning stalls before any limit is reached, the unscaled bound is tried too.
+        If tuning the entries separately does not converge, the unscaled bound is tried too, unless
+        the time has run out or the request sets an iteration limit.
         """
         part = self.relax(request.criterion, request.region, request.scaling)
         if part.scaling != "generalized" or not has_kinks(part.relaxation):

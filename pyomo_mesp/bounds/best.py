@@ -86,7 +86,8 @@ def _alone(method: BoundMethod, request: Request) -> Certificate:
 def _mixed(whole: Mix, request: Request) -> Certificate:
     """Solve the whole mix roughly, and then accurately without its parts of negligible weight.
 
-    If dropping those parts makes the bound worse, the whole mix is solved accurately too.
+    If dropping those parts makes the bound worse, the whole mix is solved accurately too. The rough
+    solve is the only one if it is as accurate as the request asks, or if time runs out.
     """
     loose = replace(request.limits, tol=max(request.limits.tol, BestBoundParams.rough_tolerance))
     rough = whole.jointly(replace(request, limits=loose))

@@ -177,7 +177,8 @@ def ceiling_certificate(
 ) -> Certificate:
     """A certificate with this bound, whose cut is the criterion's ceiling.
 
-    Its x is uniform. It has a zero log-scaling and an equal weight for each part of the method.
+    Its x is uniform. Its log-scaling is zero, and if the method combines several bounds, they get
+    equal weights.
     """
     n = criterion.n
     parts = len(method.names)

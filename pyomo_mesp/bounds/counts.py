@@ -37,12 +37,15 @@ class CountBoundParams:
     """When the bound on counts is used, and the size of its working set.
 
     Attributes:
-        least_runs: With fewer runs in the design, a binary variable for each repeat does well.
-        least_repeats: So it does if the candidates' limits average less than this.
+        least_runs: With fewer runs in the design, a binary variable for each repeat is used in
+            place of counts, unless that would take too many variables.
+        least_repeats: Counts are not used if the candidates' limits on their runs average less than
+            this.
         most_support: The limits must allow a design on at most this many candidates, since the
-            working set must hold it.
+            working set must hold it. The model may also have at most this many y.
         most_entries: The most entries in the constraints, once they are dense.
-        first_set: The working set starts with about this many candidates.
+        first_set: The working set starts with about this many candidates. A round adds up to half
+            as many by their reduced costs, and unused ones leave a set of over twice this size.
         most_rounds: The most solves on a working set.
     """
 
@@ -90,7 +93,7 @@ class CountBound(NamedTuple):
     multipliers: Array
 
     def ranges(self, instance: CountInstance, target: float) -> tuple[Indices, Indices]:
-        """The least and the greatest counts of any design whose objective is above the target."""
+        """Lower and upper limits on the counts of any design whose objective exceeds ``target``."""
         lower = instance.program.lower[: instance.n]
         upper = np.minimum(instance.program.upper[: instance.n], instance.s)
         with np.errstate(divide="ignore"):
@@ -224,7 +227,10 @@ class _CountSolver:
         return found, None if top.z is None else (top.z * self.units)[:n]
 
     def first_set(self, found: CountBound, vertex: Array | None) -> Mask:
-        """A first working set, on which the constraints can be met and M is not singular."""
+        """A first working set, chosen to allow a feasible design with nonsingular information.
+
+        ``found`` and ``vertex`` are the two results of ``tangent``.
+        """
         free = self.lower < self.upper
         count = CountBoundParams.first_set
         if free.sum() <= count:
@@ -235,7 +241,11 @@ class _CountSolver:
         return working | self.entering(found, vertex, working)
 
     def entering(self, found: CountBound, vertex: Array | None, working: Mask) -> Mask:
-        """The candidates to add: those in the vertex, and the best priced of the others."""
+        """A mask of the candidates to add to the set ``working``.
+
+        They are those to which ``vertex``, the linear program's x, gives more than their fewest
+        runs, and those of the others that have the best reduced costs.
+        """
         outside = (self.lower < self.upper) & ~working
         entering = np.zeros(len(working), bool) if vertex is None else vertex > self.lower + 1e-9
         used = working & (found.z[: len(working)] > self.lower + 1e-3)

@@ -30,7 +30,8 @@ class CuttingPlaneParams:
     """The limits on the cutting-plane loop.
 
     Attributes:
-        most_rounds: The default limit on the rounds of solving and adding rows.
+        most_rounds: The limit on the rounds of solving and adding rows in ``linear_bound``, and the
+            default limit in ``enforce``.
         rows_per_round: The most rows that one round may add from the pool.
     """
 
@@ -54,7 +55,8 @@ def centre(region: Region, vertex: Array | None = None) -> Array:
 def separate(master: Master, z: Array, rows: Indices, depth: float, limits: Limits) -> Indices:
     """The pool's numbers of the rows, other than ``rows``, that z violates by over ``depth``.
 
-    They include new rows that the master makes to cut off z.
+    At most ``rows_per_round`` are taken from those that wait in the pool. The others are new rows
+    that the master makes to cut off z.
     """
     waiting = master.pool.violated(z, rows, depth, CuttingPlaneParams.rows_per_round)
     return np.append(waiting, master.learn(z, depth, limits.grace))
@@ -111,13 +113,15 @@ def enforce(
     """Solve the relaxation, add the rows that its solution violates, and repeat.
 
     Args:
-        ceiling: An upper bound on the objective, from ``first_bound``.
+        ceiling: An upper bound on the objective, from ``linear_bound``.
         solve: Bounds the relaxation, given a region, a start and a callback for progress.
         report: Called with certificates as they are found.
+        rounds: The most solves after the first. The iteration limit in ``limits`` applies too.
 
     Returns:
-        The best certificate, in terms of the master's objective and columns, or None if the problem
-            is infeasible; and the pool's numbers of the rows last in use.
+        A pair. The first is the best certificate, in terms of the master's objective and columns,
+        or None if the problem is infeasible. The second is the pool's numbers of the rows last in
+        use.
     """
     objective = master.objective
     rows = master.eager

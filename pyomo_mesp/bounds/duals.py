@@ -84,7 +84,7 @@ def shadow_prices(master: Master, found: Certificate, limits: Limits) -> dict[st
 
 
 def _multipliers(program: Program, bound: float, limits: Limits) -> Array | None:
-    """The rows' multipliers, or None if the program's optimum is not this bound."""
+    """The rows' multipliers, or None if HiGHS finds no optimum or one that is not this bound."""
     sides = np.where(program.equal, program.b - program.noise, -np.inf), program.b + program.noise
     box = program.lower, program.upper
     # At the best cut nearly all vertices tie, and HiGHS may give up on a fine tolerance.

@@ -11,7 +11,8 @@ due to conditioning on the earlier ones. The cuts bound the losses from below.
 
 A pair of no-good cuts fixes the value at one subset, for any criterion.
 
-All the rows hold at every subset, whatever the side constraints.
+All the rows hold at every subset that has the given size and a finite value, whatever the side
+constraints.
 
 A variable is *useless* if every subset that contains it is singular, as when its variance is zero.
 Further rows fix such variables to 0.
@@ -116,8 +117,8 @@ class _Chain(NamedTuple):
 def has_chain_rule(criterion: Criterion) -> bool:
     """Whether every term of the criterion is the log-determinant of one covariance.
 
-    A D-optimal design does not count, because all the entries of its matrix matter, and the cuts
-    gain nothing there.
+    All its variances must be positive. A D-optimal design does not count, because all the entries
+    of its matrix matter, and the cuts gain nothing there.
     """
     for term in Additive.of(criterion).terms:
         minors = (
@@ -246,7 +247,8 @@ class Linearization:
     def rows_at(self, chosen: Mask) -> list[Row]:
         """Rows that force the value column to the criterion's true value at this subset.
 
-        If that value is -inf, they exclude the subset instead.
+        If that value is -inf, they exclude the subset instead. If the value column has no lower
+        bound, they limit it only from above.
         """
         rows = self.rows_near(chosen.astype(float))
         value = self.criterion.value(chosen.nonzero()[0])

@@ -52,9 +52,11 @@ def competitors(criterion: Criterion, free: int) -> list[BoundMethod]:
 
 
 def last_resorts(criterion: Criterion) -> list[BoundMethod]:
-    """The costlier bounds to consider after those from ``competitors``.
+    """The bounds to consider after those from ``competitors``.
 
-    The caller should use one only if its ``pays`` method says that it is worth the time.
+    For an ``ExplainedVariance`` this is the bound from variance tables, and otherwise it is every
+    bound in ``METHODS``. The caller should use one only if its ``pays`` method says that it is
+    worth the time.
     """
     return [TableBound()] if isinstance(criterion, ExplainedVariance) else list(METHODS.values())
 

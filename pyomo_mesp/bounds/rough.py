@@ -38,9 +38,9 @@ def rough_bound(
 ) -> tuple[Certificate | None, Indices]:
     """Solve the criterion's cheap relaxation roughly, adding rows as they are violated.
 
-    ``ceiling`` is a known upper bound on the objective. Returns the certificate, or None if the
-    problem is infeasible, and the numbers of the rows to keep: those that the master always
-    includes, and those that are nearly tight at the solution.
+    ``ceiling`` is a known upper bound on the objective. Returns a pair. The first is the
+    certificate, or None if the problem is infeasible. The second is the numbers of the rows to
+    keep: those that the master always includes, and those that are nearly tight at the solution.
     """
 
     def solve(region: Region, start: Array, report_progress: Report) -> Certificate:

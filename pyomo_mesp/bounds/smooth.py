@@ -90,7 +90,10 @@ class SmoothBound(BoundMethod):
         return choice.for_relaxation()
 
     def recipe(self, double: bool = False) -> Recipe:
-        """The description from which a criterion builds this relaxation."""
+        """The description from which a criterion builds this relaxation.
+
+        ``double`` asks for double scaling, and every bound but linx ignores it.
+        """
         return Recipe(self.name, self.create, self.counts)
 
     def relax(
@@ -98,8 +101,9 @@ class SmoothBound(BoundMethod):
     ) -> ScaledRelaxation:
         """The criterion's relaxation, with its kind of scaling and its initial psi.
 
-        psi is fixed at 0 where tuning it can gain nothing. ``alone`` is False if the bound is
-        combined with others. Generalized scaling may then gain even without side constraints.
+        ``scaling`` names a kind of scaling, or is a psi to hold fixed. psi is fixed at 0 for
+        "none", and where tuning it can gain nothing. ``alone`` is False if the bound is combined
+        with others. Generalized scaling may then gain even without side constraints.
         """
         double = isinstance(scaling, str) and scaling == "double"
         relaxation = criterion.relaxation(self.recipe(double), region.s)
@@ -128,7 +132,7 @@ class SmoothBound(BoundMethod):
         return found
 
     def _has_working_set(self, request: Request) -> bool:
-        """Whether this request is to be solved on a working set."""
+        """Whether this is the criterion's ``rough_bound``, and a working set suits the request."""
         return self.name == BoundAdvice.of(request.criterion).rough_bound and _suits_working_set(
             request
         )
@@ -229,7 +233,10 @@ def _has_only_cardinality(region: Region) -> bool:
 
 
 def _suits_working_set(request: Request) -> bool:
-    """Whether a working set is possible with this solver and criterion, and would save time."""
+    """Whether a working set is possible, and would save time or is needed because of n.
+
+    It is possible only with the default solver, and for a criterion that has a ``pricer``.
+    """
     region = request.region
     if request.solver is not None or BoundAdvice.of(request.criterion).pricer is None:
         return False
@@ -242,7 +249,7 @@ def _suits_working_set(request: Request) -> bool:
 def _on_working_set(request: Request) -> Certificate:
     """Solve on a working set.
 
-    psi is tuned only if generalized scaling was asked for and can gain.
+    psi is tuned only if generalized or double scaling was asked for and can gain.
     """
     scaling = request.scaling
     psi = np.zeros(request.region.n)

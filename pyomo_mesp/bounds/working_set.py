@@ -46,6 +46,8 @@ class WorkingSetParams:
             first. The size is raised to 8 s if that is more.
         negligible_share: An x below this share of the mean counts as zero.
         quick_size: Up to this size of set, a round is quick, so more accuracy costs little.
+            Variables leave only a larger set, and only on a larger one may tuning psi be skipped. A
+            sample is solved on a set of at most this size, or 2 s if that is more.
         gap_shares: When there is a target, the bound may exceed its best possible value by this
             share of the gap to the target. The first is for a quick set, and the second for a
             larger one.
@@ -69,7 +71,8 @@ def solve_sparse(
     """Compute the bound on a changing working set, and return the best certificate.
 
     Args:
-        psi: The log-scaling to hold fixed, or None to tune each of its entries.
+        psi: The log-scaling to hold fixed, or None to tune each of its entries. With None and a
+            target, a large set is solved unscaled all the same.
         target: The value that the bound must fall to in order to prune. If it is given, the bound
             is computed only as accurately as its distance from this value requires.
         largest: The limit on the set's size, or 0 for the default.

@@ -42,7 +42,11 @@ class BoundHistory:
         self.entries.append((spent, bound))
 
     def work_to_reach(self, target: float, spent: float) -> float | None:
-        """The further work until the bound reaches the target. None if it has not been falling."""
+        """The further work until the bound reaches the target, when ``spent`` has been done.
+
+        It is None if there are too few entries, if the target is -inf, or if the bound has not
+        fallen by a finite amount over about the latest half of the work.
+        """
         entries = self.entries
         if len(entries) < EstimateParams.least_entries or target == -inf:
             return None

@@ -42,7 +42,9 @@ class Node(NamedTuple):
         box: The lower and the upper bounds on the other variables, as two rows.
         warm: The node's relaxation and the point from which to solve it. None if the relaxation is
             yet to be chosen.
-        tuned: How many branchings ago the relaxation's scaling was last optimised.
+        tuned: How many branchings ago the relaxation's scaling was last optimised. Only the
+            augmented bound acts on this count. The linx bound is rescaled at every node without
+            resetting it.
         rows: For each inequality that ``warm`` has a multiplier for, its index in the shared pool
             of constraints. A negative entry stands for a row that is not taken from the pool.
     """

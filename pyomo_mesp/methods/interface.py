@@ -79,6 +79,7 @@ class MethodProgress(NamedTuple):
         remaining: Its estimate of the work that it still needs for a proof, or None if it has no
             evidence yet. Methods get turns in inverse proportion to this.
         handicap: Divides its share of the turns, as when its bound is far weaker than the tree's.
+            For the tree itself, it divides only the least share that the tree is guaranteed.
         misses_constraints: Whether it keeps proposing subsets that break constraints which it does
             not see. Its estimate is then ignored.
         preparing: Whether its next step is other work than expanding a node, such as building

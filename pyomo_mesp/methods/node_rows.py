@@ -114,7 +114,8 @@ class NodeRows:
         """Add rows that z violates. Returns whether any were added, so that solving again helps.
 
         ``lower`` and ``upper`` are the node's bounds on z, within which the nonlinear cuts must
-        hold.
+        hold. Each kind of row is sought only in the first few calls at a node, so a result of False
+        does not show that z is feasible.
         """
         master = self.master
         new = self._pool_rows[:0]

@@ -46,6 +46,8 @@ class Propagated(NamedTuple):
 def tightened(node: Node, master: Master, twins: list[Indices]) -> tuple[Node, Hull] | None:
     """Fix what symmetry, the minimum distance and the master's linear rows force.
 
+    The rows are used only if the model has other variables, or if nodes leave some rows out.
+
     Returns:
         The tightened node and the bounds on all its columns, or None if the node is infeasible.
     """

@@ -65,7 +65,11 @@ class NodeSubproblem(NamedTuple):
 
 
 def affords_linx(criterion: Criterion, free: int) -> bool:
-    """Whether linx may be used. It may not for a trace, or for a design with many candidates."""
+    """Whether linx may be used on this criterion when ``free`` variables are undecided.
+
+    The answer is no only for a ``RowInformation`` design that is A- or I-optimal, or that has many
+    free candidates. Any other criterion gets a yes, whatever its size.
+    """
     is_design = isinstance(criterion, RowInformation)
     return not is_design or "linx" in BoundAdvice.of(criterion).competitors(free)
 

@@ -21,7 +21,10 @@ from pyomo_mesp.support.arrays import Indices
 
 
 def twins(instance: Instance, state: State) -> list[Indices]:
-    """The classes of two or more free variables that are twins, up to rounding."""
+    """The classes of two or more free variables that are twins, up to rounding.
+
+    A variable that is in a nonlinear constraint, or in an SOS constraint, is in no class.
+    """
     program = instance.program
     n = instance.n
     eligible = state == FREE

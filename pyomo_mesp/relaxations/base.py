@@ -103,7 +103,7 @@ class Relaxation(ABC):
             together by the saddle-point method.
         resolves: Whether, without those second derivatives, it pays to tune psi in an outer loop
             that solves for x again at each psi.
-        rows: The most rows, of n entries each, that psi may have.
+        rows: The most rows, of n entries each, that psi may have. It does not apply to a sum.
     """
 
     n: int
@@ -122,7 +122,7 @@ class Relaxation(ABC):
         """Evaluate at x in [0, 1]^n, or raise ``DomainError``."""
 
     def initial_scale(self) -> Array:
-        """A good psi to start from, with equal entries."""
+        """A good psi to start from. Its entries are equal, except in a sum or with two rows."""
         return np.zeros(self.width)
 
     def fitted(self, psi: Array) -> Array:

@@ -97,7 +97,8 @@ class FactorPoint(Point):
         """The safe prices of variables that are not in x, which extend the cut to those variables.
 
         The price of variable i is C_ii / delta minus the sum over a <= iota of (1 / delta - beta_a)
-        U_ia^2, so only the top iota eigenvectors are needed.
+        U_ia^2, so only the top iota eigenvectors are needed. This assumes that t = 0, and that
+        those variables have psi = 0.
 
         Args:
             cross: A row for each such variable, with its covariances with the variables in x.

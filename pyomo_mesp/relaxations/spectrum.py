@@ -30,7 +30,7 @@ class SpectrumParams:
     """The tolerances to which ``Spectrum.couplings`` approximates a part of the Hessian.
 
     Attributes:
-        exact: For the Hessian that is given to the user.
+        exact: For the Hessian that external solvers get, directly or through Pyomo.
         fine: For a Newton step in x and the scaling together.
         rough: For a Newton step in x alone.
     """

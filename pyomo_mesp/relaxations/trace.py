@@ -1,7 +1,7 @@
 """The natural bound of A- and I-optimal design, which minimise trace L'M^-1 L.
 
-There are n candidates and m parameters. Candidate i contributes the rows A_i, and P'P is the prior
-information. For x >= 0, the relaxation is
+There are n candidates and m parameters. Candidate i contributes the rows A_i, P'P is the prior
+information, and L is a given matrix with m rows. For x >= 0, the relaxation is
 
     f = -trace L'M(x)^-1 L,       M(x) = P'P + the sum of x_i A_i' A_i.
 

@@ -46,7 +46,8 @@ class ADMMParams:
         scale_step: In each step, log tau moves this share of the way to its best value for the
             current X.
         least_variance: E scales each x by its variance x (1 - x), which is taken to be at least
-            this. With a smaller one, that x's multiplier would converge very slowly.
+            this. With a smaller one, that x's multiplier would converge very slowly. When the duals
+            are reported, an x with under half this variance counts as 0 or 1.
         anderson_memory: The number of past steps that Anderson acceleration uses.
     """
 

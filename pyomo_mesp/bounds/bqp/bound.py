@@ -49,9 +49,10 @@ _DEFAULT_SOLVER = BQPSolver(ADMM, 500)
 class BQPBound(BoundMethod):
     """The BQP bound or, with ``complement``, that of the inverse covariance and the unchosen.
 
-    Generalized scaling never gives a higher bound than ordinary scaling, nor ordinary than none,
-    because the simpler kind is solved too whenever it might be lower. The ADMM tunes a generalized
-    scaling within its own iteration. Otherwise the relaxation is solved again at each scaling.
+    Unless time runs out, generalized scaling never gives a higher bound than ordinary scaling, nor
+    ordinary than none, because the simpler kind is solved too whenever it might be lower. The ADMM
+    tunes a generalized scaling within its own iteration. Otherwise the relaxation is solved again
+    at each scaling.
     """
 
     solvers = ("auto", "scs", "cyipopt")

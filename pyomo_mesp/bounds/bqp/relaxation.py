@@ -288,7 +288,7 @@ class BQPPoint:
         """For each i, the psi_i that minimises f while the other entries of psi are held.
 
         The Schur complement of F on entry i is r_i + (1 - x_i) tau_i, where r_i does not depend on
-        tau_i. The best tau_i is then r_i / x_i.
+        tau_i. The best tau_i is then r_i / x_i, which is capped at 1.
         """
         r = 1 / self.Phi.diagonal() - (1 - self._x) * self._tau
         # Where x_i vanishes the ratio is noise, and tau_i does not matter.

@@ -42,8 +42,9 @@ class ClusterBoundParams:
         most_rounds: The default limit on the rounds.
         least_variables: Below this n, a proof of optimality takes less time than loading the
             compiled code, so the bound is not tried unless it is asked for.
-        least_fractionality: The same holds if the sum of x (1 - x) at the relaxed solution is at
-            most this.
+        least_fractionality: The same holds if the sum of x (1 - x) at the request's start is at
+            most this. That start is a relaxed solution, or a uniform x if the bound is wanted for
+            fixing variables.
         fixed_share: ``children`` stops once over this share of the variables can be fixed, since
             new tables on the rest would do better.
         stalled_share: ``children`` also stops after a round that leaves more than this share of the

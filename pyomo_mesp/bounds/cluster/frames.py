@@ -90,7 +90,11 @@ class Frames(NamedTuple):
         return float(bases.sum() + 4 * EPS * np.abs(bases).sum())
 
     def moved(self, moments: list[Array], step: float) -> "Frames":
-        """The frames after one of Tyler's steps, each with its own 2 n by 2 n matrix of moments."""
+        """The frames after one of Tyler's steps, each with its own 2 n by 2 n matrix of moments.
+
+        ``step``, from 0 to 1, is the share of the way that each free matrix moves towards the one
+        that its moments give.
+        """
         triples = zip(self.parts, self.columns, moments, strict=True)
         parts = [
             frame.moved(A.take(places, 0).take(places, 1), step) for frame, places, A in triples

@@ -206,7 +206,7 @@ class ClusterTables:
         return bool(counts.all())
 
     def feasible(self) -> Mask:
-        """A mask of the entries whose settings do not by themselves violate a row."""
+        """A mask of the entries whose settings do not by themselves violate a row or sum(x) = s."""
         kept = np.ones(len(self), bool)
         entries.check_rows(self.members, self.sizes, self.starts, self.masks, *self.usage, kept)
         return kept
@@ -272,7 +272,11 @@ class ClusterTables:
         charge(5e-4 + 2e-9 * (passes + 3) * len(self._links[3]))
 
     def move_frame(self, step: float) -> None:
-        """Refit the frame to the settings that the last ``balance`` found likely."""
+        """Take one fixed-point step on the frame, and recompute the entries.
+
+        The frame moves towards the one that fits the settings which the last ``balance`` found
+        likely. ``step``, from 0 to 1, is the share of the way that it goes.
+        """
         arguments = self._weights, ClusterTableParams.draws, self.members, self.sizes, self.masks
         parts = (
             self._by_tables(1e-7, entries.residual_moments, K, *arguments) for K in self.frame.K

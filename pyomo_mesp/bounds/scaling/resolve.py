@@ -150,7 +150,8 @@ def _newton(run: _ScalingRun) -> bool:
 def _bfgs(run: _ScalingRun) -> bool:
     """Minimise z(psi) by BFGS, and return whether that converged.
 
-    The weak Wolfe line search also copes with points where z is not smooth (Lewis and Overton).
+    The weak Wolfe line search also copes with points where z is not smooth (Lewis and Overton). Ten
+    steps that together gain no more than the tolerance count as convergence.
     """
     tol = run.limits.tol
     inverse = np.eye(len(run.psi))

@@ -26,8 +26,8 @@ class NewtonSolverParams:
 
     Attributes:
         to_boundary: A step goes at most this share of the way to where a slack or a dual is zero.
-        most_rounding: A solve does not count as converged if the cut had to be raised by more than
-            this to allow for rounding.
+        most_rounding: Up to this much of the cut's allowance for rounding is left out of the gap.
+            Any more counts against convergence.
         most_row_weight: The largest ratio of a row's term in the Newton matrix to the rest of that
             matrix.
     """
@@ -198,7 +198,11 @@ class Newton:
         return H
 
     def step(self, tol: float = 0.0) -> bool:
-        """Take one step. Return False if the tolerance is already met, or no step succeeds."""
+        """Take one step, and return whether the iterate moved.
+
+        It does not move if x is not ``movable``, if ``gap + scaling_error`` is already at most
+        ``tol``, or if the line search fails.
+        """
         if not self.movable:
             self.scaling_error = 0.0
             return False

@@ -21,7 +21,8 @@ class TrustConstrParams:
     """The tolerances, and the limit on guessing the active set.
 
     Attributes:
-        loosening: Inequalities are loosened by this, so that the barrier always has an interior.
+        loosening: Inequalities and bounds are loosened by this, so that the barrier always has an
+            interior. It is also the violation that a row may have in a solution.
         active_distance: A bound or a row that is this close to tight at the start is guessed to be
             active.
         most_faces: The most active sets to try before the barrier method is used.
@@ -86,7 +87,8 @@ def _solve_by_active_sets(nlp: NLP, limits: Limits) -> bool:
 
     It usually works when the start solves a similar problem. SciPy's barrier method resets its
     slacks and so cannot use a good start, but its method for equality constraints can. A wrong
-    guess is corrected from the violations and the multipliers' signs.
+    guess is corrected from the violations and the multipliers' signs. Nothing is tried if an
+    iteration limit is set, or if ``nlp.gap()`` is 1 or more at the start.
     """
     v = nlp.v
     low = v < nlp.lower + TrustConstrParams.active_distance
@@ -125,7 +127,8 @@ def _solve_by_active_sets(nlp: NLP, limits: Limits) -> bool:
 def _on_face(nlp: NLP, base: Array, free: Mask, rows: Array, sides: Array) -> Array:
     """The best point with ``rows @ v == sides`` that differs from ``base`` only where ``free``.
 
-    Bounds and all other rows are ignored.
+    Bounds and all other rows are ignored. If these rows leave no freedom, ``base`` itself is
+    returned, even if it violates them.
     """
     kept = independent(rows[:, free])
     unit = np.eye(len(base))[free]

@@ -84,8 +84,9 @@ class TableBound(BoundMethod):
     def children(self, request: Request, target: float) -> Array:
         """Upper bounds with each variable out (row 0) and in (row 1).
 
-        No entry is below ``target``, since subsets that cannot beat it are discarded along the way.
-        All the entries are inf after a failure of the linear algebra.
+        ``target`` is the objective value that a subset must beat. No entry is below it, since
+        subsets that cannot beat it are discarded along the way. All the entries are inf after a
+        failure of the linear algebra.
         """
         with blas_threads(n := request.region.n), suppress(np.linalg.LinAlgError):
             dual = _dual(request, reward_fixed=False)

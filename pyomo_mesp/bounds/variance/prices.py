@@ -36,7 +36,8 @@ class TableDualParams:
     """The tuning of the dual's solver.
 
     Attributes:
-        most_rows: The most rows that get multipliers.
+        most_rows: The most rows that get multipliers. The enumeration in ``methods/variance/``
+            checks only this many too.
         barrier: The barrier's weight, as a share of the temperature.
         damping: This over the temperature is added to the curvature in each price and multiplier.
         first_temperature: The first temperature, as a share of the average variance that a table

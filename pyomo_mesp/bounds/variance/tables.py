@@ -37,7 +37,8 @@ class VarianceTableParams:
     Attributes:
         most_components: The most principal components of a group of targets that are counted.
         expected_chosen: A table has enough candidates that about this many of them are chosen.
-            Those screen its targets from the more distant candidates.
+            Those screen its targets from the more distant candidates. The number of candidates is
+            kept between 24 and ``WIDTH``, if there are that many.
         merge_margin: Two sibling leaves are merged if their parent would rank behind the last leaf
             to be split by this share of the table's leaves.
     """

@@ -9,8 +9,9 @@ Side constraints are priced into the objective. The first round is repeated whil
 improve their multipliers.
 
 The *incumbent* is the best feasible subset found so far. The *target* is the value that a subset
-must beat: the incumbent's, plus the allowed gap. A *row* is a linear constraint. *Work* is an
-estimate of computing time, in units of about a second.
+must beat: the incumbent's, plus the allowed gap. Elsewhere here, the *gap* is the bound minus the
+target. A *row* is a linear constraint. *Work* is an estimate of computing time, in units of about a
+second.
 """
 
 from __future__ import annotations
@@ -43,14 +44,16 @@ class ChainsParams:
         most_picks: It applies only if at most this many variables are chosen, or left out. With
             more, a variable has too many chosen neighbours for a chain to condition on.
         bytes_per_edge: The memory that one edge of a graph takes.
-        surviving_share: For each unit of the gap, about this share of a round's candidate edges is
-            kept. A round that would not fit in memory by that measure is not begun.
-        few_edges: A graph with at most this many edges is searched after its round.
+        surviving_share: For each unit of the gap, up to 2, about this share of a round's candidate
+            edges is kept. A round that would not fit in memory by that measure is not begun.
+        few_edges: A graph with at most this many edges is searched after its round, once the
+            multipliers are final.
         try_share: That search gets this share of the work on rounds.
         stalled_share: A round has stalled if it keeps more than this share of the edges.
-        narrow_gap: After a stalled round, the graph is searched if the gap is below this.
+        narrow_gap: After a stalled round, a graph that conditions on at least three variables is
+            searched if the gap is below this.
         insist_share: That search gets this share of the work on rounds.
-        pricings: How many vectors of multipliers are tried.
+        pricings: The most vectors of multipliers that are tried.
         first_step: The first subgradient step, as a share of Polyak's step.
     """
 
@@ -152,7 +155,10 @@ class Chains(DepthFirstMethod):
         return Weights(self._steps, float(priced.C[0, 0]), np.exp(np.maximum(priced.gain, -200.0)))
 
     def _next_round(self) -> tuple[Round, ChainTables] | None:
-        """None if no further round can help, or if it would be too large."""
+        """Begin a round, and return it with the priced problem that it works on.
+
+        Returns None if the graph is already exact, or if the round would be too large.
+        """
         from pyomo_mesp.methods.chains.graph import Round
 
         priced = self._priced
@@ -202,7 +208,8 @@ class Chains(DepthFirstMethod):
     def _reprice(self, tried: Array, better: bool) -> None:
         """Choose the next multipliers, by a subgradient step from the best ones so far.
 
-        The subgradient is the amount by which the longest path violates each row.
+        ``tried`` is the multipliers of the latest round, and ``better`` says whether they are the
+        best so far. The subgradient is the amount by which the longest path violates each row.
         """
         self._next_multipliers = None
         self._pricings_left -= 1
@@ -228,7 +235,10 @@ class Chains(DepthFirstMethod):
         self.allowance = work
 
     def _estimate(self) -> None:
-        """A round's work grows with the paths of three edges, and a wider gap needs more rounds."""
+        """Set ``remaining``, the estimate of the work that a proof still needs.
+
+        A round's work grows with the paths of three edges, and a wider gap needs more rounds.
+        """
         graph = self._graph
         n = len(self._priced.C)
         s = self._priced.s

@@ -7,7 +7,8 @@ than it costs. Threshold trials after each round predict the work of that search
 Each variable has a *table*, with an *entry* for each setting of it and its neighbours. One entry
 from each table adds up to a bound on a subset's value. The *target* is the value that a subset must
 beat in order to matter. A *threshold trial* is a cheaper search that prunes at a higher value than
-the target. *Work* is an estimate of computing time, in units of about a second.
+the target. Its *depth* is how far that value lies below the tables' bound. The *gap* is that bound
+minus the target. *Work* is an estimate of computing time, in units of about a second.
 """
 
 from __future__ import annotations
@@ -35,7 +36,8 @@ class ClusterSearchParams:
     """The tuning of the search on cluster tables.
 
     Attributes:
-        early_rounds: The rounds before the tables are worth a trial.
+        early_rounds: The rounds before the tables are worth a trial, or are judged by
+            ``hopeless_ratio``.
         hopeless_ratio: Tables that start above the root's relaxation are given up if their gap is
             still this many times its gap after the early rounds.
         heuristic_share: The work for the heuristics, as a share of the work on rounds.
@@ -47,8 +49,8 @@ class ClusterSearchParams:
         first_depth: The depth of the first trial, as a share of the gap.
         trials: How the later trials are spaced, and how their work is extrapolated.
         unknown_work: The prediction for the search while the trials have shown no growth.
-        search_within: The search begins only if it is predicted to need at most this many times
-            the work on rounds so far.
+        search_within: While the tables can still grow, the search begins only if it is predicted to
+            need at most this many times the work on rounds so far.
         least_saving: It also waits while a round is predicted to save this many times its cost.
     """
 
@@ -125,7 +127,7 @@ class ClusterSearch(DepthFirstMethod):
         return growth
 
     def _round(self, growth: Growth) -> None:
-        """Grow the tables once, run the heuristics near their x, and decide whether to search."""
+        """Grow the tables if they can grow, run the heuristics, and decide whether to search."""
         began = done()
         before = growth.bound
         grown = not growth.exhausted or self._rounds <= ClusterSearchParams.early_rounds
@@ -165,7 +167,9 @@ class ClusterSearch(DepthFirstMethod):
     def _pace(self, gained: float, gap: float) -> float:
         """The fall of the gap for each unit of work on rounds.
 
-        One round may gain nothing by chance, so the pace over the last few rounds counts too.
+        ``gained`` is the fall of the bound in the latest round, and ``gap`` is recorded as the gap
+        after it. One round may gain nothing by chance, so the pace over the last few rounds counts
+        too.
         """
         self._gaps.append((self._round_work, gap))
         count = len(self._gaps)
@@ -174,7 +178,11 @@ class ClusterSearch(DepthFirstMethod):
         return max(max(gained, 1e-9) / self._latest_work, lately, 1e-9)
 
     def _plan_search(self, growth: Growth, grown: bool, pace: float) -> float:
-        """Predict the work of a search with these tables, and set the allowance for it."""
+        """Predict the work of a search with these tables, and set the allowance for it.
+
+        ``grown`` says whether this round changed the tables, and ``pace`` is the result of
+        ``_pace``. Returns the predicted work.
+        """
         from pyomo_mesp.methods.cluster.search import ClusterTries
 
         if grown or self._tries is None:

@@ -42,8 +42,9 @@ class DepthFirstParams:
         most_rejected: A method that has proposed more subsets than this which did not improve the
             incumbent is taken to miss part of the model.
         least_remaining: A method is taken to need at least this share of its work so far again.
-        handicap_power: If a method's gap is r times that of linx at the root, its share of the
-            turns is divided by r to this power. The scheduler limits the effect.
+        handicap_power: If a method calls ``compare_with_root``, and its gap is r > 1 times that of
+            the root's relaxation, its share of the turns is divided by r to this power. The
+            scheduler limits the effect.
     """
 
     most_rejected = 100
@@ -148,7 +149,10 @@ class DepthFirstMethod(ExactMethod, ABC):
         return self.subproblem.restated.target(self.context.state.bound)
 
     def offer(self, values: State) -> bool:
-        """Evaluate a subset, which may become the incumbent. False if it could not be closed."""
+        """Evaluate a subset, which may become the incumbent.
+
+        Returns False if it is left unknown whether the subset beats the target.
+        """
         subset = self.subproblem.state.copy()
         subset[self.subproblem.free] = values
         totals = self.context.workspace.try_to_evaluate(subset, self._root.bound)
@@ -161,7 +165,8 @@ class DepthFirstMethod(ExactMethod, ABC):
     def search_near(self, x: Array, work: float) -> float:
         """Run the heuristics from near a fractional x, at least once and for about this much work.
 
-        Returns the work that they took.
+        Returns the work that they took. If the heuristics are turned off, or workers take over the
+        task, nothing runs here and ``work`` itself is returned.
         """
         whole = self.subproblem.state.astype(float)
         whole[self.subproblem.free] = x

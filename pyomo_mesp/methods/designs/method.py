@@ -2,6 +2,11 @@
 
 It solves the natural bound at the root, and then runs ever deeper threshold trials. They go on
 until the proof itself is within reach, and again whenever the proof takes longer than predicted.
+
+The *natural bound* lets the numbers of runs be fractional. The *target* is the value that a design
+must beat, and a *gap* is a bound minus the target. A *threshold trial* is a cheaper search that
+prunes at a higher value than the target. Its *depth* is how far that value lies below the root's
+bound. *Work* is an estimate of computing time, in units of about a second.
 """
 
 from __future__ import annotations
@@ -28,13 +33,14 @@ class DesignSearchParams:
     Attributes:
         first_depth: The depth of the first trial, as a share of the root's gap.
         least_steps: A trial with fewer steps is too short to predict from.
-        short_deepening: After such a trial, the next one is this many times as deep.
+        short_deepening: After such a trial, or one that gives no new rate of growth, the next one
+            is this many times as deep.
         trials: How the later trials are spaced, and how their work is extrapolated.
         heuristic_share: The work for the heuristics, as a share of the work on trials.
         within_reach: The proof begins once it is predicted to need at most this many times the
             latest trial's work on each worker.
         handicap_power: If another method has a gap that is r times smaller, the estimate of the
-            remaining work is multiplied by r to this power.
+            remaining work is multiplied by r to this power. r counts as at most 10.
         hopeless_work: The proof is out of reach if it needs this many times the latest trial's
             work.
         outdone_share: This method is outdone if another's gap is below this share of its own.
@@ -60,7 +66,7 @@ class DesignSearchParams:
 
 
 class DesignSearch(DepthFirstMethod):
-    """Branch and bound on the m by m information matrix, and on whole numbers of runs."""
+    """Branch and bound on the information matrix, and on whole numbers of runs."""
 
     name = "design search"
     needs = (RowInformation,)

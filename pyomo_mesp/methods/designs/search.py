@@ -1,4 +1,4 @@
-"""Branch and bound for D-, A- and I-optimal designs, on the m by m information matrix.
+"""Branch and bound for D-, A- and I-optimal designs, on the information matrix of m parameters.
 
 A design gives each *candidate* i a whole number x_i of *runs*, s in all. Its information is M(x)
 = prior + the sum of x_i a_i a_i'. It maximises the log-determinant of M, or else -trace L'M^-1 L,
@@ -45,7 +45,8 @@ class DesignBoundParams:
     Attributes:
         steps_per_call: The multiplications in one call of the search, which take a few
             milliseconds.
-        root_gap: The root's relaxation is solved until its bound is this close to its value.
+        root_gap: The root's relaxation is solved until its bound is this close to its value. The
+            further solves that optimise the rows' multipliers are less accurate.
         root_rounds: The most rounds in one solve. Each round optimises x on a few of the
             candidates.
         root_steps: The most steps in one round.

@@ -25,8 +25,8 @@ class DollsParams:
         first_try: The work on the tails before the whole problem is first searched.
         try_share: Each search of the whole problem gets this share of the work on the tails.
         try_growth: The next search comes when the work on the tails has grown by this factor.
-        hopeless_ratio: With a subtracted matrix, the method gives up if its first gap is this many
-            times that of the root's relaxation.
+        hopeless_ratio: If the criterion subtracts a second log-determinant, the method gives up if
+            its first bound is over this many times as far from a proof as the root's relaxation is.
     """
 
     short_steps = 6

@@ -19,7 +19,8 @@ class CountingParams:
     """The limit on enumeration, and its cost.
 
     Attributes:
-        most_subsets: A problem with more subsets than this is not enumerated.
+        most_subsets: The most subsets that are enumerated. A problem with more may still be, if
+            fixing variables or applying the linear constraints leaves no more than this.
         work_per_subset: The estimated work of enumerating one subset, in about seconds.
     """
 

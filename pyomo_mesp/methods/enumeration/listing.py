@@ -43,7 +43,7 @@ class SubsetListingParams:
         counted_entries: The most array entries that counting may write. If the size may vary, every
             subset takes as many entries as the largest.
         one_sided_until: After this many rejections, the criteria are scored from below as well as
-            from above.
+            from above, and the ``Screen`` learns from singular subsets.
         most_rejected: After this many rejections, the enumeration is given up.
         solve_cost: A rejected subset counts as this many rejections if its y had to be solved for.
         tests_per_rejection: This many tests for singularity count as one rejection, since they take
@@ -168,7 +168,11 @@ class SubsetListing:
         return out
 
     def count(self, limits: Limits) -> float:
-        """Count the subsets that meet the rows on x. Returns inf if it stops before the end."""
+        """Count the subsets that meet the rows on x. The list then starts again.
+
+        Returns inf if it stops before the end, because the subsets are too many or the steps or the
+        time have run out.
+        """
         total = 0
         most = min(
             CountingParams.most_subsets, SubsetListingParams.counted_entries // max(self.width, 1)

@@ -62,7 +62,11 @@ class Enumeration(ExactMethod):
 
     @np.errstate(all="ignore")
     def is_ready(self) -> bool:
-        """Whether the subsets are few enough to list, and the others have had their head start."""
+        """Whether the subsets are few enough to list, and the others have had their head start.
+
+        It also needs its compiled code, and few enough free variables for n by n matrices. It waits
+        for the first node unless ``context.before_root``. A yes also sets up the listing.
+        """
         workspace = self.context.workspace
         after_root = self.context.state.totals.nodes > self._nodes_at_start
         if after_root != self._after_root:
@@ -88,7 +92,11 @@ class Enumeration(ExactMethod):
         return self._listing is not None
 
     def _is_due(self, root_work: float) -> bool:
-        """Whether it is time to list the subsets or, if they are too many, to count them."""
+        """Whether it is time to list the subsets or, if they are too many, to count them.
+
+        They are counted only if the model has rows, and only once for each state. ``root_work`` is
+        the predicted work of the tree's root, which counts towards the head start.
+        """
         elapsed = done() - self._began
         if self._count <= CountingParams.most_subsets:
             head_start_each = EnumerationParams.head_start * CountingParams.work_per_subset

@@ -78,7 +78,11 @@ class ChildBounds(NamedTuple):
 
 
 def is_large(criterion: Criterion, free_region: Region) -> bool:
-    """Whether the problem is too large for dense Newton steps, and a working set would be quick."""
+    """Whether the problem should be bounded on a working set.
+
+    The criterion must have a ``pricer``, and more than ``dense_order`` variables must be free. A
+    working set must also save time, unless they are too many for any dense Newton step.
+    """
     return (
         BoundAdvice.of(criterion).pricer is not None
         and free_region.n > CriterionParams.dense_order
@@ -132,7 +136,8 @@ def by_working_set(
 
     Args:
         region: The feasible region on all of x, including the fixed ones.
-        scaled: Whether to optimise the bound's scaling. If not, the bound is unscaled.
+        scaled: Whether to optimise the bound's scaling. If not, or if the working set grows large,
+            the bound is solved unscaled.
         report: Is called with the best certificate so far, while the bound is being computed.
     """
     n = region.n
@@ -156,8 +161,8 @@ class Fixer(NamedTuple):
     """Fixes variables in rounds, each of which bounds the children of every free variable.
 
     Attributes:
-        methods: The bounds that every round uses. With ``probing``, costlier *last-resort* bounds
-            are tried when a round fixes nothing.
+        methods: The bounds that a round uses, unless the problem needs a working set. With
+            ``probing``, costlier *last-resort* bounds are tried when a round fixes nothing.
         scaling: The kind of scaling with which the bounds are optimised.
         probing: Whether to use sharper cuts for the children, as well as reduced costs.
         chosen: If the user chose a bound, it is used in place of all the others.

@@ -22,9 +22,9 @@ class TreeParams:
         rounding_patience: A tabu search starts from the solution of each relaxation that is tried.
             It ends after this many steps without an improvement.
         history_spacing: The tree's bound is recorded whenever its work has grown by this factor.
-        outdone_ratio: If the tree's gap is more than this many times another method's, the tree
-            gets fewer turns in proportion.
-        most_handicap: They are divided by at most this.
+        outdone_ratio: If the tree's gap is more than this many times another method's, the least
+            share of the turns that the tree is guaranteed falls in proportion.
+        most_handicap: That share is divided by at most this.
     """
 
     resolve_distance = 0.05

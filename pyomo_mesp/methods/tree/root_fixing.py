@@ -53,13 +53,15 @@ def fix_by_incumbent(
     Args:
         value: The incumbent's value, for the objective that the search maximises.
         scaling: The kind of scaling with which the bounds are optimised.
+        probing: Whether to probe, with all the bounds that suit the criterion. If not, only the
+            reduced costs of Chen, Fampa and Lee's bounds are used.
         chosen: The only bound to use, if the user chose one.
 
     Returns:
         The state and the number of rounds. The state is None if no subset reaches the value.
 
     Raises:
-        NothingFeasible: If presolve or the first bound shows that no subset is feasible.
+        NothingFeasible: If presolve or a first linear program shows that no subset is feasible.
     """
     # Without probing this is Chen, Fampa and Lee's iterated fixing, which takes the rows as given.
     master = prepare(with_tuned_shares(instance, limits), limits, for_tree=probing)

@@ -147,8 +147,8 @@ class SmoothVisits:
         """Fix each variable that has a child which can be pruned.
 
         Returns:
-            The new state, or None if no subset is left, and totals with the bound on what was
-            pruned.
+            A pair. The first is the new state, or None if no subset is left. The second is totals
+            with the bound on what was pruned.
         """
         state, discarded = children.fix(node.state, restated.target(self.target))
         return state, SearchTotals(closed=min(node.bound, float(restated.bound(discarded))))
@@ -168,7 +168,9 @@ class SmoothVisits:
         """Fix variables at a node that is too large for a dense Newton step.
 
         The bound is solved on a working set, which is a small part of the variables, and the rest
-        are priced. If it fixes few variables, the node is split on its most fractional one.
+        are priced. If it fixes few variables and its solution violates no new row, the node is
+        split on its most fractional one. Otherwise, or if time has run out, the result asks for
+        another visit.
         """
         node, restated, free_region, hull = found
 
@@ -203,7 +205,9 @@ class SmoothVisits:
     def _choose_relaxation(self, node: Node, restated: Reformulation, reduced: Reduced) -> Visit:
         """Try each relaxation that suits the criterion, and fix variables by all of them.
 
-        The node's next visit uses the most promising relaxation, and so do its descendants.
+        The node's next visit uses the most promising relaxation, and so do its descendants. But if
+        many variables get fixed, or time runs out, none is chosen yet and the next visit starts
+        over.
         """
         first_state = node.state
         n = reduced.region.n

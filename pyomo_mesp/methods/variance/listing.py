@@ -39,8 +39,8 @@ class VarianceListingParams:
 def seconds_to_list(n: int, picks: int) -> float:
     """The work of enumerating the subsets of this many picks from n variables.
 
-    It counts all the smaller subsets too, since the search passes through them. It is infinite for
-    a number of picks that the enumeration does not take.
+    It counts all the smaller subsets too, since the search passes through them. It is infinite
+    unless there are from 2 to 40 picks.
     """
     if not 2 <= picks <= 40:
         return np.inf

@@ -11,7 +11,8 @@ class VarianceSearchParams:
     """A leaf is one entry of the tables of ``bounds/variance/tables.py``.
 
     Attributes:
-        most_leaves: The most leaves in the tables of the root, or of any node.
+        most_leaves: Branching begins once the root's tables have this many leaves. Beyond it, a
+            node's tables grow ever more slowly, and at twice this they stop.
         most_rounds: The most rounds of tightening at the root, or at any node.
         stalled_share: A node is split once two rounds leave more than this share of its gap.
         rebuild_share: A node's tables are built anew when less than this share of their

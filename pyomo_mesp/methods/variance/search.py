@@ -73,7 +73,8 @@ class Part(NamedTuple):
 def tighten(dual: TableDual, target: float, leaves: float) -> None:
     """Refine the dual until its tables have this many leaves and its bound has stalled.
 
-    It stops sooner if the bound reaches the target, or if the time or the rounds run out.
+    Tables that cannot grow any further need not have that many. It stops sooner if the bound
+    reaches the target, or if the time or the rounds run out.
     """
     gaps = [np.inf] * 2
     while dual.bound > target and not overdue():

@@ -63,7 +63,12 @@ class ChainRuleProgramParams:
 
 
 def suits(master: Master) -> bool:
-    """Whether the problem is an entropy with such side constraints, and is small enough."""
+    """Whether this linear program suits the problem.
+
+    The criterion must have a chain rule, the problem must be small enough, and presolve must have
+    projected out integer variables. There must be no nonlinear constraint, no minimum distance, and
+    no column for a criterion's value.
+    """
     instance = master.instance
     program = master.presolved.program
     if not master.projects_integers or program.measured or program.nonlinear or instance.spacing:

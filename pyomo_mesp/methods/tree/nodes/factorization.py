@@ -37,8 +37,9 @@ def solve(
 ) -> NodeSolution | float | None:
     """Bound a node with the relaxation that ``warm`` names, starting from its x.
 
-    Returns the bound as a float if it prunes the node, None if the steps fail or run out, and
-    otherwise the solution that branching needs.
+    ``region`` holds the node's constraints, and must have no variables other than x. Returns the
+    bound as a float if it prunes the node, None if the steps fail or run out, and otherwise the
+    solution that branching needs.
     """
     relaxation = holding(warm.relax(criterion, region, "none").relaxation)[0]
     psi = warm.psi.ravel()

@@ -30,7 +30,8 @@ class LinxNodeParams:
 
     Attributes:
         most_steps: The most Newton steps at one node.
-        longest_move: The damping limits the move of a log-weight in one step to about this.
+        longest_move: The damping limits the move of a log-weight in one step to about this. The
+            change in the multipliers is limited in proportion to it.
         least_share: x and 1 - x are raised to at least this before their logs are taken.
     """
 
@@ -42,8 +43,9 @@ class LinxNodeParams:
 def solve(C: Array, region: Region, warm: WarmStart, target: float) -> NodeSolution | float | None:
     """Bound a node, starting from ``warm``.
 
-    Returns the bound as a float if it prunes the node, None if the steps diverge or run out, and
-    otherwise the solution that branching needs.
+    ``region`` holds the node's constraints, and must have no variables other than x. Returns the
+    bound as a float if it prunes the node, None if the steps diverge or run out, and otherwise the
+    solution that branching needs.
     """
     n = region.n
     linx = Linx(C, region.s)

@@ -41,7 +41,8 @@ class OuterParams:
     """When outer approximation is used, and how it adds cuts and branches.
 
     Attributes:
-        most_dimension: The largest total dimension of the criteria that cuts can cover.
+        most_dimension: The largest total dimension of the criteria that cuts can cover. It also
+            caps the dimension from which the limit on the number of cuts is computed.
         most_entries: The most nonzero coefficients in the rows, counting one cut for each
             dimension.
         most_design_dimension: The largest dimension for a design in which each candidate is one
@@ -52,8 +53,8 @@ class OuterParams:
         root_error: The corresponding figure at the root. It is smaller because the root's cuts
             serve every node.
         negligible_error: No cut is added for a criterion whose error is below this.
-        inward_shares: Near a singular point the tangent is too steep. It is then taken at these
-            shares of the way towards the centre of the region.
+        inward_shares: Where the error is 1 or more, as near a singular point, the tangent is too
+            steep. It is then tried at these shares of the way towards the uniform x, in turn.
         least_cut_depth: A tangent from a point other than the solution is used only if it removes
             this share of the error at the solution.
         integer_tolerance: A value within this distance of an integer counts as integer.
@@ -78,7 +79,9 @@ def suits(master: Master) -> bool:
     """Whether outer approximation should bound this problem's nodes.
 
     It should if the model has many linear rows or other integer variables, and the criteria have
-    only one relaxation, which is of low dimension.
+    only one relaxation, which is of low dimension. But it should not if the model has nonlinear
+    constraints, a minimum distance or variables that were projected out, or if the linear program
+    would be too large.
     """
     instance = master.instance
     program = master.program
@@ -203,7 +206,7 @@ class OuterApproximation:
         return np.maximum(np.bincount(self._owner, own, len(self.columns)), 1.0)
 
     def _tangent(self, k: int, z: Array, recent: Array) -> tuple[Cut | None, float]:
-        """A cut on criterion k that z violates, or None if none is found, and the error at z.
+        """A pair: a cut on criterion k that z violates (None if none is found), and the error.
 
         A node's successive solutions zigzag. So a tangent at their running mean, ``recent``, stays
         useful for longer than one at z, and is preferred. The error counts as 1 if the relaxation
@@ -270,7 +273,9 @@ class OuterApproximation:
         """Split the node on the fractional integer column with the best pseudocost score.
 
         The score is the product of the expected falls in the two children's bounds. The child that
-        is nearer to z comes last, so that it is expanded first.
+        is nearer to z comes last, so that it is expanded first. If no column is fractional and has
+        a narrow enough range, the node is split on its largest free x, and the child that chooses
+        it is last.
         """
         lower, upper = self._box(node)
         z = self.ordered(z)

@@ -23,8 +23,9 @@ from pyomo_mesp.support.arrays import Array, Small
 def is_tiny(region: Region) -> bool:
     """Whether the node has so few subsets that they should be listed.
 
-    The limit is far lower if the model has variables other than x, since those must be solved for
-    at each subset.
+    A node with one pick qualifies at any n, and one with more if it has at most 500 subsets. The
+    limit is far lower if the model has variables other than x, since those must be solved for at
+    each subset.
     """
     k = min(region.s, region.n - region.s)
     if region.extras:
@@ -41,8 +42,9 @@ def _choices(n: int, k: int) -> Small:
 def subsets(criterion: Criterion, region: Region, state: State) -> Iterator[tuple[float, State]]:
     """Yield an upper bound and a state for each of the node's subsets, highest bound first.
 
-    The bounds are inf if the model has variables other than x. The yielded state is one array,
-    which is overwritten for the next subset.
+    The bounds are inf if the model has variables other than x. Otherwise a subset that violates a
+    constraint is yielded with the bound -inf. The yielded state is one array, which is overwritten
+    for the next subset.
     """
     free = (state == FREE).nonzero()[0]
     left_out = 2 * region.s > region.n
