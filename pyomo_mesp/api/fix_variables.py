@@ -83,8 +83,9 @@ def fix_variables(
     except Overdue:
         return Fixing([], [], Status.UNKNOWN, -np.inf * outline(target).weight, 0)
     if chosen is None:
-        return fixing
-    message = f"{chosen.choices.method.remark()} {chosen.caveat}".strip()
+        return replace(fixing, message=instance.assumptions)
+    parts = instance.assumptions, chosen.choices.method.remark(), chosen.caveat
+    message = " ".join(filter(None, parts))
     return replace(fixing, certified=not chosen.caveat, message=message)
 
 

@@ -57,6 +57,7 @@ class Accuracy:
             values "space_filling" and "random" to those two. ``held_out``, if present, is the root
             mean square error on the held-out readings of all the unchosen sites.
         note: A warning about the held-out error, or "".
+        is_weighted: Whether the places have unequal weights in the typical error.
         remarks: Sentences to print below the errors.
     """
 
@@ -68,6 +69,9 @@ class Accuracy:
         self._selected = selected
         labels = pd.Index(predictor.covariance.labels, tupleize_cols=False)
         errors = {"before": predictor.standard_errors(present)}
+        if not present and predictor.covariance.without_wide_prior() is not predictor.covariance:
+            # Without any reading, nothing is known about a trend.
+            errors["before"] = np.full(len(labels), np.inf)
         errors["after"] = predictor.standard_errors(selected)
         self.table = pd.DataFrame(errors, labels).add_prefix("error_")
         self.unchosen = ~labels.isin(selected)
@@ -84,14 +88,16 @@ class Accuracy:
                 "before": np.nan if before is None else before,
                 "after": rmse,
             }
+        weights = predictor.weights
+        self.is_weighted = weights is not None and bool(np.ptp(weights[weights > 0]))
         self.remarks = self._remarks_on_weights()
 
     def _remarks_on_weights(self) -> list[str]:
         """Say that the errors are weighted, and warn if the gain is only at the chosen sites."""
         weights = self._predictor.weights
-        if weights is None or not np.ptp(weights[weights > 0]):
+        if weights is None or not self.is_weighted:
             return []
-        gains = weights * -np.diff(self.table.to_numpy() ** 2)[:, 0]
+        gains = weights * -np.diff(np.nan_to_num(self.table.to_numpy(), posinf=0) ** 2)[:, 0]
         is_local = gains[~self.unchosen].sum() > gains[self.unchosen].sum() > 0
         local = (
             " Most of the gain is at the chosen places themselves, since a reading counts as exact "
@@ -138,9 +144,15 @@ class Accuracy:
         choices["random"] = [rivals.random(rng) for _ in range(draws)]
         for name, own in choices.items():
             self._record(name, [errors(choice) for choice in own if choice is not None])
-        named_stations = (
-            network.close and max(constraints.excluded, default=0) >= constraints.new_count
-        )
+        if not network.close and any(
+            max(row.values()) > row["before"] * (1 + 1e-9)
+            for row in (self.summary["typical"], self.summary["largest"])
+        ):
+            self.remarks.append(
+                "A rival's errors are over the places that it leaves unmeasured. Those include "
+                "your sites, so they can exceed the errors before."
+            )
+        named_stations = max(constraints.excluded, default=-1) >= constraints.new_count
         if constraints.rules or constraints.included or named_stations:
             self.remarks.append("The space-filling and random sites need not meet all your rules.")
         one_value_each = "reading" in network.kernel.stations

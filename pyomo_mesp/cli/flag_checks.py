@@ -154,7 +154,11 @@ def _siting_checks(args: Arguments) -> list[tuple[Sequence[str], Any, str]]:
             "needs --observations and --sites",
         ),
         (["within"], args.grid or args.candidates, "needs --grid or --candidates"),
-        (["avoid"], args.grid or args.candidates or not args.close, "needs --grid or --candidates"),
+        (
+            ["avoid", "min_distance", *["noise"] * (not isinstance(args.noise, str))],
+            args.grid or args.candidates or not args.close,
+            "is for new sites, so it needs --grid or --candidates",
+        ),
         (["anisotropic"], args.adds_stations, "needs --grid, --candidates or --close"),
         (
             ["trend", "noise"],

@@ -5,6 +5,7 @@ candidates. A *column* has a number for each site, and comes from the sites' tab
 """
 
 from collections.abc import Hashable, Iterable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -15,12 +16,23 @@ from pyomo_mesp.cli.reading_flags import prefix_flags, prefixed_errors, table_op
 from pyomo_mesp.io.area import Area
 from pyomo_mesp.io.formats import crs
 from pyomo_mesp.io.formats.crs import CoordinateSystem
-from pyomo_mesp.io.rasters import sample_raster
+from pyomo_mesp.io.rasters import raster_system, sample_raster
 from pyomo_mesp.io.sites import Sites, read_sites
 from pyomo_mesp.io.stations import check_units
 from pyomo_mesp.support.arrays import Array
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import listing
+
+
+class GeographyParams:
+    """How far from the anchor a file may lie.
+
+    Attributes:
+        most_widths: A file is refused if the gap between the two bounding boxes is over this many
+            times the longer of their diagonals.
+    """
+
+    most_widths = 5
 
 
 def site_options(args: Arguments, prefix: str = "") -> dict[str, Any]:
@@ -51,18 +63,13 @@ class Geography:
         self.anchor = anchor
         self.notes = notes
         self._adopted_from: str | None = None
+        for _, path in args.raster or ():
+            self._agree(path, raster_system(path))
 
     def candidates(self) -> Sites:
         """Read ``--candidates``."""
         path = self._args.candidates
-        found, notes = sites_file(self._args, "candidates")
-        if (
-            found.table
-            and found.table.axes
-            and found.table.axes.system.definition != found.system.definition
-        ):
-            # --geographic is meant for the tables that name no system, and this one names its own.
-            found, notes = sites_file(self._args, "candidates", geographic=None)
+        found, notes = self._read_candidates()
         check_units(found)
         self._agree(path, found.system)
         converted = found.in_system(self.anchor.system)
@@ -73,10 +80,31 @@ class Geography:
                 "columns, in degrees or in the plane, or name the planar system with --crs."
             )
         self._check_near(path, converted)
+        self._note_assumed(path, found.system)
         return converted
 
-    def area(self, flag: str) -> Area | None:
-        """Read the region of ``--within`` or ``--avoid``, if that flag was given."""
+    def _read_candidates(self) -> tuple[Sites, list[str]]:
+        """Read the candidates. ``--geographic`` does not overrule a file that can be converted."""
+        if self._args.geographic is not None and (self.anchor.stated or self.anchor.geographic):
+            with suppress(InvalidInputError):
+                found, notes = sites_file(self._args, "candidates", geographic=None)
+                if found.stated or found.geographic:
+                    return found, notes
+        return sites_file(self._args, "candidates")
+
+    def _note_assumed(self, path: str, system: CoordinateSystem) -> None:
+        """Say so if a planar file names no system, and is taken to be in the anchor's."""
+        if self.anchor.stated and not (system.definition or system.degrees):
+            self.notes.append(
+                f"{path} names no coordinate system, so it is taken to be in "
+                f"{self.anchor.system.title}. If it is not, name its own with --crs."
+            )
+
+    def area(self, flag: str, near: Iterable[Sites] | None = ()) -> Area | None:
+        """Read the region of ``--within`` or ``--avoid``, if that flag was given.
+
+        It need only be right around the anchor and the sites ``near``. None asks for all of it.
+        """
         args = self._args
         if (path := getattr(args, flag)) is None:
             return None
@@ -85,12 +113,14 @@ class Geography:
         check_units(self.anchor)
         # A region that needs converting from an adopted system shows that the adoption is unsafe.
         like = CoordinateSystem(False) if self._adopted_from else self.anchor.system
+        around = None if near is None else np.vstack([k.points for k in (self.anchor, *near)])
         with prefixed_errors(flag):
             dialect = args.given(*REGION_FILE, prefix=f"{flag}_")
-            area = Area.of(path, args.geographic, args.crs, like, **dialect)
+            area = Area.of(path, args.geographic, args.crs, like, around, **dialect)
         self._agree(path, area.system)
         self.notes += [f"{path}: {note}" for note in area.notes]
         self._check_near(path, replace(self.anchor, points=np.vstack(area.rings)))
+        self._note_assumed(path, area.system)
         return area._replace(system=self.anchor.system, notes=[])
 
     def _agree(self, path: str, system: CoordinateSystem) -> None:
@@ -100,10 +130,11 @@ class Geography:
         if self.anchor.stated is None:
             self.anchor = replace(self.anchor, stated=system)
             self._adopted_from = path
-            self.notes.append(
+            note = (
                 f"The sites name no coordinate system, so they are taken to be in that of {path}, "
                 f"{system.title}. If they are not, name theirs with --crs."
             )
+            self.notes += [note] * (note not in self.notes)
         elif self._adopted_from and system.differs_from(self.anchor.system):
             raise InvalidInputError(
                 f"{self._adopted_from} is in {self.anchor.system.title} and {path} is in "
@@ -113,22 +144,20 @@ class Geography:
     def _check_near(self, path: str, places: Sites) -> None:
         """Refuse the places of the file ``path`` if they are all far from the anchor.
 
-        That usually means that the file has other units, or has its axes swapped. "Far" means that
-        the gap between the two bounding boxes is over five times the longer of their diagonals.
-        Geographic places that span over 90 degrees are never refused.
+        That usually means that the file has other units, or has its axes swapped. A gap that is
+        wider than both, but too small to refuse, gets a note. Geographic places that span over 90
+        degrees are never refused.
         """
-        low = self.anchor.positions.min(axis=0)
-        high = self.anchor.positions.max(axis=0)
-        points = places.positions
-        apart = np.maximum(points.min(axis=0) - high, low - points.max(axis=0)).clip(0)
-        spans_globe = places.geographic and np.ptp(places.points, axis=0).max() > 90
-        width = max(np.linalg.norm(high - low), np.linalg.norm(np.ptp(points, axis=0)))
-        if np.linalg.norm(apart) > 5 * width and not spans_globe:
+        gap, width = places.gap_to(self.anchor)
+        if gap <= width or (places.geographic and np.ptp(places.points, axis=0).max() > 90):
+            return
+        cause = f"{path} lies {gap:.3g}{' km' * places.geographic} from the stations"
+        advice = "Check that both have the same coordinate system, and the same order of the axes."
+        if gap > GeographyParams.most_widths * width:
             raise InvalidInputError(
-                f"{path} lies {np.linalg.norm(apart):.3g}{' km' * places.geographic} from the "
-                "stations, too far for their readings to say anything. Check that both have the "
-                "same coordinate system, and the same order of the axes."
+                f"{cause}, too far for their readings to say anything. {advice}"
             )
+        self.notes.append(f"{cause}. {advice}")
 
     def column(self, sites: Sites, name: Hashable, what: str) -> Array | None:
         """The sites' own column, with any gaps filled from the raster of that name.

@@ -83,7 +83,7 @@ def deliver(args: Arguments, answer: Presentation) -> None:
 def draw(args: Arguments, answer: Presentation) -> None:
     """Draw the result, and save the figure to the ``--plot`` file."""
     has_units = args.observations and not args.standardize
-    unit = "natural logarithm" if args.log else "units of the readings" * bool(has_units)
+    unit = pictures.LOG_UNIT if args.log else "units of the readings" * bool(has_units)
     figure = pictures.figure(answer, bool(args.exact), unit)
     with writing.atomic(args.plot, _input_paths(args)) as draft:
         figure.savefig(draft, dpi=130)

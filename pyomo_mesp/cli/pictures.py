@@ -10,8 +10,11 @@ import pandas as pd
 from pyomo_mesp.cli.formats import Presentation
 from pyomo_mesp.plots import figures as plots
 from pyomo_mesp.plots.maps import plot_sites
+from pyomo_mesp.support.messages import counted
 from pyomo_mesp.support.results import Bound, Solution, Status
 
+# What the pictures call the unit of errors under ``--log``.
+LOG_UNIT = "natural logarithm"
 # A panel is a function that draws one plot on the Matplotlib Axes that it is given as ``ax``.
 Panel = Callable[..., Any]
 
@@ -24,7 +27,7 @@ def figure(answer: Presentation, exact: bool, unit: str) -> Any:
     result = answer.shown
     network = answer.network
     panels = (
-        _sweep_panels(answer, result, exact)
+        _sweep_panels(answer, result, exact, unit)
         if isinstance(result, pd.DataFrame)
         else _map_panels(answer, unit)
     )
@@ -48,7 +51,7 @@ def figure(answer: Presentation, exact: bool, unit: str) -> Any:
     return drawn
 
 
-def _sweep_panels(answer: Presentation, table: pd.DataFrame, exact: bool) -> list[Panel]:
+def _sweep_panels(answer: Presentation, table: pd.DataFrame, exact: bool, unit: str) -> list[Panel]:
     """The panels that plot a sweep's value, prediction error and gap against the subset's size.
 
     When stations are being added, the value is left out, and the errors start at zero new sites.
@@ -61,8 +64,17 @@ def _sweep_panels(answer: Presentation, table: pd.DataFrame, exact: bool) -> lis
         if answer.network is not None and not answer.network.close:
             before = answer.present_error
             errors = pd.concat([pd.DataFrame({"s": [0], "error": before}), table])
-        panels.append(partial(plots.plot_errors, errors))
+        panels.append(partial(_errors_by_size, answer, errors, unit))
     return panels + [partial(plots.plot_gaps, table)] * (not proven)
+
+
+def _errors_by_size(answer: Presentation, table: pd.DataFrame, unit: str, ax: Any) -> None:
+    """Plot a sweep's errors. If stations close, its s = 0 is not the network as it is."""
+    plots.plot_errors(table, ax=ax)
+    if unit == LOG_UNIT:
+        ax.set_ylabel(f"error ({unit})")
+    if answer.network is not None and answer.network.close:
+        ax.set_xlabel(f"new sites, after closing {counted(answer.network.close, 'station')}")
 
 
 def _map_panels(answer: Presentation, unit: str) -> list[Panel]:
@@ -104,7 +116,8 @@ def _map_panels(answer: Presentation, unit: str) -> list[Panel]:
         typical = accuracy.summary["typical"][when]
         scale = " (on its own scale)" * (when == "after" and not (limits or uniform_before))
         where = " at the targets" * (len(answer.labels) < len(accuracy.table))
-        title = f"{when.title()}: typical error {typical:#.4g}{where}{scale}"
+        kind = "weighted" if accuracy.is_weighted else "typical"
+        title = f"{when.title()}: {kind} error {typical:#.4g}{where}{scale}"
         ax.set_title(title, loc="left", pad=26)
 
     both = partial(panel, "before", [], before), partial(panel, "after", answer.shown, after)

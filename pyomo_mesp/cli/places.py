@@ -47,10 +47,10 @@ class Places:
         self._trend = args.trend or ()
         self.left_out = dict[Hashable, str]()
         listed = None if args.candidates is None else geography.candidates()
-        self.region = geography.area("within")
-        self.avoid = geography.area("avoid")
+        self.region = geography.area("within", [listed] if listed and args.grid is None else None)
         self.listed = None if listed is None else self._usable(args, listed)
         self.grid = None if args.grid is None else self._cells(args.grid)
+        self.avoid = geography.area("avoid", filter(None, (self.listed, self.grid)))
         if self.listed and self.grid:
             refuse_shared_labels(self.listed, self.grid, "a cell")
 

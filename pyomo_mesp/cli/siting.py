@@ -97,6 +97,11 @@ def network(args: Arguments) -> Network:
     kernel = fit_kernel(stations, read._replace(notes=[]), noise=noise, **settings)
     covariance = kernel.covariance(everything, None if args.close else stations, noise=noise)
     notes += [*kernel.notes, *kernel_inputs.dropped_note(covariance)]
+    if covariance.has_wide_prior and args.criterion_name != "variance":
+        notes.append(
+            "The trend has a wide prior, which adds a large constant to the value. Only the "
+            "differences between values have a meaning."
+        )
     count = len(stations.labels)
     fate = (
         f"{args.close:,} of the {count:,} stations close"
@@ -154,6 +159,7 @@ def _with_noise(
     The stations have such noise only if their own table has that column.
     """
     has_column = isinstance(args.noise, str) and stations.column(args.noise) is not None
+    has_column |= list(variables) == ["stations"]
     own = stations.numbers(args.noise, "stations") if has_column else np.zeros(len(stations.labels))
     parts: list[Any] = []
     for what, sites in variables.items():

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from pyomo_mesp.covariances.conditioning import SiteData
 from pyomo_mesp.covariances.dense import Covariance
 from pyomo_mesp.covariances.stationary import KernelCovariance
 from pyomo_mesp.support.arrays import Array
@@ -108,21 +109,32 @@ def field_of(model: Any) -> ForeignField:
     )
 
 
+def _checked(matrix: Array, library: str) -> Covariance:
+    """The matrix as a covariance, or an error that blames the library's kernel."""
+    try:
+        return Covariance(matrix)
+    except InvalidInputError:
+        raise InvalidInputError(
+            f"This kernel of {library} is not positive semidefinite on these sites, or not "
+            "finite. Choose one that is valid in their dimension, or give it a nugget."
+        ) from None
+
+
 def check(covariance: KernelCovariance, library: str) -> None:
     """Check a sample of the covariance, and record what could not be checked as its caveat.
 
     The ridge, which covers rounding in the bounds, is raised to what the sample needs.
     """
+    if covariance.dropped:
+        # The conditioning also drops the given sites at which an invalid kernel fails.
+        given = SiteData(covariance.given[: ForeignKernelParams.most_checked])
+        own = KernelCovariance(covariance.model, given, list(range(len(given.points))))
+        if own.n > 1:
+            _checked(own.block(np.arange(own.n)), library)
     step = -(-covariance.n // ForeignKernelParams.most_checked)
     sample = np.arange(0, covariance.n, step)
     if len(sample) > 1:
-        try:
-            checked = Covariance(covariance.block(sample))
-        except InvalidInputError:
-            raise InvalidInputError(
-                f"This kernel of {library} is not positive semidefinite on these sites, or not "
-                "finite. Choose one that is valid in their dimension, or give it a nugget."
-            ) from None
+        checked = _checked(covariance.block(sample), library)
         share = (checked.ridge / np.where(checked.variances > 0, checked.variances, np.inf)).max()
         covariance.ridge = np.maximum(covariance.ridge, share * covariance.variances)
     scope = "these sites" if step == 1 else f"only {len(sample):,} of the sites"

@@ -137,6 +137,13 @@ class KernelCovariance(Unstored):
     def sensor_noise(self) -> Array:
         return np.zeros(self.n) if self._sensors is None else self._sensors
 
+    def largest_explained_share(self) -> float:
+        """The largest share of a site's variance that the given sites' readings explain."""
+        explained = self.features[:, self.dimensions : self.features.shape[1] - self.trend_width]
+        variances = np.add(*self.model.variances(self.features[:, : self.dimensions]))
+        shares = np.vecdot(explained, explained) / np.where(variances > 0, variances, np.inf)
+        return float(shares.max())
+
     def with_targets(self, rows: Indices, targets: Indices) -> Array:
         found = self.between(rows, targets)
         if self._sensors is not None and len(targets):

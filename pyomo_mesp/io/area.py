@@ -36,12 +36,15 @@ class AreaParams:
         pieces_across: A straight edge is curved in another coordinate system. So before it is
             converted, it is cut into pieces of which this many would span the region.
         conversion_error: The share of a region's width by which a conversion may move its outline.
+        most_widths: A region that is this many times as wide as the sites that it goes with is cut
+            down to their surroundings before it is converted.
     """
 
     crossing_degrees = 270
     points_per_arc = 256
     pieces_across = 200
     conversion_error = 1e-3
+    most_widths = 10
 
 
 class Area(NamedTuple):
@@ -72,6 +75,7 @@ class Area(NamedTuple):
         geographic: bool | None = None,
         crs: Any = None,
         like: CoordinateSystem | None = None,
+        around: Array | None = None,
         **dialect: Any,
     ) -> "Area":
         """Read the region's polygons or, if the source holds sites, take their convex hull.
@@ -80,12 +84,15 @@ class Area(NamedTuple):
             geographic: The user's option, which says whether the coordinates are degrees.
             crs: The user's coordinate system for a source that names none.
             like: The system of the sites that the region goes with. It is converted to that.
+            around: Those sites' points, if the region matters only near them.
             dialect: The file's ``member`` and ``table``.
         """
         if isinstance(source, Area):
             return source
         if not isinstance(source, Sites) and (found := read_polygons(source, **dialect)):
             area = cls._of_polygons(found, _system_of(found, geographic, systems.chosen(crs), like))
+            if like is not None and around is not None and area.system.differs_from(like):
+                area = area._near(like.converted(around[:, :2], area.system))
             return area if like is None else area._in_system(like)
         if isinstance(source, dict) and "features" not in source:
             raise InvalidInputError("The region has only points. Give those as a table.")
@@ -99,6 +106,28 @@ class Area(NamedTuple):
         sites = sites if like is None else sites.in_system(like)
         area = cls([[_hull(sites)]], sites.system, "the sites' hull", [])
         return area if like is None else area._in_system(like)
+
+    def _near(self, points: Array) -> "Area":
+        """The part of a far wider region that is near these points, or else the whole region.
+
+        A map's system holds only for a part of the globe, and would tear an outline beyond that.
+        """
+        if self.geographic:
+            longitudes = systems.unwrapped_longitudes(points[:, 0], points[:, 0])
+            points = np.column_stack((longitudes, points[:, 1]))
+        width = np.ptp(points, axis=0).max()
+        if not 0 < AreaParams.most_widths * width < np.ptp(np.vstack(self.rings), axis=0).max():
+            return self
+        low = points.min(axis=0) - width
+        high = points.max(axis=0) + width
+        shifts = (-720, -360, 0, 360) if self.geographic else (0,)
+        parts = [
+            [_clipped(ring + (shift, 0), low, high) for ring in polygon]
+            for polygon in self.polygons
+            for shift in shifts
+        ]
+        kept = [[ring for ring in part if len(ring) > 2] for part in parts if len(part[0]) > 2]
+        return self._replace(polygons=kept or self.polygons)
 
     def _in_system(self, system: CoordinateSystem) -> "Area":
         """The same region in the coordinate system of the sites that it goes with."""
@@ -187,7 +216,7 @@ def _system_of(
     own = found.system
     if own is not None and own.definition:
         system = own
-    elif own is None and fits and geographic is None and not (default and default.degrees):
+    elif own is None and fits and (geographic is None or (like is not None and like.definition)):
         planar = like is not None and not (like.degrees or like.definition)
         system = CoordinateSystem(not planar)
     elif default is not None and (fits or not default.degrees):
@@ -207,6 +236,18 @@ def _system_of(
         kind = "planar coordinates" if system.degrees and fits else "longitude and latitude"
         raise InvalidInputError(f"The region is not in {kind}. Check its coordinate system.")
     return system
+
+
+def _clipped(ring: Array, low: Array, high: Array) -> Array:
+    """The part of a ring between the corners of a box, by Sutherland and Hodgman's algorithm."""
+    for axis, limit, sign in ((0, low, 1), (1, low, 1), (0, high, -1), (1, high, -1)):
+        depth = sign * (ring[:, axis] - limit[axis])
+        next_depth = np.roll(depth, -1)
+        crosses = (depth < 0) != (next_depth < 0)
+        share = depth / np.where(crosses, depth - next_depth, 1.0)
+        crossings = ring + share[:, None] * (np.roll(ring, -1, axis=0) - ring)
+        ring = np.stack((ring, crossings), axis=1)[np.column_stack((depth >= 0, crosses))]
+    return ring
 
 
 def _subdivided(ring: Array, step: float) -> Array:

@@ -142,10 +142,11 @@ class Kernel:
         system, plane = self._frame
         places, stations = kernel_inputs.read(sites, given, geographic, crs, names, system)
         notes = self._notes(places)
-        plane = (stations or places).plane if plane is None else plane
+        centre = stations or places
+        plane = plane if plane is not None and plane.shape == centre.plane.shape else centre.plane
 
         def data(own: Sites, what: str, sensors: Array | None) -> SiteData:
-            covariates = kernel_inputs.covariates(own, names, what)
+            covariates = kernel_inputs.covariates(own, names, what, centre)
             return SiteData(self._positions(own, plane), covariates, sensors)
 
         sensors, given_sensors = kernel_inputs.sensor_noise(noise, places, stations)
@@ -156,6 +157,8 @@ class Kernel:
             None if stations is None else data(stations, "given sites", given_sensors),
         )
         found.given_labels = [] if stations is None else stations.labels
+        if stations is not None:
+            kernel_inputs.check_assumed_system(found, places, stations, system)
         found.attrs["notes"] = notes + kernel_inputs.conditioning_notes(found, names)
         return found
 

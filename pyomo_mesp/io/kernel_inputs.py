@@ -13,14 +13,26 @@ from typing import Any
 import numpy as np
 
 from pyomo_mesp.covariances.stationary import KernelCovariance
-from pyomo_mesp.io.formats.crs import CoordinateSystem
+from pyomo_mesp.io.formats.crs import CoordinateSystem, unwrapped_longitudes
 from pyomo_mesp.io.sites import Sites, read_sites
+from pyomo_mesp.io.tables import vocabulary
 from pyomo_mesp.support import options
 from pyomo_mesp.support.arrays import Array, as_pandas
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import counted, listing
 
 Trend = tuple[Hashable, ...] | None
+
+
+class KernelInputParams:
+    """The evidence that two tables of sites are in different coordinate systems.
+
+    Attributes:
+        least_explained_share: The stations are out of reach if their readings explain less than
+            this share of the variance at every place.
+    """
+
+    least_explained_share = 1e-6
 
 
 def trend_names(trend: Any) -> Trend:
@@ -47,13 +59,16 @@ def read(
     places = (
         sites if isinstance(sites, Sites) else read_sites(sites, geographic=geographic, **reading)
     )
+    is_geographic = places.geographic
+    if system is not None:
+        places = places.in_system(system)
+        if geographic is None and places.geographic != system.degrees:
+            raise _unlike_the_fit(places)
     if given is None or not (isinstance(given, str | PathLike | Sites) or len(given)):
-        return places if system is None else places.in_system(system), None
+        return places, None
     stations = given
     if not isinstance(stations, Sites):
-        geographic = (
-            places.geographic if isinstance(given, np.ndarray | list | tuple) else geographic
-        )
+        geographic = is_geographic if isinstance(given, np.ndarray | list | tuple) else geographic
         stations = read_sites(given, geographic=geographic, least=1, **reading)
     stations = stations if system is None else stations.in_system(system)
     places = places.in_system(stations.system)
@@ -65,11 +80,57 @@ def read(
     return places, stations
 
 
-def covariates(sites: Sites, trend: Trend, what: str) -> Array | None:
-    """A row for each site with its covariates, or None. ``what`` names the sites in an error."""
+def _unlike_the_fit(places: Sites) -> InvalidInputError:
+    """The error for degrees under a kernel that was fitted in a plane, or the other way round."""
+    kinds = "planar coordinates", "latitude and longitude"
+    advice = "" if places.geographic else " If they are degrees, pass geographic=True."
+    return InvalidInputError(
+        f"The kernel was fitted to {kinds[not places.geographic]}, but the sites have "
+        f"{kinds[places.geographic]}.{advice} To convert them, name the planar system with crs"
+        f"{' in fit_kernel' * places.geographic}. If the planar unit is the kilometre, pass "
+        f"geographic={places.geographic}."
+    )
+
+
+def check_assumed_system(
+    found: KernelCovariance, places: Sites, stations: Sites, system: CoordinateSystem | None
+) -> None:
+    """Refuse places that lie out of the stations' reach, if a planar system had to be assumed.
+
+    ``system`` is the one in which the kernel was fitted, if that is known.
+    """
+    is_known = places.stated or stations.stated or (system and system.definition)
+    if places.geographic or not is_known or (_has_own_system(places) and _has_own_system(stations)):
+        return
+    gap, width = places.gap_to(stations)
+    if gap > width and found.largest_explained_share() < KernelInputParams.least_explained_share:
+        what = "stations" if _has_own_system(places) else "sites"
+        raise InvalidInputError(
+            f"The sites lie {gap:.3g} from the stations, too far for their readings to say "
+            f"anything. The {what} state no coordinate system of their own. Check their units, and "
+            "give them as a GeoDataFrame or a GIS file that states it."
+        )
+
+
+def _has_own_system(sites: Sites) -> bool:
+    """Whether the sites' source states their system, which the option ``crs`` does not count as."""
+    if sites.table is None:
+        return sites.stated is not None
+    return bool(sites.table.axes and sites.table.axes.system.definition)
+
+
+def covariates(sites: Sites, trend: Trend, what: str, near: Sites | None = None) -> Array | None:
+    """A row for each site with its covariates, or None. ``what`` names the sites in an error.
+
+    Longitudes are taken within 180 degrees of the centre of the sites ``near``, or of these sites.
+    A slope in longitude then does not depend on how each table counts it.
+    """
     if trend is None:
         return None
     columns = [sites.numbers(name, what) for name in trend]
+    for k, name in enumerate(trend):
+        if sites.geographic and vocabulary.axis_name(name) == "lon":
+            columns[k] = unwrapped_longitudes(columns[k], (near or sites).points[:, 0])
     return np.array(columns).reshape(len(trend), len(sites.labels)).T
 
 

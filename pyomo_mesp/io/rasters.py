@@ -1,6 +1,8 @@
 """Sampling a raster, such as a GeoTIFF of elevation or population, at the positions of sites."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,7 @@ import numpy as np
 from pyomo_mesp.io.files import FilePath, parsing, reading, require
 from pyomo_mesp.io.formats import crs
 from pyomo_mesp.io.sites import Sites
+from pyomo_mesp.io.tables.suspects import column_code
 from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import InvalidInputError
 
@@ -23,6 +26,28 @@ class RasterParams:
     tile_side = 1024
 
 
+@contextmanager
+def _opened(source: FilePath) -> Iterator[Any]:
+    rasterio = require("rasterio", "Rasters", "geo")
+    with (
+        reading(source) as path,
+        parsing("raster"),
+        warnings.catch_warnings(action="ignore"),
+        rasterio.open(path) as raster,
+    ):
+        yield raster
+
+
+def raster_system(source: FilePath) -> crs.CoordinateSystem:
+    """The coordinate system that a raster names, or ``UNSTATED``."""
+    with _opened(source) as raster:
+        return _system(raster)
+
+
+def _system(raster: Any) -> crs.CoordinateSystem:
+    return crs.of_object(raster.crs) if raster.crs else crs.UNSTATED
+
+
 def sample_raster(
     source: FilePath, sites: Sites, default: crs.CoordinateSystem | None = None
 ) -> Array:
@@ -31,13 +56,7 @@ def sample_raster(
     A value is NaN if its site is outside the raster or its pixel has no data. The raster must have
     one band. If it names no coordinate system, it is in ``default`` or else in that of the sites.
     """
-    rasterio = require("rasterio", "Rasters", "geo")
-    with (
-        reading(source) as path,
-        parsing("raster"),
-        warnings.catch_warnings(action="ignore"),
-        rasterio.open(path) as raster,
-    ):
+    with _opened(source) as raster:
         if raster.count != 1:
             raise InvalidInputError(f"It has {raster.count} bands. Save the one that you want.")
         if raster.transform.is_identity:
@@ -51,15 +70,21 @@ def sample_raster(
             )
         values = np.full(len(inside), np.nan)
         pixels = np.column_stack((rows[inside], columns[inside])).astype(np.intp)
-        values[inside] = _read_pixels(raster, pixels) * raster.scales[0] + raster.offsets[0]
-    return np.where(np.isfinite(values), values, np.nan)
+        values[inside] = _read_pixels(raster, pixels)
+        values[np.isinf(values)] = np.nan
+        if found := column_code(values):
+            raise InvalidInputError(
+                f"{found.code:g} looks like a code for missing pixels. Declare it as the raster's "
+                "value for no data, in your GIS or with rio edit-info."
+            )
+        return np.asarray(values * raster.scales[0] + raster.offsets[0])
 
 
 def _in_raster_system(
     raster: Any, sites: Sites, default: crs.CoordinateSystem | None
 ) -> tuple[Array, Array]:
     """The sites' x and y in the raster's coordinates."""
-    own = crs.of_object(raster.crs) if raster.crs else crs.UNSTATED
+    own = _system(raster)
     system = own if own.definition else default or sites.system
     sites = sites.in_system(system)
     if sites.geographic != system.degrees or sites.points.shape[1] < 2:

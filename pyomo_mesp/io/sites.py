@@ -16,7 +16,7 @@ from pyomo_mesp.io.formats.sources import Dialect, open_table
 from pyomo_mesp.io.tables import site_columns, site_labels, vocabulary
 from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.io.tables.summary import Account
-from pyomo_mesp.io.tables.suspects import suspects
+from pyomo_mesp.io.tables.suspects import column_code, suspects
 from pyomo_mesp.io.tables.table import Table
 from pyomo_mesp.support.arrays import Array, Indices
 from pyomo_mesp.support.errors import InvalidInputError
@@ -92,6 +92,14 @@ class Sites:
         """Whether both are degrees, or both are planar with as many axes."""
         return (self.geographic, self.points.shape[1]) == (other.geographic, other.points.shape[1])
 
+    def gap_to(self, other: Sites) -> tuple[float, float]:
+        """The distance between the two bounding boxes, and the longer of their diagonals."""
+        mine = self.positions
+        theirs = other.positions
+        apart = np.maximum(mine.min(0) - theirs.max(0), theirs.min(0) - mine.max(0)).clip(0)
+        width = max(np.linalg.norm(np.ptp(points, axis=0)) for points in (mine, theirs))
+        return float(np.linalg.norm(apart)), float(width)
+
     def column(self, name: Hashable) -> Array | None:
         """Each site's number in the named column, with NaN for gaps, or None if there is none.
 
@@ -108,7 +116,12 @@ class Sites:
         column = self.table.columns[j]
         for i in self.rows[column.odd[self.rows]][:1]:
             raise self.table.not_a_number(int(i), j, "Give a category as columns of 0 and 1.")
-        return column.values[self.rows]
+        if found := column_code(values := column.values[self.rows]):
+            raise InvalidInputError(
+                f"{self.table.place(int(self.rows[found.row]), j)}: {found.code:g} looks like a "
+                f"code for a missing {name!r}. Correct it, or leave the cell empty."
+            )
+        return values
 
     def numbers(self, name: Hashable, what: str = "sites") -> Array:
         """Like ``column``, but a gap or a missing column is an error. ``what`` names the sites."""

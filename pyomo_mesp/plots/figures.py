@@ -196,12 +196,14 @@ def verbatim(label: object) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def name_points(ax: Axes, points: Array, names: list[str], boxed: bool = False) -> None:
-    """Name these points, without overlaps. ``boxed`` puts the names on a white ground."""
+def name_points(
+    ax: Axes, points: Array, names: list[str], boxed: bool = False, others: Array | None = None
+) -> None:
+    """Name these points, without covering the ``others``. ``boxed`` adds a white ground."""
     from pyomo_mesp.plots.labels import PointNames
 
     box = {"color": "white", "alpha": 0.75, "pad": 1, "linewidth": 0}
-    PointNames(ax, points, names, box if boxed else None)
+    PointNames(ax, points, names, box if boxed else None, points[:0] if others is None else others)
 
 
 def axes(ax: Axes | None, x_label: str, y_label: str, integer_x: bool = False) -> Axes:

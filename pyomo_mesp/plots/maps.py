@@ -27,10 +27,12 @@ class MapParams:
 
     Attributes:
         most_names: The chosen sites are named only if there are at most this many.
+        most_kept_clear: Names and markers cover no station if there are at most this many.
         most_vector_markers: More markers than this go into a PDF or an SVG as one raster image.
     """
 
     most_names = 40
+    most_kept_clear = 500
     most_vector_markers = 5000
 
 
@@ -90,14 +92,17 @@ def plot_sites(
         names |= {n + i: verbatim(existing.labels[i]) for i in rows}
     for name, rows in places.items():
         prominent = name == "chosen" and (errors is not None or existing is not None)
+        prominent |= name == "in" and existing is not None
         _mark(ax, name, plane[rows], n, prominent, selected)
         for i, count in Counter(rows).items() if name in ("chosen", "in") else ():
             names[i] = verbatim(sites.labels[i]) + f" ×{count}" * (count > 1)
     for source, hatched in ((region, False), (avoid, True)):
         if source is not None:
-            _draw_area(ax, Area.of(source, like=sites.system), plane, hatched)
+            area = Area.of(source, like=sites.system, around=points if hatched else None)
+            _draw_area(ax, area, plane, hatched)
     if 0 < len(names) <= MapParams.most_names:
-        name_points(ax, plane[list(names)], list(names.values()), errors is not None)
+        others = plane[n:] if len(plane) - n <= MapParams.most_kept_clear else None
+        name_points(ax, plane[list(names)], list(names.values()), errors is not None, others)
     _frame(ax, plane, sites.geographic)
     return ax
 
@@ -124,10 +129,11 @@ def _stations(source: Any, sites: Sites, geographic: bool | None) -> Sites:
 def _draw_stations(ax: Axes, points: Array, closed: list[int]) -> None:
     """Mark the stations. Those at the positions in ``closed`` are hollow."""
     area = float(np.clip(2000 / len(points), 18, 40))
-    style: dict[str, Any] = {"marker": "^", "edgecolors": "white", "linewidths": 0.5, "zorder": 2}
+    style: dict[str, Any] = {"marker": "^", "edgecolors": "white", "linewidths": 0.5}
+    style["zorder"] = 3.5 if len(points) <= MapParams.most_kept_clear else 2
     _scatter(ax, np.delete(points, closed, 0), area, c="0.15", label="existing station", **style)
     if closed:
-        style |= {"marker": "v", "edgecolors": "0.15", "linewidths": 1.2, "zorder": 3}
+        style |= {"marker": "v", "edgecolors": "0.15", "linewidths": 1.2, "zorder": 3.2}
         _scatter(ax, points[closed], 2 * area, c="white", label="closed", **style)
 
 
@@ -190,11 +196,13 @@ def _frame(ax: Axes, plane: Array, geographic: bool) -> None:
     if geographic and x.max() > 180:
         ax.xaxis.set_major_formatter(lambda at, _: f"{at - 360 * (at > 180):g}")
     # Put the legend above the frame, where it cannot hide a site.
-    if ax.get_legend_handles_labels()[0]:
+    if entries := len(ax.get_legend_handles_labels()[0]):
         ax.legend(
+            fontsize="small" if entries > 3 else None,
+            handlelength=1.0 if entries > 3 else None,
             loc="lower left",
             bbox_to_anchor=(0, 1),
-            ncols=4,
+            ncols=5,
             frameon=False,
             columnspacing=1,
             handletextpad=0.4,

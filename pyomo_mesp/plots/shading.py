@@ -49,6 +49,8 @@ def shade(
     if not cells.all():
         area = float(np.clip(20_000 / len(points), 2 + 18 * cells.any(), 110))
         style |= {"edgecolors": "0.45", "linewidths": 0.5 * (area >= 20)}
+        if cells.any():
+            ax.plot([], [], "o", color="0.45", fillstyle="none", label="listed site")
         layers.append(
             ax.scatter(points[~cells, 0], points[~cells, 1], area, values[~cells], **style)
         )

@@ -87,37 +87,42 @@ def on_columns(
 ) -> list[str]:
     """A note on the columns of the sites' table that explain much of what the kernel does not.
 
-    It is given only if each station has one value. ``trend`` has the columns in use already.
+    With time series, it is about the stations' means. ``trend`` has the columns in use already.
     """
     table = stations.table
-    if not likelihood.shared or table is None or len(table.columns) > AdviceParams.most_columns:
+    if table is None or len(table.columns) > AdviceParams.most_columns:
         return []
+    z = likelihood.Z[0] if likelihood.shared else likelihood.means(best.model)
+    if not likelihood.shared and z.var() < AdviceParams.explained_share * likelihood.spread:
+        return []
+    P = likelihood.precisions(best.model).total
+    if likelihood.trend is None:
+        P = P - np.outer(P.sum(axis=0), P.sum(axis=0)) / P.sum()
     shares = {}
     for name in table.names:
         is_usable = not (vocabulary.axis_name(name) or vocabulary.names_labels(name))
         with suppress(InvalidInputError):
             if is_usable and isinstance(name, str) and name and name not in trend:
-                shares[name] = _explained_share(likelihood, best, stations.numbers(name))
-    least = max(AdviceParams.explained_share, AdviceParams.significant / likelihood.count)
+                shares[name] = _explained_share(z - z.mean(), P, stations.numbers(name))
+    least = max(AdviceParams.explained_share, AdviceParams.significant / len(z))
     useful = sorted((name for name in shares if shares[name] > least), key=lambda k: -shares[k])
     if not useful:
         return []
     others = f" So may {listing(useful[1:])}." * bool(useful[1:])
+    what = "what the kernel takes for chance"
+    what = what if likelihood.shared else "the differences between the stations' means"
     return [
-        f"Column {useful[0]!r} explains {shares[useful[0]]:.0%} of what the kernel takes for "
-        f"chance.{others} If it is known at the candidates too, try "
-        f"{option('trend', [*trend, useful[0]])}."
+        f"Column {useful[0]!r} explains {shares[useful[0]]:.0%} of {what}.{others} If it is known "
+        f"at the candidates too, try {option('trend', [*trend, useful[0]])}."
     ]
 
 
-def _explained_share(likelihood: Likelihood, best: LikelihoodMaximum, column: Array) -> float:
-    """The share of the residuals' generalised sum of squares that a slope in the column removes."""
-    z = likelihood.Z[0]
-    if not np.ptp(column) or abs(spearmanr(z, column)[0]) > AdviceParams.same_quantity:
+def _explained_share(z: Array, P: Array, column: Array) -> float:
+    """The share of the generalised sum of squares z'Pz that a slope in the column removes."""
+    if not (np.ptp(column) and np.ptp(z)):
         return 0.0
-    P = likelihood.precisions(best.model).total
-    if likelihood.trend is None:
-        P = P - np.outer(P.sum(axis=0), P.sum(axis=0)) / P.sum()
+    if abs(spearmanr(z, column)[0]) > AdviceParams.same_quantity:
+        return 0.0
     f = (column - column.mean()) / column.std()
     return float((f @ P @ z) ** 2 / max((f @ P @ f) * (z @ P @ z), 1e-300))
 

@@ -10,6 +10,7 @@ import pytest
 from scipy.spatial.distance import cdist
 from synthetic_fields import covariance, field, kriging_rmse, variances_given
 
+from pyomo_mesp import plot_sites
 from pyomo_mesp.cli import main, pictures
 from pyomo_mesp.siting.baselines import Baselines
 
@@ -242,6 +243,26 @@ def test_the_map_has_an_outline_and_names_that_do_not_collide(run, monkeypatch):
     assert after.patches[0].get_path().get_extents().bounds == (0, 0, 80, 80)
 
 
+def test_names_do_not_hide_stations():
+    pytest.importorskip("matplotlib")
+    from matplotlib.text import Text
+
+    sites = pd.DataFrame({"x": [0, 50, 100], "y": [0, 50, 100]}, ["A", "a long name", "C"])
+    ax = plot_sites(sites, ["a long name"], stations=np.array([(62.0, 55.0)]))
+    ax.figure.draw_without_rendering()
+    assert not Text.get_window_extent(ax.texts[0]).contains(*ax.transData.transform((62, 55)))
+
+
+def test_the_result_has_no_figure_or_remark_that_would_mislead(run):
+    assert "your rules" not in run(f"solve {FILES} --close 2")
+    assert "your rules" in run(f"solve {FILES} --close 2 --exclude S0")
+    line = "solve stations.csv --coordinates --length-scale 30 --trend elev --criterion variance"
+    typical = run(f"{line} -s 3 --weights people --json")["accuracy"]["typical"]
+    assert typical["before"] is None and typical["after"] < 2
+    text = run(f"solve {FILES} --candidates new.csv -s 5")
+    assert "can exceed the errors before" in text
+
+
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
@@ -256,6 +277,9 @@ def test_the_map_has_an_outline_and_names_that_do_not_collide(run, monkeypatch):
         ("--candidates new.csv -s 1 --log", "needs positive"),
         ("--candidates stations.csv --close 1 -s 1", "have a station already"),
         ("--close 1 --targets S1", "which is a station"),
+        ("--close 1 --noise 0.5", "is for new sites"),
+        ("--close 1 --min-distance 5", "is for new sites"),
+        ("--close 1 --noise sensor", "no column 'sensor'"),
     ],
 )
 def test_refusals(run, flags, cause):

@@ -298,3 +298,24 @@ def test_anisotropy_predicts_the_swiss_rainfall():
     given, rest = table[table["given"] == 1], table[table["given"] == 0]
     assert "--anisotropic" in " ".join(fit_kernel(given, given["rainfall"]).notes)
     assert held_out_error(given, rest, "rainfall", anisotropic=True) <= 57.5
+
+
+def test_a_foreign_kernel_that_fails_only_at_the_stations_is_refused():
+    kernels = pytest.importorskip("sklearn.gaussian_process.kernels")
+    points = np.random.default_rng(0).uniform(0, 100, (16, 2))
+    invalid = mesp.Kernel.from_model(kernels.ExpSineSquared(2, 90) + kernels.WhiteKernel(0.01))
+    with pytest.raises(mesp.InvalidInputError, match="not positive semidefinite"):
+        invalid.covariance(points[14:], given=points[:14])
+    valid = mesp.Kernel.from_model(kernels.RBF(30)).covariance(points[8:], points[[0, 0, 1]])
+    assert "cannot vouch" in mesp.fix_variables(mesp.Problem(valid, 2)).message
+
+
+@pytest.mark.parametrize("slope", [0, 1 / 150])
+def test_a_note_names_the_column_that_the_means_of_series_follow(slope):
+    rng = np.random.default_rng(0)
+    sites = pd.DataFrame(rng.uniform(0, 100, (25, 2)), columns=["x", "y"])
+    C = mesp.covariance_from_coordinates(sites, length_scale=30, nugget=0.1)
+    sites["elev"] = rng.uniform(300, 1500, 25)
+    means = rng.normal(0, 0.7, 25) - slope * sites["elev"]
+    notes = mesp.fit_kernel(sites, rng.multivariate_normal(means, C, 40), nu=1.5).notes
+    assert ("--trend elev" in " ".join(notes)) == bool(slope)

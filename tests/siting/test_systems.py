@@ -192,3 +192,138 @@ def test_a_geopackage_s_styles_are_no_layer_and_its_columns_are_readings():
 def test_every_mercator_gets_the_note_on_stretch(system, stretches):
     notes = read_sites(STATIONS.to_crs(system)).notes
     assert ("stretches" in " ".join(notes)) == stretches
+
+
+def plain(shapes):
+    return shapes.get_coordinates().set_axis(shapes["site"])
+
+
+def degrees(shapes):
+    return plain(shapes.to_crs(4326)).set_axis(["lon", "lat"], axis=1)
+
+
+@pytest.mark.parametrize("system", [25833, 4326])
+def test_a_kernel_converts_sites_to_its_system_though_the_stations_name_none(system):
+    kernel = mesp.fit_kernel(plain(STATIONS), READINGS, nu=1.5, crs=HOME)
+    expected = np.diag(kernel.covariance(plain(CANDIDATES), plain(STATIONS)))
+    found = kernel.covariance(CANDIDATES.to_crs(system), plain(STATIONS))
+    assert np.diag(found) == pytest.approx(expected)
+
+
+def test_sites_out_of_reach_in_an_assumed_system_are_refused():
+    kernel = mesp.Kernel(length_scale=30e3, nugget=0.1)
+    elsewhere = CANDIDATES.to_crs(25833)
+    for sites, given, crs in (
+        (plain(elsewhere), STATIONS, None),
+        (elsewhere, plain(STATIONS), None),
+        (plain(elsewhere), plain(STATIONS), 25833),
+    ):
+        with pytest.raises(mesp.InvalidInputError, match="no coordinate system of their own"):
+            kernel.covariance(sites, given, crs=crs)
+    assert np.diag(kernel.covariance(plain(elsewhere), plain(STATIONS))) == pytest.approx(1.1)
+
+
+def test_a_kernel_refuses_the_other_kind_of_coordinates_unless_told():
+    on_globe = mesp.fit_kernel(degrees(STATIONS), READINGS, nu=1.5, anisotropic=True)
+    in_plane = mesp.fit_kernel(plain(STATIONS), READINGS, nu=1.5)
+    for kernel, sites in ((on_globe, plain(CANDIDATES)), (in_plane, degrees(CANDIDATES))):
+        with pytest.raises(mesp.InvalidInputError, match="was fitted to"):
+            kernel.covariance(sites)
+    expected = np.asarray(on_globe.covariance(degrees(CANDIDATES)))
+    converted = on_globe.covariance(plain(CANDIDATES), crs=HOME)
+    in_kilometres = on_globe.covariance(plain(CANDIDATES) / 1000, geographic=False)
+    assert np.asarray(converted) == pytest.approx(expected)
+    assert np.asarray(in_kilometres) == pytest.approx(expected, abs=0.03 * on_globe.variance)
+
+
+def test_points_without_a_system_are_explained_by_their_columns():
+    table = degrees(STATIONS)
+    shapes = gpd.GeoDataFrame(table, geometry=shapely.points(table.to_numpy()))
+    expected = mesp.covariance_from_coordinates(table, length_scale=30)
+    assert mesp.covariance_from_coordinates(shapes, length_scale=30).equals(expected)
+    assert not read_sites(shapes.rename(columns={"lon": "x", "lat": "y"})).geographic
+    with pytest.raises(mesp.InvalidInputError, match="no coordinate system"):
+        read_sites(shapes.geometry)
+
+
+def test_candidates_are_read_whatever_flags_the_stations_need(capsys):
+    for name, shapes in (("s", STATIONS), ("c", CANDIDATES)):
+        Path(f"{name}.json").write_text(shapes.set_crs(None, allow_override=True).to_json())
+        shapes.to_file(f"{name}.gpkg")
+    plain(STATIONS).to_csv("s.csv")
+    degrees(STATIONS)[["lat", "lon"]].set_axis(["a", "b"], axis=1).to_csv("unnamed.csv")
+    degrees(CANDIDATES).to_csv("c.csv")
+    Path("all.json").write_text(shapely.to_geojson(shapely.box(5, 45, 15, 55)))
+    expected = command(capsys, "--sites s.gpkg --candidates c.gpkg -s 2 --nu 1.5")
+    for flags in (
+        "s.json --candidates c.json --no-geographic",
+        "s.json --candidates c.gpkg --crs 25832",
+        "unnamed.csv --candidates c.gpkg --geographic",
+        "s.csv --candidates c.csv --within all.json --crs 25832 --no-geographic",
+    ):
+        found = command(capsys, f"--sites {flags} -s 2 --nu 1.5")
+        assert found["selected"] == expected["selected"]
+        assert found["value"] == pytest.approx(expected["value"], rel=0.01)
+
+
+def test_a_raster_s_system_counts_among_those_that_the_files_state(capsys):
+    plain(STATIONS).to_csv("stations.csv")
+    line = "--sites stations.csv --grid 16000 -s 1 --nu 1.5 --weights pop --raster pop="
+    assert command(capsys, line + raster(HOME))["crs"] == "EPSG:25832"
+    region = saved(REGION, "region", HOME, "gpkg")
+    assert "Name it with --crs" in command(capsys, f"{line}{raster(25833)} --within {region}", 2)
+
+
+@pytest.mark.parametrize("system", [4326, 3857])
+def test_a_region_that_spans_the_world_is_right_near_the_sites(capsys, system):
+    lake = LAKE.to_crs(4326).union_all()
+    land = gpd.GeoSeries([shapely.box(-180, -85, 180, 85).difference(lake)], crs=4326)
+    line = f"--sites {saved(STATIONS, 's', HOME, 'gpkg')} -s 2 --nu 1.5"
+    line += f" --candidates {saved(CANDIDATES, 'c', HOME, 'gpkg')}"
+    wet = set(CANDIDATES["site"][CANDIDATES.within(LAKE[0])])
+    world = saved(land, "land", system, "gpkg")
+    assert set(command(capsys, f"{line} --avoid {world}")["selected"]) <= wet
+    assert f"{16 - len(wet)} of the 16 candidates are in" in command.err
+    assert not set(command(capsys, f"{line} --within {world}")["selected"]) & wet
+    assert f"Left out {len(wet)} that are outside" in command.err
+
+
+def test_a_slope_in_longitude_does_not_depend_on_how_it_is_counted():
+    kernel = mesp.Kernel(length_scale=30, nugget=0.1, trend=("lon", "lat"))
+    sites = degrees(CANDIDATES)
+    given = degrees(STATIONS)
+    expected = np.diag(kernel.covariance(sites, given))
+    for shift in (-120, 168.4):
+        wrapped = sites.assign(lon=(sites.lon + shift + 180) % 360 - 180)
+        found = kernel.covariance(wrapped, given.assign(lon=(given.lon + shift) % 360))
+        assert np.diag(found) == pytest.approx(expected)
+
+
+def test_codes_among_covariates_are_refused(capsys):
+    sites = plain(CANDIDATES).assign(elev=[*range(300, 1800, 100), -9999])
+    with pytest.raises(mesp.InvalidInputError, match="-9999 looks like a code"):
+        mesp.Kernel(length_scale=30e3).covariance(sites, trend=["elev"])
+    pixels = np.arange(300, 700, dtype="int16").reshape(20, 20)
+    pixels[:, 8:12] = -32768
+    shape = {"height": 20, "width": 20, "count": 1, "dtype": "int16"}
+    transform = rasterio.Affine(5000, 0, 650e3, 0, -5000, 5450e3)
+    line = f"--sites {saved(STATIONS, 's', HOME, 'gpkg')} --grid 16000 -s 1 --nu 1.5"
+    line += " --trend cost --raster cost=cost.tif"
+    for nodata, status in ((None, 2), (-32768, 0)):
+        with rasterio.open("cost.tif", "w", transform=transform, nodata=nodata, **shape) as file:
+            file.write(pixels, 1)
+        command(capsys, line, status)
+        assert ("-32768 looks like a code" if status else "have no 'cost'") in command.err
+
+
+def test_netcdf_and_xarray_give_columns_and_respect_units():
+    xr = pytest.importorskip("xarray")
+    table = plain(STATIONS).assign(elev=STATIONS["cost"].round().to_numpy())
+    data = xr.Dataset.from_dataframe(table).assign(crs=((), 0, STATIONS.crs.to_cf()))
+    data.to_netcdf("sites.nc")
+    for source in (data, "sites.nc"):
+        sites = read_sites(source)
+        assert sites.labels == table.index.tolist() and sites.unit == "m"
+        assert sites.numbers("elev").tolist() == table["elev"].tolist()
+    in_kilometres = {k: (data[k] / 1000).assign_attrs(units="km") for k in "xy"}
+    assert read_sites(data.assign(in_kilometres)).stated is None

@@ -78,6 +78,12 @@ class CoordinateSystem(NamedTuple):
             )
         return np.column_stack((plane * to.scale, points[:, 2:]))
 
+    def has_unit(self, units: str) -> bool:
+        """Whether planar coordinates with these CF units, or with none, are in its own unit."""
+        spellings = {"metre": "m|met(er|re)s?"}.get(self.unit, "(us.survey.)?(ft|foot|feet)")
+        is_usual = self.unit == "metre" or "foot" in self.unit
+        return not units or (is_usual and bool(re.fullmatch(spellings, units.lower())))
+
     @property
     def title(self) -> str:
         return self.name or "WGS 84"
@@ -94,7 +100,7 @@ class CoordinateSystem(NamedTuple):
 
 
 WGS_84 = CoordinateSystem(True, definition=_WGS_84_CODE, name="WGS 84")
-UNSTATED = CoordinateSystem(None, "The file names no coordinate system.")
+UNSTATED = CoordinateSystem(None, "It names no coordinate system.")
 
 
 def _pyproj() -> Any:
@@ -157,6 +163,12 @@ def chosen(crs: Any) -> CoordinateSystem | None:
     if (found := of_object(crs)).degrees is None:
         raise InvalidInputError(f"{found.about} Give crs (--crs) a code such as EPSG:25832.")
     return found
+
+
+def unwrapped_longitudes(longitudes: Array, near: Array) -> Array:
+    """The longitudes, moved by whole turns to within 180 degrees of the centre of ``near``."""
+    centre = np.angle(np.exp(1j * np.radians(near)).sum(), deg=True)
+    return np.asarray(longitudes - 360 * np.round((longitudes - centre) / 360))
 
 
 def could_be_degrees(points: Array) -> bool:

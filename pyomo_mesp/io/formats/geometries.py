@@ -26,6 +26,7 @@ LAYERED = {"shapefile": "shapefile", "geopackage": "GeoPackage", "gis": "GIS fil
 KINDS = ("json", *LAYERED)
 # QGIS keeps its styles and projects in tables of these names.
 _NO_LAYERS = ("layer_styles", "qgis_projects")
+_NOT_DEGREES = crs.CoordinateSystem(None, "It names no coordinate system, and is not in degrees.")
 
 # The type of geometry that the caller looks for. "" stands for the fields alone.
 Wanted = Literal["Point", "Polygon", ""]
@@ -49,7 +50,9 @@ class Features(NamedTuple):
         with parsing("GeoJSON file"):
             points = np.array([_point(k, own) for k, own in enumerate(self.geometries, 1)], float)
         points = points.reshape(-1, 2)
-        system = self.system or crs.WGS_84
+        # GeoJSON that names no system is in degrees, unless most of its points are far from that.
+        is_planar = 2 * (np.abs(points) > 360).any(axis=1).sum() > len(points)
+        system = self.system or (_NOT_DEGREES if is_planar else crs.WGS_84)
         if system is crs.UNSTATED and not crs.could_be_degrees(points):
             system = crs.CoordinateSystem(False)
         axes = pd.DataFrame(points * system.scale, self.fields.index, system.names)

@@ -17,6 +17,7 @@ import pandas as pd
 from pyomo_mesp.io.files import check_shape
 from pyomo_mesp.io.formats import crs
 from pyomo_mesp.io.formats.netcdf_file import NetcdfDataset, open_netcdf
+from pyomo_mesp.io.tables import vocabulary
 from pyomo_mesp.io.tables.missing import Codes
 from pyomo_mesp.io.tables.table import ALL_COLUMNS, Axes, Table
 from pyomo_mesp.io.tables.tally import USE_PANDAS
@@ -335,18 +336,19 @@ def sites_table(path: Path) -> Table:
             system = crs.CoordinateSystem(
                 True, scale=180 / math.pi if units.startswith("rad") else 1.0
             )
-        elif (mapped := _grid_mapping(data)) and (not units or _has_unit(mapped, units)):
+        elif (mapped := _grid_mapping(data)) and mapped.has_unit(units):
             system = mapped
         frame = pd.DataFrame(points * system.scale, _site_labels(data, places), system.names)
+        # Other numbers at the same places may serve as a trend or as weights.
+        for name in reversed(usable):
+            is_taken = vocabulary.axis_name(name) or vocabulary.names_labels(name) or name in used
+            is_usable = set(data.dims[name]) == used and data.is_numeric(name)
+            if is_usable and not (is_taken or name in axes):
+                frame.insert(0, name, data.numbers(name, places).ravel())
     table = Table.of_frame(frame, Codes())
     count = len(table.columns)
     table.axes = Axes([count - 2, count - 1], system)
     return table
-
-
-def _has_unit(system: crs.CoordinateSystem, units: str) -> bool:
-    """Whether coordinates with these units are in a planar system's own unit, the metre."""
-    return system.unit == "metre" and units in ("m", "metre", "metres", "meter", "meters")
 
 
 def _grid_mapping(data: NetcdfDataset) -> crs.CoordinateSystem | None:

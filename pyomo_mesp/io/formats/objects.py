@@ -30,11 +30,30 @@ def table_of_object(source: Any, purpose: Purpose, missing: Codes, variable: str
         has_points = all(k is None or "Point" in k["type"] for k in features.geometries)
         # A table of polygons may list their centres in columns of its own.
         if purpose == "sites" and (has_points or not _axis_names(features.fields.columns)):
-            return features.sites_table()
+            is_unstated = features.system == crs.CoordinateSystem(False)
+            return _unstated_points(features) if is_unstated else features.sites_table()
         source = features.fields
     table = Table.of_frame(source, missing)
     if purpose == "sites" and (system := _recorded_system(source)):
         _set_axes(table, system)
+    return table
+
+
+def _unstated_points(features: geometries.Features) -> Table:
+    """The table of points that name no system. Fields that repeat them say what they are.
+
+    Without such fields, points that could be degrees need the user's word, as a shapefile's do.
+    """
+    table = features._replace(system=crs.UNSTATED).sites_table()
+    assert table.axes is not None
+    points = table.numbers(table.axes.columns, strict=False)
+    names = _axis_names(features.fields.columns)
+    for degrees, pair in _PAIRS.items():
+        if set(pair) <= names.keys():
+            own = features.fields[[names[axis] for axis in pair]]
+            numbers = own.apply(pd.to_numeric, errors="coerce").to_numpy(float, na_value=np.nan)
+            if numbers.shape == points.shape and np.allclose(numbers, points, equal_nan=True):
+                return features._replace(system=crs.CoordinateSystem(degrees)).sites_table()
     return table
 
 
@@ -103,7 +122,10 @@ def _of_xarray(source: Any, purpose: Purpose, missing: Codes, variable: str | No
     table = Table.of_frame(pd.DataFrame(columns, labelled.labels(source, places)), missing)
     for array in arrays.values():
         if text := array.attrs.get("crs_wkt") or array.attrs.get("spatial_ref"):
-            _set_axes(table, crs.system(text))
+            system = crs.system(text)
+            units = str(arrays[axes["x"]].attrs.get("units", "")) if "x" in axes else ""
+            if system.degrees or system.has_unit(units):
+                _set_axes(table, system)
     return table
 
 

@@ -86,6 +86,11 @@ def suspects(X: Array, groups: Indices | None = None) -> list[Suspect]:
     return sorted(found.values(), key=lambda suspect: (not suspect.sure, -abs(suspect.code)))
 
 
+def column_code(values: Array) -> Suspect | None:
+    """A number that is surely a code among the values of some sites, such as their elevations."""
+    return next((found for found in suspects(values[:, None]) if found.sure), None)
+
+
 def _negative_codes(
     X: Array, lowest: Array, groups: Indices | None, known: list[float]
 ) -> set[float]:
