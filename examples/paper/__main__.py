@@ -21,7 +21,7 @@ add = parser.add_argument
 add("data", type=Path, help="the folder with data63.mat, linconstr63.mat and the rest")
 add("--only", nargs="+", choices=EXPERIMENTS, default=list(EXPERIMENTS), help="what to run")
 add("--output", type=Path, default=Path("paper-results"), help="default: paper-results")
-add("--thin", type=int, default=1, metavar="K", help="every Kth s for BQP, n = 300 and solvers")
+add("--thin", type=int, default=1, metavar="K", help="every Kth s in the slower experiments")
 add("--quick", action="store_true", help="a smoke test: two values of s, at n = 63")
 add("--generate", type=int, metavar="SEED", help="draw new side constraints, as the paper did")
 args = parser.parse_args()

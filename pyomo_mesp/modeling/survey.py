@@ -84,7 +84,8 @@ def survey(model: Any) -> Parts:
     objectives = list(by_kind[pyo.Objective].values())
     if not designs:
         raise InvalidInputError(
-            "The model has no active EntropyBlock, InformationBlock or DOptimalBlock. Add one."
+            "The model has no active EntropyBlock, InformationBlock, DOptimalBlock or "
+            "VarianceBlock. Add one."
         )
     if len(objectives) > 1:
         raise InvalidInputError(

@@ -126,7 +126,7 @@ class CountDriver(Driver):
             )
             if (found := self.start.candidate) is not None:
                 self.state.incumbent.take(found._replace(z=window.to_counts(found.z)))
-        self.ledger.tell(self.start.note)
+        self._report_start(self.start)
 
     def _relax(self) -> CountBound | None:
         """Solve the relaxation to within a share of the allowed gap, and keep its bound."""

@@ -220,9 +220,12 @@ class Driver:
     def _take_start(self) -> None:
         if (z := self.settings.start) is not None:
             self.start = start.judge(self.instance, z, self.limits, self._inner_nodes)
-            _LOG.info(self.start.note)
-            self.ledger.tell(self.start.note)
+            self._report_start(self.start)
             self.state.incumbent.take(self.start.candidate)
+
+    def _report_start(self, judged: start.Start) -> None:
+        _LOG.info(judged.note)
+        self.ledger.tell(judged.note)
 
     def _search(self, saved: Saved | None, workers: Workers) -> None:
         """The stages of a search, in order."""

@@ -57,8 +57,6 @@ def _keep_only_first(instance: Instance, members: Indices, state: State) -> bool
     That is so for exact copies, since any two of them make the subset singular. Returns whether the
     twins were left out.
     """
-    if Repeats.of(instance.criterion).repeatable:
-        return False
     both = state.copy()
     both[members[:2]] = 1
     if not instance.is_singular(both) or instance.is_singular(state):

@@ -277,6 +277,7 @@ def test_infeasible_on_the_solvers_word():
     [
         ("workers", 2),
         ("node_limit", 5),
+        ("memory_limit", 2),
         ("work_limit", 1),
         ("checkpoint", "a"),
         ("scaling", "none"),

@@ -30,6 +30,7 @@ from pyomo_mesp.modeling.reader import ReadModel
 from pyomo_mesp.search.settings import ExternalSearch, Settings
 from pyomo_mesp.support.arrays import Array, Mask
 from pyomo_mesp.support.errors import InvalidInputError, MESPError, Overdue
+from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.numerical import NUMERICAL_ERRORS
 
 
@@ -62,6 +63,7 @@ def with_mip_solver(
     unusable = {
         "work_limit": settings.work_limit < np.inf,
         "node_limit": settings.node_limit < np.inf,
+        "memory_limit": settings.memory != Limits().memory,
         "workers": settings.workers > 1,
         "executor": settings.executor is not None,
         "checkpoint": settings.checkpoint is not None,
