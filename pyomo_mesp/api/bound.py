@@ -65,11 +65,11 @@ def bound(
             relaxations to get their best convex combination, or ``"best"`` to let the package
             choose. None means the block's own ``relaxation``. That defaults to ``"linx"`` for an
             ``EntropyBlock``, an ``InformationBlock`` or a ``Problem``, and to ``"natural"`` for a
-            ``DOptimalBlock`` or a ``VarianceBlock``. linx needs the whole matrix, so as a default
-            it is replaced by DDFact above 6,000 variables, or above 500 if the covariance is not
-            stored as a matrix. Some criteria, such as a variance or the information about targets,
-            have a single relaxation that is used in place of the one named. The result's
-            ``relaxation`` says which was used.
+            ``DOptimalBlock`` or a ``VarianceBlock``. linx needs the whole matrix, so for one
+            entropy of a fixed size that default is replaced by DDFact above 6,000 variables, or
+            above 2,500 if the covariance is not stored as a matrix. Some criteria, such as a
+            variance or the information about targets, have a single relaxation that is used in
+            place of the one named. The result's ``relaxation`` says which was used.
         scaling: How to rescale the variables in order to tighten the relaxation. ``"none"`` does
             not rescale. ``"ordinary"`` optimises one common factor, ``"generalized"`` a factor for
             each variable, and ``"double"`` two factors for each variable (linx and cluster). A
@@ -121,7 +121,7 @@ def bound(
 
 
 def _on_counts(instance: CountInstance, choices: BoundChoices, limits: Limits) -> Bound:
-    """Compute the natural bound of a design whose repeats are held as counts."""
+    """Compute the natural bound of a design whose x counts how often each run is chosen."""
     began = time.monotonic()
     history = list[Step]()
     found: counts.CountBound | None = None

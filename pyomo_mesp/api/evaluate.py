@@ -39,7 +39,8 @@ def evaluate(target: Any, selected: Any, *, readings: Any = None) -> Evaluation:
             DataFrame or a Series is matched to the sites by label, and may leave some out. If the
             covariance is conditioned on existing sites (``given``), their readings are used too,
             and are the last columns of an array. Each site's own mean is subtracted from its
-            series. The model must have a single block, built on a covariance.
+            series. With one value each, the sites share one unknown mean. The model must have a
+            single block, built on a covariance.
 
     Returns:
         An :class:`Evaluation`.

@@ -54,9 +54,9 @@ def fix_variables(
             some feasible subset attains. By default, :func:`heuristic` finds one.
         probing: Whether also to bound the problem with each variable fixed in, and with it fixed
             out. True also uses stronger bounds where the criterion has them. For an entropy those
-            are the augmented bounds and, under generalized scaling, the cluster bound. False uses
-            reduced costs alone. For an entropy that is the procedure of Chen, Fampa and Lee, with
-            linx, DDFact and complementary DDFact.
+            are the augmented bounds and, under generalized or double scaling with 40 to 500
+            variables free, the cluster bound. False uses reduced costs alone. For an entropy that
+            is the procedure of Chen, Fampa and Lee, with linx, DDFact and complementary DDFact.
         time_limit: The seconds after which the variables fixed so far are returned.
         relaxation: The only relaxation to use, in any form that :func:`bound` takes. A list of
             relaxations, or a grey box, fixes variables by its reduced costs alone. None and

@@ -33,8 +33,9 @@ class PredictionParams:
     """When to warn about held-out readings.
 
     Attributes:
-        short_series: Warn if the predicted sites have fewer readings than this, on average.
-            Subtracting so short a series' own mean makes the measured error noticeably too low.
+        short_series: Warn if the predicted sites have series of fewer readings than this, on
+            average. Subtracting so short a series' own mean makes the measured error noticeably too
+            low.
     """
 
     short_series = 10
@@ -129,8 +130,8 @@ class Predictor:
         ``using``, those sites take the selected ones' place, but the same sites are predicted. That
         gives the error before the network was changed.
 
-        Returns the error, which is None if there is nothing to predict, and a note for the user,
-        which may be empty.
+        Returns a pair: the error, and a note for the user, which may be empty. The error is None if
+        there are no held-out readings, or none to predict.
         """
         if self.held_out is None:
             return None, ""

@@ -249,7 +249,8 @@ def read_target(target: Any, limits: Limits | None = None, counts: bool = False)
     """Read a ``Problem`` or a Pyomo model, and refuse anything else.
 
     Reading a model raises ``Overdue`` if it overruns the deadline in ``limits``. With ``counts``, a
-    design with many repeats may be read as a ``CountInstance``.
+    design with many repeats may be read as a ``CountInstance``, whose x has one count for each
+    candidate in place of its copies.
     """
     if isinstance(target, Problem):
         instance = target._instance if counts else target._instance.on_copies()

@@ -65,7 +65,8 @@ def solve(
             the result into a model, solve it with ``SolverFactory("mesp")``.
         gap: A subset counts as optimal once its value is within this distance of the bound. The gap
             is absolute, except for a ``VarianceBlock``. A variance depends on the units of the
-            readings, so its gap is relative to the value.
+            readings, so its gap is relative to the value. If the objective has other terms, it is
+            relative to the variance that one good candidate explains.
         time_limit: The seconds after which the search stops.
         work_limit: A limit in units of estimated work, each about a second. With one worker, it
             stops every run at the same point, which a time limit does not. The search then begins
@@ -75,9 +76,10 @@ def solve(
         executor: A ``dask.distributed.Client`` or a ``concurrent.futures`` executor, to use in
             place of local worker processes.
         checkpoint: A file to save the search to, and to resume from if it exists.
-        checkpoint_interval: The seconds between saves of the checkpoint.
-        start: A :class:`Solution`, or the labels of a subset, to try first. If it is not feasible,
-            the result's ``message`` says so.
+        checkpoint_interval: The least number of seconds between saves of the checkpoint.
+        start: A :class:`Solution`, or the labels of a subset, to try first. A size that the problem
+            does not allow is an error. If the start is otherwise infeasible, the result's
+            ``message`` says so.
         heuristics: Whether to run heuristics that look for good subsets, in addition to branching.
         seed: The seed of the heuristics' random choices.
         progress: Whether to show a progress bar. By default, a long run shows one on a terminal or
@@ -90,7 +92,8 @@ def solve(
             ``relaxation``, the search uses only the relaxation that :func:`bound` uses by default.
         mip_solver: A Pyomo solver, by name or as an object, that does the integer search on linear
             cuts in place of the built-in methods. The proof then relies on that solver's answers,
-            and the result's ``nodes`` counts its runs.
+            and the result's ``nodes`` counts its runs. It cannot be combined with several workers,
+            an executor, a checkpoint, ``relaxation``, ``scaling``, or any limit but ``time_limit``.
         tee: Whether to print a log of the search. The log shows the progress, and says which exact
             methods start, lead, are skipped or fail, and why.
         memory_limit: The gigabytes that the search's tables and open nodes may take, 4 by default.

@@ -109,7 +109,8 @@ def sweep(
 
         If the model has a single block, built on a covariance, there is also a column ``error``. It
         is the root mean square of the standard errors that the subset leaves at the targets, or at
-        the unchosen sites if there are no targets. With ``readings``, a column ``rmse`` has the
+        the unchosen sites if there are no targets. With a variance's ``weights``, it is weighted,
+        and is over all the sites of positive weight. With ``readings``, a column ``rmse`` has the
         error of predicting them, as in :func:`evaluate`.
 
         ``attrs["interrupted"]`` says whether Ctrl-C stopped the sweep, ``attrs["uncertified"]``
@@ -284,8 +285,8 @@ def _rows_from_workers(
     """Share the sizes among workers, and yield each row with its index as it arrives.
 
     A task is a batch of consecutive sizes, so that its bounds can be warm-started. In an exact
-    sweep it is a single size. If a task fails, or no worker answers for too long, the task is
-    cancelled and computed in this process.
+    sweep it is a single size. A task is cancelled and computed in this process if it fails, if the
+    executor has no workers, or if there is a time limit and no worker answers within it.
     """
     batch_size = 1 if task.exact else int(np.ceil(len(instances) / (4 * max(pool.slots, 1)))) or 1
     futures = {

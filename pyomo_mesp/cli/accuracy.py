@@ -46,7 +46,7 @@ class AccuracyParams:
 
 
 class Accuracy:
-    """The prediction errors without the selected sites ("before") and with them ("after").
+    """The prediction errors of the present network ("before") and of the selected sites ("after").
 
     Attributes:
         table: The standard errors ``error_before`` and ``error_after``, with a row for each site.
@@ -64,7 +64,7 @@ class Accuracy:
     def __init__(
         self, predictor: Predictor, selected: list[Hashable], present: list[Hashable]
     ) -> None:
-        """``present`` is the subset for the errors "before"."""
+        """``present`` is the subset for "before": all the stations if some close, else empty."""
         self._predictor = predictor
         self._selected = selected
         labels = pd.Index(predictor.covariance.labels, tupleize_cols=False)
@@ -93,7 +93,7 @@ class Accuracy:
         self.remarks = self._remarks_on_weights()
 
     def _remarks_on_weights(self) -> list[str]:
-        """Say that the errors are weighted, and warn if the gain is only at the chosen sites."""
+        """If the weights are unequal, say so, and warn if most of the gain is at chosen sites."""
         weights = self._predictor.weights
         if weights is None or not self.is_weighted:
             return []
@@ -184,8 +184,8 @@ def held_out(
     """Read ``--holdout`` as a DataFrame with a column for each site that it has readings for.
 
     ``network`` holds the existing stations and their fitted kernel, if stations are being added. If
-    only those stations have held-out readings, no choice of new sites can be tested. The result is
-    then None, and a note reports the kernel's leave-one-out error on the readings.
+    they all stay, and only they have held-out readings, no choice of new sites can be tested. The
+    result is then None, and a note reports the kernel's leave-one-out error on the readings.
 
     Sentences for the user are appended to ``notes``.
     """

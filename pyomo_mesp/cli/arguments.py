@@ -13,7 +13,7 @@ from pyomo_mesp.cli.criteria import A_OPTIMAL, CRITERION_INPUTS, CriterionInput
 # DIALECT says how any file is written, and TABLE how a table is laid out.
 DIALECT = ("member", "sheet", "encoding", "decimal")
 TABLE = ("header", "table", "columns", "label")
-# The reading flags that each table other than FILE has its own copy of.
+# The reading flags that --sites, --candidates and --holdout each have their own copy of.
 OTHER_TABLE = (*DIALECT, *TABLE, "variable")
 # The reading flags of a file of polygons.
 REGION_FILE = ("member", "table")
@@ -64,7 +64,8 @@ class Arguments(Namespace):
     def criterion_name(self) -> str:
         """The criterion to build. It is that of ``--criterion``, and by default "entropy".
 
-        "variance" becomes "i-optimal" if a flag shows that FILE holds a design's candidate runs.
+        "a-optimal" becomes "i-optimal". So does "variance" if a flag shows that FILE holds a
+        design's candidate runs.
         """
         name = "i-optimal" if self.criterion == A_OPTIMAL else self.criterion or "entropy"
         on_runs = CRITERION_INPUTS[name].on_runs

@@ -92,9 +92,10 @@ def run(args: Arguments) -> None:
 
 
 def _against_present_network(result: Result, problem: Any, network: siting.Network) -> Result:
-    """Measure a variance's reduction from the network as it is, and not from one without sites.
+    """Measure a variance's ``Solution.reduction`` from the present network, not an empty one.
 
-    There is no such share if closing the stations costs more than the new sites gain.
+    The reduction is the fall in variance, as a share of the greatest possible fall. It becomes None
+    if the new sites gain no more than closing the stations costs.
     """
     if not (isinstance(result, Solution) and result.selected and result.quantity == "variance"):
         return result
@@ -105,7 +106,10 @@ def _against_present_network(result: Result, problem: Any, network: siting.Netwo
 
 
 def _with_runs(args: Arguments, answer: Presentation, experiment: Experiment) -> Presentation:
-    """Add a design's standard errors, which an evaluation has already, and any run sheet."""
+    """Add the standard errors of a design's parameters, and the table for any ``--run-sheet``.
+
+    An ``Evaluation`` has those errors already, and a result without a subset gets neither.
+    """
     result = answer.result
     if not (isinstance(result, Solution | Evaluation) and result.selected):
         if args.run_sheet:

@@ -120,7 +120,10 @@ def check_flags(args: Arguments) -> None:
 
 
 def _check_size(args: Arguments) -> None:
-    """Refuse a missing size or subset, and a size of 0, unless stations are being closed."""
+    """Refuse a missing size or subset, and a size of 0, unless stations are being closed.
+
+    If they are, refuse any other size than 0 without ``--grid`` or ``--candidates``.
+    """
     if args.close:
         if args.s not in (0, None, [range(1)]) and args.grid is None and args.candidates is None:
             raise InvalidInputError(

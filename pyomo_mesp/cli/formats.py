@@ -45,11 +45,12 @@ class Presentation(NamedTuple):
         accuracy: The prediction errors before and after the chosen sites are measured, or None if
             they were not computed.
         network: The existing stations and their fitted kernel, or None unless stations are being
-            added.
+            added or closed.
         parameters: How well a design's solution determines each parameter.
         run_sheet: The design's runs in random order, if ``--run-sheet`` asks for them.
         avoid: The area in which no site could be added, or None.
-        present_error: For a sweep that adds stations, the typical error without any new site.
+        present_error: For a sweep that adds or closes stations, the root mean square standard error
+            of the present network.
     """
 
     result: Result
@@ -64,7 +65,7 @@ class Presentation(NamedTuple):
 
     @property
     def closed(self) -> list[Hashable] | None:
-        """The stations that the result's subset closes, or None if that does not apply."""
+        """The stations that a solution or evaluation closes under ``--close``, and else None."""
         network = self.network
         if network and network.close and isinstance(self.result, Solution | Evaluation):
             return network.closed(self.result.selected)
@@ -72,7 +73,11 @@ class Presentation(NamedTuple):
 
     @property
     def shown(self) -> Result:
-        """The result as the user sees it, with only the new sites as its subset."""
+        """The result as the user sees it.
+
+        Under ``--close``, a subset also holds the stations that stay, and those are removed here. A
+        ``Bound`` or a ``Fixing`` is never changed.
+        """
         result = self.result
         network = self.network
         if not (network and network.close):
@@ -201,9 +206,9 @@ def _fields(result: Any) -> dict[str, Any]:
 def as_table(answer: Presentation, repeats: bool = False) -> pd.DataFrame:
     """The result as a table, with a row for each variable or, for a sweep, for each size.
 
-    When stations are being added, the targets get rows too. ``repeats`` says that a variable may be
-    chosen more than once. The table of ``fix`` then has a column ``least``, with the number of
-    times that each variable is certainly chosen.
+    If stations are being added and there are prediction errors, the targets get rows too.
+    ``repeats`` says that a variable may be chosen more than once. The table of ``fix`` then has a
+    column ``least``, with the number of times that each variable is certainly chosen.
     """
     _, labels, sites, accuracy, network, *_ = answer
     if isinstance(result := answer.shown, pd.DataFrame):

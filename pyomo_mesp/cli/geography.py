@@ -53,8 +53,8 @@ class Geography:
     """Reads further files in the anchor's coordinate system.
 
     Attributes:
-        anchor: Those sites. If they are planar and name no system, they adopt the first that
-            another file names.
+        anchor: The sites whose system is used. If they are planar and name no system, they adopt
+            the first that another file names.
         notes: The list to which sentences for the user are added.
     """
 
@@ -84,7 +84,11 @@ class Geography:
         return converted
 
     def _read_candidates(self) -> tuple[Sites, list[str]]:
-        """Read the candidates. ``--geographic`` does not overrule a file that can be converted."""
+        """Read the candidates, and return them with the notes on them.
+
+        ``--geographic`` is ignored for this file if both it and the anchor are known to be in
+        degrees or in a named system, because it can then be converted.
+        """
         if self._args.geographic is not None and (self.anchor.stated or self.anchor.geographic):
             with suppress(InvalidInputError):
                 found, notes = sites_file(self._args, "candidates", geographic=None)
@@ -103,7 +107,8 @@ class Geography:
     def area(self, flag: str, near: Iterable[Sites] | None = ()) -> Area | None:
         """Read the region of ``--within`` or ``--avoid``, if that flag was given.
 
-        It need only be right around the anchor and the sites ``near``. None asks for all of it.
+        A far wider region that needs converting is cut down to the surroundings of the anchor and
+        of the sites ``near``. If ``near`` is None, the whole region is kept.
         """
         args = self._args
         if (path := getattr(args, flag)) is None:
@@ -124,7 +129,10 @@ class Geography:
         return area._replace(system=self.anchor.system, notes=[])
 
     def _agree(self, path: str, system: CoordinateSystem) -> None:
-        """Let an anchor without a system adopt this planar one, unless another file differs."""
+        """Let a planar anchor that names no system adopt that of the file ``path``, if planar.
+
+        It is an error if the anchor has already adopted a different system from another file.
+        """
         if self.anchor.geographic or system.degrees or not system.definition:
             return
         if self.anchor.stated is None:

@@ -1,7 +1,7 @@
 """The ``inspect`` command: read FILE as ``solve`` would, show what was read, and stop.
 
-The report has the reader's notes, the role of each column, and a line for each station. It ends
-with the flags that read the file in the same way without guessing.
+The report has the reader's notes, the role of each column, and a line for each station, coordinate
+or parameter. It ends with the flags that read the file in the same way without guessing.
 """
 
 from collections.abc import Hashable, Sequence
@@ -59,7 +59,10 @@ class Report:
         self.caveats += [account.caveat] * bool(account.caveat)
 
     def add_options(self, options: dict[str, Any], prefix: str = "") -> None:
-        """Add the flags for these keywords. A value of None means that joined parts differ."""
+        """Add the flags for these keywords. Skip any whose value is None, with a caveat.
+
+        None means that the reading joined several tables, which differ in that option.
+        """
         for name, value in options.items():
             if value is None:
                 self.caveats.append(f"The parts differ in --{name}, so it is still guessed.")
@@ -108,7 +111,8 @@ def run(args: Arguments) -> None:
 def _readings(args: Arguments, report: Report) -> tuple[list[Hashable], int | None]:
     """Report on a table of readings.
 
-    Returns the stations' labels, and their number before any were left out if that is larger.
+    Returns a pair: the stations' labels, and a count for matching them to sites by position. That
+    is their number before any were left out if it is larger, and otherwise None.
     """
     options = reading_flags.reading_options(args)
     # Only a command that adds stations, and so has --sites, can use one value for each station.
@@ -171,7 +175,10 @@ def _matrix(args: Arguments, report: Report) -> list[Hashable]:
 
 
 def _sites(args: Arguments, report: Report, labels: list[Hashable], columns: int | None) -> None:
-    """Report on the ``--sites`` file, and check that it has a site for each of the labels."""
+    """Report on the ``--sites`` file, and check that it has a site for each of the labels.
+
+    ``columns`` is the count from ``_readings``, or None.
+    """
     sites, notes = sites_file(args, "sites", wanted=labels)
     with reading_flags.prefixed_errors("sites"):
         sites.ordered(labels, columns)

@@ -50,7 +50,7 @@ def check(args: Arguments) -> None:
 
 
 def deliver(args: Arguments, answer: Presentation) -> None:
-    """Print the result, save it to any ``--output``, and draw any ``--plot``.
+    """Print the result, write any ``--output`` and ``--run-sheet``, and draw any ``--plot``.
 
     It is printed before it is saved, and is saved even if printing fails. So one failure does not
     lose the result.

@@ -22,8 +22,9 @@ class ParserParams:
     """The defaults that the command sets itself.
 
     Attributes:
-        adding_stations_seconds: The time limit when adding stations, if the user gives no limit. A
-            proof is seldom within reach among the many cells of a grid.
+        adding_stations_seconds: The time limit when adding stations, if the user gives neither a
+            time limit nor a work limit. A sweep divides it among its sizes. A proof is seldom
+            within reach among the many cells of a grid.
     """
 
     adding_stations_seconds = 60

@@ -54,8 +54,8 @@ def figure(answer: Presentation, exact: bool, unit: str) -> Any:
 def _sweep_panels(answer: Presentation, table: pd.DataFrame, exact: bool, unit: str) -> list[Panel]:
     """The panels that plot a sweep's value, prediction error and gap against the subset's size.
 
-    When stations are being added, the value is left out, and the errors start at zero new sites.
-    The gap is left out if an exact sweep proved every size.
+    When stations are being added, the value is left out, and unless some close, the errors start
+    with the present network at s = 0. The gap is left out if an exact sweep proved every size.
     """
     proven = exact and table["status"].isin([Status.OPTIMAL, Status.INFEASIBLE]).all()
     panels: list[Panel] = [partial(plots.plot_entropy, table)] * (answer.network is None)
@@ -69,7 +69,7 @@ def _sweep_panels(answer: Presentation, table: pd.DataFrame, exact: bool, unit: 
 
 
 def _errors_by_size(answer: Presentation, table: pd.DataFrame, unit: str, ax: Any) -> None:
-    """Plot a sweep's errors. If stations close, its s = 0 is not the network as it is."""
+    """Plot a sweep's errors. If stations close, the axis says that s counts sites after that."""
     plots.plot_errors(table, ax=ax)
     if unit == LOG_UNIT:
         ax.set_ylabel(f"error ({unit})")

@@ -55,7 +55,7 @@ class Places:
             refuse_shared_labels(self.listed, self.grid, "a cell")
 
     def _usable(self, args: Arguments, found: Sites) -> Sites:
-        """The candidates, without those outside the region or at an existing station."""
+        """The candidates, without those outside the region, at a station, or lacking trend data."""
         path = args.candidates
         if self.region is not None:
             outside = ~self.region.contains(found.points)

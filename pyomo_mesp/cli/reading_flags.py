@@ -1,7 +1,8 @@
 """Turning the flags on how to read a file into keywords, and the readers' advice back into flags.
 
-FILE is the command's main file. Every other file has its own copy of FILE's reading flags, with a
-*prefix*. For example, ``--sites-sheet`` is to the ``--sites`` file what ``--sheet`` is to FILE.
+FILE is the command's main file. Other files have their own copies of some of FILE's reading flags,
+with a *prefix*. For example, ``--sites-sheet`` is to the ``--sites`` file what ``--sheet`` is to
+FILE.
 """
 
 import re

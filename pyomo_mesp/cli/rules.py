@@ -51,7 +51,7 @@ class SideConstraints:
     Attributes:
         labels: The candidates' labels.
         rules: The constraints of the ``--constraints`` file, or None.
-        notes: Sentences for the user about the minimum distance.
+        notes: Sentences for the user about ``--avoid`` and the minimum distance.
         copies: How often each candidate may be chosen.
         included: The candidates that ``--include`` names.
         include_counts: How often each of those must be chosen.
@@ -210,8 +210,8 @@ class SideConstraints:
         """Rewrite an evaluation's constraints in the terms of the user's file and flags.
 
         The library reports on the rows ``A x <= b``. The copy that is returned lists instead the
-        file's constraints, the minimum distance, and each ``--include``, ``--exclude`` or
-        ``--repeats`` that the subset breaks. Any entry for the subset's size is kept only if
+        file's constraints, the minimum distance, and each ``--include``, ``--exclude``, ``--avoid``
+        or ``--repeats`` that the subset breaks. Any entry for the subset's size is kept only if
         ``sized``, which says that the user gave ``-s``.
         """
         x = self._counts(found.selected)

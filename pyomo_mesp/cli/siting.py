@@ -52,7 +52,7 @@ class Network(NamedTuple):
 
     @property
     def present(self) -> list[Hashable]:
-        """The subset that stands for the network as it is."""
+        """The present network as a subset: all the stations under ``--close``, and else empty."""
         return self.stations.labels if self.close else []
 
     def new(self, selected: list[Hashable]) -> list[Hashable]:
@@ -61,7 +61,7 @@ class Network(NamedTuple):
         return [label for label in selected if label not in present]
 
     def closed(self, selected: list[Hashable]) -> list[Hashable]:
-        """The stations that a subset closes. There are none if it is empty, and so no subset."""
+        """The stations that a subset closes. An empty list means no subset, and closes none."""
         chosen = set(selected)
         return [label for label in self.present if chosen and label not in chosen]
 
@@ -124,7 +124,11 @@ def network(args: Arguments) -> Network:
 
 
 def _targets(args: Arguments, places: Places) -> list[Hashable] | None:
-    """The grid's cells, if they are to be predicted and none of them can be chosen."""
+    """The labels of the grid's cells if they are the targets, and otherwise None.
+
+    They are if there is ``--candidates`` too, or s is 0. The criterion must take targets, and
+    ``--targets`` must not name any.
+    """
     if places.grid is None or args.targets or "targets" not in args.criterion_input.options:
         return None
     return places.grid.labels if places.listed or args.s == 0 else None
@@ -133,7 +137,8 @@ def _targets(args: Arguments, places: Places) -> list[Hashable] | None:
 def _weights(args: Arguments, geography: Geography, variables: dict[str, Sites]) -> Array | None:
     """A weight for each variable, or None if all that are predicted count equally.
 
-    A grid covers the region by itself. So beside one, other sites count only if they are named.
+    ``variables`` has any "candidates", "cells" and "stations", in order. A grid covers the region
+    by itself, so beside one the other sites have weight 0, unless ``--targets`` is given.
     """
     counted = ["cells"] if "cells" in variables and not args.targets else list(variables)
     beside_grid = "stations" in variables and "stations" not in counted

@@ -28,8 +28,9 @@ class FigureParams:
     """The limits on what a plot shows.
 
     Attributes:
-        closed_gap: A gap of at most this size counts as zero. It is within the solvers' default
-            tolerance, so a ratio of such gaps would be noise.
+        closed_gap: A gap of at most this size counts as zero. For a variance it is relative to the
+            largest value compared. It is near the solvers' default tolerance, so a ratio of such
+            gaps would be noise.
     """
 
     closed_gap = 1e-5

@@ -26,7 +26,8 @@ class MapParams:
     """The limits on what a map shows.
 
     Attributes:
-        most_names: The chosen sites are named only if there are at most this many.
+        most_names: The chosen sites and closed stations are named only if there are at most this
+            many in all.
         most_kept_clear: Names and markers cover no station if there are at most this many.
         most_vector_markers: More markers than this go into a PDF or an SVG as one raster image.
     """
@@ -50,13 +51,16 @@ def plot_sites(
     avoid: Any = None,
     unit: str = "",
 ) -> Axes:
-    """Draw a map of the candidate sites, and mark the chosen ones. Up to 40 of those are named.
+    """Draw a map of the candidate sites, and mark the chosen ones.
+
+    The chosen sites and any closed stations are named, unless there are over 40 in all.
 
     Args:
         coordinates: A DataFrame, an array or a path, as for ``covariance_from_coordinates``.
         selected: A solution or its labels. For a ``Fixing``, the map shows which sites are fixed in
             and out. For a ``Bound``, each marker's area shows the site's x in the relaxation.
-        geographic: Whether the coordinates are degrees. By default the columns' names decide.
+        geographic: Whether the coordinates are degrees. By default the coordinate system or the
+            columns' names decide.
         errors: Standard errors by label, as in ``Evaluation.errors``, to colour the sites by. If
             the sites form a grid, its cells are filled.
         limits: The ends of the colour scale, so that two maps can share it.
@@ -138,7 +142,10 @@ def _draw_stations(ax: Axes, points: Array, closed: list[int]) -> None:
 
 
 def _mark(ax: Axes, name: str, points: Array, n: int, prominent: bool, selected: Any) -> None:
-    """Mark one of the ``_groups`` among n candidates. ``prominent`` markers suit a busy map."""
+    """Mark one of the ``_groups`` among n candidates. ``prominent`` markers suit a busy map.
+
+    If the result ``selected`` is a ``Bound``, each marker's area is proportional to its x.
+    """
     style: dict[str, Any] = {"color": FOUND, "edgecolors": "white", "linewidths": 0.6}
     size: Any = max(3.5 * _area(n), 16)
     if prominent:

@@ -1,7 +1,8 @@
 """Notes on the options that a fitted kernel seems to need, and a warning of few stations.
 
 The options are a trend in the sites' columns, anisotropy, logarithms and seasons. ``likelihood``
-holds the stations' readings, and ``best`` is its maximum with the kernel that attains it.
+holds the stations' readings, and ``best`` is its maximum with the kernel that attains it. Each
+``on_`` function returns a list that has one note for the user, or none.
 """
 
 from collections.abc import Hashable
@@ -52,7 +53,10 @@ class AdviceParams:
 def on_length(
     likelihood: Likelihood, best: LikelihoodMaximum, read: Readings, stations: Sites
 ) -> list[str]:
-    """A note if the correlation reaches far beyond the network, which suggests a mean to remove."""
+    """A note if the correlation reaches far beyond the network, which suggests a mean to remove.
+
+    There is none if the fit has a trend, or if seasons were removed from the series.
+    """
     widths = best.model.length_scale / likelihood.farthest
     if widths < AdviceParams.long_length or likelihood.trend is not None:
         return []
@@ -69,7 +73,10 @@ def on_length(
 
 
 def on_skewness(read: Readings) -> list[str]:
-    """A note if the readings are positive, and far more symmetric as logarithms."""
+    """A note if the readings are positive, skewed, and far more symmetric as logarithms.
+
+    There is none if logarithms were taken, or seasons removed.
+    """
     values = read.X[~np.isnan(read.X)]
     if read.log or read.season is not None or values.min() <= 0:
         return []
@@ -87,7 +94,8 @@ def on_columns(
 ) -> list[str]:
     """A note on the columns of the sites' table that explain much of what the kernel does not.
 
-    With time series, it is about the stations' means. ``trend`` has the columns in use already.
+    With time series, it is about the stations' means, and there is none if those vary little
+    compared with the readings. ``trend`` has the columns in use already.
     """
     table = stations.table
     if table is None or len(table.columns) > AdviceParams.most_columns:
@@ -118,7 +126,11 @@ def on_columns(
 
 
 def _explained_share(z: Array, P: Array, column: Array) -> float:
-    """The share of the generalised sum of squares z'Pz that a slope in the column removes."""
+    """The share of the generalised sum of squares z'Pz that a slope in the column removes.
+
+    z has a centred value for each station, and P is their precision matrix. The share is 0 if
+    either z or the column is constant, or if the column seems to be the readings again.
+    """
     if not (np.ptp(column) and np.ptp(z)):
         return 0.0
     if abs(spearmanr(z, column)[0]) > AdviceParams.same_quantity:

@@ -26,7 +26,7 @@ class BaselineParams:
 
 
 class Choice(NamedTuple):
-    """The positions of the stations that stay, and of the candidates that are added."""
+    """The indices of the stations that stay, and of the candidates that are added."""
 
     kept: Indices
     added: Indices
@@ -52,7 +52,8 @@ class Baselines(NamedTuple):
         """A network that makes the mean square distance from a target to its nearest site small.
 
         Stations are closed one at a time, by what that costs. The new sites start far from all the
-        others, and are moved by Lloyd's algorithm. Returns None if they do not all fit.
+        others, and are moved by Lloyd's algorithm. Each then takes the nearest candidate that is
+        unused and keeps ``distance``. Returns None if no such candidate is left for one.
         """
         targets = self.targets[:: -(-len(self.targets) // BaselineParams.most_targets)]
         kept = np.arange(len(self.stations))
@@ -75,7 +76,7 @@ class Baselines(NamedTuple):
         return self._placed(kept, costs)
 
     def random(self, rng: np.random.Generator) -> Choice | None:
-        """A random network, or None if its new sites do not all fit."""
+        """A random network, or None if it runs out of candidates that keep ``distance``."""
         kept = np.sort(rng.permutation(len(self.stations))[self.close :])
         return self._placed(kept, [rng.random(len(self.candidates))] * self.add)
 

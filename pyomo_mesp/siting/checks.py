@@ -37,8 +37,8 @@ class KernelCheckParams:
             factor and its estimate divided by this factor.
         error_ratio: A note is made if the actual errors differ from the kernel's standard errors by
             this factor or more.
-        short_series: A note is made if there are fewer times than this, because the estimated
-            variances are then noticeably too low.
+        short_series: A note is made if the readings are series of fewer times than this, because
+            the estimated variances are then noticeably too low.
         negligible_nugget: An increase in the nugget is ignored if it is at most this share of the
             smallest variance of a prediction.
         inflated_variance: A fitted variance is implausible if it is over this many times the

@@ -37,8 +37,9 @@ class Pairs(NamedTuple):
     """Empirical statistics for each pair of stations, over the times at which both have a reading.
 
     Attributes:
-        distances: The distance between the two stations.
-        covariances: The mean product of their readings, after each station's mean is subtracted.
+        distances: The distance between the two stations, stretched by any anisotropy.
+        covariances: The mean product of their readings, after each station's mean and any trend are
+            subtracted.
         semivariances: Half of the mean square difference between those centred readings.
         series: Whether the stations have readings at many times, and not just one value each.
         unit: The unit of the distances, or "" if it is unknown.

@@ -61,10 +61,12 @@ class FittedKernel(Kernel):
     Attributes:
         log_likelihood: The log-likelihood of the readings, with the stations' means at their most
             likely values. With a trend, it is the restricted log-likelihood.
-        rmse: The root mean square error of predicting each station from the others.
-        stations: A row for each station, with its ``mean``, its own ``rmse``, and the error that is
-            ``expected`` under the kernel. If each station has only one value, there are also
-            columns for that ``reading`` and for the value ``predicted`` from the other stations.
+        rmse: The root mean square error of predicting each station from the others. For time
+            series, only the departures from a station's own mean are predicted.
+        stations: A row for each station that the fit used, with its ``mean``, its own ``rmse``, and
+            the error that is ``expected`` under the kernel. If each station has only one value,
+            there are also columns for that ``reading`` and for the value ``predicted`` from the
+            other stations.
         unsettled: The names of the parameters that the data cannot determine.
         notes: Sentences that report these results, and say how the readings were read.
     """
@@ -92,6 +94,8 @@ class FittedKernel(Kernel):
 
     def plot(self, *, variogram: bool | None = None, ax: Axes | None = None) -> Axes:
         """Plot the kernel and the readings' empirical covariances against distance.
+
+        With anisotropy, distances across the kernel's ``direction`` are divided by its ``ratio``.
 
         Args:
             variogram: Whether to plot the semivariance, which is half of the mean square difference
@@ -130,8 +134,10 @@ def fit_kernel(
     """Fit a :class:`Kernel` by maximum likelihood, and check it by leaving out each station.
 
     If the readings are time series, each station has an unknown mean of its own, and the times are
-    treated as independent. If each station has only one value, all share one unknown mean. The
-    result's ``notes`` report the fit and any doubts about it.
+    treated as independent. If each station has only one value, all share one unknown mean. A
+    station is left out if its series never changes or it duplicates another. Above 800 stations or
+    a million readings, or with very many gaps, a sample is fitted. The result's ``notes`` report
+    the fit and any doubts about it.
 
     Args:
         sites: A DataFrame, a GeoDataFrame, an array or a path, with a row for each station.
@@ -146,12 +152,14 @@ def fit_kernel(
         trend: Columns of ``sites``, such as ``["elev"]``. The mean is then a constant plus a linear
             function of them, and the fit maximises the restricted likelihood. For time series, that
             function is unknown anew at each time. The result remembers its trend.
-        anisotropic: Whether to fit a ``direction`` and a ``ratio`` too.
+        anisotropic: Whether also to fit the ``direction`` in which correlation reaches farthest,
+            and the ``ratio`` of the length scale across it to that along it.
         noise: The known variance of each sensor's own noise, as for :meth:`Kernel.covariance`. The
             fitted nugget then leaves it out, so pass it to that method too.
         reading: How to read the readings, as for :func:`covariance_from_observations`: ``missing``,
-            ``columns``, ``long``, ``transpose``, ``label``, ``where``, ``every``, ``log``,
-            ``season``, and the file's dialect.
+            ``guess_missing``, ``replace``, ``marks``, ``match_labels``, ``columns``, ``long``,
+            ``transpose``, ``label``, ``where``, ``every``, ``log``, ``season``, and the options on
+            how the file is written, such as ``sheet``.
     """
     given = {"length_scale": length_scale, "variance": variance, "nugget": nugget, "nu": nu}
     given = {name: value for name, value in given.items() if value is not None}
