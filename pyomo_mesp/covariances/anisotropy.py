@@ -22,7 +22,8 @@ class AnisotropyParams:
     """The limits of the search for a shape.
 
     Attributes:
-        largest_shape: The limit on each entry of the shape. It allows ratios down to about 1/20.
+        largest_shape: The limit on each entry of the shape. In every direction, it allows ratios
+            down to 1/20 or less.
         difference_step: The step of the central differences that give the gradient in the shape.
         most_steps: The most shapes at which the other parameters are fitted.
         trial_size: The size of the shapes that ``promise`` tries. It is a ratio of about 0.6.
@@ -86,7 +87,8 @@ def best_anisotropy(
 def promise(likelihood: Likelihood, plane: Array, isotropic: LikelihoodMaximum) -> float:
     """An estimate of what anisotropy would add to the log-likelihood, from four trial shapes.
 
-    Along each axis of the shape, it is the peak of the parabola through the origin and two trials.
+    Along each axis of the shape, a parabola goes through the origin and two trials. The estimate is
+    the sum of the two parabolas' largest values within three trial sizes of the origin.
     """
 
     def gain(shape: Array) -> float:

@@ -23,9 +23,10 @@ class ConditioningParams:
     """The limits and tolerances of conditioning.
 
     Attributes:
-        most_entries: The most numbers in the matrices K and E, which take 8 bytes each.
-        least_pivot: A given reading is dropped if the others leave less than this share of its
-            variance.
+        most_entries: The most numbers in E and three matrices of the size of K together. They take
+            8 bytes each.
+        least_pivot: A given reading is dropped if the others leave it a variance below this share
+            of the largest among the given sites, not counting the sensors' own noise.
         least_singular_value: Covariates count as dependent below this share of their largest
             singular value, once they are standardised.
         wide_prior: The prior variance of a standardised coefficient, as a multiple of the field's

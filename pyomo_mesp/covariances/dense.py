@@ -25,9 +25,10 @@ class DenseCovarianceParams:
     """The limits and thresholds for a dense covariance.
 
     Attributes:
-        max_order: The most variables that a dense covariance may have.
+        max_order: The most variables that a dense covariance may have, wherever one is made. Its
+            square is also the limit on the cells of a table that is read.
         smallest_scale: The largest entry must be at least this, so that its square does not
-            underflow.
+            underflow, unless all are zero. A variance of at most that square counts as zero.
         largest_scale: The largest entry must be at most this, so that its square does not overflow.
         strip_rows: The number of rows handled at once, so that no check needs a second copy of a
             large matrix.

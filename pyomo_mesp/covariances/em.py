@@ -33,11 +33,12 @@ class EMParams:
             readings. In between, the weight falls linearly.
         neighbours: The most variables on which a variable is regressed for the first guess.
         tolerance: The iteration has converged once a round changes the model by at most this much,
-            relative to each variable's variance given the others.
+            in each entry, in coordinates in which its covariance is the identity.
         tolerance_with_prior: The tolerance if there is a prior. It is looser, because further
             digits would reflect only the prior.
         most_rounds: The limit on the number of rounds.
-        most_flops: The limit on floating-point operations, which take about a minute.
+        most_flops: The limit on floating-point operations, which take about a minute. At least six
+            rounds are allowed, whatever they cost.
         batch_entries: Roughly the most entries in the submatrices that are inverted at once.
     """
 

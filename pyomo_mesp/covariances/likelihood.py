@@ -106,7 +106,10 @@ class Likelihood:
         self.farthest = float(apart.max())
 
     def on(self, points: Array) -> "Likelihood":
-        """The likelihood of the same readings with the stations at other points."""
+        """The likelihood of the same readings with the stations at other points.
+
+        ``closest`` and ``farthest``, which set the range of the search, keep their values.
+        """
         moved = copy(self)
         moved.points = points
         moved.distances = pdist(points)
@@ -212,7 +215,9 @@ class Likelihood:
     ) -> LikelihoodMaximum:
         """Maximise the likelihood over the parameters that are not ``held``, by L-BFGS-B.
 
-        ``tolerance`` applies to the log-likelihood divided by the number of readings.
+        The smoothness is not fitted. It is that of ``start``, the model from which to search, or
+        ``nu`` if there is none. ``tolerance`` applies to the log-likelihood divided by the number
+        of readings.
         """
         first = _floored((start or self._start(nu, held))._replace(**held))
         free = [k for k, name in enumerate(PARAMETERS) if name not in held]
@@ -247,7 +252,7 @@ class Likelihood:
         return LikelihoodMaximum(_floored(model_at(found.x)), float(value))
 
     def uncorrelated(self) -> float:
-        """The greatest log-likelihood of a model in which all the readings are independent."""
+        """The greatest log-likelihood if all the readings are independent, with one variance."""
         return self._value(self.count * math.log(self.spread), self.count)
 
     def left_out(self, model: Stationary) -> CrossValidation:

@@ -70,7 +70,8 @@ def _is_symmetric(C: Array) -> bool:
 def could_be_estimate(C: Array) -> bool:
     """Whether C looks like an estimated covariance, and is small enough to repair.
 
-    A matrix of distances does not pass, and nor does one with a grossly mistyped entry.
+    It must be symmetric, with positive variances and no correlation above ``most_correlation`` in
+    size. So a matrix of distances does not pass, and nor does one with a grossly mistyped entry.
     """
     if (
         len(C) > CovarianceRepairParams.max_order

@@ -1,6 +1,7 @@
 """Covariances whose entries are computed when they are needed, from a kernel or a low-rank factor.
 
-They are positive semidefinite by construction, so they need no factorization to be checked.
+They are positive semidefinite by construction, so they need no factorization to be checked. The
+exception is another library's kernel, which ``foreign.py`` checks.
 """
 
 from __future__ import annotations

@@ -30,14 +30,16 @@ class AreaParams:
 
     Attributes:
         crossing_degrees: An edge that spans more degrees of longitude than this is taken to go the
-            short way, across the antimeridian. Any other edge is a straight line in longitude and
-            latitude, as GeoJSON specifies.
+            short way, across the antimeridian, unless it is the top or bottom of a shape as wide as
+            the whole map. Any other edge is a straight line in longitude and latitude, as GeoJSON
+            specifies.
         points_per_arc: The number of corners that approximate each great-circle edge of a hull.
         pieces_across: A straight edge is curved in another coordinate system. So before it is
             converted, it is cut into pieces of which this many would span the region.
-        conversion_error: The share of a region's width by which a conversion may move its outline.
-        most_widths: A region that is this many times as wide as the sites that it goes with is cut
-            down to their surroundings before it is converted.
+        conversion_error: A conversion is assumed to move the outline by at most this share of the
+            shorter side of the region's bounding box.
+        most_widths: A region that is over this many times as wide as the sites that it goes with is
+            cut down to their surroundings before it is converted.
     """
 
     crossing_degrees = 270
@@ -83,7 +85,7 @@ class Area(NamedTuple):
         Args:
             geographic: The user's option, which says whether the coordinates are degrees.
             crs: The user's coordinate system for a source that names none.
-            like: The system of the sites that the region goes with. It is converted to that.
+            like: The system of the sites that the region goes with. The region is converted to it.
             around: Those sites' points, if the region matters only near them.
             dialect: The file's ``member`` and ``table``.
         """
@@ -207,10 +209,11 @@ def _system_of(
     default: CoordinateSystem | None,
     like: CoordinateSystem | None,
 ) -> CoordinateSystem:
-    """Decide on the polygons' coordinate system. The other arguments are those of ``Area.of``.
+    """Decide on the polygons' coordinate system. ``default`` is the one that ``crs`` names.
 
-    GeoJSON that names no system is in WGS 84 if its numbers allow that, unless it goes with planar
-    sites that have no system either. Any other source is in degrees only if something says so.
+    ``geographic`` and ``like`` are as in ``Area.of``. GeoJSON that names no system is in WGS 84 if
+    its numbers allow that, unless it goes with planar sites that have no system either. Any other
+    source is in degrees only if something says so.
     """
     fits = systems.could_be_degrees(np.vstack([ring for part in found.parts for ring in part]))
     own = found.system

@@ -50,7 +50,8 @@ def read_candidates(
     Returns:
         A DataFrame. Its ``attrs`` has ``"notes"`` for the user, ``"repeats"`` with the values of
         that column if one was named, and ``"prior"`` if the file gives a prior. For a table,
-        ``"account"`` has the role of each column.
+        ``"account"`` has the role of each column. With a formula, ``"factors"`` has the factors'
+        values.
     """
     if Path(source).suffix.lower() == ".design":
         if any(given is not None for given in (label, columns, formula, repeats)):
@@ -189,8 +190,9 @@ def _label_column(table: Table, columns: list[int] | None, ignored: list[int]) -
 def _counts_rows(column: Column) -> bool:
     """Whether a column seems to number the rows, perhaps with gaps or in another order.
 
-    Its cells must be distinct whole numbers. They must be named like a count, as "Test No." is, or
-    else mostly follow one another and take up over half of the numbers from 0 to their largest.
+    Its cells must be three or more distinct whole numbers. It must be named like a count, as "Test
+    No." is, or else they must mostly follow one another and take up over half of the numbers from 0
+    to their largest. Without such a name, fewer than five cells must count from 0 or 1 in order.
     """
     if not (column.full and column.whole and column.levels == column.length > 2):
         return False
@@ -210,7 +212,7 @@ def _is_named_as_count(column: Column) -> bool:
 
 
 def _refuse_further_counts(table: Table, used: list[int]) -> None:
-    """Raise an error if one of these columns numbers the rows, beside their labels."""
+    """Raise an error if a ``used`` column is named like a count, and seems to number the rows."""
     counts = [
         j for j in used if _is_named_as_count(table.columns[j]) and _counts_rows(table.columns[j])
     ]

@@ -122,7 +122,8 @@ def is_padded(cell: str) -> bool:
 def may_mark_gap(cell: Hashable) -> bool:
     """Whether a cell that is not a number could be the file's own word for a missing reading.
 
-    Cells such as <0.1, 12* or "trace" could not, because they show that a reading was taken.
+    Cells such as <0.1, 12* or "trace" could not, because they show that a reading was taken. Nor
+    could other text with a digit (except #DIV/0!), or with over 40 characters.
     """
     if not isinstance(cell, str) or _CENSORED.fullmatch(cell.lower().lstrip("+-")):
         return False
@@ -130,13 +131,19 @@ def may_mark_gap(cell: Hashable) -> bool:
 
 
 def is_censored(cell: str) -> bool:
-    """Whether a cell says only that a reading was small or large, as "trace" and <0.1 do."""
+    """Whether a cell says only that a reading was small or large, as "trace" and <0.1 do.
+
+    The words "true" and "false" count too, and "inf" does not.
+    """
     bounded = cell[:1] in "<>≤≥" and is_number(cell[1:].lstrip("= "))
     return bounded or (bool(_CENSORED.fullmatch(cell.lower())) and cell[:3].lower() != "inf")
 
 
 def is_marked_number(cell: str) -> bool:
-    """Whether a cell is a number with a mark or a unit attached, such as 16.5], <0.1 or 2.5 mm."""
+    """Whether a cell is a number with a mark or a unit attached, such as 16.5], <0.1 or 2.5 mm.
+
+    A unit counts only after a number with a decimal mark, so 2 mm does not pass.
+    """
     marks = r"[][(){}<>≤≥~*%$€£\s]"
     return not is_number(cell) and bool(
         re.fullmatch(rf"{marks}*[-+]?(\d+{marks}*|\d*[.,]\d+{marks}*[^\d.,]{{0,5}})", cell)

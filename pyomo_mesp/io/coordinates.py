@@ -1,8 +1,8 @@
 """Building a covariance from the coordinates of sites and a stationary kernel.
 
-The kernel gives the covariance of two sites as a function of their distance. All the kernels here
-are Matérn kernels with some smoothness nu. The *nugget* is the variance of independent noise at
-each site.
+The kernel gives the covariance of two sites as a function of their distance. Unless they come from
+another library, the kernels are Matérn kernels with some smoothness nu. The *nugget* is the
+variance of independent noise at each site.
 """
 
 import math

@@ -59,7 +59,8 @@ def read_covariance(
         path: The file's path.
         repair: Whether to repair a matrix that is indefinite or asymmetric only because its entries
             were rounded when they were printed.
-        nearest: Whether to replace any indefinite matrix by the nearest covariance matrix.
+        nearest: Whether to replace a symmetric matrix that is indefinite, for whatever reason, by
+            the nearest covariance matrix. Both repairs are limited to order 10,000.
         nugget: A variance of independent noise, which is added to the diagonal after any repair.
         triangle: ``"lower"`` or ``"upper"``, if the file holds only that triangle, either padded
             with zeros or written row by row as one flat list.

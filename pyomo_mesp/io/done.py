@@ -23,7 +23,8 @@ def read_done(
 ) -> tuple[pd.DataFrame, list[str]]:
     """Return the runs in the columns of ``candidates`` that the model uses, and notes for the user.
 
-    ``dialect`` has the options on how the file is written, which are the fields of ``Dialect``.
+    ``dialect`` has the options on how the file is written, which are the fields of ``Dialect``
+    other than ``header``.
     """
     names = list(candidates.columns)
     if formula is not None and not factors.takes_all(formula):

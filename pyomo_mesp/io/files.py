@@ -28,13 +28,16 @@ class FileLimitParams:
 
     Attributes:
         max_bytes: The largest file of each of these kinds. A workbook is measured unpacked.
-        max_binary_bytes: The largest file of any other kind.
+        max_binary_bytes: The largest file of any other kind. An ``.npz`` file is measured unpacked,
+            and a Parquet file both as stored and unpacked.
         max_unpacked_bytes: The most bytes that a compressed file may unpack to.
-        max_rows: The most rows in a table.
-        max_cells: The most cells in a table, which is the size of the largest stored covariance.
+        max_rows: The most rows in a table, and the longest axis of a netCDF variable.
+        max_cells: The most cells in a table or a netCDF variable. It is the size of the largest
+            stored covariance.
         max_variables: The most variables, even for a covariance that is not stored as a matrix.
-        max_expansion: The most bytes of memory that one byte of a file may take when it is read.
-            Deflate compresses by a factor of at most about 1,000, and real data by far less.
+        max_expansion: The most bytes of memory that one byte of a netCDF or Parquet file may take
+            when it is read. Deflate compresses by a factor of at most about 1,000, and real data by
+            far less.
         harmless_bytes: Data that takes no more memory than this is exempt from ``max_expansion``.
     """
 
@@ -112,8 +115,9 @@ def parsing(what: str) -> Iterator[None]:
 
 
 def identify(path: Path) -> str:
-    """Recognise a file's kind from its first bytes. An unrecognised file is "text".
+    """Recognise a file's kind from its first bytes or, failing that, from its suffix.
 
+    Only ``.mat`` and the ``GIS_SUFFIXES`` count as such suffixes. An unrecognised file is "text".
     Unsupported formats, and files above their kind's size limit, are refused.
     """
     with path.open("rb") as file:
@@ -193,7 +197,8 @@ def check_shape(rows: int, variables: int) -> None:
 def check_expansion(size: int, path: Path) -> None:
     """Refuse a file that would take ``size`` bytes of memory, if that is far more than its own.
 
-    Call this with the size that the file declares, before allocating anything.
+    Call this with the size that the file declares, before allocating anything. A size of up to
+    ``FileLimitParams.harmless_bytes`` always passes.
     """
     if size > max(
         FileLimitParams.harmless_bytes,

@@ -29,7 +29,8 @@ class KernelInputParams:
 
     Attributes:
         least_explained_share: The stations are out of reach if their readings explain less than
-            this share of the variance at every place.
+            this share of the variance at every place, and the gap between the two tables' bounding
+            boxes is longer than either diagonal.
     """
 
     least_explained_share = 1e-6
@@ -97,7 +98,8 @@ def check_assumed_system(
 ) -> None:
     """Refuse places that lie out of the stations' reach, if a planar system had to be assumed.
 
-    ``system`` is the one in which the kernel was fitted, if that is known.
+    ``found`` is the places' covariance given the stations. ``system`` is the one in which the
+    kernel was fitted, if that is known.
     """
     is_known = places.stated or stations.stated or (system and system.definition)
     if places.geographic or not is_known or (_has_own_system(places) and _has_own_system(stations)):
@@ -113,7 +115,10 @@ def check_assumed_system(
 
 
 def _has_own_system(sites: Sites) -> bool:
-    """Whether the sites' source states their system, which the option ``crs`` does not count as."""
+    """Whether the sites' source states their system, which the option ``crs`` does not count as.
+
+    For sites that did not come from a table, any stated system counts.
+    """
     if sites.table is None:
         return sites.stated is not None
     return bool(sites.table.axes and sites.table.axes.system.definition)
@@ -122,8 +127,9 @@ def _has_own_system(sites: Sites) -> bool:
 def covariates(sites: Sites, trend: Trend, what: str, near: Sites | None = None) -> Array | None:
     """A row for each site with its covariates, or None. ``what`` names the sites in an error.
 
-    Longitudes are taken within 180 degrees of the centre of the sites ``near``, or of these sites.
-    A slope in longitude then does not depend on how each table counts it.
+    The result is None if there is no trend. Longitudes are taken within 180 degrees of the centre
+    of the sites ``near``, or of these sites. A slope in longitude then does not depend on how each
+    table counts it.
     """
     if trend is None:
         return None

@@ -65,11 +65,14 @@ def covariance_from_observations(
         shrinkage: The fraction, from 0 to 1, by which to reduce every off-diagonal entry, or
             ``"auto"`` for the fraction that the method of Schäfer and Strimmer estimates.
         nugget: A variance of independent noise, which is added to the diagonal as the last step.
-        gaps: How to treat missing readings. ``"em"`` finds the maximum-likelihood estimate,
-            ``"complete"`` uses only the rows without gaps, and ``"pairwise"`` estimates each entry
-            from the rows that have both readings. If that is indefinite, or there are over 4,000
-            variables, it falls back on ``"mean"``. ``"mean"`` fills a gap with its variable's mean,
-            which biases the choice towards variables that have gaps.
+        gaps: How to treat missing readings. ``"em"`` finds the maximum-likelihood estimate (above
+            2,500 variables, it only fills each gap by regression), ``"complete"`` uses only the
+            rows without gaps, and ``"pairwise"`` estimates each entry from the rows that have both
+            readings. If that is indefinite, if some pair shares fewer than two rows, or if there
+            are over 4,000 variables, it falls back on ``"mean"``. ``"mean"`` fills a gap with its
+            variable's mean, which biases the choice towards variables that have gaps. With
+            ``rank``, ``"em"`` fills the gaps from the components, and ``"pairwise"`` is refused if
+            there are gaps.
         missing: The numbers and words that stand for a missing reading, such as -9999. ``[]`` says
             that the table has no such codes.
         guess_missing: Whether to raise an error on a number that looks like such a code, but is not
@@ -90,7 +93,7 @@ def covariance_from_observations(
         long: The columns (time, site, value) of a table with a row for each time and site. The time
             may take several columns.
         transpose: Whether each variable has a row, and each time a column.
-        label: With ``transpose``, the column that names the variables.
+        label: The column that names the variables, if each has a row. It implies ``transpose``.
         header: Whether a file's first row names the columns.
         table: Which table to read, if the file has several, one below another. The first is 1.
         rank: Keep this many principal components, and return a :class:`LowRank`. Each variable's

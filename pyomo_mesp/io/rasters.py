@@ -53,8 +53,10 @@ def sample_raster(
 ) -> Array:
     """The value of the pixel in which each site lies.
 
-    A value is NaN if its site is outside the raster or its pixel has no data. The raster must have
-    one band. If it names no coordinate system, it is in ``default`` or else in that of the sites.
+    A value is NaN if its site is outside the raster or its pixel has no data. It is an error if all
+    the sites are outside, or if a value is surely an undeclared code for no data, such as -9999.
+    The raster must have one band. If it names no coordinate system, it is in ``default`` or else in
+    that of the sites.
     """
     with _opened(source) as raster:
         if raster.count != 1:

@@ -35,7 +35,8 @@ class Sites:
         geographic: Whether the coordinates are degrees on the globe.
         notes: Sentences that tell the user what was read.
         maybe_degrees: Whether the coordinates were taken as planar only by default. Neither the
-            user nor the columns' names said so, and the values could be degrees.
+            user nor the columns' names said so, and the values could be degrees. It is False for a
+            table with neither a header nor a column of labels.
         account: How the sites were read, if they came from a table.
         stated: The coordinate system, if the source or the user names one.
         table: The table that they came from, whose other columns are read on demand.
@@ -101,9 +102,11 @@ class Sites:
         return float(np.linalg.norm(apart)), float(width)
 
     def column(self, name: Hashable) -> Array | None:
-        """Each site's number in the named column, with NaN for gaps, or None if there is none.
+        """Each site's number in the named column, with NaN for gaps. None for an unknown name.
 
-        A name such as "x" or "lat" gives that coordinate, in the sites' present system.
+        A name such as "x" or "lat" gives that coordinate, in the sites' present system. Text in a
+        table's column is an error, and so is a number that is surely a code for a gap, such as
+        -9999.
         """
         axes = ("lon", "lat") if self.geographic else ("x", "y")[: self.points.shape[1]]
         if name in self.values:
@@ -329,7 +332,8 @@ def _check_points(
 
     ``points`` holds the table's columns ``axes``, and ``degrees`` says whether they are longitude
     and latitude. ``guessed`` says that the user gave neither ``columns`` nor ``geographic``, so the
-    error may suggest those options.
+    error may suggest those options. Codes are looked for only then, among four or more planar
+    points, and not in a plain array or a format that identifies the coordinates.
     """
     limits = _limits(degrees)
     for i, k in np.argwhere(~(np.abs(points) <= limits))[:1]:

@@ -51,9 +51,9 @@ def read_readings(
     The options are those of ``covariance_from_observations``. A source with a single value for each
     station gives a matrix of one row, unless ``series`` says that it must have several.
 
-    Stations without readings are left out. The result's ``counted`` includes them only if the
-    labels are positions (0, 1, ...), because it then serves to match those positions to a table of
-    sites.
+    Stations without a value, or with fewer than two readings of a series, are left out. Unless
+    ``series`` is set, the result's ``counted`` includes them only if the labels are positions (0,
+    1, ...), because it then serves to match those positions to a table of sites.
     """
     layout = Layout(columns, long, transpose, label, where, every, match_labels, log, season)
     if is_xarray(source) and isinstance(
@@ -122,7 +122,8 @@ def read_readings(
 def _value_column(table: Table, layout: Layout) -> int | None:
     """The index of the column of values, if the table has one row and one value for each station.
 
-    Returns None for any other layout.
+    Returns None for any other layout. A table is taken to have this one if the user's ``columns``
+    names a single column, and neither ``table.long`` nor the option ``long`` or ``every`` is set.
     """
     if layout.long is not None or layout.every is not None or table.long:
         return None

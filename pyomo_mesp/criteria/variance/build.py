@@ -23,8 +23,9 @@ def variance(
     """Build the criterion for the mean variance of prediction, as ``VarianceBlock`` asks.
 
     With a ``covariance`` it is the kriging variance of the ``targets``. With the ``candidates`` or
-    the ``matrices`` of a linear model, it is the I-optimality criterion, and only then do the other
-    arguments apply.
+    the ``matrices`` of a linear model, it is the I-optimality criterion, and only then do
+    ``prior``, ``repeats``, ``formula`` and ``done`` apply. Both take ``targets`` and their
+    ``weights``.
     """
     if (covariance is None) == (candidates is None and matrices is None):
         raise InvalidInputError("Give a covariance, or the candidates of a design, but not both.")

@@ -5,7 +5,8 @@ covariance of the runs' *readings*. With the targets' rows in T, a subset S of t
 
     trace T (P + A[S]' A[S])^-1 T' = trace T P^-1 T' - trace B[S]' C[S,S]^-1 B[S],
 
-where B = A P^-1 T'. That is the kriging variance under C, so it needs no m by m matrix.
+where B = A P^-1 T'. That is the kriging variance under C, so it needs no m by m matrix, where m is
+the number of parameters.
 """
 
 from __future__ import annotations
@@ -27,7 +28,8 @@ class DualVarianceParams:
 
     Attributes:
         least_share: All the runs together must leave at least this share of the prior variance.
-            Otherwise the difference above would lose too many digits.
+            Otherwise the difference in the module's formula would lose too many digits, and the
+            dual form is not used.
     """
 
     least_share = 1e-4

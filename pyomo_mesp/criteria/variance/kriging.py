@@ -125,7 +125,10 @@ def _weighted_targets(
 
 
 def _unit(form: CovarianceForm, rows: Indices, targets: Indices, shares: Array | None) -> float:
-    """The unit of the value, from evenly spaced samples of the candidates and the targets."""
+    """The unit of the value, from evenly spaced samples of the candidates and the targets.
+
+    ``rows`` lists the candidates, and ``shares`` has the targets' weights or is None.
+    """
     candidates = rows[:: -(-len(rows) // KrigingParams.unit_candidates)]
     sample = slice(None, None, -(-len(targets) // KrigingParams.unit_targets))
     cross = form.between(candidates, targets[sample])

@@ -21,7 +21,8 @@ class LoadingsParams:
     """The limits on the memory and time that loadings take.
 
     Attributes:
-        most_cached: The most loadings that are kept in memory.
+        most_cached: The most loadings that are kept in memory. Other limits on loadings are
+            multiples of it, here and in the bound of ``spectral.py``.
         batch_entries: The most loadings that are computed at once.
         most_search_targets: With more targets than this, the heuristics use a sketch of at most
             this size, if the covariance can make one.
@@ -54,7 +55,11 @@ def strips(count: int, width: int) -> list[slice]:
 
 
 def _is_singular(form: CovarianceForm, rows: Indices) -> bool:
-    """Whether the covariance of these variables may be singular to working precision."""
+    """Whether the covariance of these variables may be singular to working precision.
+
+    It is not if each has enough independent noise. Failing that, the answer is True without a test
+    if there are too many to factorise.
+    """
     margin = 3 * form.ridge[rows]
     if (form.independent_noise[rows] > margin).all():
         return False

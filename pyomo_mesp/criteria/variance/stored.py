@@ -204,11 +204,12 @@ class Stored(UnderCovariance):
 
 
 def unit_of(gains: Array, variance: float) -> float:
-    """Choose the unit of variance, so that a good candidate adds about 1 to the value.
+    """Choose the unit of variance, so that an average candidate adds about 4 to the value.
 
     ``gains`` has the variance that each of some candidates would explain, and ``variance`` is the
-    amount that there is to explain. The result is rounded up to eight bits, so that it is the same
-    on every machine.
+    amount that there is to explain. The unit is larger if the best candidate would then add over
+    12, and is at least a millionth of ``variance``. It is rounded up to eight bits, so that it is
+    the same on every machine.
     """
     size = max(float(gains.mean()) / 4, float(gains.max()) / 12, 1e-6 * variance)
     digits, power = np.frexp(size)

@@ -98,9 +98,10 @@ def read_single_array(path: Path, kind: str, name: str | None = None) -> np.ndar
 def readings_or_coordinates(path: Path, kind: str, sites: bool, notes: list[str]) -> str | None:
     """Choose the array to read from a file that holds both readings and the sites' coordinates.
 
-    Such a file has exactly two matrices. One is named like coordinates, has at most three columns,
-    and has a row for each column of the other. Returns the name of the coordinates if ``sites`` is
-    true, and otherwise that of the readings. Returns None for any other file.
+    Such a file has exactly two matrices, for four or more sites. One is named like coordinates, has
+    at most three columns, and has a row for each column of the other. Returns the name of the
+    coordinates if ``sites`` is true, and otherwise that of the readings. Returns None for any other
+    file.
     """
     tables = {k: v for k, v in shapes(path, kind).items() if len(v) == 2 and min(v) > 1}
     for places, readings in permutations(tables, 2) if len(tables) == 2 else ():

@@ -147,9 +147,10 @@ def _is_regular(
 ) -> bool:
     """Whether the table that pandas parsed can be used as it is.
 
-    It cannot if it has a short row, a repeated header, a last row of totals, or more than three
-    different non-numbers in its ``numeric`` columns. Nor can it if a decimal mark appears that the
-    sample did not settle (``decimal_known``), or if a cell spans rows because of a stray quote.
+    It cannot if it has a short row of cells that spaces separate, a repeated header, a last row of
+    totals, or more than three different non-numbers in its ``numeric`` columns. Nor can it if a
+    decimal mark appears that the sample did not settle (``decimal_known``), or if a cell spans rows
+    because of a stray quote.
     """
     last = columns[-1]
     first = columns[0]

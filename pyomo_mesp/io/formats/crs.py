@@ -53,7 +53,8 @@ class CoordinateSystem(NamedTuple):
     def differs_from(self, other: CoordinateSystem) -> bool:
         """Whether points must be converted between the two. That needs both to be known.
 
-        Degrees with no stated system are taken to be those of WGS 84.
+        Degrees with no stated system are taken to be those of WGS 84. The common systems in degrees
+        that lie within a few metres of WGS 84, such as ETRS89, count as equal to it.
         """
         codes = [k.definition or _WGS_84_CODE * bool(k.degrees) for k in (self, other)]
         if not all(codes) or codes[0] == codes[1] or all(map(_WGS_84.fullmatch, codes)):
@@ -79,7 +80,10 @@ class CoordinateSystem(NamedTuple):
         return np.column_stack((plane * to.scale, points[:, 2:]))
 
     def has_unit(self, units: str) -> bool:
-        """Whether planar coordinates with these CF units, or with none, are in its own unit."""
+        """Whether ``units``, the attribute of a netCDF or xarray coordinate, suits this system.
+
+        It does if it is empty, or spells the system's unit. Only metres and feet are recognised.
+        """
         spellings = {"metre": "m|met(er|re)s?"}.get(self.unit, "(us.survey.)?(ft|foot|feet)")
         is_usual = self.unit == "metre" or "foot" in self.unit
         return not units or (is_usual and bool(re.fullmatch(spellings, units.lower())))
@@ -172,5 +176,5 @@ def unwrapped_longitudes(longitudes: Array, near: Array) -> Array:
 
 
 def could_be_degrees(points: Array) -> bool:
-    """Whether no row (x, y) is outside the range of a longitude and a latitude."""
+    """Whether every row (x, y) has x within about ±360 and y within about ±90. NaN passes."""
     return not (np.abs(points) > (360.001, 90.001)).any()

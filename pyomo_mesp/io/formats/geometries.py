@@ -36,7 +36,8 @@ class Features(NamedTuple):
     """The features of one source.
 
     Attributes:
-        geometries: Each feature's geometry as a GeoJSON mapping, or None if it has none.
+        geometries: Each feature's geometry as a GeoJSON mapping, or None if it has none. The list
+            is empty if only the fields of a layer were read.
         fields: A row for each feature. A file's fields are text, since any may be the labels.
         system: The coordinate system, or None if this is GeoJSON that names none.
     """
@@ -130,7 +131,7 @@ def _system_of(member: Any) -> crs.CoordinateSystem:
 
 
 def is_object(source: Any) -> bool:
-    """Whether this is a geometry of Shapely, or a table or column of GeoPandas with geometries."""
+    """Whether this is a GeoDataFrame with geometries, or any object with ``__geo_interface__``."""
     if isinstance(source, pd.DataFrame):
         return any(kind.name == "geometry" for kind in source.dtypes) and hasattr(source, "crs")
     return hasattr(type(source), "__geo_interface__") or hasattr(source, "__geo_interface__")

@@ -44,7 +44,7 @@ def _is_time_dimension(data: NetcdfDataset, dimension: str) -> bool:
 
 
 def _choose(variable: str | None, suitable: list[str]) -> str:
-    """The variable to read: the user's if it is among the ``suitable``, or else the only one."""
+    """The user's ``variable``, which must be ``suitable``, or with None the only suitable one."""
     found = suitable if variable is None else [name for name in suitable if name == variable]
     if not suitable:
         raise InvalidInputError("It holds no numeric variable of a suitable shape.")
@@ -136,7 +136,10 @@ def readings_table(path: Path, variable: str | None, missing: Codes, notes: list
 
 
 def _axes(data: NetcdfDataset, name: str) -> list[str]:
-    """A variable's dimensions without those of length 1, but with that of a single time."""
+    """A variable's dimensions, without those of length 1.
+
+    If that leaves no dimension of time, one of length 1 is kept, and comes first.
+    """
     dims = data.nontrivial_dims(name)
     if any(_is_time_dimension(data, d) for d in dims):
         return dims
@@ -183,7 +186,7 @@ def _wide_table(
 
 
 def _described(table: Table, data: NetcdfDataset, name: str) -> Table:
-    """Record in the table that it holds the variable ``name``, with its unit and its level."""
+    """Record in the table the variable's ``name``, its unit and its ``_fixed_coordinates``."""
     table.quantity = name
     table.fixed = _fixed_coordinates(data, name)
     table.units[ALL_COLUMNS] = [data.attribute(name, "units")]
@@ -352,7 +355,10 @@ def sites_table(path: Path) -> Table:
 
 
 def _grid_mapping(data: NetcdfDataset) -> crs.CoordinateSystem | None:
-    """The coordinate system that the file's CF grid mapping describes, or None if it has none."""
+    """The coordinate system that the file's CF grid mapping describes, or None if it has none.
+
+    A projection is recognised only by its well-known text (WKT), not by its parameters.
+    """
     for name in data.dims:
         if data.attribute(name, "grid_mapping_name").endswith("latitude_longitude"):
             return crs.CoordinateSystem(True)

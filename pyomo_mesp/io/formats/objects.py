@@ -65,9 +65,10 @@ def record_system(frame: pd.DataFrame, system: crs.CoordinateSystem) -> None:
 
 
 def _recorded_system(source: Any) -> crs.CoordinateSystem | None:
-    """The system that ``record_system`` recorded, unless the coordinates have since been changed.
+    """The system that ``record_system`` recorded, or None if there is none or it may be stale.
 
-    pandas keeps ``attrs`` through arithmetic, so a change is recognised by the recorded bounds.
+    pandas keeps ``attrs`` through arithmetic. So the table must still have the system's two
+    columns, and all its points must lie within the recorded bounds.
     """
     attrs = getattr(source, "attrs", {})
     if not {"crs", "bounds"} <= attrs.keys():

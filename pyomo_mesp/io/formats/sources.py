@@ -56,7 +56,7 @@ class Dialect:
         member: The file to read from a zip archive.
         header: Whether the first row names the columns.
         table: Which of the file's tables or layers to read, counting from 1.
-        variable: The array to read from a netCDF, MATLAB or ``.npz`` file.
+        variable: The array to read from a netCDF, MATLAB or ``.npz`` file, or an xarray dataset.
     """
 
     encoding: str | None = None

@@ -143,7 +143,7 @@ def _refuse_split_numbers(head: list[str]) -> None:
 
 
 def _has_one_column(head: list[str]) -> bool:
-    """Whether the lines below the first few are single words, so that spaces separate nothing."""
+    """Whether the later half of these lines are single words, so that spaces separate nothing."""
     words = [len(line.split()) for line in head if line.strip()]
     return set(words[(len(words) + 1) // 2 :]) == {1}
 
@@ -152,8 +152,8 @@ def _find_separator(head: list[str], decimal: str | None) -> str:
     """Guess the separator from a file's first lines. A result of " " means any whitespace.
 
     The candidates are the tab, semicolon, bar and comma that occur in at least half the lines. The
-    one that leaves the most digits in cells that are valid numbers wins. If the only candidate is a
-    comma, and it seems to be the decimal mark, the result is " ".
+    one that leaves the most digits in cells that are valid numbers wins. If there is none, or the
+    only one is a comma that seems to be the decimal mark, the result is " ".
     """
     lines = [re.sub(r'"[^"]*"', "q", line[:2000]).strip("\n") for line in head if line.strip()]
     # Use only the second half of the lines, which is below any title.

@@ -21,7 +21,8 @@ class ArrangementParams:
 
     Attributes:
         most_listed_columns: A suggested ``columns`` option lists at most this many names. Beyond
-            that, it writes each run of neighbouring columns as ``first:last``.
+            that, it writes each run of neighbouring columns as ``first:last``, unless a name has a
+            colon.
     """
 
     most_listed_columns = 40
@@ -108,7 +109,8 @@ class Arranged(NamedTuple):
         options: The layout options, by keyword, that read the table in this way.
         spans: A function that gives the span of time of each station's readings. It is called only
             on demand, because parsing the dates may be slow.
-        seasons: A function that numbers some rows of X by their month, weekday or hour.
+        seasons: A function of "month", "weekday" or "hour" and some rows of X. It numbers those
+            rows by that part of their time.
     """
 
     X: Array

@@ -7,7 +7,8 @@ and row counts from the readings of stations.
 A rule takes the columns and ``found``, which maps a column's position j to the guess made about it
 so far. It yields pairs of a position and a new ``Guess``. A guess that is not *sure* makes the
 reader ask the user. The roles are DATE (a date or a time of day, or a part of one), ORDER (puts the
-rows in order, with repeats) and COUNTER (different in every row).
+rows in order, with repeats) and COUNTER (different in every row). Most rules yield nothing if over
+half of the columns that could hold readings show their pattern, which then belongs to the readings.
 
 A column is *unclaimed* if it has no guess, and *at the edge* if all columns to its left have sure
 guesses. Of a ``Column``, ``count`` is the number of filled cells and ``variety`` that of distinct
@@ -51,7 +52,9 @@ class TimeAxisParams:
     """The limits of the search for the time axis.
 
     Attributes:
-        most_date_parts: The most columns that one date can be split into, from year to second.
+        most_date_parts: The most columns that one date can be split into, from year to second. More
+            columns that sort the rows are taken for readings, if they are also over half of the
+            columns that could be.
     """
 
     most_date_parts = 6
@@ -60,8 +63,8 @@ class TimeAxisParams:
 def _differ_from_readings(group: list[int], columns: list[Column], found: Found) -> bool:
     """Whether the integer columns at the positions in ``group`` are unlike the other readings.
 
-    They are unlike them if at least half of the other unclaimed columns have fractions, or if each
-    column of the group often lies outside the range of those others.
+    They are unlike them if there are no others, if at least half of the other unclaimed columns
+    have fractions, or if each column of the group often lies outside the range of those others.
     """
     others = [columns[j] for j in unclaimed(columns, found) if j not in group]
     others = [c for c in others if not np.isnan(c.values).all()][:50]

@@ -95,7 +95,13 @@ def _folded(grid: Grid, i: int) -> list[str]:
 
 
 def _are_parts(grid: Grid, blocks: list[Block], readings: bool) -> bool:
-    """Whether the blocks form one table: they continue one another, or each holds one station."""
+    """Whether the blocks form one table: they continue one another, or each holds one station.
+
+    For readings whose titles have a ``_title_kind``, it must be "either", and the blocks must share
+    a column's name and repeat times in their first column. Other readings need only a header cell
+    in common. Any other tables need equal headers, and either first cells that seldom repeat or no
+    titles between them.
+    """
     headers = [_folded(grid, block.rows[0]) for block in blocks]
     same = all(header == headers[0] for header in headers)
     first_cells = [cell for block in blocks for i in block.rows[1:] if (cell := grid.row(i)[0])]

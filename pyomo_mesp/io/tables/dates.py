@@ -41,7 +41,10 @@ def could_be_year(number: float) -> bool:
 
 
 def is_packed_date(digits: str) -> bool:
-    """Whether the digits are a date without separators: YYYYMM, then perhaps DD, hh, mm and ss."""
+    """Whether the digits are a date without separators: YYYYMM, then perhaps DD, hh, mm and ss.
+
+    The year must be from 1700 to 2199.
+    """
     found = re.fullmatch(
         r"(1[7-9]|2[01])\d\d(\d\d)(\d\d)?(\d\d)?(?:[0-5]\d){0,2}", digits, re.ASCII
     )

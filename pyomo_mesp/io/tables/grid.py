@@ -169,7 +169,10 @@ class Grid:
         return part
 
     def refuse_totals(self) -> None:
-        """Raise an error if the last row is labelled as a summary, such as "Total"."""
+        """Raise an error if the last row is labelled as a summary, such as "Total".
+
+        The label is the row's first cell. It passes if the first row has it too, as in a matrix.
+        """
         last = self.row(-1)[0]
         if is_summary_name(last) and last not in self.row(0):
             raise InvalidInputError(f"{self.place(-1)} is a summary, {last!r}. Delete that row.")

@@ -38,9 +38,10 @@ class EvidenceParams:
 
     Attributes:
         some_rows: Enough for a suspicion. Real readings rise this many times in succession in about
-            one case in a hundred.
+            one case in a hundred. It is also the fewest rows, or distinct values, on which other
+            patterns are judged, such as those of ids and totals.
         many_rows: Enough to be sure. Real readings practically never rise this many times in
-            succession.
+            succession. A column that cycles, as hours do, needs half as many rises.
     """
 
     some_rows = 7
@@ -91,7 +92,10 @@ def has_constant_rate(column: Column) -> bool:
 
 
 def steps_evenly(column: Column) -> bool:
-    """Whether the column mostly changes by one amount at even intervals, as a counter does."""
+    """Whether the column mostly changes by one amount at even intervals, as a counter does.
+
+    It must change at least three times, or twice if it has only three numbers.
+    """
     steps = np.diff(column.known)
     changes = np.flatnonzero(steps)
     least = min(3, max(len(steps), 2))
@@ -132,7 +136,7 @@ def is_year(column: Column) -> bool:
 
 
 def recurs(column: Column) -> bool:
-    """Whether the column has few distinct cells: at most three, or a quarter of its rows."""
+    """Whether the column has few distinct cells: at most three, or a quarter of its filled rows."""
     return column.variety <= max(column.count / 4, 3)
 
 
@@ -156,7 +160,10 @@ def as_order(column: Column, dated: bool, evidence: str, sure: bool) -> Guess:
 
 
 def is_packed(column: Column) -> bool:
-    """Whether the column holds dates without separators, such as 200103, 20010302 or 2001030214."""
+    """Whether the column holds dates without separators, such as 200103, 20010302 or 2001030214.
+
+    It must have at least three distinct ones, from 1750 on, and no other cells but gaps.
+    """
     if not (within(column, 175001, 2.2e13) and column.variety >= 3):
         return False
     return all(dates.is_packed_date(f"{value:.0f}") for value in np.unique(column.known)[:500])

@@ -164,7 +164,12 @@ def _unit_rows(grid: Grid) -> int:
 
 
 def _could_be_run(grid: Grid, i: int) -> bool:
-    """Whether row i, which looks like units, may be a run of an experiment and so must be kept."""
+    """Whether row i, which looks like units, may be a run of an experiment and so must be kept.
+
+    It may if one of its words recurs further down the same column. Otherwise it is taken for units
+    if it has several different cells above the numeric columns, or if its other cells are all
+    blank, dashes, "unit" or in brackets.
+    """
     row = grid.row(i, grid.width)
     below = [grid.column(j, i + 1) for j in range(grid.width)]
     numeric = [any(map(cells.is_number, column[:50])) for column in below]
@@ -179,7 +184,9 @@ def _could_be_run(grid: Grid, i: int) -> bool:
 def _has_row_names(grid: Grid, start: int) -> bool:
     """Whether the first column holds row names for which the header has no cell.
 
-    R's write.table writes such files. ``start`` is the first row of data.
+    R's write.table writes such files. Every row of data must be of full width. The first column
+    must count the rows or be rising integers or, if spaces separate the cells, may hold names.
+    ``start`` is the first row of data.
     """
     if min(grid.widths[start:]) < grid.width:
         return False

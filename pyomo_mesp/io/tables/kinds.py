@@ -78,7 +78,8 @@ def _refuse_one_site(table: Table, long: Long) -> None:
     """Raise an error if what were taken for sites seem to be the kinds of reading at one site.
 
     They do if their column is named like "parameter", or if another column names one site for all
-    the rows. pandas calls any melted column "variable", so that name is no evidence.
+    the rows. pandas calls any melted column "variable", so that name is no evidence. A column that
+    is named like sites, or names the parts of a joined table, always passes.
     """
     site = table.columns[long.site]
     if long.site == table.source or vocabulary.names_stations(site.name):
@@ -132,8 +133,9 @@ def _regions(table: Table, long: Long, filtered: Collection[int]) -> list[int]:
 def _named_kinds(table: Table, long: Long, filtered: Collection[int]) -> int | None:
     """Find a column that is named like "parameter" or "unit" and differs between the readings.
 
-    Returns its position, or None. The columns in ``filtered``, on which the user has already
-    filtered the rows, are skipped.
+    Returns its position, or None, as it always does if the site column has such a name itself. A
+    column with a different value for each of three or more sites does not count. The columns in
+    ``filtered``, on which the user has already filtered the rows, are skipped.
     """
     columns = table.columns
     known = ~table.columns[long.values[0]].blank

@@ -42,7 +42,10 @@ def _portfolio(grid: Grid) -> pd.DataFrame | None:
 
 
 def _triples(grid: Grid) -> pd.DataFrame | None:
-    """Read a grid of three columns (row label, column label, value), with or without a header."""
+    """Read a grid of three columns (row label, column label, value), with or without a header.
+
+    It must have at least six rows.
+    """
     if grid.width != 3 or len(grid) < 6:
         return None
     return _entries(grid, int(not cells.is_number(grid.row(0, 3)[2])))

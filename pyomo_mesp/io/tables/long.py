@@ -156,9 +156,10 @@ def guess_long(table: Table, found: Found) -> Long | None:
 
 
 def _is_stale_index(table: Table, j: int, calendar: list[int]) -> bool:
-    """Whether column j has row numbers that the ``calendar`` columns and one other column fix.
+    """Whether column j has no name, and seems to hold row numbers that ``pd.concat`` left.
 
-    ``pd.concat`` leaves such numbers, which say nothing more about the time.
+    It does if the columns that surely hold dates, ``calendar``, determine it together with one
+    other column whose cells mostly repeat. It then says nothing more about the time.
     """
     column = table.columns[j]
     if j in calendar or not (calendar and vocabulary.is_nameless(column.name)):
@@ -198,7 +199,10 @@ def _nearly_all_differ(count: int, rows: int) -> bool:
 
 
 def times_are_shared(count: int, time_count: int) -> bool:
-    """Whether ``count`` rows, or pairs of a time and a site, have so few times that many share."""
+    """Whether ``count`` rows, or pairs of a time and a site, share ``time_count`` distinct times.
+
+    They do if there are at least 1.3 of them for each time.
+    """
     return count >= 1.3 * time_count
 
 
@@ -359,7 +363,11 @@ def _is_shared(values: Column, site: Column) -> bool:
 
 
 def _is_within_a_day(column: Column) -> bool:
-    """Whether the column could hold times of day, as numbers or as text such as 14:30."""
+    """Whether the column could hold times of day, as numbers or as text such as 14:30.
+
+    Numbers pass if the least is at most 1 and the column has at most 1,440 levels, however large
+    the others are.
+    """
     if column.numeric:
         return column.known.min(initial=2) <= 1 and column.levels <= 1440
     return all(map(times.match_clock, column.distinct[:50]))

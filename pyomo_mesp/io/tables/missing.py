@@ -23,7 +23,7 @@ class DeclaredCodeParams:
 
     Attributes:
         single_precision_error: The relative error that is allowed in a code, which may have been
-            stored in single precision.
+            stored in single precision. A whole code of size below 2^24 must match exactly.
     """
 
     single_precision_error = 1e-7
@@ -93,7 +93,10 @@ class Codes(NamedTuple):
 
 
 def typed_number(given: Any) -> float | None:
-    """The number that the user gave as a number or as text with either decimal mark, or None."""
+    """The number that the user gave as a number or as text with either decimal mark, or None.
+
+    A word for a gap, such as "NA", gives NaN.
+    """
     text = cells.clean(str(given))
     return cells.number(text, "," if "," in text else ".")
 

@@ -22,8 +22,9 @@ def checked(
 ) -> Array:
     """Return the columns' numbers, with NaN for missing readings.
 
-    Raises an error if a cell is not a number, or looks like a code that the user has not declared.
-    The error lists all such codes at once, so that one ``missing`` option is enough.
+    The user's ``replace`` option is applied first. Raises an error if a cell is then not a number,
+    or looks like a code that the user has not declared. The error lists all such codes at once, so
+    that one ``missing`` option is enough.
 
     A number is judged against the other readings of its variable. By default each column is a
     variable. With ``in_rows``, each row is one. ``sites`` gives a site number for each row, and

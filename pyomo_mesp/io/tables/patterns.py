@@ -21,7 +21,9 @@ class PatternParams:
     """How much of a table its pattern rests on.
 
     Attributes:
-        sample_rows: The number of rows that callers take the pattern from.
+        sample_rows: The number of rows that the pattern is taken from, when blocks or columns of
+            fixed widths are looked for. The searches for a title and a header have their own
+            numbers.
         most_columns: Only this many columns, from the left, are compared.
     """
 
@@ -30,7 +32,7 @@ class PatternParams:
 
 
 def _types(row: Sequence[str]) -> list[str]:
-    """The type of each of the row's first cells, or "" for a cell that is empty."""
+    """The type of each of the row's first cells, or "" for one that is empty or like "NA"."""
     return [_type(cell) for cell in row[: PatternParams.most_columns]]
 
 
@@ -58,7 +60,10 @@ class RowPattern:
         return [(own, usual) for own, usual in pairs if own and usual]
 
     def fits(self, row: Sequence[str]) -> bool:
-        """Whether every filled cell has the usual type of its column. A header does not."""
+        """Whether every filled cell has the usual type of its column. A header does not.
+
+        Columns that have no usual type, or lie beyond ``PatternParams.most_columns``, are ignored.
+        """
         return all(own == usual for own, usual in self._pairs(row))
 
     def values(self, row: Sequence[str]) -> list[str]:

@@ -101,7 +101,11 @@ def readings(whole: Table, layout: Layout) -> Readings:
 
 
 def _have_enough(table: Table, found: Arranged, layout: Layout, tally: Tally) -> Mask:
-    """A mask of the stations that have two or more values. It is an error if under two do."""
+    """A mask of the stations that have two or more values. It is an error if under two do.
+
+    A station with fewer is counted in ``tally`` as left out. It is an error instead if the user
+    named its column, or if there is only one time.
+    """
     known = ~np.isnan(found.X)
     per_time = known.sum(axis=1)
     times = np.count_nonzero(per_time)

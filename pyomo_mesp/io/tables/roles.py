@@ -109,7 +109,7 @@ def _sample(column: Column) -> list[str]:
 
 
 def has_written_dates(column: Column) -> bool:
-    """Whether the column is text, and its cells are mostly dates, months or times of day."""
+    """Whether the column has no numbers, and its cells are mostly dates, months or times of day."""
     if column.numeric or column.stored_as_times:
         return False
     sample = _sample(column)
@@ -199,7 +199,8 @@ def _beside_dates(columns: list[Column], found: Found) -> Iterator[tuple[int, Gu
 def _is_rescaled_time(column: Column, instants: list[Array]) -> bool:
     """Whether the column is the time in other units: a linear function of the rows' times.
 
-    ``instants`` has an array of the rows' times for each way in which the dates can be read.
+    It must have no gaps, and enough distinct values to count as evidence. ``instants`` has an array
+    of the rows' times for each way in which the dates can be read.
     """
     if not (
         instants
@@ -216,7 +217,11 @@ def _is_rescaled_time(column: Column, instants: list[Array]) -> bool:
 
 
 def _suits_its_name(column: Column, name: str) -> bool:
-    """Whether the values suit a column that is named as a part of a date or as a row number."""
+    """Whether the values suit a column that is named as a part of a date or as a row number.
+
+    They must be whole numbers. A part of a date must lie in that part's range, and any other column
+    must never fall or never rise.
+    """
     if not (column.whole and vocabulary.is_time_name(name)):
         return column.whole and is_monotone(column)
     most = {"month": 12, "week": 53, "minute": 60, "day": 366, "doy": 366}.get(name, 2400)
@@ -224,7 +229,10 @@ def _suits_its_name(column: Column, name: str) -> bool:
 
 
 def _coordinates(columns: list[Column], found: Found) -> Iterator[tuple[int, Guess]]:
-    """Find a pair of columns that are named as latitude and longitude, or as x and y."""
+    """Find a pair of columns that are named as latitude and longitude, or as x and y.
+
+    Latitude and longitude must fit in degrees, and x and y must all exceed 10,000.
+    """
     free = (j for j, c in enumerate(columns) if c.numeric and not (j in found and found[j].sure))
     axes = {vocabulary.axis_name(columns[j].name): j for j in free}
     for pair in (("lat", "lon"), ("x", "y")):

@@ -76,7 +76,8 @@ def label_column(table: Table, readings: list[int]) -> int | None:
     """The column that labels the stations if each has a row, or None if no column could.
 
     ``readings`` lists the columns that hold readings. A label column is mostly filled, with cells
-    that all differ. Plain row numbers are the last choice.
+    that all differ. If it has numbers, it must be the first column or be named like sites, and must
+    not be plain numbers with fractions. Plain row numbers are the last choice.
     """
     others = [j for j in range(len(table.columns)) if j not in readings]
     fit = [
@@ -150,7 +151,11 @@ def _is_series(labels: list[Hashable]) -> bool:
 
 
 def is_matrix(table: Table, readings: list[int]) -> bool:
-    """Whether the leading columns of ``readings`` form a symmetric square, like a covariance."""
+    """Whether the leading columns of ``readings`` form a symmetric square, like a covariance.
+
+    ``readings`` lists the columns of numbers. The square has all the rows that are not empty, of
+    which there must be at least three. It must have no gaps, and must not be constant.
+    """
     if not readings or not len(readings) <= table.length + 3 <= 2 * len(readings) + 6:
         return False
     square = np.column_stack([table.columns[j].values for j in readings])

@@ -20,8 +20,9 @@ class SiteColumnParams:
     """The evidence that is needed to tell a column of ids from a coordinate.
 
     Attributes:
-        enough_sites: The fewest sites for which a first column of rising or very large integers is
-            taken to hold ids. Fewer sites could have such coordinates by chance.
+        enough_sites: The fewest planar sites for which a first column of rising or very large
+            integers, beside columns with fractions, is taken to hold ids. Fewer sites could have
+            such coordinates by chance.
     """
 
     enough_sites = 5
@@ -132,7 +133,9 @@ def _unnamed(
 def _starts_with_ids(table: Table, columns: list[int], geographic: bool) -> bool:
     """Whether the first of these numeric columns holds the sites' ids, and is not a coordinate.
 
-    If that is unclear and the table has no header, an error asks the user.
+    It must be distinct whole numbers, none negative. That is enough for geographic sites. Planar
+    sites need a further sign, such as leading zeros, and a plain array of them never has ids. If it
+    is unclear and the table has no header, an error asks the user.
     """
     first = table.columns[columns[0]]
     rest = [table.columns[j] for j in columns[1:]]

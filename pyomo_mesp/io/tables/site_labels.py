@@ -44,7 +44,9 @@ def labels(
     """Return the sites' labels, the table's first row for each site, and the label column if any.
 
     Rows with the same label and the same place count as one site. A label that is used at two
-    places is an error. If no column could hold labels, the sites are numbered from 0.
+    places is an error. Unless a column is chosen, a DataFrame's index gives the labels, except that
+    an integer index yields to a column that is named like labels. If no column could hold labels,
+    the sites are numbered from 0.
 
     Args:
         chosen: The label column, or None to choose one.
@@ -126,8 +128,8 @@ def unused_rows(
 ) -> tuple[Mask, Mask]:
     """Masks of the rows whose labels are not ``wanted``, and of those with an unusable label.
 
-    A label is unusable if it is empty or repeated. Both masks are empty if no column has all the
-    wanted labels, or if those could be positions in the table, which every row affects.
+    A label is unusable if it is empty or repeated. Both masks are all False if no column has all
+    the wanted labels, or if those could be positions in the table, which every row affects.
     """
     others = [j for j in range(len(table.columns)) if j not in axes]
     positions = all(isinstance(label, int) and 0 <= label < table.length for label in wanted)

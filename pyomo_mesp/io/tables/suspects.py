@@ -21,6 +21,7 @@ class MissingCodeParams:
 
     Attributes:
         most_codes: The most distinct codes that are looked for at each end of a variable's range.
+            It is also the most distinct negative whole numbers that are suspected together.
         fill_ratio: A fill value is more than this many times the size of any reading. Only numbers
             above this size are considered as fill values.
     """

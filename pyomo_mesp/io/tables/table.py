@@ -237,7 +237,8 @@ class Table:
         fixed: The coordinates that all the readings share, such as a pressure level, by name.
         source: In a table joined from several, the column that says where each row came from.
         origins: In a joined table that has ``units``, the number of each row's original table.
-        units: By column, the unit that each original table states, or "" if it states none.
+        units: By a column's position or ``ALL_COLUMNS``, a list with the unit that each original
+            table states, or "" if it states none.
         calendar: The name of a climate model's calendar, if the times are in one.
         options: The reading options, by keyword, that would settle what was worked out about the
             file. A value of None means that the joined tables differ in that option.
@@ -422,7 +423,10 @@ def distinct_rows(columns: Sequence[Column]) -> tuple[int, int]:
 
 
 def tells_rows_apart(columns: Sequence[Column]) -> bool:
-    """Whether these columns together have a different combination of cells in nearly every row."""
+    """Whether these columns together have a different combination of cells in nearly every row.
+
+    Rows with a gap in one of the columns are ignored, unless at least half of the rows have one.
+    """
     count, rows = distinct_rows(columns)
     return count > 0.9 * rows
 

@@ -40,8 +40,8 @@ _ORDERS = (("Ymd", "dmY", "mdY"), ("Ym", "mY", "Yj"), ("Y",))
 def instants(columns: Sequence[Column]) -> list[Array]:
     """Each row's instant, for each way in which the columns together can be read as a time.
 
-    There are two ways if a date such as 01/02/2024 may have the day or the month first, and none if
-    the columns are not dates.
+    There are several ways if a date such as 01/02/2024 may have the day or the month first, and
+    none if the columns are not dates.
     """
     columns = sorted(columns, key=lambda column: column.is_index, reverse=True)
     full_dates = [(column, ways) for column in columns if (ways := whole_dates(column))]

@@ -18,7 +18,8 @@ class TransformParams:
     """How many readings a season needs.
 
     Attributes:
-        least_readings: A station needs this many readings in a season, on average.
+        least_readings: The fewest readings that a station may have in a season, on average over all
+            the stations and the seasons in which they have any.
         enough_readings: With fewer than this, a note says how much the variances are too low.
     """
 

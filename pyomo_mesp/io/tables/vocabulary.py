@@ -103,7 +103,7 @@ def names_region(name: Hashable) -> bool:
 
 
 def names_quantity(name: Hashable) -> bool:
-    """Whether a column of this name is something measured, rather than a station."""
+    """Whether any word of the name is a measured quantity, such as "rain", or is like "mean"."""
     return any(_QUANTITIES.fullmatch(word) for word in words(name))
 
 
@@ -139,8 +139,8 @@ def names_labels(name: Hashable) -> bool:
 def names_stations(name: Hashable) -> bool:
     """Whether the name suggests a column of site labels, in a table of readings.
 
-    This is stricter than ``names_labels``, because a column such as "Station 7" holds the readings
-    of one station.
+    Unlike ``names_labels``, it allows only ASCII letters, spaces and the signs _ . # -, because a
+    column such as "Station 7" holds the readings of one station.
     """
     return names_labels(name) and bool(re.fullmatch(r"[A-Za-z\s_.#-]+", str(name)))
 

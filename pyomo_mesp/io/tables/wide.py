@@ -96,7 +96,7 @@ def _time_columns(table: Table, stations: list[int], found: Found | None) -> lis
 def _refuse_conflicting_parts(
     table: Table, X: Array, used: Mask, clock: Clock, labels: list[Hashable], layout: Layout
 ) -> None:
-    """Raise an error if a joined table's parts give a station different readings at equal times.
+    """Raise an error if a joined table's parts give a station different readings at many times.
 
     Such parts probably hold different quantities. X holds only the rows in the mask ``used``.
     """
@@ -124,7 +124,8 @@ def _must_align(table: Table, time: list[int], known: np.ndarray) -> bool:
     """Whether the rows of a joined table that have the same time must be merged into one row.
 
     They must if the parts have different stations, or if no part repeats a time within itself.
-    ``known`` marks the entries of X that hold a reading.
+    ``time`` lists the columns of times. If there are none, different stations are an error, and
+    otherwise the answer is False. ``known`` marks the entries of X that hold a reading.
     """
     if table.source is None:
         return False
