@@ -4,14 +4,15 @@ That system is the one of the *anchor*: the stations if sites are being added, a
 candidates. A *column* has a number for each site, and comes from the sites' table or from a raster.
 """
 
-from collections.abc import Hashable, Iterable
-from contextlib import suppress
+import re
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pyomo_mesp.cli.arguments import REGION_FILE, Arguments
+from pyomo_mesp.cli.arguments import OTHER_TABLE, REGION_FILE, Arguments
 from pyomo_mesp.cli.reading_flags import prefix_flags, prefixed_errors, table_options
 from pyomo_mesp.io.area import Area
 from pyomo_mesp.io.formats import crs
@@ -47,6 +48,23 @@ def sites_file(args: Arguments, flag: str, **options: Any) -> tuple[Sites, list[
     with prefixed_errors(flag):
         found = read_sites(path, **site_options(args, f"{flag}_") | options)
     return found, [f"{path}: {prefix_flags(note, flag)}" for note in found.notes]
+
+
+@contextmanager
+def _without_advice_on_tables() -> Iterator[None]:
+    """Replace an error's advice on reading a table, since a region has no flags for that."""
+    try:
+        yield
+    except InvalidInputError as error:
+        absent = "|".join(name for name in OTHER_TABLE if name not in REGION_FILE)
+        sentences = re.split(r"(?<=\.) (?=[A-Z])", str(error))
+        kept = [
+            sentence for sentence in sentences if not re.search(rf"\(--(no-)?({absent})", sentence)
+        ]
+        if kept == sentences:
+            raise
+        advice = "Save the region as polygons, or as a plain table of its corners' coordinates."
+        raise InvalidInputError(" ".join([*kept, advice])) from None
 
 
 class Geography:
@@ -119,7 +137,7 @@ class Geography:
         # A region that needs converting from an adopted system shows that the adoption is unsafe.
         like = CoordinateSystem(False) if self._adopted_from else self.anchor.system
         around = None if near is None else np.vstack([k.points for k in (self.anchor, *near)])
-        with prefixed_errors(flag):
+        with prefixed_errors(flag), _without_advice_on_tables():
             dialect = args.given(*REGION_FILE, prefix=f"{flag}_")
             area = Area.of(path, args.geographic, args.crs, like, around, **dialect)
         self._agree(path, area.system)
@@ -159,7 +177,7 @@ class Geography:
         gap, width = places.gap_to(self.anchor)
         if gap <= width or (places.geographic and np.ptp(places.points, axis=0).max() > 90):
             return
-        cause = f"{path} lies {gap:.3g}{' km' * places.geographic} from the stations"
+        cause = f"{path} lies {gap:.3g}{' km' * places.geographic} from the sites"
         advice = "Check that both have the same coordinate system, and the same order of the axes."
         if gap > GeographyParams.most_widths * width:
             raise InvalidInputError(

@@ -203,7 +203,7 @@ def _add_bounding_flags(add: AddArgument) -> None:
     _add_scaling(add)
     add("--solver", metavar="NAME", help="newton, cyipopt, slsqp, trust-constr, scs or Pyomo's")
     add("--method", choices=("auto", "resolve", "saddle"), help="how the scaling is optimised")
-    add("--tol", type=values.positive, help="absolute accuracy (default: 1e-6)")
+    add("--tol", type=values.positive, help="accuracy; relative for variance (default: 1e-6)")
 
 
 def _add_worker_and_seed_flags(add: AddArgument) -> None:

@@ -161,11 +161,12 @@ def _with_noise(
 ) -> tuple[Sites, Sites]:
     """The stations and all the variables, each with the column of ``--noise``.
 
-    The stations have such noise only if their own table has that column.
+    Beside new sites, the stations have such noise only if their own table has that column.
     """
     has_column = isinstance(args.noise, str) and stations.column(args.noise) is not None
-    has_column |= list(variables) == ["stations"]
-    own = stations.numbers(args.noise, "stations") if has_column else np.zeros(len(stations.labels))
+    own: Any = np.zeros(len(stations.labels))
+    if has_column or list(variables) == ["stations"]:
+        own = geography.noise(stations, "stations")
     parts: list[Any] = []
     for what, sites in variables.items():
         if what == "stations":

@@ -327,7 +327,7 @@ class Solution(_Report):
         reduction: For a variance under a covariance, the certified share of the possible reduction:
             a lower bound on the fall from choosing nothing, as a fraction of the optimum's fall.
             Choosing nothing scores 0 here, though its ``efficiency`` may be high. It is None for
-            any other criterion, and whenever ``efficiency`` is.
+            any other criterion, whenever ``efficiency`` is, and if a trend has a wide prior.
     """
 
     status: Status

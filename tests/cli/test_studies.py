@@ -284,3 +284,9 @@ def test_the_result_has_no_figure_or_remark_that_would_mislead(run):
 )
 def test_refusals(run, flags, cause):
     assert cause in run(f"solve {FILES} {flags}", 2)
+
+
+def test_a_region_s_error_names_no_flag_that_it_lacks(run):
+    Path("corners.csv").write_text("a,b,c\n0.5,0.5,7\n90.5,0.5,8\n0.5,90.5,9\n")
+    error = run(f"solve {FILES} --grid 20 -s 1 --within corners.csv", 2)
+    assert "Cannot tell the coordinates" in error and "columns " not in error.partition("'c'")[2]
