@@ -248,6 +248,17 @@ def test_a_row_with_a_word_for_its_date_holds_no_readings(line, row):
     same(from_readings(written("\n".join([*lines, "Source: Office"]))), readings())
 
 
+def test_such_a_row_is_also_refused_behind_row_numbers():
+    lines = readings().reset_index().to_csv().splitlines()
+    with pytest.raises(InvalidInputError, match="column 2.*among dates"):
+        from_readings(written("\n".join([*lines, "40,Annual mean,41,40,39,40"])))
+
+
+def test_a_range_of_columns_may_be_given_from_its_end():
+    path = written(readings().to_csv())
+    same(from_readings(path, columns=[f"{NAMES[-1]}:{NAMES[0]}"]), readings())
+
+
 def test_a_month_in_an_unknown_language_is_no_stray_word():
     months = [
         "jan",

@@ -94,7 +94,7 @@ def _named_columns(table: Table, wanted: Iterable[Hashable]) -> list[int]:
     for name, known in zip(wanted, found, strict=True):
         ends = str(name).split(":")
         if known is None and len(ends) == 2 and None not in cells.match(ends, table.names):
-            first, last = table.find(ends)
+            first, last = sorted(table.find(ends))
             columns += range(first, last + 1)
         else:
             columns += table.find([name])

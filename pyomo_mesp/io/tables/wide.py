@@ -36,7 +36,9 @@ def from_columns(
         labels = [table.columns[j].name for j in columns]
     X = numbers.checked(table, columns)
     known = ~np.isnan(X)
-    dated_rows.refuse_words_among_dates(table, 0, used := np.asarray(known.any(axis=1)))
+    used = np.asarray(known.any(axis=1))
+    for j in range(min(columns, default=0)):
+        dated_rows.refuse_words_among_dates(table, j, used)
     counts: np.ndarray = known
     origins = np.arange(len(X))
     # Two stations that each have readings in over half of the rows must share some times. So only a
