@@ -393,7 +393,7 @@ class _Search:
 
 
 def _branch(node: _Node, program: Program, z: Array, j: int) -> list[_Node]:
-    """Branch on the fractional ``z[j]``. The child nearer to z is last, so it is explored first."""
+    """Branch on the fractional ``z[j]``. The child nearer to z is last, for a dive to follow."""
     children = []
     down = np.floor(z[j])
     for low, high in ((node.lower[j], down), (down + 1, node.upper[j])):

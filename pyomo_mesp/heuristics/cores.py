@@ -335,7 +335,8 @@ class CoreSearch:
         """A score for replacing each member (row) by each of ``others`` (column).
 
         Within one member's row, it is proportional to e raised to the change in the criterion plus
-        the net gain.
+        the incoming candidate's ``net_gain``. It is 0 for a swap that the criterion did not rate,
+        and usually for one that breaks the spacing.
         """
         scores = Gains.of(self.instance.criterion).replacements(members, others)
         charge(5e-4 + 5e-8 * scores.size)

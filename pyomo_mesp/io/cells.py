@@ -191,8 +191,8 @@ def match(names: Iterable[Hashable], labels: Sequence[Hashable]) -> list[int | N
     """The position of each name among the labels, or None for a name that matches none.
 
     An exact match comes first. Otherwise a name matches a label with the same ``label_key``, or the
-    label as R's ``make.names`` rewrites it, such as X1.a for 1-a. Such a loose match must be
-    unique. Nor may it give one label to two names that differ in their leading zeros.
+    label as R's ``make.names`` rewrites it, such as X1.a for 1-a. Only one label may fit in that
+    way. Nor is one label given to two all-digit names that differ in their leading zeros.
     """
     if not (names := list(names)):
         return []

@@ -1,4 +1,6 @@
-"""Checks the starting point that a user gave. This runs first, so that no limit can lose the point.
+"""Checks the starting point that a user gave.
+
+The driver does this before presolve, so a search that is stopped early still has the point.
 
 A point z is the binary choices x, which give a subset, followed by the model's other variables.
 """

@@ -68,7 +68,12 @@ class Features(NamedTuple):
 
 def _table(frame: pd.DataFrame, missing: Codes) -> Table:
     table = Table.of_frame(frame, missing)
-    table.place = lambda i, j: f"Feature {i + 1}, field {table.names[j]!r}"
+
+    def place(i: int, j: int) -> str:
+        is_field = table.axes is None or j not in table.axes.columns
+        return f"Feature {i + 1}" + f", field {table.names[j]!r}" * is_field
+
+    table.place = place
     return table
 
 

@@ -1,6 +1,7 @@
 """Making a ``Table`` from an object in memory: of NumPy, pandas, GeoPandas, Shapely or xarray.
 
-The ``purpose`` says what the caller expects in the table, such as "readings" or "sites".
+The ``purpose`` says what the caller expects in the table, such as "readings", which are
+measurements at stations, or "sites".
 ``missing`` has the user's codes for a missing value.
 """
 

@@ -3,8 +3,8 @@
 A point z consists of the binary choices x, followed by the model's other variables y. A *state*
 marks each binary choice x as chosen (1), left out (0) or ``FREE``. A node's ``box`` holds the lower
 and upper bounds on y. If the subset's size may vary, x ends with *slacks*, which fill the subset up
-to a fixed size. The last of the returned children is the one that is expanded first. A *row* is a
-linear constraint.
+to a fixed size. If the search is diving, it goes on with the last of the returned children. A *row*
+is a linear constraint.
 """
 
 import numpy as np

@@ -273,9 +273,9 @@ class OuterApproximation:
         """Split the node on the fractional integer column with the best pseudocost score.
 
         The score is the product of the expected falls in the two children's bounds. The child that
-        is nearer to z comes last, so that it is expanded first. If no column is fractional and has
-        a narrow enough range, the node is split on its largest free x, and the child that chooses
-        it is last.
+        is nearer to z comes last, which is the child that a dive follows. If no column is
+        fractional and has a narrow enough range, the node is split on its largest free x, and the
+        child that chooses it is last.
         """
         lower, upper = self._box(node)
         z = self.ordered(z)
