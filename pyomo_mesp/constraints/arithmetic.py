@@ -20,7 +20,7 @@ _SURELY_WHOLE = 2.0**45
 
 
 def unit_exponent(largest: Array | float) -> np.ndarray:
-    """The exponent e for which ``largest * 2**e`` is in [1, 2). Scaling by 2**e is exact."""
+    """The exponent e for which ``largest * 2**e`` is in [1, 2). It is 1 for 0."""
     return 1 - np.frexp(largest)[1]
 
 

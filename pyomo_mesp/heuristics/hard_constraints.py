@@ -122,7 +122,7 @@ class HardConstraints:
                 self._credit = 0.0
 
     def _share(self, search: NeighbourhoodSearch) -> float:
-        """The share of the tree search's work that the neighbourhood search should get next."""
+        """The share of the whole search's work that the neighbourhood search should get next."""
         patience = self._patience if self.found else HardConstraintsParams.brief_patience
         patient_work = max(HardConstraintsParams.idle_work, search.spent - search.idle_work)
         if self.found and search.idle < patience and search.idle_work < patient_work:

@@ -46,7 +46,8 @@ class Propagated(NamedTuple):
 def tightened(node: Node, master: Master, twins: list[Indices]) -> tuple[Node, Hull] | None:
     """Fix what symmetry, the minimum distance and the master's linear rows force.
 
-    The rows are used only if the model has other variables, or if nodes leave some rows out.
+    The rows are used only if the model has other variables, or if the master is *lazy*: its
+    nodes' relaxations leave out some rows or columns, which are added on demand.
 
     Returns:
         The tightened node and the bounds on all its columns, or None if the node is infeasible.

@@ -9,7 +9,8 @@ Phi sums the logarithms of the iota largest eigenvalues, and replaces the others
 of delta, which is their sum divided by s - iota. ``spectrum.py`` computes it. beta holds the
 reciprocals of the large eigenvalues, followed by 1 / delta for each of the others. U is F times the
 eigenvectors. The *prices* are the gradient of Phi in x, diag(U Diag(beta) U'), and *safe* prices
-have been rounded up. A *cut* is a linear function of x that is at least every subset's value.
+have been rounded up. The gradient of f is prices - psi in x, and x (prices - 1) entrywise in psi. A
+*cut* is a linear function of x that is at least every subset's value.
 """
 
 from __future__ import annotations

@@ -11,7 +11,8 @@ psi is the scaling. A psi of length n is the paper's log(Upsilon), and scales on
 A psi of length 2n scales the columns of C and then those of I, which is double scaling (Shen and
 Kilinc-Karzan).
 
-Let d_j = e^theta_j v_j' M^-1 v_j. The *leverage* of column j is w_j d_j. A *cut* is a linear
+Let d_j = e^theta_j v_j' M^-1 v_j. The *leverage* of column j is w_j d_j. The gradient of 2 f
+is d - theta in w, and w o (d - 1) in theta. A *cut* is a linear
 function of x that is at least ldet C[S,S] at every subset.
 """
 
