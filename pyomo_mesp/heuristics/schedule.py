@@ -40,6 +40,8 @@ class HeuristicScheduleParams:
         brief_patience: The patience of a walk before a tree that is expected to finish quickly.
         generations: Breeding ends after at most this many generations without improvement for each
             unit of effort.
+        random_starts: With min(s, n - s) below that number of generations, breeding ends sooner.
+            Each generation that is left out is replaced by this many from random subsets.
         repeats: Breeding also ends once this many walks have ended at the incumbent's value again,
             which suggests that there are few local optima.
         core_shakes: With cores, the least number of shakes before the tree's root.
@@ -55,6 +57,7 @@ class HeuristicScheduleParams:
     node_patience = 30
     brief_patience = 8
     generations = 10
+    random_starts = 3
     repeats = 4
     core_shakes = 3
     core_share = 0.6
@@ -172,13 +175,13 @@ class Schedule:
                 heuristics.shake(patience)
         if heuristics.can_breed:
             # If few variables are chosen, or few are left out, two subsets have few parts to
-            # exchange, so breeding ends sooner.
-            picks = min(
-                heuristics.s, master.n - heuristics.s, HeuristicScheduleParams.generations * effort
-            )
-            self._breed(
-                int(picks * self._size_factor**2) // (1 + bool(len(heuristics.estimator.b)))
-            )
+            # exchange. Then the variety of the starts matters more, so some are wholly random.
+            generations = HeuristicScheduleParams.generations * effort
+            from_greedy = min(heuristics.s, master.n - heuristics.s, generations)
+            from_random = HeuristicScheduleParams.random_starts * (generations - from_greedy)
+            share = self._size_factor**2 / (1 + bool(len(heuristics.estimator.b)))
+            self._breed(int(share * from_greedy), at_random=False)
+            self._breed(int(share * from_random), at_random=True)
         return maybe_feasible
 
     @contextmanager
@@ -216,10 +219,12 @@ class Schedule:
         self._credit = min(ends - work.done(), 0.0)
 
     @np.errstate(all="ignore")
-    def _breed(self, patience: int) -> None:
+    def _breed(self, patience: int, at_random: bool) -> None:
         """Breed until ``patience`` generations in a row fail to improve the incumbent.
 
-        Breeding ends sooner if the walks keep returning to the incumbent's value.
+        Each generation starts from a random subset if ``at_random``, and otherwise from a
+        randomised greedy one. Breeding ends sooner if the walks keep returning to the incumbent's
+        value.
         """
         heuristics = self.heuristics
         idle = 0
@@ -230,8 +235,9 @@ class Schedule:
             and not heuristics.limits.expired
         ):
             before = heuristics.incumbent.value
+            x = heuristics.rng.random(heuristics.master.n) if at_random else None
             idle = idle + 1
-            repeats = repeats + heuristics.breed()
+            repeats = repeats + heuristics.breed(x)
             if heuristics.incumbent.value > before:
                 idle = repeats = 0
 
