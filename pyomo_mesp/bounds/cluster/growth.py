@@ -37,8 +37,11 @@ class ClusterGrowthParams:
         first_temperatures: The temperatures at which the initial tables are balanced, in turn.
         temperature_per_gap: Each later round's temperature is this times the gap per variable,
             within the next two limits.
-        least_temperature: Below this, balancing stops making progress.
+        least_temperature: Below this, balancing makes no progress in the usual number of passes.
         most_temperature: Above this, the smoothing misleads the update of the frame.
+        entry_passes_per_frame: For a temperature below the least, the passes are multiplied by this
+            times n^3 over the number of entries. They then cost a few updates of the frame.
+        most_repeats: The limit on that factor.
         first_frame_step: The initial step length of the frame's update.
         frame_step_shrink: The step is multiplied by this whenever a round closes under a tenth of
             the gap, since the frame has then begun to overshoot.
@@ -51,6 +54,8 @@ class ClusterGrowthParams:
     temperature_per_gap = 0.6
     least_temperature = 2e-4
     most_temperature = 0.01
+    entry_passes_per_frame = 0.01
+    most_repeats = 8
     first_frame_step = 0.5
     frame_step_shrink = 0.6
     least_frame_step = 0.05
@@ -142,6 +147,21 @@ class Growth:
         tables.link(W)
         return True
 
+    def _balancing(self, gap: float) -> tuple[float, int]:
+        """The temperature for a round at this gap, and a factor on its passes of balancing.
+
+        A small gap needs a low temperature, at which balancing converges slowly. More passes are
+        affordable once so many entries have been dropped that the frame's update costs more.
+        """
+        params = ClusterGrowthParams
+        n = self.tables.n
+        tau = min(params.temperature_per_gap * gap / n, params.most_temperature)
+        if tau >= params.least_temperature:
+            return tau, 1
+        affordable = round(params.entry_passes_per_frame * n**3 / self.entries)
+        repeats = min(max(affordable, 1), params.most_repeats)
+        return max(tau, params.least_temperature / repeats), repeats
+
     def advance(self, gap: float, limits: Limits, target: float | None = None) -> None:
         """Run one round, at a temperature that suits this gap.
 
@@ -155,20 +175,14 @@ class Growth:
             self.bound = -np.inf
             self.children = np.full_like(self.children, -np.inf)
             return
-        tau = float(
-            np.clip(
-                ClusterGrowthParams.temperature_per_gap * gap / tables.n,
-                ClusterGrowthParams.least_temperature,
-                ClusterGrowthParams.most_temperature,
-            )
-        )
-        tables.balance(tau, 4)
+        tau, repeats = self._balancing(gap)
+        tables.balance(tau, 4 * repeats)
         if not limits.expired:
             # Moving the frame raises the bound until the tables have been balanced again.
             tables.move_frame(self._step)
-            tables.balance(tau, 8)
+            tables.balance(tau, 8 * repeats)
         if not limits.expired:
-            tables.balance(0.4 * tau, 6)
+            tables.balance(0.4 * tau, 6 * repeats)
         maxima = tables.maxima(ceilings := tables.ceilings())
         self.children = maxima[:, np.argsort(self.order)]
         self.bound = float(maxima.max(0).min())

@@ -124,7 +124,8 @@ def descend(
             with its diagonal entry stored as a reciprocal.
         seen: The clock at which each column's rows of L were last computed. Only their entries for
             decisions that were made since then are computed again.
-        cursor: The depth, and a clock that counts the nodes.
+        cursor: The depth, a clock that counts the nodes, and a count of the multiplications that
+            each term's rows of L have taken.
         path: For each depth: how many children were tried, the present setting, the clock when that
             was set, and whether the setting has been taken from ``slack``.
         bounds: For each depth: the bounds of the children with settings 0 and 1, and of the node.
@@ -137,6 +138,7 @@ def descend(
     clock = cursor[1]
     status = DONE
     stop = clock + budget
+    products = 0
     while d >= 0:
         tried = path[d, 0]
         v = path[d, 1]
@@ -188,6 +190,7 @@ def descend(
             b = b + 0.5 * weights[t] * np.log(variance)
             z[d] = 1.0 / np.sqrt(variance)
         seen[c] = path[d, 2] = clock
+        products += (d - stale + 1) * (d + stale) // 2
         if b <= target:
             continue
         if d == n - 1:
@@ -212,4 +215,5 @@ def descend(
             break
     cursor[0] = d
     cursor[1] = clock
+    cursor[2] += products
     return status

@@ -95,7 +95,7 @@ class _ClusterDescent(CountedDescent):
         self.tables = tables
         self.forced = forced
         n = len(forced)
-        self.cursor = np.zeros(2, np.int64)
+        self.cursor = np.zeros(3, np.int64)
         self.path = np.zeros((n, 4), np.int64)
         self.bounds = np.full((n, 3), tables.top)
         *rows, capacity = tables.usage
@@ -114,13 +114,12 @@ class _ClusterDescent(CountedDescent):
         return int(self.cursor[1])
 
     def run(self, target: float) -> int:
-        nodes_before = self.cursor[1]
-        terms, order, _ = self.tables.K.shape
+        before = self.cursor.copy()
         status = compiled.descend(
             *self.arguments, max(target, LOWEST), ClusterDescentParams.nodes_per_call
         )
-        # Estimate this call's work from its nodes and the size of K.
-        charge(2e-5 + float(self.cursor[1] - nodes_before) * (1.5e-7 + 5e-10 * terms * order))
+        _, nodes, products = (self.cursor - before).tolist()
+        charge(2e-5 + 1.5e-7 * nodes + 1.8e-10 * len(self.tables.K) * products)
         return status
 
     def leaf(self) -> tuple[float, State]:
