@@ -113,7 +113,7 @@ class Covariance(CovarianceForm):
         return [self.matrix]
 
     def twins(self, eligible: Mask) -> Indices:
-        """A class number for each variable. Eligible variables of one class are interchangeable.
+        """A class number for each variable. ``eligible`` ones of one class are interchangeable.
 
         If the matrix is well conditioned, entries need to agree only up to rounding. Otherwise a
         rounding error could change a determinant greatly, so they must agree exactly.

@@ -37,8 +37,8 @@ class Reduced(NamedTuple):
 def initial_state(criterion: Criterion, lower: Array, upper: Array) -> State:
     """The state that the variables' lower and upper bounds imply.
 
-    A variable that would make every subset singular is fixed to 0 too, unless its lower bound
-    forces it to 1.
+    A variable is also fixed to 0 if every subset that contains it is singular, unless its lower
+    bound forces it to 1.
     """
     state = np.full(criterion.n, FREE, np.int8)
     state[(upper[: criterion.n] < 1) | Screening.of(criterion).useless()] = 0

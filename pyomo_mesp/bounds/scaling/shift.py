@@ -26,7 +26,8 @@ class ShiftSaddleParams:
     Attributes:
         first_margin: At the start, the shift is below the least eigenvalue of C^ by this share of
             it.
-        change_decay: The remembered change in the bound's value is multiplied by this at each step.
+        change_decay: The largest recent change in the bound can keep the barrier parameter up. That
+            change is multiplied by this at each step, so that old changes fade.
     """
 
     first_margin = 0.3

@@ -247,10 +247,11 @@ def side_by_side(table: Table, time: list[int]) -> bool:
 
 
 def _essential_time_columns(table: Table, long: Long, found: Found) -> list[int]:
-    """Reduce ``long.time`` to the columns that give the time of a reading once and in full.
+    """The columns that give a reading's time, with none redundant and none missing.
 
-    This drops a second copy of the time, such as one in UTC, and a date on which the record was
-    edited. If the date is split over several columns, it adds those that are constant.
+    From ``long.time`` it drops a second copy of the time, such as one in UTC, and a date on which
+    the record was edited. If the date is split over several columns, it adds any part that never
+    changes, such as a single year.
     """
     columns = table.columns
     time = sorted(long.time)

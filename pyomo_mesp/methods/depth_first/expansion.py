@@ -6,9 +6,9 @@ matter. *Work* is an estimate of computing time, in units of about a second. A m
 arrays that it prepares in advance, to bound a partial subset in a few operations.
 
 The tables describe the *subproblem*, which has only the variables that were free when the method
-started. It is a Lagrangian relaxation: constraints on the model's other variables are moved into
-its objective. So a subset that the search reaches, called a *leaf*, may be infeasible or worth less
-than its bound. Each leaf is therefore checked and valued against the whole model.
+started. It is a Lagrangian relaxation: constraints that involve more than the binary choices are
+moved into its objective. So a subset that the search reaches, called a *leaf*, may be infeasible or
+worth less than its bound. Each leaf is therefore checked and valued against the whole model.
 """
 
 from typing import Any

@@ -12,8 +12,8 @@ must beat: the incumbent's, plus the allowed gap. *Work* is an estimate of compu
 of about a second.
 
 The *subproblem* is the problem on the variables that were free when the method started. Constraints
-on the model's other variables are moved into its objective by Lagrange multipliers, so it may
-overestimate a subset or admit an infeasible one.
+that involve more than the binary choices are moved into its objective by Lagrange multipliers, so
+it may overestimate a subset or admit an infeasible one.
 """
 
 from __future__ import annotations

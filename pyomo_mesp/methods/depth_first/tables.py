@@ -5,10 +5,10 @@ A method prepares tables from which any partial subset can be bounded in a few o
 All states and values here are those of the method's ``NodeSubproblem``.
 
 The *subproblem* is the problem on the variables that were free when the method started. Constraints
-on the model's other variables are moved into its objective by Lagrange multipliers, so it may
-overestimate a subset or admit an infeasible one. A *state* marks each variable as chosen (1), left
-out (0) or ``FREE``. A *node* is a set of subsets with an upper bound on their values. The *target*
-is the value that a subset must beat in order to matter.
+that involve more than the binary choices are moved into its objective by Lagrange multipliers, so
+it may overestimate a subset or admit an infeasible one. A *state* marks each variable as chosen
+(1), left out (0) or ``FREE``. A *node* is a set of subsets with an upper bound on their values. The
+*target* is the value that a subset must beat in order to matter.
 """
 
 from abc import ABC, abstractmethod
