@@ -188,7 +188,7 @@ def test_a_budget_s_shadow_price_and_a_sweep():
 
     slope = (bound(model(901)).value - bound(model(899)).value) / 2
     assert bound(model(900)).duals["budget"] == pytest.approx(slope, rel=1e-3)
-    table = sweep(model(900), [400, 450], time_limit=60)
+    table = sweep(model(900), [400, 450])
     assert (table["gap"] < 0.01).all() and list(map(len, table["selected"])) == [400, 450]
 
 
