@@ -29,7 +29,7 @@ from pyomo_mesp.problem.region import Region, RegionParams
 from pyomo_mesp.support.arrays import Array, Indices, Mask
 from pyomo_mesp.support.limits import Limits
 from pyomo_mesp.support.results import Cut
-from pyomo_mesp.support.rounding import EPS
+from pyomo_mesp.support.rounding import EPS, powers_of_two
 from pyomo_mesp.support.work import charge
 
 
@@ -174,9 +174,9 @@ class _CountSolver:
         ends = np.abs(np.array([program.lower, program.upper]))
         reach = np.where(np.isfinite(ends), ends, 1.0).max(axis=0, initial=1.0)
         reach[:n] = instance.s
-        self.units = _powers_of_two(reach)
+        self.units = powers_of_two(reach)
         A = program.A.toarray() * self.units
-        self.sizes = _powers_of_two(np.abs(A).max(axis=1, initial=0.0))
+        self.sizes = powers_of_two(np.abs(A).max(axis=1, initial=0.0))
         A /= self.sizes[:, None]
         b = program.b / self.sizes
         slack = program.noise / self.sizes + RegionParams.feasibility * np.abs(b)
@@ -294,8 +294,3 @@ class _CountSolver:
         found = tune([part], region, start, replace(self.limits, tol=tol), gap=1.0)
         z[kept] += found.z * scale * self.units[kept]
         return z
-
-
-def _powers_of_two(sizes: Array) -> Array:
-    """The power of two just above each size, or 1 for a size of zero. Scaling by it is exact."""
-    return np.ldexp(1.0, np.frexp(sizes)[1])

@@ -24,7 +24,7 @@ from pyomo_mesp.constraints.rows import Columns, Rows, build_program
 from pyomo_mesp.problem.capabilities import Counts, Reporting
 from pyomo_mesp.problem.criterion import Criterion
 from pyomo_mesp.problem.sizes import Sizes
-from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.arrays import Array, Indices, ranges
 
 
 def on_counts(counts: Counts, sizes: Sizes) -> tuple[Criterion, Indices]:
@@ -111,8 +111,7 @@ class CountInstance(Instance):
         labelled = len(self.labels)
         widths = high - low
         criterion = self.counts.around(low[:labelled], widths[:labelled], widths[labelled:].sum())
-        owners = np.repeat(np.arange(n), widths)
-        ranks = np.arange(len(owners)) + np.repeat(high - widths.cumsum(), widths)
+        owners, ranks = ranges(low, high)
         kept = np.append(owners, np.arange(n, self.program.size))
         columns = Columns._make(part[kept] for part in self.columns)
         columns.lower[: len(owners)] = ranks < self.columns.lower[owners]

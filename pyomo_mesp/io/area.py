@@ -20,7 +20,7 @@ from pyomo_mesp.io.formats.crs import CoordinateSystem
 from pyomo_mesp.io.regions import Polygons, read_polygons
 from pyomo_mesp.io.sites import EARTH_RADIUS_KM, Sites, read_sites
 from pyomo_mesp.io.stations import check_units
-from pyomo_mesp.support.arrays import Array, Indices, Mask
+from pyomo_mesp.support.arrays import Array, Indices, Mask, ranges
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.messages import option
 
@@ -275,16 +275,6 @@ def _spans(ring: Array, heights: Array) -> tuple[Indices, Array, Array]:
     crossing_x = x[edges] + (heights[rows] - y[edges]) / (next_y - y)[edges] * (next_x - x)[edges]
     order = np.lexsort((crossing_x, rows))
     return rows[order][::2], crossing_x[order][::2], crossing_x[order][1::2]
-
-
-def ranges(starts: Indices, stops: Indices) -> tuple[Indices, Indices]:
-    """List the integers of all the ranges ``starts[k]:stops[k]``, one range after another.
-
-    Returns two arrays of equal length: the k of each integer's range, and the integer itself.
-    """
-    counts = stops - starts
-    owners = np.repeat(np.arange(len(counts)), counts)
-    return owners, np.arange(counts.sum()) + (stops - counts.cumsum())[owners]
 
 
 def _steps(ring: Array) -> Array:

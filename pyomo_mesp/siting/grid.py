@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_mesp.io.area import Area, ranges
+from pyomo_mesp.io.area import Area
 from pyomo_mesp.io.formats.objects import record_system
 from pyomo_mesp.io.sites import EARTH_RADIUS_KM
-from pyomo_mesp.support.arrays import Array, Indices
+from pyomo_mesp.support.arrays import Array, Indices, ranges
 from pyomo_mesp.support.errors import InvalidInputError
 from pyomo_mesp.support.options import amount
 

@@ -1,4 +1,4 @@
-"""Names for the types of NumPy arrays, and the conversion of xarray's arrays to pandas."""
+"""Names for the types of NumPy arrays, ranges of indices, and converting xarray's arrays."""
 
 from typing import Any
 
@@ -33,3 +33,13 @@ def as_pandas(data: Any, square: bool = False) -> Any:
     if square and table.shape == (len(table),) * 2 and len(data.indexes) == 1:
         table.index = table.columns = next(iter(data.indexes.values()))
     return table
+
+
+def ranges(starts: Indices, stops: Indices) -> tuple[Indices, Indices]:
+    """List the integers of all the ranges ``starts[k]:stops[k]``, one range after another.
+
+    Returns two arrays of equal length: the k of each integer's range, and the integer itself.
+    """
+    counts = stops - starts
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return owners, np.arange(counts.sum()) + (stops - counts.cumsum())[owners]

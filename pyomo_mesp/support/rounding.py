@@ -46,7 +46,7 @@ def _slices(A: Array, bits: int) -> list[Array]:
     The first matrix holds the leading ``bits`` bits of each row, the second holds the next, and so
     on.
     """
-    unit = np.ldexp(1.0, np.frexp(np.abs(A).max(axis=1, keepdims=True))[1])
+    unit = powers_of_two(np.abs(A).max(axis=1, keepdims=True))
     parts = []
     for _ in range(-(-100 // bits)):
         unit = np.maximum(unit / 2**bits, 2.0**-1022)
@@ -59,3 +59,8 @@ def congruence(T: Array, M: Array) -> Array:
     """The product T' M T, in extended precision so that cancellation does not spoil it."""
     high, low = precise_product(M, T)
     return precise_product(T.T, high)[0] + T.T @ low
+
+
+def powers_of_two(sizes: Array) -> Array:
+    """The power of two just above each size, or 1 for a size of zero. Scaling by it is exact."""
+    return np.ldexp(1.0, np.frexp(sizes)[1])
