@@ -123,7 +123,7 @@ class Accuracy:
         assert places is not None
         allowed = [constraints.labels[j] for j in constraints.allowed()]
         rows = np.array([predictor.positions[label] for label in allowed], np.intp)
-        rivals = Baselines(
+        baselines = Baselines(
             network.stations.positions,
             places.positions[rows],
             places.positions[predictor.predicted([])],
@@ -140,8 +140,8 @@ class Accuracy:
         seconds = seconds_for(predictor.covariance, len(self._selected))
         draws = int(np.clip(AccuracyParams.random_seconds / seconds, 1, AccuracyParams.most_draws))
         rng = np.random.default_rng(0)
-        choices = {"space_filling": [rivals.space_filling()]}
-        choices["random"] = [rivals.random(rng) for _ in range(draws)]
+        choices = {"space_filling": [baselines.space_filling()]}
+        choices["random"] = [baselines.random(rng) for _ in range(draws)]
         for name, own in choices.items():
             self._record(name, [errors(choice) for choice in own if choice is not None])
         if not network.close and any(

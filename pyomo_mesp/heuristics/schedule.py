@@ -40,8 +40,9 @@ class HeuristicScheduleParams:
         brief_patience: The patience of a walk before a tree that is expected to finish quickly.
         generations: Breeding ends after at most this many generations without improvement for each
             unit of effort.
-        random_starts: With min(s, n - s) below that number of generations, breeding ends sooner.
-            Each generation that is left out is replaced by this many from random subsets.
+        random_starts: Breeding from greedy starts has a patience of at most min(s, n - s)
+            generations. For each generation of patience that this cap removes, breeding from random
+            subsets gets this many.
         repeats: Breeding also ends once this many walks have ended at the incumbent's value again,
             which suggests that there are few local optima.
         core_shakes: With cores, the least number of shakes before the tree's root.

@@ -1,4 +1,4 @@
-"""Narrowing a wide range of sizes, once a first subset shows that the large sizes cannot pay.
+"""Narrowing a wide range of sizes, once a first subset shows that no large subset is better.
 
 If the model decides the subset's size, x ends with *slacks*: binaries that bring its sum up to the
 largest size, s. With no limit on the size there are as many slacks as candidates, and every step of
@@ -23,8 +23,9 @@ class FreeSizeParams:
     """How far the range is narrowed.
 
     Attributes:
-        margin: The range keeps this many times the largest size that could pay, and ``spare`` sizes
-            more. The heuristics pass through larger subsets on their way to better ones.
+        margin: The range keeps this many times the largest size that could beat the incumbent, and
+            ``spare`` sizes more. The heuristics pass through larger subsets on their way to better
+            ones.
         spare: See ``margin``.
     """
 

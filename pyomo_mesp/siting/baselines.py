@@ -1,7 +1,7 @@
-"""Simple rival networks, against which an optimised one is judged: space-filling and random ones.
+"""Space-filling and random networks, which are the baselines for judging an optimised one.
 
-They use only the sites' positions. A *station* exists already. A *candidate* may get a new station,
-and the *targets* are the places to predict.
+They use only the sites' Cartesian positions. A *station* exists already. A *candidate* may get a
+new station, and the *targets* are the places to predict.
 """
 
 from collections.abc import Iterable
@@ -33,7 +33,7 @@ class Choice(NamedTuple):
 
 
 class Baselines(NamedTuple):
-    """The choices that a rival has. The arrays have a row of Cartesian coordinates for each site.
+    """The sites that a baseline chooses from. Each array has a row of coordinates for each site.
 
     Attributes:
         add: How many candidates to add.

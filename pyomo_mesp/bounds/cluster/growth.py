@@ -39,9 +39,10 @@ class ClusterGrowthParams:
             within the next two limits.
         least_temperature: Below this, balancing makes no progress in the usual number of passes.
         most_temperature: Above this, the smoothing misleads the update of the frame.
-        entry_passes_per_frame: For a temperature below the least, the passes are multiplied by this
-            times n^3 over the number of entries. They then cost a few updates of the frame.
-        most_repeats: The limit on that factor.
+        entry_passes_per_frame: Below ``least_temperature``, the number of passes of balancing is
+            multiplied by this constant times n^3 / entries. Balancing then costs a few times as
+            much as one update of the frame.
+        most_repeats: The largest factor on the number of passes.
         first_frame_step: The initial step length of the frame's update.
         frame_step_shrink: The step is multiplied by this whenever a round closes under a tenth of
             the gap, since the frame has then begun to overshoot.
